@@ -1,0 +1,71 @@
+/** The terms that the roles share with whoever runs them. */
+import type { Address, Endpoint, Family, Prefix } from "../wire/address.ts";
+
+/** A Server or a Relay. */
+export interface Member {
+  /** Unique on the link. Gives the member's `fe80::ID`, its BGP router ID and its AS number. */
+  readonly id: number;
+  /** Its underlay addresses, best first. A neighbor uses the first whose family it has. */
+  readonly addresses: readonly Address[];
+  readonly port: number;
+}
+
+/** What every role on a link must agree on. All of it can change while the link runs. */
+export interface LinkSettings {
+  readonly mtu: number;
+  readonly routeOptimization: "direct" | "server" | "none";
+  readonly probeIntervalMs: number;
+  readonly serversPerClient: number;
+  readonly servicePrefixes: readonly Prefix[];
+  readonly servers: readonly Member[];
+  readonly relays: readonly Member[];
+}
+
+export interface PodIdentity {
+  readonly namespace: string;
+  readonly name: string;
+  readonly uid: string;
+}
+
+/** Whom a Client asks for: one interface of one pod sandbox, or, with no pod, the node itself. */
+export interface Holder {
+  /** 32 lower-case hex digits. The same id always gets the same delegations back. */
+  readonly id: string;
+  readonly pod?: PodIdentity;
+}
+
+export interface Want {
+  readonly family: Family;
+  /** As people write it (56, 28). Unset: the pool's own length, and nothing if the family has no pool. */
+  readonly length?: number;
+}
+
+export interface Delegation {
+  readonly prefix: Prefix;
+  /** 32 bits, higher for each later holder of these addresses. The higher one wins everywhere. */
+  readonly generation: number;
+}
+
+/** Who is asking, as a Server sees it. */
+export interface Requester {
+  readonly client: string;
+  readonly from: Endpoint;
+  readonly holder: Holder;
+}
+
+export type LeaseAnswer =
+  | { readonly kind: "granted"; readonly delegations: readonly Delegation[] }
+  /** Final. The message reaches the user, so it names the cause. At most 512 bytes are carried. */
+  | { readonly kind: "refused"; readonly message: string }
+  /** No verdict now: the Client keeps what it has and asks again. */
+  | { readonly kind: "unavailable"; readonly message: string };
+
+/** The Client database of draft-templin-aerolink-55 §3.15.1, shared by the Servers of a link. */
+export interface LeaseStore {
+  /** Repeatable: a holder that already has leases gets the same ones. All of `wants` or nothing. */
+  allocate(requester: Requester, wants: readonly Want[]): Promise<LeaseAnswer>;
+  /** Checks, for a Renew or Rebind, that the holder still has these. Writes nothing when it has. */
+  confirm(requester: Requester, prefixes: readonly Prefix[]): Promise<LeaseAnswer>;
+  /** Frees all that the holder has, and answers with an empty grant. Repeatable. */
+  release(requester: Requester): Promise<LeaseAnswer>;
+}
