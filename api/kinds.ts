@@ -1,0 +1,54 @@
+/**
+ * The kinds that Aerolink reads and writes, and their types. This file loads neither the schemas nor
+ * the Kubernetes client library, which together would take most of an agent's memory.
+ */
+import type * as k8s from "@kubernetes/client-node";
+import { API_VERSION } from "./names.ts";
+import type { ApiObject, Kind, Wire } from "./object.ts";
+import type { AeroClient } from "./resources/aero-client.ts";
+import type { AeroLease } from "./resources/aero-lease.ts";
+import type { AeroLink } from "./resources/aero-link.ts";
+import type { AeroPrefix } from "./resources/aero-prefix.ts";
+
+export type { AeroClient, AeroLease, AeroLink, AeroPrefix };
+
+type Stored<T> = Wire<Omit<T, "metadata">> & ApiObject;
+
+export type ConfigMap = Stored<k8s.V1ConfigMap>;
+export type Crd = ApiObject & { spec: object; status?: Wire<k8s.V1CustomResourceDefinitionStatus> };
+export type Deployment = Stored<k8s.V1Deployment>;
+export type DisruptionBudget = Stored<k8s.V1PodDisruptionBudget>;
+export type Event = Stored<k8s.CoreV1Event>;
+export type Lease = Stored<k8s.V1Lease>;
+export type Namespace = Stored<k8s.V1Namespace>;
+export type Node = Stored<k8s.V1Node>;
+export type Pod = Stored<k8s.V1Pod>;
+export type ServiceCidr = Stored<k8s.V1ServiceCIDR>;
+
+function kind<T extends ApiObject>(apiVersion: string, name: string, plural: string): Kind<T> {
+  return { apiVersion, kind: name, plural };
+}
+
+export const AERO_CLIENTS = kind<AeroClient>(API_VERSION, "AeroClient", "aeroclients");
+export const AERO_LEASES = kind<AeroLease>(API_VERSION, "AeroLease", "aeroleases");
+export const AERO_LINKS = kind<AeroLink>(API_VERSION, "AeroLink", "aerolinks");
+export const AERO_PREFIXES = kind<AeroPrefix>(API_VERSION, "AeroPrefix", "aeroprefixes");
+
+export const CONFIG_MAPS = kind<ConfigMap>("v1", "ConfigMap", "configmaps");
+export const CRDS = kind<Crd>(
+  "apiextensions.k8s.io/v1",
+  "CustomResourceDefinition",
+  "customresourcedefinitions",
+);
+export const DEPLOYMENTS = kind<Deployment>("apps/v1", "Deployment", "deployments");
+export const DISRUPTION_BUDGETS = kind<DisruptionBudget>(
+  "policy/v1",
+  "PodDisruptionBudget",
+  "poddisruptionbudgets",
+);
+export const EVENTS = kind<Event>("v1", "Event", "events");
+export const LEASES = kind<Lease>("coordination.k8s.io/v1", "Lease", "leases");
+export const NAMESPACES = kind<Namespace>("v1", "Namespace", "namespaces");
+export const NODES = kind<Node>("v1", "Node", "nodes");
+export const PODS = kind<Pod>("v1", "Pod", "pods");
+export const SERVICE_CIDRS = kind<ServiceCidr>("networking.k8s.io/v1", "ServiceCIDR", "servicecidrs");

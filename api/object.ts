@@ -1,0 +1,51 @@
+/** What all Kubernetes objects have in common, as they are on the wire. */
+import type { V1ObjectMeta } from "@kubernetes/client-node";
+
+/** The client library's types call timestamps dates. In JSON they are strings. */
+export type Wire<T> = T extends Date ? string : T extends object ? { [Key in keyof T]: Wire<T[Key]> } : T;
+
+export interface Metadata extends Wire<V1ObjectMeta> {
+  name: string;
+  uid: string;
+  resourceVersion: string;
+  creationTimestamp: string;
+}
+
+/** An object that the API server has stored. */
+export interface ApiObject {
+  metadata: Metadata;
+}
+
+type DeepPartial<T> = T extends object ? { [Key in keyof T]?: DeepPartial<T[Key]> } : T;
+
+/** An object to be written: the API server fills in defaults, and the client its kind. */
+export type Draft<T extends ApiObject> = DeepPartial<T> & { metadata: { name: string } };
+
+/** A JSON merge patch (RFC 7386): `null` removes a field, and a list is replaced whole. */
+export type MergePatch<T> = T extends readonly unknown[]
+  ? T
+  : T extends object
+    ? { [Key in keyof T]?: MergePatch<T[Key]> | null }
+    : T;
+
+/** A cluster-scoped object's name, or anything with a name and namespace, such as `metadata`. */
+export type Ref = string | { readonly name: string; readonly namespace?: string };
+
+/** Where the API serves objects of type `T`. */
+export interface Kind<T extends ApiObject = ApiObject> {
+  readonly apiVersion: string;
+  readonly kind: string;
+  readonly plural: string;
+  /** Never set: it lets the compiler infer `T` from a kind. */
+  readonly type?: T;
+}
+
+/** `name`, or `namespace/name`. */
+export function keyOf(ref: Ref): string {
+  if (typeof ref === "string") return ref;
+  return ref.namespace ? `${ref.namespace}/${ref.name}` : ref.name;
+}
+
+export function isTerminating(object: ApiObject): boolean {
+  return object.metadata.deletionTimestamp !== undefined;
+}

@@ -1,0 +1,86 @@
+import Type from "typebox";
+import { AERO_CLIENTS } from "../kinds.ts";
+import { DEFAULT_LINK, MAX_MEMBERS } from "../names.ts";
+import {
+  addresses,
+  conditions,
+  type Definition,
+  immutable,
+  linkName,
+  observedGeneration,
+  READY_COLUMNS,
+  type Resource,
+  rules,
+} from "./common.ts";
+
+const Spec = Type.Object(
+  {
+    link: linkName("The AeroLink that it may join. Cannot be changed.", {
+      default: DEFAULT_LINK,
+      ...rules(immutable("link")),
+    }),
+    node: Type.String({
+      description: "The node whose agent is this Client. Cannot be changed.",
+      minLength: 1,
+      maxLength: 253,
+      ...rules(immutable("node")),
+    }),
+    addresses: addresses("The Client's addresses on the underlay, the preferred first."),
+    publicKey: Type.Optional(
+      Type.String({
+        description: "The Client's public key. It is stored, but messages are not checked against it.",
+        maxLength: 1024,
+      }),
+    ),
+  },
+  { description: "Who the Client is." },
+);
+
+const ServerStatus = Type.Object({
+  id: Type.Integer({ description: "The Server's ID, as in the link's status." }),
+  address: Type.String({ description: "Where the Client reaches it.", maxLength: 64 }),
+  state: Type.Enum(["up", "down", "probing"], { description: "Whether it answers." }),
+});
+
+const Status = Type.Object(
+  {
+    observedGeneration,
+    servers: Type.Optional(
+      Type.Array(ServerStatus, {
+        description: "The Servers that the Client uses.",
+        maxItems: 2 * MAX_MEMBERS,
+      }),
+    ),
+    dataPath: Type.Optional(
+      Type.Object(
+        {
+          mode: Type.Enum(["kernel", "partial", "userspace"], {
+            description: "partial: some pairings of inner and outer family go through user space.",
+          }),
+          detail: Type.Optional(Type.String({ description: "Why the kernel does not carry everything." })),
+        },
+        { description: "Where the node's packets are forwarded." },
+      ),
+    ),
+    conditions: conditions("Ready is true when the node can attach pods to the link."),
+  },
+  { description: "How the Client is doing. The node's agent writes this." },
+);
+
+export type AeroClient = Resource<typeof Spec, typeof Status>;
+
+export const aeroClient: Definition = {
+  kind: AERO_CLIENTS,
+  description:
+    "A node's membership of a link. The operator makes one, named NODE.LINK, for each node that the link selects.",
+  spec: Spec,
+  status: Status,
+  columns: [
+    { name: "Link", type: "string", jsonPath: ".spec.link" },
+    { name: "Node", type: "string", jsonPath: ".spec.node" },
+    { name: "Address", type: "string", jsonPath: ".spec.addresses[0]" },
+    { name: "Datapath", type: "string", jsonPath: ".status.dataPath.mode" },
+    ...READY_COLUMNS,
+  ],
+  selectable: [".spec.link", ".spec.node"],
+};

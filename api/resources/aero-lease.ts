@@ -1,0 +1,93 @@
+import Type from "typebox";
+import { AERO_LEASES } from "../kinds.ts";
+import {
+  CIDR_RULES,
+  CONDITION_FIELDS,
+  type Definition,
+  immutable,
+  linkName,
+  MAX_CIDR_LENGTH,
+  observedGeneration,
+  type Resource,
+  rules,
+} from "./common.ts";
+
+const Spec = Type.Object(
+  {
+    link: linkName("The AeroLink that the prefix is on."),
+    prefix: Type.String({
+      description: "The delegated prefix.",
+      maxLength: MAX_CIDR_LENGTH,
+      ...rules(...CIDR_RULES),
+    }),
+    client: Type.String({
+      description: "The Client that holds it: a node's name.",
+      minLength: 1,
+      maxLength: 253,
+    }),
+    holder: Type.String({
+      description: "Identifies the pod's interface, or the node, that the Client asked for.",
+      maxLength: 32,
+      pattern: "^[0-9a-f]{32}$",
+    }),
+    generation: Type.Integer({
+      description:
+        "Higher for each later holder of these addresses. Where two routes disagree, the higher wins.",
+      format: "int64",
+      minimum: 0,
+      maximum: 2 ** 32 - 1,
+    }),
+    pod: Type.Optional(
+      Type.Object(
+        {
+          namespace: Type.String({ description: "The pod's namespace.", minLength: 1, maxLength: 63 }),
+          name: Type.String({ description: "The pod's name.", minLength: 1, maxLength: 253 }),
+          uid: Type.String({
+            description: "Tells the pod from a later one of the same name.",
+            maxLength: 128,
+          }),
+        },
+        { description: "The pod that uses the prefix. Unset: it is the node's own address on the link." },
+      ),
+    ),
+  },
+  { description: "Who holds which prefix. Cannot be changed.", ...rules(immutable("a lease")) },
+);
+
+// A lease is in force for as long as it exists, so its status is a default and costs no write.
+const Status = Type.Object(
+  {
+    observedGeneration,
+    conditions: Type.Optional(
+      Type.Array(Type.Object(CONDITION_FIELDS), { description: "Ready is always true.", maxItems: 16 }),
+    ),
+  },
+  {
+    description: "The same for every lease: one that exists is in force.",
+    default: {
+      observedGeneration: 1,
+      conditions: [
+        { type: "Ready", status: "True", reason: "Delegated", message: "The prefix is delegated" },
+      ],
+    },
+  },
+);
+
+export type AeroLease = Resource<typeof Spec, typeof Status>;
+
+export const aeroLease: Definition = {
+  kind: AERO_LEASES,
+  description:
+    "One delegated prefix. A Server creates it, named after the prefix, and deletes it when the prefix is released.",
+  spec: Spec,
+  status: Status,
+  columns: [
+    { name: "Link", type: "string", jsonPath: ".spec.link" },
+    { name: "Prefix", type: "string", jsonPath: ".spec.prefix" },
+    { name: "Client", type: "string", jsonPath: ".spec.client" },
+    { name: "Namespace", type: "string", jsonPath: ".spec.pod.namespace" },
+    { name: "Pod", type: "string", jsonPath: ".spec.pod.name" },
+    { name: "Generation", type: "integer", jsonPath: ".spec.generation", priority: 1 },
+  ],
+  selectable: [".spec.link", ".spec.client", ".spec.holder", ".spec.pod.namespace", ".spec.pod.name"],
+};

@@ -1,0 +1,227 @@
+import Type, { type Static } from "typebox";
+import { AERO_LINKS } from "../kinds.ts";
+import {
+  FIRST_PORT,
+  MAX_MEMBER_ID,
+  MAX_MEMBERS,
+  MAX_PORT,
+  MAX_PREFIXES_PER_LINK,
+  PORTS_PER_LINK,
+} from "../names.ts";
+import {
+  addresses,
+  conditions,
+  type Definition,
+  DNS_LABEL,
+  immutable,
+  labels,
+  MAX_CIDR_LENGTH,
+  observedGeneration,
+  READY_COLUMNS,
+  type Resource,
+  rules,
+} from "./common.ts";
+
+const Toleration = Type.Object({
+  key: Type.Optional(
+    Type.String({ description: "The taint's key. Empty, with Exists: every taint.", maxLength: 317 }),
+  ),
+  operator: Type.Optional(Type.Enum(["Equal", "Exists"], { description: "Unset: Equal." })),
+  value: Type.Optional(Type.String({ description: "The taint's value, for Equal.", maxLength: 63 })),
+  effect: Type.Optional(
+    Type.Enum(["NoSchedule", "PreferNoSchedule", "NoExecute"], { description: "Unset: every effect." }),
+  ),
+  tolerationSeconds: Type.Optional(
+    Type.Integer({ description: "How long a NoExecute taint is borne.", format: "int64" }),
+  ),
+});
+export type Toleration = Static<typeof Toleration>;
+
+function quantities(description: string): Type.TUnsafe<Record<string, string | number>> {
+  return Type.Unsafe<Record<string, string | number>>({
+    type: "object",
+    description,
+    maxProperties: 8,
+    additionalProperties: {
+      anyOf: [{ type: "integer" }, { type: "string" }],
+      pattern: "^([0-9]+(\\.[0-9]*)?|\\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$",
+      "x-kubernetes-int-or-string": true,
+    },
+  });
+}
+
+const MEMBER_FIELDS = {
+  replicas: Type.Integer({
+    description: `How many to run. A node runs at most one, so no more run than there are eligible nodes, and never more than ${MAX_MEMBERS}.`,
+    default: 2,
+    minimum: 1,
+    format: "int32",
+  }),
+  nodeSelector: Type.Optional(
+    labels("Labels that their nodes must have, beside those of spec.nodeSelector."),
+  ),
+  tolerations: Type.Optional(
+    Type.Array(Toleration, {
+      description: "Taints to tolerate, beside those of control-plane nodes and of nodes that are not ready.",
+      maxItems: 32,
+    }),
+  ),
+  resources: Type.Optional(
+    Type.Object(
+      {
+        requests: Type.Optional(quantities("What the scheduler reserves, such as cpu: 100m.")),
+        limits: Type.Optional(quantities("The most that may be used, such as memory: 512Mi.")),
+      },
+      { description: "CPU and memory for each. Unset: a small request and no limit." },
+    ),
+  ),
+};
+
+const Spec = Type.Object(
+  {
+    protocol: Type.Enum(["aero"], {
+      description: "The protocol on the wire. Cannot be changed.",
+      default: "aero",
+      ...rules(immutable("protocol")),
+    }),
+    port: Type.Optional(
+      Type.Integer({
+        description: `The Servers' UDP port, and the first of the link's block of ${PORTS_PER_LINK} ports. Unset: the next free block from ${FIRST_PORT}.`,
+        minimum: 1024,
+        maximum: MAX_PORT - PORTS_PER_LINK + 1,
+      }),
+    ),
+    mtu: Type.Integer({
+      description: "The MTU that pods see, whatever the underlay's is.",
+      default: 1500,
+      minimum: 1280,
+      maximum: 9180,
+    }),
+    encapsulation: Type.Object(
+      { type: Type.Enum(["aero"], { description: "The tunnel format.", default: "aero" }) },
+      { description: "How data is carried between nodes.", default: {} },
+    ),
+    routeOptimization: Type.Enum(["direct", "server", "none"], {
+      description:
+        "How short a path may get. direct: from node to node. server: to the destination's Server, past the Relays. none: always through the node's own Server.",
+      default: "direct",
+    }),
+    encryption: Type.Enum(["none"], {
+      description: "How traffic between nodes is protected.",
+      default: "none",
+    }),
+    fastPath: Type.Boolean({
+      description:
+        "Whether the kernel forwards packets, with eBPF. If false, they all go through user space.",
+      default: true,
+    }),
+    probeIntervalMs: Type.Integer({
+      description:
+        "Milliseconds between probes of a path in use. Shorter finds a failure sooner and costs more packets.",
+      default: 500,
+      minimum: 50,
+      maximum: 60_000,
+    }),
+    underlayFamily: Type.Enum(["auto", "ipv4", "ipv6"], {
+      description:
+        "Which of a node's addresses is preferred for tunnels. auto: the first that the node lists.",
+      default: "auto",
+    }),
+    nodeSelector: Type.Optional(
+      labels("Labels that a node must have to join the link. Unset: every Linux node joins."),
+    ),
+    servers: Type.Object(
+      {
+        ...MEMBER_FIELDS,
+        perClient: Type.Integer({
+          description: "How many Servers each node registers its prefixes with.",
+          default: 2,
+          minimum: 1,
+          maximum: 4,
+        }),
+      },
+      {
+        description: "The Servers, which delegate prefixes and carry traffic until a direct path is proven.",
+        default: {},
+      },
+    ),
+    relays: Type.Object(MEMBER_FIELDS, {
+      description: "The Relays, which learn every prefix by BGP and join the Servers.",
+      default: {},
+    }),
+  },
+  { description: "The link as it should be.", default: {} },
+);
+
+const MemberStatus = Type.Object({
+  id: Type.Integer({
+    description: "Gives its link-local address, BGP router ID and AS number.",
+    minimum: 1,
+    maximum: MAX_MEMBER_ID,
+  }),
+  node: Type.String({ description: "The node that it runs on.", maxLength: 253 }),
+  addresses: addresses("That node's addresses, the preferred first."),
+});
+export type MemberStatus = Static<typeof MemberStatus>;
+
+function members(role: string): Type.TOptional<Type.TArray<typeof MemberStatus>> {
+  // A rollout lists a member that is leaving beside the one that replaces it.
+  return Type.Optional(
+    Type.Array(MemberStatus, { description: `The ${role}, ready or not.`, maxItems: 2 * MAX_MEMBERS }),
+  );
+}
+
+const Status = Type.Object(
+  {
+    observedGeneration,
+    port: Type.Optional(Type.Integer({ description: "The first port of the block in use." })),
+    identity: Type.Optional(
+      Type.String({
+        description: "A random value, drawn once, from which members' IDs derive.",
+        maxLength: 64,
+      }),
+    ),
+    prefixes: Type.Optional(
+      Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH }), {
+        description:
+          "The ranges of the link's accepted AeroPrefixes, also those being deleted but still in use.",
+        maxItems: MAX_PREFIXES_PER_LINK,
+      }),
+    ),
+    servers: members("Servers"),
+    relays: members("Relays"),
+    readyServers: Type.Optional(
+      Type.String({ description: "Ready Servers out of those wanted, such as 2/2." }),
+    ),
+    readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
+    conditions: conditions(
+      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready.",
+    ),
+  },
+  { description: "The link as it is. The operator writes this." },
+);
+
+export type AeroLink = Resource<typeof Spec, typeof Status>;
+
+export const aeroLink: Definition = {
+  kind: AERO_LINKS,
+  description:
+    "One virtual link: a network that pods attach to, with its own Servers, Relays and block of ports.",
+  spec: Spec,
+  status: Status,
+  rules: [
+    {
+      rule: `size(self.metadata.name) <= 63 && self.metadata.name.matches('${DNS_LABEL}')`,
+      message: "the name must be a DNS label: at most 63 lower-case letters, digits and hyphens",
+    },
+  ],
+  columns: [
+    { name: "Protocol", type: "string", jsonPath: ".spec.protocol" },
+    { name: "Port", type: "integer", jsonPath: ".status.port" },
+    { name: "MTU", type: "integer", jsonPath: ".spec.mtu" },
+    { name: "Servers", type: "string", jsonPath: ".status.readyServers" },
+    { name: "Relays", type: "string", jsonPath: ".status.readyRelays" },
+    ...READY_COLUMNS,
+  ],
+  selectable: [],
+};

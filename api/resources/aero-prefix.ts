@@ -1,0 +1,136 @@
+import Type from "typebox";
+import { AERO_PREFIXES } from "../kinds.ts";
+import { DEFAULT_LINK } from "../names.ts";
+import {
+  CIDR_RULES,
+  conditions,
+  type Definition,
+  immutable,
+  linkName,
+  MAX_CIDR_LENGTH,
+  observedGeneration,
+  READY_COLUMNS,
+  type Resource,
+  type Rule,
+  rules,
+  SELECTOR_FIELDS,
+} from "./common.ts";
+
+const UNUSABLE_RANGES: readonly (readonly [range: string, use: string])[] = [
+  ["0.0.0.0/8", "reserved"],
+  ["127.0.0.0/8", "loopback"],
+  ["169.254.0.0/16", "link-local"],
+  ["224.0.0.0/4", "multicast"],
+  ["255.255.255.255/32", "broadcast"],
+  ["::/8", "loopback and reserved"],
+  ["fe80::/10", "link-local"],
+  ["ff00::/8", "multicast"],
+];
+
+function avoids([range, use]: readonly [string, string]): Rule {
+  return {
+    rule: `!isCIDR(self) || !(cidr(self).containsCIDR('${range}') || cidr('${range}').containsCIDR(self))`,
+    message: `overlaps the ${use} range ${range}, which pods cannot use`,
+  };
+}
+
+/** A rule on `delegationLength`, which stays quiet about a `cidr` that has its own error. */
+function lengthRule(holds: string, message: string): Rule {
+  return {
+    rule: `!has(self.delegationLength) || !isCIDR(self.cidr) || ${holds}`,
+    message,
+    fieldPath: ".delegationLength",
+  };
+}
+
+const Spec = Type.Object(
+  {
+    link: linkName("The AeroLink whose pods get these addresses. Cannot be changed.", {
+      default: DEFAULT_LINK,
+      ...rules(immutable("link")),
+    }),
+    cidr: Type.String({
+      description:
+        "The range, IPv4 or IPv6. It must overlap no other AeroPrefix, Service range or node address. Cannot be changed.",
+      maxLength: MAX_CIDR_LENGTH,
+      ...rules(
+        ...CIDR_RULES,
+        ...UNUSABLE_RANGES.map(avoids),
+        {
+          rule: "!isCIDR(self) || cidr(self).prefixLength() <= 64",
+          message: "an IPv6 range must be /64 or shorter, since each pod gets at least a /64",
+        },
+        immutable("cidr"),
+      ),
+    }),
+    delegationLength: Type.Optional(
+      Type.Integer({
+        description:
+          "The length of the prefix that a pod gets unless it asks for another. Unset: 64 for IPv6 and 32 for IPv4.",
+        minimum: 1,
+      }),
+    ),
+    namespaceSelector: Type.Optional(
+      Type.Object(SELECTOR_FIELDS, {
+        description: "Limits the range to pods in namespaces with these labels. Unset: every namespace.",
+      }),
+    ),
+  },
+  {
+    description: "The range, and how it is divided.",
+    ...rules(
+      lengthRule(
+        "cidr(self.cidr).ip().family() == 6 || self.delegationLength <= 32",
+        "an IPv4 delegationLength must be 32 or less",
+      ),
+      lengthRule(
+        "cidr(self.cidr).ip().family() == 4 || self.delegationLength <= 64",
+        "an IPv6 delegationLength must be 64 or less",
+      ),
+      lengthRule(
+        "self.delegationLength >= cidr(self.cidr).prefixLength()",
+        "delegationLength is shorter than the length of cidr, so not one delegation would fit",
+      ),
+    ),
+  },
+);
+
+function count(description: string): Type.TOptional<Type.TInteger> {
+  return Type.Optional(Type.Integer({ description, format: "int64" }));
+}
+
+const Status = Type.Object(
+  {
+    observedGeneration,
+    delegationLength: Type.Optional(Type.Integer({ description: "The delegation length in force." })),
+    capacity: count("How many prefixes of that length the range holds."),
+    leases: count("How many leases there are in the range, of any length, those of nodes too."),
+    available: count("How many more prefixes of that length are free."),
+    conditions: conditions(
+      "Accepted is true while the range belongs to its link. Ready is true while Servers may delegate from it. Full is true when nothing is available.",
+    ),
+  },
+  {
+    description:
+      "Whether the range is in use, and how much of it. The operator writes this; the counts lag by a few seconds.",
+  },
+);
+
+export type AeroPrefix = Resource<typeof Spec, typeof Status>;
+
+export const aeroPrefix: Definition = {
+  kind: AERO_PREFIXES,
+  description:
+    "A service prefix: a range of addresses from which a link's Servers delegate a prefix to each pod.",
+  spec: Spec,
+  status: Status,
+  columns: [
+    { name: "Link", type: "string", jsonPath: ".spec.link" },
+    { name: "CIDR", type: "string", jsonPath: ".spec.cidr" },
+    { name: "Length", type: "integer", jsonPath: ".status.delegationLength" },
+    { name: "Leases", type: "integer", jsonPath: ".status.leases" },
+    { name: "Available", type: "integer", jsonPath: ".status.available" },
+    ...READY_COLUMNS,
+  ],
+  selectable: [".spec.link"],
+};

@@ -1,0 +1,62 @@
+/** Turns resources into the terms that the roles work in. */
+import { type Address, familyOf, type Prefix, parseAddress, parsePrefix } from "../link/wire/address.ts";
+import { isTrue, READY } from "./conditions.ts";
+import type { AeroLink, AeroPrefix } from "./kinds.ts";
+import { type LinkPorts, linkPorts } from "./names.ts";
+import { isTerminating } from "./object.ts";
+import type { MemberStatus } from "./resources/aero-link.ts";
+
+export interface MemberSettings {
+  readonly id: number;
+  readonly node: string;
+  readonly addresses: readonly Address[];
+  readonly port: number;
+}
+
+export interface ResolvedLink {
+  readonly ports: LinkPorts;
+  readonly fastPath: boolean;
+  readonly mtu: number;
+  readonly routeOptimization: AeroLink["spec"]["routeOptimization"];
+  readonly probeIntervalMs: number;
+  readonly serversPerClient: number;
+  readonly servicePrefixes: readonly Prefix[];
+  readonly servers: readonly MemberSettings[];
+  readonly relays: readonly MemberSettings[];
+}
+
+/** Nothing until the operator has given the link its ports. */
+export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefined {
+  if (status?.port === undefined) return undefined;
+  const ports = linkPorts(status.port);
+  return {
+    ports,
+    fastPath: spec.fastPath,
+    mtu: spec.mtu,
+    routeOptimization: spec.routeOptimization,
+    probeIntervalMs: spec.probeIntervalMs,
+    serversPerClient: spec.servers.perClient,
+    servicePrefixes: (status.prefixes ?? []).map(parsePrefix),
+    servers: members(status.servers, ports.server),
+    relays: members(status.relays, ports.relay),
+  };
+}
+
+function members(listed: readonly MemberStatus[] | undefined, port: number): MemberSettings[] {
+  return (listed ?? []).map(({ id, node, addresses }) => ({
+    id,
+    node,
+    addresses: addresses.map(parseAddress),
+    port,
+  }));
+}
+
+/** The length that a pod gets unless it asks for another, as people write it. */
+export function delegationLength({ spec }: AeroPrefix): number {
+  return spec.delegationLength ?? (familyOf(parsePrefix(spec.cidr).address) === 4 ? 32 : 64);
+}
+
+/** Whether Servers may make new leases from it. Those already made stay good either way. */
+export function isDelegating(prefix: AeroPrefix): boolean {
+  return isTrue(prefix, READY) && !isTerminating(prefix);
+}

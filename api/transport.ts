@@ -1,0 +1,133 @@
+/** JSON over HTTP to the API server, with keep-alive, time-outs and size limits. */
+import http from "node:http";
+import https from "node:https";
+import type { Connection } from "./connection.ts";
+import { ApiError, ApiUnreachableError, type FailureStatus, messageOf } from "./errors.ts";
+
+export interface Request {
+  readonly method: "GET" | "POST" | "PUT" | "PATCH" | "DELETE";
+  readonly path: string;
+  readonly query?: Readonly<Record<string, string | number | undefined>>;
+  readonly body?: object;
+  readonly contentType?: string;
+  /** For the whole exchange, the wait for a free connection included. */
+  readonly timeoutMs: number;
+  readonly signal?: AbortSignal;
+}
+
+const MAX_CONNECTIONS = 32;
+const MAX_IDLE_CONNECTIONS = 4;
+/** Below the API server's 90 s, so that it never closes a connection just as we use it. */
+const IDLE_CONNECTION_MS = 30_000;
+const MAX_ANSWER_LENGTH = 64 * 1024 * 1024;
+/** etcd stores objects of up to 1.5 MiB, and JSON is looser than what it stores. */
+const MAX_LINE_LENGTH = 8 * 1024 * 1024;
+const MAX_QUOTED_LENGTH = 200;
+
+export class Transport {
+  readonly #connection: Connection;
+  readonly #userAgent: string;
+  readonly #scheme: typeof http | typeof https;
+  readonly #calls: http.Agent;
+  /** Streams hold their connections, so they have a pool of their own and cannot starve calls. */
+  readonly #streams: http.Agent;
+
+  constructor(connection: Connection, userAgent: string) {
+    this.#connection = connection;
+    this.#userAgent = userAgent;
+    this.#scheme = connection.server.protocol === "http:" ? http : https;
+    const pooling = { keepAlive: true, maxFreeSockets: MAX_IDLE_CONNECTIONS, timeout: IDLE_CONNECTION_MS };
+    this.#calls = new this.#scheme.Agent({ ...pooling, maxSockets: MAX_CONNECTIONS });
+    this.#streams = new this.#scheme.Agent(pooling);
+  }
+
+  async call<Answer>(request: Request): Promise<Answer> {
+    return JSON.parse(await collect(this.#exchange(request, this.#calls)));
+  }
+
+  /** One JSON value a line, until the server ends the answer. */
+  async *stream<Item>(request: Request): AsyncGenerator<Item> {
+    let unfinished = "";
+    for await (const chunk of this.#exchange(request, this.#streams)) {
+      const lines = chunk.split("\n");
+      lines[0] = unfinished + lines[0];
+      unfinished = lines.pop() ?? "";
+      if (unfinished.length > MAX_LINE_LENGTH) throw tooLong(MAX_LINE_LENGTH);
+      for (const line of lines) if (line) yield JSON.parse(line);
+    }
+  }
+
+  /** Ends every connection, and with it every request under way. */
+  close(): void {
+    this.#calls.destroy();
+    this.#streams.destroy();
+  }
+
+  async *#exchange(request: Request, agent: http.Agent): AsyncGenerator<string> {
+    const deadline = new AbortController();
+    const abort = (): void => deadline.abort();
+    const timer = setTimeout(abort, request.timeoutMs);
+    request.signal?.addEventListener("abort", abort);
+    try {
+      request.signal?.throwIfAborted();
+      const response = await this.#send(request, agent, deadline.signal);
+      const code = response.setEncoding("utf8").statusCode ?? 500;
+      if (code >= 300) throw new ApiError({ ...parseFailure(await collect(response)), code });
+      yield* response;
+    } catch (error) {
+      if (error instanceof ApiError) throw error;
+      const timedOut = deadline.signal.aborted && !request.signal?.aborted;
+      const why = timedOut ? `timed out after ${request.timeoutMs} ms` : messageOf(error);
+      throw new ApiUnreachableError(
+        `no answer from the API server at ${this.#connection.server.host}: ${why}`,
+      );
+    } finally {
+      clearTimeout(timer);
+      request.signal?.removeEventListener("abort", abort);
+    }
+  }
+
+  async #send(request: Request, agent: http.Agent, signal: AbortSignal): Promise<http.IncomingMessage> {
+    const credentials = await this.#connection.credentials();
+    const url = new URL(request.path, this.#connection.server);
+    for (const [name, value] of Object.entries(request.query ?? {})) {
+      if (value !== undefined) url.searchParams.set(name, String(value));
+    }
+    const body = request.body ? JSON.stringify(request.body) : "";
+    const headers = {
+      ...(credentials.headers as http.OutgoingHttpHeaders),
+      accept: "application/json",
+      "user-agent": this.#userAgent,
+      "content-type": request.contentType ?? "application/json",
+      "content-length": Buffer.byteLength(body),
+    };
+    return new Promise((resolve, reject) => {
+      // A request that waits for a connection reports its abort only once it has one.
+      signal.addEventListener("abort", () => reject(signal.reason));
+      const options = { ...credentials, method: request.method, headers, agent, signal };
+      this.#scheme.request(url, options, resolve).on("error", reject).end(body);
+    });
+  }
+}
+
+async function collect(chunks: AsyncIterable<string>): Promise<string> {
+  let text = "";
+  for await (const chunk of chunks) {
+    text += chunk;
+    if (text.length > MAX_ANSWER_LENGTH) throw tooLong(MAX_ANSWER_LENGTH);
+  }
+  return text;
+}
+
+function tooLong(limit: number): Error {
+  return new RangeError(`the API server's answer is longer than ${limit} characters`);
+}
+
+function parseFailure(text: string): FailureStatus {
+  try {
+    return JSON.parse(text);
+  } catch {
+    // A load balancer in front of the API server answers in its own words.
+    return { message: text.trim().slice(0, MAX_QUOTED_LENGTH) };
+  }
+}

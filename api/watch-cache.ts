@@ -1,0 +1,194 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Logger } from "pino";
+import type { ApiClient, Selection } from "./client.ts";
+import { ApiError, messageOf } from "./errors.ts";
+import { type ApiObject, type Kind, keyOf, type Ref } from "./object.ts";
+
+export interface WatchCacheOptions<T> extends Selection {
+  readonly log: Logger;
+  /** Returns the part of an object that is worth its memory. */
+  readonly trim?: (object: T) => T;
+  readonly timing?: WatchTiming;
+}
+
+export interface WatchTiming {
+  /** Each watch lasts from this to 1.5 times this, which bounds how long a silent one goes unnoticed. */
+  readonly watchSeconds: number;
+  readonly firstRetryMs: number;
+  readonly maxRetryMs: number;
+}
+
+export type Change<T> =
+  | { readonly type: "added" | "deleted"; readonly object: T }
+  | { readonly type: "updated"; readonly object: T; readonly previous: T };
+
+const DEFAULT_TIMING: WatchTiming = { watchSeconds: 30, firstRetryMs: 200, maxRetryMs: 5_000 };
+
+/**
+ * A local copy of some objects of one kind. It never gives up: through any failure it keeps what it
+ * has, and afterwards reports what changed meanwhile.
+ */
+export class WatchCache<T extends ApiObject> {
+  readonly #api: ApiClient;
+  readonly #kind: Kind<T>;
+  readonly #options: WatchCacheOptions<T>;
+  readonly #log: Logger;
+  readonly #handlers: ((change: Change<T>) => unknown)[] = [];
+  readonly #stopping = new AbortController();
+  readonly #firstSync = Promise.withResolvers<void>();
+  #objects = new Map<string, T>();
+  #synced = false;
+  #failure: string | undefined;
+  #running: Promise<void> | undefined;
+  /** Where the next watch resumes. Unset: list first. */
+  #resourceVersion: string | undefined;
+
+  constructor(api: ApiClient, kind: Kind<T>, options: WatchCacheOptions<T>) {
+    this.#api = api;
+    this.#kind = kind;
+    this.#options = options;
+    this.#log = options.log.child({ watch: kind.plural });
+  }
+
+  /** Whether a whole list has arrived. Until then, a missing object may well exist. */
+  get synced(): boolean {
+    return this.#synced;
+  }
+
+  /** Why the last request failed, until one succeeds. */
+  get failure(): string | undefined {
+    return this.#failure;
+  }
+
+  get size(): number {
+    return this.#objects.size;
+  }
+
+  get(ref: Ref): T | undefined {
+    return this.#objects.get(keyOf(ref));
+  }
+
+  values(): MapIterator<T> {
+    return this.#objects.values();
+  }
+
+  /**
+   * The handler runs once the cache holds the change. The first list comes as additions, and an
+   * object replaced by another of its name as a deletion and an addition.
+   */
+  onChange(handler: (change: Change<T>) => unknown): void {
+    this.#handlers.push(handler);
+  }
+
+  /** Resolves at the first sync, however long that takes, and never if stopped before it. */
+  start(): Promise<void> {
+    this.#running ??= this.#run();
+    return this.#firstSync.promise;
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    await this.#running;
+  }
+
+  async #run(): Promise<void> {
+    const { watchSeconds, firstRetryMs, maxRetryMs } = this.#options.timing ?? DEFAULT_TIMING;
+    const { signal } = this.#stopping;
+    let retryMs = firstRetryMs;
+    while (!signal.aborted) {
+      const began = performance.now();
+      try {
+        this.#resourceVersion ??= await this.#list();
+        await this.#watch(this.#resourceVersion, Math.round(watchSeconds * (1 + Math.random() / 2)));
+      } catch (error) {
+        if (!signal.aborted) this.#noteFailure(error);
+      }
+      // Only rounds that end at once back off, with or without an error.
+      if (performance.now() - began > maxRetryMs) {
+        retryMs = firstRetryMs;
+        continue;
+      }
+      await sleep((retryMs * (1 + Math.random())) / 2, undefined, { signal }).catch(() => {});
+      retryMs = Math.min(2 * retryMs, maxRetryMs);
+    }
+  }
+
+  async #list(): Promise<string> {
+    const listed = new Map<string, T>();
+    let resourceVersion = "";
+    for await (const page of this.#api.pages(this.#kind, this.#options, this.#stopping.signal)) {
+      for (const item of page.items) listed.set(keyOf(item.metadata), this.#trim(item));
+      resourceVersion = page.resourceVersion;
+    }
+    const before = this.#objects;
+    this.#objects = listed;
+    this.#synced = true;
+    this.#failure = undefined;
+    // Deletions go first: what a deleted object held may now belong to an added one.
+    for (const [key, object] of before) {
+      if (listed.get(key)?.metadata.uid === object.metadata.uid) continue;
+      before.delete(key);
+      this.#emit({ type: "deleted", object });
+    }
+    for (const [key, object] of listed) this.#emitUpdate(object, before.get(key));
+    this.#firstSync.resolve();
+    return resourceVersion;
+  }
+
+  async #watch(resourceVersion: string, seconds: number): Promise<void> {
+    const options = { ...this.#options, resourceVersion, seconds, signal: this.#stopping.signal };
+    for await (const { type, object } of this.#api.watch(this.#kind, options)) {
+      this.#failure = undefined;
+      if (type === "DELETED") this.#remove(this.#trim(object));
+      else if (type !== "BOOKMARK") this.#store(this.#trim(object));
+      this.#resourceVersion = object.metadata.resourceVersion;
+    }
+  }
+
+  #store(object: T): void {
+    const previous = this.get(object.metadata);
+    this.#objects.set(keyOf(object.metadata), object);
+    this.#emitUpdate(object, previous);
+  }
+
+  #remove(object: T): void {
+    if (this.#objects.delete(keyOf(object.metadata))) this.#emit({ type: "deleted", object });
+  }
+
+  #trim(object: T): T {
+    object.metadata.managedFields = undefined;
+    return this.#options.trim?.(object) ?? object;
+  }
+
+  #emitUpdate(object: T, previous: T | undefined): void {
+    if (!previous) this.#emit({ type: "added", object });
+    else if (previous.metadata.resourceVersion !== object.metadata.resourceVersion) {
+      this.#emit({ type: "updated", object, previous });
+    }
+  }
+
+  #emit(change: Change<T>): void {
+    const report = (err: unknown): void =>
+      this.#log.error({ err, object: keyOf(change.object.metadata) }, "a watch handler failed");
+    for (const handler of this.#handlers) {
+      try {
+        const result = handler(change);
+        if (result instanceof Promise) result.catch(report);
+      } catch (error) {
+        report(error);
+      }
+    }
+  }
+
+  #noteFailure(error: unknown): void {
+    // 410: our version is too old. 504: it is too new, as after etcd is restored from a backup.
+    const lostPlace = error instanceof ApiError && (error.code === 410 || error.code === 504);
+    if (lostPlace || error instanceof SyntaxError) this.#resourceVersion = undefined;
+    const failure = messageOf(error);
+    this.#log[lostPlace || failure === this.#failure ? "debug" : "warn"](
+      { failure },
+      "watch interrupted; retrying",
+    );
+    this.#failure = failure;
+  }
+}
