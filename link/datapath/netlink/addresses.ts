@@ -1,0 +1,51 @@
+/** Interface addresses: `struct ifaddrmsg` and the attributes of linux/if_addr.h. */
+import { type Address, familyOf, fullLength } from "../../wire/address.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
+
+export interface InterfaceAddress {
+  readonly ifindex: number;
+  readonly address: Address;
+  /** Counted in the 128-bit space, as in `Prefix`: an IPv4 /24 has 120. */
+  readonly length: number;
+}
+
+const RTM_NEWADDR = 20;
+const RTM_DELADDR = 21;
+const RTM_GETADDR = 22;
+const IFA_ADDRESS = 1;
+const IFA_LOCAL = 2;
+const IFA_F_NODAD = 0x2;
+const HEADER_BYTES = 8;
+
+export function listAddressesRequest(): Request {
+  return { type: RTM_GETADDR, mode: "dump", parts: [Buffer.alloc(HEADER_BYTES)] };
+}
+
+export function replaceAddressRequest(address: InterfaceAddress): Request {
+  return { type: RTM_NEWADDR, mode: "replace", parts: encode(address) };
+}
+
+export function deleteAddressRequest(address: InterfaceAddress): Request {
+  return { type: RTM_DELADDR, mode: "once", parts: encode(address) };
+}
+
+/** Nothing for a family other than IP. */
+export function parseInterfaceAddress(payload: Buffer): InterfaceAddress | undefined {
+  const family = familyOfCode(payload.readUInt8(0));
+  if (!family) return undefined;
+  const attributes = new Attributes(payload, HEADER_BYTES);
+  // On a point-to-point interface IFA_ADDRESS is the peer's.
+  const address = attributes.address(IFA_LOCAL) ?? attributes.address(IFA_ADDRESS);
+  if (address === undefined) return undefined;
+  return { ifindex: payload.readUInt32LE(4), address, length: fullLength(family, payload.readUInt8(1)) };
+}
+
+function encode({ ifindex, address, length }: InterfaceAddress): (Buffer | undefined)[] {
+  const family = familyOf(address);
+  const header = Buffer.alloc(HEADER_BYTES);
+  header.writeUInt8(ADDRESS_FAMILY[family], 0);
+  header.writeUInt8(length - fullLength(family, 0), 1);
+  header.writeUInt8(family === 6 ? IFA_F_NODAD : 0, 2);
+  header.writeUInt32LE(ifindex, 4);
+  return [header, attribute.address(IFA_LOCAL, address), attribute.address(IFA_ADDRESS, address)];
+}

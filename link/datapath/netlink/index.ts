@@ -1,0 +1,148 @@
+/** A synchronous rtnetlink client. The kernel answers within the system call, so nothing waits on I/O. */
+import { closeSync } from "node:fs";
+import { type Address, FAMILIES, formatAddress, formatPrefix } from "../../wire/address.ts";
+import { native } from "../native.ts";
+import * as addresses from "./addresses.ts";
+import * as links from "./links.ts";
+import { buildRequest, parseReply, type Request } from "./message.ts";
+import * as neighbors from "./neighbors.ts";
+import * as routes from "./routes.ts";
+
+export type { InterfaceAddress } from "./addresses.ts";
+export type { Link, LinkChange, VethPair } from "./links.ts";
+export type { Neighbor } from "./neighbors.ts";
+export type { NextHop, Route } from "./routes.ts";
+
+const OWN_NAMESPACE = -1;
+const MAX_DUMP_ATTEMPTS = 10;
+/** How a lookup reports no route, and the `unreachable`, `prohibit` and `blackhole` kinds. */
+const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL"];
+
+export class NetlinkError extends Error {
+  /** The errno's name, such as "EEXIST". */
+  readonly code: string;
+
+  constructor(operation: string, code: string, reason: string) {
+    super(`cannot ${operation}: ${reason} (${code})`);
+    this.code = code;
+  }
+}
+
+/** Each method throws a `NetlinkError` if the kernel refuses. Deleting what is gone is no error. */
+export class Netlink implements Disposable {
+  readonly #fd: number;
+  #sequence = 0;
+
+  /** The socket stays bound to that network namespace, and keeps it alive, until it is closed. */
+  static open(netnsFd: number = OWN_NAMESPACE): Netlink {
+    return new Netlink(native.netlinkOpen(netnsFd));
+  }
+
+  private constructor(fd: number) {
+    this.#fd = fd;
+  }
+
+  close(): void {
+    closeSync(this.#fd);
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  getLink(nameOrIndex: string | number): links.Link | undefined {
+    const [payload] = this.#ask(`read interface ${nameOrIndex}`, links.getLinkRequest(nameOrIndex), [
+      "ENODEV",
+    ]);
+    return payload && links.parseLink(payload);
+  }
+
+  listLinks(): links.Link[] {
+    return this.#ask("list interfaces", links.listLinksRequest()).map(links.parseLink);
+  }
+
+  setLink(index: number, change: links.LinkChange): void {
+    this.#ask(`configure interface ${index}`, links.setLinkRequest(index, change));
+  }
+
+  /** Both ends start down. */
+  createVeth(pair: links.VethPair): void {
+    this.#ask(`create veth ${pair.name} with peer ${pair.peer.name}`, links.createVethRequest(pair));
+  }
+
+  deleteLink(index: number): void {
+    this.#ask(`delete interface ${index}`, links.deleteLinkRequest(index), ["ENODEV"]);
+  }
+
+  listAddresses(): addresses.InterfaceAddress[] {
+    return this.#ask("list addresses", addresses.listAddressesRequest()).flatMap(
+      (payload) => addresses.parseInterfaceAddress(payload) ?? [],
+    );
+  }
+
+  /** An IPv6 address skips duplicate address detection, so it is usable at once. */
+  replaceAddress(address: addresses.InterfaceAddress): void {
+    this.#ask(`add address ${describe(address)}`, addresses.replaceAddressRequest(address));
+  }
+
+  deleteAddress(address: addresses.InterfaceAddress): void {
+    const request = addresses.deleteAddressRequest(address);
+    this.#ask(`delete address ${describe(address)}`, request, ["EADDRNOTAVAIL", "ENODEV", "ENXIO"]);
+  }
+
+  /** The main table's routes, of both families, that carry this protocol number. */
+  listRoutes(protocol: number): routes.Route[] {
+    return FAMILIES.flatMap((family) => this.#ask("list routes", routes.listRoutesRequest(family, protocol)))
+      .flatMap((payload) => routes.parseRoute(payload) ?? [])
+      .filter((route) => route.protocol === protocol);
+  }
+
+  /** Takes the place of any route with the same destination and metric. */
+  replaceRoute(route: routes.Route): void {
+    this.#ask(`add route ${describeRoute(route)}`, routes.replaceRouteRequest(route));
+  }
+
+  deleteRoute(route: routes.Route): void {
+    this.#ask(`delete route ${describeRoute(route)}`, routes.deleteRouteRequest(route), ["ESRCH", "ENODEV"]);
+  }
+
+  /** Nothing if the destination is unreachable. */
+  lookupRoute(destination: Address, source?: Address): routes.NextHop | undefined {
+    const request = routes.lookupRouteRequest(destination, source);
+    const [payload] = this.#ask(`look up the route to ${formatAddress(destination)}`, request, NO_ROUTE);
+    return payload && routes.parseNextHop(payload);
+  }
+
+  /** The permanent entries. */
+  listNeighbors(): neighbors.Neighbor[] {
+    return this.#ask("list neighbors", neighbors.listNeighborsRequest()).flatMap(
+      (payload) => neighbors.parsePermanentNeighbor(payload) ?? [],
+    );
+  }
+
+  /** The entry is permanent: it lasts until its interface goes down. */
+  replaceNeighbor(neighbor: neighbors.Neighbor): void {
+    this.#ask(`add neighbor ${describe(neighbor)}`, neighbors.replaceNeighborRequest(neighbor));
+  }
+
+  /** An error whose code is in `absent` is an empty answer. */
+  #ask(operation: string, request: Request, absent: readonly string[] = []): Buffer[] {
+    for (let attempt = 0; attempt < MAX_DUMP_ATTEMPTS; attempt++) {
+      this.#sequence = (this.#sequence + 1) >>> 0;
+      const reply = parseReply(native.netlinkExchange(this.#fd, buildRequest(request, this.#sequence)));
+      if (reply.kind === "done") return reply.payloads;
+      if (reply.kind === "interrupted") continue;
+      if (absent.includes(reply.code)) return [];
+      throw new NetlinkError(operation, reply.code, reply.reason);
+    }
+    throw new NetlinkError(operation, "EINTR", "the table kept changing while it was read");
+  }
+}
+
+function describe({ address, ifindex }: { address: Address; ifindex: number }): string {
+  return `${formatAddress(address)} on interface ${ifindex}`;
+}
+
+function describeRoute({ destination, ifindex }: routes.Route): string {
+  return `${formatPrefix(destination)} on interface ${ifindex}`;
+}

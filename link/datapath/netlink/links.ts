@@ -1,0 +1,137 @@
+/** Network interfaces: `struct ifinfomsg` and the attributes of linux/if_link.h. */
+import { ADDRESS_FAMILY, Attributes, attribute, type Request } from "./message.ts";
+
+export interface Link {
+  readonly index: number;
+  readonly name: string;
+  readonly mtu: number;
+  /** Administratively. */
+  readonly up: boolean;
+  readonly ethernet: boolean;
+  readonly mac?: Buffer;
+  /** The driver of a virtual interface: "veth", "tun", "bridge". */
+  readonly kind?: string;
+}
+
+export interface LinkChange {
+  readonly up?: boolean;
+  readonly mtu?: number;
+  readonly mac?: Buffer;
+  readonly noArp?: boolean;
+  readonly txQueueLength?: number;
+  /** Whether the kernel gives it an IPv6 link-local address when it next comes up. */
+  readonly autoLinkLocal?: boolean;
+}
+
+export interface VethPair {
+  readonly name: string;
+  readonly mac?: Buffer;
+  /** Of both ends. */
+  readonly mtu?: number;
+  readonly peer: { readonly name: string; readonly mac?: Buffer; readonly netnsFd?: number };
+}
+
+const RTM_NEWLINK = 16;
+const RTM_DELLINK = 17;
+const RTM_GETLINK = 18;
+const RTM_SETLINK = 19;
+
+const IFLA_ADDRESS = 1;
+const IFLA_IFNAME = 3;
+const IFLA_MTU = 4;
+const IFLA_TXQLEN = 13;
+const IFLA_LINKINFO = 18;
+const IFLA_AF_SPEC = 26;
+const IFLA_NET_NS_FD = 28;
+const IFLA_EXT_MASK = 29;
+const IFLA_INFO_KIND = 1;
+const IFLA_INFO_DATA = 2;
+const IFLA_INET6_ADDR_GEN_MODE = 8;
+const VETH_INFO_PEER = 1;
+
+const IFF_UP = 0x1;
+const IFF_NOARP = 0x80;
+const ARPHRD_ETHER = 1;
+const IN6_ADDR_GEN_MODE_EUI64 = 0;
+const IN6_ADDR_GEN_MODE_NONE = 1;
+const RTEXT_FILTER_SKIP_STATS = 0x8;
+const HEADER_BYTES = 16;
+
+export function getLinkRequest(nameOrIndex: string | number): Request {
+  const parts =
+    typeof nameOrIndex === "number"
+      ? [header(nameOrIndex)]
+      : [header(0), attribute.text(IFLA_IFNAME, nameOrIndex)];
+  return { type: RTM_GETLINK, mode: "once", parts };
+}
+
+export function listLinksRequest(): Request {
+  const parts = [header(0), attribute.u32(IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS)];
+  return { type: RTM_GETLINK, mode: "dump", parts };
+}
+
+export function setLinkRequest(index: number, change: LinkChange): Request {
+  const flags = (change.up ? IFF_UP : 0) | (change.noArp ? IFF_NOARP : 0);
+  const mask = (change.up === undefined ? 0 : IFF_UP) | (change.noArp === undefined ? 0 : IFF_NOARP);
+  const parts = [
+    header(index, flags, mask),
+    attribute.u32(IFLA_MTU, change.mtu),
+    attribute.bytes(IFLA_ADDRESS, change.mac),
+    attribute.u32(IFLA_TXQLEN, change.txQueueLength),
+    change.autoLinkLocal === undefined ? undefined : addressGeneration(change.autoLinkLocal),
+  ];
+  return { type: RTM_SETLINK, mode: "once", parts };
+}
+
+export function createVethRequest({ name, mac, mtu, peer }: VethPair): Request {
+  const end = (endName: string, endMac: Buffer | undefined): (Buffer | undefined)[] => [
+    header(0),
+    attribute.text(IFLA_IFNAME, endName),
+    attribute.bytes(IFLA_ADDRESS, endMac),
+    attribute.u32(IFLA_MTU, mtu),
+  ];
+  const peerInfo = attribute.nested(
+    VETH_INFO_PEER,
+    ...end(peer.name, peer.mac),
+    attribute.u32(IFLA_NET_NS_FD, peer.netnsFd),
+  );
+  const linkInfo = attribute.nested(
+    IFLA_LINKINFO,
+    attribute.text(IFLA_INFO_KIND, "veth"),
+    attribute.nested(IFLA_INFO_DATA, peerInfo),
+  );
+  return { type: RTM_NEWLINK, mode: "create", parts: [...end(name, mac), linkInfo] };
+}
+
+export function deleteLinkRequest(index: number): Request {
+  return { type: RTM_DELLINK, mode: "once", parts: [header(index)] };
+}
+
+export function parseLink(payload: Buffer): Link {
+  const attributes = new Attributes(payload, HEADER_BYTES);
+  const mac = attributes.bytes(IFLA_ADDRESS);
+  const info = attributes.bytes(IFLA_LINKINFO);
+  return {
+    index: payload.readInt32LE(4),
+    name: attributes.text(IFLA_IFNAME) ?? "",
+    mtu: attributes.u32(IFLA_MTU) ?? 0,
+    up: (payload.readUInt32LE(8) & IFF_UP) !== 0,
+    ethernet: payload.readUInt16LE(2) === ARPHRD_ETHER,
+    mac: mac && Buffer.from(mac),
+    kind: info && new Attributes(info, 0).text(IFLA_INFO_KIND),
+  };
+}
+
+function header(index: number, flags = 0, mask = 0): Buffer {
+  const bytes = Buffer.alloc(HEADER_BYTES);
+  bytes.writeInt32LE(index, 4);
+  bytes.writeUInt32LE(flags, 8);
+  bytes.writeUInt32LE(mask, 12);
+  return bytes;
+}
+
+function addressGeneration(automatic: boolean): Buffer | undefined {
+  const mode = Buffer.of(automatic ? IN6_ADDR_GEN_MODE_EUI64 : IN6_ADDR_GEN_MODE_NONE);
+  const inet6 = attribute.nested(ADDRESS_FAMILY[6], attribute.bytes(IFLA_INET6_ADDR_GEN_MODE, mode));
+  return attribute.nested(IFLA_AF_SPEC, inet6);
+}

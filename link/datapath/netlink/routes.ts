@@ -1,0 +1,149 @@
+/** Routes of the main table: `struct rtmsg` and the attributes of linux/rtnetlink.h. */
+import {
+  type Address,
+  type Family,
+  familyLength,
+  familyOf,
+  fullLength,
+  type Prefix,
+  readAddress,
+  unspecified,
+} from "../../wire/address.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
+
+export interface Route {
+  readonly destination: Prefix;
+  readonly ifindex: number;
+  /** An IPv4 gateway is taken to be on the link, whatever addresses the interface has. */
+  readonly gateway?: Address;
+  /** The source address for packets that the host itself sends. */
+  readonly source?: Address;
+  /** Lower wins. IPv6 takes 0 to mean 1024. */
+  readonly metric: number;
+  /** Who made it: the `proto` of ip-route(8). */
+  readonly protocol: number;
+  /** Delivers to this host instead of sending. */
+  readonly local?: boolean;
+}
+
+/** What the kernel would do with a packet. */
+export interface NextHop {
+  readonly ifindex: number;
+  readonly gateway?: Address;
+  readonly local: boolean;
+}
+
+const RTM_NEWROUTE = 24;
+const RTM_DELROUTE = 25;
+const RTM_GETROUTE = 26;
+
+const RTA_DST = 1;
+const RTA_SRC = 2;
+const RTA_OIF = 4;
+const RTA_GATEWAY = 5;
+const RTA_PRIORITY = 6;
+const RTA_PREFSRC = 7;
+const RTA_VIA = 18;
+
+const RT_TABLE_MAIN = 254;
+const RT_SCOPE_UNIVERSE = 0;
+const RT_SCOPE_LINK = 253;
+const RT_SCOPE_HOST = 254;
+const RT_SCOPE_NOWHERE = 255;
+const RTN_UNICAST = 1;
+const RTN_LOCAL = 2;
+const RTNH_F_ONLINK = 0x4;
+const RTM_F_CLONED = 0x200;
+
+/** Offsets in `struct rtmsg`. */
+const AT = {
+  family: 0,
+  dstLength: 1,
+  srcLength: 2,
+  table: 4,
+  protocol: 5,
+  scope: 6,
+  type: 7,
+  flags: 8,
+} as const;
+const HEADER_BYTES = 12;
+
+/** The kernel applies the filter on a socket with strict checking, which spares us a large table. */
+export function listRoutesRequest(family: Family, protocol: number): Request {
+  const header = Buffer.alloc(HEADER_BYTES);
+  header[AT.family] = ADDRESS_FAMILY[family];
+  header[AT.protocol] = protocol;
+  return { type: RTM_GETROUTE, mode: "dump", parts: [header] };
+}
+
+export function replaceRouteRequest(route: Route): Request {
+  const direct = route.gateway === undefined;
+  const scope = route.local ? RT_SCOPE_HOST : direct ? RT_SCOPE_LINK : RT_SCOPE_UNIVERSE;
+  return { type: RTM_NEWROUTE, mode: "replace", parts: encode(route, scope) };
+}
+
+export function deleteRouteRequest(route: Route): Request {
+  return { type: RTM_DELROUTE, mode: "once", parts: encode(route, RT_SCOPE_NOWHERE) };
+}
+
+export function lookupRouteRequest(destination: Address, source: Address | undefined): Request {
+  const header = Buffer.alloc(HEADER_BYTES);
+  const bits = familyLength({ address: destination, length: 128 });
+  header[AT.family] = ADDRESS_FAMILY[familyOf(destination)];
+  header[AT.dstLength] = bits;
+  header[AT.srcLength] = source === undefined ? 0 : bits;
+  const parts = [header, attribute.address(RTA_DST, destination), attribute.address(RTA_SRC, source)];
+  return { type: RTM_GETROUTE, mode: "once", parts };
+}
+
+/** Nothing for what a `Route` cannot describe: other tables, cached entries, several next hops. */
+export function parseRoute(payload: Buffer): Route | undefined {
+  const family = familyOfCode(payload.readUInt8(AT.family));
+  const cached = payload.readUInt32LE(AT.flags) & RTM_F_CLONED;
+  if (!family || cached || payload[AT.table] !== RT_TABLE_MAIN) return undefined;
+  const attributes = new Attributes(payload, HEADER_BYTES);
+  const ifindex = attributes.u32(RTA_OIF);
+  if (ifindex === undefined) return undefined;
+  return {
+    destination: {
+      address: attributes.address(RTA_DST) ?? unspecified(family),
+      length: fullLength(family, payload.readUInt8(AT.dstLength)),
+    },
+    ifindex,
+    gateway: attributes.address(RTA_GATEWAY),
+    source: attributes.address(RTA_PREFSRC),
+    metric: attributes.u32(RTA_PRIORITY) ?? 0,
+    protocol: payload.readUInt8(AT.protocol),
+    local: payload[AT.type] === RTN_LOCAL,
+  };
+}
+
+export function parseNextHop(payload: Buffer): NextHop | undefined {
+  const attributes = new Attributes(payload, HEADER_BYTES);
+  const ifindex = attributes.u32(RTA_OIF);
+  if (ifindex === undefined) return undefined;
+  // RTA_VIA is an IPv4 route's IPv6 gateway (RFC 8950), after two bytes of family.
+  const via = attributes.bytes(RTA_VIA);
+  const gateway = via ? readAddress(via, 2) : attributes.address(RTA_GATEWAY);
+  return { ifindex, gateway, local: payload[AT.type] === RTN_LOCAL };
+}
+
+function encode(route: Route, scope: number): (Buffer | undefined)[] {
+  const family = familyOf(route.destination.address);
+  const header = Buffer.alloc(HEADER_BYTES);
+  header[AT.family] = ADDRESS_FAMILY[family];
+  header[AT.dstLength] = familyLength(route.destination);
+  header[AT.table] = RT_TABLE_MAIN;
+  header[AT.protocol] = route.protocol;
+  header[AT.scope] = scope;
+  header[AT.type] = route.local ? RTN_LOCAL : RTN_UNICAST;
+  if (family === 4 && route.gateway !== undefined) header.writeUInt32LE(RTNH_F_ONLINK, AT.flags);
+  return [
+    header,
+    attribute.address(RTA_DST, route.destination.address),
+    attribute.u32(RTA_OIF, route.ifindex),
+    attribute.address(RTA_GATEWAY, route.gateway),
+    attribute.address(RTA_PREFSRC, route.source),
+    attribute.u32(RTA_PRIORITY, route.metric),
+  ];
+}
