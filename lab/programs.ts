@@ -1,0 +1,125 @@
+/** Kubernetes and the other Go programs, built from pinned sources the first time that each is needed. */
+import { existsSync, mkdirSync, readFileSync, renameSync } from "node:fs";
+import { basename, join } from "node:path";
+import { CACHE_DIR, contentKey, PROJECT_DIR, withScratch } from "./support/cache.ts";
+import { step } from "./support/progress.ts";
+import { attempt, findProgram, run } from "./support/run.ts";
+
+/** A folder with a `go.mod` that lists each package as a tool. */
+interface GoModule<Name extends string> {
+  readonly folder: string;
+  readonly packages: Readonly<Record<Name, string>>;
+  readonly flags: () => readonly string[];
+}
+
+// Debug information would be stripped anyway, and takes a good part of the time to make.
+const COMMON_FLAGS = ["-trimpath", "-buildvcs=false", "-gcflags=all=-dwarf=false"];
+
+const LAB_MODULE = {
+  folder: "lab/programs",
+  packages: {
+    containerd: "github.com/containerd/containerd/v2/cmd/containerd",
+    "containerd-shim-runc-v2": "github.com/containerd/containerd/v2/cmd/containerd-shim-runc-v2",
+    ctr: "github.com/containerd/containerd/v2/cmd/ctr",
+    etcd: "go.etcd.io/etcd/server/v3",
+    helm: "helm.sh/helm/v4/cmd/helm",
+    "kube-apiserver": "k8s.io/kubernetes/cmd/kube-apiserver",
+    "kube-controller-manager": "k8s.io/kubernetes/cmd/kube-controller-manager",
+    "kube-proxy": "k8s.io/kubernetes/cmd/kube-proxy",
+    "kube-scheduler": "k8s.io/kubernetes/cmd/kube-scheduler",
+    kubectl: "k8s.io/kubernetes/cmd/kubectl",
+    kubelet: "k8s.io/kubernetes/cmd/kubelet",
+  },
+  flags: () => ["-tags=no_btrfs,no_devmapper,no_zfs", `-ldflags=-s -w ${kubernetesVersionFlags()}`],
+} as const;
+
+const IMAGE_MODULE = {
+  folder: "image/programs",
+  packages: {
+    gobgpd: "github.com/osrg/gobgp/v4/cmd/gobgpd",
+    loopback: "github.com/containernetworking/plugins/plugins/main/loopback",
+    portmap: "github.com/containernetworking/plugins/plugins/meta/portmap",
+  },
+  flags: () => ["-ldflags=-s -w"],
+} as const;
+
+export type LabProgram = keyof typeof LAB_MODULE.packages;
+export type ImageProgram = keyof typeof IMAGE_MODULE.packages;
+
+/** A folder that holds at least the named programs. */
+export function labPrograms(names: readonly LabProgram[]): Promise<string> {
+  return ensureBuilt(LAB_MODULE, names);
+}
+
+/** The same for the programs that ship in Aerolink's image. */
+export function imagePrograms(names: readonly ImageProgram[]): Promise<string> {
+  return ensureBuilt(IMAGE_MODULE, names);
+}
+
+/** Why this machine's Go cannot build the programs, or nothing if it can. */
+export async function whyNoGo(): Promise<string | undefined> {
+  for (const { folder } of [IMAGE_MODULE, LAB_MODULE]) {
+    const [, wanted = ""] = /^go (\S+)$/m.exec(readGoMod(folder)) ?? [];
+    const need = `Go ${wanted} or later (https://go.dev/dl/)`;
+    if (!findProgram("go")) return `${need}: there is no go on the PATH`;
+    // In the module's folder, Go switches to a newer toolchain if its settings allow that.
+    const { stdout, stderr } = await attempt(["go", "version"], { cwd: join(PROJECT_DIR, folder) });
+    const [, found] = / go(\d\S*)/.exec(stdout) ?? [];
+    if (!found) return `${need}: ${stderr.trim()}`;
+    if (found.localeCompare(wanted, "en", { numeric: true }) < 0) return `${need}: found ${found}`;
+  }
+  return undefined;
+}
+
+async function ensureBuilt<Name extends string>(
+  module: GoModule<Name>,
+  names: readonly Name[],
+): Promise<string> {
+  const flags = [...COMMON_FLAGS, ...module.flags()];
+  const key = contentKey([join(module.folder, "go.mod"), join(module.folder, "go.sum")], flags);
+  const folder = join(CACHE_DIR, "programs", key);
+  const missing = names.filter((name) => !existsSync(join(folder, name)));
+  if (missing.length === 0) return folder;
+
+  const problem = await whyNoGo();
+  if (problem) throw new Error(`Building ${missing.join(", ")} needs ${problem}`);
+  const packages = missing.map((name) => module.packages[name]);
+  const options = { cwd: join(PROJECT_DIR, module.folder), env: { CGO_ENABLED: "0", GOWORK: "off" } };
+  const what = missing.length > 3 ? `${missing.length} Go programs` : missing.join(", ");
+
+  await step(`Building ${what}, on first use only`, async ({ detail }) => {
+    const listing = await run(["go", "list", "-deps", ...flags, ...packages], { ...options, onLine: detail });
+    const total = listing.trimEnd().split("\n").length;
+    let compiled = 0;
+    await withScratch(async (scratch) => {
+      await run(["go", "build", "-v", ...flags, "-o", `${scratch}/`, ...packages], {
+        ...options,
+        onLine: (line) => detail(`${++compiled} of at most ${total} packages: ${line}`),
+      });
+      mkdirSync(folder, { recursive: true });
+      for (const name of missing) {
+        renameSync(join(scratch, executableName(module.packages[name])), join(folder, name));
+      }
+    });
+  });
+  return folder;
+}
+
+/** Go names a program after the last part of its path that is not a major version. */
+function executableName(goPackage: string): string {
+  return basename(goPackage.replace(/\/v\d+$/, ""));
+}
+
+/** Without these, Kubernetes calls itself v0.0.0, which Helm and version checks refuse. */
+function kubernetesVersionFlags(): string {
+  const match = /k8s\.io\/kubernetes (v(\d+)\.(\d+)\.\d+)/.exec(readGoMod(LAB_MODULE.folder));
+  if (!match) throw new Error(`${LAB_MODULE.folder}/go.mod names no release of k8s.io/kubernetes`);
+  const [, gitVersion, gitMajor, gitMinor] = match;
+  return Object.entries({ gitVersion, gitMajor, gitMinor })
+    .map(([name, value]) => `-X k8s.io/component-base/version.${name}=${value}`)
+    .join(" ");
+}
+
+function readGoMod(folder: string): string {
+  return readFileSync(join(PROJECT_DIR, folder, "go.mod"), "utf8");
+}

@@ -1,0 +1,39 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { interruption } from "./interrupt.ts";
+
+export interface WaitOptions {
+  readonly timeoutMs?: number;
+  readonly intervalMs?: number;
+}
+
+/**
+ * Calls `check` until it gives something other than `false` or `undefined`, and returns that.
+ * A throw counts as "not yet", and the last one is quoted if time runs out.
+ */
+export async function waitFor<T>(
+  what: string,
+  check: () => T | false | undefined | Promise<T | false | undefined>,
+  { timeoutMs = 60_000, intervalMs = 250 }: WaitOptions = {},
+): Promise<T> {
+  const deadline = performance.now() + timeoutMs;
+  for (;;) {
+    let reason = "";
+    try {
+      const result = await check();
+      if (result !== false && result !== undefined) return result;
+    } catch (error) {
+      reason = `: ${(error as Error).message}`;
+    }
+    interruption()?.throwIfAborted();
+    if (performance.now() > deadline) {
+      throw new Error(`Gave up after ${timeoutMs / 1000} s of waiting for ${what}${reason}`);
+    }
+    await sleep(intervalMs);
+  }
+}
+
+/** Like `Promise.all`, but throws only once every task has ended, so that clean-up races with none. */
+export async function together<T>(tasks: readonly Promise<T>[]): Promise<T[]> {
+  await Promise.allSettled(tasks);
+  return Promise.all(tasks);
+}
