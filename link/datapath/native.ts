@@ -1,0 +1,85 @@
+/**
+ * The one door to system calls that Node.js lacks: a thin N-API addon, built from `native/`.
+ * It holds no policy. Failures throw errors with a `code` such as "ENOENT", as `node:fs` does,
+ * and descriptors are closed with `fs.closeSync`.
+ */
+import { assetPath } from "./assets.ts";
+
+declare const handle: unique symbol;
+export type Watch = { readonly [handle]: "watch" };
+export type Ring = { readonly [handle]: "ring" };
+
+export interface Native {
+  /** Calls back while the descriptor is readable or has an error queued. */
+  watch(fd: number, onReady: () => void): Watch;
+  unwatch(watch: Watch): void;
+
+  /** An rtnetlink socket in that network namespace, or in our own for -1. */
+  netlinkOpen(netnsFd: number): number;
+  /** Sends one request, and returns every answer up to and including its ACK, error or DONE. */
+  netlinkExchange(fd: number, request: Buffer): Buffer;
+  /** Opens a file, such as one in /proc/sys/net, for reading and writing, as that namespace sees it. */
+  openInNetns(netnsFd: number, path: string): number;
+
+  /** Attaches to a persistent TAP device, which is created if need be. */
+  tapOpen(name: string): number;
+  /** Returns the length of the next frame, or -1 if there is none. */
+  tapRead(fd: number, frame: Buffer): number;
+
+  /** The `meta` buffers have the layout of `DATAGRAM_META` in underlay.ts. */
+  udpOpen(family: 4 | 6, port: number): number;
+  /** Returns the length of the next datagram, or -1 if there is none. */
+  udpReceive(fd: number, payload: Buffer, meta: Buffer): number;
+  /** Returns 0, or the errno if the kernel did not take the datagram. */
+  udpSend(fd: number, payload: Buffer, meta: Buffer): number;
+  /** Takes the next queued error: -1 if there is none, else the MTU that it reports, or 0. */
+  udpTakeError(fd: number, meta: Buffer): number;
+
+  /** Mounts a BPF file system on the folder, unless it is one already. */
+  mountBpfFs(path: string): void;
+  /** Loads an object, reusing or creating its maps in `pinFolder`. Returns its programs by name. */
+  bpfLoad(objectPath: string, pinFolder: string): Record<string, number>;
+  bpfOpenPinned(path: string): number;
+  /** The kernel's id of a program or a map. */
+  bpfId(fd: number): number;
+  /** Runs a program once on a frame, leaves the result in `out`, and returns its verdict. */
+  bpfRun(programFd: number, frame: Buffer, out: Buffer): number;
+  possibleCpus(): number;
+
+  mapUpdate(fd: number, key: Buffer, value: Buffer): void;
+  mapLookup(fd: number, key: Buffer, value: Buffer): boolean;
+  mapDelete(fd: number, key: Buffer): void;
+  /** Writes the key after `key` to `next`; an empty `key` asks for the first. */
+  mapNextKey(fd: number, key: Buffer, next: Buffer): boolean;
+
+  ringOpen(mapFd: number): Ring;
+  /** Takes a bounded batch of waiting records. */
+  ringRead(ring: Ring): Buffer[];
+  ringClose(ring: Ring): void;
+
+  /** Puts the program in our own slot of the device's hook, atomically. Other filters stay. */
+  tcAttach(ifindex: number, egress: boolean, programFd: number): void;
+  /** The id of the program in our slot, or 0. */
+  tcProgramId(ifindex: number, egress: boolean): number;
+}
+
+let addon: Native | undefined;
+
+function load(): Native {
+  const module = { exports: {} };
+  const path = assetPath("aerolink.node");
+  try {
+    process.dlopen(module, path);
+  } catch (cause) {
+    throw new Error(`cannot load ${path}; in a checkout, \`npm run build\` makes it`, { cause });
+  }
+  return module.exports as Native;
+}
+
+/** Loaded on first use, so that importing the data path needs no built addon. */
+export const native: Native = new Proxy({} as Native, {
+  get(_, name: keyof Native): unknown {
+    addon ??= load();
+    return addon[name];
+  },
+});

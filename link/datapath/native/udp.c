@@ -1,0 +1,151 @@
+// UDP with what a tunnel needs and node:dgram lacks: the source address, TTL, traffic class and DF
+// of each datagram, zero checksums over IPv6, and ICMP errors.
+#include "addon.h"
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/udp.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <time.h>
+#include <linux/errqueue.h>
+#include <unistd.h>
+
+#define SOCKET_BUFFER_BYTES (4 << 20)
+#define CONTROL_BYTES 256
+
+struct meta {
+  struct in6_addr remote; // IPv4 is mapped.
+  struct in6_addr local;
+  uint16_t port; // Network order.
+  uint8_t hop_limit;
+  uint8_t traffic_class;
+  uint8_t dont_fragment;
+  uint8_t padding[3];
+};
+
+union peer {
+  struct sockaddr any;
+  struct sockaddr_in v4;
+  struct sockaddr_in6 v6;
+};
+
+union control {
+  struct cmsghdr aligned;
+  char bytes[CONTROL_BYTES];
+};
+
+static int set(int fd, int level, int option, int value) {
+  return setsockopt(fd, level, option, &value, sizeof value);
+}
+
+static int configure_ipv4(int fd) {
+  return set(fd, SOL_IP, IP_RECVTTL, 1) || set(fd, SOL_IP, IP_RECVTOS, 1) || set(fd, SOL_IP, IP_RECVERR, 1);
+}
+
+static int configure_ipv6(int fd) {
+  return set(fd, SOL_IPV6, IPV6_V6ONLY, 1) || set(fd, SOL_IPV6, IPV6_RECVHOPLIMIT, 1) ||
+         set(fd, SOL_IPV6, IPV6_RECVTCLASS, 1) || set(fd, SOL_IPV6, IPV6_RECVERR, 1) ||
+         set(fd, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_PROBE) || set(fd, SOL_IPV6, IPV6_DONTFRAG, 1) ||
+         set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1);
+}
+
+EXPORT(udpOpen, "ii") {
+  bool v4 = args[0].number == 4;
+  union peer self = {0};
+  self.any.sa_family = v4 ? AF_INET : AF_INET6;
+  self.v4.sin_port = htons(args[1].number); // At the same offset in both families.
+  int fd = socket(self.any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+  if (fd < 0 || (v4 ? configure_ipv4(fd) : configure_ipv6(fd)))
+    return fail_closing(env, "open UDP socket", fd);
+  // Without CAP_NET_ADMIN, the host's rmem_max caps the buffer.
+  if (set(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
+    set(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);
+  if (bind(fd, &self.any, v4 ? sizeof self.v4 : sizeof self.v6)) return fail_closing(env, "bind", fd);
+  return number(env, fd);
+}
+
+static void note_peer(struct meta *meta, const union peer *peer) {
+  meta->port = peer->v4.sin_port;
+  if (peer->any.sa_family == AF_INET6)
+    meta->remote = peer->v6.sin6_addr;
+  else
+    meta->remote = (struct in6_addr){.s6_addr32 = {0, 0, htonl(0xffff), peer->v4.sin_addr.s_addr}};
+}
+
+static bool is(const struct cmsghdr *header, int ipv4_type, int ipv6_type) {
+  return header->cmsg_type == (header->cmsg_level == SOL_IP ? ipv4_type : ipv6_type);
+}
+
+static int value_of(const struct cmsghdr *header) {
+  return header->cmsg_len == CMSG_LEN(1) ? *CMSG_DATA(header) : *(const int *)CMSG_DATA(header);
+}
+
+// Reads a datagram, or with MSG_ERRQUEUE an error. Sets `*mtu` if that reports one.
+static ssize_t receive(int fd, struct iovec data, int flags, struct meta *meta, uint32_t *mtu) {
+  union peer peer = {0};
+  union control control;
+  struct msghdr message = {&peer, sizeof peer, &data, 1, &control, sizeof control, 0};
+  ssize_t size = recvmsg(fd, &message, flags);
+  if (size < 0) return -1;
+  note_peer(meta, &peer);
+  for (struct cmsghdr *header = CMSG_FIRSTHDR(&message); header; header = CMSG_NXTHDR(&message, header)) {
+    const struct sock_extended_err *error = (const void *)CMSG_DATA(header);
+    if (is(header, IP_TTL, IPV6_HOPLIMIT)) meta->hop_limit = value_of(header);
+    if (is(header, IP_TOS, IPV6_TCLASS)) meta->traffic_class = value_of(header);
+    if (is(header, IP_RECVERR, IPV6_RECVERR) && error->ee_errno == EMSGSIZE) *mtu = error->ee_info;
+  }
+  return size;
+}
+
+// Any failure reads as "nothing now": the socket stays readable if there is more, and what an
+// ICMP error had to say is in the error queue.
+EXPORT(udpReceive, "ibb") {
+  uint32_t unused;
+  if (args[2].size != sizeof(struct meta)) return fail(env, "udpReceive", EINVAL);
+  return number(
+      env, receive(args[0].number, (struct iovec){args[1].data, args[1].size}, 0, args[2].data, &unused));
+}
+
+EXPORT(udpTakeError, "ib") {
+  uint32_t mtu = 0;
+  if (args[1].size != sizeof(struct meta)) return fail(env, "udpTakeError", EINVAL);
+  bool taken = receive(args[0].number, (struct iovec){0}, MSG_ERRQUEUE, args[1].data, &mtu) >= 0;
+  return number(env, taken ? (int64_t)mtu : -1);
+}
+
+static void append(struct msghdr *message, int level, int type, const void *data, size_t size) {
+  struct cmsghdr *header = (void *)((char *)message->msg_control + message->msg_controllen);
+  *header = (struct cmsghdr){.cmsg_len = CMSG_LEN(size), .cmsg_level = level, .cmsg_type = type};
+  memcpy(CMSG_DATA(header), data, size);
+  message->msg_controllen += CMSG_SPACE(size);
+}
+
+EXPORT(udpSend, "ibb") {
+  if (args[2].size != sizeof(struct meta)) return fail(env, "udpSend", EINVAL);
+  const struct meta *meta = args[2].data;
+  int fd = args[0].number, hop_limit = meta->hop_limit, traffic_class = meta->traffic_class;
+  union peer peer;
+  union control control = {0};
+  struct iovec data = {args[1].data, args[1].size};
+  struct msghdr message = {&peer, sizeof peer, &data, 1, &control, 0, 0};
+
+  if (IN6_IS_ADDR_V4MAPPED(&meta->remote)) {
+    struct in_pktinfo source = {.ipi_spec_dst = {meta->local.s6_addr32[3]}};
+    peer.v4 = (struct sockaddr_in){AF_INET, meta->port, {meta->remote.s6_addr32[3]}, {0}};
+    append(&message, SOL_IP, IP_PKTINFO, &source, sizeof source);
+    append(&message, SOL_IP, IP_TTL, &hop_limit, sizeof hop_limit);
+    append(&message, SOL_IP, IP_TOS, &traffic_class, sizeof traffic_class);
+    // Both modes ignore the kernel's idea of the path MTU: our probes decide it.
+    set(fd, SOL_IP, IP_MTU_DISCOVER, meta->dont_fragment ? IP_PMTUDISC_PROBE : IP_PMTUDISC_OMIT);
+  } else {
+    struct in6_pktinfo source = {.ipi6_addr = meta->local};
+    peer.v6 =
+        (struct sockaddr_in6){.sin6_family = AF_INET6, .sin6_port = meta->port, .sin6_addr = meta->remote};
+    append(&message, SOL_IPV6, IPV6_PKTINFO, &source, sizeof source);
+    append(&message, SOL_IPV6, IPV6_HOPLIMIT, &hop_limit, sizeof hop_limit);
+    append(&message, SOL_IPV6, IPV6_TCLASS, &traffic_class, sizeof traffic_class);
+  }
+  // An ICMP error about an earlier datagram, to any peer, fails the next send once.
+  bool sent = sendmsg(fd, &message, 0) >= 0 || sendmsg(fd, &message, 0) >= 0;
+  return number(env, sent ? 0 : errno);
+}
