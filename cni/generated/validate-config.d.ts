@@ -1,0 +1,8 @@
+// Made by `npm run generate` (cni/generate.ts). Do not edit.
+// biome-ignore-all format: generated
+// biome-ignore-all lint: generated
+// biome-ignore-all assist: generated
+import type { ValidateFunction } from "ajv";
+import type { Config } from "../plugin/config-schema.ts";
+
+export declare const validate: ValidateFunction<Config>;
