@@ -1,0 +1,20 @@
+import { isUnspecified } from "./address.ts";
+import { isLinkLocal } from "./aero-address.ts";
+import { type DhcpMessage, parseDhcp } from "./dhcpv6.ts";
+import { type Drop, drop } from "./drop.ts";
+import { parseUnreachable, type Unreachable } from "./icmp-error.ts";
+import { type IpPacket, PROTOCOL } from "./ip.ts";
+import { type NdMessage, parseNd } from "./nd.ts";
+
+export type ControlMessage = NdMessage | DhcpMessage | Unreachable;
+
+/**
+ * Tells the link's own messages from data, by their source: link-local, or unspecified for an error
+ * (draft-templin-aerolink-55 §3.14). No pod can send from either. Returns nothing for data.
+ */
+export function parseControl(packet: IpPacket): ControlMessage | Drop | undefined {
+  if (isUnspecified(packet.source)) return parseUnreachable(packet);
+  if (!isLinkLocal(packet.source)) return undefined;
+  if (packet.protocol === PROTOCOL.icmpv6) return parseNd(packet);
+  return packet.protocol === PROTOCOL.udp ? parseDhcp(packet) : drop("unsupported");
+}

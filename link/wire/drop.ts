@@ -1,0 +1,37 @@
+/**
+ * Why a packet was discarded, on either path. The numbers index the kernel's pinned counters and
+ * the names are a metric label: never reuse or rename one.
+ */
+export const DROP_REASONS = {
+  malformed: 0,
+  bad_checksum: 1,
+  /** Well formed, but of a version, type or feature that this link does not use. */
+  unsupported: 2,
+  /** The outer source is no neighbor. */
+  unknown_neighbor: 3,
+  /** The sender has no right to the inner source address. */
+  forged_source: 4,
+  no_route: 5,
+  /** Forwarding would have sent it back the way it came. */
+  loop: 6,
+  too_big: 7,
+  fragment_overlap: 8,
+  fragment_timeout: 9,
+  /** A table, queue or rate limit was reached. */
+  limit: 10,
+  /** A control message that this role does not take from this sender, or an answer to no question. */
+  unexpected: 11,
+  /** The kernel refused to rewrite or send it. */
+  kernel_refused: 12,
+} as const;
+
+export type DropReason = keyof typeof DROP_REASONS;
+
+export interface Drop {
+  readonly kind: "drop";
+  readonly reason: DropReason;
+}
+
+export function drop(reason: DropReason): Drop {
+  return { kind: "drop", reason };
+}

@@ -1,0 +1,69 @@
+/** Destination Unreachable (RFC 792, RFC 4443 §3.1), as draft-templin-aerolink-55 §3.14 uses it. */
+import type { Address, Family } from "./address.ts";
+import { checksum, pseudoHeaderSum } from "./checksum.ts";
+import { type Drop, drop } from "./drop.ts";
+import { buildIp, IP_HEADER_BYTES, IPV6_MIN_MTU, type IpPacket, PROTOCOL, parseQuotedIp } from "./ip.ts";
+
+/** `address`: nobody holds the destination. `source`: the source is not accepted from this sender. */
+export type UnreachableCause = "address" | "source";
+
+export interface Unreachable {
+  readonly kind: "unreachable";
+  readonly cause: UnreachableCause;
+  readonly quoted: IpPacket;
+}
+
+const ICMP_HEADER_BYTES = 8;
+const HOP_LIMIT = 64;
+const FORMS = {
+  4: { protocol: PROTOCOL.icmp, type: 3, codes: { address: 1, source: 13 }, maxBytes: 576 }, // RFC 1812 §4.3.2.3
+  6: { protocol: PROTOCOL.icmpv6, type: 1, codes: { address: 3, source: 5 }, maxBytes: IPV6_MIN_MTU },
+} as const;
+const ICMPV4_ERROR_TYPES: readonly number[] = [3, 4, 5, 11, 12];
+const ICMPV6_FIRST_INFORMATIONAL_TYPE = 128;
+
+/** False for an ICMP error or a piece of an IPv4 packet, which must not be answered with an error. */
+export function deservesError(packet: IpPacket): boolean {
+  if (packet.ipv4Fragment) return false;
+  if (packet.protocol !== FORMS[packet.family].protocol) return true;
+  const type = packet.payload[0] ?? 0;
+  return packet.family === 4 ? !ICMPV4_ERROR_TYPES.includes(type) : type >= ICMPV6_FIRST_INFORMATIONAL_TYPE;
+}
+
+/** An error addressed to the quoted packet's source. */
+export function buildUnreachable(source: Address, cause: UnreachableCause, quoted: IpPacket): Buffer {
+  const { family } = quoted;
+  const { protocol, type, codes, maxBytes } = FORMS[family];
+  const quote = quoted.bytes.subarray(0, maxBytes - IP_HEADER_BYTES[family] - ICMP_HEADER_BYTES);
+  const message = Buffer.concat([Buffer.from([type, codes[cause], 0, 0, 0, 0, 0, 0]), quote]);
+  const header = {
+    family,
+    source,
+    destination: quoted.source,
+    protocol,
+    hopLimit: HOP_LIMIT,
+    trafficClass: 0,
+  };
+  message.writeUInt16BE(icmpChecksum(header, message), 2);
+  return buildIp(header, message);
+}
+
+export function parseUnreachable(packet: IpPacket): Unreachable | Drop {
+  const { protocol, type, codes } = FORMS[packet.family];
+  const message = packet.payload;
+  if (packet.protocol !== protocol || message[0] !== type) return drop("unsupported");
+  if (icmpChecksum(packet, message) !== 0) return drop("bad_checksum");
+  const quoted = parseQuotedIp(message.subarray(ICMP_HEADER_BYTES));
+  if (quoted.kind === "drop") return quoted;
+  if (quoted.source !== packet.destination) return drop("malformed");
+  return { kind: "unreachable", cause: message[1] === codes.source ? "source" : "address", quoted };
+}
+
+export function icmpChecksum(
+  { family, source, destination }: { family: Family; source: Address; destination: Address },
+  message: Buffer,
+): number {
+  if (family === 4) return checksum(message);
+  const header = { family, source, destination, protocol: PROTOCOL.icmpv6 };
+  return checksum(message, pseudoHeaderSum(header, message.length));
+}
