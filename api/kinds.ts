@@ -15,7 +15,10 @@ export type { AeroClient, AeroLease, AeroLink, AeroPrefix };
 type Stored<T> = Wire<Omit<T, "metadata">> & ApiObject;
 
 export type ConfigMap = Stored<k8s.V1ConfigMap>;
-export type Crd = ApiObject & { spec: object; status?: Wire<k8s.V1CustomResourceDefinitionStatus> };
+export type Crd = ApiObject & {
+  spec: { versions: { name: string; [field: string]: unknown }[]; [field: string]: unknown };
+  status?: Wire<k8s.V1CustomResourceDefinitionStatus>;
+};
 export type Deployment = Stored<k8s.V1Deployment>;
 export type DisruptionBudget = Stored<k8s.V1PodDisruptionBudget>;
 export type Event = Stored<k8s.CoreV1Event>;

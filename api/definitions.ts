@@ -1,0 +1,58 @@
+import { aeroClient } from "./resources/aero-client.ts";
+import { aeroLease } from "./resources/aero-lease.ts";
+import { aeroLink } from "./resources/aero-link.ts";
+import { aeroPrefix } from "./resources/aero-prefix.ts";
+import type { Definition, Rule } from "./resources/common.ts";
+
+export const DEFINITIONS: readonly Definition[] = [aeroLink, aeroPrefix, aeroLease, aeroClient];
+
+/** The part of OpenAPI that the resources use. */
+export interface Schema {
+  readonly type?: string;
+  readonly description?: string;
+  readonly default?: unknown;
+  readonly enum?: readonly string[];
+  readonly minimum?: number;
+  readonly maximum?: number;
+  readonly properties?: Readonly<Record<string, Schema>>;
+  readonly required?: readonly string[];
+  readonly additionalProperties?: Schema | false;
+  readonly items?: Schema;
+  readonly "x-kubernetes-validations"?: readonly Rule[];
+}
+
+/** The schema of a whole object, in the structural form that a CRD needs. */
+export function schemaOf({ description, spec, status, rules }: Definition): Schema {
+  const root: Schema = {
+    type: "object",
+    description,
+    required: ["spec"],
+    properties: {
+      apiVersion: { type: "string", description: "The version of this schema." },
+      kind: { type: "string", description: "The kind of this object." },
+      metadata: { type: "object" },
+      spec,
+      status,
+    },
+    "x-kubernetes-validations": rules,
+  };
+  // The round trip drops TypeBox's own markers, and keys with no value.
+  return JSON.parse(JSON.stringify(mapSchema(root, structural)));
+}
+
+/** Rewrites a schema and each one within it, innermost first. */
+export function mapSchema(schema: Schema, rewrite: (schema: Schema) => Schema): Schema {
+  const { properties, items } = schema;
+  const fields = Object.entries(properties ?? {}).map(([name, field]) => [name, mapSchema(field, rewrite)]);
+  return rewrite({
+    ...schema,
+    ...(properties && { properties: Object.fromEntries(fields) }),
+    ...(items && { items: mapSchema(items, rewrite) }),
+  });
+}
+
+function structural(schema: Schema): Schema {
+  const required = schema.required?.filter((name) => schema.properties?.[name]?.default === undefined);
+  // TypeBox gives an enumeration no type, and ours are all of strings.
+  return { type: "string", ...schema, required: required?.length ? required : undefined };
+}
