@@ -2,12 +2,16 @@ import packageJson from "../package.json" with { type: "json" };
 import { schemaOf } from "./definitions.ts";
 import { CRDS, type Crd } from "./kinds.ts";
 import { GROUP, LABELS, VERSION } from "./names.ts";
-import type { Draft } from "./object.ts";
+import type { Draft, Kind } from "./object.ts";
 import type { Definition } from "./resources/common.ts";
 
 /** On each CRD: the release that wrote it, so that an older operator leaves it alone. */
 export const RELEASE_ANNOTATION = `${GROUP}/release`;
 export const RELEASE: string = packageJson.version;
+
+export function crdName({ plural }: Kind): string {
+  return `${plural}.${GROUP}`;
+}
 
 export function crdOf(definition: Definition): Draft<Crd> & { apiVersion: string; kind: string } {
   const { kind, plural } = definition.kind;
@@ -16,7 +20,7 @@ export function crdOf(definition: Definition): Draft<Crd> & { apiVersion: string
     apiVersion: CRDS.apiVersion,
     kind: CRDS.kind,
     metadata: {
-      name: `${plural}.${GROUP}`,
+      name: crdName(definition.kind),
       labels: { [LABELS.name]: "aerolink" },
       annotations: { [RELEASE_ANNOTATION]: RELEASE },
     },

@@ -1,4 +1,4 @@
-/** A real etcd and kube-apiserver on loopback, with the CRDs installed. No controller and no kubelet runs. */
+/** A real etcd and kube-apiserver on loopback, with the CRDs installed. No kubelet runs. */
 import { type ChildProcess, execFile, spawn } from "node:child_process";
 import { generateKeyPairSync, randomUUID } from "node:crypto";
 import { once } from "node:events";
@@ -21,6 +21,7 @@ import { inCluster } from "../../api/connection.ts";
 import { crdOf } from "../../api/crd.ts";
 import { DEFINITIONS } from "../../api/definitions.ts";
 import { CRDS, NAMESPACES } from "../../api/kinds.ts";
+import { labPrograms } from "../../lab/programs.ts";
 
 const START_TIMEOUT_MS = 120_000;
 
@@ -88,6 +89,17 @@ export class ApiServer {
     return this.#envWith(await this.kubectl(["create", "token", "-n", namespace, serviceAccount]));
   }
 
+  /** Starts the scheduler, and the controllers for Deployments, disruption budgets and garbage collection. */
+  async startControllers(): Promise<void> {
+    await labPrograms(["kube-controller-manager", "kube-scheduler"]);
+    const flags = [`--kubeconfig=${this.#path("kubeconfig")}`, "--leader-elect=false", "--secure-port=0"];
+    this.#spawn("kube-scheduler", flags);
+    this.#spawn("kube-controller-manager", [
+      ...flags,
+      "--controllers=deployment,replicaset,disruption,garbagecollector",
+    ]);
+  }
+
   /** Kills the API server, runs `during`, and starts it again on the same port and data. */
   async outage(during: () => Promise<unknown>): Promise<void> {
     await this.#kill("kube-apiserver");
@@ -116,7 +128,7 @@ export class ApiServer {
   }
 
   async #start(): Promise<void> {
-    this.#programs = process.env.AEROLINK_PROGRAMS;
+    this.#programs = await labPrograms(["etcd", "kube-apiserver", "kubectl", "helm"]);
     const [port, etcdPort, peerPort] = await freePorts(3);
     this.#port = port;
     this.#etcdUrl = `http://127.0.0.1:${etcdPort}`;
