@@ -1,0 +1,131 @@
+import type { ApiClient, Selection } from "../api/client.ts";
+import { crdName } from "../api/crd.ts";
+import { DEFINITIONS } from "../api/definitions.ts";
+import * as kinds from "../api/kinds.ts";
+import { type ApiObject, type Kind, keyOf, type Metadata } from "../api/object.ts";
+import { WatchCache } from "../api/watch-cache.ts";
+import type { Logger } from "../link/runtime/log.ts";
+import { MIRROR_ANNOTATION } from "./plan/garbage.ts";
+import { MANAGED } from "./plan/ownership.ts";
+
+/** The objects of a cache, grouped by a key that never changes for one of them. */
+export class Index<T extends ApiObject> {
+  readonly #groups = new Map<string, Map<string, T>>();
+
+  constructor(cache: WatchCache<T>, groupOf: (object: T) => string | undefined) {
+    cache.onChange(({ type, object }) => {
+      const key = groupOf(object);
+      if (key === undefined) return;
+      const group = this.#groups.get(key) ?? new Map<string, T>();
+      if (type === "deleted") group.delete(keyOf(object.metadata));
+      else group.set(keyOf(object.metadata), object);
+      if (group.size > 0) this.#groups.set(key, group);
+      else this.#groups.delete(key);
+    });
+  }
+
+  get(key: string): T[] {
+    return [...(this.#groups.get(key)?.values() ?? [])];
+  }
+}
+
+/** All that the operator watches. */
+export class Cluster {
+  /** One cache for each of our CRDs, by name: RBAC can then limit the operator to those. */
+  readonly crds: ReadonlyMap<string, WatchCache<kinds.Crd>>;
+  readonly links: WatchCache<kinds.AeroLink>;
+  readonly prefixes: WatchCache<kinds.AeroPrefix>;
+  readonly clients: WatchCache<kinds.AeroClient>;
+  readonly leases: WatchCache<kinds.AeroLease>;
+  readonly nodes: WatchCache<kinds.Node>;
+  readonly serviceCidrs: WatchCache<kinds.ServiceCidr>;
+  /** Every pod, cut down to what tells whether its lease is still needed. */
+  readonly pods: WatchCache<kinds.Pod>;
+  /** The Servers' and Relays' pods, whole. */
+  readonly memberPods: WatchCache<kinds.Pod>;
+  readonly deployments: WatchCache<kinds.Deployment>;
+  readonly budgets: WatchCache<kinds.DisruptionBudget>;
+  readonly leasesByLink: Index<kinds.AeroLease>;
+  readonly leasesByNode: Index<kinds.AeroLease>;
+  readonly leasesByPod: Index<kinds.AeroLease>;
+  readonly #all: {
+    readonly plural: string;
+    readonly cache: Pick<WatchCache<ApiObject>, "start" | "stop" | "synced" | "failure">;
+  }[] = [];
+
+  constructor(api: ApiClient, namespace: string, log: Logger) {
+    const watch = <T extends ApiObject>(
+      kind: Kind<T>,
+      selection: Selection = {},
+      trim?: (object: T) => T,
+    ): WatchCache<T> => {
+      const cache = new WatchCache(api, kind, { ...selection, log, trim });
+      this.#all.push({ plural: kind.plural, cache });
+      return cache;
+    };
+    const names = DEFINITIONS.map(({ kind }) => crdName(kind));
+    this.crds = new Map(
+      names.map((name) => [name, watch(kinds.CRDS, { fieldSelector: `metadata.name=${name}` })]),
+    );
+    this.links = watch(kinds.AERO_LINKS);
+    this.prefixes = watch(kinds.AERO_PREFIXES);
+    this.clients = watch(kinds.AERO_CLIENTS, {}, ({ metadata, spec }) => ({ metadata, spec }));
+    this.leases = watch(kinds.AERO_LEASES, {}, ({ metadata, spec }) => ({
+      metadata: identity(metadata),
+      spec,
+    }));
+    this.nodes = watch(kinds.NODES, {}, trimNode);
+    this.serviceCidrs = watch(kinds.SERVICE_CIDRS);
+    this.pods = watch(kinds.PODS, {}, trimPod);
+    this.memberPods = watch(kinds.PODS, { namespace, labelSelector: MANAGED });
+    // Not by label: one whose label was removed must still be seen, to be repaired or deleted.
+    this.deployments = watch(kinds.DEPLOYMENTS, { namespace });
+    this.budgets = watch(kinds.DISRUPTION_BUDGETS, { namespace });
+    this.leasesByLink = new Index(this.leases, ({ spec }) => spec.link);
+    this.leasesByNode = new Index(this.leases, ({ spec }) => spec.client);
+    this.leasesByPod = new Index(this.leases, ({ spec }) => spec.pod && keyOf(spec.pod));
+  }
+
+  crd(kind: Kind): kinds.Crd | undefined {
+    return this.crds.get(crdName(kind))?.get(crdName(kind));
+  }
+
+  /** Resolves once every cache has synced. */
+  async start(): Promise<void> {
+    await Promise.all(this.#all.map(({ cache }) => cache.start()));
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(this.#all.map(({ cache }) => cache.stop()));
+  }
+
+  whyNotSynced(): string | undefined {
+    const behind = this.#all.find(({ cache }) => !cache.synced);
+    return (
+      behind && `${behind.plural} are not listed yet: ${behind.cache.failure ?? "waiting for the API server"}`
+    );
+  }
+}
+
+function identity({ name, namespace, uid, resourceVersion, creationTimestamp }: Metadata): Metadata {
+  return { name, namespace, uid, resourceVersion, creationTimestamp };
+}
+
+function trimNode({ metadata, spec, status }: kinds.Node): kinds.Node {
+  return {
+    metadata: { ...identity(metadata), labels: metadata.labels },
+    spec: { taints: spec?.taints, unschedulable: spec?.unschedulable },
+    status: { addresses: status?.addresses },
+  };
+}
+
+function trimPod({ metadata, status }: kinds.Pod): kinds.Pod {
+  const mirrored = metadata.annotations?.[MIRROR_ANNOTATION];
+  return {
+    metadata: {
+      ...identity(metadata),
+      annotations: mirrored ? { [MIRROR_ANNOTATION]: mirrored } : undefined,
+    },
+    status: { phase: status?.phase },
+  };
+}

@@ -1,0 +1,40 @@
+import { collectDefaultMetrics, Registry } from "prom-client";
+import { ApiClient } from "../api/client.ts";
+import { inCluster } from "../api/connection.ts";
+import { createLogger } from "../link/runtime/log.ts";
+import { serveMonitoring } from "../link/runtime/monitoring.ts";
+import { readConfig, required } from "./config.ts";
+import { Operator } from "./operator.ts";
+import { OPERATOR } from "./plan/ownership.ts";
+import { uninstall } from "./uninstall.ts";
+
+/** The operator's process. It ends on SIGTERM, and fails if another operator takes the leadership. */
+export async function main(): Promise<void> {
+  const api = new ApiClient(inCluster(), { manager: OPERATOR });
+  try {
+    if (process.env.AEROLINK_UNINSTALL) await uninstall(api, required(process.env, "POD_NAMESPACE"));
+    else await operate(api);
+  } finally {
+    api.close();
+  }
+}
+
+async function operate(api: ApiClient): Promise<void> {
+  const config = readConfig(process.env);
+  const registry = new Registry();
+  collectDefaultMetrics({ register: registry });
+  const operator = new Operator(api, config, registry, createLogger("operator"));
+  const monitoring = await serveMonitoring({
+    host: process.env.POD_IP,
+    port: config.httpPort,
+    registry,
+    whyNotReady: () => operator.whyNotReady(),
+  });
+  const stopping = new AbortController();
+  for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => stopping.abort());
+  try {
+    await operator.run(stopping.signal);
+  } finally {
+    monitoring.close().closeAllConnections();
+  }
+}

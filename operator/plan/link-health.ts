@@ -1,0 +1,107 @@
+/** Whether a link is Ready, and if not, the cause that a user should mend first. */
+import { findCondition, READY, type Verdict } from "../../api/conditions.ts";
+import type { AeroPrefix, Deployment, Pod } from "../../api/kinds.ts";
+import { isDelegating } from "../../api/settings.ts";
+import type { Placement, Role } from "./members.ts";
+import { TEMPLATE_ANNOTATION } from "./workloads.ts";
+
+export interface RoleState extends Placement {
+  readonly role: Role;
+  readonly deployment?: Deployment;
+  /** Of the template that its pods should have. */
+  readonly templateDigest?: string;
+  /** Why the API server refused the Deployment or its budget. */
+  readonly refusal?: string;
+}
+
+const TITLES = { server: "Server", relay: "Relay" } as const;
+const MAX_QUOTED_LENGTH = 400;
+
+export function judgeLink(roles: readonly RoleState[], prefixes: readonly AeroPrefix[]): Verdict {
+  const faults = roles.flatMap((role) => roleFault(role) ?? []);
+  const all = [...faults, ...(prefixes.some(isDelegating) ? [] : [prefixFault(prefixes)])];
+  // One fault often causes another: no Server is ready while a Relay crashes. So all are named.
+  if (all[0]) return { ...all[0], message: all.map(({ message }) => message).join(". ") };
+  const counts = roles.map((state) => `${readyCount(state)} ${TITLES[state.role]}s`);
+  return { ok: true, reason: "Ready", message: `${counts.join(" and ")} are ready` };
+}
+
+/** Such as `1/2`. */
+export function readyCount({ pods, replicas }: Placement): string {
+  return `${pods.filter(isReady).length}/${replicas}`;
+}
+
+function isReady({ status }: Pod): boolean {
+  return (
+    status?.conditions?.some((condition) => condition.type === READY && condition.status === "True") ?? false
+  );
+}
+
+function roleFault(state: RoleState): Verdict | undefined {
+  const { role, pods, replicas, refusal, templateDigest } = state;
+  const title = TITLES[role];
+  if (refusal) return fault("WorkloadRefused", `The ${title}s cannot be deployed: ${refusal}`);
+  if (replicas === 0) {
+    return fault(
+      "NoEligibleNodes",
+      `No node can run a ${title}: check spec.nodeSelector, spec.${role}s.nodeSelector and the nodes' taints`,
+    );
+  }
+  if (pods.filter(isReady).length < replicas) {
+    return fault(`${title}sNotReady`, `${readyCount(state)} ${title}s are ready: ${whyShort(state)}`);
+  }
+  if (pods.some(({ metadata }) => metadata.annotations?.[TEMPLATE_ANNOTATION] !== templateDigest)) {
+    return fault("RollingOut", `The ${title}s are being replaced, one at a time`);
+  }
+  return undefined;
+}
+
+function whyShort({ pods, deployment }: RoleState): string {
+  const unready = pods
+    .filter((pod) => !isReady(pod))
+    .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
+  for (const pod of unready) {
+    const trouble = troubleOf(pod);
+    if (trouble) return `${describe(pod)} ${trouble}`;
+  }
+  const blocked = deployment?.status?.conditions?.find(
+    ({ type, status }) => type === "ReplicaFailure" && status === "True",
+  );
+  if (blocked) return `a pod cannot be created: ${quote(blocked.message)}`;
+  return unready[0] ? `${describe(unready[0])} is not ready yet` : "waiting for pods to be created";
+}
+
+function describe({ metadata, spec }: Pod): string {
+  return spec?.nodeName ? `pod ${metadata.name} on node ${spec.nodeName}` : `pod ${metadata.name}`;
+}
+
+function troubleOf({ status }: Pod): string | undefined {
+  const unscheduled = status?.conditions?.find(
+    (condition) => condition.type === "PodScheduled" && condition.status === "False",
+  );
+  if (unscheduled) return `cannot be scheduled: ${quote(unscheduled.message)}`;
+  const { state, lastState } = status?.containerStatuses?.[0] ?? {};
+  const exit = state?.terminated ?? lastState?.terminated;
+  if (exit) {
+    // The message is the end of the log, and a member's last line says why it stopped.
+    const lastLine = exit.message?.trim().split("\n").at(-1);
+    return `exited with code ${exit.exitCode}: ${quote(lastLine || exit.reason)}`;
+  }
+  if (state?.waiting?.message) return `is in ${state.waiting.reason}: ${quote(state.waiting.message)}`;
+  return undefined;
+}
+
+function prefixFault(prefixes: readonly AeroPrefix[]): Verdict {
+  const [first] = prefixes;
+  if (!first) return fault("NoPrefix", "No AeroPrefix names this link, so it has no addresses for pods");
+  const why = findCondition(first, READY)?.message ?? "It has not been checked yet";
+  return fault("NoPrefix", `No AeroPrefix of this link is ready. "${first.metadata.name}": ${why}`);
+}
+
+function quote(text = "no reason given"): string {
+  return text.slice(0, MAX_QUOTED_LENGTH).toWellFormed();
+}
+
+function fault(reason: string, message: string): Verdict {
+  return { ok: false, reason, message };
+}

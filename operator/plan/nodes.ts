@@ -1,0 +1,56 @@
+/** What a node can do for a link. */
+import { isIP } from "node:net";
+import type { AeroLink, Node } from "../../api/kinds.ts";
+import type { Toleration } from "../../api/resources/aero-link.ts";
+import { MAX_ADDRESSES } from "../../api/resources/common.ts";
+import { hasLabels } from "../../api/selectors.ts";
+import { type Address, familyOf, formatAddress, parseAddress } from "../../link/wire/address.ts";
+
+export const OS_LABEL = "kubernetes.io/os";
+const CORDON_TAINT = { key: "node.kubernetes.io/unschedulable", effect: "NoSchedule" };
+
+export function isLinux({ metadata }: Node): boolean {
+  return (metadata.labels?.[OS_LABEL] ?? "linux") === "linux";
+}
+
+export function isSelected(node: Node, link: AeroLink): boolean {
+  return isLinux(node) && hasLabels(node.metadata.labels, link.spec.nodeSelector);
+}
+
+export function addressesOf(node: Node, type: "InternalIP" | "ExternalIP"): Address[] {
+  return (node.status?.addresses ?? [])
+    .filter((entry) => entry.type === type && isIP(entry.address) && !entry.address.includes("%"))
+    .map(({ address }) => parseAddress(address));
+}
+
+/** The addresses that a node's tunnels may use, best first. */
+export function underlayAddresses(node: Node, { spec }: AeroLink): string[] {
+  const internal = addressesOf(node, "InternalIP");
+  // An external address is often a NAT's, so it serves only a family that has no other.
+  const external = addressesOf(node, "ExternalIP").filter(
+    (address) => !internal.map(familyOf).includes(familyOf(address)),
+  );
+  const rank = (address: Address): number => Number(spec.underlayFamily !== `ipv${familyOf(address)}`);
+  return [...new Set([...internal, ...external])]
+    .sort((a, b) => rank(a) - rank(b))
+    .slice(0, MAX_ADDRESSES)
+    .map(formatAddress);
+}
+
+/** Whether the scheduler would put a new pod with these tolerations on the node. */
+export function admits({ spec }: Node, tolerations: readonly Toleration[]): boolean {
+  const taints: { key: string; effect: string; value?: string }[] = [
+    ...(spec?.taints ?? []),
+    ...(spec?.unschedulable ? [CORDON_TAINT] : []),
+  ];
+  return taints.every(
+    (taint) =>
+      taint.effect === "PreferNoSchedule" ||
+      tolerations.some(
+        ({ key, operator, value = "", effect = taint.effect }) =>
+          effect === taint.effect &&
+          (!key || key === taint.key) &&
+          (operator === "Exists" || value === (taint.value ?? "")),
+      ),
+  );
+}

@@ -1,0 +1,43 @@
+import { AERO_LINKS, type AeroLink, CRDS, type Crd } from "../../api/kinds.ts";
+import { GROUP, LABELS } from "../../api/names.ts";
+import { type ApiObject, isTerminating, type Kind, type Metadata } from "../../api/object.ts";
+
+export const OPERATOR = "aerolink-operator";
+/** Selects what the operator has made. */
+export const MANAGED = `${LABELS.managedBy}=${OPERATOR}`;
+/** Holds a deleted AeroLink or AeroPrefix until no pod uses it. */
+export const IN_USE_FINALIZER = `${GROUP}/in-use`;
+
+export interface Ownership {
+  readonly labels: Record<string, string>;
+  readonly ownerReferences: NonNullable<Metadata["ownerReferences"]>;
+}
+
+/**
+ * The labels and owners of what the operator makes for a link.
+ *
+ * The AeroLink CRD is a second owner. A foreground deletion collects an object's dependents at once,
+ * whatever finalizers it has, but spares those with another owner. So the Servers outlive the request
+ * for as long as pods need them, and the operator deletes them itself.
+ */
+export function ownedBy(link: AeroLink, linkCrd: Crd): Ownership {
+  const keeper = reference(CRDS, linkCrd);
+  return {
+    labels: { [LABELS.name]: "aerolink", [LABELS.managedBy]: OPERATOR, [LABELS.link]: link.metadata.name },
+    // The garbage collector removes a reference to an owner that is going, each time we put it back.
+    ownerReferences: isTerminating(link)
+      ? [keeper]
+      : [{ ...reference(AERO_LINKS, link), controller: true }, keeper],
+  };
+}
+
+export function isManaged({ metadata }: ApiObject): boolean {
+  return metadata.labels?.[LABELS.managedBy] === OPERATOR;
+}
+
+function reference(
+  { apiVersion, kind }: Kind,
+  { metadata }: ApiObject,
+): Ownership["ownerReferences"][number] {
+  return { apiVersion, kind, name: metadata.name, uid: metadata.uid };
+}

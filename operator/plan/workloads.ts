@@ -1,0 +1,169 @@
+/** The Deployment and PodDisruptionBudget of a link's Servers, or of its Relays. */
+import { createHash } from "node:crypto";
+import type { V1Container, V1PodSpec } from "@kubernetes/client-node";
+import type { AeroLink, Deployment, DisruptionBudget } from "../../api/kinds.ts";
+import { GROUP, LABELS, linkPorts } from "../../api/names.ts";
+import type { Draft, Wire } from "../../api/object.ts";
+import type { Config } from "../config.ts";
+import { ROLES, type Role, tolerationsOf } from "./members.ts";
+import { OS_LABEL } from "./nodes.ts";
+import type { Ownership } from "./ownership.ts";
+
+/** On each member pod: a digest of the template that it was made from. */
+export const TEMPLATE_ANNOTATION = `${GROUP}/template`;
+
+const DEFAULT_RESOURCES = { requests: { cpu: "50m", memory: "128Mi" } };
+/** Gives Clients time to register with a new member before the rollout takes the next one. */
+const MIN_READY_SECONDS = 5;
+
+export interface WorkloadInput {
+  readonly link: AeroLink;
+  readonly role: Role;
+  readonly port: number;
+  readonly replicas: number;
+  readonly ownership: Ownership;
+  readonly config: Config;
+}
+
+export interface Workload {
+  readonly deployment: Draft<Deployment>;
+  readonly budget: Draft<DisruptionBudget>;
+  readonly templateDigest: string;
+}
+
+export function workloadName(link: string, role: Role): string {
+  return `aerolink-${role}-${link}`;
+}
+
+/** The link that a Deployment or PodDisruptionBudget of this name would be for. */
+export function linkOfWorkload(name: string): string | undefined {
+  const start = ROLES.map((role) => workloadName("", role)).find((prefix) => name.startsWith(prefix));
+  return start && name.slice(start.length);
+}
+
+export function selectorOf(link: string, role: Role): Record<string, string> {
+  return { [LABELS.name]: "aerolink", [LABELS.component]: role, [LABELS.link]: link };
+}
+
+export function planWorkload(input: WorkloadInput): Workload {
+  const { link, role, replicas, ownership, config } = input;
+  const matchLabels = selectorOf(link.metadata.name, role);
+  const labels = { ...ownership.labels, ...matchLabels };
+  const metadata = {
+    ...ownership,
+    name: workloadName(link.metadata.name, role),
+    namespace: config.namespace,
+    labels,
+  };
+  const spec = podSpec(input);
+  const templateDigest = createHash("sha256").update(JSON.stringify(spec)).digest("hex").slice(0, 16);
+  return {
+    templateDigest,
+    deployment: {
+      metadata,
+      spec: {
+        replicas,
+        selector: { matchLabels },
+        minReadySeconds: MIN_READY_SECONDS,
+        revisionHistoryLimit: 2,
+        // No surge: where every node has a member, a new pod cannot start until an old one frees its ports.
+        strategy: { type: "RollingUpdate", rollingUpdate: { maxSurge: 0, maxUnavailable: 1 } },
+        template: { metadata: { labels, annotations: { [TEMPLATE_ANNOTATION]: templateDigest } }, spec },
+      },
+    },
+    budget: {
+      metadata,
+      // One may always go, even the only one, and so may any that is broken: a drain waits, but ends.
+      spec: { selector: { matchLabels }, maxUnavailable: 1, unhealthyPodEvictionPolicy: "AlwaysAllow" },
+    },
+  };
+}
+
+function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
+  const { link, role, config } = input;
+  const labelSelector = { matchLabels: selectorOf(link.metadata.name, role) };
+  return {
+    hostNetwork: true,
+    // Cluster DNS needs the pod network.
+    dnsPolicy: "Default",
+    enableServiceLinks: false,
+    serviceAccountName: config.members.serviceAccounts[role],
+    priorityClassName: config.members.priorityClassName || undefined,
+    imagePullSecrets:
+      config.members.imagePullSecrets.length > 0 ? config.members.imagePullSecrets : undefined,
+    terminationGracePeriodSeconds: 10,
+    nodeSelector: { ...link.spec[`${role}s`].nodeSelector, ...link.spec.nodeSelector, [OS_LABEL]: "linux" },
+    tolerations: tolerationsOf(link, role),
+    affinity: {
+      podAntiAffinity: {
+        requiredDuringSchedulingIgnoredDuringExecution: [
+          { labelSelector, topologyKey: "kubernetes.io/hostname" },
+        ],
+      },
+    },
+    topologySpreadConstraints: [
+      {
+        labelSelector,
+        topologyKey: "topology.kubernetes.io/zone",
+        maxSkew: 1,
+        whenUnsatisfiable: "ScheduleAnyway",
+      },
+    ],
+    containers: [container(input)],
+    volumes: [
+      { name: "bpf", hostPath: { path: "/sys/fs/bpf", type: "Directory" } },
+      { name: "run", emptyDir: { medium: "Memory", sizeLimit: "16Mi" } },
+    ],
+  };
+}
+
+function container({ link, role, port, config }: WorkloadInput): V1Container {
+  const ports = linkPorts(port);
+  const hostPort = (name: string, number: number, protocol: string) => ({
+    name,
+    protocol,
+    containerPort: number,
+    hostPort: number,
+  });
+  const probe = (path: string) => ({ httpGet: { path, port: "monitoring" }, timeoutSeconds: 5 });
+  const fromField = (name: string, fieldPath: string) => ({
+    name,
+    valueFrom: { fieldRef: { apiVersion: "v1", fieldPath } },
+  });
+  return {
+    name: role,
+    image: config.members.image,
+    imagePullPolicy: config.members.imagePullPolicy,
+    command: ["aerolink", role],
+    env: [
+      { name: "AEROLINK_LINK", value: link.metadata.name },
+      fromField("NODE_NAME", "spec.nodeName"),
+      fromField("POD_NAMESPACE", "metadata.namespace"),
+      ...config.members.env,
+    ],
+    ports: [
+      hostPort("aero", ports[role], "UDP"),
+      hostPort("monitoring", ports[`${role}Monitoring`], "TCP"),
+      ...(role === "relay" ? [hostPort("bgp", ports.relay, "TCP")] : []),
+    ],
+    // A member learns its ports from the API, so it cannot answer probes while that is away.
+    startupProbe: { ...probe("/healthz"), periodSeconds: 1, failureThreshold: 600 },
+    livenessProbe: { ...probe("/healthz"), periodSeconds: 10, failureThreshold: 6 },
+    readinessProbe: { ...probe("/readyz"), periodSeconds: 2, failureThreshold: 3 },
+    // The API takes a quantity as a number too, though the client library's type does not.
+    resources: (link.spec[`${role}s`].resources as V1Container["resources"]) ?? DEFAULT_RESOURCES,
+    // The link's Ready condition quotes this.
+    terminationMessagePolicy: "FallbackToLogsOnError",
+    securityContext: {
+      // The maps that the node's agent pins belong to root.
+      runAsUser: 0,
+      allowPrivilegeEscalation: false,
+      readOnlyRootFilesystem: true,
+      capabilities: { drop: ["ALL"], add: ["BPF"] },
+    },
+    volumeMounts: [
+      { name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" },
+      { name: "run", mountPath: "/run/aerolink" },
+    ],
+  };
+}

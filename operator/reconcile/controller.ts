@@ -1,0 +1,49 @@
+import { isDeepStrictEqual } from "node:util";
+import type { ApiClient } from "../../api/client.ts";
+import type { EventRecorder } from "../../api/events.ts";
+import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
+import type { ApiObject } from "../../api/object.ts";
+import type { Change } from "../../api/watch-cache.ts";
+import type { Logger } from "../../link/runtime/log.ts";
+import type { Cluster } from "../cluster.ts";
+import type { Config } from "../config.ts";
+import type { Metrics } from "../metrics.ts";
+import { type Ownership, ownedBy } from "../plan/ownership.ts";
+import type { WorkQueue } from "../work-queue.ts";
+
+export interface Context {
+  readonly api: ApiClient;
+  readonly cluster: Cluster;
+  readonly config: Config;
+  readonly events: EventRecorder;
+  readonly metrics: Metrics;
+  readonly log: Logger;
+}
+
+export type Queue = Pick<WorkQueue, "add" | "addAfter">;
+
+/** Brings one object to where it should be, from the present state alone. A rejection retries it. */
+export type Reconcile = (key: string) => Promise<void>;
+
+export interface Controller {
+  readonly name: string;
+  readonly concurrency: number;
+  /** Whether it runs before the caches have synced, because they cannot sync without it. */
+  readonly early?: boolean;
+  /** Subscribes to the changes that should bring a key into the queue. */
+  setUp(context: Context, queue: Queue): Reconcile;
+}
+
+/** Leases come and go by the hundred. What depends on them is looked at no more often than this. */
+export const LEASE_BATCH_MS = 2_000;
+
+/** False for an update that leaves the given part of the object as it was. */
+export function affects<T extends ApiObject>(change: Change<T>, part: (object: T) => unknown): boolean {
+  return change.type !== "updated" || !isDeepStrictEqual(part(change.object), part(change.previous));
+}
+
+export function ownershipOf({ cluster }: Context, link: AeroLink): Ownership {
+  const crd = cluster.crd(AERO_LINKS);
+  if (!crd) throw new Error("the AeroLink CRD has not been seen yet");
+  return ownedBy(link, crd);
+}

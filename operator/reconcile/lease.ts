@@ -1,0 +1,65 @@
+/** Collects the AeroLeases that nobody released: a node lost power, or a pod was deleted by force. */
+import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
+import { clientName } from "../../api/names.ts";
+import { keyOf } from "../../api/object.ts";
+import type { Cluster } from "../cluster.ts";
+import { type Holders, whyGarbage } from "../plan/garbage.ts";
+import type { Context, Controller } from "./controller.ts";
+
+/** The agent's time to release a lease itself, and a container's time to stop using it. */
+const GRACE_MS = 5_000;
+
+export const leaseController: Controller = {
+  name: "lease",
+  concurrency: 8,
+  setUp(context, queue) {
+    const { cluster } = context;
+    const review = (leases: readonly AeroLease[]): void => {
+      for (const lease of leases)
+        if (isSuspect(cluster, lease)) queue.addAfter(lease.metadata.name, GRACE_MS);
+    };
+    cluster.leases.onChange(({ type, object }) => type !== "deleted" && review([object]));
+    cluster.pods.onChange(({ object }) => review(cluster.leasesByPod.get(keyOf(object.metadata))));
+    cluster.nodes.onChange(({ object }) => review(cluster.leasesByNode.get(object.metadata.name)));
+    cluster.clients.onChange(
+      ({ type, object }) => type === "deleted" && review(cluster.leasesByNode.get(object.spec.node)),
+    );
+    cluster.links.onChange(
+      ({ type, object }) => type === "deleted" && review(cluster.leasesByLink.get(object.metadata.name)),
+    );
+    return (name) => reconcile(context, name);
+  },
+};
+
+function isSuspect(cluster: Cluster, lease: AeroLease): boolean {
+  const { link, client, pod } = lease.spec;
+  const holders = {
+    node: cluster.nodes.get(client),
+    pod: pod && cluster.pods.get(pod),
+    link: cluster.links.get(link),
+    hasClient: cluster.clients.get(clientName(client, link)) !== undefined,
+  };
+  return whyGarbage(lease, holders) !== undefined;
+}
+
+async function reconcile(context: Context, name: string): Promise<void> {
+  const { api, cluster, metrics, log } = context;
+  const lease = cluster.leases.get(name);
+  if (!lease || !isSuspect(cluster, lease)) return;
+  // Each cache lags by its own amount: a new pod's lease can be seen before the pod is.
+  const reason = whyGarbage(lease, await readHolders(context, lease));
+  // With the UID, since the same name may by now be the next holder's lease.
+  if (!reason || !(await api.delete(AERO_LEASES, name, { uid: lease.metadata.uid }))) return;
+  metrics.leasesCollected.inc({ reason });
+  log.info({ ...lease.spec, reason }, "collected a lease");
+}
+
+async function readHolders({ api }: Context, { spec }: AeroLease): Promise<Holders> {
+  const [node, pod, link, client] = await Promise.all([
+    api.get(NODES, spec.client),
+    spec.pod && api.get(PODS, spec.pod),
+    spec.pod ? undefined : api.get(AERO_LINKS, spec.link),
+    spec.pod ? undefined : api.get(AERO_CLIENTS, clientName(spec.client, spec.link)),
+  ]);
+  return { node, pod, link, hasClient: client !== undefined };
+}

@@ -1,0 +1,177 @@
+/** An AeroLink: its ports, its Servers and Relays, its status, and its end. */
+import { randomBytes } from "node:crypto";
+import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
+import { ApiError } from "../../api/errors.ts";
+import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
+import { LABELS } from "../../api/names.ts";
+import { isTerminating } from "../../api/object.ts";
+import { hasLabels } from "../../api/selectors.ts";
+import { formatPrefix, parsePrefix } from "../../link/wire/address.ts";
+import { isAccepted } from "../plan/acceptance.ts";
+import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
+import { listMembers, place, type Role } from "../plan/members.ts";
+import { type PortPlan, planPort } from "../plan/ports.ts";
+import { describeHolders, isPodLease } from "../plan/usage.ts";
+import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
+import {
+  affects,
+  type Context,
+  type Controller,
+  LEASE_BATCH_MS,
+  ownershipOf,
+  type Queue,
+} from "./controller.ts";
+import { Drain, isHeld, setHeld } from "./finalizer.ts";
+import { writeStatus } from "./status.ts";
+import { Workloads } from "./workloads.ts";
+
+/** Nothing tells us when a quota or an admission policy stops refusing a Deployment. */
+const REFUSAL_RETRY_MS = 15_000;
+
+export const linkController: Controller = {
+  name: "link",
+  // One at a time, so that two links cannot take the same ports.
+  concurrency: 1,
+  setUp(context, queue) {
+    const reconciler = new LinkReconciler(context, queue);
+    subscribe(context, queue);
+    return (name) => reconciler.reconcile(name);
+  },
+};
+
+function subscribe({ cluster }: Context, queue: Queue): void {
+  const add = (name: string | undefined): void => {
+    if (name) queue.add(name);
+  };
+  const addAll = (): void => {
+    for (const { metadata } of cluster.links.values()) queue.add(metadata.name);
+  };
+  cluster.links.onChange((change) => {
+    add(change.object.metadata.name);
+    if (affects(change, ({ status }) => status?.port)) addAll();
+  });
+  cluster.nodes.onChange((change) => {
+    if (affects(change, ({ metadata, spec, status }) => [metadata.labels, spec, status])) addAll();
+  });
+  cluster.prefixes.onChange(({ object }) => add(object.spec.link));
+  cluster.memberPods.onChange(({ object }) => add(object.metadata.labels?.[LABELS.link]));
+  cluster.deployments.onChange(({ object }) => add(linkOfWorkload(object.metadata.name)));
+  cluster.budgets.onChange(({ object }) => add(linkOfWorkload(object.metadata.name)));
+  cluster.leases.onChange(({ object }) => {
+    const link = cluster.links.get(object.spec.link);
+    if (link && isTerminating(link)) queue.addAfter(object.spec.link, LEASE_BATCH_MS);
+  });
+}
+
+class LinkReconciler {
+  readonly #context: Context;
+  readonly #queue: Queue;
+  readonly #workloads: Workloads;
+  readonly #drain: Drain;
+
+  constructor(context: Context, queue: Queue) {
+    this.#context = context;
+    this.#queue = queue;
+    this.#workloads = new Workloads(context);
+    this.#drain = new Drain(context.api, queue);
+    context.cluster.links.onChange(({ type, object }) => type === "deleted" && this.#drain.forget(object));
+  }
+
+  async reconcile(name: string): Promise<void> {
+    const { api, cluster } = this.#context;
+    const cached = cluster.links.get(name);
+    if (!cached) {
+      if (this.#workloads.exist(name) && !(await api.get(AERO_LINKS, name)))
+        await this.#workloads.remove(name);
+      return;
+    }
+    const link = await setHeld(api, AERO_LINKS, cached, true);
+    if (isTerminating(link) && (await this.#isDrained(link))) {
+      await this.#workloads.remove(name);
+      await setHeld(api, AERO_LINKS, link, false);
+      return;
+    }
+    const ports = await this.#planPort(link);
+    const server = await this.#runRole(link, "server", ports.port);
+    const relay = await this.#runRole(link, "relay", ports.port);
+    await this.#report(link, ports, server, relay);
+  }
+
+  async #isDrained(link: AeroLink): Promise<boolean> {
+    const { name } = link.metadata;
+    if (this.#context.cluster.leasesByLink.get(name).some(isPodLease)) return false;
+    return !isHeld(link) || this.#drain.finish(link, name, (leases) => leases);
+  }
+
+  async #planPort(link: AeroLink): Promise<PortPlan> {
+    const { api, cluster, config } = this.#context;
+    const reserved = [
+      { first: config.agentHttpPort, count: 1, owner: "the agents' monitoring" },
+      { first: config.httpPort, count: 1, owner: "the operator's monitoring" },
+    ];
+    const plan = planPort(link, [...cluster.links.values()], reserved);
+    // The cache may not yet show the block that we have just given to another link.
+    return plan.port === link.status?.port ? plan : planPort(link, await api.list(AERO_LINKS), reserved);
+  }
+
+  async #runRole(link: AeroLink, role: Role, port: number | undefined): Promise<RoleState> {
+    const { cluster, config } = this.#context;
+    const { name } = link.metadata;
+    const selector = selectorOf(name, role);
+    const pods = [...cluster.memberPods.values()].filter(({ metadata }) =>
+      hasLabels(metadata.labels, selector),
+    );
+    const deployment = cluster.deployments.get({
+      name: workloadName(name, role),
+      namespace: config.namespace,
+    });
+    const state = { role, deployment, ...place(link, role, [...cluster.nodes.values()], pods) };
+    // A selector that matches no node is most likely a mistake, and must not stop members that run.
+    if (port === undefined || (state.replicas === 0 && state.pods.some(({ spec }) => spec?.nodeName)))
+      return state;
+
+    const ownership = ownershipOf(this.#context, link);
+    const workload = planWorkload({ link, role, port, replicas: state.replicas, ownership, config });
+    try {
+      await this.#workloads.ensure(workload);
+      return { ...state, templateDigest: workload.templateDigest };
+    } catch (error) {
+      if (!(error instanceof ApiError && [400, 403, 422].includes(error.code))) throw error;
+      this.#queue.addAfter(name, REFUSAL_RETRY_MS);
+      return { ...state, refusal: error.message };
+    }
+  }
+
+  async #report(link: AeroLink, ports: PortPlan, server: RoleState, relay: RoleState): Promise<void> {
+    const prefixes = [...this.#context.cluster.prefixes.values()]
+      .filter(({ spec }) => spec.link === link.metadata.name)
+      .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
+    const identity = link.status?.identity ?? randomBytes(16).toString("hex");
+    const members = listMembers(link, identity, { server: server.hosts, relay: relay.hosts });
+    const status = {
+      observedGeneration: link.metadata.generation,
+      port: ports.port,
+      identity,
+      prefixes: prefixes.filter(isAccepted).map(({ spec }) => formatPrefix(parsePrefix(spec.cidr))),
+      servers: members.server,
+      relays: members.relay,
+      readyServers: readyCount(server),
+      readyRelays: readyCount(relay),
+      conditions: [nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes))],
+    };
+    await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False" });
+  }
+
+  #judge(
+    link: AeroLink,
+    { clash }: PortPlan,
+    roles: readonly RoleState[],
+    prefixes: readonly AeroPrefix[],
+  ): Verdict {
+    if (isTerminating(link)) {
+      const leases = this.#context.cluster.leasesByLink.get(link.metadata.name);
+      return { ok: false, reason: "Terminating", message: describeHolders(leases) };
+    }
+    return clash ? { ok: false, reason: "PortClash", message: clash } : judgeLink(roles, prefixes);
+  }
+}

@@ -1,0 +1,36 @@
+import { isDeepStrictEqual } from "node:util";
+import { type Condition, findCondition } from "../../api/conditions.ts";
+import type { AeroLink, AeroPrefix } from "../../api/kinds.ts";
+import type { Draft, Kind } from "../../api/object.ts";
+import type { Context } from "./controller.ts";
+
+/** Which conditions get an Event when their reason changes, and the status that is the bad one. */
+export type Announced = Readonly<Record<string, Condition["status"]>>;
+
+/**
+ * Writes the status unless it is no news. The write fails if the object has changed since it was read,
+ * so a stale cache cannot undo a decision, such as a link's identity.
+ */
+export async function writeStatus<T extends AeroLink | AeroPrefix>(
+  { api, events }: Context,
+  kind: Kind<T>,
+  object: T,
+  status: NonNullable<T["status"]>,
+  announced: Announced,
+): Promise<T> {
+  // The round trip drops keys with no value, as the API server does.
+  if (isDeepStrictEqual(JSON.parse(JSON.stringify(status)), object.status)) return object;
+  const { name, uid, resourceVersion } = object.metadata;
+  const written = await api.apply(
+    kind,
+    { metadata: { name, uid, resourceVersion }, status } as Draft<T>,
+    "status",
+  );
+  for (const { type, status: holds, reason, message } of status.conditions ?? []) {
+    if (!announced[type] || findCondition(object, type)?.reason === reason) continue;
+    const bad = holds === announced[type];
+    if (bad || holds === "True")
+      events.record(kind, object.metadata, { type: bad ? "Warning" : "Normal", reason, message });
+  }
+  return written;
+}

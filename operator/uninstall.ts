@@ -1,0 +1,33 @@
+import type { ApiClient } from "../api/client.ts";
+import { crdName } from "../api/crd.ts";
+import { isNotFound } from "../api/errors.ts";
+import { AERO_LINKS, AERO_PREFIXES, CRDS, DEPLOYMENTS, DISRUPTION_BUDGETS } from "../api/kinds.ts";
+import type { ApiObject } from "../api/object.ts";
+import { MANAGED } from "./plan/ownership.ts";
+import { DEFAULTS_ANNOTATION } from "./reconcile/defaults.ts";
+import { setHeld } from "./reconcile/finalizer.ts";
+
+/**
+ * Runs after `helm uninstall`, and removes what Helm does not know of: the Servers and Relays, and the
+ * finalizers that nothing would now remove. Links, prefixes and leases stay, so that a new install
+ * takes running pods over with their addresses.
+ */
+export async function uninstall(api: ApiClient, namespace: string): Promise<void> {
+  for (const kind of [DEPLOYMENTS, DISRUPTION_BUDGETS]) {
+    for (const { metadata } of await api.list<ApiObject>(kind, { namespace, labelSelector: MANAGED })) {
+      await api.delete(kind, metadata);
+    }
+  }
+  for (const kind of [AERO_LINKS, AERO_PREFIXES]) {
+    const objects = await api.list<ApiObject>(kind).catch(ignoreNotFound);
+    for (const object of objects ?? [])
+      await setHeld<ApiObject>(api, kind, object, false).catch(ignoreNotFound);
+  }
+  const annotations = { [DEFAULTS_ANNOTATION]: null };
+  await api.patch(CRDS, crdName(AERO_LINKS), { metadata: { annotations } }).catch(ignoreNotFound);
+}
+
+/** The user may have deleted the CRDs first. */
+function ignoreNotFound(error: unknown): undefined {
+  if (!isNotFound(error)) throw error;
+}
