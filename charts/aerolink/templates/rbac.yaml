@@ -1,0 +1,91 @@
+{{- define "aerolink.rules.operator" -}}
+- apiGroups: [aerolink.dev]
+  resources: [aerolinks]
+  verbs: [get, list, watch, create, patch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroprefixes]
+  verbs: [list, watch, create, patch]
+- apiGroups: [aerolink.dev]
+  resources: [aerolinks/status, aeroprefixes/status]
+  verbs: [patch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroclients]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [aerolink.dev]
+  resources: [aeroleases]
+  verbs: [list, watch, delete]
+- apiGroups: [""]
+  resources: [nodes, pods]
+  verbs: [get, list, watch]
+- apiGroups: [""]
+  resources: [events]
+  verbs: [create, patch]
+- apiGroups: [networking.k8s.io]
+  resources: [servicecidrs]
+  verbs: [list, watch]
+- apiGroups: [apiextensions.k8s.io]
+  resources: [customresourcedefinitions]
+  resourceNames:
+    - aeroclients.aerolink.dev
+    - aeroleases.aerolink.dev
+    - aerolinks.aerolink.dev
+    - aeroprefixes.aerolink.dev
+  verbs: [get, list, watch, create, patch]
+{{- end }}
+
+{{- define "aerolink.rules.operatorNamespace" -}}
+- apiGroups: [apps]
+  resources: [deployments]
+  verbs: [list, watch, create, patch, update, delete]
+- apiGroups: [policy]
+  resources: [poddisruptionbudgets]
+  verbs: [list, watch, create, patch, delete]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  verbs: [create]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  resourceNames: [aerolink-operator]
+  verbs: [get, update]
+{{- end }}
+
+{{- define "aerolink.rules.agent" -}}
+- apiGroups: [aerolink.dev]
+  resources: [aerolinks, aeroclients]
+  verbs: [get, list, watch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroclients/status]
+  verbs: [patch]
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [get, list, watch, patch]
+- apiGroups: [""]
+  resources: [events]
+  verbs: [create, patch]
+{{- end }}
+
+{{- define "aerolink.rules.server" -}}
+- apiGroups: [aerolink.dev]
+  resources: [aerolinks, aeroprefixes, aeroclients]
+  verbs: [get, list, watch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroleases]
+  verbs: [get, list, watch, create, delete]
+- apiGroups: [""]
+  resources: [pods, namespaces]
+  verbs: [get]
+{{- end }}
+
+{{- define "aerolink.rules.relay" -}}
+- apiGroups: [aerolink.dev]
+  resources: [aerolinks]
+  verbs: [list, watch]
+{{- end }}
+
+{{- include "aerolink.account" (dict "root" . "component" "operator"
+  "clusterRules" (include "aerolink.rules.operator" .)
+  "namespaceRules" (include "aerolink.rules.operatorNamespace" .)) }}
+{{- range list "agent" "server" "relay" }}
+---
+{{ include "aerolink.account" (dict "root" $ "component" . "clusterRules" (include (print "aerolink.rules." .) $)) }}
+{{- end }}

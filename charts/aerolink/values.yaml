@@ -1,0 +1,65 @@
+# One image holds every role. Build it from the Dockerfile and push it where the nodes can pull it.
+image:
+  repository: localhost/aerolink
+  # Empty: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+
+# Such as [{name: my-registry}].
+imagePullSecrets: []
+
+# trace, debug, info, warn or error.
+logLevel: info
+
+# Where the pods reach the API server. Empty: at the `kubernetes` Service, through kube-proxy.
+apiServer:
+  host: ""
+  port: 6443
+
+# The operator creates the AeroLink `default` and its AeroPrefixes from these values, once.
+# After that, edit those objects: changing these values has no effect.
+defaultLink:
+  enabled: true
+  # Any of an AeroLink's spec, such as {mtu: 9000, servers: {replicas: 3}}.
+  spec: {}
+  # Each family also takes a delegationLength.
+  ipv4:
+    enabled: true
+    cidr: 10.244.0.0/16
+  ipv6:
+    enabled: true
+    # Empty: a random unique local /40.
+    cidr: ""
+
+operator:
+  # More than one adds standbys. Each needs a node of its own.
+  replicas: 1
+  # Probes and metrics, on the node's address.
+  httpPort: 9681
+  priorityClassName: system-cluster-critical
+  nodeSelector: {}
+  # Added to the tolerations for control-plane nodes and nodes that are not ready.
+  tolerations: []
+  resources:
+    requests:
+      cpu: 50m
+      memory: 128Mi
+
+agent:
+  # Probes and metrics, on the node's address.
+  httpPort: 9680
+  priorityClassName: system-node-critical
+  nodeSelector: {}
+  tolerations:
+    - operator: Exists
+  resources:
+    requests:
+      cpu: 100m
+      memory: 128Mi
+  # Where the container runtime looks for CNI plugins and their configuration.
+  cniBinDir: /opt/cni/bin
+  cniConfDir: /etc/cni/net.d
+
+# The Servers and Relays. Their number, placement and resources are in each AeroLink's spec.
+members:
+  priorityClassName: system-cluster-critical
