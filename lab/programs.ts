@@ -46,6 +46,9 @@ const IMAGE_MODULE = {
 export type LabProgram = keyof typeof LAB_MODULE.packages;
 export type ImageProgram = keyof typeof IMAGE_MODULE.packages;
 
+/** What it takes to run a cluster. */
+export const LAB_PROGRAMS = Object.keys(LAB_MODULE.packages) as LabProgram[];
+
 /** A folder that holds at least the named programs. */
 export function labPrograms(names: readonly LabProgram[]): Promise<string> {
   return ensureBuilt(LAB_MODULE, names);

@@ -1,0 +1,48 @@
+# One image for every role: `aerolink agent|operator|server|relay`.
+# Each stage copies only what it reads, so that a change rebuilds no more than it must.
+ARG DEBIAN_IMAGE=debian:bookworm-slim
+ARG GO_IMAGE=golang:1.26-bookworm
+ARG NODE_IMAGE=node:24-bookworm-slim
+
+FROM ${GO_IMAGE} AS programs
+WORKDIR /src
+COPY image/programs/ ./
+RUN CGO_ENABLED=0 go build -trimpath -buildvcs=false -gcflags=all=-dwarf=false -ldflags="-s -w" -o /out/cni/ tool \
+    && mv /out/cni/gobgpd /out/
+
+FROM ${NODE_IMAGE} AS builder
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+        binutils clang libbpf-dev libc6-dev make \
+    && rm -rf /var/lib/apt/lists/*
+WORKDIR /src
+COPY .npmrc package.json package-lock.json ./
+RUN npm ci --omit=dev --no-audit --no-fund
+# The Node.js that ships is the lock file's, whichever one the base image has.
+ENV PATH=/src/node_modules/.bin:$PATH
+COPY scripts/build.ts scripts/
+
+FROM builder AS native
+COPY link/datapath/Makefile link/datapath/
+COPY link/datapath/bpf link/datapath/bpf
+COPY link/datapath/native link/datapath/native
+RUN node scripts/build.ts native
+
+FROM builder AS bundles
+COPY . .
+RUN node scripts/build.ts bundles
+
+FROM builder AS executable
+COPY --from=bundles /src/dist/entry/ dist/entry/
+RUN node scripts/build.ts executable
+
+FROM ${DEBIAN_IMAGE}
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends iptables libbpf1 nftables \
+    && rm -rf /var/lib/apt/lists/* /var/cache/apt/* /var/cache/debconf/*-old
+ENV AEROLINK_ASSETS=/usr/lib/aerolink
+COPY --from=programs /out/ /usr/lib/aerolink/
+COPY --from=executable /src/dist/aerolink /usr/local/bin/
+COPY --from=native /src/dist/ /usr/lib/aerolink/
+COPY --from=bundles /src/dist/*.cjs /usr/lib/aerolink/
+ENTRYPOINT ["aerolink"]

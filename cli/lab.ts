@@ -1,0 +1,141 @@
+/** `aeroctl lab …` */
+import { delimiter, resolve } from "node:path";
+import { Command, InvalidArgumentError, Option } from "commander";
+import { installAerolink, loadProductImage, referenceOf } from "../lab/install.ts";
+import { Lab } from "../lab/lab.ts";
+import { labDown, labUp } from "../lab/lifecycle.ts";
+import { statePath } from "../lab/state.ts";
+import { step } from "../lab/support/progress.ts";
+import { runAttached, SEARCH_PATH } from "../lab/support/run.ts";
+import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES } from "../lab/topology.ts";
+
+export const HOW_TO_EXPLORE = `The lab is running. To use it, and to remove it:
+  eval "$(npm run -s aeroctl -- lab env)"
+  kubectl get nodes,aero
+  aeroctl lab down`;
+
+/** Entering a mount namespace moves to its root. A folder that the node lacks is no reason to fail. */
+const IN_SAME_FOLDER = ["sh", "-c", 'cd "$1" 2>/dev/null; shift; exec "$@"', "aeroctl"];
+
+export function labCommand(): Command {
+  const lab = new Command("lab")
+    .description("run real Kubernetes clusters in network namespaces (needs root)")
+    .enablePositionalOptions();
+
+  lab
+    .command("up")
+    .description("start the lab, install Aerolink, and wait until its link is Ready")
+    .addOption(count("--clusters <n>", "clusters: c1, c2…", DEFAULT_OPTIONS.clusters))
+    .addOption(count("--nodes <n>", "nodes in each cluster: c1-n1, c1-n2…", DEFAULT_OPTIONS.nodes))
+    .addOption(count("--hosts <n>", "hosts outside any cluster: h1, h2…", DEFAULT_OPTIONS.hosts))
+    .addOption(count("--underlays <n>", "networks between them: eth0, eth1…", DEFAULT_OPTIONS.underlays))
+    .addOption(
+      choice(
+        "--underlay-family <family>",
+        "of the underlays",
+        FAMILY_CHOICES,
+        DEFAULT_OPTIONS.underlayFamily,
+      ),
+    )
+    .addOption(count("--underlay-mtu <n>", "MTU of the underlays", DEFAULT_OPTIONS.underlayMtu))
+    .addOption(choice("--ip-family <family>", "of Services", FAMILY_CHOICES, DEFAULT_OPTIONS.ipFamily))
+    .addOption(choice("--proxy-mode <mode>", "of kube-proxy", PROXY_MODES, DEFAULT_OPTIONS.proxyMode))
+    .option("--no-install", "leave the clusters without a pod network")
+    .action(async ({ install, ...options }: LabOptions & { install: boolean }) => {
+      await labUp(options, { install });
+      console.error(`\n${HOW_TO_EXPLORE}`);
+    });
+
+  lab
+    .command("env")
+    .description("print shell exports for kubectl, helm and aeroctl")
+    .argument("[cluster]", "the cluster that KUBECONFIG names", "c1")
+    .action((name: string) => {
+      const { kubeconfig } = Lab.open().cluster(name);
+      // The lab's paths hold no character that a shell would act on.
+      console.log(`export PATH="${statePath("bin")}:$PATH"\nexport KUBECONFIG="${kubeconfig}"`);
+    });
+
+  lab
+    .command("exec")
+    .description("run a command on a node or host")
+    .usage("<node> -- <command...>")
+    .argument("<node>")
+    .argument("<command...>")
+    .action(execute);
+
+  lab
+    .command("image")
+    .description("load an OCI or Docker image archive on every node")
+    .argument("[file]", "without one: build and load Aerolink's image, and print its name")
+    .action(async (file: string | undefined) => {
+      const running = Lab.open();
+      if (file === undefined) console.log(referenceOf(await loadProductImage(running)));
+      else await step(`Loading ${file}`, () => running.loadImage(resolve(userFolder(), file)));
+    });
+
+  lab
+    .command("install")
+    .description("build Aerolink's image from this checkout, and install or upgrade the chart")
+    .option("--set <key=value...>", "chart values")
+    .action(async ({ set }: { set?: string[] }) => {
+      const running = Lab.open();
+      await installAerolink(running, await loadProductImage(running), set);
+    });
+
+  lab
+    .command("logs")
+    .description("print the log of a node's daemon")
+    .argument("<node>")
+    .argument("[daemon]", "such as kubelet; without one: list them")
+    .option("-f, --follow", "go on printing what is added")
+    .action(printLog);
+
+  lab
+    .command("down")
+    .description("remove the lab")
+    .action(async () => {
+      if (!(await labDown())) console.error("No lab is running");
+    });
+
+  return lab;
+}
+
+async function execute(name: string, command: string[]): Promise<void> {
+  const lab = Lab.open();
+  const cluster = lab.clusters.find(({ nodes }) => nodes.includes(name)) ?? lab.cluster();
+  process.exitCode = await runAttached(lab.host(name).enter([...IN_SAME_FOLDER, userFolder(), ...command]), {
+    PATH: [statePath("bin"), SEARCH_PATH, statePath("programs")].join(delimiter),
+    KUBECONFIG: cluster.insideKubeconfig,
+  });
+}
+
+async function printLog(
+  node: string,
+  daemon: string | undefined,
+  options: { follow?: boolean },
+): Promise<void> {
+  const logs = Lab.open().logs(node);
+  const daemons = [...logs.keys()];
+  if (daemon === undefined) return console.log(daemons.join("\n"));
+  const path = logs.get(daemon);
+  if (!path)
+    throw new Error(`${node} runs no ${JSON.stringify(daemon)}; it runs ${daemons.join(", ") || "nothing"}`);
+  process.exitCode = await runAttached(["tail", "--lines=+1", ...(options.follow ? ["--follow"] : []), path]);
+}
+
+/** `npm run` moves to the package's folder, and notes where the user was. */
+function userFolder(): string {
+  return (process.env.npm_lifecycle_event === "aeroctl" && process.env.INIT_CWD) || process.cwd();
+}
+
+function count(flags: string, description: string, fallback: number): Option {
+  return new Option(flags, description).default(fallback).argParser((text) => {
+    if (!/^\d+$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
+    return Number(text);
+  });
+}
+
+function choice(flags: string, description: string, choices: readonly string[], fallback: string): Option {
+  return new Option(flags, description).choices(choices).default(fallback);
+}

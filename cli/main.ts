@@ -1,0 +1,21 @@
+/** `aeroctl`. */
+import { Command } from "commander";
+import { Interrupted, interruptible } from "../lab/support/interrupt.ts";
+import manifest from "../package.json" with { type: "json" };
+import { labCommand } from "./lab.ts";
+
+const program = new Command("aeroctl")
+  .description("Try out, test and measure Aerolink")
+  .version(manifest.version)
+  .enablePositionalOptions()
+  .addCommand(labCommand());
+
+// A closed pipe or terminal must not cut a clean-up short.
+for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});
+
+try {
+  await interruptible(() => program.parseAsync());
+} catch (error) {
+  console.error(`aeroctl: ${(error as Error).message}`);
+  process.exitCode = error instanceof Interrupted ? error.exitCode : 1;
+}

@@ -1,0 +1,33 @@
+/**
+ * The script inside the `aerolink` executable. With no arguments it is the CNI plugin, and needs no other
+ * file. With a role's name it runs that role's bundle, so that the image holds Node.js only once.
+ */
+import { createRequire } from "node:module";
+import { runPlugin } from "../cni/plugin/main.ts";
+import { assetPath } from "../link/datapath/assets.ts";
+
+const ROLES = ["agent", "operator", "server", "relay"];
+const USAGE_ERROR = 2;
+
+interface Role {
+  main(): Promise<void>;
+}
+
+async function dispatch([name, ...others]: string[]): Promise<void> {
+  if (name === undefined) return runPlugin();
+  if (!ROLES.includes(name) || others.length > 0) {
+    process.stderr.write(`Usage: aerolink ${ROLES.join("|")}\nWith no arguments, it is the CNI plugin.\n`);
+    process.exitCode = USAGE_ERROR;
+    return;
+  }
+  // The `require` of an embedded script loads only built-in modules.
+  const role = createRequire(process.execPath)(assetPath(`${name}.cjs`)) as Role;
+  await role.main();
+}
+
+dispatch(process.argv.slice(2)).catch((error: unknown) => {
+  console.error(error);
+  // Kubernetes shows the end of the log as the reason why a container stopped.
+  console.error(error instanceof Error ? error.message : String(error));
+  process.exit(1);
+});

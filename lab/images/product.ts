@@ -1,0 +1,32 @@
+/** Aerolink's own image, built from the project's Dockerfile. */
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { contentKey, PROJECT_DIR } from "../support/cache.ts";
+import { step } from "../support/progress.ts";
+import { BASES_KEY, debianImage, toolchain } from "./bases.ts";
+import { build, cachedImage, type Image } from "./buildah.ts";
+
+const REPOSITORY = "localhost/aerolink/aerolink";
+
+/** The tag is a hash of the sources, so a change is both what rebuilds the image and what rolls it out. */
+export function productImage(): Promise<Image> {
+  const tag = contentKey(["Dockerfile", ...buildContext()], BASES_KEY);
+  return cachedImage({ repository: REPOSITORY, tag }, tag, async (save) => {
+    const { image, volumes } = await toolchain();
+    const args = { DEBIAN_IMAGE: await debianImage(), NODE_IMAGE: image, GO_IMAGE: image };
+    await step("Building Aerolink's image", async (progress) => {
+      await build(
+        `${REPOSITORY}:${tag}`,
+        { dockerfile: "Dockerfile", context: PROJECT_DIR, args, volumes },
+        progress,
+      );
+      await save();
+    });
+  });
+}
+
+/** `.dockerignore` shuts everything out, then lets these paths in. */
+function buildContext(): string[] {
+  const lines = readFileSync(join(PROJECT_DIR, ".dockerignore"), "utf8").split("\n");
+  return lines.filter((line) => line.startsWith("!")).map((line) => line.slice(1));
+}

@@ -1,0 +1,119 @@
+/** Installs Aerolink's chart on the lab's clusters, or rolls a new image out to them. */
+import { join } from "node:path";
+import type { AeroClient, AeroLink, Node, Pod } from "../api/kinds.ts";
+import { DEFAULT_LINK, LABELS } from "../api/names.ts";
+import type { Image } from "./images/buildah.ts";
+import { productImage } from "./images/product.ts";
+import { type Cluster, isReady, readyCondition } from "./kubernetes/cluster.ts";
+import { hasImage, importImage } from "./kubernetes/node.ts";
+import type { Lab } from "./lab.ts";
+import { PROJECT_DIR } from "./support/cache.ts";
+import { Interrupted } from "./support/interrupt.ts";
+import { type Step, step } from "./support/progress.ts";
+import { attempt } from "./support/run.ts";
+import { together, waitFor } from "./support/wait.ts";
+
+export const RELEASE = "aerolink";
+export const NAMESPACE = "aerolink-system";
+
+const IN_NAMESPACE = `--namespace=${NAMESPACE}`;
+const ROLLOUT_TIMEOUT_MS = 240_000;
+const LOG_LINES_ON_FAILURE = 15;
+
+/** Builds the image if the sources have changed, and puts it on the nodes that lack it. */
+export async function loadProductImage(lab: Lab): Promise<Image> {
+  const image = await productImage();
+  const present = await together(lab.nodes.map((node) => hasImage(node, referenceOf(image))));
+  const lacking = lab.nodes.filter((_, index) => !present[index]);
+  if (lacking.length > 0) {
+    await step("Loading Aerolink's image", () =>
+      together(lacking.map((node) => importImage(node, image.archive))),
+    );
+  }
+  return image;
+}
+
+export function referenceOf({ repository, tag }: Image): string {
+  return `${repository}:${tag}`;
+}
+
+/** `values` are Helm's `KEY=VALUE`. Returns once the default link, its pods and every node are Ready. */
+export async function installAerolink(lab: Lab, image: Image, values: readonly string[] = []): Promise<void> {
+  for (const cluster of lab.clusters) {
+    await step(`Installing charts/aerolink on ${cluster.name} with Helm`, () =>
+      cluster.helm([
+        ...["upgrade", "--install", RELEASE, join(PROJECT_DIR, "charts/aerolink")],
+        ...[IN_NAMESPACE, "--create-namespace", "--reset-values"],
+        `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
+        ...values.map((value) => `--set=${value}`),
+      ]),
+    );
+  }
+  for (const cluster of lab.clusters) {
+    await step(`Waiting for the pod network of ${cluster.name}`, (progress) =>
+      awaitRollout(cluster, image, progress),
+    );
+  }
+}
+
+async function awaitRollout(cluster: Cluster, image: Image, { detail, note }: Step): Promise<void> {
+  const told = new Set<string>();
+  const check = async (): Promise<true> => {
+    const { reached, pending } = await survey(cluster, referenceOf(image));
+    for (const milestone of reached.filter((each) => !told.has(each))) {
+      told.add(milestone);
+      note(milestone);
+    }
+    if (pending.length === 0) return true;
+    detail(pending[0] ?? "");
+    throw new Error(["", ...pending].join("\n  - "));
+  };
+  try {
+    await waitFor("Aerolink", check, { timeoutMs: ROLLOUT_TIMEOUT_MS, intervalMs: 1_000 });
+  } catch (cause) {
+    if (cause instanceof Interrupted) throw cause;
+    throw new Error(`${(cause as Error).message}\n${await logsOfUnreadyPods(cluster)}`, { cause });
+  }
+}
+
+/** What has come about so far, and what has not. */
+async function survey(cluster: Cluster, image: string): Promise<{ reached: string[]; pending: string[] }> {
+  const objects = await cluster.list("pods,nodes,aerolinks,aeroclients", IN_NAMESPACE);
+  const ofKind = <T>(kind: string): T[] => objects.filter((object) => object.kind === kind) as T[];
+  const reached: string[] = [];
+  const pending: string[] = [];
+
+  const link = ofKind<AeroLink>("AeroLink").find(({ metadata }) => metadata.name === DEFAULT_LINK);
+  const prefixes = link?.status?.prefixes ?? [];
+  if (prefixes.length > 0) reached.push(`AeroLink ${DEFAULT_LINK} delegates from ${prefixes.join(" and ")}`);
+
+  for (const pod of ofKind<Pod>("Pod").filter(({ status }) => status?.phase !== "Succeeded")) {
+    const component = pod.metadata.labels?.[LABELS.component] ?? pod.metadata.name;
+    const outdated =
+      pod.metadata.labels?.[LABELS.name] === RELEASE && pod.spec?.containers[0]?.image !== image;
+    if (outdated || pod.metadata.deletionTimestamp)
+      pending.push(`pod ${pod.metadata.name} is yet to be replaced`);
+    else if (isReady(pod)) reached.push(`${component} is ready on ${pod.spec?.nodeName}`);
+    else pending.push(`pod ${pod.metadata.name} is not ready`);
+  }
+
+  const clients = ofKind<AeroClient>("AeroClient").filter(({ spec }) => spec.link === DEFAULT_LINK);
+  if (clients.length === 0) pending.push("no node has joined the link");
+  for (const object of [...(link ? [link] : []), ...clients, ...ofKind<Node>("Node")]) {
+    const title = `${object.kind} ${object.metadata.name}`;
+    if (!isReady(object)) pending.push(`${title}: ${readyCondition(object)?.message ?? "no status yet"}`);
+    else if (object.kind !== "AeroClient") reached.push(`${title} is Ready`);
+  }
+  if (!link) pending.push(`the operator has not made AeroLink ${DEFAULT_LINK}`);
+  return { reached, pending };
+}
+
+async function logsOfUnreadyPods(cluster: Cluster): Promise<string> {
+  const pods = (await cluster.list<Pod>("pods", IN_NAMESPACE)).filter((pod) => !isReady(pod));
+  const sections = pods.map(async ({ metadata: { name } }) => {
+    const command = cluster.kubectlCommand(["logs", IN_NAMESPACE, name, `--tail=${LOG_LINES_ON_FAILURE}`]);
+    const { stdout, stderr } = await attempt(command);
+    return `\n--- ${name}\n${(stdout || stderr).trimEnd()}`;
+  });
+  return (await together(sections)).join("");
+}

@@ -1,0 +1,110 @@
+/** What makes a host a Kubernetes node: containerd, kubelet and kube-proxy. */
+import { createReadStream, writeFileSync } from "node:fs";
+import { stringify } from "yaml";
+import { PAUSE_IMAGE } from "../images/lab-images.ts";
+import { createNodeCgroup } from "../machine/cgroups.ts";
+import { Sandbox } from "../machine/sandbox.ts";
+import { statePath } from "../state.ts";
+import { waitFor } from "../support/wait.ts";
+import { addressOn, type HostPlan, SERVICE_RANGES, type Topology } from "../topology.ts";
+import type { ControlPlane } from "./control-plane.ts";
+
+const MAX_PODS = 250;
+/** Aerolink's host-side veths. It is how kube-proxy tells pods from other sources. */
+const POD_INTERFACE_PREFIX = "aero";
+
+const CONTAINERD_CONFIG = `version = 3
+
+[plugins.'io.containerd.cri.v1.images'.pinned_images]
+sandbox = '${PAUSE_IMAGE}'
+
+[plugins.'io.containerd.cri.v1.runtime']
+# Root may lack CAP_SYS_RESOURCE, as in a container.
+restrict_oom_score_adj = true
+# Profiles are loaded for the whole machine.
+disable_apparmor = true
+
+[plugins.'io.containerd.metadata.v1.bolt']
+no_sync = true
+`;
+
+export async function startContainerd(node: Sandbox): Promise<void> {
+  const config = node.path("containerd.toml");
+  writeFileSync(config, CONTAINERD_CONFIG);
+  await node.startDaemon("containerd", ["containerd", `--config=${config}`]);
+  await waitFor(`containerd on ${node.name}`, () => node.run(ctr("version")));
+}
+
+/** The archive is opened here, so it may lie where the node cannot see it. */
+export async function importImage(node: Sandbox, archive: string): Promise<void> {
+  await node.run(ctr("images", "import", "--local", "-"), { input: createReadStream(archive) });
+}
+
+export async function hasImage(node: Sandbox, name: string): Promise<boolean> {
+  return (await node.run(ctr("images", "list", "--quiet"))).split("\n").includes(name);
+}
+
+export async function joinCluster(host: HostPlan, topology: Topology, plane: ControlPlane): Promise<void> {
+  const { authority, url } = plane;
+  const node = new Sandbox(host.name);
+  const writeConfig = (name: string, config: object): string => {
+    writeFileSync(node.path(name), stringify(config));
+    return node.path(name);
+  };
+  const addresses = topology.nodeFamilies.map((family) => addressOn(topology.underlays[0], host, family));
+  const identity = { user: `system:node:${host.name}`, group: "system:nodes" };
+  const serving = await authority.issue(`${host.name}-serving`, {
+    ...identity,
+    hosts: [host.name, ...addresses],
+  });
+
+  const kubeletConfig = writeConfig("kubelet.yaml", {
+    apiVersion: "kubelet.config.k8s.io/v1beta1",
+    kind: "KubeletConfiguration",
+    authentication: { x509: { clientCAFile: authority.root.cert } },
+    tlsCertFile: serving.cert,
+    tlsPrivateKeyFile: serving.key,
+    clusterDomain: "cluster.local",
+    clusterDNS: [SERVICE_RANGES[topology.serviceFamilies[0]].dns],
+    cgroupDriver: "cgroupfs",
+    cgroupRoot: createNodeCgroup(host.name),
+    failCgroupV1: false,
+    failSwapOn: false,
+    oomScoreAdj: 0,
+    volumePluginDir: "/var/lib/kubelet/volume-plugins",
+    maxPods: MAX_PODS,
+    kubeAPIQPS: 200,
+    kubeAPIBurst: 400,
+    eventRecordQPS: 200,
+    eventBurst: 400,
+    // The disk is the machine's, however full, and a collected image could not be pulled again.
+    imageGCHighThresholdPercent: 100,
+    evictionHard: { "nodefs.available": "0%", "nodefs.inodesFree": "0%", "imagefs.available": "0%" },
+    localStorageCapacityIsolation: false,
+  });
+  await node.startDaemon("kubelet", [
+    "kubelet",
+    `--config=${kubeletConfig}`,
+    `--kubeconfig=${await authority.writeKubeconfig(host.name, identity, url)}`,
+    `--node-ip=${addresses.join(",")}`,
+  ]);
+
+  const proxyConfig = writeConfig("kube-proxy.yaml", {
+    apiVersion: "kubeproxy.config.k8s.io/v1alpha1",
+    kind: "KubeProxyConfiguration",
+    mode: topology.options.proxyMode,
+    clientConnection: {
+      kubeconfig: await authority.writeKubeconfig(`${host.name}-proxy`, { user: "system:kube-proxy" }, url),
+    },
+    detectLocalMode: "InterfaceNamePrefix",
+    detectLocal: { interfaceNamePrefix: POD_INTERFACE_PREFIX },
+    oomScoreAdj: 0,
+    // Zero leaves the size of the table alone: it is one setting for the whole machine.
+    conntrack: { maxPerCore: 0 },
+  });
+  await node.startDaemon("kube-proxy", ["kube-proxy", `--config=${proxyConfig}`]);
+}
+
+function ctr(...args: string[]): string[] {
+  return [statePath("programs", "ctr"), "--namespace=k8s.io", ...args];
+}

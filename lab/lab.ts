@@ -1,0 +1,94 @@
+/** A handle on the running lab. */
+import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { basename } from "node:path";
+import type { Family } from "../link/wire/address.ts";
+import { Cluster } from "./kubernetes/cluster.ts";
+import { importImage } from "./kubernetes/node.ts";
+import { SWITCH } from "./machine/network.ts";
+import { Sandbox } from "./machine/sandbox.ts";
+import { requireRoot } from "./prerequisites.ts";
+import { statePath } from "./state.ts";
+import { together } from "./support/wait.ts";
+import {
+  addressOn,
+  allHosts,
+  type HostPlan,
+  type LabOptions,
+  planTopology,
+  type Topology,
+} from "./topology.ts";
+
+export class Lab {
+  readonly topology: Topology;
+  readonly clusters: readonly Cluster[];
+
+  constructor(topology: Topology) {
+    this.topology = topology;
+    this.clusters = topology.clusters.map((plan) => new Cluster(plan));
+  }
+
+  /** The lab that an earlier command started, if it got to the end and is still there. */
+  static find(): Lab | undefined {
+    requireRoot();
+    const file = statePath("lab.json");
+    if (!existsSync(file) || !SWITCH.alive) return undefined;
+    return new Lab(planTopology(JSON.parse(readFileSync(file, "utf8")) as LabOptions));
+  }
+
+  static open(): Lab {
+    const lab = Lab.find();
+    if (!lab) throw new Error("No lab is running; start one with `aeroctl lab up`");
+    return lab;
+  }
+
+  /** Lets later commands find the lab. */
+  publish(): void {
+    writeFileSync(statePath("lab.json"), JSON.stringify(this.topology.options));
+  }
+
+  get nodes(): Sandbox[] {
+    return this.clusters.flatMap((cluster) => cluster.nodes.map((name) => new Sandbox(name)));
+  }
+
+  cluster(name = "c1"): Cluster {
+    return named("cluster", name, this.clusters);
+  }
+
+  /** A node, a plain host, or the switch. */
+  host(name: string): Sandbox {
+    return named("node or host", name, [
+      ...allHosts(this.topology).map((host) => new Sandbox(host.name)),
+      SWITCH,
+    ]);
+  }
+
+  plan(name: string): HostPlan {
+    return named("node or host", name, allHosts(this.topology));
+  }
+
+  /** A node's or host's address on `eth0`. */
+  address(name: string, family: Family = this.topology.nodeFamilies[0]): string {
+    return addressOn(this.topology.underlays[0], this.plan(name), family);
+  }
+
+  /** The log files of the daemons on a node, by daemon. */
+  logs(name: string): Map<string, string> {
+    const host = this.host(name);
+    const daemons = readdirSync(host.path("logs")).map((file) => basename(file, ".log"));
+    return new Map(daemons.map((daemon) => [daemon, host.logPath(daemon)]));
+  }
+
+  async loadImage(archive: string): Promise<void> {
+    if (!statSync(archive, { throwIfNoEntry: false })?.isFile()) {
+      throw new Error(`There is no image archive at ${archive}`);
+    }
+    await together(this.nodes.map((node) => importImage(node, archive)));
+  }
+}
+
+function named<T extends { readonly name: string }>(kind: string, name: string, items: readonly T[]): T {
+  const found = items.find((item) => item.name === name);
+  if (found) return found;
+  const known = items.map((item) => item.name).join(", ");
+  throw new Error(`The lab has no ${kind} named ${JSON.stringify(name)}; it has ${known}`);
+}

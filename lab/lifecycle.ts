@@ -1,0 +1,156 @@
+/** Brings the lab up, and takes it down. */
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
+import { labImages } from "./images/lab-images.ts";
+import { productImage } from "./images/product.ts";
+import { installAerolink } from "./install.ts";
+import { startControlPlane } from "./kubernetes/control-plane.ts";
+import { importImage, joinCluster, startContainerd } from "./kubernetes/node.ts";
+import { Lab } from "./lab.ts";
+import { removeCgroups } from "./machine/cgroups.ts";
+import { isolateFiles } from "./machine/filesystem.ts";
+import { connect, createSwitch } from "./machine/network.ts";
+import { Sandbox } from "./machine/sandbox.ts";
+import { ensurePrerequisites, requireRoot } from "./prerequisites.ts";
+import { LAB_PROGRAMS, labPrograms } from "./programs.ts";
+import { statePath, withLabLock } from "./state.ts";
+import { PROJECT_DIR } from "./support/cache.ts";
+import { Interrupted, uninterrupted } from "./support/interrupt.ts";
+import { step } from "./support/progress.ts";
+import { lastLines } from "./support/run.ts";
+import { together, waitFor } from "./support/wait.ts";
+import { allHosts, type ClusterPlan, type LabOptions, planTopology } from "./topology.ts";
+
+const LOG_LINES_ON_FAILURE = 3;
+
+/** If it fails or is interrupted, nothing is left. */
+export async function labUp(options: LabOptions, { install }: { install: boolean }): Promise<Lab> {
+  const lab = new Lab(planTopology(options));
+  requireRoot();
+  return withLabLock(async () => {
+    if (Lab.find() && Sandbox.all().every((sandbox) => sandbox.alive)) {
+      throw new Error(
+        "A lab is already running; use it with `aeroctl lab env`, or end it with `aeroctl lab down`",
+      );
+    }
+    if (existsSync(statePath())) await step("Removing what an earlier lab left behind", removeAll);
+
+    await ensurePrerequisites();
+    const programs = await labPrograms(LAB_PROGRAMS);
+    const images = await labImages();
+    const product = install ? await productImage() : undefined;
+    const archives = [...images, ...(product ? [product] : [])].map((image) => image.archive);
+    try {
+      createStateFolder(programs);
+      await startHosts(lab);
+      await startKubernetes(lab, archives);
+      lab.publish();
+      if (product) await installAerolink(lab, product);
+      return lab;
+    } catch (error) {
+      await removeAll();
+      throw error;
+    }
+  });
+}
+
+/** Returns whether there was anything to remove. */
+export function labDown(): Promise<boolean> {
+  requireRoot();
+  return withLabLock(async () => {
+    if (!existsSync(statePath())) return false;
+    await step("Removing the lab", removeAll);
+    return true;
+  });
+}
+
+function createStateFolder(programs: string): void {
+  mkdirSync(dirname(statePath()), { recursive: true });
+  mkdirSync(statePath(), { mode: 0o700 });
+  symlinkSync(programs, statePath("programs"));
+  mkdirSync(statePath("bin"));
+  for (const target of [
+    join(programs, "kubectl"),
+    join(programs, "helm"),
+    join(PROJECT_DIR, "scripts/aeroctl"),
+  ]) {
+    symlinkSync(target, statePath("bin", basename(target)));
+  }
+}
+
+function startHosts({ topology }: Lab): Promise<void> {
+  const hosts = allHosts(topology);
+  return step(`Creating ${hosts.map((host) => host.name).join(", ")}`, async () => {
+    await createSwitch(topology);
+    await together(
+      hosts.map(async (host) => {
+        const sandbox = new Sandbox(host.name);
+        await sandbox.create();
+        await isolateFiles(sandbox, topology);
+        await connect(sandbox, host, topology);
+      }),
+    );
+  });
+}
+
+function startKubernetes(lab: Lab, archives: readonly string[]): Promise<void> {
+  return step("Starting Kubernetes", async ({ note }) => {
+    try {
+      await together(lab.topology.clusters.map((plan) => startCluster(lab, plan, archives, note)));
+    } catch (cause) {
+      if (cause instanceof Interrupted) throw cause;
+      // The logs are about to go with the rest of the lab.
+      throw new Error(`${(cause as Error).message}\n\n${endsOfLogs()}`, { cause });
+    }
+  });
+}
+
+async function startCluster(
+  lab: Lab,
+  plan: ClusterPlan,
+  archives: readonly string[],
+  note: (text: string) => void,
+): Promise<void> {
+  const cluster = lab.cluster(plan.name);
+  const controlPlane = startControlPlane(plan, lab.topology).then((plane) => {
+    note(`${plan.name}: etcd, API server, controller manager and scheduler`);
+    return plane;
+  });
+  const nodes = plan.nodes.map(async (host) => {
+    const node = new Sandbox(host.name);
+    await startContainerd(node);
+    for (const archive of archives) await importImage(node, archive);
+    await joinCluster(host, lab.topology, await controlPlane);
+  });
+  await together<unknown>([controlPlane, ...nodes]);
+
+  const patience = { timeoutMs: 120_000, intervalMs: 500 };
+  for (const name of cluster.nodes) {
+    await waitFor(`${name} to register`, () => cluster.get("node", name), patience);
+    note(`${name}: containerd, kubelet and kube-proxy, at ${lab.address(name)}`);
+  }
+  // Pods are refused until the controller manager has made this.
+  await waitFor("the default service account", () => cluster.get("serviceaccount", "default"), patience);
+}
+
+function endsOfLogs(): string {
+  const files = Sandbox.all().flatMap((host) =>
+    readdirSync(host.path("logs")).map((file) => ({
+      title: `${host.name} ${file}`,
+      path: host.path("logs", file),
+    })),
+  );
+  return files
+    .map(({ title, path }) => `--- ${title}\n${lastLines(readFileSync(path, "utf8"), LOG_LINES_ON_FAILURE)}`)
+    .join("\n");
+}
+
+/** The folder goes last: while it exists, a later command knows that there is something to remove. */
+function removeAll(): Promise<void> {
+  return uninterrupted(async () => {
+    rmSync(statePath("lab.json"), { force: true });
+    await together(Sandbox.all().map((sandbox) => sandbox.destroy()));
+    await removeCgroups();
+    rmSync(statePath(), { recursive: true, force: true });
+  });
+}

@@ -1,0 +1,160 @@
+/**
+ * A set of network, mount, UTS, IPC and PID namespaces, held open by its process 1. The namespaces have
+ * no names, so ending that process removes every process, interface and mount that was in them.
+ */
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import {
+  closeSync,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  writeFileSync,
+} from "node:fs";
+import { join } from "node:path";
+import { text } from "node:stream/consumers";
+import { statePath } from "../state.ts";
+import { type Command, type RunOptions, run, SEARCH_PATH } from "../support/run.ts";
+import { waitFor } from "../support/wait.ts";
+
+/** A process id is reused; together with the boot and the start time it is not. */
+interface ProcessIdentity {
+  readonly pid: number;
+  readonly started: string | undefined;
+}
+
+/** A network namespace in which the machine's programs can be run. */
+export interface NetworkPlace {
+  inNetwork(command: Command): Command;
+}
+
+const NAMESPACES = ["--net", "--mount", "--uts", "--ipc", "--pid"];
+
+// /proc is still the machine's here, so this prints the id that the machine knows the process by.
+// It stays only once told that the id is on disk: no sandbox can exist that `down` would not find.
+const INIT_SCRIPT =
+  'read -r pid _ </proc/self/stat; echo "$pid"; read -r _ && exec catatonit -P >/dev/null 2>&1';
+
+export class Sandbox implements NetworkPlace {
+  readonly name: string;
+
+  constructor(name: string) {
+    this.name = name;
+  }
+
+  /** Every sandbox that the lab's folder knows of, alive or not. */
+  static all(): Sandbox[] {
+    const folder = statePath("hosts");
+    return existsSync(folder) ? readdirSync(folder).map((name) => new Sandbox(name)) : [];
+  }
+
+  /** A path in this sandbox's part of the lab's folder. */
+  path(...parts: string[]): string {
+    return statePath("hosts", this.name, ...parts);
+  }
+
+  logPath(daemon: string): string {
+    return this.path("logs", `${daemon}.log`);
+  }
+
+  get alive(): boolean {
+    return this.#livePid() !== undefined;
+  }
+
+  get pid(): number {
+    const pid = this.#livePid();
+    if (pid === undefined)
+      throw new Error(`${this.name} is not running; start afresh with \`aeroctl lab up\``);
+    return pid;
+  }
+
+  async create(): Promise<void> {
+    mkdirSync(this.path("logs"), { recursive: true });
+    const init = spawn("unshare", [...NAMESPACES, "--fork", "sh", "-c", INIT_SCRIPT], {
+      cwd: "/",
+      env: { PATH: SEARCH_PATH },
+      detached: true,
+    });
+    const complaint = text(init.stderr).catch(() => "");
+    const [greeting] = await Promise.race([once(init.stdout, "data"), once(init, "close").then(() => [])]);
+    if (!greeting) throw new Error(`Cannot make namespaces for ${this.name}: ${(await complaint).trim()}`);
+
+    const pid = Number(String(greeting));
+    writeFileSync(this.path("init.json"), JSON.stringify({ pid, started: startOf(pid) }));
+    await once(init.stdin.end("\n"), "finish");
+    init.stdout.destroy();
+    init.stderr.destroy();
+    init.unref();
+    await this.run(["mount", "-t", "proc", "proc", "/proc"]);
+    await this.writeSysctls({ "kernel/hostname": this.name });
+  }
+
+  async destroy(): Promise<void> {
+    const pid = this.#livePid();
+    if (pid === undefined) return;
+    process.kill(pid, "SIGKILL");
+    await waitFor(`the processes of ${this.name} to end`, () => !this.alive, { intervalMs: 20 });
+  }
+
+  /** The command that runs `command` inside. */
+  enter(command: Command, namespaces: readonly string[] = NAMESPACES): Command {
+    return ["nsenter", `--target=${this.pid}`, ...namespaces, "--", ...command];
+  }
+
+  /** The same, but with the machine's files and process ids. */
+  inNetwork(command: Command): Command {
+    return this.enter(command, ["--net"]);
+  }
+
+  run(command: Command, options?: RunOptions): Promise<string> {
+    return run(this.enter(command), options);
+  }
+
+  /** Only for settings that belong to a namespace. Those that this kernel lacks are left out. */
+  async writeSysctls(values: Readonly<Record<string, string | number>>): Promise<void> {
+    const settings = Object.entries(values).map(([key, value]) => `${key}=${value}`);
+    await this.run(["sysctl", "--quiet", "--ignore", "--write", ...settings]);
+  }
+
+  /** Starts a program that outlives this process, and logs to `logPath(daemon)`. */
+  async startDaemon(daemon: string, command: Command, namespaces?: readonly string[]): Promise<void> {
+    const [program = "", ...args] = this.enter(["setsid", "--fork", ...command], namespaces);
+    const log = openSync(this.logPath(daemon), "a");
+    try {
+      // A bare environment: the machine's proxy settings would send the daemons' calls nowhere.
+      const env = { PATH: `${statePath("programs")}:${SEARCH_PATH}` };
+      const child = spawn(program, args, { cwd: "/", env, stdio: ["ignore", log, log], detached: true });
+      const [code] = await once(child, "exit");
+      if (code !== 0) throw new Error(`Cannot start ${daemon} on ${this.name}`);
+    } finally {
+      closeSync(log);
+    }
+  }
+
+  #livePid(): number | undefined {
+    const record = readIfThere(this.path("init.json"));
+    if (!record) return undefined;
+    const { pid, started } = JSON.parse(record) as ProcessIdentity;
+    return started !== undefined && startOf(pid) === started ? pid : undefined;
+  }
+}
+
+function startOf(pid: number): string | undefined {
+  const stat = readIfThere(join("/proc", String(pid), "stat"));
+  if (!stat) return undefined;
+  // proc_pid_stat(5): the fields after the name begin with the 3rd, the state; the 22nd is the start time.
+  const fields = stat.slice(stat.lastIndexOf(")") + 2).split(" ");
+  if (fields[0] === "Z") return undefined;
+  return `${readFileSync("/proc/sys/kernel/random/boot_id", "utf8").trim()}/${fields[19]}`;
+}
+
+function readIfThere(path: string): string | undefined {
+  try {
+    return readFileSync(path, "utf8");
+  } catch (error) {
+    if (["ENOENT", "ESRCH"].includes((error as NodeJS.ErrnoException).code ?? "")) return undefined;
+    throw error;
+  }
+}
