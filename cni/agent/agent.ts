@@ -1,0 +1,226 @@
+/** The node's agent: joins its parts, and keeps each of them running. */
+import type { Server } from "@grpc/grpc-js";
+import type { Registry } from "prom-client";
+import { messageOf } from "../../api/errors.ts";
+import type { Logger } from "../../link/runtime/log.ts";
+import { DeleteNotes } from "../protocol/delete-notes.ts";
+import { CallError, STATUS } from "../protocol/methods.ts";
+import { prefixesAnnotation } from "./annotations.ts";
+import { Attachments } from "./attachments.ts";
+import type { Cluster } from "./cluster.ts";
+import { firewallState, hostState } from "./desired-state.ts";
+import { Firewall } from "./host/firewall.ts";
+import { Kernel } from "./host/kernel.ts";
+import { repairHost } from "./host/repair.ts";
+import { Installer, type InstallPaths } from "./install.ts";
+import { Ledger } from "./ledger.ts";
+import { Memberships, NOT_SYNCED } from "./memberships.ts";
+import { type Metrics, registerMetrics } from "./metrics.ts";
+import { NodeAddresses } from "./node-addresses.ts";
+import { linkFault, verdictOn } from "./readiness.ts";
+import { Routine, settleAll } from "./routine.ts";
+import { serveCni } from "./server.ts";
+import type { StartStation } from "./station.ts";
+
+export interface AgentOptions {
+  readonly node: string;
+  readonly cluster: Cluster;
+  readonly startStation: StartStation;
+  readonly socket: string;
+  readonly stateDir: string;
+  readonly install: InstallPaths;
+  readonly registry: Registry;
+  readonly log: Logger;
+  /** How often the node is compared with the plan. */
+  readonly repairIntervalMs?: number;
+}
+
+/** Whatever is deleted is back within five seconds. */
+const REPAIR_INTERVAL_MS = 3_000;
+/** For routines that only compare memory, and that a starting node waits for. */
+const QUICK_INTERVAL_MS = 1_000;
+
+export class Agent {
+  readonly #cluster: Cluster;
+  readonly #kernel = new Kernel();
+  readonly #firewall = new Firewall();
+  readonly #ledger: Ledger;
+  readonly #installer: Installer;
+  readonly #memberships: Memberships;
+  readonly #addresses: NodeAddresses;
+  readonly #attachments: Attachments;
+  readonly #metrics: Metrics;
+  readonly #routines: Record<"links" | "host" | "firewall" | "install" | "status" | "annotations", Routine>;
+  #server: Server | undefined;
+
+  /** Resolves once it serves the plugin, which it does with or without the API server. */
+  static async start(options: AgentOptions): Promise<Agent> {
+    const agent = new Agent(options);
+    try {
+      // The dead go first, so that no station takes them for running pods.
+      await agent.#repairHost().catch((error: unknown) => options.log.warn(messageOf(error)));
+      agent.#server = await serveCni({
+        socket: options.socket,
+        attachments: agent.#attachments,
+        requireLink: (link) => agent.#requireLink(link),
+        onAdded: () => agent.#routines.annotations.wake(),
+        metrics: agent.#metrics,
+        log: options.log,
+      });
+    } catch (error) {
+      await agent.stop();
+      throw error;
+    }
+    options.cluster.onChange((what) => agent.#routines[what === "links" ? "links" : "annotations"].wake());
+    agent.#routines.links.wake();
+    agent.#routines.install.wake();
+    return agent;
+  }
+
+  private constructor(options: AgentOptions) {
+    const { node, cluster, startStation, stateDir, log, repairIntervalMs = REPAIR_INTERVAL_MS } = options;
+    const kernel = this.#kernel;
+    const ledger = new Ledger(stateDir, log);
+    const onChange = (): void => this.#wakeHost();
+    const onLost = (holderId: string, message: string): void => {
+      this.#attachments
+        .lose(holderId, message)
+        .then(onChange, (error: unknown) => log.error(messageOf(error)));
+    };
+    const memberships = new Memberships({
+      ledger,
+      netlink: kernel.netlink,
+      startStation,
+      onChange,
+      onLost,
+      log,
+    });
+    this.#cluster = cluster;
+    this.#ledger = ledger;
+    this.#memberships = memberships;
+    this.#installer = new Installer(options.install);
+    this.#addresses = new NodeAddresses({ node, ledger, memberships, onChange, log });
+    this.#attachments = new Attachments({
+      kernel,
+      ledger,
+      notes: new DeleteNotes(stateDir),
+      memberships,
+      cluster,
+      log,
+    });
+    this.#metrics = registerMetrics(options.registry, ledger, this.#firewall);
+
+    const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
+    this.#routines = {
+      links: new Routine("links", quickMs, log, () => this.#syncLinks()),
+      host: new Routine("host", repairIntervalMs, log, () => this.#repairHost()),
+      firewall: new Routine("firewall", repairIntervalMs, log, () => this.#repairFirewall()),
+      install: new Routine("install", quickMs, log, () => this.#install()),
+      status: new Routine("status", quickMs, log, () => this.#publishStatus()),
+      annotations: new Routine("annotations", repairIntervalMs, log, () => this.#publishPrefixes()),
+    };
+  }
+
+  /** For the pod's probe, which gates a rolling upgrade. Another CNI's configuration is no reason to halt one. */
+  whyNotReady(): string | undefined {
+    if (!this.#memberships.synced) return NOT_SYNCED;
+    const { install, host, firewall } = this.#routines;
+    const faults = this.#memberships.all().map((it) => ({ link: it.spec.name, fault: linkFault(it) }));
+    // One broken link among several must not hold up the others' upgrade.
+    const [first] = faults;
+    if (first?.fault && faults.every(({ fault }) => fault))
+      return `link ${first.link}: ${first.fault.message}`;
+    const installing = first && !this.#installer.isConfigured() ? "installing the CNI files" : undefined;
+    return install.failure ?? host.failure ?? firewall.failure ?? installing;
+  }
+
+  /** Leaves the kernel forwarding, and the CNI files in place. */
+  async stop(): Promise<void> {
+    this.#server?.forceShutdown();
+    await Promise.all(Object.values(this.#routines).map((routine) => routine.stop()));
+    await this.#memberships.stop();
+    await this.#attachments.settled();
+    await this.#ledger.flushed();
+    this.#kernel[Symbol.dispose]();
+  }
+
+  #wakeHost(): void {
+    this.#routines.host.wake();
+    this.#routines.firewall.wake();
+  }
+
+  /** Unlike `whyNotReady`, this ignores the Servers: their outage must not turn every node NotReady. */
+  #requireLink(link: string): void {
+    if (link) this.#memberships.running(link);
+    else if (!this.#memberships.all().some(({ station }) => station)) {
+      throw new CallError(
+        STATUS.unavailable,
+        this.#memberships.synced ? "this node is on no link" : NOT_SYNCED,
+      );
+    }
+  }
+
+  async #syncLinks(): Promise<void> {
+    const specs = this.#cluster.links();
+    if (!specs) return;
+    try {
+      await this.#memberships.sync(specs);
+    } finally {
+      this.#addresses.sync();
+      this.#memberships.forgetReleased(performance.now());
+    }
+  }
+
+  async #repairHost(): Promise<void> {
+    const interfaces = this.#kernel.netlink.listLinks();
+    const sweeping = this.#attachments.sweep(new Set(interfaces.map(({ name }) => name)));
+    try {
+      const changes = repairHost(this.#kernel, interfaces, hostState(this.#ledger, this.#memberships));
+      this.#metrics.repairs.inc({ kind: "routing" }, changes);
+    } finally {
+      await sweeping;
+    }
+  }
+
+  async #repairFirewall(): Promise<void> {
+    const rules = firewallState(this.#ledger, this.#memberships);
+    if (rules) this.#metrics.repairs.inc({ kind: "firewall" }, await this.#firewall.repair(rules));
+  }
+
+  #install(): Promise<void> {
+    return this.#installer.install(() => this.#memberships.all().some((it) => !linkFault(it)));
+  }
+
+  #publishStatus(): Promise<void> {
+    const { install, host, firewall } = this.#routines;
+    const health = {
+      installFailure: install.failure,
+      configured: this.#installer.isConfigured(),
+      foreignConfig: this.#installer.foreignConfig(),
+      hostFailure: host.failure ?? firewall.failure,
+    };
+    return settleAll(
+      this.#memberships.all().map(async (membership) => {
+        const { spec, station, failure } = membership;
+        // A restart is no news: the last agent's status stands until this one has joined or failed to.
+        if (!station && !failure) return;
+        const remarks = [...this.#addresses.problems(spec.name), ...this.#ledger.damaged.values()];
+        await this.#cluster.publishStatus(
+          spec.name,
+          verdictOn(membership, { ...health, remarks }),
+          station?.status(),
+        );
+      }),
+    );
+  }
+
+  #publishPrefixes(): Promise<void> {
+    const byPod = Map.groupBy(this.#ledger.pods(), ({ holder }) => holder.pod.uid);
+    return settleAll(
+      byPod.values().map(async (holdings) => {
+        const [first] = holdings;
+        if (first) await this.#cluster.publishPrefixes(first.holder.pod, prefixesAnnotation(holdings));
+      }),
+    );
+  }
+}

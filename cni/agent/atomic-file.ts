@@ -1,0 +1,33 @@
+import { open, rename, rm, writeFile } from "node:fs/promises";
+import { basename, dirname, join } from "node:path";
+
+/**
+ * Has `fill` make the file under another name, then renames it, so that a reader or a crash finds the
+ * old contents or the new. The other name is fixed, so that killed writers leave one stray file at
+ * most; callers must not write one path twice at once.
+ */
+export async function replaceFile(path: string, fill: (draft: string) => Promise<void>): Promise<void> {
+  const draft = join(dirname(path), `.${basename(path)}.tmp`);
+  try {
+    await fill(draft);
+    await flush(draft);
+    await rename(draft, path);
+  } catch (error) {
+    await rm(draft, { force: true });
+    throw error;
+  }
+  await flush(dirname(path));
+}
+
+export function replaceText(path: string, text: string, mode = 0o600): Promise<void> {
+  return replaceFile(path, (draft) => writeFile(draft, text, { mode }));
+}
+
+async function flush(path: string): Promise<void> {
+  const file = await open(path, "r");
+  try {
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}

@@ -1,0 +1,163 @@
+/** All that the agent reads from the Kubernetes API and writes to it. */
+import { isDeepStrictEqual } from "node:util";
+import type { ApiClient } from "../../api/client.ts";
+import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
+import { isNotFound, messageOf } from "../../api/errors.ts";
+import { EventRecorder } from "../../api/events.ts";
+import { AERO_CLIENTS, AERO_LINKS, type AeroClient, type AeroLink, PODS, type Pod } from "../../api/kinds.ts";
+import { ANNOTATIONS, GROUP, type LinkPorts } from "../../api/names.ts";
+import { keyOf } from "../../api/object.ts";
+import { linkSettings } from "../../api/settings.ts";
+import { WatchCache } from "../../api/watch-cache.ts";
+import type { PodIdentity } from "../../link/roles/model.ts";
+import type { Logger } from "../../link/runtime/log.ts";
+import { parseAddress } from "../../link/wire/address.ts";
+import type { PodRef } from "../generated/messages.js";
+import { CallError, STATUS } from "../protocol/methods.ts";
+import type { Annotations } from "./annotations.ts";
+import type { StationConfig, StationStatus } from "./station.ts";
+
+/** A link that this node should be on. */
+export interface LinkSpec {
+  readonly name: string;
+  readonly ports: LinkPorts;
+  readonly config: StationConfig;
+}
+
+export interface FoundPod {
+  readonly identity: PodIdentity;
+  readonly annotations: Annotations;
+}
+
+export interface Cluster {
+  /** Nothing until the first full sync. */
+  links(): LinkSpec[] | undefined;
+  onChange(handler: (what: "links" | "pods") => void): void;
+  /** Rejects with a `CallError` unless it is a pod of this node. */
+  findPod(ref: PodRef): Promise<FoundPod>;
+  warn(pod: PodIdentity, reason: string, message: string): void;
+  /** These two write only what is news. */
+  publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void>;
+  publishStatus(link: string, verdict: Verdict, status: StationStatus | undefined): Promise<void>;
+}
+
+/** The runtime knows a static pod by this value, and not by the uid of its mirror in the API. */
+const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";
+
+export class KubernetesCluster implements Cluster {
+  readonly #api: ApiClient;
+  readonly #node: string;
+  readonly #links: WatchCache<AeroLink>;
+  readonly #clients: WatchCache<AeroClient>;
+  readonly #pods: WatchCache<Pod>;
+  readonly #events: EventRecorder;
+
+  constructor(api: ApiClient, node: string, log: Logger) {
+    this.#api = api;
+    this.#node = node;
+    this.#links = new WatchCache(api, AERO_LINKS, { log });
+    this.#clients = new WatchCache(api, AERO_CLIENTS, { log, fieldSelector: `spec.node=${node}` });
+    this.#pods = new WatchCache(api, PODS, { log, fieldSelector: `spec.nodeName=${node}`, trim: trimPod });
+    this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
+  }
+
+  /** Returns at once, whether or not the API server is there. */
+  start(): void {
+    for (const cache of [this.#links, this.#clients, this.#pods]) void cache.start();
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop()]);
+  }
+
+  links(): LinkSpec[] | undefined {
+    if (!this.#links.synced || !this.#clients.synced) return undefined;
+    return [...this.#clients.values()].flatMap(({ spec }) => {
+      const link = this.#links.get(spec.link);
+      const settings = link && linkSettings(link);
+      if (!settings) return [];
+      const config = { settings, addresses: spec.addresses.map(parseAddress), fastPath: settings.fastPath };
+      return { name: spec.link, ports: settings.ports, config };
+    });
+  }
+
+  onChange(handler: (what: "links" | "pods") => void): void {
+    this.#links.onChange(() => handler("links"));
+    this.#clients.onChange(() => handler("links"));
+    this.#pods.onChange(() => handler("pods"));
+  }
+
+  async findPod(ref: PodRef): Promise<FoundPod> {
+    const cached = this.#pods.get(ref);
+    // With no uid to go by, the cache may still hold an earlier pod of that name.
+    const { metadata } = cached && hasUid(cached, ref.uid) ? cached : await this.#fetchPod(ref);
+    const identity = { namespace: ref.namespace, name: ref.name, uid: metadata.uid };
+    return { identity, annotations: metadata.annotations ?? {} };
+  }
+
+  warn(pod: PodIdentity, reason: string, message: string): void {
+    this.#events.record(PODS, pod, { type: "Warning", reason, message });
+  }
+
+  async publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void> {
+    const metadata = this.#pods.get(pod)?.metadata;
+    if (metadata?.uid !== pod.uid || metadata.annotations?.[ANNOTATIONS.prefixes] === prefixes) return;
+    const patch = { metadata: { uid: pod.uid, annotations: { [ANNOTATIONS.prefixes]: prefixes } } };
+    await this.#api.patch(PODS, pod, patch).catch(unlessGone);
+  }
+
+  async publishStatus(link: string, verdict: Verdict, station: StationStatus | undefined): Promise<void> {
+    const client = this.#clients.values().find(({ spec }) => spec.link === link);
+    if (!client) return;
+    const status = {
+      observedGeneration: client.metadata.generation,
+      servers: station?.servers,
+      dataPath: station?.dataPath,
+      conditions: [nextCondition(client, READY, verdict)],
+    };
+    // The round trip drops unset fields, as the API server has.
+    if (isDeepStrictEqual(JSON.parse(JSON.stringify(status)), client.status)) return;
+    const draft = { metadata: { name: client.metadata.name }, status };
+    await this.#api.apply(AERO_CLIENTS, draft, "status").catch(unlessGone);
+  }
+
+  async #fetchPod(ref: PodRef): Promise<Pod> {
+    const pod = await this.#api.get(PODS, ref).catch((error: unknown) => {
+      throw new CallError(STATUS.unavailable, `cannot read pod ${keyOf(ref)}: ${messageOf(error)}`);
+    });
+    if (!pod || (ref.uid && !hasUid(pod, ref.uid))) {
+      const uid = ref.uid && ` with uid ${ref.uid}`;
+      throw new CallError(STATUS.unavailable, `the API server has no pod ${keyOf(ref)}${uid}`);
+    }
+    if (pod.spec?.nodeName === this.#node) return pod;
+    throw new CallError(
+      STATUS.failedPrecondition,
+      `pod ${keyOf(ref)} is not scheduled to node ${this.#node}`,
+    );
+  }
+}
+
+function hasUid({ metadata }: Pod, uid: string): boolean {
+  return metadata.uid === uid || metadata.annotations?.[MIRROR_ANNOTATION] === uid;
+}
+
+function trimPod({ metadata }: Pod): Pod {
+  const { name, namespace, uid, resourceVersion, creationTimestamp } = metadata;
+  const kept = Object.entries(metadata.annotations ?? {}).filter(
+    ([key]) => key.startsWith(`${GROUP}/`) || key === MIRROR_ANNOTATION,
+  );
+  return {
+    metadata: {
+      name,
+      namespace,
+      uid,
+      resourceVersion,
+      creationTimestamp,
+      annotations: Object.fromEntries(kept),
+    },
+  };
+}
+
+function unlessGone(error: unknown): void {
+  if (!isNotFound(error)) throw error;
+}

@@ -1,0 +1,103 @@
+/** Brings the node's routes, addresses, neighbors and sysctls back to plan. */
+import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
+import { contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
+import { isVethName } from "../../protocol/names.ts";
+import { attemptAll } from "../routine.ts";
+import type { Device } from "../station.ts";
+import { staleAddresses, staleRoutes, subtract, type Tables } from "./diff.ts";
+import type { Kernel } from "./kernel.ts";
+import { mergePlans, type Plan, type PodInterface, planHostEnd, planLink } from "./plan.ts";
+
+export interface HostState {
+  /** `own` is what the node itself holds on the link. */
+  readonly links: readonly { device: Device; servicePrefixes: readonly Prefix[]; own: readonly Prefix[] }[];
+  readonly pods: readonly { veth: string; pod: PodInterface; own: readonly Prefix[] }[];
+  /** Whether this is everything. After a restart, "not seen yet" looks just like "deleted". */
+  readonly complete: boolean;
+}
+
+const LINK_DEVICE = /^aerolink\d+$/;
+const LINK_LOCAL = parsePrefix("fe80::/10");
+
+/** Returns how many things it changed. One that cannot be mended does not hold up the rest. */
+export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: HostState): number {
+  const { netlink } = kernel;
+  const byName = new Map(interfaces.map((link) => [link.name, link]));
+  const veths = state.pods.flatMap(({ veth, pod, own }) => {
+    const link = byName.get(veth);
+    return link ? [{ link, plan: planHostEnd({ name: veth, ifindex: link.index }, pod, own) }] : [];
+  });
+  const plan = mergePlans([
+    ...state.links.map(({ device, servicePrefixes, own }) => planLink(device, servicePrefixes, own)),
+    ...veths.map((veth) => veth.plan),
+  ]);
+  const present = kernel.tables();
+  const missing = subtract(plan, present);
+
+  const down = veths.filter(({ link }) => !link.up);
+  const pruning = state.complete ? pruningSteps(netlink, interfaces, state, plan, present) : [];
+
+  let changes = down.length + Object.values(missing).flat().length + pruning.length;
+  attemptAll([
+    () => {
+      changes += kernel.setSysctls(plan.sysctls);
+      changes += kernel.setSysctls(forwardingSysctls(kernel, interfaces, plan));
+    },
+    ...down.map(
+      ({ link }) =>
+        () =>
+          netlink.setLink(link.index, { up: true }),
+    ),
+    () => kernel.add(missing),
+    // Last, because deleting an address takes along the routes that still have it as their source.
+    ...pruning,
+  ]);
+  return changes;
+}
+
+function pruningSteps(
+  netlink: Netlink,
+  interfaces: readonly Link[],
+  state: HostState,
+  plan: Plan,
+  present: Tables,
+): (() => void)[] {
+  const devices = new Set(state.links.map(({ device }) => device.ifindex));
+  const known = new Set(state.pods.map(({ veth }) => veth));
+  // A veth that we have no record of may serve a running pod. Its routes go when it does.
+  const spared = new Set(
+    interfaces.filter(({ name }) => isVethName(name) && !known.has(name)).map(({ index }) => index),
+  );
+  const onDevices = present.addresses.filter(
+    ({ ifindex, address }) => devices.has(ifindex) && !contains(LINK_LOCAL, address),
+  );
+
+  const routes = staleRoutes(present.routes, plan.routes).filter(({ ifindex }) => !spared.has(ifindex));
+  const addresses = staleAddresses(onDevices, plan.addresses);
+  const abandoned = interfaces.filter(
+    ({ name, index, kind }) => kind === "tun" && LINK_DEVICE.test(name) && !devices.has(index),
+  );
+  return [
+    ...routes.map((route) => () => netlink.deleteRoute(route)),
+    ...addresses.map((address) => () => netlink.deleteAddress(address)),
+    ...abandoned.map(
+      ({ index }) =>
+        () =>
+          netlink.deleteLink(index),
+    ),
+  ];
+}
+
+function forwardingSysctls(kernel: Kernel, interfaces: readonly Link[], plan: Plan): Plan["sysctls"] {
+  const families = new Set(plan.routes.map(({ destination }) => familyOf(destination.address)));
+  const sysctls: [string, string][] = families.has(4) ? [["ipv4/ip_forward", "1"]] : [];
+  if (!families.has(6) || kernel.sysctl("ipv6/conf/all/forwarding") !== "0") return sysctls;
+  // A router ignores Router Advertisements, and drops the routes they gave, unless accept_ra is 2.
+  for (const { name } of interfaces) {
+    const listens = kernel.sysctl(`ipv6/conf/${name}/accept_ra`) === "1";
+    if (listens && kernel.sysctl(`ipv6/conf/${name}/forwarding`) === "0") {
+      sysctls.push([`ipv6/conf/${name}/accept_ra`, "2"]);
+    }
+  }
+  return [...sysctls, ["ipv6/conf/all/forwarding", "1"]];
+}

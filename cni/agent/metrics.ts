@@ -1,0 +1,47 @@
+import { Counter, Gauge, Histogram, type Registry } from "prom-client";
+import type { Firewall } from "./host/firewall.ts";
+import type { Ledger } from "./ledger.ts";
+
+export interface Metrics {
+  readonly calls: Histogram<"method" | "outcome">;
+  readonly repairs: Counter<"kind">;
+}
+
+export function registerMetrics(registry: Registry, ledger: Ledger, firewall: Firewall): Metrics {
+  const registers = [registry];
+  new Gauge({
+    name: "aerolink_agent_attachments",
+    help: "Pod interfaces on this node.",
+    labelNames: ["link"],
+    registers,
+    collect() {
+      this.reset();
+      for (const { link } of ledger.pods()) this.inc({ link });
+    },
+  });
+  new Counter({
+    name: "aerolink_agent_borrowed_port_drops_total",
+    help: "Translated UDP packets dropped because their source port is in a link's block.",
+    registers,
+    async collect() {
+      const drops = await firewall.borrowedPortDrops();
+      this.reset();
+      this.inc(drops);
+    },
+  });
+  return {
+    calls: new Histogram({
+      name: "aerolink_agent_cni_call_seconds",
+      help: "Calls from the CNI plugin, and how long the agent took.",
+      labelNames: ["method", "outcome"],
+      buckets: [0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30],
+      registers,
+    }),
+    repairs: new Counter({
+      name: "aerolink_agent_host_changes_total",
+      help: "Changes that brought the node to plan. A steady rise means that other software undoes them.",
+      labelNames: ["kind"],
+      registers,
+    }),
+  };
+}

@@ -1,0 +1,45 @@
+/** Whether the node can attach pods to a link, in the words of an AeroClient's Ready condition. */
+import type { Verdict } from "../../api/conditions.ts";
+import { CONFIG_FILE } from "./install.ts";
+import type { Membership } from "./memberships.ts";
+
+export interface NodeHealth {
+  readonly installFailure?: string;
+  readonly configured: boolean;
+  readonly foreignConfig?: string;
+  readonly hostFailure?: string;
+  /** Worth telling, though pods attach all the same. */
+  readonly remarks: readonly string[];
+}
+
+/** What the link itself lacks, if anything. */
+export function linkFault({ spec, station, failure }: Membership): Verdict | undefined {
+  if (!station) return no("NotJoined", failure ?? "The agent is joining the link.");
+  const reason = station.whyNotReady();
+  if (reason !== undefined) return no("NotConnected", reason);
+  if (spec.config.settings.servicePrefixes.length === 0)
+    return no("NoPrefix", "The link has no accepted AeroPrefix.");
+  return undefined;
+}
+
+export function verdictOn(membership: Membership, health: NodeHealth): Verdict {
+  if (health.installFailure)
+    return no("InstallFailed", `Cannot install the CNI files: ${health.installFailure}`);
+  if (health.foreignConfig) {
+    const message = `The runtime uses ${health.foreignConfig}, which sorts before ${CONFIG_FILE} in the node's CNI configuration folder. Remove it for new pods to use Aerolink.`;
+    return no("ForeignCniConfig", message);
+  }
+  const fault = linkFault(membership);
+  if (fault) return fault;
+  if (health.hostFailure) return no("HostSetupFailed", health.hostFailure);
+  if (!health.configured) return no("Installing", "The agent is installing the CNI files.");
+  return {
+    ok: true,
+    reason: "Joined",
+    message: `${["The node can attach pods", ...health.remarks].join("; ")}.`,
+  };
+}
+
+function no(reason: string, message: string): Verdict {
+  return { ok: false, reason, message };
+}

@@ -1,0 +1,61 @@
+import assert from "node:assert/strict";
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { test } from "node:test";
+import { CONFIG_FILE, Installer } from "../../../cni/agent/install.ts";
+
+function setUp(t) {
+  const dir = mkdtempSync(join(tmpdir(), "aerolink-install-"));
+  t.after(() => rmSync(dir, { recursive: true }));
+  for (const name of ["aerolink", "loopback", "portmap"]) writeFileSync(join(dir, name), `our ${name}`);
+  const paths = {
+    binDir: join(dir, "bin"),
+    configDir: join(dir, "net.d"),
+    plugin: join(dir, "aerolink"),
+    helpersDir: dir,
+  };
+  return {
+    ...paths,
+    install: () => new Installer(paths).install(() => true),
+    installer: new Installer(paths),
+  };
+}
+
+test("an empty node gets every program that the configuration names, and loopback", async (t) => {
+  const { install, binDir, configDir } = setUp(t);
+  await install();
+  const { plugins } = JSON.parse(readFileSync(join(configDir, CONFIG_FILE), "utf8"));
+  assert.deepEqual(readdirSync(binDir), [...plugins.map(({ type }) => type), "loopback"].sort());
+  for (const name of readdirSync(binDir)) assert.equal(statSync(join(binDir, name)).mode & 0o777, 0o755);
+});
+
+test("an upgrade renames our plugin into place, past a killed install's draft, and keeps the node's helpers", async (t) => {
+  const { install, binDir } = setUp(t);
+  mkdirSync(binDir);
+  for (const name of ["aerolink", ".aerolink.tmp", "portmap"]) writeFileSync(join(binDir, name), "older");
+  const inode = () => statSync(join(binDir, "aerolink")).ino;
+  const old = inode();
+  await install();
+  const upgraded = inode();
+  await install();
+  assert.deepEqual([upgraded !== old, inode()], [true, upgraded]);
+  const contents = readdirSync(binDir).map((name) => readFileSync(join(binDir, name), "utf8"));
+  assert.deepEqual(contents, ["our aerolink", "our loopback", "older"]);
+});
+
+test("no configuration is written while a program is missing", async (t) => {
+  const { install, installer, plugin } = setUp(t);
+  rmSync(plugin);
+  await assert.rejects(install(), { code: "ENOENT" });
+  assert.equal(installer.isConfigured(), false);
+});
+
+test("only a file that a runtime would load first counts as foreign", async (t) => {
+  const { install, installer, configDir } = setUp(t);
+  await install();
+  for (const name of ["00-old.conf.bak", "10-flannel.conflist"]) writeFileSync(join(configDir, name), "{}");
+  assert.equal(installer.foreignConfig(), undefined);
+  for (const name of ["05-b.conf", "01-a.json"]) writeFileSync(join(configDir, name), "{}");
+  assert.equal(installer.foreignConfig(), "01-a.json");
+});
