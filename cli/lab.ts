@@ -1,6 +1,6 @@
 /** `aeroctl lab …` */
 import { delimiter, resolve } from "node:path";
-import { Command, InvalidArgumentError, Option } from "commander";
+import { Command } from "commander";
 import { installAerolink, loadProductImage, referenceOf } from "../lab/install.ts";
 import { Lab } from "../lab/lab.ts";
 import { labDown, labUp } from "../lab/lifecycle.ts";
@@ -8,14 +8,12 @@ import { statePath } from "../lab/state.ts";
 import { step } from "../lab/support/progress.ts";
 import { runAttached, SEARCH_PATH } from "../lab/support/run.ts";
 import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES } from "../lab/topology.ts";
+import { choice, count } from "./options.ts";
 
 export const HOW_TO_EXPLORE = `The lab is running. To use it, and to remove it:
   eval "$(npm run -s aeroctl -- lab env)"
   kubectl get nodes,aero
   aeroctl lab down`;
-
-/** Entering a mount namespace moves to its root. A folder that the node lacks is no reason to fail. */
-const IN_SAME_FOLDER = ["sh", "-c", 'cd "$1" 2>/dev/null; shift; exec "$@"', "aeroctl"];
 
 export function labCommand(): Command {
   const lab = new Command("lab")
@@ -104,7 +102,7 @@ export function labCommand(): Command {
 async function execute(name: string, command: string[]): Promise<void> {
   const lab = Lab.open();
   const cluster = lab.clusters.find(({ nodes }) => nodes.includes(name)) ?? lab.cluster();
-  process.exitCode = await runAttached(lab.host(name).enter([...IN_SAME_FOLDER, userFolder(), ...command]), {
+  process.exitCode = await runAttached(lab.host(name).enterAttached(command, userFolder()), {
     PATH: [statePath("bin"), SEARCH_PATH, statePath("programs")].join(delimiter),
     KUBECONFIG: cluster.insideKubeconfig,
   });
@@ -127,15 +125,4 @@ async function printLog(
 /** `npm run` moves to the package's folder, and notes where the user was. */
 function userFolder(): string {
   return (process.env.npm_lifecycle_event === "aeroctl" && process.env.INIT_CWD) || process.cwd();
-}
-
-function count(flags: string, description: string, fallback: number): Option {
-  return new Option(flags, description).default(fallback).argParser((text) => {
-    if (!/^\d+$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
-    return Number(text);
-  });
-}
-
-function choice(flags: string, description: string, choices: readonly string[], fallback: string): Option {
-  return new Option(flags, description).choices(choices).default(fallback);
 }

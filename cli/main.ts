@@ -2,12 +2,16 @@
 import { Command } from "commander";
 import { Interrupted, interruptible } from "../lab/support/interrupt.ts";
 import manifest from "../package.json" with { type: "json" };
+import { benchCommand } from "./bench.ts";
+import { demoCommand } from "./demo.ts";
 import { labCommand } from "./lab.ts";
 
 const program = new Command("aeroctl")
   .description("Try out, test and measure Aerolink")
   .version(manifest.version)
   .enablePositionalOptions()
+  .addCommand(demoCommand())
+  .addCommand(benchCommand())
   .addCommand(labCommand());
 
 // A closed pipe or terminal must not cut a clean-up short.

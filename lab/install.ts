@@ -13,6 +13,8 @@ import { type Step, step } from "./support/progress.ts";
 import { attempt } from "./support/run.ts";
 import { together, waitFor } from "./support/wait.ts";
 
+type OfKind<T> = T & { readonly kind: string };
+
 export const RELEASE = "aerolink";
 export const NAMESPACE = "aerolink-system";
 
@@ -37,13 +39,13 @@ export function referenceOf({ repository, tag }: Image): string {
   return `${repository}:${tag}`;
 }
 
-/** `values` are Helm's `KEY=VALUE`. Returns once the default link, its pods and every node are Ready. */
+/** `values` are Helm's `KEY=VALUE`, and stay for later calls. Returns once the default link, its pods and every node are Ready. */
 export async function installAerolink(lab: Lab, image: Image, values: readonly string[] = []): Promise<void> {
   for (const cluster of lab.clusters) {
     await step(`Installing charts/aerolink on ${cluster.name} with Helm`, () =>
       cluster.helm([
         ...["upgrade", "--install", RELEASE, join(PROJECT_DIR, "charts/aerolink")],
-        ...[IN_NAMESPACE, "--create-namespace", "--reset-values"],
+        ...[IN_NAMESPACE, "--create-namespace", "--reset-then-reuse-values"],
         `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
         ...values.map((value) => `--set=${value}`),
       ]),
@@ -79,7 +81,8 @@ async function awaitRollout(cluster: Cluster, image: Image, { detail, note }: St
 /** What has come about so far, and what has not. */
 async function survey(cluster: Cluster, image: string): Promise<{ reached: string[]; pending: string[] }> {
   const objects = await cluster.list("pods,nodes,aerolinks,aeroclients", IN_NAMESPACE);
-  const ofKind = <T>(kind: string): T[] => objects.filter((object) => object.kind === kind) as T[];
+  const ofKind = <T>(kind: string): OfKind<T>[] =>
+    objects.filter((object) => object.kind === kind) as OfKind<T>[];
   const reached: string[] = [];
   const pending: string[] = [];
 

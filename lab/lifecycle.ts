@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync }
 import { basename, dirname, join } from "node:path";
 import { labImages } from "./images/lab-images.ts";
 import { productImage } from "./images/product.ts";
-import { installAerolink } from "./install.ts";
+import { installAerolink, loadProductImage } from "./install.ts";
 import { startControlPlane } from "./kubernetes/control-plane.ts";
 import { importImage, joinCluster, startContainerd } from "./kubernetes/node.ts";
 import { Lab } from "./lab.ts";
@@ -19,7 +19,7 @@ import { Interrupted, uninterrupted } from "./support/interrupt.ts";
 import { step } from "./support/progress.ts";
 import { lastLines } from "./support/run.ts";
 import { together, waitFor } from "./support/wait.ts";
-import { allHosts, type ClusterPlan, type LabOptions, planTopology } from "./topology.ts";
+import { allHosts, type ClusterPlan, DEFAULT_OPTIONS, type LabOptions, planTopology } from "./topology.ts";
 
 const LOG_LINES_ON_FAILURE = 3;
 
@@ -62,6 +62,22 @@ export function labDown(): Promise<boolean> {
     await step("Removing the lab", removeAll);
     return true;
   });
+}
+
+/** Lends the running lab, with this checkout installed on it. If none runs, one is started for the task alone. */
+export async function withLab<T>(task: (lab: Lab) => Promise<T>): Promise<T> {
+  const running = Lab.find();
+  if (running) {
+    console.error("Using the lab that is running");
+    await installAerolink(running, await loadProductImage(running));
+    return task(running);
+  }
+  const lab = await labUp(DEFAULT_OPTIONS, { install: true });
+  try {
+    return await task(lab);
+  } finally {
+    await labDown();
+  }
 }
 
 function createStateFolder(programs: string): void {

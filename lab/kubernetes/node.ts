@@ -44,6 +44,16 @@ export async function hasImage(node: Sandbox, name: string): Promise<boolean> {
   return (await node.run(ctr("images", "list", "--quiet"))).split("\n").includes(name);
 }
 
+/** The path, on the node, of a running container's network namespace. */
+export async function networkNamespaceOf(node: Sandbox, container: string): Promise<string> {
+  const spec = JSON.parse(await node.run(ctr("containers", "info", "--spec", container))) as {
+    linux: { namespaces: { type: string; path?: string }[] };
+  };
+  const path = spec.linux.namespaces.find(({ type }) => type === "network")?.path;
+  if (!path) throw new Error(`Container ${container} on ${node.name} has no network namespace`);
+  return path;
+}
+
 export async function joinCluster(host: HostPlan, topology: Topology, plane: ControlPlane): Promise<void> {
   const { authority, url } = plane;
   const node = new Sandbox(host.name);

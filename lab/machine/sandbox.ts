@@ -103,9 +103,22 @@ export class Sandbox implements NetworkPlace {
     return ["nsenter", `--target=${this.pid}`, ...namespaces, "--", ...command];
   }
 
-  /** The same, but with the machine's files and process ids. */
+  /** The same for a user's command: it starts in `folder` if the sandbox has that, and gets its signals. */
+  enterAttached(command: Command, folder: string): Command {
+    // Entering a PID namespace takes a fork. nsenter's own would not pass signals on; that of a timeout of 0 does.
+    const fork = ["timeout", "--foreground", "0"];
+    const moveTo = ["sh", "-c", 'cd "$1" 2>/dev/null; shift; exec "$@"', this.name, folder];
+    return this.enter([...fork, ...moveTo, ...command], [...NAMESPACES, "--no-fork"]);
+  }
+
+  /** Keeps the machine's files and process ids. */
   inNetwork(command: Command): Command {
     return this.enter(command, ["--net"]);
+  }
+
+  /** A further network namespace, such as a pod's, by its path in this sandbox. */
+  innerNetwork(path: string): NetworkPlace {
+    return { inNetwork: (command) => this.enter(["nsenter", `--net=${path}`, "--", ...command]) };
   }
 
   run(command: Command, options?: RunOptions): Promise<string> {

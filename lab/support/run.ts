@@ -6,7 +6,7 @@ import { constants } from "node:os";
 import { delimiter, join } from "node:path";
 import { createInterface } from "node:readline";
 import { Readable } from "node:stream";
-import { interruption } from "./interrupt.ts";
+import { interruption, SIGNALS } from "./interrupt.ts";
 
 export type Command = readonly string[];
 
@@ -71,6 +71,16 @@ export function start(command: Command, options: RunOptions = {}): Job {
   };
 }
 
+/** The same, but returns only once the program has printed a line that matches `sign`. */
+export async function startUntil(command: Command, sign: RegExp): Promise<Job> {
+  const { promise: seen, resolve } = Promise.withResolvers<undefined>();
+  const job = start(command, { onLine: (line) => sign.test(line) && resolve(undefined) });
+  const early = await Promise.race([seen, job.outcome]);
+  interruption()?.throwIfAborted();
+  if (early) throw failure(command, early);
+  return job;
+}
+
 /** Runs a program to its end, whatever its exit code. */
 export async function attempt(command: Command, options: RunOptions = {}): Promise<Outcome> {
   const outcome = await start(command, options).outcome;
@@ -80,27 +90,25 @@ export async function attempt(command: Command, options: RunOptions = {}): Promi
 
 /** Returns standard output. A failure throws, with the program's last words. */
 export async function run(command: Command, options: RunOptions = {}): Promise<string> {
-  const { code, stdout, stderr } = await attempt(command, options);
-  if (code === 0) return stdout;
-  const output = [stdout, stderr].map((text) => lastLines(text, ERROR_LINES)).filter(Boolean);
-  throw new Error([`${command.join(" ")} failed with exit code ${code}`, ...output].join("\n"));
+  const outcome = await attempt(command, options);
+  if (outcome.code !== 0) throw failure(command, outcome);
+  return outcome.stdout;
 }
 
-/** Runs a program on this process's terminal, and returns its exit code. */
+/** Runs a program on this process's terminal, passes signals on to it, and returns its exit code. */
 export async function runAttached(command: Command, env: NodeJS.ProcessEnv = {}): Promise<number> {
-  const signal = interruption();
-  signal?.throwIfAborted();
+  interruption()?.throwIfAborted();
   const [program = "", ...args] = command;
   const child = spawn(program, args, {
     stdio: "inherit",
     env: { ...process.env, PATH: SEARCH_PATH, ...env },
   });
-  const end = (): boolean => child.kill();
-  signal?.addEventListener("abort", end);
+  const forward = (signal: NodeJS.Signals): boolean => child.kill(signal);
+  for (const signal of SIGNALS) process.on(signal, forward);
   try {
     return await exitCode(child);
   } finally {
-    signal?.removeEventListener("abort", end);
+    for (const signal of SIGNALS) process.off(signal, forward);
   }
 }
 
@@ -112,6 +120,11 @@ export function findProgram(name: string): string | undefined {
 
 export function lastLines(text: string, count: number): string {
   return text.trimEnd().split("\n").slice(-count).join("\n");
+}
+
+function failure(command: Command, { code, stdout, stderr }: Outcome): Error {
+  const output = [stdout, stderr].map((text) => lastLines(text, ERROR_LINES)).filter(Boolean);
+  return new Error([`${command.join(" ")} ended with exit code ${code}`, ...output].join("\n"));
 }
 
 async function collect(

@@ -1,0 +1,17 @@
+import { InvalidArgumentError, Option } from "commander";
+
+export function count(flags: string, description: string, fallback: number): Option {
+  return new Option(flags, description).default(fallback).argParser((text) => {
+    if (!/^\d+$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
+    return Number(text);
+  });
+}
+
+export function choice(
+  flags: string,
+  description: string,
+  choices: readonly string[],
+  fallback: string,
+): Option {
+  return new Option(flags, description).choices(choices).default(fallback);
+}

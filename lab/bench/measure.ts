@@ -1,0 +1,83 @@
+/** Takes each measure of each scenario on each network, many times over and in turn. */
+import { packetRate, ping, type Route, SMALL_PAYLOAD_BYTES, tcpThroughput } from "../probes/traffic.ts";
+import { quantile, ratioOf, type Spread, spreadOf } from "./statistics.ts";
+
+export const BASELINES = ["routing", "vxlan"] as const;
+export const NETWORKS = ["aerolink", ...BASELINES] as const;
+export type Network = (typeof NETWORKS)[number];
+
+/** The same traffic, on Aerolink and on each baseline. */
+export interface Scenario {
+  readonly name: string;
+  readonly routes: Readonly<Record<Network, Route>>;
+}
+
+export interface Measure {
+  readonly name: string;
+  readonly unit: string;
+  take(route: Route): Promise<number>;
+}
+
+export interface Row {
+  readonly scenario: string;
+  readonly measure: string;
+  readonly unit: string;
+  readonly results: Readonly<Record<Network, Spread & { readonly samples: readonly number[] }>>;
+  /** Aerolink's figure over the baseline's. */
+  readonly ratios: Readonly<Record<(typeof BASELINES)[number], Spread>>;
+}
+
+export const RUN_SECONDS = 1;
+const PINGS = { count: 100, intervalMs: 2 };
+
+export const MEASURES: readonly Measure[] = [
+  {
+    name: "TCP throughput",
+    unit: "Gbit/s",
+    take: async (route) => (await tcpThroughput(route, RUN_SECONDS)) / 1e9,
+  },
+  {
+    name: `${SMALL_PAYLOAD_BYTES}-byte UDP`,
+    unit: "kpps",
+    take: async (route) => (await packetRate(route, RUN_SECONDS)) / 1e3,
+  },
+  {
+    name: "Round trip",
+    unit: "µs",
+    take: async ({ from, address }) => quantile(await ping(from, address, PINGS), 0.5) * 1e3,
+  },
+];
+
+export async function measureAll(
+  scenarios: readonly Scenario[],
+  measures: readonly Measure[],
+  rounds: number,
+  tell: (doing: string) => void,
+): Promise<Row[]> {
+  const cells = measures.flatMap((measure) =>
+    scenarios.map((scenario) => ({ measure, scenario, samples: byKey(NETWORKS, (): number[] => []) })),
+  );
+  for (let round = 0; round < rounds; round++) {
+    // No network always runs first, or always in the wake of the same other one.
+    const shift = round % NETWORKS.length;
+    const rotated = [...NETWORKS.slice(shift), ...NETWORKS.slice(0, shift)];
+    const order = round % 2 === 0 ? rotated : rotated.toReversed();
+    for (const { measure, scenario, samples } of cells) {
+      for (const network of order) {
+        tell(`round ${round + 1} of ${rounds}: ${measure.name}, ${scenario.name}, ${network}`);
+        samples[network].push(await measure.take(scenario.routes[network]));
+      }
+    }
+  }
+  return cells.map(({ measure, scenario, samples }) => ({
+    scenario: scenario.name,
+    measure: measure.name,
+    unit: measure.unit,
+    results: byKey(NETWORKS, (network) => ({ ...spreadOf(samples[network]), samples: samples[network] })),
+    ratios: byKey(BASELINES, (baseline) => ratioOf(samples.aerolink, samples[baseline])),
+  }));
+}
+
+export function byKey<Key extends string, T>(keys: readonly Key[], make: (key: Key) => T): Record<Key, T> {
+  return Object.fromEntries(keys.map((key) => [key, make(key)])) as Record<Key, T>;
+}

@@ -1,0 +1,124 @@
+/** Captures on a node's underlay with tcpdump, and decodes with tshark: no code of Aerolink's has a say. */
+import { randomUUID } from "node:crypto";
+import { rmSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { FIRST_PORT, PORTS_PER_LINK } from "../../api/names.ts";
+import type { Sandbox } from "../machine/sandbox.ts";
+import { run, startUntil } from "../support/run.ts";
+
+export interface CaptureOptions {
+  readonly interface?: string;
+  /** The link's `status.port`. */
+  readonly firstPort?: number;
+  /** Further fields for `Packet.fields`, by tshark's names. */
+  readonly fields?: readonly string[];
+}
+
+/** One UDP datagram of a link. */
+export interface Packet {
+  /** Since the epoch, so that captures on different nodes compare. */
+  readonly timeMs: number;
+  readonly source: { readonly address: string; readonly port: number };
+  readonly destination: { readonly address: string; readonly port: number };
+  /** Of the packet inside, if tshark found one. */
+  readonly inner?: { readonly source: string; readonly destination: string };
+  readonly kind: PacketKind;
+  /** Each field's values, outermost first. */
+  readonly fields: Readonly<Record<string, readonly string[] | undefined>>;
+}
+
+export type PacketKind = (typeof ICMP_KINDS)[keyof typeof ICMP_KINDS] | "DHCPv6" | "TCP" | "UDP" | "other";
+
+/** By protocol, type and code. Predirect is draft-templin-aerolink-55 §3.17.2. */
+const ICMP_KINDS = {
+  "icmp 0 0": "echo reply",
+  "icmp 8 0": "echo request",
+  "icmpv6 128 0": "echo request",
+  "icmpv6 129 0": "echo reply",
+  "icmpv6 133 0": "Router Solicitation",
+  "icmpv6 134 0": "Router Advertisement",
+  "icmpv6 135 0": "Neighbor Solicitation",
+  "icmpv6 136 0": "Neighbor Advertisement",
+  "icmpv6 137 0": "Redirect",
+  "icmpv6 137 1": "Predirect",
+} as const;
+
+const FIELDS = [
+  ...["frame.time_epoch", "frame.protocols", "ip.src", "ip.dst", "ipv6.src", "ipv6.dst"],
+  ...["udp.srcport", "udp.dstport", "udp.checksum.status", "dhcpv6.msgtype"],
+  ...["icmp.type", "icmp.code", "icmpv6.type", "icmpv6.code", "icmpv6.checksum.status"],
+];
+const MAX_PACKETS = 20_000;
+/** tcpdump discards what it has not yet read when it is stopped. */
+const DRAIN_MS = 300;
+
+/** The link's packets that crossed the node's interface while `action` ran. */
+export async function capture(
+  node: Sandbox,
+  action: () => Promise<unknown>,
+  { interface: device = "eth0", firstPort = FIRST_PORT, fields = [] }: CaptureOptions = {},
+): Promise<Packet[]> {
+  const ports = `${firstPort}-${firstPort + PORTS_PER_LINK - 1}`;
+  const file = node.path(`${randomUUID()}.pcap`);
+  const tcpdump = await startUntil(
+    node.enter([
+      ...["tcpdump", `--interface=${device}`, "--immediate-mode", "--relinquish-privileges=root"],
+      ...["--snapshot-length=9400", "--buffer-size=32768", "-c", `${MAX_PACKETS}`, "-w", file],
+      `udp portrange ${ports}`,
+    ]),
+    /listening on/,
+  );
+  try {
+    try {
+      await action();
+      await sleep(DRAIN_MS);
+    } finally {
+      await tcpdump.stop();
+    }
+    return await decode(file, ports, fields);
+  } finally {
+    rmSync(file, { force: true });
+  }
+}
+
+async function decode(file: string, ports: string, extraFields: readonly string[]): Promise<Packet[]> {
+  const output = await run([
+    ...[
+      "tshark",
+      "-n",
+      "-r",
+      file,
+      "-d",
+      `udp.port==${ports},ip`,
+      "-o",
+      "udp.check_checksum:TRUE",
+      "-T",
+      "json",
+    ],
+    ...[...new Set([...FIELDS, ...extraFields])].flatMap((field) => ["-e", field]),
+  ]);
+  const frames = JSON.parse(output) as { _source: { layers: Packet["fields"] } }[];
+  return frames.map((frame) => toPacket(frame._source.layers));
+}
+
+function toPacket(fields: Packet["fields"]): Packet {
+  const value = (name: string, occurrence = 0): string => fields[name]?.[occurrence] ?? "";
+  const protocols = value("frame.protocols").split(":");
+  const [outer, inner] = protocols.filter((name) => name === "ip" || name === "ipv6");
+  const occurrence = inner === outer ? 1 : 0;
+  const carried = protocols.slice(protocols.indexOf("udp") + 1);
+  const icmp = carried.find((name) => name === "icmp" || name === "icmpv6");
+  const icmpKey = `${icmp} ${value(`${icmp}.type`)} ${value(`${icmp}.code`)}` as keyof typeof ICMP_KINDS;
+  const transport = (["DHCPv6", "TCP", "UDP"] as const).find((name) => carried.includes(name.toLowerCase()));
+  return {
+    timeMs: Number(value("frame.time_epoch")) * 1000,
+    source: { address: value(`${outer}.src`), port: Number(value("udp.srcport")) },
+    destination: { address: value(`${outer}.dst`), port: Number(value("udp.dstport")) },
+    inner: inner && {
+      source: value(`${inner}.src`, occurrence),
+      destination: value(`${inner}.dst`, occurrence),
+    },
+    kind: (icmp ? ICMP_KINDS[icmpKey] : transport) ?? "other",
+    fields,
+  };
+}

@@ -1,0 +1,94 @@
+/** Traffic between two networks of the lab, by ping and iperf3. Every run is bounded. */
+import { readFileSync } from "node:fs";
+import type { NetworkPlace } from "../machine/sandbox.ts";
+import { attempt, run, startUntil } from "../support/run.ts";
+
+export interface Route {
+  readonly from: NetworkPlace;
+  readonly to: NetworkPlace;
+  /** What `from` calls `to`. */
+  readonly address: string;
+}
+
+export interface PingOptions {
+  readonly count?: number;
+  readonly intervalMs?: number;
+  /** Further flags of iputils' ping, such as `-s 1472 -M do`. */
+  readonly flags?: readonly string[];
+}
+
+/** The parts of `iperf3 --json` that are read here. */
+interface IperfReport {
+  readonly error?: string;
+  readonly end: {
+    readonly sum_received: { readonly bits_per_second: number };
+    readonly sum: { readonly packets: number; readonly lost_packets: number; readonly seconds: number };
+  };
+}
+
+export const SMALL_PAYLOAD_BYTES = 64;
+const IPERF_GRACE_SECONDS = 15;
+
+/** The round trip of each echo that was answered, in milliseconds. */
+export async function ping(
+  from: NetworkPlace,
+  address: string,
+  options: PingOptions = {},
+): Promise<number[]> {
+  const { count = 3, intervalMs = 20, flags = [] } = options;
+  const command = [
+    "ping",
+    "-n",
+    "-W",
+    "2",
+    "-c",
+    `${count}`,
+    "-i",
+    `${intervalMs / 1000}`,
+    ...flags,
+    address,
+  ];
+  const { stdout, stderr } = await attempt(from.inNetwork(command), { env: { LC_ALL: "C" } });
+  if (!stdout.includes("packets transmitted")) throw new Error(`Cannot ping ${address}: ${stderr.trim()}`);
+  return [...stdout.matchAll(/ time=([\d.]+) ms$/gm)].map(([, time]) => Number(time));
+}
+
+/** Bits a second of one TCP stream, counted at the receiver. */
+export async function tcpThroughput(route: Route, seconds: number): Promise<number> {
+  // Some kernels default to BBR, which paces, and on veth retransmits a great deal.
+  const { end } = await iperf(route, seconds, ["--congestion=cubic"]);
+  return end.sum_received.bits_per_second;
+}
+
+/** Small UDP datagrams a second that arrive when one sender does not hold back. */
+export async function packetRate(route: Route, seconds: number): Promise<number> {
+  const { end } = await iperf(route, seconds, ["--udp", "--bitrate=0", `--length=${SMALL_PAYLOAD_BYTES}`]);
+  return (end.sum.packets - end.sum.lost_packets) / end.sum.seconds;
+}
+
+async function iperf({ from, to, address }: Route, seconds: number, flags: string[]): Promise<IperfReport> {
+  const [senderCore, receiverCore] = outermostCores();
+  const pinned = (core: string): string[] => [
+    ...["timeout", "--foreground", "--verbose", `${seconds + IPERF_GRACE_SECONDS}`],
+    ...["iperf3", `--affinity=${core}`, "--interval=0"],
+  ];
+  const server = await startUntil(
+    to.inNetwork([...pinned(receiverCore), "--server", "--one-off", "--forceflush"]),
+    /Server listening/,
+  );
+  try {
+    const client = [...pinned(senderCore), `--client=${address}`, `--time=${seconds}`, "--json", ...flags];
+    const report = JSON.parse(await run(from.inNetwork(client))) as IperfReport;
+    if (report.error) throw new Error(`iperf3 to ${address}: ${report.error}`);
+    return report;
+  } finally {
+    await server.stop();
+  }
+}
+
+/** The first and last of the cores that this process may use. */
+function outermostCores(): [string, string] {
+  const [, list = ""] = /^Cpus_allowed_list:\s*(\S+)/m.exec(readFileSync("/proc/self/status", "utf8")) ?? [];
+  const [first = "0", ...others] = list.split(/[,-]/);
+  return [first, others.at(-1) ?? first];
+}

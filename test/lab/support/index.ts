@@ -1,0 +1,46 @@
+/** What a lab test needs. `npm test` has brought the lab up, with Aerolink installed. */
+import { after, type TestContext } from "node:test";
+import { Lab } from "../../../lab/lab.ts";
+import { Workspace } from "../../../lab/probes/pods.ts";
+import { run } from "../../../lab/support/run.ts";
+import { allHosts } from "../../../lab/topology.ts";
+
+export { NAMESPACE } from "../../../lab/install.ts";
+export { isReady, readyCondition } from "../../../lab/kubernetes/cluster.ts";
+export { capture, type Packet } from "../../../lab/probes/capture.ts";
+export { Metrics, withShares } from "../../../lab/probes/metrics.ts";
+export type { RunningPod } from "../../../lab/probes/pods.ts";
+export { packetRate, ping, tcpThroughput } from "../../../lab/probes/traffic.ts";
+export { attempt, run, startUntil } from "../../../lab/support/run.ts";
+export { waitFor } from "../../../lab/support/wait.ts";
+
+export const lab = Lab.open();
+export const cluster = lab.cluster();
+
+let faults = 0;
+
+/** A namespace that goes, with its pods, when the test ends; or with no test given, when the file or suite does. */
+export async function workspace(t?: TestContext, labels?: Record<string, string>): Promise<Workspace> {
+  const created = await Workspace.createUnique(cluster, "test", labels);
+  if (t) t.after(() => created.remove());
+  else after(() => created.remove());
+  return created;
+}
+
+/**
+ * Drops the frames that match an nftables expression, such as `udp sport 8061 udp dport 8061`, until the
+ * result is called or the test ends. It acts in the switch, where no eBPF program of a node gets past it.
+ */
+export async function dropOnWire(t: TestContext, match: string): Promise<() => Promise<void>> {
+  const table = `fault${process.pid}_${faults++}`;
+  const nft = (input: string) => run(lab.host("switch").inNetwork(["nft", "--file", "-"]), { input });
+  const ports = allHosts(lab.topology).flatMap((host) =>
+    lab.topology.underlays.map((underlay) => `"${host.name}-${underlay.name}"`),
+  );
+  await nft(`table netdev ${table} {
+    chain ingress { type filter hook ingress devices = { ${ports.join(", ")} } priority 0; ${match} drop; }
+  }\n`);
+  const heal = async () => void (await nft(`add table netdev ${table}\ndelete table netdev ${table}\n`));
+  t.after(heal);
+  return heal;
+}

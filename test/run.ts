@@ -1,0 +1,98 @@
+/**
+ * Runs the tests, with the set-up that they need.
+ *   run.ts                   every tier
+ *   run.ts quick             the unit tests, which need no root and no set-up
+ *   run.ts TIER|PATH…        those tiers, folders or files
+ */
+import { globSync, statSync } from "node:fs";
+import { join, relative, resolve } from "node:path";
+import { withLab } from "../lab/lifecycle.ts";
+import { ensurePrerequisites } from "../lab/prerequisites.ts";
+import { labPrograms } from "../lab/programs.ts";
+import { PROJECT_DIR } from "../lab/support/cache.ts";
+import { Interrupted, interruptible, interruption } from "../lab/support/interrupt.ts";
+import { formatDuration } from "../lab/support/progress.ts";
+import { runAttached } from "../lab/support/run.ts";
+import { DEFAULT_OPTIONS } from "../lab/topology.ts";
+
+const TIERS = ["unit", "integration", "lab"] as const;
+type Tier = (typeof TIERS)[number];
+
+const TEST_TIMEOUT_MS = 15 * 60_000;
+
+/** Each returns whether the files passed. */
+const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
+  unit: (files) => runFiles(files),
+
+  async integration(files) {
+    await ensurePrerequisites();
+    await labPrograms(["etcd", "kube-apiserver", "kubectl", "helm"]);
+    const code = await runAttached([process.execPath, join(PROJECT_DIR, "scripts/build.ts")]);
+    if (code !== 0) throw new Error("`npm run build` failed");
+    return runFiles(files, "--test-concurrency=1");
+  },
+
+  lab: (files) =>
+    withLab((lab) => {
+      if (lab.topology.options.nodes < DEFAULT_OPTIONS.nodes) {
+        throw new Error(
+          `The lab tests need ${DEFAULT_OPTIONS.nodes} nodes; after \`lab down\` they start their own`,
+        );
+      }
+      return runFiles(files, "--test-concurrency=1");
+    }),
+};
+
+async function runFiles(files: string[], ...flags: string[]): Promise<boolean> {
+  const node = [process.execPath, "--test", "--test-reporter=spec", `--test-timeout=${TEST_TIMEOUT_MS}`];
+  return (await runAttached([...node, ...flags, ...files])) === 0;
+}
+
+/** Test files, relative to the project. A choice that names none is an error, not a pass. */
+function filesOf(choice: string): string[] {
+  const tier = choice === "quick" ? "unit" : TIERS.find((each) => each === choice);
+  const path = tier ? join("test", tier) : relative(PROJECT_DIR, resolve(choice));
+  const found = statSync(join(PROJECT_DIR, path), { throwIfNoEntry: false });
+  if (!found)
+    throw new Error(`${JSON.stringify(choice)} is neither a path nor one of quick, ${TIERS.join(", ")}`);
+  const files = found.isDirectory() ? globSync(join(path, "**/*.test.ts"), { cwd: PROJECT_DIR }) : [path];
+  if (files.length === 0) throw new Error(`There are no tests in ${path}`);
+  const stray = files.find((file) => !TIERS.some((each) => isIn(each, file)));
+  if (stray) throw new Error(`${stray} is in none of the tiers ${TIERS.join(", ")}`);
+  return files;
+}
+
+function isIn(tier: Tier, file: string): boolean {
+  return file.startsWith(`test/${tier}/`);
+}
+
+async function main(choices: string[]): Promise<boolean> {
+  const chosen = new Set((choices.length > 0 ? choices : [join(PROJECT_DIR, "test")]).flatMap(filesOf));
+  process.chdir(PROJECT_DIR);
+  const verdicts: string[] = [];
+  let allPassed = true;
+  for (const tier of TIERS) {
+    const files = [...chosen].filter((file) => isIn(tier, file)).sort();
+    if (files.length === 0) continue;
+    console.log(`\n${tier} tests\n`);
+    const startedAt = performance.now();
+    const passed = await RUNNERS[tier](files).catch((error: Error) => {
+      interruption()?.throwIfAborted();
+      console.error(`The ${tier} tests could not run. ${error.message}`);
+      return false;
+    });
+    interruption()?.throwIfAborted();
+    allPassed &&= passed;
+    const took = formatDuration(performance.now() - startedAt);
+    verdicts.push(`${tier}: ${passed ? "passed" : "FAILED"} (${files.length} files, ${took})`);
+  }
+  console.log(["", ...verdicts].join("\n"));
+  return allPassed;
+}
+
+try {
+  process.exitCode = (await interruptible(() => main(process.argv.slice(2)))) ? 0 : 1;
+} catch (error) {
+  console.error((error as Error).message);
+  process.exitCode = error instanceof Interrupted ? error.exitCode : 1;
+}

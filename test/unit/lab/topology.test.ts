@@ -1,0 +1,31 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { addressOn, allHosts, DEFAULT_OPTIONS, gatewayOn, planTopology } from "../../../lab/topology.ts";
+import { parseAddress } from "../../../link/wire/address.ts";
+
+test("the largest lab has valid, distinct addresses, and port names that Linux takes", () => {
+  const topology = planTopology({ ...DEFAULT_OPTIONS, clusters: 4, nodes: 50, hosts: 50, underlays: 8 });
+  const hosts = allHosts(topology);
+  const segments = [...topology.underlays, topology.management];
+  const addresses = segments.flatMap((segment) =>
+    segment.families.flatMap((family) => [
+      gatewayOn(segment, family),
+      ...hosts.map((host) => addressOn(segment, host, family)),
+    ]),
+  );
+  assert.equal(new Set(addresses.map(parseAddress)).size, 251 * 9 * 2);
+  assert.ok(hosts.every((host) => segments.every(({ name }) => `${host.name}-${name}`.length <= 15)));
+});
+
+test("a node's first address is of the Services' family, if the underlay has it", () => {
+  const families = (options) => planTopology({ ...DEFAULT_OPTIONS, ...options }).nodeFamilies;
+  assert.deepEqual(families({}), [4, 6]);
+  assert.deepEqual(families({ ipFamily: "ipv6" }), [6, 4]);
+  assert.deepEqual(families({ ipFamily: "ipv6", underlayFamily: "ipv4" }), [4]);
+});
+
+test("an MTU too small for IPv6 is refused only where there is IPv6", () => {
+  const options = { ...DEFAULT_OPTIONS, underlayMtu: 1000 };
+  assert.throws(() => planTopology(options), /IPv6 needs an --underlay-mtu of 1280/);
+  assert.equal(planTopology({ ...options, underlayFamily: "ipv4" }).underlays[0].mtu, 1000);
+});
