@@ -14,8 +14,8 @@ export interface Native {
   watch(fd: number, onReady: () => void): Watch;
   unwatch(watch: Watch): void;
 
-  /** An rtnetlink socket in that network namespace, or in our own for -1. */
-  netlinkOpen(netnsFd: number): number;
+  /** A netlink socket in that network namespace, or in our own for -1. */
+  netlinkOpen(netnsFd: number, protocol: number): number;
   /** Sends one request, and returns every answer up to and including its ACK, error or DONE. */
   netlinkExchange(fd: number, request: Buffer): Buffer;
   /** Opens a file, such as one in /proc/sys/net, for reading and writing, as that namespace sees it. */

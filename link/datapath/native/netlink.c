@@ -1,4 +1,4 @@
-// rtnetlink sockets and files, in any network namespace.
+// Netlink sockets and files, in any network namespace.
 #include "addon.h"
 #include <errno.h>
 #include <fcntl.h>
@@ -14,12 +14,12 @@
 #define MAX_ANSWER (256 << 20)
 
 // Only this thread moves, and only for one system call: a descriptor stays in the namespace that made it.
-static int within(int netns, int (*make)(const char *), const char *path) {
-  if (netns < 0) return make(path);
+static int within(int netns, int (*make)(const struct arg *), const struct arg *what) {
+  if (netns < 0) return make(what);
   int home = open("/proc/thread-self/ns/net", O_RDONLY | O_CLOEXEC);
   if (home < 0) return -1;
   bool entered = setns(netns, CLONE_NEWNET) == 0;
-  int fd = entered ? make(path) : -1;
+  int fd = entered ? make(what) : -1;
   int error = errno;
   if (entered && setns(home, CLONE_NEWNET)) abort(); // Going on would configure the wrong namespace.
   close(home);
@@ -27,19 +27,19 @@ static int within(int netns, int (*make)(const char *), const char *path) {
   return fd;
 }
 
-static int make_socket(__attribute__((unused)) const char *path) {
-  return socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_ROUTE);
+static int make_socket(const struct arg *protocol) {
+  return socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, protocol->number);
 }
 
-static int open_file(const char *path) { return open(path, O_RDWR | O_CLOEXEC); }
+static int open_file(const struct arg *path) { return open(path->text, O_RDWR | O_CLOEXEC); }
 
 EXPORT(openInNetns, "is") {
-  int fd = within(args[0].number, open_file, args[1].text);
+  int fd = within(args[0].number, open_file, &args[1]);
   return fd < 0 ? fail(env, args[1].text, errno) : number(env, fd);
 }
 
-EXPORT(netlinkOpen, "i") {
-  int on = 1, fd = within(args[0].number, make_socket, NULL);
+EXPORT(netlinkOpen, "ii") {
+  int on = 1, fd = within(args[0].number, make_socket, &args[1]);
   struct timeval timeout = {.tv_sec = ANSWER_TIMEOUT_SECONDS};
   if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout) ||
       setsockopt(fd, SOL_NETLINK, NETLINK_EXT_ACK, &on, sizeof on) ||
