@@ -1,0 +1,98 @@
+import type { Logger } from "pino";
+import type { Delegation, Member } from "../roles/model.ts";
+import { type Family, familyOf, formatPrefix, type Prefix, prefixKey } from "../wire/address.ts";
+import type { Daemon } from "./daemon.ts";
+import { DIRECTION, ORIGIN_LOCAL, type Path, VERDICT } from "./gobgp-messages.ts";
+import { buildPath } from "./paths.ts";
+import { MAX_ROUTES_PER_PEER } from "./peering.ts";
+import { PATHS_PER_MESSAGE, Speaker, type SpeakerOptions } from "./speaker.ts";
+
+/** A Server's BGP: it tells every Relay which prefixes it serves, and takes no routes from them. */
+export class RouteAnnouncer {
+  readonly #speaker: Speaker;
+  readonly #log: Logger;
+  readonly #routeLimit: number;
+  readonly #wanted: Record<Family, Map<string, Delegation>> = { 4: new Map(), 6: new Map() };
+  /** Prefixes whose latest change the daemon has not been told. */
+  #unsent = new Map<string, Delegation>();
+
+  static async start(options: SpeakerOptions): Promise<RouteAnnouncer> {
+    const announcer = new RouteAnnouncer(options);
+    await announcer.#speaker.start();
+    return announcer;
+  }
+
+  private constructor(options: SpeakerOptions) {
+    this.#log = options.log;
+    this.#routeLimit = options.routeLimit ?? MAX_ROUTES_PER_PEER;
+    this.#speaker = new Speaker(options, {
+      side: "server",
+      prepare: (daemon) => this.#prepare(daemon),
+      flush: (daemon) => this.#flush(daemon),
+    });
+  }
+
+  configure(self: Member, relays: readonly Member[]): void {
+    this.#speaker.configure(self, relays);
+  }
+
+  announce(delegation: Delegation): void {
+    const key = prefixKey(delegation.prefix);
+    const wanted = this.#wanted[familyOf(delegation.prefix.address)];
+    if (wanted.get(key)?.generation === delegation.generation) return;
+    if (!wanted.has(key) && wanted.size >= this.#routeLimit) {
+      // One route too many would make the Relays drop all the others.
+      const prefix = formatPrefix(delegation.prefix);
+      this.#log.error({ prefix }, `not announced: a Relay takes ${this.#routeLimit} routes of a family`);
+      return;
+    }
+    wanted.set(key, delegation);
+    this.#queue(key, delegation);
+  }
+
+  withdraw(prefix: Prefix): void {
+    const key = prefixKey(prefix);
+    const wanted = this.#wanted[familyOf(prefix.address)];
+    const delegation = wanted.get(key);
+    if (!delegation) return;
+    wanted.delete(key);
+    this.#queue(key, delegation);
+  }
+
+  /** The ids of the Relays that have a session with this Server. */
+  established(): number[] {
+    return this.#speaker.established();
+  }
+
+  stop(): Promise<void> {
+    return this.#speaker.stop();
+  }
+
+  #queue(key: string, delegation: Delegation): void {
+    this.#unsent.set(key, delegation);
+    this.#speaker.wake();
+  }
+
+  async #prepare(daemon: Daemon): Promise<void> {
+    this.#unsent = new Map([...this.#wanted[4], ...this.#wanted[6]]);
+    // GoBGP passes our own routes through the import filter too, so it cannot simply reject all.
+    const name = "own-routes";
+    const rule = { name, when: { origin: ORIGIN_LOCAL }, action: { verdict: VERDICT.accept } };
+    await daemon.call("AddPolicy", { policy: { name, rules: [rule] } });
+    await daemon.call("SetPolicyAssignment", {
+      filter: { direction: DIRECTION.import, policies: [{ name }], otherwise: VERDICT.reject },
+    });
+  }
+
+  /** One message a turn, so that a long backlog does not hold up changes of peers. */
+  async #flush(daemon: Daemon): Promise<void> {
+    const paths: Path[] = [];
+    for (const [key, delegation] of this.#unsent.entries().take(PATHS_PER_MESSAGE)) {
+      this.#unsent.delete(key);
+      const withdrawn = !this.#wanted[familyOf(delegation.prefix.address)].has(key);
+      paths.push(buildPath(this.#speaker.asn, delegation, withdrawn));
+    }
+    if (this.#unsent.size > 0) this.#speaker.wake();
+    if (paths.length > 0) await daemon.send(paths);
+  }
+}

@@ -1,0 +1,72 @@
+import type { Member } from "../roles/model.ts";
+import type { Prefix } from "../wire/address.ts";
+import { PrefixMap } from "../wire/prefix-map.ts";
+import { DIRECTION, type Path, VERDICT } from "./gobgp-messages.ts";
+import { parsePath } from "./paths.ts";
+import { Speaker, type SpeakerOptions } from "./speaker.ts";
+
+export interface CollectorOptions extends SpeakerOptions {
+  /**
+   * Called once for each change in what a Server announces; no generation means withdrawn. The end of a
+   * session withdraws all of that Server's routes, but `stop` withdraws none.
+   */
+  onRoute(serverId: number, prefix: Prefix, generation: number | undefined): void;
+}
+
+/** A Relay's BGP: it learns every Server's routes, and passes none on. */
+export class RouteCollector {
+  readonly #options: CollectorOptions;
+  readonly #speaker: Speaker;
+  /** What `onRoute` was told, by Server. A daemon that dies cannot withdraw its routes. */
+  readonly #reported = new Map<number, PrefixMap<number>>();
+
+  static async start(options: CollectorOptions): Promise<RouteCollector> {
+    const collector = new RouteCollector(options);
+    await collector.#speaker.start();
+    return collector;
+  }
+
+  private constructor(options: CollectorOptions) {
+    this.#options = options;
+    this.#speaker = new Speaker(options, {
+      side: "relay",
+      prepare: (daemon) =>
+        daemon.call("SetPolicyAssignment", {
+          filter: { direction: DIRECTION.export, otherwise: VERDICT.reject },
+        }),
+      onPath: (serverId, path) => this.#learn(serverId, path),
+      onSessionDown: (serverId) => this.#forget(serverId),
+    });
+  }
+
+  configure(self: Member, servers: readonly Member[]): void {
+    this.#speaker.configure(self, servers);
+  }
+
+  /** The ids of the Servers that have a session with this Relay. */
+  established(): number[] {
+    return this.#speaker.established();
+  }
+
+  stop(): Promise<void> {
+    return this.#speaker.stop();
+  }
+
+  #learn(serverId: number, path: Path): void {
+    const route = parsePath(path);
+    if (!route) return;
+    const routes = this.#reported.get(serverId) ?? new PrefixMap<number>();
+    this.#reported.set(serverId, routes);
+    const generation = path.withdrawn ? undefined : route.generation;
+    if (routes.get(route.prefix) === generation) return;
+    if (generation === undefined) routes.delete(route.prefix);
+    else routes.set(route.prefix, generation);
+    this.#options.onRoute(serverId, route.prefix, generation);
+  }
+
+  #forget(serverId: number): void {
+    const routes = this.#reported.get(serverId) ?? [];
+    this.#reported.delete(serverId);
+    for (const [prefix] of routes) this.#options.onRoute(serverId, prefix, undefined);
+  }
+}

@@ -1,0 +1,136 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import { rmSync } from "node:fs";
+import { createInterface } from "node:readline";
+import { Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
+import type { Logger } from "pino";
+import { assetPath } from "../datapath/assets.ts";
+import { type DaemonEvent, loadService, type Method, type Path, TABLE_GLOBAL } from "./gobgp-messages.ts";
+
+/** A daemon that takes longer than this to answer, or to come up, counts as dead. */
+const CALL_TIMEOUT_MS = 30_000;
+const STOP_TIMEOUT_MS = 2_000;
+const CONNECT_RETRY_MS = 20;
+/** `sun_path` has 108 bytes, one of them for the terminator. */
+const MAX_SOCKET_PATH = 107;
+
+/** One run of gobgpd, and the connection to it. After any failure it is of no more use. */
+export class Daemon {
+  readonly #service = loadService();
+  readonly #failure = new AbortController();
+  readonly #socket: string;
+  readonly #child: ChildProcess;
+  readonly #client: Client;
+  readonly #exited: Promise<void>;
+
+  constructor(socket: string, log: Logger) {
+    if (Buffer.byteLength(socket) > MAX_SOCKET_PATH || socket.includes(",")) {
+      throw new RangeError(`gobgpd cannot use ${socket}: it has a comma or over ${MAX_SOCKET_PATH} bytes`);
+    }
+    this.#socket = socket;
+    rmSync(socket, { force: true }); // A daemon that was killed leaves it behind.
+
+    // Node.js cannot ask for a parent-death signal. An orphan would hold the port and its stale routes.
+    const command = [
+      assetPath("gobgpd"),
+      `--api-hosts=unix://${socket}`,
+      "--pprof-disable",
+      "--metrics-path=",
+    ];
+    const child = spawn("setpriv", ["--pdeathsig=KILL", "--", ...command]);
+    this.#child = child;
+    let complaint: string | undefined;
+    createInterface(child.stdout).on("line", (line) => log.debug({ gobgpd: line }, "gobgpd logged"));
+    createInterface(child.stderr).on("line", (line) => {
+      complaint ??= line;
+      log.warn({ gobgpd: line }, "gobgpd complained");
+    });
+    child.on("error", (error) => this.#fail(`cannot run gobgpd: ${error.message}`));
+    this.#exited = new Promise((resolve) => {
+      child.on("close", (code, signal) => {
+        this.#fail(`gobgpd ended with ${signal ?? `status ${code}`}${complaint ? `: ${complaint}` : ""}`);
+        resolve();
+      });
+    });
+
+    this.#client = new Client(`unix:${socket}`, credentials.createInsecure(), {
+      "grpc.enable_http_proxy": 0,
+      "grpc.use_local_subchannel_pool": 1,
+      "grpc.initial_reconnect_backoff_ms": CONNECT_RETRY_MS,
+      "grpc.max_reconnect_backoff_ms": CONNECT_RETRY_MS,
+    });
+  }
+
+  /** Aborted, with the cause as its reason, once the daemon is lost. */
+  get failed(): AbortSignal {
+    return this.#failure.signal;
+  }
+
+  call(method: Exclude<Method, "AddPathStream" | "WatchEvent">, request: object): Promise<void> {
+    const { path, requestSerialize, responseDeserialize } = this.#service[method];
+    const patient = new Metadata({ waitForReady: true }); // The first call precedes the socket.
+    return this.#settle((done) => {
+      this.#client.makeUnaryRequest(path, requestSerialize, responseDeserialize, request, patient, done);
+    });
+  }
+
+  /** Announces or withdraws, as each path says. */
+  send(paths: readonly Path[]): Promise<void> {
+    const { path, requestSerialize, responseDeserialize } = this.#service.AddPathStream;
+    return this.#settle((done) => {
+      this.#client
+        .makeClientStreamRequest(path, requestSerialize, responseDeserialize, done)
+        .end({ table: TABLE_GLOBAL, paths });
+    });
+  }
+
+  /** Resolves once no later event can be missed: a subscription to peers opens with a marker. */
+  watch(subscription: { readonly peers: object }, onEvent: (event: DaemonEvent) => void): Promise<void> {
+    const { path, requestSerialize, responseDeserialize } = this.#service.WatchEvent;
+    return this.#settle((done) => {
+      const events = this.#client.makeServerStreamRequest(
+        path,
+        requestSerialize,
+        responseDeserialize,
+        subscription,
+      );
+      events.on("error", (error: ServiceError) => this.#fail(`lost gobgpd's events: ${error.details}`));
+      events.on("end", () => this.#fail("gobgpd ended its events"));
+      events.once("data", () => {
+        events.on("data", (event: DaemonEvent) => this.failed.aborted || onEvent(event));
+        done(null);
+      });
+    });
+  }
+
+  async stop(): Promise<void> {
+    this.#fail("gobgpd was stopped");
+    this.#client.close();
+    this.#child.kill("SIGTERM");
+    const impatience = setTimeout(() => this.#child.kill("SIGKILL"), STOP_TIMEOUT_MS);
+    await this.#exited;
+    clearTimeout(impatience);
+    rmSync(this.#socket, { force: true });
+  }
+
+  async #settle(begin: (done: (error: ServiceError | null) => void) => void): Promise<void> {
+    this.failed.throwIfAborted();
+    const { promise, resolve, reject } = Promise.withResolvers<void>();
+    const abandon = (): void => reject(this.failed.reason);
+    const timer = setTimeout(
+      () => this.#fail(`gobgpd gave no answer in ${CALL_TIMEOUT_MS} ms`),
+      CALL_TIMEOUT_MS,
+    );
+    this.failed.addEventListener("abort", abandon);
+    try {
+      begin((error) => (error ? this.#fail(`gobgpd: ${error.details}`) : resolve()));
+      await promise;
+    } finally {
+      clearTimeout(timer);
+      this.failed.removeEventListener("abort", abandon);
+    }
+  }
+
+  #fail(cause: string): void {
+    this.#failure.abort(new Error(cause));
+  }
+}

@@ -1,0 +1,60 @@
+/** Who peers with whom, and under which numbers (draft-templin-aerolink-55 §3.7). */
+import type { Member } from "../roles/model.ts";
+import { type Address, familyOf, formatAddress, unspecified } from "../wire/address.ts";
+
+/** The first 32-bit private AS number, RFC 6996 §5. */
+const FIRST_PRIVATE_ASN = 4_200_000_000;
+
+/** What a Relay takes from one Server in each family. It ends the session of a Server that sends more. */
+export const MAX_ROUTES_PER_PEER = 1_000_000;
+
+export type Side = "server" | "relay";
+
+/** One session, as one of its ends sees it. */
+export interface Peering {
+  /** The member at the other end. */
+  readonly id: number;
+  readonly local: Address;
+  readonly remote: Address;
+  /** Unset for a Relay, which waits to be dialled. */
+  readonly dialPort?: number;
+}
+
+export function asnOf(id: number): number {
+  return FIRST_PRIVATE_ASN + id;
+}
+
+export function memberIdOf(asn: number): number {
+  return asn - FIRST_PRIVATE_ASN;
+}
+
+export function routerIdOf(id: number): string {
+  return formatAddress(unspecified(4) + BigInt(id));
+}
+
+/**
+ * The sessions of a member, by peer id. The Server's order of addresses picks the family, so both ends
+ * arrive at the same pair. A peer with no family in common is left out, and so is one at the address of
+ * an earlier peer, since BGP tells peers apart by address.
+ */
+export function planPeerings(side: Side, self: Member, peers: readonly Member[]): Map<number, Peering> {
+  const plan = new Map<number, Peering>();
+  for (const peer of peers) {
+    const peering = side === "server" ? dial(self, peer) : expect(self, peer);
+    if (peering && !plan.values().some(({ remote }) => remote === peering.remote)) plan.set(peer.id, peering);
+  }
+  return plan;
+}
+
+function dial(server: Member, relay: Member): Peering | undefined {
+  for (const local of server.addresses) {
+    const remote = relay.addresses.find((address) => familyOf(address) === familyOf(local));
+    if (remote !== undefined) return { id: relay.id, local, remote, dialPort: relay.port };
+  }
+  return undefined;
+}
+
+function expect(relay: Member, server: Member): Peering | undefined {
+  const dialled = dial(server, relay);
+  return dialled && { id: server.id, local: dialled.remote, remote: dialled.local };
+}
