@@ -103,7 +103,8 @@ async function decode(file: string, ports: string, extraFields: readonly string[
 
 function toPacket(fields: Packet["fields"]): Packet {
   const value = (name: string, occurrence = 0): string => fields[name]?.[occurrence] ?? "";
-  const protocols = value("frame.protocols").split(":");
+  // tshark's "ip" decoder lists itself also when it hands a packet over to "ipv6".
+  const protocols = value("frame.protocols").replace("udp:ip:ipv6", "udp:ipv6").split(":");
   const [outer, inner] = protocols.filter((name) => name === "ip" || name === "ipv6");
   const occurrence = inner === outer ? 1 : 0;
   const carried = protocols.slice(protocols.indexOf("udp") + 1);
