@@ -102,6 +102,9 @@ async function survey(cluster: Cluster, image: string): Promise<{ reached: strin
 
   const clients = ofKind<AeroClient>("AeroClient").filter(({ spec }) => spec.link === DEFAULT_LINK);
   if (clients.length === 0) pending.push("no node has joined the link");
+  // Between an old agent and its successor there is no pod to wait for, and the AeroClient still says Ready.
+  const agents = ofKind<Pod>("Pod").filter(({ metadata }) => metadata.labels?.[LABELS.component] === "agent");
+  if (agents.length < clients.length) pending.push("a node has no agent");
   for (const object of [...(link ? [link] : []), ...clients, ...ofKind<Node>("Node")]) {
     const title = `${object.kind} ${object.metadata.name}`;
     if (!isReady(object)) pending.push(`${title}: ${readyCondition(object)?.message ?? "no status yet"}`);

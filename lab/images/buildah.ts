@@ -4,7 +4,7 @@ import { basename, join } from "node:path";
 import { isOnOverlay } from "../machine/filesystem.ts";
 import { CACHE_DIR, PROJECT_DIR, withScratch } from "../support/cache.ts";
 import type { Step } from "../support/progress.ts";
-import { attempt, type Command, run } from "../support/run.ts";
+import { attempt, type Command, lastLines, run } from "../support/run.ts";
 
 export interface Image {
   readonly repository: string;
@@ -26,6 +26,7 @@ export interface Build {
 const STORE = join(CACHE_DIR, "image-store");
 const ARCHIVES = join(CACHE_DIR, "images");
 const ARCHIVES_KEPT = 3;
+const ERROR_LINES = 40;
 
 /** Whatever the command mounts or starts goes when it does, however it ends. */
 export function contained(command: Command): Command {
@@ -46,7 +47,8 @@ export function build(name: string, spec: Build, { detail }: Step): Promise<void
       ...(spec.volumes ?? []).map((volume) => `--volume=${volume}`),
       spec.context,
     );
-    await run(command, { env: { TMPDIR: scratch }, onLine: detail });
+    const { code, stderr } = await attempt(command, { env: { TMPDIR: scratch }, onLine: detail });
+    if (code !== 0) throw new Error(`Cannot build ${spec.dockerfile}:\n${lastLines(stderr, ERROR_LINES)}`);
   });
 }
 
