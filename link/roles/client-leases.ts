@@ -1,0 +1,242 @@
+/**
+ * A proxy Client's delegations (draft-templin-aerolink-55 §3.15.2, §3.20). Each is asked for at one
+ * Server and then bound at every Server in use. None lapses here for want of a Server: only a
+ * Server's refusal ends one.
+ */
+import { type Address, contains, type Prefix } from "../wire/address.ts";
+import { ONLY_LINK } from "../wire/link-preference.ts";
+import type { Context } from "./context.ts";
+import type { Exchanges } from "./exchanges.ts";
+import { prefixAssociations, RENEW_SECONDS, wantAssociations } from "./lease-messages.ts";
+import type { MemberSet, Neighbor } from "./member-set.ts";
+import type { Delegation, Holder, LeaseAnswer, Want } from "./model.ts";
+import type { Timer } from "./timers.ts";
+
+const MAX_HOLDERS = 4096;
+/** After this the operator collects the lease. */
+const RELEASE_TIMEOUT_MS = 600_000;
+const LEAVE_TIMEOUT_MS = 10_000;
+
+interface Binding {
+  readonly bound: boolean;
+  /** The exchange in progress, or the timer of the next renewal. */
+  readonly next: Timer;
+}
+
+interface Lease {
+  readonly holder: Holder;
+  readonly bindings: Map<Neighbor, Binding>;
+  delegations: readonly Delegation[];
+  request?: Timer;
+}
+
+export class ClientLeases {
+  readonly #context: Context;
+  readonly #servers: MemberSet;
+  readonly #exchanges: Exchanges;
+  readonly #onEnd: (prefixes: readonly Prefix[]) => void;
+  readonly #leases = new Map<string, Lease>();
+  readonly #releasing = new Set<string>();
+
+  /** `onEnd` hears of prefixes that are no longer ours. */
+  constructor(
+    context: Context,
+    servers: MemberSet,
+    exchanges: Exchanges,
+    onEnd: (prefixes: readonly Prefix[]) => void,
+  ) {
+    this.#context = context;
+    this.#servers = servers;
+    this.#exchanges = exchanges;
+    this.#onEnd = onEnd;
+  }
+
+  prefixes(holderId: string): Prefix[] {
+    return this.#leases.get(holderId)?.delegations.map(({ prefix }) => prefix) ?? [];
+  }
+
+  holderIds(): string[] {
+    return [...this.#leases.keys()];
+  }
+
+  get isReleasing(): boolean {
+    return this.#releasing.size > 0;
+  }
+
+  anyPrefix(): Prefix | undefined {
+    return this.#leases.values().find(isGranted)?.delegations[0]?.prefix;
+  }
+
+  restore(holder: Holder, delegations: readonly Delegation[]): void {
+    this.#leases.set(holder.id, { holder, delegations, bindings: new Map() });
+  }
+
+  /** Ends in one `answer` effect. */
+  request(holder: Holder, wants: readonly Want[], timeoutMs: number): void {
+    const answer = (answer: LeaseAnswer): void =>
+      this.#context.emit({ kind: "answer", holderId: holder.id, answer });
+    const known = this.#leases.get(holder.id);
+    if (known?.request) return;
+    if (known && isGranted(known)) return void answer({ kind: "granted", delegations: known.delegations });
+    if (this.#leases.size >= MAX_HOLDERS) {
+      return void answer({
+        kind: "refused",
+        message: `this node already has ${MAX_HOLDERS} attachments on the link`,
+      });
+    }
+
+    const lease: Lease = { holder, delegations: [], bindings: new Map() };
+    this.#leases.set(holder.id, lease);
+    lease.request = this.#exchanges.begin({
+      holder,
+      type: "request",
+      associations: wantAssociations(wants),
+      aero: { registration: ONLY_LINK },
+      timeoutMs,
+      // An earlier Release must end first, or it could overtake this Request and free the new lease.
+      server: (deferrals) => (this.#releasing.has(holder.id) ? undefined : this.#anyServer(deferrals)),
+      done: (result, server) => {
+        lease.request = undefined;
+        if (result.kind === "granted" && server) {
+          lease.delegations = result.delegations;
+          this.#markBound(lease, server);
+        } else if (result.kind === "refused") {
+          this.#leases.delete(holder.id);
+        } else {
+          this.release(holder.id); // A Server may have granted it, with the Reply lost.
+        }
+        answer(result);
+      },
+    });
+  }
+
+  release(holderId: string): void {
+    const lease = this.#leases.get(holderId);
+    if (!lease) return;
+    const { holder } = lease;
+    const associations = prefixAssociations(this.prefixes(holderId));
+    this.#end(lease);
+    if (lease.request) {
+      this.#context.emit({
+        kind: "answer",
+        holderId,
+        answer: { kind: "unavailable", message: "it was released" },
+      });
+    }
+    if (this.#releasing.has(holderId) || this.#releasing.size >= MAX_HOLDERS) return;
+    this.#releasing.add(holderId);
+    this.#exchanges.begin({
+      holder,
+      type: "release",
+      associations,
+      aero: {},
+      timeoutMs: RELEASE_TIMEOUT_MS,
+      server: (deferrals) => this.#anyServer(deferrals),
+      done: () => {
+        this.#releasing.delete(holderId);
+        this.#exchanges.redirect();
+      },
+    });
+  }
+
+  /** Binds again at a Server: every lease, or the one that holds an address. */
+  rebind(server: Neighbor, address?: Address): void {
+    for (const lease of this.#leases.values()) {
+      const concerned =
+        address === undefined || lease.delegations.some(({ prefix }) => contains(prefix, address));
+      if (concerned && lease.bindings.get(server)?.bound) this.#unbind(lease, server);
+    }
+    this.reconcile();
+  }
+
+  /** Brings the bindings, and the choice of default Server, in line with the Servers in use. */
+  reconcile(): void {
+    const { chosen } = this.#servers;
+    const granted = [...this.#leases.values()].filter(isGranted);
+    const isBound = (lease: Lease, server: Neighbor): boolean => lease.bindings.get(server)?.bound === true;
+    // A Server drops what comes from a prefix that it has not bound, so data waits for the last binding.
+    const complete = chosen.filter((server) => granted.every((lease) => isBound(lease, server)));
+    const current = this.#defaultServer();
+    const next =
+      complete[0] ?? (current && this.#context.table.path(current.peer)?.proven ? current : chosen[0]);
+    if (next) this.#context.table.setDefault(next.peer);
+
+    const settled = chosen.length > 0 && complete.length === chosen.length;
+    for (const lease of granted) {
+      for (const server of chosen) if (!lease.bindings.has(server)) this.#bind(lease, server, "rebind");
+      for (const server of lease.bindings.keys()) {
+        if (this.#servers.find(server.peer) !== server) this.#unbind(lease, server);
+        else if (settled && !this.#servers.probes(server.peer)) this.#leave(lease, server);
+      }
+    }
+    this.#exchanges.redirect();
+  }
+
+  #defaultServer(): Neighbor | undefined {
+    const peer = this.#context.table.defaultPath?.peer;
+    return peer && this.#servers.find(peer);
+  }
+
+  /** The default Server first, so that a new prefix can send through it at once. */
+  #anyServer(deferrals: number): Neighbor | undefined {
+    const { chosen } = this.#servers;
+    const current = this.#defaultServer();
+    const first = current ? Math.max(0, chosen.indexOf(current)) : 0;
+    return chosen[(first + deferrals) % chosen.length];
+  }
+
+  #bind(lease: Lease, server: Neighbor, type: "rebind" | "renew"): void {
+    const next = this.#exchanges.begin({
+      holder: lease.holder,
+      type,
+      associations: prefixAssociations(this.prefixes(lease.holder.id)),
+      aero: { registration: ONLY_LINK },
+      server: () => (this.#servers.chosen.includes(server) ? server : undefined),
+      done: (answer) => {
+        if (answer.kind === "granted") return void this.#markBound(lease, server);
+        this.#end(lease);
+        this.#context.emit({ kind: "lost", holderId: lease.holder.id, message: answer.message });
+      },
+    });
+    lease.bindings.set(server, { bound: type === "renew", next });
+  }
+
+  #markBound(lease: Lease, server: Neighbor): void {
+    // Spread out, so that the leases bound together after a restart do not renew together for ever.
+    const delayMs = RENEW_SECONDS * 1000 * (1 - this.#context.randomWord() / 2 ** 34);
+    const next = this.#context.after(delayMs, () => this.#bind(lease, server, "renew"));
+    lease.bindings.set(server, { bound: true, next });
+    this.reconcile();
+  }
+
+  #unbind(lease: Lease, server: Neighbor): void {
+    lease.bindings.get(server)?.next.cancel();
+    lease.bindings.delete(server);
+  }
+
+  /** Tells one Server to stop routing a lease that goes on elsewhere (§3.19.4). */
+  #leave(lease: Lease, server: Neighbor): void {
+    this.#unbind(lease, server);
+    this.#exchanges.begin({
+      holder: lease.holder,
+      type: "release",
+      associations: prefixAssociations(this.prefixes(lease.holder.id)),
+      aero: { handover: true },
+      timeoutMs: LEAVE_TIMEOUT_MS,
+      server: () => (lease.bindings.has(server) ? undefined : server),
+      done: () => {},
+    });
+  }
+
+  /** The other Servers learn of the end from the lease database. */
+  #end(lease: Lease): void {
+    this.#onEnd(this.prefixes(lease.holder.id));
+    lease.request?.cancel();
+    for (const server of lease.bindings.keys()) this.#unbind(lease, server);
+    this.#leases.delete(lease.holder.id);
+  }
+}
+
+function isGranted(lease: Lease): boolean {
+  return lease.delegations.length > 0;
+}

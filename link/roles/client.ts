@@ -1,0 +1,248 @@
+/** A proxy AERO Client (draft-templin-aerolink-55 §3.20): one node's end of a link, for all of its pods. */
+import {
+  type Address,
+  type Endpoint,
+  type Family,
+  familyOf,
+  firstHost,
+  overlaps,
+  type Prefix,
+  prefixKey,
+  sameEndpoint,
+} from "../wire/address.ts";
+import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
+import type { ControlMessage } from "../wire/control.ts";
+import { buildUnreachable, type Unreachable } from "../wire/icmp-error.ts";
+import { type IpPacket, inheritCongestion, parseIp, parseQuotedIp } from "../wire/ip.ts";
+import { ClientLeases } from "./client-leases.ts";
+import { ClientRedirection } from "./client-redirection.ts";
+import type { RoleConfig, RoleOptions } from "./context.ts";
+import type { Datagram, Effect, PathState } from "./effects.ts";
+import { Exchanges } from "./exchanges.ts";
+import { routeOutbound } from "./forwarding.ts";
+import type { Attachment, Path } from "./forwarding-table.ts";
+import { MemberSet, type Neighbor } from "./member-set.ts";
+import type { Delegation, Holder, Want } from "./model.ts";
+import { NeighborCache } from "./neighbor-cache.ts";
+import { Role } from "./role.ts";
+import type { Millis } from "./timers.ts";
+import type { OuterFields } from "./tunnel.ts";
+
+export interface Held {
+  readonly holder: Holder;
+  readonly delegations: readonly Delegation[];
+  readonly attachment: Attachment;
+}
+
+export interface ClientOptions extends RoleOptions {
+  /** The name under which it is enrolled. */
+  readonly name: string;
+  /** All that it held before a restart. Any other local route in the table is removed. */
+  readonly held: readonly Held[];
+}
+
+export class Client extends Role {
+  readonly #servers: MemberSet;
+  readonly #exchanges: Exchanges;
+  readonly #leases: ClientLeases;
+  readonly #neighbors: NeighborCache;
+  readonly #redirection: ClientRedirection;
+  readonly #sessions = new WeakMap<Neighbor, number>();
+  readonly #held: readonly Held[];
+  readonly #hostPrefixes = new Map<string, Prefix>();
+
+  constructor(options: ClientOptions) {
+    super(options);
+    const { context, tunnel, monitor } = this;
+    this.#held = options.held;
+    this.#servers = new MemberSet(context, monitor, options.name);
+    this.#exchanges = new Exchanges(context, tunnel, options.name);
+    this.#leases = new ClientLeases(context, this.#servers, this.#exchanges, (ended) => this.#detach(ended));
+    this.#neighbors = new NeighborCache(context, false);
+    this.#redirection = new ClientRedirection(context, tunnel, this.#neighbors, monitor);
+  }
+
+  /** Ends in an `answer` effect, now or later. */
+  request(now: Millis, holder: Holder, wants: readonly Want[], timeoutMs: number): Effect[] {
+    return this.context.step(now, () => this.#leases.request(holder, wants, timeoutMs));
+  }
+
+  /** Starts to carry a holder's traffic. */
+  attach(now: Millis, holderId: string, attachment: Attachment): Effect[] {
+    return this.context.step(now, () => this.#attach(holderId, attachment));
+  }
+
+  release(now: Millis, holderId: string): Effect[] {
+    return this.context.step(now, () => this.#leases.release(holderId));
+  }
+
+  /** A packet from a pod or the host that the kernel left to the slow path. */
+  send(now: Millis, bytes: Buffer): Effect[] {
+    return this.context.step(now, () => {
+      const packet = parseIp(bytes);
+      if (packet.kind === "drop") return void this.context.emit(packet);
+      const verdict = routeOutbound(this.context.table, now, packet);
+      if (verdict.kind === "drop") return void this.context.emit(verdict);
+      this.carry(verdict.kind, verdict.path, packet, packet);
+      if (verdict.kind === "relayed" && verdict.resolve) this.#redirection.resolve(packet);
+    });
+  }
+
+  /** The start of a packet that the kernel sent through the Server for want of a neighbor entry. */
+  resolve(now: Millis, quote: Buffer): Effect[] {
+    return this.context.step(now, () => {
+      const packet = parseQuotedIp(quote);
+      if (packet.kind === "ip") this.#redirection.resolve(packet);
+    });
+  }
+
+  holderIds(): string[] {
+    return this.#leases.holderIds();
+  }
+
+  /** Whether any Release is still unanswered. */
+  get isReleasing(): boolean {
+    return this.#leases.isReleasing;
+  }
+
+  /** The Servers that are being probed, best first. */
+  servers(): (Neighbor & { readonly state: PathState })[] {
+    const probed = this.#servers.all.filter(({ peer }) => this.#servers.probes(peer));
+    return probed.map((server) => ({ ...server, state: this.monitor.state(server.peer) ?? "probing" }));
+  }
+
+  protected adopt(): void {
+    const { table } = this.context;
+    const ours = new Set(
+      this.#held.flatMap(({ delegations }) => delegations.map(({ prefix }) => prefixKey(prefix))),
+    );
+    const routes = table.routes();
+    this.#detach(
+      routes
+        .filter(({ kind, prefix }) => kind === "local" && !ours.has(prefixKey(prefix)))
+        .map(({ prefix }) => prefix),
+    );
+    this.#neighbors.adopt();
+    for (const { holder, delegations, attachment } of this.#held) {
+      this.#leases.restore(holder, delegations);
+      this.#attach(holder.id, attachment);
+    }
+    for (const route of routes) {
+      if (route.kind === "neighbor" && route.forward)
+        this.monitor.watch(route.peer, aeroAddress(route.prefix.address));
+    }
+  }
+
+  protected onConfigure(previous: RoleConfig): void {
+    const { settings, addresses } = this.context.config;
+    const moved = addresses.join() !== previous.addresses.join();
+    this.syncServiceRoutes();
+    this.#servers.configure(settings.servers, settings.serversPerClient);
+    if (moved) for (const server of this.#servers.all) this.#leases.rebind(server);
+    if (moved || settings.routeOptimization !== previous.settings.routeOptimization) {
+      this.#neighbors.revokeGrants(() => true);
+    }
+    this.#leases.reconcile();
+  }
+
+  protected onPathChange(): void {
+    this.#servers.choose();
+    this.#leases.reconcile();
+  }
+
+  protected probeInterval(peer: Endpoint): number | undefined {
+    const { table, settings } = this.context;
+    return this.#servers.probes(peer) || table.isForwardedTo(peer) ? settings.probeIntervalMs : undefined;
+  }
+
+  protected linkLocalAddress(): Address {
+    const prefix = this.#leases.anyPrefix();
+    return prefix ? aeroAddress(prefix.address) : PREFIX_SOLICITATION_ADDRESS;
+  }
+
+  protected onData(from: Path, packet: IpPacket, outer: OuterFields): void {
+    if (this.context.table.match(packet.destination)?.route.kind !== "local") {
+      this.context.drop("no_route");
+      if (!from.trusted) this.sendError(from.peer, "address", packet);
+      return;
+    }
+    inheritCongestion(packet, outer.trafficClass);
+    this.context.emit({ kind: "deliver", packet: packet.bytes });
+    this.context.emit({ kind: "carried", action: "delivered", bytes: packet.bytes.length });
+  }
+
+  protected onControl({ peer }: Datagram, message: ControlMessage): void {
+    const { context } = this;
+    if (!context.table.path(peer)) return void context.drop("unknown_neighbor");
+    const server = this.#servers.find(peer);
+    if (message.kind === "solicitation") {
+      this.answerProbe(peer, message);
+    } else if (message.kind === "advertisement") {
+      if (!this.monitor.answer(peer, message)) context.drop("unexpected");
+      else if (server) this.#noteSession(server, message.options.session);
+    } else if (message.kind === "unreachable") {
+      this.#onError(peer, server, message);
+    } else if (server && message.kind !== "dhcp") {
+      this.#redirection.receive(message);
+    } else if (
+      server &&
+      message.kind === "dhcp" &&
+      message.type === "reply" &&
+      this.#exchanges.expects(message)
+    ) {
+      this.#noteSession(server, message.aero.session);
+      this.#exchanges.receive(server, message);
+    } else {
+      context.drop("unexpected");
+    }
+  }
+
+  /** A new session means that the Server has restarted and forgotten us. */
+  #noteSession(server: Neighbor, session: number | undefined): void {
+    const known = this.#sessions.get(server);
+    if (session === undefined || session === known) return;
+    this.#sessions.set(server, session);
+    if (known === undefined) return;
+    this.#neighbors.revokeGrants(({ peer }) => sameEndpoint(peer, server.peer));
+    this.#leases.rebind(server);
+  }
+
+  /** A neighbor's error corrects what we believe of it. Only a Relay's is news for the sender. */
+  #onError(from: Endpoint, server: Neighbor | undefined, { cause, quoted }: Unreachable): void {
+    const { table } = this.context;
+    const source = table.match(quoted.source)?.route;
+    if (source?.kind !== "local") return void this.context.drop("no_route");
+    if (cause === "source") {
+      table.deleteGrant({ source: source.prefix, peer: from });
+      if (server) this.#leases.rebind(server, quoted.source);
+    } else if (server) {
+      const sender = this.#hostAddress(quoted.family) ?? quoted.destination;
+      this.context.emit({ kind: "deliver", packet: buildUnreachable(sender, cause, quoted) });
+    } else {
+      this.#neighbors.forget(quoted.destination, from);
+    }
+  }
+
+  #hostAddress(family: Family): Address | undefined {
+    const prefix = [...this.#hostPrefixes.values()].find(({ address }) => familyOf(address) === family);
+    return prefix && firstHost(prefix);
+  }
+
+  #attach(holderId: string, attachment: Attachment): void {
+    const { table, now } = this.context;
+    for (const prefix of this.#leases.prefixes(holderId)) {
+      this.#neighbors.forgetAll((stale) => overlaps(stale, prefix));
+      table.setRoute(now, { kind: "local", prefix, attachment });
+      if (attachment.kind === "host") this.#hostPrefixes.set(prefixKey(prefix), prefix);
+    }
+  }
+
+  #detach(prefixes: readonly Prefix[]): void {
+    const { table } = this.context;
+    for (const prefix of prefixes) {
+      if (table.route(prefix)?.kind === "local") table.deleteRoute(prefix);
+      this.#hostPrefixes.delete(prefixKey(prefix));
+      this.#neighbors.revokeGrants(({ source }) => overlaps(source, prefix));
+    }
+  }
+}

@@ -1,0 +1,82 @@
+import { type Address, type Endpoint, familyOf } from "../wire/address.ts";
+import { type DropReason, drop } from "../wire/drop.ts";
+import type { Effect } from "./effects.ts";
+import type { ForwardingTable } from "./forwarding-table.ts";
+import type { LinkSettings } from "./model.ts";
+import { type Millis, type Timer, Timers } from "./timers.ts";
+
+/** All that a role may ask of the world. */
+export interface Environment {
+  randomBytes(count: number): Buffer;
+  /** Milliseconds since 1970, for Timestamp options only. */
+  wallClock(): number;
+  /** The MTU of the interface that leads to this peer. */
+  underlayMtu(peer: Address): number;
+}
+
+export interface RoleConfig {
+  readonly settings: LinkSettings;
+  /** This node's underlay addresses, best first. */
+  readonly addresses: readonly Address[];
+}
+
+export interface RoleOptions {
+  /** The role's own UDP port. */
+  readonly port: number;
+  readonly config: RoleConfig;
+  readonly environment: Environment;
+  /** It may already hold what the kernel kept from before a restart. */
+  readonly table: ForwardingTable;
+}
+
+/** What the parts of one role share: the time of the event in hand, its timers and its output. */
+export class Context {
+  readonly environment: Environment;
+  readonly table: ForwardingTable;
+  readonly timers: Timers = new Timers();
+  readonly #port: number;
+  #effects: Effect[] = [];
+  config: RoleConfig;
+  now: Millis = 0;
+
+  constructor(options: RoleOptions) {
+    this.environment = options.environment;
+    this.table = options.table;
+    this.#port = options.port;
+    this.config = options.config;
+  }
+
+  get settings(): LinkSettings {
+    return this.config.settings;
+  }
+
+  /** Our end of the path to an address, if we have one of its family. */
+  localEndpoint(peer: Address): Endpoint | undefined {
+    const address = this.config.addresses.find((own) => familyOf(own) === familyOf(peer));
+    return address === undefined ? undefined : { address, port: this.#port };
+  }
+
+  /** Handles one event, and returns what came of it. */
+  step(now: Millis, handle: () => void): Effect[] {
+    this.now = now;
+    this.#effects = [];
+    handle();
+    return this.#effects;
+  }
+
+  emit(effect: Effect): void {
+    this.#effects.push(effect);
+  }
+
+  drop(reason: DropReason): void {
+    this.emit(drop(reason));
+  }
+
+  after(delayMs: number, action: () => void): Timer {
+    return this.timers.at(this.now + delayMs, action);
+  }
+
+  randomWord(): number {
+    return this.environment.randomBytes(4).readUInt32BE(0);
+  }
+}

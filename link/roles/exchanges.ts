@@ -1,0 +1,136 @@
+/** A Client's DHCPv6 transactions: sending, sending again, and matching Replies (RFC 3315 §14). */
+import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
+import { ALL_DHCP_SERVERS, buildDhcp, type DhcpMessage } from "../wire/dhcpv6.ts";
+import type { Context } from "./context.ts";
+import { answerOf, holderDuid, serverDuid } from "./lease-messages.ts";
+import type { Neighbor } from "./member-set.ts";
+import type { Holder, LeaseAnswer } from "./model.ts";
+import type { Millis, Timer } from "./timers.ts";
+import type { Tunnel } from "./tunnel.ts";
+
+// Ours: a pod is waiting, so both are shorter than those of RFC 3315 §5.5.
+const FIRST_RETRY_MS = 250;
+const LONGEST_RETRY_MS = 4_000;
+
+export interface ExchangePlan extends Pick<DhcpMessage, "type" | "associations" | "aero"> {
+  readonly holder: Holder;
+  /** Whom to ask now, given how many Servers have had no verdict. Nothing holds the message back. */
+  server(deferrals: number): Neighbor | undefined;
+  /** Unset: until it is answered or cancelled. */
+  readonly timeoutMs?: number;
+  /** Called once: with a verdict and its Server, or at the time-out with the last reason for having none. */
+  done(answer: LeaseAnswer, server?: Neighbor): void;
+}
+
+interface Running {
+  readonly plan: ExchangePlan;
+  readonly transaction: number;
+  readonly startedAt: Millis;
+  readonly deadline: Timer | undefined;
+  retry?: Timer;
+  retryMs: number;
+  asked?: Neighbor;
+  deferrals: number;
+  lastReason: string;
+}
+
+export class Exchanges {
+  readonly #context: Context;
+  readonly #tunnel: Tunnel;
+  readonly #clientName: string;
+  readonly #running = new Map<number, Running>();
+
+  constructor(context: Context, tunnel: Tunnel, clientName: string) {
+    this.#context = context;
+    this.#tunnel = tunnel;
+    this.#clientName = clientName;
+  }
+
+  begin(plan: ExchangePlan): Timer {
+    const context = this.#context;
+    let transaction: number;
+    do transaction = context.randomWord() >>> 8;
+    while (this.#running.has(transaction));
+    const giveUp = (): void => this.#finish(exchange, { kind: "unavailable", message: exchange.lastReason });
+    const exchange: Running = {
+      plan,
+      transaction,
+      startedAt: context.now,
+      deadline: plan.timeoutMs === undefined ? undefined : context.after(plan.timeoutMs, giveUp),
+      retryMs: FIRST_RETRY_MS,
+      deferrals: 0,
+      lastReason: "no Server of the link answered",
+    };
+    this.#running.set(transaction, exchange);
+    this.#send(exchange);
+    return { cancel: () => this.#end(exchange) };
+  }
+
+  /** Sends at once each message whose Server has changed. */
+  redirect(): void {
+    for (const exchange of this.#running.values()) {
+      if (exchange.plan.server(exchange.deferrals) === exchange.asked) continue;
+      exchange.retryMs = FIRST_RETRY_MS;
+      this.#send(exchange);
+    }
+  }
+
+  expects(reply: DhcpMessage): boolean {
+    return this.#match(reply) !== undefined;
+  }
+
+  receive(server: Neighbor, reply: DhcpMessage): void {
+    const exchange = this.#match(reply);
+    if (!exchange) return;
+    const answer = answerOf(reply);
+    if (answer.kind === "unavailable") {
+      exchange.deferrals++;
+      exchange.lastReason = answer.message;
+    } else {
+      this.#finish(exchange, answer, server);
+    }
+  }
+
+  #match({ transaction, clientId }: DhcpMessage): Running | undefined {
+    const exchange = this.#running.get(transaction);
+    return exchange && clientId.equals(holderDuid(exchange.plan.holder)) ? exchange : undefined;
+  }
+
+  #send(exchange: Running): void {
+    const context = this.#context;
+    const { plan, transaction } = exchange;
+    const server = plan.server(exchange.deferrals);
+    exchange.retry?.cancel();
+    exchange.asked = server;
+    if (!server) return;
+
+    const { type, associations, holder } = plan;
+    const message = buildDhcp({
+      kind: "dhcp",
+      source: PREFIX_SOLICITATION_ADDRESS,
+      destination: ALL_DHCP_SERVERS,
+      type,
+      transaction,
+      clientId: holderDuid(holder),
+      serverId: type === "renew" || type === "release" ? serverDuid(server.id) : undefined,
+      elapsed: Math.floor((context.now - exchange.startedAt) / 10),
+      associations,
+      aero: { ...plan.aero, client: this.#clientName, pod: holder.pod },
+    });
+    this.#tunnel.send(server.peer, message);
+    const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;
+    exchange.retry = context.after(exchange.retryMs * jitter, () => this.#send(exchange));
+    exchange.retryMs = Math.min(2 * exchange.retryMs, LONGEST_RETRY_MS);
+  }
+
+  #finish(exchange: Running, answer: LeaseAnswer, server?: Neighbor): void {
+    this.#end(exchange);
+    exchange.plan.done(answer, server);
+  }
+
+  #end(exchange: Running): void {
+    exchange.retry?.cancel();
+    exchange.deadline?.cancel();
+    if (this.#running.get(exchange.transaction) === exchange) this.#running.delete(exchange.transaction);
+  }
+}

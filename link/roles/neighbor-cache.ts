@@ -1,0 +1,141 @@
+/**
+ * The life of dynamic neighbor entries: draft-templin-aerolink-55 §3.8. Here data keeps an entry
+ * alive, where the draft has NS and NA do it, so that flows outlive a neighbor's control plane.
+ */
+import { type Address, type Endpoint, type Prefix, sameEndpoint, samePrefix } from "../wire/address.ts";
+import { PrefixMap } from "../wire/prefix-map.ts";
+import { ACCEPT_TIME_MS, FORWARD_TIME_MS } from "./constants.ts";
+import type { Context } from "./context.ts";
+import type { Grant, NeighborRoute } from "./forwarding-table.ts";
+import type { Timer } from "./timers.ts";
+
+/** Under ACCEPT_TIME less FORWARD_TIME, so that a sender always gives up before its receiver does. */
+const SWEEP_INTERVAL_MS = 5_000;
+const MAX_ENTRIES = 65_536;
+const MAX_GRANTS = 65_536;
+
+/** What a Predirect or Redirect says of its sender, as vouched for by the sender's Server. */
+export interface Sighting {
+  readonly prefix: Prefix;
+  readonly peer: Endpoint;
+  readonly generation: number;
+  /** The address in the prefix that traffic is using. */
+  readonly subject: Address;
+}
+
+export class NeighborCache {
+  readonly #context: Context;
+  readonly #entries = new PrefixMap<Prefix>();
+  readonly #forwardNeedsAccept: boolean;
+  #timer: Timer | undefined;
+
+  /** With `forwardNeedsAccept`, only packets from a prefix keep its entry, and not packets to it. */
+  constructor(context: Context, forwardNeedsAccept: boolean) {
+    this.#context = context;
+    this.#forwardNeedsAccept = forwardNeedsAccept;
+  }
+
+  /** Takes over what the table held before a restart. It lasts while it is used. */
+  adopt(): void {
+    for (const route of this.#context.table.routes()) {
+      if (route.kind === "neighbor") this.#entries.set(route.prefix, route.prefix);
+    }
+    this.#scheduleSweep();
+  }
+
+  /** Returns false, and counts a drop, if the sighting is out of date or there is no room. */
+  learn({ prefix, peer, generation, subject }: Sighting, right: "accept" | "forward"): boolean {
+    const { table, now } = this.#context;
+    const known = table.match(subject)?.route;
+    const rival = known?.kind === "service" ? undefined : known;
+    if (
+      rival &&
+      (rival.kind === "local" || !this.#entries.get(rival.prefix) || rival.generation > generation)
+    ) {
+      this.#context.drop("unexpected");
+      return false;
+    }
+    if (!rival && this.#entries.size >= MAX_ENTRIES) {
+      this.#context.drop("limit");
+      return false;
+    }
+
+    const same =
+      rival && samePrefix(rival.prefix, prefix) && sameEndpoint(rival.peer, peer) ? rival : undefined;
+    if (rival && !same) this.#delete(rival.prefix);
+    const route: NeighborRoute = {
+      kind: "neighbor",
+      prefix,
+      peer,
+      forward: false,
+      accept: false,
+      ...same,
+      generation,
+    };
+    const renewed = right === "accept" ? "acceptedAt" : "forwardedAt";
+    const { forwardedAt = now, acceptedAt = now } = (same && table.routeUse(prefix, now)) ?? {};
+    table.setRoute(now, { ...route, [right]: true }, { forwardedAt, acceptedAt, [renewed]: now });
+    this.#entries.set(prefix, prefix);
+    this.#scheduleSweep();
+    return true;
+  }
+
+  grant(grant: Grant): void {
+    const { table, now } = this.#context;
+    if (table.grantCount < MAX_GRANTS || table.grant(grant)) table.setGrant(now, grant);
+    else this.#context.drop("limit");
+  }
+
+  revokeGrants(matches: (grant: Grant) => boolean): void {
+    const { table } = this.#context;
+    for (const grant of table.grants().filter(matches)) table.deleteGrant(grant);
+  }
+
+  /** Forgets who holds an address, if that peer was thought to. */
+  forget(address: Address, peer: Endpoint): void {
+    const route = this.#context.table.match(address)?.route;
+    if (route?.kind === "neighbor" && sameEndpoint(route.peer, peer)) this.#delete(route.prefix);
+  }
+
+  forgetAll(matches: (prefix: Prefix) => boolean): void {
+    for (const prefix of [...this.#entries.values()].filter(matches)) this.#delete(prefix);
+  }
+
+  /** Leaves the table's entry for this prefix to another owner. */
+  disown(prefix: Prefix): void {
+    this.#entries.delete(prefix);
+  }
+
+  #delete(prefix: Prefix): void {
+    if (this.#entries.delete(prefix)) this.#context.table.deleteRoute(prefix);
+  }
+
+  #scheduleSweep(): void {
+    if (this.#timer || this.#entries.size + this.#context.table.grantCount === 0) return;
+    this.#timer = this.#context.after(SWEEP_INTERVAL_MS, () => {
+      const { table, now } = this.#context;
+      for (const prefix of this.#entries.values()) this.#expire(prefix);
+      this.revokeGrants((grant) => !table.grantUsedSince(grant, now - FORWARD_TIME_MS));
+      this.#timer = undefined;
+      this.#scheduleSweep();
+    });
+  }
+
+  #expire(prefix: Prefix): void {
+    const { table, now } = this.#context;
+    const route = table.route(prefix);
+    const use = table.routeUse(prefix, now - FORWARD_TIME_MS);
+    if (route?.kind !== "neighbor" || !use) {
+      this.#entries.delete(prefix);
+      return;
+    }
+    const { forwardedAt, acceptedAt } = use;
+    const accept = route.accept && now - acceptedAt < ACCEPT_TIME_MS;
+    const forward =
+      route.forward && (this.#forwardNeedsAccept ? accept : now - forwardedAt < FORWARD_TIME_MS);
+    if (!accept && !forward) this.#delete(prefix);
+    else if (accept !== route.accept || forward !== route.forward) {
+      table.setRoute(now, { ...route, accept, forward }, { forwardedAt, acceptedAt });
+    }
+  }
+}

@@ -1,0 +1,89 @@
+/** Puts tunnel fragments together again: draft-templin-aerolink-55 §3.13, by the rules of RFC 8200 §4.5. */
+import { type Endpoint, endpointKey } from "../wire/address.ts";
+import type { Fragment } from "../wire/aero-header.ts";
+import type { DropReason } from "../wire/drop.ts";
+import { MAX_LINK_MTU } from "./constants.ts";
+import type { Context } from "./context.ts";
+import type { Timer } from "./timers.ts";
+
+// Ours. IPv6 waits 60 s, but a tunnel's fragments leave together, and a stale one only takes room.
+const TIMEOUT_MS = 5_000;
+const MAX_FRAGMENTS = 32;
+const MAX_PACKETS_PER_PEER = 128;
+/** At the largest MTU, this bounds the memory at 18 MiB. */
+const MAX_PACKETS = 2048;
+
+interface Partial {
+  readonly pieces: Fragment[];
+  readonly timer: Timer;
+  received: number;
+  total: number | undefined;
+}
+
+export class Reassembly {
+  readonly #context: Context;
+  readonly #byPeer = new Map<string, Map<number, Partial>>();
+  #count = 0;
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  /** Returns the packet once this fragment completes it. */
+  add(from: Endpoint, fragment: Fragment): Buffer | undefined {
+    const peer = endpointKey(from);
+    const { identification, offset, data } = fragment;
+    const end = offset + data.length;
+    if (end > MAX_LINK_MTU) return this.#abandon(peer, identification, "too_big");
+    const partial = this.#byPeer.get(peer)?.get(identification) ?? this.#begin(peer, identification);
+
+    const clash = partial.pieces.find(
+      (piece) => piece.offset < end && offset < piece.offset + piece.data.length,
+    );
+    if (clash?.offset === offset && clash.more === fragment.more && clash.data.equals(data)) return undefined;
+    if (clash) return this.#abandon(peer, identification, "fragment_overlap");
+    if (partial.pieces.length === MAX_FRAGMENTS) return this.#abandon(peer, identification, "limit");
+    if (!fragment.more && partial.total !== undefined)
+      return this.#abandon(peer, identification, "malformed");
+
+    if (!fragment.more) partial.total = end;
+    partial.pieces.push({ ...fragment, data: Buffer.from(data) });
+    partial.received += data.length;
+    const { pieces, total } = partial;
+    if (total === undefined) return undefined;
+    if (pieces.some((piece) => piece.offset >= total))
+      return this.#abandon(peer, identification, "malformed");
+    if (partial.received < total) return undefined;
+    this.#forget(peer, identification);
+    return Buffer.concat(pieces.sort((a, b) => a.offset - b.offset).map((piece) => piece.data));
+  }
+
+  /** When room runs out, the oldest packet gives way: its other fragments are the least likely to come. */
+  #begin(peer: string, identification: number): Partial {
+    const crowded = (this.#byPeer.get(peer)?.size ?? 0) >= MAX_PACKETS_PER_PEER;
+    const [evictFrom] = crowded ? [peer] : this.#count >= MAX_PACKETS ? this.#byPeer.keys() : [];
+    if (evictFrom !== undefined) {
+      const [oldest = 0] = this.#byPeer.get(evictFrom)?.keys() ?? [];
+      this.#abandon(evictFrom, oldest, "limit");
+    }
+    const timer = this.#context.after(TIMEOUT_MS, () =>
+      this.#abandon(peer, identification, "fragment_timeout"),
+    );
+    const partial: Partial = { pieces: [], timer, received: 0, total: undefined };
+    this.#byPeer.set(peer, (this.#byPeer.get(peer) ?? new Map()).set(identification, partial));
+    this.#count++;
+    return partial;
+  }
+
+  #abandon(peer: string, identification: number, reason: DropReason): undefined {
+    this.#forget(peer, identification);
+    this.#context.drop(reason);
+  }
+
+  #forget(peer: string, identification: number): void {
+    const partials = this.#byPeer.get(peer);
+    partials?.get(identification)?.timer.cancel();
+    if (partials?.delete(identification)) this.#count--;
+    if (partials?.size === 0) this.#byPeer.delete(peer);
+  }
+}

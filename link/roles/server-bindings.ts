@@ -1,0 +1,86 @@
+/** A Server's static neighbor entries: the prefixes that it routes to its Clients (draft-templin-aerolink-55 §3.8). */
+import { type Endpoint, type Prefix, sameEndpoint } from "../wire/address.ts";
+import { PrefixMap } from "../wire/prefix-map.ts";
+import type { Context } from "./context.ts";
+import { VALID_SECONDS } from "./lease-messages.ts";
+import type { Delegation } from "./model.ts";
+import type { NeighborCache } from "./neighbor-cache.ts";
+import type { Timer } from "./timers.ts";
+
+const HANDOVER_MS = 5_000; // §3.19.4
+const VALID_MS = VALID_SECONDS * 1000;
+
+interface Binding {
+  readonly holderId: string;
+  readonly peer: Endpoint;
+  readonly generation: number;
+  announced: boolean;
+  expiry: Timer;
+}
+
+/** Holds no more than the lease database does, since each binding has its consent. */
+export class ServerBindings {
+  readonly #context: Context;
+  readonly #neighbors: NeighborCache;
+  readonly #bindings = new PrefixMap<Binding>();
+
+  constructor(context: Context, neighbors: NeighborCache) {
+    this.#context = context;
+    this.#neighbors = neighbors;
+  }
+
+  get size(): number {
+    return this.#bindings.size;
+  }
+
+  bind(holderId: string, peer: Endpoint, delegation: Delegation): void {
+    const context = this.#context;
+    const { prefix, generation } = delegation;
+    const old = this.#bindings.get(prefix);
+    if (old && old.generation > generation) return;
+    old?.expiry.cancel();
+    const expiry = context.after(VALID_MS, () => this.#expire(prefix));
+    this.#bindings.set(prefix, { holderId, peer, generation, announced: true, expiry });
+    this.#neighbors.disown(prefix);
+    context.table.setRoute(context.now, {
+      kind: "neighbor",
+      prefix,
+      peer,
+      generation,
+      forward: true,
+      accept: true,
+    });
+    if (!old?.announced || old.generation !== generation) context.emit({ kind: "announce", delegation });
+  }
+
+  /** The Client has gone to another Server. What is already on its way here is still passed on. */
+  handOver(holderId: string, peer: Endpoint, prefix: Prefix): void {
+    const binding = this.#bindings.get(prefix);
+    if (binding?.holderId !== holderId || !sameEndpoint(binding.peer, peer) || !binding.announced) return;
+    this.#withdraw(prefix, binding);
+    binding.expiry = this.#context.after(HANDOVER_MS, () => this.remove(holderId, prefix));
+  }
+
+  remove(holderId: string, prefix: Prefix): void {
+    const binding = this.#bindings.get(prefix);
+    if (binding?.holderId !== holderId) return;
+    this.#withdraw(prefix, binding);
+    this.#bindings.delete(prefix);
+    this.#context.table.deleteRoute(prefix);
+  }
+
+  #withdraw(prefix: Prefix, binding: Binding): void {
+    binding.expiry.cancel();
+    if (binding.announced) this.#context.emit({ kind: "withdraw", prefix });
+    binding.announced = false;
+  }
+
+  /** Data from the prefix does as well as a Renew: the pod may be fine though its agent is down. */
+  #expire(prefix: Prefix): void {
+    const { table, timers, now } = this.#context;
+    const binding = this.#bindings.get(prefix);
+    const validUntil = (table.routeUse(prefix, now)?.acceptedAt ?? 0) + VALID_MS;
+    if (binding && validUntil > now) binding.expiry = timers.at(validUntil, () => this.#expire(prefix));
+    else if (binding) this.remove(binding.holderId, prefix);
+  }
+}
