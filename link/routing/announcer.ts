@@ -1,6 +1,6 @@
 import type { Logger } from "pino";
 import type { Delegation, Member } from "../roles/model.ts";
-import { type Family, familyOf, formatPrefix, type Prefix, prefixKey } from "../wire/address.ts";
+import { formatPrefix, type Prefix, prefixKey } from "../wire/address.ts";
 import type { Daemon } from "./daemon.ts";
 import { DIRECTION, ORIGIN_LOCAL, type Path, VERDICT } from "./gobgp-messages.ts";
 import { buildPath } from "./paths.ts";
@@ -12,7 +12,7 @@ export class RouteAnnouncer {
   readonly #speaker: Speaker;
   readonly #log: Logger;
   readonly #routeLimit: number;
-  readonly #wanted: Record<Family, Map<string, Delegation>> = { 4: new Map(), 6: new Map() };
+  readonly #wanted = new Map<string, Delegation>();
   /** Prefixes whose latest change the daemon has not been told. */
   #unsent = new Map<string, Delegation>();
 
@@ -38,24 +38,22 @@ export class RouteAnnouncer {
 
   announce(delegation: Delegation): void {
     const key = prefixKey(delegation.prefix);
-    const wanted = this.#wanted[familyOf(delegation.prefix.address)];
-    if (wanted.get(key)?.generation === delegation.generation) return;
-    if (!wanted.has(key) && wanted.size >= this.#routeLimit) {
+    if (this.#wanted.get(key)?.generation === delegation.generation) return;
+    if (!this.#wanted.has(key) && this.#wanted.size >= this.#routeLimit) {
       // One route too many would make the Relays drop all the others.
       const prefix = formatPrefix(delegation.prefix);
-      this.#log.error({ prefix }, `not announced: a Relay takes ${this.#routeLimit} routes of a family`);
+      this.#log.error({ prefix }, `not announced: a Relay takes ${this.#routeLimit} routes`);
       return;
     }
-    wanted.set(key, delegation);
+    this.#wanted.set(key, delegation);
     this.#queue(key, delegation);
   }
 
   withdraw(prefix: Prefix): void {
     const key = prefixKey(prefix);
-    const wanted = this.#wanted[familyOf(prefix.address)];
-    const delegation = wanted.get(key);
+    const delegation = this.#wanted.get(key);
     if (!delegation) return;
-    wanted.delete(key);
+    this.#wanted.delete(key);
     this.#queue(key, delegation);
   }
 
@@ -74,7 +72,7 @@ export class RouteAnnouncer {
   }
 
   async #prepare(daemon: Daemon): Promise<void> {
-    this.#unsent = new Map([...this.#wanted[4], ...this.#wanted[6]]);
+    this.#unsent = new Map(this.#wanted);
     // GoBGP passes our own routes through the import filter too, so it cannot simply reject all.
     const name = "own-routes";
     const rule = { name, when: { origin: ORIGIN_LOCAL }, action: { verdict: VERDICT.accept } };
@@ -89,7 +87,7 @@ export class RouteAnnouncer {
     const paths: Path[] = [];
     for (const [key, delegation] of this.#unsent.entries().take(PATHS_PER_MESSAGE)) {
       this.#unsent.delete(key);
-      const withdrawn = !this.#wanted[familyOf(delegation.prefix.address)].has(key);
+      const withdrawn = !this.#wanted.has(key);
       paths.push(buildPath(this.#speaker.asn, delegation, withdrawn));
     }
     if (this.#unsent.size > 0) this.#speaker.wake();

@@ -3,6 +3,7 @@ import type { Prefix } from "../wire/address.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import { DIRECTION, type Path, VERDICT } from "./gobgp-messages.ts";
 import { parsePath } from "./paths.ts";
+import { MAX_ROUTES_PER_PEER } from "./peering.ts";
 import { Speaker, type SpeakerOptions } from "./speaker.ts";
 
 export interface CollectorOptions extends SpeakerOptions {
@@ -59,6 +60,13 @@ export class RouteCollector {
     this.#reported.set(serverId, routes);
     const generation = path.withdrawn ? undefined : route.generation;
     if (routes.get(route.prefix) === generation) return;
+    // GoBGP's own limit counts all of a peer's routes anew at each update, which takes quadratic time.
+    const { log, routeLimit = MAX_ROUTES_PER_PEER } = this.#options;
+    if (routes.size >= routeLimit && routes.get(route.prefix) === undefined) {
+      log.error({ peer: serverId }, `a Server announced more than ${routeLimit} routes`);
+      this.#speaker.suspend(serverId);
+      return;
+    }
     if (generation === undefined) routes.delete(route.prefix);
     else routes.set(route.prefix, generation);
     this.#options.onRoute(serverId, route.prefix, generation);

@@ -32,13 +32,12 @@ const MESSAGES: Record<string, Record<string, [number, string]>> = {
   },
   PeerIdentity: { address: [4, "string"], asn: [5, "uint32"] },
   Multihop: { enabled: [1, "bool"], ttl: [2, "uint32"] },
-  PeerState: { session: [13, "uint32"], admin: [15, "uint32"] },
+  PeerState: { session: [13, "uint32"] },
   Timers: { seconds: [1, "TimerSeconds"] },
   TimerSeconds: { connectRetry: [1, "uint32"], hold: [2, "uint32"], keepalive: [3, "uint32"] },
   Transport: { localAddress: [1, "string"], passive: [4, "bool"], remotePort: [6, "uint32"] },
-  PeerFamily: { use: [2, "FamilyUse"], limit: [7, "FamilyLimit"] },
+  PeerFamily: { use: [2, "FamilyUse"] },
   FamilyUse: { family: [1, "Family"], enabled: [2, "bool"] },
-  FamilyLimit: { family: [1, "Family"], routes: [2, "uint32"] },
 
   PathBatch: { table: [1, "uint32"], paths: [3, "Path[]"] },
   Path: {
@@ -78,7 +77,6 @@ export type Method = keyof typeof METHODS;
 export const DIRECTION = { import: 1, export: 2 } as const;
 export const VERDICT = { accept: 1, reject: 2 } as const;
 export const SESSION = { idle: 1, established: 6 } as const;
-export const ADMIN_OVER_ROUTE_LIMIT = 3;
 export const ORIGIN_LOCAL = 3;
 export const TABLE_GLOBAL = 1;
 export const VIEW_AS_RECEIVED = 2;
@@ -109,7 +107,7 @@ export interface Path {
 
 export interface PeerReport {
   readonly identity: { readonly asn: number };
-  readonly state: { readonly session: number; readonly admin: number };
+  readonly state: { readonly session: number };
 }
 
 export interface DaemonEvent {

@@ -5,7 +5,7 @@ import { type Address, familyOf, formatAddress, unspecified } from "../wire/addr
 /** The first 32-bit private AS number, RFC 6996 §5. */
 const FIRST_PRIVATE_ASN = 4_200_000_000;
 
-/** What a Relay takes from one Server in each family. It ends the session of a Server that sends more. */
+/** What a Relay takes from one Server. It ends the session of a Server that sends more. */
 export const MAX_ROUTES_PER_PEER = 1_000_000;
 
 export type Side = "server" | "relay";

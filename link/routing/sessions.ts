@@ -2,23 +2,22 @@ import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { FAMILIES, formatAddress } from "../wire/address.ts";
 import type { Daemon } from "./daemon.ts";
-import { ADMIN_OVER_ROUTE_LIMIT, type PeerReport, SESSION, UNICAST } from "./gobgp-messages.ts";
+import { type PeerReport, SESSION, UNICAST } from "./gobgp-messages.ts";
 import { asnOf, memberIdOf, type Peering } from "./peering.ts";
 
 /** GoBGP dials no more often than every 2 s. Failover is up to the link's probes, not the hold timer. */
 const TIMER_SECONDS = { connectRetry: 2, hold: 9, keepalive: 1 };
 /** Members may be any number of underlay hops apart. */
 const TTL = 255;
-const OVER_LIMIT_PAUSE_MS = 30_000;
+const SUSPENSION_MS = 30_000;
 
 interface Session {
   readonly peering: Peering;
-  state: "new" | "opening" | "established" | "paused" | "ended";
+  state: "new" | "opening" | "established" | "ended";
 }
 
 export interface SessionsOptions {
   readonly log: Logger;
-  readonly routeLimit: number;
   /** `reconcile` has work to do. */
   wake(): void;
   onDown(peerId: number): void;
@@ -28,6 +27,7 @@ export interface SessionsOptions {
 export class Sessions {
   readonly #options: SessionsOptions;
   readonly #byPeer = new Map<number, Session>();
+  readonly #suspended = new Set<number>();
 
   constructor(options: SessionsOptions) {
     this.#options = options;
@@ -53,36 +53,38 @@ export class Sessions {
       await daemon.call("DeletePeer", { address: formatAddress(session.peering.remote) });
     }
     for (const [id, peering] of plan) {
-      if (this.#byPeer.has(id)) continue;
+      if (this.#byPeer.has(id) || this.#suspended.has(id)) continue;
       this.#byPeer.set(id, { peering, state: "new" });
-      await daemon.call("AddPeer", { peer: describePeer(peering, this.#options.routeLimit) });
+      await daemon.call("AddPeer", { peer: describePeer(peering) });
     }
   }
 
   observe({ identity, state }: PeerReport): void {
     const session = this.#byPeer.get(memberIdOf(identity.asn));
-    if (!session || session.state === "paused" || session.state === "ended") return;
+    if (!session || session.state === "ended") return;
     if (state.session !== SESSION.idle) {
       this.#move(session, state.session === SESSION.established ? "established" : "opening");
-    } else if (state.admin === ADMIN_OVER_ROUTE_LIMIT) {
-      this.#pause(session);
     } else if (session.state !== "new") {
       // For a new session, "idle" is the last word of the deleted one before it.
       this.#end(session);
     }
   }
 
+  /** Ends the session with a peer that misbehaves, and has none with it for a while. */
+  suspend(peerId: number): void {
+    const session = this.#byPeer.get(peerId);
+    if (session) this.#end(session);
+    this.#suspended.add(peerId);
+    setTimeout(() => {
+      this.#suspended.delete(peerId);
+      this.#options.wake();
+    }, SUSPENSION_MS).unref();
+  }
+
   /** The daemon is gone, and its sessions with it. */
   clear(): void {
     for (const session of this.#byPeer.values()) this.#move(session, "ended");
     this.#byPeer.clear();
-  }
-
-  #pause(session: Session): void {
-    const { log, routeLimit } = this.#options;
-    log.error({ peer: session.peering.id }, `BGP peer sent more than ${routeLimit} routes of one family`);
-    this.#move(session, "paused");
-    setTimeout(() => this.#end(session), OVER_LIMIT_PAUSE_MS).unref();
   }
 
   #end(session: Session): void {
@@ -103,15 +105,12 @@ export class Sessions {
   }
 }
 
-function describePeer({ id, local, remote, dialPort }: Peering, routeLimit: number): object {
+function describePeer({ id, local, remote, dialPort }: Peering): object {
   return {
     identity: { address: formatAddress(remote), asn: asnOf(id) },
     transport: { localAddress: formatAddress(local), passive: dialPort === undefined, remotePort: dialPort },
     multihop: { enabled: true, ttl: TTL },
     timers: { seconds: TIMER_SECONDS },
-    families: FAMILIES.map((family) => ({
-      use: { family: UNICAST[family], enabled: true },
-      limit: { family: UNICAST[family], routes: routeLimit },
-    })),
+    families: FAMILIES.map((family) => ({ use: { family: UNICAST[family], enabled: true } })),
   };
 }

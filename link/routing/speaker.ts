@@ -6,7 +6,7 @@ import type { Member } from "../roles/model.ts";
 import { FAMILIES, familyOf, formatAddress, unspecified } from "../wire/address.ts";
 import { Daemon } from "./daemon.ts";
 import { type DaemonEvent, type Path, VIEW_AS_RECEIVED } from "./gobgp-messages.ts";
-import { asnOf, MAX_ROUTES_PER_PEER, memberIdOf, planPeerings, routerIdOf, type Side } from "./peering.ts";
+import { asnOf, memberIdOf, planPeerings, routerIdOf, type Side } from "./peering.ts";
 import { Sessions } from "./sessions.ts";
 
 const FIRST_RESTART_DELAY_MS = 50;
@@ -20,7 +20,7 @@ export interface SpeakerOptions {
   /** For the daemon's control socket. */
   readonly runDir: string;
   readonly log: Logger;
-  /** The most routes of one family that a peer may send. Unset: `MAX_ROUTES_PER_PEER`. */
+  /** The most routes that one Server may announce. Unset: `MAX_ROUTES_PER_PEER`. */
   readonly routeLimit?: number;
 }
 
@@ -54,7 +54,6 @@ export class Speaker {
     this.#self = options.self;
     this.#sessions = new Sessions({
       log: options.log,
-      routeLimit: options.routeLimit ?? MAX_ROUTES_PER_PEER,
       wake: () => this.wake(),
       onDown: (peerId) => this.#stopping.signal.aborted || duties.onSessionDown?.(peerId),
     });
@@ -84,6 +83,10 @@ export class Speaker {
 
   wake(): void {
     this.#work.resolve();
+  }
+
+  suspend(peerId: number): void {
+    this.#sessions.suspend(peerId);
   }
 
   established(): number[] {

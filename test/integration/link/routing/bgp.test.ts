@@ -10,7 +10,7 @@ import { pino } from "pino";
 import { RouteAnnouncer } from "../../../../link/routing/announcer.ts";
 import { RouteCollector } from "../../../../link/routing/collector.ts";
 import { formatPrefix, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
-import { eventually } from "../../../support/api-server.ts";
+import { eventually } from "../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 
 isolateThisProcess();
@@ -167,9 +167,9 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
   test("a Server keeps within the route limit", async (t) => {
     const net = link(t);
     const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
-    const server = await net.server(s, [r], { routeLimit: 1 });
-    const relay = await net.relay(r, [s], { routeLimit: 1 });
-    for (const text of ["10.244.0.1/32", "10.244.0.2/32", "fd12::/64"]) server.announce(delegation(text, 5));
+    const server = await net.server(s, [r], { routeLimit: 2 });
+    const relay = await net.relay(r, [s], { routeLimit: 2 });
+    for (const text of ["10.244.0.1/32", "fd12::/64", "10.244.0.2/32"]) server.announce(delegation(text, 5));
     await relay.has({ "10.244.0.1/32 via 1": 5, "fd12::/64 via 1": 5 });
   });
 
