@@ -1,0 +1,173 @@
+import type { Delegation, Holder } from "../../link/roles/model.ts";
+import { familyOf, type Prefix } from "../../link/wire/address.ts";
+import { PrefixTree } from "./prefix-tree.ts";
+
+/** Long enough for every neighbor entry that names the last holder to expire. */
+export const REST_MS = 60_000;
+/** Past this many ended leases, the oldest is forgotten early. */
+export const MAX_ENDED = 100_000;
+const GENERATION_EPOCH_MS = Date.UTC(2020, 0);
+const MAX_GENERATION = 2 ** 32 - 1;
+
+/** A holder's id means something only together with its Client, so no node can speak for another's. */
+export interface Owner {
+  readonly client: string;
+  readonly holder: Holder;
+}
+
+export interface Lease extends Delegation, Owner {
+  readonly name: string;
+  readonly uid: string;
+  /** Its place in the database's order of writes. */
+  readonly version: bigint;
+  /** `beaten`: an earlier lease has these addresses, or serves this holder's family. Both are for good. */
+  state: "standing" | "beaten" | "released";
+  /** When this Server last granted or confirmed it. */
+  servedAt?: number;
+}
+
+/** Keeps a prefix from being chosen while its lease is on its way to the ledger. */
+export interface Reservation {
+  readonly prefix: Prefix;
+}
+
+export function ownerKey({ client, holder }: Owner): string {
+  return `${holder.id}@${client}`;
+}
+
+/**
+ * What one Server knows of a link's leases, present and lately ended. It does no I/O, and times are
+ * milliseconds since 1970.
+ *
+ * Of two leases that cannot both stand, the one written first wins. Every Server sees the same writes in
+ * the same order, so they agree with no lock.
+ */
+export class Ledger {
+  readonly #leases = new Map<string, Lease>();
+  readonly #byOwner = new Map<string, Lease[]>();
+  readonly #void = new Set<Lease>();
+  /** By uid, oldest first. */
+  readonly #ended = new Map<string, { readonly lease: Lease; readonly since: number }>();
+  readonly #reservedByLength = new Map<number, number>();
+  readonly #taken = new PrefixTree<Lease | Reservation>();
+  readonly #takenOrResting = new PrefixTree<Lease | Reservation>();
+  readonly #history = new PrefixTree<Lease>();
+
+  get(uid: string): Lease | undefined {
+    return this.#leases.get(uid);
+  }
+
+  /** Whether that lease is here, or was lately. */
+  hasSeen(uid: string): boolean {
+    return this.#leases.has(uid) || this.#ended.has(uid);
+  }
+
+  ownedBy(owner: Owner): readonly Lease[] {
+    return this.#byOwner.get(ownerKey(owner)) ?? [];
+  }
+
+  /** The leases that are still in the database but no longer stand. */
+  voided(): Lease[] {
+    return [...this.#void];
+  }
+
+  /** The leases that could not stand beside a lease of this prefix for this owner. */
+  rivals(owner: Owner, prefix: Prefix): Lease[] {
+    const overlapping = this.#taken.overlapping(prefix).filter((taker) => "uid" in taker);
+    const siblings = this.ownedBy(owner).filter(
+      (lease) => familyOf(lease.prefix.address) === familyOf(prefix.address),
+    );
+    return [...new Set([...overlapping, ...siblings])];
+  }
+
+  /** Leases may come in any order, as they do from a list. */
+  add(lease: Lease): void {
+    // A void rival counts too: a Server that starts later may not know that it is void.
+    for (const rival of this.rivals(lease, lease.prefix)) {
+      this.invalidate(rival.version < lease.version ? lease : rival, "beaten");
+    }
+    if (lease.state !== "standing") this.#void.add(lease);
+    this.#leases.set(lease.uid, lease);
+    this.#byOwner.set(ownerKey(lease), [...this.ownedBy(lease), lease]);
+    this.#taken.add(lease);
+    this.#takenOrResting.add(lease);
+  }
+
+  invalidate(lease: Lease, state: "beaten" | "released"): void {
+    if (lease.state !== "standing") return;
+    lease.state = state;
+    if (this.#leases.has(lease.uid)) this.#void.add(lease);
+  }
+
+  remove(lease: Lease, now: number): void {
+    this.#leases.delete(lease.uid);
+    this.#void.delete(lease);
+    const others = this.ownedBy(lease).filter((other) => other !== lease);
+    if (others.length > 0) this.#byOwner.set(ownerKey(lease), others);
+    else this.#byOwner.delete(ownerKey(lease));
+    this.#taken.delete(lease);
+    // A beaten lease was never in use, so it needs no rest.
+    if (lease.state === "beaten") this.#takenOrResting.delete(lease);
+    else this.#history.add(lease);
+    this.#ended.set(lease.uid, { lease, since: now });
+    this.expire(now);
+  }
+
+  /** Ends the rests that are over. */
+  expire(now: number): void {
+    for (const [uid, { lease, since }] of this.#ended) {
+      const crowded = this.#ended.size > MAX_ENDED;
+      if (!crowded && now - since < REST_MS) return;
+      this.#ended.delete(uid);
+      this.#takenOrResting.delete(lease);
+      // A generation must be remembered until the clock has passed it.
+      if (!crowded && lease.generation >= clockGeneration(now)) this.#ended.set(uid, { lease, since: now });
+      else this.#history.delete(lease);
+    }
+  }
+
+  /** Returns the function that ends the reservation. */
+  reserve(prefix: Prefix): () => void {
+    const reservation: Reservation = { prefix };
+    const count = (change: number): unknown =>
+      this.#reservedByLength.set(prefix.length, this.reserved(prefix.length) + change);
+    this.#taken.add(reservation);
+    this.#takenOrResting.add(reservation);
+    count(1);
+    return () => {
+      this.#taken.delete(reservation);
+      this.#takenOrResting.delete(reservation);
+      count(-1);
+    };
+  }
+
+  /** How many prefixes of that length are reserved. */
+  reserved(length: number): number {
+    return this.#reservedByLength.get(length) ?? 0;
+  }
+
+  free(range: Prefix, length: number, resting: "skip" | "use"): Generator<Prefix> {
+    return (resting === "skip" ? this.#takenOrResting : this.#taken).free(range, length);
+  }
+
+  /** The newest of the lately ended leases that had any of these addresses. */
+  predecessor(prefix: Prefix): Lease | undefined {
+    const newestFirst = (a: Lease, b: Lease): number =>
+      b.generation - a.generation || Number(b.version - a.version);
+    return this.#history.overlapping(prefix).sort(newestFirst)[0];
+  }
+
+  /** The lowest generation that outranks every earlier holder of these addresses. */
+  leastGeneration(prefix: Prefix): number {
+    return Math.min((this.predecessor(prefix)?.generation ?? 0) + 1, MAX_GENERATION);
+  }
+
+  /** The clock stands in for the holders that ended before this Server started. */
+  nextGeneration(prefix: Prefix, now: number): number {
+    return Math.max(clockGeneration(now), this.leastGeneration(prefix));
+  }
+}
+
+function clockGeneration(now: number): number {
+  return Math.floor((now - GENERATION_EPOCH_MS) / 1000);
+}

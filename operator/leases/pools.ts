@@ -1,0 +1,129 @@
+/** Which AeroPrefixes a request may draw on, and what to tell the user when none will do. */
+import { findCondition, isTrue, READY } from "../../api/conditions.ts";
+import type { AeroPrefix } from "../../api/kinds.ts";
+import { isTerminating } from "../../api/object.ts";
+import type { LabelSelector } from "../../api/resources/common.ts";
+import { matchesSelector } from "../../api/selectors.ts";
+import { delegationLength, isDelegating } from "../../api/settings.ts";
+import type { Want } from "../../link/roles/model.ts";
+import {
+  covers,
+  type Family,
+  familyLength,
+  familyOf,
+  formatPrefix,
+  fullLength,
+  type Prefix,
+  parsePrefix,
+} from "../../link/wire/address.ts";
+import { ACCEPTED } from "../plan/acceptance.ts";
+import { Refusal } from "./refusal.ts";
+
+/** An AERO address has room for 64 bits of prefix (draft-templin-aerolink-55 §3.3). */
+const LONGEST: Record<Family, number> = { 4: 32, 6: 64 };
+
+export interface Pool {
+  readonly name: string;
+  readonly range: Prefix;
+  /** As people write it. */
+  readonly defaultLength: number;
+  /** Unset: it serves everyone. */
+  readonly selector?: LabelSelector;
+  /** Whether it belongs to the link, which it still does while it waits to be deleted. */
+  readonly accepted: boolean;
+  /** Why it makes no new leases. */
+  readonly closed?: string;
+}
+
+/** The pod's namespace. A node has none. */
+export type Tenant =
+  { readonly name: string; readonly labels?: Readonly<Record<string, string>> } | undefined;
+
+/** A pool that could meet a want, and the length to take from it, in the 128-bit space. */
+export interface Source {
+  readonly pool: Pool;
+  readonly length: number;
+}
+
+/** The sources for one want, in the order to try them. There is at least one. */
+export interface Demand {
+  readonly family: Family;
+  readonly sources: readonly Source[];
+}
+
+export function readPool(resource: AeroPrefix): Pool {
+  const { cidr, namespaceSelector: selector } = resource.spec;
+  const selects = Object.keys(selector?.matchLabels ?? {}).length > 0 || selector?.matchExpressions?.length;
+  const cause = findCondition(resource, READY)?.message ?? "the operator has not accepted it yet";
+  const trouble = isTerminating(resource) ? "is being deleted" : `is not Ready: ${cause}`;
+  return {
+    name: resource.metadata.name,
+    range: parsePrefix(cidr),
+    defaultLength: delegationLength(resource),
+    selector: selects ? selector : undefined,
+    accepted: isTrue(resource, ACCEPTED),
+    closed: isDelegating(resource) ? undefined : trouble,
+  };
+}
+
+/** Nothing if the want can be skipped. Throws a `Refusal` if it can be neither met nor skipped. */
+export function demandFor(
+  pools: readonly Pool[],
+  tenant: Tenant,
+  { family, length }: Want,
+): Demand | undefined {
+  const ofFamily = pools.filter((pool) => familyOf(pool.range.address) === family);
+  const open = ofFamily.filter((pool) => !pool.closed && serves(pool, tenant));
+  const dedicated = open.filter((pool) => pool.selector);
+  const eligible = dedicated.length > 0 ? dedicated : open;
+  if (length === undefined) {
+    const sources = eligible.map((pool) => ({ pool, length: fullLength(family, pool.defaultLength) }));
+    return sources.length > 0 ? { family, sources } : undefined;
+  }
+
+  const cannot = `cannot delegate an IPv${family} /${length}`;
+  if (eligible.length === 0)
+    throw new Refusal(`${cannot}: ${whyNone(ofFamily, tenant, `IPv${family} AeroPrefix`)}`);
+  if (length > LONGEST[family]) {
+    throw new Refusal(`${cannot} from ${describe(eligible)}: the longest possible is /${LONGEST[family]}`);
+  }
+  const fitting = eligible.filter((pool) => familyLength(pool.range) <= length);
+  if (fitting.length === 0) throw new Refusal(`${cannot}: it is larger than ${describe(eligible)}`);
+  return { family, sources: fitting.map((pool) => ({ pool, length: fullLength(family, length) })) };
+}
+
+export function nothingToGrant(pools: readonly Pool[], tenant: Tenant, wants: readonly Want[]): Refusal {
+  const wanted = pools.filter(({ range }) => wants.some(({ family }) => family === familyOf(range.address)));
+  const kind = wants.length === 1 ? `IPv${wants[0]?.family} AeroPrefix` : "AeroPrefix";
+  return new Refusal(`nothing to delegate: ${whyNone(wanted, tenant, kind)}`);
+}
+
+export function exhausted({ sources }: Demand): Refusal {
+  const causes = sources.map(
+    ({ pool, length }) =>
+      `${describe([pool])} is full: it has no free /${familyLength({ ...pool.range, length })}`,
+  );
+  return new Refusal(causes.join("; "));
+}
+
+/** Whether the tenant could have been given this prefix. */
+export function couldHold(pools: readonly Pool[], tenant: Tenant, prefix: Prefix): boolean {
+  return (
+    familyLength(prefix) <= LONGEST[familyOf(prefix.address)] &&
+    pools.some((pool) => pool.accepted && covers(pool.range, prefix) && serves(pool, tenant))
+  );
+}
+
+function serves({ selector }: Pool, tenant: Tenant): boolean {
+  return !selector || (tenant !== undefined && matchesSelector(tenant.labels, selector));
+}
+
+function whyNone(pools: readonly Pool[], tenant: Tenant, kind: string): string {
+  if (pools.length === 0) return `the link has no ${kind}`;
+  const unselected = tenant ? `does not select namespace ${tenant.name}` : "is limited to some namespaces";
+  return pools.map((pool) => `${describe([pool])} ${pool.closed ?? unselected}`).join("; ");
+}
+
+function describe(pools: readonly Pool[]): string {
+  return pools.map(({ name, range }) => `AeroPrefix ${name} (${formatPrefix(range)})`).join(" or ");
+}

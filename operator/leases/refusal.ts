@@ -1,0 +1,7 @@
+/** A final no, whose message is for the user. Any other error means that there is no verdict yet. */
+export class Refusal extends Error {
+  override readonly name = "Refusal";
+}
+
+/** The request is not from the Client that it names, or that Client is not on the link. */
+export class UnknownSender extends Refusal {}

@@ -1,0 +1,54 @@
+/** Finding the lease behind a prefix that a Client says it holds, and making it again if it has vanished. */
+import { formatPrefix, type Prefix, samePrefix } from "../../link/wire/address.ts";
+import type { Admission } from "./admission.ts";
+import type { LeaseDatabase } from "./database.ts";
+import { type Lease, type Ledger, type Owner, ownerKey } from "./ledger.ts";
+import { couldHold } from "./pools.ts";
+import { Refusal } from "./refusal.ts";
+
+export function findStanding(ledger: Ledger, owner: Owner, prefix: Prefix): Lease | undefined {
+  return ledger
+    .ownedBy(owner)
+    .find((lease) => lease.state === "standing" && samePrefix(lease.prefix, prefix));
+}
+
+/** Throws a `Refusal` if the prefix is not the owner's and cannot be again. */
+export async function renew(
+  database: LeaseDatabase,
+  admission: Admission,
+  owner: Owner,
+  prefix: Prefix,
+): Promise<Lease> {
+  const { ledger } = database;
+  if (!findStanding(ledger, owner, prefix)) await database.read(prefix);
+  const held = findStanding(ledger, owner, prefix);
+  if (held) return held;
+
+  const { pools, tenant } = await admission.entitle(owner);
+  if (!couldHold(pools, tenant, prefix)) {
+    throw new Refusal(`${formatPrefix(prefix)} has no lease, and is in no AeroPrefix that serves its holder`);
+  }
+  // Another Server may be restoring it too.
+  if (!findStanding(ledger, owner, prefix)) {
+    await database.claim(owner, { prefix, generation: generationToRestore(ledger, owner, prefix) });
+  }
+  const restored = findStanding(ledger, owner, prefix);
+  if (!restored) throw new Error(`lost the race to restore the lease of ${formatPrefix(prefix)}`);
+  return restored;
+}
+
+function generationToRestore(ledger: Ledger, owner: Owner, prefix: Prefix): number {
+  const text = formatPrefix(prefix);
+  const rivals = ledger.rivals(owner, prefix);
+  const winner = rivals.find(({ state }) => state === "standing");
+  if (winner)
+    throw new Refusal(`${text} is no longer leased to its holder: AeroLease ${winner.name} is in its way`);
+
+  const last = rivals.find((rival) => samePrefix(rival.prefix, prefix)) ?? ledger.predecessor(prefix);
+  const own =
+    last && ownerKey(last) === ownerKey(owner) && samePrefix(last.prefix, prefix) ? last : undefined;
+  // A Renew can be overtaken by its holder's Release.
+  if (own?.state === "released") throw new Refusal(`${text} has been released`);
+  if (rivals.length > 0) throw new Error(`a lease in the way of ${text} has yet to be deleted`);
+  return own?.generation ?? ledger.nextGeneration(prefix, Date.now());
+}

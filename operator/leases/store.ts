@@ -1,0 +1,172 @@
+import type { Logger } from "pino";
+import type { ApiClient } from "../../api/client.ts";
+import { messageOf } from "../../api/errors.ts";
+import type { LeaseAnswer, LeaseStore, Requester, Want } from "../../link/roles/model.ts";
+import { type Family, familyOf, type Prefix } from "../../link/wire/address.ts";
+import { Admission } from "./admission.ts";
+import { allocate } from "./allocation.ts";
+import { LeaseDatabase } from "./database.ts";
+import { Healer } from "./healer.ts";
+import { type Lease, ownerKey } from "./ledger.ts";
+import type { Lane } from "./placement.ts";
+import { Refusal, UnknownSender } from "./refusal.ts";
+import { findStanding, renew } from "./renewal.ts";
+import { type QueueLimits, RequestQueue } from "./request-queue.ts";
+
+/** For requests that need the API server. A renewal that the cache can answer does not queue. */
+const QUEUE_LIMITS: QueueLimits = { running: 16, waiting: 4_096, waitMs: 10_000 };
+const SWEEP_INTERVAL_MS = 2_000;
+
+export interface StoreOptions {
+  readonly api: ApiClient;
+  readonly link: string;
+  readonly log: Logger;
+  /** That lease has left the database for good: stop routing it. */
+  onRevoked(holderId: string, prefix: Prefix): void;
+}
+
+/** What the store needs from the AeroLink. */
+export interface StoreSettings {
+  readonly clientPort: number;
+  readonly lane: Lane;
+}
+
+/** A link's Client database, kept as AeroLeases. Any number of Servers can each run one. */
+export class ApiLeaseStore implements LeaseStore {
+  readonly #options: StoreOptions;
+  readonly #queue = new RequestQueue(QUEUE_LIMITS);
+  readonly #admission: Admission;
+  readonly #database: LeaseDatabase;
+  readonly #healer: Healer;
+  #settings: StoreSettings | undefined;
+  #sweeper: NodeJS.Timeout | undefined;
+  #sweeping = false;
+
+  constructor(options: StoreOptions) {
+    const { api, link, log } = options;
+    this.#options = options;
+    this.#admission = new Admission(api, link, log);
+    this.#database = new LeaseDatabase({ api, link, log, onEnded: (lease) => this.#healer.ended(lease) });
+    this.#healer = new Healer({
+      ledger: this.#database.ledger,
+      log,
+      restore: (lease) =>
+        this.#queue.run(ownerKey(lease), async () => {
+          await this.#admission.readClient(lease.client);
+          return renew(this.#database, this.#admission, lease, lease.prefix);
+        }),
+      onRevoked: ({ holder, prefix }) => options.onRevoked(holder.id, prefix),
+    });
+  }
+
+  /** Resolves once the caches are synced, however long that takes. */
+  async start(): Promise<void> {
+    this.#sweeper = setInterval(() => this.#sweep(), SWEEP_INTERVAL_MS);
+    await Promise.all(Object.values(this.#caches).map((cache) => cache.start()));
+  }
+
+  async stop(): Promise<void> {
+    clearInterval(this.#sweeper);
+    await Promise.all(Object.values(this.#caches).map((cache) => cache.stop()));
+  }
+
+  configure(settings: StoreSettings): void {
+    this.#settings = settings;
+  }
+
+  /** An outage after the first sync is no reason: renewals go on from the cache. */
+  whyNotReady(): string | undefined {
+    const [kind, cache] = Object.entries(this.#caches).find(([, { synced }]) => !synced) ?? [];
+    return cache && `waiting for the list of ${kind}${cache.failure ? `: ${cache.failure}` : ""}`;
+  }
+
+  allocate(requester: Requester, wants: readonly Want[]): Promise<LeaseAnswer> {
+    return this.#answer(requester, "refused", async ({ lane }) => {
+      checkFamilies(wants.map(({ family }) => family));
+      const entitlement = await this.#admission.entitle(requester);
+      return allocate(this.#database, { ...entitlement, owner: requester, wants, lane });
+    });
+  }
+
+  async confirm(requester: Requester, prefixes: readonly Prefix[]): Promise<LeaseAnswer> {
+    if (this.#settings && this.#admission.recognizes(requester, this.#settings.clientPort)) {
+      const cached = prefixes.map((prefix) => findStanding(this.#database.ledger, requester, prefix));
+      if (cached.every((lease) => lease !== undefined)) return grant(cached);
+    }
+    return this.#answer(requester, "unavailable", async () => {
+      checkFamilies(prefixes.map(({ address }) => familyOf(address)));
+      const leases: Lease[] = [];
+      for (const prefix of prefixes)
+        leases.push(await renew(this.#database, this.#admission, requester, prefix));
+      return leases;
+    });
+  }
+
+  release(requester: Requester): Promise<LeaseAnswer> {
+    return this.#answer(requester, "unavailable", async () => {
+      this.#healer.release(requester);
+      // Leases that another Server has only just granted may not be in the cache yet.
+      const cached = this.#database.ledger.ownedBy(requester);
+      const familiar = cached.some(({ servedAt }) => servedAt !== undefined);
+      for (const lease of cached) lease.servedAt = undefined; // Not to be healed, even if the rest fails.
+      const leases = familiar ? cached : await this.#database.search(requester);
+      await Promise.all(leases.map((lease) => this.#database.discard(lease)));
+      return [];
+    });
+  }
+
+  get #caches(): Record<string, LeaseDatabase["cache"] | Admission["clients" | "prefixes"]> {
+    const { clients, prefixes } = this.#admission;
+    return { AeroClients: clients, AeroPrefixes: prefixes, AeroLeases: this.#database.cache };
+  }
+
+  /**
+   * An AeroClient can be missing or out of date for a moment. Refusing a renewal for that would cost a
+   * running pod its prefixes, so each caller says what an unknown sender is told.
+   */
+  async #answer(
+    requester: Requester,
+    toUnknownSender: "refused" | "unavailable",
+    work: (settings: StoreSettings) => Promise<Lease[]>,
+  ): Promise<LeaseAnswer> {
+    const settings = this.#settings;
+    const notReady = this.whyNotReady();
+    if (notReady || !settings)
+      return { kind: "unavailable", message: notReady ?? "waiting for the AeroLink" };
+    try {
+      return await this.#queue.run(ownerKey(requester), async () => {
+        await this.#admission.checkSender(requester, settings.clientPort);
+        return grant(await work(settings));
+      });
+    } catch (error) {
+      if (error instanceof UnknownSender) return { kind: toUnknownSender, message: error.message };
+      return { kind: error instanceof Refusal ? "refused" : "unavailable", message: messageOf(error) };
+    }
+  }
+
+  /** Finishes what a Server that crashed, or an outage, left half done. */
+  async #sweep(): Promise<void> {
+    const { ledger } = this.#database;
+    ledger.expire(Date.now());
+    this.#healer.retry();
+    if (this.#sweeping) return;
+    this.#sweeping = true;
+    for (const lease of ledger.voided()) {
+      await this.#database.discard(lease).catch((error: unknown) => {
+        this.#options.log.warn({ lease: lease.name, cause: messageOf(error) }, "cannot delete a void lease");
+      });
+    }
+    this.#sweeping = false;
+  }
+}
+
+function checkFamilies(families: readonly Family[]): void {
+  if (families.length === 0) throw new Refusal("the request asks for no prefix");
+  if (new Set(families).size < families.length)
+    throw new Refusal("a holder can have one prefix of each family");
+}
+
+function grant(leases: readonly Lease[]): LeaseAnswer {
+  for (const lease of leases) lease.servedAt = Date.now();
+  return { kind: "granted", delegations: leases.map(({ prefix, generation }) => ({ prefix, generation })) };
+}

@@ -1,0 +1,362 @@
+import assert from "node:assert/strict";
+import { randomBytes } from "node:crypto";
+import { after, before, test } from "node:test";
+import { pino } from "pino";
+import { ApiClient } from "../../../api/client.ts";
+import { inCluster } from "../../../api/connection.ts";
+import { AERO_CLIENTS, AERO_LEASES, AERO_PREFIXES, NAMESPACES, PODS } from "../../../api/kinds.ts";
+import { leaseName } from "../../../api/names.ts";
+import { covers, formatPrefix, overlaps, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { ApiLeaseStore } from "../../../operator/leases/store.ts";
+import { ApiServer } from "../../support/api-server.ts";
+import { eventually } from "../../support/eventually.ts";
+
+const log = pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" });
+const BOTH = [{ family: 4 }, { family: 6 }];
+const ADDRESSES = { n1: "192.0.2.1", n2: "192.0.2.2" };
+let cluster: ApiServer;
+let serial = 0;
+
+before(async () => {
+  cluster = await ApiServer.start();
+});
+after(() => cluster.stop());
+
+/** A link of its own with two nodes and two Servers. A pool is a CIDR, or an AeroPrefix's spec. */
+async function link(t, ...pools) {
+  const { admin } = cluster;
+  const name = `link${++serial}`;
+  for (const [index, pool] of pools.entries()) {
+    const spec = { link: name, ...(typeof pool === "string" ? { cidr: pool } : pool) };
+    const { metadata } = await admin.create(AERO_PREFIXES, { metadata: { name: `${name}-${index}` }, spec });
+    const conditions = ["Ready", "Accepted"].map((type) => ({
+      type,
+      status: "True",
+      reason: type,
+      message: type,
+      lastTransitionTime: metadata.creationTimestamp,
+    }));
+    await admin.patch(AERO_PREFIXES, metadata.name, { status: { conditions } }, "status");
+  }
+  const join = (node, address) =>
+    admin.create(AERO_CLIENTS, {
+      metadata: { name: `${node}.${name}` },
+      spec: { link: name, node, addresses: [address] },
+    });
+  for (const [node, address] of Object.entries(ADDRESSES)) await join(node, address);
+
+  async function server(index) {
+    const api = new ApiClient(inCluster(cluster.env), { manager: "server" });
+    const writes = ["create", "patch", "delete"].map((verb) => t.mock.method(api, verb).mock);
+    // While `gate` is pending, the watches deliver nothing.
+    const lag = { gate: undefined };
+    const watch = api.watch.bind(api);
+    api.watch = async function* (...args) {
+      for await (const event of watch(...args)) {
+        await lag.gate;
+        yield event;
+      }
+    };
+    const revoked = [];
+    const store = new ApiLeaseStore({
+      api,
+      link: name,
+      log,
+      onRevoked: (_, prefix) => revoked.push(formatPrefix(prefix)),
+    });
+    t.after(() => store.stop().then(() => api.close()));
+    store.configure({ clientPort: 8061, lane: { index, count: 2 } });
+    await store.start();
+    const freeze = () => {
+      const { promise, resolve } = Promise.withResolvers();
+      lag.gate = promise;
+      t.signal.addEventListener("abort", resolve);
+      return resolve;
+    };
+    return Object.assign(store, {
+      api,
+      revoked,
+      freeze,
+      creates: writes[0],
+      writes: () => writes.map((w) => w.callCount()),
+    });
+  }
+  const leases = () => admin.list(AERO_LEASES, { fieldSelector: `spec.link=${name}` });
+  const stored = async () => (await leases()).map(({ spec }) => spec.prefix).sort();
+  const plant = (text, { client, holder }, onLink = name) =>
+    admin.create(AERO_LEASES, {
+      metadata: { name: leaseName(parsePrefix(text)) },
+      spec: { link: onLink, prefix: text, client, holder: holder.id, pod: holder.pod, generation: 1 },
+    });
+  return { name, a: await server(0), b: await server(1), server, join, leases, stored, plant };
+}
+
+function node(client = "n1", address = ADDRESSES[client]) {
+  return {
+    client,
+    from: { address: parseAddress(address), port: 8061 },
+    holder: { id: randomBytes(16).toString("hex") },
+  };
+}
+
+async function pod({ namespace = "default", annotations } = {}) {
+  const { metadata } = await cluster.admin.create(PODS, {
+    metadata: { namespace, name: `pod${++serial}`, annotations },
+    spec: { nodeName: "n1", containers: [{ name: "main", image: "none" }] },
+  });
+  const requester = node();
+  return {
+    ...requester,
+    holder: { ...requester.holder, pod: { namespace, name: metadata.name, uid: metadata.uid } },
+  };
+}
+
+const pods = (count) => Promise.all(Array.from({ length: count }, () => pod()));
+
+function granted(answer) {
+  assert.equal(answer.kind, "granted", answer.message);
+  return answer.delegations.map(({ prefix }) => prefix);
+}
+
+const texts = (answer) => granted(answer).map(formatPrefix);
+
+function declined(answer, kind, cause) {
+  assert.equal(answer.kind, kind, answer.message);
+  assert.match(answer.message, cause);
+}
+
+function assertDisjoint(prefixes) {
+  for (const [index, one] of prefixes.entries()) {
+    assert.ok(
+      !prefixes.slice(0, index).some((other) => overlaps(one, other)),
+      `${formatPrefix(one)} overlaps`,
+    );
+  }
+}
+
+test("a holder gets the same leases from any Server, renews with no write, and releases them", async (t) => {
+  const { a, b, stored } = await link(t, "10.1.0.0/16", "fd00:1::/40");
+  const web = await pod();
+  const answer = await a.allocate(web, BOTH);
+  assert.deepEqual(texts(answer), ["10.1.0.1/32", "fd00:1::/64"]);
+  assert.deepEqual(await b.confirm(web, granted(answer)), answer);
+  assert.deepEqual(await b.allocate(web, BOTH), answer);
+  assert.deepEqual(b.writes(), [0, 0, 0]);
+
+  for (const server of [a, a, b]) assert.deepEqual(texts(await server.release(web)), []);
+  assert.deepEqual(await stored(), []);
+  await eventually(() => assert.deepEqual(b.revoked.toSorted(), texts(answer)));
+  declined(await b.confirm(web, granted(answer)), "refused", /has been released/);
+  assert.deepEqual(texts(await b.allocate(await pod(), BOTH)), ["10.1.0.2/32", "fd00:1:0:1::/64"]);
+});
+
+test("100 pods at once get disjoint, packed prefixes from two Servers, with few conflicts", async (t) => {
+  const { a, b, stored } = await link(t, "10.2.0.0/16", "fd00:2::/40");
+  const requesters = await pods(100);
+  const answers = await Promise.all(requesters.map((one, n) => [a, b][n % 2].allocate(one, BOTH)));
+  const prefixes = answers.flatMap(granted);
+  assertDisjoint(prefixes);
+  assert.deepEqual(await stored(), prefixes.map(formatPrefix).sort());
+  const packed = ["10.2.0.0/24", "fd00:2::/56"].map(parsePrefix);
+  assert.ok(prefixes.every((prefix) => packed.some((range) => covers(range, prefix))));
+  const conflicts = a.creates.callCount() + b.creates.callCount() - 200;
+  t.diagnostic(`${conflicts} conflicts`);
+  assert.ok(conflicts < 50, `${conflicts} conflicts`);
+
+  await Promise.all(requesters.flatMap((one) => [a, b].map((server) => server.release(one).then(granted))));
+  assert.deepEqual(await stored(), []);
+});
+
+test("mixed lengths asked for at once do not overlap", async (t) => {
+  const { a, b, stored } = await link(t, "10.3.0.0/16");
+  const asks = Array.from({ length: 40 }, (_, n) =>
+    [a, b][n % 2].allocate(node(), [{ family: 4, length: [32, 28, 30, 26, 32][n % 5] }]),
+  );
+  const prefixes = (await Promise.all(asks)).flatMap(granted);
+  assertDisjoint(prefixes);
+  assert.deepEqual(await stored(), prefixes.map(formatPrefix).sort());
+});
+
+test("one holder asked for at two Servers at once ends with one lease of each family", async (t) => {
+  const { a, b, stored } = await link(t, "10.4.0.0/16", "fd00:4::/40");
+  const asks = (await pods(20)).map((one) => Promise.all([a, b].map((server) => server.allocate(one, BOTH))));
+  const pairs = await Promise.all(asks);
+  for (const [fromA, fromB] of pairs) assert.deepEqual(fromA, fromB);
+  const expected = pairs.flatMap(([answer]) => texts(answer)).sort();
+  assert.deepEqual(await stored(), expected);
+});
+
+test("a Server whose watch is behind backs off from an earlier lease", async (t) => {
+  const { a, b, stored } = await link(t, "10.5.0.0/24");
+  const thaw = b.freeze();
+  granted(await a.allocate(node(), BOTH));
+  const answer = b.allocate(node(), [{ family: 4, length: 28 }]);
+  await eventually(() => assert.ok(b.creates.callCount() > 0));
+  await b.creates.calls[0].result;
+  thaw();
+  const [block] = texts(await answer);
+  assert.deepEqual(await stored(), ["10.5.0.0/32", block]);
+  assert.notEqual(block, "10.5.0.0/28");
+});
+
+test("a Server whose watch is behind neither repeats a generation nor grants a released lease", async (t) => {
+  const { a, b, leases } = await link(t, "10.6.0.0/32");
+  const holder = node();
+  const first = await b.allocate(holder, BOTH);
+  const thaw = b.freeze();
+  await a.release(holder);
+  const second = await a.allocate(holder, BOTH);
+  await a.release(holder);
+  const asked = b.allocate(holder, BOTH);
+  setTimeout(thaw, 100);
+  const [x, y, z] = [first, second, await asked].map((answer) => answer.delegations[0].generation);
+  assert.ok(x < y && y < z, `${x}, ${y}, ${z}`);
+  assert.deepEqual(
+    (await leases()).map(({ spec }) => spec.generation),
+    [z],
+  );
+});
+
+test("a late release leaves the next holder of the same prefix alone", async (t) => {
+  const { a, b, leases } = await link(t, "10.17.0.0/32");
+  const [first, next] = [node(), node()];
+  granted(await b.allocate(first, BOTH));
+  const thaw = b.freeze();
+  await a.release(first);
+  granted(await a.allocate(next, BOTH));
+  const before = await leases();
+  const late = b.release(first);
+  setTimeout(thaw, 100);
+  granted(await late);
+  assert.deepEqual(await leases(), before);
+});
+
+test("the lease of a loser that crashed is never confirmed, and is deleted", async (t) => {
+  const { a, b, server, plant, stored } = await link(t, "10.7.0.0/24");
+  await Promise.all([a.stop(), b.stop()]);
+  const [winner, loser] = [node(), node()];
+  await plant("10.7.0.5/32", winner);
+  await plant("10.7.0.0/28", loser);
+  const restarted = await server(0);
+  declined(await restarted.confirm(loser, [parsePrefix("10.7.0.0/28")]), "refused", /AeroLease 10.7.0.5-32/);
+  await eventually(async () => assert.deepEqual(await stored(), ["10.7.0.5/32"]));
+  granted(await restarted.confirm(winner, [parsePrefix("10.7.0.5/32")]));
+});
+
+test("a full pool is named, and the other family is not kept", async (t) => {
+  const { name, a, b, stored } = await link(t, "10.8.0.0/30", "fd00:8::/40");
+  const answers = await Promise.all(
+    Array.from({ length: 8 }, (_, n) => [a, b][n % 2].allocate(node(), BOTH)),
+  );
+  const { granted: lucky, refused } = Object.groupBy(answers, ({ kind }) => kind);
+  assert.deepEqual([lucky.length, refused.length], [4, 4]);
+  for (const answer of refused)
+    declined(answer, "refused", new RegExp(`AeroPrefix ${name}-0 \\(10.8.0.0/30\\) is full`));
+  assert.deepEqual(await stored(), lucky.flatMap(texts).sort());
+});
+
+test("a namespace's own pool does not spill into the shared one", async (t) => {
+  await cluster.admin.create(NAMESPACES, { metadata: { name: "shop", labels: { tier: "gold" } } });
+  const { a } = await link(t, "10.9.0.0/24", {
+    cidr: "10.9.1.0/32",
+    namespaceSelector: { matchLabels: { tier: "gold" } },
+  });
+  assert.deepEqual(texts(await a.allocate(await pod({ namespace: "shop" }), BOTH)), ["10.9.1.0/32"]);
+  declined(await a.allocate(await pod({ namespace: "shop" }), BOTH), "refused", /10.9.1.0\/32\) is full/);
+  assert.deepEqual(texts(await a.allocate(await pod(), BOTH)), ["10.9.0.0/32"]);
+});
+
+test("only a pod's own node, at its own address, is served", async (t) => {
+  const { a, stored } = await link(t, "10.10.0.0/24");
+  const web = await pod();
+  const naming = (fields) => ({ ...web, holder: { ...web.holder, pod: { ...web.holder.pod, ...fields } } });
+  const elsewhere = { ...web, from: node("n2").from };
+  for (const [requester, cause] of [
+    [node("n3", "192.0.2.3"), /node n3 has no AeroClient/],
+    [elsewhere, /came from 192.0.2.2:8061, but AeroClient n1\..* is at 192.0.2.1/],
+    [{ ...web, from: { ...web.from, port: 9 } }, /port 8061/],
+    [{ ...elsewhere, client: "n2" }, /is not scheduled on node n2/],
+    [naming({ uid: "other" }), /has been replaced/],
+    [naming({ name: "absent" }), /default\/absent does not exist/],
+    [naming({ namespace: ".." }), /is not a Kubernetes name/],
+    [{ ...web, holder: { id: "x,spec.link=y" } }, /32 lower-case hex digits/],
+  ]) {
+    declined(await a.allocate(requester, BOTH), "refused", cause);
+  }
+  const prefixes = granted(await a.allocate(web, BOTH));
+  declined(await a.confirm(elsewhere, prefixes), "unavailable", /came from/);
+  declined(await a.release(elsewhere), "unavailable", /came from/);
+  declined(await a.confirm(node("n2"), prefixes), "refused", /no longer leased/);
+  await a.release({ ...elsewhere, client: "n2" });
+  assert.deepEqual(await stored(), ["10.10.0.0/32"]);
+});
+
+test("a static pod is known by the uid that its kubelet gave it", async (t) => {
+  const { a } = await link(t, "10.11.0.0/24");
+  const mirror = await pod({ annotations: { "kubernetes.io/config.mirror": "abc123" } });
+  mirror.holder.pod.uid = "abc123";
+  assert.deepEqual(texts(await a.allocate(mirror, BOTH)), ["10.11.0.0/32"]);
+});
+
+test("a Client that the cache has not seen yet is looked up", async (t) => {
+  const { a, join } = await link(t, "10.12.0.0/24");
+  const thaw = a.freeze();
+  await join("n3", "192.0.2.3");
+  const answer = await a.release(node("n3", "192.0.2.3"));
+  thaw();
+  assert.deepEqual(texts(answer), []);
+});
+
+test("a lease left over from another link is passed by", async (t) => {
+  const { a, plant } = await link(t, "10.13.0.0/31");
+  await plant("10.13.0.0/32", node(), "former");
+  assert.deepEqual(texts(await a.allocate(node(), BOTH)), ["10.13.0.1/32"]);
+});
+
+test("leases deleted under a running pod come back as they were; once the pod is gone they are revoked", async (t) => {
+  const { name, a, b, leases } = await link(t, "10.14.0.0/24", "fd00:14::/40");
+  const web = await pod();
+  const answer = await a.allocate(web, BOTH);
+  await b.confirm(web, granted(answer));
+  const specs = async () => (await leases()).map(({ spec }) => spec);
+  const original = await specs();
+  const wipe = () =>
+    cluster.kubectl(["delete", "aeroleases", "--wait=false", "-l", `aerolink.dev/link=${name}`]);
+  for (let round = 0; round < 2; round++) {
+    await wipe();
+    await eventually(async () => assert.deepEqual(await specs(), original));
+  }
+  assert.deepEqual([a.revoked, b.revoked], [[], []]);
+
+  await cluster.admin.patch(PODS, web.holder.pod, { status: { phase: "Succeeded" } }, "status");
+  await wipe();
+  for (const { revoked } of [a, b])
+    await eventually(() => assert.deepEqual(revoked.toSorted(), texts(answer)));
+  assert.deepEqual(await specs(), []);
+});
+
+test("a renewal restores a lease that vanished while no Server ran", async (t) => {
+  const { a, stored } = await link(t, "10.15.0.0/24");
+  assert.deepEqual(texts(await a.confirm(await pod(), [parsePrefix("10.15.0.7/32")])), ["10.15.0.7/32"]);
+  declined(
+    await a.confirm(await pod(), [parsePrefix("10.15.0.0/28")]),
+    "refused",
+    /10.15.0.7-32 is in its way/,
+  );
+  declined(await a.confirm(await pod(), [parsePrefix("10.99.0.1/32")]), "refused", /in no AeroPrefix/);
+  assert.deepEqual(await stored(), ["10.15.0.7/32"]);
+});
+
+test("in an API outage renewals go on, nothing is refused, and work resumes afterwards", async (t) => {
+  const { a } = await link(t, "10.16.0.0/24");
+  const [old, fresh] = await pods(2);
+  const answer = await a.allocate(old, BOTH);
+  await cluster.outage(async () => {
+    assert.deepEqual(await a.confirm(old, granted(answer)), answer);
+    declined(await a.confirm(fresh, [parsePrefix("10.16.0.9/32")]), "unavailable", /./);
+    declined(await a.allocate(fresh, BOTH), "unavailable", /./);
+    declined(await a.release(old), "unavailable", /./);
+  });
+  await eventually(async () => assert.deepEqual(texts(await a.allocate(fresh, BOTH)), ["10.16.0.1/32"]));
+  assert.deepEqual(a.revoked, []);
+});
