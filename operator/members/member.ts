@@ -1,0 +1,157 @@
+import type { Logger } from "pino";
+import { collectDefaultMetrics, Registry } from "prom-client";
+import type { ApiClient } from "../../api/client.ts";
+import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
+import { linkSettings, type MemberSettings, type ResolvedLink } from "../../api/settings.ts";
+import { WatchCache } from "../../api/watch-cache.ts";
+import type { LinkSettings } from "../../link/roles/model.ts";
+import { serveMonitoring } from "../../link/runtime/monitoring.ts";
+import type { Address } from "../../link/wire/address.ts";
+
+export interface MemberContext {
+  readonly name: "server" | "relay";
+  readonly api: ApiClient;
+  readonly link: string;
+  readonly node: string;
+  readonly runDir: string;
+  readonly log: Logger;
+}
+
+interface StationConfig {
+  readonly settings: LinkSettings;
+  readonly addresses: readonly Address[];
+  readonly fastPath: boolean;
+}
+
+interface Station {
+  configure(config: StationConfig): void;
+  whyNotReady(): string | undefined;
+  stop(): Promise<void>;
+}
+
+interface StationStart extends Pick<MemberContext, "link" | "runDir" | "log"> {
+  readonly registry: Registry;
+  readonly id: number;
+  readonly port: number;
+  readonly config: StationConfig;
+}
+
+/** What a Server does differently from a Relay. */
+export interface Role {
+  startStation(options: StationStart): Promise<Station>;
+  /** Something that must be up before the station starts, and outlives each station. */
+  readonly support?: {
+    start(): Promise<void>;
+    configure(settings: ResolvedLink, self: MemberSettings): void;
+    whyNotReady(): string | undefined;
+    stop(): Promise<void>;
+  };
+}
+
+/** Keeps a Server's or a Relay's station in step with its AeroLink. */
+export class LinkMember {
+  readonly #context: MemberContext;
+  readonly #role: Role;
+  readonly #links: WatchCache<AeroLink>;
+  readonly #registry = new Registry();
+  #work = Promise.withResolvers<void>();
+  #monitoring: { readonly port: number; close(): void } | undefined;
+  #running: { readonly station: Station; readonly id: number; readonly port: number } | undefined;
+
+  constructor(context: MemberContext, role: Role) {
+    const { api, link, log } = context;
+    this.#context = context;
+    this.#role = role;
+    collectDefaultMetrics({ register: this.#registry });
+    this.#links = new WatchCache(api, AERO_LINKS, { log, fieldSelector: `metadata.name=${link}` });
+  }
+
+  /** Runs until the signal, through any API outage. Rejects if a port or the station cannot be had. */
+  async run(signal: AbortSignal): Promise<void> {
+    const wake = (): void => this.#work.resolve();
+    signal.addEventListener("abort", wake);
+    this.#links.onChange(wake);
+    void this.#links.start().then(wake);
+    void this.#role.support?.start().then(wake);
+    try {
+      while (!signal.aborted) {
+        this.#work = Promise.withResolvers();
+        await this.#reconcile();
+        await this.#work.promise;
+      }
+    } finally {
+      this.#monitoring?.close();
+      await Promise.all([this.#stopStation(), this.#links.stop(), this.#role.support?.stop()]);
+    }
+  }
+
+  async #reconcile(): Promise<void> {
+    const { name, link, runDir, log } = this.#context;
+    const { support } = this.#role;
+    const { settings, self } = this.#place();
+    if (settings) await this.#monitor(settings.ports[`${name}Monitoring`]);
+    // A station takes its id and port once.
+    if (self?.id !== this.#running?.id || self?.port !== this.#running?.port) await this.#stopStation();
+    if (settings && self) support?.configure(settings, self);
+    if (!settings || !self || support?.whyNotReady()) {
+      if (this.#links.synced) log.info(this.#whyNotReady());
+      return;
+    }
+
+    const config = { settings, addresses: self.addresses, fastPath: settings.fastPath };
+    if (this.#running) {
+      this.#running.station.configure(config);
+      return;
+    }
+    const { id, port } = self;
+    const station = await this.#role.startStation({
+      link,
+      runDir,
+      log,
+      registry: this.#registry,
+      id,
+      port,
+      config,
+    });
+    this.#running = { station, id, port };
+    log.info({ id, port }, "joined the link");
+  }
+
+  #place(): { settings?: ResolvedLink; self?: MemberSettings } {
+    const link = this.#links.get(this.#context.link);
+    const settings = link && linkSettings(link);
+    return {
+      settings,
+      self: settings?.[`${this.#context.name}s`].find(({ node }) => node === this.#context.node),
+    };
+  }
+
+  #whyNotReady(): string | undefined {
+    const { name, link, node } = this.#context;
+    if (this.#running) return this.#running.station.whyNotReady();
+    if (!this.#links.get(link)) return `AeroLink ${link} does not exist`;
+    if (!this.#place().self)
+      return `waiting for node ${node} to appear in status.${name}s of AeroLink ${link}`;
+    return this.#role.support?.whyNotReady() ?? "starting";
+  }
+
+  async #monitor(port: number): Promise<void> {
+    if (this.#monitoring?.port === port) return;
+    this.#monitoring?.close();
+    const registry = this.#registry;
+    const server = await serveMonitoring({ port, registry, whyNotReady: () => this.#whyNotReady() });
+    this.#monitoring = { port, close: () => server.close().closeAllConnections() };
+  }
+
+  async #stopStation(): Promise<void> {
+    const running = this.#running;
+    if (!running) return;
+    this.#running = undefined;
+    await running.station.stop();
+    // The next station registers the same metrics.
+    for (const { name } of this.#registry.getMetricsAsArray()) {
+      if (name.startsWith("aerolink_")) this.#registry.removeSingleMetric(name);
+    }
+    this.#context.log.info({ id: running.id }, "left the link");
+  }
+}

@@ -1,0 +1,120 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import { createServer } from "node:net";
+import { after, before, test } from "node:test";
+import { pino } from "pino";
+import { Counter } from "prom-client";
+import { AERO_LINKS } from "../../../api/kinds.ts";
+import { LinkMember } from "../../../operator/members/member.ts";
+import { ApiServer } from "../../support/api-server.ts";
+import { eventually } from "../../support/eventually.ts";
+import { isolateThisProcess } from "../../support/network-namespace.ts";
+
+isolateThisProcess();
+
+const ENTRY = { id: 7, node: "n1", addresses: ["127.0.0.1"] };
+let cluster: ApiServer;
+let serial = 0;
+
+before(async () => {
+  cluster = await ApiServer.start();
+});
+after(() => cluster.stop());
+
+async function createLink(status) {
+  const name = `link${++serial}`;
+  const patch = (change) => cluster.admin.patch(AERO_LINKS, name, change, change.status && "status");
+  await cluster.admin.create(AERO_LINKS, { metadata: { name }, spec: {} });
+  await patch({ status });
+  return { name, patch };
+}
+
+/** A Relay whose stations only record what they are told. */
+function runRelay(t, link, support) {
+  const stations = [];
+  async function startStation({ id, port, config, registry }) {
+    new Counter({ name: "aerolink_packets_total", help: "Packets.", registers: [registry] });
+    const station = {
+      state: { id, port, mtu: config.settings.mtu, stopped: false },
+      configure: ({ settings }) => Object.assign(station.state, { mtu: settings.mtu }),
+      whyNotReady: () => station.trouble,
+      stop: async () => Object.assign(station.state, { stopped: true }),
+    };
+    stations.push(station);
+    return station;
+  }
+  const context = {
+    name: "relay",
+    api: cluster.admin,
+    link,
+    node: "n1",
+    runDir: "",
+    log: pino({ level: "silent" }),
+  };
+  const stopping = new AbortController();
+  const done = new LinkMember(context, { startStation, support }).run(stopping.signal);
+  t.after(() => stopping.abort());
+  const have = (...states) =>
+    eventually(() =>
+      assert.deepEqual(
+        stations.map(({ state }) => state),
+        states,
+      ),
+    );
+  return { stations, have, done, stop: () => stopping.abort() };
+}
+
+function readiness(port, expected) {
+  return eventually(async () => {
+    const answer = await fetch(`http://127.0.0.1:${port}/readyz`);
+    assert.match(`${answer.status} ${await answer.text()}`, expected);
+  });
+}
+
+test("a member says what it waits for, and is ready when its station is", async (t) => {
+  const link = await createLink({ port: 8060 });
+  const synced = Promise.withResolvers();
+  let waiting = "waiting for a list";
+  const support = { start: () => synced.promise, configure() {}, whyNotReady: () => waiting, stop() {} };
+  const relay = runRelay(t, link.name, support);
+  await readiness(8064, /^503 waiting for node n1 to appear in status.relays/);
+  await link.patch({ status: { relays: [ENTRY] } });
+  await readiness(8064, /^503 waiting for a list/);
+  await relay.have();
+
+  waiting = undefined;
+  synced.resolve();
+  await readiness(8064, /^200/);
+  relay.stations[0].trouble = "no Server answers";
+  await readiness(8064, /^503 no Server answers/);
+
+  relay.stop();
+  await relay.done;
+  await relay.have({ id: 7, port: 8062, mtu: 1500, stopped: true });
+  await assert.rejects(fetch("http://127.0.0.1:8064/healthz"));
+});
+
+test("settings reach the running station across an API outage, and a new port replaces it", async (t) => {
+  const link = await createLink({ port: 8070, relays: [ENTRY] });
+  const relay = runRelay(t, link.name);
+  await readiness(8074, /^200/);
+  await cluster.outage(() => readiness(8074, /^200/));
+  await link.patch({ spec: { mtu: 9000 } });
+  const first = { id: 7, port: 8072, mtu: 9000, stopped: false };
+  await relay.have(first);
+
+  await link.patch({ status: { port: 8080 } });
+  await relay.have({ ...first, stopped: true }, { ...first, port: 8082 });
+  await readiness(8084, /^200/);
+  await cluster.admin.delete(AERO_LINKS, link.name);
+  await readiness(8084, /^503 AeroLink .* does not exist/);
+  await relay.have({ ...first, stopped: true }, { ...first, port: 8082, stopped: true });
+});
+
+test("a monitoring port that is taken is fatal", async (t) => {
+  const squatter = createServer().listen(8094);
+  t.after(() => squatter.close());
+  await once(squatter, "listening");
+  const link = await createLink({ port: 8090, relays: [ENTRY] });
+  await assert.rejects(runRelay(t, link.name).done, /address already in use .*8094/);
+});
