@@ -26,7 +26,7 @@ export interface Native {
   /** Returns the length of the next frame, or -1 if there is none. */
   tapRead(fd: number, frame: Buffer): number;
 
-  /** The `meta` buffers have the layout of `DATAGRAM_META` in underlay.ts. */
+  /** The `meta` buffers are a `struct meta` of native/udp.c. */
   udpOpen(family: 4 | 6, port: number): number;
   /** Returns the length of the next datagram, or -1 if there is none. */
   udpReceive(fd: number, payload: Buffer, meta: Buffer): number;

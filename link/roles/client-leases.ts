@@ -68,7 +68,7 @@ export class ClientLeases {
   }
 
   restore(holder: Holder, delegations: readonly Delegation[]): void {
-    this.#leases.set(holder.id, { holder, delegations, bindings: new Map() });
+    this.#leases.set(holder.id, newLease(holder, delegations));
   }
 
   /** Ends in one `answer` effect. */
@@ -85,7 +85,7 @@ export class ClientLeases {
       });
     }
 
-    const lease: Lease = { holder, delegations: [], bindings: new Map() };
+    const lease = newLease(holder, []);
     this.#leases.set(holder.id, lease);
     lease.request = this.#exchanges.begin({
       holder,
@@ -110,9 +110,9 @@ export class ClientLeases {
     });
   }
 
+  /** A holder that is not known here is released too: a crash may have lost all record of its grant. */
   release(holderId: string): void {
-    const lease = this.#leases.get(holderId);
-    if (!lease) return;
+    const lease = this.#leases.get(holderId) ?? newLease({ id: holderId }, []);
     const { holder } = lease;
     const associations = prefixAssociations(this.prefixes(holderId));
     this.#end(lease);
@@ -235,6 +235,10 @@ export class ClientLeases {
     for (const server of lease.bindings.keys()) this.#unbind(lease, server);
     this.#leases.delete(lease.holder.id);
   }
+}
+
+function newLease(holder: Holder, delegations: readonly Delegation[]): Lease {
+  return { holder, delegations, bindings: new Map() };
 }
 
 function isGranted(lease: Lease): boolean {

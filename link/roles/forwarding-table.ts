@@ -161,6 +161,10 @@ export class ForwardingTable {
     return this.#routes.get(prefix)?.route;
   }
 
+  get routeCount(): number {
+    return this.#routes.size;
+  }
+
   routes(): Route[] {
     return Array.from(this.#routes.values(), ({ route }) => route);
   }

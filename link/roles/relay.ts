@@ -35,10 +35,6 @@ export class Relay extends Role {
     this.#servers = new MemberSet(this.context, this.monitor, String(options.id));
   }
 
-  get routeCount(): number {
-    return this.#offers.size;
-  }
-
   /** A Server announced a prefix, or with no generation, withdrew it. */
   route(now: Millis, serverId: number, prefix: Prefix, generation: number | undefined): Effect[] {
     return this.context.step(now, () => {

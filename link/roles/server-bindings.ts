@@ -29,10 +29,6 @@ export class ServerBindings {
     this.#neighbors = neighbors;
   }
 
-  get size(): number {
-    return this.#bindings.size;
-  }
-
   bind(holderId: string, peer: Endpoint, delegation: Delegation): void {
     const context = this.#context;
     const { prefix, generation } = delegation;

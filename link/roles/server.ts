@@ -40,10 +40,6 @@ export class Server extends Role {
     this.#dhcp = new ServerDhcp(context, this.tunnel, this.#bindings, this.#identity);
   }
 
-  get bindingCount(): number {
-    return this.#bindings.size;
-  }
-
   /** The lease database's answer to an `ask` effect. */
   answer(now: Millis, question: LeaseQuestion, answer: LeaseAnswer): Effect[] {
     return this.context.step(now, () => {

@@ -4,9 +4,9 @@ import type { ApiClient } from "../../api/client.ts";
 import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
 import { linkSettings, type MemberSettings, type ResolvedLink } from "../../api/settings.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
-import type { LinkSettings } from "../../link/roles/model.ts";
+import type { MemberOptions } from "../../link/runtime/member-station.ts";
 import { serveMonitoring } from "../../link/runtime/monitoring.ts";
-import type { Address } from "../../link/wire/address.ts";
+import type { StationConfig } from "../../link/runtime/station.ts";
 
 export interface MemberContext {
   readonly name: "server" | "relay";
@@ -17,28 +17,15 @@ export interface MemberContext {
   readonly log: Logger;
 }
 
-interface StationConfig {
-  readonly settings: LinkSettings;
-  readonly addresses: readonly Address[];
-  readonly fastPath: boolean;
-}
-
 interface Station {
   configure(config: StationConfig): void;
   whyNotReady(): string | undefined;
   stop(): Promise<void>;
 }
 
-interface StationStart extends Pick<MemberContext, "link" | "runDir" | "log"> {
-  readonly registry: Registry;
-  readonly id: number;
-  readonly port: number;
-  readonly config: StationConfig;
-}
-
 /** What a Server does differently from a Relay. */
 export interface Role {
-  startStation(options: StationStart): Promise<Station>;
+  startStation(options: MemberOptions): Promise<Station>;
   /** Something that must be up before the station starts, and outlives each station. */
   readonly support?: {
     start(): Promise<void>;
@@ -148,10 +135,6 @@ export class LinkMember {
     if (!running) return;
     this.#running = undefined;
     await running.station.stop();
-    // The next station registers the same metrics.
-    for (const { name } of this.#registry.getMetricsAsArray()) {
-      if (name.startsWith("aerolink_")) this.#registry.removeSingleMetric(name);
-    }
     this.#context.log.info({ id: running.id }, "left the link");
   }
 }

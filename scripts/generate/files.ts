@@ -2,6 +2,7 @@ import { stringify } from "yaml";
 import { crdOf } from "../../api/crd.ts";
 import { DEFINITIONS } from "../../api/definitions.ts";
 import { generatedCniFiles } from "../../cni/generate.ts";
+import { layoutHeader } from "../../link/datapath/layout.ts";
 import { referencePage } from "./reference.ts";
 import { valuesSchema } from "./values-schema.ts";
 
@@ -27,6 +28,7 @@ export function generatedFiles(): Map<string, string> {
     ...crds,
     ["charts/aerolink/values.schema.json", `${JSON.stringify(valuesSchema(), null, 2)}\n`],
     ["docs/resources.md", referencePage(NOTICE)],
+    ["link/datapath/bpf/layout.h", layoutHeader()],
     ...generatedCniFiles(),
   ]);
 }

@@ -15,6 +15,7 @@ export type { NextHop, Route } from "./routes.ts";
 
 const OWN_NAMESPACE = -1;
 const MAX_DUMP_ATTEMPTS = 10;
+const NETLINK_ROUTE = 0;
 /** How a lookup reports no route, and the `unreachable`, `prohibit` and `blackhole` kinds. */
 const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL"];
 
@@ -35,7 +36,7 @@ export class Netlink implements Disposable {
 
   /** The socket stays bound to that network namespace, and keeps it alive, until it is closed. */
   static open(netnsFd: number = OWN_NAMESPACE): Netlink {
-    return new Netlink(native.netlinkOpen(netnsFd));
+    return new Netlink(native.netlinkOpen(netnsFd, NETLINK_ROUTE));
   }
 
   private constructor(fd: number) {

@@ -1,0 +1,58 @@
+// Counters, and the budgets that keep a flood from reaching user space.
+#pragma once
+#include <linux/pkt_cls.h>
+#include "maps.h"
+
+#define REFUSALS_PER_SECOND 100 // For each station and CPU.
+#define REPORTS_PER_SECOND 250  // For each pod.
+
+INLINE struct counters *counters_of(__u32 station) { return bpf_map_lookup_elem(&counters, &station); }
+
+__noinline int count_carried(__u32 station, __u32 action, __u32 packets, __u32 bytes) {
+  struct counters *counted = counters_of(station);
+  if (!counted || action > ACTION_DELIVERED) return 0;
+  counted->packets[action] += packets;
+  counted->bytes[action] += bytes;
+  return 0;
+}
+
+__noinline int drop(__u32 station, __u32 reason) {
+  struct counters *counted = counters_of(station);
+  if (counted && reason < sizeof counted->drops / sizeof *counted->drops) counted->drops[reason]++;
+  return TC_ACT_SHOT;
+}
+
+// Races between CPUs can only let a few more through.
+INLINE bool spend(__u32 *second, __u32 *spent, __u32 limit, __u32 now) {
+  if (*second != now) {
+    *second = now;
+    *spent = 0;
+  }
+  return *spent < limit && ++*spent;
+}
+
+// Whether the slow path may have this refused packet, to count it and tell the sender why.
+INLINE bool may_explain(__u32 station, __u32 now) {
+  struct counters *counted = counters_of(station);
+  return counted && spend(&counted->second, &counted->spent, REFUSALS_PER_SECOND, now);
+}
+
+// Asks the Client to look for a direct path: at most once a second for one source and destination.
+INLINE void report_unresolved(struct __sk_buff *skb, const struct packet *packet, struct attachment *sender) {
+  struct report_key key = {packet->source, packet->destination};
+  if (packet->ipv6) // No IPv6 delegation is longer than 64 bits.
+    key.source.word[2] = key.source.word[3] = key.destination.word[2] = key.destination.word[3] = 0;
+  __u64 now = bpf_ktime_get_coarse_ns(), *last = bpf_map_lookup_elem(&reported, &key);
+  if (last && now - *last < NS_PER_SECOND) return;
+  if (!spend(&sender->second, &sender->spent, REPORTS_PER_SECOND, now / NS_PER_SECOND)) return;
+  bpf_map_update_elem(&reported, &key, &now, BPF_ANY);
+
+  struct report *report = bpf_ringbuf_reserve(&reports, sizeof *report, 0);
+  if (!report) return;
+  __u64 size = packet->length;
+  if (size > sizeof report->quote) size = sizeof report->quote;
+  asm volatile("" : "+r"(size)); // Keeps the bounds that the verifier has seen on this register.
+  report->station = sender->station;
+  report->size = size && !bpf_skb_load_bytes(skb, packet->offset, report->quote, size) ? size : 0;
+  bpf_ringbuf_submit(report, 0);
+}

@@ -1,0 +1,184 @@
+// The fast path of every link and role on a node: the Forwarding Agent of
+// draft-templin-aerolink-55 §3.16. User space decides and writes the maps; this moves the packets.
+// What it cannot carry, it leaves whole to the station where the packet entered.
+#include "aero.h"
+#include "flows.h"
+#include "forwarding.h"
+#include "mangle.h"
+
+#define AF_INET 2
+#define AF_INET6 10
+// In tc_index: this packet is on its way to the slow path, and did not come from the stack.
+#define FOR_SLOW_PATH 0xae80
+// Leaves the packet to other programs on the hook, and then to the stack.
+#define CARRY_ON TC_ACT_UNSPEC
+
+INLINE bool carries(const struct station *station, bool outer_ipv6, const struct packet *packet) {
+  __u8 over_ipv4 = packet->ipv6 ? PAIRING_6IN4 : PAIRING_4IN4,
+       over_ipv6 = packet->ipv6 ? PAIRING_6IN6 : PAIRING_4IN6;
+  return station->pairings & (outer_ipv6 ? over_ipv6 : over_ipv4);
+}
+
+// The largest inner packet that the path takes whole.
+INLINE __u32 room_on(const struct path *path) { return path->mtu - tunnel_overhead(!is_ipv4(&path->remote)); }
+
+INLINE int transmit(const struct path *path) {
+  struct bpf_redir_neigh next_hop = {.nh_family = is_ipv4(&path->next_hop) ? AF_INET : AF_INET6};
+  if (next_hop.nh_family == AF_INET)
+    next_hop.ipv4_nh = path->next_hop.word[3];
+  else
+    __builtin_memcpy(next_hop.ipv6_nh, &path->next_hop, sizeof next_hop.ipv6_nh);
+  return bpf_redirect_neigh(path->ifindex, &next_hop, sizeof next_hop, 0);
+}
+
+// Sends a Client's own packet onto the link. Returns CARRY_ON if the slow path must.
+INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachment *sender,
+                   struct station *client, struct route *source, struct route *destination) {
+  struct journey j = {.station = client, .port = sender->station, .now = seconds_now()};
+  enum step step = route_outbound(&j, source, destination);
+  if (step != SEND) return drop(j.port, j.reason);
+  if (j.unresolved && client->optimize) report_unresolved(skb, packet, sender);
+
+  step = cross_node(&j, packet, step);
+  if (step == REFUSE && !may_explain(sender->station, j.now)) return drop(j.port, j.reason);
+  if (step != SEND) return CARRY_ON;
+
+  const struct path *path = j.path;
+  bool outer_ipv6 = !is_ipv4(&path->remote);
+  __u32 size = wire_size(skb, packet);
+  clamp_mss(skb, packet, room_on(path));
+  if (!path->ifindex || size > room_on(path) || !carries(client, outer_ipv6, packet)) return CARRY_ON;
+  enum wrapped wrapped = tunnel_wrap(skb, packet, path, j.port, size + tunnel_overhead(outer_ipv6));
+  if (wrapped != WRAPPED) return wrapped == UNTOUCHED ? CARRY_ON : drop(j.port, DROP_KERNEL_REFUSED);
+  count_journey(skb, &j, packet);
+  return transmit(path);
+}
+
+INLINE bool bypasses_stack(struct __sk_buff *skb, const struct packet *packet, const struct route *local) {
+  return local->ifindex && !needs_stack(skb, packet);
+}
+
+INLINE int into_pod(struct __sk_buff *skb, const struct packet *packet, const struct route *local) {
+  address_frame(skb, packet, local->mac);
+  return bpf_redirect_peer(local->ifindex, 0);
+}
+
+// Ingress of the node's end of a pod's veth.
+SEC("tc")
+int from_pod(struct __sk_buff *skb) {
+  struct packet packet;
+  struct attachment *pod = find_attachment(skb->ifindex);
+  struct station *client = pod ? find_station(pod->station) : NULL;
+  if (!pod || !client) return TC_ACT_SHOT;
+  if (skb->protocol == bpf_htons(ETH_P_ARP)) return CARRY_ON;
+  if (!parse_frame(skb, &packet)) return drop(pod->station, DROP_MALFORMED);
+  if ((is_link_local(&packet.source) || is_unspecified(&packet.source)) && stays_on_wire(&packet.destination))
+    return CARRY_ON;
+
+  struct route *source = find_route(pod->station, &packet.source);
+  if (!source || source->ifindex != skb->ifindex) return drop(pod->station, DROP_FORGED_SOURCE);
+  struct route *destination = find_route(pod->station, &packet.destination);
+  if (!destination || (destination->kind == ROUTE_LOCAL && !destination->ifindex)) return CARRY_ON;
+  if (needs_stack(skb, &packet)) return CARRY_ON;
+
+  decrement_hop_limit(skb, &packet);
+  if (destination->kind == ROUTE_LOCAL) {
+    count_carried(pod->station, ACTION_DELIVERED, skb->gso_segs ?: 1, packet.length);
+    return into_pod(skb, &packet, destination);
+  }
+  int verdict = to_link(skb, &packet, pod, client, source, destination);
+  if (verdict != CARRY_ON) return verdict;
+  skb->tc_index = FOR_SLOW_PATH;
+  return bpf_redirect(client->device, 0);
+}
+
+// Egress of the same veth. Only what comes from the stack passes here.
+SEC("tc")
+int to_pod(struct __sk_buff *skb) {
+  struct packet packet;
+  struct attachment *pod = find_attachment(skb->ifindex);
+  if (!pod || !parse_frame(skb, &packet)) return CARRY_ON;
+  // Replies to the host, or to anywhere off the link, reach the stack with no reminder.
+  struct route *source = find_route(pod->station, &packet.source);
+  if (source && (source->kind != ROUTE_LOCAL || source->ifindex)) remember_stack_flow(skb, &packet);
+  return CARRY_ON;
+}
+
+// Egress of a link's TAP device, where the stack routes the service prefixes. The slow path reads what
+// passes.
+SEC("tc")
+int from_host(struct __sk_buff *skb) {
+  struct packet packet;
+  if (skb->tc_index == FOR_SLOW_PATH) return CARRY_ON;
+  struct attachment *host = find_attachment(skb->ifindex);
+  struct station *client = host ? find_station(host->station) : NULL;
+  // The stack's own chatter, such as MLD reports, is no loss.
+  if (!host || !client || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination))
+    return TC_ACT_SHOT;
+
+  struct route *source = find_route(host->station, &packet.source);
+  if (!source || source->kind != ROUTE_LOCAL) return drop(host->station, DROP_FORGED_SOURCE);
+  struct route *destination = find_route(host->station, &packet.destination);
+  if (!destination) return drop(host->station, DROP_NO_ROUTE);
+  if (source->ifindex) remember_stack_flow(skb, &packet);
+  return to_link(skb, &packet, host, client, source, destination);
+}
+
+// Ingress of the TAP device: what the slow path delivers must skip the stack when the fast path would.
+SEC("tc")
+int to_host(struct __sk_buff *skb) {
+  struct packet packet;
+  struct attachment *host = find_attachment(skb->ifindex);
+  if (!host || !parse_frame(skb, &packet)) return CARRY_ON;
+  struct route *destination = find_route(host->station, &packet.destination);
+  if (!destination || !bypasses_stack(skb, &packet, destination)) return CARRY_ON;
+  decrement_hop_limit(skb, &packet);
+  return into_pod(skb, &packet, destination);
+}
+
+INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct packet *packet,
+                   struct journey *j) {
+  bool bypass = bypasses_stack(skb, packet, j->local);
+  if (j->from->proven) clamp_mss(skb, packet, room_on(j->from));
+  inherit_congestion(skb, packet, outer->traffic_class);
+  if (bypass) decrement_hop_limit(skb, packet);
+  if (!tunnel_unwrap(skb, outer->ipv6, packet->ipv6)) return drop(j->port, DROP_KERNEL_REFUSED);
+  count_journey(skb, j, packet);
+  if (bypass) return into_pod(skb, packet, j->local);
+  // It enters the stack by the device that the replies leave by, which satisfies a strict rp_filter.
+  address_frame(skb, packet, NULL);
+  return bpf_redirect(j->station->device, BPF_F_INGRESS);
+}
+
+// Ingress of an underlay interface. CARRY_ON takes a station's packet to its UDP socket.
+SEC("tc")
+int from_wire(struct __sk_buff *skb) {
+  struct outer outer;
+  struct packet packet;
+  if (skb->vlan_present || !tunnel_parse_outer(skb, &outer)) return CARRY_ON;
+  __u32 entry = bpf_ntohs(outer.port.destination);
+  struct station *station = find_station(entry);
+  if (!station || !same_address(&outer.destination, outer.ipv6 ? &station->ipv6 : &station->ipv4))
+    return CARRY_ON;
+  if (!tunnel_parse_inner(skb, &outer, &packet) || !carries(station, outer.ipv6, &packet)) return CARRY_ON;
+
+  struct journey j = {.station = station, .port = entry, .now = seconds_now()};
+  enum step step = cross_node(&j, &packet, arrive(&j, &packet, &outer.source, bpf_ntohs(outer.port.source)));
+  if (step == DELIVER && carries(j.station, outer.ipv6, &packet)) return deliver(skb, &outer, &packet, &j);
+  if (step == REFUSE && (j.reason == DROP_UNKNOWN_NEIGHBOR || !may_explain(entry, j.now)))
+    return drop(j.port, j.reason);
+  if (step != SEND) return CARRY_ON;
+
+  const struct path *path = j.path;
+  if (!path->ifindex || is_ipv4(&path->remote) == outer.ipv6 || wire_size(skb, &packet) > room_on(path))
+    return CARRY_ON;
+  if (!tunnel_rewrap(skb, &outer, path, j.port)) return drop(j.port, DROP_KERNEL_REFUSED);
+  count_journey(skb, &j, &packet);
+  return transmit(path);
+}
+
+// Never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families.
+SEC("tc")
+int self_test(struct __sk_buff *skb) { return tunnel_unwrap(skb, true, false); }
+
+char LICENSE[] SEC("license") = "Dual BSD/GPL";

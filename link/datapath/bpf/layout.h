@@ -1,0 +1,129 @@
+// Generated from ../layout.ts, which says what each field means. Do not edit.
+#pragma once
+#include <linux/types.h>
+
+#define ROUTER_MAC {2, 174, 0, 0, 0, 1}
+
+enum {
+  ROLE_CLIENT = 0,
+  ROLE_SERVER = 1,
+  ROLE_RELAY = 2,
+};
+
+enum {
+  ROUTE_SERVICE = 0,
+  ROUTE_LOCAL = 1,
+  ROUTE_NEIGHBOR = 2,
+};
+
+enum {
+  ACTION_DIRECT = 0,
+  ACTION_RELAYED = 1,
+  ACTION_FORWARDED = 2,
+  ACTION_DELIVERED = 3,
+};
+
+enum {
+  PAIRING_4IN4 = 1,
+  PAIRING_6IN4 = 2,
+  PAIRING_4IN6 = 4,
+  PAIRING_6IN6 = 8,
+};
+
+enum {
+  DROP_MALFORMED = 0,
+  DROP_BAD_CHECKSUM = 1,
+  DROP_UNSUPPORTED = 2,
+  DROP_UNKNOWN_NEIGHBOR = 3,
+  DROP_FORGED_SOURCE = 4,
+  DROP_NO_ROUTE = 5,
+  DROP_LOOP = 6,
+  DROP_TOO_BIG = 7,
+  DROP_FRAGMENT_OVERLAP = 8,
+  DROP_FRAGMENT_TIMEOUT = 9,
+  DROP_LIMIT = 10,
+  DROP_UNEXPECTED = 11,
+  DROP_KERNEL_REFUSED = 12,
+};
+
+struct address {
+  __be32 word[4];
+};
+
+struct station {
+  struct address ipv4;
+  struct address ipv6;
+  __u32 default_path;
+  __u32 device;
+  __u32 alive_at;
+  __u8 role;
+  __u8 pairings;
+  __u8 optimize;
+  __u8 padding;
+};
+
+struct origin_key {
+  struct address address;
+  __u16 port;
+  __u16 station;
+};
+
+struct path {
+  struct address remote;
+  struct address local;
+  struct address next_hop;
+  __u32 ifindex;
+  __u16 port;
+  __u16 mtu;
+  __u8 proven;
+  __u8 trusted;
+  __u8 on_node;
+  __u8 padding;
+};
+
+struct route_key {
+  __u32 bits;
+  __u32 station;
+  struct address address;
+};
+
+struct route {
+  struct address base;
+  __u32 path;
+  __u32 ifindex;
+  __u32 generation;
+  __u32 forwarded_at;
+  __u32 accepted_at;
+  __u8 mac[6];
+  __u8 length;
+  __u8 kind;
+  __u8 forward;
+  __u8 accept;
+  __u16 padding;
+};
+
+struct grant_key {
+  struct address source;
+  __u32 length;
+  __u32 path;
+};
+
+struct attachment {
+  __u32 station;
+  __u32 second;
+  __u32 spent;
+};
+
+struct counters {
+  __u64 packets[4];
+  __u64 bytes[4];
+  __u64 drops[32];
+  __u32 second;
+  __u32 spent;
+};
+
+struct report {
+  __u32 station;
+  __u32 size;
+  __u8 quote[48];
+};

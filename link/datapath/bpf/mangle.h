@@ -1,0 +1,81 @@
+// Changes to the inner packet and its frame.
+#pragma once
+#include "packet.h"
+
+#define TCP_HEADER_BYTES 20
+#define TCP_CHECKSUM 16
+#define TCP_SYN 0x02
+#define TCP_OPTION_END 0
+#define TCP_OPTION_NOP 1
+#define TCP_OPTION_MSS 2
+#define MAX_TCP_OPTIONS 12
+#define ECN_MASK 0x03
+
+// Replaces 16 bits of the IP header, keeping its checksum, or the skb's own sum, right.
+INLINE void replace_in_header(struct __sk_buff *skb, const struct packet *packet, __u32 offset, __be16 old,
+                              __be16 new) {
+  if (!packet->ipv6)
+    bpf_l3_csum_replace(skb, packet->offset + offsetof(struct iphdr, check), old, new, sizeof new);
+  bpf_skb_store_bytes(skb, packet->offset + offset, &new, sizeof new,
+                      packet->ipv6 ? BPF_F_RECOMPUTE_CSUM : 0);
+}
+
+// Only for a packet without extension headers, whose `protocol` is the header's own.
+INLINE void decrement_hop_limit(struct __sk_buff *skb, struct packet *packet) {
+  __u16 step = packet->ipv6 ? 1 : 1 << 8;
+  __u16 old =
+      packet->ipv6 ? packet->protocol << 8 | packet->hop_limit : packet->hop_limit << 8 | packet->protocol;
+  __u32 offset = packet->ipv6 ? offsetof(struct ipv6hdr, nexthdr) : offsetof(struct iphdr, ttl);
+  replace_in_header(skb, packet, offset, bpf_htons(old), bpf_htons(old - step));
+  packet->hop_limit--;
+}
+
+// RFC 6040 §4.2.
+INLINE void inherit_congestion(struct __sk_buff *skb, const struct packet *packet, __u8 outer_traffic_class) {
+  __be16 old;
+  if ((outer_traffic_class & ECN_MASK) != ECN_MASK || !(packet->traffic_class & ECN_MASK)) return;
+  if (bpf_skb_load_bytes(skb, packet->offset, &old, sizeof old)) return;
+  replace_in_header(skb, packet, 0, old, old | bpf_htons(packet->ipv6 ? ECN_MASK << 4 : ECN_MASK));
+}
+
+__noinline int lower_mss_option(struct __sk_buff *skb, __u32 tcp, __u32 end, __u32 most) {
+  __u32 at = tcp + TCP_HEADER_BYTES;
+  for (int i = 0; i < MAX_TCP_OPTIONS && at + 4 <= end; i++) {
+    struct {
+      __u8 kind, size;
+      __be16 mss;
+    } option;
+    if (bpf_skb_load_bytes(skb, at, &option, sizeof option) || option.kind == TCP_OPTION_END) break;
+    if (option.kind != TCP_OPTION_MSS) {
+      at += option.kind == TCP_OPTION_NOP ? 1 : option.size;
+      continue;
+    }
+    __be16 old = option.mss, new = bpf_htons(most);
+    if (option.size != sizeof option || bpf_ntohs(old) <= most) break;
+    bpf_skb_store_bytes(skb, at + 2, &new, sizeof new, 0);
+    if ((at - tcp) & 1) old = __builtin_bswap16(old), new = __builtin_bswap16(new); // It straddles two words.
+    bpf_l4_csum_replace(skb, tcp + TCP_CHECKSUM, old, new, sizeof new);
+    break;
+  }
+  return 0;
+}
+
+// Steers a new TCP connection to packets of at most `size`, which then need no tunnel fragments.
+INLINE void clamp_mss(struct __sk_buff *skb, const struct packet *packet, __u32 size) {
+  struct {
+    __u8 words, flags;
+  } tcp;
+  if (packet->protocol != IPPROTO_TCP || !packet->transport) return;
+  if (bpf_skb_load_bytes(skb, packet->transport + TCP_DATA_OFFSET, &tcp, sizeof tcp) ||
+      !(tcp.flags & TCP_SYN))
+    return;
+  __u32 headers = (packet->ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr)) + TCP_HEADER_BYTES;
+  lower_mss_option(skb, packet->transport, packet->transport + (tcp.words >> 4) * 4, size - headers);
+}
+
+// Writes the Ethernet header of a frame from the node: to a pod, or with no `mac` to the node itself.
+INLINE void address_frame(struct __sk_buff *skb, const struct packet *packet, const __u8 *mac) {
+  struct ethhdr frame = {ROUTER_MAC, ROUTER_MAC, bpf_htons(packet->ipv6 ? ETH_P_IPV6 : ETH_P_IP)};
+  if (mac) __builtin_memcpy(frame.h_dest, mac, ETH_ALEN);
+  bpf_skb_store_bytes(skb, 0, &frame, sizeof frame, 0);
+}

@@ -1,0 +1,65 @@
+// The maps, all pinned by name. Their sizes are the data path's limits, and part of its stored format.
+#pragma once
+#include "packet.h"
+
+#define MAP(name, kind, key_type, value_type, size, flags)                                                   \
+  struct {                                                                                                   \
+    __uint(type, kind);                                                                                      \
+    __uint(key_size, sizeof(key_type));                                                                      \
+    __uint(value_size, sizeof(value_type));                                                                  \
+    __uint(max_entries, size);                                                                               \
+    __uint(map_flags, flags);                                                                                \
+    __uint(pinning, LIBBPF_PIN_BY_NAME);                                                                     \
+  } name SEC(".maps")
+
+// The two ends of a flow, in a fixed order, so that both directions have one key.
+struct flow_key {
+  struct address address[2];
+  __be16 port[2];
+  __u32 protocol;
+};
+
+struct report_key {
+  struct address source, destination;
+};
+
+// Written by the stations.
+MAP(stations, BPF_MAP_TYPE_HASH, __u32, struct station, 256, BPF_F_NO_PREALLOC);
+MAP(attachments, BPF_MAP_TYPE_HASH, __u32, struct attachment, 8192, BPF_F_NO_PREALLOC);
+MAP(origins, BPF_MAP_TYPE_HASH, struct origin_key, __u32, 65536, BPF_F_NO_PREALLOC);
+MAP(paths, BPF_MAP_TYPE_HASH, __u32, struct path, 65536, BPF_F_NO_PREALLOC);
+MAP(grants, BPF_MAP_TYPE_HASH, struct grant_key, __u32, 131072, BPF_F_NO_PREALLOC);
+MAP(routes, BPF_MAP_TYPE_LPM_TRIE, struct route_key, struct route, 4194304, BPF_F_NO_PREALLOC);
+
+// Written here.
+MAP(counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters, 256, BPF_F_NO_PREALLOC);
+MAP(stack_flows, BPF_MAP_TYPE_LRU_HASH, struct flow_key, __u32, 262144, 0);
+MAP(reported, BPF_MAP_TYPE_LRU_HASH, struct report_key, __u64, 8192, 0);
+
+struct {
+  __uint(type, BPF_MAP_TYPE_RINGBUF);
+  __uint(max_entries, 256 << 10);
+  __uint(pinning, LIBBPF_PIN_BY_NAME);
+} reports SEC(".maps");
+
+#define NS_PER_SECOND 1000000000ULL
+
+INLINE __u32 seconds_now(void) { return bpf_ktime_get_coarse_ns() / NS_PER_SECOND; }
+
+// Writes at most once a second, so that the CPUs do not fight over the cache line.
+INLINE void touch(__u32 *time, __u32 now) {
+  if (*time != now) *time = now;
+}
+
+INLINE struct route *find_route(__u32 station, const struct address *address) {
+  struct route_key key = {.bits = 32 + 128, .station = station, .address = *address};
+  return bpf_map_lookup_elem(&routes, &key);
+}
+
+INLINE struct station *find_station(__u32 port) { return bpf_map_lookup_elem(&stations, &port); }
+
+INLINE struct path *find_path(__u32 id) { return bpf_map_lookup_elem(&paths, &id); }
+
+INLINE struct attachment *find_attachment(__u32 ifindex) {
+  return bpf_map_lookup_elem(&attachments, &ifindex);
+}

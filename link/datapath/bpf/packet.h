@@ -1,0 +1,132 @@
+// Reads an inner IP packet.
+#pragma once
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/in6.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <linux/udp.h>
+#include <stdbool.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+#include "layout.h"
+
+#define INLINE static __always_inline
+
+#define IPV4_MORE_FRAGMENTS 0x2000
+#define IPV4_DONT_FRAGMENT 0x4000
+#define IPV4_OFFSET_MASK 0x1fff
+#define TCP_DATA_OFFSET 12
+#define MAX_EXTENSION_HEADERS 4
+
+struct packet {
+  struct address source, destination;
+  __u32 offset;    // Of the IP header in the skb.
+  __u32 transport; // Of what follows the IP headers; 0 for a later fragment, which has none.
+  __u32 length;    // As the header states it.
+  __u8 ipv6, protocol, hop_limit, traffic_class;
+  __u8 unusual; // A fragment, or it has IP options or extension headers.
+};
+
+INLINE struct address mapped(__be32 ipv4) { return (struct address){{0, 0, bpf_htonl(0xffff), ipv4}}; }
+
+INLINE bool is_ipv4(const struct address *a) {
+  return !(a->word[0] | a->word[1]) && a->word[2] == bpf_htonl(0xffff);
+}
+
+INLINE bool same_address(const struct address *a, const struct address *b) {
+  return !((a->word[0] ^ b->word[0]) | (a->word[1] ^ b->word[1]) | (a->word[2] ^ b->word[2]) |
+           (a->word[3] ^ b->word[3]));
+}
+
+INLINE bool is_unspecified(const struct address *a) {
+  return !a->word[3] && (is_ipv4(a) || !(a->word[0] | a->word[1] | a->word[2]));
+}
+
+INLINE bool is_link_local(const struct address *a) {
+  return (a->word[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000);
+}
+
+// Link-local, or multicast or broadcast: no router passes it on as unicast.
+INLINE bool stays_on_wire(const struct address *a) {
+  if (is_ipv4(a)) return bpf_ntohl(a->word[3]) >= 0xe0000000;
+  return is_link_local(a) || bpf_ntohl(a->word[0]) >> 24 == 0xff;
+}
+
+INLINE bool parse_ipv4(struct __sk_buff *skb, struct packet *packet) {
+  struct iphdr ip;
+  if (bpf_skb_load_bytes(skb, packet->offset, &ip, sizeof ip) || ip.version != 4 || ip.ihl < 5) return false;
+  __u16 fragment = bpf_ntohs(ip.frag_off);
+  packet->source = mapped(ip.saddr);
+  packet->destination = mapped(ip.daddr);
+  packet->transport = fragment & IPV4_OFFSET_MASK ? 0 : packet->offset + ip.ihl * 4;
+  packet->length = bpf_ntohs(ip.tot_len);
+  packet->protocol = ip.protocol;
+  packet->hop_limit = ip.ttl;
+  packet->traffic_class = ip.tos;
+  packet->unusual = ip.ihl > 5 || fragment & (IPV4_MORE_FRAGMENTS | IPV4_OFFSET_MASK);
+  return packet->length >= ip.ihl * 4;
+}
+
+INLINE bool is_extension(__u8 protocol) {
+  return protocol == IPPROTO_HOPOPTS || protocol == IPPROTO_ROUTING || protocol == IPPROTO_FRAGMENT ||
+         protocol == IPPROTO_DSTOPTS;
+}
+
+// Not inlined, and so verified once. Returns the transport's offset << 8 | its protocol.
+__noinline __u32 skip_extensions(struct __sk_buff *skb, __u32 offset, __u32 protocol) {
+  for (int i = 0; i < MAX_EXTENSION_HEADERS && is_extension(protocol); i++) {
+    struct {
+      __u8 next, units;
+      __be16 fragment_offset;
+    } header;
+    if (bpf_skb_load_bytes(skb, offset, &header, sizeof header)) break;
+    if (protocol == IPPROTO_FRAGMENT && bpf_ntohs(header.fragment_offset) >> 3) return header.next;
+    offset += protocol == IPPROTO_FRAGMENT ? 8 : (header.units + 1) * 8;
+    protocol = header.next;
+  }
+  return offset << 8 | protocol;
+}
+
+INLINE bool parse_ipv6(struct __sk_buff *skb, struct packet *packet) {
+  struct ipv6hdr ip;
+  if (bpf_skb_load_bytes(skb, packet->offset, &ip, sizeof ip) || ip.version != 6) return false;
+  __builtin_memcpy(&packet->source, &ip.saddr, sizeof ip.saddr);
+  __builtin_memcpy(&packet->destination, &ip.daddr, sizeof ip.daddr);
+  packet->transport = packet->offset + sizeof ip;
+  packet->length = sizeof ip + bpf_ntohs(ip.payload_len);
+  packet->protocol = ip.nexthdr;
+  packet->hop_limit = ip.hop_limit;
+  packet->traffic_class = ip.priority << 4 | ip.flow_lbl[0] >> 4;
+  packet->unusual = is_extension(ip.nexthdr);
+  if (packet->unusual) {
+    __u32 found = skip_extensions(skb, packet->transport, ip.nexthdr);
+    packet->transport = found >> 8;
+    packet->protocol = found;
+  }
+  // A mapped address would pass for the IPv4 prefix that it names.
+  return !is_ipv4(&packet->source) && !is_ipv4(&packet->destination);
+}
+
+INLINE bool parse_ip(struct __sk_buff *skb, __u32 offset, bool ipv6, struct packet *packet) {
+  packet->offset = offset;
+  packet->ipv6 = ipv6;
+  return ipv6 ? parse_ipv6(skb, packet) : parse_ipv4(skb, packet);
+}
+
+// The IP packet in an Ethernet frame.
+INLINE bool parse_frame(struct __sk_buff *skb, struct packet *packet) {
+  bool ipv6 = skb->protocol == bpf_htons(ETH_P_IPV6);
+  if (!ipv6 && skb->protocol != bpf_htons(ETH_P_IP)) return false;
+  return parse_ip(skb, ETH_HLEN, ipv6, packet) && packet->length <= skb->len - ETH_HLEN;
+}
+
+// The size of the packet, or, if it is yet to be segmented, of its largest segment.
+INLINE __u32 wire_size(struct __sk_buff *skb, const struct packet *packet) {
+  if (!skb->gso_size) return skb->len - packet->offset;
+  __u8 words = (sizeof(struct udphdr) / 4) << 4;
+  if (packet->protocol == IPPROTO_TCP)
+    bpf_skb_load_bytes(skb, packet->transport + TCP_DATA_OFFSET, &words, 1);
+  return packet->transport - packet->offset + (words >> 4) * 4 + skb->gso_size;
+}

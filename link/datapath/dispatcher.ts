@@ -1,0 +1,110 @@
+/**
+ * Loads the node's one set of eBPF programs and keeps them on their hooks. A hook holds its program
+ * and the maps are pinned, so forwarding goes on when this process ends, and a new one swaps each
+ * program in one step.
+ */
+import { closeSync, mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { assetPath } from "./assets.ts";
+import { KernelMaps, monotonicMillis, PIN_FOLDER, READY_MARK, toSeconds } from "./kernel-maps.ts";
+import { PAIRINGS, REPORT, ROLES } from "./layout.ts";
+import { native } from "./native.ts";
+
+/** The programs of each kind of device, by direction. */
+const HOOKS = {
+  pod: { ingress: "from_pod", egress: "to_pod" },
+  tap: { ingress: "to_host", egress: "from_host" },
+  underlay: { ingress: "from_wire" },
+} as const;
+
+export type DeviceKind = keyof typeof HOOKS;
+
+/** A Server or Relay that has been silent this long has left the node. Until then, the kernel forwards for it. */
+const ABANDONED_SECONDS = 600;
+
+export class Dispatcher {
+  readonly maps: KernelMaps;
+  /** The inner and outer families that this kernel can carry: a mask of `PAIRINGS`. */
+  readonly pairings: number;
+  readonly #programs: Readonly<Record<string, number>>;
+  readonly #listeners = new Map<number, (quote: Buffer) => void>();
+  #stopReading: (() => void) | undefined;
+
+  static install(): Dispatcher {
+    try {
+      mkdirSync(PIN_FOLDER, { recursive: true });
+      const programs = native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER);
+      mkdirSync(READY_MARK, { recursive: true });
+      return new Dispatcher(programs);
+    } catch (cause) {
+      const needs = "it needs Linux 5.15 or later, a BPF file system on /sys/fs/bpf, and privilege";
+      throw new Error(`cannot load the eBPF dispatcher (${needs}): ${(cause as Error).message}`, { cause });
+    }
+  }
+
+  private constructor(programs: Readonly<Record<string, number>>) {
+    this.#programs = programs;
+    this.maps = new KernelMaps();
+    const frame = Buffer.alloc(128);
+    frame.writeUInt16BE(0x86dd, 12);
+    const acrossFamilies = native.bpfRun(this.#program("self_test"), frame, Buffer.alloc(frame.length)) === 1;
+    this.pairings =
+      PAIRINGS["4in4"] | PAIRINGS["6in6"] | (acrossFamilies ? PAIRINGS["4in6"] | PAIRINGS["6in4"] : 0);
+  }
+
+  /** Puts our programs on a device, unless they are there. */
+  hook(kind: DeviceKind, ifindex: number): void {
+    for (const [direction, name] of Object.entries(HOOKS[kind])) {
+      const [egress, program] = [direction === "egress", this.#program(name)];
+      if (native.tcProgramId(ifindex, egress) !== native.bpfId(program))
+        native.tcAttach(ifindex, egress, program);
+    }
+  }
+
+  /** Passes on the start of each packet that a Client sent through its Server for want of a neighbor entry. */
+  listen(port: number, onReport: (quote: Buffer) => void): void {
+    this.#listeners.set(port, onReport);
+    this.#stopReading ??= this.#readReports();
+  }
+
+  unlisten(port: number): void {
+    this.#listeners.delete(port);
+    if (this.#listeners.size > 0) return;
+    this.#stopReading?.();
+    this.#stopReading = undefined;
+  }
+
+  /** Clears the maps of Servers and Relays that have left, and of Clients whose device is gone. */
+  collectStations(deviceExists: (ifindex: number) => boolean): void {
+    const now = toSeconds(monotonicMillis());
+    for (const [{ value: port }, { role, device, aliveAt }] of this.maps.stations.entries(() => true)) {
+      const gone =
+        role === ROLES.client
+          ? !this.#listeners.has(port) && !deviceExists(device)
+          : now - aliveAt > ABANDONED_SECONDS;
+      if (gone) this.maps.removeStation(port);
+    }
+  }
+
+  #readReports(): () => void {
+    const fd = native.bpfOpenPinned(join(PIN_FOLDER, "reports"));
+    const ring = native.ringOpen(fd);
+    const watch = native.watch(fd, () => {
+      for (const record of native.ringRead(ring)) {
+        const { station, size, quote } = REPORT.decode(record);
+        this.#listeners.get(station)?.(quote.subarray(0, size));
+      }
+    });
+    return () => {
+      native.unwatch(watch);
+      native.ringClose(ring);
+      closeSync(fd);
+    };
+  }
+
+  #program(name: string): number {
+    const fd = this.#programs[name];
+    if (fd === undefined) throw new Error(`the dispatcher has no program ${name}`);
+    return fd;
+  }
+}

@@ -1,0 +1,71 @@
+/** A link's TAP device: where the host's routes lead, and the slow path's door to pods and the host. */
+import { closeSync, writeFileSync, writeSync } from "node:fs";
+import { ETHERNET_HEADER_BYTES, frameForRouter, ROUTER_MAC } from "./ethernet.ts";
+import { native, type Watch } from "./native.ts";
+import type { Netlink } from "./netlink/index.ts";
+
+/** Packets that wait for the slow path. More are dropped, and counted by the device. */
+const QUEUE_LENGTH = 1000;
+/** Read at a time, so that a flood cannot keep probes and leases waiting. */
+const BATCH = 64;
+const MAX_FRAME_BYTES = 65_536;
+
+export class Tap {
+  readonly name: string;
+  readonly ifindex: number;
+  readonly #netlink: Netlink;
+  readonly #fd: number;
+  readonly #watch: Watch;
+  readonly #frame = Buffer.allocUnsafe(MAX_FRAME_BYTES);
+  #open = true;
+
+  /** The device outlives the process. `onPacket` must not keep the bytes that it is given. */
+  constructor(netlink: Netlink, name: string, onPacket: (packet: Buffer) => void) {
+    this.name = name;
+    this.#netlink = netlink;
+    this.#fd = native.tapOpen(name);
+    this.ifindex = netlink.getLink(name)?.index ?? 0;
+    netlink.setLink(this.ifindex, { noArp: true, txQueueLength: QUEUE_LENGTH });
+    netlink.setLink(this.ifindex, { mac: ROUTER_MAC });
+    // ICMP errors from the link enter with this node's own address as their source.
+    writeFileSync(`/proc/sys/net/ipv4/conf/${name}/accept_local`, "1");
+    this.#watch = native.watch(this.#fd, () => this.#read(onPacket));
+  }
+
+  /** Returns false if the device has been deleted. */
+  keepUp(mtu: number): boolean {
+    const link = this.#open ? this.#netlink.getLink(this.ifindex) : undefined;
+    if (link && (!link.up || link.mtu !== mtu)) this.#netlink.setLink(this.ifindex, { up: true, mtu });
+    return link !== undefined;
+  }
+
+  /** Returns false if the kernel did not take it. */
+  write(packet: Buffer): boolean {
+    try {
+      return this.#open && writeSync(this.#fd, frameForRouter(packet)) > 0;
+    } catch {
+      return false;
+    }
+  }
+
+  close(): void {
+    if (!this.#open) return;
+    this.#open = false;
+    native.unwatch(this.#watch);
+    closeSync(this.#fd);
+  }
+
+  #read(onPacket: (packet: Buffer) => void): void {
+    for (let i = 0; i < BATCH && this.#open; i++) {
+      let size: number;
+      try {
+        size = native.tapRead(this.#fd, this.#frame);
+      } catch {
+        this.close(); // The device was deleted; `keepUp` tells our owner.
+        return;
+      }
+      if (size < 0) return;
+      onPacket(this.#frame.subarray(ETHERNET_HEADER_BYTES, size));
+    }
+  }
+}

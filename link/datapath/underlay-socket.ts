@@ -1,0 +1,103 @@
+/** A station's UDP port, in both families. */
+import { closeSync } from "node:fs";
+import {
+  type Address,
+  type Endpoint,
+  FAMILIES,
+  type Family,
+  familyOf,
+  readAddress,
+  writeAddress,
+} from "../wire/address.ts";
+import { native, type Watch } from "./native.ts";
+
+/** Offsets in `struct meta` of native/udp.c. */
+const META = {
+  remote: 0,
+  local: 16,
+  port: 32,
+  hopLimit: 34,
+  trafficClass: 35,
+  dontFragment: 36,
+  size: 40,
+} as const;
+/** Read at a time, so that a flood cannot keep timers waiting. */
+const BATCH = 64;
+const MAX_DATAGRAM_BYTES = 65_536;
+
+export interface UnderlayDatagram {
+  readonly peer: Endpoint;
+  readonly payload: Buffer;
+  readonly hopLimit: number;
+  readonly trafficClass: number;
+}
+
+export interface UnderlayListener {
+  /** The payload is valid only during the call. */
+  onDatagram(datagram: UnderlayDatagram): void;
+  /** An ICMP error about a datagram to this peer, with the MTU that it gave or 0. */
+  onError(peer: Endpoint, mtu: number): void;
+}
+
+export class UnderlaySocket {
+  readonly #sockets = new Map<Family, { fd: number; watch: Watch }>();
+  readonly #payload = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
+  readonly #meta = Buffer.alloc(META.size);
+
+  constructor(port: number, listener: UnderlayListener) {
+    for (const family of FAMILIES) {
+      try {
+        const fd = native.udpOpen(family, port);
+        this.#sockets.set(family, { fd, watch: native.watch(fd, () => this.#read(fd, listener)) });
+      } catch (cause) {
+        const { code, message } = cause as NodeJS.ErrnoException;
+        if (code === "EAFNOSUPPORT") continue;
+        this.close();
+        throw new Error(
+          code === "EADDRINUSE" ? `UDP port ${port} is in use on this node` : `UDP port ${port}: ${message}`,
+          { cause },
+        );
+      }
+    }
+  }
+
+  /** Returns false if the kernel did not take it. */
+  send(source: Address, datagram: UnderlayDatagram & { readonly dontFragment: boolean }): boolean {
+    const socket = this.#sockets.get(familyOf(datagram.peer.address));
+    const meta = this.#meta;
+    writeAddress(meta, META.remote, datagram.peer.address);
+    writeAddress(meta, META.local, source);
+    meta.writeUInt16BE(datagram.peer.port, META.port);
+    meta[META.hopLimit] = Math.max(datagram.hopLimit, 1);
+    meta[META.trafficClass] = datagram.trafficClass;
+    meta[META.dontFragment] = Number(datagram.dontFragment);
+    return socket !== undefined && native.udpSend(socket.fd, datagram.payload, meta) === 0;
+  }
+
+  close(): void {
+    for (const { fd, watch } of this.#sockets.values()) {
+      native.unwatch(watch);
+      closeSync(fd);
+    }
+    this.#sockets.clear();
+  }
+
+  #read(fd: number, listener: UnderlayListener): void {
+    const meta = this.#meta;
+    const peer = (): Endpoint => ({
+      address: readAddress(meta, META.remote),
+      port: meta.readUInt16BE(META.port),
+    });
+    for (let i = 0; i < BATCH; i++) {
+      const mtu = native.udpTakeError(fd, meta);
+      if (mtu < 0) break;
+      listener.onError(peer(), mtu);
+    }
+    for (let i = 0; i < BATCH; i++) {
+      const size = native.udpReceive(fd, this.#payload, meta);
+      if (size < 0) break;
+      const [hopLimit, trafficClass] = [meta.readUInt8(META.hopLimit), meta.readUInt8(META.trafficClass)];
+      listener.onDatagram({ peer: peer(), payload: this.#payload.subarray(0, size), hopLimit, trafficClass });
+    }
+  }
+}

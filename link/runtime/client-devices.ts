@@ -1,0 +1,107 @@
+/** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
+import type { Dispatcher } from "../datapath/dispatcher.ts";
+import type { Netlink } from "../datapath/netlink/index.ts";
+import { Tap } from "../datapath/tap.ts";
+import type { UnderlayRoutes } from "../datapath/underlay-routes.ts";
+import type { Held } from "../roles/client.ts";
+import type { Logger } from "./log.ts";
+
+export interface DeviceOptions {
+  readonly port: number;
+  readonly dispatcher: Dispatcher;
+  readonly netlink: Netlink;
+  readonly underlay: UnderlayRoutes;
+  readonly log: Logger;
+  readonly onPacket: (packet: Buffer) => void;
+}
+
+/** What seldom changes, and costs more to check, is checked on one round in this many. */
+const SLOW_ROUNDS = 15;
+
+export class ClientDevices {
+  readonly #options: DeviceOptions;
+  readonly #pods = new Map<string, number>();
+  #addressed: readonly number[] = [];
+  #round = 0;
+  #tap: Tap;
+
+  constructor(options: DeviceOptions) {
+    this.#options = options;
+    this.#tap = this.#openTap();
+  }
+
+  get tap(): Tap {
+    return this.#tap;
+  }
+
+  addPod(holderId: string, ifindex: number): void {
+    this.#pods.set(holderId, ifindex);
+    this.#register(ifindex);
+    this.#options.dispatcher.hook("pod", ifindex);
+  }
+
+  /** The programs stay on the veth, and drop all that comes from it. */
+  removePod(holderId: string): void {
+    const ifindex = this.#pods.get(holderId);
+    if (ifindex !== undefined) this.#options.dispatcher.maps.attachments.delete({ value: ifindex });
+    this.#pods.delete(holderId);
+  }
+
+  /** Takes over the pods from before a restart, and forgets any other device of this station. */
+  restore(held: readonly Held[]): void {
+    const { dispatcher, port } = this.#options;
+    for (const { holder, attachment } of held) {
+      if (attachment.kind === "pod")
+        this.#tolerate(attachment.ifindex, () => this.addPod(holder.id, attachment.ifindex));
+    }
+    const ours = new Set([this.#tap.ifindex, ...this.#pods.values()]);
+    for (const [key, { station }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
+      if (station === port) dispatcher.maps.attachments.delete(key);
+    }
+  }
+
+  maintain(mtu: number): void {
+    const { dispatcher, netlink, underlay } = this.#options;
+    const phase = this.#round++ % SLOW_ROUNDS;
+    if (!this.#tap.keepUp(mtu)) {
+      this.#tap.close();
+      dispatcher.maps.attachments.delete({ value: this.#tap.ifindex });
+      this.#tap = this.#openTap();
+      this.#tap.keepUp(mtu);
+    }
+    dispatcher.hook("tap", this.#tap.ifindex);
+    if (phase === 0) {
+      this.#addressed = underlay.addressedInterfaces();
+      dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
+    }
+    for (const ifindex of new Set([...this.#addressed, ...underlay.outgoingInterfaces()])) {
+      const isOurs = dispatcher.maps.attachments.get({ value: ifindex }) !== undefined;
+      if (!isOurs) this.#tolerate(ifindex, () => dispatcher.hook("underlay", ifindex));
+    }
+    for (const ifindex of this.#pods.values()) {
+      if (ifindex % SLOW_ROUNDS === phase) this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
+    }
+  }
+
+  #openTap(): Tap {
+    const { netlink, port, onPacket } = this.#options;
+    const tap = new Tap(netlink, `aerolink${port}`, onPacket);
+    this.#register(tap.ifindex);
+    return tap;
+  }
+
+  #register(ifindex: number): void {
+    this.#options.dispatcher.maps.attachments.set({ value: ifindex }, { station: this.#options.port });
+  }
+
+  /** A device can vanish at any time, and one that will not take a program must not stop the others. */
+  #tolerate(ifindex: number, hook: () => unknown): void {
+    try {
+      hook();
+    } catch (err) {
+      const { netlink, log } = this.#options;
+      const device = netlink.getLink(ifindex)?.name;
+      if (device) log.warn({ err, device }, "cannot put the dispatcher on a device");
+    }
+  }
+}

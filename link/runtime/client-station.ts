@@ -1,0 +1,147 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Dispatcher } from "../datapath/dispatcher.ts";
+import { PAIRINGS } from "../datapath/layout.ts";
+import { Client, type Held } from "../roles/client.ts";
+import type { Effect, PathState } from "../roles/effects.ts";
+import type { Attachment } from "../roles/forwarding-table.ts";
+import type { Holder, LeaseAnswer, Want } from "../roles/model.ts";
+import { formatEndpoint } from "../wire/address.ts";
+import { ClientDevices } from "./client-devices.ts";
+import type { StationTraits } from "./kernel-mirror.ts";
+import { Station, type StationOptions } from "./station.ts";
+
+export interface ClientStationOptions extends StationOptions {
+  /** The name under which the Client is enrolled. */
+  readonly name: string;
+  readonly dispatcher: Dispatcher;
+  /** All that the node held before a restart. */
+  readonly held: readonly Held[];
+  /** A Server says that the holder no longer has its prefixes. They are no longer routed. */
+  readonly onLost: (holderId: string, message: string) => void;
+}
+
+export interface ClientStatus {
+  readonly servers: { id: number; address: string; state: PathState }[];
+  readonly dataPath: { mode: "kernel" | "partial" | "userspace"; detail?: string };
+}
+
+/** How long leaving a link waits for Servers to confirm the Releases. */
+const LEAVE_WAIT = { tries: 30, gapMs: 100 } as const;
+
+/** A node's Client on one link, with the devices that its pods and its host reach it by. */
+export class ClientStation extends Station<Client> {
+  readonly #dispatcher: Dispatcher;
+  readonly #devices: ClientDevices;
+  readonly #onLost: ClientStationOptions["onLost"];
+  readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
+
+  static async start(options: ClientStationOptions): Promise<ClientStation> {
+    return new ClientStation(options);
+  }
+
+  private constructor(options: ClientStationOptions) {
+    const { name, held, dispatcher, port } = options;
+    super(options, "client", dispatcher.maps, (roleOptions) => new Client({ ...roleOptions, name, held }));
+    this.#dispatcher = dispatcher;
+    this.#onLost = options.onLost;
+    try {
+      this.#devices = new ClientDevices({
+        port,
+        dispatcher,
+        netlink: this.netlink,
+        underlay: this.underlay,
+        log: this.log,
+        onPacket: (packet) => this.handlePacket((now) => this.role.send(now, packet)),
+      });
+    } catch (error) {
+      void super.stop();
+      throw error;
+    }
+    dispatcher.listen(port, (quote) => this.handlePacket((now) => this.role.resolve(now, quote)));
+    this.begin();
+    this.#devices.restore(held);
+  }
+
+  /** The link's TAP device. */
+  get device(): { readonly name: string; readonly ifindex: number } {
+    return this.#devices.tap;
+  }
+
+  /** Asks for prefixes by DHCPv6. A time-out is "unavailable", and leaves no lease behind. */
+  request(holder: Holder, wants: readonly Want[], timeoutMs: number): Promise<LeaseAnswer> {
+    const waiting = this.#waiting.get(holder.id) ?? Promise.withResolvers<LeaseAnswer>();
+    this.#waiting.set(holder.id, waiting);
+    this.run((now) => this.role.request(now, holder, wants, timeoutMs));
+    return waiting.promise;
+  }
+
+  /** Call it before a pod's veth comes up, so that no packet escapes the source check. */
+  attach(holderId: string, attachment: Attachment): void {
+    if (attachment.kind === "pod") this.#devices.addPod(holderId, attachment.ifindex);
+    this.run((now) => this.role.attach(now, holderId, attachment));
+  }
+
+  /** Stops the holder's traffic at once, and tells a Server in the background. Repeatable. */
+  release(holderId: string): void {
+    this.run((now) => this.role.release(now, holderId));
+    this.#devices.removePod(holderId);
+  }
+
+  status(): ClientStatus {
+    const servers = this.role
+      .servers()
+      .map(({ id, peer, state }) => ({ id, address: formatEndpoint(peer), state }));
+    if (!this.config.fastPath)
+      return { servers, dataPath: { mode: "userspace", detail: "the link's fastPath is off" } };
+    const missing = Object.entries(PAIRINGS).filter(([, bit]) => !(this.#dispatcher.pairings & bit));
+    if (missing.length === 0) return { servers, dataPath: { mode: "kernel" } };
+    const detail = `${missing.map(([name]) => name).join(" and ")} go through user space: the kernel needs Linux 6.3 for them`;
+    return { servers, dataPath: { mode: "partial", detail } };
+  }
+
+  whyNotReady(): string | undefined {
+    const { servers } = this.status();
+    if (servers.some(({ state }) => state === "up")) return undefined;
+    if (servers.length > 0)
+      return `no Server answers at UDP ${servers.map(({ address }) => address).join(", ")}`;
+    return this.config.settings.servers.length === 0
+      ? "the link has no Server yet"
+      : "no Server has an address of a family that this node has";
+  }
+
+  override async stop(): Promise<void> {
+    this.#dispatcher.unlisten(this.port);
+    this.#devices.tap.close();
+    for (const { resolve } of this.#waiting.values())
+      resolve({ kind: "unavailable", message: "the Client is stopping" });
+    this.#waiting.clear();
+    await super.stop();
+  }
+
+  /** Leaves the link: releases every prefix, and removes the device and the map entries. */
+  async remove(): Promise<void> {
+    for (const holderId of this.role.holderIds()) this.release(holderId);
+    for (let i = 0; i < LEAVE_WAIT.tries && this.role.isReleasing; i++) await sleep(LEAVE_WAIT.gapMs);
+    this.#devices.tap.close();
+    this.netlink.deleteLink(this.device.ifindex);
+    await this.stop();
+    this.#dispatcher.maps.removeStation(this.port);
+  }
+
+  protected apply(effect: Effect): void {
+    if (effect.kind === "deliver") {
+      if (!this.#devices.tap.write(effect.packet)) this.countDrop("kernel_refused");
+    } else if (effect.kind === "answer") {
+      this.#waiting.get(effect.holderId)?.resolve(effect.answer);
+      this.#waiting.delete(effect.holderId);
+    } else if (effect.kind === "lost") {
+      this.#devices.removePod(effect.holderId);
+      this.#onLost(effect.holderId, effect.message);
+    }
+  }
+
+  protected maintain(): Pick<StationTraits, "pairings" | "device"> {
+    this.#devices.maintain(this.config.settings.mtu);
+    return { pairings: this.#dispatcher.pairings, device: this.device.ifindex };
+  }
+}

@@ -1,0 +1,71 @@
+import { monotonicMillis } from "../datapath/kernel-maps.ts";
+import { Relay } from "../roles/relay.ts";
+import { RouteCollector } from "../routing/collector.ts";
+import { type MemberOptions, MemberStation } from "./member-station.ts";
+import type { StationConfig } from "./station.ts";
+
+/** A Relay waits this long for its last Server's routes. A dead Server must not keep it out of use. */
+const WARM_UP_LIMIT_MS = 10_000;
+/** It serves from the check after the one that found every session up, when the routes have come. */
+const WARM_UP_CHECK_MS = 250;
+
+/** A Relay, with its BGP sessions to the Servers. */
+export class RelayStation extends MemberStation<Relay> {
+  #collector: RouteCollector | undefined;
+  #warmUp: NodeJS.Timeout | undefined;
+
+  static async start(options: MemberOptions): Promise<RelayStation> {
+    const station = new RelayStation(
+      options,
+      "relay",
+      (roleOptions) => new Relay({ ...roleOptions, id: options.id }),
+    );
+    try {
+      await station.#start(options.runDir);
+      return station;
+    } catch (error) {
+      await station.stop();
+      throw error;
+    }
+  }
+
+  override configure(config: StationConfig): void {
+    super.configure(config);
+    this.#collector?.configure(this.self, config.settings.servers);
+  }
+
+  whyNotReady(): string | undefined {
+    return this.role.serving ? undefined : "waiting for the Servers' routes";
+  }
+
+  override async stop(): Promise<void> {
+    clearInterval(this.#warmUp);
+    await super.stop();
+    await this.#collector?.stop();
+  }
+
+  /** A Relay has no effects of its own. */
+  protected apply(): void {}
+
+  async #start(runDir: string): Promise<void> {
+    this.begin();
+    const collector = await RouteCollector.start({
+      self: this.self,
+      runDir,
+      log: this.log,
+      onRoute: (serverId, prefix, generation) =>
+        this.run((now) => this.role.route(now, serverId, prefix, generation)),
+    });
+    this.#collector = collector;
+    collector.configure(this.self, this.config.settings.servers);
+
+    const deadline = monotonicMillis() + WARM_UP_LIMIT_MS;
+    let complete = false;
+    this.#warmUp = setInterval(() => {
+      this.role.serving = complete || monotonicMillis() > deadline;
+      if (this.role.serving) clearInterval(this.#warmUp);
+      const established = collector.established();
+      complete = this.config.settings.servers.every(({ id }) => established.includes(id));
+    }, WARM_UP_CHECK_MS);
+  }
+}

@@ -1,0 +1,81 @@
+import type { Effect, LeaseQuestion } from "../roles/effects.ts";
+import type { LeaseAnswer, LeaseStore } from "../roles/model.ts";
+import { Server } from "../roles/server.ts";
+import { RouteAnnouncer } from "../routing/announcer.ts";
+import type { Prefix } from "../wire/address.ts";
+import { type MemberOptions, MemberStation } from "./member-station.ts";
+import type { StationConfig } from "./station.ts";
+
+export interface ServerOptions extends MemberOptions {
+  readonly store: LeaseStore;
+}
+
+/** A Server, with its lease database and its BGP sessions to the Relays. */
+export class ServerStation extends MemberStation<Server> {
+  readonly #store: LeaseStore;
+  readonly #announcer: RouteAnnouncer;
+
+  static async start(options: ServerOptions): Promise<ServerStation> {
+    const { id, port, config, runDir, log } = options;
+    const announcer = await RouteAnnouncer.start({
+      self: { id, port, addresses: config.addresses },
+      runDir,
+      log,
+    });
+    try {
+      return new ServerStation(options, announcer);
+    } catch (error) {
+      await announcer.stop();
+      throw error;
+    }
+  }
+
+  private constructor(options: ServerOptions, announcer: RouteAnnouncer) {
+    super(options, "server", (roleOptions) => new Server({ ...roleOptions, id: options.id }));
+    this.#store = options.store;
+    this.#announcer = announcer;
+    announcer.configure(this.self, options.config.settings.relays);
+    this.begin();
+  }
+
+  override configure(config: StationConfig): void {
+    super.configure(config);
+    this.#announcer.configure(this.self, config.settings.relays);
+  }
+
+  /** The lease has left the database: stop routing it. */
+  revoke(holderId: string, prefix: Prefix): void {
+    this.run((now) => this.role.revoke(now, holderId, prefix));
+  }
+
+  /** A Server is of use with no Relay, so only its own start counts. */
+  whyNotReady(): undefined {
+    return undefined;
+  }
+
+  override async stop(): Promise<void> {
+    await super.stop();
+    await this.#announcer.stop();
+  }
+
+  protected apply(effect: Effect): void {
+    if (effect.kind === "ask") void this.#ask(effect.question);
+    else if (effect.kind === "announce") this.#announcer.announce(effect.delegation);
+    else if (effect.kind === "withdraw") this.#announcer.withdraw(effect.prefix);
+  }
+
+  async #ask(question: LeaseQuestion): Promise<void> {
+    const answer = await this.#consult(question).catch((err: unknown): LeaseAnswer => {
+      this.log.error({ err }, "the lease database failed");
+      return { kind: "unavailable", message: `the lease database failed: ${err}` };
+    });
+    this.handlePacket((now) => this.role.answer(now, question, answer));
+  }
+
+  async #consult(question: LeaseQuestion): Promise<LeaseAnswer> {
+    const { requester } = question;
+    if (question.operation === "allocate") return this.#store.allocate(requester, question.wants);
+    if (question.operation === "confirm") return this.#store.confirm(requester, question.prefixes);
+    return this.#store.release(requester);
+  }
+}

@@ -1,0 +1,77 @@
+/** What the stations of one process carried and dropped, on both paths. Every label is bounded. */
+import { Counter, Gauge, type Registry } from "prom-client";
+import { ACTIONS } from "../datapath/layout.ts";
+import type { ForwardingTable } from "../roles/forwarding-table.ts";
+import { DROP_REASONS } from "../wire/drop.ts";
+
+/** Indexed by `ACTIONS` and `DROP_REASONS`. */
+export interface Tally {
+  readonly packets: number[];
+  readonly bytes: number[];
+  readonly drops: number[];
+}
+
+export interface Measured {
+  readonly labels: { readonly link: string; readonly role: string };
+  readonly table: ForwardingTable;
+  /** The kernel has a tally for each CPU. */
+  tallies(): Readonly<Record<"kernel" | "userspace", readonly Tally[]>>;
+}
+
+const COUNTERS = [
+  ["packets", "Data packets carried", "action", ACTIONS],
+  ["bytes", "Bytes of data packets carried, without the tunnel's headers", "action", ACTIONS],
+  ["drops", "Packets dropped", "reason", DROP_REASONS],
+] as const;
+
+const measuredBy = new WeakMap<Registry, Set<Measured>>();
+
+/** Returns the function that takes the station out of the metrics again. */
+export function measure(registry: Registry, station: Measured): () => void {
+  const stations = measuredBy.get(registry) ?? new Set();
+  if (!measuredBy.has(registry)) register(registry, stations);
+  measuredBy.set(registry, stations.add(station));
+  return () => stations.delete(station);
+}
+
+function register(registry: Registry, stations: ReadonlySet<Measured>): void {
+  const registers = [registry];
+  for (const [field, help, label, indexes] of COUNTERS) {
+    new Counter({
+      name: `aerolink_${field}_total`,
+      help,
+      labelNames: ["link", "role", "path", label],
+      registers,
+      collect(): void {
+        this.reset();
+        for (const station of stations) {
+          for (const [path, tallies] of Object.entries(station.tallies())) {
+            for (const [name, index] of Object.entries(indexes)) {
+              const total = tallies.reduce((sum, tally) => sum + (tally[field][index] ?? 0), 0);
+              this.inc({ ...station.labels, path, [label]: name }, total);
+            }
+          }
+        }
+      },
+    });
+  }
+
+  const gauge = (name: string, help: string, read: (table: ForwardingTable) => number): Gauge =>
+    new Gauge({
+      name,
+      help,
+      labelNames: ["link", "role"],
+      registers,
+      collect(): void {
+        this.reset();
+        for (const { labels, table } of stations) this.set(labels, read(table));
+      },
+    });
+  gauge("aerolink_routes", "Prefixes in the forwarding table", (table) => table.routeCount);
+  gauge("aerolink_paths", "Paths to neighbors", (table) => table.paths().length);
+  gauge(
+    "aerolink_paths_proven",
+    "Paths that probes are crossing",
+    (table) => table.paths().filter((path) => path.proven).length,
+  );
+}

@@ -1,0 +1,198 @@
+/** Runs a role on real sockets, a real clock and the kernel's maps. */
+import { randomBytes } from "node:crypto";
+import type { Registry } from "prom-client";
+import { type KernelMaps, monotonicMillis } from "../datapath/kernel-maps.ts";
+import { ACTIONS } from "../datapath/layout.ts";
+import { Netlink } from "../datapath/netlink/index.ts";
+import { UnderlayRoutes } from "../datapath/underlay-routes.ts";
+import { UnderlaySocket } from "../datapath/underlay-socket.ts";
+import type { RoleConfig, RoleOptions } from "../roles/context.ts";
+import type { Effect } from "../roles/effects.ts";
+import { ForwardingTable } from "../roles/forwarding-table.ts";
+import type { Role } from "../roles/role.ts";
+import type { Millis } from "../roles/timers.ts";
+import { formatEndpoint } from "../wire/address.ts";
+import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
+import { KernelMirror, type StationTraits } from "./kernel-mirror.ts";
+import type { Logger } from "./log.ts";
+import { measure, type Tally } from "./station-metrics.ts";
+
+export interface StationConfig extends RoleConfig {
+  /** False leaves every tunnelled packet to the slow path. */
+  readonly fastPath: boolean;
+}
+
+export interface StationOptions {
+  readonly link: string;
+  /** The station's own UDP port. */
+  readonly port: number;
+  readonly config: StationConfig;
+  readonly log: Logger;
+  readonly registry: Registry;
+}
+
+/** How soon a change in the node's routes, devices or tc filters is noticed. */
+const MAINTENANCE_INTERVAL_MS = 2_000;
+
+export abstract class Station<R extends Role> {
+  protected readonly role: R;
+  protected readonly port: number;
+  protected readonly log: Logger;
+  protected readonly netlink: Netlink;
+  protected readonly underlay: UnderlayRoutes;
+  protected readonly mirror: KernelMirror;
+  protected config: StationConfig;
+  readonly #roleName: StationTraits["role"];
+  readonly #table: ForwardingTable;
+  readonly #socket: UnderlaySocket;
+  readonly #tally: Tally = { packets: [], bytes: [], drops: [] };
+  readonly #unmeasure: () => void;
+  #maintenance: NodeJS.Timeout | undefined;
+  #alarm: { readonly at: Millis; readonly timer: NodeJS.Timeout } | undefined;
+  #stopped = false;
+
+  protected constructor(
+    options: StationOptions,
+    roleName: StationTraits["role"],
+    maps: KernelMaps | undefined,
+    createRole: (options: RoleOptions) => R,
+  ) {
+    const { link, port, config } = options;
+    this.port = port;
+    this.config = config;
+    this.log = options.log.child({ link });
+    this.#roleName = roleName;
+    // First, because holding the port is what entitles us to its entries in the maps.
+    this.#socket = new UnderlaySocket(port, {
+      onDatagram: (datagram) => this.handlePacket((now) => this.role.receive(now, datagram)),
+      onError: (peer, mtu) => this.run((now) => this.role.underlayError(now, peer, mtu)),
+    });
+    this.netlink = Netlink.open();
+    this.underlay = new UnderlayRoutes(this.netlink, config.addresses);
+    this.mirror = new KernelMirror(port, this.underlay, (err) =>
+      this.log.error({ err }, "cannot write the kernel's maps"),
+    );
+    this.#table = ForwardingTable.over(monotonicMillis(), this.mirror, this.mirror.load(maps, roleName));
+    this.role = createRole({
+      port,
+      config,
+      table: this.#table,
+      environment: { randomBytes, wallClock: Date.now, underlayMtu: (peer) => this.underlay.to(peer).mtu },
+    });
+    this.#unmeasure = measure(options.registry, {
+      labels: { link, role: roleName },
+      table: this.#table,
+      tallies: () => ({
+        userspace: [this.#tally],
+        kernel: this.mirror.maps?.counters.getCopies({ value: port }) ?? [],
+      }),
+    });
+  }
+
+  configure(config: StationConfig): void {
+    this.config = config;
+    this.underlay.refresh(config.addresses);
+    this.run((now) => this.role.configure(now, config));
+    this.#maintain();
+  }
+
+  /** The kernel goes on forwarding by what the maps hold. */
+  async stop(): Promise<void> {
+    if (this.#stopped) return;
+    this.#stopped = true;
+    clearInterval(this.#maintenance);
+    clearTimeout(this.#alarm?.timer);
+    this.#unmeasure();
+    this.#socket.close();
+    this.netlink.close();
+  }
+
+  abstract whyNotReady(): string | undefined;
+  /** An effect that only this role has. */
+  protected abstract apply(effect: Effect): void;
+  /** Checks what else the station needs of the node, and says what the kernel may do for it. */
+  protected abstract maintain(): Pick<StationTraits, "pairings" | "device">;
+
+  protected begin(): void {
+    this.run((now) => this.role.start(now));
+    this.#maintain();
+    this.#maintenance = setInterval(() => this.#maintain(), MAINTENANCE_INTERVAL_MS);
+  }
+
+  /** Gives the role one event, and carries out the effects. */
+  protected run(event: (now: Millis) => Effect[]): void {
+    if (this.#stopped) return;
+    for (const effect of event(monotonicMillis())) this.#apply(effect);
+    this.#setAlarm();
+  }
+
+  /** `run` for bytes from outside. Should they find a bug, it costs that packet and not the process. */
+  protected handlePacket(event: (now: Millis) => Effect[]): void {
+    try {
+      this.run(event);
+    } catch (err) {
+      this.countDrop("malformed");
+      this.log.error({ err }, "a packet could not be handled");
+    }
+  }
+
+  protected countDrop(reason: DropReason): void {
+    add(this.#tally.drops, DROP_REASONS[reason], 1);
+  }
+
+  #apply(effect: Effect): void {
+    switch (effect.kind) {
+      case "send": {
+        const source = this.underlay.source(effect.peer.address);
+        if (source === undefined || !this.#socket.send(source, effect)) this.countDrop("kernel_refused");
+        break;
+      }
+      case "drop":
+        this.countDrop(effect.reason);
+        break;
+      case "carried":
+        add(this.#tally.packets, ACTIONS[effect.action], 1);
+        add(this.#tally.bytes, ACTIONS[effect.action], effect.bytes);
+        break;
+      case "path":
+        this.log.info({ peer: formatEndpoint(effect.peer), mtu: effect.mtu }, `path is ${effect.state}`);
+        break;
+      default:
+        this.apply(effect);
+    }
+  }
+
+  #setAlarm(): void {
+    const at = this.role.nextWake();
+    if (at === undefined || this.#stopped || (this.#alarm && this.#alarm.at <= at)) return;
+    clearTimeout(this.#alarm?.timer);
+    const ring = (): void => {
+      this.#alarm = undefined;
+      this.run((now) => this.role.wake(now));
+    };
+    this.#alarm = { at, timer: setTimeout(ring, Math.max(1, Math.ceil(at - monotonicMillis()))) };
+  }
+
+  #maintain(): void {
+    if (this.#stopped) return;
+    const { addresses, settings, fastPath } = this.config;
+    try {
+      const { pairings, device } = this.maintain();
+      this.underlay.refresh(addresses);
+      const optimize = settings.routeOptimization !== "none";
+      this.mirror.maintain(this.#table, {
+        role: this.#roleName,
+        addresses,
+        device,
+        optimize,
+        pairings: fastPath ? pairings : 0,
+      });
+    } catch (err) {
+      this.log.error({ err }, "cannot check the data path");
+    }
+  }
+}
+
+function add(counts: number[], index: number, amount: number): void {
+  counts[index] = (counts[index] ?? 0) + amount;
+}
