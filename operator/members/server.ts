@@ -17,16 +17,8 @@ function serverRole({ api, link, log }: MemberContext): Role {
   });
   return {
     async startStation(options) {
-      const started = await ServerStation.start({ ...options, store });
-      station = started;
-      return {
-        configure: (config) => started.configure(config),
-        whyNotReady: () => started.whyNotReady(),
-        stop() {
-          station = undefined;
-          return started.stop();
-        },
-      };
+      station = await ServerStation.start({ ...options, store });
+      return station;
     },
     support: {
       start: () => store.start(),

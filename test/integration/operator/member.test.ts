@@ -3,7 +3,6 @@ import { once } from "node:events";
 import { createServer } from "node:net";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
-import { Counter } from "prom-client";
 import { AERO_LINKS } from "../../../api/kinds.ts";
 import { LinkMember } from "../../../operator/members/member.ts";
 import { ApiServer } from "../../support/api-server.ts";
@@ -32,8 +31,7 @@ async function createLink(status) {
 /** A Relay whose stations only record what they are told. */
 function runRelay(t, link, support) {
   const stations = [];
-  async function startStation({ id, port, config, registry }) {
-    new Counter({ name: "aerolink_packets_total", help: "Packets.", registers: [registry] });
+  async function startStation({ id, port, config }) {
     const station = {
       state: { id, port, mtu: config.settings.mtu, stopped: false },
       configure: ({ settings }) => Object.assign(station.state, { mtu: settings.mtu }),

@@ -1,0 +1,73 @@
+/** The real Server and Relay processes, with the chart's RBAC. */
+import assert from "node:assert/strict";
+import { spawn } from "node:child_process";
+import { createSocket } from "node:dgram";
+import { once } from "node:events";
+import { mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { after, before, test } from "node:test";
+import { AERO_LINKS } from "../../../api/kinds.ts";
+import { eventually } from "../../support/eventually.ts";
+import { Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
+import { isolateThisProcess } from "../../support/network-namespace.ts";
+
+isolateThisProcess();
+
+let installation: Installation;
+before(async () => {
+  installation = await Installation.start();
+});
+after(() => installation.stop());
+
+async function addLink(name, port) {
+  const entry = (id) => [{ id, node: "n1", addresses: ["127.0.0.1"] }];
+  await installation.addLink(name);
+  await installation.api.patch(
+    AERO_LINKS,
+    name,
+    { status: { port, servers: entry(1), relays: entry(2) } },
+    "status",
+  );
+}
+
+async function start(t, role, link) {
+  const runDir = mkdtempSync(join(tmpdir(), "member-"));
+  const account = await installation.server.envOf(NAMESPACE, `aerolink-${role}`);
+  const env = { ...process.env, ...account, AEROLINK_LINK: link, NODE_NAME: "n1", AEROLINK_RUN_DIR: runDir };
+  const script = "import(process.argv[1]).then(({ main }) => main())";
+  const child = spawn(process.execPath, ["-e", script, join(ROOT, `operator/members/${role}.ts`)], { env });
+  const member = { child, runDir, stdout: "", stderr: "", exited: once(child, "close") };
+  for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (member[stream] += chunk));
+  t.after(() => {
+    child.kill("SIGKILL");
+    rmSync(runDir, { recursive: true });
+  });
+  return member;
+}
+
+test("a Server and a Relay on one node peer, become ready, and end cleanly on SIGTERM", async (t) => {
+  await addLink("blue", 8060);
+  const members = [await start(t, "server", "blue"), await start(t, "relay", "blue")];
+  for (const port of [8063, 8064]) {
+    await eventually(async () =>
+      assert.equal(await (await fetch(`http://127.0.0.1:${port}/readyz`)).text(), "ok\n"),
+    );
+  }
+  for (const member of members) await eventually(() => assert.match(member.stdout, /BGP session up/));
+  for (const member of members) {
+    member.child.kill("SIGTERM");
+    assert.deepEqual(await member.exited, [0, null]);
+    assert.deepEqual(readdirSync(member.runDir), []);
+    assert.doesNotMatch(member.stdout, /forbidden/);
+  }
+});
+
+test("a port that is taken ends the process with one line that names it", async (t) => {
+  const squatter = createSocket("udp4").bind(8070);
+  t.after(() => squatter.close());
+  await addLink("green", 8070);
+  const server = await start(t, "server", "green");
+  assert.deepEqual(await server.exited, [1, null]);
+  assert.match(server.stderr, /^the server cannot run: .*8070.*\n$/);
+});
