@@ -52,6 +52,7 @@ export function labCommand(): Command {
       const { kubeconfig } = Lab.open().cluster(name);
       // The lab's paths hold no character that a shell would act on.
       console.log(`export PATH="${statePath("bin")}:$PATH"\nexport KUBECONFIG="${kubeconfig}"`);
+      if (process.env.AEROLINK_LAB) console.log(`export AEROLINK_LAB=${process.env.AEROLINK_LAB}`);
     });
 
   lab

@@ -20,6 +20,7 @@ const TRANSFER_SECONDS = 3;
 /** Needs a lab with Aerolink installed. */
 export async function showDemo(lab: Lab): Promise<void> {
   const cluster = lab.cluster();
+  print("");
   heading("The operator turned the AeroLink into Server and Relay pods, and the nodes are Ready");
   const columns = "NAME:.metadata.name,STATUS:.status.phase,NODE:.spec.nodeName";
   await showKubectl(lab, ["get", "aerolinks,aeroprefixes"]);
@@ -152,7 +153,7 @@ async function showThroughput(
 }
 
 function heading(text: string): void {
-  console.log(`\n${styleText("bold", text)}\n`);
+  console.log(`${styleText("bold", text)}\n`);
 }
 
 function print(...lines: string[]): void {
