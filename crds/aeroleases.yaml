@@ -55,8 +55,7 @@ spec:
       schema:
         openAPIV3Schema:
           type: object
-          description:
-            One delegated prefix. A Server creates it, named after the prefix, and deletes it when the prefix
+          description: One delegated prefix. A Server creates it, named after the prefix, and deletes it when the prefix
             is released.
           required:
             - spec

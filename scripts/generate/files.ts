@@ -1,3 +1,5 @@
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
 import { stringify } from "yaml";
 import { crdOf } from "../../api/crd.ts";
 import { DEFINITIONS } from "../../api/definitions.ts";
@@ -27,8 +29,18 @@ export function generatedFiles(): Map<string, string> {
   return new Map([
     ...crds,
     ["charts/aerolink/values.schema.json", `${JSON.stringify(valuesSchema(), null, 2)}\n`],
-    ["docs/resources.md", referencePage(NOTICE)],
+    formatted("docs/resources.md", referencePage(NOTICE)),
     ["link/datapath/bpf/layout.h", layoutHeader()],
     ...generatedCniFiles(),
   ]);
+}
+
+/** As the formatter would leave it, so that neither undoes the other's work. */
+function formatted(path: string, input: string): [path: string, text: string] {
+  const cwd = join(import.meta.dirname, "../..");
+  const biome = join(cwd, "node_modules/.bin/biome");
+  return [
+    path,
+    execFileSync(biome, ["format", `--stdin-file-path=${path}`], { cwd, input, encoding: "utf8" }),
+  ];
 }

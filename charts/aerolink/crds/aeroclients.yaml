@@ -55,8 +55,7 @@ spec:
       schema:
         openAPIV3Schema:
           type: object
-          description:
-            A node's membership of a link. The operator makes one, named NODE.LINK, for each node that the
+          description: A node's membership of a link. The operator makes one, named NODE.LINK, for each node that the
             link selects.
           required:
             - spec

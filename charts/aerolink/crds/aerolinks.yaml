@@ -79,8 +79,7 @@ spec:
                       message: protocol cannot be changed
                 port:
                   type: integer
-                  description:
-                    "The Servers' UDP port, and the first of the link's block of 10 ports. Unset: the next free block
+                  description: "The Servers' UDP port, and the first of the link's block of 10 ports. Unset: the next free block
                     from 8060."
                   minimum: 1024
                   maximum: 65526
@@ -107,8 +106,7 @@ spec:
                     - direct
                     - server
                     - none
-                  description:
-                    "How short a path may get. direct: from node to node. server: to the destination's Server, past
+                  description: "How short a path may get. direct: from node to node. server: to the destination's Server, past
                     the Relays. none: always through the node's own Server."
                   default: direct
                 encryption:
@@ -123,8 +121,7 @@ spec:
                   default: true
                 probeIntervalMs:
                   type: integer
-                  description:
-                    Milliseconds between probes of a path in use. Shorter finds a failure sooner and costs more
+                  description: Milliseconds between probes of a path in use. Shorter finds a failure sooner and costs more
                     packets.
                   default: 500
                   minimum: 50
@@ -150,8 +147,7 @@ spec:
                   properties:
                     replicas:
                       type: integer
-                      description:
-                        How many to run. A node runs at most one, so no more run than there are eligible nodes, and never
+                      description: How many to run. A node runs at most one, so no more run than there are eligible nodes, and never
                         more than 64.
                       default: 2
                       minimum: 1
@@ -233,8 +229,7 @@ spec:
                   properties:
                     replicas:
                       type: integer
-                      description:
-                        How many to run. A node runs at most one, so no more run than there are eligible nodes, and never
+                      description: How many to run. A node runs at most one, so no more run than there are eligible nodes, and never
                         more than 64.
                       default: 2
                       minimum: 1

@@ -85,8 +85,7 @@ spec:
                       message: link cannot be changed
                 cidr:
                   type: string
-                  description:
-                    The range, IPv4 or IPv6. It must overlap no other AeroPrefix, Service range or node address.
+                  description: The range, IPv4 or IPv6. It must overlap no other AeroPrefix, Service range or node address.
                     Cannot be changed.
                   maxLength: 49
                   x-kubernetes-validations:
@@ -118,8 +117,7 @@ spec:
                       message: cidr cannot be changed
                 delegationLength:
                   type: integer
-                  description:
-                    "The length of the prefix that a pod gets unless it asks for another. Unset: 64 for IPv6 and 32
+                  description: "The length of the prefix that a pod gets unless it asks for another. Unset: 64 for IPv6 and 32
                     for IPv4."
                   minimum: 1
                 namespaceSelector:
@@ -169,13 +167,11 @@ spec:
                   description: "Limits the range to pods in namespaces with these labels. Unset: every namespace."
               description: The range, and how it is divided.
               x-kubernetes-validations:
-                - rule:
-                    "!has(self.delegationLength) || !isCIDR(self.cidr) || cidr(self.cidr).ip().family() == 6 ||
+                - rule: "!has(self.delegationLength) || !isCIDR(self.cidr) || cidr(self.cidr).ip().family() == 6 ||
                     self.delegationLength <= 32"
                   message: an IPv4 delegationLength must be 32 or less
                   fieldPath: .delegationLength
-                - rule:
-                    "!has(self.delegationLength) || !isCIDR(self.cidr) || cidr(self.cidr).ip().family() == 4 ||
+                - rule: "!has(self.delegationLength) || !isCIDR(self.cidr) || cidr(self.cidr).ip().family() == 4 ||
                     self.delegationLength <= 64"
                   message: an IPv6 delegationLength must be 64 or less
                   fieldPath: .delegationLength
@@ -243,13 +239,11 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description:
-                    Accepted is true while the range belongs to its link. Ready is true while Servers may delegate
+                  description: Accepted is true while the range belongs to its link. Ready is true while Servers may delegate
                     from it. Full is true when nothing is available.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description:
-                Whether the range is in use, and how much of it. The operator writes this; the counts lag by a
+              description: Whether the range is in use, and how much of it. The operator writes this; the counts lag by a
                 few seconds.
