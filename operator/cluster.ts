@@ -5,7 +5,6 @@ import * as kinds from "../api/kinds.ts";
 import { type ApiObject, type Kind, keyOf, type Metadata } from "../api/object.ts";
 import { WatchCache } from "../api/watch-cache.ts";
 import type { Logger } from "../link/runtime/log.ts";
-import { MIRROR_ANNOTATION } from "./plan/garbage.ts";
 import { MANAGED } from "./plan/ownership.ts";
 
 /** The objects of a cache, grouped by a key that never changes for one of them. */
@@ -119,13 +118,14 @@ function trimNode({ metadata, spec, status }: kinds.Node): kinds.Node {
   };
 }
 
-function trimPod({ metadata, status }: kinds.Pod): kinds.Pod {
-  const mirrored = metadata.annotations?.[MIRROR_ANNOTATION];
+function trimPod({ metadata, spec, status }: kinds.Pod): kinds.Pod {
+  // A static pod runs under a UID of the kubelet's, which is in one of these.
+  const kubelets = Object.entries(metadata.annotations ?? {}).filter(([key]) =>
+    key.startsWith("kubernetes.io/config."),
+  );
   return {
-    metadata: {
-      ...identity(metadata),
-      annotations: mirrored ? { [MIRROR_ANNOTATION]: mirrored } : undefined,
-    },
+    metadata: { ...identity(metadata), annotations: Object.fromEntries(kubelets) },
+    spec: { nodeName: spec?.nodeName, containers: [] },
     status: { phase: status?.phase },
   };
 }

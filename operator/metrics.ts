@@ -6,7 +6,7 @@ import type { WorkQueue } from "./work-queue.ts";
 export interface Metrics {
   readonly reconciles: Counter<"controller" | "result">;
   readonly reconcileSeconds: Histogram<"controller">;
-  readonly leasesCollected: Counter<"reason">;
+  readonly leasesCollected: Counter<"holder">;
 }
 
 export interface MetricSources {
@@ -69,7 +69,7 @@ export function createMetrics(registry: Registry, { cluster, queues, isLeading }
     leasesCollected: new Counter({
       name: "aerolink_operator_leases_collected_total",
       help: "Leases deleted because their holder was gone.",
-      labelNames: ["reason"],
+      labelNames: ["holder"],
       registers,
     }),
   };

@@ -110,10 +110,7 @@ function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
       },
     ],
     containers: [container(input)],
-    volumes: [
-      { name: "bpf", hostPath: { path: "/sys/fs/bpf", type: "Directory" } },
-      { name: "run", emptyDir: { medium: "Memory", sizeLimit: "16Mi" } },
-    ],
+    volumes: [{ name: "bpf", hostPath: { path: "/sys/fs/bpf", type: "Directory" } }],
   };
 }
 
@@ -139,6 +136,8 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
       { name: "AEROLINK_LINK", value: link.metadata.name },
       fromField("NODE_NAME", "spec.nodeName"),
       fromField("POD_NAMESPACE", "metadata.namespace"),
+      // The pod's own tmpfs. With an emptyDir, `kubectl drain` would refuse the node unless given a flag.
+      { name: "AEROLINK_RUN_DIR", value: "/dev/shm/aerolink" },
       ...config.members.env,
     ],
     ports: [
@@ -161,9 +160,6 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
       readOnlyRootFilesystem: true,
       capabilities: { drop: ["ALL"], add: ["BPF"] },
     },
-    volumeMounts: [
-      { name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" },
-      { name: "run", mountPath: "/run/aerolink" },
-    ],
+    volumeMounts: [{ name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" }],
   };
 }

@@ -4,6 +4,7 @@ import { type ApiObject, isTerminating, type Kind } from "../../api/object.ts";
 import { IN_USE_FINALIZER } from "../plan/ownership.ts";
 import { isPodLease } from "../plan/usage.ts";
 import type { Queue } from "./controller.ts";
+import { release } from "./release.ts";
 
 /** A Server that has not yet heard of a deletion may make one more lease. This is its time to hear. */
 const SETTLE_MS = 2_000;
@@ -55,8 +56,7 @@ export class Drain {
     }
     const leases = within(await this.#api.list(AERO_LEASES, { fieldSelector: `spec.link=${link}` }));
     if (leases.some(isPodLease)) return false;
-    for (const lease of leases)
-      await this.#api.delete(AERO_LEASES, lease.metadata, { uid: lease.metadata.uid });
+    for (const lease of leases) await release(this.#api, lease);
     return true;
   }
 

@@ -1,10 +1,11 @@
 /** Collects the AeroLeases that nobody released: a node lost power, or a pod was deleted by force. */
-import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
+import { AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
 import { keyOf } from "../../api/object.ts";
 import type { Cluster } from "../cluster.ts";
 import { type Holders, whyGarbage } from "../plan/garbage.ts";
 import type { Context, Controller } from "./controller.ts";
+import { release } from "./release.ts";
 
 /** The agent's time to release a lease itself, and a container's time to stop using it. */
 const GRACE_MS = 5_000;
@@ -48,9 +49,8 @@ async function reconcile(context: Context, name: string): Promise<void> {
   if (!lease || !isSuspect(cluster, lease)) return;
   // Each cache lags by its own amount: a new pod's lease can be seen before the pod is.
   const reason = whyGarbage(lease, await readHolders(context, lease));
-  // With the UID, since the same name may by now be the next holder's lease.
-  if (!reason || !(await api.delete(AERO_LEASES, name, { uid: lease.metadata.uid }))) return;
-  metrics.leasesCollected.inc({ reason });
+  if (!reason || !(await release(api, lease))) return;
+  metrics.leasesCollected.inc({ holder: lease.spec.pod ? "pod" : "node" });
   log.info({ ...lease.spec, reason }, "collected a lease");
 }
 
