@@ -15,28 +15,20 @@ import {
 import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { ApiClient } from "../../api/client.ts";
 import { inCluster } from "../../api/connection.ts";
 import { crdOf } from "../../api/crd.ts";
 import { DEFINITIONS } from "../../api/definitions.ts";
 import { CRDS, NAMESPACES } from "../../api/kinds.ts";
 import { labPrograms } from "../../lab/programs.ts";
+import { eventually } from "./eventually.ts";
+
+export { eventually };
 
 const START_TIMEOUT_MS = 120_000;
 
-/** Retries until `check` stops throwing, and returns its result. Past the time-out, throws its last error. */
-export async function eventually<T>(check: () => T | Promise<T>, timeoutMs = 30_000): Promise<T> {
-  const deadline = performance.now() + timeoutMs;
-  for (;;) {
-    try {
-      return await check();
-    } catch (error) {
-      if (performance.now() > deadline) throw error;
-      await sleep(100);
-    }
-  }
-}
+// A signal alone would skip the exit handler that ends the programs.
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => process.exit(1));
 
 /** Loopback ports that were free a moment ago, all different. */
 export async function freePorts(count: number): Promise<number[]> {

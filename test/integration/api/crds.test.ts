@@ -1,0 +1,170 @@
+import assert from "node:assert/strict";
+import { after, before, test } from "node:test";
+import { pino } from "pino";
+import { isAlreadyExists, isConflict } from "../../../api/errors.ts";
+import { EventRecorder, REPEAT_INTERVAL_MS } from "../../../api/events.ts";
+import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, AERO_PREFIXES, EVENTS } from "../../../api/kinds.ts";
+import { leaseName } from "../../../api/names.ts";
+import { parsePrefix } from "../../../link/wire/address.ts";
+import { ApiServer, eventually } from "../../support/api-server.ts";
+
+let server: ApiServer;
+let serial = 0;
+before(async () => {
+  server = await ApiServer.start();
+});
+after(() => server.stop());
+
+const create = (kind, spec, name = `object-${serial++}`) =>
+  server.admin.create(kind, { metadata: { name }, spec });
+const lease = (prefix, more = {}) => ({
+  link: "default",
+  prefix,
+  client: "n1",
+  holder: "0".repeat(32),
+  generation: 2 ** 32 - 1,
+  ...more,
+});
+
+test("a link with no spec gets every default", async () => {
+  assert.deepEqual((await create(AERO_LINKS, undefined)).spec, {
+    protocol: "aero",
+    mtu: 1500,
+    encapsulation: { type: "aero" },
+    routeOptimization: "direct",
+    encryption: "none",
+    fastPath: true,
+    probeIntervalMs: 500,
+    underlayFamily: "auto",
+    servers: { replicas: 2, perClient: 2 },
+    relays: { replicas: 2 },
+  });
+});
+
+for (const spec of [
+  { cidr: "10.244.0.0/16" },
+  { cidr: "10.0.0.7/32" },
+  { cidr: "10.0.0.0/24", delegationLength: 24 },
+  { cidr: "FD12:3456:7800::/40" },
+  { cidr: "fd12:3456:7800:0000:0000:0000:0000:0000/40", delegationLength: 56 },
+  { cidr: "2001:db8::/64" },
+]) {
+  test(`the prefix ${JSON.stringify(spec)} is taken`, async () => {
+    const stored = await create(AERO_PREFIXES, spec);
+    assert.deepEqual(stored.spec, { link: "default", ...spec });
+    assert.doesNotThrow(() => parsePrefix(stored.spec.cidr));
+  });
+}
+
+for (const [kind, spec, cause] of [
+  [AERO_PREFIXES, {}, /spec.cidr: Required/],
+  [AERO_PREFIXES, { cidr: "banana", delegationLength: 24 }, /must be a CIDR/],
+  [AERO_PREFIXES, { cidr: "10.0.0.0" }, /must be a CIDR/],
+  [AERO_PREFIXES, { cidr: "10.0.0.0/33" }, /must be a CIDR/],
+  [AERO_PREFIXES, { cidr: "010.0.0.0/8" }, /must be a CIDR/],
+  [AERO_PREFIXES, { cidr: "::ffff:10.0.0.0/104" }, /must be a CIDR/],
+  [AERO_PREFIXES, { cidr: "fd00::%eth0/40" }, /must be a CIDR/],
+  [AERO_PREFIXES, { cidr: "10.244.0.1/16" }, /host bits/],
+  [AERO_PREFIXES, { cidr: "fd12:3456:7801::/40" }, /host bits/],
+  [AERO_PREFIXES, { cidr: "fd00::/80" }, /must be \/64 or shorter/],
+  [AERO_PREFIXES, { cidr: "fd00::/40", delegationLength: 65 }, /IPv6 delegationLength must be 64 or less/],
+  [AERO_PREFIXES, { cidr: "10.0.0.0/8", delegationLength: 64 }, /IPv4 delegationLength must be 32 or less/],
+  [AERO_PREFIXES, { cidr: "10.0.0.0/24", delegationLength: 16 }, /not one delegation would fit/],
+  [AERO_PREFIXES, { cidr: "127.1.0.0/16" }, /loopback/],
+  [AERO_PREFIXES, { cidr: "169.0.0.0/8" }, /link-local/],
+  [AERO_PREFIXES, { cidr: "239.0.0.0/8" }, /multicast/],
+  [AERO_PREFIXES, { cidr: "0.0.0.0/0" }, /reserved/],
+  [AERO_PREFIXES, { cidr: "FE80::/64" }, /link-local/],
+  [AERO_PREFIXES, { cidr: "ff02::/16" }, /multicast/],
+  [
+    AERO_PREFIXES,
+    { cidr: "10.0.0.0/8", namespaceSelector: { matchExpressions: [{ key: "a", operator: "In" }] } },
+    /need values/,
+  ],
+  [AERO_LINKS, { mtu: 1279 }, /spec.mtu.*1280/],
+  [AERO_LINKS, { port: 65_530 }, /spec.port.*65526/],
+  [AERO_LINKS, { encryption: "rot13" }, /supported values: "none"/],
+  [AERO_LINKS, { servers: { replicas: 0 } }, /spec.servers.replicas/],
+  [AERO_LINKS, { relays: { resources: { limits: { memory: "lots" } } } }, /limits.memory/],
+  [AERO_LEASES, lease("10.0.0.1/24"), /host bits/],
+  [AERO_CLIENTS, { node: "n1", addresses: ["n1.example"] }, /must be an IP address/],
+]) {
+  test(`an ${kind.kind} with ${JSON.stringify(spec)} is rejected with the cause`, async () => {
+    await assert.rejects(create(kind, spec), (error) => {
+      assert.equal(error.reason, "Invalid");
+      assert.match(error.message, cause);
+      assert.doesNotMatch(error.message, /evaluating rule/);
+      return true;
+    });
+  });
+}
+
+test("a link's name must be a DNS label", async () => {
+  await assert.rejects(create(AERO_LINKS, {}, "a.b"), /must be a DNS label/);
+  await assert.rejects(create(AERO_LINKS, {}, "a".repeat(64)), /must be a DNS label/);
+});
+
+test("what running pods depend on cannot be changed", async () => {
+  for (const [kind, spec, change] of [
+    [AERO_PREFIXES, { cidr: "10.1.0.0/16" }, { cidr: "10.2.0.0/16" }],
+    [AERO_PREFIXES, { cidr: "10.1.0.0/16" }, { link: "other" }],
+    [AERO_LEASES, lease("10.1.0.1/32"), { client: "n2" }],
+    [AERO_CLIENTS, { node: "n1", addresses: [] }, { node: "n2" }],
+  ]) {
+    const { metadata } = await create(kind, spec);
+    await assert.rejects(server.admin.patch(kind, metadata, { spec: change }), /cannot be changed/);
+  }
+});
+
+test("a prefix has one lease, which is Ready after one write and can be found by its pod", async () => {
+  const prefix = "fd12:3456:7800::/64";
+  const name = leaseName(parsePrefix(prefix));
+  const { metadata } = await create(
+    AERO_LEASES,
+    lease(prefix, { pod: { namespace: "shop", name: "web-0", uid: "u" } }),
+    name,
+  );
+  await assert.rejects(create(AERO_LEASES, lease(prefix), name), isAlreadyExists);
+  await server.kubectl(["wait", "--for=condition=Ready", "--timeout=10s", `aerolease/${name}`]);
+  const found = await server.admin.list(AERO_LEASES, {
+    fieldSelector: "spec.pod.namespace=shop,spec.pod.name=web-0",
+  });
+  assert.deepEqual(
+    found.map((one) => one.metadata.uid),
+    [metadata.uid],
+  );
+
+  await assert.rejects(server.admin.delete(AERO_LEASES, name, { uid: "another" }), isConflict);
+  assert.equal(await server.admin.delete(AERO_LEASES, name, metadata), true);
+  assert.equal(await server.admin.delete(AERO_LEASES, name), false);
+});
+
+test("kubectl lists the category with its columns, and explains fields", async () => {
+  await create(AERO_LINKS, {});
+  await create(AERO_PREFIXES, { cidr: "10.9.0.0/16" });
+  const table = await server.kubectl(["get", "aero"]);
+  assert.match(table, /PROTOCOL +PORT +MTU +SERVERS +RELAYS +READY/);
+  assert.match(table, /default +10\.9\.0\.0\/16/);
+  await eventually(async () =>
+    assert.match(await server.kubectl(["explain", "aeroprefix.spec.delegationLength"]), /64 for IPv6/),
+  );
+});
+
+test("repeats of a notice share one Event, which is made again once it has expired", async () => {
+  const { metadata } = await create(AERO_LINKS, {});
+  const recorder = new EventRecorder(server.admin, { component: "test", log: pino({ enabled: false }) });
+  const notice = { type: "Warning", reason: "PoolFull", message: "x".repeat(5000) };
+  const recordAt = async (ms) => {
+    recorder.record(AERO_LINKS, metadata, notice, new Date(ms));
+    await recorder.flush();
+    return server.admin.list(EVENTS, { fieldSelector: `involvedObject.uid=${metadata.uid}` });
+  };
+  const counts = (events) => events.map(({ count }) => count);
+  assert.deepEqual(counts(await recordAt(0)), [1]);
+  assert.deepEqual(counts(await recordAt(1)), [1]);
+  const events = await recordAt(REPEAT_INTERVAL_MS);
+  assert.deepEqual(counts(events), [3]);
+  assert.equal(events[0].message.length, 1024);
+  await server.admin.delete(EVENTS, events[0].metadata);
+  assert.deepEqual(counts(await recordAt(2 * REPEAT_INTERVAL_MS)), [4]);
+});

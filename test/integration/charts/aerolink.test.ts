@@ -1,0 +1,105 @@
+import assert from "node:assert/strict";
+import { join } from "node:path";
+import { after, before, test } from "node:test";
+import { parseAllDocuments } from "yaml";
+import { readConfig } from "../../../operator/config.ts";
+import { CHART, Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
+
+let site: Installation;
+before(async () => {
+  site = await Installation.start();
+});
+after(() => site.stop());
+
+const render = (...values) =>
+  site.server.helm([
+    "template",
+    "aerolink",
+    CHART,
+    "-n",
+    NAMESPACE,
+    ...values.map((value) => `--set=${value}`),
+  ]);
+
+test("the chart lints clean and renders the same every time", async () => {
+  assert.doesNotMatch(await site.server.helm(["lint", "--strict", CHART]), /\[(INFO|WARNING|ERROR)\]/);
+  assert.equal(await render(), await render());
+});
+
+test("values reach every pod, and the operator can read its own", async () => {
+  const manifest = await render(
+    "image.repository=registry.example/aerolink",
+    "image.tag=7",
+    "imagePullSecrets[0].name=pull",
+    "apiServer.host=2001:db8::1",
+    "operator.tolerations[0].operator=Exists",
+    "defaultLink.spec.mtu=9000",
+    "defaultLink.ipv4.enabled=false",
+    "defaultLink.ipv6.cidr=FD00:1::/48",
+    "defaultLink.ipv6.delegationLength=60",
+  );
+  await site.server.kubectl(["apply", "--dry-run=server", "--validate=strict", "-f", "-"], manifest);
+  const pods = parseAllDocuments(manifest).flatMap((document) => document.toJS()?.spec?.template?.spec ?? []);
+  const envOf = ({ env }) =>
+    Object.fromEntries(env.map(({ name, value }) => [name, value ?? "from a field"]));
+  const config = readConfig(
+    envOf(pods.map(({ containers }) => containers[0]).find(({ name }) => name === "operator")),
+  );
+  assert.deepEqual(config.defaults, {
+    link: { mtu: 9000 },
+    ipv6: { cidr: "FD00:1::/48", delegationLength: 60 },
+  });
+
+  assert.equal(pods.length, 3);
+  for (const pod of [...pods.map((spec) => ({ ...spec, ...spec.containers[0] })), config.members]) {
+    const { KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: port } = envOf(pod);
+    assert.deepEqual(
+      [pod.image, pod.imagePullSecrets, host, port],
+      ["registry.example/aerolink:7", [{ name: "pull" }], "2001:db8::1", "6443"],
+    );
+  }
+});
+
+for (const [value, cause] of [
+  ["image.repo=x", /repo/],
+  ["logLevel=loud", /logLevel/],
+  ["defaultLink.spec.mtu=100", /mtu/],
+  ["defaultLink.spec.mut=1500", /mut/],
+  ["defaultLink.ipv4.cidr=fd00::/40", /ipv4\/cidr/],
+  ["operator.httpPort=9680", /must differ/],
+]) {
+  test(`the value ${value} is rejected`, () => assert.rejects(render(value), cause));
+}
+
+test("no role can read Secrets or do another's job", async () => {
+  const can = (role, ...what) =>
+    site.server
+      .kubectl(["auth", "can-i", `--as=system:serviceaccount:${NAMESPACE}:aerolink-${role}`, ...what])
+      .then(
+        () => true,
+        () => false,
+      );
+  const roles = ["operator", "agent", "server", "relay"];
+  for (const [what, allowed] of [
+    [["get", "secrets", "-n", NAMESPACE], []],
+    [["create", "deployments", "-n", "kube-system"], []],
+    [["patch", "crd/others.example.com"], []],
+    [["create", "aeroleases"], ["server"]],
+    [["patch", "pods"], ["agent"]],
+    [["patch", "aerolinks"], ["operator"]],
+  ]) {
+    const answers = await Promise.all(roles.map((role) => can(role, ...what)));
+    assert.deepEqual(
+      roles.filter((_, index) => answers[index]),
+      allowed,
+      what.join(" "),
+    );
+  }
+});
+
+test("kubectl apply takes every example", async () => {
+  assert.match(
+    await site.server.kubectl(["apply", "--validate=strict", "-f", join(ROOT, "examples")]),
+    /aerolink.aerolink.dev\/storage created/,
+  );
+});
