@@ -60,7 +60,7 @@ export abstract class Station<R extends Role> {
     const { link, port, config } = options;
     this.port = port;
     this.config = config;
-    this.log = options.log.child({ link });
+    this.log = options.log;
     this.#roleName = roleName;
     // First, because holding the port is what entitles us to its entries in the maps.
     this.#socket = new UnderlaySocket(port, {

@@ -1,0 +1,102 @@
+/** Changing and inspecting the lab's links. */
+import assert from "node:assert/strict";
+import { cluster, isReady, lab, Metrics, NAMESPACE, ping, run, waitFor } from "./index.ts";
+
+export const PORTS = { server: 8060, client: 8061, relay: 8062, serverMetrics: 8063, relayMetrics: 8064 };
+export const FAMILIES = [4, 6] as const;
+
+const patch = (spec) =>
+  cluster.kubectl(["patch", "aerolink", "default", "--type=merge", `--patch=${JSON.stringify({ spec })}`]);
+
+export const getLink = (name = "default") => cluster.get<any>("aerolink", name);
+
+/** Waits until the link, its members and every node's Client have caught up with its spec. */
+export function settled(name = "default") {
+  return waitFor(
+    `link ${name} to settle`,
+    async () => {
+      const link = await getLink(name);
+      assert.ok(
+        isReady(link) && link.status.observedGeneration === link.metadata.generation,
+        "the link is not ready",
+      );
+      for (const role of ["servers", "relays"]) {
+        assert.equal(link.status[role].length, Math.min(link.spec[role].replicas, cluster.nodes.length));
+      }
+      const addresses = link.status.servers.map((server) => server.addresses[0]);
+      for (const client of await cluster.list<any>("aeroclients", `--field-selector=spec.link=${name}`)) {
+        const up = client.status.servers.filter(
+          ({ state, address }) => state === "up" && addresses.some((it) => address.includes(it)),
+        );
+        assert.ok(isReady(client), `${client.metadata.name} is not ready`);
+        assert.equal(up.length, Math.min(link.spec.servers.perClient, addresses.length));
+        assert.equal(client.status.dataPath.mode === "userspace", !link.spec.fastPath);
+      }
+      return link;
+    },
+    { timeoutMs: 120_000, intervalMs: 500 },
+  );
+}
+
+/** Changes the default link until the test ends. */
+export async function editLink(t, spec) {
+  const before = (await getLink()).spec;
+  t.after(async () => {
+    await patch(Object.fromEntries(Object.keys(spec).map((key) => [key, before[key] ?? null])));
+    await settled();
+  });
+  await patch(spec);
+  return settled();
+}
+
+export function componentPods(component, node?) {
+  const flags = [`--namespace=${NAMESPACE}`, `--selector=app.kubernetes.io/component=${component}`];
+  return cluster.list<any>("pods", ...flags, ...(node ? [`--field-selector=spec.nodeName=${node}`] : []));
+}
+
+/** Changes if any of Aerolink's containers has been restarted or replaced. */
+export async function containerIds() {
+  const pods = await cluster.list<any>("pods", `--namespace=${NAMESPACE}`);
+  return pods.flatMap((pod) => pod.status.containerStatuses.map(({ containerID }) => containerID)).sort();
+}
+
+export async function growthOf(nodes, port, action) {
+  const hosts = nodes.map((node) => lab.host(node));
+  const before = await Metrics.scrape(hosts, port);
+  await action();
+  return (await Metrics.scrape(hosts, port)).since(before);
+}
+
+export async function assertReaches(from, address, options = {}) {
+  const { count = 3 } = options as { count?: number };
+  assert.equal((await ping(from, address, options)).length, count, `echoes answered by ${address}`);
+}
+
+/** Pings until the sender's node carries all of them by a direct path. */
+export function becomeDirect(pod, address) {
+  return waitFor(
+    `a direct path from ${pod.name} to ${address}`,
+    async () => {
+      const growth = await growthOf([pod.node], undefined, async () =>
+        assertReaches(await pod.network(), address),
+      );
+      assert.equal(growth.sum("aerolink_packets_total", { action: "relayed" }), 0);
+      assert.ok(growth.sum("aerolink_packets_total", { action: "direct" }) >= 3);
+      return true;
+    },
+    { timeoutMs: 60_000 },
+  );
+}
+
+/** Sends UDP payloads to a node's IPv4 address from any source port, one in use included. */
+export async function sendOnUnderlay(from, to, sourcePort, destinationPort, payloads) {
+  const lines = payloads.map((payload) => {
+    const header = Buffer.alloc(8);
+    [sourcePort, destinationPort, 8 + payload.length].forEach(
+      (value, i) => void header.writeUInt16BE(value, 2 * i),
+    );
+    return `${Buffer.concat([header, payload]).toString("base64")}\n`;
+  });
+  const script = 'while read -r line; do echo "$line" | base64 -d | socat -u - "IP4-SENDTO:$0:17"; done';
+  await run(lab.host(from).inNetwork(["sh", "-ec", script, lab.address(to, 4)]), { input: lines.join("") });
+}
