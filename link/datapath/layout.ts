@@ -11,10 +11,11 @@ import { address, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts"
 export const LAYOUT_VERSION = 1;
 
 export const ROLES = { client: 0, server: 1, relay: 2 } as const;
-export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2 } as const;
+export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2, outside: 3 } as const;
 export const ACTIONS = { direct: 0, relayed: 1, forwarded: 2, delivered: 3 } as const;
 /** Inner family over outer family. */
 export const PAIRINGS = { "4in4": 1, "6in4": 2, "4in6": 4, "6in6": 8 } as const;
+export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
 
 const DROP_SLOTS = 32;
 
@@ -74,7 +75,9 @@ export const ROUTE = new Struct("route", {
   kind: u8,
   forward: flag,
   accept: flag,
-  padding: u16,
+  /** A mask of `STACK_REASONS`. While it is not 0, none of a pod's packets bypasses the host's stack. */
+  viaStack: u8,
+  padding: u8,
 });
 
 /** Gives the time of its last use. */

@@ -54,8 +54,18 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
   return transmit(path);
 }
 
-INLINE bool bypasses_stack(struct __sk_buff *skb, const struct packet *packet, const struct route *local) {
-  return local->ifindex && !needs_stack(skb, packet);
+// Whether a route leads to a pod, or to another node of the link: somewhere that the stack is not on the way
+// to.
+INLINE bool is_past_stack(const struct route *route) {
+  return route && route->kind != ROUTE_OUTSIDE && (route->kind != ROUTE_LOCAL || route->ifindex);
+}
+
+// For a packet from the link. Where its replies will cross the stack, so must it.
+INLINE bool bypasses_stack(struct __sk_buff *skb, const struct packet *packet, __u32 station,
+                           const struct route *local, bool source_on_link) {
+  if (!local->ifindex || (!source_on_link && !is_past_stack(find_route(station, &packet->source))))
+    return false;
+  return !needs_stack(skb, packet, ends_of(local, NULL));
 }
 
 INLINE int into_pod(struct __sk_buff *skb, const struct packet *packet, const struct route *local) {
@@ -78,8 +88,7 @@ int from_pod(struct __sk_buff *skb) {
   struct route *source = find_route(pod->station, &packet.source);
   if (!source || source->ifindex != skb->ifindex) return drop(pod->station, DROP_FORGED_SOURCE);
   struct route *destination = find_route(pod->station, &packet.destination);
-  if (!destination || (destination->kind == ROUTE_LOCAL && !destination->ifindex)) return CARRY_ON;
-  if (needs_stack(skb, &packet)) return CARRY_ON;
+  if (!is_past_stack(destination) || needs_stack(skb, &packet, ends_of(source, destination))) return CARRY_ON;
 
   decrement_hop_limit(skb, &packet);
   if (destination->kind == ROUTE_LOCAL) {
@@ -99,8 +108,7 @@ int to_pod(struct __sk_buff *skb) {
   struct attachment *pod = find_attachment(skb->ifindex);
   if (!pod || !parse_frame(skb, &packet)) return CARRY_ON;
   // Replies to the host, or to anywhere off the link, reach the stack with no reminder.
-  struct route *source = find_route(pod->station, &packet.source);
-  if (source && (source->kind != ROUTE_LOCAL || source->ifindex)) remember_stack_flow(skb, &packet);
+  if (is_past_stack(find_route(pod->station, &packet.source))) remember_stack_flow(skb, &packet);
   return CARRY_ON;
 }
 
@@ -117,10 +125,11 @@ int from_host(struct __sk_buff *skb) {
     return TC_ACT_SHOT;
 
   struct route *source = find_route(host->station, &packet.source);
-  if (!source || source->kind != ROUTE_LOCAL) return drop(host->station, DROP_FORGED_SOURCE);
+  bool is_gateway = source && source->kind == ROUTE_OUTSIDE && source->path;
+  if (!source || (source->kind != ROUTE_LOCAL && !is_gateway)) return drop(host->station, DROP_FORGED_SOURCE);
   struct route *destination = find_route(host->station, &packet.destination);
   if (!destination) return drop(host->station, DROP_NO_ROUTE);
-  if (source->ifindex) remember_stack_flow(skb, &packet);
+  if (source->ifindex && is_past_stack(destination)) remember_stack_flow(skb, &packet);
   return to_link(skb, &packet, host, client, source, destination);
 }
 
@@ -131,14 +140,14 @@ int to_host(struct __sk_buff *skb) {
   struct attachment *host = find_attachment(skb->ifindex);
   if (!host || !parse_frame(skb, &packet)) return CARRY_ON;
   struct route *destination = find_route(host->station, &packet.destination);
-  if (!destination || !bypasses_stack(skb, &packet, destination)) return CARRY_ON;
+  if (!destination || !bypasses_stack(skb, &packet, host->station, destination, false)) return CARRY_ON;
   decrement_hop_limit(skb, &packet);
   return into_pod(skb, &packet, destination);
 }
 
 INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct packet *packet,
                    struct journey *j) {
-  bool bypass = bypasses_stack(skb, packet, j->local);
+  bool bypass = bypasses_stack(skb, packet, j->port, j->local, !j->from->trusted);
   if (j->from->proven) clamp_mss(skb, packet, room_on(j->from));
   inherit_congestion(skb, packet, outer->traffic_class);
   if (bypass) decrement_hop_limit(skb, packet);

@@ -40,7 +40,9 @@ INLINE enum step send_by(struct journey *j, __u32 path, __u8 action) {
 INLINE bool is_fresh(__u32 used_at, __u32 now) { return (__s32)(now - used_at) < FORWARD_TIME_SECONDS; }
 
 INLINE enum step route_outbound(struct journey *j, const struct route *source, struct route *destination) {
-  if (destination->kind == ROUTE_LOCAL) return refuse(j, DROP_LOOP);
+  if (destination->kind == ROUTE_LOCAL || destination->kind == source->kind) return refuse(j, DROP_LOOP);
+  if (source->kind == ROUTE_OUTSIDE) return send_by(j, source->path, ACTION_RELAYED);
+  if (destination->kind == ROUTE_OUTSIDE) return send_by(j, j->station->default_path, ACTION_RELAYED);
   struct grant_key key = {source->base, source->length, destination->path};
   __u32 *granted = destination->forward && is_fresh(destination->forwarded_at, j->now)
                        ? bpf_map_lookup_elem(&grants, &key)
@@ -71,15 +73,16 @@ INLINE enum step arrive(struct journey *j, const struct packet *packet, const st
   __u32 from = origin ? *origin : 0;
   j->from = find_path(from);
   if (!j->from) return refuse(j, DROP_UNKNOWN_NEIGHBOR);
-  if (!j->from->trusted) {
+  struct route *destination = find_route(j->port, &packet->destination);
+  bool leaves_link = destination && destination->kind == ROUTE_OUTSIDE && destination->path == from;
+  if (!j->from->trusted && !leaves_link) {
     struct route *source = find_route(j->port, &packet->source);
     if (!source || !source->accept || source->path != from) return refuse(j, DROP_FORGED_SOURCE);
     touch(&source->accepted_at, j->now);
   }
 
-  struct route *destination = find_route(j->port, &packet->destination);
   if (j->station->role != ROLE_CLIENT) return route_transit(j, from, destination);
-  if (!destination || destination->kind != ROUTE_LOCAL) return refuse(j, DROP_NO_ROUTE);
+  if (!destination || (destination->kind != ROUTE_LOCAL && !leaves_link)) return refuse(j, DROP_NO_ROUTE);
   j->local = destination;
   j->action = ACTION_DELIVERED;
   return DELIVER;

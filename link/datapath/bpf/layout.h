@@ -14,6 +14,7 @@ enum {
   ROUTE_SERVICE = 0,
   ROUTE_LOCAL = 1,
   ROUTE_NEIGHBOR = 2,
+  ROUTE_OUTSIDE = 3,
 };
 
 enum {
@@ -99,7 +100,8 @@ struct route {
   __u8 kind;
   __u8 forward;
   __u8 accept;
-  __u16 padding;
+  __u8 via_stack;
+  __u8 padding;
 };
 
 struct grant_key {

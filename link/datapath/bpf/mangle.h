@@ -4,7 +4,6 @@
 
 #define TCP_HEADER_BYTES 20
 #define TCP_CHECKSUM 16
-#define TCP_SYN 0x02
 #define TCP_OPTION_END 0
 #define TCP_OPTION_NOP 1
 #define TCP_OPTION_MSS 2
@@ -62,15 +61,12 @@ __noinline int lower_mss_option(struct __sk_buff *skb, __u32 tcp, __u32 end, __u
 
 // Steers a new TCP connection to packets of at most `size`, which then need no tunnel fragments.
 INLINE void clamp_mss(struct __sk_buff *skb, const struct packet *packet, __u32 size) {
-  struct {
-    __u8 words, flags;
-  } tcp;
-  if (packet->protocol != IPPROTO_TCP || !packet->transport) return;
-  if (bpf_skb_load_bytes(skb, packet->transport + TCP_DATA_OFFSET, &tcp, sizeof tcp) ||
-      !(tcp.flags & TCP_SYN))
+  __u8 words;
+  if (!(tcp_flags(skb, packet) & TCP_SYN) ||
+      bpf_skb_load_bytes(skb, packet->transport + TCP_DATA_OFFSET, &words, 1))
     return;
   __u32 headers = (packet->ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr)) + TCP_HEADER_BYTES;
-  lower_mss_option(skb, packet->transport, packet->transport + (tcp.words >> 4) * 4, size - headers);
+  lower_mss_option(skb, packet->transport, packet->transport + (words >> 4) * 4, size - headers);
 }
 
 // Writes the Ethernet header of a frame from the node: to a pod, or with no `mac` to the node itself.

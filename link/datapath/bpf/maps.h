@@ -19,6 +19,12 @@ struct flow_key {
   __u32 protocol;
 };
 
+struct bypassed_flow {
+  __u32 seen_at;
+  __u32 pods; // The XOR of the local ends' ifindexes, so that an address's next holder inherits nothing.
+  __u32 begun_by_lower; // Which end of the key sent first.
+};
+
 struct report_key {
   struct address source, destination;
 };
@@ -34,6 +40,7 @@ MAP(routes, BPF_MAP_TYPE_LPM_TRIE, struct route_key, struct route, 4194304, BPF_
 // Written here.
 MAP(counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters, 256, BPF_F_NO_PREALLOC);
 MAP(stack_flows, BPF_MAP_TYPE_LRU_HASH, struct flow_key, __u32, 262144, 0);
+MAP(bypassed_flows, BPF_MAP_TYPE_LRU_HASH, struct flow_key, struct bypassed_flow, 131072, 0);
 MAP(reported, BPF_MAP_TYPE_LRU_HASH, struct report_key, __u64, 8192, 0);
 
 struct {

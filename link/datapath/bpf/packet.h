@@ -18,6 +18,11 @@
 #define IPV4_DONT_FRAGMENT 0x4000
 #define IPV4_OFFSET_MASK 0x1fff
 #define TCP_DATA_OFFSET 12
+#define TCP_FLAGS 13
+#define TCP_FIN 0x01
+#define TCP_SYN 0x02
+#define TCP_RST 0x04
+#define TCP_ACK 0x10
 #define MAX_EXTENSION_HEADERS 4
 
 struct packet {
@@ -120,6 +125,14 @@ INLINE bool parse_frame(struct __sk_buff *skb, struct packet *packet) {
   bool ipv6 = skb->protocol == bpf_htons(ETH_P_IPV6);
   if (!ipv6 && skb->protocol != bpf_htons(ETH_P_IP)) return false;
   return parse_ip(skb, ETH_HLEN, ipv6, packet) && packet->length <= skb->len - ETH_HLEN;
+}
+
+// 0 unless it is TCP.
+INLINE __u8 tcp_flags(struct __sk_buff *skb, const struct packet *packet) {
+  __u8 flags = 0;
+  if (packet->protocol == IPPROTO_TCP && packet->transport)
+    bpf_skb_load_bytes(skb, packet->transport + TCP_FLAGS, &flags, 1);
+  return flags;
 }
 
 // The size of the packet, or, if it is yet to be segmented, of its largest segment.
