@@ -26,6 +26,8 @@ interface Binding {
 interface Lease {
   readonly holder: Holder;
   readonly bindings: Map<Neighbor, Binding>;
+  /** The exchanges that tell former Servers to let go. */
+  readonly leaving: Map<Neighbor, Timer>;
   delegations: readonly Delegation[];
   request?: Timer;
 }
@@ -166,7 +168,7 @@ export class ClientLeases {
       for (const server of chosen) if (!lease.bindings.has(server)) this.#bind(lease, server, "rebind");
       for (const server of lease.bindings.keys()) {
         if (this.#servers.find(server.peer) !== server) this.#unbind(lease, server);
-        else if (settled && !this.#servers.probes(server.peer)) this.#leave(lease, server);
+        else if (settled && !chosen.includes(server)) this.#leave(lease, server);
       }
     }
     this.#exchanges.redirect();
@@ -186,6 +188,7 @@ export class ClientLeases {
   }
 
   #bind(lease: Lease, server: Neighbor, type: "rebind" | "renew"): void {
+    this.#stopLeaving(lease, server);
     const next = this.#exchanges.begin({
       holder: lease.holder,
       type,
@@ -214,18 +217,29 @@ export class ClientLeases {
     lease.bindings.delete(server);
   }
 
-  /** Tells one Server to stop routing a lease that goes on elsewhere (§3.19.4). */
+  /**
+   * Tells one Server to stop routing a lease that goes on elsewhere (§3.19.4). One that has stopped
+   * answering is told through another: it may be alive and cut off from this node alone, and would
+   * then go on drawing traffic that it cannot deliver.
+   */
   #leave(lease: Lease, server: Neighbor): void {
     this.#unbind(lease, server);
-    this.#exchanges.begin({
+    const exchange = this.#exchanges.begin({
       holder: lease.holder,
       type: "release",
       associations: prefixAssociations(this.prefixes(lease.holder.id)),
       aero: { handover: true },
       timeoutMs: LEAVE_TIMEOUT_MS,
-      server: () => (lease.bindings.has(server) ? undefined : server),
-      done: () => {},
+      addressee: server,
+      server: () => (this.#servers.probes(server.peer) ? this.#anyServer(0) : server),
+      done: () => lease.leaving.delete(server),
     });
+    lease.leaving.set(server, exchange);
+  }
+
+  #stopLeaving(lease: Lease, server: Neighbor): void {
+    lease.leaving.get(server)?.cancel();
+    lease.leaving.delete(server);
   }
 
   /** The other Servers learn of the end from the lease database. */
@@ -233,12 +247,13 @@ export class ClientLeases {
     this.#onEnd(this.prefixes(lease.holder.id));
     lease.request?.cancel();
     for (const server of lease.bindings.keys()) this.#unbind(lease, server);
+    for (const server of lease.leaving.keys()) this.#stopLeaving(lease, server);
     this.#leases.delete(lease.holder.id);
   }
 }
 
 function newLease(holder: Holder, delegations: readonly Delegation[]): Lease {
-  return { holder, delegations, bindings: new Map() };
+  return { holder, delegations, bindings: new Map(), leaving: new Map() };
 }
 
 function isGranted(lease: Lease): boolean {

@@ -11,11 +11,18 @@ import type { Tunnel } from "./tunnel.ts";
 // Ours: a pod is waiting, so both are shorter than those of RFC 3315 §5.5.
 const FIRST_RETRY_MS = 250;
 const LONGEST_RETRY_MS = 4_000;
+/**
+ * Ours: the longest that the underlay is taken to delay a datagram. A holder's Releases and its other
+ * messages are sent this far apart, so that a late copy of one cannot undo the other.
+ */
+const QUIET_MS = 500;
 
 export interface ExchangePlan extends Pick<DhcpMessage, "type" | "associations" | "aero"> {
   readonly holder: Holder;
   /** Whom to ask now, given how many Servers have had no verdict. Nothing holds the message back. */
   server(deferrals: number): Neighbor | undefined;
+  /** The Server that the message names, if that may be another than the one it is sent to. */
+  readonly addressee?: Neighbor;
   /** Unset: until it is answered or cancelled. */
   readonly timeoutMs?: number;
   /** Called once: with a verdict and its Server, or at the time-out with the last reason for having none. */
@@ -34,11 +41,19 @@ interface Running {
   lastReason: string;
 }
 
+/** What a holder has sent within the last `QUIET_MS`. */
+interface InFlight {
+  readonly releasing: boolean;
+  readonly until: Millis;
+  readonly timer: Timer;
+}
+
 export class Exchanges {
   readonly #context: Context;
   readonly #tunnel: Tunnel;
   readonly #clientName: string;
   readonly #running = new Map<number, Running>();
+  readonly #inFlight = new Map<string, InFlight>();
 
   constructor(context: Context, tunnel: Tunnel, clientName: string) {
     this.#context = context;
@@ -104,7 +119,13 @@ export class Exchanges {
     exchange.asked = server;
     if (!server) return;
 
-    const { type, associations, holder } = plan;
+    const { type, associations, holder, addressee = server } = plan;
+    const earlier = this.#inFlight.get(holder.id);
+    if (earlier && earlier.releasing !== (type === "release")) {
+      exchange.retry = context.timers.at(earlier.until, () => this.#send(exchange));
+      return;
+    }
+    this.#noteInFlight(holder, type === "release");
     const message = buildDhcp({
       kind: "dhcp",
       source: PREFIX_SOLICITATION_ADDRESS,
@@ -112,7 +133,7 @@ export class Exchanges {
       type,
       transaction,
       clientId: holderDuid(holder),
-      serverId: type === "renew" || type === "release" ? serverDuid(server.id) : undefined,
+      serverId: type === "renew" || type === "release" ? serverDuid(addressee.id) : undefined,
       elapsed: Math.floor((context.now - exchange.startedAt) / 10),
       associations,
       aero: { ...plan.aero, client: this.#clientName, pod: holder.pod },
@@ -121,6 +142,13 @@ export class Exchanges {
     const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;
     exchange.retry = context.after(exchange.retryMs * jitter, () => this.#send(exchange));
     exchange.retryMs = Math.min(2 * exchange.retryMs, LONGEST_RETRY_MS);
+  }
+
+  #noteInFlight({ id }: Holder, releasing: boolean): void {
+    const until = this.#context.now + QUIET_MS;
+    this.#inFlight.get(id)?.timer.cancel();
+    const timer = this.#context.timers.at(until, () => this.#inFlight.delete(id));
+    this.#inFlight.set(id, { releasing, until, timer });
   }
 
   #finish(exchange: Running, answer: LeaseAnswer, server?: Neighbor): void {

@@ -15,6 +15,7 @@ interface Binding {
   readonly peer: Endpoint;
   readonly generation: number;
   announced: boolean;
+  leaving: boolean;
   expiry: Timer;
 }
 
@@ -36,7 +37,7 @@ export class ServerBindings {
     if (old && old.generation > generation) return;
     old?.expiry.cancel();
     const expiry = context.after(VALID_MS, () => this.#expire(prefix));
-    this.#bindings.set(prefix, { holderId, peer, generation, announced: true, expiry });
+    this.#bindings.set(prefix, { holderId, peer, generation, announced: true, leaving: false, expiry });
     this.#neighbors.disown(prefix);
     context.table.setRoute(context.now, {
       kind: "neighbor",
@@ -49,12 +50,36 @@ export class ServerBindings {
     if (!old?.announced || old.generation !== generation) context.emit({ kind: "announce", delegation });
   }
 
-  /** The Client has gone to another Server. What is already on its way here is still passed on. */
+  has(holderId: string, peer: Endpoint, prefix: Prefix): boolean {
+    const binding = this.#bindings.get(prefix);
+    return binding?.holderId === holderId && sameEndpoint(binding.peer, peer);
+  }
+
+  /**
+   * The Client has gone to another Server. That one may have only just started, so it gets time to
+   * reach the Relays before our route is withdrawn. After that, what is on its way here is passed on.
+   */
   handOver(holderId: string, peer: Endpoint, prefix: Prefix): void {
     const binding = this.#bindings.get(prefix);
-    if (binding?.holderId !== holderId || !sameEndpoint(binding.peer, peer) || !binding.announced) return;
-    this.#withdraw(prefix, binding);
-    binding.expiry = this.#context.after(HANDOVER_MS, () => this.remove(holderId, prefix));
+    if (!binding || binding.leaving || !this.has(holderId, peer, prefix)) return;
+    binding.leaving = true;
+    binding.expiry.cancel();
+    binding.expiry = this.#context.after(HANDOVER_MS, () => {
+      this.#withdraw(prefix, binding);
+      binding.expiry = this.#context.after(HANDOVER_MS, () => this.abandon(holderId, prefix));
+    });
+  }
+
+  /** Stops routing a lease that goes on at another Server. */
+  abandon(holderId: string, prefix: Prefix): void {
+    const binding = this.#bindings.get(prefix);
+    if (binding?.holderId !== holderId) return;
+    this.remove(holderId, prefix);
+    // We may have redirected it to ourselves, and a stranger is not told when its packets are dropped.
+    if (this.#context.settings.routeOptimization === "server") {
+      const { peer, generation } = binding;
+      this.#neighbors.learn({ prefix, peer, generation, subject: prefix.address }, "accept");
+    }
   }
 
   remove(holderId: string, prefix: Prefix): void {

@@ -1,12 +1,19 @@
 /** A Server's DHCPv6 service (draft-templin-aerolink-55 §3.15.3). Every verdict is the lease database's. */
-import { type Endpoint, endpointKey } from "../wire/address.ts";
+import { type Endpoint, endpointKey, sameEndpoint } from "../wire/address.ts";
 import { memberAddress } from "../wire/aero-address.ts";
 import { buildDhcp, type DhcpMessage } from "../wire/dhcpv6.ts";
 import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Context } from "./context.ts";
 import type { LeaseQuestion } from "./effects.ts";
-import { holderOf, prefixesOf, replyBody, serverDuid, wantsOf } from "./lease-messages.ts";
-import type { LeaseAnswer, Requester } from "./model.ts";
+import {
+  holderOf,
+  prefixAssociations,
+  prefixesOf,
+  replyBody,
+  serverDuid,
+  wantsOf,
+} from "./lease-messages.ts";
+import type { LeaseAnswer, Member, Requester } from "./model.ts";
 import type { ServerBindings } from "./server-bindings.ts";
 import type { Tunnel } from "./tunnel.ts";
 
@@ -39,7 +46,8 @@ export class ServerDhcp {
     const context = this.#context;
     const { type, serverId, aero } = message;
     const forAnother = serverId && !serverId.equals(serverDuid(this.#identity.id));
-    if (type === "reply" || forAnother) return void context.drop("unexpected");
+    const handover = type === "release" && aero.handover;
+    if (type === "reply" || (forAnother && !handover)) return void context.drop("unexpected");
     const holder = holderOf(message);
     if (!holder || !aero.client || (type === "solicit" && !message.rapidCommit))
       return void context.drop("unsupported");
@@ -47,10 +55,10 @@ export class ServerDhcp {
     const requester = { client: aero.client, from, holder };
     const question = questionOf(requester, message);
     if (!question) return void context.drop("malformed");
+    if (forAnother) return void this.#passOnHandover(requester, message);
     if (this.#open.has(keyOf(requester))) return; // Sent again while the database is at work.
-    if (type === "release" && aero.handover) {
-      for (const prefix of prefixesOf(message)) this.#bindings.handOver(holder.id, from, prefix);
-      this.#reply(from, message, { kind: "granted", delegations: [] });
+    if (handover) {
+      this.#handOver(requester, message);
     } else if (this.#open.size < MAX_OPEN_QUESTIONS) {
       this.#open.set(keyOf(requester), message);
       context.emit({ kind: "ask", question });
@@ -65,11 +73,44 @@ export class ServerDhcp {
     if (!message) return;
     this.#open.delete(keyOf(requester));
     if (answer.kind === "granted") {
-      if (message.type === "release")
-        for (const prefix of prefixesOf(message)) this.#bindings.remove(holder.id, prefix);
+      // The database grants anyone the release of what they do not hold.
+      const released = message.type === "release" ? prefixesOf(message) : [];
+      for (const prefix of released) {
+        if (this.#bindings.has(holder.id, from, prefix)) this.#bindings.remove(holder.id, prefix);
+      }
       for (const delegation of answer.delegations) this.#bindings.bind(holder.id, from, delegation);
     }
     this.#reply(from, message, answer);
+  }
+
+  #handOver({ from, holder }: Requester, message: DhcpMessage): void {
+    const isSender = ({ addresses, port }: Member): boolean =>
+      addresses.some((address) => sameEndpoint({ address, port }, from));
+    if (this.#context.settings.servers.some(isSender)) {
+      for (const prefix of prefixesOf(message)) this.#bindings.abandon(holder.id, prefix);
+      return;
+    }
+    for (const prefix of prefixesOf(message)) this.#bindings.handOver(holder.id, from, prefix);
+    this.#reply(from, message, { kind: "granted", delegations: [] });
+  }
+
+  /**
+   * Vouches for a Client's handover to a Server that the Client cannot reach. Nobody replies, so the
+   * Client's repeats make up for loss on both legs.
+   */
+  #passOnHandover({ client, from, holder }: Requester, message: DhcpMessage): void {
+    const context = this.#context;
+    const server = context.settings.servers.find(({ id }) => message.serverId?.equals(serverDuid(id)));
+    const address = server?.addresses.find((candidate) => context.localEndpoint(candidate));
+    const prefixes = prefixesOf(message).filter((prefix) => this.#bindings.has(holder.id, from, prefix));
+    if (!server || address === undefined || prefixes.length === 0) return void context.drop("unexpected");
+    const vouched = {
+      ...message,
+      status: undefined,
+      associations: prefixAssociations(prefixes),
+      aero: { client, handover: true },
+    };
+    this.#tunnel.send({ address, port: server.port }, buildDhcp(vouched));
   }
 
   #reply(to: Endpoint, request: DhcpMessage, answer: LeaseAnswer): void {
