@@ -71,7 +71,9 @@ export class ClientRedirection {
     const own = context.table.match(embeddedAddress(message.destination))?.route;
     const sighting = sightingOf(context, message);
     if (own?.kind !== "local") return void context.drop("no_route");
-    if (!sighting || context.settings.routeOptimization === "none") return void context.drop("unexpected");
+    // A change of setting reaches the stations one by one, and an entry of the old kind would outlive it.
+    const offered = sighting && context.table.path(sighting.peer)?.trusted ? "server" : "direct";
+    if (!sighting || offered !== context.settings.routeOptimization) return void context.drop("unexpected");
 
     if (message.kind === "predirect") {
       if (!this.#neighbors.learn(sighting, "accept")) return;

@@ -25,6 +25,7 @@ import { MemberSet, type Neighbor } from "./member-set.ts";
 import type { Delegation, Holder, Want } from "./model.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
 import { Role } from "./role.ts";
+import { syncServiceRoutes, vacate } from "./service-routes.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
 
@@ -58,7 +59,7 @@ export class Client extends Role {
     this.#servers = new MemberSet(context, monitor, options.name);
     this.#exchanges = new Exchanges(context, tunnel, options.name);
     this.#leases = new ClientLeases(context, this.#servers, this.#exchanges, (ended) => this.#detach(ended));
-    this.#neighbors = new NeighborCache(context, false);
+    this.#neighbors = new NeighborCache(context, "client");
     this.#redirection = new ClientRedirection(context, tunnel, this.#neighbors, monitor);
   }
 
@@ -136,7 +137,7 @@ export class Client extends Role {
   protected onConfigure(previous: RoleConfig): void {
     const { settings, addresses } = this.context.config;
     const moved = addresses.join() !== previous.addresses.join();
-    this.syncServiceRoutes();
+    syncServiceRoutes(this.context);
     this.#servers.configure(settings.servers, settings.serversPerClient);
     if (moved) for (const server of this.#servers.all) this.#leases.rebind(server);
     if (moved || settings.routeOptimization !== previous.settings.routeOptimization) {
@@ -240,7 +241,7 @@ export class Client extends Role {
   #detach(prefixes: readonly Prefix[]): void {
     const { table } = this.context;
     for (const prefix of prefixes) {
-      if (table.route(prefix)?.kind === "local") table.deleteRoute(prefix);
+      if (table.route(prefix)?.kind === "local") vacate(this.context, prefix);
       this.#hostPrefixes.delete(prefixKey(prefix));
       this.#neighbors.revokeGrants(({ source }) => overlaps(source, prefix));
     }

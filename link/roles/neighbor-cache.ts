@@ -7,6 +7,7 @@ import { PrefixMap } from "../wire/prefix-map.ts";
 import { ACCEPT_TIME_MS, FORWARD_TIME_MS } from "./constants.ts";
 import type { Context } from "./context.ts";
 import type { Grant, NeighborRoute } from "./forwarding-table.ts";
+import { vacate } from "./service-routes.ts";
 import type { Timer } from "./timers.ts";
 
 /** Under ACCEPT_TIME less FORWARD_TIME, so that a sender always gives up before its receiver does. */
@@ -26,13 +27,12 @@ export interface Sighting {
 export class NeighborCache {
   readonly #context: Context;
   readonly #entries = new PrefixMap<Prefix>();
-  readonly #forwardNeedsAccept: boolean;
+  readonly #role: "client" | "server";
   #timer: Timer | undefined;
 
-  /** With `forwardNeedsAccept`, only packets from a prefix keep its entry, and not packets to it. */
-  constructor(context: Context, forwardNeedsAccept: boolean) {
+  constructor(context: Context, role: "client" | "server") {
     this.#context = context;
-    this.#forwardNeedsAccept = forwardNeedsAccept;
+    this.#role = role;
   }
 
   /** Takes over what the table held before a restart. It lasts while it is used. */
@@ -107,7 +107,9 @@ export class NeighborCache {
   }
 
   #delete(prefix: Prefix): void {
-    if (this.#entries.delete(prefix)) this.#context.table.deleteRoute(prefix);
+    if (!this.#entries.delete(prefix)) return;
+    if (this.#role === "client") vacate(this.#context, prefix);
+    else this.#context.table.deleteRoute(prefix);
   }
 
   #scheduleSweep(): void {
@@ -131,8 +133,8 @@ export class NeighborCache {
     }
     const { forwardedAt, acceptedAt } = use;
     const accept = route.accept && now - acceptedAt < ACCEPT_TIME_MS;
-    const forward =
-      route.forward && (this.#forwardNeedsAccept ? accept : now - forwardedAt < FORWARD_TIME_MS);
+    // At a Server, only packets from a prefix show that its holder is still there.
+    const forward = route.forward && (this.#role === "server" ? accept : now - forwardedAt < FORWARD_TIME_MS);
     if (!accept && !forward) this.#delete(prefix);
     else if (accept !== route.accept || forward !== route.forward) {
       table.setRoute(now, { ...route, accept, forward }, { forwardedAt, acceptedAt });

@@ -49,6 +49,7 @@ export class Relay extends Role {
   protected adopt(): void {
     const { table } = this.context;
     const stale = table.routes();
+    if (stale.length === 0) return;
     this.context.after(STALE_ROUTE_MS, () => {
       for (const { prefix } of stale) if (!this.#offers.get(prefix)) table.deleteRoute(prefix);
     });

@@ -2,7 +2,7 @@
  * What Client, Server and Relay have in common. A role does no I/O: each public method takes the
  * time and an event, and returns the effects. Call `wake` when `nextWake` says.
  */
-import { type Address, type Endpoint, samePrefix, unspecified } from "../wire/address.ts";
+import { type Address, type Endpoint, unspecified } from "../wire/address.ts";
 import { type ControlMessage, parseControl } from "../wire/control.ts";
 import { buildUnreachable, deservesError, type UnreachableCause } from "../wire/icmp-error.ts";
 import type { IpPacket } from "../wire/ip.ts";
@@ -85,18 +85,6 @@ export abstract class Role {
   protected abstract onPathChange(): void;
   protected abstract probeInterval(peer: Endpoint): number | undefined;
   protected abstract linkLocalAddress(): Address;
-
-  /** Makes the table's `service` routes those of the settings. */
-  protected syncServiceRoutes(): void {
-    const { table, settings, now } = this.context;
-    for (const { kind, prefix } of table.routes()) {
-      if (kind === "service" && !settings.servicePrefixes.some((p) => samePrefix(p, prefix)))
-        table.deleteRoute(prefix);
-    }
-    for (const prefix of settings.servicePrefixes) {
-      if (!table.route(prefix)) table.setRoute(now, { kind: "service", prefix });
-    }
-  }
 
   /** The answer goes straight back, so that a direct path stays proven with no Server. */
   protected answerProbe(from: Endpoint, probe: Solicitation, options: NdOptions = {}): void {

@@ -35,7 +35,7 @@ export class Server extends Role {
     const { context } = this;
     this.#identity = { id: options.id, session: context.randomWord() };
     this.#relays = new MemberSet(context, this.monitor, String(options.id));
-    this.#neighbors = new NeighborCache(context, true);
+    this.#neighbors = new NeighborCache(context, "server");
     this.#bindings = new ServerBindings(context, this.#neighbors);
     this.#dhcp = new ServerDhcp(context, this.tunnel, this.#bindings, this.#identity);
   }

@@ -19,12 +19,13 @@ const FORMS = {
   4: { protocol: PROTOCOL.icmp, type: 3, codes: { address: 1, source: 13 }, maxBytes: 576 }, // RFC 1812 §4.3.2.3
   6: { protocol: PROTOCOL.icmpv6, type: 1, codes: { address: 3, source: 5 }, maxBytes: IPV6_MIN_MTU },
 } as const;
+const IPV4_FRAGMENT_OFFSET = 0x1fff;
 const ICMPV4_ERROR_TYPES: readonly number[] = [3, 4, 5, 11, 12];
 const ICMPV6_FIRST_INFORMATIONAL_TYPE = 128;
 
-/** False for an ICMP error or a piece of an IPv4 packet, which must not be answered with an error. */
+/** False for an ICMP error or a later piece of an IPv4 packet, which must not be answered with an error. */
 export function deservesError(packet: IpPacket): boolean {
-  if (packet.ipv4Fragment) return false;
+  if (packet.ipv4Fragment && packet.bytes.readUInt16BE(6) & IPV4_FRAGMENT_OFFSET) return false;
   if (packet.protocol !== FORMS[packet.family].protocol) return true;
   const type = packet.payload[0] ?? 0;
   return packet.family === 4 ? !ICMPV4_ERROR_TYPES.includes(type) : type >= ICMPV6_FIRST_INFORMATIONAL_TYPE;

@@ -1,0 +1,24 @@
+/** A Client's routes for the link's service prefixes. */
+import { type Prefix, samePrefix } from "../wire/address.ts";
+import type { Context } from "./context.ts";
+
+/** Makes the table's `service` routes those of the settings. */
+export function syncServiceRoutes(context: Context): void {
+  const { table, settings, now } = context;
+  for (const { kind, prefix } of table.routes()) {
+    if (kind === "service" && !isServicePrefix(context, prefix)) table.deleteRoute(prefix);
+  }
+  for (const prefix of settings.servicePrefixes) {
+    if (!table.route(prefix)) table.setRoute(now, { kind: "service", prefix });
+  }
+}
+
+/** Takes away a delegated prefix's route. If a whole service prefix was delegated, that route returns. */
+export function vacate(context: Context, prefix: Prefix): void {
+  if (isServicePrefix(context, prefix)) context.table.setRoute(context.now, { kind: "service", prefix });
+  else context.table.deleteRoute(prefix);
+}
+
+function isServicePrefix({ settings }: Context, prefix: Prefix): boolean {
+  return settings.servicePrefixes.some((service) => samePrefix(service, prefix));
+}
