@@ -1,0 +1,159 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { parseAddress } from "../../../../link/wire/address.ts";
+import { Link } from "./simulation/link.ts";
+
+const RELAYED = { routeOptimization: "none" };
+const DISTANT = { ...RELAYED, clients: 5, serversPerClient: 1 };
+const relayOf = (link, { table }) => link.relays.find((relay) => relay.isAt(table.defaultPath.peer));
+
+function assertWithin(limitMs, outageMs) {
+  assert.ok(outageMs > 0 && outageMs <= limitMs, `packets were lost for ${outageMs} ms`);
+}
+
+test("relayed traffic resumes within two seconds of its Server's death, and a third Server is bound", () => {
+  const link = new Link({ ...RELAYED, servers: 3 });
+  const [a, b] = link.addPods();
+  assertWithin(
+    2_000,
+    link.outage(a, b, () => a.client.server.kill()),
+  );
+  for (const pod of [a, b]) assert.equal(link.serversOf(pod).length, 2);
+});
+
+for (const [victim, pick] of Object.entries({
+  "the sender's only Server": (_, a) => a.client.server,
+  "the receiver's only Server": (_, __, b) => b.client.server,
+  "the Relay": (link, a) => relayOf(link, a.client.server),
+})) {
+  test(`relayed traffic resumes within two seconds of the death of ${victim}`, () => {
+    const link = new Link(DISTANT);
+    const [a, b] = link.distantPods();
+    const station = pick(link, a, b);
+    assertWithin(
+      2_000,
+      link.outage(a, b, () => station.kill()),
+    );
+    assert.equal(
+      link.outage(a, b, () => station.start()),
+      0,
+    );
+  });
+
+  test(`relayed traffic resumes within a probe interval when ${victim} restarts with nothing`, () => {
+    const link = new Link(DISTANT);
+    const [a, b] = link.distantPods();
+    assertWithin(
+      550,
+      link.outage(a, b, () => pick(link, a, b).restart()),
+    );
+  });
+}
+
+test("a Client goes back to the Server it prefers, without loss though that Server's BGP is slow to start", () => {
+  const link = new Link({ ...DISTANT, clients: 9, servers: 3 });
+  const b = link.addPod(link.clients[0]);
+  const preferred = b.client.server;
+  preferred.kill();
+  link.net.run(3_000);
+  const a = link.addPod(link.clients.find(({ server }) => server !== b.client.server));
+  preferred.sessionsUpAt = link.net.now + 3_000;
+  preferred.start();
+  assert.equal(link.flow(a, b, { count: 240, gapMs: 50 }).lost, 0);
+  assert.deepEqual(link.serversOf(b), [preferred]);
+});
+
+test("a Server or Relay that restarts with its table loses nothing", () => {
+  const link = new Link(RELAYED);
+  const [a, b] = link.addPods();
+  link.database.available = false;
+  const restart = (station) => () => station.restart({ keepTable: true });
+  assert.equal(link.outage(a, b, restart(a.client.server)), 0);
+
+  const distant = new Link(DISTANT);
+  const [c, d] = distant.distantPods();
+  assert.equal(distant.outage(c, d, restart(relayOf(distant, c.client.server))), 0);
+});
+
+for (const serversPerClient of [1, 2]) {
+  test(`a Server that cannot reach a node stops taking its traffic (${serversPerClient} for each Client)`, () => {
+    const link = new Link({ ...DISTANT, serversPerClient });
+    const a = link.addPod(link.clients[0]);
+    const b = link.addPod(link.clients.slice(1).find(({ server }) => server === a.client.server));
+    const block = () => link.net.block(a.client.server, b.client);
+    const restore = () => link.net.filters.clear();
+    assertWithin(2_600, link.outage(a, b, block));
+    assert.equal(link.outage(a, b, restore), 0);
+    assert.ok(link.serversOf(b).includes(a.client.server));
+  });
+}
+
+test("a direct flow outlives every Server, every Relay and the database", () => {
+  const link = new Link({ probeIntervalMs: 2_000 });
+  const [a, b] = link.addPods();
+  link.flow(a, b);
+  const members = [...link.servers, ...link.relays];
+  for (const member of members) member.kill();
+  link.database.available = false;
+  assert.deepEqual(link.flow(a, b, { count: 40, gapMs: 10_000 }), { lost: 0, relayed: 0, direct: 40 });
+
+  link.database.available = true;
+  for (const member of members) member.start();
+  link.net.run(3_000);
+  assert.deepEqual(link.flow(b, a), { lost: 0, relayed: 1, direct: 9 });
+});
+
+test("either Client can restart with its table, and a direct flow loses nothing", () => {
+  const link = new Link();
+  const [a, b] = link.addPods();
+  link.flow(a, b);
+  for (const { client } of [a, b]) {
+    const meanwhile = () => client.restart({ keepTable: true });
+    assert.deepEqual(link.flow(a, b, { count: 300, meanwhile }), { lost: 0, relayed: 0, direct: 300 });
+  }
+});
+
+test("a Client that restarts drops the routes of pods that went while it was down", () => {
+  const link = new Link();
+  const [a, b] = link.addPods();
+  link.flow(a, b);
+  a.client.held.clear();
+  a.client.restart({ keepTable: true });
+  assert.equal(a.client.table.match(a[6]).route.kind, "service");
+  assert.equal(a.client.table.grantCount, 0);
+});
+
+test("a receiver that restarts with nothing is reached again within two seconds, and later directly", () => {
+  const link = new Link();
+  const [a, b] = link.addPods();
+  link.flow(a, b);
+  assertWithin(
+    2_000,
+    link.outage(a, b, () => b.client.restart()),
+  );
+  assert.equal(link.flow(a, b, { count: 35, gapMs: 1_000 }).lost, 0);
+  assert.deepEqual(link.flow(a, b), { lost: 0, relayed: 0, direct: 10 });
+});
+
+test("a Client whose address changes is bound at the new one", () => {
+  const link = new Link();
+  const [a, b] = link.addPods();
+  link.flow(a, b);
+  const { client } = a;
+  client.endpoint = { ...client.endpoint, address: parseAddress("192.0.2.99") };
+  link.net.listen(client.endpoint, (datagram) => client.run((role, now) => role.receive(now, datagram)));
+  client.configure();
+  link.net.run(1_000);
+  assert.equal(link.serversOf(a).length, 2);
+  assert.deepEqual(link.flow(a, b), { lost: 0, relayed: 1, direct: 9 });
+});
+
+test("a Server that is taken off the link is no longer used or trusted", () => {
+  const link = new Link({ ...RELAYED, servers: 3 });
+  const [a, b] = link.addPods();
+  const { server } = a.client;
+  link.configure({ servers: link.settings.servers.filter(({ id }) => id !== server.id) });
+  link.net.run(100);
+  assert.equal(link.flow(a, b).lost, 0);
+  assert.equal(a.client.table.path(server.endpoint), undefined);
+});

@@ -1,0 +1,200 @@
+/** Runs each role on the simulated underlay, as link/runtime does on sockets. */
+import { Client } from "../../../../../link/roles/client.ts";
+import { ForwardingTable } from "../../../../../link/roles/forwarding-table.ts";
+import { Relay } from "../../../../../link/roles/relay.ts";
+import { Server } from "../../../../../link/roles/server.ts";
+import { prefixKey, sameEndpoint } from "../../../../../link/wire/address.ts";
+import { Mirror } from "./mirror.ts";
+
+const BGP_DELAY_MS = 10;
+
+class Station {
+  /** Unset while the station is dead. */
+  role;
+  mirror = new Mirror();
+  /** Packets by drop reason, and by action. */
+  drops = {};
+  carried = {};
+  /** The role's timers that have neither run nor been cancelled. */
+  timers = new Set();
+  #alarm;
+
+  constructor(link, id, endpoint) {
+    Object.assign(this, { link, id, endpoint, net: link.net });
+    this.net.listen(endpoint, (datagram) => this.run((role, now) => role.receive(now, datagram)));
+  }
+
+  isAt(endpoint) {
+    return sameEndpoint(endpoint, this.endpoint);
+  }
+
+  start({ keepTable = false } = {}) {
+    const { net } = this;
+    if (!keepTable) this.mirror = new Mirror();
+    this.table = ForwardingTable.over(net.now, this.mirror, this.mirror.contents());
+    const environment = {
+      randomBytes: (count) => net.randomBytes(count),
+      wallClock: () => 1_700_000_000_000 + net.now,
+      underlayMtu: () => net.mtu,
+    };
+    const { port } = this.endpoint;
+    this.role = this.createRole({
+      id: this.id,
+      port,
+      config: this.#config(),
+      environment,
+      table: this.table,
+    });
+    this.#trackTimers(this.role.context.timers);
+    this.run((role, now) => role.start(now));
+  }
+
+  kill() {
+    this.role = undefined;
+  }
+
+  restart(options) {
+    this.kill();
+    this.start(options);
+  }
+
+  configure() {
+    this.run((role, now) => role.configure(now, this.#config()));
+  }
+
+  /** Gives the role one event, and carries out the effects. */
+  run(event) {
+    if (!this.role) return;
+    for (const effect of event(this.role, this.net.now)) {
+      if (effect.kind === "send") this.net.send(this.endpoint, effect);
+      else if (effect.kind === "drop") count(this.drops, effect.reason);
+      else if (effect.kind === "carried") count(this.carried, effect.action);
+      else this.apply?.(effect);
+    }
+    this.#alarm?.cancel();
+    const at = this.role.nextWake();
+    if (at !== undefined) this.#alarm = this.net.at(at, () => this.run((role, now) => role.wake(now)));
+  }
+
+  /** How much state it has, to compare with an earlier time. */
+  footprint() {
+    const { paths, routes, grants } = this.mirror.contents();
+    return { paths: paths.length, routes: routes.length, grants: grants.length, timers: this.timers.size };
+  }
+
+  #config() {
+    return { settings: this.link.settings, addresses: [this.endpoint.address] };
+  }
+
+  #trackTimers(timers) {
+    const live = new Set();
+    const schedule = timers.at.bind(timers);
+    this.timers = live;
+    timers.at = (time, action) => {
+      const timer = schedule(time, () => live.delete(timer) && action());
+      live.add(timer);
+      return { cancel: () => live.delete(timer) && timer.cancel() };
+    };
+  }
+}
+
+export class ClientStation extends Station {
+  /** By holder id: what the node's agent would have on disk, and what it has been told. */
+  held = new Map();
+  answers = new Map();
+  lost = new Map();
+  delivered = [];
+
+  get name() {
+    return `node-${this.id}`;
+  }
+
+  /** The Server that its relayed packets go to. */
+  get server() {
+    return this.link.servers.find((server) => server.isAt(this.table.defaultPath?.peer));
+  }
+
+  createRole(options) {
+    return new Client({ ...options, name: this.name, held: [...this.held.values()] });
+  }
+
+  /** The holder is attached as soon as it is granted. */
+  request(holder, { wants = [{ family: 4 }, { family: 6 }], timeoutMs = 30_000 } = {}) {
+    this.answers.delete(holder.id);
+    this.run((role, now) => role.request(now, holder, wants, timeoutMs));
+  }
+
+  release({ id }) {
+    this.held.delete(id);
+    this.run((role, now) => role.release(now, id));
+  }
+
+  send(packet) {
+    this.run((role, now) => role.send(now, Buffer.from(packet)));
+  }
+
+  apply({ kind, packet, holderId, answer, message }) {
+    if (kind === "deliver") this.delivered.push(packet);
+    if (kind === "lost") this.lost.set(holderId, message);
+    if (kind === "lost") this.held.delete(holderId);
+    if (kind === "answer") this.answers.set(holderId, answer);
+    if (answer?.kind !== "granted") return;
+    const attachment = { kind: "pod", ifindex: 7, mac: Buffer.alloc(6) };
+    this.held.set(holderId, { holder: { id: holderId }, delegations: answer.delegations, attachment });
+    this.run((role, now) => role.attach(now, holderId, attachment));
+  }
+}
+
+export class ServerStation extends Station {
+  announced = new Map();
+  /** What it announces reaches no Relay before this time. */
+  sessionsUpAt = 0;
+
+  createRole(options) {
+    return new Server(options);
+  }
+
+  /** Its BGP sessions end with it. */
+  kill() {
+    super.kill();
+    for (const { prefix } of this.announced.values()) this.apply({ kind: "withdraw", prefix });
+  }
+
+  apply({ kind, question, delegation, prefix = delegation?.prefix }) {
+    const { database, relays } = this.link;
+    const asker = this.role;
+    if (kind === "ask") {
+      this.net.after(database.delayMs, () => {
+        const answer = database.answer(question);
+        if (this.role === asker) this.run((role, now) => role.answer(now, question, answer));
+      });
+    } else if (kind === "announce" || kind === "withdraw") {
+      if (delegation) this.announced.set(prefixKey(prefix), delegation);
+      else this.announced.delete(prefixKey(prefix));
+      for (const relay of relays) relay.hear(this, prefix, delegation?.generation);
+    }
+  }
+}
+
+export class RelayStation extends Station {
+  createRole(options) {
+    return new Relay(options);
+  }
+
+  start(options) {
+    super.start(options);
+    for (const server of this.link.servers) {
+      for (const { prefix, generation } of server.announced.values()) this.hear(server, prefix, generation);
+    }
+    this.net.after(BGP_DELAY_MS, () => this.role && Object.assign(this.role, { serving: true }));
+  }
+
+  hear(server, prefix, generation) {
+    const arrival = Math.max(this.net.now, server.sessionsUpAt) + BGP_DELAY_MS;
+    this.net.at(arrival, () => this.run((role, now) => role.route(now, server.id, prefix, generation)));
+  }
+}
+
+function count(counts, name) {
+  counts[name] = (counts[name] ?? 0) + 1;
+}
