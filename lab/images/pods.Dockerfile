@@ -4,7 +4,7 @@ ARG DEBIAN_IMAGE=debian:bookworm-slim
 FROM ${DEBIAN_IMAGE} AS tools
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        catatonit curl iperf3 iproute2 iputils-ping socat tcpdump \
+        catatonit curl iperf3 iproute2 iputils-ping isc-dhcp-client socat tcpdump \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/* /var/cache/debconf/*-old
 CMD ["catatonit", "-P"]
 
