@@ -1,5 +1,5 @@
 /** A Client's DHCPv6 transactions: sending, sending again, and matching Replies (RFC 3315 §14). */
-import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
+import { memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import { ALL_DHCP_SERVERS, buildDhcp, type DhcpMessage } from "../wire/dhcpv6.ts";
 import type { Context } from "./context.ts";
 import { answerOf, holderDuid, serverDuid } from "./lease-messages.ts";
@@ -129,7 +129,7 @@ export class Exchanges {
     const message = buildDhcp({
       kind: "dhcp",
       source: PREFIX_SOLICITATION_ADDRESS,
-      destination: ALL_DHCP_SERVERS,
+      destination: addressee === server ? ALL_DHCP_SERVERS : memberAddress(addressee.id),
       type,
       transaction,
       clientId: holderDuid(holder),

@@ -67,7 +67,9 @@ export function parseAddress(text: string): Address {
   // ipaddr.js alone would also take zones and the octal and short forms of IPv4.
   const family = isIPv4(trimmed) ? 4 : isIPv6(trimmed) && !trimmed.includes("%") ? 6 : undefined;
   if (!family) throw new RangeError(`${JSON.stringify(text)} is not an IP address`);
-  return readAddress(Buffer.from(ipaddr.parse(trimmed).toByteArray()), 0, family);
+  // It would also turn the IPv6 address ::a.b.c.d into the IPv4 one.
+  const parsed = ipaddr.parse(trimmed.replace(/^::(?=\d+\.)/, "0::"));
+  return readAddress(Buffer.from(parsed.toByteArray()), 0, family);
 }
 
 /** Dotted IPv4, or the canonical IPv6 text of RFC 5952. */

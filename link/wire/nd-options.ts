@@ -41,6 +41,8 @@ const EXTENSIONS = [
   ["session", 2],
 ] as const;
 const LINK_FIXED_BYTES = 24;
+/** Ours: a nonce is echoed, and must leave room for the other options. */
+const MAX_NONCE_BYTES = 62;
 const TICKS_PER_SECOND = 0x10000;
 
 type Draft = { -readonly [Name in keyof NdOptions]: NdOptions[Name] };
@@ -78,7 +80,7 @@ function readOption(option: Buffer, into: Draft): boolean {
       return true;
     case TYPE.nonce:
       into.nonce = option.subarray(2);
-      return true;
+      return into.nonce.length <= MAX_NONCE_BYTES;
     case TYPE.redirectedHeader:
       into.redirected = option.subarray(UNIT);
       return true;
@@ -136,6 +138,6 @@ function buildTimestamp(milliseconds: number): Buffer {
   const option = blank(TYPE.timestamp, 2 * UNIT);
   const seconds = Math.min(Math.floor(milliseconds / 1000), 2 ** 48 - 1);
   option.writeUIntBE(seconds, 8, 6);
-  option.writeUInt16BE(Math.round(((milliseconds % 1000) / 1000) * TICKS_PER_SECOND), 14);
+  option.writeUInt16BE(Math.floor(((milliseconds % 1000) / 1000) * TICKS_PER_SECOND), 14);
   return option;
 }

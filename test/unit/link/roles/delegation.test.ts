@@ -171,3 +171,17 @@ test("a service prefix that is delegated whole is still routed after its holder 
   assert.deepEqual(link.footprints(), before);
   assert.equal(x.table.match(first[4]).route.kind, "service");
 });
+
+test("a hundred pods that start at once on a lossy network are all bound, and all freed", () => {
+  const link = new Link({ clients: 3 });
+  const holders = Array.from({ length: 100 }, (_, index) => [link.clients[index % 3], link.newHolder()]);
+  link.net.loss = 0.1;
+  for (const [client, holder] of holders) client.request(holder);
+  link.net.run(5_000);
+  link.net.loss = 0;
+  link.net.run(5_000);
+  for (const [client, holder] of holders) assert.equal(link.serversOf(podOf(client, holder)).length, 2);
+  for (const [client, holder] of holders) client.release(holder);
+  link.net.run(1_000);
+  assert.equal(link.database.leases.size, 0);
+});
