@@ -1,14 +1,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { contains, formatAddress, overlaps, parseAddress, parsePrefix } from "../../link/wire/address.ts";
-import { cluster, isReady, lab, readyCondition, run, waitFor, workspace } from "./support/index.ts";
-import { assertReaches, FAMILIES, getLink, growthOf, PORTS, settled } from "./support/link.ts";
+import { cluster, isReady, lab, Metrics, readyCondition, run, waitFor, workspace } from "./support/index.ts";
+import { assertReaches, FAMILIES, getLink, PORTS, settled } from "./support/link.ts";
 
 const { status } = await settled();
 const [witness] = await (await workspace()).startPods([{ name: "witness", node: "c1-n1" }]);
 
-const leasesOf = (space) =>
-  cluster.list<any>("aeroleases", `--field-selector=spec.pod.namespace=${space.name}`);
+const leasesOf = (space) => cluster.list("aeroleases", `--field-selector=spec.pod.namespace=${space.name}`);
 const warning = (space, pattern) =>
   waitFor(`an Event like ${pattern}`, async () => (await space.warnings()).some((it) => pattern.test(it)), {
     timeoutMs: 60_000,
@@ -56,24 +55,22 @@ test("100 pods started at once get disjoint prefixes from two Servers, and delet
     name: `pod-${i}`,
     node: lab.nodes[i % lab.nodes.length].name,
   }));
-  const routes = async (action) => {
-    const each = async ([first, ...rest]) => {
-      if (!first) return action().then(() => []);
-      let others;
-      const growth = await growthOf([first.node], PORTS.serverMetrics, async () => {
-        others = await each(rest);
-      });
-      return [growth.sum("aerolink_routes"), ...others];
-    };
-    return each(status.servers);
+  const routesAtEachServer = () =>
+    Promise.all(
+      status.servers.map(async ({ node }) =>
+        (await Metrics.scrape([lab.host(node)], PORTS.serverMetrics)).sum("aerolink_routes"),
+      ),
+    );
+  const agreeWithLeases = async () => {
+    const { length } = await cluster.list("aeroleases");
+    assert.deepEqual(await routesAtEachServer(), [length, length]);
+    return true;
   };
-  let pods;
-  assert.deepEqual(
-    await routes(
-      async () => void (pods = await space.startPods(plans, { timeoutMs: 400_000, intervalMs: 3000 })),
-    ),
-    [200, 200],
-  );
+  const pods = await space.startPods(plans, { timeoutMs: 400_000, intervalMs: 3000 });
+  await waitFor("both Servers to route every lease", agreeWithLeases, {
+    timeoutMs: 60_000,
+    intervalMs: 1000,
+  });
   assert.deepEqual(await space.warnings(), []);
 
   const prefixes = pods.flatMap((pod) => pod.prefixes.map(parsePrefix));
@@ -92,14 +89,12 @@ test("100 pods started at once get disjoint prefixes from two Servers, and delet
     ]),
   );
 
-  const freed = await routes(async () => {
-    await space.kubectl(["delete", "pods", "--all", "--wait=false"]);
-    await waitFor("the leases to go", async () => (await leasesOf(space)).length === 0, {
-      timeoutMs: 240_000,
-      intervalMs: 2000,
-    });
+  await space.kubectl(["delete", "pods", "--all", "--wait=false"]);
+  await waitFor("the leases to go", async () => (await leasesOf(space)).length === 0, {
+    timeoutMs: 240_000,
+    intervalMs: 2000,
   });
-  assert.deepEqual(freed, [-200, -200]);
+  await waitFor("both Servers to forget them", agreeWithLeases);
 });
 
 test("a namespace's own pool serves it alone; when it is full the pod's Event says so, until a lease is free", async (t) => {

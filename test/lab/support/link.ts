@@ -8,7 +8,7 @@ export const FAMILIES = [4, 6] as const;
 const patch = (spec) =>
   cluster.kubectl(["patch", "aerolink", "default", "--type=merge", `--patch=${JSON.stringify({ spec })}`]);
 
-export const getLink = (name = "default") => cluster.get<any>("aerolink", name);
+export const getLink = (name = "default") => cluster.get("aerolink", name);
 
 /** Waits until the link, its members and every node's Client have caught up with its spec. */
 export function settled(name = "default") {
@@ -24,7 +24,7 @@ export function settled(name = "default") {
         assert.equal(link.status[role].length, Math.min(link.spec[role].replicas, cluster.nodes.length));
       }
       const addresses = link.status.servers.map((server) => server.addresses[0]);
-      for (const client of await cluster.list<any>("aeroclients", `--field-selector=spec.link=${name}`)) {
+      for (const client of await cluster.list("aeroclients", `--field-selector=spec.link=${name}`)) {
         const up = client.status.servers.filter(
           ({ state, address }) => state === "up" && addresses.some((it) => address.includes(it)),
         );
@@ -51,12 +51,12 @@ export async function editLink(t, spec) {
 
 export function componentPods(component, node?) {
   const flags = [`--namespace=${NAMESPACE}`, `--selector=app.kubernetes.io/component=${component}`];
-  return cluster.list<any>("pods", ...flags, ...(node ? [`--field-selector=spec.nodeName=${node}`] : []));
+  return cluster.list("pods", ...flags, ...(node ? [`--field-selector=spec.nodeName=${node}`] : []));
 }
 
 /** Changes if any of Aerolink's containers has been restarted or replaced. */
 export async function containerIds() {
-  const pods = await cluster.list<any>("pods", `--namespace=${NAMESPACE}`);
+  const pods = await cluster.list("pods", `--namespace=${NAMESPACE}`);
   return pods.flatMap((pod) => pod.status.containerStatuses.map(({ containerID }) => containerID)).sort();
 }
 
