@@ -134,6 +134,33 @@ spec:
                     - ipv6
                   description: "Which of a node's addresses is preferred for tunnels. auto: the first that the node lists."
                   default: auto
+                outside:
+                  type: object
+                  properties:
+                    mode:
+                      type: string
+                      enum:
+                        - masquerade
+                        - relays
+                      description: "masquerade: it leaves the pod's node with that node's address. relays: it leaves a Relay's node
+                        with the pod's address, so the outside must route the link's prefixes to the Relays'
+                        nodes."
+                      default: masquerade
+                    nonMasqueradeCIDRs:
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self)
+                            message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                          - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                            message: "has host bits set: the bits past the length must be zero"
+                      description: Destinations for which it leaves the pod's node with the pod's address, in either mode. They must
+                        route the link's prefixes to the Relays' nodes. Traffic to the cluster's nodes is
+                        masqueraded all the same.
+                      maxItems: 64
+                  description: "How pods' traffic for destinations outside the cluster leaves. Unset: masqueraded."
                 nodeSelector:
                   type: object
                   description: "Labels that a node must have to join the link. Unset: every Linux node joins."
@@ -428,6 +455,7 @@ spec:
                         description: When the status last changed.
                         format: date-time
                   description: Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready.
+                    UniqueAddresses is false if two of its nodes have to use one address.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

@@ -5,6 +5,7 @@ import * as kinds from "../api/kinds.ts";
 import { type ApiObject, type Kind, keyOf, type Metadata } from "../api/object.ts";
 import { WatchCache } from "../api/watch-cache.ts";
 import type { Logger } from "../link/runtime/log.ts";
+import { SharedAddresses } from "./plan/duplicates.ts";
 import { MANAGED } from "./plan/ownership.ts";
 
 /** The objects of a cache, grouped by a key that never changes for one of them. */
@@ -47,6 +48,8 @@ export class Cluster {
   readonly leasesByLink: Index<kinds.AeroLease>;
   readonly leasesByNode: Index<kinds.AeroLease>;
   readonly leasesByPod: Index<kinds.AeroLease>;
+  readonly sharedAddresses = new SharedAddresses();
+  readonly #sharingHandlers: (() => void)[] = [];
   readonly #all: {
     readonly plural: string;
     readonly cache: Pick<WatchCache<ApiObject>, "start" | "stop" | "synced" | "failure">;
@@ -83,6 +86,17 @@ export class Cluster {
     this.leasesByLink = new Index(this.leases, ({ spec }) => spec.link);
     this.leasesByNode = new Index(this.leases, ({ spec }) => spec.client);
     this.leasesByPod = new Index(this.leases, ({ spec }) => spec.pod && keyOf(spec.pod));
+    this.nodes.onChange((change) => {
+      const gone = change.type === "deleted" ? change.object : undefined;
+      const before = change.type === "updated" ? change.previous : gone;
+      if (!this.sharedAddresses.update(before, gone ? undefined : change.object)) return;
+      for (const handler of this.#sharingHandlers) handler();
+    });
+  }
+
+  /** One node's change can alter which addresses the others may use. */
+  onSharingChange(handler: () => void): void {
+    this.#sharingHandlers.push(handler);
   }
 
   crd(kind: Kind): kinds.Crd | undefined {

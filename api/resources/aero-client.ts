@@ -62,7 +62,9 @@ const Status = Type.Object(
         { description: "Where the node's packets are forwarded." },
       ),
     ),
-    conditions: conditions("Ready is true when the node can attach pods to the link."),
+    conditions: conditions(
+      "Ready is true when the node can attach pods to the link. KubeProxyCompatible, if kube-proxy's settings can be read, says whether it takes the link's pods for pods.",
+    ),
   },
   { description: "How the Client is doing. The node's agent writes this." },
 );

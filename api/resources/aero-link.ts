@@ -10,6 +10,7 @@ import {
 } from "../names.ts";
 import {
   addresses,
+  CIDR_RULES,
   conditions,
   type Definition,
   DNS_LABEL,
@@ -77,6 +78,26 @@ const MEMBER_FIELDS = {
   ),
 };
 
+const MAX_UNMASQUERADED = 64;
+
+const Outside = Type.Object(
+  {
+    mode: Type.Enum(["masquerade", "relays"], {
+      description:
+        "masquerade: it leaves the pod's node with that node's address. relays: it leaves a Relay's node with the pod's address, so the outside must route the link's prefixes to the Relays' nodes.",
+      default: "masquerade",
+    }),
+    nonMasqueradeCIDRs: Type.Optional(
+      Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH, ...rules(...CIDR_RULES) }), {
+        description:
+          "Destinations for which it leaves the pod's node with the pod's address, in either mode. They must route the link's prefixes to the Relays' nodes. Traffic to the cluster's nodes is masqueraded all the same.",
+        maxItems: MAX_UNMASQUERADED,
+      }),
+    ),
+  },
+  { description: "How pods' traffic for destinations outside the cluster leaves. Unset: masqueraded." },
+);
+
 const Spec = Type.Object(
   {
     protocol: Type.Enum(["aero"], {
@@ -127,6 +148,7 @@ const Spec = Type.Object(
         "Which of a node's addresses is preferred for tunnels. auto: the first that the node lists.",
       default: "auto",
     }),
+    outside: Type.Optional(Outside),
     nodeSelector: Type.Optional(
       labels("Labels that a node must have to join the link. Unset: every Linux node joins."),
     ),
@@ -195,7 +217,7 @@ const Status = Type.Object(
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready.",
+      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address.",
     ),
   },
   { description: "The link as it is. The operator writes this." },

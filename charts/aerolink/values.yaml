@@ -31,6 +31,14 @@ defaultLink:
     # Empty: a random unique local /40.
     cidr: ""
 
+cni:
+  # false: another network gives pods their first interface, and Multus calls Aerolink for further ones.
+  # The plugin is installed, but no CNI configuration. Keep the links' prefixes clear of that network's.
+  primary: true
+  # CNI plugins to call after aerolink and portmap. Their programs must be on the nodes.
+  # Such as [{type: bandwidth, capabilities: {bandwidth: true}}].
+  chainedPlugins: []
+
 operator:
   # More than one adds standbys. Each needs a node of its own.
   replicas: 1

@@ -12,7 +12,8 @@ import { firewallState, hostState } from "./desired-state.ts";
 import { Firewall } from "./host/firewall.ts";
 import { Kernel } from "./host/kernel.ts";
 import { repairHost } from "./host/repair.ts";
-import { Installer, type InstallPaths } from "./install.ts";
+import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install.ts";
+import { judgeProxy, PROXY_CONDITION, type ProxyConfig } from "./kube-proxy.ts";
 import { Ledger } from "./ledger.ts";
 import { Memberships, NOT_SYNCED } from "./memberships.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
@@ -29,6 +30,9 @@ export interface AgentOptions {
   readonly socket: string;
   readonly stateDir: string;
   readonly install: InstallPaths;
+  readonly role?: CniRole;
+  /** Gives nothing if it cannot be read. */
+  readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
   readonly registry: Registry;
   readonly log: Logger;
   /** How often the node is compared with the plan. */
@@ -39,8 +43,12 @@ export interface AgentOptions {
 const REPAIR_INTERVAL_MS = 3_000;
 /** For routines that only compare memory, and that a starting node waits for. */
 const QUICK_INTERVAL_MS = 1_000;
+const PROXY_INTERVAL_MS = 30_000;
+/** The routine that acts on each kind of news from the API. */
+const FOLLOWERS = { links: "links", pods: "annotations", surroundings: "firewall" } as const;
 
 export class Agent {
+  readonly #role: CniRole;
   readonly #cluster: Cluster;
   readonly #kernel = new Kernel();
   readonly #firewall = new Firewall();
@@ -50,8 +58,12 @@ export class Agent {
   readonly #addresses: NodeAddresses;
   readonly #attachments: Attachments;
   readonly #metrics: Metrics;
-  readonly #routines: Record<"links" | "host" | "firewall" | "install" | "status" | "annotations", Routine>;
+  readonly #routines: Record<
+    "links" | "host" | "firewall" | "install" | "status" | "annotations" | "proxy",
+    Routine
+  >;
   #server: Server | undefined;
+  #proxyConfig: ProxyConfig | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
   static async start(options: AgentOptions): Promise<Agent> {
@@ -71,7 +83,8 @@ export class Agent {
       await agent.stop();
       throw error;
     }
-    options.cluster.onChange((what) => agent.#routines[what === "links" ? "links" : "annotations"].wake());
+    options.cluster.onChange((what) => agent.#routines[FOLLOWERS[what]].wake());
+    agent.#routines.proxy.wake();
     agent.#routines.links.wake();
     agent.#routines.install.wake();
     return agent;
@@ -98,12 +111,14 @@ export class Agent {
     this.#cluster = cluster;
     this.#ledger = ledger;
     this.#memberships = memberships;
-    this.#installer = new Installer(options.install);
+    this.#role = options.role ?? PRIMARY;
+    this.#installer = new Installer(options.install, this.#role);
     this.#addresses = new NodeAddresses({ node, ledger, memberships, onChange, log });
     this.#attachments = new Attachments({
       kernel,
       ledger,
       notes: new DeleteNotes(stateDir),
+      chain: () => this.#installer.chain(),
       memberships,
       cluster,
       log,
@@ -117,6 +132,10 @@ export class Agent {
       firewall: new Routine("firewall", repairIntervalMs, log, () => this.#repairFirewall()),
       install: new Routine("install", quickMs, log, () => this.#install()),
       status: new Routine("status", quickMs, log, () => this.#publishStatus()),
+      proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
+        // Pods reach Services by their first interface.
+        if (this.#role.primary) this.#proxyConfig = await options.readProxyConfig();
+      }),
       annotations: new Routine("annotations", repairIntervalMs, log, () => this.#publishPrefixes()),
     };
   }
@@ -183,8 +202,10 @@ export class Agent {
   }
 
   async #repairFirewall(): Promise<void> {
-    const rules = firewallState(this.#ledger, this.#memberships);
-    if (rules) this.#metrics.repairs.inc({ kind: "firewall" }, await this.#firewall.repair(rules));
+    const rules = firewallState(this.#ledger, this.#memberships, this.#cluster);
+    if (!rules) return;
+    const changes = await this.#firewall.repair({ ...rules, primary: this.#role.primary });
+    this.#metrics.repairs.inc({ kind: "firewall" }, changes);
   }
 
   #install(): Promise<void> {
@@ -209,6 +230,9 @@ export class Agent {
           spec.name,
           verdictOn(membership, { ...health, remarks }),
           station?.status(),
+          this.#proxyConfig && {
+            [PROXY_CONDITION]: judgeProxy(this.#proxyConfig, spec.config.settings.servicePrefixes),
+          },
         );
       }),
     );

@@ -12,6 +12,7 @@ import { linkOf, wantsOf } from "./annotations.ts";
 import type { Cluster, FoundPod, LinkSpec } from "./cluster.ts";
 import { isPodHolding, type PodHolding } from "./holding.ts";
 import type { Kernel } from "./host/kernel.ts";
+import type { PluginConfig } from "./install.ts";
 import { KeyedQueue } from "./keyed-queue.ts";
 import type { Ledger, Leftover } from "./ledger.ts";
 import { formatMac, parseMac, randomMac } from "./mac.ts";
@@ -19,6 +20,7 @@ import type { Memberships } from "./memberships.ts";
 import { ownPrefixes } from "./node-addresses.ts";
 import { settleAll } from "./routine.ts";
 import { hostCidr, Sandbox, type Wiring } from "./sandbox.ts";
+import { shapingOf } from "./shaping.ts";
 import type { Station } from "./station.ts";
 
 export interface AttachmentOptions {
@@ -27,6 +29,8 @@ export interface AttachmentOptions {
   readonly notes: DeleteNotes;
   readonly memberships: Memberships;
   readonly cluster: Cluster;
+  /** The plugins of the node's CNI configuration. */
+  readonly chain: () => readonly PluginConfig[];
   readonly log: Logger;
 }
 
@@ -149,6 +153,7 @@ export class Attachments {
     const { id, network } = request;
     const link = request.link || linkOf(pod.annotations);
     const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {});
+    const shaped = id.ifname === PRIMARY_IFNAME && this.#expectsShaping(pod);
     const { station } = memberships.running(link);
     const reserved: PodHolding = {
       holder: { id: podHolderId(link, id), pod: pod.identity },
@@ -173,6 +178,7 @@ export class Attachments {
         ifindex: sandbox.createVeth(wiring),
         mac: wiring.mac,
       });
+      if (shaped) station.viaStack(holding.holder.id, "shaping", true);
       const response = sandbox.bringUp(wiring);
       await ledger.commit(holding);
       signal.throwIfAborted();
@@ -185,6 +191,12 @@ export class Attachments {
       await this.#detach(reserved, "its ADD failed");
       throw error;
     }
+  }
+
+  #expectsShaping({ identity, annotations }: FoundPod): boolean {
+    const { expected, warning } = shapingOf(annotations, this.#options.chain());
+    if (warning) this.#options.cluster.warn(identity, "BandwidthNotLimited", warning);
+    return expected;
   }
 
   /** The veth goes first: once the lease is free, the addresses may be another pod's. */

@@ -11,10 +11,13 @@ import { linkSettings } from "../../api/settings.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
 import type { PodIdentity } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
-import { parseAddress } from "../../link/wire/address.ts";
+import { type Address, type Prefix, parseAddress, parsePrefix } from "../../link/wire/address.ts";
 import type { PodRef } from "../generated/messages.js";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import type { Annotations } from "./annotations.ts";
+import { NodeDirectory } from "./node-directory.ts";
+import { type Outside, outsideOf } from "./outside.ts";
+import { BANDWIDTH_ANNOTATIONS } from "./shaping.ts";
 import type { StationConfig, StationStatus } from "./station.ts";
 
 /** A link that this node should be on. */
@@ -22,6 +25,7 @@ export interface LinkSpec {
   readonly name: string;
   readonly ports: LinkPorts;
   readonly config: StationConfig;
+  readonly outside?: Outside;
 }
 
 export interface FoundPod {
@@ -29,20 +33,33 @@ export interface FoundPod {
   readonly annotations: Annotations;
 }
 
+/** "surroundings": the other links and the other nodes. */
+export type Topic = "links" | "pods" | "surroundings";
+
 export interface Cluster {
   /** Nothing until the first full sync. */
   links(): LinkSpec[] | undefined;
-  onChange(handler: (what: "links" | "pods") => void): void;
+  /** Of every link, also those that this node is not on. */
+  servicePrefixes(): Prefix[];
+  /** Of every node while they are `needed`, and nothing until those have been listed. Otherwise none. */
+  nodeAddresses(needed: boolean): readonly Address[] | undefined;
+  onChange(handler: (what: Topic) => void): void;
   /** Rejects with a `CallError` unless it is a pod of this node. */
   findPod(ref: PodRef): Promise<FoundPod>;
   warn(pod: PodIdentity, reason: string, message: string): void;
   /** These two write only what is news. */
   publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void>;
-  publishStatus(link: string, verdict: Verdict, status: StationStatus | undefined): Promise<void>;
+  publishStatus(
+    link: string,
+    verdict: Verdict,
+    status: StationStatus | undefined,
+    further?: Readonly<Record<string, Verdict>>,
+  ): Promise<void>;
 }
 
 /** The runtime knows a static pod by this value, and not by the uid of its mirror in the API. */
 const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";
+const FOREIGN_ANNOTATIONS: readonly string[] = [MIRROR_ANNOTATION, ...Object.values(BANDWIDTH_ANNOTATIONS)];
 
 export class KubernetesCluster implements Cluster {
   readonly #api: ApiClient;
@@ -51,6 +68,7 @@ export class KubernetesCluster implements Cluster {
   readonly #clients: WatchCache<AeroClient>;
   readonly #pods: WatchCache<Pod>;
   readonly #events: EventRecorder;
+  readonly #nodes: NodeDirectory;
 
   constructor(api: ApiClient, node: string, log: Logger) {
     this.#api = api;
@@ -58,6 +76,7 @@ export class KubernetesCluster implements Cluster {
     this.#links = new WatchCache(api, AERO_LINKS, { log });
     this.#clients = new WatchCache(api, AERO_CLIENTS, { log, fieldSelector: `spec.node=${node}` });
     this.#pods = new WatchCache(api, PODS, { log, fieldSelector: `spec.nodeName=${node}`, trim: trimPod });
+    this.#nodes = new NodeDirectory(api, log);
     this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
   }
 
@@ -67,7 +86,7 @@ export class KubernetesCluster implements Cluster {
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop()]);
+    await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
   }
 
   links(): LinkSpec[] | undefined {
@@ -76,12 +95,33 @@ export class KubernetesCluster implements Cluster {
       const link = this.#links.get(spec.link);
       const settings = link && linkSettings(link);
       if (!settings) return [];
-      const config = { settings, addresses: spec.addresses.map(parseAddress), fastPath: settings.fastPath };
-      return { name: spec.link, ports: settings.ports, config };
+      const outside = outsideOf(link, settings.relays, this.#node);
+      const config = {
+        settings,
+        addresses: spec.addresses.map(parseAddress),
+        fastPath: settings.fastPath,
+        outside: outside && { gateway: outside.gateway },
+      };
+      return { name: spec.link, ports: settings.ports, config, outside };
     });
   }
 
-  onChange(handler: (what: "links" | "pods") => void): void {
+  servicePrefixes(): Prefix[] {
+    return [...this.#links.values()]
+      .flatMap(({ status }) => status?.prefixes ?? [])
+      .sort()
+      .map(parsePrefix);
+  }
+
+  nodeAddresses(needed: boolean): readonly Address[] | undefined {
+    if (needed) return this.#nodes.addresses();
+    void this.#nodes.stop();
+    return [];
+  }
+
+  onChange(handler: (what: Topic) => void): void {
+    this.#links.onChange(() => handler("surroundings"));
+    this.#nodes.onChange(() => handler("surroundings"));
     this.#links.onChange(() => handler("links"));
     this.#clients.onChange(() => handler("links"));
     this.#pods.onChange(() => handler("pods"));
@@ -106,14 +146,21 @@ export class KubernetesCluster implements Cluster {
     await this.#api.patch(PODS, pod, patch).catch(unlessGone);
   }
 
-  async publishStatus(link: string, verdict: Verdict, station: StationStatus | undefined): Promise<void> {
+  async publishStatus(
+    link: string,
+    verdict: Verdict,
+    station: StationStatus | undefined,
+    further: Readonly<Record<string, Verdict>> = {},
+  ): Promise<void> {
     const client = this.#clients.values().find(({ spec }) => spec.link === link);
     if (!client) return;
     const status = {
       observedGeneration: client.metadata.generation,
       servers: station?.servers,
       dataPath: station?.dataPath,
-      conditions: [nextCondition(client, READY, verdict)],
+      conditions: Object.entries({ [READY]: verdict, ...further }).map(([type, it]) =>
+        nextCondition(client, type, it),
+      ),
     };
     // The round trip drops unset fields, as the API server has.
     if (isDeepStrictEqual(JSON.parse(JSON.stringify(status)), client.status)) return;
@@ -144,7 +191,7 @@ function hasUid({ metadata }: Pod, uid: string): boolean {
 function trimPod({ metadata }: Pod): Pod {
   const { name, namespace, uid, resourceVersion, creationTimestamp } = metadata;
   const kept = Object.entries(metadata.annotations ?? {}).filter(
-    ([key]) => key.startsWith(`${GROUP}/`) || key === MIRROR_ANNOTATION,
+    ([key]) => key.startsWith(`${GROUP}/`) || FOREIGN_ANNOTATIONS.includes(key),
   );
   return {
     metadata: {

@@ -1,11 +1,14 @@
 /** What the node should look like, given its links and its holdings. */
 import { vethName } from "../protocol/names.ts";
+import type { Cluster } from "./cluster.ts";
+import { planDetour } from "./host/detour.ts";
 import type { HostState } from "./host/repair.ts";
-import type { LinkRules } from "./host/ruleset.ts";
+import type { Ruleset } from "./host/ruleset.ts";
 import type { Ledger } from "./ledger.ts";
 import { parseMac } from "./mac.ts";
 import type { Memberships } from "./memberships.ts";
 import { ownPrefixes } from "./node-addresses.ts";
+import { takesDetour } from "./outside.ts";
 
 export function hostState(ledger: Ledger, memberships: Memberships): HostState {
   const links = memberships.all().flatMap(({ spec, station }) => {
@@ -20,20 +23,32 @@ export function hostState(ledger: Ledger, memberships: Memberships): HostState {
       own,
     }));
   });
+  const detours = memberships.all().flatMap(({ spec, station }) => {
+    const { ports, config, outside } = spec;
+    if (!station || !takesDetour(outside)) return [];
+    return planDetour(ports.server, station.device, config.settings.servicePrefixes);
+  });
   const complete = knowsEveryLink(ledger, memberships) && memberships.all().every(({ station }) => station);
-  return { links, pods, complete };
+  return { links, pods, detours, complete };
 }
 
 /** Nothing while rules for a part of the picture would take the place of an earlier agent's whole. */
-export function firewallState(ledger: Ledger, memberships: Memberships): LinkRules[] | undefined {
+export function firewallState(
+  ledger: Ledger,
+  memberships: Memberships,
+  cluster: Cluster,
+): Omit<Ruleset, "primary"> | undefined {
   if (!memberships.synced) return undefined;
   if (memberships.all().length === 0 && !knowsEveryLink(ledger, memberships)) return undefined;
-  return memberships.all().map(({ spec, station }) => ({
+  const links = memberships.all().map(({ spec, station }) => ({
     port: spec.ports.server,
     servicePrefixes: spec.config.settings.servicePrefixes,
     own: ownPrefixes(ledger, spec.name),
     device: station?.device.name,
+    outside: spec.outside,
   }));
+  const nodes = cluster.nodeAddresses(links.some(({ outside }) => outside));
+  return nodes && { links, nodes, allPrefixes: cluster.servicePrefixes() };
 }
 
 /** False also while pods from before a restart are on a link that the API does not give this node. */

@@ -13,6 +13,8 @@ import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { Agent } from "./agent.ts";
 import { KubernetesCluster } from "./cluster.ts";
+import { cniRoleOf } from "./install.ts";
+import { PROXY_CONFIG_URL, readProxyConfig } from "./kube-proxy.ts";
 
 const DEFAULT_HTTP_PORT = "9680";
 
@@ -21,6 +23,7 @@ export async function main(): Promise<void> {
   const { NODE_NAME: node, AEROLINK_HTTP_PORT: port = DEFAULT_HTTP_PORT } = process.env;
   if (!node) throw new Error("NODE_NAME must be the name of this node");
   if (!/^\d{1,5}$/.test(port)) throw new Error(`AEROLINK_HTTP_PORT is ${JSON.stringify(port)}, not a port`);
+  const role = cniRoleOf(process.env);
   const stopping = Promise.race([once(process, "SIGTERM"), once(process, "SIGINT")]);
   const log = createLogger("agent");
   const registry = new Registry();
@@ -60,6 +63,8 @@ export async function main(): Promise<void> {
       plugin: process.execPath,
       helpersDir: assetPath("cni"),
     },
+    role,
+    readProxyConfig: () => readProxyConfig(PROXY_CONFIG_URL),
     registry,
     log,
   });

@@ -110,7 +110,7 @@ export class Memberships {
   async #join(spec: LinkSpec): Promise<void> {
     const { spec: before, station, failure } = this.#byName.get(spec.name) ?? {};
     if (station && before?.ports.client === spec.ports.client) {
-      if (isDeepStrictEqual(before.config, spec.config)) return;
+      if (isDeepStrictEqual(before, spec)) return;
       station.configure(spec.config);
       this.#byName.set(spec.name, { spec, station });
       this.#options.onChange();

@@ -7,6 +7,19 @@ export interface Metrics {
   readonly repairs: Counter<"kind">;
 }
 
+const DROPS = [
+  {
+    counter: "borrowedPort",
+    name: "aerolink_agent_borrowed_port_drops_total",
+    help: "Translated UDP packets dropped because their source port is in a link's block.",
+  },
+  {
+    counter: "crossLink",
+    name: "aerolink_agent_cross_link_drops_total",
+    help: "Packets dropped on their way from one link to another.",
+  },
+] as const;
+
 export function registerMetrics(registry: Registry, ledger: Ledger, firewall: Firewall): Metrics {
   const registers = [registry];
   new Gauge({
@@ -19,16 +32,18 @@ export function registerMetrics(registry: Registry, ledger: Ledger, firewall: Fi
       for (const { link } of ledger.pods()) this.inc({ link });
     },
   });
-  new Counter({
-    name: "aerolink_agent_borrowed_port_drops_total",
-    help: "Translated UDP packets dropped because their source port is in a link's block.",
-    registers,
-    async collect() {
-      const drops = await firewall.borrowedPortDrops();
-      this.reset();
-      this.inc(drops);
-    },
-  });
+  for (const { counter, name, help } of DROPS) {
+    new Counter({
+      name,
+      help,
+      registers,
+      async collect() {
+        const drops = await firewall.drops(counter);
+        this.reset();
+        this.inc(drops);
+      },
+    });
+  }
   return {
     calls: new Histogram({
       name: "aerolink_agent_cni_call_seconds",

@@ -1,12 +1,14 @@
 /** What the agent needs of a link's Client. `ClientStation` is the real one. */
 import type { Delegation, Holder, LeaseAnswer, LinkSettings, Want } from "../../link/roles/model.ts";
-import type { Address } from "../../link/wire/address.ts";
+import type { Address, Endpoint } from "../../link/wire/address.ts";
 
 export interface StationConfig {
   readonly settings: LinkSettings;
   /** This node's, on the underlay, best first. */
   readonly addresses: readonly Address[];
   readonly fastPath: boolean;
+  /** Set if the link carries traffic of the outside. `gateway` is this node's Relay, where that enters and leaves. */
+  readonly outside?: { readonly gateway?: Endpoint };
 }
 
 export type Attachment =
@@ -33,6 +35,8 @@ export interface Station {
   configure(config: StationConfig): void;
   request(holder: Holder, wants: readonly Want[], timeoutMs: number): Promise<LeaseAnswer>;
   attach(holderId: string, attachment: Attachment): void;
+  /** While any reason is on, all of the pod's packets cross the host's stack. */
+  viaStack(holderId: string, reason: "policy" | "shaping" | "subnet", on: boolean): void;
   release(holderId: string): void;
   status(): StationStatus;
   whyNotReady(): string | undefined;

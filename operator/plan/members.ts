@@ -5,7 +5,7 @@ import { MAX_MEMBER_ID, MAX_MEMBERS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import type { MemberStatus, Toleration } from "../../api/resources/aero-link.ts";
 import { hasLabels } from "../../api/selectors.ts";
-import { admits, isSelected, underlayAddresses } from "./nodes.ts";
+import { admits, isSelected, type Shared, underlayAddresses } from "./nodes.ts";
 
 export const ROLES = ["server", "relay"] as const;
 export type Role = (typeof ROLES)[number];
@@ -73,6 +73,7 @@ export function listMembers(
   link: AeroLink,
   identity: string,
   hosts: Readonly<Record<Role, readonly Node[]>>,
+  shared?: Shared,
 ): Record<Role, MemberStatus[]> {
   const listed = (role: Role): MemberStatus[] => link.status?.[`${role}s`] ?? [];
   const taken = new Set(ROLES.flatMap(listed).map(({ id }) => id));
@@ -86,7 +87,7 @@ export function listMembers(
   };
   const list = (role: Role): MemberStatus[] =>
     hosts[role]
-      .map((node) => ({ node: node.metadata.name, addresses: underlayAddresses(node, link) }))
+      .map((node) => ({ node: node.metadata.name, addresses: underlayAddresses(node, link, shared) }))
       .filter(({ addresses }) => addresses.length > 0)
       .sort((a, b) => a.node.localeCompare(b.node))
       .map((member) => ({ id: idOf(role, member.node), ...member }));

@@ -23,15 +23,21 @@ export function addressesOf(node: Node, type: "InternalIP" | "ExternalIP"): Addr
     .map(({ address }) => parseAddress(address));
 }
 
-/** The addresses that a node's tunnels may use, best first. */
-export function underlayAddresses(node: Node, { spec }: AeroLink): string[] {
+/** Tells the addresses that more than one node reports. */
+export type Shared = Pick<ReadonlySet<string>, "has">;
+
+/** The addresses that a node's tunnels may use, best first. A shared one serves only for want of another. */
+export function underlayAddresses(node: Node, { spec }: AeroLink, shared: Shared = new Set()): string[] {
   const internal = addressesOf(node, "InternalIP");
   // An external address is often a NAT's, so it serves only a family that has no other.
   const external = addressesOf(node, "ExternalIP").filter(
     (address) => !internal.map(familyOf).includes(familyOf(address)),
   );
   const rank = (address: Address): number => Number(spec.underlayFamily !== `ipv${familyOf(address)}`);
-  return [...new Set([...internal, ...external])]
+  const all = [...new Set([...internal, ...external])];
+  const own = all.filter((address) => !shared.has(formatAddress(address)));
+  return all
+    .filter((address) => own.includes(address) || !own.map(familyOf).includes(familyOf(address)))
     .sort((a, b) => rank(a) - rank(b))
     .slice(0, MAX_ADDRESSES)
     .map(formatAddress);

@@ -49,6 +49,9 @@ function subscribe({ cluster }: Context, queue: Queue): void {
     for (const { metadata } of cluster.links.values())
       queue.add(`${metadata.name}/${change.object.metadata.name}`);
   });
+  cluster.onSharingChange(() => {
+    for (const { spec } of cluster.clients.values()) queue.add(`${spec.link}/${spec.node}`);
+  });
   cluster.clients.onChange(({ object: { spec } }) => queue.add(`${spec.link}/${spec.node}`));
   cluster.leases.onChange(({ object: { spec } }) =>
     queue.addAfter(`${spec.link}/${spec.client}`, LEASE_BATCH_MS),
@@ -83,7 +86,7 @@ async function ensure(
   const spec = {
     link: link.metadata.name,
     node: node.metadata.name,
-    addresses: underlayAddresses(node, link),
+    addresses: underlayAddresses(node, link, context.cluster.sharedAddresses),
   };
   const current =
     present &&

@@ -8,6 +8,7 @@ import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
 import { formatPrefix, parsePrefix } from "../../link/wire/address.ts";
 import { isAccepted } from "../plan/acceptance.ts";
+import { judgeAddresses, UNIQUE_ADDRESSES } from "../plan/duplicates.ts";
 import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
@@ -147,7 +148,13 @@ class LinkReconciler {
       .filter(({ spec }) => spec.link === link.metadata.name)
       .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
     const identity = link.status?.identity ?? randomBytes(16).toString("hex");
-    const members = listMembers(link, identity, { server: server.hosts, relay: relay.hosts });
+    const { nodes, sharedAddresses } = this.#context.cluster;
+    const members = listMembers(
+      link,
+      identity,
+      { server: server.hosts, relay: relay.hosts },
+      sharedAddresses,
+    );
     const status = {
       observedGeneration: link.metadata.generation,
       port: ports.port,
@@ -157,7 +164,10 @@ class LinkReconciler {
       relays: members.relay,
       readyServers: readyCount(server),
       readyRelays: readyCount(relay),
-      conditions: [nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes))],
+      conditions: [
+        nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes)),
+        nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
+      ],
     };
     await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False" });
   }

@@ -25,6 +25,10 @@ export function valuesSchema(): object {
       ipv4: family("^[0-9]{1,3}(\\.[0-9]{1,3}){3}/[0-9]{1,2}$", 32),
       ipv6: family("^([0-9A-Fa-f]*:[0-9A-Fa-f:]+/[0-9]{1,2})?$", 64),
     }),
+    cni: section({
+      primary: Type.Boolean(),
+      chainedPlugins: Type.Array(Type.Object({ type: Type.String({ pattern: "^[\\w][\\w.-]*$" }) })),
+    }),
     operator: section({ ...POD_FIELDS, replicas: Type.Integer({ minimum: 0 }) }),
     agent: section({ ...POD_FIELDS, cniBinDir: absolutePath, cniConfDir: absolutePath }),
     members: section({ priorityClassName: Type.String() }),

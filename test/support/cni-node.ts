@@ -108,7 +108,13 @@ class FakeCluster {
   verdicts = new Map();
   events = [];
 
+  nodes = [];
+  /** Of the links that the node is not on. */
+  otherPrefixes = [];
+
   links = () => this.specs;
+  servicePrefixes = () => this.otherPrefixes;
+  nodeAddresses = (needed) => (needed ? this.nodes : []);
   onChange() {}
   findPod = async ({ namespace, name }) => ({
     identity: { namespace, name, uid: `uid-${name}` },
@@ -125,6 +131,7 @@ export class TestNode {
   readonly stateDir = join(this.dir, "state");
   readonly servers = new FakeServers();
   readonly cluster = new FakeCluster();
+  role;
   agent: Agent | undefined;
   registry: Registry;
   readonly #namespaces = [];
@@ -163,6 +170,8 @@ export class TestNode {
         plugin: join(helpersDir, "aerolink"),
         helpersDir,
       },
+      role: this.role,
+      readProxyConfig: async () => undefined,
       registry: this.registry,
       log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),
       repairIntervalMs: 250,

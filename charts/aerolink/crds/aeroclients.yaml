@@ -192,7 +192,8 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the node can attach pods to the link.
+                  description: Ready is true when the node can attach pods to the link. KubeProxyCompatible, if kube-proxy's
+                    settings can be read, says whether it takes the link's pods for pods.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

@@ -31,6 +31,11 @@ spec:
             {{- include "aerolink.env" . | nindent 12 }}
             - name: AEROLINK_HTTP_PORT
               value: {{ .Values.agent.httpPort | quote }}
+            - name: AEROLINK_PRIMARY
+              value: {{ .Values.cni.primary | quote }}
+            - name: AEROLINK_CHAINED_PLUGINS
+              {{- /* The kubelet would expand $(NAME), and takes $$ for $. */}}
+              value: {{ toJson .Values.cni.chainedPlugins | replace "$" "$$" | quote }}
           ports:
             - name: monitoring
               containerPort: {{ .Values.agent.httpPort }}

@@ -1,5 +1,5 @@
 /** Compares a plan with what the kernel has. */
-import type { InterfaceAddress, Neighbor, Route } from "../../../link/datapath/netlink/index.ts";
+import type { InterfaceAddress, Neighbor, Route, Rule } from "../../../link/datapath/netlink/index.ts";
 import { prefixKey } from "../../../link/wire/address.ts";
 import type { Plan } from "./plan.ts";
 
@@ -27,6 +27,11 @@ export function staleAddresses(
   return without(present, planned, addressKey);
 }
 
+/** The rules that `others` lacks. */
+export function subtractRules(rules: readonly Rule[], others: readonly Rule[]): Rule[] {
+  return without(rules, others, ruleKey);
+}
+
 function without<T>(entries: readonly T[], others: readonly T[], key: (entry: T) => string): T[] {
   const keys = new Set(others.map(key));
   return entries.filter((entry) => !keys.has(key(entry)));
@@ -40,8 +45,12 @@ function neighborKey({ ifindex, address, mac }: Neighbor): string {
   return `${ifindex} ${address} ${mac.toString("hex")}`;
 }
 
-function routeSlot({ destination, metric }: Route): string {
-  return `${prefixKey(destination)} ${metric}`;
+function ruleKey({ priority, source, mark, table }: Rule): string {
+  return `${priority} ${prefixKey(source)} ${mark} ${table}`;
+}
+
+function routeSlot({ table, destination, metric }: Route): string {
+  return `${table} ${prefixKey(destination)} ${metric}`;
 }
 
 function routeKey(route: Route): string {

@@ -1,13 +1,11 @@
 /** Keeps the agent's nftables table in place, and a way through iptables' FORWARD chain. */
-import { execFile } from "node:child_process";
 import { existsSync, readFileSync } from "node:fs";
 import { nftablesGeneration } from "../../../link/datapath/netlink/nftables.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { settleAll } from "../routine.ts";
-import { DROP_COUNTER, type LinkRules, renderRuleset, TABLE } from "./ruleset.ts";
+import { COUNTERS, type Ruleset, renderRuleset, TABLE } from "./ruleset.ts";
+import { run } from "./run.ts";
 
-const COMMAND_TIMEOUT_MS = 15_000;
-const MAX_OUTPUT_BYTES = 4 << 20;
 const LOCK_WAIT_SECONDS = "5";
 
 const IPTABLES = [
@@ -27,8 +25,8 @@ export class Firewall {
   #checkedGeneration: number | undefined;
 
   /** Returns how many things it changed. While nobody touches nftables it starts no program. */
-  async repair(links: readonly LinkRules[]): Promise<number> {
-    const script = renderRuleset(links);
+  async repair(ruleset: Ruleset): Promise<number> {
+    const script = renderRuleset(ruleset);
     const generation = nftablesGeneration();
     const touched = generation === undefined || generation !== this.#checkedGeneration;
     const suspect = touched || script !== this.#applied?.script;
@@ -37,23 +35,27 @@ export class Firewall {
       ...(suspect ? [nft] : []),
       ...(existsSync(legacyTables) && /^filter$/m.test(readFileSync(legacyTables, "utf8")) ? [legacy] : []),
     ]);
-    const repairs = programs.map((program) => repairForwardChain(program, links.length > 0));
+    const repairs = programs.map((program) => repairForwardChain(program, ruleset.links.length > 0));
     if (suspect) repairs.push(this.#repairTable(script));
     await settleAll(repairs);
     this.#checkedGeneration = generation;
     return (await Promise.all(repairs)).filter(Boolean).length;
   }
 
-  /** Translated packets dropped for having a link's port as their source, since the table was last written. */
-  async borrowedPortDrops(): Promise<number> {
-    const listing = await run("nft", [`list counter ${TABLE} ${DROP_COUNTER}`]).catch(() => "");
+  /** Packets that one of the table's rules has dropped since the table was last written. */
+  async drops(counter: keyof typeof COUNTERS): Promise<number> {
+    const listing = await run("nft", [`list counter ${TABLE} ${COUNTERS[counter]}`]).catch(() => "");
     return Number(/packets (\d+)/.exec(listing)?.[1] ?? 0);
   }
 
   async #repairTable(script: string): Promise<boolean> {
     if (script === this.#applied?.script && (await listTable()) === this.#applied.listing) return false;
+    const before = nftablesGeneration();
     await run("nft", ["--file", "-"], script);
-    this.#applied = { script, listing: await listTable() };
+    const listing = await listTable();
+    // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
+    const undisturbed = before === undefined || nftablesGeneration() === before + 1;
+    this.#applied = undisturbed ? { script, listing } : undefined;
     return true;
   }
 }
@@ -75,16 +77,4 @@ async function repairForwardChain(program: string, joined: boolean): Promise<boo
   const wrong = FORWARD_RULES.filter((rule) => lines.includes(`-A ${rule}`) !== needed);
   for (const rule of wrong) await iptables(`${needed ? "-A" : "-D"} ${rule}`);
   return wrong.length > 0;
-}
-
-function run(program: string, args: readonly string[], input?: string): Promise<string> {
-  const { promise, resolve, reject } = Promise.withResolvers<string>();
-  const limits = { timeout: COMMAND_TIMEOUT_MS, maxBuffer: MAX_OUTPUT_BYTES };
-  const child = execFile(program, args, limits, (error, stdout, stderr) => {
-    if (error) reject(new Error(`${program} ${args.join(" ")} failed: ${stderr.trim() || error.message}`));
-    else resolve(stdout);
-  });
-  // A program that exits unread breaks the pipe, and its exit status says why.
-  child.stdin?.on("error", () => {}).end(input);
-  return promise;
 }

@@ -1,17 +1,19 @@
-/** Brings the node's routes, addresses, neighbors and sysctls back to plan. */
+/** Brings the node's routes, rules, addresses, neighbors and sysctls back to plan. */
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
 import { contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
 import { isVethName } from "../../protocol/names.ts";
 import { attemptAll } from "../routine.ts";
 import type { Device } from "../station.ts";
-import { staleAddresses, staleRoutes, subtract, type Tables } from "./diff.ts";
+import type { Detour } from "./detour.ts";
+import { staleAddresses, staleRoutes, subtract, subtractRules, type Tables } from "./diff.ts";
 import type { Kernel } from "./kernel.ts";
-import { mergePlans, type Plan, type PodInterface, planHostEnd, planLink } from "./plan.ts";
+import { mergePlans, type Plan, type PodInterface, planHostEnd, planLink, ROUTE_PROTOCOL } from "./plan.ts";
 
 export interface HostState {
   /** `own` is what the node itself holds on the link. */
   readonly links: readonly { device: Device; servicePrefixes: readonly Prefix[]; own: readonly Prefix[] }[];
   readonly pods: readonly { veth: string; pod: PodInterface; own: readonly Prefix[] }[];
+  readonly detours: readonly Detour[];
   /** Whether this is everything. After a restart, "not seen yet" looks just like "deleted". */
   readonly complete: boolean;
 }
@@ -30,14 +32,16 @@ export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: H
   const plan = mergePlans([
     ...state.links.map(({ device, servicePrefixes, own }) => planLink(device, servicePrefixes, own)),
     ...veths.map((veth) => veth.plan),
+    ...state.detours.map(({ routes }) => ({ sysctls: [], addresses: [], neighbors: [], routes })),
   ]);
   const present = kernel.tables();
   const missing = subtract(plan, present);
 
   const down = veths.filter(({ link }) => !link.up);
   const pruning = state.complete ? pruningSteps(netlink, interfaces, state, plan, present) : [];
+  const rules = ruleSteps(netlink, state);
 
-  let changes = down.length + Object.values(missing).flat().length + pruning.length;
+  let changes = down.length + rules.length + Object.values(missing).flat().length + pruning.length;
   attemptAll([
     () => {
       changes += kernel.setSysctls(plan.sysctls);
@@ -49,10 +53,21 @@ export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: H
           netlink.setLink(link.index, { up: true }),
     ),
     () => kernel.add(missing),
+    ...rules,
     // Last, because deleting an address takes along the routes that still have it as their source.
     ...pruning,
   ]);
   return changes;
+}
+
+function ruleSteps(netlink: Netlink, { detours, complete }: HostState): (() => void)[] {
+  const planned = detours.flatMap(({ rules }) => rules);
+  const present = netlink.listRules(ROUTE_PROTOCOL);
+  const stale = complete ? subtractRules(present, planned) : [];
+  return [
+    ...subtractRules(planned, present).map((rule) => () => netlink.addRule(rule)),
+    ...stale.map((rule) => () => netlink.deleteRule(rule)),
+  ];
 }
 
 function pruningSteps(

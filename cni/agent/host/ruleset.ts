@@ -1,7 +1,17 @@
 /** The agent's nftables table, as text. Only numbers, addresses and our own interface names go into it. */
 import { MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
-import { FAMILIES, type Family, familyOf, formatPrefix, type Prefix } from "../../../link/wire/address.ts";
+import {
+  type Address,
+  covers,
+  familyOf,
+  formatPrefix,
+  type Prefix,
+  parsePrefix,
+} from "../../../link/wire/address.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
+import { type Outside, takesDetour } from "../outside.ts";
+import { DETOUR_MARK } from "./detour.ts";
+import { addressSets, baseChain, block, IP, perFamily, set } from "./nft-text.ts";
 
 export interface LinkRules {
   /** The first of the link's block. */
@@ -11,44 +21,127 @@ export interface LinkRules {
   readonly own: readonly Prefix[];
   /** Unset until the link's station runs. */
   readonly device?: string;
+  readonly outside?: Outside;
+}
+
+export interface Ruleset {
+  /** Those that the node is on. */
+  readonly links: readonly LinkRules[];
+  /** Of every link of the cluster. */
+  readonly allPrefixes: readonly Prefix[];
+  /** Every node's underlay addresses, if some link has an `outside`. */
+  readonly nodes: readonly Address[];
+  /** False beside another pod network. */
+  readonly primary: boolean;
 }
 
 export const TABLE = "inet aerolink";
-export const DROP_COUNTER = "borrowed_port";
+export const COUNTERS = { borrowedPort: "borrowed_port", crossLink: "cross_link" } as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 const OURS = `"${INTERFACE_PREFIX}*"`;
-const IP = { 4: "ip", 6: "ip6" } as const;
+const FROM_POD = `iifname ${OURS} iifname != "aerolink*"`;
+/** No router forwards these (RFC 3927 §7), so they mean something only on the pod's own node. */
+const IPV4_LINK_LOCAL = parsePrefix("169.254.0.0/16");
 
 /** A script for `nft -f` that replaces the table in one transaction. With no links it removes it. */
-export function renderRuleset(links: readonly LinkRules[]): string {
+export function renderRuleset(ruleset: Ruleset): string {
+  const { links, nodes } = ruleset;
   const removal = `table ${TABLE}\ndelete table ${TABLE}\n`;
   if (links.length === 0) return removal;
-  const service = links.flatMap((link) => link.servicePrefixes);
+  const service = [...ruleset.allPrefixes, ...links.flatMap((link) => link.servicePrefixes)];
   const blocks = links.map(({ port }) => `${port}-${port + PORTS_PER_LINK - 1}`);
   const [low, high] = widestFreeRange(links.map(({ port }) => port));
-  const outward = FAMILIES.map((family) => {
-    const ip = IP[family];
-    return `oifname != ${OURS} ${ip} saddr @service${family} ${ip} daddr != @service${family} goto translate`;
-  });
   const objects = [
-    block(`counter ${DROP_COUNTER}`, []),
-    ...FAMILIES.map((family) => set(`service${family}`, `ipv${family}_addr`, cidrs(service, family))),
+    ...Object.values(COUNTERS).map((name) => block(`counter ${name}`, [])),
+    ...addressSets("service", service),
+    // A node routes the service prefixes into the link, which takes no underlay address for a source.
+    // So a node can answer a pod only if the pod's traffic is masqueraded.
+    ...addressSets("always_masqueraded", [
+      IPV4_LINK_LOCAL,
+      ...nodes.map((address) => ({ address, length: 128 })),
+    ]),
+    ...links.flatMap(({ port, servicePrefixes, outside }) => [
+      ...addressSets(`link${port}_ipv`, servicePrefixes),
+      ...(outside ? addressSets(`kept${port}_ipv`, outside.unmasqueraded) : []),
+    ]),
     set("link_ports", "inet_service", blocks),
+
+    // Before conntrack.
+    ...baseChain("transit", "filter hook prerouting priority -300", links.flatMap(transit)),
+    // After kube-proxy and portmap have chosen the destination, and before routing.
+    ...baseChain("prerouting", "filter hook prerouting priority -90", [
+      ...links.flatMap((link) => isolation(link, service)),
+      ...links.flatMap(detour),
+    ]),
     // Peers take the node's address with a link's port for one of its roles, so no pod may get that port.
     block("chain translate", [`meta l4proto udp masquerade to :${low}-${high}`, "masquerade"]),
+    block("chain leaving", [
+      "ct status dnat goto translate",
+      ...perFamily((ip, family) => `${ip} daddr @always_masqueraded${family} goto translate`),
+      ...links.flatMap(keepingSource),
+      "goto translate",
+    ]),
     // After kube-proxy and portmap, so that what they translate stays theirs.
-    block("chain postrouting", [
-      "type nat hook postrouting priority 110; policy accept;",
+    ...baseChain("postrouting", "nat hook postrouting priority 110", [
       ...links.flatMap(inward),
-      ...outward,
+      ...perFamily(
+        (ip, family) =>
+          `oifname != ${OURS} ${ip} saddr @service${family} ${ip} daddr != @service${family} goto leaving`,
+      ),
     ]),
-    // What others translate, and replies from a hostPort or NodePort, can still land on such a port.
-    block("chain guard", [
-      "type filter hook postrouting priority 120; policy accept;",
-      `udp sport @link_ports oifname != ${OURS} ct status snat,dnat counter name ${DROP_COUNTER} drop`,
-    ]),
+    ...baseChain("guard", "filter hook postrouting priority 120", [guard(ruleset)]),
   ];
   return `${removal}${block(`table ${TABLE}`, objects)}\n`;
+}
+
+/**
+ * What a Relay's node passes between the outside and other nodes' pods. The two directions of a flow
+ * may cross different Relays, and kube-proxy drops what conntrack then calls invalid. Untracked
+ * packets are also never masqueraded.
+ */
+function transit({ port, device, outside }: LinkRules): string[] {
+  if (device === undefined || !outside?.gateway) return [];
+  const inbound = perFamily((ip, family) => {
+    const allowed = outside.viaRelays ? "" : ` ${ip} saddr @kept${port}_ipv${family}`;
+    const source = `${ip} saddr != @always_masqueraded${family} ${ip} saddr != @service${family}${allowed}`;
+    return `${ip} daddr @link${port}_ipv${family} iifname != ${OURS} ${source} fib daddr oifname "${device}" notrack`;
+  });
+  const outbound = perFamily(
+    (ip, family) => `iifname "${device}" ${ip} daddr != @service${family} fib daddr type != local notrack`,
+  );
+  return [...inbound, ...outbound];
+}
+
+/** The dispatcher keeps each packet on its own link. Only the host's stack could route between two. */
+function isolation({ port, servicePrefixes }: LinkRules, service: readonly Prefix[]): string[] {
+  if (service.every((prefix) => servicePrefixes.some((own) => covers(own, prefix)))) return [];
+  return perFamily((ip, family) => {
+    const link = `@link${port}_ipv${family}`;
+    const elsewhere = `${ip} daddr != ${link} ${ip} daddr @service${family}`;
+    return `iifname ${OURS} ${ip} saddr ${link} ${elsewhere} counter name ${COUNTERS.crossLink} drop`;
+  });
+}
+
+function detour({ port, device, outside }: LinkRules): string[] {
+  if (device === undefined || !takesDetour(outside)) return [];
+  return [
+    // Also a flow that was masqueraded before the link changed its mode.
+    "ct status snat,dnat accept",
+    ...perFamily((ip, family) => {
+      const others = [`service${family}`, `always_masqueraded${family}`, `kept${port}_ipv${family}`];
+      const outward = `${others.map((name) => `${ip} daddr != @${name}`).join(" ")} fib daddr type != local`;
+      return `${FROM_POD} ${ip} saddr @link${port}_ipv${family} ${outward} meta mark set meta mark | ${DETOUR_MARK}`;
+    }),
+  ];
+}
+
+function keepingSource({ port, outside }: LinkRules): string[] {
+  if (!outside) return [];
+  const everywhere = outside.viaRelays && outside.gateway;
+  return perFamily((ip, family) => {
+    const destination = everywhere ? "" : ` ${ip} daddr @kept${port}_ipv${family}`;
+    return `${ip} saddr @link${port}_ipv${family}${destination} accept`;
+  });
 }
 
 /**
@@ -58,14 +151,22 @@ export function renderRuleset(links: readonly LinkRules[]): string {
 function inward({ device, servicePrefixes, own }: LinkRules): string[] {
   if (device === undefined) return [];
   const leaving = `oifname "${device}"`;
-  const fromPod = `iifname ${OURS} iifname != "aerolink*"`;
   const accept = (match: string, prefixes: readonly Prefix[]): string[] =>
     prefixes.map((it) => `${match} ${IP[familyOf(it.address)]} saddr ${formatPrefix(it)} accept`);
   return [
-    ...accept(`${leaving} ${fromPod}`, servicePrefixes),
+    ...accept(`${leaving} ${FROM_POD}`, servicePrefixes),
     ...accept(leaving, own),
     `${leaving} goto translate`,
   ];
+}
+
+/**
+ * What others translate, and replies from a hostPort or NodePort, can still land on a link's port. Of
+ * another pod network's traffic, only what a peer would take for a role's is ours to drop.
+ */
+function guard({ primary }: Ruleset): string {
+  const ports = `udp sport @link_ports${primary ? "" : " udp dport @link_ports"}`;
+  return `${ports} oifname != ${OURS} ct status snat,dnat counter name ${COUNTERS.borrowedPort} drop`;
 }
 
 /** The longest run of unprivileged ports that touches none of the blocks that start at `firstPorts`. */
@@ -77,17 +178,4 @@ export function widestFreeRange(firstPorts: readonly number[]): [low: number, hi
     low = Math.max(low, next + PORTS_PER_LINK);
   }
   return widest;
-}
-
-function cidrs(prefixes: readonly Prefix[], family: Family): string[] {
-  return prefixes.filter(({ address }) => familyOf(address) === family).map(formatPrefix);
-}
-
-function set(name: string, type: string, elements: readonly string[]): string {
-  const listed = elements.length > 0 ? [`elements = { ${elements.join(", ")} }`] : [];
-  return block(`set ${name}`, [`type ${type}`, "flags interval", "auto-merge", ...listed]);
-}
-
-function block(head: string, lines: readonly string[]): string {
-  return [`${head} {`, ...lines.map((line) => line.replaceAll(/^/gm, "  ")), "}"].join("\n");
 }

@@ -7,17 +7,20 @@ import * as links from "./links.ts";
 import { buildRequest, parseReply, type Request } from "./message.ts";
 import * as neighbors from "./neighbors.ts";
 import * as routes from "./routes.ts";
+import * as rules from "./rules.ts";
 
 export type { InterfaceAddress } from "./addresses.ts";
 export type { Link, LinkChange, VethPair } from "./links.ts";
 export type { Neighbor } from "./neighbors.ts";
 export type { NextHop, Route } from "./routes.ts";
+export type { Rule } from "./rules.ts";
 
 const OWN_NAMESPACE = -1;
 const MAX_DUMP_ATTEMPTS = 10;
 const NETLINK_ROUTE = 0;
 /** How a lookup reports no route, and the `unreachable`, `prohibit` and `blackhole` kinds. */
 const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL"];
+const NO_RULES = ["EAFNOSUPPORT", "ENOTSUP"];
 
 export class NetlinkError extends Error {
   /** The errno's name, such as "EEXIST". */
@@ -91,14 +94,14 @@ export class Netlink implements Disposable {
     this.#ask(`delete address ${describe(address)}`, request, ["EADDRNOTAVAIL", "ENODEV", "ENXIO"]);
   }
 
-  /** The main table's routes, of both families, that carry this protocol number. */
+  /** The routes, of every table and both families, that carry this protocol number. */
   listRoutes(protocol: number): routes.Route[] {
     return FAMILIES.flatMap((family) => this.#ask("list routes", routes.listRoutesRequest(family, protocol)))
       .flatMap((payload) => routes.parseRoute(payload) ?? [])
       .filter((route) => route.protocol === protocol);
   }
 
-  /** Takes the place of any route with the same destination and metric. */
+  /** Takes the place of any route with the same table, destination and metric. */
   replaceRoute(route: routes.Route): void {
     this.#ask(`add route ${describeRoute(route)}`, routes.replaceRouteRequest(route));
   }
@@ -112,6 +115,22 @@ export class Netlink implements Disposable {
     const request = routes.lookupRouteRequest(destination, source);
     const [payload] = this.#ask(`look up the route to ${formatAddress(destination)}`, request, NO_ROUTE);
     return payload && routes.parseNextHop(payload);
+  }
+
+  /** The rules, of both families, that carry this protocol number. A kernel with no policy routing has none. */
+  listRules(protocol: number): rules.Rule[] {
+    return FAMILIES.flatMap((family) => this.#ask("list rules", rules.listRulesRequest(family), NO_RULES))
+      .flatMap((payload) => rules.parseRule(payload) ?? [])
+      .filter((rule) => rule.protocol === protocol);
+  }
+
+  /** Adding one that is there is no error. */
+  addRule(rule: rules.Rule): void {
+    this.#ask(`add the rule from ${formatPrefix(rule.source)}`, rules.addRuleRequest(rule), ["EEXIST"]);
+  }
+
+  deleteRule(rule: rules.Rule): void {
+    this.#ask(`delete the rule from ${formatPrefix(rule.source)}`, rules.deleteRuleRequest(rule), ["ENOENT"]);
   }
 
   /** The permanent entries. */

@@ -11,6 +11,8 @@ export interface Link {
   readonly mac?: Buffer;
   /** The driver of a virtual interface: "veth", "tun", "bridge". */
   readonly kind?: string;
+  /** The kind of its root qdisc: "noqueue", "tbf". */
+  readonly qdisc?: string;
 }
 
 export interface LinkChange {
@@ -39,6 +41,7 @@ const RTM_SETLINK = 19;
 const IFLA_ADDRESS = 1;
 const IFLA_IFNAME = 3;
 const IFLA_MTU = 4;
+const IFLA_QDISC = 6;
 const IFLA_TXQLEN = 13;
 const IFLA_LINKINFO = 18;
 const IFLA_AF_SPEC = 26;
@@ -119,6 +122,7 @@ export function parseLink(payload: Buffer): Link {
     ethernet: payload.readUInt16LE(2) === ARPHRD_ETHER,
     mac: mac && Buffer.from(mac),
     kind: info && new Attributes(info, 0).text(IFLA_INFO_KIND),
+    qdisc: attributes.text(IFLA_QDISC),
   };
 }
 

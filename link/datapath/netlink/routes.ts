@@ -1,4 +1,4 @@
-/** Routes of the main table: `struct rtmsg` and the attributes of linux/rtnetlink.h. */
+/** Routes: `struct rtmsg` and the attributes of linux/rtnetlink.h. */
 import {
   type Address,
   type Family,
@@ -24,6 +24,8 @@ export interface Route {
   readonly protocol: number;
   /** Delivers to this host instead of sending. */
   readonly local?: boolean;
+  /** Unset: the main table. */
+  readonly table?: number;
 }
 
 /** What the kernel would do with a packet. */
@@ -43,6 +45,7 @@ const RTA_OIF = 4;
 const RTA_GATEWAY = 5;
 const RTA_PRIORITY = 6;
 const RTA_PREFSRC = 7;
+const RTA_TABLE = 15;
 const RTA_VIA = 18;
 
 const RT_TABLE_MAIN = 254;
@@ -60,7 +63,6 @@ const AT = {
   family: 0,
   dstLength: 1,
   srcLength: 2,
-  table: 4,
   protocol: 5,
   scope: 6,
   type: 7,
@@ -96,14 +98,15 @@ export function lookupRouteRequest(destination: Address, source: Address | undef
   return { type: RTM_GETROUTE, mode: "once", parts };
 }
 
-/** Nothing for what a `Route` cannot describe: other tables, cached entries, several next hops. */
+/** Nothing for what a `Route` cannot describe: cached entries, several next hops. */
 export function parseRoute(payload: Buffer): Route | undefined {
   const family = familyOfCode(payload.readUInt8(AT.family));
   const cached = payload.readUInt32LE(AT.flags) & RTM_F_CLONED;
-  if (!family || cached || payload[AT.table] !== RT_TABLE_MAIN) return undefined;
+  if (!family || cached) return undefined;
   const attributes = new Attributes(payload, HEADER_BYTES);
   const ifindex = attributes.u32(RTA_OIF);
   if (ifindex === undefined) return undefined;
+  const table = attributes.u32(RTA_TABLE);
   return {
     destination: {
       address: attributes.address(RTA_DST) ?? unspecified(family),
@@ -115,6 +118,7 @@ export function parseRoute(payload: Buffer): Route | undefined {
     metric: attributes.u32(RTA_PRIORITY) ?? 0,
     protocol: payload.readUInt8(AT.protocol),
     local: payload[AT.type] === RTN_LOCAL,
+    ...(table !== RT_TABLE_MAIN && { table }),
   };
 }
 
@@ -133,7 +137,6 @@ function encode(route: Route, scope: number): (Buffer | undefined)[] {
   const header = Buffer.alloc(HEADER_BYTES);
   header[AT.family] = ADDRESS_FAMILY[family];
   header[AT.dstLength] = familyLength(route.destination);
-  header[AT.table] = RT_TABLE_MAIN;
   header[AT.protocol] = route.protocol;
   header[AT.scope] = scope;
   header[AT.type] = route.local ? RTN_LOCAL : RTN_UNICAST;
@@ -141,6 +144,7 @@ function encode(route: Route, scope: number): (Buffer | undefined)[] {
   return [
     header,
     attribute.address(RTA_DST, route.destination.address),
+    attribute.u32(RTA_TABLE, route.table ?? RT_TABLE_MAIN),
     attribute.u32(RTA_OIF, route.ifindex),
     attribute.address(RTA_GATEWAY, route.gateway),
     attribute.address(RTA_PREFSRC, route.source),

@@ -30,7 +30,15 @@ test("a veth pair spans two namespaces, and goes as one", async (t) => {
   host.netlink.createVeth({ name: "outer", mtu: 9000, peer: { name: "eth0", mac: MAC, netnsFd: pod.fd } });
 
   const { index, ...inner } = pod.netlink.getLink("eth0");
-  assert.deepEqual(inner, { name: "eth0", mtu: 9000, up: false, ethernet: true, mac: MAC, kind: "veth" });
+  assert.deepEqual(inner, {
+    name: "eth0",
+    mtu: 9000,
+    up: false,
+    ethernet: true,
+    mac: MAC,
+    kind: "veth",
+    qdisc: "noop",
+  });
   assert.deepEqual(
     host.netlink.listLinks().map((link) => [link.name, link.ethernet]),
     [

@@ -1,0 +1,33 @@
+/** How a link's traffic for the outside leaves, as one node sees it. */
+import type { AeroLink } from "../../api/kinds.ts";
+import type { MemberSettings } from "../../api/settings.ts";
+import { type Endpoint, type Prefix, parsePrefix } from "../../link/wire/address.ts";
+
+export interface Outside {
+  /** Whether it goes through the Relays, with its source kept. */
+  readonly viaRelays: boolean;
+  /** Destinations for which it leaves the pod's own node, with its source kept. */
+  readonly unmasqueraded: readonly Prefix[];
+  /** This node's Relay, if it has one. The outside then routes the link's prefixes to this node. */
+  readonly gateway?: Endpoint;
+}
+
+/** Nothing if all of it is masqueraded, so that the outside never sees a pod's address. */
+export function outsideOf(
+  { spec }: AeroLink,
+  relays: readonly MemberSettings[],
+  node: string,
+): Outside | undefined {
+  const viaRelays = spec.outside?.mode === "relays";
+  const unmasqueraded = (spec.outside?.nonMasqueradeCIDRs ?? []).map(parsePrefix);
+  if (!viaRelays && unmasqueraded.length === 0) return undefined;
+  const relay = relays.find((it) => it.node === node);
+  const address = relay?.addresses[0];
+  const gateway = relay && address !== undefined ? { address, port: relay.port } : undefined;
+  return { viaRelays, unmasqueraded, gateway };
+}
+
+/** A Relay's node is where the detour ends, so its own pods take none. */
+export function takesDetour(outside: Outside | undefined): boolean {
+  return outside?.viaRelays === true && !outside.gateway;
+}
