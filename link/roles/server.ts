@@ -51,7 +51,12 @@ export class Server extends Role {
 
   /** The lease has left the database. */
   revoke(now: Millis, holderId: string, prefix: Prefix): Effect[] {
-    return this.context.step(now, () => this.#bindings.remove(holderId, prefix));
+    return this.context.step(now, () => {
+      this.#bindings.remove(holderId, prefix);
+      // A route from before a restart has no binding until its Client rebinds, and now none will.
+      const route = this.#clientRoute(prefix.address);
+      if (route && samePrefix(route.prefix, prefix)) this.#neighbors.forget(prefix.address, route.peer);
+    });
   }
 
   protected adopt(): void {

@@ -27,8 +27,11 @@ const OPERATIONS = {
       if (!client.held.has(holder.id)) client.release(holder);
     }
   },
-  restartMember: ({ link }, i, j) =>
-    pick([...link.servers, ...link.relays], i).restart({ keepTable: j % 2 === 0 }),
+  restartMember({ link }, i, j) {
+    const member = pick([...link.servers, ...link.relays], i);
+    // One that was dead has missed revocations, and its old routes would take ACCEPT_TIME to go.
+    member.restart({ keepTable: j % 2 === 0 && member.role !== undefined });
+  },
   killMember: ({ link }, i) => pick([...link.servers, ...link.relays], i).kill(),
   block: ({ link }, i, j) => link.net.block(pick(link.stations, i), pick(link.stations, j)),
   unblock: ({ link }) => link.net.filters.clear(),

@@ -157,3 +157,12 @@ test("a Server that is taken off the link is no longer used or trusted", () => {
   assert.equal(link.flow(a, b).lost, 0);
   assert.equal(a.client.table.path(server.endpoint), undefined);
 });
+
+test("a restarted Server stops routing a prefix that is released before it is bound again", () => {
+  const link = new Link(RELAYED);
+  const [a] = link.addPods();
+  for (const server of link.servers) server.restart({ keepTable: true });
+  assert.equal(link.serversOf(a).length, 2);
+  link.database.delete(a.holder.id);
+  assert.deepEqual(link.serversOf(a), []);
+});
