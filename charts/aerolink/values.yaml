@@ -39,6 +39,10 @@ cni:
   # Such as [{type: bandwidth, capabilities: {bandwidth: true}}].
   chainedPlugins: []
 
+networkPolicy:
+  # false: NetworkPolicies have no effect. Nor have they with cni.primary set to false.
+  enabled: true
+
 operator:
   # More than one adds standbys. Each needs a node of its own.
   replicas: 1

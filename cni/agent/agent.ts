@@ -3,6 +3,8 @@ import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../api/errors.ts";
 import type { Logger } from "../../link/runtime/log.ts";
+import { Enforcer } from "../policy/enforcer.ts";
+import type { PolicySource } from "../policy/source.ts";
 import { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { prefixesAnnotation } from "./annotations.ts";
@@ -31,6 +33,8 @@ export interface AgentOptions {
   readonly stateDir: string;
   readonly install: InstallPaths;
   readonly role?: CniRole;
+  /** Unset: NetworkPolicies are not enforced. */
+  readonly policies?: PolicySource;
   /** Gives nothing if it cannot be read. */
   readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
   readonly registry: Registry;
@@ -57,6 +61,7 @@ export class Agent {
   readonly #memberships: Memberships;
   readonly #addresses: NodeAddresses;
   readonly #attachments: Attachments;
+  readonly #policy: Enforcer;
   readonly #metrics: Metrics;
   readonly #routines: Record<
     "links" | "host" | "firewall" | "install" | "status" | "annotations" | "proxy",
@@ -114,7 +119,18 @@ export class Agent {
     this.#role = options.role ?? PRIMARY;
     this.#installer = new Installer(options.install, this.#role);
     this.#addresses = new NodeAddresses({ node, ledger, memberships, onChange, log });
+    const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
+    this.#policy = new Enforcer({
+      source: options.policies,
+      ledger,
+      memberships,
+      cluster,
+      intervalMs: quickMs,
+      registry: options.registry,
+      log,
+    });
     this.#attachments = new Attachments({
+      policy: this.#policy,
       kernel,
       ledger,
       notes: new DeleteNotes(stateDir),
@@ -125,7 +141,6 @@ export class Agent {
     });
     this.#metrics = registerMetrics(options.registry, ledger, this.#firewall);
 
-    const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
     this.#routines = {
       links: new Routine("links", quickMs, log, () => this.#syncLinks()),
       host: new Routine("host", repairIntervalMs, log, () => this.#repairHost()),
@@ -150,13 +165,14 @@ export class Agent {
     if (first?.fault && faults.every(({ fault }) => fault))
       return `link ${first.link}: ${first.fault.message}`;
     const installing = first && !this.#installer.isConfigured() ? "installing the CNI files" : undefined;
-    return install.failure ?? host.failure ?? firewall.failure ?? installing;
+    return install.failure ?? host.failure ?? firewall.failure ?? this.#policy.whyNotReady() ?? installing;
   }
 
   /** Leaves the kernel forwarding, and the CNI files in place. */
   async stop(): Promise<void> {
     this.#server?.forceShutdown();
     await Promise.all(Object.values(this.#routines).map((routine) => routine.stop()));
+    await this.#policy.stop();
     await this.#memberships.stop();
     await this.#attachments.settled();
     await this.#ledger.flushed();
@@ -166,6 +182,7 @@ export class Agent {
   #wakeHost(): void {
     this.#routines.host.wake();
     this.#routines.firewall.wake();
+    this.#policy.wake();
   }
 
   /** Unlike `whyNotReady`, this ignores the Servers: their outage must not turn every node NotReady. */

@@ -5,6 +5,7 @@ import type { Delegation, Want } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { formatPrefix } from "../../link/wire/address.ts";
 import type { AddRequest, AddResponse, AttachmentId, CheckRequest, PodRef } from "../generated/messages.js";
+import type { Enforcer } from "../policy/enforcer.ts";
 import type { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { attachmentKey, podHolderId, vethName } from "../protocol/names.ts";
@@ -29,6 +30,7 @@ export interface AttachmentOptions {
   readonly notes: DeleteNotes;
   readonly memberships: Memberships;
   readonly cluster: Cluster;
+  readonly policy: Enforcer;
   /** The plugins of the node's CNI configuration. */
   readonly chain: () => readonly PluginConfig[];
   readonly log: Logger;
@@ -166,6 +168,7 @@ export class Attachments {
     try {
       signal.throwIfAborted();
       const holding = { ...reserved, delegations: await lease(station, reserved, wants) };
+      using _admission = await this.#options.policy.admit(holding, signal);
       signal.throwIfAborted();
       const { spec, station: current } = memberships.running(link);
       if (current !== station)
@@ -178,6 +181,7 @@ export class Attachments {
         ifindex: sandbox.createVeth(wiring),
         mac: wiring.mac,
       });
+      this.#options.policy.divert(holding);
       if (shaped) station.viaStack(holding.holder.id, "shaping", true);
       const response = sandbox.bringUp(wiring);
       await ledger.commit(holding);

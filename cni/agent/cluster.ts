@@ -58,7 +58,7 @@ export interface Cluster {
 }
 
 /** The runtime knows a static pod by this value, and not by the uid of its mirror in the API. */
-const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";
+export const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";
 const FOREIGN_ANNOTATIONS: readonly string[] = [MIRROR_ANNOTATION, ...Object.values(BANDWIDTH_ANNOTATIONS)];
 
 export class KubernetesCluster implements Cluster {
@@ -184,7 +184,7 @@ export class KubernetesCluster implements Cluster {
   }
 }
 
-function hasUid({ metadata }: Pod, uid: string): boolean {
+export function hasUid({ metadata }: Pod, uid: string): boolean {
   return metadata.uid === uid || metadata.annotations?.[MIRROR_ANNOTATION] === uid;
 }
 

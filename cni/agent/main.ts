@@ -9,6 +9,7 @@ import { native } from "../../link/datapath/native.ts";
 import { ClientStation } from "../../link/runtime/client-station.ts";
 import { createLogger } from "../../link/runtime/log.ts";
 import { serveMonitoring } from "../../link/runtime/monitoring.ts";
+import { WatchedPolicies } from "../policy/source.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { Agent } from "./agent.ts";
@@ -43,6 +44,11 @@ export async function main(): Promise<void> {
   const cluster = new KubernetesCluster(api, node, log);
   cluster.start();
   started.defer(() => cluster.stop());
+  // Beside another primary network, policy is that network's business.
+  const enforcing = role.primary && process.env.AEROLINK_NETWORK_POLICY !== "false";
+  const policies = enforcing ? new WatchedPolicies({ api, node, log }) : undefined;
+  policies?.start();
+  started.defer(() => policies?.stop());
 
   agent = await Agent.start({
     node,
@@ -64,6 +70,7 @@ export async function main(): Promise<void> {
       helpersDir: assetPath("cni"),
     },
     role,
+    policies,
     readProxyConfig: () => readProxyConfig(PROXY_CONFIG_URL),
     registry,
     log,

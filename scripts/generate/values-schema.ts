@@ -29,6 +29,7 @@ export function valuesSchema(): object {
       primary: Type.Boolean(),
       chainedPlugins: Type.Array(Type.Object({ type: Type.String({ pattern: "^[\\w][\\w.-]*$" }) })),
     }),
+    networkPolicy: section({ enabled: Type.Boolean() }),
     operator: section({ ...POD_FIELDS, replicas: Type.Integer({ minimum: 0 }) }),
     agent: section({ ...POD_FIELDS, cniBinDir: absolutePath, cniConfDir: absolutePath }),
     members: section({ priorityClassName: Type.String() }),

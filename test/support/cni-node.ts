@@ -9,6 +9,7 @@ import { Registry } from "prom-client";
 import { linkPorts } from "../../api/names.ts";
 import { Agent } from "../../cni/agent/agent.ts";
 import { execute } from "../../cni/plugin/main.ts";
+import { vethName } from "../../cni/protocol/names.ts";
 import {
   contains,
   familyOf,
@@ -39,6 +40,13 @@ class FakeServers {
   notReady: string | undefined;
   losesReleases = false;
 
+  #diversions = new Set();
+
+  /** The veths whose packets cross the stack for this reason. */
+  diverted(reason) {
+    return [...this.attached.keys()].filter((id) => this.#diversions.has(`${reason} ${id}`)).map(vethName);
+  }
+
   podLeases() {
     return [...this.leases.values()].filter(({ holder }) => holder.pod);
   }
@@ -65,6 +73,10 @@ class FakeServers {
           JSON.parse(sh("ip -j link show up")).some((it) => it.ifindex === attachment.ifindex);
         assert.ok(!up, "a veth must be down until the station has it");
         this.attached.set(id, attachment);
+      },
+      viaStack: (id, reason, on) => {
+        assert.ok(this.attached.has(id), "only an attached pod can be diverted");
+        this.#diversions[on ? "add" : "delete"](`${reason} ${id}`);
       },
       release: (id) => {
         this.attached.delete(id);
@@ -132,6 +144,7 @@ export class TestNode {
   readonly servers = new FakeServers();
   readonly cluster = new FakeCluster();
   role;
+  policies;
   agent: Agent | undefined;
   registry: Registry;
   readonly #namespaces = [];
@@ -171,6 +184,7 @@ export class TestNode {
         helpersDir,
       },
       role: this.role,
+      policies: this.policies,
       readProxyConfig: async () => undefined,
       registry: this.registry,
       log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),

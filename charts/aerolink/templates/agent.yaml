@@ -33,6 +33,8 @@ spec:
               value: {{ .Values.agent.httpPort | quote }}
             - name: AEROLINK_PRIMARY
               value: {{ .Values.cni.primary | quote }}
+            - name: AEROLINK_NETWORK_POLICY
+              value: {{ .Values.networkPolicy.enabled | quote }}
             - name: AEROLINK_CHAINED_PLUGINS
               {{- /* The kubelet would expand $(NAME), and takes $$ for $. */}}
               value: {{ toJson .Values.cni.chainedPlugins | replace "$" "$$" | quote }}

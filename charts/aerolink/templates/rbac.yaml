@@ -62,6 +62,17 @@
 - apiGroups: [""]
   resources: [events]
   verbs: [create, patch]
+{{- if and .Values.networkPolicy.enabled .Values.cni.primary }}
+- apiGroups: [networking.k8s.io]
+  resources: [networkpolicies]
+  verbs: [list, watch]
+- apiGroups: [""]
+  resources: [namespaces]
+  verbs: [list, watch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroleases]
+  verbs: [list, watch]
+{{- end }}
 {{- end }}
 
 {{- define "aerolink.rules.server" -}}

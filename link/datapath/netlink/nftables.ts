@@ -1,26 +1,54 @@
-/** The one question that we put to nftables over netlink. Rules are written with nft(8). */
-import { closeSync } from "node:fs";
-import { native } from "../native.ts";
-import { Attributes, buildRequest, parseReply } from "./message.ts";
+/** The questions that we put to nftables over netlink, about `inet` tables. Rules are written with nft(8). */
+import { Attributes, attribute, type Request } from "./message.ts";
+import { NETFILTER_HEADER_BYTES, Netfilter } from "./netfilter.ts";
 
-const OWN_NAMESPACE = -1;
-const NETLINK_NETFILTER = 12;
-const NFT_MSG_GETGEN = (10 << 8) | 16; // NFNL_SUBSYS_NFTABLES
+const NFPROTO_INET = 1;
+const SUBSYSTEM = 10 << 8; // NFNL_SUBSYS_NFTABLES
+const NFT_MSG_GETRULE = SUBSYSTEM | 7;
+const NFT_MSG_GETSETELEM = SUBSYSTEM | 13;
+const NFT_MSG_GETGEN = SUBSYSTEM | 16;
+const NFT_MSG_GETOBJ = SUBSYSTEM | 19;
 const NFTA_GEN_ID = 1;
-const HEADER_BYTES = 4;
+/** Rules, elements and objects all give their table in attribute 1, and the latter two a name in 2. */
+const NFTA_TABLE = 1;
+const NFTA_NAME = 2;
+const NFTA_OBJ_TYPE = 3;
+const NFTA_OBJ_DATA = 4;
+const NFTA_COUNTER_PACKETS = 2;
+const NFT_OBJECT_COUNTER = Buffer.of(0, 0, 0, 1);
 
 /** A number that changes whenever anyone changes any table of this network namespace, if the kernel tells. */
 export function nftablesGeneration(): number | undefined {
-  const fd = native.netlinkOpen(OWN_NAMESPACE, NETLINK_NETFILTER);
-  try {
-    const request = buildRequest(
-      { type: NFT_MSG_GETGEN, mode: "once", parts: [Buffer.alloc(HEADER_BYTES)] },
-      1,
-    );
-    const reply = parseReply(native.netlinkExchange(fd, request));
-    const payload = reply.kind === "done" ? reply.payloads[0] : undefined;
-    return payload && new Attributes(payload, HEADER_BYTES).bytes(NFTA_GEN_ID)?.readUInt32BE();
-  } finally {
-    closeSync(fd);
-  }
+  const [payload] = ask("read nftables' generation", { type: NFT_MSG_GETGEN, mode: "once", parts: [] });
+  return payload && new Attributes(payload, NETFILTER_HEADER_BYTES).bytes(NFTA_GEN_ID)?.readUInt32BE();
+}
+
+/** 0 if there is no such table. */
+export function countRules(table: string): number {
+  const parts = [attribute.text(NFTA_TABLE, table)];
+  return ask(`list the rules of ${table}`, { type: NFT_MSG_GETRULE, mode: "dump", parts }).length;
+}
+
+/** The elements of a set or map, undecoded: names stand in them as text. Empty if there is no such set. */
+export function dumpElements(table: string, set: string): Buffer {
+  const parts = [attribute.text(NFTA_TABLE, table), attribute.text(NFTA_NAME, set)];
+  return Buffer.concat(ask(`list the elements of ${set}`, { type: NFT_MSG_GETSETELEM, mode: "dump", parts }));
+}
+
+/** The packets of a named counter, if there is one. */
+export function readCounter(table: string, name: string): number | undefined {
+  const parts = [
+    attribute.text(NFTA_TABLE, table),
+    attribute.text(NFTA_NAME, name),
+    attribute.bytes(NFTA_OBJ_TYPE, NFT_OBJECT_COUNTER),
+  ];
+  const [payload] = ask(`read counter ${name}`, { type: NFT_MSG_GETOBJ, mode: "once", parts });
+  const data = payload && new Attributes(payload, NETFILTER_HEADER_BYTES).bytes(NFTA_OBJ_DATA);
+  const packets = data && new Attributes(data, 0).bytes(NFTA_COUNTER_PACKETS);
+  return packets && Number(packets.readBigUInt64BE());
+}
+
+function ask(operation: string, request: Request): Buffer[] {
+  using netfilter = new Netfilter();
+  return netfilter.ask(operation, NFPROTO_INET, request) ?? [];
 }

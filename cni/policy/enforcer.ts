@@ -1,0 +1,222 @@
+/** Enforces the cluster's policies on this node's pods: compiles, writes the table, and diverts the pods. */
+import { EventEmitter, once } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Registry } from "prom-client";
+import { messageOf } from "../../api/errors.ts";
+import { forgetFlows } from "../../link/datapath/netlink/conntrack.ts";
+import type { Logger } from "../../link/runtime/log.ts";
+import type { Cluster } from "../agent/cluster.ts";
+import type { PodHolding } from "../agent/holding.ts";
+import type { Ledger } from "../agent/ledger.ts";
+import type { Memberships } from "../agent/memberships.ts";
+import { Routine } from "../agent/routine.ts";
+import type { Station } from "../agent/station.ts";
+import { CallError, STATUS } from "../protocol/methods.ts";
+import { vethName } from "../protocol/names.ts";
+import { compile, maySelect } from "./compile.ts";
+import { type Layout, layOut } from "./layout.ts";
+import { registerPolicyMetrics } from "./metrics.ts";
+import type { Isolation, LocalInterface, PodFacts } from "./model.ts";
+import type { PeerView, PolicySource } from "./source.ts";
+import { PolicyTable } from "./table.ts";
+
+export interface EnforcerOptions {
+  /** Unset: enforcement is off, and what an earlier agent enforced is undone. */
+  readonly source: PolicySource | undefined;
+  readonly ledger: Pick<Ledger, "pods">;
+  readonly memberships: Pick<Memberships, "get">;
+  readonly cluster: Pick<Cluster, "warn">;
+  /** How often the kernel is compared with the plan. */
+  readonly intervalMs: number;
+  readonly registry: Registry;
+  readonly log: Logger;
+}
+
+interface Plan {
+  /** The enforcer's revision when the plan was made. */
+  readonly revision: number;
+  readonly policies: number;
+  readonly holdings: readonly PodHolding[];
+  readonly isolations: readonly Isolation[];
+  readonly veths: ReadonlySet<string>;
+  readonly layout: Layout;
+}
+
+const ADMISSION_TIMEOUT_MS = 20_000;
+const MAX_FAILURE_CHARS = 400;
+const NOT_SYNCED = "the agent has not yet read the NetworkPolicies from the API server";
+const NO_POLICIES: PolicySource = { policies: () => [], peers: () => undefined, onChange: () => {} };
+
+export class Enforcer {
+  readonly #options: EnforcerOptions;
+  readonly #source: PolicySource;
+  readonly #table = new PolicyTable();
+  readonly #routine: Routine;
+  readonly #passes = new EventEmitter<{ ended: [] }>().setMaxListeners(0);
+  /** Interfaces whose ADD is under way. */
+  readonly #arriving = new Set<PodHolding>();
+  /** A pod that is deleted by force runs on for a while, under the labels that it last had. */
+  readonly #lastFacts = new WeakMap<PodHolding, PodFacts>();
+  readonly #diverted = new WeakMap<PodHolding, { station: Station; on: boolean }>();
+  /** Counts the changes that the source has reported. */
+  #revision = 0;
+  #planned: Plan | undefined;
+  #applied: Plan | undefined;
+  #restUntil = 0;
+
+  constructor(options: EnforcerOptions) {
+    this.#options = options;
+    this.#source = options.source ?? NO_POLICIES;
+    this.#routine = new Routine("policy", options.intervalMs, options.log, () =>
+      this.#enforce().finally(() => this.#passes.emit("ended")),
+    );
+    this.#source.onChange(() => {
+      this.#revision++;
+      this.wake();
+    });
+    registerPolicyMetrics(options.registry, this.#table, () => ({
+      current: this.#applied?.revision === this.#revision && !this.#routine.failure,
+      policies: this.#applied?.policies ?? 0,
+      isolations: this.#applied?.isolations ?? [],
+    }));
+  }
+
+  whyNotReady(): string | undefined {
+    return this.#routine.failure ?? (this.#applied ? undefined : NOT_SYNCED);
+  }
+
+  /** The node's pods or stations have changed. */
+  wake(): void {
+    this.#routine.wake();
+  }
+
+  /** The table stays, and with it the policies as they last were. */
+  stop(): Promise<void> {
+    return this.#routine.stop();
+  }
+
+  /**
+   * Resolves once the interface may come up: no policy selects its pod, or its rules are in the kernel.
+   * Dispose of the result when the holding is in the ledger, or never will be.
+   */
+  async admit(holding: PodHolding, signal: AbortSignal): Promise<Disposable> {
+    using admission = new DisposableStack();
+    this.#arriving.add(holding);
+    admission.defer(() => {
+      this.#arriving.delete(holding);
+      this.wake();
+    });
+    let patience: AbortSignal | undefined;
+    for (let obstacle = this.#obstacleTo(holding); obstacle; obstacle = this.#obstacleTo(holding)) {
+      patience ??= AbortSignal.any([signal, AbortSignal.timeout(ADMISSION_TIMEOUT_MS)]);
+      if (patience.aborted) throw new CallError(STATUS.unavailable, obstacle);
+      if (!this.#planned?.holdings.includes(holding) && this.#source.peers()) this.wake();
+      await once(this.#passes, "ended", { signal: patience }).catch(() => {});
+    }
+    // Running flows skip the rules, and conntrack may remember some of these addresses' last holder.
+    if (isolates(this.#applied, holding)) forgetFlows(holding.delegations.map(({ prefix }) => prefix));
+    return admission.move();
+  }
+
+  /** Sends an isolated interface's packets through the stack. The station must have it attached. */
+  divert(holding: PodHolding): void {
+    this.#divert(holding, isolates(this.#applied, holding));
+  }
+
+  #obstacleTo(holding: PodHolding): string | undefined {
+    const { pod } = holding.holder;
+    const policies = this.#source.policies()?.filter(({ metadata }) => metadata.namespace === pod.namespace);
+    if (!policies) return NOT_SYNCED;
+    if (policies.length === 0) return undefined;
+    const facts = this.#source.peers()?.factsOf(pod);
+    if (!facts) return "the pod's namespace has NetworkPolicies, and the agent has not yet read its labels";
+    if (!policies.some((policy) => maySelect(policy, facts))) return undefined;
+    const ready = this.#applied?.holdings.includes(holding) && isolates(this.#applied, holding);
+    return ready ? undefined : "the pod's NetworkPolicies are not yet in the kernel";
+  }
+
+  async #enforce(): Promise<void> {
+    const restMs = this.#restUntil - performance.now();
+    if (restMs > 0) await sleep(restMs);
+    // After a restart there is no plan until a full sync, so the last agent's table stands.
+    this.#planned = this.#plan() ?? this.#planned;
+    const plan = this.#planned;
+    if (!plan) return;
+
+    // An interface is diverted only while it has rules: the flag goes off first, and on last.
+    for (const holding of this.#options.ledger.pods())
+      if (!isolates(plan, holding)) this.#divert(holding, false);
+    try {
+      await this.#table.write(plan.layout);
+    } catch (cause) {
+      // The cause quotes rules, which may be another namespace's, so it stays out of the pod's Event.
+      const fault = "the node could not load its rules; its agent's log says why";
+      const isolations = plan.isolations.map((it) => ({ ...it, grants: [], fault }));
+      await this.#table.write(layOut(isolations));
+      this.#noteApplied({ ...plan, isolations });
+      throw new Error(`cannot load the policy rules: ${messageOf(cause).slice(0, MAX_FAILURE_CHARS)}`, {
+        cause,
+      });
+    }
+    this.#noteApplied(plan);
+  }
+
+  /** Nothing if the last plan still holds, or the cluster is not yet known. */
+  #plan(): Plan | undefined {
+    const holdings = [...new Set([...this.#options.ledger.pods(), ...this.#arriving])].sort(
+      (a, b) => a.sandbox.addedAt - b.sandbox.addedAt,
+    );
+    const last = this.#planned;
+    const samePods =
+      holdings.length === last?.holdings.length && holdings.every((it, i) => it === last.holdings[i]);
+    if (samePods && last.revision === this.#revision) return undefined;
+    const policies = this.#source.policies();
+    const peers = this.#source.peers();
+    if (!policies || (policies.length > 0 && !peers)) return undefined;
+
+    const began = performance.now();
+    const isolations = peers
+      ? compile({
+          policies,
+          local: holdings.map((holding) => this.#describe(holding, peers)),
+          remote: () => peers.remote(),
+          namespaceLabels: (name) => peers.namespaceLabels(name),
+        })
+      : [];
+    const layout = layOut(isolations);
+    // However busy the cluster, compiling leaves half of the time to the link's probes and slow path.
+    this.#restUntil = 2 * performance.now() - began;
+    const veths = new Set(isolations.map(({ veth }) => veth));
+    return { revision: this.#revision, policies: policies.length, holdings, isolations, veths, layout };
+  }
+
+  #describe(holding: PodHolding, peers: PeerView): LocalInterface {
+    const { holder, delegations } = holding;
+    const facts = peers.factsOf(holder.pod) ?? this.#lastFacts.get(holding);
+    if (facts) this.#lastFacts.set(holding, facts);
+    const prefixes = delegations.map(({ prefix }) => prefix);
+    return { veth: vethName(holder.id), pod: holder.pod, facts, prefixes };
+  }
+
+  #noteApplied(plan: Plan): void {
+    const news = plan !== this.#applied;
+    this.#applied = plan;
+    for (const holding of this.#options.ledger.pods()) this.divert(holding);
+    for (const { pod, direction, fault } of news ? plan.isolations : []) {
+      if (fault)
+        this.#options.cluster.warn(pod, "PolicyNotApplied", `All ${direction} is denied, because ${fault}`);
+    }
+  }
+
+  #divert(holding: PodHolding, on: boolean): void {
+    const station = this.#options.memberships.get(holding.link)?.station;
+    const last = this.#diverted.get(holding);
+    if (!station || (last?.station === station && last.on === on)) return;
+    station.viaStack(holding.holder.id, "policy", on);
+    this.#diverted.set(holding, { station, on });
+  }
+}
+
+function isolates(plan: Plan | undefined, { holder }: PodHolding): boolean {
+  return plan?.veths.has(vethName(holder.id)) ?? false;
+}

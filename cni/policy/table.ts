@@ -1,0 +1,74 @@
+/** Keeps the policy table in the kernel. Calls must not overlap. */
+import {
+  countRules,
+  dumpElements,
+  nftablesGeneration,
+  readCounter,
+} from "../../link/datapath/netlink/nftables.ts";
+import { run } from "../agent/host/run.ts";
+import { deniedCounter, type Layout } from "./layout.ts";
+import { DIRECTIONS, type Direction } from "./model.ts";
+import { difference, replacement, TABLE_NAME } from "./script.ts";
+
+export class PolicyTable {
+  /** Unset: the kernel may hold anything. */
+  #written: Layout | undefined;
+  /** The kernel's count of changes to nftables when the table was last found whole. */
+  #checkedGeneration: number | undefined;
+  readonly #denials = { ingress: { total: 0, reading: 0 }, egress: { total: 0, reading: 0 } };
+
+  /** How many rules were last written. */
+  get rules(): number {
+    return [...(this.#written?.values() ?? [])].reduce(
+      (sum, { kind, entries }) => sum + (kind === "chain" ? entries.length : 0),
+      0,
+    );
+  }
+
+  /** All or nothing. It starts no program if the kernel already has this layout. */
+  async write(layout: Layout): Promise<void> {
+    const present = this.#isWhole() ? this.#written : undefined;
+    if (present === layout || (present?.size === 0 && layout.size === 0)) return;
+    const patchable = present !== undefined && present.size > 0 && layout.size > 0;
+    const script = patchable ? difference(present, layout) : replacement(layout);
+    // The counters may be about to go.
+    for (const direction of DIRECTIONS) this.denied(direction);
+    try {
+      if (script) await run("nft", ["--file", "-"], script);
+    } catch (error) {
+      this.#written = undefined;
+      // Somebody may have changed the table in a way that the check does not see.
+      if (patchable) return this.write(layout);
+      throw error;
+    }
+    this.#written = layout;
+    if (!patchable) for (const direction of DIRECTIONS) this.#denials[direction].reading = 0;
+  }
+
+  /** Packets dropped so far. It does not fall when the table is replaced. */
+  denied(direction: Direction): number {
+    const denials = this.#denials[direction];
+    const reading = this.#written ? readCounter(TABLE_NAME, deniedCounter(direction)) : undefined;
+    if (reading !== undefined) {
+      denials.total += Math.max(reading - denials.reading, 0);
+      denials.reading = reading;
+    }
+    return denials.total;
+  }
+
+  /** kube-proxy changes nftables all day, so this asks the kernel directly and does not list the table. */
+  #isWhole(): boolean {
+    const written = this.#written;
+    if (!written) return false;
+    const generation = nftablesGeneration();
+    if (generation !== undefined && generation === this.#checkedGeneration) return true;
+    const dispatches = (direction: Direction): boolean => {
+      const elements = dumpElements(TABLE_NAME, direction);
+      const chains = [...written.keys()].filter((name) => name.startsWith(`${direction}_`));
+      return chains.every((chain) => elements.includes(chain));
+    };
+    const whole = countRules(TABLE_NAME) === this.rules && DIRECTIONS.every(dispatches);
+    if (whole) this.#checkedGeneration = generation;
+    return whole;
+  }
+}

@@ -1,0 +1,29 @@
+/** NetworkPolicies as the API server stores them. */
+
+export function policy(name, spec, namespace = "shop") {
+  const policyTypes = spec.policyTypes ?? ["Ingress", ...(spec.egress ? ["Egress"] : [])];
+  return { metadata: { name, namespace }, spec: { podSelector: {}, ...spec, policyTypes } };
+}
+
+export const labelled = (matchLabels) => ({ podSelector: { matchLabels } });
+
+/** What the agent would learn from the API server. Pods are known by name. */
+export class FakePolicySource {
+  /** Unset: not yet synced. */
+  list: object[] | undefined = [];
+  peersSynced = true;
+  readonly facts = new Map();
+  #handler = () => {};
+
+  policies = () => this.list;
+  onChange = (handler) => (this.#handler = handler);
+  peers = () =>
+    this.list?.length && this.peersSynced
+      ? { factsOf: ({ name }) => this.facts.get(name), namespaceLabels: () => ({}), remote: () => [] }
+      : undefined;
+
+  set(...list) {
+    this.list = list;
+    this.#handler();
+  }
+}
