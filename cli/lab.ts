@@ -1,6 +1,7 @@
 /** `aeroctl lab …` */
 import { delimiter, resolve } from "node:path";
 import { Command } from "commander";
+import { installDns } from "../lab/dns.ts";
 import { installAerolink, loadProductImage, referenceOf } from "../lab/install.ts";
 import { Lab } from "../lab/lab.ts";
 import { labDown, labUp } from "../lab/lifecycle.ts";
@@ -8,7 +9,7 @@ import { statePath } from "../lab/state.ts";
 import { step } from "../lab/support/progress.ts";
 import { runAttached, SEARCH_PATH } from "../lab/support/run.ts";
 import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES } from "../lab/topology.ts";
-import { choice, count } from "./options.ts";
+import { choice, count, userFolder } from "./options.ts";
 
 export const HOW_TO_EXPLORE = `The lab is running. To use it, and to remove it:
   eval "$(npm run -s aeroctl -- lab env)"
@@ -22,7 +23,7 @@ export function labCommand(): Command {
 
   lab
     .command("up")
-    .description("start the lab, install Aerolink, and wait until its link is Ready")
+    .description("start the lab, install Aerolink and cluster DNS, and wait until they are ready")
     .addOption(count("--clusters <n>", "clusters: c1, c2…", DEFAULT_OPTIONS.clusters))
     .addOption(count("--nodes <n>", "nodes in each cluster: c1-n1, c1-n2…", DEFAULT_OPTIONS.nodes))
     .addOption(count("--hosts <n>", "hosts outside any cluster: h1, h2…", DEFAULT_OPTIONS.hosts))
@@ -36,11 +37,13 @@ export function labCommand(): Command {
       ),
     )
     .addOption(count("--underlay-mtu <n>", "MTU of the underlays", DEFAULT_OPTIONS.underlayMtu))
-    .addOption(choice("--ip-family <family>", "of Services", FAMILY_CHOICES, DEFAULT_OPTIONS.ipFamily))
+    .addOption(
+      choice("--ip-family <family>", "of Services and pods", FAMILY_CHOICES, DEFAULT_OPTIONS.ipFamily),
+    )
     .addOption(choice("--proxy-mode <mode>", "of kube-proxy", PROXY_MODES, DEFAULT_OPTIONS.proxyMode))
-    .option("--no-install", "leave the clusters without a pod network")
+    .option("--no-install", "leave the clusters without a pod network or DNS")
     .action(async ({ install, ...options }: LabOptions & { install: boolean }) => {
-      await labUp(options, { install });
+      await labUp(options, { install, dns: true });
       console.error(`\n${HOW_TO_EXPLORE}`);
     });
 
@@ -80,6 +83,7 @@ export function labCommand(): Command {
     .action(async ({ set }: { set?: string[] }) => {
       const running = Lab.open();
       await installAerolink(running, await loadProductImage(running), set);
+      await installDns(running);
     });
 
   lab
@@ -121,9 +125,4 @@ async function printLog(
   if (!path)
     throw new Error(`${node} runs no ${JSON.stringify(daemon)}; it runs ${daemons.join(", ") || "nothing"}`);
   process.exitCode = await runAttached(["tail", "--lines=+1", ...(options.follow ? ["--follow"] : []), path]);
-}
-
-/** `npm run` moves to the package's folder, and notes where the user was. */
-function userFolder(): string {
-  return (process.env.npm_lifecycle_event === "aeroctl" && process.env.INIT_CWD) || process.cwd();
 }

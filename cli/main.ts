@@ -3,6 +3,7 @@ import { Command } from "commander";
 import { Interrupted, interruptible } from "../lab/support/interrupt.ts";
 import manifest from "../package.json" with { type: "json" };
 import { benchCommand } from "./bench.ts";
+import { conformanceCommand } from "./conformance.ts";
 import { demoCommand } from "./demo.ts";
 import { labCommand } from "./lab.ts";
 
@@ -12,6 +13,7 @@ const program = new Command("aeroctl")
   .enablePositionalOptions()
   .addCommand(demoCommand())
   .addCommand(benchCommand())
+  .addCommand(conformanceCommand())
   .addCommand(labCommand());
 
 // A closed pipe or terminal must not cut a clean-up short.

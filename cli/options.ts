@@ -15,3 +15,9 @@ export function choice(
 ): Option {
   return new Option(flags, description).choices(choices).default(fallback);
 }
+
+/** `npm run` moves to the package's folder, and notes where the user was. */
+export function userFolder(): string {
+  const byNpm = process.env.npm_lifecycle_script?.startsWith("scripts/aeroctl");
+  return (byNpm && process.env.INIT_CWD) || process.cwd();
+}

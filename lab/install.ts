@@ -2,6 +2,7 @@
 import { join } from "node:path";
 import type { AeroClient, AeroLink, Node, Pod } from "../api/kinds.ts";
 import { DEFAULT_LINK, LABELS } from "../api/names.ts";
+import { FAMILIES } from "../link/wire/address.ts";
 import type { Image } from "./images/buildah.ts";
 import { productImage } from "./images/product.ts";
 import { type Cluster, isReady, readyCondition } from "./kubernetes/cluster.ts";
@@ -25,14 +26,17 @@ const LOG_LINES_ON_FAILURE = 15;
 /** Builds the image if the sources have changed, and puts it on the nodes that lack it. */
 export async function loadProductImage(lab: Lab): Promise<Image> {
   const image = await productImage();
+  await spreadImage(lab, image, "Aerolink's image");
+  return image;
+}
+
+/** Puts an image on the nodes that lack it. */
+export async function spreadImage(lab: Lab, image: Image, title: string): Promise<void> {
   const present = await together(lab.nodes.map((node) => hasImage(node, referenceOf(image))));
   const lacking = lab.nodes.filter((_, index) => !present[index]);
   if (lacking.length > 0) {
-    await step("Loading Aerolink's image", () =>
-      together(lacking.map((node) => importImage(node, image.archive))),
-    );
+    await step(`Loading ${title}`, () => together(lacking.map((node) => importImage(node, image.archive))));
   }
-  return image;
 }
 
 export function referenceOf({ repository, tag }: Image): string {
@@ -41,12 +45,14 @@ export function referenceOf({ repository, tag }: Image): string {
 
 /** `values` are Helm's `KEY=VALUE`, and stay for later calls. Returns once the default link, its pods and every node are Ready. */
 export async function installAerolink(lab: Lab, image: Image, values: readonly string[] = []): Promise<void> {
+  const unusedFamilies = FAMILIES.filter((family) => !lab.topology.serviceFamilies.includes(family));
   for (const cluster of lab.clusters) {
     await step(`Installing charts/aerolink on ${cluster.name} with Helm`, () =>
       cluster.helm([
         ...["upgrade", "--install", RELEASE, join(PROJECT_DIR, "charts/aerolink")],
         ...[IN_NAMESPACE, "--create-namespace", "--reset-then-reuse-values"],
         `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
+        ...unusedFamilies.map((family) => `--set=defaultLink.ipv${family}.enabled=false`),
         ...values.map((value) => `--set=${value}`),
       ]),
     );

@@ -1,6 +1,7 @@
 /** Brings the lab up, and takes it down. */
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { installDns } from "./dns.ts";
 import { labImages } from "./images/lab-images.ts";
 import { productImage } from "./images/product.ts";
 import { installAerolink, loadProductImage } from "./install.ts";
@@ -19,12 +20,25 @@ import { Interrupted, uninterrupted } from "./support/interrupt.ts";
 import { step } from "./support/progress.ts";
 import { lastLines } from "./support/run.ts";
 import { together, waitFor } from "./support/wait.ts";
-import { allHosts, type ClusterPlan, DEFAULT_OPTIONS, type LabOptions, planTopology } from "./topology.ts";
+import {
+  allHosts,
+  type ClusterPlan,
+  DEFAULT_OPTIONS,
+  type LabOptions,
+  planTopology,
+  unmetNeeds,
+} from "./topology.ts";
 
 const LOG_LINES_ON_FAILURE = 3;
 
+/** What goes on the clusters. DNS runs in pods, so it comes only with Aerolink. */
+interface Contents {
+  readonly install: boolean;
+  readonly dns?: boolean;
+}
+
 /** If it fails or is interrupted, nothing is left. */
-export async function labUp(options: LabOptions, { install }: { install: boolean }): Promise<Lab> {
+export async function labUp(options: LabOptions, { install, dns = false }: Contents): Promise<Lab> {
   const lab = new Lab(planTopology(options));
   requireRoot();
   return withLabLock(async () => {
@@ -46,6 +60,7 @@ export async function labUp(options: LabOptions, { install }: { install: boolean
       await startKubernetes(lab, archives);
       lab.publish();
       if (product) await installAerolink(lab, product);
+      if (product && dns) await installDns(lab);
       return lab;
     } catch (error) {
       await removeAll();
@@ -64,15 +79,27 @@ export function labDown(): Promise<boolean> {
   });
 }
 
-/** Lends the running lab, with this checkout installed on it. If none runs, one is started for the task alone. */
-export async function withLab<T>(task: (lab: Lab) => Promise<T>): Promise<T> {
+/**
+ * Lends the running lab, with this checkout installed on it. If none runs, one is started for the task alone.
+ * Either way it has the options in `needs`.
+ */
+export async function withLab<T>(
+  task: (lab: Lab) => Promise<T>,
+  needs: Partial<LabOptions> = {},
+): Promise<T> {
   const running = Lab.find();
   if (running) {
+    const unmet = unmetNeeds(running.topology.options, needs);
+    if (unmet.length > 0) {
+      throw new Error(
+        `This needs a lab with ${unmet.join(" ")}, unlike the one that is running; after \`aeroctl lab down\` it starts its own`,
+      );
+    }
     console.error("Using the lab that is running");
     await installAerolink(running, await loadProductImage(running));
     return task(running);
   }
-  const lab = await labUp(DEFAULT_OPTIONS, { install: true });
+  const lab = await labUp({ ...DEFAULT_OPTIONS, ...needs }, { install: true });
   try {
     return await task(lab);
   } finally {

@@ -1,11 +1,11 @@
 /** Kubernetes and the other Go programs, built from pinned sources the first time that each is needed. */
-import { existsSync, mkdirSync, readFileSync, renameSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync } from "node:fs";
 import { basename, join } from "node:path";
 import { CACHE_DIR, contentKey, PROJECT_DIR, withScratch } from "./support/cache.ts";
 import { step } from "./support/progress.ts";
 import { attempt, findProgram, run } from "./support/run.ts";
 
-/** A folder with a `go.mod` that lists each package as a tool. */
+/** A folder with a `go.mod` that pins each package. A name that ends in `.test` means the package's tests. */
 interface GoModule<Name extends string> {
   readonly folder: string;
   readonly packages: Readonly<Record<Name, string>>;
@@ -31,6 +31,23 @@ const LAB_MODULE = {
     kubelet: "k8s.io/kubernetes/cmd/kubelet",
   },
   flags: () => ["-tags=no_btrfs,no_devmapper,no_zfs", `-ldflags=-s -w ${kubernetesVersionFlags()}`],
+} as const;
+
+// With the same flags, these two reuse what was compiled for the cluster.
+const E2E_MODULE = {
+  folder: "lab/programs/e2e",
+  packages: {
+    agnhost: "k8s.io/kubernetes/test/images/agnhost",
+    "e2e.test": "k8s.io/kubernetes/test/e2e",
+    ginkgo: "github.com/onsi/ginkgo/v2/ginkgo",
+  },
+  flags: LAB_MODULE.flags,
+} as const;
+
+const DNS_MODULE = {
+  folder: "lab/programs/coredns",
+  packages: { coredns: "aerolink.dev/lab/programs/coredns" },
+  flags: LAB_MODULE.flags,
 } as const;
 
 const IMAGE_MODULE = {
@@ -59,9 +76,20 @@ export function imagePrograms(names: readonly ImageProgram[]): Promise<string> {
   return ensureBuilt(IMAGE_MODULE, names);
 }
 
+/** The same for Kubernetes' end-to-end tests, their runner, and the program that their pods run. */
+export async function e2ePrograms(): Promise<string> {
+  await ensureBuilt(E2E_MODULE, ["e2e.test"]);
+  return ensureBuilt(E2E_MODULE, ["agnhost", "ginkgo"]);
+}
+
+/** The same for `coredns`. */
+export function dnsPrograms(): Promise<string> {
+  return ensureBuilt(DNS_MODULE, ["coredns"]);
+}
+
 /** Why this machine's Go cannot build the programs, or nothing if it can. */
 export async function whyNoGo(): Promise<string | undefined> {
-  for (const { folder } of [IMAGE_MODULE, LAB_MODULE]) {
+  for (const { folder } of [IMAGE_MODULE, LAB_MODULE, E2E_MODULE, DNS_MODULE]) {
     const [, wanted = ""] = /^go (\S+)$/m.exec(readGoMod(folder)) ?? [];
     const need = `Go ${wanted} or later (https://go.dev/dl/)`;
     if (!findProgram("go")) return `${need}: there is no go on the PATH`;
@@ -74,13 +102,16 @@ export async function whyNoGo(): Promise<string | undefined> {
   return undefined;
 }
 
+/** `names` are all programs or all tests. */
 async function ensureBuilt<Name extends string>(
   module: GoModule<Name>,
   names: readonly Name[],
 ): Promise<string> {
   const flags = [...COMMON_FLAGS, ...module.flags()];
-  const key = contentKey([join(module.folder, "go.mod"), join(module.folder, "go.sum")], flags);
-  const folder = join(CACHE_DIR, "programs", key);
+  const sources = readdirSync(join(PROJECT_DIR, module.folder))
+    .filter((file) => /^go\.(mod|sum)$|\.go$/.test(file))
+    .map((file) => join(module.folder, file));
+  const folder = join(CACHE_DIR, "programs", contentKey(sources, flags));
   const missing = names.filter((name) => !existsSync(join(folder, name)));
   if (missing.length === 0) return folder;
 
@@ -90,18 +121,24 @@ async function ensureBuilt<Name extends string>(
   const options = { cwd: join(PROJECT_DIR, module.folder), env: { CGO_ENABLED: "0", GOWORK: "off" } };
   const what = missing.length > 3 ? `${missing.length} Go programs` : missing.join(", ");
 
+  const areTests = missing.every((name) => name.endsWith(".test"));
+  const list = ["go", "list", "-deps", ...(areTests ? ["-test"] : [])];
+  const compile = areTests ? ["go", "test", "-c", "-vet=off"] : ["go", "build", "-v"];
+
   await step(`Building ${what}, on first use only`, async ({ detail }) => {
-    const listing = await run(["go", "list", "-deps", ...flags, ...packages], { ...options, onLine: detail });
+    const listing = await run([...list, ...flags, ...packages], { ...options, onLine: detail });
     const total = listing.trimEnd().split("\n").length;
     let compiled = 0;
+    detail(`at most ${total} packages`);
     await withScratch(async (scratch) => {
-      await run(["go", "build", "-v", ...flags, "-o", `${scratch}/`, ...packages], {
+      await run([...compile, ...flags, "-o", `${scratch}/`, ...packages], {
         ...options,
         onLine: (line) => detail(`${++compiled} of at most ${total} packages: ${line}`),
       });
       mkdirSync(folder, { recursive: true });
       for (const name of missing) {
-        renameSync(join(scratch, executableName(module.packages[name])), join(folder, name));
+        const built = areTests ? name : executableName(module.packages[name]);
+        renameSync(join(scratch, built), join(folder, name));
       }
     });
   });

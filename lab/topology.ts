@@ -13,7 +13,7 @@ export interface LabOptions {
   readonly underlays: number;
   readonly underlayFamily: FamilyChoice;
   readonly underlayMtu: number;
-  /** The families of Services. */
+  /** The families of Services and pods. */
   readonly ipFamily: FamilyChoice;
   readonly proxyMode: (typeof PROXY_MODES)[number];
 }
@@ -110,6 +110,17 @@ export function planTopology(options: LabOptions): Topology {
     serviceFamilies,
     nodeFamilies: options.underlayFamily === "dual" && serviceFamilies[0] === 6 ? [6, 4] : underlayFamilies,
   };
+}
+
+/** The flags of `lab up` that a lab would have needed. More nodes or hosts than were asked for do no harm. */
+export function unmetNeeds(options: LabOptions, needs: Partial<LabOptions>): string[] {
+  return Object.entries(needs)
+    .filter(([key, wanted]) =>
+      key === "nodes" || key === "hosts"
+        ? options[key] < Number(wanted)
+        : options[key as keyof LabOptions] !== wanted,
+    )
+    .map(([key, wanted]) => `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)} ${wanted}`);
 }
 
 export function allHosts({ clusters, plainHosts }: Topology): HostPlan[] {

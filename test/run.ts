@@ -6,6 +6,7 @@
  */
 import { globSync, statSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
+import { installDns } from "../lab/dns.ts";
 import { withLab } from "../lab/lifecycle.ts";
 import { ensurePrerequisites } from "../lab/prerequisites.ts";
 import { labPrograms } from "../lab/programs.ts";
@@ -19,6 +20,7 @@ const TIERS = ["unit", "integration", "lab"] as const;
 type Tier = (typeof TIERS)[number];
 
 const TEST_TIMEOUT_MS = 15 * 60_000;
+const LAB_NEEDS = { nodes: DEFAULT_OPTIONS.nodes, hosts: 1 };
 
 /** Each returns whether the files passed. */
 const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
@@ -33,14 +35,10 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
   },
 
   lab: (files) =>
-    withLab((lab) => {
-      if (lab.topology.options.nodes < DEFAULT_OPTIONS.nodes) {
-        throw new Error(
-          `The lab tests need ${DEFAULT_OPTIONS.nodes} nodes; after \`lab down\` they start their own`,
-        );
-      }
+    withLab(async (lab) => {
+      await installDns(lab);
       return runFiles(files, "--test-concurrency=1");
-    }),
+    }, LAB_NEEDS),
 };
 
 async function runFiles(files: string[], ...flags: string[]): Promise<boolean> {

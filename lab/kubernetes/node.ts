@@ -44,6 +44,11 @@ export async function hasImage(node: Sandbox, name: string): Promise<boolean> {
   return (await node.run(ctr("images", "list", "--quiet"))).split("\n").includes(name);
 }
 
+/** Gives an image that the node has some further names. */
+export async function tagImage(node: Sandbox, name: string, aliases: readonly string[]): Promise<void> {
+  await node.run(ctr("images", "tag", "--local", "--force", name, ...aliases));
+}
+
 /** The path, on the node, of a running container's network namespace. */
 export async function networkNamespaceOf(node: Sandbox, container: string): Promise<string> {
   const spec = JSON.parse(await node.run(ctr("containers", "info", "--spec", container))) as {

@@ -1,0 +1,53 @@
+/** Which of Kubernetes' end-to-end tests Aerolink answers for. */
+
+interface Group {
+  /** How many the pinned release has. A selection that drifts from this is an error, not a shorter run. */
+  readonly size: number;
+  readonly mark: RegExp;
+}
+
+/** A test belongs to the first group whose mark is in its name. */
+const GROUPS = {
+  // Runs only when asked for: the slow granular checks, and policies that name SCTP but send none.
+  extra: { size: 4, mark: /Granular Checks.*\[Slow\]|SCTP.*\[Feature:NetworkPolicy\]/ },
+  conformance: { size: 47, mark: /\[Conformance\]/ },
+  "dual-stack": { size: 22, mark: /\[Feature:IPv6DualStack\]/ },
+  granular: { size: 15, mark: / Networking Granular Checks/ },
+  policy: { size: 44, mark: /\[Feature:NetworkPolicy\]/ },
+} as const satisfies Record<string, Group>;
+
+export type GroupName = keyof typeof GROUPS;
+export const GROUP_NAMES = Object.keys(GROUPS) as GroupName[];
+
+const OURS = /^\[sig-network\] /;
+const NEEDS_SCTP = /\[Feature:SCTPConnectivity\]/;
+
+export interface Selection {
+  readonly groups: readonly GroupName[];
+  /** Of the groups' tests, only those whose names match one of these. Empty: all. */
+  readonly focus: readonly RegExp[];
+}
+
+export function defaultGroups(isDualStack: boolean): GroupName[] {
+  return GROUP_NAMES.filter((group) => group !== "extra" && (isDualStack || group !== "dual-stack"));
+}
+
+/** Picks from the full names of all of upstream's tests. */
+export function select(names: readonly string[], { groups, focus }: Selection): string[] {
+  const candidates = names.filter((name) => OURS.test(name) && !NEEDS_SCTP.test(name));
+  const members = [...new Set(groups)].flatMap((group) => {
+    const found = candidates.filter((name) => groupOf(name) === group);
+    const { size } = GROUPS[group];
+    if (found.length !== size) {
+      throw new Error(`The group ${group} should have ${size} tests, but Kubernetes lists ${found.length}`);
+    }
+    return found;
+  });
+  const idle = focus.find((pattern) => !members.some((name) => pattern.test(name)));
+  if (idle) throw new Error(`No test of ${groups.join(", ")} matches ${idle}`);
+  return members.filter((name) => focus.length === 0 || focus.some((pattern) => pattern.test(name)));
+}
+
+function groupOf(name: string): GroupName | undefined {
+  return GROUP_NAMES.find((group) => GROUPS[group].mark.test(name));
+}

@@ -1,0 +1,45 @@
+/** Kubernetes' end-to-end test binary: what it lists, and the images that it asks for. */
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { stringify } from "yaml";
+import { PAUSE_IMAGE } from "../images/lab-images.ts";
+import { e2eImage } from "../images/program-images.ts";
+import { referenceOf, spreadImage } from "../install.ts";
+import { tagImage } from "../kubernetes/node.ts";
+import type { Lab } from "../lab.ts";
+import { e2ePrograms } from "../programs.ts";
+import { run } from "../support/run.ts";
+import { together } from "../support/wait.ts";
+
+const REGISTRY = "localhost/aerolink/upstream";
+
+/** The tests' images that one image of ours stands in for. They run `nginx` only to have a pod that is ready. */
+const STAND_INS = ["agnhost", "busybox", "glibc-dns-testing", "nginx"];
+
+/** The full name of every test, from a dry run. */
+export async function listTests(): Promise<string[]> {
+  const listing = await run([join(await e2ePrograms(), "e2e.test"), "--list-tests"]);
+  return [...listing.matchAll(/^\s+\S+\.go:\d+: (.*)$/gm)].map(([, name = ""]) => name);
+}
+
+/** Puts the images on the nodes. Returns the environment that leads the tests to them, by a file in `folder`. */
+export async function provideImages(lab: Lab, folder: string): Promise<NodeJS.ProcessEnv> {
+  const env = { KUBE_TEST_REPO_LIST: join(folder, "registries.yaml") };
+  writeFileSync(env.KUBE_TEST_REPO_LIST, stringify({ promoterE2eRegistry: REGISTRY, gcRegistry: REGISTRY }));
+  const listing = await run([join(await e2ePrograms(), "e2e.test"), "--list-images"], { env });
+  const referencesOf = (name: string): string[] => {
+    const found = listing.split("\n").filter((line) => line.startsWith(`${REGISTRY}/${name}:`));
+    if (found.length === 0) throw new Error(`Kubernetes' tests list no image named ${name}`);
+    return found;
+  };
+
+  const image = await e2eImage();
+  await spreadImage(lab, image, "the tests' image");
+  await together(
+    lab.nodes.map(async (node) => {
+      await tagImage(node, referenceOf(image), STAND_INS.flatMap(referencesOf));
+      await tagImage(node, PAUSE_IMAGE, referencesOf("pause"));
+    }),
+  );
+  return env;
+}
