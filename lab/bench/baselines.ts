@@ -25,11 +25,12 @@ interface Side {
   readonly number: number;
 }
 
-const ROUTED = { namespace: "bench-routed", veth: "routed0", firstNumber: 101 };
+// The lab's kube-proxy masquerades what reaches a Service from an interface that is not named aero*.
+const ROUTED = { namespace: "bench-routed", veth: "aero-routed", firstNumber: 101 };
 const VXLAN = {
   namespace: "bench-vxlan",
   veth: "bridged0",
-  bridge: "bridge0",
+  bridge: "aero-bridge",
   device: "vxlan0",
   firstNumber: 111,
 };

@@ -5,7 +5,7 @@ import type { Lab } from "../lab.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { type Shares, withShares } from "../probes/metrics.ts";
 import { type RunningPod, Workspace } from "../probes/pods.ts";
-import { ping } from "../probes/traffic.ts";
+import { ping, tcpThroughput } from "../probes/traffic.ts";
 import { step } from "../support/progress.ts";
 import { waitFor } from "../support/wait.ts";
 import type { LabOptions } from "../topology.ts";
@@ -17,7 +17,18 @@ import {
   type Pair,
   removeBaselines,
 } from "./baselines.ts";
-import { byKey, MEASURES, measureAll, NETWORKS, type Row, RUN_SECONDS, type Scenario } from "./measure.ts";
+import {
+  byKey,
+  MEASURES,
+  measureAll,
+  NETWORKS,
+  type Row,
+  RUN_SECONDS,
+  type Scenario,
+  TCP_THROUGHPUT,
+} from "./measure.ts";
+import { measurePolicies, type PolicyRow } from "./policy.ts";
+import { createService, servicePort } from "./service.ts";
 
 export interface Report {
   readonly machine: { readonly cpu: string; readonly cores: number; readonly kernel: string };
@@ -26,6 +37,7 @@ export interface Report {
   readonly rounds: number;
   readonly runSeconds: number;
   readonly rows: readonly Row[];
+  readonly policy: PolicyRow;
   /** Of all that Aerolink carried during the rounds. */
   readonly shares: Shares;
 }
@@ -44,11 +56,24 @@ export async function runBench(lab: Lab, rounds: number): Promise<Report> {
   const nodes = [lab.host(first), lab.host(second)] as const;
   const workspace = await Workspace.createUnique(lab.cluster(), "bench");
   try {
-    const scenarios = await step("Starting pods and building the baselines", () =>
-      prepare(lab, workspace, nodes),
+    const pods = await step("Starting pods", () =>
+      workspace.startPods([
+        { name: "sender", node: first },
+        { name: "receiver", node: second },
+      ]),
     );
+    const scenarios = await step("Building the baselines", () => prepare(lab, workspace, nodes, pods));
     const [rows, shares] = await step("Measuring", ({ detail }) =>
-      withShares(nodes, () => measureAll(scenarios, MEASURES, rounds, detail)),
+      withShares(nodes, () => measureAll(scenarios, rounds, detail)),
+    );
+    const [sender, receiver] = pods;
+    const route = {
+      from: await sender.network(),
+      to: await receiver.network(),
+      address: receiver.address(4),
+    };
+    const policy = await step("Measuring under NetworkPolicies", ({ detail }) =>
+      measurePolicies({ workspace, receiver, receiverNode: nodes[1], route }, rounds, detail),
     );
     return {
       machine: { cpu: cpus()[0]?.model ?? "unknown", cores: availableParallelism(), kernel: release() },
@@ -57,6 +82,7 @@ export async function runBench(lab: Lab, rounds: number): Promise<Report> {
       rounds,
       runSeconds: RUN_SECONDS,
       rows,
+      policy,
       shares,
     };
   } finally {
@@ -65,11 +91,12 @@ export async function runBench(lab: Lab, rounds: number): Promise<Report> {
   }
 }
 
-async function prepare(lab: Lab, workspace: Workspace, nodes: Pair<Sandbox>): Promise<Scenario[]> {
-  const [sender, receiver] = await workspace.startPods([
-    { name: "sender", node: nodes[0].name },
-    { name: "receiver", node: nodes[1].name },
-  ]);
+async function prepare(
+  lab: Lab,
+  workspace: Workspace,
+  nodes: Pair<Sandbox>,
+  [sender, receiver]: Pair<RunningPod>,
+): Promise<Scenario[]> {
   await removeBaselines(nodes);
   const pairs = {
     aerolink: [await endpointOf(sender), await endpointOf(receiver)] as const,
@@ -78,6 +105,7 @@ async function prepare(lab: Lab, workspace: Workspace, nodes: Pair<Sandbox>): Pr
   };
   const scenarios = FAMILIES.map((family) => ({
     name: `IPv${family}`,
+    measures: MEASURES,
     routes: byKey(NETWORKS, (network) => {
       const [from, to] = pairs[network];
       return { from: from.place, to: to.place, address: to.address(family) };
@@ -92,7 +120,25 @@ async function prepare(lab: Lab, workspace: Workspace, nodes: Pair<Sandbox>): Pr
       await waitFor(`${name} to cross ${network}`, losesNothing, { timeoutMs: 20_000 });
     }
   }
-  return scenarios;
+
+  const clusterIps = await createService(
+    workspace,
+    byKey(NETWORKS, (network) => pairs[network][1]),
+  );
+  const throughService = Array.from(clusterIps, ([family, address]) => ({
+    name: `IPv${family} Service`,
+    measures: [TCP_THROUGHPUT],
+    routes: byKey(NETWORKS, (network) => {
+      const [from, to] = pairs[network];
+      return { from: from.place, to: to.place, address, port: servicePort(network) };
+    }),
+  }));
+  for (const { name, routes } of throughService) {
+    await waitFor(`kube-proxy to take up the ${name}`, () => tcpThroughput(routes.aerolink, RUN_SECONDS), {
+      timeoutMs: 60_000,
+    });
+  }
+  return [...scenarios, ...throughService];
 }
 
 async function endpointOf(pod: RunningPod): Promise<Endpoint> {

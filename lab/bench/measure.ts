@@ -10,6 +10,7 @@ export type Network = (typeof NETWORKS)[number];
 export interface Scenario {
   readonly name: string;
   readonly routes: Readonly<Record<Network, Route>>;
+  readonly measures: readonly Measure[];
 }
 
 export interface Measure {
@@ -30,12 +31,14 @@ export interface Row {
 export const RUN_SECONDS = 1;
 const PINGS = { count: 100, intervalMs: 2 };
 
+export const TCP_THROUGHPUT: Measure = {
+  name: "TCP throughput",
+  unit: "Gbit/s",
+  take: async (route) => (await tcpThroughput(route, RUN_SECONDS)) / 1e9,
+};
+
 export const MEASURES: readonly Measure[] = [
-  {
-    name: "TCP throughput",
-    unit: "Gbit/s",
-    take: async (route) => (await tcpThroughput(route, RUN_SECONDS)) / 1e9,
-  },
+  TCP_THROUGHPUT,
   {
     name: `${SMALL_PAYLOAD_BYTES}-byte UDP`,
     unit: "kpps",
@@ -50,12 +53,13 @@ export const MEASURES: readonly Measure[] = [
 
 export async function measureAll(
   scenarios: readonly Scenario[],
-  measures: readonly Measure[],
   rounds: number,
   tell: (doing: string) => void,
 ): Promise<Row[]> {
-  const cells = measures.flatMap((measure) =>
-    scenarios.map((scenario) => ({ measure, scenario, samples: byKey(NETWORKS, (): number[] => []) })),
+  const cells = [...new Set(scenarios.flatMap(({ measures }) => measures))].flatMap((measure) =>
+    scenarios
+      .filter(({ measures }) => measures.includes(measure))
+      .map((scenario) => ({ measure, scenario, samples: byKey(NETWORKS, (): number[] => []) })),
   );
   for (let round = 0; round < rounds; round++) {
     // No network always runs first, or always in the wake of the same other one.

@@ -12,6 +12,7 @@ export function formatReport({
   rounds,
   runSeconds,
   rows,
+  policy,
   shares,
 }: Report): string {
   const table = formatTable([
@@ -25,6 +26,16 @@ export function formatReport({
   ]);
   return [
     ...table,
+    "",
+    ...formatTable([
+      ["", "1 policy", `${policy.policies} policies`, "÷ 1 policy"],
+      [
+        `${policy.measure}, ${policy.unit}`,
+        formatSpread(policy.withOne, 1),
+        formatSpread(policy.withAll, 1),
+        formatSpread(policy.ratio, 2),
+      ],
+    ]),
     "",
     `Of Aerolink's bytes, ${formatShare(shares.kernel)} stayed in the kernel and ${formatShare(shares.direct)} went directly.`,
     `Medians (and quartiles) of ${rounds} interleaved rounds of ${runSeconds} s runs; ratios are taken within a round.`,

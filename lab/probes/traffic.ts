@@ -8,6 +8,8 @@ export interface Route {
   readonly to: NetworkPlace;
   /** What `from` calls `to`. */
   readonly address: string;
+  /** What `from` calls the port that `to` listens on, where a Service changes it. */
+  readonly port?: number;
 }
 
 export interface PingOptions {
@@ -27,6 +29,7 @@ interface IperfReport {
 }
 
 export const SMALL_PAYLOAD_BYTES = 64;
+export const IPERF_PORT = 5201;
 const IPERF_GRACE_SECONDS = 15;
 
 /** The round trip of each echo that was answered, in milliseconds. */
@@ -66,7 +69,11 @@ export async function packetRate(route: Route, seconds: number): Promise<number>
   return (end.sum.packets - end.sum.lost_packets) / end.sum.seconds;
 }
 
-async function iperf({ from, to, address }: Route, seconds: number, flags: string[]): Promise<IperfReport> {
+async function iperf(
+  { from, to, address, port = IPERF_PORT }: Route,
+  seconds: number,
+  flags: string[],
+): Promise<IperfReport> {
   const [senderCore, receiverCore] = outermostCores();
   const pinned = (core: string): string[] => [
     ...["timeout", "--foreground", "--verbose", `${seconds + IPERF_GRACE_SECONDS}`],
@@ -77,7 +84,14 @@ async function iperf({ from, to, address }: Route, seconds: number, flags: strin
     /Server listening/,
   );
   try {
-    const client = [...pinned(senderCore), `--client=${address}`, `--time=${seconds}`, "--json", ...flags];
+    const client = [
+      ...pinned(senderCore),
+      `--client=${address}`,
+      `--port=${port}`,
+      `--time=${seconds}`,
+      "--json",
+      ...flags,
+    ];
     const report = JSON.parse(await run(from.inNetwork(client))) as IperfReport;
     if (report.error) throw new Error(`iperf3 to ${address}: ${report.error}`);
     return report;

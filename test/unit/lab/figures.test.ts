@@ -25,7 +25,11 @@ test("the networks take turns at going first, and each keeps its own samples", a
     calls.push(rate);
     return rate;
   };
-  const [row] = await measureAll([{ name: "IPv4", routes }], [{ name: "rate", unit: "", take }], 6, () => {});
+  const [row] = await measureAll(
+    [{ name: "IPv4", routes, measures: [{ name: "rate", unit: "", take }] }],
+    6,
+    () => {},
+  );
   const orders = Array.from({ length: 6 }, (_, round) => calls.slice(3 * round, 3 * round + 3).join());
   assert.equal(new Set(orders).size, 6);
   assert.deepEqual([row.ratios.routing.median, row.ratios.vxlan.median], [0.5, 1.5]);
