@@ -19,13 +19,13 @@ import { ClientRedirection } from "./client-redirection.ts";
 import type { RoleConfig, RoleOptions } from "./context.ts";
 import type { Datagram, Effect, PathState } from "./effects.ts";
 import { Exchanges } from "./exchanges.ts";
-import { routeOutbound } from "./forwarding.ts";
-import type { Attachment, Path } from "./forwarding-table.ts";
+import { leavesLink, routeOutbound } from "./forwarding.ts";
+import type { Attachment, Path, StackReason } from "./forwarding-table.ts";
 import { MemberSet, type Neighbor } from "./member-set.ts";
 import type { Delegation, Holder, Want } from "./model.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
 import { Role } from "./role.ts";
-import { syncServiceRoutes, vacate } from "./service-routes.ts";
+import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
 
@@ -71,6 +71,19 @@ export class Client extends Role {
   /** Starts to carry a holder's traffic. */
   attach(now: Millis, holderId: string, attachment: Attachment): Effect[] {
     return this.context.step(now, () => this.#attach(holderId, attachment));
+  }
+
+  /** Adds or takes away one reason for a pod's packets to cross the host's stack. */
+  viaStack(now: Millis, holderId: string, reason: StackReason, on: boolean): Effect[] {
+    const { table } = this.context;
+    return this.context.step(now, () => {
+      for (const prefix of this.#leases.prefixes(holderId)) {
+        const route = table.route(prefix);
+        if (route?.kind !== "local" || (route.viaStack?.includes(reason) ?? false) === on) continue;
+        const others = route.viaStack?.filter((other) => other !== reason) ?? [];
+        table.setRoute(now, { ...route, viaStack: on ? [...others, reason] : others });
+      }
+    });
   }
 
   release(now: Millis, holderId: string): Effect[] {
@@ -126,7 +139,8 @@ export class Client extends Role {
     this.#neighbors.adopt();
     for (const { holder, delegations, attachment } of this.#held) {
       this.#leases.restore(holder, delegations);
-      this.#attach(holder.id, attachment);
+      // If the table has lost a running pod, nothing says that no policy guards it.
+      this.#attach(holder.id, attachment, attachment.kind === "pod" ? ["policy"] : []);
     }
     for (const route of routes) {
       if (route.kind === "neighbor" && route.forward)
@@ -135,9 +149,12 @@ export class Client extends Role {
   }
 
   protected onConfigure(previous: RoleConfig): void {
-    const { settings, addresses } = this.context.config;
+    const { table, now, config } = this.context;
+    const { settings, addresses, outside } = config;
     const moved = addresses.join() !== previous.addresses.join();
     syncServiceRoutes(this.context);
+    if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: outside.gateway });
+    else table.deleteRoute(EVERYWHERE);
     this.#servers.configure(settings.servers, settings.serversPerClient);
     if (moved) for (const server of this.#servers.all) this.#leases.rebind(server);
     if (moved || settings.routeOptimization !== previous.settings.routeOptimization) {
@@ -162,7 +179,11 @@ export class Client extends Role {
   }
 
   protected onData(from: Path, packet: IpPacket, outer: OuterFields): void {
-    if (this.context.table.match(packet.destination)?.route.kind !== "local") {
+    const { table } = this.context;
+    if (
+      table.match(packet.destination)?.route.kind !== "local" &&
+      !leavesLink(table, from.peer, packet.destination)
+    ) {
       this.context.drop("no_route");
       if (!from.trusted) this.sendError(from.peer, "address", packet);
       return;
@@ -229,11 +250,13 @@ export class Client extends Role {
     return prefix && firstHost(prefix);
   }
 
-  #attach(holderId: string, attachment: Attachment): void {
+  #attach(holderId: string, attachment: Attachment, ifUnknown: readonly StackReason[] = []): void {
     const { table, now } = this.context;
     for (const prefix of this.#leases.prefixes(holderId)) {
       this.#neighbors.forgetAll((stale) => overlaps(stale, prefix));
-      table.setRoute(now, { kind: "local", prefix, attachment });
+      const known = table.route(prefix);
+      const viaStack = known?.kind === "local" ? known.viaStack : ifUnknown;
+      table.setRoute(now, { kind: "local", prefix, attachment, ...(viaStack?.length && { viaStack }) });
       if (attachment.kind === "host") this.#hostPrefixes.set(prefixKey(prefix), prefix);
     }
   }

@@ -18,6 +18,11 @@ export interface RoleConfig {
   readonly settings: LinkSettings;
   /** This node's underlay addresses, best first. */
   readonly addresses: readonly Address[];
+  /**
+   * Set if traffic for addresses off the link goes by the Relays (draft-templin-aerolink-55 §3.9). It
+   * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.
+   */
+  readonly outside?: { readonly gateway?: Endpoint };
 }
 
 export interface RoleOptions {

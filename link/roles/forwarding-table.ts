@@ -25,6 +25,18 @@ export interface LocalRoute {
   readonly kind: "local";
   readonly prefix: Prefix;
   readonly attachment: Attachment;
+  /** Why none of the pod's packets may bypass the host's stack, if they may not. */
+  readonly viaStack?: readonly StackReason[];
+}
+
+export type StackReason = "policy" | "shaping" | "subnet";
+
+/** A Client's route for all that is not on the link, which then goes by the Relays. */
+export interface OutsideRoute {
+  readonly kind: "outside";
+  readonly prefix: Prefix;
+  /** This node's Relay, whose door to the outside the Client is. */
+  readonly gateway?: Endpoint;
 }
 
 export interface NeighborRoute {
@@ -39,7 +51,8 @@ export interface NeighborRoute {
 }
 
 /** A `service` route says only that the prefix is somewhere on the link. */
-export type Route = LocalRoute | NeighborRoute | { readonly kind: "service"; readonly prefix: Prefix };
+export type Route =
+  LocalRoute | NeighborRoute | OutsideRoute | { readonly kind: "service"; readonly prefix: Prefix };
 
 /**
  * Says that a peer accepts direct packets from one of our prefixes. A route to the peer is not
@@ -232,6 +245,7 @@ export class ForwardingTable {
 
   #referFrom(route: Route, change: 1 | -1): void {
     if (route.kind === "neighbor") this.#refer(route.peer, change, route.forward);
+    if (route.kind === "outside" && route.gateway) this.#refer(route.gateway, change);
   }
 
   #refer(peer: Endpoint, change: number, forward = false): void {

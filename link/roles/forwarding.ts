@@ -20,16 +20,22 @@ export interface Hop<Kind extends string> {
 /** `resolve`: a Predirect might find a shorter way. */
 export type Outbound = Hop<"direct"> | (Hop<"relayed"> & { readonly resolve: boolean }) | Drop;
 
+/** Whether this node's Relay is handing its Client a packet for the outside. */
+export function leavesLink(table: ForwardingTable, from: Endpoint, destination: Address): boolean {
+  const route = table.match(destination)?.route;
+  return route?.kind === "outside" && sameEndpoint(route.gateway, from);
+}
+
 /** The path that a packet came by, if that neighbor may send from this source. */
 export function checkOrigin(
   table: ForwardingTable,
   now: Millis,
   from: Endpoint,
-  source: Address,
+  { source, destination }: Addresses,
 ): Hop<"accepted"> | Drop {
   const path = table.path(from);
   if (!path) return drop("unknown_neighbor");
-  if (path.trusted) return { kind: "accepted", path };
+  if (path.trusted || leavesLink(table, from, destination)) return { kind: "accepted", path };
   const entry = table.match(source);
   const route = entry?.route;
   if (!entry || route?.kind !== "neighbor" || !route.accept || !sameEndpoint(route.peer, from)) {
@@ -39,14 +45,17 @@ export function checkOrigin(
   return { kind: "accepted", path };
 }
 
-/** A Client's packet from one of its own prefixes. */
+/** A Client's packet from one of its own prefixes, or from the outside. */
 export function routeOutbound(table: ForwardingTable, now: Millis, packet: Addresses): Outbound {
   const source = table.match(packet.source)?.route;
-  if (source?.kind !== "local") return drop("forged_source");
+  const gateway = source?.kind === "outside" ? source.gateway : undefined;
+  if (!source || (source.kind !== "local" && !gateway)) return drop("forged_source");
   const entry = table.match(packet.destination);
   if (!entry) return drop("no_route");
   const { route } = entry;
-  if (route.kind === "local") return drop("loop");
+  if (route.kind === "local" || route.kind === source.kind) return drop("loop");
+  if (gateway) return relayed(table.path(gateway), false);
+  if (route.kind === "outside") return relayed(table.defaultPath, false);
 
   const peer = route.kind === "neighbor" && route.forward ? route.peer : undefined;
   const grant = peer && table.grant({ source: source.prefix, peer });
@@ -56,8 +65,11 @@ export function routeOutbound(table: ForwardingTable, now: Millis, packet: Addre
     grant.usedAt = now;
     return { kind: "direct", path: direct };
   }
-  const path = table.defaultPath;
-  return path ? { kind: "relayed", path, resolve: !grant } : drop("no_route");
+  return relayed(table.defaultPath, !grant);
+}
+
+function relayed(path: Path | undefined, resolve: boolean): Outbound {
+  return path ? { kind: "relayed", path, resolve } : drop("no_route");
 }
 
 /** A packet that crosses a Server or Relay. */

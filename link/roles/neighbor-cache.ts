@@ -47,7 +47,7 @@ export class NeighborCache {
   learn({ prefix, peer, generation, subject }: Sighting, right: "accept" | "forward"): boolean {
     const { table, now } = this.#context;
     const known = table.match(subject)?.route;
-    const rival = known?.kind === "service" ? undefined : known;
+    const rival = known?.kind === "service" || known?.kind === "outside" ? undefined : known;
     if (
       rival &&
       (rival.kind === "local" || !this.#entries.get(rival.prefix) || rival.generation > generation)

@@ -9,6 +9,7 @@ import type { Datagram, Effect } from "./effects.ts";
 import type { Path } from "./forwarding-table.ts";
 import { hash, MemberSet, type Neighbor } from "./member-set.ts";
 import { Role } from "./role.ts";
+import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
 
@@ -48,15 +49,28 @@ export class Relay extends Role {
 
   protected adopt(): void {
     const { table } = this.context;
-    const stale = table.routes();
+    const stale = table.routes().filter(({ kind, prefix }) => kind === "neighbor" && prefix.length > 0);
     if (stale.length === 0) return;
     this.context.after(STALE_ROUTE_MS, () => {
-      for (const { prefix } of stale) if (!this.#offers.get(prefix)) table.deleteRoute(prefix);
+      for (const { prefix } of stale) if (!this.#offers.get(prefix)) vacate(this.context, prefix);
     });
   }
 
   protected onConfigure(): void {
-    const { servers } = this.context.settings;
+    const { table, now, config } = this.context;
+    const { servers } = config.settings;
+    const peer = config.outside?.gateway;
+    syncServiceRoutes(this.context);
+    if (peer)
+      table.setRoute(now, {
+        kind: "neighbor",
+        prefix: EVERYWHERE,
+        peer,
+        generation: 0,
+        forward: true,
+        accept: true,
+      });
+    else table.deleteRoute(EVERYWHERE);
     this.#servers.configure(servers, servers.length);
     this.#byId = new Map(this.#servers.all.map((server) => [server.id, server]));
     this.onPathChange();
@@ -77,7 +91,8 @@ export class Relay extends Role {
   protected onData(from: Path, packet: IpPacket, outer: OuterFields): void {
     const path = this.nextHop(from, packet.destination);
     if (path) this.carry("forwarded", path, packet, outer);
-    else if (!this.context.table.match(packet.destination)) this.sendError(from.peer, "address", packet);
+    else if (this.context.table.match(packet.destination)?.route.kind !== "neighbor")
+      this.sendError(from.peer, "address", packet);
   }
 
   protected onControl(datagram: Datagram, message: ControlMessage, packet: IpPacket): void {
@@ -107,7 +122,7 @@ export class Relay extends Role {
     const [best] = candidates.sort(
       (a, b) => b.generation - a.generation || a.down - b.down || a.order - b.order,
     );
-    if (!best) return void table.deleteRoute(prefix);
+    if (!best) return void vacate(this.context, prefix);
     const { peer, generation } = best;
     const current = table.route(prefix);
     if (current?.kind === "neighbor" && sameEndpoint(current.peer, peer) && current.generation === generation)

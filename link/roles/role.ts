@@ -115,7 +115,7 @@ export abstract class Role {
   }
 
   #receiveData(datagram: Datagram, packet: IpPacket): void {
-    const origin = checkOrigin(this.context.table, this.context.now, datagram.peer, packet.source);
+    const origin = checkOrigin(this.context.table, this.context.now, datagram.peer, packet);
     if (origin.kind === "drop") {
       this.context.emit(origin);
       // An honest neighbor may only be out of date. Told so, it registers the source again.

@@ -1,6 +1,9 @@
-/** A Client's routes for the link's service prefixes. */
+/** The routes that follow from the settings: for the link's service prefixes, and for all else. */
 import { type Prefix, samePrefix } from "../wire/address.ts";
 import type { Context } from "./context.ts";
+
+/** Covers both families. */
+export const EVERYWHERE: Prefix = { address: 0n, length: 0 };
 
 /** Makes the table's `service` routes those of the settings. */
 export function syncServiceRoutes(context: Context): void {

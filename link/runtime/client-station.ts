@@ -3,7 +3,7 @@ import type { Dispatcher } from "../datapath/dispatcher.ts";
 import { PAIRINGS } from "../datapath/layout.ts";
 import { Client, type Held } from "../roles/client.ts";
 import type { Effect, PathState } from "../roles/effects.ts";
-import type { Attachment } from "../roles/forwarding-table.ts";
+import type { Attachment, StackReason } from "../roles/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../roles/model.ts";
 import { formatEndpoint } from "../wire/address.ts";
 import { ClientDevices } from "./client-devices.ts";
@@ -79,6 +79,11 @@ export class ClientStation extends Station<Client> {
   attach(holderId: string, attachment: Attachment): void {
     if (attachment.kind === "pod") this.#devices.addPod(holderId, attachment.ifindex);
     this.run((now) => this.role.attach(now, holderId, attachment));
+  }
+
+  /** While any reason is on, the host's stack sees all of the pod's packets. Reasons outlast a restart. */
+  viaStack(holderId: string, reason: StackReason, on: boolean): void {
+    this.run((now) => this.role.viaStack(now, holderId, reason, on));
   }
 
   /** Stops the holder's traffic at once, and tells a Server in the background. Repeatable. */

@@ -1,7 +1,6 @@
 /** Keeps one station's forwarding table in the dispatcher's maps, and reads it back after a restart. */
 import { type KernelMaps, monotonicMillis, stationOfPath, toSeconds } from "../datapath/kernel-maps.ts";
-import { ROLES, type ROUTE, ROUTE_KINDS } from "../datapath/layout.ts";
-import type { ValueOf } from "../datapath/struct.ts";
+import { ROLES } from "../datapath/layout.ts";
 import type { UnderlayRoute, UnderlayRoutes } from "../datapath/underlay-routes.ts";
 import type {
   ForwardingTable,
@@ -14,6 +13,7 @@ import type {
 } from "../roles/forwarding-table.ts";
 import type { Millis } from "../roles/timers.ts";
 import { type Address, type Endpoint, endpointKey, familyOf, type Prefix } from "../wire/address.ts";
+import { decodeRoute, encodeRoute } from "./kernel-routes.ts";
 
 export interface StationTraits {
   readonly role: keyof typeof ROLES;
@@ -142,23 +142,8 @@ export class KernelMirror implements TableMirror {
   }
 
   setRoute(route: Route, use: RouteUse): void {
-    const { prefix } = route;
-    const value = {
-      base: prefix.address,
-      length: prefix.length,
-      kind: ROUTE_KINDS[route.kind],
-      forwardedAt: toSeconds(use.forwardedAt),
-      acceptedAt: toSeconds(use.acceptedAt),
-      ...(route.kind === "local" &&
-        route.attachment.kind === "pod" && { ifindex: route.attachment.ifindex, mac: route.attachment.mac }),
-      ...(route.kind === "neighbor" && {
-        path: this.#idOf(route.peer),
-        generation: route.generation,
-        forward: route.forward,
-        accept: route.accept,
-      }),
-    };
-    this.#write((maps) => maps.routes.set(this.#routeKey(prefix), value));
+    const value = encodeRoute(route, use, (peer) => this.#idOf(peer));
+    this.#write((maps) => maps.routes.set(this.#routeKey(route.prefix), value));
   }
 
   deleteRoute(prefix: Prefix): void {
@@ -246,20 +231,6 @@ export class KernelMirror implements TableMirror {
   #grantKey({ source, peer }: Grant): { source: Address; length: number; path: number } {
     return { source: source.address, length: source.length, path: this.#idOf(peer) };
   }
-}
-
-function decodeRoute(stored: ValueOf<typeof ROUTE>, peer: Endpoint | undefined): Route | undefined {
-  const { base, length, kind, ifindex, mac, generation, forward, accept } = stored;
-  const prefix = { address: base, length };
-  if (kind === ROUTE_KINDS.service) return { kind: "service", prefix };
-  if (kind === ROUTE_KINDS.local) {
-    return {
-      kind: "local",
-      prefix,
-      attachment: ifindex === 0 ? { kind: "host" } : { kind: "pod", ifindex, mac },
-    };
-  }
-  return peer && { kind: "neighbor", prefix, peer, generation, forward, accept };
 }
 
 function sameUnderlayRoute(a: UnderlayRoute, b: UnderlayRoute | undefined): boolean {

@@ -85,7 +85,10 @@ export class LinkMember {
       return;
     }
 
-    const config = { settings, addresses: self.addresses, fastPath: settings.fastPath };
+    // Whether a Relay's node really is a door to the outside is up to the Client there.
+    const [address] = name === "relay" ? self.addresses : [];
+    const outside = address === undefined ? undefined : { gateway: { address, port: settings.ports.client } };
+    const config = { settings, addresses: self.addresses, fastPath: settings.fastPath, outside };
     if (this.#running) {
       this.#running.station.configure(config);
       return;

@@ -3,15 +3,17 @@ import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 
 /** Restarts this test file in a network namespace of its own. Call it before anything else. */
-export function isolateThisProcess(): void {
+export function isolateThisProcess({ ownBpfFs = false } = {}): void {
   if (process.env.AEROLINK_TEST_ISOLATED === String(process.pid)) {
     execFileSync("ip", ["link", "set", "lo", "up"]);
+    if (ownBpfFs) execFileSync("mount", ["--types=bpf", "bpf", "/sys/fs/bpf"]);
     return;
   }
   const command = [
     "env",
     "unshare",
     "--net",
+    ...(ownBpfFs ? ["--mount"] : []),
     process.execPath,
     ...process.execArgv,
     ...process.argv.slice(1),

@@ -7,6 +7,8 @@ import { messageIn } from "./simulation/underlay.ts";
 
 const ofType = (type) => (datagram) => messageIn(datagram)?.type === type;
 
+const delegatedRoutes = (table) => table.routes().filter(({ kind }) => kind === "neighbor").length;
+
 test("a pod gets a prefix of each family, bound at two of three Servers and known to the Relays", () => {
   const link = new Link({ servers: 3 });
   const pod = link.addPod(link.clients[0]);
@@ -18,7 +20,7 @@ test("a pod gets a prefix of each family, bound at two of three Servers and know
     ],
   );
   assert.equal(link.serversOf(pod).length, 2);
-  for (const relay of link.relays) assert.equal(relay.table.routeCount, 2);
+  for (const relay of link.relays) assert.equal(delegatedRoutes(relay.table), 2);
 });
 
 test("every address of a shorter prefix reaches its pod", () => {
@@ -93,7 +95,7 @@ test("a Release frees the lease everywhere, even for a holder that the Client ha
   for (const { client, holder } of [known, forgotten]) client.release(holder);
   link.net.run(1_000);
   assert.equal(link.database.leases.size, 0);
-  for (const { table } of [...link.servers, ...link.relays]) assert.equal(table.routeCount, 0);
+  for (const { table } of [...link.servers, ...link.relays]) assert.equal(delegatedRoutes(table), 0);
 });
 
 test("a late copy of a Release does not free the holder's next lease", () => {

@@ -83,7 +83,7 @@ class Station {
   }
 
   #config() {
-    return { settings: this.link.settings, addresses: [this.endpoint.address] };
+    return { settings: this.link.settings, addresses: [this.endpoint.address], outside: this.outside };
   }
 
   #trackTimers(timers) {

@@ -1,0 +1,52 @@
+/** A role's routes as the dispatcher stores them. */
+import { toSeconds } from "../datapath/kernel-maps.ts";
+import { type ROUTE, ROUTE_KINDS, STACK_REASONS } from "../datapath/layout.ts";
+import type { ValueOf } from "../datapath/struct.ts";
+import type { Route, RouteUse, StackReason } from "../roles/forwarding-table.ts";
+import type { Endpoint } from "../wire/address.ts";
+
+type StoredRoute = ValueOf<typeof ROUTE>;
+
+export function encodeRoute(
+  route: Route,
+  use: RouteUse,
+  pathTo: (peer: Endpoint) => number,
+): Partial<StoredRoute> {
+  const common = {
+    base: route.prefix.address,
+    length: route.prefix.length,
+    kind: ROUTE_KINDS[route.kind],
+    forwardedAt: toSeconds(use.forwardedAt),
+    acceptedAt: toSeconds(use.acceptedAt),
+  };
+  switch (route.kind) {
+    case "service":
+      return common;
+    case "outside":
+      return { ...common, path: route.gateway && pathTo(route.gateway) };
+    case "neighbor": {
+      const { peer, generation, forward, accept } = route;
+      return { ...common, path: pathTo(peer), generation, forward, accept };
+    }
+    case "local": {
+      const { attachment, viaStack = [] } = route;
+      if (attachment.kind === "host") return common;
+      const mask = viaStack.reduce((bits, reason) => bits | STACK_REASONS[reason], 0);
+      return { ...common, ifindex: attachment.ifindex, mac: attachment.mac, viaStack: mask };
+    }
+  }
+}
+
+/** `peer` is where the stored route's path leads. Nothing for a neighbor's route whose path is gone. */
+export function decodeRoute(stored: StoredRoute, peer: Endpoint | undefined): Route | undefined {
+  const { base, length, kind, ifindex, mac, generation, forward, accept } = stored;
+  const prefix = { address: base, length };
+  if (kind === ROUTE_KINDS.service) return { kind: "service", prefix };
+  if (kind === ROUTE_KINDS.outside) return { kind: "outside", prefix, gateway: peer };
+  if (kind === ROUTE_KINDS.neighbor)
+    return peer && { kind: "neighbor", prefix, peer, generation, forward, accept };
+  if (ifindex === 0) return { kind: "local", prefix, attachment: { kind: "host" } };
+  const reasons = Object.keys(STACK_REASONS) as StackReason[];
+  const viaStack = reasons.filter((reason) => stored.viaStack & STACK_REASONS[reason]);
+  return { kind: "local", prefix, attachment: { kind: "pod", ifindex, mac }, viaStack };
+}
