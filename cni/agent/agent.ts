@@ -23,6 +23,7 @@ import { NodeAddresses } from "./node-addresses.ts";
 import { linkFault, verdictOn } from "./readiness.ts";
 import { Routine, settleAll } from "./routine.ts";
 import { serveCni } from "./server.ts";
+import { followQdiscs } from "./shaping.ts";
 import type { StartStation } from "./station.ts";
 
 export interface AgentOptions {
@@ -211,6 +212,7 @@ export class Agent {
     const interfaces = this.#kernel.netlink.listLinks();
     const sweeping = this.#attachments.sweep(new Set(interfaces.map(({ name }) => name)));
     try {
+      followQdiscs(this.#ledger.pods(), interfaces, this.#memberships);
       const changes = repairHost(this.#kernel, interfaces, hostState(this.#ledger, this.#memberships));
       this.#metrics.repairs.inc({ kind: "routing" }, changes);
     } finally {
