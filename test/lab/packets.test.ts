@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { parseAddress } from "../../link/wire/address.ts";
 import {
   capture,
   dropOnWire,
@@ -67,10 +68,12 @@ for (const outer of FAMILIES) {
             Promise.all(FAMILIES.map((family) => ping(from, b.address(family)))),
           );
           const echoes = packets.filter(({ kind }) => kind.startsWith("echo"));
-          const ends = [a.node, b.node].map((node) => lab.address(node, outer));
+          const ends = [a.node, b.node].map((node) => parseAddress(lab.address(node, outer)));
           return (
             echoes.length === 12 &&
-            echoes.every(({ source }) => source.port === PORTS.client && ends.includes(source.address))
+            echoes.every(
+              ({ source }) => source.port === PORTS.client && ends.includes(parseAddress(source.address)),
+            )
           );
         },
         { timeoutMs: 60_000 },
