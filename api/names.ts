@@ -21,6 +21,7 @@ export const ANNOTATIONS = {
   link: `${GROUP}/link`,
   prefixLength: `${GROUP}/prefix-length`,
   ipv4PrefixLength: `${GROUP}/ipv4-prefix-length`,
+  servePrefix: `${GROUP}/serve-prefix`,
   prefixes: `${GROUP}/prefixes`,
 } as const;
 

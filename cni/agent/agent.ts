@@ -7,6 +7,7 @@ import { Enforcer } from "../policy/enforcer.ts";
 import type { PolicySource } from "../policy/source.ts";
 import { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
+import { Subnets } from "../subnet/subnets.ts";
 import { prefixesAnnotation } from "./annotations.ts";
 import { Attachments } from "./attachments.ts";
 import type { Cluster } from "./cluster.ts";
@@ -21,7 +22,7 @@ import { Memberships, NOT_SYNCED } from "./memberships.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
 import { NodeAddresses } from "./node-addresses.ts";
 import { linkFault, verdictOn } from "./readiness.ts";
-import { Routine, settleAll } from "./routine.ts";
+import { attemptAll, Routine, settleAll } from "./routine.ts";
 import { serveCni } from "./server.ts";
 import { followQdiscs } from "./shaping.ts";
 import type { StartStation } from "./station.ts";
@@ -63,6 +64,7 @@ export class Agent {
   readonly #addresses: NodeAddresses;
   readonly #attachments: Attachments;
   readonly #policy: Enforcer;
+  readonly #subnets: Subnets;
   readonly #metrics: Metrics;
   readonly #routines: Record<
     "links" | "host" | "firewall" | "install" | "status" | "annotations" | "proxy",
@@ -81,7 +83,10 @@ export class Agent {
         socket: options.socket,
         attachments: agent.#attachments,
         requireLink: (link) => agent.#requireLink(link),
-        onAdded: () => agent.#routines.annotations.wake(),
+        onAdded: () => {
+          agent.#routines.annotations.wake();
+          if (agent.#subnets.isBehind()) agent.#routines.host.wake();
+        },
         metrics: agent.#metrics,
         log: options.log,
       });
@@ -140,6 +145,15 @@ export class Agent {
       cluster,
       log,
     });
+    this.#subnets = new Subnets({
+      ledger,
+      memberships,
+      netlink: kernel.netlink,
+      stateDir,
+      onChange: () => this.#routines.host.wake(),
+      registry: options.registry,
+      log,
+    });
     this.#metrics = registerMetrics(options.registry, ledger, this.#firewall);
 
     this.#routines = {
@@ -174,6 +188,7 @@ export class Agent {
     this.#server?.forceShutdown();
     await Promise.all(Object.values(this.#routines).map((routine) => routine.stop()));
     await this.#policy.stop();
+    await this.#subnets.stop();
     await this.#memberships.stop();
     await this.#attachments.settled();
     await this.#ledger.flushed();
@@ -213,8 +228,14 @@ export class Agent {
     const sweeping = this.#attachments.sweep(new Set(interfaces.map(({ name }) => name)));
     try {
       followQdiscs(this.#ledger.pods(), interfaces, this.#memberships);
-      const changes = repairHost(this.#kernel, interfaces, hostState(this.#ledger, this.#memberships));
-      this.#metrics.repairs.inc({ kind: "routing" }, changes);
+      attemptAll([
+        // First, or the routes of the delegations from before a restart would look stale.
+        () => this.#subnets.sync(),
+        () => {
+          const state = hostState(this.#ledger, this.#memberships, this.#subnets);
+          this.#metrics.repairs.inc({ kind: "routing" }, repairHost(this.#kernel, interfaces, state));
+        },
+      ]);
     } finally {
       await sweeping;
     }

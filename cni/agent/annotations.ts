@@ -24,6 +24,12 @@ export function wantsOf(annotations: Annotations): Want[] {
   return FAMILIES.map((family) => wantOf(annotations, family));
 }
 
+export function servePrefixOf(annotations: Annotations): boolean {
+  const text = annotations[ANNOTATIONS.servePrefix]?.trim() ?? "false";
+  if (text === "true" || text === "false") return text === "true";
+  throw invalid(ANNOTATIONS.servePrefix, text, '"true" or "false"');
+}
+
 function wantOf(annotations: Annotations, family: Family): Want {
   const { key, max, example } = LENGTHS[family];
   const text = annotations[key]?.trim();

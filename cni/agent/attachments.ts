@@ -9,7 +9,8 @@ import type { Enforcer } from "../policy/enforcer.ts";
 import type { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { attachmentKey, podHolderId, vethName } from "../protocol/names.ts";
-import { linkOf, wantsOf } from "./annotations.ts";
+import { servedPrefix } from "../subnet/request.ts";
+import { linkOf, servePrefixOf, wantsOf } from "./annotations.ts";
 import type { Cluster, FoundPod, LinkSpec } from "./cluster.ts";
 import { isPodHolding, type PodHolding } from "./holding.ts";
 import type { Kernel } from "./host/kernel.ts";
@@ -155,19 +156,21 @@ export class Attachments {
     const { id, network } = request;
     const link = request.link || linkOf(pod.annotations);
     const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {});
+    const servePrefix = id.ifname === PRIMARY_IFNAME && servePrefixOf(pod.annotations);
     const shaped = id.ifname === PRIMARY_IFNAME && this.#expectsShaping(pod);
     const { station } = memberships.running(link);
     const reserved: PodHolding = {
       holder: { id: podHolderId(link, id), pod: pod.identity },
       link,
       delegations: [],
-      sandbox: { ...id, network, mac: formatMac(randomMac()), addedAt: Date.now() },
+      sandbox: { ...id, network, mac: formatMac(randomMac()), addedAt: Date.now(), servePrefix },
     };
 
     await ledger.reserve(reserved);
     try {
       signal.throwIfAborted();
       const holding = { ...reserved, delegations: await lease(station, reserved, wants) };
+      if (servePrefix) servedPrefix(holding.delegations); // Throws if there is none.
       using _admission = await this.#options.policy.admit(holding, signal);
       signal.throwIfAborted();
       const { spec, station: current } = memberships.running(link);
@@ -238,6 +241,7 @@ export class Attachments {
       mtu: config.settings.mtu,
       mac: parseMac(sandbox.mac),
       prefixes: delegations.map(({ prefix }) => prefix),
+      subnet: sandbox.servePrefix ? [] : undefined,
       own: ownPrefixes(this.#options.ledger, link),
       reach: sandbox.ifname === PRIMARY_IFNAME ? undefined : config.settings.servicePrefixes,
     };

@@ -1,5 +1,6 @@
 /** What the node should look like, given its links and its holdings. */
 import { vethName } from "../protocol/names.ts";
+import type { Subnets } from "../subnet/subnets.ts";
 import type { Cluster } from "./cluster.ts";
 import { planDetour } from "./host/detour.ts";
 import type { HostState } from "./host/repair.ts";
@@ -10,7 +11,7 @@ import type { Memberships } from "./memberships.ts";
 import { ownPrefixes } from "./node-addresses.ts";
 import { takesDetour } from "./outside.ts";
 
-export function hostState(ledger: Ledger, memberships: Memberships): HostState {
+export function hostState(ledger: Ledger, memberships: Memberships, subnets: Subnets): HostState {
   const links = memberships.all().flatMap(({ spec, station }) => {
     const { servicePrefixes } = spec.config.settings;
     return station ? { device: station.device, servicePrefixes, own: ownPrefixes(ledger, spec.name) } : [];
@@ -19,7 +20,11 @@ export function hostState(ledger: Ledger, memberships: Memberships): HostState {
     const own = ownPrefixes(ledger, link);
     return holdings.map(({ holder, sandbox, delegations }) => ({
       veth: vethName(holder.id),
-      pod: { mac: parseMac(sandbox.mac), prefixes: delegations.map(({ prefix }) => prefix) },
+      pod: {
+        mac: parseMac(sandbox.mac),
+        prefixes: delegations.map(({ prefix }) => prefix),
+        subnet: subnets.routesOf(holder.id),
+      },
       own,
     }));
   });

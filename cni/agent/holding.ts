@@ -21,6 +21,8 @@ export interface SandboxInterface {
   readonly mac: string;
   /** Milliseconds since 1970. Tells the newer of a pod's sandboxes. */
   readonly addedAt: number;
+  /** Whether the agent offers the IPv6 prefix on the interface. */
+  readonly servePrefix?: boolean;
 }
 
 export interface PodHolding extends Holding {

@@ -26,6 +26,11 @@ export interface Native {
   /** Returns the length of the next frame, or -1 if there is none. */
   tapRead(fd: number, frame: Buffer): number;
 
+  /** A packet socket on that interface, which hears router discovery, address probes and DHCPv6 clients. */
+  routerSocketOpen(ifindex: number): number;
+  /** Returns the length of the next frame, or -1 if there is none. */
+  routerSocketRead(fd: number, frame: Buffer): number;
+
   /** The `meta` buffers are a `struct meta` of native/udp.c. */
   udpOpen(family: 4 | 6, port: number): number;
   /** Returns the length of the next datagram, or -1 if there is none. */

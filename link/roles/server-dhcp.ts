@@ -1,7 +1,7 @@
 /** A Server's DHCPv6 service (draft-templin-aerolink-55 §3.15.3). Every verdict is the lease database's. */
 import { type Endpoint, endpointKey, sameEndpoint } from "../wire/address.ts";
 import { memberAddress } from "../wire/aero-address.ts";
-import { buildDhcp, type DhcpMessage } from "../wire/dhcpv6.ts";
+import { buildDhcp, type DhcpMessage, isFromServer } from "../wire/dhcpv6.ts";
 import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Context } from "./context.ts";
 import type { LeaseQuestion } from "./effects.ts";
@@ -47,7 +47,7 @@ export class ServerDhcp {
     const { type, serverId, aero } = message;
     const forAnother = serverId && !serverId.equals(serverDuid(this.#identity.id));
     const handover = type === "release" && aero.handover;
-    if (type === "reply" || (forAnother && !handover)) return void context.drop("unexpected");
+    if (isFromServer(type) || (forAnother && !handover)) return void context.drop("unexpected");
     const holder = holderOf(message);
     if (!holder || !aero.client || (type === "solicit" && !message.rapidCommit))
       return void context.drop("unsupported");

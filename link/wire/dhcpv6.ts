@@ -10,7 +10,7 @@ export const ALL_DHCP_SERVERS: Address = (0xff02n << 112n) | 0x10002n; // ff02::
 export const STATUS = { success: 0, unspecFail: 1, noBinding: 3, noPrefixAvail: 6 } as const;
 const MAX_STATUS_TEXT_BYTES = 512; // Ours: keeps a Reply in one packet.
 
-const TYPES = { solicit: 1, request: 3, renew: 5, rebind: 6, reply: 7, release: 8 } as const;
+const TYPES = { solicit: 1, advertise: 2, request: 3, renew: 5, rebind: 6, reply: 7, release: 8 } as const;
 const OPTION = {
   clientId: 1,
   serverId: 2,
@@ -78,12 +78,16 @@ export function duidIdentifier(duid: Buffer): Buffer | undefined {
     : undefined;
 }
 
+export function isFromServer(type: DhcpType): boolean {
+  return type === "advertise" || type === "reply";
+}
+
 export function parseDhcp(packet: IpPacket): DhcpMessage | Drop {
   const udp = parseUdp(packet);
   if (udp.kind === "drop") return udp;
   const bytes = udp.payload;
   const type = (Object.keys(TYPES) as DhcpType[]).find((name) => TYPES[name] === bytes[0]);
-  if (!type || udp.destinationPort !== (type === "reply" ? PORT.client : PORT.server))
+  if (!type || udp.destinationPort !== (isFromServer(type) ? PORT.client : PORT.server))
     return drop("unsupported");
 
   const options = parseOptions(bytes.subarray(4));
@@ -173,8 +177,9 @@ export function buildDhcp(message: DhcpMessage): Buffer {
 
   const { source, destination } = message;
   const header = { family: 6, source, destination, protocol: PROTOCOL.udp } as const;
-  const [sourcePort, destinationPort] =
-    message.type === "reply" ? [PORT.server, PORT.client] : [PORT.client, PORT.server];
+  const [sourcePort, destinationPort] = isFromServer(message.type)
+    ? [PORT.server, PORT.client]
+    : [PORT.client, PORT.server];
   const udp = buildUdp(header, { sourcePort, destinationPort, payload: Buffer.concat(parts) });
   return buildIp({ ...header, hopLimit: HOP_LIMIT, trafficClass: 0 }, udp);
 }

@@ -14,6 +14,7 @@ const POD_ANNOTATIONS = `## Pod annotations
 | \`${ANNOTATIONS.link}\` | The AeroLink to attach to. Unset: \`default\`. |
 | \`${ANNOTATIONS.prefixLength}\` | The length of the IPv6 prefix to ask for, such as \`"56"\`. |
 | \`${ANNOTATIONS.ipv4PrefixLength}\` | The length of the IPv4 prefix to ask for, such as \`"28"\`. |
+| \`${ANNOTATIONS.servePrefix}\` | \`"true"\` offers the IPv6 prefix on \`eth0\` by Router Advertisement and DHCPv6 prefix delegation. See [A pod's prefixes](pod-prefixes.md). |
 | \`${ANNOTATIONS.prefixes}\` | Written by the agent: the pod's prefixes, separated by commas. |`;
 
 const REASONS = `## Why a link or prefix is not ready

@@ -26,7 +26,12 @@ export interface Plan {
 export interface PodInterface {
   readonly mac: Buffer;
   readonly prefixes: readonly Prefix[];
+  /** Set if the agent serves the IPv6 prefix to guests of the pod: where its parts are. */
+  readonly subnet?: readonly SubnetRoute[];
 }
+
+/** With no gateway, the node finds each address by Neighbor Discovery. */
+export type SubnetRoute = Pick<Route, "destination" | "gateway">;
 
 /** Marks our routes: `ip route show proto 174`. iproute2's list gives it to nobody. */
 export const ROUTE_PROTOCOL = 0xae;
@@ -37,6 +42,8 @@ export const GATEWAYS: Readonly<Record<Family, Address>> = {
 
 /** A pod may hold a whole service prefix, so the two kinds of route must not collide. */
 const DELEGATED_METRIC = 512;
+/** A part of a pod's prefix may be all of it. */
+const SUBNET_METRIC = DELEGATED_METRIC - 1;
 const USUAL_METRIC = 1024;
 /** Loses to any route that a workload adds for the same prefix. */
 const LAST_RESORT_METRIC = 1_000_000;
@@ -74,12 +81,17 @@ export function planHostEnd({ name, ifindex }: Device, pod: PodInterface, own: r
     sysctls: [...routerSysctls(name), [`ipv6/conf/${name}/disable_ipv6`, ipv6 ? "0" : "1"]],
     addresses: ipv6 ? [{ ifindex, address: GATEWAYS[6], length: LINK_LOCAL_LENGTH }] : [],
     neighbors: pod.prefixes.map((prefix) => ({ ifindex, address: nextHop(prefix), mac: pod.mac })),
-    routes: pod.prefixes.map((destination) => ({
-      destination,
+    routes: [
+      ...pod.prefixes.map((destination) => ({
+        destination,
+        gateway: nextHop(destination),
+        metric: DELEGATED_METRIC,
+      })),
+      ...(pod.subnet ?? []).map((route) => ({ ...route, metric: SUBNET_METRIC })),
+    ].map((route) => ({
+      ...route,
       ifindex,
-      gateway: nextHop(destination),
-      source: sourceFor(destination, own),
-      metric: DELEGATED_METRIC,
+      source: sourceFor(route.destination, own),
       protocol: ROUTE_PROTOCOL,
     })),
   };
@@ -102,13 +114,16 @@ export function planPodEnd({ name, ifindex }: Device, pod: PodInterface, reach?:
       // Two further interfaces on one link must not replace each other's routes.
       metric: reach ? USUAL_METRIC + ifindex : USUAL_METRIC,
     }));
+  // A pod that took all of a served prefix for its own could not reach its guests.
   const inward = pod.prefixes
-    .filter(isSubnet)
+    .filter((prefix) => isSubnet(prefix) && !(pod.subnet && isIpv6(prefix)))
     .map((destination) => ({ ...common, destination, metric: LAST_RESORT_METRIC, local: true }));
   const linkLocal = { ifindex, address: linkLocalOf(pod.mac), length: LINK_LOCAL_LENGTH };
   return {
     sysctls: [
       [`ipv6/conf/${name}/accept_ra`, "0"],
+      // Linux ignores the rest of an advertisement whose default route it cannot add beside ours.
+      ...(pod.subnet ? [[`ipv6/conf/${name}/ra_defrtr_metric`, `${USUAL_METRIC + 1}`] as const] : []),
       [`ipv6/conf/${name}/disable_ipv6`, families.has(6) ? "0" : "1"],
     ],
     addresses: [

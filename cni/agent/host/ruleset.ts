@@ -89,6 +89,8 @@ export function renderRuleset(ruleset: Ruleset): string {
           `oifname != ${OURS} ${ip} saddr @service${family} ${ip} daddr != @service${family} goto leaving`,
       ),
     ]),
+    // A pod's macvlan guest that obeyed one would lose the pod, which it can reach only through the node.
+    ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
     ...baseChain("guard", "filter hook postrouting priority 120", [guard(ruleset)]),
   ];
   return `${removal}${block(`table ${TABLE}`, objects)}\n`;

@@ -1,0 +1,82 @@
+/** Runs one pod's router on the node's end of its veth. */
+import { isDeepStrictEqual } from "node:util";
+import type { Link } from "../../link/datapath/netlink/index.ts";
+import { type Frame, RouterSocket } from "../../link/datapath/router-socket.ts";
+import { RateLimit } from "../../link/roles/rate-limit.ts";
+import type { Prefix } from "../../link/wire/address.ts";
+import type { DropReason } from "../../link/wire/drop.ts";
+import type { PodHolding } from "../agent/holding.ts";
+import { parseMac } from "../agent/mac.ts";
+import { Router, type RouterState } from "./router.ts";
+
+export interface ServedPodOptions {
+  readonly holding: PodHolding;
+  readonly prefix: Prefix;
+  readonly veth: Link;
+  readonly restored: RouterState;
+  readonly onChange: (state: RouterState) => void;
+  readonly onDrop: (reason: DropReason) => void;
+}
+
+const TICK_MS = 1_000;
+/** Each costs a repair of the node and a write. Further changes wait for the next tick. */
+const MAX_PROMPT_CHANGES_PER_SECOND = 4;
+
+export class ServedPod {
+  readonly holding: PodHolding;
+  readonly router: Router;
+  readonly #options: ServedPodOptions;
+  readonly #socket: RouterSocket;
+  readonly #timer: NodeJS.Timeout;
+  readonly #changes = new RateLimit(MAX_PROMPT_CHANGES_PER_SECOND);
+  #reported: RouterState;
+
+  constructor(options: ServedPodOptions) {
+    const { holding, prefix, veth, restored } = options;
+    const podMac = parseMac(holding.sandbox.mac);
+    const settings = { holderId: holding.holder.id, prefix, podMac, mtu: veth.mtu, random: Math.random };
+    this.holding = holding;
+    this.router = new Router(settings, performance.now(), restored);
+    this.#options = options;
+    this.#reported = restored;
+    this.#socket = new RouterSocket(veth.index, (frame) => this.#receive(frame));
+    this.#timer = setInterval(() => this.#tick(), TICK_MS);
+  }
+
+  stop(): void {
+    clearInterval(this.#timer);
+    this.#socket.close();
+    this.#report(() => true);
+  }
+
+  #receive(frame: Frame): void {
+    const now = performance.now();
+    const outcome = this.router.receive(now, frame);
+    if (outcome.kind === "drop") {
+      this.#options.onDrop(outcome.reason);
+      // The rest of a flood is the kernel's to drop, at the sender's cost.
+      if (outcome.reason === "limit") this.#socket.pause();
+      return;
+    }
+    if (outcome.kind === "answer") this.#send(outcome.frame);
+    this.#report(() => this.#changes.take(now));
+  }
+
+  #tick(): void {
+    const advertisement = this.router.tick(performance.now());
+    if (advertisement) this.#send(advertisement);
+    this.#socket.resume();
+    this.#report(() => true);
+  }
+
+  #send(frame: Frame): void {
+    if (!this.#socket.send(frame)) this.#options.onDrop("kernel_refused");
+  }
+
+  #report(allowed: () => boolean): void {
+    const state = this.router.state();
+    if (isDeepStrictEqual(state, this.#reported) || !allowed()) return;
+    this.#reported = state;
+    this.#options.onChange(state);
+  }
+}

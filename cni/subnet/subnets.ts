@@ -1,0 +1,118 @@
+/** Keeps a router running for each pod that asks to have its prefix served. */
+import { Counter, Gauge, type Registry } from "prom-client";
+import type { Netlink } from "../../link/datapath/netlink/index.ts";
+import type { Logger } from "../../link/runtime/log.ts";
+import { formatPrefix } from "../../link/wire/address.ts";
+import type { PodHolding } from "../agent/holding.ts";
+import type { SubnetRoute } from "../agent/host/plan.ts";
+import type { Ledger } from "../agent/ledger.ts";
+import type { Memberships } from "../agent/memberships.ts";
+import { attemptAll } from "../agent/routine.ts";
+import { vethName } from "../protocol/names.ts";
+import { servedPrefix } from "./request.ts";
+import { ServedPod } from "./served-pod.ts";
+import { SubnetStore } from "./store.ts";
+
+export interface SubnetOptions {
+  readonly ledger: Ledger;
+  readonly memberships: Memberships;
+  readonly netlink: Netlink;
+  readonly stateDir: string;
+  /** A running router's routes may have changed. */
+  readonly onChange: () => void;
+  readonly registry: Registry;
+  readonly log: Logger;
+}
+
+export class Subnets {
+  readonly #options: SubnetOptions;
+  readonly #store: SubnetStore;
+  readonly #drops: Counter<"reason">;
+  /** By holder id. */
+  readonly #served = new Map<string, ServedPod>();
+
+  constructor(options: SubnetOptions) {
+    const { stateDir, registry, log } = options;
+    const served = this.#served;
+    this.#options = options;
+    this.#store = new SubnetStore(
+      stateDir,
+      this.#asking().map(({ holder }) => holder.id),
+      log,
+    );
+    this.#drops = new Counter({
+      name: "aerolink_agent_subnet_drops_total",
+      help: "Router discovery and DHCPv6 messages dropped on pods' interfaces.",
+      labelNames: ["reason"],
+      registers: [registry],
+    });
+    new Gauge({
+      name: "aerolink_agent_subnet_delegations",
+      help: "Prefixes delegated out of the prefixes of this node's pods.",
+      registers: [registry],
+      collect() {
+        this.set(served.values().reduce((sum, { router }) => sum + router.state().bindings.length, 0));
+      },
+    });
+  }
+
+  /** Whether some pod waits for `sync`. */
+  isBehind(): boolean {
+    return this.#asking().some((holding) => this.#served.get(holding.holder.id)?.holding !== holding);
+  }
+
+  /** Starts and stops routers to match the ledger, which changes their routes. One pod's failure holds up no other. */
+  sync(): void {
+    const { ledger, memberships } = this.#options;
+    for (const [id, pod] of this.#served) {
+      if (ledger.get(id) === pod.holding) continue;
+      this.#served.delete(id);
+      pod.stop();
+      this.#store.remove(id);
+    }
+    attemptAll(
+      this.#asking().map((holding) => () => {
+        if (!this.#served.has(holding.holder.id)) this.#start(holding);
+        // The fast path knows one MAC for a pod. The stack's routes and neighbors know its guests'.
+        memberships.get(holding.link)?.station?.viaStack(holding.holder.id, "subnet", true);
+      }),
+    );
+  }
+
+  /** Nothing for a pod whose prefix is not served. */
+  routesOf(holderId: string): SubnetRoute[] | undefined {
+    return this.#served.get(holderId)?.router.routes();
+  }
+
+  /** The routes and the files stay, for the next agent. */
+  stop(): Promise<void> {
+    for (const pod of this.#served.values()) pod.stop();
+    this.#served.clear();
+    return this.#store.flushed();
+  }
+
+  #asking(): PodHolding[] {
+    return this.#options.ledger.pods().filter(({ sandbox }) => sandbox.servePrefix);
+  }
+
+  #start(holding: PodHolding): void {
+    const { netlink, onChange, log } = this.#options;
+    const { holder, sandbox, delegations } = holding;
+    const veth = netlink.getLink(vethName(holder.id));
+    if (!veth) return;
+    const pod = new ServedPod({
+      holding,
+      prefix: servedPrefix(delegations),
+      veth,
+      restored: this.#store.load(holder.id, sandbox.addedAt),
+      onDrop: (reason) => this.#drops.inc({ reason }),
+      onChange: (state) => {
+        const delegated = state.bindings.map(({ prefix }) => formatPrefix(prefix));
+        log.debug({ pod: holder.pod, delegated }, "the pod's subnets changed");
+        this.#store.save(holder.id, sandbox.addedAt, state);
+        onChange();
+      },
+    });
+    this.#served.set(holder.id, pod);
+  }
+}

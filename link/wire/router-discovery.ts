@@ -1,0 +1,105 @@
+/** What a router on an Ethernet reads and writes so that hosts can configure themselves: RFC 4861 and 4862. */
+import { type Address, type Prefix, readAddress, writeAddress } from "./address.ts";
+import { isLinkLocal } from "./aero-address.ts";
+import { type Drop, drop } from "./drop.ts";
+import { icmpChecksum } from "./icmp-error.ts";
+import { buildIp, type IpPacket, PROTOCOL } from "./ip.ts";
+
+export const ALL_NODES: Address = (0xff02n << 112n) | 1n;
+
+export interface RouterSolicitation {
+  readonly kind: "router-solicitation";
+  /** Unspecified if the host has no address yet. */
+  readonly source: Address;
+}
+
+/** The Neighbor Solicitation by which a host checks that an address is free before it takes it. */
+export interface AddressProbe {
+  readonly kind: "address-probe";
+  readonly target: Address;
+}
+
+export interface RouterAdvertisement {
+  readonly source: Address;
+  readonly destination: Address;
+  /** The router's. */
+  readonly mac: Buffer;
+  readonly routerSeconds: number;
+  readonly mtu: number;
+  /** Offered for autoconfiguration, and not as on-link: hosts reach each other through the router. */
+  readonly prefix: Prefix;
+  readonly preferredSeconds: number;
+  readonly validSeconds: number;
+}
+
+const TYPE = { routerSolicitation: 133, routerAdvertisement: 134, neighborSolicitation: 135 } as const;
+const OPTION = { sourceLinkLayerAddress: 1, prefixInformation: 3, mtu: 5 } as const;
+const FIXED_BYTES = { routerSolicitation: 8, routerAdvertisement: 16, neighborSolicitation: 24 } as const;
+const UNIT = 8;
+const AUTONOMOUS = 0x40;
+const HOP_LIMIT = 255;
+
+/** Makes the checks of RFC 4861 §6.1.1 and §7.1.1. */
+export function parseHostMessage(packet: IpPacket): RouterSolicitation | AddressProbe | Drop {
+  const { payload: bytes, source } = packet;
+  const [type, code] = bytes;
+  const probe = type === TYPE.neighborSolicitation && source === 0n;
+  if (packet.protocol !== PROTOCOL.icmpv6 || (!probe && type !== TYPE.routerSolicitation))
+    return drop("unsupported");
+  const fixedBytes = probe ? FIXED_BYTES.neighborSolicitation : FIXED_BYTES.routerSolicitation;
+  if (bytes.length < fixedBytes || code !== 0 || packet.hopLimit !== HOP_LIMIT) return drop("malformed");
+  if (icmpChecksum(packet, bytes) !== 0) return drop("bad_checksum");
+
+  const options = optionTypes(bytes.subarray(fixedBytes));
+  if (!options || (source === 0n && options.includes(OPTION.sourceLinkLayerAddress)))
+    return drop("malformed");
+  return probe
+    ? { kind: "address-probe", target: readAddress(bytes, 8) }
+    : { kind: "router-solicitation", source };
+}
+
+/** Nothing if an option is empty or runs past the end. */
+function optionTypes(bytes: Buffer): number[] | undefined {
+  const types: number[] = [];
+  for (let offset = 0; offset < bytes.length; ) {
+    const size = (bytes[offset + 1] ?? 0) * UNIT;
+    if (size === 0 || offset + size > bytes.length) return undefined;
+    types.push(bytes.readUInt8(offset));
+    offset += size;
+  }
+  return types;
+}
+
+/** Where the answer goes: to the asker alone if it can be addressed (RFC 7772 §5.1). */
+export function answerAddress({ source }: RouterSolicitation): Address {
+  return isLinkLocal(source) ? source : ALL_NODES;
+}
+
+/** A whole IPv6 packet. It leaves the hosts' hop limit and timers as they are. */
+export function buildRouterAdvertisement(message: RouterAdvertisement): Buffer {
+  const fixed = Buffer.alloc(FIXED_BYTES.routerAdvertisement);
+  fixed.writeUInt8(TYPE.routerAdvertisement, 0);
+  fixed.writeUInt16BE(message.routerSeconds, 6);
+
+  const mac = blankOption(OPTION.sourceLinkLayerAddress, 1);
+  message.mac.copy(mac, 2);
+  const mtu = blankOption(OPTION.mtu, 1);
+  mtu.writeUInt32BE(message.mtu, 4);
+  const prefix = blankOption(OPTION.prefixInformation, 4);
+  prefix.set([message.prefix.length, AUTONOMOUS], 2);
+  prefix.writeUInt32BE(message.validSeconds, 4);
+  prefix.writeUInt32BE(message.preferredSeconds, 8);
+  writeAddress(prefix, 16, message.prefix.address);
+
+  const bytes = Buffer.concat([fixed, mac, mtu, prefix]);
+  const { source, destination } = message;
+  const header = { family: 6, source, destination, protocol: PROTOCOL.icmpv6 } as const;
+  bytes.writeUInt16BE(icmpChecksum(header, bytes), 2);
+  return buildIp({ ...header, hopLimit: HOP_LIMIT, trafficClass: 0 }, bytes);
+}
+
+function blankOption(type: number, units: number): Buffer {
+  const option = Buffer.alloc(units * UNIT);
+  option.set([type, units]);
+  return option;
+}
