@@ -1,5 +1,6 @@
 # A second link, with its own Servers, Relays and addresses, and a pod on it.
-# With no spec.port it takes the next free block of ports.
+# With no spec.port it takes the next free block of ports. The pod cannot reach other links, and so
+# not the cluster's DNS either: see docs/links.md.
 apiVersion: aerolink.dev/v1alpha1
 kind: AeroLink
 metadata:
