@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
 import { parseAllDocuments } from "yaml";
+import { cniRoleOf } from "../../../cni/agent/install.ts";
 import { readConfig } from "../../../operator/config.ts";
 import { CHART, Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
 
@@ -102,4 +103,16 @@ test("kubectl apply takes every example", async () => {
     await site.server.kubectl(["apply", "--validate=strict", "-f", join(ROOT, "examples")]),
     /aerolink.aerolink.dev\/storage created/,
   );
+});
+
+test("the agent can read its role from the chart's values", async () => {
+  const manifest = await render("cni.primary=false", "cni.chainedPlugins[0].type=bandwidth");
+  const agent = parseAllDocuments(manifest)
+    .map((document) => document.toJS())
+    .find((it) => it?.kind === "DaemonSet");
+  const env = Object.fromEntries(
+    agent.spec.template.spec.containers[0].env.map(({ name, value }) => [name, value]),
+  );
+  assert.deepEqual(cniRoleOf(env), { primary: false, chained: [{ type: "bandwidth" }] });
+  await assert.rejects(render("cni.chainedPlugins[0].type=../sh"), /chainedPlugins/);
 });

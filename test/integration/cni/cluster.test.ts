@@ -109,3 +109,24 @@ test("prefixes and warnings reach the pod, and not a namesake", async () => {
     assert.deepEqual([event.type, event.message], ["Warning", "the pool is full"]);
   });
 });
+
+test("other nodes are watched only while their addresses are needed", async (t) => {
+  const watch = t.mock.method(server.admin, "watch");
+  const spec = { link: "theirs", node: "n9", addresses: ["2001:DB8::9"] };
+  await server.admin.create(AERO_CLIENTS, { metadata: { name: "n9.theirs" }, spec });
+  assert.deepEqual([cluster.nodeAddresses(false), cluster.nodeAddresses(true)], [[], undefined]);
+  await eventually(() =>
+    assert.deepEqual(cluster.nodeAddresses(true), ["192.0.2.1", "2001:db8::9"].map(parseAddress)),
+  );
+  await server.admin.delete(AERO_CLIENTS, "n9.theirs");
+  await eventually(() => assert.deepEqual(cluster.nodeAddresses(true), [parseAddress("192.0.2.1")]));
+
+  cluster.nodeAddresses(false);
+  const unfiltered = watch.mock.calls.filter(
+    ({ arguments: [kind, options] }) => kind === AERO_CLIENTS && !options.fieldSelector,
+  );
+  assert.deepEqual(
+    unfiltered.map((call) => call.arguments[1].signal.aborted),
+    [true],
+  );
+});

@@ -3,8 +3,9 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
+import { parseAddress, parsePrefix } from "../../../link/wire/address.ts";
 import { eventually } from "../../support/api-server.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
+import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess();
@@ -162,4 +163,83 @@ test("a pod learns the path MTU of masqueraded traffic", async (t) => {
       /cache.*mtu 1300|mtu 1300 pref/,
     );
   }
+});
+
+test("beside another network, its configuration is no fault and its traffic is left alone", async (t) => {
+  const node = TestNode.create(t);
+  node.role = { primary: false, chained: [] };
+  sh(`mkdir ${node.dir}/net.d; echo {} >${node.dir}/net.d/05-other.conflist`);
+  await node.start();
+  await node.settled();
+  await eventually(() => assert.equal(node.cluster.verdicts.get("default").reason, "Joined"));
+  assert.equal(sh(`ls ${node.dir}/net.d`), "05-other.conflist\n");
+
+  const outside = await withUplink(t, node);
+  outside.sh("ip route add default via 192.0.2.1");
+  const theirs = await neighbor(
+    t,
+    node,
+    "other0",
+    "ip addr add 10.9.0.2/24 dev eth0; ip route add default via 10.9.0.1",
+  );
+  sh("ip addr add 10.9.0.1/24 dev other0");
+  assert.equal(seenAs(theirs.sh, "192.0.2.9", 40000), "10.9.0.2 40000");
+  sh("iptables-nft -t nat -A POSTROUTING -o uplink -j MASQUERADE");
+  assert.equal(seenAs(theirs.sh, "192.0.2.9", 8067), "192.0.2.1 8067");
+});
+
+test("a pod reaches no link that its node is not on, though the uplink leads there", async (t) => {
+  const node = await TestNode.ready(t);
+  const outside = await withUplink(t, node);
+  outside.sh("ip addr add 10.246.0.9/32 dev lo");
+  sh("ip route add default via 192.0.2.9");
+  const pod = await node.pod("web");
+  const ping = () => pod.sh("ping -c1 -W1 10.246.0.9");
+  ping();
+  node.cluster.otherPrefixes = [parsePrefix("10.246.0.0/16")];
+  await eventually(() => assert.throws(ping));
+  assert.match(await node.registry.metrics(), /^aerolink_agent_cross_link_drops_total [1-9]/m);
+});
+
+test("outside traffic takes the detour through the link, but for nodes and listed ranges", async (t) => {
+  const outside = { viaRelays: true, unmasqueraded: ["192.0.2.0/25", "2001:db8::/120"].map(parsePrefix) };
+  const node = TestNode.create(t, [
+    { ...linkSpec("default", 8060, ["10.244.0.0/16", "fd00:ae::/40"]), outside },
+  ]);
+  const remote = "ip addr add 203.0.113.9/32 dev eth0; ip addr add 2001:db8:9::9/128 dev eth0";
+  await neighbor(
+    t,
+    node,
+    "aerolink8061",
+    `${remote}; ip route add default dev eth0; ip -6 route add default dev eth0`,
+  );
+  (await withUplink(t, node)).sh("ip route add default via 192.0.2.1; ip route add default via 2001:db8::1");
+  sh("ip route add default via 192.0.2.9; ip route add default via 2001:db8::9");
+  await node.start();
+  await node.settled();
+  const pod = await node.pod("web");
+  const sources = (port, ...targets) => targets.map((to) => seenAs(pod.sh, to, port).split(" ")[0]);
+  assert.deepEqual(sources(40000, "203.0.113.9", "2001:db8:9::9", "192.0.2.9", "2001:db8::9"), [
+    pod.v4,
+    pod.v6,
+    pod.v4,
+    pod.v6,
+  ]);
+
+  node.cluster.nodes = ["192.0.2.9", "2001:db8::9"].map(parseAddress);
+  let port = 40001;
+  await eventually(() =>
+    assert.deepEqual(sources(port++, "192.0.2.9", "2001:db8::9"), ["192.0.2.1", "2001:db8::1"]),
+  );
+
+  const rules = () => sh("ip rule; ip -6 rule").match(/^174:.*/gm) ?? [];
+  const planned = rules();
+  assert.equal(planned[0], "174:\tfrom 10.244.0.0/16 fwmark 0x20/0x20 lookup 17408060 proto 174");
+  sh(
+    "ip rule delete priority 174; ip -6 rule delete priority 174; ip rule add priority 175 from 10.9.0.0/16 fwmark 1/1 table 9",
+  );
+  await eventually(() => assert.deepEqual(rules(), planned));
+  node.cluster.specs = [{ ...node.cluster.specs[0], outside: undefined }];
+  await eventually(() => assert.deepEqual(rules(), []));
+  sh("ip rule delete priority 175");
 });

@@ -218,3 +218,20 @@ for (const [index, cascade] of ["background", "foreground"].entries()) {
     await site.reaches(AERO_PREFIXES, name, "LinkNotFound");
   });
 }
+
+test("two nodes with one address are both named, until one has another", async () => {
+  const unique = async () =>
+    (await site.api.get(AERO_LINKS, "default")).status.conditions.find(
+      ({ type }) => type === "UniqueAddresses",
+    );
+  await site.addNode("twin-a", "192.0.2.77");
+  await site.addNode("twin-b", "192.0.2.77");
+  await eventually(async () => assert.match((await unique()).message, /twin-a and twin-b .* 192\.0\.2\.77/));
+
+  const addresses = ["192.0.2.77", "192.0.2.78"].map((address) => ({ type: "InternalIP", address }));
+  await site.api.patch(NODES, "twin-b", { status: { addresses } }, "status");
+  await eventually(async () => {
+    assert.equal((await unique()).status, "True");
+    assert.deepEqual((await site.api.get(AERO_CLIENTS, "twin-b.default")).spec.addresses, ["192.0.2.78"]);
+  });
+});
