@@ -50,6 +50,12 @@ const DNS_MODULE = {
   flags: LAB_MODULE.flags,
 } as const;
 
+const CNI_MODULE = {
+  folder: "lab/programs/cni",
+  packages: { bandwidth: "github.com/containernetworking/plugins/plugins/meta/bandwidth" },
+  flags: () => ["-ldflags=-s -w"],
+} as const;
+
 const IMAGE_MODULE = {
   folder: "image/programs",
   packages: {
@@ -87,9 +93,14 @@ export function dnsPrograms(): Promise<string> {
   return ensureBuilt(DNS_MODULE, ["coredns"]);
 }
 
+/** The same for the `bandwidth` plugin, which a test chains after Aerolink's. */
+export function bandwidthPrograms(): Promise<string> {
+  return ensureBuilt(CNI_MODULE, ["bandwidth"]);
+}
+
 /** Why this machine's Go cannot build the programs, or nothing if it can. */
 export async function whyNoGo(): Promise<string | undefined> {
-  for (const { folder } of [IMAGE_MODULE, LAB_MODULE, E2E_MODULE, DNS_MODULE]) {
+  for (const { folder } of [IMAGE_MODULE, LAB_MODULE, E2E_MODULE, DNS_MODULE, CNI_MODULE]) {
     const [, wanted = ""] = /^go (\S+)$/m.exec(readGoMod(folder)) ?? [];
     const need = `Go ${wanted} or later (https://go.dev/dl/)`;
     if (!findProgram("go")) return `${need}: there is no go on the PATH`;

@@ -1,6 +1,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { addressOn, allHosts, DEFAULT_OPTIONS, gatewayOn, planTopology } from "../../../lab/topology.ts";
+import {
+  addressOn,
+  allHosts,
+  DEFAULT_OPTIONS,
+  gatewayOn,
+  planTopology,
+  unmetNeeds,
+} from "../../../lab/topology.ts";
 import { parseAddress } from "../../../link/wire/address.ts";
 
 test("the largest lab has valid, distinct addresses, and port names that Linux takes", () => {
@@ -28,4 +35,10 @@ test("an MTU too small for IPv6 is refused only where there is IPv6", () => {
   const options = { ...DEFAULT_OPTIONS, underlayMtu: 1000 };
   assert.throws(() => planTopology(options), /IPv6 needs an --underlay-mtu of 1280/);
   assert.equal(planTopology({ ...options, underlayFamily: "ipv4" }).underlays[0].mtu, 1000);
+});
+
+test("a running lab serves a task if it has the options asked for, and enough nodes and hosts", () => {
+  const running = { ...DEFAULT_OPTIONS, nodes: 5 };
+  assert.deepEqual(unmetNeeds(running, { nodes: 3, proxyMode: "iptables" }), []);
+  assert.deepEqual(unmetNeeds(running, { hosts: 1, ipFamily: "ipv6" }), ["--hosts 1", "--ip-family ipv6"]);
 });
