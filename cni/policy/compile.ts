@@ -1,6 +1,6 @@
 /** The meaning of NetworkPolicy v1, as a pure function. No text from the cluster is in the rules it gives. */
 
-import { keyOf } from "../../api/object.ts";
+import type { LabelSelector } from "../../api/resources/common.ts";
 import { matchesSelector } from "../../api/selectors.ts";
 import { digest } from "../protocol/names.ts";
 import { Budget, LIMITS, type Limits } from "./budget.ts";
@@ -12,7 +12,6 @@ import {
   type Direction,
   type Grant,
   type Isolation,
-  type PodFacts,
   type Range,
 } from "./model.ts";
 import type { NetworkPolicy, Peer, Port } from "./network-policy.ts";
@@ -21,6 +20,15 @@ import { merge } from "./ranges.ts";
 interface Rule {
   readonly peers: readonly Peer[];
   readonly ports: readonly Port[];
+}
+
+/** One direction of the policies that have the same namespace and `podSelector`. */
+interface Group {
+  readonly key: string;
+  readonly direction: Direction;
+  readonly namespace: string;
+  readonly selector: LabelSelector;
+  readonly rules: Rule[];
 }
 
 const PROTOCOLS = new Map([
@@ -33,59 +41,66 @@ const EVERY_PORT: Range = [0n, 65_535n];
 
 /** An interface that no policy selects is left out. */
 export function compile(input: CompilerInput, limits: Limits = LIMITS): Isolation[] {
-  const byNamespace = Map.groupBy(input.policies, ({ metadata }) => metadata.namespace);
+  const byNamespace = Map.groupBy(groupsOf(input.policies), ({ namespace }) => namespace);
   const grants = new Grants(new Directory(input));
   const budget = new Budget(limits);
   return input.local.flatMap(({ veth, pod, facts }) => {
-    const selecting = (byNamespace.get(pod.namespace) ?? []).filter((policy) => maySelect(policy, facts));
+    // A pod whose labels are unknown is isolated by every policy that might select it.
+    const selecting = (byNamespace.get(pod.namespace) ?? []).filter(
+      ({ selector }) => !facts || matchesSelector(facts.labels, selector),
+    );
     return DIRECTIONS.flatMap((direction) => {
-      const isolating = selecting.filter(({ spec }) => spec.policyTypes.includes(POLICY_TYPES[direction]));
+      const isolating = selecting.filter((group) => group.direction === direction);
       if (isolating.length === 0) return [];
-      const granted = grants.of(facts ? isolating : isolating.filter(selectsEveryPod), direction);
+      const granted = grants.of(facts ? isolating : isolating.filter(selectsEveryPod));
       const fault = budget.charge(granted);
       return { veth, pod, direction, grants: fault ? [] : granted, fault };
     });
   });
 }
 
-/** For a policy of the pod's namespace. A pod whose labels are unknown is isolated by every one. */
-export function maySelect({ spec }: NetworkPolicy, facts: PodFacts | undefined): boolean {
-  return !facts || matchesSelector(facts.labels, spec.podSelector);
+function groupsOf(policies: readonly NetworkPolicy[]): Iterable<Group> {
+  const groups = new Map<string, Group>();
+  for (const { metadata, spec } of policies) {
+    const { namespace = "" } = metadata;
+    const selector = spec.podSelector ?? {};
+    for (const direction of DIRECTIONS.filter((it) => spec.policyTypes.includes(POLICY_TYPES[it]))) {
+      const key = JSON.stringify([direction, namespace, selector]);
+      const group = remember(groups, key, () => ({ key, direction, namespace, selector, rules: [] }));
+      for (const rule of rulesOf(spec, direction)) group.rules.push(rule);
+    }
+  }
+  return groups.values();
 }
 
-function selectsEveryPod({ spec }: NetworkPolicy): boolean {
-  const { matchLabels = {}, matchExpressions = [] } = spec.podSelector ?? {};
+function selectsEveryPod({ selector: { matchLabels = {}, matchExpressions = [] } }: Group): boolean {
   return Object.keys(matchLabels).length + matchExpressions.length === 0;
 }
 
-/** Compiles a policy when the first pod needs it. Pods with the same policies get the same array. */
+/** Compiles a group when the first pod needs it. Pods with the same groups get the same array. */
 class Grants {
   readonly #directory: Directory;
-  readonly #compiled: Record<Direction, Map<NetworkPolicy, Grant>> = {
-    ingress: new Map(),
-    egress: new Map(),
-  };
+  readonly #compiled = new Map<Group, Grant>();
   readonly #lists = new Map<string, Grant[]>();
 
   constructor(directory: Directory) {
     this.#directory = directory;
   }
 
-  of(policies: readonly NetworkPolicy[], direction: Direction): readonly Grant[] {
-    const grants = policies
-      .map((policy) => remember(this.#compiled[direction], policy, () => this.#grant(policy, direction)))
+  of(groups: readonly Group[]): readonly Grant[] {
+    const grants = groups
+      .map((group) => remember(this.#compiled, group, () => this.#grant(group)))
       .filter(({ allowances }) => allowances.length > 0);
     return remember(this.#lists, grants.map(({ id }) => id).join(), () => grants);
   }
 
-  #grant(policy: NetworkPolicy, direction: Direction): Grant {
-    const { namespace = "" } = policy.metadata;
-    const allowances = rulesOf(policy, direction).flatMap((rule) => {
+  #grant({ key, direction, namespace, rules }: Group): Grant {
+    const allowances = rules.flatMap((rule) => {
       const peers = rule.peers.length > 0 ? this.#directory.peers(namespace, rule.peers) : undefined;
       if (peers && peers.ranges[4].length + peers.ranges[6].length === 0) return [];
       return this.#services(rule.ports, direction).map((service) => ({ peers, ...service }));
     });
-    return { id: digest(direction, keyOf(policy.metadata)), allowances };
+    return { id: digest(key), allowances };
   }
 
   #services(ports: readonly Port[], direction: Direction): Allowance[] {
@@ -104,7 +119,7 @@ class Grants {
   }
 }
 
-function rulesOf({ spec }: NetworkPolicy, direction: Direction): Rule[] {
+function rulesOf(spec: NetworkPolicy["spec"], direction: Direction): Rule[] {
   if (direction === "egress")
     return (spec.egress ?? []).map(({ to = [], ports = [] }) => ({ peers: to, ports }));
   return (spec.ingress ?? []).map(({ from = [], ports = [] }) => ({ peers: from, ports }));

@@ -3,6 +3,7 @@ import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../api/errors.ts";
+import { matchesSelector } from "../../api/selectors.ts";
 import { forgetFlows } from "../../link/datapath/netlink/conntrack.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import type { Cluster } from "../agent/cluster.ts";
@@ -13,7 +14,7 @@ import { Routine } from "../agent/routine.ts";
 import type { Station } from "../agent/station.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
-import { compile, maySelect } from "./compile.ts";
+import { compile } from "./compile.ts";
 import { type Layout, layOut } from "./layout.ts";
 import { registerPolicyMetrics } from "./metrics.ts";
 import type { Isolation, LocalInterface, PodFacts } from "./model.ts";
@@ -130,7 +131,7 @@ export class Enforcer {
     if (policies.length === 0) return undefined;
     const facts = this.#source.peers()?.factsOf(pod);
     if (!facts) return "the pod's namespace has NetworkPolicies, and the agent has not yet read its labels";
-    if (!policies.some((policy) => maySelect(policy, facts))) return undefined;
+    if (!policies.some(({ spec }) => matchesSelector(facts.labels, spec.podSelector))) return undefined;
     const ready = this.#applied?.holdings.includes(holding) && isolates(this.#applied, holding);
     return ready ? undefined : "the pod's NetworkPolicies are not yet in the kernel";
   }

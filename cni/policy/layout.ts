@@ -1,6 +1,6 @@
 /**
  * Lays isolations out as the objects of an nftables table. A new flow goes from a hook, by its veth's name,
- * to that interface's chain, then to the list of its policies, and through one chain for each of them.
+ * to that interface's chain, then to the list of its grants, and through one chain for each of them.
  */
 import { FAMILIES, type Family } from "../../link/wire/address.ts";
 import { digest } from "../protocol/names.ts";
@@ -82,14 +82,14 @@ class Builder {
   }
 
   #listChain(direction: Direction, grants: readonly Grant[]): string {
-    return this.#chain(`policies_${digest(direction, ...grants.map(({ id }) => id))}`, () => [
+    return this.#chain(`grants_${digest(direction, ...grants.map(({ id }) => id))}`, () => [
       ...grants.map((grant) => `jump ${this.#grantChain(direction, grant)}`),
       `counter name ${deniedCounter(direction)} drop`,
     ]);
   }
 
   #grantChain(direction: Direction, { id, allowances }: Grant): string {
-    return this.#chain(`policy_${id}`, () => allowances.flatMap((it) => this.#rules(direction, it)));
+    return this.#chain(`grant_${id}`, () => allowances.flatMap((it) => this.#rules(direction, it)));
   }
 
   #chain(name: string, rules: () => string[]): string {

@@ -63,7 +63,7 @@ export interface Allowance {
   readonly ports?: readonly Range[];
 }
 
-/** One direction of one policy. The pods that it selects share it. */
+/** What the policies with one `podSelector` allow in one direction. The pods that they select share it. */
 export interface Grant {
   readonly id: string;
   readonly allowances: readonly Allowance[];
