@@ -19,7 +19,7 @@ export class Tap {
   readonly #frame = Buffer.allocUnsafe(MAX_FRAME_BYTES);
   #open = true;
 
-  /** The device outlives the process. `onPacket` must not keep the bytes that it is given. */
+  /** The device outlives the process. */
   constructor(netlink: Netlink, name: string, onPacket: (packet: Buffer) => void) {
     this.name = name;
     this.#netlink = netlink;
@@ -65,7 +65,7 @@ export class Tap {
         return;
       }
       if (size < 0) return;
-      onPacket(this.#frame.subarray(ETHERNET_HEADER_BYTES, size));
+      onPacket(Buffer.from(this.#frame.subarray(ETHERNET_HEADER_BYTES, size)));
     }
   }
 }

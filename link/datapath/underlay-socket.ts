@@ -33,7 +33,7 @@ export interface UnderlayDatagram {
 }
 
 export interface UnderlayListener {
-  /** The payload is valid only during the call. */
+  /** The payload is the listener's to keep. */
   onDatagram(datagram: UnderlayDatagram): void;
   /** An ICMP error about a datagram to this peer, with the MTU that it gave or 0. */
   onError(peer: Endpoint, mtu: number): void;
@@ -97,7 +97,12 @@ export class UnderlaySocket {
       const size = native.udpReceive(fd, this.#payload, meta);
       if (size < 0) break;
       const [hopLimit, trafficClass] = [meta.readUInt8(META.hopLimit), meta.readUInt8(META.trafficClass)];
-      listener.onDatagram({ peer: peer(), payload: this.#payload.subarray(0, size), hopLimit, trafficClass });
+      listener.onDatagram({
+        peer: peer(),
+        payload: Buffer.from(this.#payload.subarray(0, size)),
+        hopLimit,
+        trafficClass,
+      });
     }
   }
 }
