@@ -21,7 +21,6 @@ export class RouterSocket {
   readonly #bytes = Buffer.allocUnsafe(MAX_FRAME_BYTES);
   #watch: Watch | undefined;
 
-  /** `onFrame` must not keep the bytes that it is given. */
   constructor(ifindex: number, onFrame: (frame: Frame) => void) {
     this.#fd = native.routerSocketOpen(ifindex);
     this.#onFrame = onFrame;
@@ -58,9 +57,10 @@ export class RouterSocket {
     for (let i = 0; i < BATCH && this.#watch; i++) {
       const size = native.routerSocketRead(this.#fd, this.#bytes);
       if (size < 0) return;
+      const frame = Buffer.from(this.#bytes.subarray(0, size));
       this.#onFrame({
-        mac: this.#bytes.subarray(MAC_BYTES, 2 * MAC_BYTES),
-        packet: this.#bytes.subarray(ETHERNET_HEADER_BYTES, size),
+        mac: frame.subarray(MAC_BYTES, 2 * MAC_BYTES),
+        packet: frame.subarray(ETHERNET_HEADER_BYTES),
       });
     }
   }
