@@ -2,7 +2,7 @@
 import { memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import { ALL_DHCP_SERVERS, buildDhcp, type DhcpMessage } from "../wire/dhcpv6.ts";
 import type { Context } from "./context.ts";
-import { answerOf, holderDuid, serverDuid } from "./lease-messages.ts";
+import { answerOf, holderDuid, serverDuid, TRANSACTION_IDS } from "./lease-messages.ts";
 import type { Neighbor } from "./member-set.ts";
 import type { Holder, LeaseAnswer } from "./model.ts";
 import type { Millis, Timer } from "./timers.ts";
@@ -54,18 +54,21 @@ export class Exchanges {
   readonly #clientName: string;
   readonly #running = new Map<number, Running>();
   readonly #inFlight = new Map<string, InFlight>();
+  /** They count up from a random start, so that a Server can tell a late handover from a new one. */
+  #lastTransaction: number;
 
   constructor(context: Context, tunnel: Tunnel, clientName: string) {
     this.#context = context;
     this.#tunnel = tunnel;
     this.#clientName = clientName;
+    this.#lastTransaction = context.randomWord() % TRANSACTION_IDS;
   }
 
   begin(plan: ExchangePlan): Timer {
     const context = this.#context;
-    let transaction: number;
-    do transaction = context.randomWord() >>> 8;
-    while (this.#running.has(transaction));
+    do this.#lastTransaction = (this.#lastTransaction + 1) % TRANSACTION_IDS;
+    while (this.#running.has(this.#lastTransaction));
+    const transaction = this.#lastTransaction;
     const giveUp = (): void => this.#finish(exchange, { kind: "unavailable", message: exchange.lastReason });
     const exchange: Running = {
       plan,

@@ -20,6 +20,13 @@ export const VALID_SECONDS = 3600;
 const HOLDER_ID_BYTES = 16;
 const LONGEST_DELEGATION = { 4: 32, 6: 64 } as const; // §3.3
 
+export const TRANSACTION_IDS = 2 ** 24;
+
+/** Whether one of a Client's transactions began before another, by the arithmetic of RFC 1982. */
+export function isEarlier(transaction: number, other: number): boolean {
+  return (transaction - other + TRANSACTION_IDS) % TRANSACTION_IDS > TRANSACTION_IDS / 2;
+}
+
 /** Each holder is a DHCPv6 client of its own (§3.20). */
 export function holderDuid(holder: Holder): Buffer {
   return buildDuid(Buffer.from(holder.id, "hex"));

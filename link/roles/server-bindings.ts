@@ -2,7 +2,7 @@
 import { type Endpoint, type Prefix, sameEndpoint } from "../wire/address.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import type { Context } from "./context.ts";
-import { VALID_SECONDS } from "./lease-messages.ts";
+import { isEarlier, VALID_SECONDS } from "./lease-messages.ts";
 import type { Delegation } from "./model.ts";
 import type { NeighborCache } from "./neighbor-cache.ts";
 import type { Timer } from "./timers.ts";
@@ -14,6 +14,8 @@ interface Binding {
   readonly holderId: string;
   readonly peer: Endpoint;
   readonly generation: number;
+  /** Of the message that last bound it. */
+  readonly transaction: number;
   announced: boolean;
   leaving: boolean;
   expiry: Timer;
@@ -30,14 +32,22 @@ export class ServerBindings {
     this.#neighbors = neighbors;
   }
 
-  bind(holderId: string, peer: Endpoint, delegation: Delegation): void {
+  bind(holderId: string, peer: Endpoint, delegation: Delegation, transaction: number): void {
     const context = this.#context;
     const { prefix, generation } = delegation;
     const old = this.#bindings.get(prefix);
     if (old && old.generation > generation) return;
     old?.expiry.cancel();
     const expiry = context.after(VALID_MS, () => this.#expire(prefix));
-    this.#bindings.set(prefix, { holderId, peer, generation, announced: true, leaving: false, expiry });
+    this.#bindings.set(prefix, {
+      holderId,
+      peer,
+      generation,
+      transaction,
+      announced: true,
+      leaving: false,
+      expiry,
+    });
     this.#neighbors.disown(prefix);
     context.table.setRoute(context.now, {
       kind: "neighbor",
@@ -48,6 +58,12 @@ export class ServerBindings {
       accept: true,
     });
     if (!old?.announced || old.generation !== generation) context.emit({ kind: "announce", delegation });
+  }
+
+  /** Whether the Client has bound the prefix again since it began that transaction. */
+  isNewerThan(transaction: number, prefix: Prefix): boolean {
+    const binding = this.#bindings.get(prefix);
+    return binding !== undefined && isEarlier(transaction, binding.transaction);
   }
 
   has(holderId: string, peer: Endpoint, prefix: Prefix): boolean {

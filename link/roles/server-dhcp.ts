@@ -78,7 +78,8 @@ export class ServerDhcp {
       for (const prefix of released) {
         if (this.#bindings.has(holder.id, from, prefix)) this.#bindings.remove(holder.id, prefix);
       }
-      for (const delegation of answer.delegations) this.#bindings.bind(holder.id, from, delegation);
+      for (const delegation of answer.delegations)
+        this.#bindings.bind(holder.id, from, delegation, message.transaction);
     }
     this.#reply(from, message, answer);
   }
@@ -86,11 +87,15 @@ export class ServerDhcp {
   #handOver({ from, holder }: Requester, message: DhcpMessage): void {
     const isSender = ({ addresses, port }: Member): boolean =>
       addresses.some((address) => sameEndpoint({ address, port }, from));
+    // A Server that was slow to pass it on may have been overtaken by the Client's return.
+    const prefixes = prefixesOf(message).filter(
+      (prefix) => !this.#bindings.isNewerThan(message.transaction, prefix),
+    );
     if (this.#context.settings.servers.some(isSender)) {
-      for (const prefix of prefixesOf(message)) this.#bindings.abandon(holder.id, prefix);
+      for (const prefix of prefixes) this.#bindings.abandon(holder.id, prefix);
       return;
     }
-    for (const prefix of prefixesOf(message)) this.#bindings.handOver(holder.id, from, prefix);
+    for (const prefix of prefixes) this.#bindings.handOver(holder.id, from, prefix);
     this.#reply(from, message, { kind: "granted", delegations: [] });
   }
 

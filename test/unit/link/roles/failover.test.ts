@@ -166,3 +166,19 @@ test("a restarted Server stops routing a prefix that is released before it is bo
   link.database.delete(a.holder.id);
   assert.deepEqual(link.serversOf(a), []);
 });
+
+test("a handover that arrives after its Client has come back changes nothing", () => {
+  const link = new Link();
+  const [pod] = link.addPods();
+  const [left, other] = link.servers;
+  const passedOn = link.net.capture(({ from, to }) => other.isAt(from) && left.isAt(to), { lose: true });
+  const heal = link.net.block(pod.client, left);
+  link.net.run(3_000);
+  heal();
+  link.net.run(3_000);
+  passedOn.stop();
+  assert.ok(passedOn.datagrams.length > 0);
+  for (const datagram of passedOn.datagrams) link.net.deliver(datagram);
+  link.net.run(100);
+  assert.deepEqual(link.serversOf(pod), link.servers);
+});
