@@ -9,7 +9,7 @@ export type Annotations = Readonly<Record<string, string | undefined>>;
 
 const LENGTHS = {
   4: { key: ANNOTATIONS.ipv4PrefixLength, max: 32, example: 28 },
-  6: { key: ANNOTATIONS.prefixLength, max: 128, example: 56 },
+  6: { key: ANNOTATIONS.prefixLength, max: 64, example: 56 },
 } as const;
 const DNS_LABEL = /^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/;
 const MAX_QUOTED_LENGTH = 64;
@@ -22,6 +22,14 @@ export function linkOf(annotations: Annotations): string {
 
 export function wantsOf(annotations: Annotations): Want[] {
   return FAMILIES.map((family) => wantOf(annotations, family));
+}
+
+/** Names the annotations behind a request, for an error message. Empty if there are none. */
+export function describeWants(wants: readonly Want[]): string {
+  const asked = wants.flatMap(({ family, length }) =>
+    length ? `${LENGTHS[family].key} is "${length}"` : [],
+  );
+  return asked.length > 0 ? ` (annotation ${asked.join(", and ")})` : "";
 }
 
 export function servePrefixOf(annotations: Annotations): boolean {

@@ -10,7 +10,7 @@ import type { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { attachmentKey, podHolderId, vethName } from "../protocol/names.ts";
 import { servedPrefix } from "../subnet/request.ts";
-import { linkOf, servePrefixOf, wantsOf } from "./annotations.ts";
+import { describeWants, linkOf, servePrefixOf, wantsOf } from "./annotations.ts";
 import type { Cluster, FoundPod, LinkSpec } from "./cluster.ts";
 import { isPodHolding, type PodHolding } from "./holding.ts";
 import type { Kernel } from "./host/kernel.ts";
@@ -268,7 +268,8 @@ async function lease(
   const answer = await station.request(holder, wants, LEASE_TIMEOUT_MS);
   if (answer.kind === "unavailable")
     throw new CallError(STATUS.unavailable, `no prefix from link ${link} yet: ${answer.message}`);
-  if (answer.kind === "refused") throw refusal(`link ${link} refused a prefix: ${answer.message}`);
+  if (answer.kind === "refused")
+    throw refusal(`link ${link} refused a prefix${describeWants(wants)}: ${answer.message}`);
   if (answer.delegations.length === 0) throw refusal(`link ${link} has no AeroPrefix that serves this pod`);
   return answer.delegations;
 }
