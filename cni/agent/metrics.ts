@@ -37,10 +37,9 @@ export function registerMetrics(registry: Registry, ledger: Ledger, firewall: Fi
       name,
       help,
       registers,
-      async collect() {
-        const drops = await firewall.drops(counter);
+      collect() {
         this.reset();
-        this.inc(drops);
+        this.inc(firewall.drops(counter));
       },
     });
   }

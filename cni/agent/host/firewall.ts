@@ -1,9 +1,9 @@
 /** Keeps the agent's nftables table in place, and a way through iptables' FORWARD chain. */
 import { existsSync, readFileSync } from "node:fs";
-import { nftablesGeneration } from "../../../link/datapath/netlink/nftables.ts";
+import { nftablesGeneration, readCounter } from "../../../link/datapath/netlink/nftables.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { settleAll } from "../routine.ts";
-import { COUNTERS, type Ruleset, renderRuleset, TABLE } from "./ruleset.ts";
+import { COUNTERS, type Ruleset, renderRuleset, TABLE, TABLE_NAME } from "./ruleset.ts";
 import { run } from "./run.ts";
 
 const LOCK_WAIT_SECONDS = "5";
@@ -43,9 +43,8 @@ export class Firewall {
   }
 
   /** Packets that one of the table's rules has dropped since the table was last written. */
-  async drops(counter: keyof typeof COUNTERS): Promise<number> {
-    const listing = await run("nft", [`list counter ${TABLE} ${COUNTERS[counter]}`]).catch(() => "");
-    return Number(/packets (\d+)/.exec(listing)?.[1] ?? 0);
+  drops(counter: keyof typeof COUNTERS): number {
+    return readCounter(TABLE_NAME, COUNTERS[counter]) ?? 0;
   }
 
   async #repairTable(script: string): Promise<boolean> {

@@ -35,7 +35,8 @@ export interface Ruleset {
   readonly primary: boolean;
 }
 
-export const TABLE = "inet aerolink";
+export const TABLE_NAME = "aerolink";
+export const TABLE = `inet ${TABLE_NAME}`;
 export const COUNTERS = { borrowedPort: "borrowed_port", crossLink: "cross_link" } as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 const OURS = `"${INTERFACE_PREFIX}*"`;
