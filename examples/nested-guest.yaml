@@ -27,10 +27,10 @@ spec:
           nsenter --net=/proc/self/fd/3 ip link add guest0 link eth0 netns "$self" type macvlan mode bridge
           ip link set lo up
           ip link set guest0 up
+          until ip -6 address show guest0 scope global -tentative | grep -q inet6; do sleep 1; done
           dhclient -6 -P --prefix-len-hint 60 -1 -lf /tmp/leases guest0
           prefix=$(sed -n 's|.*iaprefix \(.*\)/.*|\1|p' /tmp/leases | tail -n 1)
           ip address add "${prefix}1/128" dev lo
-          until ip -6 address show guest0 scope global -tentative | grep -q inet6; do sleep 1; done
           ip -6 -brief address show scope global
           exec sleep infinity
           GUEST

@@ -114,9 +114,10 @@ export function planPodEnd({ name, ifindex }: Device, pod: PodInterface, reach?:
       // Two further interfaces on one link must not replace each other's routes.
       metric: reach ? USUAL_METRIC + ifindex : USUAL_METRIC,
     }));
+  const isServed = (prefix: Prefix): boolean => pod.subnet !== undefined && isIpv6(prefix);
   // A pod that took all of a served prefix for its own could not reach its guests.
   const inward = pod.prefixes
-    .filter((prefix) => isSubnet(prefix) && !(pod.subnet && isIpv6(prefix)))
+    .filter((prefix) => isSubnet(prefix) && !isServed(prefix))
     .map((destination) => ({ ...common, destination, metric: LAST_RESORT_METRIC, local: true }));
   const linkLocal = { ifindex, address: linkLocalOf(pod.mac), length: LINK_LOCAL_LENGTH };
   return {
@@ -127,7 +128,11 @@ export function planPodEnd({ name, ifindex }: Device, pod: PodInterface, reach?:
       [`ipv6/conf/${name}/disable_ipv6`, families.has(6) ? "0" : "1"],
     ],
     addresses: [
-      ...pod.prefixes.map((prefix) => hostAddress(ifindex, prefix)),
+      // Debian's `dhclient -6` begins by flushing the interface's permanent global addresses.
+      ...pod.prefixes.map((prefix) => ({
+        ...hostAddress(ifindex, prefix),
+        ...(isServed(prefix) && { dynamic: true }),
+      })),
       ...(families.has(6) ? [linkLocal] : []),
     ],
     neighbors: [...families].map((family) => ({ ifindex, address: GATEWAYS[family], mac: ROUTER_MAC })),

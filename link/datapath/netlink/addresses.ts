@@ -7,6 +7,8 @@ export interface InterfaceAddress {
   readonly address: Address;
   /** Counted in the 128-bit space, as in `Prefix`: an IPv4 /24 has 120. */
   readonly length: number;
+  /** When adding: gives it a lifetime, of 136 years, so that the kernel does not call it `permanent`. */
+  readonly dynamic?: boolean;
 }
 
 const RTM_NEWADDR = 20;
@@ -14,7 +16,9 @@ const RTM_DELADDR = 21;
 const RTM_GETADDR = 22;
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
+const IFA_CACHEINFO = 6;
 const IFA_F_NODAD = 0x2;
+const LONGEST_FINITE_SECONDS = 0xffff_fffe;
 const HEADER_BYTES = 8;
 
 export function listAddressesRequest(): Request {
@@ -22,7 +26,8 @@ export function listAddressesRequest(): Request {
 }
 
 export function replaceAddressRequest(address: InterfaceAddress): Request {
-  return { type: RTM_NEWADDR, mode: "replace", parts: encode(address) };
+  const lifetimes = address.dynamic ? attribute.bytes(IFA_CACHEINFO, longestLifetimes()) : undefined;
+  return { type: RTM_NEWADDR, mode: "replace", parts: [...encode(address), lifetimes] };
 }
 
 export function deleteAddressRequest(address: InterfaceAddress): Request {
@@ -48,4 +53,12 @@ function encode({ ifindex, address, length }: InterfaceAddress): (Buffer | undef
   header.writeUInt8(family === 6 ? IFA_F_NODAD : 0, 2);
   header.writeUInt32LE(ifindex, 4);
   return [header, attribute.address(IFA_LOCAL, address), attribute.address(IFA_ADDRESS, address)];
+}
+
+/** `struct ifa_cacheinfo`: preferred, valid, and two timestamps that the kernel fills in. */
+function longestLifetimes(): Buffer {
+  const info = Buffer.alloc(16);
+  info.writeUInt32LE(LONGEST_FINITE_SECONDS, 0);
+  info.writeUInt32LE(LONGEST_FINITE_SECONDS, 4);
+  return info;
 }

@@ -61,6 +61,13 @@ test("the pod's own kernel configures itself once accept_ra is on", async (t) =>
   assert.match(sh(`ping -c 1 -W 2 ${await autoconfigured(pod, "eth0")}`), / 1 received/);
 });
 
+test("the pod's address survives the flush that dhclient's script begins with", async (t) => {
+  const node = await TestNode.ready(t);
+  const pod = await node.pod("host", SERVE);
+  pod.sh("ip -6 address flush dev eth0 scope global permanent");
+  assert.match(sh(`ping -c 1 -W 2 ${pod.v6}`), / 1 received/);
+});
+
 test("a delegation outlasts the agent, comes back after a damaged file, and ends with the pod", async (t) => {
   const node = await TestNode.ready(t);
   const pod = await node.pod("host", LARGE);
