@@ -1,6 +1,7 @@
 /** Attaches pods to links and detaches them. Operations on one attachment run in turn. */
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { messageOf } from "../../api/errors.ts";
+import { ANNOTATIONS } from "../../api/names.ts";
 import type { Delegation, Want } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { formatPrefix } from "../../link/wire/address.ts";
@@ -158,7 +159,8 @@ export class Attachments {
     const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {});
     const servePrefix = id.ifname === PRIMARY_IFNAME && servePrefixOf(pod.annotations);
     const shaped = id.ifname === PRIMARY_IFNAME && this.#expectsShaping(pod);
-    const { station } = memberships.running(link);
+    const annotated = !request.link && ANNOTATIONS.link in pod.annotations;
+    const { station } = memberships.running(link, annotated ? `annotation ${ANNOTATIONS.link}` : undefined);
     const reserved: PodHolding = {
       holder: { id: podHolderId(link, id), pod: pod.identity },
       link,

@@ -57,14 +57,15 @@ export class Memberships {
     return [...this.#byName.values()];
   }
 
-  /** Throws a `CallError` that says why the link has no station. */
-  running(link: string): { readonly spec: LinkSpec; readonly station: Station } {
+  /** Throws a `CallError` that says why the link has no station. `askedBy` is what named the link. */
+  running(link: string, askedBy?: string): { readonly spec: LinkSpec; readonly station: Station } {
     const { spec, station, failure } = this.#byName.get(link) ?? {};
     if (spec && station) return { spec, station };
     if (spec) throw new CallError(STATUS.unavailable, failure ?? `the node is still joining link ${link}`);
     if (!this.#synced) throw new CallError(STATUS.unavailable, NOT_SYNCED);
+    const origin = askedBy ? ` (${askedBy})` : "";
     const causes = "there is no such AeroLink, or its nodeSelector leaves the node out";
-    throw new CallError(STATUS.failedPrecondition, `this node is not on link ${link}: ${causes}`);
+    throw new CallError(STATUS.failedPrecondition, `this node is not on link ${link}${origin}: ${causes}`);
   }
 
   /** `specs` is a full list. One link's failure holds up no other. */

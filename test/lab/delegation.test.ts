@@ -131,7 +131,7 @@ test("a pod's bad request gets an Event that names the cause, and leaves no leas
     ["words", { "aerolink.dev/prefix-length": "big" }, /aerolink.dev\/prefix-length.*"big"/],
     ["long", { "aerolink.dev/prefix-length": "80" }, /aerolink.dev\/prefix-length.*80/],
     ["short", { "aerolink.dev/ipv4-prefix-length": "8" }, /ipv4-prefix-length is "8".*default-ipv4/],
-    ["nowhere", { "aerolink.dev/link": "missing" }, /missing/],
+    ["nowhere", { "aerolink.dev/link": "missing" }, /missing \(annotation aerolink.dev\/link\)/],
   ] as const;
   await space.createPods(cases.map(([name, annotations]) => ({ name, annotations, node: "c1-n1" })));
   await space.startPods([{ name: "good", node: "c1-n1" }]);
