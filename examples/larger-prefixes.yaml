@@ -9,5 +9,6 @@ metadata:
     aerolink.dev/ipv4-prefix-length: "28"
 spec:
   containers:
-    - name: pause
-      image: example.invalid/pause:3.10
+    - name: idle
+      image: busybox:1.37
+      command: [sleep, infinity]

@@ -6,5 +6,6 @@ metadata:
   name: plain
 spec:
   containers:
-    - name: pause
-      image: example.invalid/pause:3.10
+    - name: idle
+      image: busybox:1.37
+      command: [sleep, infinity]

@@ -37,5 +37,6 @@ metadata:
     aerolink.dev/link: storage
 spec:
   containers:
-    - name: pause
-      image: example.invalid/pause:3.10
+    - name: idle
+      image: busybox:1.37
+      command: [sleep, infinity]
