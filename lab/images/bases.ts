@@ -25,7 +25,6 @@ interface GoEnvironment {
 const DOCKERFILE = "lab/images/bases.Dockerfile";
 const NPM = "npm@11.19.1";
 const SUITE = "bookworm";
-const MIRROR = process.env.AEROLINK_DEBIAN_MIRROR || "http://mirror.example/debian";
 const CA_BUNDLE = process.env.SSL_CERT_FILE || "/etc/ssl/certs/ca-certificates.crt";
 
 const SLIM = [
@@ -34,7 +33,7 @@ const SLIM = [
   "--hook-dir=/usr/share/mmdebstrap/hooks/merged-usr",
 ];
 
-export const BASES_KEY = contentKey([DOCKERFILE], [NPM, SUITE, MIRROR, SLIM]);
+export const BASES_KEY = contentKey([DOCKERFILE], [NPM, SUITE, SLIM]);
 
 export async function debianImage(): Promise<string> {
   const name = `localhost/aerolink/debian:${BASES_KEY}`;
@@ -48,14 +47,30 @@ export async function debianImage(): Promise<string> {
         "--verbose",
         `--keyring=${DEBIAN_KEYRING}`,
       ];
-      await run(contained([...mmdebstrap, ...SLIM, SUITE, join(context, "debian.tar"), MIRROR]), {
-        env: { TMPDIR: context },
-        onLine: progress.detail,
-      });
+      await run(
+        contained([...mmdebstrap, ...SLIM, SUITE, join(context, "debian.tar"), ...(await debianMirror())]),
+        {
+          env: { TMPDIR: context },
+          onLine: progress.detail,
+        },
+      );
       await build(name, { dockerfile: DOCKERFILE, context, target: "debian" }, progress);
     }),
   );
   return name;
+}
+
+/** The one that the user names or the machine's apt uses. With none, mmdebstrap has a default. */
+async function debianMirror(): Promise<string[]> {
+  if (process.env.AEROLINK_DEBIAN_MIRROR) return [process.env.AEROLINK_DEBIAN_MIRROR];
+  const sources = await run([
+    "apt-get",
+    "indextargets",
+    "--no-release-info",
+    "--format",
+    "$(REPO_URI) $(RELEASE)",
+  ]);
+  return new RegExp(`^(https?://\\S+/debian)/ ${SUITE}$`, "m").exec(sources)?.slice(1) ?? [];
 }
 
 export async function toolchain(): Promise<Toolchain> {
