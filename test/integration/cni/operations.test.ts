@@ -119,7 +119,7 @@ test("a bad request fails its own pod, with an Event that names the cause", asyn
   const cases = [
     [{ "aerolink.dev/prefix-length": "/56" }, /aerolink.dev\/prefix-length is "\/56"/],
     [{ "aerolink.dev/link": "absent" }, /not on link absent/],
-    [{ "aerolink.dev/ipv4-prefix-length": "16" }, /refused a prefix: 10.244.0.0\/16 is full/],
+    [{ "aerolink.dev/ipv4-prefix-length": "16" }, /ipv4-prefix-length is "16"\): 10.244.0.0\/16 is full/],
   ];
   for (const [annotations, cause] of cases) {
     const { code, msg } = await (await node.sandbox("bad", annotations)).cni("ADD");
