@@ -1,4 +1,4 @@
-/** Each node's pods live under `/LAB/NODE`, in cgroup v1 and v2 alike. */
+/** Each node's pods and daemons live under `/LAB/NODE`, in cgroup v1 and v2 alike. */
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { labName } from "../state.ts";
@@ -15,6 +15,20 @@ export function createNodeCgroup(node: string): string {
     createGroup(join(hierarchy, labName(), node));
   }
   return `/${labName()}/${node}`;
+}
+
+/**
+ * Returns the file that takes a daemon's pid. It then shares the CPU as a service of a real node does.
+ * Left outside, each of containerd's shims would weigh as much as all the lab's pods together.
+ */
+export function createDaemonCgroup(node: string, daemon: string): string | undefined {
+  let group = hierarchies().find((path) => isUnified() || existsSync(join(path, "cpu.shares")));
+  if (group === undefined) return undefined;
+  for (const name of [labName(), node, "system", daemon]) {
+    group = join(group, name);
+    createGroup(group);
+  }
+  return join(group, "cgroup.procs");
 }
 
 export async function removeCgroups(): Promise<void> {

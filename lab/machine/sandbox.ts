@@ -18,6 +18,7 @@ import { text } from "node:stream/consumers";
 import { statePath } from "../state.ts";
 import { type Command, type RunOptions, run, SEARCH_PATH } from "../support/run.ts";
 import { waitFor } from "../support/wait.ts";
+import { createDaemonCgroup } from "./cgroups.ts";
 
 /** A process id is reused; together with the boot and the start time it is not. */
 interface ProcessIdentity {
@@ -133,7 +134,12 @@ export class Sandbox implements NetworkPlace {
 
   /** Starts a program that outlives this process, and logs to `logPath(daemon)`. */
   async startDaemon(daemon: string, command: Command, namespaces?: readonly string[]): Promise<void> {
-    const [program = "", ...args] = this.enter(["setsid", "--fork", ...command], namespaces);
+    const group = createDaemonCgroup(this.name, daemon);
+    const joinGroup = group ? ["sh", "-ec", 'echo $$ >"$0"; exec "$@"', group] : [];
+    const [program = "", ...args] = [
+      ...joinGroup,
+      ...this.enter(["setsid", "--fork", ...command], namespaces),
+    ];
     const log = openSync(this.logPath(daemon), "a");
     try {
       // A bare environment: the machine's proxy settings would send the daemons' calls nowhere.

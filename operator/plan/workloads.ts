@@ -12,7 +12,7 @@ import type { Ownership } from "./ownership.ts";
 /** On each member pod: a digest of the template that it was made from. */
 export const TEMPLATE_ANNOTATION = `${GROUP}/template`;
 
-const DEFAULT_RESOURCES = { requests: { cpu: "50m", memory: "128Mi" } };
+const DEFAULT_RESOURCES = { requests: { cpu: "200m", memory: "128Mi" } };
 /** Gives Clients time to register with a new member before the rollout takes the next one. */
 const MIN_READY_SECONDS = 5;
 
