@@ -25,13 +25,14 @@ const SEARCH_INTERVAL_MS = 60_000;
 /** Loss can pass for a smaller MTU, so a fall is looked at again soon. */
 const SEARCH_AFTER_FALL_MS = 5_000;
 const MIN_ROUND_GAP_MS = 100;
-const MAX_OUTSTANDING = (MAX_RETRY + 1) * (COMMON_MTUS.length + 4);
+/** Rounds are forgotten whole: late answers to only the smaller probes of one would pass for a lower MTU. */
+const REMEMBERED_ROUNDS = 8;
 
 interface Probed {
   readonly peer: Endpoint;
   readonly target: Address;
-  /** The size of each unanswered probe, by nonce. */
-  readonly outstanding: Map<string, number>;
+  /** For each recent round, the size of each unanswered probe, by nonce. */
+  outstanding: readonly Map<string, number>[];
   state: PathState;
   mtu: number;
   /** Rounds since any answer. */
@@ -68,7 +69,7 @@ export class PathMonitor {
     const path: Probed = {
       peer,
       target,
-      outstanding: new Map(),
+      outstanding: [],
       state: "probing",
       mtu: this.#context.table.path(peer)?.mtu ?? MIN_PATH_MTU,
       silentRounds: 0,
@@ -86,9 +87,10 @@ export class PathMonitor {
   answer(from: Endpoint, { solicited, options }: Advertisement): boolean {
     const path = this.#paths.get(endpointKey(from));
     const nonce = options.nonce?.toString("hex") ?? "";
-    const size = path?.outstanding.get(nonce);
+    const round = path?.outstanding.find((probes) => probes.has(nonce));
+    const size = round?.get(nonce);
     if (!solicited || !path || size === undefined) return false;
-    path.outstanding.delete(nonce);
+    round?.delete(nonce);
     path.silentRounds = 0;
 
     if (size < path.mtu && path.state !== "down") {
@@ -127,7 +129,8 @@ export class PathMonitor {
       return;
     }
     this.#judge(path);
-    for (const size of this.#sizes(path)) this.#probe(path, size);
+    const probes = new Map(this.#sizes(path).map((size) => [this.#probe(path, size), size]));
+    path.outstanding = [probes, ...path.outstanding].slice(0, REMEMBERED_ROUNDS);
     path.silentRounds++;
     path.shortRounds++;
     path.sentAt = context.now;
@@ -168,15 +171,14 @@ export class PathMonitor {
     return Math.max(MIN_PATH_MTU, Math.min(useful, environment.underlayMtu(peer.address)));
   }
 
-  #probe({ peer, target, outstanding }: Probed, size: number): void {
+  /** Returns its nonce. */
+  #probe({ peer, target }: Probed, size: number): string {
     const nonce = this.#context.environment.randomBytes(NONCE_BYTES);
-    outstanding.set(nonce.toString("hex"), size);
-    const [oldest = ""] = outstanding.keys();
-    if (outstanding.size > MAX_OUTSTANDING) outstanding.delete(oldest);
     const source = this.#policy.source();
     const packet = buildNd({ kind: "solicitation", source, destination: target, target, options: { nonce } });
     if (size > MIN_PATH_MTU) this.#tunnel.sendProbe(peer, packet, size);
     else this.#tunnel.send(peer, packet);
+    return nonce.toString("hex");
   }
 
   #schedule(path: Probed, afterLastRoundMs: number): void {

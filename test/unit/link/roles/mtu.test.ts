@@ -132,3 +132,18 @@ test("reassembly has limits: size, fragments, packets for each peer, and nothing
   receive(buildFragments(packet, 3, 1200));
   assert.deepEqual(client.delivered, [packet]);
 });
+
+test("a neighbor that stalls and then answers every probe at once keeps its MTU", () => {
+  for (let stallMs = 1_000; stallMs <= 12_000; stallMs += 500) {
+    const link = new Link({ clients: 1, servers: 1, relays: 1 });
+    const [[client], [server]] = [link.clients, link.servers];
+    const queued = link.net.capture(({ from, to }) => client.isAt(from) && server.isAt(to), { lose: true });
+    link.net.run(stallMs);
+    queued.stop();
+    for (const datagram of queued.datagrams) {
+      link.net.deliver(datagram);
+      link.net.run(3);
+      assert.equal(client.table.path(server.endpoint).mtu, 1500, `after ${stallMs} ms`);
+    }
+  }
+});
