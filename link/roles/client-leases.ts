@@ -4,10 +4,17 @@
  * Server's refusal ends one.
  */
 import { type Address, contains, type Prefix } from "../wire/address.ts";
+import type { DhcpMessage } from "../wire/dhcpv6.ts";
 import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Context } from "./context.ts";
 import type { Exchanges } from "./exchanges.ts";
-import { prefixAssociations, RENEW_SECONDS, wantAssociations } from "./lease-messages.ts";
+import {
+  holderOf,
+  prefixAssociations,
+  prefixesOf,
+  RENEW_SECONDS,
+  wantAssociations,
+} from "./lease-messages.ts";
 import type { MemberSet, Neighbor } from "./member-set.ts";
 import type { Delegation, Holder, LeaseAnswer, Want } from "./model.ts";
 import type { Timer } from "./timers.ts";
@@ -39,6 +46,8 @@ export class ClientLeases {
   readonly #onEnd: (prefixes: readonly Prefix[]) => void;
   readonly #leases = new Map<string, Lease>();
   readonly #releasing = new Set<string>();
+  /** Those whose Release may have been served before a late grant. */
+  readonly #releaseAgain = new Set<string>();
 
   /** `onEnd` hears of prefixes that are no longer ours. */
   constructor(
@@ -136,9 +145,21 @@ export class ClientLeases {
       server: (deferrals) => this.#anyServer(deferrals),
       done: () => {
         this.#releasing.delete(holderId);
+        if (this.#releaseAgain.delete(holderId) && !this.#leases.has(holderId)) this.release(holderId);
         this.#exchanges.redirect();
       },
     });
+  }
+
+  /**
+   * A Reply that nothing waits for. A Server that was stalled can grant a Request long after it was
+   * given up and released, and nothing else would free that lease while its pod lives.
+   */
+  disclaim(reply: DhcpMessage): void {
+    const id = holderOf(reply)?.id;
+    if (id === undefined || this.#leases.has(id) || prefixesOf(reply).length === 0) return;
+    if (this.#releasing.has(id)) this.#releaseAgain.add(id);
+    else this.release(id);
   }
 
   /** Binds again at a Server: every lease, or the one that holds an address. */

@@ -12,6 +12,7 @@ import {
 } from "../wire/address.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import type { ControlMessage } from "../wire/control.ts";
+import type { DhcpMessage } from "../wire/dhcpv6.ts";
 import { buildUnreachable, type Unreachable } from "../wire/icmp-error.ts";
 import { type IpPacket, inheritCongestion, parseIp, parseQuotedIp } from "../wire/ip.ts";
 import { ClientLeases } from "./client-leases.ts";
@@ -206,16 +207,20 @@ export class Client extends Role {
       this.#onError(peer, server, message);
     } else if (server && message.kind !== "dhcp") {
       this.#redirection.receive(message);
-    } else if (
-      server &&
-      message.kind === "dhcp" &&
-      message.type === "reply" &&
-      this.#exchanges.expects(message)
-    ) {
-      this.#noteSession(server, message.aero.session);
-      this.#exchanges.receive(server, message);
+    } else if (server && message.kind === "dhcp" && message.type === "reply") {
+      this.#onReply(server, message);
     } else {
       context.drop("unexpected");
+    }
+  }
+
+  #onReply(server: Neighbor, reply: DhcpMessage): void {
+    if (this.#exchanges.expects(reply)) {
+      this.#noteSession(server, reply.aero.session);
+      this.#exchanges.receive(server, reply);
+    } else {
+      this.context.drop("unexpected");
+      this.#leases.disclaim(reply);
     }
   }
 

@@ -187,3 +187,18 @@ test("a hundred pods that start at once on a lossy network are all bound, and al
   link.net.run(1_000);
   assert.equal(link.database.leases.size, 0);
 });
+
+test("a lease that a stalled Server grants after its Request was given up is released again", () => {
+  const link = new Link();
+  const [client] = link.clients;
+  const queued = link.net.capture(ofType("request"), { lose: true });
+  assert.equal(link.request(client, link.newHolder(), { timeoutMs: 1_000 }).kind, "unavailable");
+  queued.stop();
+  link.net.run(5_000);
+
+  const grants = link.net.capture((datagram) => messageIn(datagram)?.aero?.generations);
+  link.net.deliver(queued.datagrams[0]);
+  link.net.run(2_000);
+  assert.equal(grants.datagrams.length, 1);
+  for (const { table } of [...link.servers, ...link.relays]) assert.equal(delegatedRoutes(table), 0);
+});
