@@ -53,7 +53,9 @@ export async function ping(
   ];
   const { stdout, stderr } = await attempt(from.inNetwork(command), { env: { LC_ALL: "C" } });
   if (!stdout.includes("packets transmitted")) throw new Error(`Cannot ping ${address}: ${stderr.trim()}`);
-  return [...stdout.matchAll(/ time=([\d.]+) ms$/gm)].map(([, time]) => Number(time));
+  // Under a deadline (-w), ping makes up for lost echoes with further ones.
+  const replies = [...stdout.matchAll(/ icmp_seq=(\d+) .*time=([\d.]+) ms$/gm)];
+  return replies.filter(([, sequence]) => Number(sequence) <= count).map(([, , time]) => Number(time));
 }
 
 /** Bits a second of one TCP stream, counted at the receiver. */

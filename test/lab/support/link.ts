@@ -68,8 +68,10 @@ export async function growthOf(nodes, port, action) {
 }
 
 export async function assertReaches(from, address, options = {}) {
-  const { count = 3 } = options as { count?: number };
-  assert.equal((await ping(from, address, options)).length, count, `echoes answered by ${address}`);
+  const { count = 3, flags = [] } = options as { count?: number; flags?: string[] };
+  // With no deadline, ping waits only two round trips for its last reply.
+  const patient = { ...options, flags: ["-w", "5", ...flags] };
+  assert.equal((await ping(from, address, patient)).length, count, `echoes answered by ${address}`);
 }
 
 /** Pings until the sender's node carries all of them by a direct path. */
