@@ -54,17 +54,17 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
   return transmit(path);
 }
 
-// Whether a route leads to a pod, or to another node of the link: somewhere that the stack is not on the way
-// to.
+INLINE bool is_on_link(const struct route *route) { return route && route->kind != ROUTE_OUTSIDE; }
+
+// Whether a route leads to a pod or to another node of the link, and so need not involve this node's stack.
 INLINE bool is_past_stack(const struct route *route) {
-  return route && route->kind != ROUTE_OUTSIDE && (route->kind != ROUTE_LOCAL || route->ifindex);
+  return is_on_link(route) && (route->kind != ROUTE_LOCAL || route->ifindex);
 }
 
-// For a packet from the link. Where its replies will cross the stack, so must it.
+// For a packet from the link. Replies to the outside cross the stack, so what comes from there must too.
 INLINE bool bypasses_stack(struct __sk_buff *skb, const struct packet *packet, __u32 station,
                            const struct route *local, bool source_on_link) {
-  if (!local->ifindex || (!source_on_link && !is_past_stack(find_route(station, &packet->source))))
-    return false;
+  if (!local->ifindex || (!source_on_link && !is_on_link(find_route(station, &packet->source)))) return false;
   return !needs_stack(skb, packet, ends_of(local, NULL));
 }
 

@@ -11,6 +11,7 @@ import { KernelMirror } from "../../../../link/runtime/kernel-mirror.ts";
 import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
 import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
 import { DROP_REASONS } from "../../../../link/wire/drop.ts";
+import { buildUnreachable } from "../../../../link/wire/icmp-error.ts";
 import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
 import { buildUdp, parseUdp } from "../../../../link/wire/udp.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
@@ -216,6 +217,18 @@ test("a flow that the stack has sent comes back through it, and its neighbors do
   run("from_host", tcp(POD[4], FAR[4], { ports: [2000, 80], flags: TCP.syn }));
   assert.deepEqual([reachesPod(2000), reachesPod(2001)], [false, true]);
   assert.equal(run("from_pod", tcp(POD[4], FAR[4], { ports: [2000, 80] })).verdict, "stack");
+});
+
+test("an error from the node's own address follows the flow that it quotes", () => {
+  const { set } = startClient(4);
+  const own = prefixOf(4, 1);
+  set({ kind: "local", prefix: own, attachment: { kind: "host" } });
+  const verdictAfter = (program, port) => {
+    const sent = tcp(POD[4], FAR[4], { ports: [port, 80], flags: TCP.syn });
+    run(program, sent);
+    return run("to_host", buildUnreachable(own.address, "address", parseIp(sent))).verdict;
+  };
+  assert.deepEqual([verdictAfter("from_pod", 2100), verdictAfter("from_host", 2101)], ["redirect", "stack"]);
 });
 
 test("under a pod's first policy, a running flow moves to the stack at its initiator's next packet", () => {
