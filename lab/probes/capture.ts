@@ -1,6 +1,7 @@
 /** Captures on a node's underlay with tcpdump, and decodes with tshark: no code of Aerolink's has a say. */
 import { randomUUID } from "node:crypto";
-import { rmSync } from "node:fs";
+import { readFileSync, rmSync } from "node:fs";
+import { endianness } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { FIRST_PORT, PORTS_PER_LINK } from "../../api/names.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
@@ -49,8 +50,9 @@ const FIELDS = [
   ...["icmp.type", "icmp.code", "icmpv6.type", "icmpv6.code", "icmpv6.checksum.status"],
 ];
 const MAX_PACKETS = 20_000;
-/** tcpdump discards what it has not yet read when it is stopped. */
-const DRAIN_MS = 300;
+/** A link's probes end the wait sooner, unless the node has nobody to probe. */
+const DRAIN = { tries: 50, gapMs: 100 };
+const PCAP = { fileHeaderBytes: 24, recordHeaderBytes: 16 };
 
 /** The link's packets that crossed the node's interface while `action` ran. */
 export async function capture(
@@ -62,7 +64,13 @@ export async function capture(
   const file = node.path(`${randomUUID()}.pcap`);
   const tcpdump = await startUntil(
     node.enter([
-      ...["tcpdump", `--interface=${device}`, "--immediate-mode", "--relinquish-privileges=root"],
+      ...[
+        "tcpdump",
+        `--interface=${device}`,
+        "--immediate-mode",
+        "--packet-buffered",
+        "--relinquish-privileges=root",
+      ],
       ...["--snapshot-length=9400", "--buffer-size=32768", "-c", `${MAX_PACKETS}`, "-w", file],
       `udp portrange ${ports}`,
     ]),
@@ -71,14 +79,39 @@ export async function capture(
   try {
     try {
       await action();
-      await sleep(DRAIN_MS);
+      await drain(file);
     } finally {
       await tcpdump.stop();
     }
-    return await decode(file, ports, fields);
+    const { stderr } = await tcpdump.outcome;
+    const packets = await decode(file, ports, fields);
+    if (packets.length >= MAX_PACKETS || /^[1-9]\d* packets? dropped by kernel/m.test(stderr)) {
+      throw new Error(`The capture on ${node.name} is incomplete:\n${stderr}`);
+    }
+    return packets;
   } finally {
     rmSync(file, { force: true });
   }
+}
+
+/** tcpdump discards what it has not yet read when it is stopped, so wait until it has written a later packet. */
+async function drain(file: string): Promise<void> {
+  const now = Date.now();
+  for (let i = 0; i < DRAIN.tries && lastTimeIn(readFileSync(file)) <= now; i++) await sleep(DRAIN.gapMs);
+}
+
+function lastTimeIn(pcap: Buffer): number {
+  const word = (offset: number): number =>
+    endianness() === "LE" ? pcap.readUInt32LE(offset) : pcap.readUInt32BE(offset);
+  let timeMs = 0;
+  for (
+    let at = PCAP.fileHeaderBytes;
+    at + PCAP.recordHeaderBytes <= pcap.length;
+    at += PCAP.recordHeaderBytes + word(at + 8)
+  ) {
+    timeMs = word(at) * 1000 + word(at + 4) / 1000;
+  }
+  return timeMs;
 }
 
 async function decode(file: string, ports: string, extraFields: readonly string[]): Promise<Packet[]> {

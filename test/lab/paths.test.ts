@@ -72,6 +72,11 @@ test("a capture shows DHCPv6, Predirect, Redirect, and then data between the two
       ({ kind, inner }) => kind === "echo request" && inner.source === a.address(family),
     );
     const first = sent.findIndex(isDirect);
+    const seen = new Set(packets.map(({ kind, inner }) => `${kind} from ${inner?.source}`));
+    assert.ok(
+      sent.length > 0,
+      `no echo from ${a.address(family)} among ${packets.length} packets: ${[...seen]}`,
+    );
     assert.equal(sent[0].destination.port, PORTS.server);
     assert.ok(first > 0 && sent.slice(first).every(isDirect), "once direct, it stays direct");
     assert.equal(sent[first].destination.address, lab.address(other.name));
