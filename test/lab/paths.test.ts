@@ -35,7 +35,7 @@ test("a capture shows DHCPv6, Predirect, Redirect, and then data between the two
   const { status } = await settled();
   // On a node with no Server, every message of the exchange crosses the wire.
   const node = lab.nodes.find(({ name }) => !status.servers.some((server) => server.node === name));
-  const other = lab.nodes.find((each) => each !== node);
+  const other = lab.nodes.find(({ name }) => name !== node.name);
   const space = await workspace(t);
   let a;
   let b;
@@ -72,11 +72,6 @@ test("a capture shows DHCPv6, Predirect, Redirect, and then data between the two
       ({ kind, inner }) => kind === "echo request" && inner.source === a.address(family),
     );
     const first = sent.findIndex(isDirect);
-    const seen = new Set(packets.map(({ kind, inner }) => `${kind} from ${inner?.source}`));
-    assert.ok(
-      sent.length > 0,
-      `no echo from ${a.address(family)} among ${packets.length} packets: ${[...seen]}`,
-    );
     assert.equal(sent[0].destination.port, PORTS.server);
     assert.ok(first > 0 && sent.slice(first).every(isDirect), "once direct, it stays direct");
     assert.equal(sent[first].destination.address, lab.address(other.name));
