@@ -16,7 +16,7 @@ export interface DeviceOptions {
 }
 
 /** What seldom changes, and costs more to check, is checked on one round in this many. */
-const SLOW_ROUNDS = 15;
+const SLOW_ROUNDS = 30;
 
 export class ClientDevices {
   readonly #options: DeviceOptions;

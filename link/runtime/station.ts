@@ -32,7 +32,7 @@ export interface StationOptions {
 }
 
 /** How soon a change in the node's routes, devices or tc filters is noticed. */
-const MAINTENANCE_INTERVAL_MS = 2_000;
+const MAINTENANCE_INTERVAL_MS = 1_000;
 
 export abstract class Station<R extends Role> {
   protected readonly role: R;
