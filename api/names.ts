@@ -80,3 +80,6 @@ export function leaseName(prefix: Prefix): string {
   );
   return [...groups, prefix.length].join("-");
 }
+
+/** On the API server's copy of a static pod: the uid by which the kubelet, and so the CNI, knows it. */
+export const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";

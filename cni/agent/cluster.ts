@@ -5,7 +5,7 @@ import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
 import { isNotFound, messageOf } from "../../api/errors.ts";
 import { EventRecorder } from "../../api/events.ts";
 import { AERO_CLIENTS, AERO_LINKS, type AeroClient, type AeroLink, PODS, type Pod } from "../../api/kinds.ts";
-import { ANNOTATIONS, GROUP, type LinkPorts } from "../../api/names.ts";
+import { ANNOTATIONS, GROUP, type LinkPorts, MIRROR_ANNOTATION } from "../../api/names.ts";
 import { keyOf } from "../../api/object.ts";
 import { linkSettings } from "../../api/settings.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
@@ -57,8 +57,6 @@ export interface Cluster {
   ): Promise<void>;
 }
 
-/** The runtime knows a static pod by this value, and not by the uid of its mirror in the API. */
-export const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";
 const FOREIGN_ANNOTATIONS: readonly string[] = [MIRROR_ANNOTATION, ...Object.values(BANDWIDTH_ANNOTATIONS)];
 
 export class KubernetesCluster implements Cluster {

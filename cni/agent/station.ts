@@ -1,29 +1,11 @@
 /** What the agent needs of a link's Client. `ClientStation` is the real one. */
-import type { Delegation, Holder, LeaseAnswer, LinkSettings, Want } from "../../link/roles/model.ts";
-import type { Address, Endpoint } from "../../link/wire/address.ts";
+import type { Held } from "../../link/roles/client.ts";
+import type { Attachment, StackReason } from "../../link/roles/forwarding-table.ts";
+import type { Holder, LeaseAnswer, Want } from "../../link/roles/model.ts";
+import type { ClientStatus as StationStatus } from "../../link/runtime/client-station.ts";
+import type { StationConfig } from "../../link/runtime/station.ts";
 
-export interface StationConfig {
-  readonly settings: LinkSettings;
-  /** This node's, on the underlay, best first. */
-  readonly addresses: readonly Address[];
-  readonly fastPath: boolean;
-  /** Set if the link carries traffic of the outside. `gateway` is this node's Relay, where that enters and leaves. */
-  readonly outside?: { readonly gateway?: Endpoint };
-}
-
-export type Attachment =
-  { readonly kind: "pod"; readonly ifindex: number; readonly mac: Buffer } | { readonly kind: "host" };
-
-export interface Held {
-  readonly holder: Holder;
-  readonly delegations: readonly Delegation[];
-  readonly attachment: Attachment;
-}
-
-export interface StationStatus {
-  readonly servers: { id: number; address: string; state: "up" | "down" | "probing" }[];
-  readonly dataPath: { mode: "kernel" | "partial" | "userspace"; detail?: string };
-}
+export type { Attachment, Held, StationConfig, StationStatus };
 
 export interface Device {
   readonly name: string;
@@ -36,7 +18,7 @@ export interface Station {
   request(holder: Holder, wants: readonly Want[], timeoutMs: number): Promise<LeaseAnswer>;
   attach(holderId: string, attachment: Attachment): void;
   /** While any reason is on, all of the pod's packets cross the host's stack. */
-  viaStack(holderId: string, reason: "policy" | "shaping" | "subnet", on: boolean): void;
+  viaStack(holderId: string, reason: StackReason, on: boolean): void;
   release(holderId: string): void;
   status(): StationStatus;
   whyNotReady(): string | undefined;

@@ -1,13 +1,15 @@
 /** What policy needs from the Kubernetes API. Other nodes' pods are watched only while there is a policy. */
+
 import { isDeepStrictEqual } from "node:util";
 import type { ApiClient } from "../../api/client.ts";
 import { AERO_LEASES, type AeroLease, NAMESPACES, type Namespace, PODS, type Pod } from "../../api/kinds.ts";
+import { MIRROR_ANNOTATION } from "../../api/names.ts";
 import type { ApiObject, Metadata } from "../../api/object.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
 import type { PodIdentity } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { type Prefix, parsePrefix } from "../../link/wire/address.ts";
-import { hasUid, MIRROR_ANNOTATION } from "../agent/cluster.ts";
+import { hasUid } from "../agent/cluster.ts";
 import type { Labels, NamedPort, PodAddresses, PodFacts } from "./model.ts";
 import { NETWORK_POLICIES, type NetworkPolicy } from "./network-policy.ts";
 

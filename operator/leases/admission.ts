@@ -9,7 +9,7 @@ import {
   PODS,
   type Pod,
 } from "../../api/kinds.ts";
-import { clientName } from "../../api/names.ts";
+import { clientName, MIRROR_ANNOTATION } from "../../api/names.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
 import type { PodIdentity, Requester } from "../../link/roles/model.ts";
 import { formatEndpoint, parseAddress, sameEndpoint } from "../../link/wire/address.ts";
@@ -18,8 +18,6 @@ import type { Owner } from "./ledger.ts";
 import { type Pool, readPool, type Tenant } from "./pools.ts";
 import { Refusal, UnknownSender } from "./refusal.ts";
 
-/** On the API server's copy of a static pod: the uid by which the kubelet, and so the CNI, knows it. */
-const MIRROR_ANNOTATION = "kubernetes.io/config.mirror";
 const OBJECT_NAME = /^[a-z0-9][a-z0-9.-]{0,252}$/;
 const HOLDER_ID = /^[0-9a-f]{32}$/;
 
