@@ -1,0 +1,46 @@
+/** How a command reaches a cluster. */
+import type { Command } from "commander";
+import { ApiClient } from "../api/client.ts";
+import { ApiError } from "../api/errors.ts";
+import { AERO_LINKS, type AeroLink } from "../api/kinds.ts";
+import { fromKubeconfig, type KubeconfigChoice } from "../api/kubeconfig.ts";
+import { interruption } from "../lab/support/interrupt.ts";
+import { userFolder } from "./options.ts";
+
+export type ClusterOptions = KubeconfigChoice;
+
+export function clusterOptions(command: Command): Command {
+  return command
+    .option("--kubeconfig <file>", "the kubeconfig to use (default: KUBECONFIG, or ~/.kube/config)")
+    .option("--context <name>", "the context of the kubeconfig to use");
+}
+
+/** Runs `task` with a client for the chosen cluster. Ctrl-C ends the calls that are under way. */
+export async function withCluster<T>(
+  options: ClusterOptions,
+  task: (api: ApiClient) => Promise<T>,
+): Promise<T> {
+  const connection = await fromKubeconfig(options, userFolder());
+  const api = new ApiClient(connection, { manager: "aeroctl" });
+  const signal = interruption();
+  const close = (): void => api.close();
+  signal?.addEventListener("abort", close);
+  try {
+    return await task(api);
+  } catch (error) {
+    signal?.throwIfAborted();
+    // The API server's own words for this are just "Unauthorized".
+    if (!(error instanceof ApiError && error.code === 401)) throw error;
+    const message = `the API server at ${connection.server.host} does not accept the kubeconfig's credentials`;
+    throw new Error(message, { cause: error });
+  } finally {
+    signal?.removeEventListener("abort", close);
+    close();
+  }
+}
+
+export async function requireLink(api: ApiClient, name: string): Promise<AeroLink> {
+  const link = await api.get(AERO_LINKS, name);
+  if (!link) throw new Error(`the cluster has no AeroLink ${JSON.stringify(name)}; is Aerolink installed?`);
+  return link;
+}
