@@ -1,7 +1,9 @@
 import { type Address, type Endpoint, familyOf } from "../wire/address.ts";
 import { type DropReason, drop } from "../wire/drop.ts";
+import type { LinkPreference } from "../wire/link-preference.ts";
 import type { Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding-table.ts";
+import type { StationId } from "./identity.ts";
 import type { LinkSettings } from "./model.ts";
 import { type Millis, type Timer, Timers } from "./timers.ts";
 
@@ -10,14 +12,27 @@ export interface Environment {
   randomBytes(count: number): Buffer;
   /** Milliseconds since 1970, for Timestamp options only. */
   wallClock(): number;
-  /** The MTU of the interface that leads to this peer. */
-  underlayMtu(peer: Address): number;
+  /** The MTU of the interface by which this underlay leads to the peer, or 0 if it does not. */
+  underlayMtu(underlay: number, peer: Address): number;
+  /** What a Server tells the correspondents of one of its Clients: at most 256 bytes, opaque to the roles. */
+  introduction?(client: StationId): Buffer | undefined;
+}
+
+/** One of the networks beneath the link: an underlying interface of draft-templin-aerolink-55 §3.4. */
+export interface Underlay {
+  /** Its link ID, 0 to 255. */
+  readonly id: number;
+  /** The entry for DSCP 0 also stands for every DSCP that has none. */
+  readonly preferences: readonly LinkPreference[];
+  /** Best first. A datagram leaves from the first of its family. */
+  readonly addresses: readonly Address[];
+  /** It has carrier. */
+  readonly up: boolean;
 }
 
 export interface RoleConfig {
   readonly settings: LinkSettings;
-  /** This node's underlay addresses, best first. */
-  readonly addresses: readonly Address[];
+  readonly underlays: readonly Underlay[];
   /**
    * Set if traffic for addresses off the link goes by the Relays (draft-templin-aerolink-55 §3.9). It
    * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.

@@ -1,10 +1,11 @@
-import type { Endpoint, Prefix } from "../wire/address.ts";
+import type { Prefix } from "../wire/address.ts";
 import type { Drop } from "../wire/drop.ts";
+import type { StationId } from "./identity.ts";
 import type { Delegation, LeaseAnswer, Requester, Want } from "./model.ts";
+import type { Via } from "./neighbor.ts";
 
 /** A UDP payload, and the outer header fields that travel with it. */
-export interface Datagram {
-  readonly peer: Endpoint;
+export interface Datagram extends Via {
   readonly payload: Buffer;
   readonly hopLimit: number;
   readonly trafficClass: number;
@@ -14,6 +15,9 @@ export interface Datagram {
 export type Action = "direct" | "relayed" | "forwarded" | "delivered";
 
 export type PathState = "probing" | "up" | "down";
+
+/** A neighbor is `up` while any of its paths is. */
+export type NeighborState = "added" | "up" | "down" | "deleted";
 
 export type LeaseQuestion = { readonly requester: Requester } & (
   | { readonly operation: "allocate"; readonly wants: readonly Want[] }
@@ -26,7 +30,10 @@ export type Effect =
   | Drop
   | ({ readonly kind: "send"; readonly dontFragment: boolean } & Datagram)
   | { readonly kind: "carried"; readonly action: Action; readonly bytes: number }
-  | { readonly kind: "path"; readonly peer: Endpoint; readonly state: PathState; readonly mtu: number }
+  | ({ readonly kind: "path"; readonly id: StationId; readonly state: PathState; readonly mtu: number } & Via)
+  | { readonly kind: "neighbor"; readonly id: StationId; readonly state: NeighborState }
+  /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
+  | { readonly kind: "introduced"; readonly id: StationId; readonly introduction: Buffer }
   // A Client's.
   | { readonly kind: "deliver"; readonly packet: Buffer }
   | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }

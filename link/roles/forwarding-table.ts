@@ -4,89 +4,12 @@
  */
 import { type Address, type Endpoint, endpointKey, type Prefix, prefixKey } from "../wire/address.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
-import { MIN_PATH_MTU } from "./constants.ts";
+import type { StationId } from "./identity.ts";
+import { DSCP_COUNT, type Neighbor, type Standing } from "./neighbor.ts";
+import type { Grant, Route, RouteUse, TableContents, TableMirror } from "./routes.ts";
 import type { Millis } from "./timers.ts";
 
-/** The way to one neighbor, shared by every prefix behind it. */
-export interface Path {
-  readonly peer: Endpoint;
-  /** The largest outer packet known to get there. */
-  readonly mtu: number;
-  /** A probe has crossed it lately. */
-  readonly proven: boolean;
-  /** A Server or Relay, which has checked the sources of what it sends. */
-  readonly trusted: boolean;
-}
-
-export type Attachment =
-  { readonly kind: "pod"; readonly ifindex: number; readonly mac: Buffer } | { readonly kind: "host" };
-
-export interface LocalRoute {
-  readonly kind: "local";
-  readonly prefix: Prefix;
-  readonly attachment: Attachment;
-  /** Why none of the pod's packets may bypass the host's stack, if they may not. */
-  readonly viaStack?: readonly StackReason[];
-}
-
-export type StackReason = "policy" | "shaping" | "subnet";
-
-/** A Client's route for all that is not on the link, which then goes by the Relays. */
-export interface OutsideRoute {
-  readonly kind: "outside";
-  readonly prefix: Prefix;
-  /** This node's Relay, whose door to the outside the Client is. */
-  readonly gateway?: Endpoint;
-}
-
-export interface NeighborRoute {
-  readonly kind: "neighbor";
-  readonly prefix: Prefix;
-  readonly peer: Endpoint;
-  readonly generation: number;
-  /** Packets for the prefix may be sent to the peer. */
-  readonly forward: boolean;
-  /** The peer may send packets from the prefix. */
-  readonly accept: boolean;
-}
-
-/** A `service` route says only that the prefix is somewhere on the link. */
-export type Route =
-  LocalRoute | NeighborRoute | OutsideRoute | { readonly kind: "service"; readonly prefix: Prefix };
-
-/**
- * Says that a peer accepts direct packets from one of our prefixes. A route to the peer is not
- * enough: a proxy Client has many prefixes, and the peer knows only those that sent it a Predirect.
- */
-export interface Grant {
-  readonly source: Prefix;
-  readonly peer: Endpoint;
-}
-
-export interface RouteUse {
-  forwardedAt: Millis;
-  acceptedAt: Millis;
-}
-
-export interface TableContents {
-  readonly paths: readonly Path[];
-  readonly routes: readonly Route[];
-  readonly grants: readonly Grant[];
-  readonly defaultPeer: Endpoint | undefined;
-}
-
-/** The kernel's copy. A path is set before anything names it, and deleted after. */
-export interface TableMirror {
-  setPath(path: Path): void;
-  deletePath(peer: Endpoint): void;
-  setDefault(peer: Endpoint): void;
-  setRoute(route: Route, use: RouteUse): void;
-  deleteRoute(prefix: Prefix): void;
-  setGrant(grant: Grant): void;
-  deleteGrant(grant: Grant): void;
-  routeUse(prefix: Prefix): RouteUse | undefined;
-  grantUse(grant: Grant): Millis | undefined;
-}
+export type * from "./routes.ts";
 
 export interface RouteEntry extends RouteUse {
   readonly route: Route;
@@ -97,73 +20,118 @@ export interface GrantEntry {
   usedAt: Millis;
 }
 
-interface PathEntry {
-  path: Path;
+interface NeighborEntry {
+  neighbor: Neighbor;
   references: number;
-  forwardRoutes: number;
 }
 
+/** A neighbor exists only while a route, a grant or the default names it, or it has a standing. */
 export class ForwardingTable {
-  readonly #paths = new Map<string, PathEntry>();
+  readonly #neighbors = new Map<StationId, NeighborEntry>();
+  readonly #origins = new Map<string, NeighborEntry>();
   readonly #routes = new PrefixMap<RouteEntry>();
   readonly #grants = new Map<string, GrantEntry>();
-  #defaultPeer: Endpoint | undefined;
+  readonly #realms = new Map<number, PrefixMap<Prefix>>();
+  #default: StationId | undefined;
   #mirror: TableMirror | undefined;
+  /** Hears of each neighbor that comes or goes. */
+  onNeighbor: ((id: StationId, exists: boolean) => void) | undefined;
 
   /** Starts from what the mirror already holds, without writing to it. */
   static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
     const table = new ForwardingTable();
-    for (const path of contents.paths) {
-      table.#paths.set(endpointKey(path.peer), { path, references: path.trusted ? 1 : 0, forwardRoutes: 0 });
+    for (const neighbor of contents.neighbors) {
+      const entry = { neighbor, references: hasStanding(neighbor) ? 1 : 0 };
+      table.#neighbors.set(neighbor.id, entry);
+      table.#write(entry, neighbor);
     }
     for (const route of contents.routes) table.setRoute(now, route);
     for (const grant of contents.grants) table.setGrant(now, grant);
-    if (contents.defaultPeer) table.setDefault(contents.defaultPeer);
+    for (const [realm, prefixes] of contents.realms) table.setRealm(realm, prefixes);
+    if (contents.defaultNeighbor) table.setDefault(contents.defaultNeighbor);
     table.#mirror = mirror;
-    for (const { peer } of contents.paths) table.#refer(peer, 0);
+    for (const { id } of contents.neighbors) table.#refer(id, 0);
     return table;
   }
 
-  path(peer: Endpoint): Path | undefined {
-    return this.#paths.get(endpointKey(peer))?.path;
+  neighbor(id: StationId): Neighbor | undefined {
+    return this.#neighbors.get(id)?.neighbor;
   }
 
-  paths(): Path[] {
-    return Array.from(this.#paths.values(), ({ path }) => path);
+  /** Whose packets come from this endpoint. */
+  neighborAt(peer: Endpoint): Neighbor | undefined {
+    return this.#origins.get(endpointKey(peer))?.neighbor;
   }
 
-  isForwardedTo(peer: Endpoint): boolean {
-    return (this.#paths.get(endpointKey(peer))?.forwardRoutes ?? 0) > 0;
+  neighbors(): Neighbor[] {
+    return Array.from(this.#neighbors.values(), ({ neighbor }) => neighbor);
   }
 
-  /** Does nothing if there is no such path: one exists only while something names or trusts it. */
-  updatePath(peer: Endpoint, change: Partial<Omit<Path, "peer">>): void {
-    const entry = this.#paths.get(endpointKey(peer));
+  /** Does nothing if there is no such neighbor. No other may have a path to one of the endpoints. */
+  setPaths(id: StationId, { paths, choice }: Pick<Neighbor, "paths" | "choice">): void {
+    const entry = this.#neighbors.get(id);
+    if (entry) this.#write(entry, { ...entry.neighbor, paths, choice });
+  }
+
+  /** `{ trusted: false }` takes a standing away. */
+  setStanding(id: StationId, standing: Standing): void {
+    const old: Standing = this.neighbor(id) ?? { trusted: false };
+    if (old.trusted === standing.trusted && old.realm === standing.realm) return;
+    const entry = this.#refer(id, 1);
+    this.#write(entry, { ...entry.neighbor, trusted: standing.trusted, realm: standing.realm });
+    this.#refer(id, Number(hasStanding(standing)) - Number(hasStanding(old)) - 1);
+  }
+
+  /** Gives a neighbor, and all that names it, an id that is not in use. */
+  rename(from: StationId, to: StationId): void {
+    const entry = this.#neighbors.get(from);
     if (!entry) return;
-    const [old, path] = [entry.path, { ...entry.path, ...change }];
-    if (path.mtu === old.mtu && path.proven === old.proven && path.trusted === old.trusted) return;
-    entry.path = path;
-    this.#mirror?.setPath(path);
-  }
-
-  setTrusted(peer: Endpoint, trusted: boolean): void {
-    if ((this.path(peer)?.trusted ?? false) === trusted) return;
-    this.#refer(peer, trusted ? 1 : -1);
-    this.updatePath(peer, { trusted });
+    entry.neighbor = { ...entry.neighbor, id: to };
+    this.#neighbors.delete(from);
+    this.#neighbors.set(to, entry);
+    for (const { route, ...use } of [...this.#routes.values()]) {
+      if (route.kind !== "neighbor" || route.neighbor !== from) continue;
+      this.#routes.set(route.prefix, { ...use, route: { ...route, neighbor: to } });
+    }
+    for (const [key, { grant, usedAt }] of [...this.#grants]) {
+      if (grant.neighbor !== from) continue;
+      const renamed = { ...grant, neighbor: to };
+      this.#grants.delete(key);
+      this.#grants.set(grantKey(renamed), { grant: renamed, usedAt });
+    }
+    if (this.#default === from) this.#default = to;
+    this.#mirror?.renameNeighbor(from, to);
   }
 
   /** Where packets go that no route places: a Client's Server, or a Server's Relay. */
-  get defaultPath(): Path | undefined {
-    return this.#defaultPeer && this.path(this.#defaultPeer);
+  get defaultNeighbor(): Neighbor | undefined {
+    return this.#default === undefined ? undefined : this.neighbor(this.#default);
   }
 
-  setDefault(peer: Endpoint): void {
-    const old = this.#defaultPeer;
-    if (old && endpointKey(old) === endpointKey(peer)) return;
-    this.#refer(peer, 1);
-    this.#defaultPeer = peer;
-    this.#mirror?.setDefault(peer);
+  setDefault(id: StationId): void {
+    const old = this.#default;
+    if (old === id) return;
+    this.#refer(id, 1);
+    this.#default = id;
+    this.#mirror?.setDefault(id);
     if (old) this.#refer(old, -1);
+  }
+
+  realms(): number[] {
+    return [...this.#realms.keys()];
+  }
+
+  /** Replaces the sources that the realm's neighbors may send from. With none, the realm is gone. */
+  setRealm(realm: number, prefixes: readonly Prefix[]): void {
+    const sources = new PrefixMap<Prefix>();
+    for (const prefix of prefixes) sources.set(prefix, prefix);
+    if (prefixes.length > 0) this.#realms.set(realm, sources);
+    else this.#realms.delete(realm);
+    this.#mirror?.setRealm(realm, prefixes);
+  }
+
+  inRealm(realm: number, address: Address): boolean {
+    return this.#realms.get(realm)?.match(address) !== undefined;
   }
 
   match(address: Address): RouteEntry | undefined {
@@ -225,7 +193,7 @@ export class ForwardingTable {
   }
 
   setGrant(now: Millis, grant: Grant): void {
-    if (!this.grant(grant)) this.#refer(grant.peer, 1);
+    if (!this.grant(grant)) this.#refer(grant.neighbor, 1);
     this.#grants.set(grantKey(grant), { grant, usedAt: now });
     this.#mirror?.setGrant(grant);
   }
@@ -233,7 +201,7 @@ export class ForwardingTable {
   deleteGrant(grant: Grant): void {
     if (!this.#grants.delete(grantKey(grant))) return;
     this.#mirror?.deleteGrant(grant);
-    this.#refer(grant.peer, -1);
+    this.#refer(grant.neighbor, -1);
   }
 
   grantUsedSince(grant: Grant, since: Millis): boolean {
@@ -243,31 +211,43 @@ export class ForwardingTable {
     return entry.usedAt > since;
   }
 
+  #write(entry: NeighborEntry, neighbor: Neighbor): void {
+    for (const { peer } of entry.neighbor.paths) this.#origins.delete(endpointKey(peer));
+    for (const { peer } of neighbor.paths) this.#origins.set(endpointKey(peer), entry);
+    entry.neighbor = neighbor;
+    this.#mirror?.setNeighbor(neighbor);
+  }
+
   #referFrom(route: Route, change: 1 | -1): void {
-    if (route.kind === "neighbor") this.#refer(route.peer, change, route.forward);
+    if (route.kind === "neighbor") this.#refer(route.neighbor, change);
     if (route.kind === "outside" && route.gateway) this.#refer(route.gateway, change);
   }
 
-  #refer(peer: Endpoint, change: number, forward = false): void {
-    const key = endpointKey(peer);
-    let entry = this.#paths.get(key);
-    if (!entry) {
-      entry = {
-        path: { peer, mtu: MIN_PATH_MTU, proven: false, trusted: false },
-        references: 0,
-        forwardRoutes: 0,
-      };
-      this.#paths.set(key, entry);
-      this.#mirror?.setPath(entry.path);
-    }
+  #refer(id: StationId, change: number): NeighborEntry {
+    const entry = this.#neighbors.get(id) ?? this.#add(id);
     entry.references += change;
-    if (forward) entry.forwardRoutes += change;
-    if (entry.references > 0) return;
-    this.#paths.delete(key);
-    this.#mirror?.deletePath(peer);
+    if (entry.references > 0) return entry;
+    for (const { peer } of entry.neighbor.paths) this.#origins.delete(endpointKey(peer));
+    this.#neighbors.delete(id);
+    this.#mirror?.deleteNeighbor(id);
+    this.onNeighbor?.(id, false);
+    return entry;
+  }
+
+  #add(id: StationId): NeighborEntry {
+    const neighbor = { id, trusted: false, paths: [], choice: new Uint8Array(DSCP_COUNT) };
+    const entry = { neighbor, references: 0 };
+    this.#neighbors.set(id, entry);
+    this.#mirror?.setNeighbor(neighbor);
+    this.onNeighbor?.(id, true);
+    return entry;
   }
 }
 
-function grantKey({ source, peer }: Grant): string {
-  return `${prefixKey(source)} ${endpointKey(peer)}`;
+function hasStanding({ trusted, realm }: Standing): boolean {
+  return trusted || realm !== undefined;
+}
+
+function grantKey({ source, neighbor }: Grant): string {
+  return `${prefixKey(source)} ${neighbor}`;
 }
