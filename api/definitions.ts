@@ -1,10 +1,19 @@
 import { aeroClient } from "./resources/aero-client.ts";
+import { aeroDocument } from "./resources/aero-document.ts";
 import { aeroLease } from "./resources/aero-lease.ts";
 import { aeroLink } from "./resources/aero-link.ts";
+import { aeroPeer } from "./resources/aero-peer.ts";
 import { aeroPrefix } from "./resources/aero-prefix.ts";
 import type { Definition, Rule } from "./resources/common.ts";
 
-export const DEFINITIONS: readonly Definition[] = [aeroLink, aeroPrefix, aeroLease, aeroClient];
+export const DEFINITIONS: readonly Definition[] = [
+  aeroLink,
+  aeroPrefix,
+  aeroLease,
+  aeroClient,
+  aeroPeer,
+  aeroDocument,
+];
 
 /** The part of OpenAPI that the resources use. */
 export interface Schema {

@@ -6,11 +6,13 @@ import type * as k8s from "@kubernetes/client-node";
 import { API_VERSION } from "./names.ts";
 import type { ApiObject, Kind, Wire } from "./object.ts";
 import type { AeroClient } from "./resources/aero-client.ts";
+import type { AeroDocument } from "./resources/aero-document.ts";
 import type { AeroLease } from "./resources/aero-lease.ts";
 import type { AeroLink } from "./resources/aero-link.ts";
+import type { AeroPeer } from "./resources/aero-peer.ts";
 import type { AeroPrefix } from "./resources/aero-prefix.ts";
 
-export type { AeroClient, AeroLease, AeroLink, AeroPrefix };
+export type { AeroClient, AeroDocument, AeroLease, AeroLink, AeroPeer, AeroPrefix };
 
 type Stored<T> = Wire<Omit<T, "metadata">> & ApiObject;
 
@@ -33,8 +35,10 @@ function kind<T extends ApiObject>(apiVersion: string, name: string, plural: str
 }
 
 export const AERO_CLIENTS = kind<AeroClient>(API_VERSION, "AeroClient", "aeroclients");
+export const AERO_DOCUMENTS = kind<AeroDocument>(API_VERSION, "AeroDocument", "aerodocuments");
 export const AERO_LEASES = kind<AeroLease>(API_VERSION, "AeroLease", "aeroleases");
 export const AERO_LINKS = kind<AeroLink>(API_VERSION, "AeroLink", "aerolinks");
+export const AERO_PEERS = kind<AeroPeer>(API_VERSION, "AeroPeer", "aeropeers");
 export const AERO_PREFIXES = kind<AeroPrefix>(API_VERSION, "AeroPrefix", "aeroprefixes");
 
 export const CONFIG_MAPS = kind<ConfigMap>("v1", "ConfigMap", "configmaps");

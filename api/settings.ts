@@ -21,6 +21,7 @@ export interface ResolvedLink {
   readonly probeIntervalMs: number;
   readonly serversPerClient: number;
   readonly servicePrefixes: readonly Prefix[];
+  readonly peerPrefixes: readonly Prefix[];
   readonly servers: readonly MemberSettings[];
   readonly relays: readonly MemberSettings[];
 }
@@ -37,12 +38,13 @@ export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefin
     probeIntervalMs: spec.probeIntervalMs,
     serversPerClient: spec.servers.perClient,
     servicePrefixes: (status.prefixes ?? []).map(parsePrefix),
+    peerPrefixes: (status.peerPrefixes ?? []).map(parsePrefix),
     servers: members(status.servers, ports.server),
     relays: members(status.relays, ports.relay),
   };
 }
 
-function members(listed: readonly MemberStatus[] | undefined, port: number): MemberSettings[] {
+export function members(listed: readonly MemberStatus[] | undefined, port: number): MemberSettings[] {
   return (listed ?? []).map(({ id, node, addresses }) => ({
     id,
     node,

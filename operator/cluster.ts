@@ -37,6 +37,8 @@ export class Cluster {
   readonly prefixes: WatchCache<kinds.AeroPrefix>;
   readonly clients: WatchCache<kinds.AeroClient>;
   readonly leases: WatchCache<kinds.AeroLease>;
+  readonly peers: WatchCache<kinds.AeroPeer>;
+  readonly documents: WatchCache<kinds.AeroDocument>;
   readonly nodes: WatchCache<kinds.Node>;
   readonly serviceCidrs: WatchCache<kinds.ServiceCidr>;
   /** Every pod, cut down to what tells whether its lease is still needed. */
@@ -76,6 +78,8 @@ export class Cluster {
       metadata: identity(metadata),
       spec,
     }));
+    this.peers = watch(kinds.AERO_PEERS);
+    this.documents = watch(kinds.AERO_DOCUMENTS);
     this.nodes = watch(kinds.NODES, {}, trimNode);
     this.serviceCidrs = watch(kinds.SERVICE_CIDRS);
     this.pods = watch(kinds.PODS, {}, trimPod);

@@ -8,6 +8,7 @@ import {
   MAX_PREFIXES_PER_LINK,
   PORTS_PER_LINK,
 } from "../names.ts";
+import { MAX_PEER_PREFIXES_PER_LINK } from "../peering.ts";
 import {
   addresses,
   CIDR_RULES,
@@ -16,6 +17,7 @@ import {
   DNS_LABEL,
   immutable,
   labels,
+  linkName,
   MAX_CIDR_LENGTH,
   observedGeneration,
   READY_COLUMNS,
@@ -148,6 +150,11 @@ const Spec = Type.Object(
         "Which of a node's addresses is preferred for tunnels. auto: the first that the node lists.",
       default: "auto",
     }),
+    clusterName: Type.Optional(
+      linkName(
+        "What peers call this cluster. It should differ from theirs. Unset: cluster-, and the start of status.identity.",
+      ),
+    ),
     outside: Type.Optional(Outside),
     nodeSelector: Type.Optional(
       labels("Labels that a node must have to join the link. Unset: every Linux node joins."),
@@ -175,7 +182,7 @@ const Spec = Type.Object(
   { description: "The link as it should be.", default: {} },
 );
 
-const MemberStatus = Type.Object({
+export const MemberStatus = Type.Object({
   id: Type.Integer({
     description: "Gives its link-local address, BGP router ID and AS number.",
     minimum: 1,
@@ -208,6 +215,12 @@ const Status = Type.Object(
         description:
           "The ranges of the link's accepted AeroPrefixes, also those being deleted but still in use.",
         maxItems: MAX_PREFIXES_PER_LINK,
+      }),
+    ),
+    peerPrefixes: Type.Optional(
+      Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH }), {
+        description: "The ranges accepted from the link's AeroPeers.",
+        maxItems: MAX_PEER_PREFIXES_PER_LINK,
       }),
     ),
     servers: members("Servers"),

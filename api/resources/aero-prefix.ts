@@ -34,6 +34,9 @@ function avoids([range, use]: readonly [string, string]): Rule {
   };
 }
 
+/** For a range that pods have addresses in. */
+export const RANGE_RULES: readonly Rule[] = [...CIDR_RULES, ...UNUSABLE_RANGES.map(avoids)];
+
 /** A rule on `delegationLength`, which stays quiet about a `cidr` that has its own error. */
 function lengthRule(holds: string, message: string): Rule {
   return {
@@ -54,8 +57,7 @@ const Spec = Type.Object(
         "The range, IPv4 or IPv6. It must overlap no other AeroPrefix, Service range or node address. Cannot be changed.",
       maxLength: MAX_CIDR_LENGTH,
       ...rules(
-        ...CIDR_RULES,
-        ...UNUSABLE_RANGES.map(avoids),
+        ...RANGE_RULES,
         {
           rule: "!isCIDR(self) || cidr(self).prefixLength() <= 64",
           message: "an IPv6 range must be /64 or shorter, since each pod gets at least a /64",

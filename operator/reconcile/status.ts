@@ -1,7 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { type Condition, findCondition } from "../../api/conditions.ts";
-import type { AeroLink, AeroPrefix } from "../../api/kinds.ts";
-import type { Draft, Kind } from "../../api/object.ts";
+import type { ApiObject, Draft, Kind } from "../../api/object.ts";
 import type { Context } from "./controller.ts";
 
 /** Which conditions get an Event when their reason changes, and the status that is the bad one. */
@@ -11,7 +10,7 @@ export type Announced = Readonly<Record<string, Condition["status"]>>;
  * Writes the status unless it is no news. The write fails if the object has changed since it was read,
  * so a stale cache cannot undo a decision, such as a link's identity.
  */
-export async function writeStatus<T extends AeroLink | AeroPrefix>(
+export async function writeStatus<T extends ApiObject & { status?: { conditions?: Condition[] } }>(
   { api, events }: Context,
   kind: Kind<T>,
   object: T,

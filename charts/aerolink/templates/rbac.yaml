@@ -14,6 +14,15 @@
 - apiGroups: [aerolink.dev]
   resources: [aeroleases]
   verbs: [list, watch, patch, delete]
+- apiGroups: [aerolink.dev]
+  resources: [aeropeers]
+  verbs: [list, watch, patch]
+- apiGroups: [aerolink.dev]
+  resources: [aerodocuments]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [aerolink.dev]
+  resources: [aeropeers/status, aerodocuments/status]
+  verbs: [patch]
 - apiGroups: [""]
   resources: [nodes, pods]
   verbs: [get, list, watch]
@@ -27,8 +36,10 @@
   resources: [customresourcedefinitions]
   resourceNames:
     - aeroclients.aerolink.dev
+    - aerodocuments.aerolink.dev
     - aeroleases.aerolink.dev
     - aerolinks.aerolink.dev
+    - aeropeers.aerolink.dev
     - aeroprefixes.aerolink.dev
   verbs: [get, list, watch, create, patch]
 {{- end }}
@@ -92,8 +103,14 @@
 
 {{- define "aerolink.rules.relay" -}}
 - apiGroups: [aerolink.dev]
-  resources: [aerolinks]
+  resources: [aerolinks, aeropeers]
   verbs: [list, watch]
+- apiGroups: [aerolink.dev]
+  resources: [aeropeers/status]
+  verbs: [patch]
+- apiGroups: [aerolink.dev]
+  resources: [aerodocuments]
+  verbs: [list, watch, create, patch, delete]
 {{- end }}
 
 {{- include "aerolink.account" (dict "root" . "component" "operator"
