@@ -134,6 +134,12 @@ spec:
                     - ipv6
                   description: "Which of a node's addresses is preferred for tunnels. auto: the first that the node lists."
                   default: auto
+                clusterName:
+                  type: string
+                  description: "What peers call this cluster. It should differ from theirs. Unset: cluster-, and the start of
+                    status.identity."
+                  maxLength: 63
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                 outside:
                   type: object
                   properties:
@@ -350,6 +356,13 @@ spec:
                     maxLength: 49
                   description: The ranges of the link's accepted AeroPrefixes, also those being deleted but still in use.
                   maxItems: 32
+                peerPrefixes:
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 49
+                  description: The ranges accepted from the link's AeroPeers.
+                  maxItems: 512
                 servers:
                   type: array
                   items:
