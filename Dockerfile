@@ -8,7 +8,7 @@ FROM ${GO_IMAGE} AS programs
 WORKDIR /src
 COPY image/programs/ ./
 RUN CGO_ENABLED=0 go build -trimpath -buildvcs=false -gcflags=all=-dwarf=false -ldflags="-s -w" -o /out/cni/ tool \
-    && mv /out/cni/gobgpd /out/
+    && mv /out/cni/gobgpd /out/ && mv /out/cni/wireguard /out/wireguard-go
 
 FROM ${NODE_IMAGE} AS builder
 RUN apt-get update \
@@ -38,8 +38,11 @@ RUN node scripts/build.ts executable
 
 FROM ${DEBIAN_IMAGE}
 RUN apt-get update \
-    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends iptables libbpf1 nftables \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+        iptables libbpf1 nftables wireguard-tools \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/* /var/cache/debconf/*-old
+# `wg` and wireguard-go meet in a fixed folder, and a pod's root file system is read-only.
+RUN ln --symbolic /dev/shm /run/wireguard
 ENV AEROLINK_ASSETS=/usr/lib/aerolink
 COPY --from=programs /out/ /usr/lib/aerolink/
 COPY --from=executable /src/dist/aerolink /usr/local/bin/

@@ -36,9 +36,9 @@ function buildNative(): void {
 async function copyPrograms(): Promise<void> {
   // Loaded here because the Dockerfile, which builds these in a Go stage, has no lab/.
   const { imagePrograms } = await import("../lab/programs.ts");
-  const folder = await imagePrograms(["gobgpd", "loopback", "portmap"]);
+  const folder = await imagePrograms(["gobgpd", "loopback", "portmap", "wireguard-go"]);
   mkdirSync(join(DIST, "cni"), { recursive: true });
-  for (const path of ["gobgpd", "cni/loopback", "cni/portmap"]) {
+  for (const path of ["gobgpd", "wireguard-go", "cni/loopback", "cni/portmap"]) {
     rmSync(join(DIST, path), { force: true });
     copyFileSync(join(folder, basename(path)), join(DIST, path));
   }
