@@ -62,6 +62,7 @@ const IMAGE_MODULE = {
     gobgpd: "github.com/osrg/gobgp/v4/cmd/gobgpd",
     loopback: "github.com/containernetworking/plugins/plugins/main/loopback",
     portmap: "github.com/containernetworking/plugins/plugins/meta/portmap",
+    "wireguard-go": "golang.zx2c4.com/wireguard",
   },
   flags: () => ["-ldflags=-s -w"],
 } as const;
