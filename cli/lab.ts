@@ -1,15 +1,15 @@
 /** `aeroctl lab …` */
 import { delimiter, resolve } from "node:path";
-import { Command } from "commander";
+import { Command, Option } from "commander";
 import { installDns } from "../lab/dns.ts";
 import { installAerolink, loadProductImage, referenceOf } from "../lab/install.ts";
 import { Lab } from "../lab/lab.ts";
-import { labDown, labUp } from "../lab/lifecycle.ts";
+import { buildLab, labDown, labUp } from "../lab/lifecycle.ts";
 import { statePath } from "../lab/state.ts";
 import { step } from "../lab/support/progress.ts";
 import { runAttached, SEARCH_PATH } from "../lab/support/run.ts";
-import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES } from "../lab/topology.ts";
-import { choice, count, userFolder } from "./options.ts";
+import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES, SITES } from "../lab/topology.ts";
+import { choice, count, counts, userFolder } from "./options.ts";
 
 export const HOW_TO_EXPLORE = `The lab is running. To use it, and to remove it:
   eval "$(npm run -s aeroctl -- lab env)"
@@ -25,8 +25,19 @@ export function labCommand(): Command {
     .command("up")
     .description("start the lab, install Aerolink and cluster DNS, and wait until they are ready")
     .addOption(count("--clusters <n>", "clusters: c1, c2…", DEFAULT_OPTIONS.clusters))
-    .addOption(count("--nodes <n>", "nodes in each cluster: c1-n1, c1-n2…", DEFAULT_OPTIONS.nodes))
+    .addOption(
+      counts(
+        "--nodes <n>",
+        "nodes in each cluster, or a list such as 3,1: c1-n1, c1-n2…",
+        DEFAULT_OPTIONS.nodes,
+      ),
+    )
     .addOption(count("--hosts <n>", "hosts outside any cluster: h1, h2…", DEFAULT_OPTIONS.hosts))
+    .addOption(
+      new Option("--nat <node,…>", "nodes and hosts to put behind a NAT each")
+        .default(DEFAULT_OPTIONS.nat, "none")
+        .argParser((text) => text.split(",")),
+    )
     .addOption(count("--underlays <n>", "networks between them: eth0, eth1…", DEFAULT_OPTIONS.underlays))
     .addOption(
       choice(
@@ -41,11 +52,22 @@ export function labCommand(): Command {
       choice("--ip-family <family>", "of Services and pods", FAMILY_CHOICES, DEFAULT_OPTIONS.ipFamily),
     )
     .addOption(choice("--proxy-mode <mode>", "of kube-proxy", PROXY_MODES, DEFAULT_OPTIONS.proxyMode))
+    .addOption(
+      new Option(
+        "--sites",
+        "the lab of test/lab/sites: three clusters, two underlays, NATs and hosts",
+      ).implies(SITES),
+    )
     .option("--no-install", "leave the clusters without a pod network or DNS")
-    .action(async ({ install, ...options }: LabOptions & { install: boolean }) => {
+    .action(async ({ install, sites: _, ...options }: LabOptions & { install: boolean; sites?: boolean }) => {
       await labUp(options, { install, dns: true });
       console.error(`\n${HOW_TO_EXPLORE}`);
     });
+
+  lab
+    .command("build")
+    .description("build the programs and images that `up` needs, and start nothing")
+    .action(async () => void (await buildLab({ install: true, dns: true })));
 
   lab
     .command("env")

@@ -1,10 +1,19 @@
 import { InvalidArgumentError, Option } from "commander";
 
 export function count(flags: string, description: string, fallback: number): Option {
-  return new Option(flags, description).default(fallback).argParser((text) => {
-    if (!/^\d+$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
-    return Number(text);
-  });
+  return new Option(flags, description).default(fallback).argParser(wholeNumber);
+}
+
+/** One number, or several with commas between. */
+export function counts(flags: string, description: string, fallback: number | readonly number[]): Option {
+  return new Option(flags, description)
+    .default(fallback)
+    .argParser((text) => (text.includes(",") ? text.split(",").map(wholeNumber) : wholeNumber(text)));
+}
+
+function wholeNumber(text: string): number {
+  if (!/^\d+$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
+  return Number(text);
 }
 
 export function choice(

@@ -1,161 +1,32 @@
-/** From nothing to pods that talk over an AERO link, showing the evidence on the way. */
+/** What a demo is, and how it prints. Each file in `demos/` exports one as `demo`. */
 import { styleText } from "node:util";
-import type { AeroLink } from "../api/kinds.ts";
-import { DEFAULT_LINK, linkPorts } from "../api/names.ts";
-import { FAMILIES } from "../link/wire/address.ts";
-import { NAMESPACE } from "./install.ts";
+import type { Cluster } from "./kubernetes/cluster.ts";
 import type { Lab } from "./lab.ts";
-import { capture, type Packet } from "./probes/capture.ts";
-import { withShares } from "./probes/metrics.ts";
-import { type RunningPod, Workspace } from "./probes/pods.ts";
-import { ping, type Route, tcpThroughput } from "./probes/traffic.ts";
-import { formatShare, formatTable } from "./support/format.ts";
-import { step } from "./support/progress.ts";
+import type { LabOptions } from "./topology.ts";
 
-const DEMO_NAMESPACE = "demo";
-
-const PINGS = { count: 40, intervalMs: 5 };
-const TRANSFER_SECONDS = 3;
-
-/** Needs a lab with Aerolink installed. */
-export async function showDemo(lab: Lab): Promise<void> {
-  const cluster = lab.cluster();
-  print("");
-  heading("The operator turned the AeroLink into Server and Relay pods, and the nodes are Ready");
-  const columns = "NAME:.metadata.name,STATUS:.status.phase,NODE:.spec.nodeName";
-  await showKubectl(lab, ["get", "aerolinks,aeroprefixes"]);
-  await showKubectl(lab, ["get", "pods", "-n", NAMESPACE], [`--output=custom-columns=${columns}`]);
-  await showKubectl(lab, ["get", "nodes"]);
-
-  heading("Each pod is delegated prefixes of its own, by DHCPv6");
-  const link = await cluster.get<AeroLink>("aerolink", DEFAULT_LINK);
-  // A hop to a Server on the sender's own node would not show on the wire.
-  const hasServer = (node: string): number =>
-    Number(link.status?.servers?.some((each) => each.node === node));
-  const nodes = cluster.nodes.toSorted((a, b) => hasServer(a) - hasServer(b));
-  const pods = await step("Starting a pod on each node", async () => {
-    const workspace = await Workspace.create(cluster, DEMO_NAMESPACE);
-    return workspace.startPods(nodes.map((node, index) => ({ name: `pod-${index + 1}`, node })));
-  });
-  showPods(pods);
-
-  const [sender, receiver] = pods;
-  const firstPort = link.status?.port;
-  if (!sender || !receiver || !firstPort) throw new Error("The demo needs two nodes on a link that is Ready");
-  const route = { from: await sender.network(), to: await receiver.network(), address: receiver.address(6) };
-
-  heading(`${sender.name} calls ${receiver.name}: first through a Server, then directly`);
-  await showRouteOptimization(lab, sender.node, route, firstPort);
-
-  heading("One TCP stream on the direct path");
-  await showThroughput(lab, route, sender, receiver);
+export interface Demo {
+  readonly summary: string;
+  /** Where its lab differs from the default one. */
+  readonly needs: Partial<LabOptions>;
+  /** Whether its pods look up names. */
+  readonly dns?: boolean;
+  /** The lab has Aerolink installed. */
+  show(lab: Lab): Promise<void>;
 }
 
-async function showKubectl(lab: Lab, args: string[], layout: string[] = []): Promise<void> {
-  const output = await lab.cluster().kubectl([...args, ...layout]);
-  print(styleText("dim", `$ kubectl ${args.join(" ")}`), ...output.trimEnd().split("\n"), "");
-}
-
-function showPods(pods: readonly RunningPod[]): void {
-  const rows = pods.map((pod) => [
-    pod.name,
-    pod.node,
-    pod.prefixes.filter((prefix) => prefix.includes(":")).join(" "),
-    pod.address(6),
-    pod.address(4),
-  ]);
-  print("", ...formatTable([["POD", "NODE", "IPv6 PREFIX", "IPv6 ADDRESS", "IPv4 ADDRESS"], ...rows]), "");
-}
-
-async function showRouteOptimization(lab: Lab, node: string, route: Route, firstPort: number): Promise<void> {
-  let answered = 0;
-  const packets = await step(`Capturing on ${node}'s eth0 during ${PINGS.count} pings`, () =>
-    capture(
-      lab.host(node),
-      async () => {
-        answered = (await ping(route.from, route.address, PINGS)).length;
-      },
-      { firstPort },
-    ),
-  );
-
-  const ports = linkPorts(firstPort);
-  const isDirect = ({ source, destination }: Packet): boolean =>
-    ![source.port, destination.port].some((port) => port === ports.server || port === ports.relay);
-  const requests = packets.filter(({ kind }) => kind === "echo request");
-  const [first] = requests;
-  const firstDirect = requests.find(isDirect);
-  if (!first || !firstDirect) {
-    throw new Error(`No ping went directly: ${requests.length} were captured, and ${answered} answered`);
-  }
-
-  // From the first ping to the first direct answer, less the Clients' routine talk with their Servers.
-  const last = packets.find(
-    (each) => each.kind === "echo reply" && isDirect(each) && each.timeMs > firstDirect.timeMs,
-  );
-  const story = packets
-    .slice(packets.indexOf(first), packets.indexOf(last ?? firstDirect) + 1)
-    .filter((each) => isDirect(each) || /^echo|[Rr]edirect$/.test(each.kind));
-  const nameOf = ({ address, port }: Packet["source"]): string => {
-    const host = lab
-      .cluster()
-      .nodes.find((name) => FAMILIES.some((family) => lab.address(name, family) === address));
-    const role = { [ports.server]: "Server", [ports.relay]: "Relay" }[port] ?? "Client";
-    return `${role} on ${host ?? address}`;
-  };
-  const since = ({ timeMs }: Packet): string => `${(timeMs - first.timeMs).toFixed(1)} ms`;
-  const rows = story.map((each) => [
-    since(each).padStart(8),
-    nameOf(each.source),
-    nameOf(each.destination),
-    each.kind,
-    isDirect(each) ? "direct" : "through a Server",
-  ]);
-  const [titles = "", ...lines] = formatTable([["    TIME", "FROM", "TO", "PACKET", "PATH"], ...rows]);
-  const direct = requests.filter(isDirect).length;
-  print(
-    "",
-    titles,
-    ...lines.map((line) => styleText(line.endsWith("direct") ? "green" : "yellow", line)),
-    "",
-    `Requests: ${requests.length - direct} through a Server, then ${direct} directly, from ${since(firstDirect)} on. ` +
-      `${answered} of ${PINGS.count} were answered.`,
-    "",
-  );
-}
-
-async function showThroughput(
-  lab: Lab,
-  route: Route,
-  sender: RunningPod,
-  receiver: RunningPod,
-): Promise<void> {
-  const nodes = [sender, receiver].map((pod) => lab.host(pod.node));
-  const rows: string[][] = [];
-  await step(`Running iperf3 from ${sender.name} to ${receiver.name}`, async () => {
-    for (const family of [6, 4] as const) {
-      const transfer = (): Promise<number> =>
-        tcpThroughput({ ...route, address: receiver.address(family) }, TRANSFER_SECONDS);
-      const [rate, { direct, kernel }] = await withShares(nodes, transfer);
-      rows.push([
-        `IPv${family}`,
-        `${(rate / 1e9).toFixed(1)} Gbit/s`,
-        formatShare(direct),
-        formatShare(kernel),
-      ]);
-    }
-  });
-  print(
-    "",
-    ...formatTable([["", "THROUGHPUT", "BYTES SENT DIRECTLY", "BYTES KEPT IN THE KERNEL"], ...rows]),
-    "",
-  );
-}
-
-function heading(text: string): void {
+export function heading(text: string): void {
   console.log(`${styleText("bold", text)}\n`);
 }
 
-function print(...lines: string[]): void {
+export function print(...lines: string[]): void {
   console.log(lines.map((line) => line && `  ${line}`).join("\n"));
+}
+
+export function showCommand(command: string, output: string): void {
+  print(styleText("dim", `$ ${command}`), ...(output ? output.trimEnd().split("\n") : []), "");
+}
+
+/** `layout` are further arguments, which would only clutter the command that is shown. */
+export async function showKubectl(cluster: Cluster, args: string[], layout: string[] = []): Promise<void> {
+  showCommand(`kubectl ${args.join(" ")}`, await cluster.kubectl([...args, ...layout]));
 }

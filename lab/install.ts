@@ -13,6 +13,7 @@ import { Interrupted } from "./support/interrupt.ts";
 import { type Step, step } from "./support/progress.ts";
 import { attempt } from "./support/run.ts";
 import { together, waitFor } from "./support/wait.ts";
+import { PUBLIC_LABEL } from "./topology.ts";
 
 type OfKind<T> = T & { readonly kind: string };
 
@@ -46,17 +47,23 @@ export function referenceOf({ repository, tag }: Image): string {
 /** `values` are Helm's `KEY=VALUE`, and stay for later calls. Returns once the default link, its pods and every node are Ready. */
 export async function installAerolink(lab: Lab, image: Image, values: readonly string[] = []): Promise<void> {
   const unusedFamilies = FAMILIES.filter((family) => !lab.topology.serviceFamilies.includes(family));
-  for (const cluster of lab.clusters) {
-    await step(`Installing charts/aerolink on ${cluster.name} with Helm`, () =>
-      cluster.helm([
-        ...["upgrade", "--install", RELEASE, join(PROJECT_DIR, "charts/aerolink")],
-        ...[IN_NAMESPACE, "--create-namespace", "--reset-then-reuse-values"],
-        `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
-        ...unusedFamilies.map((family) => `--set=defaultLink.ipv${family}.enabled=false`),
-        ...values.map((value) => `--set=${value}`),
-      ]),
-    );
-  }
+  const placement = JSON.stringify({ [PUBLIC_LABEL]: "true" });
+  const confined = lab.topology.options.nat.length > 0 ? ["servers", "relays"] : [];
+  const names = lab.clusters.map(({ name }) => name).join(", ");
+  await step(`Installing charts/aerolink on ${names} with Helm`, () =>
+    together(
+      lab.clusters.map((cluster) =>
+        cluster.helm([
+          ...["upgrade", "--install", RELEASE, join(PROJECT_DIR, "charts/aerolink")],
+          ...[IN_NAMESPACE, "--create-namespace", "--reset-then-reuse-values"],
+          `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
+          ...unusedFamilies.map((family) => `--set=defaultLink.ipv${family}.enabled=false`),
+          ...confined.map((role) => `--set-json=defaultLink.spec.${role}.nodeSelector=${placement}`),
+          ...values.map((value) => `--set=${value}`),
+        ]),
+      ),
+    ),
+  );
   for (const cluster of lab.clusters) {
     await step(`Waiting for the pod network of ${cluster.name}`, (progress) =>
       awaitRollout(cluster, image, progress),

@@ -4,6 +4,7 @@ import { basename } from "node:path";
 import type { Family } from "../link/wire/address.ts";
 import { Cluster } from "./kubernetes/cluster.ts";
 import { importImage } from "./kubernetes/node.ts";
+import { Nat } from "./machine/nat.ts";
 import { SWITCH } from "./machine/network.ts";
 import { Sandbox } from "./machine/sandbox.ts";
 import { requireRoot } from "./prerequisites.ts";
@@ -12,9 +13,12 @@ import { together } from "./support/wait.ts";
 import {
   addressOn,
   allHosts,
+  DEFAULT_OPTIONS,
   type HostPlan,
   type LabOptions,
   planTopology,
+  type Segment,
+  segmentOf,
   type Topology,
 } from "./topology.ts";
 
@@ -32,7 +36,9 @@ export class Lab {
     requireRoot();
     const file = statePath("lab.json");
     if (!existsSync(file) || !SWITCH.alive) return undefined;
-    return new Lab(planTopology(JSON.parse(readFileSync(file, "utf8")) as LabOptions));
+    return new Lab(
+      planTopology({ ...DEFAULT_OPTIONS, ...(JSON.parse(readFileSync(file, "utf8")) as LabOptions) }),
+    );
   }
 
   static open(): Lab {
@@ -54,10 +60,11 @@ export class Lab {
     return named("cluster", name, this.clusters);
   }
 
-  /** A node, a plain host, or the switch. */
+  /** A node, a plain host, a NAT such as `nat-c1-n2`, or the switch. */
   host(name: string): Sandbox {
     return named("node or host", name, [
       ...allHosts(this.topology).map((host) => new Sandbox(host.name)),
+      ...this.topology.options.nat.map((host) => this.nat(host).sandbox),
       SWITCH,
     ]);
   }
@@ -66,9 +73,21 @@ export class Lab {
     return named("node or host", name, allHosts(this.topology));
   }
 
-  /** A node's or host's address on `eth0`. */
-  address(name: string, family: Family = this.topology.nodeFamilies[0]): string {
-    return addressOn(this.topology.underlays[0], this.plan(name), family);
+  /** The NAT that a node or host is behind. */
+  nat(name: string): Nat {
+    const hidden = allHosts(this.topology).filter(({ hasNat }) => hasNat);
+    return new Nat(named("node or host behind a NAT", name, hidden), this.topology);
+  }
+
+  /** A node's or host's own address on `eth0`, or on the underlay of that number. */
+  address(name: string, family: Family = this.topology.nodeFamilies[0], underlay = 0): string {
+    const host = this.plan(name);
+    return addressOn(segmentOf(host, this.#underlay(underlay)), host, family);
+  }
+
+  /** The same as others see it, which differs behind a NAT. */
+  publicAddress(name: string, family: Family = this.topology.nodeFamilies[0], underlay = 0): string {
+    return addressOn(this.#underlay(underlay), this.plan(name), family);
   }
 
   /** The log files of the daemons on a node, by daemon. */
@@ -84,11 +103,15 @@ export class Lab {
     }
     await together(this.nodes.map((node) => importImage(node, archive)));
   }
+
+  #underlay(index: number): Segment {
+    return named("underlay", `eth${index}`, this.topology.underlays);
+  }
 }
 
 function named<T extends { readonly name: string }>(kind: string, name: string, items: readonly T[]): T {
   const found = items.find((item) => item.name === name);
   if (found) return found;
-  const known = items.map((item) => item.name).join(", ");
+  const known = items.map((item) => item.name).join(", ") || "none";
   throw new Error(`The lab has no ${kind} named ${JSON.stringify(name)}; it has ${known}`);
 }

@@ -2,8 +2,10 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { installDns } from "./dns.ts";
+import type { Image } from "./images/buildah.ts";
 import { labImages } from "./images/lab-images.ts";
 import { productImage } from "./images/product.ts";
+import { dnsImage } from "./images/program-images.ts";
 import { installAerolink, loadProductImage } from "./install.ts";
 import { startControlPlane } from "./kubernetes/control-plane.ts";
 import { importImage, joinCluster, startContainerd } from "./kubernetes/node.ts";
@@ -37,6 +39,25 @@ interface Contents {
   readonly dns?: boolean;
 }
 
+/** What a lab is made of. */
+interface Parts {
+  /** The folder that holds them. */
+  readonly programs: string;
+  /** All that the nodes get. */
+  readonly images: readonly Image[];
+  readonly product: Image | undefined;
+}
+
+/** Builds what is not in the cache. */
+export async function buildLab({ install, dns }: Contents): Promise<Parts> {
+  await ensurePrerequisites();
+  const programs = await labPrograms(LAB_PROGRAMS);
+  const images = await labImages();
+  const product = install ? await productImage() : undefined;
+  if (product) images.push(product, ...(dns ? [await dnsImage()] : []));
+  return { programs, images, product };
+}
+
 /** If it fails or is interrupted, nothing is left. */
 export async function labUp(options: LabOptions, { install, dns = false }: Contents): Promise<Lab> {
   const lab = new Lab(planTopology(options));
@@ -49,11 +70,8 @@ export async function labUp(options: LabOptions, { install, dns = false }: Conte
     }
     if (existsSync(statePath())) await step("Removing what an earlier lab left behind", removeAll);
 
-    await ensurePrerequisites();
-    const programs = await labPrograms(LAB_PROGRAMS);
-    const images = await labImages();
-    const product = install ? await productImage() : undefined;
-    const archives = [...images, ...(product ? [product] : [])].map((image) => image.archive);
+    const { programs, images, product } = await buildLab({ install, dns });
+    const archives = images.map((image) => image.archive);
     try {
       createStateFolder(programs);
       await startHosts(lab);

@@ -1,5 +1,5 @@
 /** What the lab needs of the machine. It installs what it can, and names the rest. */
-import { existsSync, readFileSync, statfsSync } from "node:fs";
+import { existsSync, readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
 import { whyNoGo } from "./programs.ts";
 import { uninterrupted } from "./support/interrupt.ts";
 import { step } from "./support/progress.ts";
@@ -10,6 +10,7 @@ export const DEBIAN_KEYRING = "/usr/share/keyrings/debian-archive-keyring.gpg";
 /** Debian's and Ubuntu's packages, each with the programs or files that the lab and the tests use from it. */
 const PACKAGES: Readonly<Record<string, readonly string[]>> = {
   binutils: ["strip"],
+  bird2: ["bird", "birdc"],
   buildah: ["buildah"],
   "ca-certificates": ["/etc/ssl/certs"],
   catatonit: ["catatonit"],
@@ -17,18 +18,21 @@ const PACKAGES: Readonly<Record<string, readonly string[]>> = {
   conntrack: ["conntrack"],
   curl: ["curl"],
   "debian-archive-keyring": [DEBIAN_KEYRING],
+  "dnsmasq-base": ["dnsmasq"],
   ethtool: ["ethtool"],
   gcc: ["cc"],
   iperf3: ["iperf3"],
   iproute2: ["ip", "bridge", "ss"],
   iptables: ["iptables"],
   "iputils-ping": ["ping"],
+  "kea-dhcp6-server": ["kea-dhcp6"],
   "libbpf-dev": ["/usr/include/bpf/libbpf.h"],
   "libc6-dev": ["/usr/include/stdio.h"],
   make: ["make"],
   mmdebstrap: ["mmdebstrap"],
   mount: ["mount"],
   nftables: ["nft"],
+  nsd: ["nsd"],
   openssl: ["openssl"],
   procps: ["sysctl"],
   runc: ["runc"],
@@ -36,7 +40,18 @@ const PACKAGES: Readonly<Record<string, readonly string[]>> = {
   tcpdump: ["tcpdump"],
   tshark: ["tshark"],
   "util-linux": ["nsenter", "setsid", "taskset", "unshare"],
+  "wireguard-tools": ["wg"],
 };
+
+/** The services that come with some of them. The lab runs their programs only in its own namespaces. */
+const SERVICES: Readonly<Record<string, string>> = {
+  bird2: "bird",
+  "kea-dhcp6-server": "kea-dhcp6-server",
+  nsd: "nsd",
+};
+
+/** A package asks this script before it starts a service, and 101 is a no: invoke-rc.d(8). */
+const START_POLICY = { path: "/usr/sbin/policy-rc.d", script: "#!/bin/sh\nexit 101\n" };
 
 const MIN_FREE_GIB = 3;
 
@@ -86,8 +101,27 @@ function install(packages: readonly string[]): Promise<void> {
     // One unreachable source fails the update, though the others may hold all that is needed.
     await attempt([...apt, "update"], options);
     await run([...apt, "install", "--no-install-recommends", "--download-only", ...packages], options);
-    await uninterrupted(() => run([...apt, "install", "--no-install-recommends", ...packages], options));
+    await uninterrupted(() =>
+      withoutServices(packages, () =>
+        run([...apt, "install", "--no-install-recommends", ...packages], options),
+      ),
+    );
   });
+}
+
+/** Keeps the packages' services from starting, now and at boot. A policy that the machine has is its owner's. */
+async function withoutServices(packages: readonly string[], task: () => Promise<unknown>): Promise<void> {
+  const hasPolicy = existsSync(START_POLICY.path);
+  if (!hasPolicy) writeFileSync(START_POLICY.path, START_POLICY.script, { mode: 0o755 });
+  try {
+    await task();
+  } finally {
+    if (!hasPolicy) rmSync(START_POLICY.path);
+  }
+  for (const service of packages.flatMap((name) => SERVICES[name] ?? [])) {
+    // This tells systemd too.
+    await run(["update-rc.d", service, "disable"]);
+  }
 }
 
 async function whyNoNamespaces(): Promise<string | undefined> {

@@ -7,9 +7,11 @@ export type FamilyChoice = (typeof FAMILY_CHOICES)[number];
 
 export interface LabOptions {
   readonly clusters: number;
-  /** In each cluster. */
-  readonly nodes: number;
+  /** In each cluster, or cluster by cluster. */
+  readonly nodes: number | readonly number[];
   readonly hosts: number;
+  /** The nodes and hosts that are each behind a NAT. */
+  readonly nat: readonly string[];
   readonly underlays: number;
   readonly underlayFamily: FamilyChoice;
   readonly underlayMtu: number;
@@ -22,12 +24,25 @@ export const DEFAULT_OPTIONS: LabOptions = {
   clusters: 1,
   nodes: 3,
   hosts: 0,
+  nat: [],
   underlays: 1,
   underlayFamily: "dual",
   underlayMtu: 1500,
   ipFamily: "dual",
   proxyMode: "iptables",
 };
+
+/** The lab of `--sites`: a cluster with two nodes behind NATs, one with two Servers, and a third for a hub. */
+export const SITES: Partial<LabOptions> = {
+  clusters: 3,
+  nodes: [3, 2, 1],
+  hosts: 2,
+  nat: ["c1-n2", "c1-n3", "h2"],
+  underlays: 2,
+};
+
+/** On the nodes that are behind no NAT. In a lab with NATs, the default link's members run only on those. */
+export const PUBLIC_LABEL = "lab.aerolink.dev/public";
 
 /** Every node and host has one number, which is the last part of each of its addresses. */
 const NUMBERS_PER_CLUSTER = 50;
@@ -62,6 +77,7 @@ export interface Segment {
 export interface HostPlan {
   readonly name: string;
   readonly number: number;
+  readonly hasNat: boolean;
 }
 
 export interface ClusterPlan {
@@ -87,19 +103,18 @@ export function planTopology(options: LabOptions): Topology {
   validate(options);
   const serviceFamilies = familiesOf(options.ipFamily);
   const underlayFamilies = familiesOf(options.underlayFamily);
-  return {
+  const host = (name: string, number: number): HostPlan => ({
+    name,
+    number,
+    hasNat: options.nat.includes(name),
+  });
+  const topology: Topology = {
     options,
     clusters: series(options.clusters, (c) => ({
       name: `c${c + 1}`,
-      nodes: series(options.nodes, (n) => ({
-        name: `c${c + 1}-n${n + 1}`,
-        number: c * NUMBERS_PER_CLUSTER + n + 1,
-      })),
+      nodes: series(nodesIn(options, c), (n) => host(`c${c + 1}-n${n + 1}`, c * NUMBERS_PER_CLUSTER + n + 1)),
     })),
-    plainHosts: Array.from({ length: options.hosts }, (_, h) => ({
-      name: `h${h + 1}`,
-      number: FIRST_HOST_NUMBER + h,
-    })),
+    plainHosts: Array.from({ length: options.hosts }, (_, h) => host(`h${h + 1}`, FIRST_HOST_NUMBER + h)),
     underlays: series(options.underlays, (u) => ({
       name: `eth${u}`,
       mtu: options.underlayMtu,
@@ -110,17 +125,25 @@ export function planTopology(options: LabOptions): Topology {
     serviceFamilies,
     nodeFamilies: options.underlayFamily === "dual" && serviceFamilies[0] === 6 ? [6, 4] : underlayFamilies,
   };
+  validateNats(topology);
+  return topology;
 }
 
-/** The flags of `lab up` that a lab would have needed. More nodes or hosts than were asked for do no harm. */
+/** The flags of `lab up` that a lab would have needed. More clusters, nodes or hosts do no harm. */
 export function unmetNeeds(options: LabOptions, needs: Partial<LabOptions>): string[] {
+  const wanted = { ...DEFAULT_OPTIONS, ...needs };
+  const isMet = (key: keyof LabOptions): boolean => {
+    if (key === "clusters" || key === "hosts") return options[key] >= wanted[key];
+    if (key === "nat") return String(options.nat.toSorted()) === String(wanted.nat.toSorted());
+    if (key !== "nodes") return options[key] === wanted[key];
+    return series(wanted.clusters, (c) => nodesIn(options, c) >= nodesIn(wanted, c)).every(Boolean);
+  };
   return Object.entries(needs)
-    .filter(([key, wanted]) =>
-      key === "nodes" || key === "hosts"
-        ? options[key] < Number(wanted)
-        : options[key as keyof LabOptions] !== wanted,
-    )
-    .map(([key, wanted]) => `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)} ${wanted}`);
+    .filter(([key]) => !isMet(key as keyof LabOptions))
+    .map(([key, value]) => {
+      const flag = `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+      return String(value) === "" ? `no ${flag}` : `${flag} ${value}`;
+    });
 }
 
 export function allHosts({ clusters, plainHosts }: Topology): HostPlan[] {
@@ -129,6 +152,20 @@ export function allHosts({ clusters, plainHosts }: Topology): HostPlan[] {
 
 export function addressOn(segment: Segment, host: Pick<HostPlan, "number">, family: Family): string {
   return `${segment.stems[family]}${host.number}`;
+}
+
+/** The private network between a NAT and its host. No other host has a route to it. */
+export function behindNat(underlay: Segment): Segment {
+  const { stems } = underlay;
+  return {
+    ...underlay,
+    stems: { 4: stems[4].replace("198.18", "192.168"), 6: stems[6].replace("198:18", "192:168") },
+  };
+}
+
+/** The network that the host's own interface to an underlay is in. */
+export function segmentOf(host: HostPlan, underlay: Segment): Segment {
+  return host.hasNat ? behindNat(underlay) : underlay;
 }
 
 export function gatewayOn(segment: Segment, family: Family): string {
@@ -142,16 +179,36 @@ export function hostAndPort(address: string, port: number): string {
 
 function validate(options: LabOptions): void {
   for (const [key, { flag, min, max }] of Object.entries(LIMITS)) {
-    const value = options[key as keyof typeof LIMITS];
-    if (!Number.isInteger(value) || value < min || value > max) {
-      throw new RangeError(`${flag} must be a whole number from ${min} to ${max}, not ${value}`);
+    for (const value of [options[key as keyof typeof LIMITS]].flat()) {
+      if (!Number.isInteger(value) || value < min || value > max) {
+        throw new RangeError(`${flag} must be a whole number from ${min} to ${max}, not ${value}`);
+      }
     }
+  }
+  if (typeof options.nodes !== "number" && options.nodes.length !== options.clusters) {
+    throw new RangeError(
+      `--nodes lists ${options.nodes.length} clusters, but --clusters is ${options.clusters}`,
+    );
   }
   if (options.underlayFamily !== "ipv4" && options.underlayMtu < MIN_IPV6_MTU) {
     throw new RangeError(
       `IPv6 needs an --underlay-mtu of ${MIN_IPV6_MTU} or more; try --underlay-family ipv4`,
     );
   }
+}
+
+function validateNats(topology: Topology): void {
+  const names = allHosts(topology).map(({ name }) => name);
+  const unknown = topology.options.nat.find((name) => !names.includes(name));
+  if (unknown !== undefined) {
+    throw new RangeError(`--nat names ${JSON.stringify(unknown)}, but the lab has only ${names.join(", ")}`);
+  }
+  const hidden = topology.clusters.find(({ nodes }) => nodes.every(({ hasNat }) => hasNat));
+  if (hidden) throw new RangeError(`--nat must leave a node of ${hidden.name} for its Servers and Relays`);
+}
+
+function nodesIn({ nodes }: LabOptions, cluster: number): number {
+  return typeof nodes === "number" ? nodes : (nodes[cluster] ?? 0);
 }
 
 function familiesOf(choice: FamilyChoice): Families {

@@ -14,13 +14,20 @@ import { PROJECT_DIR } from "../lab/support/cache.ts";
 import { Interrupted, interruptible, interruption } from "../lab/support/interrupt.ts";
 import { formatDuration } from "../lab/support/progress.ts";
 import { runAttached } from "../lab/support/run.ts";
-import { DEFAULT_OPTIONS } from "../lab/topology.ts";
+import { DEFAULT_OPTIONS, type LabOptions, SITES } from "../lab/topology.ts";
 
-const TIERS = ["unit", "integration", "lab"] as const;
+const TIERS = ["unit", "integration", "lab", "sites"] as const;
 type Tier = (typeof TIERS)[number];
 
+const FOLDERS: Record<Tier, string> = {
+  unit: "test/unit",
+  integration: "test/integration",
+  lab: "test/lab",
+  sites: "test/lab/sites",
+};
+
 const TEST_TIMEOUT_MS = 15 * 60_000;
-const LAB_NEEDS = { nodes: DEFAULT_OPTIONS.nodes, hosts: 1 };
+const LAB_NEEDS = { nodes: DEFAULT_OPTIONS.nodes, hosts: 1, nat: [] };
 
 /** Each returns whether the files passed. */
 const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
@@ -34,12 +41,16 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
     return runFiles(files, "--test-concurrency=1");
   },
 
-  lab: (files) =>
-    withLab(async (lab) => {
-      await installDns(lab);
-      return runFiles(files, "--test-concurrency=1");
-    }, LAB_NEEDS),
+  lab: (files) => runInLab(files, LAB_NEEDS),
+  sites: (files) => runInLab(files, SITES),
 };
+
+function runInLab(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
+  return withLab(async (lab) => {
+    await installDns(lab);
+    return runFiles(files, "--test-concurrency=1");
+  }, needs);
+}
 
 async function runFiles(files: string[], ...flags: string[]): Promise<boolean> {
   const node = [process.execPath, "--test", "--test-reporter=spec", `--test-timeout=${TEST_TIMEOUT_MS}`];
@@ -49,19 +60,19 @@ async function runFiles(files: string[], ...flags: string[]): Promise<boolean> {
 /** Test files, relative to the project. A choice that names none is an error, not a pass. */
 function filesOf(choice: string): string[] {
   const tier = choice === "quick" ? "unit" : TIERS.find((each) => each === choice);
-  const path = tier ? join("test", tier) : relative(PROJECT_DIR, resolve(choice));
+  const path = tier ? FOLDERS[tier] : relative(PROJECT_DIR, resolve(choice));
   const found = statSync(join(PROJECT_DIR, path), { throwIfNoEntry: false });
   if (!found)
     throw new Error(`${JSON.stringify(choice)} is neither a path nor one of quick, ${TIERS.join(", ")}`);
   const files = found.isDirectory() ? globSync(join(path, "**/*.test.ts"), { cwd: PROJECT_DIR }) : [path];
   if (files.length === 0) throw new Error(`There are no tests in ${path}`);
-  const stray = files.find((file) => !TIERS.some((each) => isIn(each, file)));
+  const stray = files.find((file) => !tierOf(file));
   if (stray) throw new Error(`${stray} is in none of the tiers ${TIERS.join(", ")}`);
-  return files;
+  return tier ? files.filter((file) => tierOf(file) === tier) : files;
 }
 
-function isIn(tier: Tier, file: string): boolean {
-  return file.startsWith(`test/${tier}/`);
+function tierOf(file: string): Tier | undefined {
+  return TIERS.findLast((tier) => file.startsWith(`${FOLDERS[tier]}/`));
 }
 
 async function main(choices: string[]): Promise<boolean> {
@@ -70,7 +81,7 @@ async function main(choices: string[]): Promise<boolean> {
   const verdicts: string[] = [];
   let allPassed = true;
   for (const tier of TIERS) {
-    const files = [...chosen].filter((file) => isIn(tier, file)).sort();
+    const files = [...chosen].filter((file) => tierOf(file) === tier).sort();
     if (files.length === 0) continue;
     console.log(`\n${tier} tests\n`);
     const startedAt = performance.now();

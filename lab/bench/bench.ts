@@ -1,5 +1,4 @@
 /** Pod to pod across two nodes: Aerolink beside plain routing, and beside a bridge with kernel VXLAN. */
-import { availableParallelism, cpus, release } from "node:os";
 import { FAMILIES } from "../../link/wire/address.ts";
 import type { Lab } from "../lab.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
@@ -17,8 +16,8 @@ import {
   type Pair,
   removeBaselines,
 } from "./baselines.ts";
+import { byKey } from "./case.ts";
 import {
-  byKey,
   MEASURES,
   measureAll,
   NETWORKS,
@@ -30,11 +29,9 @@ import {
 import { measurePolicies, type PolicyRow } from "./policy.ts";
 import { createService, servicePort } from "./service.ts";
 
-export interface Report {
-  readonly machine: { readonly cpu: string; readonly cores: number; readonly kernel: string };
+export interface Comparison {
   readonly lab: LabOptions;
   readonly bridgeNetfilter: boolean;
-  readonly rounds: number;
   readonly runSeconds: number;
   readonly rows: readonly Row[];
   readonly policy: PolicyRow;
@@ -42,11 +39,9 @@ export interface Report {
   readonly shares: Shares;
 }
 
-export const DEFAULT_ROUNDS = 9;
-export const MAX_ROUNDS = 200;
 const WARM_UP = { count: 20, intervalMs: 10 };
 
-export async function runBench(lab: Lab, rounds: number): Promise<Report> {
+export async function compareNetworks(lab: Lab, rounds: number): Promise<Comparison> {
   const [first, second] = lab.cluster().nodes.slice(-2);
   if (!first || !second || lab.topology.options.underlayFamily !== "dual") {
     throw new Error(
@@ -76,10 +71,8 @@ export async function runBench(lab: Lab, rounds: number): Promise<Report> {
       measurePolicies({ workspace, receiver, receiverNode: nodes[1], route }, rounds, detail),
     );
     return {
-      machine: { cpu: cpus()[0]?.model ?? "unknown", cores: availableParallelism(), kernel: release() },
       lab: lab.topology.options,
       bridgeNetfilter: hasBridgeNetfilter(),
-      rounds,
       runSeconds: RUN_SECONDS,
       rows,
       policy,

@@ -1,5 +1,6 @@
 /** Takes each measure of each scenario on each network, many times over and in turn. */
 import { packetRate, ping, type Route, SMALL_PAYLOAD_BYTES, tcpThroughput } from "../probes/traffic.ts";
+import { byKey, orderIn } from "./case.ts";
 import { quantile, ratioOf, type Spread, spreadOf } from "./statistics.ts";
 
 export const BASELINES = ["routing", "vxlan"] as const;
@@ -62,12 +63,8 @@ export async function measureAll(
       .map((scenario) => ({ measure, scenario, samples: byKey(NETWORKS, (): number[] => []) })),
   );
   for (let round = 0; round < rounds; round++) {
-    // No network always runs first, or always in the wake of the same other one.
-    const shift = round % NETWORKS.length;
-    const rotated = [...NETWORKS.slice(shift), ...NETWORKS.slice(0, shift)];
-    const order = round % 2 === 0 ? rotated : rotated.toReversed();
     for (const { measure, scenario, samples } of cells) {
-      for (const network of order) {
+      for (const network of orderIn(round, NETWORKS)) {
         tell(`round ${round + 1} of ${rounds}: ${measure.name}, ${scenario.name}, ${network}`);
         samples[network].push(await measure.take(scenario.routes[network]));
       }
@@ -80,8 +77,4 @@ export async function measureAll(
     results: byKey(NETWORKS, (network) => ({ ...spreadOf(samples[network]), samples: samples[network] })),
     ratios: byKey(BASELINES, (baseline) => ratioOf(samples.aerolink, samples[baseline])),
   }));
-}
-
-export function byKey<Key extends string, T>(keys: readonly Key[], make: (key: Key) => T): Record<Key, T> {
-  return Object.fromEntries(keys.map((key) => [key, make(key)])) as Record<Key, T>;
 }

@@ -1,26 +1,48 @@
 import { formatShare, formatTable } from "../support/format.ts";
-import type { Report } from "./bench.ts";
+import type { Comparison } from "./bench.ts";
+import type { Figure } from "./case.ts";
 import { BASELINES, NETWORKS } from "./measure.ts";
-import type { Spread } from "./statistics.ts";
+import { ratioOf, type Spread, spreadOf } from "./statistics.ts";
+import type { Report } from "./suite.ts";
 
 const TITLES = { aerolink: "Aerolink", routing: "Routing", vxlan: "VXLAN" };
 
-export function formatReport({
-  machine,
-  lab,
-  bridgeNetfilter,
-  rounds,
-  runSeconds,
-  rows,
-  policy,
-  shares,
-}: Report): string {
+export function formatReport(report: Report): string {
+  const { machine, rounds, cases } = report;
+  const figures = Object.values(cases).flat();
+  return [
+    ...(hasComparison(report) ? [...formatComparison(report), ""] : []),
+    ...(figures.length > 0 ? [...formatFigures(figures), ""] : []),
+    `Medians (and quartiles) of ${rounds} interleaved rounds; ratios are taken within a round.`,
+    `${machine.cpu}, ${machine.cores} cores, Linux ${machine.kernel}`,
+  ].join("\n");
+}
+
+function hasComparison(report: Report): report is Report & Comparison {
+  return report.rows !== undefined;
+}
+
+function formatFigures(figures: readonly Figure[]): string[] {
+  return formatTable([
+    ["", "Aerolink", "Against", "", "Ratio", "Target"],
+    ...figures.map(({ name, unit, samples, baseline, target = "" }) => [
+      `${name}, ${unit}`,
+      formatResult(spreadOf(samples)),
+      baseline?.name ?? "",
+      baseline ? formatResult(spreadOf(baseline.samples)) : "",
+      baseline ? formatSpread(ratioOf(samples, baseline.samples), 2) : "",
+      target,
+    ]),
+  ]);
+}
+
+function formatComparison({ lab, bridgeNetfilter, runSeconds, rows, policy, shares }: Comparison): string[] {
   const table = formatTable([
     ["", "", ...NETWORKS.map((each) => TITLES[each]), ...BASELINES.map((each) => `÷ ${TITLES[each]}`)],
     ...rows.map(({ measure, unit, scenario, results, ratios }) => [
       `${measure}, ${unit}`,
       scenario,
-      ...NETWORKS.map((each) => formatSpread(results[each], results[each].median < 100 ? 1 : 0)),
+      ...NETWORKS.map((each) => formatResult(results[each])),
       ...BASELINES.map((each) => formatSpread(ratios[each], 2)),
     ]),
   ]);
@@ -38,11 +60,13 @@ export function formatReport({
     ]),
     "",
     `Of Aerolink's bytes, ${formatShare(shares.kernel)} stayed in the kernel and ${formatShare(shares.direct)} went directly.`,
-    `Medians (and quartiles) of ${rounds} interleaved rounds of ${runSeconds} s runs; ratios are taken within a round.`,
-    `Underlay: veth with its default offloads, MTU ${lab.underlayMtu}. kube-proxy: ${lab.proxyMode}. ` +
+    `Runs of ${runSeconds} s. Underlay: veth with its default offloads, MTU ${lab.underlayMtu}. kube-proxy: ${lab.proxyMode}. ` +
       (bridgeNetfilter ? "br_netfilter is on." : "br_netfilter is not loaded, which favours VXLAN."),
-    `${machine.cpu}, ${machine.cores} cores, Linux ${machine.kernel}`,
-  ].join("\n");
+  ];
+}
+
+function formatResult(spread: Spread): string {
+  return formatSpread(spread, spread.median < 1 ? 2 : spread.median < 100 ? 1 : 0);
 }
 
 function formatSpread({ median, lowerQuartile, upperQuartile }: Spread, digits: number): string {

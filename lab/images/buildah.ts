@@ -26,6 +26,8 @@ export interface Build {
 const STORE = join(CACHE_DIR, "image-store");
 const ARCHIVES = join(CACHE_DIR, "images");
 const ARCHIVES_KEPT = 3;
+/** A newer archive may be about to be loaded, from another checkout. */
+const ARCHIVE_GRACE_MS = 30 * 60_000;
 const ERROR_LINES = 40;
 
 /** Whatever the command mounts or starts goes when it does, however it ends. */
@@ -79,7 +81,9 @@ function removeOldArchives(folder: string): void {
   const newestFirst = readdirSync(folder)
     .map((file) => join(folder, file))
     .sort((a, b) => statSync(b).mtimeMs - statSync(a).mtimeMs);
-  for (const path of newestFirst.slice(ARCHIVES_KEPT)) rmSync(path);
+  for (const path of newestFirst.slice(ARCHIVES_KEPT)) {
+    if (Date.now() - statSync(path).mtimeMs > ARCHIVE_GRACE_MS) rmSync(path);
+  }
 }
 
 function buildah(...args: string[]): Command {

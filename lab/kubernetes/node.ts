@@ -6,7 +6,14 @@ import { createNodeCgroup } from "../machine/cgroups.ts";
 import { Sandbox } from "../machine/sandbox.ts";
 import { statePath } from "../state.ts";
 import { waitFor } from "../support/wait.ts";
-import { addressOn, type HostPlan, SERVICE_RANGES, type Topology } from "../topology.ts";
+import {
+  addressOn,
+  type HostPlan,
+  PUBLIC_LABEL,
+  SERVICE_RANGES,
+  segmentOf,
+  type Topology,
+} from "../topology.ts";
 import type { ControlPlane } from "./control-plane.ts";
 
 const MAX_PODS = 250;
@@ -66,7 +73,8 @@ export async function joinCluster(host: HostPlan, topology: Topology, plane: Con
     writeFileSync(node.path(name), stringify(config));
     return node.path(name);
   };
-  const addresses = topology.nodeFamilies.map((family) => addressOn(topology.underlays[0], host, family));
+  const uplink = segmentOf(host, topology.underlays[0]);
+  const addresses = topology.nodeFamilies.map((family) => addressOn(uplink, host, family));
   const identity = { user: `system:node:${host.name}`, group: "system:nodes" };
   const serving = await authority.issue(`${host.name}-serving`, {
     ...identity,
@@ -102,6 +110,7 @@ export async function joinCluster(host: HostPlan, topology: Topology, plane: Con
     `--config=${kubeletConfig}`,
     `--kubeconfig=${await authority.writeKubeconfig(host.name, identity, url)}`,
     `--node-ip=${addresses.join(",")}`,
+    ...(host.hasNat ? [] : [`--node-labels=${PUBLIC_LABEL}=true`]),
   ]);
 
   const proxyConfig = writeConfig("kube-proxy.yaml", {

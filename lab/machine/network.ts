@@ -1,7 +1,16 @@
 /** The lab's wires: one bridge for each segment, in a sandbox of their own with no way out. */
 import { FAMILIES, type Family } from "../../link/wire/address.ts";
 import { run } from "../support/run.ts";
-import { addressOn, gatewayOn, type HostPlan, type Segment, type Topology } from "../topology.ts";
+import {
+  addressOn,
+  behindNat,
+  gatewayOn,
+  type HostPlan,
+  type Segment,
+  segmentOf,
+  type Topology,
+} from "../topology.ts";
+import { Nat } from "./nat.ts";
 import { type NetworkPlace, Sandbox } from "./sandbox.ts";
 
 /** Holds the bridges. Its ports are named `HOST-INTERFACE`, as in `c1-n2-eth0`. */
@@ -17,6 +26,7 @@ const BASE_SYSCTLS = {
   "net/ipv6/conf/default/disable_ipv6": 0,
 };
 const FALLBACK_METRIC = 4096;
+const PREFIX_LENGTH: Record<Family, number> = { 4: 24, 6: 64 };
 
 export async function createSwitch(topology: Topology): Promise<void> {
   await SWITCH.create();
@@ -29,44 +39,78 @@ export async function createSwitch(topology: Topology): Promise<void> {
   await ipBatch(
     SWITCH,
     segmentsOf(topology).flatMap((segment) => [
-      `link add ${segment.name} mtu ${segment.mtu} up type bridge mcast_snooping 0`,
-      ...segment.families.map((family) => addAddress(segment, gatewayOn(segment, family), family)),
+      `link add ${segment.name} mtu ${segment.mtu} type bridge mcast_snooping 0`,
+      ...bringUp(segment, (family) => gatewayOn(segment, family)),
     ]),
   );
 }
 
 export async function connect(sandbox: Sandbox, host: HostPlan, topology: Topology): Promise<void> {
-  const segments = segmentsOf(topology);
+  const { underlays, management } = topology;
   await sandbox.writeSysctls(BASE_SYSCTLS);
-  await ipBatch(
-    SWITCH,
-    segments.flatMap(({ name, mtu }) => [
-      `link add ${host.name}-${name} mtu ${mtu} type veth peer name ${name} mtu ${mtu} netns ${sandbox.pid}`,
-      `link set ${host.name}-${name} master ${name} up`,
-    ]),
-  );
+  await ipBatch(SWITCH, plug(host, management, sandbox, management.name));
+  if (host.hasNat) await connectThroughNat(sandbox, host, topology);
+  else
+    await ipBatch(
+      SWITCH,
+      underlays.flatMap((underlay) => plug(host, underlay, sandbox, underlay.name)),
+    );
+
   // A host keeps its static addresses when a test bounces an interface, as it would with a network manager.
   await sandbox.writeSysctls(
     Object.fromEntries(
-      segments.flatMap(({ name }) => [
+      segmentsOf(topology).flatMap(({ name }) => [
         [`net/ipv6/conf/${name}/keep_addr_on_down`, 1],
         [`net/ipv6/conf/${name}/accept_dad`, 0],
       ]),
     ),
   );
-  const [uplink] = topology.underlays;
+  const uplink = segmentOf(host, underlays[0]);
   await ipBatch(sandbox, [
     "link set lo up",
-    ...segments.flatMap((segment) => [
-      `link set ${segment.name} up`,
-      ...segment.families.map((family) => addAddress(segment, addressOn(segment, host, family), family)),
-    ]),
-    // The gateways forward nothing. Service addresses need a route all the same, also while the uplink is down.
+    ...[...underlays.map((underlay) => segmentOf(host, underlay)), management].flatMap((segment) =>
+      bringUp(segment, (family) => addressOn(segment, host, family)),
+    ),
+    // The switch forwards nothing. Service addresses need a route all the same, also while the uplink is down.
     ...uplink.families.map((family) => `route add default via ${gatewayOn(uplink, family)}`),
     ...FAMILIES.map(
-      (family) => `route add default via ${gatewayOn(topology.management, family)} metric ${FALLBACK_METRIC}`,
+      (family) => `route add default via ${gatewayOn(management, family)} metric ${FALLBACK_METRIC}`,
     ),
+    ...(host.hasNat ? underlays.slice(1).flatMap(routesThroughNat) : []),
   ]);
+}
+
+/** The NAT takes the host's place on the switch, and its addresses. */
+async function connectThroughNat(sandbox: Sandbox, host: HostPlan, topology: Topology): Promise<void> {
+  const nat = new Nat(host, topology);
+  await nat.sandbox.create();
+  await nat.sandbox.writeSysctls({
+    ...BASE_SYSCTLS,
+    "net/ipv4/ip_forward": 1,
+    "net/ipv4/conf/all/send_redirects": 0,
+    "net/ipv4/conf/default/send_redirects": 0,
+    "net/ipv6/conf/all/forwarding": 1,
+    "net/ipv6/conf/default/accept_dad": 0,
+  });
+  await nat.reset();
+  for (const [index, underlay] of topology.underlays.entries()) {
+    const wan = { ...underlay, name: `wan${index}` };
+    const lan = { ...behindNat(underlay), name: `lan${index}` };
+    await ipBatch(SWITCH, plug(host, underlay, nat.sandbox, wan.name));
+    await ipBatch(nat.sandbox, [
+      addVeth(lan.name, underlay.mtu, sandbox, underlay.name),
+      ...bringUp(wan, (family) => addressOn(wan, host, family)),
+      ...bringUp(lan, (family) => gatewayOn(lan, family)),
+      ...(index === 0 ? wan.families.map((family) => `route add default via ${gatewayOn(wan, family)}`) : []),
+    ]);
+  }
+}
+
+function routesThroughNat(underlay: Segment): string[] {
+  return underlay.families.map((family) => {
+    const network = `${addressOn(underlay, { number: 0 }, family)}/${PREFIX_LENGTH[family]}`;
+    return `route add ${network} via ${gatewayOn(behindNat(underlay), family)}`;
+  });
 }
 
 /** Runs `ip` commands in one process. The lines are the lab's own, never a user's text. */
@@ -78,6 +122,22 @@ function segmentsOf({ underlays, management }: Topology): Segment[] {
   return [...underlays, management];
 }
 
-function addAddress(segment: Segment, address: string, family: Family): string {
-  return `address add ${address}/${family === 4 ? "24" : "64 nodad"} dev ${segment.name}`;
+/** For the switch: a port for the host, whose other end is `device` in `sandbox`. */
+function plug(host: HostPlan, { name, mtu }: Segment, sandbox: Sandbox, device: string): string[] {
+  const port = `${host.name}-${name}`;
+  return [addVeth(port, mtu, sandbox, device), `link set ${port} master ${name} up`];
+}
+
+function addVeth(name: string, mtu: number, sandbox: Sandbox, peer: string): string {
+  return `link add ${name} mtu ${mtu} type veth peer name ${peer} mtu ${mtu} netns ${sandbox.pid}`;
+}
+
+function bringUp({ name, families }: Segment, addressIn: (family: Family) => string): string[] {
+  return [
+    `link set ${name} up`,
+    ...families.map(
+      (family) =>
+        `address add ${addressIn(family)}/${PREFIX_LENGTH[family]} dev ${name}${family === 6 ? " nodad" : ""}`,
+    ),
+  ];
 }

@@ -10,7 +10,7 @@ import { networkNamespaceOf } from "../kubernetes/node.ts";
 import { type NetworkPlace, Sandbox } from "../machine/sandbox.ts";
 import { Interrupted, uninterrupted } from "../support/interrupt.ts";
 import { attempt, type Command, type Outcome, run } from "../support/run.ts";
-import { type WaitOptions, waitFor } from "../support/wait.ts";
+import { together, type WaitOptions, waitFor } from "../support/wait.ts";
 
 export interface PodPlan {
   readonly name: string;
@@ -48,7 +48,18 @@ export class Workspace {
 
   /** Under a name that no earlier run's namespace, perhaps still terminating, has. */
   static createUnique(cluster: Cluster, stem: string, labels?: Record<string, string>): Promise<Workspace> {
-    return Workspace.create(cluster, `${stem}-${randomBytes(3).toString("hex")}`, labels);
+    return Workspace.create(cluster, uniqueName(stem), labels);
+  }
+
+  /** The same, with one name in all the clusters. */
+  static createAcross<const Clusters extends readonly Cluster[]>(
+    clusters: Clusters,
+    stem: string,
+  ): Promise<{ [Index in keyof Clusters]: Workspace }> {
+    const name = uniqueName(stem);
+    return together(clusters.map((cluster) => Workspace.create(cluster, name))) as Promise<{
+      [Index in keyof Clusters]: Workspace;
+    }>;
   }
 
   get flag(): string {
@@ -158,6 +169,10 @@ export class RunningPod {
       this.#pod.status?.containerStatuses?.[0]?.containerID?.replace("containerd://", "") ?? "";
     return node.innerNetwork(await networkNamespaceOf(node, container));
   }
+}
+
+function uniqueName(stem: string): string {
+  return `${stem}-${randomBytes(3).toString("hex")}`;
 }
 
 function manifestOf(plan: PodPlan, namespace: string): object {

@@ -6,6 +6,8 @@ import {
   DEFAULT_OPTIONS,
   gatewayOn,
   planTopology,
+  SITES,
+  segmentOf,
   unmetNeeds,
 } from "../../../lab/topology.ts";
 import { parseAddress } from "../../../link/wire/address.ts";
@@ -41,4 +43,29 @@ test("a running lab serves a task if it has the options asked for, and enough no
   const running = { ...DEFAULT_OPTIONS, nodes: 5 };
   assert.deepEqual(unmetNeeds(running, { nodes: 3, proxyMode: "iptables" }), []);
   assert.deepEqual(unmetNeeds(running, { hosts: 1, ipFamily: "ipv6" }), ["--hosts 1", "--ip-family ipv6"]);
+});
+
+test("a lab with other NATs, or too few nodes in one cluster, does not serve", () => {
+  const sites = { ...DEFAULT_OPTIONS, ...SITES };
+  assert.deepEqual(unmetNeeds(sites, SITES), []);
+  assert.deepEqual(unmetNeeds(sites, { clusters: 2, nodes: 2 }), []);
+  assert.deepEqual(unmetNeeds(sites, { clusters: 3, nodes: 2, nat: [] }), ["--nodes 2", "no --nat"]);
+});
+
+test("a host behind a NAT has private addresses, and leaves its usual ones to the NAT", () => {
+  const topology = planTopology({ ...DEFAULT_OPTIONS, underlays: 2, nat: ["c1-n2"] });
+  const addresses = (host) =>
+    [4, 6].map((family) => addressOn(segmentOf(host, topology.underlays[1]), host, family));
+  assert.deepEqual(allHosts(topology).slice(0, 2).map(addresses), [
+    ["198.18.1.1", "fd00:198:18:1::1"],
+    ["192.168.1.2", "fd00:192:168:1::2"],
+  ]);
+});
+
+test("options that do not fit together are refused", () => {
+  const plan = (options) => () => planTopology({ ...DEFAULT_OPTIONS, ...options });
+  assert.throws(plan({ nat: ["c1-n4"] }), /--nat names "c1-n4", but the lab has only c1-n1, c1-n2, c1-n3/);
+  assert.throws(plan({ nodes: 1, nat: ["c1-n1"] }), /--nat must leave a node of c1 for its Servers/);
+  assert.throws(plan({ nodes: [2, 1] }), /--nodes lists 2 clusters, but --clusters is 1/);
+  assert.throws(plan({ clusters: 2, nodes: [2, 0] }), /--nodes must be a whole number from 1/);
 });
