@@ -5,7 +5,7 @@ import { referenceOf, spreadImage } from "./install.ts";
 import type { Lab } from "./lab.ts";
 import { step } from "./support/progress.ts";
 import { together } from "./support/wait.ts";
-import { type Families, SERVICE_RANGES } from "./topology.ts";
+import { type Families, PUBLIC_LABEL, SERVICE_RANGES } from "./topology.ts";
 
 const NAMESPACE = "kube-system";
 const NAME = "coredns";
@@ -70,6 +70,8 @@ function access(): object[] {
 function servers(image: string): object[] {
   const pod = {
     serviceAccountName: NAME,
+    // A test that upsets a NAT should not upset DNS as well.
+    nodeSelector: { [PUBLIC_LABEL]: "true" },
     dnsPolicy: "Default",
     terminationGracePeriodSeconds: 1,
     volumes: [{ name: "config", configMap: { name: NAME } }],

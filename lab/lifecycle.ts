@@ -8,7 +8,8 @@ import { productImage } from "./images/product.ts";
 import { dnsImage } from "./images/program-images.ts";
 import { installAerolink, loadProductImage } from "./install.ts";
 import { startControlPlane } from "./kubernetes/control-plane.ts";
-import { importImage, joinCluster, startContainerd } from "./kubernetes/node.ts";
+import { startRuntimes } from "./kubernetes/image-stock.ts";
+import { joinCluster } from "./kubernetes/node.ts";
 import { Lab } from "./lab.ts";
 import { removeCgroups } from "./machine/cgroups.ts";
 import { isolateFiles } from "./machine/filesystem.ts";
@@ -104,6 +105,7 @@ export function labDown(): Promise<boolean> {
 export async function withLab<T>(
   task: (lab: Lab) => Promise<T>,
   needs: Partial<LabOptions> = {},
+  { dns = false } = {},
 ): Promise<T> {
   const running = Lab.find();
   if (running) {
@@ -115,9 +117,10 @@ export async function withLab<T>(
     }
     console.error("Using the lab that is running");
     await installAerolink(running, await loadProductImage(running));
+    if (dns) await installDns(running);
     return task(running);
   }
-  const lab = await labUp({ ...DEFAULT_OPTIONS, ...needs }, { install: true });
+  const lab = await labUp({ ...DEFAULT_OPTIONS, ...needs }, { install: true, dns });
   try {
     return await task(lab);
   } finally {
@@ -157,7 +160,11 @@ function startHosts({ topology }: Lab): Promise<void> {
 function startKubernetes(lab: Lab, archives: readonly string[]): Promise<void> {
   return step("Starting Kubernetes", async ({ note }) => {
     try {
-      await together(lab.topology.clusters.map((plan) => startCluster(lab, plan, archives, note)));
+      const runtimes = startRuntimes(lab.nodes, archives, lab.topology);
+      await together([
+        runtimes,
+        ...lab.topology.clusters.map((plan) => startCluster(lab, plan, runtimes, note)),
+      ]);
     } catch (cause) {
       if (cause instanceof Interrupted) throw cause;
       // The logs are about to go with the rest of the lab.
@@ -169,7 +176,7 @@ function startKubernetes(lab: Lab, archives: readonly string[]): Promise<void> {
 async function startCluster(
   lab: Lab,
   plan: ClusterPlan,
-  archives: readonly string[],
+  runtimes: Promise<void>,
   note: (text: string) => void,
 ): Promise<void> {
   const cluster = lab.cluster(plan.name);
@@ -178,18 +185,15 @@ async function startCluster(
     return plane;
   });
   const nodes = plan.nodes.map(async (host) => {
-    const node = new Sandbox(host.name);
-    await startContainerd(node);
-    for (const archive of archives) await importImage(node, archive);
+    await runtimes;
     await joinCluster(host, lab.topology, await controlPlane);
   });
   await together<unknown>([controlPlane, ...nodes]);
 
-  const patience = { timeoutMs: 120_000, intervalMs: 500 };
-  for (const name of cluster.nodes) {
-    await waitFor(`${name} to register`, () => cluster.get("node", name), patience);
+  const patience = { timeoutMs: 120_000, intervalMs: 1_000 };
+  await waitFor("the nodes to register", () => cluster.kubectl(["get", "nodes", ...cluster.nodes]), patience);
+  for (const name of cluster.nodes)
     note(`${name}: containerd, kubelet and kube-proxy, at ${lab.address(name)}`);
-  }
   // Pods are refused until the controller manager has made this.
   await waitFor("the default service account", () => cluster.get("serviceaccount", "default"), patience);
 }

@@ -6,7 +6,6 @@
  */
 import { globSync, statSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
-import { installDns } from "../lab/dns.ts";
 import { withLab } from "../lab/lifecycle.ts";
 import { ensurePrerequisites } from "../lab/prerequisites.ts";
 import { labPrograms } from "../lab/programs.ts";
@@ -46,10 +45,7 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
 };
 
 function runInLab(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
-  return withLab(async (lab) => {
-    await installDns(lab);
-    return runFiles(files, "--test-concurrency=1");
-  }, needs);
+  return withLab(() => runFiles(files, "--test-concurrency=1"), needs, { dns: true });
 }
 
 async function runFiles(files: string[], ...flags: string[]): Promise<boolean> {

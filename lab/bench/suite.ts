@@ -3,7 +3,7 @@ import { availableParallelism, cpus, release } from "node:os";
 import { Lab } from "../lab.ts";
 import { withLab } from "../lifecycle.ts";
 import { discover, pick } from "../support/discover.ts";
-import { type LabOptions, unmetNeeds } from "../topology.ts";
+import { DEFAULT_OPTIONS, type LabOptions, unmetNeeds } from "../topology.ts";
 import { type Comparison, compareNetworks } from "./bench.ts";
 import type { BenchCase, Figure } from "./case.ts";
 
@@ -28,7 +28,7 @@ export async function runBench(names: readonly string[], rounds: number): Promis
   const cases: Record<string, Figure[]> = {};
   const parts = new Map<string, Part>().set("datapath", {
     summary: "pod to pod, beside plain routing and VXLAN",
-    needs: {},
+    needs: { nat: [] },
     async run(lab) {
       comparison = await compareNetworks(lab, rounds);
     },
@@ -45,7 +45,9 @@ export async function runBench(names: readonly string[], rounds: number): Promis
   const chosen = (names.length > 0 ? [...new Set(names)] : feasible(parts)).map((name) =>
     pick<Part>("case", name, parts),
   );
-  for (const group of Map.groupBy(chosen, ({ needs }) => JSON.stringify(needs)).values()) {
+  for (const group of Map.groupBy(chosen, ({ needs }) =>
+    JSON.stringify({ ...DEFAULT_OPTIONS, ...needs }),
+  ).values()) {
     await withLab(async (lab) => {
       for (const part of group) await part.run(lab);
     }, group[0]?.needs);

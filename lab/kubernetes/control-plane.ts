@@ -91,7 +91,7 @@ export async function startControlPlane(plan: ClusterPlan, topology: Topology): 
   const cluster = new Cluster(plan);
   await waitFor(`the API server of ${plan.name}`, () => cluster.kubectl(["get", "--raw=/readyz"]), {
     timeoutMs: 180_000,
-    intervalMs: 500,
+    intervalMs: 1_000,
   });
 
   const kubeconfigOf = (program: string): Promise<string> =>

@@ -41,7 +41,7 @@ export async function isolateFiles(sandbox: Sandbox, topology: Topology): Promis
   await makeFolders(
     `${disk}/cgroup`,
     ...OVERLAID.flatMap((path) => [`${disk}/upper${path}`, `${disk}/work${path}`]),
-    ...EMPTY.map((path) => `${disk}/own${path}`),
+    ...EMPTY.map((path) => ownFolder(sandbox, path)),
   );
 
   // A new sysfs shows the sandbox's own interfaces, and would hide the cgroup mounts.
@@ -56,7 +56,7 @@ export async function isolateFiles(sandbox: Sandbox, topology: Topology): Promis
     await mount("-t", "overlay", "-o", layers, "overlay", path);
   }
   await makeFolders(...EMPTY);
-  for (const path of EMPTY) await mount("--bind", `${disk}/own${path}`, path);
+  for (const path of EMPTY) await mount("--bind", ownFolder(sandbox, path), path);
   await makeFolders("/etc/cni/net.d", "/opt/cni/bin", "/run/netns");
 
   for (const [path, input] of Object.entries({ "/etc/hosts": hostsFile(topology), "/etc/resolv.conf": "" })) {
@@ -69,6 +69,11 @@ export async function isolateFiles(sandbox: Sandbox, topology: Topology): Promis
 
   // Pods can then ask for mount propagation. `unshare` has already cut these mounts off from the machine's.
   await mount("--make-rshared", "/");
+}
+
+/** Where one of the folders that start empty is kept. */
+export function ownFolder(sandbox: Sandbox, path: string): string {
+  return sandbox.path("disk", "own", path);
 }
 
 /** As inside a container. An overlay cannot keep its changes on another overlay. */
