@@ -1,0 +1,62 @@
+/** Who a station is and whose keys it knows. Whoever runs the station keeps it up to date while it runs. */
+import type { StationId } from "../roles/identity.ts";
+import type { PrivateKey, PublicKey } from "./keys.ts";
+
+/**
+ * `required`: only proven messages are taken. `optional`: messages are signed, and taken whether proven or not,
+ * as a link needs while some of its stations cannot sign. `none`: messages only name their sender.
+ */
+export type AuthenticationMode = "required" | "optional" | "none";
+
+/** 16 hex digits that name one admission of a Client. It lasts through changes of key, and is what gets revoked. */
+export type EnrolmentId = string;
+
+export interface KnownStation {
+  readonly keys: readonly PublicKey[];
+  /** Only a Client has one. */
+  readonly enrolment?: EnrolmentId;
+}
+
+export interface Directory {
+  get(id: StationId): KnownStation | undefined;
+}
+
+export interface OwnKeys {
+  readonly current: PrivateKey;
+  /** The key that will sign next. Each message announces it, so that direct neighbors follow the change. */
+  readonly next?: PublicKey;
+}
+
+export class Keyring {
+  readonly self: StationId;
+  mode: AuthenticationMode = "none";
+  own: OwnKeys | undefined;
+  readonly #directories = new Map<string, Directory>();
+  readonly #revoked = new Map<string, ReadonlySet<EnrolmentId>>();
+
+  constructor(self: StationId) {
+    this.self = self;
+  }
+
+  /** Replaces what one source, such as "members" or "peers", knows. A `Map` will do, and may change afterwards. */
+  setDirectory(source: string, directory: Directory): void {
+    this.#directories.set(source, directory);
+  }
+
+  /** Of two sources that know a station, the one that was first set wins. */
+  find(id: StationId): KnownStation | undefined {
+    for (const directory of this.#directories.values()) {
+      const station = directory.get(id);
+      if (station) return station;
+    }
+    return undefined;
+  }
+
+  setRevoked(source: string, enrolments: Iterable<EnrolmentId>): void {
+    this.#revoked.set(source, new Set(enrolments));
+  }
+
+  isRevoked(enrolment: EnrolmentId): boolean {
+    return this.#revoked.values().some((enrolments) => enrolments.has(enrolment));
+  }
+}
