@@ -11,13 +11,17 @@ export class RateLimit {
     this.#tokens = perSecond;
   }
 
-  take(now: Millis): boolean {
+  has(now: Millis): boolean {
     this.#tokens = Math.min(
       this.#perSecond,
       this.#tokens + ((now - this.#filledAt) * this.#perSecond) / 1000,
     );
     this.#filledAt = now;
-    if (this.#tokens < 1) return false;
+    return this.#tokens >= 1;
+  }
+
+  take(now: Millis): boolean {
+    if (!this.has(now)) return false;
     this.#tokens--;
     return true;
   }

@@ -23,6 +23,19 @@ export const DROP_REASONS = {
   unexpected: 11,
   /** The kernel refused to rewrite or send it. */
   kernel_refused: 12,
+  /** A control message with no signature, on a link that requires one. */
+  unsigned: 13,
+  /** Its sender is not enrolled, or no longer. */
+  unknown_sender: 14,
+  /** It was altered, or signed with a key that is not its sender's. */
+  bad_signature: 15,
+  /** It was sealed for another station. */
+  wrong_receiver: 16,
+  replayed: 17,
+  /** Its timestamp is too far from our clock. */
+  expired: 18,
+  /** It may date from before our start: a replay, or the first message of a sender that has yet to hear of that. */
+  stale_epoch: 19,
 } as const;
 
 export type DropReason = keyof typeof DROP_REASONS;
