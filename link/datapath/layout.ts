@@ -6,9 +6,9 @@
  */
 import { DROP_REASONS } from "../wire/drop.ts";
 import { ROUTER_MAC } from "./ethernet.ts";
-import { address, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
+import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
 
-export const LAYOUT_VERSION = 1;
+export const LAYOUT_VERSION = 2;
 
 export const ROLES = { client: 0, server: 1, relay: 2 } as const;
 export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2, outside: 3 } as const;
@@ -18,15 +18,14 @@ export const PAIRINGS = { "4in4": 1, "6in4": 2, "4in6": 4, "6in6": 8 } as const;
 export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
 
 const DROP_SLOTS = 32;
+const PATH_SLOTS = 8;
 
 export const ID = new Struct("id", { value: u32 });
 
 /** One role of one link on this node. Its UDP port is its key in every map. */
 export const STATION = new Struct("station", {
-  ipv4: address,
-  ipv6: address,
   /** 0: none. */
-  defaultPath: u32,
+  defaultNeighbor: u32,
   /** A Client's TAP device. */
   device: u32,
   /** When its process last wrote this. Like every time here, in seconds of the monotonic clock. */
@@ -39,24 +38,58 @@ export const STATION = new Struct("station", {
   padding: u8,
 });
 
-/** Gives the id of the path that a packet came by. */
+/** An address at which a station receives. */
+export const UNDERLAY_KEY = new Struct("underlay_key", { address, station: u32 });
+
+export const UNDERLAY = new Struct("underlay", {
+  /** The device that has the address, or 0. The agent keeps the dispatcher on it. */
+  ifindex: u32,
+  /** Whether what comes by any other device is refused. */
+  sealed: flag,
+  padding: bytesOf(3),
+});
+
+/** Gives the number of the neighbor that sends from this endpoint. */
 export const ORIGIN_KEY = new Struct("origin_key", { address, port: u16, station: u16 });
 
-/** By id, whose high 16 bits are its station. */
 export const PATH = new Struct("path", {
+  /** The first two are summed as one, for the UDP checksum. */
   remote: address,
   local: address,
   nextHop: address,
   /** 0 if the kernel cannot send there itself. */
   ifindex: u32,
+  /** 0 in a slot that holds no path. */
   port: u16,
   mtu: u16,
+  underlay: u8,
   proven: flag,
-  trusted: flag,
   /** It leads to another station of this node. */
   onNode: flag,
-  padding: u8,
+  /** Its device takes IP packets with no Ethernet header. */
+  bare: flag,
 });
+
+/** By a number whose high 16 bits are its station. One value, so that all of it changes in one step. */
+export const NEIGHBOR = new Struct("neighbor", {
+  /** Its StationId, which only a restarted station reads. */
+  id: bytesOf(16),
+  /** 0: none. */
+  realm: u32,
+  /** The largest inner packet that every proven path takes whole, or 0 if none is proven. */
+  room: u16,
+  trusted: flag,
+  /** Its realm's traffic may go on to another such realm. */
+  transit: flag,
+  /** For each DSCP, a mask of `paths`. */
+  choice: bytesOf(64),
+  paths: arrayOf(PATH, PATH_SLOTS),
+});
+
+/** A range that a realm's neighbors may send from. `bits` counts the 64 before the address too. */
+export const REALM_KEY = new Struct("realm_key", { bits: u32, station: u32, realm: u32, address });
+
+export const REALM = new Struct("realm", { transit: flag });
 
 /** `bits` counts the station's 32 as well as the prefix's. */
 export const ROUTE_KEY = new Struct("route_key", { bits: u32, station: u32, address });
@@ -64,7 +97,7 @@ export const ROUTE_KEY = new Struct("route_key", { bits: u32, station: u32, addr
 export const ROUTE = new Struct("route", {
   /** The prefix's own address, which a match does not give. */
   base: address,
-  path: u32,
+  neighbor: u32,
   /** A pod's veth, or 0 for a prefix of the host. */
   ifindex: u32,
   generation: u32,
@@ -81,10 +114,19 @@ export const ROUTE = new Struct("route", {
 });
 
 /** Gives the time of its last use. */
-export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, path: u32 });
+export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, neighbor: u32 });
 
-/** By the ifindex of a pod's veth or a TAP device. The rest is its budget of reports. */
-export const ATTACHMENT = new Struct("attachment", { station: u32, second: u32, spent: u32 });
+/** By the ifindex of a pod's veth or a TAP device. */
+export const ATTACHMENT = new Struct("attachment", {
+  station: u32,
+  /** Its budget of reports. */
+  second: u32,
+  spent: u32,
+  /** Whether all that the pod sends gets `dscp`. */
+  marks: flag,
+  dscp: u8,
+  padding: u16,
+});
 
 /** By station, for each CPU. The last two are its budget of refusals for the slow path. */
 export const COUNTERS = new Struct("counters", {
@@ -98,6 +140,8 @@ export const COUNTERS = new Struct("counters", {
 /** A packet went through the Server for want of a neighbor entry. */
 export const REPORT = new Struct("report", { station: u32, size: u32, quote: bytesOf(48) });
 
+const DECLARED = [STATION, UNDERLAY_KEY, UNDERLAY, ORIGIN_KEY, PATH, NEIGHBOR, REALM_KEY, REALM, ROUTE_KEY, ROUTE, GRANT_KEY, ATTACHMENT, COUNTERS, REPORT];
+
 export function layoutHeader(): string {
   const enumeration = (prefix: string, values: Readonly<Record<string, number>>): string => {
     const lines = Object.entries(values).map(
@@ -107,15 +151,13 @@ export function layoutHeader(): string {
   };
   return [
     "// Generated from ../layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
-    `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n`,
+    `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
     enumeration("ROLE", ROLES),
     enumeration("ROUTE", ROUTE_KINDS),
     enumeration("ACTION", ACTIONS),
     enumeration("PAIRING", PAIRINGS),
     enumeration("DROP", DROP_REASONS),
     "struct address {\n  __be32 word[4];\n};\n",
-    ...[STATION, ORIGIN_KEY, PATH, ROUTE_KEY, ROUTE, GRANT_KEY, ATTACHMENT, COUNTERS, REPORT].map((each) =>
-      each.declare(),
-    ),
+    ...DECLARED.map((each) => each.declare()),
   ].join("\n");
 }

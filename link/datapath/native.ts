@@ -16,6 +16,8 @@ export interface Native {
 
   /** A netlink socket in that network namespace, or in our own for -1. */
   netlinkOpen(netnsFd: number, protocol: number): number;
+  /** A non-blocking rtnetlink socket that hears a mask of multicast groups. Read it with `fs.readSync`. */
+  netlinkSubscribe(groups: number): number;
   /** Sends one request, and returns every answer up to and including its ACK, error or DONE. */
   netlinkExchange(fd: number, request: Buffer): Buffer;
   /** Opens a file, such as one in /proc/sys/net, for reading and writing, as that namespace sees it. */

@@ -68,22 +68,37 @@ export function u64s(count: number): FieldType<number[]> {
   };
 }
 
+/** Reads all `count` of them, and writes zeros after those that are given. */
+export function arrayOf<Value extends object>(item: Struct<Value>, count: number): FieldType<Value[]> {
+  return {
+    size: item.size * count,
+    align: item.align,
+    declare: (name) => `struct ${item.name} ${name}[${count}]`,
+    read: (bytes, offset) =>
+      Array.from({ length: count }, (_, i) => item.decode(bytes.subarray(offset + i * item.size))),
+    write: (bytes, offset, values) =>
+      Buffer.concat(values.map((value) => item.encode(value))).copy(bytes, offset, 0, item.size * count),
+  };
+}
+
 type Fields<Value> = { readonly [Name in keyof Value]: FieldType<Value[Name]> };
 
 export class Struct<Value extends object> {
+  readonly name: string;
   readonly size: number;
-  readonly #name: string;
+  readonly align: number;
   readonly #fields: { name: keyof Value & string; type: FieldType<unknown>; offset: number }[] = [];
 
   /** Throws if the compiler would add padding, whose bytes would make equal keys differ. */
   constructor(name: string, fields: Fields<Value>) {
-    this.#name = name;
+    this.name = name;
     let offset = 0;
     for (const [field, type] of Object.entries(fields) as [keyof Value & string, FieldType<unknown>][]) {
       this.#fields.push({ name: field, type, offset });
       offset += type.size;
     }
     this.size = offset;
+    this.align = Math.max(...this.#fields.map(({ type }) => type.align));
     if (
       this.#fields.some((field) => field.offset % field.type.align !== 0 || offset % field.type.align !== 0)
     ) {
@@ -110,7 +125,7 @@ export class Struct<Value extends object> {
     const snakeCase = (name: string): string =>
       name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
     const lines = this.#fields.map(({ name, type }) => `  ${type.declare(snakeCase(name))};\n`);
-    return `struct ${this.#name} {\n${lines.join("")}};\n`;
+    return `struct ${this.name} {\n${lines.join("")}};\n`;
   }
 }
 

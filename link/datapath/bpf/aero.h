@@ -24,7 +24,7 @@ struct outer {
   struct {
     __be16 source, destination;
   } port;
-  __u8 ipv6, traffic_class;
+  __u8 ipv6, hop_limit, traffic_class;
 };
 
 INLINE __u32 tunnel_overhead(bool outer_ipv6) {
@@ -32,23 +32,24 @@ INLINE __u32 tunnel_overhead(bool outer_ipv6) {
 }
 
 // True for an unfragmented UDP datagram with plain headers.
-INLINE bool tunnel_parse_outer(struct __sk_buff *skb, struct outer *outer) {
+INLINE bool tunnel_parse_outer(struct __sk_buff *skb, __u32 offset, struct outer *outer) {
   if (skb->protocol == bpf_htons(ETH_P_IP)) {
     struct outer_ipv4 h;
-    if (bpf_skb_load_bytes(skb, ETH_HLEN, &h, sizeof h) || h.ip.ihl != 5 || h.ip.protocol != IPPROTO_UDP)
+    if (bpf_skb_load_bytes(skb, offset, &h, sizeof h) || h.ip.ihl != 5 || h.ip.protocol != IPPROTO_UDP)
       return false;
-    *outer =
-        (struct outer){mapped(h.ip.saddr), mapped(h.ip.daddr), {h.udp.source, h.udp.dest}, false, h.ip.tos};
+    *outer = (struct outer){
+        mapped(h.ip.saddr), mapped(h.ip.daddr), {h.udp.source, h.udp.dest}, false, h.ip.ttl, h.ip.tos};
     return !(h.ip.frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IPV4_OFFSET_MASK));
   }
   struct outer_ipv6 h;
-  if (skb->protocol != bpf_htons(ETH_P_IPV6) || bpf_skb_load_bytes(skb, ETH_HLEN, &h, sizeof h)) return false;
+  if (skb->protocol != bpf_htons(ETH_P_IPV6) || bpf_skb_load_bytes(skb, offset, &h, sizeof h)) return false;
   *outer = (struct outer){.port = {h.udp.source, h.udp.dest},
                           .ipv6 = true,
+                          .hop_limit = h.ip.hop_limit,
                           .traffic_class = h.ip.priority << 4 | h.ip.flow_lbl[0] >> 4};
   __builtin_memcpy(&outer->source, &h.ip.saddr, sizeof h.ip.saddr);
   __builtin_memcpy(&outer->destination, &h.ip.daddr, sizeof h.ip.daddr);
-  return h.ip.nexthdr == IPPROTO_UDP && !is_ipv4(&outer->source);
+  return h.ip.nexthdr == IPPROTO_UDP && !is_ipv4(&outer->source) && !is_ipv4(&outer->destination);
 }
 
 // True for exactly one data packet. Control messages have a link-local or unspecified source, and
@@ -62,78 +63,104 @@ INLINE bool tunnel_parse_inner(struct __sk_buff *skb, const struct outer *outer,
          !is_unspecified(&packet->source);
 }
 
-INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct packet *packet, const struct path *path,
-                             struct udphdr udp, __u32 size) {
-  struct outer_ipv4 h = {{.version = 4,
-                          .ihl = 5,
-                          .tos = packet->traffic_class,
-                          .tot_len = bpf_htons(skb->len - ETH_HLEN),
-                          .ttl = packet->hop_limit,
-                          .protocol = IPPROTO_UDP,
-                          .saddr = path->local.word[3],
-                          .daddr = path->remote.word[3]},
-                         udp};
-  if (size > MIN_PATH_MTU) // §3.13: what is small enough to need no probe may be fragmented on the way.
-    h.ip.frag_off = bpf_htons(IPV4_DONT_FRAGMENT);
+// What an outer IP header takes from the packet that it carries.
+struct carriage {
+  __u32 size; // On the wire, with the outer headers.
+  __u32 flow;
+  __u8 hop_limit, traffic_class;
+};
+
+INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
+  struct iphdr ip = {.version = 4,
+                     .ihl = 5,
+                     .tos = carriage.traffic_class,
+                     .tot_len = bpf_htons(skb->len - ETH_HLEN),
+                     .ttl = carriage.hop_limit,
+                     .protocol = IPPROTO_UDP,
+                     .saddr = path->local.word[3],
+                     .daddr = path->remote.word[3]};
+  // §3.13: what is small enough to need no probe may be fragmented on the way.
+  if (carriage.size > MIN_PATH_MTU)
+    ip.frag_off = bpf_htons(IPV4_DONT_FRAGMENT);
   else
-    h.ip.id = bpf_get_prandom_u32();
-  __u32 sum = bpf_csum_diff(NULL, 0, (__be32 *)&h.ip, sizeof h.ip, 0);
+    ip.id = bpf_get_prandom_u32();
+  __u32 sum = bpf_csum_diff(NULL, 0, (__be32 *)&ip, sizeof ip, 0);
   sum = (sum & 0xffff) + (sum >> 16);
-  h.ip.check = ~(sum + (sum >> 16));
-  return bpf_skb_store_bytes(skb, ETH_HLEN, &h, sizeof h, 0);
+  ip.check = ~(sum + (sum >> 16));
+  return bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof ip, 0);
 }
 
-INLINE long write_outer_ipv6(struct __sk_buff *skb, const struct packet *packet, const struct path *path,
-                             struct udphdr udp, __u32 flow) {
-  struct outer_ipv6 h = {{.payload_len = udp.len, .nexthdr = IPPROTO_UDP, .hop_limit = packet->hop_limit},
-                         udp};
-  __be32 first = bpf_htonl(6 << 28 | packet->traffic_class << 20 | (flow & 0xfffff)); // RFC 6438
-  __builtin_memcpy(&h.ip, &first, sizeof first);
-  __builtin_memcpy(&h.ip.saddr, &path->local, sizeof h.ip.saddr);
-  __builtin_memcpy(&h.ip.daddr, &path->remote, sizeof h.ip.daddr);
-  return bpf_skb_store_bytes(skb, ETH_HLEN, &h, sizeof h, 0);
+INLINE long write_outer_ipv6(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
+  struct ipv6hdr ip = {.payload_len = bpf_htons(skb->len - ETH_HLEN - sizeof ip),
+                       .nexthdr = IPPROTO_UDP,
+                       .hop_limit = carriage.hop_limit};
+  __be32 first = bpf_htonl(6 << 28 | carriage.traffic_class << 20 | (carriage.flow & 0xfffff)); // RFC 6438
+  __builtin_memcpy(&ip, &first, sizeof first);
+  __builtin_memcpy(&ip.saddr, &path->local, sizeof ip.saddr);
+  __builtin_memcpy(&ip.daddr, &path->remote, sizeof ip.daddr);
+  return bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof ip, 0);
+}
+
+INLINE long write_outer_ip(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
+  return is_ipv4(&path->remote) ? write_outer_ipv4(skb, path, carriage)
+                                : write_outer_ipv6(skb, path, carriage);
+}
+
+INLINE __u32 udp_offset(bool outer_ipv6) {
+  return ETH_HLEN + tunnel_overhead(outer_ipv6) - sizeof(struct udphdr);
 }
 
 enum wrapped { WRAPPED, UNTOUCHED, DAMAGED };
 
 // The UDP checksum is zero, over IPv6 too (RFC 6935): tc cannot ask for one for each segment.
 // The kernel will not wrap a packet that is marked as a tunnel's already; that one is UNTOUCHED.
-INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct packet *packet, const struct path *path,
-                                __u32 port, __u32 size) {
+INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, __u32 port,
+                                struct carriage carriage) {
   bool ipv6 = !is_ipv4(&path->remote);
-  __u32 flow = ipv6 ? bpf_get_hash_recalc(skb) : 0;
   __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP |
                 (ipv6 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV4);
   struct udphdr udp = {bpf_htons(port), bpf_htons(path->port), bpf_htons(skb->len - ETH_HLEN + sizeof udp),
                        0};
   if (skb->len - ETH_HLEN + tunnel_overhead(ipv6) > MAX_IP_LENGTH) return UNTOUCHED;
   if (bpf_skb_adjust_room(skb, tunnel_overhead(ipv6), BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
-  long failed =
-      ipv6 ? write_outer_ipv6(skb, packet, path, udp, flow) : write_outer_ipv4(skb, packet, path, udp, size);
-  return failed ? DAMAGED : WRAPPED;
+  if (bpf_skb_store_bytes(skb, udp_offset(ipv6), &udp, sizeof udp, 0)) return DAMAGED;
+  return write_outer_ip(skb, path, carriage) ? DAMAGED : WRAPPED;
 }
 
-// Sends a wrapped packet on by rewriting its outer header, which must be of the path's family.
-// Unwrapping and wrapping again would fail: the kernel never clears a packet's tunnel mark.
-INLINE bool tunnel_rewrap(struct __sk_buff *skb, struct outer *old, const struct path *path, __u32 port) {
-  struct outer new = {path->local, path->remote, {bpf_htons(port), bpf_htons(path->port)}, 0, 0};
-  __u32 udp = ETH_HLEN + tunnel_overhead(old->ipv6) - sizeof(struct udphdr);
-  __u32 check = udp + offsetof(struct udphdr, check);
-  __u32 addresses =
-      bpf_csum_diff((__be32 *)old, 2 * sizeof(struct address), (__be32 *)&new, 2 * sizeof(struct address), 0);
-  __u32 ports =
-      bpf_csum_diff((__be32 *)&old->port, sizeof old->port, (__be32 *)&new.port, sizeof new.port, 0);
+// Leaves room for an outer IP header of the other family (§3.23). Only shrinking can tell the kernel
+// of a new family, so a header that must grow shrinks a little first. bpf_skb_change_proto would
+// change the family of the inner packet's segments too.
+INLINE enum wrapped change_outer_family(struct __sk_buff *skb, bool to_ipv6) {
+  const __s32 difference = sizeof(struct ipv6hdr) - sizeof(struct iphdr), little = 4;
+  const __u64 fixed = BPF_F_ADJ_ROOM_FIXED_GSO;
+  if (!to_ipv6)
+    return bpf_skb_adjust_room(skb, -difference, BPF_ADJ_ROOM_MAC, fixed | DECAP_TO_IPV4) ? UNTOUCHED : WRAPPED;
+  if (skb->len - ETH_HLEN + difference > MAX_IP_LENGTH ||
+      bpf_skb_adjust_room(skb, -little, BPF_ADJ_ROOM_MAC, fixed | DECAP_TO_IPV6))
+    return UNTOUCHED;
+  return bpf_skb_adjust_room(skb, difference + little, BPF_ADJ_ROOM_MAC, fixed) ? DAMAGED : WRAPPED;
+}
+
+// Sends a wrapped packet on by rewriting its outer headers. Unwrapping and wrapping again would
+// fail: the kernel never clears a packet's tunnel mark.
+INLINE enum wrapped tunnel_rewrap(struct __sk_buff *skb, struct outer *old, const struct path *path,
+                                  __u32 port, struct carriage carriage) {
+  bool ipv6 = !is_ipv4(&path->remote);
+  enum wrapped resized = ipv6 == old->ipv6 ? WRAPPED : change_outer_family(skb, ipv6);
+  if (resized != WRAPPED) return resized;
+
+  __be16 ports[] = {bpf_htons(port), bpf_htons(path->port)};
+  __u32 check = udp_offset(ipv6) + offsetof(struct udphdr, check);
+  // The 0xffff of a mapped address adds nothing to a checksum, so this holds across families.
+  __u32 by_addresses =
+      bpf_csum_diff((__be32 *)old, 2 * sizeof(struct address), (__be32 *)path, 2 * sizeof(struct address), 0);
+  __u32 by_ports = bpf_csum_diff((__be32 *)&old->port, sizeof old->port, (__be32 *)ports, sizeof ports, 0);
   // MARK_MANGLED_0 leaves a zero checksum zero.
-  if (bpf_l4_csum_replace(skb, check, 0, addresses, BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0) ||
-      bpf_l4_csum_replace(skb, check, 0, ports, BPF_F_MARK_MANGLED_0) ||
-      bpf_skb_store_bytes(skb, udp, &new.port, sizeof new.port, 0))
-    return false;
-  if (old->ipv6)
-    return !bpf_skb_store_bytes(skb, ETH_HLEN + offsetof(struct ipv6hdr, saddr), &new,
-                                2 * sizeof(struct address), 0);
-  __be32 pair[] = {new.source.word[3], new.destination.word[3]};
-  return !bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct iphdr, check), 0, addresses, 0) &&
-         !bpf_skb_store_bytes(skb, ETH_HLEN + offsetof(struct iphdr, saddr), pair, sizeof pair, 0);
+  bool failed = bpf_l4_csum_replace(skb, check, 0, by_addresses, BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0) ||
+                bpf_l4_csum_replace(skb, check, 0, by_ports, BPF_F_MARK_MANGLED_0) ||
+                bpf_skb_store_bytes(skb, udp_offset(ipv6), ports, sizeof ports, 0) ||
+                write_outer_ip(skb, path, carriage);
+  return failed ? DAMAGED : WRAPPED;
 }
 
 INLINE bool tunnel_unwrap(struct __sk_buff *skb, bool outer_ipv6, bool inner_ipv6) {

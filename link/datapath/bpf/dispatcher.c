@@ -23,6 +23,7 @@ INLINE bool carries(const struct station *station, bool outer_ipv6, const struct
 INLINE __u32 room_on(const struct path *path) { return path->mtu - tunnel_overhead(!is_ipv4(&path->remote)); }
 
 INLINE int transmit(const struct path *path) {
+  if (path->bare) return bpf_redirect(path->ifindex, 0); // The kernel takes the Ethernet header off.
   struct bpf_redir_neigh next_hop = {.nh_family = is_ipv4(&path->next_hop) ? AF_INET : AF_INET6};
   if (next_hop.nh_family == AF_INET)
     next_hop.ipv4_nh = path->next_hop.word[3];
@@ -31,27 +32,40 @@ INLINE int transmit(const struct path *path) {
   return bpf_redirect_neigh(path->ifindex, &next_hop, sizeof next_hop, 0);
 }
 
+INLINE int finish(const struct journey *j, enum wrapped wrapped) {
+  if (wrapped != WRAPPED) return wrapped == UNTOUCHED ? CARRY_ON : drop(j->port, DROP_KERNEL_REFUSED);
+  count_journey(j);
+  return transmit(j->path);
+}
+
 // Sends a Client's own packet onto the link. Returns CARRY_ON if the slow path must.
 INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachment *sender,
                    struct station *client, struct route *source, struct route *destination) {
-  struct journey j = {.station = client, .port = sender->station, .now = seconds_now()};
+  struct journey j;
+  begin_journey(&j, skb, packet, client, sender->station);
   enum step step = route_outbound(&j, source, destination);
   if (step != SEND) return drop(j.port, j.reason);
   if (j.unresolved && client->optimize) report_unresolved(skb, packet, sender);
 
-  step = cross_node(&j, packet, step);
+  step = cross_node(&j, step);
   if (step == REFUSE && !may_explain(sender->station, j.now)) return drop(j.port, j.reason);
   if (step != SEND) return CARRY_ON;
 
   const struct path *path = j.path;
   bool outer_ipv6 = !is_ipv4(&path->remote);
-  __u32 size = wire_size(skb, packet);
-  clamp_mss(skb, packet, room_on(path));
-  if (!path->ifindex || size > room_on(path) || !carries(client, outer_ipv6, packet)) return CARRY_ON;
-  enum wrapped wrapped = tunnel_wrap(skb, packet, path, j.port, size + tunnel_overhead(outer_ipv6));
-  if (wrapped != WRAPPED) return wrapped == UNTOUCHED ? CARRY_ON : drop(j.port, DROP_KERNEL_REFUSED);
-  count_journey(skb, &j, packet);
-  return transmit(path);
+  __u32 room = room_on(path), size = wire_size(skb, packet);
+  clamp_mss(skb, packet, j.to->room ?: room);
+  if (!path->ifindex || !carries(client, outer_ipv6, packet)) return CARRY_ON;
+  // The path has shrunk under a connection. What a gateway has merged from a NIC's buffers cannot be
+  // cut at other places safely on every kernel.
+  if (size > room && skb->gso_size && packet->protocol == IPPROTO_TCP && source->kind == ROUTE_LOCAL) {
+    if (shorten_segments(skb, size - room)) return drop(j.port, DROP_KERNEL_REFUSED);
+    size = wire_size(skb, packet);
+  }
+  if (size > room) return CARRY_ON;
+  struct carriage carriage = {size + tunnel_overhead(outer_ipv6), j.flow, packet->hop_limit,
+                              packet->traffic_class};
+  return finish(&j, tunnel_wrap(skb, path, j.port, carriage));
 }
 
 INLINE bool is_on_link(const struct route *route) { return route && route->kind != ROUTE_OUTSIDE; }
@@ -87,6 +101,7 @@ int from_pod(struct __sk_buff *skb) {
 
   struct route *source = find_route(pod->station, &packet.source);
   if (!source || source->ifindex != skb->ifindex) return drop(pod->station, DROP_FORGED_SOURCE);
+  if (pod->marks) set_dscp(skb, &packet, pod->dscp);
   struct route *destination = find_route(pod->station, &packet.destination);
   if (!is_past_stack(destination) || needs_stack(skb, &packet, ends_of(source, destination))) return CARRY_ON;
 
@@ -125,7 +140,7 @@ int from_host(struct __sk_buff *skb) {
     return TC_ACT_SHOT;
 
   struct route *source = find_route(host->station, &packet.source);
-  bool is_gateway = source && source->kind == ROUTE_OUTSIDE && source->path;
+  bool is_gateway = source && source->kind == ROUTE_OUTSIDE && source->neighbor;
   if (!source || (source->kind != ROUTE_LOCAL && !is_gateway)) return drop(host->station, DROP_FORGED_SOURCE);
   struct route *destination = find_route(host->station, &packet.destination);
   if (!destination) return drop(host->station, DROP_NO_ROUTE);
@@ -148,43 +163,54 @@ int to_host(struct __sk_buff *skb) {
 INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct packet *packet,
                    struct journey *j) {
   bool bypass = bypasses_stack(skb, packet, j->port, j->local, !j->from->trusted);
-  if (j->from->proven) clamp_mss(skb, packet, room_on(j->from));
+  if (j->from->room) clamp_mss(skb, packet, j->from->room);
   inherit_congestion(skb, packet, outer->traffic_class);
   if (bypass) decrement_hop_limit(skb, packet);
   if (!tunnel_unwrap(skb, outer->ipv6, packet->ipv6)) return drop(j->port, DROP_KERNEL_REFUSED);
-  count_journey(skb, j, packet);
+  count_journey(j);
   if (bypass) return into_pod(skb, packet, j->local);
   // It enters the stack by the device that the replies leave by, which satisfies a strict rp_filter.
   address_frame(skb, packet, NULL);
   return bpf_redirect(j->station->device, BPF_F_INGRESS);
 }
 
-// Ingress of an underlay interface. CARRY_ON takes a station's packet to its UDP socket.
-SEC("tc")
-int from_wire(struct __sk_buff *skb) {
+// CARRY_ON takes a station's packet to its UDP socket.
+INLINE int from_underlay(struct __sk_buff *skb, bool bare) {
   struct outer outer;
   struct packet packet;
-  if (skb->vlan_present || !tunnel_parse_outer(skb, &outer)) return CARRY_ON;
+  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, &outer)) return CARRY_ON;
   __u32 entry = bpf_ntohs(outer.port.destination);
   struct station *station = find_station(entry);
-  if (!station || !same_address(&outer.destination, outer.ipv6 ? &station->ipv6 : &station->ipv4))
-    return CARRY_ON;
+  struct underlay *underlay = station ? find_underlay(entry, &outer.destination) : NULL;
+  if (!station || !underlay) return CARRY_ON;
+  if (underlay->sealed && underlay->ifindex != skb->ifindex) return drop(entry, DROP_UNKNOWN_NEIGHBOR);
+  // Room for an Ethernet header, which only a pod's veth or the TAP device will read.
+  if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return CARRY_ON;
   if (!tunnel_parse_inner(skb, &outer, &packet) || !carries(station, outer.ipv6, &packet)) return CARRY_ON;
 
-  struct journey j = {.station = station, .port = entry, .now = seconds_now()};
-  enum step step = cross_node(&j, &packet, arrive(&j, &packet, &outer.source, bpf_ntohs(outer.port.source)));
+  struct journey j;
+  begin_journey(&j, skb, &packet, station, entry);
+  enum step step = cross_node(&j, arrive(&j, &outer.source, bpf_ntohs(outer.port.source)));
   if (step == DELIVER && carries(j.station, outer.ipv6, &packet)) return deliver(skb, &outer, &packet, &j);
   if (step == REFUSE && (j.reason == DROP_UNKNOWN_NEIGHBOR || !may_explain(entry, j.now)))
     return drop(j.port, j.reason);
   if (step != SEND) return CARRY_ON;
 
   const struct path *path = j.path;
-  if (!path->ifindex || is_ipv4(&path->remote) == outer.ipv6 || wire_size(skb, &packet) > room_on(path))
-    return CARRY_ON;
-  if (!tunnel_rewrap(skb, &outer, path, j.port)) return drop(j.port, DROP_KERNEL_REFUSED);
-  count_journey(skb, &j, &packet);
-  return transmit(path);
+  __u32 size = wire_size(skb, &packet);
+  if (!path->ifindex || size > room_on(path)) return CARRY_ON;
+  struct carriage carriage = {size + tunnel_overhead(!is_ipv4(&path->remote)), j.flow, outer.hop_limit,
+                              outer.traffic_class};
+  return finish(&j, tunnel_rewrap(skb, &outer, path, j.port, carriage));
 }
+
+// Ingress of an Ethernet underlay.
+SEC("tc")
+int from_wire(struct __sk_buff *skb) { return from_underlay(skb, false); }
+
+// Ingress of an underlay with no link-layer header: a TUN or a WireGuard device.
+SEC("tc")
+int from_bare_wire(struct __sk_buff *skb) { return from_underlay(skb, true); }
 
 // Never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families.
 SEC("tc")

@@ -22,11 +22,6 @@ INLINE bool is_icmp_error(const struct packet *packet, __u8 type) {
   return is_icmp(packet) && (packet->ipv6 ? type < 128 : type == 3 || type == 11 || type == 12);
 }
 
-INLINE bool has_ports(__u8 protocol) {
-  return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP ||
-         protocol == IPPROTO_UDPLITE;
-}
-
 INLINE bool read_transport(struct __sk_buff *skb, const struct packet *packet,
                            struct transport_start *start) {
   return packet->transport && !bpf_skb_load_bytes(skb, packet->transport, start, sizeof *start);

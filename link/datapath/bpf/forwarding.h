@@ -2,6 +2,7 @@
 // stations of this node is taken here, on the maps alone, before the packet is touched.
 #pragma once
 #include "accounting.h"
+#include "choice.h"
 
 #define FORWARD_TIME_SECONDS 30 // draft-templin-aerolink-55 §3.8
 #define MAX_STATIONS 4          // A Client, a Server, a Relay, and the one that turns out to be last.
@@ -9,11 +10,15 @@
 enum step { SEND, DELIVER, REFUSE, SLOW_PATH };
 
 struct journey {
+  const struct packet *packet;
   struct station *station; // The one that has the packet now, and its port.
   __u32 port;
   __u32 now;
-  struct path *from;   // The path that it reached this station by.
-  struct path *path;   // After SEND.
+  __u32 flow;
+  __u32 segments; // Taken first: the kernel forgets the number when a packet's headers change size.
+  struct neighbor *from; // Who gave it to this station.
+  struct neighbor *to;   // After SEND, with the path that was chosen.
+  struct path *path;
   struct route *local; // After DELIVER.
   __u8 reason;         // After REFUSE.
   __u8 action;
@@ -24,13 +29,24 @@ struct journey {
   } visits[MAX_STATIONS];
 };
 
+INLINE void begin_journey(struct journey *j, struct __sk_buff *skb, const struct packet *packet,
+                          struct station *station, __u32 port) {
+  *j = (struct journey){.packet = packet,
+                        .station = station,
+                        .port = port,
+                        .now = seconds_now(),
+                        .flow = flow_hash(skb, packet),
+                        .segments = skb->gso_segs ?: 1};
+}
+
 INLINE enum step refuse(struct journey *j, __u8 reason) {
   j->reason = reason;
   return REFUSE;
 }
 
-INLINE enum step send_by(struct journey *j, __u32 path, __u8 action) {
-  j->path = find_path(path);
+INLINE enum step send_to(struct journey *j, __u32 neighbor, __u8 action) {
+  j->to = find_neighbor(neighbor);
+  j->path = j->to ? choose_path(j->to, j->packet, j->flow) : NULL;
   j->action = action;
   return j->path ? SEND : refuse(j, DROP_NO_ROUTE);
 }
@@ -41,45 +57,55 @@ INLINE bool is_fresh(__u32 used_at, __u32 now) { return (__s32)(now - used_at) <
 
 INLINE enum step route_outbound(struct journey *j, const struct route *source, struct route *destination) {
   if (destination->kind == ROUTE_LOCAL || destination->kind == source->kind) return refuse(j, DROP_LOOP);
-  if (source->kind == ROUTE_OUTSIDE) return send_by(j, source->path, ACTION_RELAYED);
-  if (destination->kind == ROUTE_OUTSIDE) return send_by(j, j->station->default_path, ACTION_RELAYED);
-  struct grant_key key = {source->base, source->length, destination->path};
+  if (source->kind == ROUTE_OUTSIDE) return send_to(j, source->neighbor, ACTION_RELAYED);
+  if (destination->kind == ROUTE_OUTSIDE) return send_to(j, j->station->default_neighbor, ACTION_RELAYED);
+  struct grant_key key = {source->base, source->length, destination->neighbor};
   __u32 *granted = destination->forward && is_fresh(destination->forwarded_at, j->now)
                        ? bpf_map_lookup_elem(&grants, &key)
                        : NULL;
   j->unresolved = !granted || !is_fresh(*granted, j->now);
-  if (granted && !j->unresolved && send_by(j, destination->path, ACTION_DIRECT) == SEND && j->path->proven) {
+  if (granted && !j->unresolved && send_to(j, destination->neighbor, ACTION_DIRECT) == SEND &&
+      j->path->proven) {
     touch(granted, j->now);
     touch(&destination->forwarded_at, j->now);
     return SEND;
   }
-  return send_by(j, j->station->default_path, ACTION_RELAYED);
+  return send_to(j, j->station->default_neighbor, ACTION_RELAYED);
 }
 
 INLINE enum step route_transit(struct journey *j, __u32 from, struct route *destination) {
-  if (destination && destination->forward) {
-    if (destination->path == from) return refuse(j, DROP_LOOP);
-    touch(&destination->forwarded_at, j->now);
-    return send_by(j, destination->path, ACTION_FORWARDED);
+  if (!destination || !destination->forward) {
+    if (j->from->trusted) return refuse(j, DROP_NO_ROUTE);
+    return send_to(j, j->station->default_neighbor, ACTION_FORWARDED);
   }
-  return j->from->trusted ? refuse(j, DROP_NO_ROUTE) : send_by(j, j->station->default_path, ACTION_FORWARDED);
+  if (destination->neighbor == from) return refuse(j, DROP_LOOP);
+  if (send_to(j, destination->neighbor, ACTION_FORWARDED) != SEND) return REFUSE;
+  if (j->from->realm && j->to->realm) {
+    if (j->from->realm == j->to->realm) return refuse(j, DROP_LOOP);
+    if (!j->from->transit || !j->to->transit) return refuse(j, DROP_NO_ROUTE);
+  }
+  touch(&destination->forwarded_at, j->now);
+  return SEND;
+}
+
+INLINE bool may_send_from(struct journey *j, __u32 from) {
+  if (j->from->realm) return is_in_realm(j->port, j->from->realm, &j->packet->source);
+  struct route *source = find_route(j->port, &j->packet->source);
+  if (!source || !source->accept || source->neighbor != from) return false;
+  touch(&source->accepted_at, j->now);
+  return true;
 }
 
 // A packet reaches the journey's station from this endpoint: checks its origin, then routes it.
-INLINE enum step arrive(struct journey *j, const struct packet *packet, const struct address *address,
-                        __u16 port) {
+INLINE enum step arrive(struct journey *j, const struct address *address, __u16 port) {
   struct origin_key key = {*address, port, j->port};
   __u32 *origin = bpf_map_lookup_elem(&origins, &key);
   __u32 from = origin ? *origin : 0;
-  j->from = find_path(from);
+  j->from = find_neighbor(from);
   if (!j->from) return refuse(j, DROP_UNKNOWN_NEIGHBOR);
-  struct route *destination = find_route(j->port, &packet->destination);
-  bool leaves_link = destination && destination->kind == ROUTE_OUTSIDE && destination->path == from;
-  if (!j->from->trusted && !leaves_link) {
-    struct route *source = find_route(j->port, &packet->source);
-    if (!source || !source->accept || source->path != from) return refuse(j, DROP_FORGED_SOURCE);
-    touch(&source->accepted_at, j->now);
-  }
+  struct route *destination = find_route(j->port, &j->packet->destination);
+  bool leaves_link = destination && destination->kind == ROUTE_OUTSIDE && destination->neighbor == from;
+  if (!j->from->trusted && !leaves_link && !may_send_from(j, from)) return refuse(j, DROP_FORGED_SOURCE);
 
   if (j->station->role != ROLE_CLIENT) return route_transit(j, from, destination);
   if (!destination || (destination->kind != ROUTE_LOCAL && !leaves_link)) return refuse(j, DROP_NO_ROUTE);
@@ -89,7 +115,7 @@ INLINE enum step arrive(struct journey *j, const struct packet *packet, const st
 }
 
 // Follows the first station's decision through any others of this node.
-INLINE enum step cross_node(struct journey *j, const struct packet *packet, enum step step) {
+INLINE enum step cross_node(struct journey *j, enum step step) {
 #pragma unroll
   for (int i = 0; i < MAX_STATIONS; i++) {
     j->visits[i].port = j->port;
@@ -99,17 +125,16 @@ INLINE enum step cross_node(struct journey *j, const struct packet *packet, enum
     __u16 from_port = j->port;
     j->port = j->path->port;
     j->station = find_station(j->port);
-    if (!j->station) return SLOW_PATH;
-    step = arrive(j, packet, &j->path->local, from_port);
+    if (!j->station || !find_underlay(j->port, &j->path->remote)) return SLOW_PATH;
+    step = arrive(j, &j->path->local, from_port);
   }
   return refuse(j, DROP_LOOP);
 }
 
-INLINE void count_journey(struct __sk_buff *skb, const struct journey *j, const struct packet *packet) {
-  __u32 packets = skb->gso_segs ?: 1;
+INLINE void count_journey(const struct journey *j) {
 #pragma unroll
   for (int i = 0; i < MAX_STATIONS; i++) {
     if (!j->visits[i].port) break;
-    count_carried(j->visits[i].port, j->visits[i].action, packets, packet->length);
+    count_carried(j->visits[i].port, j->visits[i].action, j->segments, j->packet->length);
   }
 }

@@ -3,6 +3,7 @@
 #include <linux/types.h>
 
 #define ROUTER_MAC {2, 174, 0, 0, 0, 1}
+#define PATH_SLOTS 8
 
 enum {
   ROLE_CLIENT = 0,
@@ -52,15 +53,24 @@ struct address {
 };
 
 struct station {
-  struct address ipv4;
-  struct address ipv6;
-  __u32 default_path;
+  __u32 default_neighbor;
   __u32 device;
   __u32 alive_at;
   __u8 role;
   __u8 pairings;
   __u8 optimize;
   __u8 padding;
+};
+
+struct underlay_key {
+  struct address address;
+  __u32 station;
+};
+
+struct underlay {
+  __u32 ifindex;
+  __u8 sealed;
+  __u8 padding[3];
 };
 
 struct origin_key {
@@ -76,10 +86,31 @@ struct path {
   __u32 ifindex;
   __u16 port;
   __u16 mtu;
+  __u8 underlay;
   __u8 proven;
-  __u8 trusted;
   __u8 on_node;
-  __u8 padding;
+  __u8 bare;
+};
+
+struct neighbor {
+  __u8 id[16];
+  __u32 realm;
+  __u16 room;
+  __u8 trusted;
+  __u8 transit;
+  __u8 choice[64];
+  struct path paths[8];
+};
+
+struct realm_key {
+  __u32 bits;
+  __u32 station;
+  __u32 realm;
+  struct address address;
+};
+
+struct realm {
+  __u8 transit;
 };
 
 struct route_key {
@@ -90,7 +121,7 @@ struct route_key {
 
 struct route {
   struct address base;
-  __u32 path;
+  __u32 neighbor;
   __u32 ifindex;
   __u32 generation;
   __u32 forwarded_at;
@@ -107,13 +138,16 @@ struct route {
 struct grant_key {
   struct address source;
   __u32 length;
-  __u32 path;
+  __u32 neighbor;
 };
 
 struct attachment {
   __u32 station;
   __u32 second;
   __u32 spent;
+  __u8 marks;
+  __u8 dscp;
+  __u16 padding;
 };
 
 struct counters {

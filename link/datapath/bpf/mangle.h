@@ -9,6 +9,8 @@
 #define TCP_OPTION_MSS 2
 #define MAX_TCP_OPTIONS 12
 #define ECN_MASK 0x03
+#define MAX_ROOM_STEP 0xfff // What bpf_skb_adjust_room takes at a time.
+#define MAX_ROOM_STEPS 2    // From the largest link MTU to the smallest path.
 
 // Replaces 16 bits of the IP header, keeping its checksum, or the skb's own sum, right.
 INLINE void replace_in_header(struct __sk_buff *skb, const struct packet *packet, __u32 offset, __be16 old,
@@ -35,6 +37,14 @@ INLINE void inherit_congestion(struct __sk_buff *skb, const struct packet *packe
   if ((outer_traffic_class & ECN_MASK) != ECN_MASK || !(packet->traffic_class & ECN_MASK)) return;
   if (bpf_skb_load_bytes(skb, packet->offset, &old, sizeof old)) return;
   replace_in_header(skb, packet, 0, old, old | bpf_htons(packet->ipv6 ? ECN_MASK << 4 : ECN_MASK));
+}
+
+INLINE void set_dscp(struct __sk_buff *skb, struct packet *packet, __u8 dscp) {
+  __be16 old;
+  __u8 wanted = dscp << 2 | (packet->traffic_class & ECN_MASK), change = wanted ^ packet->traffic_class;
+  if (!change || bpf_skb_load_bytes(skb, packet->offset, &old, sizeof old)) return;
+  replace_in_header(skb, packet, 0, old, old ^ bpf_htons(packet->ipv6 ? change << 4 : change));
+  packet->traffic_class = wanted;
 }
 
 __noinline int lower_mss_option(struct __sk_buff *skb, __u32 tcp, __u32 end, __u32 most) {
@@ -67,6 +77,20 @@ INLINE void clamp_mss(struct __sk_buff *skb, const struct packet *packet, __u32 
     return;
   __u32 headers = (packet->ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr)) + TCP_HEADER_BYTES;
   lower_mss_option(skb, packet->transport, packet->transport + (words >> 4) * 4, size - headers);
+}
+
+// Has a packet that is yet to be segmented cut into segments that are this much shorter. No helper
+// does so, but room that is added counts against the segments, and can be taken away without counting.
+__noinline int shorten_segments(struct __sk_buff *skb, __u32 excess) {
+  for (int i = 0; i < MAX_ROOM_STEPS && excess; i++) {
+    __u32 step = excess < MAX_ROOM_STEP ? excess : MAX_ROOM_STEP;
+    if (bpf_skb_adjust_room(skb, step, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_NO_CSUM_RESET)) break;
+    if (bpf_skb_adjust_room(skb, -step, BPF_ADJ_ROOM_MAC,
+                            BPF_F_ADJ_ROOM_NO_CSUM_RESET | BPF_F_ADJ_ROOM_FIXED_GSO))
+      return -1;
+    excess -= step;
+  }
+  return 0;
 }
 
 // Writes the Ethernet header of a frame from the node: to a pod, or with no `mac` to the node itself.

@@ -31,9 +31,11 @@ struct report_key {
 
 // Written by the stations.
 MAP(stations, BPF_MAP_TYPE_HASH, __u32, struct station, 256, BPF_F_NO_PREALLOC);
+MAP(underlays, BPF_MAP_TYPE_HASH, struct underlay_key, struct underlay, 4096, BPF_F_NO_PREALLOC);
 MAP(attachments, BPF_MAP_TYPE_HASH, __u32, struct attachment, 8192, BPF_F_NO_PREALLOC);
-MAP(origins, BPF_MAP_TYPE_HASH, struct origin_key, __u32, 65536, BPF_F_NO_PREALLOC);
-MAP(paths, BPF_MAP_TYPE_HASH, __u32, struct path, 65536, BPF_F_NO_PREALLOC);
+MAP(origins, BPF_MAP_TYPE_HASH, struct origin_key, __u32, 131072, BPF_F_NO_PREALLOC);
+MAP(neighbors, BPF_MAP_TYPE_HASH, __u32, struct neighbor, 65536, BPF_F_NO_PREALLOC);
+MAP(realms, BPF_MAP_TYPE_LPM_TRIE, struct realm_key, struct realm, 262144, BPF_F_NO_PREALLOC);
 MAP(grants, BPF_MAP_TYPE_HASH, struct grant_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(routes, BPF_MAP_TYPE_LPM_TRIE, struct route_key, struct route, 4194304, BPF_F_NO_PREALLOC);
 
@@ -65,7 +67,17 @@ INLINE struct route *find_route(__u32 station, const struct address *address) {
 
 INLINE struct station *find_station(__u32 port) { return bpf_map_lookup_elem(&stations, &port); }
 
-INLINE struct path *find_path(__u32 id) { return bpf_map_lookup_elem(&paths, &id); }
+INLINE struct underlay *find_underlay(__u32 station, const struct address *address) {
+  struct underlay_key key = {*address, station};
+  return bpf_map_lookup_elem(&underlays, &key);
+}
+
+INLINE struct neighbor *find_neighbor(__u32 number) { return bpf_map_lookup_elem(&neighbors, &number); }
+
+INLINE bool is_in_realm(__u32 station, __u32 realm, const struct address *address) {
+  struct realm_key key = {.bits = 64 + 128, .station = station, .realm = realm, .address = *address};
+  return bpf_map_lookup_elem(&realms, &key);
+}
 
 INLINE struct attachment *find_attachment(__u32 ifindex) {
   return bpf_map_lookup_elem(&attachments, &ifindex);

@@ -127,6 +127,11 @@ INLINE bool parse_frame(struct __sk_buff *skb, struct packet *packet) {
   return parse_ip(skb, ETH_HLEN, ipv6, packet) && packet->length <= skb->len - ETH_HLEN;
 }
 
+INLINE bool has_ports(__u8 protocol) {
+  return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP ||
+         protocol == IPPROTO_UDPLITE;
+}
+
 // 0 unless it is TCP.
 INLINE __u8 tcp_flags(struct __sk_buff *skb, const struct packet *packet) {
   __u8 flags = 0;

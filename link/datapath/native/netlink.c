@@ -49,6 +49,14 @@ EXPORT(netlinkOpen, "ii") {
   return number(env, fd);
 }
 
+EXPORT(netlinkSubscribe, "i") {
+  struct sockaddr_nl self = {.nl_family = AF_NETLINK, .nl_groups = args[0].number};
+  int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, NETLINK_ROUTE);
+  if (fd < 0 || bind(fd, (struct sockaddr *)&self, sizeof self))
+    return fail_closing(env, "subscribe to netlink", fd);
+  return number(env, fd);
+}
+
 static bool ends_answer(struct nlmsghdr *message, ssize_t size) {
   for (; NLMSG_OK(message, size); message = NLMSG_NEXT(message, size))
     if (message->nlmsg_type == NLMSG_DONE || message->nlmsg_type == NLMSG_ERROR) return true;

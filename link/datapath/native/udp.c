@@ -1,5 +1,5 @@
-// UDP with what a tunnel needs and node:dgram lacks: the source address, TTL, traffic class and DF
-// of each datagram, zero checksums over IPv6, and ICMP errors.
+// UDP with what a tunnel needs and node:dgram lacks: the local address, interface, TTL, traffic class
+// and DF of each datagram, zero checksums over IPv6, and ICMP errors.
 #include "addon.h"
 #include <errno.h>
 #include <netinet/in.h>
@@ -20,7 +20,9 @@ struct meta {
   uint8_t hop_limit;
   uint8_t traffic_class;
   uint8_t dont_fragment;
-  uint8_t padding[3];
+  uint8_t forced; // The routes lead elsewhere than `ifindex`.
+  uint8_t padding[2];
+  uint32_t ifindex; // 0: wherever the routes lead.
 };
 
 union peer {
@@ -39,14 +41,15 @@ static int set(int fd, int level, int option, int value) {
 }
 
 static int configure_ipv4(int fd) {
-  return set(fd, SOL_IP, IP_RECVTTL, 1) || set(fd, SOL_IP, IP_RECVTOS, 1) || set(fd, SOL_IP, IP_RECVERR, 1);
+  return set(fd, SOL_IP, IP_RECVTTL, 1) || set(fd, SOL_IP, IP_RECVTOS, 1) || set(fd, SOL_IP, IP_RECVERR, 1) ||
+         set(fd, SOL_IP, IP_PKTINFO, 1);
 }
 
 static int configure_ipv6(int fd) {
   return set(fd, SOL_IPV6, IPV6_V6ONLY, 1) || set(fd, SOL_IPV6, IPV6_RECVHOPLIMIT, 1) ||
          set(fd, SOL_IPV6, IPV6_RECVTCLASS, 1) || set(fd, SOL_IPV6, IPV6_RECVERR, 1) ||
          set(fd, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_PROBE) || set(fd, SOL_IPV6, IPV6_DONTFRAG, 1) ||
-         set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1);
+         set(fd, SOL_IPV6, IPV6_RECVPKTINFO, 1) || set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1);
 }
 
 EXPORT(udpOpen, "ii") {
@@ -60,16 +63,28 @@ EXPORT(udpOpen, "ii") {
   // Without CAP_NET_ADMIN, the host's rmem_max caps the buffer.
   if (set(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
     set(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);
+  // What waits for ARP on a silent underlay counts against this, and must not hold up the others.
+  if (set(fd, SOL_SOCKET, SO_SNDBUFFORCE, SOCKET_BUFFER_BYTES))
+    set(fd, SOL_SOCKET, SO_SNDBUF, SOCKET_BUFFER_BYTES);
   if (bind(fd, &self.any, v4 ? sizeof self.v4 : sizeof self.v6)) return fail_closing(env, "bind", fd);
   return number(env, fd);
 }
 
+static struct in6_addr mapped(struct in_addr ipv4) {
+  return (struct in6_addr){.s6_addr32 = {0, 0, htonl(0xffff), ipv4.s_addr}};
+}
+
+static void note_arrival(struct meta *meta, const struct cmsghdr *header) {
+  const struct in_pktinfo *v4 = (const void *)CMSG_DATA(header);
+  const struct in6_pktinfo *v6 = (const void *)CMSG_DATA(header);
+  bool is_ipv4 = header->cmsg_level == SOL_IP;
+  meta->local = is_ipv4 ? mapped(v4->ipi_addr) : v6->ipi6_addr;
+  meta->ifindex = is_ipv4 ? (uint32_t)v4->ipi_ifindex : v6->ipi6_ifindex;
+}
+
 static void note_peer(struct meta *meta, const union peer *peer) {
   meta->port = peer->v4.sin_port;
-  if (peer->any.sa_family == AF_INET6)
-    meta->remote = peer->v6.sin6_addr;
-  else
-    meta->remote = (struct in6_addr){.s6_addr32 = {0, 0, htonl(0xffff), peer->v4.sin_addr.s_addr}};
+  meta->remote = peer->any.sa_family == AF_INET6 ? peer->v6.sin6_addr : mapped(peer->v4.sin_addr);
 }
 
 static bool is(const struct cmsghdr *header, int ipv4_type, int ipv6_type) {
@@ -90,6 +105,7 @@ static ssize_t receive(int fd, struct iovec data, int flags, struct meta *meta, 
   note_peer(meta, &peer);
   for (struct cmsghdr *header = CMSG_FIRSTHDR(&message); header; header = CMSG_NXTHDR(&message, header)) {
     const struct sock_extended_err *error = (const void *)CMSG_DATA(header);
+    if (is(header, IP_PKTINFO, IPV6_PKTINFO)) note_arrival(meta, header);
     if (is(header, IP_TTL, IPV6_HOPLIMIT)) meta->hop_limit = value_of(header);
     if (is(header, IP_TOS, IPV6_TCLASS)) meta->traffic_class = value_of(header);
     if (is(header, IP_RECVERR, IPV6_RECVERR) && error->ee_errno == EMSGSIZE) *mtu = error->ee_info;
@@ -130,7 +146,7 @@ EXPORT(udpSend, "ibb") {
   struct msghdr message = {&peer, sizeof peer, &data, 1, &control, 0, 0};
 
   if (IN6_IS_ADDR_V4MAPPED(&meta->remote)) {
-    struct in_pktinfo source = {.ipi_spec_dst = {meta->local.s6_addr32[3]}};
+    struct in_pktinfo source = {.ipi_ifindex = meta->ifindex, .ipi_spec_dst = {meta->local.s6_addr32[3]}};
     peer.v4 = (struct sockaddr_in){AF_INET, meta->port, {meta->remote.s6_addr32[3]}, {0}};
     append(&message, SOL_IP, IP_PKTINFO, &source, sizeof source);
     append(&message, SOL_IP, IP_TTL, &hop_limit, sizeof hop_limit);
@@ -138,14 +154,19 @@ EXPORT(udpSend, "ibb") {
     // Both modes ignore the kernel's idea of the path MTU: our probes decide it.
     set(fd, SOL_IP, IP_MTU_DISCOVER, meta->dont_fragment ? IP_PMTUDISC_PROBE : IP_PMTUDISC_OMIT);
   } else {
-    struct in6_pktinfo source = {.ipi6_addr = meta->local};
+    struct in6_pktinfo source = {.ipi6_addr = meta->local, .ipi6_ifindex = meta->ifindex};
     peer.v6 =
         (struct sockaddr_in6){.sin6_family = AF_INET6, .sin6_port = meta->port, .sin6_addr = meta->remote};
     append(&message, SOL_IPV6, IPV6_PKTINFO, &source, sizeof source);
     append(&message, SOL_IPV6, IPV6_HOPLIMIT, &hop_limit, sizeof hop_limit);
     append(&message, SOL_IPV6, IPV6_TCLASS, &traffic_class, sizeof traffic_class);
   }
+  // Beside a source address, IPv6 takes a datagram's interface for a hint. Only a bound socket obeys.
+  bool binds = meta->forced && peer.any.sa_family == AF_INET6;
+  if (binds && set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, meta->ifindex)) return number(env, errno);
   // An ICMP error about an earlier datagram, to any peer, fails the next send once.
   bool sent = sendmsg(fd, &message, 0) >= 0 || sendmsg(fd, &message, 0) >= 0;
-  return number(env, sent ? 0 : errno);
+  int error = sent ? 0 : errno;
+  if (binds && set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, 0)) return fail(env, "unbind UDP socket", errno);
+  return number(env, error);
 }

@@ -17,7 +17,11 @@ const RTM_GETADDR = 22;
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
 const IFA_CACHEINFO = 6;
+const IFA_F_SECONDARY = 0x1; // For IPv6: temporary.
 const IFA_F_NODAD = 0x2;
+const IFA_F_DEPRECATED = 0x20;
+const IFA_F_TENTATIVE = 0x40;
+const RT_SCOPE_LINK = 253;
 const LONGEST_FINITE_SECONDS = 0xffff_fffe;
 const HEADER_BYTES = 8;
 
@@ -43,6 +47,14 @@ export function parseInterfaceAddress(payload: Buffer): InterfaceAddress | undef
   const address = attributes.address(IFA_LOCAL) ?? attributes.address(IFA_ADDRESS);
   if (address === undefined) return undefined;
   return { ifindex: payload.readUInt32LE(4), address, length: fullLength(family, payload.readUInt8(1)) };
+}
+
+export function isUsable(payload: Buffer): boolean {
+  return !(payload.readUInt8(2) & IFA_F_TENTATIVE) && payload.readUInt8(3) < RT_SCOPE_LINK;
+}
+
+export function isSecondChoice(payload: Buffer): boolean {
+  return (payload.readUInt8(2) & (IFA_F_SECONDARY | IFA_F_DEPRECATED)) !== 0;
 }
 
 function encode({ ifindex, address, length }: InterfaceAddress): (Buffer | undefined)[] {

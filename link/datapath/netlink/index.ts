@@ -18,8 +18,8 @@ export type { Rule } from "./rules.ts";
 const OWN_NAMESPACE = -1;
 const MAX_DUMP_ATTEMPTS = 10;
 const NETLINK_ROUTE = 0;
-/** How a lookup reports no route, and the `unreachable`, `prohibit` and `blackhole` kinds. */
-const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL"];
+/** How a lookup reports no route or interface, and the `unreachable`, `prohibit` and `blackhole` kinds. */
+const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL", "ENODEV"];
 const NO_RULES = ["EAFNOSUPPORT", "ENOTSUP"];
 
 export class NetlinkError extends Error {
@@ -84,6 +84,14 @@ export class Netlink implements Disposable {
     );
   }
 
+  /** Those that a station can send from, the kernel's own choice first: no link-local or tentative one. */
+  listUsableAddresses(): addresses.InterfaceAddress[] {
+    return this.#ask("list addresses", addresses.listAddressesRequest())
+      .filter(addresses.isUsable)
+      .toSorted((a, b) => Number(addresses.isSecondChoice(a)) - Number(addresses.isSecondChoice(b)))
+      .flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? []);
+  }
+
   /** An IPv6 address skips duplicate address detection, so it is usable at once. */
   replaceAddress(address: addresses.InterfaceAddress): void {
     this.#ask(`add address ${describe(address)}`, addresses.replaceAddressRequest(address));
@@ -110,9 +118,9 @@ export class Netlink implements Disposable {
     this.#ask(`delete route ${describeRoute(route)}`, routes.deleteRouteRequest(route), ["ESRCH", "ENODEV"]);
   }
 
-  /** Nothing if the destination is unreachable. */
-  lookupRoute(destination: Address, source?: Address): routes.NextHop | undefined {
-    const request = routes.lookupRouteRequest(destination, source);
+  /** Nothing if the destination is unreachable. IPv6 keeps to `ifindex` only if there is no `source`. */
+  lookupRoute(destination: Address, source?: Address, ifindex?: number): routes.NextHop | undefined {
+    const request = routes.lookupRouteRequest(destination, source, ifindex);
     const [payload] = this.#ask(`look up the route to ${formatAddress(destination)}`, request, NO_ROUTE);
     return payload && routes.parseNextHop(payload);
   }

@@ -7,7 +7,11 @@ export interface Link {
   readonly mtu: number;
   /** Administratively. */
   readonly up: boolean;
+  /** It is up, and has a carrier. */
+  readonly running: boolean;
   readonly ethernet: boolean;
+  /** It carries IP packets with no header before them, as TUN and WireGuard devices do. */
+  readonly bare: boolean;
   readonly mac?: Buffer;
   /** The driver of a virtual interface: "veth", "tun", "bridge". */
   readonly kind?: string;
@@ -54,7 +58,10 @@ const VETH_INFO_PEER = 1;
 
 const IFF_UP = 0x1;
 const IFF_NOARP = 0x80;
+const IFF_LOWER_UP = 0x1_0000;
+const IFF_DORMANT = 0x2_0000;
 const ARPHRD_ETHER = 1;
+const ARPHRD_NONE = 0xfffe;
 const IN6_ADDR_GEN_MODE_EUI64 = 0;
 const IN6_ADDR_GEN_MODE_NONE = 1;
 const RTEXT_FILTER_SKIP_STATS = 0x8;
@@ -119,7 +126,10 @@ export function parseLink(payload: Buffer): Link {
     name: attributes.text(IFLA_IFNAME) ?? "",
     mtu: attributes.u32(IFLA_MTU) ?? 0,
     up: (payload.readUInt32LE(8) & IFF_UP) !== 0,
+    // Not IFF_RUNNING, which the kernel may take a second to bring in line with the carrier.
+    running: (payload.readUInt32LE(8) & (IFF_LOWER_UP | IFF_DORMANT)) === IFF_LOWER_UP,
     ethernet: payload.readUInt16LE(2) === ARPHRD_ETHER,
+    bare: payload.readUInt16LE(2) === ARPHRD_NONE,
     mac: mac && Buffer.from(mac),
     kind: info && new Attributes(info, 0).text(IFLA_INFO_KIND),
     qdisc: attributes.text(IFLA_QDISC),

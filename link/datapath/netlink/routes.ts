@@ -88,13 +88,13 @@ export function deleteRouteRequest(route: Route): Request {
   return { type: RTM_DELROUTE, mode: "once", parts: encode(route, RT_SCOPE_NOWHERE) };
 }
 
-export function lookupRouteRequest(destination: Address, source: Address | undefined): Request {
+export function lookupRouteRequest(destination: Address, source?: Address, ifindex?: number): Request {
   const header = Buffer.alloc(HEADER_BYTES);
   const bits = familyLength({ address: destination, length: 128 });
   header[AT.family] = ADDRESS_FAMILY[familyOf(destination)];
   header[AT.dstLength] = bits;
   header[AT.srcLength] = source === undefined ? 0 : bits;
-  const parts = [header, attribute.address(RTA_DST, destination), attribute.address(RTA_SRC, source)];
+  const parts = [header, attribute.address(RTA_DST, destination), attribute.address(RTA_SRC, source), attribute.u32(RTA_OIF, ifindex)];
   return { type: RTM_GETROUTE, mode: "once", parts };
 }
 
