@@ -6,18 +6,28 @@
 import { closeSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { assetPath } from "./assets.ts";
+import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./first-layout.ts";
 import { KernelMaps, monotonicMillis, PIN_FOLDER, READY_MARK, toSeconds } from "./kernel-maps.ts";
 import { PAIRINGS, REPORT, ROLES } from "./layout.ts";
 import { native } from "./native.ts";
+import { type Link, Netlink } from "./netlink/index.ts";
+import { isOverlay } from "./underlays.ts";
 
 /** The programs of each kind of device, by direction. */
 const HOOKS = {
   pod: { ingress: "from_pod", egress: "to_pod" },
   tap: { ingress: "to_host", egress: "from_host" },
   underlay: { ingress: "from_wire" },
+  bareUnderlay: { ingress: "from_bare_wire" },
+  sealedUnderlay: { ingress: "from_sealed_wire" },
 } as const;
 
 export type DeviceKind = keyof typeof HOOKS;
+
+export function underlayKind({ bare }: Link, sealed = false): DeviceKind {
+  if (!bare) return "underlay";
+  return sealed ? "sealedUnderlay" : "bareUnderlay";
+}
 
 /** A Server or Relay that has been silent this long has left the node. Until then, the kernel forwards for it. */
 const ABANDONED_SECONDS = 600;
@@ -33,9 +43,11 @@ export class Dispatcher {
   static install(): Dispatcher {
     try {
       mkdirSync(PIN_FOLDER, { recursive: true });
-      const programs = native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER);
+      inheritFlows();
+      const dispatcher = new Dispatcher(native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER));
+      if (hasFirstLayout()) dispatcher.#takeOver();
       mkdirSync(READY_MARK, { recursive: true });
-      return new Dispatcher(programs);
+      return dispatcher;
     } catch (cause) {
       const needs = "it needs Linux 5.15 or later, a BPF file system on /sys/fs/bpf, and privilege";
       throw new Error(`cannot load the eBPF dispatcher (${needs}): ${(cause as Error).message}`, { cause });
@@ -84,6 +96,21 @@ export class Dispatcher {
           : now - aliveAt > ABANDONED_SECONDS;
       if (gone) this.maps.removeStation(port);
     }
+  }
+
+  /** Forwarding goes on throughout: the new maps say what the old ones did before any hook changes. */
+  #takeOver(): void {
+    using netlink = Netlink.open();
+    inheritClients(this.maps);
+    for (const link of netlink.listLinks()) {
+      if (native.tcProgramId(link.index, false) === 0) continue;
+      try {
+        this.hook(isOverlay(link) ? (link.kind === "tun" ? "tap" : "pod") : underlayKind(link), link.index);
+      } catch (error) {
+        if (netlink.getLink(link.index)) throw error;
+      }
+    }
+    removeFirstLayout();
   }
 
   #readReports(): () => void {

@@ -4,6 +4,9 @@
  */
 export const ROUTER_MAC: Buffer = Buffer.from([0x02, 0xae, 0x00, 0x00, 0x00, 0x01]);
 
+/** Between the dispatcher and the slow path, multicast has this and a pod's ifindex as its source address. */
+export const POD_MAC_MARK = 0x02af;
+
 export const ETHERNET_HEADER_BYTES = 14;
 const ETHERTYPE_IPV4 = 0x0800;
 const ETHERTYPE_IPV6 = 0x86dd;
@@ -16,4 +19,18 @@ export function frameForRouter(packet: Buffer): Buffer {
   frame.writeUInt16BE(packet.readUInt8(0) >> 4 === 4 ? ETHERTYPE_IPV4 : ETHERTYPE_IPV6, 12);
   packet.copy(frame, ETHERNET_HEADER_BYTES);
   return frame;
+}
+
+/** Frames multicast for the TAP device, whence the dispatcher passes it to this pod alone. */
+export function frameForPod(ifindex: number, groupMac: Buffer, packet: Buffer): Buffer {
+  const frame = frameForRouter(packet);
+  groupMac.copy(frame, 0, 0, 6);
+  frame.writeUInt16BE(POD_MAC_MARK, 6);
+  frame.writeUInt32BE(ifindex, 8);
+  return frame;
+}
+
+/** The veth that a frame of multicast came from. Nothing for any other frame. */
+export function senderOf(frame: Buffer): number | undefined {
+  return frame.readUInt16BE(6) === POD_MAC_MARK ? frame.readUInt32BE(8) : undefined;
 }

@@ -1,22 +1,29 @@
 /** The dispatcher's pinned maps, typed. Every station of a node opens the same ones. */
 import { closeSync, existsSync } from "node:fs";
 import { join } from "node:path";
+import { familyOf } from "../wire/address.ts";
+import { IP_HEADER_BYTES } from "../wire/ip.ts";
+import { UDP_HEADER_BYTES } from "../wire/udp.ts";
 import {
   ATTACHMENT,
   COUNTERS,
   GRANT_KEY,
   ID,
   LAYOUT_VERSION,
+  NEIGHBOR,
   ORIGIN_KEY,
-  PATH,
+  REALM_KEY,
   ROUTE,
   ROUTE_KEY,
   STATION,
+  UNDERLAY,
+  UNDERLAY_KEY,
 } from "./layout.ts";
 import { native } from "./native.ts";
 import type { Struct, ValueOf } from "./struct.ts";
 
-export const PIN_FOLDER = `/sys/fs/bpf/aerolink/v${LAYOUT_VERSION}`;
+export const PIN_ROOT = "/sys/fs/bpf/aerolink";
+export const PIN_FOLDER = `${PIN_ROOT}/v${LAYOUT_VERSION}`;
 
 export class KernelMap<Key extends object, Value extends object> {
   readonly fd: number;
@@ -25,8 +32,8 @@ export class KernelMap<Key extends object, Value extends object> {
   readonly #copies: number;
 
   /** A per-CPU map has one copy of each value for every CPU. */
-  constructor(name: string, key: Struct<Key>, value: Struct<Value>, copies = 1) {
-    this.fd = native.bpfOpenPinned(join(PIN_FOLDER, name));
+  constructor(path: string, key: Struct<Key>, value: Struct<Value>, copies = 1) {
+    this.fd = native.bpfOpenPinned(path);
     this.#key = key;
     this.#value = value;
     this.#copies = copies;
@@ -55,6 +62,10 @@ export class KernelMap<Key extends object, Value extends object> {
     native.mapDelete(this.fd, this.#key.encode(key));
   }
 
+  deleteAll(matches: (key: Key) => boolean): void {
+    for (const key of this.keys(matches)) this.delete(key);
+  }
+
   /** Another station's deletion sends the kernel's walk back to the start, so keys can come twice. */
   keys(matches: (key: Key) => boolean): Key[] {
     const found = new Map<string, Key>();
@@ -80,14 +91,23 @@ export class KernelMap<Key extends object, Value extends object> {
 
 type MapOf<Key, Value> = KernelMap<ValueOf<Key> & object, ValueOf<Value> & object>;
 
+export type StoredNeighbor = ValueOf<typeof NEIGHBOR>;
+
 export class KernelMaps {
-  readonly stations: MapOf<typeof ID, typeof STATION> = new KernelMap("stations", ID, STATION);
-  readonly attachments: MapOf<typeof ID, typeof ATTACHMENT> = new KernelMap("attachments", ID, ATTACHMENT);
-  readonly origins: MapOf<typeof ORIGIN_KEY, typeof ID> = new KernelMap("origins", ORIGIN_KEY, ID);
-  readonly paths: MapOf<typeof ID, typeof PATH> = new KernelMap("paths", ID, PATH);
-  readonly grants: MapOf<typeof GRANT_KEY, typeof ID> = new KernelMap("grants", GRANT_KEY, ID);
-  readonly routes: MapOf<typeof ROUTE_KEY, typeof ROUTE> = new KernelMap("routes", ROUTE_KEY, ROUTE);
-  readonly counters: MapOf<typeof ID, typeof COUNTERS> = new KernelMap(
+  readonly #fds: number[] = [];
+  readonly stations: MapOf<typeof ID, typeof STATION> = this.#open("stations", ID, STATION);
+  readonly underlays: MapOf<typeof UNDERLAY_KEY, typeof UNDERLAY> = this.#open(
+    "underlays",
+    UNDERLAY_KEY,
+    UNDERLAY,
+  );
+  readonly attachments: MapOf<typeof ID, typeof ATTACHMENT> = this.#open("attachments", ID, ATTACHMENT);
+  readonly origins: MapOf<typeof ORIGIN_KEY, typeof ID> = this.#open("origins", ORIGIN_KEY, ID);
+  readonly neighbors: MapOf<typeof ID, typeof NEIGHBOR> = this.#open("neighbors", ID, NEIGHBOR);
+  readonly realms: MapOf<typeof REALM_KEY, typeof ID> = this.#open("realms", REALM_KEY, ID);
+  readonly grants: MapOf<typeof GRANT_KEY, typeof ID> = this.#open("grants", GRANT_KEY, ID);
+  readonly routes: MapOf<typeof ROUTE_KEY, typeof ROUTE> = this.#open("routes", ROUTE_KEY, ROUTE);
+  readonly counters: MapOf<typeof ID, typeof COUNTERS> = this.#open(
     "counters",
     ID,
     COUNTERS,
@@ -110,30 +130,51 @@ export class KernelMaps {
     }
   }
 
+  /** Works out the neighbor's `room`. TCP is steered to that, so that it fits whichever path it is moved to. */
+  setNeighbor(number: number, neighbor: Partial<StoredNeighbor> & Pick<StoredNeighbor, "paths">): void {
+    const rooms = neighbor.paths
+      .filter(({ proven, onNode }) => proven && !onNode)
+      .map(({ mtu, remote }) => mtu - IP_HEADER_BYTES[familyOf(remote)] - UDP_HEADER_BYTES);
+    this.neighbors.set({ value: number }, { ...neighbor, room: rooms.length > 0 ? Math.min(...rooms) : 0 });
+  }
+
   /** The station goes first, which stops its traffic in one step. */
   removeStation(port: number): void {
+    const isOurs = ({ station }: { station: number }): boolean => station === port;
     this.stations.delete({ value: port });
-    for (const key of this.routes.keys(({ station }) => station === port)) this.routes.delete(key);
-    for (const key of this.grants.keys(({ path }) => stationOfPath(path) === port)) this.grants.delete(key);
-    for (const key of this.origins.keys(({ station }) => station === port)) this.origins.delete(key);
-    for (const key of this.paths.keys(({ value }) => stationOfPath(value) === port)) this.paths.delete(key);
-    for (const [key, { station }] of this.attachments.entries(() => true)) {
-      if (station === port) this.attachments.delete(key);
+    this.routes.deleteAll(isOurs);
+    this.grants.deleteAll(({ neighbor }) => stationOfNeighbor(neighbor) === port);
+    this.origins.deleteAll(isOurs);
+    this.neighbors.deleteAll(({ value }) => stationOfNeighbor(value) === port);
+    this.realms.deleteAll(isOurs);
+    this.underlays.deleteAll(isOurs);
+    for (const [key, attachment] of this.attachments.entries(() => true)) {
+      if (isOurs(attachment)) this.attachments.delete(key);
     }
     this.counters.delete({ value: port });
   }
 
   close(): void {
-    const { stations, attachments, origins, paths, grants, routes, counters } = this;
-    for (const { fd } of [stations, attachments, origins, paths, grants, routes, counters]) closeSync(fd);
+    for (const fd of this.#fds) closeSync(fd);
+  }
+
+  #open<Key extends object, Value extends object>(
+    name: string,
+    key: Struct<Key>,
+    value: Struct<Value>,
+    copies?: number,
+  ): KernelMap<Key, Value> {
+    const map = new KernelMap(join(PIN_FOLDER, name), key, value, copies);
+    this.#fds.push(map.fd);
+    return map;
   }
 }
 
 /** An empty folder, since a BPF file system holds no plain files. */
 export const READY_MARK: string = join(PIN_FOLDER, "ready");
 
-export function stationOfPath(id: number): number {
-  return id >>> 16;
+export function stationOfNeighbor(number: number): number {
+  return number >>> 16;
 }
 
 /** The clock of the dispatcher's times. */

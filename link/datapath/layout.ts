@@ -5,7 +5,7 @@
  * to a struct, a number or a map's size needs a new LAYOUT_VERSION and a migration.
  */
 import { DROP_REASONS } from "../wire/drop.ts";
-import { ROUTER_MAC } from "./ethernet.ts";
+import { POD_MAC_MARK, ROUTER_MAC } from "./ethernet.ts";
 import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
 
 export const LAYOUT_VERSION = 2;
@@ -19,6 +19,7 @@ export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
 
 const DROP_SLOTS = 32;
 const PATH_SLOTS = 8;
+export const DSCP_SLOTS = 64;
 
 export const ID = new Struct("id", { value: u32 });
 
@@ -72,7 +73,7 @@ export const PATH = new Struct("path", {
 
 /** By a number whose high 16 bits are its station. One value, so that all of it changes in one step. */
 export const NEIGHBOR = new Struct("neighbor", {
-  /** Its StationId, which only a restarted station reads. */
+  /** Its StationId, which only a restarted station reads. Zero if it comes from the first layout. */
   id: bytesOf(16),
   /** 0: none. */
   realm: u32,
@@ -82,14 +83,12 @@ export const NEIGHBOR = new Struct("neighbor", {
   /** Its realm's traffic may go on to another such realm. */
   transit: flag,
   /** For each DSCP, a mask of `paths`. */
-  choice: bytesOf(64),
+  choice: bytesOf(DSCP_SLOTS),
   paths: arrayOf(PATH, PATH_SLOTS),
 });
 
 /** A range that a realm's neighbors may send from. `bits` counts the 64 before the address too. */
 export const REALM_KEY = new Struct("realm_key", { bits: u32, station: u32, realm: u32, address });
-
-export const REALM = new Struct("realm", { transit: flag });
 
 /** `bits` counts the station's 32 as well as the prefix's. */
 export const ROUTE_KEY = new Struct("route_key", { bits: u32, station: u32, address });
@@ -110,7 +109,8 @@ export const ROUTE = new Struct("route", {
   accept: flag,
   /** A mask of `STACK_REASONS`. While it is not 0, none of a pod's packets bypasses the host's stack. */
   viaStack: u8,
-  padding: u8,
+  /** The prefix has just moved away. What would be refused goes to the slow path, which sends it after. */
+  departed: flag,
 });
 
 /** Gives the time of its last use. */
@@ -122,6 +122,9 @@ export const ATTACHMENT = new Struct("attachment", {
   /** Its budget of reports. */
   second: u32,
   spent: u32,
+  /** Its budget of multicast. */
+  multicastSecond: u32,
+  multicastSpent: u32,
   /** Whether all that the pod sends gets `dscp`. */
   marks: flag,
   dscp: u8,
@@ -140,7 +143,21 @@ export const COUNTERS = new Struct("counters", {
 /** A packet went through the Server for want of a neighbor entry. */
 export const REPORT = new Struct("report", { station: u32, size: u32, quote: bytesOf(48) });
 
-const DECLARED = [STATION, UNDERLAY_KEY, UNDERLAY, ORIGIN_KEY, PATH, NEIGHBOR, REALM_KEY, REALM, ROUTE_KEY, ROUTE, GRANT_KEY, ATTACHMENT, COUNTERS, REPORT];
+const DECLARED = [
+  STATION,
+  UNDERLAY_KEY,
+  UNDERLAY,
+  ORIGIN_KEY,
+  PATH,
+  NEIGHBOR,
+  REALM_KEY,
+  ROUTE_KEY,
+  ROUTE,
+  GRANT_KEY,
+  ATTACHMENT,
+  COUNTERS,
+  REPORT,
+];
 
 export function layoutHeader(): string {
   const enumeration = (prefix: string, values: Readonly<Record<string, number>>): string => {
@@ -151,7 +168,7 @@ export function layoutHeader(): string {
   };
   return [
     "// Generated from ../layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
-    `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
+    `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
     enumeration("ROLE", ROLES),
     enumeration("ROUTE", ROUTE_KINDS),
     enumeration("ACTION", ACTIONS),

@@ -1,6 +1,6 @@
 /** A link's TAP device: where the host's routes lead, and the slow path's door to pods and the host. */
 import { closeSync, writeFileSync, writeSync } from "node:fs";
-import { ETHERNET_HEADER_BYTES, frameForRouter, ROUTER_MAC } from "./ethernet.ts";
+import { ETHERNET_HEADER_BYTES, frameForPod, frameForRouter, ROUTER_MAC, senderOf } from "./ethernet.ts";
 import { native, type Watch } from "./native.ts";
 import type { Netlink } from "./netlink/index.ts";
 
@@ -9,6 +9,9 @@ const QUEUE_LENGTH = 1000;
 /** Read at a time, so that a flood cannot keep probes and leases waiting. */
 const BATCH = 64;
 const MAX_FRAME_BYTES = 65_536;
+
+/** `pod` is the veth that multicast came from, and unset for any other packet. */
+export type TapListener = (packet: Buffer, pod?: number) => void;
 
 export class Tap {
   readonly name: string;
@@ -20,7 +23,7 @@ export class Tap {
   #open = true;
 
   /** The device outlives the process. */
-  constructor(netlink: Netlink, name: string, onPacket: (packet: Buffer) => void) {
+  constructor(netlink: Netlink, name: string, onPacket: TapListener) {
     this.name = name;
     this.#netlink = netlink;
     this.#fd = native.tapOpen(name);
@@ -41,11 +44,12 @@ export class Tap {
 
   /** Returns false if the kernel did not take it. */
   write(packet: Buffer): boolean {
-    try {
-      return this.#open && writeSync(this.#fd, frameForRouter(packet)) > 0;
-    } catch {
-      return false;
-    }
+    return this.#write(frameForRouter(packet));
+  }
+
+  /** The same for one pod's copy of a multicast packet. */
+  writeToPod(ifindex: number, groupMac: Buffer, packet: Buffer): boolean {
+    return this.#write(frameForPod(ifindex, groupMac, packet));
   }
 
   close(): void {
@@ -55,7 +59,15 @@ export class Tap {
     closeSync(this.#fd);
   }
 
-  #read(onPacket: (packet: Buffer) => void): void {
+  #write(frame: Buffer): boolean {
+    try {
+      return this.#open && writeSync(this.#fd, frame) > 0;
+    } catch {
+      return false;
+    }
+  }
+
+  #read(onPacket: TapListener): void {
     for (let i = 0; i < BATCH && this.#open; i++) {
       let size: number;
       try {
@@ -65,7 +77,7 @@ export class Tap {
         return;
       }
       if (size < 0) return;
-      onPacket(Buffer.from(this.#frame.subarray(ETHERNET_HEADER_BYTES, size)));
+      onPacket(Buffer.from(this.#frame.subarray(ETHERNET_HEADER_BYTES, size)), senderOf(this.#frame));
     }
   }
 }

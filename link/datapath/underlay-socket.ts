@@ -7,6 +7,7 @@ import {
   type Family,
   familyOf,
   readAddress,
+  unspecified,
   writeAddress,
 } from "../wire/address.ts";
 import { native, type Watch } from "./native.ts";
@@ -19,7 +20,9 @@ const META = {
   hopLimit: 34,
   trafficClass: 35,
   dontFragment: 36,
-  size: 40,
+  forced: 37,
+  ifindex: 40,
+  size: 44,
 } as const;
 /** Read at a time, so that a flood cannot keep timers waiting. */
 const BATCH = 64;
@@ -32,9 +35,23 @@ export interface UnderlayDatagram {
   readonly trafficClass: number;
 }
 
+/** What is left out is for the node's routes to choose. */
+export interface Departure {
+  readonly source?: Address;
+  readonly ifindex?: number;
+  /** The routes would choose another interface. */
+  readonly forced?: boolean;
+}
+
+export interface Arrival {
+  readonly local: Address;
+  /** For a datagram from this node, the interface that has `local`. */
+  readonly ifindex: number;
+}
+
 export interface UnderlayListener {
   /** The payload is the listener's to keep. */
-  onDatagram(datagram: UnderlayDatagram): void;
+  onDatagram(datagram: UnderlayDatagram, arrival: Arrival): void;
   /** An ICMP error about a datagram to this peer, with the MTU that it gave or 0. */
   onError(peer: Endpoint, mtu: number): void;
 }
@@ -62,11 +79,14 @@ export class UnderlaySocket {
   }
 
   /** Returns false if the kernel did not take it. */
-  send(source: Address, datagram: UnderlayDatagram & { readonly dontFragment: boolean }): boolean {
-    const socket = this.#sockets.get(familyOf(datagram.peer.address));
+  send(departure: Departure, datagram: UnderlayDatagram & { readonly dontFragment: boolean }): boolean {
+    const family = familyOf(datagram.peer.address);
+    const socket = this.#sockets.get(family);
     const meta = this.#meta;
     writeAddress(meta, META.remote, datagram.peer.address);
-    writeAddress(meta, META.local, source);
+    writeAddress(meta, META.local, departure.source ?? unspecified(family));
+    meta.writeUInt32LE(departure.ifindex ?? 0, META.ifindex);
+    meta[META.forced] = Number(departure.forced === true);
     meta.writeUInt16BE(datagram.peer.port, META.port);
     meta[META.hopLimit] = Math.max(datagram.hopLimit, 1);
     meta[META.trafficClass] = datagram.trafficClass;
@@ -97,12 +117,15 @@ export class UnderlaySocket {
       const size = native.udpReceive(fd, this.#payload, meta);
       if (size < 0) break;
       const [hopLimit, trafficClass] = [meta.readUInt8(META.hopLimit), meta.readUInt8(META.trafficClass)];
-      listener.onDatagram({
-        peer: peer(),
-        payload: Buffer.from(this.#payload.subarray(0, size)),
-        hopLimit,
-        trafficClass,
-      });
+      listener.onDatagram(
+        {
+          peer: peer(),
+          payload: Buffer.from(this.#payload.subarray(0, size)),
+          hopLimit,
+          trafficClass,
+        },
+        { local: readAddress(meta, META.local), ifindex: meta.readUInt32LE(META.ifindex) },
+      );
     }
   }
 }

@@ -1,8 +1,9 @@
 /** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
-import type { Dispatcher } from "../datapath/dispatcher.ts";
+import { type Dispatcher, underlayKind } from "../datapath/dispatcher.ts";
 import type { Netlink } from "../datapath/netlink/index.ts";
-import { Tap } from "../datapath/tap.ts";
+import { Tap, type TapListener } from "../datapath/tap.ts";
 import type { UnderlayRoutes } from "../datapath/underlay-routes.ts";
+import { isOverlay } from "../datapath/underlays.ts";
 import type { Held } from "../roles/client.ts";
 import type { Logger } from "./log.ts";
 
@@ -12,7 +13,7 @@ export interface DeviceOptions {
   readonly netlink: Netlink;
   readonly underlay: UnderlayRoutes;
   readonly log: Logger;
-  readonly onPacket: (packet: Buffer) => void;
+  readonly onPacket: TapListener;
 }
 
 /** What seldom changes, and costs more to check, is checked on one round in this many. */
@@ -21,7 +22,6 @@ const SLOW_ROUNDS = 30;
 export class ClientDevices {
   readonly #options: DeviceOptions;
   readonly #pods = new Map<string, number>();
-  #addressed: readonly number[] = [];
   #round = 0;
   #tap: Tap;
 
@@ -38,6 +38,15 @@ export class ClientDevices {
     this.#pods.set(holderId, ifindex);
     this.#register(ifindex);
     this.#options.dispatcher.hook("pod", ifindex);
+  }
+
+  setTrafficClass(holderId: string, dscp: number | undefined): void {
+    const { dispatcher, port } = this.#options;
+    const { attachments } = dispatcher.maps;
+    const value = this.#pods.get(holderId);
+    const old = value === undefined ? undefined : attachments.get({ value });
+    if (value === undefined || (old?.marks ? old.dscp : undefined) === dscp) return;
+    attachments.set({ value }, { station: port, marks: dscp !== undefined, dscp });
   }
 
   /** The programs stay on the veth, and drop all that comes from it. */
@@ -61,7 +70,7 @@ export class ClientDevices {
   }
 
   maintain(mtu: number): void {
-    const { dispatcher, netlink, underlay } = this.#options;
+    const { dispatcher, netlink } = this.#options;
     const phase = this.#round++ % SLOW_ROUNDS;
     if (!this.#tap.keepUp(mtu)) {
       this.#tap.close();
@@ -70,16 +79,24 @@ export class ClientDevices {
       this.#tap.keepUp(mtu);
     }
     dispatcher.hook("tap", this.#tap.ifindex);
-    if (phase === 0) {
-      this.#addressed = underlay.addressedInterfaces();
-      dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
-    }
-    for (const ifindex of new Set([...this.#addressed, ...underlay.outgoingInterfaces()])) {
-      const isOurs = dispatcher.maps.attachments.get({ value: ifindex }) !== undefined;
-      if (!isOurs) this.#tolerate(ifindex, () => dispatcher.hook("underlay", ifindex));
-    }
+    if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
+    this.#hookUnderlays();
     for (const ifindex of this.#pods.values()) {
       if (ifindex % SLOW_ROUNDS === phase) this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
+    }
+  }
+
+  /** Those of the node's Servers and Relays too, which have no programs of their own. */
+  #hookUnderlays(): void {
+    const { dispatcher, netlink, underlay } = this.#options;
+    const sealing = new Map(underlay.outgoingInterfaces().map((ifindex) => [ifindex, false]));
+    for (const [, { ifindex, sealed }] of dispatcher.maps.underlays.entries(() => true)) {
+      if (ifindex !== 0) sealing.set(ifindex, sealed);
+    }
+    for (const [ifindex, sealed] of sealing) {
+      const link = netlink.getLink(ifindex);
+      if (link && (link.ethernet || link.bare) && !isOverlay(link))
+        this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, sealed), ifindex));
     }
   }
 
@@ -91,7 +108,11 @@ export class ClientDevices {
   }
 
   #register(ifindex: number): void {
-    this.#options.dispatcher.maps.attachments.set({ value: ifindex }, { station: this.#options.port });
+    const { dispatcher, port } = this.#options;
+    const { attachments } = dispatcher.maps;
+    // An entry from before a restart has the pod's traffic class.
+    if (attachments.get({ value: ifindex })?.station !== port)
+      attachments.set({ value: ifindex }, { station: port });
   }
 
   /** A device can vanish at any time, and one that will not take a program must not stop the others. */

@@ -51,7 +51,9 @@ export class ClientStation extends Station<Client> {
         netlink: this.netlink,
         underlay: this.underlay,
         log: this.log,
-        onPacket: (packet) => this.handlePacket((now) => this.role.send(now, packet)),
+        onPacket: (packet, multicastFrom) => {
+          if (multicastFrom === undefined) this.handlePacket((now) => this.role.send(now, packet));
+        },
       });
     } catch (error) {
       void super.stop();
@@ -84,6 +86,11 @@ export class ClientStation extends Station<Client> {
   /** While any reason is on, the host's stack sees all of the pod's packets. Reasons outlast a restart. */
   viaStack(holderId: string, reason: StackReason, on: boolean): void {
     this.run((now) => this.role.viaStack(now, holderId, reason, on));
+  }
+
+  /** Gives all that the pod sends this DSCP, or with none leaves it its own. It outlasts a restart. */
+  setTrafficClass(holderId: string, dscp: number | undefined): void {
+    this.#devices.setTrafficClass(holderId, dscp);
   }
 
   /** Stops the holder's traffic at once, and tells a Server in the background. Repeatable. */

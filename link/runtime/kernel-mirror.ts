@@ -1,55 +1,57 @@
 /** Keeps one station's forwarding table in the dispatcher's maps, and reads it back after a restart. */
-import { type KernelMaps, monotonicMillis, stationOfPath, toSeconds } from "../datapath/kernel-maps.ts";
-import { ROLES } from "../datapath/layout.ts";
-import type { UnderlayRoute, UnderlayRoutes } from "../datapath/underlay-routes.ts";
+import { type KernelMaps, monotonicMillis, toSeconds } from "../datapath/kernel-maps.ts";
+import { type GRANT_KEY, type REALM_KEY, ROLES, type ROUTE_KEY } from "../datapath/layout.ts";
+import type { ValueOf } from "../datapath/struct.ts";
+import type { UnderlayRoutes } from "../datapath/underlay-routes.ts";
 import type {
   ForwardingTable,
   Grant,
-  Path,
   Route,
   RouteUse,
   TableContents,
   TableMirror,
 } from "../roles/forwarding-table.ts";
+import type { StationId } from "../roles/identity.ts";
+import type { Neighbor } from "../roles/neighbor.ts";
 import type { Millis } from "../roles/timers.ts";
-import { type Address, type Endpoint, endpointKey, familyOf, type Prefix } from "../wire/address.ts";
+import { type Address, type Prefix, prefixKey } from "../wire/address.ts";
+import { KernelNeighbors } from "./kernel-neighbors.ts";
 import { decodeRoute, encodeRoute } from "./kernel-routes.ts";
+
+/** An address at which the station receives, and the device that has it. */
+export interface Receiver {
+  readonly address: Address;
+  readonly ifindex: number;
+  readonly sealed: boolean;
+}
 
 export interface StationTraits {
   readonly role: keyof typeof ROLES;
-  readonly addresses: readonly Address[];
   readonly pairings: number;
   readonly optimize: boolean;
   /** A Client's TAP device. */
   readonly device: number;
 }
 
-interface KnownPath {
-  readonly id: number;
-  path: Path;
-  written?: UnderlayRoute;
-}
-
-const STATION_BITS = 32;
-const PATHS_PER_STATION = 0xffff;
+/** What precedes the address in the keys of the two tries. */
+const KEY_BITS = { route: 32, realm: 64 } as const;
 
 export class KernelMirror implements TableMirror {
   readonly #port: number;
-  readonly #underlay: UnderlayRoutes;
   readonly #onError: (error: unknown) => void;
-  readonly #paths = new Map<string, KnownPath>();
-  readonly #ids = new Set<number>();
+  readonly #neighbors: KernelNeighbors;
+  readonly #realms = new Map<number, readonly Prefix[]>();
   #maps: KernelMaps | undefined;
   #traits: StationTraits | undefined;
-  #defaultPath = 0;
-  #lastSerial = 0;
+  #receivers: readonly Receiver[] = [];
+  #defaultNeighbor = 0;
   #incomplete = false;
 
   /** With no maps, it only remembers. A write that fails goes to `onError`, and `maintain` tries again. */
-  constructor(port: number, underlay: UnderlayRoutes, onError: (error: unknown) => void) {
+  constructor(port: number, routes: Pick<UnderlayRoutes, "to">, onError: (error: unknown) => void) {
     this.#port = port;
-    this.#underlay = underlay;
     this.#onError = onError;
+    this.#neighbors = new KernelNeighbors(port, routes, (change) => this.#write(change));
   }
 
   get maps(): KernelMaps | undefined {
@@ -63,32 +65,32 @@ export class KernelMirror implements TableMirror {
     this.#maps = maps;
     if (!maps || station?.role !== ROLES[role]) {
       maps?.removeStation(port);
-      return { paths: [], routes: [], grants: [], defaultPeer: undefined };
+      return { neighbors: [], routes: [], grants: [], realms: new Map(), defaultNeighbor: undefined };
     }
 
-    const peers = new Map<number, Endpoint>();
-    for (const [{ value: id }, stored] of maps.paths.entries(({ value }) => stationOfPath(value) === port)) {
-      const peer = { address: stored.remote, port: stored.port };
-      peers.set(id, peer);
-      this.#ids.add(id);
-      this.#paths.set(endpointKey(peer), {
-        id,
-        path: { peer, mtu: stored.mtu, proven: stored.proven, trusted: stored.trusted },
-      });
+    const neighbors = this.#neighbors.load(maps);
+    const idOf = (number: number): StationId | undefined => this.#neighbors.idOf(number);
+    const ranges = maps.realms.keys((key) => key.station === port);
+    for (const [realm, keys] of Map.groupBy(ranges, (key) => key.realm)) {
+      this.#realms.set(
+        realm,
+        keys.map(({ address, bits }) => ({ address, length: bits - KEY_BITS.realm })),
+      );
     }
-    this.#defaultPath = station.defaultPath;
+    this.#defaultNeighbor = station.defaultNeighbor;
     return {
-      paths: Array.from(this.#paths.values(), ({ path }) => path),
+      neighbors,
       routes: maps.routes
         .entries((key) => key.station === port)
-        .flatMap(([, stored]) => decodeRoute(stored, peers.get(stored.path)) ?? []),
+        .flatMap(([, stored]) => decodeRoute(stored, idOf(stored.neighbor)) ?? []),
       grants: maps.grants
-        .keys(({ path }) => peers.has(path))
-        .map(({ source, length, path }) => ({
-          source: { address: source, length },
-          peer: peers.get(path) as Endpoint,
-        })),
-      defaultPeer: peers.get(station.defaultPath),
+        .keys(() => true)
+        .flatMap(({ source, length, neighbor: number }) => {
+          const neighbor = idOf(number);
+          return neighbor ? { source: { address: source, length }, neighbor } : [];
+        }),
+      realms: new Map(this.#realms),
+      defaultNeighbor: idOf(station.defaultNeighbor),
     };
   }
 
@@ -99,17 +101,22 @@ export class KernelMirror implements TableMirror {
     this.#incomplete = true;
   }
 
-  /** Shows that the station is alive, follows the underlay's routes, and makes good any failed write. */
+  /** The station's addresses, or the ways to its neighbors, have changed. */
+  followUnderlays(receivers: readonly Receiver[]): void {
+    this.#receivers = receivers;
+    this.#writeReceivers();
+    this.#neighbors.refresh(false);
+  }
+
+  /** Shows that the station is alive, and makes good any failed write. */
   maintain(table: ForwardingTable, traits: StationTraits): void {
-    const rewrite = this.#incomplete && this.#maps !== undefined;
-    if (rewrite) this.#incomplete = false;
     this.#traits = traits;
-    for (const known of this.#paths.values()) {
-      const route = this.#underlay.to(known.path.peer.address);
-      if (rewrite || !sameUnderlayRoute(route, known.written)) this.#writePath(known);
-    }
-    if (rewrite) {
+    if (this.#incomplete && this.#maps) {
+      this.#incomplete = false;
       const now = monotonicMillis();
+      this.#writeReceivers();
+      this.#neighbors.refresh(true);
+      for (const [realm, prefixes] of this.#realms) this.setRealm(realm, prefixes);
       for (const route of table.routes()) this.setRoute(route, { forwardedAt: now, acceptedAt: now });
       for (const grant of table.grants()) this.setGrant(grant);
     }
@@ -119,30 +126,34 @@ export class KernelMirror implements TableMirror {
     this.#writeStation();
   }
 
-  setPath(path: Path): void {
-    const known = this.#paths.get(endpointKey(path.peer)) ?? { id: this.#newId(), path };
-    known.path = path;
-    this.#paths.set(endpointKey(path.peer), known);
-    this.#writePath(known);
+  setNeighbor(neighbor: Neighbor): void {
+    this.#neighbors.set(neighbor);
   }
 
-  deletePath(peer: Endpoint): void {
-    const id = this.#idOf(peer);
-    this.#paths.delete(endpointKey(peer));
-    this.#ids.delete(id);
-    this.#write((maps) => {
-      maps.origins.delete({ ...peer, station: this.#port });
-      maps.paths.delete({ value: id });
-    });
+  renameNeighbor(from: StationId, to: StationId): void {
+    this.#neighbors.rename(from, to);
   }
 
-  setDefault(peer: Endpoint): void {
-    this.#defaultPath = this.#idOf(peer);
+  deleteNeighbor(id: StationId): void {
+    this.#neighbors.delete(id);
+  }
+
+  setDefault(id: StationId): void {
+    this.#defaultNeighbor = this.#neighbors.numberOf(id);
     this.#writeStation();
   }
 
+  setRealm(realm: number, prefixes: readonly Prefix[]): void {
+    const kept = new Set(prefixes.map(prefixKey));
+    const gone = this.#realms.get(realm)?.filter((prefix) => !kept.has(prefixKey(prefix))) ?? [];
+    if (prefixes.length > 0) this.#realms.set(realm, prefixes);
+    else this.#realms.delete(realm);
+    for (const prefix of prefixes) this.#write((maps) => maps.realms.set(this.#realmKey(realm, prefix), {}));
+    for (const prefix of gone) this.#write((maps) => maps.realms.delete(this.#realmKey(realm, prefix)));
+  }
+
   setRoute(route: Route, use: RouteUse): void {
-    const value = encodeRoute(route, use, (peer) => this.#idOf(peer));
+    const value = encodeRoute(route, use, (id) => this.#neighbors.numberOf(id));
     this.#write((maps) => maps.routes.set(this.#routeKey(route.prefix), value));
   }
 
@@ -170,30 +181,21 @@ export class KernelMirror implements TableMirror {
     return stored && stored.value * 1000;
   }
 
-  #writePath(known: KnownPath): void {
-    const { id, path } = known;
-    const { peer, ...state } = path;
-    this.#write((maps) => {
-      const route = this.#underlay.to(peer.address);
-      const { source: local, nextHop, ifindex, onNode } = route;
-      maps.paths.set(
-        { value: id },
-        { ...state, remote: peer.address, port: peer.port, local, nextHop, ifindex, onNode },
-      );
-      maps.origins.set({ ...peer, station: this.#port }, { value: id });
-      known.written = route;
+  #writeReceivers(): void {
+    const station = this.#port;
+    const wanted = new Set(this.#receivers.map(({ address }) => address));
+    this.#write(({ underlays }) => {
+      underlays.deleteAll((key) => key.station === station && !wanted.has(key.address));
+      for (const { address, ...device } of this.#receivers) underlays.set({ address, station }, device);
     });
   }
 
   #writeStation(): void {
     if (!this.#traits) return;
-    const { role, addresses, ...traits } = this.#traits;
     const station = {
-      ...traits,
-      role: ROLES[role],
-      ipv4: addresses.find((address) => familyOf(address) === 4),
-      ipv6: addresses.find((address) => familyOf(address) === 6),
-      defaultPath: this.#defaultPath,
+      ...this.#traits,
+      role: ROLES[this.#traits.role],
+      defaultNeighbor: this.#defaultNeighbor,
       aliveAt: toSeconds(monotonicMillis()),
     };
     this.#write((maps) => maps.stations.set({ value: this.#port }, station));
@@ -208,33 +210,15 @@ export class KernelMirror implements TableMirror {
     }
   }
 
-  /** Ids go round, so that one is not reused while a packet may still be following it. */
-  #newId(): number {
-    for (let tries = 0; tries < PATHS_PER_STATION; tries++) {
-      this.#lastSerial = (this.#lastSerial % PATHS_PER_STATION) + 1;
-      const id = this.#port * 0x10000 + this.#lastSerial;
-      if (this.#ids.has(id)) continue;
-      this.#ids.add(id);
-      return id;
-    }
-    throw new Error(`a station can have at most ${PATHS_PER_STATION} neighbors`);
+  #routeKey({ address, length }: Prefix): ValueOf<typeof ROUTE_KEY> {
+    return { bits: KEY_BITS.route + length, station: this.#port, address };
   }
 
-  #idOf(peer: Endpoint): number {
-    return this.#paths.get(endpointKey(peer))?.id ?? 0;
+  #realmKey(realm: number, { address, length }: Prefix): ValueOf<typeof REALM_KEY> {
+    return { bits: KEY_BITS.realm + length, station: this.#port, realm, address };
   }
 
-  #routeKey({ address, length }: Prefix): { bits: number; station: number; address: Address } {
-    return { bits: STATION_BITS + length, station: this.#port, address };
+  #grantKey({ source, neighbor }: Grant): ValueOf<typeof GRANT_KEY> {
+    return { source: source.address, length: source.length, neighbor: this.#neighbors.numberOf(neighbor) };
   }
-
-  #grantKey({ source, peer }: Grant): { source: Address; length: number; path: number } {
-    return { source: source.address, length: source.length, path: this.#idOf(peer) };
-  }
-}
-
-function sameUnderlayRoute(a: UnderlayRoute, b: UnderlayRoute | undefined): boolean {
-  return (
-    a.source === b?.source && a.nextHop === b.nextHop && a.ifindex === b.ifindex && a.onNode === b.onNode
-  );
 }

@@ -3,14 +3,14 @@ import { toSeconds } from "../datapath/kernel-maps.ts";
 import { type ROUTE, ROUTE_KINDS, STACK_REASONS } from "../datapath/layout.ts";
 import type { ValueOf } from "../datapath/struct.ts";
 import type { Route, RouteUse, StackReason } from "../roles/forwarding-table.ts";
-import type { Endpoint } from "../wire/address.ts";
+import type { StationId } from "../roles/identity.ts";
 
 type StoredRoute = ValueOf<typeof ROUTE>;
 
 export function encodeRoute(
   route: Route,
   use: RouteUse,
-  pathTo: (peer: Endpoint) => number,
+  numberOf: (id: StationId | undefined) => number,
 ): Partial<StoredRoute> {
   const common = {
     base: route.prefix.address,
@@ -23,10 +23,10 @@ export function encodeRoute(
     case "service":
       return common;
     case "outside":
-      return { ...common, path: route.gateway && pathTo(route.gateway) };
+      return { ...common, neighbor: numberOf(route.gateway) };
     case "neighbor": {
-      const { peer, generation, forward, accept } = route;
-      return { ...common, path: pathTo(peer), generation, forward, accept };
+      const { neighbor, generation, forward, accept } = route;
+      return { ...common, neighbor: numberOf(neighbor), generation, forward, accept };
     }
     case "local": {
       const { attachment, viaStack = [] } = route;
@@ -37,14 +37,14 @@ export function encodeRoute(
   }
 }
 
-/** `peer` is where the stored route's path leads. Nothing for a neighbor's route whose path is gone. */
-export function decodeRoute(stored: StoredRoute, peer: Endpoint | undefined): Route | undefined {
+/** `neighbor` is whom the stored route's number names. Nothing for the route of a neighbor that is gone. */
+export function decodeRoute(stored: StoredRoute, neighbor: StationId | undefined): Route | undefined {
   const { base, length, kind, ifindex, mac, generation, forward, accept } = stored;
   const prefix = { address: base, length };
   if (kind === ROUTE_KINDS.service) return { kind: "service", prefix };
-  if (kind === ROUTE_KINDS.outside) return { kind: "outside", prefix, gateway: peer };
+  if (kind === ROUTE_KINDS.outside) return { kind: "outside", prefix, gateway: neighbor };
   if (kind === ROUTE_KINDS.neighbor)
-    return peer && { kind: "neighbor", prefix, peer, generation, forward, accept };
+    return neighbor ? { kind: "neighbor", prefix, neighbor, generation, forward, accept } : undefined;
   if (ifindex === 0) return { kind: "local", prefix, attachment: { kind: "host" } };
   const reasons = Object.keys(STACK_REASONS) as StackReason[];
   const viaStack = reasons.filter((reason) => stored.viaStack & STACK_REASONS[reason]);

@@ -1,4 +1,5 @@
 /** What the stations of Servers and Relays share: they borrow the dispatcher that the node's agent loads. */
+import { leaveFirstLayout } from "../datapath/first-layout.ts";
 import { KernelMaps } from "../datapath/kernel-maps.ts";
 import { PAIRINGS } from "../datapath/layout.ts";
 import type { RoleOptions } from "../roles/context.ts";
@@ -14,7 +15,7 @@ export interface MemberOptions extends StationOptions {
   readonly runDir: string;
 }
 
-// Passing a packet on only rewrites its outer header, which any kernel can do.
+// Passing a packet on only rewrites its outer header, which any kernel can do within a family.
 const ALL_PAIRINGS = Object.values(PAIRINGS).reduce((mask: number, bit) => mask | bit, 0);
 
 export abstract class MemberStation<R extends Role> extends Station<R> {
@@ -28,6 +29,7 @@ export abstract class MemberStation<R extends Role> extends Station<R> {
     const maps = openMaps(options.log);
     super(options, role, maps, createRole);
     this.#id = options.id;
+    leaveFirstLayout(this.port);
     if (!maps) this.log.info("forwarding in user space until this node's agent has loaded the dispatcher");
   }
 

@@ -2,6 +2,7 @@
 import { Counter, Gauge, type Registry } from "prom-client";
 import { ACTIONS } from "../datapath/layout.ts";
 import type { ForwardingTable } from "../roles/forwarding-table.ts";
+import type { Path } from "../roles/neighbor.ts";
 import { DROP_REASONS } from "../wire/drop.ts";
 
 /** Indexed by `ACTIONS` and `DROP_REASONS`. */
@@ -68,10 +69,14 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
       },
     });
   gauge("aerolink_routes", "Prefixes in the forwarding table", (table) => table.routeCount);
-  gauge("aerolink_paths", "Paths to neighbors", (table) => table.paths().length);
+  gauge("aerolink_paths", "Paths to neighbors", (table) => pathsOf(table).length);
   gauge(
     "aerolink_paths_proven",
     "Paths that probes are crossing",
-    (table) => table.paths().filter((path) => path.proven).length,
+    (table) => pathsOf(table).filter((path) => path.proven).length,
   );
+}
+
+function pathsOf(table: ForwardingTable): Path[] {
+  return table.neighbors().flatMap(({ paths }) => paths);
 }

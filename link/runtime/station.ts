@@ -3,23 +3,34 @@ import { randomBytes } from "node:crypto";
 import type { Registry } from "prom-client";
 import { type KernelMaps, monotonicMillis } from "../datapath/kernel-maps.ts";
 import { ACTIONS } from "../datapath/layout.ts";
+import { type Change, watchChanges } from "../datapath/netlink/changes.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
 import { UnderlayRoutes } from "../datapath/underlay-routes.ts";
-import { UnderlaySocket } from "../datapath/underlay-socket.ts";
+import { type Arrival, type UnderlayDatagram, UnderlaySocket } from "../datapath/underlay-socket.ts";
+import { type Underlay, UnderlayFinder, type UnderlaySpec } from "../datapath/underlays.ts";
 import type { RoleConfig, RoleOptions } from "../roles/context.ts";
-import type { Effect } from "../roles/effects.ts";
+import type { Datagram, Effect } from "../roles/effects.ts";
 import { ForwardingTable } from "../roles/forwarding-table.ts";
 import type { Role } from "../roles/role.ts";
 import type { Millis } from "../roles/timers.ts";
-import { formatEndpoint } from "../wire/address.ts";
+import { type Address, formatAddress, formatEndpoint } from "../wire/address.ts";
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
 import { KernelMirror, type StationTraits } from "./kernel-mirror.ts";
 import type { Logger } from "./log.ts";
 import { measure, type Tally } from "./station-metrics.ts";
 
-export interface StationConfig extends RoleConfig {
+export interface StationConfig extends Omit<RoleConfig, "underlays"> {
+  /** The node's addresses, best first. */
+  readonly addresses: readonly Address[];
+  /** With none, the interface that holds `addresses` is the only underlay. */
+  readonly underlays?: readonly UnderlaySpec[];
   /** False leaves every tunnelled packet to the slow path. */
   readonly fastPath: boolean;
+}
+
+/** Lies between a station and the node's interfaces, which the station then knows nothing of. */
+export interface UnderlayCover {
+  cover(real: readonly Underlay[]): readonly Underlay[];
 }
 
 export interface StationOptions {
@@ -29,10 +40,13 @@ export interface StationOptions {
   readonly config: StationConfig;
   readonly log: Logger;
   readonly registry: Registry;
+  readonly cover?: UnderlayCover;
 }
 
-/** How soon a change in the node's routes, devices or tc filters is noticed. */
+/** How soon a change in the node's tc filters or pins is noticed. The kernel announces all others. */
 const MAINTENANCE_INTERVAL_MS = 1_000;
+/** Ways that nothing has taken for this many intervals are forgotten. */
+const PRUNING_ROUNDS = 60;
 
 export abstract class Station<R extends Role> {
   protected readonly role: R;
@@ -46,7 +60,11 @@ export abstract class Station<R extends Role> {
   readonly #table: ForwardingTable;
   readonly #socket: UnderlaySocket;
   readonly #tally: Tally = { packets: [], bytes: [], drops: [] };
+  readonly #finder: UnderlayFinder;
+  readonly #cover: UnderlayCover | undefined;
   readonly #unmeasure: () => void;
+  #unwatch: (() => void) | undefined;
+  #round = 0;
   #maintenance: NodeJS.Timeout | undefined;
   #alarm: { readonly at: Millis; readonly timer: NodeJS.Timeout } | undefined;
   #stopped = false;
@@ -64,20 +82,30 @@ export abstract class Station<R extends Role> {
     this.#roleName = roleName;
     // First, because holding the port is what entitles us to its entries in the maps.
     this.#socket = new UnderlaySocket(port, {
-      onDatagram: (datagram) => this.handlePacket((now) => this.role.receive(now, datagram)),
+      onDatagram: (datagram, arrival) => this.#receive(datagram, arrival),
       onError: (peer, mtu) => this.run((now) => this.role.underlayError(now, peer, mtu)),
     });
     this.netlink = Netlink.open();
-    this.underlay = new UnderlayRoutes(this.netlink, config.addresses);
+    this.underlay = new UnderlayRoutes(this.netlink);
+    this.#finder = new UnderlayFinder(this.netlink);
+    this.#cover = options.cover;
+    this.#findUnderlays();
     this.mirror = new KernelMirror(port, this.underlay, (err) =>
       this.log.error({ err }, "cannot write the kernel's maps"),
     );
     this.#table = ForwardingTable.over(monotonicMillis(), this.mirror, this.mirror.load(maps, roleName));
     this.role = createRole({
       port,
-      config,
+      config: this.#roleConfig(),
       table: this.#table,
-      environment: { randomBytes, wallClock: Date.now, underlayMtu: (peer) => this.underlay.to(peer).mtu },
+      environment: {
+        randomBytes,
+        wallClock: Date.now,
+        underlayMtu: (underlay, peer) => {
+          const way = this.underlay.to(underlay, peer);
+          return way.kind === "route" ? way.mtu : 0;
+        },
+      },
     });
     this.#unmeasure = measure(options.registry, {
       labels: { link, role: roleName },
@@ -91,8 +119,8 @@ export abstract class Station<R extends Role> {
 
   configure(config: StationConfig): void {
     this.config = config;
-    this.underlay.refresh(config.addresses);
-    this.run((now) => this.role.configure(now, config));
+    this.#findUnderlays();
+    this.#reconfigure();
     this.#maintain();
   }
 
@@ -102,6 +130,7 @@ export abstract class Station<R extends Role> {
     this.#stopped = true;
     clearInterval(this.#maintenance);
     clearTimeout(this.#alarm?.timer);
+    this.#unwatch?.();
     this.#unmeasure();
     this.#socket.close();
     this.netlink.close();
@@ -114,7 +143,11 @@ export abstract class Station<R extends Role> {
   protected abstract maintain(): Pick<StationTraits, "pairings" | "device">;
 
   protected begin(): void {
+    this.#unwatch = watchChanges((changes) => this.followChanges(changes));
+    this.#mirrorUnderlays();
     this.run((now) => this.role.start(now));
+    // For what changed before the subscription began.
+    this.followChanges([{ kind: "anything" }]);
     this.#maintain();
     this.#maintenance = setInterval(() => this.#maintain(), MAINTENANCE_INTERVAL_MS);
   }
@@ -140,13 +173,71 @@ export abstract class Station<R extends Role> {
     add(this.#tally.drops, DROP_REASONS[reason], 1);
   }
 
+  /** Brings the kernel's maps and the role in line with the node's interfaces and routes. */
+  protected followChanges(changes: readonly Change[]): void {
+    if (this.#stopped) return;
+    try {
+      const moved = changes.some(({ kind }) => kind !== "route") && this.#findUnderlays();
+      if (!moved && !this.underlay.follow(changes)) return;
+      this.#reconfigure();
+      this.#maintain();
+    } catch (err) {
+      this.log.error({ err }, "cannot follow a change of the underlay");
+    }
+  }
+
+  /** Returns whether they have changed. */
+  #findUnderlays(): boolean {
+    const real = this.#finder.find(this.config.underlays ?? [], this.config.addresses);
+    if (!this.underlay.setUnderlays(this.#cover?.cover(real) ?? real)) return false;
+    const underlays = real.map(({ id, up, addresses }) => ({
+      id,
+      up,
+      addresses: addresses.map(formatAddress),
+    }));
+    this.log.info({ underlays }, "found the underlays");
+    return true;
+  }
+
+  #mirrorUnderlays(): void {
+    const present = this.netlink.listAddresses();
+    this.mirror.followUnderlays(
+      this.underlay.underlays.flatMap(({ addresses, ifindex, sealed = false }) =>
+        addresses.map((address) => ({
+          address,
+          ifindex: ifindex ?? present.find((it) => it.address === address)?.ifindex ?? 0,
+          sealed,
+        })),
+      ),
+    );
+  }
+
+  #roleConfig(): RoleConfig {
+    return { ...this.config, underlays: this.underlay.underlays };
+  }
+
+  #reconfigure(): void {
+    this.#mirrorUnderlays();
+    this.run((now) => this.role.configure(now, this.#roleConfig()));
+  }
+
+  #receive(datagram: UnderlayDatagram, { local, ifindex }: Arrival): void {
+    const underlay = this.underlay.arrivedBy(local, ifindex)?.id;
+    if (underlay === undefined) this.countDrop("unknown_neighbor");
+    else this.handlePacket((now) => this.role.receive(now, { ...datagram, underlay }));
+  }
+
+  #send(datagram: Datagram & { readonly dontFragment: boolean }): void {
+    const way = this.underlay.to(datagram.underlay, datagram.peer.address);
+    if (way.kind !== "route") this.countDrop(way.kind);
+    else if (!this.#socket.send(way.departure, datagram)) this.countDrop("kernel_refused");
+  }
+
   #apply(effect: Effect): void {
     switch (effect.kind) {
-      case "send": {
-        const source = this.underlay.source(effect.peer.address);
-        if (source === undefined || !this.#socket.send(source, effect)) this.countDrop("kernel_refused");
+      case "send":
+        this.#send(effect);
         break;
-      }
       case "drop":
         this.countDrop(effect.reason);
         break;
@@ -155,7 +246,10 @@ export abstract class Station<R extends Role> {
         add(this.#tally.bytes, ACTIONS[effect.action], effect.bytes);
         break;
       case "path":
-        this.log.info({ peer: formatEndpoint(effect.peer), mtu: effect.mtu }, `path is ${effect.state}`);
+        this.log.info(
+          { peer: formatEndpoint(effect.peer), underlay: effect.underlay, mtu: effect.mtu },
+          `path is ${effect.state}`,
+        );
         break;
       default:
         this.apply(effect);
@@ -175,14 +269,16 @@ export abstract class Station<R extends Role> {
 
   #maintain(): void {
     if (this.#stopped) return;
-    const { addresses, settings, fastPath } = this.config;
+    const { settings, fastPath } = this.config;
     try {
       const { pairings, device } = this.maintain();
-      this.underlay.refresh(addresses);
+      if (++this.#round % PRUNING_ROUNDS === 0) {
+        this.#mirrorUnderlays(); // Counts as a use of every path's way.
+        this.underlay.prune();
+      }
       const optimize = settings.routeOptimization !== "none";
       this.mirror.maintain(this.#table, {
         role: this.#roleName,
-        addresses,
         device,
         optimize,
         pairings: fastPath ? pairings : 0,

@@ -31,7 +31,7 @@ INLINE bool spend(__u32 *second, __u32 *spent, __u32 limit, __u32 now) {
   return *spent < limit && ++*spent;
 }
 
-// Whether the slow path may have this refused packet, to count it and tell the sender why.
+// Whether the slow path may have this refused packet, to count it and to answer or probe its sender.
 INLINE bool may_explain(__u32 station, __u32 now) {
   struct counters *counted = counters_of(station);
   return counted && spend(&counted->second, &counted->spent, REFUSALS_PER_SECOND, now);

@@ -5,6 +5,7 @@
 #include "flows.h"
 #include "forwarding.h"
 #include "mangle.h"
+#include "multicast.h"
 
 #define AF_INET 2
 #define AF_INET6 10
@@ -87,6 +88,15 @@ INLINE int into_pod(struct __sk_buff *skb, const struct packet *packet, const st
   return bpf_redirect_peer(local->ifindex, 0);
 }
 
+INLINE int to_slow_path(struct __sk_buff *skb, const struct station *client) {
+  skb->tc_index = FOR_SLOW_PATH;
+  return bpf_redirect(client->device, 0);
+}
+
+INLINE int to_group(struct __sk_buff *skb, struct attachment *pod, const struct station *client) {
+  return name_sender(skb, pod) ? to_slow_path(skb, client) : drop(pod->station, DROP_LIMIT);
+}
+
 // Ingress of the node's end of a pod's veth.
 SEC("tc")
 int from_pod(struct __sk_buff *skb) {
@@ -96,12 +106,14 @@ int from_pod(struct __sk_buff *skb) {
   if (!pod || !client) return TC_ACT_SHOT;
   if (skb->protocol == bpf_htons(ETH_P_ARP)) return CARRY_ON;
   if (!parse_frame(skb, &packet)) return drop(pod->station, DROP_MALFORMED);
+  if (is_membership_report(&packet)) return to_group(skb, pod, client);
   if ((is_link_local(&packet.source) || is_unspecified(&packet.source)) && stays_on_wire(&packet.destination))
     return CARRY_ON;
 
   struct route *source = find_route(pod->station, &packet.source);
   if (!source || source->ifindex != skb->ifindex) return drop(pod->station, DROP_FORGED_SOURCE);
   if (pod->marks) set_dscp(skb, &packet, pod->dscp);
+  if (is_routed_group(&packet.destination)) return to_group(skb, pod, client);
   struct route *destination = find_route(pod->station, &packet.destination);
   if (!is_past_stack(destination) || needs_stack(skb, &packet, ends_of(source, destination))) return CARRY_ON;
 
@@ -112,8 +124,8 @@ int from_pod(struct __sk_buff *skb) {
   }
   int verdict = to_link(skb, &packet, pod, client, source, destination);
   if (verdict != CARRY_ON) return verdict;
-  skb->tc_index = FOR_SLOW_PATH;
-  return bpf_redirect(client->device, 0);
+  address_frame(skb, &packet, NULL); // Or a pod could pass for another, as the sender of multicast.
+  return to_slow_path(skb, client);
 }
 
 // Egress of the same veth. Only what comes from the stack passes here.
@@ -123,7 +135,8 @@ int to_pod(struct __sk_buff *skb) {
   struct attachment *pod = find_attachment(skb->ifindex);
   if (!pod || !parse_frame(skb, &packet)) return CARRY_ON;
   // Replies to the host, or to anywhere off the link, reach the stack with no reminder.
-  if (is_past_stack(find_route(pod->station, &packet.source))) remember_stack_flow(skb, &packet);
+  if (is_past_stack(find_route(pod->station, &packet.source)) && !is_multicast(&packet.destination))
+    remember_stack_flow(skb, &packet);
   return CARRY_ON;
 }
 
@@ -154,6 +167,8 @@ int to_host(struct __sk_buff *skb) {
   struct packet packet;
   struct attachment *host = find_attachment(skb->ifindex);
   if (!host || !parse_frame(skb, &packet)) return CARRY_ON;
+  __u32 listener = named_listener(skb);
+  if (listener) return to_listener(skb, host->station, listener);
   struct route *destination = find_route(host->station, &packet.destination);
   if (!destination || !bypasses_stack(skb, &packet, host->station, destination, false)) return CARRY_ON;
   decrement_hop_limit(skb, &packet);
@@ -174,26 +189,26 @@ INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct pack
   return bpf_redirect(j->station->device, BPF_F_INGRESS);
 }
 
-// CARRY_ON takes a station's packet to its UDP socket.
-INLINE int from_underlay(struct __sk_buff *skb, bool bare) {
+// CARRY_ON takes a station's packet to its UDP socket. What is no station's gets the verdict `foreign`.
+INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
   struct outer outer;
   struct packet packet;
-  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, &outer)) return CARRY_ON;
+  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, &outer)) return foreign;
   __u32 entry = bpf_ntohs(outer.port.destination);
   struct station *station = find_station(entry);
   struct underlay *underlay = station ? find_underlay(entry, &outer.destination) : NULL;
-  if (!station || !underlay) return CARRY_ON;
+  if (!station || !underlay) return foreign;
   if (underlay->sealed && underlay->ifindex != skb->ifindex) return drop(entry, DROP_UNKNOWN_NEIGHBOR);
   // Room for an Ethernet header, which only a pod's veth or the TAP device will read.
   if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return CARRY_ON;
   if (!tunnel_parse_inner(skb, &outer, &packet) || !carries(station, outer.ipv6, &packet)) return CARRY_ON;
+  if (is_multicast(&packet.destination)) return CARRY_ON;
 
   struct journey j;
   begin_journey(&j, skb, &packet, station, entry);
   enum step step = cross_node(&j, arrive(&j, &outer.source, bpf_ntohs(outer.port.source)));
   if (step == DELIVER && carries(j.station, outer.ipv6, &packet)) return deliver(skb, &outer, &packet, &j);
-  if (step == REFUSE && (j.reason == DROP_UNKNOWN_NEIGHBOR || !may_explain(entry, j.now)))
-    return drop(j.port, j.reason);
+  if (step == REFUSE && !may_explain(entry, j.now)) return drop(j.port, j.reason);
   if (step != SEND) return CARRY_ON;
 
   const struct path *path = j.path;
@@ -206,11 +221,15 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare) {
 
 // Ingress of an Ethernet underlay.
 SEC("tc")
-int from_wire(struct __sk_buff *skb) { return from_underlay(skb, false); }
+int from_wire(struct __sk_buff *skb) { return from_underlay(skb, false, CARRY_ON); }
 
 // Ingress of an underlay with no link-layer header: a TUN or a WireGuard device.
 SEC("tc")
-int from_bare_wire(struct __sk_buff *skb) { return from_underlay(skb, true); }
+int from_bare_wire(struct __sk_buff *skb) { return from_underlay(skb, true, CARRY_ON); }
+
+// Ingress of such a device that is a station's alone. Neighbors reach nothing else of the node by it.
+SEC("tc")
+int from_sealed_wire(struct __sk_buff *skb) { return from_underlay(skb, true, TC_ACT_SHOT); }
 
 // Never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families.
 SEC("tc")

@@ -96,14 +96,7 @@ INLINE bool may_send_from(struct journey *j, __u32 from) {
   return true;
 }
 
-// A packet reaches the journey's station from this endpoint: checks its origin, then routes it.
-INLINE enum step arrive(struct journey *j, const struct address *address, __u16 port) {
-  struct origin_key key = {*address, port, j->port};
-  __u32 *origin = bpf_map_lookup_elem(&origins, &key);
-  __u32 from = origin ? *origin : 0;
-  j->from = find_neighbor(from);
-  if (!j->from) return refuse(j, DROP_UNKNOWN_NEIGHBOR);
-  struct route *destination = find_route(j->port, &j->packet->destination);
+INLINE enum step route_inbound(struct journey *j, __u32 from, struct route *destination) {
   bool leaves_link = destination && destination->kind == ROUTE_OUTSIDE && destination->neighbor == from;
   if (!j->from->trusted && !leaves_link && !may_send_from(j, from)) return refuse(j, DROP_FORGED_SOURCE);
 
@@ -112,6 +105,18 @@ INLINE enum step arrive(struct journey *j, const struct address *address, __u16 
   j->local = destination;
   j->action = ACTION_DELIVERED;
   return DELIVER;
+}
+
+// A packet reaches the journey's station from this endpoint: checks its origin, then routes it.
+INLINE enum step arrive(struct journey *j, const struct address *address, __u16 port) {
+  struct origin_key key = {*address, port, j->port};
+  __u32 *origin = bpf_map_lookup_elem(&origins, &key);
+  __u32 from = origin ? *origin : 0;
+  j->from = find_neighbor(from);
+  if (!j->from) return refuse(j, DROP_UNKNOWN_NEIGHBOR);
+  struct route *destination = find_route(j->port, &j->packet->destination);
+  enum step step = route_inbound(j, from, destination);
+  return step == REFUSE && destination && destination->departed ? SLOW_PATH : step;
 }
 
 // Follows the first station's decision through any others of this node.

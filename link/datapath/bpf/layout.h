@@ -3,6 +3,7 @@
 #include <linux/types.h>
 
 #define ROUTER_MAC {2, 174, 0, 0, 0, 1}
+#define POD_MAC_MARK 687
 #define PATH_SLOTS 8
 
 enum {
@@ -109,10 +110,6 @@ struct realm_key {
   struct address address;
 };
 
-struct realm {
-  __u8 transit;
-};
-
 struct route_key {
   __u32 bits;
   __u32 station;
@@ -132,7 +129,7 @@ struct route {
   __u8 forward;
   __u8 accept;
   __u8 via_stack;
-  __u8 padding;
+  __u8 departed;
 };
 
 struct grant_key {
@@ -145,6 +142,8 @@ struct attachment {
   __u32 station;
   __u32 second;
   __u32 spent;
+  __u32 multicast_second;
+  __u32 multicast_spent;
   __u8 marks;
   __u8 dscp;
   __u16 padding;

@@ -35,7 +35,7 @@ MAP(underlays, BPF_MAP_TYPE_HASH, struct underlay_key, struct underlay, 4096, BP
 MAP(attachments, BPF_MAP_TYPE_HASH, __u32, struct attachment, 8192, BPF_F_NO_PREALLOC);
 MAP(origins, BPF_MAP_TYPE_HASH, struct origin_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(neighbors, BPF_MAP_TYPE_HASH, __u32, struct neighbor, 65536, BPF_F_NO_PREALLOC);
-MAP(realms, BPF_MAP_TYPE_LPM_TRIE, struct realm_key, struct realm, 262144, BPF_F_NO_PREALLOC);
+MAP(realms, BPF_MAP_TYPE_LPM_TRIE, struct realm_key, __u32, 262144, BPF_F_NO_PREALLOC);
 MAP(grants, BPF_MAP_TYPE_HASH, struct grant_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(routes, BPF_MAP_TYPE_LPM_TRIE, struct route_key, struct route, 4194304, BPF_F_NO_PREALLOC);
 

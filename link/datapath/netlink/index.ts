@@ -1,6 +1,6 @@
 /** A synchronous rtnetlink client. The kernel answers within the system call, so nothing waits on I/O. */
 import { closeSync } from "node:fs";
-import { type Address, FAMILIES, formatAddress, formatPrefix } from "../../wire/address.ts";
+import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/address.ts";
 import { native } from "../native.ts";
 import * as addresses from "./addresses.ts";
 import * as links from "./links.ts";
@@ -118,11 +118,19 @@ export class Netlink implements Disposable {
     this.#ask(`delete route ${describeRoute(route)}`, routes.deleteRouteRequest(route), ["ESRCH", "ENODEV"]);
   }
 
-  /** Nothing if the destination is unreachable. IPv6 keeps to `ifindex` only if there is no `source`. */
-  lookupRoute(destination: Address, source?: Address, ifindex?: number): routes.NextHop | undefined {
-    const request = routes.lookupRouteRequest(destination, source, ifindex);
-    const [payload] = this.#ask(`look up the route to ${formatAddress(destination)}`, request, NO_ROUTE);
+  /** Nothing if the destination is unreachable. */
+  lookupRoute(destination: Address, source?: Address): routes.NextHop | undefined {
+    const payload = this.#lookUp({ destination, source });
     return payload && routes.parseNextHop(payload);
+  }
+
+  /** The best route out of this interface, though another may have a better one. */
+  lookupRouteBy(ifindex: number, destination: Address, source: Address): routes.NextHop | undefined {
+    // Given a source, IPv6 takes the interface for a hint. Finding no route, IPv4 makes one up.
+    const lookup = { destination, ifindex, source: familyOf(destination) === 4 ? source : undefined };
+    const payload = this.#lookUp({ ...lookup, fromTable: true }) && this.#lookUp(lookup);
+    const hop = payload && routes.parseNextHop(payload);
+    return hop?.ifindex === ifindex ? hop : undefined;
   }
 
   /** The rules, of both families, that carry this protocol number. A kernel with no policy routing has none. */
@@ -151,6 +159,11 @@ export class Netlink implements Disposable {
   /** The entry is permanent: it lasts until its interface goes down. */
   replaceNeighbor(neighbor: neighbors.Neighbor): void {
     this.#ask(`add neighbor ${describe(neighbor)}`, neighbors.replaceNeighborRequest(neighbor));
+  }
+
+  #lookUp(lookup: routes.Lookup): Buffer | undefined {
+    const operation = `look up the route to ${formatAddress(lookup.destination)}`;
+    return this.#ask(operation, routes.lookupRouteRequest(lookup), NO_ROUTE)[0];
   }
 
   /** An error whose code is in `absent` is an empty answer. */

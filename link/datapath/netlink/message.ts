@@ -34,6 +34,12 @@ export interface Request {
   readonly parts: readonly (Buffer | undefined)[];
 }
 
+export interface Message {
+  readonly type: number;
+  readonly flags: number;
+  readonly payload: Buffer;
+}
+
 export type Reply =
   | { readonly kind: "done"; readonly payloads: Buffer[] }
   /** The table changed while it was being dumped, so entries may be missing. */
@@ -49,18 +55,27 @@ export function buildRequest({ type, mode, parts }: Request, sequence: number): 
   return message;
 }
 
-/** Splits all that the kernel said to one request. */
-export function parseReply(bytes: Buffer): Reply {
-  const payloads: Buffer[] = [];
+export function splitMessages(bytes: Buffer): Message[] {
+  const messages: Message[] = [];
   for (let offset = 0; offset + HEADER_BYTES <= bytes.length; ) {
     const length = Math.max(bytes.readUInt32LE(offset), HEADER_BYTES);
-    const type = bytes.readUInt16LE(offset + 4);
-    const flags = bytes.readUInt16LE(offset + 6);
-    const payload = bytes.subarray(offset + HEADER_BYTES, offset + length);
+    messages.push({
+      type: bytes.readUInt16LE(offset + 4),
+      flags: bytes.readUInt16LE(offset + 6),
+      payload: bytes.subarray(offset + HEADER_BYTES, offset + length),
+    });
+    offset += align(length);
+  }
+  return messages;
+}
+
+/** Reads all that the kernel said to one request. */
+export function parseReply(bytes: Buffer): Reply {
+  const payloads: Buffer[] = [];
+  for (const { type, flags, payload } of splitMessages(bytes)) {
     if (flags & NLM_F_DUMP_INTR) return { kind: "interrupted" };
     if (type !== NLMSG_ERROR && type !== NLMSG_DONE) payloads.push(payload);
     else if (payload.readInt32LE(0) < 0) return parseFailure(type, flags, payload);
-    offset += align(length);
   }
   return { kind: "done", payloads };
 }

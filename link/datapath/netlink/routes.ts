@@ -35,6 +35,14 @@ export interface NextHop {
   readonly local: boolean;
 }
 
+export interface Lookup {
+  readonly destination: Address;
+  readonly source?: Address;
+  readonly ifindex?: number;
+  /** Asks for the table's entry, and so fails if there is none. */
+  readonly fromTable?: boolean;
+}
+
 const RTM_NEWROUTE = 24;
 const RTM_DELROUTE = 25;
 const RTM_GETROUTE = 26;
@@ -57,6 +65,7 @@ const RTN_UNICAST = 1;
 const RTN_LOCAL = 2;
 const RTNH_F_ONLINK = 0x4;
 const RTM_F_CLONED = 0x200;
+const RTM_F_FIB_MATCH = 0x2000;
 
 /** Offsets in `struct rtmsg`. */
 const AT = {
@@ -88,30 +97,43 @@ export function deleteRouteRequest(route: Route): Request {
   return { type: RTM_DELROUTE, mode: "once", parts: encode(route, RT_SCOPE_NOWHERE) };
 }
 
-export function lookupRouteRequest(destination: Address, source?: Address, ifindex?: number): Request {
+export function lookupRouteRequest({ destination, source, ifindex, fromTable }: Lookup): Request {
   const header = Buffer.alloc(HEADER_BYTES);
   const bits = familyLength({ address: destination, length: 128 });
   header[AT.family] = ADDRESS_FAMILY[familyOf(destination)];
   header[AT.dstLength] = bits;
   header[AT.srcLength] = source === undefined ? 0 : bits;
-  const parts = [header, attribute.address(RTA_DST, destination), attribute.address(RTA_SRC, source), attribute.u32(RTA_OIF, ifindex)];
+  header.writeUInt32LE(fromTable ? RTM_F_FIB_MATCH : 0, AT.flags);
+  const parts = [
+    header,
+    attribute.address(RTA_DST, destination),
+    attribute.address(RTA_SRC, source),
+    attribute.u32(RTA_OIF, ifindex),
+  ];
   return { type: RTM_GETROUTE, mode: "once", parts };
+}
+
+/** Nothing for a family other than IP. */
+export function parseDestination(payload: Buffer): Prefix | undefined {
+  const family = familyOfCode(payload.readUInt8(AT.family));
+  if (!family) return undefined;
+  return {
+    address: new Attributes(payload, HEADER_BYTES).address(RTA_DST) ?? unspecified(family),
+    length: fullLength(family, payload.readUInt8(AT.dstLength)),
+  };
 }
 
 /** Nothing for what a `Route` cannot describe: cached entries, several next hops. */
 export function parseRoute(payload: Buffer): Route | undefined {
-  const family = familyOfCode(payload.readUInt8(AT.family));
+  const destination = parseDestination(payload);
   const cached = payload.readUInt32LE(AT.flags) & RTM_F_CLONED;
-  if (!family || cached) return undefined;
+  if (!destination || cached) return undefined;
   const attributes = new Attributes(payload, HEADER_BYTES);
   const ifindex = attributes.u32(RTA_OIF);
   if (ifindex === undefined) return undefined;
   const table = attributes.u32(RTA_TABLE);
   return {
-    destination: {
-      address: attributes.address(RTA_DST) ?? unspecified(family),
-      length: fullLength(family, payload.readUInt8(AT.dstLength)),
-    },
+    destination,
     ifindex,
     gateway: attributes.address(RTA_GATEWAY),
     source: attributes.address(RTA_PREFSRC),

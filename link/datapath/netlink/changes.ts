@@ -1,0 +1,63 @@
+/** The kernel's announcements of changes to interfaces, addresses and routing. */
+import { closeSync, readSync } from "node:fs";
+import type { Prefix } from "../../wire/address.ts";
+import { native } from "../native.ts";
+import { type Message, splitMessages } from "./message.ts";
+import { parseDestination } from "./routes.ts";
+
+/** It says only where to look. */
+export type Change =
+  /** Its state or its addresses. The kernel deletes IPv4 routes along with either, and does not say so. */
+  | { readonly kind: "interface"; readonly ifindex: number }
+  | { readonly kind: "route"; readonly destination: Prefix }
+  /** A rule or a next-hop object, or announcements were lost. */
+  | { readonly kind: "anything" };
+
+/** The RTNLGRP numbers of linux/rtnetlink.h. */
+const GROUPS = {
+  link: 1,
+  ipv4Address: 5,
+  ipv4Route: 7,
+  ipv4Rule: 8,
+  ipv6Address: 9,
+  ipv6Route: 11,
+  ipv6Rule: 19,
+  nextHop: 32,
+} as const;
+/** RTM_NEWLINK, RTM_DELLINK, RTM_NEWADDR and RTM_DELADDR, which have the ifindex at one offset. */
+const INTERFACE_TYPES = [16, 17, 20, 21];
+/** RTM_NEWROUTE and RTM_DELROUTE. */
+const ROUTE_TYPES = [24, 25];
+/** Read at a time, so that a routing daemon's flood cannot keep timers waiting. */
+const BATCH = 256;
+const MAX_DATAGRAM_BYTES = 65_536;
+
+/** Returns the function that ends the subscription. */
+export function watchChanges(onChanges: (changes: readonly Change[]) => void): () => void {
+  const fd = native.netlinkSubscribe(
+    Object.values(GROUPS).reduce((mask: number, group) => mask | (1 << (group - 1)), 0),
+  );
+  const buffer = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
+  const watch = native.watch(fd, () => onChanges(readChanges(fd, buffer)));
+  return () => {
+    native.unwatch(watch);
+    closeSync(fd);
+  };
+}
+
+function readChanges(fd: number, buffer: Buffer): Change[] {
+  const changes: Change[] = [];
+  try {
+    for (let i = 0; i < BATCH; i++)
+      changes.push(...splitMessages(buffer.subarray(0, readSync(fd, buffer))).map(parseChange));
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "EAGAIN") changes.push({ kind: "anything" });
+  }
+  return changes;
+}
+
+function parseChange({ type, payload }: Message): Change {
+  if (INTERFACE_TYPES.includes(type)) return { kind: "interface", ifindex: payload.readInt32LE(4) };
+  const destination = ROUTE_TYPES.includes(type) ? parseDestination(payload) : undefined;
+  return destination ? { kind: "route", destination } : { kind: "anything" };
+}
