@@ -1,6 +1,6 @@
 /** A synchronous rtnetlink client. The kernel answers within the system call, so nothing waits on I/O. */
 import { closeSync } from "node:fs";
-import { type Address, FAMILIES, formatAddress, formatPrefix } from "../../wire/address.ts";
+import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/address.ts";
 import { native } from "../native.ts";
 import * as addresses from "./addresses.ts";
 import * as links from "./links.ts";
@@ -18,8 +18,8 @@ export type { Rule } from "./rules.ts";
 const OWN_NAMESPACE = -1;
 const MAX_DUMP_ATTEMPTS = 10;
 const NETLINK_ROUTE = 0;
-/** How a lookup reports no route, and the `unreachable`, `prohibit` and `blackhole` kinds. */
-const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL"];
+/** How a lookup reports no route or interface, and the `unreachable`, `prohibit` and `blackhole` kinds. */
+const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL", "ENODEV"];
 const NO_RULES = ["EAFNOSUPPORT", "ENOTSUP"];
 
 export class NetlinkError extends Error {
@@ -84,6 +84,14 @@ export class Netlink implements Disposable {
     );
   }
 
+  /** Those that a station can send from, the kernel's own choice first: no link-local or tentative one. */
+  listUsableAddresses(): addresses.InterfaceAddress[] {
+    return this.#ask("list addresses", addresses.listAddressesRequest())
+      .filter(addresses.isUsable)
+      .toSorted((a, b) => Number(addresses.isSecondChoice(a)) - Number(addresses.isSecondChoice(b)))
+      .flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? []);
+  }
+
   /** An IPv6 address skips duplicate address detection, so it is usable at once. */
   replaceAddress(address: addresses.InterfaceAddress): void {
     this.#ask(`add address ${describe(address)}`, addresses.replaceAddressRequest(address));
@@ -112,9 +120,17 @@ export class Netlink implements Disposable {
 
   /** Nothing if the destination is unreachable. */
   lookupRoute(destination: Address, source?: Address): routes.NextHop | undefined {
-    const request = routes.lookupRouteRequest(destination, source);
-    const [payload] = this.#ask(`look up the route to ${formatAddress(destination)}`, request, NO_ROUTE);
+    const payload = this.#lookUp({ destination, source });
     return payload && routes.parseNextHop(payload);
+  }
+
+  /** The best route out of this interface, though another may have a better one. */
+  lookupRouteBy(ifindex: number, destination: Address, source: Address): routes.NextHop | undefined {
+    // Given a source, IPv6 takes the interface for a hint. Finding no route, IPv4 makes one up.
+    const lookup = { destination, ifindex, source: familyOf(destination) === 4 ? source : undefined };
+    const payload = this.#lookUp({ ...lookup, fromTable: true }) && this.#lookUp(lookup);
+    const hop = payload && routes.parseNextHop(payload);
+    return hop?.ifindex === ifindex ? hop : undefined;
   }
 
   /** The rules, of both families, that carry this protocol number. A kernel with no policy routing has none. */
@@ -143,6 +159,11 @@ export class Netlink implements Disposable {
   /** The entry is permanent: it lasts until its interface goes down. */
   replaceNeighbor(neighbor: neighbors.Neighbor): void {
     this.#ask(`add neighbor ${describe(neighbor)}`, neighbors.replaceNeighborRequest(neighbor));
+  }
+
+  #lookUp(lookup: routes.Lookup): Buffer | undefined {
+    const operation = `look up the route to ${formatAddress(lookup.destination)}`;
+    return this.#ask(operation, routes.lookupRouteRequest(lookup), NO_ROUTE)[0];
   }
 
   /** An error whose code is in `absent` is an empty answer. */
