@@ -5,7 +5,6 @@
  */
 import { type Address, contains, type Prefix } from "../wire/address.ts";
 import type { DhcpMessage } from "../wire/dhcpv6.ts";
-import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Context } from "./context.ts";
 import type { Exchanges } from "./exchanges.ts";
 import {
@@ -15,7 +14,7 @@ import {
   RENEW_SECONDS,
   wantAssociations,
 } from "./lease-messages.ts";
-import type { MemberSet, Neighbor } from "./member-set.ts";
+import type { MemberSet, Known } from "./member-set.ts";
 import type { Delegation, Holder, LeaseAnswer, Want } from "./model.ts";
 import type { Timer } from "./timers.ts";
 
@@ -32,9 +31,9 @@ interface Binding {
 
 interface Lease {
   readonly holder: Holder;
-  readonly bindings: Map<Neighbor, Binding>;
+  readonly bindings: Map<Known, Binding>;
   /** The exchanges that tell former Servers to let go. */
-  readonly leaving: Map<Neighbor, Timer>;
+  readonly leaving: Map<Known, Timer>;
   delegations: readonly Delegation[];
   request?: Timer;
 }
@@ -78,6 +77,14 @@ export class ClientLeases {
     return this.#leases.values().find(isGranted)?.delegations[0]?.prefix;
   }
 
+  isBound(holderId: string, server: Known): boolean {
+    return this.#leases.get(holderId)?.bindings.get(server)?.bound === true;
+  }
+
+  anyBoundAt(server: Known): Holder | undefined {
+    return this.#leases.values().find(({ holder }) => this.isBound(holder.id, server))?.holder;
+  }
+
   restore(holder: Holder, delegations: readonly Delegation[]): void {
     this.#leases.set(holder.id, newLease(holder, delegations));
   }
@@ -102,7 +109,7 @@ export class ClientLeases {
       holder,
       type: "request",
       associations: wantAssociations(wants),
-      aero: { registration: ONLY_LINK },
+      aero: {},
       timeoutMs,
       // An earlier Release must end first, or it could overtake this Request and free the new lease.
       server: (deferrals) => (this.#releasing.has(holder.id) ? undefined : this.#anyServer(deferrals)),
@@ -163,7 +170,7 @@ export class ClientLeases {
   }
 
   /** Binds again at a Server: every lease, or the one that holds an address. */
-  rebind(server: Neighbor, address?: Address): void {
+  rebind(server: Known, address?: Address): void {
     for (const lease of this.#leases.values()) {
       const concerned =
         address === undefined || lease.delegations.some(({ prefix }) => contains(prefix, address));
@@ -176,45 +183,44 @@ export class ClientLeases {
   reconcile(): void {
     const { chosen } = this.#servers;
     const granted = [...this.#leases.values()].filter(isGranted);
-    const isBound = (lease: Lease, server: Neighbor): boolean => lease.bindings.get(server)?.bound === true;
+    const isBound = (lease: Lease, server: Known): boolean => lease.bindings.get(server)?.bound === true;
     // A Server drops what comes from a prefix that it has not bound, so data waits for the last binding.
     const complete = chosen.filter((server) => granted.every((lease) => isBound(lease, server)));
     const current = this.#defaultServer();
     const next =
-      complete[0] ?? (current && this.#context.table.path(current.peer)?.proven ? current : chosen[0]);
-    if (next) this.#context.table.setDefault(next.peer);
+      complete[0] ?? (current && this.#context.table.neighbor(current.station)?.paths.some(({ proven }) => proven) ? current : chosen[0]);
+    if (next) this.#context.table.setDefault(next.station);
 
     const settled = chosen.length > 0 && complete.length === chosen.length;
     for (const lease of granted) {
       for (const server of chosen) if (!lease.bindings.has(server)) this.#bind(lease, server, "rebind");
       for (const server of lease.bindings.keys()) {
-        if (this.#servers.find(server.peer) !== server) this.#unbind(lease, server);
+        if (this.#servers.find(server.station) !== server) this.#unbind(lease, server);
         else if (settled && !chosen.includes(server)) this.#leave(lease, server);
       }
     }
     this.#exchanges.redirect();
   }
 
-  #defaultServer(): Neighbor | undefined {
-    const peer = this.#context.table.defaultPath?.peer;
-    return peer && this.#servers.find(peer);
+  #defaultServer(): Known | undefined {
+    return this.#servers.find(this.#context.table.defaultNeighbor?.id);
   }
 
   /** The default Server first, so that a new prefix can send through it at once. */
-  #anyServer(deferrals: number): Neighbor | undefined {
+  #anyServer(deferrals: number): Known | undefined {
     const { chosen } = this.#servers;
     const current = this.#defaultServer();
     const first = current ? Math.max(0, chosen.indexOf(current)) : 0;
     return chosen[(first + deferrals) % chosen.length];
   }
 
-  #bind(lease: Lease, server: Neighbor, type: "rebind" | "renew"): void {
+  #bind(lease: Lease, server: Known, type: "rebind" | "renew"): void {
     this.#stopLeaving(lease, server);
     const next = this.#exchanges.begin({
       holder: lease.holder,
       type,
       associations: prefixAssociations(this.prefixes(lease.holder.id)),
-      aero: { registration: ONLY_LINK },
+      aero: {},
       server: () => (this.#servers.chosen.includes(server) ? server : undefined),
       done: (answer) => {
         if (answer.kind === "granted") return void this.#markBound(lease, server);
@@ -225,7 +231,7 @@ export class ClientLeases {
     lease.bindings.set(server, { bound: type === "renew", next });
   }
 
-  #markBound(lease: Lease, server: Neighbor): void {
+  #markBound(lease: Lease, server: Known): void {
     // Spread out, so that the leases bound together after a restart do not renew together for ever.
     const delayMs = RENEW_SECONDS * 1000 * (1 - this.#context.randomWord() / 2 ** 34);
     const next = this.#context.after(delayMs, () => this.#bind(lease, server, "renew"));
@@ -233,7 +239,7 @@ export class ClientLeases {
     this.reconcile();
   }
 
-  #unbind(lease: Lease, server: Neighbor): void {
+  #unbind(lease: Lease, server: Known): void {
     lease.bindings.get(server)?.next.cancel();
     lease.bindings.delete(server);
   }
@@ -243,7 +249,7 @@ export class ClientLeases {
    * answering is told through another: it may be alive and cut off from this node alone, and would
    * then go on drawing traffic that it cannot deliver.
    */
-  #leave(lease: Lease, server: Neighbor): void {
+  #leave(lease: Lease, server: Known): void {
     this.#unbind(lease, server);
     const exchange = this.#exchanges.begin({
       holder: lease.holder,
@@ -252,13 +258,13 @@ export class ClientLeases {
       aero: { handover: true },
       timeoutMs: LEAVE_TIMEOUT_MS,
       addressee: server,
-      server: () => (this.#servers.probes(server.peer) ? this.#anyServer(0) : server),
+      server: () => (this.#servers.probes(server.station) ? this.#anyServer(0) : server),
       done: () => lease.leaving.delete(server),
     });
     lease.leaving.set(server, exchange);
   }
 
-  #stopLeaving(lease: Lease, server: Neighbor): void {
+  #stopLeaving(lease: Lease, server: Known): void {
     lease.leaving.get(server)?.cancel();
     lease.leaving.delete(server);
   }

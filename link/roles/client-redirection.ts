@@ -5,11 +5,13 @@ import type { IpPacket } from "../wire/ip.ts";
 import { buildNd, type Redirection } from "../wire/nd.ts";
 import { NONCE_BYTES } from "./constants.ts";
 import type { Context } from "./context.ts";
+import type { ControlChannel } from "./control-channel.ts";
+import type { StationId } from "./identity.ts";
 import type { NeighborCache } from "./neighbor-cache.ts";
 import type { PathMonitor } from "./path-monitor.ts";
 import { RateLimit } from "./rate-limit.ts";
-import { redirectFor, redirection, sightingOf, UNFILLED } from "./redirection.ts";
-import type { Tunnel } from "./tunnel.ts";
+import { redirectFor, redirection, sightingOf } from "./redirection.ts";
+import type { Timer } from "./timers.ts";
 
 // Ours, but for the gap, which is just under RETRANS_TIMER so that the kernel's report each second is not lost.
 const PREDIRECT_GAP_MS = 900;
@@ -17,52 +19,82 @@ const PREDIRECT_LIFETIME_MS = 3_000;
 const PREDIRECTS_PER_SECOND = 2_000;
 /** Headers only: enough to tell the flow, and no payload is copied around the link. */
 const QUOTE_BYTES = 48;
+/** Ours: how often a neighbor that does not answer is asked for again. */
+const RETRY_MS = { first: 1_000, longest: 16_000 } as const;
 
 interface Asked {
   readonly source: Prefix;
   readonly destination: Address;
+  readonly isRefresh: boolean;
 }
 
 export class ClientRedirection {
   readonly #context: Context;
-  readonly #tunnel: Tunnel;
+  readonly #control: ControlChannel;
   readonly #neighbors: NeighborCache;
   readonly #monitor: PathMonitor;
   readonly #rate = new RateLimit(PREDIRECTS_PER_SECOND);
   // Both are bounded by the rate and their lifetimes.
   readonly #recent = new Set<string>();
   readonly #byNonce = new Map<string, Asked>();
+  readonly #retries = new Map<StationId, Timer>();
 
-  constructor(context: Context, tunnel: Tunnel, neighbors: NeighborCache, monitor: PathMonitor) {
+  constructor(context: Context, control: ControlChannel, neighbors: NeighborCache, monitor: PathMonitor) {
     this.#context = context;
-    this.#tunnel = tunnel;
+    this.#control = control;
     this.#neighbors = neighbors;
     this.#monitor = monitor;
   }
 
   /** Looks for a direct path for a packet that has just gone to the Server. */
   resolve(packet: IpPacket): void {
+    const source = this.#context.table.match(packet.source)?.route;
+    if (source?.kind !== "local") return;
+    this.#predirect(source.prefix, packet.source, packet.destination, packet.bytes.subarray(0, QUOTE_BYTES));
+  }
+
+  /**
+   * Exchanges a Predirect and a Redirect again with neighbors that we send to: each side hears where the other
+   * is now, and both NATs are opened anew. Returns whether there was any to ask.
+   */
+  refresh(only?: StationId): boolean {
+    const { table } = this.#context;
+    const grants = table.grants().filter(({ neighbor }) => only === undefined || neighbor === only);
+    const sources = new Map(grants.map(({ neighbor, source }) => [neighbor, source]));
+    let asked = false;
+    for (const route of sources.size > 0 ? table.routes() : []) {
+      const source = route.kind === "neighbor" && route.forward && sources.get(route.neighbor);
+      if (!source) continue;
+      sources.delete(route.neighbor);
+      this.#predirect(source, source.address, route.prefix.address);
+      asked = true;
+    }
+    return asked;
+  }
+
+  /** Refreshes a neighbor that does not answer, less and less often, for as long as we would send to it. */
+  pursue(id: StationId, delayMs: number = RETRY_MS.first): void {
+    this.#retries.get(id)?.cancel();
+    this.#retries.delete(id);
+    if (this.#monitor.state(id) !== "down" || !this.refresh(id)) return;
+    const again = (): void => this.pursue(id, Math.min(2 * delayMs, RETRY_MS.longest));
+    this.#retries.set(id, this.#context.after(delayMs, again));
+  }
+
+  #predirect(source: Prefix, subject: Address, asked: Address, redirected?: Buffer): void {
     const context = this.#context;
-    const source = context.table.match(packet.source)?.route;
-    if (source?.kind !== "local" || context.settings.routeOptimization === "none") return;
-    const destination = aeroAddress(packet.destination);
-    const key = `${prefixKey(source.prefix)} ${destination.toString(16)}`;
+    if (context.settings.routeOptimization === "none") return;
+    const destination = aeroAddress(asked);
+    const key = `${prefixKey(source)} ${destination.toString(16)} ${redirected ? "packet" : "refresh"}`;
     if (this.#recent.has(key) || !this.#rate.take(context.now)) return;
 
     const nonce = context.environment.randomBytes(NONCE_BYTES);
     this.#recent.add(key);
-    this.#byNonce.set(nonce.toString("hex"), { source: source.prefix, destination: packet.destination });
+    this.#byNonce.set(nonce.toString("hex"), { source, destination: asked, isRefresh: !redirected });
     context.after(PREDIRECT_GAP_MS, () => this.#recent.delete(key));
     context.after(PREDIRECT_LIFETIME_MS, () => this.#byNonce.delete(nonce.toString("hex")));
-    const options = { nonce, redirected: packet.bytes.subarray(0, QUOTE_BYTES) };
-    const statement = {
-      prefix: source.prefix,
-      subject: packet.source,
-      endpoint: UNFILLED,
-      destination,
-      options,
-    };
-    this.#sendToServer(redirection(context, { kind: "predirect", ...statement }));
+    const options = { nonce, redirected };
+    this.#sendToServer(redirection(context, { kind: "predirect", prefix: source, subject, destination, options }));
   }
 
   /** The message has come from one of our Servers. */
@@ -72,12 +104,13 @@ export class ClientRedirection {
     const sighting = sightingOf(context, message);
     if (own?.kind !== "local") return void context.drop("no_route");
     // A change of setting reaches the stations one by one, and an entry of the old kind would outlive it.
-    const offered = sighting && context.table.path(sighting.peer)?.trusted ? "server" : "direct";
+    const offered = sighting && context.table.neighbor(sighting.station)?.trusted ? "server" : "direct";
     if (!sighting || offered !== context.settings.routeOptimization) return void context.drop("unexpected");
 
     if (message.kind === "predirect") {
       if (!this.#neighbors.learn(sighting, "accept")) return;
-      this.#sendToServer(redirectFor(context, message, { prefix: own.prefix, endpoint: UNFILLED }));
+      this.#sendToServer(redirectFor(context, message, own.prefix));
+      this.#monitor.punch(sighting.station, message.target);
       return;
     }
     const nonce = message.options.nonce?.toString("hex") ?? "";
@@ -86,14 +119,18 @@ export class ClientRedirection {
       return void context.drop("unexpected");
     }
     this.#byNonce.delete(nonce);
-    if (!this.#neighbors.learn(sighting, "forward")) return;
-    this.#neighbors.grant({ source: asked.source, peer: sighting.peer });
-    this.#monitor.watch(sighting.peer, message.target);
+    // A refresh is no sign of use, and must not keep an idle entry alive.
+    if (!this.#neighbors.learn(sighting, asked.isRefresh ? undefined : "forward")) return;
+    const { station } = sighting;
+    if (!asked.isRefresh) this.#neighbors.grant({ source: asked.source, neighbor: station });
+    const wasDown = this.#monitor.state(station) === "down";
+    this.#monitor.watch(station, message.target);
+    if (wasDown) this.#monitor.announce(station);
   }
 
   #sendToServer(message: Redirection): void {
-    const server = this.#context.table.defaultPath;
-    if (server) this.#tunnel.send(server.peer, buildNd(message));
+    const server = this.#context.table.defaultNeighbor;
+    if (server) this.#control.send(server.id, buildNd(message));
     else this.#context.drop("no_route");
   }
 }

@@ -8,22 +8,26 @@ import {
   overlaps,
   type Prefix,
   prefixKey,
-  sameEndpoint,
 } from "../wire/address.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import type { ControlMessage } from "../wire/control.ts";
 import type { DhcpMessage } from "../wire/dhcpv6.ts";
 import { buildUnreachable, type Unreachable } from "../wire/icmp-error.ts";
 import { type IpPacket, inheritCongestion, parseIp, parseQuotedIp } from "../wire/ip.ts";
+import type { Advertisement } from "../wire/nd.ts";
 import { ClientLeases } from "./client-leases.ts";
+import { ClientLinks } from "./client-links.ts";
 import { ClientRedirection } from "./client-redirection.ts";
 import type { RoleConfig, RoleOptions } from "./context.ts";
-import type { Datagram, Effect, PathState } from "./effects.ts";
+import type { Origin } from "./control-channel.ts";
+import type { Effect, PathState } from "./effects.ts";
 import { Exchanges } from "./exchanges.ts";
 import { leavesLink, routeOutbound } from "./forwarding.ts";
-import type { Attachment, Path, StackReason } from "./forwarding-table.ts";
-import { MemberSet, type Neighbor } from "./member-set.ts";
+import type { Attachment, StackReason } from "./forwarding-table.ts";
+import type { StationId } from "./identity.ts";
+import { type Known, listMembers, MemberSet } from "./member-set.ts";
 import type { Delegation, Holder, Want } from "./model.ts";
+import { choosePath, type Neighbor } from "./neighbor.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
 import { Role } from "./role.ts";
 import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
@@ -47,21 +51,23 @@ export class Client extends Role {
   readonly #servers: MemberSet;
   readonly #exchanges: Exchanges;
   readonly #leases: ClientLeases;
+  readonly #links: ClientLinks;
   readonly #neighbors: NeighborCache;
   readonly #redirection: ClientRedirection;
-  readonly #sessions = new WeakMap<Neighbor, number>();
+  readonly #sessions = new WeakMap<Known, number>();
   readonly #held: readonly Held[];
   readonly #hostPrefixes = new Map<string, Prefix>();
 
   constructor(options: ClientOptions) {
-    super(options);
-    const { context, tunnel, monitor } = this;
+    super(options, "client", options.name);
+    const { context, control, monitor } = this;
     this.#held = options.held;
     this.#servers = new MemberSet(context, monitor, options.name);
-    this.#exchanges = new Exchanges(context, tunnel, options.name);
+    this.#exchanges = new Exchanges(context, control, options.name);
     this.#leases = new ClientLeases(context, this.#servers, this.#exchanges, (ended) => this.#detach(ended));
-    this.#neighbors = new NeighborCache(context, "client");
-    this.#redirection = new ClientRedirection(context, tunnel, this.#neighbors, monitor);
+    this.#links = new ClientLinks(this.#servers, this.#leases, this.#exchanges);
+    this.#neighbors = new NeighborCache(context, monitor, "client");
+    this.#redirection = new ClientRedirection(context, control, this.#neighbors, monitor);
   }
 
   /** Ends in an `answer` effect, now or later. */
@@ -98,7 +104,7 @@ export class Client extends Role {
       if (packet.kind === "drop") return void this.context.emit(packet);
       const verdict = routeOutbound(this.context.table, now, packet);
       if (verdict.kind === "drop") return void this.context.emit(verdict);
-      this.carry(verdict.kind, verdict.path, packet, packet);
+      this.carry(verdict.kind, verdict.neighbor, packet, packet);
       if (verdict.kind === "relayed" && verdict.resolve) this.#redirection.resolve(packet);
     });
   }
@@ -121,9 +127,12 @@ export class Client extends Role {
   }
 
   /** The Servers that are being probed, best first. */
-  servers(): (Neighbor & { readonly state: PathState })[] {
-    const probed = this.#servers.all.filter(({ peer }) => this.#servers.probes(peer));
-    return probed.map((server) => ({ ...server, state: this.monitor.state(server.peer) ?? "probing" }));
+  servers(): (Known & { readonly peer: Endpoint; readonly state: PathState })[] {
+    return this.#servers.all.flatMap((server) => {
+      const neighbor = this.#servers.probes(server.station) && this.context.table.neighbor(server.station);
+      const peer = neighbor && choosePath(neighbor)?.peer;
+      return peer ? [{ ...server, peer, state: this.monitor.state(server.station) ?? "probing" }] : [];
+    });
   }
 
   protected adopt(): void {
@@ -145,33 +154,41 @@ export class Client extends Role {
     }
     for (const route of routes) {
       if (route.kind === "neighbor" && route.forward)
-        this.monitor.watch(route.peer, aeroAddress(route.prefix.address));
+        this.monitor.watch(route.neighbor, aeroAddress(route.prefix.address));
     }
   }
 
   protected onConfigure(previous: RoleConfig): void {
     const { table, now, config } = this.context;
-    const { settings, addresses, outside } = config;
-    const moved = addresses.join() !== previous.addresses.join();
+    const { settings, underlays, outside } = config;
     syncServiceRoutes(this.context);
-    if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: outside.gateway });
+    const gateway = this.gatewayId();
+    if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway });
     else table.deleteRoute(EVERYWHERE);
-    this.#servers.configure(settings.servers, settings.serversPerClient);
-    if (moved) for (const server of this.#servers.all) this.#leases.rebind(server);
-    if (moved || settings.routeOptimization !== previous.settings.routeOptimization) {
-      this.#neighbors.revokeGrants(() => true);
-    }
+    if (gateway && outside?.gateway) this.monitor.fix(gateway, [outside.gateway]);
+    this.#servers.configure(listMembers(settings.identity, "server", settings.servers), settings.serversPerClient);
+    this.#servers.distrustOthers();
+    if (settings.routeOptimization !== previous.settings.routeOptimization) this.#neighbors.revokeGrants(() => true);
     this.#leases.reconcile();
+    this.#links.remove(previous.underlays.map(({ id }) => id).filter((id) => !underlays.some((it) => it.id === id)));
   }
 
-  protected onPathChange(): void {
+  protected onPathChange(id: StationId): void {
+    if (!this.#servers.find(id)) return void this.#redirection.pursue(id);
     this.#servers.choose();
     this.#leases.reconcile();
   }
 
-  protected probeInterval(peer: Endpoint): number | undefined {
+  /** Neighbors take a signed probe's word for where we are. With no signature they need a Server's first. */
+  protected override onMoved(): void {
+    super.onMoved();
+    if (this.context.keyring.mode === "none") this.#neighbors.revokeGrants(() => true);
+    else this.#redirection.refresh();
+  }
+
+  protected probeInterval(id: StationId): number | undefined {
     const { table, settings } = this.context;
-    return this.#servers.probes(peer) || table.isForwardedTo(peer) ? settings.probeIntervalMs : undefined;
+    return this.#servers.probes(id) || table.isForwardedTo(id) ? settings.probeIntervalMs : undefined;
   }
 
   protected linkLocalAddress(): Address {
@@ -179,14 +196,14 @@ export class Client extends Role {
     return prefix ? aeroAddress(prefix.address) : PREFIX_SOLICITATION_ADDRESS;
   }
 
-  protected onData(from: Path, packet: IpPacket, outer: OuterFields): void {
+  protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
     const { table } = this.context;
     if (
       table.match(packet.destination)?.route.kind !== "local" &&
-      !leavesLink(table, from.peer, packet.destination)
+      !leavesLink(table, from.id, packet.destination)
     ) {
       this.context.drop("no_route");
-      if (!from.trusted) this.sendError(from.peer, "address", packet);
+      if (!from.trusted) this.sendError(from.id, "address", packet);
       return;
     }
     inheritCongestion(packet, outer.trafficClass);
@@ -194,17 +211,17 @@ export class Client extends Role {
     this.context.emit({ kind: "carried", action: "delivered", bytes: packet.bytes.length });
   }
 
-  protected onControl({ peer }: Datagram, message: ControlMessage): void {
+  protected onControl(origin: Origin, message: ControlMessage): void {
     const { context } = this;
-    if (!context.table.path(peer)) return void context.drop("unknown_neighbor");
-    const server = this.#servers.find(peer);
+    if (!origin.neighbor) return void context.drop("unknown_neighbor");
+    const { id } = origin.neighbor;
+    const server = this.#servers.find(id);
     if (message.kind === "solicitation") {
-      this.answerProbe(peer, message);
+      this.monitor.answerProbe(origin, message);
     } else if (message.kind === "advertisement") {
-      if (!this.monitor.answer(peer, message)) context.drop("unexpected");
-      else if (server) this.#noteSession(server, message.options.session);
+      this.#onAdvertisement(origin, server, message);
     } else if (message.kind === "unreachable") {
-      this.#onError(peer, server, message);
+      this.#onError(id, server, message);
     } else if (server && message.kind !== "dhcp") {
       this.#redirection.receive(message);
     } else if (server && message.kind === "dhcp" && message.type === "reply") {
@@ -214,7 +231,15 @@ export class Client extends Role {
     }
   }
 
-  #onReply(server: Neighbor, reply: DhcpMessage): void {
+  #onAdvertisement(origin: Origin, server: Known | undefined, message: Advertisement): void {
+    const path = this.monitor.answer(origin, message);
+    if (!path) return void this.context.drop("unexpected");
+    if (!server) return;
+    this.#noteSession(server, message.options.session);
+    if (message.options.observed?.known === false) this.#links.register(server, path);
+  }
+
+  #onReply(server: Known, reply: DhcpMessage): void {
     if (this.#exchanges.expects(reply)) {
       this.#noteSession(server, reply.aero.session);
       this.#exchanges.receive(server, reply);
@@ -225,22 +250,22 @@ export class Client extends Role {
   }
 
   /** A new session means that the Server has restarted and forgotten us. */
-  #noteSession(server: Neighbor, session: number | undefined): void {
+  #noteSession(server: Known, session: number | undefined): void {
     const known = this.#sessions.get(server);
     if (session === undefined || session === known) return;
     this.#sessions.set(server, session);
     if (known === undefined) return;
-    this.#neighbors.revokeGrants(({ peer }) => sameEndpoint(peer, server.peer));
+    this.#neighbors.revokeGrants(({ neighbor }) => neighbor === server.station);
     this.#leases.rebind(server);
   }
 
   /** A neighbor's error corrects what we believe of it. Only a Relay's is news for the sender. */
-  #onError(from: Endpoint, server: Neighbor | undefined, { cause, quoted }: Unreachable): void {
+  #onError(from: StationId, server: Known | undefined, { cause, quoted }: Unreachable): void {
     const { table } = this.context;
     const source = table.match(quoted.source)?.route;
     if (source?.kind !== "local") return void this.context.drop("no_route");
     if (cause === "source") {
-      table.deleteGrant({ source: source.prefix, peer: from });
+      table.deleteGrant({ source: source.prefix, neighbor: from });
       if (server) this.#leases.rebind(server, quoted.source);
     } else if (server) {
       const sender = this.#hostAddress(quoted.family) ?? quoted.destination;

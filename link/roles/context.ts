@@ -1,10 +1,16 @@
+import { Keyring } from "../trust/keyring.ts";
 import { type Address, type Endpoint, familyOf } from "../wire/address.ts";
 import { type DropReason, drop } from "../wire/drop.ts";
 import type { LinkPreference } from "../wire/link-preference.ts";
+import type { LinkLayerAddress } from "../wire/nd-options.ts";
+import { Authenticator } from "./authenticator.ts";
+import { MIN_PATH_MTU } from "./constants.ts";
+import { isUsable } from "./contacts.ts";
 import type { Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding-table.ts";
-import type { StationId } from "./identity.ts";
+import { type StationId, type StationRole, stationId } from "./identity.ts";
 import type { LinkSettings } from "./model.ts";
+import { MAX_PATHS, type Via } from "./neighbor.ts";
 import { type Millis, type Timer, Timers } from "./timers.ts";
 
 /** All that a role may ask of the world. */
@@ -33,6 +39,10 @@ export interface Underlay {
 export interface RoleConfig {
   readonly settings: LinkSettings;
   readonly underlays: readonly Underlay[];
+  /** Read once, when the role is made. Without one, messages name their sender and are not signed. */
+  readonly keyring?: Keyring;
+  /** The outer packet size that every path is taken to carry, if something beneath us takes part of the 1280. */
+  readonly minPathMtu?: number;
   /**
    * Set if traffic for addresses off the link goes by the Relays (draft-templin-aerolink-55 §3.9). It
    * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.
@@ -54,12 +64,17 @@ export class Context {
   readonly environment: Environment;
   readonly table: ForwardingTable;
   readonly timers: Timers = new Timers();
+  readonly authenticator: Authenticator;
+  readonly keyring: Keyring;
   readonly #port: number;
   #effects: Effect[] = [];
   config: RoleConfig;
   now: Millis = 0;
 
-  constructor(options: RoleOptions) {
+  constructor(options: RoleOptions, role: StationRole, name: string | number) {
+    const { keyring, settings } = options.config;
+    this.keyring = keyring ?? new Keyring(stationId(settings.identity ?? "", role, name));
+    this.authenticator = new Authenticator(this.keyring, options.environment);
     this.environment = options.environment;
     this.table = options.table;
     this.#port = options.port;
@@ -70,10 +85,28 @@ export class Context {
     return this.config.settings;
   }
 
-  /** Our end of the path to an address, if we have one of its family. */
-  localEndpoint(peer: Address): Endpoint | undefined {
-    const address = this.config.addresses.find((own) => familyOf(own) === familyOf(peer));
+  get minPathMtu(): number {
+    return this.config.minPathMtu ?? MIN_PATH_MTU;
+  }
+
+  /** Our end of a path, if that underlay has an address of its family. */
+  localEndpoint({ underlay, peer }: Via): Endpoint | undefined {
+    const addresses = this.config.underlays.find(({ id }) => id === underlay)?.addresses;
+    const address = addresses?.find((own) => familyOf(own) === familyOf(peer.address));
     return address === undefined ? undefined : { address, port: this.#port };
+  }
+
+  /** Our live underlays, with the one that a message takes first. */
+  ownLinks(via?: Via): LinkLayerAddress[] {
+    return this.config.underlays
+      .filter((underlay) => isUsable(underlay) || underlay.id === via?.underlay)
+      .toSorted((a, b) => Number(b.id === via?.underlay) - Number(a.id === via?.underlay))
+      .slice(0, MAX_PATHS)
+      .map(({ id, preferences, addresses: [address = 0n] }) => ({
+        linkId: id,
+        preferences,
+        endpoint: (via && this.localEndpoint({ ...via, underlay: id })) ?? { address, port: this.#port },
+      }));
   }
 
   /** Handles one event, and returns what came of it. */

@@ -2,11 +2,12 @@
 import { memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import { ALL_DHCP_SERVERS, buildDhcp, type DhcpMessage } from "../wire/dhcpv6.ts";
 import type { Context } from "./context.ts";
+import type { ControlChannel } from "./control-channel.ts";
 import { answerOf, holderDuid, serverDuid, TRANSACTION_IDS } from "./lease-messages.ts";
-import type { Neighbor } from "./member-set.ts";
+import type { Known } from "./member-set.ts";
 import type { Holder, LeaseAnswer } from "./model.ts";
+import { choosePath, type Via } from "./neighbor.ts";
 import type { Millis, Timer } from "./timers.ts";
-import type { Tunnel } from "./tunnel.ts";
 
 // Ours: a pod is waiting, so both are shorter than those of RFC 3315 §5.5.
 const FIRST_RETRY_MS = 250;
@@ -20,13 +21,15 @@ const QUIET_MS = 500;
 export interface ExchangePlan extends Pick<DhcpMessage, "type" | "associations" | "aero"> {
   readonly holder: Holder;
   /** Whom to ask now, given how many Servers have had no verdict. Nothing holds the message back. */
-  server(deferrals: number): Neighbor | undefined;
+  server(deferrals: number): Known | undefined;
   /** The Server that the message names, if that may be another than the one it is sent to. */
-  readonly addressee?: Neighbor;
+  readonly addressee?: Known;
+  /** Unset: the best path to the Server. */
+  readonly via?: Via;
   /** Unset: until it is answered or cancelled. */
   readonly timeoutMs?: number;
   /** Called once: with a verdict and its Server, or at the time-out with the last reason for having none. */
-  done(answer: LeaseAnswer, server?: Neighbor): void;
+  done(answer: LeaseAnswer, server?: Known): void;
 }
 
 interface Running {
@@ -36,7 +39,7 @@ interface Running {
   readonly deadline: Timer | undefined;
   retry?: Timer;
   retryMs: number;
-  asked?: Neighbor;
+  asked?: Known;
   deferrals: number;
   lastReason: string;
 }
@@ -50,16 +53,16 @@ interface InFlight {
 
 export class Exchanges {
   readonly #context: Context;
-  readonly #tunnel: Tunnel;
+  readonly #control: ControlChannel;
   readonly #clientName: string;
   readonly #running = new Map<number, Running>();
   readonly #inFlight = new Map<string, InFlight>();
   /** They count up from a random start, so that a Server can tell a late handover from a new one. */
   #lastTransaction: number;
 
-  constructor(context: Context, tunnel: Tunnel, clientName: string) {
+  constructor(context: Context, control: ControlChannel, clientName: string) {
     this.#context = context;
-    this.#tunnel = tunnel;
+    this.#control = control;
     this.#clientName = clientName;
     this.#lastTransaction = context.randomWord() % TRANSACTION_IDS;
   }
@@ -97,7 +100,7 @@ export class Exchanges {
     return this.#match(reply) !== undefined;
   }
 
-  receive(server: Neighbor, reply: DhcpMessage): void {
+  receive(server: Known, reply: DhcpMessage): void {
     const exchange = this.#match(reply);
     if (!exchange) return;
     const answer = answerOf(reply);
@@ -129,6 +132,10 @@ export class Exchanges {
       return;
     }
     this.#noteInFlight(holder, type === "release");
+    const neighbor = context.table.neighbor(server.station);
+    const via = plan.via ?? (neighbor && choosePath(neighbor));
+    // ALREQ is about the link that carries it (§3.15.2).
+    const [registration] = type === "release" ? [] : context.ownLinks(via);
     const message = buildDhcp({
       kind: "dhcp",
       source: PREFIX_SOLICITATION_ADDRESS,
@@ -139,9 +146,9 @@ export class Exchanges {
       serverId: type === "renew" || type === "release" ? serverDuid(addressee.id) : undefined,
       elapsed: Math.floor((context.now - exchange.startedAt) / 10),
       associations,
-      aero: { ...plan.aero, client: this.#clientName, pod: holder.pod },
+      aero: { ...plan.aero, registration, client: this.#clientName, pod: holder.pod },
     });
-    this.#tunnel.send(server.peer, message);
+    this.#control.send(server.station, message, { via });
     const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;
     exchange.retry = context.after(exchange.retryMs * jitter, () => this.#send(exchange));
     exchange.retryMs = Math.min(2 * exchange.retryMs, LONGEST_RETRY_MS);
@@ -154,7 +161,7 @@ export class Exchanges {
     this.#inFlight.set(id, { releasing, until, timer });
   }
 
-  #finish(exchange: Running, answer: LeaseAnswer, server?: Neighbor): void {
+  #finish(exchange: Running, answer: LeaseAnswer, server?: Known): void {
     this.#end(exchange);
     exchange.plan.done(answer, server);
   }

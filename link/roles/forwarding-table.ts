@@ -2,10 +2,10 @@
  * All that one role needs in order to move a data packet. The slow path reads it here, and the
  * kernel reads the same entries from the mirror.
  */
-import { type Address, type Endpoint, endpointKey, type Prefix, prefixKey } from "../wire/address.ts";
+import { type Address, covers, type Endpoint, endpointKey, type Prefix, prefixKey } from "../wire/address.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import type { StationId } from "./identity.ts";
-import { DSCP_COUNT, type Neighbor, type Standing } from "./neighbor.ts";
+import { DSCP_COUNT, endpointId, hasStanding, type Neighbor, type Standing } from "./neighbor.ts";
 import type { Grant, Route, RouteUse, TableContents, TableMirror } from "./routes.ts";
 import type { Millis } from "./timers.ts";
 
@@ -23,6 +23,8 @@ export interface GrantEntry {
 interface NeighborEntry {
   neighbor: Neighbor;
   references: number;
+  /** How many routes forward to it. */
+  forwards: number;
 }
 
 /** A neighbor exists only while a route, a grant or the default names it, or it has a standing. */
@@ -36,12 +38,13 @@ export class ForwardingTable {
   #mirror: TableMirror | undefined;
   /** Hears of each neighbor that comes or goes. */
   onNeighbor: ((id: StationId, exists: boolean) => void) | undefined;
+  onRename: ((from: StationId, to: StationId) => void) | undefined;
 
   /** Starts from what the mirror already holds, without writing to it. */
   static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
     const table = new ForwardingTable();
     for (const neighbor of contents.neighbors) {
-      const entry = { neighbor, references: hasStanding(neighbor) ? 1 : 0 };
+      const entry = { neighbor, references: hasStanding(neighbor) ? 1 : 0, forwards: 0 };
       table.#neighbors.set(neighbor.id, entry);
       table.#write(entry, neighbor);
     }
@@ -63,6 +66,10 @@ export class ForwardingTable {
     return this.#origins.get(endpointKey(peer))?.neighbor;
   }
 
+  isForwardedTo(id: StationId): boolean {
+    return (this.#neighbors.get(id)?.forwards ?? 0) > 0;
+  }
+
   neighbors(): Neighbor[] {
     return Array.from(this.#neighbors.values(), ({ neighbor }) => neighbor);
   }
@@ -76,10 +83,17 @@ export class ForwardingTable {
   /** `{ trusted: false }` takes a standing away. */
   setStanding(id: StationId, standing: Standing): void {
     const old: Standing = this.neighbor(id) ?? { trusted: false };
-    if (old.trusted === standing.trusted && old.realm === standing.realm) return;
+    const { trusted, realm, transit } = standing;
+    if (old.trusted === trusted && old.realm === realm && !old.transit === !transit) return;
     const entry = this.#refer(id, 1);
-    this.#write(entry, { ...entry.neighbor, trusted: standing.trusted, realm: standing.realm });
+    this.#write(entry, { ...entry.neighbor, trusted, realm, transit });
     this.#refer(id, Number(hasStanding(standing)) - Number(hasStanding(old)) - 1);
+  }
+
+  /** If the neighbor at this endpoint is known by nothing else, gives it its name. */
+  identify(peer: Endpoint, id: StationId): void {
+    const known = this.neighborAt(peer)?.id;
+    if (known !== undefined && !this.#neighbors.has(id) && known === endpointId(peer)) this.rename(known, id);
   }
 
   /** Gives a neighbor, and all that names it, an id that is not in use. */
@@ -90,8 +104,10 @@ export class ForwardingTable {
     this.#neighbors.delete(from);
     this.#neighbors.set(to, entry);
     for (const { route, ...use } of [...this.#routes.values()]) {
-      if (route.kind !== "neighbor" || route.neighbor !== from) continue;
-      this.#routes.set(route.prefix, { ...use, route: { ...route, neighbor: to } });
+      if (route.kind === "neighbor" && route.neighbor === from)
+        this.#routes.set(route.prefix, { ...use, route: { ...route, neighbor: to } });
+      if (route.kind === "outside" && route.gateway === from)
+        this.#routes.set(route.prefix, { ...use, route: { ...route, gateway: to } });
     }
     for (const [key, { grant, usedAt }] of [...this.#grants]) {
       if (grant.neighbor !== from) continue;
@@ -101,6 +117,7 @@ export class ForwardingTable {
     }
     if (this.#default === from) this.#default = to;
     this.#mirror?.renameNeighbor(from, to);
+    this.onRename?.(from, to);
   }
 
   /** Where packets go that no route places: a Client's Server, or a Server's Relay. */
@@ -132,6 +149,10 @@ export class ForwardingTable {
 
   inRealm(realm: number, address: Address): boolean {
     return this.#realms.get(realm)?.match(address) !== undefined;
+  }
+
+  realmCovers(realm: number, prefix: Prefix): boolean {
+    return this.#realms.get(realm)?.values().some((range) => covers(range, prefix)) ?? false;
   }
 
   match(address: Address): RouteEntry | undefined {
@@ -219,7 +240,7 @@ export class ForwardingTable {
   }
 
   #referFrom(route: Route, change: 1 | -1): void {
-    if (route.kind === "neighbor") this.#refer(route.neighbor, change);
+    if (route.kind === "neighbor") this.#refer(route.neighbor, change).forwards += route.forward ? change : 0;
     if (route.kind === "outside" && route.gateway) this.#refer(route.gateway, change);
   }
 
@@ -236,16 +257,12 @@ export class ForwardingTable {
 
   #add(id: StationId): NeighborEntry {
     const neighbor = { id, trusted: false, paths: [], choice: new Uint8Array(DSCP_COUNT) };
-    const entry = { neighbor, references: 0 };
+    const entry = { neighbor, references: 0, forwards: 0 };
     this.#neighbors.set(id, entry);
     this.#mirror?.setNeighbor(neighbor);
     this.onNeighbor?.(id, true);
     return entry;
   }
-}
-
-function hasStanding({ trusted, realm }: Standing): boolean {
-  return trusted || realm !== undefined;
 }
 
 function grantKey({ source, neighbor }: Grant): string {

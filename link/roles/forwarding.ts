@@ -2,9 +2,11 @@
  * Where a data packet goes: the sending and origin rules of draft-templin-aerolink-55 §3.9 and §3.12.
  * datapath/bpf/forwarding.h makes the same decisions in the kernel, function for function.
  */
-import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
+import type { Address, Endpoint } from "../wire/address.ts";
 import { type Drop, drop } from "../wire/drop.ts";
-import type { ForwardingTable, Path } from "./forwarding-table.ts";
+import type { ForwardingTable } from "./forwarding-table.ts";
+import type { StationId } from "./identity.ts";
+import { choosePath, type Neighbor } from "./neighbor.ts";
 import type { Millis } from "./timers.ts";
 
 export interface Addresses {
@@ -14,35 +16,37 @@ export interface Addresses {
 
 export interface Hop<Kind extends string> {
   readonly kind: Kind;
-  readonly path: Path;
+  readonly neighbor: Neighbor;
 }
 
 /** `resolve`: a Predirect might find a shorter way. */
 export type Outbound = Hop<"direct"> | (Hop<"relayed"> & { readonly resolve: boolean }) | Drop;
 
 /** Whether this node's Relay is handing its Client a packet for the outside. */
-export function leavesLink(table: ForwardingTable, from: Endpoint, destination: Address): boolean {
+export function leavesLink(table: ForwardingTable, from: StationId, destination: Address): boolean {
   const route = table.match(destination)?.route;
-  return route?.kind === "outside" && sameEndpoint(route.gateway, from);
+  return route?.kind === "outside" && route.gateway === from;
 }
 
-/** The path that a packet came by, if that neighbor may send from this source. */
+/** The neighbor that a packet came from, if it may send from this source. */
 export function checkOrigin(
   table: ForwardingTable,
   now: Millis,
   from: Endpoint,
   { source, destination }: Addresses,
 ): Hop<"accepted"> | Drop {
-  const path = table.path(from);
-  if (!path) return drop("unknown_neighbor");
-  if (path.trusted || leavesLink(table, from, destination)) return { kind: "accepted", path };
+  const neighbor = table.neighborAt(from);
+  if (!neighbor) return drop("unknown_neighbor");
+  const accepted = { kind: "accepted", neighbor } as const;
+  if (neighbor.trusted || leavesLink(table, neighbor.id, destination)) return accepted;
+  if (neighbor.realm !== undefined) return table.inRealm(neighbor.realm, source) ? accepted : drop("forged_source");
   const entry = table.match(source);
   const route = entry?.route;
-  if (!entry || route?.kind !== "neighbor" || !route.accept || !sameEndpoint(route.peer, from)) {
+  if (!entry || route?.kind !== "neighbor" || !route.accept || route.neighbor !== neighbor.id) {
     return drop("forged_source");
   }
   entry.acceptedAt = now;
-  return { kind: "accepted", path };
+  return accepted;
 }
 
 /** A Client's packet from one of its own prefixes, or from the outside. */
@@ -54,39 +58,42 @@ export function routeOutbound(table: ForwardingTable, now: Millis, packet: Addre
   if (!entry) return drop("no_route");
   const { route } = entry;
   if (route.kind === "local" || route.kind === source.kind) return drop("loop");
-  if (gateway) return relayed(table.path(gateway), false);
-  if (route.kind === "outside") return relayed(table.defaultPath, false);
+  if (gateway) return relayed(table.neighbor(gateway), false);
+  if (route.kind === "outside") return relayed(table.defaultNeighbor, false);
 
-  const peer = route.kind === "neighbor" && route.forward ? route.peer : undefined;
-  const grant = peer && table.grant({ source: source.prefix, peer });
-  const direct = peer && table.path(peer);
-  if (grant && direct?.proven) {
+  const direct = route.kind === "neighbor" && route.forward ? table.neighbor(route.neighbor) : undefined;
+  const grant = direct && table.grant({ source: source.prefix, neighbor: direct.id });
+  if (grant && choosePath(direct)?.proven) {
     entry.forwardedAt = now;
     grant.usedAt = now;
-    return { kind: "direct", path: direct };
+    return { kind: "direct", neighbor: direct };
   }
-  return relayed(table.defaultPath, !grant);
+  return relayed(table.defaultNeighbor, !grant);
 }
 
-function relayed(path: Path | undefined, resolve: boolean): Outbound {
-  return path ? { kind: "relayed", path, resolve } : drop("no_route");
+function relayed(neighbor: Neighbor | undefined, resolve: boolean): Outbound {
+  return neighbor ? { kind: "relayed", neighbor, resolve } : drop("no_route");
 }
 
 /** A packet that crosses a Server or Relay. */
 export function routeTransit(
   table: ForwardingTable,
   now: Millis,
-  from: Path,
+  from: Neighbor,
   destination: Address,
 ): Hop<"forwarded"> | Drop {
   const entry = table.match(destination);
   if (entry?.route.kind === "neighbor" && entry.route.forward) {
-    const path = table.path(entry.route.peer);
-    if (!path || sameEndpoint(path.peer, from.peer)) return drop("loop");
+    const neighbor = table.neighbor(entry.route.neighbor);
+    if (!neighbor || neighbor.id === from.id) return drop("loop");
+    if (from.realm !== undefined && neighbor.realm !== undefined) {
+      if (from.realm === neighbor.realm) return drop("loop");
+      if (!from.transit || !neighbor.transit) return drop("no_route");
+    }
     entry.forwardedAt = now;
-    return { kind: "forwarded", path };
+    return { kind: "forwarded", neighbor };
   }
   // What came from a Relay never goes back to one, and a Relay has no default.
-  const path = from.trusted ? undefined : table.defaultPath;
-  return path ? { kind: "forwarded", path } : drop("no_route");
+  const neighbor = from.trusted ? undefined : table.defaultNeighbor;
+  return neighbor ? { kind: "forwarded", neighbor } : drop("no_route");
 }

@@ -1,24 +1,46 @@
 /** The Servers or Relays that a role talks to: which to probe, and which to use. */
-import { type Endpoint, endpointKey } from "../wire/address.ts";
+import type { Endpoint } from "../wire/address.ts";
 import { memberAddress } from "../wire/aero-address.ts";
 import type { Context } from "./context.ts";
-import type { Member } from "./model.ts";
+import { type StationId, stationId } from "./identity.ts";
+import type { LinkSettings, Member } from "./model.ts";
+import type { Standing } from "./neighbor.ts";
 import type { PathMonitor } from "./path-monitor.ts";
 
-/** A member at the address by which we reach it. It is the same object for as long as both stay. */
-export interface Neighbor {
+/** A member by name. A `MemberSet` keeps the same object for as long as it has that member. */
+export interface Known {
   readonly id: number;
-  readonly peer: Endpoint;
+  readonly station: StationId;
+}
+
+export interface Listed extends Known {
+  /** Best first. */
+  readonly endpoints: readonly Endpoint[];
+}
+
+const TRUSTED: Standing = { trusted: true };
+
+/** `identity` is that of the members' own link. */
+export function listMembers(
+  identity: LinkSettings["identity"],
+  role: "server" | "relay",
+  members: readonly Member[],
+): Listed[] {
+  return members.map(({ id, addresses, port, publicEndpoints = [] }) => ({
+    id,
+    station: stationId(identity ?? "", role, id),
+    endpoints: [...addresses.map((address) => ({ address, port })), ...publicEndpoints],
+  }));
 }
 
 export class MemberSet {
   readonly #context: Context;
   readonly #monitor: PathMonitor;
   readonly #seed: string;
-  #ranked: readonly Neighbor[] = [];
-  #byPeer = new Map<string, Neighbor>();
-  #probed = new Set<Neighbor>();
-  #chosen: readonly Neighbor[] = [];
+  #ranked: readonly Known[] = [];
+  #byStation = new Map<StationId, Known>();
+  #probed = new Set<Known>();
+  #chosen: readonly Known[] = [];
   #wanted = 0;
 
   /** `seed` spreads the nodes over the members: each ranks them its own way. */
@@ -28,61 +50,70 @@ export class MemberSet {
     this.#seed = seed;
   }
 
-  get all(): readonly Neighbor[] {
+  get all(): readonly Known[] {
     return this.#ranked;
   }
 
   /** The best of those that answer probes, as many as are wanted, best first. */
-  get chosen(): readonly Neighbor[] {
+  get chosen(): readonly Known[] {
     return this.#chosen;
   }
 
-  find(peer: Endpoint): Neighbor | undefined {
-    return this.#byPeer.get(endpointKey(peer));
+  find(station: StationId | undefined): Known | undefined {
+    return station === undefined ? undefined : this.#byStation.get(station);
   }
 
-  probes(peer: Endpoint): boolean {
-    const neighbor = this.find(peer);
-    return neighbor !== undefined && this.#probed.has(neighbor);
+  probes(station: StationId): boolean {
+    const member = this.find(station);
+    return member !== undefined && this.#probed.has(member);
   }
 
-  configure(members: readonly Member[], wanted: number): void {
+  /** Gives the members this standing, and takes it from those that have left the set. */
+  configure(members: readonly Listed[], wanted: number, standing: Standing = TRUSTED): void {
     const { table, config } = this.#context;
+    const own = config.underlays.flatMap(({ addresses }) => addresses);
     // One on this node comes first: reaching it costs no hop.
-    const rank = ({ id, peer }: Neighbor): number =>
-      config.addresses.includes(peer.address) ? -1 : hash(`${this.#seed}/${id}`);
-    this.#ranked = members.flatMap((member) => this.#reach(member)).sort((a, b) => rank(a) - rank(b));
-    this.#byPeer = new Map(this.#ranked.map((neighbor) => [endpointKey(neighbor.peer), neighbor]));
+    const rank = ({ id, endpoints }: Listed): number =>
+      endpoints.some(({ address }) => own.includes(address)) ? -1 : hash(`${this.#seed}/${id}`);
+    const former = this.#ranked;
+    this.#ranked = members
+      .toSorted((a, b) => rank(a) - rank(b))
+      .map(({ id, station }) => this.find(station) ?? { id, station });
+    this.#byStation = new Map(this.#ranked.map((member) => [member.station, member]));
     this.#wanted = wanted;
-    for (const { peer } of [...table.paths(), ...this.#ranked])
-      table.setTrusted(peer, this.find(peer) !== undefined);
+    for (const { station } of former) if (!this.find(station)) table.setStanding(station, { trusted: false });
+    for (const { station, endpoints } of members) {
+      for (const endpoint of endpoints) table.identify(endpoint, station);
+      table.setStanding(station, standing);
+    }
+    for (const { station, endpoints } of members) this.#monitor.fix(station, endpoints);
     this.choose();
+  }
+
+  /** Takes trust from all others, which the table may have kept from before a restart. */
+  distrustOthers(): void {
+    const { table } = this.#context;
+    for (const { id, trusted } of table.neighbors()) {
+      if (trusted && !this.find(id)) table.setStanding(id, { trusted: false });
+    }
   }
 
   /** Probes down the ranking until enough members may be up. One in use stays until a better one answers. */
   choose(): void {
-    const chosen: Neighbor[] = [];
-    const probed = new Set<Neighbor>();
+    const chosen: Known[] = [];
+    const probed = new Set<Known>();
     let hopeful = 0;
-    for (const neighbor of this.#ranked) {
+    for (const member of this.#ranked) {
       if (chosen.length === this.#wanted) break;
-      if (hopeful >= this.#wanted && !this.#chosen.includes(neighbor)) continue;
-      const state = this.#monitor.state(neighbor.peer);
-      probed.add(neighbor);
+      if (hopeful >= this.#wanted && !this.#chosen.includes(member)) continue;
+      const state = this.#monitor.state(member.station);
+      probed.add(member);
       if (state !== "down") hopeful++;
-      if (state === "up") chosen.push(neighbor);
+      if (state === "up") chosen.push(member);
     }
     this.#chosen = chosen;
     this.#probed = probed;
-    for (const { id, peer } of probed) this.#monitor.watch(peer, memberAddress(id));
-  }
-
-  #reach({ id, addresses, port }: Member): Neighbor[] {
-    const address = addresses.find((candidate) => this.#context.localEndpoint(candidate));
-    if (address === undefined) return [];
-    const peer = { address, port };
-    const known = this.find(peer);
-    return [known?.id === id ? known : { id, peer }];
+    for (const { id, station } of probed) this.#monitor.watch(station, memberAddress(id));
   }
 }
 

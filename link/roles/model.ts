@@ -1,22 +1,29 @@
 /** The terms that the roles share with whoever runs them. */
 import type { Address, Endpoint, Family, Prefix } from "../wire/address.ts";
+import type { StationId } from "./identity.ts";
 
 /** A Server or a Relay. */
 export interface Member {
   /** Unique on the link. Gives the member's `fe80::ID`, its BGP router ID and its AS number. */
   readonly id: number;
-  /** Its underlay addresses, best first. A neighbor uses the first whose family it has. */
+  /** Its underlay addresses, best first. A neighbor uses the first that answers. */
   readonly addresses: readonly Address[];
   readonly port: number;
+  /** Where it is reached from beyond a NAT or load balancer. Tried after `addresses`. */
+  readonly publicEndpoints?: readonly Endpoint[];
 }
 
 /** What every role on a link must agree on. All of it can change while the link runs. */
 export interface LinkSettings {
+  /** The names of its stations derive from it: see `stationId`. */
+  readonly identity?: string;
   readonly mtu: number;
   readonly routeOptimization: "direct" | "server" | "none";
   readonly probeIntervalMs: number;
   readonly serversPerClient: number;
   readonly servicePrefixes: readonly Prefix[];
+  /** What is reached through the Relays of peer clusters. Nothing is delegated from these. */
+  readonly peerPrefixes?: readonly Prefix[];
   readonly servers: readonly Member[];
   readonly relays: readonly Member[];
 }
@@ -50,6 +57,9 @@ export interface Delegation {
 export interface Requester {
   readonly client: string;
   readonly from: Endpoint;
+  /** The sender that the message names, and whether a signature bears that out. */
+  readonly station?: StationId;
+  readonly proven?: boolean;
   readonly holder: Holder;
 }
 

@@ -2,11 +2,14 @@
  * The life of dynamic neighbor entries: draft-templin-aerolink-55 §3.8. Here data keeps an entry
  * alive, where the draft has NS and NA do it, so that flows outlive a neighbor's control plane.
  */
-import { type Address, type Endpoint, type Prefix, sameEndpoint, samePrefix } from "../wire/address.ts";
+import { type Address, type Prefix, samePrefix } from "../wire/address.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import { ACCEPT_TIME_MS, FORWARD_TIME_MS } from "./constants.ts";
 import type { Context } from "./context.ts";
 import type { Grant, NeighborRoute } from "./forwarding-table.ts";
+import type { StationId } from "./identity.ts";
+import { hasStanding } from "./neighbor.ts";
+import type { PathMonitor, Whereabouts } from "./path-monitor.ts";
 import { vacate } from "./service-routes.ts";
 import type { Timer } from "./timers.ts";
 
@@ -16,21 +19,26 @@ const MAX_ENTRIES = 65_536;
 const MAX_GRANTS = 65_536;
 
 /** What a Predirect or Redirect says of its sender, as vouched for by the sender's Server. */
-export interface Sighting {
+export interface Sighting extends Whereabouts {
   readonly prefix: Prefix;
-  readonly peer: Endpoint;
   readonly generation: number;
   /** The address in the prefix that traffic is using. */
   readonly subject: Address;
+  readonly credential?: Buffer;
+  readonly introduction?: Buffer;
 }
+
+type Right = "accept" | "forward";
 
 export class NeighborCache {
   readonly #context: Context;
+  readonly #monitor: PathMonitor;
   readonly #entries = new PrefixMap<Prefix>();
   readonly #role: "client" | "server";
   #timer: Timer | undefined;
 
-  constructor(context: Context, role: "client" | "server") {
+  constructor(context: Context, monitor: PathMonitor, role: "client" | "server") {
+    this.#monitor = monitor;
     this.#context = context;
     this.#role = role;
   }
@@ -43,8 +51,30 @@ export class NeighborCache {
     this.#scheduleSweep();
   }
 
-  /** Returns false, and counts a drop, if the sighting is out of date or there is no room. */
-  learn({ prefix, peer, generation, subject }: Sighting, right: "accept" | "forward"): boolean {
+  /** Gives a right, or renews it. Returns false, and counts a drop, if the sighting is out of date or there is no room. */
+  learn(sighting: Sighting, right: Right | undefined): boolean {
+    const context = this.#context;
+    const { station: id, links, realm, credential, introduction } = sighting;
+    for (const { endpoint } of realm === 0 ? links : []) context.table.identify(endpoint, id);
+    const known = context.table.neighbor(id);
+    const isMember = known !== undefined && hasStanding(known);
+    // Another cluster cannot speak for a station of ours, or of a third.
+    if (id === context.keyring.self || (isMember ? 0 : (this.#monitor.paths(id)?.realm ?? realm)) !== realm) {
+      context.drop("forged_source");
+      return false;
+    }
+    if (!this.#enter(sighting, right)) return false;
+    if (isMember) return true;
+    if (credential) context.authenticator.vouch(id, credential);
+    if (introduction) context.emit({ kind: "introduced", id, introduction });
+    this.#monitor.locate(sighting);
+    return true;
+  }
+
+  #enter(
+    { prefix, station: neighbor, generation, subject }: Sighting,
+    right: Right | undefined,
+  ): boolean {
     const { table, now } = this.#context;
     const known = table.match(subject)?.route;
     const rival = known?.kind === "service" || known?.kind === "outside" ? undefined : known;
@@ -61,12 +91,11 @@ export class NeighborCache {
     }
 
     const same =
-      rival && samePrefix(rival.prefix, prefix) && sameEndpoint(rival.peer, peer) ? rival : undefined;
-    if (rival && !same) this.#delete(rival.prefix);
+      rival && samePrefix(rival.prefix, prefix) && rival.neighbor === neighbor ? rival : undefined;
     const route: NeighborRoute = {
       kind: "neighbor",
       prefix,
-      peer,
+      neighbor,
       forward: false,
       accept: false,
       ...same,
@@ -74,10 +103,21 @@ export class NeighborCache {
     };
     const renewed = right === "accept" ? "acceptedAt" : "forwardedAt";
     const { forwardedAt = now, acceptedAt = now } = (same && table.routeUse(prefix, now)) ?? {};
-    table.setRoute(now, { ...route, [right]: true }, { forwardedAt, acceptedAt, [renewed]: now });
+    table.setRoute(now, { ...route, ...(right && { [right]: true }) }, { forwardedAt, acceptedAt, ...(right && { [renewed]: now }) });
+    if (rival && !samePrefix(rival.prefix, prefix)) this.#delete(rival.prefix);
     this.#entries.set(prefix, prefix);
     this.#scheduleSweep();
     return true;
+  }
+
+  /** Takes over another owner's route, as one that only accepts. */
+  keepAccepting(prefix: Prefix): void {
+    const { table, now } = this.#context;
+    const route = table.route(prefix);
+    if (route?.kind !== "neighbor") return;
+    table.setRoute(now, { ...route, forward: false });
+    this.#entries.set(prefix, prefix);
+    this.#scheduleSweep();
   }
 
   grant(grant: Grant): void {
@@ -91,10 +131,10 @@ export class NeighborCache {
     for (const grant of table.grants().filter(matches)) table.deleteGrant(grant);
   }
 
-  /** Forgets who holds an address, if that peer was thought to. */
-  forget(address: Address, peer: Endpoint): void {
+  /** Forgets who holds an address, if that neighbor was thought to. */
+  forget(address: Address, neighbor: StationId): void {
     const route = this.#context.table.match(address)?.route;
-    if (route?.kind === "neighbor" && sameEndpoint(route.peer, peer)) this.#delete(route.prefix);
+    if (route?.kind === "neighbor" && route.neighbor === neighbor) this.#delete(route.prefix);
   }
 
   forgetAll(matches: (prefix: Prefix) => boolean): void {

@@ -1,6 +1,7 @@
 /** A station that we exchange packets with, and the ways to it. */
 import { createHash } from "node:crypto";
 import { type Endpoint, endpointKey } from "../wire/address.ts";
+import { drawSlot } from "./flow-choice.ts";
 import { STATION_ID_BYTES, type StationId } from "./identity.ts";
 
 export const MAX_PATHS = 8;
@@ -26,6 +27,8 @@ export interface Standing {
   readonly trusted: boolean;
   /** A peer cluster, numbered from 1. The neighbor may send from any of that realm's prefixes. */
   readonly realm?: number;
+  /** Packets pass from one realm to another only if both have this. */
+  readonly transit?: boolean;
 }
 
 export interface Neighbor extends Standing {
@@ -39,11 +42,12 @@ export interface Neighbor extends Standing {
   readonly choice: Uint8Array;
 }
 
-/** The `n`th set bit of the DSCP's mask, lowest first, where `n` is the hash modulo their number. */
 export function choosePath({ paths, choice }: Neighbor, dscp = 0, flowHash = 0): Path | undefined {
-  const mask = choice[dscp] ?? 0;
-  const chosen = paths.filter((_, index) => mask & (1 << index));
-  return chosen[flowHash % chosen.length];
+  return paths[drawSlot(choice[dscp] ?? 0, flowHash)];
+}
+
+export function hasStanding({ trusted, realm }: Standing): boolean {
+  return trusted || realm !== undefined;
 }
 
 /** A neighbor with one path, for every DSCP. */

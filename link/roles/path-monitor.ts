@@ -1,197 +1,252 @@
 /**
- * Learns whether each path works and how large a packet it takes, from NS probes alone:
- * draft-templin-aerolink-55 §3.13 and §3.18. A probe is as large as the data, so a path that passes
- * only small packets is found out. ICMP errors only make the next probe come sooner.
+ * Keeps the paths of every neighbor in the table: learns where each neighbor is, and sends and answers the
+ * probes of draft-templin-aerolink-55 §3.18. Each probe and answer lists its sender's live links, so that a
+ * neighbor leaves a lost link at once.
  */
-import { type Address, type Endpoint, endpointKey } from "../wire/address.ts";
-import { type Advertisement, buildNd } from "../wire/nd.ts";
-import { MAX_RETRY, MIN_PATH_MTU, NONCE_BYTES } from "./constants.ts";
+import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
+import type { LinkRegistration } from "../wire/link-preference.ts";
+import { type Advertisement, buildNd, type Solicitation } from "../wire/nd.ts";
+import type { LinkLayerAddress, NdOptions } from "../wire/nd-options.ts";
 import type { Context } from "./context.ts";
+import type { ControlChannel, Origin } from "./control-channel.ts";
 import type { PathState } from "./effects.ts";
-import type { Millis, Timer } from "./timers.ts";
+import type { StationId } from "./identity.ts";
+import { hasStanding, type Via } from "./neighbor.ts";
+import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
+import type { Timer } from "./timers.ts";
 import type { Tunnel } from "./tunnel.ts";
 
 export interface ProbePolicy {
   /** Our link-local address. */
   source(): Address;
-  /** The time between probes of this path while it answers, or nothing to stop probing it. */
-  interval(peer: Endpoint): number | undefined;
-  onStateChange(): void;
+  /** The time between probes of this neighbor while it answers, or nothing to stop probing it. */
+  interval(id: StationId): number | undefined;
+  onStateChange(id: StationId): void;
+  /** A neighbor sees us at another endpoint than it did: our address or a NAT's mapping has changed. */
+  onMoved(): void;
 }
 
-/** Ours: the MTUs of Ethernet, clouds, PPPoE and the usual tunnels. Largest first, as they are sent. */
-const COMMON_MTUS = [8896, 1500, 1492, 1480, 1460, 1450, 1420, 1400, 1360];
-const SEARCH_INTERVAL_MS = 60_000;
-/** Loss can pass for a smaller MTU, so a fall is looked at again soon. */
-const SEARCH_AFTER_FALL_MS = 5_000;
-const MIN_ROUND_GAP_MS = 100;
-/** Rounds are forgotten whole: late answers to only the smaller probes of one would pass for a lower MTU. */
-const REMEMBERED_ROUNDS = 8;
-
-interface Probed {
-  readonly peer: Endpoint;
-  readonly target: Address;
-  /** For each recent round, the size of each unanswered probe, by nonce. */
-  outstanding: readonly Map<string, number>[];
-  state: PathState;
-  mtu: number;
-  /** Rounds since any answer. */
-  silentRounds: number;
-  /** Rounds since an answer at the full MTU, and the largest answer in them. */
-  shortRounds: number;
-  bestShort: number;
-  /** The size that an ICMP error last suggested. */
-  hint: number;
-  searchAt: Millis;
-  sentAt: Millis;
-  timer?: Timer;
+/** What a Predirect or Redirect says of where its sender is. */
+export interface Whereabouts {
+  readonly station: StationId;
+  readonly links: readonly LinkLayerAddress[];
+  /** The peer cluster that it came from, or 0. */
+  readonly realm: number;
 }
+
+/** Ours. The first leaves time for the neighbor's own probe, which makes the rest needless where there is no NAT. */
+const PUNCH_GAPS_MS = [30, 220, 750];
 
 export class PathMonitor {
   readonly #context: Context;
-  readonly #tunnel: Tunnel;
+  readonly #control: ControlChannel;
   readonly #policy: ProbePolicy;
-  readonly #paths = new Map<string, Probed>();
+  readonly #owner: PathsOwner;
+  readonly #neighbors = new Map<StationId, NeighborPaths>();
+  readonly #punches = new Map<NeighborPaths, Timer>();
 
-  constructor(context: Context, tunnel: Tunnel, policy: ProbePolicy) {
+  constructor(context: Context, tunnel: Tunnel, control: ControlChannel, policy: ProbePolicy) {
     this.#context = context;
-    this.#tunnel = tunnel;
+    this.#control = control;
     this.#policy = policy;
-  }
-
-  state(peer: Endpoint): PathState | undefined {
-    return this.#paths.get(endpointKey(peer))?.state;
-  }
-
-  /** Probes from now until the policy says to stop. What the table says stands until probes differ. */
-  watch(peer: Endpoint, target: Address): void {
-    if (this.#paths.has(endpointKey(peer))) return;
-    const path: Probed = {
-      peer,
-      target,
-      outstanding: [],
-      state: "probing",
-      mtu: this.#context.table.path(peer)?.mtu ?? MIN_PATH_MTU,
-      silentRounds: 0,
-      shortRounds: 0,
-      bestShort: 0,
-      hint: 0,
-      searchAt: 0,
-      sentAt: 0,
+    this.#owner = {
+      useful: ({ peer }) => context.settings.mtu + tunnel.overhead(peer),
+      interval: ({ id }) => policy.interval(id),
+      send: (neighbor, via, nonce, size) => this.#probe(neighbor, via, nonce, size),
+      stateChanged: ({ id, state }) => {
+        if (state !== "probing") context.emit({ kind: "neighbor", id, state });
+        policy.onStateChange(id);
+      },
     };
-    this.#paths.set(endpointKey(peer), path);
-    this.#round(path);
+    for (const { id } of context.table.neighbors()) this.#onNeighbor(id, true);
+    context.table.onNeighbor = (id, exists) => {
+      this.#onNeighbor(id, exists);
+      context.emit({ kind: "neighbor", id, state: exists ? "added" : "deleted" });
+    };
+    context.table.onRename = (from, to) => {
+      const neighbor = this.#neighbors.get(from);
+      this.#neighbors.delete(from);
+      if (neighbor) this.#neighbors.set(to, Object.assign(neighbor, { id: to }));
+    };
   }
 
-  /** Returns false if it answers none of our probes. */
-  answer(from: Endpoint, { solicited, options }: Advertisement): boolean {
-    const path = this.#paths.get(endpointKey(from));
-    const nonce = options.nonce?.toString("hex") ?? "";
-    const round = path?.outstanding.find((probes) => probes.has(nonce));
-    const size = round?.get(nonce);
-    if (!solicited || !path || size === undefined) return false;
-    round?.delete(nonce);
-    path.silentRounds = 0;
+  /** Nothing unless the table has that neighbor. */
+  paths(id: StationId): NeighborPaths | undefined {
+    return this.#neighbors.get(id);
+  }
 
-    if (size < path.mtu && path.state !== "down") {
-      path.bestShort = Math.max(path.bestShort, size);
-      this.#set(path, "up", path.mtu);
-      return true;
+  state(id: StationId): PathState | undefined {
+    return this.paths(id)?.state;
+  }
+
+  /** Probes from now until the policy says to stop. */
+  watch(id: StationId, target: Address): void {
+    const neighbor = this.paths(id);
+    if (!neighbor) return;
+    neighbor.target = target;
+    neighbor.update();
+  }
+
+  /** Gives a neighbor the endpoints that the settings have for it, whoever was thought to be there. */
+  fix(id: StationId, endpoints: readonly Endpoint[]): void {
+    for (const peer of endpoints) this.#holderOf(peer, id)?.remove((each) => sameEndpoint(each.peer, peer));
+    this.paths(id)?.fix(endpoints);
+  }
+
+  /** Takes a Server's word for where its Client is. Another cluster's word displaces nobody. */
+  locate({ station, links, realm }: Whereabouts): void {
+    const neighbor = this.paths(station);
+    if (!neighbor) return;
+    neighbor.realm = realm;
+    neighbor.setLinks(links);
+    for (const { linkId, endpoint: peer } of links.toReversed()) {
+      const isFree = realm === 0 ? this.#vacate(peer, station) : !this.#holderOf(peer, station);
+      if (peer.port !== 0 && isFree) neighbor.add({ peer, linkId });
     }
-    path.shortRounds = 0;
-    path.bestShort = 0;
-    if (path.state === "down") path.searchAt = 0;
-    this.#set(path, "up", size);
-    if (!this.#searchIsDue(path)) this.#schedule(path, this.#policy.interval(from) ?? 0);
-    return true;
+    neighbor.update();
+  }
+
+  /** ALREQ, in a message that the lease database has borne out. */
+  register(id: StationId, { underlay, peer }: Via, link: LinkRegistration): void {
+    const neighbor = this.paths(id);
+    if (!neighbor || !this.#vacate(peer, id)) return;
+    neighbor.addLink(link);
+    neighbor.add({ underlay, peer, linkId: link.linkId });
+    neighbor.update();
+  }
+
+  /** Opens our NAT to a neighbor that is about to probe us, by sending it something first. */
+  punch(id: StationId, target: Address): void {
+    const context = this.#context;
+    const neighbor = this.paths(id);
+    if (!neighbor || this.#punches.has(neighbor)) return;
+    neighbor.target ??= target;
+    const since = context.now - context.settings.probeIntervalMs;
+    const next = ([gapMs, ...rest]: readonly number[]): void => {
+      this.#punches.delete(neighbor);
+      const silent = (): typeof neighbor.probes =>
+        neighbor.probes.some(({ heardAt }) => heardAt !== undefined && heardAt >= since) && !neighbor.hasChoice
+          ? []
+          : neighbor.probes.filter(({ heardAt }) => heardAt === undefined || heardAt < since);
+      if (gapMs === undefined || silent().length === 0) return;
+      const timer = context.after(gapMs, () => {
+        for (const probe of silent()) probe.knock();
+        next(rest);
+      });
+      this.#punches.set(neighbor, timer);
+    };
+    next(PUNCH_GAPS_MS);
+  }
+
+  /** Our underlays or their routes may have changed. */
+  reconfigure(): void {
+    const { environment } = this.#context;
+    for (const neighbor of [...this.#neighbors.values()]) {
+      neighbor.update();
+      for (const probe of neighbor.probes) {
+        if (probe.state === "up" && environment.underlayMtu(probe.underlay, probe.peer.address) === 0) probe.fail();
+      }
+    }
+  }
+
+  /** Tells neighbors at once where we are and which links we have: one of them, or all. */
+  announce(id?: StationId): void {
+    for (const neighbor of id === undefined ? this.#neighbors.values() : [this.paths(id)]) {
+      if (neighbor?.target === undefined) continue;
+      const probed = neighbor.probes.filter(({ isProbed }) => isProbed);
+      const heard = neighbor.probes.filter(({ heardAt }) => heardAt !== undefined);
+      for (const probe of probed.length > 0 ? probed : heard) probe.knock();
+    }
+  }
+
+  /** The answer goes straight back, so that a direct path stays proven with no Server. */
+  answerProbe(origin: Origin, probe: Solicitation, extra: NdOptions = {}): void {
+    const { source: destination, target, options: asked } = probe;
+    const neighbor = this.#hear(origin, asked.links);
+    const path = neighbor?.find(origin);
+    const options = {
+      nonce: asked.nonce,
+      links: this.#context.ownLinks(origin),
+      observed: { endpoint: origin.peer, known: path !== undefined },
+      ...extra,
+    };
+    this.#control.reply(origin, buildNd({ kind: "advertisement", solicited: true, source: target, destination, target, options }));
+    if (!path) return;
+    path.heardAt = this.#context.now;
+    // The way is open now, and may not have been when we last tried it.
+    if (path.isProbed && path.isInDoubt) path.knock();
+  }
+
+  /** The path whose probe it answers, if it answers one. */
+  answer(origin: Origin, { solicited, options }: Advertisement): Via | undefined {
+    const { neighbor: from, sender } = origin;
+    // Another site may use the same private address, and then the wrong station answers.
+    if (!solicited || !from || (from.id !== sender && !hasStanding(from))) return undefined;
+    const nonce = options.nonce?.toString("hex") ?? "";
+    const path = this.paths(from.id)?.probes.find((probe) => probe.answer(nonce));
+    if (!path) return undefined;
+    this.#hear(origin, options.links);
+    const [before, observed] = [path.observed, options.observed?.endpoint];
+    path.observed = observed;
+    if (before && observed && from.trusted && !sameEndpoint(before, observed)) this.#policy.onMoved();
+    return path;
   }
 
   /** An ICMP error came back from the underlay (§3.14). `mtu` is 0 unless it was Packet Too Big. */
   suspect(peer: Endpoint, mtu: number): void {
-    const path = this.#paths.get(endpointKey(peer));
-    if (!path || path.state === "down") return;
-    if (mtu > MIN_PATH_MTU && mtu !== path.hint) {
-      path.hint = mtu;
-      path.searchAt = 0;
-    } else if (mtu >= path.mtu) {
-      // It is about a search for a larger size, not about data.
-      return;
+    const id = this.#context.table.neighborAt(peer)?.id;
+    const probes = id === undefined ? [] : (this.paths(id)?.probes ?? []);
+    for (const probe of probes) if (sameEndpoint(probe.peer, peer)) probe.suspect(mtu);
+  }
+
+  /** Learns from a probe or an answer. Only a signed one can come from an endpoint that is new to us. */
+  #hear({ neighbor: from, sender, underlay, peer }: Origin, links: NdOptions["links"] = []): NeighborPaths | undefined {
+    const neighbor = from?.id === sender ? this.paths(sender) : undefined;
+    if (!from || !neighbor || !this.#vacate(peer, sender)) return undefined;
+    const [used, ...others] = links;
+    if (used) neighbor.setLinks(links);
+    neighbor.add({ underlay, peer, linkId: used?.linkId });
+    // The settings have only a Server's or Relay's main address.
+    for (const { linkId, endpoint } of from.trusted ? others : []) {
+      const isNew = neighbor.endpointsOf(linkId).length === 0 && !this.#holderOf(endpoint, sender);
+      if (endpoint.port !== 0 && isNew) neighbor.add({ peer: endpoint, linkId });
     }
-    this.#schedule(path, MIN_ROUND_GAP_MS);
+    neighbor.update();
+    return neighbor;
   }
 
-  #round(path: Probed): void {
-    const context = this.#context;
-    const interval = this.#policy.interval(path.peer);
-    if (interval === undefined) {
-      this.#paths.delete(endpointKey(path.peer));
-      context.table.updatePath(path.peer, { proven: false });
-      return;
-    }
-    this.#judge(path);
-    const probes = new Map(this.#sizes(path).map((size) => [this.#probe(path, size), size]));
-    path.outstanding = [probes, ...path.outstanding].slice(0, REMEMBERED_ROUNDS);
-    path.silentRounds++;
-    path.shortRounds++;
-    path.sentAt = context.now;
-    this.#schedule(path, path.state === "down" ? interval : context.settings.probeIntervalMs);
+  /** Takes an endpoint from any other neighbor that was there. Returns false if the settings put it there. */
+  #vacate(peer: Endpoint, heir: StationId): boolean {
+    const holder = this.#holderOf(peer, heir);
+    if (holder?.isFixedAt(peer)) return false;
+    holder?.remove((contact) => sameEndpoint(contact.peer, peer));
+    return true;
   }
 
-  /** Counts rounds and not time, so a pause of our own process condemns no path. */
-  #judge(path: Probed): void {
-    let { mtu } = path;
-    if (path.shortRounds >= MAX_RETRY && path.bestShort > 0) {
-      mtu = path.bestShort;
-      path.shortRounds = 0;
-      path.bestShort = 0;
-      path.searchAt = this.#context.now + SEARCH_AFTER_FALL_MS;
-    }
-    this.#set(path, path.silentRounds >= MAX_RETRY ? "down" : path.state, Math.min(mtu, this.#ceiling(path)));
+  #holderOf(peer: Endpoint, other: StationId): NeighborPaths | undefined {
+    const id = this.#context.table.neighborAt(peer)?.id;
+    return id === undefined || id === other ? undefined : this.paths(id);
   }
 
-  #sizes(path: Probed): number[] {
-    const ceiling = this.#ceiling(path);
-    if (path.state !== "up") return [...new Set([ceiling, path.mtu, MIN_PATH_MTU])];
-    const searching = this.#searchIsDue(path);
-    if (!searching && path.shortRounds === 0) return [path.mtu];
-
-    if (searching) path.searchAt = this.#context.now + SEARCH_INTERVAL_MS;
-    const [least, most] = [path.shortRounds === 0 ? path.mtu : MIN_PATH_MTU, searching ? ceiling : path.mtu];
-    const sizes = new Set([ceiling, path.mtu, path.hint, ...COMMON_MTUS, MIN_PATH_MTU]);
-    return [...sizes].filter((size) => size >= least && size <= most).sort((a, b) => b - a);
-  }
-
-  #searchIsDue(path: Probed): boolean {
-    return path.searchAt <= this.#context.now && path.mtu < this.#ceiling(path);
-  }
-
-  #ceiling({ peer }: Probed): number {
-    const { environment, settings } = this.#context;
-    const useful = settings.mtu + this.#tunnel.overhead(peer);
-    return Math.max(MIN_PATH_MTU, Math.min(useful, environment.underlayMtu(peer.address)));
-  }
-
-  /** Returns its nonce. */
-  #probe({ peer, target }: Probed, size: number): string {
-    const nonce = this.#context.environment.randomBytes(NONCE_BYTES);
+  #probe({ id, target }: NeighborPaths, via: Via, nonce: Buffer, size: number | undefined): void {
+    if (target === undefined) return;
+    const options = { nonce, links: this.#context.ownLinks(via) };
     const source = this.#policy.source();
-    const packet = buildNd({ kind: "solicitation", source, destination: target, target, options: { nonce } });
-    if (size > MIN_PATH_MTU) this.#tunnel.sendProbe(peer, packet, size);
-    else this.#tunnel.send(peer, packet);
-    return nonce.toString("hex");
+    const packet = buildNd({ kind: "solicitation", source, destination: target, target, options });
+    if (size === undefined) this.#control.send(id, packet, { via });
+    else this.#control.probe(id, via, packet, size);
   }
 
-  #schedule(path: Probed, afterLastRoundMs: number): void {
-    path.timer?.cancel();
-    path.timer = this.#context.timers.at(path.sentAt + afterLastRoundMs, () => this.#round(path));
-  }
-
-  #set(path: Probed, state: PathState, mtu: number): void {
-    const { peer, state: oldState, mtu: oldMtu } = path;
-    Object.assign(path, { state, mtu });
-    // Written even if nothing changed: the table may have dropped the path and made it anew.
-    this.#context.table.updatePath(peer, state === "probing" ? { mtu } : { mtu, proven: state === "up" });
-    if (state !== oldState || mtu !== oldMtu) this.#context.emit({ kind: "path", peer, state, mtu });
-    if (state !== oldState) this.#policy.onStateChange();
+  #onNeighbor(id: StationId, exists: boolean): void {
+    const context = this.#context;
+    const entry = context.table.neighbor(id);
+    const old = this.paths(id);
+    if (exists && entry) return void this.#neighbors.set(id, new NeighborPaths(context, this.#owner, entry));
+    this.#neighbors.delete(id);
+    context.authenticator.forget(id);
+    if (!old) return;
+    old.stop();
+    this.#punches.get(old)?.cancel();
+    this.#punches.delete(old);
   }
 }

@@ -1,9 +1,9 @@
 /** Puts tunnel fragments together again: draft-templin-aerolink-55 §3.13, by the rules of RFC 8200 §4.5. */
-import { type Endpoint, endpointKey } from "../wire/address.ts";
 import type { Fragment } from "../wire/aero-header.ts";
 import type { DropReason } from "../wire/drop.ts";
 import { MAX_LINK_MTU } from "./constants.ts";
 import type { Context } from "./context.ts";
+import type { StationId } from "./identity.ts";
 import type { Timer } from "./timers.ts";
 
 // Ours. IPv6 waits 60 s, but a tunnel's fragments leave together, and a stale one only takes room.
@@ -22,7 +22,7 @@ interface Partial {
 
 export class Reassembly {
   readonly #context: Context;
-  readonly #byPeer = new Map<string, Map<number, Partial>>();
+  readonly #byPeer = new Map<StationId, Map<number, Partial>>();
   #count = 0;
 
   constructor(context: Context) {
@@ -30,8 +30,7 @@ export class Reassembly {
   }
 
   /** Returns the packet once this fragment completes it. */
-  add(from: Endpoint, fragment: Fragment): Buffer | undefined {
-    const peer = endpointKey(from);
+  add(peer: StationId, fragment: Fragment): Buffer | undefined {
     const { identification, offset, data } = fragment;
     const end = offset + data.length;
     if (end > MAX_LINK_MTU) return this.#abandon(peer, identification, "too_big");
@@ -59,7 +58,7 @@ export class Reassembly {
   }
 
   /** When room runs out, the oldest packet gives way: its other fragments are the least likely to come. */
-  #begin(peer: string, identification: number): Partial {
+  #begin(peer: StationId, identification: number): Partial {
     const crowded = (this.#byPeer.get(peer)?.size ?? 0) >= MAX_PACKETS_PER_PEER;
     const [evictFrom] = crowded ? [peer] : this.#count >= MAX_PACKETS ? this.#byPeer.keys() : [];
     if (evictFrom !== undefined) {
@@ -75,12 +74,12 @@ export class Reassembly {
     return partial;
   }
 
-  #abandon(peer: string, identification: number, reason: DropReason): undefined {
+  #abandon(peer: StationId, identification: number, reason: DropReason): undefined {
     this.#forget(peer, identification);
     this.#context.drop(reason);
   }
 
-  #forget(peer: string, identification: number): void {
+  #forget(peer: StationId, identification: number): void {
     const partials = this.#byPeer.get(peer);
     partials?.get(identification)?.timer.cancel();
     if (partials?.delete(identification)) this.#count--;

@@ -2,7 +2,6 @@
 import {
   type Address,
   contains,
-  type Endpoint,
   familyLength,
   familyOf,
   fullLength,
@@ -11,14 +10,11 @@ import {
 } from "../wire/address.ts";
 import { aeroAddress, embeddedAddress } from "../wire/aero-address.ts";
 import { parseQuotedIp } from "../wire/ip.ts";
-import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Redirection } from "../wire/nd.ts";
 import type { NdOptions } from "../wire/nd-options.ts";
 import type { Context } from "./context.ts";
+import { endpointId, MAX_PATHS } from "./neighbor.ts";
 import type { Sighting } from "./neighbor-cache.ts";
-
-/** What a Client writes in its link-layer address option. Its Server knows better, NAT included. */
-export const UNFILLED: Endpoint = { address: 0n, port: 0 };
 
 /** The prefix that a message speaks for, if its fields agree on one. */
 export function claimedPrefix({ source, target, prefixLength, subject }: Redirection): Prefix | undefined {
@@ -27,27 +23,28 @@ export function claimedPrefix({ source, target, prefixLength, subject }: Redirec
   return source === target && prefix.address === address && contains(prefix, subject) ? prefix : undefined;
 }
 
-/** Nothing unless the message is consistent and names an endpoint that we could reach. */
-export function sightingOf(context: Context, message: Redirection): Sighting | undefined {
+/** Nothing unless the message is consistent. A station that its Server does not name is known by its endpoint. */
+export function sightingOf({ table }: Context, message: Redirection): Sighting | undefined {
   const prefix = claimedPrefix(message);
-  const { links = [], generation = 0 } = message.options;
-  const link = links.find(({ endpoint }) => endpoint.port !== 0 && context.localEndpoint(endpoint.address));
-  return prefix && link && { prefix, peer: link.endpoint, generation, subject: message.subject };
+  const { links = [], generation = 0, realm = 0, credential, introduction } = message.options;
+  const [first] = links;
+  if (!prefix || !first || links.length > 2 * MAX_PATHS) return undefined;
+  const station = message.options.station ?? table.neighborAt(first.endpoint)?.id ?? endpointId(first.endpoint);
+  return { prefix, station, links, realm, generation, subject: message.subject, credential, introduction };
 }
 
 export interface Statement {
   readonly kind: Redirection["kind"];
-  /** The prefix spoken for, the address in it that traffic uses, and where it can be reached. */
+  /** The prefix spoken for, and the address in it that traffic uses. */
   readonly prefix: Prefix;
   readonly subject: Address;
-  readonly endpoint: Endpoint;
   /** The other side's AERO address. */
   readonly destination: Address;
   readonly options: NdOptions;
 }
 
 export function redirection(context: Context, statement: Statement): Redirection {
-  const { kind, prefix, subject, endpoint, destination, options } = statement;
+  const { kind, prefix, subject, destination, options } = statement;
   const own = aeroAddress(prefix.address);
   return {
     kind,
@@ -56,7 +53,7 @@ export function redirection(context: Context, statement: Statement): Redirection
     target: own,
     prefixLength: familyLength(prefix),
     subject,
-    options: { links: [{ ...ONLY_LINK, endpoint }], timestamp: context.environment.wallClock(), ...options },
+    options: { links: context.ownLinks(), timestamp: context.environment.wallClock(), ...options },
   };
 }
 
@@ -64,18 +61,18 @@ export function redirection(context: Context, statement: Statement): Redirection
 export function redirectFor(
   context: Context,
   predirect: Redirection,
-  holder: Pick<Statement, "prefix" | "endpoint"> & { readonly generation?: number },
+  prefix: Prefix,
+  options: NdOptions = {},
 ): Redirection {
   const { nonce, redirected } = predirect.options;
   const quoted = redirected && parseQuotedIp(redirected);
   const asked = quoted?.kind === "ip" ? quoted.destination : undefined;
   return redirection(context, {
     kind: "redirect",
-    prefix: holder.prefix,
+    prefix,
     subject:
-      asked !== undefined && contains(holder.prefix, asked) ? asked : embeddedAddress(predirect.destination),
-    endpoint: holder.endpoint,
+      asked !== undefined && contains(prefix, asked) ? asked : embeddedAddress(predirect.destination),
     destination: predirect.source,
-    options: { nonce, redirected, generation: holder.generation },
+    options: { nonce, redirected, ...options },
   });
 }

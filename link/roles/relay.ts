@@ -1,13 +1,17 @@
 /** An AERO Relay: knows from BGP which Servers hold each prefix, and joins them (draft-templin-aerolink-55 §3.7). */
-import { type Address, type Endpoint, type Prefix, prefixKey, sameEndpoint } from "../wire/address.ts";
+import { type Address, type Prefix, prefixKey } from "../wire/address.ts";
 import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
 import type { ControlMessage } from "../wire/control.ts";
 import type { IpPacket } from "../wire/ip.ts";
+import { buildNd, type Redirection } from "../wire/nd.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import type { RoleOptions } from "./context.ts";
-import type { Datagram, Effect } from "./effects.ts";
-import type { Path } from "./forwarding-table.ts";
-import { hash, MemberSet, type Neighbor } from "./member-set.ts";
+import type { Origin } from "./control-channel.ts";
+import type { Effect } from "./effects.ts";
+import type { StationId } from "./identity.ts";
+import { hash, type Known, listMembers, MemberSet } from "./member-set.ts";
+import { hasStanding, type Neighbor } from "./neighbor.ts";
+import { claimedPrefix } from "./redirection.ts";
 import { Role } from "./role.ts";
 import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
 import type { Millis } from "./timers.ts";
@@ -26,12 +30,12 @@ export class Relay extends Role {
   readonly #servers: MemberSet;
   /** Bounded by the BGP daemon's limit on each session. */
   readonly #offers = new PrefixMap<Offer[]>();
-  #byId = new Map<number, Neighbor>();
+  #byId = new Map<number, Known>();
   /** Until it is set, probes go unanswered, so that Servers keep to a Relay that has the routes. */
   serving = false;
 
   constructor(options: RoleOptions & { readonly id: number }) {
-    super(options);
+    super(options, "relay", options.id);
     this.#id = options.id;
     this.#servers = new MemberSet(this.context, this.monitor, String(options.id));
   }
@@ -58,20 +62,23 @@ export class Relay extends Role {
 
   protected onConfigure(): void {
     const { table, now, config } = this.context;
-    const { servers } = config.settings;
+    const { identity, servers } = config.settings;
     const peer = config.outside?.gateway;
     syncServiceRoutes(this.context);
-    if (peer)
+    const neighbor = this.gatewayId();
+    if (neighbor)
       table.setRoute(now, {
         kind: "neighbor",
         prefix: EVERYWHERE,
-        peer,
+        neighbor,
         generation: 0,
         forward: true,
         accept: true,
       });
     else table.deleteRoute(EVERYWHERE);
-    this.#servers.configure(servers, servers.length);
+    if (neighbor && peer) this.monitor.fix(neighbor, [peer]);
+    this.#servers.configure(listMembers(identity, "server", servers), servers.length);
+    this.#servers.distrustOthers();
     this.#byId = new Map(this.#servers.all.map((server) => [server.id, server]));
     this.onPathChange();
   }
@@ -80,53 +87,61 @@ export class Relay extends Role {
     for (const [prefix, offers] of this.#offers) this.#select(prefix, offers);
   }
 
-  protected probeInterval(peer: Endpoint): number | undefined {
-    return this.#servers.probes(peer) ? this.context.settings.probeIntervalMs : undefined;
+  protected probeInterval(id: StationId): number | undefined {
+    return this.#servers.probes(id) ? this.context.settings.probeIntervalMs : undefined;
   }
 
   protected linkLocalAddress(): Address {
     return memberAddress(this.#id);
   }
 
-  protected onData(from: Path, packet: IpPacket, outer: OuterFields): void {
-    const path = this.nextHop(from, packet.destination);
-    if (path) this.carry("forwarded", path, packet, outer);
+  protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
+    const to = this.nextHop(from, packet.destination);
+    if (to) this.carry("forwarded", to, packet, outer);
     else if (this.context.table.match(packet.destination)?.route.kind !== "neighbor")
-      this.sendError(from.peer, "address", packet);
+      this.sendError(from.id, "address", packet);
   }
 
-  protected onControl(datagram: Datagram, message: ControlMessage, packet: IpPacket): void {
-    const { peer } = datagram;
-    const from = this.context.table.path(peer);
-    if (!from?.trusted) {
+  protected onControl(origin: Origin, message: ControlMessage): void {
+    const from = origin.neighbor;
+    if (!from || !hasStanding(from)) {
       this.context.drop("unknown_neighbor");
     } else if (message.kind === "solicitation") {
-      if (this.serving) this.answerProbe(peer, message);
+      if (this.serving) this.monitor.answerProbe(origin, message);
     } else if (message.kind === "predirect" || message.kind === "redirect") {
-      const path = this.nextHop(from, embeddedAddress(message.destination));
-      if (path) this.tunnel.send(path.peer, packet.bytes, datagram);
-    } else if (message.kind !== "advertisement" || !this.monitor.answer(peer, message)) {
+      this.#passOn(from, message, origin);
+    } else if (message.kind !== "advertisement" || !this.monitor.answer(origin, message)) {
       this.context.drop("unexpected");
     }
+  }
+
+  /** What a peer cluster says must be about its own prefixes, and is marked as that cluster's word. */
+  #passOn(from: Neighbor, message: Redirection, outer: OuterFields): void {
+    const { realm } = from;
+    const prefix = claimedPrefix(message);
+    if (realm !== undefined && !(prefix && this.context.table.realmCovers(realm, prefix)))
+      return void this.context.drop("forged_source");
+    const to = this.nextHop(from, embeddedAddress(message.destination));
+    if (to) this.control.send(to.id, buildNd({ ...message, options: { ...message.options, realm } }), { outer });
   }
 
   /** The newest generation wins; then a Server that answers probes; then a hash, which spreads the load. */
   #select(prefix: Prefix, offers: readonly Offer[]): void {
     const { table, now } = this.context;
     const candidates = offers.flatMap(({ serverId, generation }) => {
-      const peer = this.#byId.get(serverId)?.peer;
-      if (!peer) return [];
-      const down = this.monitor.state(peer) === "down" ? 1 : 0;
-      return [{ peer, generation, down, order: hash(`${prefixKey(prefix)}/${serverId}`) }];
+      const neighbor = this.#byId.get(serverId)?.station;
+      if (!neighbor) return [];
+      const down = this.monitor.state(neighbor) === "down" ? 1 : 0;
+      return [{ neighbor, generation, down, order: hash(`${prefixKey(prefix)}/${serverId}`) }];
     });
     const [best] = candidates.sort(
       (a, b) => b.generation - a.generation || a.down - b.down || a.order - b.order,
     );
     if (!best) return void vacate(this.context, prefix);
-    const { peer, generation } = best;
+    const { neighbor, generation } = best;
     const current = table.route(prefix);
-    if (current?.kind === "neighbor" && sameEndpoint(current.peer, peer) && current.generation === generation)
+    if (current?.kind === "neighbor" && current.neighbor === neighbor && current.generation === generation)
       return;
-    table.setRoute(now, { kind: "neighbor", prefix, peer, generation, forward: true, accept: false });
+    table.setRoute(now, { kind: "neighbor", prefix, neighbor, generation, forward: true, accept: false });
   }
 }

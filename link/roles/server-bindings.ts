@@ -1,7 +1,8 @@
 /** A Server's static neighbor entries: the prefixes that it routes to its Clients (draft-templin-aerolink-55 §3.8). */
-import { type Endpoint, type Prefix, sameEndpoint } from "../wire/address.ts";
+import type { Prefix } from "../wire/address.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import type { Context } from "./context.ts";
+import type { StationId } from "./identity.ts";
 import { isEarlier, VALID_SECONDS } from "./lease-messages.ts";
 import type { Delegation } from "./model.ts";
 import type { NeighborCache } from "./neighbor-cache.ts";
@@ -12,7 +13,6 @@ const VALID_MS = VALID_SECONDS * 1000;
 
 interface Binding {
   readonly holderId: string;
-  readonly peer: Endpoint;
   readonly generation: number;
   /** Of the message that last bound it. */
   readonly transaction: number;
@@ -32,7 +32,7 @@ export class ServerBindings {
     this.#neighbors = neighbors;
   }
 
-  bind(holderId: string, peer: Endpoint, delegation: Delegation, transaction: number): void {
+  bind(holderId: string, client: StationId, delegation: Delegation, transaction: number): void {
     const context = this.#context;
     const { prefix, generation } = delegation;
     const old = this.#bindings.get(prefix);
@@ -41,7 +41,6 @@ export class ServerBindings {
     const expiry = context.after(VALID_MS, () => this.#expire(prefix));
     this.#bindings.set(prefix, {
       holderId,
-      peer,
       generation,
       transaction,
       announced: true,
@@ -52,7 +51,7 @@ export class ServerBindings {
     context.table.setRoute(context.now, {
       kind: "neighbor",
       prefix,
-      peer,
+      neighbor: client,
       generation,
       forward: true,
       accept: true,
@@ -66,18 +65,18 @@ export class ServerBindings {
     return binding !== undefined && isEarlier(transaction, binding.transaction);
   }
 
-  has(holderId: string, peer: Endpoint, prefix: Prefix): boolean {
+  has(holderId: string, client: StationId | undefined, prefix: Prefix): boolean {
     const binding = this.#bindings.get(prefix);
-    return binding?.holderId === holderId && sameEndpoint(binding.peer, peer);
+    return binding?.holderId === holderId && this.#clientOf(prefix) === client;
   }
 
   /**
    * The Client has gone to another Server. That one may have only just started, so it gets time to
    * reach the Relays before our route is withdrawn. After that, what is on its way here is passed on.
    */
-  handOver(holderId: string, peer: Endpoint, prefix: Prefix): void {
+  handOver(holderId: string, client: StationId | undefined, prefix: Prefix): void {
     const binding = this.#bindings.get(prefix);
-    if (!binding || binding.leaving || !this.has(holderId, peer, prefix)) return;
+    if (!binding || binding.leaving || !this.has(holderId, client, prefix)) return;
     binding.leaving = true;
     binding.expiry.cancel();
     binding.expiry = this.#context.after(HANDOVER_MS, () => {
@@ -90,12 +89,11 @@ export class ServerBindings {
   abandon(holderId: string, prefix: Prefix): void {
     const binding = this.#bindings.get(prefix);
     if (binding?.holderId !== holderId) return;
-    this.remove(holderId, prefix);
+    this.#withdraw(prefix, binding);
+    this.#bindings.delete(prefix);
     // We may have redirected it to ourselves, and a stranger is not told when its packets are dropped.
-    if (this.#context.settings.routeOptimization === "server") {
-      const { peer, generation } = binding;
-      this.#neighbors.learn({ prefix, peer, generation, subject: prefix.address }, "accept");
-    }
+    if (this.#context.settings.routeOptimization === "server") this.#neighbors.keepAccepting(prefix);
+    else this.#context.table.deleteRoute(prefix);
   }
 
   remove(holderId: string, prefix: Prefix): void {
@@ -104,6 +102,11 @@ export class ServerBindings {
     this.#withdraw(prefix, binding);
     this.#bindings.delete(prefix);
     this.#context.table.deleteRoute(prefix);
+  }
+
+  #clientOf(prefix: Prefix): StationId | undefined {
+    const route = this.#context.table.route(prefix);
+    return route?.kind === "neighbor" ? route.neighbor : undefined;
   }
 
   #withdraw(prefix: Prefix, binding: Binding): void {

@@ -1,9 +1,10 @@
 /** A Server's DHCPv6 service (draft-templin-aerolink-55 §3.15.3). Every verdict is the lease database's. */
-import { type Endpoint, endpointKey, sameEndpoint } from "../wire/address.ts";
-import { memberAddress } from "../wire/aero-address.ts";
+import { type Address, endpointKey, sameEndpoint } from "../wire/address.ts";
+import { aeroAddress, memberAddress } from "../wire/aero-address.ts";
 import { buildDhcp, type DhcpMessage, isFromServer } from "../wire/dhcpv6.ts";
 import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Context } from "./context.ts";
+import type { ControlChannel, Origin } from "./control-channel.ts";
 import type { LeaseQuestion } from "./effects.ts";
 import {
   holderOf,
@@ -13,9 +14,11 @@ import {
   serverDuid,
   wantsOf,
 } from "./lease-messages.ts";
-import type { LeaseAnswer, Member, Requester } from "./model.ts";
+import { type Listed, listMembers } from "./member-set.ts";
+import type { Holder, LeaseAnswer, Requester } from "./model.ts";
+import { hasStanding, type Via } from "./neighbor.ts";
+import type { PathMonitor } from "./path-monitor.ts";
 import type { ServerBindings } from "./server-bindings.ts";
-import type { Tunnel } from "./tunnel.ts";
 
 const MAX_OPEN_QUESTIONS = 2048;
 const MAX_PREFIXES_PER_MESSAGE = 16;
@@ -29,38 +32,42 @@ export interface ServerIdentity {
 
 export class ServerDhcp {
   readonly #context: Context;
-  readonly #tunnel: Tunnel;
+  readonly #control: ControlChannel;
+  readonly #monitor: PathMonitor;
   readonly #bindings: ServerBindings;
   readonly #identity: ServerIdentity;
   /** The message behind each open question. One holder has one at a time, so answers keep their order. */
-  readonly #open = new Map<string, DhcpMessage>();
+  readonly #open = new Map<string, { readonly origin: Origin; readonly message: DhcpMessage }>();
 
-  constructor(context: Context, tunnel: Tunnel, bindings: ServerBindings, identity: ServerIdentity) {
+  constructor(context: Context, control: ControlChannel, monitor: PathMonitor, bindings: ServerBindings, identity: ServerIdentity) {
     this.#context = context;
-    this.#tunnel = tunnel;
+    this.#control = control;
+    this.#monitor = monitor;
     this.#bindings = bindings;
     this.#identity = identity;
   }
 
-  receive(from: Endpoint, message: DhcpMessage): void {
+  receive(origin: Origin, message: DhcpMessage): void {
     const context = this.#context;
     const { type, serverId, aero } = message;
     const forAnother = serverId && !serverId.equals(serverDuid(this.#identity.id));
     const handover = type === "release" && aero.handover;
     if (isFromServer(type) || (forAnother && !handover)) return void context.drop("unexpected");
+    const named = context.table.neighbor(origin.sender);
+    if (named && hasStanding(named)) return void context.drop("unexpected");
     const holder = holderOf(message);
     if (!holder || !aero.client || (type === "solicit" && !message.rapidCommit))
       return void context.drop("unsupported");
 
-    const requester = { client: aero.client, from, holder };
+    const requester = { client: aero.client, from: origin.peer, holder, station: origin.sender, proven: origin.proven };
     const question = questionOf(requester, message);
     if (!question) return void context.drop("malformed");
-    if (forAnother) return void this.#passOnHandover(requester, message);
+    if (forAnother) return void this.#passOnHandover(origin, requester, message);
     if (this.#open.has(keyOf(requester))) return; // Sent again while the database is at work.
     if (handover) {
-      this.#handOver(requester, message);
+      this.#handOver(origin, holder, message);
     } else if (this.#open.size < MAX_OPEN_QUESTIONS) {
-      this.#open.set(keyOf(requester), message);
+      this.#open.set(keyOf(requester), { origin, message });
       context.emit({ kind: "ask", question });
     } else {
       context.drop("limit");
@@ -68,62 +75,86 @@ export class ServerDhcp {
   }
 
   answer({ requester }: LeaseQuestion, answer: LeaseAnswer): void {
-    const { from, holder } = requester;
-    const message = this.#open.get(keyOf(requester));
-    if (!message) return;
+    const { holder } = requester;
+    const open = this.#open.get(keyOf(requester));
+    if (!open) return;
+    const { origin, message } = open;
     this.#open.delete(keyOf(requester));
     if (answer.kind === "granted") {
       // The database grants anyone the release of what they do not hold.
       const released = message.type === "release" ? prefixesOf(message) : [];
       for (const prefix of released) {
-        if (this.#bindings.has(holder.id, from, prefix)) this.#bindings.remove(holder.id, prefix);
+        if (this.#bindings.has(holder.id, origin.neighbor?.id, prefix)) this.#bindings.remove(holder.id, prefix);
       }
       for (const delegation of answer.delegations)
-        this.#bindings.bind(holder.id, from, delegation, message.transaction);
+        this.#bindings.bind(holder.id, origin.sender, delegation, message.transaction);
+      const [first] = answer.delegations;
+      if (first) this.#register(origin, message, aeroAddress(first.prefix.address));
     }
-    this.#reply(from, message, answer);
+    this.#reply(origin, message, answer);
   }
 
-  #handOver({ from, holder }: Requester, message: DhcpMessage): void {
-    const isSender = ({ addresses, port }: Member): boolean =>
-      addresses.some((address) => sameEndpoint({ address, port }, from));
+  /** Notes where the Client is, as its NAT makes it appear, and which links it has (§3.15.3, §3.15.4). */
+  #register(origin: Origin, { aero }: DhcpMessage, target: Address): void {
+    const { registration = ONLY_LINK, deletedLinks = [] } = aero;
+    this.#monitor.register(origin.sender, origin, registration);
+    this.#monitor.paths(origin.sender)?.remove(({ linkId }) => linkId !== undefined && deletedLinks.includes(linkId));
+    this.#monitor.watch(origin.sender, target);
+  }
+
+  #handOver(origin: Origin, holder: Holder, message: DhcpMessage): void {
+    const isSender = ({ station, endpoints }: Listed): boolean =>
+      origin.proven ? station === origin.sender : endpoints.some((each) => sameEndpoint(each, origin.peer));
     // A Server that was slow to pass it on may have been overtaken by the Client's return.
     const prefixes = prefixesOf(message).filter(
       (prefix) => !this.#bindings.isNewerThan(message.transaction, prefix),
     );
-    if (this.#context.settings.servers.some(isSender)) {
+    if (this.#servers().some(isSender)) {
       for (const prefix of prefixes) this.#bindings.abandon(holder.id, prefix);
       return;
     }
-    for (const prefix of prefixes) this.#bindings.handOver(holder.id, from, prefix);
-    this.#reply(from, message, { kind: "granted", delegations: [] });
+    for (const prefix of prefixes) this.#bindings.handOver(holder.id, origin.neighbor?.id, prefix);
+    this.#reply(origin, message, { kind: "granted", delegations: [] });
   }
 
   /**
    * Vouches for a Client's handover to a Server that the Client cannot reach. Nobody replies, so the
    * Client's repeats make up for loss on both legs.
    */
-  #passOnHandover({ client, from, holder }: Requester, message: DhcpMessage): void {
+  #passOnHandover(origin: Origin, { client, holder }: Requester, message: DhcpMessage): void {
     const context = this.#context;
-    const server = context.settings.servers.find(({ id }) => message.serverId?.equals(serverDuid(id)));
-    const address = server?.addresses.find((candidate) => context.localEndpoint(candidate));
-    const prefixes = prefixesOf(message).filter((prefix) => this.#bindings.has(holder.id, from, prefix));
-    if (!server || address === undefined || prefixes.length === 0) return void context.drop("unexpected");
+    const server = this.#servers().find(({ id }) => message.serverId?.equals(serverDuid(id)));
+    const via = server && this.#wayTo(server);
+    const prefixes = prefixesOf(message).filter((prefix) => this.#bindings.has(holder.id, origin.neighbor?.id, prefix));
+    if (!server || !via || prefixes.length === 0) return void context.drop("unexpected");
     const vouched = {
       ...message,
       status: undefined,
       associations: prefixAssociations(prefixes),
       aero: { client, handover: true },
     };
-    this.#tunnel.send({ address, port: server.port }, buildDhcp(vouched));
+    this.#control.send(server.station, buildDhcp(vouched), { via });
   }
 
-  #reply(to: Endpoint, request: DhcpMessage, answer: LeaseAnswer): void {
+  #servers(): Listed[] {
+    const { identity, servers } = this.#context.settings;
+    return listMembers(identity, "server", servers);
+  }
+
+  /** Servers are not each other's neighbors, so no path is known. */
+  #wayTo({ endpoints }: Listed): Via | undefined {
+    const { config, environment } = this.#context;
+    return endpoints
+      .flatMap((peer) => config.underlays.filter(({ up }) => up).map(({ id }) => ({ underlay: id, peer })))
+      .find((via) => this.#context.localEndpoint(via) && environment.underlayMtu(via.underlay, via.peer.address) > 0);
+  }
+
+  #reply(to: Origin, request: DhcpMessage, answer: LeaseAnswer): void {
     const { id, session } = this.#identity;
     const { generations, ...body } = replyBody(request, answer);
     const registrationReply = generations && {
       linkId: (request.aero.registration ?? ONLY_LINK).linkId,
-      observed: to,
+      observed: to.peer,
       servicePrefixes: this.#context.settings.servicePrefixes.slice(0, MAX_ADVERTISED_PREFIXES),
     };
     const reply = buildDhcp({
@@ -138,7 +169,7 @@ export class ServerDhcp {
       ...body,
       aero: { registrationReply, session, generations },
     });
-    this.#tunnel.send(to, reply);
+    this.#control.reply(to, reply);
   }
 }
 

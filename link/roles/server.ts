@@ -1,15 +1,17 @@
 /** An AERO Server: delegates prefixes, vouches for its Clients, and carries what has no direct path. */
-import { type Address, type Endpoint, type Prefix, sameEndpoint, samePrefix } from "../wire/address.ts";
-import { aeroAddress, embeddedAddress, memberAddress } from "../wire/aero-address.ts";
+import { type Address, type Prefix, samePrefix } from "../wire/address.ts";
+import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
 import type { ControlMessage } from "../wire/control.ts";
 import type { IpPacket } from "../wire/ip.ts";
-import { ONLY_LINK } from "../wire/link-preference.ts";
 import { buildNd, type Redirection } from "../wire/nd.ts";
 import type { RoleOptions } from "./context.ts";
-import type { Datagram, Effect, LeaseQuestion } from "./effects.ts";
-import type { NeighborRoute, Path } from "./forwarding-table.ts";
-import { MemberSet } from "./member-set.ts";
+import type { Origin } from "./control-channel.ts";
+import type { Effect, LeaseQuestion } from "./effects.ts";
+import type { NeighborRoute } from "./forwarding-table.ts";
+import type { StationId } from "./identity.ts";
+import { listMembers, MemberSet } from "./member-set.ts";
 import type { LeaseAnswer } from "./model.ts";
+import { MAX_PATHS, type Neighbor } from "./neighbor.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
 import { claimedPrefix, redirectFor, sightingOf } from "./redirection.ts";
 import { Role } from "./role.ts";
@@ -18,10 +20,11 @@ import { ServerDhcp, type ServerIdentity } from "./server-dhcp.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
 
-/** Ours. A Server probes its Clients only to learn each path's MTU, so it can be slow about it. */
+/** Ours. Where there is no choice of path, a Server probes a Client only to learn the MTU, and can be slow about it. */
 const CLIENT_PROBE_INTERVAL_MS = 10_000;
 /** One in use, and one proven for when that fails. */
 const RELAYS_PER_SERVER = 2;
+const ENDPOINTS_PER_LINK = 2;
 
 export class Server extends Role {
   readonly #identity: ServerIdentity;
@@ -31,22 +34,18 @@ export class Server extends Role {
   readonly #dhcp: ServerDhcp;
 
   constructor(options: RoleOptions & { readonly id: number }) {
-    super(options);
+    super(options, "server", options.id);
     const { context } = this;
     this.#identity = { id: options.id, session: context.randomWord() };
     this.#relays = new MemberSet(context, this.monitor, String(options.id));
-    this.#neighbors = new NeighborCache(context, "server");
+    this.#neighbors = new NeighborCache(context, this.monitor, "server");
     this.#bindings = new ServerBindings(context, this.#neighbors);
-    this.#dhcp = new ServerDhcp(context, this.tunnel, this.#bindings, this.#identity);
+    this.#dhcp = new ServerDhcp(context, this.control, this.monitor, this.#bindings, this.#identity);
   }
 
   /** The lease database's answer to an `ask` effect. */
   answer(now: Millis, question: LeaseQuestion, answer: LeaseAnswer): Effect[] {
-    return this.context.step(now, () => {
-      const prefix = answer.kind === "granted" ? answer.delegations[0]?.prefix : undefined;
-      this.#dhcp.answer(question, answer);
-      if (prefix) this.monitor.watch(question.requester.from, aeroAddress(prefix.address));
-    });
+    return this.context.step(now, () => this.#dhcp.answer(question, answer));
   }
 
   /** The lease has left the database. */
@@ -55,7 +54,7 @@ export class Server extends Role {
       this.#bindings.remove(holderId, prefix);
       // A route from before a restart has no binding until its Client rebinds, and now none will.
       const route = this.#clientRoute(prefix.address);
-      if (route && samePrefix(route.prefix, prefix)) this.#neighbors.forget(prefix.address, route.peer);
+      if (route && samePrefix(route.prefix, prefix)) this.#neighbors.forget(prefix.address, route.neighbor);
     });
   }
 
@@ -64,85 +63,102 @@ export class Server extends Role {
   }
 
   protected onConfigure(): void {
-    this.#relays.configure(this.context.settings.relays, RELAYS_PER_SERVER);
+    const { identity, relays } = this.context.settings;
+    this.#relays.configure(listMembers(identity, "relay", relays), RELAYS_PER_SERVER);
+    this.#relays.distrustOthers();
     this.onPathChange();
   }
 
   protected onPathChange(): void {
     this.#relays.choose();
     const [relay] = this.#relays.chosen;
-    if (relay) this.context.table.setDefault(relay.peer);
+    if (relay) this.context.table.setDefault(relay.station);
   }
 
-  protected probeInterval(peer: Endpoint): number | undefined {
-    if (this.#relays.probes(peer)) return this.context.settings.probeIntervalMs;
-    return this.context.table.isForwardedTo(peer) ? CLIENT_PROBE_INTERVAL_MS : undefined;
+  protected probeInterval(id: StationId): number | undefined {
+    const { settings, table } = this.context;
+    if (this.#relays.probes(id)) return settings.probeIntervalMs;
+    if (!table.isForwardedTo(id)) return undefined;
+    return this.monitor.paths(id)?.hasChoice ? settings.probeIntervalMs : CLIENT_PROBE_INTERVAL_MS;
   }
 
   protected linkLocalAddress(): Address {
     return memberAddress(this.#identity.id);
   }
 
-  protected onData(from: Path, packet: IpPacket, outer: OuterFields): void {
-    const path = this.nextHop(from, packet.destination);
-    if (path) this.carry("forwarded", path, packet, outer);
+  protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
+    const to = this.nextHop(from, packet.destination);
+    if (to) this.carry("forwarded", to, packet, outer);
   }
 
-  protected onControl(datagram: Datagram, message: ControlMessage, packet: IpPacket): void {
-    const { peer } = datagram;
-    if (message.kind === "dhcp") return void this.#dhcp.receive(peer, message);
+  protected onControl(origin: Origin, message: ControlMessage, packet: IpPacket): void {
+    if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
     // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
     if (message.kind === "solicitation")
-      return void this.answerProbe(peer, message, { session: this.#identity.session });
+      return void this.monitor.answerProbe(origin, message, { session: this.#identity.session });
 
-    const from = this.context.table.path(peer);
+    const from = origin.neighbor;
     if (!from) {
       this.context.drop("unknown_neighbor");
     } else if (message.kind === "advertisement") {
-      if (!this.monitor.answer(peer, message)) this.context.drop("unexpected");
+      if (!this.monitor.answer(origin, message)) this.context.drop("unexpected");
     } else if (message.kind !== "unreachable") {
       const vouched = from.trusted ? message : this.#vouchFor(from, message);
-      if (vouched) this.#passOn(from, vouched, datagram);
+      if (vouched) this.#passOn(from, vouched, origin);
     } else if (from.trusted) {
-      this.onData(from, packet, datagram);
+      const to = this.nextHop(from, packet.destination);
+      if (to) this.control.send(to.id, packet.bytes, { outer: origin });
     } else {
       this.context.drop("unexpected");
     }
   }
 
   /** Checks a Client's Predirect or Redirect, and fills in where the Client is (§3.17.5, §3.17.7). */
-  #vouchFor(from: Path, message: Redirection): Redirection | undefined {
+  #vouchFor(from: Neighbor, message: Redirection): Redirection | undefined {
     const prefix = claimedPrefix(message);
     const route = prefix && this.#clientRoute(prefix.address);
-    const links = message.options.links ?? [];
-    if (!prefix || links.length !== 1 || links[0]?.linkId !== ONLY_LINK.linkId)
-      return void this.context.drop("malformed");
-    if (!route || !samePrefix(route.prefix, prefix) || !sameEndpoint(route.peer, from.peer)) {
+    const { links: claimed = [], nonce, timestamp, redirected } = message.options;
+    if (!prefix || claimed.length === 0 || claimed.length > MAX_PATHS) return void this.context.drop("malformed");
+    if (!route || !samePrefix(route.prefix, prefix) || route.neighbor !== from.id) {
       return void this.context.drop("forged_source");
     }
-    const filled = links.map((link) => ({ ...link, endpoint: from.peer }));
-    return { ...message, options: { ...message.options, links: filled, generation: route.generation } };
+    const { authenticator, environment } = this.context;
+    // Only where we have heard the Client ourselves: its own word could aim a neighbor's probes at anyone.
+    const links = claimed.flatMap((link) => {
+      const endpoints = this.monitor.paths(from.id)?.endpointsOf(link.linkId) ?? [];
+      return endpoints.slice(0, ENDPOINTS_PER_LINK).map((endpoint) => ({ ...link, endpoint }));
+    });
+    if (links.length === 0) return void this.context.drop("unexpected");
+    const vouched = {
+      links,
+      generation: route.generation,
+      station: from.id,
+      credential: authenticator.credentialOf(from.id),
+      introduction: environment.introduction?.(from.id),
+    };
+    return { ...message, options: { nonce, timestamp, redirected, ...vouched } };
   }
 
-  #passOn(from: Path, message: Redirection, outer: OuterFields): void {
+  #passOn(from: Neighbor, message: Redirection, outer: OuterFields): void {
     const destination = embeddedAddress(message.destination);
     const answersItself =
       this.context.settings.routeOptimization === "server" && message.kind === "predirect";
     const target = answersItself ? this.#clientRoute(destination) : undefined;
     if (target) return void this.#redirectToSelf(from, message, target);
-    const path = this.nextHop(from, destination);
-    if (path) this.tunnel.send(path.peer, buildNd(message), outer);
+    const to = this.nextHop(from, destination);
+    if (to) this.control.send(to.id, buildNd(message), { outer });
   }
 
   /** Server-oriented redirection (§3.17.9): the sender is to skip its own Server and the Relay, but not us. */
-  #redirectToSelf(from: Path, predirect: Redirection, { prefix, generation }: NeighborRoute): void {
+  #redirectToSelf(from: Neighbor, predirect: Redirection, { prefix, generation }: NeighborRoute): void {
     const { context } = this;
     const sighting = sightingOf(context, predirect);
-    const endpoint = sighting && context.localEndpoint(sighting.peer.address);
-    if (!sighting || !endpoint) return void context.drop("unexpected");
-    const isOwnClient = sameEndpoint(this.#clientRoute(sighting.subject)?.peer, sighting.peer);
+    // A Client of another cluster does not know us, and would not take us for a Server.
+    if (!sighting || sighting.realm !== 0) return void context.drop("unexpected");
+    const isOwnClient = this.#clientRoute(sighting.subject)?.neighbor === sighting.station;
     if (!isOwnClient && !this.#neighbors.learn(sighting, "accept")) return;
-    this.tunnel.send(from.peer, buildNd(redirectFor(context, predirect, { prefix, endpoint, generation })));
+    const options = { generation, station: context.keyring.self };
+    this.control.send(from.id, buildNd(redirectFor(context, predirect, prefix, options)));
   }
 
   #clientRoute(address: Address): NeighborRoute | undefined {

@@ -1,9 +1,15 @@
 /** The routes that follow from the settings: for the link's service prefixes, and for all else. */
 import { type Prefix, samePrefix } from "../wire/address.ts";
 import type { Context } from "./context.ts";
+import type { LinkSettings } from "./model.ts";
 
 /** Covers both families. */
 export const EVERYWHERE: Prefix = { address: 0n, length: 0 };
+
+/** All that a Client reaches over the link: its own cluster's ranges, and its peers'. */
+export function servedPrefixes({ servicePrefixes, peerPrefixes = [] }: LinkSettings): Prefix[] {
+  return [...servicePrefixes, ...peerPrefixes];
+}
 
 /** Makes the table's `service` routes those of the settings. */
 export function syncServiceRoutes(context: Context): void {
@@ -11,7 +17,7 @@ export function syncServiceRoutes(context: Context): void {
   for (const { kind, prefix } of table.routes()) {
     if (kind === "service" && !isServicePrefix(context, prefix)) table.deleteRoute(prefix);
   }
-  for (const prefix of settings.servicePrefixes) {
+  for (const prefix of servedPrefixes(settings)) {
     if (!table.route(prefix)) table.setRoute(now, { kind: "service", prefix });
   }
 }
@@ -23,5 +29,5 @@ export function vacate(context: Context, prefix: Prefix): void {
 }
 
 function isServicePrefix({ settings }: Context, prefix: Prefix): boolean {
-  return settings.servicePrefixes.some((service) => samePrefix(service, prefix));
+  return servedPrefixes(settings).some((service) => samePrefix(service, prefix));
 }

@@ -6,9 +6,9 @@ import { type Endpoint, familyOf } from "../wire/address.ts";
 import { buildFragments, parseAeroPayload } from "../wire/aero-header.ts";
 import { IP_HEADER_BYTES, type IpPacket, parseIp } from "../wire/ip.ts";
 import { UDP_HEADER_BYTES } from "../wire/udp.ts";
-import { MIN_PATH_MTU } from "./constants.ts";
 import type { Context } from "./context.ts";
 import type { Datagram } from "./effects.ts";
+import type { Via } from "./neighbor.ts";
 import { Reassembly } from "./reassembly.ts";
 
 export type OuterFields = Pick<Datagram, "hopLimit" | "trafficClass">;
@@ -17,9 +17,9 @@ export interface Tunnel {
   /** The bytes that a packet to this peer grows by. */
   overhead(peer: Endpoint): number;
   /** Sends it whole if it fits the path, and otherwise in fragments. */
-  send(peer: Endpoint, packet: Buffer, outer?: OuterFields): void;
+  send(via: Via & { readonly mtu?: number }, packet: Buffer, outer?: OuterFields): void;
   /** Sends it padded so that the outer packet has this size, never in fragments. */
-  sendProbe(peer: Endpoint, packet: Buffer, size: number): void;
+  sendProbe(via: Via, packet: Buffer, size: number): void;
   /** Nothing for a fragment that completes no packet, or for a datagram that was dropped. */
   receive(datagram: Datagram): IpPacket | undefined;
 }
@@ -42,37 +42,38 @@ export class AeroTunnel implements Tunnel {
     return IP_HEADER_BYTES[familyOf(peer.address)] + UDP_HEADER_BYTES;
   }
 
-  send(peer: Endpoint, packet: Buffer, outer: OuterFields = CONTROL): void {
-    const room = (this.#context.table.path(peer)?.mtu ?? MIN_PATH_MTU) - this.overhead(peer);
+  send(via: Via & { readonly mtu?: number }, packet: Buffer, outer: OuterFields = CONTROL): void {
+    const room = (via.mtu ?? this.#context.minPathMtu) - this.overhead(via.peer);
     if (packet.length <= room) {
-      this.#emit(peer, packet, outer);
+      this.#emit(via, packet, outer);
       return;
     }
     this.#identification = (this.#identification + 1) >>> 0;
     for (const fragment of buildFragments(packet, this.#identification, room))
-      this.#emit(peer, fragment, outer);
+      this.#emit(via, fragment, outer);
   }
 
-  sendProbe(peer: Endpoint, packet: Buffer, size: number): void {
-    this.#emit(peer, Buffer.concat([packet], size - this.overhead(peer)), CONTROL);
+  sendProbe(via: Via, packet: Buffer, size: number): void {
+    this.#emit(via, Buffer.concat([packet], Math.max(packet.length, size - this.overhead(via.peer))), CONTROL);
   }
 
-  receive({ peer, payload }: Datagram): IpPacket | undefined {
+  receive({ underlay, peer, payload }: Datagram): IpPacket | undefined {
     const context = this.#context;
-    const local = context.localEndpoint(peer.address);
+    const local = context.localEndpoint({ underlay, peer });
     if (!local) return void context.drop("unknown_neighbor");
     const parsed = parseAeroPayload(payload, peer, local);
     if (parsed.kind === "drop") return void context.emit(parsed);
     // Strangers get no reassembly memory. What they may send, DHCPv6 and probes, is never fragmented.
-    if (parsed.kind === "fragment" && !context.table.path(peer)) return void context.drop("unknown_neighbor");
+    const from = parsed.kind === "fragment" ? context.table.neighborAt(peer) : undefined;
+    if (parsed.kind === "fragment" && !from) return void context.drop("unknown_neighbor");
 
-    const bytes = parsed.kind === "whole" ? parsed.data : this.#reassembly.add(peer, parsed);
+    const bytes = parsed.kind === "whole" ? parsed.data : from && this.#reassembly.add(from.id, parsed);
     const packet = bytes && parseIp(bytes);
     return packet?.kind === "drop" ? void context.emit(packet) : packet;
   }
 
-  #emit(peer: Endpoint, payload: Buffer, { hopLimit, trafficClass }: OuterFields): void {
-    const dontFragment = payload.length + this.overhead(peer) > MIN_PATH_MTU;
-    this.#context.emit({ kind: "send", peer, payload, hopLimit, trafficClass, dontFragment });
+  #emit({ underlay, peer }: Via, payload: Buffer, { hopLimit, trafficClass }: OuterFields): void {
+    const dontFragment = payload.length + this.overhead(peer) > this.#context.minPathMtu;
+    this.#context.emit({ kind: "send", underlay, peer, payload, hopLimit, trafficClass, dontFragment });
   }
 }

@@ -36,6 +36,8 @@ export interface AeroOptions {
   /** ALREQ. */
   readonly registration?: LinkRegistration;
   readonly registrationReply?: RegistrationReply;
+  /** ALDEL. */
+  readonly deletedLinks?: readonly number[];
   /** Ours: the name under which the proxy Client is enrolled. */
   readonly client?: string;
   /** Ours: the pod that the Client asks for. */
@@ -51,12 +53,14 @@ export interface AeroOptions {
 const CODE = {
   registration: 0,
   registrationReply: 1,
+  deletedLinks: 2,
   client: 0xff01,
   pod: 0xff02,
   handover: 0xff03,
   session: 0xff04,
   generations: 0xff05,
 } as const;
+const LINK_IDS = 256;
 const REPLY_FIXED_BYTES = 20;
 const SERVICE_PREFIX_BYTES = 8;
 const LONGEST_SERVICE_PREFIX = { 4: 24, 6: 56 } as const;
@@ -81,6 +85,8 @@ function parseSubOption(code: number, data: Buffer): AeroOptions | undefined {
       return { registration: { linkId: data.readUInt8(0), preferences: parsePreferences(data.subarray(1)) } };
     case CODE.registrationReply:
       return parseRegistrationReply(data);
+    case CODE.deletedLinks:
+      return data.length > 0 && data.length <= LINK_IDS ? { deletedLinks: [...data] } : undefined;
     case CODE.client: {
       const client = data.toString("latin1");
       return NAME.test(client) ? { client } : undefined;
@@ -135,6 +141,7 @@ export function buildAeroOptions(options: AeroOptions): Buffer[] {
     const fixed = [Buffer.from([linkId, 0]), uint16(observed.port), addressBytes(observed.address, 6)];
     add(CODE.registrationReply, ...fixed, ...servicePrefixes.map(buildServicePrefix));
   }
+  if (options.deletedLinks?.length) add(CODE.deletedLinks, Buffer.from(options.deletedLinks));
   if (client !== undefined) add(CODE.client, Buffer.from(client));
   if (pod) add(CODE.pod, Buffer.from(`${pod.namespace}/${pod.name}/${pod.uid}`));
   if (handover) add(CODE.handover);

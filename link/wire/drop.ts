@@ -36,6 +36,10 @@ export const DROP_REASONS = {
   expired: 18,
   /** It may date from before our start: a replay, or the first message of a sender that has yet to hear of that. */
   stale_epoch: 19,
+  /** It came outside WireGuard, on an encrypted link. */
+  unencrypted: 20,
+  /** WireGuard has no peer for it, and none could be set up. */
+  no_session: 21,
 } as const;
 
 export type DropReason = keyof typeof DROP_REASONS;

@@ -1,5 +1,5 @@
 /** The Neighbor Discovery options used on an AERO link. */
-import { type Endpoint, readAddress, writeAddress } from "./address.ts";
+import { addressBytes, type Endpoint, readAddress, writeAddress } from "./address.ts";
 import { type Drop, drop } from "./drop.ts";
 import {
   buildPreferences,
@@ -8,9 +8,9 @@ import {
   parsePreferences,
 } from "./link-preference.ts";
 
-/** A Target Link-Layer Address Option: draft-templin-aerolink-55 §3.4. */
+/** A Source or Target Link-Layer Address Option: draft-templin-aerolink-55 §3.4. */
 export interface LinkLayerAddress extends LinkRegistration {
-  /** A Client leaves it zero, for its Server to fill in. */
+  /** In a Predirect or Redirect, the sender's Server writes where it sees the Client. */
   readonly endpoint: Endpoint;
 }
 
@@ -24,12 +24,23 @@ export interface NdOptions {
   readonly generation?: number;
   /** Ours: a number that a Server draws when it starts, so that Clients notice a restart. */
   readonly session?: number;
+  /** Ours: the peer cluster that a Predirect or Redirect came from, written by the Relay that took it in. */
+  readonly realm?: number;
+  /** Ours: the station that holds a Predirect's or Redirect's prefix, as 32 hex digits. Its Server writes it. */
+  readonly station?: string;
+  /** Ours: that station's signing keys, likewise. */
+  readonly credential?: Buffer;
+  /** Ours: what that station's encryption needs others to know. */
+  readonly introduction?: Buffer;
+  /** Ours: where the probe that this answers came from, and whether data from there is taken as the prober's. */
+  readonly observed?: { readonly endpoint: Endpoint; readonly known: boolean };
   /** The start of the packet that caused a Predirect. Zero padding may follow it. */
   readonly redirected?: Buffer;
 }
 
 const UNIT = 8;
 const TYPE = {
+  sourceLinkLayerAddress: 1, // RFC 4861 §4.6.1
   targetLinkLayerAddress: 2, // RFC 4861 §4.6.1
   redirectedHeader: 4, // RFC 4861 §4.6.3
   timestamp: 13, // RFC 3971 §5.3.1
@@ -39,7 +50,12 @@ const TYPE = {
 const EXTENSIONS = [
   ["generation", 1],
   ["session", 2],
+  ["realm", 3],
 ] as const;
+const CODE = { station: 4, observed: 5, credential: 6, introduction: 7 } as const;
+const OPAQUE = ["credential", "introduction"] as const;
+const OPAQUE_FIXED_BYTES = 6;
+const MAX_OPAQUE_BYTES = 256;
 const LINK_FIXED_BYTES = 24;
 /** Ours: a nonce is echoed, and must leave room for the other options. */
 const MAX_NONCE_BYTES = 62;
@@ -61,6 +77,7 @@ export function parseNdOptions(bytes: Buffer): { kind: "options"; options: NdOpt
 /** Returns false for a known option that is malformed. Unknown ones are skipped. */
 function readOption(option: Buffer, into: Draft): boolean {
   switch (option[0]) {
+    case TYPE.sourceLinkLayerAddress:
     case TYPE.targetLinkLayerAddress: {
       const count = option.readUInt8(5);
       if (count === 0 || count > MAX_PREFERENCES || option.length < LINK_FIXED_BYTES + count) return false;
@@ -85,16 +102,31 @@ function readOption(option: Buffer, into: Draft): boolean {
       into.redirected = option.subarray(UNIT);
       return true;
     case TYPE.experiment:
-      for (const [name, code] of EXTENSIONS) if (option[2] === code) into[name] = option.readUInt32BE(4);
-      return true;
+      return readExtension(option, into);
     default:
       return true;
   }
 }
 
-/** The quoted packet comes last, and is cut so that the options take at most `maxBytes`. */
-export function buildNdOptions(options: NdOptions, maxBytes: number): Buffer {
-  const parts = (options.links ?? []).map(buildLink);
+function readExtension(option: Buffer, into: Draft): boolean {
+  const code = option[2];
+  for (const [name, known] of EXTENSIONS) if (code === known) into[name] = option.readUInt32BE(4);
+  if (code === CODE.station || code === CODE.observed) {
+    if (option.length !== 3 * UNIT) return false;
+    const endpoint = { port: option.readUInt16BE(6), address: readAddress(option, UNIT) };
+    if (code === CODE.station) into.station = option.toString("hex", UNIT);
+    else into.observed = { endpoint, known: option[3] === 1 };
+  }
+  const name = OPAQUE.find((each) => CODE[each] === code);
+  if (!name) return true;
+  const length = option.readUInt16BE(4);
+  into[name] = option.subarray(OPAQUE_FIXED_BYTES, OPAQUE_FIXED_BYTES + length);
+  return length <= MAX_OPAQUE_BYTES && into[name].length === length;
+}
+
+/** The quoted packet comes last. It is cut, and then links are left out, so that the options take at most `maxBytes`. */
+export function buildNdOptions(options: NdOptions, maxBytes: number, linksAre: "source" | "target" = "target"): Buffer {
+  const parts: Buffer[] = [];
   if (options.timestamp !== undefined) parts.push(buildTimestamp(options.timestamp));
   if (options.nonce) parts.push(withBody(TYPE.nonce, 2, options.nonce));
   for (const [name, code] of EXTENSIONS) {
@@ -105,11 +137,40 @@ export function buildNdOptions(options: NdOptions, maxBytes: number): Buffer {
     option.writeUInt32BE(value, 4);
     parts.push(option);
   }
-  const room = maxBytes - UNIT - parts.reduce((total, part) => total + part.length, 0);
+  parts.push(...buildExtensions(options));
+  const left = (): number => maxBytes - parts.reduce((total, part) => total + part.length, 0);
+  let place = 0;
+  for (const link of options.links ?? []) {
+    const option = buildLink(TYPE[`${linksAre}LinkLayerAddress`], link);
+    if (option.length <= left()) parts.splice(place++, 0, option);
+  }
+  const room = left() - UNIT;
   if (options.redirected && room > 0) {
     parts.push(withBody(TYPE.redirectedHeader, UNIT, options.redirected.subarray(0, room)));
   }
   return Buffer.concat(parts);
+}
+
+function buildExtensions(options: NdOptions): Buffer[] {
+  const { station, observed } = options;
+  const parts: Buffer[] = [];
+  const add = (code: number, offset: number, body: Buffer): Buffer => {
+    const option = withBody(TYPE.experiment, offset, body);
+    option.writeUInt8(code, 2);
+    parts.push(option);
+    return option;
+  };
+  if (station !== undefined) add(CODE.station, UNIT, Buffer.from(station, "hex"));
+  if (observed) {
+    const option = add(CODE.observed, UNIT, addressBytes(observed.endpoint.address, 6));
+    option.writeUInt8(Number(observed.known), 3);
+    option.writeUInt16BE(observed.endpoint.port, 6);
+  }
+  for (const name of OPAQUE) {
+    const body = options[name];
+    if (body) add(CODE[name], OPAQUE_FIXED_BYTES, body).writeUInt16BE(body.length, 4);
+  }
+  return parts;
 }
 
 function blank(type: number, bytes: number): Buffer {
@@ -125,9 +186,9 @@ function withBody(type: number, offset: number, body: Buffer): Buffer {
   return option;
 }
 
-function buildLink({ linkId, preferences, endpoint }: LinkLayerAddress): Buffer {
+function buildLink(type: number, { linkId, preferences, endpoint }: LinkLayerAddress): Buffer {
   const count = preferences.length;
-  const option = blank(TYPE.targetLinkLayerAddress, LINK_FIXED_BYTES + count);
+  const option = blank(type, LINK_FIXED_BYTES + count);
   option.set([linkId, count, ...buildPreferences(preferences)], 4);
   option.writeUInt16BE(endpoint.port, 6 + count);
   writeAddress(option, 8 + count, endpoint.address);
