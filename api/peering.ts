@@ -19,6 +19,11 @@ export const MAX_DOCUMENT_KEY_LENGTH = 160;
 export const MAX_DOCUMENTS_PER_PEER = 4096;
 export const MAX_DOCUMENT_BYTES_PER_PEER = 16 * 1024 * 1024;
 
+/** A Relay reports on each peer this often, and a report that misses three turns no longer counts. */
+export const REPORT_INTERVAL_MS = 6_000;
+
+export const PREFIXES_ACCEPTED = "PrefixesAccepted";
+
 /** What other clusters call this one. Nothing until the link has its identity. */
 export function clusterNameOf({ spec, status }: AeroLink): string | undefined {
   return status?.identity && (spec.clusterName ?? `cluster-${status.identity.slice(0, 8)}`);

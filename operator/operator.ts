@@ -12,8 +12,10 @@ import { clientController } from "./reconcile/client.ts";
 import type { Context, Controller } from "./reconcile/controller.ts";
 import { crdController } from "./reconcile/crd.ts";
 import { defaultsController } from "./reconcile/defaults.ts";
+import { documentController } from "./reconcile/document.ts";
 import { leaseController } from "./reconcile/lease.ts";
 import { linkController } from "./reconcile/link.ts";
+import { peerController } from "./reconcile/peer.ts";
 import { prefixController } from "./reconcile/prefix.ts";
 import { WorkQueue } from "./work-queue.ts";
 
@@ -24,6 +26,8 @@ const CONTROLLERS: readonly Controller[] = [
   prefixController,
   clientController,
   leaseController,
+  peerController,
+  documentController,
 ];
 
 /** Runs the controllers for as long as this process is the leader. */

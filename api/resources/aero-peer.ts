@@ -46,7 +46,8 @@ export const Ticket = Type.Object(
   {
     invitation: Type.String({ description: "The public half of the token's key.", ...BASE64 }),
     nonce: Type.String({ description: "Tells one use of the token from another.", ...BASE64 }),
-    signature: Type.String({ description: "By the token's key, over this link's key.", ...BASE64 }),
+    publicKeys: publicKeys("This link's keys at the time."),
+    signature: Type.String({ description: "By the token's key, over the nonce and those keys.", ...BASE64 }),
   },
   {
     description:
@@ -119,13 +120,12 @@ const Refusal = Type.Object({
 export type RangeRefusal = Static<typeof Refusal>;
 
 const RelayReport = Type.Object({
-  node: Type.String({ description: "The Relay's node.", maxLength: 253 }),
   renewTime: Type.String({ description: "When it last wrote this.", format: "date-time" }),
   sessions: Type.Integer({ description: "How many BGP sessions it has with the peer." }),
   routes: Type.Integer({ description: "How many routes it has accepted." }),
   refusedRoutes: Type.Integer({ description: "How many routes the peer announces that it may not." }),
-  reason: Type.Optional(CONDITION_FIELDS.reason),
-  message: Type.Optional(Type.String({ description: "Its latest trouble, for people.", maxLength: 1024 })),
+  reason: CONDITION_FIELDS.reason,
+  message: CONDITION_FIELDS.message,
 });
 export type RelayReport = Static<typeof RelayReport>;
 
@@ -166,11 +166,11 @@ const Status = Type.Object(
     admission: Type.Optional(Admission),
     remote: Type.Optional(PeerDescription),
     relays: Type.Optional(
-      Type.Array(RelayReport, {
-        description: "What each of our Relays reports, every few seconds.",
-        maxItems: 4 * MAX_MEMBERS,
-        "x-kubernetes-list-type": "map",
-        "x-kubernetes-list-map-keys": ["node"],
+      Type.Unsafe<Record<string, RelayReport>>({
+        type: "object",
+        description: "What each of our Relays reports, every few seconds, by its node.",
+        maxProperties: 4 * MAX_MEMBERS,
+        additionalProperties: RelayReport,
       }),
     ),
     conditions: conditions(

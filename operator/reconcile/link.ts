@@ -11,6 +11,7 @@ import { isAccepted } from "../plan/acceptance.ts";
 import { judgeAddresses, UNIQUE_ADDRESSES } from "../plan/duplicates.ts";
 import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
+import { peerPrefixesOf } from "../plan/peer-ranges.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
 import { describeHolders, isPodLease } from "../plan/usage.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
@@ -55,6 +56,9 @@ function subscribe({ cluster }: Context, queue: Queue): void {
     if (affects(change, ({ metadata, spec, status }) => [metadata.labels, spec, status])) addAll();
   });
   cluster.prefixes.onChange(({ object }) => add(object.spec.link));
+  cluster.peers.onChange(
+    (change) => affects(change, ({ status }) => status?.acceptedPrefixes) && add(change.object.spec.link),
+  );
   cluster.memberPods.onChange(({ object }) => add(object.metadata.labels?.[LABELS.link]));
   cluster.deployments.onChange(({ object }) => add(linkOfWorkload(object.metadata.name)));
   cluster.budgets.onChange(({ object }) => add(linkOfWorkload(object.metadata.name)));
@@ -160,6 +164,7 @@ class LinkReconciler {
       port: ports.port,
       identity,
       prefixes: prefixes.filter(isAccepted).map(({ spec }) => formatPrefix(parsePrefix(spec.cidr))),
+      peerPrefixes: peerPrefixesOf(link, this.#context.cluster.peers.values()),
       servers: members.server,
       relays: members.relay,
       readyServers: readyCount(server),

@@ -1,0 +1,74 @@
+/** AeroPeers: which ranges each gets, and how it is doing. They have no finalizer, so deleting one never waits. */
+import { READY } from "../../api/conditions.ts";
+import { ApiError } from "../../api/errors.ts";
+import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
+import { PREFIXES_ACCEPTED } from "../../api/peering.ts";
+import { reservedRanges } from "../plan/acceptance.ts";
+import { ownRanges } from "../plan/peer-ranges.ts";
+import { ReportWatch } from "../plan/peer-reports.ts";
+import { type PeerPlan, planPeers } from "../plan/peers.ts";
+import type { Context, Controller } from "./controller.ts";
+import { writeStatus } from "./status.ts";
+
+/** The queue's only key. */
+const ALL = "all";
+/** Nothing tells us that a report or a token has run out, so while there are peers we look this often. */
+const LOOK_INTERVAL_MS = 2_000;
+
+export const peerController: Controller = {
+  name: "peer",
+  concurrency: 1,
+  setUp(context, queue) {
+    const { peers, links, prefixes } = context.cluster;
+    for (const cache of [peers, links, prefixes]) cache.onChange(() => queue.add(ALL));
+    const reports = new ReportWatch();
+    return async () => {
+      if (peers.size === 0) return;
+      queue.addAfter(ALL, LOOK_INTERVAL_MS);
+      if (!peers.failure) await reconcile(context, reports);
+    };
+  },
+};
+
+async function reconcile(context: Context, reports: ReportWatch): Promise<void> {
+  const { cluster } = context;
+  const peers = [...cluster.peers.values()];
+  reports.look(peers, performance.now());
+  const plans = planPeers(peers, {
+    reserved: [
+      ...ownRanges(cluster.prefixes.values()),
+      ...reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
+    ],
+    now: new Date(),
+    link: (name) => cluster.links.get(name),
+    reports: (peer) => reports.recent(peer),
+  });
+  await Promise.all([...plans].map(([peer, plan]) => carryOut(context, peer, plan, reports)));
+}
+
+async function carryOut(context: Context, peer: AeroPeer, plan: PeerPlan, reports: ReportWatch): Promise<void> {
+  const { admission: _, remote, relays = {}, ...ours } = peer.status ?? {};
+  if (remote && !peer.spec.acceptPrefixes) return fillInRanges(context, peer, remote.prefixes);
+  const announced = { [READY]: "False", [PREFIXES_ACCEPTED]: "False" } as const;
+  await writeStatus(context, AERO_PEERS, { ...peer, status: ours }, plan, announced);
+
+  const recent = reports.recent(peer);
+  const lapsed = Object.keys(relays).filter((node) => !recent.has(node));
+  if (lapsed.length === 0) return;
+  const status = { relays: Object.fromEntries(lapsed.map((node) => [node, null])) };
+  await context.api.patch(AERO_PEERS, peer.metadata, { status }, "status");
+}
+
+/** An invitation that lists no ranges takes those that its guest arrives with, and no later ones. */
+async function fillInRanges({ api, log }: Context, { metadata }: AeroPeer, offered: string[]): Promise<void> {
+  const { resourceVersion } = metadata;
+  const write = (acceptPrefixes: string[]): Promise<AeroPeer> =>
+    api.patch(AERO_PEERS, metadata, { metadata: { resourceVersion }, spec: { acceptPrefixes } });
+  try {
+    await write(offered);
+  } catch (error) {
+    if (!(error instanceof ApiError && error.reason === "Invalid")) throw error;
+    log.warn({ peer: metadata.name, cause: error.message }, "the invited cluster offers an unusable range");
+    await write([]);
+  }
+}
