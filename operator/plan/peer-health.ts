@@ -46,11 +46,16 @@ export function judgePeer(facts: PeerFacts): Verdict {
   if (mismatch) return mismatch;
   const rest = rangeTroubles(facts).map(({ message }) => message);
   const say = (first: string): string => [first, ...rest].join(". ");
-  if (ranges.accepted.length === 0) return no("NoPrefixJoined", say(`No range of ${remote.name} is accepted`));
+  if (ranges.accepted.length === 0)
+    return no("NoPrefixJoined", say(`No range of ${remote.name} is accepted`));
   if (remote.acceptedPrefixes.length === 0)
     return no("NoPrefixJoined", say(`${remote.name} accepts no range from this cluster`));
   if (routeCount(reports) === 0) return no("NoRoutes", say(`${remote.name} announces no accepted range`));
-  return { ok: true, reason: "Connected", message: say(`Joined to ${ranges.accepted.join(", ")} of ${remote.name}`) };
+  return {
+    ok: true,
+    reason: "Connected",
+    message: say(`Joined to ${ranges.accepted.join(", ")} of ${remote.name}`),
+  };
 }
 
 export function judgeRanges(facts: PeerFacts): Verdict {
@@ -64,8 +69,14 @@ function judgeAbsence({ peer, reports, now }: PeerFacts): Verdict {
   const { invitation } = peer.spec;
   if (invitation && !peer.status?.remote) {
     return now > new Date(invitation.expires)
-      ? no("InvitationExpired", `The token expired unused at ${invitation.expires}; delete this and invite again`)
-      : no("Invited", `Waiting for \`aeroctl peer accept\` in the other cluster, until ${invitation.expires}`);
+      ? no(
+          "InvitationExpired",
+          `The token expired unused at ${invitation.expires}; delete this and invite again`,
+        )
+      : no(
+          "Invited",
+          `Waiting for \`aeroctl peer accept\` in the other cluster, until ${invitation.expires}`,
+        );
   }
   // A Relay that cannot reach the peer knows less than one that was turned away.
   const vague = ({ reason }: RelayReport): number => ["Unreachable", "Connecting"].indexOf(reason);
@@ -81,7 +92,8 @@ function rangeTroubles({ peer, link, ranges, reports }: PeerFacts): Verdict[] {
   if (!remote) return troubles;
   const offered = offeredClusters(peer).flatMap(({ prefixes }) => prefixes);
   const unlisted = outside(offered, peer.spec.acceptPrefixes ?? []);
-  if (unlisted) troubles.push(no("NotListed", `The peer also offers ${unlisted}, which acceptPrefixes leaves out`));
+  if (unlisted)
+    troubles.push(no("NotListed", `The peer also offers ${unlisted}, which acceptPrefixes leaves out`));
   const unwanted = outside(link.status?.prefixes ?? [], remote.acceptedPrefixes);
   if (unwanted) troubles.push(no("RefusedByPeer", `The peer does not accept this cluster's ${unwanted}`));
   const refused = Math.max(0, ...reports.values().map(({ refusedRoutes }) => refusedRoutes));

@@ -28,8 +28,13 @@ export function ownRanges(prefixes: Iterable<AeroPrefix>): Reserved[] {
 }
 
 /** By peer name. Where two peers' ranges collide, the one in force stays, and else that of the older peer. */
-export function planRanges(peers: readonly AeroPeer[], reserved: readonly Reserved[]): Map<string, RangePlan> {
-  const plans = new Map(peers.map(({ metadata }) => [metadata.name, { accepted: [], refused: [] } as RangePlan]));
+export function planRanges(
+  peers: readonly AeroPeer[],
+  reserved: readonly Reserved[],
+): Map<string, RangePlan> {
+  const plans = new Map(
+    peers.map(({ metadata }) => [metadata.name, { accepted: [], refused: [] } as RangePlan]),
+  );
   const taken = [...reserved, ...peers.flatMap(relayAddresses)];
   const listings = peers.toSorted(byAge).flatMap(listingsOf);
   const winners: Listing[] = [];
@@ -128,7 +133,8 @@ function judge(
     return { prefix, reason: "OverlapsPeer", message: `${prefix} overlaps ${other}` };
   }
   const { link } = listing.peer.spec;
-  if (winners.filter(({ peer }) => peer.spec.link === link).length < MAX_PEER_PREFIXES_PER_LINK) return undefined;
+  if (winners.filter(({ peer }) => peer.spec.link === link).length < MAX_PEER_PREFIXES_PER_LINK)
+    return undefined;
   const message = `${prefix} is one more than the ${MAX_PEER_PREFIXES_PER_LINK} that AeroLink "${link}" can take`;
   return { prefix, reason: "TooManyPrefixes", message };
 }

@@ -54,7 +54,10 @@ function planAdmitted(facts: PeerFacts): PeerPlan {
     clusters: verdict.ok ? reachableClusters(peer, accepted, link.status?.identity ?? "") : [],
     routes: routeCount(reports),
     recorder: connected.find((node) => node === peer.status?.recorder) ?? connected.sort()[0],
-    conditions: [nextCondition(peer, READY, verdict), nextCondition(peer, PREFIXES_ACCEPTED, judgeRanges(facts))],
+    conditions: [
+      nextCondition(peer, READY, verdict),
+      nextCondition(peer, PREFIXES_ACCEPTED, judgeRanges(facts)),
+    ],
   };
 }
 

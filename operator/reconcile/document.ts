@@ -23,7 +23,8 @@ async function reconcile(context: Context, name: string): Promise<void> {
   const document = cluster.documents.get(name);
   if (!document) return;
   const { link, origin } = document.spec;
-  if (!origin) return report(context, document, { ok: true, reason: "Own", message: "It is this cluster's own" });
+  if (!origin)
+    return report(context, document, { ok: true, reason: "Own", message: "It is this cluster's own" });
 
   const reached = [...cluster.peers.values()]
     .filter(({ spec }) => spec.link === link)
@@ -40,7 +41,12 @@ async function reconcile(context: Context, name: string): Promise<void> {
   }
 }
 
-async function report(context: Context, document: AeroDocument, verdict: Verdict, prefixes?: string[]): Promise<void> {
+async function report(
+  context: Context,
+  document: AeroDocument,
+  verdict: Verdict,
+  prefixes?: string[],
+): Promise<void> {
   const conditions = [nextCondition(document, READY, verdict)];
   const status = { observedGeneration: document.metadata.generation, prefixes, conditions };
   await writeStatus(context, AERO_DOCUMENTS, document, status, {});

@@ -46,7 +46,12 @@ async function reconcile(context: Context, reports: ReportWatch): Promise<void> 
   await Promise.all([...plans].map(([peer, plan]) => carryOut(context, peer, plan, reports)));
 }
 
-async function carryOut(context: Context, peer: AeroPeer, plan: PeerPlan, reports: ReportWatch): Promise<void> {
+async function carryOut(
+  context: Context,
+  peer: AeroPeer,
+  plan: PeerPlan,
+  reports: ReportWatch,
+): Promise<void> {
   const { admission: _, remote, relays = {}, ...ours } = peer.status ?? {};
   if (remote && !peer.spec.acceptPrefixes) return fillInRanges(context, peer, remote.prefixes);
   const announced = { [READY]: "False", [PREFIXES_ACCEPTED]: "False" } as const;
