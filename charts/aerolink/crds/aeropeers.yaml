@@ -121,6 +121,7 @@ spec:
                   required:
                     - invitation
                     - nonce
+                    - publicKeys
                     - signature
                   properties:
                     invitation:
@@ -133,9 +134,18 @@ spec:
                       description: Tells one use of the token from another.
                       maxLength: 128
                       pattern: ^[A-Za-z0-9+/_-]+=*$
+                    publicKeys:
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 128
+                        pattern: ^[A-Za-z0-9+/_-]+=*$
+                      description: This link's keys at the time.
+                      minItems: 1
+                      maxItems: 4
                     signature:
                       type: string
-                      description: By the token's key, over this link's key.
+                      description: By the token's key, over the nonce and those keys.
                       maxLength: 128
                       pattern: ^[A-Za-z0-9+/_-]+=*$
                   description: Shows the peer that this link was given its token. `aeroctl peer accept` writes this. It is of no
@@ -425,20 +435,19 @@ spec:
                       maxItems: 128
                   description: What the peer last said of itself. The Relays write this.
                 relays:
-                  type: array
-                  items:
+                  type: object
+                  description: What each of our Relays reports, every few seconds, by its node.
+                  maxProperties: 256
+                  additionalProperties:
                     type: object
                     required:
-                      - node
                       - renewTime
                       - sessions
                       - routes
                       - refusedRoutes
+                      - reason
+                      - message
                     properties:
-                      node:
-                        type: string
-                        description: The Relay's node.
-                        maxLength: 253
                       renewTime:
                         type: string
                         description: When it last wrote this.
@@ -458,13 +467,8 @@ spec:
                         maxLength: 1024
                       message:
                         type: string
-                        description: Its latest trouble, for people.
-                        maxLength: 1024
-                  description: What each of our Relays reports, every few seconds.
-                  maxItems: 256
-                  x-kubernetes-list-type: map
-                  x-kubernetes-list-map-keys:
-                    - node
+                        description: The cause, for people.
+                        maxLength: 32768
                 conditions:
                   type: array
                   items:
