@@ -1,6 +1,6 @@
 import Type from "typebox";
 import { AERO_PREFIXES } from "../kinds.ts";
-import { DEFAULT_LINK } from "../names.ts";
+import { DEFAULT_LINK, MAX_PORT } from "../names.ts";
 import {
   CIDR_RULES,
   conditions,
@@ -46,6 +46,39 @@ function lengthRule(holds: string, message: string): Rule {
   };
 }
 
+const MAX_DHCP_SERVERS = 4;
+const DHCP_SERVER_PORT = 547; // RFC 8415 §7.2
+
+const Dhcp = Type.Object(
+  {
+    servers: Type.Array(
+      Type.String({
+        maxLength: 45,
+        ...rules({
+          rule: "isIP(self) && ip(self).family() == 6 && (ip(self).isGlobalUnicast() || ip(self).isLoopback())",
+          message: "must be a unicast IPv6 address that is not link-local: DHCPv6 is carried over IPv6",
+        }),
+      }),
+      {
+        description: "The IPv6 addresses of the server and its standbys. Each message goes to all of them.",
+        minItems: 1,
+        maxItems: MAX_DHCP_SERVERS,
+        "x-kubernetes-list-type": "set",
+      },
+    ),
+    port: Type.Integer({
+      description: "Their UDP port.",
+      default: DHCP_SERVER_PORT,
+      minimum: 1,
+      maximum: MAX_PORT,
+    }),
+  },
+  {
+    description:
+      "A stock DHCPv6 server that decides who gets which prefix of the range, with the link's Servers as its relay agents. Unset: the Servers decide.",
+  },
+);
+
 const Spec = Type.Object(
   {
     link: linkName("The AeroLink whose pods get these addresses. Cannot be changed.", {
@@ -77,6 +110,7 @@ const Spec = Type.Object(
         description: "Limits the range to pods in namespaces with these labels. Unset: every namespace.",
       }),
     ),
+    dhcp: Type.Optional(Dhcp),
   },
   {
     description: "The range, and how it is divided.",
@@ -132,6 +166,7 @@ export const aeroPrefix: Definition = {
     { name: "Length", type: "integer", jsonPath: ".status.delegationLength" },
     { name: "Leases", type: "integer", jsonPath: ".status.leases" },
     { name: "Available", type: "integer", jsonPath: ".status.available" },
+    { name: "DHCP", type: "string", jsonPath: ".spec.dhcp.servers[0]", priority: 1 },
     ...READY_COLUMNS,
   ],
   selectable: [".spec.link"],

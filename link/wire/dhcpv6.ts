@@ -65,6 +65,9 @@ export interface DhcpMessage {
   readonly aero: AeroOptions;
 }
 
+/** A message with no IP and UDP headers, as a relay agent carries it. */
+export type DhcpBody = Omit<DhcpMessage, "source" | "destination">;
+
 const DUID_START = Buffer.concat([uint16(DUID_ENTERPRISE), uint32(AERO_ENTERPRISE)]);
 
 export function buildDuid(identifier: Buffer): Buffer {
@@ -85,11 +88,20 @@ export function isFromServer(type: DhcpType): boolean {
 export function parseDhcp(packet: IpPacket): DhcpMessage | Drop {
   const udp = parseUdp(packet);
   if (udp.kind === "drop") return udp;
-  const bytes = udp.payload;
-  const type = (Object.keys(TYPES) as DhcpType[]).find((name) => TYPES[name] === bytes[0]);
+  const type = typeOf(udp.payload);
   if (!type || udp.destinationPort !== (isFromServer(type) ? PORT.client : PORT.server))
     return drop("unsupported");
+  const body = parseDhcpBody(udp.payload);
+  return body.kind === "drop" ? body : { ...body, source: packet.source, destination: packet.destination };
+}
 
+function typeOf(bytes: Buffer): DhcpType | undefined {
+  return (Object.keys(TYPES) as DhcpType[]).find((name) => TYPES[name] === bytes[0]);
+}
+
+export function parseDhcpBody(bytes: Buffer): DhcpBody | Drop {
+  const type = typeOf(bytes);
+  if (!type) return drop("unsupported");
   const options = parseOptions(bytes.subarray(4));
   const clientId = options && first(options, OPTION.clientId);
   if (!options || !clientId) return drop("malformed");
@@ -102,8 +114,6 @@ export function parseDhcp(packet: IpPacket): DhcpMessage | Drop {
   const elapsed = first(options, OPTION.elapsedTime);
   return {
     kind: "dhcp",
-    source: packet.source,
-    destination: packet.destination,
     type,
     transaction: bytes.readUIntBE(1, 3),
     clientId,
@@ -161,8 +171,7 @@ function parseLeasedPrefix(data: Buffer): LeasedPrefix | undefined {
   return { prefix, preferredSeconds: data.readUInt32BE(0), validSeconds: data.readUInt32BE(4) };
 }
 
-/** A whole IPv6 packet. */
-export function buildDhcp(message: DhcpMessage): Buffer {
+export function buildDhcpBody(message: DhcpBody): Buffer {
   const parts = [
     uint32(TYPES[message.type] * 2 ** 24 + message.transaction),
     buildOption(OPTION.clientId, message.clientId),
@@ -174,13 +183,17 @@ export function buildDhcp(message: DhcpMessage): Buffer {
   parts.push(...buildStatus(message.status), ...message.associations.map(buildAssociation));
   const subOptions = buildAeroOptions(message.aero);
   if (subOptions.length > 0) parts.push(buildOption(OPTION.vendor, uint32(AERO_ENTERPRISE), ...subOptions));
+  return Buffer.concat(parts);
+}
 
+/** A whole IPv6 packet. */
+export function buildDhcp(message: DhcpMessage): Buffer {
   const { source, destination } = message;
   const header = { family: 6, source, destination, protocol: PROTOCOL.udp } as const;
   const [sourcePort, destinationPort] = isFromServer(message.type)
     ? [PORT.server, PORT.client]
     : [PORT.client, PORT.server];
-  const udp = buildUdp(header, { sourcePort, destinationPort, payload: Buffer.concat(parts) });
+  const udp = buildUdp(header, { sourcePort, destinationPort, payload: buildDhcpBody(message) });
   return buildIp({ ...header, hopLimit: HOP_LIMIT, trafficClass: 0 }, udp);
 }
 

@@ -1,6 +1,7 @@
 /** Getting a holder its leases, while other Servers do the same for others, or for this very holder. */
 import type { Want } from "../../link/roles/model.ts";
 import { type Family, familyOf } from "../../link/wire/address.ts";
+import type { DhcpDelegator } from "../dhcp/delegator.ts";
 import type { Entitlement } from "./admission.ts";
 import type { LeaseDatabase } from "./database.ts";
 import type { Lease, Owner } from "./ledger.ts";
@@ -17,6 +18,7 @@ export interface AllocationRequest extends Entitlement {
   readonly owner: Owner;
   readonly wants: readonly Want[];
   readonly lane: Lane;
+  readonly dhcp: DhcpDelegator;
 }
 
 /**
@@ -63,12 +65,17 @@ function standing({ ledger }: LeaseDatabase, owner: Owner, family: Family): Leas
     .find(({ state, prefix }) => state === "standing" && familyOf(prefix.address) === family);
 }
 
+function isRelayed({ sources }: Demand): boolean {
+  return sources.some(({ pool }) => pool.dhcp);
+}
+
 /** Comes before any write, so that a full pool seldom leaves anything to take back. */
 async function checkRoom(
   database: LeaseDatabase,
   { owner, lane }: AllocationRequest,
   demand: Demand,
 ): Promise<void> {
+  if (isRelayed(demand)) return;
   const possible = (): boolean =>
     Boolean(standing(database, owner, demand.family) ?? place(database.ledger, demand.sources, lane, 0));
   // The end of a reservation wakes no waiter, hence the second look.
@@ -78,12 +85,17 @@ async function checkRoom(
 /** The lease that it created, if any. */
 async function attempt(
   database: LeaseDatabase,
-  { owner, lane }: AllocationRequest,
-  { family, sources }: Demand,
+  { owner, wants, lane, dhcp }: AllocationRequest,
+  demand: Demand,
   losses: number,
 ): Promise<Lease[]> {
   const { ledger } = database;
-  const prefix = standing(database, owner, family) ? undefined : place(ledger, sources, lane, losses);
+  const { family, sources } = demand;
+  if (standing(database, owner, family)) return [];
+  const exact = wants.some((want) => want.family === family && want.length !== undefined);
+  const prefix = isRelayed(demand)
+    ? await dhcp.obtain(owner, sources, exact)
+    : place(ledger, sources, lane, losses);
   if (!prefix) return [];
   const lease = await database.claim(owner, {
     prefix,

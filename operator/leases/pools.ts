@@ -8,19 +8,21 @@ import { delegationLength, isDelegating } from "../../api/settings.ts";
 import type { Want } from "../../link/roles/model.ts";
 import {
   covers,
+  type Endpoint,
   type Family,
   familyLength,
   familyOf,
   formatPrefix,
   fullLength,
   type Prefix,
+  parseAddress,
   parsePrefix,
 } from "../../link/wire/address.ts";
 import { ACCEPTED } from "../plan/acceptance.ts";
 import { Refusal } from "./refusal.ts";
 
 /** An AERO address has room for 64 bits of prefix (draft-templin-aerolink-55 §3.3). */
-const LONGEST: Record<Family, number> = { 4: 32, 6: 64 };
+export const LONGEST: Record<Family, number> = { 4: 32, 6: 64 };
 
 export interface Pool {
   readonly name: string;
@@ -33,6 +35,8 @@ export interface Pool {
   readonly accepted: boolean;
   /** Why it makes no new leases. */
   readonly closed?: string;
+  /** The stock DHCPv6 servers that own it. No lease is made in it without their word. */
+  readonly dhcp?: readonly Endpoint[];
 }
 
 /** The pod's namespace. A node has none. */
@@ -52,7 +56,7 @@ export interface Demand {
 }
 
 export function readPool(resource: AeroPrefix): Pool {
-  const { cidr, namespaceSelector: selector } = resource.spec;
+  const { cidr, dhcp, namespaceSelector: selector } = resource.spec;
   const selects = Object.keys(selector?.matchLabels ?? {}).length > 0 || selector?.matchExpressions?.length;
   const cause = findCondition(resource, READY)?.message ?? "the operator has not accepted it yet";
   const trouble = isTerminating(resource) ? "is being deleted" : `is not Ready: ${cause}`;
@@ -63,6 +67,7 @@ export function readPool(resource: AeroPrefix): Pool {
     selector: selects ? selector : undefined,
     accepted: isTrue(resource, ACCEPTED),
     closed: isDelegating(resource) ? undefined : trouble,
+    dhcp: dhcp?.servers.map((text) => ({ address: parseAddress(text), port: dhcp.port })),
   };
 }
 
@@ -75,7 +80,10 @@ export function demandFor(
   const ofFamily = pools.filter((pool) => familyOf(pool.range.address) === family);
   const open = ofFamily.filter((pool) => !pool.closed && serves(pool, tenant));
   const dedicated = open.filter((pool) => pool.selector);
-  const eligible = dedicated.length > 0 ? dedicated : open;
+  const closest = dedicated.length > 0 ? dedicated : open;
+  // To fall back on a pool of our own would overrule a stock server's refusal.
+  const relayed = closest.filter((pool) => pool.dhcp);
+  const eligible = relayed.length > 0 ? relayed : closest;
   if (length === undefined) {
     const sources = eligible.map((pool) => ({ pool, length: fullLength(family, pool.defaultLength) }));
     return sources.length > 0 ? { family, sources } : undefined;

@@ -1,5 +1,6 @@
 /** Finding the lease behind a prefix that a Client says it holds, and making it again if it has vanished. */
 import { formatPrefix, type Prefix, samePrefix } from "../../link/wire/address.ts";
+import type { DhcpDelegator } from "../dhcp/delegator.ts";
 import type { Admission } from "./admission.ts";
 import type { LeaseDatabase } from "./database.ts";
 import { type Lease, type Ledger, type Owner, ownerKey } from "./ledger.ts";
@@ -16,6 +17,7 @@ export function findStanding(ledger: Ledger, owner: Owner, prefix: Prefix): Leas
 export async function renew(
   database: LeaseDatabase,
   admission: Admission,
+  dhcp: DhcpDelegator,
   owner: Owner,
   prefix: Prefix,
 ): Promise<Lease> {
@@ -30,7 +32,9 @@ export async function renew(
   }
   // Another Server may be restoring it too.
   if (!findStanding(ledger, owner, prefix)) {
-    await database.claim(owner, { prefix, generation: generationToRestore(ledger, owner, prefix) });
+    const generation = generationToRestore(ledger, owner, prefix);
+    await dhcp.regain(owner, prefix);
+    await database.claim(owner, { prefix, generation });
   }
   const restored = findStanding(ledger, owner, prefix);
   if (!restored) throw new Error(`lost the race to restore the lease of ${formatPrefix(prefix)}`);

@@ -3,6 +3,7 @@ import type { ApiClient } from "../../api/client.ts";
 import { messageOf } from "../../api/errors.ts";
 import type { LeaseAnswer, LeaseStore, Requester, Want } from "../../link/roles/model.ts";
 import { type Family, familyOf, type Prefix } from "../../link/wire/address.ts";
+import { DhcpDelegator } from "../dhcp/delegator.ts";
 import { Admission } from "./admission.ts";
 import { allocate } from "./allocation.ts";
 import { LeaseDatabase } from "./database.ts";
@@ -33,6 +34,7 @@ export interface StoreSettings {
 
 /** A link's Client database, kept as AeroLeases. Any number of Servers can each run one. */
 export class ApiLeaseStore implements LeaseStore {
+  readonly dhcp: DhcpDelegator;
   readonly #options: StoreOptions;
   readonly #queue = new RequestQueue(QUEUE_LIMITS);
   readonly #admission: Admission;
@@ -47,13 +49,19 @@ export class ApiLeaseStore implements LeaseStore {
     this.#options = options;
     this.#admission = new Admission(api, link, log);
     this.#database = new LeaseDatabase({ api, link, log, onEnded: (lease) => this.#healer.ended(lease) });
+    this.dhcp = new DhcpDelegator({
+      link,
+      database: this.#database,
+      prefixes: this.#admission.prefixes,
+      log,
+    });
     this.#healer = new Healer({
       ledger: this.#database.ledger,
       log,
       restore: (lease) =>
         this.#queue.run(ownerKey(lease), async () => {
           await this.#admission.readClient(lease.client);
-          return renew(this.#database, this.#admission, lease, lease.prefix);
+          return renew(this.#database, this.#admission, this.dhcp, lease, lease.prefix);
         }),
       onRevoked: ({ holder, prefix }) => options.onRevoked(holder.id, prefix),
     });
@@ -67,11 +75,13 @@ export class ApiLeaseStore implements LeaseStore {
 
   async stop(): Promise<void> {
     clearInterval(this.#sweeper);
+    this.dhcp.stop();
     await Promise.all(Object.values(this.#caches).map((cache) => cache.stop()));
   }
 
   configure(settings: StoreSettings): void {
     this.#settings = settings;
+    this.dhcp.configure(settings.lane);
   }
 
   /** An outage after the first sync is no reason: renewals go on from the cache. */
@@ -84,7 +94,7 @@ export class ApiLeaseStore implements LeaseStore {
     return this.#answer(requester, "refused", async ({ lane }) => {
       checkFamilies(wants.map(({ family }) => family));
       const entitlement = await this.#admission.entitle(requester);
-      return allocate(this.#database, { ...entitlement, owner: requester, wants, lane });
+      return allocate(this.#database, { ...entitlement, owner: requester, wants, lane, dhcp: this.dhcp });
     });
   }
 
@@ -97,7 +107,7 @@ export class ApiLeaseStore implements LeaseStore {
       checkFamilies(prefixes.map(({ address }) => familyOf(address)));
       const leases: Lease[] = [];
       for (const prefix of prefixes)
-        leases.push(await renew(this.#database, this.#admission, requester, prefix));
+        leases.push(await renew(this.#database, this.#admission, this.dhcp, requester, prefix));
       return leases;
     });
   }

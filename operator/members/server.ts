@@ -17,6 +17,7 @@ function serverRole({ api, link, log }: MemberContext): Role {
   });
   return {
     async startStation(options) {
+      for (const metric of store.dhcp.metrics) options.registry.registerMetric(metric);
       station = await ServerStation.start({ ...options, store });
       return station;
     },
