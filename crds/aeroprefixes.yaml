@@ -39,6 +39,10 @@ spec:
         - name: Available
           type: integer
           jsonPath: .status.available
+        - name: DHCP
+          type: string
+          jsonPath: .spec.dhcp.servers[0]
+          priority: 1
         - name: Ready
           type: string
           jsonPath: .status.conditions[?(@.type=="Ready")].status
@@ -165,6 +169,31 @@ spec:
                       description: Requirements that must all hold.
                       maxItems: 32
                   description: "Limits the range to pods in namespaces with these labels. Unset: every namespace."
+                dhcp:
+                  type: object
+                  required:
+                    - servers
+                  properties:
+                    servers:
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 45
+                        x-kubernetes-validations:
+                          - rule: isIP(self) && ip(self).family() == 6 && (ip(self).isGlobalUnicast() || ip(self).isLoopback())
+                            message: "must be a unicast IPv6 address that is not link-local: DHCPv6 is carried over IPv6"
+                      description: The IPv6 addresses of the server and its standbys. Each message goes to all of them.
+                      minItems: 1
+                      maxItems: 4
+                      x-kubernetes-list-type: set
+                    port:
+                      type: integer
+                      description: Their UDP port.
+                      default: 547
+                      minimum: 1
+                      maximum: 65535
+                  description: "A stock DHCPv6 server that decides who gets which prefix of the range, with the link's Servers
+                    as its relay agents. Unset: the Servers decide."
               description: The range, and how it is divided.
               x-kubernetes-validations:
                 - rule: "!has(self.delegationLength) || !isCIDR(self.cidr) || cidr(self.cidr).ip().family() == 6 ||
