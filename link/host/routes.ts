@@ -1,0 +1,56 @@
+/** A host's addresses and routes on its link. */
+import { writeFileSync } from "node:fs";
+import type { Netlink, Route } from "../datapath/netlink/index.ts";
+import { familyOf, firstHost, type Prefix, prefixKey } from "../wire/address.ts";
+
+/** Marks our routes: `ip route show proto 175`. A node's agent, which has 174, would prune them. */
+const PROTOCOL = 0xaf;
+const USUAL_METRIC = 1024;
+/** Loses to any route by which the host passes its prefix on to a network behind it. */
+const LAST_RESORT_METRIC = 1_000_000;
+
+export interface Device {
+  readonly name: string;
+  readonly ifindex: number;
+}
+
+/** Gives the device the first address of each of `own`, and routes `reach` into it, in the families of `own`. */
+export function syncRoutes(netlink: Netlink, device: Device, own: readonly Prefix[], reach: readonly Prefix[]): void {
+  const { ifindex } = device;
+  const wanted = own.map(firstHost);
+  const present = netlink.listAddresses().filter((it) => it.ifindex === ifindex && it.length === 128);
+  for (const stale of present) if (!wanted.includes(stale.address)) netlink.deleteAddress(stale);
+  for (const address of wanted) {
+    if (!present.some((it) => it.address === address)) netlink.replaceAddress({ ifindex, address, length: 128 });
+  }
+
+  const common = { ifindex, protocol: PROTOCOL };
+  const planned: Route[] = [
+    ...reach.flatMap((destination) => {
+      const source = wanted.find((address) => familyOf(address) === familyOf(destination.address));
+      return source === undefined ? [] : { ...common, destination, source, metric: USUAL_METRIC };
+    }),
+    // Without these, packets for the rest of the prefix would circle through the device.
+    ...own
+      .filter(({ length }) => length < 128)
+      .map((destination) => ({ ...common, destination, metric: LAST_RESORT_METRIC, local: true })),
+  ];
+  const routes = netlink.listRoutes(PROTOCOL).filter((route) => route.ifindex === ifindex);
+  for (const route of without(routes, planned)) netlink.deleteRoute(route);
+  for (const route of without(planned, routes)) netlink.replaceRoute(route);
+}
+
+/** No neighbor on the link may become the host's router. */
+export function refuseAdvertisements({ name }: Device): void {
+  try {
+    writeFileSync(`/proc/sys/net/ipv6/conf/${name}/accept_ra`, "0");
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "ENOENT") throw error;
+  }
+}
+
+function without(routes: readonly Route[], others: readonly Route[]): Route[] {
+  const keyOf = ({ destination, metric, source }: Route): string => `${prefixKey(destination)} ${metric} ${source}`;
+  const keys = new Set(others.map(keyOf));
+  return routes.filter((route) => !keys.has(keyOf(route)));
+}

@@ -1,0 +1,30 @@
+/** Checking what a host is told, by a Server or by a file. */
+import { Ajv, type ErrorObject } from "ajv";
+import Type, { type Static, type TInteger, type TSchema } from "typebox";
+
+export const port = (options: object = {}): TInteger => Type.Integer({ minimum: 1, maximum: 65_535, ...options });
+
+/** The result fills in defaults, and throws a `RangeError` that names the first field at fault. */
+export function parserOf<S extends TSchema>(schema: S): (value: unknown) => Static<S> {
+  const validate = new Ajv({ strict: false, useDefaults: true }).compile<Static<S>>(schema);
+  return (value) => {
+    if (validate(value)) return value;
+    throw new RangeError((validate.errors ?? []).map(describe).join("; "));
+  };
+}
+
+/** Puts the field's name before a parser's complaint. */
+export function inField<T>(field: string, parse: () => T): T {
+  try {
+    return parse();
+  } catch (cause) {
+    throw new RangeError(`${field}: ${(cause as Error).message}`, { cause });
+  }
+}
+
+function describe({ instancePath, message, params }: ErrorObject): string {
+  const field = instancePath.slice(1).replaceAll("/", ".") || "it";
+  if (params.additionalProperty) return `${field} has no field ${JSON.stringify(params.additionalProperty)}`;
+  if (params.allowedValues) return `${field} must be one of: ${params.allowedValues.join(", ")}`;
+  return `${field} ${message}`;
+}
