@@ -1,12 +1,11 @@
 /** The names of Clients outside Kubernetes. */
-import type { ObjectMeta } from "./object.ts";
 
 /** No node's name has a colon, so a host can never be taken for a node. */
 const HOST_MARK = "host:";
 
 /** The name by which a Client is known on its link and in its leases: its node's, or `host:NAME`. */
 export function enrolledName(client: {
-  readonly metadata: Pick<ObjectMeta, "name">;
+  readonly metadata: { readonly name: string };
   readonly spec: { readonly node?: string };
 }): string {
   return client.spec.node ?? HOST_MARK + client.metadata.name;
