@@ -2,7 +2,7 @@
  * Spreads flows over equal paths. The twin of datapath/bpf/choice.h: both compute the same numbers, so
  * that the packets of one flow stay on one path whether the kernel or the slow path carries them.
  */
-import { type IpPacket, IP_HEADER_BYTES } from "../wire/ip.ts";
+import { IP_HEADER_BYTES, type IpPacket } from "../wire/ip.ts";
 
 const GOLDEN_RATIO = 0x9e3779b1;
 /** TCP, UDP, SCTP and UDP-Lite. */

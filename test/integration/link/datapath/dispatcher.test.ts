@@ -1,115 +1,26 @@
-/** Runs the eBPF programs on single frames, against maps written as a station writes them. */
 import assert from "node:assert/strict";
-import { mkdirSync } from "node:fs";
 import { test } from "node:test";
-import { assetPath } from "../../../../link/datapath/assets.ts";
-import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
-import { KernelMaps, monotonicMillis, PIN_FOLDER } from "../../../../link/datapath/kernel-maps.ts";
-import { native } from "../../../../link/datapath/native.ts";
-import { ForwardingTable } from "../../../../link/roles/forwarding-table.ts";
-import { KernelMirror } from "../../../../link/runtime/kernel-mirror.ts";
-import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
-import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
-import { DROP_REASONS } from "../../../../link/wire/drop.ts";
+import { monotonicMillis } from "../../../../link/datapath/kernel-maps.ts";
+import { endpointId } from "../../../../link/roles/neighbor.ts";
 import { buildUnreachable } from "../../../../link/wire/icmp-error.ts";
-import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
-import { buildUdp, parseUdp } from "../../../../link/wire/udp.ts";
-import { isolateThisProcess } from "../../../support/network-namespace.ts";
+import { parseIp } from "../../../../link/wire/ip.ts";
+import { parseUdp } from "../../../../link/wire/udp.ts";
 
-isolateThisProcess({ ownBpfFs: true });
-mkdirSync(PIN_FOLDER, { recursive: true });
-const programs = native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER);
-const maps = new KernelMaps();
-
-const VERDICTS = { "-1": "stack", 2: "drop", 7: "redirect" };
-/** A test run comes from the loopback device. */
-const POD_IFINDEX = 1;
-const POD_MAC = Buffer.from("020000000009", "hex");
-const TCP = { fin: 0x01, syn: 0x02, ack: 0x10 };
-const POD = { 4: parseAddress("10.244.0.9"), 6: parseAddress("fd00:aa:0:9::1") };
-const FAR = { 4: parseAddress("10.244.0.7"), 6: parseAddress("fd00:aa:0:7::1") };
-const prefixOf = (family, host) =>
-  parsePrefix(family === 4 ? `10.244.0.${host}/32` : `fd00:aa:0:${host}::/64`);
-const at = (outer, host, port) => ({
-  address: parseAddress(outer === 4 ? `192.0.2.${host}` : `2001:db8::${host}`),
-  port,
-});
-
-function startStation(role, self) {
-  const underlay = {
-    to: (peer) => ({ source: self.address, nextHop: peer, ifindex: 5, mtu: 1500, onNode: false }),
-  };
-  const mirror = new KernelMirror(self.port, underlay, assert.ifError);
-  maps.removeStation(self.port);
-  const table = ForwardingTable.over(monotonicMillis(), mirror, mirror.load(maps, role));
-  mirror.maintain(table, { role, addresses: [self.address], pairings: 0xf, optimize: true, device: 6 });
-  const reread = () => new KernelMirror(self.port, underlay, assert.ifError).load(maps, role);
-  return { table, reread, set: (route) => table.setRoute(monotonicMillis(), route) };
-}
-
-function startClient(outer) {
-  const [self, server] = [at(outer, 1, 8061), at(outer, 2, 8060)];
-  const station = startStation("client", self);
-  const attach = (viaStack) => {
-    const attachment = { kind: "pod", ifindex: POD_IFINDEX, mac: POD_MAC };
-    for (const family of [4, 6])
-      station.set({ kind: "local", prefix: prefixOf(family, 9), attachment, viaStack });
-  };
-  maps.attachments.set({ value: POD_IFINDEX }, { station: self.port });
-  station.table.setTrusted(server, true);
-  station.table.setDefault(server);
-  station.table.updatePath(server, { mtu: 1400, proven: true });
-  for (const cidr of ["10.244.0.0/16", "fd00:aa::/40"])
-    station.set({ kind: "service", prefix: parsePrefix(cidr) });
-  attach([]);
-  return { ...station, self, server, attach };
-}
-
-function tcp(
-  source,
-  destination,
-  { ports = [1000, 80], flags = TCP.ack, options = "", trafficClass = 0 } = {},
-) {
-  const header = { family: familyOf(source), source, destination, protocol: PROTOCOL.tcp };
-  const bytes = Buffer.concat([Buffer.alloc(20), Buffer.from(options, "hex")]);
-  bytes.writeUInt16BE(ports[0], 0);
-  bytes.writeUInt16BE(ports[1], 2);
-  bytes.set([(bytes.length / 4) << 4, flags], 12);
-  bytes.writeUInt16BE(checksum(bytes, pseudoHeaderSum(header, bytes.length)), 16);
-  return buildIp({ ...header, hopLimit: 64, trafficClass }, bytes);
-}
-
-function wrap(from, to, payload, trafficClass = 0) {
-  const header = {
-    family: familyOf(from.address),
-    source: from.address,
-    destination: to.address,
-    protocol: PROTOCOL.udp,
-  };
-  return buildIp(
-    { ...header, hopLimit: 9, trafficClass },
-    buildUdp(header, { sourcePort: from.port, destinationPort: to.port, payload }),
-  );
-}
-
-/** Every IPv4 header that comes out must have a good checksum. */
-function run(program, packet) {
-  const out = Buffer.alloc(2048);
-  const verdict = VERDICTS[native.bpfRun(programs[program], frameForRouter(packet), out)];
-  return { verdict, mac: out.subarray(0, 6), packet: checked(out.subarray(14)) };
-}
-
-function checked(bytes) {
-  const packet = parseIp(bytes);
-  if (packet.family === 4) assert.equal(checksum(bytes.subarray(0, 20)), 0);
-  if (packet.protocol === PROTOCOL.tcp)
-    assert.equal(checksum(packet.payload, pseudoHeaderSum(packet, packet.payload.length)), 0);
-  return packet;
-}
-
-const unwrap = (outer) => checked(outer.payload.subarray(8));
-const dropsAt = (port, reason) =>
-  maps.counters.getCopies({ value: port }).reduce((sum, { drops }) => sum + drops[DROP_REASONS[reason]], 0);
+import {
+  at,
+  dropsAt,
+  FAR,
+  POD,
+  POD_MAC,
+  prefixOf,
+  run,
+  startClient,
+  startStation,
+  TCP,
+  tcp,
+  unwrap,
+  wrap,
+} from "./frames.ts";
 
 for (const outer of [4, 6]) {
   for (const inner of [4, 6]) {
@@ -153,20 +64,9 @@ for (const outer of [4, 6]) {
 
     test(`${pairing}: a Server rewrites only the outer endpoints, and keeps the UDP checksum good`, () => {
       const [self, a, b] = [at(outer, 2, 8060), at(outer, 1, 8061), at(outer, 3, 8071)];
-      const { set } = startStation("server", self);
-      for (const [host, peer] of [
-        [9, a],
-        [7, b],
-      ]) {
-        set({
-          kind: "neighbor",
-          prefix: prefixOf(inner, host),
-          peer,
-          generation: 1,
-          forward: true,
-          accept: true,
-        });
-      }
+      const { routeTo } = startStation("server", self);
+      routeTo(a, prefixOf(inner, 9));
+      routeTo(b, prefixOf(inner, 7));
       const data = tcp(POD[inner], FAR[inner]);
       const { verdict, packet } = run("from_wire", wrap(a, self, data));
       assert.deepEqual(
@@ -184,9 +84,9 @@ for (const outer of [4, 6]) {
 }
 
 test("a flood of forged sources gets a bounded share of the slow path, and the rest is dropped and counted", () => {
-  const { self, set } = startClient(4);
+  const { self, routeTo } = startClient(4);
   const peer = at(4, 3, 8061);
-  set({ kind: "neighbor", prefix: prefixOf(4, 8), peer, generation: 1, forward: false, accept: true });
+  routeTo(peer, prefixOf(4, 8), { forward: false });
   const forged = wrap(peer, self, tcp(FAR[4], POD[4]));
   const verdicts = Map.groupBy(
     Array.from({ length: 5000 }, () => run("from_wire", forged).verdict),
@@ -197,14 +97,14 @@ test("a flood of forged sources gets a bounded share of the slow path, and the r
 });
 
 test("data goes directly only with a route, a grant and a proven path", () => {
-  const { table, set, server } = startClient(4);
+  const { table, routeTo, reach, server } = startClient(4);
   const peer = at(4, 3, 8061);
   const nextHop = () => run("from_pod", tcp(POD[6], FAR[6])).packet.destination;
-  const grant = { source: prefixOf(6, 9), peer };
-  set({ kind: "neighbor", prefix: prefixOf(6, 7), peer, generation: 1, forward: true, accept: false });
+  const grant = { source: prefixOf(6, 9), neighbor: endpointId(peer) };
+  routeTo(peer, prefixOf(6, 7), { accept: false });
   table.setGrant(monotonicMillis(), grant);
   assert.equal(nextHop(), server.address);
-  table.updatePath(peer, { proven: true });
+  reach(peer, { proven: true });
   assert.equal(nextHop(), peer.address);
   table.deleteGrant(grant);
   assert.equal(nextHop(), server.address);
@@ -251,16 +151,60 @@ test("under a pod's first policy, a running flow moves to the stack at its initi
 });
 
 test("a restarted station reads back all that it wrote", () => {
-  const { table, set, attach, reread, server } = startClient(6);
+  const { table, set, routeTo, attach, reread, server } = startClient(6);
   const peer = at(6, 3, 8061);
+  const neighbor = endpointId(peer);
   attach(["policy", "subnet"]);
-  set({ kind: "neighbor", prefix: prefixOf(4, 7), peer, generation: 77, forward: true, accept: false });
-  set({ kind: "outside", prefix: { address: 0n, length: 0 }, gateway: at(6, 1, 8062) });
-  table.setGrant(monotonicMillis(), { source: prefixOf(4, 9), peer });
-  const { paths, routes, grants, defaultPeer } = reread();
+  routeTo(peer, prefixOf(4, 7), { generation: 77, accept: false });
+  table.setPaths(neighbor, {
+    paths: [
+      { underlay: 0, peer, mtu: 1280, proven: false },
+      { underlay: 7, peer: at(4, 3, 40000), mtu: 9000, proven: true },
+    ],
+    choice: new Uint8Array(64).fill(2).fill(3, 46, 47),
+  });
+  table.setStanding(neighbor, { trusted: false, realm: 2, transit: true });
+  table.setRealm(2, [prefixOf(6, 7)]);
+  set({ kind: "outside", prefix: { address: 0n, length: 0 }, gateway: endpointId(at(6, 1, 8062)) });
+  table.setGrant(monotonicMillis(), { source: prefixOf(4, 9), neighbor });
+  const { neighbors, routes, grants, realms, defaultNeighbor } = reread();
+  const essence = ({ id, trusted, realm, transit, paths, choice }) => ({
+    id,
+    trusted,
+    realm,
+    transit,
+    paths,
+    choice,
+  });
   assert.deepEqual(
-    [new Set(paths), new Set(routes), grants],
-    [new Set(table.paths()), new Set(table.routes()), table.grants()],
+    [new Set(neighbors.map(essence)), new Set(routes), grants],
+    [new Set(table.neighbors().map(essence)), new Set(table.routes()), table.grants()],
   );
-  assert.deepEqual(defaultPeer, server);
+  assert.deepEqual([realms, defaultNeighbor], [new Map([[2, [prefixOf(6, 7)]]]), endpointId(server)]);
+});
+
+test("a realm's neighbor sends from its ranges alone, and on to another realm only by transit", () => {
+  const [self, a, b] = [at(4, 2, 8062), at(4, 1, 8062), at(4, 3, 8062)];
+  const { table, routeTo } = startStation("relay", self);
+  routeTo(b, prefixOf(4, 7));
+  table.setRealm(1, [prefixOf(4, 9)]);
+  routeTo(a, prefixOf(4, 8));
+  const passes = (from, to, source = POD[4]) => {
+    table.setStanding(endpointId(a), { trusted: false, ...from });
+    table.setStanding(endpointId(b), { trusted: false, ...to });
+    return run("from_wire", wrap(a, self, tcp(source, FAR[4]))).verdict === "redirect";
+  };
+  assert.equal(passes({ realm: 1 }, { trusted: true }), true);
+  assert.equal(passes({ realm: 1 }, { trusted: true }, prefixOf(4, 8).address), false);
+  assert.equal(passes({ realm: 3 }, { trusted: true }), false);
+  assert.equal(passes({ realm: 1, transit: true }, { realm: 2 }), false);
+  assert.equal(passes({ realm: 1 }, { realm: 2, transit: true }), false);
+  assert.equal(passes({ realm: 1, transit: true }, { realm: 2, transit: true }), true);
+  assert.equal(passes({ realm: 1, transit: true }, { realm: 1, transit: true }), false);
+});
+
+test("a sealed underlay's address is refused on any other device", () => {
+  const { self, server } = startClient(6, { sealed: true });
+  assert.equal(run("from_wire", wrap(server, self, tcp(FAR[4], POD[4]))).verdict, "drop");
+  assert.equal(dropsAt(self.port, "unknown_neighbor"), 1);
 });

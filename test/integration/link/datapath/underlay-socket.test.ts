@@ -25,7 +25,7 @@ for (const address of ["127.0.0.1", "::1"].map(parseAddress)) {
     trafficClass: 0xb9,
   });
   const send = ({ socket }, port, text) =>
-    assert.ok(socket.send(address, { ...datagram(port, text), dontFragment: true }));
+    assert.ok(socket.send({ source: address }, { ...datagram(port, text), dontFragment: true }));
 
   test("datagrams keep their outer fields, and their bytes after later ones have come", async (t) => {
     const [a, b] = [open(t, 8060), open(t, 8061)];

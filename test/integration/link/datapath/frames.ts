@@ -1,0 +1,124 @@
+/** Runs the eBPF programs on single frames, against maps written as a station writes them. */
+import assert from "node:assert/strict";
+import { mkdirSync } from "node:fs";
+import { assetPath } from "../../../../link/datapath/assets.ts";
+import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
+import { KernelMaps, monotonicMillis, PIN_FOLDER } from "../../../../link/datapath/kernel-maps.ts";
+import { native } from "../../../../link/datapath/native.ts";
+import { ForwardingTable } from "../../../../link/roles/forwarding-table.ts";
+import { endpointId, singlePath } from "../../../../link/roles/neighbor.ts";
+import { KernelMirror } from "../../../../link/runtime/kernel-mirror.ts";
+import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
+import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
+import { DROP_REASONS } from "../../../../link/wire/drop.ts";
+import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
+import { buildUdp } from "../../../../link/wire/udp.ts";
+import { isolateThisProcess } from "../../../support/network-namespace.ts";
+
+isolateThisProcess({ ownBpfFs: true });
+mkdirSync(PIN_FOLDER, { recursive: true });
+const programs = native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER);
+export const maps = new KernelMaps();
+
+const VERDICTS = { "-1": "stack", 2: "drop", 7: "redirect" };
+/** A test run comes from the loopback device. */
+export const POD_IFINDEX = 1;
+export const POD_MAC = Buffer.from("020000000009", "hex");
+export const TCP = { fin: 0x01, syn: 0x02, ack: 0x10 };
+export const POD = { 4: parseAddress("10.244.0.9"), 6: parseAddress("fd00:aa:0:9::1") };
+export const FAR = { 4: parseAddress("10.244.0.7"), 6: parseAddress("fd00:aa:0:7::1") };
+export const prefixOf = (family, host) =>
+  parsePrefix(family === 4 ? `10.244.0.${host}/32` : `fd00:aa:0:${host}::/64`);
+export const at = (outer, host, port) => ({
+  address: parseAddress(outer === 4 ? `192.0.2.${host}` : `2001:db8::${host}`),
+  port,
+});
+
+export function startStation(role, self, { sealed = false } = {}) {
+  const link = { index: 5, ethernet: true, bare: false };
+  const ways = { to: (_, peer) => ({ kind: "route", source: self.address, nextHop: peer, link, mtu: 1500 }) };
+  const mirror = new KernelMirror(self.port, ways, assert.ifError);
+  maps.removeStation(self.port);
+  const table = ForwardingTable.over(monotonicMillis(), mirror, mirror.load(maps, role));
+  mirror.followUnderlays([{ address: self.address, ifindex: link.index, sealed }]);
+  mirror.maintain(table, { role, pairings: 0xf, optimize: true, device: 6 });
+  const reread = () => new KernelMirror(self.port, ways, assert.ifError).load(maps, role);
+  const reach = (peer, { proven = false, mtu = 1500 } = {}) =>
+    table.setPaths(endpointId(peer), singlePath({ underlay: 0, peer, mtu, proven }));
+  const set = (route) => table.setRoute(monotonicMillis(), route);
+  const routeTo = (peer, prefix, flags = {}) => {
+    const neighbor = endpointId(peer);
+    set({ kind: "neighbor", prefix, neighbor, generation: 1, forward: true, accept: true, ...flags });
+    reach(peer);
+  };
+  return { table, reread, reach, set, routeTo };
+}
+
+export function startClient(outer, options?) {
+  const [self, server] = [at(outer, 1, 8061), at(outer, 2, 8060)];
+  const station = startStation("client", self, options);
+  const attach = (viaStack) => {
+    const attachment = { kind: "pod", ifindex: POD_IFINDEX, mac: POD_MAC };
+    for (const family of [4, 6])
+      station.set({ kind: "local", prefix: prefixOf(family, 9), attachment, viaStack });
+  };
+  maps.attachments.set({ value: POD_IFINDEX }, { station: self.port });
+  station.table.setStanding(endpointId(server), { trusted: true });
+  station.table.setDefault(endpointId(server));
+  station.reach(server, { mtu: 1400, proven: true });
+  for (const cidr of ["10.244.0.0/16", "fd00:aa::/40"])
+    station.set({ kind: "service", prefix: parsePrefix(cidr) });
+  attach([]);
+  return { ...station, self, server, attach };
+}
+
+export function tcp(
+  source,
+  destination,
+  { ports = [1000, 80], flags = TCP.ack, options = "", trafficClass = 0 } = {},
+) {
+  const header = { family: familyOf(source), source, destination, protocol: PROTOCOL.tcp };
+  const bytes = Buffer.concat([Buffer.alloc(20), Buffer.from(options, "hex")]);
+  bytes.writeUInt16BE(ports[0], 0);
+  bytes.writeUInt16BE(ports[1], 2);
+  bytes.set([(bytes.length / 4) << 4, flags], 12);
+  bytes.writeUInt16BE(checksum(bytes, pseudoHeaderSum(header, bytes.length)), 16);
+  return buildIp({ ...header, hopLimit: 64, trafficClass }, bytes);
+}
+
+export function wrap(from, to, payload, trafficClass = 0) {
+  const header = {
+    family: familyOf(from.address),
+    source: from.address,
+    destination: to.address,
+    protocol: PROTOCOL.udp,
+  };
+  return buildIp(
+    { ...header, hopLimit: 9, trafficClass },
+    buildUdp(header, { sourcePort: from.port, destinationPort: to.port, payload }),
+  );
+}
+
+/** Every IPv4 header that comes out must have a good checksum. */
+export function run(program, packet, frame = frameForRouter(packet)) {
+  const out = Buffer.alloc(2048);
+  const verdict = VERDICTS[native.bpfRun(programs[program], frame, out)];
+  return {
+    verdict,
+    mac: out.subarray(0, 6),
+    sourceMac: out.subarray(6, 12),
+    packet: checked(out.subarray(14)),
+  };
+}
+
+function checked(bytes) {
+  const packet = parseIp(bytes);
+  if (packet.family === 4) assert.equal(checksum(bytes.subarray(0, 20)), 0);
+  if (packet.protocol === PROTOCOL.tcp)
+    assert.equal(checksum(packet.payload, pseudoHeaderSum(packet, packet.payload.length)), 0);
+  return packet;
+}
+
+export const unwrap = (outer) => checked(outer.payload.subarray(8));
+export const dropsAt = (port, reason) =>
+  maps.counters.getCopies({ value: port }).reduce((sum, { drops }) => sum + drops[DROP_REASONS[reason]], 0);
