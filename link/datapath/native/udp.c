@@ -70,6 +70,18 @@ EXPORT(udpOpen, "ii") {
   return number(env, fd);
 }
 
+// Any process may bind a socket to an interface, but it takes CAP_NET_RAW to undo that.
+static bool may_unbind(void) {
+  static int answer = -1;
+  const int loopback = 1;
+  int fd = answer < 0 ? socket(AF_INET6, SOCK_DGRAM | SOCK_CLOEXEC, 0) : -1;
+  if (fd >= 0) {
+    answer = !set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, loopback) && !set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, 0);
+    close(fd);
+  }
+  return answer > 0;
+}
+
 static struct in6_addr mapped(struct in_addr ipv4) {
   return (struct in6_addr){.s6_addr32 = {0, 0, htonl(0xffff), ipv4.s_addr}};
 }
@@ -144,6 +156,7 @@ EXPORT(udpSend, "ibb") {
   union control control = {0};
   struct iovec data = {args[1].data, args[1].size};
   struct msghdr message = {&peer, sizeof peer, &data, 1, &control, 0, 0};
+  bool binds = false;
 
   if (IN6_IS_ADDR_V4MAPPED(&meta->remote)) {
     struct in_pktinfo source = {.ipi_ifindex = meta->ifindex, .ipi_spec_dst = {meta->local.s6_addr32[3]}};
@@ -154,15 +167,16 @@ EXPORT(udpSend, "ibb") {
     // Both modes ignore the kernel's idea of the path MTU: our probes decide it.
     set(fd, SOL_IP, IP_MTU_DISCOVER, meta->dont_fragment ? IP_PMTUDISC_PROBE : IP_PMTUDISC_OMIT);
   } else {
-    struct in6_pktinfo source = {.ipi6_addr = meta->local, .ipi6_ifindex = meta->ifindex};
+    // Beside a source address, IPv6 takes a datagram's interface for a hint. So either the socket is
+    // bound for the moment, or the kernel picks among that interface's addresses.
+    binds = meta->forced && may_unbind();
+    struct in6_pktinfo source = {meta->forced && !binds ? in6addr_any : meta->local, meta->ifindex};
     peer.v6 =
         (struct sockaddr_in6){.sin6_family = AF_INET6, .sin6_port = meta->port, .sin6_addr = meta->remote};
     append(&message, SOL_IPV6, IPV6_PKTINFO, &source, sizeof source);
     append(&message, SOL_IPV6, IPV6_HOPLIMIT, &hop_limit, sizeof hop_limit);
     append(&message, SOL_IPV6, IPV6_TCLASS, &traffic_class, sizeof traffic_class);
   }
-  // Beside a source address, IPv6 takes a datagram's interface for a hint. Only a bound socket obeys.
-  bool binds = meta->forced && peer.any.sa_family == AF_INET6;
   if (binds && set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, meta->ifindex)) return number(env, errno);
   // An ICMP error about an earlier datagram, to any peer, fails the next send once.
   bool sent = sendmsg(fd, &message, 0) >= 0 || sendmsg(fd, &message, 0) >= 0;
