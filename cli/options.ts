@@ -11,7 +11,7 @@ export function counts(flags: string, description: string, fallback: number | re
     .argParser((text) => (text.includes(",") ? text.split(",").map(wholeNumber) : wholeNumber(text)));
 }
 
-function wholeNumber(text: string): number {
+export function wholeNumber(text: string): number {
   if (!/^\d+$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
   return Number(text);
 }

@@ -1,0 +1,70 @@
+/** The prefixes that a host asks for by DHCPv6: one of each family. */
+import type { Want } from "../roles/model.ts";
+import type { ClientStation } from "../runtime/client-station.ts";
+import { FAMILIES, type Family, type Prefix } from "../wire/address.ts";
+import { hostHolderId } from "./membership.ts";
+
+const REQUEST_TIMEOUT_MS = 10_000;
+const RETRY_MS = { unavailable: 1_000, refused: 5_000 } as const;
+
+interface Slot {
+  readonly want: Want;
+  prefixes: readonly Prefix[];
+  /** Infinite while a request is out, and once it is granted. */
+  askAt: number;
+  trouble?: string;
+}
+
+export class HostLeases {
+  readonly #station: Pick<ClientStation, "request" | "attach" | "release">;
+  readonly #name: string;
+  readonly #slots = new Map<Family, Slot>();
+
+  constructor(station: Pick<ClientStation, "request" | "attach" | "release">, name: string) {
+    this.#station = station;
+    this.#name = name;
+  }
+
+  get prefixes(): Prefix[] {
+    return FAMILIES.flatMap((family) => this.#slots.get(family)?.prefixes ?? []);
+  }
+
+  get trouble(): string | undefined {
+    const lacking = [...this.#slots.values()].find(({ prefixes }) => prefixes.length === 0);
+    return lacking && `the host has no IPv${lacking.want.family} prefix: ${lacking.trouble ?? "it is asking"}`;
+  }
+
+  sync(wants: readonly Want[]): void {
+    for (const [family, { want }] of this.#slots) {
+      if (wants.some((it) => it.family === family && it.length === want.length)) continue;
+      this.#station.release(hostHolderId(this.#name, family));
+      this.#slots.delete(family);
+    }
+    for (const want of wants) {
+      const slot = this.#slots.get(want.family) ?? { want, prefixes: [], askAt: 0 };
+      this.#slots.set(want.family, slot);
+      if (slot.askAt <= performance.now()) void this.#ask(slot);
+    }
+  }
+
+  /** A Server has ended the holder's lease. */
+  lost(holderId: string, trouble: string): void {
+    for (const [family, slot] of this.#slots) {
+      if (hostHolderId(this.#name, family) === holderId) Object.assign(slot, { prefixes: [], askAt: 0, trouble });
+    }
+  }
+
+  async #ask(slot: Slot): Promise<void> {
+    const id = hostHolderId(this.#name, slot.want.family);
+    slot.askAt = Infinity;
+    const answer = await this.#station.request({ id }, [slot.want], REQUEST_TIMEOUT_MS);
+    if (this.#slots.get(slot.want.family) !== slot) return;
+    if (answer.kind === "granted") {
+      this.#station.attach(id, { kind: "host" });
+      slot.prefixes = answer.delegations.map(({ prefix }) => prefix);
+    } else {
+      slot.trouble = answer.message;
+      slot.askAt = performance.now() + RETRY_MS[answer.kind];
+    }
+  }
+}

@@ -1,0 +1,146 @@
+/** Runs a Client on a machine outside Kubernetes, for the machine's own prefixes. */
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Registry } from "prom-client";
+import type { Dispatcher } from "../datapath/dispatcher.ts";
+import { Netlink } from "../datapath/netlink/index.ts";
+import { stationId } from "../roles/identity.ts";
+import { ClientStation } from "../runtime/client-station.ts";
+import type { Logger } from "../runtime/log.ts";
+import type { StationConfig } from "../runtime/station.ts";
+import { Keyring } from "../trust/keyring.ts";
+import type { PrivateKey } from "../trust/keys.ts";
+import { type Address, type Endpoint, formatPrefix, type Prefix } from "../wire/address.ts";
+import { HostLeases } from "./host-leases.ts";
+import type { Membership, MembershipSource } from "./membership.ts";
+import { refuseAdvertisements, syncRoutes } from "./routes.ts";
+import { sourceAddresses } from "./source-addresses.ts";
+
+const ROUND_MS = 250;
+
+export interface HostOptions {
+  readonly source: MembershipSource;
+  readonly key: PrivateKey;
+  readonly dispatcher: Dispatcher;
+  readonly registry: Registry;
+  readonly log: Logger;
+  /** Hears, in one line, each change in how the host is doing. */
+  report(state: string): void;
+}
+
+interface Running {
+  readonly station: ClientStation;
+  readonly keyring: Keyring;
+  readonly leases: HostLeases;
+  membership: Membership;
+  addresses: readonly Address[];
+}
+
+export class Host {
+  readonly #options: HostOptions;
+  #running: Running | undefined;
+  #routeFailure: string | undefined;
+
+  constructor(options: HostOptions) {
+    this.#options = options;
+  }
+
+  /** Rejects if the Client cannot be started. Either way its device and routes go, and its leases stay. */
+  async run(signal: AbortSignal): Promise<void> {
+    using netlink = Netlink.open();
+    let reported: string | undefined;
+    try {
+      while (!signal.aborted) {
+        await this.#reconcile(netlink);
+        const state = this.#describe();
+        if (state !== reported) this.#options.report(state);
+        reported = state;
+        await sleep(ROUND_MS, undefined, { signal }).catch(() => {});
+      }
+    } finally {
+      await this.#leave();
+    }
+  }
+
+  whyNotReady(): string | undefined {
+    if (!this.#running) return this.#options.source.trouble ?? "starting";
+    return this.#running.station.whyNotReady() ?? this.#running.leases.trouble ?? this.#routeFailure;
+  }
+
+  #describe(): string {
+    const cause = this.whyNotReady();
+    if (cause || !this.#running) return `Waiting: ${cause}`;
+    const { membership, station } = this.#running;
+    const prefixes = ownPrefixes(this.#running).map(formatPrefix).join(" and ");
+    const { trouble } = this.#options.source;
+    const joined = `Joined link ${membership.link} as ${membership.name}, with ${prefixes} on ${station.device.name}`;
+    return trouble ? `${joined}. Its settings may be out of date: ${trouble}` : joined;
+  }
+
+  async #reconcile(netlink: Netlink): Promise<void> {
+    const membership = this.#options.source.current;
+    if (this.#running && !isSameStation(this.#running.membership, membership)) await this.#leave();
+    if (!membership) return;
+    const found = await sourceAddresses(peersOf(membership), membership.reach);
+    this.#running ??= await this.#start(membership, found);
+
+    const running = this.#running;
+    const addresses = found.length > 0 ? found : running.addresses;
+    if (membership !== running.membership || addresses.join() !== running.addresses.join()) {
+      Object.assign(running, { membership, addresses });
+      running.station.configure(configOf(membership, addresses, running.keyring));
+    }
+    running.leases.sync(membership.wants);
+    try {
+      refuseAdvertisements(running.station.device);
+      syncRoutes(netlink, running.station.device, ownPrefixes(running), membership.reach);
+      this.#routeFailure = undefined;
+    } catch (error) {
+      this.#routeFailure = (error as Error).message;
+    }
+  }
+
+  async #start(membership: Membership, addresses: readonly Address[]): Promise<Running> {
+    const { key, dispatcher, registry, log } = this.#options;
+    const { link, name, port } = membership;
+    const keyring = new Keyring(idOf(membership));
+    keyring.own = { current: key };
+    const station = await ClientStation.start({
+      ...{ link, name, port, dispatcher, registry, log },
+      config: configOf(membership, addresses, keyring),
+      held: [],
+      onLost: (holderId, message) => leases.lost(holderId, message),
+    });
+    const leases = new HostLeases(station, name);
+    return { station, keyring, leases, membership, addresses };
+  }
+
+  async #leave(): Promise<void> {
+    const running = this.#running;
+    this.#running = undefined;
+    await running?.station.remove({ keepLeases: true });
+  }
+}
+
+function idOf({ config, name }: Membership): string {
+  return stationId(config.settings.identity, "client", name);
+}
+
+function isSameStation(old: Membership, now: Membership | undefined): boolean {
+  return now !== undefined && idOf(old) === idOf(now) && old.port === now.port;
+}
+
+function configOf(membership: Membership, addresses: readonly Address[], keyring: Keyring): StationConfig {
+  membership.fill(keyring);
+  return { ...membership.config, addresses, keyring };
+}
+
+function ownPrefixes({ membership, leases }: Running): Prefix[] {
+  return [...(membership.config.statics?.own ?? []), ...leases.prefixes];
+}
+
+function peersOf({ config: { settings, statics } }: Membership): Endpoint[] {
+  return [
+    ...settings.servers.flatMap(({ addresses, port }) => addresses.map((address) => ({ address, port }))),
+    ...(statics?.neighbors.flatMap(({ endpoints }) => endpoints) ?? []),
+  ];
+}
