@@ -28,6 +28,7 @@ export type Lease = Stored<k8s.V1Lease>;
 export type Namespace = Stored<k8s.V1Namespace>;
 export type Node = Stored<k8s.V1Node>;
 export type Pod = Stored<k8s.V1Pod>;
+export type Secret = Stored<k8s.V1Secret>;
 export type ServiceCidr = Stored<k8s.V1ServiceCIDR>;
 
 function kind<T extends ApiObject>(apiVersion: string, name: string, plural: string): Kind<T> {
@@ -58,4 +59,5 @@ export const LEASES = kind<Lease>("coordination.k8s.io/v1", "Lease", "leases");
 export const NAMESPACES = kind<Namespace>("v1", "Namespace", "namespaces");
 export const NODES = kind<Node>("v1", "Node", "nodes");
 export const PODS = kind<Pod>("v1", "Pod", "pods");
+export const SECRETS = kind<Secret>("v1", "Secret", "secrets");
 export const SERVICE_CIDRS = kind<ServiceCidr>("networking.k8s.io/v1", "ServiceCIDR", "servicecidrs");

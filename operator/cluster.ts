@@ -3,6 +3,7 @@ import { crdName } from "../api/crd.ts";
 import { DEFINITIONS } from "../api/definitions.ts";
 import * as kinds from "../api/kinds.ts";
 import { type ApiObject, type Kind, keyOf, type Metadata } from "../api/object.ts";
+import { LINK_KEYS_SECRET } from "../api/trust.ts";
 import { WatchCache } from "../api/watch-cache.ts";
 import type { Logger } from "../link/runtime/log.ts";
 import { SharedAddresses } from "./plan/duplicates.ts";
@@ -47,6 +48,7 @@ export class Cluster {
   readonly memberPods: WatchCache<kinds.Pod>;
   readonly deployments: WatchCache<kinds.Deployment>;
   readonly budgets: WatchCache<kinds.DisruptionBudget>;
+  readonly linkKeys: WatchCache<kinds.Secret>;
   readonly leasesByLink: Index<kinds.AeroLease>;
   readonly leasesByNode: Index<kinds.AeroLease>;
   readonly leasesByPod: Index<kinds.AeroLease>;
@@ -87,6 +89,7 @@ export class Cluster {
     // Not by label: one whose label was removed must still be seen, to be repaired or deleted.
     this.deployments = watch(kinds.DEPLOYMENTS, { namespace });
     this.budgets = watch(kinds.DISRUPTION_BUDGETS, { namespace });
+    this.linkKeys = watch(kinds.SECRETS, { namespace, fieldSelector: `metadata.name=${LINK_KEYS_SECRET}` });
     this.leasesByLink = new Index(this.leases, ({ spec }) => spec.link);
     this.leasesByNode = new Index(this.leases, ({ spec }) => spec.client);
     this.leasesByPod = new Index(this.leases, ({ spec }) => spec.pod && keyOf(spec.pod));

@@ -13,6 +13,7 @@ import type { Context, Controller } from "./reconcile/controller.ts";
 import { crdController } from "./reconcile/crd.ts";
 import { defaultsController } from "./reconcile/defaults.ts";
 import { documentController } from "./reconcile/document.ts";
+import { enrolmentController } from "./reconcile/enrolment.ts";
 import { leaseController } from "./reconcile/lease.ts";
 import { linkController } from "./reconcile/link.ts";
 import { peerController } from "./reconcile/peer.ts";
@@ -25,6 +26,7 @@ const CONTROLLERS: readonly Controller[] = [
   linkController,
   prefixController,
   clientController,
+  enrolmentController,
   leaseController,
   peerController,
   documentController,

@@ -1,7 +1,14 @@
 import type { ApiClient } from "../api/client.ts";
 import { crdName } from "../api/crd.ts";
 import { isNotFound } from "../api/errors.ts";
-import { AERO_LINKS, AERO_PREFIXES, CRDS, DEPLOYMENTS, DISRUPTION_BUDGETS } from "../api/kinds.ts";
+import {
+  AERO_CLIENTS,
+  AERO_LINKS,
+  AERO_PREFIXES,
+  CRDS,
+  DEPLOYMENTS,
+  DISRUPTION_BUDGETS,
+} from "../api/kinds.ts";
 import type { ApiObject } from "../api/object.ts";
 import { MANAGED } from "./plan/ownership.ts";
 import { DEFAULTS_ANNOTATION } from "./reconcile/defaults.ts";
@@ -9,7 +16,7 @@ import { setHeld } from "./reconcile/finalizer.ts";
 
 /**
  * Runs after `helm uninstall`, and removes what Helm does not know of: the Servers and Relays, and the
- * finalizers that nothing would now remove. Links, prefixes and leases stay, so that a new install
+ * finalizers that nothing would now remove. Links, keys, prefixes and leases stay, so that a new install
  * takes running pods over with their addresses.
  */
 export async function uninstall(api: ApiClient, namespace: string): Promise<void> {
@@ -18,7 +25,7 @@ export async function uninstall(api: ApiClient, namespace: string): Promise<void
       await api.delete(kind, metadata);
     }
   }
-  for (const kind of [AERO_LINKS, AERO_PREFIXES]) {
+  for (const kind of [AERO_LINKS, AERO_PREFIXES, AERO_CLIENTS]) {
     const objects = await api.list<ApiObject>(kind).catch(ignoreNotFound);
     for (const object of objects ?? [])
       await setHeld<ApiObject>(api, kind, object, false).catch(ignoreNotFound);

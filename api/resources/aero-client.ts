@@ -12,6 +12,7 @@ import {
   type Resource,
   rules,
 } from "./common.ts";
+import { publicKey } from "./trust.ts";
 
 const Spec = Type.Object(
   {
@@ -27,9 +28,14 @@ const Spec = Type.Object(
     }),
     addresses: addresses("The Client's addresses on the underlay, the preferred first."),
     publicKey: Type.Optional(
-      Type.String({
-        description: "The Client's public key. It is stored, but messages are not checked against it.",
-        maxLength: 1024,
+      publicKey(
+        "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's agent writes its own.",
+      ),
+    ),
+    nextPublicKey: Type.Optional(publicKey("A second key that is accepted, while the Client changes keys.")),
+    keyGeneration: Type.Optional(
+      Type.Integer({
+        description: "The link's spec.keys.nodes when the node's agent took its key into use.",
       }),
     ),
   },

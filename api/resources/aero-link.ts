@@ -24,6 +24,7 @@ import {
   type Resource,
   rules,
 } from "./common.ts";
+import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
 
 const Toleration = Type.Object({
   key: Type.Optional(
@@ -133,6 +134,7 @@ const Spec = Type.Object(
       description: "How traffic between nodes is protected.",
       default: "none",
     }),
+    ...TRUST_SPEC,
     fastPath: Type.Boolean({
       description:
         "Whether the kernel forwards packets, with eBPF. If false, they all go through user space.",
@@ -223,6 +225,7 @@ const Status = Type.Object(
         maxItems: MAX_PEER_PREFIXES_PER_LINK,
       }),
     ),
+    ...TRUST_STATUS,
     servers: members("Servers"),
     relays: members("Relays"),
     readyServers: Type.Optional(
@@ -230,7 +233,7 @@ const Status = Type.Object(
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address.",
+      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address. Authenticated is true while only signed control messages are taken.",
     ),
   },
   { description: "The link as it is. The operator writes this." },

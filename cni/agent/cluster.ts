@@ -15,6 +15,7 @@ import { type Address, type Prefix, parseAddress, parsePrefix } from "../../link
 import type { PodRef } from "../generated/messages.js";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import type { Annotations } from "./annotations.ts";
+import { Enrolments } from "./enrolments.ts";
 import { NodeDirectory } from "./node-directory.ts";
 import { type Outside, outsideOf } from "./outside.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./shaping.ts";
@@ -67,29 +68,41 @@ export class KubernetesCluster implements Cluster {
   readonly #pods: WatchCache<Pod>;
   readonly #events: EventRecorder;
   readonly #nodes: NodeDirectory;
+  readonly #enrolments: Enrolments;
 
-  constructor(api: ApiClient, node: string, log: Logger) {
+  constructor(api: ApiClient, node: string, log: Logger, keysDir: string) {
     this.#api = api;
     this.#node = node;
     this.#links = new WatchCache(api, AERO_LINKS, { log });
     this.#clients = new WatchCache(api, AERO_CLIENTS, { log, fieldSelector: `spec.node=${node}` });
     this.#pods = new WatchCache(api, PODS, { log, fieldSelector: `spec.nodeName=${node}`, trim: trimPod });
+    this.#enrolments = new Enrolments({
+      api,
+      node,
+      keysDir,
+      links: this.#links,
+      clients: this.#clients,
+      log,
+    });
     this.#nodes = new NodeDirectory(api, log);
     this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
   }
 
   /** Returns at once, whether or not the API server is there. */
   start(): void {
+    this.#enrolments.start();
     for (const cache of [this.#links, this.#clients, this.#pods]) void cache.start();
   }
 
   async stop(): Promise<void> {
+    await this.#enrolments.stop();
     await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
   }
 
   links(): LinkSpec[] | undefined {
     if (!this.#links.synced || !this.#clients.synced) return undefined;
-    return [...this.#clients.values()].flatMap(({ spec }) => {
+    return [...this.#clients.values()].flatMap((client) => {
+      const { spec } = client;
       const link = this.#links.get(spec.link);
       const settings = link && linkSettings(link);
       if (!settings) return [];
@@ -98,6 +111,7 @@ export class KubernetesCluster implements Cluster {
         settings,
         addresses: spec.addresses.map(parseAddress),
         fastPath: settings.fastPath,
+        keyring: this.#enrolments.keyring(link, client),
         outside: outside && { gateway: outside.gateway },
       };
       return { name: spec.link, ports: settings.ports, config, outside };
@@ -152,11 +166,13 @@ export class KubernetesCluster implements Cluster {
   ): Promise<void> {
     const client = this.#clients.values().find(({ spec }) => spec.link === link);
     if (!client) return;
+    const failure = client.spec.publicKey ? undefined : this.#enrolments.failure(link);
+    const ready = failure ? { ok: false, reason: "KeyNotRegistered", message: failure } : verdict;
     const status = {
       observedGeneration: client.metadata.generation,
       servers: station?.servers,
       dataPath: station?.dataPath,
-      conditions: Object.entries({ [READY]: verdict, ...further }).map(([type, it]) =>
+      conditions: Object.entries({ [READY]: ready, ...further }).map(([type, it]) =>
         nextCondition(client, type, it),
       ),
     };

@@ -15,7 +15,8 @@ export const KEY_BYTES = 32;
 export type PublicKeyText = string;
 
 const TEXT_PREFIX = "ed25519:";
-const BASE64_KEY = "[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=";
+export const PUBLIC_KEY_PATTERN = `^${TEXT_PREFIX}[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$`;
+const PUBLIC_KEY = new RegExp(PUBLIC_KEY_PATTERN);
 /** What comes before the key's own bytes in DER: RFC 8410 §4 and §7. */
 const SPKI_PREFIX = Buffer.from("302a300506032b6570032100", "hex");
 const PKCS8_PREFIX = Buffer.from("302e020100300506032b657004220420", "hex");
@@ -32,8 +33,13 @@ export class PublicKey {
 
   /** The error does not quote the text, which may be a private key given by mistake. */
   static parse(text: PublicKeyText): PublicKey {
-    if (!new RegExp(`^${TEXT_PREFIX}${BASE64_KEY}$`).test(text))
-      throw new Error(`a public key is "${TEXT_PREFIX}" followed by ${KEY_BYTES} bytes in base64`);
+    const key = PublicKey.tryParse(text);
+    if (!key) throw new Error(`a public key is "${TEXT_PREFIX}" followed by ${KEY_BYTES} bytes in base64`);
+    return key;
+  }
+
+  static tryParse(text: string | undefined): PublicKey | undefined {
+    if (text === undefined || !PUBLIC_KEY.test(text)) return undefined;
     return new PublicKey(Buffer.from(text.slice(TEXT_PREFIX.length), "base64"));
   }
 
@@ -88,6 +94,14 @@ export class PrivateKey {
     }
     if (jwk.crv !== "Ed25519" || !jwk.d) throw new Error("it is not an Ed25519 key");
     return new PrivateKey(Buffer.from(jwk.d, "base64url"));
+  }
+
+  static tryFromPem(pem: string): PrivateKey | undefined {
+    try {
+      return PrivateKey.fromPem(pem);
+    } catch {
+      return undefined;
+    }
   }
 
   get object(): KeyObject {

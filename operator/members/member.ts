@@ -7,12 +7,14 @@ import { WatchCache } from "../../api/watch-cache.ts";
 import type { MemberOptions } from "../../link/runtime/member-station.ts";
 import { serveMonitoring } from "../../link/runtime/monitoring.ts";
 import type { StationConfig } from "../../link/runtime/station.ts";
+import { MemberKeys } from "./keys.ts";
 
 export interface MemberContext {
   readonly name: "server" | "relay";
   readonly api: ApiClient;
   readonly link: string;
   readonly node: string;
+  readonly namespace: string;
   readonly runDir: string;
   readonly log: Logger;
 }
@@ -40,6 +42,7 @@ export class LinkMember {
   readonly #context: MemberContext;
   readonly #role: Role;
   readonly #links: WatchCache<AeroLink>;
+  readonly #keys: MemberKeys;
   readonly #registry = new Registry();
   #work = Promise.withResolvers<void>();
   #monitoring: { readonly port: number; close(): void } | undefined;
@@ -49,6 +52,7 @@ export class LinkMember {
     const { api, link, log } = context;
     this.#context = context;
     this.#role = role;
+    this.#keys = new MemberKeys(context);
     collectDefaultMetrics({ register: this.#registry });
     this.#links = new WatchCache(api, AERO_LINKS, { log, fieldSelector: `metadata.name=${link}` });
   }
@@ -59,6 +63,8 @@ export class LinkMember {
     signal.addEventListener("abort", wake);
     this.#links.onChange(wake);
     void this.#links.start().then(wake);
+    this.#keys.secret.onChange(wake);
+    void this.#keys.secret.start();
     void this.#role.support?.start().then(wake);
     try {
       while (!signal.aborted) {
@@ -68,7 +74,12 @@ export class LinkMember {
       }
     } finally {
       this.#monitoring?.close();
-      await Promise.all([this.#stopStation(), this.#links.stop(), this.#role.support?.stop()]);
+      await Promise.all([
+        this.#stopStation(),
+        this.#links.stop(),
+        this.#keys.secret.stop(),
+        this.#role.support?.stop(),
+      ]);
     }
   }
 
@@ -76,11 +87,13 @@ export class LinkMember {
     const { name, link, runDir, log } = this.#context;
     const { support } = this.#role;
     const { settings, self } = this.#place();
+    const resource = this.#links.get(link);
+    const keyring = resource && self && this.#keys.follow(resource, self.id);
     if (settings) await this.#monitor(settings.ports[`${name}Monitoring`]);
     // A station takes its id and port once.
     if (self?.id !== this.#running?.id || self?.port !== this.#running?.port) await this.#stopStation();
     if (settings && self) support?.configure(settings, self);
-    if (!settings || !self || support?.whyNotReady()) {
+    if (!settings || !self || !keyring || support?.whyNotReady()) {
       if (this.#links.synced) log.info(this.#whyNotReady());
       return;
     }
@@ -88,7 +101,7 @@ export class LinkMember {
     // Whether a Relay's node really is a door to the outside is up to the Client there.
     const [address] = name === "relay" ? self.addresses : [];
     const outside = address === undefined ? undefined : { gateway: { address, port: settings.ports.client } };
-    const config = { settings, addresses: self.addresses, fastPath: settings.fastPath, outside };
+    const config = { settings, addresses: self.addresses, fastPath: settings.fastPath, outside, keyring };
     if (this.#running) {
       this.#running.station.configure(config);
       return;
@@ -122,7 +135,7 @@ export class LinkMember {
     if (!this.#links.get(link)) return `AeroLink ${link} does not exist`;
     if (!this.#place().self)
       return `waiting for node ${node} to appear in status.${name}s of AeroLink ${link}`;
-    return this.#role.support?.whyNotReady() ?? "starting";
+    return this.#role.support?.whyNotReady() ?? this.#keys.whyNotReady() ?? "starting";
   }
 
   async #monitor(port: number): Promise<void> {

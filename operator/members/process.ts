@@ -23,6 +23,7 @@ export async function runMember(
       name,
       link,
       node: required(process.env, "NODE_NAME"),
+      namespace: required(process.env, "POD_NAMESPACE"),
       api: new ApiClient(inCluster(), { manager: `aerolink-${name}` }),
       runDir: process.env.AEROLINK_RUN_DIR ?? RUN_DIR,
       log: createLogger(name).child({ link }),

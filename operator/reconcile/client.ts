@@ -71,6 +71,8 @@ async function reconcile(context: Context, linkName: string, nodeName: string): 
   const link = cluster.links.get(linkName);
   const node = cluster.nodes.get(nodeName);
   const present = cluster.clients.get(clientName(nodeName, linkName));
+  // Its deletion must run its course. A node that still belongs is then enrolled anew.
+  if (present && isTerminating(present)) return;
   if (link && node && belongs(link, node, cluster.leasesByNode.get(nodeName)))
     await ensure(context, link, node, present);
   else if (present && isManaged(present)) await removeIfUnwanted(context, present);

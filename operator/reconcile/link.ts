@@ -13,6 +13,7 @@ import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
+import { AUTHENTICATED } from "../plan/trust.ts";
 import { describeHolders, isPodLease } from "../plan/usage.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
 import {
@@ -24,6 +25,7 @@ import {
   type Queue,
 } from "./controller.ts";
 import { Drain, isHeld, setHeld } from "./finalizer.ts";
+import { LinkTrustKeeper } from "./link-trust.ts";
 import { writeStatus } from "./status.ts";
 import { Workloads } from "./workloads.ts";
 
@@ -73,12 +75,14 @@ class LinkReconciler {
   readonly #queue: Queue;
   readonly #workloads: Workloads;
   readonly #drain: Drain;
+  readonly #trust: LinkTrustKeeper;
 
   constructor(context: Context, queue: Queue) {
     this.#context = context;
     this.#queue = queue;
     this.#workloads = new Workloads(context);
     this.#drain = new Drain(context.api, queue);
+    this.#trust = new LinkTrustKeeper(context, queue);
     context.cluster.links.onChange(({ type, object }) => type === "deleted" && this.#drain.forget(object));
   }
 
@@ -86,6 +90,7 @@ class LinkReconciler {
     const { api, cluster } = this.#context;
     const cached = cluster.links.get(name);
     if (!cached) {
+      await this.#trust.forget(name);
       if (this.#workloads.exist(name) && !(await api.get(AERO_LINKS, name)))
         await this.#workloads.remove(name);
       return;
@@ -159,10 +164,12 @@ class LinkReconciler {
       { server: server.hosts, relay: relay.hosts },
       sharedAddresses,
     );
+    const trust = await this.#trust.keep(link, [server, relay]);
     const status = {
       observedGeneration: link.metadata.generation,
       port: ports.port,
       identity,
+      ...trust.status,
       prefixes: prefixes.filter(isAccepted).map(({ spec }) => formatPrefix(parsePrefix(spec.cidr))),
       peerPrefixes: peerPrefixesOf(link, this.#context.cluster.peers.values()),
       servers: members.server,
@@ -172,6 +179,7 @@ class LinkReconciler {
       conditions: [
         nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes)),
         nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
+        nextCondition(link, AUTHENTICATED, trust.verdict),
       ],
     };
     await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False" });

@@ -103,8 +103,18 @@ spec:
                   maxItems: 8
                 publicKey:
                   type: string
-                  description: The Client's public key. It is stored, but messages are not checked against it.
-                  maxLength: 1024
+                  description: "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's
+                    agent writes its own."
+                  maxLength: 64
+                  pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
+                nextPublicKey:
+                  type: string
+                  description: A second key that is accepted, while the Client changes keys.
+                  maxLength: 64
+                  pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
+                keyGeneration:
+                  type: integer
+                  description: The link's spec.keys.nodes when the node's agent took its key into use.
               description: Who the Client is.
             status:
               type: object

@@ -115,6 +115,39 @@ spec:
                     - none
                   description: How traffic between nodes is protected.
                   default: none
+                authentication:
+                  type: string
+                  enum:
+                    - required
+                    - optional
+                    - none
+                  description: "required: only signed control messages are taken. optional: they are signed, but unsigned ones
+                    are taken too. none: they are not signed."
+                  default: required
+                keys:
+                  type: object
+                  properties:
+                    link:
+                      type: integer
+                      description: Raise it to replace the key of the link's Servers and Relays.
+                      default: 0
+                      minimum: 0
+                      format: int32
+                    nodes:
+                      type: integer
+                      description: Raise it to make every node replace its key.
+                      default: 0
+                      minimum: 0
+                      format: int32
+                    overlapSeconds:
+                      type: integer
+                      description: How long a new key is announced before it signs, and how long the link's old key is accepted
+                        after that.
+                      default: 60
+                      minimum: 2
+                      maximum: 604800
+                  description: Rotation of keys.
+                  default: {}
                 fastPath:
                   type: boolean
                   description: Whether the kernel forwards packets, with eBPF. If false, they all go through user space.
@@ -363,6 +396,38 @@ spec:
                     maxLength: 49
                   description: The ranges accepted from the link's AeroPeers.
                   maxItems: 512
+                authentication:
+                  type: string
+                  enum:
+                    - required
+                    - optional
+                    - none
+                  description: The mode in force. It is optional on the way to spec.authentication, as in an upgrade.
+                publicKeys:
+                  type: array
+                  items:
+                    type: string
+                    description: An Ed25519 public key.
+                    maxLength: 64
+                    pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
+                  description: The key that the Servers and Relays sign with. During a rotation, a second follows it.
+                  maxItems: 2
+                keyGeneration:
+                  type: integer
+                  description: The spec.keys.link for which the newest key was made.
+                keyRotation:
+                  type: string
+                  enum:
+                    - announcing
+                    - retiring
+                  description: Whether the second of publicKeys is the next key or the last.
+                revoked:
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 16
+                  description: The enrolments of deleted AeroClients, the latest last. Their neighbors drop them.
+                  maxItems: 512
                 servers:
                   type: array
                   items:
@@ -468,7 +533,8 @@ spec:
                         description: When the status last changed.
                         format: date-time
                   description: Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready.
-                    UniqueAddresses is false if two of its nodes have to use one address.
+                    UniqueAddresses is false if two of its nodes have to use one address. Authenticated is
+                    true while only signed control messages are taken.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

@@ -58,6 +58,20 @@
   resources: [leases]
   resourceNames: [aerolink-operator]
   verbs: [get, update]
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [create]
+- apiGroups: [""]
+  resources: [secrets]
+  resourceNames: [aerolink-link-keys]
+  verbs: [get, list, watch, patch]
+{{- end }}
+
+{{- define "aerolink.rules.memberNamespace" -}}
+- apiGroups: [""]
+  resources: [secrets]
+  resourceNames: [aerolink-link-keys]
+  verbs: [list, watch]
 {{- end }}
 
 {{- define "aerolink.rules.agent" -}}
@@ -65,7 +79,7 @@
   resources: [aerolinks, aeroclients]
   verbs: [list, watch]
 - apiGroups: [aerolink.dev]
-  resources: [aeroclients/status]
+  resources: [aeroclients, aeroclients/status]
   verbs: [patch]
 - apiGroups: [""]
   resources: [pods]
@@ -118,5 +132,6 @@
   "namespaceRules" (include "aerolink.rules.operatorNamespace" .)) }}
 {{- range list "agent" "server" "relay" }}
 ---
-{{ include "aerolink.account" (dict "root" $ "component" . "clusterRules" (include (print "aerolink.rules." .) $)) }}
+{{ include "aerolink.account" (dict "root" $ "component" . "clusterRules" (include (print "aerolink.rules." .) $)
+  "namespaceRules" (ternary "" (include "aerolink.rules.memberNamespace" $) (eq . "agent"))) }}
 {{- end }}

@@ -7,7 +7,7 @@ helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 
 {{- define "aerolink.rules.uninstall" -}}
 - apiGroups: [aerolink.dev]
-  resources: [aerolinks, aeroprefixes]
+  resources: [aerolinks, aeroprefixes, aeroclients]
   verbs: [list, patch]
 - apiGroups: [apiextensions.k8s.io]
   resources: [customresourcedefinitions]

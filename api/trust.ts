@@ -1,0 +1,30 @@
+/** Turns resources into what a keyring holds. */
+import { createHash } from "node:crypto";
+import type { EnrolmentId } from "../link/trust/keyring.ts";
+import type { LinkTrust } from "../link/trust/link-trust.ts";
+import { ENROLMENT_BYTES } from "../link/wire/credential.ts";
+import type { AeroLink } from "./kinds.ts";
+import type { ApiObject } from "./object.ts";
+
+/** In the chart's namespace. One for all links, so that RBAC can name it. */
+export const LINK_KEYS_SECRET = "aerolink-link-keys";
+export const MAX_REVOKED = 512;
+
+/** An AeroClient that is deleted and made again is another enrolment. */
+export function enrolmentOf({ metadata }: ApiObject): EnrolmentId {
+  return createHash("sha256").update(metadata.uid).digest().toString("hex", 0, ENROLMENT_BYTES);
+}
+
+/** Nothing until the operator has given the link its identity. */
+export function linkTrust({ status }: AeroLink): LinkTrust | undefined {
+  if (status?.identity === undefined) return undefined;
+  return {
+    identity: status.identity,
+    // An operator that knows nothing of keys is still running.
+    mode: status.authentication ?? "optional",
+    publicKeys: status.publicKeys ?? [],
+    revoked: status.revoked ?? [],
+    servers: (status.servers ?? []).map(({ id }) => id),
+    relays: (status.relays ?? []).map(({ id }) => id),
+  };
+}

@@ -1,0 +1,26 @@
+/** What every station is told of its link, as plain data. */
+import { stationId } from "../roles/identity.ts";
+import type { AuthenticationMode, EnrolmentId, Keyring } from "./keyring.ts";
+import { PublicKey, type PublicKeyText } from "./keys.ts";
+
+export interface LinkTrust {
+  readonly identity: string;
+  readonly mode: AuthenticationMode;
+  /** Of the Servers and Relays, which share them. The first signs. */
+  readonly publicKeys: readonly PublicKeyText[];
+  readonly revoked: readonly EnrolmentId[];
+  /** Member ids. */
+  readonly servers: readonly number[];
+  readonly relays: readonly number[];
+}
+
+export function trustLink(keyring: Keyring, trust: LinkTrust): void {
+  const member = { keys: trust.publicKeys.map(PublicKey.parse) };
+  const ids = [
+    ...trust.servers.map((id) => stationId(trust.identity, "server", id)),
+    ...trust.relays.map((id) => stationId(trust.identity, "relay", id)),
+  ];
+  keyring.mode = trust.mode;
+  keyring.setDirectory("members", new Map(ids.map((id) => [id, member])));
+  keyring.setRevoked("link", trust.revoked);
+}

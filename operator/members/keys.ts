@@ -1,0 +1,48 @@
+/** Keeps a Server's or a Relay's keyring in step with its AeroLink and the Secret of the links' keys. */
+import { type AeroLink, SECRETS, type Secret } from "../../api/kinds.ts";
+import { keysOf } from "../../api/link-keys.ts";
+import { LINK_KEYS_SECRET, linkTrust } from "../../api/trust.ts";
+import { WatchCache } from "../../api/watch-cache.ts";
+import { stationId } from "../../link/roles/identity.ts";
+import { Keyring } from "../../link/trust/keyring.ts";
+import type { PrivateKey } from "../../link/trust/keys.ts";
+import { trustLink } from "../../link/trust/link-trust.ts";
+import type { MemberContext } from "./member.ts";
+
+export class MemberKeys {
+  readonly secret: WatchCache<Secret>;
+  readonly #context: MemberContext;
+  #keyring: Keyring | undefined;
+  /** Those that the link lists, in its order. They stay though the Secret may lose them. */
+  #held: PrivateKey[] = [];
+
+  constructor(context: MemberContext) {
+    const { api, namespace, log } = context;
+    this.#context = context;
+    const fieldSelector = `metadata.name=${LINK_KEYS_SECRET}`;
+    this.secret = new WatchCache(api, SECRETS, { log, namespace, fieldSelector });
+  }
+
+  /** The same object for as long as the member is the same station. Nothing until it has a key to sign with. */
+  follow(link: AeroLink, id: number): Keyring | undefined {
+    const trust = linkTrust(link);
+    if (!trust) return undefined;
+    const self = stationId(trust.identity, this.#context.name, id);
+    if (this.#keyring?.self !== self) this.#keyring = new Keyring(self);
+    trustLink(this.#keyring, trust);
+
+    const [secret] = this.secret.values();
+    const known = [...this.#held, ...keysOf(secret, link.metadata.name)];
+    this.#held = trust.publicKeys.flatMap((text) => known.find((key) => key.publicKey.text === text) ?? []);
+    const [current, other] = this.#held;
+    const next = link.status?.keyRotation === "announcing" ? other?.publicKey : undefined;
+    if (current) this.#keyring.own = { current, next };
+    return this.#keyring.own && this.#keyring;
+  }
+
+  whyNotReady(): string | undefined {
+    if (this.#keyring?.own) return undefined;
+    const { failure } = this.secret;
+    return `waiting for the link's key in Secret ${LINK_KEYS_SECRET}${failure ? `: ${failure}` : ""}`;
+  }
+}
