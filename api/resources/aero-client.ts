@@ -20,13 +20,16 @@ const Spec = Type.Object(
       default: DEFAULT_LINK,
       ...rules(immutable("link")),
     }),
-    node: Type.String({
-      description: "The node whose agent is this Client. Cannot be changed.",
-      minLength: 1,
-      maxLength: 253,
-      ...rules(immutable("node")),
-    }),
-    addresses: addresses("The Client's addresses on the underlay, the preferred first."),
+    node: Type.Optional(
+      Type.String({
+        description:
+          "The node whose agent is this Client. Unset for a host outside the cluster. Cannot be changed.",
+        minLength: 1,
+        maxLength: 253,
+        ...rules(immutable("node")),
+      }),
+    ),
+    addresses: Type.Optional(addresses("The node's addresses on the underlay, the preferred first.")),
     publicKey: Type.Optional(
       publicKey(
         "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's agent writes its own.",
@@ -39,7 +42,16 @@ const Spec = Type.Object(
       }),
     ),
   },
-  { description: "Who the Client is." },
+  {
+    description: "Who the Client is.",
+    ...rules(
+      { rule: "has(self.node) == has(oldSelf.node)", message: "node cannot be added or removed" },
+      {
+        rule: "has(self.node) ? has(self.addresses) : has(self.publicKey)",
+        message: "needs a node and its addresses, or a publicKey",
+      },
+    ),
+  },
 );
 
 const ServerStatus = Type.Object({

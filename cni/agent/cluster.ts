@@ -109,7 +109,7 @@ export class KubernetesCluster implements Cluster {
       const outside = outsideOf(link, settings.relays, this.#node);
       const config = {
         settings,
-        addresses: spec.addresses.map(parseAddress),
+        addresses: (spec.addresses ?? []).map(parseAddress),
         fastPath: settings.fastPath,
         keyring: this.#enrolments.keyring(link, client),
         outside: outside && { gateway: outside.gateway },

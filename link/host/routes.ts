@@ -15,13 +15,19 @@ export interface Device {
 }
 
 /** Gives the device the first address of each of `own`, and routes `reach` into it, in the families of `own`. */
-export function syncRoutes(netlink: Netlink, device: Device, own: readonly Prefix[], reach: readonly Prefix[]): void {
+export function syncRoutes(
+  netlink: Netlink,
+  device: Device,
+  own: readonly Prefix[],
+  reach: readonly Prefix[],
+): void {
   const { ifindex } = device;
   const wanted = own.map(firstHost);
   const present = netlink.listAddresses().filter((it) => it.ifindex === ifindex && it.length === 128);
   for (const stale of present) if (!wanted.includes(stale.address)) netlink.deleteAddress(stale);
   for (const address of wanted) {
-    if (!present.some((it) => it.address === address)) netlink.replaceAddress({ ifindex, address, length: 128 });
+    if (!present.some((it) => it.address === address))
+      netlink.replaceAddress({ ifindex, address, length: 128 });
   }
 
   const common = { ifindex, protocol: PROTOCOL };
@@ -50,7 +56,8 @@ export function refuseAdvertisements({ name }: Device): void {
 }
 
 function without(routes: readonly Route[], others: readonly Route[]): Route[] {
-  const keyOf = ({ destination, metric, source }: Route): string => `${prefixKey(destination)} ${metric} ${source}`;
+  const keyOf = ({ destination, metric, source }: Route): string =>
+    `${prefixKey(destination)} ${metric} ${source}`;
   const keys = new Set(others.map(keyOf));
   return routes.filter((route) => !keys.has(keyOf(route)));
 }

@@ -2,7 +2,8 @@
 import { Ajv, type ErrorObject } from "ajv";
 import Type, { type Static, type TInteger, type TSchema } from "typebox";
 
-export const port = (options: object = {}): TInteger => Type.Integer({ minimum: 1, maximum: 65_535, ...options });
+export const port = (options: object = {}): TInteger =>
+  Type.Integer({ minimum: 1, maximum: 65_535, ...options });
 
 /** The result fills in defaults, and throws a `RangeError` that names the first field at fault. */
 export function parserOf<S extends TSchema>(schema: S): (value: unknown) => Static<S> {

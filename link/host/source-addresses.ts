@@ -1,10 +1,22 @@
 /** A host has no fixed address: it uses whichever its routes choose just now. */
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
-import { type Address, contains, type Endpoint, FAMILIES, familyOf, formatAddress, type Prefix, parseAddress } from "../wire/address.ts";
+import {
+  type Address,
+  contains,
+  type Endpoint,
+  FAMILIES,
+  familyOf,
+  formatAddress,
+  type Prefix,
+  parseAddress,
+} from "../wire/address.ts";
 
 /** For each family, the source of the way to the first of the peers that has one outside `overlay`. */
-export async function sourceAddresses(peers: readonly Endpoint[], overlay: readonly Prefix[]): Promise<Address[]> {
+export async function sourceAddresses(
+  peers: readonly Endpoint[],
+  overlay: readonly Prefix[],
+): Promise<Address[]> {
   const found: Address[] = [];
   for (const family of FAMILIES) {
     for (const peer of peers.filter(({ address }) => familyOf(address) === family)) {

@@ -68,7 +68,7 @@ export class Admission {
     if (isAt(client, requester, clientPort)) return;
     throw new UnknownSender(
       `the request came from ${formatEndpoint(requester.from)}, but AeroClient ${client.metadata.name} ` +
-        `is at ${client.spec.addresses.join(" or ")}, port ${clientPort}`,
+        `is at ${client.spec.addresses?.join(" or ")}, port ${clientPort}`,
     );
   }
 
@@ -100,5 +100,5 @@ function checkForm({ client, holder: { id, pod } }: Requester): void {
 }
 
 function isAt({ spec }: AeroClient, { from }: Requester, port: number): boolean {
-  return spec.addresses.some((text) => sameEndpoint({ address: parseAddress(text), port }, from));
+  return (spec.addresses ?? []).some((text) => sameEndpoint({ address: parseAddress(text), port }, from));
 }

@@ -49,10 +49,11 @@ function subscribe({ cluster }: Context, queue: Queue): void {
     for (const { metadata } of cluster.links.values())
       queue.add(`${metadata.name}/${change.object.metadata.name}`);
   });
-  cluster.onSharingChange(() => {
-    for (const { spec } of cluster.clients.values()) queue.add(`${spec.link}/${spec.node}`);
-  });
-  cluster.clients.onChange(({ object: { spec } }) => queue.add(`${spec.link}/${spec.node}`));
+  const addClient = ({ spec }: AeroClient): void => {
+    if (spec.node) queue.add(`${spec.link}/${spec.node}`);
+  };
+  cluster.onSharingChange(() => cluster.clients.values().forEach(addClient));
+  cluster.clients.onChange(({ object }) => addClient(object));
   cluster.leases.onChange(({ object: { spec } }) =>
     queue.addAfter(`${spec.link}/${spec.client}`, LEASE_BATCH_MS),
   );
@@ -75,7 +76,7 @@ async function reconcile(context: Context, linkName: string, nodeName: string): 
   if (present && isTerminating(present)) return;
   if (link && node && belongs(link, node, cluster.leasesByNode.get(nodeName)))
     await ensure(context, link, node, present);
-  else if (present && isManaged(present)) await removeIfUnwanted(context, present);
+  else if (present && isManaged(present)) await removeIfUnwanted(context, present, nodeName);
 }
 
 async function ensure(
@@ -105,8 +106,12 @@ async function ensure(
 }
 
 /** The agent answers this by leaving the link, so the caches alone are not trusted with it. */
-async function removeIfUnwanted({ api, log }: Context, { metadata, spec }: AeroClient): Promise<void> {
-  const [link, node] = await Promise.all([api.get(AERO_LINKS, spec.link), api.get(NODES, spec.node)]);
+async function removeIfUnwanted(
+  { api, log }: Context,
+  { metadata, spec }: AeroClient,
+  nodeName: string,
+): Promise<void> {
+  const [link, node] = await Promise.all([api.get(AERO_LINKS, spec.link), api.get(NODES, nodeName)]);
   if (link && node) {
     const leases = await api.list(AERO_LEASES, { fieldSelector: `spec.client=${node.metadata.name}` });
     if (belongs(link, node, leases)) return;

@@ -70,9 +70,6 @@ spec:
               type: object
             spec:
               type: object
-              required:
-                - node
-                - addresses
               properties:
                 link:
                   type: string
@@ -85,7 +82,7 @@ spec:
                       message: link cannot be changed
                 node:
                   type: string
-                  description: The node whose agent is this Client. Cannot be changed.
+                  description: The node whose agent is this Client. Unset for a host outside the cluster. Cannot be changed.
                   minLength: 1
                   maxLength: 253
                   x-kubernetes-validations:
@@ -99,7 +96,7 @@ spec:
                     x-kubernetes-validations:
                       - rule: isIP(self)
                         message: must be an IP address
-                  description: The Client's addresses on the underlay, the preferred first.
+                  description: The node's addresses on the underlay, the preferred first.
                   maxItems: 8
                 publicKey:
                   type: string
@@ -116,6 +113,11 @@ spec:
                   type: integer
                   description: The link's spec.keys.nodes when the node's agent took its key into use.
               description: Who the Client is.
+              x-kubernetes-validations:
+                - rule: has(self.node) == has(oldSelf.node)
+                  message: node cannot be added or removed
+                - rule: "has(self.node) ? has(self.addresses) : has(self.publicKey)"
+                  message: needs a node and its addresses, or a publicKey
             status:
               type: object
               properties:

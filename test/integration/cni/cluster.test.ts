@@ -1,5 +1,8 @@
 /** The agent's side of the Kubernetes API, against a real API server. */
 import assert from "node:assert/strict";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
 import { AERO_CLIENTS, AERO_LINKS, EVENTS, PODS } from "../../../api/kinds.ts";
@@ -8,17 +11,19 @@ import { STATUS } from "../../../cni/protocol/methods.ts";
 import { parseAddress, parsePrefix } from "../../../link/wire/address.ts";
 import { ApiServer, eventually } from "../../support/api-server.ts";
 
+const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
 let server: ApiServer;
 let cluster: KubernetesCluster;
 before(async () => {
   server = await ApiServer.start();
-  cluster = new KubernetesCluster(server.admin, "n1", pino({ level: "silent" }));
+  cluster = new KubernetesCluster(server.admin, "n1", pino({ level: "silent" }), keysDir);
   assert.equal(cluster.links(), undefined);
   cluster.start();
 });
 after(async () => {
   await cluster.stop();
   await server.stop();
+  rmSync(keysDir, { recursive: true });
 });
 
 async function createPod(name, annotations = {}, nodeName = "n1") {

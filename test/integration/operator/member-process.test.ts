@@ -10,6 +10,7 @@ import { after, before, test } from "node:test";
 import { AERO_LINKS } from "../../../api/kinds.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
+import { provideLinkKey } from "../../support/link-key.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess();
@@ -23,10 +24,11 @@ after(() => installation.stop());
 async function addLink(name, port) {
   const entry = (id) => [{ id, node: "n1", addresses: ["127.0.0.1"] }];
   await installation.addLink(name);
+  const trust = await provideLinkKey(installation.api, NAMESPACE, name);
   await installation.api.patch(
     AERO_LINKS,
     name,
-    { status: { port, servers: entry(1), relays: entry(2) } },
+    { status: { ...trust, port, servers: entry(1), relays: entry(2) } },
     "status",
   );
 }
@@ -34,7 +36,14 @@ async function addLink(name, port) {
 async function start(t, role, link) {
   const runDir = mkdtempSync(join(tmpdir(), "member-"));
   const account = await installation.server.envOf(NAMESPACE, `aerolink-${role}`);
-  const env = { ...process.env, ...account, AEROLINK_LINK: link, NODE_NAME: "n1", AEROLINK_RUN_DIR: runDir };
+  const env = {
+    ...process.env,
+    ...account,
+    AEROLINK_LINK: link,
+    NODE_NAME: "n1",
+    POD_NAMESPACE: NAMESPACE,
+    AEROLINK_RUN_DIR: runDir,
+  };
   const script = "import(process.argv[1]).then(({ main }) => main())";
   const child = spawn(process.execPath, ["-e", script, join(ROOT, `operator/members/${role}.ts`)], { env });
   const member = { child, runDir, stdout: "", stderr: "", exited: once(child, "close") };

@@ -7,6 +7,7 @@ import { AERO_LINKS } from "../../../api/kinds.ts";
 import { LinkMember } from "../../../operator/members/member.ts";
 import { ApiServer } from "../../support/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
+import { provideLinkKey } from "../../support/link-key.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess();
@@ -24,7 +25,7 @@ async function createLink(status) {
   const name = `link${++serial}`;
   const patch = (change) => cluster.admin.patch(AERO_LINKS, name, change, change.status && "status");
   await cluster.admin.create(AERO_LINKS, { metadata: { name }, spec: {} });
-  await patch({ status });
+  await patch({ status: { ...(await provideLinkKey(cluster.admin, "default", name)), ...status } });
   return { name, patch };
 }
 
@@ -46,6 +47,7 @@ function runRelay(t, link, support) {
     api: cluster.admin,
     link,
     node: "n1",
+    namespace: "default",
     runDir: "",
     log: pino({ level: "silent" }),
   };
