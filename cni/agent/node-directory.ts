@@ -26,7 +26,7 @@ export class NodeDirectory {
   addresses(): readonly Address[] | undefined {
     this.#clients ??= this.#watch();
     if (!this.#clients.synced) return undefined;
-    this.#addresses ??= [...new Set(this.#clients.values().flatMap(({ spec }) => spec.addresses))]
+    this.#addresses ??= [...new Set(this.#clients.values().flatMap(({ spec }) => spec.addresses ?? []))]
       .sort()
       .map(parseAddress);
     return this.#addresses;

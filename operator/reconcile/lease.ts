@@ -1,4 +1,5 @@
 /** Collects the AeroLeases that nobody released: a node lost power, or a pod was deleted by force. */
+import { enrolledName } from "../../api/hosts.ts";
 import { AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
 import { keyOf } from "../../api/object.ts";
@@ -23,7 +24,7 @@ export const leaseController: Controller = {
     cluster.pods.onChange(({ object }) => review(cluster.leasesByPod.get(keyOf(object.metadata))));
     cluster.nodes.onChange(({ object }) => review(cluster.leasesByNode.get(object.metadata.name)));
     cluster.clients.onChange(
-      ({ type, object }) => type === "deleted" && review(cluster.leasesByNode.get(object.spec.node)),
+      ({ type, object }) => type === "deleted" && review(cluster.leasesByNode.get(enrolledName(object))),
     );
     cluster.links.onChange(
       ({ type, object }) => type === "deleted" && review(cluster.leasesByLink.get(object.metadata.name)),

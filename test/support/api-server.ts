@@ -76,9 +76,12 @@ export class ApiServer {
     return this.#run("helm", args, "");
   }
 
-  /** What `inCluster` needs to connect as a service account, which must exist. */
-  async envOf(namespace: string, serviceAccount: string): Promise<Record<string, string>> {
-    return this.#envWith(await this.kubectl(["create", "token", "-n", namespace, serviceAccount]));
+  /** What `inCluster` needs to connect as a service account, which must exist. The token can be a pod's. */
+  async envOf(namespace: string, serviceAccount: string, pod?: string): Promise<Record<string, string>> {
+    const binding = pod ? ["--bound-object-kind=Pod", `--bound-object-name=${pod}`] : [];
+    return this.#envWith(
+      await this.kubectl(["create", "token", "-n", namespace, serviceAccount, ...binding]),
+    );
   }
 
   /** Starts the scheduler, and the controllers for Deployments, disruption budgets and garbage collection. */

@@ -72,7 +72,7 @@ for (const [value, cause] of [
   test(`the value ${value} is rejected`, () => assert.rejects(render(value), cause));
 }
 
-test("no role can read Secrets or do another's job", async () => {
+test("no role can read others' Secrets or do another's job", async () => {
   const can = (role, ...what) =>
     site.server
       .kubectl(["auth", "can-i", `--as=system:serviceaccount:${NAMESPACE}:aerolink-${role}`, ...what])
@@ -83,6 +83,10 @@ test("no role can read Secrets or do another's job", async () => {
   const roles = ["operator", "agent", "server", "relay"];
   for (const [what, allowed] of [
     [["get", "secrets", "-n", NAMESPACE], []],
+    [
+      ["watch", "secrets/aerolink-link-keys", "-n", NAMESPACE],
+      ["operator", "server", "relay"],
+    ],
     [["create", "deployments", "-n", "kube-system"], []],
     [["patch", "crd/others.example.com"], []],
     [["create", "aeroleases"], ["server"]],

@@ -1,0 +1,198 @@
+/** Keys and enrolments, with the real operator, the chart's RBAC and its admission policy. */
+import assert from "node:assert/strict";
+import { mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { after, before, test } from "node:test";
+import { pino } from "pino";
+import { ApiClient } from "../../../api/client.ts";
+import { inCluster } from "../../../api/connection.ts";
+import { AERO_CLIENTS, AERO_LINKS, PODS, SECRETS } from "../../../api/kinds.ts";
+import { keysOf } from "../../../api/link-keys.ts";
+import { enrolmentOf, LINK_KEYS_SECRET } from "../../../api/trust.ts";
+import { KubernetesCluster } from "../../../cni/agent/cluster.ts";
+import { PrivateKey } from "../../../link/trust/keys.ts";
+import { eventually } from "../../support/eventually.ts";
+import { Installation, NAMESPACE } from "../../support/installation.ts";
+
+const SECRET = { name: LINK_KEYS_SECRET, namespace: NAMESPACE };
+const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
+let site: Installation;
+let operator;
+/** With the token of the agent's pod on n1. */
+let asAgent: ApiClient;
+let agent: KubernetesCluster;
+let agentLog = "";
+
+before(async () => {
+  site = await Installation.start();
+  await site.addNode("n1", "192.0.2.1");
+  await site.addNode("n2", "192.0.2.2");
+  operator = await site.startOperator();
+  const containers = [{ name: "agent", image: "none" }];
+  await site.api.create(PODS, {
+    metadata: { name: "agent-n1", namespace: NAMESPACE },
+    spec: { nodeName: "n1", serviceAccountName: "aerolink-agent", containers },
+  });
+  const env = await site.server.envOf(NAMESPACE, "aerolink-agent", "agent-n1");
+  asAgent = new ApiClient(inCluster(env), { manager: "aerolink-agent" });
+  const log = pino({ level: "trace" }, { write: (line) => void (agentLog += line) });
+  agent = new KubernetesCluster(asAgent, "n1", log, keysDir);
+  agent.start();
+});
+after(async () => {
+  await agent.stop();
+  asAgent.close();
+  await site.stop();
+  rmSync(keysDir, { recursive: true });
+});
+
+const statusOf = async (link) => (await site.api.get(AERO_LINKS, link)).status;
+const held = async (link) =>
+  keysOf(await site.api.get(SECRETS, SECRET), link).map(({ publicKey }) => publicKey.text);
+const keyringOf = (link) => agent.links().find(({ name }) => name === link).config.keyring;
+
+/** The AeroClient of n1, once it has a key other than that one. */
+function enrolled(link, previous?) {
+  return eventually(async () => {
+    const client = await site.api.get(AERO_CLIENTS, `n1.${link}`);
+    assert.ok(client.spec.publicKey && client.spec.publicKey !== previous && client.metadata.finalizers);
+    return client;
+  });
+}
+
+async function addLink(name) {
+  await site.addLink(name, { keys: { overlapSeconds: 2 } });
+  return enrolled(name);
+}
+
+test("a new link requires signatures at once, and a node registers a key that stays on its disk", async () => {
+  const { spec } = await enrolled("default");
+  const { status } = await site.reaches(AERO_LINKS, "default", "Required", /signed/, "Authenticated");
+  assert.deepEqual(await held("default"), status.publicKeys);
+  const { mode, own } = keyringOf("default");
+  assert.deepEqual([mode, own.current.publicKey.text], ["required", spec.publicKey]);
+  const files = readdirSync(join(keysDir, "default"));
+  assert.deepEqual(
+    files.map((name) => statSync(join(keysDir, "default", name)).mode & 0o777),
+    [0o600],
+  );
+});
+
+test("an agent's token changes nothing of another node's, and only keys and prefixes of its own", async (t) => {
+  const publicKey = PrivateKey.generate().publicKey.text;
+  const [ours, theirs] = [await site.addPod("ours", "n1"), await site.addPod("theirs", "n2")];
+  const prefixes = { metadata: { annotations: { "aerolink.dev/prefixes": "10.244.0.1/32" } } };
+  const elsewhere = /the agent on node n1 may change only what belongs to that node/;
+  await eventually(() => assert.rejects(asAgent.patch(PODS, theirs, prefixes), elsewhere));
+  await asAgent.patch(PODS, ours, prefixes);
+  await site.api.create(AERO_CLIENTS, { metadata: { name: "laptop" }, spec: { publicKey } });
+
+  for (const [kind, ref, patch, message] of [
+    [AERO_CLIENTS, "n2.default", { spec: { publicKey } }, elsewhere],
+    [AERO_CLIENTS, "n2.default", { status: { observedGeneration: 9 } }, elsewhere],
+    [AERO_CLIENTS, "laptop", { spec: { nextPublicKey: publicKey } }, elsewhere],
+    [AERO_CLIENTS, "n1.default", { spec: { addresses: ["192.0.2.2"] } }, /only its AeroClient's keys/],
+    [AERO_CLIENTS, "n1.default", { metadata: { finalizers: null } }, /of metadata/],
+    [AERO_CLIENTS, "n1.default", { spec: { publicKey: "hello" } }, /spec.publicKey in body should match/],
+    [PODS, ours, { spec: { containers: [{ name: "main", image: "other" }] } }, /of a spec/],
+    [PODS, ours, { metadata: { labels: { app: "other" } } }, /of metadata/],
+    [PODS, ours, { metadata: { annotations: { "aerolink.dev/claim": "other" } } }, /of metadata/],
+  ])
+    await assert.rejects(asAgent.patch(kind, ref, patch, patch.status && "status"), message);
+  await agent.publishStatus("default", { ok: true, reason: "Ready", message: "ready" }, undefined);
+  await site.reaches(AERO_CLIENTS, "n1.default", "Ready");
+
+  const draft = { metadata: { name: "n3.default" }, spec: { node: "n3", addresses: [], publicKey } };
+  await assert.rejects(asAgent.apply(AERO_CLIENTS, draft), /forbidden/);
+  await assert.rejects(
+    asAgent.list(SECRETS, { namespace: NAMESPACE, fieldSelector: `metadata.name=${SECRET.name}` }),
+    /forbidden/,
+  );
+  const env = await site.server.envOf(NAMESPACE, "aerolink-agent");
+  const unbound = new ApiClient(inCluster(env), { manager: "test" });
+  t.after(() => unbound.close());
+  await assert.rejects(
+    unbound.patch(AERO_CLIENTS, "laptop", { spec: { keyGeneration: 1 } }),
+    /bound to a pod/,
+  );
+});
+
+test("a deleted AeroClient is revoked though the operator was down, and its node returns with a new key", async () => {
+  const first = await addLink("revoking");
+  operator.child.kill("SIGTERM");
+  await operator.exited;
+  await site.api.delete(AERO_CLIENTS, "n1.revoking");
+  operator = await site.startOperator();
+  const second = await enrolled("revoking", first.spec.publicKey);
+  assert.deepEqual((await statusOf("revoking")).revoked, [enrolmentOf(first)]);
+  const keyring = keyringOf("revoking");
+  assert.deepEqual(
+    [first, second].map((client) => keyring.isRevoked(enrolmentOf(client))),
+    [true, false],
+  );
+  await eventually(() => assert.equal(readdirSync(join(keysDir, "revoking")).length, 1));
+});
+
+test("a key is announced before it signs, and is destroyed when it is retired", async () => {
+  const { spec } = await addLink("rotating");
+  const [old] = (await statusOf("rotating")).publicKeys;
+  await site.api.patch(AERO_LINKS, "rotating", { spec: { keys: { link: 1, nodes: 1 } } });
+  const steps = new Set<string>();
+  const announced = new Set();
+  const [fresh] = await eventually(async () => {
+    const { publicKeys } = await statusOf("rotating");
+    steps.add(publicKeys.map((key) => (key === old ? "old" : "new")).join());
+    announced.add(keyringOf("rotating").own.next?.text);
+    assert.ok(!publicKeys.includes(old));
+    return publicKeys;
+  });
+  steps.delete("old");
+  assert.deepEqual([...steps], ["old,new", "new,old", "new"]);
+  assert.deepEqual(await held("rotating"), [fresh]);
+  const rotated = (await enrolled("rotating", spec.publicKey)).spec;
+  assert.ok(announced.has(rotated.publicKey));
+  assert.deepEqual([rotated.nextPublicKey, rotated.keyGeneration], [undefined, 1]);
+  await eventually(() => assert.equal(readdirSync(join(keysDir, "rotating")).length, 1));
+});
+
+test("a key that the Secret has lost is rotated out, and a deleted link leaves no key", async () => {
+  await addLink("losing");
+  const [old] = (await statusOf("losing")).publicKeys;
+  await site.api.delete(SECRETS, SECRET);
+  await eventually(async () =>
+    assert.deepEqual((await statusOf("losing")).publicKeys, [old, ...(await held("losing"))]),
+  );
+  await eventually(async () => assert.deepEqual((await statusOf("losing")).publicKeys, await held("losing")));
+  await site.api.delete(AERO_LINKS, "losing");
+  await eventually(async () => assert.deepEqual(await held("losing"), []));
+  await eventually(() => assert.ok(!readdirSync(keysDir).includes("losing")));
+  await site.goes(AERO_CLIENTS, "n1.losing");
+});
+
+test("a link from before signatures requires them only once every node with a lease has a key", async () => {
+  await addLink("upgrading");
+  await site.addLease("upgrading", "10.9.0.1/32", "n2");
+  const status = { authentication: null, publicKeys: null, keyGeneration: null };
+  await site.api.patch(AERO_LINKS, "upgrading", { status }, "status");
+  await site.reaches(AERO_LINKS, "upgrading", "RollingOut", /waiting for the agent on n2$/, "Authenticated");
+  await eventually(() => assert.equal(keyringOf("upgrading").mode, "optional"));
+  const publicKey = PrivateKey.generate().publicKey.text;
+  await site.api.patch(AERO_CLIENTS, "n2.upgrading", { spec: { publicKey } });
+  await site.reaches(AERO_LINKS, "upgrading", "Required", /signed/, "Authenticated");
+});
+
+test("no private key reaches a log or a resource", async () => {
+  const { data } = await site.api.get(SECRETS, SECRET);
+  const pems = [
+    ...Object.values(data).map((value) => Buffer.from(value, "base64").toString()),
+    ...readdirSync(join(keysDir, "default")).map((name) =>
+      readFileSync(join(keysDir, "default", name), "utf8"),
+    ),
+  ];
+  const resources = await site.server.kubectl(["get", "aero,events", "-A", "-o", "json"]);
+  const said = [operator.output(), agentLog, resources].join();
+  assert.match(said, /changing the link's key.*registered a new key/s);
+  for (const secret of [...pems.map((pem) => pem.split("\n")[1]), ...Object.values(data), "PRIVATE KEY"])
+    assert.ok(!said.includes(secret));
+});
