@@ -18,6 +18,14 @@ export interface Endpoint {
 
 export type Pair<T> = readonly [sender: T, receiver: T];
 
+/** What VXLAN's packets travel over. */
+export interface Carrier {
+  readonly device: string;
+  readonly mtu: number;
+  readonly family: Family;
+  addressOf(node: Sandbox): string;
+}
+
 /** One node's part of a baseline. */
 interface Side {
   readonly node: Sandbox;
@@ -58,13 +66,17 @@ export function buildRouted(lab: Lab, nodes: Pair<Sandbox>): Promise<Pair<Endpoi
 }
 
 /** As Flannel forwards: pods on a bridge, and a route with static neighbors into a VXLAN device. */
-export function buildVxlan(lab: Lab, nodes: Pair<Sandbox>): Promise<Pair<Endpoint>> {
+export function buildVxlan(
+  lab: Lab,
+  nodes: Pair<Sandbox>,
+  carrier: Carrier = underlayOf(lab),
+): Promise<Pair<Endpoint>> {
   const { veth, bridge, device } = VXLAN;
-  const mtu = lab.topology.options.underlayMtu - VXLAN_OVERHEAD[lab.topology.nodeFamilies[0]];
+  const mtu = carrier.mtu - VXLAN_OVERHEAD[carrier.family];
   const macOf = ({ number }: Side): string => `02:00:00:00:00:${number.toString(16)}`;
   return buildBothSides(nodes, VXLAN.firstNumber, async (own, peer) => {
     const endpoint = await addEndpoint(own, VXLAN, mtu);
-    const tunnel = `id 1 local ${lab.address(own.node.name)} dev eth0 dstport ${FLANNEL_PORT} nolearning`;
+    const tunnel = `id 1 local ${carrier.addressOf(own.node)} dev ${carrier.device} dstport ${FLANNEL_PORT} nolearning`;
     await ipBatch(own.node, [
       `link add ${bridge} mtu ${mtu} up type bridge`,
       `link set ${veth} master ${bridge}`,
@@ -83,10 +95,16 @@ export function buildVxlan(lab: Lab, nodes: Pair<Sandbox>): Promise<Pair<Endpoin
       "dev",
       device,
       "dst",
-      lab.address(peer.node.name),
+      carrier.addressOf(peer.node),
     ]);
     return endpoint;
   });
+}
+
+function underlayOf(lab: Lab): Carrier {
+  const { options, nodeFamilies } = lab.topology;
+  const addressOf = (node: Sandbox): string => lab.address(node.name);
+  return { device: "eth0", mtu: options.underlayMtu, family: nodeFamilies[0], addressOf };
 }
 
 /** Removes whatever there is of both, also after a run that was killed. */

@@ -1,0 +1,27 @@
+/** The addresses, ports and device names of an encrypted link. Each follows from what neighbors already know. */
+import { createHash } from "node:crypto";
+import type { StationId } from "../roles/identity.ts";
+import { type Address, type Prefix, parsePrefix } from "../wire/address.ts";
+
+/** Holds every station's addresses inside WireGuard. None of them appears on the underlay. */
+export const INNER_PREFIX: Prefix = parsePrefix("fdae:7767::/32");
+
+const DIGEST_BYTES = 11;
+const PORT_OFFSET = 5;
+/** A device listens on every address, so a second one needs another port, and the link's block has no more. */
+const PORTS_BETWEEN_UNDERLAYS = 1_000;
+
+/** The prefix, 88 bits of a digest of the station's name, and its number for the underlay. */
+export function innerAddress(station: StationId, underlay: number): Address {
+  const digest = createHash("sha256").update(station).digest().toString("hex", 0, DIGEST_BYTES);
+  return INNER_PREFIX.address | (BigInt(`0x${digest}`) << 8n) | BigInt(underlay);
+}
+
+export function wireGuardPort(stationPort: number, underlay: number): number {
+  return stationPort + PORT_OFFSET + underlay * PORTS_BETWEEN_UNDERLAYS;
+}
+
+/** No other device on the node can have the port. A name that began with "aero" would be taken for a pod's. */
+export function deviceName(port: number): string {
+  return `wg-aero${port}`;
+}

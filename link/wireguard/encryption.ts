@@ -1,0 +1,224 @@
+/**
+ * Puts WireGuard beneath a station. The station is shown sealed underlays in place of the real ones, and
+ * inner addresses in place of its neighbors' own, and so has no way left to send anything in the clear.
+ */
+import type { Logger } from "pino";
+import { monotonicMillis } from "../datapath/kernel-maps.ts";
+import type { Change } from "../datapath/netlink/changes.ts";
+import type { Netlink } from "../datapath/netlink/index.ts";
+import { type UnderlayRoute, UnderlayRoutes } from "../datapath/underlay-routes.ts";
+import type { Arrival, Departure, UnderlayDatagram, UnderlaySocket } from "../datapath/underlay-socket.ts";
+import type { Underlay } from "../datapath/underlays.ts";
+import type { Authenticator } from "../roles/authenticator.ts";
+import type { Effect } from "../roles/effects.ts";
+import type { StationId } from "../roles/identity.ts";
+import { MAX_PATHS, type Via } from "../roles/neighbor.ts";
+import type { Address, Endpoint } from "../wire/address.ts";
+import type { DropReason } from "../wire/drop.ts";
+import { ONLY_LINK } from "../wire/link-preference.ts";
+import { innerAddress } from "./addressing.ts";
+import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
+import { openKeyOffer } from "./key-offer.ts";
+import { type Located, SealedUnderlay } from "./sealed-underlay.ts";
+
+/** What encryption needs of the station that it lies beneath. */
+export interface EncryptedStation {
+  readonly self: StationId;
+  readonly port: number;
+  /** A Server or Relay has one device for all its underlays, so that its neighbors need know of only one. */
+  readonly isMember: boolean;
+  readonly netlink: Netlink;
+  readonly socket: Pick<UnderlaySocket, "send">;
+  readonly log: Logger;
+  authenticator(): Authenticator;
+  /** Every path that the role has. */
+  paths(): readonly Via[];
+  drop(reason: DropReason): void;
+  /** `cover` would now give something else. */
+  onChange(): void;
+}
+
+const MAX_LOCATED = 4_096;
+const UNDERLAY_IDS = Array.from({ length: MAX_PATHS }, (_, id) => id);
+const MAX_MTU = 65_535;
+const SWEEP_ROUNDS = 5;
+const OFFER_FIELDS = { hopLimit: 255, trafficClass: 0, dontFragment: false } as const;
+
+export class Encryption {
+  readonly #station: EncryptedStation;
+  readonly #real: UnderlayRoutes;
+  readonly #underlays = new Map<number, SealedUnderlay>();
+  readonly #located = new Map<string, Located>();
+  #round = 0;
+
+  constructor(station: EncryptedStation) {
+    this.#station = station;
+    this.#real = new UnderlayRoutes(station.netlink);
+  }
+
+  get peerCount(): number {
+    return this.#underlays.values().reduce((sum, { peers }) => sum + peers.size, 0);
+  }
+
+  whyNotReady(): string | undefined {
+    return [...this.#underlays.values()].map(({ device }) => device.whyNotRunning()).find(Boolean);
+  }
+
+  cover(real: readonly Underlay[]): Underlay[] {
+    this.#real.setUnderlays(real);
+    const wanted = this.#station.isMember ? [merged(real)] : real;
+    for (const [id, { device }] of this.#underlays) {
+      if (wanted.some((underlay) => underlay.id === id)) continue;
+      this.#underlays.delete(id);
+      void device.stop({ keep: false });
+    }
+    return wanted.map((underlay) => {
+      const sealed = this.#underlays.get(underlay.id) ?? this.#open(underlay.id);
+      return sealed.cover(underlay, this.#mtuOf(underlay));
+    });
+  }
+
+  /** Returns whether a real way has changed, and with it perhaps what `leadsTo` says. */
+  follow(changes: readonly Change[]): boolean {
+    return this.#real.follow(changes);
+  }
+
+  /** Call it every second. */
+  maintain(): void {
+    for (const underlay of this.#underlays.values()) underlay.maintain();
+    if (++this.#round % SWEEP_ROUNDS === 0) this.#sweep();
+  }
+
+  async stop(options: { keep: boolean }): Promise<void> {
+    await Promise.all(Array.from(this.#underlays.values(), ({ device }) => device.stop(options)));
+  }
+
+  /** Notes where a station of the settings really is, and gives the endpoint that the role is to use. */
+  locate(id: StationId, endpoints: readonly Endpoint[]): Endpoint[] {
+    const address = innerAddress(id, ONLY_LINK.linkId);
+    this.#located.delete(address.toString(16));
+    this.#located.set(address.toString(16), { id, endpoints });
+    for (const oldest of this.#located.keys().take(Number(this.#located.size > MAX_LOCATED)))
+      this.#located.delete(oldest);
+    return endpoints.slice(0, 1).map(({ port }) => ({ address, port }));
+  }
+
+  leadsTo(underlay: number, address: Address): boolean {
+    return this.#underlays.get(underlay)?.leadsTo(address) ?? false;
+  }
+
+  /** What a Server tells a Client's correspondents. */
+  introduction(client: StationId): Buffer {
+    const peers = this.#underlays.get(ONLY_LINK.linkId)?.peers;
+    const contacts = UNDERLAY_IDS.flatMap((underlay): Contact[] => {
+      const described = peers?.describe(innerAddress(client, underlay));
+      return described ? [{ underlay, ...described }] : [];
+    });
+    return buildIntroduction(contacts);
+  }
+
+  /** Sees each of the role's effects but what it sends. */
+  observe(effect: Effect): void {
+    if (effect.kind === "path")
+      this.#underlays.get(effect.underlay)?.peers.setPathState(effect.peer.address, effect.state === "up");
+    else if (effect.kind === "introduced") this.#takeIntroduction(effect.id, effect.introduction);
+  }
+
+  /** Calls `send` once WireGuard has a peer for the datagram. */
+  whenReady({ underlay, peer }: Via, send: () => void): void {
+    const drop = (): void => this.#station.drop("no_session");
+    this.#underlays.get(underlay)?.peers.send(monotonicMillis(), peer.address, { send, drop });
+  }
+
+  /** A datagram has come out of WireGuard. */
+  heard({ underlay, peer }: Via): void {
+    this.#underlays.get(underlay)?.heard(peer.address);
+  }
+
+  /** A datagram has come any other way. */
+  receiveClear({ peer, payload }: UnderlayDatagram, { local, ifindex }: Arrival): void {
+    const { isMember, authenticator, drop } = this.#station;
+    const real = this.#real.arrivedBy(local, ifindex);
+    const underlay = real && this.#underlays.get(isMember ? ONLY_LINK.linkId : real.id);
+    if (!underlay) return drop("unencrypted");
+    const offer = openKeyOffer(authenticator(), payload);
+    const reply = (bytes: Buffer): void => this.#sendClear({ source: local }, peer, bytes);
+    if (offer.kind === "drop") {
+      drop(offer.reason);
+      if (offer.notice) reply(offer.notice);
+    } else if (offer.kind === "noted") {
+      underlay.takeNotice(peer);
+    } else if (offer.kind === "answer") {
+      if (!underlay.takeAnswer(offer.sender, offer.contact)) drop("unexpected");
+    } else {
+      const { sender, contact } = offer;
+      if (!UNDERLAY_IDS.includes(contact.underlay)) return drop("limit");
+      void underlay
+        .takeOffer(sender, contact)
+        .then((answer) => (answer ? reply(authenticator().seal(answer, sender)) : drop("no_session")));
+    }
+  }
+
+  #open(id: number): SealedUnderlay {
+    const { self, port, netlink, log, onChange, authenticator } = this.#station;
+    const underlay = new SealedUnderlay({
+      ...{ self, id, stationPort: port, netlink, log, onChange },
+      located: (address) => this.#located.get(address.toString(16)),
+      reaches: (address) => this.#wayTo(id, address) !== undefined,
+      sendOffer: (to, endpoint, offer) => {
+        const way = this.#wayTo(id, endpoint.address);
+        if (way) this.#sendClear(way.departure, endpoint, authenticator().seal(offer, to));
+      },
+    });
+    this.#underlays.set(id, underlay);
+    return underlay;
+  }
+
+  /** WireGuard cannot be tied to an interface, so an underlay counts only where the node's routes choose it. */
+  #wayTo(id: number, address: Address): UnderlayRoute | undefined {
+    return this.#real.underlays
+      .filter((real) => real.up && (this.#station.isMember || real.id === id))
+      .map((real) => this.#real.to(real.id, address))
+      .find((way): way is UnderlayRoute => way.kind === "route" && !way.departure.forced);
+  }
+
+  #mtuOf({ addresses }: Underlay): number {
+    const { netlink } = this.#station;
+    const held = netlink.listAddresses().filter(({ address }) => addresses.includes(address));
+    return Math.min(MAX_MTU, ...held.map(({ ifindex }) => netlink.getLink(ifindex)?.mtu ?? MAX_MTU));
+  }
+
+  #sendClear(departure: Departure, peer: Endpoint, payload: Buffer): void {
+    const { socket, drop } = this.#station;
+    if (!socket.send(departure, { peer, payload, ...OFFER_FIELDS })) drop("kernel_refused");
+  }
+
+  #takeIntroduction(id: StationId, introduction: Buffer): void {
+    const contacts = parseIntroduction(introduction);
+    if (!contacts) return this.#station.drop("malformed");
+    for (const underlay of this.#underlays.values()) {
+      for (const contact of contacts) {
+        if (!underlay.takeIntroduction(id, contact)) this.#station.drop("no_session");
+      }
+    }
+  }
+
+  #sweep(): void {
+    const inUse = new Set(this.#station.paths().map(({ underlay, peer }) => `${underlay} ${peer.address}`));
+    for (const [id, underlay] of this.#underlays) {
+      underlay.peers.sweep(monotonicMillis(), (address) => inUse.has(`${id} ${address}`));
+      if (underlay.peers.size > 0) void underlay.readEndpoints();
+    }
+    this.#real.prune();
+  }
+}
+
+function merged(underlays: readonly Underlay[]): Underlay {
+  const addresses = underlays.flatMap((underlay) => underlay.addresses);
+  return {
+    id: ONLY_LINK.linkId,
+    preferences: ONLY_LINK.preferences,
+    addresses,
+    up: underlays.some(({ up }) => up),
+  };
+}

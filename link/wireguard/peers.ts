@@ -1,0 +1,233 @@
+/**
+ * Decides which peers one WireGuard device has, and when to start a handshake. It does no I/O.
+ *
+ * WireGuard takes 15 s to doubt a session and 5 s to repeat a handshake. The role's probes know far
+ * sooner, so a peer that does not answer them is set up afresh.
+ */
+import type { Millis } from "../roles/timers.ts";
+import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
+import type { PeerChange, PeerSetting } from "./wg.ts";
+
+export interface PeerActions {
+  /** Resolves with whether the device took it. */
+  change(change: PeerChange): Promise<boolean>;
+  /** Sends a key offer, if the settings say where this station is. Returns whether they do. */
+  ask(address: Address, attempt: number): boolean;
+  /** From 0 to 1. */
+  random(): number;
+}
+
+/** A datagram that waits for its peer to be set up. */
+export interface Parcel {
+  send(): void;
+  drop(): void;
+}
+
+interface Peer {
+  readonly address: Address;
+  key?: string;
+  /** Where we last called it, or where the device last heard it. */
+  endpoint?: Endpoint;
+  /** Where it says that it listens, or where its introduction does. */
+  candidates: readonly Endpoint[];
+  /** Set if it is for us to call: a station that came with a key offer calls again by itself. */
+  introduced: boolean;
+  /** The device has it, so WireGuard holds its packets from here on. */
+  installed: boolean;
+  held: Parcel[];
+  /** Whether the role's probes are being answered. */
+  up: boolean;
+  unansweredSince?: Millis;
+  /** Since it was last heard. */
+  attempts: number;
+  nextAttemptAt: Millis;
+  usedAt: Millis;
+}
+
+export const MAX_PEERS = 16_384;
+export const IDLE_MS = 15_000;
+const MAX_HELD = 8;
+/** Longer than a round trip, so that what is on its way is not taken for lost. */
+const SILENCE_MS = 400;
+const RETRY = { firstMs: 400, longestMs: 3_200 } as const;
+
+export class Peers {
+  readonly #actions: PeerActions;
+  readonly #byAddress = new Map<string, Peer>();
+  readonly #byKey = new Map<string, Peer>();
+
+  constructor(actions: PeerActions) {
+    this.#actions = actions;
+  }
+
+  /** Those that the device has. */
+  get size(): number {
+    return this.#byKey.size;
+  }
+
+  /** What a Server can tell others of a station: the endpoint that it was heard from comes first. */
+  describe(address: Address): { key: string; endpoints: Endpoint[] } | undefined {
+    const peer = this.#find(address);
+    if (!peer?.key) return undefined;
+    const { key, endpoint, candidates } = peer;
+    const others = candidates.filter((candidate) => !sameEndpoint(candidate, endpoint));
+    return { key, endpoints: endpoint ? [endpoint, ...others] : others };
+  }
+
+  /** The role has a datagram for this address. It is what sets a peer up, and what repairs one. */
+  send(now: Millis, address: Address, parcel: Parcel): void {
+    const peer = this.#use(now, address);
+    if (!peer) return parcel.drop();
+    peer.unansweredSince ??= now;
+    const isSilent = !peer.up && now - peer.unansweredSince >= SILENCE_MS;
+    if (!peer.key || isSilent) this.#attempt(now, peer);
+    if (peer.installed) parcel.send();
+    else if (peer.held.push(parcel) > MAX_HELD) peer.held.shift()?.drop();
+  }
+
+  /** Returns true if the peer had been missing, in which case it may well have a new endpoint. */
+  heard(address: Address): boolean {
+    const peer = this.#find(address);
+    if (!peer) return false;
+    const wasMissing = peer.attempts > 0;
+    peer.unansweredSince = undefined;
+    peer.attempts = 0;
+    return wasMissing;
+  }
+
+  setPathState(address: Address, up: boolean): void {
+    const peer = this.#find(address);
+    if (peer) peer.up = up;
+  }
+
+  /** A station has offered its key, and will call. Resolves with whether the device is ready for that. */
+  async offered(
+    now: Millis,
+    address: Address,
+    key: string,
+    candidates: readonly Endpoint[],
+  ): Promise<boolean> {
+    const peer = this.#learn(now, address, key);
+    if (!peer) return false;
+    peer.candidates = candidates;
+    peer.attempts ||= 1;
+    return this.#install(peer, { kind: "allow", key, address });
+  }
+
+  /** The answer to our own offer. Returns false if the key cannot be used. */
+  answered(now: Millis, address: Address, key: string, endpoint: Endpoint): boolean {
+    const peer = this.#learn(now, address, key);
+    if (peer) this.#call(peer, key, endpoint);
+    return peer !== undefined;
+  }
+
+  /**
+   * A Server has told us of a Client, and tells that Client of us. Both call, which opens each one's NAT
+   * to the other. Returns false if the key cannot be used.
+   */
+  introduced(now: Millis, address: Address, key: string, candidates: readonly Endpoint[]): boolean {
+    const before = this.#find(address)?.key;
+    const peer = this.#learn(now, address, key);
+    if (!peer) return false;
+    const hasMoved = !sameEndpoint(peer.candidates[0], candidates[0]);
+    // A session that is in use has followed the peer by itself.
+    const isNews = key !== before || (hasMoved && peer.attempts > 0);
+    peer.candidates = candidates;
+    peer.introduced = true;
+    if (isNews) Object.assign(peer, { attempts: 0, nextAttemptAt: now });
+    if (isNews || peer.attempts > 0) this.#attempt(now, peer);
+    return true;
+  }
+
+  /** The device is new, and holds only these. Neighbors still have their old sessions, so we call them all. */
+  restart(now: Millis, kept: readonly PeerSetting[]): void {
+    for (const peer of this.#byAddress.values()) {
+      const { key, address, endpoint } = peer;
+      peer.installed = false;
+      if (key && endpoint) this.#call(peer, key, endpoint);
+      else if (key) void this.#install(peer, { kind: "allow", key, address });
+    }
+    for (const { key, address, endpoint } of kept) {
+      const peer = this.#find(address) ? undefined : this.#learn(now, address, key);
+      if (peer) Object.assign(peer, { endpoint, installed: true });
+    }
+  }
+
+  /** Takes in what the device reports, and removes any peer that a failed command has left there. */
+  observe(settings: readonly PeerSetting[]): void {
+    for (const { key, endpoint } of settings) {
+      const peer = this.#byKey.get(key);
+      if (peer) peer.endpoint = endpoint ?? peer.endpoint;
+      else void this.#actions.change({ kind: "remove", key });
+    }
+  }
+
+  /** The kernel carries data unseen, so a peer is idle only when the role has no path to it either. */
+  sweep(now: Millis, hasPath: (address: Address) => boolean): void {
+    for (const [name, peer] of this.#byAddress) {
+      if (now - peer.usedAt < IDLE_MS || hasPath(peer.address)) continue;
+      this.#byAddress.delete(name);
+      this.#dropKey(peer);
+      for (const parcel of peer.held.splice(0)) parcel.drop();
+    }
+  }
+
+  #attempt(now: Millis, peer: Peer): void {
+    if (now < peer.nextAttemptAt) return;
+    const attempt = peer.attempts++;
+    // Two handshakes that cross both fail, so the two ends must not keep in step.
+    const gapMs = Math.min(RETRY.firstMs * 2 ** attempt, RETRY.longestMs);
+    peer.nextAttemptAt = now + gapMs * (1 + this.#actions.random() / 2);
+    if (this.#actions.ask(peer.address, attempt)) return;
+    const endpoint = peer.candidates[attempt % peer.candidates.length];
+    if (peer.introduced && peer.key && endpoint) this.#call(peer, peer.key, endpoint);
+  }
+
+  #call(peer: Peer, key: string, endpoint: Endpoint): void {
+    peer.endpoint = endpoint;
+    peer.installed = false;
+    void this.#install(peer, { kind: "call", key, address: peer.address, endpoint });
+  }
+
+  async #install(peer: Peer, change: PeerChange): Promise<boolean> {
+    if (!(await this.#actions.change(change)) || peer.key !== change.key) return false;
+    peer.installed = true;
+    for (const parcel of peer.held.splice(0)) parcel.send();
+    return true;
+  }
+
+  /** Nothing if the key is another station's: WireGuard would hand that one's session to this address. */
+  #learn(now: Millis, address: Address, key: string): Peer | undefined {
+    if ((this.#byKey.get(key)?.address ?? address) !== address) return undefined;
+    const peer = this.#use(now, address);
+    if (peer && peer.key !== key) {
+      this.#dropKey(peer);
+      peer.key = key;
+      this.#byKey.set(key, peer);
+    }
+    return peer;
+  }
+
+  #dropKey(peer: Peer): void {
+    if (!peer.key) return;
+    this.#byKey.delete(peer.key);
+    void this.#actions.change({ kind: "remove", key: peer.key });
+    Object.assign(peer, { key: undefined, endpoint: undefined, installed: false });
+  }
+
+  /** Nothing if there is no room for another. */
+  #use(now: Millis, address: Address): Peer | undefined {
+    let peer = this.#find(address);
+    if (!peer && this.#byAddress.size < MAX_PEERS) {
+      const unknown = { candidates: [], introduced: false, installed: false, held: [], up: false };
+      peer = { address, ...unknown, attempts: 0, nextAttemptAt: now, usedAt: now };
+      this.#byAddress.set(address.toString(16), peer);
+    }
+    if (peer) peer.usedAt = now;
+    return peer;
+  }
+
+  #find(address: Address): Peer | undefined {
+    return this.#byAddress.get(address.toString(16));
+  }
+}

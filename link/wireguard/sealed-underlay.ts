@@ -1,0 +1,183 @@
+/** A WireGuard device in the place of an underlay, and the exchanges that give it its peers. */
+import type { Logger } from "pino";
+import { monotonicMillis } from "../datapath/kernel-maps.ts";
+import type { Netlink } from "../datapath/netlink/index.ts";
+import type { Underlay } from "../datapath/underlays.ts";
+import type { StationId } from "../roles/identity.ts";
+import { type Address, type Endpoint, familyOf, sameEndpoint } from "../wire/address.ts";
+import { innerAddress, wireGuardPort } from "./addressing.ts";
+import { WireGuardDevice } from "./device.ts";
+import type { Contact } from "./introduction.ts";
+import { buildKeyOffer } from "./key-offer.ts";
+import { Peers } from "./peers.ts";
+
+/** A station that the settings name, and where its own UDP port is. */
+export interface Located {
+  readonly id: StationId;
+  readonly endpoints: readonly Endpoint[];
+}
+
+export interface SealedUnderlayOptions {
+  readonly self: StationId;
+  readonly id: number;
+  readonly stationPort: number;
+  readonly netlink: Netlink;
+  readonly log: Logger;
+  located(address: Address): Located | undefined;
+  /** Whether this device's packets can go to that real address. */
+  reaches(address: Address): boolean;
+  sendOffer(to: StationId, endpoint: Endpoint, offer: Buffer): void;
+  /** The device has come or gone. */
+  onChange(): void;
+}
+
+interface Question {
+  readonly id: StationId;
+  readonly endpoint: Endpoint;
+  repeated: boolean;
+}
+
+/** The outer IP and UDP headers, and WireGuard's own header and tag. */
+export const WIREGUARD_OVERHEAD = { 4: 60, 6: 80 } as const;
+
+export class SealedUnderlay {
+  readonly peers: Peers;
+  readonly device: WireGuardDevice;
+  readonly #options: SealedUnderlayOptions;
+  readonly #address: Address;
+  readonly #port: number;
+  /** Our offers that have had no answer: at most one for each station of the settings. */
+  readonly #questions = new Map<StationId, Question>();
+  #realAddresses: readonly Address[] = [];
+  #mtu = 0;
+  #readsWanted = 0;
+
+  constructor(options: SealedUnderlayOptions) {
+    const { self, id, stationPort, netlink, log, onChange } = options;
+    this.#options = options;
+    this.#address = innerAddress(self, id);
+    this.#port = wireGuardPort(stationPort, id);
+    this.peers = new Peers({
+      change: (change) => this.device.change(change),
+      ask: (address, attempt) => this.#ask(address, attempt),
+      random: Math.random,
+    });
+    this.device = new WireGuardDevice({
+      port: this.#port,
+      address: this.#address,
+      netlink,
+      log,
+      onStart: (kept) => {
+        this.peers.restart(monotonicMillis(), kept);
+        onChange();
+      },
+      onLoss: onChange,
+    });
+  }
+
+  /** What the station sees of it. With no device, it leads nowhere. `mtu` is that of the real one. */
+  cover({ preferences, addresses, up }: Underlay, mtu: number): Underlay {
+    this.#realAddresses = addresses;
+    this.#mtu = mtu - WIREGUARD_OVERHEAD[addresses.every((address) => familyOf(address) === 4) ? 4 : 6];
+    this.device.maintain(this.#mtu);
+    const ifindex = this.device.running?.ifindex ?? 0;
+    return {
+      id: this.#options.id,
+      preferences,
+      addresses: [this.#address],
+      up,
+      ifindex,
+      sealed: true,
+      mtu: this.#mtu,
+    };
+  }
+
+  maintain(): void {
+    this.device.maintain(this.#mtu);
+  }
+
+  heard(address: Address): void {
+    if (this.peers.heard(address)) void this.readEndpoints();
+  }
+
+  /** WireGuard follows a peer that moves, and tells nobody. */
+  async readEndpoints(): Promise<void> {
+    if (this.#readsWanted++ > 0) return;
+    while (this.#readsWanted > 0) {
+      const served = this.#readsWanted;
+      this.peers.observe((await this.device.peers()) ?? []);
+      this.#readsWanted -= served;
+    }
+  }
+
+  /** Resolves with the answer, once the device will take the sender's handshake. */
+  async takeOffer(sender: StationId, { underlay, key, endpoints }: Contact): Promise<Buffer | undefined> {
+    const isReady = await this.peers.offered(
+      monotonicMillis(),
+      innerAddress(sender, underlay),
+      key,
+      endpoints,
+    );
+    return isReady ? this.#offer("answer") : undefined;
+  }
+
+  /** Returns false if it is of no use. We call where we asked, so a copy from elsewhere misleads nobody. */
+  takeAnswer(sender: StationId, { underlay, key }: Contact): boolean {
+    const question = this.#questions.get(sender);
+    if (!question || underlay !== 0) return false;
+    this.#questions.delete(sender);
+    const { address, port } = question.endpoint;
+    const endpoint = { address, port: wireGuardPort(port, underlay) };
+    return this.peers.answered(monotonicMillis(), innerAddress(sender, underlay), key, endpoint);
+  }
+
+  /** A station that has just started refuses a first message, with a notice that makes the next one good. */
+  takeNotice(from: Endpoint): void {
+    const question = this.#questions.values().find(({ endpoint }) => sameEndpoint(endpoint, from));
+    if (!question || question.repeated) return;
+    question.repeated = true;
+    this.#send(question);
+  }
+
+  /** Returns false if it is of no use. */
+  takeIntroduction(id: StationId, { underlay, key, endpoints }: Contact): boolean {
+    const address = innerAddress(id, underlay);
+    const candidates = endpoints.filter((endpoint) => this.#options.reaches(endpoint.address));
+    if (candidates.length === 0 || this.#options.located(address)) return true;
+    return this.peers.introduced(monotonicMillis(), address, key, candidates);
+  }
+
+  /** Whether there is any way to set up a peer for this inner address. */
+  leadsTo(address: Address): boolean {
+    const endpoints = this.#options.located(address)?.endpoints ?? [];
+    return (
+      this.peers.describe(address) !== undefined || endpoints.some((it) => this.#options.reaches(it.address))
+    );
+  }
+
+  #ask(address: Address, attempt: number): boolean {
+    const located = this.#options.located(address);
+    if (!located) return false;
+    const endpoints = located.endpoints.filter((endpoint) => this.#options.reaches(endpoint.address));
+    const endpoint = endpoints[attempt % endpoints.length];
+    if (endpoint) {
+      const question = { id: located.id, endpoint, repeated: false };
+      this.#questions.set(located.id, question);
+      this.#send(question);
+    }
+    return true;
+  }
+
+  #send({ id, endpoint }: Question): void {
+    const offer = this.#offer("offer");
+    if (offer) this.#options.sendOffer(id, endpoint, offer);
+  }
+
+  #offer(kind: "offer" | "answer"): Buffer | undefined {
+    const key = this.device.running?.publicKey;
+    const endpoints = this.#realAddresses.map((address) => ({ address, port: this.#port }));
+    return key === undefined
+      ? undefined
+      : buildKeyOffer(kind, { underlay: this.#options.id, key, endpoints });
+  }
+}

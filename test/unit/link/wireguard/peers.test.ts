@@ -1,0 +1,129 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { setImmediate as settle } from "node:timers/promises";
+import fc from "fast-check";
+import { IDLE_MS, MAX_PEERS, Peers } from "../../../../link/wireguard/peers.ts";
+
+const [SERVER, CLIENT, OTHER] = [1n, 2n, 3n];
+const at = (address) => ({ address: BigInt(address), port: 8065 });
+
+/** Peers on a device that does as `wg` would. Only SERVER is in the settings. */
+function rig() {
+  const seen = { device: new Map(), calls: [], asks: 0, sent: 0, dropped: 0 };
+  const peers = new Peers({
+    async change({ kind, key, address, endpoint }) {
+      if (kind === "remove") seen.device.delete(key);
+      else seen.device.set(key, address);
+      if (kind === "call") seen.calls.push(endpoint);
+      return true;
+    },
+    ask: (address) => address === SERVER && ++seen.asks > 0,
+    random: () => 0,
+  });
+  const send = (now, address) =>
+    peers.send(now, address, { send: () => seen.sent++, drop: () => seen.dropped++ });
+  return { peers, seen, send };
+}
+
+test("the first datagrams wait for the key exchange, and only the latest few", async () => {
+  const { peers, seen, send } = rig();
+  for (let i = 0; i < 10; i++) send(i, SERVER);
+  assert.deepEqual([seen.asks, seen.sent, seen.dropped], [1, 0, 2]);
+  peers.answered(10, SERVER, "k", at(9));
+  await settle();
+  assert.deepEqual([seen.calls, seen.sent], [[at(9)], 8]);
+});
+
+test("a peer is set up afresh only when probes fail and nothing is heard, and then ever less often", async () => {
+  const { peers, seen, send } = rig();
+  send(0, SERVER);
+  peers.answered(0, SERVER, "k", at(9));
+  peers.heard(SERVER);
+  peers.setPathState(SERVER, true);
+  for (let now = 0; now < 5_000; now += 100) send(now, SERVER);
+  peers.setPathState(SERVER, false);
+  for (let now = 5_000; now < 10_000; now += 100) {
+    peers.heard(SERVER);
+    send(now, SERVER);
+  }
+  assert.equal(seen.asks, 1);
+
+  for (let now = 10_000; now < 20_000; now += 100) send(now, SERVER);
+  assert.equal(seen.asks, 1 + 6);
+});
+
+test("an introduced peer is called at each of its endpoints in turn, and left alone once it is heard", () => {
+  const { peers, seen, send } = rig();
+  peers.introduced(0, CLIENT, "k", [at(7), at(8)]);
+  for (let now = 0; now <= 1_500; now += 500) send(now, CLIENT);
+  assert.deepEqual(seen.calls, [at(7), at(8), at(7)]);
+  peers.heard(CLIENT);
+  peers.introduced(9_000, CLIENT, "k", [at(6)]);
+  assert.equal(seen.calls.length, 3);
+
+  peers.introduced(9_001, CLIENT, "restarted", [at(6)]);
+  assert.deepEqual([seen.calls.at(-1), [...seen.device.keys()]], [at(6), ["restarted"]]);
+});
+
+test("a station cannot take another's key", async () => {
+  const { peers, seen } = rig();
+  assert.equal(await peers.offered(0, CLIENT, "k", []), true);
+  assert.equal(await peers.offered(0, OTHER, "k", []), false);
+  assert.equal(peers.introduced(0, OTHER, "k", [at(7)]), false);
+  assert.deepEqual([...seen.device], [["k", CLIENT]]);
+});
+
+test("a new device calls each peer where it was last heard, and a kept one calls nobody", async () => {
+  const { peers, seen } = rig();
+  await peers.offered(0, CLIENT, "k", [at(7)]);
+  peers.observe([{ key: "k", address: CLIENT, endpoint: at(8) }]);
+  assert.deepEqual(peers.describe(CLIENT), { key: "k", endpoints: [at(8), at(7)] });
+  peers.restart(1, []);
+  assert.deepEqual(seen.calls, [at(8)]);
+
+  const next = rig();
+  next.peers.restart(2, [{ key: "k", address: CLIENT, endpoint: at(8) }]);
+  next.send(2, CLIENT);
+  assert.deepEqual([next.seen.calls, next.seen.sent], [[], 1]);
+});
+
+test("there are at most MAX_PEERS", async () => {
+  const { peers, seen, send } = rig();
+  for (let i = 0; i < MAX_PEERS; i++) send(0, BigInt(100 + i));
+  send(0, SERVER);
+  assert.deepEqual([seen.asks, seen.dropped, await peers.offered(0, CLIENT, "k", [])], [0, 1, false]);
+});
+
+test("whatever happens, the device has one key for an address, and in the end only peers with a path", async () => {
+  const event = fc.record({
+    kind: fc.constantFrom("send", "offered", "answered", "introduced", "heard", "restart", "sweep", "settle"),
+    address: fc.constantFrom(SERVER, CLIENT, OTHER),
+    key: fc.constantFrom("a", "b", "c", "d"),
+    gap: fc.constantFrom(0, 500, IDLE_MS),
+  });
+  await fc.assert(
+    fc.asyncProperty(fc.array(event, { maxLength: 40 }), async (events) => {
+      const { peers, seen, send } = rig();
+      let now = 0;
+      for (const { kind, address, key, gap } of events) {
+        now += gap;
+        if (kind === "send") send(now, address);
+        else if (kind === "answered") peers.answered(now, address, key, at(7));
+        else if (kind === "heard") peers.heard(address);
+        else if (kind === "restart") peers.restart(now, []);
+        else if (kind === "sweep") peers.sweep(now, (it) => it === CLIENT);
+        else if (kind === "settle") await settle();
+        else if (kind === "offered") void peers.offered(now, address, key, [at(7)]);
+        else if (address !== SERVER) peers.introduced(now, address, key, [at(7)]);
+        assert.equal(new Set(seen.device.values()).size, seen.device.size);
+        assert.equal(peers.size, seen.device.size);
+      }
+      await settle();
+      peers.sweep(now + IDLE_MS, (it) => it === CLIENT);
+      assert.ok([...seen.device.values()].every((address) => address === CLIENT));
+      peers.sweep(now + IDLE_MS, () => false);
+      assert.equal(seen.sent + seen.dropped, events.filter(({ kind }) => kind === "send").length);
+    }),
+    { seed: 1, numRuns: 200 },
+  );
+});
