@@ -16,6 +16,7 @@ export interface MemberSettings {
 export interface ResolvedLink {
   readonly ports: LinkPorts;
   readonly fastPath: boolean;
+  readonly encryption: AeroLink["spec"]["encryption"];
   readonly mtu: number;
   readonly routeOptimization: AeroLink["spec"]["routeOptimization"];
   readonly probeIntervalMs: number;
@@ -33,6 +34,7 @@ export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefin
   return {
     ports,
     fastPath: spec.fastPath,
+    encryption: spec.encryption,
     mtu: spec.mtu,
     routeOptimization: spec.routeOptimization,
     probeIntervalMs: spec.probeIntervalMs,

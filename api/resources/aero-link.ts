@@ -129,8 +129,9 @@ const Spec = Type.Object(
         "How short a path may get. direct: from node to node. server: to the destination's Server, past the Relays. none: always through the node's own Server.",
       default: "direct",
     }),
-    encryption: Type.Enum(["none"], {
-      description: "How traffic between nodes is protected.",
+    encryption: Type.Enum(["none", "wireguard"], {
+      description:
+        "How traffic between nodes is protected. wireguard: all of it crosses the underlay inside WireGuard, on UDP ports 5 to 7 of the link's block. Changing it interrupts traffic for a while.",
       default: "none",
     }),
     fastPath: Type.Boolean({

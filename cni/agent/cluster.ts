@@ -98,6 +98,7 @@ export class KubernetesCluster implements Cluster {
         settings,
         addresses: spec.addresses.map(parseAddress),
         fastPath: settings.fastPath,
+        encryption: settings.encryption,
         outside: outside && { gateway: outside.gateway },
       };
       return { name: spec.link, ports: settings.ports, config, outside };

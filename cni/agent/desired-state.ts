@@ -51,6 +51,7 @@ export function firewallState(
     own: ownPrefixes(ledger, spec.name),
     device: station?.device.name,
     outside: spec.outside,
+    encrypted: spec.config.encryption === "wireguard",
   }));
   const nodes = cluster.nodeAddresses(links.some(({ outside }) => outside));
   return nodes && { links, nodes, allPrefixes: cluster.servicePrefixes() };

@@ -18,6 +18,11 @@ const DROPS = [
     name: "aerolink_agent_cross_link_drops_total",
     help: "Packets dropped on their way from one link to another.",
   },
+  {
+    counter: "unencrypted",
+    name: "aerolink_agent_unencrypted_drops_total",
+    help: "Packets for an encrypted link dropped because the node's routes led them off the link.",
+  },
 ] as const;
 
 export function registerMetrics(registry: Registry, ledger: Ledger, firewall: Firewall): Metrics {

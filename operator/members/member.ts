@@ -88,7 +88,8 @@ export class LinkMember {
     // Whether a Relay's node really is a door to the outside is up to the Client there.
     const [address] = name === "relay" ? self.addresses : [];
     const outside = address === undefined ? undefined : { gateway: { address, port: settings.ports.client } };
-    const config = { settings, addresses: self.addresses, fastPath: settings.fastPath, outside };
+    const { fastPath, encryption } = settings;
+    const config = { settings, addresses: self.addresses, fastPath, encryption, outside };
     if (this.#running) {
       this.#running.station.configure(config);
       return;

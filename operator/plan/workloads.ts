@@ -15,6 +15,7 @@ export const TEMPLATE_ANNOTATION = `${GROUP}/template`;
 const DEFAULT_RESOURCES = { requests: { cpu: "200m", memory: "128Mi" } };
 /** Gives Clients time to register with a new member before the rollout takes the next one. */
 const MIN_READY_SECONDS = 5;
+const TUN = "/dev/net/tun";
 
 export interface WorkloadInput {
   readonly link: AeroLink;
@@ -110,7 +111,10 @@ function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
       },
     ],
     containers: [container(input)],
-    volumes: [{ name: "bpf", hostPath: { path: "/sys/fs/bpf", type: "Directory" } }],
+    volumes: [
+      { name: "bpf", hostPath: { path: "/sys/fs/bpf", type: "Directory" } },
+      ...(isEncrypted(link) ? [{ name: "tun", hostPath: { path: TUN, type: "CharDevice" } }] : []),
+    ],
   };
 }
 
@@ -158,8 +162,16 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
       runAsUser: 0,
       allowPrivilegeEscalation: false,
       readOnlyRootFilesystem: true,
-      capabilities: { drop: ["ALL"], add: ["BPF"] },
+      capabilities: { drop: ["ALL"], add: isEncrypted(link) ? ["BPF", "NET_ADMIN"] : ["BPF"] },
     },
-    volumeMounts: [{ name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" }],
+    volumeMounts: [
+      { name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" },
+      ...(isEncrypted(link) ? [{ name: "tun", mountPath: TUN }] : []),
+    ],
   };
+}
+
+/** Its members then make a WireGuard device, which is a TUN where the kernel has no WireGuard. */
+function isEncrypted(link: AeroLink): boolean {
+  return link.spec.encryption === "wireguard";
 }

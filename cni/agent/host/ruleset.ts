@@ -22,6 +22,7 @@ export interface LinkRules {
   /** Unset until the link's station runs. */
   readonly device?: string;
   readonly outside?: Outside;
+  readonly encrypted?: boolean;
 }
 
 export interface Ruleset {
@@ -37,7 +38,7 @@ export interface Ruleset {
 
 export const TABLE_NAME = "aerolink";
 export const TABLE = `inet ${TABLE_NAME}`;
-export const COUNTERS = { borrowedPort: "borrowed_port", crossLink: "cross_link" } as const;
+export const COUNTERS = { borrowedPort: "borrowed_port", crossLink: "cross_link", unencrypted: "unencrypted" } as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 const OURS = `"${INTERFACE_PREFIX}*"`;
 const FROM_POD = `iifname ${OURS} iifname != "aerolink*"`;
@@ -92,7 +93,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     // A pod's macvlan guest that obeyed one would lose the pod, which it can reach only through the node.
     ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
-    ...baseChain("guard", "filter hook postrouting priority 120", [guard(ruleset)]),
+    ...baseChain("guard", "filter hook postrouting priority 120", [guard(ruleset), ...links.flatMap(containment)]),
   ];
   return `${removal}${block(`table ${TABLE}`, objects)}\n`;
 }
@@ -170,6 +171,15 @@ function inward({ device, servicePrefixes, own }: LinkRules): string[] {
 function guard({ primary }: Ruleset): string {
   const ports = `udp sport @link_ports${primary ? "" : " udp dport @link_ports"}`;
   return `${ports} oifname != ${OURS} ct status snat,dnat counter name ${COUNTERS.borrowedPort} drop`;
+}
+
+/** While a link's routes are missing, the node's default route would carry its packets off in the clear. */
+function containment({ port, encrypted }: LinkRules): string[] {
+  if (!encrypted) return [];
+  const astray = `oifname != ${OURS} oifname != "lo"`;
+  return perFamily(
+    (ip, family) => `${ip} daddr @link${port}_ipv${family} ${astray} counter name ${COUNTERS.unencrypted} drop`,
+  );
 }
 
 /** The longest run of unprivileged ports that touches none of the blocks that start at `firstPorts`. */
