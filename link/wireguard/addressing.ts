@@ -6,6 +6,9 @@ import { type Address, type Prefix, parsePrefix } from "../wire/address.ts";
 /** Holds every station's addresses inside WireGuard. None of them appears on the underlay. */
 export const INNER_PREFIX: Prefix = parsePrefix("fdae:7767::/32");
 
+/** The outer IP and UDP headers, and WireGuard's own header and tag. */
+export const WIREGUARD_OVERHEAD = { 4: 60, 6: 80 } as const;
+
 const DIGEST_BYTES = 11;
 const PORT_OFFSET = 5;
 /** A device listens on every address, so a second one needs another port, and the link's block has no more. */

@@ -10,6 +10,7 @@ import { type UnderlayRoute, UnderlayRoutes } from "../datapath/underlay-routes.
 import type { Arrival, Departure, UnderlayDatagram, UnderlaySocket } from "../datapath/underlay-socket.ts";
 import type { Underlay } from "../datapath/underlays.ts";
 import type { Authenticator } from "../roles/authenticator.ts";
+import type { RoleConfig } from "../roles/context.ts";
 import type { Effect } from "../roles/effects.ts";
 import type { StationId } from "../roles/identity.ts";
 import { MAX_PATHS, type Via } from "../roles/neighbor.ts";
@@ -17,9 +18,10 @@ import type { Address, Endpoint } from "../wire/address.ts";
 import type { DropReason } from "../wire/drop.ts";
 import { ONLY_LINK } from "../wire/link-preference.ts";
 import { innerAddress } from "./addressing.ts";
+import { type InnerConfig, innerConfig } from "./inner-config.ts";
 import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
 import { openKeyOffer } from "./key-offer.ts";
-import { type Located, SealedUnderlay } from "./sealed-underlay.ts";
+import { SealedUnderlay } from "./sealed-underlay.ts";
 
 /** What encryption needs of the station that it lies beneath. */
 export interface EncryptedStation {
@@ -38,7 +40,6 @@ export interface EncryptedStation {
   onChange(): void;
 }
 
-const MAX_LOCATED = 4_096;
 const UNDERLAY_IDS = Array.from({ length: MAX_PATHS }, (_, id) => id);
 const MAX_MTU = 65_535;
 const SWEEP_ROUNDS = 5;
@@ -48,7 +49,7 @@ export class Encryption {
   readonly #station: EncryptedStation;
   readonly #real: UnderlayRoutes;
   readonly #underlays = new Map<number, SealedUnderlay>();
-  readonly #located = new Map<string, Located>();
+  #located: InnerConfig["located"] = new Map();
   #round = 0;
 
   constructor(station: EncryptedStation) {
@@ -78,9 +79,8 @@ export class Encryption {
     });
   }
 
-  /** Returns whether a real way has changed, and with it perhaps what `leadsTo` says. */
-  follow(changes: readonly Change[]): boolean {
-    return this.#real.follow(changes);
+  follow(changes: readonly Change[]): void {
+    this.#real.follow(changes);
   }
 
   /** Call it every second. */
@@ -93,18 +93,11 @@ export class Encryption {
     await Promise.all(Array.from(this.#underlays.values(), ({ device }) => device.stop(options)));
   }
 
-  /** Notes where a station of the settings really is, and gives the endpoint that the role is to use. */
-  locate(id: StationId, endpoints: readonly Endpoint[]): Endpoint[] {
-    const address = innerAddress(id, ONLY_LINK.linkId);
-    this.#located.delete(address.toString(16));
-    this.#located.set(address.toString(16), { id, endpoints });
-    for (const oldest of this.#located.keys().take(Number(this.#located.size > MAX_LOCATED)))
-      this.#located.delete(oldest);
-    return endpoints.slice(0, 1).map(({ port }) => ({ address, port }));
-  }
-
-  leadsTo(underlay: number, address: Address): boolean {
-    return this.#underlays.get(underlay)?.leadsTo(address) ?? false;
+  /** Notes where the stations of the settings really are, and gives what the role is to see. */
+  conceal(real: RoleConfig): RoleConfig {
+    const { config, located } = innerConfig(real);
+    this.#located = located;
+    return config;
   }
 
   /** What a Server tells a Client's correspondents. */
@@ -124,10 +117,13 @@ export class Encryption {
     else if (effect.kind === "introduced") this.#takeIntroduction(effect.id, effect.introduction);
   }
 
-  /** Calls `send` once WireGuard has a peer for the datagram. */
-  whenReady({ underlay, peer }: Via, send: () => void): void {
+  /** Calls `send` once WireGuard has a peer for the datagram, or at once if it stays on this node. */
+  whenReady({ underlay, peer }: Via, way: UnderlayRoute, send: () => void): void {
+    const peers = this.#underlays.get(underlay)?.peers;
     const drop = (): void => this.#station.drop("no_session");
-    this.#underlays.get(underlay)?.peers.send(monotonicMillis(), peer.address, { send, drop });
+    if (way.link) return peers?.send(monotonicMillis(), peer.address, { send, drop });
+    peers?.greet(monotonicMillis(), peer.address);
+    send();
   }
 
   /** A datagram has come out of WireGuard. */
@@ -162,8 +158,10 @@ export class Encryption {
   #open(id: number): SealedUnderlay {
     const { self, port, netlink, log, onChange, authenticator } = this.#station;
     const underlay = new SealedUnderlay({
-      ...{ self, id, stationPort: port, netlink, log, onChange },
-      located: (address) => this.#located.get(address.toString(16)),
+      ...{ self, id, stationPort: port, netlink, log },
+      // `cover` itself can find that the device has gone.
+      onChange: () => queueMicrotask(onChange),
+      located: (address) => this.#located.get(address),
       reaches: (address) => this.#wayTo(id, address) !== undefined,
       sendOffer: (to, endpoint, offer) => {
         const way = this.#wayTo(id, endpoint.address);

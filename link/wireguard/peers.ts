@@ -35,6 +35,8 @@ interface Peer {
   /** The device has it, so WireGuard holds its packets from here on. */
   installed: boolean;
   held: Parcel[];
+  /** It is on this node, so datagrams reach it with or without a session. */
+  onNode?: boolean;
   /** Whether the role's probes are being answered. */
   up: boolean;
   unansweredSince?: Millis;
@@ -49,6 +51,7 @@ export const IDLE_MS = 15_000;
 const MAX_HELD = 8;
 /** Longer than a round trip, so that what is on its way is not taken for lost. */
 const SILENCE_MS = 400;
+const GREETING_GAP_MS = 3_000;
 const RETRY = { firstMs: 400, longestMs: 3_200 } as const;
 
 export class Peers {
@@ -85,6 +88,18 @@ export class Peers {
     else if (peer.held.push(parcel) > MAX_HELD) peer.held.shift()?.drop();
   }
 
+  /**
+   * The role has a datagram for a station of this node. A Server needs its key all the same, to introduce
+   * it, and no silence would tell that a new Server lacks it. So the offer is repeated.
+   */
+  greet(now: Millis, address: Address): void {
+    const peer = this.#use(now, address);
+    if (!peer || now < peer.nextAttemptAt) return;
+    peer.onNode = true;
+    peer.nextAttemptAt = now + (peer.key ? GREETING_GAP_MS : RETRY.firstMs);
+    this.#actions.ask(address, 0);
+  }
+
   /** Returns true if the peer had been missing, in which case it may well have a new endpoint. */
   heard(address: Address): boolean {
     const peer = this.#find(address);
@@ -110,6 +125,7 @@ export class Peers {
     const peer = this.#learn(now, address, key);
     if (!peer) return false;
     peer.candidates = candidates;
+    if (peer.onNode && peer.installed) return true;
     peer.attempts ||= 1;
     return this.#install(peer, { kind: "allow", key, address });
   }
@@ -117,7 +133,7 @@ export class Peers {
   /** The answer to our own offer. Returns false if the key cannot be used. */
   answered(now: Millis, address: Address, key: string, endpoint: Endpoint): boolean {
     const peer = this.#learn(now, address, key);
-    if (peer) this.#call(peer, key, endpoint);
+    if (peer && !(peer.onNode && peer.installed)) this.#call(peer, key, endpoint);
     return peer !== undefined;
   }
 

@@ -5,17 +5,12 @@ import type { Netlink } from "../datapath/netlink/index.ts";
 import type { Underlay } from "../datapath/underlays.ts";
 import type { StationId } from "../roles/identity.ts";
 import { type Address, type Endpoint, familyOf, sameEndpoint } from "../wire/address.ts";
-import { innerAddress, wireGuardPort } from "./addressing.ts";
+import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "./addressing.ts";
 import { WireGuardDevice } from "./device.ts";
+import type { Located } from "./inner-config.ts";
 import type { Contact } from "./introduction.ts";
 import { buildKeyOffer } from "./key-offer.ts";
 import { Peers } from "./peers.ts";
-
-/** A station that the settings name, and where its own UDP port is. */
-export interface Located {
-  readonly id: StationId;
-  readonly endpoints: readonly Endpoint[];
-}
 
 export interface SealedUnderlayOptions {
   readonly self: StationId;
@@ -36,9 +31,6 @@ interface Question {
   readonly endpoint: Endpoint;
   repeated: boolean;
 }
-
-/** The outer IP and UDP headers, and WireGuard's own header and tag. */
-export const WIREGUARD_OVERHEAD = { 4: 60, 6: 80 } as const;
 
 export class SealedUnderlay {
   readonly peers: Peers;
@@ -145,14 +137,6 @@ export class SealedUnderlay {
     const candidates = endpoints.filter((endpoint) => this.#options.reaches(endpoint.address));
     if (candidates.length === 0 || this.#options.located(address)) return true;
     return this.peers.introduced(monotonicMillis(), address, key, candidates);
-  }
-
-  /** Whether there is any way to set up a peer for this inner address. */
-  leadsTo(address: Address): boolean {
-    const endpoints = this.#options.located(address)?.endpoints ?? [];
-    return (
-      this.peers.describe(address) !== undefined || endpoints.some((it) => this.#options.reaches(it.address))
-    );
   }
 
   #ask(address: Address, attempt: number): boolean {

@@ -65,6 +65,17 @@ test("an introduced peer is called at each of its endpoints in turn, and left al
   assert.deepEqual([seen.calls.at(-1), [...seen.device.keys()]], [at(6), ["restarted"]]);
 });
 
+test("a Server on this node is offered our key again and again, and called only when its own is new", async () => {
+  const { peers, seen } = rig();
+  for (let now = 0; now <= 10_000; now += 500) {
+    const asks = seen.asks;
+    peers.greet(now, SERVER);
+    if (seen.asks > asks) peers.answered(now, SERVER, now < 5_000 ? "k" : "restarted", at(9));
+    await settle();
+  }
+  assert.deepEqual([seen.asks, seen.calls.length, [...seen.device.keys()]], [5, 2, ["restarted"]]);
+});
+
 test("a station cannot take another's key", async () => {
   const { peers, seen } = rig();
   assert.equal(await peers.offered(0, CLIENT, "k", []), true);

@@ -1,0 +1,47 @@
+/** A role's settings as they are inside WireGuard, where each station that they name has another address. */
+import type { RoleConfig } from "../roles/context.ts";
+import { type StationId, stationId } from "../roles/identity.ts";
+import type { Member } from "../roles/model.ts";
+import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
+import { ONLY_LINK } from "../wire/link-preference.ts";
+import { innerAddress, WIREGUARD_OVERHEAD } from "./addressing.ts";
+
+/** A station that the settings name, and where its own UDP port really is. */
+export interface Located {
+  readonly id: StationId;
+  readonly endpoints: readonly Endpoint[];
+}
+
+export interface InnerConfig {
+  readonly config: RoleConfig;
+  /** By inner address. */
+  readonly located: ReadonlyMap<Address, Located>;
+}
+
+const MIN_UNDERLAY_MTU = 1280;
+
+export function innerConfig(real: RoleConfig): InnerConfig {
+  const { settings } = real;
+  const located = new Map<Address, Located>();
+  const locate = (id: StationId, endpoints: readonly Endpoint[]): Address => {
+    const address = innerAddress(id, ONLY_LINK.linkId);
+    located.set(address, { id, endpoints });
+    return address;
+  };
+  const move = (identity: string, role: "server" | "relay", members: readonly Member[]): Member[] =>
+    members.map((member) => {
+      const endpoints = member.addresses.map((address) => ({ address, port: member.port }));
+      return { ...member, addresses: [locate(stationId(identity, role, member.id), endpoints)] };
+    });
+
+  const config = {
+    ...real,
+    minPathMtu: MIN_UNDERLAY_MTU - WIREGUARD_OVERHEAD[6],
+    settings: {
+      ...settings,
+      servers: move(settings.identity, "server", settings.servers),
+      relays: move(settings.identity, "relay", settings.relays),
+    },
+  };
+  return { config, located };
+}
