@@ -112,6 +112,7 @@ export class KubernetesCluster implements Cluster {
         addresses: (spec.addresses ?? []).map(parseAddress),
         fastPath: settings.fastPath,
         keyring: this.#enrolments.keyring(link, client),
+        encryption: settings.encryption,
         outside: outside && { gateway: outside.gateway },
       };
       return { name: spec.link, ports: settings.ports, config, outside };
