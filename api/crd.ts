@@ -26,7 +26,7 @@ export function crdOf(definition: Definition): Draft<Crd> & { apiVersion: string
     },
     spec: {
       group: GROUP,
-      scope: "Cluster",
+      scope: definition.namespaced ? "Namespaced" : "Cluster",
       names: { kind, listKind: `${kind}List`, plural, singular: kind.toLowerCase(), categories: ["aero"] },
       versions: [
         {

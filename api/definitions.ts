@@ -1,3 +1,4 @@
+import { aeroClaim } from "./resources/aero-claim.ts";
 import { aeroClient } from "./resources/aero-client.ts";
 import { aeroDocument } from "./resources/aero-document.ts";
 import { aeroLease } from "./resources/aero-lease.ts";
@@ -10,6 +11,7 @@ export const DEFINITIONS: readonly Definition[] = [
   aeroLink,
   aeroPrefix,
   aeroLease,
+  aeroClaim,
   aeroClient,
   aeroPeer,
   aeroDocument,

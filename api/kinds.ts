@@ -5,6 +5,7 @@
 import type * as k8s from "@kubernetes/client-node";
 import { API_VERSION } from "./names.ts";
 import type { ApiObject, Kind, Wire } from "./object.ts";
+import type { AeroClaim } from "./resources/aero-claim.ts";
 import type { AeroClient } from "./resources/aero-client.ts";
 import type { AeroDocument } from "./resources/aero-document.ts";
 import type { AeroLease } from "./resources/aero-lease.ts";
@@ -12,7 +13,7 @@ import type { AeroLink } from "./resources/aero-link.ts";
 import type { AeroPeer } from "./resources/aero-peer.ts";
 import type { AeroPrefix } from "./resources/aero-prefix.ts";
 
-export type { AeroClient, AeroDocument, AeroLease, AeroLink, AeroPeer, AeroPrefix };
+export type { AeroClaim, AeroClient, AeroDocument, AeroLease, AeroLink, AeroPeer, AeroPrefix };
 
 type Stored<T> = Wire<Omit<T, "metadata">> & ApiObject;
 
@@ -34,6 +35,7 @@ function kind<T extends ApiObject>(apiVersion: string, name: string, plural: str
   return { apiVersion, kind: name, plural };
 }
 
+export const AERO_CLAIMS = kind<AeroClaim>(API_VERSION, "AeroClaim", "aeroclaims");
 export const AERO_CLIENTS = kind<AeroClient>(API_VERSION, "AeroClient", "aeroclients");
 export const AERO_DOCUMENTS = kind<AeroDocument>(API_VERSION, "AeroDocument", "aerodocuments");
 export const AERO_LEASES = kind<AeroLease>(API_VERSION, "AeroLease", "aeroleases");

@@ -19,6 +19,8 @@ export const LABELS = {
 /** Annotations on pods. Users set all but `prefixes`, which the agent writes. */
 export const ANNOTATIONS = {
   link: `${GROUP}/link`,
+  claim: `${GROUP}/claim`,
+  claimTemplate: `${GROUP}/claim-template`,
   prefixLength: `${GROUP}/prefix-length`,
   ipv4PrefixLength: `${GROUP}/ipv4-prefix-length`,
   servePrefix: `${GROUP}/serve-prefix`,

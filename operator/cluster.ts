@@ -2,25 +2,31 @@ import type { ApiClient, Selection } from "../api/client.ts";
 import { crdName } from "../api/crd.ts";
 import { DEFINITIONS } from "../api/definitions.ts";
 import * as kinds from "../api/kinds.ts";
+import { GROUP } from "../api/names.ts";
 import { type ApiObject, type Kind, keyOf, type Metadata } from "../api/object.ts";
 import { WatchCache } from "../api/watch-cache.ts";
 import type { Logger } from "../link/runtime/log.ts";
+import { CLAIMS_TOPIC } from "./claims/reports.ts";
 import { SharedAddresses } from "./plan/duplicates.ts";
 import { MANAGED } from "./plan/ownership.ts";
 
-/** The objects of a cache, grouped by a key that never changes for one of them. */
+/** The objects of a cache, in groups. */
 export class Index<T extends ApiObject> {
   readonly #groups = new Map<string, Map<string, T>>();
 
   constructor(cache: WatchCache<T>, groupOf: (object: T) => string | undefined) {
-    cache.onChange(({ type, object }) => {
+    const file = (object: T, present: boolean): void => {
       const key = groupOf(object);
       if (key === undefined) return;
       const group = this.#groups.get(key) ?? new Map<string, T>();
-      if (type === "deleted") group.delete(keyOf(object.metadata));
-      else group.set(keyOf(object.metadata), object);
+      if (present) group.set(keyOf(object.metadata), object);
+      else group.delete(keyOf(object.metadata));
       if (group.size > 0) this.#groups.set(key, group);
       else this.#groups.delete(key);
+    };
+    cache.onChange((change) => {
+      if (change.type === "updated") file(change.previous, false);
+      file(change.object, change.type !== "deleted");
     });
   }
 
@@ -39,6 +45,7 @@ export class Cluster {
   readonly leases: WatchCache<kinds.AeroLease>;
   readonly peers: WatchCache<kinds.AeroPeer>;
   readonly documents: WatchCache<kinds.AeroDocument>;
+  readonly claims: WatchCache<kinds.AeroClaim>;
   readonly nodes: WatchCache<kinds.Node>;
   readonly serviceCidrs: WatchCache<kinds.ServiceCidr>;
   /** Every pod, cut down to what tells whether its lease is still needed. */
@@ -50,6 +57,10 @@ export class Cluster {
   readonly leasesByLink: Index<kinds.AeroLease>;
   readonly leasesByNode: Index<kinds.AeroLease>;
   readonly leasesByPod: Index<kinds.AeroLease>;
+  /** By the claim's uid. */
+  readonly leasesByClaim: Index<kinds.AeroLease>;
+  /** By the key of the claim that they report on. */
+  readonly documentsByClaim: Index<kinds.AeroDocument>;
   readonly sharedAddresses = new SharedAddresses();
   readonly #sharingHandlers: (() => void)[] = [];
   readonly #all: {
@@ -75,11 +86,12 @@ export class Cluster {
     this.prefixes = watch(kinds.AERO_PREFIXES);
     this.clients = watch(kinds.AERO_CLIENTS, {}, ({ metadata, spec }) => ({ metadata, spec }));
     this.leases = watch(kinds.AERO_LEASES, {}, ({ metadata, spec }) => ({
-      metadata: identity(metadata),
+      metadata: { ...identity(metadata), annotations: metadata.annotations },
       spec,
     }));
     this.peers = watch(kinds.AERO_PEERS);
     this.documents = watch(kinds.AERO_DOCUMENTS);
+    this.claims = watch(kinds.AERO_CLAIMS);
     this.nodes = watch(kinds.NODES, {}, trimNode);
     this.serviceCidrs = watch(kinds.SERVICE_CIDRS);
     this.pods = watch(kinds.PODS, {}, trimPod);
@@ -90,6 +102,10 @@ export class Cluster {
     this.leasesByLink = new Index(this.leases, ({ spec }) => spec.link);
     this.leasesByNode = new Index(this.leases, ({ spec }) => spec.client);
     this.leasesByPod = new Index(this.leases, ({ spec }) => spec.pod && keyOf(spec.pod));
+    this.leasesByClaim = new Index(this.leases, ({ spec }) => spec.claim?.uid);
+    this.documentsByClaim = new Index(this.documents, ({ spec }) =>
+      spec.topic === CLAIMS_TOPIC ? spec.key : undefined,
+    );
     this.nodes.onChange((change) => {
       const gone = change.type === "deleted" ? change.object : undefined;
       const before = change.type === "updated" ? change.previous : gone;
@@ -137,12 +153,12 @@ function trimNode({ metadata, spec, status }: kinds.Node): kinds.Node {
 }
 
 function trimPod({ metadata, spec, status }: kinds.Pod): kinds.Pod {
-  // A static pod runs under a UID of the kubelet's, which is in one of these.
-  const kubelets = Object.entries(metadata.annotations ?? {}).filter(([key]) =>
-    key.startsWith("kubernetes.io/config."),
+  // A static pod runs under a UID of the kubelet's, which is in one of the first kind.
+  const kept = Object.entries(metadata.annotations ?? {}).filter(
+    ([key]) => key.startsWith("kubernetes.io/config.") || key.startsWith(`${GROUP}/claim`),
   );
   return {
-    metadata: { ...identity(metadata), annotations: Object.fromEntries(kubelets) },
+    metadata: { ...identity(metadata), annotations: Object.fromEntries(kept) },
     spec: { nodeName: spec?.nodeName, containers: [] },
     status: { phase: status?.phase },
   };

@@ -3,6 +3,8 @@ import type { ApiClient } from "../api/client.ts";
 import { isConflict, messageOf } from "../api/errors.ts";
 import { EventRecorder } from "../api/events.ts";
 import type { Logger } from "../link/runtime/log.ts";
+import { claimController } from "./claims/controller.ts";
+import { claimTemplateController } from "./claims/templates.ts";
 import { Cluster } from "./cluster.ts";
 import type { Config } from "./config.ts";
 import { Election } from "./election.ts";
@@ -28,6 +30,8 @@ const CONTROLLERS: readonly Controller[] = [
   leaseController,
   peerController,
   documentController,
+  claimController,
+  claimTemplateController,
 ];
 
 /** Runs the controllers for as long as this process is the leader. */

@@ -12,6 +12,14 @@ import {
   rules,
 } from "./common.ts";
 
+function objectFields(kind: string): Record<"namespace" | "name" | "uid", Type.TString> {
+  return {
+    namespace: Type.String({ description: `The ${kind}'s namespace.`, minLength: 1, maxLength: 63 }),
+    name: Type.String({ description: `The ${kind}'s name.`, minLength: 1, maxLength: 253 }),
+    uid: Type.String({ description: `Tells the ${kind} from a later one of the same name.`, maxLength: 128 }),
+  };
+}
+
 const Spec = Type.Object(
   {
     link: linkName("The AeroLink that the prefix is on."),
@@ -21,12 +29,13 @@ const Spec = Type.Object(
       ...rules(...CIDR_RULES),
     }),
     client: Type.String({
-      description: "The Client that holds it: a node's name.",
-      minLength: 1,
+      description:
+        "The Client that holds it: a node's name. Empty while no pod has the claim that it is for.",
       maxLength: 253,
     }),
     holder: Type.String({
-      description: "Identifies the pod's interface, or the node, that the Client asked for.",
+      description:
+        "Identifies the pod's interface, or the node, that the Client asked for; or else the claim.",
       maxLength: 32,
       pattern: "^[0-9a-f]{32}$",
     }),
@@ -38,20 +47,31 @@ const Spec = Type.Object(
       maximum: 2 ** 32 - 1,
     }),
     pod: Type.Optional(
-      Type.Object(
-        {
-          namespace: Type.String({ description: "The pod's namespace.", minLength: 1, maxLength: 63 }),
-          name: Type.String({ description: "The pod's name.", minLength: 1, maxLength: 253 }),
-          uid: Type.String({
-            description: "Tells the pod from a later one of the same name.",
-            maxLength: 128,
-          }),
-        },
-        { description: "The pod that uses the prefix. Unset: it is the node's own address on the link." },
-      ),
+      Type.Object(objectFields("pod"), {
+        description:
+          "The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link.",
+      }),
+    ),
+    claim: Type.Optional(
+      Type.Object(objectFields("claim"), {
+        description: "The AeroClaim that keeps the prefix from pod to pod.",
+      }),
     ),
   },
-  { description: "Who holds which prefix. Cannot be changed.", ...rules(immutable("a lease")) },
+  {
+    description: "Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod.",
+    ...rules(
+      {
+        ...immutable("a lease"),
+        rule: `self == oldSelf || (has(self.claim) && has(oldSelf.claim) && ${["link", "prefix", "holder", "claim"].map((field) => `self.${field} == oldSelf.${field}`).join(" && ")})`,
+      },
+      {
+        rule: "size(self.client) > 0 || has(self.claim)",
+        message: "must not be empty",
+        fieldPath: ".client",
+      },
+    ),
+  },
 );
 
 // A lease is in force for as long as it exists, so its status is a default and costs no write.
@@ -87,6 +107,7 @@ export const aeroLease: Definition = {
     { name: "Client", type: "string", jsonPath: ".spec.client" },
     { name: "Namespace", type: "string", jsonPath: ".spec.pod.namespace" },
     { name: "Pod", type: "string", jsonPath: ".spec.pod.name" },
+    { name: "Claim", type: "string", jsonPath: ".spec.claim.name", priority: 1 },
     { name: "Generation", type: "integer", jsonPath: ".spec.generation", priority: 1 },
   ],
   selectable: [".spec.link", ".spec.client", ".spec.holder", ".spec.pod.namespace", ".spec.pod.name"],

@@ -12,6 +12,8 @@ export interface Column {
 
 export interface Definition {
   readonly kind: Kind;
+  /** Unset: cluster-scoped. */
+  readonly namespaced?: boolean;
   readonly description: string;
   readonly spec: TObject;
   readonly status: TObject;

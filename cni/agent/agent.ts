@@ -95,6 +95,7 @@ export class Agent {
       throw error;
     }
     options.cluster.onChange((what) => agent.#routines[FOLLOWERS[what]].wake());
+    options.cluster.onChange((what) => what === "pods" && agent.#attachments.handovers.review());
     agent.#routines.proxy.wake();
     agent.#routines.links.wake();
     agent.#routines.install.wake();
@@ -140,6 +141,7 @@ export class Agent {
       kernel,
       ledger,
       notes: new DeleteNotes(stateDir),
+      onChange,
       chain: () => this.#installer.chain(),
       memberships,
       cluster,

@@ -1,4 +1,5 @@
 /** What a pod asks for in its annotations, and what it is told in return. */
+import { claimNameOf } from "../../api/claims.ts";
 import { ANNOTATIONS, DEFAULT_LINK } from "../../api/names.ts";
 import type { Want } from "../../link/roles/model.ts";
 import { FAMILIES, type Family, formatPrefix } from "../../link/wire/address.ts";
@@ -12,12 +13,20 @@ const LENGTHS = {
   6: { key: ANNOTATIONS.prefixLength, max: 64, example: 56 },
 } as const;
 const DNS_LABEL = /^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$/;
+const OBJECT_NAME = /^[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?$/;
 const MAX_QUOTED_LENGTH = 64;
 
-export function linkOf(annotations: Annotations): string {
-  const link = annotations[ANNOTATIONS.link]?.trim() ?? DEFAULT_LINK;
+export function linkOf(annotations: Annotations, otherwise = DEFAULT_LINK): string {
+  const link = annotations[ANNOTATIONS.link]?.trim() ?? otherwise;
   if (DNS_LABEL.test(link)) return link;
   throw invalid(ANNOTATIONS.link, link, "the name of an AeroLink");
+}
+
+export function claimOf(pod: string, annotations: Annotations): string | undefined {
+  const claim = claimNameOf(pod, annotations);
+  if (claim === undefined || OBJECT_NAME.test(claim)) return claim;
+  const key = ANNOTATIONS.claim in annotations ? ANNOTATIONS.claim : ANNOTATIONS.claimTemplate;
+  throw invalid(key, annotations[key] ?? "", "a name for an AeroClaim of the pod's own namespace");
 }
 
 export function wantsOf(annotations: Annotations): Want[] {

@@ -1,5 +1,5 @@
 /** Attaches pods to links and detaches them. Operations on one attachment run in turn. */
-import { setImmediate as nextTurn } from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../api/errors.ts";
 import { ANNOTATIONS } from "../../api/names.ts";
 import type { Delegation, Want } from "../../link/roles/model.ts";
@@ -11,8 +11,9 @@ import type { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { attachmentKey, podHolderId, vethName } from "../protocol/names.ts";
 import { servedPrefix } from "../subnet/request.ts";
-import { describeWants, linkOf, servePrefixOf, wantsOf } from "./annotations.ts";
+import { claimOf, describeWants, linkOf, servePrefixOf, wantsOf } from "./annotations.ts";
 import type { Cluster, FoundPod, LinkSpec } from "./cluster.ts";
+import { Handovers } from "./handovers.ts";
 import { isPodHolding, type PodHolding } from "./holding.ts";
 import type { Kernel } from "./host/kernel.ts";
 import type { PluginConfig } from "./install.ts";
@@ -35,6 +36,8 @@ export interface AttachmentOptions {
   readonly policy: Enforcer;
   /** The plugins of the node's CNI configuration. */
   readonly chain: () => readonly PluginConfig[];
+  /** A pod has taken over its claim. */
+  readonly onChange: () => void;
   readonly log: Logger;
 }
 
@@ -43,15 +46,19 @@ type Addition = AddRequest & { readonly id: AttachmentId; readonly pod: PodRef }
 /** Kubernetes always gives a pod's first interface this name. Any other comes from Multus or its like. */
 const PRIMARY_IFNAME = "eth0";
 const LEASE_TIMEOUT_MS = 30_000;
+/** Deleting a veth stalls the agent, which first has packets to pass on to a claim's new holder. */
+const FORWARDING_MS = 500;
 /** A key of the queue that no attachment has. */
 const VETH_DELETIONS = "";
 
 export class Attachments {
+  readonly handovers: Handovers;
   readonly #options: AttachmentOptions;
   readonly #queue = new KeyedQueue();
 
   constructor(options: AttachmentOptions) {
     this.#options = options;
+    this.handovers = new Handovers(options, (holderId, message) => this.lose(holderId, message));
   }
 
   /** All or nothing. `signal` says that the caller has gone, and so will never learn of a success. */
@@ -121,6 +128,7 @@ export class Attachments {
     for (const id of ledger.damaged.keys()) {
       if (!interfaces.has(vethName(id))) memberships.release({ holder: { id } });
     }
+    this.handovers.review();
     const pods = ledger.pods();
     const noted = new Set(notes.among(pods.map(({ sandbox }) => sandbox)));
     const dead = pods.filter(
@@ -137,9 +145,22 @@ export class Attachments {
     const prefixes = holding.delegations.map(({ prefix }) => formatPrefix(prefix)).join(", ");
     log.warn({ link: holding.link, pod: holding.holder.pod }, `lost ${prefixes}: ${message}`);
     if (!isPodHolding(holding)) return memberships.release(holding);
-    const advice = `The pod has lost ${prefixes} and is cut off from link ${holding.link}; recreate it. ${message}`;
-    cluster.warn(holding.holder.pod, "PrefixLost", advice);
-    await this.#detachInTurn(holding, "its lease is gone");
+    if (!holding.holder.claim) {
+      const advice = `The pod has lost ${prefixes} and is cut off from link ${holding.link}; recreate it. ${message}`;
+      cluster.warn(holding.holder.pod, "PrefixLost", advice);
+      return this.#detachInTurn(holding, "its lease is gone");
+    }
+    memberships.release(holding);
+    this.handovers.unroute(holding);
+    cluster.warn(
+      holding.holder.pod,
+      "ClaimLost",
+      `The pod no longer has ${prefixes}, and is cut off: ${message}`,
+    );
+    await this.#inTurn(holding.sandbox, async () => {
+      await sleep(FORWARDING_MS);
+      if (!ledger.get(holderId)) await this.#detach(holding, "its claim has moved");
+    });
   }
 
   /** Resolves once the operations under way have ended. */
@@ -155,23 +176,34 @@ export class Attachments {
   ): Promise<AddResponse> {
     const { ledger, memberships, log } = this.#options;
     const { id, network } = request;
-    const link = request.link || linkOf(pod.annotations);
+    const claim = id.ifname === PRIMARY_IFNAME ? claimOf(pod.identity.name, pod.annotations) : undefined;
+    const offer = claim === undefined ? undefined : await this.handovers.offer(pod.identity, claim, signal);
+    const link = request.link || linkOf(pod.annotations, offer?.link);
+    if (offer && offer.link !== link)
+      throw refusal(`AeroClaim ${claim} is on link ${offer.link}, not ${link}`);
     const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {});
     const servePrefix = id.ifname === PRIMARY_IFNAME && servePrefixOf(pod.annotations);
     const shaped = id.ifname === PRIMARY_IFNAME && this.#expectsShaping(pod);
     const annotated = !request.link && ANNOTATIONS.link in pod.annotations;
     const { station } = memberships.running(link, annotated ? `annotation ${ANNOTATIONS.link}` : undefined);
     const reserved: PodHolding = {
-      holder: { id: podHolderId(link, id), pod: pod.identity },
+      holder: { id: podHolderId(link, id), pod: pod.identity, ...(claim && { claim }) },
       link,
       delegations: [],
-      sandbox: { ...id, network, mac: formatMac(randomMac()), addedAt: Date.now(), servePrefix },
+      sandbox: {
+        ...id,
+        network,
+        mac: formatMac(randomMac()),
+        addedAt: Date.now(),
+        servePrefix,
+        ...(offer?.standby && { standby: true }),
+      },
     };
 
     await ledger.reserve(reserved);
     try {
       signal.throwIfAborted();
-      const holding = { ...reserved, delegations: await lease(station, reserved, wants) };
+      const holding = { ...reserved, delegations: offer?.standby ?? (await lease(station, reserved, wants)) };
       if (servePrefix) servedPrefix(holding.delegations); // Throws if there is none.
       using _admission = await this.#options.policy.admit(holding, signal);
       signal.throwIfAborted();
@@ -244,6 +276,7 @@ export class Attachments {
       mac: parseMac(sandbox.mac),
       prefixes: delegations.map(({ prefix }) => prefix),
       subnet: sandbox.servePrefix ? [] : undefined,
+      standby: sandbox.standby,
       own: ownPrefixes(this.#options.ledger, link),
       reach: sandbox.ifname === PRIMARY_IFNAME ? undefined : config.settings.servicePrefixes,
     };

@@ -1,12 +1,22 @@
 /** All that the agent reads from the Kubernetes API and writes to it. */
 import { isDeepStrictEqual } from "node:util";
+import { hasStarted } from "../../api/claims.ts";
 import type { ApiClient } from "../../api/client.ts";
 import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
 import { isNotFound, messageOf } from "../../api/errors.ts";
 import { EventRecorder } from "../../api/events.ts";
-import { AERO_CLIENTS, AERO_LINKS, type AeroClient, type AeroLink, PODS, type Pod } from "../../api/kinds.ts";
+import {
+  AERO_CLAIMS,
+  AERO_CLIENTS,
+  AERO_LINKS,
+  type AeroClaim,
+  type AeroClient,
+  type AeroLink,
+  PODS,
+  type Pod,
+} from "../../api/kinds.ts";
 import { ANNOTATIONS, GROUP, type LinkPorts, MIRROR_ANNOTATION } from "../../api/names.ts";
-import { keyOf } from "../../api/object.ts";
+import { keyOf, type Ref } from "../../api/object.ts";
 import { linkSettings } from "../../api/settings.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
 import type { PodIdentity } from "../../link/roles/model.ts";
@@ -46,6 +56,10 @@ export interface Cluster {
   onChange(handler: (what: Topic) => void): void;
   /** Rejects with a `CallError` unless it is a pod of this node. */
   findPod(ref: PodRef): Promise<FoundPod>;
+  /** A live read. Rejects with a `CallError`. */
+  findClaim(ref: Ref): Promise<AeroClaim | undefined>;
+  /** Whether the pod's programs run, and so can take traffic or may need to send some. */
+  hasStarted(pod: PodIdentity): boolean;
   warn(pod: PodIdentity, reason: string, message: string): void;
   /** These two write only what is news. */
   publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void>;
@@ -57,6 +71,8 @@ export interface Cluster {
   ): Promise<void>;
 }
 
+type SlimPod = Pod & { readonly started?: boolean };
+
 const FOREIGN_ANNOTATIONS: readonly string[] = [MIRROR_ANNOTATION, ...Object.values(BANDWIDTH_ANNOTATIONS)];
 
 export class KubernetesCluster implements Cluster {
@@ -64,7 +80,7 @@ export class KubernetesCluster implements Cluster {
   readonly #node: string;
   readonly #links: WatchCache<AeroLink>;
   readonly #clients: WatchCache<AeroClient>;
-  readonly #pods: WatchCache<Pod>;
+  readonly #pods: WatchCache<SlimPod>;
   readonly #events: EventRecorder;
   readonly #nodes: NodeDirectory;
 
@@ -73,7 +89,11 @@ export class KubernetesCluster implements Cluster {
     this.#node = node;
     this.#links = new WatchCache(api, AERO_LINKS, { log });
     this.#clients = new WatchCache(api, AERO_CLIENTS, { log, fieldSelector: `spec.node=${node}` });
-    this.#pods = new WatchCache(api, PODS, { log, fieldSelector: `spec.nodeName=${node}`, trim: trimPod });
+    this.#pods = new WatchCache<SlimPod>(api, PODS, {
+      log,
+      fieldSelector: `spec.nodeName=${node}`,
+      trim: trimPod,
+    });
     this.#nodes = new NodeDirectory(api, log);
     this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
   }
@@ -133,6 +153,17 @@ export class KubernetesCluster implements Cluster {
     return { identity, annotations: metadata.annotations ?? {} };
   }
 
+  findClaim(ref: Ref): Promise<AeroClaim | undefined> {
+    return this.#api.get(AERO_CLAIMS, ref).catch((error: unknown) => {
+      throw new CallError(STATUS.unavailable, `cannot read AeroClaim ${keyOf(ref)}: ${messageOf(error)}`);
+    });
+  }
+
+  hasStarted(identity: PodIdentity): boolean {
+    const pod = this.#pods.get(identity);
+    return pod?.metadata.uid === identity.uid && pod.started === true;
+  }
+
   warn(pod: PodIdentity, reason: string, message: string): void {
     this.#events.record(PODS, pod, { type: "Warning", reason, message });
   }
@@ -186,7 +217,8 @@ export function hasUid({ metadata }: Pod, uid: string): boolean {
   return metadata.uid === uid || metadata.annotations?.[MIRROR_ANNOTATION] === uid;
 }
 
-function trimPod({ metadata }: Pod): Pod {
+function trimPod(pod: Pod): SlimPod {
+  const { metadata } = pod;
   const { name, namespace, uid, resourceVersion, creationTimestamp } = metadata;
   const kept = Object.entries(metadata.annotations ?? {}).filter(
     ([key]) => key.startsWith(`${GROUP}/`) || FOREIGN_ANNOTATIONS.includes(key),
@@ -200,6 +232,7 @@ function trimPod({ metadata }: Pod): Pod {
       creationTimestamp,
       annotations: Object.fromEntries(kept),
     },
+    started: hasStarted(pod),
   };
 }
 

@@ -24,6 +24,7 @@ export function hostState(ledger: Ledger, memberships: Memberships, subnets: Sub
         mac: parseMac(sandbox.mac),
         prefixes: delegations.map(({ prefix }) => prefix),
         subnet: subnets.routesOf(holder.id),
+        standby: sandbox.standby,
       },
       own,
     }));

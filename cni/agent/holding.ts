@@ -23,6 +23,8 @@ export interface SandboxInterface {
   readonly addedAt: number;
   /** Whether the agent offers the IPv6 prefix on the interface. */
   readonly servePrefix?: boolean;
+  /** Another pod still has the claim. This one has the addresses, but nothing is routed to it or from it. */
+  readonly standby?: boolean;
 }
 
 export interface PodHolding extends Holding {

@@ -156,7 +156,7 @@ export class Memberships {
     if (!veth) return emptyHanded(holding);
     return {
       holder,
-      delegations,
+      delegations: sandbox.standby ? [] : delegations,
       attachment: { kind: "pod", ifindex: veth.index, mac: parseMac(sandbox.mac) },
     };
   }

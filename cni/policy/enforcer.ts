@@ -115,7 +115,9 @@ export class Enforcer {
       await once(this.#passes, "ended", { signal: patience }).catch(() => {});
     }
     // Running flows skip the rules, and conntrack may remember some of these addresses' last holder.
-    if (isolates(this.#applied, holding)) forgetFlows(holding.delegations.map(({ prefix }) => prefix));
+    // A claim's flows are the workload's own, and are meant to go on.
+    if (isolates(this.#applied, holding) && !holding.holder.claim)
+      forgetFlows(holding.delegations.map(({ prefix }) => prefix));
     return admission.move();
   }
 

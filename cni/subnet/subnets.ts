@@ -92,7 +92,7 @@ export class Subnets {
   }
 
   #asking(): PodHolding[] {
-    return this.#options.ledger.pods().filter(({ sandbox }) => sandbox.servePrefix);
+    return this.#options.ledger.pods().filter(({ sandbox }) => sandbox.servePrefix && !sandbox.standby);
   }
 
   #start(holding: PodHolding): void {

@@ -32,6 +32,8 @@ export interface Holder {
   /** 32 lower-case hex digits. The same id always gets the same delegations back. */
   readonly id: string;
   readonly pod?: PodIdentity;
+  /** A claim of the pod's namespace. Its prefixes are not new, but move here from whoever has them. */
+  readonly claim?: string;
 }
 
 export interface Want {

@@ -18,7 +18,8 @@ export interface AllocationRequest extends Entitlement {
   readonly owner: Owner;
   readonly wants: readonly Want[];
   readonly lane: Lane;
-  readonly dhcp: DhcpDelegator;
+  /** Needed if any of the pools is a stock server's. */
+  readonly dhcp?: DhcpDelegator;
 }
 
 /**
@@ -94,7 +95,7 @@ async function attempt(
   if (standing(database, owner, family)) return [];
   const exact = wants.some((want) => want.family === family && want.length !== undefined);
   const prefix = isRelayed(demand)
-    ? await dhcp.obtain(owner, sources, exact)
+    ? await dhcp?.obtain(owner, sources, exact)
     : place(ledger, sources, lane, losses);
   if (!prefix) return [];
   const lease = await database.claim(owner, {

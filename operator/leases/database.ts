@@ -1,12 +1,11 @@
-import type { Logger } from "pino";
 import type { ApiClient } from "../../api/client.ts";
 import { ApiError, isAlreadyExists, isConflict, isNotFound } from "../../api/errors.ts";
 import { AERO_LEASES, type AeroLease } from "../../api/kinds.ts";
 import { GROUP, LABELS, leaseName } from "../../api/names.ts";
-import { type Change, WatchCache } from "../../api/watch-cache.ts";
+import type { Change, WatchCache } from "../../api/watch-cache.ts";
 import type { Delegation } from "../../link/roles/model.ts";
 import { formatPrefix, type Prefix, parsePrefix } from "../../link/wire/address.ts";
-import { type Lease, Ledger, type Owner, REST_MS } from "./ledger.ts";
+import { claimOwner, type Lease, Ledger, type Owner, REST_MS } from "./ledger.ts";
 
 /** Set just before a Server deletes a lease, so that the others can tell a release from an accident. */
 export const RELEASED_ANNOTATION = `${GROUP}/released`;
@@ -16,7 +15,8 @@ const WATCH_LAG_LIMIT_MS = 5_000;
 export interface DatabaseOptions {
   readonly api: ApiClient;
   readonly link: string;
-  readonly log: Logger;
+  /** It may hold other links' leases too, and may be running already. */
+  readonly cache: WatchCache<AeroLease>;
   /** A lease is no longer in the database. */
   onEnded(lease: Lease): void;
 }
@@ -29,21 +29,31 @@ export class LeaseDatabase {
   readonly #waiters = new Set<() => void>();
 
   constructor(options: DatabaseOptions) {
-    const { api, link, log } = options;
     this.#options = options;
-    const trim = ({ status: _, ...rest }: AeroLease): AeroLease => rest;
-    this.cache = new WatchCache(api, AERO_LEASES, { log, fieldSelector: `spec.link=${link}`, trim });
+    this.cache = options.cache;
+    for (const object of this.cache.values()) this.#record({ type: "added", object });
     this.cache.onChange((change) => this.#record(change));
   }
 
   /** The new lease, if it stands. If it does not, the ledger now shows what it lost to. */
-  async claim({ client, holder }: Owner, { prefix, generation }: Delegation): Promise<Lease | undefined> {
+  async claim(
+    { client, holder, claim }: Owner,
+    { prefix, generation }: Delegation,
+  ): Promise<Lease | undefined> {
     const { api, link } = this.#options;
     const unreserve = this.ledger.reserve(prefix);
     try {
       const created = await api.create(AERO_LEASES, {
         metadata: { name: leaseName(prefix), labels: { [LABELS.link]: link } },
-        spec: { link, prefix: formatPrefix(prefix), client, holder: holder.id, generation, pod: holder.pod },
+        spec: {
+          link,
+          prefix: formatPrefix(prefix),
+          client,
+          holder: holder.id,
+          generation,
+          pod: holder.pod,
+          claim,
+        },
       });
       const lease = await this.#catchUp(created);
       if (!lease || lease.state === "standing") return lease;
@@ -131,6 +141,7 @@ export class LeaseDatabase {
   }
 
   #record({ type, object }: Change<AeroLease>): void {
+    if (object.spec.link !== this.#options.link) return;
     const lease = this.ledger.get(object.metadata.uid) ?? readLease(object);
     if (isReleased(object)) this.ledger.invalidate(lease, "released");
     if (type === "added") this.ledger.add(lease);
@@ -153,8 +164,9 @@ function readLease({ metadata, spec }: AeroLease): Lease {
     version: BigInt(metadata.resourceVersion),
     prefix: parsePrefix(spec.prefix),
     generation: spec.generation,
-    client: spec.client,
-    holder: { id: spec.holder, pod: spec.pod },
+    ...(spec.claim
+      ? claimOwner(spec.claim)
+      : { client: spec.client, holder: { id: spec.holder, pod: spec.pod } }),
     state: "standing",
   };
 }

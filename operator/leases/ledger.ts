@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import type { Delegation, Holder } from "../../link/roles/model.ts";
 import { familyOf, type Prefix } from "../../link/wire/address.ts";
 import { PrefixTree } from "./prefix-tree.ts";
@@ -13,7 +14,14 @@ const MAX_GENERATION = 2 ** 32 - 1;
 export interface Owner {
   readonly client: string;
   readonly holder: Holder;
+  /** Set if the owner is a claim, and not a Client's holder. */
+  readonly claim?: ClaimIdentity;
 }
+
+export type ClaimIdentity = Readonly<Record<"namespace" | "name" | "uid", string>>;
+
+/** No Client has this name, so none can renew or release a claim's own leases. */
+export const NO_CLIENT = "";
 
 export interface Lease extends Delegation, Owner {
   readonly name: string;
@@ -29,6 +37,11 @@ export interface Lease extends Delegation, Owner {
 /** Keeps a prefix from being chosen while its lease is on its way to the ledger. */
 export interface Reservation {
   readonly prefix: Prefix;
+}
+
+export function claimOwner(claim: ClaimIdentity): Owner {
+  const id = createHash("sha256").update(claim.uid).digest("hex").slice(0, 32);
+  return { client: NO_CLIENT, holder: { id }, claim };
 }
 
 export function ownerKey({ client, holder }: Owner): string {
@@ -168,6 +181,6 @@ export class Ledger {
   }
 }
 
-function clockGeneration(now: number): number {
+export function clockGeneration(now: number): number {
   return Math.floor((now - GENERATION_EPOCH_MS) / 1000);
 }

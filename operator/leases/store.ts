@@ -1,11 +1,15 @@
 import type { Logger } from "pino";
 import type { ApiClient } from "../../api/client.ts";
 import { messageOf } from "../../api/errors.ts";
-import type { LeaseAnswer, LeaseStore, Requester, Want } from "../../link/roles/model.ts";
+import { AERO_LEASES } from "../../api/kinds.ts";
+import type { ApiObject } from "../../api/object.ts";
+import { WatchCache } from "../../api/watch-cache.ts";
+import type { Delegation, LeaseAnswer, LeaseStore, Requester, Want } from "../../link/roles/model.ts";
 import { type Family, familyOf, type Prefix } from "../../link/wire/address.ts";
 import { DhcpDelegator } from "../dhcp/delegator.ts";
 import { Admission } from "./admission.ts";
 import { allocate } from "./allocation.ts";
+import { Claims } from "./claims.ts";
 import { LeaseDatabase } from "./database.ts";
 import { Healer } from "./healer.ts";
 import { type Lease, ownerKey } from "./ledger.ts";
@@ -40,6 +44,7 @@ export class ApiLeaseStore implements LeaseStore {
   readonly #admission: Admission;
   readonly #database: LeaseDatabase;
   readonly #healer: Healer;
+  readonly #claims: Claims;
   #settings: StoreSettings | undefined;
   #sweeper: NodeJS.Timeout | undefined;
   #sweeping = false;
@@ -48,7 +53,13 @@ export class ApiLeaseStore implements LeaseStore {
     const { api, link, log } = options;
     this.#options = options;
     this.#admission = new Admission(api, link, log);
-    this.#database = new LeaseDatabase({ api, link, log, onEnded: (lease) => this.#healer.ended(lease) });
+    const cache = new WatchCache(api, AERO_LEASES, {
+      log,
+      fieldSelector: `spec.link=${link}`,
+      trim: ({ status: _, ...rest }) => rest,
+    });
+    this.#database = new LeaseDatabase({ api, link, cache, onEnded: (lease) => this.#healer.ended(lease) });
+    this.#claims = new Claims({ ...options, ledger: this.#database.ledger });
     this.dhcp = new DhcpDelegator({
       link,
       database: this.#database,
@@ -93,27 +104,30 @@ export class ApiLeaseStore implements LeaseStore {
   allocate(requester: Requester, wants: readonly Want[]): Promise<LeaseAnswer> {
     return this.#answer(requester, "refused", async ({ lane }) => {
       checkFamilies(wants.map(({ family }) => family));
+      if (requester.holder.claim) return this.#claims.take(requester);
       const entitlement = await this.#admission.entitle(requester);
-      return allocate(this.#database, { ...entitlement, owner: requester, wants, lane, dhcp: this.dhcp });
+      return serve(await allocate(this.#database, { ...entitlement, owner: requester, wants, lane, dhcp: this.dhcp }));
     });
   }
 
   async confirm(requester: Requester, prefixes: readonly Prefix[]): Promise<LeaseAnswer> {
     if (this.#settings && this.#admission.recognizes(requester, this.#settings.clientPort)) {
-      const cached = prefixes.map((prefix) => findStanding(this.#database.ledger, requester, prefix));
-      if (cached.every((lease) => lease !== undefined)) return grant(cached);
+      const delegations = this.#cached(requester, prefixes);
+      if (delegations) return { kind: "granted", delegations };
     }
     return this.#answer(requester, "unavailable", async () => {
       checkFamilies(prefixes.map(({ address }) => familyOf(address)));
+      if (requester.holder.claim) return this.#claims.confirm(requester, prefixes);
       const leases: Lease[] = [];
       for (const prefix of prefixes)
         leases.push(await renew(this.#database, this.#admission, this.dhcp, requester, prefix));
-      return leases;
+      return serve(leases);
     });
   }
 
   release(requester: Requester): Promise<LeaseAnswer> {
     return this.#answer(requester, "unavailable", async () => {
+      await this.#claims.release(requester);
       this.#healer.release(requester);
       // Leases that another Server has only just granted may not be in the cache yet.
       const cached = this.#database.ledger.ownedBy(requester);
@@ -125,9 +139,20 @@ export class ApiLeaseStore implements LeaseStore {
     });
   }
 
-  get #caches(): Record<string, LeaseDatabase["cache"] | Admission["clients" | "prefixes"]> {
+  #cached(requester: Requester, prefixes: readonly Prefix[]): Delegation[] | undefined {
+    if (requester.holder.claim) return this.#claims.cached(requester, prefixes);
+    const leases = prefixes.map((prefix) => findStanding(this.#database.ledger, requester, prefix));
+    return leases.every((lease) => lease !== undefined) ? serve(leases) : undefined;
+  }
+
+  get #caches(): Record<string, Pick<WatchCache<ApiObject>, "start" | "stop" | "synced" | "failure">> {
     const { clients, prefixes } = this.#admission;
-    return { AeroClients: clients, AeroPrefixes: prefixes, AeroLeases: this.#database.cache };
+    return {
+      AeroClients: clients,
+      AeroPrefixes: prefixes,
+      AeroLeases: this.#database.cache,
+      AeroClaims: this.#claims.cache,
+    };
   }
 
   /**
@@ -137,7 +162,7 @@ export class ApiLeaseStore implements LeaseStore {
   async #answer(
     requester: Requester,
     toUnknownSender: "refused" | "unavailable",
-    work: (settings: StoreSettings) => Promise<Lease[]>,
+    work: (settings: StoreSettings) => Promise<Delegation[]>,
   ): Promise<LeaseAnswer> {
     const settings = this.#settings;
     const notReady = this.whyNotReady();
@@ -146,7 +171,7 @@ export class ApiLeaseStore implements LeaseStore {
     try {
       return await this.#queue.run(ownerKey(requester), async () => {
         await this.#admission.checkSender(requester, settings.clientPort);
-        return grant(await work(settings));
+        return { kind: "granted", delegations: await work(settings) };
       });
     } catch (error) {
       if (error instanceof UnknownSender) return { kind: toUnknownSender, message: error.message };
@@ -176,7 +201,7 @@ function checkFamilies(families: readonly Family[]): void {
     throw new Refusal("a holder can have one prefix of each family");
 }
 
-function grant(leases: readonly Lease[]): LeaseAnswer {
+function serve(leases: readonly Lease[]): Delegation[] {
   for (const lease of leases) lease.servedAt = Date.now();
-  return { kind: "granted", delegations: leases.map(({ prefix, generation }) => ({ prefix, generation })) };
+  return leases.map(({ prefix, generation }) => ({ prefix, generation }));
 }

@@ -59,13 +59,20 @@ function toCount(units: bigint): number {
   return Math.max(0, Math.min(Number(units), Number.MAX_SAFE_INTEGER));
 }
 
+/** A claim's lease counts: it is kept for the next pod. */
 export function isPodLease({ spec }: AeroLease): boolean {
-  return spec.pod !== undefined;
+  return spec.pod !== undefined || spec.claim !== undefined;
 }
 
 /** What a deletion is waiting for. */
 export function describeHolders(leases: readonly AeroLease[]): string {
-  const pods = [...new Set(leases.flatMap(({ spec }) => (spec.pod ? [keyOf(spec.pod)] : [])))].sort();
+  const pods = [
+    ...new Set(
+      leases.flatMap(({ spec }) =>
+        spec.claim ? [`AeroClaim ${keyOf(spec.claim)}`] : spec.pod ? [keyOf(spec.pod)] : [],
+      ),
+    ),
+  ].sort();
   if (pods.length === 0) return "It is being deleted";
   const more = pods.length > MAX_PODS_NAMED ? ` and ${pods.length - MAX_PODS_NAMED} more` : "";
   return `It will be deleted once no pod uses it. In use by ${pods.slice(0, MAX_PODS_NAMED).join(", ")}${more}`;

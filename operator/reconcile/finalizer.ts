@@ -21,10 +21,10 @@ export async function setHeld<T extends ApiObject>(
   held: boolean,
 ): Promise<T> {
   if (isHeld(object) === held || (held && isTerminating(object))) return object;
-  const { name, resourceVersion, finalizers = [] } = object.metadata;
+  const { resourceVersion, finalizers = [] } = object.metadata;
   const others = finalizers.filter((finalizer) => finalizer !== IN_USE_FINALIZER);
   const metadata = { resourceVersion, finalizers: held ? [...others, IN_USE_FINALIZER] : others };
-  return (await api.patch<ApiObject>(kind, name, { metadata })) as T;
+  return (await api.patch<ApiObject>(kind, object.metadata, { metadata })) as T;
 }
 
 /** Decides when a deleted link or prefix can really go. */

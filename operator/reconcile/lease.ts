@@ -1,5 +1,5 @@
 /** Collects the AeroLeases that nobody released: a node lost power, or a pod was deleted by force. */
-import { AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
+import { AERO_CLAIMS, AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
 import { keyOf } from "../../api/object.ts";
 import type { Cluster } from "../cluster.ts";
@@ -28,16 +28,20 @@ export const leaseController: Controller = {
     cluster.links.onChange(
       ({ type, object }) => type === "deleted" && review(cluster.leasesByLink.get(object.metadata.name)),
     );
+    cluster.claims.onChange(
+      ({ type, object }) => type === "deleted" && review(cluster.leasesByClaim.get(object.metadata.uid)),
+    );
     return (name) => reconcile(context, name);
   },
 };
 
 function isSuspect(cluster: Cluster, lease: AeroLease): boolean {
-  const { link, client, pod } = lease.spec;
+  const { link, client, pod, claim } = lease.spec;
   const holders = {
     node: cluster.nodes.get(client),
     pod: pod && cluster.pods.get(pod),
     link: cluster.links.get(link),
+    claim: claim && cluster.claims.get(claim),
     hasClient: cluster.clients.get(clientName(client, link)) !== undefined,
   };
   return whyGarbage(lease, holders) !== undefined;
@@ -50,11 +54,12 @@ async function reconcile(context: Context, name: string): Promise<void> {
   // Each cache lags by its own amount: a new pod's lease can be seen before the pod is.
   const reason = whyGarbage(lease, await readHolders(context, lease));
   if (!reason || !(await release(api, lease))) return;
-  metrics.leasesCollected.inc({ holder: lease.spec.pod ? "pod" : "node" });
+  metrics.leasesCollected.inc({ holder: lease.spec.claim ? "claim" : lease.spec.pod ? "pod" : "node" });
   log.info({ ...lease.spec, reason }, "collected a lease");
 }
 
 async function readHolders({ api }: Context, { spec }: AeroLease): Promise<Holders> {
+  if (spec.claim) return { hasClient: false, claim: await api.get(AERO_CLAIMS, spec.claim) };
   const [node, pod, link, client] = await Promise.all([
     api.get(NODES, spec.client),
     spec.pod && api.get(PODS, spec.pod),

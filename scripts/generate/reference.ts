@@ -4,7 +4,7 @@ import type { Definition } from "../../api/resources/common.ts";
 
 const INTRODUCTION = `# Resources
 
-All are cluster-scoped, in \`${API_VERSION}\`. \`kubectl get aero -o wide\` lists them, each with the cause
+All but AeroClaim are cluster-scoped, in \`${API_VERSION}\`. \`kubectl get aero -o wide\` lists them, each with the cause
 if it is not ready. [examples/](../examples) has manifests to start from.`;
 
 const POD_ANNOTATIONS = `## Pod annotations

@@ -13,7 +13,16 @@
   verbs: [get, list, watch, create, patch, delete]
 - apiGroups: [aerolink.dev]
   resources: [aeroleases]
-  verbs: [list, watch, patch, delete]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [aerolink.dev]
+  resources: [aeroclaims]
+  verbs: [get, list, watch, create, patch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroclaims/status]
+  verbs: [patch]
+- apiGroups: [""]
+  resources: [namespaces]
+  verbs: [get]
 - apiGroups: [aerolink.dev]
   resources: [aeropeers]
   verbs: [list, watch, patch]
@@ -35,6 +44,7 @@
 - apiGroups: [apiextensions.k8s.io]
   resources: [customresourcedefinitions]
   resourceNames:
+    - aeroclaims.aerolink.dev
     - aeroclients.aerolink.dev
     - aerodocuments.aerolink.dev
     - aeroleases.aerolink.dev
@@ -67,6 +77,9 @@
 - apiGroups: [aerolink.dev]
   resources: [aeroclients/status]
   verbs: [patch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroclaims]
+  verbs: [get]
 - apiGroups: [""]
   resources: [pods]
   verbs: [get, list, watch, patch]
@@ -96,6 +109,12 @@
 - apiGroups: [aerolink.dev]
   resources: [aeroleases]
   verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [aerolink.dev]
+  resources: [aeroclaims]
+  verbs: [get, list, watch]
+- apiGroups: [aerolink.dev]
+  resources: [aeroclaims/status]
+  verbs: [patch]
 - apiGroups: [""]
   resources: [pods, namespaces]
   verbs: [get]

@@ -28,6 +28,8 @@ export interface PodInterface {
   readonly prefixes: readonly Prefix[];
   /** Set if the agent serves the IPv6 prefix to guests of the pod: where its parts are. */
   readonly subnet?: readonly SubnetRoute[];
+  /** The prefixes are still another pod's, so the node does not route them here. */
+  readonly standby?: boolean;
 }
 
 /** With no gateway, the node finds each address by Neighbor Discovery. */
@@ -88,12 +90,14 @@ export function planHostEnd({ name, ifindex }: Device, pod: PodInterface, own: r
         metric: DELEGATED_METRIC,
       })),
       ...(pod.subnet ?? []).map((route) => ({ ...route, metric: SUBNET_METRIC })),
-    ].map((route) => ({
-      ...route,
-      ifindex,
-      source: sourceFor(route.destination, own),
-      protocol: ROUTE_PROTOCOL,
-    })),
+    ]
+      .filter(() => !pod.standby)
+      .map((route) => ({
+        ...route,
+        ifindex,
+        source: sourceFor(route.destination, own),
+        protocol: ROUTE_PROTOCOL,
+      })),
   };
 }
 

@@ -1,0 +1,162 @@
+import Type from "typebox";
+import { MAX_PAST_PODS } from "../claims.ts";
+import { AERO_CLAIMS } from "../kinds.ts";
+import { DEFAULT_LINK } from "../names.ts";
+import {
+  CIDR_RULES,
+  conditions,
+  type Definition,
+  immutable,
+  linkName,
+  MAX_CIDR_LENGTH,
+  observedGeneration,
+  READY_COLUMNS,
+  type Resource,
+  type Rule,
+  rules,
+} from "./common.ts";
+
+export const MAX_CLAIM_PEERS = 16;
+
+function clusterName(description: string): Type.TString {
+  return Type.String({ description, maxLength: 253, pattern: "^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$" });
+}
+
+function generation(description: string): Type.TInteger {
+  return Type.Integer({ description, format: "int64", minimum: 0, maximum: 2 ** 32 - 1 });
+}
+
+function length(family: string, maximum: number): Type.TOptional<Type.TInteger> {
+  const description = `The length of the ${family} prefix to allocate. Unset: the AeroPrefix's own. Cannot be changed.`;
+  return Type.Optional(Type.Integer({ description, minimum: 1, maximum }));
+}
+
+/** A rule on an optional field itself would not notice that it is added or removed. */
+function fixed(field: string): Rule {
+  return { ...immutable(field), rule: `self.?${field} == oldSelf.?${field}`, fieldPath: `.${field}` };
+}
+
+const Cidr = Type.String({
+  maxLength: MAX_CIDR_LENGTH,
+  ...rules(...CIDR_RULES, {
+    rule: "!isCIDR(self) || cidr(self).prefixLength() <= 64",
+    message: "an IPv6 prefix must be /64 or shorter",
+  }),
+});
+
+const Spec = Type.Object(
+  {
+    link: linkName("The AeroLink that the prefixes are on. Cannot be changed.", {
+      default: DEFAULT_LINK,
+      ...rules(immutable("link")),
+    }),
+    prefixes: Type.Array(Cidr, {
+      description:
+        "The very prefixes to hold, at most one of each family. Empty: allocate one of each, or with home, take all that the home grants. Cannot be changed.",
+      default: [],
+      maxItems: 2,
+      ...rules(immutable("prefixes"), {
+        rule: "size(self) < 2 || self[0].contains(':') != self[1].contains(':')",
+        message: "a claim holds at most one prefix of each family",
+      }),
+    }),
+    prefixLength: length("IPv6", 64),
+    ipv4PrefixLength: length("IPv4", 32),
+    peers: Type.Optional(
+      Type.Array(clusterName("An AeroPeer's name, or the name of a cluster behind one."), {
+        description:
+          "The peered clusters that the claim may move to. Removing one takes the prefixes away from it.",
+        maxItems: MAX_CLAIM_PEERS,
+        "x-kubernetes-list-type": "set",
+      }),
+    ),
+    home: Type.Optional(
+      clusterName(
+        "The peered cluster that the prefixes come from. Its claim of the same namespace and name must list this cluster in peers. Cannot be changed.",
+      ),
+    ),
+  },
+  {
+    description: "Which prefixes to hold, and where they may go.",
+    ...rules(
+      ...["prefixLength", "ipv4PrefixLength", "home"].map(fixed),
+      {
+        rule: "!(has(self.prefixLength) || has(self.ipv4PrefixLength)) || (size(self.prefixes) == 0 && !has(self.home))",
+        message: "a length is for allocating, so it goes with neither prefixes nor home",
+      },
+      {
+        rule: "!has(self.home) || !has(self.peers)",
+        message: "only the home cluster's claim can list peers",
+        fieldPath: ".peers",
+      },
+    ),
+  },
+);
+
+const Holder = Type.Object(
+  {
+    pod: Type.String({ description: "The pod's name.", maxLength: 253 }),
+    uid: Type.String({ description: "The pod's UID.", maxLength: 128 }),
+    node: Type.String({ description: "The pod's node.", maxLength: 253 }),
+    id: Type.String({ description: "Identifies the pod's interface.", maxLength: 32 }),
+  },
+  { description: "The pod of this cluster that has the prefixes now." },
+);
+
+const Remote = Type.Object(
+  {
+    cluster: Type.String({ description: "That cluster's name.", maxLength: 253 }),
+    generation: generation("Of the move that took the prefixes there."),
+    held: Type.Boolean({ description: "Whether a pod is known to have them still." }),
+  },
+  { description: "The latest move that another cluster has reported, if it is later than any in this one." },
+);
+
+const Status = Type.Object(
+  {
+    observedGeneration,
+    prefixes: Type.Optional(
+      Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH }), {
+        description: "The prefixes that a pod gets by naming the claim.",
+        maxItems: 2,
+      }),
+    ),
+    holder: Type.Optional(Holder),
+    generation: Type.Optional(
+      generation("Of the latest move to a pod of this cluster. The higher one wins."),
+    ),
+    pastPods: Type.Optional(
+      Type.Array(Type.String({ maxLength: 128 }), {
+        description:
+          "The UIDs of the last pods that have lost the claim to another. They cannot take it back.",
+        maxItems: MAX_PAST_PODS,
+      }),
+    ),
+    lastPod: Type.Optional(
+      Type.String({ description: "The UID of the pod that took the claim last.", maxLength: 128 }),
+    ),
+    remote: Type.Optional(Remote),
+    conditions: conditions("Ready is true while a pod can take the claim."),
+  },
+  { description: "The prefixes, which the operator writes, and who has them, which Servers write." },
+);
+
+export type AeroClaim = Resource<typeof Spec, typeof Status>;
+
+export const aeroClaim: Definition = {
+  kind: AERO_CLAIMS,
+  namespaced: true,
+  description:
+    "Prefixes that outlive a pod and follow its workload. The newest pod of the namespace that names the claim in the annotation aerolink.dev/claim has them.",
+  spec: Spec,
+  status: Status,
+  columns: [
+    { name: "Link", type: "string", jsonPath: ".spec.link", priority: 1 },
+    { name: "Prefixes", type: "string", jsonPath: ".status.prefixes" },
+    { name: "Pod", type: "string", jsonPath: ".status.holder.pod" },
+    { name: "Node", type: "string", jsonPath: ".status.holder.node" },
+    { name: "Moved-To", type: "string", jsonPath: ".status.remote.cluster" },
+    ...READY_COLUMNS,
+  ],
+  selectable: [".spec.link"],
+};

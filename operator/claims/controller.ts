@@ -1,0 +1,145 @@
+/** An AeroClaim: its prefixes, the leases that reserve them, and its end. Servers move it between pods. */
+import { isDeepStrictEqual } from "node:util";
+import { type ClaimStatus, claimNameOf } from "../../api/claims.ts";
+import { findCondition, READY } from "../../api/conditions.ts";
+import { AERO_CLAIMS, AERO_LEASES, type AeroClaim, PODS } from "../../api/kinds.ts";
+import { isTerminating, keyOf } from "../../api/object.ts";
+import { podTrouble } from "../leases/admission.ts";
+import {
+  affects,
+  type Context,
+  type Controller,
+  LEASE_BATCH_MS,
+  type Queue,
+} from "../reconcile/controller.ts";
+import { isHeld, setHeld } from "../reconcile/finalizer.ts";
+import { release } from "../reconcile/release.ts";
+import { publishReport, surroundingsOf, withdrawReports } from "./exchange.ts";
+import { reportOf } from "./reports.ts";
+import { type Outcome, Reservations, trouble } from "./reservations.ts";
+import { planReport, planRoaming, type Roaming } from "./roaming.ts";
+import { isInUse, leaseHolderOf, planClaimStatus } from "./status.ts";
+
+export const claimController: Controller = {
+  name: "claim",
+  concurrency: 4,
+  setUp(context, queue) {
+    const reconciler = new ClaimReconciler(context, queue);
+    subscribe(context, queue);
+    return (key) => reconciler.reconcile(key);
+  },
+};
+
+function subscribe({ cluster }: Context, queue: Queue): void {
+  const addAll = (): void => {
+    for (const { metadata } of cluster.claims.values()) queue.add(keyOf(metadata));
+  };
+  cluster.claims.onChange(({ object }) => queue.add(keyOf(object.metadata)));
+  cluster.links.onChange((change) => affects(change, ({ status }) => status?.identity) && addAll());
+  cluster.peers.onChange((change) => affects(change, ({ status }) => status?.remote) && addAll());
+  cluster.documents.onChange(({ object }) => {
+    const report = reportOf(object);
+    if (report) queue.add(keyOf(report));
+  });
+  cluster.prefixes.onChange((change) => affects(change, ({ status }) => status?.conditions) && addAll());
+  cluster.leases.onChange(({ object: { spec } }) => spec.claim && queue.add(keyOf(spec.claim)));
+  cluster.pods.onChange(({ object: { metadata } }) => {
+    const name = claimNameOf(metadata.name, metadata.annotations);
+    if (name) queue.add(keyOf({ namespace: metadata.namespace, name }));
+  });
+}
+
+class ClaimReconciler {
+  readonly #context: Context;
+  readonly #queue: Queue;
+  readonly #reservations: Reservations;
+
+  constructor(context: Context, queue: Queue) {
+    this.#context = context;
+    this.#queue = queue;
+    this.#reservations = new Reservations(context);
+  }
+
+  async reconcile(key: string): Promise<void> {
+    const { api, cluster } = this.#context;
+    const cached = cluster.claims.get(key);
+    if (!cached) return withdrawReports(this.#context, key);
+    const claim = await setHeld(api, AERO_CLAIMS, cached, true);
+    const around = surroundingsOf(this.#context, claim);
+    const roaming = around ? planRoaming(claim, around) : {};
+    const status = planClaimStatus(claim, {
+      outcome: around
+        ? await this.#resolve(claim, roaming)
+        : trouble("NoLink", `There is no AeroLink ${claim.spec.link}, or it is not set up yet`),
+      abandoned: await this.#isAbandoned(claim),
+      roaming,
+    });
+    if (isTerminating(claim) && !isInUse(status)) return this.#finish(claim);
+    // What is in its way can go with no event that names this claim.
+    if (status.prefixes?.length === 0) this.#queue.addAfter(key, LEASE_BATCH_MS);
+    const written = await this.#write(claim, status);
+    await publishReport(this.#context, written, planReport(written, roaming));
+    await this.#updateLeases(written);
+  }
+
+  async #resolve(claim: AeroClaim, { refusal, loan }: Roaming): Promise<Outcome> {
+    if (!refusal) return this.#reservations.ensure(claim, loan);
+    await this.#reservations.drop(claim);
+    return { trouble: refusal };
+  }
+
+  async #isAbandoned({ metadata: { namespace = "" }, status }: AeroClaim): Promise<boolean> {
+    const { api, cluster } = this.#context;
+    if (!status?.holder) return false;
+    const { pod: name, uid, node } = status.holder;
+    const pod = { namespace, name, uid };
+    // A new pod can take the claim before our cache has seen the pod.
+    return Boolean(
+      podTrouble(cluster.pods.get(pod), pod, node) && podTrouble(await api.get(PODS, pod), pod, node),
+    );
+  }
+
+  /** Servers write the status too. The version makes sure that a stale cache cannot undo a move. */
+  async #write(claim: AeroClaim, next: ClaimStatus): Promise<AeroClaim> {
+    const { api, events } = this.#context;
+    if (isDeepStrictEqual(JSON.parse(JSON.stringify(next)), claim.status)) return claim;
+    const { holder = null, remote = null, lastPod = null } = next;
+    const { metadata } = claim;
+    const patch = {
+      metadata: { resourceVersion: metadata.resourceVersion },
+      status: { ...next, holder, remote, lastPod },
+    };
+    const written = await api.patch(AERO_CLAIMS, metadata, patch, "status");
+    const ready = findCondition(written, READY);
+    if (ready && ready.message !== findCondition(claim, READY)?.message) {
+      const { status, reason, message } = ready;
+      events.record(AERO_CLAIMS, metadata, {
+        type: status === "True" ? "Normal" : "Warning",
+        reason,
+        message,
+      });
+    }
+    return written;
+  }
+
+  async #updateLeases(claim: AeroClaim): Promise<void> {
+    const { client, pod } = leaseHolderOf(claim);
+    for (const { metadata, spec } of this.#context.cluster.leasesByClaim.get(claim.metadata.uid)) {
+      const { status } = claim;
+      const generation = Math.max(spec.generation, status?.generation ?? 0, status?.remote?.generation ?? 0);
+      if (spec.client === client && spec.pod?.uid === pod?.uid && spec.generation === generation) continue;
+      await this.#context.api.patch(AERO_LEASES, metadata.name, {
+        metadata: { uid: metadata.uid },
+        spec: { client, pod: pod ?? null, generation },
+      });
+    }
+  }
+
+  /** The finalizer goes first, and only if no Server has just given the claim to a pod. */
+  async #finish(claim: AeroClaim): Promise<void> {
+    const { api } = this.#context;
+    if (isHeld(claim)) await setHeld(api, AERO_CLAIMS, claim, false);
+    for (const lease of this.#context.cluster.leasesByClaim.get(claim.metadata.uid))
+      await release(api, lease);
+  }
+}

@@ -1,0 +1,155 @@
+/** Gets a claim its AeroLeases. The operator races the Servers for them, by the Servers' own rules. */
+import type { Verdict } from "../../api/conditions.ts";
+import { type AeroClaim, NAMESPACES } from "../../api/kinds.ts";
+import type { Want } from "../../link/roles/model.ts";
+import {
+  covers,
+  familyOf,
+  formatPrefix,
+  type Prefix,
+  parsePrefix,
+  samePrefix,
+} from "../../link/wire/address.ts";
+import type { Entitlement } from "../leases/admission.ts";
+import { allocate } from "../leases/allocation.ts";
+import { LeaseDatabase } from "../leases/database.ts";
+import { claimOwner, type Owner } from "../leases/ledger.ts";
+import { couldHold, type Pool, readPool } from "../leases/pools.ts";
+import { Refusal } from "../leases/refusal.ts";
+import { findStanding } from "../leases/renewal.ts";
+import type { Context } from "../reconcile/controller.ts";
+import type { Loan } from "./roaming.ts";
+
+/** The claim's prefixes, or why it has none. */
+export type Outcome = { readonly prefixes: readonly Prefix[] } | { readonly trouble: Verdict };
+
+const ONLY_LANE = { index: 0, count: 1 };
+
+export function trouble(reason: string, message: string): Outcome {
+  return { trouble: { ok: false, reason, message } };
+}
+
+export class Reservations {
+  readonly #context: Context;
+  /** By link, for those that have had a claim. */
+  readonly #databases = new Map<string, LeaseDatabase>();
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  /** All or nothing. A lease that was deleted by hand is made again. */
+  async ensure(claim: AeroClaim, loan?: Loan): Promise<Outcome> {
+    const outcome = await this.#obtain(claim, loan);
+    if ("trouble" in outcome) await this.drop(claim);
+    return outcome;
+  }
+
+  async drop(claim: AeroClaim): Promise<void> {
+    const database = this.#database(claim.spec.link);
+    for (const lease of database.ledger.ownedBy(ownerOf(claim))) await database.discard(lease);
+  }
+
+  async #obtain(claim: AeroClaim, loan: Loan | undefined): Promise<Outcome> {
+    const { spec, status } = claim;
+    const database = this.#database(spec.link);
+    const owner = ownerOf(claim);
+    const borrowed = loan?.borrowed ?? [];
+    const named = (status?.prefixes?.length ? status.prefixes : spec.prefixes).map(parsePrefix);
+    const own = named.filter((prefix) => !borrowed.some((it) => samePrefix(it, prefix)));
+    const isKept = (prefix: Prefix): boolean => findStanding(database.ledger, owner, prefix) !== undefined;
+    if (!loan && named.length > 0 && named.every(isKept)) return { prefixes: named };
+
+    database.ledger.expire(Date.now());
+    const entitlement = await this.#entitle(claim);
+    const recalled = loan && own.find((prefix) => !poolOf(entitlement, prefix));
+    if (recalled)
+      return trouble("NotGranted", `Cluster ${spec.home} no longer grants ${formatPrefix(recalled)}`);
+    const missing = (named.length > 0 ? named : borrowed).filter((prefix) => !isKept(prefix));
+    for (const prefix of missing) {
+      const obstacle =
+        (own.includes(prefix) && barrierTo(entitlement, prefix)) || rivalFor(database, owner, prefix);
+      if (obstacle) return obstacle;
+    }
+    for (const prefix of missing) await reserve(database, owner, prefix);
+    if (named.length > 0) return { prefixes: named };
+
+    const wants = wantsOf(claim, loan, entitlement);
+    try {
+      const pools = entitlement.pools.filter(({ dhcp }) => !dhcp);
+      const request = { ...entitlement, pools, owner, wants, lane: ONLY_LANE };
+      const leases = wants.length > 0 ? await allocate(database, request) : [];
+      const prefixes = [...leases.map(({ prefix }) => prefix), ...borrowed];
+      return { prefixes: prefixes.sort((a, b) => familyOf(a.address) - familyOf(b.address)) };
+    } catch (error) {
+      if (error instanceof Refusal) return trouble("NoPrefixAvailable", error.message);
+      throw error;
+    }
+  }
+
+  async #entitle({ metadata: { namespace = "" }, spec }: AeroClaim): Promise<Entitlement> {
+    const { api, cluster } = this.#context;
+    const pools = [...cluster.prefixes.values()]
+      .filter((prefix) => prefix.spec.link === spec.link)
+      .map(readPool)
+      .sort((a, b) => (a.name < b.name ? -1 : 1));
+    const object = pools.some(({ selector }) => selector) ? await api.get(NAMESPACES, namespace) : undefined;
+    return { pools, tenant: { name: namespace, labels: object?.metadata.labels } };
+  }
+
+  #database(link: string): LeaseDatabase {
+    const { api, cluster } = this.#context;
+    const database =
+      this.#databases.get(link) ?? new LeaseDatabase({ api, link, cache: cluster.leases, onEnded: () => {} });
+    this.#databases.set(link, database);
+    return database;
+  }
+}
+
+function ownerOf({ metadata: { namespace = "", name, uid } }: AeroClaim): Owner {
+  return claimOwner({ namespace, name, uid });
+}
+
+function wantsOf({ spec }: AeroClaim, loan: Loan | undefined, { pools }: Entitlement): readonly Want[] {
+  if (loan)
+    return loan.substitutes.filter(({ family }) =>
+      pools.some(({ range }) => familyOf(range.address) === family),
+    );
+  return [
+    { family: 4, length: spec.ipv4PrefixLength },
+    { family: 6, length: spec.prefixLength },
+  ];
+}
+
+async function reserve(database: LeaseDatabase, owner: Owner, prefix: Prefix): Promise<void> {
+  const generation = database.ledger.nextGeneration(prefix, Date.now());
+  // The next try finds the winner in the ledger.
+  if (!(await database.claim(owner, { prefix, generation }))) {
+    throw new Error(`lost the race for ${formatPrefix(prefix)}`);
+  }
+}
+
+function poolOf({ pools }: Entitlement, prefix: Prefix): Pool | undefined {
+  return pools.find(({ accepted, range }) => accepted && covers(range, prefix));
+}
+
+function barrierTo(entitlement: Entitlement, prefix: Prefix): Outcome | undefined {
+  const { pools, tenant } = entitlement;
+  const text = formatPrefix(prefix);
+  const pool = poolOf(entitlement, prefix);
+  if (!pool) {
+    const ranges = pools.map(({ range }) => formatPrefix(range)).join(", ") || "it has none";
+    const advice = "A peer's prefix must be granted by that peer, and named with spec.home";
+    return trouble("OutsideLink", `${text} is outside the link's AeroPrefixes (${ranges}). ${advice}`);
+  }
+  const closed = pool.closed ?? (pool.dhcp && "belongs to a DHCPv6 server");
+  if (!closed && couldHold([pool], tenant, prefix)) return undefined;
+  const cause = closed ?? `does not select namespace ${tenant?.name}`;
+  return trouble("NotAllowed", `${text} is in AeroPrefix ${pool.name}, which ${cause}`);
+}
+
+function rivalFor({ ledger }: LeaseDatabase, owner: Owner, prefix: Prefix): Outcome | undefined {
+  const rival = ledger.rivals(owner, prefix).find(({ state }) => state === "standing");
+  // Who has it is for those who may read AeroLeases: it can be another namespace.
+  return rival && trouble("InUse", `${formatPrefix(prefix)} is in use: see AeroLease ${rival.name}`);
+}

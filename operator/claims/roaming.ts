@@ -1,0 +1,146 @@
+/** A claim's standing among peered clusters, from what they last reported. It needs none of them to be up. */
+import type { Verdict } from "../../api/conditions.ts";
+import type { AeroClaim, AeroPeer } from "../../api/kinds.ts";
+import { keyOf } from "../../api/object.ts";
+import type { Want } from "../../link/roles/model.ts";
+import {
+  familyLength,
+  familyOf,
+  formatPrefix,
+  type Prefix,
+  parsePrefix,
+  samePrefix,
+} from "../../link/wire/address.ts";
+import { clockGeneration } from "../leases/ledger.ts";
+import { guestsOf, type Move, type Report, type ReportContent } from "./reports.ts";
+
+/** Generations follow the clock. One far ahead of it would leave no room for later moves. */
+const MAX_LEAD_SECONDS = 86_400;
+
+export interface Surroundings {
+  /** Of this cluster's link. */
+  readonly identity: string;
+  readonly peers: readonly AeroPeer[];
+  /** Other clusters', for a claim of this namespace and name. */
+  readonly reports: readonly Report[];
+  readonly now: number;
+}
+
+/** What a guest claim has from its home. */
+export interface Loan {
+  readonly borrowed: readonly Prefix[];
+  /** In place of those that cannot come here. */
+  readonly substitutes: readonly Want[];
+}
+
+export interface Roaming {
+  /** Unset: the claim stays in this cluster. */
+  readonly consent?: Pick<ReportContent, "home" | "peers">;
+  readonly loan?: Loan;
+  readonly refusal?: Verdict;
+  /** A move to another cluster that outranks the last one here. */
+  readonly elsewhere?: Move;
+  /** The names in `spec.peers` that stand for no cluster. */
+  readonly strangers?: readonly string[];
+}
+
+export function planRoaming(claim: AeroClaim, around: Surroundings): Roaming {
+  const { home, peers: names = [] } = claim.spec;
+  if (home !== undefined) return planVisit(claim, home, around);
+  if (names.length === 0) return {};
+  const peers = [...new Set(names.flatMap((name) => identityOf(name, around) ?? []))].sort();
+  return {
+    consent: { home: around.identity, peers },
+    elsewhere: outranking(claim, guestsOf(around.identity, peers, around.reports).map(moveOf), around),
+    strangers: names.filter((name) => !identityOf(name, around)),
+  };
+}
+
+/** What to tell the peers of a claim whose status is up to date. */
+export function planReport(
+  claim: AeroClaim,
+  { consent, loan, elsewhere }: Roaming,
+): ReportContent | undefined {
+  const { namespace = "", name } = claim.metadata;
+  const { prefixes = [], generation = 0, holder } = claim.status ?? {};
+  if (!consent || prefixes.length === 0) return undefined;
+  const common = { namespace, name, ...consent, generation, held: holder !== undefined };
+  return loan ? { ...common, prefixes: loan.borrowed.map(formatPrefix) } : { ...common, prefixes, elsewhere };
+}
+
+function planVisit(claim: AeroClaim, name: string, around: Surroundings): Roaming {
+  const home = identityOf(name, around);
+  if (!home) return refuse("UnknownHome", `No peered cluster is named ${name}; see the AeroPeers`);
+  const grant = around.reports.find((it) => it.origin?.identity === home && it.home === home);
+  if (!grant?.origin || !grant.peers?.includes(around.identity)) {
+    const message = `Cluster ${name} has not granted it: its AeroClaim ${keyOf(claim.metadata)} must list this cluster in spec.peers`;
+    return refuse("NotGranted", message);
+  }
+  const named = claim.spec.prefixes.map(parsePrefix);
+  const foreign = named.filter((prefix) => !includes(grant.prefixes, prefix));
+  if (foreign.length > 0) {
+    return refuse("NotGranted", `Cluster ${name} grants ${list(grant.prefixes)}, not ${list(foreign)}`);
+  }
+  const wanted = named.length > 0 ? named : grant.prefixes;
+  const barred = wanted.filter((prefix) => !includes(grant.accepted, prefix));
+  if (barred.length === wanted.length || (named.length > 0 && barred.length > 0)) {
+    const message = `This cluster does not accept ${list(barred)} from ${name}: the ranges overlap, or the AeroPeer's acceptPrefixes leave it out`;
+    return refuse("NotAccepted", message);
+  }
+
+  // A substitute stays, even if the home's prefix can come later: a pod may be using it.
+  const present = claim.status?.prefixes?.map(parsePrefix) ?? [];
+  const borrowed = wanted.filter(
+    (prefix) => !barred.includes(prefix) && (present.length === 0 || includes(present, prefix)),
+  );
+  const substitutes = barred.map((it) => ({ family: familyOf(it.address), length: familyLength(it) }));
+  const moves = [{ ...grant, origin: grant.origin }, ...guestsOf(home, grant.peers, around.reports)].map(
+    moveOf,
+  );
+  const hearsay = grant.elsewhere?.identity === around.identity ? [] : (grant.elsewhere ?? []);
+  return {
+    consent: { home },
+    loan: { borrowed, substitutes },
+    elsewhere: outranking(claim, moves.concat(hearsay), around),
+  };
+}
+
+/** Our own name for a peer comes first, since any cluster can call itself anything. */
+function identityOf(name: string, { peers, reports }: Surroundings): string | undefined {
+  const peer = peers.find(({ metadata }) => metadata.name === name);
+  if (peer) return peer.status?.remote?.identity;
+  const clusters = [
+    ...peers.flatMap(({ status }) => (status?.remote ? [status.remote, ...status.remote.beyond] : [])),
+    // A hub no longer lists a cluster that is down.
+    ...reports.flatMap(({ origin }) => origin ?? []),
+  ];
+  const [only, ...others] = new Set(clusters.filter((it) => it.name === name).map((it) => it.identity));
+  return others.length === 0 ? only : undefined;
+}
+
+function moveOf({ origin, generation, held }: Report & Required<Pick<Report, "origin">>): Move {
+  return { identity: origin.identity, cluster: origin.name, generation, held };
+}
+
+/** Every cluster picks the same winner: by generation, then by identity. Of two equal reports the first counts. */
+function outranking({ status }: AeroClaim, moves: readonly Move[], around: Surroundings): Move | undefined {
+  const ours = { identity: around.identity, generation: status?.generation ?? 0 };
+  const beats = (a: Move, b: typeof ours): boolean =>
+    a.generation === b.generation ? a.identity > b.identity : a.generation > b.generation;
+  const limit = clockGeneration(around.now) + MAX_LEAD_SECONDS;
+  return moves
+    .filter(({ generation }) => generation > 0 && generation <= limit)
+    .reduce<Move | undefined>((best, move) => (beats(move, best ?? ours) ? move : best), undefined);
+}
+
+function refuse(reason: string, message: string): Roaming {
+  return { refusal: { ok: false, reason, message } };
+}
+
+function includes(prefixes: readonly Prefix[], prefix: Prefix): boolean {
+  return prefixes.some((other) => samePrefix(other, prefix));
+}
+
+function list(prefixes: readonly Prefix[]): string {
+  return prefixes.map(formatPrefix).join(" and ");
+}
