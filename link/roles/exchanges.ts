@@ -139,7 +139,7 @@ export class Exchanges {
       serverId: type === "renew" || type === "release" ? serverDuid(addressee.id) : undefined,
       elapsed: Math.floor((context.now - exchange.startedAt) / 10),
       associations,
-      aero: { ...plan.aero, client: this.#clientName, pod: holder.pod },
+      aero: { ...plan.aero, client: this.#clientName, pod: holder.pod, claim: holder.claim },
     });
     this.#tunnel.send(server.peer, message);
     const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;

@@ -36,7 +36,8 @@ export function holderOf(message: DhcpMessage): Holder | undefined {
   const identifier = duidIdentifier(message.clientId);
   if (identifier?.length !== HOLDER_ID_BYTES) return undefined;
   const id = identifier.toString("hex");
-  return message.aero.pod ? { id, pod: message.aero.pod } : { id };
+  const { pod, claim } = message.aero;
+  return pod ? { id, pod, ...(claim && { claim }) } : { id };
 }
 
 export function serverDuid(id: number): Buffer {

@@ -40,6 +40,8 @@ export interface AeroOptions {
   readonly client?: string;
   /** Ours: the pod that the Client asks for. */
   readonly pod?: { readonly namespace: string; readonly name: string; readonly uid: string };
+  /** Ours: the claim that the pod names. */
+  readonly claim?: string;
   /** Ours: this Release leaves one Server and keeps the lease. */
   readonly handover?: boolean;
   /** Ours: see `NdOptions.session`. */
@@ -56,6 +58,7 @@ const CODE = {
   handover: 0xff03,
   session: 0xff04,
   generations: 0xff05,
+  claim: 0xff10,
 } as const;
 const REPLY_FIXED_BYTES = 20;
 const SERVICE_PREFIX_BYTES = 8;
@@ -91,6 +94,10 @@ function parseSubOption(code: number, data: Buffer): AeroOptions | undefined {
       return names.length === 3 && names.every((part) => NAME.test(part))
         ? { pod: { namespace, name, uid } }
         : undefined;
+    }
+    case CODE.claim: {
+      const claim = data.toString("latin1");
+      return NAME.test(claim) ? { claim } : undefined;
     }
     case CODE.handover:
       return { handover: true };
@@ -137,6 +144,7 @@ export function buildAeroOptions(options: AeroOptions): Buffer[] {
   }
   if (client !== undefined) add(CODE.client, Buffer.from(client));
   if (pod) add(CODE.pod, Buffer.from(`${pod.namespace}/${pod.name}/${pod.uid}`));
+  if (options.claim !== undefined) add(CODE.claim, Buffer.from(options.claim));
   if (handover) add(CODE.handover);
   if (session !== undefined) add(CODE.session, uint32(session));
   if (generations) add(CODE.generations, ...generations.map(uint32));

@@ -160,7 +160,7 @@ function whereabouts(claim: AeroClaim): string {
 }
 
 function holderKey({ status }: AeroClaim): string | undefined {
-  return status?.holder && ownerKey({ client: status.holder.node, holder: status.holder });
+  return status?.holder && ownerKey({ client: status.holder.node, holder: { id: status.holder.id } });
 }
 
 function delegationsOf({ status }: AeroClaim): Delegation[] {

@@ -12,6 +12,8 @@ const POD_ANNOTATIONS = `## Pod annotations
 | Annotation | Meaning |
 |---|---|
 | \`${ANNOTATIONS.link}\` | The AeroLink to attach to. Unset: \`default\`. |
+| \`${ANNOTATIONS.claim}\` | The AeroClaim of the pod's namespace whose prefixes it takes. See [Mobility](mobility.md). |
+| \`${ANNOTATIONS.claimTemplate}\` | Takes the claim \`VALUE-PODNAME\`, which the operator makes if need be: for a StatefulSet, one a replica. |
 | \`${ANNOTATIONS.prefixLength}\` | The length of the IPv6 prefix to ask for, such as \`"56"\`. |
 | \`${ANNOTATIONS.ipv4PrefixLength}\` | The length of the IPv4 prefix to ask for, such as \`"28"\`. |
 | \`${ANNOTATIONS.servePrefix}\` | \`"true"\` offers the IPv6 prefix on \`eth0\` by Router Advertisement and DHCPv6 prefix delegation. See [A pod's prefixes](pod-prefixes.md). |

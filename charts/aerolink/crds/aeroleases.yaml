@@ -39,6 +39,10 @@ spec:
         - name: Pod
           type: string
           jsonPath: .spec.pod.name
+        - name: Claim
+          type: string
+          jsonPath: .spec.claim.name
+          priority: 1
         - name: Generation
           type: integer
           jsonPath: .spec.generation
@@ -93,12 +97,11 @@ spec:
                       message: "has host bits set: the bits past the length must be zero"
                 client:
                   type: string
-                  description: "The Client that holds it: a node's name."
-                  minLength: 1
+                  description: "The Client that holds it: a node's name. Empty while no pod has the claim that it is for."
                   maxLength: 253
                 holder:
                   type: string
-                  description: Identifies the pod's interface, or the node, that the Client asked for.
+                  description: Identifies the pod's interface, or the node, that the Client asked for; or else the claim.
                   maxLength: 32
                   pattern: ^[0-9a-f]{32}$
                 generation:
@@ -128,11 +131,37 @@ spec:
                       type: string
                       description: Tells the pod from a later one of the same name.
                       maxLength: 128
-                  description: "The pod that uses the prefix. Unset: it is the node's own address on the link."
-              description: Who holds which prefix. Cannot be changed.
+                  description: "The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link."
+                claim:
+                  type: object
+                  required:
+                    - namespace
+                    - name
+                    - uid
+                  properties:
+                    namespace:
+                      type: string
+                      description: The claim's namespace.
+                      minLength: 1
+                      maxLength: 63
+                    name:
+                      type: string
+                      description: The claim's name.
+                      minLength: 1
+                      maxLength: 253
+                    uid:
+                      type: string
+                      description: Tells the claim from a later one of the same name.
+                      maxLength: 128
+                  description: The AeroClaim that keeps the prefix from pod to pod.
+              description: Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod.
               x-kubernetes-validations:
-                - rule: self == oldSelf
+                - rule: self == oldSelf || (has(self.claim) && has(oldSelf.claim) && self.link == oldSelf.link && self.prefix ==
+                    oldSelf.prefix && self.holder == oldSelf.holder && self.claim == oldSelf.claim)
                   message: a lease cannot be changed
+                - rule: size(self.client) > 0 || has(self.claim)
+                  message: must not be empty
+                  fieldPath: .client
             status:
               type: object
               properties:
