@@ -146,7 +146,7 @@ export class Exchanges {
       serverId: type === "renew" || type === "release" ? serverDuid(addressee.id) : undefined,
       elapsed: Math.floor((context.now - exchange.startedAt) / 10),
       associations,
-      aero: { ...plan.aero, registration, client: this.#clientName, pod: holder.pod },
+      aero: { ...plan.aero, registration, client: this.#clientName, pod: holder.pod, claim: holder.claim },
     });
     this.#control.send(server.station, message, { via });
     const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;
