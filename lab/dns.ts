@@ -16,10 +16,12 @@ const READY_PORT = 8181;
 const ROLLOUT_TIMEOUT = "120s";
 
 // No `forward`: the lab has no way out, so other names fail at once. lab/programs/coredns lists the plugins.
+// The chart lets the account `coredns` read ServiceImports.
 const COREFILE = `.:53 {
     errors
     ready :${READY_PORT}
-    kubernetes cluster.local in-addr.arpa ip6.arpa {
+    kubernetes cluster.local clusterset.local in-addr.arpa ip6.arpa {
+        multicluster clusterset.local
         pods insecure
     }
 }

@@ -57,6 +57,7 @@ export async function installAerolink(lab: Lab, image: Image, values: readonly s
           ...["upgrade", "--install", RELEASE, join(PROJECT_DIR, "charts/aerolink")],
           ...[IN_NAMESPACE, "--create-namespace", "--reset-then-reuse-values"],
           `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
+          `--set-string=defaultLink.spec.clusterName=${cluster.name}`,
           ...unusedFamilies.map((family) => `--set=defaultLink.ipv${family}.enabled=false`),
           ...confined.map((role) => `--set-json=defaultLink.spec.${role}.nodeSelector=${placement}`),
           ...values.map((value) => `--set=${value}`),

@@ -8,20 +8,28 @@ import type { Logger } from "../link/runtime/log.ts";
 import { SharedAddresses } from "./plan/duplicates.ts";
 import { MANAGED } from "./plan/ownership.ts";
 
-/** The objects of a cache, grouped by a key that never changes for one of them. */
+/** The objects of a cache, grouped by a key. */
 export class Index<T extends ApiObject> {
   readonly #groups = new Map<string, Map<string, T>>();
 
   constructor(cache: WatchCache<T>, groupOf: (object: T) => string | undefined) {
-    cache.onChange(({ type, object }) => {
+    const update = (object: T, isThere: boolean): void => {
       const key = groupOf(object);
       if (key === undefined) return;
       const group = this.#groups.get(key) ?? new Map<string, T>();
-      if (type === "deleted") group.delete(keyOf(object.metadata));
-      else group.set(keyOf(object.metadata), object);
+      if (isThere) group.set(keyOf(object.metadata), object);
+      else group.delete(keyOf(object.metadata));
       if (group.size > 0) this.#groups.set(key, group);
       else this.#groups.delete(key);
+    };
+    cache.onChange((change) => {
+      if (change.type === "updated") update(change.previous, false);
+      update(change.object, change.type !== "deleted");
     });
+  }
+
+  keys(): string[] {
+    return [...this.#groups.keys()];
   }
 
   get(key: string): T[] {
@@ -41,7 +49,7 @@ export class Cluster {
   readonly documents: WatchCache<kinds.AeroDocument>;
   readonly nodes: WatchCache<kinds.Node>;
   readonly serviceCidrs: WatchCache<kinds.ServiceCidr>;
-  /** Every pod, cut down to what tells whether its lease is still needed. */
+  /** Every pod, cut down to what tells whether its lease is still needed, and its addresses. */
   readonly pods: WatchCache<kinds.Pod>;
   /** The Servers' and Relays' pods, whole. */
   readonly memberPods: WatchCache<kinds.Pod>;
@@ -144,6 +152,6 @@ function trimPod({ metadata, spec, status }: kinds.Pod): kinds.Pod {
   return {
     metadata: { ...identity(metadata), annotations: Object.fromEntries(kubelets) },
     spec: { nodeName: spec?.nodeName, containers: [] },
-    status: { phase: status?.phase },
+    status: { phase: status?.phase, podIPs: status?.podIPs },
   };
 }

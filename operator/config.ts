@@ -19,6 +19,7 @@ const Settings = Type.Object({
     serviceAccounts: Type.Object({ server: Name, relay: Name }),
     env: Type.Array(Type.Object({ name: Name, value: Type.String() })),
   }),
+  multiClusterServices: Type.Optional(Type.Object({ link: Name })),
   defaults: Type.Optional(Type.Object({ link: Spec, ipv4: Type.Optional(Spec), ipv6: Type.Optional(Spec) })),
 });
 

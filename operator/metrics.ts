@@ -7,6 +7,7 @@ export interface Metrics {
   readonly reconciles: Counter<"controller" | "result">;
   readonly reconcileSeconds: Histogram<"controller">;
   readonly leasesCollected: Counter<"holder">;
+  readonly exportsRefused: Counter<"reason">;
 }
 
 export interface MetricSources {
@@ -64,6 +65,12 @@ export function createMetrics(registry: Registry, { cluster, queues, isLeading }
       help: "How long a reconciliation takes.",
       labelNames: ["controller"],
       buckets: [0.001, 0.01, 0.1, 1, 10],
+      registers,
+    }),
+    exportsRefused: new Counter({
+      name: "aerolink_operator_service_exports_refused_total",
+      help: "Versions of peers' Service exports that were ignored, in whole or in part.",
+      labelNames: ["reason"],
       registers,
     }),
     leasesCollected: new Counter({

@@ -15,10 +15,14 @@ import { defaultsController } from "./reconcile/defaults.ts";
 import { leaseController } from "./reconcile/lease.ts";
 import { linkController } from "./reconcile/link.ts";
 import { prefixController } from "./reconcile/prefix.ts";
+import { serviceController } from "./services/controller.ts";
+import { serviceCrdController } from "./services/crds.ts";
 import { WorkQueue } from "./work-queue.ts";
 
 const CONTROLLERS: readonly Controller[] = [
   crdController,
+  serviceCrdController,
+  serviceController,
   defaultsController,
   linkController,
   prefixController,
@@ -31,6 +35,7 @@ export class Operator {
   readonly #context: Context;
   readonly #election: Election;
   readonly #queues = new Map<string, WorkQueue>();
+  readonly #stopping = new AbortController();
   #elected = false;
   /** Bad values for the default link have no object to put a condition on, so they fail the pod's probe. */
   #defaultsFailure: string | undefined;
@@ -44,7 +49,7 @@ export class Operator {
       queues: this.#queues,
       isLeading: () => this.#election.leading,
     });
-    this.#context = { api, cluster, config, events, metrics, log };
+    this.#context = { api, cluster, config, events, metrics, log, stopping: this.#stopping.signal };
     this.#election = new Election(api, { namespace, identity: podName, log, onElected: () => this.#lead() });
   }
 
@@ -53,6 +58,7 @@ export class Operator {
     try {
       await this.#election.run(signal);
     } finally {
+      this.#stopping.abort();
       await Promise.all([
         this.#context.cluster.stop(),
         ...this.#queues.values().map((queue) => queue.stop()),

@@ -43,6 +43,14 @@ networkPolicy:
   # false: NetworkPolicies have no effect. Nor have they with cni.primary set to false.
   enabled: true
 
+# ServiceExport and ServiceImport, among the peers of one link.
+multiClusterServices:
+  # false: the operator leaves them alone, and has no rights to Services. For a cluster with another implementation.
+  enabled: true
+  link: default
+  # CoreDNS's, in kube-system. It is allowed to read ServiceImports. Empty: no one is.
+  dnsServiceAccount: coredns
+
 operator:
   # More than one adds standbys. Each needs a node of its own.
   replicas: 1

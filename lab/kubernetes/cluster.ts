@@ -1,6 +1,8 @@
-/** One running cluster, driven the way a user would: by kubectl and helm. */
+/** One running cluster, driven the way a user would: by kubectl, helm and aeroctl. */
+import { join } from "node:path";
 import type { KubernetesObject } from "@kubernetes/client-node";
 import { statePath } from "../state.ts";
+import { PROJECT_DIR } from "../support/cache.ts";
 import { type Command, type RunOptions, run } from "../support/run.ts";
 import type { ClusterPlan } from "../topology.ts";
 
@@ -40,6 +42,11 @@ export class Cluster {
   helm(args: readonly string[]): Promise<string> {
     const env = { KUBECACHEDIR: statePath("clusters", this.name, "cache") };
     return run([statePath("programs", "helm"), `--kubeconfig=${this.kubeconfig}`, ...args], { env });
+  }
+
+  aeroctl(args: readonly string[]): Promise<string> {
+    const command = [process.execPath, join(PROJECT_DIR, "cli/main.ts"), ...args];
+    return run(command, { env: { KUBECONFIG: this.kubeconfig } });
   }
 
   async apply(...items: readonly object[]): Promise<void> {

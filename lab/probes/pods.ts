@@ -23,6 +23,10 @@ export interface PodPlan {
   /** Such as NET_ADMIN. */
   readonly capabilities?: readonly string[];
   readonly hostNetwork?: boolean;
+  /** The headless Service under which it has a DNS name of its own. */
+  readonly subdomain?: string;
+  /** It is ready while this command succeeds. */
+  readonly readyIf?: Command;
 }
 
 /** A Kubernetes namespace for pods that come and go together. */
@@ -176,7 +180,7 @@ function uniqueName(stem: string): string {
 }
 
 function manifestOf(plan: PodPlan, namespace: string): object {
-  const { name, labels, annotations, node, hostNetwork, command, capabilities } = plan;
+  const { name, labels, annotations, node, hostNetwork, command, capabilities, subdomain, readyIf } = plan;
   return {
     apiVersion: "v1",
     kind: "Pod",
@@ -184,6 +188,7 @@ function manifestOf(plan: PodPlan, namespace: string): object {
     spec: {
       nodeName: node,
       hostNetwork,
+      ...(subdomain && { hostname: name, subdomain }),
       automountServiceAccountToken: false,
       // Zero would delete the object before the pod has stopped.
       terminationGracePeriodSeconds: 1,
@@ -193,6 +198,7 @@ function manifestOf(plan: PodPlan, namespace: string): object {
           image: TOOLS_IMAGE,
           imagePullPolicy: "Never",
           command,
+          readinessProbe: readyIf && { exec: { command: readyIf }, periodSeconds: 1, timeoutSeconds: 10 },
           securityContext: { capabilities: { add: capabilities } },
         },
       ],

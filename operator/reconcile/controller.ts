@@ -18,6 +18,8 @@ export interface Context {
   readonly events: EventRecorder;
   readonly metrics: Metrics;
   readonly log: Logger;
+  /** Ends the watches that a controller has started for itself. */
+  readonly stopping: AbortSignal;
 }
 
 export type Queue = Pick<WorkQueue, "add" | "addAfter">;

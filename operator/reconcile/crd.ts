@@ -43,9 +43,10 @@ function releaseOf({ metadata }: Crd): string {
 
 /** After a rollback, an older schema would make the API server drop the fields that it does not know. */
 export function isNewer(crd: Crd, ours: string = RELEASE): boolean {
+  return crd.spec.versions.some(({ name }) => name !== VERSION) || isLaterRelease(crd, ours);
+}
+
+export function isLaterRelease(crd: Crd, ours: string): boolean {
   const numbers = (release: string): string => /^\d+\.\d+\.\d+/.exec(release)?.[0] ?? "";
-  return (
-    crd.spec.versions.some(({ name }) => name !== VERSION) ||
-    numbers(releaseOf(crd)).localeCompare(numbers(ours), "en", { numeric: true }) > 0
-  );
+  return numbers(releaseOf(crd)).localeCompare(numbers(ours), "en", { numeric: true }) > 0;
 }

@@ -30,6 +30,13 @@ export function valuesSchema(): object {
       chainedPlugins: Type.Array(Type.Object({ type: Type.String({ pattern: "^[\\w][\\w.-]*$" }) })),
     }),
     networkPolicy: section({ enabled: Type.Boolean() }),
+    multiClusterServices: Type.Optional(
+      section({
+        enabled: Type.Boolean(),
+        link: Type.String({ minLength: 1 }),
+        dnsServiceAccount: Type.String(),
+      }),
+    ),
     operator: section({ ...POD_FIELDS, replicas: Type.Integer({ minimum: 0 }) }),
     agent: section({ ...POD_FIELDS, cniBinDir: absolutePath, cniConfDir: absolutePath }),
     members: section({ priorityClassName: Type.String() }),

@@ -53,9 +53,11 @@ export class ApiServer {
   #programs = "";
   #port = 0;
   #etcdUrl = "";
+  #serviceRanges = "";
 
-  static async start({ crds = true } = {}): Promise<ApiServer> {
+  static async start({ crds = true, serviceRanges = "10.96.0.0/16" } = {}): Promise<ApiServer> {
     const server = new ApiServer();
+    server.#serviceRanges = serviceRanges;
     process.once("exit", server.#cleanUp);
     try {
       await server.#start();
@@ -191,7 +193,7 @@ export class ApiServer {
       "--service-account-issuer=https://kubernetes.default.svc",
       `--service-account-key-file=${this.#path("accounts.key")}`,
       `--service-account-signing-key-file=${this.#path("accounts.key")}`,
-      "--service-cluster-ip-range=10.96.0.0/16",
+      `--service-cluster-ip-range=${this.#serviceRanges}`,
       "--allow-privileged",
       // No controller makes each namespace's default service account.
       "--disable-admission-plugins=ServiceAccount",

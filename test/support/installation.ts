@@ -47,8 +47,8 @@ export class Installation {
     this.api = server.admin;
   }
 
-  static async start(helmArgs: readonly string[] = []): Promise<Installation> {
-    const installation = new Installation(await ApiServer.start({ crds: false }));
+  static async start(helmArgs: readonly string[] = [], serviceRanges?: string): Promise<Installation> {
+    const installation = new Installation(await ApiServer.start({ crds: false, serviceRanges }));
     await installation.helmInstall(helmArgs);
     return installation;
   }

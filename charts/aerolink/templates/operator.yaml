@@ -15,6 +15,9 @@
   {{- end }}
   {{- $_ := set $config "defaults" $defaults }}
 {{- end }}
+{{- if (.Values.multiClusterServices).enabled }}
+  {{- $_ := set $config "multiClusterServices" (pick .Values.multiClusterServices "link") }}
+{{- end }}
 {{- if eq (int .Values.operator.httpPort) (int .Values.agent.httpPort) }}
   {{- fail "operator.httpPort and agent.httpPort must differ: both are ports of the node" }}
 {{- end -}}

@@ -4,6 +4,7 @@ import { after, before, test } from "node:test";
 import { parseAllDocuments } from "yaml";
 import { cniRoleOf } from "../../../cni/agent/install.ts";
 import { readConfig } from "../../../operator/config.ts";
+import { eventually } from "../../support/eventually.ts";
 import { CHART, Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
 
 let site: Installation;
@@ -99,6 +100,9 @@ test("no role can read Secrets or do another's job", async () => {
 });
 
 test("kubectl apply takes every example", async () => {
+  // It is the operator that brings ServiceExport.
+  await site.startOperator();
+  await eventually(() => site.server.kubectl(["get", "serviceexports"]));
   assert.match(
     await site.server.kubectl(["apply", "--validate=strict", "-f", join(ROOT, "examples")]),
     /aerolink.aerolink.dev\/storage created/,

@@ -1,0 +1,68 @@
+/** The CRDs of the Multi-Cluster Services API, for a cluster that has none. A copy of its own is left alone. */
+import { crdOf, RELEASE } from "../../api/crd.ts";
+import { schemaOf } from "../../api/definitions.ts";
+import { CRDS, type Crd } from "../../api/kinds.ts";
+import { MCS_GROUP } from "../../api/multicluster.ts";
+import { type Draft, isTerminating } from "../../api/object.ts";
+import { MCS_DEFINITIONS, type SharedDefinition } from "../../api/resources/multicluster.ts";
+import { WatchCache } from "../../api/watch-cache.ts";
+import { OPERATOR } from "../plan/ownership.ts";
+import { affects, type Context, type Controller } from "../reconcile/controller.ts";
+import { isLaterRelease } from "../reconcile/crd.ts";
+
+const BY_NAME = new Map(MCS_DEFINITIONS.map((each) => [`${each.kind.plural}.${MCS_GROUP}`, each]));
+const STORED_VERSION = "v1beta1";
+
+export const serviceCrdController: Controller = {
+  name: "service-crd",
+  concurrency: BY_NAME.size,
+  early: true,
+  setUp(context, queue) {
+    const { api, config, log, stopping } = context;
+    for (const name of config.multiClusterServices ? BY_NAME.keys() : []) {
+      const cache = new WatchCache(api, CRDS, { fieldSelector: `metadata.name=${name}`, log });
+      cache.onChange((change) => affects(change, (crd) => crd.metadata.generation) && queue.add(name));
+      stopping.addEventListener("abort", () => void cache.stop());
+      void cache.start();
+      queue.add(name);
+    }
+    return (name) => reconcile(context, name);
+  },
+};
+
+async function reconcile({ api }: Context, name: string): Promise<void> {
+  const definition = BY_NAME.get(name);
+  if (!definition) return;
+  const crd = sharedCrdOf(name, definition);
+  const present = await api.get(CRDS, name);
+  if (present && (!isOnlyOurs(present) || isTerminating(present) || isLaterRelease(present, RELEASE))) return;
+  // An apply even to create it: RBAC can limit that to a name, and a POST it cannot.
+  const resourceVersion = present?.metadata.resourceVersion;
+  await api.apply(CRDS, { ...crd, metadata: { ...crd.metadata, resourceVersion } });
+}
+
+/** Not by a label, which would stay when someone applies another copy over ours. */
+function isOnlyOurs({ metadata }: Crd): boolean {
+  const writers = (metadata.managedFields ?? []).filter(({ fieldsV1 }) => "f:spec" in (fieldsV1 ?? {}));
+  return writers.length > 0 && writers.every(({ manager }) => manager === OPERATOR);
+}
+
+function sharedCrdOf(name: string, definition: SharedDefinition): Draft<Crd> {
+  const { metadata, spec } = crdOf(definition);
+  const schema = { openAPIV3Schema: { ...schemaOf(definition), required: undefined } };
+  const { kind, plural } = definition.kind;
+  return {
+    metadata: { ...metadata, name },
+    spec: {
+      group: MCS_GROUP,
+      scope: "Namespaced",
+      names: { kind, plural, singular: kind.toLowerCase(), shortNames: definition.shortNames },
+      versions: ["v1alpha1", STORED_VERSION].map((version) => ({
+        ...spec?.versions?.[0],
+        name: version,
+        storage: version === STORED_VERSION,
+        schema,
+      })),
+    },
+  };
+}
