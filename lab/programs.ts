@@ -14,6 +14,8 @@ interface GoModule<Name extends string> {
 
 // Debug information would be stripped anyway, and takes a good part of the time to make.
 const COMMON_FLAGS = ["-trimpath", "-buildvcs=false", "-gcflags=all=-dwarf=false"];
+// The last two trade memory for the time that the compiler spends on collecting garbage.
+const GO_ENVIRONMENT = { CGO_ENABLED: "0", GOWORK: "off", GOGC: "400", GOMEMLIMIT: "2GiB" };
 
 const LAB_MODULE = {
   folder: "lab/programs",
@@ -130,7 +132,7 @@ async function ensureBuilt<Name extends string>(
   const problem = await whyNoGo();
   if (problem) throw new Error(`Building ${missing.join(", ")} needs ${problem}`);
   const packages = missing.map((name) => module.packages[name]);
-  const options = { cwd: join(PROJECT_DIR, module.folder), env: { CGO_ENABLED: "0", GOWORK: "off" } };
+  const options = { cwd: join(PROJECT_DIR, module.folder), env: GO_ENVIRONMENT };
   const what = missing.length > 3 ? `${missing.length} Go programs` : missing.join(", ");
 
   const areTests = missing.every((name) => name.endsWith(".test"));
