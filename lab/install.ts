@@ -6,7 +6,7 @@ import { FAMILIES } from "../link/wire/address.ts";
 import type { Image } from "./images/buildah.ts";
 import { productImage } from "./images/product.ts";
 import { type Cluster, isReady, readyCondition } from "./kubernetes/cluster.ts";
-import { hasImage, importImage } from "./kubernetes/node.ts";
+import { hasImage, importChanges } from "./kubernetes/node.ts";
 import type { Lab } from "./lab.ts";
 import { PROJECT_DIR } from "./support/cache.ts";
 import { Interrupted } from "./support/interrupt.ts";
@@ -36,7 +36,7 @@ export async function spreadImage(lab: Lab, image: Image, title: string): Promis
   const present = await together(lab.nodes.map((node) => hasImage(node, referenceOf(image))));
   const lacking = lab.nodes.filter((_, index) => !present[index]);
   if (lacking.length > 0) {
-    await step(`Loading ${title}`, () => together(lacking.map((node) => importImage(node, image.archive))));
+    await step(`Loading ${title}`, () => together(lacking.map((node) => importChanges(node, image.archive))));
   }
 }
 

@@ -9,7 +9,7 @@ import { attempt, type Command, lastLines, run } from "../support/run.ts";
 export interface Image {
   readonly repository: string;
   readonly tag: string;
-  /** A Docker image archive. */
+  /** A Docker or OCI image archive. */
   readonly archive: string;
 }
 
@@ -58,15 +58,15 @@ export function build(name: string, spec: Build, { detail }: Step): Promise<void
 export async function cachedImage(
   { repository, tag }: Omit<Image, "archive">,
   key: string,
-  make: (save: () => Promise<void>) => Promise<void>,
+  make: (save: (format?: "docker" | "oci") => Promise<void>) => Promise<void>,
 ): Promise<Image> {
   const folder = join(ARCHIVES, basename(repository));
   const archive = join(folder, `${key}.tar`);
   const name = `${repository}:${tag}`;
-  const save = (): Promise<void> =>
+  const save = (format = "docker"): Promise<void> =>
     withScratch(async (scratch) => {
       const draft = join(scratch, "image.tar");
-      await run(buildah("push", "--quiet", name, `docker-archive:${draft}:${name}`), {
+      await run(buildah("push", "--quiet", "--disable-compression", name, `${format}-archive:${draft}:${name}`), {
         env: { TMPDIR: scratch },
       });
       mkdirSync(folder, { recursive: true });

@@ -20,7 +20,8 @@ export function productImage(): Promise<Image> {
         { dockerfile: "Dockerfile", context: PROJECT_DIR, args, volumes },
         progress,
       );
-      await save();
+      // Of an OCI archive, a node needs only the layers that have changed.
+      await save("oci");
     });
   });
 }

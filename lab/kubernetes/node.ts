@@ -1,10 +1,13 @@
 /** What makes a host a Kubernetes node: containerd, kubelet and kube-proxy. */
 import { createReadStream, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { stringify } from "yaml";
 import { PAUSE_IMAGE } from "../images/lab-images.ts";
 import { createNodeCgroup } from "../machine/cgroups.ts";
 import { Sandbox } from "../machine/sandbox.ts";
 import { statePath } from "../state.ts";
+import { withScratch } from "../support/cache.ts";
+import { run } from "../support/run.ts";
 import { waitFor } from "../support/wait.ts";
 import {
   addressOn,
@@ -45,6 +48,22 @@ export async function startContainerd(node: Sandbox): Promise<void> {
 /** The archive is opened here, so it may lie where the node cannot see it. */
 export async function importImage(node: Sandbox, archive: string): Promise<void> {
   await node.run(ctr("images", "import", "--local", "-"), { input: createReadStream(archive) });
+}
+
+/** The same for an archive of the lab's own. If that is in OCI's format, what the node has already is left out. */
+export async function importChanges(node: Sandbox, archive: string): Promise<void> {
+  const stored = (await node.run(ctr("content", "list", "--quiet"))).split("\n");
+  const paths = new Set(stored.map((digest) => `blobs/${digest.replace(":", "/")}`));
+  const members = (await run(["tar", "--list", `--file=${archive}`])).trimEnd().split("\n");
+  const wanted = members.filter((member) => !paths.has(member));
+  if (wanted.length === members.length) return importImage(node, archive);
+  await withScratch(async (scratch) => {
+    const changes = join(scratch, "changes.tar");
+    const only = [`--directory=${scratch}`, "--no-recursion", "--", ...wanted];
+    await run(["tar", "--extract", `--file=${archive}`, ...only]);
+    await run(["tar", "--create", `--file=${changes}`, ...only]);
+    await importImage(node, changes);
+  });
 }
 
 export async function hasImage(node: Sandbox, name: string): Promise<boolean> {
