@@ -11,24 +11,28 @@ import { CLAIMS_TOPIC } from "./claims/reports.ts";
 import { SharedAddresses } from "./plan/duplicates.ts";
 import { MANAGED } from "./plan/ownership.ts";
 
-/** The objects of a cache, in groups. */
+/** The objects of a cache, grouped by a key. */
 export class Index<T extends ApiObject> {
   readonly #groups = new Map<string, Map<string, T>>();
 
   constructor(cache: WatchCache<T>, groupOf: (object: T) => string | undefined) {
-    const file = (object: T, present: boolean): void => {
+    const update = (object: T, isThere: boolean): void => {
       const key = groupOf(object);
       if (key === undefined) return;
       const group = this.#groups.get(key) ?? new Map<string, T>();
-      if (present) group.set(keyOf(object.metadata), object);
+      if (isThere) group.set(keyOf(object.metadata), object);
       else group.delete(keyOf(object.metadata));
       if (group.size > 0) this.#groups.set(key, group);
       else this.#groups.delete(key);
     };
     cache.onChange((change) => {
-      if (change.type === "updated") file(change.previous, false);
-      file(change.object, change.type !== "deleted");
+      if (change.type === "updated") update(change.previous, false);
+      update(change.object, change.type !== "deleted");
     });
+  }
+
+  keys(): string[] {
+    return [...this.#groups.keys()];
   }
 
   get(key: string): T[] {
@@ -49,7 +53,7 @@ export class Cluster {
   readonly claims: WatchCache<kinds.AeroClaim>;
   readonly nodes: WatchCache<kinds.Node>;
   readonly serviceCidrs: WatchCache<kinds.ServiceCidr>;
-  /** Every pod, cut down to what tells whether its lease is still needed. */
+  /** Every pod, cut down to what tells whether its lease is still needed, and its addresses. */
   readonly pods: WatchCache<kinds.Pod>;
   /** The Servers' and Relays' pods, whole. */
   readonly memberPods: WatchCache<kinds.Pod>;
@@ -163,6 +167,6 @@ function trimPod({ metadata, spec, status }: kinds.Pod): kinds.Pod {
   return {
     metadata: { ...identity(metadata), annotations: Object.fromEntries(kept) },
     spec: { nodeName: spec?.nodeName, containers: [] },
-    status: { phase: status?.phase },
+    status: { phase: status?.phase, podIPs: status?.podIPs },
   };
 }
