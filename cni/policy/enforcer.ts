@@ -6,6 +6,7 @@ import { messageOf } from "../../api/errors.ts";
 import { matchesSelector } from "../../api/selectors.ts";
 import { forgetFlows } from "../../link/datapath/netlink/conntrack.ts";
 import type { Logger } from "../../link/runtime/log.ts";
+import type { IpPacket } from "../../link/wire/ip.ts";
 import type { Cluster } from "../agent/cluster.ts";
 import type { PodHolding } from "../agent/holding.ts";
 import type { Ledger } from "../agent/ledger.ts";
@@ -17,9 +18,10 @@ import { vethName } from "../protocol/names.ts";
 import { compile } from "./compile.ts";
 import { type Layout, layOut } from "./layout.ts";
 import { registerPolicyMetrics } from "./metrics.ts";
-import type { Isolation, LocalInterface, PodFacts } from "./model.ts";
+import type { Direction, Isolation, LocalInterface, PodFacts } from "./model.ts";
 import type { PeerView, PolicySource } from "./source.ts";
 import { PolicyTable } from "./table.ts";
+import { allows } from "./verdict.ts";
 
 export interface EnforcerOptions {
   /** Unset: enforcement is off, and what an earlier agent enforced is undone. */
@@ -122,6 +124,13 @@ export class Enforcer {
   /** Sends an isolated interface's packets through the stack. The station must have it attached. */
   divert(holding: PodHolding): void {
     this.#divert(holding, isolates(this.#applied, holding));
+  }
+
+  /** The verdict on a packet that bypasses the rules in the kernel. None passes before the first sync. */
+  admits(holderId: string, direction: Direction, packet: IpPacket): boolean {
+    const veth = vethName(holderId);
+    const isolation = this.#applied?.isolations.find((it) => it.veth === veth && it.direction === direction);
+    return isolation ? allows(isolation, packet) : this.#applied !== undefined;
   }
 
   #obstacleTo(holding: PodHolding): string | undefined {

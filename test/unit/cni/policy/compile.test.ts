@@ -6,7 +6,10 @@ import { compile } from "../../../../cni/policy/compile.ts";
 import { layOut } from "../../../../cni/policy/layout.ts";
 import { blockSpans } from "../../../../cni/policy/ranges.ts";
 import { difference, replacement } from "../../../../cni/policy/script.ts";
-import { parsePrefix } from "../../../../link/wire/address.ts";
+import { allows } from "../../../../cni/policy/verdict.ts";
+import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
+import { buildIp, parseIp } from "../../../../link/wire/ip.ts";
+import { buildUdp } from "../../../../link/wire/udp.ts";
 import { labelled, policy } from "../../../support/policies.ts";
 import { layoutAllows, specificationAllows } from "./reference.ts";
 
@@ -110,10 +113,22 @@ const flows = fc.record({
   port: portNumber,
 });
 
-test("the rules allow exactly what the Kubernetes semantics allow", () => {
+/** The verdict of the agent itself, which judges multicast. */
+function agentAllows(isolations, { from, to, port }) {
+  const [source, destination] = [from, to].map(({ address }) => parseAddress(address));
+  const header = { family: familyOf(source), source, destination, protocol: 17, hopLimit: 1, trafficClass: 0 };
+  const udp = buildUdp(header, { sourcePort: 9, destinationPort: port, payload: Buffer.alloc(0) });
+  const packet = parseIp(buildIp(header, udp));
+  return isolations
+    .filter(({ veth, direction }) => veth === (direction === "egress" ? from : to).pod?.veth)
+    .every((isolation) => allows(isolation, packet));
+}
+
+test("the rules, and the agent's own verdicts, allow exactly what the Kubernetes semantics allow", () => {
   const verdicts = { true: 0, false: 0 };
   const property = fc.property(worlds, fc.array(flows, { minLength: 40, maxLength: 40 }), (world, drawn) => {
-    const layout = layoutOf(world);
+    const isolations = compile(inputOf(world));
+    const layout = layOut(isolations);
     for (const { from, to, ipv6, ...service } of drawn) {
       const place = ({ index, first }) => {
         const inside = ipv6 ? `fd00:${index}::${first ? 1 : "ffff"}` : `10.0.${index}.${first ? 1 : 9}`;
@@ -122,6 +137,7 @@ test("the rules allow exactly what the Kubernetes semantics allow", () => {
       const flow = { from: place(from), to: place(to), ...service };
       const expected = specificationAllows(world, flow);
       assert.equal(layoutAllows(layout, flow), expected, JSON.stringify(flow));
+      if (flow.protocol === "UDP" && flow.from.pod !== flow.to.pod) assert.equal(agentAllows(isolations, flow), expected, JSON.stringify(flow));
       verdicts[expected]++;
     }
   });

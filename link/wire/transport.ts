@@ -1,0 +1,30 @@
+/** Finds what an IP packet carries, past IPv6's extension headers (RFC 8200 §4). */
+import type { IpPacket } from "./ip.ts";
+
+export interface Transport {
+  readonly protocol: number;
+  /** Nothing for a later fragment, which has no transport header. */
+  readonly bytes: Buffer | undefined;
+}
+
+const FRAGMENT = 44;
+const EXTENSIONS: readonly number[] = [0, 43, FRAGMENT, 60];
+const UNIT = 8;
+const IPV4_FRAGMENT_OFFSET = 0x1fff;
+
+/** Nothing if an extension header is cut short. */
+export function transportOf(packet: IpPacket): Transport | undefined {
+  let { protocol, payload: bytes } = packet;
+  if (packet.family === 4) {
+    return { protocol, bytes: packet.bytes.readUInt16BE(6) & IPV4_FRAGMENT_OFFSET ? undefined : bytes };
+  }
+  while (EXTENSIONS.includes(protocol)) {
+    const size = protocol === FRAGMENT ? UNIT : ((bytes[1] ?? 0) + 1) * UNIT;
+    if (size > bytes.length) return undefined;
+    const isLater = protocol === FRAGMENT && bytes.readUInt16BE(2) >> 3 !== 0;
+    protocol = bytes.readUInt8(0);
+    if (isLater) return { protocol, bytes: undefined };
+    bytes = bytes.subarray(size);
+  }
+  return { protocol, bytes };
+}
