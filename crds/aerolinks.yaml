@@ -363,6 +363,13 @@ spec:
                     maxLength: 49
                   description: The ranges accepted from the link's AeroPeers.
                   maxItems: 512
+                routerPrefixes:
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 49
+                  description: The ranges accepted from those AeroPeers that are BGP routers.
+                  maxItems: 512
                 servers:
                   type: array
                   items:

@@ -51,7 +51,7 @@ spec:
       schema:
         openAPIV3Schema:
           type: object
-          description: Another cluster's Relays, with which a link's Relays exchange routes.
+          description: Another cluster's Relays, or a BGP router, with which a link's Relays exchange routes.
           required:
             - spec
           properties:
@@ -150,6 +150,33 @@ spec:
                       pattern: ^[A-Za-z0-9+/_-]+=*$
                   description: Shows the peer that this link was given its token. `aeroctl peer accept` writes this. It is of no
                     use without the link's key.
+                router:
+                  type: object
+                  required:
+                    - asn
+                  properties:
+                    asn:
+                      type: integer
+                      description: The router's AS number.
+                      minimum: 1
+                      maximum: 4294967294
+                      format: int64
+                    localASN:
+                      type: integer
+                      description: The AS number of every Relay, as the router sees it.
+                      default: 64512
+                      minimum: 1
+                      maximum: 4294967294
+                      format: int64
+                    port:
+                      type: integer
+                      description: The router's TCP port.
+                      default: 179
+                      minimum: 1
+                      maximum: 65535
+                  description: Makes the peer an ordinary BGP router, and not a cluster. endpoints then gives its address in
+                    each family. Relays dial it, announce the link's prefixes, and pass pods' traffic for
+                    acceptPrefixes to it, with the pods' own addresses.
                 acceptPrefixes:
                   type: array
                   items:
@@ -200,10 +227,21 @@ spec:
                   default: false
               description: Who the peer is, and what it may do.
               x-kubernetes-validations:
-                - rule: has(self.publicKeys) || has(self.invitation)
+                - rule: has(self.publicKeys) || has(self.invitation) || has(self.router)
                   message: needs publicKeys or an invitation, to know the peer by; see `aeroctl peer --help`
                 - rule: has(self.acceptPrefixes) || has(self.invitation)
                   message: "needs acceptPrefixes: the ranges to accept from the peer"
+                - rule: "!has(self.router) || (has(self.endpoints) && size(self.endpoints) in [1, 2] && self.endpoints.all(e,
+                    isIP(e)) && (size(self.endpoints) == 1 || ip(self.endpoints[0]).family() !=
+                    ip(self.endpoints[1]).family()))"
+                  message: a router needs one address, or one of each family, with no port; give each router an AeroPeer of its
+                    own
+                  fieldPath: .endpoints
+                - rule: "!has(self.router) || !(has(self.publicKeys) || has(self.invitation) || has(self.ticket) ||
+                    self.transit)"
+                  message: publicKeys, invitation, ticket and transit are for clusters, and a router takes none of them
+                - rule: has(self.router) == has(oldSelf.router)
+                  message: a cluster cannot become a router, or a router a cluster; delete the AeroPeer and make another
             status:
               type: object
               properties:

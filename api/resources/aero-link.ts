@@ -223,6 +223,12 @@ const Status = Type.Object(
         maxItems: MAX_PEER_PREFIXES_PER_LINK,
       }),
     ),
+    routerPrefixes: Type.Optional(
+      Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH }), {
+        description: "The ranges accepted from those AeroPeers that are BGP routers.",
+        maxItems: MAX_PEER_PREFIXES_PER_LINK,
+      }),
+    ),
     servers: members("Servers"),
     relays: members("Relays"),
     readyServers: Type.Optional(

@@ -16,6 +16,7 @@ import {
   rules,
 } from "./common.ts";
 import { BASE64, clusters, PeerDescription, publicKeys, ranges } from "./peer-description.ts";
+import { ROUTER_RULES, Router } from "./peer-router.ts";
 
 export const MAX_ENDPOINTS = 16;
 const HOST = "[A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?";
@@ -74,6 +75,7 @@ const Spec = Type.Object(
     ),
     invitation: Type.Optional(Invitation),
     ticket: Type.Optional(Ticket),
+    router: Type.Optional(Router),
     acceptPrefixes: Type.Optional(
       ranges(
         "The ranges that the peer may announce and send from. One that overlaps this cluster's own addresses is refused. Unset, with an invitation: filled in once, with the invited cluster's own ranges.",
@@ -101,13 +103,14 @@ const Spec = Type.Object(
     description: "Who the peer is, and what it may do.",
     ...rules(
       {
-        rule: "has(self.publicKeys) || has(self.invitation)",
+        rule: "has(self.publicKeys) || has(self.invitation) || has(self.router)",
         message: "needs publicKeys or an invitation, to know the peer by; see `aeroctl peer --help`",
       },
       {
         rule: "has(self.acceptPrefixes) || has(self.invitation)",
         message: "needs acceptPrefixes: the ranges to accept from the peer",
       },
+      ...ROUTER_RULES,
     ),
   },
 );
@@ -184,7 +187,7 @@ export type AeroPeer = Resource<typeof Spec, typeof Status>;
 
 export const aeroPeer: Definition = {
   kind: AERO_PEERS,
-  description: "Another cluster's Relays, with which a link's Relays exchange routes.",
+  description: "Another cluster's Relays, or a BGP router, with which a link's Relays exchange routes.",
   spec: Spec,
   status: Status,
   columns: [

@@ -2,14 +2,14 @@
 import { vethName } from "../protocol/names.ts";
 import type { Subnets } from "../subnet/subnets.ts";
 import type { Cluster } from "./cluster.ts";
-import { planDetour } from "./host/detour.ts";
+import { planDetour, planRouterExit } from "./host/detour.ts";
 import type { HostState } from "./host/repair.ts";
 import type { Ruleset } from "./host/ruleset.ts";
 import type { Ledger } from "./ledger.ts";
 import { parseMac } from "./mac.ts";
 import type { Memberships } from "./memberships.ts";
 import { ownPrefixes } from "./node-addresses.ts";
-import { takesDetour } from "./outside.ts";
+import { followsRouters, takesDetour } from "./outside.ts";
 
 export function hostState(ledger: Ledger, memberships: Memberships, subnets: Subnets): HostState {
   const links = memberships.all().flatMap(({ spec, station }) => {
@@ -30,6 +30,7 @@ export function hostState(ledger: Ledger, memberships: Memberships, subnets: Sub
   });
   const detours = memberships.all().flatMap(({ spec, station }) => {
     const { ports, config, outside } = spec;
+    if (followsRouters(outside)) return planRouterExit(ports.server, config.settings.servicePrefixes);
     if (!station || !takesDetour(outside)) return [];
     return planDetour(ports.server, station.device, config.settings.servicePrefixes);
   });

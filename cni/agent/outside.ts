@@ -8,26 +8,34 @@ export interface Outside {
   readonly viaRelays: boolean;
   /** Destinations for which it leaves the pod's own node, with its source kept. */
   readonly unmasqueraded: readonly Prefix[];
+  /** Destinations behind BGP routers, for which it goes through the Relays in any mode. */
+  readonly routed: readonly Prefix[];
   /** This node's Relay, if it has one. The outside then routes the link's prefixes to this node. */
   readonly gateway?: Endpoint;
 }
 
 /** Nothing if all of it is masqueraded, so that the outside never sees a pod's address. */
 export function outsideOf(
-  { spec }: AeroLink,
+  { spec, status }: AeroLink,
   relays: readonly MemberSettings[],
   node: string,
 ): Outside | undefined {
   const viaRelays = spec.outside?.mode === "relays";
   const unmasqueraded = (spec.outside?.nonMasqueradeCIDRs ?? []).map(parsePrefix);
-  if (!viaRelays && unmasqueraded.length === 0) return undefined;
+  const routed = (status?.routerPrefixes ?? []).map(parsePrefix);
+  if (!viaRelays && unmasqueraded.length === 0 && routed.length === 0) return undefined;
   const relay = relays.find((it) => it.node === node);
   const address = relay?.addresses[0];
   const gateway = relay && address !== undefined ? { address, port: relay.port } : undefined;
-  return { viaRelays, unmasqueraded, gateway };
+  return { viaRelays, unmasqueraded, routed, gateway };
 }
 
 /** A Relay's node is where the detour ends, so its own pods take none. */
 export function takesDetour(outside: Outside | undefined): boolean {
-  return outside?.viaRelays === true && !outside.gateway;
+  return outside !== undefined && !outside.gateway && (outside.viaRelays || outside.routed.length > 0);
+}
+
+/** Whether it leaves from this node by the routes that its Relay has learned. */
+export function followsRouters(outside: Outside | undefined): boolean {
+  return outside?.gateway !== undefined && outside.routed.length > 0;
 }

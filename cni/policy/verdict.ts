@@ -10,7 +10,8 @@ export function allows({ direction, grants }: Isolation, packet: IpPacket): bool
   if (!transport) return false;
   const { protocol, bytes } = transport;
   const peer = direction === "ingress" ? packet.source : packet.destination;
-  const port = protocol === PROTOCOL.udp && bytes && bytes.length >= 4 ? BigInt(bytes.readUInt16BE(2)) : undefined;
+  const port =
+    protocol === PROTOCOL.udp && bytes && bytes.length >= 4 ? BigInt(bytes.readUInt16BE(2)) : undefined;
   const matches = (it: Allowance): boolean =>
     (!it.peers || holds(it.peers, peer)) &&
     (!it.listeners || holds(it.listeners, packet.destination)) &&

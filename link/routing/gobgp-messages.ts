@@ -106,7 +106,7 @@ export interface Path {
 }
 
 export interface PeerReport {
-  readonly identity: { readonly asn: number };
+  readonly identity: { readonly address: string; readonly asn: number };
   readonly state: { readonly session: number };
 }
 

@@ -1,12 +1,25 @@
 /** A delegation as a BGP path. */
 import type { Delegation } from "../roles/model.ts";
-import { familyLength, familyOf, formatAddress, parsePrefix, unspecified } from "../wire/address.ts";
+import {
+  familyLength,
+  familyOf,
+  formatAddress,
+  type Prefix,
+  parsePrefix,
+  unspecified,
+} from "../wire/address.ts";
 import { type Path, UNICAST } from "./gobgp-messages.ts";
 
 /** Our meaning of the middle number in a large community (RFC 8092): `ASN:1:generation`. */
 const GENERATION = 1;
 
 export function buildPath(asn: number, { prefix, generation }: Delegation, withdrawn: boolean): Path {
+  const path = buildPlainPath(prefix, withdrawn);
+  const large = { communities: [{ asn, meaning: GENERATION, value: generation }] };
+  return { ...path, attributes: [...path.attributes, { large }] };
+}
+
+export function buildPlainPath(prefix: Prefix, withdrawn: boolean): Path {
   const family = familyOf(prefix.address);
   return {
     family: UNICAST[family],
@@ -16,7 +29,6 @@ export function buildPath(asn: number, { prefix, generation }: Delegation, withd
       { origin: {} }, // IGP
       // GoBGP replaces this with each session's own address, whichever family that has.
       { nextHop: { address: formatAddress(unspecified(family)) } },
-      { large: { communities: [{ asn, meaning: GENERATION, value: generation }] } },
     ],
   };
 }

@@ -158,8 +158,13 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
       runAsUser: 0,
       allowPrivilegeEscalation: false,
       readOnlyRootFilesystem: true,
-      capabilities: { drop: ["ALL"], add: ["BPF"] },
+      capabilities: { drop: ["ALL"], add: capabilitiesOf(link, role) },
     },
     volumeMounts: [{ name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" }],
   };
+}
+
+function capabilitiesOf({ status }: AeroLink, role: Role): string[] {
+  const installsRoutes = role === "relay" && status?.routerPrefixes !== undefined;
+  return installsRoutes ? ["BPF", "NET_ADMIN"] : ["BPF"];
 }

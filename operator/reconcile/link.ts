@@ -159,12 +159,20 @@ class LinkReconciler {
       { server: server.hosts, relay: relay.hosts },
       sharedAddresses,
     );
+    const peers = [...this.#context.cluster.peers.values()];
     const status = {
       observedGeneration: link.metadata.generation,
       port: ports.port,
       identity,
       prefixes: prefixes.filter(isAccepted).map(({ spec }) => formatPrefix(parsePrefix(spec.cidr))),
-      peerPrefixes: peerPrefixesOf(link, this.#context.cluster.peers.values()),
+      peerPrefixes: peerPrefixesOf(
+        link,
+        peers.filter(({ spec }) => !spec.router),
+      ),
+      routerPrefixes: peerPrefixesOf(
+        link,
+        peers.filter(({ spec }) => spec.router),
+      ),
       servers: members.server,
       relays: members.relay,
       readyServers: readyCount(server),

@@ -6,7 +6,8 @@ import { PREFIXES_ACCEPTED } from "../../api/peering.ts";
 import { reservedRanges } from "../plan/acceptance.ts";
 import { ownRanges } from "../plan/peer-ranges.ts";
 import { ReportWatch } from "../plan/peer-reports.ts";
-import { type PeerPlan, planPeers } from "../plan/peers.ts";
+import { type PeerPlan, type PeerSurroundings, planPeers } from "../plan/peers.ts";
+import { planRouters } from "../plan/routers.ts";
 import type { Context, Controller } from "./controller.ts";
 import { writeStatus } from "./status.ts";
 
@@ -34,7 +35,7 @@ async function reconcile(context: Context, reports: ReportWatch): Promise<void> 
   const { cluster } = context;
   const peers = [...cluster.peers.values()];
   reports.look(peers, performance.now());
-  const plans = planPeers(peers, {
+  const around: PeerSurroundings = {
     reserved: [
       ...ownRanges(cluster.prefixes.values()),
       ...reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
@@ -42,8 +43,16 @@ async function reconcile(context: Context, reports: ReportWatch): Promise<void> 
     now: new Date(),
     link: (name) => cluster.links.get(name),
     reports: (peer) => reports.recent(peer),
-  });
-  await Promise.all([...plans].map(([peer, plan]) => carryOut(context, peer, plan, reports)));
+  };
+  const { routers = [], clusters = [] } = Object.groupBy(peers, ({ spec }) =>
+    spec.router ? "routers" : "clusters",
+  );
+  const plans = planPeers(clusters, around);
+  await Promise.all(
+    [...plans, ...planRouters(routers, plans, around)].map(([peer, plan]) =>
+      carryOut(context, peer, plan, reports),
+    ),
+  );
 }
 
 async function carryOut(

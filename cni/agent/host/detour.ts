@@ -1,5 +1,6 @@
-/** The policy routing that turns pods' outside traffic into a link's device, toward its Relays. */
+/** The policy routing that turns pods' outside traffic into a link's device, toward its Relays, or on to routers. */
 import type { Route, Rule } from "../../../link/datapath/netlink/index.ts";
+import { routerTable } from "../../../link/runtime/router-table.ts";
 import { familyOf, fullLength, type Prefix, unspecified } from "../../../link/wire/address.ts";
 import type { Device } from "../station.ts";
 import { ROUTE_PROTOCOL } from "./plan.ts";
@@ -22,20 +23,26 @@ export interface Detour {
 }
 
 export function planDetour(port: number, { ifindex }: Device, servicePrefixes: readonly Prefix[]): Detour {
-  const common = { table: FIRST_TABLE + port, protocol: ROUTE_PROTOCOL };
+  const table = FIRST_TABLE + port;
   const families = new Set(servicePrefixes.map(({ address }) => familyOf(address)));
   return {
     routes: [...families].map((family) => ({
-      ...common,
+      table,
+      protocol: ROUTE_PROTOCOL,
       destination: { address: unspecified(family), length: fullLength(family, 0) },
       ifindex,
       metric: METRIC,
     })),
-    rules: servicePrefixes.map((source) => ({
-      ...common,
-      source,
-      mark: DETOUR_MARK,
-      priority: RULE_PRIORITY,
-    })),
+    rules: rulesInto(table, servicePrefixes),
   };
+}
+
+/** On a Relay's node. The Relay fills the table, and what that lacks follows the node's own routes. */
+export function planRouterExit(port: number, servicePrefixes: readonly Prefix[]): Detour {
+  return { routes: [], rules: rulesInto(routerTable(port), servicePrefixes) };
+}
+
+function rulesInto(table: number, sources: readonly Prefix[]): Rule[] {
+  const common = { table, protocol: ROUTE_PROTOCOL, mark: DETOUR_MARK, priority: RULE_PRIORITY };
+  return sources.map((source) => ({ ...common, source }));
 }

@@ -9,7 +9,7 @@ import {
   parsePrefix,
 } from "../../../link/wire/address.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
-import { type Outside, takesDetour } from "../outside.ts";
+import { followsRouters, type Outside, takesDetour } from "../outside.ts";
 import { DETOUR_MARK } from "./detour.ts";
 import { addressSets, baseChain, block, IP, perFamily, set } from "./nft-text.ts";
 
@@ -64,6 +64,9 @@ export function renderRuleset(ruleset: Ruleset): string {
     ...links.flatMap(({ port, servicePrefixes, outside }) => [
       ...addressSets(`link${port}_ipv`, servicePrefixes),
       ...(outside ? addressSets(`kept${port}_ipv`, outside.unmasqueraded) : []),
+      ...(outside ? addressSets(`routed${port}_ipv`, outside.routed) : []),
+      // Those who see the pods' addresses.
+      ...(outside ? addressSets(`known${port}_ipv`, [...outside.unmasqueraded, ...outside.routed]) : []),
     ]),
     set("link_ports", "inet_service", blocks),
 
@@ -105,7 +108,7 @@ export function renderRuleset(ruleset: Ruleset): string {
 function transit({ port, device, outside }: LinkRules): string[] {
   if (device === undefined || !outside?.gateway) return [];
   const inbound = perFamily((ip, family) => {
-    const allowed = outside.viaRelays ? "" : ` ${ip} saddr @kept${port}_ipv${family}`;
+    const allowed = outside.viaRelays ? "" : ` ${ip} saddr @known${port}_ipv${family}`;
     const source = `${ip} saddr != @always_masqueraded${family} ${ip} saddr != @service${family}${allowed}`;
     return `${ip} daddr @link${port}_ipv${family} iifname != ${OURS} ${source} fib daddr oifname "${device}" notrack`;
   });
@@ -126,14 +129,17 @@ function isolation({ port, servicePrefixes }: LinkRules, service: readonly Prefi
 }
 
 function detour({ port, device, outside }: LinkRules): string[] {
-  if (device === undefined || !takesDetour(outside)) return [];
+  if (device === undefined || !(takesDetour(outside) || followsRouters(outside))) return [];
+  // On a Relay's node, other nodes' pods' traffic comes out of the link's device.
+  const arrival = outside?.gateway ? `iifname ${OURS}` : FROM_POD;
   return [
     // Also a flow that was masqueraded before the link changed its mode.
     "ct status snat,dnat accept",
     ...perFamily((ip, family) => {
       const others = [`service${family}`, `always_masqueraded${family}`, `kept${port}_ipv${family}`];
       const outward = `${others.map((name) => `${ip} daddr != @${name}`).join(" ")} fib daddr type != local`;
-      return `${FROM_POD} ${ip} saddr @link${port}_ipv${family} ${outward} meta mark set meta mark | ${DETOUR_MARK}`;
+      const routed = outside?.viaRelays ? "" : ` ${ip} daddr @routed${port}_ipv${family}`;
+      return `${arrival} ${ip} saddr @link${port}_ipv${family}${routed} ${outward} meta mark set meta mark | ${DETOUR_MARK}`;
     }),
   ];
 }
@@ -142,7 +148,9 @@ function keepingSource({ port, outside }: LinkRules): string[] {
   if (!outside) return [];
   const everywhere = outside.viaRelays && outside.gateway;
   return perFamily((ip, family) => {
-    const destination = everywhere ? "" : ` ${ip} daddr @kept${port}_ipv${family}`;
+    const destination = everywhere
+      ? ""
+      : ` ${ip} daddr @${outside.gateway ? "known" : "kept"}${port}_ipv${family}`;
     return `${ip} saddr @link${port}_ipv${family}${destination} accept`;
   });
 }

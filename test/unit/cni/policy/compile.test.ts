@@ -116,7 +116,14 @@ const flows = fc.record({
 /** The verdict of the agent itself, which judges multicast. */
 function agentAllows(isolations, { from, to, port }) {
   const [source, destination] = [from, to].map(({ address }) => parseAddress(address));
-  const header = { family: familyOf(source), source, destination, protocol: 17, hopLimit: 1, trafficClass: 0 };
+  const header = {
+    family: familyOf(source),
+    source,
+    destination,
+    protocol: 17,
+    hopLimit: 1,
+    trafficClass: 0,
+  };
   const udp = buildUdp(header, { sourcePort: 9, destinationPort: port, payload: Buffer.alloc(0) });
   const packet = parseIp(buildIp(header, udp));
   return isolations
@@ -137,7 +144,8 @@ test("the rules, and the agent's own verdicts, allow exactly what the Kubernetes
       const flow = { from: place(from), to: place(to), ...service };
       const expected = specificationAllows(world, flow);
       assert.equal(layoutAllows(layout, flow), expected, JSON.stringify(flow));
-      if (flow.protocol === "UDP" && flow.from.pod !== flow.to.pod) assert.equal(agentAllows(isolations, flow), expected, JSON.stringify(flow));
+      if (flow.protocol === "UDP" && flow.from.pod !== flow.to.pod)
+        assert.equal(agentAllows(isolations, flow), expected, JSON.stringify(flow));
       verdicts[expected]++;
     }
   });

@@ -1,0 +1,152 @@
+/** Keeps a Relay's sessions with BGP routers in step with the AeroPeers, and reports on them. */
+import { join } from "node:path";
+import { isDeepStrictEqual } from "node:util";
+import { messageOf } from "../../api/errors.ts";
+import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
+import { REPORT_INTERVAL_MS } from "../../api/peering.ts";
+import type { RelayReport } from "../../api/resources/aero-peer.ts";
+import { WatchCache } from "../../api/watch-cache.ts";
+import { routerIdOf } from "../../link/routing/peering.ts";
+import { type RouterIdentity, RouterSession } from "../../link/routing/router-session.ts";
+import { syncRouterTable } from "../../link/runtime/router-table.ts";
+import { formatEndpoint, type Prefix, parseAddress, parsePrefix } from "../../link/wire/address.ts";
+import type { MemberContext } from "./member.ts";
+
+/** Lets a burst of BGP updates end, so that the table is compared once for all of them. */
+const SETTLE_MS = 50;
+const LOOK_INTERVAL_MS = 1_000;
+
+export interface RouterDuty {
+  readonly relayId: number;
+  /** The link's. */
+  readonly port: number;
+  readonly servicePrefixes: readonly Prefix[];
+}
+
+interface Running {
+  readonly identity: RouterIdentity;
+  readonly session: RouterSession;
+  reported?: { readonly at: number; readonly report: Omit<RelayReport, "renewTime"> };
+}
+
+export class Routers {
+  readonly #context: MemberContext;
+  readonly #duty: () => RouterDuty | undefined;
+  readonly #peers: WatchCache<AeroPeer>;
+  readonly #running = new Map<string, Running>();
+  readonly #interval: NodeJS.Timeout;
+  #pending: NodeJS.Timeout | undefined;
+  #started = 0;
+  /** The port whose table may hold routes. */
+  #filled: number | undefined;
+
+  /** `duty` gives nothing while the Relay cannot carry traffic, and then nothing is announced. */
+  constructor(context: MemberContext, duty: () => RouterDuty | undefined) {
+    const { api, link, log } = context;
+    this.#context = context;
+    this.#duty = duty;
+    this.#peers = new WatchCache(api, AERO_PEERS, { log, fieldSelector: `spec.link=${link}` });
+    this.#peers.onChange(() => this.#wake());
+    this.#interval = setInterval(() => this.#wake(), LOOK_INTERVAL_MS);
+  }
+
+  start(): Promise<void> {
+    return this.#peers.start();
+  }
+
+  async stop(): Promise<void> {
+    clearInterval(this.#interval);
+    await Promise.all([this.#peers.stop(), ...this.#running.values().map(({ session }) => session.stop())]);
+    clearTimeout(this.#pending);
+    this.#running.clear();
+    this.#install(undefined);
+  }
+
+  #wake(): void {
+    this.#pending ??= setTimeout(() => {
+      this.#pending = undefined;
+      this.#reconcile();
+    }, SETTLE_MS);
+  }
+
+  #reconcile(): void {
+    const duty = this.#duty();
+    const wanted = new Map<string, AeroPeer>();
+    for (const peer of duty ? this.#peers.values() : []) {
+      if (peer.spec.router && peer.status?.acceptedPrefixes) wanted.set(peer.metadata.name, peer);
+    }
+    for (const [name, { identity, session }] of this.#running) {
+      const peer = wanted.get(name);
+      if (peer && duty && isDeepStrictEqual(identity, identityOf(peer, duty))) continue;
+      this.#running.delete(name);
+      void session.stop();
+    }
+    if (duty) for (const peer of wanted.values()) this.#report(peer, this.#run(peer, duty));
+    this.#install(duty?.port);
+  }
+
+  #run(peer: AeroPeer, duty: RouterDuty): Running {
+    const { name } = peer.metadata;
+    const accept = (peer.status?.acceptedPrefixes ?? []).map(parsePrefix);
+    const policy = { announce: duty.servicePrefixes, accept, routeLimit: peer.spec.routeLimit };
+    const known = this.#running.get(name);
+    known?.session.configure(policy);
+    if (known) return known;
+
+    const identity = identityOf(peer, duty);
+    const socket = join(this.#context.runDir, `gobgpd-router-${this.#started++}.sock`);
+    const log = this.#context.log.child({ router: name });
+    const session = new RouterSession({ ...identity, socket, log, onChange: () => this.#wake() }, policy);
+    this.#running.set(name, { identity, session });
+    return this.#run(peer, duty);
+  }
+
+  #install(port: number | undefined): void {
+    const { log } = this.#context;
+    const inUse = this.#running.size > 0 ? port : undefined;
+    if (this.#filled !== undefined && this.#filled !== inUse) syncRouterTable(this.#filled, [], log);
+    this.#filled = inUse;
+    if (inUse === undefined) return;
+    const byName = [...this.#running].sort(([a], [b]) => a.localeCompare(b));
+    syncRouterTable(
+      inUse,
+      byName.map(([, { session }]) => session.state.routes),
+      log,
+    );
+  }
+
+  #report(peer: AeroPeer, running: Running): void {
+    const { api, node, log } = this.#context;
+    const [report, at] = [reportOn(peer, running), performance.now()];
+    const last = running.reported;
+    const sinceMs = at - (last?.at ?? Number.NEGATIVE_INFINITY);
+    if (sinceMs < (isDeepStrictEqual(last?.report, report) ? REPORT_INTERVAL_MS : LOOK_INTERVAL_MS)) return;
+    running.reported = { at, report };
+    const status = { relays: { [node]: { ...report, renewTime: new Date().toISOString() } } };
+    api
+      .patch(AERO_PEERS, peer.metadata, { status }, "status")
+      .catch((error: unknown) => log.warn({ cause: messageOf(error) }, "cannot report on a router"));
+  }
+}
+
+function identityOf({ spec }: AeroPeer, { relayId }: RouterDuty): RouterIdentity {
+  const { asn = 0, localASN = 0, port = 0 } = spec.router ?? {};
+  const endpoints = (spec.endpoints ?? []).map((text) => ({ address: parseAddress(text), port }));
+  return { asn, localAsn: localASN, routerId: routerIdOf(relayId), endpoints };
+}
+
+function reportOn({ spec }: AeroPeer, { identity, session }: Running): Omit<RelayReport, "renewTime"> {
+  const { established, routes, refused, trouble } = session.state;
+  const counts = { sessions: established.length, routes: routes.length, refusedRoutes: refused };
+  if (trouble === "over-limit") {
+    const message = `The router announced more than the routeLimit of ${spec.routeLimit}, so its sessions were ended`;
+    return { ...counts, reason: "RouteLimitExceeded", message };
+  }
+  if (trouble)
+    return { ...counts, reason: "NoDaemon", message: "The BGP daemon failed; the Relay's log says why" };
+  const silent = identity.endpoints.filter(({ address }) => !established.includes(address));
+  if (silent.length === 0) return { ...counts, reason: "Connected", message: "" };
+  const expected = `AS ${identity.asn}, and expect this node as AS ${identity.localAsn}`;
+  const message = `No BGP session with ${silent.map(formatEndpoint).join(" or ")}. It must be ${expected}`;
+  return { ...counts, reason: "Unreachable", message };
+}
