@@ -162,7 +162,7 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
       runAsUser: 0,
       allowPrivilegeEscalation: false,
       readOnlyRootFilesystem: true,
-      capabilities: { drop: ["ALL"], add: isEncrypted(link) ? ["BPF", "NET_ADMIN"] : ["BPF"] },
+      capabilities: { drop: ["ALL"], add: capabilitiesOf(link, role) },
     },
     volumeMounts: [
       { name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" },
@@ -174,4 +174,9 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
 /** Its members then make a WireGuard device, which is a TUN where the kernel has no WireGuard. */
 function isEncrypted(link: AeroLink): boolean {
   return link.spec.encryption === "wireguard";
+}
+
+function capabilitiesOf(link: AeroLink, role: Role): string[] {
+  const installsRoutes = role === "relay" && link.status?.routerPrefixes !== undefined;
+  return installsRoutes || isEncrypted(link) ? ["BPF", "NET_ADMIN"] : ["BPF"];
 }

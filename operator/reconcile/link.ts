@@ -165,13 +165,21 @@ class LinkReconciler {
       sharedAddresses,
     );
     const trust = await this.#trust.keep(link, [server, relay]);
+    const peers = [...this.#context.cluster.peers.values()];
     const status = {
       observedGeneration: link.metadata.generation,
       port: ports.port,
       identity,
       ...trust.status,
       prefixes: prefixes.filter(isAccepted).map(({ spec }) => formatPrefix(parsePrefix(spec.cidr))),
-      peerPrefixes: peerPrefixesOf(link, this.#context.cluster.peers.values()),
+      peerPrefixes: peerPrefixesOf(
+        link,
+        peers.filter(({ spec }) => !spec.router),
+      ),
+      routerPrefixes: peerPrefixesOf(
+        link,
+        peers.filter(({ spec }) => spec.router),
+      ),
       servers: members.server,
       relays: members.relay,
       readyServers: readyCount(server),
