@@ -23,7 +23,8 @@ export function hostCommand(): Command {
     .description("print this machine's public key, which is made on first use")
     .addOption(stateOption())
     .action(async ({ stateDir }) => console.log((await hostKey(stateDir)).publicKey.text));
-  const length = (flags: string, description: string): Option => new Option(flags, description).argParser(wholeNumber);
+  const length = (flags: string, description: string): Option =>
+    new Option(flags, description).argParser(wholeNumber);
   const enrol = clusterOptions(new Command("enrol"))
     .alias("enroll")
     .description("create a host's AeroClient, and print the command by which it joins")
@@ -35,7 +36,10 @@ export function hostCommand(): Command {
     .option("--prefix <cidr...>", "fixed prefixes, which it has with no DHCPv6")
     .option("--via-gateway", "keep all its traffic with the Servers, as its security gateways")
     .action(enrolHost);
-  return new Command("host").description("enrol machines outside Kubernetes").addCommand(key).addCommand(enrol);
+  return new Command("host")
+    .description("enrol machines outside Kubernetes")
+    .addCommand(key)
+    .addCommand(enrol);
 }
 
 async function enrolHost(name: string, options: EnrolOptions): Promise<void> {
@@ -50,7 +54,13 @@ async function enrolHost(name: string, options: EnrolOptions): Promise<void> {
       throw new Error(`AeroClient ${name} exists already: edit or delete it`, { cause });
     });
     const addresses = servers.flatMap((server) => server.addresses);
-    return ["aeroctl join --link-key", linkKey, ...(port === FIRST_PORT ? [] : ["--port", port]), "--server", ...addresses];
+    return [
+      "aeroctl join --link-key",
+      linkKey,
+      ...(port === FIRST_PORT ? [] : ["--port", port]),
+      "--server",
+      ...addresses,
+    ];
   });
   console.log(command.join(" "));
 }

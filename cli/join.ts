@@ -46,7 +46,10 @@ export function joinCommand(): Command {
     .description("make this machine a Client of a link, until interrupted")
     .option("--link-key <key>", "the link's public key, from its status.publicKeys")
     .option("--server <address...>", "Servers, by address or DNS name")
-    .option("--domain <domain>", "find Servers at linkupnetworks.DOMAIN (default: the resolver's search list)")
+    .option(
+      "--domain <domain>",
+      "find Servers at linkupnetworks.DOMAIN (default: the resolver's search list)",
+    )
     .addOption(count("--port <number>", "the Servers' port", FIRST_PORT))
     .addOption(staticLink.conflicts(["linkKey", "server", "domain", "port"]))
     .addOption(stateOption())
@@ -58,13 +61,21 @@ async function run(options: Options): Promise<void> {
   const { port, metricsPort } = options;
   if (port < 1 || port > MAX_PORT) throw new RangeError(`--port must be from 1 to ${MAX_PORT}`);
   if (metricsPort > MAX_PORT) throw new RangeError(`--metrics-port must be at most ${MAX_PORT}`);
-  if (process.geteuid?.() !== 0) throw new Error("joining a link needs root, for its device and eBPF programs");
+  if (process.geteuid?.() !== 0)
+    throw new Error("joining a link needs root, for its device and eBPF programs");
   const key = await hostKey(options.stateDir);
   const source = options.static === undefined ? pollOf(options, key) : await readStatic(options.static, key);
 
   const registry = new Registry();
   const log = pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "warn", base: null }, process.stderr);
-  const host = new Host({ source, key, dispatcher: Dispatcher.install(), registry, log, report: console.log });
+  const host = new Host({
+    source,
+    key,
+    dispatcher: Dispatcher.install(),
+    registry,
+    log,
+    report: console.log,
+  });
   const whyNotReady = (): string | undefined => host.whyNotReady();
   const monitoring = metricsPort
     ? await serveMonitoring({ host: "127.0.0.1", port: metricsPort, registry, whyNotReady })
@@ -80,8 +91,12 @@ async function run(options: Options): Promise<void> {
 }
 
 function pollOf({ linkKey, server = [], domain, port, stateDir }: Options, key: PrivateKey): ServerPoll {
-  if (linkKey === undefined) throw new Error("give --link-key, which `aeroctl host enrol` prints, or --static");
-  const pins = new Pins(resolve(userFolder(), stateDir), inField("--link-key", () => PublicKey.parse(linkKey)));
+  if (linkKey === undefined)
+    throw new Error("give --link-key, which `aeroctl host enrol` prints, or --static");
+  const pins = new Pins(
+    resolve(userFolder(), stateDir),
+    inField("--link-key", () => PublicKey.parse(linkKey)),
+  );
   const names = [...server.map(parseServerName), ...(domain === undefined ? [] : [linkDomainName(domain)])];
   return new ServerPoll({ names, port, key, pins });
 }

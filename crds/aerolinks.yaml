@@ -113,7 +113,10 @@ spec:
                   type: string
                   enum:
                     - none
-                  description: How traffic between nodes is protected.
+                    - wireguard
+                  description: "How traffic between nodes is protected. wireguard: all of it crosses the underlay inside
+                    WireGuard, on UDP ports 5 to 7 of the link's block. Changing it interrupts traffic for a
+                    while."
                   default: none
                 authentication:
                   type: string
@@ -395,6 +398,13 @@ spec:
                     type: string
                     maxLength: 49
                   description: The ranges accepted from the link's AeroPeers.
+                  maxItems: 512
+                routerPrefixes:
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 49
+                  description: The ranges accepted from those AeroPeers that are BGP routers.
                   maxItems: 512
                 authentication:
                   type: string

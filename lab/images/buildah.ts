@@ -66,9 +66,12 @@ export async function cachedImage(
   const save = (format = "docker"): Promise<void> =>
     withScratch(async (scratch) => {
       const draft = join(scratch, "image.tar");
-      await run(buildah("push", "--quiet", "--disable-compression", name, `${format}-archive:${draft}:${name}`), {
-        env: { TMPDIR: scratch },
-      });
+      await run(
+        buildah("push", "--quiet", "--disable-compression", name, `${format}-archive:${draft}:${name}`),
+        {
+          env: { TMPDIR: scratch },
+        },
+      );
       mkdirSync(folder, { recursive: true });
       renameSync(draft, archive);
       removeOldArchives(folder);

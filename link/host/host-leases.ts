@@ -31,7 +31,9 @@ export class HostLeases {
 
   get trouble(): string | undefined {
     const lacking = [...this.#slots.values()].find(({ prefixes }) => prefixes.length === 0);
-    return lacking && `the host has no IPv${lacking.want.family} prefix: ${lacking.trouble ?? "it is asking"}`;
+    return (
+      lacking && `the host has no IPv${lacking.want.family} prefix: ${lacking.trouble ?? "it is asking"}`
+    );
   }
 
   sync(wants: readonly Want[]): void {
@@ -50,7 +52,8 @@ export class HostLeases {
   /** A Server has ended the holder's lease. */
   lost(holderId: string, trouble: string): void {
     for (const [family, slot] of this.#slots) {
-      if (hostHolderId(this.#name, family) === holderId) Object.assign(slot, { prefixes: [], askAt: 0, trouble });
+      if (hostHolderId(this.#name, family) === holderId)
+        Object.assign(slot, { prefixes: [], askAt: 0, trouble });
     }
   }
 

@@ -20,7 +20,10 @@ const Profile = Type.Object({
   name: Text,
   /** Each is asked for by DHCPv6. With no length, it has its range's usual one. */
   wants: Type.Array(
-    Type.Object({ family: Type.Enum([4, 6]), length: Type.Optional(Type.Integer({ minimum: 1, maximum: 64 })) }),
+    Type.Object({
+      family: Type.Enum([4, 6]),
+      length: Type.Optional(Type.Integer({ minimum: 1, maximum: 64 })),
+    }),
     { maxItems: 2 },
   ),
   /** The host has these with no DHCPv6. */
@@ -49,7 +52,10 @@ export type ProfileAnswer = { readonly profile: Profile } | { readonly refused: 
 
 const checkProfile = parserOf(Profile);
 const checkAnswer = parserOf(
-  Type.Object({ profile: Type.Optional(Type.Unknown()), refused: Type.Optional(Type.String({ maxLength: 1024 })) }),
+  Type.Object({
+    profile: Type.Optional(Type.Unknown()),
+    refused: Type.Optional(Type.String({ maxLength: 1024 })),
+  }),
 );
 
 /** Throws an error that names what is wrong. All the text in the result parses. */

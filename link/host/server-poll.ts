@@ -71,7 +71,9 @@ export class ServerPoll implements MembershipSource {
     };
     await Promise.all(
       addresses.map((address) =>
-        ask(address).catch((error: Error) => failures.push(`${formatEndpoint({ address, port })}: ${error.message}`)),
+        ask(address).catch((error: Error) =>
+          failures.push(`${formatEndpoint({ address, port })}: ${error.message}`),
+        ),
       ),
     );
     if (taken) return;
@@ -115,6 +117,13 @@ function membershipOf(profile: Profile, reached: ReadonlyMap<string, number>, po
     },
     reach: [...servicePrefixes, ...peerPrefixes],
     fill: (keyring) =>
-      trustLink(keyring, { identity, mode, publicKeys, revoked, servers: profile.servers.map(({ id }) => id), relays: [] }),
+      trustLink(keyring, {
+        identity,
+        mode,
+        publicKeys,
+        revoked,
+        servers: profile.servers.map(({ id }) => id),
+        relays: [],
+      }),
   };
 }

@@ -3,7 +3,14 @@ import Type from "typebox";
 import { parse } from "yaml";
 import { stationId } from "../roles/identity.ts";
 import { PublicKey } from "../trust/keys.ts";
-import { contains, formatAddress, formatPrefix, overlaps, parseAddress, parsePrefix } from "../wire/address.ts";
+import {
+  contains,
+  formatAddress,
+  formatPrefix,
+  overlaps,
+  parseAddress,
+  parsePrefix,
+} from "../wire/address.ts";
 import type { Membership } from "./membership.ts";
 import { inField, parserOf, port } from "./schema.ts";
 
@@ -51,13 +58,21 @@ export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
   if (!self) throw new RangeError(`no host in it has this host's key, ${ownKey.text}`);
 
   const identity = `static:${link}`;
-  const others = hosts.filter((host) => host !== self).map((host) => ({ ...host, id: stationId(identity, "client", host.name) }));
+  const others = hosts
+    .filter((host) => host !== self)
+    .map((host) => ({ ...host, id: stationId(identity, "client", host.name) }));
   const neighbors = others.map(({ id, addresses, prefixes }) => ({
     id,
     endpoints: addresses.map((address) => ({ address, port })),
     prefixes,
   }));
-  const serverless = { routeOptimization: "none", serversPerClient: 1, servicePrefixes: [], servers: [], relays: [] } as const;
+  const serverless = {
+    routeOptimization: "none",
+    serversPerClient: 1,
+    servicePrefixes: [],
+    servers: [],
+    relays: [],
+  } as const;
   return {
     link,
     name: self.name,
@@ -78,7 +93,12 @@ export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
 }
 
 function parseHost({ name, publicKey, addresses, prefixes }: ReturnType<typeof parseFile>["hosts"][number]) {
-  return { name, key: PublicKey.parse(publicKey), addresses: addresses.map(parseAddress), prefixes: prefixes.map(parsePrefix) };
+  return {
+    name,
+    key: PublicKey.parse(publicKey),
+    addresses: addresses.map(parseAddress),
+    prefixes: prefixes.map(parsePrefix),
+  };
 }
 
 function checkApart(hosts: readonly Host[]): void {
@@ -88,7 +108,8 @@ function checkApart(hosts: readonly Host[]): void {
       if (other.name === host.name) throw new RangeError(`two hosts are named ${host.name}`);
       if (other.key.text === host.key.text) throw new RangeError(`${both} have the same key`);
       const shared = host.addresses.find((address) => other.addresses.includes(address));
-      if (shared !== undefined) throw new RangeError(`${both} have the same address, ${formatAddress(shared)}`);
+      if (shared !== undefined)
+        throw new RangeError(`${both} have the same address, ${formatAddress(shared)}`);
     }
   }
   const held = hosts.flatMap(({ name, prefixes }) =>
@@ -99,6 +120,7 @@ function checkApart(hosts: readonly Host[]): void {
     const rival = held.slice(0, index).find((other) => overlaps(other.prefix, prefix));
     if (rival) throw new RangeError(`${text} overlaps ${rival.text}`);
     const inside = addresses.find((address) => contains(prefix, address));
-    if (inside !== undefined) throw new RangeError(`${text} covers the underlay address ${formatAddress(inside)}`);
+    if (inside !== undefined)
+      throw new RangeError(`${text} covers the underlay address ${formatAddress(inside)}`);
   }
 }

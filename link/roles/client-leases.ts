@@ -14,7 +14,7 @@ import {
   RENEW_SECONDS,
   wantAssociations,
 } from "./lease-messages.ts";
-import type { MemberSet, Known } from "./member-set.ts";
+import type { Known, MemberSet } from "./member-set.ts";
 import type { Delegation, Holder, LeaseAnswer, Want } from "./model.ts";
 import type { Timer } from "./timers.ts";
 
@@ -188,7 +188,10 @@ export class ClientLeases {
     const complete = chosen.filter((server) => granted.every((lease) => isBound(lease, server)));
     const current = this.#defaultServer();
     const next =
-      complete[0] ?? (current && this.#context.table.neighbor(current.station)?.paths.some(({ proven }) => proven) ? current : chosen[0]);
+      complete[0] ??
+      (current && this.#context.table.neighbor(current.station)?.paths.some(({ proven }) => proven)
+        ? current
+        : chosen[0]);
     if (next) this.#context.table.setDefault(next.station);
 
     const settled = chosen.length > 0 && complete.length === chosen.length;

@@ -94,7 +94,9 @@ export class ClientRedirection {
     context.after(PREDIRECT_GAP_MS, () => this.#recent.delete(key));
     context.after(PREDIRECT_LIFETIME_MS, () => this.#byNonce.delete(nonce.toString("hex")));
     const options = { nonce, redirected };
-    this.#sendToServer(redirection(context, { kind: "predirect", prefix: source, subject, destination, options }));
+    this.#sendToServer(
+      redirection(context, { kind: "predirect", prefix: source, subject, destination, options }),
+    );
   }
 
   /** The message has come from one of our Servers. */

@@ -166,11 +166,17 @@ export class Client extends Role {
     if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway });
     else table.deleteRoute(EVERYWHERE);
     if (gateway && outside?.gateway) this.monitor.fix(gateway, [outside.gateway]);
-    this.#servers.configure(listMembers(settings.identity, "server", settings.servers), settings.serversPerClient);
+    this.#servers.configure(
+      listMembers(settings.identity, "server", settings.servers),
+      settings.serversPerClient,
+    );
     this.#servers.distrustOthers();
-    if (settings.routeOptimization !== previous.settings.routeOptimization) this.#neighbors.revokeGrants(() => true);
+    if (settings.routeOptimization !== previous.settings.routeOptimization)
+      this.#neighbors.revokeGrants(() => true);
     this.#leases.reconcile();
-    this.#links.remove(previous.underlays.map(({ id }) => id).filter((id) => !underlays.some((it) => it.id === id)));
+    this.#links.remove(
+      previous.underlays.map(({ id }) => id).filter((id) => !underlays.some((it) => it.id === id)),
+    );
   }
 
   protected onPathChange(id: StationId): void {

@@ -73,7 +73,8 @@ export function pair(
   if (all.length <= MAX_PATHS) return all;
   // Each lane's first comes before any lane's second, and matching link IDs before the rest.
   const cost = (each: Pairing): number =>
-    2 * all.filter(({ lane }) => lane === each.lane).indexOf(each) + Number(each.underlay !== each.contact.linkId);
+    2 * all.filter(({ lane }) => lane === each.lane).indexOf(each) +
+    Number(each.underlay !== each.contact.linkId);
   const kept = all.toSorted((a, b) => cost(a) - cost(b)).slice(0, MAX_PATHS);
   return all.filter((each) => kept.includes(each));
 }

@@ -152,7 +152,12 @@ export class ForwardingTable {
   }
 
   realmCovers(realm: number, prefix: Prefix): boolean {
-    return this.#realms.get(realm)?.values().some((range) => covers(range, prefix)) ?? false;
+    return (
+      this.#realms
+        .get(realm)
+        ?.values()
+        .some((range) => covers(range, prefix)) ?? false
+    );
   }
 
   match(address: Address): RouteEntry | undefined {

@@ -39,7 +39,8 @@ export function checkOrigin(
   if (!neighbor) return drop("unknown_neighbor");
   const accepted = { kind: "accepted", neighbor } as const;
   if (neighbor.trusted || leavesLink(table, neighbor.id, destination)) return accepted;
-  if (neighbor.realm !== undefined) return table.inRealm(neighbor.realm, source) ? accepted : drop("forged_source");
+  if (neighbor.realm !== undefined)
+    return table.inRealm(neighbor.realm, source) ? accepted : drop("forged_source");
   const entry = table.match(source);
   const route = entry?.route;
   if (!entry || route?.kind !== "neighbor" || !route.accept || route.neighbor !== neighbor.id) {

@@ -71,10 +71,7 @@ export class NeighborCache {
     return true;
   }
 
-  #enter(
-    { prefix, station: neighbor, generation, subject }: Sighting,
-    right: Right | undefined,
-  ): boolean {
+  #enter({ prefix, station: neighbor, generation, subject }: Sighting, right: Right | undefined): boolean {
     const { table, now } = this.#context;
     const known = table.match(subject)?.route;
     const rival = known?.kind === "service" || known?.kind === "outside" ? undefined : known;
@@ -90,8 +87,7 @@ export class NeighborCache {
       return false;
     }
 
-    const same =
-      rival && samePrefix(rival.prefix, prefix) && rival.neighbor === neighbor ? rival : undefined;
+    const same = rival && samePrefix(rival.prefix, prefix) && rival.neighbor === neighbor ? rival : undefined;
     const route: NeighborRoute = {
       kind: "neighbor",
       prefix,
@@ -103,7 +99,11 @@ export class NeighborCache {
     };
     const renewed = right === "accept" ? "acceptedAt" : "forwardedAt";
     const { forwardedAt = now, acceptedAt = now } = (same && table.routeUse(prefix, now)) ?? {};
-    table.setRoute(now, { ...route, ...(right && { [right]: true }) }, { forwardedAt, acceptedAt, ...(right && { [renewed]: now }) });
+    table.setRoute(
+      now,
+      { ...route, ...(right && { [right]: true }) },
+      { forwardedAt, acceptedAt, ...(right && { [renewed]: now }) },
+    );
     if (rival && !samePrefix(rival.prefix, prefix)) this.#delete(rival.prefix);
     this.#entries.set(prefix, prefix);
     this.#scheduleSweep();

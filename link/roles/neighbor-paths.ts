@@ -84,7 +84,8 @@ export class NeighborPaths {
   }
 
   find(via: Via): PathProbe | undefined {
-    return this.#slots.find(({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer))?.probe;
+    return this.#slots.find(({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer))
+      ?.probe;
   }
 
   isFixedAt(peer: Endpoint): boolean {
@@ -178,13 +179,16 @@ export class NeighborPaths {
     });
 
     const old = new Map(this.#slots.map((slot) => [viaKey(slot), slot]));
-    const isFree = ({ peer }: Contact): boolean => (context.table.neighborAt(peer)?.id ?? this.id) === this.id;
-    this.#slots = pair(context.config.underlays, this.#contacts.filter(isFree), this.#links).map((pairing) => {
-      const fresh = { ...pairing, mtu: context.minPathMtu, proven: false };
-      const probe = old.get(viaKey(pairing))?.probe ?? new PathProbe(context, this.#probeOwner, fresh);
-      old.delete(viaKey(pairing));
-      return { ...pairing, probe };
-    });
+    const isFree = ({ peer }: Contact): boolean =>
+      (context.table.neighborAt(peer)?.id ?? this.id) === this.id;
+    this.#slots = pair(context.config.underlays, this.#contacts.filter(isFree), this.#links).map(
+      (pairing) => {
+        const fresh = { ...pairing, mtu: context.minPathMtu, proven: false };
+        const probe = old.get(viaKey(pairing))?.probe ?? new PathProbe(context, this.#probeOwner, fresh);
+        old.delete(viaKey(pairing));
+        return { ...pairing, probe };
+      },
+    );
     for (const slot of old.values()) {
       slot.probe.stop();
       if (slot.probe.state !== "up") continue;
@@ -237,7 +241,8 @@ export class NeighborPaths {
 
   #patience(path: PathProbe): number {
     const usual = Math.min(this.#context.settings.probeIntervalMs, KEEPALIVE_MS);
-    const hasSpare = path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
+    const hasSpare =
+      path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
     return hasSpare ? Math.min(usual, Math.max(usual / HASTE, 2 * path.roundTripMs)) : usual;
   }
 
@@ -260,7 +265,10 @@ export class NeighborPaths {
     const { first, longest, forgottenAfter } = PROBATION_MS;
     for (const [lane, { at }] of this.#failures) if (now - at > forgottenAfter) this.#failures.delete(lane);
     const last = this.#failures.get(slot.lane);
-    this.#failures.set(slot.lane, { at: now, probationMs: last ? Math.min(longest, 2 * last.probationMs) : first });
+    this.#failures.set(slot.lane, {
+      at: now,
+      probationMs: last ? Math.min(longest, 2 * last.probationMs) : first,
+    });
   }
 
   #awaitProbation(): void {

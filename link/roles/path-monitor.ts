@@ -125,7 +125,8 @@ export class PathMonitor {
     const next = ([gapMs, ...rest]: readonly number[]): void => {
       this.#punches.delete(neighbor);
       const silent = (): typeof neighbor.probes =>
-        neighbor.probes.some(({ heardAt }) => heardAt !== undefined && heardAt >= since) && !neighbor.hasChoice
+        neighbor.probes.some(({ heardAt }) => heardAt !== undefined && heardAt >= since) &&
+        !neighbor.hasChoice
           ? []
           : neighbor.probes.filter(({ heardAt }) => heardAt === undefined || heardAt < since);
       if (gapMs === undefined || silent().length === 0) return;
@@ -144,7 +145,8 @@ export class PathMonitor {
     for (const neighbor of [...this.#neighbors.values()]) {
       neighbor.update();
       for (const probe of neighbor.probes) {
-        if (probe.state === "up" && environment.underlayMtu(probe.underlay, probe.peer.address) === 0) probe.fail();
+        if (probe.state === "up" && environment.underlayMtu(probe.underlay, probe.peer.address) === 0)
+          probe.fail();
       }
     }
   }
@@ -170,7 +172,10 @@ export class PathMonitor {
       observed: { endpoint: origin.peer, known: path !== undefined },
       ...extra,
     };
-    this.#control.reply(origin, buildNd({ kind: "advertisement", solicited: true, source: target, destination, target, options }));
+    this.#control.reply(
+      origin,
+      buildNd({ kind: "advertisement", solicited: true, source: target, destination, target, options }),
+    );
     if (!path) return;
     path.heardAt = this.#context.now;
     // The way is open now, and may not have been when we last tried it.
@@ -200,7 +205,10 @@ export class PathMonitor {
   }
 
   /** Learns from a probe or an answer. Only a signed one can come from an endpoint that is new to us. */
-  #hear({ neighbor: from, sender, underlay, peer }: Origin, links: NdOptions["links"] = []): NeighborPaths | undefined {
+  #hear(
+    { neighbor: from, sender, underlay, peer }: Origin,
+    links: NdOptions["links"] = [],
+  ): NeighborPaths | undefined {
     const neighbor = from?.id === sender ? this.paths(sender) : undefined;
     if (!from || !neighbor || !this.#vacate(peer, sender)) return undefined;
     const [used, ...others] = links;

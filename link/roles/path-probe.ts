@@ -152,7 +152,8 @@ export class PathProbe implements Path {
     this.#shortRounds++;
     this.#sentAt = this.#context.now;
     this.#schedule(this.state === "down" ? interval : this.#owner.patience(this));
-    if (this.state !== was || this.mtu !== mtu || this.isInDoubt !== isInDoubt) this.#owner.changed(this, was);
+    if (this.state !== was || this.mtu !== mtu || this.isInDoubt !== isInDoubt)
+      this.#owner.changed(this, was);
   }
 
   #rest(): void {

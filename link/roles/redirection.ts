@@ -29,7 +29,8 @@ export function sightingOf({ table }: Context, message: Redirection): Sighting |
   const { links = [], generation = 0, realm = 0, credential, introduction } = message.options;
   const [first] = links;
   if (!prefix || !first || links.length > 2 * MAX_PATHS) return undefined;
-  const station = message.options.station ?? table.neighborAt(first.endpoint)?.id ?? endpointId(first.endpoint);
+  const station =
+    message.options.station ?? table.neighborAt(first.endpoint)?.id ?? endpointId(first.endpoint);
   return { prefix, station, links, realm, generation, subject: message.subject, credential, introduction };
 }
 
@@ -70,8 +71,7 @@ export function redirectFor(
   return redirection(context, {
     kind: "redirect",
     prefix,
-    subject:
-      asked !== undefined && contains(prefix, asked) ? asked : embeddedAddress(predirect.destination),
+    subject: asked !== undefined && contains(prefix, asked) ? asked : embeddedAddress(predirect.destination),
     destination: predirect.source,
     options: { nonce, redirected, ...options },
   });

@@ -122,7 +122,8 @@ export class Relay extends Role {
     if (realm !== undefined && !(prefix && this.context.table.realmCovers(realm, prefix)))
       return void this.context.drop("forged_source");
     const to = this.nextHop(from, embeddedAddress(message.destination));
-    if (to) this.control.send(to.id, buildNd({ ...message, options: { ...message.options, realm } }), { outer });
+    if (to)
+      this.control.send(to.id, buildNd({ ...message, options: { ...message.options, realm } }), { outer });
   }
 
   /** The newest generation wins; then a Server that answers probes; then a hash, which spreads the load. */

@@ -39,7 +39,13 @@ export class ServerDhcp {
   /** The message behind each open question. One holder has one at a time, so answers keep their order. */
   readonly #open = new Map<string, { readonly origin: Origin; readonly message: DhcpMessage }>();
 
-  constructor(context: Context, control: ControlChannel, monitor: PathMonitor, bindings: ServerBindings, identity: ServerIdentity) {
+  constructor(
+    context: Context,
+    control: ControlChannel,
+    monitor: PathMonitor,
+    bindings: ServerBindings,
+    identity: ServerIdentity,
+  ) {
     this.#context = context;
     this.#control = control;
     this.#monitor = monitor;
@@ -59,7 +65,13 @@ export class ServerDhcp {
     if (!holder || !aero.client || (type === "solicit" && !message.rapidCommit))
       return void context.drop("unsupported");
 
-    const requester = { client: aero.client, from: origin.peer, holder, station: origin.sender, proven: origin.proven };
+    const requester = {
+      client: aero.client,
+      from: origin.peer,
+      holder,
+      station: origin.sender,
+      proven: origin.proven,
+    };
     const question = questionOf(requester, message);
     if (!question) return void context.drop("malformed");
     if (forAnother) return void this.#passOnHandover(origin, requester, message);
@@ -84,7 +96,8 @@ export class ServerDhcp {
       // The database grants anyone the release of what they do not hold.
       const released = message.type === "release" ? prefixesOf(message) : [];
       for (const prefix of released) {
-        if (this.#bindings.has(holder.id, origin.neighbor?.id, prefix)) this.#bindings.remove(holder.id, prefix);
+        if (this.#bindings.has(holder.id, origin.neighbor?.id, prefix))
+          this.#bindings.remove(holder.id, prefix);
       }
       for (const delegation of answer.delegations)
         this.#bindings.bind(holder.id, origin.sender, delegation, message.transaction);
@@ -98,7 +111,9 @@ export class ServerDhcp {
   #register(origin: Origin, { aero }: DhcpMessage, target: Address): void {
     const { registration = ONLY_LINK, deletedLinks = [] } = aero;
     this.#monitor.register(origin.sender, origin, registration);
-    this.#monitor.paths(origin.sender)?.remove(({ linkId }) => linkId !== undefined && deletedLinks.includes(linkId));
+    this.#monitor
+      .paths(origin.sender)
+      ?.remove(({ linkId }) => linkId !== undefined && deletedLinks.includes(linkId));
     this.#monitor.watch(origin.sender, target);
   }
 
@@ -125,7 +140,9 @@ export class ServerDhcp {
     const context = this.#context;
     const server = this.#servers().find(({ id }) => message.serverId?.equals(serverDuid(id)));
     const via = server && this.#wayTo(server);
-    const prefixes = prefixesOf(message).filter((prefix) => this.#bindings.has(holder.id, origin.neighbor?.id, prefix));
+    const prefixes = prefixesOf(message).filter((prefix) =>
+      this.#bindings.has(holder.id, origin.neighbor?.id, prefix),
+    );
     if (!server || !via || prefixes.length === 0) return void context.drop("unexpected");
     const vouched = {
       ...message,
@@ -146,7 +163,10 @@ export class ServerDhcp {
     const { config, environment } = this.#context;
     return endpoints
       .flatMap((peer) => config.underlays.filter(({ up }) => up).map(({ id }) => ({ underlay: id, peer })))
-      .find((via) => this.#context.localEndpoint(via) && environment.underlayMtu(via.underlay, via.peer.address) > 0);
+      .find(
+        (via) =>
+          this.#context.localEndpoint(via) && environment.underlayMtu(via.underlay, via.peer.address) > 0,
+      );
   }
 
   #reply(to: Origin, request: DhcpMessage, answer: LeaseAnswer): void {

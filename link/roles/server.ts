@@ -118,7 +118,8 @@ export class Server extends Role {
     const prefix = claimedPrefix(message);
     const route = prefix && this.#clientRoute(prefix.address);
     const { links: claimed = [], nonce, timestamp, redirected } = message.options;
-    if (!prefix || claimed.length === 0 || claimed.length > MAX_PATHS) return void this.context.drop("malformed");
+    if (!prefix || claimed.length === 0 || claimed.length > MAX_PATHS)
+      return void this.context.drop("malformed");
     if (!route || !samePrefix(route.prefix, prefix) || route.neighbor !== from.id) {
       return void this.context.drop("forged_source");
     }

@@ -54,7 +54,11 @@ export class AeroTunnel implements Tunnel {
   }
 
   sendProbe(via: Via, packet: Buffer, size: number): void {
-    this.#emit(via, Buffer.concat([packet], Math.max(packet.length, size - this.overhead(via.peer))), CONTROL);
+    this.#emit(
+      via,
+      Buffer.concat([packet], Math.max(packet.length, size - this.overhead(via.peer))),
+      CONTROL,
+    );
   }
 
   receive({ underlay, peer, payload }: Datagram): IpPacket | undefined {

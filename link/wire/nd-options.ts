@@ -125,7 +125,11 @@ function readExtension(option: Buffer, into: Draft): boolean {
 }
 
 /** The quoted packet comes last. It is cut, and then links are left out, so that the options take at most `maxBytes`. */
-export function buildNdOptions(options: NdOptions, maxBytes: number, linksAre: "source" | "target" = "target"): Buffer {
+export function buildNdOptions(
+  options: NdOptions,
+  maxBytes: number,
+  linksAre: "source" | "target" = "target",
+): Buffer {
   const parts: Buffer[] = [];
   if (options.timestamp !== undefined) parts.push(buildTimestamp(options.timestamp));
   if (options.nonce) parts.push(withBody(TYPE.nonce, 2, options.nonce));

@@ -78,7 +78,10 @@ function parseRedirection(bytes: Buffer, common: NdCommon): Redirection | Drop {
 export function buildNd(message: NdMessage): Buffer {
   const fixed = buildFixedPart(message);
   const room = IPV6_MIN_MTU - IP_HEADER_BYTES[6] - fixed.length;
-  const bytes = Buffer.concat([fixed, buildNdOptions(message.options, room, message.kind === "solicitation" ? "source" : "target")]);
+  const bytes = Buffer.concat([
+    fixed,
+    buildNdOptions(message.options, room, message.kind === "solicitation" ? "source" : "target"),
+  ]);
   const { source, destination } = message;
   const header = { family: 6, source, destination, protocol: PROTOCOL.icmpv6 } as const;
   bytes.writeUInt16BE(icmpChecksum(header, bytes), 2);

@@ -38,7 +38,11 @@ export interface Ruleset {
 
 export const TABLE_NAME = "aerolink";
 export const TABLE = `inet ${TABLE_NAME}`;
-export const COUNTERS = { borrowedPort: "borrowed_port", crossLink: "cross_link", unencrypted: "unencrypted" } as const;
+export const COUNTERS = {
+  borrowedPort: "borrowed_port",
+  crossLink: "cross_link",
+  unencrypted: "unencrypted",
+} as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
 const OURS = `"${INTERFACE_PREFIX}*"`;
 const FROM_POD = `iifname ${OURS} iifname != "aerolink*"`;
@@ -96,7 +100,10 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     // A pod's macvlan guest that obeyed one would lose the pod, which it can reach only through the node.
     ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
-    ...baseChain("guard", "filter hook postrouting priority 120", [guard(ruleset), ...links.flatMap(containment)]),
+    ...baseChain("guard", "filter hook postrouting priority 120", [
+      guard(ruleset),
+      ...links.flatMap(containment),
+    ]),
   ];
   return `${removal}${block(`table ${TABLE}`, objects)}\n`;
 }
@@ -186,7 +193,8 @@ function containment({ port, encrypted }: LinkRules): string[] {
   if (!encrypted) return [];
   const astray = `oifname != ${OURS} oifname != "lo"`;
   return perFamily(
-    (ip, family) => `${ip} daddr @link${port}_ipv${family} ${astray} counter name ${COUNTERS.unencrypted} drop`,
+    (ip, family) =>
+      `${ip} daddr @link${port}_ipv${family} ${astray} counter name ${COUNTERS.unencrypted} drop`,
   );
 }
 

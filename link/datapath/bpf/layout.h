@@ -3,6 +3,8 @@
 #include <linux/types.h>
 
 #define ROUTER_MAC {2, 174, 0, 0, 0, 1}
+#define POD_MAC_MARK 687
+#define PATH_SLOTS 8
 
 enum {
   ROLE_CLIENT = 0,
@@ -45,6 +47,15 @@ enum {
   DROP_LIMIT = 10,
   DROP_UNEXPECTED = 11,
   DROP_KERNEL_REFUSED = 12,
+  DROP_UNSIGNED = 13,
+  DROP_UNKNOWN_SENDER = 14,
+  DROP_BAD_SIGNATURE = 15,
+  DROP_WRONG_RECEIVER = 16,
+  DROP_REPLAYED = 17,
+  DROP_EXPIRED = 18,
+  DROP_STALE_EPOCH = 19,
+  DROP_UNENCRYPTED = 20,
+  DROP_NO_SESSION = 21,
 };
 
 struct address {
@@ -52,15 +63,24 @@ struct address {
 };
 
 struct station {
-  struct address ipv4;
-  struct address ipv6;
-  __u32 default_path;
+  __u32 default_neighbor;
   __u32 device;
   __u32 alive_at;
   __u8 role;
   __u8 pairings;
   __u8 optimize;
   __u8 padding;
+};
+
+struct underlay_key {
+  struct address address;
+  __u32 station;
+};
+
+struct underlay {
+  __u32 ifindex;
+  __u8 sealed;
+  __u8 padding[3];
 };
 
 struct origin_key {
@@ -76,10 +96,27 @@ struct path {
   __u32 ifindex;
   __u16 port;
   __u16 mtu;
+  __u8 underlay;
   __u8 proven;
-  __u8 trusted;
   __u8 on_node;
-  __u8 padding;
+  __u8 bare;
+};
+
+struct neighbor {
+  __u8 id[16];
+  __u32 realm;
+  __u16 room;
+  __u8 trusted;
+  __u8 transit;
+  __u8 choice[64];
+  struct path paths[8];
+};
+
+struct realm_key {
+  __u32 bits;
+  __u32 station;
+  __u32 realm;
+  struct address address;
 };
 
 struct route_key {
@@ -90,7 +127,7 @@ struct route_key {
 
 struct route {
   struct address base;
-  __u32 path;
+  __u32 neighbor;
   __u32 ifindex;
   __u32 generation;
   __u32 forwarded_at;
@@ -101,19 +138,24 @@ struct route {
   __u8 forward;
   __u8 accept;
   __u8 via_stack;
-  __u8 padding;
+  __u8 departed;
 };
 
 struct grant_key {
   struct address source;
   __u32 length;
-  __u32 path;
+  __u32 neighbor;
 };
 
 struct attachment {
   __u32 station;
   __u32 second;
   __u32 spent;
+  __u32 multicast_second;
+  __u32 multicast_spent;
+  __u8 marks;
+  __u8 dscp;
+  __u16 padding;
 };
 
 struct counters {

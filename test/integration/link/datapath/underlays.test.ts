@@ -21,7 +21,9 @@ const ip = (commands) => execFileSync("ip", ["-batch", "-"], { input: commands }
 /** Two interfaces, and a view of them that only the kernel's announcements bring up to date. */
 async function follow(t, specs) {
   for (const name of ["a", "b"]) {
-    ip(`link add name ${name} type veth peer name far-${name}\nlink set dev ${name} up\nlink set far-${name} up`);
+    ip(
+      `link add name ${name} type veth peer name far-${name}\nlink set dev ${name} up\nlink set far-${name} up`,
+    );
     t.after(() => ip(`link del dev ${name}`));
   }
   ip(`address add 192.0.2.1/24 dev a
