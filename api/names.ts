@@ -22,6 +22,7 @@ export const ANNOTATIONS = {
   prefixLength: `${GROUP}/prefix-length`,
   ipv4PrefixLength: `${GROUP}/ipv4-prefix-length`,
   servePrefix: `${GROUP}/serve-prefix`,
+  trafficClass: `${GROUP}/traffic-class`,
   prefixes: `${GROUP}/prefixes`,
 } as const;
 

@@ -1,15 +1,20 @@
 /** Turns resources into the terms that the roles work in. */
+
 import { type Address, familyOf, type Prefix, parseAddress, parsePrefix } from "../link/wire/address.ts";
+import type { UnderlaySpec } from "../link/wire/underlay-spec.ts";
 import { isTrue, READY } from "./conditions.ts";
 import type { AeroLink, AeroPrefix } from "./kinds.ts";
 import { type LinkPorts, linkPorts } from "./names.ts";
 import { isTerminating } from "./object.ts";
 import type { MemberStatus } from "./resources/aero-link.ts";
+import type { UnderlayIds } from "./resources/underlay.ts";
+import { type MemberUnderlay, memberUnderlays, underlaySpecs } from "./underlays.ts";
 
 export interface MemberSettings {
   readonly id: number;
   readonly node: string;
   readonly addresses: readonly Address[];
+  readonly underlays?: readonly MemberUnderlay[];
   readonly port: number;
 }
 
@@ -17,6 +22,7 @@ export interface ResolvedLink {
   readonly ports: LinkPorts;
   readonly fastPath: boolean;
   readonly mtu: number;
+  readonly underlays: readonly UnderlaySpec[];
   readonly routeOptimization: AeroLink["spec"]["routeOptimization"];
   readonly probeIntervalMs: number;
   readonly serversPerClient: number;
@@ -34,21 +40,27 @@ export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefin
     ports,
     fastPath: spec.fastPath,
     mtu: spec.mtu,
+    underlays: underlaySpecs(spec.underlays, status.underlays),
     routeOptimization: spec.routeOptimization,
     probeIntervalMs: spec.probeIntervalMs,
     serversPerClient: spec.servers.perClient,
     servicePrefixes: (status.prefixes ?? []).map(parsePrefix),
     peerPrefixes: (status.peerPrefixes ?? []).map(parsePrefix),
-    servers: members(status.servers, ports.server),
-    relays: members(status.relays, ports.relay),
+    servers: members(status.servers, ports.server, status.underlays),
+    relays: members(status.relays, ports.relay, status.underlays),
   };
 }
 
-export function members(listed: readonly MemberStatus[] | undefined, port: number): MemberSettings[] {
-  return (listed ?? []).map(({ id, node, addresses }) => ({
+export function members(
+  listed: readonly MemberStatus[] | undefined,
+  port: number,
+  ids?: UnderlayIds,
+): MemberSettings[] {
+  return (listed ?? []).map(({ id, node, addresses, underlays }) => ({
     id,
     node,
     addresses: addresses.map(parseAddress),
+    ...(underlays && { underlays: memberUnderlays(underlays, ids) }),
     port,
   }));
 }

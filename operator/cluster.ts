@@ -73,7 +73,11 @@ export class Cluster {
     );
     this.links = watch(kinds.AERO_LINKS);
     this.prefixes = watch(kinds.AERO_PREFIXES);
-    this.clients = watch(kinds.AERO_CLIENTS, {}, ({ metadata, spec }) => ({ metadata, spec }));
+    this.clients = watch(kinds.AERO_CLIENTS, {}, ({ metadata, spec, status }) => ({
+      metadata,
+      spec,
+      status: { underlays: status?.underlays },
+    }));
     this.leases = watch(kinds.AERO_LEASES, {}, ({ metadata, spec }) => ({
       metadata: identity(metadata),
       spec,

@@ -12,6 +12,7 @@ import {
   type Resource,
   rules,
 } from "./common.ts";
+import { ClientUnderlays } from "./underlay.ts";
 
 const Spec = Type.Object(
   {
@@ -51,6 +52,7 @@ const Status = Type.Object(
         maxItems: 2 * MAX_MEMBERS,
       }),
     ),
+    underlays: Type.Optional(ClientUnderlays),
     dataPath: Type.Optional(
       Type.Object(
         {

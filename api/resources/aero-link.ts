@@ -24,6 +24,7 @@ import {
   type Resource,
   rules,
 } from "./common.ts";
+import { MemberUnderlays, UnderlayIds, UnderlaySpecs } from "./underlay.ts";
 
 const Toleration = Type.Object({
   key: Type.Optional(
@@ -145,6 +146,7 @@ const Spec = Type.Object(
       minimum: 50,
       maximum: 60_000,
     }),
+    underlays: Type.Optional(UnderlaySpecs),
     underlayFamily: Type.Enum(["auto", "ipv4", "ipv6"], {
       description:
         "Which of a node's addresses is preferred for tunnels. auto: the first that the node lists.",
@@ -190,6 +192,7 @@ export const MemberStatus = Type.Object({
   }),
   node: Type.String({ description: "The node that it runs on.", maxLength: 253 }),
   addresses: addresses("That node's addresses, the preferred first."),
+  underlays: Type.Optional(MemberUnderlays),
 });
 export type MemberStatus = Static<typeof MemberStatus>;
 
@@ -223,6 +226,7 @@ const Status = Type.Object(
         maxItems: MAX_PEER_PREFIXES_PER_LINK,
       }),
     ),
+    underlays: Type.Optional(UnderlayIds),
     servers: members("Servers"),
     relays: members("Relays"),
     readyServers: Type.Optional(

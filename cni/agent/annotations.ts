@@ -1,5 +1,6 @@
 /** What a pod asks for in its annotations, and what it is told in return. */
 import { ANNOTATIONS, DEFAULT_LINK } from "../../api/names.ts";
+import { parseDscp } from "../../api/traffic-class.ts";
 import type { Want } from "../../link/roles/model.ts";
 import { FAMILIES, type Family, formatPrefix } from "../../link/wire/address.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
@@ -36,6 +37,19 @@ export function servePrefixOf(annotations: Annotations): boolean {
   const text = annotations[ANNOTATIONS.servePrefix]?.trim() ?? "false";
   if (text === "true" || text === "false") return text === "true";
   throw invalid(ANNOTATIONS.servePrefix, text, '"true" or "false"');
+}
+
+/** The DSCP for all that the pod sends, if it asks for one. */
+export function trafficClassOf(annotations: Annotations): number | undefined {
+  const text = annotations[ANNOTATIONS.trafficClass]?.trim();
+  if (text === undefined) return undefined;
+  const dscp = parseDscp(text);
+  if (dscp !== undefined) return dscp;
+  throw invalid(
+    ANNOTATIONS.trafficClass,
+    text,
+    'a DSCP, such as "EF", "AF41", "CS1" or a number from 0 to 63',
+  );
 }
 
 function wantOf(annotations: Annotations, family: Family): Want {

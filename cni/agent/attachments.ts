@@ -11,7 +11,7 @@ import type { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { attachmentKey, podHolderId, vethName } from "../protocol/names.ts";
 import { servedPrefix } from "../subnet/request.ts";
-import { describeWants, linkOf, servePrefixOf, wantsOf } from "./annotations.ts";
+import { describeWants, linkOf, servePrefixOf, trafficClassOf, wantsOf } from "./annotations.ts";
 import type { Cluster, FoundPod, LinkSpec } from "./cluster.ts";
 import { isPodHolding, type PodHolding } from "./holding.ts";
 import type { Kernel } from "./host/kernel.ts";
@@ -158,6 +158,7 @@ export class Attachments {
     const link = request.link || linkOf(pod.annotations);
     const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {});
     const servePrefix = id.ifname === PRIMARY_IFNAME && servePrefixOf(pod.annotations);
+    const dscp = trafficClassOf(pod.annotations);
     const shaped = id.ifname === PRIMARY_IFNAME && this.#expectsShaping(pod);
     const annotated = !request.link && ANNOTATIONS.link in pod.annotations;
     const { station } = memberships.running(link, annotated ? `annotation ${ANNOTATIONS.link}` : undefined);
@@ -187,6 +188,7 @@ export class Attachments {
         mac: wiring.mac,
       });
       this.#options.policy.divert(holding);
+      if (dscp !== undefined) station.setTrafficClass(holding.holder.id, dscp);
       if (shaped) station.viaStack(holding.holder.id, "shaping", true);
       const response = sandbox.bringUp(wiring);
       await ledger.commit(holding);

@@ -155,6 +155,7 @@ export class KubernetesCluster implements Cluster {
     const status = {
       observedGeneration: client.metadata.generation,
       servers: station?.servers,
+      underlays: station?.underlays,
       dataPath: station?.dataPath,
       conditions: Object.entries({ [READY]: verdict, ...further }).map(([type, it]) =>
         nextCondition(client, type, it),

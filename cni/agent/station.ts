@@ -19,6 +19,8 @@ export interface Station {
   attach(holderId: string, attachment: Attachment): void;
   /** While any reason is on, all of the pod's packets cross the host's stack. */
   viaStack(holderId: string, reason: StackReason, on: boolean): void;
+  /** Gives all that the pod sends this DSCP. */
+  setTrafficClass(holderId: string, dscp: number): void;
   release(holderId: string): void;
   status(): StationStatus;
   whyNotReady(): string | undefined;

@@ -1,18 +1,9 @@
 /** Finds a link's underlays among this node's interfaces. */
-import { type Address, contains, FAMILIES, type Family, familyOf, type Prefix } from "../wire/address.ts";
+import { type Address, contains, FAMILIES, type Family, familyOf, formatAddress } from "../wire/address.ts";
 import { type LinkPreference, ONLY_LINK } from "../wire/link-preference.ts";
+import type { UnderlaySpec } from "../wire/underlay-spec.ts";
 import { ROUTER_MAC } from "./ethernet.ts";
 import type { InterfaceAddress, Link, Netlink } from "./netlink/index.ts";
-
-/** An underlay as a link describes it. With both `interface` and `cidr`, both must match. */
-export interface UnderlaySpec {
-  /** Its link ID. */
-  readonly id: number;
-  readonly name: string;
-  readonly preferences: readonly LinkPreference[];
-  readonly interface?: string;
-  readonly cidr?: Prefix;
-}
 
 /** An underlay as it is on this node now. */
 export interface Underlay {
@@ -27,6 +18,25 @@ export interface Underlay {
   readonly sealed?: boolean;
   /** In place of the device's. */
   readonly mtu?: number;
+}
+
+export interface UnderlayStatus {
+  readonly name: string;
+  readonly addresses: string[];
+  readonly state: "up" | "down" | "absent";
+}
+
+/** Nothing if the link names none. */
+export function describeUnderlays(
+  specs: readonly UnderlaySpec[],
+  found: readonly Underlay[],
+): UnderlayStatus[] | undefined {
+  if (specs.length === 0) return undefined;
+  return specs.map(({ id, name }) => {
+    const { addresses = [], up } = found.find((it) => it.id === id) ?? {};
+    const state = addresses.length === 0 ? "absent" : up ? "up" : "down";
+    return { name, addresses: addresses.map(formatAddress), state };
+  });
 }
 
 /** A link's TAP device or a pod's veth. A tunnel that left by one would run inside itself. */

@@ -40,13 +40,10 @@ export class ClientDevices {
     this.#options.dispatcher.hook("pod", ifindex);
   }
 
-  setTrafficClass(holderId: string, dscp: number | undefined): void {
+  setTrafficClass(holderId: string, dscp: number): void {
     const { dispatcher, port } = this.#options;
-    const { attachments } = dispatcher.maps;
     const value = this.#pods.get(holderId);
-    const old = value === undefined ? undefined : attachments.get({ value });
-    if (value === undefined || (old?.marks ? old.dscp : undefined) === dscp) return;
-    attachments.set({ value }, { station: port, marks: dscp !== undefined, dscp });
+    if (value !== undefined) dispatcher.maps.attachments.set({ value }, { station: port, marks: true, dscp });
   }
 
   /** The programs stay on the veth, and drop all that comes from it. */
@@ -110,9 +107,8 @@ export class ClientDevices {
   #register(ifindex: number): void {
     const { dispatcher, port } = this.#options;
     const { attachments } = dispatcher.maps;
-    // An entry from before a restart has the pod's traffic class.
-    if (attachments.get({ value: ifindex })?.station !== port)
-      attachments.set({ value: ifindex }, { station: port });
+    // An entry from before a restart, or from the link's last port, has the pod's traffic class.
+    attachments.set({ value: ifindex }, { ...attachments.get({ value: ifindex }), station: port });
   }
 
   /** A device can vanish at any time, and one that will not take a program must not stop the others. */

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
 import { PAIRINGS } from "../datapath/layout.ts";
+import type { UnderlayStatus } from "../datapath/underlays.ts";
 import { Client, type Held } from "../roles/client.ts";
 import type { Effect, PathState } from "../roles/effects.ts";
 import type { Attachment, StackReason } from "../roles/forwarding-table.ts";
@@ -22,6 +23,7 @@ export interface ClientStationOptions extends StationOptions {
 
 export interface ClientStatus {
   readonly servers: { id: number; address: string; state: PathState }[];
+  readonly underlays?: UnderlayStatus[];
   readonly dataPath: { mode: "kernel" | "partial" | "userspace"; detail?: string };
 }
 
@@ -88,8 +90,8 @@ export class ClientStation extends Station<Client> {
     this.run((now) => this.role.viaStack(now, holderId, reason, on));
   }
 
-  /** Gives all that the pod sends this DSCP, or with none leaves it its own. It outlasts a restart. */
-  setTrafficClass(holderId: string, dscp: number | undefined): void {
+  /** Gives all that the pod sends this DSCP. It outlasts a restart. */
+  setTrafficClass(holderId: string, dscp: number): void {
     this.#devices.setTrafficClass(holderId, dscp);
   }
 
@@ -103,17 +105,22 @@ export class ClientStation extends Station<Client> {
     const servers = this.role
       .servers()
       .map(({ id, peer, state }) => ({ id, address: formatEndpoint(peer), state }));
-    if (!this.config.fastPath)
-      return { servers, dataPath: { mode: "userspace", detail: "the link's fastPath is off" } };
+    return { servers, underlays: this.describeUnderlays(), dataPath: this.#dataPath() };
+  }
+
+  #dataPath(): ClientStatus["dataPath"] {
+    if (!this.config.fastPath) return { mode: "userspace", detail: "the link's fastPath is off" };
     const missing = Object.entries(PAIRINGS).filter(([, bit]) => !(this.#dispatcher.pairings & bit));
-    if (missing.length === 0) return { servers, dataPath: { mode: "kernel" } };
+    if (missing.length === 0) return { mode: "kernel" };
     const detail = `${missing.map(([name]) => name).join(" and ")} go through user space: the kernel needs Linux 6.3 for them`;
-    return { servers, dataPath: { mode: "partial", detail } };
+    return { mode: "partial", detail };
   }
 
   whyNotReady(): string | undefined {
-    const { servers } = this.status();
+    const { servers, underlays } = this.status();
     if (servers.some(({ state }) => state === "up")) return undefined;
+    if (underlays?.every(({ state }) => state !== "up"))
+      return `no underlay is up on this node: ${underlays.map(({ name, state }) => `${name} is ${state}`).join(", ")}`;
     if (servers.length > 0)
       return `no Server answers at UDP ${servers.map(({ address }) => address).join(", ")}`;
     return this.config.settings.servers.length === 0

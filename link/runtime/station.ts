@@ -7,7 +7,12 @@ import { type Change, watchChanges } from "../datapath/netlink/changes.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
 import { UnderlayRoutes } from "../datapath/underlay-routes.ts";
 import { type Arrival, type UnderlayDatagram, UnderlaySocket } from "../datapath/underlay-socket.ts";
-import { type Underlay, UnderlayFinder, type UnderlaySpec } from "../datapath/underlays.ts";
+import {
+  describeUnderlays,
+  type Underlay,
+  UnderlayFinder,
+  type UnderlayStatus,
+} from "../datapath/underlays.ts";
 import type { RoleConfig, RoleOptions } from "../roles/context.ts";
 import type { Datagram, Effect } from "../roles/effects.ts";
 import { ForwardingTable } from "../roles/forwarding-table.ts";
@@ -15,15 +20,18 @@ import type { Role } from "../roles/role.ts";
 import type { Millis } from "../roles/timers.ts";
 import { type Address, formatAddress, formatEndpoint } from "../wire/address.ts";
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
+import type { UnderlaySpec } from "../wire/underlay-spec.ts";
 import { KernelMirror, type StationTraits } from "./kernel-mirror.ts";
 import type { Logger } from "./log.ts";
 import { measure, type Tally } from "./station-metrics.ts";
 
 export interface StationConfig extends Omit<RoleConfig, "underlays"> {
+  readonly settings: RoleConfig["settings"] & {
+    /** With none, the interface that holds `addresses` is the only underlay. */
+    readonly underlays?: readonly UnderlaySpec[];
+  };
   /** The node's addresses, best first. */
   readonly addresses: readonly Address[];
-  /** With none, the interface that holds `addresses` is the only underlay. */
-  readonly underlays?: readonly UnderlaySpec[];
   /** False leaves every tunnelled packet to the slow path. */
   readonly fastPath: boolean;
 }
@@ -64,6 +72,7 @@ export abstract class Station<R extends Role> {
   readonly #cover: UnderlayCover | undefined;
   readonly #unmeasure: () => void;
   #unwatch: (() => void) | undefined;
+  #found: readonly Underlay[] = [];
   #round = 0;
   #maintenance: NodeJS.Timeout | undefined;
   #alarm: { readonly at: Millis; readonly timer: NodeJS.Timeout } | undefined;
@@ -169,6 +178,11 @@ export abstract class Station<R extends Role> {
     }
   }
 
+  /** The link's named underlays, as they are on this node. */
+  protected describeUnderlays(): UnderlayStatus[] | undefined {
+    return describeUnderlays(this.config.settings.underlays ?? [], this.#found);
+  }
+
   protected countDrop(reason: DropReason): void {
     add(this.#tally.drops, DROP_REASONS[reason], 1);
   }
@@ -188,7 +202,8 @@ export abstract class Station<R extends Role> {
 
   /** Returns whether they have changed. */
   #findUnderlays(): boolean {
-    const real = this.#finder.find(this.config.underlays ?? [], this.config.addresses);
+    const real = this.#finder.find(this.config.settings.underlays ?? [], this.config.addresses);
+    this.#found = real;
     if (!this.underlay.setUnderlays(this.#cover?.cover(real) ?? real)) return false;
     const underlays = real.map(({ id, up, addresses }) => ({
       id,

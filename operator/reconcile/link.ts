@@ -3,7 +3,7 @@ import { randomBytes } from "node:crypto";
 import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
 import { ApiError } from "../../api/errors.ts";
 import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
-import { LABELS } from "../../api/names.ts";
+import { clientName, LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
 import { formatPrefix, parsePrefix } from "../../link/wire/address.ts";
@@ -13,6 +13,7 @@ import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
+import { assignUnderlayIds, withUnderlays } from "../plan/underlays.ts";
 import { describeHolders, isPodLease } from "../plan/usage.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
 import {
@@ -54,6 +55,9 @@ function subscribe({ cluster }: Context, queue: Queue): void {
   });
   cluster.nodes.onChange((change) => {
     if (affects(change, ({ metadata, spec, status }) => [metadata.labels, spec, status])) addAll();
+  });
+  cluster.clients.onChange((change) => {
+    if (affects(change, ({ status }) => status?.underlays)) add(change.object.spec.link);
   });
   cluster.prefixes.onChange(({ object }) => add(object.spec.link));
   cluster.peers.onChange(
@@ -152,21 +156,26 @@ class LinkReconciler {
       .filter(({ spec }) => spec.link === link.metadata.name)
       .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
     const identity = link.status?.identity ?? randomBytes(16).toString("hex");
-    const { nodes, sharedAddresses } = this.#context.cluster;
+    const { nodes, clients, sharedAddresses } = this.#context.cluster;
     const members = listMembers(
       link,
       identity,
       { server: server.hosts, relay: relay.hosts },
       sharedAddresses,
     );
+    const located = (role: Role) =>
+      members[role].map((it) =>
+        withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))),
+      );
     const status = {
       observedGeneration: link.metadata.generation,
       port: ports.port,
       identity,
       prefixes: prefixes.filter(isAccepted).map(({ spec }) => formatPrefix(parsePrefix(spec.cidr))),
       peerPrefixes: peerPrefixesOf(link, this.#context.cluster.peers.values()),
-      servers: members.server,
-      relays: members.relay,
+      underlays: assignUnderlayIds(link),
+      servers: located("server"),
+      relays: located("relay"),
       readyServers: readyCount(server),
       readyRelays: readyCount(relay),
       conditions: [

@@ -74,6 +74,7 @@ class FakeServers {
         assert.ok(!up, "a veth must be down until the station has it");
         this.attached.set(id, attachment);
       },
+      setTrafficClass: (id, dscp) => this.attached.set(id, { ...this.attached.get(id), dscp }),
       viaStack: (id, reason, on) => {
         assert.ok(this.attached.has(id), "only an attached pod can be diverted");
         this.#diversions[on ? "add" : "delete"](`${reason} ${id}`);

@@ -138,6 +138,40 @@ spec:
                         description: Whether it answers.
                   description: The Servers that the Client uses.
                   maxItems: 128
+                underlays:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - name
+                      - addresses
+                      - state
+                    properties:
+                      name:
+                        type: string
+                        description: The underlay's name.
+                        maxLength: 63
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      addresses:
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 45
+                          x-kubernetes-validations:
+                            - rule: isIP(self)
+                              message: must be an IP address
+                        description: The node's addresses on it.
+                        maxItems: 8
+                      state:
+                        type: string
+                        enum:
+                          - up
+                          - down
+                          - absent
+                        description: "down: its interface has no carrier. absent: the node has no such interface, or no address on
+                          it."
+                  description: The link's spec.underlays, as they are on this node.
+                  maxItems: 8
                 dataPath:
                   type: object
                   required:

@@ -379,6 +379,31 @@ spec:
                                   message: must be an IP address
                             description: That node's addresses, the preferred first.
                             maxItems: 8
+                          underlays:
+                            type: array
+                            items:
+                              type: object
+                              required:
+                                - name
+                                - addresses
+                              properties:
+                                name:
+                                  type: string
+                                  description: The underlay's name.
+                                  maxLength: 63
+                                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                                addresses:
+                                  type: array
+                                  items:
+                                    type: string
+                                    maxLength: 45
+                                    x-kubernetes-validations:
+                                      - rule: isIP(self)
+                                        message: must be an IP address
+                                  description: The node's addresses on it.
+                                  maxItems: 8
+                            description: Where it is on each of spec.underlays, as its node's agent reports.
+                            maxItems: 8
                       description: Its Relays.
                       maxItems: 128
                     prefixes:
