@@ -13,6 +13,7 @@ import {
   rules,
 } from "./common.ts";
 import { publicKey } from "./trust.ts";
+import { ClientUnderlays } from "./underlay.ts";
 
 const Spec = Type.Object(
   {
@@ -69,6 +70,7 @@ const Status = Type.Object(
         maxItems: 2 * MAX_MEMBERS,
       }),
     ),
+    underlays: Type.Optional(ClientUnderlays),
     dataPath: Type.Optional(
       Type.Object(
         {

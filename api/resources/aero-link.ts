@@ -25,6 +25,7 @@ import {
   rules,
 } from "./common.ts";
 import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
+import { MemberUnderlays, UnderlayIds, UnderlaySpecs } from "./underlay.ts";
 
 const Toleration = Type.Object({
   key: Type.Optional(
@@ -148,6 +149,7 @@ const Spec = Type.Object(
       minimum: 50,
       maximum: 60_000,
     }),
+    underlays: Type.Optional(UnderlaySpecs),
     underlayFamily: Type.Enum(["auto", "ipv4", "ipv6"], {
       description:
         "Which of a node's addresses is preferred for tunnels. auto: the first that the node lists.",
@@ -193,6 +195,7 @@ export const MemberStatus = Type.Object({
   }),
   node: Type.String({ description: "The node that it runs on.", maxLength: 253 }),
   addresses: addresses("That node's addresses, the preferred first."),
+  underlays: Type.Optional(MemberUnderlays),
 });
 export type MemberStatus = Static<typeof MemberStatus>;
 
@@ -233,6 +236,7 @@ const Status = Type.Object(
       }),
     ),
     ...TRUST_STATUS,
+    underlays: Type.Optional(UnderlayIds),
     servers: members("Servers"),
     relays: members("Relays"),
     readyServers: Type.Optional(

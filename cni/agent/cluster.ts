@@ -203,6 +203,7 @@ export class KubernetesCluster implements Cluster {
     const status = {
       observedGeneration: client.metadata.generation,
       servers: station?.servers,
+      underlays: station?.underlays,
       dataPath: station?.dataPath,
       conditions: Object.entries({ [READY]: ready, ...further }).map(([type, it]) =>
         nextCondition(client, type, it),
