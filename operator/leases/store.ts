@@ -106,7 +106,9 @@ export class ApiLeaseStore implements LeaseStore {
       checkFamilies(wants.map(({ family }) => family));
       if (requester.holder.claim) return this.#claims.take(requester);
       const entitlement = await this.#admission.entitle(requester);
-      return serve(await allocate(this.#database, { ...entitlement, owner: requester, wants, lane, dhcp: this.dhcp }));
+      return serve(
+        await allocate(this.#database, { ...entitlement, owner: requester, wants, lane, dhcp: this.dhcp }),
+      );
     });
   }
 
