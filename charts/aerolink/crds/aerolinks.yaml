@@ -162,6 +162,56 @@ spec:
                   default: 500
                   minimum: 50
                   maximum: 60000
+                underlays:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - name
+                    properties:
+                      name:
+                        type: string
+                        description: The underlay's name.
+                        maxLength: 63
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      interface:
+                        type: string
+                        description: The name of its interface on every node.
+                        maxLength: 15
+                        pattern: ^[!-.0-9;-~]+$
+                      cidr:
+                        type: string
+                        description: A range that holds each node's address on it, whatever the interface is called.
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self)
+                            message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                          - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                            message: "has host bits set: the bits past the length must be zero"
+                      preferences:
+                        type: object
+                        description: "How much each DSCP, such as EF, AF41 or 10, likes it: high, medium, low or deprecated. The key
+                          default stands for DSCP 0 and all that are not listed. Unset: medium."
+                        maxProperties: 32
+                        additionalProperties:
+                          type: string
+                          enum:
+                            - deprecated
+                            - low
+                            - medium
+                            - high
+                        x-kubernetes-validations:
+                          - rule: self.all(key, key.matches('^(default|EF|VA|LE|CS[1-7]|AF[1-4][1-3]|[1-9]|[1-5][0-9]|6[0-3])$'))
+                            message: each key must be default, EF, VA, LE, CS1 to CS7, AF11 to AF43, or a number from 1 to 63
+                    x-kubernetes-validations:
+                      - rule: has(self.interface) || has(self.cidr)
+                        message: needs an interface, a cidr or both
+                  description: "The networks that join the nodes. Each node uses all that it has. Unset: the interface that
+                    holds the node's address."
+                  maxItems: 8
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - name
                 underlayFamily:
                   type: string
                   enum:
@@ -438,6 +488,26 @@ spec:
                     maxLength: 16
                   description: The enrolments of deleted AeroClients, the latest last. Their neighbors drop them.
                   maxItems: 512
+                underlays:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - name
+                      - id
+                    properties:
+                      name:
+                        type: string
+                        description: The underlay's name.
+                        maxLength: 63
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      id:
+                        type: integer
+                        description: Its link ID on the wire.
+                        minimum: 0
+                        maximum: 7
+                  description: The underlays in use. Each keeps its ID while the others come and go.
+                  maxItems: 8
                 servers:
                   type: array
                   items:
@@ -465,6 +535,31 @@ spec:
                             - rule: isIP(self)
                               message: must be an IP address
                         description: That node's addresses, the preferred first.
+                        maxItems: 8
+                      underlays:
+                        type: array
+                        items:
+                          type: object
+                          required:
+                            - name
+                            - addresses
+                          properties:
+                            name:
+                              type: string
+                              description: The underlay's name.
+                              maxLength: 63
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                            addresses:
+                              type: array
+                              items:
+                                type: string
+                                maxLength: 45
+                                x-kubernetes-validations:
+                                  - rule: isIP(self)
+                                    message: must be an IP address
+                              description: The node's addresses on it.
+                              maxItems: 8
+                        description: Where it is on each of spec.underlays, as its node's agent reports.
                         maxItems: 8
                   description: The Servers, ready or not.
                   maxItems: 128
@@ -495,6 +590,31 @@ spec:
                             - rule: isIP(self)
                               message: must be an IP address
                         description: That node's addresses, the preferred first.
+                        maxItems: 8
+                      underlays:
+                        type: array
+                        items:
+                          type: object
+                          required:
+                            - name
+                            - addresses
+                          properties:
+                            name:
+                              type: string
+                              description: The underlay's name.
+                              maxLength: 63
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                            addresses:
+                              type: array
+                              items:
+                                type: string
+                                maxLength: 45
+                                x-kubernetes-validations:
+                                  - rule: isIP(self)
+                                    message: must be an IP address
+                              description: The node's addresses on it.
+                              maxItems: 8
+                        description: Where it is on each of spec.underlays, as its node's agent reports.
                         maxItems: 8
                   description: The Relays, ready or not.
                   maxItems: 128
