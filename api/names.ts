@@ -28,6 +28,9 @@ export const ANNOTATIONS = {
   prefixes: `${GROUP}/prefixes`,
 } as const;
 
+/** On a node: its addresses as seen from beyond a 1:1 NAT or a load balancer, with commas between. */
+export const PUBLIC_ADDRESS_ANNOTATION = `${GROUP}/public-address`;
+
 export const FIRST_PORT = 8060; // draft-templin-6man-omni-47 §25.13
 export const PORTS_PER_LINK = 10;
 export const MAX_PORT = 65_535;
@@ -39,7 +42,7 @@ export const MAX_MEMBERS = 64;
 export const MAX_PREFIXES_PER_LINK = 32;
 
 export interface LinkPorts {
-  /** UDP. */
+  /** UDP for the link, and TCP for hosts' settings. */
   readonly server: number;
   /** UDP. */
   readonly client: number;
@@ -49,6 +52,10 @@ export interface LinkPorts {
   readonly serverMonitoring: number;
   /** TCP. */
   readonly relayMonitoring: number;
+  /** TCP, on a Relay's loopback alone. */
+  readonly peerBgp: number;
+  /** TCP. */
+  readonly peering: number;
 }
 
 /** The ports of the block that starts at a link's `status.port`. */
@@ -59,6 +66,8 @@ export function linkPorts(first: number): LinkPorts {
     relay: first + 2,
     serverMonitoring: first + 3,
     relayMonitoring: first + 4,
+    peerBgp: first + 8,
+    peering: first + 9,
   };
 }
 

@@ -22,6 +22,14 @@ export const MAX_DOCUMENT_BYTES_PER_PEER = 16 * 1024 * 1024;
 /** A Relay reports on each peer this often, and a report that misses three turns no longer counts. */
 export const REPORT_INTERVAL_MS = 6_000;
 
+/** Reasons of a Ready condition that no wait will mend. */
+export const FINAL_REFUSALS: readonly string[] = [
+  "TokenUsed",
+  "TokenExpired",
+  "UnknownToken",
+  "AlreadyPeered",
+];
+
 export const PREFIXES_ACCEPTED = "PrefixesAccepted";
 
 /** What other clusters call this one. Nothing until the link has its identity. */

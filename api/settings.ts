@@ -1,6 +1,13 @@
 /** Turns resources into the terms that the roles work in. */
 
-import { type Address, familyOf, type Prefix, parseAddress, parsePrefix } from "../link/wire/address.ts";
+import {
+  type Address,
+  type Endpoint,
+  familyOf,
+  type Prefix,
+  parseAddress,
+  parsePrefix,
+} from "../link/wire/address.ts";
 import type { UnderlaySpec } from "../link/wire/underlay-spec.ts";
 import { isTrue, READY } from "./conditions.ts";
 import type { AeroLink, AeroPrefix } from "./kinds.ts";
@@ -16,9 +23,11 @@ export interface MemberSettings {
   readonly addresses: readonly Address[];
   readonly underlays?: readonly MemberUnderlay[];
   readonly port: number;
+  readonly publicEndpoints?: readonly Endpoint[];
 }
 
 export interface ResolvedLink {
+  readonly identity: string;
   readonly ports: LinkPorts;
   readonly fastPath: boolean;
   readonly encryption: AeroLink["spec"]["encryption"];
@@ -38,6 +47,7 @@ export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefin
   if (status?.port === undefined) return undefined;
   const ports = linkPorts(status.port);
   return {
+    identity: status.identity ?? "",
     ports,
     fastPath: spec.fastPath,
     encryption: spec.encryption,
@@ -58,12 +68,15 @@ export function members(
   port: number,
   ids?: UnderlayIds,
 ): MemberSettings[] {
-  return (listed ?? []).map(({ id, node, addresses, underlays }) => ({
+  return (listed ?? []).map(({ id, node, addresses, underlays, publicAddresses }) => ({
     id,
     node,
     addresses: addresses.map(parseAddress),
     ...(underlays && { underlays: memberUnderlays(underlays, ids) }),
     port,
+    ...(publicAddresses && {
+      publicEndpoints: publicAddresses.map((text) => ({ address: parseAddress(text), port })),
+    }),
   }));
 }
 

@@ -9,10 +9,18 @@ import type { ApiObject } from "./object.ts";
 /** In the chart's namespace. One for all links, so that RBAC can name it. */
 export const LINK_KEYS_SECRET = "aerolink-link-keys";
 export const MAX_REVOKED = 512;
+/** Over all the peers of a link. */
+export const MAX_PEER_REVOKED = 2048;
 
 /** An AeroClient that is deleted and made again is another enrolment. */
 export function enrolmentOf({ metadata }: ApiObject): EnrolmentId {
   return createHash("sha256").update(metadata.uid).digest().toString("hex", 0, ENROLMENT_BYTES);
+}
+
+/** As a Client needs it: its direct neighbors may be of any peered cluster. */
+export function clientTrust(link: AeroLink): LinkTrust | undefined {
+  const trust = linkTrust(link);
+  return trust && { ...trust, revoked: [...trust.revoked, ...(link.status?.peerRevoked ?? [])] };
 }
 
 /** Nothing until the operator has given the link its identity. */

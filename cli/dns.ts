@@ -27,7 +27,10 @@ async function printRecords(domain: string, options: Options): Promise<void> {
   linkDomainName(domain);
   const given = options.address?.map(parseAddress);
   const settings = linkSettings(await withCluster(options, (api) => requireLink(api, options.link)));
-  const servers = given ?? settings?.servers.flatMap(({ addresses }) => addresses) ?? [];
+  const servers =
+    given ??
+    settings?.servers.flatMap((it) => it.publicEndpoints?.map(({ address }) => address) ?? it.addresses) ??
+    [];
   if (!settings || servers.length === 0) throw new Error(`AeroLink ${options.link} has no Server yet`);
   console.log(linkRecords(domain, servers, settings.servicePrefixes).join("\n"));
 }

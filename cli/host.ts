@@ -53,7 +53,7 @@ async function enrolHost(name: string, options: EnrolOptions): Promise<void> {
       if (!(cause instanceof ApiError && cause.code === 409)) throw cause;
       throw new Error(`AeroClient ${name} exists already: edit or delete it`, { cause });
     });
-    const addresses = servers.flatMap((server) => server.addresses);
+    const addresses = servers.flatMap((server) => server.publicAddresses ?? server.addresses);
     return [
       "aeroctl join --link-key",
       linkKey,

@@ -5,12 +5,20 @@ import manifest from "../package.json" with { type: "json" };
 import { benchCommand } from "./bench.ts";
 import { conformanceCommand } from "./conformance.ts";
 import { demoCommand } from "./demo.ts";
+import { dnsCommand } from "./dns.ts";
+import { hostCommand } from "./host.ts";
+import { joinCommand } from "./join.ts";
 import { labCommand } from "./lab.ts";
+import { peerCommand } from "./peer.ts";
 
 const program = new Command("aeroctl")
-  .description("Try out, test and measure Aerolink")
+  .description("Join clusters and hosts to Aerolink, and try it out")
   .version(manifest.version)
   .enablePositionalOptions()
+  .addCommand(peerCommand())
+  .addCommand(hostCommand())
+  .addCommand(joinCommand())
+  .addCommand(dnsCommand())
   .addCommand(demoCommand())
   .addCommand(benchCommand())
   .addCommand(conformanceCommand())

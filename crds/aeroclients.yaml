@@ -55,8 +55,8 @@ spec:
       schema:
         openAPIV3Schema:
           type: object
-          description: A node's membership of a link. The operator makes one, named NODE.LINK, for each node that the
-            link selects.
+          description: A node's or a host's membership of a link. The operator makes one, named NODE.LINK, for each node
+            that the link selects.
           required:
             - spec
           properties:
@@ -98,6 +98,47 @@ spec:
                         message: must be an IP address
                   description: The node's addresses on the underlay, the preferred first.
                   maxItems: 8
+                publicAddresses:
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 45
+                    x-kubernetes-validations:
+                      - rule: isIP(self)
+                        message: must be an IP address
+                  description: Where the Client is reached from beyond a 1:1 NAT. For a node, the operator writes this.
+                  maxItems: 8
+                prefixLength:
+                  type: integer
+                  description: "The length of a host's IPv6 prefix. Unset: the range's usual one."
+                  minimum: 1
+                  maximum: 64
+                ipv4PrefixLength:
+                  type: integer
+                  description: "The length of a host's IPv4 prefix. Unset: the range's usual one."
+                  minimum: 1
+                  maximum: 32
+                prefixes:
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 49
+                    x-kubernetes-validations:
+                      - rule: isCIDR(self)
+                        message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                      - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                        message: "has host bits set: the bits past the length must be zero"
+                  description: "A host's fixed prefixes, from the link's ranges: at most one of each family. It then uses no
+                    DHCPv6."
+                  minItems: 1
+                  maxItems: 2
+                  x-kubernetes-validations:
+                    - rule: size(self) < 2 || self[0].contains(':') != self[1].contains(':')
+                      message: can have only one prefix of each family
+                viaGateway:
+                  type: boolean
+                  description: Whether a host talks to the Servers alone, as its security gateways, and learns no node's
+                    address.
                 publicKey:
                   type: string
                   description: "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's
@@ -118,6 +159,11 @@ spec:
                   message: node cannot be added or removed
                 - rule: "has(self.node) ? has(self.addresses) : has(self.publicKey)"
                   message: needs a node and its addresses, or a publicKey
+                - rule: "!has(self.node) || !(has(self.prefixes) || has(self.prefixLength) || has(self.ipv4PrefixLength) ||
+                    has(self.viaGateway))"
+                  message: prefixes, their lengths and viaGateway are for hosts, not nodes
+                - rule: "!has(self.prefixes) || !(has(self.prefixLength) || has(self.ipv4PrefixLength))"
+                  message: takes fixed prefixes or their lengths, not both
             status:
               type: object
               properties:
@@ -238,10 +284,11 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the node can attach pods to the link. KubeProxyCompatible, if kube-proxy's
-                    settings can be read, says whether it takes the link's pods for pods.
+                  description: Ready is true when the node can attach pods to the link, or the host has its prefixes.
+                    ClockInSync is false if the node's clock is far from a Server's. KubeProxyCompatible, if
+                    kube-proxy's settings can be read, says whether it takes the link's pods for pods.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: How the Client is doing. The node's agent writes this.
+              description: How the Client is doing. A node's agent writes this, and for a host the operator.

@@ -421,6 +421,10 @@ spec:
                   default: {}
               description: The link as it should be.
               default: {}
+              x-kubernetes-validations:
+                - rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication
+                    != 'none'"
+                  message: encryption needs authentication, by which stations learn each other's keys
             status:
               type: object
               properties:
@@ -488,6 +492,13 @@ spec:
                     maxLength: 16
                   description: The enrolments of deleted AeroClients, the latest last. Their neighbors drop them.
                   maxItems: 512
+                peerRevoked:
+                  type: array
+                  items:
+                    type: string
+                    maxLength: 16
+                  description: The latest that the link's peers have revoked.
+                  maxItems: 2048
                 underlays:
                   type: array
                   items:
@@ -535,6 +546,16 @@ spec:
                             - rule: isIP(self)
                               message: must be an IP address
                         description: That node's addresses, the preferred first.
+                        maxItems: 8
+                      publicAddresses:
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 45
+                          x-kubernetes-validations:
+                            - rule: isIP(self)
+                              message: must be an IP address
+                        description: Where that node is reached from beyond its NAT or load balancer.
                         maxItems: 8
                       underlays:
                         type: array
@@ -590,6 +611,16 @@ spec:
                             - rule: isIP(self)
                               message: must be an IP address
                         description: That node's addresses, the preferred first.
+                        maxItems: 8
+                      publicAddresses:
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 45
+                          x-kubernetes-validations:
+                            - rule: isIP(self)
+                              message: must be an IP address
+                        description: Where that node is reached from beyond its NAT or load balancer.
                         maxItems: 8
                       underlays:
                         type: array
@@ -663,8 +694,8 @@ spec:
                         description: When the status last changed.
                         format: date-time
                   description: Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready.
-                    UniqueAddresses is false if two of its nodes have to use one address. Authenticated is
-                    true while only signed control messages are taken.
+                    UniqueAddresses is false if two of its nodes have to use one address, or a node's public
+                    address is no address. Authenticated is true while only signed control messages are taken.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

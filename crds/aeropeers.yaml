@@ -83,16 +83,17 @@ spec:
                     x-kubernetes-validations:
                       - rule: isIP(self) ||
                           self.matches('^([A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?|[[][0-9A-Fa-f:.]+[]])(:([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?$')
-                        message: must be an address or DNS name, with or without a port, such as 192.0.2.1 or [2001:db8::1]:8062
-                  description: "Where to dial the peer's Relays; with no port, at 8062. Once they have met, each side also dials
+                        message: must be an address or DNS name, with or without a port, such as 192.0.2.1 or [2001:db8::1]:8069
+                  description: "Where to dial the peer's Relays; with no port, at 8069. Once they have met, each side also dials
                     the Relays that the other lists. Unset: wait to be dialled."
                   maxItems: 16
                 publicKeys:
                   type: array
                   items:
                     type: string
-                    maxLength: 128
-                    pattern: ^[A-Za-z0-9+/_-]+=*$
+                    description: An Ed25519 public key.
+                    maxLength: 64
+                    pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
                   description: The status.publicKeys of the peer's AeroLink. Later rotations are followed with no edit.
                   minItems: 1
                   maxItems: 4
@@ -105,8 +106,8 @@ spec:
                     publicKey:
                       type: string
                       description: The public half of the token's key.
-                      maxLength: 128
-                      pattern: ^[A-Za-z0-9+/_-]+=*$
+                      maxLength: 64
+                      pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
                     expires:
                       type: string
                       description: When the token stops working.
@@ -127,8 +128,8 @@ spec:
                     invitation:
                       type: string
                       description: The public half of the token's key.
-                      maxLength: 128
-                      pattern: ^[A-Za-z0-9+/_-]+=*$
+                      maxLength: 64
+                      pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
                     nonce:
                       type: string
                       description: Tells one use of the token from another.
@@ -138,8 +139,9 @@ spec:
                       type: array
                       items:
                         type: string
-                        maxLength: 128
-                        pattern: ^[A-Za-z0-9+/_-]+=*$
+                        description: An Ed25519 public key.
+                        maxLength: 64
+                        pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
                       description: This link's keys at the time.
                       minItems: 1
                       maxItems: 4
@@ -338,8 +340,9 @@ spec:
                       type: array
                       items:
                         type: string
-                        maxLength: 128
-                        pattern: ^[A-Za-z0-9+/_-]+=*$
+                        description: An Ed25519 public key.
+                        maxLength: 64
+                        pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
                       description: What spec.publicKeys was. If that changes, the peer must prove itself anew.
                       maxItems: 4
                     nonce:
@@ -375,8 +378,9 @@ spec:
                       type: array
                       items:
                         type: string
-                        maxLength: 128
-                        pattern: ^[A-Za-z0-9+/_-]+=*$
+                        description: An Ed25519 public key.
+                        maxLength: 64
+                        pattern: ^ed25519:[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$
                       description: Its link's keys, which take the place of those in the spec.
                       minItems: 1
                       maxItems: 4
@@ -416,6 +420,16 @@ spec:
                                 - rule: isIP(self)
                                   message: must be an IP address
                             description: That node's addresses, the preferred first.
+                            maxItems: 8
+                          publicAddresses:
+                            type: array
+                            items:
+                              type: string
+                              maxLength: 45
+                              x-kubernetes-validations:
+                                - rule: isIP(self)
+                                  message: must be an IP address
+                            description: Where that node is reached from beyond its NAT or load balancer.
                             maxItems: 8
                           underlays:
                             type: array
@@ -496,6 +510,13 @@ spec:
                         maxLength: 49
                       description: The ranges that it accepts from us.
                       maxItems: 128
+                    revoked:
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 16
+                      description: The enrolments that it, or a cluster beyond it, has revoked.
+                      maxItems: 512
                   description: What the peer last said of itself. The Relays write this.
                 relays:
                   type: object
@@ -517,7 +538,7 @@ spec:
                         format: date-time
                       sessions:
                         type: integer
-                        description: How many BGP sessions it has with the peer.
+                        description: How many working sessions it has with the peer.
                       routes:
                         type: integer
                         description: How many routes it has accepted.

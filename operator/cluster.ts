@@ -2,7 +2,7 @@ import type { ApiClient, Selection } from "../api/client.ts";
 import { crdName } from "../api/crd.ts";
 import { DEFINITIONS } from "../api/definitions.ts";
 import * as kinds from "../api/kinds.ts";
-import { GROUP } from "../api/names.ts";
+import { GROUP, PUBLIC_ADDRESS_ANNOTATION } from "../api/names.ts";
 import { type ApiObject, type Kind, keyOf, type Metadata } from "../api/object.ts";
 import { LINK_KEYS_SECRET } from "../api/trust.ts";
 import { WatchCache } from "../api/watch-cache.ts";
@@ -93,7 +93,7 @@ export class Cluster {
     this.clients = watch(kinds.AERO_CLIENTS, {}, ({ metadata, spec, status }) => ({
       metadata,
       spec,
-      status: { underlays: status?.underlays },
+      status: spec.node ? { underlays: status?.underlays } : status,
     }));
     this.leases = watch(kinds.AERO_LEASES, {}, ({ metadata, spec }) => ({
       metadata: { ...identity(metadata), annotations: metadata.annotations },
@@ -156,8 +156,10 @@ function identity({ name, namespace, uid, resourceVersion, creationTimestamp }: 
 }
 
 function trimNode({ metadata, spec, status }: kinds.Node): kinds.Node {
+  const translated = metadata.annotations?.[PUBLIC_ADDRESS_ANNOTATION];
+  const annotations = translated === undefined ? undefined : { [PUBLIC_ADDRESS_ANNOTATION]: translated };
   return {
-    metadata: { ...identity(metadata), labels: metadata.labels },
+    metadata: { ...identity(metadata), labels: metadata.labels, annotations },
     spec: { taints: spec?.taints, unschedulable: spec?.unschedulable },
     status: { addresses: status?.addresses },
   };

@@ -16,6 +16,7 @@ import { crdController } from "./reconcile/crd.ts";
 import { defaultsController } from "./reconcile/defaults.ts";
 import { documentController } from "./reconcile/document.ts";
 import { enrolmentController } from "./reconcile/enrolment.ts";
+import { hostController } from "./reconcile/host.ts";
 import { leaseController } from "./reconcile/lease.ts";
 import { linkController } from "./reconcile/link.ts";
 import { peerController } from "./reconcile/peer.ts";
@@ -33,6 +34,7 @@ const CONTROLLERS: readonly Controller[] = [
   prefixController,
   clientController,
   enrolmentController,
+  hostController,
   leaseController,
   peerController,
   documentController,

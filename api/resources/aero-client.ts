@@ -3,10 +3,12 @@ import { AERO_CLIENTS } from "../kinds.ts";
 import { DEFAULT_LINK, MAX_MEMBERS } from "../names.ts";
 import {
   addresses,
+  CIDR_RULES,
   conditions,
   type Definition,
   immutable,
   linkName,
+  MAX_CIDR_LENGTH,
   observedGeneration,
   READY_COLUMNS,
   type Resource,
@@ -31,6 +33,41 @@ const Spec = Type.Object(
       }),
     ),
     addresses: Type.Optional(addresses("The node's addresses on the underlay, the preferred first.")),
+    publicAddresses: Type.Optional(
+      addresses("Where the Client is reached from beyond a 1:1 NAT. For a node, the operator writes this."),
+    ),
+    prefixLength: Type.Optional(
+      Type.Integer({
+        description: "The length of a host's IPv6 prefix. Unset: the range's usual one.",
+        minimum: 1,
+        maximum: 64,
+      }),
+    ),
+    ipv4PrefixLength: Type.Optional(
+      Type.Integer({
+        description: "The length of a host's IPv4 prefix. Unset: the range's usual one.",
+        minimum: 1,
+        maximum: 32,
+      }),
+    ),
+    prefixes: Type.Optional(
+      Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH, ...rules(...CIDR_RULES) }), {
+        description:
+          "A host's fixed prefixes, from the link's ranges: at most one of each family. It then uses no DHCPv6.",
+        minItems: 1,
+        maxItems: 2,
+        ...rules({
+          rule: "size(self) < 2 || self[0].contains(':') != self[1].contains(':')",
+          message: "can have only one prefix of each family",
+        }),
+      }),
+    ),
+    viaGateway: Type.Optional(
+      Type.Boolean({
+        description:
+          "Whether a host talks to the Servers alone, as its security gateways, and learns no node's address.",
+      }),
+    ),
     publicKey: Type.Optional(
       publicKey(
         "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's agent writes its own.",
@@ -50,6 +87,14 @@ const Spec = Type.Object(
       {
         rule: "has(self.node) ? has(self.addresses) : has(self.publicKey)",
         message: "needs a node and its addresses, or a publicKey",
+      },
+      {
+        rule: "!has(self.node) || !(has(self.prefixes) || has(self.prefixLength) || has(self.ipv4PrefixLength) || has(self.viaGateway))",
+        message: "prefixes, their lengths and viaGateway are for hosts, not nodes",
+      },
+      {
+        rule: "!has(self.prefixes) || !(has(self.prefixLength) || has(self.ipv4PrefixLength))",
+        message: "takes fixed prefixes or their lengths, not both",
       },
     ),
   },
@@ -83,10 +128,10 @@ const Status = Type.Object(
       ),
     ),
     conditions: conditions(
-      "Ready is true when the node can attach pods to the link. KubeProxyCompatible, if kube-proxy's settings can be read, says whether it takes the link's pods for pods.",
+      "Ready is true when the node can attach pods to the link, or the host has its prefixes. ClockInSync is false if the node's clock is far from a Server's. KubeProxyCompatible, if kube-proxy's settings can be read, says whether it takes the link's pods for pods.",
     ),
   },
-  { description: "How the Client is doing. The node's agent writes this." },
+  { description: "How the Client is doing. A node's agent writes this, and for a host the operator." },
 );
 
 export type AeroClient = Resource<typeof Spec, typeof Status>;
@@ -94,7 +139,7 @@ export type AeroClient = Resource<typeof Spec, typeof Status>;
 export const aeroClient: Definition = {
   kind: AERO_CLIENTS,
   description:
-    "A node's membership of a link. The operator makes one, named NODE.LINK, for each node that the link selects.",
+    "A node's or a host's membership of a link. The operator makes one, named NODE.LINK, for each node that the link selects.",
   spec: Spec,
   status: Status,
   columns: [

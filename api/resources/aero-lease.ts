@@ -30,8 +30,8 @@ const Spec = Type.Object(
     }),
     client: Type.String({
       description:
-        "The Client that holds it: a node's name. Empty while no pod has the claim that it is for.",
-      maxLength: 253,
+        "The Client that holds it: a node's name, or host:NAME. Empty while no pod has the claim that it is for.",
+      maxLength: 258,
     }),
     holder: Type.String({
       description:

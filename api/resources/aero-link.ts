@@ -184,7 +184,14 @@ const Spec = Type.Object(
       default: {},
     }),
   },
-  { description: "The link as it should be.", default: {} },
+  {
+    description: "The link as it should be.",
+    default: {},
+    ...rules({
+      rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication != 'none'",
+      message: "encryption needs authentication, by which stations learn each other's keys",
+    }),
+  },
 );
 
 export const MemberStatus = Type.Object({
@@ -195,6 +202,9 @@ export const MemberStatus = Type.Object({
   }),
   node: Type.String({ description: "The node that it runs on.", maxLength: 253 }),
   addresses: addresses("That node's addresses, the preferred first."),
+  publicAddresses: Type.Optional(
+    addresses("Where that node is reached from beyond its NAT or load balancer."),
+  ),
   underlays: Type.Optional(MemberUnderlays),
 });
 export type MemberStatus = Static<typeof MemberStatus>;
@@ -244,7 +254,7 @@ const Status = Type.Object(
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address. Authenticated is true while only signed control messages are taken.",
+      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken.",
     ),
   },
   { description: "The link as it is. The operator writes this." },

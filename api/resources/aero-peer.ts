@@ -17,6 +17,7 @@ import {
 } from "./common.ts";
 import { BASE64, clusters, PeerDescription, publicKeys, ranges } from "./peer-description.ts";
 import { ROUTER_RULES, Router } from "./peer-router.ts";
+import { publicKey } from "./trust.ts";
 
 export const MAX_ENDPOINTS = 16;
 const HOST = "[A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?";
@@ -27,13 +28,13 @@ export const PeerEndpoint = Type.String({
   ...rules({
     rule: `isIP(self) || self.matches('^(${HOST}|[[][0-9A-Fa-f:.]+[]])(:${PORT})?$')`,
     message:
-      "must be an address or DNS name, with or without a port, such as 192.0.2.1 or [2001:db8::1]:8062",
+      "must be an address or DNS name, with or without a port, such as 192.0.2.1 or [2001:db8::1]:8069",
   }),
 });
 
 const Invitation = Type.Object(
   {
-    publicKey: Type.String({ description: "The public half of the token's key.", ...BASE64 }),
+    publicKey: publicKey("The public half of the token's key."),
     expires: Type.String({ description: "When the token stops working.", format: "date-time" }),
   },
   {
@@ -45,7 +46,7 @@ const Invitation = Type.Object(
 
 export const Ticket = Type.Object(
   {
-    invitation: Type.String({ description: "The public half of the token's key.", ...BASE64 }),
+    invitation: publicKey("The public half of the token's key."),
     nonce: Type.String({ description: "Tells one use of the token from another.", ...BASE64 }),
     publicKeys: publicKeys("This link's keys at the time."),
     signature: Type.String({ description: "By the token's key, over the nonce and those keys.", ...BASE64 }),
@@ -66,7 +67,7 @@ const Spec = Type.Object(
     endpoints: Type.Optional(
       Type.Array(PeerEndpoint, {
         description:
-          "Where to dial the peer's Relays; with no port, at 8062. Once they have met, each side also dials the Relays that the other lists. Unset: wait to be dialled.",
+          "Where to dial the peer's Relays; with no port, at 8069. Once they have met, each side also dials the Relays that the other lists. Unset: wait to be dialled.",
         maxItems: MAX_ENDPOINTS,
       }),
     ),
@@ -124,7 +125,7 @@ export type RangeRefusal = Static<typeof Refusal>;
 
 const RelayReport = Type.Object({
   renewTime: Type.String({ description: "When it last wrote this.", format: "date-time" }),
-  sessions: Type.Integer({ description: "How many BGP sessions it has with the peer." }),
+  sessions: Type.Integer({ description: "How many working sessions it has with the peer." }),
   routes: Type.Integer({ description: "How many routes it has accepted." }),
   refusedRoutes: Type.Integer({ description: "How many routes the peer announces that it may not." }),
   reason: CONDITION_FIELDS.reason,
@@ -134,7 +135,7 @@ export type RelayReport = Static<typeof RelayReport>;
 
 const Admission = Type.Object(
   {
-    pinnedKeys: Type.Array(Type.String(BASE64), {
+    pinnedKeys: Type.Array(publicKey("An Ed25519 public key."), {
       description: "What spec.publicKeys was. If that changes, the peer must prove itself anew.",
       maxItems: MAX_PEER_KEYS,
     }),

@@ -2,8 +2,10 @@
 import Type, { type Static } from "typebox";
 import { MAX_MEMBERS, MAX_PORT, PORTS_PER_LINK } from "../names.ts";
 import { MAX_CLUSTERS, MAX_HUBS, MAX_PEER_KEYS, MAX_PEER_PREFIXES } from "../peering.ts";
+import { MAX_REVOKED } from "../trust.ts";
 import { MemberStatus } from "./aero-link.ts";
 import { DNS_LABEL, MAX_CIDR_LENGTH } from "./common.ts";
+import { enrolments, publicKey } from "./trust.ts";
 
 export function identity(description: string): Type.TString {
   return Type.String({ description, maxLength: 32, pattern: "^[0-9a-f]{32}$" });
@@ -20,11 +22,15 @@ export function ranges(description: string, item: object = {}): Type.TArray<Type
   });
 }
 
-/** Of keys, signatures and the like. */
+/** Of nonces and signatures. */
 export const BASE64 = { maxLength: 128, pattern: "^[A-Za-z0-9+/_-]+=*$" };
 
 export function publicKeys(description: string): Type.TArray<Type.TString> {
-  return Type.Array(Type.String(BASE64), { description, minItems: 1, maxItems: MAX_PEER_KEYS });
+  return Type.Array(publicKey("An Ed25519 public key."), {
+    description,
+    minItems: 1,
+    maxItems: MAX_PEER_KEYS,
+  });
 }
 
 const Cluster = Type.Object({
@@ -57,6 +63,7 @@ export const PeerDescription = Type.Object(
     prefixes: ranges("Its own ranges."),
     beyond: clusters("The clusters to which it offers to carry our traffic."),
     acceptedPrefixes: ranges("The ranges that it accepts from us."),
+    revoked: enrolments("The enrolments that it, or a cluster beyond it, has revoked.", MAX_REVOKED),
   },
   { description: "What the peer last said of itself. The Relays write this." },
 );

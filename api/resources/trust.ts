@@ -1,12 +1,16 @@
 /** The fields by which the stations of a link know each other. */
 import Type from "typebox";
 import { PUBLIC_KEY_PATTERN } from "../../link/trust/keys.ts";
-import { MAX_REVOKED } from "../trust.ts";
+import { MAX_PEER_REVOKED, MAX_REVOKED } from "../trust.ts";
 
 const MODES = ["required", "optional", "none"] as const;
 
 export function publicKey(description: string): Type.TString {
   return Type.String({ description, maxLength: 64, pattern: PUBLIC_KEY_PATTERN });
+}
+
+export function enrolments(description: string, maxItems: number): Type.TOptional<Type.TArray<Type.TString>> {
+  return Type.Optional(Type.Array(Type.String({ maxLength: 16 }), { description, maxItems }));
 }
 
 function counter(description: string): Type.TInteger {
@@ -55,10 +59,9 @@ export const TRUST_STATUS = {
       description: "Whether the second of publicKeys is the next key or the last.",
     }),
   ),
-  revoked: Type.Optional(
-    Type.Array(Type.String({ maxLength: 16 }), {
-      description: "The enrolments of deleted AeroClients, the latest last. Their neighbors drop them.",
-      maxItems: MAX_REVOKED,
-    }),
+  revoked: enrolments(
+    "The enrolments of deleted AeroClients, the latest last. Their neighbors drop them.",
+    MAX_REVOKED,
   ),
+  peerRevoked: enrolments("The latest that the link's peers have revoked.", MAX_PEER_REVOKED),
 };

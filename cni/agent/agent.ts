@@ -21,7 +21,7 @@ import { Ledger } from "./ledger.ts";
 import { Memberships, NOT_SYNCED } from "./memberships.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
 import { NodeAddresses } from "./node-addresses.ts";
-import { linkFault, verdictOn } from "./readiness.ts";
+import { CLOCK_CONDITION, clockVerdict, linkFault, verdictOn } from "./readiness.ts";
 import { attemptAll, Routine, settleAll } from "./routine.ts";
 import { serveCni } from "./server.ts";
 import { followQdiscs } from "./shaping.ts";
@@ -268,14 +268,13 @@ export class Agent {
         // A restart is no news: the last agent's status stands until this one has joined or failed to.
         if (!station && !failure) return;
         const remarks = [...this.#addresses.problems(spec.name), ...this.#ledger.damaged.values()];
-        await this.#cluster.publishStatus(
-          spec.name,
-          verdictOn(membership, { ...health, remarks }),
-          station?.status(),
-          this.#proxyConfig && {
+        const status = station?.status();
+        await this.#cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), status, {
+          ...(status && { [CLOCK_CONDITION]: clockVerdict(status) }),
+          ...(this.#proxyConfig && {
             [PROXY_CONDITION]: judgeProxy(this.#proxyConfig, spec.config.settings.servicePrefixes),
-          },
-        );
+          }),
+        });
       }),
     );
   }

@@ -5,7 +5,7 @@ import type { ApiClient } from "../../api/client.ts";
 import { messageOf } from "../../api/errors.ts";
 import { AERO_CLIENTS, type AeroClient, type AeroLink } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
-import { linkTrust } from "../../api/trust.ts";
+import { clientTrust } from "../../api/trust.ts";
 import type { WatchCache } from "../../api/watch-cache.ts";
 import { stationId } from "../../link/roles/identity.ts";
 import type { Logger } from "../../link/runtime/log.ts";
@@ -69,7 +69,7 @@ export class Enrolments {
   #enrolment(link: AeroLink): Enrolment | undefined {
     const { node, keysDir } = this.#options;
     const { name } = link.metadata;
-    const trust = linkTrust(link);
+    const trust = clientTrust(link);
     if (!trust) return undefined;
     const self = stationId(trust.identity, "client", node);
     const known = this.#byLink.get(name);

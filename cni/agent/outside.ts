@@ -1,6 +1,7 @@
 /** How a link's traffic for the outside leaves, as one node sees it. */
 import type { AeroLink } from "../../api/kinds.ts";
 import type { MemberSettings } from "../../api/settings.ts";
+import { type StationId, stationId } from "../../link/roles/identity.ts";
 import { type Endpoint, type Prefix, parsePrefix } from "../../link/wire/address.ts";
 
 export interface Outside {
@@ -11,7 +12,7 @@ export interface Outside {
   /** Destinations behind BGP routers, for which it goes through the Relays in any mode. */
   readonly routed: readonly Prefix[];
   /** This node's Relay, if it has one. The outside then routes the link's prefixes to this node. */
-  readonly gateway?: Endpoint;
+  readonly gateway?: Endpoint & { readonly station: StationId };
 }
 
 /** Nothing if all of it is masqueraded, so that the outside never sees a pod's address. */
@@ -26,8 +27,9 @@ export function outsideOf(
   if (!viaRelays && unmasqueraded.length === 0 && routed.length === 0) return undefined;
   const relay = relays.find((it) => it.node === node);
   const address = relay?.addresses[0];
-  const gateway = relay && address !== undefined ? { address, port: relay.port } : undefined;
-  return { viaRelays, unmasqueraded, routed, gateway };
+  if (!relay || address === undefined) return { viaRelays, unmasqueraded, routed };
+  const station = stationId(status?.identity ?? "", "relay", relay.id);
+  return { viaRelays, unmasqueraded, routed, gateway: { address, port: relay.port, station } };
 }
 
 /** A Relay's node is where the detour ends, so its own pods take none. */

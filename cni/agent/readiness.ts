@@ -2,6 +2,7 @@
 import type { Verdict } from "../../api/conditions.ts";
 import { CONFIG_FILE } from "./install.ts";
 import type { Membership } from "./memberships.ts";
+import type { StationStatus } from "./station.ts";
 
 export interface NodeHealth {
   readonly installFailure?: string;
@@ -38,6 +39,13 @@ export function verdictOn(membership: Membership, health: NodeHealth): Verdict {
     reason: "Joined",
     message: `${["The node can attach pods", ...health.remarks].join("; ")}.`,
   };
+}
+
+export const CLOCK_CONDITION = "ClockInSync";
+
+export function clockVerdict({ clockTrouble }: StationStatus): Verdict {
+  if (clockTrouble) return no("ClockOff", clockTrouble);
+  return { ok: true, reason: "InSync", message: "No Server's clock is known to be far from the node's." };
 }
 
 function no(reason: string, message: string): Verdict {

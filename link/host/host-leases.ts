@@ -2,7 +2,7 @@
 import type { Want } from "../roles/model.ts";
 import type { ClientStation } from "../runtime/client-station.ts";
 import { FAMILIES, type Family, type Prefix } from "../wire/address.ts";
-import { hostHolderId } from "./membership.ts";
+import { hostHolderId } from "./holder.ts";
 
 const REQUEST_TIMEOUT_MS = 10_000;
 const RETRY_MS = { unavailable: 1_000, refused: 5_000 } as const;

@@ -4,6 +4,7 @@ import type { Registry } from "prom-client";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
 import { stationId } from "../roles/identity.ts";
+import { endpointsOf } from "../roles/member-set.ts";
 import { ClientStation } from "../runtime/client-station.ts";
 import type { Logger } from "../runtime/log.ts";
 import type { StationConfig } from "../runtime/station.ts";
@@ -139,8 +140,5 @@ function ownPrefixes({ membership, leases }: Running): Prefix[] {
 }
 
 function peersOf({ config: { settings, statics } }: Membership): Endpoint[] {
-  return [
-    ...settings.servers.flatMap(({ addresses, port }) => addresses.map((address) => ({ address, port }))),
-    ...(statics?.neighbors.flatMap(({ endpoints }) => endpoints) ?? []),
-  ];
+  return [...settings.servers, ...(statics?.neighbors ?? [])].flatMap(endpointsOf);
 }

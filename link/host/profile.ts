@@ -4,7 +4,8 @@ import { PublicKey } from "../trust/keys.ts";
 import { parseAddress, parsePrefix } from "../wire/address.ts";
 import { inField, parserOf, port } from "./schema.ts";
 
-const MAX_SERVERS = 64;
+/** A rollout lists each of the 64 beside its replacement. */
+const MAX_SERVERS = 128;
 const MAX_PREFIXES = 4_096;
 const MAX_REVOKED = 16_384;
 

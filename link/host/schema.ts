@@ -1,13 +1,16 @@
-/** Checking what a host is told, by a Server or by a file. */
-import { Ajv, type ErrorObject } from "ajv";
+/** Checking what comes from outside the cluster's API: from a Server, a peer or a file. */
+import { Ajv, type ErrorObject, type Options } from "ajv";
 import Type, { type Static, type TInteger, type TSchema } from "typebox";
 
 export const port = (options: object = {}): TInteger =>
   Type.Integer({ minimum: 1, maximum: 65_535, ...options });
 
 /** The result fills in defaults, and throws a `RangeError` that names the first field at fault. */
-export function parserOf<S extends TSchema>(schema: S): (value: unknown) => Static<S> {
-  const validate = new Ajv({ strict: false, useDefaults: true }).compile<Static<S>>(schema);
+export function parserOf<S extends TSchema>(
+  schema: S,
+  options: Pick<Options, "removeAdditional"> = {},
+): (value: unknown) => Static<S> {
+  const validate = new Ajv({ strict: false, useDefaults: true, ...options }).compile<Static<S>>(schema);
   return (value) => {
     if (validate(value)) return value;
     throw new RangeError((validate.errors ?? []).map(describe).join("; "));

@@ -61,11 +61,7 @@ export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
   const others = hosts
     .filter((host) => host !== self)
     .map((host) => ({ ...host, id: stationId(identity, "client", host.name) }));
-  const neighbors = others.map(({ id, addresses, prefixes }) => ({
-    id,
-    endpoints: addresses.map((address) => ({ address, port })),
-    prefixes,
-  }));
+  const neighbors = others.map(({ id, addresses, prefixes }) => ({ id, addresses, port, prefixes }));
   const serverless = {
     routeOptimization: "none",
     serversPerClient: 1,

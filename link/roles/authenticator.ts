@@ -149,9 +149,8 @@ export class Authenticator {
     this.#vouched.delete(id);
   }
 
-  /** The stations that a Server has vouched for. */
-  vouched(): StationId[] {
-    return [...this.#vouched.keys()];
+  knows(id: StationId): boolean {
+    return this.#find(id) !== undefined;
   }
 
   isRevoked(id: StationId): boolean {

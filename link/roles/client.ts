@@ -18,6 +18,7 @@ import type { Advertisement } from "../wire/nd.ts";
 import { ClientLeases } from "./client-leases.ts";
 import { ClientLinks } from "./client-links.ts";
 import { ClientRedirection } from "./client-redirection.ts";
+import { ClientTrust } from "./client-trust.ts";
 import type { RoleConfig, RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
 import type { Effect, PathState } from "./effects.ts";
@@ -31,6 +32,7 @@ import { choosePath, type Neighbor } from "./neighbor.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
 import { Role } from "./role.ts";
 import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
+import { StaticNeighbors } from "./static-neighbors.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
 
@@ -54,9 +56,12 @@ export class Client extends Role {
   readonly #links: ClientLinks;
   readonly #neighbors: NeighborCache;
   readonly #redirection: ClientRedirection;
+  readonly #statics: StaticNeighbors;
+  readonly #trust: ClientTrust;
   readonly #sessions = new WeakMap<Known, number>();
   readonly #held: readonly Held[];
   readonly #hostPrefixes = new Map<string, Prefix>();
+  #hasMetServer = false;
 
   constructor(options: ClientOptions) {
     super(options, "client", options.name);
@@ -68,6 +73,8 @@ export class Client extends Role {
     this.#links = new ClientLinks(this.#servers, this.#leases, this.#exchanges);
     this.#neighbors = new NeighborCache(context, monitor, "client");
     this.#redirection = new ClientRedirection(context, control, this.#neighbors, monitor);
+    this.#statics = new StaticNeighbors(context, monitor);
+    this.#trust = new ClientTrust(context, this.#neighbors);
   }
 
   /** Ends in an `answer` effect, now or later. */
@@ -126,6 +133,10 @@ export class Client extends Role {
     return this.#leases.isReleasing;
   }
 
+  get reachesStaticNeighbor(): boolean {
+    return this.#statics.isAnyUp;
+  }
+
   /** The Servers that are being probed, best first. */
   servers(): (Known & { readonly peer: Endpoint; readonly state: PathState })[] {
     return this.#servers.all.flatMap((server) => {
@@ -162,10 +173,11 @@ export class Client extends Role {
     const { table, now, config } = this.context;
     const { settings, underlays, outside } = config;
     syncServiceRoutes(this.context);
-    const gateway = this.gatewayId();
-    if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway });
+    const gateway = this.gateway();
+    if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: gateway?.id });
     else table.deleteRoute(EVERYWHERE);
-    if (gateway && outside?.gateway) this.monitor.fix(gateway, [outside.gateway]);
+    if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
+    this.#statics.configure(config.statics);
     this.#servers.configure(
       listMembers(settings.identity, "server", settings.servers),
       settings.serversPerClient,
@@ -183,6 +195,14 @@ export class Client extends Role {
     if (!this.#servers.find(id)) return void this.#redirection.pursue(id);
     this.#servers.choose();
     this.#leases.reconcile();
+    if (this.#hasMetServer || this.#servers.chosen.length === 0) return;
+    this.#hasMetServer = true;
+    // The table has kept the neighbors from before a restart, but not their keys.
+    if (this.context.keyring.mode !== "none") this.#redirection.refresh();
+  }
+
+  protected override onReview(): void {
+    this.#trust.review(this.#servers.chosen.length > 0);
   }
 
   /** Neighbors take a signed probe's word for where we are. With no signature they need a Server's first. */
@@ -198,7 +218,7 @@ export class Client extends Role {
   }
 
   protected linkLocalAddress(): Address {
-    const prefix = this.#leases.anyPrefix();
+    const prefix = this.#leases.anyPrefix() ?? this.#statics.own[0];
     return prefix ? aeroAddress(prefix.address) : PREFIX_SOLICITATION_ADDRESS;
   }
 
@@ -282,7 +302,9 @@ export class Client extends Role {
   }
 
   #hostAddress(family: Family): Address | undefined {
-    const prefix = [...this.#hostPrefixes.values()].find(({ address }) => familyOf(address) === family);
+    const prefix = [...this.#hostPrefixes.values(), ...this.#statics.own].find(
+      ({ address }) => familyOf(address) === family,
+    );
     return prefix && firstHost(prefix);
   }
 

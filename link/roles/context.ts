@@ -9,7 +9,7 @@ import { isUsable } from "./contacts.ts";
 import type { Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding-table.ts";
 import { type StationId, type StationRole, stationId } from "./identity.ts";
-import type { LinkSettings } from "./model.ts";
+import type { LinkSettings, PeerLink, Statics } from "./model.ts";
 import { MAX_PATHS, type Via } from "./neighbor.ts";
 import { type Millis, type Timer, Timers } from "./timers.ts";
 
@@ -47,7 +47,13 @@ export interface RoleConfig {
    * Set if traffic for addresses off the link goes by the Relays (draft-templin-aerolink-55 §3.9). It
    * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.
    */
-  readonly outside?: { readonly gateway?: Endpoint };
+  readonly outside?: { readonly gateway?: Endpoint & { readonly station: StationId } };
+  /** Something beneath us gives each station other addresses than its real ones. */
+  readonly concealed?: boolean;
+  /** A Relay's. */
+  readonly peers?: readonly PeerLink[];
+  /** A Client's. */
+  readonly statics?: Statics;
 }
 
 export interface RoleOptions {
@@ -73,7 +79,7 @@ export class Context {
 
   constructor(options: RoleOptions, role: StationRole, name: string | number) {
     const { keyring, settings } = options.config;
-    this.keyring = keyring ?? new Keyring(stationId(settings.identity ?? "", role, name));
+    this.keyring = keyring ?? new Keyring(stationId(settings.identity, role, name));
     this.authenticator = new Authenticator(this.keyring, options.environment);
     this.environment = options.environment;
     this.table = options.table;

@@ -87,6 +87,8 @@ export function routeTransit(
   if (entry?.route.kind === "neighbor" && entry.route.forward) {
     const neighbor = table.neighbor(entry.route.neighbor);
     if (!neighbor || neighbor.id === from.id) return drop("loop");
+    // Our door to the outside is not a peer's.
+    if (from.realm !== undefined && entry.route.prefix.length === 0) return drop("no_route");
     if (from.realm !== undefined && neighbor.realm !== undefined) {
       if (from.realm === neighbor.realm) return drop("loop");
       if (!from.transit || !neighbor.transit) return drop("no_route");

@@ -26,11 +26,16 @@ export function listMembers(
   role: "server" | "relay",
   members: readonly Member[],
 ): Listed[] {
-  return members.map(({ id, addresses, port, publicEndpoints = [] }) => ({
-    id,
-    station: stationId(identity ?? "", role, id),
-    endpoints: [...addresses.map((address) => ({ address, port })), ...publicEndpoints],
+  return members.map((member) => ({
+    id: member.id,
+    station: stationId(identity, role, member.id),
+    endpoints: endpointsOf(member),
   }));
+}
+
+/** Best first. */
+export function endpointsOf({ addresses, port, publicEndpoints = [] }: Omit<Member, "id">): Endpoint[] {
+  return [...addresses.map((address) => ({ address, port })), ...publicEndpoints];
 }
 
 export class MemberSet {

@@ -16,7 +16,7 @@ export interface Member {
 /** What every role on a link must agree on. All of it can change while the link runs. */
 export interface LinkSettings {
   /** The names of its stations derive from it: see `stationId`. */
-  readonly identity?: string;
+  readonly identity: string;
   readonly mtu: number;
   readonly routeOptimization: "direct" | "server" | "none";
   readonly probeIntervalMs: number;
@@ -26,6 +26,42 @@ export interface LinkSettings {
   readonly peerPrefixes?: readonly Prefix[];
   readonly servers: readonly Member[];
   readonly relays: readonly Member[];
+}
+
+/** Another cluster, as a Relay sees it. */
+export interface PeerLink {
+  /** Its number on our link, from 1. */
+  readonly realm: number;
+  /** Of its own link. */
+  readonly identity: string;
+  /** Whether we carry traffic between it and other such peers. */
+  readonly transit: boolean;
+  readonly relays: readonly Member[];
+  /** What it may send from. */
+  readonly prefixes: readonly Prefix[];
+}
+
+/** A peer's Relay says that it leads to a prefix. */
+export interface PeerOffer {
+  readonly realm: number;
+  readonly relayId: number;
+  readonly generation: number;
+  /** How many clusters lie on the way, the last included. */
+  readonly hops: number;
+}
+
+/** What a Client knows with no Server to tell it (draft-templin-aerolink-55 §3.25, §3.26). */
+export interface Statics {
+  readonly own: readonly Prefix[];
+  readonly neighbors: readonly StaticNeighbor[];
+}
+
+export interface StaticNeighbor {
+  readonly id: StationId;
+  /** With none, it is found when it speaks. */
+  readonly addresses: readonly Address[];
+  readonly port: number;
+  readonly prefixes: readonly Prefix[];
 }
 
 export interface PodIdentity {

@@ -137,6 +137,15 @@ export class NeighborCache {
     if (route?.kind === "neighbor" && route.neighbor === neighbor) this.#delete(route.prefix);
   }
 
+  /** Forgets all that was learned of a neighbor. */
+  expel(id: StationId): void {
+    this.forgetAll((prefix) => {
+      const route = this.#context.table.route(prefix);
+      return route?.kind === "neighbor" && route.neighbor === id;
+    });
+    this.revokeGrants(({ neighbor }) => neighbor === id);
+  }
+
   forgetAll(matches: (prefix: Prefix) => boolean): void {
     for (const prefix of [...this.#entries.values()].filter(matches)) this.#delete(prefix);
   }

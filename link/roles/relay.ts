@@ -7,11 +7,13 @@ import { buildNd, type Redirection } from "../wire/nd.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import type { RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
-import type { Effect } from "./effects.ts";
+import type { Effect, PathState } from "./effects.ts";
 import type { StationId } from "./identity.ts";
 import { hash, type Known, listMembers, MemberSet } from "./member-set.ts";
+import type { PeerOffer } from "./model.ts";
 import { hasStanding, type Neighbor } from "./neighbor.ts";
 import { claimedPrefix } from "./redirection.ts";
+import { RelayPeers } from "./relay-peers.ts";
 import { Role } from "./role.ts";
 import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
 import type { Millis } from "./timers.ts";
@@ -25,11 +27,20 @@ interface Offer {
   readonly generation: number;
 }
 
+interface Candidate {
+  readonly neighbor: StationId | undefined;
+  readonly generation: number;
+  readonly hops: number;
+}
+
 export class Relay extends Role {
   readonly #id: number;
   readonly #servers: MemberSet;
   /** Bounded by the BGP daemon's limit on each session. */
   readonly #offers = new PrefixMap<Offer[]>();
+  readonly #peers: RelayPeers;
+  /** Bounded by the peers' route limits. */
+  readonly #peerOffers = new PrefixMap<readonly PeerOffer[]>();
   #byId = new Map<number, Known>();
   /** Until it is set, probes go unanswered, so that Servers keep to a Relay that has the routes. */
   serving = false;
@@ -38,6 +49,7 @@ export class Relay extends Role {
     super(options, "relay", options.id);
     this.#id = options.id;
     this.#servers = new MemberSet(this.context, this.monitor, String(options.id));
+    this.#peers = new RelayPeers(this.context, this.monitor);
   }
 
   /** A Server announced a prefix, or with no generation, withdrew it. */
@@ -47,8 +59,32 @@ export class Relay extends Role {
       if (generation !== undefined) offers.push({ serverId, generation });
       if (offers.length > 0) this.#offers.set(prefix, offers);
       else this.#offers.delete(prefix);
-      this.#select(prefix, offers);
+      this.#select(prefix);
     });
+  }
+
+  /** Replaces all that the peers' Relays offer for a prefix. */
+  peerRoute(now: Millis, prefix: Prefix, offers: readonly PeerOffer[]): Effect[] {
+    return this.context.step(now, () => {
+      if (offers.length > 0) this.#peerOffers.set(prefix, offers);
+      else this.#peerOffers.delete(prefix);
+      this.#select(prefix);
+    });
+  }
+
+  /** The newest that a Server of this link announces for exactly this prefix. */
+  ownGeneration(prefix: Prefix): number | undefined {
+    const offers = this.#offers.get(prefix);
+    return offers && Math.max(...offers.map(({ generation }) => generation));
+  }
+
+  peerState(realm: number, relayId: number): { state: PathState; clockOffsetMs?: number } {
+    const id = this.#peers.stationOf(realm, relayId);
+    if (id === undefined) return { state: "probing" };
+    return {
+      state: this.monitor.state(id) ?? "probing",
+      clockOffsetMs: this.authenticator.clockOffsetMs(id),
+    };
   }
 
   protected adopt(): void {
@@ -56,39 +92,41 @@ export class Relay extends Role {
     const stale = table.routes().filter(({ kind, prefix }) => kind === "neighbor" && prefix.length > 0);
     if (stale.length === 0) return;
     this.context.after(STALE_ROUTE_MS, () => {
-      for (const { prefix } of stale) if (!this.#offers.get(prefix)) vacate(this.context, prefix);
+      for (const { prefix } of stale) this.#select(prefix);
     });
   }
 
   protected onConfigure(): void {
     const { table, now, config } = this.context;
     const { identity, servers } = config.settings;
-    const peer = config.outside?.gateway;
     syncServiceRoutes(this.context);
-    const neighbor = this.gatewayId();
-    if (neighbor)
+    const gateway = this.gateway();
+    if (gateway)
       table.setRoute(now, {
         kind: "neighbor",
         prefix: EVERYWHERE,
-        neighbor,
+        neighbor: gateway.id,
         generation: 0,
         forward: true,
         accept: true,
       });
     else table.deleteRoute(EVERYWHERE);
-    if (neighbor && peer) this.monitor.fix(neighbor, [peer]);
+    if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
     this.#servers.configure(listMembers(identity, "server", servers), servers.length);
     this.#servers.distrustOthers();
     this.#byId = new Map(this.#servers.all.map((server) => [server.id, server]));
+    this.#peers.configure(config.peers ?? []);
     this.onPathChange();
   }
 
   protected onPathChange(): void {
-    for (const [prefix, offers] of this.#offers) this.#select(prefix, offers);
+    for (const [prefix] of [...this.#offers, ...this.#peerOffers]) this.#select(prefix);
   }
 
   protected probeInterval(id: StationId): number | undefined {
-    return this.#servers.probes(id) ? this.context.settings.probeIntervalMs : undefined;
+    return this.#servers.probes(id) || this.#peers.probes(id)
+      ? this.context.settings.probeIntervalMs
+      : undefined;
   }
 
   protected linkLocalAddress(): Address {
@@ -102,7 +140,7 @@ export class Relay extends Role {
       this.sendError(from.id, "address", packet);
   }
 
-  protected onControl(origin: Origin, message: ControlMessage): void {
+  protected onControl(origin: Origin, message: ControlMessage, packet: IpPacket): void {
     const from = origin.neighbor;
     if (!from || !hasStanding(from)) {
       this.context.drop("unknown_neighbor");
@@ -110,6 +148,10 @@ export class Relay extends Role {
       if (this.serving) this.monitor.answerProbe(origin, message);
     } else if (message.kind === "predirect" || message.kind === "redirect") {
       this.#passOn(from, message, origin);
+    } else if (message.kind === "unreachable" && from.realm !== undefined) {
+      const isItsOwn = this.context.table.inRealm(from.realm, message.quoted.destination);
+      const to = isItsOwn ? this.nextHop(from, packet.destination) : void this.context.drop("forged_source");
+      if (to) this.control.send(to.id, packet.bytes, { outer: origin });
     } else if (message.kind !== "advertisement" || !this.monitor.answer(origin, message)) {
       this.context.drop("unexpected");
     }
@@ -126,17 +168,16 @@ export class Relay extends Role {
       this.control.send(to.id, buildNd({ ...message, options: { ...message.options, realm } }), { outer });
   }
 
-  /** The newest generation wins; then a Server that answers probes; then a hash, which spreads the load. */
-  #select(prefix: Prefix, offers: readonly Offer[]): void {
+  /** The newest generation wins; then a neighbor that answers probes; then the nearest; then a hash, for the load. */
+  #select(prefix: Prefix): void {
     const { table, now } = this.context;
-    const candidates = offers.flatMap(({ serverId, generation }) => {
-      const neighbor = this.#byId.get(serverId)?.station;
+    const candidates = this.#candidates(prefix).flatMap(({ neighbor, ...rest }) => {
       if (!neighbor) return [];
       const down = this.monitor.state(neighbor) === "down" ? 1 : 0;
-      return [{ neighbor, generation, down, order: hash(`${prefixKey(prefix)}/${serverId}`) }];
+      return [{ ...rest, neighbor, down, order: hash(`${prefixKey(prefix)}/${neighbor}`) }];
     });
     const [best] = candidates.sort(
-      (a, b) => b.generation - a.generation || a.down - b.down || a.order - b.order,
+      (a, b) => b.generation - a.generation || a.down - b.down || a.hops - b.hops || a.order - b.order,
     );
     if (!best) return void vacate(this.context, prefix);
     const { neighbor, generation } = best;
@@ -144,5 +185,18 @@ export class Relay extends Role {
     if (current?.kind === "neighbor" && current.neighbor === neighbor && current.generation === generation)
       return;
     table.setRoute(now, { kind: "neighbor", prefix, neighbor, generation, forward: true, accept: false });
+  }
+
+  #candidates(prefix: Prefix): Candidate[] {
+    const own = (this.#offers.get(prefix) ?? []).map(({ serverId, generation }) => ({
+      neighbor: this.#byId.get(serverId)?.station,
+      generation,
+      hops: 0,
+    }));
+    const foreign = (this.#peerOffers.get(prefix) ?? []).map(({ realm, relayId, ...rest }) => ({
+      neighbor: this.#peers.stationOf(realm, relayId),
+      ...rest,
+    }));
+    return [...own, ...foreign];
   }
 }

@@ -16,7 +16,7 @@ import type { Action, Datagram, Effect } from "./effects.ts";
 import { flowHash } from "./flow-choice.ts";
 import { checkOrigin, routeTransit } from "./forwarding.ts";
 import type { StationId, StationRole } from "./identity.ts";
-import { choosePath, endpointId, type Neighbor } from "./neighbor.ts";
+import { choosePath, type Neighbor } from "./neighbor.ts";
 import { PathMonitor } from "./path-monitor.ts";
 import { RateLimit } from "./rate-limit.ts";
 import type { Millis } from "./timers.ts";
@@ -82,6 +82,11 @@ export abstract class Role {
     return this.context.step(now, () => this.monitor.suspect(peer, mtu));
   }
 
+  /** Acts on changes to the keyring, which announces none. Call it every second. */
+  review(now: Millis): Effect[] {
+    return this.context.step(now, () => this.onReview());
+  }
+
   wake(now: Millis): Effect[] {
     return this.context.step(now, () => this.context.timers.run(now));
   }
@@ -100,15 +105,20 @@ export abstract class Role {
   protected abstract probeInterval(id: StationId): number | undefined;
   protected abstract linkLocalAddress(): Address;
 
+  protected onReview(): void {}
+
   /** Our underlays have changed, or a NAT's mapping for one has. */
   protected onMoved(): void {
     this.monitor.announce();
   }
 
-  /** The name of the other station of this node's door to the outside, which is known only by its endpoint. */
-  protected gatewayId(): StationId | undefined {
-    const peer = this.context.config.outside?.gateway;
-    return peer && (this.context.table.neighborAt(peer)?.id ?? endpointId(peer));
+  /** The other station of this node's door to the outside. */
+  protected gateway(): { readonly id: StationId; readonly peer: Endpoint } | undefined {
+    const { gateway } = this.context.config.outside ?? {};
+    if (!gateway) return undefined;
+    const { station: id, ...peer } = gateway;
+    this.context.table.identify(peer, id);
+    return { id, peer };
   }
 
   /** A Server's or Relay's next hop toward an address. If there is none, the drop has been counted. */

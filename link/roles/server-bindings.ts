@@ -104,6 +104,12 @@ export class ServerBindings {
     this.#context.table.deleteRoute(prefix);
   }
 
+  removeAllOf(client: StationId): void {
+    for (const [prefix, { holderId }] of [...this.#bindings]) {
+      if (this.#clientOf(prefix) === client) this.remove(holderId, prefix);
+    }
+  }
+
   #clientOf(prefix: Prefix): StationId | undefined {
     const route = this.#context.table.route(prefix);
     return route?.kind === "neighbor" ? route.neighbor : undefined;

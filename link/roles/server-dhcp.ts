@@ -6,6 +6,7 @@ import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel, Origin } from "./control-channel.ts";
 import type { LeaseQuestion } from "./effects.ts";
+import type { StationId } from "./identity.ts";
 import {
   holderOf,
   prefixAssociations,
@@ -27,7 +28,7 @@ const MAX_ADVERTISED_PREFIXES = 32;
 
 export interface ServerIdentity {
   readonly id: number;
-  readonly session: number;
+  sessionOf(client: StationId): number;
 }
 
 export class ServerDhcp {
@@ -170,7 +171,8 @@ export class ServerDhcp {
   }
 
   #reply(to: Origin, request: DhcpMessage, answer: LeaseAnswer): void {
-    const { id, session } = this.#identity;
+    const { id } = this.#identity;
+    const session = this.#identity.sessionOf(to.sender);
     const { generations, ...body } = replyBody(request, answer);
     const registrationReply = generations && {
       linkId: (request.aero.registration ?? ONLY_LINK).linkId,

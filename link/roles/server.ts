@@ -4,6 +4,7 @@ import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
 import type { ControlMessage } from "../wire/control.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import { buildNd, type Redirection } from "../wire/nd.ts";
+import type { LinkLayerAddress } from "../wire/nd-options.ts";
 import type { RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
 import type { Effect, LeaseQuestion } from "./effects.ts";
@@ -17,6 +18,8 @@ import { claimedPrefix, redirectFor, sightingOf } from "./redirection.ts";
 import { Role } from "./role.ts";
 import { ServerBindings } from "./server-bindings.ts";
 import { ServerDhcp, type ServerIdentity } from "./server-dhcp.ts";
+import { ServerStatics } from "./server-statics.ts";
+import { ServerTenancy } from "./server-tenancy.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
 
@@ -31,21 +34,28 @@ export class Server extends Role {
   readonly #relays: MemberSet;
   readonly #neighbors: NeighborCache;
   readonly #bindings: ServerBindings;
+  readonly #tenancy: ServerTenancy;
   readonly #dhcp: ServerDhcp;
+  readonly #statics: ServerStatics;
 
   constructor(options: RoleOptions & { readonly id: number }) {
     super(options, "server", options.id);
     const { context } = this;
-    this.#identity = { id: options.id, session: context.randomWord() };
+    this.#identity = { id: options.id, sessionOf: (client) => this.#tenancy.sessionOf(client) };
     this.#relays = new MemberSet(context, this.monitor, String(options.id));
     this.#neighbors = new NeighborCache(context, this.monitor, "server");
     this.#bindings = new ServerBindings(context, this.#neighbors);
+    this.#tenancy = new ServerTenancy(context, this.#bindings, this.#neighbors);
+    this.#statics = new ServerStatics(context, this.monitor, this.#bindings);
     this.#dhcp = new ServerDhcp(context, this.control, this.monitor, this.#bindings, this.#identity);
   }
 
   /** The lease database's answer to an `ask` effect. */
   answer(now: Millis, question: LeaseQuestion, answer: LeaseAnswer): Effect[] {
-    return this.context.step(now, () => this.#dhcp.answer(question, answer));
+    return this.context.step(now, () => {
+      if (!this.#statics.answer(question, answer)) this.#dhcp.answer(question, answer);
+      if (question.requester.station) this.#tenancy.review(question.requester.station);
+    });
   }
 
   /** The lease has left the database. */
@@ -75,6 +85,10 @@ export class Server extends Role {
     if (relay) this.context.table.setDefault(relay.station);
   }
 
+  protected override onReview(): void {
+    this.#tenancy.reviewAll();
+  }
+
   protected probeInterval(id: StationId): number | undefined {
     const { settings, table } = this.context;
     if (this.#relays.probes(id)) return settings.probeIntervalMs;
@@ -92,10 +106,13 @@ export class Server extends Role {
   }
 
   protected onControl(origin: Origin, message: ControlMessage, packet: IpPacket): void {
+    this.#tenancy.review(origin.sender);
     if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
     // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
-    if (message.kind === "solicitation")
-      return void this.monitor.answerProbe(origin, message, { session: this.#identity.session });
+    if (message.kind === "solicitation") {
+      this.monitor.answerProbe(origin, message, { session: this.#tenancy.sessionOf(origin.sender) });
+      return void this.#statics.hear(origin);
+    }
 
     const from = origin.neighbor;
     if (!from) {
@@ -124,12 +141,8 @@ export class Server extends Role {
       return void this.context.drop("forged_source");
     }
     const { authenticator, environment } = this.context;
-    // Only where we have heard the Client ourselves: its own word could aim a neighbor's probes at anyone.
-    const links = claimed.flatMap((link) => {
-      const endpoints = this.monitor.paths(from.id)?.endpointsOf(link.linkId) ?? [];
-      return endpoints.slice(0, ENDPOINTS_PER_LINK).map((endpoint) => ({ ...link, endpoint }));
-    });
-    if (links.length === 0) return void this.context.drop("unexpected");
+    const links = this.#whereIs(from.id, claimed);
+    if (links.length === 0 || this.#isBehindGateway(from.id)) return void this.context.drop("unexpected");
     const vouched = {
       links,
       generation: route.generation,
@@ -140,6 +153,25 @@ export class Server extends Role {
     return { ...message, options: { nonce, timestamp, redirected, ...vouched } };
   }
 
+  /** Where we have heard a Client, or its enrolment puts it. Its own word could aim probes at anyone. */
+  #whereIs(id: StationId, claimed: readonly LinkLayerAddress[]): LinkLayerAddress[] {
+    const { keyring, config } = this.context;
+    const heard = claimed.flatMap((link) => {
+      const endpoints = this.monitor.paths(id)?.endpointsOf(link.linkId) ?? [];
+      return endpoints.slice(0, ENDPOINTS_PER_LINK).map((endpoint) => ({ ...link, endpoint }));
+    });
+    const [main] = claimed;
+    if (!main || heard.length === 0 || config.concealed) return heard;
+    const translated = (keyring.find(id)?.terms?.publicAddresses ?? [])
+      .filter((address) => !heard.some(({ endpoint }) => endpoint.address === address))
+      .map((address) => ({ ...main, endpoint: { address, port: main.endpoint.port } }));
+    return [...heard, ...translated].slice(0, ENDPOINTS_PER_LINK * MAX_PATHS);
+  }
+
+  #isBehindGateway(id: StationId): boolean {
+    return this.context.keyring.find(id)?.terms?.viaGateway === true;
+  }
+
   #passOn(from: Neighbor, message: Redirection, outer: OuterFields): void {
     const destination = embeddedAddress(message.destination);
     const answersItself =
@@ -147,7 +179,7 @@ export class Server extends Role {
     const target = answersItself ? this.#clientRoute(destination) : undefined;
     if (target) return void this.#redirectToSelf(from, message, target);
     const to = this.nextHop(from, destination);
-    if (to) this.control.send(to.id, buildNd(message), { outer });
+    if (to && !this.#isBehindGateway(to.id)) this.control.send(to.id, buildNd(message), { outer });
   }
 
   /** Server-oriented redirection (§3.17.9): the sender is to skip its own Server and the Relay, but not us. */
@@ -155,7 +187,7 @@ export class Server extends Role {
     const { context } = this;
     const sighting = sightingOf(context, predirect);
     // A Client of another cluster does not know us, and would not take us for a Server.
-    if (!sighting || sighting.realm !== 0) return void context.drop("unexpected");
+    if (sighting?.realm !== 0) return void context.drop("unexpected");
     const isOwnClient = this.#clientRoute(sighting.subject)?.neighbor === sighting.station;
     if (!isOwnClient && !this.#neighbors.learn(sighting, "accept")) return;
     const options = { generation, station: context.keyring.self };

@@ -4,7 +4,16 @@ import { createInterface } from "node:readline";
 import { Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { assetPath } from "../datapath/assets.ts";
-import { type DaemonEvent, loadService, type Method, type Path, TABLE_GLOBAL } from "./gobgp-messages.ts";
+import {
+  type DaemonEvent,
+  DIRECTION,
+  loadService,
+  type Method,
+  ORIGIN_LOCAL,
+  type Path,
+  TABLE_GLOBAL,
+  VERDICT,
+} from "./gobgp-messages.ts";
 
 /** A daemon that takes longer than this to answer, or to come up, counts as dead. */
 const CALL_TIMEOUT_MS = 30_000;
@@ -70,6 +79,16 @@ export class Daemon {
     const patient = new Metadata({ waitForReady: true }); // The first call precedes the socket.
     return this.#settle((done) => {
       this.#client.makeUnaryRequest(path, requestSerialize, responseDeserialize, request, patient, done);
+    });
+  }
+
+  /** Keeps what neighbors announce out of the daemon's table, so that only what we `send` is ever announced. */
+  async passNothingOn(): Promise<void> {
+    const name = "own-routes";
+    const rule = { name, when: { origin: ORIGIN_LOCAL }, action: { verdict: VERDICT.accept } };
+    await this.call("AddPolicy", { policy: { name, rules: [rule] } });
+    await this.call("SetPolicyAssignment", {
+      filter: { direction: DIRECTION.import, policies: [{ name }], otherwise: VERDICT.reject },
     });
   }
 

@@ -46,10 +46,18 @@ const MESSAGES: Record<string, Record<string, [number, string]>> = {
     withdrawn: [5, "bool"],
     family: [9, "Family"],
     peerAsn: [10, "uint32"],
+    peerAddress: [15, "string"],
   },
   Destination: { prefix: [1, "Prefix"] },
   Prefix: { length: [1, "uint32"], address: [2, "string"] },
-  Attribute: { origin: [2, "Nothing"], nextHop: [4, "NextHop"], large: [21, "LargeCommunities"] },
+  Attribute: {
+    origin: [2, "Nothing"],
+    asPath: [3, "AsPath"],
+    nextHop: [4, "NextHop"],
+    large: [21, "LargeCommunities"],
+  },
+  AsPath: { segments: [1, "AsSegment[]"] },
+  AsSegment: { kind: [1, "uint32"], numbers: [2, "uint32[]"] },
   NextHop: { address: [1, "string"] },
   LargeCommunities: { communities: [1, "LargeCommunity[]"] },
   LargeCommunity: { asn: [1, "uint32"], meaning: [2, "uint32"], value: [3, "uint32"] },
@@ -76,7 +84,8 @@ export type Method = keyof typeof METHODS;
 
 export const DIRECTION = { import: 1, export: 2 } as const;
 export const VERDICT = { accept: 1, reject: 2 } as const;
-export const SESSION = { idle: 1, established: 6 } as const;
+export const SESSION = { idle: 1, active: 3, established: 6 } as const;
+export const AS_SEQUENCE = 2;
 export const ORIGIN_LOCAL = 3;
 export const TABLE_GLOBAL = 1;
 export const VIEW_AS_RECEIVED = 2;
@@ -97,12 +106,14 @@ export interface Path {
   } | null;
   readonly attributes: readonly {
     readonly origin?: object | null;
+    readonly asPath?: { readonly segments: readonly { kind: number; numbers: readonly number[] }[] } | null;
     readonly nextHop?: { readonly address: string } | null;
     readonly large?: { readonly communities: readonly LargeCommunity[] } | null;
   }[];
   readonly withdrawn: boolean;
   readonly family: { readonly afi: number; readonly safi: number };
   readonly peerAsn?: number;
+  readonly peerAddress?: string;
 }
 
 export interface PeerReport {

@@ -8,7 +8,7 @@ import {
   parsePrefix,
   unspecified,
 } from "../wire/address.ts";
-import { type Path, UNICAST } from "./gobgp-messages.ts";
+import { AS_SEQUENCE, type Path, UNICAST } from "./gobgp-messages.ts";
 
 /** Our meaning of the middle number in a large community (RFC 8092): `ASN:1:generation`. */
 const GENERATION = 1;
@@ -31,6 +31,33 @@ export function buildPlainPath(prefix: Prefix, withdrawn: boolean): Path {
       { nextHop: { address: formatAddress(unspecified(family)) } },
     ],
   };
+}
+
+/** A route between clusters. */
+export interface PeerRoute extends Delegation {
+  /** The AS numbers of the clusters on the way, the nearest first. */
+  readonly way: readonly number[];
+}
+
+/** BGP must name a next hop, and refuses the loopback address that it would take. RFC 7600 §6 and RFC 6666. */
+const NO_NEXT_HOP = { 4: "192.0.0.8", 6: "100::1" } as const;
+
+export function buildPeerPath(asn: number, route: PeerRoute, withdrawn: boolean): Path {
+  const path = buildPath(asn, route, withdrawn);
+  const nextHop = { address: NO_NEXT_HOP[familyOf(route.prefix.address)] };
+  const segments = route.way.length > 0 ? [{ kind: AS_SEQUENCE, numbers: route.way }] : [];
+  return {
+    ...path,
+    attributes: [...path.attributes.filter((it) => !it.nextHop), { asPath: { segments } }, { nextHop }],
+  };
+}
+
+export function parsePeerPath(path: Path): PeerRoute | undefined {
+  const delegation = parsePath(path);
+  const way = path.attributes
+    .flatMap(({ asPath }) => asPath?.segments ?? [])
+    .flatMap(({ numbers }) => numbers);
+  return delegation && { ...delegation, way };
 }
 
 /** A path with no generation gets the lowest. Nothing, if the path is for no prefix that we can hold. */

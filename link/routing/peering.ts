@@ -4,6 +4,7 @@ import { type Address, familyOf, formatAddress, unspecified } from "../wire/addr
 
 /** The first 32-bit private AS number, RFC 6996 §5. */
 const FIRST_PRIVATE_ASN = 4_200_000_000;
+const PRIVATE_ASNS = 94_967_295;
 
 /** What a Relay takes from one Server. It ends the session of a Server that sends more. */
 export const MAX_ROUTES_PER_PEER = 1_000_000;
@@ -22,6 +23,11 @@ export interface Peering {
 
 export function asnOf(id: number): number {
   return FIRST_PRIVATE_ASN + id;
+}
+
+/** To its peers, a cluster is one autonomous system. */
+export function clusterAsn(identity: string): number {
+  return asnOf(Number(BigInt(`0x${identity}`) % BigInt(PRIVATE_ASNS)));
 }
 
 export function memberIdOf(asn: number): number {

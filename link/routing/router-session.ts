@@ -13,16 +13,7 @@ import {
   prefixKey,
 } from "../wire/address.ts";
 import { Daemon } from "./daemon.ts";
-import {
-  type DaemonEvent,
-  DIRECTION,
-  ORIGIN_LOCAL,
-  type Path,
-  SESSION,
-  UNICAST,
-  VERDICT,
-  VIEW_AS_RECEIVED,
-} from "./gobgp-messages.ts";
+import { type DaemonEvent, type Path, SESSION, UNICAST, VIEW_AS_RECEIVED } from "./gobgp-messages.ts";
 import { buildPlainPath, parsePath } from "./paths.ts";
 import { PATHS_PER_MESSAGE } from "./speaker.ts";
 
@@ -128,13 +119,7 @@ export class RouterSession {
     const { localAsn, routerId, endpoints } = this.#options;
     daemon.failed.addEventListener("abort", () => this.#work.resolve());
     await daemon.call("StartBgp", { speaker: { asn: localAsn, routerId, port: -1 } });
-    // The router's routes stay out of the daemon's table, so none is ever passed on.
-    const name = "own-routes";
-    const rule = { name, when: { origin: ORIGIN_LOCAL }, action: { verdict: VERDICT.accept } };
-    await daemon.call("AddPolicy", { policy: { name, rules: [rule] } });
-    await daemon.call("SetPolicyAssignment", {
-      filter: { direction: DIRECTION.import, policies: [{ name }], otherwise: VERDICT.reject },
-    });
+    await daemon.passNothingOn();
     const tables = { views: [{ kind: VIEW_AS_RECEIVED }] };
     const subscription = { peers: {}, tables, batchSize: PATHS_PER_MESSAGE };
     await daemon.watch(subscription, (event) => this.#observe(event));

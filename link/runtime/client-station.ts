@@ -3,6 +3,7 @@ import type { Dispatcher } from "../datapath/dispatcher.ts";
 import { PAIRINGS } from "../datapath/layout.ts";
 import type { UnderlayStatus } from "../datapath/underlays.ts";
 import { Client, type Held } from "../roles/client.ts";
+import { judgeClock } from "../roles/clock.ts";
 import type { Effect, PathState } from "../roles/effects.ts";
 import type { Attachment, StackReason } from "../roles/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../roles/model.ts";
@@ -24,6 +25,8 @@ export interface ClientStationOptions extends StationOptions {
 export interface ClientStatus {
   readonly servers: { id: number; address: string; state: PathState }[];
   readonly underlays?: UnderlayStatus[];
+  /** Unset while no Server's clock is known to be far from ours. */
+  readonly clockTrouble?: string;
   readonly dataPath: { mode: "kernel" | "partial" | "userspace"; detail?: string };
 }
 
@@ -104,8 +107,12 @@ export class ClientStation extends Station<Client> {
   status(): ClientStatus {
     const servers = this.role
       .servers()
-      .map(({ id, peer, state }) => ({ id, address: formatEndpoint(peer), state }));
-    return { servers, underlays: this.describeUnderlays(), dataPath: this.#dataPath() };
+      .map(({ id, peer, state }) => ({ id, address: formatEndpoint(this.realEndpoint(peer)), state }));
+    const clockTrouble = this.role
+      .servers()
+      .map(({ id, station }) => judgeClock(this.role.authenticator.clockOffsetMs(station), `Server ${id}`))
+      .find(Boolean);
+    return { servers, underlays: this.describeUnderlays(), clockTrouble, dataPath: this.#dataPath() };
   }
 
   #dataPath(): ClientStatus["dataPath"] {
@@ -116,9 +123,12 @@ export class ClientStation extends Station<Client> {
     return { mode: "partial", detail };
   }
 
-  whyNotReady(): string | undefined {
-    const { servers, underlays } = this.status();
-    if (servers.some(({ state }) => state === "up")) return undefined;
+  override whyNotReady(): string | undefined {
+    const { servers, underlays, clockTrouble } = this.status();
+    if (servers.some(({ state }) => state === "up") || this.role.reachesStaticNeighbor) return undefined;
+    const cause = super.whyNotReady() ?? clockTrouble;
+    if (cause) return cause;
+    if (this.config.statics?.neighbors.length) return `no neighbor answers at UDP port ${this.port}`;
     if (underlays?.every(({ state }) => state !== "up"))
       return `no underlay is up on this node: ${underlays.map(({ name, state }) => `${name} is ${state}`).join(", ")}`;
     if (servers.length > 0)
@@ -128,22 +138,22 @@ export class ClientStation extends Station<Client> {
       : "no Server has an address of a family that this node has";
   }
 
-  override async stop(): Promise<void> {
+  override async stop(options?: { keepDevices?: boolean }): Promise<void> {
     this.#dispatcher.unlisten(this.port);
     this.#devices.tap.close();
     for (const { resolve } of this.#waiting.values())
       resolve({ kind: "unavailable", message: "the Client is stopping" });
     this.#waiting.clear();
-    await super.stop();
+    await super.stop(options);
   }
 
-  /** Leaves the link: releases every prefix, and removes the device and the map entries. */
-  async remove(): Promise<void> {
-    for (const holderId of this.role.holderIds()) this.release(holderId);
+  /** Leaves the link: releases every prefix, and removes the devices and the map entries. */
+  async remove({ keepLeases = false } = {}): Promise<void> {
+    for (const holderId of keepLeases ? [] : this.role.holderIds()) this.release(holderId);
     for (let i = 0; i < LEAVE_WAIT.tries && this.role.isReleasing; i++) await sleep(LEAVE_WAIT.gapMs);
     this.#devices.tap.close();
     this.netlink.deleteLink(this.device.ifindex);
-    await this.stop();
+    await this.stop({ keepDevices: false });
     this.#dispatcher.maps.removeStation(this.port);
   }
 

@@ -1,6 +1,8 @@
 import { monotonicMillis } from "../datapath/kernel-maps.ts";
+import type { PeerLink, PeerOffer } from "../roles/model.ts";
 import { Relay } from "../roles/relay.ts";
 import { RouteCollector } from "../routing/collector.ts";
+import type { Prefix } from "../wire/address.ts";
 import { type MemberOptions, MemberStation } from "./member-station.ts";
 import type { StationConfig } from "./station.ts";
 
@@ -13,6 +15,11 @@ const WARM_UP_CHECK_MS = 250;
 export class RelayStation extends MemberStation<Relay> {
   #collector: RouteCollector | undefined;
   #warmUp: NodeJS.Timeout | undefined;
+  #peers: readonly PeerLink[] | undefined;
+  /** Hears of each change in what the link's own Servers announce. */
+  onOwnRoute: ((prefix: Prefix) => void) | undefined;
+  /** Its warm-up waits for this too. */
+  hasPeerRoutes: () => boolean = () => true;
 
   static async start(options: MemberOptions): Promise<RelayStation> {
     const station = new RelayStation(
@@ -20,6 +27,7 @@ export class RelayStation extends MemberStation<Relay> {
       "relay",
       (roleOptions) => new Relay({ ...roleOptions, id: options.id }),
     );
+    station.#peers = options.config.peers;
     try {
       await station.#start(options.runDir);
       return station;
@@ -30,12 +38,26 @@ export class RelayStation extends MemberStation<Relay> {
   }
 
   override configure(config: StationConfig): void {
-    super.configure(config);
+    super.configure({ ...config, peers: this.#peers });
     this.#collector?.configure(this.self, config.settings.servers);
   }
 
-  whyNotReady(): string | undefined {
-    return this.role.serving ? undefined : "waiting for the Servers' routes";
+  configurePeers(peers: readonly PeerLink[]): void {
+    this.#peers = peers;
+    this.configure(this.config);
+  }
+
+  peerRoute(prefix: Prefix, offers: readonly PeerOffer[]): void {
+    this.run((now) => this.role.peerRoute(now, prefix, offers));
+  }
+
+  /** What the role knows that a peering needs. */
+  get view(): Pick<Relay, "ownGeneration" | "peerState"> {
+    return this.role;
+  }
+
+  override whyNotReady(): string | undefined {
+    return super.whyNotReady() ?? (this.role.serving ? undefined : "waiting for the Servers' routes");
   }
 
   override async stop(): Promise<void> {
@@ -53,8 +75,10 @@ export class RelayStation extends MemberStation<Relay> {
       self: this.self,
       runDir,
       log: this.log,
-      onRoute: (serverId, prefix, generation) =>
-        this.run((now) => this.role.route(now, serverId, prefix, generation)),
+      onRoute: (serverId, prefix, generation) => {
+        this.run((now) => this.role.route(now, serverId, prefix, generation));
+        this.onOwnRoute?.(prefix);
+      },
     });
     this.#collector = collector;
     collector.configure(this.self, this.config.settings.servers);
@@ -65,7 +89,8 @@ export class RelayStation extends MemberStation<Relay> {
       this.role.serving = complete || monotonicMillis() > deadline;
       if (this.role.serving) clearInterval(this.#warmUp);
       const established = collector.established();
-      complete = this.config.settings.servers.every(({ id }) => established.includes(id));
+      complete =
+        this.config.settings.servers.every(({ id }) => established.includes(id)) && this.hasPeerRoutes();
     }, WARM_UP_CHECK_MS);
   }
 }

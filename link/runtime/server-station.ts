@@ -48,11 +48,6 @@ export class ServerStation extends MemberStation<Server> {
     this.run((now) => this.role.revoke(now, holderId, prefix));
   }
 
-  /** A Server is of use with no Relay, so only its own start counts. */
-  whyNotReady(): undefined {
-    return undefined;
-  }
-
   override async stop(): Promise<void> {
     await super.stop();
     await this.#announcer.stop();

@@ -15,6 +15,7 @@ export interface Tally {
 export interface Measured {
   readonly labels: { readonly link: string; readonly role: string };
   readonly table: ForwardingTable;
+  wireGuardPeers(): number;
   /** The kernel has a tally for each CPU. */
   tallies(): Readonly<Record<"kernel" | "userspace", readonly Tally[]>>;
 }
@@ -57,7 +58,7 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
     });
   }
 
-  const gauge = (name: string, help: string, read: (table: ForwardingTable) => number): Gauge =>
+  const gauge = (name: string, help: string, read: (station: Measured) => number): Gauge =>
     new Gauge({
       name,
       help,
@@ -65,16 +66,17 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
       registers,
       collect(): void {
         this.reset();
-        for (const { labels, table } of stations) this.set(labels, read(table));
+        for (const station of stations) this.set(station.labels, read(station));
       },
     });
-  gauge("aerolink_routes", "Prefixes in the forwarding table", (table) => table.routeCount);
-  gauge("aerolink_paths", "Paths to neighbors", (table) => pathsOf(table).length);
+  gauge("aerolink_routes", "Prefixes in the forwarding table", ({ table }) => table.routeCount);
+  gauge("aerolink_paths", "Paths to neighbors", ({ table }) => pathsOf(table).length);
   gauge(
     "aerolink_paths_proven",
     "Paths that probes are crossing",
-    (table) => pathsOf(table).filter((path) => path.proven).length,
+    ({ table }) => pathsOf(table).filter((path) => path.proven).length,
   );
+  gauge("aerolink_wireguard_peers", "Peers of the station's WireGuard devices", (it) => it.wireGuardPeers());
 }
 
 function pathsOf(table: ForwardingTable): Path[] {

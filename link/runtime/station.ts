@@ -18,9 +18,10 @@ import type { Datagram, Effect } from "../roles/effects.ts";
 import { ForwardingTable } from "../roles/forwarding-table.ts";
 import type { Role } from "../roles/role.ts";
 import type { Millis } from "../roles/timers.ts";
-import { type Address, formatAddress, formatEndpoint } from "../wire/address.ts";
+import { type Address, type Endpoint, formatAddress, formatEndpoint } from "../wire/address.ts";
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
 import type { UnderlaySpec } from "../wire/underlay-spec.ts";
+import { Encryption } from "../wireguard/encryption.ts";
 import { KernelMirror, type StationTraits } from "./kernel-mirror.ts";
 import type { Logger } from "./log.ts";
 import { measure, type Tally } from "./station-metrics.ts";
@@ -34,11 +35,7 @@ export interface StationConfig extends Omit<RoleConfig, "underlays"> {
   readonly addresses: readonly Address[];
   /** False leaves every tunnelled packet to the slow path. */
   readonly fastPath: boolean;
-}
-
-/** Lies between a station and the node's interfaces, which the station then knows nothing of. */
-export interface UnderlayCover {
-  cover(real: readonly Underlay[]): readonly Underlay[];
+  readonly encryption?: "none" | "wireguard";
 }
 
 export interface StationOptions {
@@ -48,7 +45,6 @@ export interface StationOptions {
   readonly config: StationConfig;
   readonly log: Logger;
   readonly registry: Registry;
-  readonly cover?: UnderlayCover;
 }
 
 /** How soon a change in the node's tc filters or pins is noticed. The kernel announces all others. */
@@ -69,8 +65,8 @@ export abstract class Station<R extends Role> {
   readonly #socket: UnderlaySocket;
   readonly #tally: Tally = { packets: [], bytes: [], drops: [] };
   readonly #finder: UnderlayFinder;
-  readonly #cover: UnderlayCover | undefined;
   readonly #unmeasure: () => void;
+  #encryption: Encryption | undefined;
   #unwatch: (() => void) | undefined;
   #found: readonly Underlay[] = [];
   #round = 0;
@@ -97,7 +93,7 @@ export abstract class Station<R extends Role> {
     this.netlink = Netlink.open();
     this.underlay = new UnderlayRoutes(this.netlink);
     this.#finder = new UnderlayFinder(this.netlink);
-    this.#cover = options.cover;
+    this.#chooseEncryption();
     this.#findUnderlays();
     this.mirror = new KernelMirror(port, this.underlay, (err) =>
       this.log.error({ err }, "cannot write the kernel's maps"),
@@ -114,11 +110,14 @@ export abstract class Station<R extends Role> {
           const way = this.underlay.to(underlay, peer);
           return way.kind === "route" ? way.mtu : 0;
         },
+        introduction: (id) =>
+          this.#encryption?.introduction(id, this.config.keyring?.find(id)?.terms?.publicAddresses ?? []),
       },
     });
     this.#unmeasure = measure(options.registry, {
       labels: { link, role: roleName },
       table: this.#table,
+      wireGuardPeers: () => this.#encryption?.peerCount ?? 0,
       tallies: () => ({
         userspace: [this.#tally],
         kernel: this.mirror.maps?.counters.getCopies({ value: port }) ?? [],
@@ -127,14 +126,16 @@ export abstract class Station<R extends Role> {
   }
 
   configure(config: StationConfig): void {
+    if (this.#stopped) return;
     this.config = config;
+    this.#chooseEncryption();
     this.#findUnderlays();
     this.#reconfigure();
     this.#maintain();
   }
 
   /** The kernel goes on forwarding by what the maps hold. */
-  async stop(): Promise<void> {
+  async stop({ keepDevices = true } = {}): Promise<void> {
     if (this.#stopped) return;
     this.#stopped = true;
     clearInterval(this.#maintenance);
@@ -142,10 +143,14 @@ export abstract class Station<R extends Role> {
     this.#unwatch?.();
     this.#unmeasure();
     this.#socket.close();
+    await this.#encryption?.stop({ keep: keepDevices });
     this.netlink.close();
   }
 
-  abstract whyNotReady(): string | undefined;
+  whyNotReady(): string | undefined {
+    return this.#encryption?.whyNotReady();
+  }
+
   /** An effect that only this role has. */
   protected abstract apply(effect: Effect): void;
   /** Checks what else the station needs of the node, and says what the kernel may do for it. */
@@ -183,6 +188,11 @@ export abstract class Station<R extends Role> {
     return describeUnderlays(this.config.settings.underlays ?? [], this.#found);
   }
 
+  /** Where the settings say that a station is, given where the role sees it. */
+  protected realEndpoint(peer: Endpoint): Endpoint {
+    return this.#encryption?.reveal(peer.address) ?? peer;
+  }
+
   protected countDrop(reason: DropReason): void {
     add(this.#tally.drops, DROP_REASONS[reason], 1);
   }
@@ -191,6 +201,7 @@ export abstract class Station<R extends Role> {
   protected followChanges(changes: readonly Change[]): void {
     if (this.#stopped) return;
     try {
+      this.#encryption?.follow(changes);
       const moved = changes.some(({ kind }) => kind !== "route") && this.#findUnderlays();
       if (!moved && !this.underlay.follow(changes)) return;
       this.#reconfigure();
@@ -200,11 +211,33 @@ export abstract class Station<R extends Role> {
     }
   }
 
+  #chooseEncryption(): void {
+    const { encryption, keyring } = this.config;
+    if (encryption !== "wireguard") {
+      void this.#encryption?.stop({ keep: false });
+      this.#encryption = undefined;
+      return;
+    }
+    if (!keyring) throw new Error("an encrypted link needs its keys");
+    this.#encryption ??= new Encryption({
+      self: keyring.self,
+      port: this.port,
+      isMember: this.#roleName !== "client",
+      netlink: this.netlink,
+      socket: this.#socket,
+      log: this.log,
+      authenticator: () => this.role.authenticator,
+      paths: () => this.#table.neighbors().flatMap(({ paths }) => paths),
+      drop: (reason) => this.countDrop(reason),
+      onChange: () => this.followChanges([{ kind: "anything" }]),
+    });
+  }
+
   /** Returns whether they have changed. */
   #findUnderlays(): boolean {
     const real = this.#finder.find(this.config.settings.underlays ?? [], this.config.addresses);
     this.#found = real;
-    if (!this.underlay.setUnderlays(this.#cover?.cover(real) ?? real)) return false;
+    if (!this.underlay.setUnderlays(this.#encryption?.cover(real) ?? real)) return false;
     const underlays = real.map(({ id, up, addresses }) => ({
       id,
       up,
@@ -228,7 +261,8 @@ export abstract class Station<R extends Role> {
   }
 
   #roleConfig(): RoleConfig {
-    return { ...this.config, underlays: this.underlay.underlays };
+    const config = { ...this.config, underlays: this.underlay.underlays };
+    return this.#encryption?.conceal(config) ?? config;
   }
 
   #reconfigure(): void {
@@ -236,19 +270,31 @@ export abstract class Station<R extends Role> {
     this.run((now) => this.role.configure(now, this.#roleConfig()));
   }
 
-  #receive(datagram: UnderlayDatagram, { local, ifindex }: Arrival): void {
-    const underlay = this.underlay.arrivedBy(local, ifindex)?.id;
-    if (underlay === undefined) this.countDrop("unknown_neighbor");
-    else this.handlePacket((now) => this.role.receive(now, { ...datagram, underlay }));
+  #receive(datagram: UnderlayDatagram, arrival: Arrival): void {
+    const underlay = this.underlay.arrivedBy(arrival.local, arrival.ifindex)?.id;
+    this.handlePacket((now) => {
+      if (underlay !== undefined) {
+        this.#encryption?.heard({ underlay, peer: datagram.peer });
+        return this.role.receive(now, { ...datagram, underlay });
+      }
+      if (this.#encryption) this.#encryption.receiveClear(datagram, arrival);
+      else this.countDrop("unknown_neighbor");
+      return [];
+    });
   }
 
   #send(datagram: Datagram & { readonly dontFragment: boolean }): void {
     const way = this.underlay.to(datagram.underlay, datagram.peer.address);
-    if (way.kind !== "route") this.countDrop(way.kind);
-    else if (!this.#socket.send(way.departure, datagram)) this.countDrop("kernel_refused");
+    if (way.kind !== "route") return void this.countDrop(way.kind);
+    const send = (): void => {
+      if (!this.#socket.send(way.departure, datagram)) this.countDrop("kernel_refused");
+    };
+    if (this.#encryption) this.#encryption.whenReady(datagram, way, send);
+    else send();
   }
 
   #apply(effect: Effect): void {
+    this.#encryption?.observe(effect);
     switch (effect.kind) {
       case "send":
         this.#send(effect);
@@ -287,6 +333,8 @@ export abstract class Station<R extends Role> {
     const { settings, fastPath } = this.config;
     try {
       const { pairings, device } = this.maintain();
+      this.#encryption?.maintain();
+      this.run((now) => this.role.review(now));
       if (++this.#round % PRUNING_ROUNDS === 0) {
         this.#mirrorUnderlays(); // Counts as a use of every path's way.
         this.underlay.prune();

@@ -1,5 +1,6 @@
 /** Who a station is and whose keys it knows. Whoever runs the station keeps it up to date while it runs. */
 import type { StationId } from "../roles/identity.ts";
+import type { Address, Prefix } from "../wire/address.ts";
 import type { PrivateKey, PublicKey } from "./keys.ts";
 
 /**
@@ -15,6 +16,19 @@ export interface KnownStation {
   readonly keys: readonly PublicKey[];
   /** Only a Client has one. */
   readonly enrolment?: EnrolmentId;
+  /** Known to a Server, of its link's Clients. */
+  readonly terms?: ClientTerms;
+}
+
+/** What a Client's enrolment says, beside its keys. */
+export interface ClientTerms {
+  readonly name: string;
+  /** Where it is found from beyond a 1:1 NAT that its Server is behind too. */
+  readonly publicAddresses: readonly Address[];
+  /** It has no direct neighbors: its Servers are its security gateways (draft-templin-aerolink-55 §3.21). */
+  readonly viaGateway: boolean;
+  /** It holds these without asking (§3.25). */
+  readonly staticLeases: readonly { readonly holderId: string; readonly prefix: Prefix }[];
 }
 
 export interface Directory {

@@ -59,7 +59,7 @@ export class WireGuardDevice {
   /** Starts it, or puts right what has been done to it. IPv6 allows no device an MTU below 1280. */
   maintain(mtu: number): void {
     this.#mtu = Math.max(mtu, IPV6_MIN_MTU);
-    if (!this.#running) return this.#start();
+    if (!this.#running) return void this.#start();
     const link = this.#options.netlink.getLink(this.#running.ifindex);
     if (link) this.#raise(link);
     else this.#lose("it was deleted");
@@ -173,7 +173,8 @@ export class WireGuardDevice {
   }
 
   #hasRoute(ifindex: number): boolean {
-    return this.#options.netlink.lookupRoute(INNER_PREFIX.address + 1n, undefined, ifindex) !== undefined;
+    const { netlink, address } = this.#options;
+    return netlink.lookupRouteBy(ifindex, INNER_PREFIX.address + 1n, address) !== undefined;
   }
 
   /** Only a device that had been running is started again at once. Any other waits for `maintain`. */

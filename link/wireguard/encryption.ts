@@ -100,12 +100,20 @@ export class Encryption {
     return config;
   }
 
+  reveal(inner: Address): Endpoint | undefined {
+    return this.#located.get(inner)?.endpoints[0];
+  }
+
   /** What a Server tells a Client's correspondents. */
-  introduction(client: StationId): Buffer {
+  introduction(client: StationId, publicAddresses: readonly Address[]): Buffer {
     const peers = this.#underlays.get(ONLY_LINK.linkId)?.peers;
     const contacts = UNDERLAY_IDS.flatMap((underlay): Contact[] => {
       const described = peers?.describe(innerAddress(client, underlay));
-      return described ? [{ underlay, ...described }] : [];
+      const [heard, ...claimed] = described?.endpoints ?? [];
+      if (!described || !heard) return [];
+      const { port } = claimed[0] ?? heard;
+      const translated = publicAddresses.map((address) => ({ address, port }));
+      return [{ underlay, key: described.key, endpoints: [heard, ...translated, ...claimed] }];
     });
     return buildIntroduction(contacts);
   }
@@ -121,7 +129,7 @@ export class Encryption {
   whenReady({ underlay, peer }: Via, way: UnderlayRoute, send: () => void): void {
     const peers = this.#underlays.get(underlay)?.peers;
     const drop = (): void => this.#station.drop("no_session");
-    if (way.link) return peers?.send(monotonicMillis(), peer.address, { send, drop });
+    if (way.link) return void peers?.send(monotonicMillis(), peer.address, { send, drop });
     peers?.greet(monotonicMillis(), peer.address);
     send();
   }
@@ -136,7 +144,7 @@ export class Encryption {
     const { isMember, authenticator, drop } = this.#station;
     const real = this.#real.arrivedBy(local, ifindex);
     const underlay = real && this.#underlays.get(isMember ? ONLY_LINK.linkId : real.id);
-    if (!underlay) return drop("unencrypted");
+    if (!underlay) return void drop("unencrypted");
     const offer = openKeyOffer(authenticator(), payload);
     const reply = (bytes: Buffer): void => this.#sendClear({ source: local }, peer, bytes);
     if (offer.kind === "drop") {
@@ -148,7 +156,7 @@ export class Encryption {
       if (!underlay.takeAnswer(offer.sender, offer.contact)) drop("unexpected");
     } else {
       const { sender, contact } = offer;
-      if (!UNDERLAY_IDS.includes(contact.underlay)) return drop("limit");
+      if (!UNDERLAY_IDS.includes(contact.underlay)) return void drop("limit");
       void underlay
         .takeOffer(sender, contact)
         .then((answer) => (answer ? reply(authenticator().seal(answer, sender)) : drop("no_session")));
@@ -193,7 +201,7 @@ export class Encryption {
 
   #takeIntroduction(id: StationId, introduction: Buffer): void {
     const contacts = parseIntroduction(introduction);
-    if (!contacts) return this.#station.drop("malformed");
+    if (!contacts) return void this.#station.drop("malformed");
     for (const underlay of this.#underlays.values()) {
       for (const contact of contacts) {
         if (!underlay.takeIntroduction(id, contact)) this.#station.drop("no_session");

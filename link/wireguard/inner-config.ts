@@ -1,8 +1,9 @@
 /** A role's settings as they are inside WireGuard, where each station that they name has another address. */
 import type { RoleConfig } from "../roles/context.ts";
 import { type StationId, stationId } from "../roles/identity.ts";
+import { endpointsOf } from "../roles/member-set.ts";
 import type { Member } from "../roles/model.ts";
-import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
+import type { Address, Endpoint } from "../wire/address.ts";
 import { ONLY_LINK } from "../wire/link-preference.ts";
 import { innerAddress, WIREGUARD_OVERHEAD } from "./addressing.ts";
 
@@ -21,7 +22,7 @@ export interface InnerConfig {
 const MIN_UNDERLAY_MTU = 1280;
 
 export function innerConfig(real: RoleConfig): InnerConfig {
-  const { settings } = real;
+  const { settings, outside, statics } = real;
   const located = new Map<Address, Located>();
   const locate = (id: StationId, endpoints: readonly Endpoint[]): Address => {
     const address = innerAddress(id, ONLY_LINK.linkId);
@@ -30,17 +31,29 @@ export function innerConfig(real: RoleConfig): InnerConfig {
   };
   const move = (identity: string, role: "server" | "relay", members: readonly Member[]): Member[] =>
     members.map((member) => {
-      const endpoints = member.addresses.map((address) => ({ address, port: member.port }));
-      return { ...member, addresses: [locate(stationId(identity, role, member.id), endpoints)] };
+      const { id, port } = member;
+      return { id, port, addresses: [locate(stationId(identity, role, id), endpointsOf(member))] };
     });
 
-  const config = {
+  const config: RoleConfig = {
     ...real,
+    concealed: true,
     minPathMtu: MIN_UNDERLAY_MTU - WIREGUARD_OVERHEAD[6],
     settings: {
       ...settings,
       servers: move(settings.identity, "server", settings.servers),
       relays: move(settings.identity, "relay", settings.relays),
+    },
+    peers: real.peers?.map((peer) => ({ ...peer, relays: move(peer.identity, "relay", peer.relays) })),
+    outside: outside?.gateway
+      ? { gateway: { ...outside.gateway, address: innerAddress(outside.gateway.station, ONLY_LINK.linkId) } }
+      : outside,
+    statics: statics && {
+      own: statics.own,
+      neighbors: statics.neighbors.map((neighbor) => ({
+        ...neighbor,
+        addresses: [locate(neighbor.id, endpointsOf(neighbor))],
+      })),
     },
   };
   return { config, located };

@@ -80,7 +80,7 @@ export class Peers {
   /** The role has a datagram for this address. It is what sets a peer up, and what repairs one. */
   send(now: Millis, address: Address, parcel: Parcel): void {
     const peer = this.#use(now, address);
-    if (!peer) return parcel.drop();
+    if (!peer) return void parcel.drop();
     peer.unansweredSince ??= now;
     const isSilent = !peer.up && now - peer.unansweredSince >= SILENCE_MS;
     if (!peer.key || isSilent) this.#attempt(now, peer);

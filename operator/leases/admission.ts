@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import type { ApiClient } from "../../api/client.ts";
+import { enrolledName, hostNameOf, hostTrouble, hostWant, resourceName } from "../../api/hosts.ts";
 import {
   AERO_CLIENTS,
   AERO_PREFIXES,
@@ -9,10 +10,18 @@ import {
   PODS,
   type Pod,
 } from "../../api/kinds.ts";
-import { clientName, MIRROR_ANNOTATION } from "../../api/names.ts";
+import { MIRROR_ANNOTATION } from "../../api/names.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
-import type { PodIdentity, Requester } from "../../link/roles/model.ts";
-import { formatEndpoint, parseAddress, sameEndpoint } from "../../link/wire/address.ts";
+import { hostHolderId } from "../../link/host/holder.ts";
+import { stationId } from "../../link/roles/identity.ts";
+import type { PodIdentity, Requester, Want } from "../../link/roles/model.ts";
+import {
+  familyOf,
+  formatEndpoint,
+  type Prefix,
+  parseAddress,
+  sameEndpoint,
+} from "../../link/wire/address.ts";
 import { hasFinished } from "../plan/members.ts";
 import type { Owner } from "./ledger.ts";
 import { type Pool, readPool, type Tenant } from "./pools.ts";
@@ -20,6 +29,11 @@ import { Refusal, UnknownSender } from "./refusal.ts";
 
 const OBJECT_NAME = /^[a-z0-9][a-z0-9.-]{0,252}$/;
 const HOLDER_ID = /^[0-9a-f]{32}$/;
+
+export interface LinkFacts {
+  readonly identity: string;
+  readonly clientPort: number;
+}
 
 /** What an owner may draw on. */
 export interface Entitlement {
@@ -55,27 +69,43 @@ export class Admission {
   }
 
   /** Whether the cache alone shows that the request comes from the Client that it names. */
-  recognizes(requester: Requester, clientPort: number): boolean {
-    const client = this.clients.get(clientName(requester.client, this.#link));
-    return client?.spec.node === requester.client && isAt(client, requester, clientPort);
+  recognizes(requester: Requester, link: LinkFacts): boolean {
+    const client = this.clients.get(resourceName(requester.client, this.#link));
+    return this.#isEnrolment(client, requester.client) && !senderTrouble(client, requester, link);
   }
 
-  async checkSender(requester: Requester, clientPort: number): Promise<void> {
+  async checkSender(requester: Requester, link: LinkFacts): Promise<void> {
     checkForm(requester);
-    if (this.recognizes(requester, clientPort)) return;
+    if (this.recognizes(requester, link)) return;
     // An agent can learn of its AeroClient before this Server does.
-    const client = await this.readClient(requester.client);
-    if (isAt(client, requester, clientPort)) return;
+    const trouble = senderTrouble(await this.readClient(requester.client), requester, link);
+    if (trouble) throw new UnknownSender(trouble);
+  }
+
+  async readClient(name: string): Promise<AeroClient> {
+    const client = await this.#api.get(AERO_CLIENTS, resourceName(name, this.#link));
+    if (this.#isEnrolment(client, name)) return client;
     throw new UnknownSender(
-      `the request came from ${formatEndpoint(requester.from)}, but AeroClient ${client.metadata.name} ` +
-        `is at ${client.spec.addresses?.join(" or ")}, port ${clientPort}`,
+      `${hostNameOf(name) ? name : `node ${name}`} has no AeroClient on link ${this.#link}`,
     );
   }
 
-  async readClient(node: string): Promise<AeroClient> {
-    const client = await this.#api.get(AERO_CLIENTS, clientName(node, this.#link));
-    if (client?.spec.link === this.#link && client.spec.node === node) return client;
-    throw new UnknownSender(`node ${node} has no AeroClient on link ${this.#link}`);
+  /** A host has one holder for each family, and each gets what the host's AeroClient says. */
+  async checkHost(owner: Owner, asked: readonly (Want | Prefix)[]): Promise<void> {
+    const name = hostNameOf(owner.client);
+    if (name === undefined) return;
+    const client = this.clients.get(name) ?? (await this.readClient(owner.client));
+    for (const each of asked) {
+      const family = "family" in each ? each.family : familyOf(each.address);
+      if (owner.holder.pod || owner.holder.id !== hostHolderId(owner.client, family))
+        throw new Refusal("a host can hold one prefix of each family, for itself");
+      const trouble = "family" in each ? wantTrouble(client, each) : hostTrouble(client, each);
+      if (trouble) throw new Refusal(trouble);
+    }
+  }
+
+  #isEnrolment(client: AeroClient | undefined, name: string): client is AeroClient {
+    return client?.spec.link === this.#link && enrolledName(client) === name;
   }
 
   /** Checks that the owner's pod, if it has one, runs on its node. */
@@ -93,12 +123,29 @@ export class Admission {
 /** These come from the network, and go into the API's paths and selectors. */
 function checkForm({ client, holder: { id, pod } }: Requester): void {
   if (!HOLDER_ID.test(id)) throw new Refusal("a holder's id must be 32 lower-case hex digits");
-  const malformed = (pod ? [client, pod.namespace, pod.name] : [client]).find(
-    (name) => !OBJECT_NAME.test(name),
-  );
+  const names = [hostNameOf(client) ?? client, ...(pod ? [pod.namespace, pod.name] : [])];
+  const malformed = names.find((name) => !OBJECT_NAME.test(name));
   if (malformed !== undefined) throw new Refusal(`${JSON.stringify(malformed)} is not a Kubernetes name`);
 }
 
-function isAt({ spec }: AeroClient, { from }: Requester, port: number): boolean {
-  return (spec.addresses ?? []).some((text) => sameEndpoint({ address: parseAddress(text), port }, from));
+/** A signature says who is asking. With none, only a node's address does. */
+function senderTrouble(client: AeroClient, requester: Requester, link: LinkFacts): string | undefined {
+  const { metadata, spec } = client;
+  const { from, proven, station } = requester;
+  if (proven) {
+    const isOwn = station === stationId(link.identity, "client", requester.client);
+    return isOwn ? undefined : `the request for AeroClient ${metadata.name} was signed by another station`;
+  }
+  if (!spec.node)
+    return `the request of host ${metadata.name} has no good signature; hosts need authentication`;
+  const { addresses = [] } = spec;
+  const port = link.clientPort;
+  if (addresses.some((text) => sameEndpoint({ address: parseAddress(text), port }, from))) return undefined;
+  return `the request came from ${formatEndpoint(from)}, but AeroClient ${metadata.name} is at ${addresses.join(" or ")}, port ${port}`;
+}
+
+function wantTrouble(client: AeroClient, want: Want): string | undefined {
+  const allowed = hostWant(client, want.family);
+  if (allowed && allowed.length === want.length) return undefined;
+  return `AeroClient ${client.metadata.name} does not allow the IPv${want.family} prefix that is asked for`;
 }

@@ -1,5 +1,5 @@
 /** The keys of a link's Clients, by station, as a Server's keyring asks for them. */
-import { enrolledName } from "../../api/hosts.ts";
+import { enrolledName, termsOf } from "../../api/hosts.ts";
 import type { AeroClient } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
@@ -38,6 +38,6 @@ export class ClientDirectory implements Directory {
     const id = stationId(this.#identity, "client", enrolledName(client));
     const keys = [publicKey, nextPublicKey].flatMap((text) => PublicKey.tryParse(text) ?? []);
     if (deleted || isTerminating(client) || keys.length === 0) this.#stations.delete(id);
-    else this.#stations.set(id, { keys, enrolment: enrolmentOf(client) });
+    else this.#stations.set(id, { keys, enrolment: enrolmentOf(client), terms: termsOf(client) });
   }
 }

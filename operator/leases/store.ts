@@ -7,7 +7,7 @@ import { WatchCache } from "../../api/watch-cache.ts";
 import type { Delegation, LeaseAnswer, LeaseStore, Requester, Want } from "../../link/roles/model.ts";
 import { type Family, familyOf, type Prefix } from "../../link/wire/address.ts";
 import { DhcpDelegator } from "../dhcp/delegator.ts";
-import { Admission } from "./admission.ts";
+import { Admission, type LinkFacts } from "./admission.ts";
 import { allocate } from "./allocation.ts";
 import { Claims } from "./claims.ts";
 import { LeaseDatabase } from "./database.ts";
@@ -31,8 +31,7 @@ export interface StoreOptions {
 }
 
 /** What the store needs from the AeroLink. */
-export interface StoreSettings {
-  readonly clientPort: number;
+export interface StoreSettings extends LinkFacts {
   readonly lane: Lane;
 }
 
@@ -72,10 +71,15 @@ export class ApiLeaseStore implements LeaseStore {
       restore: (lease) =>
         this.#queue.run(ownerKey(lease), async () => {
           await this.#admission.readClient(lease.client);
+          await this.#admission.checkHost(lease, [lease.prefix]);
           return renew(this.#database, this.#admission, this.dhcp, lease, lease.prefix);
         }),
       onRevoked: ({ holder, prefix }) => options.onRevoked(holder.id, prefix),
     });
+  }
+
+  get clients(): Admission["clients"] {
+    return this.#admission.clients;
   }
 
   /** Resolves once the caches are synced, however long that takes. */
@@ -104,6 +108,7 @@ export class ApiLeaseStore implements LeaseStore {
   allocate(requester: Requester, wants: readonly Want[]): Promise<LeaseAnswer> {
     return this.#answer(requester, "refused", async ({ lane }) => {
       checkFamilies(wants.map(({ family }) => family));
+      await this.#admission.checkHost(requester, wants);
       if (requester.holder.claim) return this.#claims.take(requester);
       const entitlement = await this.#admission.entitle(requester);
       return serve(
@@ -113,12 +118,13 @@ export class ApiLeaseStore implements LeaseStore {
   }
 
   async confirm(requester: Requester, prefixes: readonly Prefix[]): Promise<LeaseAnswer> {
-    if (this.#settings && this.#admission.recognizes(requester, this.#settings.clientPort)) {
+    if (this.#settings && this.#admission.recognizes(requester, this.#settings)) {
       const delegations = this.#cached(requester, prefixes);
       if (delegations) return { kind: "granted", delegations };
     }
     return this.#answer(requester, "unavailable", async () => {
       checkFamilies(prefixes.map(({ address }) => familyOf(address)));
+      await this.#admission.checkHost(requester, prefixes);
       if (requester.holder.claim) return this.#claims.confirm(requester, prefixes);
       const leases: Lease[] = [];
       for (const prefix of prefixes)
@@ -172,7 +178,7 @@ export class ApiLeaseStore implements LeaseStore {
       return { kind: "unavailable", message: notReady ?? "waiting for the AeroLink" };
     try {
       return await this.#queue.run(ownerKey(requester), async () => {
-        await this.#admission.checkSender(requester, settings.clientPort);
+        await this.#admission.checkSender(requester, settings);
         return { kind: "granted", delegations: await work(settings) };
       });
     } catch (error) {

@@ -4,9 +4,12 @@ import type { ApiClient } from "../../api/client.ts";
 import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
 import { linkSettings, type MemberSettings, type ResolvedLink } from "../../api/settings.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
+import { stationId } from "../../link/roles/identity.ts";
 import type { MemberOptions } from "../../link/runtime/member-station.ts";
 import { serveMonitoring } from "../../link/runtime/monitoring.ts";
 import type { StationConfig } from "../../link/runtime/station.ts";
+import type { Keyring } from "../../link/trust/keyring.ts";
+import type { PrivateKey } from "../../link/trust/keys.ts";
 import { MemberKeys } from "./keys.ts";
 
 export interface MemberContext {
@@ -19,10 +22,20 @@ export interface MemberContext {
   readonly log: Logger;
 }
 
-interface Station {
+export interface Station {
   configure(config: StationConfig): void;
   whyNotReady(): string | undefined;
   stop(): Promise<void>;
+}
+
+/** A member's place on its link. */
+export interface Duty {
+  readonly link: AeroLink;
+  readonly settings: ResolvedLink;
+  readonly self: MemberSettings;
+  readonly keyring: Keyring;
+  /** The one that signs just now. */
+  readonly key: PrivateKey;
 }
 
 /** What a Server does differently from a Relay. */
@@ -31,7 +44,7 @@ export interface Role {
   /** Something that must be up before the station starts, and outlives each station. */
   readonly support?: {
     start(): Promise<void>;
-    configure(settings: ResolvedLink, self: MemberSettings): void;
+    configure(duty: Duty): void | Promise<void>;
     whyNotReady(): string | undefined;
     stop(): Promise<void>;
   };
@@ -92,15 +105,19 @@ export class LinkMember {
     if (settings) await this.#monitor(settings.ports[`${name}Monitoring`]);
     // A station takes its id and port once.
     if (self?.id !== this.#running?.id || self?.port !== this.#running?.port) await this.#stopStation();
-    if (settings && self) support?.configure(settings, self);
-    if (!settings || !self || !keyring || support?.whyNotReady()) {
+    if (!resource || !settings || !self || !keyring?.own || support?.whyNotReady()) {
       if (this.#links.synced) log.info(this.#whyNotReady());
       return;
     }
+    await support?.configure({ link: resource, settings, self, keyring, key: keyring.own.current });
 
     // Whether a Relay's node really is a door to the outside is up to the Client there.
     const [address] = name === "relay" ? self.addresses : [];
-    const outside = address === undefined ? undefined : { gateway: { address, port: settings.ports.client } };
+    const client = {
+      port: settings.ports.client,
+      station: stationId(settings.identity, "client", self.node),
+    };
+    const outside = address === undefined ? undefined : { gateway: { address, ...client } };
     const { fastPath, encryption } = settings;
     const config = { settings, addresses: self.addresses, fastPath, encryption, outside, keyring };
     if (this.#running) {

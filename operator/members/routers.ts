@@ -1,16 +1,14 @@
 /** Keeps a Relay's sessions with BGP routers in step with the AeroPeers, and reports on them. */
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
-import { messageOf } from "../../api/errors.ts";
-import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
-import { REPORT_INTERVAL_MS } from "../../api/peering.ts";
-import type { RelayReport } from "../../api/resources/aero-peer.ts";
-import { WatchCache } from "../../api/watch-cache.ts";
+import type { AeroPeer } from "../../api/kinds.ts";
+import type { WatchCache } from "../../api/watch-cache.ts";
 import { routerIdOf } from "../../link/routing/peering.ts";
 import { type RouterIdentity, RouterSession } from "../../link/routing/router-session.ts";
 import { syncRouterTable } from "../../link/runtime/router-table.ts";
 import { formatEndpoint, type Prefix, parseAddress, parsePrefix } from "../../link/wire/address.ts";
 import type { MemberContext } from "./member.ts";
+import { type Report, Reporter } from "./reporter.ts";
 
 /** Lets a burst of BGP updates end, so that the table is compared once for all of them. */
 const SETTLE_MS = 50;
@@ -26,7 +24,7 @@ export interface RouterDuty {
 interface Running {
   readonly identity: RouterIdentity;
   readonly session: RouterSession;
-  reported?: { readonly at: number; readonly report: Omit<RelayReport, "renewTime"> };
+  readonly reporter: Reporter;
 }
 
 export class Routers {
@@ -41,22 +39,17 @@ export class Routers {
   #filled: number | undefined;
 
   /** `duty` gives nothing while the Relay cannot carry traffic, and then nothing is announced. */
-  constructor(context: MemberContext, duty: () => RouterDuty | undefined) {
-    const { api, link, log } = context;
+  constructor(context: MemberContext, peers: WatchCache<AeroPeer>, duty: () => RouterDuty | undefined) {
     this.#context = context;
     this.#duty = duty;
-    this.#peers = new WatchCache(api, AERO_PEERS, { log, fieldSelector: `spec.link=${link}` });
+    this.#peers = peers;
     this.#peers.onChange(() => this.#wake());
     this.#interval = setInterval(() => this.#wake(), LOOK_INTERVAL_MS);
   }
 
-  start(): Promise<void> {
-    return this.#peers.start();
-  }
-
   async stop(): Promise<void> {
     clearInterval(this.#interval);
-    await Promise.all([this.#peers.stop(), ...this.#running.values().map(({ session }) => session.stop())]);
+    await Promise.all(this.#running.values().map(({ session }) => session.stop()));
     clearTimeout(this.#pending);
     this.#running.clear();
     this.#install(undefined);
@@ -81,7 +74,10 @@ export class Routers {
       this.#running.delete(name);
       void session.stop();
     }
-    if (duty) for (const peer of wanted.values()) this.#report(peer, this.#run(peer, duty));
+    for (const peer of wanted.values()) {
+      const running = duty && this.#run(peer, duty);
+      running?.reporter.report(peer, reportOn(peer, running));
+    }
     this.#install(duty?.port);
   }
 
@@ -97,7 +93,7 @@ export class Routers {
     const socket = join(this.#context.runDir, `gobgpd-router-${this.#started++}.sock`);
     const log = this.#context.log.child({ router: name });
     const session = new RouterSession({ ...identity, socket, log, onChange: () => this.#wake() }, policy);
-    this.#running.set(name, { identity, session });
+    this.#running.set(name, { identity, session, reporter: new Reporter(this.#context) });
     return this.#run(peer, duty);
   }
 
@@ -114,19 +110,6 @@ export class Routers {
       log,
     );
   }
-
-  #report(peer: AeroPeer, running: Running): void {
-    const { api, node, log } = this.#context;
-    const [report, at] = [reportOn(peer, running), performance.now()];
-    const last = running.reported;
-    const sinceMs = at - (last?.at ?? Number.NEGATIVE_INFINITY);
-    if (sinceMs < (isDeepStrictEqual(last?.report, report) ? REPORT_INTERVAL_MS : LOOK_INTERVAL_MS)) return;
-    running.reported = { at, report };
-    const status = { relays: { [node]: { ...report, renewTime: new Date().toISOString() } } };
-    api
-      .patch(AERO_PEERS, peer.metadata, { status }, "status")
-      .catch((error: unknown) => log.warn({ cause: messageOf(error) }, "cannot report on a router"));
-  }
 }
 
 function identityOf({ spec }: AeroPeer, { relayId }: RouterDuty): RouterIdentity {
@@ -135,7 +118,7 @@ function identityOf({ spec }: AeroPeer, { relayId }: RouterDuty): RouterIdentity
   return { asn, localAsn: localASN, routerId: routerIdOf(relayId), endpoints };
 }
 
-function reportOn({ spec }: AeroPeer, { identity, session }: Running): Omit<RelayReport, "renewTime"> {
+function reportOn({ spec }: AeroPeer, { identity, session }: Running): Report {
   const { established, routes, refused, trouble } = session.state;
   const counts = { sessions: established.length, routes: routes.length, refusedRoutes: refused };
   if (trouble === "over-limit") {

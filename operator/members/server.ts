@@ -1,5 +1,7 @@
 import { ServerStation } from "../../link/runtime/server-station.ts";
+import { ClientDirectory } from "../leases/client-directory.ts";
 import { ApiLeaseStore } from "../leases/store.ts";
+import { HostDesk } from "./hosts.ts";
 import type { MemberContext, Role } from "./member.ts";
 import { runMember } from "./process.ts";
 
@@ -15,6 +17,8 @@ function serverRole({ api, link, log }: MemberContext): Role {
     log,
     onRevoked: (holderId, prefix) => station?.revoke(holderId, prefix),
   });
+  const directory = new ClientDirectory(store.clients);
+  const hosts = new HostDesk(store, log);
   return {
     async startStation(options) {
       for (const metric of store.dhcp.metrics) options.registry.registerMetric(metric);
@@ -23,12 +27,19 @@ function serverRole({ api, link, log }: MemberContext): Role {
     },
     support: {
       start: () => store.start(),
-      configure({ ports, servers }, self) {
-        const lane = { index: servers.indexOf(self), count: servers.length };
-        store.configure({ clientPort: ports.client, lane });
+      configure(duty) {
+        const { identity, ports, servers } = duty.settings;
+        const lane = { index: servers.indexOf(duty.self), count: servers.length };
+        store.configure({ identity, clientPort: ports.client, lane });
+        directory.setIdentity(identity);
+        duty.keyring.setDirectory("clients", directory);
+        return hosts.configure(duty);
       },
       whyNotReady: () => store.whyNotReady(),
-      stop: () => store.stop(),
+      stop() {
+        hosts.stop();
+        return store.stop();
+      },
     },
   };
 }

@@ -1,8 +1,9 @@
 /** Addresses that more than one node reports. */
 import type { Verdict } from "../../api/conditions.ts";
 import type { AeroLink, Node } from "../../api/kinds.ts";
+import { PUBLIC_ADDRESS_ANNOTATION } from "../../api/names.ts";
 import { formatAddress } from "../../link/wire/address.ts";
-import { addressesOf, isSelected, underlayAddresses } from "./nodes.ts";
+import { addressesOf, annotatedAddresses, isSelected, publicAddresses, underlayAddresses } from "./nodes.ts";
 
 export const UNIQUE_ADDRESSES = "UniqueAddresses";
 const MAX_NAMED = 5;
@@ -41,9 +42,21 @@ function reportedBy(node: Node | undefined): Set<string> {
 
 /** Names the link's nodes that have to use a shared address, for want of another. */
 export function judgeAddresses(link: AeroLink, nodes: readonly Node[], shared: SharedAddresses): Verdict {
-  const uses = nodes
-    .filter((node) => isSelected(node, link))
-    .flatMap((node) => underlayAddresses(node, link, shared).map((address) => ({ address, node })));
+  const selected = nodes.filter((node) => isSelected(node, link));
+  for (const node of selected) {
+    const [text] = annotatedAddresses(node).invalid;
+    if (text === undefined) continue;
+    const message = `The annotation ${PUBLIC_ADDRESS_ANNOTATION} of node ${node.metadata.name} has ${JSON.stringify(text)}, which is no IP address`;
+    return { ok: false, reason: "InvalidPublicAddress", message };
+  }
+  const uses = selected.flatMap((node) =>
+    [...underlayAddresses(node, link, shared), ...(publicAddresses(node, link, shared) ?? [])].map(
+      (address) => ({
+        address,
+        node,
+      }),
+    ),
+  );
   const clashes = [...Map.groupBy(uses, ({ address }) => address)]
     .filter(([, users]) => users.length > 1)
     .map(([address, users]) => {

@@ -1,6 +1,8 @@
 /** When a lease has outlived its holder. */
-import type { AeroClaim, AeroLease, AeroLink, Node, Pod } from "../../api/kinds.ts";
+import { enrolledName, hostNameOf, hostTrouble } from "../../api/hosts.ts";
+import type { AeroClaim, AeroClient, AeroLease, AeroLink, Node, Pod } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
+import { parsePrefix } from "../../link/wire/address.ts";
 import { podTrouble } from "../leases/admission.ts";
 import { isSelected } from "./nodes.ts";
 
@@ -9,22 +11,26 @@ export interface Holders {
   readonly node?: Node;
   readonly pod?: Pod;
   readonly link?: AeroLink;
-  readonly hasClient: boolean;
+  readonly client?: AeroClient;
   readonly claim?: AeroClaim;
 }
 
 /** Nothing while the lease is needed. A pod is judged as a Server judges it, so the two never disagree. */
 export function whyGarbage(
   { spec }: AeroLease,
-  { node, pod, link, hasClient, claim }: Holders,
+  { node, pod, link, client, claim }: Holders,
 ): string | undefined {
   if (spec.claim)
     return claim?.metadata.uid === spec.claim.uid
       ? undefined
       : `AeroClaim ${keyOf(spec.claim)} does not exist`;
+  if (hostNameOf(spec.client) !== undefined) {
+    const isEnrolled = client?.spec.link === spec.link && enrolledName(client) === spec.client;
+    return isEnrolled ? hostTrouble(client, parsePrefix(spec.prefix)) : `${spec.client} is not enrolled`;
+  }
   if (!node) return `node ${spec.client} does not exist`;
   if (spec.pod) return podTrouble(pod, spec.pod, spec.client);
   // The AeroClient of a selected node is about to be made again.
-  if (hasClient || (link && isSelected(node, link))) return undefined;
+  if (client || (link && isSelected(node, link))) return undefined;
   return `node ${spec.client} has left link ${spec.link}`;
 }

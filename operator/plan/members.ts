@@ -5,7 +5,7 @@ import { MAX_MEMBER_ID, MAX_MEMBERS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import type { MemberStatus, Toleration } from "../../api/resources/aero-link.ts";
 import { hasLabels } from "../../api/selectors.ts";
-import { admits, isSelected, type Shared, underlayAddresses } from "./nodes.ts";
+import { admits, isSelected, publicAddresses, type Shared, underlayAddresses } from "./nodes.ts";
 
 export const ROLES = ["server", "relay"] as const;
 export type Role = (typeof ROLES)[number];
@@ -87,7 +87,11 @@ export function listMembers(
   };
   const list = (role: Role): MemberStatus[] =>
     hosts[role]
-      .map((node) => ({ node: node.metadata.name, addresses: underlayAddresses(node, link, shared) }))
+      .map((node) => {
+        const translated = publicAddresses(node, link, shared);
+        const addresses = underlayAddresses(node, link, shared);
+        return { node: node.metadata.name, addresses, ...(translated && { publicAddresses: translated }) };
+      })
       .filter(({ addresses }) => addresses.length > 0)
       .sort((a, b) => a.node.localeCompare(b.node))
       .map((member) => ({ id: idOf(role, member.node), ...member }));

@@ -1,12 +1,15 @@
 /** What a node can do for a link. */
 import { isIP } from "node:net";
 import type { AeroLink, Node } from "../../api/kinds.ts";
+import { PUBLIC_ADDRESS_ANNOTATION } from "../../api/names.ts";
 import type { Toleration } from "../../api/resources/aero-link.ts";
 import { MAX_ADDRESSES } from "../../api/resources/common.ts";
 import { hasLabels } from "../../api/selectors.ts";
 import { type Address, familyOf, formatAddress, parseAddress } from "../../link/wire/address.ts";
 
 export const OS_LABEL = "kubernetes.io/os";
+/** One of each family. */
+const MAX_PUBLIC_ADDRESSES = 2;
 const CORDON_TAINT = { key: "node.kubernetes.io/unschedulable", effect: "NoSchedule" };
 
 export function isLinux({ metadata }: Node): boolean {
@@ -19,7 +22,7 @@ export function isSelected(node: Node, link: AeroLink): boolean {
 
 export function addressesOf(node: Node, type: "InternalIP" | "ExternalIP"): Address[] {
   return (node.status?.addresses ?? [])
-    .filter((entry) => entry.type === type && isIP(entry.address) && !entry.address.includes("%"))
+    .filter((entry) => entry.type === type && isPlainIp(entry.address))
     .map(({ address }) => parseAddress(address));
 }
 
@@ -41,6 +44,34 @@ export function underlayAddresses(node: Node, { spec }: AeroLink, shared: Shared
     .sort((a, b) => rank(a) - rank(b))
     .slice(0, MAX_ADDRESSES)
     .map(formatAddress);
+}
+
+/** What the node's annotation lists, whether they are addresses or not. */
+export function annotatedAddresses({ metadata }: Node): { valid: Address[]; invalid: string[] } {
+  const texts = (metadata.annotations?.[PUBLIC_ADDRESS_ANNOTATION] ?? "").split(/[\s,]+/).filter(Boolean);
+  const { valid = [], invalid = [] } = Object.groupBy(texts, (text) =>
+    isPlainIp(text) ? "valid" : "invalid",
+  );
+  return { valid: valid.map(parseAddress), invalid };
+}
+
+/** Where the node is reached from beyond its NAT: as annotated, or else as its cloud reports. Nothing if nowhere else. */
+export function publicAddresses(
+  node: Node,
+  link: AeroLink,
+  shared: Shared = new Set(),
+): string[] | undefined {
+  const { valid } = annotatedAddresses(node);
+  const own = underlayAddresses(node, link, shared);
+  const listed = (valid.length > 0 ? valid : addressesOf(node, "ExternalIP")).map(formatAddress);
+  const others = listed.filter(
+    (address) => !own.includes(address) && (valid.length > 0 || !shared.has(address)),
+  );
+  return others.length > 0 ? [...new Set(others)].slice(0, MAX_PUBLIC_ADDRESSES) : undefined;
+}
+
+function isPlainIp(text: string): boolean {
+  return isIP(text) !== 0 && !text.includes("%");
 }
 
 /** Whether the scheduler would put a new pod with these tolerations on the node. */

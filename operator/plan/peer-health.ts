@@ -41,9 +41,9 @@ export function routeCount(reports: PeerFacts["reports"]): number {
 export function judgePeer(facts: PeerFacts): Verdict {
   const { peer, link, ranges, reports } = facts;
   const remote = peer.status?.remote;
-  if (!remote || !reports.values().some(({ sessions }) => sessions > 0)) return judgeAbsence(facts);
   const mismatch = findMismatch(peer, link);
   if (mismatch) return mismatch;
+  if (!remote || !reports.values().some(({ sessions }) => sessions > 0)) return judgeAbsence(facts);
   const rest = rangeTroubles(facts).map(({ message }) => message);
   const say = (first: string): string => [first, ...rest].join(". ");
   if (ranges.accepted.length === 0)
@@ -79,7 +79,8 @@ function judgeAbsence({ peer, reports, now }: PeerFacts): Verdict {
         );
   }
   // A Relay that cannot reach the peer knows less than one that was turned away.
-  const vague = ({ reason }: RelayReport): number => ["Unreachable", "Connecting"].indexOf(reason);
+  const vague = ({ reason }: RelayReport): number =>
+    ["UntrustedKey", "Unreachable", "Connecting"].indexOf(reason);
   const [[node, report] = []] = [...reports].sort(([, a], [, b]) => vague(a) - vague(b));
   if (!report) return no("NoRelay", `No Relay of AeroLink "${peer.spec.link}" has reported on this peer`);
   if (report.sessions > 0) return no("Connecting", "Waiting for the peer to describe itself");

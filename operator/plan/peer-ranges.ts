@@ -95,7 +95,7 @@ function intersect(some: readonly Prefix[], others: readonly Prefix[]): string[]
 /** A route into the link for one of these would swallow the tunnel that carries it. */
 function relayAddresses({ metadata, status }: AeroPeer): Reserved[] {
   return (status?.remote?.relays ?? [])
-    .flatMap(({ addresses }) => addresses)
+    .flatMap(({ addresses, publicAddresses = [] }) => [...addresses, ...publicAddresses])
     .map((address) => ({
       prefix: { address: parseAddress(address), length: 128 },
       reason: "OverlapsNode",

@@ -1,6 +1,7 @@
 /** The steps by which a link changes its key or its mode. Each is safe while some stations have yet to see it. */
 import type { Verdict } from "../../api/conditions.ts";
-import type { AeroLink } from "../../api/kinds.ts";
+import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
+import { MAX_PEER_REVOKED } from "../../api/trust.ts";
 import type { AuthenticationMode } from "../../link/trust/keyring.ts";
 import type { PublicKeyText } from "../../link/trust/keys.ts";
 
@@ -63,4 +64,14 @@ export function judgeMode({ link, unready }: ModeInput, mode: AuthenticationMode
   const more = unready.length > MAX_NAMED ? ` and ${unready.length - MAX_NAMED} more` : "";
   const awaited = unready.length > 0 ? `: waiting for ${unready.slice(0, MAX_NAMED).join(", ")}${more}` : "";
   return { ok: false, reason: "RollingOut", message: `${taken} until every station signs${awaited}` };
+}
+
+/** Each peer gets an equal share of the list. Nothing if it is empty. */
+export function peerRevocations({ metadata }: AeroLink, peers: readonly AeroPeer[]): string[] | undefined {
+  const lists = peers
+    .filter(({ spec }) => spec.link === metadata.name)
+    .map(({ status }) => status?.remote?.revoked ?? [])
+    .filter(({ length }) => length > 0);
+  const share = Math.floor(MAX_PEER_REVOKED / lists.length);
+  return lists.length > 0 ? [...new Set(lists.flatMap((list) => list.slice(-share)))].sort() : undefined;
 }

@@ -147,7 +147,9 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
     ports: [
       hostPort("aero", ports[role], "UDP"),
       hostPort("monitoring", ports[`${role}Monitoring`], "TCP"),
-      ...(role === "relay" ? [hostPort("bgp", ports.relay, "TCP")] : []),
+      ...(role === "relay"
+        ? [hostPort("bgp", ports.relay, "TCP"), hostPort("peering", ports.peering, "TCP")]
+        : [hostPort("hosts", ports.server, "TCP")]),
     ],
     // A member learns its ports from the API, so it cannot answer probes while that is away.
     startupProbe: { ...probe("/healthz"), periodSeconds: 1, failureThreshold: 600 },

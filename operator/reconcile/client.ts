@@ -13,7 +13,7 @@ import {
 import { clientName } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
-import { isSelected, underlayAddresses } from "../plan/nodes.ts";
+import { isSelected, publicAddresses, underlayAddresses } from "../plan/nodes.ts";
 import { isManaged } from "../plan/ownership.ts";
 import { isPodLease } from "../plan/usage.ts";
 import {
@@ -45,7 +45,7 @@ function subscribe({ cluster }: Context, queue: Queue): void {
       queue.add(`${change.object.metadata.name}/${metadata.name}`);
   });
   cluster.nodes.onChange((change) => {
-    if (!affects(change, ({ metadata, status }) => [metadata.labels, status])) return;
+    if (!affects(change, ({ metadata, status }) => [metadata.labels, metadata.annotations, status])) return;
     for (const { metadata } of cluster.links.values())
       queue.add(`${metadata.name}/${change.object.metadata.name}`);
   });
@@ -90,10 +90,12 @@ async function ensure(
     link: link.metadata.name,
     node: node.metadata.name,
     addresses: underlayAddresses(node, link, context.cluster.sharedAddresses),
+    publicAddresses: publicAddresses(node, link, context.cluster.sharedAddresses),
   };
   const current =
     present &&
     isDeepStrictEqual(present.spec.addresses, spec.addresses) &&
+    isDeepStrictEqual(present.spec.publicAddresses, spec.publicAddresses) &&
     hasLabels(present.metadata.labels, ownership.labels) &&
     ownership.ownerReferences.every(({ uid }) =>
       present.metadata.ownerReferences?.some((owner) => owner.uid === uid),

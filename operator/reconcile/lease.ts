@@ -1,7 +1,6 @@
 /** Collects the AeroLeases that nobody released: a node lost power, or a pod was deleted by force. */
-import { enrolledName } from "../../api/hosts.ts";
+import { enrolledName, hostNameOf, resourceName } from "../../api/hosts.ts";
 import { AERO_CLAIMS, AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
-import { clientName } from "../../api/names.ts";
 import { keyOf } from "../../api/object.ts";
 import type { Cluster } from "../cluster.ts";
 import { type Holders, whyGarbage } from "../plan/garbage.ts";
@@ -24,7 +23,8 @@ export const leaseController: Controller = {
     cluster.pods.onChange(({ object }) => review(cluster.leasesByPod.get(keyOf(object.metadata))));
     cluster.nodes.onChange(({ object }) => review(cluster.leasesByNode.get(object.metadata.name)));
     cluster.clients.onChange(
-      ({ type, object }) => type === "deleted" && review(cluster.leasesByNode.get(enrolledName(object))),
+      ({ type, object }) =>
+        (type === "deleted" || !object.spec.node) && review(cluster.leasesByNode.get(enrolledName(object))),
     );
     cluster.links.onChange(
       ({ type, object }) => type === "deleted" && review(cluster.leasesByLink.get(object.metadata.name)),
@@ -43,7 +43,7 @@ function isSuspect(cluster: Cluster, lease: AeroLease): boolean {
     pod: pod && cluster.pods.get(pod),
     link: cluster.links.get(link),
     claim: claim && cluster.claims.get(claim),
-    hasClient: cluster.clients.get(clientName(client, link)) !== undefined,
+    client: cluster.clients.get(resourceName(client, link)),
   };
   return whyGarbage(lease, holders) !== undefined;
 }
@@ -60,12 +60,12 @@ async function reconcile(context: Context, name: string): Promise<void> {
 }
 
 async function readHolders({ api }: Context, { spec }: AeroLease): Promise<Holders> {
-  if (spec.claim) return { hasClient: false, claim: await api.get(AERO_CLAIMS, spec.claim) };
+  if (spec.claim) return { claim: await api.get(AERO_CLAIMS, spec.claim) };
   const [node, pod, link, client] = await Promise.all([
-    api.get(NODES, spec.client),
+    hostNameOf(spec.client) === undefined ? api.get(NODES, spec.client) : undefined,
     spec.pod && api.get(PODS, spec.pod),
     spec.pod ? undefined : api.get(AERO_LINKS, spec.link),
-    spec.pod ? undefined : api.get(AERO_CLIENTS, clientName(spec.client, spec.link)),
+    spec.pod ? undefined : api.get(AERO_CLIENTS, resourceName(spec.client, spec.link)),
   ]);
-  return { node, pod, link, hasClient: client !== undefined };
+  return { node, pod, link, client };
 }

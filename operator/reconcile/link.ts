@@ -13,7 +13,7 @@ import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
-import { AUTHENTICATED } from "../plan/trust.ts";
+import { AUTHENTICATED, peerRevocations } from "../plan/trust.ts";
 import { assignUnderlayIds, withUnderlays } from "../plan/underlays.ts";
 import { describeHolders, isPodLease } from "../plan/usage.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
@@ -56,15 +56,19 @@ function subscribe({ cluster }: Context, queue: Queue): void {
     if (affects(change, ({ status }) => status?.port)) addAll();
   });
   cluster.nodes.onChange((change) => {
-    if (affects(change, ({ metadata, spec, status }) => [metadata.labels, spec, status])) addAll();
+    if (
+      affects(change, ({ metadata, spec, status }) => [metadata.labels, metadata.annotations, spec, status])
+    )
+      addAll();
   });
   cluster.clients.onChange((change) => {
     if (affects(change, ({ status }) => status?.underlays)) add(change.object.spec.link);
   });
   cluster.prefixes.onChange(({ object }) => add(object.spec.link));
-  cluster.peers.onChange(
-    (change) => affects(change, ({ status }) => status?.acceptedPrefixes) && add(change.object.spec.link),
-  );
+  cluster.peers.onChange((change) => {
+    if (affects(change, ({ status }) => [status?.acceptedPrefixes, status?.remote?.revoked]))
+      add(change.object.spec.link);
+  });
   cluster.memberPods.onChange(({ object }) => add(object.metadata.labels?.[LABELS.link]));
   cluster.deployments.onChange(({ object }) => add(linkOfWorkload(object.metadata.name)));
   cluster.budgets.onChange(({ object }) => add(linkOfWorkload(object.metadata.name)));
@@ -188,6 +192,7 @@ class LinkReconciler {
         link,
         peers.filter(({ spec }) => spec.router),
       ),
+      peerRevoked: peerRevocations(link, peers),
       underlays: assignUnderlayIds(link),
       servers: located("server"),
       relays: located("relay"),

@@ -22,7 +22,7 @@ export class PeerClusters {
   static async start(site: Installation, ranges: Record<string, string[]>): Promise<PeerClusters> {
     const peers = new PeerClusters(site);
     for (const [name, prefixes] of Object.entries(ranges)) {
-      const publicKeys = [digest(name).toString("base64")];
+      const publicKeys = [`ed25519:${digest(name).toString("base64")}`];
       const spec = { publicKeys, acceptPrefixes: prefixes, allowUnencrypted: true };
       await site.api.create(AERO_PEERS, { metadata: { name }, spec });
       const remote = {

@@ -97,8 +97,9 @@ spec:
                       message: "has host bits set: the bits past the length must be zero"
                 client:
                   type: string
-                  description: "The Client that holds it: a node's name. Empty while no pod has the claim that it is for."
-                  maxLength: 253
+                  description: "The Client that holds it: a node's name, or host:NAME. Empty while no pod has the claim that it
+                    is for."
+                  maxLength: 258
                 holder:
                   type: string
                   description: Identifies the pod's interface, or the node, that the Client asked for; or else the claim.

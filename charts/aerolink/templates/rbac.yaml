@@ -6,7 +6,7 @@
   resources: [aeroprefixes]
   verbs: [list, watch, create, patch]
 - apiGroups: [aerolink.dev]
-  resources: [aerolinks/status, aeroprefixes/status]
+  resources: [aerolinks/status, aeroprefixes/status, aeroclients/status]
   verbs: [patch]
 - apiGroups: [aerolink.dev]
   resources: [aeroclients]

@@ -79,6 +79,7 @@ INLINE enum step route_transit(struct journey *j, __u32 from, struct route *dest
     return send_to(j, j->station->default_neighbor, ACTION_FORWARDED);
   }
   if (destination->neighbor == from) return refuse(j, DROP_LOOP);
+  if (j->from->realm && !destination->length) return refuse(j, DROP_NO_ROUTE);
   if (send_to(j, destination->neighbor, ACTION_FORWARDED) != SEND) return REFUSE;
   if (j->from->realm && j->to->realm) {
     if (j->from->realm == j->to->realm) return refuse(j, DROP_LOOP);

@@ -74,6 +74,11 @@ export class Netlink implements Disposable {
     this.#ask(`create veth ${pair.name} with peer ${pair.peer.name}`, links.createVethRequest(pair));
   }
 
+  /** Of a kind that needs no settings to come into being. A kernel without that driver says ENOTSUP. */
+  createLink(name: string, kind: string): void {
+    this.#ask(`create ${kind} interface ${name}`, links.createLinkRequest(name, kind));
+  }
+
   deleteLink(index: number): void {
     this.#ask(`delete interface ${index}`, links.deleteLinkRequest(index), ["ENODEV"]);
   }

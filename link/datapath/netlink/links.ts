@@ -113,6 +113,15 @@ export function createVethRequest({ name, mac, mtu, peer }: VethPair): Request {
   return { type: RTM_NEWLINK, mode: "create", parts: [...end(name, mac), linkInfo] };
 }
 
+export function createLinkRequest(name: string, kind: string): Request {
+  const linkInfo = attribute.nested(IFLA_LINKINFO, attribute.text(IFLA_INFO_KIND, kind));
+  return {
+    type: RTM_NEWLINK,
+    mode: "create",
+    parts: [header(0), attribute.text(IFLA_IFNAME, name), linkInfo],
+  };
+}
+
 export function deleteLinkRequest(index: number): Request {
   return { type: RTM_DELLINK, mode: "once", parts: [header(index)] };
 }

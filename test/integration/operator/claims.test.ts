@@ -50,7 +50,7 @@ before(async () => {
     const own = new ApiClient(inCluster(env), { manager: "server" });
     const store = new ApiLeaseStore({ api: own, link: "default", log, onRevoked: (id) => revoked.push(id) });
     servers.push(Object.assign(store, { own }));
-    store.configure({ clientPort: 8061, lane: { index, count: 2 } });
+    store.configure({ identity: "link", clientPort: 8061, lane: { index, count: 2 } });
     await store.start();
   }
 });

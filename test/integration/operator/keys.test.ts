@@ -36,7 +36,14 @@ before(async () => {
   });
   const env = await site.server.envOf(NAMESPACE, "aerolink-agent", "agent-n1");
   asAgent = new ApiClient(inCluster(env), { manager: "aerolink-agent" });
-  const log = pino({ level: "trace" }, { write: (line) => void (agentLog += line) });
+  const log = pino(
+    { level: "trace" },
+    {
+      write: (line) => {
+        agentLog += line;
+      },
+    },
+  );
   agent = new KubernetesCluster(asAgent, "n1", log, keysDir);
   agent.start();
 });

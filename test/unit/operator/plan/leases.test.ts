@@ -42,7 +42,7 @@ test("a pod's lease is garbage only when that very pod is done", () => {
     [aPod("web", "n1", { phase: "Failed" }), /finished/],
     [undefined, /does not exist/],
   ]) {
-    assert.match(whyGarbage(lease, { node: aNode("n1"), pod, hasClient: false }) ?? "", reason ?? /^$/);
+    assert.match(whyGarbage(lease, { node: aNode("n1"), pod }) ?? "", reason ?? /^$/);
   }
 });
 
@@ -51,12 +51,11 @@ test("a node's own lease is garbage when the node has left the link for good", (
     whyGarbage(aLease("10.0.0.1/32"), {
       node: aNode("n1"),
       link: aLink("default"),
-      hasClient: false,
       ...holders,
     });
   const choosy = aLink("default", { nodeSelector: { a: "b" } });
   assert.equal(why({}), undefined);
-  assert.equal(why({ link: choosy, hasClient: true }), undefined);
+  assert.equal(why({ link: choosy, client: { spec: { node: "n1" } } }), undefined);
   assert.equal(why({ link: choosy }), "node n1 has left link default");
   assert.equal(why({ link: undefined }), "node n1 has left link default");
   assert.equal(why({ node: undefined }), "node n1 does not exist");

@@ -1,0 +1,15 @@
+/** What to tell people of clocks that disagree. */
+import { MAX_CLOCK_OFFSET_MS } from "./authenticator.ts";
+
+/** Early enough to be put right before any message is refused. */
+const WARNING_MS = MAX_CLOCK_OFFSET_MS / 2;
+/** So that the words do not change with each probe. */
+const STEP_SECONDS = 5;
+
+/** `offsetMs` is how far the other's clock is ahead. Nothing if they are close enough. */
+export function judgeClock(offsetMs: number | undefined, other: string): string | undefined {
+  if (offsetMs === undefined || Math.abs(offsetMs) <= WARNING_MS) return undefined;
+  const seconds = Math.round(Math.abs(offsetMs) / 1000 / STEP_SECONDS) * STEP_SECONDS;
+  const side = offsetMs > 0 ? "behind" : "ahead of";
+  return `the clock here is about ${seconds} s ${side} that of ${other}; from ${MAX_CLOCK_OFFSET_MS / 1000} s, signed messages are refused`;
+}
