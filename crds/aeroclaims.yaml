@@ -132,13 +132,15 @@ spec:
                   pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
               description: Which prefixes to hold, and where they may go.
               x-kubernetes-validations:
-                - rule: self.?prefixLength == oldSelf.?prefixLength
+                - rule: "has(self.prefixLength) ? has(oldSelf.prefixLength) && self.prefixLength == oldSelf.prefixLength :
+                    !has(oldSelf.prefixLength)"
                   message: prefixLength cannot be changed
                   fieldPath: .prefixLength
-                - rule: self.?ipv4PrefixLength == oldSelf.?ipv4PrefixLength
+                - rule: "has(self.ipv4PrefixLength) ? has(oldSelf.ipv4PrefixLength) && self.ipv4PrefixLength ==
+                    oldSelf.ipv4PrefixLength : !has(oldSelf.ipv4PrefixLength)"
                   message: ipv4PrefixLength cannot be changed
                   fieldPath: .ipv4PrefixLength
-                - rule: self.?home == oldSelf.?home
+                - rule: "has(self.home) ? has(oldSelf.home) && self.home == oldSelf.home : !has(oldSelf.home)"
                   message: home cannot be changed
                   fieldPath: .home
                 - rule: "!(has(self.prefixLength) || has(self.ipv4PrefixLength)) || (size(self.prefixes) == 0 &&

@@ -33,7 +33,9 @@ function length(family: string, maximum: number): Type.TOptional<Type.TInteger> 
 
 /** A rule on an optional field itself would not notice that it is added or removed. */
 function fixed(field: string): Rule {
-  return { ...immutable(field), rule: `self.?${field} == oldSelf.?${field}`, fieldPath: `.${field}` };
+  const [now, before] = [`self.${field}`, `oldSelf.${field}`];
+  const rule = `has(${now}) ? has(${before}) && ${now} == ${before} : !has(${before})`;
+  return { ...immutable(field), rule, fieldPath: `.${field}` };
 }
 
 const Cidr = Type.String({

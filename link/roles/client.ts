@@ -1,6 +1,7 @@
 /** A proxy AERO Client (draft-templin-aerolink-55 §3.20): one node's end of a link, for all of its pods. */
 import {
   type Address,
+  covers,
   type Endpoint,
   type Family,
   familyOf,
@@ -31,7 +32,7 @@ import type { Delegation, Holder, Want } from "./model.ts";
 import { choosePath, type Neighbor } from "./neighbor.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
 import { Role } from "./role.ts";
-import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
+import { EVERYWHERE, servedPrefixes, syncServiceRoutes, vacate } from "./service-routes.ts";
 import { StaticNeighbors } from "./static-neighbors.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
@@ -172,6 +173,9 @@ export class Client extends Role {
   protected onConfigure(previous: RoleConfig): void {
     const { table, now, config } = this.context;
     const { settings, underlays, outside } = config;
+    // A peering has ended, or a range is gone: its direct paths must not live on.
+    const served = servedPrefixes(settings);
+    this.#neighbors.forgetAll((prefix) => !served.some((range) => covers(range, prefix)));
     syncServiceRoutes(this.context);
     const gateway = this.gateway();
     if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: gateway?.id });
@@ -214,7 +218,9 @@ export class Client extends Role {
 
   protected probeInterval(id: StationId): number | undefined {
     const { table, settings } = this.context;
-    return this.#servers.probes(id) || table.isForwardedTo(id) ? settings.probeIntervalMs : undefined;
+    // The default Server carries data until its successor has bound every lease.
+    const isInUse = table.isForwardedTo(id) || table.defaultNeighbor?.id === id;
+    return isInUse || this.#servers.probes(id) ? settings.probeIntervalMs : undefined;
   }
 
   protected linkLocalAddress(): Address {

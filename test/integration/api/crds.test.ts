@@ -33,6 +33,8 @@ test("a link with no spec gets every default", async () => {
     encapsulation: { type: "aero" },
     routeOptimization: "direct",
     encryption: "none",
+    authentication: "required",
+    keys: { link: 0, nodes: 0, overlapSeconds: 60 },
     fastPath: true,
     probeIntervalMs: 500,
     underlayFamily: "auto",

@@ -42,6 +42,7 @@ const OPERATIONS = {
 
 const scenario = fc.record({
   seed: fc.integer(),
+  authentication: fc.oneof({ arbitrary: fc.constant("none"), weight: 3 }, fc.constant("required")),
   serversPerClient: fc.constantFrom(1, 2),
   routeOptimization: fc.constantFrom(...MODES),
   steps: fc.array(

@@ -5,7 +5,7 @@ import { Link } from "./simulation/link.ts";
 
 const RELAYED = { routeOptimization: "none" };
 const DISTANT = { ...RELAYED, clients: 5, serversPerClient: 1 };
-const relayOf = (link, { table }) => link.relays.find((relay) => relay.isAt(table.defaultPath.peer));
+const relayOf = (link, { table }) => link.relays.find((relay) => relay.station === table.defaultNeighbor.id);
 
 function assertWithin(limitMs, outageMs) {
   assert.ok(outageMs > 0 && outageMs <= limitMs, `packets were lost for ${outageMs} ms`);
@@ -139,10 +139,7 @@ test("a Client whose address changes is bound at the new one", () => {
   const link = new Link();
   const [a, b] = link.addPods();
   link.flow(a, b);
-  const { client } = a;
-  client.endpoint = { ...client.endpoint, address: parseAddress("192.0.2.99") };
-  link.net.listen(client.endpoint, (datagram) => client.run((role, now) => role.receive(now, datagram)));
-  client.configure();
+  a.client.setUnderlays([{ id: 0, addresses: [parseAddress("192.0.2.99")] }]);
   link.net.run(1_000);
   assert.equal(link.serversOf(a).length, 2);
   assert.deepEqual(link.flow(a, b), { lost: 0, relayed: 1, direct: 9 });
@@ -155,7 +152,7 @@ test("a Server that is taken off the link is no longer used or trusted", () => {
   link.configure({ servers: link.settings.servers.filter(({ id }) => id !== server.id) });
   link.net.run(100);
   assert.equal(link.flow(a, b).lost, 0);
-  assert.equal(a.client.table.path(server.endpoint), undefined);
+  assert.equal(a.client.pathTo(server), undefined);
 });
 
 test("a restarted Server stops routing a prefix that is released before it is bound again", () => {

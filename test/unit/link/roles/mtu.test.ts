@@ -41,7 +41,7 @@ for (const [name, { mtu: underlayMtu, hole = underlayMtu, found }] of Object.ent
       const room = found - (outer === 4 ? 28 : 48);
       assertAllArrive(link, a, b, room);
       assert.equal(a.client.carried.direct, undefined);
-      assert.equal(a.client.table.path(b.client.endpoint).mtu, found);
+      assert.equal(a.client.pathTo(b.client).mtu, found);
       a.client.carried = {};
       assertAllArrive(link, a, b, room);
       assert.equal(a.client.carried.relayed, undefined);
@@ -57,11 +57,11 @@ test("a black hole that opens one way is found in two seconds, and so is its end
   const restore = link.net.blackHole(a.client, b.client, 1296);
   link.net.run(2_000);
   assertAllArrive(link, a, b, 1252);
-  assert.equal(a.client.table.path(b.client.endpoint).mtu, 1280);
-  assert.equal(b.client.table.path(a.client.endpoint).mtu, 1500);
+  assert.equal(a.client.pathTo(b.client).mtu, 1280);
+  assert.equal(b.client.pathTo(a.client).mtu, 1500);
   restore();
   assert.deepEqual(link.flow(a, b, { count: 7, gapMs: 10_000 }), { lost: 0, relayed: 0, direct: 7 });
-  assert.equal(a.client.table.path(b.client.endpoint).mtu, 1500);
+  assert.equal(a.client.pathTo(b.client).mtu, 1500);
 });
 
 test("Packet Too Big hastens the search and lends it a size, but changes nothing by itself", () => {
@@ -70,7 +70,7 @@ test("Packet Too Big hastens the search and lends it a size, but changes nothing
   const mtuAfterError = () => {
     a.client.run((role, now) => role.underlayError(now, b.client.endpoint, 1333));
     link.net.run(2_000);
-    return a.client.table.path(b.client.endpoint).mtu;
+    return a.client.pathTo(b.client).mtu;
   };
   link.flow(a, b);
   assert.equal(mtuAfterError(), 1500);
@@ -143,7 +143,7 @@ test("a neighbor that stalls and then answers every probe at once keeps its MTU"
     for (const datagram of queued.datagrams) {
       link.net.deliver(datagram);
       link.net.run(3);
-      assert.equal(client.table.path(server.endpoint).mtu, 1500, `after ${stallMs} ms`);
+      assert.equal(client.pathTo(server).mtu, 1500, `after ${stallMs} ms`);
     }
   }
 });

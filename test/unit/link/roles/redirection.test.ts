@@ -46,7 +46,7 @@ test("Server-oriented redirection skips the sender's Server and the Relay only",
   const [a, b] = link.distantPods();
   assert.deepEqual(link.flow(a, b), FIRST_RELAYED);
   assert.deepEqual([[a.client.server], link.relays, [b.client.server]].map(forwarded), [1, 1, 10]);
-  assert.equal(b.client.table.path(a.client.endpoint), undefined);
+  assert.equal(b.client.pathTo(a.client), undefined);
 });
 
 test("a Server that was redirected to still takes a sender that has left it", () => {

@@ -4,6 +4,7 @@ import { familyOf, firstHost, parseAddress, parsePrefix } from "../../../../../l
 import { buildIp, IP_HEADER_BYTES } from "../../../../../link/wire/ip.ts";
 import { Database } from "./database.ts";
 import { ClientStation, RelayStation, ServerStation } from "./stations.ts";
+import { Trust } from "./trust.ts";
 import { Underlay } from "./underlay.ts";
 
 const EXPERIMENTAL_PROTOCOL = 253;
@@ -12,7 +13,7 @@ const FLOW_GAP_MS = 10;
 export class Link {
   #serial = 0;
 
-  /** Any option not named here is a link setting. Returns with every path probed. */
+  /** Any option not named here is a link setting. `prepare` sees the stations before they start. Returns with every path probed. */
   constructor({
     seed = 1,
     clients = 2,
@@ -20,14 +21,19 @@ export class Link {
     relays = 2,
     outer = 4,
     underlay = {},
+    net = Object.assign(new Underlay(seed), underlay),
+    site = 0,
+    authentication = "none",
+    prepare,
     ...settings
   } = {}) {
-    this.net = Object.assign(new Underlay(seed), underlay);
+    this.net = net;
+    this.identity = `site-${site}`;
     const stations = (Kind, count, firstId, port) =>
       Array.from({ length: count }, (_, index) => {
         const id = firstId + index;
         return new Kind(this, id, {
-          address: parseAddress(outer === 4 ? `192.0.2.${id}` : `2001:db8::${id}`),
+          address: parseAddress(outer === 4 ? `192.0.${2 + site}.${id}` : `2001:db8:${site}::${id}`),
           port,
         });
       });
@@ -35,12 +41,15 @@ export class Link {
     this.servers = stations(ServerStation, servers, 101, 8060);
     this.relays = stations(RelayStation, relays, 201, 8062);
     this.stations = [...this.relays, ...this.servers, ...this.clients];
+    this.trust = new Trust(this, authentication);
+    prepare?.(this);
     this.settings = {
+      identity: this.identity,
       mtu: 1500,
       routeOptimization: "direct",
       probeIntervalMs: 500,
       serversPerClient: 2,
-      servicePrefixes: [parsePrefix("10.244.0.0/16"), parsePrefix("fd00:aa::/40")],
+      servicePrefixes: [`10.${244 + site}.0.0/16`, `fd0${site}:aa::/40`].map(parsePrefix),
       servers: this.servers.map(asMember),
       relays: this.relays.map(asMember),
       ...settings,
@@ -84,21 +93,21 @@ export class Link {
   }
 
   /** A packet like no other. */
-  packet(source, destination, size = 100) {
+  packet(source, destination, size = 100, dscp = 0) {
     const family = familyOf(source);
     const payload = Buffer.alloc(size - IP_HEADER_BYTES[family], `${++this.#serial};`);
     const header = { family, source, destination, protocol: EXPERIMENTAL_PROTOCOL };
-    return buildIp({ ...header, hopLimit: 64, trafficClass: 0 }, payload);
+    return buildIp({ ...header, hopLimit: 64, trafficClass: dscp << 2 }, payload);
   }
 
   /**
    * Sends packets at a steady pace, and does `meanwhile` after the first. Gives how many never
    * arrived intact, and how many the sender sent each way.
    */
-  flow(from, to, { family = 6, count = 10, gapMs = FLOW_GAP_MS, size, meanwhile } = {}) {
+  flow(from, to, { family = 6, count = 10, gapMs = FLOW_GAP_MS, size, dscp, meanwhile } = {}) {
     from.client.carried = {};
     to.client.delivered = [];
-    const packets = Array.from({ length: count }, () => this.packet(from[family], to[family], size));
+    const packets = Array.from({ length: count }, () => this.packet(from[family], to[family], size, dscp));
     for (const packet of packets) {
       from.client.send(packet);
       this.net.run(gapMs);
@@ -123,7 +132,7 @@ export class Link {
   serversOf(pod) {
     const binds = ({ role, table }, { prefix }) => {
       const route = role && table.route(prefix);
-      return route?.forward && pod.client.isAt(route.peer);
+      return route?.forward && route.neighbor === pod.client.station;
     };
     return this.servers.filter((server) => pod.delegations.every((delegation) => binds(server, delegation)));
   }
@@ -147,6 +156,6 @@ export function podOf(client, holder) {
   return { client, holder, delegations, ...Object.fromEntries(addresses) };
 }
 
-function asMember({ id, endpoint }) {
-  return { id, addresses: [endpoint.address], port: endpoint.port };
+export function asMember({ id, endpoint, underlays, publicEndpoints }) {
+  return { id, addresses: underlays[0].addresses, port: endpoint.port, publicEndpoints };
 }

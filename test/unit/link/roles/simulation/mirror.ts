@@ -3,38 +3,63 @@ import assert from "node:assert/strict";
 import { endpointKey, prefixKey } from "../../../../../link/wire/address.ts";
 
 export class Mirror {
-  #paths = new Map();
+  #neighbors = new Map();
   #routes = new Map();
   #grants = new Map();
-  #defaultPeer;
+  #realms = new Map();
+  #default;
 
   contents() {
     return {
-      paths: [...this.#paths.values()],
+      neighbors: [...this.#neighbors.values()],
       routes: [...this.#routes.values()],
       grants: [...this.#grants.values()],
-      defaultPeer: this.#defaultPeer,
+      realms: new Map(this.#realms),
+      defaultNeighbor: this.#default,
     };
   }
 
-  setPath(path) {
-    this.#paths.set(endpointKey(path.peer), path);
+  setNeighbor(neighbor) {
+    this.#neighbors.set(neighbor.id, neighbor);
+    const own = new Set(neighbor.paths.map(({ peer }) => endpointKey(peer)));
+    for (const { id, paths } of this.#neighbors.values())
+      assert.ok(
+        id === neighbor.id || !paths.some(({ peer }) => own.has(endpointKey(peer))),
+        "two at one endpoint",
+      );
   }
 
-  deletePath(peer) {
-    const { routes, grants, defaultPeer } = this.contents();
-    const named = [...routes, ...grants].map((entry) => entry.peer).concat(defaultPeer);
-    assert.ok(!named.some((each) => each && endpointKey(each) === endpointKey(peer)), "the path is in use");
-    this.#paths.delete(endpointKey(peer));
+  renameNeighbor(from, to) {
+    const { routes, grants } = this.contents();
+    const renamed = (entry) =>
+      Object.fromEntries(Object.entries(entry).map(([k, v]) => [k, v === from ? to : v]));
+    this.#neighbors.set(to, renamed(this.#neighbors.get(from)));
+    this.#neighbors.delete(from);
+    this.#grants.clear();
+    for (const route of routes) this.setRoute(renamed(route));
+    for (const grant of grants) this.setGrant(renamed(grant));
+    if (this.#default === from) this.#default = to;
   }
 
-  setDefault(peer) {
-    this.#checkPath(peer);
-    this.#defaultPeer = peer;
+  deleteNeighbor(id) {
+    const { routes, grants, defaultNeighbor } = this.contents();
+    const named = [...routes, ...grants].map((entry) => entry.neighbor ?? entry.gateway);
+    assert.ok(![...named, defaultNeighbor].includes(id), "the neighbor is in use");
+    this.#neighbors.delete(id);
+  }
+
+  setDefault(id) {
+    this.#check(id);
+    this.#default = id;
+  }
+
+  setRealm(realm, prefixes) {
+    if (prefixes.length > 0) this.#realms.set(realm, prefixes);
+    else this.#realms.delete(realm);
   }
 
   setRoute(route) {
-    if (route.peer) this.#checkPath(route.peer);
+    this.#check(route.neighbor ?? route.gateway);
     this.#routes.set(prefixKey(route.prefix), route);
   }
 
@@ -43,7 +68,7 @@ export class Mirror {
   }
 
   setGrant(grant) {
-    this.#checkPath(grant.peer);
+    this.#check(grant.neighbor);
     this.#grants.set(grantKey(grant), grant);
   }
 
@@ -55,11 +80,11 @@ export class Mirror {
   routeUse() {}
   grantUse() {}
 
-  #checkPath(peer) {
-    assert.ok(this.#paths.has(endpointKey(peer)), "a path is named before it is set");
+  #check(id) {
+    assert.ok(id === undefined || this.#neighbors.has(id), "a neighbor is named before it is set");
   }
 }
 
-function grantKey({ source, peer }) {
-  return `${prefixKey(source)} ${endpointKey(peer)}`;
+function grantKey({ source, neighbor }) {
+  return `${prefixKey(source)} ${neighbor}`;
 }

@@ -1,12 +1,17 @@
 /** Runs each role on the simulated underlay, as link/runtime does on sockets. */
 import { Client } from "../../../../../link/roles/client.ts";
 import { ForwardingTable } from "../../../../../link/roles/forwarding-table.ts";
+import { stationId } from "../../../../../link/roles/identity.ts";
+import { choosePath } from "../../../../../link/roles/neighbor.ts";
 import { Relay } from "../../../../../link/roles/relay.ts";
 import { Server } from "../../../../../link/roles/server.ts";
-import { prefixKey, sameEndpoint } from "../../../../../link/wire/address.ts";
+import { Keyring } from "../../../../../link/trust/keyring.ts";
+import { prefixKey } from "../../../../../link/wire/address.ts";
+import { ONLY_LINK } from "../../../../../link/wire/link-preference.ts";
 import { Mirror } from "./mirror.ts";
 
 const BGP_DELAY_MS = 10;
+const REVIEW_INTERVAL_MS = 1_000;
 
 class Station {
   /** Unset while the station is dead. */
@@ -17,15 +22,40 @@ class Station {
   carried = {};
   /** The role's timers that have neither run nor been cancelled. */
   timers = new Set();
+  clockOffsetMs = 0;
   #alarm;
 
   constructor(link, id, endpoint) {
     Object.assign(this, { link, id, endpoint, net: link.net });
-    this.net.listen(endpoint, (datagram) => this.run((role, now) => role.receive(now, datagram)));
+    this.station = stationId(link.identity, this.kind, this.name ?? id);
+    this.keyring = new Keyring(this.station);
+    this.setUnderlays([{ id: 0, addresses: [endpoint.address] }]);
   }
 
-  isAt(endpoint) {
-    return sameEndpoint(endpoint, this.endpoint);
+  /** Each is up, with middling preferences, unless it says otherwise. */
+  setUnderlays(underlays) {
+    const { port } = this.endpoint;
+    this.underlays = underlays.map((it) => ({ up: true, preferences: ONLY_LINK.preferences, ...it }));
+    this.endpoint = { address: underlays[0].addresses[0], port };
+    for (const address of underlays.flatMap(({ addresses }) => addresses)) {
+      this.net.listen({ address, port }, (datagram) => {
+        const underlay = this.underlays.find(({ up, addresses }) => up && addresses.includes(address))?.id;
+        if (underlay !== undefined) this.run((role, now) => role.receive(now, { ...datagram, underlay }));
+      });
+    }
+    this.configure();
+  }
+
+  isAt({ address, port }) {
+    const own = this.underlays.flatMap(({ addresses }) => addresses);
+    if (own.some((each) => this.net.nats.get(each)?.address === address)) return true;
+    return port === this.endpoint.port && own.includes(address);
+  }
+
+  /** The one that it would take now. */
+  pathTo({ station }) {
+    const neighbor = this.table.neighbor(station);
+    return neighbor && choosePath(neighbor);
   }
 
   start({ keepTable = false } = {}) {
@@ -34,7 +64,7 @@ class Station {
     this.table = ForwardingTable.over(net.now, this.mirror, this.mirror.contents());
     const environment = {
       randomBytes: (count) => net.randomBytes(count),
-      wallClock: () => 1_700_000_000_000 + net.now,
+      wallClock: () => 1_700_000_000_000 + net.now + this.clockOffsetMs,
       underlayMtu: () => net.mtu,
     };
     const { port } = this.endpoint;
@@ -47,6 +77,7 @@ class Station {
     });
     this.#trackTimers(this.role.context.timers);
     this.run((role, now) => role.start(now));
+    this.#keepReviewing(this.role);
   }
 
   kill() {
@@ -66,7 +97,7 @@ class Station {
   run(event) {
     if (!this.role) return;
     for (const effect of event(this.role, this.net.now)) {
-      if (effect.kind === "send") this.net.send(this.endpoint, effect);
+      if (effect.kind === "send") this.net.send(this.role.context.localEndpoint(effect), effect);
       else if (effect.kind === "drop") count(this.drops, effect.reason);
       else if (effect.kind === "carried") count(this.carried, effect.action);
       else this.apply?.(effect);
@@ -78,12 +109,22 @@ class Station {
 
   /** How much state it has, to compare with an earlier time. */
   footprint() {
-    const { paths, routes, grants } = this.mirror.contents();
+    const { neighbors, routes, grants } = this.mirror.contents();
+    const paths = neighbors.flatMap((neighbor) => neighbor.paths);
     return { paths: paths.length, routes: routes.length, grants: grants.length, timers: this.timers.size };
   }
 
   #config() {
-    return { settings: this.link.settings, addresses: [this.endpoint.address], outside: this.outside };
+    const { link, underlays, keyring, outside, peers, statics } = this;
+    return { settings: link.settings, underlays, keyring, outside, peers, statics };
+  }
+
+  #keepReviewing(own) {
+    this.net.after(REVIEW_INTERVAL_MS, () => {
+      if (this.role !== own) return;
+      this.run((role, now) => role.review(now));
+      this.#keepReviewing(own);
+    });
   }
 
   #trackTimers(timers) {
@@ -105,13 +146,17 @@ export class ClientStation extends Station {
   lost = new Map();
   delivered = [];
 
+  get kind() {
+    return "client";
+  }
+
   get name() {
     return `node-${this.id}`;
   }
 
   /** The Server that its relayed packets go to. */
   get server() {
-    return this.link.servers.find((server) => server.isAt(this.table.defaultPath?.peer));
+    return this.link.servers.find((server) => server.station === this.table.defaultNeighbor?.id);
   }
 
   createRole(options) {
@@ -150,6 +195,10 @@ export class ServerStation extends Station {
   /** What it announces reaches no Relay before this time. */
   sessionsUpAt = 0;
 
+  get kind() {
+    return "server";
+  }
+
   createRole(options) {
     return new Server(options);
   }
@@ -177,6 +226,10 @@ export class ServerStation extends Station {
 }
 
 export class RelayStation extends Station {
+  get kind() {
+    return "relay";
+  }
+
   createRole(options) {
     return new Relay(options);
   }

@@ -3,6 +3,7 @@ import { Timers } from "../../../../../link/roles/timers.ts";
 import { endpointKey, familyOf } from "../../../../../link/wire/address.ts";
 import { parseControl } from "../../../../../link/wire/control.ts";
 import { parseIp } from "../../../../../link/wire/ip.ts";
+import { isControl, removeSeal } from "../../../../../link/wire/seal.ts";
 
 export class Underlay {
   now = 1_000_000;
@@ -15,6 +16,8 @@ export class Underlay {
   mtu = 1500;
   /** Each is given every datagram, and loses it by returning true. */
   filters = new Set();
+  /** By the address of the station behind each. */
+  nats = new Map();
   #events = new Timers();
   #listeners = new Map();
   #state;
@@ -58,7 +61,8 @@ export class Underlay {
     this.#listeners.set(endpointKey(endpoint), receive);
   }
 
-  send(from, { peer: to, payload, hopLimit = 255, trafficClass = 0 }) {
+  send(source, { peer: to, payload, hopLimit = 255, trafficClass = 0 }) {
+    const from = this.nats.get(source.address)?.outward(source, to) ?? source;
     const size = payload.length + (familyOf(to.address) === 4 ? 28 : 48);
     if (size > this.mtu) throw new Error(`a packet of ${size} bytes does not fit its interface`);
     const datagram = { from, to, payload, size, hopLimit, trafficClass };
@@ -70,7 +74,10 @@ export class Underlay {
   /** Past the filters, and without loss. */
   deliver({ from, to, payload, hopLimit = 255, trafficClass = 0 }) {
     this.after(this.latencyMs + this.random() * this.jitterMs, () => {
-      const receive = this.#listeners.get(endpointKey(to));
+      if (this.nats.has(to.address)) return;
+      const nat = this.nats.values().find(({ address }) => address === to.address);
+      const inside = nat ? nat.inward(from, to) : to;
+      const receive = inside && this.#listeners.get(endpointKey(inside));
       receive?.({ peer: from, payload: Buffer.from(payload), hopLimit, trafficClass });
     });
   }
@@ -98,8 +105,9 @@ export class Underlay {
   }
 }
 
-/** The control message in a datagram, if it holds one. */
+/** The control message in a datagram, if it holds one, without its seal. */
 export function messageIn({ payload }) {
   const packet = parseIp(payload);
-  return packet.kind === "ip" ? parseControl(packet) : undefined;
+  if (packet.kind !== "ip") return undefined;
+  return parseControl((isControl(packet) && removeSeal(packet).packet) || packet);
 }
