@@ -35,14 +35,24 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
   async integration(files) {
     await ensurePrerequisites();
     await labPrograms(["etcd", "kube-apiserver", "kubectl", "helm"]);
-    const code = await runAttached([process.execPath, join(PROJECT_DIR, "scripts/build.ts")]);
-    if (code !== 0) throw new Error("`npm run build` failed");
+    await build();
     return runFiles(files, "--test-concurrency=1");
   },
 
   lab: (files) => runInLab(files, LAB_NEEDS),
-  sites: (files) => runInLab(files, SITES),
+
+  async sites(files) {
+    await ensurePrerequisites();
+    // Plain hosts run `aeroctl join` from the checkout.
+    await build("native", "programs");
+    return runInLab(files, SITES);
+  },
 };
+
+async function build(...parts: string[]): Promise<void> {
+  const code = await runAttached([process.execPath, join(PROJECT_DIR, "scripts/build.ts"), ...parts]);
+  if (code !== 0) throw new Error("`npm run build` failed");
+}
 
 function runInLab(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
   return withLab(() => runFiles(files, "--test-concurrency=1"), needs, { dns: true });

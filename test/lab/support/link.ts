@@ -90,6 +90,45 @@ export function becomeDirect(pod, address) {
   );
 }
 
+/** Pings until the sender's node carries all of them through a Server. */
+export function becomeRelayed(pod, address) {
+  return waitFor(`${pod.name} to reach ${address} through a Server`, async () => {
+    const growth = await growthOf([pod.node], undefined, async () =>
+      assertReaches(await pod.network(), address),
+    );
+    return growth.sum("aerolink_packets_total", { action: "direct" }) === 0;
+  });
+}
+
+export function eventuallyReaches(from, address, timeoutMs?) {
+  const check = () => assertReaches(from, address).then(() => true);
+  return waitFor(`${address} to answer`, check, { timeoutMs });
+}
+
+export function becomeUnreachable(from, address) {
+  const check = async () => (await ping(from, address, { flags: ["-w", "1"] }).catch(() => [])).length === 0;
+  return waitFor(`${address} to fall silent`, check);
+}
+
+/** Waits until the condition has that reason, and returns it. */
+export function conditionBecomes(
+  where,
+  kind,
+  name,
+  reason,
+  { type = "Ready", timeoutMs = 60_000, flags = [] } = {},
+) {
+  const check = async () => {
+    const found = (await where.get(kind, name, ...flags)).status?.conditions?.find((it) => it.type === type);
+    assert.equal(found?.reason, reason, `it is ${found?.reason}: ${found?.message}`);
+    return found;
+  };
+  return waitFor(`${type} of ${kind} ${name} to be ${reason}`, check, { timeoutMs, intervalMs: 500 });
+}
+
+export const patchOf = (where, kind, name, patch) =>
+  where.kubectl(["patch", kind, name, "--type=merge", `--patch=${JSON.stringify(patch)}`]);
+
 /** Sends UDP payloads to a node's IPv4 address from any source port, one in use included. */
 export async function sendOnUnderlay(from, to, sourcePort, destinationPort, payloads) {
   const lines = payloads.map((payload) => {

@@ -1,0 +1,64 @@
+/** Two encrypted links, whose IPv4 ranges differ, in clusters of which one has NATs. */
+import assert from "node:assert/strict";
+import { after, test } from "node:test";
+import { ExtraLink } from "../../../lab/probes/extra-link.ts";
+import { awaitPeer, unpeerClusters } from "../../../lab/probes/peers.ts";
+import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
+import { assertReaches, becomeDirect, eventuallyReaches, FAMILIES } from "../support/link.ts";
+import { c1, c2, lab, PUBLIC_LABEL, workspacesIn } from "./support.ts";
+
+const marker = new Marker();
+const links = [c1, c2].map((cluster) => new ExtraLink(cluster, "sealed"));
+const [one, two] = await workspacesIn([c1, c2]);
+after(async () => {
+  await unpeerClusters(c1, c2);
+  await Promise.all(links.map((link) => link.remove()));
+});
+
+const members = { replicas: 1, nodeSelector: { [PUBLIC_LABEL]: "true" } };
+const spec = { encryption: "wireguard", servers: members, relays: members };
+await Promise.all(
+  links.map((link, i) => link.create(spec, [`10.${247 + i}.0.0/16`, `fd12:3456:7${8 + i}00::/40`])),
+);
+const { annotations } = links[0];
+const [[a, neighbor], [b]] = await Promise.all([
+  one.startPods([
+    { name: "a", node: "c1-n2", annotations },
+    { name: "neighbor", node: "c1-n3", annotations },
+  ]),
+  two.startPods([{ name: "b", node: "c2-n2", annotations }]),
+]);
+
+test("a token of an encrypted link is refused by a link that has no encryption", async () => {
+  const token = await c1.aeroctl(["peer", "invite", "c2", "--link", "sealed"]);
+  await assert.rejects(
+    c2.aeroctl(["peer", "accept", token, "--allow-unencrypted"]),
+    /encryption: none and that of/,
+  );
+  await unpeerClusters(c1, c2);
+});
+
+test("nothing shows between clusters or through NATs, relayed or direct, in either family", async () => {
+  const recording = await wiretap(lab, async () => {
+    const token = await c1.aeroctl(["peer", "invite", "c2", "--link", "sealed"]);
+    await c2.aeroctl(["peer", "accept", token, "--name", "c1", "--link", "sealed"]);
+    await awaitPeer(c1, c2);
+    const from = await a.network();
+    await eventuallyReaches(from, b.address(6));
+    for (const to of [b, neighbor]) {
+      for (const family of FAMILIES) {
+        const flags = ["-s", "1400", ...marker.flags];
+        await assertReaches(from, to.address(family), { flags: marker.flags });
+        await becomeDirect(a, to.address(family));
+        await assertReaches(from, to.address(family), { flags });
+      }
+    }
+  });
+  assert.deepEqual(
+    recording.find(
+      marker,
+      [a, b, neighbor].map((pod) => pod.address(6)),
+    ),
+    [],
+  );
+});
