@@ -1,0 +1,20 @@
+import Type from "typebox";
+import { CIDR_RULES, MAX_CIDR_LENGTH, rules } from "./common.ts";
+
+const MAX_UNDERLAY_NETWORKS = 16;
+
+export const Multicast = Type.Object(
+  {
+    enabled: Type.Optional(
+      Type.Boolean({ description: "Whether pods can send to groups and join them. Unset: true." }),
+    ),
+    underlayCIDRs: Type.Optional(
+      Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH, ...rules(...CIDR_RULES) }), {
+        description:
+          "Networks of the underlay that deliver multicast among their nodes. Within one, a Server sends each packet once, and not once for each node that listens. Not used on an encrypted link.",
+        maxItems: MAX_UNDERLAY_NETWORKS,
+      }),
+    ),
+  },
+  { description: "Multicast between pods. Unset: on, with Servers making the copies." },
+);
