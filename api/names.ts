@@ -52,6 +52,8 @@ export interface LinkPorts {
   readonly serverMonitoring: number;
   /** TCP. */
   readonly relayMonitoring: number;
+  /** UDP, at the underlay's multicast groups. */
+  readonly multicast: number;
   /** TCP, on a Relay's loopback alone. */
   readonly peerBgp: number;
   /** TCP. */
@@ -66,6 +68,7 @@ export function linkPorts(first: number): LinkPorts {
     relay: first + 2,
     serverMonitoring: first + 3,
     relayMonitoring: first + 4,
+    multicast: first + 8,
     peerBgp: first + 8,
     peering: first + 9,
   };

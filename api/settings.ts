@@ -38,6 +38,7 @@ export interface ResolvedLink {
   readonly serversPerClient: number;
   readonly servicePrefixes: readonly Prefix[];
   readonly peerPrefixes: readonly Prefix[];
+  readonly multicast?: { readonly underlayNetworks: readonly Prefix[]; readonly underlayPort: number };
   readonly servers: readonly MemberSettings[];
   readonly relays: readonly MemberSettings[];
 }
@@ -46,7 +47,10 @@ export interface ResolvedLink {
 export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefined {
   if (status?.port === undefined) return undefined;
   const ports = linkPorts(status.port);
+  const { enabled = true, underlayCIDRs = [] } = spec.multicast ?? {};
+  const multicast = { underlayNetworks: underlayCIDRs.map(parsePrefix), underlayPort: ports.multicast };
   return {
+    ...(enabled && { multicast }),
     identity: status.identity ?? "",
     ports,
     fastPath: spec.fastPath,

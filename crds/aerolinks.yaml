@@ -253,6 +253,27 @@ spec:
                         masqueraded all the same.
                       maxItems: 64
                   description: "How pods' traffic for destinations outside the cluster leaves. Unset: masqueraded."
+                multicast:
+                  type: object
+                  properties:
+                    enabled:
+                      type: boolean
+                      description: "Whether pods can send to groups and join them. Unset: true."
+                    underlayCIDRs:
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self)
+                            message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                          - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                            message: "has host bits set: the bits past the length must be zero"
+                      description: Networks of the underlay that deliver multicast among their nodes. Within one, a Server sends
+                        each packet once, and not once for each node that listens. Not used on an encrypted
+                        link.
+                      maxItems: 16
+                  description: "Multicast between pods. Unset: on, with Servers making the copies."
                 nodeSelector:
                   type: object
                   description: "Labels that a node must have to join the link. Unset: every Linux node joins."

@@ -24,6 +24,7 @@ import {
   type Resource,
   rules,
 } from "./common.ts";
+import { Multicast } from "./link-multicast.ts";
 import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
 import { MemberUnderlays, UnderlayIds, UnderlaySpecs } from "./underlay.ts";
 
@@ -161,6 +162,7 @@ const Spec = Type.Object(
       ),
     ),
     outside: Type.Optional(Outside),
+    multicast: Type.Optional(Multicast),
     nodeSelector: Type.Optional(
       labels("Labels that a node must have to join the link. Unset: every Linux node joins."),
     ),

@@ -118,6 +118,7 @@ export class Agent {
       startStation,
       onChange,
       onLost,
+      admits: (holderId, direction, packet) => this.#policy.admits(holderId, direction, packet),
       log,
     });
     this.#cluster = cluster;

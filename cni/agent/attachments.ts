@@ -3,6 +3,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promi
 import { messageOf } from "../../api/errors.ts";
 import { ANNOTATIONS } from "../../api/names.ts";
 import type { Delegation, Want } from "../../link/roles/model.ts";
+import { servedPrefixes } from "../../link/roles/service-routes.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { formatPrefix } from "../../link/wire/address.ts";
 import type { AddRequest, AddResponse, AttachmentId, CheckRequest, PodRef } from "../generated/messages.js";
@@ -280,7 +281,7 @@ export class Attachments {
       subnet: sandbox.servePrefix ? [] : undefined,
       standby: sandbox.standby,
       own: ownPrefixes(this.#options.ledger, link),
-      reach: sandbox.ifname === PRIMARY_IFNAME ? undefined : config.settings.servicePrefixes,
+      reach: sandbox.ifname === PRIMARY_IFNAME ? undefined : servedPrefixes(config.settings),
     };
   }
 

@@ -50,7 +50,7 @@ export type Topic = "links" | "pods" | "surroundings";
 export interface Cluster {
   /** Nothing until the first full sync. */
   links(): LinkSpec[] | undefined;
-  /** Of every link, also those that this node is not on. */
+  /** Of every link and its peers, also the links that this node is not on. */
   servicePrefixes(): Prefix[];
   /** Of every node while they are `needed`, and nothing until those have been listed. Otherwise none. */
   nodeAddresses(needed: boolean): readonly Address[] | undefined;
@@ -141,7 +141,7 @@ export class KubernetesCluster implements Cluster {
 
   servicePrefixes(): Prefix[] {
     return [...this.#links.values()]
-      .flatMap(({ status }) => status?.prefixes ?? [])
+      .flatMap(({ status }) => [...(status?.prefixes ?? []), ...(status?.peerPrefixes ?? [])])
       .sort()
       .map(parsePrefix);
   }

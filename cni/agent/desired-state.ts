@@ -1,4 +1,5 @@
-/** What the node should look like, given its links and its holdings. */
+/** What the node should look like, given its links and its holdings. To the node, peers' ranges are the link's own. */
+import { servedPrefixes } from "../../link/roles/service-routes.ts";
 import { vethName } from "../protocol/names.ts";
 import type { Subnets } from "../subnet/subnets.ts";
 import type { Cluster } from "./cluster.ts";
@@ -13,7 +14,7 @@ import { followsRouters, takesDetour } from "./outside.ts";
 
 export function hostState(ledger: Ledger, memberships: Memberships, subnets: Subnets): HostState {
   const links = memberships.all().flatMap(({ spec, station }) => {
-    const { servicePrefixes } = spec.config.settings;
+    const servicePrefixes = servedPrefixes(spec.config.settings);
     return station ? { device: station.device, servicePrefixes, own: ownPrefixes(ledger, spec.name) } : [];
   });
   const pods = [...Map.groupBy(ledger.pods(), ({ link }) => link)].flatMap(([link, holdings]) => {
@@ -31,9 +32,9 @@ export function hostState(ledger: Ledger, memberships: Memberships, subnets: Sub
   });
   const detours = memberships.all().flatMap(({ spec, station }) => {
     const { ports, config, outside } = spec;
-    if (followsRouters(outside)) return planRouterExit(ports.server, config.settings.servicePrefixes);
+    if (followsRouters(outside)) return planRouterExit(ports.server, servedPrefixes(config.settings));
     if (!station || !takesDetour(outside)) return [];
-    return planDetour(ports.server, station.device, config.settings.servicePrefixes);
+    return planDetour(ports.server, station.device, servedPrefixes(config.settings));
   });
   const complete = knowsEveryLink(ledger, memberships) && memberships.all().every(({ station }) => station);
   return { links, pods, detours, complete };
@@ -49,7 +50,7 @@ export function firewallState(
   if (memberships.all().length === 0 && !knowsEveryLink(ledger, memberships)) return undefined;
   const links = memberships.all().map(({ spec, station }) => ({
     port: spec.ports.server,
-    servicePrefixes: spec.config.settings.servicePrefixes,
+    servicePrefixes: servedPrefixes(spec.config.settings),
     own: ownPrefixes(ledger, spec.name),
     device: station?.device.name,
     outside: spec.outside,

@@ -26,6 +26,7 @@ export interface MembershipOptions {
   /** A station has started, changed its settings or gone. */
   readonly onChange: () => void;
   readonly onLost: (holderId: string, message: string) => void;
+  readonly admits: Parameters<StartStation>[0]["admits"];
   readonly log: Logger;
 }
 
@@ -130,11 +131,11 @@ export class Memberships {
   }
 
   async #start(spec: LinkSpec): Promise<void> {
-    const { ledger, startStation, onLost, log } = this.#options;
+    const { ledger, startStation, onLost, admits, log } = this.#options;
     const { name: link, ports, config } = spec;
     const leftovers = (): Leftover[] => ledger.leftovers().filter((it) => (it.link ?? link) === link);
     const held = [...ledger.holdings(link).map((it) => this.#restore(it)), ...leftovers().map(emptyHanded)];
-    const station = await startStation({ link, port: ports.client, config, held, onLost });
+    const station = await startStation({ link, port: ports.client, config, held, onLost, admits });
     this.#byName.set(link, { spec, station });
     // Listed anew: a DEL may have come while the station started.
     for (const { holder } of leftovers()) station.release(holder.id);

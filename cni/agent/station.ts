@@ -2,7 +2,10 @@
 import type { Held } from "../../link/roles/client.ts";
 import type { Attachment, StackReason } from "../../link/roles/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../../link/roles/model.ts";
-import type { ClientStatus as StationStatus } from "../../link/runtime/client-station.ts";
+import type {
+  ClientStationOptions,
+  ClientStatus as StationStatus,
+} from "../../link/runtime/client-station.ts";
 import type { StationConfig } from "../../link/runtime/station.ts";
 
 export type { Attachment, Held, StationConfig, StationStatus };
@@ -36,4 +39,5 @@ export type StartStation = (options: {
   readonly config: StationConfig;
   readonly held: readonly Held[];
   readonly onLost: (holderId: string, message: string) => void;
+  readonly admits: ClientStationOptions["admits"];
 }) => Promise<Station>;

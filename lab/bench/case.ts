@@ -21,6 +21,9 @@ export interface Figure {
   readonly target?: string;
 }
 
+/** Of a gap, whatever the number of rounds. */
+export const MIN_TRIALS = 20;
+
 /** Takes each measure once a round. */
 export async function interleave<Key extends string>(
   rounds: number,

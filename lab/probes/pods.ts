@@ -27,6 +27,8 @@ export interface PodPlan {
   readonly subdomain?: string;
   /** It is ready while this command succeeds. */
   readonly readyIf?: Command;
+  /** Its container runs, but counts as started only once this command succeeds. */
+  readonly startedIf?: Command;
 }
 
 /** A Kubernetes namespace for pods that come and go together. */
@@ -79,7 +81,7 @@ export class Workspace {
     return this.cluster.apply(...plans.map((plan) => manifestOf(plan, this.name)));
   }
 
-  /** Returns the pods in the order of their plans, once all are ready and show their prefixes. */
+  /** Returns the pods in the order of their plans, once all are ready, or wait to be started, and show their prefixes. */
   async startPods<const Plans extends readonly PodPlan[]>(
     plans: Plans,
     options: WaitOptions = {},
@@ -87,9 +89,10 @@ export class Workspace {
     await this.createPods(plans);
     const check = async (): Promise<RunningPod[]> => {
       const pods = await this.cluster.list<Pod>("pods", this.flag);
-      return plans.map(({ name, hostNetwork }) => {
+      return plans.map(({ name, hostNetwork, startedIf }) => {
         const pod = pods.find(({ metadata }) => metadata.name === name);
-        if (!pod || !isReady(pod)) throw new Error(`pod ${name} is not ready`);
+        const isUp = pod && (startedIf ? pod.status?.containerStatuses?.[0]?.state?.running : isReady(pod));
+        if (!pod || !isUp) throw new Error(`pod ${name} is not ready`);
         const running = new RunningPod(this, pod);
         if (!hostNetwork && running.prefixes.length === 0) throw new Error(`pod ${name} shows no prefixes`);
         return running;
@@ -168,10 +171,21 @@ export class RunningPod {
 
   /** The pod's network, entered directly: quicker than `exec`, and it needs no API server. */
   async network(): Promise<NetworkPlace> {
-    const node = new Sandbox(this.node);
-    const container =
-      this.#pod.status?.containerStatuses?.[0]?.containerID?.replace("containerd://", "") ?? "";
-    return node.innerNetwork(await networkNamespaceOf(node, container));
+    return new Sandbox(this.node).innerNetwork(await this.#namespace());
+  }
+
+  /** Its network namespace, as a file of the machine. */
+  async networkFile(): Promise<string> {
+    return `/proc/${new Sandbox(this.node).pid}/root${(await this.#namespace()).replace(/^\/var\/run/, "/run")}`;
+  }
+
+  async remove(): Promise<void> {
+    await this.#workspace.kubectl(["delete", "pod", this.name]);
+  }
+
+  #namespace(): Promise<string> {
+    const container = this.#pod.status?.containerStatuses?.[0]?.containerID ?? "";
+    return networkNamespaceOf(new Sandbox(this.node), container.replace("containerd://", ""));
   }
 }
 
@@ -180,7 +194,18 @@ function uniqueName(stem: string): string {
 }
 
 function manifestOf(plan: PodPlan, namespace: string): object {
-  const { name, labels, annotations, node, hostNetwork, command, capabilities, subdomain, readyIf } = plan;
+  const {
+    name,
+    labels,
+    annotations,
+    node,
+    hostNetwork,
+    command,
+    capabilities,
+    subdomain,
+    readyIf,
+    startedIf,
+  } = plan;
   return {
     apiVersion: "v1",
     kind: "Pod",
@@ -199,6 +224,12 @@ function manifestOf(plan: PodPlan, namespace: string): object {
           imagePullPolicy: "Never",
           command,
           readinessProbe: readyIf && { exec: { command: readyIf }, periodSeconds: 1, timeoutSeconds: 10 },
+          startupProbe: startedIf && {
+            exec: { command: startedIf },
+            periodSeconds: 1,
+            timeoutSeconds: 10,
+            failureThreshold: 600,
+          },
           securityContext: { capabilities: { add: capabilities } },
         },
       ],

@@ -10,13 +10,15 @@ import type { Logger } from "../runtime/log.ts";
 import type { StationConfig } from "../runtime/station.ts";
 import { Keyring } from "../trust/keyring.ts";
 import type { PrivateKey } from "../trust/keys.ts";
-import { type Address, type Endpoint, formatPrefix, type Prefix } from "../wire/address.ts";
+import { type Address, contains, type Endpoint, formatPrefix, type Prefix } from "../wire/address.ts";
+import { INNER_PREFIX } from "../wireguard/addressing.ts";
 import { HostLeases } from "./host-leases.ts";
 import type { Membership, MembershipSource } from "./membership.ts";
 import { refuseAdvertisements, syncRoutes } from "./routes.ts";
 import { sourceAddresses } from "./source-addresses.ts";
 
 const ROUND_MS = 250;
+const LOOPBACK = 1;
 
 export interface HostOptions {
   readonly source: MembershipSource;
@@ -81,7 +83,8 @@ export class Host {
     const membership = this.#options.source.current;
     if (this.#running && !isSameStation(this.#running.membership, membership)) await this.#leave();
     if (!membership) return;
-    const found = await sourceAddresses(peersOf(membership), membership.reach);
+    const routed = await sourceAddresses(peersOf(membership), membership.reach);
+    const found = routed.length > 0 ? routed : standIns(netlink, membership);
     this.#running ??= await this.#start(membership, found);
 
     const running = this.#running;
@@ -133,6 +136,20 @@ function isSameStation(old: Membership, now: Membership | undefined): boolean {
 function configOf(membership: Membership, addresses: readonly Address[], keyring: Keyring): StationConfig {
   membership.fill(keyring);
   return { ...membership.config, addresses, keyring };
+}
+
+/** For a host that knows of nobody to call: where it is expected, or else any address outside the link. */
+function standIns(netlink: Netlink, { addresses, reach, config }: Membership): Address[] {
+  if (!addresses) return [];
+  const overlay = [...reach, ...(config.statics?.own ?? []), INNER_PREFIX];
+  const own = netlink
+    .listUsableAddresses()
+    .filter(
+      ({ address, ifindex }) => ifindex !== LOOPBACK && !overlay.some((prefix) => contains(prefix, address)),
+    )
+    .map(({ address }) => address);
+  const expected = own.filter((address) => addresses.includes(address));
+  return expected.length > 0 ? expected : own;
 }
 
 function ownPrefixes({ membership, leases }: Running): Prefix[] {

@@ -2,7 +2,7 @@
 import type { Want } from "../roles/model.ts";
 import type { StationConfig } from "../runtime/station.ts";
 import type { Keyring } from "../trust/keyring.ts";
-import type { Prefix } from "../wire/address.ts";
+import type { Address, Prefix } from "../wire/address.ts";
 
 export interface Membership {
   readonly link: string;
@@ -10,6 +10,8 @@ export interface Membership {
   readonly name: string;
   readonly port: number;
   readonly config: Omit<StationConfig, "addresses" | "keyring">;
+  /** Where others look for the host, if it is told. */
+  readonly addresses?: readonly Address[];
   /** Each is asked for by DHCPv6. */
   readonly wants: readonly Want[];
   /** What the host routes into the link. */

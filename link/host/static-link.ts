@@ -74,6 +74,7 @@ export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
     name: self.name,
     port,
     wants: [],
+    addresses: self.addresses,
     config: {
       settings: { identity, mtu, probeIntervalMs, ...serverless },
       fastPath: true,

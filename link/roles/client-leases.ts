@@ -65,6 +65,10 @@ export class ClientLeases {
     return this.#leases.get(holderId)?.delegations.map(({ prefix }) => prefix) ?? [];
   }
 
+  hasClaim(holderId: string): boolean {
+    return this.#leases.get(holderId)?.holder.claim !== undefined;
+  }
+
   holderIds(): string[] {
     return [...this.#leases.keys()];
   }
@@ -116,6 +120,8 @@ export class ClientLeases {
       done: (result, server) => {
         lease.request = undefined;
         if (result.kind === "granted" && server) {
+          // A claim can move between two pods of one node.
+          for (const { prefix, generation } of result.delegations) this.yieldTo(prefix.address, generation);
           lease.delegations = result.delegations;
           this.#markBound(lease, server);
         } else if (result.kind === "refused") {
@@ -167,6 +173,21 @@ export class ClientLeases {
     if (id === undefined || this.#leases.has(id) || prefixesOf(reply).length === 0) return;
     if (this.#releasing.has(id)) this.#releaseAgain.add(id);
     else this.release(id);
+  }
+
+  /** Ends the lease of a claim that a newer holder has, and returns its prefixes. Nothing if there is none such. */
+  yieldTo(address: Address, generation: number): Prefix[] | undefined {
+    const isOlder = (held: Delegation): boolean =>
+      contains(held.prefix, address) && held.generation < generation;
+    const lease = this.#leases
+      .values()
+      .find(({ holder, delegations }) => holder.claim && delegations.some(isOlder));
+    if (!lease) return undefined;
+    const { id: holderId, claim } = lease.holder;
+    const prefixes = this.prefixes(holderId);
+    this.#end(lease);
+    this.#context.emit({ kind: "lost", holderId, message: `AeroClaim ${claim} has moved to a newer pod` });
+    return prefixes;
   }
 
   /** Binds again at a Server: every lease, or the one that holds an address. */

@@ -11,27 +11,30 @@ import {
   prefixKey,
 } from "../wire/address.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
-import type { ControlMessage } from "../wire/control.ts";
 import type { DhcpMessage } from "../wire/dhcpv6.ts";
 import { buildUnreachable, type Unreachable } from "../wire/icmp-error.ts";
 import { type IpPacket, inheritCongestion, parseIp, parseQuotedIp } from "../wire/ip.ts";
 import type { Advertisement } from "../wire/nd.ts";
 import { ClientLeases } from "./client-leases.ts";
 import { ClientLinks } from "./client-links.ts";
+import { ClientMoves } from "./client-moves.ts";
 import { ClientRedirection } from "./client-redirection.ts";
 import { ClientTrust } from "./client-trust.ts";
 import type { RoleConfig, RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
-import type { Effect, PathState } from "./effects.ts";
+import type { Datagram, Effect, PathState } from "./effects.ts";
 import { Exchanges } from "./exchanges.ts";
 import { leavesLink, routeOutbound } from "./forwarding.ts";
 import type { Attachment, StackReason } from "./forwarding-table.ts";
 import type { StationId } from "./identity.ts";
 import { type Known, listMembers, MemberSet } from "./member-set.ts";
 import type { Delegation, Holder, Want } from "./model.ts";
+import { moveIn } from "./moves.ts";
+import { ClientGroups } from "./multicast/client-groups.ts";
+import type { Subscription } from "./multicast/underlay-groups.ts";
 import { choosePath, type Neighbor } from "./neighbor.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
-import { Role } from "./role.ts";
+import { type LinkMessage, Role } from "./role.ts";
 import { EVERYWHERE, servedPrefixes, syncServiceRoutes, vacate } from "./service-routes.ts";
 import { StaticNeighbors } from "./static-neighbors.ts";
 import type { Millis } from "./timers.ts";
@@ -51,12 +54,14 @@ export interface ClientOptions extends RoleOptions {
 }
 
 export class Client extends Role {
+  protected readonly groups: ClientGroups;
   readonly #servers: MemberSet;
   readonly #exchanges: Exchanges;
   readonly #leases: ClientLeases;
   readonly #links: ClientLinks;
   readonly #neighbors: NeighborCache;
   readonly #redirection: ClientRedirection;
+  readonly #moves: ClientMoves;
   readonly #statics: StaticNeighbors;
   readonly #trust: ClientTrust;
   readonly #sessions = new WeakMap<Known, number>();
@@ -74,6 +79,8 @@ export class Client extends Role {
     this.#links = new ClientLinks(this.#servers, this.#leases, this.#exchanges);
     this.#neighbors = new NeighborCache(context, monitor, "client");
     this.#redirection = new ClientRedirection(context, control, this.#neighbors, monitor);
+    this.groups = new ClientGroups(context, this.carrier());
+    this.#moves = new ClientMoves(context, control, this.#leases);
     this.#statics = new StaticNeighbors(context, monitor);
     this.#trust = new ClientTrust(context, this.#neighbors);
   }
@@ -85,7 +92,11 @@ export class Client extends Role {
 
   /** Starts to carry a holder's traffic. */
   attach(now: Millis, holderId: string, attachment: Attachment): Effect[] {
-    return this.context.step(now, () => this.#attach(holderId, attachment));
+    return this.context.step(now, () => {
+      this.#attach(holderId, attachment);
+      // A pod that has stood by may have joined groups unheard.
+      if (attachment.kind === "pod" && this.#leases.hasClaim(holderId)) this.groups.query(attachment.ifindex);
+    });
   }
 
   /** Adds or takes away one reason for a pod's packets to cross the host's stack. */
@@ -115,6 +126,26 @@ export class Client extends Role {
       this.carry(verdict.kind, verdict.neighbor, packet, packet);
       if (verdict.kind === "relayed" && verdict.resolve) this.#redirection.resolve(packet);
     });
+  }
+
+  /** A pod's multicast packet, or its report of the groups that it wants. */
+  sendToGroup(now: Millis, ifindex: number, bytes: Buffer): Effect[] {
+    return this.context.step(now, () => {
+      const packet = parseIp(bytes);
+      if (packet.kind === "drop") this.context.emit(packet);
+      else this.groups.fromPod(ifindex, packet);
+    });
+  }
+
+  /** The answer to a `subscribe` effect. */
+  subscribed(now: Millis, subscription: Subscription): Effect[] {
+    return this.context.step(now, () => this.groups.subscribed(subscription));
+  }
+
+  /** A datagram for a group of the underlay, which every Server there may be sending to. */
+  receiveShared(now: Millis, datagram: Datagram): Effect[] {
+    const isOurs = this.groups.isFromServer(this.context.table.neighborAt(datagram.peer));
+    return isOurs ? this.receive(now, datagram) : [];
   }
 
   /** The start of a packet that the kernel sent through the Server for want of a neighbor entry. */
@@ -182,6 +213,7 @@ export class Client extends Role {
     else table.deleteRoute(EVERYWHERE);
     if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
     this.#statics.configure(config.statics);
+    this.groups.configure();
     this.#servers.configure(
       listMembers(settings.identity, "server", settings.servers),
       settings.serversPerClient,
@@ -206,6 +238,7 @@ export class Client extends Role {
   }
 
   protected override onReview(): void {
+    if (this.#servers.review()) this.#leases.reconcile();
     this.#trust.review(this.#servers.chosen.length > 0);
   }
 
@@ -234,6 +267,8 @@ export class Client extends Role {
       table.match(packet.destination)?.route.kind !== "local" &&
       !leavesLink(table, from.id, packet.destination)
     ) {
+      const server = this.#moves.passOn(from, packet.destination);
+      if (server) return void this.carry("relayed", server, packet, outer);
       this.context.drop("no_route");
       if (!from.trusted) this.sendError(from.id, "address", packet);
       return;
@@ -243,7 +278,7 @@ export class Client extends Role {
     this.context.emit({ kind: "carried", action: "delivered", bytes: packet.bytes.length });
   }
 
-  protected onControl(origin: Origin, message: ControlMessage): void {
+  protected onControl(origin: Origin, message: LinkMessage): void {
     const { context } = this;
     if (!origin.neighbor) return void context.drop("unknown_neighbor");
     const { id } = origin.neighbor;
@@ -264,6 +299,9 @@ export class Client extends Role {
   }
 
   #onAdvertisement(origin: Origin, server: Known | undefined, message: Advertisement): void {
+    const move = moveIn(message);
+    if (move && server) return void this.#moves.hear(server, move);
+    if (move && origin.neighbor) return void this.#neighbors.forget(move.address, origin.neighbor.id);
     const path = this.monitor.answer(origin, message);
     if (!path) return void this.context.drop("unexpected");
     if (!server) return;
@@ -323,6 +361,7 @@ export class Client extends Role {
       table.setRoute(now, { kind: "local", prefix, attachment, ...(viaStack?.length && { viaStack }) });
       if (attachment.kind === "host") this.#hostPrefixes.set(prefixKey(prefix), prefix);
     }
+    this.groups.podsChanged();
   }
 
   #detach(prefixes: readonly Prefix[]): void {
@@ -332,5 +371,6 @@ export class Client extends Role {
       this.#hostPrefixes.delete(prefixKey(prefix));
       this.#neighbors.revokeGrants(({ source }) => overlaps(source, prefix));
     }
+    this.groups.podsChanged();
   }
 }

@@ -1,6 +1,7 @@
 import { Keyring } from "../trust/keyring.ts";
 import { type Address, type Endpoint, familyOf } from "../wire/address.ts";
 import { type DropReason, drop } from "../wire/drop.ts";
+import type { IpPacket } from "../wire/ip.ts";
 import type { LinkPreference } from "../wire/link-preference.ts";
 import type { LinkLayerAddress } from "../wire/nd-options.ts";
 import { Authenticator } from "./authenticator.ts";
@@ -22,6 +23,8 @@ export interface Environment {
   underlayMtu(underlay: number, peer: Address): number;
   /** What a Server tells the correspondents of one of its Clients: at most 256 bytes, opaque to the roles. */
   introduction?(client: StationId): Buffer | undefined;
+  /** Whether the policies of the pod behind this veth let a multicast packet pass. */
+  admits?(ifindex: number, direction: "ingress" | "egress", packet: IpPacket): boolean;
 }
 
 /** One of the networks beneath the link: an underlying interface of draft-templin-aerolink-55 §3.4. */

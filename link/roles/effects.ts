@@ -1,7 +1,8 @@
-import type { Prefix } from "../wire/address.ts";
+import type { Address, Prefix } from "../wire/address.ts";
 import type { Drop } from "../wire/drop.ts";
 import type { StationId } from "./identity.ts";
 import type { Delegation, LeaseAnswer, Requester, Want } from "./model.ts";
+import type { Subscription } from "./multicast/underlay-groups.ts";
 import type { Via } from "./neighbor.ts";
 
 /** A UDP payload, and the outer header fields that travel with it. */
@@ -36,6 +37,8 @@ export type Effect =
   | { readonly kind: "introduced"; readonly id: StationId; readonly introduction: Buffer }
   // A Client's.
   | { readonly kind: "deliver"; readonly packet: Buffer }
+  | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
+  | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }
   | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }
   | { readonly kind: "lost"; readonly holderId: string; readonly message: string }
   // A Server's. Each question must get one call of `Server.answer`.

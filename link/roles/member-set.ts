@@ -2,10 +2,12 @@
 import type { Endpoint } from "../wire/address.ts";
 import { memberAddress } from "../wire/aero-address.ts";
 import type { Context } from "./context.ts";
+import { Damping } from "./damping.ts";
 import { type StationId, stationId } from "./identity.ts";
 import type { LinkSettings, Member } from "./model.ts";
 import type { Standing } from "./neighbor.ts";
 import type { PathMonitor } from "./path-monitor.ts";
+import type { Millis } from "./timers.ts";
 
 /** A member by name. A `MemberSet` keeps the same object for as long as it has that member. */
 export interface Known {
@@ -47,6 +49,10 @@ export class MemberSet {
   #probed = new Set<Known>();
   #chosen: readonly Known[] = [];
   #wanted = 0;
+  readonly #damping = new Damping<StationId>();
+  /** For those that answer probes: from when they are used. */
+  #soundAt = new Map<Known, Millis>();
+  #resting: readonly Known[] = [];
 
   /** `seed` spreads the nodes over the members: each ranks them its own way. */
   constructor(context: Context, monitor: PathMonitor, seed: string) {
@@ -105,6 +111,9 @@ export class MemberSet {
 
   /** Probes down the ranking until enough members may be up. One in use stays until a better one answers. */
   choose(): void {
+    this.#noteFlaps();
+    const { now } = this.#context;
+    const resting: Known[] = [];
     const chosen: Known[] = [];
     const probed = new Set<Known>();
     let hopeful = 0;
@@ -113,12 +122,38 @@ export class MemberSet {
       if (hopeful >= this.#wanted && !this.#chosen.includes(member)) continue;
       const state = this.#monitor.state(member.station);
       probed.add(member);
+      if ((this.#soundAt.get(member) ?? now) > now) {
+        resting.push(member);
+        continue;
+      }
       if (state !== "down") hopeful++;
       if (state === "up") chosen.push(member);
     }
-    this.#chosen = chosen;
+    // One that flaps is better than none.
+    this.#chosen = chosen.length > 0 ? chosen : resting.slice(0, 1);
+    this.#resting = resting;
     this.#probed = probed;
     for (const { id, station } of probed) this.#monitor.watch(station, memberAddress(id));
+  }
+
+  /** Chooses again if one that has flapped may have proven stable. Returns whether it did. */
+  review(): boolean {
+    if (this.#resting.length === 0) return false;
+    this.choose();
+    return true;
+  }
+
+  #noteFlaps(): void {
+    const { now } = this.#context;
+    const before = this.#soundAt;
+    this.#soundAt = new Map();
+    for (const member of this.#ranked) {
+      const { station } = member;
+      const state = this.#monitor.state(station);
+      if (state === "up")
+        this.#soundAt.set(member, before.get(member) ?? now + this.#damping.holdMs(station));
+      else if (state === "down" && before.has(member)) this.#damping.note(now, station);
+    }
   }
 }
 

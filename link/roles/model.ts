@@ -24,6 +24,12 @@ export interface LinkSettings {
   readonly servicePrefixes: readonly Prefix[];
   /** What is reached through the Relays of peer clusters. Nothing is delegated from these. */
   readonly peerPrefixes?: readonly Prefix[];
+  /** Unset: pods' multicast goes nowhere. */
+  readonly multicast?: {
+    /** Those that deliver multicast themselves, and the UDP port that it is sent to there. */
+    readonly underlayNetworks: readonly Prefix[];
+    readonly underlayPort: number;
+  };
   readonly servers: readonly Member[];
   readonly relays: readonly Member[];
 }

@@ -1,5 +1,5 @@
 /** The Relays of peer clusters, as neighbors of ours. Each cluster is a realm, which limits what it may send from. */
-import { endpointKey } from "../wire/address.ts";
+import { type Address, endpointKey, familyOf } from "../wire/address.ts";
 import type { Context } from "./context.ts";
 import type { StationId } from "./identity.ts";
 import { endpointsOf, listMembers, MemberSet } from "./member-set.ts";
@@ -18,6 +18,16 @@ export class RelayPeers {
 
   stationOf(realm: number, relayId: number): StationId | undefined {
     return this.#byRealm.get(realm)?.all.find(({ id }) => id === relayId)?.station;
+  }
+
+  stations(): StationId[] {
+    return [...this.#byRealm.values()].flatMap(({ all }) => all.map(({ station }) => station));
+  }
+
+  /** Whether a peer has addresses of this one's family. If the two clusters' ranges are equal, it has none. */
+  shares(realm: number, address: Address): boolean {
+    const prefixes = this.#context.config.peers?.find((peer) => peer.realm === realm)?.prefixes ?? [];
+    return prefixes.some((prefix) => familyOf(prefix.address) === familyOf(address));
   }
 
   probes(station: StationId): boolean {

@@ -1,7 +1,6 @@
 /** An AERO Relay: knows from BGP which Servers hold each prefix, and joins them (draft-templin-aerolink-55 §3.7). */
 import { type Address, type Prefix, prefixKey } from "../wire/address.ts";
 import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
-import type { ControlMessage } from "../wire/control.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import { buildNd, type Redirection } from "../wire/nd.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
@@ -11,10 +10,12 @@ import type { Effect, PathState } from "./effects.ts";
 import type { StationId } from "./identity.ts";
 import { hash, type Known, listMembers, MemberSet } from "./member-set.ts";
 import type { PeerOffer } from "./model.ts";
+import { tellMove } from "./moves.ts";
+import { GroupRouter } from "./multicast/group-router.ts";
 import { hasStanding, type Neighbor } from "./neighbor.ts";
 import { claimedPrefix } from "./redirection.ts";
 import { RelayPeers } from "./relay-peers.ts";
-import { Role } from "./role.ts";
+import { type LinkMessage, Role } from "./role.ts";
 import { EVERYWHERE, syncServiceRoutes, vacate } from "./service-routes.ts";
 import type { Millis } from "./timers.ts";
 import type { OuterFields } from "./tunnel.ts";
@@ -34,6 +35,7 @@ interface Candidate {
 }
 
 export class Relay extends Role {
+  protected readonly groups: GroupRouter;
   readonly #id: number;
   readonly #servers: MemberSet;
   /** Bounded by the BGP daemon's limit on each session. */
@@ -50,6 +52,11 @@ export class Relay extends Role {
     this.#id = options.id;
     this.#servers = new MemberSet(this.context, this.monitor, String(options.id));
     this.#peers = new RelayPeers(this.context, this.monitor);
+    this.groups = new GroupRouter(this.context, this.carrier(), {
+      audience: () => this.#peers.stations(),
+      serves: hasStanding,
+      passes: (from, to, group) => this.#passes(from, to, group),
+    });
   }
 
   /** A Server announced a prefix, or with no generation, withdrew it. */
@@ -60,6 +67,7 @@ export class Relay extends Role {
       if (offers.length > 0) this.#offers.set(prefix, offers);
       else this.#offers.delete(prefix);
       this.#select(prefix);
+      this.#tellOutdated(prefix);
     });
   }
 
@@ -69,6 +77,7 @@ export class Relay extends Role {
       if (offers.length > 0) this.#peerOffers.set(prefix, offers);
       else this.#peerOffers.delete(prefix);
       this.#select(prefix);
+      this.#tellOutdated(prefix);
     });
   }
 
@@ -119,7 +128,8 @@ export class Relay extends Role {
     this.onPathChange();
   }
 
-  protected onPathChange(): void {
+  protected onPathChange(id?: StationId): void {
+    if (id !== undefined && this.monitor.state(id) === "up") this.groups.greet();
     for (const [prefix] of [...this.#offers, ...this.#peerOffers]) this.#select(prefix);
   }
 
@@ -140,7 +150,7 @@ export class Relay extends Role {
       this.sendError(from.id, "address", packet);
   }
 
-  protected onControl(origin: Origin, message: ControlMessage, packet: IpPacket): void {
+  protected onControl(origin: Origin, message: LinkMessage, packet: IpPacket): void {
     const from = origin.neighbor;
     if (!from || !hasStanding(from)) {
       this.context.drop("unknown_neighbor");
@@ -185,6 +195,21 @@ export class Relay extends Role {
     if (current?.kind === "neighbor" && current.neighbor === neighbor && current.generation === generation)
       return;
     table.setRoute(now, { kind: "neighbor", prefix, neighbor, generation, forward: true, accept: false });
+  }
+
+  /** A Server that still announces an earlier holder has not heard of the move. */
+  #tellOutdated(prefix: Prefix): void {
+    const generation = Math.max(...this.#candidates(prefix).map((candidate) => candidate.generation));
+    for (const offer of this.#offers.get(prefix) ?? []) {
+      const server = offer.generation < generation ? this.#byId.get(offer.serverId) : undefined;
+      if (server) tellMove(this.context, this.control, server.station, { prefix, generation });
+    }
+  }
+
+  #passes(from: Neighbor, to: Neighbor, group: Address): boolean {
+    const realms = [from.realm, to.realm].filter((realm) => realm !== undefined);
+    if (!hasStanding(from) || !realms.every((realm) => this.#peers.shares(realm, group))) return false;
+    return realms.length < 2 || (from.realm !== to.realm && from.transit === true && to.transit === true);
   }
 
   #candidates(prefix: Prefix): Candidate[] {

@@ -4,19 +4,23 @@
  */
 import { isDeepStrictEqual } from "node:util";
 import { type Address, type Endpoint, unspecified } from "../wire/address.ts";
+import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import type { ControlMessage } from "../wire/control.ts";
+import { buildGroupMessage, type GroupMessage } from "../wire/group-message.ts";
 import { buildUnreachable, deservesError, type UnreachableCause } from "../wire/icmp-error.ts";
 import type { IpPacket } from "../wire/ip.ts";
+import { isMulticast, isRoutedGroup } from "../wire/multicast-address.ts";
 import { finishChecksum, segmentTcp } from "../wire/offload.ts";
 import { isControl } from "../wire/seal.ts";
 import type { Authenticator } from "./authenticator.ts";
 import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
-import { ControlChannel, type Origin } from "./control-channel.ts";
+import { ControlChannel, type Origin, type Received } from "./control-channel.ts";
 import type { Action, Datagram, Effect } from "./effects.ts";
 import { flowHash } from "./flow-choice.ts";
 import { checkOrigin, routeTransit } from "./forwarding.ts";
 import type { StationId, StationRole } from "./identity.ts";
-import { choosePath, type Neighbor } from "./neighbor.ts";
+import type { Branch, Carrier } from "./multicast/branch.ts";
+import { choosePath, type Neighbor, type Path } from "./neighbor.ts";
 import { PathMonitor } from "./path-monitor.ts";
 import { RateLimit } from "./rate-limit.ts";
 import type { Millis } from "./timers.ts";
@@ -24,11 +28,18 @@ import { AeroTunnel, type OuterFields, type Tunnel } from "./tunnel.ts";
 
 const ERRORS_PER_SECOND = 200; // Ours; RFC 4443 §2.4 asks for a limit.
 
+/** The sender's own is usually 1, and is about the link, not the underlay. */
+const MULTICAST_HOP_LIMIT = 64;
+
+/** The control messages that each role takes in its own way. */
+export type LinkMessage = Exclude<ControlMessage, GroupMessage>;
+
 export abstract class Role {
   protected readonly context: Context;
   protected readonly tunnel: Tunnel;
   protected readonly control: ControlChannel;
   protected readonly monitor: PathMonitor;
+  protected abstract readonly groups: Branch;
   readonly #errors = new RateLimit(ERRORS_PER_SECOND);
 
   constructor(options: RoleOptions, role: StationRole, name: string | number) {
@@ -71,7 +82,7 @@ export abstract class Role {
       if (!packet) return;
       if (!isControl(packet)) return void this.#receiveData(datagram, packet);
       const opened = this.control.open(datagram, packet);
-      if (opened?.kind === "received") this.onControl(opened.origin, opened.message, opened.packet);
+      if (opened?.kind === "received") this.#receiveControl(opened);
       const refuser = opened?.kind === "noted" && this.context.table.neighborAt(datagram.peer);
       if (refuser) this.monitor.announce(refuser.id);
     });
@@ -98,7 +109,7 @@ export abstract class Role {
   /** Takes charge of what the table held at the start. */
   protected abstract adopt(): void;
   protected abstract onConfigure(previous: RoleConfig): void;
-  protected abstract onControl(origin: Origin, message: ControlMessage, packet: IpPacket): void;
+  protected abstract onControl(origin: Origin, message: LinkMessage, packet: IpPacket): void;
   /** A data packet whose origin has been checked. */
   protected abstract onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void;
   protected abstract onPathChange(id: StationId): void;
@@ -106,6 +117,27 @@ export abstract class Role {
   protected abstract linkLocalAddress(): Address;
 
   protected onReview(): void {}
+
+  /** Whether a neighbor may send this packet, though its source is not that neighbor's. */
+  protected isPassedOn(_from: Neighbor, _packet: IpPacket): boolean {
+    return false;
+  }
+
+  /** How this role's multicast is sent. */
+  protected carrier(): Carrier {
+    return {
+      pathTo: (neighbor, packet) => pathFor(neighbor, packet),
+      carry: (action, path, packet) =>
+        this.#send(action, path, packet, {
+          hopLimit: MULTICAST_HOP_LIMIT,
+          trafficClass: packet.trafficClass,
+        }),
+      tell: (to, news) => {
+        const ends = { source: this.linkLocalAddress(), destination: PREFIX_SOLICITATION_ADDRESS };
+        this.control.send(to, buildGroupMessage({ kind: "groups", ...ends, news }));
+      },
+    };
+  }
 
   /** Our underlays have changed, or a NAT's mapping for one has. */
   protected onMoved(): void {
@@ -128,14 +160,9 @@ export abstract class Role {
   }
 
   protected carry(action: Action, to: Neighbor, packet: IpPacket, outer: OuterFields): void {
-    const path = choosePath(to, packet.trafficClass >> 2, to.paths.length > 1 ? flowHash(packet) : 0);
-    if (!path) return void this.context.drop("no_route");
-    const { length } = packet.bytes;
-    const fits = length <= this.context.settings.mtu;
-    const pieces = fits ? [packet.bytes] : segmentTcp(packet, path.mtu - this.tunnel.overhead(path.peer));
-    if (!pieces) return void this.context.drop("too_big");
-    for (const piece of pieces) this.tunnel.send(path, piece, outer);
-    this.context.emit({ kind: "carried", action, bytes: length });
+    const path = pathFor(to, packet);
+    if (path) this.#send(action, path, packet, outer);
+    else this.context.drop("no_route");
   }
 
   /** Tells a neighbor why its packet was dropped, from the unspecified address (§3.14). */
@@ -144,16 +171,39 @@ export abstract class Role {
     this.control.send(to, buildUnreachable(unspecified(packet.family), cause, packet));
   }
 
+  #send(action: Action, path: Path, packet: IpPacket, outer: OuterFields): void {
+    const { length } = packet.bytes;
+    const fits = length <= this.context.settings.mtu;
+    const pieces = fits ? [packet.bytes] : segmentTcp(packet, path.mtu - this.tunnel.overhead(path.peer));
+    if (!pieces) return void this.context.drop("too_big");
+    for (const piece of pieces) this.tunnel.send(path, piece, outer);
+    this.context.emit({ kind: "carried", action, bytes: length });
+  }
+
+  #receiveControl({ origin, message, packet }: Received): void {
+    if (message.kind !== "groups") this.onControl(origin, message, packet);
+    else if (origin.neighbor) this.groups.hear(origin.neighbor, message.news);
+    else this.context.drop("unknown_neighbor");
+  }
+
   #receiveData(datagram: Datagram, packet: IpPacket): void {
-    const origin = checkOrigin(this.context.table, this.context.now, datagram.peer, packet);
-    if (origin.kind === "drop") {
-      this.context.emit(origin);
+    const { context } = this;
+    const origin = checkOrigin(context.table, context.now, datagram.peer, packet);
+    const from = context.table.neighborAt(datagram.peer);
+    if (!from || (origin.kind === "drop" && !this.isPassedOn(from, packet))) {
+      context.drop(origin.kind === "drop" ? origin.reason : "unknown_neighbor");
       // An honest neighbor may only be out of date. Told so, it registers the source again.
-      const from = this.context.table.neighborAt(datagram.peer);
       if (from) this.sendError(from.id, "source", packet);
       return;
     }
     finishChecksum(packet);
-    this.onData(origin.neighbor, packet, datagram);
+    if (!isMulticast(packet.destination)) this.onData(from, packet, datagram);
+    else if (context.settings.multicast && isRoutedGroup(packet.destination))
+      this.groups.receive(from, packet);
+    else context.drop("unsupported");
   }
+}
+
+function pathFor(neighbor: Neighbor, packet: IpPacket): Path | undefined {
+  return choosePath(neighbor, packet.trafficClass >> 2, neighbor.paths.length > 1 ? flowHash(packet) : 0);
 }

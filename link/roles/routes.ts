@@ -34,11 +34,18 @@ export interface NeighborRoute {
   readonly forward: boolean;
   /** The neighbor may send packets from the prefix. */
   readonly accept: boolean;
+  readonly departed?: boolean;
 }
 
-/** A `service` route says only that the prefix is somewhere on the link. */
-export type Route =
-  LocalRoute | NeighborRoute | OutsideRoute | { readonly kind: "service"; readonly prefix: Prefix };
+/** It says only that the prefix is somewhere on the link. */
+export interface ServiceRoute {
+  readonly kind: "service";
+  readonly prefix: Prefix;
+  /** The prefix has just moved, so the slow path must see every packet for it that the kernel would refuse. */
+  readonly departed?: boolean;
+}
+
+export type Route = LocalRoute | NeighborRoute | OutsideRoute | ServiceRoute;
 
 /**
  * Says that a neighbor accepts direct packets from one of our prefixes. A route to the neighbor is not

@@ -101,7 +101,7 @@ export class ServerDhcp {
           this.#bindings.remove(holder.id, prefix);
       }
       for (const delegation of answer.delegations)
-        this.#bindings.bind(holder.id, origin.sender, delegation, message.transaction);
+        this.#bindings.bind(holder, origin.sender, delegation, message.transaction);
       const [first] = answer.delegations;
       if (first) this.#register(origin, message, aeroAddress(first.prefix.address));
     }

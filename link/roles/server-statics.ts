@@ -47,7 +47,7 @@ export class ServerStatics {
     this.#open.delete(question);
     this.#context.after(answer.kind === "granted" ? 0 : RETRY_MS, () => this.#busyHolders.delete(id));
     for (const delegation of answer.kind === "granted" ? answer.delegations : []) {
-      this.#bindings.bind(id, origin.sender, delegation, 0);
+      this.#bindings.bind({ id }, origin.sender, delegation, 0);
       this.#monitor.register(origin.sender, origin, ONLY_LINK);
       this.#monitor.watch(origin.sender, aeroAddress(delegation.prefix.address));
     }

@@ -1,7 +1,6 @@
 /** An AERO Server: delegates prefixes, vouches for its Clients, and carries what has no direct path. */
 import { type Address, type Prefix, samePrefix } from "../wire/address.ts";
 import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
-import type { ControlMessage } from "../wire/control.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import { buildNd, type Redirection } from "../wire/nd.ts";
 import type { LinkLayerAddress } from "../wire/nd-options.ts";
@@ -12,10 +11,12 @@ import type { NeighborRoute } from "./forwarding-table.ts";
 import type { StationId } from "./identity.ts";
 import { listMembers, MemberSet } from "./member-set.ts";
 import type { LeaseAnswer } from "./model.ts";
+import { moveIn } from "./moves.ts";
+import { GroupRouter } from "./multicast/group-router.ts";
 import { MAX_PATHS, type Neighbor } from "./neighbor.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
 import { claimedPrefix, redirectFor, sightingOf } from "./redirection.ts";
-import { Role } from "./role.ts";
+import { type LinkMessage, Role } from "./role.ts";
 import { ServerBindings } from "./server-bindings.ts";
 import { ServerDhcp, type ServerIdentity } from "./server-dhcp.ts";
 import { ServerStatics } from "./server-statics.ts";
@@ -30,6 +31,7 @@ const RELAYS_PER_SERVER = 2;
 const ENDPOINTS_PER_LINK = 2;
 
 export class Server extends Role {
+  protected readonly groups: GroupRouter;
   readonly #identity: ServerIdentity;
   readonly #relays: MemberSet;
   readonly #neighbors: NeighborCache;
@@ -44,7 +46,13 @@ export class Server extends Role {
     this.#identity = { id: options.id, sessionOf: (client) => this.#tenancy.sessionOf(client) };
     this.#relays = new MemberSet(context, this.monitor, String(options.id));
     this.#neighbors = new NeighborCache(context, this.monitor, "server");
-    this.#bindings = new ServerBindings(context, this.#neighbors);
+    this.#bindings = new ServerBindings(context, this.control, this.#neighbors);
+    this.groups = new GroupRouter(context, this.carrier(), {
+      // Every Relay, since each sender's Server has its own choice of one.
+      audience: () => this.#relays.all.map(({ station }) => station),
+      serves: ({ id, trusted }) => !trusted && context.table.isForwardedTo(id),
+      passes: (from) => from.trusted || context.table.isForwardedTo(from.id),
+    });
     this.#tenancy = new ServerTenancy(context, this.#bindings, this.#neighbors);
     this.#statics = new ServerStatics(context, this.monitor, this.#bindings);
     this.#dhcp = new ServerDhcp(context, this.control, this.monitor, this.#bindings, this.#identity);
@@ -61,7 +69,7 @@ export class Server extends Role {
   /** The lease has left the database. */
   revoke(now: Millis, holderId: string, prefix: Prefix): Effect[] {
     return this.context.step(now, () => {
-      this.#bindings.remove(holderId, prefix);
+      this.#bindings.revoke(holderId, prefix);
       // A route from before a restart has no binding until its Client rebinds, and now none will.
       const route = this.#clientRoute(prefix.address);
       if (route && samePrefix(route.prefix, prefix)) this.#neighbors.forget(prefix.address, route.neighbor);
@@ -79,7 +87,8 @@ export class Server extends Role {
     this.onPathChange();
   }
 
-  protected onPathChange(): void {
+  protected onPathChange(id?: StationId): void {
+    if (id !== undefined && this.#relays.find(id) && this.monitor.state(id) === "up") this.groups.greet();
     this.#relays.choose();
     const [relay] = this.#relays.chosen;
     if (relay) this.context.table.setDefault(relay.station);
@@ -87,6 +96,11 @@ export class Server extends Role {
 
   protected override onReview(): void {
     this.#tenancy.reviewAll();
+    if (this.#relays.review()) this.onPathChange();
+  }
+
+  protected override isPassedOn(from: Neighbor, packet: IpPacket): boolean {
+    return this.#bindings.isFormerHolder(from.id, packet.destination);
   }
 
   protected probeInterval(id: StationId): number | undefined {
@@ -105,7 +119,7 @@ export class Server extends Role {
     if (to) this.carry("forwarded", to, packet, outer);
   }
 
-  protected onControl(origin: Origin, message: ControlMessage, packet: IpPacket): void {
+  protected onControl(origin: Origin, message: LinkMessage, packet: IpPacket): void {
     this.#tenancy.review(origin.sender);
     if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
     // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
@@ -118,7 +132,9 @@ export class Server extends Role {
     if (!from) {
       this.context.drop("unknown_neighbor");
     } else if (message.kind === "advertisement") {
-      if (!this.monitor.answer(origin, message)) this.context.drop("unexpected");
+      const move = from.trusted ? moveIn(message) : undefined;
+      if (move) this.#bindings.yieldTo(move);
+      else if (!this.monitor.answer(origin, message)) this.context.drop("unexpected");
     } else if (message.kind !== "unreachable") {
       const vouched = from.trusted ? message : this.#vouchFor(from, message);
       if (vouched) this.#passOn(from, vouched, origin);

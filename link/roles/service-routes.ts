@@ -14,8 +14,9 @@ export function servedPrefixes({ servicePrefixes, peerPrefixes = [] }: LinkSetti
 /** Makes the table's `service` routes those of the settings. */
 export function syncServiceRoutes(context: Context): void {
   const { table, settings, now } = context;
-  for (const { kind, prefix } of table.routes()) {
-    if (kind === "service" && !isServicePrefix(context, prefix)) table.deleteRoute(prefix);
+  for (const route of table.routes()) {
+    const isStale = route.kind === "service" && !route.departed && !isServicePrefix(context, route.prefix);
+    if (isStale) table.deleteRoute(route.prefix);
   }
   for (const prefix of servedPrefixes(settings)) {
     if (!table.route(prefix)) table.setRoute(now, { kind: "service", prefix });

@@ -2,7 +2,7 @@ import type { Logger } from "pino";
 import type { Delegation, Member } from "../roles/model.ts";
 import { formatPrefix, type Prefix, prefixKey } from "../wire/address.ts";
 import type { Daemon } from "./daemon.ts";
-import { DIRECTION, ORIGIN_LOCAL, type Path, VERDICT } from "./gobgp-messages.ts";
+import type { Path } from "./gobgp-messages.ts";
 import { buildPath } from "./paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
 import { PATHS_PER_MESSAGE, Speaker, type SpeakerOptions } from "./speaker.ts";
@@ -73,13 +73,7 @@ export class RouteAnnouncer {
 
   async #prepare(daemon: Daemon): Promise<void> {
     this.#unsent = new Map(this.#wanted);
-    // GoBGP passes our own routes through the import filter too, so it cannot simply reject all.
-    const name = "own-routes";
-    const rule = { name, when: { origin: ORIGIN_LOCAL }, action: { verdict: VERDICT.accept } };
-    await daemon.call("AddPolicy", { policy: { name, rules: [rule] } });
-    await daemon.call("SetPolicyAssignment", {
-      filter: { direction: DIRECTION.import, policies: [{ name }], otherwise: VERDICT.reject },
-    });
+    await daemon.passNothingOn();
   }
 
   /** One message a turn, so that a long backlog does not hold up changes of peers. */

@@ -84,6 +84,7 @@ export class Daemon {
 
   /** Keeps what neighbors announce out of the daemon's table, so that only what we `send` is ever announced. */
   async passNothingOn(): Promise<void> {
+    // GoBGP passes our own routes through the import filter too, so it cannot simply reject all.
     const name = "own-routes";
     const rule = { name, when: { origin: ORIGIN_LOCAL }, action: { verdict: VERDICT.accept } };
     await this.call("AddPolicy", { policy: { name, rules: [rule] } });

@@ -40,6 +40,10 @@ export class ClientDevices {
     this.#options.dispatcher.hook("pod", ifindex);
   }
 
+  holderAt(ifindex: number): string | undefined {
+    return this.#pods.entries().find(([, each]) => each === ifindex)?.[0];
+  }
+
   setTrafficClass(holderId: string, dscp: number): void {
     const { dispatcher, port } = this.#options;
     const value = this.#pods.get(holderId);

@@ -7,8 +7,12 @@ import { judgeClock } from "../roles/clock.ts";
 import type { Effect, PathState } from "../roles/effects.ts";
 import type { Attachment, StackReason } from "../roles/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../roles/model.ts";
+import type { Direction } from "../roles/multicast/client-groups.ts";
 import { formatEndpoint } from "../wire/address.ts";
+import type { IpPacket } from "../wire/ip.ts";
+import { groupMac } from "../wire/multicast-address.ts";
 import { ClientDevices } from "./client-devices.ts";
+import { GroupSockets } from "./group-sockets.ts";
 import type { StationTraits } from "./kernel-mirror.ts";
 import { Station, type StationOptions } from "./station.ts";
 
@@ -20,6 +24,8 @@ export interface ClientStationOptions extends StationOptions {
   readonly held: readonly Held[];
   /** A Server says that the holder no longer has its prefixes. They are no longer routed. */
   readonly onLost: (holderId: string, message: string) => void;
+  /** The verdict of a pod's policies on multicast, which the host's firewall never sees. */
+  readonly admits?: (holderId: string, direction: Direction, packet: IpPacket) => boolean;
 }
 
 export interface ClientStatus {
@@ -38,6 +44,12 @@ export class ClientStation extends Station<Client> {
   readonly #dispatcher: Dispatcher;
   readonly #devices: ClientDevices;
   readonly #onLost: ClientStationOptions["onLost"];
+  readonly #admits: ClientStationOptions["admits"];
+  readonly #groupSockets = new GroupSockets({
+    log: this.log,
+    onSubscribed: (subscription) => this.run((now) => this.role.subscribed(now, subscription)),
+    onDatagram: (datagram) => this.handlePacket((now) => this.role.receiveShared(now, datagram)),
+  });
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
 
   static async start(options: ClientStationOptions): Promise<ClientStation> {
@@ -49,6 +61,7 @@ export class ClientStation extends Station<Client> {
     super(options, "client", dispatcher.maps, (roleOptions) => new Client({ ...roleOptions, name, held }));
     this.#dispatcher = dispatcher;
     this.#onLost = options.onLost;
+    this.#admits = options.admits;
     try {
       this.#devices = new ClientDevices({
         port,
@@ -56,9 +69,10 @@ export class ClientStation extends Station<Client> {
         netlink: this.netlink,
         underlay: this.underlay,
         log: this.log,
-        onPacket: (packet, multicastFrom) => {
-          if (multicastFrom === undefined) this.handlePacket((now) => this.role.send(now, packet));
-        },
+        onPacket: (packet, pod) =>
+          this.handlePacket((now) =>
+            pod === undefined ? this.role.send(now, packet) : this.role.sendToGroup(now, pod, packet),
+          ),
       });
     } catch (error) {
       void super.stop();
@@ -140,6 +154,7 @@ export class ClientStation extends Station<Client> {
 
   override async stop(options?: { keepDevices?: boolean }): Promise<void> {
     this.#dispatcher.unlisten(this.port);
+    this.#groupSockets.closeAll();
     this.#devices.tap.close();
     for (const { resolve } of this.#waiting.values())
       resolve({ kind: "unavailable", message: "the Client is stopping" });
@@ -157,9 +172,19 @@ export class ClientStation extends Station<Client> {
     this.#dispatcher.maps.removeStation(this.port);
   }
 
+  protected override admits(ifindex: number, direction: Direction, packet: IpPacket): boolean {
+    const holderId = this.#devices.holderAt(ifindex);
+    return holderId !== undefined && this.#admits?.(holderId, direction, packet) === true;
+  }
+
   protected apply(effect: Effect): void {
     if (effect.kind === "deliver") {
       if (!this.#devices.tap.write(effect.packet)) this.countDrop("kernel_refused");
+    } else if (effect.kind === "to-pod") {
+      const { ifindex, group, packet } = effect;
+      if (!this.#devices.tap.writeToPod(ifindex, groupMac(group), packet)) this.countDrop("kernel_refused");
+    } else if (effect.kind === "subscribe") {
+      this.#groupSockets[effect.on ? "open" : "close"](effect.subscription);
     } else if (effect.kind === "answer") {
       this.#waiting.get(effect.holderId)?.resolve(effect.answer);
       this.#waiting.delete(effect.holderId);

@@ -21,12 +21,12 @@ export function encodeRoute(
   };
   switch (route.kind) {
     case "service":
-      return common;
+      return { ...common, departed: route.departed };
     case "outside":
       return { ...common, neighbor: numberOf(route.gateway) };
     case "neighbor": {
-      const { neighbor, generation, forward, accept } = route;
-      return { ...common, neighbor: numberOf(neighbor), generation, forward, accept };
+      const { neighbor, generation, forward, accept, departed } = route;
+      return { ...common, neighbor: numberOf(neighbor), generation, forward, accept, departed };
     }
     case "local": {
       const { attachment, viaStack = [] } = route;

@@ -13,7 +13,7 @@ import {
   UnderlayFinder,
   type UnderlayStatus,
 } from "../datapath/underlays.ts";
-import type { RoleConfig, RoleOptions } from "../roles/context.ts";
+import type { Environment, RoleConfig, RoleOptions } from "../roles/context.ts";
 import type { Datagram, Effect } from "../roles/effects.ts";
 import { ForwardingTable } from "../roles/forwarding-table.ts";
 import type { Role } from "../roles/role.ts";
@@ -110,6 +110,7 @@ export abstract class Station<R extends Role> {
           const way = this.underlay.to(underlay, peer);
           return way.kind === "route" ? way.mtu : 0;
         },
+        admits: (ifindex, direction, packet) => this.admits?.(ifindex, direction, packet) ?? false,
         introduction: (id) =>
           this.#encryption?.introduction(id, this.config.keyring?.find(id)?.terms?.publicAddresses ?? []),
       },
@@ -151,6 +152,7 @@ export abstract class Station<R extends Role> {
     return this.#encryption?.whyNotReady();
   }
 
+  protected admits?(...question: Parameters<NonNullable<Environment["admits"]>>): boolean;
   /** An effect that only this role has. */
   protected abstract apply(effect: Effect): void;
   /** Checks what else the station needs of the node, and says what the kernel may do for it. */

@@ -2,11 +2,12 @@ import { isUnspecified } from "./address.ts";
 import { isLinkLocal } from "./aero-address.ts";
 import { type DhcpMessage, parseDhcp } from "./dhcpv6.ts";
 import { type Drop, drop } from "./drop.ts";
+import { GROUP_MESSAGE_TYPE, type GroupMessage, parseGroupMessage } from "./group-message.ts";
 import { parseUnreachable, type Unreachable } from "./icmp-error.ts";
 import { type IpPacket, PROTOCOL } from "./ip.ts";
 import { type NdMessage, parseNd } from "./nd.ts";
 
-export type ControlMessage = NdMessage | DhcpMessage | Unreachable;
+export type ControlMessage = NdMessage | DhcpMessage | Unreachable | GroupMessage;
 
 /**
  * Tells the link's own messages from data, by their source: link-local, or unspecified for an error
@@ -15,6 +16,7 @@ export type ControlMessage = NdMessage | DhcpMessage | Unreachable;
 export function parseControl(packet: IpPacket): ControlMessage | Drop | undefined {
   if (isUnspecified(packet.source)) return parseUnreachable(packet);
   if (!isLinkLocal(packet.source)) return undefined;
-  if (packet.protocol === PROTOCOL.icmpv6) return parseNd(packet);
+  if (packet.protocol === PROTOCOL.icmpv6)
+    return packet.payload[0] === GROUP_MESSAGE_TYPE ? parseGroupMessage(packet) : parseNd(packet);
   return packet.protocol === PROTOCOL.udp ? parseDhcp(packet) : drop("unsupported");
 }

@@ -92,7 +92,7 @@ function parseSubOption(code: number, data: Buffer): AeroOptions | undefined {
       return data.length > 0 && data.length <= LINK_IDS ? { deletedLinks: [...data] } : undefined;
     case CODE.client: {
       const client = data.toString("latin1");
-      return NAME.test(client) ? { client } : undefined;
+      return NAME.test(client.replace(/^host:/, "")) ? { client } : undefined;
     }
     case CODE.pod: {
       const names = data.toString("latin1").split("/");

@@ -40,6 +40,10 @@ export const DROP_REASONS = {
   unencrypted: 20,
   /** WireGuard has no peer for it, and none could be set up. */
   no_session: 21,
+  /** Multicast that nobody has joined. */
+  no_listener: 22,
+  /** Multicast that a pod's policy does not allow. */
+  denied: 23,
 } as const;
 
 export type DropReason = keyof typeof DROP_REASONS;

@@ -41,6 +41,7 @@ export function innerConfig(real: RoleConfig): InnerConfig {
     minPathMtu: MIN_UNDERLAY_MTU - WIREGUARD_OVERHEAD[6],
     settings: {
       ...settings,
+      multicast: settings.multicast && { ...settings.multicast, underlayNetworks: [] },
       servers: move(settings.identity, "server", settings.servers),
       relays: move(settings.identity, "relay", settings.relays),
     },

@@ -18,7 +18,7 @@ const [sender, beside, second, third, guarded] = await space.startPods([
 const listenAll = (t, pods, group, options?) =>
   Promise.all(pods.map((pod) => listen(t, pod, group, options)));
 const carrying = (packets, group) => packets.filter(({ inner }) => inner?.destination === group);
-const drops = async (reason) => (await Metrics.scrape(cluster.nodes)).sum("aerolink_drops_total", { reason });
+const drops = async (reason) => (await Metrics.scrape(lab.nodes)).sum("aerolink_drops_total", { reason });
 
 for (const [family, group] of Object.entries(GROUPS)) {
   test(`IPv${family} listeners on every node get each datagram once, whatever its size`, async (t) => {

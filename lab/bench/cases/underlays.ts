@@ -6,11 +6,10 @@ import { longestGap } from "../../probes/gap.ts";
 import { Workspace } from "../../probes/pods.ts";
 import { UnderlayRig, type Undo } from "../../probes/underlays.ts";
 import { step } from "../../support/progress.ts";
-import type { BenchCase, Figure } from "../case.ts";
+import { type BenchCase, type Figure, MIN_TRIALS } from "../case.ts";
 
 const SPARE = { name: "spare", interface: "eth0", preferences: { default: "low" } } as const;
 const MAIN = { name: "main", interface: "eth1", preferences: { default: "high" } } as const;
-const MIN_TRIALS = 20;
 
 export const benchCase: BenchCase = {
   summary: "the gap when an underlay loses its carrier or goes silent, or a node's address changes",

@@ -56,6 +56,8 @@ enum {
   DROP_STALE_EPOCH = 19,
   DROP_UNENCRYPTED = 20,
   DROP_NO_SESSION = 21,
+  DROP_NO_LISTENER = 22,
+  DROP_DENIED = 23,
 };
 
 struct address {

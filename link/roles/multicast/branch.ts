@@ -60,6 +60,11 @@ export abstract class Branch {
   protected abstract groups(): Iterable<Address>;
   protected abstract interest(to: StationId, group: Address): Interest | undefined;
 
+  /** A neighbor that we report to has come up, and may know nothing. */
+  greet(): void {
+    this.reporter.repeat();
+  }
+
   /** A neighbor's message. */
   hear(from: Neighbor, news: readonly GroupNews[]): void {
     if (!this.context.settings.multicast) return void this.context.drop("unsupported");

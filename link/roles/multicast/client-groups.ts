@@ -54,6 +54,18 @@ export class ClientGroups extends Branch {
     this.#listeners.forget(({ ifindex }) => !this.#podPrefixes().has(ifindex));
   }
 
+  /** Asks a pod which groups it wants. */
+  query(ifindex: number): void {
+    const prefixes = this.context.settings.multicast && this.#podPrefixes().get(ifindex);
+    for (const family of new Set(prefixes?.map(({ address }) => familyOf(address))))
+      this.context.emit({
+        kind: "to-pod",
+        ifindex,
+        group: ALL_HOSTS[family],
+        packet: buildQuery(family, QUERY),
+      });
+  }
+
   /** A report, or a packet whose source the kernel has checked. */
   fromPod(ifindex: number, packet: IpPacket): void {
     const { context } = this;
@@ -147,16 +159,7 @@ export class ClientGroups extends Branch {
   #queryPods(): void {
     const { context } = this;
     this.#listeners.forget(({ heardAt }) => context.now - heardAt > MEMBERSHIP_MS);
-    for (const [ifindex, prefixes] of this.#podPrefixes()) {
-      for (const family of new Set(prefixes.map(({ address }) => familyOf(address)))) {
-        context.emit({
-          kind: "to-pod",
-          ifindex,
-          group: ALL_HOSTS[family],
-          packet: buildQuery(family, QUERY),
-        });
-      }
-    }
+    for (const ifindex of this.#podPrefixes().keys()) this.query(ifindex);
     this.#query = context.after(QUERY.intervalMs, () => this.#queryPods());
   }
 

@@ -60,7 +60,7 @@ function heal(link) {
   Object.assign(link.net, CALM).filters.clear();
   link.database.available = true;
   for (const station of link.stations) if (!station.role) station.start();
-  link.net.run(12_000);
+  link.net.run(42_000); // Longer than a Server that has flapped is held off.
 }
 
 function assertConverged(link) {

@@ -12,6 +12,8 @@ export class Database {
   available = true;
   /** By holder id. */
   leases = new Map();
+  /** By name: the id of its holder. */
+  #claims = new Map();
   #generation = 0;
   #pools;
   #onRevoked;
@@ -25,6 +27,8 @@ export class Database {
     if (!this.available) return { kind: "unavailable", message: "the database is away" };
     const lease = this.leases.get(requester.holder.id);
     const own = lease?.client === requester.client ? lease.delegations : undefined;
+    if (operation === "allocate" && !own && this.#claims.has(requester.holder.claim))
+      return this.#take(requester);
     if (operation === "allocate") return own ? granted(own) : this.#allocate(requester, wants);
     if (operation === "release") {
       if (own) this.delete(requester.holder.id);
@@ -37,6 +41,17 @@ export class Database {
   delete(holderId) {
     for (const { prefix } of this.leases.get(holderId).delegations) this.#onRevoked(holderId, prefix);
     this.leases.delete(holderId);
+  }
+
+  /** The Servers' watches are slow, so none hears of it from here. */
+  #take({ client, holder }) {
+    const former = this.#claims.get(holder.claim);
+    const generation = ++this.#generation;
+    const delegations = this.leases.get(former).delegations.map(({ prefix }) => ({ prefix, generation }));
+    this.leases.delete(former);
+    this.leases.set(holder.id, { client, delegations });
+    this.#claims.set(holder.claim, holder.id);
+    return granted(delegations);
   }
 
   /** The lowest free prefixes, so that a released one is reused at once. */
@@ -55,6 +70,7 @@ export class Database {
       delegations.push({ prefix, generation: ++this.#generation });
     }
     this.leases.set(holder.id, { client, delegations });
+    if (holder.claim) this.#claims.set(holder.claim, holder.id);
     return granted(delegations);
   }
 }

@@ -145,6 +145,9 @@ export class ClientStation extends Station {
   answers = new Map();
   lost = new Map();
   delivered = [];
+  /** Multicast, each with the veth that it was for. */
+  copies = [];
+  #asked = new Map();
 
   get kind() {
     return "client";
@@ -166,6 +169,7 @@ export class ClientStation extends Station {
   /** The holder is attached as soon as it is granted. */
   request(holder, { wants = [{ family: 4 }, { family: 6 }], timeoutMs = 30_000 } = {}) {
     this.answers.delete(holder.id);
+    this.#asked.set(holder.id, holder);
     this.run((role, now) => role.request(now, holder, wants, timeoutMs));
   }
 
@@ -178,14 +182,19 @@ export class ClientStation extends Station {
     this.run((role, now) => role.send(now, Buffer.from(packet)));
   }
 
-  apply({ kind, packet, holderId, answer, message }) {
+  apply({ kind, packet, ifindex, holderId, answer, message }) {
+    if (kind === "to-pod") this.copies.push({ ifindex, packet });
     if (kind === "deliver") this.delivered.push(packet);
     if (kind === "lost") this.lost.set(holderId, message);
     if (kind === "lost") this.held.delete(holderId);
     if (kind === "answer") this.answers.set(holderId, answer);
     if (answer?.kind !== "granted") return;
-    const attachment = { kind: "pod", ifindex: 7, mac: Buffer.alloc(6) };
-    this.held.set(holderId, { holder: { id: holderId }, delegations: answer.delegations, attachment });
+    const attachment = { kind: "pod", ifindex: Number.parseInt(holderId, 16), mac: Buffer.alloc(6) };
+    this.held.set(holderId, {
+      holder: this.#asked.get(holderId),
+      delegations: answer.delegations,
+      attachment,
+    });
     this.run((role, now) => role.attach(now, holderId, attachment));
   }
 }

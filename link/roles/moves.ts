@@ -1,0 +1,71 @@
+/**
+ * What follows when a claim's prefix goes to a new holder (draft-templin-aerolink-55 §3.19.1, §3.20). The news
+ * is an unsolicited NA, which goes down the old way: from a Relay to a Server, its Client, and that one's neighbors.
+ */
+import type { Address, Prefix } from "../wire/address.ts";
+import { aeroAddress, embeddedAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
+import { type Advertisement, buildNd } from "../wire/nd.ts";
+import { PrefixMap } from "../wire/prefix-map.ts";
+import type { Context } from "./context.ts";
+import type { ControlChannel } from "./control-channel.ts";
+import type { StationId } from "./identity.ts";
+import type { Delegation } from "./model.ts";
+import type { Timer } from "./timers.ts";
+
+/** How long packets that are on their way to the old holder are passed on: that of §3.19.4. */
+const PASSING_ON_MS = 5_000;
+/** Ours. Nothing acknowledges the news. */
+const REPEAT_DELAYS_MS = [20, 200, 1_500];
+
+export interface Move {
+  readonly address: Address;
+  /** Of the new holder, or 0 if the teller knows of none. */
+  readonly generation: number;
+}
+
+/** Nothing for any other advertisement. */
+export function moveIn({ solicited, target, options: { generation } }: Advertisement): Move | undefined {
+  return solicited || generation === undefined ? undefined : { address: embeddedAddress(target), generation };
+}
+
+export function buildMove({ prefix, generation }: Delegation): Buffer {
+  const target = aeroAddress(prefix.address);
+  const ends = { source: target, destination: PREFIX_SOLICITATION_ADDRESS, target };
+  return buildNd({ kind: "advertisement", solicited: false, ...ends, options: { generation } });
+}
+
+export function tellMove(context: Context, control: ControlChannel, to: StationId, news: Delegation): void {
+  const tell = (): void => context.table.neighbor(to) && control.send(to, buildMove(news));
+  tell();
+  for (const delayMs of REPEAT_DELAYS_MS) context.after(delayMs, tell);
+}
+
+export interface Departure extends Delegation {
+  /** At a Server, the old holder, which may pass packets on. At that Client, the Server to pass them to. */
+  readonly partner: StationId;
+}
+
+/** The prefixes that have just left. There are no more than there were bindings or leases. */
+export class Departures {
+  readonly #context: Context;
+  readonly #entries = new PrefixMap<Departure & { readonly expiry: Timer }>();
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  match(address: Address): Departure | undefined {
+    return this.#entries.match(address);
+  }
+
+  /** `onEnd` is to take away whatever route has stood in for the prefix meanwhile. */
+  add(departure: Departure, onEnd: (prefix: Prefix) => void): void {
+    const { prefix } = departure;
+    this.#entries.get(prefix)?.expiry.cancel();
+    const expiry = this.#context.after(PASSING_ON_MS, () => {
+      this.#entries.delete(prefix);
+      onEnd(prefix);
+    });
+    this.#entries.set(prefix, { ...departure, expiry });
+  }
+}
