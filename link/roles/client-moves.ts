@@ -28,7 +28,6 @@ export class ClientMoves {
   /** News from a Server. With no newer holder to show, it is a reason to ask that Server again. */
   hear(server: Known, { address, generation }: Move): void {
     const { table, now } = this.#context;
-    const grants = table.grants();
     const prefixes = this.#leases.yieldTo(address, generation);
     if (!prefixes) return void this.#leases.rebind(server, address);
     for (const prefix of prefixes) {
@@ -37,8 +36,9 @@ export class ClientMoves {
         if (table.route(prefix)?.kind === "service") vacate(this.#context, prefix);
       });
     }
-    for (const { source, neighbor } of grants)
-      if (this.#departures.match(source.address)) this.#tell(table.neighbor(neighbor), source.address);
+    // Any of them may have a path to it: we know only who sends to this node.
+    for (const neighbor of table.neighbors())
+      for (const { address } of prefixes) this.#tell(neighbor, address);
   }
 
   /** The Server to hand a packet to, if its destination has just left. The sender is told. */
@@ -49,10 +49,10 @@ export class ClientMoves {
     return this.#context.table.neighbor(server);
   }
 
-  #tell(to: Neighbor | undefined, address: Address): void {
+  #tell(to: Neighbor, address: Address): void {
     const departure = this.#departures.match(address);
-    const key = `${to?.id} ${departure?.prefix.address}`;
-    if (!to || !departure || to.trusted || this.#justTold.has(key)) return;
+    const key = `${to.id} ${departure?.prefix.address}`;
+    if (!departure || to.trusted || this.#justTold.has(key)) return;
     this.#justTold.add(key);
     this.#context.after(TELLING_GAP_MS, () => this.#justTold.delete(key));
     this.#control.send(to.id, buildMove(departure));

@@ -90,6 +90,12 @@ export class ForwardingTable {
     this.#refer(id, Number(hasStanding(standing)) - Number(hasStanding(old)) - 1);
   }
 
+  /** Keeps a neighbor though nothing else names it, until the result is called. */
+  retain(id: StationId): () => void {
+    const entry = this.#refer(id, 1);
+    return () => void this.#refer(entry.neighbor.id, -1);
+  }
+
   /** If the neighbor at this endpoint is known by nothing else, gives it its name. */
   identify(peer: Endpoint, id: StationId): void {
     const known = this.neighborAt(peer)?.id;

@@ -10,7 +10,6 @@ import type { Context } from "./context.ts";
 import type { ControlChannel } from "./control-channel.ts";
 import type { StationId } from "./identity.ts";
 import type { Delegation } from "./model.ts";
-import type { Timer } from "./timers.ts";
 
 /** How long packets that are on their way to the old holder are passed on: that of §3.19.4. */
 const PASSING_ON_MS = 5_000;
@@ -48,7 +47,7 @@ export interface Departure extends Delegation {
 /** The prefixes that have just left. There are no more than there were bindings or leases. */
 export class Departures {
   readonly #context: Context;
-  readonly #entries = new PrefixMap<Departure & { readonly expiry: Timer }>();
+  readonly #entries = new PrefixMap<Departure>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -61,11 +60,11 @@ export class Departures {
   /** `onEnd` is to take away whatever route has stood in for the prefix meanwhile. */
   add(departure: Departure, onEnd: (prefix: Prefix) => void): void {
     const { prefix } = departure;
-    this.#entries.get(prefix)?.expiry.cancel();
-    const expiry = this.#context.after(PASSING_ON_MS, () => {
-      this.#entries.delete(prefix);
-      onEnd(prefix);
+    const release = this.#context.table.retain(departure.partner);
+    this.#entries.set(prefix, departure);
+    this.#context.after(PASSING_ON_MS, () => {
+      release();
+      if (this.#entries.get(prefix) === departure && this.#entries.delete(prefix)) onEnd(prefix);
     });
-    this.#entries.set(prefix, { ...departure, expiry });
   }
 }
