@@ -7,6 +7,7 @@ import { waitFor } from "../support/wait.ts";
 import type { RunningPod } from "./pods.ts";
 
 const HOST_PART = 0x100n;
+const AFTER_ANY_OTHER = 10_000;
 const PORT = 7000;
 const LIFETIME = ["timeout", "--foreground", "900"];
 
@@ -48,6 +49,8 @@ export class Workload implements AsyncDisposable {
       "link set guest up",
       "address add fe80::1/64 dev guest nodad",
       `route add ${this.address} via fe80::2 dev guest`,
+      // Once the workload has left, the pod would answer in its place, with a reset.
+      `route add blackhole ${this.address} metric ${AFTER_ANY_OTHER}`,
     ];
     await run(inPod.inNetwork(["ip", "-batch", "-"]), { input: `${batch.join("\n")}\n` });
   }

@@ -72,11 +72,19 @@ export class ClientRedirection {
     return asked;
   }
 
-  /** Refreshes a neighbor that does not answer, less and less often, for as long as we would send to it. */
+  isPursued(id: StationId): boolean {
+    return this.#retries.has(id);
+  }
+
+  /**
+   * Refreshes a neighbor that does not answer, or has a link that we cannot find, less and less often, for as
+   * long as we would send to it.
+   */
   pursue(id: StationId, delayMs: number = RETRY_MS.first): void {
     this.#retries.get(id)?.cancel();
     this.#retries.delete(id);
-    if (this.#monitor.state(id) !== "down" || !this.refresh(id)) return;
+    const paths = this.#monitor.paths(id);
+    if (!(paths?.state === "down" || paths?.hasUnplacedLink) || !this.refresh(id)) return;
     const again = (): void => this.pursue(id, Math.min(2 * delayMs, RETRY_MS.longest));
     this.#retries.set(id, this.#context.after(delayMs, again));
   }

@@ -249,6 +249,10 @@ export class Client extends Role {
     else this.#redirection.refresh();
   }
 
+  protected override onUnplacedLink(id: StationId): void {
+    if (!this.#servers.find(id) && !this.#redirection.isPursued(id)) this.#redirection.pursue(id);
+  }
+
   protected probeInterval(id: StationId): number | undefined {
     const { table, settings } = this.context;
     // The default Server carries data until its successor has bound every lease.

@@ -83,6 +83,12 @@ export class NeighborPaths {
     return this.#slots.some(({ lane }) => lane !== this.#slots[0]?.lane);
   }
 
+  /** Whether it has a link of which we do not know where it is. */
+  get hasUnplacedLink(): boolean {
+    const links = this.#links ?? [];
+    return links.some(({ linkId }) => !this.#contacts.some((each) => (each.linkId ?? linkId) === linkId));
+  }
+
   find(via: Via): PathProbe | undefined {
     return this.#slots.find(({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer))
       ?.probe;

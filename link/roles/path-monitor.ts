@@ -24,6 +24,8 @@ export interface ProbePolicy {
   onStateChange(id: StationId): void;
   /** A neighbor sees us at another endpoint than it did: our address or a NAT's mapping has changed. */
   onMoved(): void;
+  /** A neighbor speaks of a link that only a Server can tell us the place of. */
+  onUnplacedLink(id: StationId): void;
 }
 
 /** What a Predirect or Redirect says of where its sender is. */
@@ -220,6 +222,7 @@ export class PathMonitor {
       if (endpoint.port !== 0 && isNew) neighbor.add({ peer: endpoint, linkId });
     }
     neighbor.update();
+    if (neighbor.hasUnplacedLink) this.#policy.onUnplacedLink(sender);
     return neighbor;
   }
 

@@ -51,6 +51,7 @@ export abstract class Role {
       interval: (id) => this.probeInterval(id),
       onStateChange: (id) => this.onPathChange(id),
       onMoved: () => this.onMoved(),
+      onUnplacedLink: (id) => this.onUnplacedLink(id),
     });
   }
 
@@ -117,6 +118,8 @@ export abstract class Role {
   protected abstract linkLocalAddress(): Address;
 
   protected onReview(): void {}
+
+  protected onUnplacedLink(_id: StationId): void {}
 
   /** Whether a neighbor may send this packet, though its source is not that neighbor's. */
   protected isPassedOn(_from: Neighbor, _packet: IpPacket): boolean {

@@ -5,12 +5,22 @@ import {
   dropOnWire,
   lab,
   ping,
+  run,
   tcpThroughput,
   waitFor,
   withShares,
   workspace,
 } from "./support/index.ts";
-import { assertReaches, becomeDirect, editLink, FAMILIES, growthOf, PORTS, settled } from "./support/link.ts";
+import {
+  assertReaches,
+  becomeDirect,
+  becomeRelayed,
+  editLink,
+  FAMILIES,
+  growthOf,
+  PORTS,
+  settled,
+} from "./support/link.ts";
 
 await settled();
 
@@ -109,6 +119,32 @@ test("with the direct path blocked pods still talk, and they return to it", asyn
   }
   await heal();
   await becomeDirect(a, b.address(6));
+});
+
+test("a neighbor whose underlay address is routed into the link is reached by a Server, and nothing is nested", async (t) => {
+  const [, a, b] = await podOnEachNode(t);
+  await becomeDirect(a, b.address(4));
+  const node = lab.host(a.node);
+  const route = async (verb) => {
+    const device = `aerolink${PORTS.client}`;
+    for (const family of FAMILIES)
+      await run(node.inNetwork(["ip", "route", verb, lab.address(b.node, family), "dev", device]));
+  };
+  await route("add");
+  try {
+    await becomeRelayed(a, b.address(4));
+    const packets = await capture(node, async () => assertReaches(await a.network(), b.address(4)));
+    const isNested = ({ inner }) => FAMILIES.some((it) => inner?.destination === lab.address(b.node, it));
+    assert.ok(packets.some(isEcho));
+    assert.deepEqual(
+      packets.filter((it) => isNested(it) || (it.kind === "echo request" && isDirect(it))),
+      [],
+    );
+  } finally {
+    await route("delete");
+  }
+  await becomeDirect(a, b.address(4));
+  await settled();
 });
 
 test("pods whose nodes use different Servers talk through a Relay", async (t) => {

@@ -29,6 +29,7 @@ import {
   NAMESPACE,
   ping,
   readyCondition,
+  run,
   tcpThroughput,
   waitFor,
   withShares,
@@ -96,6 +97,24 @@ test("bulk traffic goes from node to node, in the kernel", async () => {
     tcpThroughput({ from: inB, to: inC, address: c.address(6) }, 1),
   );
   assert.ok(shares.direct > 0.99 && shares.kernel > 0.99, JSON.stringify(shares));
+});
+
+test("an ipBlock over a part of a peer pod's prefix means what it does inside a cluster", async (t) => {
+  const spare = c.address(6).replace(/::1$/, "::beef");
+  await run(inC.inNetwork(["ip", "address", "add", spare, "dev", "eth0", "nodad", "preferred_lft", "0"]));
+  const ipBlock = { cidr: c.prefixes.find((it) => it.includes(":")), except: [`${c.address(6)}/128`] };
+  t.after(async () => {
+    await spaces[1].kubectl(["delete", "networkpolicy", "part"]);
+    await eventuallyReaches(inC, b.address(6));
+  });
+  await c2.apply({
+    apiVersion: "networking.k8s.io/v1",
+    kind: "NetworkPolicy",
+    metadata: { name: "part", namespace: spaces[1].name },
+    spec: { podSelector: {}, ingress: [{ from: [{ ipBlock }] }] },
+  });
+  await becomeUnreachable(inC, b.address(6));
+  await assertReaches(inC, b.address(6), { flags: ["-I", spare] });
 });
 
 test("a used token changes nothing, and is counted", async () => {

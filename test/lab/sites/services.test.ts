@@ -70,17 +70,17 @@ test("a pod calls another cluster's IPv4 Service by name, and is seen at its own
 
 test("the calls go from node to node", async () => {
   const address = await importedAddress(home, "web");
-  const [ours, theirs] = [client, far].map(({ node }) => `${lab.address(node)} ${CLIENT_PORT}`);
+  const nodeAt = ({ address, port }) =>
+    port === CLIENT_PORT &&
+    [client, far].find(({ node }) => [4, 6].some((family) => lab.address(node, family) === address))?.node;
   await waitFor("a direct path", async () => {
     const packets = await capture(lab.host("switch"), () => ask(inClient, address, HTTP.port));
     const hops = packets
       .filter(
         ({ kind, inner }) => kind === "TCP" && [inner.source, inner.destination].includes(far.address(6)),
       )
-      .map(({ source, destination }) =>
-        [source, destination].map((end) => `${end.address} ${end.port}`).join(" > "),
-      );
-    assert.deepEqual(new Set(hops), new Set([`${ours} > ${theirs}`, `${theirs} > ${ours}`]));
+      .map(({ source, destination }) => `${nodeAt(source)} > ${nodeAt(destination)}`);
+    assert.deepEqual(new Set(hops), new Set(["c2-n2 > c3-n1", "c3-n1 > c2-n2"]));
     return true;
   });
 });

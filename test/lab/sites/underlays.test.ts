@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { after, test } from "node:test";
 import { UnderlayRig } from "../../../lab/probes/underlays.ts";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
+import { becomeDirect } from "../support/link.ts";
 import {
   capture,
   lab,
@@ -80,6 +81,7 @@ test("an underlay that is added carries EF, in the kernel, while bulk between th
 });
 
 test("a pod's traffic class takes its unmarked packets to the other underlay", async () => {
+  await becomeDirect(voice, b.address(6));
   const [eth0, eth1] = await captureBoth(async () =>
     ping(await voice.network(), b.address(6), { count: 10 }),
   );

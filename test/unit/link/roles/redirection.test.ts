@@ -172,3 +172,20 @@ test("a late Predirect from a prefix's former holder does not displace the new o
   for (const datagram of datagrams) link.net.deliver(datagram);
   assert.deepEqual(link.flow(heir, a), ALL_DIRECT);
 });
+
+test("a hundred pods start and stop under a flow, and its path does not change", () => {
+  const link = new Link();
+  const [a, b] = link.addPods();
+  link.flow(a, b, { count: 100 });
+  const before = structuredClone(a.client.pathTo(b.client));
+  const holders = Array.from({ length: 100 }, () => link.newHolder());
+  for (const [index, holder] of holders.entries()) {
+    const { client } = index % 2 ? a : b;
+    link.net.after(20 * index, () => client.request(holder));
+    link.net.after(20 * index + 500, () => client.release(holder));
+  }
+  assert.deepEqual(link.flow(a, b, { count: 300 }), { ...ALL_DIRECT, direct: 300 });
+  assert.deepEqual(a.client.pathTo(b.client), before);
+  const answers = new Map([...a.client.answers, ...b.client.answers]);
+  assert.ok(holders.every(({ id }) => answers.get(id).kind === "granted"));
+});
