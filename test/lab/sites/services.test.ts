@@ -3,12 +3,12 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { clustersetName, exportService, importedAddress } from "../../../lab/probes/exports.ts";
 import { peerClusters } from "../../../lab/probes/peers.ts";
+import { FAMILIES, PORTS } from "../support/link.ts";
 import { ask, echoes, parseAnswer, SERVER_PORTS, serverPod } from "../support/services.ts";
 import { c2, c3, capture, dropOnWire, lab, readyCondition, waitFor, workspacesIn } from "./support.ts";
 
 const HTTP = { name: "http", port: 80, targetPort: SERVER_PORTS.http };
 const ECHO = { name: "echo", port: SERVER_PORTS.udpEcho, protocol: "UDP" };
-const CLIENT_PORT = 8061;
 const CUT_OFF_MS = 30_000;
 
 const [home, abroad] = await workspacesIn([c2, c3]);
@@ -70,9 +70,12 @@ test("a pod calls another cluster's IPv4 Service by name, and is seen at its own
 
 test("the calls go from node to node", async () => {
   const address = await importedAddress(home, "web");
-  const nodeAt = ({ address, port }) =>
-    port === CLIENT_PORT &&
-    [client, far].find(({ node }) => [4, 6].some((family) => lab.address(node, family) === address))?.node;
+  const nodes = new Map(
+    [client, far].flatMap(({ node }) =>
+      FAMILIES.map((family) => [`${lab.publicAddress(node, family)} ${PORTS.client}`, node]),
+    ),
+  );
+  const nodeAt = ({ address, port }) => nodes.get(`${address} ${port}`) ?? `${address} ${port}`;
   await waitFor("a direct path", async () => {
     const packets = await capture(lab.host("switch"), () => ask(inClient, address, HTTP.port));
     const hops = packets
