@@ -1,5 +1,5 @@
 /** The names and addresses of a lab, worked out from its options. All are from ranges that no network routes. */
-import type { Family } from "../link/wire/address.ts";
+import { type Family, formatAddress, parseAddress } from "../link/wire/address.ts";
 
 export const FAMILY_CHOICES = ["ipv4", "ipv6", "dual"] as const;
 export const PROXY_MODES = ["iptables", "nftables"] as const;
@@ -151,7 +151,7 @@ export function allHosts({ clusters, plainHosts }: Topology): HostPlan[] {
 }
 
 export function addressOn(segment: Segment, host: Pick<HostPlan, "number">, family: Family): string {
-  return `${segment.stems[family]}${host.number}`;
+  return formatAddress(parseAddress(`${segment.stems[family]}${host.number}`));
 }
 
 /** The private network between a NAT and its host. No other host has a route to it. */
