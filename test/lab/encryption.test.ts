@@ -36,7 +36,7 @@ const atStart = await wiretap(lab, async () => {
     { name: "c", node: "c1-n3", annotations },
   ]);
   // It sends from its first moment to the end of this file: to a pod, and to an address that draws errors.
-  const stream = (address) => `ping -q -i 0.05 -s 1000 -w 900 ${marker.flags.join(" ")} ${address}`;
+  const stream = (address) => `timeout 900 ping -q -i 0.05 -s 1000 ${marker.flags.join(" ")} ${address}`;
   const command = ["sh", "-c", `${stream(b.address(6))} & ${stream("fd12:3456:79ff:ffff::1")}`];
   [a] = await space.startPods([{ name: "a", node: "c1-n1", annotations, command }]);
   from = await a.network();

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { PrivateKey } from "../../link/trust/keys.ts";
 import { parseIp } from "../../link/wire/ip.ts";
 import { addSeal, removeSeal } from "../../link/wire/seal.ts";
-import { capture, cluster, lab, NAMESPACE, ping, waitFor, workspace } from "./support/index.ts";
+import { capture, cluster, lab, NAMESPACE, ping, run, waitFor, workspace } from "./support/index.ts";
 import {
   assertReaches,
   becomeDirect,
@@ -68,17 +68,15 @@ test("a node's credentials cannot register another node's key", async () => {
     ...bound,
   ]);
   const server = await cluster.kubectl(["config", "view", "--output=jsonpath={.clusters[0].cluster.server}"]);
-  const asAgent = [
-    "--kubeconfig=/dev/null",
-    `--server=${server}`,
-    "--insecure-skip-tls-verify",
-    `--token=${token.trim()}`,
-  ];
   const patch = JSON.stringify({ spec: { publicKey: await keyOf("c1-n1") } });
-  await assert.rejects(
-    cluster.kubectl([...asAgent, "patch", "aeroclient", "c1-n2.default", "--type=merge", `--patch=${patch}`]),
-    /may change only what belongs to that node/,
-  );
+  // kubectl would read the object first, which an agent may not.
+  const answer = await run([
+    ...["curl", "--silent", "--insecure", "--noproxy", "*", "--request", "PATCH", "--data", patch],
+    ...["--header", "Content-Type: application/merge-patch+json"],
+    ...["--header", `Authorization: Bearer ${token.trim()}`],
+    `${server}/apis/aerolink.dev/v1alpha1/aeroclients/c1-n2.default`,
+  ]);
+  assert.match(JSON.parse(answer).message, /may change only what belongs to that node/);
 });
 
 test("every node's key and the link's rotate, and no packet is lost", async () => {

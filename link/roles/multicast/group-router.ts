@@ -1,5 +1,5 @@
 /** Multicast at a Server or Relay: who has joined each group, and a copy of each packet for them. */
-import { type Address, familyOf } from "../../wire/address.ts";
+import { type Address, contains, familyOf } from "../../wire/address.ts";
 import type { GroupNews, Interest } from "../../wire/group-message.ts";
 import type { IpPacket } from "../../wire/ip.ts";
 import { underlayGroup } from "../../wire/multicast-address.ts";
@@ -123,8 +123,10 @@ export class GroupRouter extends Branch {
   }
 
   #sharedPath(path: Path, group: Address): Path | undefined {
-    const port = this.context.settings.multicast?.underlayPort;
+    const { multicast } = this.context.settings;
+    if (!multicast?.underlayNetworks.some((network) => contains(network, path.peer.address)))
+      return undefined;
     const address = underlayGroup(group, familyOf(path.peer.address));
-    return port === undefined ? undefined : { ...path, peer: { address, port } };
+    return { ...path, peer: { address, port: multicast.underlayPort } };
   }
 }

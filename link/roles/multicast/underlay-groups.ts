@@ -56,11 +56,12 @@ export class UnderlayGroups {
     return ended.length > 0;
   }
 
-  /** None unless every way to the Server lies within one network that is said to carry multicast. */
+  /** None unless one underlay leads to the Server, within a network that is said to carry multicast. */
   #subscriptionsFor(groups: readonly Address[]): Subscription[] {
     const { settings, table, config } = this.#context;
     const server = table.defaultNeighbor;
-    const path = server?.paths.length === 1 ? choosePath(server) : undefined;
+    const underlays = new Set(server?.paths.map(({ underlay }) => underlay));
+    const path = server && underlays.size === 1 ? choosePath(server) : undefined;
     const network =
       path && settings.multicast?.underlayNetworks.find((it) => contains(it, path.peer.address));
     if (!path || !network || !settings.multicast) return [];

@@ -90,7 +90,10 @@ test("no role can read others' Secrets or do another's job", async () => {
     ],
     [["create", "deployments", "-n", "kube-system"], []],
     [["patch", "crd/others.example.com"], []],
-    [["create", "aeroleases"], ["server"]],
+    [
+      ["create", "aeroleases"],
+      ["operator", "server"],
+    ],
     [["patch", "pods"], ["agent"]],
     [["patch", "aerolinks"], ["operator"]],
   ]) {

@@ -202,7 +202,11 @@ test("a pod reaches no link that its node is not on, though the uplink leads the
 });
 
 test("outside traffic takes the detour through the link, but for nodes and listed ranges", async (t) => {
-  const outside = { viaRelays: true, unmasqueraded: ["192.0.2.0/25", "2001:db8::/120"].map(parsePrefix) };
+  const outside = {
+    viaRelays: true,
+    routed: [],
+    unmasqueraded: ["192.0.2.0/25", "2001:db8::/120"].map(parsePrefix),
+  };
   const node = TestNode.create(t, [
     { ...linkSpec("default", 8060, ["10.244.0.0/16", "fd00:ae::/40"]), outside },
   ]);

@@ -157,7 +157,10 @@ test("only a pod of the namespace that names the claim gets it, and only through
   const ask = (requester) => servers[0].allocate(requester, BOTH);
   refused(await ask(await podOf(claim, "n1", { namespace: "other" })), /no AeroClaim other\//);
   refused(await ask(await podOf(claim, "n1", { annotations: {} })), /does not name AeroClaim/);
-  refused(await ask({ ...(await podOf(claim)), holder: (await podOf(claim, "n2")).holder }), /n2/);
+  refused(
+    await ask({ ...(await podOf(claim)), holder: (await podOf(claim, "n2")).holder }),
+    /is not scheduled on node n1/,
+  );
 
   const copy = { namespace: "other", name: claim.name };
   await api.create(AERO_CLAIMS, { metadata: copy, spec: { prefixes: claim.prefixes } });
