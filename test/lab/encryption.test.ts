@@ -147,8 +147,8 @@ test("peers come and go with traffic", async (t) => {
         await heal();
         await goesDirect(a);
         await dropOnWire(t, `udp dport ${WIREGUARD.server}-${WIREGUARD.relay} meta length > 1296`);
-        await waitFor("full-size packets", () =>
-          assertReaches(from, b.address(6), { flags: ["-s", "1452"] }).then(() => true),
+        await waitFor("packets that used to fit whole", () =>
+          assertReaches(from, b.address(6), { flags: ["-s", "1252"] }).then(() => true),
         );
         await assertEverySizeArrives();
       });
