@@ -21,6 +21,7 @@ const PREDIRECTS_PER_SECOND = 2_000;
 const QUOTE_BYTES = 48;
 /** Ours: how often a neighbor that does not answer is asked for again. */
 const RETRY_MS = { first: 1_000, longest: 16_000 } as const;
+const SETTLING_MS = 2_000;
 
 interface Asked {
   readonly source: Prefix;
@@ -38,6 +39,7 @@ export class ClientRedirection {
   readonly #recent = new Set<string>();
   readonly #byNonce = new Map<string, Asked>();
   readonly #retries = new Map<StationId, Timer>();
+  #soon: Timer | undefined;
 
   constructor(context: Context, control: ControlChannel, neighbors: NeighborCache, monitor: PathMonitor) {
     this.#context = context;
@@ -70,6 +72,12 @@ export class ClientRedirection {
       asked = true;
     }
     return asked;
+  }
+
+  /** A Server vouches only for where it has heard us, and it may not have heard us at a new place yet. */
+  refreshSoon(): void {
+    this.#soon?.cancel();
+    this.#soon = this.#context.after(SETTLING_MS, () => this.refresh());
   }
 
   isPursued(id: StationId): boolean {

@@ -247,6 +247,7 @@ export class Client extends Role {
     super.onMoved();
     if (this.context.keyring.mode === "none") this.#neighbors.revokeGrants(() => true);
     else this.#redirection.refresh();
+    this.#redirection.refreshSoon();
   }
 
   protected override onUnplacedLink(id: StationId): void {

@@ -46,7 +46,8 @@ export function withContact(
 
 /**
  * Underlays with the same link ID are taken to be one network. One that the other end lacks is tried with
- * each of that end's. `links` are the neighbor's live ones, if it has said. In a lane, the order is the contacts'.
+ * each of that end's. `links` are the neighbor's live ones, if it has said. In a lane, the family that we prefer
+ * comes first, and then the order is the contacts'.
  */
 export function pair(
   underlays: readonly Underlay[],
@@ -69,7 +70,11 @@ export function pair(
       if (suits && reaches && !pairings.has(viaKey(pairing))) pairings.set(viaKey(pairing), pairing);
     }
   }
-  const all = [...pairings.values()];
+  const familyRank = ({ underlay, peer }: Pairing): number => {
+    const addresses = ours.find(({ id }) => id === underlay)?.addresses ?? [];
+    return addresses.map(familyOf).indexOf(familyOf(peer.address));
+  };
+  const all = [...pairings.values()].sort((a, b) => familyRank(a) - familyRank(b));
   if (all.length <= MAX_PATHS) return all;
   // Each lane's first comes before any lane's second, and matching link IDs before the rest.
   const cost = (each: Pairing): number =>

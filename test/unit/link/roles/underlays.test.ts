@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { parseAddress } from "../../../../link/wire/address.ts";
+import { familyOf, parseAddress } from "../../../../link/wire/address.ts";
 import { Link } from "./simulation/link.ts";
 
 const EF = 46;
@@ -75,4 +75,25 @@ test("a link that goes silent is left within a second, and taken back only when 
   assert.equal(networksOf(link, a, b, 0), "radio");
   link.net.run(3_000);
   assert.equal(networksOf(link, a, b, 0), "wired");
+});
+
+test("dual-stack stations use the family that they prefer, and follow when that changes", () => {
+  const prefer = (stations, families) => {
+    for (const station of stations) {
+      const own = { 4: wired(station).addresses[0], 6: parseAddress(`2001:db8::${station.id}`) };
+      station.setUnderlays([{ id: 0, addresses: families.map((family) => own[family]) }]);
+    }
+  };
+  const link = new Link({ authentication: "required", prepare: (it) => prefer(it.stations, [4, 6]) });
+  const [a, b] = link.addPods();
+  for (const families of [
+    [4, 6],
+    [6, 4],
+    [4, 6],
+  ]) {
+    prefer(link.stations, families);
+    assert.equal(link.flow(a, b, { count: 50, gapMs: 100 }).lost, 0);
+    assert.equal(familyOf(a.client.pathTo(b.client).peer.address), families[0]);
+    assert.equal(familyOf(a.client.pathTo(a.client.server).peer.address), families[0]);
+  }
 });
