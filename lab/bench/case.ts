@@ -17,7 +17,7 @@ export interface Figure {
   readonly samples: readonly number[];
   /** What it is held against, with a sample from each of the same rounds. */
   readonly baseline?: { readonly name: string; readonly samples: readonly number[] };
-  /** Such as `≥ 0.9`: of the ratio if there is a baseline, and otherwise of the figure. */
+  /** Such as `≥ 0.9`: of the ratio if there is a baseline, and otherwise of the largest sample. */
   readonly target?: string;
 }
 

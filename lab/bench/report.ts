@@ -24,13 +24,14 @@ function hasComparison(report: Report): report is Report & Comparison {
 
 function formatFigures(figures: readonly Figure[]): string[] {
   return formatTable([
-    ["", "Aerolink", "Against", "", "Ratio", "Target"],
+    ["", "Aerolink", "Against", "", "Ratio", "Worst", "Target"],
     ...figures.map(({ name, unit, samples, baseline, target = "" }) => [
       `${name}, ${unit}`,
       formatResult(spreadOf(samples)),
       baseline?.name ?? "",
       baseline ? formatResult(spreadOf(baseline.samples)) : "",
       baseline ? formatSpread(ratioOf(samples, baseline.samples), 2) : "",
+      baseline ? "" : `${Math.max(...samples).toFixed(0)} in ${samples.length}`,
       target,
     ]),
   ]);
