@@ -23,10 +23,13 @@ import type { Branch, Carrier } from "./multicast/branch.ts";
 import { choosePath, type Neighbor, type Path } from "./neighbor.ts";
 import { PathMonitor } from "./path-monitor.ts";
 import { RateLimit } from "./rate-limit.ts";
-import type { Millis } from "./timers.ts";
+import type { Millis, Timer } from "./timers.ts";
 import { AeroTunnel, type OuterFields, type Tunnel } from "./tunnel.ts";
 
 const ERRORS_PER_SECOND = 200; // Ours; RFC 4443 §2.4 asks for a limit.
+
+/** Ours. If the first word from a new address is lost, traffic would otherwise stand until the next probe. */
+const ANNOUNCE_AGAIN_MS = [30, 150];
 
 /** The sender's own is usually 1, and is about the link, not the underlay. */
 const MULTICAST_HOP_LIMIT = 64;
@@ -41,6 +44,7 @@ export abstract class Role {
   protected readonly monitor: PathMonitor;
   protected abstract readonly groups: Branch;
   readonly #errors = new RateLimit(ERRORS_PER_SECOND);
+  #announcements: readonly Timer[] = [];
 
   constructor(options: RoleOptions, role: StationRole, name: string | number) {
     this.context = new Context(options, role, name);
@@ -145,6 +149,10 @@ export abstract class Role {
   /** Our underlays have changed, or a NAT's mapping for one has. */
   protected onMoved(): void {
     this.monitor.announce();
+    for (const timer of this.#announcements) timer.cancel();
+    this.#announcements = ANNOUNCE_AGAIN_MS.map((ms) =>
+      this.context.after(ms, () => this.monitor.announce()),
+    );
   }
 
   /** The other station of this node's door to the outside. */

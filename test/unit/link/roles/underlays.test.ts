@@ -97,3 +97,15 @@ test("dual-stack stations use the family that they prefer, and follow when that 
     assert.equal(familyOf(a.client.pathTo(a.client.server).peer.address), families[0]);
   }
 });
+
+test("a node's new address is found within 100 ms, though its first word from there is lost", () => {
+  const { link, a, b } = twoPods([wired]);
+  const renumber = () => {
+    link.net.after(
+      5,
+      link.net.intercept(({ from }) => b.client.isAt(from)),
+    );
+    b.client.setUnderlays([wired({ id: 253 })]);
+  };
+  assert.ok(link.outage(a, b, renumber) <= 100);
+});
