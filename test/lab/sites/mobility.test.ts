@@ -100,14 +100,17 @@ test("it can be taken while its home is cut off; after the partition, the newest
   await serve(t, stayer.pod);
   await isAnsweredBy(stayer.pod);
 
-  const heal = await dropOnWire(t, 'iifname "c2-*"');
+  // Both ways, or the news of the move could still reach the home.
+  const homeAt = (family) => c2.nodes.map((node) => lab.address(node, family)).join(", ");
+  const cuts = ['iifname "c2-*"', `ip daddr { ${homeAt(4)} }`, `ip6 daddr { ${homeAt(6)} }`];
+  const heals = await Promise.all(cuts.map((match) => dropOnWire(t, match)));
   const leaver = await claim.standBy(abroad);
   await leaver.takeOver();
   await serve(t, leaver.pod);
   await isAnsweredBy(leaver.pod, [watchers[0], watchers[2]]);
   await isAnsweredBy(stayer.pod, [watchers[1]]);
 
-  await heal();
+  for (const heal of heals) await heal();
   await isAnsweredBy(leaver.pod);
   await waitFor("the old pod's event", async () =>
     (await home.warnings()).some((it) => it.startsWith(`${stayer.pod.name}: The pod no longer has`)),
