@@ -1,6 +1,7 @@
 /** A network namespace behind a pod, as a VM's is. It keeps its address and its connections from pod to pod. */
 import { PassThrough } from "node:stream";
 import { formatAddress, parsePrefix } from "../../link/wire/address.ts";
+import { ipBatch } from "../machine/network.ts";
 import { type NetworkPlace, Sandbox } from "../machine/sandbox.ts";
 import { type Command, type Job, run, start, startUntil } from "../support/run.ts";
 import { waitFor } from "../support/wait.ts";
@@ -26,7 +27,7 @@ export class Workload implements AsyncDisposable {
     const prefix = parsePrefix(pod.prefixes.find((text) => text.includes(":")) ?? "");
     const workload = new Workload(formatAddress(prefix.address + HOST_PART));
     await workload.#sandbox.create();
-    await workload.#ip(["link set lo up", `address add ${workload.address}/128 dev lo`]);
+    await ipBatch(workload.#sandbox, ["link set lo up", `address add ${workload.address}/128 dev lo`]);
     await workload.attachTo(pod);
     const echo = [...LIFETIME, "socat", "-d", "-d", `TCP6-LISTEN:${PORT}`, "PIPE"];
     workload.#jobs.push(await startUntil(workload.#sandbox.inNetwork(echo), /listening on/));
@@ -35,7 +36,7 @@ export class Workload implements AsyncDisposable {
 
   /** Unplugs it from any other pod. */
   async attachTo(pod: RunningPod): Promise<void> {
-    await this.#ip([
+    await ipBatch(this.#sandbox, [
       ...(this.#attached ? ["link delete uplink"] : []),
       `link add uplink type veth peer name guest netns ${await pod.networkFile()}`,
       "link set uplink up",
@@ -45,14 +46,13 @@ export class Workload implements AsyncDisposable {
     this.#attached = true;
     const inPod = await pod.network();
     await run(inPod.inNetwork(["sysctl", "--write", "net.ipv6.conf.all.forwarding=1"]));
-    const batch = [
+    await ipBatch(inPod, [
       "link set guest up",
       "address add fe80::1/64 dev guest nodad",
       `route add ${this.address} via fe80::2 dev guest`,
       // Once the workload has left, the pod would answer in its place, with a reset.
       `route add blackhole ${this.address} metric ${AFTER_ANY_OTHER}`,
-    ];
-    await run(inPod.inNetwork(["ip", "-batch", "-"]), { input: `${batch.join("\n")}\n` });
+    ]);
   }
 
   /** Opens the only connection that it takes. The result sends a line, and waits for its echo. */
@@ -70,9 +70,5 @@ export class Workload implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     for (const job of this.#jobs) await job.stop();
     await this.#sandbox.destroy();
-  }
-
-  async #ip(batch: readonly string[]): Promise<void> {
-    await run(this.#sandbox.inNetwork(["ip", "-batch", "-"]), { input: `${batch.join("\n")}\n` });
   }
 }

@@ -200,7 +200,7 @@ export abstract class Role {
   #receiveData(datagram: Datagram, packet: IpPacket): void {
     const { context } = this;
     const origin = checkOrigin(context.table, context.now, datagram.peer, packet);
-    const from = context.table.neighborAt(datagram.peer);
+    const from = origin.kind === "drop" ? context.table.neighborAt(datagram.peer) : origin.neighbor;
     if (!from || (origin.kind === "drop" && !this.isPassedOn(from, packet))) {
       context.drop(origin.kind === "drop" ? origin.reason : "unknown_neighbor");
       // An honest neighbor may only be out of date. Told so, it registers the source again.

@@ -20,7 +20,7 @@ import { Channel, PROTOCOL } from "./channel.ts";
 import { describe } from "./description.ts";
 import type { Target } from "./dialer.ts";
 import { type Body, Refusal } from "./messages.ts";
-import { type Meeting, Refused } from "./session.ts";
+import { isOwnRefusal, type Meeting, Refused } from "./session.ts";
 
 const GREETING_TIMEOUT_MS = 10_000;
 /** Connections with keys that we do not know, which have yet to show a ticket. The oldest gives way. */
@@ -138,7 +138,7 @@ export class Door {
     try {
       return await greet();
     } catch (error) {
-      if (error instanceof Refusal && !(error instanceof Refused))
+      if (isOwnRefusal(error))
         channel.send({
           type: "refusal",
           relay: this.#options.duty().self.id,

@@ -12,7 +12,7 @@ import type { Report } from "../members/reporter.ts";
 import { Dialer, type Target, targetsOf } from "./dialer.ts";
 import type { Audience, Exchange, Station } from "./exchange.ts";
 import { Refusal } from "./messages.ts";
-import { type Meeting, Refused, Session } from "./session.ts";
+import { isOwnRefusal, type Meeting, Session } from "./session.ts";
 
 /** How long a peer that went over a limit is left alone. */
 const SUSPENSION_MS = 30_000;
@@ -179,7 +179,7 @@ export class Peer {
 
   #onEnd(session: Session, error: unknown): void {
     if (!this.#sessions.has(session)) return;
-    const isOurs = error instanceof Refusal && !(error instanceof Refused);
+    const isOurs = isOwnRefusal(error);
     if (isOurs && LIMITS.includes(error.reason)) return void this.#suspend(error);
     if (isOurs) this.#options.count(error.reason);
     this.#end(session, isOurs ? error : new Refusal("Unreachable", messageOf(error).slice(0, 256)));

@@ -17,7 +17,7 @@ import type { PeeringMetrics } from "./metrics.ts";
 import { Peer } from "./peer.ts";
 import { clustersAmong, directoryOf, linksOf, policyOf } from "./plan.ts";
 import { Recorder } from "./recorder.ts";
-import { Refused } from "./session.ts";
+import { isOwnRefusal } from "./session.ts";
 
 /** Lets a burst of changes end. */
 const SETTLE_MS = 20;
@@ -125,8 +125,9 @@ export class Peering {
       if (!running) continue;
       const { peer, reporter, recorder } = running;
       peer.configure(resource, policyOf(resource, loans));
+      const description = describe(link, resource, all);
       for (const session of peer.sessions) {
-        session.describe(describe(link, resource, all));
+        session.describe(description);
         session.outbox?.send(documentsFor(link, resource, all, documents.values()));
       }
       void recorder.run(resource, peer.sessions);
@@ -165,7 +166,7 @@ export class Peering {
   }
 
   #onRefusal(error: unknown): void {
-    const reason = error instanceof Refusal && !(error instanceof Refused) ? error.reason : "Handshake";
+    const reason = isOwnRefusal(error) ? error.reason : "Handshake";
     if (reason === "Duplicate") return;
     this.#options.metrics.countRefusal(reason);
     this.#options.context.log.debug({ reason, cause: messageOf(error) }, "turned a caller away");

@@ -36,6 +36,10 @@ export class Refused extends Refusal {
   }
 }
 
+export function isOwnRefusal(error: unknown): error is Refusal {
+  return error instanceof Refusal && !(error instanceof Refused);
+}
+
 export class Session {
   readonly relayId: number;
   readonly dialled: Address | undefined;
