@@ -123,10 +123,13 @@ export class GroupRouter extends Branch {
   }
 
   #sharedPath(path: Path, group: Address): Path | undefined {
-    const { multicast } = this.context.settings;
+    const { settings, environment } = this.context;
+    const { multicast } = settings;
     if (!multicast?.underlayNetworks.some((network) => contains(network, path.peer.address)))
       return undefined;
     const address = underlayGroup(group, familyOf(path.peer.address));
-    return { ...path, peer: { address, port: multicast.underlayPort } };
+    // The path to a listener on this node takes far more than the interface that the group is on.
+    const mtu = Math.min(path.mtu, environment.underlayMtu(path.underlay, address));
+    return mtu > 0 ? { ...path, mtu, peer: { address, port: multicast.underlayPort } } : undefined;
   }
 }

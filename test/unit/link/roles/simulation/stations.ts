@@ -65,7 +65,7 @@ class Station {
     const environment = {
       randomBytes: (count) => net.randomBytes(count),
       wallClock: () => 1_700_000_000_000 + net.now + this.clockOffsetMs,
-      underlayMtu: () => net.mtu,
+      underlayMtu: (_, peer) => net.mtuBetween(this.endpoint.address, peer),
     };
     const { port } = this.endpoint;
     this.role = this.createRole({
@@ -182,7 +182,8 @@ export class ClientStation extends Station {
     this.run((role, now) => role.send(now, Buffer.from(packet)));
   }
 
-  apply({ kind, packet, ifindex, holderId, answer, message }) {
+  apply({ kind, packet, ifindex, holderId, answer, message, subscription, on }) {
+    if (kind === "subscribe" && on) this.#subscribe(subscription);
     if (kind === "to-pod") this.copies.push({ ifindex, packet });
     if (kind === "deliver") this.delivered.push(packet);
     if (kind === "lost") this.lost.set(holderId, message);
@@ -196,6 +197,14 @@ export class ClientStation extends Station {
       attachment,
     });
     this.run((role, now) => role.attach(now, holderId, attachment));
+  }
+
+  #subscribe(subscription) {
+    const { group: address, port, underlay } = subscription;
+    this.net.join({ address, port }, (datagram) =>
+      this.run((role, now) => role.receiveShared(now, { ...datagram, underlay })),
+    );
+    this.net.after(0, () => this.run((role, now) => role.subscribed(now, subscription)));
   }
 }
 

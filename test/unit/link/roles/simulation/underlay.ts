@@ -5,6 +5,8 @@ import { parseControl } from "../../../../../link/wire/control.ts";
 import { parseIp } from "../../../../../link/wire/ip.ts";
 import { isControl, removeSeal } from "../../../../../link/wire/seal.ts";
 
+const LOOPBACK_MTU = 65_536;
+
 export class Underlay {
   now = 1_000_000;
   latencyMs = 1;
@@ -61,10 +63,24 @@ export class Underlay {
     this.#listeners.set(endpointKey(endpoint), receive);
   }
 
+  /** Like `listen`, beside the group's other listeners. */
+  join(group, receive) {
+    const others = this.#listeners.get(endpointKey(group));
+    this.listen(group, (datagram) => {
+      others?.({ ...datagram, payload: Buffer.from(datagram.payload) });
+      receive(datagram);
+    });
+  }
+
+  mtuBetween(source, destination) {
+    return source === destination ? LOOPBACK_MTU : this.mtu;
+  }
+
   send(source, { peer: to, payload, hopLimit = 255, trafficClass = 0 }) {
     const from = this.nats.get(source.address)?.outward(source, to) ?? source;
     const size = payload.length + (familyOf(to.address) === 4 ? 28 : 48);
-    if (size > this.mtu) throw new Error(`a packet of ${size} bytes does not fit its interface`);
+    if (size > this.mtuBetween(source.address, to.address))
+      throw new Error(`a packet of ${size} bytes does not fit its interface`);
     const datagram = { from, to, payload, size, hopLimit, trafficClass };
     if ([...this.filters].some((filter) => filter(datagram)) || this.random() < this.loss) return;
     this.deliver(datagram);
