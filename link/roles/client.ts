@@ -229,7 +229,10 @@ export class Client extends Role {
 
   protected onPathChange(id: StationId): void {
     if (!this.#servers.find(id)) return void this.#redirection.pursue(id);
+    const wasCutOff = this.#hasMetServer && this.#servers.chosen.length === 0;
     this.#servers.choose();
+    // No Server could tell us of the leases that have ended meanwhile.
+    if (wasCutOff) for (const server of this.#servers.chosen) this.#leases.rebind(server);
     this.#leases.reconcile();
     if (this.#hasMetServer || this.#servers.chosen.length === 0) return;
     this.#hasMetServer = true;

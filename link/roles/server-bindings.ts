@@ -137,10 +137,10 @@ export class ServerBindings {
     this.#context.table.deleteRoute(prefix);
   }
 
-  /** The database has ended the lease. A claim's old holder must stop at once, so it is made to ask. */
+  /** The database has ended the lease. Its holder must stop before another has the prefix, so it is made to ask. */
   revoke(holderId: string, prefix: Prefix): void {
     const binding = this.#bindings.get(prefix);
-    const client = binding?.holderId === holderId && binding.isClaim ? this.#clientOf(prefix) : undefined;
+    const client = binding?.holderId === holderId ? this.#clientOf(prefix) : undefined;
     if (client !== undefined) tellMove(this.#context, this.#control, client, { prefix, generation: 0 });
     this.remove(holderId, prefix);
   }

@@ -146,9 +146,25 @@ test("renewals keep an idle pod bound for hours, and tell of a lease that is gon
   link.net.run(2 * 3_600_000);
   assert.equal(link.serversOf(pod).length, 2);
   link.database.delete(pod.holder.id);
-  link.net.run(300_000);
+  link.net.run(100);
   assert.equal(pod.client.lost.get(pod.holder.id), "the lease is gone");
   assert.equal(pod.client.table.match(pod[6]).route.kind, "service");
+});
+
+test("a node that was cut off while its prefix went to another gives it up as soon as it is back", () => {
+  const link = new Link({ clients: 3, authentication: "required" });
+  const [old, peer] = link.addPods();
+  const kept = link.addPod(old.client);
+  link.flow(old, peer);
+  const heal = link.net.intercept(({ from, to }) => old.client.isAt(from) || old.client.isAt(to));
+  link.database.delete(old.holder.id);
+  link.net.run(10_000);
+  const next = link.addPod(link.clients[2]);
+  assert.equal(next[6], old[6]);
+  heal();
+  link.net.run(3_000);
+  assert.deepEqual([...old.client.lost.keys()], [old.holder.id]);
+  assert.deepEqual([link.flow(peer, next).lost, link.flow(kept, next).lost], [0, 0]);
 });
 
 test("a Server forgets the pods of a node that is gone when their lifetime ends", () => {
