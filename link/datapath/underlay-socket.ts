@@ -25,7 +25,7 @@ const META = {
   size: 44,
 } as const;
 /** Read at a time, so that a flood cannot keep timers waiting. */
-const BATCH = 64;
+const BATCH = 512;
 const MAX_DATAGRAM_BYTES = 65_536;
 
 export interface UnderlayDatagram {

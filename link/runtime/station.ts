@@ -22,6 +22,7 @@ import { type Address, type Endpoint, formatAddress, formatEndpoint } from "../w
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
 import type { UnderlaySpec } from "../wire/underlay-spec.ts";
 import { Encryption } from "../wireguard/encryption.ts";
+import { Inbox } from "./inbox.ts";
 import { KernelMirror, type StationTraits } from "./kernel-mirror.ts";
 import type { Logger } from "./log.ts";
 import { measure, type Tally } from "./station-metrics.ts";
@@ -51,6 +52,8 @@ export interface StationOptions {
 const MAINTENANCE_INTERVAL_MS = 1_000;
 /** Ways that nothing has taken for this many intervals are forgotten. */
 const PRUNING_ROUNDS = 60;
+/** Datagrams are handled for this long. Then timers have their turn, and the socket is emptied again. */
+const HANDLING_MS = 1;
 
 export abstract class Station<R extends Role> {
   protected readonly role: R;
@@ -63,6 +66,7 @@ export abstract class Station<R extends Role> {
   readonly #roleName: StationTraits["role"];
   readonly #table: ForwardingTable;
   readonly #socket: UnderlaySocket;
+  readonly #inbox = new Inbox<() => void>();
   readonly #tally: Tally = { packets: [], bytes: [], drops: [] };
   readonly #finder: UnderlayFinder;
   readonly #unmeasure: () => void;
@@ -71,6 +75,7 @@ export abstract class Station<R extends Role> {
   #found: readonly Underlay[] = [];
   #round = 0;
   #maintenance: NodeJS.Timeout | undefined;
+  #handling: NodeJS.Immediate | undefined;
   #alarm: { readonly at: Millis; readonly timer: NodeJS.Timeout } | undefined;
   #stopped = false;
 
@@ -87,7 +92,7 @@ export abstract class Station<R extends Role> {
     this.#roleName = roleName;
     // First, because holding the port is what entitles us to its entries in the maps.
     this.#socket = new UnderlaySocket(port, {
-      onDatagram: (datagram, arrival) => this.#receive(datagram, arrival),
+      onDatagram: (datagram, arrival) => this.#enqueue(datagram, arrival),
       onError: (peer, mtu) => this.run((now) => this.role.underlayError(now, peer, mtu)),
     });
     this.netlink = Netlink.open();
@@ -140,6 +145,7 @@ export abstract class Station<R extends Role> {
     if (this.#stopped) return;
     this.#stopped = true;
     clearInterval(this.#maintenance);
+    clearImmediate(this.#handling);
     clearTimeout(this.#alarm?.timer);
     this.#unwatch?.();
     this.#unmeasure();
@@ -270,6 +276,19 @@ export abstract class Station<R extends Role> {
   #reconfigure(): void {
     this.#mirrorUnderlays();
     this.run((now) => this.role.configure(now, this.#roleConfig()));
+  }
+
+  #enqueue(datagram: UnderlayDatagram, arrival: Arrival): void {
+    const neighbor = this.#table.neighborAt(datagram.peer)?.id;
+    if (!this.#inbox.add(datagram, neighbor, () => this.#receive(datagram, arrival))) this.countDrop("limit");
+    this.#handling ??= setImmediate(() => this.#handleInbox());
+  }
+
+  #handleInbox(): void {
+    const until = monotonicMillis() + HANDLING_MS;
+    do this.#inbox.take()?.();
+    while (!this.#inbox.isEmpty && monotonicMillis() < until);
+    this.#handling = this.#inbox.isEmpty ? undefined : setImmediate(() => this.#handleInbox());
   }
 
   #receive(datagram: UnderlayDatagram, arrival: Arrival): void {
