@@ -5,6 +5,7 @@ import { linkSettings } from "../api/settings.ts";
 import { linkDomainName, linkRecords } from "../link/host/discovery.ts";
 import { parseAddress } from "../link/wire/address.ts";
 import { type ClusterOptions, clusterOptions, requireLink, withCluster } from "./connect.ts";
+import { words } from "./options.ts";
 
 interface Options extends ClusterOptions {
   readonly link: string;
@@ -19,6 +20,7 @@ export function dnsCommand(): Command {
     .option(
       "--address <address...>",
       "the Servers' addresses as hosts see them (default: the link's own list)",
+      words,
     )
     .action(printRecords);
 }

@@ -7,7 +7,7 @@ import { inField } from "../link/host/schema.ts";
 import { PublicKey } from "../link/trust/keys.ts";
 import { type ClusterOptions, clusterOptions, requireLink, withCluster } from "./connect.ts";
 import { hostKey, stateOption } from "./join.ts";
-import { wholeNumber } from "./options.ts";
+import { wholeNumber, words } from "./options.ts";
 
 interface EnrolOptions extends ClusterOptions {
   readonly link: string;
@@ -33,7 +33,7 @@ export function hostCommand(): Command {
     .option("--link <name>", "the AeroLink", DEFAULT_LINK)
     .addOption(length("--prefix-length <bits>", "the length of its IPv6 prefix"))
     .addOption(length("--ipv4-prefix-length <bits>", "the length of its IPv4 prefix"))
-    .option("--prefix <cidr...>", "fixed prefixes, which it has with no DHCPv6")
+    .option("--prefix <cidr...>", "fixed prefixes, which it has with no DHCPv6", words)
     .option("--via-gateway", "keep all its traffic with the Servers, as its security gateways")
     .action(enrolHost);
   return new Command("host")

@@ -17,7 +17,7 @@ import { parseStaticLink } from "../link/host/static-link.ts";
 import { serveMonitoring } from "../link/runtime/monitoring.ts";
 import { ensureKey } from "../link/trust/key-file.ts";
 import { type PrivateKey, PublicKey } from "../link/trust/keys.ts";
-import { count, userFolder } from "./options.ts";
+import { count, userFolder, words } from "./options.ts";
 
 const STATE_FOLDER = "/var/lib/aerolink/host";
 
@@ -45,7 +45,7 @@ export function joinCommand(): Command {
   return new Command("join")
     .description("make this machine a Client of a link, until interrupted")
     .option("--link-key <key>", "the link's public key, from its status.publicKeys")
-    .option("--server <address...>", "Servers, by address or DNS name")
+    .option("--server <address...>", "Servers, by address or DNS name", words)
     .option(
       "--domain <domain>",
       "find Servers at linkupnetworks.DOMAIN (default: the resolver's search list)",

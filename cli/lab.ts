@@ -9,7 +9,7 @@ import { statePath } from "../lab/state.ts";
 import { step } from "../lab/support/progress.ts";
 import { runAttached, SEARCH_PATH } from "../lab/support/run.ts";
 import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES, SITES } from "../lab/topology.ts";
-import { choice, count, counts, userFolder } from "./options.ts";
+import { choice, count, counts, userFolder, words } from "./options.ts";
 
 export const HOW_TO_EXPLORE = `The lab is running. To use it, and to remove it:
   eval "$(npm run -s aeroctl -- lab env)"
@@ -36,7 +36,7 @@ export function labCommand(): Command {
     .addOption(
       new Option("--nat <node,…>", "nodes and hosts to put behind a NAT each")
         .default(DEFAULT_OPTIONS.nat, "none")
-        .argParser((text) => text.split(",")),
+        .argParser((text) => words(text)),
     )
     .addOption(count("--underlays <n>", "networks between them: eth0, eth1…", DEFAULT_OPTIONS.underlays))
     .addOption(

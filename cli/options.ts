@@ -8,7 +8,12 @@ export function count(flags: string, description: string, fallback: number): Opt
 export function counts(flags: string, description: string, fallback: number | readonly number[]): Option {
   return new Option(flags, description)
     .default(fallback)
-    .argParser((text) => (text.includes(",") ? text.split(",").map(wholeNumber) : wholeNumber(text)));
+    .argParser((text) => (text.includes(",") ? words(text).map(wholeNumber) : wholeNumber(text)));
+}
+
+/** For a list, which may be several arguments, or one with commas or spaces in it. */
+export function words(text: string, earlier: readonly string[] = []): string[] {
+  return [...earlier, ...text.split(/[\s,]+/).filter(Boolean)];
 }
 
 export function wholeNumber(text: string): number {

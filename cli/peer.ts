@@ -22,6 +22,7 @@ import { MAX_ENDPOINTS } from "../api/resources/aero-peer.ts";
 import { interruption } from "../lab/support/interrupt.ts";
 import { formatEndpoint, parseAddress } from "../link/wire/address.ts";
 import { type ClusterOptions, clusterOptions, requireLink, withCluster } from "./connect.ts";
+import { words } from "./options.ts";
 
 interface CommonOptions extends ClusterOptions {
   readonly link: string;
@@ -50,7 +51,11 @@ export function peerCommand(): Command {
     .description("print a token with which one other cluster can join this one")
     .argument("[name]", "the name of the AeroPeer that stands for that cluster here")
     .addOption(duration("--ttl <duration>", "how long the token works", "1h"))
-    .option("--endpoint <host...>", "where that cluster reaches our Relays (default: their nodes' addresses)")
+    .option(
+      "--endpoint <host...>",
+      "where that cluster reaches our Relays (default: their nodes' addresses)",
+      words,
+    )
     .action(printInvitation);
   const accept = withCommonOptions(new Command("accept"))
     .description("join the cluster that made a token")
@@ -68,6 +73,7 @@ function withCommonOptions(command: Command): Command {
     .option(
       "--accept-prefix <cidr...>",
       "the ranges to accept from the other cluster (default: its own, as they are now)",
+      words,
     )
     .option("--transit", "be a hub between it and the other peers that have this flag")
     .option("--allow-unencrypted", "peer though the link has no encryption");

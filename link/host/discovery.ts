@@ -14,7 +14,8 @@ const NIBBLES = 32;
 export const MAX_SERVER_ADDRESSES = 16;
 
 /** Throws a `RangeError` unless the text is an IP address or a host's name. */
-export function parseServerName(text: string): string {
+export function parseServerName(typed: string): string {
+  const text = typed.trim();
   if (isIP(text)) return formatAddress(parseAddress(text));
   const name = dnsName(text);
   if (!name) throw new RangeError(`${JSON.stringify(text)} is neither an IP address nor a DNS name`);

@@ -1,6 +1,6 @@
 /** A link with no Server (draft-templin-aerolink-55 §3.26): a file says who has which key and which prefixes. */
 import Type from "typebox";
-import { parse } from "yaml";
+import { parseDocument } from "yaml";
 import { stationId } from "../roles/identity.ts";
 import { PublicKey } from "../trust/keys.ts";
 import {
@@ -51,7 +51,7 @@ type Host = ReturnType<typeof parseHost>;
 
 /** Every host has the same file, and finds itself in it by its key. Throws an error that names what is wrong. */
 export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
-  const { link, port, mtu, probeIntervalMs, encryption, ...file } = parseFile(parse(yaml));
+  const { link, port, mtu, probeIntervalMs, encryption, ...file } = parseFile(parseYaml(yaml));
   const hosts = file.hosts.map((host) => inField(`host ${host.name}`, () => parseHost(host)));
   checkApart(hosts);
   const self = hosts.find(({ key }) => key.text === ownKey.text);
@@ -87,6 +87,14 @@ export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
       keyring.setDirectory("neighbors", new Map(others.map(({ id, key }) => [id, { keys: [key] }])));
     },
   };
+}
+
+/** What the library only warns of, such as an unknown tag, would be read as something else than was meant. */
+function parseYaml(text: string): unknown {
+  const document = parseDocument(text, { logLevel: "error" });
+  const [problem] = [...document.errors, ...document.warnings];
+  if (problem) throw new RangeError(problem.message);
+  return document.toJS();
 }
 
 function parseHost({ name, publicKey, addresses, prefixes }: ReturnType<typeof parseFile>["hosts"][number]) {

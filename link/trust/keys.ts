@@ -33,7 +33,7 @@ export class PublicKey {
 
   /** The error does not quote the text, which may be a private key given by mistake. */
   static parse(text: PublicKeyText): PublicKey {
-    const key = PublicKey.tryParse(text);
+    const key = PublicKey.tryParse(text.trim());
     if (!key) throw new Error(`a public key is "${TEXT_PREFIX}" followed by ${KEY_BYTES} bytes in base64`);
     return key;
   }
