@@ -1,4 +1,4 @@
-# One image for every role: `aerolink agent|operator|server|relay`.
+# One image for every role: `aerolink agent|operator|server|relay|cleanup`.
 # Each stage copies only what it reads, so that a change rebuilds no more than it must.
 ARG DEBIAN_IMAGE=debian:bookworm-slim
 ARG GO_IMAGE=golang:1.26-bookworm

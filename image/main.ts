@@ -6,7 +6,7 @@ import { createRequire } from "node:module";
 import { runPlugin } from "../cni/plugin/main.ts";
 import { assetPath } from "../link/datapath/assets.ts";
 
-const ROLES = ["agent", "operator", "server", "relay"];
+const ROLES = ["agent", "operator", "server", "relay", "cleanup"];
 const USAGE_ERROR = 2;
 
 interface Role {

@@ -2,6 +2,7 @@ import type { ApiClient } from "../api/client.ts";
 import { crdName } from "../api/crd.ts";
 import { isNotFound } from "../api/errors.ts";
 import {
+  AERO_CLAIMS,
   AERO_CLIENTS,
   AERO_LINKS,
   AERO_PREFIXES,
@@ -25,7 +26,7 @@ export async function uninstall(api: ApiClient, namespace: string): Promise<void
       await api.delete(kind, metadata);
     }
   }
-  for (const kind of [AERO_LINKS, AERO_PREFIXES, AERO_CLIENTS]) {
+  for (const kind of [AERO_LINKS, AERO_PREFIXES, AERO_CLIENTS, AERO_CLAIMS]) {
     const objects = await api.list<ApiObject>(kind).catch(ignoreNotFound);
     for (const object of objects ?? [])
       await setHeld<ApiObject>(api, kind, object, false).catch(ignoreNotFound);

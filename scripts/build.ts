@@ -14,6 +14,7 @@ const ENTRY_POINTS = {
   operator: "operator/main.ts",
   server: "operator/members/server.ts",
   relay: "operator/members/relay.ts",
+  cleanup: "cni/cleanup/main.ts",
 };
 
 /** From Node.js's documentation of single executable applications. */

@@ -79,6 +79,10 @@ agent:
   # Where the container runtime looks for CNI plugins and their configuration.
   cniBinDir: /opt/cni/bin
   cniConfDir: /etc/cni/net.d
+  # false: the nodes mount /sys/fs/bpf themselves, as systemd does, and no container is privileged.
+  mountBpfFs: true
+  # true: for runtimes that deny other containers /dev/net/tun. See the install guide.
+  privileged: false
 
 # The Servers and Relays. Their number, placement and resources are in each AeroLink's spec.
 members:

@@ -22,6 +22,7 @@ import { Memberships, NOT_SYNCED } from "./memberships.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
 import { NodeAddresses } from "./node-addresses.ts";
 import { CLOCK_CONDITION, clockVerdict, linkFault, verdictOn } from "./readiness.ts";
+import { Recovery } from "./recovery.ts";
 import { attemptAll, Routine, settleAll } from "./routine.ts";
 import { serveCni } from "./server.ts";
 import { followQdiscs } from "./shaping.ts";
@@ -59,6 +60,7 @@ export class Agent {
   readonly #kernel = new Kernel();
   readonly #firewall = new Firewall();
   readonly #ledger: Ledger;
+  readonly #recovery: Recovery;
   readonly #installer: Installer;
   readonly #memberships: Memberships;
   readonly #addresses: NodeAddresses;
@@ -123,6 +125,7 @@ export class Agent {
     });
     this.#cluster = cluster;
     this.#ledger = ledger;
+    this.#recovery = new Recovery({ ledger, kernel, cluster, log });
     this.#memberships = memberships;
     this.#role = options.role ?? PRIMARY;
     this.#installer = new Installer(options.install, this.#role);
@@ -131,6 +134,7 @@ export class Agent {
     this.#policy = new Enforcer({
       source: options.policies,
       ledger,
+      knowsEveryPod: () => this.#recovery.isDone,
       memberships,
       cluster,
       intervalMs: quickMs,
@@ -218,6 +222,7 @@ export class Agent {
   async #syncLinks(): Promise<void> {
     const specs = this.#cluster.links();
     if (!specs) return;
+    await this.#recovery.run();
     try {
       await this.#memberships.sync(specs);
     } finally {

@@ -7,7 +7,7 @@ import { basename, dirname, join } from "node:path";
  * most; callers must not write one path twice at once.
  */
 export async function replaceFile(path: string, fill: (draft: string) => Promise<void>): Promise<void> {
-  const draft = join(dirname(path), `.${basename(path)}.tmp`);
+  const draft = draftOf(path);
   try {
     await fill(draft);
     await flush(draft);
@@ -21,6 +21,15 @@ export async function replaceFile(path: string, fill: (draft: string) => Promise
 
 export function replaceText(path: string, text: string, mode = 0o600): Promise<void> {
   return replaceFile(path, (draft) => writeFile(draft, text, { mode }));
+}
+
+/** With the draft that a killed writer may have left. */
+export async function removeFile(path: string): Promise<void> {
+  for (const file of [path, draftOf(path)]) await rm(file, { force: true });
+}
+
+function draftOf(path: string): string {
+  return join(dirname(path), `.${basename(path)}.tmp`);
 }
 
 async function flush(path: string): Promise<void> {

@@ -27,6 +27,7 @@ import { settleAll } from "./routine.ts";
 import { hostCidr, Sandbox, type Wiring } from "./sandbox.ts";
 import { shapingOf } from "./shaping.ts";
 import type { Station } from "./station.ts";
+import { formatAlias } from "./veth-alias.ts";
 
 export interface AttachmentOptions {
   readonly kernel: Kernel;
@@ -126,7 +127,8 @@ export class Attachments {
   /** Finds the sandboxes that went with no DEL, or with one that the agent missed. */
   sweep(interfaces: ReadonlySet<string>): Promise<void> {
     const { ledger, notes, memberships } = this.#options;
-    for (const id of ledger.damaged.keys()) {
+    // Before the first sync, a damaged holding may yet be recovered.
+    for (const id of memberships.synced ? ledger.damaged.keys() : []) {
       if (!interfaces.has(vethName(id))) memberships.release({ holder: { id } });
     }
     this.handovers.review();
@@ -274,6 +276,7 @@ export class Attachments {
   #wiring({ holder, link, delegations, sandbox }: PodHolding, { config }: LinkSpec): Wiring {
     return {
       veth: vethName(holder.id),
+      alias: formatAlias(sandbox),
       ifname: sandbox.ifname,
       mtu: config.settings.mtu,
       mac: parseMac(sandbox.mac),

@@ -8,9 +8,11 @@ import { EventRecorder } from "../../api/events.ts";
 import {
   AERO_CLAIMS,
   AERO_CLIENTS,
+  AERO_LEASES,
   AERO_LINKS,
   type AeroClaim,
   type AeroClient,
+  type AeroLease,
   type AeroLink,
   PODS,
   type Pod,
@@ -59,6 +61,8 @@ export interface Cluster {
   findPod(ref: PodRef): Promise<FoundPod>;
   /** A live read. Rejects with a `CallError`. */
   findClaim(ref: Ref): Promise<AeroClaim | undefined>;
+  /** A live read of those that this node holds, on every link. */
+  leases(): Promise<AeroLease[]>;
   /** Whether the pod's programs run, and so can take traffic or may need to send some. */
   hasStarted(pod: PodIdentity): boolean;
   warn(pod: PodIdentity, reason: string, message: string): void;
@@ -172,6 +176,10 @@ export class KubernetesCluster implements Cluster {
     return this.#api.get(AERO_CLAIMS, ref).catch((error: unknown) => {
       throw new CallError(STATUS.unavailable, `cannot read AeroClaim ${keyOf(ref)}: ${messageOf(error)}`);
     });
+  }
+
+  leases(): Promise<AeroLease[]> {
+    return this.#api.list(AERO_LEASES, { fieldSelector: `spec.client=${this.#node}` });
   }
 
   hasStarted(identity: PodIdentity): boolean {

@@ -11,6 +11,7 @@ import { parseMac } from "./mac.ts";
 import type { Memberships } from "./memberships.ts";
 import { ownPrefixes } from "./node-addresses.ts";
 import { followsRouters, takesDetour } from "./outside.ts";
+import { formatAlias } from "./veth-alias.ts";
 
 export function hostState(ledger: Ledger, memberships: Memberships, subnets: Subnets): HostState {
   const links = memberships.all().flatMap(({ spec, station }) => {
@@ -21,6 +22,7 @@ export function hostState(ledger: Ledger, memberships: Memberships, subnets: Sub
     const own = ownPrefixes(ledger, link);
     return holdings.map(({ holder, sandbox, delegations }) => ({
       veth: vethName(holder.id),
+      alias: formatAlias(sandbox),
       pod: {
         mac: parseMac(sandbox.mac),
         prefixes: delegations.map(({ prefix }) => prefix),

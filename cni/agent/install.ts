@@ -4,7 +4,8 @@ import { createReadStream, existsSync, readdirSync, readFileSync } from "node:fs
 import { chmod, copyFile, mkdir, rm } from "node:fs/promises";
 import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { replaceFile, replaceText } from "./atomic-file.ts";
+import { assetPath } from "../../link/datapath/assets.ts";
+import { removeFile, replaceFile, replaceText } from "./atomic-file.ts";
 
 export interface InstallPaths {
   readonly binDir: string;
@@ -26,6 +27,16 @@ export interface CniRole {
   readonly primary: boolean;
   /** Called after ours and portmap. */
   readonly chained: readonly PluginConfig[];
+}
+
+/** As the charts mount them. */
+export function pathsInPod(): InstallPaths {
+  return {
+    binDir: "/host/cni/bin",
+    configDir: "/host/cni/net.d",
+    plugin: process.execPath,
+    helpersDir: assetPath("cni"),
+  };
 }
 
 export const PRIMARY: CniRole = { primary: true, chained: [] };
@@ -69,6 +80,19 @@ export class Installer {
     await replaceText(join(configDir, CONFIG_FILE), this.#config, 0o644);
   }
 
+  /** The configuration goes first. A helper stays unless it is our copy, and no other network is left to use it. */
+  async uninstall(): Promise<void> {
+    const { binDir, configDir, helpersDir } = this.#paths;
+    await removeFile(join(configDir, CONFIG_FILE));
+    await removeFile(join(binDir, PLUGIN));
+    if (this.#configNames().length > 0) return;
+    for (const name of HELPERS) {
+      const path = join(binDir, name);
+      if (!existsSync(path) || (await hash(path)) === (await hash(join(helpersDir, name))))
+        await removeFile(path);
+    }
+  }
+
   isConfigured(): boolean {
     if (!this.#role.primary) return this.#pluginIsCurrent;
     const path = join(this.#paths.configDir, CONFIG_FILE);
@@ -90,10 +114,14 @@ export class Installer {
 
   /** A runtime takes the first by name. */
   #earlierConfig(): string | undefined {
+    return this.#configNames().find((name) => name < CONFIG_FILE);
+  }
+
+  #configNames(): string[] {
     const { configDir } = this.#paths;
     const entries = existsSync(configDir) ? readdirSync(configDir, { withFileTypes: true }) : [];
     const names = entries.filter((entry) => !entry.isDirectory()).map(({ name }) => name);
-    return names.filter((name) => CONFIG_NAME.test(name) && name < CONFIG_FILE).sort()[0];
+    return names.filter((name) => CONFIG_NAME.test(name)).sort();
   }
 
   /** None if the file is not a CNI configuration. */

@@ -104,7 +104,7 @@ export class Ledger {
     } catch (error) {
       const problem = `cannot use the state file ${this.#path(id)}: ${messageOf(error)}`;
       this.#damaged.set(id, problem);
-      this.#log.error(`${problem}; if its pod still runs, recreate the pod`);
+      this.#log.error(problem);
     }
   }
 

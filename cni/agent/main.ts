@@ -1,42 +1,33 @@
 /** `aerolink agent`: the process that each node runs. */
-import { once } from "node:events";
 import { Registry } from "prom-client";
 import { ApiClient } from "../../api/client.ts";
 import { inCluster } from "../../api/connection.ts";
-import { assetPath } from "../../link/datapath/assets.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
-import { native } from "../../link/datapath/native.ts";
 import { ClientStation } from "../../link/runtime/client-station.ts";
 import { createLogger } from "../../link/runtime/log.ts";
-import { serveMonitoring } from "../../link/runtime/monitoring.ts";
 import { WatchedPolicies } from "../policy/source.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { Agent } from "./agent.ts";
 import { KubernetesCluster } from "./cluster.ts";
-import { cniRoleOf } from "./install.ts";
+import { cniRoleOf, pathsInPod } from "./install.ts";
 import { PROXY_CONFIG_URL, readProxyConfig } from "./kube-proxy.ts";
-
-const DEFAULT_HTTP_PORT = "9680";
+import { claimNode, untilStopped } from "./node-process.ts";
 
 /** Resolves after SIGTERM or SIGINT, with the kernel still forwarding. */
 export async function main(): Promise<void> {
-  const { NODE_NAME: node, AEROLINK_HTTP_PORT: port = DEFAULT_HTTP_PORT } = process.env;
+  const { NODE_NAME: node } = process.env;
   if (!node) throw new Error("NODE_NAME must be the name of this node");
-  if (!/^\d{1,5}$/.test(port)) throw new Error(`AEROLINK_HTTP_PORT is ${JSON.stringify(port)}, not a port`);
   const role = cniRoleOf(process.env);
-  const stopping = Promise.race([once(process, "SIGTERM"), once(process, "SIGINT")]);
+  const stopping = untilStopped();
   const log = createLogger("agent");
   const registry = new Registry();
   await using started = new AsyncDisposableStack();
 
-  // The port doubles as a lock: a second agent on the node fails here, before it touches anything.
   let agent: Agent | undefined;
   const whyNotReady = (): string | undefined => (agent ? agent.whyNotReady() : "starting");
-  const monitoring = await serveMonitoring({ port: Number(port), registry, whyNotReady });
-  started.defer(() => monitoring.close().closeAllConnections());
+  started.use(await claimNode({ registry, whyNotReady }));
 
-  native.mountBpfFs("/sys/fs/bpf");
   const dispatcher = Dispatcher.install();
 
   const api = new ApiClient(inCluster(), { manager: "aerolink-agent" });
@@ -63,12 +54,7 @@ export async function main(): Promise<void> {
       }),
     socket: DEFAULT_SOCKET,
     stateDir: DEFAULT_STATE_DIR,
-    install: {
-      binDir: "/host/cni/bin",
-      configDir: "/host/cni/net.d",
-      plugin: process.execPath,
-      helpersDir: assetPath("cni"),
-    },
+    install: pathsInPod(),
     role,
     policies,
     readProxyConfig: () => readProxyConfig(PROXY_CONFIG_URL),

@@ -14,6 +14,7 @@ import type { Device } from "./station.ts";
 /** One veth pair, in full. */
 export interface Wiring extends PodInterface {
   readonly veth: string;
+  readonly alias?: string;
   readonly ifname: string;
   readonly mtu: number;
   /** What the node itself holds on the link. */
@@ -73,6 +74,7 @@ export class Sandbox implements Disposable {
     const podEnd = deviceOf(linkIn(this.#pod, wiring.ifname));
     const podPlan = planPodEnd(podEnd, wiring, wiring.reach);
     const ipv6 = wiring.prefixes.some(({ address }) => familyOf(address) === 6);
+    this.#host.netlink.setLink(hostEnd.ifindex, { alias: wiring.alias });
     // The pod's end goes second: the end that finds its peer up can send at once.
     const ends = [
       { kernel: this.#host, end: hostEnd, plan: planHostEnd(hostEnd, wiring, wiring.own) },

@@ -27,6 +27,8 @@ export interface EnforcerOptions {
   /** Unset: enforcement is off, and what an earlier agent enforced is undone. */
   readonly source: PolicySource | undefined;
   readonly ledger: Pick<Ledger, "pods">;
+  /** False while the ledger may lack a running pod, whose rules must then stay. */
+  readonly knowsEveryPod: () => boolean;
   readonly memberships: Pick<Memberships, "get">;
   readonly cluster: Pick<Cluster, "warn">;
   /** How often the kernel is compared with the plan. */
@@ -184,7 +186,7 @@ export class Enforcer {
     if (samePods && last.revision === this.#revision) return undefined;
     const policies = this.#source.policies();
     const peers = this.#source.peers();
-    if (!policies || (policies.length > 0 && !peers)) return undefined;
+    if (!policies || (policies.length > 0 && !peers) || !this.#options.knowsEveryPod()) return undefined;
 
     const began = performance.now();
     const isolations = peers

@@ -40,3 +40,8 @@ export function vethName(holderId: string): string {
 export function isVethName(name: string): boolean {
   return VETH_NAME.test(name);
 }
+
+/** Of a link's TAP device. */
+export function isLinkDeviceName(name: string): boolean {
+  return /^aerolink\d+$/.test(name);
+}

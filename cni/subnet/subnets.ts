@@ -37,7 +37,7 @@ export class Subnets {
     this.#options = options;
     this.#store = new SubnetStore(
       stateDir,
-      this.#asking().map(({ holder }) => holder.id),
+      [...this.#asking().map(({ holder }) => holder.id), ...options.ledger.damaged.keys()],
       log,
     );
     this.#drops = new Counter({

@@ -3,11 +3,11 @@
  * and the maps are pinned, so forwarding goes on when this process ends, and a new one swaps each
  * program in one step.
  */
-import { closeSync, mkdirSync } from "node:fs";
+import { closeSync, mkdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { assetPath } from "./assets.ts";
 import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./first-layout.ts";
-import { KernelMaps, monotonicMillis, PIN_FOLDER, READY_MARK, toSeconds } from "./kernel-maps.ts";
+import { KernelMaps, monotonicMillis, PIN_FOLDER, PIN_ROOT, READY_MARK, toSeconds } from "./kernel-maps.ts";
 import { PAIRINGS, REPORT, ROLES } from "./layout.ts";
 import { native } from "./native.ts";
 import { type Link, Netlink } from "./netlink/index.ts";
@@ -49,7 +49,7 @@ export class Dispatcher {
       mkdirSync(READY_MARK, { recursive: true });
       return dispatcher;
     } catch (cause) {
-      const needs = "it needs Linux 5.15 or later, a BPF file system on /sys/fs/bpf, and privilege";
+      const needs = "it needs Linux 5.15 or later, a BPF file system on /sys/fs/bpf, and CAP_SYS_ADMIN";
       throw new Error(`cannot load the eBPF dispatcher (${needs}): ${(cause as Error).message}`, { cause });
     }
   }
@@ -134,4 +134,14 @@ export class Dispatcher {
     if (fd === undefined) throw new Error(`the dispatcher has no program ${name}`);
     return fd;
   }
+}
+
+/** Takes the programs of any version off the node's devices, and unpins their maps. Others' filters stay. */
+export function removeDispatcher(netlink: Netlink): void {
+  for (const { index } of netlink.listLinks()) {
+    const hooked = [false, true].filter((egress) => native.tcProgramId(index, egress) !== 0);
+    for (const egress of hooked) native.tcDetach(index, egress);
+    if (hooked.length > 0) netlink.deleteIdleClsact(index);
+  }
+  rmSync(PIN_ROOT, { recursive: true, force: true });
 }

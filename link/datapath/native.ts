@@ -42,8 +42,6 @@ export interface Native {
   /** Takes the next queued error: -1 if there is none, else the MTU that it reports, or 0. */
   udpTakeError(fd: number, meta: Buffer): number;
 
-  /** Mounts a BPF file system on the folder, unless it is one already. */
-  mountBpfFs(path: string): void;
   /** Loads an object, reusing or creating its maps in `pinFolder`. Returns its programs by name. */
   bpfLoad(objectPath: string, pinFolder: string): Record<string, number>;
   bpfOpenPinned(path: string): number;
@@ -66,6 +64,8 @@ export interface Native {
 
   /** Puts the program in our own slot of the device's hook, atomically. Other filters stay. */
   tcAttach(ifindex: number, egress: boolean, programFd: number): void;
+  /** Empties our slot, which must hold a program. */
+  tcDetach(ifindex: number, egress: boolean): void;
   /** The id of the program in our slot, or 0. */
   tcProgramId(ifindex: number, egress: boolean): number;
 }

@@ -3,6 +3,7 @@ import { closeSync, writeFileSync, writeSync } from "node:fs";
 import { ETHERNET_HEADER_BYTES, frameForPod, frameForRouter, ROUTER_MAC, senderOf } from "./ethernet.ts";
 import { native, type Watch } from "./native.ts";
 import type { Netlink } from "./netlink/index.ts";
+import { sysctlFile } from "./sysctl.ts";
 
 /** Packets that wait for the slow path. More are dropped, and counted by the device. */
 const QUEUE_LENGTH = 1000;
@@ -31,7 +32,7 @@ export class Tap {
     netlink.setLink(this.ifindex, { noArp: true, txQueueLength: QUEUE_LENGTH });
     netlink.setLink(this.ifindex, { mac: ROUTER_MAC });
     // ICMP errors from the link enter with this node's own address as their source.
-    writeFileSync(`/proc/sys/net/ipv4/conf/${name}/accept_local`, "1");
+    writeFileSync(sysctlFile(`ipv4/conf/${name}/accept_local`), "1");
     this.#watch = native.watch(this.#fd, () => this.#read(onPacket));
   }
 

@@ -17,6 +17,12 @@ export function routerTable(port: number): number {
   return FIRST_TABLE + port;
 }
 
+/** Of every link. */
+export function clearRouterTables(netlink: Netlink): void {
+  const isOurs = ({ table = 0 }: Route): boolean => table > FIRST_TABLE && table <= routerTable(0xffff);
+  for (const route of netlink.listRoutes(RTPROT_BGP).filter(isOurs)) netlink.deleteRoute(route);
+}
+
 /** Makes the table hold these routes and no others. Of two routers with one route, the earlier is used. */
 export function syncRouterTable(port: number, routers: readonly RouterState["routes"][], log: Logger): void {
   const table = routerTable(port);

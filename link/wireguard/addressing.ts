@@ -28,3 +28,7 @@ export function wireGuardPort(stationPort: number, underlay: number): number {
 export function deviceName(port: number): string {
   return `wg-aero${port}`;
 }
+
+export function isDeviceName(name: string): boolean {
+  return /^wg-aero\d+$/.test(name);
+}

@@ -38,7 +38,13 @@ export function valuesSchema(): object {
       }),
     ),
     operator: section({ ...POD_FIELDS, replicas: Type.Integer({ minimum: 0 }) }),
-    agent: section({ ...POD_FIELDS, cniBinDir: absolutePath, cniConfDir: absolutePath }),
+    agent: section({
+      ...POD_FIELDS,
+      cniBinDir: absolutePath,
+      cniConfDir: absolutePath,
+      mountBpfFs: Type.Boolean(),
+      privileged: Type.Boolean(),
+    }),
     members: section({ priorityClassName: Type.String() }),
   });
   return { $schema: "http://json-schema.org/draft-07/schema#", ...values };

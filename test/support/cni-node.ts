@@ -125,7 +125,26 @@ class FakeCluster {
   /** Of the links that the node is not on. */
   otherPrefixes = [];
 
+  #servers;
+
+  constructor(servers) {
+    this.#servers = servers;
+  }
+
   links = () => this.specs;
+  leases = async () =>
+    [...this.#servers.leases.values()].flatMap(({ link, holder, delegations }) =>
+      delegations.map(({ prefix, generation }) => ({
+        spec: {
+          link,
+          prefix: formatPrefix(prefix),
+          client: "n1",
+          holder: holder.id,
+          generation,
+          pod: holder.pod,
+        },
+      })),
+    );
   servicePrefixes = () => this.otherPrefixes;
   nodeAddresses = (needed) => (needed ? this.nodes : []);
   onChange() {}
@@ -143,7 +162,7 @@ export class TestNode {
   readonly socket = join(this.dir, "run/agent.sock");
   readonly stateDir = join(this.dir, "state");
   readonly servers = new FakeServers();
-  readonly cluster = new FakeCluster();
+  readonly cluster = new FakeCluster(this.servers);
   role;
   policies;
   agent: Agent | undefined;

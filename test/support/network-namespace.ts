@@ -3,7 +3,7 @@ import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 
 /** Restarts this test file in a network namespace of its own. Call it before anything else. */
-export function isolateThisProcess({ ownBpfFs = false } = {}): void {
+export function isolateThisProcess({ ownBpfFs = false, ownMounts = ownBpfFs } = {}): void {
   if (process.env.AEROLINK_TEST_ISOLATED === String(process.pid)) {
     execFileSync("ip", ["link", "set", "lo", "up"]);
     if (ownBpfFs) execFileSync("mount", ["--types=bpf", "bpf", "/sys/fs/bpf"]);
@@ -13,7 +13,7 @@ export function isolateThisProcess({ ownBpfFs = false } = {}): void {
     "env",
     "unshare",
     "--net",
-    ...(ownBpfFs ? ["--mount"] : []),
+    ...(ownMounts ? ["--mount"] : []),
     process.execPath,
     ...process.execArgv,
     ...process.argv.slice(1),

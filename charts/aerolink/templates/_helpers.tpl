@@ -73,6 +73,7 @@ securityContext:
   runAsNonRoot: true
   runAsUser: 65532
   runAsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
 {{- end }}
 
 {{- define "aerolink.operatorContainer" -}}

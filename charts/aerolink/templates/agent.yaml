@@ -21,6 +21,21 @@ spec:
       priorityClassName: {{ .Values.agent.priorityClassName | quote }}
       tolerations: {{- toYaml .Values.agent.tolerations | nindent 8 }}
       terminationGracePeriodSeconds: 10
+      {{- if ne (toString .Values.agent.mountBpfFs) "false" }}
+      initContainers:
+        - name: mount-bpf
+          image: {{ include "aerolink.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [sh, -ec, "stat -f -c %T /sys/fs/bpf | grep -qx bpf_fs || mount -t bpf -o mode=0700 bpf /sys/fs/bpf"]
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources: {{- toYaml .Values.agent.resources | nindent 12 }}
+          securityContext:
+            # Only a privileged container's mounts can reach the node.
+            privileged: true
+            readOnlyRootFilesystem: true
+          volumeMounts:
+            - {name: bpf, mountPath: /sys/fs/bpf, mountPropagation: Bidirectional}
+      {{- end }}
       containers:
         - name: agent
           image: {{ include "aerolink.image" . | quote }}
@@ -31,6 +46,8 @@ spec:
             {{- include "aerolink.env" . | nindent 12 }}
             - name: AEROLINK_HTTP_PORT
               value: {{ .Values.agent.httpPort | quote }}
+            - name: AEROLINK_NET_SYSCTLS
+              value: /host/sysctl/net
             - name: AEROLINK_PRIMARY
               value: {{ .Values.cni.primary | quote }}
             - name: AEROLINK_NETWORK_POLICY
@@ -45,10 +62,20 @@ spec:
           {{- include "aerolink.probes" . | nindent 10 }}
           resources: {{- toYaml .Values.agent.resources | nindent 12 }}
           securityContext:
-            # Only a privileged container may mount the BPF file system for the node, or set its sysctls.
+            readOnlyRootFilesystem: true
+            {{- if .Values.agent.privileged }}
             privileged: true
+            {{- else }}
+            # docs/security.md says what each is for.
+            capabilities: {drop: [ALL], add: [DAC_OVERRIDE, NET_ADMIN, NET_RAW, SYS_ADMIN]}
+            # The default profiles keep a container from the node's files and from other pods' namespaces.
+            appArmorProfile: {type: Unconfined}
+            seLinuxOptions: {type: spc_t}
+            {{- end }}
           volumeMounts:
-            - {name: bpf, mountPath: /sys/fs/bpf, mountPropagation: Bidirectional}
+            - {name: bpf, mountPath: /sys/fs/bpf, mountPropagation: HostToContainer}
+            - {name: sysctl, mountPath: /host/sysctl/net}
+            - {name: tun, mountPath: /dev/net/tun}
             - {name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer}
             - {name: run, mountPath: /run/aerolink}
             - {name: state, mountPath: /var/lib/aerolink}
@@ -58,6 +85,10 @@ spec:
       volumes:
         - name: bpf
           hostPath: {path: /sys/fs/bpf, type: Directory}
+        - name: sysctl
+          hostPath: {path: /proc/sys/net, type: Directory}
+        - name: tun
+          hostPath: {path: /dev/net/tun, type: CharDevice}
         - name: netns
           hostPath: {path: /var/run/netns, type: DirectoryOrCreate}
         - name: run

@@ -94,6 +94,9 @@
 - apiGroups: [aerolink.dev]
   resources: [aeroclaims]
   verbs: [get]
+- apiGroups: [aerolink.dev]
+  resources: [aeroleases]
+  verbs: [list]
 - apiGroups: [""]
   resources: [pods]
   verbs: [get, list, watch, patch]
@@ -109,7 +112,7 @@
   verbs: [list, watch]
 - apiGroups: [aerolink.dev]
   resources: [aeroleases]
-  verbs: [list, watch]
+  verbs: [watch]
 {{- end }}
 {{- end }}
 

@@ -7,7 +7,7 @@ helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 
 {{- define "aerolink.rules.uninstall" -}}
 - apiGroups: [aerolink.dev]
-  resources: [aerolinks, aeroprefixes, aeroclients]
+  resources: [aerolinks, aeroprefixes, aeroclients, aeroclaims]
   verbs: [list, patch]
 - apiGroups: [apiextensions.k8s.io]
   resources: [customresourcedefinitions]

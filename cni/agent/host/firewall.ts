@@ -8,9 +8,10 @@ import { run } from "./run.ts";
 
 const LOCK_WAIT_SECONDS = "5";
 
-const IPTABLES = [
-  { nft: "iptables-nft", legacy: "iptables-legacy", legacyTables: "/proc/self/net/ip_tables_names" },
-  { nft: "ip6tables-nft", legacy: "ip6tables-legacy", legacyTables: "/proc/self/net/ip6_tables_names" },
+const NFT_PROGRAMS = ["iptables-nft", "ip6tables-nft"];
+const LEGACY_PROGRAMS = [
+  { program: "iptables-legacy", tables: "/proc/self/net/ip_tables_names" },
+  { program: "ip6tables-legacy", tables: "/proc/self/net/ip6_tables_names" },
 ];
 
 /** As `iptables -S` prints them. */
@@ -30,11 +31,7 @@ export class Firewall {
     const generation = nftablesGeneration();
     const touched = generation === undefined || generation !== this.#checkedGeneration;
     const suspect = touched || script !== this.#applied?.script;
-    // Running the legacy programs would create their tables, so they run only where those exist.
-    const programs = IPTABLES.flatMap(({ nft, legacy, legacyTables }) => [
-      ...(suspect ? [nft] : []),
-      ...(existsSync(legacyTables) && /^filter$/m.test(readFileSync(legacyTables, "utf8")) ? [legacy] : []),
-    ]);
+    const programs = [...(suspect ? NFT_PROGRAMS : []), ...legacyPrograms()];
     const repairs = programs.map((program) => repairForwardChain(program, ruleset.links.length > 0));
     if (suspect) repairs.push(this.#repairTable(script));
     await settleAll(repairs);
@@ -57,6 +54,19 @@ export class Firewall {
     this.#applied = undisturbed ? { script, listing } : undefined;
     return true;
   }
+}
+
+export function removeForwardRules(): Promise<void> {
+  return settleAll(
+    [...NFT_PROGRAMS, ...legacyPrograms()].map((program) => repairForwardChain(program, false)),
+  );
+}
+
+/** Running one would create its table, so these are the ones whose table exists. */
+function legacyPrograms(): string[] {
+  return LEGACY_PROGRAMS.filter(
+    ({ tables }) => existsSync(tables) && /^filter$/m.test(readFileSync(tables, "utf8")),
+  ).map(({ program }) => program);
 }
 
 /** Nothing if there is no such table. */

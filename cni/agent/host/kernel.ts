@@ -2,6 +2,7 @@
 import { closeSync, openSync, readSync, writeSync } from "node:fs";
 import { native } from "../../../link/datapath/native.ts";
 import { Netlink, NetlinkError, type Route } from "../../../link/datapath/netlink/index.ts";
+import { sysctlFile } from "../../../link/datapath/sysctl.ts";
 import { attemptAll } from "../routine.ts";
 import type { Tables } from "./diff.ts";
 import { type Plan, ROUTE_PROTOCOL } from "./plan.ts";
@@ -53,7 +54,7 @@ export class Kernel implements Disposable {
   }
 
   #withSysctl<T>(path: string, use: (fd: number) => T): T | undefined {
-    const file = `/proc/sys/net/${path}`;
+    const file = sysctlFile(path);
     let fd: number | undefined;
     try {
       fd = this.#netnsFd === undefined ? openSync(file, "r+") : native.openInNetns(this.#netnsFd, file);

@@ -43,7 +43,7 @@ export const GATEWAYS: Readonly<Record<Family, Address>> = {
 };
 
 /** A pod may hold a whole service prefix, so the two kinds of route must not collide. */
-const DELEGATED_METRIC = 512;
+export const DELEGATED_METRIC = 512;
 /** A part of a pod's prefix may be all of it. */
 const SUBNET_METRIC = DELEGATED_METRIC - 1;
 const USUAL_METRIC = 1024;

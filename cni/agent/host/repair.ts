@@ -1,7 +1,7 @@
 /** Brings the node's routes, rules, addresses, neighbors and sysctls back to plan. */
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
 import { contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
-import { isVethName } from "../../protocol/names.ts";
+import { isLinkDeviceName, isVethName } from "../../protocol/names.ts";
 import { attemptAll } from "../routine.ts";
 import type { Device } from "../station.ts";
 import type { Detour } from "./detour.ts";
@@ -12,22 +12,21 @@ import { mergePlans, type Plan, type PodInterface, planHostEnd, planLink, ROUTE_
 export interface HostState {
   /** `own` is what the node itself holds on the link. */
   readonly links: readonly { device: Device; servicePrefixes: readonly Prefix[]; own: readonly Prefix[] }[];
-  readonly pods: readonly { veth: string; pod: PodInterface; own: readonly Prefix[] }[];
+  readonly pods: readonly { veth: string; alias?: string; pod: PodInterface; own: readonly Prefix[] }[];
   readonly detours: readonly Detour[];
   /** Whether this is everything. After a restart, "not seen yet" looks just like "deleted". */
   readonly complete: boolean;
 }
 
-const LINK_DEVICE = /^aerolink\d+$/;
 const LINK_LOCAL = parsePrefix("fe80::/10");
 
 /** Returns how many things it changed. One that cannot be mended does not hold up the rest. */
 export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: HostState): number {
   const { netlink } = kernel;
   const byName = new Map(interfaces.map((link) => [link.name, link]));
-  const veths = state.pods.flatMap(({ veth, pod, own }) => {
+  const veths = state.pods.flatMap(({ veth, alias, pod, own }) => {
     const link = byName.get(veth);
-    return link ? [{ link, plan: planHostEnd({ name: veth, ifindex: link.index }, pod, own) }] : [];
+    return link ? [{ link, alias, plan: planHostEnd({ name: veth, ifindex: link.index }, pod, own) }] : [];
   });
   const plan = mergePlans([
     ...state.links.map(({ device, servicePrefixes, own }) => planLink(device, servicePrefixes, own)),
@@ -37,20 +36,20 @@ export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: H
   const present = kernel.tables();
   const missing = subtract(plan, present);
 
-  const down = veths.filter(({ link }) => !link.up);
+  const altered = veths.filter(({ link, alias }) => !link.up || (alias && link.alias !== alias));
   const pruning = state.complete ? pruningSteps(netlink, interfaces, state, plan, present) : [];
   const rules = ruleSteps(netlink, state);
 
-  let changes = down.length + rules.length + Object.values(missing).flat().length + pruning.length;
+  let changes = altered.length + rules.length + Object.values(missing).flat().length + pruning.length;
   attemptAll([
     () => {
       changes += kernel.setSysctls(plan.sysctls);
       changes += kernel.setSysctls(forwardingSysctls(kernel, interfaces, plan));
     },
-    ...down.map(
-      ({ link }) =>
+    ...altered.map(
+      ({ link, alias }) =>
         () =>
-          netlink.setLink(link.index, { up: true }),
+          netlink.setLink(link.index, { up: true, alias }),
     ),
     () => kernel.add(missing),
     ...rules,
@@ -90,7 +89,7 @@ function pruningSteps(
   const routes = staleRoutes(present.routes, plan.routes).filter(({ ifindex }) => !spared.has(ifindex));
   const addresses = staleAddresses(onDevices, plan.addresses);
   const abandoned = interfaces.filter(
-    ({ name, index, kind }) => kind === "tun" && LINK_DEVICE.test(name) && !devices.has(index),
+    ({ name, index, kind }) => kind === "tun" && isLinkDeviceName(name) && !devices.has(index),
   );
   return [
     ...routes.map((route) => () => netlink.deleteRoute(route)),

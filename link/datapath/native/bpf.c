@@ -4,11 +4,8 @@
 #include <bpf/libbpf.h>
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/mount.h>
-#include <sys/vfs.h>
 
 // Our slot among a device's tc filters. Priority 1 is left to whoever must come before us.
 #define TC_PRIORITY 2
@@ -22,13 +19,6 @@ static int print_warnings(enum libbpf_print_level level, const char *format, va_
 }
 
 __attribute__((constructor)) static void silence(void) { libbpf_set_print(NULL); }
-
-EXPORT(mountBpfFs, "s") {
-  struct statfs mounted;
-  if (statfs(args[0].text, &mounted)) return fail(env, args[0].text, errno);
-  if (mounted.f_type == BPF_FS_MAGIC || mount("bpf", args[0].text, "bpf", 0, "mode=0700") == 0) return NULL;
-  return fail(env, "mount the BPF file system", errno);
-}
 
 EXPORT(bpfLoad, "ss") {
   LIBBPF_OPTS(bpf_object_open_opts, options, .pin_root_path = args[1].text);
@@ -153,6 +143,13 @@ EXPORT(tcAttach, "iti") {
   int error = -bpf_tc_hook_create(&hook);
   if (!error || error == EEXIST) error = -bpf_tc_attach(&hook, &slot);
   return error ? fail(env, "attach tc program", error) : NULL;
+}
+
+EXPORT(tcDetach, "it") {
+  struct bpf_tc_hook hook = hook_of(args);
+  LIBBPF_OPTS(bpf_tc_opts, slot, .handle = TC_HANDLE, .priority = TC_PRIORITY);
+  int error = -bpf_tc_detach(&hook, &slot);
+  return error ? fail(env, "detach tc program", error) : NULL;
 }
 
 EXPORT(tcProgramId, "it") {

@@ -3,6 +3,7 @@ import { closeSync } from "node:fs";
 import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/address.ts";
 import { native } from "../native.ts";
 import * as addresses from "./addresses.ts";
+import * as filters from "./filters.ts";
 import * as links from "./links.ts";
 import { buildRequest, parseReply, type Request } from "./message.ts";
 import * as neighbors from "./neighbors.ts";
@@ -81,6 +82,18 @@ export class Netlink implements Disposable {
 
   deleteLink(index: number): void {
     this.#ask(`delete interface ${index}`, links.deleteLinkRequest(index), ["ENODEV"]);
+  }
+
+  /** Leaves a qdisc that has any filter, or is of the older kind `ingress`. */
+  deleteIdleClsact(index: number): void {
+    const requests = filters.listFiltersRequests(index);
+    if (requests.some((request) => this.#ask(`list the filters of interface ${index}`, request).length > 0))
+      return;
+    this.#ask(`delete the qdisc of interface ${index}`, filters.deleteClsactRequest(index), [
+      "ENOENT",
+      "ENODEV",
+      "EINVAL",
+    ]);
   }
 
   listAddresses(): addresses.InterfaceAddress[] {

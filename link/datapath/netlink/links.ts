@@ -17,6 +17,7 @@ export interface Link {
   readonly kind?: string;
   /** The kind of its root qdisc: "noqueue", "tbf". */
   readonly qdisc?: string;
+  readonly alias?: string;
 }
 
 export interface LinkChange {
@@ -25,6 +26,8 @@ export interface LinkChange {
   readonly mac?: Buffer;
   readonly noArp?: boolean;
   readonly txQueueLength?: number;
+  /** Free text of up to `MAX_ALIAS_BYTES`, which `ip link` shows. */
+  readonly alias?: string;
   /** Whether the kernel gives it an IPv6 link-local address when it next comes up. */
   readonly autoLinkLocal?: boolean;
 }
@@ -37,6 +40,8 @@ export interface VethPair {
   readonly peer: { readonly name: string; readonly mac?: Buffer; readonly netnsFd?: number };
 }
 
+export const MAX_ALIAS_BYTES = 254;
+
 const RTM_NEWLINK = 16;
 const RTM_DELLINK = 17;
 const RTM_GETLINK = 18;
@@ -48,6 +53,7 @@ const IFLA_MTU = 4;
 const IFLA_QDISC = 6;
 const IFLA_TXQLEN = 13;
 const IFLA_LINKINFO = 18;
+const IFLA_IFALIAS = 20;
 const IFLA_AF_SPEC = 26;
 const IFLA_NET_NS_FD = 28;
 const IFLA_EXT_MASK = 29;
@@ -88,6 +94,7 @@ export function setLinkRequest(index: number, change: LinkChange): Request {
     attribute.u32(IFLA_MTU, change.mtu),
     attribute.bytes(IFLA_ADDRESS, change.mac),
     attribute.u32(IFLA_TXQLEN, change.txQueueLength),
+    attribute.text(IFLA_IFALIAS, change.alias),
     change.autoLinkLocal === undefined ? undefined : addressGeneration(change.autoLinkLocal),
   ];
   return { type: RTM_SETLINK, mode: "once", parts };
@@ -142,6 +149,7 @@ export function parseLink(payload: Buffer): Link {
     mac: mac && Buffer.from(mac),
     kind: info && new Attributes(info, 0).text(IFLA_INFO_KIND),
     qdisc: attributes.text(IFLA_QDISC),
+    alias: attributes.text(IFLA_IFALIAS),
   };
 }
 

@@ -106,6 +106,31 @@ test("no role can read others' Secrets or do another's job", async () => {
   }
 });
 
+test("the agent has four capabilities, the operator none and no root, and only the mount is privileged", async () => {
+  const powersOf = async (...values) =>
+    parseAllDocuments(await render(...values))
+      .flatMap((document) => document.toJS()?.spec?.template?.spec ?? [])
+      .flatMap(({ initContainers = [], containers, securityContext: pod }) =>
+        [...initContainers, ...containers].map(({ name, securityContext: own }) => {
+          const { privileged, capabilities, readOnlyRootFilesystem } = own;
+          assert.ok(readOnlyRootFilesystem && (privileged || capabilities.drop.includes("ALL")), name);
+          const powers = privileged ? ["privileged"] : (capabilities.add ?? []);
+          return [name, pod?.runAsNonRoot ? "non-root" : "root", ...powers].join(" ");
+        }),
+      );
+  const others = ["operator non-root", "uninstall non-root"];
+  const agent = "agent root DAC_OVERRIDE NET_ADMIN NET_RAW SYS_ADMIN";
+  assert.deepEqual(await powersOf(), ["mount-bpf root privileged", agent, ...others]);
+  assert.deepEqual(await powersOf("agent.mountBpfFs=false"), [agent, ...others]);
+  assert.ok((await powersOf("agent.privileged=true")).includes("agent root privileged"));
+});
+
+test("the clean-up chart lints clean, and refuses to run beside Aerolink", async () => {
+  const chart = join(ROOT, "charts/aerolink-cleanup");
+  assert.doesNotMatch(await site.server.helm(["lint", "--strict", chart]), /\[(WARNING|ERROR)\]/);
+  await assert.rejects(site.server.helm(["install", "cleanup", chart, "-n", NAMESPACE]), /still installed/);
+});
+
 test("kubectl apply takes every example", async () => {
   // It is the operator that brings ServiceExport.
   await site.startOperator();

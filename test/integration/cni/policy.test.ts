@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, writeFileSync } from "node:fs";
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -280,6 +280,23 @@ test("a restarted agent relaxes nothing and admits no pod before a full sync", a
   source.peersSynced = true;
   await apply(policy("other", { ingress: [{}] }));
   assert.deepEqual(await probe([a, b.v4], [a, (await adding).v4]), [true, true]);
+});
+
+test("pods whose state files are lost keep their rules while the agent recovers them", async (t) => {
+  const { node, pod, apply } = await setUp(t);
+  const [a, b] = [await pod("a"), await pod("b")];
+  await apply(DENY_ALL);
+  await node.stop();
+  rmSync(join(node.stateDir, "holders"), { recursive: true });
+  const before = sh(`nft --stateless list table ${TABLE}`);
+  const { specs } = node.cluster;
+  node.cluster.specs = undefined;
+  await node.start();
+  await sleep(750);
+  assert.equal(sh(`nft --stateless list table ${TABLE}`), before);
+  node.cluster.specs = specs;
+  await node.settled();
+  assert.equal(await reaches(a, b.v4), false);
 });
 
 test("an agent with enforcement off undoes what the last one enforced", async (t) => {

@@ -1,13 +1,14 @@
 import assert from "node:assert/strict";
-import { readdirSync, truncateSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
+import { parseHolding } from "../../../cni/agent/holding.ts";
 import { eventually } from "../../support/api-server.ts";
 import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
-isolateThisProcess();
+isolateThisProcess({ ownMounts: true });
 
 const routes = () => sh("ip -4 route show proto 174; ip -6 route show table all proto 174");
 const empty = (node) => assert.deepEqual([node.veths(), node.servers.podLeases()], [[], []]);
@@ -96,22 +97,86 @@ test("a Release that was lost is sent again after a restart", async (t) => {
   await eventually(() => empty(node));
 });
 
-test("a damaged state file is named, its pod keeps its routes, and its DEL still frees the lease", async (t) => {
+const holdersOf = (node) => join(node.stateDir, "holders");
+const filesOf = (node) => readdirSync(holdersOf(node)).map((name) => join(holdersOf(node), name));
+const contentsOf = (node) => filesOf(node).map((file) => parseHolding(readFileSync(file, "utf8")));
+const DAMAGES = {
+  "cut short": (file) => truncateSync(file, 90),
+  emptied: (file) => truncateSync(file, 0),
+  deleted: (file) => rmSync(file),
+};
+
+for (const [damage, inflict] of Object.entries(DAMAGES)) {
+  test(`state files that are ${damage} are made anew from the kernel and the API`, async (t) => {
+    const node = await TestNode.ready(t);
+    const pod = await node.pod("web");
+    await node.stop();
+    const [before, held] = [routes(), contentsOf(node)];
+    for (const file of filesOf(node)) inflict(file);
+
+    const { leases } = node.cluster;
+    node.cluster.leases = () => Promise.reject(new Error("the API server is busy"));
+    await node.start();
+    await sleep(750);
+    assert.deepEqual([routes(), node.servers.starts.length, node.servers.leases.size], [before, 1, 3]);
+
+    node.cluster.leases = leases;
+    await node.settled();
+    await eventually(() => assert.deepEqual(contentsOf(node), held));
+    assert.equal(routes(), before);
+    assert.equal(node.servers.starts.at(-1).held.length, 3);
+    assert.equal(await pod.cni("CHECK", { prevResult: pod.result }), undefined);
+    await pod.cni("DEL");
+    empty(node);
+  });
+}
+
+test("a pod from before veths had aliases gets one", async (t) => {
+  const node = await TestNode.ready(t);
+  const { veth } = await node.pod("web");
+  const before = sh(`ip link show ${veth}`);
+  assert.match(before, /alias .*"container":"web-1"/);
+  sh(`ip link set ${veth} alias ""`);
+  await eventually(() => assert.equal(sh(`ip link show ${veth}`), before));
+});
+
+test("a damaged file gives no address that is now another's: it is named, and DEL still cleans up", async (t) => {
   const node = await TestNode.ready(t);
   const pod = await node.pod("web");
-  const [{ holder }] = node.servers.podLeases();
-  const before = routes();
+  const [lease] = node.servers.podLeases();
+  const { id } = lease.holder;
   await node.stop();
-  truncateSync(join(node.stateDir, "holders", `${holder.id}.json`), 90);
+  truncateSync(join(holdersOf(node), `${id}.json`), 90);
+  lease.holder = { ...lease.holder, id: "0".repeat(32) };
   await node.start();
   await eventually(() =>
-    assert.match(node.cluster.verdicts.get("default").message, new RegExp(`${holder.id}.json`)),
+    assert.match(node.cluster.verdicts.get("default").message, new RegExp(`${id}.json`)),
   );
-  await sleep(500);
-  assert.equal(routes(), before);
-  assert.ok(!node.servers.starts.at(-1).held.some((it) => it.holder.id === holder.id));
+  assert.ok(!node.servers.starts.at(-1).held.some((it) => it.holder.pod));
   await pod.cni("DEL");
   empty(node);
+});
+
+test("with the disk full, ADD names the cause and takes no lease, and DEL works", async (t) => {
+  const node = TestNode.create(t);
+  mkdirSync(node.stateDir);
+  sh(`mount -t tmpfs -o size=64k tmpfs ${node.stateDir}`);
+  try {
+    await node.start();
+    await node.settled();
+    const pod = await node.pod("web");
+    const filler = join(node.stateDir, "filler");
+    assert.throws(() => writeFileSync(filler, Buffer.alloc(1 << 16)), { code: "ENOSPC" });
+    const late = await node.sandbox("late");
+    assert.match((await late.cni("ADD")).msg, /cannot write the state file .*no space left/);
+    assert.equal(await pod.cni("DEL"), undefined);
+    empty(node);
+    rmSync(filler);
+    assert.equal((await late.cni("ADD")).ips.length, 2);
+  } finally {
+    await node.stop();
+    sh(`umount ${node.stateDir}`);
+  }
 });
 
 test("a link that moves to other ports keeps its delegations", async (t) => {

@@ -4,6 +4,7 @@ import { after, before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { RELEASE, RELEASE_ANNOTATION } from "../../../api/crd.ts";
 import {
+  AERO_CLAIMS,
   AERO_LEASES,
   AERO_LINKS,
   AERO_PREFIXES,
@@ -12,6 +13,7 @@ import {
   DISRUPTION_BUDGETS,
   LEASES,
 } from "../../../api/kinds.ts";
+import { IN_USE_FINALIZER } from "../../../operator/plan/ownership.ts";
 import { eventually } from "../../support/eventually.ts";
 import { CHART, Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
 
@@ -121,6 +123,8 @@ test("an uninstall leaves only the resources, and nothing holds up their deletio
     "templates/uninstall.yaml",
   ]);
   await site.server.kubectl(["apply", "-f", "-"], hook);
+  const metadata = { name: "held", namespace: "default", finalizers: [IN_USE_FINALIZER] };
+  await site.api.create(AERO_CLAIMS, { metadata, spec: {} });
   const job = site.spawnOperator({
     ...(await site.server.envOf(NAMESPACE, "aerolink-uninstall")),
     AEROLINK_UNINSTALL: "true",

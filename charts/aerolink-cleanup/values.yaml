@@ -1,0 +1,17 @@
+# The same as in Aerolink's own chart, so that its values serve here too.
+image:
+  repository: localhost/aerolink
+  tag: ""
+  pullPolicy: IfNotPresent
+
+imagePullSecrets: []
+
+agent:
+  # While an agent runs on a node it holds this port, and the node is left alone.
+  httpPort: 9680
+  priorityClassName: system-node-critical
+  nodeSelector: {}
+  tolerations:
+    - operator: Exists
+  cniBinDir: /opt/cni/bin
+  cniConfDir: /etc/cni/net.d

@@ -1,0 +1,47 @@
+/** Takes from a node all that an agent, a Server or a Relay has put there. It can be repeated. */
+import { existsSync, readdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
+import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
+import { clearRouterTables } from "../../link/runtime/router-table.ts";
+import { isDeviceName as isWireGuardName } from "../../link/wireguard/addressing.ts";
+import { removeForwardRules } from "../agent/host/firewall.ts";
+import { ROUTE_PROTOCOL } from "../agent/host/plan.ts";
+import { TABLE_NAME } from "../agent/host/ruleset.ts";
+import { run } from "../agent/host/run.ts";
+import { Installer, type InstallPaths } from "../agent/install.ts";
+import { TABLE_NAME as POLICY_TABLE_NAME } from "../policy/script.ts";
+import { isLinkDeviceName, isVethName } from "../protocol/names.ts";
+
+export interface CleanUpOptions {
+  readonly install: InstallPaths;
+  /** They are emptied and not removed, since they are a pod's mounts. */
+  readonly folders: readonly string[];
+}
+
+/** No pod is attached meanwhile, and none is left with an interface and without its policies. */
+export async function cleanNode({ install, folders }: CleanUpOptions): Promise<void> {
+  await new Installer(install).uninstall();
+
+  using netlink = Netlink.open();
+  for (const rule of netlink.listRules(ROUTE_PROTOCOL)) netlink.deleteRule(rule);
+  for (const { index } of netlink.listLinks().filter(isOurs)) netlink.deleteLink(index);
+  for (const route of netlink.listRoutes(ROUTE_PROTOCOL)) netlink.deleteRoute(route);
+  clearRouterTables(netlink);
+  removeDispatcher(netlink);
+
+  const removals = [TABLE_NAME, POLICY_TABLE_NAME].map(
+    (name) => `add table inet ${name}\ndelete table inet ${name}\n`,
+  );
+  await run("nft", ["--file", "-"], removals.join(""));
+  await removeForwardRules();
+
+  for (const folder of folders.filter((path) => existsSync(path))) {
+    for (const name of readdirSync(folder)) rmSync(join(folder, name), { recursive: true });
+  }
+}
+
+function isOurs({ name, kind }: Link): boolean {
+  if (kind === "veth") return isVethName(name);
+  return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));
+}
