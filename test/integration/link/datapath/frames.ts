@@ -99,16 +99,16 @@ export function wrap(from, to, payload, trafficClass = 0) {
   );
 }
 
-/** Every IPv4 header that comes out must have a good checksum. */
-export function run(program, packet, frame = frameForRouter(packet)) {
+export function runRaw(program, frame) {
   const out = Buffer.alloc(2048);
   const verdict = VERDICTS[native.bpfRun(programs[program], frame, out)];
-  return {
-    verdict,
-    mac: out.subarray(0, 6),
-    sourceMac: out.subarray(6, 12),
-    packet: checked(out.subarray(14)),
-  };
+  return { verdict, mac: out.subarray(0, 6), sourceMac: out.subarray(6, 12), bytes: out.subarray(14) };
+}
+
+/** Every IPv4 header that comes out must have a good checksum. */
+export function run(program, packet, frame = frameForRouter(packet)) {
+  const { bytes, ...outcome } = runRaw(program, frame);
+  return { ...outcome, packet: checked(bytes) };
 }
 
 function checked(bytes) {

@@ -25,7 +25,7 @@ export function mutate(original, edits) {
   return bytes;
 }
 
-function mend(bytes) {
+export function mend(bytes) {
   const family = bytes[0] >> 4;
   if (!(bytes.length >= IP_HEADER_BYTES[family])) return;
   sealIp(bytes, family);

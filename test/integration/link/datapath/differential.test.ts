@@ -1,0 +1,217 @@
+/**
+ * The same packets go through the eBPF program and through the roles, over one forwarding table.
+ * AEROLINK_FUZZ_SEED and AEROLINK_FUZZ_RUNS make it a longer search.
+ */
+import assert from "node:assert/strict";
+import { randomBytes } from "node:crypto";
+import { test } from "node:test";
+import fc from "fast-check";
+import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
+import { monotonicMillis } from "../../../../link/datapath/kernel-maps.ts";
+import { Client } from "../../../../link/roles/client.ts";
+import { endpointId } from "../../../../link/roles/neighbor.ts";
+import { Relay } from "../../../../link/roles/relay.ts";
+import { Server } from "../../../../link/roles/server.ts";
+import { parseAddress } from "../../../../link/wire/address.ts";
+import { DROP_REASONS } from "../../../../link/wire/drop.ts";
+import { buildIp, PROTOCOL, parseIp, sealIp } from "../../../../link/wire/ip.ts";
+import { ONLY_LINK } from "../../../../link/wire/link-preference.ts";
+import { at, maps, POD_MAC, prefixOf, runRaw, startClient, startStation, wrap } from "./frames.ts";
+
+const SEARCH = {
+  seed: Number(process.env.AEROLINK_FUZZ_SEED ?? 1),
+  numRuns: Number(process.env.AEROLINK_FUZZ_RUNS ?? 3_000),
+};
+/** The hosts of `prefixOf`: 9 is the Client's pod, 7 and 8 are neighbors', and nobody has 6. */
+const HOSTS = [9, 9, 9, 7, 7, 8, 6];
+const ODD = { 4: ["0.0.0.0", "224.0.0.1", "203.0.113.1"], 6: ["::", "fe80::1", "ff05::7", "2001:db8:9::1"] };
+
+const addressOf = (family) =>
+  fc.constantFrom(
+    ...[...HOSTS, ...HOSTS].map((host) => prefixOf(family, host).address),
+    ...ODD[family].map(parseAddress),
+  );
+
+/** Sound but for the edits, which change a byte of the headers or cut the packet short. */
+const packets = fc
+  .constantFrom(4, 6)
+  .chain((family) =>
+    fc.record({
+      family: fc.constant(family),
+      source: addressOf(family),
+      destination: addressOf(family),
+      protocol: fc.constantFrom(0, 1, 6, 6, 17, 17, 44, 58, 60, 132, 253),
+      hopLimit: fc.constantFrom(0, 1, 2, 64, 64, 64, 255),
+      trafficClass: fc.nat(255),
+      payload: fc.uint8Array({ maxLength: 80, size: "max" }),
+      padding: fc.constantFrom(0, 0, 0, 0, 1250, 1340),
+      edits: fc.oneof(
+        fc.constant([]),
+        fc.array(fc.tuple(fc.nat(47), fc.option(fc.nat(255))), { maxLength: 2 }),
+      ),
+    }),
+  )
+  .map(({ payload, padding, edits, ...header }) => {
+    let bytes = buildIp(header, Buffer.concat([payload, Buffer.alloc(padding)]));
+    for (const [position, value] of edits) {
+      if (value === null) bytes = bytes.subarray(0, Math.max(1, bytes.length - position));
+      else bytes[position] = value;
+    }
+    // A test run refuses a frame with no room for its IP header.
+    bytes = Buffer.concat([bytes], Math.max(bytes.length, bytes[0] >> 4 === 4 ? 20 : 40));
+    // A sender's own checksum is right, whatever else is wrong. Neither path checks it.
+    if (parseIp(bytes).family === 4) sealIp(parseIp(bytes).bytes, 4);
+    return bytes;
+  })
+  // Only the kernel steers a connection's segment size, and it does so for both paths.
+  .filter((bytes) => !mayOfferSegmentSize(parseIp(bytes)));
+
+function mayOfferSegmentSize({ protocol, payload }) {
+  return protocol === PROTOCOL.tcp && payload[13] & 0x02 && payload.includes(Buffer.of(2, 4), 20);
+}
+
+function roleOf(Role, self, table) {
+  const settings = {
+    identity: "link",
+    mtu: 1500,
+    routeOptimization: "none",
+    servicePrefixes: [],
+    servers: [],
+    relays: [],
+  };
+  const underlays = [{ id: 0, up: true, addresses: [self.address], preferences: ONLY_LINK.preferences }];
+  const environment = { randomBytes, wallClock: Date.now, underlayMtu: () => 1500 };
+  return new Role({
+    id: 1,
+    name: "n1",
+    held: [],
+    port: self.port,
+    table,
+    environment,
+    config: { settings, underlays },
+  });
+}
+
+function dropsOf({ port }) {
+  const copies = maps.counters.getCopies({ value: port });
+  return Object.values(DROP_REASONS).map((code) => copies.reduce((sum, { drops }) => sum + drops[code], 0));
+}
+
+/** What a program does with a packet, or nothing if it leaves the packet to the stack or the slow path. */
+function inKernel(self, program, packet) {
+  const before = dropsOf(self);
+  const { verdict, mac, bytes } = runRaw(program, frameForRouter(packet));
+  if (verdict === "drop") {
+    const after = dropsOf(self);
+    return { dropped: Object.keys(DROP_REASONS).find((_, i) => after[i] > before[i]) };
+  }
+  if (verdict === "stack") {
+    assert.ok(
+      bytes.subarray(0, packet.length).equals(packet) || program === "from_pod",
+      "it was passed on changed",
+    );
+    return undefined;
+  }
+  const { source, destination, hopLimit, trafficClass, payload, bytes: whole } = parseIp(bytes);
+  if (source !== self.address) return { [mac.equals(POD_MAC) ? "toPod" : "toStack"]: whole };
+  const to = { address: destination, port: payload.readUInt16BE(2) };
+  return { to, hopLimit, trafficClass, payload: parseIp(payload.subarray(8)).bytes };
+}
+
+/** The same for a role's effects. What it delivers passes the TAP device's program, as on a node. */
+function inRole(self, effects) {
+  const find = (kind) => effects.find((effect) => effect.kind === kind);
+  if (!find("carried")) return { dropped: find("drop")?.reason };
+  if (find("deliver"))
+    return inKernel(self, "to_host", find("deliver").packet) ?? { toStack: find("deliver").packet };
+  const { peer, hopLimit, trafficClass, payload } = find("send");
+  return { to: peer, hopLimit, trafficClass, payload };
+}
+
+/** `compare` gives both outcomes. Each kind in `expected` must be seen, or the generator tests too little. */
+function agree(arbitraries, expected, compare) {
+  const seen = new Set();
+  const property = fc.property(...arbitraries, (...inputs) => {
+    const [kernel, role] = compare(...inputs);
+    if (!kernel) return;
+    assert.deepEqual(role, kernel);
+    seen.add(kernel.dropped ?? Object.keys(kernel)[0]);
+  });
+  fc.assert(property, SEARCH);
+  assert.deepEqual(
+    expected.filter((kind) => !seen.has(kind)),
+    [],
+  );
+}
+
+function agreeFromWire(self, role, senders, expected) {
+  agree([packets, fc.constantFrom(...senders), fc.nat(255)], expected, (payload, peer, trafficClass) => {
+    // With its budget spent, the kernel drops what it would otherwise pass up to be explained.
+    const spent = { second: Math.floor(monotonicMillis() / 1000), spent: 1 << 20 };
+    maps.counters.set({ value: self.port }, spent);
+    const kernel = inKernel(self, "from_wire", wrap(peer, self, payload, trafficClass));
+    const datagram = { underlay: 0, peer, payload: Buffer.from(payload), hopLimit: 9, trafficClass };
+    return [kernel, kernel && inRole(self, role.receive(monotonicMillis(), datagram))];
+  });
+}
+
+for (const outer of [4, 6]) {
+  const [near, far, stranger, relay] = [
+    at(outer, 3, 8061),
+    at(outer, 4, 8061),
+    at(outer, 5, 8061),
+    at(outer, 6, 8062),
+  ];
+  const connect = ({ routeTo, reach }) => {
+    for (const family of [4, 6]) {
+      routeTo(near, prefixOf(family, 7));
+      routeTo(far, prefixOf(family, 8));
+    }
+    reach(near, { proven: true });
+  };
+  const client = () => {
+    const station = startClient(outer);
+    connect(station);
+    return { ...station, role: roleOf(Client, station.self, station.table) };
+  };
+
+  test(`IPv${outer}: a Client takes the same from the wire by either path`, () => {
+    const { self, server, role } = client();
+    const outcomes = ["toPod", "toStack", "forged_source", "unknown_neighbor", "no_route"];
+    agreeFromWire(self, role, [server, near, far, stranger], outcomes);
+  });
+
+  test(`IPv${outer}: a Client sends the same for a pod by either path`, () => {
+    const { self, table, role } = client();
+    const station = maps.stations.get({ value: self.port });
+    const withPairings = (pairings, packet) => {
+      maps.stations.set({ value: self.port }, { ...station, pairings });
+      return inKernel(self, "from_pod", packet);
+    };
+    agree([packets], ["to", "forged_source", "malformed"], (packet) => {
+      for (const family of [4, 6])
+        table.setGrant(monotonicMillis(), { source: prefixOf(family, 9), neighbor: endpointId(near) });
+      const kernel = withPairings(station.pairings, packet);
+      // What is for the node or its pods never meets the role.
+      if (!kernel?.to && !kernel?.dropped) return [];
+      const handedOver = withPairings(0, packet).toStack ?? packet;
+      return [kernel, inRole(self, role.send(monotonicMillis(), Buffer.from(handedOver)))];
+    });
+  });
+
+  for (const [name, Role, port] of [
+    ["server", Server, 8060],
+    ["relay", Relay, 8062],
+  ]) {
+    test(`IPv${outer}: a ${name} passes on the same by either path`, () => {
+      const self = at(outer, 2, port);
+      const station = startStation(name, self);
+      connect(station);
+      station.reach(relay, { proven: true });
+      station.table.setStanding(endpointId(relay), { trusted: true });
+      if (Role === Server) station.table.setDefault(endpointId(relay));
+      const outcomes = ["to", "forged_source", "unknown_neighbor", "no_route", "loop"];
+      agreeFromWire(self, roleOf(Role, self, station.table), [near, far, stranger, relay], outcomes);
+    });
+  }
+}
