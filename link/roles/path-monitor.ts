@@ -13,6 +13,7 @@ import type { PathState } from "./effects.ts";
 import type { StationId } from "./identity.ts";
 import { hasStanding, type Via } from "./neighbor.ts";
 import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
+import type { Prompt } from "./path-probe.ts";
 import type { Timer } from "./timers.ts";
 import type { Tunnel } from "./tunnel.ts";
 
@@ -154,12 +155,15 @@ export class PathMonitor {
   }
 
   /** Tells neighbors at once where we are and which links we have: one of them, or all. */
-  announce(id?: StationId): void {
+  announce(id?: StationId, prompt?: Prompt): void {
     for (const neighbor of id === undefined ? this.#neighbors.values() : [this.paths(id)]) {
       if (neighbor?.target === undefined) continue;
       const probed = neighbor.probes.filter(({ isProbed }) => isProbed);
       const heard = neighbor.probes.filter(({ heardAt }) => heardAt !== undefined);
-      for (const probe of probed.length > 0 ? probed : heard) probe.knock();
+      for (const probe of probed.length > 0 ? probed : heard) {
+        if (prompt) probe.knockBack(prompt);
+        else probe.knock();
+      }
     }
   }
 
@@ -181,7 +185,7 @@ export class PathMonitor {
     if (!path) return;
     path.heardAt = this.#context.now;
     // The way is open now, and may not have been when we last tried it.
-    if (path.isProbed && path.isInDoubt) path.knock();
+    if (path.isProbed && path.isInDoubt) path.knockBack("probed");
   }
 
   /** The path whose probe it answers, if it answers one. */

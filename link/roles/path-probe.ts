@@ -32,6 +32,10 @@ const MIN_ROUND_GAP_MS = 100;
 /** Rounds are forgotten whole: late answers to only the smaller probes of one would pass for a lower MTU. */
 const REMEMBERED_ROUNDS = 8;
 const MAX_PROBES_PER_ROUND = 24;
+const PROMPTED_KNOCK_GAP_MS = 500;
+
+/** What the neighbor has done: sent a probe of its own, or refused one of ours as out of date. */
+export type Prompt = "probed" | "refused";
 
 interface Sent {
   readonly size: number;
@@ -64,6 +68,7 @@ export class PathProbe implements Path {
   #searchAt: Millis = 0;
   #sentAt: Millis = 0;
   #timer: Timer | undefined;
+  readonly #promptedAt = new Map<Prompt, Millis>();
 
   constructor(context: Context, owner: ProbeOwner, { underlay, peer, mtu, proven }: Path) {
     this.#context = context;
@@ -98,6 +103,17 @@ export class PathProbe implements Path {
     if (!this.#timer || this.#outstanding.length === 0) this.#outstanding = [new Map()];
     if ((this.#outstanding[0]?.size ?? 0) >= MAX_PROBES_PER_ROUND) return;
     this.#send(this.#timer && this.state !== "up" ? this.#sizes() : [this.#context.minPathMtu]);
+  }
+
+  /**
+   * The same, but only once for a burst. A knock is several probes, so two ends that answered each with a
+   * knock would flood each other just when one is too busy to keep up.
+   */
+  knockBack(prompt: Prompt): void {
+    const { now } = this.#context;
+    if (now - (this.#promptedAt.get(prompt) ?? -Infinity) < PROMPTED_KNOCK_GAP_MS) return;
+    this.#promptedAt.set(prompt, now);
+    this.knock();
   }
 
   /** It is known not to work, so there is no need to wait for probes to fail. */

@@ -89,7 +89,7 @@ export abstract class Role {
       const opened = this.control.open(datagram, packet);
       if (opened?.kind === "received") this.#receiveControl(opened);
       const refuser = opened?.kind === "noted" && this.context.table.neighborAt(datagram.peer);
-      if (refuser) this.monitor.announce(refuser.id);
+      if (refuser) this.monitor.announce(refuser.id, "refused");
     });
   }
 

@@ -4,9 +4,11 @@
  */
 import { randomInt } from "node:crypto";
 import type { UnderlayDatagram } from "../datapath/underlay-socket.ts";
+import type { Millis } from "../roles/timers.ts";
+import type { Address } from "../wire/address.ts";
 import { looksLikeControl } from "../wire/seal.ts";
 
-export const INBOX_LIMITS = {
+export const LIMITS = {
   totalBytes: 32 << 20,
   neighborLaneBytes: 4 << 20,
   strangerLaneBytes: 256 << 10,
@@ -14,14 +16,25 @@ export const INBOX_LIMITS = {
   strangerLanes: 16,
   /** A lane with less than this may use the second half of the total, which floods therefore never fill. */
   quietLaneBytes: 64 << 10,
+  /**
+   * A control message that has waited longer is dropped, and its sender repeats it. A busy station that
+   * answered them all, but late, would be taken for dead, be probed the more, and never catch up.
+   */
+  controlWaitMs: 400,
 } as const;
 
 /** What a waiting datagram costs besides its payload. */
 const OVERHEAD_BYTES = 512;
 const HASH_MODULUS = 2n ** 31n - 1n;
 
+interface Entry<T> {
+  readonly item: T;
+  readonly bytes: number;
+  readonly deadline: Millis;
+}
+
 interface Lane<T> {
-  readonly entries: { readonly item: T; readonly bytes: number }[];
+  readonly entries: Entry<T>[];
   bytes: number;
 }
 
@@ -29,31 +42,41 @@ export class Inbox<T> {
   /** In the order of their turns. None is empty. */
   readonly #lanes = new Map<string, Lane<T>>();
   readonly #salt = BigInt(randomInt(1 << 20, 1 << 30));
+  readonly #onDrop: () => void;
   #bytes = 0;
+
+  constructor(onDrop: () => void) {
+    this.#onDrop = onDrop;
+  }
 
   get isEmpty(): boolean {
     return this.#lanes.size === 0;
   }
 
-  /** Returns false if there is no room. A neighbor's control messages do not wait behind its data. */
-  add({ peer, payload }: UnderlayDatagram, neighbor: string | undefined, item: T): boolean {
-    const { totalBytes, neighborLaneBytes, strangerLaneBytes, strangerLanes, quietLaneBytes } = INBOX_LIMITS;
-    const key =
-      neighbor === undefined
-        ? String(Number((peer.address * this.#salt) % HASH_MODULUS) % strangerLanes)
-        : `${neighbor} ${looksLikeControl(payload)}`;
+  /** A neighbor's control messages do not wait behind its data. */
+  add(now: Millis, { peer, payload }: UnderlayDatagram, neighbor: string | undefined, item: T): void {
+    const isControl = looksLikeControl(payload);
+    const key = neighbor === undefined ? this.#strangerLane(peer.address) : `${neighbor} ${isControl}`;
     const lane = this.#lanes.get(key) ?? { entries: [], bytes: 0 };
     const bytes = payload.length + OVERHEAD_BYTES;
-    if (lane.bytes + bytes > (neighbor === undefined ? strangerLaneBytes : neighborLaneBytes)) return false;
-    if (this.#bytes + bytes > (lane.bytes < quietLaneBytes ? totalBytes : totalBytes / 2)) return false;
-    lane.entries.push({ item, bytes });
+    const laneLimit = neighbor === undefined ? LIMITS.strangerLaneBytes : LIMITS.neighborLaneBytes;
+    const totalLimit = lane.bytes < LIMITS.quietLaneBytes ? LIMITS.totalBytes : LIMITS.totalBytes / 2;
+    if (lane.bytes + bytes > laneLimit || this.#bytes + bytes > totalLimit) return void this.#onDrop();
+    lane.entries.push({ item, bytes, deadline: isControl ? now + LIMITS.controlWaitMs : Infinity });
     lane.bytes += bytes;
     this.#bytes += bytes;
     this.#lanes.set(key, lane);
-    return true;
   }
 
-  take(): T | undefined {
+  take(now: Millis): T | undefined {
+    for (let entry = this.#next(); entry; entry = this.#next()) {
+      if (now <= entry.deadline) return entry.item;
+      this.#onDrop();
+    }
+    return undefined;
+  }
+
+  #next(): Entry<T> | undefined {
     const [key, lane] = this.#lanes.entries().next().value ?? [];
     const entry = lane?.entries.shift();
     if (key === undefined || !lane || !entry) return undefined;
@@ -61,6 +84,10 @@ export class Inbox<T> {
     this.#bytes -= entry.bytes;
     this.#lanes.delete(key);
     if (lane.entries.length > 0) this.#lanes.set(key, lane);
-    return entry.item;
+    return entry;
+  }
+
+  #strangerLane(address: Address): string {
+    return String(Number((address * this.#salt) % HASH_MODULUS) % LIMITS.strangerLanes);
   }
 }

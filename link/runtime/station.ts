@@ -66,7 +66,7 @@ export abstract class Station<R extends Role> {
   readonly #roleName: StationTraits["role"];
   readonly #table: ForwardingTable;
   readonly #socket: UnderlaySocket;
-  readonly #inbox = new Inbox<() => void>();
+  readonly #inbox = new Inbox<() => void>(() => this.countDrop("limit"));
   readonly #tally: Tally = { packets: [], bytes: [], drops: [] };
   readonly #finder: UnderlayFinder;
   readonly #unmeasure: () => void;
@@ -280,13 +280,13 @@ export abstract class Station<R extends Role> {
 
   #enqueue(datagram: UnderlayDatagram, arrival: Arrival): void {
     const neighbor = this.#table.neighborAt(datagram.peer)?.id;
-    if (!this.#inbox.add(datagram, neighbor, () => this.#receive(datagram, arrival))) this.countDrop("limit");
+    this.#inbox.add(monotonicMillis(), datagram, neighbor, () => this.#receive(datagram, arrival));
     this.#handling ??= setImmediate(() => this.#handleInbox());
   }
 
   #handleInbox(): void {
     const until = monotonicMillis() + HANDLING_MS;
-    do this.#inbox.take()?.();
+    do this.#inbox.take(monotonicMillis())?.();
     while (!this.#inbox.isEmpty && monotonicMillis() < until);
     this.#handling = this.#inbox.isEmpty ? undefined : setImmediate(() => this.#handleInbox());
   }

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { INBOX_LIMITS, Inbox } from "../../../link/runtime/inbox.ts";
+import { Inbox, LIMITS } from "../../../link/runtime/inbox.ts";
 import { parseAddress } from "../../../link/wire/address.ts";
 import { buildFragments } from "../../../link/wire/aero-header.ts";
 import { buildNd } from "../../../link/wire/nd.ts";
@@ -17,57 +17,76 @@ const PROBE = buildNd({
 const [FRAGMENT] = buildFragments(Buffer.alloc(9000, 0x60), 1, 1400);
 const from = (host, payload) => ({ peer: { address: BigInt(host), port: 8061 }, payload });
 
-function drain(inbox) {
-  const items = [];
-  while (!inbox.isEmpty) items.push(inbox.take());
-  return items;
-}
-
-/** Returns the bytes that it took. */
-function flood(inbox, count, senderOf) {
-  const taken = Array.from({ length: count }, (_, i) => inbox.add(from(i, FRAGMENT), senderOf(i), "flood"));
-  return taken.filter(Boolean).length * FRAGMENT.length;
+function setUp() {
+  let drops = 0;
+  const inbox = new Inbox(() => drops++);
+  const add = (host, payload, neighbor, item, now = 0) => {
+    const before = drops;
+    inbox.add(now, from(host, payload), neighbor, item);
+    return drops === before;
+  };
+  return {
+    inbox,
+    add,
+    drops: () => drops,
+    drain: (now = 0) => Array.from({ length: 50_000 }, () => inbox.take(now)).filter(Boolean),
+    /** Gives the bytes that were taken in. */
+    flood: (count, senderOf) =>
+      Array.from({ length: count }, (_, i) => add(i, FRAGMENT, senderOf(i), "flood")).filter(Boolean).length *
+      FRAGMENT.length,
+  };
 }
 
 test("a neighbor's flood is cut short, and holds up neither another neighbor nor its own probes", () => {
-  const inbox = new Inbox();
-  assert.ok(flood(inbox, 10_000, () => "loud") <= INBOX_LIMITS.neighborLaneBytes);
-  assert.ok(inbox.add(from(1, FRAGMENT), "quiet", "data"));
-  assert.ok(inbox.add(from(2, PROBE), "loud", "probe"));
-  assert.deepEqual(drain(inbox).slice(0, 4), ["flood", "data", "probe", "flood"]);
+  const { add, flood, drain } = setUp();
+  assert.ok(flood(10_000, () => "loud") <= LIMITS.neighborLaneBytes);
+  add(1, FRAGMENT, "quiet", "data");
+  add(2, PROBE, "loud", "probe");
+  assert.deepEqual(drain().slice(0, 4), ["flood", "data", "probe", "flood"]);
 });
 
 test("a stranger gains nothing by making up addresses", () => {
-  const inbox = new Inbox();
-  const { strangerLanes, strangerLaneBytes } = INBOX_LIMITS;
-  assert.ok(flood(inbox, 20_000, () => undefined) <= strangerLanes * strangerLaneBytes);
-  assert.ok(inbox.add(from(1, PROBE), "quiet", "probe"));
-  assert.ok(drain(inbox).indexOf("probe") <= strangerLanes);
+  const { add, flood, drain } = setUp();
+  assert.ok(flood(20_000, () => undefined) <= LIMITS.strangerLanes * LIMITS.strangerLaneBytes);
+  add(1, PROBE, "quiet", "probe");
+  assert.ok(
+    drain()
+      .slice(0, LIMITS.strangerLanes + 1)
+      .includes("probe"),
+  );
 });
 
 test("many floods together leave room for a quiet neighbor, and nothing exceeds the total", () => {
-  const inbox = new Inbox();
-  const bytes = flood(inbox, 50_000, (i) => `loud ${i % 20}`);
-  assert.ok(inbox.add(from(1, PROBE), "quiet", "probe"));
-  assert.ok(bytes + flood(inbox, 50_000, (i) => `one of many ${i}`) <= INBOX_LIMITS.totalBytes);
-  drain(inbox);
+  const { add, flood, drain } = setUp();
+  const bytes = flood(50_000, (i) => `loud ${i % 20}`);
+  assert.ok(add(1, PROBE, "quiet", "probe"));
+  assert.ok(bytes + flood(50_000, (i) => `one of many ${i}`) <= LIMITS.totalBytes);
+  drain();
   assert.equal(
-    flood(inbox, 50_000, (i) => `loud ${i % 20}`),
+    flood(50_000, (i) => `loud ${i % 20}`),
     bytes,
   );
 });
 
+test("a control message that has waited too long is dropped and counted, and data is not", () => {
+  const { add, drain, drops } = setUp();
+  add(1, PROBE, "a", "stale");
+  add(1, FRAGMENT, "a", "data");
+  add(1, PROBE, "a", "fresh", 1);
+  assert.deepEqual([drain(LIMITS.controlWaitMs + 1), drops()], [["data", "fresh"], 1]);
+});
+
 test("each sender's datagrams come out once, in their order", () => {
   const property = fc.property(fc.array(fc.option(fc.nat(3)), { size: "medium" }), (steps) => {
-    const inbox = new Inbox();
+    const { inbox, add } = setUp();
     const [added, taken] = [[], []];
     for (const [serial, sender] of steps.entries()) {
-      if (sender === null) taken.push(inbox.take());
-      else if (inbox.add(from(sender, FRAGMENT), `n${sender}`, { sender, serial }))
-        added.push({ sender, serial });
+      if (sender === null) taken.push(inbox.take(0));
+      else if (add(sender, FRAGMENT, `n${sender}`, { sender, serial })) added.push({ sender, serial });
     }
+    while (!inbox.isEmpty) taken.push(inbox.take(0));
     const bySender = (items) => items.filter(Boolean).toSorted((a, b) => a.sender - b.sender);
-    assert.deepEqual(bySender([...taken, ...drain(inbox)]), bySender(added));
+    assert.deepEqual(bySender(taken), bySender(added));
   });
   fc.assert(property, { seed: 1 });
 });

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { parseAddress } from "../../../../link/wire/address.ts";
 import { Link } from "./simulation/link.ts";
+import { messageIn } from "./simulation/underlay.ts";
 
 const RELAYED = { routeOptimization: "none" };
 const DISTANT = { ...RELAYED, clients: 5, serversPerClient: 1 };
@@ -178,4 +179,15 @@ test("a handover that arrives after its Client has come back changes nothing", (
   for (const datagram of passedOn.datagrams) link.net.deliver(datagram);
   link.net.run(100);
   assert.deepEqual(link.serversOf(pod), link.servers);
+});
+
+test("two ends whose answers come too late do not multiply each other's probes", () => {
+  const link = new Link({ clients: 1, servers: 1, relays: 1 });
+  link.net.intercept((datagram) => messageIn(datagram)?.kind === "advertisement");
+  link.net.run(3_000);
+  const [server, relay] = [...link.servers, ...link.relays];
+  const { datagrams } = link.net.capture(({ from, to }) => server.isAt(from) && relay.isAt(to));
+  link.net.run(5_000);
+  // In each of ten rounds, two sizes in turn and two out of turn.
+  assert.ok(datagrams.length >= 20 && datagrams.length <= 40, `${datagrams.length} probes`);
 });
