@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
 import { type LinkRegistration, ONLY_LINK } from "../wire/link-preference.ts";
+import { MAX_RETRY } from "./constants.ts";
 import { type Contact, type Pairing, pair, withContact } from "./contacts.ts";
 import type { Context } from "./context.ts";
 import type { PathState } from "./effects.ts";
@@ -176,9 +177,12 @@ export class NeighborPaths {
 
   #pair(): void {
     const context = this.#context;
-    // A learned place that has failed where another works is where the neighbor used to be.
+    // A learned place that has failed where another works is where the neighbor used to be. But a neighbor
+    // that comes back answers at one place first, and may be sending from the other.
+    const since = context.now - MAX_RETRY * context.settings.probeIntervalMs;
     const isLeft = (slot: Slot): boolean =>
-      slot.probe.state === "down" && this.#lane(slot).some(({ probe }) => probe.state === "up");
+      slot.probe.state === "down" &&
+      this.#lane(slot).some(({ probe }) => probe.state === "up" && probe.upAt <= since);
     this.#contacts = this.#contacts.filter((contact) => {
       const slots = this.#slots.filter((slot) => slot.contact === contact);
       return contact.fixed || slots.length === 0 || !slots.every(isLeft);

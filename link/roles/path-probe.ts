@@ -52,6 +52,8 @@ export class PathProbe implements Path {
   /** What the table said before a restart stands until probes differ. */
   proven: boolean;
   roundTripMs = 0;
+  /** When it last came up. */
+  upAt: Millis = 0;
   /** When the neighbor last probed us from its end. */
   heardAt: Millis | undefined;
   /** Our end, as the neighbor last saw it. */
@@ -239,6 +241,7 @@ export class PathProbe implements Path {
     this.state = state;
     this.mtu = mtu;
     this.proven = state === "up";
+    if (was !== "up") this.upAt = this.#context.now;
     this.#owner.changed(this, was);
   }
 }

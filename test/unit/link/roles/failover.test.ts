@@ -191,3 +191,21 @@ test("two ends whose answers come too late do not multiply each other's probes",
   // In each of ten rounds, two sizes in turn and two out of turn.
   assert.ok(datagrams.length >= 20 && datagrams.length <= 40, `${datagrams.length} probes`);
 });
+
+test("a restarted Client's packets are taken at its old address, though its other one answers first", () => {
+  const prepare = ({ stations }) => {
+    for (const it of stations)
+      it.setUnderlays([{ id: 0, addresses: [it.endpoint.address, parseAddress(`2001:db8::${it.id}`)] }]);
+  };
+  const link = new Link({ authentication: "required", prepare });
+  const [a, b] = link.addPods();
+  link.flow(a, b);
+  link.flow(b, a);
+  b.client.kill();
+  link.flow(a, b, { count: 400 });
+  const isFirstPath = ({ from, to }) => [from, to].every(({ address }) => link.clients.some((it) => it.endpoint.address === address));
+  const heal = link.net.intercept((datagram) => isFirstPath(datagram) && messageIn(datagram));
+  link.net.after(900, heal);
+  b.client.start({ keepTable: true });
+  assert.deepEqual(link.flow(b, a, { count: 200 }), { lost: 0, direct: 200, relayed: 0 });
+});
