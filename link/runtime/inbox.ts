@@ -6,7 +6,7 @@ import { randomInt } from "node:crypto";
 import type { UnderlayDatagram } from "../datapath/underlay-socket.ts";
 import type { Millis } from "../roles/timers.ts";
 import type { Address } from "../wire/address.ts";
-import { looksLikeControl } from "../wire/seal.ts";
+import { glanceAt } from "../wire/glance.ts";
 
 export const LIMITS = {
   totalBytes: 32 << 20,
@@ -53,16 +53,16 @@ export class Inbox<T> {
     return this.#lanes.size === 0;
   }
 
-  /** A neighbor's control messages do not wait behind its data. */
+  /** A neighbor's probes and leases wait neither behind its pods' data, nor behind what that sets off. */
   add(now: Millis, { peer, payload }: UnderlayDatagram, neighbor: string | undefined, item: T): void {
-    const isControl = looksLikeControl(payload);
-    const key = neighbor === undefined ? this.#strangerLane(peer.address) : `${neighbor} ${isControl}`;
+    const kind = glanceAt(payload);
+    const key = neighbor === undefined ? this.#strangerLane(peer.address) : `${neighbor} ${kind}`;
     const lane = this.#lanes.get(key) ?? { entries: [], bytes: 0 };
     const bytes = payload.length + OVERHEAD_BYTES;
     const laneLimit = neighbor === undefined ? LIMITS.strangerLaneBytes : LIMITS.neighborLaneBytes;
     const totalLimit = lane.bytes < LIMITS.quietLaneBytes ? LIMITS.totalBytes : LIMITS.totalBytes / 2;
     if (lane.bytes + bytes > laneLimit || this.#bytes + bytes > totalLimit) return void this.#onDrop();
-    lane.entries.push({ item, bytes, deadline: isControl ? now + LIMITS.controlWaitMs : Infinity });
+    lane.entries.push({ item, bytes, deadline: kind === "data" ? Infinity : now + LIMITS.controlWaitMs });
     lane.bytes += bytes;
     this.#bytes += bytes;
     this.#lanes.set(key, lane);

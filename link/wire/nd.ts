@@ -32,7 +32,7 @@ export interface Redirection extends NdCommon {
 
 export type NdMessage = Solicitation | Advertisement | Redirection;
 
-const TYPE = { solicitation: 135, advertisement: 136, redirect: 137, predirect: 137 } as const;
+export const ND_TYPES = { solicitation: 135, advertisement: 136, redirect: 137, predirect: 137 } as const;
 const PREDIRECT_CODE = 1;
 const FLAG = { router: 0x80, solicited: 0x40, override: 0x20 } as const;
 const HOP_LIMIT = 255;
@@ -42,8 +42,9 @@ const REDIRECTION_BYTES = 40;
 export function parseNd(packet: IpPacket): NdMessage | Drop {
   const { payload: bytes, source, destination } = packet;
   const [type, code] = bytes;
-  const redirection = type === TYPE.redirect;
-  if (!redirection && type !== TYPE.solicitation && type !== TYPE.advertisement) return drop("unsupported");
+  const redirection = type === ND_TYPES.redirect;
+  if (!redirection && type !== ND_TYPES.solicitation && type !== ND_TYPES.advertisement)
+    return drop("unsupported");
   const fixedBytes = redirection ? REDIRECTION_BYTES : NEIGHBOR_BYTES;
   if (bytes.length < fixedBytes || packet.bytes.length > IPV6_MIN_MTU) return drop("malformed");
   if (icmpChecksum(packet, bytes) !== 0) return drop("bad_checksum");
@@ -56,7 +57,7 @@ export function parseNd(packet: IpPacket): NdMessage | Drop {
   if (parsed.kind === "drop") return parsed;
 
   const common = { source, destination, target, options: parsed.options };
-  if (type === TYPE.solicitation) return { kind: "solicitation", ...common };
+  if (type === ND_TYPES.solicitation) return { kind: "solicitation", ...common };
   if (redirection) return parseRedirection(bytes, common);
   return { kind: "advertisement", solicited: (bytes.readUInt8(4) & FLAG.solicited) !== 0, ...common };
 }
@@ -90,7 +91,7 @@ export function buildNd(message: NdMessage): Buffer {
 
 function buildFixedPart(message: NdMessage): Buffer {
   const bytes = Buffer.alloc("subject" in message ? REDIRECTION_BYTES : NEIGHBOR_BYTES);
-  bytes.set([TYPE[message.kind], message.kind === "predirect" ? PREDIRECT_CODE : 0]);
+  bytes.set([ND_TYPES[message.kind], message.kind === "predirect" ? PREDIRECT_CODE : 0]);
   writeAddress(bytes, 8, message.target);
   if (message.kind === "advertisement") {
     bytes.writeUInt8(FLAG.router | (message.solicited ? FLAG.solicited : FLAG.override), 4);

@@ -83,11 +83,6 @@ export function isControl({ source }: IpPacket): boolean {
   return isUnspecified(source) || isLinkLocal(source);
 }
 
-/** A cheap guess from a UDP payload, for putting messages in order. It misses the link's errors. */
-export function looksLikeControl(payload: Buffer): boolean {
-  return payload.length >= 10 && payload.readUInt8(0) >> 4 === 6 && payload.readUInt16BE(8) >> 6 === 0x3fa;
-}
-
 /** `sign` gets the bytes to sign. Without it, the seal only names the sender. */
 export function addSeal(packet: IpPacket, seal: Seal, sign?: (signed: Buffer) => Buffer): Buffer {
   const body = Buffer.alloc(AT.end);

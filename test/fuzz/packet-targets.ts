@@ -7,6 +7,7 @@ import { parseControl } from "../../link/wire/control.ts";
 import { buildCredential, parseCredential } from "../../link/wire/credential.ts";
 import { parseDhcpBody } from "../../link/wire/dhcpv6.ts";
 import { parseRelayReply } from "../../link/wire/dhcpv6-relay.ts";
+import { glanceAt } from "../../link/wire/glance.ts";
 import { buildGroupMessage } from "../../link/wire/group-message.ts";
 import { buildIp, PROTOCOL, parseIp, parseQuotedIp } from "../../link/wire/ip.ts";
 import { parseMembership } from "../../link/wire/membership.ts";
@@ -103,6 +104,7 @@ export const PACKET_TARGETS = {
   ip: {
     seeds: [...PACKETS, fromGuest(PROTOCOL.tcp, Buffer.alloc(200, 0x50))],
     check(bytes) {
+      glanceAt(bytes);
       parseQuotedIp(bytes);
       ofPackets((packet) => {
         flowHash(packet);

@@ -4,16 +4,13 @@ import fc from "fast-check";
 import { Inbox, LIMITS } from "../../../link/runtime/inbox.ts";
 import { parseAddress } from "../../../link/wire/address.ts";
 import { buildFragments } from "../../../link/wire/aero-header.ts";
+import { buildUnreachable } from "../../../link/wire/icmp-error.ts";
+import { parseIp } from "../../../link/wire/ip.ts";
 import { buildNd } from "../../../link/wire/nd.ts";
 
 const linkLocal = parseAddress("fe80::1");
-const PROBE = buildNd({
-  kind: "solicitation",
-  source: linkLocal,
-  destination: linkLocal,
-  target: linkLocal,
-  options: {},
-});
+const ENDS = { source: linkLocal, destination: linkLocal, target: linkLocal, options: {} };
+const PROBE = buildNd({ ...ENDS, kind: "solicitation" });
 const [FRAGMENT] = buildFragments(Buffer.alloc(9000, 0x60), 1, 1400);
 const from = (host, payload) => ({ peer: { address: BigInt(host), port: 8061 }, payload });
 
@@ -43,6 +40,15 @@ test("a neighbor's flood is cut short, and holds up neither another neighbor nor
   add(1, FRAGMENT, "quiet", "data");
   add(2, PROBE, "loud", "probe");
   assert.deepEqual(drain().slice(0, 4), ["flood", "data", "probe", "flood"]);
+});
+
+test("a node's probes do not wait behind the Predirects and errors that one of its pods sets off", () => {
+  const { add, drain } = setUp();
+  const predirect = buildNd({ ...ENDS, kind: "predirect", prefixLength: 64, subject: linkLocal });
+  const error = buildUnreachable(0n, "address", parseIp(PROBE));
+  for (let i = 0; i < 100; i++) add(1, i % 2 ? predirect : error, "node", "prompted");
+  add(1, PROBE, "node", "probe");
+  assert.deepEqual(drain().slice(0, 3), ["prompted", "probe", "prompted"]);
 });
 
 test("a stranger gains nothing by making up addresses", () => {

@@ -203,7 +203,8 @@ test("a restarted Client's packets are taken at its old address, though its othe
   link.flow(b, a);
   b.client.kill();
   link.flow(a, b, { count: 400 });
-  const isFirstPath = ({ from, to }) => [from, to].every(({ address }) => link.clients.some((it) => it.endpoint.address === address));
+  const isFirstPath = ({ from, to }) =>
+    [from, to].every(({ address }) => link.clients.some((it) => it.endpoint.address === address));
   const heal = link.net.intercept((datagram) => isFirstPath(datagram) && messageIn(datagram));
   link.net.after(900, heal);
   b.client.start({ keepTable: true });
