@@ -3,6 +3,7 @@ import { Command } from "commander";
 import { Interrupted, interruptible } from "../lab/support/interrupt.ts";
 import manifest from "../package.json" with { type: "json" };
 import { benchCommand } from "./bench.ts";
+import { chaosCommand } from "./chaos.ts";
 import { conformanceCommand } from "./conformance.ts";
 import { demoCommand } from "./demo.ts";
 import { dnsCommand } from "./dns.ts";
@@ -21,6 +22,7 @@ const program = new Command("aeroctl")
   .addCommand(dnsCommand())
   .addCommand(demoCommand())
   .addCommand(benchCommand())
+  .addCommand(chaosCommand())
   .addCommand(conformanceCommand())
   .addCommand(labCommand());
 

@@ -93,7 +93,10 @@ async function awaitRollout(cluster: Cluster, image: Image, { detail, note }: St
 }
 
 /** What has come about so far, and what has not. */
-async function survey(cluster: Cluster, image: string): Promise<{ reached: string[]; pending: string[] }> {
+export async function survey(
+  cluster: Cluster,
+  image: string,
+): Promise<{ reached: string[]; pending: string[] }> {
   const objects = await cluster.list("pods,nodes,aerolinks,aeroclients", IN_NAMESPACE);
   const ofKind = <T>(kind: string): OfKind<T>[] =>
     objects.filter((object) => object.kind === kind) as OfKind<T>[];
@@ -128,7 +131,7 @@ async function survey(cluster: Cluster, image: string): Promise<{ reached: strin
   return { reached, pending };
 }
 
-async function logsOfUnreadyPods(cluster: Cluster): Promise<string> {
+export async function logsOfUnreadyPods(cluster: Cluster): Promise<string> {
   const pods = (await cluster.list<Pod>("pods", IN_NAMESPACE)).filter((pod) => !isReady(pod));
   const sections = pods.map(async ({ metadata: { name } }) => {
     const command = cluster.kubectlCommand(["logs", IN_NAMESPACE, name, `--tail=${LOG_LINES_ON_FAILURE}`]);

@@ -15,7 +15,7 @@ import { formatDuration } from "../lab/support/progress.ts";
 import { runAttached } from "../lab/support/run.ts";
 import { DEFAULT_OPTIONS, type LabOptions, SITES } from "../lab/topology.ts";
 
-const TIERS = ["unit", "integration", "lab", "sites"] as const;
+const TIERS = ["unit", "integration", "lab", "sites", "chaos"] as const;
 type Tier = (typeof TIERS)[number];
 
 const FOLDERS: Record<Tier, string> = {
@@ -23,6 +23,7 @@ const FOLDERS: Record<Tier, string> = {
   integration: "test/integration",
   lab: "test/lab",
   sites: "test/lab/sites",
+  chaos: "test/chaos",
 };
 
 const TEST_TIMEOUT_MS = 15 * 60_000;
@@ -47,6 +48,9 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
     await build("native", "programs");
     return runInLab(files, SITES);
   },
+
+  // It makes a lab of its own.
+  chaos: (files) => runFiles(files, `--test-timeout=${2 * TEST_TIMEOUT_MS}`),
 };
 
 async function build(...parts: string[]): Promise<void> {

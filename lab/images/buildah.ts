@@ -1,6 +1,6 @@
 /** Builds Dockerfiles with no daemon and no registry, in a store of the lab's own. */
 import { existsSync, mkdirSync, readdirSync, renameSync, rmSync, statSync } from "node:fs";
-import { basename, join } from "node:path";
+import { basename, join, resolve } from "node:path";
 import { isOnOverlay } from "../machine/filesystem.ts";
 import { CACHE_DIR, PROJECT_DIR, withScratch } from "../support/cache.ts";
 import type { Step } from "../support/progress.ts";
@@ -14,7 +14,7 @@ export interface Image {
 }
 
 export interface Build {
-  /** Relative to the project. */
+  /** Absolute, or relative to the project. */
   readonly dockerfile: string;
   readonly context: string;
   readonly target?: string;
@@ -43,7 +43,7 @@ export function build(name: string, spec: Build, { detail }: Step): Promise<void
   return withScratch(async (scratch) => {
     const command = buildah(
       ...["build", "--layers", "--pull-never", "--isolation=chroot", "--network=host", "--force-rm"],
-      ...["--tag", name, "--file", join(PROJECT_DIR, spec.dockerfile)],
+      ...["--tag", name, "--file", resolve(PROJECT_DIR, spec.dockerfile)],
       ...(spec.target ? ["--target", spec.target] : []),
       ...Object.entries(spec.args ?? {}).map(([key, value]) => `--build-arg=${key}=${value}`),
       ...(spec.volumes ?? []).map((volume) => `--volume=${volume}`),

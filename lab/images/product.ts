@@ -10,14 +10,18 @@ const REPOSITORY = "localhost/aerolink/aerolink";
 
 /** The tag is a hash of the sources, so a change is both what rebuilds the image and what rolls it out. */
 export function productImage(): Promise<Image> {
-  const tag = contentKey(["Dockerfile", ...buildContext()], BASES_KEY);
+  return imageOf(PROJECT_DIR, contentKey(["Dockerfile", ...buildContext()], BASES_KEY));
+}
+
+/** Of the sources in a folder, such as those of an earlier release. */
+export function imageOf(context: string, tag: string): Promise<Image> {
   return cachedImage({ repository: REPOSITORY, tag }, tag, async (save) => {
     const { image, volumes } = await toolchain();
     const args = { DEBIAN_IMAGE: await debianImage(), NODE_IMAGE: image, GO_IMAGE: image };
     await step("Building Aerolink's image", async (progress) => {
       await build(
         `${REPOSITORY}:${tag}`,
-        { dockerfile: "Dockerfile", context: PROJECT_DIR, args, volumes },
+        { dockerfile: join(context, "Dockerfile"), context, args, volumes },
         progress,
       );
       // Of an OCI archive, a node needs only the layers that have changed.

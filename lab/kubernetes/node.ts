@@ -85,6 +85,18 @@ export async function networkNamespaceOf(node: Sandbox, container: string): Prom
   return path;
 }
 
+/** As the kernel would when memory runs out: with no warning. */
+export async function killContainer(node: Sandbox, container: string): Promise<void> {
+  await node.run(ctr("tasks", "kill", "--signal=SIGKILL", container));
+}
+
+/** The most that a container's first process has had resident. */
+export async function peakMemoryMib(node: Sandbox, container: string): Promise<number> {
+  const tasks = (await node.run(ctr("tasks", "list"))).split("\n").map((line) => line.split(/\s+/));
+  const status = await node.run(["cat", `/proc/${tasks.find(([id]) => id === container)?.[1]}/status`]);
+  return Math.round(Number(/^VmHWM:\s*(\d+)/m.exec(status)?.[1]) / 1024);
+}
+
 export async function joinCluster(host: HostPlan, topology: Topology, plane: ControlPlane): Promise<void> {
   const { authority, url } = plane;
   const node = new Sandbox(host.name);

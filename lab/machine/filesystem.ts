@@ -36,7 +36,7 @@ export async function isolateFiles(sandbox: Sandbox, topology: Topology): Promis
   const makeFolders = (...paths: string[]): Promise<string> => sandbox.run(["mkdir", "-p", ...paths]);
   const disk = sandbox.path("disk");
 
-  mkdirSync(disk);
+  mkdirSync(disk, { recursive: true });
   if (isOnOverlay(disk)) await mount("-t", "tmpfs", "tmpfs", disk);
   await makeFolders(
     `${disk}/cgroup`,

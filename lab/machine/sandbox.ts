@@ -132,14 +132,19 @@ export class Sandbox implements NetworkPlace {
     await this.run(["sysctl", "--quiet", "--ignore", "--write", ...settings]);
   }
 
+  /** The command then takes its CPU time from this sandbox's share, under that name. */
+  inCgroup(name: string, command: Command): Command {
+    const group = createDaemonCgroup(this.name, name);
+    return group ? ["sh", "-ec", 'echo $$ >"$0"; exec "$@"', group, ...command] : command;
+  }
+
   /** Starts a program that outlives this process, and logs to `logPath(daemon)`. */
   async startDaemon(daemon: string, command: Command, namespaces?: readonly string[]): Promise<void> {
-    const group = createDaemonCgroup(this.name, daemon);
-    const joinGroup = group ? ["sh", "-ec", 'echo $$ >"$0"; exec "$@"', group] : [];
-    const [program = "", ...args] = [
-      ...joinGroup,
-      ...this.enter(["setsid", "--fork", ...command], namespaces),
-    ];
+    writeFileSync(this.path(`${daemon}.command.json`), JSON.stringify(command));
+    const [program = "", ...args] = this.inCgroup(
+      daemon,
+      this.enter(["setsid", "--fork", ...command], namespaces),
+    );
     const log = openSync(this.logPath(daemon), "a");
     try {
       // A bare environment: the machine's proxy settings would send the daemons' calls nowhere.
@@ -150,6 +155,19 @@ export class Sandbox implements NetworkPlace {
     } finally {
       closeSync(log);
     }
+  }
+
+  /** With the command that it last had. */
+  restartDaemon(daemon: string): Promise<void> {
+    return this.startDaemon(daemon, JSON.parse(readFileSync(this.path(`${daemon}.command.json`), "utf8")));
+  }
+
+  /** Its processes are those of the cgroup that `startDaemon` made for it. */
+  signalDaemon(daemon: string, signal: NodeJS.Signals): void {
+    const group = createDaemonCgroup(this.name, daemon);
+    const pids = (group && readFileSync(group, "utf8").match(/\d+/g)) || [];
+    if (pids.length === 0) throw new Error(`Cannot find the processes of ${daemon} on ${this.name}`);
+    for (const pid of pids) process.kill(Number(pid), signal);
   }
 
   #livePid(): number | undefined {

@@ -131,6 +131,7 @@ export class Workspace {
 
 export class RunningPod {
   readonly name: string;
+  readonly uid: string;
   readonly node: string;
   /** The CIDRs that were delegated to it. */
   readonly prefixes: readonly string[];
@@ -139,6 +140,7 @@ export class RunningPod {
 
   constructor(workspace: Workspace, pod: Pod) {
     this.name = pod.metadata.name;
+    this.uid = pod.metadata.uid;
     this.node = pod.spec?.nodeName ?? "";
     this.prefixes = pod.metadata.annotations?.[ANNOTATIONS.prefixes]?.split(",") ?? [];
     this.#workspace = workspace;

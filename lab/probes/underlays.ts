@@ -73,6 +73,21 @@ export class UnderlayRig implements AsyncDisposable {
     return this.#drop([`${node}-${device}`], ["ingress", "egress"], [""]);
   }
 
+  /** The two nodes' Clients then reach each other only through a Server. */
+  blockDirectPath(one: string, other: string, port: number): Promise<Undo> {
+    const between = (["ip", "ip6"] as const).map((header) => {
+      const ends = `{ ${[one, other].map((node) => this.#lab.address(node, header === "ip" ? 4 : 6)).join(", ")} }`;
+      return `${header} saddr ${ends} ${header} daddr ${ends} udp sport ${port} udp dport ${port}`;
+    });
+    return this.#drop([`${one}-eth0`, `${other}-eth0`], ["ingress"], between);
+  }
+
+  /** Gives the unicast frames that the cluster's nodes send to a device of the switch, in place of their receivers. */
+  divert(device: string): Promise<Undo> {
+    const ports = this.cluster.nodes.map((node) => `${node}-eth0`);
+    return this.#drop(ports, ["ingress"], [`meta pkttype other dup to "${device}"`]);
+  }
+
   dropIcmp(device: string): Promise<Undo> {
     return this.#drop(
       this.cluster.nodes.map((node) => `${node}-${device}`),

@@ -32,6 +32,13 @@ export async function waitFor<T>(
   }
 }
 
+/** A sleep that an interruption ends. */
+export async function pause(milliseconds: number): Promise<void> {
+  await sleep(milliseconds, undefined, { signal: interruption() }).catch(() =>
+    interruption()?.throwIfAborted(),
+  );
+}
+
 /** Like `Promise.all`, but throws only once every task has ended, so that clean-up races with none. */
 export async function together<T>(tasks: readonly Promise<T>[]): Promise<T[]> {
   await Promise.allSettled(tasks);

@@ -1,0 +1,55 @@
+/** A node's stored state is damaged. */
+import { attempt } from "../../support/run.ts";
+import { NODES, STATE_DIR } from "../cast.ts";
+import type { Fault } from "./fault.ts";
+import { awaitRestart } from "./processes.ts";
+
+const FILLER = `${STATE_DIR}/filler`;
+
+export const DISK_FAULTS: readonly Fault[] = [
+  {
+    name: "state-cut-short",
+    async inflict({ stage, random }) {
+      const { components, lab } = stage;
+      await components.stopAgent(NODES.c);
+      const cut = `truncate --size=${random.below(100)} ${STATE_DIR}/holders/*.json`;
+      await lab.host(NODES.c).run(["sh", "-ec", cut]);
+      await components.place();
+      return ["every holder's file"];
+    },
+  },
+  {
+    name: "disk-full",
+    async inflict({ stage }) {
+      const node = stage.lab.host(NODES.c);
+      const fill = (): Promise<unknown> =>
+        attempt(
+          node.enter([
+            "dd",
+            "if=/dev/zero",
+            `of=${FILLER}`,
+            "bs=4k",
+            "count=1024",
+            "oflag=append",
+            "conv=notrunc",
+          ]),
+        );
+      try {
+        await fill();
+        const agents = await stage.components.pods(["agent"], NODES.c);
+        await stage.components.kill(agents);
+        await awaitRestart(stage, agents);
+        await stage.settle();
+        // The agent has meanwhile freed what it no longer needs.
+        await fill();
+        await using trial = await stage.tryAttach();
+        if (!/cannot write the state file .*no space left/.test(trial.answer.msg ?? ""))
+          throw new Error(`A new pod was not told of the full disk: ${JSON.stringify(trial.answer)}`);
+      } finally {
+        await node.run(["rm", FILLER]);
+      }
+      await stage.timeAttach();
+      return ["the agent restarts on it", "ADD names the cause, and works once there is room"];
+    },
+  },
+];

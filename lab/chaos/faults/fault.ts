@@ -1,0 +1,34 @@
+import type { FlowKind } from "../flows.ts";
+import type { Random } from "../random.ts";
+import type { Stage } from "../stage.ts";
+
+export interface Occasion {
+  readonly stage: Stage;
+  readonly random: Random;
+  /** How long to keep away what a fault takes away for long. */
+  readonly outageMs: number;
+}
+
+export interface Fault {
+  readonly name: string;
+  /** The flows that may lose datagrams. No connection may ever break. */
+  readonly mayLose?: readonly FlowKind[];
+  /** Inflicts it and takes it back. Gives what is worth telling; throws if the result is wrong. */
+  inflict(occasion: Occasion): Promise<string[]>;
+}
+
+/** Throws if any of Aerolink's containers is restarted meanwhile, but for those of these pods. */
+export async function withNoRestart<T>(
+  stage: Stage,
+  action: () => Promise<T>,
+  except: readonly string[] = [],
+): Promise<T> {
+  const before = await stage.components.containers();
+  const result = await action();
+  await stage.settle();
+  const restarted = (await stage.components.containers())
+    .filter((container) => !before.includes(container))
+    .filter((container) => !except.some((pod) => container.startsWith(`${pod} `)));
+  if (restarted.length > 0) throw new Error(`These were restarted: ${restarted.join(", ")}`);
+  return result;
+}

@@ -1,0 +1,101 @@
+/** One pod, or one host of the underlay, sends all that it can. */
+import { formatAddress, parseAddress } from "../../../link/wire/address.ts";
+import { NAMESPACE } from "../../install.ts";
+import type { NetworkPlace, Sandbox } from "../../machine/sandbox.ts";
+import { AGENT_METRICS_PORT, Metrics } from "../../probes/metrics.ts";
+import { lastLines, startUntil } from "../../support/run.ts";
+import { pause, together } from "../../support/wait.ts";
+import { MEMBER_NODES, NODES, PORTS, STRANGER } from "../cast.ts";
+import { FLOW_KINDS, program } from "../flows.ts";
+import type { Stage } from "../stage.ts";
+import { type Fault, withNoRestart } from "./fault.ts";
+
+type Flood = readonly [kind: string, address: string, port: number];
+
+const DISCARD_PORT = 9;
+/** For the queues to fill. */
+const RUN_UP_MS = 1_500;
+
+async function countDrops({ lab }: Stage): Promise<number> {
+  const members = MEMBER_NODES.map((node) => lab.host(node));
+  const pages = await together([
+    Metrics.scrape(lab.nodes, AGENT_METRICS_PORT),
+    Metrics.scrape(members, PORTS.serverMonitoring),
+    Metrics.scrape(members, PORTS.relayMonitoring),
+  ]);
+  return pages.reduce((sum, page) => sum + page.sum("aerolink_drops_total"), 0);
+}
+
+async function countLostPaths({ cluster }: Stage, since: Date): Promise<number> {
+  const flags = [`--namespace=${NAMESPACE}`, "--selector=app.kubernetes.io/name=aerolink", "--tail=-1"];
+  const log = await cluster.kubectl([
+    "logs",
+    ...flags,
+    `--since-time=${since.toISOString()}`,
+    "--max-log-requests=20",
+  ]);
+  // The Clients of `b` and `c` keep trying the path that is blocked.
+  return log
+    .split("\n")
+    .filter((line) => line.includes("path is down") && !line.includes(`:${PORTS.client}"`)).length;
+}
+
+/** The floods run side by side, from one place, on the CPU time of the machine that it is on. */
+function endure(
+  stage: Stage,
+  machine: Sandbox,
+  from: NetworkPlace,
+  floods: readonly Flood[],
+): Promise<string[]> {
+  return withNoRestart(stage, async () => {
+    const [dropsBefore, began] = [await countDrops(stage), new Date()];
+    const jobs = await together(
+      floods.map((flood) =>
+        startUntil(machine.inCgroup("flood", from.inNetwork(program("flood", ...flood))), /^flooding$/),
+      ),
+    );
+    await pause(RUN_UP_MS);
+    const attached = await stage.timeAttach();
+    const outcomes = await together(jobs.map(({ outcome }) => outcome));
+    const sent = outcomes.reduce((sum, { stdout }) => sum + Number(lastLines(stdout, 1)), 0);
+    const dropped = (await countDrops(stage)) - dropsBefore;
+    if (!(dropped > 0)) throw new Error(`Of ${sent} datagrams, none was counted as dropped`);
+    const agent = await stage.components.peakMemoryMib("agent", NODES.c);
+    const servers = await together(
+      MEMBER_NODES.map((node) => stage.components.peakMemoryMib("server", node)),
+    );
+    return [
+      `${sent} sent, ${dropped} counted as dropped`,
+      attached,
+      `${await countLostPaths(stage, began)} paths to members lost`,
+      `peak memory ${agent} MiB in the agent and ${Math.max(...servers)} MiB in a Server`,
+    ];
+  });
+}
+
+/** A flood competes with the flows for the wire and the CPU, so their losses are only reported. */
+export const FLOOD_FAULTS: readonly Fault[] = [
+  {
+    name: "pod-floods",
+    mayLose: FLOW_KINDS,
+    async inflict({ stage }) {
+      const { a, host } = stage.pods;
+      const unheld = formatAddress(parseAddress(a.address(6)) ^ (1n << 87n));
+      return endure(stage, stage.lab.host(host.node), await host.network(), [
+        ["unknown", unheld, DISCARD_PORT],
+        ["oversize", a.address(6), DISCARD_PORT],
+      ]);
+    },
+  },
+  {
+    name: "host-floods",
+    mayLose: FLOW_KINDS,
+    inflict({ stage }) {
+      const { lab } = stage;
+      return endure(stage, lab.host(STRANGER), lab.host(STRANGER), [
+        ...MEMBER_NODES.map((node): Flood => ["control", lab.address(node), PORTS.server]),
+        ["fragments", lab.address(NODES.c), PORTS.client],
+      ]);
+    },
+  },
+];

@@ -1,0 +1,112 @@
+/** Aerolink's own processes die. */
+import type { AeroClient, AeroPrefix, Pod } from "../../../api/kinds.ts";
+import { isReady } from "../../kubernetes/cluster.ts";
+import { formatDuration } from "../../support/progress.ts";
+import { pause, waitFor } from "../../support/wait.ts";
+import { MEMBER_NODES, NODES, WORKERS } from "../cast.ts";
+import { PATIENCE, type Stage } from "../stage.ts";
+import type { Fault } from "./fault.ts";
+
+/** Longer than any entry lasts that nothing keeps alive, and no longer. */
+const MEMBERS_AWAY_MS = 60_000;
+
+/** The node of the Server that carries the relayed flow out. */
+export async function busyMemberNode({ cluster, lab }: Stage): Promise<string> {
+  const [client] = await cluster.list<AeroClient>("aeroclients", `--field-selector=spec.node=${NODES.b}`);
+  const address = client?.status?.servers?.[0]?.address;
+  return MEMBER_NODES.find((node) => address?.startsWith(`${lab.address(node)}:`)) ?? MEMBER_NODES[0];
+}
+
+/** Until the API server shows that, the dead still look Ready. */
+export async function awaitRestart({ components }: Stage, pods: readonly Pod[]): Promise<void> {
+  const dead = pods.map(({ status }) => status?.containerStatuses?.[0]?.containerID ?? "");
+  const areReplaced = async (): Promise<boolean> =>
+    !(await components.containers()).some((container) => dead.some((id) => container.endsWith(id)));
+  await waitFor("the containers to be restarted", areReplaced, PATIENCE);
+}
+
+function memberKilled(role: "server" | "relay"): Fault {
+  return {
+    name: `${role}-killed`,
+    mayLose: ["relayed"],
+    async inflict({ stage }) {
+      const pods = await stage.components.pods([role], await busyMemberNode(stage));
+      await stage.components.kill(pods);
+      const attached = await stage.timeAttach();
+      await stage.components.remove(pods);
+      return [attached];
+    },
+  };
+}
+
+export const PROCESS_FAULTS: readonly Fault[] = [
+  {
+    name: "agents-killed",
+    async inflict({ stage, random }) {
+      const pods = await stage.components.pods(["agent"], random.pick(WORKERS));
+      await stage.components.kill(pods);
+      await awaitRestart(stage, pods);
+      await stage.settle();
+      await stage.components.remove(await stage.components.pods(["agent"]));
+      return ["one by SIGKILL, then all five at once by SIGTERM"];
+    },
+  },
+  {
+    name: "agent-down",
+    async inflict({ stage, outageMs }) {
+      await stage.components.stopAgent(NODES.b);
+      await pause(outageMs);
+      await stage.components.place();
+      return [`for ${formatDuration(outageMs)}`];
+    },
+  },
+  memberKilled("server"),
+  memberKilled("relay"),
+  {
+    name: "all-members-killed",
+    mayLose: ["relayed"],
+    async inflict({ stage: { components }, outageMs }) {
+      const awayMs = Math.min(outageMs, MEMBERS_AWAY_MS);
+      const pods = await components.pods(["server", "relay"]);
+      await components.kill(pods);
+      await components.bar("member", MEMBER_NODES);
+      await components.remove(pods);
+      await pause(awayMs);
+      await components.place();
+      return [`for ${formatDuration(awayMs)}`];
+    },
+  },
+  {
+    name: "operator-killed",
+    async inflict({ stage: { cluster, components }, random }) {
+      const killDuring = async (change: () => Promise<unknown>): Promise<void> => {
+        const pods = await waitFor("the operator", async () => {
+          const found = await components.pods(["operator"]);
+          return found.length === 1 && found.every(isReady) && found;
+        });
+        await Promise.all([change(), pause(random.below(300)).then(() => components.kill(pods))]);
+        await components.remove(pods);
+      };
+      const spec = {
+        link: "default",
+        cidr: "10.250.0.0/24",
+        namespaceSelector: { matchLabels: { team: "none" } },
+      };
+      const prefix = {
+        apiVersion: "aerolink.dev/v1alpha1",
+        kind: "AeroPrefix",
+        metadata: { name: "extra" },
+        spec,
+      };
+      await killDuring(() => cluster.apply(prefix));
+      await waitFor(
+        "the new prefix",
+        async () => isReady(await cluster.get<AeroPrefix>("aeroprefix", "extra")),
+        PATIENCE,
+      );
+      await killDuring(() => cluster.kubectl(["delete", "aeroprefix", "extra", "--wait=false"]));
+      await cluster.kubectl(["wait", "--for=delete", "aeroprefix/extra", "--timeout=120s"]);
+      return ["as a prefix is added, and as it is deleted"];
+    },
+  },
+];

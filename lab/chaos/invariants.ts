@@ -1,0 +1,108 @@
+/** What must hold after every fault. Each check gives the violations that it finds. */
+import type { AeroLease } from "../../api/kinds.ts";
+import { ROUTE_KINDS } from "../../link/datapath/layout.ts";
+import {
+  contains,
+  familyOf,
+  formatPrefix,
+  overlaps,
+  type Prefix,
+  parsePrefix,
+} from "../../link/wire/address.ts";
+import type { Cluster } from "../kubernetes/cluster.ts";
+import type { Lab } from "../lab.ts";
+import { interruption } from "../support/interrupt.ts";
+import { together, waitFor } from "../support/wait.ts";
+import type { FlowKind, FlowReport } from "./flows.ts";
+import { readMaps } from "./node-maps.ts";
+import { describeNode, differences } from "./node-state.ts";
+
+export interface Held {
+  readonly prefix: Prefix;
+  readonly holder: string;
+}
+
+/** The longest that anything is meant to linger is 40 s, checked every 5 s. */
+const QUIET = { timeoutMs: 120_000, intervalMs: 2_000 };
+
+export function judgeFlows(
+  reports: ReadonlyMap<FlowKind, FlowReport>,
+  mayLose: readonly FlowKind[],
+): string[] {
+  return [...reports].flatMap(([kind, { sent, lost, broken, firstLossAt }]) => [
+    ...(broken ? [`the ${kind} connection broke: ${broken}`] : []),
+    ...(lost > 0 && !mayLose.includes(kind)
+      ? [`the ${kind} flow lost ${lost} of ${sent} datagrams, from ${firstLossAt}`]
+      : []),
+    ...(lost === sent ? [`the ${kind} flow carried no datagram`] : []),
+  ]);
+}
+
+export function sharedPrefixes(held: readonly Held[]): string[] {
+  return held.flatMap(({ prefix, holder }, index) =>
+    held
+      .slice(0, index)
+      .filter((other) => overlaps(other.prefix, prefix))
+      .map((other) => `${formatPrefix(prefix)} is both ${other.holder}'s and ${holder}'s`),
+  );
+}
+
+/** By the API's word, and by what the nodes take for their own. It holds at any moment, quiet or not. */
+export async function judgeHolders(lab: Lab): Promise<string[]> {
+  const cluster = lab.cluster();
+  const local = cluster.nodes.flatMap((holder) =>
+    readMaps(lab.host(holder))
+      .routes.filter(([, { kind }]) => kind === ROUTE_KINDS.local)
+      .map(([, { base, length }]) => ({ prefix: { address: base, length }, holder })),
+  );
+  return [...sharedPrefixes(await leasesOf(cluster)), ...sharedPrefixes(local)];
+}
+
+/** The leases and every node's state, in both clusters. */
+export async function describeLab(lab: Lab): Promise<string[]> {
+  const leases = await together(lab.clusters.map(leasesOf));
+  const states = lab.clusters.flatMap((cluster, index) => {
+    // The clusters' IPv4 ranges are equal, and so are not joined.
+    const known = [
+      ...(leases[index] ?? []),
+      ...leases.flat().filter(({ prefix }) => familyOf(prefix.address) === 6),
+    ];
+    return cluster.nodes.map(async (node) => {
+      const lines = await describeNode(
+        lab.host(node),
+        (address) => known.find(({ prefix }) => contains(prefix, address))?.holder,
+      );
+      return lines.map((line) => `${node}: ${line}`);
+    });
+  });
+  return [...leases.flat().map(({ holder }) => `lease of ${holder}`), ...(await together(states)).flat()];
+}
+
+/** Waits for the lab to be as it was. */
+export async function judgeState(lab: Lab, fresh: readonly string[]): Promise<string[]> {
+  const isAsFresh = async (): Promise<boolean> => {
+    const found = differences(fresh, await describeLab(lab));
+    if (found.length > 0) throw new Error(["", ...found].join("\n  "));
+    return true;
+  };
+  try {
+    await waitFor("the state of a fresh start", isAsFresh, QUIET);
+    return [];
+  } catch (error) {
+    interruption()?.throwIfAborted();
+    return [(error as Error).message];
+  }
+}
+
+/** A pod's prefix is part of its name, since it must never change. A node's may, if the node is deleted. */
+async function leasesOf(cluster: Cluster): Promise<Held[]> {
+  return (await cluster.list<AeroLease>("aeroleases")).map(({ spec }) => {
+    const prefix = parsePrefix(spec.prefix);
+    return {
+      prefix,
+      holder: spec.pod
+        ? `${spec.pod.name}(${spec.prefix})`
+        : `${spec.client}(IPv${familyOf(prefix.address)})`,
+    };
+  });
+}

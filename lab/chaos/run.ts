@@ -1,0 +1,162 @@
+/** A chaos run: flows and churning pods, faults in a seeded order, and the invariants after each. */
+import { join } from "node:path";
+import type { Image } from "../images/buildah.ts";
+import { productImage } from "../images/product.ts";
+import { loadProductImage, spreadImage } from "../install.ts";
+import type { Lab } from "../lab.ts";
+import { labDown, labUp } from "../lifecycle.ts";
+import { PROJECT_DIR, withScratch } from "../support/cache.ts";
+import { interruption } from "../support/interrupt.ts";
+import { step } from "../support/progress.ts";
+import { run } from "../support/run.ts";
+import { CHAOS_LAB, NODES, PLACEMENT_VALUES, STATE_DIR } from "./cast.ts";
+import { startChurn } from "./churn.ts";
+import { Components } from "./components.ts";
+import { buildRelease, type Release } from "./earlier-release.ts";
+import { CONTROL_PLANE_FAULTS } from "./faults/control-plane.ts";
+import { DISK_FAULTS } from "./faults/disk.ts";
+import type { Fault, Occasion } from "./faults/fault.ts";
+import { FLOOD_FAULTS } from "./faults/floods.ts";
+import { NODE_FAULTS } from "./faults/nodes.ts";
+import { PROCESS_FAULTS } from "./faults/processes.ts";
+import { CHART, deploy, rollbackTo, UPGRADE_AND_ROLLBACK, upgradeTo } from "./faults/releases.ts";
+import { BAD_UNDERLAY } from "./faults/underlay.ts";
+import { describeLab, judgeFlows, judgeHolders, judgeState } from "./invariants.ts";
+import { Random } from "./random.ts";
+import { describeResult, type Result } from "./report.ts";
+import { Stage } from "./stage.ts";
+import { footprint, uninstall } from "./uninstall.ts";
+
+export const FAULTS: readonly Fault[] = [
+  ...PROCESS_FAULTS,
+  ...CONTROL_PLANE_FAULTS,
+  ...NODE_FAULTS,
+  BAD_UNDERLAY,
+  ...DISK_FAULTS,
+  ...FLOOD_FAULTS,
+  UPGRADE_AND_ROLLBACK,
+];
+
+export interface ChaosOptions {
+  readonly seed: number;
+  readonly faults: readonly Fault[];
+  readonly rounds: number;
+  readonly outageMs: number;
+  /** A commit to install first, upgrade from, and roll back to. */
+  readonly from?: string;
+  /** The lab stays, with Aerolink on it. */
+  readonly keep?: boolean;
+}
+
+export async function runChaos(options: ChaosOptions): Promise<Result[]> {
+  const lab = await labUp(CHAOS_LAB, { install: false });
+  try {
+    // The maps are read, and the bad wire is made, through the addon.
+    await run([process.execPath, join(PROJECT_DIR, "scripts/build.ts"), "native"]);
+    const before = await footprint(lab);
+    const image = await loadProductImage(lab);
+    await using stage = await install(lab, image, options.from);
+    const results = await play(stage, options);
+    if (options.keep) return results;
+    return [
+      ...results,
+      await perform("uninstall", async () => ({ flows: {}, ...(await uninstall(stage, before)) })),
+    ];
+  } finally {
+    if (!options.keep) await labDown();
+  }
+}
+
+function install(lab: Lab, image: Image, from: string | undefined): Promise<Stage> {
+  return withScratch(async (folder) => {
+    const current: Release = { chart: CHART, image };
+    const first = from === undefined ? current : await buildRelease(from, folder);
+    await spreadImage(lab, first.image, "the earlier release's image");
+    return step("Installing Aerolink, and starting pods", async () => {
+      await lab.host(NODES.c).run(["mount", "--no-mtab", "-t", "tmpfs", "-o", "size=2m", "tmpfs", STATE_DIR]);
+      for (const [index, cluster] of lab.clusters.entries()) {
+        const release = index === 0 ? first : current;
+        await new Components(cluster).place();
+        await deploy(cluster, release.chart, release.image, PLACEMENT_VALUES);
+      }
+      return Stage.create(lab, first.image);
+    });
+  });
+}
+
+async function play(stage: Stage, { seed, faults, rounds, outageMs, from }: ChaosOptions): Promise<Result[]> {
+  const results: Result[] = [];
+  // Each fault draws from a source of its own, so that it acts alike when it is run alone.
+  const occasionFor = ({ name }: Fault, round = 0): Occasion => ({
+    stage,
+    outageMs,
+    random: new Random(`${seed} ${name} ${round}`),
+  });
+  const open = (title: string, flows: () => Promise<void>): Promise<unknown> =>
+    step(title, async () => {
+      await stage.awaitReady();
+      await flows();
+      await stage.settle();
+      return stage.flows.report();
+    });
+
+  await open("Starting the flows", () => stage.openLocalFlows());
+  if (from !== undefined) {
+    const [earlier, image] = [stage.image, await productImage()];
+    for (const fault of [
+      upgradeTo(image, "upgrade-from-earlier"),
+      rollbackTo(earlier, "rollback-to-earlier"),
+      upgradeTo(image, "upgrade-again"),
+    ])
+      results.push(await undergo(fault, occasionFor(fault)));
+  }
+  await open("Peering the clusters", () => stage.openFlowAbroad());
+
+  const fresh = await describeLab(stage.lab);
+  const order = new Random(seed);
+  for (let round = 0; round < rounds; round++) {
+    for (const fault of order.shuffle(faults))
+      results.push(await undergo(fault, occasionFor(fault, round), fresh));
+  }
+  return results;
+}
+
+/** With no `fresh` state to go by, as across releases, only the flows are judged. */
+function undergo(fault: Fault, occasion: Occasion, fresh?: readonly string[]): Promise<Result> {
+  const { stage, random } = occasion;
+  return perform(fault.name, async () => {
+    const violations: string[] = [];
+    const stopChurn = startChurn(stage.visitors, new Random(random.below(2 ** 31)));
+    const notes = await fault.inflict(occasion).catch((error: Error) => {
+      interruption()?.throwIfAborted();
+      violations.push(error.message);
+      return [];
+    });
+    try {
+      await stage.settle();
+      if (fresh) violations.push(...(await judgeHolders(stage.lab)));
+    } catch (cause) {
+      interruption()?.throwIfAborted();
+      throw new Error(
+        [`The lab did not recover from ${fault.name}.`, ...violations, (cause as Error).message].join("\n"),
+        { cause },
+      );
+    } finally {
+      await stopChurn();
+    }
+    if (fresh) violations.push(...(await judgeState(stage.lab, fresh)));
+    const flows = await stage.flows.report();
+    violations.push(...judgeFlows(flows, fault.mayLose ?? []));
+    return { notes, violations, flows: Object.fromEntries(flows) };
+  });
+}
+
+function perform(fault: string, action: () => Promise<Omit<Result, "fault" | "seconds">>): Promise<Result> {
+  return step(fault, async ({ note }) => {
+    const began = performance.now();
+    const outcome = await action();
+    const result = { fault, seconds: Math.round((performance.now() - began) / 1000), ...outcome };
+    for (const line of describeResult(result)) note(line);
+    return result;
+  });
+}

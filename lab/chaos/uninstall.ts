@@ -1,0 +1,60 @@
+/** The end of a chaos run: the steps of docs/install.md, at a bad moment, must leave the nodes as they were. */
+import { join } from "node:path";
+import { NAMESPACE, RELEASE } from "../install.ts";
+import type { Lab } from "../lab.ts";
+import { PROJECT_DIR } from "../support/cache.ts";
+import { formatDuration } from "../support/progress.ts";
+import { together, waitFor } from "../support/wait.ts";
+import { NODES, STATE_DIR } from "./cast.ts";
+import { differences } from "./node-state.ts";
+import type { Stage } from "./stage.ts";
+
+const IN_NAMESPACE = `--namespace=${NAMESPACE}`;
+const CLEANUP = "aerolink-cleanup";
+
+/** kube-proxy's tables and rules are its own affair. */
+const FOOTPRINT = `
+  ip -brief link | cut -d' ' -f1 | sed 's/@.*//'
+  for family in -4 -6; do ip $family route show table all | grep -v 'fe80::'; ip $family rule; done
+  tc qdisc show | sed 's/ refcnt.*//'
+  nft list tables | grep aero; iptables-save | grep aerolink
+  find /sys/fs/bpf /opt/cni/bin /etc/cni/net.d ${STATE_DIR} /run/aerolink -mindepth 1 2>/dev/null; true`;
+
+export async function footprint(lab: Lab): Promise<string[]> {
+  const nodes = lab.cluster().nodes.map(async (node) => {
+    const lines = (await lab.host(node).run(["sh", "-c", FOOTPRINT])).trim().split("\n");
+    return lines.map((line) => `${node}: ${line}`);
+  });
+  return (await together(nodes)).flat();
+}
+
+export async function uninstall(
+  stage: Stage,
+  before: readonly string[],
+): Promise<{ notes: string[]; violations: string[] }> {
+  const { lab, cluster, image, residents } = stage;
+  const metadata = { name: "kept", namespace: residents.name };
+  await cluster.apply({ apiVersion: "aerolink.dev/v1alpha1", kind: "AeroClaim", metadata, spec: {} });
+  await residents.kubectl(["wait", "--for=condition=Ready", "aeroclaim/kept"]);
+  await stage.wires.silence(NODES.abroad, "eth0");
+  await cluster.kubectl(["delete", "deployment", "aerolink-operator", IN_NAMESPACE]);
+
+  const began = performance.now();
+  await cluster.helm(["uninstall", RELEASE, IN_NAMESPACE, "--wait"]);
+  await cluster.helm([
+    ...["install", CLEANUP, join(PROJECT_DIR, "charts", CLEANUP), IN_NAMESPACE, "--wait"],
+    `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
+  ]);
+  const violations = differences(before, await footprint(lab));
+  await cluster.helm(["uninstall", CLEANUP, IN_NAMESPACE]);
+  await cluster.kubectl(["delete", "crd", `--selector=app.kubernetes.io/name=${RELEASE}`, "--timeout=120s"]);
+  const took = formatDuration(performance.now() - began);
+  await waitFor("Aerolink's pods to go", async () => (await cluster.list("pods", IN_NAMESPACE)).length === 0);
+  return {
+    notes: [
+      "operator deleted first, peer unreachable",
+      `nodes as before the install, and CRDs gone, in ${took}`,
+    ],
+    violations,
+  };
+}
