@@ -21,7 +21,7 @@ const SURVEY = `
   done
   nft list tables | grep aerolink; nft --stateless list table inet aerolink
   grep -l '"prefix"' ${STATE_DIR}/holders/*.json
-  ls -d /sys/fs/bpf/aerolink/*`;
+  ls -d /sys/fs/bpf/aerolink/*/stations`;
 
 export async function describeNode(node: Sandbox, holderOf: HolderOf): Promise<string[]> {
   const name = (address: Address): string => holderOf(address) ?? formatAddress(address);

@@ -1,7 +1,6 @@
 /** A chaos run: flows and churning pods, faults in a seeded order, and the invariants after each. */
 import { join } from "node:path";
 import type { Image } from "../images/buildah.ts";
-import { productImage } from "../images/product.ts";
 import { loadProductImage, spreadImage } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import { labDown, labUp } from "../lifecycle.ts";
@@ -19,7 +18,7 @@ import type { Fault, Occasion } from "./faults/fault.ts";
 import { FLOOD_FAULTS } from "./faults/floods.ts";
 import { NODE_FAULTS } from "./faults/nodes.ts";
 import { PROCESS_FAULTS } from "./faults/processes.ts";
-import { CHART, deploy, rollbackTo, UPGRADE_AND_ROLLBACK, upgradeTo } from "./faults/releases.ts";
+import { acrossReleases, CHART, deploy, UPGRADE_AND_ROLLBACK } from "./faults/releases.ts";
 import { BAD_UNDERLAY } from "./faults/underlay.ts";
 import { describeLab, judgeFlows, judgeHolders, judgeState } from "./invariants.ts";
 import { Random } from "./random.ts";
@@ -56,7 +55,7 @@ export async function runChaos(options: ChaosOptions): Promise<Result[]> {
     const before = await footprint(lab);
     const image = await loadProductImage(lab);
     await using stage = await install(lab, image, options.from);
-    const results = await play(stage, options);
+    const results = await play(stage, image, options);
     if (options.keep) return results;
     return [
       ...results,
@@ -84,7 +83,11 @@ function install(lab: Lab, image: Image, from: string | undefined): Promise<Stag
   });
 }
 
-async function play(stage: Stage, { seed, faults, rounds, outageMs, from }: ChaosOptions): Promise<Result[]> {
+async function play(
+  stage: Stage,
+  image: Image,
+  { seed, faults, rounds, outageMs, from }: ChaosOptions,
+): Promise<Result[]> {
   const results: Result[] = [];
   // Each fault draws from a source of its own, so that it acts alike when it is run alone.
   const occasionFor = ({ name }: Fault, round = 0): Occasion => ({
@@ -101,15 +104,8 @@ async function play(stage: Stage, { seed, faults, rounds, outageMs, from }: Chao
     });
 
   await open("Starting the flows", () => stage.openLocalFlows());
-  if (from !== undefined) {
-    const [earlier, image] = [stage.image, await productImage()];
-    for (const fault of [
-      upgradeTo(image, "upgrade-from-earlier"),
-      rollbackTo(earlier, "rollback-to-earlier"),
-      upgradeTo(image, "upgrade-again"),
-    ])
-      results.push(await undergo(fault, occasionFor(fault)));
-  }
+  for (const fault of from === undefined ? [] : acrossReleases(stage.image, image))
+    results.push(await undergo(fault, occasionFor(fault)));
   await open("Peering the clusters", () => stage.openFlowAbroad());
 
   const fresh = await describeLab(stage.lab);

@@ -1,5 +1,5 @@
 /** Takes over from an agent that pinned version 1 of the maps, in which a neighbor was one endpoint. */
-import { closeSync, existsSync, linkSync, mkdirSync, rmSync } from "node:fs";
+import { closeSync, existsSync, linkSync, mkdirSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { KernelMap, type KernelMaps, PIN_FOLDER, PIN_ROOT, stationOfNeighbor } from "./kernel-maps.ts";
 import { DSCP_SLOTS, GRANT_KEY, ID, ORIGIN_KEY, PATH, ROLES, ROUTE, ROUTE_KEY } from "./layout.ts";
@@ -7,7 +7,10 @@ import { address, flag, Struct, u8, u16, u32 } from "./struct.ts";
 
 const FOLDER = join(PIN_ROOT, "v1");
 const READY_MARK = join(FOLDER, "ready");
-/** Their format has not changed, so old and new programs share them while both are on the hooks. */
+/**
+ * Their format has not changed, so old and new programs share them while both are on the hooks. They stay
+ * pinned there, so that after a rollback the replies of a Service's connections still find their way.
+ */
 const SHARED = ["stack_flows", "bypassed_flows"];
 
 const OLD_STATION = new Struct("station", {
@@ -36,7 +39,7 @@ const OLD_PATH = new Struct("path", {
 const OLD_ATTACHMENT = new Struct("attachment", { station: u32, second: u32, spent: u32 });
 
 export function hasFirstLayout(): boolean {
-  return existsSync(FOLDER);
+  return ownPins().length > 0;
 }
 
 /**
@@ -84,7 +87,7 @@ export function inheritClients(maps: KernelMaps): void {
 
 /** Call it once no hook holds an old program. The mark goes first, so that half a folder is never read. */
 export function removeFirstLayout(): void {
-  for (const path of [READY_MARK, FOLDER]) rmSync(path, { recursive: true, force: true });
+  for (const path of [READY_MARK, ...ownPins()]) rmSync(path, { recursive: true, force: true });
 }
 
 /** Stops an agent that is yet to be upgraded from forwarding for a Server or Relay that has been. */
@@ -93,6 +96,11 @@ export function leaveFirstLayout(port: number): void {
   const stations = new KernelMap(join(FOLDER, "stations"), ID, OLD_STATION);
   stations.delete({ value: port });
   closeSync(stations.fd);
+}
+
+function ownPins(): string[] {
+  const names = existsSync(FOLDER) ? readdirSync(FOLDER) : [];
+  return names.filter((name) => !SHARED.includes(name)).map((name) => join(FOLDER, name));
 }
 
 function readAll<Key extends object, Value extends object>(

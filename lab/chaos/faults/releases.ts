@@ -6,6 +6,7 @@ import type { Cluster } from "../../kubernetes/cluster.ts";
 import { tagImage } from "../../kubernetes/node.ts";
 import { PROJECT_DIR } from "../../support/cache.ts";
 import { together } from "../../support/wait.ts";
+import { FLOW_KINDS } from "../flows.ts";
 import type { Stage } from "../stage.ts";
 import type { Fault } from "./fault.ts";
 
@@ -32,28 +33,25 @@ export async function deploy(
   ]);
 }
 
-export function upgradeTo(image: Image, name = "upgrade"): Fault {
-  return {
-    name,
-    mayLose: ["relayed"],
-    async inflict({ stage }) {
-      await deploy(stage.cluster, CHART, image);
-      stage.image = image;
-      return [];
-    },
-  };
+async function upgrade(stage: Stage, image: Image): Promise<string[]> {
+  await deploy(stage.cluster, CHART, image);
+  stage.image = image;
+  return [];
 }
 
-export function rollbackTo(image: Image, name = "rollback"): Fault {
-  return {
-    name,
-    mayLose: ["relayed"],
-    async inflict({ stage }) {
-      await stage.cluster.helm(["rollback", RELEASE, `--namespace=${NAMESPACE}`]);
-      stage.image = image;
-      return [];
-    },
-  };
+async function rollBack(stage: Stage, image: Image): Promise<string[]> {
+  await stage.cluster.helm(["rollback", RELEASE, `--namespace=${NAMESPACE}`]);
+  stage.image = image;
+  return [];
+}
+
+/** In this order. An earlier release may not read today's maps, and then has to find its paths anew. */
+export function acrossReleases(earlier: Image, current: Image): Fault[] {
+  return [
+    { name: "upgrade-from-earlier", mayLose: ["relayed"], inflict: ({ stage }) => upgrade(stage, current) },
+    { name: "rollback-to-earlier", mayLose: FLOW_KINDS, inflict: ({ stage }) => rollBack(stage, earlier) },
+    { name: "upgrade-again", mayLose: ["relayed"], inflict: ({ stage }) => upgrade(stage, current) },
+  ];
 }
 
 async function renamed({ cluster, lab, image }: Stage): Promise<Image> {
@@ -67,12 +65,11 @@ async function renamed({ cluster, lab, image }: Stage): Promise<Image> {
 export const UPGRADE_AND_ROLLBACK: Fault = {
   name: "upgrade-and-rollback",
   mayLose: ["relayed"],
-  async inflict(occasion) {
-    const { stage } = occasion;
+  async inflict({ stage }) {
     const { image } = stage;
-    await upgradeTo(await renamed(stage)).inflict(occasion);
+    await upgrade(stage, await renamed(stage));
     await stage.settle();
-    await rollbackTo(image).inflict(occasion);
+    await rollBack(stage, image);
     return ["to the same code under another tag"];
   },
 };

@@ -1,7 +1,7 @@
 /** An upgrade from an agent that pinned layout 1. Its entries are written here byte by byte. */
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { existsSync, mkdirSync, mkdtempSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { machine, tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
@@ -59,7 +59,7 @@ function writeEntries(wire, pod) {
   put("grants", [local, u32(64), u32(TO_PEER)], [u32(5)]);
 }
 
-test("a new agent takes over a Client's entries, its flows and its hooks, and removes the old pins", () => {
+test("a new agent takes over a Client's entries, its flows and its hooks, and removes the old pins but those that a rollback needs", () => {
   execFileSync("ip", ["link", "add", "wire", "type", "veth", "peer", "name", "pod"]);
   using netlink = Netlink.open();
   const [wire, pod] = ["wire", "pod"].map((name) => netlink.getLink(name).index);
@@ -71,7 +71,7 @@ test("a new agent takes over a Client's entries, its flows and its hooks, and re
 
   const dispatcher = Dispatcher.install();
 
-  assert.equal(existsSync(OLD), false);
+  assert.deepEqual(readdirSync(OLD).sort(), ["bypassed_flows", "stack_flows"]);
   assert.equal(native.bpfId(pinned(PIN_FOLDER, "stack_flows")), flows);
   const hooks = () => [wire, pod].map((ifindex) => native.tcProgramId(ifindex, false));
   const afterUpgrade = hooks();
