@@ -20,10 +20,11 @@ export class Components {
   }
 
   /** Gives each node the labels by which its components are placed. */
-  async place(): Promise<void> {
+  async place(among: readonly string[] = this.#cluster.nodes): Promise<void> {
     for (const { label, nodes } of Object.values(PLACEMENT)) {
-      const own = nodes.filter((node) => this.#cluster.nodes.includes(node));
-      await this.#cluster.kubectl(["label", "--overwrite", "nodes", ...own, `${label}=yes`]);
+      const own = nodes.filter((node) => among.includes(node));
+      if (own.length > 0)
+        await this.#cluster.kubectl(["label", "--overwrite", "nodes", ...own, `${label}=yes`]);
     }
   }
 

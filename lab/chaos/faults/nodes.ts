@@ -92,6 +92,7 @@ export const NODE_FAULTS: readonly Fault[] = [
         ...FORCE,
       ]);
       await awaitNoLease(stage, `spec.client=${node}`);
+      await components.place([NODES.c]);
       for (const heir of await claimFor(space, old.prefixes))
         echoes.adopt(await startEcho(await heir.network(), "heir"), (echo) => void echo.stop());
 

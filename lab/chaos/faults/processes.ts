@@ -10,9 +10,9 @@ import type { Fault } from "./fault.ts";
 /** Longer than any entry lasts that nothing keeps alive, and no longer. */
 const MEMBERS_AWAY_MS = 60_000;
 
-/** The node of the Server that carries the relayed flow out. */
+/** The node of the Server that `c`'s node uses first, for the relayed flow and for new pods. */
 export async function busyMemberNode({ cluster, lab }: Stage): Promise<string> {
-  const [client] = await cluster.list<AeroClient>("aeroclients", `--field-selector=spec.node=${NODES.b}`);
+  const [client] = await cluster.list<AeroClient>("aeroclients", `--field-selector=spec.node=${NODES.c}`);
   const address = client?.status?.servers?.[0]?.address;
   return MEMBER_NODES.find((node) => address?.startsWith(`${lab.address(node)}:`)) ?? MEMBER_NODES[0];
 }

@@ -40,6 +40,7 @@ test("a veth pair spans two namespaces, and goes as one", async (t) => {
     mac: MAC,
     kind: "veth",
     qdisc: "noop",
+    alias: undefined,
   });
   assert.deepEqual(
     host.netlink.listLinks().map((link) => [link.name, link.ethernet]),
