@@ -59,7 +59,7 @@ export async function judgeHolders(lab: Lab): Promise<string[]> {
 }
 
 /** The leases and every node's state, in both clusters. */
-export async function describeLab(lab: Lab): Promise<string[]> {
+async function describeLab(lab: Lab): Promise<string[]> {
   const leases = await together(lab.clusters.map(leasesOf));
   const states = lab.clusters.flatMap((cluster, index) => {
     // The clusters' IPv4 ranges are equal, and so are not joined.
@@ -76,6 +76,17 @@ export async function describeLab(lab: Lab): Promise<string[]> {
     });
   });
   return [...leases.flat().map(({ holder }) => `lease of ${holder}`), ...(await together(states)).flat()];
+}
+
+/** The same, once nothing lingers from before. */
+export function describeQuietLab(lab: Lab): Promise<string[]> {
+  const describe = async (): Promise<string[]> => {
+    const lines = await describeLab(lab);
+    const strays = lines.filter((line) => line.includes(": stray "));
+    if (strays.length > 0) throw new Error(strays.join("; "));
+    return lines;
+  };
+  return waitFor("the lab to be quiet", describe, QUIET);
 }
 
 /** Waits for the lab to be as it was. */

@@ -77,7 +77,11 @@ function strayEntries({ neighbors, origins, routes, grants }: NodeMaps, holderOf
       .filter(([, { value }]) => !numbers.has(value))
       .map(([{ address }]) => `stray origin ${formatAddress(address)}`),
     ...routes
-      .filter((route) => isLearned(route) && !(holderOf(route[1].base) && numbers.has(route[1].neighbor)))
+      .filter(
+        (route) =>
+          route[1].kind === ROUTE_KINDS.neighbor &&
+          !(holderOf(route[1].base) && numbers.has(route[1].neighbor)),
+      )
       .map(([, { base }]) => `stray route ${formatAddress(base)}`),
     ...grants
       .filter(([{ source, neighbor }]) => !holderOf(source) || !numbers.has(neighbor))

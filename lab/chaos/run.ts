@@ -20,7 +20,7 @@ import { NODE_FAULTS } from "./faults/nodes.ts";
 import { PROCESS_FAULTS } from "./faults/processes.ts";
 import { acrossReleases, CHART, deploy, UPGRADE_AND_ROLLBACK } from "./faults/releases.ts";
 import { BAD_UNDERLAY } from "./faults/underlay.ts";
-import { describeLab, judgeFlows, judgeHolders, judgeState } from "./invariants.ts";
+import { describeQuietLab, judgeFlows, judgeHolders, judgeState } from "./invariants.ts";
 import { Random } from "./random.ts";
 import { describeResult, type Result } from "./report.ts";
 import { Stage } from "./stage.ts";
@@ -108,7 +108,7 @@ async function play(
     results.push(await undergo(fault, occasionFor(fault)));
   await open("Peering the clusters", () => stage.openFlowAbroad());
 
-  const fresh = await describeLab(stage.lab);
+  const fresh = await describeQuietLab(stage.lab);
   const order = new Random(seed);
   for (let round = 0; round < rounds; round++) {
     for (const fault of order.shuffle(faults))

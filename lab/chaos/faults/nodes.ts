@@ -68,7 +68,8 @@ export const NODE_FAULTS: readonly Fault[] = [
   },
   {
     name: "node-deleted",
-    mayLose: ["relayed"],
+    // With the agent of its backend's node down, the Service's flow is relayed too.
+    mayLose: ["relayed", "service"],
     async inflict({ stage }) {
       const { lab, cluster, components, wires } = stage;
       const node = await busyMemberNode(stage);

@@ -1,4 +1,7 @@
-/** `helm upgrade` and `helm rollback`. Pods are replaced one at a time, so versions are mixed meanwhile. */
+/**
+ * `helm upgrade` and `helm rollback`. Pods are replaced one at a time, so versions are mixed meanwhile. Any
+ * flow is relayed while its agent is replaced, perhaps by a Server that is replaced too, so any may lose.
+ */
 import { join } from "node:path";
 import type { Image } from "../../images/buildah.ts";
 import { NAMESPACE, RELEASE, referenceOf } from "../../install.ts";
@@ -48,9 +51,9 @@ async function rollBack(stage: Stage, image: Image): Promise<string[]> {
 /** In this order. An earlier release may not read today's maps, and then has to find its paths anew. */
 export function acrossReleases(earlier: Image, current: Image): Fault[] {
   return [
-    { name: "upgrade-from-earlier", mayLose: ["relayed"], inflict: ({ stage }) => upgrade(stage, current) },
+    { name: "upgrade-from-earlier", mayLose: FLOW_KINDS, inflict: ({ stage }) => upgrade(stage, current) },
     { name: "rollback-to-earlier", mayLose: FLOW_KINDS, inflict: ({ stage }) => rollBack(stage, earlier) },
-    { name: "upgrade-again", mayLose: ["relayed"], inflict: ({ stage }) => upgrade(stage, current) },
+    { name: "upgrade-again", mayLose: FLOW_KINDS, inflict: ({ stage }) => upgrade(stage, current) },
   ];
 }
 
@@ -64,7 +67,7 @@ async function renamed({ cluster, lab, image }: Stage): Promise<Image> {
 
 export const UPGRADE_AND_ROLLBACK: Fault = {
   name: "upgrade-and-rollback",
-  mayLose: ["relayed"],
+  mayLose: FLOW_KINDS,
   async inflict({ stage }) {
     const { image } = stage;
     await upgrade(stage, await renamed(stage));
