@@ -77,11 +77,9 @@ function strayEntries({ neighbors, origins, routes, grants }: NodeMaps, holderOf
       .filter(([, { value }]) => !numbers.has(value))
       .map(([{ address }]) => `stray origin ${formatAddress(address)}`),
     ...routes
-      .filter(
-        (route) =>
-          route[1].kind === ROUTE_KINDS.neighbor &&
-          !(holderOf(route[1].base) && numbers.has(route[1].neighbor)),
-      )
+      // A Relay's route to the outside is no lease's.
+      .filter(([, { kind, length }]) => kind === ROUTE_KINDS.neighbor && length > 0)
+      .filter(([, { base, neighbor }]) => !holderOf(base) || !numbers.has(neighbor))
       .map(([, { base }]) => `stray route ${formatAddress(base)}`),
     ...grants
       .filter(([{ source, neighbor }]) => !holderOf(source) || !numbers.has(neighbor))
