@@ -85,7 +85,7 @@ function frame(message: Buffer): Buffer {
   return Buffer.concat([header, message]);
 }
 
-function unframe(body: Buffer): Buffer {
+export function unframe(body: Buffer): Buffer {
   const message = body.subarray(FRAME_HEADER_BYTES);
   if (body.length >= FRAME_HEADER_BYTES && body[0] === 0 && body.readUInt32BE(1) === message.length)
     return message;

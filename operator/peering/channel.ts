@@ -77,14 +77,14 @@ export class Channel {
 }
 
 /** With its header, as far as these bytes tell. */
-function frameLength(bytes: Buffer): number {
+export function frameLength(bytes: Buffer): number {
   const length = bytes.length < HEADER_BYTES ? 0 : bytes.readUIntBE(1, 3);
   if (length > MAX_FRAME_BYTES)
     throw new Refusal("Malformed", `A frame is longer than ${MAX_FRAME_BYTES} bytes`);
   return HEADER_BYTES + length;
 }
 
-function parseFrame(kind: number, bytes: Buffer): Frame | undefined {
+export function parseFrame(kind: number, bytes: Buffer): Frame | undefined {
   if (kind === KINDS.bgp) return { type: "bgp", bytes };
   try {
     return kind === KINDS.message ? parseMessage(bytes) : undefined;

@@ -18,7 +18,7 @@ import { parseOffer } from "../../operator/services/offer.ts";
 import { CNI_CONFIG, IDENTITY, KEY, STATIC_LINK, TOKEN } from "../support/samples.ts";
 
 /** Nothing if it is refused. Node.js's own errors have a code of this form. */
-function attempt(parse, ...inputs) {
+export function attempt(parse, ...inputs) {
   try {
     return parse(...inputs);
   } catch (error) {

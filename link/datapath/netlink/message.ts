@@ -157,5 +157,5 @@ function join(parts: readonly (Buffer | undefined)[]): Buffer {
 }
 
 function align(length: number): number {
-  return (length + 3) & ~3;
+  return Math.ceil(length / 4) * 4;
 }

@@ -1,0 +1,68 @@
+/** The parsers of what the kernel, GoBGP, the agent and a peer's Relay send over their sockets. */
+import { unframe } from "../../cni/plugin/grpc-call.ts";
+import { parseInterfaceAddress, replaceAddressRequest } from "../../link/datapath/netlink/addresses.ts";
+import { createVethRequest, parseLink } from "../../link/datapath/netlink/links.ts";
+import { buildRequest, parseReply } from "../../link/datapath/netlink/message.ts";
+import { parsePermanentNeighbor, replaceNeighborRequest } from "../../link/datapath/netlink/neighbors.ts";
+import { parseNextHop, parseRoute, replaceRouteRequest } from "../../link/datapath/netlink/routes.ts";
+import { addRuleRequest, parseRule } from "../../link/datapath/netlink/rules.ts";
+import { buildPath, parsePeerPath } from "../../link/routing/paths.ts";
+import { parsePrefix } from "../../link/wire/address.ts";
+import { frameLength, parseFrame } from "../../operator/peering/channel.ts";
+import { attempt } from "./text-targets.ts";
+
+const PREFIX = parsePrefix("fd00:aa::/64");
+const { address } = PREFIX;
+/** The kernel's answers have the layouts of these requests. */
+const NETLINK_SAMPLES = [
+  createVethRequest({ name: "a", mtu: 1500, peer: { name: "b" } }),
+  replaceAddressRequest({ ifindex: 1, address, length: 64 }),
+  replaceNeighborRequest({ ifindex: 1, address, mac: Buffer.alloc(6) }),
+  replaceRouteRequest({ destination: PREFIX, ifindex: 1, gateway: address, metric: 1, protocol: 174 }),
+  addRuleRequest({ priority: 1, source: PREFIX, mark: 1, table: 9, protocol: 174 }),
+].map((request) => buildRequest(request, 1));
+const NETLINK_PARSERS = [
+  parseLink,
+  parseInterfaceAddress,
+  parsePermanentNeighbor,
+  parseRoute,
+  parseNextHop,
+  parseRule,
+];
+
+/** The kernel cuts no message short, so it is enough that a read past the end of one is refused. */
+function withinBounds(parse, bytes) {
+  try {
+    return parse(bytes);
+  } catch (error) {
+    if (!(error instanceof RangeError)) throw error;
+  }
+}
+
+export const STREAM_TARGETS = {
+  netlink: {
+    // The last has a length that 32-bit arithmetic would round to nothing.
+    seeds: [...NETLINK_SAMPLES, Buffer.alloc(16, 0xff)],
+    check(bytes) {
+      for (const payload of withinBounds(parseReply, bytes)?.payloads ?? [])
+        for (const parse of NETLINK_PARSERS) withinBounds(parse, payload);
+    },
+  },
+  "bgp-path": {
+    seeds: ["fd00:aa::", "10.244.0.9", "::ffff:10.0.0.0"].map((text) =>
+      Buffer.concat([Buffer.of(32), Buffer.from(text)]),
+    ),
+    check(bytes) {
+      const destination = { prefix: { length: bytes[0], address: bytes.toString("utf8", 1) } };
+      parsePeerPath({ ...buildPath(1, { prefix: PREFIX, generation: 1 }, false), peerAsn: 1, destination });
+    },
+  },
+  "grpc-frame": { seeds: [Buffer.from("00000000020801", "hex")], check: (bytes) => attempt(unframe, bytes) },
+  "peer-frame": {
+    seeds: ["\x00\x00\x00\x02hi", '\x01\x00\x00\x11{"type":"synced"}'],
+    check(bytes) {
+      const length = attempt(frameLength, bytes);
+      if (length <= bytes.length) attempt(parseFrame, bytes[0], bytes.subarray(4, length));
+    },
+  },
+};
