@@ -17,7 +17,10 @@ export interface Fault {
   inflict(occasion: Occasion): Promise<string[]>;
 }
 
-/** Throws if any of Aerolink's containers is restarted meanwhile, but for those of these pods. */
+/**
+ * Throws if any of Aerolink's containers is restarted meanwhile, but for those of these pods. A new pod is
+ * no restart: after a long outage Kubernetes may take a node for unreachable, and evict its members.
+ */
 export async function withNoRestart<T>(
   stage: Stage,
   action: () => Promise<T>,
@@ -26,9 +29,11 @@ export async function withNoRestart<T>(
   const before = await stage.components.containers();
   const result = await action();
   await stage.settle();
-  const restarted = (await stage.components.containers())
-    .filter((container) => !before.includes(container))
-    .filter((container) => !except.some((pod) => container.startsWith(`${pod} `)));
+  const podOf = (container: string): string => container.replace(/ .*/, "");
+  const watched = before.map(podOf).filter((pod) => !except.includes(pod));
+  const restarted = (await stage.components.containers()).filter(
+    (container) => watched.includes(podOf(container)) && !before.includes(container),
+  );
   if (restarted.length > 0) throw new Error(`These were restarted: ${restarted.join(", ")}`);
   return result;
 }
