@@ -12,10 +12,13 @@ import type { Stage } from "./stage.ts";
 const IN_NAMESPACE = `--namespace=${NAMESPACE}`;
 const CLEANUP = "aerolink-cleanup";
 
-/** kube-proxy's tables and rules are its own affair. IP forwarding stays on, and IPv6's anycast routes with it. */
+/**
+ * kube-proxy's tables and rules are its own affair. IP forwarding stays on, and IPv6's anycast routes with it.
+ * A lab node has other link-local addresses after a reboot.
+ */
 const FOOTPRINT = `
   ip -brief link | cut -d' ' -f1 | sed 's/@.*//'
-  for family in -4 -6; do ip $family route show table all | grep -v '^anycast'; ip $family rule; done
+  for family in -4 -6; do ip $family route show table all | grep -v -e '^anycast' -e fe80::; ip $family rule; done
   tc qdisc show | sed 's/ refcnt.*//'
   nft list tables | grep aero; iptables-save | grep aerolink
   find /sys/fs/bpf /opt/cni/bin /etc/cni/net.d ${STATE_DIR} /run/aerolink -mindepth 1 2>/dev/null; true`;
