@@ -20,7 +20,7 @@ type OfKind<T> = T & { readonly kind: string };
 export const RELEASE = "aerolink";
 export const NAMESPACE = "aerolink-system";
 
-const IN_NAMESPACE = `--namespace=${NAMESPACE}`;
+export const IN_NAMESPACE = `--namespace=${NAMESPACE}`;
 const ROLLOUT_TIMEOUT_MS = 240_000;
 const LOG_LINES_ON_FAILURE = 15;
 

@@ -1,7 +1,7 @@
 /** Aerolink's own pods in one cluster: finding, killing and keeping them away. */
 import type { Pod } from "../../api/kinds.ts";
 import { LABELS } from "../../api/names.ts";
-import { NAMESPACE } from "../install.ts";
+import { IN_NAMESPACE } from "../install.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import { killContainer, peakMemoryMib } from "../kubernetes/node.ts";
 import { Sandbox } from "../machine/sandbox.ts";
@@ -9,8 +9,6 @@ import { together, waitFor } from "../support/wait.ts";
 import { PLACEMENT } from "./cast.ts";
 
 export type Component = "agent" | "operator" | "server" | "relay";
-
-const IN_NAMESPACE = `--namespace=${NAMESPACE}`;
 
 export class Components {
   readonly #cluster: Cluster;

@@ -3,6 +3,7 @@
  * is written as its holder, so one that has changed for a good reason is no difference, and a stray one is.
  */
 import { isIP } from "node:net";
+import { stationOfNeighbor } from "../../link/datapath/kernel-maps.ts";
 import { ROUTE_KINDS } from "../../link/datapath/layout.ts";
 import { type Address, formatAddress, parseAddress } from "../../link/wire/address.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
@@ -68,7 +69,7 @@ function strayEntries({ neighbors, origins, routes, grants }: NodeMaps, holderOf
     ...new Set(
       paths
         .filter(({ port }) => port)
-        .map(({ remote, port }) => `${value >>> 16} to ${formatAddress(remote)} ${port}`),
+        .map(({ remote, port }) => `${stationOfNeighbor(value)} to ${formatAddress(remote)} ${port}`),
     ),
   ]);
   return [

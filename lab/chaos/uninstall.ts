@@ -1,6 +1,6 @@
 /** The end of a chaos run: the steps of docs/install.md, at a bad moment, must leave the nodes as they were. */
 import { join } from "node:path";
-import { NAMESPACE, RELEASE } from "../install.ts";
+import { IN_NAMESPACE, RELEASE } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import { PROJECT_DIR } from "../support/cache.ts";
 import { formatDuration } from "../support/progress.ts";
@@ -9,7 +9,6 @@ import { NODES, STATE_DIR } from "./cast.ts";
 import { differences } from "./node-state.ts";
 import type { Stage } from "./stage.ts";
 
-const IN_NAMESPACE = `--namespace=${NAMESPACE}`;
 const CLEANUP = "aerolink-cleanup";
 
 /**

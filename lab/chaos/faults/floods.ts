@@ -1,6 +1,6 @@
 /** One pod, or one host of the underlay, sends all that it can. */
 import { formatAddress, parseAddress } from "../../../link/wire/address.ts";
-import { NAMESPACE } from "../../install.ts";
+import { IN_NAMESPACE } from "../../install.ts";
 import type { NetworkPlace, Sandbox } from "../../machine/sandbox.ts";
 import { AGENT_METRICS_PORT, Metrics } from "../../probes/metrics.ts";
 import { lastLines, startUntil } from "../../support/run.ts";
@@ -27,7 +27,7 @@ async function countDrops({ lab }: Stage): Promise<number> {
 }
 
 async function countLostPaths({ cluster }: Stage, since: Date): Promise<number> {
-  const flags = [`--namespace=${NAMESPACE}`, "--selector=app.kubernetes.io/name=aerolink", "--tail=-1"];
+  const flags = [IN_NAMESPACE, "--selector=app.kubernetes.io/name=aerolink", "--tail=-1"];
   const log = await cluster.kubectl([
     "logs",
     ...flags,

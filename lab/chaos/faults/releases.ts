@@ -4,7 +4,7 @@
  */
 import { join } from "node:path";
 import type { Image } from "../../images/buildah.ts";
-import { NAMESPACE, RELEASE, referenceOf } from "../../install.ts";
+import { IN_NAMESPACE, RELEASE, referenceOf } from "../../install.ts";
 import type { Cluster } from "../../kubernetes/cluster.ts";
 import { tagImage } from "../../kubernetes/node.ts";
 import { PROJECT_DIR } from "../../support/cache.ts";
@@ -27,7 +27,7 @@ export async function deploy(
       "--install",
       RELEASE,
       chart,
-      `--namespace=${NAMESPACE}`,
+      IN_NAMESPACE,
       "--create-namespace",
       "--reset-then-reuse-values",
     ],
@@ -43,7 +43,7 @@ async function upgrade(stage: Stage, image: Image): Promise<string[]> {
 }
 
 async function rollBack(stage: Stage, image: Image): Promise<string[]> {
-  await stage.cluster.helm(["rollback", RELEASE, `--namespace=${NAMESPACE}`]);
+  await stage.cluster.helm(["rollback", RELEASE, IN_NAMESPACE]);
   stage.image = image;
   return [];
 }
