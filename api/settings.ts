@@ -8,11 +8,13 @@ import {
   parseAddress,
   parsePrefix,
 } from "../link/wire/address.ts";
+import type { OmniSettings } from "../link/wire/omni/settings.ts";
 import type { UnderlaySpec } from "../link/wire/underlay-spec.ts";
 import { isTrue, READY } from "./conditions.ts";
 import type { AeroLink, AeroPrefix } from "./kinds.ts";
 import { type LinkPorts, linkPorts } from "./names.ts";
 import { isTerminating } from "./object.ts";
+import { omniSettings } from "./omni.ts";
 import type { MemberStatus } from "./resources/aero-link.ts";
 import type { UnderlayIds } from "./resources/underlay.ts";
 import { type MemberUnderlay, memberUnderlays, underlaySpecs } from "./underlays.ts";
@@ -28,6 +30,7 @@ export interface MemberSettings {
 
 export interface ResolvedLink {
   readonly identity: string;
+  readonly omni?: OmniSettings;
   readonly ports: LinkPorts;
   readonly fastPath: boolean;
   readonly encryption: AeroLink["spec"]["encryption"];
@@ -44,12 +47,17 @@ export interface ResolvedLink {
 }
 
 /** Nothing until the operator has given the link its ports. */
-export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefined {
+export function linkSettings(link: AeroLink): ResolvedLink | undefined {
+  const { spec, status } = link;
   if (status?.port === undefined) return undefined;
   const ports = linkPorts(status.port);
   const { enabled = true, underlayCIDRs = [] } = spec.multicast ?? {};
   const multicast = { underlayNetworks: underlayCIDRs.map(parsePrefix), underlayPort: ports.multicast };
+  const omni = omniSettings(link);
+  // Only an OMNI link joins underlays that cannot reach each other.
+  const ids = omni && status.underlays;
   return {
+    ...(omni && { omni }),
     ...(enabled && { multicast }),
     identity: status.identity ?? "",
     ports,
@@ -62,8 +70,8 @@ export function linkSettings({ spec, status }: AeroLink): ResolvedLink | undefin
     serversPerClient: spec.servers.perClient,
     servicePrefixes: (status.prefixes ?? []).map(parsePrefix),
     peerPrefixes: (status.peerPrefixes ?? []).map(parsePrefix),
-    servers: members(status.servers, ports.server, status.underlays),
-    relays: members(status.relays, ports.relay, status.underlays),
+    servers: members(status.servers, ports.server, ids),
+    relays: members(status.relays, ports.relay, ids),
   };
 }
 
@@ -76,7 +84,7 @@ export function members(
     id,
     node,
     addresses: addresses.map(parseAddress),
-    ...(underlays && { underlays: memberUnderlays(underlays, ids) }),
+    ...(underlays && ids && { underlays: memberUnderlays(underlays, ids) }),
     port,
     ...(publicAddresses && {
       publicEndpoints: publicAddresses.map((text) => ({ address: parseAddress(text), port })),

@@ -1,4 +1,5 @@
 /** `aeroctl join`. */
+
 import { readFile } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { Command, Option } from "commander";
@@ -17,15 +18,21 @@ import { parseStaticLink } from "../link/host/static-link.ts";
 import { serveMonitoring } from "../link/runtime/monitoring.ts";
 import { ensureKey } from "../link/trust/key-file.ts";
 import { type PrivateKey, PublicKey } from "../link/trust/keys.ts";
+import { parseAddress } from "../link/wire/address.ts";
+import { SUGGESTED_ANYCAST } from "../link/wire/omni/settings.ts";
 import { count, userFolder, words } from "./options.ts";
 
 const STATE_FOLDER = "/var/lib/aerolink/host";
+/** A released prefix rests for a minute, so a faster host would tie up many. */
+const MIN_PREFIX_SECONDS = 10;
 
 interface Options {
   readonly stateDir: string;
   readonly linkKey?: string;
   readonly server?: readonly string[];
   readonly domain?: string;
+  readonly anycast?: string | true;
+  readonly renumberEvery: number;
   readonly port: number;
   readonly static?: string;
   readonly metricsPort: number;
@@ -50,8 +57,21 @@ export function joinCommand(): Command {
       "--domain <domain>",
       "find Servers at linkupnetworks.DOMAIN (default: the resolver's search list)",
     )
+    .addOption(
+      new Option(
+        "--anycast [address]",
+        `find the nearest Server of an OMNI link at its anycast address (default: ${SUGGESTED_ANYCAST})`,
+      ).conflicts(["server", "domain"]),
+    )
+    .addOption(
+      count(
+        "--renumber-every <seconds>",
+        "give up each leased prefix for a new one this often (0: never)",
+        0,
+      ),
+    )
     .addOption(count("--port <number>", "the Servers' port", FIRST_PORT))
-    .addOption(staticLink.conflicts(["linkKey", "server", "domain", "port"]))
+    .addOption(staticLink.conflicts(["linkKey", "server", "domain", "anycast", "renumberEvery", "port"]))
     .addOption(stateOption())
     .addOption(count("--metrics-port <number>", "serve /metrics and /readyz on 127.0.0.1 (0: do not)", 0))
     .action(run);
@@ -61,6 +81,8 @@ async function run(options: Options): Promise<void> {
   const { port, metricsPort } = options;
   if (port < 1 || port > MAX_PORT) throw new RangeError(`--port must be from 1 to ${MAX_PORT}`);
   if (metricsPort > MAX_PORT) throw new RangeError(`--metrics-port must be at most ${MAX_PORT}`);
+  if (options.renumberEvery > 0 && options.renumberEvery < MIN_PREFIX_SECONDS)
+    throw new RangeError(`--renumber-every must be 0, or at least ${MIN_PREFIX_SECONDS}`);
   if (process.geteuid?.() !== 0)
     throw new Error("joining a link needs root, for its device and eBPF programs");
   const key = await hostKey(options.stateDir);
@@ -74,6 +96,7 @@ async function run(options: Options): Promise<void> {
     dispatcher: Dispatcher.install(),
     registry,
     log,
+    prefixLifetimeMs: options.renumberEvery * 1000 || undefined,
     report: console.log,
   });
   const whyNotReady = (): string | undefined => host.whyNotReady();
@@ -90,7 +113,10 @@ async function run(options: Options): Promise<void> {
   }
 }
 
-function pollOf({ linkKey, server = [], domain, port, stateDir }: Options, key: PrivateKey): ServerPoll {
+function pollOf(
+  { linkKey, server = [], domain, anycast, port, stateDir }: Options,
+  key: PrivateKey,
+): ServerPoll {
   if (linkKey === undefined)
     throw new Error("give --link-key, which `aeroctl host enrol` prints, or --static");
   const pins = new Pins(
@@ -98,7 +124,9 @@ function pollOf({ linkKey, server = [], domain, port, stateDir }: Options, key: 
     inField("--link-key", () => PublicKey.parse(linkKey)),
   );
   const names = [...server.map(parseServerName), ...(domain === undefined ? [] : [linkDomainName(domain)])];
-  return new ServerPoll({ names, port, key, pins });
+  const address =
+    anycast && inField("--anycast", () => parseAddress(anycast === true ? SUGGESTED_ANYCAST : anycast));
+  return new ServerPoll({ names, anycast: address || undefined, port, key, pins });
 }
 
 async function readStatic(file: string, { publicKey }: PrivateKey): Promise<MembershipSource> {

@@ -8,7 +8,14 @@ import { buildLab, labDown, labUp } from "../lab/lifecycle.ts";
 import { statePath } from "../lab/state.ts";
 import { step } from "../lab/support/progress.ts";
 import { runAttached, SEARCH_PATH } from "../lab/support/run.ts";
-import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES, SITES } from "../lab/topology.ts";
+import {
+  DEFAULT_OPTIONS,
+  FAMILY_CHOICES,
+  type LabOptions,
+  PROTOCOLS,
+  PROXY_MODES,
+  SITES,
+} from "../lab/topology.ts";
 import { choice, count, counts, userFolder, words } from "./options.ts";
 
 export const HOW_TO_EXPLORE = `The lab is running. To use it, and to remove it:
@@ -52,6 +59,7 @@ export function labCommand(): Command {
       choice("--ip-family <family>", "of Services and pods", FAMILY_CHOICES, DEFAULT_OPTIONS.ipFamily),
     )
     .addOption(choice("--proxy-mode <mode>", "of kube-proxy", PROXY_MODES, DEFAULT_OPTIONS.proxyMode))
+    .addOption(choice("--protocol <protocol>", "of the default link", PROTOCOLS, DEFAULT_OPTIONS.protocol))
     .addOption(
       new Option(
         "--sites",

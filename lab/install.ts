@@ -58,6 +58,7 @@ export async function installAerolink(lab: Lab, image: Image, values: readonly s
           ...[IN_NAMESPACE, "--create-namespace", "--reset-then-reuse-values"],
           `--set-string=image.repository=${image.repository},image.tag=${image.tag}`,
           `--set-string=defaultLink.spec.clusterName=${cluster.name}`,
+          `--set-string=defaultLink.spec.protocol=${lab.topology.options.protocol}`,
           ...unusedFamilies.map((family) => `--set=defaultLink.ipv${family}.enabled=false`),
           ...confined.map((role) => `--set-json=defaultLink.spec.${role}.nodeSelector=${placement}`),
           ...values.map((value) => `--set=${value}`),

@@ -3,6 +3,7 @@ import { type Family, formatAddress, parseAddress } from "../link/wire/address.t
 
 export const FAMILY_CHOICES = ["ipv4", "ipv6", "dual"] as const;
 export const PROXY_MODES = ["iptables", "nftables"] as const;
+export const PROTOCOLS = ["aero", "omni"] as const;
 export type FamilyChoice = (typeof FAMILY_CHOICES)[number];
 
 export interface LabOptions {
@@ -18,6 +19,8 @@ export interface LabOptions {
   /** The families of Services and pods. */
   readonly ipFamily: FamilyChoice;
   readonly proxyMode: (typeof PROXY_MODES)[number];
+  /** Of each cluster's default link. */
+  readonly protocol: (typeof PROTOCOLS)[number];
 }
 
 export const DEFAULT_OPTIONS: LabOptions = {
@@ -30,6 +33,7 @@ export const DEFAULT_OPTIONS: LabOptions = {
   underlayMtu: 1500,
   ipFamily: "dual",
   proxyMode: "iptables",
+  protocol: "aero",
 };
 
 /** The lab of `--sites`: a cluster with two nodes behind NATs, one with two Servers, and a third for a hub. */

@@ -25,6 +25,7 @@ import {
   rules,
 } from "./common.ts";
 import { Multicast } from "./link-multicast.ts";
+import { OMNI_RULES, Omni } from "./link-omni.ts";
 import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
 import { MemberUnderlays, UnderlayIds, UnderlaySpecs } from "./underlay.ts";
 
@@ -105,8 +106,9 @@ const Outside = Type.Object(
 
 const Spec = Type.Object(
   {
-    protocol: Type.Enum(["aero"], {
-      description: "The protocol on the wire. Cannot be changed.",
+    protocol: Type.Enum(["aero", "omni"], {
+      description:
+        "The protocol on the wire. aero: draft-templin-aerolink-55. omni: draft-templin-6man-omni-47. Cannot be changed.",
       default: "aero",
       ...rules(immutable("protocol")),
     }),
@@ -163,6 +165,7 @@ const Spec = Type.Object(
     ),
     outside: Type.Optional(Outside),
     multicast: Type.Optional(Multicast),
+    omni: Type.Optional(Omni),
     nodeSelector: Type.Optional(
       labels("Labels that a node must have to join the link. Unset: every Linux node joins."),
     ),
@@ -189,10 +192,13 @@ const Spec = Type.Object(
   {
     description: "The link as it should be.",
     default: {},
-    ...rules({
-      rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication != 'none'",
-      message: "encryption needs authentication, by which stations learn each other's keys",
-    }),
+    ...rules(
+      {
+        rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication != 'none'",
+        message: "encryption needs authentication, by which stations learn each other's keys",
+      },
+      ...OMNI_RULES,
+    ),
   },
 );
 

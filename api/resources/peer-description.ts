@@ -59,6 +59,7 @@ export const PeerDescription = Type.Object(
       maximum: MAX_PORT - PORTS_PER_LINK + 1,
     }),
     encryption: Type.String({ description: "Its link's encryption.", maxLength: 32 }),
+    protocol: Type.Optional(Type.String({ description: "Its link's protocol. Unset: aero.", maxLength: 32 })),
     relays: Type.Array(MemberStatus, { description: "Its Relays.", maxItems: 2 * MAX_MEMBERS }),
     prefixes: ranges("Its own ranges."),
     beyond: clusters("The clusters to which it offers to carry our traffic."),

@@ -1,4 +1,5 @@
 /** All that the agent reads from the Kubernetes API and writes to it. */
+
 import { isDeepStrictEqual } from "node:util";
 import { hasStarted } from "../../api/claims.ts";
 import type { ApiClient } from "../../api/client.ts";
@@ -24,6 +25,7 @@ import { WatchCache } from "../../api/watch-cache.ts";
 import type { PodIdentity } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { type Address, type Prefix, parseAddress, parsePrefix } from "../../link/wire/address.ts";
+import { anycastAddresses } from "../../link/wire/omni/discovery.ts";
 import type { PodRef } from "../generated/messages.js";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import type { Annotations } from "./annotations.ts";
@@ -39,6 +41,8 @@ export interface LinkSpec {
   readonly ports: LinkPorts;
   readonly config: StationConfig;
   readonly outside?: Outside;
+  /** Where this node's Server answers hosts that are looking for one. */
+  readonly anycast?: readonly Address[];
 }
 
 export interface FoundPod {
@@ -139,7 +143,10 @@ export class KubernetesCluster implements Cluster {
         encryption: settings.encryption,
         outside: outside && { gateway: outside.gateway },
       };
-      return { name: spec.link, ports: settings.ports, config, outside };
+      const hasServer = settings.servers.some(({ node }) => node === this.#node);
+      const anycast =
+        settings.omni && hasServer ? anycastAddresses(settings.omni, settings.servicePrefixes) : undefined;
+      return { name: spec.link, ports: settings.ports, config, outside, ...(anycast && { anycast }) };
     });
   }
 

@@ -16,7 +16,10 @@ import { formatAlias } from "./veth-alias.ts";
 export function hostState(ledger: Ledger, memberships: Memberships, subnets: Subnets): HostState {
   const links = memberships.all().flatMap(({ spec, station }) => {
     const servicePrefixes = servedPrefixes(spec.config.settings);
-    return station ? { device: station.device, servicePrefixes, own: ownPrefixes(ledger, spec.name) } : [];
+    const { anycast } = spec;
+    return station
+      ? { device: station.device, servicePrefixes, own: ownPrefixes(ledger, spec.name), anycast }
+      : [];
   });
   const pods = [...Map.groupBy(ledger.pods(), ({ link }) => link)].flatMap(([link, holdings]) => {
     const own = ownPrefixes(ledger, link);

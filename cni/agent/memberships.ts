@@ -1,7 +1,9 @@
 /** Runs one station for each link that the node is on. */
+
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../api/errors.ts";
 import type { Netlink } from "../../link/datapath/netlink/index.ts";
+import { protocolOf } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
@@ -111,7 +113,8 @@ export class Memberships {
 
   async #join(spec: LinkSpec): Promise<void> {
     const { spec: before, station, failure } = this.#byName.get(spec.name) ?? {};
-    if (station && before?.ports.client === spec.ports.client) {
+    const isSameProtocol = before && protocolOf(before.config.settings) === protocolOf(spec.config.settings);
+    if (station && isSameProtocol && before.ports.client === spec.ports.client) {
       if (isDeepStrictEqual(before, spec)) return;
       station.configure(spec.config);
       this.#byName.set(spec.name, { spec, station });

@@ -1,7 +1,9 @@
 /** Takes from a node all that an agent, a Server or a Relay has put there. It can be repeated. */
+
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
+import { finisherPort } from "../../link/datapath/finisher.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { clearRouterTables } from "../../link/runtime/router-table.ts";
 import { isDeviceName as isWireGuardName } from "../../link/wireguard/addressing.ts";
@@ -42,6 +44,6 @@ export async function cleanNode({ install, folders }: CleanUpOptions): Promise<v
 }
 
 function isOurs({ name, kind }: Link): boolean {
-  if (kind === "veth") return isVethName(name);
+  if (kind === "veth") return isVethName(name) || finisherPort(name) !== undefined;
   return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));
 }

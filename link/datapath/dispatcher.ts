@@ -17,6 +17,7 @@ import { isOverlay } from "./underlays.ts";
 const HOOKS = {
   pod: { ingress: "from_pod", egress: "to_pod" },
   tap: { ingress: "to_host", egress: "from_host" },
+  finisher: { ingress: "from_finisher" },
   underlay: { ingress: "from_wire" },
   bareUnderlay: { ingress: "from_bare_wire" },
   sealedUnderlay: { ingress: "from_sealed_wire" },

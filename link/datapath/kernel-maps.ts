@@ -1,10 +1,9 @@
 /** The dispatcher's pinned maps, typed. Every station of a node opens the same ones. */
 import { closeSync, existsSync } from "node:fs";
 import { join } from "node:path";
-import { familyOf } from "../wire/address.ts";
-import { IP_HEADER_BYTES } from "../wire/ip.ts";
-import { UDP_HEADER_BYTES } from "../wire/udp.ts";
+import { outerBytes } from "../wire/udp.ts";
 import {
+  ADAPTATION,
   ATTACHMENT,
   COUNTERS,
   GRANT_KEY,
@@ -93,8 +92,17 @@ type MapOf<Key, Value> = KernelMap<ValueOf<Key> & object, ValueOf<Value> & objec
 
 export type StoredNeighbor = ValueOf<typeof NEIGHBOR>;
 
+export type StoredAdaptation = ValueOf<typeof ADAPTATION>;
+
+export interface OmniMaps {
+  readonly adaptations: MapOf<typeof ID, typeof ADAPTATION>;
+  /** By station: the near end of its finisher. */
+  readonly finishers: MapOf<typeof ID, typeof ID>;
+}
+
 export class KernelMaps {
   readonly #fds: number[] = [];
+  #omni: OmniMaps | undefined;
   readonly stations: MapOf<typeof ID, typeof STATION> = this.#open("stations", ID, STATION);
   readonly underlays: MapOf<typeof UNDERLAY_KEY, typeof UNDERLAY> = this.#open(
     "underlays",
@@ -114,6 +122,15 @@ export class KernelMaps {
     native.possibleCpus(),
   );
 
+  /** Opened on first use: a node whose agent is yet to be upgraded does not have them. */
+  get omni(): OmniMaps {
+    this.#omni ??= {
+      finishers: this.#open("finishers", ID, ID),
+      adaptations: this.#open("adaptations", ID, ADAPTATION),
+    };
+    return this.#omni;
+  }
+
   /** Whether the dispatcher has been loaded on this node. It pins `READY_MARK` last. */
   static arePinned(): boolean {
     return existsSync(READY_MARK);
@@ -131,10 +148,14 @@ export class KernelMaps {
   }
 
   /** Works out the neighbor's `room`. TCP is steered to that, so that it fits whichever path it is moved to. */
-  setNeighbor(number: number, neighbor: Partial<StoredNeighbor> & Pick<StoredNeighbor, "paths">): void {
+  setNeighbor(
+    number: number,
+    neighbor: Partial<StoredNeighbor> & Pick<StoredNeighbor, "paths">,
+    shimBytes = 0,
+  ): void {
     const rooms = neighbor.paths
       .filter(({ proven, onNode }) => proven && !onNode)
-      .map(({ mtu, remote }) => mtu - IP_HEADER_BYTES[familyOf(remote)] - UDP_HEADER_BYTES);
+      .map(({ mtu, remote }) => mtu - outerBytes({ address: remote }) - shimBytes);
     this.neighbors.set({ value: number }, { ...neighbor, room: rooms.length > 0 ? Math.min(...rooms) : 0 });
   }
 
@@ -146,6 +167,10 @@ export class KernelMaps {
     this.grants.deleteAll(({ neighbor }) => stationOfNeighbor(neighbor) === port);
     this.origins.deleteAll(isOurs);
     this.neighbors.deleteAll(({ value }) => stationOfNeighbor(value) === port);
+    if (existsSync(join(PIN_FOLDER, "finishers"))) {
+      this.omni.adaptations.deleteAll(({ value }) => stationOfNeighbor(value) === port);
+      this.omni.finishers.delete({ value: port });
+    }
     this.realms.deleteAll(isOurs);
     this.underlays.deleteAll(isOurs);
     for (const [key, attachment] of this.attachments.entries(() => true)) {

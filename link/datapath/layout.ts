@@ -2,7 +2,7 @@
  * The keys and values of the dispatcher's maps. bpf/layout.h is generated from this file.
  *
  * Maps are pinned and outlive the processes that write them, so this is a stored format: any change
- * to a struct, a number or a map's size needs a new LAYOUT_VERSION and a migration.
+ * to a struct, a number or a map's size needs a new LAYOUT_VERSION and a migration. A new map needs neither.
  */
 import { DROP_REASONS } from "../wire/drop.ts";
 import { POD_MAC_MARK, ROUTER_MAC } from "./ethernet.ts";
@@ -11,6 +11,7 @@ import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./s
 export const LAYOUT_VERSION = 2;
 
 export const ROLES = { client: 0, server: 1, relay: 2 } as const;
+export const PROTOCOLS = { aero: 0, omni: 1 } as const;
 export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2, outside: 3 } as const;
 export const ACTIONS = { direct: 0, relayed: 1, forwarded: 2, delivered: 3 } as const;
 /** Inner family over outer family. */
@@ -19,6 +20,8 @@ export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
 
 const DROP_SLOTS = 32;
 const PATH_SLOTS = 8;
+const INBOUND_SLOTS = 3;
+const RULE_SLOTS = 16;
 export const DSCP_SLOTS = 64;
 
 export const ID = new Struct("id", { value: u32 });
@@ -36,7 +39,7 @@ export const STATION = new Struct("station", {
   pairings: u8,
   /** Whether to report packets that have no direct path. */
   optimize: flag,
-  padding: u8,
+  protocol: u8,
 });
 
 /** An address at which a station receives. */
@@ -87,6 +90,46 @@ export const NEIGHBOR = new Struct("neighbor", {
   paths: arrayOf(PATH, PATH_SLOTS),
 });
 
+/** One direction of an OMNI tunnel. `index` is 0 in a slot that holds none. */
+export const VECTOR = new Struct("vector", {
+  source: address,
+  destination: address,
+  index: u32,
+  initial: u32,
+  window: u32,
+  /** The trailer's two sums over the addresses. */
+  seed: u16,
+  bulk: flag,
+  padding: u8,
+});
+
+/** A traffic selector. `mask` is 0 from the first slot that holds none. */
+export const RULE = new Struct("rule", {
+  firstSource: u16,
+  lastSource: u16,
+  firstDestination: u16,
+  lastDestination: u16,
+  firstProtocol: u8,
+  lastProtocol: u8,
+  firstDscp: u8,
+  lastDscp: u8,
+  /** 0: both. */
+  family: u8,
+  needsPorts: flag,
+  /** Of the neighbor's `paths`. */
+  mask: u8,
+  copies: flag,
+});
+
+/** What else there is to know of a neighbor on an OMNI link, by the same number. */
+export const ADAPTATION = new Struct("adaptation", {
+  outbound: arrayOf(VECTOR, 1),
+  inbound: arrayOf(VECTOR, INBOUND_SLOTS),
+  rules: arrayOf(RULE, RULE_SLOTS),
+  /** The kernel's count, from which it numbers its packets. */
+  sent: u32,
+});
+
 /** A range that a realm's neighbors may send from. `bits` counts the 64 before the address too. */
 export const REALM_KEY = new Struct("realm_key", { bits: u32, station: u32, realm: u32, address });
 
@@ -116,7 +159,7 @@ export const ROUTE = new Struct("route", {
 /** Gives the time of its last use. */
 export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, neighbor: u32 });
 
-/** By the ifindex of a pod's veth or a TAP device. */
+/** By the ifindex of a pod's veth, a TAP device or a finisher. */
 export const ATTACHMENT = new Struct("attachment", {
   station: u32,
   /** Its budget of reports. */
@@ -150,6 +193,9 @@ const DECLARED = [
   ORIGIN_KEY,
   PATH,
   NEIGHBOR,
+  VECTOR,
+  RULE,
+  ADAPTATION,
   REALM_KEY,
   ROUTE_KEY,
   ROUTE,
@@ -169,6 +215,8 @@ export function layoutHeader(): string {
   return [
     "// Generated from ../layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
     `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
+    `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n`,
+    enumeration("PROTOCOL", PROTOCOLS),
     enumeration("ROLE", ROLES),
     enumeration("ROUTE", ROUTE_KINDS),
     enumeration("ACTION", ACTIONS),

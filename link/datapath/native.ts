@@ -28,6 +28,9 @@ export interface Native {
   /** Returns the length of the next frame, or -1 if there is none. */
   tapRead(fd: number, frame: Buffer): number;
 
+  /** Segmentation offload needs it, and so stops too. */
+  stopChecksumOffload(device: string): void;
+
   /** A packet socket on that interface, which hears router discovery, address probes and DHCPv6 clients. */
   routerSocketOpen(ifindex: number): number;
   /** Returns the length of the next frame, or -1 if there is none. */

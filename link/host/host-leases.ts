@@ -12,15 +12,23 @@ interface Slot {
   prefixes: readonly Prefix[];
   /** Infinite while a request is out, and once it is granted. */
   askAt: number;
+  /** When the prefix is to be given up for another. */
+  renumberAt?: number;
   trouble?: string;
 }
 
 export class HostLeases {
   readonly #station: Pick<ClientStation, "request" | "attach" | "release">;
   readonly #name: string;
+  readonly #lifetimeMs: number;
   readonly #slots = new Map<Family, Slot>();
 
-  constructor(station: Pick<ClientStation, "request" | "attach" | "release">, name: string) {
+  constructor(
+    station: Pick<ClientStation, "request" | "attach" | "release">,
+    name: string,
+    lifetimeMs = Infinity,
+  ) {
+    this.#lifetimeMs = lifetimeMs;
     this.#station = station;
     this.#name = name;
   }
@@ -37,8 +45,9 @@ export class HostLeases {
   }
 
   sync(wants: readonly Want[]): void {
-    for (const [family, { want }] of this.#slots) {
-      if (wants.some((it) => it.family === family && it.length === want.length)) continue;
+    for (const [family, { want, renumberAt = Infinity }] of this.#slots) {
+      const isWanted = wants.some((it) => it.family === family && it.length === want.length);
+      if (isWanted && renumberAt > performance.now()) continue;
       this.#station.release(hostHolderId(this.#name, family));
       this.#slots.delete(family);
     }
@@ -64,6 +73,7 @@ export class HostLeases {
     if (this.#slots.get(slot.want.family) !== slot) return;
     if (answer.kind === "granted") {
       this.#station.attach(id, { kind: "host" });
+      slot.renumberAt = performance.now() + this.#lifetimeMs;
       slot.prefixes = answer.delegations.map(({ prefix }) => prefix);
     } else {
       slot.trouble = answer.message;

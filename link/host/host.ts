@@ -26,6 +26,8 @@ export interface HostOptions {
   readonly dispatcher: Dispatcher;
   readonly registry: Registry;
   readonly log: Logger;
+  /** How long it keeps a leased prefix before it takes another (draft-templin-6man-omni-47 §21). Unset: for good. */
+  readonly prefixLifetimeMs?: number;
   /** Hears, in one line, each change in how the host is doing. */
   report(state: string): void;
 }
@@ -114,7 +116,7 @@ export class Host {
       held: [],
       onLost: (holderId, message) => leases.lost(holderId, message),
     });
-    const leases = new HostLeases(station, name);
+    const leases = new HostLeases(station, name, this.#options.prefixLifetimeMs);
     return { station, keyring, leases, membership, addresses };
   }
 

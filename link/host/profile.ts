@@ -40,6 +40,16 @@ const Profile = Type.Object({
   probeIntervalMs: Type.Integer({ minimum: 1, maximum: 3_600_000 }),
   serversPerClient: Type.Integer({ minimum: 1, maximum: MAX_SERVERS }),
   fastPath: Type.Boolean(),
+  /** Set on an OMNI link. */
+  omni: Type.Optional(
+    Type.Object({
+      ulaPrefix: Text,
+      optionType: Type.Integer({ minimum: 1, maximum: 255 }),
+      protocolNumber: Type.Integer({ minimum: 1, maximum: 255 }),
+      bulk: Type.Boolean(),
+      packingDelayMs: Type.Integer({ minimum: 0, maximum: 1000 }),
+    }),
+  ),
   encryption: Type.Enum(["none", "wireguard"]),
   authentication: Type.Enum(["required", "optional", "none"]),
   publicKeys: Type.Array(Text, { minItems: 1, maxItems: 2 }),
@@ -64,6 +74,7 @@ export function parseProfileAnswer(json: string): ProfileAnswer {
   const answer = checkAnswer(JSON.parse(json));
   if (answer.refused !== undefined) return { refused: answer.refused };
   const profile = checkProfile(answer.profile);
+  inField("omni", () => profile.omni && parseAddress(profile.omni.ulaPrefix));
   for (const field of ["staticPrefixes", "servicePrefixes", "peerPrefixes"] as const)
     inField(field, () => profile[field].map(parsePrefix));
   inField("servers", () => profile.servers.flatMap(({ addresses }) => addresses).map(parseAddress));

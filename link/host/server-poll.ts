@@ -1,9 +1,11 @@
 /** Keeps a host's membership in step with what its Servers say. */
+
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import type { PrivateKey } from "../trust/keys.ts";
 import { trustLink } from "../trust/link-trust.ts";
 import { type Address, formatAddress, formatEndpoint, parseAddress, parsePrefix } from "../wire/address.ts";
+import { findByAnycast } from "./anycast.ts";
 import { findServers } from "./discovery.ts";
 import type { Membership, MembershipSource } from "./membership.ts";
 import type { Pins } from "./pins.ts";
@@ -15,6 +17,8 @@ const INTERVAL_MS = { joined: 10_000, waiting: 2_000 } as const;
 export interface PollOptions {
   /** Addresses and DNS names. With none, the resolver's search list is used. */
   readonly names: readonly string[];
+  /** In place of the names: where the nearest Server of an OMNI link answers. */
+  readonly anycast?: Address;
   readonly port: number;
   readonly key: PrivateKey;
   readonly pins: Pins;
@@ -49,8 +53,8 @@ export class ServerPoll implements MembershipSource {
   }
 
   async #askAll(signal?: AbortSignal): Promise<void> {
-    const { names, port, key, pins } = this.#options;
-    const addresses = await findServers(names).catch((error: unknown) => {
+    const { port, key, pins } = this.#options;
+    const addresses = await this.#find(signal).catch((error: unknown) => {
       if (this.#reached.size === 0) throw error;
       return [...this.#reached.keys()].map(parseAddress);
     });
@@ -82,6 +86,12 @@ export class ServerPoll implements MembershipSource {
     throw new Error(`the Server refuses this host: ${refusal}`);
   }
 
+  async #find(signal?: AbortSignal): Promise<Address[]> {
+    const { names, anycast, port } = this.#options;
+    if (anycast === undefined) return findServers(names);
+    return [await findByAnycast({ address: anycast, port }, signal)];
+  }
+
   #take(profile: Profile, reached: ReadonlyMap<string, number>): void {
     this.#options.pins.follow(profile.publicKeys);
     const same = (a?: Profile): object => ({ ...a, server: 0 });
@@ -102,7 +112,12 @@ function membershipOf(profile: Profile, reached: ReadonlyMap<string, number>, po
   });
   const servicePrefixes = profile.servicePrefixes.map(parsePrefix);
   const peerPrefixes = profile.peerPrefixes.map(parsePrefix);
-  const common = { identity, mtu, routeOptimization, probeIntervalMs, serversPerClient };
+  const omni = profile.omni && {
+    ...profile.omni,
+    ulaPrefix: parseAddress(profile.omni.ulaPrefix),
+    selectors: [],
+  };
+  const common = { omni, identity, mtu, routeOptimization, probeIntervalMs, serversPerClient };
   const { authentication: mode, publicKeys, revoked } = profile;
   return {
     link,

@@ -1,4 +1,5 @@
 /** A link with no Server (draft-templin-aerolink-55 §3.26): a file says who has which key and which prefixes. */
+
 import Type from "typebox";
 import { parseDocument } from "yaml";
 import { stationId } from "../roles/identity.ts";
@@ -11,6 +12,7 @@ import {
   parseAddress,
   parsePrefix,
 } from "../wire/address.ts";
+import { defaultOmniSettings } from "../wire/omni/settings.ts";
 import type { Membership } from "./membership.ts";
 import { inField, parserOf, port } from "./schema.ts";
 
@@ -26,6 +28,7 @@ const parseFile = parserOf(
   Type.Object(
     {
       link: Name,
+      protocol: Type.Enum(["aero", "omni"], { default: "aero" }),
       port: port({ default: CLIENT_PORT, maximum: 65_530 }),
       mtu: Type.Integer({ minimum: 1280, maximum: 9180, default: 1500 }),
       probeIntervalMs: Type.Integer({ minimum: 50, maximum: 20_000, default: 1_000 }),
@@ -76,7 +79,13 @@ export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
     wants: [],
     addresses: self.addresses,
     config: {
-      settings: { identity, mtu, probeIntervalMs, ...serverless },
+      settings: {
+        ...(file.protocol === "omni" && { omni: defaultOmniSettings(identity) }),
+        identity,
+        mtu,
+        probeIntervalMs,
+        ...serverless,
+      },
       fastPath: true,
       encryption,
       statics: { own: self.prefixes, neighbors },

@@ -9,19 +9,11 @@ import type { EnrolmentId, Keyring, KnownStation } from "../trust/keyring.ts";
 import { KEY_BYTES, PublicKey } from "../trust/keys.ts";
 import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import { buildCredential, parseCredential } from "../wire/credential.ts";
+import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
 import { type Drop, type DropReason, drop } from "../wire/drop.ts";
 import { type IpPacket, parseIp } from "../wire/ip.ts";
-import { buildNd } from "../wire/nd.ts";
-import {
-  addSeal,
-  EPOCH_BYTES,
-  KEY_HINT_BYTES,
-  NO_STAMP,
-  removeSeal,
-  type Seal,
-  type Sealed,
-  type Stamp,
-} from "../wire/seal.ts";
+import type { Advertisement } from "../wire/nd.ts";
+import { EPOCH_BYTES, KEY_HINT_BYTES, NO_STAMP, type Seal, type Sealed, type Stamp } from "../wire/seal.ts";
 import type { StationId } from "./identity.ts";
 import { RateLimit } from "./rate-limit.ts";
 import { ReplayWindow } from "./replay-window.ts";
@@ -36,14 +28,14 @@ const MAX_VOUCHED = 65_536;
 const SWEEP_INTERVAL_MS = 60_000;
 const PURPOSE = "control message";
 const NO_KEY = Buffer.alloc(KEY_BYTES);
-const NOTICE = buildNd({
+const NOTICE: Advertisement = {
   kind: "advertisement",
   solicited: false,
   source: PREFIX_SOLICITATION_ADDRESS,
   destination: PREFIX_SOLICITATION_ADDRESS,
   target: PREFIX_SOLICITATION_ADDRESS,
   options: {},
-});
+};
 
 export interface Opened {
   readonly kind: "opened";
@@ -88,6 +80,7 @@ interface Correspondent {
 export class Authenticator {
   readonly #keyring: Keyring;
   readonly #clocks: Clocks;
+  readonly #dialect: () => Dialect;
   readonly #epoch: string;
   readonly #startedAt: number;
   readonly #vouched = new Map<StationId, Vouched>();
@@ -99,7 +92,8 @@ export class Authenticator {
   #elapsed = 0;
   #lastReading: number;
 
-  constructor(keyring: Keyring, clocks: Clocks) {
+  constructor(keyring: Keyring, clocks: Clocks, dialect = (): Dialect => AERO_DIALECT) {
+    this.#dialect = dialect;
     this.#keyring = keyring;
     this.#clocks = clocks;
     this.#epoch = clocks.randomBytes(EPOCH_BYTES).toString("hex");
@@ -107,7 +101,11 @@ export class Authenticator {
     this.#sweptAt = 0;
   }
 
-  /** The message grows by at most `SEAL_BYTES`. */
+  /** How the link writes its messages. */
+  get dialect(): Dialect {
+    return this.#dialect();
+  }
+
   seal(packet: Buffer, to: StationId): Buffer {
     return this.#seal(packet, to, { notice: false });
   }
@@ -115,7 +113,7 @@ export class Authenticator {
   /** For a packet of which `isControl` holds. */
   open(packet: IpPacket): Opened | Refused | Noted {
     const { mode } = this.#keyring;
-    const sealed = removeSeal(packet);
+    const sealed = this.dialect.removeSeal(packet);
     if (sealed.kind === "drop") return sealed;
     if (sealed.kind === "unsealed")
       return mode === "required"
@@ -186,7 +184,7 @@ export class Authenticator {
       nextKey: own?.next?.bytes ?? signer,
       ...extras,
     };
-    return addSeal(
+    return this.dialect.addSeal(
       packet,
       seal,
       own && mode !== "none" ? (signed) => own.current.sign(PURPOSE, signed) : undefined,
@@ -240,7 +238,7 @@ export class Authenticator {
     if (notice) return drop(reason);
     return {
       ...drop(reason),
-      notice: this.#seal(NOTICE, sender, { notice: true, echo: { epoch, timestamp } }),
+      notice: this.#seal(this.dialect.build(NOTICE), sender, { notice: true, echo: { epoch, timestamp } }),
     };
   }
 

@@ -4,7 +4,7 @@ import type { ClientLeases } from "./client-leases.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel } from "./control-channel.ts";
 import type { Known } from "./member-set.ts";
-import { buildMove, Departures, type Move } from "./moves.ts";
+import { Departures, type Move, moveMessage } from "./moves.ts";
 import type { Neighbor } from "./neighbor.ts";
 import { vacate } from "./service-routes.ts";
 
@@ -55,6 +55,6 @@ export class ClientMoves {
     if (!departure || to.trusted || this.#justTold.has(key)) return;
     this.#justTold.add(key);
     this.#context.after(TELLING_GAP_MS, () => this.#justTold.delete(key));
-    this.#control.send(to.id, buildMove(departure));
+    this.#control.send(to.id, moveMessage(departure));
   }
 }

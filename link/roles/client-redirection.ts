@@ -2,7 +2,7 @@
 import { type Address, contains, type Prefix, prefixKey, samePrefix } from "../wire/address.ts";
 import { aeroAddress, embeddedAddress } from "../wire/aero-address.ts";
 import type { IpPacket } from "../wire/ip.ts";
-import { buildNd, type Redirection } from "../wire/nd.ts";
+import type { Redirection } from "../wire/nd.ts";
 import { NONCE_BYTES } from "./constants.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel } from "./control-channel.ts";
@@ -148,7 +148,7 @@ export class ClientRedirection {
 
   #sendToServer(message: Redirection): void {
     const server = this.#context.table.defaultNeighbor;
-    if (server) this.#control.send(server.id, buildNd(message));
+    if (server) this.#control.send(server.id, message);
     else this.#context.drop("no_route");
   }
 }

@@ -12,7 +12,7 @@ import {
 } from "../wire/address.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import type { DhcpMessage } from "../wire/dhcpv6.ts";
-import { buildUnreachable, type Unreachable } from "../wire/icmp-error.ts";
+import { buildTooBig, buildUnreachable, type Unreachable } from "../wire/icmp-error.ts";
 import { type IpPacket, inheritCongestion, parseIp, parseQuotedIp } from "../wire/ip.ts";
 import type { Advertisement } from "../wire/nd.ts";
 import { ClientLeases } from "./client-leases.ts";
@@ -257,6 +257,12 @@ export class Client extends Role {
     if (!this.#servers.find(id) && !this.#redirection.isPursued(id)) this.#redirection.pursue(id);
   }
 
+  protected override onTooBig(packet: IpPacket, mtu: number, soft: boolean): void {
+    if (this.context.table.match(packet.source)?.route.kind !== "local") return;
+    const sender = this.#hostAddress(packet.family) ?? packet.destination;
+    this.context.emit({ kind: "deliver", packet: buildTooBig(sender, mtu, soft, packet) });
+  }
+
   protected probeInterval(id: StationId): number | undefined {
     const { table, settings } = this.context;
     // The default Server carries data until its successor has bound every lease.
@@ -307,6 +313,8 @@ export class Client extends Role {
   }
 
   #onAdvertisement(origin: Origin, server: Known | undefined, message: Advertisement): void {
+    // What that Hub delegated is registered again, and so comes to another.
+    if (server && message.options.failedHub !== undefined) return void this.#leases.rebind(server);
     const move = moveIn(message);
     if (move && server) return void this.#moves.hear(server, move);
     if (move && origin.neighbor) return void this.#neighbors.forget(move.address, origin.neighbor.id);

@@ -4,6 +4,4 @@ export const ACCEPT_TIME_MS = 40_000; // §3.8
 export const MAX_RETRY = 3; // §3.8
 export const NONCE_BYTES = 6; // RFC 3971 §5.3.2
 
-/** An outer packet of this size needs no probe: IPv6 must carry it, and IPv4 may fragment it (§3.13). */
-export const MIN_PATH_MTU = 1280;
 export const MAX_LINK_MTU = 9180; // Ours.

@@ -14,6 +14,8 @@ export interface Contact {
   readonly fixed?: boolean;
 }
 
+export type FixedEndpoint = Endpoint & Pick<Contact, "linkId">;
+
 export interface Pairing extends Via {
   readonly contact: Contact;
   /** Paths between the same two interfaces share a lane, and only one of them is used at a time. */

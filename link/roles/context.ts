@@ -1,13 +1,15 @@
 import { Keyring } from "../trust/keyring.ts";
 import { type Address, type Endpoint, familyOf } from "../wire/address.ts";
+import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
 import { type DropReason, drop } from "../wire/drop.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import type { LinkPreference } from "../wire/link-preference.ts";
 import type { LinkLayerAddress } from "../wire/nd-options.ts";
+import { omniDialect } from "../wire/omni/dialect.ts";
+import { outerBytes } from "../wire/udp.ts";
 import { Authenticator } from "./authenticator.ts";
-import { MIN_PATH_MTU } from "./constants.ts";
 import { isUsable } from "./contacts.ts";
-import type { Effect } from "./effects.ts";
+import type { Datagram, Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding-table.ts";
 import { type StationId, type StationRole, stationId } from "./identity.ts";
 import type { LinkSettings, PeerLink, Statics } from "./model.ts";
@@ -68,6 +70,15 @@ export interface RoleOptions {
   readonly table: ForwardingTable;
 }
 
+const omniDialects = new WeakMap<object, Dialect>();
+
+function dialectOf({ omni }: LinkSettings): Dialect {
+  if (!omni) return AERO_DIALECT;
+  const dialect = omniDialects.get(omni) ?? omniDialect(omni);
+  omniDialects.set(omni, dialect);
+  return dialect;
+}
+
 /** What the parts of one role share: the time of the event in hand, its timers and its output. */
 export class Context {
   readonly environment: Environment;
@@ -83,7 +94,7 @@ export class Context {
   constructor(options: RoleOptions, role: StationRole, name: string | number) {
     const { keyring, settings } = options.config;
     this.keyring = keyring ?? new Keyring(stationId(settings.identity, role, name));
-    this.authenticator = new Authenticator(this.keyring, options.environment);
+    this.authenticator = new Authenticator(this.keyring, options.environment, () => this.dialect);
     this.environment = options.environment;
     this.table = options.table;
     this.#port = options.port;
@@ -95,7 +106,11 @@ export class Context {
   }
 
   get minPathMtu(): number {
-    return this.config.minPathMtu ?? MIN_PATH_MTU;
+    return this.config.minPathMtu ?? this.dialect.minPathMtu;
+  }
+
+  get dialect(): Dialect {
+    return dialectOf(this.settings);
   }
 
   /** Our end of a path, if that underlay has an address of its family. */
@@ -128,6 +143,16 @@ export class Context {
 
   emit(effect: Effect): void {
     this.#effects.push(effect);
+  }
+
+  /** What is small enough to need no probe may be fragmented on the way. */
+  transmit(
+    { underlay, peer }: Via,
+    payload: Buffer,
+    { hopLimit, trafficClass }: Pick<Datagram, "hopLimit" | "trafficClass">,
+  ): void {
+    const dontFragment = payload.length + outerBytes(peer) > this.minPathMtu;
+    this.emit({ kind: "send", underlay, peer, payload, hopLimit, trafficClass, dontFragment });
   }
 
   drop(reason: DropReason): void {

@@ -1,14 +1,16 @@
 /** The one way in and out for a role's control messages: each is sealed for its receiver, and opened on arrival. */
-import { type ControlMessage, parseControl } from "../wire/control.ts";
+
+import type { Address } from "../wire/address.ts";
+import type { ControlMessage } from "../wire/control.ts";
 import type { IpPacket } from "../wire/ip.ts";
+import { outerBytes } from "../wire/udp.ts";
 import type { Context } from "./context.ts";
-import type { Datagram } from "./effects.ts";
 import type { StationId } from "./identity.ts";
-import { choosePath, endpointId, type Neighbor, type Via } from "./neighbor.ts";
-import type { OuterFields, Tunnel } from "./tunnel.ts";
+import { choosePath, endpointId, type Neighbor } from "./neighbor.ts";
+import type { Arrival, ControlOptions, Tunnel, Way } from "./tunnel.ts";
 
 /** A control message's sender, and the way that it came. */
-export interface Origin extends Datagram {
+export interface Origin extends Arrival {
   /** The name in its seal. With no seal, that of the neighbor at its endpoint, or else of the endpoint. */
   readonly sender: StationId;
   /** A signature bears the name out. */
@@ -21,49 +23,52 @@ export interface Received {
   readonly kind: "received";
   readonly origin: Origin;
   readonly message: ControlMessage;
-  /** Without its seal. */
-  readonly packet: IpPacket;
 }
 
 export class ControlChannel {
   readonly #context: Context;
   readonly #tunnel: Tunnel;
+  readonly #source: () => Address;
 
-  constructor(context: Context, tunnel: Tunnel) {
+  /** `source` gives our link-local address. */
+  constructor(context: Context, tunnel: Tunnel, source: () => Address) {
     this.#context = context;
     this.#tunnel = tunnel;
+    this.#source = source;
   }
 
-  /** By the neighbor's best path, unless another way is given. */
-  send(to: StationId, packet: Buffer, { via, outer }: { via?: Via; outer?: OuterFields } = {}): void {
-    const { table, authenticator } = this.#context;
-    const neighbor = table.neighbor(to);
+  /** By the neighbor's best path, unless another way is given. With a `size`, it is padded to that, as a probe. */
+  send(
+    to: StationId,
+    message: ControlMessage,
+    options: Omit<ControlOptions, "message"> & { via?: Way } = {},
+  ): void {
+    const context = this.#context;
+    const { via, outer, size } = options;
+    const neighbor = context.table.neighbor(to);
     const way = via ?? (neighbor && choosePath(neighbor));
-    if (way) this.#tunnel.send(way, authenticator.seal(packet, to), outer);
-    else this.#context.drop("no_route");
+    if (!way) return void context.drop("no_route");
+    const sender = { source: this.#source(), link: context.ownLinks(way)[0] };
+    const packet = context.dialect.build(message, sender, size && size - outerBytes(way.peer));
+    this.#tunnel.sendControl(way, context.authenticator.seal(packet, to), { message, outer, size });
   }
 
   /** Back the way that a message came, which is the only one that its sender's NAT is sure to pass. */
-  reply(origin: Origin, packet: Buffer): void {
-    this.send(origin.sender, packet, { via: origin });
-  }
-
-  /** Padded, so that the outer packet has this size. */
-  probe(to: StationId, via: Via, packet: Buffer, size: number): void {
-    this.#tunnel.sendProbe(via, this.#context.authenticator.seal(packet, to), size);
+  reply(origin: Origin, message: ControlMessage): void {
+    this.send(origin.sender, message, { via: origin });
   }
 
   /** `noted`: the sender refused a message of ours, and may take the next. A drop has been counted. */
-  open(datagram: Datagram, sealed: IpPacket): Received | { readonly kind: "noted" } | undefined {
+  open(datagram: Arrival, sealed: IpPacket): Received | { readonly kind: "noted" } | undefined {
     const context = this.#context;
     const opened = context.authenticator.open(sealed);
     if (opened.kind === "noted") return opened;
     if (opened.kind === "drop") {
-      if (opened.notice) this.#tunnel.send(datagram, opened.notice);
+      if (opened.notice) this.#tunnel.sendControl(datagram, opened.notice);
       return void context.drop(opened.reason);
     }
     const { packet, proven } = opened;
-    const message = parseControl(packet);
+    const message = context.dialect.parse(packet);
     if (!message || message.kind === "drop") return void context.drop(message?.reason ?? "malformed");
 
     const { table } = context;
@@ -71,6 +76,6 @@ export class ControlChannel {
     const atEndpoint = table.neighborAt(datagram.peer);
     const sender = opened.sender ?? atEndpoint?.id ?? endpointId(datagram.peer);
     const neighbor = proven ? table.neighbor(sender) : atEndpoint;
-    return { kind: "received", origin: { ...datagram, sender, proven, neighbor }, message, packet };
+    return { kind: "received", origin: { ...datagram, sender, proven, neighbor }, message };
   }
 }

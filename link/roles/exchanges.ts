@@ -1,6 +1,6 @@
 /** A Client's DHCPv6 transactions: sending, sending again, and matching Replies (RFC 3315 §14). */
 import { memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
-import { ALL_DHCP_SERVERS, buildDhcp, type DhcpMessage } from "../wire/dhcpv6.ts";
+import { ALL_DHCP_SERVERS, type DhcpMessage } from "../wire/dhcpv6.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel } from "./control-channel.ts";
 import { answerOf, holderDuid, serverDuid, TRANSACTION_IDS } from "./lease-messages.ts";
@@ -136,7 +136,7 @@ export class Exchanges {
     const via = plan.via ?? (neighbor && choosePath(neighbor));
     // ALREQ is about the link that carries it (§3.15.2).
     const [registration] = type === "release" ? [] : context.ownLinks(via);
-    const message = buildDhcp({
+    const message: DhcpMessage = {
       kind: "dhcp",
       source: PREFIX_SOLICITATION_ADDRESS,
       destination: addressee === server ? ALL_DHCP_SERVERS : memberAddress(addressee.id),
@@ -147,7 +147,7 @@ export class Exchanges {
       elapsed: Math.floor((context.now - exchange.startedAt) / 10),
       associations,
       aero: { ...plan.aero, registration, client: this.#clientName, pod: holder.pod, claim: holder.claim },
-    });
+    };
     this.#control.send(server.station, message, { via });
     const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;
     exchange.retry = context.after(exchange.retryMs * jitter, () => this.#send(exchange));

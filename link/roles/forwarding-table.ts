@@ -75,9 +75,21 @@ export class ForwardingTable {
   }
 
   /** Does nothing if there is no such neighbor. No other may have a path to one of the endpoints. */
-  setPaths(id: StationId, { paths, choice }: Pick<Neighbor, "paths" | "choice">): void {
+  setPaths(id: StationId, { paths, choice, rules }: Pick<Neighbor, "paths" | "choice" | "rules">): void {
     const entry = this.#neighbors.get(id);
-    if (entry) this.#write(entry, { ...entry.neighbor, paths, choice });
+    if (entry)
+      this.#write(entry, {
+        ...entry.neighbor,
+        paths,
+        choice,
+        ...((rules ?? entry.neighbor.rules) && { rules }),
+      });
+  }
+
+  /** Does nothing if there is no such neighbor. */
+  setVectors(id: StationId, vectors: Pick<Neighbor, "outbound" | "inbound">): void {
+    const entry = this.#neighbors.get(id);
+    if (entry) this.#write(entry, { ...entry.neighbor, ...vectors });
   }
 
   /** `{ trusted: false }` takes a standing away. */

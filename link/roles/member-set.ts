@@ -1,6 +1,7 @@
 /** The Servers or Relays that a role talks to: which to probe, and which to use. */
-import type { Endpoint } from "../wire/address.ts";
+
 import { memberAddress } from "../wire/aero-address.ts";
+import type { FixedEndpoint } from "./contacts.ts";
 import type { Context } from "./context.ts";
 import { Damping } from "./damping.ts";
 import { type StationId, stationId } from "./identity.ts";
@@ -17,7 +18,7 @@ export interface Known {
 
 export interface Listed extends Known {
   /** Best first. */
-  readonly endpoints: readonly Endpoint[];
+  readonly endpoints: readonly FixedEndpoint[];
 }
 
 const TRUSTED: Standing = { trusted: true };
@@ -36,8 +37,15 @@ export function listMembers(
 }
 
 /** Best first. */
-export function endpointsOf({ addresses, port, publicEndpoints = [] }: Omit<Member, "id">): Endpoint[] {
-  return [...addresses.map((address) => ({ address, port })), ...publicEndpoints];
+export function endpointsOf(member: Omit<Member, "id">): FixedEndpoint[] {
+  const { addresses, port, publicEndpoints = [], underlays = [] } = member;
+  const onUnderlays = underlays.flatMap((it) =>
+    it.addresses.map((address) => ({ address, port, linkId: it.id })),
+  );
+  const main = addresses.map(
+    (address) => onUnderlays.find((it) => it.address === address) ?? { address, port },
+  );
+  return [...new Set([...main, ...onUnderlays, ...publicEndpoints])];
 }
 
 export class MemberSet {

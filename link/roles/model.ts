@@ -1,5 +1,7 @@
 /** The terms that the roles share with whoever runs them. */
+
 import type { Address, Endpoint, Family, Prefix } from "../wire/address.ts";
+import type { OmniSettings } from "../wire/omni/settings.ts";
 import type { StationId } from "./identity.ts";
 
 /** A Server or a Relay. */
@@ -11,12 +13,16 @@ export interface Member {
   readonly port: number;
   /** Where it is reached from beyond a NAT or load balancer. Tried after `addresses`. */
   readonly publicEndpoints?: readonly Endpoint[];
+  /** Where it is on each underlay, by link ID. With these, a neighbor needs no way to `addresses`. */
+  readonly underlays?: readonly { readonly id: number; readonly addresses: readonly Address[] }[];
 }
 
 /** What every role on a link must agree on. All of it can change while the link runs. */
 export interface LinkSettings {
   /** The names of its stations derive from it: see `stationId`. */
   readonly identity: string;
+  /** Set on an OMNI link, which never becomes an AERO link, nor the reverse. */
+  readonly omni?: OmniSettings;
   readonly mtu: number;
   readonly routeOptimization: "direct" | "server" | "none";
   readonly probeIntervalMs: number;
@@ -122,4 +128,8 @@ export interface LeaseStore {
   confirm(requester: Requester, prefixes: readonly Prefix[]): Promise<LeaseAnswer>;
   /** Frees all that the holder has, and answers with an empty grant. Repeatable. */
   release(requester: Requester): Promise<LeaseAnswer>;
+}
+
+export function protocolOf({ omni }: Pick<LinkSettings, "omni">): "aero" | "omni" {
+  return omni ? "omni" : "aero";
 }

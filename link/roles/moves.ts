@@ -4,7 +4,7 @@
  */
 import type { Address, Prefix } from "../wire/address.ts";
 import { aeroAddress, embeddedAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
-import { type Advertisement, buildNd } from "../wire/nd.ts";
+import type { Advertisement } from "../wire/nd.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel } from "./control-channel.ts";
@@ -27,14 +27,14 @@ export function moveIn({ solicited, target, options: { generation } }: Advertise
   return solicited || generation === undefined ? undefined : { address: embeddedAddress(target), generation };
 }
 
-export function buildMove({ prefix, generation }: Delegation): Buffer {
+export function moveMessage({ prefix, generation }: Delegation): Advertisement {
   const target = aeroAddress(prefix.address);
   const ends = { source: target, destination: PREFIX_SOLICITATION_ADDRESS, target };
-  return buildNd({ kind: "advertisement", solicited: false, ...ends, options: { generation } });
+  return { kind: "advertisement", solicited: false, ...ends, options: { generation } };
 }
 
 export function tellMove(context: Context, control: ControlChannel, to: StationId, news: Delegation): void {
-  const tell = (): void => context.table.neighbor(to) && control.send(to, buildMove(news));
+  const tell = (): void => context.table.neighbor(to) && control.send(to, moveMessage(news));
   tell();
   for (const delayMs of REPEAT_DELAYS_MS) context.after(delayMs, tell);
 }

@@ -2,17 +2,18 @@
 import { isDeepStrictEqual } from "node:util";
 import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
 import { type LinkRegistration, ONLY_LINK } from "../wire/link-preference.ts";
+import type { TrafficSelector } from "../wire/omni/traffic-selector.ts";
 import { MAX_RETRY } from "./constants.ts";
-import { type Contact, type Pairing, pair, withContact } from "./contacts.ts";
+import { type Contact, type FixedEndpoint, type Pairing, pair, withContact } from "./contacts.ts";
 import type { Context } from "./context.ts";
 import type { PathState } from "./effects.ts";
 import type { StationId } from "./identity.ts";
 import { type Neighbor, type Via, viaKey } from "./neighbor.ts";
-import { chooseByDscp } from "./path-choice.ts";
+import { chooseByDscp, chooseBySelector } from "./path-choice.ts";
 import { PathProbe, type ProbeOwner } from "./path-probe.ts";
 import type { Millis, Timer } from "./timers.ts";
 
-export interface PathsOwner extends Pick<ProbeOwner, "useful"> {
+export interface PathsOwner extends Pick<ProbeOwner, "useful" | "fit"> {
   interval(neighbor: NeighborPaths): number | undefined;
   send(neighbor: NeighborPaths, via: Via, nonce: Buffer, size: number | undefined): void;
   stateChanged(neighbor: NeighborPaths): void;
@@ -44,6 +45,8 @@ export class NeighborPaths {
   /** The peer cluster whose Relay introduced it; 0 for our own, and unset until one has. */
   realm: number | undefined;
   state: PathState = "probing";
+  /** Which traffic it wants on which of its links. Call `update` after a change. */
+  selectors: readonly TrafficSelector[] = [];
   readonly #context: Context;
   readonly #owner: PathsOwner;
   readonly #probeOwner: ProbeOwner;
@@ -62,6 +65,7 @@ export class NeighborPaths {
     this.#owner = owner;
     this.#probeOwner = {
       useful: (path) => owner.useful(path),
+      fit: (path, size) => owner.fit(path, size),
       interval: (path) => this.#interval(path),
       patience: (path) => this.#patience(path),
       send: (path, nonce, size) => owner.send(this, path, nonce, size),
@@ -108,9 +112,9 @@ export class NeighborPaths {
   }
 
   /** Replaces the endpoints that the settings give it. */
-  fix(endpoints: readonly Endpoint[]): void {
-    const fixed = endpoints.map((peer) => {
-      const linkId = this.#contacts.find((contact) => sameEndpoint(contact.peer, peer))?.linkId;
+  fix(endpoints: readonly FixedEndpoint[]): void {
+    const fixed = endpoints.map(({ linkId: given, ...peer }) => {
+      const linkId = given ?? this.#contacts.find((contact) => sameEndpoint(contact.peer, peer))?.linkId;
       return { peer, linkId, fixed: true };
     });
     const isFixed = ({ peer }: Contact): boolean => endpoints.some((each) => sameEndpoint(each, peer));
@@ -210,16 +214,17 @@ export class NeighborPaths {
   #write(): void {
     const { table, config } = this.#context;
     const paths = this.probes.map(({ underlay, peer, mtu, proven }) => ({ underlay, peer, mtu, proven }));
-    const choice = chooseByDscp(
-      this.#slots.map((slot) => ({
-        fitness: this.#fitness(slot),
-        ours: config.underlays.find(({ id }) => id === slot.underlay)?.preferences ?? [],
-        theirs: this.#links?.find(({ linkId }) => linkId === slot.contact.linkId)?.preferences ?? [],
-      })),
-    );
+    const candidates = this.#slots.map((slot) => ({
+      linkId: slot.contact.linkId,
+      fitness: this.#fitness(slot),
+      ours: config.underlays.find(({ id }) => id === slot.underlay)?.preferences ?? [],
+      theirs: this.#links?.find(({ linkId }) => linkId === slot.contact.linkId)?.preferences ?? [],
+    }));
+    const choice = chooseByDscp(candidates);
+    const rules = this.selectors.length > 0 ? chooseBySelector(candidates, this.selectors) : undefined;
     const written = table.neighbor(this.id);
-    if (!isDeepStrictEqual([paths, choice], [written?.paths, written?.choice]))
-      table.setPaths(this.id, { paths, choice });
+    if (!isDeepStrictEqual([paths, choice, rules], [written?.paths, written?.choice, written?.rules]))
+      table.setPaths(this.id, { paths, choice, rules });
   }
 
   #fitness(slot: Slot): number {

@@ -1,7 +1,9 @@
 /** A station that we exchange packets with, and the ways to it. */
 import { createHash } from "node:crypto";
-import { type Endpoint, endpointKey } from "../wire/address.ts";
-import { drawSlot } from "./flow-choice.ts";
+import { type Address, type Endpoint, endpointKey } from "../wire/address.ts";
+import type { IpPacket } from "../wire/ip.ts";
+import type { TrafficMatch } from "../wire/omni/traffic-selector.ts";
+import { drawSlot, flowHash, isMatch } from "./flow-choice.ts";
 import { STATION_ID_BYTES, type StationId } from "./identity.ts";
 
 export const MAX_PATHS = 8;
@@ -31,6 +33,27 @@ export interface Standing {
   readonly transit?: boolean;
 }
 
+/** Takes some traffic by other paths than its DSCP would. */
+export interface PathRule extends TrafficMatch {
+  /** Of `paths`. */
+  readonly mask: number;
+  /** Each of them gets a copy. Otherwise a flow's hash picks one. */
+  readonly copies: boolean;
+}
+
+/** One direction of an OMNI tunnel: a forwarding vector, with its window of Identifications. */
+export interface Vector {
+  /** The MFVI, which the receiver chose. */
+  readonly index: number;
+  /** The window is the `window` Identifications after this one. */
+  readonly initial: number;
+  readonly window: number;
+  /** The OAL addresses that a compressed header stands for. */
+  readonly source: Address;
+  readonly destination: Address;
+  readonly bulk: boolean;
+}
+
 export interface Neighbor extends Standing {
   readonly id: StationId;
   /** A packet from the `peer` of any of these is the neighbor's, on whichever underlay it arrives. */
@@ -40,10 +63,25 @@ export interface Neighbor extends Standing {
    * proven paths if there are any, and is zero if there is no way to send.
    */
   readonly choice: Uint8Array;
+  /** The first that matches a packet counts. */
+  readonly rules?: readonly PathRule[];
+  readonly outbound?: Vector;
+  /** The newest first. */
+  readonly inbound?: readonly Vector[];
 }
 
-export function choosePath({ paths, choice }: Neighbor, dscp = 0, flowHash = 0): Path | undefined {
-  return paths[drawSlot(choice[dscp] ?? 0, flowHash)];
+/** None if there is no way to send, and more than one if the packet is to be copied. */
+export function pathsFor(neighbor: Neighbor, packet: IpPacket): Path[] {
+  const { paths, choice, rules } = neighbor;
+  const rule = rules?.find((each) => isMatch(each, packet));
+  if (rule?.copies) return paths.filter((_, slot) => (rule.mask >> slot) & 1);
+  const mask = rule?.mask ?? choice[packet.trafficClass >> 2] ?? 0;
+  const path = paths[drawSlot(mask, paths.length > 1 ? flowHash(packet) : 0)];
+  return path ? [path] : [];
+}
+
+export function choosePath({ paths, choice }: Neighbor, dscp = 0, flow = 0): Path | undefined {
+  return paths[drawSlot(choice[dscp] ?? 0, flow)];
 }
 
 export function hasStanding({ trusted, realm }: Standing): boolean {

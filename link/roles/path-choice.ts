@@ -1,8 +1,11 @@
 /** Which of a neighbor's paths carry each DSCP, by both ends' preferences: draft-templin-aerolink-55 §3.4. */
 import type { LinkPreference } from "../wire/link-preference.ts";
-import { DSCP_COUNT } from "./neighbor.ts";
+import type { TrafficSelector } from "../wire/omni/traffic-selector.ts";
+import { DSCP_COUNT, type PathRule } from "./neighbor.ts";
 
 export interface Candidate {
+  /** The neighbor's link ID, once it is known. */
+  readonly linkId?: number;
   /** Only those of the highest fitness are used, whatever the preferences. 0 is never used. */
   readonly fitness: number;
   readonly ours: readonly LinkPreference[];
@@ -24,6 +27,29 @@ export function chooseByDscp(candidates: readonly Candidate[]): Uint8Array {
     for (const { dscp } of [...ours, ...theirs]) choice[dscp] = maskFor(dscp);
   }
   return choice;
+}
+
+/**
+ * The neighbor's selectors as rules (draft-templin-6man-omni-47 §14). Traffic keeps to a link only while that
+ * is as fit as any. Copies go even by a path that is down: on a lossy one, they may arrive where probes did not.
+ */
+export function chooseBySelector(
+  candidates: readonly Candidate[],
+  selectors: readonly TrafficSelector[],
+): PathRule[] {
+  const fittestOn = (linkId?: number): number =>
+    Math.max(
+      1,
+      ...candidates.filter((it) => (linkId ?? it.linkId) === it.linkId).map(({ fitness }) => fitness),
+    );
+  const slotsOn = (linkId: number, fitness: number): number[] =>
+    candidates.flatMap((it, slot) => (it.linkId === linkId && it.fitness === fitness ? 1 << slot : []));
+  return selectors.flatMap(({ linkIds, ...match }) => {
+    const each = linkIds.flatMap((linkId) => slotsOn(linkId, fittestOn(linkId)).slice(0, 1));
+    const copies = each.length > 1;
+    const slots = copies ? each : linkIds.flatMap((linkId) => slotsOn(linkId, fittestOn()));
+    return slots.length > 0 ? { ...match, mask: slots.reduce((mask, bit) => mask | bit), copies } : [];
+  });
 }
 
 function score({ ours, theirs }: Candidate, dscp: number): number {

@@ -5,17 +5,19 @@
  */
 import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
 import type { LinkRegistration } from "../wire/link-preference.ts";
-import { type Advertisement, buildNd, type Solicitation } from "../wire/nd.ts";
+import type { Advertisement, Solicitation } from "../wire/nd.ts";
 import type { LinkLayerAddress, NdOptions } from "../wire/nd-options.ts";
+import type { Adaptation } from "../wire/omni/adaptation.ts";
+import type { FixedEndpoint } from "./contacts.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel, Origin } from "./control-channel.ts";
 import type { PathState } from "./effects.ts";
 import type { StationId } from "./identity.ts";
-import { hasStanding, type Via } from "./neighbor.ts";
+import { hasStanding, type Neighbor, type Via } from "./neighbor.ts";
 import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
 import type { Prompt } from "./path-probe.ts";
 import type { Timer } from "./timers.ts";
-import type { Tunnel } from "./tunnel.ts";
+import type { Negotiation, Tunnel } from "./tunnel.ts";
 
 export interface ProbePolicy {
   /** Our link-local address. */
@@ -44,6 +46,7 @@ export class PathMonitor {
   readonly #context: Context;
   readonly #control: ControlChannel;
   readonly #policy: ProbePolicy;
+  readonly #negotiation: Negotiation | undefined;
   readonly #owner: PathsOwner;
   readonly #neighbors = new Map<StationId, NeighborPaths>();
   readonly #punches = new Map<NeighborPaths, Timer>();
@@ -52,8 +55,10 @@ export class PathMonitor {
     this.#context = context;
     this.#control = control;
     this.#policy = policy;
+    this.#negotiation = tunnel.negotiation;
     this.#owner = {
       useful: ({ peer }) => context.settings.mtu + tunnel.overhead(peer),
+      fit: ({ peer }, size) => tunnel.probeSize(peer, size),
       interval: ({ id }) => policy.interval(id),
       send: (neighbor, via, nonce, size) => this.#probe(neighbor, via, nonce, size),
       stateChanged: ({ id, state }) => {
@@ -91,7 +96,7 @@ export class PathMonitor {
   }
 
   /** Gives a neighbor the endpoints that the settings have for it, whoever was thought to be there. */
-  fix(id: StationId, endpoints: readonly Endpoint[]): void {
+  fix(id: StationId, endpoints: readonly FixedEndpoint[]): void {
     for (const peer of endpoints) this.#holderOf(peer, id)?.remove((each) => sameEndpoint(each.peer, peer));
     this.paths(id)?.fix(endpoints);
   }
@@ -139,6 +144,7 @@ export class PathMonitor {
       });
       this.#punches.set(neighbor, timer);
     };
+    for (const probe of neighbor.probes) if (probe.heardAt === undefined) this.#negotiation?.open(probe);
     next(PUNCH_GAPS_MS);
   }
 
@@ -176,12 +182,17 @@ export class PathMonitor {
       nonce: asked.nonce,
       links: this.#context.ownLinks(origin),
       observed: { endpoint: origin.peer, known: path !== undefined },
+      adaptation: asked.adaptation && this.#negotiation?.answer(origin, asked.adaptation),
       ...extra,
     };
-    this.#control.reply(
-      origin,
-      buildNd({ kind: "advertisement", solicited: true, source: target, destination, target, options }),
-    );
+    this.#control.reply(origin, {
+      kind: "advertisement",
+      solicited: true,
+      source: target,
+      destination,
+      target,
+      options,
+    });
     if (!path) return;
     path.heardAt = this.#context.now;
     // The way is open now, and may not have been when we last tried it.
@@ -194,8 +205,12 @@ export class PathMonitor {
     // Another site may use the same private address, and then the wrong station answers.
     if (!solicited || !from || (from.id !== sender && !hasStanding(from))) return undefined;
     const nonce = options.nonce?.toString("hex") ?? "";
-    const path = this.paths(from.id)?.probes.find((probe) => probe.answer(nonce));
+    const path = this.paths(from.id)?.probes.find((probe) => probe.expects(nonce));
     if (!path) return undefined;
+    // First, so that the kernel can carry what the answer lets it send.
+    if (options.adaptation) this.#negotiation?.conclude(from, options.adaptation);
+    this.#takeSelectors(from.id, options.adaptation);
+    path.answer(nonce);
     this.#hear(origin, options.links);
     const [before, observed] = [path.observed, options.observed?.endpoint];
     path.observed = observed;
@@ -203,11 +218,23 @@ export class PathMonitor {
     return path;
   }
 
+  hearNews(from: Neighbor, news: Adaptation, origin: Origin): void {
+    this.#negotiation?.hear(from, news, origin);
+    this.#takeSelectors(from.id, news);
+  }
+
   /** An ICMP error came back from the underlay (§3.14). `mtu` is 0 unless it was Packet Too Big. */
   suspect(peer: Endpoint, mtu: number): void {
     const id = this.#context.table.neighborAt(peer)?.id;
     const probes = id === undefined ? [] : (this.paths(id)?.probes ?? []);
     for (const probe of probes) if (sameEndpoint(probe.peer, peer)) probe.suspect(mtu);
+  }
+
+  #takeSelectors(id: StationId, { selectors }: Adaptation = {}): void {
+    const neighbor = this.paths(id);
+    if (!neighbor || !selectors) return;
+    neighbor.selectors = selectors;
+    neighbor.update();
   }
 
   /** Learns from a probe or an answer. Only a signed one can come from an endpoint that is new to us. */
@@ -245,11 +272,14 @@ export class PathMonitor {
 
   #probe({ id, target }: NeighborPaths, via: Via, nonce: Buffer, size: number | undefined): void {
     if (target === undefined) return;
-    const options = { nonce, links: this.#context.ownLinks(via) };
     const source = this.#policy.source();
-    const packet = buildNd({ kind: "solicitation", source, destination: target, target, options });
-    if (size === undefined) this.#control.send(id, packet, { via });
-    else this.#control.probe(id, via, packet, size);
+    const adaptation = this.#negotiation?.ask(id, source, target);
+    const options = { nonce, links: this.#context.ownLinks(via), adaptation };
+    this.#control.send(
+      id,
+      { kind: "solicitation", source, destination: target, target, options },
+      { via, size },
+    );
   }
 
   #onNeighbor(id: StationId, exists: boolean): void {

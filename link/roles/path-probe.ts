@@ -17,6 +17,8 @@ export interface ProbeOwner {
   patience(path: PathProbe): number;
   /** The largest outer packet that would be of any use. */
   useful(path: PathProbe): number;
+  /** The largest size, of at most this one, that a probe can have. */
+  fit(path: PathProbe, size: number): number;
   /** With no size, it is not padded. */
   send(path: PathProbe, nonce: Buffer, size: number | undefined): void;
   /** Its state or MTU has changed, or a first probe has gone unanswered. */
@@ -24,7 +26,7 @@ export interface ProbeOwner {
 }
 
 /** Ours: the MTUs of Ethernet, clouds, PPPoE and the usual tunnels. */
-const COMMON_MTUS = [8896, 1500, 1492, 1480, 1460, 1450, 1420, 1400, 1360, 1280];
+const COMMON_MTUS = [8896, 1500, 1492, 1480, 1460, 1450, 1420, 1400, 1360, 1280, 1024, 800];
 const SEARCH_INTERVAL_MS = 60_000;
 /** Loss can pass for a smaller MTU, so a fall is looked at again soon. */
 const SEARCH_AFTER_FALL_MS = 5_000;
@@ -123,27 +125,29 @@ export class PathProbe implements Path {
     if (this.#timer) this.#set("down", this.mtu);
   }
 
-  /** Returns false if it answers none of this path's probes. */
-  answer(nonce: string): boolean {
+  expects(nonce: string): boolean {
+    return this.#outstanding.some((probes) => probes.has(nonce));
+  }
+
+  answer(nonce: string): void {
     const round = this.#outstanding.find((probes) => probes.has(nonce));
     const sent = round?.get(nonce);
-    if (!sent) return false;
+    if (!sent) return;
     round?.delete(nonce);
-    if (!this.#timer) return true;
+    if (!this.#timer) return;
     this.#silentRounds = 0;
     this.roundTripMs = this.#context.now - sent.at;
 
     if (sent.size < this.mtu && this.state !== "down") {
       this.#bestShort = Math.max(this.#bestShort, sent.size);
       this.#set("up", this.mtu);
-      return true;
+      return;
     }
     this.#shortRounds = 0;
     this.#bestShort = 0;
     if (this.state === "down") this.#searchAt = 0;
     this.#set("up", sent.size);
     if (this.#timer && !this.#searchIsDue()) this.#schedule(this.#owner.interval(this) ?? 0);
-    return true;
   }
 
   /** An ICMP error came back from the underlay (§3.14). `mtu` is 0 unless it was Packet Too Big. */
@@ -207,7 +211,8 @@ export class PathProbe implements Path {
 
     if (searching) this.#searchAt = this.#context.now + SEARCH_INTERVAL_MS;
     const [least, most] = [this.#shortRounds === 0 ? this.mtu : floor, searching ? ceiling : this.mtu];
-    const sizes = new Set([ceiling, this.mtu, this.#hint, ...COMMON_MTUS, floor]);
+    const guesses = [this.#hint, ...COMMON_MTUS].map((size) => this.#owner.fit(this, size));
+    const sizes = new Set([ceiling, this.mtu, ...guesses, floor]);
     return [...sizes].filter((size) => size >= least && size <= most).sort((a, b) => b - a);
   }
 
@@ -218,7 +223,7 @@ export class PathProbe implements Path {
   #ceiling(): number {
     const { environment, minPathMtu } = this.#context;
     const first = environment.underlayMtu(this.underlay, this.peer.address);
-    return Math.max(minPathMtu, Math.min(this.#owner.useful(this), first));
+    return Math.max(minPathMtu, this.#owner.fit(this, Math.min(this.#owner.useful(this), first)));
   }
 
   #send(sizes: readonly number[]): void {

@@ -1,7 +1,6 @@
-/** Puts tunnel fragments together again: draft-templin-aerolink-55 §3.13, by the rules of RFC 8200 §4.5. */
+/** Puts tunnel fragments together again, by the rules of RFC 8200 §4.5. */
 import type { Fragment } from "../wire/aero-header.ts";
 import type { DropReason } from "../wire/drop.ts";
-import { MAX_LINK_MTU } from "./constants.ts";
 import type { Context } from "./context.ts";
 import type { StationId } from "./identity.ts";
 import type { Timer } from "./timers.ts";
@@ -13,27 +12,53 @@ const MAX_PACKETS_PER_PEER = 128;
 /** At the largest MTU, this bounds the memory at 18 MiB. */
 const MAX_PACKETS = 2048;
 
-interface Partial {
-  readonly pieces: Fragment[];
+export interface ReassemblyRules {
+  maxBytes(): number;
+  /** A fragment that would leave a smaller hole than this is refused. */
+  readonly minHoleBytes?: number;
+  /** In place of `MAX_PACKETS`. */
+  readonly maxPackets?: number;
+}
+
+interface Partial<F> {
+  readonly pieces: F[];
   readonly timer: Timer;
   received: number;
   total: number | undefined;
 }
 
-export class Reassembly {
+export class Reassembly<F extends Fragment> {
+  readonly #rules: ReassemblyRules;
   readonly #context: Context;
-  readonly #byPeer = new Map<StationId, Map<number, Partial>>();
+  readonly #byPeer = new Map<StationId, Map<number, Partial<F>>>();
   #count = 0;
 
-  constructor(context: Context) {
+  constructor(context: Context, rules: ReassemblyRules) {
     this.#context = context;
+    this.#rules = rules;
   }
 
-  /** Returns the packet once this fragment completes it. */
-  add(peer: StationId, fragment: Fragment): Buffer | undefined {
+  /** The fragments of a packet that is still incomplete. */
+  held(peer: StationId, identification: number): readonly F[] | undefined {
+    return this.#byPeer.get(peer)?.get(identification)?.pieces;
+  }
+
+  /** Half of the room is taken, the peer's or everyone's. */
+  isCongested(peer: StationId): boolean {
+    return (
+      2 * (this.#byPeer.get(peer)?.size ?? 0) >= MAX_PACKETS_PER_PEER || 2 * this.#count >= this.#maxPackets
+    );
+  }
+
+  get #maxPackets(): number {
+    return this.#rules.maxPackets ?? MAX_PACKETS;
+  }
+
+  /** Once this fragment completes a packet, returns the first fragment with all of the data. */
+  add(peer: StationId, fragment: F): F | undefined {
     const { identification, offset, data } = fragment;
     const end = offset + data.length;
-    if (end > MAX_LINK_MTU) return this.#abandon(peer, identification, "too_big");
+    if (end > this.#rules.maxBytes()) return this.#abandon(peer, identification, "too_big");
     const partial = this.#byPeer.get(peer)?.get(identification) ?? this.#begin(peer, identification);
 
     const clash = partial.pieces.find(
@@ -41,6 +66,11 @@ export class Reassembly {
     );
     if (clash?.offset === offset && clash.more === fragment.more && clash.data.equals(data)) return undefined;
     if (clash) return this.#abandon(peer, identification, "fragment_overlap");
+    const holes = partial.pieces.map((piece) =>
+      Math.max(piece.offset - end, offset - piece.offset - piece.data.length),
+    );
+    if (holes.some((hole) => hole > 0 && hole < (this.#rules.minHoleBytes ?? 0)))
+      return void this.#context.drop("fragment_size");
     if (partial.pieces.length === MAX_FRAGMENTS) return this.#abandon(peer, identification, "limit");
     if (!fragment.more && partial.total !== undefined)
       return this.#abandon(peer, identification, "malformed");
@@ -54,13 +84,14 @@ export class Reassembly {
       return this.#abandon(peer, identification, "malformed");
     if (partial.received < total) return undefined;
     this.#forget(peer, identification);
-    return Buffer.concat(pieces.sort((a, b) => a.offset - b.offset).map((piece) => piece.data));
+    const [first = fragment] = pieces.sort((a, b) => a.offset - b.offset);
+    return { ...first, more: false, data: Buffer.concat(pieces.map((piece) => piece.data)) };
   }
 
   /** When room runs out, the oldest packet gives way: its other fragments are the least likely to come. */
-  #begin(peer: StationId, identification: number): Partial {
+  #begin(peer: StationId, identification: number): Partial<F> {
     const crowded = (this.#byPeer.get(peer)?.size ?? 0) >= MAX_PACKETS_PER_PEER;
-    const [evictFrom] = crowded ? [peer] : this.#count >= MAX_PACKETS ? this.#byPeer.keys() : [];
+    const [evictFrom] = crowded ? [peer] : this.#count >= this.#maxPackets ? this.#byPeer.keys() : [];
     if (evictFrom !== undefined) {
       const [oldest = 0] = this.#byPeer.get(evictFrom)?.keys() ?? [];
       this.#abandon(evictFrom, oldest, "limit");
@@ -68,7 +99,7 @@ export class Reassembly {
     const timer = this.#context.after(TIMEOUT_MS, () =>
       this.#abandon(peer, identification, "fragment_timeout"),
     );
-    const partial: Partial = { pieces: [], timer, received: 0, total: undefined };
+    const partial: Partial<F> = { pieces: [], timer, received: 0, total: undefined };
     this.#byPeer.set(peer, (this.#byPeer.get(peer) ?? new Map()).set(identification, partial));
     this.#count++;
     return partial;

@@ -2,7 +2,7 @@
 import { type Address, type Prefix, prefixKey } from "../wire/address.ts";
 import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
 import type { IpPacket } from "../wire/ip.ts";
-import { buildNd, type Redirection } from "../wire/nd.ts";
+import type { Redirection } from "../wire/nd.ts";
 import { PrefixMap } from "../wire/prefix-map.ts";
 import type { RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
@@ -150,7 +150,7 @@ export class Relay extends Role {
       this.sendError(from.id, "address", packet);
   }
 
-  protected onControl(origin: Origin, message: LinkMessage, packet: IpPacket): void {
+  protected onControl(origin: Origin, message: LinkMessage): void {
     const from = origin.neighbor;
     if (!from || !hasStanding(from)) {
       this.context.drop("unknown_neighbor");
@@ -160,8 +160,10 @@ export class Relay extends Role {
       this.#passOn(from, message, origin);
     } else if (message.kind === "unreachable" && from.realm !== undefined) {
       const isItsOwn = this.context.table.inRealm(from.realm, message.quoted.destination);
-      const to = isItsOwn ? this.nextHop(from, packet.destination) : void this.context.drop("forged_source");
-      if (to) this.control.send(to.id, packet.bytes, { outer: origin });
+      const to = isItsOwn
+        ? this.nextHop(from, message.quoted.source)
+        : void this.context.drop("forged_source");
+      if (to) this.control.send(to.id, message, { outer: origin });
     } else if (message.kind !== "advertisement" || !this.monitor.answer(origin, message)) {
       this.context.drop("unexpected");
     }
@@ -174,8 +176,7 @@ export class Relay extends Role {
     if (realm !== undefined && !(prefix && this.context.table.realmCovers(realm, prefix)))
       return void this.context.drop("forged_source");
     const to = this.nextHop(from, embeddedAddress(message.destination));
-    if (to)
-      this.control.send(to.id, buildNd({ ...message, options: { ...message.options, realm } }), { outer });
+    if (to) this.control.send(to.id, { ...message, options: { ...message.options, realm } }, { outer });
   }
 
   /** The newest generation wins; then a neighbor that answers probes; then the nearest; then a hash, for the load. */

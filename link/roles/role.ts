@@ -3,28 +3,29 @@
  * time and an event, and returns the effects. Call `wake` when `nextWake` says.
  */
 import { isDeepStrictEqual } from "node:util";
-import { type Address, type Endpoint, unspecified } from "../wire/address.ts";
+import type { Address, Endpoint } from "../wire/address.ts";
 import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import type { ControlMessage } from "../wire/control.ts";
-import { buildGroupMessage, type GroupMessage } from "../wire/group-message.ts";
-import { buildUnreachable, deservesError, type UnreachableCause } from "../wire/icmp-error.ts";
+import type { GroupMessage } from "../wire/group-message.ts";
+import { deservesError, type UnreachableCause } from "../wire/icmp-error.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import { isMulticast, isRoutedGroup } from "../wire/multicast-address.ts";
 import { finishChecksum, segmentTcp } from "../wire/offload.ts";
 import { isControl } from "../wire/seal.ts";
+import { AeroTunnel } from "./aero-tunnel.ts";
 import type { Authenticator } from "./authenticator.ts";
 import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
 import { ControlChannel, type Origin, type Received } from "./control-channel.ts";
 import type { Action, Datagram, Effect } from "./effects.ts";
-import { flowHash } from "./flow-choice.ts";
 import { checkOrigin, routeTransit } from "./forwarding.ts";
 import type { StationId, StationRole } from "./identity.ts";
 import type { Branch, Carrier } from "./multicast/branch.ts";
-import { choosePath, type Neighbor, type Path } from "./neighbor.ts";
+import { type Neighbor, type Path, pathsFor } from "./neighbor.ts";
+import { OmniTunnel } from "./omni/tunnel.ts";
 import { PathMonitor } from "./path-monitor.ts";
 import { RateLimit } from "./rate-limit.ts";
 import type { Millis, Timer } from "./timers.ts";
-import { AeroTunnel, type OuterFields, type Tunnel } from "./tunnel.ts";
+import type { Arrival, OuterFields, Tunnel, TunnelOwner } from "./tunnel.ts";
 
 const ERRORS_PER_SECOND = 200; // Ours; RFC 4443 §2.4 asks for a limit.
 
@@ -48,8 +49,10 @@ export abstract class Role {
 
   constructor(options: RoleOptions, role: StationRole, name: string | number) {
     this.context = new Context(options, role, name);
-    this.tunnel = new AeroTunnel(this.context);
-    this.control = new ControlChannel(this.context, this.tunnel);
+    this.tunnel = this.context.settings.omni
+      ? new OmniTunnel(this.context, this.#tunnelOwner())
+      : new AeroTunnel(this.context);
+    this.control = new ControlChannel(this.context, this.tunnel, () => this.linkLocalAddress());
     this.monitor = new PathMonitor(this.context, this.tunnel, this.control, {
       source: () => this.linkLocalAddress(),
       interval: (id) => this.probeInterval(id),
@@ -75,6 +78,7 @@ export abstract class Role {
     return this.context.step(now, () => {
       const previous = this.context.config;
       this.context.config = config;
+      this.tunnel.negotiation?.review();
       this.monitor.reconfigure();
       this.onConfigure(previous);
       if (!isDeepStrictEqual(config.underlays, previous.underlays)) this.onMoved();
@@ -83,13 +87,10 @@ export abstract class Role {
 
   receive(now: Millis, datagram: Datagram): Effect[] {
     return this.context.step(now, () => {
-      const packet = this.tunnel.receive(datagram);
-      if (!packet) return;
-      if (!isControl(packet)) return void this.#receiveData(datagram, packet);
-      const opened = this.control.open(datagram, packet);
-      if (opened?.kind === "received") this.#receiveControl(opened);
-      const refuser = opened?.kind === "noted" && this.context.table.neighborAt(datagram.peer);
-      if (refuser) this.monitor.announce(refuser.id, "refused");
+      for (const [packet, arrival] of this.tunnel.receive(datagram)) {
+        if (isControl(packet)) this.#receiveSealed(arrival, packet);
+        else this.#receiveData(arrival, packet);
+      }
     });
   }
 
@@ -100,7 +101,10 @@ export abstract class Role {
 
   /** Acts on changes to the keyring, which announces none. Call it every second. */
   review(now: Millis): Effect[] {
-    return this.context.step(now, () => this.onReview());
+    return this.context.step(now, () => {
+      this.tunnel.negotiation?.review();
+      this.onReview();
+    });
   }
 
   wake(now: Millis): Effect[] {
@@ -114,7 +118,7 @@ export abstract class Role {
   /** Takes charge of what the table held at the start. */
   protected abstract adopt(): void;
   protected abstract onConfigure(previous: RoleConfig): void;
-  protected abstract onControl(origin: Origin, message: LinkMessage, packet: IpPacket): void;
+  protected abstract onControl(origin: Origin, message: LinkMessage): void;
   /** A data packet whose origin has been checked. */
   protected abstract onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void;
   protected abstract onPathChange(id: StationId): void;
@@ -125,6 +129,9 @@ export abstract class Role {
 
   protected onUnplacedLink(_id: StationId): void {}
 
+  /** Only a Client has a way to tell the packet's source. */
+  protected onTooBig(_packet: IpPacket, _mtu: number, _soft: boolean): void {}
+
   /** Whether a neighbor may send this packet, though its source is not that neighbor's. */
   protected isPassedOn(_from: Neighbor, _packet: IpPacket): boolean {
     return false;
@@ -133,15 +140,15 @@ export abstract class Role {
   /** How this role's multicast is sent. */
   protected carrier(): Carrier {
     return {
-      pathTo: (neighbor, packet) => pathFor(neighbor, packet),
+      pathTo: (neighbor, packet) => pathsFor(neighbor, packet)[0],
       carry: (action, path, packet) =>
-        this.#send(action, path, packet, {
+        this.#send(action, [path], packet, {
           hopLimit: MULTICAST_HOP_LIMIT,
           trafficClass: packet.trafficClass,
         }),
       tell: (to, news) => {
         const ends = { source: this.linkLocalAddress(), destination: PREFIX_SOLICITATION_ADDRESS };
-        this.control.send(to, buildGroupMessage({ kind: "groups", ...ends, news }));
+        this.control.send(to, { kind: "groups", ...ends, news });
       },
     };
   }
@@ -171,33 +178,58 @@ export abstract class Role {
   }
 
   protected carry(action: Action, to: Neighbor, packet: IpPacket, outer: OuterFields): void {
-    const path = pathFor(to, packet);
-    if (path) this.#send(action, path, packet, outer);
+    const [path, ...copies] = pathsFor(to, packet);
+    if (path) this.#send(action, [path, ...copies], packet, outer);
     else this.context.drop("no_route");
   }
 
-  /** Tells a neighbor why its packet was dropped, from the unspecified address (§3.14). */
+  /** Tells a neighbor why its packet was dropped (§3.14). */
   protected sendError(to: StationId, cause: UnreachableCause, packet: IpPacket): void {
     if (!deservesError(packet) || !this.#errors.take(this.context.now)) return;
-    this.control.send(to, buildUnreachable(unspecified(packet.family), cause, packet));
+    this.control.send(to, { kind: "unreachable", cause, quoted: packet });
   }
 
-  #send(action: Action, path: Path, packet: IpPacket, outer: OuterFields): void {
+  #send(action: Action, paths: readonly [Path, ...Path[]], packet: IpPacket, outer: OuterFields): void {
+    const [path] = paths;
     const { length } = packet.bytes;
     const fits = length <= this.context.settings.mtu;
     const pieces = fits ? [packet.bytes] : segmentTcp(packet, path.mtu - this.tunnel.overhead(path.peer));
     if (!pieces) return void this.context.drop("too_big");
-    for (const piece of pieces) this.tunnel.send(path, piece, outer);
+    for (const piece of pieces) this.tunnel.send(paths, piece, outer);
     this.context.emit({ kind: "carried", action, bytes: length });
   }
 
-  #receiveControl({ origin, message, packet }: Received): void {
-    if (message.kind !== "groups") this.onControl(origin, message, packet);
-    else if (origin.neighbor) this.groups.hear(origin.neighbor, message.news);
-    else this.context.drop("unknown_neighbor");
+  #tunnelOwner(): TunnelOwner {
+    return {
+      tell: (to, adaptation) => {
+        const source = this.linkLocalAddress();
+        const ends = { source, destination: PREFIX_SOLICITATION_ADDRESS, target: source };
+        this.control.send(to, { kind: "advertisement", solicited: false, ...ends, options: { adaptation } });
+      },
+      probe: (to) => this.monitor.announce(to, "refused"),
+      tooBig: (packet, mtu, soft) => {
+        if (deservesError(packet) && this.#errors.take(this.context.now)) this.onTooBig(packet, mtu, soft);
+      },
+    };
   }
 
-  #receiveData(datagram: Datagram, packet: IpPacket): void {
+  #receiveSealed(arrival: Arrival, packet: IpPacket): void {
+    const opened = this.control.open(arrival, packet);
+    if (opened?.kind === "received") this.#receiveControl(opened);
+    const refuser = opened?.kind === "noted" && this.context.table.neighborAt(arrival.peer);
+    if (refuser) this.monitor.announce(refuser.id, "refused");
+  }
+
+  #receiveControl({ origin, message }: Received): void {
+    const news =
+      message.kind === "advertisement" && !message.solicited ? message.options.adaptation : undefined;
+    if (message.kind !== "groups" && !news) this.onControl(origin, message);
+    else if (!origin.neighbor) this.context.drop("unknown_neighbor");
+    else if (message.kind === "groups") this.groups.hear(origin.neighbor, message.news);
+    else if (news) this.monitor.hearNews(origin.neighbor, news, origin);
+  }
+
+  #receiveData(datagram: Arrival, packet: IpPacket): void {
     const { context } = this;
     const origin = checkOrigin(context.table, context.now, datagram.peer, packet);
     const from = origin.kind === "drop" ? context.table.neighborAt(datagram.peer) : origin.neighbor;
@@ -213,8 +245,4 @@ export abstract class Role {
       this.groups.receive(from, packet);
     else context.drop("unsupported");
   }
-}
-
-function pathFor(neighbor: Neighbor, packet: IpPacket): Path | undefined {
-  return choosePath(neighbor, packet.trafficClass >> 2, neighbor.paths.length > 1 ? flowHash(packet) : 0);
 }

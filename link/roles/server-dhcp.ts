@@ -1,7 +1,8 @@
 /** A Server's DHCPv6 service (draft-templin-aerolink-55 §3.15.3). Every verdict is the lease database's. */
+
 import { type Address, endpointKey, sameEndpoint } from "../wire/address.ts";
 import { aeroAddress, memberAddress } from "../wire/aero-address.ts";
-import { buildDhcp, type DhcpMessage, isFromServer } from "../wire/dhcpv6.ts";
+import { type DhcpMessage, isFromServer } from "../wire/dhcpv6.ts";
 import { ONLY_LINK } from "../wire/link-preference.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel, Origin } from "./control-channel.ts";
@@ -18,6 +19,7 @@ import {
 import { type Listed, listMembers } from "./member-set.ts";
 import type { Holder, LeaseAnswer, Requester } from "./model.ts";
 import { hasStanding, type Via } from "./neighbor.ts";
+import type { Hubs } from "./omni/hubs.ts";
 import type { PathMonitor } from "./path-monitor.ts";
 import type { ServerBindings } from "./server-bindings.ts";
 
@@ -37,6 +39,7 @@ export class ServerDhcp {
   readonly #monitor: PathMonitor;
   readonly #bindings: ServerBindings;
   readonly #identity: ServerIdentity;
+  readonly #hubs: Hubs | undefined;
   /** The message behind each open question. One holder has one at a time, so answers keep their order. */
   readonly #open = new Map<string, { readonly origin: Origin; readonly message: DhcpMessage }>();
 
@@ -46,7 +49,9 @@ export class ServerDhcp {
     monitor: PathMonitor,
     bindings: ServerBindings,
     identity: ServerIdentity,
+    hubs: Hubs | undefined,
   ) {
+    this.#hubs = hubs;
     this.#context = context;
     this.#control = control;
     this.#monitor = monitor;
@@ -56,7 +61,9 @@ export class ServerDhcp {
 
   receive(origin: Origin, message: DhcpMessage): void {
     const context = this.#context;
-    const { type, serverId, aero } = message;
+    const { type, serverId, aero, proxiedFor } = message;
+    if (type === "reply" && this.#hubs?.hear(origin, message)) return;
+    if (proxiedFor && (aero.handover || !this.#isServer(origin))) return void context.drop("unexpected");
     const forAnother = serverId && !serverId.equals(serverDuid(this.#identity.id));
     const handover = type === "release" && aero.handover;
     if (isFromServer(type) || (forAnother && !handover)) return void context.drop("unexpected");
@@ -68,32 +75,46 @@ export class ServerDhcp {
 
     const requester = {
       client: aero.client,
-      from: origin.peer,
+      from: proxiedFor?.from ?? origin.peer,
       holder,
-      station: origin.sender,
-      proven: origin.proven,
+      station: proxiedFor?.station ?? origin.sender,
+      proven: origin.proven && proxiedFor?.proven !== false,
     };
     const question = questionOf(requester, message);
     if (!question) return void context.drop("malformed");
     if (forAnother) return void this.#passOnHandover(origin, requester, message);
-    if (this.#open.has(keyOf(requester))) return; // Sent again while the database is at work.
+    // Sent again while the database, or a Hub, is at work.
+    if (this.#open.has(keyOf(requester))) return void this.#hubs?.repeat(holder);
     if (handover) {
       this.#handOver(origin, holder, message);
     } else if (this.#open.size < MAX_OPEN_QUESTIONS) {
       this.#open.set(keyOf(requester), { origin, message });
-      context.emit({ kind: "ask", question });
+      if (!(this.#hubs?.standIn && this.#proxy(requester))) context.emit({ kind: "ask", question });
     } else {
       context.drop("limit");
     }
   }
 
   answer({ requester }: LeaseQuestion, answer: LeaseAnswer): void {
+    this.#hubs?.noteDatabase(answer);
+    if (answer.kind !== "unavailable" || !this.#proxy(requester)) this.#conclude(requester, answer);
+  }
+
+  /** Returns whether a Hub has been given the open question. What another Server has passed on goes no further. */
+  #proxy(requester: Requester): boolean {
+    const open = this.#open.get(keyOf(requester));
+    if (!open || !this.#hubs || open.message.proxiedFor) return false;
+    return this.#hubs.ask(open.origin, open.message, (answer, hub) => this.#conclude(requester, answer, hub));
+  }
+
+  #conclude(requester: Requester, answer: LeaseAnswer, hub?: number): void {
     const { holder } = requester;
     const open = this.#open.get(keyOf(requester));
     if (!open) return;
     const { origin, message } = open;
     this.#open.delete(keyOf(requester));
-    if (answer.kind === "granted") {
+    // The first-hop Server routes what a Hub delegates, since only it has a path to the Client.
+    if (answer.kind === "granted" && !message.proxiedFor) {
       // The database grants anyone the release of what they do not hold.
       const released = message.type === "release" ? prefixesOf(message) : [];
       for (const prefix of released) {
@@ -105,7 +126,7 @@ export class ServerDhcp {
       const [first] = answer.delegations;
       if (first) this.#register(origin, message, aeroAddress(first.prefix.address));
     }
-    this.#reply(origin, message, answer);
+    this.#reply(origin, message, answer, hub);
   }
 
   /** Notes where the Client is, as its NAT makes it appear, and which links it has (§3.15.3, §3.15.4). */
@@ -119,13 +140,11 @@ export class ServerDhcp {
   }
 
   #handOver(origin: Origin, holder: Holder, message: DhcpMessage): void {
-    const isSender = ({ station, endpoints }: Listed): boolean =>
-      origin.proven ? station === origin.sender : endpoints.some((each) => sameEndpoint(each, origin.peer));
     // A Server that was slow to pass it on may have been overtaken by the Client's return.
     const prefixes = prefixesOf(message).filter(
       (prefix) => !this.#bindings.isNewerThan(message.transaction, prefix),
     );
-    if (this.#servers().some(isSender)) {
+    if (this.#isServer(origin)) {
       for (const prefix of prefixes) this.#bindings.abandon(holder.id, prefix);
       return;
     }
@@ -151,7 +170,13 @@ export class ServerDhcp {
       associations: prefixAssociations(prefixes),
       aero: { client, handover: true },
     };
-    this.#control.send(server.station, buildDhcp(vouched), { via });
+    this.#control.send(server.station, vouched, { via });
+  }
+
+  #isServer({ proven, sender, peer }: Origin): boolean {
+    return this.#servers().some(({ station, endpoints }) =>
+      proven ? station === sender : endpoints.some((each) => sameEndpoint(each, peer)),
+    );
   }
 
   #servers(): Listed[] {
@@ -170,18 +195,18 @@ export class ServerDhcp {
       );
   }
 
-  #reply(to: Origin, request: DhcpMessage, answer: LeaseAnswer): void {
+  #reply(to: Origin, request: DhcpMessage, answer: LeaseAnswer, hub?: number): void {
     const { id } = this.#identity;
     const session = this.#identity.sessionOf(to.sender);
     const { generations, ...body } = replyBody(request, answer);
     const registrationReply = generations && {
-      linkId: (request.aero.registration ?? ONLY_LINK).linkId,
+      ...(request.aero.registration ?? ONLY_LINK),
       observed: to.peer,
       servicePrefixes: this.#context.settings.servicePrefixes.slice(0, MAX_ADVERTISED_PREFIXES),
     };
-    const reply = buildDhcp({
+    const reply: DhcpMessage = {
       kind: "dhcp",
-      source: memberAddress(id),
+      source: memberAddress(hub ?? id),
       destination: request.source,
       type: "reply",
       transaction: request.transaction,
@@ -190,7 +215,7 @@ export class ServerDhcp {
       rapidCommit: request.type === "solicit",
       ...body,
       aero: { registrationReply, session, generations },
-    });
+    };
     this.#control.reply(to, reply);
   }
 }

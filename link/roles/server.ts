@@ -1,8 +1,9 @@
 /** An AERO Server: delegates prefixes, vouches for its Clients, and carries what has no direct path. */
+
 import { type Address, type Prefix, samePrefix } from "../wire/address.ts";
 import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
 import type { IpPacket } from "../wire/ip.ts";
-import { buildNd, type Redirection } from "../wire/nd.ts";
+import type { Redirection } from "../wire/nd.ts";
 import type { LinkLayerAddress } from "../wire/nd-options.ts";
 import type { RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
@@ -15,6 +16,7 @@ import { moveIn } from "./moves.ts";
 import { GroupRouter } from "./multicast/group-router.ts";
 import { MAX_PATHS, type Neighbor } from "./neighbor.ts";
 import { NeighborCache } from "./neighbor-cache.ts";
+import { Hubs } from "./omni/hubs.ts";
 import { claimedPrefix, redirectFor, sightingOf } from "./redirection.ts";
 import { type LinkMessage, Role } from "./role.ts";
 import { ServerBindings } from "./server-bindings.ts";
@@ -37,6 +39,7 @@ export class Server extends Role {
   readonly #neighbors: NeighborCache;
   readonly #bindings: ServerBindings;
   readonly #tenancy: ServerTenancy;
+  readonly #hubs: Hubs | undefined;
   readonly #dhcp: ServerDhcp;
   readonly #statics: ServerStatics;
 
@@ -55,7 +58,15 @@ export class Server extends Role {
     });
     this.#tenancy = new ServerTenancy(context, this.#bindings, this.#neighbors);
     this.#statics = new ServerStatics(context, this.monitor, this.#bindings);
-    this.#dhcp = new ServerDhcp(context, this.control, this.monitor, this.#bindings, this.#identity);
+    this.#hubs = context.settings.omni && new Hubs(context, this.control, this.monitor, options.id);
+    this.#dhcp = new ServerDhcp(
+      context,
+      this.control,
+      this.monitor,
+      this.#bindings,
+      this.#identity,
+      this.#hubs,
+    );
   }
 
   /** The lease database's answer to an `ask` effect. */
@@ -89,6 +100,7 @@ export class Server extends Role {
 
   protected onPathChange(id?: StationId): void {
     if (id !== undefined && this.#relays.find(id) && this.monitor.state(id) === "up") this.groups.greet();
+    this.#hubs?.review();
     this.#relays.choose();
     const [relay] = this.#relays.chosen;
     if (relay) this.context.table.setDefault(relay.station);
@@ -96,6 +108,7 @@ export class Server extends Role {
 
   protected override onReview(): void {
     this.#tenancy.reviewAll();
+    this.#hubs?.review();
     if (this.#relays.review()) this.onPathChange();
   }
 
@@ -105,7 +118,7 @@ export class Server extends Role {
 
   protected probeInterval(id: StationId): number | undefined {
     const { settings, table } = this.context;
-    if (this.#relays.probes(id)) return settings.probeIntervalMs;
+    if (this.#relays.probes(id) || this.#hubs?.probes(id)) return settings.probeIntervalMs;
     if (!table.isForwardedTo(id)) return undefined;
     return this.monitor.paths(id)?.hasChoice ? settings.probeIntervalMs : CLIENT_PROBE_INTERVAL_MS;
   }
@@ -119,7 +132,7 @@ export class Server extends Role {
     if (to) this.carry("forwarded", to, packet, outer);
   }
 
-  protected onControl(origin: Origin, message: LinkMessage, packet: IpPacket): void {
+  protected onControl(origin: Origin, message: LinkMessage): void {
     this.#tenancy.review(origin.sender);
     if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
     // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
@@ -139,8 +152,8 @@ export class Server extends Role {
       const vouched = from.trusted ? message : this.#vouchFor(from, message);
       if (vouched) this.#passOn(from, vouched, origin);
     } else if (from.trusted) {
-      const to = this.nextHop(from, packet.destination);
-      if (to) this.control.send(to.id, packet.bytes, { outer: origin });
+      const to = this.nextHop(from, message.quoted.source);
+      if (to) this.control.send(to.id, message, { outer: origin });
     } else {
       this.context.drop("unexpected");
     }
@@ -174,7 +187,10 @@ export class Server extends Role {
     const { keyring, config } = this.context;
     const heard = claimed.flatMap((link) => {
       const endpoints = this.monitor.paths(id)?.endpointsOf(link.linkId) ?? [];
-      return endpoints.slice(0, ENDPOINTS_PER_LINK).map((endpoint) => ({ ...link, endpoint }));
+      return endpoints.slice(0, ENDPOINTS_PER_LINK).map((endpoint) => {
+        const { address = 0n } = this.context.localEndpoint({ underlay: link.linkId, peer: endpoint }) ?? {};
+        return { ...link, endpoint, server: { id: this.#identity.id, address } };
+      });
     });
     const [main] = claimed;
     if (!main || heard.length === 0 || config.concealed) return heard;
@@ -195,7 +211,7 @@ export class Server extends Role {
     const target = answersItself ? this.#clientRoute(destination) : undefined;
     if (target) return void this.#redirectToSelf(from, message, target);
     const to = this.nextHop(from, destination);
-    if (to && !this.#isBehindGateway(to.id)) this.control.send(to.id, buildNd(message), { outer });
+    if (to && !this.#isBehindGateway(to.id)) this.control.send(to.id, message, { outer });
   }
 
   /** Server-oriented redirection (§3.17.9): the sender is to skip its own Server and the Relay, but not us. */
@@ -207,7 +223,7 @@ export class Server extends Role {
     const isOwnClient = this.#clientRoute(sighting.subject)?.neighbor === sighting.station;
     if (!isOwnClient && !this.#neighbors.learn(sighting, "accept")) return;
     const options = { generation, station: context.keyring.self };
-    this.control.send(from.id, buildNd(redirectFor(context, predirect, prefix, options)));
+    this.control.send(from.id, redirectFor(context, predirect, prefix, options));
   }
 
   #clientRoute(address: Address): NeighborRoute | undefined {

@@ -1,83 +1,73 @@
-/**
- * Inner packets in, UDP payloads out, and back. The roles know nothing else of the format, so
- * another one is another implementation of `Tunnel`, with its twin in datapath/bpf/.
- */
-import { type Endpoint, familyOf } from "../wire/address.ts";
-import { buildFragments, parseAeroPayload } from "../wire/aero-header.ts";
-import { IP_HEADER_BYTES, type IpPacket, parseIp } from "../wire/ip.ts";
-import { UDP_HEADER_BYTES } from "../wire/udp.ts";
-import type { Context } from "./context.ts";
+/** Inner packets in, UDP payloads out, and back. The roles know nothing else of a link's format. */
+import type { Address, Endpoint } from "../wire/address.ts";
+import type { ControlMessage } from "../wire/control.ts";
+import type { IpPacket } from "../wire/ip.ts";
+import type { Adaptation } from "../wire/omni/adaptation.ts";
+import type { Origin } from "./control-channel.ts";
 import type { Datagram } from "./effects.ts";
-import type { Via } from "./neighbor.ts";
-import { Reassembly } from "./reassembly.ts";
+import type { StationId } from "./identity.ts";
+import type { Neighbor, Via } from "./neighbor.ts";
 
-export type OuterFields = Pick<Datagram, "hopLimit" | "trafficClass">;
+/** The OAL header that a packet came under, on an OMNI link. */
+export interface OalFields {
+  readonly source: Address;
+  readonly destination: Address;
+  readonly hopLimit: number;
+  readonly identification: number;
+}
+
+export interface Arrival extends Datagram {
+  readonly oal?: OalFields;
+}
+
+export type OuterFields = Pick<Arrival, "hopLimit" | "trafficClass" | "oal">;
+
+/** A path, or the way back to where a datagram came from. With no `mtu`, the smallest is assumed. */
+export type Way = Via & { readonly mtu?: number; readonly oal?: OalFields };
+
+export interface ControlOptions {
+  /** What the packet says. A notice of the authenticator's has none. */
+  readonly message?: ControlMessage;
+  /** Of the datagram that brought it, if it is being passed on. */
+  readonly outer?: OuterFields;
+  /** Makes it a probe: the outer packet has this size, and is never sent in fragments. */
+  readonly size?: number;
+}
 
 export interface Tunnel {
-  /** The bytes that a packet to this peer grows by. */
+  /** The most that a packet to this peer grows by. */
   overhead(peer: Endpoint): number;
-  /** Sends it whole if it fits the path, and otherwise in fragments. */
-  send(via: Via & { readonly mtu?: number }, packet: Buffer, outer?: OuterFields): void;
-  /** Sends it padded so that the outer packet has this size, never in fragments. */
-  sendProbe(via: Via, packet: Buffer, size: number): void;
-  /** Nothing for a fragment that completes no packet, or for a datagram that was dropped. */
-  receive(datagram: Datagram): IpPacket | undefined;
+  /** The largest outer packet, of at most this size, that a probe can be padded to. */
+  probeSize(peer: Endpoint, size: number): number;
+  /** Sends data by each of the ways: whole if it fits them, and otherwise in fragments. */
+  send(ways: readonly [Way, ...Way[]], packet: Buffer, outer: OuterFields): void;
+  sendControl(way: Way, sealed: Buffer, options?: ControlOptions): void;
+  /** The packets that a datagram completes. A drop has been counted. */
+  receive(datagram: Datagram): (readonly [IpPacket, Arrival])[];
+  /** Set if the two ends of a tunnel have state to agree on. It rides on their probes. */
+  readonly negotiation?: Negotiation;
 }
 
-const CONTROL: OuterFields = { hopLimit: 255, trafficClass: 0 };
-
-/** The format of draft-templin-aerolink-55 §3.10 to §3.13. */
-export class AeroTunnel implements Tunnel {
-  readonly #context: Context;
-  readonly #reassembly: Reassembly;
-  #identification: number;
-
-  constructor(context: Context) {
-    this.#context = context;
-    this.#reassembly = new Reassembly(context);
-    this.#identification = context.randomWord();
-  }
-
-  overhead(peer: Endpoint): number {
-    return IP_HEADER_BYTES[familyOf(peer.address)] + UDP_HEADER_BYTES;
-  }
-
-  send(via: Via & { readonly mtu?: number }, packet: Buffer, outer: OuterFields = CONTROL): void {
-    const room = (via.mtu ?? this.#context.minPathMtu) - this.overhead(via.peer);
-    if (packet.length <= room) {
-      this.#emit(via, packet, outer);
-      return;
-    }
-    this.#identification = (this.#identification + 1) >>> 0;
-    for (const fragment of buildFragments(packet, this.#identification, room))
-      this.#emit(via, fragment, outer);
-  }
-
-  sendProbe(via: Via, packet: Buffer, size: number): void {
-    this.#emit(
-      via,
-      Buffer.concat([packet], Math.max(packet.length, size - this.overhead(via.peer))),
-      CONTROL,
-    );
-  }
-
-  receive({ underlay, peer, payload }: Datagram): IpPacket | undefined {
-    const context = this.#context;
-    const local = context.localEndpoint({ underlay, peer });
-    if (!local) return void context.drop("unknown_neighbor");
-    const parsed = parseAeroPayload(payload, peer, local);
-    if (parsed.kind === "drop") return void context.emit(parsed);
-    // Strangers get no reassembly memory. What they may send, DHCPv6 and probes, is never fragmented.
-    const from = parsed.kind === "fragment" ? context.table.neighborAt(peer) : undefined;
-    if (parsed.kind === "fragment" && !from) return void context.drop("unknown_neighbor");
-
-    const bytes = parsed.kind === "whole" ? parsed.data : from && this.#reassembly.add(from.id, parsed);
-    const packet = bytes && parseIp(bytes);
-    return packet?.kind === "drop" ? void context.emit(packet) : packet;
-  }
-
-  #emit({ underlay, peer }: Via, payload: Buffer, { hopLimit, trafficClass }: OuterFields): void {
-    const dontFragment = payload.length + this.overhead(peer) > this.#context.minPathMtu;
-    this.#context.emit({ kind: "send", underlay, peer, payload, hopLimit, trafficClass, dontFragment });
-  }
+export interface Negotiation {
+  /** For a probe between these two link-local addresses. */
+  ask(to: StationId, source: Address, target: Address): Adaptation;
+  answer(origin: Origin, asked: Adaptation): Adaptation;
+  /** The answer to a probe of ours. */
+  conclude(from: Neighbor, answer: Adaptation): void;
+  /** What a neighbor says unasked. */
+  hear(from: Neighbor, news: Adaptation, origin: Origin): void;
+  /** Opens our NAT toward a neighbor. */
+  open(way: Way): void;
+  /** Call it every second, and after a change of settings. */
+  review(): void;
 }
+
+/** What a tunnel asks of its role. */
+export interface TunnelOwner {
+  tell(to: StationId, news: Adaptation): void;
+  probe(to: StationId): void;
+  /** The sender of this packet should keep to a smaller size. With `soft`, the packet has gone all the same. */
+  tooBig(packet: IpPacket, mtu: number, soft: boolean): void;
+}
+
+export const CONTROL_FIELDS: OuterFields = { hopLimit: 255, trafficClass: 0 };

@@ -52,10 +52,17 @@ export function planPeerings(side: Side, self: Member, peers: readonly Member[])
   return plan;
 }
 
+/** By an underlay that both are on, if they say which they are on, and otherwise by their nodes' addresses. */
 function dial(server: Member, relay: Member): Peering | undefined {
-  for (const local of server.addresses) {
-    const remote = relay.addresses.find((address) => familyOf(address) === familyOf(local));
-    if (remote !== undefined) return { id: relay.id, local, remote, dialPort: relay.port };
+  const shared = (server.underlays ?? []).map(({ id, addresses }) => ({
+    ours: addresses,
+    theirs: relay.underlays?.find((it) => it.id === id)?.addresses ?? [],
+  }));
+  for (const { ours, theirs } of [...shared, { ours: server.addresses, theirs: relay.addresses }]) {
+    for (const local of ours) {
+      const remote = theirs.find((address) => familyOf(address) === familyOf(local));
+      if (remote !== undefined) return { id: relay.id, local, remote, dialPort: relay.port };
+    }
   }
   return undefined;
 }

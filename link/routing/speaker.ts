@@ -148,10 +148,11 @@ export class Speaker {
     }
   }
 
-  #identity({ id, addresses, port }: Member): object {
+  #identity({ id, port, ...self }: Member): object {
     const numbers = { asn: asnOf(id), routerId: routerIdOf(id) };
     if (this.#duties.side === "server") return { ...numbers, port: -1 }; // GoBGP's "do not listen"
     // Wildcards outlast a change of address, but a host without IPv6 cannot bind `::`.
+    const addresses = [self, ...(self.underlays ?? [])].flatMap((it) => it.addresses);
     const families = FAMILIES.filter((family) => addresses.some((address) => familyOf(address) === family));
     return { ...numbers, port, listenOn: families.map((family) => formatAddress(unspecified(family))) };
   }

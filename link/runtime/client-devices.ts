@@ -1,5 +1,7 @@
 /** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
+
 import { type Dispatcher, underlayKind } from "../datapath/dispatcher.ts";
+import { ensureFinisher, type Finisher } from "../datapath/finisher.ts";
 import type { Netlink } from "../datapath/netlink/index.ts";
 import { Tap, type TapListener } from "../datapath/tap.ts";
 import type { UnderlayRoutes } from "../datapath/underlay-routes.ts";
@@ -9,6 +11,8 @@ import type { Logger } from "./log.ts";
 
 export interface DeviceOptions {
   readonly port: number;
+  /** An OMNI link has one. */
+  readonly hasFinisher: boolean;
   readonly dispatcher: Dispatcher;
   readonly netlink: Netlink;
   readonly underlay: UnderlayRoutes;
@@ -23,6 +27,7 @@ export class ClientDevices {
   readonly #options: DeviceOptions;
   readonly #pods = new Map<string, number>();
   #round = 0;
+  #finisher: Finisher | undefined;
   #tap: Tap;
 
   constructor(options: DeviceOptions) {
@@ -64,7 +69,7 @@ export class ClientDevices {
       if (attachment.kind === "pod")
         this.#tolerate(attachment.ifindex, () => this.addPod(holder.id, attachment.ifindex));
     }
-    const ours = new Set([this.#tap.ifindex, ...this.#pods.values()]);
+    const ours = new Set([this.#tap.ifindex, this.#finisher?.exit, ...this.#pods.values()]);
     for (const [key, { station }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
       if (station === port) dispatcher.maps.attachments.delete(key);
     }
@@ -80,11 +85,23 @@ export class ClientDevices {
       this.#tap.keepUp(mtu);
     }
     dispatcher.hook("tap", this.#tap.ifindex);
+    if (this.#options.hasFinisher) this.#keepFinisher();
     if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
     this.#hookUnderlays();
     for (const ifindex of this.#pods.values()) {
       if (ifindex % SLOW_ROUNDS === phase) this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
     }
+  }
+
+  #keepFinisher(): void {
+    const { dispatcher, netlink, port } = this.#options;
+    const [before, finisher] = [this.#finisher, ensureFinisher(netlink, port)];
+    dispatcher.hook("finisher", finisher.exit);
+    if (before?.exit === finisher.exit) return;
+    if (before) dispatcher.maps.attachments.delete({ value: before.exit });
+    this.#register(finisher.exit);
+    dispatcher.maps.omni.finishers.set({ value: port }, { value: finisher.entry });
+    this.#finisher = finisher;
   }
 
   /** Those of the node's Servers and Relays too, which have no programs of their own. */

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
+import { removeFinisher } from "../datapath/finisher.ts";
 import { PAIRINGS } from "../datapath/layout.ts";
 import type { UnderlayStatus } from "../datapath/underlays.ts";
 import { Client, type Held } from "../roles/client.ts";
@@ -65,6 +66,7 @@ export class ClientStation extends Station<Client> {
     try {
       this.#devices = new ClientDevices({
         port,
+        hasFinisher: options.config.settings.omni !== undefined,
         dispatcher,
         netlink: this.netlink,
         underlay: this.underlay,
@@ -168,6 +170,7 @@ export class ClientStation extends Station<Client> {
     for (let i = 0; i < LEAVE_WAIT.tries && this.role.isReleasing; i++) await sleep(LEAVE_WAIT.gapMs);
     this.#devices.tap.close();
     this.netlink.deleteLink(this.device.ifindex);
+    removeFinisher(this.netlink, this.port);
     await this.stop({ keepDevices: false });
     this.#dispatcher.maps.removeStation(this.port);
   }

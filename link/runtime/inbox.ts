@@ -6,7 +6,7 @@ import { randomInt } from "node:crypto";
 import type { UnderlayDatagram } from "../datapath/underlay-socket.ts";
 import type { Millis } from "../roles/timers.ts";
 import type { Address } from "../wire/address.ts";
-import { glanceAt } from "../wire/glance.ts";
+import { type Glance, glanceAt } from "../wire/glance.ts";
 
 export const LIMITS = {
   totalBytes: 32 << 20,
@@ -43,9 +43,11 @@ export class Inbox<T> {
   readonly #lanes = new Map<string, Lane<T>>();
   readonly #salt = BigInt(randomInt(1 << 20, 1 << 30));
   readonly #onDrop: () => void;
+  readonly #glance: (payload: Buffer) => Glance;
   #bytes = 0;
 
-  constructor(onDrop: () => void) {
+  constructor(onDrop: () => void, glance: (payload: Buffer) => Glance = glanceAt) {
+    this.#glance = glance;
     this.#onDrop = onDrop;
   }
 
@@ -55,7 +57,7 @@ export class Inbox<T> {
 
   /** A neighbor's probes and leases wait neither behind its pods' data, nor behind what that sets off. */
   add(now: Millis, { peer, payload }: UnderlayDatagram, neighbor: string | undefined, item: T): void {
-    const kind = glanceAt(payload);
+    const kind = this.#glance(payload);
     const key = neighbor === undefined ? this.#strangerLane(peer.address) : `${neighbor} ${kind}`;
     const lane = this.#lanes.get(key) ?? { entries: [], bytes: 0 };
     const bytes = payload.length + OVERHEAD_BYTES;

@@ -1,6 +1,6 @@
 /** Keeps one station's forwarding table in the dispatcher's maps, and reads it back after a restart. */
 import { type KernelMaps, monotonicMillis, toSeconds } from "../datapath/kernel-maps.ts";
-import { type GRANT_KEY, type REALM_KEY, ROLES, type ROUTE_KEY } from "../datapath/layout.ts";
+import { type GRANT_KEY, PROTOCOLS, type REALM_KEY, ROLES, type ROUTE_KEY } from "../datapath/layout.ts";
 import type { ValueOf } from "../datapath/struct.ts";
 import type { UnderlayRoutes } from "../datapath/underlay-routes.ts";
 import type {
@@ -44,6 +44,7 @@ export class KernelMirror implements TableMirror {
   #maps: KernelMaps | undefined;
   #traits: StationTraits | undefined;
   #receivers: readonly Receiver[] = [];
+  #protocol = 0;
   #defaultNeighbor = 0;
   #incomplete = false;
 
@@ -59,11 +60,17 @@ export class KernelMirror implements TableMirror {
   }
 
   /** Starts on maps that may hold this station's entries from before, and returns those. */
-  load(maps: KernelMaps | undefined, role: StationTraits["role"]): TableContents {
+  load(
+    maps: KernelMaps | undefined,
+    role: StationTraits["role"],
+    protocol: keyof typeof PROTOCOLS = "aero",
+  ): TableContents {
+    this.#protocol = PROTOCOLS[protocol];
+    this.#neighbors.isOmni = protocol === "omni";
     const port = this.#port;
     const station = maps?.stations.get({ value: port });
     this.#maps = maps;
-    if (!maps || station?.role !== ROLES[role]) {
+    if (!maps || station?.role !== ROLES[role] || station.protocol !== this.#protocol) {
       maps?.removeStation(port);
       return { neighbors: [], routes: [], grants: [], realms: new Map(), defaultNeighbor: undefined };
     }
@@ -195,6 +202,7 @@ export class KernelMirror implements TableMirror {
     const station = {
       ...this.#traits,
       role: ROLES[this.#traits.role],
+      protocol: this.#protocol,
       defaultNeighbor: this.#defaultNeighbor,
       aliveAt: toSeconds(monotonicMillis()),
     };

@@ -1,10 +1,12 @@
 /** One station's neighbors as the dispatcher stores them: by number, with the way that each path takes. */
+
 import { isDeepStrictEqual } from "node:util";
 import { type KernelMaps, type StoredNeighbor, stationOfNeighbor } from "../datapath/kernel-maps.ts";
 import type { UnderlayRoutes, Way } from "../datapath/underlay-routes.ts";
 import type { StationId } from "../roles/identity.ts";
 import { endpointId, type Neighbor, type Path } from "../roles/neighbor.ts";
 import { type Endpoint, sameEndpoint } from "../wire/address.ts";
+import { decodeAdaptation, encodeAdaptation, OAL_SHIM_BYTES } from "./kernel-adaptations.ts";
 
 /** Applies a change to the maps, if there are any, and sees to its failure. */
 export type MapWriter = (change: (maps: KernelMaps) => void) => void;
@@ -25,6 +27,8 @@ export class KernelNeighbors {
   readonly #byId = new Map<StationId, Known>();
   readonly #byNumber = new Map<number, Known>();
   #lastSerial = 0;
+  /** Set before the first use. */
+  isOmni = false;
 
   constructor(port: number, routes: Pick<UnderlayRoutes, "to">, write: MapWriter) {
     this.#port = port;
@@ -34,7 +38,10 @@ export class KernelNeighbors {
 
   load(maps: KernelMaps): Neighbor[] {
     const stored = maps.neighbors.entries(({ value }) => stationOfNeighbor(value) === this.#port);
-    return stored.map(([{ value: number }, value]) => this.#add(number, decodeNeighbor(value)).neighbor);
+    return stored.map(([key, value]) => {
+      const vectors = this.isOmni && decodeAdaptation(maps.omni.adaptations.get(key));
+      return this.#add(key.value, { ...decodeNeighbor(value), ...vectors }).neighbor;
+    });
   }
 
   /** 0 if there is no such neighbor. */
@@ -71,6 +78,7 @@ export class KernelNeighbors {
     this.#byNumber.delete(known.number);
     this.#deleteOrigins(known.neighbor.paths);
     this.#write((maps) => maps.neighbors.delete({ value: known.number }));
+    if (this.isOmni) this.#write((maps) => maps.omni.adaptations.delete({ value: known.number }));
   }
 
   /** Writes again those whose paths now leave another way, or all of them. */
@@ -95,14 +103,16 @@ export class KernelNeighbors {
     const { id, trusted, realm, transit, paths, choice } = known.neighbor;
     this.#write((maps) => {
       const ways = this.#waysOf(known);
-      maps.setNeighbor(known.number, {
+      const stored = {
         id: Buffer.from(id, "hex"),
         trusted,
         realm,
         transit,
         choice: Buffer.from(choice),
         paths: paths.map((path, index) => encodePath(path, ways[index])),
-      });
+      };
+      maps.setNeighbor(known.number, stored, this.isOmni ? OAL_SHIM_BYTES : 0);
+      if (this.isOmni) maps.omni.adaptations.set({ value: known.number }, encodeAdaptation(known.neighbor));
       for (const { peer } of paths) maps.origins.set(this.#originKey(peer), { value: known.number });
       known.ways = ways;
     });

@@ -39,7 +39,10 @@ export abstract class MemberStation<R extends Role> extends Station<R> {
   }
 
   protected get self(): Member {
-    return { id: this.#id, addresses: this.config.addresses, port: this.port };
+    const { servers, relays } = this.config.settings;
+    const { underlays } =
+      [...servers, ...relays].find(({ id, port }) => id === this.#id && port === this.port) ?? {};
+    return { id: this.#id, addresses: this.config.addresses, port: this.port, underlays };
   }
 
   protected maintain(): Pick<StationTraits, "pairings" | "device"> {

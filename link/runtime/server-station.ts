@@ -1,8 +1,10 @@
+import type { UnderlayDatagram } from "../datapath/underlay-socket.ts";
 import type { Effect, LeaseQuestion } from "../roles/effects.ts";
 import type { LeaseAnswer, LeaseStore } from "../roles/model.ts";
 import { Server } from "../roles/server.ts";
 import { RouteAnnouncer } from "../routing/announcer.ts";
-import type { Prefix } from "../wire/address.ts";
+import { type Address, familyOf, type Prefix } from "../wire/address.ts";
+import { answerDiscovery, anycastAddresses } from "../wire/omni/discovery.ts";
 import { type MemberOptions, MemberStation } from "./member-station.ts";
 import type { StationConfig } from "./station.ts";
 
@@ -51,6 +53,26 @@ export class ServerStation extends MemberStation<Server> {
   override async stop(): Promise<void> {
     await super.stop();
     await this.#announcer.stop();
+  }
+
+  protected override isAnycast(local: Address): boolean {
+    const { omni, servicePrefixes } = this.config.settings;
+    return omni !== undefined && anycastAddresses(omni, servicePrefixes).includes(local);
+  }
+
+  /** A public address comes first: the asker may be anywhere. */
+  protected override answerDiscovery(
+    { payload, peer }: UnderlayDatagram,
+    own: readonly Address[],
+  ): Buffer | undefined {
+    const { omni, servicePrefixes, servers } = this.config.settings;
+    const { id } = this.self;
+    const translated = servers.find((server) => server.id === id)?.publicEndpoints ?? [];
+    const address = [...translated.map((it) => it.address), ...own].find(
+      (it) => familyOf(it) === familyOf(peer.address),
+    );
+    if (!omni || address === undefined) return undefined;
+    return answerDiscovery(payload, peer, { id, address, servicePrefixes }, omni);
   }
 
   protected apply(effect: Effect): void {

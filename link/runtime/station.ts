@@ -1,4 +1,5 @@
 /** Runs a role on real sockets, a real clock and the kernel's maps. */
+
 import { randomBytes } from "node:crypto";
 import type { Registry } from "prom-client";
 import { type KernelMaps, monotonicMillis } from "../datapath/kernel-maps.ts";
@@ -16,6 +17,7 @@ import {
 import type { Environment, RoleConfig, RoleOptions } from "../roles/context.ts";
 import type { Datagram, Effect } from "../roles/effects.ts";
 import { ForwardingTable } from "../roles/forwarding-table.ts";
+import { protocolOf } from "../roles/model.ts";
 import type { Role } from "../roles/role.ts";
 import type { Millis } from "../roles/timers.ts";
 import { type Address, type Endpoint, formatAddress, formatEndpoint } from "../wire/address.ts";
@@ -54,6 +56,7 @@ const MAINTENANCE_INTERVAL_MS = 1_000;
 const PRUNING_ROUNDS = 60;
 /** Datagrams are handled for this long. Then timers have their turn, and the socket is emptied again. */
 const HANDLING_MS = 1;
+const ANYCAST_HOP_LIMIT = 64;
 
 export abstract class Station<R extends Role> {
   protected readonly role: R;
@@ -66,7 +69,10 @@ export abstract class Station<R extends Role> {
   readonly #roleName: StationTraits["role"];
   readonly #table: ForwardingTable;
   readonly #socket: UnderlaySocket;
-  readonly #inbox = new Inbox<() => void>(() => this.countDrop("limit"));
+  readonly #inbox = new Inbox<() => void>(
+    () => this.countDrop("limit"),
+    (payload) => this.role.authenticator.dialect.glanceAt(payload),
+  );
   readonly #tally: Tally = { packets: [], bytes: [], drops: [] };
   readonly #finder: UnderlayFinder;
   readonly #unmeasure: () => void;
@@ -103,7 +109,8 @@ export abstract class Station<R extends Role> {
     this.mirror = new KernelMirror(port, this.underlay, (err) =>
       this.log.error({ err }, "cannot write the kernel's maps"),
     );
-    this.#table = ForwardingTable.over(monotonicMillis(), this.mirror, this.mirror.load(maps, roleName));
+    const contents = this.mirror.load(maps, roleName, protocolOf(config.settings));
+    this.#table = ForwardingTable.over(monotonicMillis(), this.mirror, contents);
     this.role = createRole({
       port,
       config: this.#roleConfig(),
@@ -159,6 +166,10 @@ export abstract class Station<R extends Role> {
   }
 
   protected admits?(...question: Parameters<NonNullable<Environment["admits"]>>): boolean;
+  /** Only a Server has these two. `own` are our addresses on the underlay that the question came by. */
+  protected isAnycast?(local: Address): boolean;
+  protected answerDiscovery?(question: UnderlayDatagram, own: readonly Address[]): Buffer | undefined;
+
   /** An effect that only this role has. */
   protected abstract apply(effect: Effect): void;
   /** Checks what else the station needs of the node, and says what the kernel may do for it. */
@@ -294,6 +305,7 @@ export abstract class Station<R extends Role> {
   #receive(datagram: UnderlayDatagram, arrival: Arrival): void {
     const underlay = this.underlay.arrivedBy(arrival.local, arrival.ifindex)?.id;
     this.handlePacket((now) => {
+      if (this.#answerAnycast(datagram, arrival)) return [];
       if (underlay !== undefined) {
         this.#encryption?.heard({ underlay, peer: datagram.peer });
         return this.role.receive(now, { ...datagram, underlay });
@@ -302,6 +314,17 @@ export abstract class Station<R extends Role> {
       else this.countDrop("unknown_neighbor");
       return [];
     });
+  }
+
+  /** The answer comes from the same address, which is the one that the asker's NAT expects. */
+  #answerAnycast(datagram: UnderlayDatagram, { local, ifindex }: Arrival): boolean {
+    if (!this.isAnycast?.(local)) return false;
+    const own = this.#found.filter((it) => (it.ifindex ?? ifindex) === ifindex).flatMap((it) => it.addresses);
+    const payload = this.answerDiscovery?.(datagram, own);
+    const answer = payload && { ...datagram, payload, hopLimit: ANYCAST_HOP_LIMIT, dontFragment: false };
+    if (!answer) this.countDrop("unexpected");
+    else if (!this.#socket.send({ source: local }, answer)) this.countDrop("kernel_refused");
+    return true;
   }
 
   #send(datagram: Datagram & { readonly dontFragment: boolean }): void {

@@ -26,6 +26,8 @@ export const AERO_ENTERPRISE = 45282; // §6
 /** ALREP. */
 export interface RegistrationReply {
   readonly linkId: number;
+  /** Only an OMNI link echoes them. */
+  readonly preferences?: LinkRegistration["preferences"];
   /** The Client as the Server saw it. */
   readonly observed: Endpoint;
   /** One that is longer than the format allows is sent as the /56 or /24 that covers it. */

@@ -1,5 +1,5 @@
 /** DHCPv6 prefix delegation: RFC 3315 and RFC 3633, as draft-templin-aerolink-55 §3.15 uses them. */
-import { type Address, addressBytes, type Prefix, readAddress } from "./address.ts";
+import { type Address, addressBytes, type Endpoint, type Prefix, readAddress } from "./address.ts";
 import { AERO_ENTERPRISE, type AeroOptions, buildAeroOptions, parseAeroOptions } from "./dhcpv6-aero.ts";
 import { type Drop, drop } from "./drop.ts";
 import { buildIp, type IpPacket, PROTOCOL } from "./ip.ts";
@@ -63,6 +63,8 @@ export interface DhcpMessage {
   readonly status?: Status;
   readonly associations: readonly Association[];
   readonly aero: AeroOptions;
+  /** On an OMNI link: the Client whose message a first-hop Server is passing on to a Hub. */
+  readonly proxiedFor?: { readonly station: string; readonly proven: boolean; readonly from: Endpoint };
 }
 
 /** A message with no IP and UDP headers, as a relay agent carries it. */

@@ -44,6 +44,12 @@ export const DROP_REASONS = {
   no_listener: 22,
   /** Multicast that a pod's policy does not allow. */
   denied: 23,
+  /** An OAL fragment that is too small, or would leave a hole that is. */
+  fragment_size: 24,
+  /** Its Identification or MFVI is none that we have agreed with the neighbor. */
+  out_of_window: 25,
+  /** A further copy of an OAL packet that has arrived. */
+  duplicate: 26,
 } as const;
 
 export type DropReason = keyof typeof DROP_REASONS;

@@ -1,8 +1,9 @@
-/** Destination Unreachable (RFC 792, RFC 4443 §3.1), as draft-templin-aerolink-55 §3.14 uses it. */
+/** Destination Unreachable, as draft-templin-aerolink-55 §3.14 uses it, and Packet Too Big: RFC 792 and RFC 4443 §3. */
 import type { Address, Family } from "./address.ts";
 import { checksum, pseudoHeaderSum } from "./checksum.ts";
 import { type Drop, drop } from "./drop.ts";
 import { buildIp, IP_HEADER_BYTES, IPV6_MIN_MTU, type IpPacket, PROTOCOL, parseQuotedIp } from "./ip.ts";
+import { uint16 } from "./tlv.ts";
 
 /** `address`: nobody holds the destination. `source`: the source is not accepted from this sender. */
 export type UnreachableCause = "address" | "source";
@@ -15,6 +16,7 @@ export interface Unreachable {
 
 const ICMP_HEADER_BYTES = 8;
 const HOP_LIMIT = 64;
+const SOFT_AND_FORWARDED = 2;
 const FORMS = {
   4: { protocol: PROTOCOL.icmp, type: 3, codes: { address: 1, source: 13 }, maxBytes: 576 }, // RFC 1812 §4.3.2.3
   6: { protocol: PROTOCOL.icmpv6, type: 1, codes: { address: 3, source: 5 }, maxBytes: IPV6_MIN_MTU },
@@ -33,30 +35,47 @@ export function deservesError(packet: IpPacket): boolean {
 
 /** An error addressed to the quoted packet's source. */
 export function buildUnreachable(source: Address, cause: UnreachableCause, quoted: IpPacket): Buffer {
-  const { family } = quoted;
-  const { protocol, type, codes, maxBytes } = FORMS[family];
-  const quote = quoted.bytes.subarray(0, maxBytes - IP_HEADER_BYTES[family] - ICMP_HEADER_BYTES);
-  const message = Buffer.concat([Buffer.from([type, codes[cause], 0, 0, 0, 0, 0, 0]), quote]);
-  const header = {
-    family,
-    source,
-    destination: quoted.source,
-    protocol,
-    hopLimit: HOP_LIMIT,
-    trafficClass: 0,
-  };
+  return buildError(source, quoted, buildUnreachableBody(quoted.family, cause, quoteOf(quoted)));
+}
+
+/** The ICMP message alone, with no checksum. */
+export function buildUnreachableBody(family: Family, cause: UnreachableCause, quote: Buffer): Buffer {
+  const { type, codes } = FORMS[family];
+  return Buffer.concat([Buffer.from([type, codes[cause], 0, 0, 0, 0, 0, 0]), quote]);
+}
+
+/** With `soft`, the packet was sent on all the same (draft-templin-6man-omni-47 §6.8). */
+export function buildTooBig(source: Address, mtu: number, soft: boolean, quoted: IpPacket): Buffer {
+  const kind = soft ? SOFT_AND_FORWARDED : 0;
+  const start = quoted.family === 4 ? [3, 4, 0, 0, 0, kind] : [2, kind, 0, 0, 0, 0];
+  return buildError(source, quoted, Buffer.concat([Buffer.from(start), uint16(mtu), quoteOf(quoted)]));
+}
+
+function quoteOf({ bytes, family }: IpPacket): Buffer {
+  return bytes.subarray(0, FORMS[family].maxBytes - IP_HEADER_BYTES[family] - ICMP_HEADER_BYTES);
+}
+
+function buildError(source: Address, { family, source: destination }: IpPacket, message: Buffer): Buffer {
+  const { protocol } = FORMS[family];
+  const header = { family, source, destination, protocol, hopLimit: HOP_LIMIT, trafficClass: 0 };
   message.writeUInt16BE(icmpChecksum(header, message), 2);
   return buildIp(header, message);
 }
 
 export function parseUnreachable(packet: IpPacket): Unreachable | Drop {
-  const { protocol, type, codes } = FORMS[packet.family];
+  const { protocol, type } = FORMS[packet.family];
   const message = packet.payload;
   if (packet.protocol !== protocol || message[0] !== type) return drop("unsupported");
   if (icmpChecksum(packet, message) !== 0) return drop("bad_checksum");
-  const quoted = parseQuotedIp(message.subarray(ICMP_HEADER_BYTES));
+  const error = parseUnreachableBody(packet.family, message);
+  return error.kind === "drop" || error.quoted.source === packet.destination ? error : drop("malformed");
+}
+
+export function parseUnreachableBody(family: Family, message: Buffer): Unreachable | Drop {
+  const { type, codes } = FORMS[family];
+  const quoted =
+    message[0] === type ? parseQuotedIp(message.subarray(ICMP_HEADER_BYTES)) : drop("unsupported");
   if (quoted.kind === "drop") return quoted;
-  if (quoted.source !== packet.destination) return drop("malformed");
   return { kind: "unreachable", cause: message[1] === codes.source ? "source" : "address", quoted };
 }
 

@@ -7,11 +7,15 @@ import {
   MAX_PREFERENCES,
   parsePreferences,
 } from "./link-preference.ts";
+import type { Adaptation } from "./omni/adaptation.ts";
+import type { Infrastructure } from "./omni/multilink.ts";
 
 /** A Source or Target Link-Layer Address Option: draft-templin-aerolink-55 §3.4. */
 export interface LinkLayerAddress extends LinkRegistration {
   /** In a Predirect or Redirect, the sender's Server writes where it sees the Client. */
   readonly endpoint: Endpoint;
+  /** On an OMNI link, that Server names itself too. */
+  readonly server?: Infrastructure;
 }
 
 export interface NdOptions {
@@ -36,6 +40,10 @@ export interface NdOptions {
   readonly observed?: { readonly endpoint: Endpoint; readonly known: boolean };
   /** The start of the packet that caused a Predirect. Zero padding may follow it. */
   readonly redirected?: Buffer;
+  /** These two are only of an OMNI link. */
+  readonly adaptation?: Adaptation;
+  /** The id of a Server that the sender has used as the receiver's Hub, and that no longer answers. */
+  readonly failedHub?: number;
 }
 
 const UNIT = 8;
@@ -65,13 +73,20 @@ type Draft = { -readonly [Name in keyof NdOptions]: NdOptions[Name] };
 
 export function parseNdOptions(bytes: Buffer): { kind: "options"; options: NdOptions } | Drop {
   const options: Draft = {};
+  const isSound = splitNdOptions(bytes)?.every((option) => readOption(option, options));
+  return isSound ? { kind: "options", options } : drop("malformed");
+}
+
+/** Nothing if an option is empty or runs past the end. */
+export function splitNdOptions(bytes: Buffer): Buffer[] | undefined {
+  const options: Buffer[] = [];
   for (let offset = 0; offset < bytes.length; ) {
     const size = (bytes[offset + 1] ?? 0) * UNIT;
-    if (size === 0 || offset + size > bytes.length) return drop("malformed");
-    if (!readOption(bytes.subarray(offset, offset + size), options)) return drop("malformed");
+    if (size === 0 || offset + size > bytes.length) return undefined;
+    options.push(bytes.subarray(offset, offset + size));
     offset += size;
   }
-  return { kind: "options", options };
+  return options;
 }
 
 /** Returns false for a known option that is malformed. Unknown ones are skipped. */

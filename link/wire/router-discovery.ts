@@ -1,9 +1,10 @@
 /** What a router on an Ethernet reads and writes so that hosts can configure themselves: RFC 4861 and 4862. */
-import { type Address, type Prefix, readAddress, writeAddress } from "./address.ts";
+import { type Address, type Prefix, prefixOf, readAddress, writeAddress } from "./address.ts";
 import { isLinkLocal } from "./aero-address.ts";
 import { type Drop, drop } from "./drop.ts";
 import { icmpChecksum } from "./icmp-error.ts";
 import { buildIp, type IpPacket, PROTOCOL } from "./ip.ts";
+import { splitNdOptions } from "./nd-options.ts";
 
 export const ALL_NODES: Address = (0xff02n << 112n) | 1n;
 
@@ -50,24 +51,12 @@ export function parseHostMessage(packet: IpPacket): RouterSolicitation | Address
   if (bytes.length < fixedBytes || code !== 0 || packet.hopLimit !== HOP_LIMIT) return drop("malformed");
   if (icmpChecksum(packet, bytes) !== 0) return drop("bad_checksum");
 
-  const options = optionTypes(bytes.subarray(fixedBytes));
+  const options = splitNdOptions(bytes.subarray(fixedBytes))?.map(([each]) => each);
   if (!options || (source === 0n && options.includes(OPTION.sourceLinkLayerAddress)))
     return drop("malformed");
   return probe
     ? { kind: "address-probe", target: readAddress(bytes, 8) }
     : { kind: "router-solicitation", source };
-}
-
-/** Nothing if an option is empty or runs past the end. */
-function optionTypes(bytes: Buffer): number[] | undefined {
-  const types: number[] = [];
-  for (let offset = 0; offset < bytes.length; ) {
-    const size = (bytes[offset + 1] ?? 0) * UNIT;
-    if (size === 0 || offset + size > bytes.length) return undefined;
-    types.push(bytes.readUInt8(offset));
-    offset += size;
-  }
-  return types;
 }
 
 /** Where the answer goes: to the asker alone if it can be addressed (RFC 7772 §5.1). */
@@ -85,17 +74,35 @@ export function buildRouterAdvertisement(message: RouterAdvertisement): Buffer {
   message.mac.copy(mac, 2);
   const mtu = blankOption(OPTION.mtu, 1);
   mtu.writeUInt32BE(message.mtu, 4);
-  const prefix = blankOption(OPTION.prefixInformation, 4);
-  prefix.set([message.prefix.length, AUTONOMOUS], 2);
-  prefix.writeUInt32BE(message.validSeconds, 4);
-  prefix.writeUInt32BE(message.preferredSeconds, 8);
-  writeAddress(prefix, 16, message.prefix.address);
 
-  const bytes = Buffer.concat([fixed, mac, mtu, prefix]);
+  const bytes = Buffer.concat([fixed, mac, mtu, buildPrefixInformation(message, AUTONOMOUS)]);
   const { source, destination } = message;
   const header = { family: 6, source, destination, protocol: PROTOCOL.icmpv6 } as const;
   bytes.writeUInt16BE(icmpChecksum(header, bytes), 2);
   return buildIp({ ...header, hopLimit: HOP_LIMIT, trafficClass: 0 }, bytes);
+}
+
+export function buildPrefixInformation(
+  {
+    prefix,
+    validSeconds,
+    preferredSeconds,
+  }: Pick<RouterAdvertisement, "prefix" | "validSeconds" | "preferredSeconds">,
+  flags: number,
+): Buffer {
+  const option = blankOption(OPTION.prefixInformation, 4);
+  option.set([prefix.length, flags], 2);
+  option.writeUInt32BE(validSeconds, 4);
+  option.writeUInt32BE(preferredSeconds, 8);
+  writeAddress(option, 16, prefix.address);
+  return option;
+}
+
+/** Nothing for any other option. */
+export function parsePrefixInformation(option: Buffer): Prefix | undefined {
+  const [type, units, length = 0] = option;
+  const isSound = type === OPTION.prefixInformation && units === 4 && length <= 128;
+  return isSound ? prefixOf(readAddress(option, 16), length) : undefined;
 }
 
 function blankOption(type: number, units: number): Buffer {

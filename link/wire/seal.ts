@@ -44,6 +44,13 @@ export interface Sealed {
   readonly signature: Buffer | undefined;
 }
 
+/** Where in a message the seal goes. */
+export interface Envelope {
+  /** `sign` gets the bytes to sign. Without it, the seal only names the sender. */
+  addSeal(packet: IpPacket, seal: Seal, sign?: (signed: Buffer) => Buffer): Buffer;
+  removeSeal(packet: IpPacket): Sealed | { readonly kind: "unsealed" } | Drop;
+}
+
 export const EPOCH_BYTES = 8;
 export const KEY_HINT_BYTES = 4;
 export const NO_STAMP: Stamp = { epoch: "00".repeat(EPOCH_BYTES), timestamp: 0 };
@@ -61,6 +68,9 @@ const AT = {
   signature: 109,
   end: 173,
 } as const;
+export const SEAL_BODY_BYTES: number = AT.end;
+/** They end the body. */
+export const SIGNATURE_BYTES: number = AT.end - AT.signature;
 const FLAG = { signed: 0x80, notice: 0x40 } as const;
 const UINT48_BYTES = 6;
 const UDP = { length: 4, checksum: 6, headerBytes: 8 } as const;
@@ -83,10 +93,10 @@ export function isControl({ source }: IpPacket): boolean {
   return isUnspecified(source) || isLinkLocal(source);
 }
 
-/** `sign` gets the bytes to sign. Without it, the seal only names the sender. */
-export function addSeal(packet: IpPacket, seal: Seal, sign?: (signed: Buffer) => Buffer): Buffer {
+/** With zeros for the signature. */
+export function buildSealBody(seal: Seal, signed: boolean): Buffer {
   const body = Buffer.alloc(AT.end);
-  body.writeUInt8((sign ? FLAG.signed : 0) | (seal.notice ? FLAG.notice : 0), AT.flags);
+  body.writeUInt8((signed ? FLAG.signed : 0) | (seal.notice ? FLAG.notice : 0), AT.flags);
   body.write(seal.sender, AT.sender, "hex");
   body.write(seal.receiver, AT.receiver, "hex");
   writeStamp(body, AT.stamp, seal);
@@ -94,6 +104,11 @@ export function addSeal(packet: IpPacket, seal: Seal, sign?: (signed: Buffer) =>
   writeStamp(body, AT.echo, seal.echo);
   seal.keyHint.copy(body, AT.keyHint);
   seal.nextKey.copy(body, AT.nextKey);
+  return body;
+}
+
+export function addSeal(packet: IpPacket, seal: Seal, sign?: (signed: Buffer) => Buffer): Buffer {
+  const body = buildSealBody(seal, sign !== undefined);
   sign?.(signedBytes(packet, body)).copy(body, AT.signature);
   return finish(packet, Buffer.concat([packet.bytes, headerFor(packet), body]));
 }
@@ -113,6 +128,10 @@ export function removeSeal(packet: IpPacket): Sealed | { readonly kind: "unseale
   if (inner.kind === "drop") return inner;
 
   const body = payload.subarray(-AT.end);
+  return { kind: "sealed", ...parseSealBody(body), packet: inner, signed: signedBytes(inner, body) };
+}
+
+export function parseSealBody(body: Buffer): Pick<Sealed, "seal" | "signature"> {
   const flags = body.readUInt8(AT.flags);
   const seal = {
     sender: body.toString("hex", AT.sender, AT.receiver),
@@ -124,8 +143,7 @@ export function removeSeal(packet: IpPacket): Sealed | { readonly kind: "unseale
     keyHint: body.subarray(AT.keyHint, AT.nextKey),
     nextKey: body.subarray(AT.nextKey, AT.reserved),
   };
-  const signature = flags & FLAG.signed ? body.subarray(AT.signature) : undefined;
-  return { kind: "sealed", seal, packet: inner, signed: signedBytes(inner, body), signature };
+  return { seal, signature: flags & FLAG.signed ? body.subarray(AT.signature) : undefined };
 }
 
 function headerFor({ protocol }: IpPacket): Buffer {

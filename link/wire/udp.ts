@@ -1,9 +1,16 @@
 /** UDP (RFC 768) as it appears inside the tunnel, where a checksum is required. */
+
+import { type Endpoint, familyOf } from "./address.ts";
 import { checksum, type PseudoHeader, pseudoHeaderSum } from "./checksum.ts";
 import { type Drop, drop } from "./drop.ts";
-import type { IpPacket } from "./ip.ts";
+import { IP_HEADER_BYTES, type IpPacket } from "./ip.ts";
 
 export const UDP_HEADER_BYTES = 8;
+
+/** The IP and UDP headers of a datagram to this peer. */
+export function outerBytes({ address }: Pick<Endpoint, "address">): number {
+  return IP_HEADER_BYTES[familyOf(address)] + UDP_HEADER_BYTES;
+}
 
 export interface UdpDatagram {
   readonly kind: "udp";

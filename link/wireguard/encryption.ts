@@ -20,7 +20,7 @@ import { ONLY_LINK } from "../wire/link-preference.ts";
 import { innerAddress } from "./addressing.ts";
 import { type InnerConfig, innerConfig } from "./inner-config.ts";
 import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
-import { openKeyOffer } from "./key-offer.ts";
+import { openKeyOffer, sealKeyOffer } from "./key-offer.ts";
 import { SealedUnderlay } from "./sealed-underlay.ts";
 
 /** What encryption needs of the station that it lies beneath. */
@@ -159,7 +159,9 @@ export class Encryption {
       if (!UNDERLAY_IDS.includes(contact.underlay)) return void drop("limit");
       void underlay
         .takeOffer(sender, contact)
-        .then((answer) => (answer ? reply(authenticator().seal(answer, sender)) : drop("no_session")));
+        .then((answer) =>
+          answer ? reply(sealKeyOffer(authenticator(), answer, sender)) : drop("no_session"),
+        );
     }
   }
 
@@ -173,7 +175,7 @@ export class Encryption {
       reaches: (address) => this.#wayTo(id, address) !== undefined,
       sendOffer: (to, endpoint, offer) => {
         const way = this.#wayTo(id, endpoint.address);
-        if (way) this.#sendClear(way.departure, endpoint, authenticator().seal(offer, to));
+        if (way) this.#sendClear(way.departure, endpoint, sealKeyOffer(authenticator(), offer, to));
       },
     });
     this.#underlays.set(id, underlay);

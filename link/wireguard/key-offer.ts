@@ -2,13 +2,13 @@
  * WireGuard answers only keys that it knows, so a station first offers its key, in a signed NS, and gets
  * the other's in an NA. Nothing else is read or sent outside WireGuard.
  */
+
+import { randomInt } from "node:crypto";
 import type { Authenticator, Noted, Refused } from "../roles/authenticator.ts";
 import type { StationId } from "../roles/identity.ts";
 import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
-import { parseControl } from "../wire/control.ts";
 import { drop } from "../wire/drop.ts";
-import { parseIp } from "../wire/ip.ts";
-import { buildNd } from "../wire/nd.ts";
+import type { NdMessage } from "../wire/nd.ts";
 import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
 
 export interface KeyOffer {
@@ -23,29 +23,38 @@ const ADDRESSES = {
   target: PREFIX_SOLICITATION_ADDRESS,
 };
 
-/** It has yet to be sealed. */
-export function buildKeyOffer(kind: KeyOffer["kind"], contact: Contact): Buffer {
+export function keyOffer(kind: KeyOffer["kind"], contact: Contact): NdMessage {
   const common = { ...ADDRESSES, options: { introduction: buildIntroduction([contact]) } };
-  return buildNd(
-    kind === "offer"
-      ? { kind: "solicitation", ...common }
-      : { kind: "advertisement", solicited: true, ...common },
-  );
+  return kind === "offer"
+    ? { kind: "solicitation", ...common }
+    : { kind: "advertisement", solicited: true, ...common };
+}
+
+/** A whole UDP payload. */
+export function sealKeyOffer(authenticator: Authenticator, offer: NdMessage, to: StationId): Buffer {
+  return frame(authenticator, authenticator.seal(authenticator.dialect.build(offer), to));
+}
+
+function frame({ dialect }: Authenticator, sealed: Buffer): Buffer {
+  return dialect.frame(sealed, randomInt(2 ** 32));
 }
 
 export function openKeyOffer(authenticator: Authenticator, payload: Buffer): KeyOffer | Refused | Noted {
-  const packet = parseIp(payload);
+  const { dialect } = authenticator;
+  const packet = dialect.unframe(payload);
   if (packet.kind === "drop") return drop("unencrypted");
   // The authenticator must not take note of any other message, nor answer it.
-  const message = parseControl(packet);
+  const message = dialect.parse(packet);
   const isNotice = message?.kind === "advertisement" && !message.solicited;
   const isNeighborMessage = message?.kind === "solicitation" || message?.kind === "advertisement";
   if (!isNeighborMessage || !(message.options.introduction || isNotice)) return drop("unencrypted");
 
   const opened = authenticator.open(packet);
-  if (opened.kind !== "opened") return opened;
+  if (opened.kind === "drop")
+    return { ...opened, notice: opened.notice && frame(authenticator, opened.notice) };
+  if (opened.kind === "noted") return opened;
   if (!opened.proven || opened.sender === undefined) return drop("unsigned");
-  const signed = parseControl(opened.packet);
+  const signed = dialect.parse(opened.packet);
   const introduction = signed?.kind === message.kind ? signed.options.introduction : undefined;
   if (!introduction) return drop("unencrypted");
   const [contact, ...others] = parseIntroduction(introduction) ?? [];

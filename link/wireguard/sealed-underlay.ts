@@ -1,15 +1,17 @@
 /** A WireGuard device in the place of an underlay, and the exchanges that give it its peers. */
+
 import type { Logger } from "pino";
 import { monotonicMillis } from "../datapath/kernel-maps.ts";
 import type { Netlink } from "../datapath/netlink/index.ts";
 import type { Underlay } from "../datapath/underlays.ts";
 import type { StationId } from "../roles/identity.ts";
 import { type Address, type Endpoint, familyOf, sameEndpoint } from "../wire/address.ts";
+import type { NdMessage } from "../wire/nd.ts";
 import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "./addressing.ts";
 import { WireGuardDevice } from "./device.ts";
 import type { Located } from "./inner-config.ts";
 import type { Contact } from "./introduction.ts";
-import { buildKeyOffer } from "./key-offer.ts";
+import { keyOffer } from "./key-offer.ts";
 import { Peers } from "./peers.ts";
 
 export interface SealedUnderlayOptions {
@@ -21,7 +23,7 @@ export interface SealedUnderlayOptions {
   located(address: Address): Located | undefined;
   /** Whether this device's packets can go to that real address. */
   reaches(address: Address): boolean;
-  sendOffer(to: StationId, endpoint: Endpoint, offer: Buffer): void;
+  sendOffer(to: StationId, endpoint: Endpoint, offer: NdMessage): void;
   /** The device has come or gone. */
   onChange(): void;
 }
@@ -103,7 +105,7 @@ export class SealedUnderlay {
   }
 
   /** Resolves with the answer, once the device will take the sender's handshake. */
-  async takeOffer(sender: StationId, { underlay, key, endpoints }: Contact): Promise<Buffer | undefined> {
+  async takeOffer(sender: StationId, { underlay, key, endpoints }: Contact): Promise<NdMessage | undefined> {
     const isReady = await this.peers.offered(
       monotonicMillis(),
       innerAddress(sender, underlay),
@@ -157,11 +159,9 @@ export class SealedUnderlay {
     if (offer) this.#options.sendOffer(id, endpoint, offer);
   }
 
-  #offer(kind: "offer" | "answer"): Buffer | undefined {
+  #offer(kind: "offer" | "answer"): NdMessage | undefined {
     const key = this.device.running?.publicKey;
     const endpoints = this.#realAddresses.map((address) => ({ address, port: this.#port }));
-    return key === undefined
-      ? undefined
-      : buildKeyOffer(kind, { underlay: this.#options.id, key, endpoints });
+    return key === undefined ? undefined : keyOffer(kind, { underlay: this.#options.id, key, endpoints });
   }
 }

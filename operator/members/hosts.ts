@@ -4,13 +4,14 @@ import { enrolledName, hostWant, termsOf } from "../../api/hosts.ts";
 import type { AeroClient } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
 import { clientTrust } from "../../api/trust.ts";
-import type { ProfileAnswer } from "../../link/host/profile.ts";
+import type { Profile, ProfileAnswer } from "../../link/host/profile.ts";
 import { serveProfiles } from "../../link/host/profile-exchange.ts";
 import { stationId } from "../../link/roles/identity.ts";
 import { endpointsOf } from "../../link/roles/member-set.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import type { PublicKeyText } from "../../link/trust/keys.ts";
 import { FAMILIES, familyOf, formatAddress, formatPrefix } from "../../link/wire/address.ts";
+import type { OmniSettings } from "../../link/wire/omni/settings.ts";
 import type { ApiLeaseStore } from "../leases/store.ts";
 import type { Duty } from "./member.ts";
 
@@ -106,6 +107,7 @@ function profileOf({ link, settings, self }: Duty, host: AeroClient): ProfileAns
   );
   const profile = {
     ...{ identity, mtu, probeIntervalMs, serversPerClient, fastPath, encryption },
+    omni: settings.omni && omniOf(settings.omni),
     link: link.metadata.name,
     name: enrolledName(host),
     wants: families.flatMap((family) => hostWant(host, family) ?? []),
@@ -125,4 +127,15 @@ function profileOf({ link, settings, self }: Duty, host: AeroClient): ProfileAns
     peerPrefixes: settings.peerPrefixes.map(formatPrefix),
   };
   return { profile };
+}
+
+/** A host has one underlay, and so no use for selectors of its own. */
+function omniOf({
+  ulaPrefix,
+  optionType,
+  protocolNumber,
+  bulk,
+  packingDelayMs,
+}: OmniSettings): Profile["omni"] {
+  return { ulaPrefix: formatAddress(ulaPrefix), optionType, protocolNumber, bulk, packingDelayMs };
 }

@@ -38,6 +38,7 @@ export function describe(link: AeroLink, peer: AeroPeer, all: readonly AeroPeer[
     publicKeys,
     port,
     encryption: link.spec.encryption,
+    ...(link.spec.protocol !== "aero" && { protocol: link.spec.protocol }),
     relays: relays.map(({ underlays: _, ...relay }) => relay),
     prefixes,
     beyond,

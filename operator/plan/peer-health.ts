@@ -26,6 +26,12 @@ export function findBar({ spec }: AeroPeer, link: AeroLink | undefined): Verdict
 }
 
 export function findMismatch({ status }: AeroPeer, { spec }: AeroLink): Verdict | undefined {
+  const protocol = status?.remote ? (status.remote.protocol ?? "aero") : spec.protocol;
+  if (protocol !== spec.protocol)
+    return no(
+      "ProtocolMismatch",
+      `This link has protocol: ${spec.protocol} and the peer's has ${protocol}; they must be the same`,
+    );
   const theirs = status?.remote?.encryption ?? spec.encryption;
   if (theirs === spec.encryption) return undefined;
   return no(

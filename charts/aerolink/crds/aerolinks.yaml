@@ -72,7 +72,9 @@ spec:
                   type: string
                   enum:
                     - aero
-                  description: The protocol on the wire. Cannot be changed.
+                    - omni
+                  description: "The protocol on the wire. aero: draft-templin-aerolink-55. omni: draft-templin-6man-omni-47.
+                    Cannot be changed."
                   default: aero
                   x-kubernetes-validations:
                     - rule: self == oldSelf
@@ -274,6 +276,107 @@ spec:
                         link.
                       maxItems: 16
                   description: "Multicast between pods. Unset: on, with Servers making the copies."
+                omni:
+                  type: object
+                  properties:
+                    bulk:
+                      type: boolean
+                      description: "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation
+                        offload. It is used between stations that both have it. Unset: false, the draft's
+                        format."
+                    trafficSelectors:
+                      type: array
+                      items:
+                        type: object
+                        required:
+                          - underlays
+                        properties:
+                          protocol:
+                            type: string
+                            enum:
+                              - TCP
+                              - UDP
+                              - SCTP
+                              - ICMP
+                              - ICMPv6
+                            description: "Unset: any."
+                          port:
+                            type: integer
+                            description: "At either end of a flow, so that replies match too. Unset: any."
+                            minimum: 1
+                            maximum: 65535
+                          endPort:
+                            type: integer
+                            description: Makes a range, from port to this one.
+                            minimum: 1
+                            maximum: 65535
+                          dscp:
+                            type: string
+                            description: "Such as EF, AF41 or 10, in quotes. Unset: any."
+                            maxLength: 4
+                            pattern: ^(CS0|0|EF|VA|LE|CS[1-7]|AF[1-4][1-3]|[1-9]|[1-5][0-9]|6[0-3])$
+                          underlays:
+                            type: array
+                            items:
+                              type: string
+                              description: The name of one of spec.underlays.
+                              maxLength: 63
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                            description: Where the traffic goes while that works. More than one needs copy.
+                            minItems: 1
+                            maxItems: 4
+                            x-kubernetes-list-type: set
+                          copy:
+                            type: boolean
+                            description: Sends each packet over all of the underlays, in user space. The receiver delivers it once.
+                        x-kubernetes-validations:
+                          - rule: "!has(self.port) || (has(self.protocol) && self.protocol in ['TCP', 'UDP', 'SCTP'])"
+                            message: port needs protocol TCP, UDP or SCTP
+                          - rule: "!has(self.endPort) || (has(self.port) && self.endPort >= self.port)"
+                            message: endPort needs a port that is no higher
+                          - rule: (has(self.copy) && self.copy) == (size(self.underlays) > 1)
+                            message: copy needs two or more underlays, and they need copy
+                      description: Which traffic takes which underlays. The first that matches counts, before any DSCP preference.
+                      maxItems: 8
+                    packingDelayMs:
+                      type: integer
+                      description: "How long a small packet that user space carries waits for others, to share a super-packet with
+                        them. Unset: 0, it does not."
+                      minimum: 0
+                      maximum: 100
+                    anycast:
+                      type: object
+                      properties:
+                        address:
+                          type: string
+                          description: The IPv4 address, from which the IPv6 ones derive. The network must route it to the Servers'
+                            nodes.
+                          default: 192.88.99.100
+                          maxLength: 15
+                          x-kubernetes-validations:
+                            - rule: isIP(self) && ip(self).family() == 4 && ip(self).isGlobalUnicast()
+                              message: must be a unicast IPv4 address
+                      description: "Lets hosts find a Server with aeroctl join --anycast. Unset: off."
+                    ulaPrefix:
+                      type: string
+                      description: "The /64 of the OAL addresses: the domain's Global ID and the link's Subnet ID. Unset: derived
+                        from status.identity."
+                      maxLength: 49
+                      x-kubernetes-validations:
+                        - rule: isCIDR(self) && cidr(self) == cidr(self).masked() && self.matches('^[fF][dD][0-9a-fA-F]{2}:.*/64$') &&
+                            !self.matches('^([^:]+:){3}[fF]{2}[^:]{2}:')
+                          message: must be a /64 in fd00::/8 whose Subnet ID is below ff00, such as fd12:3456:789a:1::/64
+                    optionType:
+                      type: integer
+                      description: "The type of the OMNI option, which IANA has not assigned. Peers must have the same. Unset: 253."
+                      minimum: 64
+                      maximum: 254
+                    protocolNumber:
+                      type: integer
+                      description: "The Next Header of OAL in OAL, likewise. Unset: 253."
+                      minimum: 146
+                      maximum: 254
+                  description: Settings of a link whose protocol is omni.
                 nodeSelector:
                   type: object
                   description: "Labels that a node must have to join the link. Unset: every Linux node joins."
@@ -446,6 +549,11 @@ spec:
                 - rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication
                     != 'none'"
                   message: encryption needs authentication, by which stations learn each other's keys
+                - rule: "!has(self.omni) || (has(self.protocol) && self.protocol == 'omni')"
+                  message: "omni needs protocol: omni"
+                - rule: "!has(self.omni) || !has(self.omni.trafficSelectors) || self.omni.trafficSelectors.all(s,
+                    s.underlays.all(name, has(self.underlays) && self.underlays.exists(u, u.name == name)))"
+                  message: a traffic selector names an underlay that is not in underlays
             status:
               type: object
               properties:

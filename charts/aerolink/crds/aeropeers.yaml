@@ -393,6 +393,10 @@ spec:
                       type: string
                       description: Its link's encryption.
                       maxLength: 32
+                    protocol:
+                      type: string
+                      description: "Its link's protocol. Unset: aero."
+                      maxLength: 32
                     relays:
                       type: array
                       items:

@@ -49,10 +49,16 @@ const SUBNET_METRIC = DELEGATED_METRIC - 1;
 const USUAL_METRIC = 1024;
 /** Loses to any route that a workload adds for the same prefix. */
 const LAST_RESORT_METRIC = 1_000_000;
+const LOCAL_TABLE = 255;
 const LINK_LOCAL_LENGTH = 64;
 
-/** The node's side of a link: its own prefixes, and the way to everybody else's. */
-export function planLink(device: Device, servicePrefixes: readonly Prefix[], own: readonly Prefix[]): Plan {
+/** The node's side of a link: its own prefixes, the way to everybody else's, and where its Server answers. */
+export function planLink(
+  device: Device,
+  servicePrefixes: readonly Prefix[],
+  own: readonly Prefix[],
+  anycast: readonly Address[] = [],
+): Plan {
   const { name, ifindex } = device;
   const common = { ifindex, protocol: ROUTE_PROTOCOL };
   return {
@@ -71,6 +77,14 @@ export function planLink(device: Device, servicePrefixes: readonly Prefix[], own
       ...own
         .filter(isSubnet)
         .map((destination) => ({ ...common, destination, metric: DELEGATED_METRIC, local: true })),
+      // Routes and not addresses, or the node might choose one as a source.
+      ...anycast.map((address) => ({
+        ...common,
+        destination: { address, length: 128 },
+        metric: USUAL_METRIC,
+        local: true,
+        table: LOCAL_TABLE,
+      })),
     ],
   };
 }

@@ -1,6 +1,7 @@
 /** Brings the node's routes, rules, addresses, neighbors and sysctls back to plan. */
+import { finisherPort } from "../../../link/datapath/finisher.ts";
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
-import { contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
+import { type Address, contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
 import { isLinkDeviceName, isVethName } from "../../protocol/names.ts";
 import { attemptAll } from "../routine.ts";
 import type { Device } from "../station.ts";
@@ -11,7 +12,12 @@ import { mergePlans, type Plan, type PodInterface, planHostEnd, planLink, ROUTE_
 
 export interface HostState {
   /** `own` is what the node itself holds on the link. */
-  readonly links: readonly { device: Device; servicePrefixes: readonly Prefix[]; own: readonly Prefix[] }[];
+  readonly links: readonly {
+    device: Device;
+    servicePrefixes: readonly Prefix[];
+    own: readonly Prefix[];
+    anycast?: readonly Address[];
+  }[];
   readonly pods: readonly { veth: string; alias?: string; pod: PodInterface; own: readonly Prefix[] }[];
   readonly detours: readonly Detour[];
   /** Whether this is everything. After a restart, "not seen yet" looks just like "deleted". */
@@ -29,7 +35,9 @@ export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: H
     return link ? [{ link, alias, plan: planHostEnd({ name: veth, ifindex: link.index }, pod, own) }] : [];
   });
   const plan = mergePlans([
-    ...state.links.map(({ device, servicePrefixes, own }) => planLink(device, servicePrefixes, own)),
+    ...state.links.map(({ device, servicePrefixes, own, anycast }) =>
+      planLink(device, servicePrefixes, own, anycast),
+    ),
     ...veths.map((veth) => veth.plan),
     ...state.detours.map(({ routes }) => ({ sysctls: [], addresses: [], neighbors: [], routes })),
   ]);
@@ -88,9 +96,14 @@ function pruningSteps(
 
   const routes = staleRoutes(present.routes, plan.routes).filter(({ ifindex }) => !spared.has(ifindex));
   const addresses = staleAddresses(onDevices, plan.addresses);
-  const abandoned = interfaces.filter(
-    ({ name, index, kind }) => kind === "tun" && isLinkDeviceName(name) && !devices.has(index),
-  );
+  const hasDevice = (port: string): boolean =>
+    state.links.some(({ device }) => device.name === `aerolink${port}`);
+  const abandoned = interfaces.filter(({ name, index, kind }) => {
+    const port = finisherPort(name);
+    return port === undefined
+      ? kind === "tun" && isLinkDeviceName(name) && !devices.has(index)
+      : !hasDevice(port);
+  });
   return [
     ...routes.map((route) => () => netlink.deleteRoute(route)),
     ...addresses.map((address) => () => netlink.deleteAddress(address)),

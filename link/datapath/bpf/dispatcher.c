@@ -1,11 +1,11 @@
 // The fast path of every link and role on a node: the Forwarding Agent of
 // draft-templin-aerolink-55 §3.16. User space decides and writes the maps; this moves the packets.
 // What it cannot carry, it leaves whole to the station where the packet entered.
-#include "aero.h"
 #include "flows.h"
 #include "forwarding.h"
 #include "mangle.h"
 #include "multicast.h"
+#include "omni.h"
 
 #define AF_INET 2
 #define AF_INET6 10
@@ -20,8 +20,30 @@ INLINE bool carries(const struct station *station, bool outer_ipv6, const struct
   return station->pairings & (outer_ipv6 ? over_ipv6 : over_ipv4);
 }
 
+INLINE bool is_omni(const struct station *station) { return station->protocol == PROTOCOL_OMNI; }
+
+INLINE __u32 overhead_on(const struct station *station, const struct path *path) {
+  return tunnel_overhead(!is_ipv4(&path->remote)) + (is_omni(station) ? MAX_OAL_BYTES : 0);
+}
+
 // The largest inner packet that the path takes whole.
-INLINE __u32 room_on(const struct path *path) { return path->mtu - tunnel_overhead(!is_ipv4(&path->remote)); }
+INLINE __u32 room_on(const struct station *station, const struct path *path) {
+  return path->mtu - overhead_on(station, path);
+}
+
+// `size` is the inner packet's. What is small enough to need no probe may be fragmented on the way.
+INLINE struct carriage carriage_of(const struct journey *j, __u32 size, __u8 hop_limit, __u8 traffic_class) {
+  bool omni = is_omni(j->station);
+  __u32 unprobed = omni ? OMNI_MIN_PATH_MTU : AERO_MIN_PATH_MTU;
+  return (struct carriage){j->traits.flow, omni ? OMNI_OUTER_HOP_LIMIT : hop_limit, traffic_class,
+                           size + overhead_on(j->station, j->path) > unprobed};
+}
+
+// Nothing if the neighbor has yet to give us a vector, or wants copies, which the slow path makes.
+INLINE struct adaptation *adaptation_for(const struct journey *j) {
+  struct adaptation *adaptation = j->slot & COPIED ? NULL : find_adaptation(j->to_number);
+  return adaptation && adaptation->outbound->index ? adaptation : NULL;
+}
 
 INLINE int transmit(const struct path *path) {
   if (path->bare) return bpf_redirect(path->ifindex, 0); // The kernel takes the Ethernet header off.
@@ -39,9 +61,29 @@ INLINE int finish(const struct journey *j, enum wrapped wrapped) {
   return transmit(j->path);
 }
 
+// A trailer covers the bytes as they will be on the wire. So a packet first crosses a veth that has no
+// offloads, where the kernel cuts it into segments and finishes their checksums.
+INLINE int to_oal(struct __sk_buff *skb, const struct journey *j, struct carriage carriage, __u32 client,
+                  bool finished) {
+  struct adaptation *adaptation = adaptation_for(j);
+  if (!adaptation) return CARRY_ON;
+  struct oal oal = {.flow = carriage.flow,
+                    .length = j->packet->length,
+                    .bulk = adaptation->outbound->bulk,
+                    .next_header = next_header_of(j->packet),
+                    .hop_limit = OAL_HOP_LIMIT};
+  if (!oal.bulk && !finished) {
+    __u32 *finisher = bpf_map_lookup_elem(&finishers, &client);
+    return finisher ? bpf_redirect(*finisher, 0) : CARRY_ON;
+  }
+  if (!oal_prepare(skb, &oal)) return CARRY_ON;
+  enum wrapped wrapped = tunnel_wrap(skb, j->path, j->port, shim_of(&oal).header, carriage);
+  return finish(j, wrapped == WRAPPED ? oal_write(skb, j->path, adaptation, &oal, carriage.traffic_class) : wrapped);
+}
+
 // Sends a Client's own packet onto the link. Returns CARRY_ON if the slow path must.
 INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachment *sender,
-                   struct station *client, struct route *source, struct route *destination) {
+                   struct station *client, struct route *source, struct route *destination, bool finished) {
   struct journey j;
   begin_journey(&j, skb, packet, client, sender->station);
   enum step step = route_outbound(&j, source, destination);
@@ -54,7 +96,7 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
 
   const struct path *path = j.path;
   bool outer_ipv6 = !is_ipv4(&path->remote);
-  __u32 room = room_on(path), size = wire_size(skb, packet);
+  __u32 room = room_on(client, path), size = wire_size(skb, packet);
   clamp_mss(skb, packet, j.to->room ?: room);
   if (!path->ifindex || !carries(client, outer_ipv6, packet)) return CARRY_ON;
   // The path has shrunk under a connection. What a gateway has merged from a NIC's buffers cannot be
@@ -64,9 +106,9 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
     size = wire_size(skb, packet);
   }
   if (size > room) return CARRY_ON;
-  struct carriage carriage = {size + tunnel_overhead(outer_ipv6), j.flow, packet->hop_limit,
-                              packet->traffic_class};
-  return finish(&j, tunnel_wrap(skb, path, j.port, carriage));
+  struct carriage carriage = carriage_of(&j, size, packet->hop_limit, packet->traffic_class);
+  if (is_omni(client)) return to_oal(skb, &j, carriage, sender->station, finished);
+  return finish(&j, tunnel_wrap(skb, path, j.port, 0, carriage));
 }
 
 INLINE bool is_on_link(const struct route *route) { return route && route->kind != ROUTE_OUTSIDE; }
@@ -122,7 +164,7 @@ int from_pod(struct __sk_buff *skb) {
     count_carried(pod->station, ACTION_DELIVERED, skb->gso_segs ?: 1, packet.length);
     return into_pod(skb, &packet, destination);
   }
-  int verdict = to_link(skb, &packet, pod, client, source, destination);
+  int verdict = to_link(skb, &packet, pod, client, source, destination, false);
   if (verdict != CARRY_ON) return verdict;
   address_frame(skb, &packet, NULL); // Or a pod could pass for another, as the sender of multicast.
   return to_slow_path(skb, client);
@@ -158,7 +200,24 @@ int from_host(struct __sk_buff *skb) {
   struct route *destination = find_route(host->station, &packet.destination);
   if (!destination) return drop(host->station, DROP_NO_ROUTE);
   if (source->ifindex && is_past_stack(destination)) remember_stack_flow(skb, &packet);
-  return to_link(skb, &packet, host, client, source, destination);
+  return to_link(skb, &packet, host, client, source, destination, false);
+}
+
+// Ingress of the far end of an OMNI link's finisher. What comes from a pod or the host has been checked.
+SEC("tc")
+int from_finisher(struct __sk_buff *skb) {
+  struct packet packet;
+  struct attachment *finisher = find_attachment(skb->ifindex);
+  struct station *client = finisher ? find_station(finisher->station) : NULL;
+  if (!finisher || !client || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination))
+    return TC_ACT_SHOT;
+  struct route *source = find_route(finisher->station, &packet.source);
+  struct route *destination = find_route(finisher->station, &packet.destination);
+  if (!source || !destination) return drop(finisher->station, DROP_NO_ROUTE);
+  int verdict = to_link(skb, &packet, finisher, client, source, destination, true);
+  if (verdict != CARRY_ON) return verdict;
+  address_frame(skb, &packet, NULL);
+  return to_slow_path(skb, client);
 }
 
 // Ingress of the TAP device: what the slow path delivers must skip the stack when the fast path would.
@@ -181,12 +240,29 @@ INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct pack
   if (j->from->room) clamp_mss(skb, packet, j->from->room);
   inherit_congestion(skb, packet, outer->traffic_class);
   if (bypass) decrement_hop_limit(skb, packet);
-  if (!tunnel_unwrap(skb, outer->ipv6, packet->ipv6)) return drop(j->port, DROP_KERNEL_REFUSED);
+  if (!tunnel_unwrap(skb, outer->ipv6, packet->offset - ETH_HLEN - tunnel_overhead(outer->ipv6), packet->ipv6))
+    return drop(j->port, DROP_KERNEL_REFUSED);
   count_journey(j);
   if (bypass) return into_pod(skb, packet, j->local);
   // It enters the stack by the device that the replies leave by, which satisfies a strict rp_filter.
   address_frame(skb, packet, NULL);
   return bpf_redirect(j->station->device, BPF_F_INGRESS);
+}
+
+// A packet keeps its form, so that its length does too. Any neighbor takes the one with a trailer.
+INLINE int pass_on(struct __sk_buff *skb, struct outer *outer, const struct journey *j, struct oal *oal) {
+  const struct path *path = j->path;
+  __u32 size = wire_size(skb, j->packet);
+  if (!path->ifindex || size > room_on(j->station, path)) return CARRY_ON;
+  struct adaptation *adaptation = is_omni(j->station) ? adaptation_for(j) : NULL;
+  if (is_omni(j->station) && (!adaptation || oal->bulk > adaptation->outbound->bulk || oal->hop_limit <= 1))
+    return CARRY_ON;
+  struct carriage carriage = carriage_of(j, size, outer->hop_limit, outer->traffic_class);
+  enum wrapped wrapped = tunnel_rewrap(skb, outer, path, j->port, carriage);
+  if (wrapped != WRAPPED || !adaptation) return finish(j, wrapped);
+  oal->hop_limit--;
+  oal->flow = carriage.flow;
+  return finish(j, oal_write(skb, path, adaptation, oal, carriage.traffic_class));
 }
 
 // CARRY_ON takes a station's packet to its UDP socket. What is no station's gets the verdict `foreign`.
@@ -201,8 +277,17 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
   if (underlay->sealed && underlay->ifindex != skb->ifindex) return drop(entry, DROP_UNKNOWN_NEIGHBOR);
   // Room for an Ethernet header, which only a pod's veth or the TAP device will read.
   if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return CARRY_ON;
-  if (!tunnel_parse_inner(skb, &outer, &packet) || !carries(station, outer.ipv6, &packet)) return CARRY_ON;
-  if (is_multicast(&packet.destination)) return CARRY_ON;
+  struct oal oal = {};
+  if (is_omni(station) && !oal_parse(skb, ETH_HLEN + tunnel_overhead(outer.ipv6), &oal)) return CARRY_ON;
+  if (!tunnel_parse_inner(skb, &outer, is_omni(station) ? shim_of(&oal) : (struct shim){}, &packet) ||
+      !carries(station, outer.ipv6, &packet) || is_multicast(&packet.destination))
+    return CARRY_ON;
+  if (is_omni(station)) {
+    __u32 neighbor = find_origin(entry, &outer.source, bpf_ntohs(outer.port.source));
+    oal.length = packet.length;
+    if (oal.next_header != next_header_of(&packet) || !oal_verify(skb, neighbor, packet.offset, &oal))
+      return CARRY_ON;
+  }
 
   struct journey j;
   begin_journey(&j, skb, &packet, station, entry);
@@ -211,12 +296,7 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
   if (step == REFUSE && !may_explain(entry, j.now)) return drop(j.port, j.reason);
   if (step != SEND) return CARRY_ON;
 
-  const struct path *path = j.path;
-  __u32 size = wire_size(skb, &packet);
-  if (!path->ifindex || size > room_on(path)) return CARRY_ON;
-  struct carriage carriage = {size + tunnel_overhead(!is_ipv4(&path->remote)), j.flow, outer.hop_limit,
-                              outer.traffic_class};
-  return finish(&j, tunnel_rewrap(skb, &outer, path, j.port, carriage));
+  return pass_on(skb, &outer, &j, &oal);
 }
 
 // Ingress of an Ethernet underlay.
@@ -233,6 +313,6 @@ int from_sealed_wire(struct __sk_buff *skb) { return from_underlay(skb, true, TC
 
 // Never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families.
 SEC("tc")
-int self_test(struct __sk_buff *skb) { return tunnel_unwrap(skb, true, false); }
+int self_test(struct __sk_buff *skb) { return tunnel_unwrap(skb, true, 0, false); }
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";

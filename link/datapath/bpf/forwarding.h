@@ -14,11 +14,12 @@ struct journey {
   struct station *station; // The one that has the packet now, and its port.
   __u32 port;
   __u32 now;
-  __u32 flow;
+  struct traits traits;
   __u32 segments; // Taken first: the kernel forgets the number when a packet's headers change size.
   struct neighbor *from; // Who gave it to this station.
   struct neighbor *to;   // After SEND, with the path that was chosen.
   struct path *path;
+  __u32 to_number, slot;
   struct route *local; // After DELIVER.
   __u8 reason;         // After REFUSE.
   __u8 action;
@@ -35,7 +36,7 @@ INLINE void begin_journey(struct journey *j, struct __sk_buff *skb, const struct
                         .station = station,
                         .port = port,
                         .now = seconds_now(),
-                        .flow = flow_hash(skb, packet),
+                        .traits = traits_of(skb, packet, station->protocol == PROTOCOL_OMNI),
                         .segments = skb->gso_segs ?: 1};
 }
 
@@ -46,9 +47,13 @@ INLINE enum step refuse(struct journey *j, __u8 reason) {
 
 INLINE enum step send_to(struct journey *j, __u32 neighbor, __u8 action) {
   j->to = find_neighbor(neighbor);
-  j->path = j->to ? choose_path(j->to, j->packet, j->flow) : NULL;
+  j->to_number = neighbor;
   j->action = action;
-  return j->path ? SEND : refuse(j, DROP_NO_ROUTE);
+  __u8 mask = j->to ? j->to->choice[j->packet->traffic_class >> 2] : 0;
+  if (!mask) return refuse(j, DROP_NO_ROUTE);
+  j->slot = choose_slot(neighbor, mask, &j->traits);
+  j->path = &j->to->paths[j->slot % PATH_SLOTS];
+  return SEND;
 }
 
 // The sender enforces its own time limits, so that they hold while its agent is down. The clocks
@@ -110,9 +115,7 @@ INLINE enum step route_inbound(struct journey *j, __u32 from, struct route *dest
 
 // A packet reaches the journey's station from this endpoint: checks its origin, then routes it.
 INLINE enum step arrive(struct journey *j, const struct address *address, __u16 port) {
-  struct origin_key key = {*address, port, j->port};
-  __u32 *origin = bpf_map_lookup_elem(&origins, &key);
-  __u32 from = origin ? *origin : 0;
+  __u32 from = find_origin(j->port, address, port);
   j->from = find_neighbor(from);
   if (!j->from) return refuse(j, DROP_UNKNOWN_NEIGHBOR);
   struct route *destination = find_route(j->port, &j->packet->destination);

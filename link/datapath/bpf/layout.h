@@ -6,6 +6,14 @@
 #define POD_MAC_MARK 687
 #define PATH_SLOTS 8
 
+#define INBOUND_SLOTS 3
+#define RULE_SLOTS 16
+
+enum {
+  PROTOCOL_AERO = 0,
+  PROTOCOL_OMNI = 1,
+};
+
 enum {
   ROLE_CLIENT = 0,
   ROLE_SERVER = 1,
@@ -58,6 +66,9 @@ enum {
   DROP_NO_SESSION = 21,
   DROP_NO_LISTENER = 22,
   DROP_DENIED = 23,
+  DROP_FRAGMENT_SIZE = 24,
+  DROP_OUT_OF_WINDOW = 25,
+  DROP_DUPLICATE = 26,
 };
 
 struct address {
@@ -71,7 +82,7 @@ struct station {
   __u8 role;
   __u8 pairings;
   __u8 optimize;
-  __u8 padding;
+  __u8 protocol;
 };
 
 struct underlay_key {
@@ -112,6 +123,39 @@ struct neighbor {
   __u8 transit;
   __u8 choice[64];
   struct path paths[8];
+};
+
+struct vector {
+  struct address source;
+  struct address destination;
+  __u32 index;
+  __u32 initial;
+  __u32 window;
+  __u16 seed;
+  __u8 bulk;
+  __u8 padding;
+};
+
+struct rule {
+  __u16 first_source;
+  __u16 last_source;
+  __u16 first_destination;
+  __u16 last_destination;
+  __u8 first_protocol;
+  __u8 last_protocol;
+  __u8 first_dscp;
+  __u8 last_dscp;
+  __u8 family;
+  __u8 needs_ports;
+  __u8 mask;
+  __u8 copies;
+};
+
+struct adaptation {
+  struct vector outbound[1];
+  struct vector inbound[3];
+  struct rule rules[16];
+  __u32 sent;
 };
 
 struct realm_key {

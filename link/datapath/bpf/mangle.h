@@ -10,7 +10,7 @@
 #define MAX_TCP_OPTIONS 12
 #define ECN_MASK 0x03
 #define MAX_ROOM_STEP 0xfff // What bpf_skb_adjust_room takes at a time.
-#define MAX_ROOM_STEPS 2    // From the largest link MTU to the smallest path.
+#define MAX_ROOM_STEPS 3    // From the largest link MTU to the smallest path.
 
 // Replaces 16 bits of the IP header, keeping its checksum, or the skb's own sum, right.
 INLINE void replace_in_header(struct __sk_buff *skb, const struct packet *packet, __u32 offset, __be16 old,

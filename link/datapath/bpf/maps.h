@@ -38,6 +38,8 @@ MAP(neighbors, BPF_MAP_TYPE_HASH, __u32, struct neighbor, 65536, BPF_F_NO_PREALL
 MAP(realms, BPF_MAP_TYPE_LPM_TRIE, struct realm_key, __u32, 262144, BPF_F_NO_PREALLOC);
 MAP(grants, BPF_MAP_TYPE_HASH, struct grant_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(routes, BPF_MAP_TYPE_LPM_TRIE, struct route_key, struct route, 4194304, BPF_F_NO_PREALLOC);
+MAP(adaptations, BPF_MAP_TYPE_HASH, __u32, struct adaptation, 65536, BPF_F_NO_PREALLOC);
+MAP(finishers, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
 
 // Written here.
 MAP(counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters, 256, BPF_F_NO_PREALLOC);
@@ -73,6 +75,15 @@ INLINE struct underlay *find_underlay(__u32 station, const struct address *addre
 }
 
 INLINE struct neighbor *find_neighbor(__u32 number) { return bpf_map_lookup_elem(&neighbors, &number); }
+
+INLINE struct adaptation *find_adaptation(__u32 neighbor) { return bpf_map_lookup_elem(&adaptations, &neighbor); }
+
+// The number of the station's neighbor at this endpoint, or 0.
+INLINE __u32 find_origin(__u32 station, const struct address *address, __u16 port) {
+  struct origin_key key = {*address, port, station};
+  __u32 *origin = bpf_map_lookup_elem(&origins, &key);
+  return origin ? *origin : 0;
+}
 
 INLINE bool is_in_realm(__u32 station, __u32 realm, const struct address *address) {
   struct realm_key key = {.bits = 64 + 128, .station = station, .realm = realm, .address = *address};

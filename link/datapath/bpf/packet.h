@@ -142,7 +142,7 @@ INLINE __u8 tcp_flags(struct __sk_buff *skb, const struct packet *packet) {
 
 // The size of the packet, or, if it is yet to be segmented, of its largest segment.
 INLINE __u32 wire_size(struct __sk_buff *skb, const struct packet *packet) {
-  if (!skb->gso_size) return skb->len - packet->offset;
+  if (!skb->gso_size) return packet->length;
   __u8 words = (sizeof(struct udphdr) / 4) << 4;
   if (packet->protocol == IPPROTO_TCP)
     bpf_skb_load_bytes(skb, packet->transport + TCP_DATA_OFFSET, &words, 1);

@@ -49,7 +49,8 @@ static int configure_ipv6(int fd) {
   return set(fd, SOL_IPV6, IPV6_V6ONLY, 1) || set(fd, SOL_IPV6, IPV6_RECVHOPLIMIT, 1) ||
          set(fd, SOL_IPV6, IPV6_RECVTCLASS, 1) || set(fd, SOL_IPV6, IPV6_RECVERR, 1) ||
          set(fd, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_PROBE) || set(fd, SOL_IPV6, IPV6_DONTFRAG, 1) ||
-         set(fd, SOL_IPV6, IPV6_RECVPKTINFO, 1) || set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1);
+         set(fd, SOL_IPV6, IPV6_RECVPKTINFO, 1) || set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1) ||
+         set(fd, SOL_IPV6, IPV6_FREEBIND, 1); // An anycast address is ours by a route alone.
 }
 
 EXPORT(udpOpen, "ii") {

@@ -1,7 +1,9 @@
-/** A whole AERO link in virtual time, each station on a node of its own, with pods to send traffic. */
+/** A whole link in virtual time, each station on a node of its own, with pods to send traffic. */
+
 import assert from "node:assert/strict";
 import { familyOf, firstHost, parseAddress, parsePrefix } from "../../../../../link/wire/address.ts";
 import { buildIp, IP_HEADER_BYTES } from "../../../../../link/wire/ip.ts";
+import { defaultOmniSettings } from "../../../../../link/wire/omni/settings.ts";
 import { Database } from "./database.ts";
 import { ClientStation, RelayStation, ServerStation } from "./stations.ts";
 import { Trust } from "./trust.ts";
@@ -11,6 +13,8 @@ const EXPERIMENTAL_PROTOCOL = 253;
 const FLOW_GAP_MS = 10;
 
 export class Link {
+  /** What a link that does not say has for `omni`: nothing for an AERO link, and else its settings. */
+  static omni;
   #serial = 0;
 
   /** Any option not named here is a link setting. `prepare` sees the stations before they start. Returns with every path probed. */
@@ -25,6 +29,7 @@ export class Link {
     site = 0,
     authentication = "none",
     prepare,
+    omni = Link.omni,
     ...settings
   } = {}) {
     this.net = net;
@@ -44,6 +49,7 @@ export class Link {
     this.trust = new Trust(this, authentication);
     prepare?.(this);
     this.settings = {
+      ...(omni && { omni: { ...defaultOmniSettings(this.identity), ...omni } }),
       identity: this.identity,
       mtu: 1500,
       routeOptimization: "direct",
@@ -156,6 +162,7 @@ export function podOf(client, holder) {
   return { client, holder, delegations, ...Object.fromEntries(addresses) };
 }
 
-export function asMember({ id, endpoint, underlays, publicEndpoints }) {
-  return { id, addresses: underlays[0].addresses, port: endpoint.port, publicEndpoints };
+export function asMember({ id, endpoint, underlays, publicEndpoints, listsUnderlays }) {
+  const member = { id, addresses: underlays[0].addresses, port: endpoint.port, publicEndpoints };
+  return listsUnderlays ? { ...member, underlays } : member;
 }

@@ -1,10 +1,15 @@
 /** A seeded IP network in virtual time, which carries UDP datagrams between endpoints. */
+
 import { Timers } from "../../../../../link/roles/timers.ts";
 import { endpointKey, familyOf } from "../../../../../link/wire/address.ts";
 import { parseControl } from "../../../../../link/wire/control.ts";
 import { parseIp } from "../../../../../link/wire/ip.ts";
+import { omniDialect } from "../../../../../link/wire/omni/dialect.ts";
+import { parseAtomic } from "../../../../../link/wire/omni/oal-packet.ts";
+import { defaultOmniSettings } from "../../../../../link/wire/omni/settings.ts";
 import { isControl, removeSeal } from "../../../../../link/wire/seal.ts";
 
+const OMNI = omniDialect(defaultOmniSettings(""));
 const LOOPBACK_MTU = 65_536;
 
 export class Underlay {
@@ -123,6 +128,8 @@ export class Underlay {
 
 /** The control message in a datagram, if it holds one, without its seal. */
 export function messageIn({ payload }) {
+  const carried = parseAtomic(payload);
+  if (carried.kind === "ip") return OMNI.parse(carried);
   const packet = parseIp(payload);
   if (packet.kind !== "ip") return undefined;
   return parseControl((isControl(packet) && removeSeal(packet).packet) || packet);

@@ -1,12 +1,12 @@
-// The tunnel format: a bare IP packet in UDP (draft-templin-aerolink-55 §3.10, §3.11). Anything with
-// an AERO header is left to the slow path. The rest of the dispatcher knows only these functions.
+// The outer IP and UDP headers. On an AERO link a bare IP packet follows them (draft-templin-aerolink-55
+// §3.10, §3.11), and anything with an AERO header is left to the slow path. omni.h has what else may.
 #pragma once
 #include "packet.h"
 
 // From Linux 6.3, and so missing from older headers.
 #define DECAP_TO_IPV4 (1ULL << 7)
 #define DECAP_TO_IPV6 (1ULL << 8)
-#define MIN_PATH_MTU 1280
+#define AERO_MIN_PATH_MTU 1280
 #define MAX_IP_LENGTH 0xffff
 
 struct outer_ipv4 {
@@ -25,6 +25,11 @@ struct outer {
     __be16 source, destination;
   } port;
   __u8 ipv6, hop_limit, traffic_class;
+};
+
+// The bytes that a format puts before and after the inner packet.
+struct shim {
+  __u16 header, trailer;
 };
 
 INLINE __u32 tunnel_overhead(bool outer_ipv6) {
@@ -54,20 +59,21 @@ INLINE bool tunnel_parse_outer(struct __sk_buff *skb, __u32 offset, struct outer
 
 // True for exactly one data packet. Control messages have a link-local or unspecified source, and
 // a length that differs means padding, or a train of datagrams behind one outer header.
-INLINE bool tunnel_parse_inner(struct __sk_buff *skb, const struct outer *outer, struct packet *packet) {
-  __u32 offset = ETH_HLEN + tunnel_overhead(outer->ipv6);
+INLINE bool tunnel_parse_inner(struct __sk_buff *skb, const struct outer *outer, struct shim shim,
+                               struct packet *packet) {
+  __u32 offset = ETH_HLEN + tunnel_overhead(outer->ipv6) + shim.header;
   __u8 first;
   if (bpf_skb_load_bytes(skb, offset, &first, 1) || !parse_ip(skb, offset, first >> 4 == 6, packet))
     return false;
-  return packet->length == skb->len - offset && !is_link_local(&packet->source) &&
+  return packet->length + shim.trailer == skb->len - offset && !is_link_local(&packet->source) &&
          !is_unspecified(&packet->source);
 }
 
 // What an outer IP header takes from the packet that it carries.
 struct carriage {
-  __u32 size; // On the wire, with the outer headers.
   __u32 flow;
   __u8 hop_limit, traffic_class;
+  bool dont_fragment;
 };
 
 INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
@@ -79,8 +85,7 @@ INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, str
                      .protocol = IPPROTO_UDP,
                      .saddr = path->local.word[3],
                      .daddr = path->remote.word[3]};
-  // §3.13: what is small enough to need no probe may be fragmented on the way.
-  if (carriage.size > MIN_PATH_MTU)
+  if (carriage.dont_fragment)
     ip.frag_off = bpf_htons(IPV4_DONT_FRAGMENT);
   else
     ip.id = bpf_get_prandom_u32();
@@ -114,15 +119,15 @@ enum wrapped { WRAPPED, UNTOUCHED, DAMAGED };
 
 // The UDP checksum is zero, over IPv6 too (RFC 6935): tc cannot ask for one for each segment.
 // The kernel will not wrap a packet that is marked as a tunnel's already; that one is UNTOUCHED.
-INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, __u32 port,
+INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, __u32 port, __u32 header,
                                 struct carriage carriage) {
   bool ipv6 = !is_ipv4(&path->remote);
   __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP |
                 (ipv6 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV4);
-  struct udphdr udp = {bpf_htons(port), bpf_htons(path->port), bpf_htons(skb->len - ETH_HLEN + sizeof udp),
-                       0};
-  if (skb->len - ETH_HLEN + tunnel_overhead(ipv6) > MAX_IP_LENGTH) return UNTOUCHED;
-  if (bpf_skb_adjust_room(skb, tunnel_overhead(ipv6), BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
+  __u32 length = skb->len - ETH_HLEN + header;
+  struct udphdr udp = {bpf_htons(port), bpf_htons(path->port), bpf_htons(length + sizeof udp), 0};
+  if (length + tunnel_overhead(ipv6) > MAX_IP_LENGTH) return UNTOUCHED;
+  if (bpf_skb_adjust_room(skb, tunnel_overhead(ipv6) + header, BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
   if (bpf_skb_store_bytes(skb, udp_offset(ipv6), &udp, sizeof udp, 0)) return DAMAGED;
   return write_outer_ip(skb, path, carriage) ? DAMAGED : WRAPPED;
 }
@@ -163,8 +168,9 @@ INLINE enum wrapped tunnel_rewrap(struct __sk_buff *skb, struct outer *old, cons
   return failed ? DAMAGED : WRAPPED;
 }
 
-INLINE bool tunnel_unwrap(struct __sk_buff *skb, bool outer_ipv6, bool inner_ipv6) {
+// A trailer stays: the kernel will not trim a tunnel's packet, and IP takes it for padding.
+INLINE bool tunnel_unwrap(struct __sk_buff *skb, bool outer_ipv6, __u32 header, bool inner_ipv6) {
   __u64 family = outer_ipv6 == inner_ipv6 ? 0 : inner_ipv6 ? DECAP_TO_IPV6 : DECAP_TO_IPV4;
-  return !bpf_skb_adjust_room(skb, -tunnel_overhead(outer_ipv6), BPF_ADJ_ROOM_MAC,
+  return !bpf_skb_adjust_room(skb, -(tunnel_overhead(outer_ipv6) + header), BPF_ADJ_ROOM_MAC,
                               BPF_F_ADJ_ROOM_FIXED_GSO | family);
 }

@@ -1,0 +1,50 @@
+/** How a protocol writes the roles' control messages. The roles themselves say the same things on any link. */
+import { type Address, unspecified } from "./address.ts";
+import { type ControlMessage, parseControl } from "./control.ts";
+import { buildDhcp } from "./dhcpv6.ts";
+import type { Drop } from "./drop.ts";
+import { type Glance, glanceAt } from "./glance.ts";
+import { buildGroupMessage } from "./group-message.ts";
+import { buildUnreachable } from "./icmp-error.ts";
+import { IPV6_MIN_MTU, type IpPacket, parseIp } from "./ip.ts";
+import { buildNd } from "./nd.ts";
+import type { LinkLayerAddress } from "./nd-options.ts";
+import { addSeal, type Envelope, removeSeal } from "./seal.ts";
+
+export interface Sender {
+  /** Its link-local address. */
+  readonly source: Address;
+  /** The underlay that the message leaves by. */
+  readonly link?: LinkLayerAddress;
+}
+
+export interface Dialect extends Envelope {
+  /** An outer packet of this size needs no probe. */
+  readonly minPathMtu: number;
+  /** A whole IP packet, yet to be sealed. `probeBytes` is the UDP payload that it is to fill, if the padding goes inside. */
+  build(message: ControlMessage, sender?: Sender, probeBytes?: number): Buffer;
+  /** Nothing for data. */
+  parse(packet: IpPacket): ControlMessage | Drop | undefined;
+  /** A sealed message as one UDP payload, for a receiver that shares no state with us. */
+  frame(packet: Buffer, identification: number): Buffer;
+  unframe(payload: Buffer): IpPacket | Drop;
+  glanceAt(payload: Buffer): Glance;
+}
+
+export const AERO_DIALECT: Dialect = {
+  // IPv6 must carry it, and IPv4 may fragment it (draft-templin-aerolink-55 §3.13).
+  minPathMtu: IPV6_MIN_MTU,
+  build(message) {
+    if (message.kind === "dhcp") return buildDhcp(message);
+    if (message.kind === "groups") return buildGroupMessage(message);
+    if (message.kind !== "unreachable") return buildNd(message);
+    // From the unspecified address (§3.14).
+    return buildUnreachable(unspecified(message.quoted.family), message.cause, message.quoted);
+  },
+  parse: parseControl,
+  frame: (packet) => packet,
+  unframe: parseIp,
+  addSeal,
+  removeSeal,
+  glanceAt,
+};

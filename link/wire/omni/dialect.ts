@@ -1,0 +1,110 @@
+/** The roles' control messages as OMNI has them. */
+import type { Address } from "../address.ts";
+import { memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../aero-address.ts";
+import type { ControlMessage } from "../control.ts";
+import type { Dialect, Sender } from "../dialect.ts";
+import { type Drop, drop } from "../drop.ts";
+import type { GroupMessage } from "../group-message.ts";
+import { buildUnreachableBody, parseUnreachableBody } from "../icmp-error.ts";
+import { ALL_NODES } from "../router-discovery.ts";
+import { isControl } from "../seal.ts";
+import { msidOf, ulaOf } from "./address.ts";
+import { MIN_PATH_MTU } from "./carrier.ts";
+import { buildExtensions, parseExtensions } from "./extensions.ts";
+import { glanceAt } from "./glance.ts";
+import { buildOmniMessage, NA_FLAG, type OmniMessage, parseOmniMessage, RA_PROXIED } from "./message.ts";
+import { fromNeighborMessage, toNeighborMessage } from "./neighbor-messages.ts";
+import { ATOMIC_OVERHEAD, buildAtomic, nextHeaderOf, parseAtomic } from "./oal-packet.ts";
+import { NO_SYNCHRONIZATION, SEAL_ROOM } from "./option.ts";
+import { buildJoinPrune, parseJoinPrune } from "./pim.ts";
+import { fromRouterMessage, toRouterMessage } from "./registration.ts";
+import { OMNI_ENVELOPE } from "./seal.ts";
+import type { OmniSettings } from "./settings.ts";
+import { type SubOption, valuesOf } from "./sub-options.ts";
+
+/** With no more, an error fits the smallest path in one piece. */
+const MAX_QUOTE_BYTES = 192;
+const ON_UNDERLAY = 0x80;
+const NO_PREFIX = { ...NO_SYNCHRONIZATION, prefixLength: 0 };
+
+export function omniDialect({ optionType, ulaPrefix }: OmniSettings): Dialect {
+  return {
+    ...OMNI_ENVELOPE,
+    minPathMtu: MIN_PATH_MTU,
+    glanceAt,
+    build(message, sender = { source: PREFIX_SOLICITATION_ADDRESS }, probeBytes = 0) {
+      return buildOmniMessage(toOmni(message, sender), optionType, probeBytes - ATOMIC_OVERHEAD - SEAL_ROOM);
+    },
+    parse(packet) {
+      if (!isControl(packet)) return undefined;
+      const message = parseOmniMessage(packet, optionType);
+      return message.kind === "drop" ? message : fromOmni(message);
+    },
+    frame(packet, identification) {
+      const anyone = ulaOf(ulaPrefix, PREFIX_SOLICITATION_ADDRESS);
+      const ends = { source: anyone, destination: ALL_NODES };
+      return buildAtomic({ form: "full", ...ends, nextHeader: nextHeaderOf(packet), identification }, packet);
+    },
+    unframe: parseAtomic,
+  };
+}
+
+function toOmni(message: ControlMessage, sender: Sender): OmniMessage {
+  if (message.kind === "dhcp") return toRouterMessage(message, sender);
+  if (message.kind === "unreachable") {
+    // An IPv4 packet is quoted in the same ICMPv6 form.
+    const value = buildUnreachableBody(6, message.cause, message.quoted.bytes.subarray(0, MAX_QUOTE_BYTES));
+    return unsolicited(sender.source, [{ kind: "error", value }]);
+  }
+  if (message.kind === "groups") return toJoinPrune(message);
+  const hub = message.options.failedHub;
+  if (hub === undefined) return toNeighborMessage(message);
+  const ends = { source: memberAddress(hub), destination: ALL_NODES };
+  return {
+    kind: "ra",
+    ...ends,
+    flags: RA_PROXIED,
+    routerSeconds: 0,
+    header: NO_PREFIX,
+    subOptions: [],
+    others: [],
+  };
+}
+
+function fromOmni(message: OmniMessage): ControlMessage | Drop {
+  const { kind, source, subOptions } = message;
+  if (kind === "ra" && message.routerSeconds === 0) {
+    const ends = { source, destination: PREFIX_SOLICITATION_ADDRESS, target: source };
+    return { kind: "advertisement", solicited: false, ...ends, options: { failedHub: msidOf(source) } };
+  }
+  if (kind === "rs" || kind === "ra") return fromRouterMessage(message);
+  const [[error], [pim]] = [valuesOf(subOptions, "error"), valuesOf(subOptions, "pim")];
+  if (kind === "na" && error) return parseUnreachableBody(6, error);
+  return kind === "na" && pim ? fromJoinPrune(message, pim) : fromNeighborMessage(message);
+}
+
+function unsolicited(source: Address, subOptions: readonly SubOption[]): OmniMessage {
+  const ends = { source, destination: ALL_NODES, target: source };
+  return { kind: "na", ...ends, flags: NA_FLAG.router, header: NO_PREFIX, subOptions, others: [] };
+}
+
+/** PIM has no field for how far a listener is, so an extension has a byte for each group. */
+function toJoinPrune({ source, destination, news }: GroupMessage): OmniMessage {
+  const interests = news.map((it) =>
+    it.verb === "join" ? it.distance | (it.onUnderlay ? ON_UNDERLAY : 0) : 0,
+  );
+  const pim: SubOption = { kind: "pim", value: buildJoinPrune(destination, news) };
+  return unsolicited(source, [pim, ...buildExtensions({ interests: Buffer.from(interests) })]);
+}
+
+function fromJoinPrune({ source, subOptions }: OmniMessage, pim: Buffer): GroupMessage | Drop {
+  const { interests } = parseExtensions(subOptions);
+  const news = parseJoinPrune(pim)?.map((item, place) => {
+    const byte = interests?.[place] ?? 0;
+    const interest = { distance: byte & ~ON_UNDERLAY, onUnderlay: (byte & ON_UNDERLAY) !== 0 };
+    return item.verb === "join" ? { ...item, ...interest } : item;
+  });
+  return news
+    ? { kind: "groups", source, destination: PREFIX_SOLICITATION_ADDRESS, news }
+    : drop("malformed");
+}
