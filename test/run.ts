@@ -15,15 +15,25 @@ import { formatDuration } from "../lab/support/progress.ts";
 import { runAttached } from "../lab/support/run.ts";
 import { DEFAULT_OPTIONS, type LabOptions, SITES } from "../lab/topology.ts";
 
-const TIERS = ["unit", "integration", "lab", "sites", "chaos"] as const;
+const TIERS = ["unit", "integration", "lab", "omni", "sites", "omni-sites", "chaos"] as const;
 type Tier = (typeof TIERS)[number];
 
 const FOLDERS: Record<Tier, string> = {
   unit: "test/unit",
   integration: "test/integration",
   lab: "test/lab",
+  omni: "test/lab/omni",
   sites: "test/lab/sites",
+  "omni-sites": "test/lab/sites/omni",
   chaos: "test/chaos",
+};
+
+/** What these tiers run again, on OMNI links, beside their own folders. */
+const REPEATED: Partial<Record<Tier, readonly string[]>> = {
+  omni: ["packets", "paths", "services", "policy", "claims", "multicast"].map(
+    (it) => `test/lab/${it}.test.ts`,
+  ),
+  "omni-sites": ["peering", "encrypted-peering", "mobility"].map((it) => `test/lab/sites/${it}.test.ts`),
 };
 
 const TEST_TIMEOUT_MS = 15 * 60_000;
@@ -42,12 +52,9 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
 
   lab: (files) => runInLab(files, LAB_NEEDS),
 
-  async sites(files) {
-    await ensurePrerequisites();
-    // Plain hosts run `aeroctl join` from the checkout.
-    await build("native", "programs");
-    return runInLab(files, SITES);
-  },
+  omni: (files) => runInLab(files, { ...LAB_NEEDS, protocol: "omni" }),
+  sites: (files) => runAtSites(files, SITES),
+  "omni-sites": (files) => runAtSites(files, { ...SITES, protocol: "omni" }),
 
   // It makes a lab of its own.
   chaos: (files) => runFiles(files, `--test-timeout=${2 * TEST_TIMEOUT_MS}`),
@@ -56,6 +63,13 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
 async function build(...parts: string[]): Promise<void> {
   const code = await runAttached([process.execPath, join(PROJECT_DIR, "scripts/build.ts"), ...parts]);
   if (code !== 0) throw new Error("`npm run build` failed");
+}
+
+async function runAtSites(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
+  await ensurePrerequisites();
+  // Plain hosts run `aeroctl join` from the checkout.
+  await build("native", "programs");
+  return runInLab(files, needs);
 }
 
 function runInLab(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
@@ -86,12 +100,14 @@ function tierOf(file: string): Tier | undefined {
 }
 
 async function main(choices: string[]): Promise<boolean> {
-  const chosen = new Set((choices.length > 0 ? choices : [join(PROJECT_DIR, "test")]).flatMap(filesOf));
+  const named: readonly string[] = choices.length > 0 ? choices : TIERS;
+  const chosen = new Set(named.flatMap(filesOf));
   process.chdir(PROJECT_DIR);
   const verdicts: string[] = [];
   let allPassed = true;
   for (const tier of TIERS) {
     const files = [...chosen].filter((file) => tierOf(file) === tier).sort();
+    if (named.includes(tier)) files.push(...(REPEATED[tier] ?? []));
     if (files.length === 0) continue;
     console.log(`\n${tier} tests\n`);
     const startedAt = performance.now();

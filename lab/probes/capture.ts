@@ -1,16 +1,23 @@
-/** Captures on a node's underlay with tcpdump, and decodes with tshark: no code of Aerolink's has a say. */
+/** Captures on a node's underlay with tcpdump, and decodes with tshark and wireshark/aerolink.lua, which shares no code with the product. */
+
 import { randomUUID } from "node:crypto";
 import { readFileSync, rmSync } from "node:fs";
 import { endianness } from "node:os";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { FIRST_PORT, PORTS_PER_LINK } from "../../api/names.ts";
+import { Lab } from "../lab.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
+import { PROJECT_DIR } from "../support/cache.ts";
 import { run, startUntil } from "../support/run.ts";
+import type { LabOptions } from "../topology.ts";
 
 export interface CaptureOptions {
   readonly interface?: string;
   /** The link's `status.port`. */
   readonly firstPort?: number;
+  /** Unset: that of the lab's default links. */
+  readonly protocol?: LabOptions["protocol"];
   /** Further fields for `Packet.fields`, by tshark's names. */
   readonly fields?: readonly string[];
 }
@@ -46,9 +53,15 @@ const ICMP_KINDS = {
 
 const FIELDS = [
   ...["frame.time_epoch", "frame.protocols", "ip.src", "ip.dst", "ipv6.src", "ipv6.dst"],
-  ...["udp.srcport", "udp.dstport", "udp.checksum.status", "dhcpv6.msgtype"],
+  ...["udp.srcport", "udp.dstport", "udp.checksum.status", "dhcpv6.msgtype", "omni.purpose"],
   ...["icmp.type", "icmp.code", "icmpv6.type", "icmpv6.code", "icmpv6.checksum.status"],
 ];
+const DISSECTOR = join(PROJECT_DIR, "wireshark/aerolink.lua");
+/** On an OMNI link, these do what a Predirect and a Redirect do. */
+const RESOLUTION: Partial<Record<PacketKind, PacketKind>> = {
+  "Neighbor Solicitation": "Predirect",
+  "Neighbor Advertisement": "Redirect",
+};
 const MAX_PACKETS = 20_000;
 /** A link's probes end the wait sooner, unless the node has nobody to probe. */
 const DRAIN = { tries: 50, gapMs: 100 };
@@ -58,7 +71,12 @@ const PCAP = { fileHeaderBytes: 24, recordHeaderBytes: 16 };
 export async function capture(
   node: Sandbox,
   action: () => Promise<unknown>,
-  { interface: device = "eth0", firstPort = FIRST_PORT, fields = [] }: CaptureOptions = {},
+  {
+    interface: device = "eth0",
+    firstPort = FIRST_PORT,
+    protocol = Lab.open().topology.options.protocol,
+    fields = [],
+  }: CaptureOptions = {},
 ): Promise<Packet[]> {
   const ports = `${firstPort}-${firstPort + PORTS_PER_LINK - 1}`;
   const file = node.path(`${randomUUID()}.pcap`);
@@ -84,7 +102,7 @@ export async function capture(
       await tcpdump.stop();
     }
     const { stderr } = await tcpdump.outcome;
-    const packets = await decode(file, ports, fields);
+    const packets = await decode(file, ports, protocol, fields);
     if (packets.length >= MAX_PACKETS || /^[1-9]\d* packets? dropped by kernel/m.test(stderr)) {
       throw new Error(`The capture on ${node.name} is incomplete:\n${stderr}`);
     }
@@ -114,15 +132,22 @@ function lastTimeIn(pcap: Buffer): number {
   return timeMs;
 }
 
-async function decode(file: string, ports: string, extraFields: readonly string[]): Promise<Packet[]> {
+/** The datagrams of a pcap file. `ports` is a range, such as 8060-8069. */
+export async function decode(
+  file: string,
+  ports: string,
+  protocol: LabOptions["protocol"],
+  extraFields: readonly string[],
+): Promise<Packet[]> {
   const output = await run([
     ...[
       "tshark",
       "-n",
       "-r",
       file,
+      ...["-X", `lua_script:${DISSECTOR}`],
       "-d",
-      `udp.port==${ports},ip`,
+      `udp.port==${ports},${protocol}`,
       "-o",
       "udp.check_checksum:TRUE",
       "-T",
@@ -136,14 +161,14 @@ async function decode(file: string, ports: string, extraFields: readonly string[
 
 function toPacket(fields: Packet["fields"]): Packet {
   const value = (name: string, occurrence = 0): string => fields[name]?.[occurrence] ?? "";
-  // tshark's "ip" decoder lists itself also when it hands a packet over to "ipv6".
-  const protocols = value("frame.protocols").replace("udp:ip:ipv6", "udp:ipv6").split(":");
+  const protocols = value("frame.protocols").split(":");
   const [outer, inner] = protocols.filter((name) => name === "ip" || name === "ipv6");
   const occurrence = inner === outer ? 1 : 0;
   const carried = protocols.slice(protocols.indexOf("udp") + 1);
   const icmp = carried.find((name) => name === "icmp" || name === "icmpv6");
   const icmpKey = `${icmp} ${value(`${icmp}.type`)} ${value(`${icmp}.code`)}` as keyof typeof ICMP_KINDS;
   const transport = (["DHCPv6", "TCP", "UDP"] as const).find((name) => carried.includes(name.toLowerCase()));
+  const kind = (icmp && transport !== "DHCPv6" ? ICMP_KINDS[icmpKey] : transport) ?? "other";
   return {
     timeMs: Number(value("frame.time_epoch")) * 1000,
     source: { address: value(`${outer}.src`), port: Number(value("udp.srcport")) },
@@ -152,7 +177,7 @@ function toPacket(fields: Packet["fields"]): Packet {
       source: value(`${inner}.src`, occurrence),
       destination: value(`${inner}.dst`, occurrence),
     },
-    kind: (icmp ? ICMP_KINDS[icmpKey] : transport) ?? "other",
+    kind: (value("omni.purpose") === "address resolution" && RESOLUTION[kind]) || kind,
     fields,
   };
 }

@@ -1,7 +1,11 @@
 /** Traffic between two networks of the lab, by ping and iperf3. Every run is bounded. */
+
 import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import type { NetworkPlace } from "../machine/sandbox.ts";
+import { PROJECT_DIR } from "../support/cache.ts";
 import { attempt, run, startUntil } from "../support/run.ts";
+import { waitFor } from "../support/wait.ts";
 
 export interface Route {
   readonly from: NetworkPlace;
@@ -69,6 +73,33 @@ export async function tcpThroughput(route: Route, seconds: number): Promise<numb
 export async function packetRate(route: Route, seconds: number): Promise<number> {
   const { end } = await iperf(route, seconds, ["--udp", "--bitrate=0", `--length=${SMALL_PAYLOAD_BYTES}`]);
   return (end.sum.packets - end.sum.lost_packets) / end.sum.seconds;
+}
+
+/** Where `countDatagrams` sends. */
+export const DATAGRAM_PORT = 5304;
+
+/** Sends numbered UDP datagrams at a steady pace, and says what came of them. */
+export async function countDatagrams(
+  { from, to, address }: Route,
+  { count, payloadBytes, gapMs }: { count: number; payloadBytes: number; gapMs: number },
+): Promise<{ arrived: number; duplicates: number }> {
+  const program = [process.execPath, join(PROJECT_DIR, "lab/probes/datagrams.ts")] as const;
+  const receiver = await startUntil(to.inNetwork([...program, "count"]), /listening/);
+  try {
+    await run(from.inNetwork([...program, "send", address, `${count}`, `${payloadBytes}`, `${gapMs}`]));
+    return JSON.parse((await receiver.outcome).stdout.replace("listening", ""));
+  } finally {
+    await receiver.stop();
+  }
+}
+
+/** Pings until a whole second of them is answered, by when the route has its direct path. */
+export async function warmUp({ from, address }: Route): Promise<void> {
+  const pings = { count: 100, intervalMs: 10 };
+  await waitFor(
+    `${address} to answer`,
+    async () => (await ping(from, address, pings)).length === pings.count,
+  );
 }
 
 async function iperf(

@@ -88,12 +88,20 @@ export class UnderlayRig implements AsyncDisposable {
     return this.#drop(ports, ["ingress"], [`meta pkttype other dup to "${device}"`]);
   }
 
+  /** At random, of the UDP datagrams that the cluster's nodes send there. */
+  lose(device: string, percent: number): Promise<Undo> {
+    return this.#dropFromNodes(device, [
+      `meta l4proto udp meta random lt ${Math.round((percent / 100) * 2 ** 32)}`,
+    ]);
+  }
+
+  /** Without a word, as a path with a smaller MTU that sends no ICMP would. */
+  dropLargerThan(device: string, bytes: number): Promise<Undo> {
+    return this.#dropFromNodes(device, [`meta l4proto udp meta length gt ${bytes}`]);
+  }
+
   dropIcmp(device: string): Promise<Undo> {
-    return this.#drop(
-      this.cluster.nodes.map((node) => `${node}-${device}`),
-      ["ingress"],
-      ALL_ICMP,
-    );
+    return this.#dropFromNodes(device, ALL_ICMP);
   }
 
   setMtu(device: string, mtu: number): Promise<Undo> {
@@ -158,6 +166,14 @@ export class UnderlayRig implements AsyncDisposable {
 
   #link(): Promise<AeroLink> {
     return this.cluster.get<AeroLink>("aerolink", DEFAULT_LINK);
+  }
+
+  #dropFromNodes(device: string, matches: readonly string[]): Promise<Undo> {
+    return this.#drop(
+      this.cluster.nodes.map((node) => `${node}-${device}`),
+      ["ingress"],
+      matches,
+    );
   }
 
   #drop(ports: readonly string[], hooks: readonly string[], matches: readonly string[]): Promise<Undo> {

@@ -3,7 +3,9 @@
  * draft-templin-aerolink-55 §3.13 and §3.18. A probe is as large as the data, so a path that passes
  * only small packets is found out. ICMP errors only make the next probe come sooner.
  */
+
 import type { Endpoint } from "../wire/address.ts";
+import { IPV6_MIN_MTU } from "../wire/ip.ts";
 import { MAX_RETRY, NONCE_BYTES } from "./constants.ts";
 import type { Context } from "./context.ts";
 import type { PathState } from "./effects.ts";
@@ -205,7 +207,10 @@ export class PathProbe implements Path {
   #sizes(): number[] {
     const ceiling = this.#ceiling();
     const floor = this.#context.minPathMtu;
-    if (this.state !== "up") return [...new Set([ceiling, Math.min(this.mtu, ceiling), floor])];
+    if (this.state !== "up") {
+      const likely = [this.mtu, this.#owner.fit(this, IPV6_MIN_MTU)].map((size) => Math.min(size, ceiling));
+      return [...new Set([ceiling, ...likely, floor])].filter((size) => size >= floor).sort((a, b) => b - a);
+    }
     const searching = this.#searchIsDue();
     if (!searching && this.#shortRounds === 0) return [this.mtu];
 

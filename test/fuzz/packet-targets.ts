@@ -17,7 +17,7 @@ import { parseHostMessage } from "../../link/wire/router-discovery.ts";
 import { removeSeal } from "../../link/wire/seal.ts";
 import { buildOption } from "../../link/wire/tlv.ts";
 import { buildIntroduction, parseIntroduction } from "../../link/wireguard/introduction.ts";
-import { buildKeyOffer, openKeyOffer } from "../../link/wireguard/key-offer.ts";
+import { keyOffer, openKeyOffer } from "../../link/wireguard/key-offer.ts";
 import { Link } from "../unit/link/roles/simulation/link.ts";
 import { messageIn } from "../unit/link/roles/simulation/underlay.ts";
 import { mend } from "../unit/link/wire/mutation.ts";
@@ -30,8 +30,9 @@ const fromGuest = (protocol, payload) =>
   buildIp({ ...ENDS, family: 6, protocol, hopLimit: 255, trafficClass: 0 }, payload);
 
 /** A link, and one datagram of each kind that it has carried. */
-function busyLink(authentication) {
+export function busyLink(authentication, options = {}) {
   const link = new Link({
+    ...options,
     authentication,
     clients: 3,
     serversPerClient: 1,
@@ -65,7 +66,7 @@ const DHCP_BODIES = PACKETS.map(parseIp)
   .map(({ payload }) => payload.subarray(8));
 
 /** As it is, and with lengths and checksums that let it reach the inner parsers. */
-const ofPackets = (check) => (bytes) => {
+export const ofPackets = (check) => (bytes) => {
   const mended = Buffer.from(bytes);
   mend(mended);
   for (const packet of [parseIp(bytes), parseIp(mended)]) if (packet.kind === "ip") check(packet);
@@ -80,7 +81,7 @@ function checkControl(packet) {
 }
 
 /** The first two bytes choose the sender and the receiver. Time passes, so that timers meet what was taken in. */
-function stationsOf({ link, samples }) {
+export function stationsOf({ link, samples }, repair = mend) {
   const { stations, net } = link;
   const indexOf = (endpoint) => stations.findIndex((station) => station.isAt(endpoint));
   return {
@@ -90,7 +91,7 @@ function stationsOf({ link, samples }) {
     check(bytes) {
       const [from, to] = [bytes[0] ?? 0, bytes[1] ?? 0].map((index) => stations[index % stations.length]);
       const payload = bytes.subarray(2);
-      mend(payload);
+      repair(payload);
       to.run((role, now) =>
         role.receive(now, { underlay: 0, peer: from.endpoint, payload, hopLimit: 9, trafficClass: 0 }),
       );
@@ -158,7 +159,7 @@ export const PACKET_TARGETS = {
     },
   },
   "key-offer": {
-    seeds: [buildKeyOffer("offer", CONTACT), ...PACKETS],
+    seeds: [buildNd(keyOffer("offer", CONTACT)), ...PACKETS],
     check: ofPackets(({ bytes }) => {
       const { kind } = openKeyOffer(signed.link.clients[0].role.authenticator, bytes);
       assert.ok(kind !== "offer" && kind !== "answer", "an offer that nobody signed was taken");

@@ -20,6 +20,7 @@ const [seconds, runs, seed] = ["seconds", "runs", "seed"].map((name) => {
 instrument();
 const targets = {
   ...(await import("./packet-targets.ts")).PACKET_TARGETS,
+  ...(await import("./omni-targets.ts")).OMNI_TARGETS,
   ...(await import("./stream-targets.ts")).STREAM_TARGETS,
   ...(await import("./text-targets.ts")).TEXT_TARGETS,
 };

@@ -4,6 +4,7 @@ import { parseAddress } from "../../link/wire/address.ts";
 import {
   capture,
   dropOnWire,
+  isOmni,
   lab,
   ping,
   run,
@@ -134,7 +135,7 @@ test("each node is one hop, and the traffic class reaches the outer header", asy
     [fields["ip.dsfield.dscp"], fields["ip.ttl"]],
     [
       ["46", "46"],
-      ["2", "2"],
+      [isOmni ? "64" : "2", "2"],
     ],
   );
 });

@@ -3,6 +3,7 @@ import { test } from "node:test";
 import {
   capture,
   dropOnWire,
+  isOmni,
   lab,
   ping,
   run,
@@ -59,13 +60,14 @@ test("a capture shows DHCPv6, Predirect, Redirect, and then data between the two
       for (const family of FAMILIES)
         await assertReaches(await a.network(), b.address(family), { count: 200, intervalMs: 2 });
     },
-    { fields: ["dhcpv6.iaprefix.pref_addr", "_ws.malformed"] },
+    { fields: ["dhcpv6.iaprefix.pref_addr", "_ws.malformed", "omni.checksum.status"] },
   );
 
   const dhcp = packets.filter(({ kind }) => kind === "DHCPv6");
   const types = dhcp.map(({ fields }) => fields["dhcpv6.msgtype"][0]);
+  const request = isOmni ? "1" : "3";
   assert.ok(
-    types.indexOf("3") >= 0 && types.indexOf("3") < types.lastIndexOf("7"),
+    types.indexOf(request) >= 0 && types.indexOf(request) < types.lastIndexOf("7"),
     `a Request, then a Reply: ${types}`,
   );
   const delegated = a.prefixes.find((prefix) => prefix.endsWith("/64")).replace("/64", "");
@@ -73,6 +75,9 @@ test("a capture shows DHCPv6, Predirect, Redirect, and then data between the two
   const GOOD = "1";
   for (const { kind, fields } of packets) {
     assert.equal(fields["_ws.malformed"], undefined, kind);
+    if (isOmni && /DHCPv6|edirect|Neighbor/.test(kind))
+      assert.equal(fields["omni.checksum.status"][0], GOOD, kind);
+    if (isOmni) continue;
     if (kind === "DHCPv6") assert.equal(fields["udp.checksum.status"].at(-1), GOOD);
     if (/edirect|Neighbor/.test(kind)) assert.equal(fields["icmpv6.checksum.status"][0], GOOD, kind);
   }

@@ -6,7 +6,7 @@ import { ipBatch } from "../../machine/network.ts";
 import type { Sandbox } from "../../machine/sandbox.ts";
 import { ExtraLink } from "../../probes/extra-link.ts";
 import { Workspace } from "../../probes/pods.ts";
-import { ping, type Route } from "../../probes/traffic.ts";
+import { type Route, warmUp } from "../../probes/traffic.ts";
 import { imagePrograms } from "../../programs.ts";
 import { step } from "../../support/progress.ts";
 import { attempt } from "../../support/run.ts";
@@ -18,7 +18,6 @@ import { TCP_THROUGHPUT } from "../measure.ts";
 const BASELINE = { device: "bench-wg", port: 51_820, subnet: "198.18.120" };
 const WIREGUARD_OVERHEAD = { 4: 60, 6: 80 };
 const CIDRS = ["10.247.0.0/16", "fd12:3456:7900::/40"];
-const WARM_UP = { count: 100, intervalMs: 10 };
 
 export const benchCase: BenchCase = {
   summary: "An encrypted link, against VXLAN over the same wireguard-go",
@@ -63,11 +62,7 @@ export const benchCase: BenchCase = {
 
 async function compare(name: string, aerolink: Route, vxlan: Route, rounds: number): Promise<Figure> {
   // Handshakes are made, and Aerolink finds its direct path.
-  for (const { from, address } of [aerolink, vxlan])
-    await waitFor(
-      `${address} to answer`,
-      async () => (await ping(from, address, WARM_UP)).length === WARM_UP.count,
-    );
+  for (const route of [aerolink, vxlan]) await warmUp(route);
   const samples = await interleave(rounds, {
     aerolink: () => TCP_THROUGHPUT.take(aerolink),
     vxlan: () => TCP_THROUGHPUT.take(vxlan),

@@ -4,14 +4,13 @@ import { UDP_HEADER_BYTES } from "../../../link/wire/udp.ts";
 import type { Lab } from "../../lab.ts";
 import { ipBatch } from "../../machine/network.ts";
 import { type RunningPod, Workspace } from "../../probes/pods.ts";
-import { ping, type Route } from "../../probes/traffic.ts";
+import { type Route, warmUp } from "../../probes/traffic.ts";
 import { UnderlayRig } from "../../probes/underlays.ts";
 import { type BenchCase, type Figure, interleave } from "../case.ts";
 import { TCP_THROUGHPUT } from "../measure.ts";
 
 const POD_MTU = 9180;
 const UNDERLAY_MTU = 1280;
-const WARM_UP = { count: 100, intervalMs: 10 };
 
 export const benchCase: BenchCase = {
   summary: "TCP with pod MTU 9180 over a 1280 underlay that drops all ICMP",
@@ -35,7 +34,7 @@ export const benchCase: BenchCase = {
       // No link may have an MTU this small, and IPv6 does not run on it.
       const fits = UNDERLAY_MTU - IP_HEADER_BYTES[lab.topology.nodeFamilies[0]] - UDP_HEADER_BYTES;
       for (const place of [small.from, small.to]) await ipBatch(place, [`link set eth0 mtu ${fits}`]);
-      for (const { from, address } of [large, small]) await ping(from, address, WARM_UP);
+      for (const route of [large, small]) await warmUp(route);
       const samples = await interleave(rounds, {
         large: () => TCP_THROUGHPUT.take(large),
         small: () => TCP_THROUGHPUT.take(small),

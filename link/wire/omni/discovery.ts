@@ -22,7 +22,7 @@ import { type SubOption, valuesOf } from "./sub-options.ts";
 const QUESTION_BYTES = 448;
 /** For a nonce and a Temporary ULA. */
 export const DISCOVERY_RANDOM_BYTES = 14;
-const MAX_ADVERTISED_PREFIXES = 8;
+const MAX_ADVERTISED_PREFIXES = 6;
 const HEADER = { ...NO_SYNCHRONIZATION, prefixLength: 64 };
 
 export interface Discovered {

@@ -17,6 +17,8 @@ after(() => server.stop());
 
 const create = (kind, spec, name = `object-${serial++}`) =>
   server.admin.create(kind, { metadata: { name }, spec });
+const omni = (settings) => ({ protocol: "omni", omni: settings });
+const selecting = (selector) => omni({ trafficSelectors: [{ underlays: ["radio"], ...selector }] });
 const lease = (prefix, more = {}) => ({
   link: "default",
   prefix,
@@ -89,6 +91,14 @@ for (const [kind, spec, cause] of [
   [AERO_LINKS, { outside: { nonMasqueradeCIDRs: ["FD00::1/8"] } }, /host bits/],
   [AERO_LINKS, { port: 65_530 }, /spec.port.*65526/],
   [AERO_LINKS, { encryption: "rot13" }, /supported values: "none"/],
+  [AERO_LINKS, { omni: { bulk: true } }, /omni needs protocol: omni/],
+  [AERO_LINKS, omni({ ulaPrefix: "2001:db8::/64" }), /must be a \/64 in fd00::\/8/],
+  [AERO_LINKS, omni({ ulaPrefix: "fd12:3456:789a:ff00::/64" }), /Subnet ID is below ff00/],
+  [AERO_LINKS, omni({ anycast: { address: "224.0.0.1" } }), /must be a unicast IPv4 address/],
+  [AERO_LINKS, selecting({ port: 53 }), /port needs protocol TCP, UDP or SCTP/],
+  [AERO_LINKS, selecting({ protocol: "UDP", port: 53, endPort: 52 }), /endPort needs a port/],
+  [AERO_LINKS, selecting({ copy: true }), /copy needs two or more underlays/],
+  [AERO_LINKS, selecting({}), /names an underlay that is not in underlays/],
   [AERO_LINKS, { servers: { replicas: 0 } }, /spec.servers.replicas/],
   [AERO_LINKS, { relays: { resources: { limits: { memory: "lots" } } } }, /limits.memory/],
   [AERO_LEASES, lease("10.0.0.1/24"), /host bits/],
@@ -113,6 +123,7 @@ test("what running pods depend on cannot be changed", async () => {
   for (const [kind, spec, change] of [
     [AERO_PREFIXES, { cidr: "10.1.0.0/16" }, { cidr: "10.2.0.0/16" }],
     [AERO_PREFIXES, { cidr: "10.1.0.0/16" }, { link: "other" }],
+    [AERO_LINKS, {}, { protocol: "omni" }],
     [AERO_LEASES, lease("10.1.0.1/32"), { client: "n2" }],
     [AERO_CLIENTS, { node: "n1", addresses: [] }, { node: "n2" }],
   ]) {

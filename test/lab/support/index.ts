@@ -16,6 +16,8 @@ export { waitFor } from "../../../lab/support/wait.ts";
 
 export const lab = Lab.open();
 export const cluster = lab.cluster();
+/** The same tests run in a lab of each protocol. */
+export const isOmni = lab.topology.options.protocol === "omni";
 
 let faults = 0;
 

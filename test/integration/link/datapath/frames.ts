@@ -34,15 +34,15 @@ export const at = (outer, host, port) => ({
   port,
 });
 
-export function startStation(role, self, { sealed = false } = {}) {
+export function startStation(role, self, { sealed = false, protocol = "aero" } = {}) {
   const link = { index: 5, ethernet: true, bare: false };
   const ways = { to: (_, peer) => ({ kind: "route", source: self.address, nextHop: peer, link, mtu: 1500 }) };
   const mirror = new KernelMirror(self.port, ways, assert.ifError);
   maps.removeStation(self.port);
-  const table = ForwardingTable.over(monotonicMillis(), mirror, mirror.load(maps, role));
+  const table = ForwardingTable.over(monotonicMillis(), mirror, mirror.load(maps, role, protocol));
   mirror.followUnderlays([{ address: self.address, ifindex: link.index, sealed }]);
   mirror.maintain(table, { role, pairings: 0xf, optimize: true, device: 6 });
-  const reread = () => new KernelMirror(self.port, ways, assert.ifError).load(maps, role);
+  const reread = () => new KernelMirror(self.port, ways, assert.ifError).load(maps, role, protocol);
   const reach = (peer, { proven = false, mtu = 1500 } = {}) =>
     table.setPaths(endpointId(peer), singlePath({ underlay: 0, peer, mtu, proven }));
   const set = (route) => table.setRoute(monotonicMillis(), route);

@@ -93,7 +93,8 @@ test("after any operations on a rough network, the link converges and then leave
     // Slow probes, only to make the wait cheap.
     link.configure({ serversPerClient: options.serversPerClient, probeIntervalMs: 10_000 });
     for (const { client, holder } of podsOf(link)) client.release(holder);
-    link.net.run(70_000);
+    // On an OMNI link, a Server also keeps a Hub that it has used.
+    link.net.run(link.settings.omni ? 610_000 : 70_000);
     assert.equal(link.database.leases.size, 0);
     assert.deepEqual(link.footprints(), before);
   });

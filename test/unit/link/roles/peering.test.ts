@@ -4,6 +4,7 @@ import { parseAddress } from "../../../../link/wire/address.ts";
 import { parseUnreachable } from "../../../../link/wire/icmp-error.ts";
 import { parseIp } from "../../../../link/wire/ip.ts";
 import { buildNd } from "../../../../link/wire/nd.ts";
+import { parseCarrier } from "../../../../link/wire/omni/carrier.ts";
 import { asMember, Link } from "./simulation/link.ts";
 import { messageIn, Underlay } from "./simulation/underlay.ts";
 
@@ -55,6 +56,21 @@ test("pods of two clusters meet through both Relays, and then talk directly", ()
   assert.deepEqual(one.flow(a, b, { gapMs: 30 }), { lost: 0, relayed: 1, direct: 9 });
   for (const { relays } of [one, two]) assert.equal(relays[0].carried.forwarded, 1);
   assert.equal(one.flow(b, a, { family: 4, size: 1500 }).lost, 0);
+});
+
+test("between OMNI clusters, the Relays nest each fragment in an OAL packet, and repeat a lost one", () => {
+  const { one, two, a, b } = pair({ omni: {}, mtu: 9180, routeOptimization: "none" });
+  const isNested = ({ from, to, payload }) =>
+    one.relays[0].isAt(from) && two.relays[0].isAt(to) && parseCarrier(payload).nextHeader === 253;
+  const { datagrams } = one.net.capture(isNested);
+  one.net.intercept((datagram) => isNested(datagram) && datagrams.length === 3);
+  assert.equal(one.flow(a, b, { size: 9180, count: 1, gapMs: 50 }).lost, 0);
+  const inner = datagrams.map(({ payload }) => parseCarrier(parseCarrier(payload).data.subarray(0, -2)));
+  assert.deepEqual(
+    inner.map(({ ordinal }) => ordinal),
+    [0, 1, 2, 3, 4, 5, 6, 2],
+  );
+  assert.deepEqual([inner[0].index, BigInt.asUintN(64, inner[0].destination)], [undefined, b[6] >> 64n]);
 });
 
 test("a hub joins its transit peers, whose nodes then leave it out", () => {

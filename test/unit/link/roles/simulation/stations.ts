@@ -212,6 +212,7 @@ export class ServerStation extends Station {
   announced = new Map();
   /** What it announces reaches no Relay before this time. */
   sessionsUpAt = 0;
+  hasDatabase = true;
 
   get kind() {
     return "server";
@@ -232,7 +233,9 @@ export class ServerStation extends Station {
     const asker = this.role;
     if (kind === "ask") {
       this.net.after(database.delayMs, () => {
-        const answer = database.answer(question);
+        const answer = this.hasDatabase
+          ? database.answer(question)
+          : { kind: "unavailable", message: "cut off" };
         if (this.role === asker) this.run((role, now) => role.answer(now, question, answer));
       });
     } else if (kind === "announce" || kind === "withdraw") {
