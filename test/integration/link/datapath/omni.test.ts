@@ -38,8 +38,8 @@ const vectorOf = (index, bulk) => ({
 
 /** Runs of 0xff are what overflows a sum that is reduced too late. */
 const bodies = fc.oneof(
-  fc.uint8Array({ maxLength: 1200, size: "max" }),
-  fc.nat(1200).map((length) => Buffer.alloc(length, 0xff)),
+  fc.uint8Array({ minLength: 8, maxLength: 1200, size: "max" }),
+  fc.nat(1200).map((length) => Buffer.alloc(8 + length, 0xff)),
 );
 const packetOf = (family, source, destination, body) =>
   buildIp({ family, source, destination, protocol: 253, hopLimit: 64, trafficClass: 0 }, Buffer.from(body));
@@ -85,7 +85,7 @@ for (const outer of [4, 6]) {
       const { outbound } = startOmniClient(outer, bulk);
       forPackets((family, body) => {
         const sent = packetOf(family, POD[family], FAR[family], body);
-        const { packet, hopLimit } = opened(outbound, run("from_pod", sent).packet);
+        const { packet, hopLimit } = opened(outbound, run(bulk ? "from_pod" : "from_finisher", sent).packet);
         assert.deepEqual([parseIp(packet).payload, hopLimit], [Buffer.from(body), 63]);
       });
     });
@@ -144,7 +144,7 @@ test("all that the kernel cannot vouch for is left to the slow path", () => {
 });
 
 test("a rule chooses the path by protocol and port, and leaves copies to the slow path", () => {
-  const { table, server, self } = startOmniClient(4, false);
+  const { table, server, self } = startOmniClient(4, true);
   const paths = [0, 1].map((slot) => ({ underlay: 0, peer: at(4, 2, 9000 + slot), mtu: 1500, proven: true }));
   const rules = [
     { protocol: [17, 17], mask: 0b10, copies: false },

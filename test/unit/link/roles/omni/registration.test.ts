@@ -73,20 +73,18 @@ test("a message with any byte changed, or sent again, is refused", () => {
   net.run(600, () => datagrams.length > 0);
   const [probe] = datagrams;
   const { oal, bytes } = parseAtomic(probe.payload);
-  const answers = (packet) => {
+  const refusal = (packet) => {
     const payload = buildAtomic({ form: "full", ...oal }, packet);
     const datagram = { underlay: 0, peer: probe.from, payload, hopLimit: 64, trafficClass: 0 };
-    // With another source it is a stray packet, and gets an error.
-    const sent = b.client.role.receive(net.now, datagram).filter(({ kind }) => kind === "send");
-    return sent.filter((it) => parseAtomic(it.payload).payload?.[4] & NA_FLAG.solicited).length;
+    return b.client.role.receive(net.now, datagram).find(({ kind }) => kind === "drop")?.reason;
   };
-  // The first word holds only what the underlay may change: the traffic class and the flow label.
-  for (let at = 4; at < bytes.length; at++) {
+  // The pseudo-header that is signed has no traffic class, flow label or hop limit.
+  for (const at of [...bytes.keys()].filter((at) => at >= 4 && at !== 7)) {
     const changed = Buffer.from(bytes);
     changed[at] ^= 1;
-    assert.equal(answers(changed), 0, `byte ${at}`);
+    assert.ok(refusal(changed), `byte ${at}`);
   }
-  assert.deepEqual([answers(bytes), answers(bytes)], [1, 0]);
+  assert.deepEqual([refusal(bytes), refusal(bytes)], [undefined, "replayed"]);
 });
 
 test("a Client that leaves a Server it cannot reach names it in a Departure", () => {
