@@ -5,6 +5,7 @@ import { aeroLease } from "./resources/aero-lease.ts";
 import { aeroLink } from "./resources/aero-link.ts";
 import { aeroPeer } from "./resources/aero-peer.ts";
 import { aeroPrefix } from "./resources/aero-prefix.ts";
+import { aeroTunnel } from "./resources/aero-tunnel.ts";
 import type { Definition, Rule } from "./resources/common.ts";
 
 export const DEFINITIONS: readonly Definition[] = [
@@ -14,6 +15,7 @@ export const DEFINITIONS: readonly Definition[] = [
   aeroClaim,
   aeroClient,
   aeroPeer,
+  aeroTunnel,
   aeroDocument,
 ];
 

@@ -2,6 +2,7 @@
  * The kinds that Aerolink reads and writes, and their types. This file loads neither the schemas nor
  * the Kubernetes client library, which together would take most of an agent's memory.
  */
+
 import type * as k8s from "@kubernetes/client-node";
 import { API_VERSION } from "./names.ts";
 import type { ApiObject, Kind, Wire } from "./object.ts";
@@ -12,8 +13,9 @@ import type { AeroLease } from "./resources/aero-lease.ts";
 import type { AeroLink } from "./resources/aero-link.ts";
 import type { AeroPeer } from "./resources/aero-peer.ts";
 import type { AeroPrefix } from "./resources/aero-prefix.ts";
+import type { AeroTunnel } from "./resources/aero-tunnel.ts";
 
-export type { AeroClaim, AeroClient, AeroDocument, AeroLease, AeroLink, AeroPeer, AeroPrefix };
+export type { AeroClaim, AeroClient, AeroDocument, AeroLease, AeroLink, AeroPeer, AeroPrefix, AeroTunnel };
 
 type Stored<T> = Wire<Omit<T, "metadata">> & ApiObject;
 
@@ -43,6 +45,7 @@ export const AERO_LEASES = kind<AeroLease>(API_VERSION, "AeroLease", "aeroleases
 export const AERO_LINKS = kind<AeroLink>(API_VERSION, "AeroLink", "aerolinks");
 export const AERO_PEERS = kind<AeroPeer>(API_VERSION, "AeroPeer", "aeropeers");
 export const AERO_PREFIXES = kind<AeroPrefix>(API_VERSION, "AeroPrefix", "aeroprefixes");
+export const AERO_TUNNELS = kind<AeroTunnel>(API_VERSION, "AeroTunnel", "aerotunnels");
 
 export const CONFIG_MAPS = kind<ConfigMap>("v1", "ConfigMap", "configmaps");
 export const CRDS = kind<Crd>(

@@ -31,6 +31,7 @@ export interface MemberSettings {
 export interface ResolvedLink {
   readonly identity: string;
   readonly omni?: OmniSettings;
+  readonly neighborDiscovery?: AeroLink["spec"]["neighborDiscovery"];
   readonly ports: LinkPorts;
   readonly fastPath: boolean;
   readonly encryption: AeroLink["spec"]["encryption"];
@@ -58,6 +59,7 @@ export function linkSettings(link: AeroLink): ResolvedLink | undefined {
   const ids = omni && status.underlays;
   return {
     ...(omni && { omni }),
+    ...(spec.neighborDiscovery && { neighborDiscovery: spec.neighborDiscovery }),
     ...(enabled && { multicast }),
     identity: status.identity ?? "",
     ports,

@@ -1,4 +1,5 @@
 /** `aeroctl`. */
+
 import { Command } from "commander";
 import { Interrupted, interruptible } from "../lab/support/interrupt.ts";
 import manifest from "../package.json" with { type: "json" };
@@ -11,6 +12,7 @@ import { hostCommand } from "./host.ts";
 import { joinCommand } from "./join.ts";
 import { labCommand } from "./lab.ts";
 import { peerCommand } from "./peer.ts";
+import { tunnelCommand } from "./tunnel.ts";
 
 const program = new Command("aeroctl")
   .description("Join clusters and hosts to Aerolink, and try it out")
@@ -19,6 +21,7 @@ const program = new Command("aeroctl")
   .addCommand(peerCommand())
   .addCommand(hostCommand())
   .addCommand(joinCommand())
+  .addCommand(tunnelCommand())
   .addCommand(dnsCommand())
   .addCommand(demoCommand())
   .addCommand(benchCommand())

@@ -241,7 +241,8 @@ spec:
                         - kernel
                         - partial
                         - userspace
-                      description: "partial: some pairings of inner and outer family go through user space."
+                      description: "partial: some pairings of inner and outer family go through user space, or the link's
+                        encapsulation cannot be used here."
                     detail:
                       type: string
                       description: Why the kernel does not carry everything.

@@ -98,10 +98,234 @@ spec:
                       type: string
                       enum:
                         - aero
-                      description: The tunnel format.
+                        - ip-in-ip
+                        - ip-in-udp
+                        - gre-in-udp
+                        - mpls-in-udp
+                        - gue
+                        - seal
+                      description: "The format. aero: that of the link's protocol."
                       default: aero
-                  description: How data is carried between nodes.
+                    port:
+                      type: integer
+                      description: "The UDP port, at both ends. Unset: the format's own."
+                      minimum: 1
+                      maximum: 65535
+                    entropy:
+                      type: boolean
+                      description: "Gives each flow a source port of its own, so that the underlay can spread them. Unset: true, but
+                        with dtls or gre.sequence."
+                    udpChecksum:
+                      type: boolean
+                      description: "Sends a UDP checksum, which only user space can. Unset: only an AeroTunnel over IPv6 does."
+                    dtls:
+                      type: boolean
+                      description: DTLS 1.2, with the secret as a pre-shared key of 16 to 64 bytes.
+                    fragmentation:
+                      type: string
+                      enum:
+                        - header
+                        - inner
+                      description: "For a packet that does not fit the path. header: the format's own fragments. inner: the packet
+                        itself is cut, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's
+                        format, and a tunnel tells its sender."
+                    secretKey:
+                      type: string
+                      description: The key, in the Secret aerolink-link-secrets of Aerolink's namespace, whose value is the secret.
+                      maxLength: 253
+                      pattern: ^[-._a-zA-Z0-9]+$
+                    gre:
+                      type: object
+                      properties:
+                        key:
+                          type: integer
+                          description: "Sent in each packet, and required of each. Unset: none."
+                          minimum: 0
+                          maximum: 4294967295
+                          format: int64
+                        sequence:
+                          type: boolean
+                          description: Numbers the packets, and drops one that comes twice.
+                        checksum:
+                          type: boolean
+                          description: Sends GRE's own checksum, and requires it.
+                      description: For gre-in-udp.
+                    mpls:
+                      type: object
+                      properties:
+                        labels:
+                          type: array
+                          items:
+                            type: integer
+                            minimum: 16
+                            maximum: 1048575
+                          description: "The stack that is sent, outermost first. Unset: the explicit null of the packet's family."
+                          minItems: 1
+                          maxItems: 8
+                        inboundLabels:
+                          type: array
+                          items:
+                            type: integer
+                            minimum: 16
+                            maximum: 1048575
+                          description: "The labels that are taken, beside the explicit nulls. Unset: those of labels."
+                          minItems: 1
+                          maxItems: 64
+                        routes:
+                          type: array
+                          items:
+                            type: object
+                            required:
+                              - prefix
+                              - labels
+                            properties:
+                              prefix:
+                                type: string
+                                description: The destinations.
+                                maxLength: 49
+                                x-kubernetes-validations:
+                                  - rule: isCIDR(self)
+                                    message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                                  - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                                    message: "has host bits set: the bits past the length must be zero"
+                              labels:
+                                type: array
+                                items:
+                                  type: integer
+                                  minimum: 16
+                                  maximum: 1048575
+                                description: Their stack.
+                                minItems: 1
+                                maxItems: 8
+                          description: Other stacks for some destinations. The longest prefix counts. Only for an AeroTunnel.
+                          maxItems: 64
+                      description: For mpls-in-udp.
+                    gue:
+                      type: object
+                      properties:
+                        group:
+                          type: integer
+                          description: "The group identifier. Unset: none."
+                          minimum: 0
+                          maximum: 4294967295
+                          format: int64
+                        security:
+                          type: string
+                          enum:
+                            - cookie
+                            - hmac
+                          description: "cookie: the secret itself, of 8, 16 or 32 bytes, is in each packet. hmac: HMAC-SHA-256 of each
+                            packet and its addresses."
+                        keyId:
+                          type: integer
+                          description: "Names the HMAC's key. Unset: 1."
+                          minimum: 0
+                          maximum: 4294967295
+                          format: int64
+                        remoteChecksum:
+                          type: boolean
+                          description: Leaves inner TCP and UDP checksums for the receiver to finish.
+                        checksum:
+                          type: boolean
+                          description: GUE's own checksum, of the header, the outer addresses and ports, and the payload.
+                        natChecksum:
+                          type: boolean
+                          description: A checksum of the outer addresses. A packet whose addresses were translated is dropped.
+                        crc:
+                          type: string
+                          enum:
+                            - crc16
+                            - crc32
+                          description: A CRC of the header and the payload.
+                      description: For gue. What is set here is sent in each packet, and but for remoteChecksum, required of each.
+                    seal:
+                      type: object
+                      properties:
+                        integrity:
+                          type: boolean
+                          description: Signs the first 128 bytes of each packet, with the secret.
+                        protocolNumber:
+                          type: integer
+                          description: "Sends it straight over IP with this protocol, such as the experimental 254. Unset: in UDP."
+                          minimum: 146
+                          maximum: 254
+                      description: For seal.
+                  description: How data is carried on direct paths, between nodes that can both use it. All else keeps the
+                    link's own format, so its secrets are no stand-in for encryption. It can be changed on a
+                    live link.
                   default: {}
+                  x-kubernetes-validations:
+                    - rule: (!(has(self.gre)) || ((has(self.type)) && self.type in ['gre-in-udp']))
+                      message: "gre needs type: gre-in-udp"
+                    - rule: (!(has(self.mpls)) || ((has(self.type)) && self.type in ['mpls-in-udp']))
+                      message: "mpls needs type: mpls-in-udp"
+                    - rule: (!(has(self.gue)) || ((has(self.type)) && self.type in ['gue']))
+                      message: "gue needs type: gue"
+                    - rule: (!(has(self.seal)) || ((has(self.type)) && self.type in ['seal']))
+                      message: "seal needs type: seal"
+                    - rule: (!((has(self.port)) || (has(self.entropy)) || (has(self.udpChecksum))) || !(!((has(self.type)) &&
+                        self.type in ['ip-in-udp', 'gre-in-udp', 'mpls-in-udp', 'gue', 'seal']) ||
+                        !!(has(self.seal) && has(self.seal.protocolNumber))))
+                      message: port, entropy and udpChecksum are for the formats in UDP
+                    - rule: (!((has(self.dtls)) && self.dtls in [true]) || ((has(self.type)) && self.type in ['ip-in-udp',
+                        'gre-in-udp', 'mpls-in-udp', 'gue']))
+                      message: dtls needs type ip-in-udp, gre-in-udp, mpls-in-udp or gue
+                    - rule: (!!(!((has(self.dtls)) && self.dtls in [true]) || !((has(self.type)) && self.type in ['ip-in-udp'])) ||
+                        (has(self.port)))
+                      message: ip-in-udp with dtls has no usual port, so it needs port
+                    - rule: (!((has(self.entropy)) && self.entropy in [true]) || !(((has(self.dtls)) && self.dtls in [true]) ||
+                        ((has(self.gre) && has(self.gre.sequence)) && self.gre.sequence in [true])))
+                      message: entropy cannot go with dtls or gre.sequence, which keep to one source port
+                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['header']) || ((has(self.type)) && self.type in
+                        ['gre-in-udp', 'gue']))
+                      message: "fragmentation: header needs type gre-in-udp or gue, which have a header for it"
+                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !((has(self.type)) && self.type in
+                        ['aero', 'seal']))
+                      message: "fragmentation: inner cannot go with type aero or seal, which have rules of their own"
+                    - rule: (!(((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) ||
+                        ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])) ||
+                        (has(self.secretKey)))
+                      message: dtls, gue.security and seal.integrity need secretKey
+                    - rule: (!(has(self.secretKey)) || (((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) &&
+                        has(self.gue.security)) || ((has(self.seal) && has(self.seal.integrity)) &&
+                        self.seal.integrity in [true])))
+                      message: secretKey is only for dtls, gue.security and seal.integrity
+                    - rule: (!(has(self.gue) && has(self.gue.security)) || !((has(self.dtls)) && self.dtls in [true]))
+                      message: "gue.security cannot go with dtls: they would share one secret, and a cookie is sent in the clear"
+                    - rule: (!(has(self.gue) && has(self.gue.keyId)) || ((has(self.gue) && has(self.gue.security)) &&
+                        self.gue.security in ['hmac']))
+                      message: "gue.keyId needs gue.security: hmac"
+                    - rule: (!((has(self.gue) && has(self.gue.remoteChecksum)) && self.gue.remoteChecksum in [true]) ||
+                        !(((has(self.dtls)) && self.dtls in [true]) || ((has(self.fragmentation)) &&
+                        self.fragmentation in ['header'])))
+                      message: "gue.remoteChecksum cannot go with dtls or fragmentation: header, which hide or cut the bytes that it
+                        points to"
+                    - rule: (!(((has(self.gue) && has(self.gue.remoteChecksum)) && self.gue.remoteChecksum in [true]) ||
+                        ((has(self.gue) && has(self.gue.natChecksum)) && self.gue.natChecksum in [true])) ||
+                        !((has(self.udpChecksum)) && self.udpChecksum in [false]))
+                      message: gue.remoteChecksum and gue.natChecksum need the UDP checksum
+                    - rule: "!has(self.mpls) || !has(self.mpls.routes)"
+                      message: mpls.routes is only for an AeroTunnel
+                neighborDiscovery:
+                  type: object
+                  properties:
+                    routeInformation:
+                      type: boolean
+                      description: "The exchange that finds a direct path to a pod does so for all of its prefixes, in both families
+                        (draft-templin-6man-rio-redirect-08). Unset: false."
+                    dhcp:
+                      type: boolean
+                      description: "Nodes send DHCPv6 inside Router Solicitations (draft-templin-6man-dhcpv6-ndopt-06). Unset:
+                        false."
+                    dhcpOptionType:
+                      type: integer
+                      description: "The type of that option, which IANA has not assigned. Unset: 254."
+                      minimum: 64
+                      maximum: 254
+                      x-kubernetes-validations:
+                        - rule: self != 253
+                          message: 253 is taken by Aerolink's own options
+                  description: Extensions to the control messages of an AERO link.
                 routeOptimization:
                   type: string
                   enum:
@@ -554,6 +778,14 @@ spec:
                 - rule: "!has(self.omni) || !has(self.omni.trafficSelectors) || self.omni.trafficSelectors.all(s,
                     s.underlays.all(name, has(self.underlays) && self.underlays.exists(u, u.name == name)))"
                   message: a traffic selector names an underlay that is not in underlays
+                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero' &&
+                    has(self.protocol) && self.protocol == 'omni')"
+                  message: an OMNI link has a format of its own, and takes no other encapsulation
+                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero' &&
+                    has(self.encryption) && self.encryption != 'none')"
+                  message: "encapsulation cannot go with encryption: inside WireGuard, no router would see the format"
+                - rule: "!(has(self.neighborDiscovery) && has(self.protocol) && self.protocol == 'omni')"
+                  message: neighborDiscovery is for AERO links
             status:
               type: object
               properties:
@@ -587,8 +819,16 @@ spec:
                   items:
                     type: string
                     maxLength: 49
-                  description: The ranges accepted from those AeroPeers that are BGP routers.
+                  description: The ranges accepted from those AeroPeers that are BGP routers, and from AeroTunnels.
                   maxItems: 512
+                tunnelPorts:
+                  type: array
+                  items:
+                    type: string
+                    pattern: ^(udp|ip)/[0-9]{1,5}$
+                  description: "Where the link's AeroTunnels arrive at its Relays: UDP ports such as udp/4754, and IP protocols
+                    such as ip/4."
+                  maxItems: 64
                 authentication:
                   type: string
                   enum:

@@ -7,12 +7,12 @@ spec:
   protocol: omni
   mtu: 9180
   underlays:
-    - {name: fibre, interface: eth0}
-    - {name: radio, cidr: 100.64.0.0/10, preferences: {default: low}}
+    - { name: fibre, interface: eth0 }
+    - { name: radio, cidr: 100.64.0.0/10, preferences: { default: low } }
   omni:
     bulk: true
     trafficSelectors:
-      - {protocol: UDP, port: 5060, underlays: [fibre, radio], copy: true}
+      - { protocol: UDP, port: 5060, underlays: [fibre, radio], copy: true }
 ---
 apiVersion: aerolink.dev/v1alpha1
 kind: AeroPrefix

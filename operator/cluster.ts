@@ -49,6 +49,7 @@ export class Cluster {
   readonly clients: WatchCache<kinds.AeroClient>;
   readonly leases: WatchCache<kinds.AeroLease>;
   readonly peers: WatchCache<kinds.AeroPeer>;
+  readonly tunnels: WatchCache<kinds.AeroTunnel>;
   readonly documents: WatchCache<kinds.AeroDocument>;
   readonly claims: WatchCache<kinds.AeroClaim>;
   readonly nodes: WatchCache<kinds.Node>;
@@ -100,6 +101,7 @@ export class Cluster {
       spec,
     }));
     this.peers = watch(kinds.AERO_PEERS);
+    this.tunnels = watch(kinds.AERO_TUNNELS);
     this.documents = watch(kinds.AERO_DOCUMENTS);
     this.claims = watch(kinds.AERO_CLAIMS);
     this.nodes = watch(kinds.NODES, {}, trimNode);

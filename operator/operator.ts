@@ -21,6 +21,7 @@ import { leaseController } from "./reconcile/lease.ts";
 import { linkController } from "./reconcile/link.ts";
 import { peerController } from "./reconcile/peer.ts";
 import { prefixController } from "./reconcile/prefix.ts";
+import { tunnelController } from "./reconcile/tunnel.ts";
 import { serviceController } from "./services/controller.ts";
 import { serviceCrdController } from "./services/crds.ts";
 import { WorkQueue } from "./work-queue.ts";
@@ -37,6 +38,7 @@ const CONTROLLERS: readonly Controller[] = [
   hostController,
   leaseController,
   peerController,
+  tunnelController,
   documentController,
   claimController,
   claimTemplateController,

@@ -51,10 +51,9 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
   },
 
   lab: (files) => runInLab(files, LAB_NEEDS),
-
   omni: (files) => runInLab(files, { ...LAB_NEEDS, protocol: "omni" }),
-  sites: (files) => runAtSites(files, SITES),
-  "omni-sites": (files) => runAtSites(files, { ...SITES, protocol: "omni" }),
+  sites: (files) => runInLab(files, SITES),
+  "omni-sites": (files) => runInLab(files, { ...SITES, protocol: "omni" }),
 
   // It makes a lab of its own.
   chaos: (files) => runFiles(files, `--test-timeout=${2 * TEST_TIMEOUT_MS}`),
@@ -65,14 +64,10 @@ async function build(...parts: string[]): Promise<void> {
   if (code !== 0) throw new Error("`npm run build` failed");
 }
 
-async function runAtSites(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
+async function runInLab(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
   await ensurePrerequisites();
-  // Plain hosts run `aeroctl join` from the checkout.
+  // Plain hosts run `aeroctl` from the checkout.
   await build("native", "programs");
-  return runInLab(files, needs);
-}
-
-function runInLab(files: string[], needs: Partial<LabOptions>): Promise<boolean> {
   return withLab(() => runFiles(files, "--test-concurrency=1"), needs, { dns: true });
 }
 

@@ -120,7 +120,8 @@ const Status = Type.Object(
       Type.Object(
         {
           mode: Type.Enum(["kernel", "partial", "userspace"], {
-            description: "partial: some pairings of inner and outer family go through user space.",
+            description:
+              "partial: some pairings of inner and outer family go through user space, or the link's encapsulation cannot be used here.",
           }),
           detail: Type.Optional(Type.String({ description: "Why the kernel does not carry everything." })),
         },

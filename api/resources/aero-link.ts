@@ -9,6 +9,7 @@ import {
   PORTS_PER_LINK,
 } from "../names.ts";
 import { MAX_PEER_PREFIXES_PER_LINK } from "../peering.ts";
+import { MAX_TUNNELS_PER_LINK } from "../tunnels.ts";
 import {
   addresses,
   CIDR_RULES,
@@ -24,6 +25,7 @@ import {
   type Resource,
   rules,
 } from "./common.ts";
+import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "./link-formats.ts";
 import { Multicast } from "./link-multicast.ts";
 import { OMNI_RULES, Omni } from "./link-omni.ts";
 import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
@@ -125,10 +127,8 @@ const Spec = Type.Object(
       minimum: 1280,
       maximum: 9180,
     }),
-    encapsulation: Type.Object(
-      { type: Type.Enum(["aero"], { description: "The tunnel format.", default: "aero" }) },
-      { description: "How data is carried between nodes.", default: {} },
-    ),
+    encapsulation: LinkEncapsulation,
+    neighborDiscovery: Type.Optional(NeighborDiscovery),
     routeOptimization: Type.Enum(["direct", "server", "none"], {
       description:
         "How short a path may get. direct: from node to node. server: to the destination's Server, past the Relays. none: always through the node's own Server.",
@@ -198,6 +198,7 @@ const Spec = Type.Object(
         message: "encryption needs authentication, by which stations learn each other's keys",
       },
       ...OMNI_RULES,
+      ...FORMAT_RULES,
     ),
   },
 );
@@ -249,8 +250,15 @@ const Status = Type.Object(
     ),
     routerPrefixes: Type.Optional(
       Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH }), {
-        description: "The ranges accepted from those AeroPeers that are BGP routers.",
+        description: "The ranges accepted from those AeroPeers that are BGP routers, and from AeroTunnels.",
         maxItems: MAX_PEER_PREFIXES_PER_LINK,
+      }),
+    ),
+    tunnelPorts: Type.Optional(
+      Type.Array(Type.String({ pattern: "^(udp|ip)/[0-9]{1,5}$" }), {
+        description:
+          "Where the link's AeroTunnels arrive at its Relays: UDP ports such as udp/4754, and IP protocols such as ip/4.",
+        maxItems: 2 * MAX_TUNNELS_PER_LINK,
       }),
     ),
     ...TRUST_STATUS,

@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from "node:util";
 import { hasStarted } from "../../api/claims.ts";
 import type { ApiClient } from "../../api/client.ts";
 import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
+import { encapsulationOf, LINK_SECRETS, secretIn } from "../../api/encapsulation.ts";
 import { isNotFound, messageOf } from "../../api/errors.ts";
 import { EventRecorder } from "../../api/events.ts";
 import {
@@ -20,11 +21,13 @@ import {
 } from "../../api/kinds.ts";
 import { ANNOTATIONS, GROUP, type LinkPorts, MIRROR_ANNOTATION } from "../../api/names.ts";
 import { keyOf, type Ref } from "../../api/object.ts";
+import { OptionalSecret } from "../../api/optional-secret.ts";
 import { linkSettings } from "../../api/settings.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
 import type { PodIdentity } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { type Address, type Prefix, parseAddress, parsePrefix } from "../../link/wire/address.ts";
+import { type Door, doorsOf } from "../../link/wire/formats/encapsulation.ts";
 import { anycastAddresses } from "../../link/wire/omni/discovery.ts";
 import type { PodRef } from "../generated/messages.js";
 import { CallError, STATUS } from "../protocol/methods.ts";
@@ -43,6 +46,8 @@ export interface LinkSpec {
   readonly outside?: Outside;
   /** Where this node's Server answers hosts that are looking for one. */
   readonly anycast?: readonly Address[];
+  /** Where its `encapsulation` and its AeroTunnels are received. */
+  readonly doors?: readonly Door[];
 }
 
 export interface FoundPod {
@@ -93,8 +98,10 @@ export class KubernetesCluster implements Cluster {
   readonly #events: EventRecorder;
   readonly #nodes: NodeDirectory;
   readonly #enrolments: Enrolments;
+  readonly #secrets: OptionalSecret;
 
-  constructor(api: ApiClient, node: string, log: Logger, keysDir: string) {
+  constructor(api: ApiClient, node: string, log: Logger, keysDir: string, namespace = "aerolink-system") {
+    this.#secrets = new OptionalSecret(api, namespace, LINK_SECRETS, log);
     this.#api = api;
     this.#node = node;
     this.#links = new WatchCache(api, AERO_LINKS, { log });
@@ -123,7 +130,7 @@ export class KubernetesCluster implements Cluster {
   }
 
   async stop(): Promise<void> {
-    await this.#enrolments.stop();
+    await Promise.all([this.#enrolments.stop(), this.#secrets.stop()]);
     await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
   }
 
@@ -135,7 +142,17 @@ export class KubernetesCluster implements Cluster {
       const settings = link && linkSettings(link);
       if (!settings) return [];
       const outside = outsideOf(link, settings.relays, this.#node);
+      const format = link.spec.encapsulation;
+      const encapsulation = encapsulationOf(
+        format,
+        format.secretKey ? secretIn(this.#secrets.read(), format) : undefined,
+      );
+      const doors = [
+        ...(encapsulation ? doorsOf(encapsulation) : []),
+        ...((link.status?.tunnelPorts ?? []) as Door[]),
+      ];
       const config = {
+        ...(encapsulation && { encapsulation }),
         settings,
         addresses: (spec.addresses ?? []).map(parseAddress),
         fastPath: settings.fastPath,
@@ -146,7 +163,14 @@ export class KubernetesCluster implements Cluster {
       const hasServer = settings.servers.some(({ node }) => node === this.#node);
       const anycast =
         settings.omni && hasServer ? anycastAddresses(settings.omni, settings.servicePrefixes) : undefined;
-      return { name: spec.link, ports: settings.ports, config, outside, ...(anycast && { anycast }) };
+      return {
+        name: spec.link,
+        ports: settings.ports,
+        config,
+        outside,
+        ...(anycast && { anycast }),
+        ...(doors.length > 0 && { doors }),
+      };
     });
   }
 
@@ -168,6 +192,7 @@ export class KubernetesCluster implements Cluster {
     this.#nodes.onChange(() => handler("surroundings"));
     this.#links.onChange(() => handler("links"));
     this.#clients.onChange(() => handler("links"));
+    this.#secrets.onChange(() => handler("links"));
     this.#pods.onChange(() => handler("pods"));
   }
 

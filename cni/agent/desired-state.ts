@@ -59,6 +59,7 @@ export function firewallState(
     own: ownPrefixes(ledger, spec.name),
     device: station?.device.name,
     outside: spec.outside,
+    doors: spec.doors,
     encrypted: spec.config.encryption === "wireguard",
   }));
   const nodes = cluster.nodeAddresses(links.some(({ outside }) => outside));

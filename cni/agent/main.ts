@@ -32,7 +32,13 @@ export async function main(): Promise<void> {
 
   const api = new ApiClient(inCluster(), { manager: "aerolink-agent" });
   started.defer(() => api.close());
-  const cluster = new KubernetesCluster(api, node, log, `${DEFAULT_STATE_DIR}/keys`);
+  const cluster = new KubernetesCluster(
+    api,
+    node,
+    log,
+    `${DEFAULT_STATE_DIR}/keys`,
+    process.env.POD_NAMESPACE,
+  );
   cluster.start();
   started.defer(() => cluster.stop());
   // Beside another primary network, policy is that network's business.

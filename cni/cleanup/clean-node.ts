@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
 import { finisherPort } from "../../link/datapath/finisher.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
+import { stationOfTunnelDevice } from "../../link/datapath/tunnel-device.ts";
 import { clearRouterTables } from "../../link/runtime/router-table.ts";
 import { isDeviceName as isWireGuardName } from "../../link/wireguard/addressing.ts";
 import { removeForwardRules } from "../agent/host/firewall.ts";
@@ -45,5 +46,6 @@ export async function cleanNode({ install, folders }: CleanUpOptions): Promise<v
 
 function isOurs({ name, kind }: Link): boolean {
   if (kind === "veth") return isVethName(name) || finisherPort(name) !== undefined;
+  if (kind === "tun" && stationOfTunnelDevice(name) !== undefined) return true;
   return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));
 }

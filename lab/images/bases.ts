@@ -24,7 +24,7 @@ interface GoEnvironment {
 
 const DOCKERFILE = "lab/images/bases.Dockerfile";
 const NPM = "npm@11.19.1";
-const SUITE = "bookworm";
+export const SUITE = "bookworm";
 const CA_BUNDLE = process.env.SSL_CERT_FILE || "/etc/ssl/certs/ca-certificates.crt";
 
 const SLIM = [
@@ -61,7 +61,7 @@ export async function debianImage(): Promise<string> {
 }
 
 /** The one that the user names or the machine's apt uses. With none, mmdebstrap has a default. */
-async function debianMirror(): Promise<string[]> {
+export async function debianMirror(): Promise<string[]> {
   if (process.env.AEROLINK_DEBIAN_MIRROR) return [process.env.AEROLINK_DEBIAN_MIRROR];
   const sources = await run([
     "apt-get",

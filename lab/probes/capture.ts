@@ -18,6 +18,8 @@ export interface CaptureOptions {
   readonly firstPort?: number;
   /** Unset: that of the lab's default links. */
   readonly protocol?: LabOptions["protocol"];
+  /** For tcpdump, beside the link's ports. */
+  readonly filter?: string;
   /** Further fields for `Packet.fields`, by tshark's names. */
   readonly fields?: readonly string[];
 }
@@ -75,6 +77,7 @@ export async function capture(
     interface: device = "eth0",
     firstPort = FIRST_PORT,
     protocol = Lab.open().topology.options.protocol,
+    filter,
     fields = [],
   }: CaptureOptions = {},
 ): Promise<Packet[]> {
@@ -90,7 +93,7 @@ export async function capture(
         "--relinquish-privileges=root",
       ],
       ...["--snapshot-length=9400", "--buffer-size=32768", "-c", `${MAX_PACKETS}`, "-w", file],
-      `udp portrange ${ports}`,
+      filter ? `udp portrange ${ports} or (${filter})` : `udp portrange ${ports}`,
     ]),
     /listening on/,
   );

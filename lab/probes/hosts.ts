@@ -30,8 +30,13 @@ export class PlainHost {
 
   /** `nodeFlags` are for Node.js itself. */
   join(flags: readonly string[], nodeFlags: readonly string[] = []): Joining {
+    return this.keepRunning(["join", ...flags], nodeFlags);
+  }
+
+  /** A command of `aeroctl` that runs until it is stopped. */
+  keepRunning(args: readonly string[], nodeFlags: readonly string[] = []): Joining {
     let last = "nothing";
-    const job = start(this.sandbox.enterAttached(aeroctl(["join", ...flags], nodeFlags), "/"), {
+    const job = start(this.sandbox.enterAttached(aeroctl(args, nodeFlags), "/"), {
       onLine: (line) => {
         if (!line.startsWith("{")) last = line;
       },
@@ -45,6 +50,6 @@ export class PlainHost {
   }
 }
 
-function aeroctl(args: readonly string[], nodeFlags: readonly string[] = []): Command {
+export function aeroctl(args: readonly string[], nodeFlags: readonly string[] = []): Command {
   return [process.execPath, ...nodeFlags, join(PROJECT_DIR, "cli/main.ts"), ...args];
 }

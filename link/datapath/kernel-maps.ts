@@ -6,6 +6,9 @@ import {
   ADAPTATION,
   ATTACHMENT,
   COUNTERS,
+  DOOR,
+  DOOR_KEY,
+  FORMAT,
   GRANT_KEY,
   ID,
   LAYOUT_VERSION,
@@ -15,6 +18,8 @@ import {
   ROUTE,
   ROUTE_KEY,
   STATION,
+  TUNNEL,
+  TUNNEL_RANGE_KEY,
   UNDERLAY,
   UNDERLAY_KEY,
 } from "./layout.ts";
@@ -100,9 +105,17 @@ export interface OmniMaps {
   readonly finishers: MapOf<typeof ID, typeof ID>;
 }
 
+export interface FormatMaps {
+  readonly formats: MapOf<typeof ID, typeof FORMAT>;
+  readonly doors: MapOf<typeof DOOR_KEY, typeof DOOR>;
+  readonly tunnels: MapOf<typeof ID, typeof TUNNEL>;
+  readonly ranges: MapOf<typeof TUNNEL_RANGE_KEY, typeof ID>;
+}
+
 export class KernelMaps {
   readonly #fds: number[] = [];
   #omni: OmniMaps | undefined;
+  #family: FormatMaps | undefined;
   readonly stations: MapOf<typeof ID, typeof STATION> = this.#open("stations", ID, STATION);
   readonly underlays: MapOf<typeof UNDERLAY_KEY, typeof UNDERLAY> = this.#open(
     "underlays",
@@ -129,6 +142,22 @@ export class KernelMaps {
       adaptations: this.#open("adaptations", ID, ADAPTATION),
     };
     return this.#omni;
+  }
+
+  /** Those of the tunnel family. Nothing on such a node. */
+  get family(): FormatMaps | undefined {
+    if (
+      this.#family ||
+      !["formats", "doors", "tunnels", "tunnel_ranges"].every((name) => existsSync(join(PIN_FOLDER, name)))
+    )
+      return this.#family;
+    this.#family = {
+      formats: this.#open("formats", ID, FORMAT),
+      doors: this.#open("doors", DOOR_KEY, DOOR),
+      tunnels: this.#open("tunnels", ID, TUNNEL),
+      ranges: this.#open("tunnel_ranges", TUNNEL_RANGE_KEY, ID),
+    };
+    return this.#family;
   }
 
   /** Whether the dispatcher has been loaded on this node. It pins `READY_MARK` last. */
@@ -171,12 +200,23 @@ export class KernelMaps {
       this.omni.adaptations.deleteAll(({ value }) => stationOfNeighbor(value) === port);
       this.omni.finishers.delete({ value: port });
     }
+    this.family?.formats.deleteAll(({ value }) => stationOfNeighbor(value) === port);
+    for (const [key, door] of this.family?.doors.entries(() => true) ?? [])
+      if (isOurs(door)) this.family?.doors.delete(key);
     this.realms.deleteAll(isOurs);
     this.underlays.deleteAll(isOurs);
     for (const [key, attachment] of this.attachments.entries(() => true)) {
       if (isOurs(attachment)) this.attachments.delete(key);
     }
     this.counters.delete({ value: port });
+  }
+
+  removeTunnel(device: number): void {
+    const { family } = this;
+    for (const [key, door] of family?.doors.entries(() => true) ?? [])
+      if (door.device === device) family?.doors.delete(key);
+    family?.tunnels.delete({ value: device });
+    family?.ranges.deleteAll((key) => key.device === device);
   }
 
   close(): void {

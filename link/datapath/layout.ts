@@ -4,7 +4,9 @@
  * Maps are pinned and outlive the processes that write them, so this is a stored format: any change
  * to a struct, a number or a map's size needs a new LAYOUT_VERSION and a migration. A new map needs neither.
  */
+
 import { DROP_REASONS } from "../wire/drop.ts";
+import { MAX_TEMPLATE_BYTES } from "../wire/formats/table.ts";
 import { POD_MAC_MARK, ROUTER_MAC } from "./ethernet.ts";
 import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
 
@@ -130,6 +132,44 @@ export const ADAPTATION = new Struct("adaptation", {
   sent: u32,
 });
 
+/** A `Template` of wire/formats/table.ts. By a neighbor's number, that of its direct data. */
+export const FORMAT = new Struct("format", {
+  ipv4: bytesOf(MAX_TEMPLATE_BYTES),
+  ipv6: bytesOf(MAX_TEMPLATE_BYTES),
+  mask: bytesOf(MAX_TEMPLATE_BYTES),
+  /** Of the header. */
+  length: u32,
+  port: u16,
+  entropy: flag,
+  /** It has no template, and its packets are for the slow path. */
+  slow: flag,
+});
+
+/** `remote` is zero for a link's door, which is open to all of its neighbors. `port` is 0 for IP in IP. */
+export const DOOR_KEY = new Struct("door_key", { local: address, remote: address, port: u32 });
+
+export const DOOR = new Struct("door", {
+  format: arrayOf(FORMAT, 1),
+  station: u32,
+  /** That of a configured tunnel, or 0 for a link's door. */
+  device: u32,
+});
+
+/** A configured tunnel, by its device. The agent keeps the dispatcher on that. */
+export const TUNNEL = new Struct("tunnel", {
+  path: arrayOf(PATH, 1),
+  format: arrayOf(FORMAT, 1),
+  station: u32,
+});
+
+/** A range that what comes out of a configured tunnel may be from, or for. `bits` counts the 64 before the address too. */
+export const TUNNEL_RANGE_KEY = new Struct("tunnel_range_key", {
+  bits: u32,
+  device: u32,
+  isSource: u32,
+  address,
+});
+
 /** A range that a realm's neighbors may send from. `bits` counts the 64 before the address too. */
 export const REALM_KEY = new Struct("realm_key", { bits: u32, station: u32, realm: u32, address });
 
@@ -196,6 +236,11 @@ const DECLARED = [
   VECTOR,
   RULE,
   ADAPTATION,
+  FORMAT,
+  DOOR_KEY,
+  DOOR,
+  TUNNEL,
+  TUNNEL_RANGE_KEY,
   REALM_KEY,
   ROUTE_KEY,
   ROUTE,
@@ -215,7 +260,7 @@ export function layoutHeader(): string {
   return [
     "// Generated from ../layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
     `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
-    `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n`,
+    `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
     enumeration("PROTOCOL", PROTOCOLS),
     enumeration("ROLE", ROLES),
     enumeration("ROUTE", ROUTE_KINDS),

@@ -9,6 +9,8 @@ declare const handle: unique symbol;
 export type Watch = { readonly [handle]: "watch" };
 export type Ring = { readonly [handle]: "ring" };
 
+export type DtlsSession = { readonly [handle]: "dtls" };
+
 export interface Native {
   /** Calls back while the descriptor is readable or has an error queued. */
   watch(fd: number, onReady: () => void): Watch;
@@ -38,12 +40,25 @@ export interface Native {
 
   /** The `meta` buffers are a `struct meta` of native/udp.c. */
   udpOpen(family: 4 | 6, port: number): number;
+  /** A raw socket for that IP protocol, which the three calls below take too, with a port of 0. */
+  rawOpen(family: 4 | 6, protocol: number): number;
   /** Returns the length of the next datagram, or -1 if there is none. */
   udpReceive(fd: number, payload: Buffer, meta: Buffer): number;
   /** Returns 0, or the errno if the kernel did not take the datagram. */
   udpSend(fd: number, payload: Buffer, meta: Buffer): number;
   /** Takes the next queued error: -1 if there is none, else the MTU that it reports, or 0. */
   udpTakeError(fd: number, meta: Buffer): number;
+
+  /** It is freed with its handle. */
+  dtlsOpen(key: Buffer, isClient: boolean): DtlsSession;
+  /** Gives it a datagram from the peer. */
+  dtlsPut(session: DtlsSession, datagram: Buffer): void;
+  /** Takes the handshake on, and returns the length of the next data: -1 if there is none, or -2 if the session has ended. */
+  dtlsRead(session: DtlsSession, data: Buffer): number;
+  dtlsWrite(session: DtlsSession, data: Buffer): void;
+  /** Returns the length of the next datagram for the peer, or -1 if there is none. */
+  dtlsTake(session: DtlsSession, datagram: Buffer): number;
+  dtlsIsReady(session: DtlsSession): boolean;
 
   /** Loads an object, reusing or creating its maps in `pinFolder`. Returns its programs by name. */
   bpfLoad(objectPath: string, pinFolder: string): Record<string, number>;

@@ -1,9 +1,8 @@
-/** A link's TAP device: where the host's routes lead, and the slow path's door to pods and the host. */
-import { closeSync, writeFileSync, writeSync } from "node:fs";
+/** The TAP device of a link or a configured tunnel: where the host's routes lead, and the slow path's door to pods and the host. */
+import { closeSync, writeSync } from "node:fs";
 import { ETHERNET_HEADER_BYTES, frameForPod, frameForRouter, ROUTER_MAC, senderOf } from "./ethernet.ts";
 import { native, type Watch } from "./native.ts";
 import type { Netlink } from "./netlink/index.ts";
-import { sysctlFile } from "./sysctl.ts";
 
 /** Packets that wait for the slow path. More are dropped, and counted by the device. */
 const QUEUE_LENGTH = 1000;
@@ -31,8 +30,6 @@ export class Tap {
     this.ifindex = netlink.getLink(name)?.index ?? 0;
     netlink.setLink(this.ifindex, { noArp: true, txQueueLength: QUEUE_LENGTH });
     netlink.setLink(this.ifindex, { mac: ROUTER_MAC });
-    // ICMP errors from the link enter with this node's own address as their source.
-    writeFileSync(sysctlFile(`ipv4/conf/${name}/accept_local`), "1");
     this.#watch = native.watch(this.#fd, () => this.#read(onPacket));
   }
 

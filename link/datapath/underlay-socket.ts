@@ -1,4 +1,4 @@
-/** A station's UDP port, in both families. */
+/** A UDP port, or an IP protocol, in both families. */
 import { closeSync } from "node:fs";
 import {
   type Address,
@@ -21,6 +21,7 @@ const META = {
   trafficClass: 35,
   dontFragment: 36,
   forced: 37,
+  fragmentBytes: 38,
   ifindex: 40,
   size: 44,
 } as const;
@@ -47,6 +48,8 @@ export interface Arrival {
   readonly local: Address;
   /** For a datagram from this node, the interface that has `local`. */
   readonly ifindex: number;
+  /** The largest of the IP fragments that it came in, or 0. */
+  readonly fragmentBytes?: number;
 }
 
 export interface UnderlayListener {
@@ -61,19 +64,21 @@ export class UnderlaySocket {
   readonly #payload = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
   readonly #meta = Buffer.alloc(META.size);
 
-  constructor(port: number, listener: UnderlayListener) {
+  /** A raw socket has `protocols` in place of a port. Over IPv4, the IP header comes with what it receives. */
+  constructor(place: number | { readonly protocols: Record<Family, number> }, listener: UnderlayListener) {
+    const isUdp = typeof place === "number";
+    const name = isUdp ? `UDP port ${place}` : `IP protocol ${place.protocols[4]}`;
     for (const family of FAMILIES) {
       try {
-        const fd = native.udpOpen(family, port);
+        const fd = isUdp ? native.udpOpen(family, place) : native.rawOpen(family, place.protocols[family]);
         this.#sockets.set(family, { fd, watch: native.watch(fd, () => this.#read(fd, listener)) });
       } catch (cause) {
         const { code, message } = cause as NodeJS.ErrnoException;
         if (code === "EAFNOSUPPORT") continue;
         this.close();
-        throw new Error(
-          code === "EADDRINUSE" ? `UDP port ${port} is in use on this node` : `UDP port ${port}: ${message}`,
-          { cause },
-        );
+        throw new Error(code === "EADDRINUSE" ? `${name} is in use on this node` : `${name}: ${message}`, {
+          cause,
+        });
       }
     }
   }
@@ -124,7 +129,11 @@ export class UnderlaySocket {
           hopLimit,
           trafficClass,
         },
-        { local: readAddress(meta, META.local), ifindex: meta.readUInt32LE(META.ifindex) },
+        {
+          local: readAddress(meta, META.local),
+          ifindex: meta.readUInt32LE(META.ifindex),
+          fragmentBytes: meta.readUInt16LE(META.fragmentBytes),
+        },
       );
     }
   }

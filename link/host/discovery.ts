@@ -22,15 +22,15 @@ export function parseServerName(typed: string): string {
   return name;
 }
 
-/** `linkupnetworks.DOMAIN`. Throws a `RangeError` if that is no DNS name. */
-export function linkDomainName(domain: string): string {
-  const name = nameIn(domain);
+/** `linkupnetworks.DOMAIN`, or another label's. Throws a `RangeError` if that is no DNS name. */
+export function linkDomainName(domain: string, label: string = LINK_LABEL): string {
+  const name = nameIn(domain, label);
   if (!name) throw new RangeError(`${JSON.stringify(domain)} is not a DNS domain`);
   return name;
 }
 
-function nameIn(domain: string): string | undefined {
-  return dnsName(domain) && dnsName(`${LINK_LABEL}.${domain}`);
+function nameIn(domain: string, label: string = LINK_LABEL): string | undefined {
+  return dnsName(domain) && dnsName(`${label}.${domain}`);
 }
 
 /** A resolver would take a name that ends in a number for an IPv4 address. */

@@ -3,7 +3,7 @@
  * Server and then bound at every Server in use. None lapses here for want of a Server: only a
  * Server's refusal ends one.
  */
-import { type Address, contains, type Prefix } from "../wire/address.ts";
+import { type Address, contains, type Prefix, samePrefix } from "../wire/address.ts";
 import type { DhcpMessage } from "../wire/dhcpv6.ts";
 import type { Context } from "./context.ts";
 import type { Exchanges } from "./exchanges.ts";
@@ -59,6 +59,14 @@ export class ClientLeases {
     this.#servers = servers;
     this.#exchanges = exchanges;
     this.#onEnd = onEnd;
+  }
+
+  /** All those of the holder of this one. */
+  prefixesBeside(own: Prefix): Prefix[] {
+    const lease = this.#leases
+      .values()
+      .find(({ delegations }) => delegations.some(({ prefix }) => samePrefix(prefix, own)));
+    return lease ? this.prefixes(lease.holder.id) : [];
   }
 
   prefixes(holderId: string): Prefix[] {

@@ -1,8 +1,10 @@
 /** A Client's side of Predirect and Redirect: draft-templin-aerolink-55 §3.17.4, §3.17.6 and §3.17.8. */
+
 import { type Address, contains, type Prefix, prefixKey, samePrefix } from "../wire/address.ts";
 import { aeroAddress, embeddedAddress } from "../wire/aero-address.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import type { Redirection } from "../wire/nd.ts";
+import type { ClientRoutes } from "./client-routes.ts";
 import { NONCE_BYTES } from "./constants.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel } from "./control-channel.ts";
@@ -34,6 +36,7 @@ export class ClientRedirection {
   readonly #control: ControlChannel;
   readonly #neighbors: NeighborCache;
   readonly #monitor: PathMonitor;
+  readonly #routes: ClientRoutes;
   readonly #rate = new RateLimit(PREDIRECTS_PER_SECOND);
   // Both are bounded by the rate and their lifetimes.
   readonly #recent = new Set<string>();
@@ -41,7 +44,14 @@ export class ClientRedirection {
   readonly #retries = new Map<StationId, Timer>();
   #soon: Timer | undefined;
 
-  constructor(context: Context, control: ControlChannel, neighbors: NeighborCache, monitor: PathMonitor) {
+  constructor(
+    context: Context,
+    control: ControlChannel,
+    neighbors: NeighborCache,
+    monitor: PathMonitor,
+    routes: ClientRoutes,
+  ) {
+    this.#routes = routes;
     this.#context = context;
     this.#control = control;
     this.#neighbors = neighbors;
@@ -109,7 +119,7 @@ export class ClientRedirection {
     this.#byNonce.set(nonce.toString("hex"), { source, destination: asked, isRefresh: !redirected });
     context.after(PREDIRECT_GAP_MS, () => this.#recent.delete(key));
     context.after(PREDIRECT_LIFETIME_MS, () => this.#byNonce.delete(nonce.toString("hex")));
-    const options = { nonce, redirected };
+    const options = { nonce, redirected, routes: redirected && this.#routes.list(source) };
     this.#sendToServer(
       redirection(context, { kind: "predirect", prefix: source, subject, destination, options }),
     );
@@ -127,7 +137,8 @@ export class ClientRedirection {
 
     if (message.kind === "predirect") {
       if (!this.#neighbors.learn(sighting, "accept")) return;
-      this.#sendToServer(redirectFor(context, message, own.prefix));
+      const routes = this.#routes.accept(sighting, message.options, own.prefix);
+      this.#sendToServer(redirectFor(context, message, own.prefix, { routes }));
       this.#monitor.punch(sighting.station, message.target);
       return;
     }
@@ -144,6 +155,7 @@ export class ClientRedirection {
     const wasDown = this.#monitor.state(station) === "down";
     this.#monitor.watch(station, message.target);
     if (wasDown) this.#monitor.announce(station);
+    this.#routes.follow(sighting, message.options, asked.source);
   }
 
   #sendToServer(message: Redirection): void {

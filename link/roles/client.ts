@@ -1,4 +1,5 @@
 /** A proxy AERO Client (draft-templin-aerolink-55 §3.20): one node's end of a link, for all of its pods. */
+
 import {
   type Address,
   covers,
@@ -12,6 +13,7 @@ import {
 } from "../wire/address.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import type { DhcpMessage } from "../wire/dhcpv6.ts";
+import type { Frame } from "../wire/formats/frame.ts";
 import { buildTooBig, buildUnreachable, type Unreachable } from "../wire/icmp-error.ts";
 import { type IpPacket, inheritCongestion, parseIp, parseQuotedIp } from "../wire/ip.ts";
 import type { Advertisement } from "../wire/nd.ts";
@@ -19,11 +21,13 @@ import { ClientLeases } from "./client-leases.ts";
 import { ClientLinks } from "./client-links.ts";
 import { ClientMoves } from "./client-moves.ts";
 import { ClientRedirection } from "./client-redirection.ts";
+import { ClientRoutes } from "./client-routes.ts";
 import { ClientTrust } from "./client-trust.ts";
 import type { RoleConfig, RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
 import type { Datagram, Effect, PathState } from "./effects.ts";
 import { Exchanges } from "./exchanges.ts";
+import { DirectFormats } from "./formats/direct-formats.ts";
 import { leavesLink, routeOutbound } from "./forwarding.ts";
 import type { Attachment, StackReason } from "./forwarding-table.ts";
 import type { StationId } from "./identity.ts";
@@ -61,9 +65,11 @@ export class Client extends Role {
   readonly #links: ClientLinks;
   readonly #neighbors: NeighborCache;
   readonly #redirection: ClientRedirection;
+  readonly #routes: ClientRoutes;
   readonly #moves: ClientMoves;
   readonly #statics: StaticNeighbors;
   readonly #trust: ClientTrust;
+  readonly #formats: DirectFormats;
   readonly #sessions = new WeakMap<Known, number>();
   readonly #held: readonly Held[];
   readonly #hostPrefixes = new Map<string, Prefix>();
@@ -78,11 +84,15 @@ export class Client extends Role {
     this.#leases = new ClientLeases(context, this.#servers, this.#exchanges, (ended) => this.#detach(ended));
     this.#links = new ClientLinks(this.#servers, this.#leases, this.#exchanges);
     this.#neighbors = new NeighborCache(context, monitor, "client");
-    this.#redirection = new ClientRedirection(context, control, this.#neighbors, monitor);
+    this.#routes = new ClientRoutes(context, control, this.#neighbors, monitor, (own) =>
+      this.#leases.prefixesBeside(own),
+    );
+    this.#redirection = new ClientRedirection(context, control, this.#neighbors, monitor, this.#routes);
     this.groups = new ClientGroups(context, this.carrier());
     this.#moves = new ClientMoves(context, control, this.#leases);
     this.#statics = new StaticNeighbors(context, monitor);
     this.#trust = new ClientTrust(context, this.#neighbors);
+    this.#formats = new DirectFormats(context, control, monitor, () => this.linkLocalAddress());
   }
 
   /** Ends in an `answer` effect, now or later. */
@@ -123,8 +133,17 @@ export class Client extends Role {
       if (packet.kind === "drop") return void this.context.emit(packet);
       const verdict = routeOutbound(this.context.table, now, packet);
       if (verdict.kind === "drop") return void this.context.emit(verdict);
+      if (verdict.kind === "direct" && this.#formats.send(verdict.neighbor, packet))
+        return void this.context.emit({ kind: "carried", action: "direct", bytes: packet.bytes.length });
       this.carry(verdict.kind, verdict.neighbor, packet, packet);
       if (verdict.kind === "relayed" && verdict.resolve) this.#redirection.resolve(packet);
+    });
+  }
+
+  /** What came in at a door of the link's `encapsulation`. */
+  receiveFrame(now: Millis, underlay: number, frame: Frame): Effect[] {
+    return this.context.step(now, () => {
+      for (const datagram of this.#formats.receive(underlay, frame)) this.take(datagram);
     });
   }
 
@@ -214,6 +233,7 @@ export class Client extends Role {
     if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
     this.#statics.configure(config.statics);
     this.groups.configure();
+    this.#formats.configure();
     this.#servers.configure(
       listMembers(settings.identity, "server", settings.servers),
       settings.serversPerClient,
@@ -228,6 +248,7 @@ export class Client extends Role {
   }
 
   protected onPathChange(id: StationId): void {
+    this.#routes.ask(id);
     if (!this.#servers.find(id)) return void this.#redirection.pursue(id);
     const wasCutOff = this.#hasMetServer && this.#servers.chosen.length === 0;
     this.#servers.choose();
@@ -298,7 +319,7 @@ export class Client extends Role {
     const { id } = origin.neighbor;
     const server = this.#servers.find(id);
     if (message.kind === "solicitation") {
-      this.monitor.answerProbe(origin, message);
+      this.monitor.answerProbe(origin, message, this.#routes.assert(message));
     } else if (message.kind === "advertisement") {
       this.#onAdvertisement(origin, server, message);
     } else if (message.kind === "unreachable") {
@@ -318,8 +339,10 @@ export class Client extends Role {
     const move = moveIn(message);
     if (move && server) return void this.#moves.hear(server, move);
     if (move && origin.neighbor) return void this.#neighbors.forget(move.address, origin.neighbor.id);
+    if (this.#formats.answer(origin, message) || this.#routes.hear(origin, message)) return;
     const path = this.monitor.answer(origin, message);
     if (!path) return void this.context.drop("unexpected");
+    if (origin.neighbor) this.#formats.review(origin.neighbor.id);
     if (!server) return;
     this.#noteSession(server, message.options.session);
     if (message.options.observed?.known === false) this.#links.register(server, path);

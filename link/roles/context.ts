@@ -1,7 +1,7 @@
 import { Keyring } from "../trust/keyring.ts";
 import { type Address, type Endpoint, familyOf } from "../wire/address.ts";
 import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
-import { type DropReason, drop } from "../wire/drop.ts";
+import type { Encapsulation } from "../wire/formats/encapsulation.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import type { LinkPreference } from "../wire/link-preference.ts";
 import type { LinkLayerAddress } from "../wire/nd-options.ts";
@@ -10,14 +10,15 @@ import { outerBytes } from "../wire/udp.ts";
 import { Authenticator } from "./authenticator.ts";
 import { isUsable } from "./contacts.ts";
 import type { Datagram, Effect } from "./effects.ts";
+import type { ConduitEnvironment } from "./formats/conduit.ts";
 import type { ForwardingTable } from "./forwarding-table.ts";
 import { type StationId, type StationRole, stationId } from "./identity.ts";
 import type { LinkSettings, PeerLink, Statics } from "./model.ts";
 import { MAX_PATHS, type Via } from "./neighbor.ts";
-import { type Millis, type Timer, Timers } from "./timers.ts";
+import { Steps } from "./steps.ts";
 
 /** All that a role may ask of the world. */
-export interface Environment {
+export interface Environment extends Pick<ConduitEnvironment, "openDtls"> {
   randomBytes(count: number): Buffer;
   /** Milliseconds since 1970, for Timestamp options only. */
   wallClock(): number;
@@ -59,6 +60,8 @@ export interface RoleConfig {
   readonly peers?: readonly PeerLink[];
   /** A Client's. */
   readonly statics?: Statics;
+  /** A Client's: the format of its direct data, where a neighbor takes that. Unset: the link's own. */
+  readonly encapsulation?: Encapsulation;
 }
 
 export interface RoleOptions {
@@ -79,25 +82,24 @@ function dialectOf({ omni }: LinkSettings): Dialect {
   return dialect;
 }
 
-/** What the parts of one role share: the time of the event in hand, its timers and its output. */
-export class Context {
+/** What the parts of one role share. */
+export class Context extends Steps<Effect> {
   readonly environment: Environment;
   readonly table: ForwardingTable;
-  readonly timers: Timers = new Timers();
   readonly authenticator: Authenticator;
   readonly keyring: Keyring;
-  readonly #port: number;
-  #effects: Effect[] = [];
+  /** The role's own UDP port. */
+  readonly port: number;
   config: RoleConfig;
-  now: Millis = 0;
 
   constructor(options: RoleOptions, role: StationRole, name: string | number) {
+    super(options.environment);
     const { keyring, settings } = options.config;
     this.keyring = keyring ?? new Keyring(stationId(settings.identity, role, name));
     this.authenticator = new Authenticator(this.keyring, options.environment, () => this.dialect);
     this.environment = options.environment;
     this.table = options.table;
-    this.#port = options.port;
+    this.port = options.port;
     this.config = options.config;
   }
 
@@ -117,7 +119,7 @@ export class Context {
   localEndpoint({ underlay, peer }: Via): Endpoint | undefined {
     const addresses = this.config.underlays.find(({ id }) => id === underlay)?.addresses;
     const address = addresses?.find((own) => familyOf(own) === familyOf(peer.address));
-    return address === undefined ? undefined : { address, port: this.#port };
+    return address === undefined ? undefined : { address, port: this.port };
   }
 
   /** Our live underlays, with the one that a message takes first. */
@@ -129,20 +131,8 @@ export class Context {
       .map(({ id, preferences, addresses: [address = 0n] }) => ({
         linkId: id,
         preferences,
-        endpoint: (via && this.localEndpoint({ ...via, underlay: id })) ?? { address, port: this.#port },
+        endpoint: (via && this.localEndpoint({ ...via, underlay: id })) ?? { address, port: this.port },
       }));
-  }
-
-  /** Handles one event, and returns what came of it. */
-  step(now: Millis, handle: () => void): Effect[] {
-    this.now = now;
-    this.#effects = [];
-    handle();
-    return this.#effects;
-  }
-
-  emit(effect: Effect): void {
-    this.#effects.push(effect);
   }
 
   /** What is small enough to need no probe may be fragmented on the way. */
@@ -153,17 +143,5 @@ export class Context {
   ): void {
     const dontFragment = payload.length + outerBytes(peer) > this.minPathMtu;
     this.emit({ kind: "send", underlay, peer, payload, hopLimit, trafficClass, dontFragment });
-  }
-
-  drop(reason: DropReason): void {
-    this.emit(drop(reason));
-  }
-
-  after(delayMs: number, action: () => void): Timer {
-    return this.timers.at(this.now + delayMs, action);
-  }
-
-  randomWord(): number {
-    return this.environment.randomBytes(4).readUInt32BE(0);
   }
 }

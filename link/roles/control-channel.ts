@@ -53,6 +53,12 @@ export class ControlChannel {
     this.#tunnel.sendControl(way, context.authenticator.seal(packet, to), { message, outer, size });
   }
 
+  /** For a message that is to leave by other means than the link's tunnel. */
+  seal(to: StationId, message: ControlMessage): Buffer {
+    const { authenticator, dialect } = this.#context;
+    return authenticator.seal(dialect.build(message, { source: this.#source() }), to);
+  }
+
   /** Back the way that a message came, which is the only one that its sender's NAT is sure to pass. */
   reply(origin: Origin, message: ControlMessage): void {
     this.send(origin.sender, message, { via: origin });
@@ -68,7 +74,7 @@ export class ControlChannel {
       return void context.drop(opened.reason);
     }
     const { packet, proven } = opened;
-    const message = context.dialect.parse(packet);
+    const message = context.dialect.parse(packet, context.settings.neighborDiscovery?.dhcpOptionType);
     if (!message || message.kind === "drop") return void context.drop(message?.reason ?? "malformed");
 
     const { table } = context;

@@ -36,6 +36,8 @@ export type Effect =
   /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
   | { readonly kind: "introduced"; readonly id: StationId; readonly introduction: Buffer }
   // A Client's.
+  /** A whole outer IP packet, in the link's `encapsulation`. */
+  | ({ readonly kind: "send-outer"; readonly packet: Buffer } & Via)
   | { readonly kind: "deliver"; readonly packet: Buffer }
   | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
   | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }

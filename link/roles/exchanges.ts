@@ -1,6 +1,8 @@
 /** A Client's DHCPv6 transactions: sending, sending again, and matching Replies (RFC 3315 §14). */
+
 import { memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../wire/aero-address.ts";
 import { ALL_DHCP_SERVERS, type DhcpMessage } from "../wire/dhcpv6.ts";
+import { DHCP_OPTION_TYPE } from "../wire/dhcpv6-nd.ts";
 import type { Context } from "./context.ts";
 import type { ControlChannel } from "./control-channel.ts";
 import { answerOf, holderDuid, serverDuid, TRANSACTION_IDS } from "./lease-messages.ts";
@@ -136,6 +138,7 @@ export class Exchanges {
     const via = plan.via ?? (neighbor && choosePath(neighbor));
     // ALREQ is about the link that carries it (§3.15.2).
     const [registration] = type === "release" ? [] : context.ownLinks(via);
+    const { dhcp, dhcpOptionType = DHCP_OPTION_TYPE } = context.settings.neighborDiscovery ?? {};
     const message: DhcpMessage = {
       kind: "dhcp",
       source: PREFIX_SOLICITATION_ADDRESS,
@@ -145,6 +148,7 @@ export class Exchanges {
       clientId: holderDuid(holder),
       serverId: type === "renew" || type === "release" ? serverDuid(addressee.id) : undefined,
       elapsed: Math.floor((context.now - exchange.startedAt) / 10),
+      ...(dhcp && { optionType: dhcpOptionType }),
       associations,
       aero: { ...plan.aero, registration, client: this.#clientName, pod: holder.pod, claim: holder.claim },
     };

@@ -92,6 +92,11 @@ export class ForwardingTable {
     if (entry) this.#write(entry, { ...entry.neighbor, ...vectors });
   }
 
+  setFormat(id: StationId, format: Neighbor["format"]): void {
+    const entry = this.#neighbors.get(id);
+    if (entry && entry.neighbor.format !== format) this.#write(entry, { ...entry.neighbor, format });
+  }
+
   /** `{ trusted: false }` takes a standing away. */
   setStanding(id: StationId, standing: Standing): void {
     const old: Standing = this.neighbor(id) ?? { trusted: false };

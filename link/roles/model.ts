@@ -23,6 +23,12 @@ export interface LinkSettings {
   readonly identity: string;
   /** Set on an OMNI link, which never becomes an AERO link, nor the reverse. */
   readonly omni?: OmniSettings;
+  /** Of an AERO link. Every station takes these forms, whether or not it sends them. */
+  readonly neighborDiscovery?: {
+    readonly routeInformation?: boolean;
+    readonly dhcp?: boolean;
+    readonly dhcpOptionType?: number;
+  };
   readonly mtu: number;
   readonly routeOptimization: "direct" | "server" | "none";
   readonly probeIntervalMs: number;

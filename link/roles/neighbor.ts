@@ -1,6 +1,8 @@
 /** A station that we exchange packets with, and the ways to it. */
+
 import { createHash } from "node:crypto";
 import { type Address, type Endpoint, endpointKey } from "../wire/address.ts";
+import type { Template } from "../wire/formats/table.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import type { TrafficMatch } from "../wire/omni/traffic-selector.ts";
 import { drawSlot, flowHash, isMatch } from "./flow-choice.ts";
@@ -65,6 +67,8 @@ export interface Neighbor extends Standing {
   readonly choice: Uint8Array;
   /** The first that matches a packet counts. */
   readonly rules?: readonly PathRule[];
+  /** Set while its direct data takes the link's `encapsulation`: by this template, or only in user space. */
+  readonly format?: Template | "slow";
   readonly outbound?: Vector;
   /** The newest first. */
   readonly inbound?: readonly Vector[];

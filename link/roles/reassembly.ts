@@ -1,8 +1,9 @@
 /** Puts tunnel fragments together again, by the rules of RFC 8200 §4.5. */
+
 import type { Fragment } from "../wire/aero-header.ts";
 import type { DropReason } from "../wire/drop.ts";
-import type { Context } from "./context.ts";
 import type { StationId } from "./identity.ts";
+import type { Clock } from "./steps.ts";
 import type { Timer } from "./timers.ts";
 
 // Ours. IPv6 waits 60 s, but a tunnel's fragments leave together, and a stale one only takes room.
@@ -29,11 +30,11 @@ interface Partial<F> {
 
 export class Reassembly<F extends Fragment> {
   readonly #rules: ReassemblyRules;
-  readonly #context: Context;
+  readonly #context: Clock;
   readonly #byPeer = new Map<StationId, Map<number, Partial<F>>>();
   #count = 0;
 
-  constructor(context: Context, rules: ReassemblyRules) {
+  constructor(context: Clock, rules: ReassemblyRules) {
     this.#context = context;
     this.#rules = rules;
   }

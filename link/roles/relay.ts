@@ -175,8 +175,11 @@ export class Relay extends Role {
     const prefix = claimedPrefix(message);
     if (realm !== undefined && !(prefix && this.context.table.realmCovers(realm, prefix)))
       return void this.context.drop("forged_source");
+    // Only an exchange within the link has route information: a peer's Relay may not know to check it.
     const to = this.nextHop(from, embeddedAddress(message.destination));
-    if (to) this.control.send(to.id, { ...message, options: { ...message.options, realm } }, { outer });
+    const routes = realm === undefined && to?.realm === undefined ? message.options.routes : undefined;
+    if (to)
+      this.control.send(to.id, { ...message, options: { ...message.options, realm, routes } }, { outer });
   }
 
   /** The newest generation wins; then a neighbor that answers probes; then the nearest; then a hash, for the load. */

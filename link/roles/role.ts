@@ -86,12 +86,7 @@ export abstract class Role {
   }
 
   receive(now: Millis, datagram: Datagram): Effect[] {
-    return this.context.step(now, () => {
-      for (const [packet, arrival] of this.tunnel.receive(datagram)) {
-        if (isControl(packet)) this.#receiveSealed(arrival, packet);
-        else this.#receiveData(arrival, packet);
-      }
-    });
+    return this.context.step(now, () => this.take(datagram));
   }
 
   /** The underlay returned an ICMP error for a datagram to this peer. `mtu` is 0 unless it gave one. */
@@ -135,6 +130,13 @@ export abstract class Role {
   /** Whether a neighbor may send this packet, though its source is not that neighbor's. */
   protected isPassedOn(_from: Neighbor, _packet: IpPacket): boolean {
     return false;
+  }
+
+  protected take(datagram: Datagram): void {
+    for (const [packet, arrival] of this.tunnel.receive(datagram)) {
+      if (isControl(packet)) this.#receiveSealed(arrival, packet);
+      else this.#receiveData(arrival, packet);
+    }
   }
 
   /** How this role's multicast is sent. */

@@ -213,6 +213,7 @@ export class ServerDhcp {
       clientId: request.clientId,
       serverId: serverDuid(id),
       rapidCommit: request.type === "solicit",
+      optionType: request.optionType,
       ...body,
       aero: { registrationReply, session, generations },
     };

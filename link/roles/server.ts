@@ -4,7 +4,7 @@ import { type Address, type Prefix, samePrefix } from "../wire/address.ts";
 import { embeddedAddress, memberAddress } from "../wire/aero-address.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import type { Redirection } from "../wire/nd.ts";
-import type { LinkLayerAddress } from "../wire/nd-options.ts";
+import type { LinkLayerAddress, NdOptions } from "../wire/nd-options.ts";
 import type { RoleOptions } from "./context.ts";
 import type { Origin } from "./control-channel.ts";
 import type { Effect, LeaseQuestion } from "./effects.ts";
@@ -175,11 +175,22 @@ export class Server extends Role {
     const vouched = {
       links,
       generation: route.generation,
+      routes: this.#vouchForRoutes(from.id, message.options.routes),
       station: from.id,
       credential: authenticator.credentialOf(from.id),
       introduction: environment.introduction?.(from.id),
     };
     return { ...message, options: { nonce, timestamp, redirected, ...vouched } };
+  }
+
+  /** All or none, since the receiver tells the sender that it takes them all. */
+  #vouchForRoutes(client: StationId, listed: NdOptions["routes"]): NdOptions["routes"] {
+    const vouched = listed?.flatMap(({ prefix }) => {
+      const route = this.#clientRoute(prefix.address);
+      const isItsOwn = route?.neighbor === client && samePrefix(route.prefix, prefix);
+      return isItsOwn ? { prefix, lifetimeSeconds: 0, generation: route.generation } : [];
+    });
+    return vouched?.length === listed?.length ? vouched : undefined;
   }
 
   /** Where we have heard a Client, or its enrolment puts it. Its own word could aim probes at anyone. */

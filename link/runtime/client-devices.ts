@@ -1,9 +1,12 @@
 /** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
 
+import { readFileSync, writeFileSync } from "node:fs";
 import { type Dispatcher, underlayKind } from "../datapath/dispatcher.ts";
 import { ensureFinisher, type Finisher } from "../datapath/finisher.ts";
 import type { Netlink } from "../datapath/netlink/index.ts";
+import { sysctlFile } from "../datapath/sysctl.ts";
 import { Tap, type TapListener } from "../datapath/tap.ts";
+import { stationOfTunnelDevice } from "../datapath/tunnel-device.ts";
 import type { UnderlayRoutes } from "../datapath/underlay-routes.ts";
 import { isOverlay } from "../datapath/underlays.ts";
 import type { Held } from "../roles/client.ts";
@@ -87,7 +90,7 @@ export class ClientDevices {
     dispatcher.hook("tap", this.#tap.ifindex);
     if (this.#options.hasFinisher) this.#keepFinisher();
     if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
-    this.#hookUnderlays();
+    this.#hookUnderlays(this.#hookTunnels());
     for (const ifindex of this.#pods.values()) {
       if (ifindex % SLOW_ROUNDS === phase) this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
     }
@@ -104,10 +107,33 @@ export class ClientDevices {
     this.#finisher = finisher;
   }
 
+  /** Those of the node's Relays, and removes any whose Relay has left. Returns the interfaces that they leave by. */
+  #hookTunnels(): number[] {
+    const { dispatcher, netlink } = this.#options;
+    const { maps } = dispatcher;
+    return (maps.family?.tunnels.entries(() => true) ?? []).flatMap(
+      ([{ value: ifindex }, { station, path }]) => {
+        const device = netlink.getLink(ifindex);
+        if (!device || !maps.stations.get({ value: station })) {
+          if (device && stationOfTunnelDevice(device.name) === station) netlink.deleteLink(ifindex);
+          maps.removeTunnel(ifindex);
+          return [];
+        }
+        this.#tolerate(ifindex, () => {
+          loosenSourceCheck(device.name);
+          dispatcher.hook("tunnel", ifindex);
+        });
+        return path.map((it) => it.ifindex).filter(Boolean);
+      },
+    );
+  }
+
   /** Those of the node's Servers and Relays too, which have no programs of their own. */
-  #hookUnderlays(): void {
+  #hookUnderlays(ofTunnels: readonly number[]): void {
     const { dispatcher, netlink, underlay } = this.#options;
-    const sealing = new Map(underlay.outgoingInterfaces().map((ifindex) => [ifindex, false]));
+    const sealing = new Map(
+      [...ofTunnels, ...underlay.outgoingInterfaces()].map((ifindex) => [ifindex, false]),
+    );
     for (const [, { ifindex, sealed }] of dispatcher.maps.underlays.entries(() => true)) {
       if (ifindex !== 0) sealing.set(ifindex, sealed);
     }
@@ -121,6 +147,8 @@ export class ClientDevices {
   #openTap(): Tap {
     const { netlink, port, onPacket } = this.#options;
     const tap = new Tap(netlink, `aerolink${port}`, onPacket);
+    // ICMP errors from the link enter with this node's own address as their source.
+    writeFileSync(sysctlFile(`ipv4/conf/${tap.name}/accept_local`), "1");
     this.#register(tap.ifindex);
     return tap;
   }
@@ -142,4 +170,11 @@ export class ClientDevices {
       if (device) log.warn({ err, device }, "cannot put the dispatcher on a device");
     }
   }
+}
+
+/** The node's own routes do not lead into a tunnel, so a strict rp_filter would refuse all that comes out. */
+function loosenSourceCheck(device: string): void {
+  const fileOf = (name: string): string => sysctlFile(`ipv4/conf/${name}/rp_filter`);
+  const inForce = Math.max(...["all", device].map((name) => Number(readFileSync(fileOf(name), "utf8"))));
+  if (inForce === 1) writeFileSync(fileOf(device), "2");
 }

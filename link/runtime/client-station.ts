@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
 import { removeFinisher } from "../datapath/finisher.ts";
 import { PAIRINGS } from "../datapath/layout.ts";
+import type { Arrival } from "../datapath/underlay-socket.ts";
 import type { UnderlayStatus } from "../datapath/underlays.ts";
 import { Client, type Held } from "../roles/client.ts";
 import { judgeClock } from "../roles/clock.ts";
@@ -10,9 +12,12 @@ import type { Attachment, StackReason } from "../roles/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../roles/model.ts";
 import type { Direction } from "../roles/multicast/client-groups.ts";
 import { formatEndpoint } from "../wire/address.ts";
+import type { Frame } from "../wire/formats/frame.ts";
+import { shimBytesOf } from "../wire/formats/table.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import { groupMac } from "../wire/multicast-address.ts";
 import { ClientDevices } from "./client-devices.ts";
+import { ClientDoors } from "./client-doors.ts";
 import { GroupSockets } from "./group-sockets.ts";
 import type { StationTraits } from "./kernel-mirror.ts";
 import { Station, type StationOptions } from "./station.ts";
@@ -51,6 +56,7 @@ export class ClientStation extends Station<Client> {
     onSubscribed: (subscription) => this.run((now) => this.role.subscribed(now, subscription)),
     onDatagram: (datagram) => this.handlePacket((now) => this.role.receiveShared(now, datagram)),
   });
+  readonly #doors = new ClientDoors((frame, arrival) => this.#onFrame(frame, arrival));
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
 
   static async start(options: ClientStationOptions): Promise<ClientStation> {
@@ -133,6 +139,9 @@ export class ClientStation extends Station<Client> {
 
   #dataPath(): ClientStatus["dataPath"] {
     if (!this.config.fastPath) return { mode: "userspace", detail: "the link's fastPath is off" };
+    const { trouble } = this.#doors;
+    if (trouble)
+      return { mode: "partial", detail: `the link's encapsulation is not in use, since ${trouble}` };
     const missing = Object.entries(PAIRINGS).filter(([, bit]) => !(this.#dispatcher.pairings & bit));
     if (missing.length === 0) return { mode: "kernel" };
     const detail = `${missing.map(([name]) => name).join(" and ")} go through user space: the kernel needs Linux 6.3 for them`;
@@ -157,6 +166,7 @@ export class ClientStation extends Station<Client> {
   override async stop(options?: { keepDevices?: boolean }): Promise<void> {
     this.#dispatcher.unlisten(this.port);
     this.#groupSockets.closeAll();
+    this.#doors.keep([]);
     this.#devices.tap.close();
     for (const { resolve } of this.#waiting.values())
       resolve({ kind: "unavailable", message: "the Client is stopping" });
@@ -183,6 +193,11 @@ export class ClientStation extends Station<Client> {
   protected apply(effect: Effect): void {
     if (effect.kind === "deliver") {
       if (!this.#devices.tap.write(effect.packet)) this.countDrop("kernel_refused");
+    } else if (effect.kind === "send-outer") {
+      const { address } = effect.peer;
+      const way = this.underlay.to(effect.underlay, address);
+      if (way.kind !== "route") this.countDrop(way.kind);
+      else if (!this.#doors.send(way.departure, address, effect.packet)) this.countDrop("kernel_refused");
     } else if (effect.kind === "to-pod") {
       const { ifindex, group, packet } = effect;
       if (!this.#devices.tap.writeToPod(ifindex, groupMac(group), packet)) this.countDrop("kernel_refused");
@@ -199,6 +214,25 @@ export class ClientStation extends Station<Client> {
 
   protected maintain(): Pick<StationTraits, "pairings" | "device"> {
     this.#devices.maintain(this.config.settings.mtu);
+    this.#keepDoors();
     return { pairings: this.#dispatcher.pairings, device: this.device.ifindex };
+  }
+
+  #keepDoors(): void {
+    const usable = this.#doors.follow(this.config.encapsulation);
+    if (!isDeepStrictEqual(usable, this.usableFormat)) {
+      this.usableFormat = usable;
+      this.mirror.leaveRoom(Math.max(0, usable ? shimBytesOf(usable) : 0));
+      this.reconfigure();
+    }
+    const addresses = this.underlay.underlays.flatMap((it) => it.addresses);
+    this.#doors.mirror(this.#dispatcher.maps, this.port, usable, addresses);
+  }
+
+  #onFrame(frame: Frame, { local, ifindex }: Arrival): void {
+    const underlay = this.underlay.arrivedBy(local, ifindex)?.id;
+    if (underlay === undefined) return void this.countDrop("unknown_neighbor");
+    const datagram = { ...frame, peer: { address: frame.source, port: this.port }, hopLimit: 0 };
+    this.enqueue(datagram, () => this.handlePacket((now) => this.role.receiveFrame(now, underlay, frame)));
   }
 }

@@ -115,6 +115,13 @@ export class KernelMirror implements TableMirror {
     this.#neighbors.refresh(false);
   }
 
+  /** TCP is steered to leave this room on every path, so that a flow fits once it turns direct. */
+  leaveRoom(shimBytes: number): void {
+    if (shimBytes === this.#neighbors.shimBytes) return;
+    this.#neighbors.shimBytes = shimBytes;
+    this.#neighbors.refresh(true);
+  }
+
   /** Shows that the station is alive, and makes good any failed write. */
   maintain(table: ForwardingTable, traits: StationTraits): void {
     this.#traits = traits;

@@ -7,6 +7,7 @@ import type { StationId } from "../roles/identity.ts";
 import { endpointId, type Neighbor, type Path } from "../roles/neighbor.ts";
 import { type Endpoint, sameEndpoint } from "../wire/address.ts";
 import { decodeAdaptation, encodeAdaptation, OAL_SHIM_BYTES } from "./kernel-adaptations.ts";
+import { encodeFormat } from "./kernel-formats.ts";
 
 /** Applies a change to the maps, if there are any, and sees to its failure. */
 export type MapWriter = (change: (maps: KernelMaps) => void) => void;
@@ -16,6 +17,7 @@ interface Known {
   neighbor: Neighbor;
   /** Of its paths, as last written. */
   ways: readonly Way[];
+  hasFormat?: boolean;
 }
 
 const NEIGHBORS_PER_STATION = 0xffff;
@@ -29,6 +31,8 @@ export class KernelNeighbors {
   #lastSerial = 0;
   /** Set before the first use. */
   isOmni = false;
+  /** What the link's `encapsulation` puts after the UDP header. */
+  shimBytes = 0;
 
   constructor(port: number, routes: Pick<UnderlayRoutes, "to">, write: MapWriter) {
     this.#port = port;
@@ -37,6 +41,8 @@ export class KernelNeighbors {
   }
 
   load(maps: KernelMaps): Neighbor[] {
+    // A format is agreed anew after a restart, and meanwhile the link's own does as well.
+    maps.family?.formats.deleteAll(({ value }) => stationOfNeighbor(value) === this.#port);
     const stored = maps.neighbors.entries(({ value }) => stationOfNeighbor(value) === this.#port);
     return stored.map(([key, value]) => {
       const vectors = this.isOmni && decodeAdaptation(maps.omni.adaptations.get(key));
@@ -78,6 +84,7 @@ export class KernelNeighbors {
     this.#byNumber.delete(known.number);
     this.#deleteOrigins(known.neighbor.paths);
     this.#write((maps) => maps.neighbors.delete({ value: known.number }));
+    if (known.hasFormat) this.#write((maps) => maps.family?.formats.delete({ value: known.number }));
     if (this.isOmni) this.#write((maps) => maps.omni.adaptations.delete({ value: known.number }));
   }
 
@@ -100,7 +107,7 @@ export class KernelNeighbors {
   }
 
   #store(known: Known): void {
-    const { id, trusted, realm, transit, paths, choice } = known.neighbor;
+    const { id, trusted, realm, transit, paths, choice, format } = known.neighbor;
     this.#write((maps) => {
       const ways = this.#waysOf(known);
       const stored = {
@@ -111,7 +118,10 @@ export class KernelNeighbors {
         choice: Buffer.from(choice),
         paths: paths.map((path, index) => encodePath(path, ways[index])),
       };
-      maps.setNeighbor(known.number, stored, this.isOmni ? OAL_SHIM_BYTES : 0);
+      maps.setNeighbor(known.number, stored, this.isOmni ? OAL_SHIM_BYTES : this.shimBytes);
+      if (format) maps.family?.formats.set({ value: known.number }, encodeFormat(format, this.shimBytes));
+      else if (known.hasFormat) maps.family?.formats.delete({ value: known.number });
+      known.hasFormat = format !== undefined;
       if (this.isOmni) maps.omni.adaptations.set({ value: known.number }, encodeAdaptation(known.neighbor));
       for (const { peer } of paths) maps.origins.set(this.#originKey(peer), { value: known.number });
       known.ways = ways;
@@ -137,7 +147,7 @@ export class KernelNeighbors {
   }
 }
 
-function encodePath(
+export function encodePath(
   { underlay, peer, mtu, proven }: Path,
   way: Way | undefined,
 ): StoredNeighbor["paths"][number] {

@@ -1,4 +1,4 @@
-import { monotonicMillis } from "../datapath/kernel-maps.ts";
+import { type KernelMaps, monotonicMillis } from "../datapath/kernel-maps.ts";
 import type { PeerLink, PeerOffer } from "../roles/model.ts";
 import { Relay } from "../roles/relay.ts";
 import { RouteCollector } from "../routing/collector.ts";
@@ -49,6 +49,11 @@ export class RelayStation extends MemberStation<Relay> {
 
   peerRoute(prefix: Prefix, offers: readonly PeerOffer[]): void {
     this.run((now) => this.role.peerRoute(now, prefix, offers));
+  }
+
+  /** Nothing until the node's agent has loaded the dispatcher. */
+  get maps(): KernelMaps | undefined {
+    return this.mirror.maps;
   }
 
   /** What the role knows that a peering needs. */

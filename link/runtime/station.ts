@@ -2,6 +2,7 @@
 
 import { randomBytes } from "node:crypto";
 import type { Registry } from "prom-client";
+import { openDtls } from "../datapath/dtls.ts";
 import { type KernelMaps, monotonicMillis } from "../datapath/kernel-maps.ts";
 import { ACTIONS } from "../datapath/layout.ts";
 import { type Change, watchChanges } from "../datapath/netlink/changes.ts";
@@ -15,7 +16,7 @@ import {
   type UnderlayStatus,
 } from "../datapath/underlays.ts";
 import type { Environment, RoleConfig, RoleOptions } from "../roles/context.ts";
-import type { Datagram, Effect } from "../roles/effects.ts";
+import type { Action, Datagram, Effect } from "../roles/effects.ts";
 import { ForwardingTable } from "../roles/forwarding-table.ts";
 import { protocolOf } from "../roles/model.ts";
 import type { Role } from "../roles/role.ts";
@@ -24,6 +25,7 @@ import { type Address, type Endpoint, formatAddress, formatEndpoint } from "../w
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
 import type { UnderlaySpec } from "../wire/underlay-spec.ts";
 import { Encryption } from "../wireguard/encryption.ts";
+import { Alarm } from "./alarm.ts";
 import { Inbox } from "./inbox.ts";
 import { KernelMirror, type StationTraits } from "./kernel-mirror.ts";
 import type { Logger } from "./log.ts";
@@ -66,6 +68,8 @@ export abstract class Station<R extends Role> {
   protected readonly underlay: UnderlayRoutes;
   protected readonly mirror: KernelMirror;
   protected config: StationConfig;
+  /** A Client's: `config.encapsulation`, once it has what that needs. */
+  protected usableFormat: RoleConfig["encapsulation"];
   readonly #roleName: StationTraits["role"];
   readonly #table: ForwardingTable;
   readonly #socket: UnderlaySocket;
@@ -82,7 +86,7 @@ export abstract class Station<R extends Role> {
   #round = 0;
   #maintenance: NodeJS.Timeout | undefined;
   #handling: NodeJS.Immediate | undefined;
-  #alarm: { readonly at: Millis; readonly timer: NodeJS.Timeout } | undefined;
+  readonly #alarm = new Alarm(() => this.run((now) => this.role.wake(now)));
   #stopped = false;
 
   protected constructor(
@@ -98,7 +102,7 @@ export abstract class Station<R extends Role> {
     this.#roleName = roleName;
     // First, because holding the port is what entitles us to its entries in the maps.
     this.#socket = new UnderlaySocket(port, {
-      onDatagram: (datagram, arrival) => this.#enqueue(datagram, arrival),
+      onDatagram: (datagram, arrival) => this.enqueue(datagram, () => this.#receive(datagram, arrival)),
       onError: (peer, mtu) => this.run((now) => this.role.underlayError(now, peer, mtu)),
     });
     this.netlink = Netlink.open();
@@ -118,6 +122,7 @@ export abstract class Station<R extends Role> {
       environment: {
         randomBytes,
         wallClock: Date.now,
+        openDtls,
         underlayMtu: (underlay, peer) => {
           const way = this.underlay.to(underlay, peer);
           return way.kind === "route" ? way.mtu : 0;
@@ -143,7 +148,7 @@ export abstract class Station<R extends Role> {
     this.config = config;
     this.#chooseEncryption();
     this.#findUnderlays();
-    this.#reconfigure();
+    this.reconfigure();
     this.#maintain();
   }
 
@@ -153,7 +158,7 @@ export abstract class Station<R extends Role> {
     this.#stopped = true;
     clearInterval(this.#maintenance);
     clearImmediate(this.#handling);
-    clearTimeout(this.#alarm?.timer);
+    this.#alarm.stop();
     this.#unwatch?.();
     this.#unmeasure();
     this.#socket.close();
@@ -189,7 +194,7 @@ export abstract class Station<R extends Role> {
   protected run(event: (now: Millis) => Effect[]): void {
     if (this.#stopped) return;
     for (const effect of event(monotonicMillis())) this.#apply(effect);
-    this.#setAlarm();
+    this.#alarm.set(this.role.nextWake());
   }
 
   /** `run` for bytes from outside. Should they find a bug, it costs that packet and not the process. */
@@ -212,7 +217,12 @@ export abstract class Station<R extends Role> {
     return this.#encryption?.reveal(peer.address) ?? peer;
   }
 
-  protected countDrop(reason: DropReason): void {
+  countCarried(action: Action, bytes: number): void {
+    add(this.#tally.packets, ACTIONS[action], 1);
+    add(this.#tally.bytes, ACTIONS[action], bytes);
+  }
+
+  countDrop(reason: DropReason): void {
     add(this.#tally.drops, DROP_REASONS[reason], 1);
   }
 
@@ -223,7 +233,7 @@ export abstract class Station<R extends Role> {
       this.#encryption?.follow(changes);
       const moved = changes.some(({ kind }) => kind !== "route") && this.#findUnderlays();
       if (!moved && !this.underlay.follow(changes)) return;
-      this.#reconfigure();
+      this.reconfigure();
       this.#maintain();
     } catch (err) {
       this.log.error({ err }, "cannot follow a change of the underlay");
@@ -280,18 +290,19 @@ export abstract class Station<R extends Role> {
   }
 
   #roleConfig(): RoleConfig {
-    const config = { ...this.config, underlays: this.underlay.underlays };
+    const config = { ...this.config, underlays: this.underlay.underlays, encapsulation: this.usableFormat };
     return this.#encryption?.conceal(config) ?? config;
   }
 
-  #reconfigure(): void {
+  protected reconfigure(): void {
     this.#mirrorUnderlays();
     this.run((now) => this.role.configure(now, this.#roleConfig()));
   }
 
-  #enqueue(datagram: UnderlayDatagram, arrival: Arrival): void {
+  /** `handle` is called when the datagram has its turn. */
+  protected enqueue(datagram: UnderlayDatagram, handle: () => void): void {
     const neighbor = this.#table.neighborAt(datagram.peer)?.id;
-    this.#inbox.add(monotonicMillis(), datagram, neighbor, () => this.#receive(datagram, arrival));
+    this.#inbox.add(monotonicMillis(), datagram, neighbor, handle);
     this.#handling ??= setImmediate(() => this.#handleInbox());
   }
 
@@ -347,8 +358,7 @@ export abstract class Station<R extends Role> {
         this.countDrop(effect.reason);
         break;
       case "carried":
-        add(this.#tally.packets, ACTIONS[effect.action], 1);
-        add(this.#tally.bytes, ACTIONS[effect.action], effect.bytes);
+        this.countCarried(effect.action, effect.bytes);
         break;
       case "path":
         this.log.info(
@@ -359,17 +369,6 @@ export abstract class Station<R extends Role> {
       default:
         this.apply(effect);
     }
-  }
-
-  #setAlarm(): void {
-    const at = this.role.nextWake();
-    if (at === undefined || this.#stopped || (this.#alarm && this.#alarm.at <= at)) return;
-    clearTimeout(this.#alarm?.timer);
-    const ring = (): void => {
-      this.#alarm = undefined;
-      this.run((now) => this.role.wake(now));
-    };
-    this.#alarm = { at, timer: setTimeout(ring, Math.max(1, Math.ceil(at - monotonicMillis()))) };
   }
 
   #maintain(): void {

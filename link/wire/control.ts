@@ -1,6 +1,7 @@
 import { isUnspecified } from "./address.ts";
 import { isLinkLocal } from "./aero-address.ts";
 import { type DhcpMessage, parseDhcp } from "./dhcpv6.ts";
+import { DHCP_OPTION_TYPE, parseDhcpInDiscovery } from "./dhcpv6-nd.ts";
 import { type Drop, drop } from "./drop.ts";
 import { GROUP_MESSAGE_TYPE, type GroupMessage, parseGroupMessage } from "./group-message.ts";
 import { parseUnreachable, type Unreachable } from "./icmp-error.ts";
@@ -13,10 +14,15 @@ export type ControlMessage = NdMessage | DhcpMessage | Unreachable | GroupMessag
  * Tells the link's own messages from data, by their source: link-local, or unspecified for an error
  * (draft-templin-aerolink-55 §3.14). No pod can send from either. Returns nothing for data.
  */
-export function parseControl(packet: IpPacket): ControlMessage | Drop | undefined {
+export function parseControl(
+  packet: IpPacket,
+  dhcpOptionType: number = DHCP_OPTION_TYPE,
+): ControlMessage | Drop | undefined {
   if (isUnspecified(packet.source)) return parseUnreachable(packet);
   if (!isLinkLocal(packet.source)) return undefined;
   if (packet.protocol === PROTOCOL.icmpv6)
-    return packet.payload[0] === GROUP_MESSAGE_TYPE ? parseGroupMessage(packet) : parseNd(packet);
+    return packet.payload[0] === GROUP_MESSAGE_TYPE
+      ? parseGroupMessage(packet)
+      : (parseDhcpInDiscovery(packet, dhcpOptionType) ?? parseNd(packet));
   return packet.protocol === PROTOCOL.udp ? parseDhcp(packet) : drop("unsupported");
 }

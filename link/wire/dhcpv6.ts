@@ -63,6 +63,8 @@ export interface DhcpMessage {
   readonly status?: Status;
   readonly associations: readonly Association[];
   readonly aero: AeroOptions;
+  /** On an AERO link: the type of the option in which it rides inside an RS or RA. Unset: it goes in UDP. */
+  readonly optionType?: number;
   /** On an OMNI link: the Client whose message a first-hop Server is passing on to a Hub. */
   readonly proxiedFor?: { readonly station: string; readonly proven: boolean; readonly from: Endpoint };
 }

@@ -1,7 +1,9 @@
 /** How a protocol writes the roles' control messages. The roles themselves say the same things on any link. */
+
 import { type Address, unspecified } from "./address.ts";
 import { type ControlMessage, parseControl } from "./control.ts";
 import { buildDhcp } from "./dhcpv6.ts";
+import { buildDhcpInDiscovery } from "./dhcpv6-nd.ts";
 import type { Drop } from "./drop.ts";
 import { type Glance, glanceAt } from "./glance.ts";
 import { buildGroupMessage } from "./group-message.ts";
@@ -24,7 +26,7 @@ export interface Dialect extends Envelope {
   /** A whole IP packet, yet to be sealed. `probeBytes` is the UDP payload that it is to fill, if the padding goes inside. */
   build(message: ControlMessage, sender?: Sender, probeBytes?: number): Buffer;
   /** Nothing for data. */
-  parse(packet: IpPacket): ControlMessage | Drop | undefined;
+  parse(packet: IpPacket, dhcpOptionType?: number): ControlMessage | Drop | undefined;
   /** A sealed message as one UDP payload, for a receiver that shares no state with us. */
   frame(packet: Buffer, identification: number): Buffer;
   unframe(payload: Buffer): IpPacket | Drop;
@@ -35,7 +37,8 @@ export const AERO_DIALECT: Dialect = {
   // IPv6 must carry it, and IPv4 may fragment it (draft-templin-aerolink-55 §3.13).
   minPathMtu: IPV6_MIN_MTU,
   build(message) {
-    if (message.kind === "dhcp") return buildDhcp(message);
+    if (message.kind === "dhcp")
+      return message.optionType ? buildDhcpInDiscovery(message, message.optionType) : buildDhcp(message);
     if (message.kind === "groups") return buildGroupMessage(message);
     if (message.kind !== "unreachable") return buildNd(message);
     // From the unspecified address (§3.14).

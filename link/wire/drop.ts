@@ -50,6 +50,10 @@ export const DROP_REASONS = {
   out_of_window: 25,
   /** A further copy of an OAL packet that has arrived. */
   duplicate: 26,
+  /** A GRE key, an MPLS label, or a GUE group, cookie or key ID that is not the tunnel's. */
+  bad_key: 27,
+  /** A tunnel's circuit breaker has stopped its traffic. */
+  circuit_open: 28,
 } as const;
 
 export type DropReason = keyof typeof DROP_REASONS;

@@ -1,4 +1,5 @@
 /** The Neighbor Discovery options used on an AERO link. */
+
 import { addressBytes, type Endpoint, readAddress, writeAddress } from "./address.ts";
 import { type Drop, drop } from "./drop.ts";
 import {
@@ -9,6 +10,12 @@ import {
 } from "./link-preference.ts";
 import type { Adaptation } from "./omni/adaptation.ts";
 import type { Infrastructure } from "./omni/multilink.ts";
+import {
+  buildRouteInformation,
+  parseRouteInformation,
+  ROUTE_INFORMATION,
+  type RouteInformation,
+} from "./route-information.ts";
 
 /** A Source or Target Link-Layer Address Option: draft-templin-aerolink-55 §3.4. */
 export interface LinkLayerAddress extends LinkRegistration {
@@ -40,12 +47,16 @@ export interface NdOptions {
   readonly observed?: { readonly endpoint: Endpoint; readonly known: boolean };
   /** The start of the packet that caused a Predirect. Zero padding may follow it. */
   readonly redirected?: Buffer;
+  /** At most `MAX_ROUTES`. Any more are ignored. */
+  readonly routes?: readonly RouteInformation[];
   /** These two are only of an OMNI link. */
   readonly adaptation?: Adaptation;
   /** The id of a Server that the sender has used as the receiver's Hub, and that no longer answers. */
   readonly failedHub?: number;
 }
 
+/** Ours: as many prefixes as a pod is likely to have. */
+export const MAX_ROUTES = 4;
 const UNIT = 8;
 const TYPE = {
   sourceLinkLayerAddress: 1, // RFC 4861 §4.6.1
@@ -116,6 +127,11 @@ function readOption(option: Buffer, into: Draft): boolean {
     case TYPE.redirectedHeader:
       into.redirected = option.subarray(UNIT);
       return true;
+    case ROUTE_INFORMATION: {
+      const route = parseRouteInformation(option);
+      if (route) into.routes = [...(into.routes ?? []), route].slice(0, MAX_ROUTES);
+      return true;
+    }
     case TYPE.experiment:
       return readExtension(option, into);
     default:
@@ -156,7 +172,10 @@ export function buildNdOptions(
     option.writeUInt32BE(value, 4);
     parts.push(option);
   }
-  parts.push(...buildExtensions(options));
+  parts.push(
+    ...buildExtensions(options),
+    ...(options.routes ?? []).map((route) => buildRouteInformation(route)),
+  );
   const left = (): number => maxBytes - parts.reduce((total, part) => total + part.length, 0);
   let place = 0;
   for (const link of options.links ?? []) {

@@ -6,7 +6,7 @@
 import { checksum, pseudoHeaderSum } from "./checksum.ts";
 import { type IpPacket, PROTOCOL, sealIp } from "./ip.ts";
 
-const CHECKSUM_OFFSET: Readonly<Record<number, number>> = { [PROTOCOL.tcp]: 16, [PROTOCOL.udp]: 6 };
+export const CHECKSUM_OFFSET: Readonly<Record<number, number>> = { [PROTOCOL.tcp]: 16, [PROTOCOL.udp]: 6 };
 const TCP = {
   minHeaderBytes: 20,
   sequence: 4,

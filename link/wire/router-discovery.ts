@@ -33,21 +33,26 @@ export interface RouterAdvertisement {
   readonly validSeconds: number;
 }
 
-const TYPE = { routerSolicitation: 133, routerAdvertisement: 134, neighborSolicitation: 135 } as const;
+/** The ICMPv6 type of an RS and an RA, and the bytes before their options. */
+export const DISCOVERY = {
+  solicitation: { type: 133, bytes: 8 },
+  advertisement: { type: 134, bytes: 16 },
+} as const;
+type DiscoveryKind = keyof typeof DISCOVERY;
+const PROBE = { type: 135, bytes: 24 } as const;
 const OPTION = { sourceLinkLayerAddress: 1, prefixInformation: 3, mtu: 5 } as const;
-const FIXED_BYTES = { routerSolicitation: 8, routerAdvertisement: 16, neighborSolicitation: 24 } as const;
 const UNIT = 8;
-const AUTONOMOUS = 0x40;
+export const AUTONOMOUS = 0x40;
 const HOP_LIMIT = 255;
 
 /** Makes the checks of RFC 4861 §6.1.1 and §7.1.1. */
 export function parseHostMessage(packet: IpPacket): RouterSolicitation | AddressProbe | Drop {
   const { payload: bytes, source } = packet;
   const [type, code] = bytes;
-  const probe = type === TYPE.neighborSolicitation && source === 0n;
-  if (packet.protocol !== PROTOCOL.icmpv6 || (!probe && type !== TYPE.routerSolicitation))
+  const probe = type === PROBE.type && source === 0n;
+  if (packet.protocol !== PROTOCOL.icmpv6 || (!probe && type !== DISCOVERY.solicitation.type))
     return drop("unsupported");
-  const fixedBytes = probe ? FIXED_BYTES.neighborSolicitation : FIXED_BYTES.routerSolicitation;
+  const fixedBytes = (probe ? PROBE : DISCOVERY.solicitation).bytes;
   if (bytes.length < fixedBytes || code !== 0 || packet.hopLimit !== HOP_LIMIT) return drop("malformed");
   if (icmpChecksum(packet, bytes) !== 0) return drop("bad_checksum");
 
@@ -66,8 +71,7 @@ export function answerAddress({ source }: RouterSolicitation): Address {
 
 /** A whole IPv6 packet. It leaves the hosts' hop limit and timers as they are. */
 export function buildRouterAdvertisement(message: RouterAdvertisement): Buffer {
-  const fixed = Buffer.alloc(FIXED_BYTES.routerAdvertisement);
-  fixed.writeUInt8(TYPE.routerAdvertisement, 0);
+  const fixed = blankDiscovery("advertisement");
   fixed.writeUInt16BE(message.routerSeconds, 6);
 
   const mac = blankOption(OPTION.sourceLinkLayerAddress, 1);
@@ -76,7 +80,24 @@ export function buildRouterAdvertisement(message: RouterAdvertisement): Buffer {
   mtu.writeUInt32BE(message.mtu, 4);
 
   const bytes = Buffer.concat([fixed, mac, mtu, buildPrefixInformation(message, AUTONOMOUS)]);
-  const { source, destination } = message;
+  return inIcmpv6(bytes, message.source, message.destination);
+}
+
+/** The part before the options, with zeros in every field. */
+export function blankDiscovery(kind: DiscoveryKind): Buffer {
+  return Buffer.concat([Buffer.of(DISCOVERY[kind].type)], DISCOVERY[kind].bytes);
+}
+
+/** Nothing unless the message is a whole RS or RA. */
+export function discoveryKindOf(message: Buffer): DiscoveryKind | undefined {
+  return (["solicitation", "advertisement"] as const).find(
+    (kind) =>
+      message[0] === DISCOVERY[kind].type && message[1] === 0 && message.length >= DISCOVERY[kind].bytes,
+  );
+}
+
+/** A whole IPv6 packet. It fills in the message's checksum. */
+export function inIcmpv6(bytes: Buffer, source: Address, destination: Address): Buffer {
   const header = { family: 6, source, destination, protocol: PROTOCOL.icmpv6 } as const;
   bytes.writeUInt16BE(icmpChecksum(header, bytes), 2);
   return buildIp({ ...header, hopLimit: HOP_LIMIT, trafficClass: 0 }, bytes);

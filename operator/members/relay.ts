@@ -9,6 +9,7 @@ import { clustersAmong, linksOf } from "../peering/plan.ts";
 import type { Duty, MemberContext, Role, Station } from "./member.ts";
 import { runMember } from "./process.ts";
 import { Routers } from "./routers.ts";
+import { Tunnels } from "./tunnels.ts";
 
 export async function main(): Promise<void> {
   await runMember("relay", relayRole);
@@ -41,9 +42,11 @@ export function relayRole(context: MemberContext): Role {
     const station = await RelayStation.start({ ...options, config: { ...options.config, peers: known } });
     const peering = new Peering({ context, peers, documents, metrics, station, duty: () => duty });
     station.hasPeerRoutes = () => peering.isWarm;
+    const tunnels = new Tunnels(context, peers, station, () => duty);
     running = { station, peering };
     const stop = async (): Promise<void> => {
       running = undefined;
+      await tunnels.stop();
       // The station first, so that the kernel keeps the peers' routes.
       await Promise.all([station.stop(), peering.stop()]);
     };

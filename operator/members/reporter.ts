@@ -1,26 +1,34 @@
-/** Writes what one Relay has to say of one AeroPeer: soon if it is news, and else often enough to show that it lives. */
+/** Writes what one Relay has to say of one AeroPeer or AeroTunnel: soon if it is news, and else often enough to show that it lives. */
+
 import { isDeepStrictEqual } from "node:util";
 import { clip } from "../../api/conditions.ts";
 import { messageOf } from "../../api/errors.ts";
-import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
+import { AERO_PEERS } from "../../api/kinds.ts";
+import type { ApiObject, Kind } from "../../api/object.ts";
 import { REPORT_INTERVAL_MS } from "../../api/peering.ts";
 import type { RelayReport } from "../../api/resources/aero-peer.ts";
+import type { Reported } from "../plan/peer-reports.ts";
 import type { MemberContext } from "./member.ts";
 
 const NEWS_INTERVAL_MS = 900;
 
 export type Report = Omit<RelayReport, "renewTime">;
 
-export class Reporter {
+export class Reporter<T extends { readonly message: string } = Report> {
+  readonly #kind: Kind<Reported<object>>;
   readonly #context: Pick<MemberContext, "api" | "node" | "log">;
-  #last: { readonly at: number; readonly report: Report } | undefined;
+  #last: { readonly at: number; readonly report: T } | undefined;
 
-  constructor(context: Pick<MemberContext, "api" | "node" | "log">) {
+  constructor(
+    context: Pick<MemberContext, "api" | "node" | "log">,
+    kind: Kind<Reported<object>> = AERO_PEERS,
+  ) {
+    this.#kind = kind;
     this.#context = context;
   }
 
   /** Call it every second. */
-  report({ metadata: { name, uid } }: AeroPeer, report: Report): void {
+  report({ metadata: { name, uid } }: ApiObject, report: T): void {
     const { api, node, log } = this.#context;
     const at = performance.now();
     const gapMs = isDeepStrictEqual(this.#last?.report, report) ? REPORT_INTERVAL_MS : NEWS_INTERVAL_MS;
@@ -30,9 +38,9 @@ export class Reporter {
       [node]: { ...report, message: clip(report.message), renewTime: new Date().toISOString() },
     };
     api
-      .patch(AERO_PEERS, name, { metadata: { uid }, status: { relays } }, "status")
+      .patch(this.#kind, name, { metadata: { uid }, status: { relays } }, "status")
       .catch((error: unknown) =>
-        log.warn({ peer: name, cause: messageOf(error) }, "cannot report on a peer"),
+        log.warn({ name, cause: messageOf(error) }, `cannot report on an ${this.#kind.kind}`),
       );
   }
 }

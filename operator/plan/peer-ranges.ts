@@ -1,5 +1,7 @@
 /** Which of the ranges that AeroPeers list are accepted, and which clusters each peer then leads to. */
-import type { AeroLink, AeroPeer, AeroPrefix } from "../../api/kinds.ts";
+
+import type { AeroLink, AeroPeer, AeroPrefix, AeroTunnel } from "../../api/kinds.ts";
+import type { ApiObject } from "../../api/object.ts";
 import { MAX_CLUSTERS, MAX_HUBS, MAX_PEER_PREFIXES, MAX_PEER_PREFIXES_PER_LINK } from "../../api/peering.ts";
 import type { RangeRefusal } from "../../api/resources/aero-peer.ts";
 import type { PeerCluster } from "../../api/resources/peer-description.ts";
@@ -71,14 +73,14 @@ export function reachableClusters(peer: AeroPeer, accepted: readonly string[], s
 }
 
 /** For the link's status. Nothing if there are none. */
-export function peerPrefixesOf(link: AeroLink, peers: Iterable<AeroPeer>): string[] | undefined {
+export function peerPrefixesOf(link: AeroLink, peers: Iterable<AeroPeer | AeroTunnel>): string[] | undefined {
   const ranges = [...peers]
     .filter(({ spec }) => spec.link === link.metadata.name)
     .flatMap(({ status }) => status?.acceptedPrefixes ?? []);
   return ranges.length > 0 ? [...new Set(ranges)].sort().slice(0, MAX_PEER_PREFIXES_PER_LINK) : undefined;
 }
 
-export function byAge(a: AeroPeer, b: AeroPeer): number {
+export function byAge(a: ApiObject, b: ApiObject): number {
   return (
     a.metadata.creationTimestamp.localeCompare(b.metadata.creationTimestamp) ||
     a.metadata.name.localeCompare(b.metadata.name)

@@ -1,8 +1,11 @@
-import type { AeroPeer } from "../../api/kinds.ts";
+import type { ApiObject } from "../../api/object.ts";
 import { REPORT_INTERVAL_MS } from "../../api/peering.ts";
 import type { RelayReport } from "../../api/resources/aero-peer.ts";
 
 export const REPORT_LIFETIME_MS = 3 * REPORT_INTERVAL_MS;
+
+/** An AeroPeer or an AeroTunnel. */
+export type Reported<Report> = ApiObject & { status?: { relays?: Record<string, Report> } };
 
 interface Sighting {
   readonly renewTime: string;
@@ -10,12 +13,12 @@ interface Sighting {
 }
 
 /** Tells the reports that Relays still renew from those of dead ones, by our own clock: theirs may be off. */
-export class ReportWatch {
+export class ReportWatch<Report extends { renewTime: string } = RelayReport> {
   #seen = new Map<string, Sighting>();
   #lookedAt = 0;
 
   /** `now` is monotonic. A pause between calls, as in an API outage, is not held against the Relays. */
-  look(peers: readonly AeroPeer[], now: number): void {
+  look(peers: readonly Reported<Report>[], now: number): void {
     const before = now - this.#lookedAt > REPORT_INTERVAL_MS ? new Map<string, Sighting>() : this.#seen;
     this.#seen = new Map();
     this.#lookedAt = now;
@@ -27,13 +30,13 @@ export class ReportWatch {
     }
   }
 
-  recent(peer: AeroPeer): Map<string, RelayReport> {
+  recent(peer: Reported<Report>): Map<string, Report> {
     const age = (node: string): number => this.#lookedAt - (this.#seen.get(keyOf(peer, node))?.at ?? 0);
     const reports = Object.entries(peer.status?.relays ?? {});
     return new Map(reports.filter(([node]) => age(node) < REPORT_LIFETIME_MS));
   }
 }
 
-function keyOf({ metadata }: AeroPeer, node: string): string {
+function keyOf({ metadata }: ApiObject, node: string): string {
   return `${metadata.uid}/${node}`;
 }

@@ -17,7 +17,7 @@ export function planRouters(
   around: PeerSurroundings,
 ): Map<AeroPeer, PeerPlan> {
   const byLink = Map.groupBy(routers.toSorted(byAge), ({ spec }) => spec.link);
-  const reserved = [...around.reserved, ...rangesOf(clusters)];
+  const reserved = [...around.reserved, ...clusterRanges(clusters)];
   const plan = (peer: AeroPeer): PeerPlan => {
     const { generation: observedGeneration, name } = peer.metadata;
     const rank = byLink.get(peer.spec.link)?.indexOf(peer) ?? 0;
@@ -40,7 +40,9 @@ export function planRouters(
   return new Map(routers.map((peer) => [peer, plan(peer)]));
 }
 
-function rangesOf(clusters: ReadonlyMap<AeroPeer, PeerPlan>): Reserved[] {
+export function clusterRanges(
+  clusters: ReadonlyMap<AeroPeer, Pick<PeerPlan, "acceptedPrefixes">>,
+): Reserved[] {
   return [...clusters].flatMap(([{ metadata }, { acceptedPrefixes = [] }]) =>
     acceptedPrefixes.map((cidr) => ({
       prefix: parsePrefix(cidr),

@@ -113,7 +113,7 @@ function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
     containers: [container(input)],
     volumes: [
       { name: "bpf", hostPath: { path: "/sys/fs/bpf", type: "Directory" } },
-      ...(isEncrypted(link) ? [{ name: "tun", hostPath: { path: TUN, type: "CharDevice" } }] : []),
+      ...(needsTun(link, role) ? [{ name: "tun", hostPath: { path: TUN, type: "CharDevice" } }] : []),
     ],
   };
 }
@@ -168,7 +168,7 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
     },
     volumeMounts: [
       { name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" },
-      ...(isEncrypted(link) ? [{ name: "tun", mountPath: TUN }] : []),
+      ...(needsTun(link, role) ? [{ name: "tun", mountPath: TUN }] : []),
     ],
   };
 }
@@ -178,7 +178,17 @@ function isEncrypted(link: AeroLink): boolean {
   return link.spec.encryption === "wireguard";
 }
 
+function runsTunnels(link: AeroLink, role: Role): boolean {
+  return role === "relay" && link.status?.tunnelPorts !== undefined;
+}
+
+function needsTun(link: AeroLink, role: Role): boolean {
+  return isEncrypted(link) || runsTunnels(link, role);
+}
+
 function capabilitiesOf(link: AeroLink, role: Role): string[] {
+  // The experimental UDP ports are below 1024.
+  if (runsTunnels(link, role)) return ["BPF", "NET_ADMIN", "NET_BIND_SERVICE", "NET_RAW"];
   const installsRoutes = role === "relay" && link.status?.routerPrefixes !== undefined;
   return installsRoutes || isEncrypted(link) ? ["BPF", "NET_ADMIN"] : ["BPF"];
 }

@@ -1,4 +1,5 @@
 /** An AeroLink: its ports, its Servers and Relays, its status, and its end. */
+
 import { randomBytes } from "node:crypto";
 import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
 import { ApiError } from "../../api/errors.ts";
@@ -14,6 +15,7 @@ import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
 import { AUTHENTICATED, peerRevocations } from "../plan/trust.ts";
+import { tunnelPortsOf } from "../plan/tunnels.ts";
 import { assignUnderlayIds, withUnderlays } from "../plan/underlays.ts";
 import { describeHolders, isPodLease } from "../plan/usage.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
@@ -68,6 +70,9 @@ function subscribe({ cluster }: Context, queue: Queue): void {
   cluster.peers.onChange((change) => {
     if (affects(change, ({ status }) => [status?.acceptedPrefixes, status?.remote?.revoked]))
       add(change.object.spec.link);
+  });
+  cluster.tunnels.onChange((change) => {
+    if (affects(change, ({ spec, status }) => [spec, status?.acceptedPrefixes])) add(change.object.spec.link);
   });
   cluster.memberPods.onChange(({ object }) => add(object.metadata.labels?.[LABELS.link]));
   cluster.deployments.onChange(({ object }) => add(linkOfWorkload(object.metadata.name)));
@@ -174,6 +179,7 @@ class LinkReconciler {
     );
     const trust = await this.#trust.keep(link, [server, relay]);
     const peers = [...this.#context.cluster.peers.values()];
+    const tunnels = [...this.#context.cluster.tunnels.values()];
     const located = (role: Role) =>
       members[role].map((it) =>
         withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))),
@@ -188,10 +194,8 @@ class LinkReconciler {
         link,
         peers.filter(({ spec }) => !spec.router),
       ),
-      routerPrefixes: peerPrefixesOf(
-        link,
-        peers.filter(({ spec }) => spec.router),
-      ),
+      routerPrefixes: peerPrefixesOf(link, [...peers.filter(({ spec }) => spec.router), ...tunnels]),
+      tunnelPorts: tunnelPortsOf(link, tunnels),
       peerRevoked: peerRevocations(link, peers),
       underlays: assignUnderlayIds(link),
       servers: located("server"),

@@ -1,4 +1,5 @@
 /** AeroPeers: which ranges each gets, and how it is doing. They have no finalizer, so deleting one never waits. */
+
 import { READY } from "../../api/conditions.ts";
 import { ApiError } from "../../api/errors.ts";
 import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
@@ -9,25 +10,16 @@ import { ReportWatch } from "../plan/peer-reports.ts";
 import { type PeerPlan, type PeerSurroundings, planPeers } from "../plan/peers.ts";
 import { planRouters } from "../plan/routers.ts";
 import type { Context, Controller } from "./controller.ts";
+import { dropLapsedReports, followReports } from "./reports.ts";
 import { writeStatus } from "./status.ts";
-
-/** The queue's only key. */
-const ALL = "all";
-/** Nothing tells us that a report or a token has run out, so while there are peers we look this often. */
-const LOOK_INTERVAL_MS = 2_000;
 
 export const peerController: Controller = {
   name: "peer",
   concurrency: 1,
   setUp(context, queue) {
     const { peers, links, prefixes } = context.cluster;
-    for (const cache of [peers, links, prefixes]) cache.onChange(() => queue.add(ALL));
     const reports = new ReportWatch();
-    return async () => {
-      if (peers.size === 0) return;
-      queue.addAfter(ALL, LOOK_INTERVAL_MS);
-      if (!peers.failure) await reconcile(context, reports);
-    };
+    return followReports(queue, peers, [links, prefixes], () => reconcile(context, reports));
   },
 };
 
@@ -61,16 +53,12 @@ async function carryOut(
   plan: PeerPlan,
   reports: ReportWatch,
 ): Promise<void> {
-  const { admission: _, remote, relays = {}, ...ours } = peer.status ?? {};
+  const { admission: _, remote, relays: __, ...ours } = peer.status ?? {};
   if (remote && !peer.spec.acceptPrefixes) return fillInRanges(context, peer, remote.prefixes);
   const announced = { [READY]: "False", [PREFIXES_ACCEPTED]: "False" } as const;
   await writeStatus(context, AERO_PEERS, { ...peer, status: ours }, plan, announced);
 
-  const recent = reports.recent(peer);
-  const lapsed = Object.keys(relays).filter((node) => !recent.has(node));
-  if (lapsed.length === 0) return;
-  const status = { relays: Object.fromEntries(lapsed.map((node) => [node, null])) };
-  await context.api.patch(AERO_PEERS, peer.metadata, { status }, "status");
+  await dropLapsedReports(context, AERO_PEERS, peer, reports);
 }
 
 /** An invitation that lists no ranges takes those that its guest arrives with, and no later ones. */

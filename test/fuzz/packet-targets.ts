@@ -54,13 +54,18 @@ export function busyLink(authentication, options = {}) {
   return { link, samples: [...new Map(datagrams.map((each) => [kindOf(each), each])).values()] };
 }
 
-const [plain, signed] = ["none", "required"].map(busyLink);
+const plain = busyLink("none");
+const signed = busyLink("required");
+const extended = busyLink("none", { neighborDiscovery: { routeInformation: true, dhcp: true } });
 const GROUP_NEWS = buildGroupMessage({
   kind: "groups",
   ...ENDS,
   news: [{ verb: "prune", group: parseAddress("ff05::7") }],
 });
-const PACKETS = [GROUP_NEWS, ...[...plain.samples, ...signed.samples].map(({ payload }) => payload)];
+const PACKETS = [
+  GROUP_NEWS,
+  ...[plain, signed, extended].flatMap(({ samples }) => samples).map(({ payload }) => payload),
+];
 const DHCP_BODIES = PACKETS.map(parseIp)
   .filter(({ protocol }) => protocol === PROTOCOL.udp)
   .map(({ payload }) => payload.subarray(8));
@@ -167,4 +172,5 @@ export const PACKET_TARGETS = {
   },
   stations: stationsOf(plain),
   "signed-stations": stationsOf(signed),
+  "extended-stations": stationsOf(extended),
 };

@@ -21,6 +21,7 @@ instrument();
 const targets = {
   ...(await import("./packet-targets.ts")).PACKET_TARGETS,
   ...(await import("./omni-targets.ts")).OMNI_TARGETS,
+  ...(await import("./format-targets.ts")).FORMAT_TARGETS,
   ...(await import("./stream-targets.ts")).STREAM_TARGETS,
   ...(await import("./text-targets.ts")).TEXT_TARGETS,
 };

@@ -67,7 +67,7 @@ spec:
             privileged: true
             {{- else }}
             # docs/security.md says what each is for.
-            capabilities: {drop: [ALL], add: [DAC_OVERRIDE, NET_ADMIN, NET_RAW, SYS_ADMIN]}
+            capabilities: {drop: [ALL], add: [DAC_OVERRIDE, NET_ADMIN, NET_BIND_SERVICE, NET_RAW, SYS_ADMIN]}
             # The default profiles keep a container from the node's files and from other pods' namespaces.
             appArmorProfile: {type: Unconfined}
             seLinuxOptions: {type: spc_t}

@@ -30,7 +30,10 @@
   resources: [aerodocuments]
   verbs: [get, list, watch, create, patch, delete]
 - apiGroups: [aerolink.dev]
-  resources: [aeropeers/status, aerodocuments/status]
+  resources: [aerotunnels]
+  verbs: [list, watch]
+- apiGroups: [aerolink.dev]
+  resources: [aeropeers/status, aerotunnels/status, aerodocuments/status]
   verbs: [patch]
 - apiGroups: [""]
   resources: [nodes, pods]
@@ -51,6 +54,7 @@
     - aerolinks.aerolink.dev
     - aeropeers.aerolink.dev
     - aeroprefixes.aerolink.dev
+    - aerotunnels.aerolink.dev
   verbs: [get, list, watch, create, patch]
 {{- end }}
 
@@ -77,10 +81,10 @@
   verbs: [get, list, watch, patch]
 {{- end }}
 
-{{- define "aerolink.rules.memberNamespace" -}}
+{{- define "aerolink.rules.secrets" -}}
 - apiGroups: [""]
   resources: [secrets]
-  resourceNames: [aerolink-link-keys]
+  resourceNames: [{{ . }}]
   verbs: [list, watch]
 {{- end }}
 
@@ -139,10 +143,10 @@
 
 {{- define "aerolink.rules.relay" -}}
 - apiGroups: [aerolink.dev]
-  resources: [aerolinks, aeropeers]
+  resources: [aerolinks, aeropeers, aerotunnels]
   verbs: [list, watch]
 - apiGroups: [aerolink.dev]
-  resources: [aeropeers/status]
+  resources: [aeropeers/status, aerotunnels/status]
   verbs: [patch]
 - apiGroups: [aerolink.dev]
   resources: [aerodocuments]
@@ -152,8 +156,9 @@
 {{- include "aerolink.account" (dict "root" . "component" "operator"
   "clusterRules" (include "aerolink.rules.operator" .)
   "namespaceRules" (include "aerolink.rules.operatorNamespace" .)) }}
+{{- $secrets := dict "agent" "aerolink-link-secrets" "server" "aerolink-link-keys" "relay" "aerolink-link-keys, aerolink-tunnel-secrets" }}
 {{- range list "agent" "server" "relay" }}
 ---
 {{ include "aerolink.account" (dict "root" $ "component" . "clusterRules" (include (print "aerolink.rules." .) $)
-  "namespaceRules" (ternary "" (include "aerolink.rules.memberNamespace" $) (eq . "agent"))) }}
+  "namespaceRules" (include "aerolink.rules.secrets" (get $secrets .))) }}
 {{- end }}

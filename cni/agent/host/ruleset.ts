@@ -1,4 +1,5 @@
 /** The agent's nftables table, as text. Only numbers, addresses and our own interface names go into it. */
+
 import { MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
 import {
   type Address,
@@ -8,6 +9,7 @@ import {
   type Prefix,
   parsePrefix,
 } from "../../../link/wire/address.ts";
+import { type Door, parseDoor } from "../../../link/wire/formats/encapsulation.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { followsRouters, type Outside, takesDetour } from "../outside.ts";
 import { DETOUR_MARK } from "./detour.ts";
@@ -23,6 +25,7 @@ export interface LinkRules {
   readonly device?: string;
   readonly outside?: Outside;
   readonly encrypted?: boolean;
+  readonly doors?: readonly Door[];
 }
 
 export interface Ruleset {
@@ -102,6 +105,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
     ...baseChain("guard", "filter hook postrouting priority 120", [
       guard(ruleset),
+      ...[...new Set(links.flatMap(({ doors = [] }) => doors))].map(guardDoor),
       ...links.flatMap(containment),
     ]),
   ];
@@ -186,6 +190,13 @@ function inward({ device, servicePrefixes, own }: LinkRules): string[] {
 function guard({ primary }: Ruleset): string {
   const ports = `udp sport @link_ports${primary ? "" : " udp dport @link_ports"}`;
   return `${ports} oifname != ${OURS} ct status snat,dnat counter name ${COUNTERS.borrowedPort} drop`;
+}
+
+/** At a door, a sender is known by its address alone. So nothing that is translated to the node's may go to one. */
+function guardDoor(door: Door): string {
+  const { isUdp, number } = parseDoor(door);
+  const match = isUdp ? `udp dport ${number}` : `meta l4proto ${number}`;
+  return `${match} oifname != ${OURS} ct status snat counter name ${COUNTERS.borrowedPort} drop`;
 }
 
 /** While a link's routes are missing, the node's default route would carry its packets off in the clear. */

@@ -49,10 +49,7 @@ INLINE void report_unresolved(struct __sk_buff *skb, const struct packet *packet
 
   struct report *report = bpf_ringbuf_reserve(&reports, sizeof *report, 0);
   if (!report) return;
-  __u64 size = packet->length;
-  if (size > sizeof report->quote) size = sizeof report->quote;
-  asm volatile("" : "+r"(size)); // Keeps the bounds that the verifier has seen on this register.
   report->station = sender->station;
-  report->size = size && !bpf_skb_load_bytes(skb, packet->offset, report->quote, size) ? size : 0;
+  report->size = load_some(skb, packet->offset, report->quote, packet->length, sizeof report->quote);
   bpf_ringbuf_submit(report, 0);
 }

@@ -2,6 +2,7 @@
 // draft-templin-aerolink-55 §3.16. User space decides and writes the maps; this moves the packets.
 // What it cannot carry, it leaves whole to the station where the packet entered.
 #include "flows.h"
+#include "formats.h"
 #include "forwarding.h"
 #include "mangle.h"
 #include "multicast.h"
@@ -35,8 +36,13 @@ INLINE __u32 room_on(const struct station *station, const struct path *path) {
 INLINE struct carriage carriage_of(const struct journey *j, __u32 size, __u8 hop_limit, __u8 traffic_class) {
   bool omni = is_omni(j->station);
   __u32 unprobed = omni ? OMNI_MIN_PATH_MTU : AERO_MIN_PATH_MTU;
-  return (struct carriage){j->traits.flow, omni ? OMNI_OUTER_HOP_LIMIT : hop_limit, traffic_class,
-                           size + overhead_on(j->station, j->path) > unprobed};
+  return (struct carriage){.flow = j->traits.flow,
+                           .hop_limit = omni ? OMNI_OUTER_HOP_LIMIT : hop_limit,
+                           .traffic_class = traffic_class,
+                           .dont_fragment = size + overhead_on(j->station, j->path) > unprobed,
+                           .protocol = IPPROTO_UDP,
+                           .source_port = j->port,
+                           .destination_port = j->path->port};
 }
 
 // Nothing if the neighbor has yet to give us a vector, or wants copies, which the slow path makes.
@@ -77,8 +83,14 @@ INLINE int to_oal(struct __sk_buff *skb, const struct journey *j, struct carriag
     return finisher ? bpf_redirect(*finisher, 0) : CARRY_ON;
   }
   if (!oal_prepare(skb, &oal)) return CARRY_ON;
-  enum wrapped wrapped = tunnel_wrap(skb, j->path, j->port, shim_of(&oal).header, carriage);
+  enum wrapped wrapped = tunnel_wrap(skb, j->path, shim_of(&oal).header, carriage);
   return finish(j, wrapped == WRAPPED ? oal_write(skb, j->path, adaptation, &oal, carriage.traffic_class) : wrapped);
+}
+
+INLINE enum wrapped to_format(struct __sk_buff *skb, const struct path *path, const struct format *format,
+                              const struct packet *packet, __u32 flow) {
+  enum wrapped wrapped = tunnel_wrap(skb, path, format->length, format_carriage(format, packet, flow));
+  return wrapped == WRAPPED ? format_write(skb, format, !is_ipv4(&path->remote), packet->ipv6) : wrapped;
 }
 
 // Sends a Client's own packet onto the link. Returns CARRY_ON if the slow path must.
@@ -96,9 +108,11 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
 
   const struct path *path = j.path;
   bool outer_ipv6 = !is_ipv4(&path->remote);
-  __u32 room = room_on(client, path), size = wire_size(skb, packet);
+  const struct format *format = j.action == ACTION_DIRECT ? find_format(j.to_number) : NULL;
+  __u32 room = format ? path->mtu - format_overhead(format, path) : room_on(client, path);
+  __u32 size = wire_size(skb, packet);
   clamp_mss(skb, packet, j.to->room ?: room);
-  if (!path->ifindex || !carries(client, outer_ipv6, packet)) return CARRY_ON;
+  if (!path->ifindex || !carries(client, outer_ipv6, packet) || (format && format->slow)) return CARRY_ON;
   // The path has shrunk under a connection. What a gateway has merged from a NIC's buffers cannot be
   // cut at other places safely on every kernel.
   if (size > room && skb->gso_size && packet->protocol == IPPROTO_TCP && source->kind == ROUTE_LOCAL) {
@@ -106,9 +120,10 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
     size = wire_size(skb, packet);
   }
   if (size > room) return CARRY_ON;
+  if (format) return finish(&j, to_format(skb, path, format, packet, j.traits.flow));
   struct carriage carriage = carriage_of(&j, size, packet->hop_limit, packet->traffic_class);
   if (is_omni(client)) return to_oal(skb, &j, carriage, sender->station, finished);
-  return finish(&j, tunnel_wrap(skb, path, j.port, 0, carriage));
+  return finish(&j, tunnel_wrap(skb, path, 0, carriage));
 }
 
 INLINE bool is_on_link(const struct route *route) { return route && route->kind != ROUTE_OUTSIDE; }
@@ -234,13 +249,49 @@ int to_host(struct __sk_buff *skb) {
   return into_pod(skb, &packet, destination);
 }
 
+// Egress of a configured tunnel's device. The slow path reads what passes.
+SEC("tc")
+int into_tunnel(struct __sk_buff *skb) {
+  struct packet packet;
+  __u32 device = skb->ifindex;
+  const struct tunnel *tunnel = bpf_map_lookup_elem(&tunnels, &device);
+  const struct station *relay = tunnel ? find_station(tunnel->station) : NULL;
+  if (!tunnel || !relay || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination)) return CARRY_ON;
+  const struct path *path = tunnel->path;
+  __u32 room = path->mtu - format_overhead(tunnel->format, path), segments = skb->gso_segs ?: 1;
+  if (path->mtu) clamp_mss(skb, &packet, room);
+  if (tunnel->format->slow || !path->ifindex || !carries(relay, !is_ipv4(&path->remote), &packet) ||
+      wire_size(skb, &packet) > room || same_address(&packet.source, &path->remote))
+    return CARRY_ON;
+  enum wrapped wrapped = to_format(skb, path, tunnel->format, &packet, traits_of(skb, &packet, false).flow);
+  if (wrapped != WRAPPED) return wrapped == UNTOUCHED ? CARRY_ON : drop(tunnel->station, DROP_KERNEL_REFUSED);
+  count_carried(tunnel->station, ACTION_FORWARDED, segments, packet.length);
+  return transmit(path);
+}
+
+INLINE int out_of_tunnel(struct __sk_buff *skb, const struct outer *outer, const struct packet *packet,
+                         const struct door *door) {
+  __u32 segments = skb->gso_segs ?: 1;
+  if (!is_in_tunnel_range(door->device, true, &packet->source) ||
+      !is_in_tunnel_range(door->device, false, &packet->destination))
+    return CARRY_ON;
+  // A kernel that cannot unwrap across families leaves the packet as it was.
+  if (!tunnel_unwrap(skb, outer->ipv6, packet->offset - ETH_HLEN, packet->ipv6)) return CARRY_ON;
+  struct packet inner = *packet;
+  inner.offset = ETH_HLEN;
+  inherit_congestion(skb, &inner, outer->traffic_class);
+  count_carried(door->station, ACTION_FORWARDED, segments, packet->length);
+  address_frame(skb, packet, NULL);
+  return bpf_redirect(door->device, BPF_F_INGRESS);
+}
+
 INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct packet *packet,
                    struct journey *j) {
   bool bypass = bypasses_stack(skb, packet, j->port, j->local, !j->from->trusted);
   if (j->from->room) clamp_mss(skb, packet, j->from->room);
   inherit_congestion(skb, packet, outer->traffic_class);
   if (bypass) decrement_hop_limit(skb, packet);
-  if (!tunnel_unwrap(skb, outer->ipv6, packet->offset - ETH_HLEN - tunnel_overhead(outer->ipv6), packet->ipv6))
+  if (!tunnel_unwrap(skb, outer->ipv6, packet->offset - ETH_HLEN, packet->ipv6))
     return drop(j->port, DROP_KERNEL_REFUSED);
   count_journey(j);
   if (bypass) return into_pod(skb, packet, j->local);
@@ -258,7 +309,7 @@ INLINE int pass_on(struct __sk_buff *skb, struct outer *outer, const struct jour
   if (is_omni(j->station) && (!adaptation || oal->bulk > adaptation->outbound->bulk || oal->hop_limit <= 1))
     return CARRY_ON;
   struct carriage carriage = carriage_of(j, size, outer->hop_limit, outer->traffic_class);
-  enum wrapped wrapped = tunnel_rewrap(skb, outer, path, j->port, carriage);
+  enum wrapped wrapped = tunnel_rewrap(skb, outer, path, carriage);
   if (wrapped != WRAPPED || !adaptation) return finish(j, wrapped);
   oal->hop_limit--;
   oal->flow = carriage.flow;
@@ -270,20 +321,31 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
   struct outer outer;
   struct packet packet;
   if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, &outer)) return foreign;
-  __u32 entry = bpf_ntohs(outer.port.destination);
-  struct station *station = find_station(entry);
-  struct underlay *underlay = station ? find_underlay(entry, &outer.destination) : NULL;
-  if (!station || !underlay) return foreign;
-  if (underlay->sealed && underlay->ifindex != skb->ifindex) return drop(entry, DROP_UNKNOWN_NEIGHBOR);
+  __u32 entry = bpf_ntohs(outer.port.destination), from_port = bpf_ntohs(outer.port.source);
+  struct station *station = outer.protocol == IPPROTO_UDP ? find_station(entry) : NULL;
+  const struct door *door = station || foreign != CARRY_ON ? NULL : find_door(&outer);
+  if (door) {
+    // At a link's door, a neighbor is known by its address, and every Client has the same port.
+    entry = from_port = door->station;
+    station = find_station(entry);
+  } else {
+    struct underlay *underlay = station ? find_underlay(entry, &outer.destination) : NULL;
+    if (!underlay) return foreign;
+    if (underlay->sealed && underlay->ifindex != skb->ifindex) return drop(entry, DROP_UNKNOWN_NEIGHBOR);
+  }
+  if (!station) return foreign;
+  bool omni = !door && is_omni(station);
   // Room for an Ethernet header, which only a pod's veth or the TAP device will read.
   if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return CARRY_ON;
   struct oal oal = {};
-  if (is_omni(station) && !oal_parse(skb, ETH_HLEN + tunnel_overhead(outer.ipv6), &oal)) return CARRY_ON;
-  if (!tunnel_parse_inner(skb, &outer, is_omni(station) ? shim_of(&oal) : (struct shim){}, &packet) ||
-      !carries(station, outer.ipv6, &packet) || is_multicast(&packet.destination))
+  if (omni && !oal_parse(skb, ETH_HLEN + tunnel_overhead(outer.ipv6), &oal)) return CARRY_ON;
+  struct shim shim = omni ? shim_of(&oal) : (struct shim){door ? door->format->length : 0, 0};
+  if (!tunnel_parse_inner(skb, &outer, shim, &packet) || !carries(station, outer.ipv6, &packet) ||
+      is_multicast(&packet.destination) || (door && !door_admits(skb, door, &outer, &packet)))
     return CARRY_ON;
-  if (is_omni(station)) {
-    __u32 neighbor = find_origin(entry, &outer.source, bpf_ntohs(outer.port.source));
+  if (door && door->device) return out_of_tunnel(skb, &outer, &packet, door);
+  if (omni) {
+    __u32 neighbor = find_origin(entry, &outer.source, from_port);
     oal.length = packet.length;
     if (oal.next_header != next_header_of(&packet) || !oal_verify(skb, neighbor, packet.offset, &oal))
       return CARRY_ON;
@@ -291,10 +353,10 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
 
   struct journey j;
   begin_journey(&j, skb, &packet, station, entry);
-  enum step step = cross_node(&j, arrive(&j, &outer.source, bpf_ntohs(outer.port.source)));
+  enum step step = cross_node(&j, arrive(&j, &outer.source, from_port));
   if (step == DELIVER && carries(j.station, outer.ipv6, &packet)) return deliver(skb, &outer, &packet, &j);
   if (step == REFUSE && !may_explain(entry, j.now)) return drop(j.port, j.reason);
-  if (step != SEND) return CARRY_ON;
+  if (step != SEND || door) return CARRY_ON;
 
   return pass_on(skb, &outer, &j, &oal);
 }
@@ -313,6 +375,6 @@ int from_sealed_wire(struct __sk_buff *skb) { return from_underlay(skb, true, TC
 
 // Never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families.
 SEC("tc")
-int self_test(struct __sk_buff *skb) { return tunnel_unwrap(skb, true, 0, false); }
+int self_test(struct __sk_buff *skb) { return tunnel_unwrap(skb, true, tunnel_overhead(true), false); }
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";

@@ -50,9 +50,8 @@ __noinline int sum_bytes(struct __sk_buff *skb, __u32 offset, __u32 length) {
     add_chunk(sums);
   }
   __u64 rest = length % sizeof sums->chunk;
-  asm volatile("" : "+r"(rest)); // Keeps the bounds that the verifier has seen on this register.
   __builtin_memset(sums->chunk, 0, sizeof sums->chunk);
-  if (rest && bpf_skb_load_bytes(skb, offset + length - rest, sums->chunk, rest)) return -1;
+  if (rest && !load_some(skb, offset + length - rest, sums->chunk, rest, sizeof sums->chunk)) return -1;
   add_chunk(sums);
   // Each zero that filled the last chunk has added A to B once more.
   return sums->a % 255 << 8 | (sums->b - (sizeof sums->chunk - rest) * sums->a) % 255;

@@ -8,6 +8,7 @@
 
 #define INBOUND_SLOTS 3
 #define RULE_SLOTS 16
+#define MAX_TEMPLATE_BYTES 32
 
 enum {
   PROTOCOL_AERO = 0,
@@ -69,6 +70,8 @@ enum {
   DROP_FRAGMENT_SIZE = 24,
   DROP_OUT_OF_WINDOW = 25,
   DROP_DUPLICATE = 26,
+  DROP_BAD_KEY = 27,
+  DROP_CIRCUIT_OPEN = 28,
 };
 
 struct address {
@@ -156,6 +159,41 @@ struct adaptation {
   struct vector inbound[3];
   struct rule rules[16];
   __u32 sent;
+};
+
+struct format {
+  __u8 ipv4[32];
+  __u8 ipv6[32];
+  __u8 mask[32];
+  __u32 length;
+  __u16 port;
+  __u8 entropy;
+  __u8 slow;
+};
+
+struct door_key {
+  struct address local;
+  struct address remote;
+  __u32 port;
+};
+
+struct door {
+  struct format format[1];
+  __u32 station;
+  __u32 device;
+};
+
+struct tunnel {
+  struct path path[1];
+  struct format format[1];
+  __u32 station;
+};
+
+struct tunnel_range_key {
+  __u32 bits;
+  __u32 device;
+  __u32 is_source;
+  struct address address;
 };
 
 struct realm_key {

@@ -39,8 +39,6 @@ INLINE struct shim shim_of(const struct oal *oal) {
                    : (struct shim){sizeof((union short_header *)0)->plain, TRAILER_BYTES};
 }
 
-INLINE __u8 next_header_of(const struct packet *packet) { return packet->ipv6 ? IPPROTO_IPV6 : IPPROTO_IPIP; }
-
 // True for a whole packet with an MFVI. `offset` is that of the UDP payload.
 __noinline int oal_parse(struct __sk_buff *skb, __u32 offset, struct oal *oal) {
   union short_header h;

@@ -34,6 +34,22 @@ struct packet {
   __u8 unusual; // A fragment, or it has IP options or extension headers.
 };
 
+// The verifier must see that a length is neither 0 nor too large, and in Linux 6.1 it learns nothing from
+// "not 0". So the bounds are put on the place of the last byte, where the compiler cannot move them.
+INLINE __u64 bounded(__u64 length, __u64 most) {
+  __u64 last = length - 1;
+  asm volatile("" : "+r"(last));
+  if (last > most - 1) last = most - 1;
+  asm volatile("" : "+r"(last));
+  return last + 1;
+}
+
+// Loads up to `room` of `length` bytes, which must not be 0. Returns how many, or 0 if it could not.
+INLINE __u32 load_some(struct __sk_buff *skb, __u32 offset, void *to, __u32 length, __u32 room) {
+  __u64 size = bounded(length, room);
+  return bpf_skb_load_bytes(skb, offset, to, size) ? 0 : size;
+}
+
 INLINE struct address mapped(__be32 ipv4) { return (struct address){{0, 0, bpf_htonl(0xffff), ipv4}}; }
 
 INLINE bool is_ipv4(const struct address *a) {

@@ -1,5 +1,6 @@
 // The outer IP and UDP headers. On an AERO link a bare IP packet follows them (draft-templin-aerolink-55
-// §3.10, §3.11), and anything with an AERO header is left to the slow path. omni.h has what else may.
+// §3.10, §3.11), and anything with an AERO header is left to the slow path. omni.h and formats.h have
+// what else may.
 #pragma once
 #include "packet.h"
 
@@ -25,6 +26,7 @@ struct outer {
     __be16 source, destination;
   } port;
   __u8 ipv6, hop_limit, traffic_class;
+  __u8 protocol; // UDP, or that of the inner packet, and then there are no ports.
 };
 
 // The bytes that a format puts before and after the inner packet.
@@ -36,32 +38,44 @@ INLINE __u32 tunnel_overhead(bool outer_ipv6) {
   return outer_ipv6 ? sizeof(struct outer_ipv6) : sizeof(struct outer_ipv4);
 }
 
-// True for an unfragmented UDP datagram with plain headers.
+INLINE __u32 outer_bytes(bool outer_ipv6, __u8 protocol) {
+  return tunnel_overhead(outer_ipv6) - (protocol == IPPROTO_UDP ? 0 : sizeof(struct udphdr));
+}
+
+INLINE __u8 next_header_of(const struct packet *packet) { return packet->ipv6 ? IPPROTO_IPV6 : IPPROTO_IPIP; }
+
+INLINE bool is_tunnel_protocol(__u8 protocol) {
+  return protocol == IPPROTO_UDP || protocol == IPPROTO_IPIP || protocol == IPPROTO_IPV6;
+}
+
+// True for an unfragmented UDP datagram, or IP in IP, with plain headers.
 INLINE bool tunnel_parse_outer(struct __sk_buff *skb, __u32 offset, struct outer *outer) {
   if (skb->protocol == bpf_htons(ETH_P_IP)) {
     struct outer_ipv4 h;
-    if (bpf_skb_load_bytes(skb, offset, &h, sizeof h) || h.ip.ihl != 5 || h.ip.protocol != IPPROTO_UDP)
+    if (bpf_skb_load_bytes(skb, offset, &h, sizeof h) || h.ip.ihl != 5 || !is_tunnel_protocol(h.ip.protocol))
       return false;
     *outer = (struct outer){
-        mapped(h.ip.saddr), mapped(h.ip.daddr), {h.udp.source, h.udp.dest}, false, h.ip.ttl, h.ip.tos};
+        mapped(h.ip.saddr), mapped(h.ip.daddr), {h.udp.source, h.udp.dest}, false, h.ip.ttl, h.ip.tos,
+        h.ip.protocol};
     return !(h.ip.frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IPV4_OFFSET_MASK));
   }
   struct outer_ipv6 h;
   if (skb->protocol != bpf_htons(ETH_P_IPV6) || bpf_skb_load_bytes(skb, offset, &h, sizeof h)) return false;
   *outer = (struct outer){.port = {h.udp.source, h.udp.dest},
                           .ipv6 = true,
+                          .protocol = h.ip.nexthdr,
                           .hop_limit = h.ip.hop_limit,
                           .traffic_class = h.ip.priority << 4 | h.ip.flow_lbl[0] >> 4};
   __builtin_memcpy(&outer->source, &h.ip.saddr, sizeof h.ip.saddr);
   __builtin_memcpy(&outer->destination, &h.ip.daddr, sizeof h.ip.daddr);
-  return h.ip.nexthdr == IPPROTO_UDP && !is_ipv4(&outer->source) && !is_ipv4(&outer->destination);
+  return is_tunnel_protocol(h.ip.nexthdr) && !is_ipv4(&outer->source) && !is_ipv4(&outer->destination);
 }
 
 // True for exactly one data packet. Control messages have a link-local or unspecified source, and
 // a length that differs means padding, or a train of datagrams behind one outer header.
 INLINE bool tunnel_parse_inner(struct __sk_buff *skb, const struct outer *outer, struct shim shim,
                                struct packet *packet) {
-  __u32 offset = ETH_HLEN + tunnel_overhead(outer->ipv6) + shim.header;
+  __u32 offset = ETH_HLEN + outer_bytes(outer->ipv6, outer->protocol) + shim.header;
   __u8 first;
   if (bpf_skb_load_bytes(skb, offset, &first, 1) || !parse_ip(skb, offset, first >> 4 == 6, packet))
     return false;
@@ -74,6 +88,8 @@ struct carriage {
   __u32 flow;
   __u8 hop_limit, traffic_class;
   bool dont_fragment;
+  __u8 protocol;
+  __u16 source_port, destination_port;
 };
 
 INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
@@ -82,7 +98,7 @@ INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, str
                      .tos = carriage.traffic_class,
                      .tot_len = bpf_htons(skb->len - ETH_HLEN),
                      .ttl = carriage.hop_limit,
-                     .protocol = IPPROTO_UDP,
+                     .protocol = carriage.protocol,
                      .saddr = path->local.word[3],
                      .daddr = path->remote.word[3]};
   if (carriage.dont_fragment)
@@ -97,7 +113,7 @@ INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, str
 
 INLINE long write_outer_ipv6(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
   struct ipv6hdr ip = {.payload_len = bpf_htons(skb->len - ETH_HLEN - sizeof ip),
-                       .nexthdr = IPPROTO_UDP,
+                       .nexthdr = carriage.protocol,
                        .hop_limit = carriage.hop_limit};
   __be32 first = bpf_htonl(6 << 28 | carriage.traffic_class << 20 | (carriage.flow & 0xfffff)); // RFC 6438
   __builtin_memcpy(&ip, &first, sizeof first);
@@ -119,16 +135,17 @@ enum wrapped { WRAPPED, UNTOUCHED, DAMAGED };
 
 // The UDP checksum is zero, over IPv6 too (RFC 6935): tc cannot ask for one for each segment.
 // The kernel will not wrap a packet that is marked as a tunnel's already; that one is UNTOUCHED.
-INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, __u32 port, __u32 header,
+INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, __u32 header,
                                 struct carriage carriage) {
-  bool ipv6 = !is_ipv4(&path->remote);
-  __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP |
+  bool ipv6 = !is_ipv4(&path->remote), is_udp = carriage.protocol == IPPROTO_UDP;
+  __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | (is_udp ? BPF_F_ADJ_ROOM_ENCAP_L4_UDP : 0) |
                 (ipv6 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV4);
-  __u32 length = skb->len - ETH_HLEN + header;
-  struct udphdr udp = {bpf_htons(port), bpf_htons(path->port), bpf_htons(length + sizeof udp), 0};
-  if (length + tunnel_overhead(ipv6) > MAX_IP_LENGTH) return UNTOUCHED;
-  if (bpf_skb_adjust_room(skb, tunnel_overhead(ipv6) + header, BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
-  if (bpf_skb_store_bytes(skb, udp_offset(ipv6), &udp, sizeof udp, 0)) return DAMAGED;
+  __u32 length = skb->len - ETH_HLEN + header, outer = outer_bytes(ipv6, carriage.protocol);
+  struct udphdr udp = {bpf_htons(carriage.source_port), bpf_htons(carriage.destination_port),
+                       bpf_htons(length + sizeof udp), 0};
+  if (length + outer > MAX_IP_LENGTH) return UNTOUCHED;
+  if (bpf_skb_adjust_room(skb, outer + header, BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
+  if (is_udp && bpf_skb_store_bytes(skb, udp_offset(ipv6), &udp, sizeof udp, 0)) return DAMAGED;
   return write_outer_ip(skb, path, carriage) ? DAMAGED : WRAPPED;
 }
 
@@ -149,12 +166,12 @@ INLINE enum wrapped change_outer_family(struct __sk_buff *skb, bool to_ipv6) {
 // Sends a wrapped packet on by rewriting its outer headers. Unwrapping and wrapping again would
 // fail: the kernel never clears a packet's tunnel mark.
 INLINE enum wrapped tunnel_rewrap(struct __sk_buff *skb, struct outer *old, const struct path *path,
-                                  __u32 port, struct carriage carriage) {
+                                  struct carriage carriage) {
   bool ipv6 = !is_ipv4(&path->remote);
   enum wrapped resized = ipv6 == old->ipv6 ? WRAPPED : change_outer_family(skb, ipv6);
   if (resized != WRAPPED) return resized;
 
-  __be16 ports[] = {bpf_htons(port), bpf_htons(path->port)};
+  __be16 ports[] = {bpf_htons(carriage.source_port), bpf_htons(carriage.destination_port)};
   __u32 check = udp_offset(ipv6) + offsetof(struct udphdr, check);
   // The 0xffff of a mapped address adds nothing to a checksum, so this holds across families.
   __u32 by_addresses =
@@ -169,8 +186,7 @@ INLINE enum wrapped tunnel_rewrap(struct __sk_buff *skb, struct outer *old, cons
 }
 
 // A trailer stays: the kernel will not trim a tunnel's packet, and IP takes it for padding.
-INLINE bool tunnel_unwrap(struct __sk_buff *skb, bool outer_ipv6, __u32 header, bool inner_ipv6) {
+INLINE bool tunnel_unwrap(struct __sk_buff *skb, bool outer_ipv6, __s32 headers, bool inner_ipv6) {
   __u64 family = outer_ipv6 == inner_ipv6 ? 0 : inner_ipv6 ? DECAP_TO_IPV6 : DECAP_TO_IPV4;
-  return !bpf_skb_adjust_room(skb, -(tunnel_overhead(outer_ipv6) + header), BPF_ADJ_ROOM_MAC,
-                              BPF_F_ADJ_ROOM_FIXED_GSO | family);
+  return !bpf_skb_adjust_room(skb, -headers, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO | family);
 }

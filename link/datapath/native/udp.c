@@ -1,5 +1,5 @@
 // UDP with what a tunnel needs and node:dgram lacks: the local address, interface, TTL, traffic class
-// and DF of each datagram, zero checksums over IPv6, and ICMP errors.
+// and DF of each datagram, zero checksums over IPv6, and ICMP errors. Raw sockets take the same calls.
 #include "addon.h"
 #include <errno.h>
 #include <netinet/in.h>
@@ -21,7 +21,7 @@ struct meta {
   uint8_t traffic_class;
   uint8_t dont_fragment;
   uint8_t forced; // The routes lead elsewhere than `ifindex`.
-  uint8_t padding[2];
+  uint16_t fragment_bytes; // The largest of those that it came in, or 0.
   uint32_t ifindex; // 0: wherever the routes lead.
 };
 
@@ -42,15 +42,36 @@ static int set(int fd, int level, int option, int value) {
 
 static int configure_ipv4(int fd) {
   return set(fd, SOL_IP, IP_RECVTTL, 1) || set(fd, SOL_IP, IP_RECVTOS, 1) || set(fd, SOL_IP, IP_RECVERR, 1) ||
-         set(fd, SOL_IP, IP_PKTINFO, 1);
+         set(fd, SOL_IP, IP_PKTINFO, 1) || set(fd, SOL_IP, IP_RECVFRAGSIZE, 1);
 }
 
 static int configure_ipv6(int fd) {
-  return set(fd, SOL_IPV6, IPV6_V6ONLY, 1) || set(fd, SOL_IPV6, IPV6_RECVHOPLIMIT, 1) ||
+  return set(fd, SOL_IPV6, IPV6_RECVHOPLIMIT, 1) ||
          set(fd, SOL_IPV6, IPV6_RECVTCLASS, 1) || set(fd, SOL_IPV6, IPV6_RECVERR, 1) ||
          set(fd, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_PROBE) || set(fd, SOL_IPV6, IPV6_DONTFRAG, 1) ||
-         set(fd, SOL_IPV6, IPV6_RECVPKTINFO, 1) || set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1) ||
+         set(fd, SOL_IPV6, IPV6_RECVPKTINFO, 1) || set(fd, SOL_IPV6, IPV6_RECVFRAGSIZE, 1) ||
          set(fd, SOL_IPV6, IPV6_FREEBIND, 1); // An anycast address is ours by a route alone.
+}
+
+static int configure_udp6(int fd) {
+  return configure_ipv6(fd) || set(fd, SOL_IPV6, IPV6_V6ONLY, 1) || set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1);
+}
+
+static void enlarge_buffers(int fd) {
+  // Without CAP_NET_ADMIN, the host's rmem_max caps the buffer.
+  if (set(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
+    set(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);
+  // What waits for ARP on a silent underlay counts against this, and must not hold up the others.
+  if (set(fd, SOL_SOCKET, SO_SNDBUFFORCE, SOCKET_BUFFER_BYTES))
+    set(fd, SOL_SOCKET, SO_SNDBUF, SOCKET_BUFFER_BYTES);
+}
+
+EXPORT(rawOpen, "ii") {
+  bool v4 = args[0].number == 4;
+  int fd = socket(v4 ? AF_INET : AF_INET6, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, args[1].number);
+  if (fd < 0 || (v4 ? configure_ipv4(fd) : configure_ipv6(fd))) return fail_closing(env, "open raw socket", fd);
+  enlarge_buffers(fd);
+  return number(env, fd);
 }
 
 EXPORT(udpOpen, "ii") {
@@ -59,14 +80,9 @@ EXPORT(udpOpen, "ii") {
   self.any.sa_family = v4 ? AF_INET : AF_INET6;
   self.v4.sin_port = htons(args[1].number); // At the same offset in both families.
   int fd = socket(self.any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-  if (fd < 0 || (v4 ? configure_ipv4(fd) : configure_ipv6(fd)))
+  if (fd < 0 || (v4 ? configure_ipv4(fd) : configure_udp6(fd)))
     return fail_closing(env, "open UDP socket", fd);
-  // Without CAP_NET_ADMIN, the host's rmem_max caps the buffer.
-  if (set(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
-    set(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);
-  // What waits for ARP on a silent underlay counts against this, and must not hold up the others.
-  if (set(fd, SOL_SOCKET, SO_SNDBUFFORCE, SOCKET_BUFFER_BYTES))
-    set(fd, SOL_SOCKET, SO_SNDBUF, SOCKET_BUFFER_BYTES);
+  enlarge_buffers(fd);
   if (bind(fd, &self.any, v4 ? sizeof self.v4 : sizeof self.v6)) return fail_closing(env, "bind", fd);
   return number(env, fd);
 }
@@ -116,11 +132,13 @@ static ssize_t receive(int fd, struct iovec data, int flags, struct meta *meta, 
   ssize_t size = recvmsg(fd, &message, flags);
   if (size < 0) return -1;
   note_peer(meta, &peer);
+  meta->fragment_bytes = 0;
   for (struct cmsghdr *header = CMSG_FIRSTHDR(&message); header; header = CMSG_NXTHDR(&message, header)) {
     const struct sock_extended_err *error = (const void *)CMSG_DATA(header);
     if (is(header, IP_PKTINFO, IPV6_PKTINFO)) note_arrival(meta, header);
     if (is(header, IP_TTL, IPV6_HOPLIMIT)) meta->hop_limit = value_of(header);
     if (is(header, IP_TOS, IPV6_TCLASS)) meta->traffic_class = value_of(header);
+    if (is(header, IP_RECVFRAGSIZE, IPV6_RECVFRAGSIZE)) meta->fragment_bytes = value_of(header);
     if (is(header, IP_RECVERR, IPV6_RECVERR) && error->ee_errno == EMSGSIZE) *mtu = error->ee_info;
   }
   return size;

@@ -33,6 +33,8 @@ export interface NextHop {
   readonly ifindex: number;
   readonly gateway?: Address;
   readonly local: boolean;
+  /** The address that it would send from, if it was given none. */
+  readonly source?: Address;
 }
 
 export interface Lookup {
@@ -151,7 +153,8 @@ export function parseNextHop(payload: Buffer): NextHop | undefined {
   // RTA_VIA is an IPv4 route's IPv6 gateway (RFC 8950), after two bytes of family.
   const via = attributes.bytes(RTA_VIA);
   const gateway = via ? readAddress(via, 2) : attributes.address(RTA_GATEWAY);
-  return { ifindex, gateway, local: payload[AT.type] === RTN_LOCAL };
+  const source = attributes.address(RTA_PREFSRC);
+  return { ifindex, gateway, local: payload[AT.type] === RTN_LOCAL, ...(source !== undefined && { source }) };
 }
 
 function encode(route: Route, scope: number): (Buffer | undefined)[] {

@@ -1,9 +1,17 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
+import { findClashes } from "../../../api/encapsulation-rules.ts";
 import { isAlreadyExists, isConflict } from "../../../api/errors.ts";
 import { EventRecorder, REPEAT_INTERVAL_MS } from "../../../api/events.ts";
-import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, AERO_PREFIXES, EVENTS } from "../../../api/kinds.ts";
+import {
+  AERO_CLIENTS,
+  AERO_LEASES,
+  AERO_LINKS,
+  AERO_PREFIXES,
+  AERO_TUNNELS,
+  EVENTS,
+} from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
 import { parsePrefix } from "../../../link/wire/address.ts";
 import { ApiServer, eventually } from "../../support/api-server.ts";
@@ -19,6 +27,7 @@ const create = (kind, spec, name = `object-${serial++}`) =>
   server.admin.create(kind, { metadata: { name }, spec });
 const omni = (settings) => ({ protocol: "omni", omni: settings });
 const selecting = (selector) => omni({ trafficSelectors: [{ underlays: ["radio"], ...selector }] });
+const tunnel = (spec) => ({ remote: "192.0.2.1", encapsulation: { type: "gue" }, ...spec });
 const lease = (prefix, more = {}) => ({
   link: "default",
   prefix,
@@ -99,6 +108,16 @@ for (const [kind, spec, cause] of [
   [AERO_LINKS, selecting({ protocol: "UDP", port: 53, endPort: 52 }), /endPort needs a port/],
   [AERO_LINKS, selecting({ copy: true }), /copy needs two or more underlays/],
   [AERO_LINKS, selecting({}), /names an underlay that is not in underlays/],
+  [AERO_LINKS, { protocol: "omni", encapsulation: { type: "gue" } }, /takes no other encapsulation/],
+  [AERO_LINKS, { encryption: "wireguard", encapsulation: { type: "gue" } }, /cannot go with encryption/],
+  [AERO_LINKS, { protocol: "omni", neighborDiscovery: { dhcp: true } }, /is for AERO links/],
+  [AERO_LINKS, { encapsulation: { port: 4000 } }, /are for the formats in UDP/],
+  [AERO_TUNNELS, tunnel({ remote: "router.example" }), /spec.remote.*must be an IP address/],
+  [AERO_TUNNELS, tunnel({ routes: ["10.0.0.1/8"] }), /host bits/],
+  [AERO_TUNNELS, tunnel({ healthCheck: { address: "10.0.0.1" } }), /healthCheck needs ends/],
+  [AERO_TUNNELS, tunnel({ sealOption: {} }), /needs an IPv6 remote/],
+  [AERO_TUNNELS, tunnel({ hosts: { prefix: "2001:db8::/64" } }), /must be an IPv4 range/],
+  [AERO_TUNNELS, tunnel({ remote: "192.0.2.0/24", hosts: { prefix: "2001:db8::/64" } }), /ip-in-ip or seal/],
   [AERO_LINKS, { servers: { replicas: 0 } }, /spec.servers.replicas/],
   [AERO_LINKS, { relays: { resources: { limits: { memory: "lots" } } } }, /limits.memory/],
   [AERO_LEASES, lease("10.0.0.1/24"), /host bits/],
@@ -111,6 +130,38 @@ for (const [kind, spec, cause] of [
       assert.doesNotMatch(error.message, /evaluating rule/);
       return true;
     });
+  });
+}
+
+const secretKey = "key";
+for (const [encapsulation, cause] of [
+  [{ type: "gue", gue: { security: "hmac", keyId: 2, crc: "crc32" }, fragmentation: "header", secretKey }],
+  [{ type: "ip-in-udp", dtls: true, port: 4000, entropy: false, secretKey }],
+  [{ type: "gue", mpls: {} }, /mpls needs type: mpls-in-udp/],
+  [{ type: "seal", seal: { protocolNumber: 254 }, port: 1 }, /are for the formats in UDP/],
+  [{ type: "seal", dtls: true, secretKey }, /dtls needs type/],
+  [{ type: "ip-in-udp", dtls: true, secretKey }, /has no usual port/],
+  [{ type: "gre-in-udp", gre: { sequence: true }, entropy: true }, /entropy cannot go with/],
+  [{ type: "mpls-in-udp", fragmentation: "header" }, /needs type gre-in-udp or gue/],
+  [{ type: "seal", fragmentation: "inner" }, /have rules of their own/],
+  [{ type: "seal", seal: { integrity: true } }, /need secretKey/],
+  [{ type: "gue", secretKey }, /secretKey is only for/],
+  [{ type: "gue", gue: { security: "cookie" }, dtls: true, secretKey }, /a cookie is sent in the clear/],
+  [{ type: "gue", gue: { keyId: 1 } }, /keyId needs gue.security: hmac/],
+  [{ type: "gue", gue: { remoteChecksum: true }, fragmentation: "header" }, /hide or cut the bytes/],
+  [{ type: "gue", gue: { natChecksum: true }, udpChecksum: false }, /need the UDP checksum/],
+]) {
+  test(`${JSON.stringify(encapsulation)} is ${cause ? "refused" : "taken"} for a link, a tunnel and a file alike`, async () => {
+    const outcomes = [create(AERO_LINKS, { encapsulation }), create(AERO_TUNNELS, tunnel({ encapsulation }))];
+    const said = await Promise.all(
+      outcomes.map((outcome) =>
+        outcome.then(
+          () => "",
+          ({ message }) => message,
+        ),
+      ),
+    );
+    for (const message of [...said, findClashes(encapsulation).join()]) assert.match(message, cause ?? /^$/);
   });
 }
 

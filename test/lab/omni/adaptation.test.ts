@@ -32,7 +32,7 @@ await rig.editLink({ mtu: 9180 });
 const { status } = await settled();
 // All that the sender's node says to a Server then crosses the wire.
 const near = lab.nodes.find(({ name }) => !status.servers.some(({ node }) => node === name));
-const far = lab.nodes.find((node) => node !== near);
+const far = lab.nodes.find(({ name }) => name !== near.name);
 const [a, b] = await (await workspace()).startPods([
   { name: "a", node: near.name },
   { name: "b", node: far.name },

@@ -1,10 +1,10 @@
 /** Machines outside Kubernetes: h1 on the open underlay, and h2 behind a NAT. */
+
 import assert from "node:assert/strict";
 import { writeFileSync } from "node:fs";
 import { test } from "node:test";
 import { PlainHost } from "../../../lab/probes/hosts.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
-import { start } from "../../../lab/support/run.ts";
 import { firstHost, formatAddress, parsePrefix } from "../../../link/wire/address.ts";
 import {
   assertReaches,
@@ -17,6 +17,7 @@ import {
   growthOf,
   PORTS,
 } from "../support/link.ts";
+import { serveRecords } from "../support/name-server.ts";
 import { c2, capture, dropOnWire, lab, natOf, waitFor, workspaceIn } from "./support.ts";
 
 const [h1, h2] = ["h1", "h2"].map((name) => new PlainHost(lab.host(name)));
@@ -72,38 +73,12 @@ test("a host waits for its enrolment, gets its prefixes, keeps them over a resta
 });
 
 test("behind a NAT, a host finds the Servers by the records that aeroctl prints, and follows when one is lost", async (t) => {
-  const zone = h1.sandbox.path("root.zone");
   const records = await c2.aeroctl(["dns", "lab.test"]);
   assert.match(
     records,
     /^\*\.(?:[0-9a-f]\.){10}aero\.linkupnetworks\.net\. IN PTR linkupnetworks\.lab\.test\.$/m,
   );
-  writeFileSync(zone, `$TTL 5\n. IN SOA ns. root. 1 60 60 60 5\n. IN NS ns.\n${records}`);
-  const config = h1.sandbox.path("nsd.conf");
-  const files = ["pidfile", "zonelistfile", "xfrdfile"].map((key) => ` ${key}: "/run/nsd.${key}"`);
-  const server = [
-    "server:",
-    ` ip-address: ${lab.address("h1")}`,
-    ' username: ""',
-    ' xfrdir: "/run"',
-    ...files,
-  ];
-  writeFileSync(
-    config,
-    [
-      ...server,
-      "remote-control:",
-      " control-enable: no",
-      "zone:",
-      ' name: "."',
-      ` zonefile: "${zone}"`,
-      "",
-    ].join("\n"),
-  );
-  t.after(start(h1.sandbox.enter(["nsd", "-d", "-c", config])).stop);
-  const resolver = (input) => h2.sandbox.run(["tee", "/etc/resolv.conf"], { input });
-  await resolver(`nameserver ${lab.address("h1")}\nsearch lab.test\n`);
-  t.after(() => resolver(""));
+  await serveRecords(t, records, h2.sandbox);
 
   await natOf(t, "h2").setKind("port-randomising");
   await enrol(t, h2, ["--via-gateway"]);

@@ -9,6 +9,7 @@ import {
   becomeDirect,
   becomeRelayed,
   conditionBecomes,
+  editLink,
   eventuallyReaches,
   FAMILIES,
   PORTS,
@@ -54,6 +55,18 @@ test("through two port-preserving NATs, a direct path forms and carries TCP and 
     .flatMap(({ source, destination }) => [source, destination]);
   const expected = [a, b].map(({ node }) => `${lab.publicAddress(node)} ${PORTS.client}`);
   assert.deepEqual(new Set(ends.map(({ address, port }) => `${address} ${port}`)), new Set(expected));
+});
+
+test("with a format that has flow entropy, traffic through a NAT still arrives, directly", async (t) => {
+  await editLink(t, { encapsulation: { type: "gre-in-udp" } });
+  for (const [pod, other] of [
+    [a, b],
+    [a, outside],
+    [outside, a],
+  ]) {
+    await becomeDirect(pod, other.address(4));
+    await assertReaches(await pod.network(), other.address(4), { count: 15, intervalMs: 100 });
+  }
 });
 
 test("through port-randomising NATs, traffic is relayed; a resync, a flush and a short memory do not end it", async (t) => {

@@ -188,8 +188,9 @@ test("two ends whose answers come too late do not multiply each other's probes",
   const [server, relay] = [...link.servers, ...link.relays];
   const { datagrams } = link.net.capture(({ from, to }) => server.isAt(from) && relay.isAt(to));
   link.net.run(5_000);
-  // In each of ten rounds, two sizes in turn and two out of turn.
-  assert.ok(datagrams.length >= 20 && datagrams.length <= 40, `${datagrams.length} probes`);
+  // In each of ten rounds, each size once in turn and once out of turn.
+  const sizes = Link.omni ? 3 : 2;
+  assert.ok(datagrams.length >= 10 * sizes && datagrams.length <= 20 * sizes, `${datagrams.length} probes`);
 });
 
 test("a restarted Client's packets are taken at its old address, though its other one answers first", () => {

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { aeroAddress, memberAddress } from "../../../../../link/wire/aero-address.ts";
 import { parseIp } from "../../../../../link/wire/ip.ts";
 import { ulaOf } from "../../../../../link/wire/omni/address.ts";
-import { NA_FLAG, parseOmniMessage } from "../../../../../link/wire/omni/message.ts";
+import { parseOmniMessage } from "../../../../../link/wire/omni/message.ts";
 import { buildAtomic, parseAtomic } from "../../../../../link/wire/omni/oal-packet.ts";
 import { valuesOf } from "../../../../../link/wire/omni/sub-options.ts";
 import { Link } from "../simulation/link.ts";

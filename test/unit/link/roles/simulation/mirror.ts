@@ -11,7 +11,7 @@ export class Mirror {
 
   contents() {
     return {
-      neighbors: [...this.#neighbors.values()],
+      neighbors: [...this.#neighbors.values()].map(({ format: _, ...kept }) => kept),
       routes: [...this.#routes.values()],
       grants: [...this.#grants.values()],
       realms: new Map(this.#realms),

@@ -1,4 +1,5 @@
 /** Runs each role on the simulated underlay, as link/runtime does on sockets. */
+import assert from "node:assert/strict";
 import { Client } from "../../../../../link/roles/client.ts";
 import { ForwardingTable } from "../../../../../link/roles/forwarding-table.ts";
 import { stationId } from "../../../../../link/roles/identity.ts";
@@ -8,6 +9,7 @@ import { Server } from "../../../../../link/roles/server.ts";
 import { Keyring } from "../../../../../link/trust/keyring.ts";
 import { prefixKey } from "../../../../../link/wire/address.ts";
 import { ONLY_LINK } from "../../../../../link/wire/link-preference.ts";
+import { frameOf, reassembler } from "./frames.ts";
 import { Mirror } from "./mirror.ts";
 
 const BGP_DELAY_MS = 10;
@@ -115,8 +117,8 @@ class Station {
   }
 
   #config() {
-    const { link, underlays, keyring, outside, peers, statics } = this;
-    return { settings: link.settings, underlays, keyring, outside, peers, statics };
+    const { link, underlays, keyring, outside, peers, statics, encapsulation } = this;
+    return { settings: link.settings, underlays, keyring, outside, peers, statics, encapsulation };
   }
 
   #keepReviewing(own) {
@@ -147,6 +149,9 @@ export class ClientStation extends Station {
   delivered = [];
   /** Multicast, each with the veth that it was for. */
   copies = [];
+  /** What it has sent in the link's `encapsulation`. It is lost while `losesFrames` is set. */
+  frames = [];
+  #reassemble = reassembler();
   #asked = new Map();
 
   get kind() {
@@ -184,6 +189,7 @@ export class ClientStation extends Station {
 
   apply({ kind, packet, ifindex, holderId, answer, message, subscription, on }) {
     if (kind === "subscribe" && on) this.#subscribe(subscription);
+    if (kind === "send-outer") this.#sendOuter(packet);
     if (kind === "to-pod") this.copies.push({ ifindex, packet });
     if (kind === "deliver") this.delivered.push(packet);
     if (kind === "lost") this.lost.set(holderId, message);
@@ -197,6 +203,17 @@ export class ClientStation extends Station {
       attachment,
     });
     this.run((role, now) => role.attach(now, holderId, attachment));
+  }
+
+  #sendOuter(packet) {
+    assert.ok(packet.length <= this.net.mtu, `a packet of ${packet.length} bytes does not fit its interface`);
+    const whole = this.#reassemble(packet);
+    const frame = whole && frameOf(whole);
+    if (!frame) return;
+    this.frames.push(frame);
+    const to = this.link.clients.find(({ endpoint }) => endpoint.address === frame.destination);
+    if (!this.losesFrames)
+      this.net.after(this.net.latencyMs, () => to?.run((role, now) => role.receiveFrame(now, 0, frame)));
   }
 
   #subscribe(subscription) {

@@ -1,0 +1,87 @@
+/** Direct TCP on links that differ from the lab's own in their spec, against that one between the same nodes. */
+import type { Family } from "../../link/wire/address.ts";
+import type { Lab } from "../lab.ts";
+import { ExtraLink } from "../probes/extra-link.ts";
+import { type RunningPod, Workspace } from "../probes/pods.ts";
+import { type Route, warmUp } from "../probes/traffic.ts";
+import { step } from "../support/progress.ts";
+import type { Pair } from "./baselines.ts";
+import { type Figure, interleave } from "./case.ts";
+import { TCP_THROUGHPUT } from "./measure.ts";
+
+export interface Variant {
+  readonly title: string;
+  readonly spec: object;
+  readonly target?: string;
+}
+
+const SMALL_LINK = { servers: { replicas: 1 }, relays: { replicas: 1 } };
+
+/** One at a time, since each link's members take their share of the machine. */
+export async function compareVariants(
+  lab: Lab,
+  rounds: number,
+  variants: readonly Variant[],
+  families: readonly Family[],
+): Promise<Figure[]> {
+  const cluster = lab.cluster();
+  const [first, second] = cluster.nodes.slice(-2);
+  const startPair = (workspace: Workspace, annotations = {}): Promise<Pair<RunningPod>> =>
+    workspace.startPods([
+      { name: "sender", node: first, annotations },
+      { name: "receiver", node: second, annotations },
+    ]);
+  const figures: Figure[] = [];
+  const home = await Workspace.createUnique(cluster, "bench");
+  try {
+    const usual = await startPair(home);
+    for (const [index, variant] of variants.entries()) {
+      const link = new ExtraLink(cluster, `variant-${index}`);
+      const workspace = await Workspace.createUnique(cluster, "bench");
+      try {
+        await step(`Measuring ${variant.title}`, async () => {
+          await link.create({ ...SMALL_LINK, ...variant.spec }, ["10.247.0.0/16", "fd12:3456:7900::/40"]);
+          const varied = await startPair(workspace, link.annotations);
+          for (const family of families)
+            figures.push(await compare(variant, [varied, usual], family, rounds));
+        });
+      } finally {
+        await workspace.remove();
+        await link.remove();
+      }
+    }
+    return figures;
+  } finally {
+    await home.remove();
+  }
+}
+
+async function compare(
+  { title, target }: Variant,
+  pairs: Pair<Pair<RunningPod>>,
+  family: Family,
+  rounds: number,
+): Promise<Figure> {
+  const routeOf = async ([sender, receiver]: Pair<RunningPod>): Promise<Route> => {
+    const route = {
+      from: await sender.network(),
+      to: await receiver.network(),
+      address: receiver.address(family),
+    };
+    await warmUp(route);
+    return route;
+  };
+  const [varied, usual] = [await routeOf(pairs[0]), await routeOf(pairs[1])];
+  const samples = await interleave(rounds, {
+    varied: () => TCP_THROUGHPUT.take(varied),
+    usual: () => TCP_THROUGHPUT.take(usual),
+  });
+  const baseline = { name: "an AERO link", samples: samples.usual };
+  return {
+    name: `TCP throughput, IPv${family}, ${title}`,
+    unit: TCP_THROUGHPUT.unit,
+    samples: samples.varied,
+    baseline,
+    target,
+  };
+}

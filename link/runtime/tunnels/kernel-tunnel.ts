@@ -1,0 +1,52 @@
+/** A configured tunnel as the dispatcher stores it. */
+import type { FormatMaps } from "../../datapath/kernel-maps.ts";
+import type { UnderlayRoute } from "../../datapath/underlay-routes.ts";
+import type { ConfiguredTunnel } from "../../roles/configured/tunnel.ts";
+import { prefixKey } from "../../wire/address.ts";
+import { templateOf } from "../../wire/formats/table.ts";
+import { outerBytes } from "../../wire/udp.ts";
+import { encodeFormat, syncDoors } from "../kernel-formats.ts";
+import { encodePath } from "../kernel-neighbors.ts";
+
+/** What precedes the address in the key of a range. */
+const KEY_BITS = 64;
+
+/** Returns whether the kernel is to send its packets. */
+export function mirrorTunnel(
+  maps: FormatMaps,
+  owner: { readonly station: number; readonly device: number },
+  tunnel: ConfiguredTunnel,
+  way: UnderlayRoute,
+): boolean {
+  const { encapsulation, far, local, sealOption } = tunnel.identity;
+  const { station, device } = owner;
+  const leg = tunnel.onlyLeg;
+  const remote = far.kind === "endpoint" ? far.address : 0n;
+  // User space has more to do for each packet in these cases.
+  const isPlain = leg && !leg.isUnreachable && tunnel.health !== "tripped" && sealOption === undefined;
+  const outbound = isPlain ? templateOf(encapsulation, "outbound") : undefined;
+  const inbound = leg && templateOf(encapsulation, "inbound");
+
+  syncRanges(maps, device, tunnel);
+  syncDoors(maps, owner, inbound ? [{ local, remote, template: inbound }] : []);
+  const peer = { address: remote, port: 0 };
+  const path = encodePath({ underlay: 0, peer, mtu: leg?.pathMtu ?? 0, proven: true }, way);
+  const headerBytes = Math.max(0, (leg?.conduit.overhead ?? 0) - outerBytes(peer));
+  maps.tunnels.set(
+    { value: device },
+    { station, path: [path], format: [encodeFormat(outbound ?? "slow", headerBytes)] },
+  );
+  return outbound !== undefined;
+}
+
+function syncRanges({ ranges }: FormatMaps, device: number, { ranges: wanted }: ConfiguredTunnel): void {
+  const keys = [wanted.destinations, wanted.sources].flatMap((prefixes, isSource) =>
+    prefixes.map(({ address, length }) => ({ bits: KEY_BITS + length, device, isSource, address })),
+  );
+  const nameOf = ({ bits, isSource, address }: (typeof keys)[number]): string =>
+    `${isSource} ${prefixKey({ address, length: bits })}`;
+  const present = ranges.keys((key) => key.device === device);
+  const [had, kept] = [new Set(present.map(nameOf)), new Set(keys.map(nameOf))];
+  for (const key of keys) if (!had.has(nameOf(key))) ranges.set(key, {});
+  for (const key of present) if (!kept.has(nameOf(key))) ranges.delete(key);
+}

@@ -1,0 +1,136 @@
+/** One configured tunnel on a real device and a real clock. The device, and what the kernel does for it, outlive it. */
+import { randomBytes } from "node:crypto";
+import type { Doors } from "../../datapath/doors.ts";
+import { openDtls } from "../../datapath/dtls.ts";
+import { type KernelMaps, monotonicMillis } from "../../datapath/kernel-maps.ts";
+import type { InterfaceAddress, Netlink } from "../../datapath/netlink/index.ts";
+import { Tap } from "../../datapath/tap.ts";
+import type { UnderlayRoute } from "../../datapath/underlay-routes.ts";
+import type { TunnelEffect } from "../../roles/configured/model.ts";
+import { ConfiguredTunnel } from "../../roles/configured/tunnel.ts";
+import type { Millis } from "../../roles/timers.ts";
+import { type Prefix, prefixOf } from "../../wire/address.ts";
+import { isLinkLocal } from "../../wire/aero-address.ts";
+import type { Drop, DropReason } from "../../wire/drop.ts";
+import type { TunnelPlan } from "../../wire/formats/tunnel-plan.ts";
+import { isatapAddress } from "../../wire/formats/vet.ts";
+import { Alarm } from "../alarm.ts";
+import type { Logger } from "../log.ts";
+import { mirrorTunnel } from "./kernel-tunnel.ts";
+import type { Placement } from "./placement.ts";
+
+export interface TunnelHost {
+  readonly netlink: Netlink;
+  readonly doors: Doors;
+  readonly log: Logger;
+  /** The port of the Relay that runs it, or 0. */
+  readonly station: number;
+  /** Nothing leaves every packet to user space. */
+  maps(): KernelMaps | undefined;
+  /** If not, the station's own entry says so, and the kernel leaves every packet alone. */
+  mayUseKernel(): boolean;
+  countDrop(reason: DropReason): void;
+  countCarried(bytes: number): void;
+  /** Its health or its routes may have changed. */
+  onChange(): void;
+}
+
+export class RunningTunnel {
+  readonly tunnel: ConfiguredTunnel;
+  readonly device: Tap;
+  /** Whether the kernel carries what fits. */
+  isInKernel = false;
+  /** What is to be routed into it. */
+  routes: readonly Prefix[] = [];
+  readonly #host: TunnelHost;
+  readonly #alarm = new Alarm(() => this.run((now) => this.tunnel.wake(now)));
+  #way: UnderlayRoute;
+  #shown = "";
+
+  constructor(host: TunnelHost, deviceName: string, { identity, way }: Placement) {
+    this.#host = host;
+    this.#way = way;
+    this.tunnel = new ConfiguredTunnel(identity, { randomBytes, wallClock: Date.now, openDtls });
+    this.device = new Tap(host.netlink, deviceName, (packet) =>
+      this.run((now) => this.tunnel.send(now, packet)),
+    );
+    this.run((now) => this.tunnel.start(now));
+  }
+
+  /** Brings the device and the kernel's maps in line. Returns false if the device has been deleted. */
+  follow(plan: TunnelPlan, way: UnderlayRoute): boolean {
+    const { tunnel, device } = this;
+    const { advertised, identity } = tunnel;
+    this.#way = way;
+    this.run((now) => tunnel.wake(now));
+    if (!device.keepUp(tunnel.mtu)) return false;
+    const learned = advertised
+      ? [{ address: isatapAddress(advertised.prefix, identity.local), length: 128 }]
+      : [];
+    this.#keepAddresses([...plan.addresses, ...learned]);
+    this.routes = advertised?.routes ?? plan.routes;
+    tunnel.ranges = {
+      sources: [
+        ...plan.routes,
+        ...plan.sources,
+        ...plan.addresses.map(({ address, length }) => prefixOf(address, length)),
+      ],
+      destinations: [
+        ...plan.destinations,
+        ...plan.addresses.map(({ address }) => ({ address, length: 128 })),
+      ],
+    };
+    const maps = this.#host.maps()?.family;
+    this.isInKernel =
+      maps !== undefined &&
+      mirrorTunnel(maps, { station: this.#host.station, device: device.ifindex }, tunnel, way) &&
+      this.#host.mayUseKernel();
+    return true;
+  }
+
+  /** Should bytes from outside find a bug, it costs that packet and not the process. */
+  run(event: (now: Millis) => (TunnelEffect | Drop)[]): void {
+    const { tunnel } = this;
+    try {
+      for (const effect of event(monotonicMillis())) this.#apply(effect);
+    } catch (err) {
+      this.#host.countDrop("malformed");
+      this.#host.log.error({ err }, "a tunnel's packet could not be handled");
+    }
+    this.#alarm.set(tunnel.nextWake());
+    const shown = `${tunnel.health} ${tunnel.mtu} ${tunnel.onlyLeg?.isUnreachable} ${tunnel.advertised?.routes.length}`;
+    if (shown !== this.#shown) this.#host.onChange();
+    this.#shown = shown;
+  }
+
+  stop(): void {
+    this.#alarm.stop();
+    this.device.close();
+  }
+
+  #apply(effect: TunnelEffect | Drop): void {
+    const { doors, countDrop, countCarried } = this.#host;
+    if (effect.kind === "drop") countDrop(effect.reason);
+    else if (effect.kind === "carried") countCarried(effect.bytes);
+    else {
+      const isTaken =
+        effect.kind === "send"
+          ? doors.send(this.#way.departure, effect.remote, effect.packet)
+          : this.device.write(effect.packet);
+      if (!isTaken) countDrop("kernel_refused");
+    }
+  }
+
+  #keepAddresses(wanted: readonly Omit<InterfaceAddress, "ifindex">[]): void {
+    const { netlink } = this.#host;
+    const { ifindex } = this.device;
+    const present = netlink
+      .listAddresses()
+      .filter((it) => it.ifindex === ifindex && !isLinkLocal(it.address));
+    const lacks = (list: typeof wanted, { address, length }: (typeof wanted)[number]): boolean =>
+      !list.some((it) => it.address === address && it.length === length);
+    for (const address of present) if (lacks(wanted, address)) netlink.deleteAddress(address);
+    for (const address of wanted)
+      if (lacks(present, address)) netlink.replaceAddress({ ...address, ifindex });
+  }
+}

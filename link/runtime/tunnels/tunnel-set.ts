@@ -1,0 +1,194 @@
+/** The configured tunnels of one Relay, or of a plain host, with the sockets that they share and their routes. */
+import { isDeepStrictEqual } from "node:util";
+import { Doors, rawSocket } from "../../datapath/doors.ts";
+import { Netlink, type Route } from "../../datapath/netlink/index.ts";
+import { stationOfTunnelDevice, tunnelDeviceName } from "../../datapath/tunnel-device.ts";
+import type { UnderlaySocket } from "../../datapath/underlay-socket.ts";
+import { type Address, familyOf, formatAddress, prefixKey } from "../../wire/address.ts";
+import { doorsOf } from "../../wire/formats/encapsulation.ts";
+import type { Frame } from "../../wire/formats/frame.ts";
+import type { TunnelPlan } from "../../wire/formats/tunnel-plan.ts";
+import { PROTOCOL } from "../../wire/ip.ts";
+import { type Obstacle, place } from "./placement.ts";
+import { RunningTunnel, type TunnelHost } from "./running-tunnel.ts";
+
+/** `proto static`, to ip-route(8). */
+const RTPROT_STATIC = 4;
+/** Below a BGP router's while it works. While it does not, it is the last resort, so that nothing leaves unwrapped. */
+const FIRST_METRIC = { working: 512, failed: 4096 } as const;
+
+export interface TunnelSetOptions extends Omit<TunnelHost, "netlink" | "doors"> {
+  /** For their routes. Unset: the main one. */
+  readonly table?: number;
+}
+
+export interface TunnelState extends Obstacle {
+  /** Whether it carries traffic, as far as it can tell. */
+  readonly ok: boolean;
+  readonly local?: Address;
+  readonly device?: string;
+  readonly mtu?: number;
+  readonly dataPath?: "kernel" | "userspace";
+}
+
+export class TunnelSet {
+  readonly #options: TunnelSetOptions;
+  readonly #netlink = Netlink.open();
+  readonly #doors = new Doors((frame) => this.#receive(frame));
+  /** By device. */
+  readonly #running = new Map<string, RunningTunnel>();
+  #icmp: UnderlaySocket | undefined;
+
+  constructor(options: TunnelSetOptions) {
+    this.#options = options;
+  }
+
+  /** Runs these, and removes any other. Of two with one route, the earlier is used. Call it every second. */
+  sync(plans: readonly TunnelPlan[]): TunnelState[] {
+    const names = plans.map(({ name }) => tunnelDeviceName(this.#options.station, name));
+    this.#removeAllBut(names);
+    this.#doors.keep(plans.flatMap(({ encapsulation }) => doorsOf(encapsulation)));
+    const states = plans.map((plan, rank): TunnelState => {
+      const device = names[rank] ?? "";
+      const rival = plans[names.indexOf(device)];
+      if (rival !== plan)
+        return {
+          ok: false,
+          reason: "NameClash",
+          message: `Its device would have the name of ${rival?.name}'s; rename either`,
+        };
+      try {
+        return this.#keep(plan, device);
+      } catch (error) {
+        return { ok: false, reason: "NotRunning", message: (error as Error).message };
+      }
+    });
+    this.#syncRoutes(names);
+    return states;
+  }
+
+  /** Unless they are removed first, the kernel goes on carrying what it can. */
+  stop(): void {
+    for (const running of this.#running.values()) running.stop();
+    this.#running.clear();
+    this.#doors.keep([]);
+    this.#icmp?.close();
+    this.#netlink.close();
+  }
+
+  #keep(plan: TunnelPlan, device: string): TunnelState {
+    const trouble = this.#doors.troubleAt(doorsOf(plan.encapsulation));
+    const placed = trouble ? { reason: "NoSocket", message: trouble } : place(plan, this.#netlink);
+    const known = this.#running.get(device);
+    if (!("identity" in placed) || !isDeepStrictEqual(placed.identity, known?.tunnel.identity))
+      this.#halt(device);
+    if (!("identity" in placed)) {
+      // The kernel must not go on with a key that has been taken away.
+      this.#options.maps()?.removeTunnel(this.#netlink.getLink(device)?.index ?? 0);
+      return { ok: false, ...placed };
+    }
+    this.#icmp ??= rawSocket(PROTOCOL.icmp, PROTOCOL.icmpv6, ({ peer, payload }) => {
+      for (const each of this.#running.values())
+        each.run((now) => each.tunnel.hear(now, familyOf(peer.address), payload));
+    });
+    const host = { ...this.#options, netlink: this.#netlink, doors: this.#doors };
+    const running = this.#running.get(device) ?? new RunningTunnel(host, device, placed);
+    this.#running.set(device, running);
+    if (running.follow(plan, placed.way)) return describe(running);
+    this.#halt(device);
+    throw new Error(`The device ${device} was deleted`);
+  }
+
+  #halt(device: string): void {
+    this.#running.get(device)?.stop();
+    this.#running.delete(device);
+  }
+
+  #removeAllBut(names: readonly string[]): void {
+    const { station, maps } = this.#options;
+    for (const device of this.#running.keys()) if (!names.includes(device)) this.#halt(device);
+    for (const { name, index } of this.#netlink.listLinks()) {
+      if (stationOfTunnelDevice(name) !== station || names.includes(name)) continue;
+      maps()?.removeTunnel(index);
+      this.#netlink.deleteLink(index);
+    }
+  }
+
+  #receive(frame: Frame): void {
+    const takers = [...this.#running.values()].filter(
+      ({ tunnel }) =>
+        tunnel.admits(frame.source) && doorsOf(tunnel.identity.encapsulation).includes(frame.door),
+    );
+    // An endpoint may lie within the range of another tunnel's hosts.
+    const taker = takers.find(({ tunnel }) => tunnel.onlyLeg) ?? takers[0];
+    if (taker) taker.run((now) => taker.tunnel.receive(now, frame));
+    else this.#options.countDrop("unknown_neighbor");
+  }
+
+  #syncRoutes(names: readonly string[]): void {
+    const { table } = this.#options;
+    const running = names
+      .flatMap((name) => this.#running.get(name) ?? [])
+      .filter(({ device }) => this.#netlink.getLink(device.ifindex)?.up);
+    const wanted = running.flatMap((it, rank) => {
+      const metric = FIRST_METRIC[describe(it).ok ? "working" : "failed"] + rank;
+      return it.routes.map(
+        (destination): Route => ({
+          destination,
+          ifindex: it.device.ifindex,
+          metric,
+          protocol: RTPROT_STATIC,
+          table,
+        }),
+      );
+    });
+    const present = this.#netlink
+      .listRoutes(RTPROT_STATIC)
+      .filter(
+        (route) => route.table === table && running.some(({ device }) => device.ifindex === route.ifindex),
+      );
+    const slotOf = ({ destination, metric }: Route): string => `${prefixKey(destination)} ${metric}`;
+    const [had, slots] = [
+      new Set(present.map((it) => `${slotOf(it)} ${it.ifindex}`)),
+      new Set(wanted.map(slotOf)),
+    ];
+    for (const route of wanted)
+      if (!had.has(`${slotOf(route)} ${route.ifindex}`)) this.#netlink.replaceRoute(route);
+    for (const route of present) if (!slots.has(slotOf(route))) this.#netlink.deleteRoute(route);
+  }
+}
+
+function describe({ tunnel, device, isInKernel }: RunningTunnel): TunnelState {
+  const { local, healthCheck, far } = tunnel.identity;
+  const facts = {
+    local,
+    device: device.name,
+    mtu: tunnel.mtu,
+    dataPath: isInKernel ? "kernel" : "userspace",
+  } as const;
+  const say = (ok: boolean, reason: string, message: string): TunnelState => ({
+    ok,
+    reason,
+    message,
+    ...facts,
+  });
+  if (far.kind === "routers")
+    return tunnel.advertised
+      ? say(true, "Connected", "A router has answered")
+      : say(false, "Connecting", "No router has answered yet");
+  if (!healthCheck) return say(true, "Unchecked", "It is set up, and has no health check");
+  const target = formatAddress(healthCheck.destination);
+  if (tunnel.health === "up") return say(true, "Connected", `${target} answers through it`);
+  if (tunnel.health === "tripped")
+    return say(
+      false,
+      "CircuitOpen",
+      `More than ${healthCheck.circuitBreaker?.lossPercent}% of the echoes to ${target} were lost, so its traffic is stopped`,
+    );
+  const check = `The far end must take this format from ${formatAddress(local)}, and route ${formatAddress(healthCheck.source)} back`;
+  return say(
+    false,
+    tunnel.health === "down" ? "Unreachable" : "Connecting",
+    `${target} does not answer through it. ${check}`,
+  );
+}

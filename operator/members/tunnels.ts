@@ -1,0 +1,125 @@
+/** Keeps a Relay's configured tunnels in step with the AeroTunnels, and reports on them. */
+import { secretIn, TUNNEL_SECRETS } from "../../api/encapsulation.ts";
+import { messageOf } from "../../api/errors.ts";
+import { AERO_TUNNELS, type AeroPeer, type AeroTunnel } from "../../api/kinds.ts";
+import { OptionalSecret } from "../../api/optional-secret.ts";
+import type { TunnelReport } from "../../api/resources/aero-tunnel.ts";
+import { tunnelPlan } from "../../api/tunnels.ts";
+import { WatchCache } from "../../api/watch-cache.ts";
+import type { RelayStation } from "../../link/runtime/relay-station.ts";
+import { routerTable } from "../../link/runtime/router-table.ts";
+import { TunnelSet } from "../../link/runtime/tunnels/tunnel-set.ts";
+import { contains, formatAddress, parseAddress, parsePrefix, prefixOf } from "../../link/wire/address.ts";
+import type { TunnelPlan } from "../../link/wire/formats/tunnel-plan.ts";
+import type { Duty, MemberContext } from "./member.ts";
+import { Reporter } from "./reporter.ts";
+
+const SETTLE_MS = 20;
+const LOOK_INTERVAL_MS = 1_000;
+
+export class Tunnels {
+  readonly #context: MemberContext;
+  readonly #peers: WatchCache<AeroPeer>;
+  readonly #duty: () => Duty;
+  readonly #tunnels: WatchCache<AeroTunnel>;
+  readonly #secrets: OptionalSecret;
+  readonly #set: TunnelSet;
+  readonly #interval: NodeJS.Timeout;
+  /** By the tunnel's uid. */
+  #reporters = new Map<string, Reporter<Omit<TunnelReport, "renewTime">>>();
+  #pending: NodeJS.Timeout | undefined;
+  /** True at first, for what an earlier Relay may have left. */
+  #mayHaveDevices = true;
+
+  constructor(context: MemberContext, peers: WatchCache<AeroPeer>, station: RelayStation, duty: () => Duty) {
+    const { api, link, namespace, log } = context;
+    const { ports } = duty().settings;
+    this.#context = context;
+    this.#peers = peers;
+    this.#duty = duty;
+    this.#tunnels = new WatchCache(api, AERO_TUNNELS, { log, fieldSelector: `spec.link=${link}` });
+    this.#secrets = new OptionalSecret(api, namespace, TUNNEL_SECRETS, log);
+    this.#set = new TunnelSet({
+      ...{ log, station: ports.relay, table: routerTable(ports.server) },
+      maps: () => station.maps,
+      mayUseKernel: () => duty().settings.fastPath,
+      countDrop: (reason) => station.countDrop(reason),
+      countCarried: (bytes) => station.countCarried("forwarded", bytes),
+      onChange: () => this.#wake(),
+    });
+    for (const source of [this.#tunnels, this.#secrets]) source.onChange(() => this.#wake());
+    this.#interval = setInterval(() => this.#wake(), LOOK_INTERVAL_MS);
+    void this.#tunnels.start();
+  }
+
+  async stop(): Promise<void> {
+    clearInterval(this.#interval);
+    await Promise.all([this.#tunnels.stop(), this.#secrets.stop()]);
+    this.#set.stop();
+    clearTimeout(this.#pending);
+  }
+
+  #wake(): void {
+    this.#pending ??= setTimeout(() => {
+      this.#pending = undefined;
+      try {
+        this.#reconcile();
+      } catch (error) {
+        this.#context.log.warn({ cause: messageOf(error) }, "cannot set up the tunnels; will try again");
+      }
+    }, SETTLE_MS);
+  }
+
+  #reconcile(): void {
+    const wanted = [...this.#tunnels.values()]
+      .filter(
+        ({ metadata, status }) =>
+          status?.acceptedPrefixes && status.observedGeneration === metadata.generation,
+      )
+      .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
+    // What runs stays as it is until the operator has judged a change, and until the secrets are known.
+    const isJudged = this.#tunnels
+      .values()
+      .every(
+        ({ metadata, status }) =>
+          !status?.acceptedPrefixes || status.observedGeneration === metadata.generation,
+      );
+    const plans = wanted.map((tunnel) => this.#plan(tunnel));
+    const lacksSecrets = wanted.some(({ spec }) => spec.encapsulation.secretKey) && !this.#secrets.isKnown;
+    if (!this.#tunnels.synced || !isJudged || lacksSecrets || (plans.length === 0 && !this.#mayHaveDevices))
+      return;
+
+    const states = this.#set.sync(plans);
+    this.#mayHaveDevices = plans.length > 0;
+    const before = this.#reporters;
+    this.#reporters = new Map();
+    for (const [place, { local, ...state }] of states.entries()) {
+      const tunnel = wanted[place] as AeroTunnel;
+      const reporter = before.get(tunnel.metadata.uid) ?? new Reporter(this.#context, AERO_TUNNELS);
+      this.#reporters.set(tunnel.metadata.uid, reporter);
+      reporter.report(tunnel, { ...state, ...(local !== undefined && { address: formatAddress(local) }) });
+    }
+  }
+
+  #plan({ metadata, spec }: AeroTunnel): TunnelPlan {
+    const secret = spec.encapsulation.secretKey
+      ? secretIn(this.#secrets.read(), spec.encapsulation)
+      : undefined;
+    const destinations = this.#duty().settings.servicePrefixes;
+    const plan = tunnelPlan(metadata.name, spec, {
+      node: this.#context.node,
+      secret,
+      sources: [],
+      destinations,
+    });
+    const isInside = (text: string): boolean =>
+      plan.addresses.some(({ address, length }) => contains(prefixOf(address, length), parseAddress(text)));
+    const routers = [...this.#peers.values()].filter(
+      (peer) => peer.spec.router && peer.spec.endpoints?.some(isInside),
+    );
+    return {
+      ...plan,
+      sources: routers.flatMap(({ status }) => status?.acceptedPrefixes ?? []).map(parsePrefix),
+    };
+  }
+}
