@@ -316,20 +316,38 @@ INLINE int pass_on(struct __sk_buff *skb, struct outer *outer, const struct jour
   return finish(j, oal_write(skb, path, adaptation, oal, carriage.traffic_class));
 }
 
-// CARRY_ON takes a station's packet to its UDP socket. What is no station's gets the verdict `foreign`.
-INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
+// What is read from an arriving packet. Old kernels give a program and all that it calls 512 bytes of
+// stack, in frames of 32, which leaves no room for this. It holds nothing between two packets.
+struct arrival {
   struct outer outer;
   struct packet packet;
-  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, &outer)) return foreign;
-  __u32 entry = bpf_ntohs(outer.port.destination), from_port = bpf_ntohs(outer.port.source);
-  struct station *station = outer.protocol == IPPROTO_UDP ? find_station(entry) : NULL;
-  const struct door *door = station || foreign != CARRY_ON ? NULL : find_door(&outer);
+  struct oal oal;
+};
+
+struct {
+  __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+  __uint(max_entries, 1);
+  __type(key, __u32);
+  __type(value, struct arrival);
+} arrivals SEC(".maps");
+
+// CARRY_ON takes a station's packet to its UDP socket. What is no station's gets the verdict `foreign`.
+INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
+  struct arrival *arrival = bpf_map_lookup_elem(&arrivals, &(__u32){0});
+  if (!arrival) return foreign;
+  struct outer *outer = &arrival->outer;
+  struct packet *packet = &arrival->packet;
+  struct oal *oal = &arrival->oal;
+  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign;
+  __u32 entry = bpf_ntohs(outer->port.destination), from_port = bpf_ntohs(outer->port.source);
+  struct station *station = outer->protocol == IPPROTO_UDP ? find_station(entry) : NULL;
+  const struct door *door = station || foreign != CARRY_ON ? NULL : find_door(outer);
   if (door) {
     // At a link's door, a neighbor is known by its address, and every Client has the same port.
     entry = from_port = door->station;
     station = find_station(entry);
   } else {
-    struct underlay *underlay = station ? find_underlay(entry, &outer.destination) : NULL;
+    struct underlay *underlay = station ? find_underlay(entry, &outer->destination) : NULL;
     if (!underlay) return foreign;
     if (underlay->sealed && underlay->ifindex != skb->ifindex) return drop(entry, DROP_UNKNOWN_NEIGHBOR);
   }
@@ -337,28 +355,28 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
   bool omni = !door && is_omni(station);
   // Room for an Ethernet header, which only a pod's veth or the TAP device will read.
   if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return CARRY_ON;
-  struct oal oal = {};
-  if (omni && !oal_parse(skb, ETH_HLEN + tunnel_overhead(outer.ipv6), &oal)) return CARRY_ON;
-  struct shim shim = omni ? shim_of(&oal) : (struct shim){door ? door->format->length : 0, 0};
-  if (!tunnel_parse_inner(skb, &outer, shim, &packet) || !carries(station, outer.ipv6, &packet) ||
-      is_multicast(&packet.destination) || (door && !door_admits(skb, door, &outer, &packet)))
+  *oal = (struct oal){};
+  if (omni && !oal_parse(skb, ETH_HLEN + tunnel_overhead(outer->ipv6), oal)) return CARRY_ON;
+  struct shim shim = omni ? shim_of(oal) : (struct shim){door ? door->format->length : 0, 0};
+  if (!tunnel_parse_inner(skb, outer, shim, packet) || !carries(station, outer->ipv6, packet) ||
+      is_multicast(&packet->destination) || (door && !door_admits(skb, door, outer, packet)))
     return CARRY_ON;
-  if (door && door->device) return out_of_tunnel(skb, &outer, &packet, door);
+  if (door && door->device) return out_of_tunnel(skb, outer, packet, door);
   if (omni) {
-    __u32 neighbor = find_origin(entry, &outer.source, from_port);
-    oal.length = packet.length;
-    if (oal.next_header != next_header_of(&packet) || !oal_verify(skb, neighbor, packet.offset, &oal))
+    __u32 neighbor = find_origin(entry, &outer->source, from_port);
+    oal->length = packet->length;
+    if (oal->next_header != next_header_of(packet) || !oal_verify(skb, neighbor, packet->offset, oal))
       return CARRY_ON;
   }
 
   struct journey j;
-  begin_journey(&j, skb, &packet, station, entry);
-  enum step step = cross_node(&j, arrive(&j, &outer.source, from_port));
-  if (step == DELIVER && carries(j.station, outer.ipv6, &packet)) return deliver(skb, &outer, &packet, &j);
+  begin_journey(&j, skb, packet, station, entry);
+  enum step step = cross_node(&j, arrive(&j, &outer->source, from_port));
+  if (step == DELIVER && carries(j.station, outer->ipv6, packet)) return deliver(skb, outer, packet, &j);
   if (step == REFUSE && !may_explain(entry, j.now)) return drop(j.port, j.reason);
   if (step != SEND || door) return CARRY_ON;
 
-  return pass_on(skb, &outer, &j, &oal);
+  return pass_on(skb, outer, &j, oal);
 }
 
 // Ingress of an Ethernet underlay.

@@ -54,20 +54,25 @@ __noinline int oal_parse(struct __sk_buff *skb, __u32 offset, struct oal *oal) {
   return h.bulk.type >> 4 == 0 && (flags & (OAL_HAS_INDEX | OAL_MORE)) == OAL_HAS_INDEX;
 }
 
-// Whether the packet at `offset` is in a window of this neighbor's, and has the right trailer.
-__noinline int oal_verify(struct __sk_buff *skb, __u32 neighbor, __u32 offset, struct oal *oal) {
+// The seed of the neighbor's vector whose window holds the packet. Negative if there is none.
+__noinline int oal_seed(__u32 neighbor, struct oal *oal) {
   const struct adaptation *adaptation = find_adaptation(neighbor);
-  if (!oal || !adaptation || !oal->index) return false;
+  if (!oal || !adaptation || !oal->index) return -1;
   const struct vector *vector = NULL;
   for (int i = INBOUND_SLOTS - 1; i >= 0; i--)
     if (adaptation->inbound[i].index == oal->index) vector = &adaptation->inbound[i];
-  if (!vector || oal->identification - vector->initial > vector->window) return false;
-  if (oal->bulk) return vector->bulk;
+  if (!vector || oal->identification - vector->initial > vector->window) return -1;
+  return oal->bulk && !vector->bulk ? -1 : vector->seed;
+}
+
+// Whether the packet at `offset` is in a window of this neighbor's, and has the right trailer.
+INLINE bool oal_verify(struct __sk_buff *skb, __u32 neighbor, __u32 offset, struct oal *oal) {
+  int seed = oal_seed(neighbor, oal);
+  if (seed < 0 || oal->bulk) return seed >= 0;
   __be16 trailer;
   oal->body = sum_bytes(skb, offset, oal->length);
   return oal->body >= 0 && !bpf_skb_load_bytes(skb, offset + oal->length, &trailer, sizeof trailer) &&
-         bpf_ntohs(trailer) ==
-             trailer_of(vector->seed, oal->body, oal->length, oal->next_header, oal->identification);
+         bpf_ntohs(trailer) == trailer_of(seed, oal->body, oal->length, oal->next_header, oal->identification);
 }
 
 // Gives the packet its place in the neighbor's vector, and returns the trailer that it then has. The
