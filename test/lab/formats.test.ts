@@ -167,6 +167,7 @@ test("a live link goes through every format, with every size, and resets no conn
 
 test("64 flows use at least 48 source ports, and each keeps one, on either path", async () => {
   await becomes({ type: "gre-in-udp", fragmentation: "header" }, /^4754 /);
+  await becomeDirect(a, b.address(4));
   // The last of each flow is cut, and so leaves by user space.
   const script =
     'for port in $(seq 20000 20063); do for size in 10 20 1472; do head -c $size /dev/zero | socat -u - "UDP4:$0:9,sourceport=$port"; done; done';
@@ -183,8 +184,10 @@ test("64 flows use at least 48 source ports, and each keeps one, on either path"
   const outer = new Set(pairs.map((pair) => Number(pair.split(",")[0])));
   assert.equal(new Set(pairs).size, 64);
   assert.ok(outer.size >= 48 && outer.values().every((port) => port >= 49_152), `${outer.size} ports`);
-  const fragments = sent.filter(({ fields }) => fields["frame.len"] > 700);
-  assert.ok(fragments.length === 128 && fragments.every(({ source }) => outer.has(source.port)));
+  // Halves of 1500 bytes. Probes are larger or smaller.
+  const fragments = sent.filter(({ fields }) => fields["frame.len"] > 750 && fields["frame.len"] < 850);
+  assert.equal(fragments.length, 128);
+  assert.deepEqual(new Set(fragments.map(({ source }) => source.port)), outer);
 });
 
 test("where the format's port is blocked, the link's own format takes over", async (t) => {

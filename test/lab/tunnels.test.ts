@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { Guest } from "../../lab/machine/guest.ts";
 import { aeroctl } from "../../lab/probes/hosts.ts";
+import { Metrics } from "../../lab/probes/metrics.ts";
 import { UnderlayRig } from "../../lab/probes/underlays.ts";
 import { run, start } from "../../lab/support/run.ts";
 import { startBird } from "../support/bird.ts";
@@ -127,10 +128,12 @@ test("Linux's own drivers", async (t) => {
   }
 
   await t.test("MPLS over FOU, with a label for each route", async (t) => {
-    t.after(() => sh(guest, "ip link delete site; ip fou del port 6635; ip -M route flush all"));
+    t.after(() =>
+      sh(guest, "ip link delete site; ip fou del port 6635; ip -M route del 104; ip -M route del 106"),
+    );
     await sh(
       guest,
-      `ip fou add port 6635 ipproto 137; ip -M route show; ip link add site up type ipip mode mplsip ${ends(4)} ${over(6635)}
+      `ip fou add port 6635 ipproto 137; ip link add site up type ipip mode mplsip ${ends(4)} ${over(6635)}
       ip route add ${RANGE[4]} encap mpls 300 dev site; ip route add ${RANGE[6]} encap mpls 300/301 dev site
       sysctl -qw net.mpls.platform_labels=1000 net.mpls.conf.site.input=1
       ip -M route add 104 dev lo; ip -M route add 106 dev lo`,
@@ -204,6 +207,10 @@ test("DTLS with the openssl command, as client and as server", async (t) => {
   await tunnel(t, { remote: lab.address("h1", 4), encapsulation, routes: ROUTES });
   const psk = ["-dtls1_2", "-psk", Buffer.from(KEY).toString("hex"), "-quiet"];
   const marker = "746865206d61726b";
+  const refused = async () =>
+    (await Metrics.scrape([lab.host(RELAY)], PORTS.relayMetrics)).sum("aerolink_drops_total", {
+      reason: "unsupported",
+    });
   for (const [role, ...flags] of [
     ["s_client", "-connect", `${lab.address(RELAY, 4)}:4755`],
     ["s_server", "-nocert", "-4", "-accept", "4755"],
@@ -212,19 +219,17 @@ test("DTLS with the openssl command, as client and as server", async (t) => {
     const script =
       '(sleep 1; printf "\\000\\001\\010\\000"; sleep 20) | openssl "$@" | stdbuf -oL od -An -v -tx1';
     const heard = [];
-    const growth = await growthOf([RELAY], PORTS.relayMetrics, async () => {
-      const job = start(h1.inNetwork(["sh", "-c", script, "sh", role, ...psk, ...flags]), {
-        onLine: (line) => heard.push(line.replaceAll(" ", "")),
-      });
-      t.after(job.stop);
-      await waitFor(`${role} to decrypt a ping`, async () => {
-        await ping(inNear, SITE[4], { count: 3, flags: ["-p", marker, "-w", "1"] });
-        return heard.join("").includes("0000080045") && heard.join("").includes(marker);
-      });
-      await ping(inNear, SITE[4], { count: 100, flags: ["-w", "2"] });
-      await job.stop();
+    const before = await refused();
+    const job = start(h1.inNetwork(["sh", "-c", script, "sh", role, ...psk, ...flags]), {
+      onLine: (line) => heard.push(line.replaceAll(" ", "")),
     });
-    assert.equal(growth.sum("aerolink_drops_total", { reason: "unsupported" }), 1, role);
+    t.after(job.stop);
+    await waitFor(`${role} to decrypt a ping`, async () => {
+      await ping(inNear, SITE[4], { count: 3, flags: ["-p", marker, "-w", "1"] });
+      return heard.join("").includes("0000080045") && heard.join("").includes(marker);
+    });
+    await waitFor(`the Relay to decrypt what ${role} sent`, async () => (await refused()) === before + 1);
+    await job.stop();
     // A new tunnel, with no association.
     await applyTunnel("site", {
       remote: lab.address("h1", 4),
