@@ -147,9 +147,11 @@ test("peers come and go with traffic", async (t) => {
         await heal();
         await goesDirect(a);
         await dropOnWire(t, `udp dport ${WIREGUARD.server}-${WIREGUARD.relay} meta length > 1296`);
-        await waitFor("packets that used to fit whole", () =>
-          assertReaches(from, b.address(6), { flags: ["-s", "1252"] }).then(() => true),
-        );
+        // Each family may be on another path, and each path finds the black hole by itself.
+        for (const family of FAMILIES)
+          await waitFor("packets that used to fit whole", () =>
+            assertReaches(from, b.address(family), { flags: ["-s", "1252"] }).then(() => true),
+          );
         await assertEverySizeArrives();
       });
       assert.deepEqual(exposed(recording), []);

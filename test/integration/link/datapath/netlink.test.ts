@@ -98,7 +98,9 @@ for (const { own, gateway, network, inside } of [
     netlink.replaceRoute(local);
     assert.deepEqual(netlink.listRoutes(77), [via, local]);
     assert.deepEqual(netlink.listRoutes(78), []);
-    assert.deepEqual(netlink.lookupRoute(target, source), { ifindex, gateway: via.gateway, local: false });
+    const nextHop = { ifindex, gateway: via.gateway, local: false };
+    assert.partialDeepStrictEqual(netlink.lookupRoute(target, source), nextHop);
+    assert.deepEqual(netlink.lookupRoute(target), { ...nextHop, source });
 
     netlink.deleteRoute(via);
     netlink.deleteRoute(via);
