@@ -9,7 +9,6 @@ import {
   becomeDirect,
   becomeRelayed,
   conditionBecomes,
-  editLink,
   eventuallyReaches,
   FAMILIES,
   PORTS,
@@ -25,6 +24,7 @@ import {
   ping,
   run,
   tcpThroughput,
+  waitFor,
   withShares,
   workspaceIn,
   workspacesIn,
@@ -58,7 +58,20 @@ test("through two port-preserving NATs, a direct path forms and carries TCP and 
 });
 
 test("with a format that has flow entropy, traffic through a NAT still arrives, directly", async (t) => {
-  await editLink(t, { encapsulation: { type: "gre-in-udp" } });
+  const setFormat = (type) =>
+    c1.kubectl([
+      "patch",
+      "aerolink",
+      "default",
+      "--type=merge",
+      `--patch=${JSON.stringify({ spec: { encapsulation: { type } } })}`,
+    ]);
+  t.after(() => setFormat("aero"));
+  await setFormat("gre-in-udp");
+  for (const { node } of [a, b, outside])
+    await waitFor(`${node} to open the format's port`, () =>
+      run(lab.host(node).inNetwork(["ss", "-Hlun", "sport", "4754"])),
+    );
   for (const [pod, other] of [
     [a, b],
     [a, outside],
