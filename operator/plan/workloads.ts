@@ -80,6 +80,20 @@ export function planWorkload(input: WorkloadInput): Workload {
   };
 }
 
+/**
+ * With no surge, a rollout starts by taking one pod from the old ReplicaSet. If `replicas` falls to that same
+ * number before there is a new pod, Kubernetes' Deployment controller sees a scaling that it never finishes, and
+ * the rollout stands for good. So such a fall waits for the first new pod, or for the refusal of one.
+ */
+export function safeReplicas(wanted: number, present: Deployment | undefined): number {
+  const { metadata, spec, status } = present ?? {};
+  if (wanted === 0 || spec?.replicas !== wanted + 1) return wanted;
+  const isRefused = status?.conditions?.some(({ type }) => type === "ReplicaFailure");
+  const isUnderWay =
+    status?.observedGeneration === metadata?.generation && (status?.updatedReplicas || isRefused);
+  return isUnderWay ? wanted : spec.replicas;
+}
+
 function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
   const { link, role, config } = input;
   const labelSelector = { matchLabels: selectorOf(link.metadata.name, role) };

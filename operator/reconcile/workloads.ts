@@ -4,7 +4,7 @@ import { type ApiObject, type Draft, type Kind, keyOf, type Ref } from "../../ap
 import type { Cluster } from "../cluster.ts";
 import { ROLES } from "../plan/members.ts";
 import { isManaged, OPERATOR } from "../plan/ownership.ts";
-import { type Workload, workloadName } from "../plan/workloads.ts";
+import { safeReplicas, type Workload, workloadName } from "../plan/workloads.ts";
 import type { Context } from "./controller.ts";
 
 /** Keeps the Servers' and Relays' Deployments and budgets as planned, and writes only when they may not be. */
@@ -21,13 +21,10 @@ export class Workloads {
     this.#namespace = config.namespace;
   }
 
-  async ensure({ deployment, budget }: Workload): Promise<void> {
-    await this.#unlessSettled(
-      DEPLOYMENTS,
-      deployment,
-      this.#cluster.deployments.get(deployment.metadata),
-      () => this.#applyDeployment(deployment),
-    );
+  async ensure({ deployment: planned, budget }: Workload): Promise<void> {
+    const present = this.#cluster.deployments.get(planned.metadata);
+    const deployment = await this.#scaledSafely(planned, present);
+    await this.#unlessSettled(DEPLOYMENTS, deployment, present, () => this.#applyDeployment(deployment));
     await this.#unlessSettled(DISRUPTION_BUDGETS, budget, this.#cluster.budgets.get(budget.metadata), () =>
       this.#api.apply(DISRUPTION_BUDGETS, budget),
     );
@@ -52,6 +49,14 @@ export class Workloads {
 
   #refs(link: string): Ref[] {
     return ROLES.map((role) => ({ name: workloadName(link, role), namespace: this.#namespace }));
+  }
+
+  async #scaledSafely(draft: Draft<Deployment>, cached: Deployment | undefined): Promise<Draft<Deployment>> {
+    const { spec } = draft;
+    if (spec?.replicas === undefined || spec.replicas === cached?.spec?.replicas) return draft;
+    // The cache may not yet show a rollout that we have just started.
+    const replicas = safeReplicas(spec.replicas, await this.#api.get(DEPLOYMENTS, draft.metadata));
+    return { ...draft, spec: { ...spec, replicas } };
   }
 
   async #unlessSettled(

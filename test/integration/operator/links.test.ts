@@ -126,6 +126,17 @@ test("a node can be drained though every node has a Server", async () => {
   await site.reaches(AERO_LINKS, "default", "Ready", /3\/3 Servers/);
 });
 
+test("a rollout ends though its replicas fall by one just as it starts", async () => {
+  for (const replicas of [2, 1]) {
+    await edit("default", { servers: { resources: { requests: { cpu: `${replicas}m` } } } });
+    await sleep(20 * replicas);
+    await edit("default", { servers: { replicas } });
+    await site.reaches(AERO_LINKS, "default", "Ready", new RegExp(`${replicas}/${replicas} Servers`));
+  }
+  await edit("default", { servers: { replicas: 3, resources: null } });
+  await site.reaches(AERO_LINKS, "default", "Ready", /3\/3 Servers/);
+});
+
 test("a port clash names the other link, which keeps running; the ports pass on when it goes", async () => {
   const first = await readyLink("first", "10.1.0.0/16");
   assert.equal(first.status.port, 8070);
