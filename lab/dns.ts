@@ -13,7 +13,6 @@ const LABELS = { "k8s-app": "kube-dns" };
 const METADATA = { name: NAME, namespace: NAMESPACE, labels: LABELS };
 const REPLICAS = 2;
 const READY_PORT = 8181;
-const ROLLOUT_TIMEOUT = "120s";
 
 // No `forward`: the lab has no way out, so other names fail at once. lab/programs/coredns lists the plugins.
 // The chart lets the account `coredns` read ServiceImports.
@@ -36,10 +35,7 @@ export async function installDns(lab: Lab): Promise<void> {
     together(
       lab.clusters.map(async (cluster) => {
         await cluster.apply(...objects);
-        await cluster.kubectl([
-          ...["rollout", "status", `deployment/${NAME}`],
-          ...[`--namespace=${NAMESPACE}`, `--timeout=${ROLLOUT_TIMEOUT}`],
-        ]);
+        await cluster.rolledOut(`deployment/${NAME}`, NAMESPACE);
       }),
     ),
   );

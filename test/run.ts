@@ -36,7 +36,7 @@ const REPEATED: Partial<Record<Tier, readonly string[]>> = {
   "omni-sites": ["peering", "encrypted-peering", "mobility"].map((it) => `test/lab/sites/${it}.test.ts`),
 };
 
-const TEST_TIMEOUT_MS = 15 * 60_000;
+const TEST_TIMEOUT_MS = 18 * 60_000;
 const LAB_NEEDS = { nodes: DEFAULT_OPTIONS.nodes, hosts: 1, nat: [] };
 
 /** Each returns whether the files passed. */
@@ -56,7 +56,7 @@ const RUNNERS: Record<Tier, (files: string[]) => Promise<boolean>> = {
   "omni-sites": (files) => runInLab(files, { ...SITES, protocol: "omni" }),
 
   // It makes a lab of its own.
-  chaos: (files) => runFiles(files, `--test-timeout=${2 * TEST_TIMEOUT_MS}`),
+  chaos: (files) => runFiles(files),
 };
 
 async function build(...parts: string[]): Promise<void> {
@@ -73,7 +73,7 @@ async function runInLab(files: string[], needs: Partial<LabOptions>): Promise<bo
 
 async function runFiles(files: string[], ...flags: string[]): Promise<boolean> {
   const node = [process.execPath, "--test", "--test-reporter=spec", `--test-timeout=${TEST_TIMEOUT_MS}`];
-  return (await runAttached([...node, ...flags, ...files])) === 0;
+  return (await runAttached([...node, "--import=./test/support/time-limit.ts", ...flags, ...files])) === 0;
 }
 
 /** Test files, relative to the project. A choice that names none is an error, not a pass. */

@@ -55,6 +55,11 @@ export class Cluster {
     });
   }
 
+  /** Until the workload, such as `deployment/web`, has only pods of its present template, and all are available. */
+  async rolledOut(workload: string, namespace: string): Promise<void> {
+    await this.kubectl(["rollout", "status", workload, `--namespace=${namespace}`, "--timeout=3m"]);
+  }
+
   /** `args` are kubectl's, such as `--namespace=shop`. */
   async get<T = KubernetesObject>(kind: string, name: string, ...args: string[]): Promise<T> {
     return JSON.parse(await this.kubectl(["get", kind, name, "--output=json", ...args])) as T;

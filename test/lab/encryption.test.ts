@@ -147,12 +147,8 @@ test("peers come and go with traffic", async (t) => {
         await heal();
         await goesDirect(a);
         await dropOnWire(t, `udp dport ${WIREGUARD.server}-${WIREGUARD.relay} meta length > 1296`);
-        // Each family may be on another path, and each path finds the black hole by itself.
-        for (const family of FAMILIES)
-          await waitFor("packets that used to fit whole", () =>
-            assertReaches(from, b.address(family), { flags: ["-s", "1252"] }).then(() => true),
-          );
-        await assertEverySizeArrives();
+        // Each path finds the black hole by itself, and a flow may change its path meanwhile.
+        await waitFor("a sweep with no loss", () => assertEverySizeArrives().then(() => true));
       });
       assert.deepEqual(exposed(recording), []);
     },

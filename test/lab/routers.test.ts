@@ -52,12 +52,7 @@ test("Relays and BIRD", async (t) => {
   });
   await apply(routerPeer({ acceptPrefixes: [...RANGES, "198.18.0.0/24"] }));
   await waitFor("the link to accept the ranges", async () => (await settled()).status.routerPrefixes);
-  await cluster.kubectl([
-    "rollout",
-    "status",
-    "--namespace=aerolink-system",
-    "deployment/aerolink-relay-default",
-  ]);
+  await cluster.rolledOut("deployment/aerolink-relay-default", "aerolink-system");
   const { status } = await settled();
   const relays = status.relays.map(({ node }) => node);
   const plainNode = cluster.nodes.find((node) => !relays.includes(node));

@@ -27,12 +27,7 @@ export async function relaysFollow(hasTunnels) {
       spec.template.spec.containers[0].securityContext.capabilities.add.includes("NET_RAW") === hasTunnels
     );
   });
-  await cluster.kubectl([
-    "rollout",
-    "status",
-    `--namespace=${NAMESPACE}`,
-    "deployment/aerolink-relay-default",
-  ]);
+  await cluster.rolledOut("deployment/aerolink-relay-default", NAMESPACE);
   return settled();
 }
 
