@@ -55,8 +55,9 @@ export class Workloads {
     const { spec } = draft;
     if (spec?.replicas === undefined || spec.replicas === cached?.spec?.replicas) return draft;
     // The cache may not yet show a rollout that we have just started.
-    const replicas = safeReplicas(spec.replicas, await this.#api.get(DEPLOYMENTS, draft.metadata));
-    return { ...draft, spec: { ...spec, replicas } };
+    const fieldSelector = `metadata.name=${draft.metadata.name}`;
+    const [present] = await this.#api.list(DEPLOYMENTS, { namespace: this.#namespace, fieldSelector });
+    return { ...draft, spec: { ...spec, replicas: safeReplicas(spec.replicas, present) } };
   }
 
   async #unlessSettled(
