@@ -3,7 +3,7 @@
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
-import { finisherPort } from "../../link/datapath/finisher.ts";
+import { loopPort } from "../../link/datapath/loops.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { stationOfTunnelDevice } from "../../link/datapath/tunnel-device.ts";
 import { clearRouterTables } from "../../link/runtime/router-table.ts";
@@ -45,7 +45,7 @@ export async function cleanNode({ install, folders }: CleanUpOptions): Promise<v
 }
 
 function isOurs({ name, kind }: Link): boolean {
-  if (kind === "veth") return isVethName(name) || finisherPort(name) !== undefined;
+  if (kind === "veth") return isVethName(name) || loopPort(name) !== undefined;
   if (kind === "tun" && stationOfTunnelDevice(name) !== undefined) return true;
   return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));
 }

@@ -18,6 +18,7 @@ const HOOKS = {
   pod: { ingress: "from_pod", egress: "to_pod" },
   tap: { ingress: "to_host", egress: "from_host" },
   finisher: { ingress: "from_finisher" },
+  merger: { ingress: "from_merger" },
   tunnel: { egress: "into_tunnel" },
   underlay: { ingress: "from_wire" },
   bareUnderlay: { ingress: "from_bare_wire" },

@@ -12,6 +12,7 @@ import {
   GRANT_KEY,
   ID,
   LAYOUT_VERSION,
+  MERGER_KEY,
   NEIGHBOR,
   ORIGIN_KEY,
   REALM_KEY,
@@ -116,6 +117,7 @@ export class KernelMaps {
   readonly #fds: number[] = [];
   #omni: OmniMaps | undefined;
   #family: FormatMaps | undefined;
+  #mergers: MapOf<typeof MERGER_KEY, typeof ID> | undefined;
   readonly stations: MapOf<typeof ID, typeof STATION> = this.#open("stations", ID, STATION);
   readonly underlays: MapOf<typeof UNDERLAY_KEY, typeof UNDERLAY> = this.#open(
     "underlays",
@@ -142,6 +144,12 @@ export class KernelMaps {
       adaptations: this.#open("adaptations", ID, ADAPTATION),
     };
     return this.#omni;
+  }
+
+  /** Nothing on such a node. */
+  get mergers(): MapOf<typeof MERGER_KEY, typeof ID> | undefined {
+    if (!this.#mergers && existsSync(join(PIN_FOLDER, "mergers"))) this.#mergers = this.#open("mergers", MERGER_KEY, ID);
+    return this.#mergers;
   }
 
   /** Those of the tunnel family. Nothing on such a node. */
@@ -203,6 +211,7 @@ export class KernelMaps {
     this.family?.formats.deleteAll(({ value }) => stationOfNeighbor(value) === port);
     for (const [key, door] of this.family?.doors.entries(() => true) ?? [])
       if (isOurs(door)) this.family?.doors.delete(key);
+    this.mergers?.deleteAll(isOurs);
     this.realms.deleteAll(isOurs);
     this.underlays.deleteAll(isOurs);
     for (const [key, attachment] of this.attachments.entries(() => true)) {

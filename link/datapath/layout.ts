@@ -18,6 +18,7 @@ export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2, outside: 3 } as 
 export const ACTIONS = { direct: 0, relayed: 1, forwarded: 2, delivered: 3 } as const;
 /** Inner family over outer family. */
 export const PAIRINGS = { "4in4": 1, "6in4": 2, "4in6": 4, "6in6": 8 } as const;
+export const ALL_PAIRINGS: number = Object.values(PAIRINGS).reduce((mask: number, bit) => mask | bit, 0);
 export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
 
 const DROP_SLOTS = 32;
@@ -199,7 +200,10 @@ export const ROUTE = new Struct("route", {
 /** Gives the time of its last use. */
 export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, neighbor: u32 });
 
-/** By the ifindex of a pod's veth, a TAP device or a finisher. */
+/** Gives the near end of the station's merger, for an underlay device that has GRO on. */
+export const MERGER_KEY = new Struct("merger_key", { station: u32, ifindex: u32 });
+
+/** By the ifindex of a pod's veth, a TAP device, or the far end of a finisher or a merger. */
 export const ATTACHMENT = new Struct("attachment", {
   station: u32,
   /** Its budget of reports. */
@@ -245,6 +249,7 @@ const DECLARED = [
   ROUTE_KEY,
   ROUTE,
   GRANT_KEY,
+  MERGER_KEY,
   ATTACHMENT,
   COUNTERS,
   REPORT,

@@ -25,13 +25,15 @@ export interface Native {
   /** Opens a file, such as one in /proc/sys/net, for reading and writing, as that namespace sees it. */
   openInNetns(netnsFd: number, path: string): number;
 
-  /** Attaches to a persistent TAP device, which is created if need be. */
-  tapOpen(name: string): number;
+  /** Attaches to a persistent TAP device, which is created if need be. The header is a `struct virtio_net_hdr`. */
+  tapOpen(name: string, withHeader: boolean): number;
+  /** Whether the kernel leaves checksums and the cutting of TCP to us. It outlasts the descriptor. */
+  tapOffload(fd: number, on: boolean): void;
   /** Returns the length of the next frame, or -1 if there is none. */
   tapRead(fd: number, frame: Buffer): number;
 
-  /** Segmentation offload needs it, and so stops too. */
-  stopChecksumOffload(device: string): void;
+  /** One of the commands of linux/ethtool.h that take or give a single value. */
+  ethtool(device: string, command: number, value: number): number;
 
   /** A packet socket on that interface, which hears router discovery, address probes and DHCPv6 clients. */
   routerSocketOpen(ifindex: number): number;
@@ -40,6 +42,8 @@ export interface Native {
 
   /** The `meta` buffers are a `struct meta` of native/udp.c. */
   udpOpen(family: 4 | 6, port: number): number;
+  /** Whether several datagrams may come in one read. */
+  udpTakeTrains(fd: number, on: boolean): void;
   /** A raw socket for that IP protocol, which the three calls below take too, with a port of 0. */
   rawOpen(family: 4 | 6, protocol: number): number;
   /** Returns the length of the next datagram, or -1 if there is none. */

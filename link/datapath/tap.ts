@@ -1,5 +1,7 @@
 /** The TAP device of a link or a configured tunnel: where the host's routes lead, and the slow path's door to pods and the host. */
-import { closeSync, writeSync } from "node:fs";
+import { closeSync, writevSync } from "node:fs";
+import { cutTcp, packetsOf, type Train, type Uncut } from "../wire/train.ts";
+import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./virtio-header.ts";
 import { ETHERNET_HEADER_BYTES, frameForPod, frameForRouter, ROUTER_MAC, senderOf } from "./ethernet.ts";
 import { native, type Watch } from "./native.ts";
 import type { Netlink } from "./netlink/index.ts";
@@ -8,7 +10,7 @@ import type { Netlink } from "./netlink/index.ts";
 const QUEUE_LENGTH = 1000;
 /** Read at a time, so that a flood cannot keep probes and leases waiting. */
 const BATCH = 64;
-const MAX_FRAME_BYTES = 65_536;
+const MAX_READ_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + 65_536;
 
 /** `pod` is the veth that multicast came from, and unset for any other packet. */
 export type TapListener = (packet: Buffer, pod?: number) => void;
@@ -19,14 +21,16 @@ export class Tap {
   readonly #netlink: Netlink;
   readonly #fd: number;
   readonly #watch: Watch;
-  readonly #frame = Buffer.allocUnsafe(MAX_FRAME_BYTES);
+  readonly #buffer = Buffer.allocUnsafe(MAX_READ_BYTES);
+  #onTrain: ((train: Train) => void) | undefined;
   #open = true;
 
   /** The device outlives the process. */
   constructor(netlink: Netlink, name: string, onPacket: TapListener) {
     this.name = name;
     this.#netlink = netlink;
-    this.#fd = native.tapOpen(name);
+    this.#fd = native.tapOpen(name, true);
+    native.tapOffload(this.#fd, false);
     this.ifindex = netlink.getLink(name)?.index ?? 0;
     netlink.setLink(this.ifindex, { noArp: true, txQueueLength: QUEUE_LENGTH });
     netlink.setLink(this.ifindex, { mac: ROUTER_MAC });
@@ -40,9 +44,19 @@ export class Tap {
     return link !== undefined;
   }
 
+  /** With a listener, the kernel hands over TCP uncut, and the listener gets each such packet as a train. */
+  takeTrains(onTrain: ((train: Train) => void) | undefined): void {
+    if (this.#open && !onTrain !== !this.#onTrain) native.tapOffload(this.#fd, onTrain !== undefined);
+    this.#onTrain = onTrain;
+  }
+
   /** Returns false if the kernel did not take it. */
   write(packet: Buffer): boolean {
     return this.#write(frameForRouter(packet));
+  }
+
+  writeUncut(uncut: Uncut): boolean {
+    return this.#write(frameForRouter(uncut.bytes), headerFor(uncut));
   }
 
   /** The same for one pod's copy of a multicast packet. */
@@ -52,14 +66,20 @@ export class Tap {
 
   close(): void {
     if (!this.#open) return;
+    try {
+      // An earlier release that takes over would not know to.
+      this.takeTrains(undefined);
+    } catch {
+      // The device has gone.
+    }
     this.#open = false;
     native.unwatch(this.#watch);
     closeSync(this.#fd);
   }
 
-  #write(frame: Buffer): boolean {
+  #write(frame: Buffer, header = NOTHING_TO_DO): boolean {
     try {
-      return this.#open && writeSync(this.#fd, frame) > 0;
+      return this.#open && writevSync(this.#fd, [header, frame]) > 0;
     } catch {
       return false;
     }
@@ -69,13 +89,19 @@ export class Tap {
     for (let i = 0; i < BATCH && this.#open; i++) {
       let size: number;
       try {
-        size = native.tapRead(this.#fd, this.#frame);
+        size = native.tapRead(this.#fd, this.#buffer);
       } catch {
         this.close(); // The device was deleted; `keepUp` tells our owner.
         return;
       }
       if (size < 0) return;
-      onPacket(Buffer.from(this.#frame.subarray(ETHERNET_HEADER_BYTES, size)), senderOf(this.#frame));
+      const frame = this.#buffer.subarray(VIRTIO_HEADER_BYTES, size);
+      const packet = frame.subarray(ETHERNET_HEADER_BYTES);
+      const uncut = followHeader(this.#buffer, packet);
+      const train = uncut && cutTcp(uncut);
+      if (!train) onPacket(Buffer.from(packet), senderOf(frame));
+      else if (this.#onTrain) this.#onTrain(train);
+      else for (const segment of packetsOf(train)) onPacket(segment);
     }
   }
 }

@@ -10,6 +10,7 @@ import {
   unspecified,
   writeAddress,
 } from "../wire/address.ts";
+import { packetsOf, type Train } from "../wire/train.ts";
 import { native, type Watch } from "./native.ts";
 
 /** Offsets in `struct meta` of native/udp.c. */
@@ -23,17 +24,22 @@ const META = {
   forced: 37,
   fragmentBytes: 38,
   ifindex: 40,
-  size: 44,
+  trainSize: 44,
+  size: 48,
 } as const;
 /** Read at a time, so that a flood cannot keep timers waiting. */
 const BATCH = 512;
 const MAX_DATAGRAM_BYTES = 65_536;
+/** What any kernel takes in one train. */
+const MAX_TRAIN = { datagrams: 64, bytes: 65_000 } as const;
 
 export interface UnderlayDatagram {
   readonly peer: Endpoint;
   readonly payload: Buffer;
   readonly hopLimit: number;
   readonly trafficClass: number;
+  /** If it is set, the payload is that of several datagrams of this size, of which the last may be shorter. */
+  readonly trainSize?: number;
 }
 
 /** What is left out is for the node's routes to choose. */
@@ -83,6 +89,11 @@ export class UnderlaySocket {
     }
   }
 
+  /** Only then does the listener get trains. */
+  takeTrains(on: boolean): void {
+    for (const { fd } of this.#sockets.values()) native.udpTakeTrains(fd, on);
+  }
+
   /** Returns false if the kernel did not take it. */
   send(departure: Departure, datagram: UnderlayDatagram & { readonly dontFragment: boolean }): boolean {
     const family = familyOf(datagram.peer.address);
@@ -96,7 +107,9 @@ export class UnderlaySocket {
     meta[META.hopLimit] = Math.max(datagram.hopLimit, 1);
     meta[META.trafficClass] = datagram.trafficClass;
     meta[META.dontFragment] = Number(datagram.dontFragment);
-    return socket !== undefined && native.udpSend(socket.fd, datagram.payload, meta) === 0;
+    const { payload, trainSize } = datagram;
+    if (!socket) return false;
+    return trainSize ? this.#sendTrain(socket.fd, { bytes: payload, size: trainSize }) : this.#send(socket.fd, payload);
   }
 
   close(): void {
@@ -105,6 +118,19 @@ export class UnderlaySocket {
       closeSync(fd);
     }
     this.#sockets.clear();
+  }
+
+  #send(fd: number, payload: Buffer, trainSize = 0): boolean {
+    this.#meta.writeUInt32LE(trainSize, META.trainSize);
+    return native.udpSend(fd, payload, this.#meta) === 0;
+  }
+
+  /** An older kernel refuses a train for a device that does not offload checksums. */
+  #sendTrain(fd: number, { bytes, size }: Train): boolean {
+    const most = Math.min(MAX_TRAIN.datagrams, Math.floor(MAX_TRAIN.bytes / size));
+    return packetsOf({ bytes, size: most * size }).every(
+      (part) => this.#send(fd, part, size) || packetsOf({ bytes: part, size }).every((one) => this.#send(fd, one)),
+    );
   }
 
   #read(fd: number, listener: UnderlayListener): void {
@@ -122,12 +148,14 @@ export class UnderlaySocket {
       const size = native.udpReceive(fd, this.#payload, meta);
       if (size < 0) break;
       const [hopLimit, trafficClass] = [meta.readUInt8(META.hopLimit), meta.readUInt8(META.trafficClass)];
+      const trainSize = meta.readUInt32LE(META.trainSize);
       listener.onDatagram(
         {
           peer: peer(),
           payload: Buffer.from(this.#payload.subarray(0, size)),
           hopLimit,
           trafficClass,
+          ...(trainSize > 0 && { trainSize }),
         },
         {
           local: readAddress(meta, META.local),

@@ -1,5 +1,6 @@
 import type { Address, Prefix } from "../wire/address.ts";
 import type { Drop } from "../wire/drop.ts";
+import type { Uncut } from "../wire/train.ts";
 import type { StationId } from "./identity.ts";
 import type { Delegation, LeaseAnswer, Requester, Want } from "./model.ts";
 import type { Subscription } from "./multicast/underlay-groups.ts";
@@ -29,8 +30,9 @@ export type LeaseQuestion = { readonly requester: Requester } & (
 /** What a role wants done. Changes to forwarding go through the table's mirror instead. */
 export type Effect =
   | Drop
-  | ({ readonly kind: "send"; readonly dontFragment: boolean } & Datagram)
-  | { readonly kind: "carried"; readonly action: Action; readonly bytes: number }
+  /** With a `trainSize`, the payload is that of several datagrams, back to back. */
+  | ({ readonly kind: "send"; readonly dontFragment: boolean; readonly trainSize?: number } & Datagram)
+  | { readonly kind: "carried"; readonly action: Action; readonly bytes: number; readonly packets?: number }
   | ({ readonly kind: "path"; readonly id: StationId; readonly state: PathState; readonly mtu: number } & Via)
   | { readonly kind: "neighbor"; readonly id: StationId; readonly state: NeighborState }
   /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
@@ -39,6 +41,7 @@ export type Effect =
   /** A whole outer IP packet, in the link's `encapsulation`. */
   | ({ readonly kind: "send-outer"; readonly packet: Buffer } & Via)
   | { readonly kind: "deliver"; readonly packet: Buffer }
+  | { readonly kind: "deliver-uncut"; readonly uncut: Uncut }
   | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
   | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }
   | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }

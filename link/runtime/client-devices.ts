@@ -2,8 +2,9 @@
 
 import { readFileSync, writeFileSync } from "node:fs";
 import { type Dispatcher, underlayKind } from "../datapath/dispatcher.ts";
-import { ensureFinisher, type Finisher } from "../datapath/finisher.ts";
-import type { Netlink } from "../datapath/netlink/index.ts";
+import { ensureLoop, type Loop, type LoopKind } from "../datapath/loops.ts";
+import { hasOffload } from "../datapath/offloads.ts";
+import type { Link, Netlink } from "../datapath/netlink/index.ts";
 import { sysctlFile } from "../datapath/sysctl.ts";
 import { Tap, type TapListener } from "../datapath/tap.ts";
 import { stationOfTunnelDevice } from "../datapath/tunnel-device.ts";
@@ -29,8 +30,8 @@ const SLOW_ROUNDS = 30;
 export class ClientDevices {
   readonly #options: DeviceOptions;
   readonly #pods = new Map<string, number>();
+  readonly #loops = new Map<LoopKind, Loop>();
   #round = 0;
-  #finisher: Finisher | undefined;
   #tap: Tap;
 
   constructor(options: DeviceOptions) {
@@ -72,14 +73,14 @@ export class ClientDevices {
       if (attachment.kind === "pod")
         this.#tolerate(attachment.ifindex, () => this.addPod(holder.id, attachment.ifindex));
     }
-    const ours = new Set([this.#tap.ifindex, this.#finisher?.exit, ...this.#pods.values()]);
+    const ours = new Set([this.#tap.ifindex, ...this.#loops.values().map(({ exit }) => exit), ...this.#pods.values()]);
     for (const [key, { station }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
       if (station === port) dispatcher.maps.attachments.delete(key);
     }
   }
 
   maintain(mtu: number): void {
-    const { dispatcher, netlink } = this.#options;
+    const { dispatcher, netlink, port, hasFinisher } = this.#options;
     const phase = this.#round++ % SLOW_ROUNDS;
     if (!this.#tap.keepUp(mtu)) {
       this.#tap.close();
@@ -88,23 +89,38 @@ export class ClientDevices {
       this.#tap.keepUp(mtu);
     }
     dispatcher.hook("tap", this.#tap.ifindex);
-    if (this.#options.hasFinisher) this.#keepFinisher();
+    if (hasFinisher) dispatcher.maps.omni.finishers.set({ value: port }, { value: this.#keepLoop("finisher").entry });
     if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
-    this.#hookUnderlays(this.#hookTunnels());
+    this.#keepMerger(this.#hookUnderlays(this.#hookTunnels()));
     for (const ifindex of this.#pods.values()) {
       if (ifindex % SLOW_ROUNDS === phase) this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
     }
   }
 
-  #keepFinisher(): void {
+  #keepLoop(kind: LoopKind): Loop {
     const { dispatcher, netlink, port } = this.#options;
-    const [before, finisher] = [this.#finisher, ensureFinisher(netlink, port)];
-    dispatcher.hook("finisher", finisher.exit);
-    if (before?.exit === finisher.exit) return;
+    const [before, loop] = [this.#loops.get(kind), ensureLoop(netlink, kind, port)];
+    dispatcher.hook(kind, loop.exit);
+    if (before?.exit === loop.exit) return loop;
     if (before) dispatcher.maps.attachments.delete({ value: before.exit });
-    this.#register(finisher.exit);
-    dispatcher.maps.omni.finishers.set({ value: port }, { value: finisher.entry });
-    this.#finisher = finisher;
+    this.#register(loop.exit);
+    this.#loops.set(kind, loop);
+    return loop;
+  }
+
+  /** A device with GRO on is meant to merge what arrives. It cannot do so for a link, so the merger does. */
+  #keepMerger(underlays: readonly Link[]): void {
+    const { dispatcher, port: station } = this.#options;
+    const { mergers } = dispatcher.maps;
+    const served = new Set<number>();
+    for (const { index: ifindex, name, ethernet } of underlays) {
+      this.#tolerate(ifindex, () => {
+        if (!ethernet || !hasOffload(name, "gro")) return;
+        mergers?.set({ station, ifindex }, { value: this.#keepLoop("merger").entry });
+        served.add(ifindex);
+      });
+    }
+    mergers?.deleteAll((key) => key.station === station && !served.has(key.ifindex));
   }
 
   /** Those of the node's Relays, and removes any whose Relay has left. Returns the interfaces that they leave by. */
@@ -128,8 +144,8 @@ export class ClientDevices {
     );
   }
 
-  /** Those of the node's Servers and Relays too, which have no programs of their own. */
-  #hookUnderlays(ofTunnels: readonly number[]): void {
+  /** Those of the node's Servers and Relays too, which have no programs of their own. Returns them all. */
+  #hookUnderlays(ofTunnels: readonly number[]): Link[] {
     const { dispatcher, netlink, underlay } = this.#options;
     const sealing = new Map(
       [...ofTunnels, ...underlay.outgoingInterfaces()].map((ifindex) => [ifindex, false]),
@@ -137,11 +153,12 @@ export class ClientDevices {
     for (const [, { ifindex, sealed }] of dispatcher.maps.underlays.entries(() => true)) {
       if (ifindex !== 0) sealing.set(ifindex, sealed);
     }
-    for (const [ifindex, sealed] of sealing) {
+    return [...sealing].flatMap(([ifindex, sealed]) => {
       const link = netlink.getLink(ifindex);
-      if (link && (link.ethernet || link.bare) && !isOverlay(link))
-        this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, sealed), ifindex));
-    }
+      if (!link || !(link.ethernet || link.bare) || isOverlay(link)) return [];
+      this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, sealed), ifindex));
+      return link;
+    });
   }
 
   #openTap(): Tap {

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
-import { removeFinisher } from "../datapath/finisher.ts";
-import { PAIRINGS } from "../datapath/layout.ts";
+import { removeLoops } from "../datapath/loops.ts";
+import { ALL_PAIRINGS, PAIRINGS } from "../datapath/layout.ts";
 import type { Arrival } from "../datapath/underlay-socket.ts";
 import type { UnderlayStatus } from "../datapath/underlays.ts";
 import { Client, type Held } from "../roles/client.ts";
@@ -11,6 +11,8 @@ import type { Effect, PathState } from "../roles/effects.ts";
 import type { Attachment, StackReason } from "../roles/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../roles/model.ts";
 import type { Direction } from "../roles/multicast/client-groups.ts";
+import { sendTrain } from "../roles/trains.ts";
+import type { Train } from "../wire/train.ts";
 import { formatEndpoint } from "../wire/address.ts";
 import type { Frame } from "../wire/formats/frame.ts";
 import { shimBytesOf } from "../wire/formats/table.ts";
@@ -58,6 +60,7 @@ export class ClientStation extends Station<Client> {
   });
   readonly #doors = new ClientDoors((frame, arrival) => this.#onFrame(frame, arrival));
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
+  #takesTrains = false;
 
   static async start(options: ClientStationOptions): Promise<ClientStation> {
     return new ClientStation(options);
@@ -180,7 +183,7 @@ export class ClientStation extends Station<Client> {
     for (let i = 0; i < LEAVE_WAIT.tries && this.role.isReleasing; i++) await sleep(LEAVE_WAIT.gapMs);
     this.#devices.tap.close();
     this.netlink.deleteLink(this.device.ifindex);
-    removeFinisher(this.netlink, this.port);
+    removeLoops(this.netlink, this.port);
     await this.stop({ keepDevices: false });
     this.#dispatcher.maps.removeStation(this.port);
   }
@@ -193,6 +196,8 @@ export class ClientStation extends Station<Client> {
   protected apply(effect: Effect): void {
     if (effect.kind === "deliver") {
       if (!this.#devices.tap.write(effect.packet)) this.countDrop("kernel_refused");
+    } else if (effect.kind === "deliver-uncut") {
+      if (!this.#devices.tap.writeUncut(effect.uncut)) this.countDrop("kernel_refused");
     } else if (effect.kind === "send-outer") {
       const { address } = effect.peer;
       const way = this.underlay.to(effect.underlay, address);
@@ -215,7 +220,18 @@ export class ClientStation extends Station<Client> {
   protected maintain(): Pick<StationTraits, "pairings" | "device"> {
     this.#devices.maintain(this.config.settings.mtu);
     this.#keepDoors();
+    this.#keepTrains();
     return { pairings: this.#dispatcher.pairings, device: this.device.ifindex };
+  }
+
+  /** Only where the slow path has whole flows to carry. Elsewhere a train would keep a neighbor's kernel from helping. */
+  #keepTrains(): void {
+    const on = !this.config.fastPath || this.#dispatcher.pairings !== ALL_PAIRINGS;
+    const send = (train: Train): void =>
+      this.handlePacket((now) => sendTrain(train, (packet) => this.role.send(now, packet)));
+    this.#devices.tap.takeTrains(on ? send : undefined);
+    if (on !== this.#takesTrains) this.takeTrains(on);
+    this.#takesTrains = on;
   }
 
   #keepDoors(): void {

@@ -1,7 +1,7 @@
 /** What the stations of Servers and Relays share: they borrow the dispatcher that the node's agent loads. */
 import { leaveFirstLayout } from "../datapath/first-layout.ts";
 import { KernelMaps } from "../datapath/kernel-maps.ts";
-import { PAIRINGS } from "../datapath/layout.ts";
+import { ALL_PAIRINGS } from "../datapath/layout.ts";
 import type { RoleOptions } from "../roles/context.ts";
 import type { Member } from "../roles/model.ts";
 import type { Role } from "../roles/role.ts";
@@ -14,9 +14,6 @@ export interface MemberOptions extends StationOptions {
   /** A private folder for the BGP daemon's socket. */
   readonly runDir: string;
 }
-
-// Passing a packet on only rewrites its outer header, which any kernel can do within a family.
-const ALL_PAIRINGS = Object.values(PAIRINGS).reduce((mask: number, bit) => mask | bit, 0);
 
 export abstract class MemberStation<R extends Role> extends Station<R> {
   readonly #id: number;
@@ -47,6 +44,7 @@ export abstract class MemberStation<R extends Role> extends Station<R> {
 
   protected maintain(): Pick<StationTraits, "pairings" | "device"> {
     if (!this.mirror.maps?.areCurrent()) this.#useMaps(openMaps(this.log));
+    // Passing a packet on only rewrites its outer header, which any kernel can do within a family.
     return { pairings: ALL_PAIRINGS, device: 0 };
   }
 

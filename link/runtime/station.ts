@@ -21,6 +21,7 @@ import { ForwardingTable } from "../roles/forwarding-table.ts";
 import { protocolOf } from "../roles/model.ts";
 import type { Role } from "../roles/role.ts";
 import type { Millis } from "../roles/timers.ts";
+import { receiveTrain } from "../roles/trains.ts";
 import { type Address, type Endpoint, formatAddress, formatEndpoint } from "../wire/address.ts";
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
 import type { UnderlaySpec } from "../wire/underlay-spec.ts";
@@ -217,8 +218,8 @@ export abstract class Station<R extends Role> {
     return this.#encryption?.reveal(peer.address) ?? peer;
   }
 
-  countCarried(action: Action, bytes: number): void {
-    add(this.#tally.packets, ACTIONS[action], 1);
+  countCarried(action: Action, bytes: number, packets = 1): void {
+    add(this.#tally.packets, ACTIONS[action], packets);
     add(this.#tally.bytes, ACTIONS[action], bytes);
   }
 
@@ -299,6 +300,11 @@ export abstract class Station<R extends Role> {
     this.run((now) => this.role.configure(now, this.#roleConfig()));
   }
 
+  /** The kernel then merges datagrams for us, but cannot forward what it has merged. */
+  protected takeTrains(on: boolean): void {
+    this.#socket.takeTrains(on);
+  }
+
   /** `handle` is called when the datagram has its turn. */
   protected enqueue(datagram: UnderlayDatagram, handle: () => void): void {
     const neighbor = this.#table.neighborAt(datagram.peer)?.id;
@@ -314,17 +320,24 @@ export abstract class Station<R extends Role> {
   }
 
   #receive(datagram: UnderlayDatagram, arrival: Arrival): void {
+    const { trainSize: size, ...single } = datagram;
     const underlay = this.underlay.arrivedBy(arrival.local, arrival.ifindex)?.id;
     this.handlePacket((now) => {
-      if (this.#answerAnycast(datagram, arrival)) return [];
-      if (underlay !== undefined) {
-        this.#encryption?.heard({ underlay, peer: datagram.peer });
-        return this.role.receive(now, { ...datagram, underlay });
-      }
-      if (this.#encryption) this.#encryption.receiveClear(datagram, arrival);
-      else this.countDrop("unknown_neighbor");
-      return [];
+      const take = (payload: Buffer): Effect[] => this.#take(now, { ...single, payload }, arrival, underlay);
+      const { payload: bytes, trafficClass } = single;
+      return size ? receiveTrain({ bytes, size }, trafficClass, take) : take(bytes);
     });
+  }
+
+  #take(now: Millis, datagram: UnderlayDatagram, arrival: Arrival, underlay: number | undefined): Effect[] {
+    if (this.#answerAnycast(datagram, arrival)) return [];
+    if (underlay !== undefined) {
+      this.#encryption?.heard({ underlay, peer: datagram.peer });
+      return this.role.receive(now, { ...datagram, underlay });
+    }
+    if (this.#encryption) this.#encryption.receiveClear(datagram, arrival);
+    else this.countDrop("unknown_neighbor");
+    return [];
   }
 
   /** The answer comes from the same address, which is the one that the asker's NAT expects. */
@@ -358,7 +371,7 @@ export abstract class Station<R extends Role> {
         this.countDrop(effect.reason);
         break;
       case "carried":
-        this.countCarried(effect.action, effect.bytes);
+        this.countCarried(effect.action, effect.bytes, effect.packets);
         break;
       case "path":
         this.log.info(

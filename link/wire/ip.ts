@@ -111,9 +111,13 @@ export function sealIp(bytes: Buffer, family: Family): void {
 
 const ECN_CONGESTION = 0b11;
 
+export function isCongested(trafficClass: number): boolean {
+  return (trafficClass & ECN_CONGESTION) === ECN_CONGESTION;
+}
+
 /** Copies the outer header's congestion mark to an ECN-capable inner packet, in place (RFC 6040 §4.2). */
 export function inheritCongestion(packet: IpPacket, outerTrafficClass: number): void {
-  if ((outerTrafficClass & ECN_CONGESTION) !== ECN_CONGESTION || (packet.trafficClass & 0b11) === 0) return;
+  if (!isCongested(outerTrafficClass) || (packet.trafficClass & 0b11) === 0) return;
   const mark = packet.family === 4 ? ECN_CONGESTION : ECN_CONGESTION << 4;
   packet.bytes.writeUInt8(packet.bytes.readUInt8(1) | mark, 1);
   sealIp(packet.bytes, packet.family);

@@ -4,17 +4,10 @@
  * with half a checksum, or as one TCP segment of up to 64 KiB.
  */
 import { checksum, pseudoHeaderSum } from "./checksum.ts";
-import { type IpPacket, PROTOCOL, sealIp } from "./ip.ts";
+import { type IpPacket, PROTOCOL } from "./ip.ts";
+import { cutTcp, packetsOf, TCP, tcpDataAt } from "./train.ts";
 
-export const CHECKSUM_OFFSET: Readonly<Record<number, number>> = { [PROTOCOL.tcp]: 16, [PROTOCOL.udp]: 6 };
-const TCP = {
-  minHeaderBytes: 20,
-  sequence: 4,
-  dataOffset: 12,
-  flags: 13,
-  lastOnly: 0x09,
-  firstOnly: 0x80,
-} as const;
+export const CHECKSUM_OFFSET: Readonly<Record<number, number>> = { [PROTOCOL.tcp]: TCP.checksum, [PROTOCOL.udp]: 6 };
 
 /** Finishes, in place, a TCP or UDP checksum that holds only the pseudo-header's sum. */
 export function finishChecksum(packet: IpPacket): void {
@@ -30,26 +23,13 @@ export function finishChecksum(packet: IpPacket): void {
 export function segmentTcp(packet: IpPacket, maxBytes: number): Buffer[] | undefined {
   const { bytes, payload } = packet;
   if (packet.protocol !== PROTOCOL.tcp || packet.ipv4Fragment) return undefined;
-  const tcpBytes = ((payload[TCP.dataOffset] ?? 0) >> 4) * 4;
-  if (tcpBytes < TCP.minHeaderBytes || tcpBytes >= payload.length) return undefined;
+  const tcpAt = bytes.length - payload.length;
+  const dataAt = tcpDataAt(bytes, tcpAt);
+  const headerSum = pseudoHeaderSum(packet, payload.length);
   // Fresh checksums must not hide damage.
-  if (checksum(payload, pseudoHeaderSum(packet, payload.length)) !== 0) return undefined;
-
-  const ipBytes = bytes.length - payload.length;
-  const headers = bytes.subarray(0, ipBytes + tcpBytes);
-  const data = payload.subarray(tcpBytes);
-  const step = maxBytes - headers.length;
-  const segments: Buffer[] = [];
-  for (let offset = 0; offset < data.length; offset += step) {
-    const segment = Buffer.concat([headers, data.subarray(offset, offset + step)]);
-    const tcp = segment.subarray(ipBytes);
-    const cleared = (offset > 0 ? TCP.firstOnly : 0) | (offset + step < data.length ? TCP.lastOnly : 0);
-    tcp.writeUInt8(tcp.readUInt8(TCP.flags) & ~cleared, TCP.flags);
-    tcp.writeUInt32BE((tcp.readUInt32BE(TCP.sequence) + offset) >>> 0, TCP.sequence);
-    tcp.writeUInt16BE(pseudoHeaderSum(packet, tcp.length), CHECKSUM_OFFSET[PROTOCOL.tcp]);
-    tcp.writeUInt16BE(checksum(tcp), CHECKSUM_OFFSET[PROTOCOL.tcp]);
-    sealIp(segment, packet.family);
-    segments.push(segment);
-  }
-  return segments;
+  if (dataAt === undefined || checksum(payload, headerSum) !== 0) return undefined;
+  const unfinished = Buffer.from(bytes);
+  unfinished.writeUInt16BE(headerSum, tcpAt + TCP.checksum);
+  const train = cutTcp({ bytes: unfinished, tcpAt, segmentBytes: maxBytes - dataAt });
+  return train && packetsOf(train);
 }

@@ -1,5 +1,5 @@
 /** Brings the node's routes, rules, addresses, neighbors and sysctls back to plan. */
-import { finisherPort } from "../../../link/datapath/finisher.ts";
+import { loopPort } from "../../../link/datapath/loops.ts";
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
 import { type Address, contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
 import { isLinkDeviceName, isVethName } from "../../protocol/names.ts";
@@ -99,7 +99,7 @@ function pruningSteps(
   const hasDevice = (port: string): boolean =>
     state.links.some(({ device }) => device.name === `aerolink${port}`);
   const abandoned = interfaces.filter(({ name, index, kind }) => {
-    const port = finisherPort(name);
+    const port = loopPort(name);
     return port === undefined
       ? kind === "tun" && isLinkDeviceName(name) && !devices.has(index)
       : !hasDevice(port);

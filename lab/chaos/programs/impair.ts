@@ -11,7 +11,7 @@ const LIFETIME_MS = 10 * 60_000;
 
 const [device = "", seed = ""] = process.argv.slice(2);
 const random = new Random(seed);
-const fd = native.tapOpen(device);
+const fd = native.tapOpen(device, false);
 const buffer = Buffer.alloc(65_536);
 
 native.watch(fd, () => {

@@ -249,6 +249,20 @@ int to_host(struct __sk_buff *skb) {
   return into_pod(skb, &packet, destination);
 }
 
+// Ingress of the far end of a merger. What comes out has been checked and unwrapped, and goes on as from deliver.
+SEC("tc")
+int from_merger(struct __sk_buff *skb) {
+  struct packet packet;
+  struct attachment *merger = find_attachment(skb->ifindex);
+  struct station *client = merger ? find_station(merger->station) : NULL;
+  if (!merger || !client || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination)) return TC_ACT_SHOT;
+  struct route *destination = find_route(merger->station, &packet.destination);
+  if (!destination || !bypasses_stack(skb, &packet, merger->station, destination, false))
+    return bpf_redirect(client->device, BPF_F_INGRESS);
+  decrement_hop_limit(skb, &packet);
+  return into_pod(skb, &packet, destination);
+}
+
 // Egress of a configured tunnel's device. The slow path reads what passes.
 SEC("tc")
 int into_tunnel(struct __sk_buff *skb) {
@@ -285,9 +299,18 @@ INLINE int out_of_tunnel(struct __sk_buff *skb, const struct outer *outer, const
   return bpf_redirect(door->device, BPF_F_INGRESS);
 }
 
+// A flow must not overtake itself, so all of TCP goes by the merger, if there is one. Only a virtual
+// underlay brings packets that are large already.
+INLINE __u32 merger_for(struct __sk_buff *skb, const struct packet *packet, __u32 station) {
+  struct merger_key key = {station, skb->ifindex};
+  __u32 *entry = packet->protocol == IPPROTO_TCP && !skb->gso_size ? bpf_map_lookup_elem(&mergers, &key) : NULL;
+  return entry ? *entry : 0;
+}
+
 INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct packet *packet,
                    struct journey *j) {
-  bool bypass = bypasses_stack(skb, packet, j->port, j->local, !j->from->trusted);
+  __u32 merger = merger_for(skb, packet, j->port);
+  bool bypass = !merger && bypasses_stack(skb, packet, j->port, j->local, !j->from->trusted);
   if (j->from->room) clamp_mss(skb, packet, j->from->room);
   inherit_congestion(skb, packet, outer->traffic_class);
   if (bypass) decrement_hop_limit(skb, packet);
@@ -295,8 +318,9 @@ INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct pack
     return drop(j->port, DROP_KERNEL_REFUSED);
   count_journey(j);
   if (bypass) return into_pod(skb, packet, j->local);
-  // It enters the stack by the device that the replies leave by, which satisfies a strict rp_filter.
   address_frame(skb, packet, NULL);
+  if (merger) return bpf_redirect(merger, 0);
+  // It enters the stack by the device that the replies leave by, which satisfies a strict rp_filter.
   return bpf_redirect(j->station->device, BPF_F_INGRESS);
 }
 

@@ -40,6 +40,7 @@ MAP(grants, BPF_MAP_TYPE_HASH, struct grant_key, __u32, 131072, BPF_F_NO_PREALLO
 MAP(routes, BPF_MAP_TYPE_LPM_TRIE, struct route_key, struct route, 4194304, BPF_F_NO_PREALLOC);
 MAP(adaptations, BPF_MAP_TYPE_HASH, __u32, struct adaptation, 65536, BPF_F_NO_PREALLOC);
 MAP(finishers, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
+MAP(mergers, BPF_MAP_TYPE_HASH, struct merger_key, __u32, 4096, BPF_F_NO_PREALLOC);
 MAP(formats, BPF_MAP_TYPE_HASH, __u32, struct format, 65536, BPF_F_NO_PREALLOC);
 MAP(doors, BPF_MAP_TYPE_HASH, struct door_key, struct door, 4096, BPF_F_NO_PREALLOC);
 MAP(tunnels, BPF_MAP_TYPE_HASH, __u32, struct tunnel, 1024, BPF_F_NO_PREALLOC);

@@ -10,13 +10,13 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-EXPORT(stopChecksumOffload, "s") {
-  struct ethtool_value off = {ETHTOOL_STXCSUM, 0};
-  struct ifreq request = {.ifr_data = (void *)&off};
+EXPORT(ethtool, "sii") {
+  struct ethtool_value value = {args[1].number, args[2].number};
+  struct ifreq request = {.ifr_data = (void *)&value};
   if (args[0].size >= IFNAMSIZ) return fail(env, args[0].text, ENAMETOOLONG);
   memcpy(request.ifr_name, args[0].text, args[0].size);
   int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
   if (fd < 0 || ioctl(fd, SIOCETHTOOL, &request)) return fail_closing(env, args[0].text, fd);
   close(fd);
-  return NULL;
+  return number(env, value.data);
 }

@@ -37,6 +37,8 @@ export interface VethPair {
   readonly mac?: Buffer;
   /** Of both ends. */
   readonly mtu?: number;
+  /** Of both ends, each way. */
+  readonly queues?: number;
   readonly peer: { readonly name: string; readonly mac?: Buffer; readonly netnsFd?: number };
 }
 
@@ -57,6 +59,8 @@ const IFLA_IFALIAS = 20;
 const IFLA_AF_SPEC = 26;
 const IFLA_NET_NS_FD = 28;
 const IFLA_EXT_MASK = 29;
+const IFLA_NUM_TX_QUEUES = 31;
+const IFLA_NUM_RX_QUEUES = 32;
 const IFLA_INFO_KIND = 1;
 const IFLA_INFO_DATA = 2;
 const IFLA_INET6_ADDR_GEN_MODE = 8;
@@ -100,12 +104,14 @@ export function setLinkRequest(index: number, change: LinkChange): Request {
   return { type: RTM_SETLINK, mode: "once", parts };
 }
 
-export function createVethRequest({ name, mac, mtu, peer }: VethPair): Request {
+export function createVethRequest({ name, mac, mtu, queues, peer }: VethPair): Request {
   const end = (endName: string, endMac: Buffer | undefined): (Buffer | undefined)[] => [
     header(0),
     attribute.text(IFLA_IFNAME, endName),
     attribute.bytes(IFLA_ADDRESS, endMac),
     attribute.u32(IFLA_MTU, mtu),
+    attribute.u32(IFLA_NUM_TX_QUEUES, queues),
+    attribute.u32(IFLA_NUM_RX_QUEUES, queues),
   ];
   const peerInfo = attribute.nested(
     VETH_INFO_PEER,
