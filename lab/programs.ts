@@ -54,7 +54,11 @@ const DNS_MODULE = {
 
 const CNI_MODULE = {
   folder: "lab/programs/cni",
-  packages: { bandwidth: "github.com/containernetworking/plugins/plugins/meta/bandwidth" },
+  packages: {
+    bandwidth: "github.com/containernetworking/plugins/plugins/meta/bandwidth",
+    "host-local": "github.com/containernetworking/plugins/plugins/ipam/host-local",
+    ptp: "github.com/containernetworking/plugins/plugins/main/ptp",
+  },
   flags: () => ["-ldflags=-s -w"],
 } as const;
 
@@ -99,6 +103,11 @@ export function dnsPrograms(): Promise<string> {
 /** The same for the `bandwidth` plugin, which a test chains after Aerolink's. */
 export function bandwidthPrograms(): Promise<string> {
   return ensureBuilt(CNI_MODULE, ["bandwidth"]);
+}
+
+/** The same for the reference plugins that the benchmark compares an ADD with. */
+export function referencePlugins(): Promise<string> {
+  return ensureBuilt(CNI_MODULE, ["host-local", "ptp"]);
 }
 
 /** Why this machine's Go cannot build the programs, or nothing if it can. */

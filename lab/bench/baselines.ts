@@ -7,6 +7,7 @@ import { FAMILIES, type Family } from "../../link/wire/address.ts";
 import type { Lab } from "../lab.ts";
 import { ipBatch } from "../machine/network.ts";
 import type { NetworkPlace, Sandbox } from "../machine/sandbox.ts";
+import type { RunningPod } from "../probes/pods.ts";
 import { uninterrupted } from "../support/interrupt.ts";
 import { attempt } from "../support/run.ts";
 
@@ -44,6 +45,10 @@ const VXLAN = {
 };
 const VXLAN_OVERHEAD = { 4: 50, 6: 70 };
 const FLANNEL_PORT = 8472;
+
+export async function endpointOf(pod: RunningPod): Promise<Endpoint> {
+  return { place: await pod.network(), address: (family) => pod.address(family) };
+}
 
 /** Whether bridged packets meet netfilter, as they must on a Flannel node. Loading it is the machine's affair. */
 export function hasBridgeNetfilter(): boolean {

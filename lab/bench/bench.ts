@@ -5,13 +5,14 @@ import type { Sandbox } from "../machine/sandbox.ts";
 import { type Shares, withShares } from "../probes/metrics.ts";
 import { type RunningPod, Workspace } from "../probes/pods.ts";
 import { ping, tcpThroughput } from "../probes/traffic.ts";
+import { UnderlayRig } from "../probes/underlays.ts";
 import { step } from "../support/progress.ts";
-import { waitFor } from "../support/wait.ts";
+import { pause, waitFor } from "../support/wait.ts";
 import type { LabOptions } from "../topology.ts";
 import {
   buildRouted,
   buildVxlan,
-  type Endpoint,
+  endpointOf,
   hasBridgeNetfilter,
   type Pair,
   removeBaselines,
@@ -21,6 +22,8 @@ import {
   MEASURES,
   measureAll,
   NETWORKS,
+  PACKET_RATE,
+  ROUND_TRIP,
   type Row,
   RUN_SECONDS,
   type Scenario,
@@ -40,6 +43,16 @@ export interface Comparison {
 }
 
 const WARM_UP = { count: 20, intervalMs: 10 };
+const AGENTS_NOTICE_MS = 2_500;
+const TARGETS = {
+  direct: {
+    [TCP_THROUGHPUT.name]: { vxlan: "≥ 1.5", routing: "≥ 0.8" },
+    [PACKET_RATE.name]: { vxlan: "≥ 1.5" },
+    [ROUND_TRIP.name]: { vxlan: "≤ 0.7" },
+  },
+  service: { [TCP_THROUGHPUT.name]: { vxlan: "≥ 1.3" } },
+  onWire: { vxlan: "≥ 1.1" },
+} as const;
 
 export async function compareNetworks(lab: Lab, rounds: number): Promise<Comparison> {
   const [first, second] = lab.cluster().nodes.slice(-2);
@@ -59,7 +72,10 @@ export async function compareNetworks(lab: Lab, rounds: number): Promise<Compari
     );
     const scenarios = await step("Building the baselines", () => prepare(lab, workspace, nodes, pods));
     const [rows, shares] = await step("Measuring", ({ detail }) =>
-      withShares(nodes, () => measureAll(scenarios, rounds, detail)),
+      withShares(nodes, async () => [
+        ...(await measureAll(scenarios, rounds, detail)),
+        ...(await inWireMode(lab, () => measureAll(scenarios.map(onWire), rounds, detail))),
+      ]),
     );
     const [sender, receiver] = pods;
     const route = {
@@ -84,6 +100,19 @@ export async function compareNetworks(lab: Lab, rounds: number): Promise<Compari
   }
 }
 
+async function inWireMode<T>(lab: Lab, task: () => Promise<T>): Promise<T> {
+  await using rig = new UnderlayRig(lab);
+  await rig.wireMode("eth0");
+  await pause(AGENTS_NOTICE_MS);
+  return await task();
+}
+
+function onWire(scenario: Scenario): Scenario {
+  const isDirect = scenario.measures.includes(PACKET_RATE);
+  const targets = { ...scenario.targets, [TCP_THROUGHPUT.name]: isDirect ? TARGETS.onWire : {} };
+  return { ...scenario, name: `${scenario.name}, wire mode`, targets };
+}
+
 async function prepare(
   lab: Lab,
   workspace: Workspace,
@@ -99,6 +128,7 @@ async function prepare(
   const scenarios = FAMILIES.map((family) => ({
     name: `IPv${family}`,
     measures: MEASURES,
+    targets: TARGETS.direct,
     routes: byKey(NETWORKS, (network) => {
       const [from, to] = pairs[network];
       return { from: from.place, to: to.place, address: to.address(family) };
@@ -121,6 +151,7 @@ async function prepare(
   const throughService = Array.from(clusterIps, ([family, address]) => ({
     name: `IPv${family} Service`,
     measures: [TCP_THROUGHPUT],
+    targets: TARGETS.service,
     routes: byKey(NETWORKS, (network) => {
       const [from, to] = pairs[network];
       return { from: from.place, to: to.place, address, port: servicePort(network) };
@@ -132,8 +163,4 @@ async function prepare(
     });
   }
   return [...scenarios, ...throughService];
-}
-
-async function endpointOf(pod: RunningPod): Promise<Endpoint> {
-  return { place: await pod.network(), address: (family) => pod.address(family) };
 }

@@ -6,7 +6,9 @@ export interface BenchCase {
   readonly summary: string;
   /** Where its lab differs from the default one. */
   readonly needs: Partial<LabOptions>;
-  /** Leaves the lab as it found it. */
+  /** It leaves its lab unfit for anything else, and so always starts one. */
+  readonly spendsLab?: boolean;
+  /** Otherwise it leaves the lab as it found it. */
   run(lab: Lab, rounds: number): Promise<Figure[]>;
 }
 

@@ -12,7 +12,12 @@ export interface Scenario {
   readonly name: string;
   readonly routes: Readonly<Record<Network, Route>>;
   readonly measures: readonly Measure[];
+  /** By the measure's name. */
+  readonly targets: Readonly<Record<string, Targets>>;
 }
+
+/** Such as `≥ 1.5`, for the ratio to each baseline. */
+export type Targets = Readonly<Partial<Record<(typeof BASELINES)[number], string>>>;
 
 export interface Measure {
   readonly name: string;
@@ -27,6 +32,7 @@ export interface Row {
   readonly results: Readonly<Record<Network, Spread & { readonly samples: readonly number[] }>>;
   /** Aerolink's figure over the baseline's. */
   readonly ratios: Readonly<Record<(typeof BASELINES)[number], Spread>>;
+  readonly targets: Targets;
 }
 
 export const RUN_SECONDS = 1;
@@ -38,19 +44,19 @@ export const TCP_THROUGHPUT: Measure = {
   take: async (route) => (await tcpThroughput(route, RUN_SECONDS)) / 1e9,
 };
 
-export const MEASURES: readonly Measure[] = [
-  TCP_THROUGHPUT,
-  {
-    name: `${SMALL_PAYLOAD_BYTES}-byte UDP`,
-    unit: "kpps",
-    take: async (route) => (await packetRate(route, RUN_SECONDS)) / 1e3,
-  },
-  {
-    name: "Round trip",
-    unit: "µs",
-    take: async ({ from, address }) => quantile(await ping(from, address, PINGS), 0.5) * 1e3,
-  },
-];
+export const PACKET_RATE: Measure = {
+  name: `${SMALL_PAYLOAD_BYTES}-byte UDP`,
+  unit: "kpps",
+  take: async (route) => (await packetRate(route, RUN_SECONDS)) / 1e3,
+};
+
+export const ROUND_TRIP: Measure = {
+  name: "Round trip",
+  unit: "µs",
+  take: async ({ from, address }) => quantile(await ping(from, address, PINGS), 0.5) * 1e3,
+};
+
+export const MEASURES: readonly Measure[] = [TCP_THROUGHPUT, PACKET_RATE, ROUND_TRIP];
 
 export async function measureAll(
   scenarios: readonly Scenario[],
@@ -76,5 +82,6 @@ export async function measureAll(
     unit: measure.unit,
     results: byKey(NETWORKS, (network) => ({ ...spreadOf(samples[network]), samples: samples[network] })),
     ratios: byKey(BASELINES, (baseline) => ratioOf(samples.aerolink, samples[baseline])),
+    targets: scenario.targets[measure.name] ?? {},
   }));
 }

@@ -5,7 +5,7 @@ import { BASELINES, NETWORKS } from "./measure.ts";
 import { ratioOf, type Spread, spreadOf } from "./statistics.ts";
 import type { Report } from "./suite.ts";
 
-const TITLES = { aerolink: "Aerolink", routing: "Routing", vxlan: "VXLAN" };
+export const TITLES = { aerolink: "Aerolink", routing: "Routing", vxlan: "VXLAN" };
 
 export function formatReport(report: Report): string {
   const { machine, rounds, cases } = report;
@@ -27,11 +27,11 @@ function formatFigures(figures: readonly Figure[]): string[] {
     ["", "Aerolink", "Against", "", "Ratio", "Worst", "Target"],
     ...figures.map(({ name, unit, samples, baseline, target = "" }) => [
       `${name}, ${unit}`,
-      formatResult(spreadOf(samples)),
+      formatSamples(samples),
       baseline?.name ?? "",
-      baseline ? formatResult(spreadOf(baseline.samples)) : "",
-      baseline ? formatSpread(ratioOf(samples, baseline.samples), 2) : "",
-      baseline ? "" : `${Math.max(...samples).toFixed(0)} in ${samples.length}`,
+      baseline ? formatSamples(baseline.samples) : "",
+      baseline ? formatRatio(samples, baseline.samples) : "",
+      baseline || samples.length < 2 ? "" : `${Math.max(...samples).toFixed(0)} in ${samples.length}`,
       target,
     ]),
   ]);
@@ -39,12 +39,19 @@ function formatFigures(figures: readonly Figure[]): string[] {
 
 function formatComparison({ lab, bridgeNetfilter, runSeconds, rows, policy, shares }: Comparison): string[] {
   const table = formatTable([
-    ["", "", ...NETWORKS.map((each) => TITLES[each]), ...BASELINES.map((each) => `÷ ${TITLES[each]}`)],
-    ...rows.map(({ measure, unit, scenario, results, ratios }) => [
+    [
+      "",
+      "",
+      ...NETWORKS.map((each) => TITLES[each]),
+      ...BASELINES.map((each) => `÷ ${TITLES[each]}`),
+      "Target",
+    ],
+    ...rows.map(({ measure, unit, scenario, results, ratios, targets }) => [
       `${measure}, ${unit}`,
       scenario,
       ...NETWORKS.map((each) => formatResult(results[each])),
       ...BASELINES.map((each) => formatSpread(ratios[each], 2)),
+      BASELINES.flatMap((each) => (targets[each] ? `${targets[each]} × ${TITLES[each]}` : [])).join(", "),
     ]),
   ]);
   return [
@@ -61,13 +68,28 @@ function formatComparison({ lab, bridgeNetfilter, runSeconds, rows, policy, shar
     ]),
     "",
     `Of Aerolink's bytes, ${formatShare(shares.kernel)} stayed in the kernel and ${formatShare(shares.direct)} went directly.`,
-    `Runs of ${runSeconds} s. Underlay: veth with its default offloads, MTU ${lab.underlayMtu}. kube-proxy: ${lab.proxyMode}. ` +
+    `Runs of ${runSeconds} s. Underlay: veth, with its default offloads but in wire mode, MTU ${lab.underlayMtu}. kube-proxy: ${lab.proxyMode}. ` +
       (bridgeNetfilter ? "br_netfilter is on." : "br_netfilter is not loaded, which favours VXLAN."),
   ];
 }
 
+function formatSamples(samples: readonly number[]): string {
+  const spread = spreadOf(samples);
+  return samples.length > 1 ? formatResult(spread) : spread.median.toFixed(digitsFor(spread));
+}
+
+function formatRatio(samples: readonly number[], baseline: readonly number[]): string {
+  const spread = ratioOf(samples, baseline);
+  if (!Number.isFinite(spread.median)) return "";
+  return samples.length > 1 ? formatSpread(spread, 2) : spread.median.toFixed(2);
+}
+
 function formatResult(spread: Spread): string {
-  return formatSpread(spread, spread.median < 1 ? 2 : spread.median < 100 ? 1 : 0);
+  return formatSpread(spread, digitsFor(spread));
+}
+
+function digitsFor({ median }: Spread): number {
+  return median < 1 ? 2 : median < 100 ? 1 : 0;
 }
 
 function formatSpread({ median, lowerQuartile, upperQuartile }: Spread, digits: number): string {

@@ -16,6 +16,7 @@ export interface Report extends Partial<Comparison> {
 interface Part {
   readonly summary: string;
   readonly needs: Partial<LabOptions>;
+  readonly spendsLab?: boolean;
   run(lab: Lab): Promise<void>;
 }
 
@@ -45,9 +46,11 @@ export async function runBench(names: readonly string[], rounds: number): Promis
   const chosen = (names.length > 0 ? [...new Set(names)] : feasible(parts)).map((name) =>
     pick<Part>("case", name, parts),
   );
-  for (const group of Map.groupBy(chosen, ({ needs }) =>
-    JSON.stringify({ ...DEFAULT_OPTIONS, ...needs }),
-  ).values()) {
+  if (chosen.some(({ spendsLab }) => spendsLab) && Lab.find())
+    throw new Error("A case needs a lab of its own; after `aeroctl lab down` it starts one");
+  const labOf = (part: Part): unknown =>
+    part.spendsLab ? part : JSON.stringify({ ...DEFAULT_OPTIONS, ...part.needs });
+  for (const group of Map.groupBy(chosen, labOf).values()) {
     await withLab(async (lab) => {
       for (const part of group) await part.run(lab);
     }, group[0]?.needs);
@@ -58,8 +61,10 @@ export async function runBench(names: readonly string[], rounds: number): Promis
 
 function feasible(parts: ReadonlyMap<string, Part>): string[] {
   const running = Lab.find()?.topology.options;
-  return Array.from(parts).flatMap(([name, { needs }]) => {
-    const unmet = running ? unmetNeeds(running, needs) : [];
+  return Array.from(parts).flatMap(([name, { needs, spendsLab }]) => {
+    const unmet = running
+      ? [...unmetNeeds(running, needs), ...(spendsLab ? ["nothing else in it"] : [])]
+      : [];
     if (unmet.length === 0) return [name];
     console.error(`Leaving out ${name}, which needs a lab with ${unmet.join(" ")}`);
     return [];

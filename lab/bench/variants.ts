@@ -2,10 +2,10 @@
 import type { Family } from "../../link/wire/address.ts";
 import type { Lab } from "../lab.ts";
 import { ExtraLink } from "../probes/extra-link.ts";
-import { type RunningPod, Workspace } from "../probes/pods.ts";
+import { Workspace } from "../probes/pods.ts";
 import { type Route, warmUp } from "../probes/traffic.ts";
 import { step } from "../support/progress.ts";
-import type { Pair } from "./baselines.ts";
+import { type Endpoint, endpointOf, type Pair } from "./baselines.ts";
 import { type Figure, interleave } from "./case.ts";
 import { TCP_THROUGHPUT } from "./measure.ts";
 
@@ -17,24 +17,25 @@ export interface Variant {
 
 const SMALL_LINK = { servers: { replicas: 1 }, relays: { replicas: 1 } };
 
-/** One at a time, since each link's members take their share of the machine. */
+/** What the variants are held against, if not the lab's own link. */
+export interface Rival {
+  readonly name: string;
+  readonly ends: Pair<Endpoint>;
+}
+
+/** Between the cluster's last two nodes. One at a time, since each link's members take their share of the machine. */
 export async function compareVariants(
   lab: Lab,
   rounds: number,
   variants: readonly Variant[],
   families: readonly Family[],
+  rival?: Rival,
 ): Promise<Figure[]> {
   const cluster = lab.cluster();
-  const [first, second] = cluster.nodes.slice(-2);
-  const startPair = (workspace: Workspace, annotations = {}): Promise<Pair<RunningPod>> =>
-    workspace.startPods([
-      { name: "sender", node: first, annotations },
-      { name: "receiver", node: second, annotations },
-    ]);
   const figures: Figure[] = [];
   const home = await Workspace.createUnique(cluster, "bench");
   try {
-    const usual = await startPair(home);
+    const usual = rival ?? { name: "an AERO link", ends: await startPair(home) };
     for (const [index, variant] of variants.entries()) {
       const link = new ExtraLink(cluster, `variant-${index}`);
       const workspace = await Workspace.createUnique(cluster, "bench");
@@ -42,8 +43,7 @@ export async function compareVariants(
         await step(`Measuring ${variant.title}`, async () => {
           await link.create({ ...SMALL_LINK, ...variant.spec }, ["10.247.0.0/16", "fd12:3456:7900::/40"]);
           const varied = await startPair(workspace, link.annotations);
-          for (const family of families)
-            figures.push(await compare(variant, [varied, usual], family, rounds));
+          for (const family of families) figures.push(await compare(variant, varied, usual, family, rounds));
         });
       } finally {
         await workspace.remove();
@@ -56,27 +56,34 @@ export async function compareVariants(
   }
 }
 
+export async function startPair(workspace: Workspace, annotations = {}): Promise<Pair<Endpoint>> {
+  const [first, second] = workspace.cluster.nodes.slice(-2);
+  const [sender, receiver] = await workspace.startPods([
+    { name: "sender", node: first, annotations },
+    { name: "receiver", node: second, annotations },
+  ]);
+  return [await endpointOf(sender), await endpointOf(receiver)];
+}
+
+export async function warmRoute([sender, receiver]: Pair<Endpoint>, family: Family): Promise<Route> {
+  const route = { from: sender.place, to: receiver.place, address: receiver.address(family) };
+  await warmUp(route);
+  return route;
+}
+
 async function compare(
   { title, target }: Variant,
-  pairs: Pair<Pair<RunningPod>>,
+  ends: Pair<Endpoint>,
+  rival: Rival,
   family: Family,
   rounds: number,
 ): Promise<Figure> {
-  const routeOf = async ([sender, receiver]: Pair<RunningPod>): Promise<Route> => {
-    const route = {
-      from: await sender.network(),
-      to: await receiver.network(),
-      address: receiver.address(family),
-    };
-    await warmUp(route);
-    return route;
-  };
-  const [varied, usual] = [await routeOf(pairs[0]), await routeOf(pairs[1])];
+  const [varied, usual] = [await warmRoute(ends, family), await warmRoute(rival.ends, family)];
   const samples = await interleave(rounds, {
     varied: () => TCP_THROUGHPUT.take(varied),
     usual: () => TCP_THROUGHPUT.take(usual),
   });
-  const baseline = { name: "an AERO link", samples: samples.usual };
+  const baseline = { name: rival.name, samples: samples.usual };
   return {
     name: `TCP throughput, IPv${family}, ${title}`,
     unit: TCP_THROUGHPUT.unit,

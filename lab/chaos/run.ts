@@ -1,13 +1,13 @@
 /** A chaos run: flows and churning pods, faults in a seeded order, and the invariants after each. */
-import { join } from "node:path";
+
 import type { Image } from "../images/buildah.ts";
 import { loadProductImage, spreadImage } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import { labDown, labUp } from "../lifecycle.ts";
-import { PROJECT_DIR, withScratch } from "../support/cache.ts";
+import { buildNative } from "../support/build.ts";
+import { withScratch } from "../support/cache.ts";
 import { interruption } from "../support/interrupt.ts";
 import { step } from "../support/progress.ts";
-import { run } from "../support/run.ts";
 import { CHAOS_LAB, NODES, PLACEMENT_VALUES, STATE_DIR } from "./cast.ts";
 import { startChurn } from "./churn.ts";
 import { Components } from "./components.ts";
@@ -51,7 +51,7 @@ export async function runChaos(options: ChaosOptions): Promise<Result[]> {
   const lab = await labUp(CHAOS_LAB, { install: false });
   try {
     // The maps are read, and the bad wire is made, through the addon.
-    await run([process.execPath, join(PROJECT_DIR, "scripts/build.ts"), "native"]);
+    await buildNative();
     const before = await footprint(lab);
     const image = await loadProductImage(lab);
     await using stage = await install(lab, image, options.from);

@@ -5,6 +5,11 @@ import { type Cluster, isReady } from "../kubernetes/cluster.ts";
 import { uninterrupted } from "../support/interrupt.ts";
 import { waitFor } from "../support/wait.ts";
 
+/** For a link's `servers` or `relays`: a single one, there. */
+export function onNode(node: string | undefined): { replicas: number; nodeSelector: Record<string, string> } {
+  return { replicas: 1, nodeSelector: { "kubernetes.io/hostname": node ?? "" } };
+}
+
 export class ExtraLink {
   readonly name: string;
   readonly #cluster: Cluster;

@@ -15,6 +15,7 @@ export type Undo = () => Promise<void>;
 const ECHOES = { count: 40, intervalMs: 2, bytes: 1000 };
 /** Neighbor Discovery is ICMPv6 too, but IPv6 has no link without it. */
 const ALL_ICMP = ["ip protocol icmp", "icmpv6 type != { nd-neighbor-solicit, nd-neighbor-advert }"];
+const SENDING_OFFLOADS = ["tx", "tso", "gso", "tx-udp_tnl-segmentation", "tx-udp_tnl-csum-segmentation"];
 
 export class UnderlayRig implements AsyncDisposable {
   /** The first with two nodes or more, and no NAT. */
@@ -102,6 +103,18 @@ export class UnderlayRig implements AsyncDisposable {
 
   dropIcmp(device: string): Promise<Undo> {
     return this.#dropFromNodes(device, ALL_ICMP);
+  }
+
+  /** Packets then cross at the size of the MTU, and each node must merge what it receives, as with a real card. */
+  wireMode(device: string): Promise<Undo> {
+    const set = (offloads: string, gro: string) => async () => {
+      const sending = SENDING_OFFLOADS.flatMap((name) => [name, offloads]);
+      for (const node of this.cluster.nodes) {
+        await run(SWITCH.inNetwork(["ethtool", "--offload", `${node}-${device}`, ...sending]));
+        await run(this.#lab.host(node).inNetwork(["ethtool", "--offload", device, ...sending, "gro", gro]));
+      }
+    };
+    return this.#change(set("off", "on"), set("on", "off"));
   }
 
   setMtu(device: string, mtu: number): Promise<Undo> {

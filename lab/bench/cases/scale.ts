@@ -1,0 +1,42 @@
+/** The real Servers, Relay, operator and API server under a crowd of virtual nodes, at two sizes. */
+
+import { PODS_PER_NODE } from "../../scale/crowd.ts";
+import { LoadGenerator } from "../../scale/generator.ts";
+import { Site } from "../../scale/site.ts";
+import { Stage } from "../../scale/stage.ts";
+import { buildNative } from "../../support/build.ts";
+import { step } from "../../support/progress.ts";
+import type { BenchCase, Figure } from "../case.ts";
+
+const NODES = { small: 100, large: 1_000 };
+const TALKERS = 10;
+
+export const benchCase: BenchCase = {
+  summary: `${NODES.small} nodes and then ${NODES.large}, with ${PODS_PER_NODE} pods each`,
+  needs: { nodes: 3, hosts: 1 },
+  spendsLab: true,
+  async run(lab): Promise<Figure[]> {
+    await buildNative();
+    const site = await step("Arranging the Servers and the Relay", () => Site.arrange(lab));
+    await site.startTalkers(TALKERS);
+    site.pauseControllers();
+    await using generator = await LoadGenerator.start(lab, site.workspace.name);
+    const small = await new Stage(site, generator).run(NODES.small);
+    const large = await new Stage(site, generator).run(NODES.large);
+    return Array.from(large, ([title, value]) => {
+      const comma = title.lastIndexOf(", ");
+      return {
+        name: `${title.slice(0, comma)}, at ${NODES.large} nodes`,
+        unit: title.slice(comma + 2),
+        samples: [value],
+        baseline: { name: `${NODES.small} nodes`, samples: [small.get(title) ?? Number.NaN] },
+        target: targetOf(title),
+      };
+    });
+  },
+};
+
+function targetOf(title: string): string | undefined {
+  if (/^Agent (memory|map|control)/.test(title)) return "≤ 1.1";
+  return /^(?!Agent).* (memory|CPU)/.test(title) ? `≤ ${NODES.large / NODES.small}` : undefined;
+}

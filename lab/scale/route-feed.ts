@@ -1,0 +1,29 @@
+/** Has a running Server's BGP daemon announce routes that no lease stands behind. The Relays cannot tell. */
+import { Client, credentials } from "@grpc/grpc-js";
+import { loadService, TABLE_GLOBAL } from "../../link/routing/gobgp-messages.ts";
+import { buildPlainPath } from "../../link/routing/paths.ts";
+import { PATHS_PER_MESSAGE } from "../../link/routing/speaker.ts";
+import type { Prefix } from "../../link/wire/address.ts";
+import { gobgpSocket, type LabProcess } from "../probes/processes.ts";
+
+export async function feedRoutes(server: LabProcess, prefixes: IteratorObject<Prefix>): Promise<void> {
+  const address = `unix:/proc/${server.pid}/root${gobgpSocket("server")}`;
+  const client = new Client(address, credentials.createInsecure(), { "grpc.enable_http_proxy": 0 });
+  const { path, requestSerialize, responseDeserialize } = loadService().AddPathStream;
+  try {
+    for (;;) {
+      const batch = Array.from({ length: PATHS_PER_MESSAGE }, () => prefixes.next().value);
+      const paths = batch.flatMap((prefix) => (prefix ? buildPlainPath(prefix as Prefix, false) : []));
+      if (paths.length === 0) return;
+      await new Promise<void>((resolve, reject) => {
+        client
+          .makeClientStreamRequest(path, requestSerialize, responseDeserialize, (error) =>
+            error ? reject(error) : resolve(),
+          )
+          .end({ table: TABLE_GLOBAL, paths });
+      });
+    }
+  } finally {
+    client.close();
+  }
+}

@@ -1,0 +1,124 @@
+/** The lab's cluster, arranged for a load: a Server on each node, one Relay, and one real agent that is watched. */
+import type { AeroLink } from "../../api/kinds.ts";
+import { DEFAULT_LINK, type LinkPorts, linkPorts } from "../../api/names.ts";
+import { NAMESPACE } from "../install.ts";
+import type { Lab } from "../lab.ts";
+import type { Sandbox } from "../machine/sandbox.ts";
+import { onNode } from "../probes/extra-link.ts";
+import { Metrics } from "../probes/metrics.ts";
+import { type RunningPod, Workspace } from "../probes/pods.ts";
+import { LabProcess } from "../probes/processes.ts";
+import { UnderlayRig } from "../probes/underlays.ts";
+import { run } from "../support/run.ts";
+
+/** Ten times the default. Two cores could not sign and check that many probes for a thousand nodes. */
+export const PROBE_INTERVAL_MS = 5_000;
+const WRITES = ["POST", "PUT", "PATCH", "APPLY", "DELETE"];
+
+export class Site {
+  readonly rig: UnderlayRig;
+  readonly workspace: Workspace;
+  readonly ports: LinkPorts;
+  /** Has the control plane. */
+  readonly first: Sandbox;
+  /** Its Server is the one that gets lost. */
+  readonly second: Sandbox;
+  /** Has the Relay, and the agent that is watched. */
+  readonly third: Sandbox;
+  readonly secondServerId: number;
+  readonly #lab: Lab;
+
+  static async arrange(lab: Lab): Promise<Site> {
+    const cluster = lab.cluster();
+    const rig = new UnderlayRig(lab);
+    await rig.patchLink({
+      probeIntervalMs: PROBE_INTERVAL_MS,
+      servers: { replicas: 3 },
+      relays: onNode(cluster.nodes[2]),
+    });
+    await cluster.kubectl([
+      "wait",
+      "--for=jsonpath={.status.readyServers}=3/3",
+      `aerolink/${DEFAULT_LINK}`,
+      "--timeout=2m",
+    ]);
+    await cluster.rolledOut(`deployment/aerolink-relay-${DEFAULT_LINK}`, NAMESPACE);
+    const link = await cluster.get<AeroLink>("aerolink", DEFAULT_LINK);
+    return new Site(lab, rig, await Workspace.createUnique(cluster, "scale"), link);
+  }
+
+  private constructor(lab: Lab, rig: UnderlayRig, workspace: Workspace, { status }: AeroLink) {
+    const [first = "", second = "", third = ""] = lab.cluster().nodes;
+    this.#lab = lab;
+    this.rig = rig;
+    this.workspace = workspace;
+    this.ports = linkPorts(status?.port ?? 0);
+    this.first = lab.host(first);
+    this.second = lab.host(second);
+    this.third = lab.host(third);
+    this.secondServerId = status?.servers?.find(({ node }) => node === second)?.id ?? 0;
+  }
+
+  /** They would take the virtual nodes for dead, and evict their pods. Neither has a part in Aerolink's work. */
+  pauseControllers(): void {
+    for (const daemon of ["kube-controller-manager", "kube-scheduler"])
+      this.first.signalDaemon(daemon, "SIGSTOP");
+  }
+
+  /** Real pods on the watched node, each of which talks to one elsewhere for as long as the run can last. */
+  async startTalkers(count: number): Promise<readonly RunningPod[]> {
+    const [listener] = await this.workspace.startPods([{ name: "listener", node: this.first.name }]);
+    const command = ["timeout", "3600", "ping", "-q", listener.address(6)];
+    return this.workspace.startPods(
+      Array.from({ length: count }, (_, index) => ({
+        name: `talker-${index}`,
+        node: this.third.name,
+        command,
+      })),
+    );
+  }
+
+  async relayRoutes(): Promise<number> {
+    return (await Metrics.scrape([this.third], this.ports.relayMonitoring)).sum("aerolink_routes");
+  }
+
+  /** The routes of these nodes' Servers together. */
+  async bindings(nodes: readonly Sandbox[] = [this.first, this.second, this.third]): Promise<number> {
+    return (await Metrics.scrape(nodes, this.ports.serverMonitoring)).sum("aerolink_routes");
+  }
+
+  /** Counts so far, of requests about Aerolink's resources. Reads of pods count too, since a Server checks each. */
+  async apiRequests(): Promise<{ all: number; writes: number }> {
+    const page = await run(this.#lab.cluster().kubectlCommand(["get", "--raw=/metrics"]));
+    const metrics = Metrics.parse(page);
+    const count = (labels: Record<string, string>): number => metrics.sum("apiserver_request_total", labels);
+    const group = "aerolink.dev";
+    return {
+      all: count({ group }) + count({ resource: "pods", verb: "GET" }),
+      writes: WRITES.reduce((total, verb) => total + count({ group, verb }), 0),
+    };
+  }
+
+  async processes(): Promise<Record<string, LabProcess>> {
+    const selector = "--selector=app.kubernetes.io/component=operator";
+    const operatorNode = await this.#lab
+      .cluster()
+      .kubectl([
+        "get",
+        "pods",
+        `--namespace=${NAMESPACE}`,
+        selector,
+        "--output=jsonpath={.items[0].spec.nodeName}",
+      ]);
+    return {
+      Agent: LabProcess.find(this.third, ["aerolink", "agent"]),
+      Server: LabProcess.find(this.first, ["aerolink", "server"]),
+      "Server's gobgpd": LabProcess.gobgpd(this.first, "server", DEFAULT_LINK),
+      Relay: LabProcess.find(this.third, ["aerolink", "relay"]),
+      "Relay's gobgpd": LabProcess.gobgpd(this.third, "relay", DEFAULT_LINK),
+      Operator: LabProcess.find(this.#lab.host(operatorNode), ["aerolink", "operator"]),
+      "API server": LabProcess.find(this.first, ["kube-apiserver"]),
+      etcd: LabProcess.find(this.first, ["etcd"]),
+    };
+  }
+}

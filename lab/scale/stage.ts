@@ -1,0 +1,134 @@
+/** Grows the load to one size, and measures what that takes, what the steady state costs, and a Server's loss. */
+import { stationOfNeighbor } from "../../link/datapath/kernel-maps.ts";
+import { readMaps } from "../chaos/node-maps.ts";
+import type { Sandbox } from "../machine/sandbox.ts";
+import { step } from "../support/progress.ts";
+import { pause, waitFor } from "../support/wait.ts";
+import { PODS_PER_NODE } from "./crowd.ts";
+import type { LoadGenerator } from "./generator.ts";
+import type { Site } from "./site.ts";
+
+/** By `NAME, UNIT`. */
+export type Readings = Map<string, number>;
+
+const SERVERS_PER_CLIENT = 2;
+const STEADY = { afterMs: 20_000, seconds: 40 };
+const PATIENCE = { timeoutMs: 600_000, intervalMs: 500 };
+/** The node that is cut off has a prefix of each family for itself, which it cannot bind elsewhere. */
+const STRANDED = 2;
+const COUNTER_TABLE = "inet scale";
+
+export class Stage {
+  readonly #site: Site;
+  readonly #generator: LoadGenerator;
+  readonly #readings: Readings = new Map();
+
+  constructor(site: Site, generator: LoadGenerator) {
+    this.#site = site;
+    this.#generator = generator;
+  }
+
+  async run(nodes: number): Promise<Readings> {
+    const title = `${nodes} nodes with ${nodes * PODS_PER_NODE} pods`;
+    const added = await step(`Creating ${title}`, () => this.#generator.ask("grow", nodes));
+    await step(`Delegating ${added} prefixes`, () => this.#delegate(added));
+    await step(`Watching ${title}`, () => this.#watch());
+    await step("Losing a Server", () => this.#loseServer());
+    this.#readings.set("Leases lost, count", await this.#generator.ask("countLost"));
+    return this.#readings;
+  }
+
+  async #delegate(added: number): Promise<void> {
+    const site = this.#site;
+    const before = {
+      routes: await site.relayRoutes(),
+      bindings: await site.bindings(),
+      ...(await site.apiRequests()),
+    };
+    this.#readings.set("Delegations, a second", added / (await this.#generator.ask("delegate")));
+    await this.#time(
+      "From the last delegation until the Relay has every route",
+      async () => (await site.relayRoutes()) >= before.routes + added,
+    );
+    await waitFor(
+      "the second bindings",
+      async () => (await site.bindings()) >= before.bindings + SERVERS_PER_CLIENT * added,
+      PATIENCE,
+    );
+    this.#readings.set(
+      "API requests, for each delegation",
+      ((await site.apiRequests()).all - before.all) / added,
+    );
+  }
+
+  async #watch(): Promise<void> {
+    const { third: node, ports } = this.#site;
+    const set = (name: string, value: number): unknown => this.#readings.set(name, value);
+    await pause(STEADY.afterMs);
+    const processes = Object.entries(await this.#site.processes());
+    const before = await this.#site.apiRequests();
+    const controlBytes = await countUdp(node, ports.client);
+    const read = processes.map(([, each]) => each.bytesRead);
+    const shares = await Promise.all(processes.map(([, each]) => each.cpuPercent(STEADY.seconds)));
+    set("Agent control traffic, bytes a second", (await controlBytes()) / STEADY.seconds);
+    for (const [index, [name, each]] of processes.entries()) {
+      if (name === "Agent")
+        set("Agent reads, bytes a second", (each.bytesRead - (read[index] ?? 0)) / STEADY.seconds);
+      set(`${name} memory, MiB`, each.residentMib);
+      set(`${name} CPU, % of a core`, shares[index] ?? Number.NaN);
+    }
+    set("API writes in the steady state, count", (await this.#site.apiRequests()).writes - before.writes);
+    set("Agent map entries, count", countEntries(node, ports.client));
+  }
+
+  /** Its node is cut off without a word, which is the slowest loss to notice. Then it comes back. */
+  async #loseServer(): Promise<void> {
+    const site = this.#site;
+    const [bindings, routes] = [await site.bindings(), await site.relayRoutes()];
+    const users = (): Promise<number> => this.#generator.ask("countUsing", site.secondServerId);
+    const usersBefore = await users();
+    const heal = await site.rig.silence(site.second.name, "eth0");
+    const began = performance.now();
+    await this.#time(
+      "From a Server's loss until no node sends by it",
+      async () => (await users()) === 0,
+      began,
+    );
+    const isWhole = async (): Promise<boolean> =>
+      (await site.bindings([site.first, site.third])) >= bindings - SERVERS_PER_CLIENT * STRANDED;
+    await this.#time("From a Server's loss until every prefix is at two Servers again", isWhole, began);
+    this.#readings.set("Routes that the Relay then lacks, count", routes - (await site.relayRoutes()));
+    await heal();
+    const isBack = async (): Promise<boolean> =>
+      (await users()) === usersBefore && (await site.bindings()) === bindings;
+    await this.#time("From its return until every prefix is back in place", isBack);
+  }
+
+  async #time(name: string, isDone: () => Promise<boolean>, began = performance.now()): Promise<void> {
+    await waitFor(name, isDone, PATIENCE);
+    this.#readings.set(`${name}, s`, (performance.now() - began) / 1000);
+  }
+}
+
+/** Counts the bytes of a station's datagrams that cross the node's stack. Data that the kernel carries does not. */
+async function countUdp(node: Sandbox, port: number): Promise<() => Promise<number>> {
+  const chain = (hook: string, end: string): string =>
+    `chain ${hook} { type filter hook ${hook} priority 0; udp ${end} ${port} counter name control; }`;
+  const input = `table ${COUNTER_TABLE} {\ncounter control {}\n${chain("input", "dport")}\n${chain("output", "sport")}\n}\n`;
+  await node.run(["nft", "--file", "-"], { input });
+  return async () => {
+    const listing = await node.run(["nft", `list counter ${COUNTER_TABLE} control`]);
+    await node.run(["nft", `delete table ${COUNTER_TABLE}`]);
+    return Number(/bytes (\d+)/.exec(listing)?.[1]);
+  };
+}
+
+/** A Server or Relay on the node has entries of its own in the same maps. */
+function countEntries(node: Sandbox, port: number): number {
+  const { routes, origins, neighbors, grants } = readMaps(node);
+  return [
+    ...[...routes, ...origins].map(([{ station }]) => station),
+    ...neighbors.map(([{ value }]) => stationOfNeighbor(value)),
+    ...grants.map(([{ neighbor }]) => stationOfNeighbor(neighbor)),
+  ].filter((station) => station === port).length;
+}

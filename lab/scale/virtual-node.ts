@@ -1,0 +1,103 @@
+/** A node that exists only in the load generator: the product's own Client, with no kernel beneath it. */
+import { randomBytes } from "node:crypto";
+import { monotonicMillis } from "../../link/datapath/kernel-maps.ts";
+import type { UnderlayDatagram, UnderlaySocket } from "../../link/datapath/underlay-socket.ts";
+import { Client } from "../../link/roles/client.ts";
+import type { Effect } from "../../link/roles/effects.ts";
+import { ForwardingTable } from "../../link/roles/forwarding-table.ts";
+import { type StationId, stationId } from "../../link/roles/identity.ts";
+import type { LeaseAnswer, LinkSettings, PodIdentity } from "../../link/roles/model.ts";
+import type { Millis } from "../../link/roles/timers.ts";
+import { Alarm } from "../../link/runtime/alarm.ts";
+import { Keyring } from "../../link/trust/keyring.ts";
+import { PrivateKey } from "../../link/trust/keys.ts";
+import { type LinkTrust, trustLink } from "../../link/trust/link-trust.ts";
+import type { Address } from "../../link/wire/address.ts";
+import { ONLY_LINK } from "../../link/wire/link-preference.ts";
+
+export interface Surroundings {
+  readonly settings: LinkSettings;
+  readonly trust: LinkTrust;
+  readonly port: number;
+  /** Shared by all the virtual nodes. */
+  readonly socket: UnderlaySocket;
+}
+
+const UNDERLAY = { id: ONLY_LINK.linkId, mtu: 1500 };
+const LEASE_TIMEOUT_MS = 120_000;
+
+export class VirtualNode {
+  readonly name: string;
+  readonly address: Address;
+  readonly key: PrivateKey = PrivateKey.generate();
+  readonly #socket: UnderlaySocket;
+  readonly #table = new ForwardingTable();
+  readonly #client: Client;
+  readonly #alarm = new Alarm(() => this.#run((now) => this.#client.wake(now)));
+  readonly #waiting = new Map<string, (answer: LeaseAnswer) => void>();
+  readonly #onLost: (message: string) => void;
+
+  constructor(
+    name: string,
+    address: Address,
+    { settings, trust, port, socket }: Surroundings,
+    onLost: (message: string) => void,
+  ) {
+    this.name = name;
+    this.address = address;
+    this.#socket = socket;
+    this.#onLost = onLost;
+    const keyring = new Keyring(stationId(settings.identity, "client", name));
+    trustLink(keyring, trust);
+    keyring.own = { current: this.key };
+    const underlays = [
+      { id: UNDERLAY.id, preferences: ONLY_LINK.preferences, addresses: [address], up: true },
+    ];
+    this.#client = new Client({
+      name,
+      port,
+      held: [],
+      config: { settings, underlays, keyring },
+      table: this.#table,
+      environment: { randomBytes, wallClock: Date.now, underlayMtu: () => UNDERLAY.mtu },
+    });
+  }
+
+  /** Where its pods' first packets would go. */
+  get server(): StationId | undefined {
+    return this.#table.defaultNeighbor?.id;
+  }
+
+  start(): void {
+    this.#run((now) => this.#client.start(now));
+  }
+
+  review(): void {
+    this.#run((now) => this.#client.review(now));
+  }
+
+  receive(datagram: UnderlayDatagram): void {
+    this.#run((now) => this.#client.receive(now, { ...datagram, underlay: UNDERLAY.id }));
+  }
+
+  /** One IPv6 prefix. */
+  request(pod: PodIdentity): Promise<LeaseAnswer> {
+    const holder = { id: pod.uid.replaceAll("-", ""), pod };
+    return new Promise((resolve) => {
+      this.#waiting.set(holder.id, resolve);
+      this.#run((now) => this.#client.request(now, holder, [{ family: 6 }], LEASE_TIMEOUT_MS));
+    });
+  }
+
+  #run(event: (now: Millis) => Effect[]): void {
+    for (const effect of event(monotonicMillis())) {
+      if (effect.kind === "send") this.#socket.send({ source: this.address }, effect);
+      else if (effect.kind === "lost") this.#onLost(effect.message);
+      else if (effect.kind === "answer") {
+        this.#waiting.get(effect.holderId)?.(effect.answer);
+        this.#waiting.delete(effect.holderId);
+      }
+    }
+    this.#alarm.set(this.#client.nextWake());
+  }
+}
