@@ -45,6 +45,11 @@ export interface ResolvedLink {
   readonly multicast?: { readonly underlayNetworks: readonly Prefix[]; readonly underlayPort: number };
   readonly servers: readonly MemberSettings[];
   readonly relays: readonly MemberSettings[];
+  readonly relaySets?: readonly {
+    readonly set: number;
+    readonly relays: readonly number[];
+    readonly prefixes: readonly Prefix[];
+  }[];
 }
 
 /** Nothing until the operator has given the link its ports. */
@@ -74,6 +79,9 @@ export function linkSettings(link: AeroLink): ResolvedLink | undefined {
     peerPrefixes: (status.peerPrefixes ?? []).map(parsePrefix),
     servers: members(status.servers, ports.server, ids),
     relays: members(status.relays, ports.relay, ids),
+    ...(status.relaySets && {
+      relaySets: status.relaySets.map((it) => ({ ...it, prefixes: it.prefixes.map(parsePrefix) })),
+    }),
   };
 }
 

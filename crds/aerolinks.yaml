@@ -765,6 +765,38 @@ spec:
                             pattern: ^([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                             x-kubernetes-int-or-string: true
                       description: "CPU and memory for each. Unset: a small request and no limit."
+                    sets:
+                      type: array
+                      items:
+                        type: object
+                        required:
+                          - nodeSelector
+                          - cidrs
+                        properties:
+                          nodeSelector:
+                            type: object
+                            description: The Relays on nodes with these labels form the set. A Relay belongs to the first that matches.
+                            maxProperties: 32
+                            additionalProperties:
+                              type: string
+                              maxLength: 63
+                              pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                          cidrs:
+                            type: array
+                            items:
+                              type: string
+                              maxLength: 49
+                              x-kubernetes-validations:
+                                - rule: isCIDR(self)
+                                  message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                                - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                                  message: "has host bits set: the bits past the length must be zero"
+                            description: The set holds the routes of each AeroPrefix that lies within one of these.
+                            minItems: 1
+                            maxItems: 8
+                      description: "Shares the link's routes out among its Relays, by service prefix. Unset: every Relay holds every
+                        route."
+                      maxItems: 16
                   description: The Relays, which learn every prefix by BGP and join the Servers.
                   default: {}
               description: The link as it should be.
@@ -1018,6 +1050,33 @@ spec:
                         maxItems: 8
                   description: The Relays, ready or not.
                   maxItems: 128
+                relaySets:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - set
+                      - relays
+                      - prefixes
+                    properties:
+                      set:
+                        type: integer
+                        description: Its place in spec.relays.sets, from 1. 0 stands for the Relays in no set.
+                      relays:
+                        type: array
+                        items:
+                          type: integer
+                        description: The IDs of its Relays.
+                        maxItems: 128
+                      prefixes:
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 49
+                        description: The service prefixes whose routes they hold.
+                        maxItems: 32
+                  description: The sets of Relays, while the link's routes are shared out.
+                  maxItems: 17
                 readyServers:
                   type: string
                   description: Ready Servers out of those wanted, such as 2/2.
@@ -1065,6 +1124,7 @@ spec:
                   description: Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready.
                     UniqueAddresses is false if two of its nodes have to use one address, or a node's public
                     address is no address. Authenticated is true while only signed control messages are taken.
+                    Sharded, with spec.relays.sets, is true while the routes are shared out.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

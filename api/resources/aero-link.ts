@@ -28,6 +28,7 @@ import {
 import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "./link-formats.ts";
 import { Multicast } from "./link-multicast.ts";
 import { OMNI_RULES, Omni } from "./link-omni.ts";
+import { RelaySets, RelayShares } from "./link-relay-sets.ts";
 import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
 import { MemberUnderlays, UnderlayIds, UnderlaySpecs } from "./underlay.ts";
 
@@ -184,10 +185,13 @@ const Spec = Type.Object(
         default: {},
       },
     ),
-    relays: Type.Object(MEMBER_FIELDS, {
-      description: "The Relays, which learn every prefix by BGP and join the Servers.",
-      default: {},
-    }),
+    relays: Type.Object(
+      { ...MEMBER_FIELDS, sets: Type.Optional(RelaySets) },
+      {
+        description: "The Relays, which learn every prefix by BGP and join the Servers.",
+        default: {},
+      },
+    ),
   },
   {
     description: "The link as it should be.",
@@ -265,12 +269,13 @@ const Status = Type.Object(
     underlays: Type.Optional(UnderlayIds),
     servers: members("Servers"),
     relays: members("Relays"),
+    relaySets: Type.Optional(RelayShares),
     readyServers: Type.Optional(
       Type.String({ description: "Ready Servers out of those wanted, such as 2/2." }),
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken.",
+      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. Sharded, with spec.relays.sets, is true while the routes are shared out.",
     ),
   },
   { description: "The link as it is. The operator writes this." },

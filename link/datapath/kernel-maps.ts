@@ -148,7 +148,8 @@ export class KernelMaps {
 
   /** Nothing on such a node. */
   get mergers(): MapOf<typeof MERGER_KEY, typeof ID> | undefined {
-    if (!this.#mergers && existsSync(join(PIN_FOLDER, "mergers"))) this.#mergers = this.#open("mergers", MERGER_KEY, ID);
+    if (!this.#mergers && existsSync(join(PIN_FOLDER, "mergers")))
+      this.#mergers = this.#open("mergers", MERGER_KEY, ID);
     return this.#mergers;
   }
 

@@ -1,10 +1,10 @@
 /** The TAP device of a link or a configured tunnel: where the host's routes lead, and the slow path's door to pods and the host. */
 import { closeSync, writevSync } from "node:fs";
 import { cutTcp, packetsOf, type Train, type Uncut } from "../wire/train.ts";
-import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./virtio-header.ts";
 import { ETHERNET_HEADER_BYTES, frameForPod, frameForRouter, ROUTER_MAC, senderOf } from "./ethernet.ts";
 import { native, type Watch } from "./native.ts";
 import type { Netlink } from "./netlink/index.ts";
+import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./virtio-header.ts";
 
 /** Packets that wait for the slow path. More are dropped, and counted by the device. */
 const QUEUE_LENGTH = 1000;

@@ -109,7 +109,9 @@ export class UnderlaySocket {
     meta[META.dontFragment] = Number(datagram.dontFragment);
     const { payload, trainSize } = datagram;
     if (!socket) return false;
-    return trainSize ? this.#sendTrain(socket.fd, { bytes: payload, size: trainSize }) : this.#send(socket.fd, payload);
+    return trainSize
+      ? this.#sendTrain(socket.fd, { bytes: payload, size: trainSize })
+      : this.#send(socket.fd, payload);
   }
 
   close(): void {
@@ -129,7 +131,8 @@ export class UnderlaySocket {
   #sendTrain(fd: number, { bytes, size }: Train): boolean {
     const most = Math.min(MAX_TRAIN.datagrams, Math.floor(MAX_TRAIN.bytes / size));
     return packetsOf({ bytes, size: most * size }).every(
-      (part) => this.#send(fd, part, size) || packetsOf({ bytes: part, size }).every((one) => this.#send(fd, one)),
+      (part) =>
+        this.#send(fd, part, size) || packetsOf({ bytes: part, size }).every((one) => this.#send(fd, one)),
     );
   }
 

@@ -86,6 +86,8 @@ export function routeTransit(
   const entry = table.match(destination);
   if (entry?.route.kind === "neighbor" && entry.route.forward) {
     const neighbor = table.neighbor(entry.route.neighbor);
+    // What came from a Relay never goes back to one. A Relay has no default.
+    if (from.trusted && neighbor?.trusted && table.defaultNeighbor) return drop("no_route");
     if (!neighbor || neighbor.id === from.id) return drop("loop");
     // Our door to the outside is not a peer's.
     if (from.realm !== undefined && entry.route.prefix.length === 0) return drop("no_route");
@@ -96,7 +98,6 @@ export function routeTransit(
     entry.forwardedAt = now;
     return { kind: "forwarded", neighbor };
   }
-  // What came from a Relay never goes back to one, and a Relay has no default.
   const neighbor = from.trusted ? undefined : table.defaultNeighbor;
   return neighbor ? { kind: "forwarded", neighbor } : drop("no_route");
 }

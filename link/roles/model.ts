@@ -44,6 +44,17 @@ export interface LinkSettings {
   };
   readonly servers: readonly Member[];
   readonly relays: readonly Member[];
+  /** Unset: every Relay holds every route. Otherwise each is in one of these. */
+  readonly relaySets?: readonly RelaySet[];
+}
+
+/** Relays that hold the routes of only some service prefixes (draft-templin-aerolink-55 §3.7). */
+export interface RelaySet {
+  /** Names it while its Relays and prefixes change. */
+  readonly set: number;
+  /** Member ids. */
+  readonly relays: readonly number[];
+  readonly prefixes: readonly Prefix[];
 }
 
 /** Another cluster, as a Relay sees it. */

@@ -74,7 +74,10 @@ export class NeighborCache {
   #enter({ prefix, station: neighbor, generation, subject }: Sighting, right: Right | undefined): boolean {
     const { table, now } = this.#context;
     const known = table.match(subject)?.route;
-    const rival = known?.kind === "service" || known?.kind === "outside" ? undefined : known;
+    // A Server's route to a set of Relays says no more than a service route does.
+    const isToRelay =
+      this.#role === "server" && known?.kind === "neighbor" && table.neighbor(known.neighbor)?.trusted;
+    const rival = known?.kind === "service" || known?.kind === "outside" || isToRelay ? undefined : known;
     if (
       rival &&
       (rival.kind === "local" || !this.#entries.get(rival.prefix) || rival.generation > generation)

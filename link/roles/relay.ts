@@ -22,6 +22,7 @@ import type { OuterFields } from "./tunnel.ts";
 
 /** Ours: how long routes from before a restart wait for BGP to confirm them. */
 const STALE_ROUTE_MS = 30_000;
+const PREFIXES_PER_STEP = 1_000;
 
 interface Offer {
   readonly serverId: number;
@@ -44,6 +45,8 @@ export class Relay extends Role {
   /** Bounded by the peers' route limits. */
   readonly #peerOffers = new PrefixMap<readonly PeerOffer[]>();
   #byId = new Map<number, Known>();
+  /** All that the choice among a prefix's offers goes by, beside those. */
+  #standing: string | undefined;
   /** Until it is set, probes go unanswered, so that Servers keep to a Relay that has the routes. */
   serving = false;
 
@@ -100,9 +103,7 @@ export class Relay extends Role {
     const { table } = this.context;
     const stale = table.routes().filter(({ kind, prefix }) => kind === "neighbor" && prefix.length > 0);
     if (stale.length === 0) return;
-    this.context.after(STALE_ROUTE_MS, () => {
-      for (const { prefix } of stale) this.#select(prefix);
-    });
+    this.context.after(STALE_ROUTE_MS, () => this.#reselect(stale.values().map(({ prefix }) => prefix)));
   }
 
   protected onConfigure(): void {
@@ -130,7 +131,26 @@ export class Relay extends Role {
 
   protected onPathChange(id?: StationId): void {
     if (id !== undefined && this.monitor.state(id) === "up") this.groups.greet();
-    for (const [prefix] of [...this.#offers, ...this.#peerOffers]) this.#select(prefix);
+    const stations = [...this.#servers.all.map(({ station }) => station), ...this.#peers.stations()];
+    const realms = this.context.config.peers?.map(({ realm, identity }) => [realm, identity]);
+    const standing = JSON.stringify([realms, stations.map((it) => [it, this.monitor.state(it) === "down"])]);
+    if (standing === this.#standing) return;
+    this.#standing = standing;
+    this.#reselect(this.#offered(), () => standing === this.#standing);
+  }
+
+  *#offered(): Generator<Prefix> {
+    for (const offers of [this.#offers, this.#peerOffers]) for (const [prefix] of offers) yield prefix;
+  }
+
+  /** A part at a time: a Relay that left its probes unanswered meanwhile would be taken for dead. */
+  #reselect(prefixes: Iterator<Prefix>, isWanted = (): boolean => true): void {
+    for (let count = 0; count < PREFIXES_PER_STEP; count++) {
+      const { done, value } = prefixes.next();
+      if (done) return;
+      this.#select(value);
+    }
+    this.context.after(1, () => isWanted() && this.#reselect(prefixes, isWanted));
   }
 
   protected probeInterval(id: StationId): number | undefined {

@@ -10,7 +10,6 @@ import type { Origin } from "./control-channel.ts";
 import type { Effect, LeaseQuestion } from "./effects.ts";
 import type { NeighborRoute } from "./forwarding-table.ts";
 import type { StationId } from "./identity.ts";
-import { listMembers, MemberSet } from "./member-set.ts";
 import type { LeaseAnswer } from "./model.ts";
 import { moveIn } from "./moves.ts";
 import { GroupRouter } from "./multicast/group-router.ts";
@@ -21,6 +20,7 @@ import { claimedPrefix, redirectFor, sightingOf } from "./redirection.ts";
 import { type LinkMessage, Role } from "./role.ts";
 import { ServerBindings } from "./server-bindings.ts";
 import { ServerDhcp, type ServerIdentity } from "./server-dhcp.ts";
+import { ServerRelays } from "./server-relays.ts";
 import { ServerStatics } from "./server-statics.ts";
 import { ServerTenancy } from "./server-tenancy.ts";
 import type { Millis } from "./timers.ts";
@@ -28,14 +28,12 @@ import type { OuterFields } from "./tunnel.ts";
 
 /** Ours. Where there is no choice of path, a Server probes a Client only to learn the MTU, and can be slow about it. */
 const CLIENT_PROBE_INTERVAL_MS = 10_000;
-/** One in use, and one proven for when that fails. */
-const RELAYS_PER_SERVER = 2;
 const ENDPOINTS_PER_LINK = 2;
 
 export class Server extends Role {
   protected readonly groups: GroupRouter;
   readonly #identity: ServerIdentity;
-  readonly #relays: MemberSet;
+  readonly #relays: ServerRelays;
   readonly #neighbors: NeighborCache;
   readonly #bindings: ServerBindings;
   readonly #tenancy: ServerTenancy;
@@ -47,12 +45,12 @@ export class Server extends Role {
     super(options, "server", options.id);
     const { context } = this;
     this.#identity = { id: options.id, sessionOf: (client) => this.#tenancy.sessionOf(client) };
-    this.#relays = new MemberSet(context, this.monitor, String(options.id));
+    this.#relays = new ServerRelays(context, this.monitor, options.id);
     this.#neighbors = new NeighborCache(context, this.monitor, "server");
     this.#bindings = new ServerBindings(context, this.control, this.#neighbors);
     this.groups = new GroupRouter(context, this.carrier(), {
       // Every Relay, since each sender's Server has its own choice of one.
-      audience: () => this.#relays.all.map(({ station }) => station),
+      audience: () => this.#relays.stations,
       serves: ({ id, trusted }) => !trusted && context.table.isForwardedTo(id),
       passes: (from) => from.trusted || context.table.isForwardedTo(from.id),
     });
@@ -89,21 +87,18 @@ export class Server extends Role {
 
   protected adopt(): void {
     this.#neighbors.adopt();
+    for (const prefix of this.#relays.adopt()) this.#neighbors.disown(prefix);
   }
 
   protected onConfigure(): void {
-    const { identity, relays } = this.context.settings;
-    this.#relays.configure(listMembers(identity, "relay", relays), RELAYS_PER_SERVER);
-    this.#relays.distrustOthers();
+    this.#relays.configure();
     this.onPathChange();
   }
 
   protected onPathChange(id?: StationId): void {
-    if (id !== undefined && this.#relays.find(id) && this.monitor.state(id) === "up") this.groups.greet();
+    if (id !== undefined && this.#relays.has(id) && this.monitor.state(id) === "up") this.groups.greet();
     this.#hubs?.review();
     this.#relays.choose();
-    const [relay] = this.#relays.chosen;
-    if (relay) this.context.table.setDefault(relay.station);
   }
 
   protected override onReview(): void {
@@ -239,6 +234,8 @@ export class Server extends Role {
 
   #clientRoute(address: Address): NeighborRoute | undefined {
     const route = this.context.table.match(address)?.route;
-    return route?.kind === "neighbor" && route.forward ? route : undefined;
+    return route?.kind === "neighbor" && route.forward && !this.#relays.has(route.neighbor)
+      ? route
+      : undefined;
   }
 }

@@ -24,12 +24,18 @@ export function receiveTrain(train: Train, trafficClass: number, decide: Decide)
     const merged = isCongested(trafficClass) ? undefined : mergeTcp(run);
     if (!merged) return packetsOf(run).flatMap((packet) => decide(packet));
     return decideOnce(run, decide, (effect, first) =>
-      effect.kind === "deliver" && isSame(effect.packet, first) ? { kind: "deliver-uncut", uncut: merged } : undefined,
+      effect.kind === "deliver" && isSame(effect.packet, first)
+        ? { kind: "deliver-uncut", uncut: merged }
+        : undefined,
     );
   });
 }
 
-function decideOnce(train: Train, decide: Decide, widen: (effect: Effect, first: Buffer) => Effect | undefined): Effect[] {
+function decideOnce(
+  train: Train,
+  decide: Decide,
+  widen: (effect: Effect, first: Buffer) => Effect | undefined,
+): Effect[] {
   const { bytes, size } = train;
   const first = bytes.subarray(0, size);
   const effects = decide(first);
@@ -37,7 +43,12 @@ function decideOnce(train: Train, decide: Decide, widen: (effect: Effect, first:
   const wide = passing && effects.length === 2 ? widen(passing, first) : undefined;
   if (wide && counting?.kind === "carried")
     return [wide, { ...counting, bytes: bytes.length, packets: Math.ceil(bytes.length / size) }];
-  return [...effects, ...packetsOf(train).slice(1).flatMap((packet) => decide(packet))];
+  return [
+    ...effects,
+    ...packetsOf(train)
+      .slice(1)
+      .flatMap((packet) => decide(packet)),
+  ];
 }
 
 function isSame(a: Buffer, b: Buffer): boolean {

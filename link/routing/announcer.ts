@@ -22,6 +22,13 @@ export class RouteAnnouncer {
     return announcer;
   }
 
+  /** Returns at once, and keeps trying to start its daemon. */
+  static begin(options: SpeakerOptions): RouteAnnouncer {
+    const announcer = new RouteAnnouncer(options);
+    announcer.#speaker.begin();
+    return announcer;
+  }
+
   private constructor(options: SpeakerOptions) {
     this.#log = options.log;
     this.#routeLimit = options.routeLimit ?? MAX_ROUTES_PER_PEER;

@@ -4,7 +4,7 @@ import { PrefixMap } from "../wire/prefix-map.ts";
 import { DIRECTION, type Path, VERDICT } from "./gobgp-messages.ts";
 import { parsePath } from "./paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
-import { Speaker, type SpeakerOptions } from "./speaker.ts";
+import { PATHS_PER_MESSAGE, Speaker, type SpeakerOptions } from "./speaker.ts";
 
 export interface CollectorOptions extends SpeakerOptions {
   /**
@@ -14,12 +14,19 @@ export interface CollectorOptions extends SpeakerOptions {
   onRoute(serverId: number, prefix: Prefix, generation: number | undefined): void;
 }
 
+/** The routes of an ended session that are yet to be withdrawn. */
+interface Lost {
+  readonly serverId: number;
+  readonly routes: PrefixMap<number>;
+}
+
 /** A Relay's BGP: it learns every Server's routes, and passes none on. */
 export class RouteCollector {
   readonly #options: CollectorOptions;
   readonly #speaker: Speaker;
   /** What `onRoute` was told, by Server. A daemon that dies cannot withdraw its routes. */
   readonly #reported = new Map<number, PrefixMap<number>>();
+  readonly #lost = new Set<Lost>();
 
   static async start(options: CollectorOptions): Promise<RouteCollector> {
     const collector = new RouteCollector(options);
@@ -50,6 +57,7 @@ export class RouteCollector {
   }
 
   stop(): Promise<void> {
+    this.#lost.clear();
     return this.#speaker.stop();
   }
 
@@ -69,12 +77,26 @@ export class RouteCollector {
     }
     if (generation === undefined) routes.delete(route.prefix);
     else routes.set(route.prefix, generation);
+    for (const lost of this.#lost) if (lost.serverId === serverId) lost.routes.delete(route.prefix);
     this.#options.onRoute(serverId, route.prefix, generation);
   }
 
   #forget(serverId: number): void {
-    const routes = this.#reported.get(serverId) ?? [];
+    const routes = this.#reported.get(serverId);
+    if (!routes) return;
     this.#reported.delete(serverId);
-    for (const [prefix] of routes) this.#options.onRoute(serverId, prefix, undefined);
+    const lost = { serverId, routes };
+    this.#lost.add(lost);
+    this.#withdraw(lost, routes[Symbol.iterator]());
+  }
+
+  /** A part at a time, so that the Relay goes on answering probes. */
+  #withdraw(lost: Lost, routes: Iterator<readonly [Prefix, number]>): void {
+    for (let count = 0; count < PATHS_PER_MESSAGE && this.#lost.has(lost); count++) {
+      const { done, value } = routes.next();
+      if (done) this.#lost.delete(lost);
+      else this.#options.onRoute(lost.serverId, value[0], undefined);
+    }
+    if (this.#lost.has(lost)) setImmediate(() => this.#withdraw(lost, routes));
   }
 }

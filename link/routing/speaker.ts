@@ -73,6 +73,10 @@ export class Speaker {
     }
   }
 
+  begin(): void {
+    this.#supervision = this.#supervise();
+  }
+
   configure(self: Member, peers: readonly Member[]): void {
     // A daemon takes these once.
     if (!isDeepStrictEqual(this.#identity(self), this.#identity(this.#self))) void this.#daemon?.stop();
@@ -99,7 +103,7 @@ export class Speaker {
     await this.#supervision;
   }
 
-  async #supervise(first: Daemon): Promise<void> {
+  async #supervise(first?: Daemon): Promise<void> {
     const { signal } = this.#stopping;
     let delay = FIRST_RESTART_DELAY_MS;
     for (let ready: Daemon | undefined = first; !signal.aborted; ready = undefined) {

@@ -3,8 +3,8 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { type Dispatcher, underlayKind } from "../datapath/dispatcher.ts";
 import { ensureLoop, type Loop, type LoopKind } from "../datapath/loops.ts";
-import { hasOffload } from "../datapath/offloads.ts";
 import type { Link, Netlink } from "../datapath/netlink/index.ts";
+import { hasOffload } from "../datapath/offloads.ts";
 import { sysctlFile } from "../datapath/sysctl.ts";
 import { Tap, type TapListener } from "../datapath/tap.ts";
 import { stationOfTunnelDevice } from "../datapath/tunnel-device.ts";
@@ -73,7 +73,11 @@ export class ClientDevices {
       if (attachment.kind === "pod")
         this.#tolerate(attachment.ifindex, () => this.addPod(holder.id, attachment.ifindex));
     }
-    const ours = new Set([this.#tap.ifindex, ...this.#loops.values().map(({ exit }) => exit), ...this.#pods.values()]);
+    const ours = new Set([
+      this.#tap.ifindex,
+      ...this.#loops.values().map(({ exit }) => exit),
+      ...this.#pods.values(),
+    ]);
     for (const [key, { station }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
       if (station === port) dispatcher.maps.attachments.delete(key);
     }
@@ -89,7 +93,8 @@ export class ClientDevices {
       this.#tap.keepUp(mtu);
     }
     dispatcher.hook("tap", this.#tap.ifindex);
-    if (hasFinisher) dispatcher.maps.omni.finishers.set({ value: port }, { value: this.#keepLoop("finisher").entry });
+    if (hasFinisher)
+      dispatcher.maps.omni.finishers.set({ value: port }, { value: this.#keepLoop("finisher").entry });
     if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
     this.#keepMerger(this.#hookUnderlays(this.#hookTunnels()));
     for (const ifindex of this.#pods.values()) {

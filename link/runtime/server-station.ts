@@ -2,7 +2,7 @@ import type { UnderlayDatagram } from "../datapath/underlay-socket.ts";
 import type { Effect, LeaseQuestion } from "../roles/effects.ts";
 import type { LeaseAnswer, LeaseStore } from "../roles/model.ts";
 import { Server } from "../roles/server.ts";
-import { RouteAnnouncer } from "../routing/announcer.ts";
+import { RouteAnnouncers } from "../routing/announcers.ts";
 import { type Address, familyOf, type Prefix } from "../wire/address.ts";
 import { answerDiscovery, anycastAddresses } from "../wire/omni/discovery.ts";
 import { type MemberOptions, MemberStation } from "./member-station.ts";
@@ -15,11 +15,11 @@ export interface ServerOptions extends MemberOptions {
 /** A Server, with its lease database and its BGP sessions to the Relays. */
 export class ServerStation extends MemberStation<Server> {
   readonly #store: LeaseStore;
-  readonly #announcer: RouteAnnouncer;
+  readonly #announcer: RouteAnnouncers;
 
   static async start(options: ServerOptions): Promise<ServerStation> {
     const { id, port, config, runDir, log } = options;
-    const announcer = await RouteAnnouncer.start({
+    const announcer = await RouteAnnouncers.start({
       self: { id, port, addresses: config.addresses },
       runDir,
       log,
@@ -32,17 +32,17 @@ export class ServerStation extends MemberStation<Server> {
     }
   }
 
-  private constructor(options: ServerOptions, announcer: RouteAnnouncer) {
+  private constructor(options: ServerOptions, announcer: RouteAnnouncers) {
     super(options, "server", (roleOptions) => new Server({ ...roleOptions, id: options.id }));
     this.#store = options.store;
     this.#announcer = announcer;
-    announcer.configure(this.self, options.config.settings.relays);
+    announcer.configure(this.self, options.config.settings.relays, options.config.settings.relaySets);
     this.begin();
   }
 
   override configure(config: StationConfig): void {
     super.configure(config);
-    this.#announcer.configure(this.self, config.settings.relays);
+    this.#announcer.configure(this.self, config.settings.relays, config.settings.relaySets);
   }
 
   /** The lease has left the database: stop routing it. */

@@ -7,7 +7,10 @@ import { checksum, pseudoHeaderSum } from "./checksum.ts";
 import { type IpPacket, PROTOCOL } from "./ip.ts";
 import { cutTcp, packetsOf, TCP, tcpDataAt } from "./train.ts";
 
-export const CHECKSUM_OFFSET: Readonly<Record<number, number>> = { [PROTOCOL.tcp]: TCP.checksum, [PROTOCOL.udp]: 6 };
+export const CHECKSUM_OFFSET: Readonly<Record<number, number>> = {
+  [PROTOCOL.tcp]: TCP.checksum,
+  [PROTOCOL.udp]: 6,
+};
 
 /** Finishes, in place, a TCP or UDP checksum that holds only the pseudo-header's sum. */
 export function finishChecksum(packet: IpPacket): void {

@@ -19,7 +19,14 @@ export interface Uncut {
   readonly segmentBytes: number;
 }
 
-export const TCP = { minHeaderBytes: 20, ports: 4, sequence: 4, dataOffset: 12, flags: 13, checksum: 16 } as const;
+export const TCP = {
+  minHeaderBytes: 20,
+  ports: 4,
+  sequence: 4,
+  dataOffset: 12,
+  flags: 13,
+  checksum: 16,
+} as const;
 /** FIN and PSH; CWR; and CWR, URG, RST and SYN. */
 const FLAGS = { lastOnly: 0x09, firstOnly: 0x80, neverMerged: 0xa6 } as const;
 const IPV4_IDENTIFICATION = 4;
@@ -34,7 +41,9 @@ export function packetsOf({ bytes, size }: Train): Buffer[] {
 /** Where the data begins. Nothing if there is none, or no whole TCP header. */
 export function tcpDataAt(bytes: Buffer, tcpAt: number): number | undefined {
   const headerBytes = ((bytes[tcpAt + TCP.dataOffset] ?? 0) >> 4) * 4;
-  return headerBytes >= TCP.minHeaderBytes && tcpAt + headerBytes < bytes.length ? tcpAt + headerBytes : undefined;
+  return headerBytes >= TCP.minHeaderBytes && tcpAt + headerBytes < bytes.length
+    ? tcpAt + headerBytes
+    : undefined;
 }
 
 export function cutTcp({ bytes, tcpAt, segmentBytes }: Uncut): Train | undefined {
@@ -42,7 +51,10 @@ export function cutTcp({ bytes, tcpAt, segmentBytes }: Uncut): Train | undefined
   if (dataAt === undefined || segmentBytes < 1) return undefined;
   const family = bytes.readUInt8(0) >> 4 === 4 ? 4 : 6;
   const count = Math.ceil((bytes.length - dataAt) / segmentBytes);
-  const train = { bytes: Buffer.allocUnsafe(bytes.length + (count - 1) * dataAt), size: dataAt + segmentBytes };
+  const train = {
+    bytes: Buffer.allocUnsafe(bytes.length + (count - 1) * dataAt),
+    size: dataAt + segmentBytes,
+  };
   const sumLessLength = bytes.readUInt16BE(tcpAt + TCP.checksum) + (0xffff - (bytes.length - tcpAt));
   const headers = bytes.subarray(0, dataAt);
   for (const [index, segment] of packetsOf(train).entries()) {
@@ -100,7 +112,10 @@ export function runsOf({ bytes, size }: Train): Train[] {
   return runs;
 }
 
-function firstSegment({ bytes, size }: Train): { packet: IpPacket; tcpAt: number; dataAt: number } | undefined {
+function firstSegment({
+  bytes,
+  size,
+}: Train): { packet: IpPacket; tcpAt: number; dataAt: number } | undefined {
   const packet = parseIp(bytes.subarray(0, size));
   if (packet.kind === "drop" || packet.protocol !== PROTOCOL.tcp || packet.ipv4Fragment) return undefined;
   const tcpAt = packet.bytes.length - packet.payload.length;

@@ -14,6 +14,7 @@ import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
+import { planRelaySets, SHARDED } from "../plan/relay-sets.ts";
 import { AUTHENTICATED, peerRevocations } from "../plan/trust.ts";
 import { tunnelPortsOf } from "../plan/tunnels.ts";
 import { assignUnderlayIds, withUnderlays } from "../plan/underlays.ts";
@@ -184,7 +185,7 @@ class LinkReconciler {
       members[role].map((it) =>
         withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))),
       );
-    const status = {
+    const facts = {
       observedGeneration: link.metadata.generation,
       port: ports.port,
       identity,
@@ -202,10 +203,16 @@ class LinkReconciler {
       relays: located("relay"),
       readyServers: readyCount(server),
       readyRelays: readyCount(relay),
+    };
+    const sharding = planRelaySets(link, facts, (name) => nodes.get(name));
+    const status = {
+      ...facts,
+      relaySets: sharding?.relaySets,
       conditions: [
         nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes)),
         nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
         nextCondition(link, AUTHENTICATED, trust.verdict),
+        ...(sharding ? [nextCondition(link, SHARDED, sharding.verdict)] : []),
       ],
     };
     await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False" });

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { UnderlayRig } from "../../lab/probes/underlays.ts";
 import { parseAddress } from "../../link/wire/address.ts";
 import {
   capture,
@@ -40,6 +41,17 @@ async function assertNoChecksumErrors() {
     const counters = await run(network.inNetwork(["nstat", "--ignore", "--noupdate", "*CsumErrors"]));
     assert.doesNotMatch(counters, /CsumErrors/);
   }
+}
+
+/** The mean size of the packets in which bulk TCP enters b's stack. */
+async function meanArrival(family) {
+  const hook = "type filter hook prerouting priority 0; tcp dport 5201 counter";
+  const nft = (input) => run(to.inNetwork(["nft", "--file", "-"]), { input });
+  await nft(`table inet sizes { chain arrivals { ${hook}; }; }\n`);
+  await tcpThroughput({ from, to, address: b.address(family) }, 1);
+  const [, packets, bytes] = /packets (\d+) bytes (\d+)/.exec(await nft("list table inet sizes\n"));
+  await nft("delete table inet sizes\n");
+  return bytes / packets;
 }
 
 async function assertCarries(expectedShare) {
@@ -96,6 +108,37 @@ test("with the underlay's offloads off, real packets cross with good checksums",
   t.after(() => offloads("on"));
   await offloads("off");
   await assertCarries(1);
+});
+
+test("on a wire with GRO, TCP reaches a pod merged, and a deleted merger is made anew", async () => {
+  await using rig = new UnderlayRig(lab);
+  await rig.wireMode("eth0");
+  const node = lab.host(b.node);
+  for (const family of FAMILIES) {
+    await waitFor("the merger", () =>
+      node.run(["ip", "link", "show", "up", "dev", `aerogro${PORTS.client}b`]),
+    );
+    await becomeDirect(a, b.address(family));
+    // The trailer of OMNI's format stays on each packet, and keeps the kernel from merging them.
+    if (!isOmni) await waitFor("merged packets", async () => (await meanArrival(family)) > 3_000);
+    if (family === 4) await node.run(["ip", "link", "delete", `aerogro${PORTS.client}a`]);
+  }
+  await assertCarries(1);
+});
+
+test("the slow path takes TCP in trains, also on such a wire", async (t) => {
+  await editLink(t, { fastPath: false });
+  await using rig = new UnderlayRig(lab);
+  for (const family of FAMILIES) {
+    await becomeDirect(a, b.address(family));
+    // OMNI wraps each segment by itself.
+    await waitFor(
+      "whole or merged packets",
+      async () => (await meanArrival(family)) > (isOmni ? 1_000 : 3_000),
+    );
+    if (family === 4) await rig.wireMode("eth0");
+  }
+  await assertNoChecksumErrors();
 });
 
 test("when a router silently drops packets over 1296 bytes, all sizes and bulk TCP still pass", async (t) => {

@@ -83,6 +83,10 @@ INLINE enum step route_transit(struct journey *j, __u32 from, struct route *dest
     if (j->from->trusted) return refuse(j, DROP_NO_ROUTE);
     return send_to(j, j->station->default_neighbor, ACTION_FORWARDED);
   }
+  if (j->from->trusted && j->station->default_neighbor) {
+    const struct neighbor *next = find_neighbor(destination->neighbor);
+    if (next && next->trusted) return refuse(j, DROP_NO_ROUTE);
+  }
   if (destination->neighbor == from) return refuse(j, DROP_LOOP);
   if (j->from->realm && !destination->length) return refuse(j, DROP_NO_ROUTE);
   if (send_to(j, destination->neighbor, ACTION_FORWARDED) != SEND) return REFUSE;

@@ -231,6 +231,11 @@ struct grant_key {
   __u32 neighbor;
 };
 
+struct merger_key {
+  __u32 station;
+  __u32 ifindex;
+};
+
 struct attachment {
   __u32 station;
   __u32 second;

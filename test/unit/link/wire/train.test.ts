@@ -1,0 +1,130 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import fc from "fast-check";
+import { receiveTrain, sendTrain } from "../../../../link/roles/trains.ts";
+import { parseAddress } from "../../../../link/wire/address.ts";
+import { checksum, pseudoHeaderSum, sum } from "../../../../link/wire/checksum.ts";
+import { buildIp, IP_HEADER_BYTES, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
+import { cutTcp, mergeTcp, packetsOf, runsOf } from "../../../../link/wire/train.ts";
+
+const SEEDED = { seed: 10, numRuns: 200 };
+const ENDS = { 4: ["10.0.0.1", "10.0.0.2"], 6: ["fd00::1", "fd00:0:0:1::1"] };
+const [ACK, PUSH] = [0x10, 0x08];
+const TCP_BYTES = 32;
+
+function uncut({
+  family = 4,
+  dataBytes = 4000,
+  segmentBytes = 1000,
+  flags = ACK,
+  port = 1,
+  sequence = 0,
+} = {}) {
+  const [source, destination] = ENDS[family].map(parseAddress);
+  const header = { family, source, destination, protocol: PROTOCOL.tcp, hopLimit: 64, trafficClass: 2 };
+  const tcp = Buffer.alloc(TCP_BYTES + dataBytes, "0123456789abcde");
+  tcp.writeUInt16BE(port, 0);
+  tcp.writeUInt32BE(sequence, 4);
+  tcp.set([(TCP_BYTES / 4) << 4, flags], 12);
+  tcp.writeUInt16BE(pseudoHeaderSum(header, tcp.length), 16);
+  return { bytes: buildIp(header, tcp), tcpAt: IP_HEADER_BYTES[family], segmentBytes };
+}
+
+const packets = fc
+  .record({
+    family: fc.constantFrom(4, 6),
+    dataBytes: fc.integer({ min: 1501, max: 60_000 }),
+    segmentBytes: fc.integer({ min: 500, max: 1500 }),
+    flags: fc.constantFrom(ACK, ACK | PUSH),
+    sequence: fc.constantFrom(0, 2 ** 32 - 700),
+  })
+  .map(uncut);
+
+test("the sum of a long buffer is that of its 16-bit words, wherever it starts", () => {
+  const property = fc.property(
+    fc.uint8Array({ minLength: 120, maxLength: 400 }),
+    fc.nat(7),
+    (array, start) => {
+      const bytes = Buffer.from(array).subarray(start);
+      const total = bytes.reduce((soFar, byte, at) => soFar + byte * (at % 2 ? 1 : 256), 1);
+      assert.equal(sum(bytes, 1), ((total - 1) % 0xffff) + 1);
+    },
+  );
+  fc.assert(property, SEEDED);
+});
+
+test("every segment is whole and has good checksums, and merging gives the packet back", () => {
+  const property = fc.property(packets, (packet) => {
+    const train = cutTcp(packet);
+    const segments = packetsOf(train).map(parseIp);
+    for (const each of segments)
+      assert.equal(checksum(each.payload, pseudoHeaderSum(each, each.payload.length)), 0);
+    const data = Buffer.concat(segments.map(({ payload }) => payload.subarray(TCP_BYTES)));
+    assert.ok(data.equals(packet.bytes.subarray(packet.tcpAt + TCP_BYTES)));
+    assert.equal(runsOf(train).length, 1);
+    assert.deepEqual(mergeTcp(train), packet);
+  });
+  fc.assert(property, SEEDED);
+});
+
+test("a train with any one bit changed is not merged, and no bytes are lost in parting it", () => {
+  const property = fc.property(packets, fc.nat(), fc.nat(7), (packet, place, bit) => {
+    const train = cutTcp(packet);
+    train.bytes[place % (place % 2 ? train.bytes.length : 100)] ^= 1 << bit;
+    assert.equal(mergeTcp(train), undefined);
+    assert.ok(Buffer.concat(runsOf(train).map(({ bytes }) => bytes)).equals(train.bytes));
+  });
+  fc.assert(property, SEEDED);
+});
+
+test("any bytes can be parted and offered for merging", () => {
+  const property = fc.property(
+    fc.uint8Array({ maxLength: 300 }),
+    fc.integer({ min: 1, max: 100 }),
+    (array, size) => {
+      const train = { bytes: Buffer.from(array), size };
+      assert.equal(mergeTcp(train), undefined);
+      assert.deepEqual(runsOf(train).flatMap(packetsOf), packetsOf(train));
+    },
+  );
+  fc.assert(property, SEEDED);
+});
+
+const deliver = (packet) => [
+  { kind: "deliver", packet },
+  { kind: "carried", action: "delivered", bytes: packet.length },
+];
+
+test("each flow and each write in a train is delivered as one packet, and counted as many", () => {
+  const writes = [
+    uncut({ flags: ACK | PUSH }),
+    uncut({ sequence: 4000 }),
+    uncut({ port: 2, dataBytes: 2500 }),
+  ];
+  const trains = writes.map(cutTcp);
+  const train = { bytes: Buffer.concat(trains.map(({ bytes }) => bytes)), size: trains[0].size };
+  const effects = receiveTrain(train, 0, deliver);
+  assert.deepEqual(
+    effects.flatMap((it) => it.uncut ?? []),
+    writes,
+  );
+  assert.deepEqual(
+    effects.flatMap((it) => it.packets ?? []),
+    [4, 4, 3],
+  );
+});
+
+test("packets that the role refuses or changes, or that met congestion, are decided one by one", () => {
+  const train = cutTcp(uncut());
+  const kinds = (effects) => effects.map(({ kind }) => kind).join();
+  const refuse = () => [{ kind: "drop", reason: "forged_source" }];
+  assert.equal(kinds(receiveTrain(train, 0, refuse)), "drop,drop,drop,drop");
+  assert.equal(kinds(receiveTrain(train, 3, deliver)), "deliver,carried,".repeat(4).slice(0, -1));
+  const send = (wrap) => (packet) => [{ kind: "send", payload: wrap(packet) }, deliver(packet)[1]];
+  assert.equal(kinds(sendTrain(train, send(Buffer.from))), "send,carried,".repeat(4).slice(0, -1));
+  const [whole, counted] = sendTrain(
+    train,
+    send((packet) => packet),
+  );
+  assert.deepEqual([whole.payload, whole.trainSize, counted.packets], [train.bytes, train.size, 4]);
+});
