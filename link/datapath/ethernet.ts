@@ -11,14 +11,19 @@ export const ETHERNET_HEADER_BYTES = 14;
 const ETHERTYPE_IPV4 = 0x0800;
 const ETHERTYPE_IPV6 = 0x86dd;
 
-/** Frames an IP packet for the TAP device. */
+const ROUTER_HEADERS = { 4: headerWith(ETHERTYPE_IPV4), 6: headerWith(ETHERTYPE_IPV6) };
+
+function headerWith(type: number): Buffer {
+  return Buffer.concat([ROUTER_MAC, ROUTER_MAC, Buffer.of(type >> 8, type & 0xff)]);
+}
+
+/** What goes before an IP packet on the TAP device. */
+export function routerHeader(packet: Buffer): Buffer {
+  return ROUTER_HEADERS[packet.readUInt8(0) >> 4 === 4 ? 4 : 6];
+}
+
 export function frameForRouter(packet: Buffer): Buffer {
-  const frame = Buffer.allocUnsafe(ETHERNET_HEADER_BYTES + packet.length);
-  ROUTER_MAC.copy(frame, 0);
-  ROUTER_MAC.copy(frame, 6);
-  frame.writeUInt16BE(packet.readUInt8(0) >> 4 === 4 ? ETHERTYPE_IPV4 : ETHERTYPE_IPV6, 12);
-  packet.copy(frame, ETHERNET_HEADER_BYTES);
-  return frame;
+  return Buffer.concat([routerHeader(packet), packet]);
 }
 
 /** Frames multicast for the TAP device, whence the dispatcher passes it to this pod alone. */

@@ -1,7 +1,7 @@
 /** The TAP device of a link or a configured tunnel: where the host's routes lead, and the slow path's door to pods and the host. */
 import { closeSync, writevSync } from "node:fs";
-import { cutTcp, packetsOf, type Train, type Uncut } from "../wire/train.ts";
-import { ETHERNET_HEADER_BYTES, frameForPod, frameForRouter, ROUTER_MAC, senderOf } from "./ethernet.ts";
+import { cutTcp, packetsOf, TRAIN_ROOM_BYTES, type Train, type Uncut } from "../wire/train.ts";
+import { ETHERNET_HEADER_BYTES, frameForPod, ROUTER_MAC, routerHeader, senderOf } from "./ethernet.ts";
 import { native, type Watch } from "./native.ts";
 import type { Netlink } from "./netlink/index.ts";
 import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./virtio-header.ts";
@@ -22,6 +22,7 @@ export class Tap {
   readonly #fd: number;
   readonly #watch: Watch;
   readonly #buffer = Buffer.allocUnsafe(MAX_READ_BYTES);
+  readonly #trainRoom = Buffer.allocUnsafe(TRAIN_ROOM_BYTES);
   #onTrain: ((train: Train) => void) | undefined;
   #open = true;
 
@@ -44,7 +45,7 @@ export class Tap {
     return link !== undefined;
   }
 
-  /** With a listener, the kernel hands over TCP uncut, and the listener gets each such packet as a train. */
+  /** With a listener, the kernel hands over TCP uncut, and the listener is lent each such packet as a train. */
   takeTrains(onTrain: ((train: Train) => void) | undefined): void {
     if (this.#open && !onTrain !== !this.#onTrain) native.tapOffload(this.#fd, onTrain !== undefined);
     this.#onTrain = onTrain;
@@ -52,16 +53,16 @@ export class Tap {
 
   /** Returns false if the kernel did not take it. */
   write(packet: Buffer): boolean {
-    return this.#write(frameForRouter(packet));
+    return this.#write([NOTHING_TO_DO, routerHeader(packet), packet]);
   }
 
   writeUncut(uncut: Uncut): boolean {
-    return this.#write(frameForRouter(uncut.bytes), headerFor(uncut));
+    return this.#write([headerFor(uncut), routerHeader(uncut.bytes), uncut.bytes]);
   }
 
   /** The same for one pod's copy of a multicast packet. */
   writeToPod(ifindex: number, groupMac: Buffer, packet: Buffer): boolean {
-    return this.#write(frameForPod(ifindex, groupMac, packet));
+    return this.#write([NOTHING_TO_DO, frameForPod(ifindex, groupMac, packet)]);
   }
 
   close(): void {
@@ -77,9 +78,9 @@ export class Tap {
     closeSync(this.#fd);
   }
 
-  #write(frame: Buffer, header = NOTHING_TO_DO): boolean {
+  #write(parts: readonly Buffer[]): boolean {
     try {
-      return this.#open && writevSync(this.#fd, [header, frame]) > 0;
+      return this.#open && writevSync(this.#fd, parts) > 0;
     } catch {
       return false;
     }
@@ -98,10 +99,10 @@ export class Tap {
       const frame = this.#buffer.subarray(VIRTIO_HEADER_BYTES, size);
       const packet = frame.subarray(ETHERNET_HEADER_BYTES);
       const uncut = followHeader(this.#buffer, packet);
-      const train = uncut && cutTcp(uncut);
+      const train = uncut && cutTcp(uncut, this.#trainRoom);
       if (!train) onPacket(Buffer.from(packet), senderOf(frame));
       else if (this.#onTrain) this.#onTrain(train);
-      else for (const segment of packetsOf(train)) onPacket(segment);
+      else for (const segment of packetsOf(train)) onPacket(Buffer.from(segment));
     }
   }
 }

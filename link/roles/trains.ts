@@ -3,7 +3,7 @@
  * none is longer than the first. So if it passes the first on untouched, the rest can go with it.
  */
 import { isCongested } from "../wire/ip.ts";
-import { mergeTcp, packetsOf, runsOf, type Train } from "../wire/train.ts";
+import { mergeTcp, packetsOf, type Train } from "../wire/train.ts";
 import type { Effect } from "./effects.ts";
 
 type Decide = (packet: Buffer) => Effect[];
@@ -17,38 +17,31 @@ export function sendTrain(train: Train, decide: Decide): Effect[] {
   );
 }
 
-/** For whatever the kernel has put in one train. `trafficClass` is that of its outer header. */
-export function receiveTrain(train: Train, trafficClass: number, decide: Decide): Effect[] {
-  return runsOf(train).flatMap((run) => {
-    // The role copies a congestion mark into each packet.
-    const merged = isCongested(trafficClass) ? undefined : mergeTcp(run);
-    if (!merged) return packetsOf(run).flatMap((packet) => decide(packet));
-    return decideOnce(run, decide, (effect, first) =>
-      effect.kind === "deliver" && isSame(effect.packet, first)
-        ? { kind: "deliver-uncut", uncut: merged }
-        : undefined,
-    );
-  });
+/** For one of `runsOf`. `trafficClass` is that of its outer header. The effects last until the next call. */
+export function receiveTrain(run: Train, trafficClass: number, decide: Decide): Effect[] {
+  // The role copies a congestion mark into each packet.
+  const uncut = isCongested(trafficClass) ? undefined : mergeTcp(run);
+  return decideOnce(run, decide, (effect, first) =>
+    uncut && effect.kind === "deliver" && isSame(effect.packet, first)
+      ? { kind: "deliver-uncut", uncut }
+      : undefined,
+  );
 }
 
+/** The role gets copies, since it may keep them. */
 function decideOnce(
-  train: Train,
+  { bytes, size }: Train,
   decide: Decide,
   widen: (effect: Effect, first: Buffer) => Effect | undefined,
 ): Effect[] {
-  const { bytes, size } = train;
-  const first = bytes.subarray(0, size);
+  const first = Buffer.from(bytes.subarray(0, size));
   const effects = decide(first);
   const [passing, counting] = effects;
   const wide = passing && effects.length === 2 ? widen(passing, first) : undefined;
   if (wide && counting?.kind === "carried")
     return [wide, { ...counting, bytes: bytes.length, packets: Math.ceil(bytes.length / size) }];
-  return [
-    ...effects,
-    ...packetsOf(train)
-      .slice(1)
-      .flatMap((packet) => decide(packet)),
-  ];
+  const rest = packetsOf({ bytes: bytes.subarray(size), size });
+  return [...effects, ...rest.flatMap((packet) => decide(Buffer.from(packet)))];
 }
 
 function isSame(a: Buffer, b: Buffer): boolean {

@@ -16,7 +16,7 @@ import {
   type UnderlayStatus,
 } from "../datapath/underlays.ts";
 import type { Environment, RoleConfig, RoleOptions } from "../roles/context.ts";
-import type { Action, Datagram, Effect } from "../roles/effects.ts";
+import type { Action, Effect } from "../roles/effects.ts";
 import { ForwardingTable } from "../roles/forwarding-table.ts";
 import { protocolOf } from "../roles/model.ts";
 import type { Role } from "../roles/role.ts";
@@ -24,6 +24,7 @@ import type { Millis } from "../roles/timers.ts";
 import { receiveTrain } from "../roles/trains.ts";
 import { type Address, type Endpoint, formatAddress, formatEndpoint } from "../wire/address.ts";
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
+import { runsOf } from "../wire/train.ts";
 import type { UnderlaySpec } from "../wire/underlay-spec.ts";
 import { Encryption } from "../wireguard/encryption.ts";
 import { Alarm } from "./alarm.ts";
@@ -321,12 +322,13 @@ export abstract class Station<R extends Role> {
 
   #receive(datagram: UnderlayDatagram, arrival: Arrival): void {
     const { trainSize: size, ...single } = datagram;
+    const { payload: bytes, trafficClass } = single;
     const underlay = this.underlay.arrivedBy(arrival.local, arrival.ifindex)?.id;
-    this.handlePacket((now) => {
-      const take = (payload: Buffer): Effect[] => this.#take(now, { ...single, payload }, arrival, underlay);
-      const { payload: bytes, trafficClass } = single;
-      return size ? receiveTrain({ bytes, size }, trafficClass, take) : take(bytes);
-    });
+    const take = (now: Millis, payload: Buffer): Effect[] =>
+      this.#take(now, { ...single, payload }, arrival, underlay);
+    if (!size) return void this.handlePacket((now) => take(now, bytes));
+    for (const run of runsOf({ bytes, size }))
+      this.handlePacket((now) => receiveTrain(run, trafficClass, (payload) => take(now, payload)));
   }
 
   #take(now: Millis, datagram: UnderlayDatagram, arrival: Arrival, underlay: number | undefined): Effect[] {
@@ -351,9 +353,12 @@ export abstract class Station<R extends Role> {
     return true;
   }
 
-  #send(datagram: Datagram & { readonly dontFragment: boolean }): void {
-    const way = this.underlay.to(datagram.underlay, datagram.peer.address);
+  #send(effect: Extract<Effect, { kind: "send" }>): void {
+    const way = this.underlay.to(effect.underlay, effect.peer.address);
     if (way.kind !== "route") return void this.countDrop(way.kind);
+    // A train's bytes are only lent, and WireGuard may make them wait.
+    const datagram =
+      this.#encryption && effect.trainSize ? { ...effect, payload: Buffer.from(effect.payload) } : effect;
     const send = (): void => {
       if (!this.#socket.send(way.departure, datagram)) this.countDrop("kernel_refused");
     };

@@ -1,22 +1,36 @@
 /** The Internet checksum, RFC 1071. */
 import { type Address, addressBytes, type Family } from "./address.ts";
 
-/** From here on, reading whole words repays the making of a view. */
-const MIN_BULK_BYTES = 128;
+/** Below this, reading whole words does not repay the making of a view. Above it, their sums would overflow. */
+const BULK_BYTES = { least: 128, most: 1 << 16 } as const;
 
 /** The ones' complement sum of the bytes and `initial`, folded to 16 bits. */
 export function sum(bytes: Buffer, initial = 0): number {
-  let total = initial;
   const { length } = bytes;
-  let at = 0;
-  if (length >= MIN_BULK_BYTES) {
-    const view = new DataView(bytes.buffer, bytes.byteOffset, length);
-    for (; at + 8 <= length; at += 8) total += view.getUint32(at) + view.getUint32(at + 4);
-  }
+  let at = length < BULK_BYTES.least ? 0 : Math.min(length, BULK_BYTES.most) & ~15;
+  let total = at > 0 ? initial + sumOfBlocks(new DataView(bytes.buffer, bytes.byteOffset, at)) : initial;
   for (; at + 2 <= length; at += 2) total += bytes.readUInt16BE(at);
   if (at < length) total += bytes.readUInt8(at) << 8;
   while (total > 0xffff) total = (total % 0x10000) + Math.floor(total / 0x10000);
   return total;
+}
+
+/**
+ * Of blocks of 16 bytes. It keeps to 32-bit integers, which V8 adds four times as fast as larger numbers: what
+ * the words' wrapping sum has beyond their upper halves is the sum of their lower ones.
+ */
+function sumOfBlocks(view: DataView): number {
+  let words = 0;
+  let upper = 0;
+  for (let at = 0, end = view.byteLength; at < end; at += 16) {
+    const a = view.getInt32(at);
+    const b = view.getInt32(at + 4);
+    const c = view.getInt32(at + 8);
+    const d = view.getInt32(at + 12);
+    words = (words + a + b + c + d) | 0;
+    upper = (upper + (a >>> 16) + (b >>> 16) + (c >>> 16) + (d >>> 16)) | 0;
+  }
+  return upper + ((words - (upper << 16)) >>> 0);
 }
 
 /** What goes in a checksum field; 0 over bytes that already hold a good one. */

@@ -30,6 +30,9 @@ export const TCP = {
 /** FIN and PSH; CWR; and CWR, URG, RST and SYN. */
 const FLAGS = { lastOnly: 0x09, firstOnly: 0x80, neverMerged: 0xa6 } as const;
 const IPV4_IDENTIFICATION = 4;
+/** For the segments of any packet of 64 KiB that is cut at a usual size. Allocating takes longer than filling it. */
+export const TRAIN_ROOM_BYTES = 80 << 10;
+const SCRATCH = { merged: Buffer.allocUnsafeSlow(0xffff), cut: Buffer.allocUnsafeSlow(TRAIN_ROOM_BYTES) };
 const SOURCE_AT = { 4: 12, 6: 8 } as const;
 
 export function packetsOf({ bytes, size }: Train): Buffer[] {
@@ -46,15 +49,15 @@ export function tcpDataAt(bytes: Buffer, tcpAt: number): number | undefined {
     : undefined;
 }
 
-export function cutTcp({ bytes, tcpAt, segmentBytes }: Uncut): Train | undefined {
+/** Into `room`, if that is large enough. */
+export function cutTcp({ bytes, tcpAt, segmentBytes }: Uncut, room?: Buffer): Train | undefined {
   const dataAt = tcpDataAt(bytes, tcpAt);
   if (dataAt === undefined || segmentBytes < 1) return undefined;
   const family = bytes.readUInt8(0) >> 4 === 4 ? 4 : 6;
   const count = Math.ceil((bytes.length - dataAt) / segmentBytes);
-  const train = {
-    bytes: Buffer.allocUnsafe(bytes.length + (count - 1) * dataAt),
-    size: dataAt + segmentBytes,
-  };
+  const length = bytes.length + (count - 1) * dataAt;
+  const place = room && room.length >= length ? room.subarray(0, length) : Buffer.allocUnsafe(length);
+  const train = { bytes: place, size: dataAt + segmentBytes };
   const sumLessLength = bytes.readUInt16BE(tcpAt + TCP.checksum) + (0xffff - (bytes.length - tcpAt));
   const headers = bytes.subarray(0, dataAt);
   for (const [index, segment] of packetsOf(train).entries()) {
@@ -74,21 +77,30 @@ export function cutTcp({ bytes, tcpAt, segmentBytes }: Uncut): Train | undefined
   return train;
 }
 
-/** The packet that, when cut, gives exactly this train. So nothing comes of a damaged or a mixed one. */
+/**
+ * The packet that, when cut, gives exactly this train. So nothing comes of a damaged or a mixed one. Its bytes
+ * last until the next call.
+ */
 export function mergeTcp(train: Train): Uncut | undefined {
   const packets = packetsOf(train);
   const first = firstSegment(train);
   const last = packets.at(-1);
   if (!first || !last || packets.length < 2 || last.length <= first.dataAt) return undefined;
   const { packet, tcpAt, dataAt } = first;
-  const bytes = Buffer.concat(packets.map((each, index) => (index === 0 ? each : each.subarray(dataAt))));
+  const length = train.bytes.length - (packets.length - 1) * dataAt;
+  if (length > SCRATCH.merged.length) return undefined;
+  const bytes = SCRATCH.merged.subarray(0, length);
+  for (const [index, each] of packets.entries()) {
+    const from = index === 0 ? 0 : dataAt;
+    each.copy(bytes, from + index * (train.size - dataAt), from);
+  }
   const flags = bytes.readUInt8(tcpAt + TCP.flags) | last.readUInt8(tcpAt + TCP.flags);
-  if (flags & FLAGS.neverMerged || bytes.length > 0xffff) return undefined;
+  if (flags & FLAGS.neverMerged) return undefined;
   bytes.writeUInt8(flags, tcpAt + TCP.flags);
   bytes.writeUInt16BE(pseudoHeaderSum(packet, bytes.length - tcpAt), tcpAt + TCP.checksum);
   sealIp(bytes, packet.family);
   const uncut = { bytes, tcpAt, segmentBytes: train.size - dataAt };
-  return cutTcp(uncut)?.bytes.equals(train.bytes) ? uncut : undefined;
+  return cutTcp(uncut, SCRATCH.cut)?.bytes.equals(train.bytes) ? uncut : undefined;
 }
 
 /** Parts a train where another flow begins, or a segment ends its sender's write. */

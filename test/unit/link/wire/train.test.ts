@@ -53,6 +53,11 @@ test("the sum of a long buffer is that of its 16-bit words, wherever it starts",
   fc.assert(property, SEEDED);
 });
 
+test("the largest sums do not overflow", () => {
+  for (const length of [65_535, 65_536, 200_000])
+    assert.equal(sum(Buffer.alloc(length, 0xff)), length % 2 ? 0xff00 : 0xffff);
+});
+
 test("every segment is whole and has good checksums, and merging gives the packet back", () => {
   const property = fc.property(packets, (packet) => {
     const train = cutTcp(packet);
@@ -101,17 +106,14 @@ test("each flow and each write in a train is delivered as one packet, and counte
     uncut({ sequence: 4000 }),
     uncut({ port: 2, dataBytes: 2500 }),
   ];
-  const trains = writes.map(cutTcp);
+  const trains = writes.map((each) => cutTcp(each));
   const train = { bytes: Buffer.concat(trains.map(({ bytes }) => bytes)), size: trains[0].size };
-  const effects = receiveTrain(train, 0, deliver);
-  assert.deepEqual(
-    effects.flatMap((it) => it.uncut ?? []),
-    writes,
-  );
-  assert.deepEqual(
-    effects.flatMap((it) => it.packets ?? []),
-    [4, 4, 3],
-  );
+  const runs = runsOf(train);
+  assert.equal(runs.length, writes.length);
+  for (const [index, run] of runs.entries()) {
+    const [{ uncut }, { packets }] = receiveTrain(run, 0, deliver);
+    assert.deepEqual([uncut, packets], [writes[index], [4, 4, 3][index]]);
+  }
 });
 
 test("packets that the role refuses or changes, or that met congestion, are decided one by one", () => {
