@@ -16,15 +16,21 @@ import {
 } from "./lease-messages.ts";
 import type { Known, MemberSet } from "./member-set.ts";
 import type { Delegation, Holder, LeaseAnswer, Want } from "./model.ts";
-import type { Timer } from "./timers.ts";
+import type { Millis, Timer } from "./timers.ts";
 
 const MAX_HOLDERS = 4096;
 /** After this the operator collects the lease. */
 const RELEASE_TIMEOUT_MS = 600_000;
 const LEAVE_TIMEOUT_MS = 10_000;
+/**
+ * Ours: the Rebinds that may be open at one Server. When a Server is lost, all its Clients turn to others at once,
+ * and would bury them in repeats. One that stays open longer than this no longer holds up the rest.
+ */
+const OPEN_REBINDS = { count: 4, forMs: 5_000 } as const;
 
 interface Binding {
   readonly bound: boolean;
+  readonly since: Millis;
   /** The exchange in progress, or the timer of the next renewal. */
   readonly next: Timer;
 }
@@ -47,6 +53,7 @@ export class ClientLeases {
   readonly #releasing = new Set<string>();
   /** Those whose Release may have been served before a late grant. */
   readonly #releaseAgain = new Set<string>();
+  #moreToBind: Timer | undefined;
 
   /** `onEnd` hears of prefixes that are no longer ours. */
   constructor(
@@ -224,14 +231,31 @@ export class ClientLeases {
     if (next) this.#context.table.setDefault(next.station);
 
     const settled = chosen.length > 0 && complete.length === chosen.length;
+    for (const server of chosen) this.#bindMore(granted, server);
     for (const lease of granted) {
-      for (const server of chosen) if (!lease.bindings.has(server)) this.#bind(lease, server, "rebind");
       for (const server of lease.bindings.keys()) {
         if (this.#servers.find(server.station) !== server) this.#unbind(lease, server);
         else if (settled && !chosen.includes(server)) this.#leave(lease, server);
       }
     }
     this.#exchanges.redirect();
+  }
+
+  #bindMore(leases: readonly Lease[], server: Known): void {
+    const unbound = leases.filter(({ bindings }) => !bindings.has(server));
+    if (unbound.length === 0) return;
+    const { now } = this.#context;
+    const open = leases.filter(({ bindings }) => {
+      const binding = bindings.get(server);
+      return binding?.bound === false && now - binding.since < OPEN_REBINDS.forMs;
+    });
+    const room = Math.max(0, OPEN_REBINDS.count - open.length);
+    for (const lease of unbound.slice(0, room)) this.#bind(lease, server, "rebind");
+    if (unbound.length <= room || this.#moreToBind) return;
+    this.#moreToBind = this.#context.after(OPEN_REBINDS.forMs, () => {
+      this.#moreToBind = undefined;
+      this.reconcile();
+    });
   }
 
   #defaultServer(): Known | undefined {
@@ -258,16 +282,17 @@ export class ClientLeases {
         if (answer.kind === "granted") return void this.#markBound(lease, server);
         this.#end(lease);
         this.#context.emit({ kind: "lost", holderId: lease.holder.id, message: answer.message });
+        this.reconcile();
       },
     });
-    lease.bindings.set(server, { bound: type === "renew", next });
+    lease.bindings.set(server, { bound: type === "renew", since: this.#context.now, next });
   }
 
   #markBound(lease: Lease, server: Known): void {
     // Spread out, so that the leases bound together after a restart do not renew together for ever.
     const delayMs = RENEW_SECONDS * 1000 * (1 - this.#context.randomWord() / 2 ** 34);
     const next = this.#context.after(delayMs, () => this.#bind(lease, server, "renew"));
-    lease.bindings.set(server, { bound: true, next });
+    lease.bindings.set(server, { bound: true, since: this.#context.now, next });
     this.reconcile();
   }
 

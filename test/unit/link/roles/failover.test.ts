@@ -211,3 +211,27 @@ test("a restarted Client's packets are taken at its old address, though its othe
   b.client.start({ keepTable: true });
   assert.deepEqual(link.flow(b, a, { count: 200 }), { lost: 0, direct: 200, relayed: 0 });
 });
+
+test("a Client binds its leases at a new Server a few at a time, and all of them in the end", () => {
+  const link = new Link({ clients: 1, servers: 3 });
+  const [client] = link.clients;
+  const pods = Array.from({ length: 30 }, () => link.addPod(client));
+  link.net.run(1_000);
+  const [lost, kept] = link.serversOf(pods[0]);
+  const spare = link.servers.find((server) => server !== lost && server !== kept);
+  const asked = new Set();
+  const apply = spare.apply.bind(spare);
+  spare.apply = (effect) => {
+    if (effect.kind === "ask") asked.add(effect.question.requester.holder.id);
+    apply(effect);
+  };
+  spare.hasDatabase = false;
+  lost.kill();
+  link.net.run(4_000);
+  assert.equal(asked.size, 4);
+  link.net.run(45_000);
+  assert.equal(asked.size, pods.length, "those that get no verdict do not hold up the rest");
+  spare.hasDatabase = true;
+  link.net.run(5_000);
+  for (const pod of pods) assert.deepEqual(new Set(link.serversOf(pod)), new Set([kept, spare]));
+});
