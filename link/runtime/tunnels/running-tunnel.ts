@@ -12,6 +12,7 @@ import type { Millis } from "../../roles/timers.ts";
 import { type Prefix, prefixOf } from "../../wire/address.ts";
 import { isLinkLocal } from "../../wire/aero-address.ts";
 import type { Drop, DropReason } from "../../wire/drop.ts";
+import { type Door, doorsOf } from "../../wire/formats/encapsulation.ts";
 import type { TunnelPlan } from "../../wire/formats/tunnel-plan.ts";
 import { isatapAddress } from "../../wire/formats/vet.ts";
 import { Alarm } from "../alarm.ts";
@@ -38,6 +39,7 @@ export interface TunnelHost {
 export class RunningTunnel {
   readonly tunnel: ConfiguredTunnel;
   readonly device: Tap;
+  readonly doors: readonly Door[];
   /** Whether the kernel carries what fits. */
   isInKernel = false;
   /** What is to be routed into it. */
@@ -45,11 +47,12 @@ export class RunningTunnel {
   readonly #host: TunnelHost;
   readonly #alarm = new Alarm(() => this.run((now) => this.tunnel.wake(now)));
   #way: UnderlayRoute;
-  #shown = "";
+  #shown: readonly unknown[] = [];
 
   constructor(host: TunnelHost, deviceName: string, { identity, way }: Placement) {
     this.#host = host;
     this.#way = way;
+    this.doors = doorsOf(identity.encapsulation);
     this.tunnel = new ConfiguredTunnel(identity, { randomBytes, wallClock: Date.now, openDtls });
     this.device = new Tap(host.netlink, deviceName, (packet) =>
       this.run((now) => this.tunnel.send(now, packet)),
@@ -98,8 +101,13 @@ export class RunningTunnel {
       this.#host.log.error({ err }, "a tunnel's packet could not be handled");
     }
     this.#alarm.set(tunnel.nextWake());
-    const shown = `${tunnel.health} ${tunnel.mtu} ${tunnel.onlyLeg?.isUnreachable} ${tunnel.advertised?.routes.length}`;
-    if (shown !== this.#shown) this.#host.onChange();
+    const shown = [
+      tunnel.health,
+      tunnel.mtu,
+      tunnel.onlyLeg?.isUnreachable,
+      tunnel.advertised?.routes.length,
+    ];
+    if (shown.some((value, index) => value !== this.#shown[index])) this.#host.onChange();
     this.#shown = shown;
   }
 

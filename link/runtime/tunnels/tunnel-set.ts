@@ -116,8 +116,7 @@ export class TunnelSet {
 
   #receive(frame: Frame): void {
     const takers = [...this.#running.values()].filter(
-      ({ tunnel }) =>
-        tunnel.admits(frame.source) && doorsOf(tunnel.identity.encapsulation).includes(frame.door),
+      ({ tunnel, doors }) => doors.includes(frame.door) && tunnel.admits(frame.source),
     );
     // An endpoint may lie within the range of another tunnel's hosts.
     const taker = takers.find(({ tunnel }) => tunnel.onlyLeg) ?? takers[0];
