@@ -22,6 +22,7 @@ export class Stage {
   readonly #site: Site;
   readonly #generator: LoadGenerator;
   readonly #readings: Readings = new Map();
+  #restore = async (): Promise<void> => {};
 
   constructor(site: Site, generator: LoadGenerator) {
     this.#site = site;
@@ -32,10 +33,19 @@ export class Stage {
     const title = `${nodes} nodes with ${nodes * PODS_PER_NODE} pods`;
     const added = await step(`Creating ${title}`, () => this.#generator.ask("grow", nodes));
     await step(`Delegating ${added} prefixes`, () => this.#delegate(added));
-    await step(`Watching ${title}`, () => this.#watch());
+    await step(`Watching ${title}`, async ({ note }) => {
+      await this.#watch();
+      // The run is long, and may yet fail.
+      for (const [name, value] of this.#readings) note(`${name}: ${value.toFixed(1)}`);
+    });
     await step("Losing a Server", () => this.#loseServer());
     this.#readings.set("Leases lost, count", await this.#generator.ask("countLost"));
     return this.#readings;
+  }
+
+  /** For a further stage. */
+  bringServerBack(): Promise<void> {
+    return step("Bringing the Server back", () => this.#restore());
   }
 
   async #delegate(added: number): Promise<void> {
@@ -81,27 +91,32 @@ export class Stage {
     set("Agent map entries, count", countEntries(node, ports.client));
   }
 
-  /** Its node is cut off without a word, which is the slowest loss to notice. Then it comes back. */
+  /** Its node is cut off without a word, which is the slowest loss to notice. */
   async #loseServer(): Promise<void> {
     const site = this.#site;
-    const [bindings, routes] = [await site.bindings(), await site.relayRoutes()];
-    const users = (): Promise<number> => this.#generator.ask("countUsing", site.secondServerId);
-    const usersBefore = await users();
+    const [bindings, routes, users] = [await site.bindings(), await site.relayRoutes(), await this.#users()];
     const heal = await site.rig.silence(site.second.name, "eth0");
     const began = performance.now();
     await this.#time(
       "From a Server's loss until no node sends by it",
-      async () => (await users()) === 0,
+      async () => (await this.#users()) === 0,
       began,
     );
     const isWhole = async (): Promise<boolean> =>
       (await site.bindings([site.first, site.third])) >= bindings - SERVERS_PER_CLIENT * STRANDED;
     await this.#time("From a Server's loss until every prefix is at two Servers again", isWhole, began);
-    this.#readings.set("Routes that the Relay then lacks, count", routes - (await site.relayRoutes()));
-    await heal();
-    const isBack = async (): Promise<boolean> =>
-      (await users()) === usersBefore && (await site.bindings()) === bindings;
-    await this.#time("From its return until every prefix is back in place", isBack);
+    const hasAll = async (): Promise<boolean> => (await site.relayRoutes()) >= routes - STRANDED;
+    await waitFor("the Relay to have every route", hasAll, PATIENCE);
+    this.#restore = async () => {
+      await heal();
+      const isBack = async (): Promise<boolean> =>
+        (await this.#users()) === users && (await site.bindings()) === bindings;
+      await waitFor("every prefix to be back in place", isBack, PATIENCE);
+    };
+  }
+
+  #users(): Promise<number> {
+    return this.#generator.ask("countUsing", this.#site.secondServerId);
   }
 
   async #time(name: string, isDone: () => Promise<boolean>, began = performance.now()): Promise<void> {

@@ -21,7 +21,9 @@ export const benchCase: BenchCase = {
     await site.startTalkers(TALKERS);
     site.pauseControllers();
     await using generator = await LoadGenerator.start(lab, site.workspace.name);
-    const small = await new Stage(site, generator).run(NODES.small);
+    const first = new Stage(site, generator);
+    const small = await first.run(NODES.small);
+    await first.bringServerBack();
     const large = await new Stage(site, generator).run(NODES.large);
     return Array.from(large, ([title, value]) => {
       const comma = title.lastIndexOf(", ");
