@@ -213,6 +213,8 @@ export class PathProbe implements Path {
     }
     const searching = this.#searchIsDue();
     if (!searching && this.#shortRounds === 0) return [this.mtu];
+    // Silence says nothing of sizes, and may come of a neighbor that has too many probes to answer already.
+    if (!searching && this.#silentRounds > 0) return [...new Set([this.mtu, floor])];
 
     if (searching) this.#searchAt = this.#context.now + SEARCH_INTERVAL_MS;
     const [least, most] = [this.#shortRounds === 0 ? this.mtu : floor, searching ? ceiling : this.mtu];

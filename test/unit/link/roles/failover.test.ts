@@ -219,19 +219,15 @@ test("a Client binds its leases at a new Server a few at a time, and all of them
   link.net.run(1_000);
   const [lost, kept] = link.serversOf(pods[0]);
   const spare = link.servers.find((server) => server !== lost && server !== kept);
-  const asked = new Set();
-  const apply = spare.apply.bind(spare);
-  spare.apply = (effect) => {
-    if (effect.kind === "ask") asked.add(effect.question.requester.holder.id);
-    apply(effect);
-  };
-  spare.hasDatabase = false;
+  const unanswered = [];
+  spare.apply = (effect) => unanswered.push(effect);
   lost.kill();
   link.net.run(4_000);
-  assert.equal(asked.size, 4);
+  assert.equal(unanswered.length, 4);
   link.net.run(45_000);
-  assert.equal(asked.size, pods.length, "those that get no verdict do not hold up the rest");
-  spare.hasDatabase = true;
+  assert.equal(unanswered.length, pods.length, "those that get no verdict do not hold up the rest");
+  delete spare.apply;
+  for (const effect of unanswered) spare.apply(effect);
   link.net.run(5_000);
   for (const pod of pods) assert.deepEqual(new Set(link.serversOf(pod)), new Set([kept, spare]));
 });

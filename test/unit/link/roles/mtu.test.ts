@@ -147,3 +147,16 @@ test("a neighbor that stalls and then answers every probe at once keeps its MTU"
     }
   }
 });
+
+test("a path that falls silent is asked at two sizes, and not at every one", () => {
+  const link = new Link({ clients: 1, servers: 1, serversPerClient: 1 });
+  const [client] = link.clients;
+  const [server] = link.servers;
+  link.net.run(2_000);
+  const { mtu } = client.pathTo(server);
+  server.kill();
+  const { datagrams } = link.net.capture(({ from, to }) => client.isAt(from) && server.isAt(to));
+  link.net.run(3 * link.settings.probeIntervalMs);
+  assert.equal(mtu, 1500);
+  assert.equal(datagrams.length, 1 + 2 + 2);
+});
