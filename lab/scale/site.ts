@@ -11,8 +11,8 @@ import { LabProcess } from "../probes/processes.ts";
 import { UnderlayRig } from "../probes/underlays.ts";
 import { run } from "../support/run.ts";
 
-/** Ten times the default. Two cores could not sign and check that many probes for a thousand nodes. */
-export const PROBE_INTERVAL_MS = 5_000;
+/** Twenty times the default. Two cores could not sign and check more probes for a thousand nodes. */
+export const PROBE_INTERVAL_MS = 10_000;
 const WRITES = ["POST", "PUT", "PATCH", "APPLY", "DELETE"];
 
 export class Site {

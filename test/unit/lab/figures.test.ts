@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { drawChart } from "../../../lab/bench/chart.ts";
 import { measureAll } from "../../../lab/bench/measure.ts";
 import { ratioOf, spreadOf } from "../../../lab/bench/statistics.ts";
 import { Metrics } from "../../../lab/probes/metrics.ts";
@@ -26,13 +27,28 @@ test("the networks take turns at going first, and each keeps its own samples", a
     return rate;
   };
   const [row] = await measureAll(
-    [{ name: "IPv4", routes, measures: [{ name: "rate", unit: "", take }] }],
+    [
+      {
+        name: "IPv4",
+        routes,
+        measures: [{ name: "rate", unit: "", take }],
+        targets: { rate: { vxlan: "≥ 1.5" } },
+      },
+    ],
     6,
     () => {},
   );
   const orders = Array.from({ length: 6 }, (_, round) => calls.slice(3 * round, 3 * round + 3).join());
   assert.equal(new Set(orders).size, 6);
   assert.deepEqual([row.ratios.routing.median, row.ratios.vxlan.median], [0.5, 1.5]);
+
+  const missed = { name: "<slow>", samples: [1], baseline: { name: "fast", samples: [4] }, target: "≥ 0.5" };
+  const bars = drawChart({ rows: [row], cases: { some: [missed, { name: "no target", samples: [1] }] } })
+    .split("\n")
+    .filter((line) => line.includes("÷"));
+  assert.equal(bars.length, 2);
+  assert.match(bars[0], /rate, IPv4 ÷ VXLAN.*#2b7bba.*1\.50 \(≥ 1\.5\)/);
+  assert.match(bars[1], /&#60;slow&#62; ÷ fast.*#d9622b.*0\.25/);
 });
 
 test("a share is never rounded up", () => {
