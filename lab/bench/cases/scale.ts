@@ -8,7 +8,8 @@ import { buildNative } from "../../support/build.ts";
 import { step } from "../../support/progress.ts";
 import type { BenchCase, Figure } from "../case.ts";
 
-const NODES = { small: 100, large: 1_000 };
+const NODES = { small: 100, large: Number(process.env.AEROLINK_SCALE_NODES ?? 1_000) };
+const MAX_NODES = 5_000;
 const TALKERS = 10;
 
 export const benchCase: BenchCase = {
@@ -16,6 +17,8 @@ export const benchCase: BenchCase = {
   needs: { nodes: 3, hosts: 1 },
   spendsLab: true,
   async run(lab): Promise<Figure[]> {
+    if (!Number.isInteger(NODES.large) || NODES.large <= NODES.small || NODES.large > MAX_NODES)
+      throw new RangeError(`AEROLINK_SCALE_NODES must be a whole number from ${NODES.small + 1} to ${MAX_NODES}`);
     await buildNative();
     const site = await step("Arranging the Servers and the Relay", () => Site.arrange(lab));
     await site.startTalkers(TALKERS);
