@@ -18,7 +18,9 @@ export const benchCase: BenchCase = {
   spendsLab: true,
   async run(lab): Promise<Figure[]> {
     if (!Number.isInteger(NODES.large) || NODES.large <= NODES.small || NODES.large > MAX_NODES)
-      throw new RangeError(`AEROLINK_SCALE_NODES must be a whole number from ${NODES.small + 1} to ${MAX_NODES}`);
+      throw new RangeError(
+        `AEROLINK_SCALE_NODES must be a whole number from ${NODES.small + 1} to ${MAX_NODES}`,
+      );
     await buildNative();
     const site = await step("Arranging the Servers and the Relay", () => Site.arrange(lab));
     await site.startTalkers(TALKERS);
