@@ -3,6 +3,7 @@ import { delimiter, resolve } from "node:path";
 import { Command, Option } from "commander";
 import { installDns } from "../lab/dns.ts";
 import { installAerolink, loadProductImage, referenceOf } from "../lab/install.ts";
+import { NEWEST_RELEASE, RELEASES } from "../lab/kubernetes/releases.ts";
 import { Lab } from "../lab/lab.ts";
 import { buildLab, labDown, labUp } from "../lab/lifecycle.ts";
 import { statePath } from "../lab/state.ts";
@@ -63,6 +64,11 @@ export function labCommand(): Command {
     )
     .addOption(choice("--proxy-mode <mode>", "of kube-proxy", PROXY_MODES, DEFAULT_OPTIONS.proxyMode))
     .addOption(choice("--protocol <protocol>", "of the default link", PROTOCOLS, DEFAULT_OPTIONS.protocol))
+    .addOption(
+      new Option("--kubernetes <release>", "the release that the clusters run")
+        .choices(RELEASES)
+        .default(DEFAULT_OPTIONS.kubernetes, `1.34 with micromamba on the PATH, else ${NEWEST_RELEASE}`),
+    )
     .addOption(
       new Option(
         "--sites",

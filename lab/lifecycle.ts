@@ -11,6 +11,7 @@ import { installAerolink, loadProductImage } from "./install.ts";
 import { startControlPlane } from "./kubernetes/control-plane.ts";
 import { startRuntimes } from "./kubernetes/image-stock.ts";
 import { joinCluster } from "./kubernetes/node.ts";
+import type { Release } from "./kubernetes/releases.ts";
 import { Lab } from "./lab.ts";
 import { removeCgroups } from "./machine/cgroups.ts";
 import { isolateFiles } from "./machine/filesystem.ts";
@@ -51,9 +52,9 @@ interface Parts {
 }
 
 /** Builds what is not in the cache. */
-export async function buildLab({ install, dns }: Contents): Promise<Parts> {
+export async function buildLab({ install, dns }: Contents, release?: Release): Promise<Parts> {
   await ensurePrerequisites("lab");
-  const programs = await labPrograms(LAB_PROGRAMS);
+  const programs = await labPrograms(LAB_PROGRAMS, release);
   const images = await labImages();
   const product = install ? await productImage() : undefined;
   if (product) images.push(product, ...(dns ? [await dnsImage()] : []));
@@ -72,7 +73,7 @@ export async function labUp(options: LabOptions, { install, dns = false }: Conte
     }
     if (existsSync(statePath())) await step("Removing what an earlier lab left behind", removeAll);
 
-    const { programs, images, product } = await buildLab({ install, dns });
+    const { programs, images, product } = await buildLab({ install, dns }, options.kubernetes);
     const archives = images.map((image) => image.archive);
     try {
       createStateFolder(programs);

@@ -1,6 +1,7 @@
-/** Kubernetes and the other Go programs, built from pinned sources the first time that each is needed. */
+/** Kubernetes and the other Go programs, fetched or built from pinned sources the first time that each is needed. */
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync } from "node:fs";
 import { basename, join } from "node:path";
+import { DEFAULT_RELEASE, NEWEST_RELEASE, prebuiltPrograms, type Release } from "./kubernetes/releases.ts";
 import { CACHE_DIR, contentKey, PROJECT_DIR, withScratch } from "./support/cache.ts";
 import { step } from "./support/progress.ts";
 import { attempt, findProgram, run } from "./support/run.ts";
@@ -82,9 +83,23 @@ export type ImageProgram = keyof typeof IMAGE_MODULE.packages;
 /** What it takes to run a cluster. */
 export const LAB_PROGRAMS = Object.keys(LAB_MODULE.packages) as LabProgram[];
 
-/** A folder that holds at least the named programs. */
-export function labPrograms(names: readonly LabProgram[]): Promise<string> {
-  return ensureBuilt(LAB_MODULE, names);
+/** A folder that holds at least the named programs. What the release has no prebuilt form of is built. */
+export async function labPrograms(
+  names: readonly LabProgram[],
+  release: Release = DEFAULT_RELEASE,
+): Promise<string> {
+  if (release === NEWEST_RELEASE) return ensureBuilt(LAB_MODULE, names);
+  const prebuilt = await prebuiltPrograms(release);
+  const others = names.filter((name) => !existsSync(join(prebuilt, name)));
+  const built = await ensureBuilt(LAB_MODULE, others);
+  const folder = `${built}-${basename(prebuilt)}`;
+  mkdirSync(folder, { recursive: true });
+  const programs = [
+    ...readdirSync(prebuilt).map((name) => join(prebuilt, name)),
+    ...others.map((name) => join(built, name)),
+  ];
+  await run(["ln", "--symbolic", "--force", `--target-directory=${folder}`, ...programs]);
+  return folder;
 }
 
 /** The same for the programs that ship in Aerolink's image. */

@@ -1,5 +1,6 @@
 /** The names and addresses of a lab, worked out from its options. All are from ranges that no network routes. */
 import { type Family, formatAddress, parseAddress } from "../link/wire/address.ts";
+import { DEFAULT_RELEASE, type Release } from "./kubernetes/releases.ts";
 
 export const FAMILY_CHOICES = ["ipv4", "ipv6", "dual"] as const;
 export const PROXY_MODES = ["iptables", "nftables"] as const;
@@ -21,6 +22,7 @@ export interface LabOptions {
   readonly proxyMode: (typeof PROXY_MODES)[number];
   /** Of each cluster's default link. */
   readonly protocol: (typeof PROTOCOLS)[number];
+  readonly kubernetes: Release;
 }
 
 export const DEFAULT_OPTIONS: LabOptions = {
@@ -34,6 +36,7 @@ export const DEFAULT_OPTIONS: LabOptions = {
   ipFamily: "dual",
   proxyMode: "iptables",
   protocol: "aero",
+  kubernetes: DEFAULT_RELEASE,
 };
 
 /** The lab of `--sites`: a cluster with two nodes behind NATs, one with two Servers, and a third for a hub. */
