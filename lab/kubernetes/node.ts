@@ -20,8 +20,6 @@ import {
 import type { ControlPlane } from "./control-plane.ts";
 
 const MAX_PODS = 250;
-/** Aerolink's host-side veths. It is how kube-proxy tells pods from other sources. */
-const POD_INTERFACE_PREFIX = "aero";
 
 const CONTAINERD_CONFIG = `version = 3
 
@@ -144,6 +142,7 @@ export async function joinCluster(host: HostPlan, topology: Topology, plane: Con
     ...(host.hasNat ? [] : [`--node-labels=${PUBLIC_LABEL}=true`]),
   ]);
 
+  // What `kubeadm init` writes when it is given no pod range, but for two settings that would reach the machine.
   const proxyConfig = writeConfig("kube-proxy.yaml", {
     apiVersion: "kubeproxy.config.k8s.io/v1alpha1",
     kind: "KubeProxyConfiguration",
@@ -151,8 +150,6 @@ export async function joinCluster(host: HostPlan, topology: Topology, plane: Con
     clientConnection: {
       kubeconfig: await authority.writeKubeconfig(`${host.name}-proxy`, { user: "system:kube-proxy" }, url),
     },
-    detectLocalMode: "InterfaceNamePrefix",
-    detectLocal: { interfaceNamePrefix: POD_INTERFACE_PREFIX },
     oomScoreAdj: 0,
     // Zero leaves the size of the table alone: it is one setting for the whole machine.
     conntrack: { maxPerCore: 0 },

@@ -150,13 +150,13 @@ test("the API server reaches a pod on another node, as it would a webhook", asyn
   assert.deepEqual(parseAnswer(answer), { server: "b", source: await linkAddress("c1-n1", 4) });
 });
 
-test("each AeroClient says that kube-proxy knows its pods", async () => {
+test("each AeroClient says what kube-proxy, as kubeadm sets it up, takes its pods for", async () => {
   await waitFor("the conditions", async () => {
-    const conditions = (await cluster.list("aeroclients")).flatMap(({ status }) => status.conditions);
-    return (
-      conditions.filter(({ type, status }) => type === "KubeProxyCompatible" && status === "True").length ===
-      cluster.nodes.length
+    const reasons = (await cluster.list("aeroclients", "--field-selector=spec.link=default")).map(
+      ({ status }) => status.conditions.find(({ type }) => type === "KubeProxyCompatible")?.reason,
     );
+    assert.deepEqual(reasons, cluster.nodes.map(() => "PodsNotRecognized"));
+    return true;
   });
 });
 
