@@ -12,7 +12,6 @@ import {
   rmSync,
   writeFileSync,
 } from "node:fs";
-import { type AddressInfo, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { ApiClient } from "../../api/client.ts";
@@ -22,22 +21,14 @@ import { DEFINITIONS } from "../../api/definitions.ts";
 import { CRDS, NAMESPACES } from "../../api/kinds.ts";
 import { labPrograms } from "../../lab/programs.ts";
 import { eventually } from "./eventually.ts";
+import { freePorts } from "./ports.ts";
 
-export { eventually };
+export { eventually, freePorts };
 
 const START_TIMEOUT_MS = 120_000;
 
 // A signal alone would skip the exit handler that ends the programs.
 for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => process.exit(1));
-
-/** Loopback ports that were free a moment ago, all different. */
-export async function freePorts(count: number): Promise<number[]> {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, "127.0.0.1"));
-  await Promise.all(servers.map((server) => once(server, "listening")));
-  const ports = servers.map((server) => (server.address() as AddressInfo).port);
-  await Promise.all(servers.map((server) => once(server.close(), "close")));
-  return ports;
-}
 
 export class ApiServer {
   /** A client that may do anything. */
