@@ -4,6 +4,7 @@ import { Command, InvalidArgumentError, Option } from "commander";
 import { DEFAULT_PARALLEL, MAX_PARALLEL, runTests } from "../lab/conformance/run.ts";
 import { defaultGroups, GROUP_NAMES, type GroupName, select } from "../lab/conformance/selection.ts";
 import { listTests } from "../lab/conformance/upstream.ts";
+import { NEWEST_RELEASE } from "../lab/kubernetes/releases.ts";
 import { Lab } from "../lab/lab.ts";
 import { withLab } from "../lab/lifecycle.ts";
 import { DEFAULT_OPTIONS, FAMILY_CHOICES, type LabOptions, PROXY_MODES } from "../lab/topology.ts";
@@ -48,6 +49,8 @@ async function conform(options: Options): Promise<void> {
   const report = options.report && resolve(userFolder(), options.report);
   await withLab((lab) => runTests(lab, tests, { parallel, report }), {
     nodes: DEFAULT_OPTIONS.nodes,
+    // Each release of the tests is written for that release of the cluster.
+    kubernetes: NEWEST_RELEASE,
     ...(proxyMode && { proxyMode }),
     ...(ipFamily && { ipFamily, underlayFamily: ipFamily }),
   });

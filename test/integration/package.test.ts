@@ -1,4 +1,4 @@
-/** What `npm pack` and an install from a git URL give. test/lab/demo.test.ts runs the demo from one. */
+/** What `npm pack` and an install from a git URL give. test/lab/own/demo.test.ts runs the demo from one. */
 import assert from "node:assert/strict";
 import { cpSync, mkdirSync, realpathSync, symlinkSync, writeFileSync } from "node:fs";
 import { basename, delimiter, dirname, join } from "node:path";

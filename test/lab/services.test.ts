@@ -155,7 +155,10 @@ test("each AeroClient says what kube-proxy, as kubeadm sets it up, takes its pod
     const reasons = (await cluster.list("aeroclients", "--field-selector=spec.link=default")).map(
       ({ status }) => status.conditions.find(({ type }) => type === "KubeProxyCompatible")?.reason,
     );
-    assert.deepEqual(reasons, cluster.nodes.map(() => "PodsNotRecognized"));
+    assert.deepEqual(
+      reasons,
+      cluster.nodes.map(() => "PodsNotRecognized"),
+    );
     return true;
   });
 });

@@ -48,9 +48,9 @@ export default async function* report(events: AsyncIterable<TestEvent>): AsyncGe
     yield `${JSON.stringify({ file, ms, passed, failures } satisfies Outcome)}\n`;
 }
 
-/** For a folder of tests whose set-up failed. */
-export function couldNotRun(folder: string, error: unknown): Outcome {
-  return { file: folder, ms: 0, passed: false, failures: [{ test: "its set-up", why: causeOf(error) }] };
+/** For a tier whose set-up failed. */
+export function couldNotRun(tier: string, error: unknown): Outcome {
+  return { file: tier, ms: 0, passed: false, failures: [{ test: "its set-up", why: causeOf(error) }] };
 }
 
 function causeOf(error: unknown): string {

@@ -1,4 +1,4 @@
-/** What the charts render, with no cluster. test/lab/manifest.test.ts installs the plain manifests. */
+/** What the charts render, with no cluster. test/lab/own/manifest.test.ts installs the plain manifests. */
 import assert from "node:assert/strict";
 import { cpSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";

@@ -104,8 +104,12 @@ export function eventuallyReaches(from, address, { timeoutMs = undefined, flags 
   return waitFor(`${address} to answer`, check, { timeoutMs });
 }
 
+/** A sender that has no route counts. A ping that cannot run for any other cause is no proof of silence. */
 export function becomeUnreachable(from, address) {
-  const check = async () => (await ping(from, address, { flags: ["-w", "1"] }).catch(() => [])).length === 0;
+  const hasNoRoute = (error) =>
+    /connect: (Network is unreachable|No route to host)/.test(error.message) || Promise.reject(error);
+  const check = () =>
+    ping(from, address, { flags: ["-w", "1"] }).then((replies) => replies.length === 0, hasNoRoute);
   return waitFor(`${address} to fall silent`, check);
 }
 

@@ -1,14 +1,14 @@
 /** AeroTunnels: to Linux's own drivers on Debian's kernel, to OpenSSL, and to `aeroctl tunnel`. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { Guest } from "../../lab/machine/guest.ts";
-import { onNode } from "../../lab/probes/extra-link.ts";
-import { aeroctl } from "../../lab/probes/hosts.ts";
-import { Metrics } from "../../lab/probes/metrics.ts";
-import { UnderlayRig } from "../../lab/probes/underlays.ts";
-import { run, start } from "../../lab/support/run.ts";
-import { startBird } from "../support/bird.ts";
-import { capture, cluster, dropOnWire, lab, NAMESPACE, ping, waitFor, workspace } from "./support/index.ts";
+import { Guest } from "../../../lab/machine/guest.ts";
+import { onNode } from "../../../lab/probes/extra-link.ts";
+import { aeroctl } from "../../../lab/probes/hosts.ts";
+import { Metrics } from "../../../lab/probes/metrics.ts";
+import { UnderlayRig } from "../../../lab/probes/underlays.ts";
+import { run, start } from "../../../lab/support/run.ts";
+import { startBird } from "../../support/bird.ts";
+import { capture, cluster, dropOnWire, lab, NAMESPACE, ping, waitFor, workspace } from "../support/index.ts";
 import {
   assertReaches,
   becomeDirect,
@@ -18,10 +18,10 @@ import {
   growthOf,
   PORTS,
   settled,
-} from "./support/link.ts";
-import { serveRecords } from "./support/name-server.ts";
-import { answers, serveOn, serverPod, sh } from "./support/services.ts";
-import { applySecrets, applyTunnel, farEnd, KEY, relaysFollow, tunnelBecomes } from "./support/tunnels.ts";
+} from "../support/link.ts";
+import { serveRecords } from "../support/name-server.ts";
+import { answers, serveOn, serverPod, sh } from "../support/services.ts";
+import { applySecrets, applyTunnel, farEnd, KEY, relaysFollow, tunnelBecomes } from "../support/tunnels.ts";
 
 const SITE = { 4: "198.51.100.1", 6: "2001:db8:100::1" };
 const ROUTES = ["198.51.100.0/24", "2001:db8:100::/48"];

@@ -1,17 +1,23 @@
-/** The plain manifests, from install to uninstall, on a second lab beside the one that the other tests share. */
+/** The plain manifests, from install to uninstall, in a lab of its own. */
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
-import { RELEASE as VERSION } from "../../api/crd.ts";
-import { awaitAerolink, IN_NAMESPACE, loadProductImage, NAMESPACE, referenceOf } from "../../lab/install.ts";
-import { labDown, labUp } from "../../lab/lifecycle.ts";
-import { Workspace } from "../../lab/probes/pods.ts";
-import { UnderlayRig } from "../../lab/probes/underlays.ts";
-import { PROJECT_DIR } from "../../lab/support/cache.ts";
-import { startUntil } from "../../lab/support/run.ts";
-import { DEFAULT_OPTIONS } from "../../lab/topology.ts";
-import { aeroctlOn } from "./support/aeroctl.ts";
+import { RELEASE as VERSION } from "../../../api/crd.ts";
+import {
+  awaitAerolink,
+  IN_NAMESPACE,
+  loadProductImage,
+  NAMESPACE,
+  referenceOf,
+} from "../../../lab/install.ts";
+import { labDown, labUp } from "../../../lab/lifecycle.ts";
+import { Workspace } from "../../../lab/probes/pods.ts";
+import { UnderlayRig } from "../../../lab/probes/underlays.ts";
+import { PROJECT_DIR } from "../../../lab/support/cache.ts";
+import { startUntil } from "../../../lab/support/run.ts";
+import { DEFAULT_OPTIONS } from "../../../lab/topology.ts";
+import { aeroctlOn } from "../support/aeroctl.ts";
 
 process.env.AEROLINK_LAB = "manifest";
 

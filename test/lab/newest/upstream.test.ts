@@ -1,9 +1,9 @@
-/** As many of Kubernetes' own tests as CI has time for. `npm run conformance` runs them all. */
+/** A sample of Kubernetes' own tests. `npm run conformance` runs them all. */
 import { test } from "node:test";
-import { DEFAULT_PARALLEL, runTests } from "../../lab/conformance/run.ts";
-import { defaultGroups, select } from "../../lab/conformance/selection.ts";
-import { listTests } from "../../lab/conformance/upstream.ts";
-import { lab } from "./support/index.ts";
+import { DEFAULT_PARALLEL, runTests } from "../../../lab/conformance/run.ts";
+import { defaultGroups, select } from "../../../lab/conformance/selection.ts";
+import { listTests } from "../../../lab/conformance/upstream.ts";
+import { lab } from "../support/index.ts";
 
 // Each covers something that no other here does. Those that mostly wait are left out.
 const FOCUS = [

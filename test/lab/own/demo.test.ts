@@ -1,12 +1,12 @@
-/** The demo, from an installed package, on a second lab beside the one that the other tests share. */
+/** The demo, from an installed package, in a lab of its own. */
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { labDown } from "../../lab/lifecycle.ts";
-import { statePath } from "../../lab/state.ts";
-import { attempt } from "../../lab/support/run.ts";
-import { install, pack, temporaryFolder } from "../support/package.ts";
+import { labDown } from "../../../lab/lifecycle.ts";
+import { statePath } from "../../../lab/state.ts";
+import { attempt } from "../../../lab/support/run.ts";
+import { install, pack, temporaryFolder } from "../../support/package.ts";
 
 process.env.AEROLINK_LAB = "demo";
 

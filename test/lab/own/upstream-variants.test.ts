@@ -1,11 +1,11 @@
-/** Other kinds of cluster than the one that the lab tests share, each in a short-lived lab beside it. */
+/** Other kinds of cluster than the one that the lab tests share, each in a short-lived lab of its own. */
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { statePath } from "../../lab/state.ts";
-import { PROJECT_DIR } from "../../lab/support/cache.ts";
-import { attempt } from "../../lab/support/run.ts";
+import { statePath } from "../../../lab/state.ts";
+import { PROJECT_DIR } from "../../../lab/support/cache.ts";
+import { attempt } from "../../../lab/support/run.ts";
 
 process.env.AEROLINK_LAB = "variant";
 

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { linkPorts } from "../../api/names.ts";
-import { ExtraLink } from "../../lab/probes/extra-link.ts";
-import { cluster, lab, Metrics, waitFor, workspace } from "./support/index.ts";
+import { linkPorts } from "../../../api/names.ts";
+import { ExtraLink } from "../../../lab/probes/extra-link.ts";
+import { cluster, lab, Metrics, waitFor, workspace } from "../support/index.ts";
 import {
   assertReaches,
   becomeDirect,
@@ -12,7 +12,7 @@ import {
   growthOf,
   patchOf,
   settled,
-} from "./support/link.ts";
+} from "../support/link.ts";
 
 const POOLS = { 4: "10.247.0.0/16", 6: "fd12:3456:7900::/40" };
 const HOMES = { 4: "c1-n1", 6: "c1-n2" };

@@ -1,4 +1,4 @@
-/** The lab's own commands, on a second lab beside the one that the other tests share. */
+/** The lab's own commands, in a lab of its own. */
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
@@ -6,14 +6,14 @@ import { existsSync, globSync, readFileSync, readlinkSync } from "node:fs";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { after, test } from "node:test";
-import { labImages } from "../../lab/images/lab-images.ts";
-import { Lab } from "../../lab/lab.ts";
-import { readProcesses } from "../../lab/machine/proc.ts";
-import { Sandbox } from "../../lab/machine/sandbox.ts";
-import { Workspace } from "../../lab/probes/pods.ts";
-import { labName, statePath } from "../../lab/state.ts";
-import { PROJECT_DIR } from "../../lab/support/cache.ts";
-import { attempt, run } from "../../lab/support/run.ts";
+import { labImages } from "../../../lab/images/lab-images.ts";
+import { Lab } from "../../../lab/lab.ts";
+import { readProcesses } from "../../../lab/machine/proc.ts";
+import { Sandbox } from "../../../lab/machine/sandbox.ts";
+import { Workspace } from "../../../lab/probes/pods.ts";
+import { labName, statePath } from "../../../lab/state.ts";
+import { PROJECT_DIR } from "../../../lab/support/cache.ts";
+import { attempt, run } from "../../../lab/support/run.ts";
 
 process.env.AEROLINK_LAB = "commands";
 

@@ -1,0 +1,59 @@
+/** The groups of test files, in the order in which they run, and what each group needs. */
+import { NEWEST_RELEASE, OLDEST_RELEASE } from "../lab/kubernetes/releases.ts";
+import { DEFAULT_OPTIONS, type LabOptions, SITES } from "../lab/topology.ts";
+
+export interface Tier {
+  readonly name: string;
+  /** Its files are those in this folder that no later tier's folder holds. */
+  readonly folder?: string;
+  /** Files of other tiers that it runs again, in its own lab. */
+  readonly repeats?: readonly string[];
+  /** What must be there before its files run. The options of a lab mean one lab, which the files share. */
+  readonly needs: "nothing" | "programs" | "images" | Partial<LabOptions>;
+  /** The files that only `npm test -- all` runs. */
+  readonly slow?: RegExp;
+}
+
+const ALL = /./;
+const STANDARD_LAB = { nodes: DEFAULT_OPTIONS.nodes, hosts: 1, nat: [] };
+
+const inLab = (...names: string[]): string[] => names.map((name) => `test/lab/${name}.test.ts`);
+
+export const TIERS: readonly Tier[] = [
+  { name: "unit", folder: "test/unit", needs: "nothing" },
+  { name: "integration", folder: "test/integration", needs: "programs" },
+  { name: "lab", folder: "test/lab", needs: STANDARD_LAB, slow: /\/slow\// },
+  {
+    name: "omni",
+    folder: "test/lab/omni",
+    repeats: inLab("packets", "paths", "services", "policy", "claims", "multicast"),
+    needs: { ...STANDARD_LAB, protocol: "omni" },
+    slow: /lab\/(paths|services|policy|claims|multicast)\./,
+  },
+  { name: "sites", folder: "test/lab/sites", needs: SITES, slow: /\/slow\// },
+  {
+    name: "omni-sites",
+    folder: "test/lab/sites/omni",
+    repeats: inLab("sites/peering", "sites/encrypted-peering", "sites/mobility"),
+    needs: { ...SITES, protocol: "omni" },
+    slow: ALL,
+  },
+  {
+    name: "oldest",
+    repeats: inLab("packets", "services", "policy", "claims", "restarts", "trust"),
+    needs: { ...STANDARD_LAB, kubernetes: OLDEST_RELEASE },
+    slow: ALL,
+  },
+  {
+    name: "newest",
+    folder: "test/lab/newest",
+    needs: { ...STANDARD_LAB, kubernetes: NEWEST_RELEASE },
+    slow: ALL,
+  },
+  { name: "own", folder: "test/lab/own", needs: "images", slow: ALL },
+  { name: "chaos", folder: "test/chaos", needs: "images", slow: ALL },
+];
+
+export function tierOf(file: string): Tier | undefined {
+  return TIERS.findLast(({ folder }) => folder !== undefined && file.startsWith(`${folder}/`));
+}
