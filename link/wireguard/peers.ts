@@ -41,6 +41,7 @@ interface Peer {
   onNode?: boolean;
   /** Whether the role's probes are being answered. */
   up: boolean;
+  heardAt?: Millis;
   unansweredSince?: Millis;
   /** Since it was last heard. */
   attempts: number;
@@ -49,6 +50,8 @@ interface Peer {
   firstAnswered?: boolean;
   /** Set while it is called elsewhere only because its first endpoint gave no answer. */
   askBackAt?: Millis;
+  /** Where its working session was last moved to, and how often. */
+  moved?: { readonly to: Endpoint; readonly count: number };
   usedAt: Millis;
 }
 
@@ -57,10 +60,12 @@ export const IDLE_MS = 15_000;
 const MAX_HELD = 8;
 /** Longer than a round trip, so that what is on its way is not taken for lost. */
 const SILENCE_MS = 400;
+/** A datagram that follows one from the peer this closely may be a reply, which nothing answers. */
+const REPLY_MS = 200;
 const GREETING_GAP_MS = 3_000;
 const RETRY = { firstMs: 400, longestMs: 3_200 } as const;
-/** Not at once, since WireGuard ignores a handshake that follows another closely. */
-const ASK_BACK = { firstMs: 1_000, gapMs: 10_000 } as const;
+/** The gap leaves time for the device to report whether a move has held. */
+const ASK_BACK = { firstMs: 1_000, gapMs: 10_000, maxMoves: 3 } as const;
 
 export class Peers {
   readonly #actions: PeerActions;
@@ -89,8 +94,8 @@ export class Peers {
   send(now: Millis, address: Address, parcel: Parcel): void {
     const peer = this.#use(now, address);
     if (!peer) return void parcel.drop();
-    peer.unansweredSince ??= now;
-    const isSilent = !peer.up && now - peer.unansweredSince >= SILENCE_MS;
+    if (now - (peer.heardAt ?? -Infinity) >= REPLY_MS) peer.unansweredSince ??= now;
+    const isSilent = !peer.up && now - (peer.unansweredSince ?? now) >= SILENCE_MS;
     if (!peer.key || isSilent) this.#attempt(now, peer);
     else if (peer.up) this.#askBack(now, peer);
     if (peer.installed) parcel.send();
@@ -110,10 +115,11 @@ export class Peers {
   }
 
   /** Returns true if the peer had been missing, in which case it may well have a new endpoint. */
-  heard(address: Address): boolean {
+  heard(now: Millis, address: Address): boolean {
     const peer = this.#find(address);
     if (!peer) return false;
     const wasMissing = peer.attempts > 0;
+    peer.heardAt = now;
     peer.unansweredSince = undefined;
     peer.attempts = 0;
     peer.firstAnswered = false;
@@ -144,6 +150,10 @@ export class Peers {
   answered(now: Millis, address: Address, key: string, endpoint: Endpoint, isFirst: boolean): boolean {
     const peer = this.#learn(now, address, key);
     if (!peer) return false;
+    if (peer.up && peer.installed && !peer.onNode) {
+      if (isFirst) this.#move(now, peer, key, endpoint);
+      return true;
+    }
     peer.firstAnswered ||= isFirst;
     peer.askBackAt = peer.firstAnswered ? undefined : now + ASK_BACK.firstMs;
     if (!(peer.onNode && peer.installed)) this.#call(peer, key, endpoint);
@@ -218,12 +228,26 @@ export class Peers {
    */
   #askBack(now: Millis, peer: Peer): void {
     if (peer.askBackAt === undefined || now < peer.askBackAt) return;
-    peer.askBackAt = now + ASK_BACK.gapMs;
-    this.#actions.askBack(peer.address);
+    const hasArrived = peer.moved !== undefined && sameEndpoint(peer.moved.to, peer.endpoint);
+    peer.askBackAt = hasArrived ? undefined : now + ASK_BACK.gapMs;
+    if (!hasArrived) this.#actions.askBack(peer.address);
+  }
+
+  /**
+   * Changes the endpoint and keeps the session, since a new handshake would lose the packets in flight.
+   * One of those can make WireGuard roam back, so the move is checked later, and repeated a few times.
+   */
+  #move(now: Millis, peer: Peer, key: string, endpoint: Endpoint): void {
+    const count = (peer.moved?.count ?? 0) + 1;
+    peer.endpoint = endpoint;
+    peer.moved = { to: endpoint, count };
+    peer.askBackAt = count < ASK_BACK.maxMoves ? now + ASK_BACK.gapMs : undefined;
+    void this.#actions.change({ kind: "allow", key, address: peer.address, endpoint });
   }
 
   #call(peer: Peer, key: string, endpoint: Endpoint): void {
     peer.endpoint = endpoint;
+    peer.moved = undefined;
     peer.installed = false;
     void this.#install(peer, { kind: "call", key, address: peer.address, endpoint });
   }

@@ -94,7 +94,7 @@ export class SealedUnderlay {
   }
 
   heard(address: Address): void {
-    if (this.peers.heard(address)) void this.readEndpoints();
+    if (this.peers.heard(monotonicMillis(), address)) void this.readEndpoints();
   }
 
   /** WireGuard follows a peer that moves, and tells nobody. */

@@ -6,7 +6,7 @@ import { ExtraLink } from "../../../lab/probes/extra-link.ts";
 import { awaitPeer, unpeerClusters } from "../../../lab/probes/peers.ts";
 import { dropInSwitch } from "../../../lab/probes/switch-filter.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
-import { becomeDirect, eventuallyReaches, FAMILIES } from "../support/link.ts";
+import { assertReaches, becomeDirect, eventuallyReaches, FAMILIES } from "../support/link.ts";
 import { c1, c2, lab, PUBLIC_LABEL, workspacesIn } from "./support.ts";
 
 const marker = new Marker();
@@ -59,11 +59,13 @@ test("nothing shows between clusters or through NATs, relayed or direct, in eith
     await c2.aeroctl(["peer", "accept", token, "--name", "c1", "--link", "sealed"]);
     await awaitPeer(c1, c2);
     const from = await a.network();
+    // Each side's routes follow its own AeroPeer.
+    await eventuallyReaches(from, b.address(6));
     for (const to of [b, neighbor]) {
       for (const family of FAMILIES) {
-        await eventuallyReaches(from, to.address(family), { flags: marker.flags });
+        await assertReaches(from, to.address(family), { flags: marker.flags });
         await becomeDirect(a, to.address(family));
-        await eventuallyReaches(from, to.address(family), { flags: ["-s", "1400", ...marker.flags] });
+        await assertReaches(from, to.address(family), { flags: ["-s", "1400", ...marker.flags] });
       }
     }
   });

@@ -9,12 +9,13 @@ const at = (address) => ({ address: BigInt(address), port: 8065 });
 
 /** Peers on a device that does as `wg` would. Only SERVER is in the settings. */
 function rig() {
-  const seen = { device: new Map(), calls: [], asks: 0, asksBack: 0, sent: 0, dropped: 0 };
+  const seen = { device: new Map(), calls: [], moves: [], asks: 0, asksBack: 0, sent: 0, dropped: 0 };
   const peers = new Peers({
     async change({ kind, key, address, endpoint }) {
       if (kind === "remove") seen.device.delete(key);
       else seen.device.set(key, address);
       if (kind === "call") seen.calls.push(endpoint);
+      else if (endpoint) seen.moves.push(endpoint);
       return true;
     },
     ask: (address) => address === SERVER && ++seen.asks > 0,
@@ -39,12 +40,12 @@ test("a peer is set up afresh only when probes fail and nothing is heard, and th
   const { peers, seen, send } = rig();
   send(0, SERVER);
   peers.answered(0, SERVER, "k", at(9), true);
-  peers.heard(SERVER);
+  peers.heard(0, SERVER);
   peers.setPathState(SERVER, true);
   for (let now = 0; now < 5_000; now += 100) send(now, SERVER);
   peers.setPathState(SERVER, false);
   for (let now = 5_000; now < 10_000; now += 100) {
-    peers.heard(SERVER);
+    peers.heard(now, SERVER);
     send(now, SERVER);
   }
   assert.equal(seen.asks, 1);
@@ -58,18 +59,53 @@ function probe({ peers, send }, from, until) {
   peers.setPathState(SERVER, true);
   for (let now = from; now < until; now += 500) {
     send(now, SERVER);
-    peers.heard(SERVER);
+    peers.heard(now, SERVER);
   }
 }
 
-test("a station that answered at a later endpoint is asked at its first until that answers, and is then called there", () => {
+test("a station that answered at a later endpoint is asked at its first until that answers, and its session then moves there unbroken", async () => {
   const it = rig();
   it.peers.answered(0, SERVER, "k", at(6), false);
+  await settle();
   probe(it, 0, 25_000);
   assert.deepEqual([it.seen.asksBack, it.seen.calls], [3, [at(6)]]);
   it.peers.answered(25_000, SERVER, "k", at(4), true);
   probe(it, 25_000, 100_000);
-  assert.deepEqual([it.seen.asksBack, it.seen.calls], [3, [at(6), at(4)]]);
+  assert.deepEqual([it.seen.asksBack, it.seen.calls, it.seen.moves], [3, [at(6)], [at(4)]]);
+});
+
+test("a session that roams back is moved again, three times at most", async () => {
+  const it = rig();
+  it.peers.answered(0, SERVER, "k", at(6), false);
+  await settle();
+  for (let now = 0, answers = 0; now < 200_000; now += 5_000) {
+    probe(it, now, now + 5_000);
+    for (; answers < it.seen.asksBack; answers++) it.peers.answered(now + 4_999, SERVER, "k", at(4), true);
+    it.peers.observe([{ key: "k", address: SERVER, endpoint: at(6) }]);
+  }
+  assert.deepEqual([it.seen.calls, it.seen.moves], [[at(6)], [at(4), at(4), at(4)]]);
+});
+
+test("a late answer to an offer does not end a session that has come up meanwhile", async () => {
+  const it = rig();
+  it.peers.answered(0, SERVER, "k", at(4), true);
+  await settle();
+  probe(it, 0, 1_000);
+  it.peers.answered(1_000, SERVER, "k", at(6), false);
+  assert.deepEqual([it.seen.calls, it.seen.moves], [[at(4)], []]);
+});
+
+test("a peer whose probes we answer keeps its session, whenever our own first probe leaves", () => {
+  for (let firstProbeAt = 1_000; firstProbeAt < 1_500; firstProbeAt += 10) {
+    const { peers, seen, send } = rig();
+    peers.introduced(0, CLIENT, "k", [at(7)]);
+    for (const now of [0, 500, 1_000]) {
+      peers.heard(now, CLIENT);
+      send(now, CLIENT);
+    }
+    send(firstProbeAt, CLIENT);
+    assert.deepEqual(seen.calls, [at(7)], `at ${firstProbeAt} ms`);
+  }
 });
 
 test("a first endpoint that answers offers but carries no session is left alone, until the station restarts", () => {
@@ -90,7 +126,7 @@ test("an introduced peer is called at each of its endpoints in turn, and left al
   peers.introduced(0, CLIENT, "k", [at(7), at(8)]);
   for (let now = 0; now <= 1_500; now += 500) send(now, CLIENT);
   assert.deepEqual(seen.calls, [at(7), at(8), at(7)]);
-  peers.heard(CLIENT);
+  peers.heard(1_600, CLIENT);
   peers.introduced(9_000, CLIENT, "k", [at(6)]);
   assert.equal(seen.calls.length, 3);
 
@@ -153,7 +189,7 @@ test("whatever happens, the device has one key for an address, and in the end on
         now += gap;
         if (kind === "send") send(now, address);
         else if (kind === "answered") peers.answered(now, address, key, at(7), gap > 0);
-        else if (kind === "heard") peers.heard(address);
+        else if (kind === "heard") peers.heard(now, address);
         else if (kind === "restart") peers.restart(now, []);
         else if (kind === "sweep") peers.sweep(now, (it) => it === CLIENT);
         else if (kind === "settle") await settle();
