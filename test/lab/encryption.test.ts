@@ -20,7 +20,15 @@ import {
   withShares,
   workspace,
 } from "./support/index.ts";
-import { assertReaches, becomeDirect, componentPods, FAMILIES, growthOf, settled } from "./support/link.ts";
+import {
+  assertReaches,
+  becomeDirect,
+  componentPods,
+  eventuallyReaches,
+  FAMILIES,
+  growthOf,
+  settled,
+} from "./support/link.ts";
 
 const ECHO_HEADERS = { 4: 28, 6: 48 };
 const marker = new Marker();
@@ -160,8 +168,10 @@ test("peers come and go with traffic", async (t) => {
         await heal();
         await goesDirect(a);
         await dropOnWire(t, `udp dport ${WIREGUARD.server}-${WIREGUARD.relay} meta length > 1296`);
-        // Each path finds the black hole by itself, and a flow may change its path meanwhile.
-        await waitFor("a sweep with no loss", () => assertEverySizeArrives().then(() => true));
+        // Each family may be on another path, and each path finds the black hole by itself.
+        for (const family of FAMILIES)
+          await eventuallyReaches(from, b.address(family), { flags: ["-s", "1252"] });
+        await assertEverySizeArrives();
       });
       assert.deepEqual(exposed(recording), []);
     },

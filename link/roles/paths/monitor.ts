@@ -195,7 +195,7 @@ export class PathMonitor {
       options,
     });
     if (!path) return;
-    path.heardAt = this.#context.now;
+    path.hearProbe(origin.payload.length);
     // The way is open now, and may not have been when we last tried it.
     if (path.isProbed && path.isInDoubt) path.knockBack("probed");
   }

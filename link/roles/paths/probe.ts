@@ -73,6 +73,8 @@ export class PathProbe implements Path {
   #bestShort = 0;
   /** The size that an ICMP error last suggested. */
   #hint = 0;
+  /** The usual size of the neighbor's own probes, and whether its last one was smaller. */
+  #heard = { bytes: 0, wasSmaller: false };
   #searchAt: Millis = 0;
   #sentAt: Millis = 0;
   #timer: Timer | undefined;
@@ -176,6 +178,21 @@ export class PathProbe implements Path {
       return;
     }
     this.#schedule(MIN_ROUND_GAP_MS);
+  }
+
+  /**
+   * The neighbor has probed us. If two of its probes in a row are smaller than before, its large ones are being
+   * lost, and ours may be too. So a path that is seldom probed, as a Server's to its Client is, is probed now.
+   */
+  hearProbe(bytes: number): void {
+    const { now, settings } = this.#context;
+    this.heardAt = now;
+    const isSmaller = bytes < this.#heard.bytes;
+    const hasFallen = isSmaller && this.#heard.wasSmaller;
+    this.#heard =
+      isSmaller && !hasFallen ? { ...this.#heard, wasSmaller: true } : { bytes, wasSmaller: false };
+    if (hasFallen && this.#timer && this.state === "up" && this.#shortRounds === 0)
+      this.#schedule(Math.min(settings.probeIntervalMs, this.#owner.interval(this) ?? 0));
   }
 
   /** Looks for a larger MTU now. */

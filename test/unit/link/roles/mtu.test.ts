@@ -64,6 +64,19 @@ test("a black hole that opens one way is found in two seconds, and so is its end
   assert.equal(a.client.pathTo(b.client).mtu, 1500);
 });
 
+test("a Server finds a black hole toward its Client in seconds, whenever it last probed that Client", () => {
+  for (let idleMs = 1_000; idleMs <= 10_000; idleMs += 1_500) {
+    const link = new Link({ servers: 1, serversPerClient: 1, routeOptimization: "none" });
+    const [a, b] = link.addPods();
+    link.net.run(idleMs);
+    const [server] = link.servers;
+    link.net.blackHole(server, b.client, 1296);
+    link.net.blackHole(b.client, server, 1296);
+    link.net.run(3_500);
+    assertAllArrive(link, a, b, 1252);
+  }
+});
+
 test("Packet Too Big hastens the search and lends it a size, but changes nothing by itself", () => {
   const link = new Link();
   const [a, b] = link.addPods();
