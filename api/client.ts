@@ -208,7 +208,7 @@ function collectionPath({ apiVersion, plural }: Kind, namespace: string | undefi
   return `/${root}/${apiVersion}${namespace ? `/namespaces/${segment(namespace)}` : ""}/${plural}`;
 }
 
-export function objectPath(kind: Kind, ref: Ref, subresource?: string): string {
+function objectPath(kind: Kind, ref: Ref, subresource?: string): string {
   const { name, namespace } = typeof ref === "string" ? { name: ref, namespace: undefined } : ref;
   return `${collectionPath(kind, namespace)}/${segment(name)}${subresource ? `/${subresource}` : ""}`;
 }

@@ -1,10 +1,8 @@
-/** Runs a command in a pod, over the WebSocket form of `pods/exec`. No role loads this file. */
+/** Runs a command in a pod, with the client library's `Exec`. No role loads this file. */
+import { PassThrough, Writable } from "node:stream";
 import { WebSocket } from "ws";
-import { objectPath } from "./client.ts";
-import type { Connection } from "./connection.ts";
 import { ApiError, ApiUnreachableError, type FailureStatus } from "./errors.ts";
-import { PODS } from "./kinds.ts";
-import type { Ref } from "./object.ts";
+import type { UserConnection } from "./kubeconfig.ts";
 import { readFailure } from "./transport.ts";
 
 export interface ExecOptions {
@@ -22,54 +20,61 @@ export interface ExecResult {
   readonly stderr: string;
 }
 
-/** Each message starts with its channel's number. Only the first of the two can close one channel alone. */
-const SUBPROTOCOLS = ["v5.channel.k8s.io", "v4.channel.k8s.io"];
-const CHANNEL = { stdin: 0, stdout: 1, stderr: 2, status: 3, close: 255 } as const;
 const HANDSHAKE_MS = 15_000;
 const CLOSING_MS = 1_000;
 const MAX_STDERR_CHARS = 4096;
 
-export async function execInPod(connection: Connection, pod: Ref, options: ExecOptions): Promise<ExecResult> {
-  const { container, command, onOutput, signal } = options;
-  const url = new URL(objectPath(PODS, pod, "exec"), connection.server);
-  const query = { container, stdin: "true", stdout: "true", stderr: "true" };
-  url.search = `${new URLSearchParams(query)}`;
-  for (const word of command) url.searchParams.append("command", word);
-  const credentials = await connection.credentials();
+export async function execInPod(
+  connection: UserConnection,
+  { namespace = "", name }: { readonly namespace?: string; readonly name: string },
+  { container, command, onOutput, signal }: ExecOptions,
+): Promise<ExecResult> {
+  const { Exec } = await import("@kubernetes/client-node");
+  const { WebSocketHandler } = await import("@kubernetes/client-node/dist/web-socket-handler.js");
+  const config = await connection.libraryConfig();
   if (signal.aborted) return { stderr: "" };
 
-  const socket = new WebSocket(url, SUBPROTOCOLS, {
-    ...(credentials as object),
-    handshakeTimeout: HANDSHAKE_MS,
-  });
   const { promise, resolve, reject } = Promise.withResolvers<FailureStatus | undefined>();
   const unreachable = (why: string): void =>
-    reject(new ApiUnreachableError(`no answer from the API server at ${url.host}: ${why}`));
-  let stderr = "";
-  socket.on("message", (message: Buffer) => {
-    const [channel, data] = [message[0], message.subarray(1)];
-    try {
-      if (channel === CHANNEL.stdout && !signal.aborted) onOutput(data);
-      if (channel === CHANNEL.stderr) stderr = (stderr + data).slice(0, MAX_STDERR_CHARS);
-      if (channel === CHANNEL.status && data.length > 0) resolve(JSON.parse(data.toString()));
-    } catch (error) {
-      reject(error);
-    }
+    reject(new ApiUnreachableError(`no answer from the API server at ${connection.server.host}: ${why}`));
+  let socket: WebSocket | undefined;
+  // The library by itself has no time limit, and drops the reason for a refusal or a lost connection.
+  const handler = new WebSocketHandler(config, (url, protocols, options) => {
+    socket = new WebSocket(url, protocols, { ...options, handshakeTimeout: HANDSHAKE_MS });
+    socket.on("unexpected-response", (_, response) =>
+      readFailure(response).then((it) => reject(new ApiError(it)), reject),
+    );
+    socket.on("error", (error) => unreachable(error.message));
+    return socket.on("close", () => unreachable("it closed the connection before the command had ended"));
   });
-  socket.on("unexpected-response", (_, response) =>
-    readFailure(response).then((it) => reject(new ApiError(it)), reject),
-  );
-  socket.on("error", (error) => unreachable(error.message));
-  socket.on("close", () => unreachable("it closed the connection before the command had ended"));
+  let stderr = "";
+  const sink = (take: (chunk: Buffer) => void): Writable =>
+    new Writable({
+      write(chunk, _, done) {
+        try {
+          if (!signal.aborted) take(chunk);
+        } catch (error) {
+          reject(error);
+        }
+        done();
+      },
+    });
+  const errors = sink((chunk) => {
+    stderr = (stderr + chunk).slice(0, MAX_STDERR_CHARS);
+  });
+  const stdin = new PassThrough();
   const stop = (): void => resolve(undefined);
   signal.addEventListener("abort", stop);
+  new Exec(config, handler)
+    .exec(namespace, name, container, [...command], sink(onOutput), errors, stdin, false, resolve)
+    .catch((error: { message: string }) => unreachable(error.message));
   try {
     return { failure: (await promise)?.message, stderr };
   } finally {
     signal.removeEventListener("abort", stop);
-    if (socket.readyState === WebSocket.OPEN && socket.protocol === SUBPROTOCOLS[0])
-      socket.send(Buffer.of(CHANNEL.close, CHANNEL.stdin));
-    socket.close();
-    setTimeout(() => socket.terminate(), CLOSING_MS).unref();
+    // The library passes the end of the input on, and only then may the socket close.
+    stdin.end();
+    setImmediate(() => socket?.close());
+    setTimeout(() => socket?.terminate(), CLOSING_MS).unref();
   }
 }

@@ -1,102 +1,123 @@
 /** A person's way into a cluster, for `aeroctl`. Pods use `inCluster`, which needs no client library. */
-import { existsSync } from "node:fs";
+import { readFile } from "node:fs/promises";
+import { Agent } from "node:http";
 import type { RequestOptions } from "node:https";
-import { homedir } from "node:os";
-import { delimiter, join, resolve } from "node:path";
 import type { KubeConfig } from "@kubernetes/client-node";
 import type { Connection } from "./connection.ts";
-import { messageOf } from "./errors.ts";
+import { firstLineOf } from "./errors.ts";
+import {
+  type ClusterEntry,
+  type Context,
+  chooseContext,
+  type KubeconfigChoice,
+  type UserEntry,
+} from "./kubeconfig/files.ts";
+import { runLoginPlugin } from "./kubeconfig/login-plugin.ts";
+import { proxyFromEnvironment } from "./kubeconfig/proxy.ts";
 
-/** What kubectl's flags of the same names say. */
-export interface KubeconfigChoice {
-  readonly kubeconfig?: string;
-  readonly context?: string;
+export interface ConnectOptions extends KubeconfigChoice {
+  /** False if a login plugin must not use the terminal. */
+  readonly mayPrompt?: boolean;
 }
 
 export interface UserConnection extends Connection {
   /** The context's. */
   readonly namespace: string;
+  /** For the client library's calls, with credentials that have not expired. */
+  libraryConfig(): Promise<KubeConfig>;
 }
 
-/** Chooses as kubectl does. Paths are relative to `folder`. Each error is one line that names the cause. */
+/** As in client-go. */
+const TOKEN_FILE_REREAD_MS = 60_000;
+
+/** Connects as kubectl does. Paths are relative to `folder`. Each error is one line that names the cause. */
 export async function fromKubeconfig(
-  choice: KubeconfigChoice,
+  options: ConnectOptions,
   folder: string,
   env: NodeJS.ProcessEnv = process.env,
 ): Promise<UserConnection> {
-  const files = filesOf(choice, folder, env);
-  const config = await merged(files);
-  const context = choice.context ?? config.getCurrentContext();
-  const source = files.join(", ");
-  if (!context) throw new Error(`${source} has no current context; choose one with --context`);
-  if (!config.getContextObject(context)) {
-    const known = config.contexts.map(({ name }) => name).join(", ") || "none";
-    throw new Error(`${source} has no context ${JSON.stringify(context)}; it has ${known}`);
+  const context = chooseContext(options, folder, env);
+  const server = serverOf(context);
+  const proxy = proxyOf(context, server, env);
+  const cluster = { ...context.cluster, "proxy-url": proxy };
+  const hasTerminal = (options.mayPrompt ?? true) && process.stdin.isTTY === true;
+  // Loading the library takes most of a second, which commands that need no cluster should not pay.
+  const { LibraryConfig } = await import("./kubeconfig/library-config.ts");
+  const explain = (error: unknown): never => {
+    const message = `cannot get the credentials of user ${JSON.stringify(context.userName)}`;
+    throw new Error(`${message}: ${firstLineOf(error)}`, { cause: error });
+  };
+
+  let config: Promise<KubeConfig> | undefined;
+  let expiry = 0;
+  // Calls that come together share one login, so the user is asked once.
+  const libraryConfig = (): Promise<KubeConfig> => {
+    if (config && Date.now() < expiry) return config;
+    expiry = Infinity;
+    config = logIn(userFor(server, context), cluster, { env, hasTerminal })
+      .then(({ user, until }) => {
+        expiry = until;
+        return new LibraryConfig(server, cluster, user);
+      })
+      .catch(explain);
+    return config;
+  };
+
+  // Go hands a plain request to an HTTP proxy whole. The library would CONNECT, which many allow only to port 443.
+  const isForwarded = server.protocol === "http:" && proxy?.startsWith("http:");
+  const forwarder = isForwarded ? new Agent({ proxyEnv: { HTTP_PROXY: proxy } }) : undefined;
+  const credentials = async (): Promise<RequestOptions> => {
+    const request: RequestOptions = {};
+    await (await libraryConfig()).applyToHTTPSOptions(request).catch(explain);
+    // With no proxy, the caller's own pool keeps connections open, which the library's agent does not.
+    return { ...request, agent: proxy ? (forwarder ?? request.agent) : undefined };
+  };
+  return { server, namespace: context.namespace, libraryConfig, credentials };
+}
+
+function serverOf({ title, cluster: { server = "" } }: Context): URL {
+  const url = URL.parse(/^[^/]+:\d+$/.test(server) ? `http://${server}` : server);
+  if (url && /^https?:$/.test(url.protocol)) return url;
+  throw new Error(`${title} names no cluster with an https:// or http:// server`);
+}
+
+function proxyOf({ title, cluster }: Context, server: URL, env: NodeJS.ProcessEnv): string | undefined {
+  const proxy = cluster["proxy-url"] || proxyFromEnvironment(server, env);
+  if (!proxy) return undefined;
+  const url = URL.parse(proxy);
+  if (url && /^(https?|socks5h?):$/.test(url.protocol)) return url.href;
+  // The URL is not quoted, since it may hold a password.
+  const source = cluster["proxy-url"] ? `the proxy-url of ${title}` : "the proxy in the environment";
+  throw new Error(`${source} is not an http://, https:// or socks5:// URL`);
+}
+
+/** Credentials go over plain HTTP only if the kubeconfig says that it needs no security. */
+function userFor(server: URL, { cluster, user }: Context): UserEntry {
+  if (server.protocol === "https:" || cluster["insecure-skip-tls-verify"]) return user;
+  return Object.fromEntries(Object.entries(user).filter(([field]) => /^as(-|$)/.test(field)));
+}
+
+/** Turns a token file or a login plugin into the token or certificate that it gives, good until some time. */
+async function logIn(
+  { exec, tokenFile, ...user }: UserEntry,
+  cluster: ClusterEntry,
+  surroundings: Parameters<typeof runLoginPlugin>[2],
+): Promise<{ user: UserEntry; until: number }> {
+  if (tokenFile) {
+    const token = await readFile(tokenFile, "utf8").catch((error) => user.token ?? Promise.reject(error));
+    return { user: { ...user, token: token.trim() }, until: Date.now() + TOKEN_FILE_REREAD_MS };
   }
-  config.setCurrentContext(context);
-  const cluster = config.getCurrentCluster();
-  const server = URL.parse(cluster?.server ?? "");
-  if (!cluster || !server || !/^https?:$/.test(server.protocol)) {
-    throw new Error(`context ${context} in ${source} names no cluster with an https:// or http:// server`);
-  }
-  if (cluster.proxyUrl) throw new Error(`context ${context} has a proxy-url, which aeroctl cannot use`);
-  const namespace = config.getContextObject(context)?.namespace || "default";
-  return { server, namespace, credentials: () => credentialsOf(config) };
-}
-
-export async function contextNames(choice: KubeconfigChoice, folder: string): Promise<string[]> {
-  const { contexts } = await merged(filesOf(choice, folder, process.env));
-  return [...new Set(contexts.map(({ name }) => name))];
-}
-
-function filesOf({ kubeconfig }: KubeconfigChoice, folder: string, env: NodeJS.ProcessEnv): string[] {
-  const listed = kubeconfig === undefined ? (env.KUBECONFIG ?? "").split(delimiter) : [kubeconfig];
-  const named = listed.filter(Boolean).map((file) => resolve(folder, file));
-  const candidates = named.length > 0 ? named : [join(env.HOME ?? homedir(), ".kube", "config")];
-  const files = candidates.filter((file) => existsSync(file));
-  if (files.length === 0) {
-    throw new Error(`no kubeconfig at ${candidates.join(" or ")}; name one with --kubeconfig or KUBECONFIG`);
-  }
-  return files;
-}
-
-/** The first file to give a name wins. The library's own merge refuses a name that comes twice. */
-async function merged(files: readonly string[]): Promise<KubeConfig> {
-  // Loading it takes most of a second, which commands that need no cluster should not pay.
-  const library = await import("@kubernetes/client-node");
-  const parts = files.map((file) => {
-    const part = new library.KubeConfig();
-    try {
-      part.loadFromFile(file);
-    } catch (error) {
-      throw new Error(`cannot read the kubeconfig ${file}: ${firstLine(error)}`, { cause: error });
-    }
-    return part;
-  });
-  const config = new library.KubeConfig();
-  // The library looks a name up by its first entry.
-  config.loadFromOptions({
-    clusters: parts.flatMap(({ clusters }) => clusters),
-    users: parts.flatMap(({ users }) => users),
-    contexts: parts.flatMap(({ contexts }) => contexts),
-    currentContext: parts.find(({ currentContext }) => currentContext)?.currentContext ?? "",
-  });
-  return config;
-}
-
-async function credentialsOf(config: KubeConfig): Promise<RequestOptions> {
-  const options: RequestOptions = {};
-  try {
-    await config.applyToHTTPSOptions(options);
-  } catch (error) {
-    const user = config.getCurrentUser()?.name ?? "";
-    throw new Error(`cannot get the credentials of user ${JSON.stringify(user)}: ${firstLine(error)}`, {
-      cause: error,
-    });
-  }
-  return options;
-}
-
-function firstLine(error: unknown): string {
-  return messageOf(error).trim().split("\n", 1)[0] || "no reason was given";
+  const hasOwn = user.token || user["client-certificate"] || user["client-certificate-data"];
+  if (!exec || hasOwn) return { user, until: Infinity };
+  const credential = await runLoginPlugin(exec, cluster, surroundings);
+  const base64 = (pem?: string): string | undefined => pem && Buffer.from(pem).toString("base64");
+  return {
+    user: {
+      ...user,
+      token: credential.token,
+      "client-certificate-data": base64(credential.clientCertificateData),
+      "client-key-data": base64(credential.clientKeyData),
+    },
+    until: Date.parse(credential.expirationTimestamp ?? "") || Infinity,
+  };
 }

@@ -31,6 +31,8 @@ export class Transport {
   readonly #calls: http.Agent;
   /** Streams hold their connections, so they have a pool of their own and cannot starve calls. */
   readonly #streams: http.Agent;
+  /** A proxy's connections are in neither pool. */
+  readonly #underWay = new Set<http.ClientRequest>();
 
   constructor(connection: Connection, userAgent: string) {
     this.#connection = connection;
@@ -63,18 +65,23 @@ export class Transport {
 
   /** Ends every connection, and with it every request under way. */
   close(): void {
+    for (const request of this.#underWay) request.destroy();
     this.#calls.destroy();
     this.#streams.destroy();
   }
 
-  async *#exchange(request: Request, agent: http.Agent): AsyncGenerator<string> {
+  async *#exchange(request: Request, pool: http.Agent): AsyncGenerator<string> {
     const deadline = new AbortController();
     const abort = (): void => deadline.abort();
-    const timer = setTimeout(abort, request.timeoutMs);
+    let timer: NodeJS.Timeout | undefined;
     request.signal?.addEventListener("abort", abort);
     try {
+      // A login may wait for the user, which does not count against the time limit.
+      const credentials = await this.#connection.credentials();
+      timer = setTimeout(abort, request.timeoutMs);
       request.signal?.throwIfAborted();
-      const response = await this.#send(request, agent, deadline.signal);
+      const options = { ...credentials, agent: credentials.agent ?? pool };
+      const response = await this.#send(request, options, deadline.signal);
       if ((response.statusCode ?? 500) >= 300) throw new ApiError(await readFailure(response));
       yield* response.setEncoding("utf8");
     } catch (error) {
@@ -90,15 +97,15 @@ export class Transport {
     }
   }
 
-  async #send(request: Request, agent: http.Agent, signal: AbortSignal): Promise<http.IncomingMessage> {
-    const credentials = await this.#connection.credentials();
-    const url = new URL(request.path, this.#connection.server);
+  #send(request: Request, base: https.RequestOptions, signal: AbortSignal): Promise<http.IncomingMessage> {
+    const url = new URL(this.#connection.server);
+    url.pathname = url.pathname.replace(/\/+$/, "") + request.path;
     for (const [name, value] of Object.entries(request.query ?? {})) {
       if (value !== undefined) url.searchParams.set(name, String(value));
     }
     const body = request.body ? JSON.stringify(request.body) : "";
     const headers = {
-      ...(credentials.headers as http.OutgoingHttpHeaders),
+      ...(base.headers as http.OutgoingHttpHeaders),
       accept: "application/json",
       "user-agent": this.#userAgent,
       "content-type": request.contentType ?? "application/json",
@@ -107,8 +114,13 @@ export class Transport {
     return new Promise((resolve, reject) => {
       // A request that waits for a connection reports its abort only once it has one.
       signal.addEventListener("abort", () => reject(signal.reason));
-      const options = { ...credentials, method: request.method, headers, agent, signal };
-      this.#scheme.request(url, options, resolve).on("error", reject).end(body);
+      const options = { ...base, method: request.method, headers, signal };
+      const sent = this.#scheme.request(url, options, resolve);
+      this.#underWay.add(sent);
+      sent
+        .on("error", reject)
+        .on("close", () => this.#underWay.delete(sent))
+        .end(body);
     });
   }
 }

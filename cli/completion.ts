@@ -2,7 +2,7 @@
 import { Argument, type Command, type Option } from "commander";
 import type { ApiClient } from "../api/client.ts";
 import { AERO_LINKS, NAMESPACES, NODES, PODS } from "../api/kinds.ts";
-import { contextNames } from "../api/kubeconfig.ts";
+import { contextNames } from "../api/kubeconfig/files.ts";
 import type { Kind } from "../api/object.ts";
 import { type ClusterOptions, withCluster } from "./connect.ts";
 import { userFolder } from "./options.ts";
@@ -112,5 +112,5 @@ async function namesFor(slot: string, given: ClusterOptions & { namespace?: stri
     const { value } = await api.pages(kind, selection, AbortSignal.timeout(PATIENCE_MS)).next();
     return value.items.map(({ metadata }: { metadata: { name: string } }) => metadata.name);
   };
-  return withCluster(given, firstPage);
+  return withCluster({ ...given, mayPrompt: false }, firstPage);
 }

@@ -3,11 +3,11 @@ import { type Command, Option } from "commander";
 import { ApiClient } from "../api/client.ts";
 import { ApiError } from "../api/errors.ts";
 import { AERO_LINKS, type AeroLink } from "../api/kinds.ts";
-import { fromKubeconfig, type KubeconfigChoice, type UserConnection } from "../api/kubeconfig.ts";
+import { type ConnectOptions, fromKubeconfig, type UserConnection } from "../api/kubeconfig.ts";
 import { interruption } from "../lab/support/interrupt.ts";
 import { userFolder } from "./options.ts";
 
-export type ClusterOptions = KubeconfigChoice;
+export type ClusterOptions = ConnectOptions;
 
 export function clusterOptions(command: Command): Command {
   return command
@@ -27,6 +27,8 @@ export async function withCluster<T>(
   task: (api: ApiClient, connection: UserConnection) => Promise<T>,
 ): Promise<T> {
   const connection = await fromKubeconfig(options, userFolder());
+  // A login may wait for the user, so it comes before anything that has a time limit.
+  await connection.credentials();
   const api = new ApiClient(connection, { manager: "aeroctl" });
   const signal = interruption();
   const close = (): void => api.close();

@@ -1,10 +1,10 @@
 /** Questions to Aerolink's pods. They go by `pods/exec`, so the cluster's RBAC decides who may ask. */
 import { StringDecoder } from "node:string_decoder";
-import type { Connection } from "../../api/connection.ts";
 import { ApiError, messageOf } from "../../api/errors.ts";
 import { execInPod } from "../../api/exec.ts";
 import type { AgentQuestions } from "../../api/inspection.ts";
 import type { Pod } from "../../api/kinds.ts";
+import type { UserConnection } from "../../api/kubeconfig.ts";
 import type { ToolQuestions } from "../../image/tools/questions.ts";
 import { interruption } from "../../lab/support/interrupt.ts";
 import type { Line } from "../../link/runtime/inspection/socket.ts";
@@ -17,7 +17,7 @@ type Question<A extends Ask> = All[A]["question"];
 export type Answer<A extends Ask> = All[A]["answer"];
 
 interface Asker {
-  readonly connection: Connection;
+  readonly connection: UserConnection;
 }
 
 /** One pod did not answer, which says nothing of the others. */

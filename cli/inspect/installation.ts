@@ -1,7 +1,6 @@
 /** Aerolink as a cluster's API shows it, read once for a command. */
 import { Command, Option } from "commander";
 import type { ApiClient } from "../../api/client.ts";
-import type { Connection } from "../../api/connection.ts";
 import { isNotFound } from "../../api/errors.ts";
 import {
   AERO_CLIENTS,
@@ -17,6 +16,7 @@ import {
   PODS,
   type Pod,
 } from "../../api/kinds.ts";
+import type { UserConnection } from "../../api/kubeconfig.ts";
 import { LABELS } from "../../api/names.ts";
 import { type ApiObject, isTerminating, type Kind } from "../../api/object.ts";
 import type { StationRole } from "../../link/wire/identity.ts";
@@ -45,7 +45,7 @@ export interface Post {
 
 export interface Installation {
   readonly api: ApiClient;
-  readonly connection: Connection;
+  readonly connection: UserConnection;
   /** The user's: from `-n`, or else from the kubeconfig. */
   readonly namespace: string;
   readonly systemNamespace: string;
