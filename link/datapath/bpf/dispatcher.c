@@ -1,6 +1,7 @@
 // The fast path of every link and role on a node: the Forwarding Agent of
 // draft-templin-aerolink-55 §3.16. User space decides and writes the maps; this moves the packets.
 // What it cannot carry, it leaves whole to the station where the packet entered.
+#include "arp.h"
 #include "flows.h"
 #include "formats.h"
 #include "forwarding.h"
@@ -161,7 +162,7 @@ int from_pod(struct __sk_buff *skb) {
   struct attachment *pod = find_attachment(skb->ifindex);
   struct station *client = pod ? find_station(pod->station) : NULL;
   if (!pod || !client) return TC_ACT_SHOT;
-  if (skb->protocol == bpf_htons(ETH_P_ARP)) return CARRY_ON;
+  if (skb->protocol == bpf_htons(ETH_P_ARP)) return make_gateway_reply(skb) ? bpf_redirect(skb->ifindex, 0) : CARRY_ON;
   if (!parse_frame(skb, &packet)) return drop(skb, pod->station, DROP_MALFORMED);
   if (is_membership_report(&packet)) return to_group(skb, pod, client);
   if ((is_link_local(&packet.source) || is_unspecified(&packet.source)) && stays_on_wire(&packet.destination))
