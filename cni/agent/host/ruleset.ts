@@ -51,6 +51,14 @@ const FROM_POD = `iifname ${OURS} iifname != "aerolink*"`;
 /** No router forwards these (RFC 3927 §7), so they mean something only on the pod's own node. */
 const IPV4_LINK_LOCAL = parsePrefix("169.254.0.0/16");
 
+/**
+ * A pod offers a TCP segment size that fits its own MTU. Where the node's uplink is smaller, such segments can
+ * vanish on their way in with no ICMP error. These rules lower the size to what the node's routes to both ends carry.
+ */
+const CLAMP_MSS = ["iifname", "oifname"].map(
+  (side) => `tcp flags & (syn | rst) == syn ${side} ${OURS} tcp option maxseg size set rt mtu`,
+);
+
 /** A script for `nft -f` that replaces the table in one transaction. With no links it removes it. */
 export function renderRuleset(ruleset: Ruleset): string {
   const { links, nodes } = ruleset;
@@ -84,6 +92,7 @@ export function renderRuleset(ruleset: Ruleset): string {
       ...links.flatMap((link) => isolation(link, service)),
       ...links.flatMap(detour),
     ]),
+    ...baseChain("clamp_mss", "filter hook forward priority -150", CLAMP_MSS),
     // Peers take the node's address with a link's port for one of its roles, so no pod may get that port.
     block("chain translate", [`meta l4proto udp masquerade to :${low}-${high}`, "masquerade"]),
     block("chain leaving", [
