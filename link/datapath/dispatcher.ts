@@ -69,11 +69,18 @@ export class Dispatcher {
 
   /** Puts our programs on a device, unless they are there. */
   hook(kind: DeviceKind, ifindex: number): void {
-    for (const [direction, name] of Object.entries(HOOKS[kind])) {
-      const [egress, program] = [direction === "egress", this.#program(name)];
-      if (native.tcProgramId(ifindex, egress) !== native.bpfId(program))
-        native.tcAttach(ifindex, egress, program);
+    const hooks = Object.entries(HOOKS[kind]).map(([direction, name]) => ({
+      egress: direction === "egress",
+      program: this.#program(name),
+    }));
+    if (hooks.every(({ egress, program }) => native.tcProgramId(ifindex, egress) === native.bpfId(program)))
+      return;
+    if (hooks.some(({ egress }) => egress)) {
+      // An `ingress` qdisc in the place of `clsact` would run the egress program on what arrives.
+      using netlink = Netlink.open();
+      netlink.deleteQdisc(ifindex, "ingress");
     }
+    for (const { egress, program } of hooks) native.tcAttach(ifindex, egress, program);
   }
 
   /** Passes on the start of each packet that a Client sent through its Server for want of a neighbor entry. */

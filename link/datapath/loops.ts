@@ -4,6 +4,7 @@
  */
 import { availableParallelism } from "node:os";
 import { ROUTER_MAC } from "./ethernet.ts";
+import { restoreLink } from "./link-attributes.ts";
 import type { Netlink } from "./netlink/index.ts";
 import { setOffload } from "./offloads.ts";
 
@@ -47,14 +48,17 @@ export function loopPort(name: string): string | undefined {
 export function ensureLoop(netlink: Netlink, kind: LoopKind, port: number): Loop {
   const { stem, queues, setUp } = KINDS[kind];
   const [name, peer] = [`${stem}${port}a`, `${stem}${port}b`];
-  if (!netlink.getLink(name))
+  const ends = [name, peer].flatMap((each) => netlink.getLink(each) ?? []);
+  if (ends.length < 2) {
+    // An end that is left has a peer that was renamed or moved away.
+    for (const { index } of ends) netlink.deleteLink(index);
     netlink.createVeth({ name, mac: ROUTER_MAC, mtu: MTU, queues, peer: { name: peer, mac: ROUTER_MAC } });
+  }
   setUp(name, peer);
   const [entry = 0, exit = 0] = [name, peer].map((each) => {
     const link = netlink.getLink(each);
     if (!link) throw new Error(`the device ${each} has gone`);
-    if (!link.up) netlink.setLink(link.index, { noArp: true, autoLinkLocal: false });
-    if (!link.up) netlink.setLink(link.index, { up: true });
+    restoreLink(netlink, link, { mtu: MTU, mac: ROUTER_MAC, noArp: true, autoLinkLocal: false });
     return link.index;
   });
   return { entry, exit };

@@ -2,6 +2,7 @@
 import { closeSync, writevSync } from "node:fs";
 import { cutTcp, packetsOf, TRAIN_ROOM_BYTES, type Train, type Uncut } from "../wire/train.ts";
 import { ETHERNET_HEADER_BYTES, frameForPod, ROUTER_MAC, routerHeader, senderOf } from "./ethernet.ts";
+import { restoreLink } from "./link-attributes.ts";
 import { native, type Watch } from "./native.ts";
 import type { Netlink } from "./netlink/index.ts";
 import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./virtio-header.ts";
@@ -38,10 +39,10 @@ export class Tap {
     this.#watch = native.watch(this.#fd, () => this.#read(onPacket));
   }
 
-  /** Returns false if the device has been deleted. */
+  /** Undoes what others have changed. Returns false if the device has been deleted. */
   keepUp(mtu: number): boolean {
     const link = this.#open ? this.#netlink.getLink(this.ifindex) : undefined;
-    if (link && (!link.up || link.mtu !== mtu)) this.#netlink.setLink(this.ifindex, { up: true, mtu });
+    if (link) restoreLink(this.#netlink, link, { name: this.name, mtu, mac: ROUTER_MAC, noArp: true });
     return link !== undefined;
   }
 

@@ -25,6 +25,8 @@ export interface DeviceOptions {
 
 /** What seldom changes, and costs more to check, is checked on one round in this many. */
 const SLOW_ROUNDS = 30;
+/** Each round checks the programs of one pod in this many. */
+const POD_ROUNDS = 3;
 
 export class ClientDevices {
   readonly #options: DeviceOptions;
@@ -92,12 +94,14 @@ export class ClientDevices {
       this.#tap.keepUp(mtu);
     }
     dispatcher.hook("tap", this.#tap.ifindex);
+    acceptLocalSources(this.#tap.name);
     if (hasFinisher)
       dispatcher.maps.omni.finishers.set({ value: port }, { value: this.#keepLoop("finisher").entry });
     if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
     this.#keepMerger(this.#hookUnderlays(this.#hookTunnels()));
     for (const ifindex of this.#pods.values()) {
-      if (ifindex % SLOW_ROUNDS === phase) this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
+      if (ifindex % POD_ROUNDS === phase % POD_ROUNDS)
+        this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
     }
   }
 
@@ -171,8 +175,6 @@ export class ClientDevices {
   #openTap(): Tap {
     const { netlink, port, onPacket } = this.#options;
     const tap = new Tap(netlink, `aerolink${port}`, onPacket);
-    // ICMP errors from the link enter with this node's own address as their source.
-    writeFileSync(sysctlFile(`ipv4/conf/${tap.name}/accept_local`), "1");
     this.#register(tap.ifindex);
     return tap;
   }
@@ -194,6 +196,12 @@ export class ClientDevices {
       if (device) log.warn({ err, device }, "cannot put the dispatcher on a device");
     }
   }
+}
+
+/** ICMP errors from the link enter with this node's own address as their source. */
+function acceptLocalSources(device: string): void {
+  const file = sysctlFile(`ipv4/conf/${device}/accept_local`);
+  if (Number(readFileSync(file, "utf8")) !== 1) writeFileSync(file, "1");
 }
 
 /** The node's own routes do not lead into a tunnel, so a strict rp_filter would refuse all that comes out. */

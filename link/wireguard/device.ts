@@ -1,5 +1,6 @@
 /** Keeps one WireGuard device in being: the kernel's if it has any, or else wireguard-go's. */
 import type { Logger } from "pino";
+import { restoreLink } from "../datapath/link-attributes.ts";
 import type { Link, Netlink } from "../datapath/netlink/index.ts";
 import { NetlinkError } from "../datapath/netlink/socket.ts";
 import { type Address, contains } from "../wire/address.ts";
@@ -161,13 +162,12 @@ export class WireGuardDevice {
     await process.listening();
   }
 
-  #raise({ index: ifindex, up, mtu }: Link): void {
+  #raise(link: Link): void {
     const { netlink, address } = this.#options;
-    if (!up || mtu !== this.#mtu) {
-      // With no link-local address, the kernel has nothing of its own to say on the device.
-      netlink.setLink(ifindex, { mtu: this.#mtu, txQueueLength: QUEUE_PACKETS, autoLinkLocal: false });
-      netlink.setLink(ifindex, { up: true });
-    }
+    const ifindex = link.index;
+    if (!link.up) netlink.setLink(ifindex, { txQueueLength: QUEUE_PACKETS });
+    // With no link-local address, the kernel has nothing of its own to say on the device.
+    restoreLink(netlink, link, { name: this.#name, mtu: this.#mtu, autoLinkLocal: false });
     // The address brings its route back too.
     const isRouted = netlink.lookupRoute(address)?.local && this.#hasRoute(ifindex);
     if (!isRouted) netlink.replaceAddress({ ifindex, address, length: INNER_PREFIX.length });

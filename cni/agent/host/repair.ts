@@ -1,4 +1,4 @@
-/** Brings the node's routes, rules, addresses, neighbors and sysctls back to plan. */
+/** Brings the node's veths, routes, rules, addresses, neighbors and sysctls back to plan. */
 import { loopPort } from "../../../link/datapath/loops.ts";
 import {
   staleAddresses,
@@ -15,6 +15,7 @@ import type { Device } from "../station.ts";
 import type { Detour } from "./detour.ts";
 import type { Kernel } from "./kernel.ts";
 import { mergePlans, type Plan, type PodInterface, planHostEnd, planLink, ROUTE_PROTOCOL } from "./plan.ts";
+import { restoreVeth } from "./veths.ts";
 
 export interface HostState {
   /** `own` is what the node itself holds on the link. */
@@ -47,28 +48,27 @@ export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: H
     ...veths.map((veth) => veth.plan),
     ...state.detours.map(({ routes }) => ({ sysctls: [], addresses: [], neighbors: [], routes })),
   ]);
-  const present = kernel.tables();
-  const missing = subtract(plan, present);
 
-  const altered = veths.filter(({ link, alias }) => !link.up || (alias && link.alias !== alias));
-  const pruning = state.complete ? pruningSteps(netlink, interfaces, state, plan, present) : [];
-  const rules = ruleSteps(netlink, state);
-
-  let changes = altered.length + rules.length + Object.values(missing).flat().length + pruning.length;
+  let changes = 0;
+  const repairTables = (): void => {
+    const present = kernel.tables();
+    const missing = subtract(plan, present);
+    const pruning = state.complete ? pruningSteps(netlink, interfaces, state, plan, present) : [];
+    const rules = ruleSteps(netlink, state);
+    changes += rules.length + Object.values(missing).flat().length + pruning.length;
+    // Pruning is last, because deleting an address takes along the routes that still have it as their source.
+    attemptAll([() => kernel.add(missing), ...rules, ...pruning]);
+  };
   attemptAll([
+    // Devices are first: a change to one can cost it its neighbors, and with too low an MTU it has no IPv6 sysctls.
+    ...veths.map(({ link, alias }) => () => {
+      changes += Number(restoreVeth(netlink, link, alias));
+    }),
     () => {
       changes += kernel.setSysctls(plan.sysctls);
       changes += kernel.setSysctls(forwardingSysctls(kernel, interfaces, plan));
     },
-    ...altered.map(
-      ({ link, alias }) =>
-        () =>
-          netlink.setLink(link.index, { up: true, alias }),
-    ),
-    () => kernel.add(missing),
-    ...rules,
-    // Last, because deleting an address takes along the routes that still have it as their source.
-    ...pruning,
+    repairTables,
   ]);
   return changes;
 }

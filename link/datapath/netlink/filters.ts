@@ -13,8 +13,9 @@ export function listFiltersRequests(ifindex: number): Request[] {
   return HOOKS.map((hook) => ({ type: RTM_GETTFILTER, mode: "dump", parts: [header(ifindex, 0, hook)] }));
 }
 
-export function deleteClsactRequest(ifindex: number): Request {
-  const parts = [header(ifindex, CLSACT.handle, CLSACT.parent), attribute.text(TCA_KIND, "clsact")];
+/** `ingress` is the older kind that takes the same place. The kernel refuses if the device has the other kind. */
+export function deleteQdiscRequest(ifindex: number, kind: "clsact" | "ingress"): Request {
+  const parts = [header(ifindex, CLSACT.handle, CLSACT.parent), attribute.text(TCA_KIND, kind)];
   return { type: RTM_DELQDISC, mode: "once", parts };
 }
 

@@ -46,6 +46,17 @@ export class Netlink implements Disposable {
     return payload && links.parseLink(payload);
   }
 
+  /** The other end of a veth, if that is in another network namespace. */
+  getPeer({ name, peer }: links.Link): links.Link | undefined {
+    if (!peer) return undefined;
+    // EINVAL: the namespace has just gone.
+    const [payload] = this.#socket.ask(`read the peer of ${name}`, links.getForeignLinkRequest(peer), [
+      "ENODEV",
+      "EINVAL",
+    ]);
+    return payload && links.parseLink(payload);
+  }
+
   listLinks(): links.Link[] {
     return this.#socket.ask("list interfaces", links.listLinksRequest()).map(links.parseLink);
   }
@@ -77,7 +88,12 @@ export class Netlink implements Disposable {
       )
     )
       return;
-    this.#socket.ask(`delete the qdisc of interface ${index}`, filters.deleteClsactRequest(index), [
+    this.deleteQdisc(index, "clsact");
+  }
+
+  /** With all its filters. One of the other kind stays. */
+  deleteQdisc(index: number, kind: "clsact" | "ingress"): void {
+    this.#socket.ask(`delete the qdisc of interface ${index}`, filters.deleteQdiscRequest(index, kind), [
       "ENOENT",
       "ENODEV",
       "EINVAL",

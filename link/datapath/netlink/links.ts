@@ -18,9 +18,23 @@ export interface Link {
   /** The kind of its root qdisc: "noqueue", "tbf". */
   readonly qdisc?: string;
   readonly alias?: string;
+  readonly noArp: boolean;
+  /** The index of the bridge, bond or VRF that it belongs to. */
+  readonly master?: number;
+  /** Of a veth whose other end is in another network namespace. */
+  readonly peer?: ForeignLink;
+}
+
+export interface ForeignLink {
+  /** The number by which our network namespace knows that one. */
+  readonly netnsId: number;
+  readonly index: number;
 }
 
 export interface LinkChange {
+  readonly name?: string;
+  /** 0 takes it away from its master. */
+  readonly master?: number;
   readonly up?: boolean;
   readonly mtu?: number;
   readonly mac?: Buffer;
@@ -52,7 +66,9 @@ const RTM_SETLINK = 19;
 const IFLA_ADDRESS = 1;
 const IFLA_IFNAME = 3;
 const IFLA_MTU = 4;
+const IFLA_LINK = 5;
 const IFLA_QDISC = 6;
+const IFLA_MASTER = 10;
 const IFLA_TXQLEN = 13;
 const IFLA_LINKINFO = 18;
 const IFLA_IFALIAS = 20;
@@ -61,6 +77,8 @@ const IFLA_NET_NS_FD = 28;
 const IFLA_EXT_MASK = 29;
 const IFLA_NUM_TX_QUEUES = 31;
 const IFLA_NUM_RX_QUEUES = 32;
+const IFLA_LINK_NETNSID = 37;
+const IFLA_TARGET_NETNSID = 46;
 const IFLA_INFO_KIND = 1;
 const IFLA_INFO_DATA = 2;
 const IFLA_INET6_ADDR_GEN_MODE = 8;
@@ -85,6 +103,14 @@ export function getLinkRequest(nameOrIndex: string | number): Request {
   return { type: RTM_GETLINK, mode: "once", parts };
 }
 
+export function getForeignLinkRequest({ netnsId, index }: ForeignLink): Request {
+  return {
+    type: RTM_GETLINK,
+    mode: "once",
+    parts: [header(index), attribute.u32(IFLA_TARGET_NETNSID, netnsId)],
+  };
+}
+
 export function listLinksRequest(): Request {
   const parts = [header(0), attribute.u32(IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS)];
   return { type: RTM_GETLINK, mode: "dump", parts };
@@ -95,6 +121,8 @@ export function setLinkRequest(index: number, change: LinkChange): Request {
   const mask = (change.up === undefined ? 0 : IFF_UP) | (change.noArp === undefined ? 0 : IFF_NOARP);
   const parts = [
     header(index, flags, mask),
+    attribute.text(IFLA_IFNAME, change.name),
+    attribute.u32(IFLA_MASTER, change.master),
     attribute.u32(IFLA_MTU, change.mtu),
     attribute.bytes(IFLA_ADDRESS, change.mac),
     attribute.u32(IFLA_TXQLEN, change.txQueueLength),
@@ -143,6 +171,7 @@ export function parseLink(payload: Buffer): Link {
   const attributes = new Attributes(payload, HEADER_BYTES);
   const mac = attributes.bytes(IFLA_ADDRESS);
   const info = attributes.bytes(IFLA_LINKINFO);
+  const [netnsId, peerIndex] = [attributes.u32(IFLA_LINK_NETNSID), attributes.u32(IFLA_LINK)];
   return {
     index: payload.readInt32LE(4),
     name: attributes.text(IFLA_IFNAME) ?? "",
@@ -156,6 +185,9 @@ export function parseLink(payload: Buffer): Link {
     kind: info && new Attributes(info, 0).text(IFLA_INFO_KIND),
     qdisc: attributes.text(IFLA_QDISC),
     alias: attributes.text(IFLA_IFALIAS),
+    noArp: (payload.readUInt32LE(8) & IFF_NOARP) !== 0,
+    master: attributes.u32(IFLA_MASTER),
+    peer: netnsId === undefined || !peerIndex ? undefined : { netnsId, index: peerIndex },
   };
 }
 

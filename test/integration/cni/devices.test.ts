@@ -1,0 +1,115 @@
+/** The node's devices under a real Client and the real eBPF programs, while other software changes them. */
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { pino } from "pino";
+import { Registry } from "prom-client";
+import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
+import { ClientStation } from "../../../link/runtime/client-station.ts";
+import { parseAddress } from "../../../link/wire/address.ts";
+import { sh, TestNode } from "../../support/cni-node.ts";
+import { eventually } from "../../support/eventually.ts";
+import { isolateThisProcess } from "../../support/network-namespace.ts";
+
+isolateThisProcess({ ownBpfFs: true });
+
+const ROUTER_MAC = "02:ae:00:00:00:01";
+const TAP = "aerolink8061";
+const GRO_ENDS = ["aerogro8061a", "aerogro8061b"];
+const dispatcher = Dispatcher.install();
+
+/** The fake Servers give out the leases. Then the agent restarts, and a real Client takes over the running pods. */
+async function realNode(t) {
+  sh(`ip link add uplink up type veth peer name switch; ip link set switch up
+    ip addr add 192.0.2.1/24 dev uplink; ethtool -K uplink gro on`);
+  const node = await TestNode.ready(t);
+  const pods = [await node.pod("a"), await node.pod("b")];
+  await node.stop();
+  const { config } = node.cluster.specs[0];
+  config.addresses = [parseAddress("192.0.2.1")];
+  Object.assign(config.settings, { identity: "test", servers: [], relays: [], probeIntervalMs: 500 });
+  node.servers.startStation = (options) =>
+    ClientStation.start({
+      ...options,
+      name: "n1",
+      dispatcher,
+      registry: new Registry(),
+      log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),
+    });
+  await node.start();
+  await eventually(() => assert.match(sh(`tc filter show dev ${pods[1].veth} ingress`), /from_pod/));
+  return { node, pods };
+}
+
+const reach = (from, to) => from.sh(`ping -c1 -W2 ${to.v4}; ping -c1 -W2 ${to.v6}`);
+
+test("the node answers ARP and ND for a pod's gateways, whatever its routes and sysctls", async (t) => {
+  const { node, pods } = await realNode(t);
+  const [a, b] = pods;
+  await node.stop();
+  sh(`sysctl -w net.ipv4.conf.${a.veth}.arp_ignore=8 net.ipv4.conf.${a.veth}.rp_filter=1`);
+  a.sh("ip neighbor del 169.254.1.1 dev eth0; ip neighbor del fe80::1 dev eth0");
+  reach(a, b);
+  for (const gateway of ["169.254.1.1", "fe80::1"])
+    assert.match(a.sh(`ip neighbor show ${gateway}`), new RegExp(`lladdr ${ROUTER_MAC} .*REACHABLE`));
+
+  a.sh("ip route add 169.254.1.2 dev eth0; ping -c1 -W0.2 169.254.1.2 || true");
+  assert.doesNotMatch(a.sh("ip neighbor show 169.254.1.2"), /lladdr/);
+});
+
+test("what others change of our devices is put back, and what they may add stays", async (t) => {
+  const { pods } = await realNode(t);
+  const [a, b] = pods;
+  const devices = [TAP, ...GRO_ENDS, a.veth];
+  const each = (command) => devices.map(command).join("\n");
+  const describe = (name) => {
+    const [{ address, mtu, master, flags, addr_info }] = JSON.parse(sh(`ip -j addr show dev ${name}`));
+    const ours = addr_info
+      .map(({ local }) => local)
+      .filter((it) => it === "fe80::1" || !it.startsWith("fe80"));
+    const programs = sh(`tc filter show dev ${name} ingress; tc filter show dev ${name} egress`);
+    return { name, address, mtu, master, flags, ours: ours.sort(), programs: programs.match(/name \w+/g) };
+  };
+  const snapshot = () => ({
+    devices: devices.map(describe),
+    tables: sh("ip route show proto 174; ip -6 route show proto 174; ip neighbor show nud permanent")
+      .split("\n")
+      .sort(),
+    sysctls: sh(`sysctl net.ipv4.conf.${TAP}.accept_local net.ipv4.conf.${TAP}.rp_filter`),
+    gro: sh(`ethtool -k ${GRO_ENDS[1]} | grep generic-receive-offload`),
+  });
+  const before = await eventually(() => {
+    const state = snapshot();
+    assert.match(state.sysctls, /accept_local = 1\n.*rp_filter = 2/);
+    return state;
+  });
+  sh(`ip link add theirs type bridge; ip link set ${b.veth} txqueuelen 77 promisc on
+    ip link property add dev ${b.veth} altname their-name; ip addr add 169.254.9.9/32 dev ${b.veth}
+    tc filter add dev ${b.veth} egress pref 9 protocol ip u32 match u32 0 0 classid 1:1`);
+
+  for (const damage of [
+    // As udev and systemd-sysctl do to a new device.
+    `${each((name, index) => `ip link set ${name} address 06:00:00:00:00:0${index}`)}
+      sysctl -w net.ipv4.conf.${TAP}.accept_local=0 net.ipv4.conf.${TAP}.rp_filter=1
+      ethtool -K ${GRO_ENDS[1]} gro off
+      ${each((name) => `ip link set ${name} arp ${name === a.veth ? "off" : "on"} master theirs`)}`,
+    // Below 1280 the kernel also takes IPv6 off the device.
+    each((name) => `ip link set ${name} mtu 1000 down; tc qdisc del dev ${name} clsact 2>&1 || true`),
+    `${[TAP, a.veth].map((name) => `tc qdisc del dev ${name} clsact; tc qdisc add dev ${name} ingress`).join("\n")}
+      ip link set ${TAP} down; ip link set ${TAP} name renamed`,
+  ]) {
+    sh(damage);
+    await eventually(() => assert.deepEqual(snapshot(), before), 5_000);
+    reach(a, b);
+  }
+  assert.match(sh(`ip addr show ${b.veth}`), /PROMISC.*qlen 77.*their-name.*169\.254\.9\.9/s);
+  assert.match(sh(`tc filter show dev ${b.veth} egress`), /pref 9 u32/);
+});
+
+test("the node's end of a veth follows an MTU that a chained plugin gives the pod's end", async (t) => {
+  const pod = await (await TestNode.ready(t)).pod("web");
+  for (const mtu of [1300, 2000]) {
+    pod.sh(`ip link set eth0 mtu ${mtu}`);
+    await eventually(() => assert.match(sh(`ip link show ${pod.veth}`), new RegExp(`mtu ${mtu} `)));
+    sh(`ping -c1 -W2 -s 3000 ${pod.v4}`);
+  }
+});
