@@ -16,6 +16,9 @@ export const LABELS = {
   link: `${GROUP}/link`,
 } as const;
 
+/** On the pod of a Server or Relay: `tls` if its release carries BGP in TLS. */
+export const BGP_ANNOTATION = `${GROUP}/bgp`;
+
 /** Annotations on pods. Users set all but `prefixes`, which the agent writes. */
 export const ANNOTATIONS = {
   link: `${GROUP}/link`,
@@ -58,8 +61,8 @@ export interface LinkPorts {
   readonly relayMonitoring: number;
   /** UDP, at the underlay's multicast groups. */
   readonly multicast: number;
-  /** TCP, on a Relay's loopback alone. */
-  readonly peerBgp: number;
+  /** TCP, on loopback alone, where the Servers' and Relays' BGP daemons listen. */
+  readonly loopbackBgp: number;
   /** TCP. */
   readonly peering: number;
 }
@@ -73,7 +76,7 @@ export function linkPorts(first: number): LinkPorts {
     serverMonitoring: first + 3,
     relayMonitoring: first + 4,
     multicast: first + 8,
-    peerBgp: first + 8,
+    loopbackBgp: first + 8,
     peering: first + 9,
   };
 }

@@ -15,7 +15,7 @@ import type { AeroLink, AeroPrefix } from "./kinds.ts";
 import { type LinkPorts, linkPorts } from "./names.ts";
 import { isTerminating } from "./object.ts";
 import { omniSettings } from "./omni.ts";
-import type { MemberStatus } from "./resources/aero-link.ts";
+import type { OwnMemberStatus } from "./resources/aero-link.ts";
 import type { UnderlayIds } from "./resources/underlay.ts";
 import { type MemberUnderlay, memberUnderlays, underlaySpecs } from "./underlays.ts";
 
@@ -26,6 +26,7 @@ export interface MemberSettings {
   readonly underlays?: readonly MemberUnderlay[];
   readonly port: number;
   readonly publicEndpoints?: readonly Endpoint[];
+  readonly plainBgp?: boolean;
 }
 
 export interface ResolvedLink {
@@ -86,16 +87,17 @@ export function linkSettings(link: AeroLink): ResolvedLink | undefined {
 }
 
 export function members(
-  listed: readonly MemberStatus[] | undefined,
+  listed: readonly OwnMemberStatus[] | undefined,
   port: number,
   ids?: UnderlayIds,
 ): MemberSettings[] {
-  return (listed ?? []).map(({ id, node, addresses, underlays, publicAddresses }) => ({
+  return (listed ?? []).map(({ id, node, addresses, underlays, publicAddresses, bgp }) => ({
     id,
     node,
     addresses: addresses.map(parseAddress),
     ...(underlays && ids && { underlays: memberUnderlays(underlays, ids) }),
     port,
+    ...(bgp !== "tls" && { plainBgp: true }),
     ...(publicAddresses && {
       publicEndpoints: publicAddresses.map((text) => ({ address: parseAddress(text), port })),
     }),

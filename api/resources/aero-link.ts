@@ -220,10 +220,21 @@ export const MemberStatus = Type.Object({
 });
 export type MemberStatus = Static<typeof MemberStatus>;
 
-function members(role: string): Type.TOptional<Type.TArray<typeof MemberStatus>> {
+const OwnMemberStatus = Type.Object({
+  ...MemberStatus.properties,
+  bgp: Type.Optional(
+    Type.Enum(["tls"], {
+      description:
+        "Its BGP is in TLS. Unset: its pod has yet to be upgraded, and its sessions are plain TCP.",
+    }),
+  ),
+});
+export type OwnMemberStatus = Static<typeof OwnMemberStatus>;
+
+function members(role: string): Type.TOptional<Type.TArray<typeof OwnMemberStatus>> {
   // A rollout lists a member that is leaving beside the one that replaces it.
   return Type.Optional(
-    Type.Array(MemberStatus, { description: `The ${role}, ready or not.`, maxItems: 2 * MAX_MEMBERS }),
+    Type.Array(OwnMemberStatus, { description: `The ${role}, ready or not.`, maxItems: 2 * MAX_MEMBERS }),
   );
 }
 

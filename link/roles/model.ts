@@ -15,6 +15,8 @@ export interface Member {
   readonly publicEndpoints?: readonly Endpoint[];
   /** Where it is on each underlay, by link ID. With these, a neighbor needs no way to `addresses`. */
   readonly underlays?: readonly { readonly id: number; readonly addresses: readonly Address[] }[];
+  /** It runs a release whose BGP has no TLS. */
+  readonly plainBgp?: boolean;
 }
 
 /** What every role on a link must agree on. All of it can change while the link runs. */

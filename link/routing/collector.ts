@@ -14,10 +14,15 @@ export interface CollectorOptions extends SpeakerOptions {
   onRoute(serverId: number, prefix: Prefix, generation: number | undefined): void;
 }
 
+/** After a session is replaced, the old one's routes are withdrawn once the new one has confirmed none for this long. */
+const CONFIRMATION_MS = 5_000;
+
 /** The routes of an ended session that are yet to be withdrawn. */
 interface Lost {
   readonly serverId: number;
   readonly routes: PrefixMap<number>;
+  /** Set while a new session may still confirm them. */
+  waiting?: NodeJS.Timeout;
 }
 
 /** A Relay's BGP: it learns every Server's routes, and passes none on. */
@@ -43,7 +48,11 @@ export class RouteCollector {
           filter: { direction: DIRECTION.export, otherwise: VERDICT.reject },
         }),
       onPath: (serverId, path) => this.#learn(serverId, path),
-      onSessionDown: (serverId) => this.#forget(serverId),
+      onReplaced: (serverId, old) => {
+        old.socket.destroy();
+        this.#awaitConfirmation(serverId);
+      },
+      onDown: (serverId) => this.#forget(serverId),
     });
   }
 
@@ -57,6 +66,7 @@ export class RouteCollector {
   }
 
   stop(): Promise<void> {
+    for (const { waiting } of this.#lost) clearTimeout(waiting);
     this.#lost.clear();
     return this.#speaker.stop();
   }
@@ -77,17 +87,42 @@ export class RouteCollector {
     }
     if (generation === undefined) routes.delete(route.prefix);
     else routes.set(route.prefix, generation);
-    for (const lost of this.#lost) if (lost.serverId === serverId) lost.routes.delete(route.prefix);
-    this.#options.onRoute(serverId, route.prefix, generation);
+    let isKnown = false;
+    for (const lost of this.#lost) {
+      const before = lost.serverId === serverId ? lost.routes.get(route.prefix) : undefined;
+      if (before === undefined) continue;
+      isKnown = before === generation;
+      lost.routes.delete(route.prefix);
+      lost.waiting?.refresh();
+    }
+    if (!isKnown) this.#options.onRoute(serverId, route.prefix, generation);
+  }
+
+  #awaitConfirmation(serverId: number): void {
+    const lost = this.#lose(serverId);
+    if (lost) lost.waiting = setTimeout(() => this.#beginWithdrawal(lost), CONFIRMATION_MS);
   }
 
   #forget(serverId: number): void {
+    for (const lost of this.#lost)
+      if (lost.serverId === serverId && lost.waiting) this.#beginWithdrawal(lost);
+    const lost = this.#lose(serverId);
+    if (lost) this.#beginWithdrawal(lost);
+  }
+
+  #lose(serverId: number): Lost | undefined {
     const routes = this.#reported.get(serverId);
-    if (!routes) return;
+    if (!routes) return undefined;
     this.#reported.delete(serverId);
     const lost = { serverId, routes };
     this.#lost.add(lost);
-    this.#withdraw(lost, routes[Symbol.iterator]());
+    return lost;
+  }
+
+  #beginWithdrawal(lost: Lost): void {
+    clearTimeout(lost.waiting);
+    lost.waiting = undefined;
+    this.#withdraw(lost, lost.routes[Symbol.iterator]());
   }
 
   /** A part at a time, so that the Relay goes on answering probes. */

@@ -13,10 +13,14 @@ import { AS_SEQUENCE, type Path, UNICAST } from "./gobgp-messages.ts";
 /** Our meaning of the middle number in a large community (RFC 8092): `ASN:1:generation`. */
 const GENERATION = 1;
 
+/** BGP must name a next hop, and refuses the loopback address that it would take. RFC 7600 §6 and RFC 6666. */
+const NO_NEXT_HOP = { 4: "192.0.0.8", 6: "100::1" } as const;
+
 export function buildPath(asn: number, { prefix, generation }: Delegation, withdrawn: boolean): Path {
   const path = buildPlainPath(prefix, withdrawn);
   const large = { communities: [{ asn, meaning: GENERATION, value: generation }] };
-  return { ...path, attributes: [...path.attributes, { large }] };
+  const nextHop = { address: NO_NEXT_HOP[familyOf(prefix.address)] };
+  return { ...path, attributes: [...path.attributes.filter((it) => !it.nextHop), { nextHop }, { large }] };
 }
 
 export function buildPlainPath(prefix: Prefix, withdrawn: boolean): Path {
@@ -39,16 +43,12 @@ export interface PeerRoute extends Delegation {
   readonly way: readonly number[];
 }
 
-/** BGP must name a next hop, and refuses the loopback address that it would take. RFC 7600 §6 and RFC 6666. */
-const NO_NEXT_HOP = { 4: "192.0.0.8", 6: "100::1" } as const;
-
 export function buildPeerPath(asn: number, route: PeerRoute, withdrawn: boolean): Path {
   const path = buildPath(asn, route, withdrawn);
-  const nextHop = { address: NO_NEXT_HOP[familyOf(route.prefix.address)] };
   const segments = route.way.length > 0 ? [{ kind: AS_SEQUENCE, numbers: route.way }] : [];
   return {
     ...path,
-    attributes: [...path.attributes.filter((it) => !it.nextHop), { asPath: { segments } }, { nextHop }],
+    attributes: [...path.attributes, { asPath: { segments } }],
   };
 }
 

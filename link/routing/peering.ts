@@ -19,6 +19,8 @@ export interface Peering {
   readonly remote: Address;
   /** Unset for a Relay, which waits to be dialled. */
   readonly dialPort?: number;
+  /** The session has no TLS, because one end has yet to be upgraded. */
+  readonly plain?: true;
 }
 
 export function asnOf(id: number): number {
@@ -30,10 +32,6 @@ export function clusterAsn(identity: string): number {
   return asnOf(Number(BigInt(`0x${identity}`) % BigInt(PRIVATE_ASNS)));
 }
 
-export function memberIdOf(asn: number): number {
-  return asn - FIRST_PRIVATE_ASN;
-}
-
 export function routerIdOf(id: number): string {
   return formatAddress(unspecified(4) + BigInt(id));
 }
@@ -41,13 +39,14 @@ export function routerIdOf(id: number): string {
 /**
  * The sessions of a member, by peer id. The Server's order of addresses picks the family, so both ends
  * arrive at the same pair. A peer with no family in common is left out, and so is one at the address of
- * an earlier peer, since BGP tells peers apart by address.
+ * an earlier peer, since a Relay tells Servers apart by address.
  */
 export function planPeerings(side: Side, self: Member, peers: readonly Member[]): Map<number, Peering> {
   const plan = new Map<number, Peering>();
   for (const peer of peers) {
     const peering = side === "server" ? dial(self, peer) : expect(self, peer);
-    if (peering && !plan.values().some(({ remote }) => remote === peering.remote)) plan.set(peer.id, peering);
+    if (!peering || plan.values().some(({ remote }) => remote === peering.remote)) continue;
+    plan.set(peer.id, self.plainBgp || peer.plainBgp ? { ...peering, plain: true } : peering);
   }
   return plan;
 }

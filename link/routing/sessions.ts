@@ -1,112 +1,97 @@
-import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
-import { FAMILIES, formatAddress } from "../wire/address.ts";
-import type { Daemon } from "./daemon.ts";
-import { type PeerReport, peerSettings, SESSION } from "./gobgp-messages.ts";
-import { asnOf, memberIdOf, type Peering } from "./peering.ts";
+import { formatAddress } from "../wire/address.ts";
+import type { Connection } from "./connections.ts";
+import type { Path } from "./gobgp-messages.ts";
+import { type LoopbackSessions, OPEN_TIMEOUT_MS } from "./loopback-sessions.ts";
+import { asnOf } from "./peering.ts";
 
-/** GoBGP dials no more often than every 2 s. Failover is up to the link's probes, not the hold timer. */
-const TIMER_SECONDS = { connectRetry: 2, hold: 9, keepalive: 1 };
-const SUSPENSION_MS = 30_000;
-
-interface Session {
-  readonly peering: Peering;
-  state: "new" | "opening" | "established" | "ended";
+export interface SessionEvents {
+  /** Every path of every established peer, not only the best. */
+  onPath?(peerId: number, path: Path): void;
+  /** A new session has taken over from the peer's established one, which is the caller's to close. */
+  onReplaced?(peerId: number, old: Connection): void;
+  onDown?(peerId: number): void;
 }
 
-export interface SessionsOptions {
-  readonly log: Logger;
-  /** `reconcile` has work to do. */
-  wake(): void;
-  onDown(peerId: number): void;
-}
-
-/** The peers that one daemon has been given, and how each is doing. */
+/** One daemon's BGP sessions with Servers or Relays. Each lasts as long as the connection that carries it. */
 export class Sessions {
-  readonly #options: SessionsOptions;
-  readonly #byPeer = new Map<number, Session>();
-  readonly #suspended = new Set<number>();
+  readonly #loopback: LoopbackSessions;
+  readonly #events: SessionEvents;
+  readonly #log: Logger;
+  readonly #open = new Set<Connection>();
+  /** For each peer, the connection whose session was established last. */
+  readonly #current = new Map<number, Connection>();
 
-  constructor(options: SessionsOptions) {
-    this.#options = options;
+  constructor(loopback: LoopbackSessions, events: SessionEvents, log: Logger) {
+    this.#loopback = loopback;
+    this.#events = events;
+    this.#log = log;
   }
 
   established(): number[] {
-    return [...this.#byPeer.keys()].filter((id) => this.isEstablished(id));
+    return [...this.#current.keys()];
   }
 
-  isEstablished(peerId: number): boolean {
-    return this.#byPeer.get(peerId)?.state === "established";
+  current(peerId: number): Connection | undefined {
+    return this.#current.get(peerId);
   }
 
-  /**
-   * A session that has ended is deleted and added anew. Left alone, GoBGP would neither dial nor accept
-   * for 5 s, a time that has no setting; a new peer starts at once.
-   */
-  async reconcile(daemon: Daemon, plan: ReadonlyMap<number, Peering>): Promise<void> {
-    for (const [id, session] of this.#byPeer) {
-      if (session.state !== "ended" && isDeepStrictEqual(session.peering, plan.get(id))) continue;
-      this.#move(session, "ended");
-      this.#byPeer.delete(id);
-      await daemon.call("DeletePeer", { address: formatAddress(session.peering.remote) });
-    }
-    for (const [id, peering] of plan) {
-      if (this.#byPeer.has(id) || this.#suspended.has(id)) continue;
-      this.#byPeer.set(id, { peering, state: "new" });
-      await daemon.call("AddPeer", { peer: describePeer(peering) });
-    }
-  }
-
-  observe({ identity, state }: PeerReport): void {
-    const session = this.#byPeer.get(memberIdOf(identity.asn));
-    if (!session || session.state === "ended") return;
-    if (state.session !== SESSION.idle) {
-      this.#move(session, state.session === SESSION.established ? "established" : "opening");
-    } else if (session.state !== "new") {
-      // For a new session, "idle" is the last word of the deleted one before it.
-      this.#end(session);
-    }
-  }
-
-  /** Ends the session with a peer that misbehaves, and has none with it for a while. */
-  suspend(peerId: number): void {
-    const session = this.#byPeer.get(peerId);
-    if (session) this.#end(session);
-    this.#suspended.add(peerId);
-    setTimeout(() => {
-      this.#suspended.delete(peerId);
-      this.#options.wake();
-    }, SUSPENSION_MS).unref();
-  }
-
-  /** The daemon is gone, and its sessions with it. */
-  clear(): void {
-    for (const session of this.#byPeer.values()) this.#move(session, "ended");
-    this.#byPeer.clear();
-  }
-
-  #end(session: Session): void {
-    this.#move(session, "ended");
-    this.#options.wake();
-  }
-
-  #move(session: Session, state: Session["state"]): void {
-    const wasUp = session.state === "established";
-    session.state = state;
-    if (wasUp === (state === "established")) return;
-    const { id, remote } = session.peering;
-    this.#options.log.info(
-      { peer: id, address: formatAddress(remote) },
-      `BGP session ${wasUp ? "down" : "up"}`,
+  /** Runs BGP over the connection. Resolves with whether the session came up. */
+  carry(connection: Connection): Promise<boolean> {
+    const { peering, socket } = connection;
+    const { promise, resolve } = Promise.withResolvers<boolean>();
+    const timer = setTimeout(() => socket.destroy(), OPEN_TIMEOUT_MS);
+    this.#open.add(connection);
+    socket.once("close", () => {
+      clearTimeout(timer);
+      this.#end(connection);
+      resolve(false);
+    });
+    const opening = this.#loopback.open(asnOf(peering.id), {
+      onEstablished: () => {
+        if (socket.destroyed) return;
+        clearTimeout(timer);
+        this.#establish(connection);
+        resolve(true);
+      },
+      onPath: (path) => this.current(peering.id) === connection && this.#events.onPath?.(peering.id, path),
+    });
+    opening.then(
+      (local) => {
+        local.on("error", () => {}).once("close", () => socket.destroy());
+        if (socket.destroyed) return void local.destroy();
+        socket.once("close", () => local.destroy());
+        socket.pipe(local).pipe(socket);
+      },
+      () => socket.destroy(),
     );
-    if (wasUp) this.#options.onDown(id);
+    return promise;
   }
-}
 
-function describePeer({ id, local, remote, dialPort }: Peering): object {
-  return {
-    identity: { address: formatAddress(remote), asn: asnOf(id) },
-    transport: { localAddress: formatAddress(local), passive: dialPort === undefined, remotePort: dialPort },
-    ...peerSettings(FAMILIES, TIMER_SECONDS),
-  };
+  /** Ends the sessions that match, at once. */
+  close(matches: (connection: Connection) => boolean): void {
+    for (const connection of this.#open) if (matches(connection)) this.#end(connection);
+  }
+
+  #establish(connection: Connection): void {
+    const { id } = connection.peering;
+    const old = this.#current.get(id);
+    this.#current.set(id, connection);
+    this.#report(connection, old ? "replaced" : "up");
+    if (old) this.#events.onReplaced?.(id, old);
+  }
+
+  #end(connection: Connection): void {
+    const { id } = connection.peering;
+    connection.socket.destroy();
+    this.#open.delete(connection);
+    if (this.#current.get(id) !== connection) return;
+    this.#current.delete(id);
+    this.#report(connection, "down");
+    this.#events.onDown?.(id);
+  }
+
+  #report({ peering: { id, remote, plain } }: Connection, event: string): void {
+    this.#log.info({ peer: id, address: formatAddress(remote), tls: !plain }, `BGP session ${event}`);
+  }
 }

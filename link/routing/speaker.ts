@@ -1,20 +1,28 @@
+import type { Server } from "node:net";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import type { Member } from "../roles/model.ts";
-import { FAMILIES, familyOf, formatAddress, unspecified } from "../wire/address.ts";
+import type { LinkKeys } from "../trust/link-trust.ts";
+import { type Connection, listenForServers } from "./connections.ts";
 import { Daemon } from "./daemon.ts";
-import type { DaemonEvent, Path } from "./gobgp-messages.ts";
-import { asnOf, memberIdOf, planPeerings, routerIdOf, type Side } from "./peering.ts";
-import { Sessions } from "./sessions.ts";
+import { LoopbackSessions } from "./loopback-sessions.ts";
+import { asnOf, type Peering, planPeerings, routerIdOf, type Side } from "./peering.ts";
+import { RelayDialer } from "./relay-dialer.ts";
+import { type SessionEvents, Sessions } from "./sessions.ts";
 
+const SUSPENSION_MS = 30_000;
 const FIRST_RESTART_DELAY_MS = 50;
 const MAX_RESTART_DELAY_MS = 5_000;
 
 export interface SpeakerOptions {
   /** A Relay listens on TCP `self.port`. A Server only dials. */
   readonly self: Member;
+  /** The TCP port at which the daemon listens, on loopback. */
+  readonly loopbackPort: number;
+  /** After a change in what this returns, call `configure`. */
+  keys(): LinkKeys;
   /** For the daemon's control socket. */
   readonly runDir: string;
   readonly log: Logger;
@@ -23,26 +31,27 @@ export interface SpeakerOptions {
 }
 
 /** What sets a Server's speaker apart from a Relay's. */
-export interface Duties {
+export interface Duties extends SessionEvents {
   readonly side: Side;
   /** Sets up a new daemon, which has no peers and no routes yet. */
   prepare(daemon: Daemon): Promise<void>;
   /** Runs after each `wake`, never twice at once. */
   flush?(daemon: Daemon): Promise<void>;
-  /** Every path of every established peer, not only the best. */
-  onPath?(peerId: number, path: Path): void;
-  onSessionDown?(peerId: number): void;
 }
 
 /** Keeps a gobgpd running with the wanted peers. Whatever goes wrong, the cure is a new daemon. */
 export class Speaker {
   readonly #options: SpeakerOptions;
   readonly #duties: Duties;
-  readonly #sessions: Sessions;
+  readonly #suspended = new Set<number>();
   readonly #stopping = new AbortController();
   #self: Member;
-  #peers: readonly Member[] = [];
+  #plan: ReadonlyMap<number, Peering> = new Map();
+  /** These four last for one run of the daemon. */
   #daemon: Daemon | undefined;
+  #sessions: Sessions | undefined;
+  #dialer: RelayDialer | undefined;
+  #listener: Server | undefined;
   #work = Promise.withResolvers<void>();
   #supervision: Promise<void> | undefined;
 
@@ -50,11 +59,6 @@ export class Speaker {
     this.#options = options;
     this.#duties = duties;
     this.#self = options.self;
-    this.#sessions = new Sessions({
-      log: options.log,
-      wake: () => this.wake(),
-      onDown: (peerId) => this.#stopping.signal.aborted || duties.onSessionDown?.(peerId),
-    });
   }
 
   get asn(): number {
@@ -66,7 +70,7 @@ export class Speaker {
     try {
       this.#supervision = this.#supervise(await this.#launch());
     } catch (error) {
-      await this.#daemon?.stop();
+      await this.#tearDown();
       throw error;
     }
   }
@@ -77,9 +81,9 @@ export class Speaker {
 
   configure(self: Member, peers: readonly Member[]): void {
     // A daemon takes these once.
-    if (!isDeepStrictEqual(this.#identity(self), this.#identity(this.#self))) void this.#daemon?.stop();
+    if (self.id !== this.#self.id || self.port !== this.#self.port) void this.#daemon?.stop();
     this.#self = self;
-    this.#peers = peers;
+    this.#plan = planPeerings(this.#duties.side, self, peers);
     this.wake();
   }
 
@@ -87,12 +91,15 @@ export class Speaker {
     this.#work.resolve();
   }
 
+  /** Ends the session with a Server that misbehaves, and has none with it for a while. */
   suspend(peerId: number): void {
-    this.#sessions.suspend(peerId);
+    this.#suspended.add(peerId);
+    this.#sessions?.close(({ peering }) => peering.id === peerId);
+    setTimeout(() => this.#suspended.delete(peerId), SUSPENSION_MS).unref();
   }
 
   established(): number[] {
-    return this.#sessions.established();
+    return this.#sessions?.established() ?? [];
   }
 
   async stop(): Promise<void> {
@@ -111,8 +118,7 @@ export class Speaker {
       } catch (error) {
         if (!signal.aborted) this.#options.log.warn({ cause: (error as Error).message }, "restarting gobgpd");
       }
-      await this.#daemon?.stop();
-      this.#sessions.clear();
+      await this.#tearDown();
       if (performance.now() - began > MAX_RESTART_DELAY_MS) delay = FIRST_RESTART_DELAY_MS;
       await sleep(delay, undefined, { signal }).catch(() => {});
       delay = Math.min(2 * delay, MAX_RESTART_DELAY_MS);
@@ -120,40 +126,61 @@ export class Speaker {
   }
 
   async #launch(): Promise<Daemon> {
-    const { runDir, log } = this.#options;
-    const daemon = new Daemon(resolve(runDir, `gobgpd-${this.#duties.side}.sock`), log);
+    const { runDir, log, loopbackPort: port } = this.#options;
+    const { side, onPath, onReplaced } = this.#duties;
+    const { id, port: listenPort } = this.#self;
+    const daemon = new Daemon(resolve(runDir, `gobgpd-${side}.sock`), log);
     this.#daemon = daemon;
-    daemon.failed.addEventListener("abort", () => this.wake());
-    await daemon.call("StartBgp", { speaker: this.#identity(this.#self) });
+    const wake = (): void => this.wake();
+    daemon.failed.addEventListener("abort", wake);
+    const identity = { asn: asnOf(id), routerId: routerIdOf(id) };
+    const loopback = new LoopbackSessions(daemon, { ...identity, port, routes: onPath !== undefined });
+    await loopback.start();
     await this.#duties.prepare(daemon);
-    await daemon.watch((event) => this.#observe(event), { routes: this.#duties.onPath !== undefined });
+
+    const onDown = (peerId: number): void => {
+      if (!this.#stopping.signal.aborted) this.#duties.onDown?.(peerId);
+      wake();
+    };
+    const sessions = new Sessions(loopback, { onPath, onReplaced, onDown }, log);
+    this.#sessions = sessions;
+    if (side === "server") this.#dialer = new RelayDialer({ sessions, signal: daemon.failed, log, wake });
+    else this.#listener = await this.#listen(listenPort, sessions);
     return daemon;
+  }
+
+  #listen(port: number, sessions: Sessions): Promise<Server> {
+    const { keys, log } = this.#options;
+    return listenForServers({
+      port,
+      keys,
+      peeringAt: (address) =>
+        this.#plan.values().find(({ id, remote }) => remote === address && !this.#suspended.has(id)),
+      onConnection: (connection) => void sessions.carry(connection),
+      onRefusal: ({ message }) => log.debug({ cause: message }, "refused a BGP connection"),
+    });
   }
 
   async #serve(daemon: Daemon): Promise<never> {
     for (;;) {
       this.#work = Promise.withResolvers();
       daemon.failed.throwIfAborted();
-      await this.#sessions.reconcile(daemon, planPeerings(this.#duties.side, this.#self, this.#peers));
+      const keys = this.#options.keys();
+      this.#sessions?.close((connection) => !this.#isWanted(connection, keys));
+      this.#dialer?.dial(this.#plan, keys);
       await this.#duties.flush?.(daemon);
       await this.#work.promise;
     }
   }
 
-  #observe({ session, routes }: DaemonEvent): void {
-    if (session) this.#sessions.observe(session.peer);
-    for (const path of routes?.paths ?? []) {
-      const peerId = memberIdOf(path.peerAsn ?? 0);
-      if (this.#sessions.isEstablished(peerId)) this.#duties.onPath?.(peerId, path);
-    }
+  #isWanted({ peering, peerKey }: Connection, { accepted }: LinkKeys): boolean {
+    const isRetired = peerKey !== undefined && !accepted.includes(peerKey);
+    return !isRetired && isDeepStrictEqual(peering, this.#plan.get(peering.id));
   }
 
-  #identity({ id, port, ...self }: Member): object {
-    const numbers = { asn: asnOf(id), routerId: routerIdOf(id) };
-    if (this.#duties.side === "server") return { ...numbers, port: -1 }; // GoBGP's "do not listen"
-    // Wildcards outlast a change of address, but a host without IPv6 cannot bind `::`.
-    const addresses = [self, ...(self.underlays ?? [])].flatMap((it) => it.addresses);
-    const families = FAMILIES.filter((family) => addresses.some((address) => familyOf(address) === family));
-    return { ...numbers, port, listenOn: families.map((family) => formatAddress(unspecified(family))) };
+  async #tearDown(): Promise<void> {
+    this.#listener?.close();
+    this.#sessions?.close(() => true);
+    await this.#daemon?.stop();
   }
 }

@@ -5,6 +5,7 @@ import { ALL_PAIRINGS } from "../datapath/layout.ts";
 import type { RoleOptions } from "../roles/context.ts";
 import type { Member } from "../roles/model.ts";
 import type { Role } from "../roles/role.ts";
+import type { SpeakerOptions } from "../routing/speaker.ts";
 import type { StationTraits } from "./kernel-mirror.ts";
 import type { Logger } from "./log.ts";
 import { Station, type StationOptions } from "./station.ts";
@@ -13,6 +14,7 @@ export interface MemberOptions extends StationOptions {
   readonly id: number;
   /** A private folder for the BGP daemon's socket. */
   readonly runDir: string;
+  readonly bgp: Pick<SpeakerOptions, "loopbackPort" | "keys">;
 }
 
 export abstract class MemberStation<R extends Role> extends Station<R> {
@@ -37,9 +39,9 @@ export abstract class MemberStation<R extends Role> extends Station<R> {
 
   protected get self(): Member {
     const { servers, relays } = this.config.settings;
-    const { underlays } =
+    const { underlays, plainBgp } =
       [...servers, ...relays].find(({ id, port }) => id === this.#id && port === this.port) ?? {};
-    return { id: this.#id, addresses: this.config.addresses, port: this.port, underlays };
+    return { id: this.#id, addresses: this.config.addresses, port: this.port, underlays, plainBgp };
   }
 
   protected maintain(): Pick<StationTraits, "pairings" | "device"> {

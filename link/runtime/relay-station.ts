@@ -30,7 +30,7 @@ export class RelayStation extends MemberStation<Relay> {
     );
     station.#peers = options.config.peers;
     try {
-      await station.#start(options.runDir);
+      await station.#start(options);
       return station;
     } catch (error) {
       await station.stop();
@@ -84,11 +84,12 @@ export class RelayStation extends MemberStation<Relay> {
   /** A Relay has no effects of its own. */
   protected apply(): void {}
 
-  async #start(runDir: string): Promise<void> {
+  async #start({ runDir, bgp }: MemberOptions): Promise<void> {
     this.begin();
     const collector = await RouteCollector.start({
       self: this.self,
       runDir,
+      ...bgp,
       log: this.log,
       onRoute: (serverId, prefix, generation) => {
         this.run((now) => this.role.route(now, serverId, prefix, generation));

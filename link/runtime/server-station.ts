@@ -19,10 +19,11 @@ export class ServerStation extends MemberStation<Server> {
   readonly #announcer: RouteAnnouncers;
 
   static async start(options: ServerOptions): Promise<ServerStation> {
-    const { id, port, config, runDir, log } = options;
+    const { id, port, config, runDir, bgp, log } = options;
     const announcer = await RouteAnnouncers.start({
       self: { id, port, addresses: config.addresses },
       runDir,
+      ...bgp,
       log,
     });
     try {

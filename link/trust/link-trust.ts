@@ -1,7 +1,7 @@
 /** What every station is told of its link, as plain data. */
 import { stationId } from "../wire/identity.ts";
 import type { AuthenticationMode, EnrolmentId, Keyring } from "./keyring.ts";
-import { PublicKey, type PublicKeyText } from "./keys.ts";
+import { type PrivateKey, PublicKey, type PublicKeyText } from "./keys.ts";
 
 export interface LinkTrust {
   readonly identity: string;
@@ -12,6 +12,20 @@ export interface LinkTrust {
   /** Member ids. */
   readonly servers: readonly number[];
   readonly relays: readonly number[];
+}
+
+/** The key that a link's Servers and Relays share. */
+export interface LinkKeys {
+  readonly own: PrivateKey;
+  /** The one that signs, and during a rotation a second. */
+  readonly accepted: readonly PublicKeyText[];
+}
+
+/** From the keyring of a Server or Relay that has its key. */
+export function linkKeysOf(keyring: Keyring): LinkKeys {
+  if (!keyring.own) throw new Error("the keyring does not hold the link's key");
+  const listed = keyring.find(keyring.self)?.keys ?? [];
+  return { own: keyring.own.current, accepted: listed.map(({ text }) => text) };
 }
 
 export function trustLink(keyring: Keyring, trust: LinkTrust): void {

@@ -10,6 +10,7 @@ import { describeProcess } from "../../link/runtime/process-metrics.ts";
 import type { StationConfig } from "../../link/runtime/station.ts";
 import type { Keyring } from "../../link/trust/keyring.ts";
 import type { PrivateKey } from "../../link/trust/keys.ts";
+import { linkKeysOf } from "../../link/trust/link-trust.ts";
 import { stationId } from "../../link/wire/identity.ts";
 import type { MemberContext } from "./context.ts";
 import { MemberKeys } from "./keys.ts";
@@ -127,6 +128,7 @@ export class LinkMember {
     const station = await this.#role.startStation({
       link,
       runDir,
+      bgp: { loopbackPort: settings.ports.loopbackBgp, keys: () => linkKeysOf(keyring) },
       log,
       registry: this.#registry,
       inspection: this.#inspection,

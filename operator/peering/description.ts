@@ -39,7 +39,7 @@ export function describe(link: AeroLink, peer: AeroPeer, all: readonly AeroPeer[
     port,
     encryption: link.spec.encryption,
     ...(link.spec.protocol !== "aero" && { protocol: link.spec.protocol }),
-    relays: relays.map(({ underlays: _, ...relay }) => relay),
+    relays: relays.map(({ underlays: _underlays, bgp: _bgp, ...relay }) => relay),
     prefixes,
     beyond,
     acceptedPrefixes: peer.status?.acceptedPrefixes ?? [],

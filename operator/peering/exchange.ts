@@ -12,8 +12,7 @@ import { type Prefix, samePrefix } from "../../link/wire/address.ts";
 import { PrefixMap } from "../../link/wire/prefix-map.ts";
 
 /** Transit peers hear more than the others do, so each kind has a daemon of its own. */
-const LOOPBACK = { plain: "127.0.0.1", transit: "127.0.0.2" } as const;
-export type Audience = keyof typeof LOOPBACK;
+export type Audience = "plain" | "transit";
 
 export type Station = Pick<RelayStation, "configurePeers" | "peerRoute" | "view" | "onOwnRoute">;
 
@@ -69,7 +68,7 @@ export class Exchange {
     const speaker = new PeerSpeaker({
       asn: clusterAsn(identity),
       routerId: routerIdOf(relayId),
-      listen: { host: LOOPBACK[audience], port },
+      port,
       socket: join(runDir, `gobgpd-peers-${this.#started++}.sock`),
       log,
     });

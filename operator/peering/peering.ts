@@ -52,7 +52,14 @@ export class Peering {
     const { runDir, log, api } = context;
     this.#options = options;
     const { identity, ports } = settings;
-    this.#exchange = new Exchange({ identity, relayId: self.id, port: ports.peerBgp, runDir, log, station });
+    this.#exchange = new Exchange({
+      identity,
+      relayId: self.id,
+      port: ports.loopbackBgp,
+      runDir,
+      log,
+      station,
+    });
     this.#door = new Door({
       api,
       duty,

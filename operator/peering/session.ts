@@ -2,6 +2,7 @@
 import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import type { PeerDescription } from "../../api/resources/peer-description.ts";
+import { OPEN_TIMEOUT_MS } from "../../link/routing/loopback-sessions.ts";
 import type { PeerRoute } from "../../link/routing/paths.ts";
 import type { PeerSpeaker } from "../../link/routing/peer-speaker.ts";
 import { clusterAsn } from "../../link/routing/peering.ts";
@@ -10,8 +11,6 @@ import type { Channel, Frame } from "./channel.ts";
 import { Inbox, Outbox } from "./documents.ts";
 import { type Body, Refusal } from "./messages.ts";
 
-/** GoBGP would wait four minutes for an OPEN. */
-const OPEN_TIMEOUT_MS = 15_000;
 const MAX_BACKLOG_BYTES = 16 << 20;
 
 export interface Meeting {

@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import type { V1Container, V1PodSpec } from "@kubernetes/client-node";
 import type { AeroLink, Deployment, DisruptionBudget } from "../../api/kinds.ts";
-import { GROUP, LABELS, linkPorts } from "../../api/names.ts";
+import { BGP_ANNOTATION, GROUP, LABELS, linkPorts } from "../../api/names.ts";
 import type { Draft, Wire } from "../../api/object.ts";
 import type { Config } from "../config.ts";
 import { ROLES, type Role, tolerationsOf } from "./members.ts";
@@ -69,7 +69,13 @@ export function planWorkload(input: WorkloadInput): Workload {
         revisionHistoryLimit: 2,
         // No surge: where every node has a member, a new pod cannot start until an old one frees its ports.
         strategy: { type: "RollingUpdate", rollingUpdate: { maxSurge: 0, maxUnavailable: 1 } },
-        template: { metadata: { labels, annotations: { [TEMPLATE_ANNOTATION]: templateDigest } }, spec },
+        template: {
+          metadata: {
+            labels,
+            annotations: { [TEMPLATE_ANNOTATION]: templateDigest, [BGP_ANNOTATION]: "tls" },
+          },
+          spec,
+        },
       },
     },
     budget: {

@@ -8,6 +8,7 @@ import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
 import { formatPrefix, parsePrefix } from "../../link/wire/address.ts";
 import { isAccepted } from "../plan/acceptance.ts";
+import { withBgpTransport } from "../plan/bgp.ts";
 import { judgeAddresses, UNIQUE_ADDRESSES } from "../plan/duplicates.ts";
 import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
@@ -180,9 +181,9 @@ class LinkReconciler {
     const trust = await this.#trust.keep(link, [server, relay]);
     const peers = [...this.#context.cluster.peers.values()];
     const tunnels = [...this.#context.cluster.tunnels.values()];
-    const located = (role: Role) =>
+    const located = ({ role, pods }: RoleState) =>
       members[role].map((it) =>
-        withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))),
+        withBgpTransport(withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))), pods),
       );
     const facts = {
       observedGeneration: link.metadata.generation,
@@ -198,8 +199,8 @@ class LinkReconciler {
       tunnelPorts: tunnelPortsOf(link, tunnels),
       peerRevoked: peerRevocations(link, peers),
       underlays: assignUnderlayIds(link),
-      servers: located("server"),
-      relays: located("relay"),
+      servers: located(server),
+      relays: located(relay),
       readyServers: readyCount(server),
       readyRelays: readyCount(relay),
     };

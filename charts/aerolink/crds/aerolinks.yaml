@@ -983,6 +983,11 @@ spec:
                               maxItems: 8
                         description: Where it is on each of spec.underlays, as its node's agent reports.
                         maxItems: 8
+                      bgp:
+                        type: string
+                        enum:
+                          - tls
+                        description: "Its BGP is in TLS. Unset: its pod has yet to be upgraded, and its sessions are plain TCP."
                   description: The Servers, ready or not.
                   maxItems: 128
                 relays:
@@ -1048,6 +1053,11 @@ spec:
                               maxItems: 8
                         description: Where it is on each of spec.underlays, as its node's agent reports.
                         maxItems: 8
+                      bgp:
+                        type: string
+                        enum:
+                          - tls
+                        description: "Its BGP is in TLS. Unset: its pod has yet to be upgraded, and its sessions are plain TCP."
                   description: The Relays, ready or not.
                   maxItems: 128
                 relaySets:

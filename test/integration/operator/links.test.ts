@@ -140,6 +140,10 @@ test("a rollout ends though its replicas fall by one just as it starts", async (
 test("a port clash names the other link, which keeps running; the ports pass on when it goes", async () => {
   const first = await readyLink("first", "10.1.0.0/16");
   assert.equal(first.status.port, 8070);
+  assert.deepEqual(
+    [...first.status.servers, ...first.status.relays].map(({ bgp }) => bgp),
+    ["tls", "tls"],
+  );
   const pods = uids(await memberPods("first"));
 
   await site.addLink("second", { ...ONE_OF_EACH, port: 8075 });

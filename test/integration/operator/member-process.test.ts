@@ -22,7 +22,7 @@ before(async () => {
 after(() => installation.stop());
 
 async function addLink(name, port) {
-  const entry = (id) => [{ id, node: "n1", addresses: ["127.0.0.1"] }];
+  const entry = (id) => [{ id, node: "n1", addresses: ["127.0.0.1"], bgp: "tls" }];
   await installation.addLink(name);
   const trust = await provideLinkKey(installation.api, NAMESPACE, name);
   await installation.api.patch(
@@ -63,7 +63,8 @@ test("a Server and a Relay on one node peer, become ready, and end cleanly on SI
       assert.equal(await (await fetch(`http://127.0.0.1:${port}/readyz`)).text(), "ok\n"),
     );
   }
-  for (const member of members) await eventually(() => assert.match(member.stdout, /BGP session up/));
+  for (const member of members)
+    await eventually(() => assert.match(member.stdout, /"tls":true.*BGP session up/));
   for (const member of members) {
     member.child.kill("SIGTERM");
     assert.deepEqual(await member.exited, [0, null]);

@@ -2,13 +2,20 @@ import assert from "node:assert/strict";
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
-import { createServer } from "node:net";
+import { connect, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { describe, test } from "node:test";
 import { pino } from "pino";
 import { RouteAnnouncer } from "../../../../link/routing/announcer.ts";
 import { RouteCollector } from "../../../../link/routing/collector.ts";
+import { BGP_PROTOCOL } from "../../../../link/routing/connections.ts";
+import { Daemon } from "../../../../link/routing/daemon.ts";
+import { peerSettings } from "../../../../link/routing/gobgp-messages.ts";
+import { buildPlainPath } from "../../../../link/routing/paths.ts";
+import { asnOf, routerIdOf } from "../../../../link/routing/peering.ts";
+import { PrivateKey } from "../../../../link/trust/keys.ts";
+import { connectPinned } from "../../../../link/trust/tls.ts";
 import { formatPrefix, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
@@ -22,10 +29,13 @@ for (const host of [1, 2, 3]) {
 const log = pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" });
 const delegation = (text, generation) => ({ prefix: parsePrefix(text), generation });
 let nextPort = 8062;
+const LOOPBACK_PORT = 7068;
+const only = (own) => ({ own, accepted: [own.publicKey.text] });
 
 /** Members of one link. Links share addresses, and differ by port. */
 function link(t) {
   const port = nextPort++;
+  const key = PrivateKey.generate();
   const member = (id, ...addresses) => ({ id, addresses: addresses.map(parseAddress), port });
   const directory = () => {
     const runDir = mkdtempSync(join(tmpdir(), "bgp-"));
@@ -34,24 +44,33 @@ function link(t) {
   };
   async function start(role, self, peers, options) {
     const runDir = directory();
-    const speaker = await role.start({ self, runDir, log, ...options });
+    const speaker = await role.start({
+      self,
+      runDir,
+      log,
+      loopbackPort: LOOPBACK_PORT,
+      keys: () => only(key),
+      ...options,
+    });
     t.after(() => speaker.stop());
     speaker.configure(self, peers);
     return Object.assign(speaker, { pid: () => daemonPid(process.pid, runDir) });
   }
   async function relay(self, servers, options) {
     const routes = new Map();
+    const withdrawn = [];
     const onRoute = (id, prefix, generation) => {
       const key = `${formatPrefix(prefix)} via ${id}`;
       assert.notEqual(routes.get(key), generation, `${key} was reported with no change`);
+      if (generation === undefined) withdrawn.push(key);
       if (generation === undefined) routes.delete(key);
       else routes.set(key, generation);
     };
     const collector = await start(RouteCollector, self, servers, { onRoute, ...options });
     const has = (expected) => eventually(() => assert.deepEqual(Object.fromEntries(routes), expected));
-    return Object.assign(collector, { routes, has });
+    return Object.assign(collector, { routes, withdrawn, has });
   }
-  return { port, member, directory, relay, server: (...args) => start(RouteAnnouncer, ...args) };
+  return { port, key, member, directory, relay, server: (...args) => start(RouteAnnouncer, ...args) };
 }
 
 function daemonPid(parent, runDir) {
@@ -173,12 +192,145 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     await relay.has({ "10.244.0.1/32 via 1": 5, "fd12::/64 via 1": 5 });
   });
 
-  test("the only port that the daemons open is the Relay's", async (t) => {
-    const { port, announcer, collector } = await converged(t);
+  test("the daemons listen on loopback alone", async (t) => {
+    const { announcer, collector } = await converged(t);
     const sockets = execFileSync("ss", ["-Hlntup"], { encoding: "utf8" }).split("\n");
     const ofDaemon = (pid) =>
       sockets.filter((line) => line.includes(`pid=${pid},`)).map((line) => line.split(/ +/)[4]);
-    assert.deepEqual([ofDaemon(announcer.pid()), ofDaemon(collector.pid())], [[], [`0.0.0.0:${port}`]]);
+    for (const speaker of [announcer, collector])
+      assert.match(ofDaemon(speaker.pid()).join(), new RegExp(`^127[.0-9]+:${LOOPBACK_PORT}$`));
+  });
+
+  test("a caller at a Server's address gets no BGP without the link's key", async (t) => {
+    const { port, key, collector } = await converged(t);
+    const ends = { host: "192.0.2.2", port, localAddress: "192.0.2.1" };
+    const heard = async (socket) => {
+      const chunks = [];
+      socket.on("error", () => {}).on("data", (chunk) => chunks.push(chunk));
+      await new Promise((resolve) => socket.on("close", resolve));
+      return Buffer.concat(chunks);
+    };
+    const marker = Buffer.alloc(16, 0xff);
+    const keepalive = Buffer.concat([marker, Buffer.of(0, 19, 4)]);
+    assert.ok(!(await heard(connect(ends).end(keepalive))).includes(marker));
+
+    const tls = { ...ends, pinned: [key.publicKey.text], protocol: BGP_PROTOCOL };
+    const stranger = await connectPinned({ ...tls, key: PrivateKey.generate() });
+    assert.equal((await heard(stranger.socket)).length, 0);
+    const holder = await connectPinned({ ...tls, key });
+    const [open] = await once(holder.socket, "data");
+    holder.socket.destroy();
+    assert.deepEqual(open.subarray(0, 16), marker);
+    assert.deepEqual([collector.established(), collector.withdrawn], [[1], []]);
+  });
+
+  test("callers that stay silent at a Server's address do not keep that Server out", async (t) => {
+    const net = link(t);
+    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const relay = await net.relay(r, [s]);
+    const ends = { host: "192.0.2.2", port: net.port, localAddress: "192.0.2.1" };
+    const silent = Array.from({ length: 20 }, () =>
+      connect(ends)
+        .on("error", () => {})
+        .resume(),
+    );
+    t.after(() => silent.map((socket) => socket.destroy()));
+    await eventually(() => assert.equal(silent.filter(({ destroyed }) => !destroyed).length, 8));
+    (await net.server(s, [r])).announce(delegation("10.244.0.1/32", 5));
+    await relay.has({ "10.244.0.1/32 via 1": 5 });
+  });
+
+  test("a Server tells nothing to a Relay that lacks the link's key", async (t) => {
+    const net = link(t);
+    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const other = { own: PrivateKey.generate(), accepted: [net.key.publicKey.text] };
+    const relay = await net.relay(r, [s], { keys: () => other });
+    const lines = [];
+    const server = await net.server(s, [r], { log: pino({}, { write: (line) => lines.push(line) }) });
+    server.announce(delegation("10.244.0.1/32", 5));
+    await eventually(() => assert.match(lines.join(), /holds none of the pinned keys/));
+    assert.deepEqual([server.established(), relay.established(), relay.routes.size], [[], [], 0]);
+  });
+
+  test("no route is lost while the key rotates, and a retired key's session ends", async (t) => {
+    const net = link(t);
+    const [a, b, r] = [net.member(1, "192.0.2.1"), net.member(3, "192.0.2.3"), net.member(2, "192.0.2.2")];
+    let keys = only(net.key);
+    const lines = [];
+    const log = pino({}, { write: (line) => lines.push(line) });
+    const relay = await net.relay(r, [a, b], { keys: () => keys, log });
+    const server = await net.server(a, [r], { keys: () => keys });
+    const next = PrivateKey.generate();
+    const both = [next.publicKey.text, net.key.publicKey.text];
+    const leftBehind = await net.server(b, [r], { keys: () => ({ own: net.key, accepted: both }) });
+    server.announce(delegation("10.244.0.1/32", 5));
+    leftBehind.announce(delegation("10.244.0.3/32", 5));
+    await relay.has({ "10.244.0.1/32 via 1": 5, "10.244.0.3/32 via 3": 5 });
+    const step = (now) => {
+      keys = now;
+      relay.configure(r, [a, b]);
+      server.configure(a, [r]);
+    };
+
+    step({ own: next, accepted: both });
+    await eventually(() => assert.match(lines.join(), /"peer":1,[^\n]*BGP session replaced/));
+    step(only(next));
+    server.announce(delegation("10.244.0.2/32", 6));
+    await relay.has({ "10.244.0.1/32 via 1": 5, "10.244.0.2/32 via 1": 6 });
+    assert.deepEqual([relay.established(), relay.withdrawn], [[1], ["10.244.0.3/32 via 3"]]);
+  });
+
+  test("when a Server's session is replaced, only the routes that it does not repeat are withdrawn", async (t) => {
+    const { s, r, server, announcer, collector } = await converged(t);
+    announcer.announce(delegation("10.244.0.2/32", 5));
+    await collector.has({ "10.244.0.1/32 via 1": 5, "10.244.0.2/32 via 1": 5 });
+    // A frozen daemon leaves its connection open, as a node that has lost power does.
+    process.kill(announcer.pid(), "SIGSTOP");
+    (await server(s, [r])).announce(delegation("10.244.0.1/32", 5));
+    await collector.has({ "10.244.0.1/32 via 1": 5 });
+    assert.deepEqual(collector.withdrawn, ["10.244.0.2/32 via 1"]);
+  });
+
+  /** GoBGP on the node's own address, as Servers and Relays ran it before BGP had TLS. */
+  async function bareDaemon(t, net, self, peer) {
+    const daemon = new Daemon(join(net.directory(), "gobgpd.sock"), log);
+    t.after(() => daemon.stop());
+    const isRelay = self.id === 2;
+    const listening = isRelay ? { port: net.port, listenOn: ["0.0.0.0"] } : { port: -1 };
+    await daemon.call("StartBgp", {
+      speaker: { asn: asnOf(self.id), routerId: routerIdOf(self.id), ...listening },
+    });
+    const paths = [];
+    await daemon.watch(({ routes }) => paths.push(...(routes?.paths ?? [])));
+    await daemon.call("AddPeer", {
+      peer: {
+        identity: { address: `192.0.2.${peer.id}`, asn: asnOf(peer.id) },
+        transport: { localAddress: `192.0.2.${self.id}`, passive: isRelay, remotePort: net.port },
+        ...peerSettings([4, 6], { connectRetry: 2, hold: 9, keepalive: 1 }),
+      },
+    });
+    return { daemon, paths };
+  }
+
+  test("in an upgrade, a Relay takes plain BGP from a Server for as long as that one is listed as old", async (t) => {
+    const net = link(t);
+    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const relay = await net.relay(r, [{ ...s, plainBgp: true }]);
+    const { daemon } = await bareDaemon(t, net, s, r);
+    await daemon.send(["10.244.0.1/32", "fd12::/64"].map((it) => buildPlainPath(parsePrefix(it), false)));
+    await relay.has({ "10.244.0.1/32 via 1": 0, "fd12::/64 via 1": 0 });
+    relay.configure(r, [s]);
+    await relay.has({});
+  });
+
+  test("in an upgrade, a Server announces to a Relay that is listed as old", async (t) => {
+    const net = link(t);
+    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const { paths } = await bareDaemon(t, net, r, s);
+    const server = await net.server(s, [{ ...r, plainBgp: true }]);
+    for (const text of ["10.244.0.1/32", "fd12::/64"]) server.announce(delegation(text, 5));
+    const learned = () => paths.filter((it) => !it.withdrawn).map((it) => it.destination.prefix.address);
+    await eventually(() => assert.deepEqual(learned().sort(), ["10.244.0.1", "fd12::"]));
   });
 
   test("a Relay whose port is taken fails to start, and says so", async (t) => {
@@ -188,7 +340,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     await once(squatter, "listening");
     await assert.rejects(
       net.relay(net.member(2, "192.0.2.2"), []),
-      new RegExp(`${net.port}.*already in use`),
+      new RegExp(`already in use.*${net.port}`),
     );
   });
 
@@ -197,7 +349,8 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     const script = `
       const { RouteAnnouncer } = await import(process.argv[1]);
       const log = { debug() {} };
-      await RouteAnnouncer.start({ self: { id: 1, addresses: [] }, runDir: process.argv[2], log });
+      const options = { runDir: process.argv[2], log, loopbackPort: ${LOOPBACK_PORT}, keys() {} };
+      await RouteAnnouncer.start({ self: { id: 1, addresses: [] }, ...options });
       console.log("started");`;
     const module = import.meta.resolve("../../../../link/routing/announcer.ts");
     const parent = spawn(process.execPath, ["--input-type=module", "-e", script, module, runDir]);
