@@ -4,6 +4,7 @@ import { readyCondition } from "../../api/conditions.ts";
 import { AERO_CLAIMS, AERO_LEASES, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isStoredAs, isTerminating, keyOf } from "../../api/object.ts";
 import { podTrouble } from "../leases/admission.ts";
+import { GRANTED_ANNOTATION } from "../leases/database.ts";
 import {
   affects,
   type Context,
@@ -125,10 +126,14 @@ class ClaimReconciler {
     const { client, pod } = leaseHolderOf(claim);
     for (const { metadata, spec } of this.#context.cluster.leasesByClaim.get(claim.metadata.uid)) {
       const { status } = claim;
+      // Any other has lost a race, and must not look as if it had won.
+      if (!status?.prefixes?.includes(spec.prefix)) continue;
       const generation = Math.max(spec.generation, status?.generation ?? 0, status?.remote?.generation ?? 0);
-      if (spec.client === client && spec.pod?.uid === pod?.uid && spec.generation === generation) continue;
+      const isCurrent =
+        spec.client === client && spec.pod?.uid === pod?.uid && spec.generation === generation;
+      if (isCurrent && metadata.annotations?.[GRANTED_ANNOTATION]) continue;
       await this.#context.api.patch(AERO_LEASES, metadata.name, {
-        metadata: { uid: metadata.uid },
+        metadata: { uid: metadata.uid, annotations: { [GRANTED_ANNOTATION]: "true" } },
         spec: { client, pod: pod ?? null, generation },
       });
     }

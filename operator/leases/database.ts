@@ -5,10 +5,12 @@ import { GROUP, LABELS, leaseName } from "../../api/names.ts";
 import type { Change, WatchCache } from "../../api/watch-cache.ts";
 import type { Delegation } from "../../link/roles/model.ts";
 import { formatPrefix, type Prefix, parsePrefix } from "../../link/wire/address.ts";
-import { claimOwner, type Lease, Ledger, type Owner, REST_MS } from "./ledger.ts";
+import { claimOwner, type Lease, Ledger, NO_CLIENT, type Owner, REST_MS } from "./ledger.ts";
 
 /** Set just before a Server deletes a lease, so that the others can tell a release from an accident. */
 export const RELEASED_ANNOTATION = `${GROUP}/released`;
+/** Set on a claim's lease once it stands. Unlike a resource version, it outlasts updates and a restore. */
+export const GRANTED_ANNOTATION = `${GROUP}/granted`;
 /** How long the watch may take to show a write. */
 const WATCH_LAG_LIMIT_MS = 5_000;
 
@@ -157,11 +159,19 @@ function isReleased({ metadata }: AeroLease): boolean {
   return metadata.annotations?.[RELEASED_ANNOTATION] !== undefined;
 }
 
-function readLease({ metadata, spec }: AeroLease): Lease {
+/** Only a lease that stands is marked, or moved to a pod. Earlier releases moved it with no mark. */
+function hasWon({ metadata, spec }: AeroLease): boolean {
+  const hasMoved = spec.client !== NO_CLIENT || (metadata.generation ?? 1) > 1;
+  return Boolean(spec.claim && (hasMoved || metadata.annotations?.[GRANTED_ANNOTATION]));
+}
+
+function readLease(object: AeroLease): Lease {
+  const { metadata, spec } = object;
   return {
     name: metadata.name,
     uid: metadata.uid,
     version: BigInt(metadata.resourceVersion),
+    hasWon: hasWon(object),
     prefix: parsePrefix(spec.prefix),
     generation: spec.generation,
     ...(spec.claim

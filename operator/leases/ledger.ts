@@ -26,8 +26,10 @@ export const NO_CLIENT = "";
 export interface Lease extends Delegation, Owner {
   readonly name: string;
   readonly uid: string;
-  /** Its place in the database's order of writes. */
+  /** The place of its latest write, when this Server first saw it, in the database's order of writes. */
   readonly version: bigint;
+  /** It is known to have beaten every rival, whatever later writes have done to its version. */
+  readonly hasWon?: boolean;
   /** `beaten`: an earlier lease has these addresses, or serves this holder's family. Both are for good. */
   state: "standing" | "beaten" | "released";
   /** When this Server last granted or confirmed it. */
@@ -53,7 +55,8 @@ export function ownerKey({ client, holder }: Owner): string {
  * milliseconds since 1970.
  *
  * Of two leases that cannot both stand, the one written first wins. Every Server sees the same writes in
- * the same order, so they agree with no lock.
+ * the same order, so they agree with no lock. A claim's lease is written again at each move, so it records
+ * that it has won, for a Server that starts later.
  */
 export class Ledger {
   readonly #leases = new Map<string, Lease>();
@@ -97,7 +100,7 @@ export class Ledger {
   add(lease: Lease): void {
     // A void rival counts too: a Server that starts later may not know that it is void.
     for (const rival of this.rivals(lease, lease.prefix)) {
-      this.invalidate(rival.version < lease.version ? lease : rival, "beaten");
+      this.invalidate(cameFirst(rival, lease) ? lease : rival, "beaten");
     }
     if (lease.state !== "standing") this.#void.add(lease);
     this.#leases.set(lease.uid, lease);
@@ -179,6 +182,10 @@ export class Ledger {
   nextGeneration(prefix: Prefix, now: number): number {
     return Math.max(clockGeneration(now), this.leastGeneration(prefix));
   }
+}
+
+function cameFirst(a: Lease, b: Lease): boolean {
+  return Boolean(a.hasWon) === Boolean(b.hasWon) ? a.version < b.version : Boolean(a.hasWon);
 }
 
 export function clockGeneration(now: number): number {

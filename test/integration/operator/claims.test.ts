@@ -17,6 +17,7 @@ import {
 import { ANNOTATIONS, leaseName } from "../../../api/names.ts";
 import { documentName } from "../../../api/peering.ts";
 import { formatPrefix, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { LeaseDatabase } from "../../../operator/leases/database.ts";
 import { ApiLeaseStore } from "../../../operator/leases/store.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
@@ -131,6 +132,26 @@ test("a claim's prefixes follow the newest pod, and the one before cannot have t
   await servers[1].release(second);
   await cluster.reaches(AERO_CLAIMS, claim, "Available");
   assert.deepEqual((await take(await podOf(claim))).prefixes, claim.prefixes);
+});
+
+test("a claim's lease, restored after one that overlaps it, is still known to have come first", async () => {
+  const { prefixes } = await available();
+  const backup = await eventually(async () => {
+    const lease = await api.get(AERO_LEASES, leaseOf(prefixes[0]));
+    assert.ok(lease.metadata.annotations);
+    return lease;
+  });
+  const restored = { ...backup, metadata: { ...backup.metadata, resourceVersion: "9", generation: 1 } };
+  const loser = {
+    metadata: { name: "loser", uid: "loser", resourceVersion: "8" },
+    spec: { link: "default", prefix: "10.244.0.0/16", client: "n1", holder: "0".repeat(32), generation: 1 },
+  };
+  const cache = { values: () => [loser, restored], onChange: () => {} };
+  const { ledger } = new LeaseDatabase({ api, link: "default", cache });
+  assert.deepEqual(
+    ledger.voided().map(({ name }) => name),
+    ["loser"],
+  );
 });
 
 test("of pods that race at two Servers, the one with the highest generation is the only holder", async () => {

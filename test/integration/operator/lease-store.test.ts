@@ -7,6 +7,7 @@ import { inCluster } from "../../../api/connection.ts";
 import { AERO_CLIENTS, AERO_LEASES, AERO_PREFIXES, NAMESPACES, PODS } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
 import { covers, formatPrefix, overlaps, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { claimOwner } from "../../../operator/leases/ledger.ts";
 import { ApiLeaseStore } from "../../../operator/leases/store.ts";
 import { ApiServer } from "../../support/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
@@ -242,6 +243,37 @@ test("the lease of a loser that crashed is never confirmed, and is deleted", asy
   await eventually(async () => assert.deepEqual(await stored(), ["10.7.0.5/32"]));
   granted(await restarted.confirm(winner, [parsePrefix("10.7.0.5/32")]));
 });
+
+for (const isRestored of [false, true]) {
+  test(`a moved claim's lease still beats a later one${isRestored ? ", also after a restore" : ""}`, async (t) => {
+    const { admin } = cluster;
+    const { a, b, name, server, plant, stored } = await link(t, "10.70.0.0/24");
+    await Promise.all([a.stop(), b.stop()]);
+    const [prefix, around] = isRestored
+      ? ["10.70.0.21/32", "10.70.0.16/28"]
+      : ["10.70.0.5/32", "10.70.0.0/28"];
+    const metadata = { name: leaseName(parsePrefix(prefix)) };
+    const claim = { namespace: "default", name: "db", uid: "1" };
+    const spec = {
+      link: name,
+      prefix,
+      client: "",
+      holder: claimOwner(claim).holder.id,
+      generation: 1,
+      claim,
+    };
+    await admin.create(AERO_LEASES, { metadata, spec });
+    await plant(around, node());
+    const moved = await admin.patch(AERO_LEASES, metadata.name, { spec: { client: "n2", generation: 2 } });
+    if (isRestored) {
+      await admin.delete(AERO_LEASES, metadata.name);
+      await admin.create(AERO_LEASES, { metadata, spec: moved.spec });
+    }
+    const restarted = await server(0);
+    await eventually(async () => assert.equal((await stored()).length, 1));
+    assert.deepEqual([await stored(), restarted.revoked], [[prefix], []]);
+  });
+}
 
 test("a full pool is named, and the other family is not kept", async (t) => {
   const { name, a, b, stored } = await link(t, "10.8.0.0/30", "fd00:8::/40");
