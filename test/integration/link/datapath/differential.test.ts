@@ -12,11 +12,12 @@ import { Client } from "../../../../link/roles/client/client.ts";
 import { endpointId } from "../../../../link/roles/neighbor.ts";
 import { Relay } from "../../../../link/roles/relay/relay.ts";
 import { Server } from "../../../../link/roles/server/server.ts";
+import { EVERYWHERE } from "../../../../link/roles/service-routes.ts";
 import { parseAddress } from "../../../../link/wire/address.ts";
 import { DROP_REASONS } from "../../../../link/wire/drop.ts";
 import { buildIp, PROTOCOL, parseIp, sealIp } from "../../../../link/wire/ip.ts";
 import { ONLY_LINK } from "../../../../link/wire/link-preference.ts";
-import { at, maps, POD_MAC, prefixOf, runRaw, startClient, startStation, wrap } from "./frames.ts";
+import { at, maps, POD_MAC, prefixOf, runRaw, startClient, startStation, tcp, wrap } from "./frames.ts";
 
 const SEARCH = {
   seed: Number(process.env.AEROLINK_FUZZ_SEED ?? 1),
@@ -26,45 +27,47 @@ const SEARCH = {
 const HOSTS = [9, 9, 9, 7, 7, 8, 6];
 const ODD = { 4: ["0.0.0.0", "224.0.0.1", "203.0.113.1"], 6: ["::", "fe80::1", "ff05::7", "2001:db8:9::1"] };
 
-const addressOf = (family) =>
+const addressOf = (family, hosts) =>
   fc.constantFrom(
-    ...[...HOSTS, ...HOSTS].map((host) => prefixOf(family, host).address),
+    ...[...hosts, ...hosts].map((host) => prefixOf(family, host).address),
     ...ODD[family].map(parseAddress),
   );
 
 /** Sound but for the edits, which change a byte of the headers or cut the packet short. */
-const packets = fc
-  .constantFrom(4, 6)
-  .chain((family) =>
-    fc.record({
-      family: fc.constant(family),
-      source: addressOf(family),
-      destination: addressOf(family),
-      protocol: fc.constantFrom(0, 1, 6, 6, 17, 17, 44, 58, 60, 132, 253),
-      hopLimit: fc.constantFrom(0, 1, 2, 64, 64, 64, 255),
-      trafficClass: fc.nat(255),
-      payload: fc.uint8Array({ maxLength: 80, size: "max" }),
-      padding: fc.constantFrom(0, 0, 0, 0, 1250, 1340),
-      edits: fc.oneof(
-        fc.constant([]),
-        fc.array(fc.tuple(fc.nat(47), fc.option(fc.nat(255))), { maxLength: 2 }),
-      ),
-    }),
-  )
-  .map(({ payload, padding, edits, ...header }) => {
-    let bytes = buildIp(header, Buffer.concat([payload, Buffer.alloc(padding)]));
-    for (const [position, value] of edits) {
-      if (value === null) bytes = bytes.subarray(0, Math.max(1, bytes.length - position));
-      else bytes[position] = value;
-    }
-    // A test run refuses a frame with no room for its IP header.
-    bytes = Buffer.concat([bytes], Math.max(bytes.length, bytes[0] >> 4 === 4 ? 20 : 40));
-    // A sender's own checksum is right, whatever else is wrong. Neither path checks it.
-    if (parseIp(bytes).family === 4) sealIp(parseIp(bytes).bytes, 4);
-    return bytes;
-  })
-  // Only the kernel steers a connection's segment size, and it does so for both paths.
-  .filter((bytes) => !mayOfferSegmentSize(parseIp(bytes)));
+const packetsAmong = (hosts) =>
+  fc
+    .constantFrom(4, 6)
+    .chain((family) =>
+      fc.record({
+        family: fc.constant(family),
+        source: addressOf(family, hosts),
+        destination: addressOf(family, hosts),
+        protocol: fc.constantFrom(0, 1, 6, 6, 17, 17, 44, 58, 60, 132, 253),
+        hopLimit: fc.constantFrom(0, 1, 2, 64, 64, 64, 255),
+        trafficClass: fc.nat(255),
+        payload: fc.uint8Array({ maxLength: 80, size: "max" }),
+        padding: fc.constantFrom(0, 0, 0, 0, 1250, 1340),
+        edits: fc.oneof(
+          fc.constant([]),
+          fc.array(fc.tuple(fc.nat(47), fc.option(fc.nat(255))), { maxLength: 2 }),
+        ),
+      }),
+    )
+    .map(({ payload, padding, edits, ...header }) => {
+      let bytes = buildIp(header, Buffer.concat([payload, Buffer.alloc(padding)]));
+      for (const [position, value] of edits) {
+        if (value === null) bytes = bytes.subarray(0, Math.max(1, bytes.length - position));
+        else bytes[position] = value;
+      }
+      // A test run refuses a frame with no room for its IP header.
+      bytes = Buffer.concat([bytes], Math.max(bytes.length, bytes[0] >> 4 === 4 ? 20 : 40));
+      // A sender's own checksum is right, whatever else is wrong. Neither path checks it.
+      if (parseIp(bytes).family === 4) sealIp(parseIp(bytes).bytes, 4);
+      return bytes;
+    })
+    // Only the kernel steers a connection's segment size, and it does so for both paths.
+    .filter((bytes) => !mayOfferSegmentSize(parseIp(bytes)));
+const packets = packetsAmong(HOSTS);
 
 function mayOfferSegmentSize({ protocol, payload }) {
   return protocol === PROTOCOL.tcp && payload[13] & 0x02 && payload.includes(Buffer.of(2, 4), 20);
@@ -144,15 +147,82 @@ function agree(arbitraries, expected, compare) {
   );
 }
 
-function agreeFromWire(self, role, senders, expected) {
-  agree([packets, fc.constantFrom(...senders), fc.nat(255)], expected, (payload, peer, trafficClass) => {
-    // With its budget spent, the kernel drops what it would otherwise pass up to be explained.
-    const spent = { second: Math.floor(monotonicMillis() / 1000), spent: 1 << 20 };
-    maps.counters.set({ value: self.port }, spent);
-    const kernel = inKernel(self, "from_wire", wrap(peer, self, payload, trafficClass));
-    const datagram = { underlay: 0, peer, payload: Buffer.from(payload), hopLimit: 9, trafficClass };
-    return [kernel, kernel && inRole(self, role.receive(monotonicMillis(), datagram))];
-  });
+/** What the kernel and the role each do with a packet from this neighbor. */
+function fromWire(self, role, payload, peer, trafficClass = 0) {
+  // With its budget spent, the kernel drops what it would otherwise pass up to be explained.
+  const second = Math.floor(monotonicMillis() / 1000);
+  maps.counters.set({ value: self.port }, { second, spent: 1 << 20 });
+  const kernel = inKernel(self, "from_wire", wrap(peer, self, payload, trafficClass));
+  // The budget starts afresh with each second of the kernel's clock, which lags ours by a tick.
+  if (!kernel && maps.counters.getCopies({ value: self.port }).some((it) => it.second !== second))
+    return fromWire(self, role, payload, peer, trafficClass);
+  const datagram = { underlay: 0, peer, payload: Buffer.from(payload), hopLimit: 9, trafficClass };
+  return [kernel, kernel && inRole(self, role.receive(monotonicMillis(), datagram))];
+}
+
+function agreeFromWire(self, role, senders, expected, generated = packets) {
+  agree([generated, fc.constantFrom(...senders), fc.nat(255)], expected, (...inputs) =>
+    fromWire(self, role, ...inputs),
+  );
+}
+
+/**
+ * A Relay with a Server, an exit to the outside, and three peer clusters. `east` has two Relays, and `east` and `west`
+ * may send through this cluster to each other. Each neighbor has the prefixes of one host of `prefixOf`.
+ */
+const PEERING = {
+  server: { host: 7, standing: { trusted: true } },
+  east: { host: 11, standing: { trusted: false, realm: 1, transit: true } },
+  alsoEast: { host: 12, standing: { trusted: false, realm: 1, transit: true } },
+  west: { host: 21, standing: { trusted: false, realm: 2, transit: true } },
+  closed: { host: 31, standing: { trusted: false, realm: 3, transit: false } },
+};
+/** It is in the range of `east`, which has announced no route to it. */
+const UNROUTED_EAST = 13;
+const OUTSIDE = { 4: parseAddress("203.0.113.1"), 6: parseAddress("2001:db8:9::1") };
+
+/** Sender, source, destination, and the neighbor that gets the packet or the reason for its drop. */
+const PEERING_RULES = [
+  ["server", "server", "east", "east"],
+  ["server", "server", "closed", "closed"],
+  ["server", "server", "outside", "exit"],
+  ["east", "east", "server", "server"],
+  ["closed", "closed", "server", "server"],
+  ["east", "alsoEast", "server", "server"],
+  ["east", "unrouted", "server", "server"],
+  ["east", "server", "server", "forged_source"],
+  ["east", "west", "server", "forged_source"],
+  ["east", "outside", "server", "forged_source"],
+  ["east", "east", "west", "west"],
+  ["west", "west", "alsoEast", "alsoEast"],
+  ["east", "east", "closed", "no_route"],
+  ["closed", "closed", "east", "no_route"],
+  ["east", "east", "outside", "no_route"],
+  ["east", "east", "east", "loop"],
+  ["east", "east", "alsoEast", "loop"],
+];
+
+function startPeeredRelay(outer) {
+  const self = at(outer, 2, 8062);
+  const { table, routeTo } = startStation("relay", self);
+  const neighbors = { exit: at(outer, 40, 8061) };
+  const realms = new Map([[1, [4, 6].map((family) => prefixOf(family, UNROUTED_EAST))]]);
+  for (const [name, { host, standing }] of Object.entries(PEERING)) {
+    neighbors[name] = at(outer, host, 8062);
+    const prefixes = [4, 6].map((family) => prefixOf(family, host));
+    for (const prefix of prefixes) routeTo(neighbors[name], prefix);
+    table.setStanding(endpointId(neighbors[name]), standing);
+    if (standing.realm) realms.set(standing.realm, [...(realms.get(standing.realm) ?? []), ...prefixes]);
+  }
+  for (const [realm, prefixes] of realms) table.setRealm(realm, prefixes);
+  routeTo(neighbors.exit, EVERYWHERE);
+  return { self, table, neighbors, role: roleOf(Relay, self, table) };
+}
+
+function peeringAddress(family, name) {
+  return name === "outside"
+    ? OUTSIDE[family]
+    : prefixOf(family, PEERING[name]?.host ?? UNROUTED_EAST).address;
 }
 
 for (const outer of [4, 6]) {
@@ -197,6 +267,32 @@ for (const outer of [4, 6]) {
       const handedOver = withPairings(0, packet).toStack ?? packet;
       return [kernel, inRole(self, role.send(monotonicMillis(), Buffer.from(handedOver)))];
     });
+  });
+
+  test(`IPv${outer}: a Relay applies each rule of peering by either path`, () => {
+    const { self, table, neighbors, role } = startPeeredRelay(outer);
+    const check = (rule) => {
+      const [sender, source, destination, expected] = rule;
+      for (const family of [4, 6]) {
+        const packet = tcp(peeringAddress(family, source), peeringAddress(family, destination));
+        const [kernel, inUserSpace] = fromWire(self, role, packet, neighbors[sender]);
+        assert.deepEqual(kernel?.to ?? kernel?.dropped, neighbors[expected] ?? expected, rule.join(" "));
+        assert.deepEqual(inUserSpace, kernel, rule.join(" "));
+      }
+    };
+    PEERING_RULES.forEach(check);
+
+    table.setStanding(endpointId(neighbors.closed), { ...PEERING.closed.standing, transit: true });
+    check(["east", "east", "closed", "closed"]);
+    table.setRealm(PEERING.east.standing.realm, []);
+    check(["east", "east", "server", "forged_source"]);
+  });
+
+  test(`IPv${outer}: a Relay passes on the same among peer clusters by either path`, () => {
+    const { self, neighbors, role } = startPeeredRelay(outer);
+    const hosts = [...Object.values(PEERING).map(({ host }) => host), UNROUTED_EAST];
+    const outcomes = ["to", "forged_source", "no_route", "loop"];
+    agreeFromWire(self, role, Object.values(neighbors), outcomes, packetsAmong(hosts));
   });
 
   for (const [name, Role, port] of [
