@@ -7,7 +7,7 @@ import { mkdirSync, rmSync } from "node:fs";
 import { assetPath } from "./assets.ts";
 import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./first-layout.ts";
 import { KernelMaps, monotonicMillis, PIN_FOLDER, PIN_ROOT, READY_MARK, toSeconds } from "./kernel-maps.ts";
-import { PAIRINGS, REPORT, ROLES } from "./layout.ts";
+import { NO_STATION, PAIRINGS, REPORT, ROLES } from "./layout.ts";
 import { native } from "./native.ts";
 import { type Link, Netlink } from "./netlink/index.ts";
 import { readRing } from "./ring.ts";
@@ -60,6 +60,7 @@ export class Dispatcher {
   private constructor(programs: Readonly<Record<string, number>>) {
     this.#programs = programs;
     this.maps = new KernelMaps();
+    if (!this.maps.counters.get({ value: NO_STATION })) this.maps.counters.set({ value: NO_STATION }, {});
     const frame = Buffer.alloc(128);
     frame.writeUInt16BE(0x86dd, 12);
     const acrossFamilies = native.bpfRun(this.#program("self_test"), frame, Buffer.alloc(frame.length)) === 1;

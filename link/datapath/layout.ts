@@ -20,6 +20,9 @@ export const PAIRINGS = { "4in4": 1, "6in4": 2, "4in6": 4, "6in6": 8 } as const;
 export const ALL_PAIRINGS: number = Object.values(PAIRINGS).reduce((mask: number, bit) => mask | bit, 0);
 export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
 
+/** The key of the counters for drops that belong to no role. No role has this port. */
+export const NO_STATION = 0;
+
 const DROP_SLOTS = 32;
 const PATH_SLOTS = 8;
 const INBOUND_SLOTS = 3;
@@ -279,6 +282,7 @@ export function layoutHeader(): string {
     "// Generated from ../layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
     `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
     `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
+    `#define NO_STATION ${NO_STATION}\n#define LAST_DROP_REASON ${Math.max(...Object.values(DROP_REASONS))}\n`,
     enumeration("PROTOCOL", PROTOCOLS),
     enumeration("ROLE", ROLES),
     enumeration("ROUTE", ROUTE_KINDS),

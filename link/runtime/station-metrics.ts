@@ -41,6 +41,13 @@ const COUNTERS = [
 ] as const;
 
 const measuredBy = new WeakMap<Registry, Set<Measured>>();
+const nodeTallies = new WeakMap<Registry, () => readonly Tally[]>();
+const NODE_LABELS = { link: "", role: "node", path: "kernel" } as const;
+
+/** Adds the eBPF program's drops that belong to no role. Only the process that loads the program reports them. */
+export function measureNodeDrops(registry: Registry, tallies: () => readonly Tally[]): void {
+  nodeTallies.set(registry, tallies);
+}
 
 /** Returns the function that takes the station out of the metrics again. */
 export function measure(registry: Registry, station: Measured): () => void {
@@ -60,14 +67,18 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
       registers,
       collect(): void {
         this.reset();
-        for (const station of stations) {
-          for (const [path, tallies] of Object.entries(station.tallies())) {
-            for (const [name, index] of Object.entries(indexes)) {
-              const total = tallies.reduce((sum, tally) => sum + (tally[field][index] ?? 0), 0);
-              this.inc({ ...station.labels, path, [label]: name }, total);
-            }
+        const report = (labels: Record<string, string>, tallies: readonly Tally[]): void => {
+          for (const [name, index] of Object.entries(indexes)) {
+            const total = tallies.reduce((sum, tally) => sum + (tally[field][index] ?? 0), 0);
+            this.inc({ ...labels, [label]: name }, total);
           }
+        };
+        for (const station of stations) {
+          for (const [path, tallies] of Object.entries(station.tallies()))
+            report({ ...station.labels, path }, tallies);
         }
+        const ofNode = field === "drops" ? nodeTallies.get(registry) : undefined;
+        if (ofNode) report(NODE_LABELS, ofNode());
       },
     });
   }

@@ -54,6 +54,10 @@ export const DROP_REASONS = {
   bad_key: 27,
   /** A tunnel's circuit breaker has stopped its traffic. */
   circuit_open: 28,
+  /** It came by a device of ours that belongs to no link, such as the veth of a pod that has lost its lease. */
+  unattached: 29,
+  /** It is for a link-local address or group, as the node's own MLD reports and Router Solicitations are. */
+  link_local: 30,
 } as const;
 
 export type DropReason = keyof typeof DROP_REASONS;

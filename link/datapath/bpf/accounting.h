@@ -26,9 +26,15 @@ INLINE bool spend(__u32 *second, __u32 *spent, __u32 limit, __u32 now) {
   return *spent < limit && ++*spent;
 }
 
-// `inner` is where the packet's own IP header is, behind any tunnel's.
-__noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 station, __u32 reason) {
-  struct counters *counted = counters_of(station);
+_Static_assert(LAST_DROP_REASON < sizeof((struct counters *)0)->drops / sizeof(__u64),
+               "every drop reason needs a counter");
+
+// A caller that ignored the result would count a drop and let the packet pass.
+#define VERDICT __attribute__((warn_unused_result))
+
+// The only way to drop a packet. `inner` is where the packet's own IP header is, behind any tunnel's.
+VERDICT __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 station, __u32 reason) {
+  struct counters *counted = counters_of(station) ?: counters_of(NO_STATION);
   if (counted && reason < sizeof counted->drops / sizeof *counted->drops) counted->drops[reason]++;
 
   struct drop_watch *watch = bpf_map_lookup_elem(&drop_watch, &(__u32){0});
@@ -45,7 +51,14 @@ __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 station, __u32 
   return TC_ACT_SHOT;
 }
 
-INLINE int drop(struct __sk_buff *skb, __u32 station, __u32 reason) {
+// From here on the compiler refuses every verdict that discards a packet, so no drop can go uncounted.
+#undef TC_ACT_SHOT
+#undef TC_ACT_STOLEN
+#undef TC_ACT_QUEUED
+#undef TC_ACT_TRAP
+#pragma GCC poison TC_ACT_SHOT TC_ACT_STOLEN TC_ACT_QUEUED TC_ACT_TRAP
+
+VERDICT INLINE int drop(struct __sk_buff *skb, __u32 station, __u32 reason) {
   return drop_at(skb, ETH_HLEN, station, reason);
 }
 

@@ -2,6 +2,7 @@
 // draft-templin-aerolink-55 §3.16. User space decides and writes the maps; this moves the packets.
 // What it cannot carry, it leaves whole to the station where the packet entered.
 #include "arp.h"
+#include "accounting.h" // First, so that its ban on uncounted drops holds for all the rest.
 #include "flows.h"
 #include "formats.h"
 #include "forwarding.h"
@@ -161,7 +162,7 @@ int from_pod(struct __sk_buff *skb) {
   struct packet packet;
   struct attachment *pod = find_attachment(skb->ifindex);
   struct station *client = pod ? find_station(pod->station) : NULL;
-  if (!pod || !client) return TC_ACT_SHOT;
+  if (!pod || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
   if (skb->protocol == bpf_htons(ETH_P_ARP)) return make_gateway_reply(skb) ? bpf_redirect(skb->ifindex, 0) : CARRY_ON;
   if (!parse_frame(skb, &packet)) return drop(skb, pod->station, DROP_MALFORMED);
   if (is_membership_report(&packet)) return to_group(skb, pod, client);
@@ -206,9 +207,9 @@ int from_host(struct __sk_buff *skb) {
   if (skb->tc_index == FOR_SLOW_PATH) return CARRY_ON;
   struct attachment *host = find_attachment(skb->ifindex);
   struct station *client = host ? find_station(host->station) : NULL;
-  // The stack's own chatter, such as MLD reports, is no loss.
-  if (!host || !client || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination))
-    return TC_ACT_SHOT;
+  if (!host || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
+  if (!parse_frame(skb, &packet)) return drop(skb, host->station, DROP_MALFORMED);
+  if (stays_on_wire(&packet.destination)) return drop(skb, host->station, DROP_LINK_LOCAL);
 
   struct route *source = find_route(host->station, &packet.source);
   bool is_gateway = source && source->kind == ROUTE_OUTSIDE && source->neighbor;
@@ -225,8 +226,9 @@ int from_finisher(struct __sk_buff *skb) {
   struct packet packet;
   struct attachment *finisher = find_attachment(skb->ifindex);
   struct station *client = finisher ? find_station(finisher->station) : NULL;
-  if (!finisher || !client || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination))
-    return TC_ACT_SHOT;
+  if (!finisher || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
+  if (!parse_frame(skb, &packet)) return drop(skb, finisher->station, DROP_MALFORMED);
+  if (stays_on_wire(&packet.destination)) return drop(skb, finisher->station, DROP_LINK_LOCAL);
   struct route *source = find_route(finisher->station, &packet.source);
   struct route *destination = find_route(finisher->station, &packet.destination);
   if (!source || !destination) return drop(skb, finisher->station, DROP_NO_ROUTE);
@@ -256,7 +258,9 @@ int from_merger(struct __sk_buff *skb) {
   struct packet packet;
   struct attachment *merger = find_attachment(skb->ifindex);
   struct station *client = merger ? find_station(merger->station) : NULL;
-  if (!merger || !client || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination)) return TC_ACT_SHOT;
+  if (!merger || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
+  if (!parse_frame(skb, &packet)) return drop(skb, merger->station, DROP_MALFORMED);
+  if (stays_on_wire(&packet.destination)) return drop(skb, merger->station, DROP_LINK_LOCAL);
   struct route *destination = find_route(merger->station, &packet.destination);
   if (!destination || !bypasses_stack(skb, &packet, merger->station, destination, false))
     return bpf_redirect(client->device, BPF_F_INGRESS);
@@ -358,28 +362,33 @@ struct {
   __type(value, struct arrival);
 } arrivals SEC(".maps");
 
-// CARRY_ON takes a station's packet to its UDP socket. What is no station's gets the verdict `foreign`.
-INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
+// The verdict on a packet that is for no role. An `exclusive` device is a role's alone, and has no link-layer header.
+INLINE int foreign(struct __sk_buff *skb, bool exclusive) {
+  return exclusive ? drop_at(skb, 0, NO_STATION, DROP_UNSUPPORTED) : CARRY_ON;
+}
+
+// CARRY_ON takes a station's packet to its UDP socket.
+INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   struct arrival *arrival = bpf_map_lookup_elem(&arrivals, &(__u32){0});
-  if (!arrival) return foreign;
+  if (!arrival) return foreign(skb, exclusive);
   struct outer *outer = &arrival->outer;
   struct packet *packet = &arrival->packet;
   struct oal *oal = &arrival->oal;
-  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign;
+  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign(skb, exclusive);
   __u32 entry = bpf_ntohs(outer->port.destination), from_port = bpf_ntohs(outer->port.source);
   struct station *station = outer->protocol == IPPROTO_UDP ? find_station(entry) : NULL;
-  const struct door *door = station || foreign != CARRY_ON ? NULL : find_door(outer);
+  const struct door *door = station || exclusive ? NULL : find_door(outer);
   if (door) {
     // At a link's door, a neighbor is known by its address, and every Client has the same port.
     entry = from_port = door->station;
     station = find_station(entry);
   } else {
     struct underlay *underlay = station ? find_underlay(entry, &outer->destination) : NULL;
-    if (!underlay) return foreign;
+    if (!underlay) return foreign(skb, exclusive);
     if (underlay->sealed && underlay->ifindex != skb->ifindex)
       return drop_at(skb, bare ? 0 : ETH_HLEN, entry, DROP_UNKNOWN_NEIGHBOR);
   }
-  if (!station) return foreign;
+  if (!station) return foreign(skb, exclusive);
   bool omni = !door && is_omni(station);
   // Room for an Ethernet header, which only a pod's veth or the TAP device will read.
   if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return CARRY_ON;
@@ -409,15 +418,15 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, int foreign) {
 
 // Ingress of an Ethernet underlay.
 SEC("tc")
-int from_wire(struct __sk_buff *skb) { return from_underlay(skb, false, CARRY_ON); }
+int from_wire(struct __sk_buff *skb) { return from_underlay(skb, false, false); }
 
 // Ingress of an underlay with no link-layer header: a TUN or a WireGuard device.
 SEC("tc")
-int from_bare_wire(struct __sk_buff *skb) { return from_underlay(skb, true, CARRY_ON); }
+int from_bare_wire(struct __sk_buff *skb) { return from_underlay(skb, true, false); }
 
 // Ingress of such a device that is a station's alone. Neighbors reach nothing else of the node by it.
 SEC("tc")
-int from_sealed_wire(struct __sk_buff *skb) { return from_underlay(skb, true, TC_ACT_SHOT); }
+int from_sealed_wire(struct __sk_buff *skb) { return from_underlay(skb, true, true); }
 
 // Never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families.
 SEC("tc")

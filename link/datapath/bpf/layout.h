@@ -10,6 +10,9 @@
 #define RULE_SLOTS 16
 #define MAX_TEMPLATE_BYTES 32
 
+#define NO_STATION 0
+#define LAST_DROP_REASON 30
+
 enum {
   PROTOCOL_AERO = 0,
   PROTOCOL_OMNI = 1,
@@ -72,6 +75,8 @@ enum {
   DROP_DUPLICATE = 26,
   DROP_BAD_KEY = 27,
   DROP_CIRCUIT_OPEN = 28,
+  DROP_UNATTACHED = 29,
+  DROP_LINK_LOCAL = 30,
 };
 
 struct address {
