@@ -37,8 +37,10 @@ export interface Native {
 
   /** A packet socket on that interface, which hears router discovery, address probes and DHCPv6 clients. */
   routerSocketOpen(ifindex: number): number;
+  /** A packet socket for one EtherType on that interface. A `struct virtio_net_hdr` comes before each frame. */
+  packetSocketOpen(ifindex: number, ethertype: number): number;
   /** Returns the length of the next frame, or -1 if there is none. */
-  routerSocketRead(fd: number, frame: Buffer): number;
+  packetSocketRead(fd: number, frame: Buffer): number;
 
   /** A packet socket for every interface, with a classic BPF filter. */
   captureOpen(filter: Buffer): number;

@@ -55,7 +55,7 @@ export class RouterSocket {
 
   #read(): void {
     for (let i = 0; i < BATCH && this.#watch; i++) {
-      const size = native.routerSocketRead(this.#fd, this.#bytes);
+      const size = native.packetSocketRead(this.#fd, this.#bytes);
       if (size < 0) return;
       const frame = Buffer.from(this.#bytes.subarray(0, size));
       this.#onFrame({

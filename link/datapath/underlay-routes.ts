@@ -106,8 +106,8 @@ export class UnderlayRoutes {
     const underlay = this.#underlays.find((it) => it.id === id);
     const source = underlay?.addresses.find((own) => familyOf(own) === familyOf(peer));
     if (!underlay || source === undefined) return NO_ROUTE;
-    const usual = this.#netlink.lookupRoute(peer, source);
-    if (usual?.local)
+    const usual = underlay.onNode ? undefined : this.#netlink.lookupRoute(peer, source);
+    if (usual?.local || underlay.onNode?.includes(peer))
       return { kind: "route", source, nextHop: peer, mtu: LOOPBACK_MTU, departure: { source } };
 
     const { ifindex, sealed } = underlay;

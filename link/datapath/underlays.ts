@@ -16,6 +16,8 @@ export interface Underlay {
   readonly ifindex?: number;
   /** Its device is ours alone: no route is consulted, and nothing is accepted that came by another. */
   readonly sealed?: boolean;
+  /** Set if the kernel cannot hold its addresses. It then lists those of this node's roles, which no route shows. */
+  readonly onNode?: readonly Address[];
   /** In place of the device's. */
   readonly mtu?: number;
 }

@@ -22,12 +22,17 @@ export function headerFor({ bytes, tcpAt, segmentBytes }: Uncut): Buffer {
   return header;
 }
 
+/** The size of the segments that a GSO or GRO batch holds, or 0 for a single packet. */
+export function segmentBytesOf(header: Buffer): number {
+  return header[AT.cutting] ? header.readUInt16LE(AT.segmentBytes) : 0;
+}
+
 /** Returns a packet that is to be cut. In any other, it finishes the checksum if the header asks for that. */
 export function followHeader(header: Buffer, bytes: Buffer): Uncut | undefined {
   const from = header.readUInt16LE(AT.sumFrom) - ETHERNET_HEADER_BYTES;
   const at = from + header.readUInt16LE(AT.sumAt);
   if (!(header.readUInt8(AT.flags) & NEEDS_CHECKSUM) || from < 0 || at + 2 > bytes.length) return undefined;
-  if (header[AT.cutting]) return { bytes, tcpAt: from, segmentBytes: header.readUInt16LE(AT.segmentBytes) };
+  if (header[AT.cutting]) return { bytes, tcpAt: from, segmentBytes: segmentBytesOf(header) };
   bytes.writeUInt16BE(checksum(bytes.subarray(from)) || 0xffff, at);
   return undefined;
 }

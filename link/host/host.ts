@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Registry } from "prom-client";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
+import { usableFamilies } from "../datapath/ipv6.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
 import { endpointsOf } from "../roles/member-set.ts";
 import { ClientStation } from "../runtime/client-station.ts";
@@ -9,7 +10,14 @@ import type { Logger } from "../runtime/log.ts";
 import type { StationConfig } from "../runtime/station.ts";
 import { Keyring } from "../trust/keyring.ts";
 import type { PrivateKey } from "../trust/keys.ts";
-import { type Address, contains, type Endpoint, formatPrefix, type Prefix } from "../wire/address.ts";
+import {
+  type Address,
+  contains,
+  type Endpoint,
+  familyOf,
+  formatPrefix,
+  type Prefix,
+} from "../wire/address.ts";
 import { stationId } from "../wire/identity.ts";
 import { INNER_PREFIX } from "../wireguard/addressing.ts";
 import { HostLeases } from "./host-leases.ts";
@@ -95,11 +103,16 @@ export class Host {
       Object.assign(running, { membership, addresses });
       running.station.configure(configOf(membership, addresses, running.keyring));
     }
-    running.leases.sync(membership.wants);
+    const families = usableFamilies(netlink);
+    const wants = membership.wants.filter(({ family }) => families.includes(family));
+    running.leases.sync(wants);
     try {
       refuseAdvertisements(running.station.device);
-      routeIntoLink(netlink, running.station.device, ownPrefixes(running), membership.reach);
-      this.#routeFailure = undefined;
+      const own = ownPrefixes(running);
+      const usable = own.filter(({ address }) => families.includes(familyOf(address)));
+      routeIntoLink(netlink, running.station.device, usable, membership.reach);
+      const needsIpv6 = wants.length + usable.length === 0 && membership.wants.length + own.length > 0;
+      this.#routeFailure = needsIpv6 ? "IPv6 is off on this host, and the link gives it no IPv4" : undefined;
     } catch (error) {
       this.#routeFailure = (error as Error).message;
     }

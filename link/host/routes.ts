@@ -1,5 +1,6 @@
 /** A host's addresses and routes on its link. */
 import { writeFileSync } from "node:fs";
+import { deviceHasIpv6 } from "../datapath/ipv6.ts";
 import { syncAddresses, syncRoutes } from "../datapath/netlink/diff.ts";
 import type { Netlink, Route } from "../datapath/netlink/index.ts";
 import { sysctlFile } from "../datapath/sysctl.ts";
@@ -25,6 +26,9 @@ export function routeIntoLink(
 ): void {
   const { ifindex } = device;
   const wanted = own.map(firstHost);
+  // A host that uses IPv6 on its uplink may still disable it for new devices.
+  if (wanted.some((address) => familyOf(address) === 6) && !deviceHasIpv6(device.name))
+    writeFileSync(sysctlFile(`ipv6/conf/${device.name}/disable_ipv6`), "0");
   const present = netlink.listAddresses().filter((it) => it.ifindex === ifindex && it.length === 128);
   syncAddresses(
     netlink,

@@ -32,6 +32,7 @@ export class ClientDevices {
   readonly #options: DeviceOptions;
   readonly #pods = new Map<string, number>();
   readonly #loops = new Map<LoopKind, Loop>();
+  #faults: readonly string[] = [];
   #round = 0;
   #tap: Tap;
 
@@ -42,6 +43,11 @@ export class ClientDevices {
 
   get tap(): Tap {
     return this.#tap;
+  }
+
+  /** Why some underlays' packets go through user space. */
+  get faults(): readonly string[] {
+    return this.#faults;
   }
 
   addPod(holderId: string, ifindex: number): void {
@@ -164,12 +170,19 @@ export class ClientDevices {
     for (const [, { ifindex, sealed }] of dispatcher.maps.underlays.entries(() => true)) {
       if (ifindex !== 0) sealing.set(ifindex, sealed);
     }
-    return [...sealing].flatMap(([ifindex, sealed]) => {
+    const faults: string[] = [];
+    const links = [...sealing].flatMap(([ifindex, sealed]) => {
       const link = netlink.getLink(ifindex);
-      if (!link || !(link.ethernet || link.bare) || isOverlay(link)) return [];
-      this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, sealed), ifindex));
-      return link;
+      if (!link || isOverlay(link)) return [];
+      const isKnown = link.ethernet || link.bare;
+      const fault = isKnown
+        ? this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, sealed), ifindex))
+        : "it is neither Ethernet nor bare IP";
+      if (fault) faults.push(`packets on ${link.name} go through user space: ${fault}`);
+      return isKnown ? link : [];
     });
+    this.#faults = faults.sort();
+    return links;
   }
 
   #openTap(): Tap {
@@ -186,14 +199,16 @@ export class ClientDevices {
     attachments.set({ value: ifindex }, { ...attachments.get({ value: ifindex }), station: port });
   }
 
-  /** A device can vanish at any time, and one that will not take a program must not stop the others. */
-  #tolerate(ifindex: number, hook: () => unknown): void {
+  /** A device can vanish at any time, and one that will not take a program must not stop the others. Returns why it would not. */
+  #tolerate(ifindex: number, hook: () => unknown): string | undefined {
     try {
       hook();
+      return undefined;
     } catch (err) {
       const { netlink, log } = this.#options;
       const device = netlink.getLink(ifindex)?.name;
       if (device) log.warn({ err, device }, "cannot put the dispatcher on a device");
+      return device && (err as Error).message;
     }
   }
 }

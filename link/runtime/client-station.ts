@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
-import { ALL_PAIRINGS, PAIRINGS } from "../datapath/layout.ts";
+import { kernelHasIpv6 } from "../datapath/ipv6.ts";
+import { monotonicMillis } from "../datapath/kernel-maps.ts";
+import { ALL_PAIRINGS, NO_STATION } from "../datapath/layout.ts";
 import { removeLoops } from "../datapath/loops.ts";
 import type { Arrival } from "../datapath/underlay-socket.ts";
 import type { UnderlayStatus } from "../datapath/underlays.ts";
@@ -20,10 +22,11 @@ import { groupMac } from "../wire/multicast-address.ts";
 import type { Train } from "../wire/train.ts";
 import { ClientDevices } from "./client-devices.ts";
 import { ClientDoors } from "./client-doors.ts";
+import { type DataPath, partialDataPath, UserSpaceRoles } from "./data-path.ts";
 import { GroupSockets } from "./group-sockets.ts";
 import type { StationTraits } from "./kernel-mirror.ts";
 import { Station, type StationOptions } from "./station.ts";
-import type { Readings } from "./station-metrics.ts";
+import { measureNodeDrops, type Readings } from "./station-metrics.ts";
 
 export interface ClientStationOptions extends StationOptions {
   /** The name under which the Client is enrolled. */
@@ -42,7 +45,7 @@ export interface ClientStatus {
   readonly underlays?: UnderlayStatus[];
   /** Unset while no Server's clock is known to be far from ours. */
   readonly clockTrouble?: string;
-  readonly dataPath: { mode: "kernel" | "partial" | "userspace"; detail?: string };
+  readonly dataPath: DataPath;
 }
 
 /** How long leaving a link waits for Servers to confirm the Releases. */
@@ -61,6 +64,7 @@ export class ClientStation extends Station<Client> {
   });
   readonly #doors = new ClientDoors((frame, arrival) => this.#onFrame(frame, arrival));
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
+  readonly #userSpaceRoles = new UserSpaceRoles();
   #takesTrains = false;
 
   static async start(options: ClientStationOptions): Promise<ClientStation> {
@@ -91,6 +95,7 @@ export class ClientStation extends Station<Client> {
       throw error;
     }
     dispatcher.listen(port, (quote) => this.resolve(quote));
+    measureNodeDrops(options.registry, () => dispatcher.maps.counters.getCopies({ value: NO_STATION }));
     this.begin();
     this.#devices.restore(held);
   }
@@ -141,15 +146,21 @@ export class ClientStation extends Station<Client> {
     return { servers, underlays: this.describeUnderlays(), clockTrouble, dataPath: this.#dataPath() };
   }
 
-  #dataPath(): ClientStatus["dataPath"] {
+  #dataPath(): DataPath {
     if (!this.config.fastPath) return { mode: "userspace", detail: "the link's fastPath is off" };
+    if (this.#pairings() === 0)
+      return { mode: "userspace", detail: "the link is encrypted, and the node's kernel runs without IPv6" };
     const { trouble } = this.#doors;
-    if (trouble)
-      return { mode: "partial", detail: `the link's encapsulation is not in use, since ${trouble}` };
-    const missing = Object.entries(PAIRINGS).filter(([, bit]) => !(this.#dispatcher.pairings & bit));
-    if (missing.length === 0) return { mode: "kernel" };
-    const detail = `${missing.map(([name]) => name).join(" and ")} go through user space: the kernel needs Linux 6.3 for them`;
-    return { mode: "partial", detail };
+    return partialDataPath(this.#dispatcher.pairings, [
+      ...(trouble ? [`the link's encapsulation is not in use, since ${trouble}`] : []),
+      ...this.#devices.faults,
+      ...this.#userSpaceRoles.faults(monotonicMillis()),
+    ]);
+  }
+
+  /** Inside WireGuard the tunnel is UDP over IPv6, and a kernel with no IPv6 stack cannot segment that. */
+  #pairings(): number {
+    return this.config.encryption === "wireguard" && !kernelHasIpv6() ? 0 : this.#dispatcher.pairings;
   }
 
   override whyNotReady(): string | undefined {
@@ -235,12 +246,13 @@ export class ClientStation extends Station<Client> {
     this.#devices.maintain(this.config.settings.mtu);
     this.#keepDoors();
     this.#keepTrains();
-    return { pairings: this.#dispatcher.pairings, device: this.device.ifindex };
+    this.#userSpaceRoles.check(monotonicMillis(), this.#dispatcher.maps, this.config);
+    return { pairings: this.#pairings(), device: this.device.ifindex };
   }
 
   /** Only where the slow path has whole flows to carry. Elsewhere a train would keep a neighbor's kernel from helping. */
   #keepTrains(): void {
-    const on = !this.config.fastPath || this.#dispatcher.pairings !== ALL_PAIRINGS;
+    const on = !this.config.fastPath || this.#pairings() !== ALL_PAIRINGS;
     const send = (train: Train): void =>
       this.handlePacket((now) => sendTrain(train, (packet) => this.role.send(now, packet)));
     this.#devices.tap.takeTrains(on ? send : undefined);

@@ -114,7 +114,7 @@ export abstract class Station<R extends Role> {
     this.#drops = options.inspection?.drops;
     // First, because holding the port is what entitles us to its entries in the maps.
     this.#socket = new UnderlaySocket(port, {
-      onDatagram: (datagram, arrival) => this.enqueue(datagram, () => this.#receive(datagram, arrival)),
+      onDatagram: (datagram, arrival) => this.#onDatagram(datagram, arrival),
       onError: (peer, mtu) => this.run((now) => this.role.underlayError(now, peer, mtu)),
     });
     this.netlink = Netlink.open();
@@ -305,6 +305,7 @@ export abstract class Station<R extends Role> {
       authenticator: () => this.role.authenticator,
       paths: () => this.#table.neighbors().flatMap(({ paths }) => paths),
       drop: (reason) => this.countDrop(reason),
+      onDatagram: (datagram, arrival) => this.#onDatagram(datagram, arrival),
       onChange: () => this.followChanges([{ kind: "anything" }]),
     });
   }
@@ -358,6 +359,10 @@ export abstract class Station<R extends Role> {
     this.#handling ??= setImmediate(() => this.#handleInbox());
   }
 
+  #onDatagram(datagram: UnderlayDatagram, arrival: Arrival): void {
+    this.enqueue(datagram, () => this.#receive(datagram, arrival));
+  }
+
   #handleInbox(): void {
     const until = monotonicMillis() + HANDLING_MS;
     do this.#inbox.take(monotonicMillis())?.();
@@ -409,7 +414,8 @@ export abstract class Station<R extends Role> {
     const datagram =
       this.#encryption && effect.trainSize ? { ...effect, payload: Buffer.from(effect.payload) } : effect;
     const send = (): void => {
-      if (!this.#socket.send(way.departure, datagram)) this.countDrop("kernel_refused");
+      const socket = this.#encryption?.socketOf(effect.underlay) ?? this.#socket;
+      if (!socket.send(way.departure, datagram)) this.countDrop("kernel_refused");
     };
     if (this.#encryption) this.#encryption.whenReady(datagram, way, send);
     else send();

@@ -1,5 +1,6 @@
 /** Keeps one WireGuard device in being: the kernel's if it has any, or else wireguard-go's. */
 import type { Logger } from "pino";
+import { deviceHasIpv6, kernelHasIpv6 } from "../datapath/ipv6.ts";
 import { restoreLink } from "../datapath/link-attributes.ts";
 import type { Link, Netlink } from "../datapath/netlink/index.ts";
 import { NetlinkError } from "../datapath/netlink/socket.ts";
@@ -143,6 +144,9 @@ export class WireGuardDevice {
   #createInKernel(): boolean {
     const { netlink } = this.#options;
     if (netlink.getLink(this.#name)?.kind === KIND) return true;
+    // The kernel's WireGuard answers a packet for an unknown peer with ICMPv6, and does not check that there is an
+    // IPv6 stack to send it. On a node booted with ipv6.disable=1, that code would use state that was never set up.
+    if (!kernelHasIpv6()) return false;
     try {
       netlink.createLink(this.#name, KIND);
       return true;
@@ -168,6 +172,8 @@ export class WireGuardDevice {
     if (!link.up) netlink.setLink(ifindex, { txQueueLength: QUEUE_PACKETS });
     // With no link-local address, the kernel has nothing of its own to say on the device.
     restoreLink(netlink, link, { name: this.#name, mtu: this.#mtu, autoLinkLocal: false });
+    // With IPv6 off, the role uses a packet socket, which needs no address.
+    if (!deviceHasIpv6(this.#name)) return;
     // The address brings its route back too.
     const isRouted = netlink.lookupRoute(address)?.local && this.#hasRoute(ifindex);
     if (!isRouted) netlink.replaceAddress({ ifindex, address, length: INNER_PREFIX.length });

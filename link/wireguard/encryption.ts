@@ -21,6 +21,7 @@ import { innerAddress } from "./addressing.ts";
 import { type InnerConfig, innerConfig } from "./inner-config.ts";
 import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
 import { openKeyOffer, sealKeyOffer } from "./key-offer.ts";
+import { PacketUnderlays } from "./packet-underlays.ts";
 import { SealedUnderlay } from "./sealed-underlay.ts";
 
 /** What encryption needs of the station that it lies beneath. */
@@ -36,6 +37,8 @@ export interface EncryptedStation {
   /** Every path that the role has. */
   paths(): readonly Via[];
   drop(reason: DropReason): void;
+  /** A datagram has come out of WireGuard that the role's UDP socket could not receive, since IPv6 is off. */
+  onDatagram(datagram: UnderlayDatagram, arrival: Arrival): void;
   /** `cover` would now give something else. */
   onChange(): void;
 }
@@ -49,12 +52,14 @@ export class Encryption {
   readonly #station: EncryptedStation;
   readonly #real: UnderlayRoutes;
   readonly #underlays = new Map<number, SealedUnderlay>();
+  readonly #withoutIpv6: PacketUnderlays;
   #located: InnerConfig["located"] = new Map();
   #round = 0;
 
   constructor(station: EncryptedStation) {
     this.#station = station;
     this.#real = new UnderlayRoutes(station.netlink);
+    this.#withoutIpv6 = new PacketUnderlays(station);
   }
 
   get peerCount(): number {
@@ -62,7 +67,8 @@ export class Encryption {
   }
 
   whyNotReady(): string | undefined {
-    return [...this.#underlays.values()].map(({ device }) => device.whyNotRunning()).find(Boolean);
+    const stopped = [...this.#underlays.values()].map(({ device }) => device.whyNotRunning()).find(Boolean);
+    return stopped ?? this.#withoutIpv6.failure;
   }
 
   cover(real: readonly Underlay[]): Underlay[] {
@@ -73,10 +79,16 @@ export class Encryption {
       this.#underlays.delete(id);
       void device.stop({ keep: false });
     }
-    return wanted.map((underlay) => {
+    const covered = wanted.map((underlay) => {
       const sealed = this.#underlays.get(underlay.id) ?? this.#open(underlay.id);
       return sealed.cover(underlay, this.#mtuOf(underlay));
     });
+    return this.#withoutIpv6.follow(covered);
+  }
+
+  /** The socket that sends into this underlay's WireGuard device. */
+  socketOf(underlay: number): Pick<UnderlaySocket, "send"> {
+    return this.#withoutIpv6.socketOf(underlay) ?? this.#station.socket;
   }
 
   follow(changes: readonly Change[]): void {
@@ -90,6 +102,7 @@ export class Encryption {
   }
 
   async stop(options: { keep: boolean }): Promise<void> {
+    this.#withoutIpv6.close();
     await Promise.all(Array.from(this.#underlays.values(), ({ device }) => device.stop(options)));
   }
 

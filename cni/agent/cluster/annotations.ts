@@ -35,8 +35,13 @@ export function claimOf(pod: string, annotations: Annotations): string | undefin
   throw invalid(key, annotations[key] ?? "", "a name for an AeroClaim of the pod's own namespace");
 }
 
-export function wantsOf(annotations: Annotations): Want[] {
-  return FAMILIES.map((family) => wantOf(annotations, family));
+/** `families` are those that the node can use. A pod that asks for IPv6 by name is refused where that is off. */
+export function wantsOf(annotations: Annotations, families: readonly Family[] = FAMILIES): Want[] {
+  if (!families.includes(6) && (ANNOTATIONS.prefixLength in annotations || servePrefixOf(annotations))) {
+    const key = servePrefixOf(annotations) ? ANNOTATIONS.servePrefix : ANNOTATIONS.prefixLength;
+    throw new CallError(STATUS.failedPrecondition, `annotation ${key} needs IPv6, which is off on this node`);
+  }
+  return families.map((family) => wantOf(annotations, family));
 }
 
 /** Names the annotations behind a request, for an error message. Empty if there are none. */

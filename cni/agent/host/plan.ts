@@ -59,8 +59,13 @@ export function planLink(
   const { name, ifindex } = device;
   const common = { ifindex, protocol: ROUTE_PROTOCOL };
   return {
-    // The larger of this and conf/all applies, so 2 (loose) holds whatever the host sets there.
-    sysctls: [...routerSysctls(name), [`ipv4/conf/${name}/rp_filter`, "2"]],
+    sysctls: [
+      ...routerSysctls(name),
+      // The larger of this and conf/all applies, so 2 (loose) holds whatever the host sets there.
+      [`ipv4/conf/${name}/rp_filter`, "2"],
+      // A node that uses IPv6 on its uplink may still disable it for new devices.
+      ...(servicePrefixes.some(isIpv6) ? [[`ipv6/conf/${name}/disable_ipv6`, "0"] as const] : []),
+    ],
     addresses: own.map((prefix) => hostAddress(ifindex, prefix)),
     neighbors: [],
     routes: [

@@ -2,9 +2,10 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../../api/errors.ts";
 import { ANNOTATIONS } from "../../../api/names.ts";
+import { usableFamilies } from "../../../link/datapath/ipv6.ts";
 import type { Delegation, Want } from "../../../link/roles/model.ts";
 import { servedPrefixes } from "../../../link/roles/service-routes.ts";
-import { formatPrefix } from "../../../link/wire/address.ts";
+import { familyOf, formatPrefix } from "../../../link/wire/address.ts";
 import type {
   AddRequest,
   AddResponse,
@@ -178,7 +179,8 @@ export class Attachments {
     const link = request.link || linkOf(pod.annotations, offer?.link);
     if (offer && offer.link !== link)
       throw refusal(`AeroClaim ${claim} is on link ${offer.link}, not ${link}`);
-    const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {});
+    const families = usableFamilies(this.#options.kernel.netlink);
+    const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {}, families);
     const servePrefix = id.ifname === PRIMARY_IFNAME && servePrefixOf(pod.annotations);
     const dscp = trafficClassOf(pod.annotations);
     const shaped = id.ifname === PRIMARY_IFNAME && this.#expectsShaping(pod);
@@ -211,6 +213,8 @@ export class Attachments {
 
       // No await comes between the veth and the commit, so a repair sees both or neither.
       const wiring = this.#wiring(holding, spec);
+      if (wiring.prefixes.length === 0)
+        throw refusal("the pod's only prefix is IPv6, which is off on this node");
       station.attach(holding.holder.id, {
         kind: "pod",
         ifindex: sandbox.createVeth(wiring),
@@ -268,13 +272,17 @@ export class Attachments {
   }
 
   #wiring({ holder, link, delegations, sandbox }: PodHolding, { config }: LinkSpec): Wiring {
+    // A claim can bring an IPv6 prefix to a node that has IPv6 off.
+    const families = usableFamilies(this.#options.kernel.netlink);
     return {
       veth: vethName(holder.id),
       alias: formatAlias(sandbox),
       ifname: sandbox.ifname,
       mtu: config.settings.mtu,
       mac: parseMac(sandbox.mac),
-      prefixes: delegations.map(({ prefix }) => prefix),
+      prefixes: delegations
+        .map(({ prefix }) => prefix)
+        .filter(({ address }) => families.includes(familyOf(address))),
       subnet: sandbox.servePrefix ? [] : undefined,
       standby: sandbox.standby,
       own: ownPrefixes(this.#options.ledger, link),

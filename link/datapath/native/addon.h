@@ -39,3 +39,6 @@ napi_value fail_closing(napi_env env, const char *what, int fd);
 napi_value number(napi_env env, int64_t value);
 napi_value boolean(napi_env env, bool value);
 napi_value handle(napi_env env, void *pointer);
+
+// Gives a socket room for bursts, as far as the process is allowed to.
+void enlarge_buffers(int fd);

@@ -1,4 +1,4 @@
-// A packet socket that hears what hosts say to their router, on one interface. It binds no port.
+// Packet sockets, each on one interface. They bind no port.
 #include "addon.h"
 #include <arpa/inet.h>
 #include <errno.h>
@@ -21,6 +21,7 @@
 #define ACCEPT BPF_STMT(BPF_RET | BPF_K, UINT32_MAX)
 #define REJECT BPF_STMT(BPF_RET | BPF_K, 0)
 
+// What hosts say to their router.
 static struct sock_filter for_router[] = {
     // DHCPv6 clients always multicast. Unicast to that port is the workload's own traffic.
     LOAD(BPF_B, NEXT_HEADER),
@@ -52,7 +53,20 @@ EXPORT(routerSocketOpen, "i") {
   return number(env, fd);
 }
 
+// Each frame, in both directions, has a `struct virtio_net_hdr` before it.
+EXPORT(packetSocketOpen, "ii") {
+  const int on = 1;
+  struct sockaddr_ll device = {
+      .sll_family = AF_PACKET, .sll_protocol = htons(args[1].number), .sll_ifindex = args[0].number};
+  int fd = socket(AF_PACKET, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+  if (fd < 0 || setsockopt(fd, SOL_PACKET, PACKET_VNET_HDR, &on, sizeof on) ||
+      bind(fd, (struct sockaddr *)&device, sizeof device))
+    return fail_closing(env, "open packet socket", fd);
+  enlarge_buffers(fd);
+  return number(env, fd);
+}
+
 // The only error is ENETDOWN, reported once. The socket resumes by itself when the interface is up again.
-EXPORT(routerSocketRead, "ib") {
+EXPORT(packetSocketRead, "ib") {
   return number(env, TEMP_FAILURE_RETRY(read(args[0].number, args[1].data, args[1].size)));
 }

@@ -58,7 +58,7 @@ static int configure_udp6(int fd) {
   return configure_ipv6(fd) || set(fd, SOL_IPV6, IPV6_V6ONLY, 1) || set(fd, SOL_UDP, UDP_NO_CHECK6_RX, 1);
 }
 
-static void enlarge_buffers(int fd) {
+void enlarge_buffers(int fd) {
   // Without CAP_NET_ADMIN, the host's rmem_max caps the buffer.
   if (set(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
     set(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);

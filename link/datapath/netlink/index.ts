@@ -1,4 +1,5 @@
 import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/address.ts";
+import { kernelHasIpv6 } from "../ipv6.ts";
 import * as addresses from "./addresses.ts";
 import * as filters from "./filters.ts";
 import * as links from "./links.ts";
@@ -62,7 +63,9 @@ export class Netlink implements Disposable {
   }
 
   setLink(index: number, change: links.LinkChange): void {
-    this.#socket.ask(`configure interface ${index}`, links.setLinkRequest(index, change));
+    // A kernel without IPv6 refuses a request that has an IPv6 setting.
+    const possible = kernelHasIpv6() ? change : { ...change, autoLinkLocal: undefined };
+    this.#socket.ask(`configure interface ${index}`, links.setLinkRequest(index, possible));
   }
 
   /** Both ends start down. */
@@ -127,9 +130,10 @@ export class Netlink implements Disposable {
 
   /** The routes, of every table and both families, that carry this protocol number; or with none, all. */
   listRoutes(protocol = 0): routes.Route[] {
-    return FAMILIES.flatMap((family) =>
-      this.#socket.ask("list routes", routes.listRoutesRequest(family, protocol)),
-    )
+    // Asked for a family that it lacks, the kernel lists the routes of all the others.
+    const families = FAMILIES.filter((family) => family === 4 || kernelHasIpv6());
+    return families
+      .flatMap((family) => this.#socket.ask("list routes", routes.listRoutesRequest(family, protocol)))
       .flatMap((payload) => routes.parseRoute(payload) ?? [])
       .filter((route) => protocol === 0 || route.protocol === protocol);
   }
@@ -196,6 +200,7 @@ export class Netlink implements Disposable {
   }
 
   #lookUp(lookup: routes.Lookup): Buffer | undefined {
+    if (familyOf(lookup.destination) === 6 && !kernelHasIpv6()) return undefined;
     const operation = `look up the route to ${formatAddress(lookup.destination)}`;
     return this.#socket.ask(operation, routes.lookupRouteRequest(lookup), NO_ROUTE)[0];
   }
