@@ -4,14 +4,13 @@ import { join } from "node:path";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
 import { loopPort } from "../../link/datapath/loops.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
+import { deleteTable } from "../../link/datapath/netlink/nftables.ts";
 import { stationOfTunnelDevice } from "../../link/datapath/tunnel-device.ts";
 import { clearRouterTables } from "../../link/runtime/router-table.ts";
 import { isDeviceName as isWireGuardName } from "../../link/wireguard/addressing.ts";
 import { removeForwardRules } from "../agent/host/firewall.ts";
-import { tableRemoval } from "../agent/host/nft-text.ts";
 import { ROUTE_PROTOCOL } from "../agent/host/plan.ts";
 import { TABLE_NAME } from "../agent/host/ruleset.ts";
-import { run } from "../agent/host/run.ts";
 import { Installer, type InstallPaths } from "../agent/install.ts";
 import { TABLE_NAME as POLICY_TABLE_NAME } from "../policy/script.ts";
 import { isLinkDeviceName, isVethName } from "../protocol/names.ts";
@@ -33,7 +32,7 @@ export async function cleanNode({ install, folders }: CleanUpOptions): Promise<v
   clearRouterTables(netlink);
   removeDispatcher(netlink);
 
-  await run("nft", ["--file", "-"], [TABLE_NAME, POLICY_TABLE_NAME].map(tableRemoval).join(""));
+  for (const table of [TABLE_NAME, POLICY_TABLE_NAME]) deleteTable(table);
   await removeForwardRules();
 
   for (const folder of folders.filter((path) => existsSync(path))) {

@@ -33,7 +33,7 @@ const SIDES = {
   egress: { own: "iifname", other: "oifname", peer: "daddr" },
 } as const;
 
-const DENIALS = { chain: "note_denial", seconds: 5, flows: 1024 } as const;
+export const DENIALS = { chain: "note_denial", seconds: 5, flows: 1024 } as const;
 
 const RUNNING_FLOWS = "ct state established,related accept";
 /** MLD reports, and the Router Solicitations and neighbor discovery of RFC 4861, which no router forwards. */

@@ -8,8 +8,7 @@ const TABLE = `inet ${TABLE_NAME}`;
 
 /** Replaces the table, whatever it holds. */
 export function replacement(layout: Layout): string {
-  const removal = tableRemoval(TABLE_NAME);
-  return layout.size === 0 ? removal : `${removal}add table ${TABLE}\n${difference(new Map(), layout)}`;
+  return `${tableRemoval(TABLE_NAME)}add table ${TABLE}\n${difference(new Map(), layout)}`;
 }
 
 /** Turns one layout into another and touches nothing that they share. Empty if they are equal. */

@@ -1,12 +1,13 @@
 /** Keeps the policy table in the kernel. Calls must not overlap. */
 import {
   countRules,
+  deleteTable,
   dumpElements,
   nftablesGeneration,
   readCounter,
 } from "../../link/datapath/netlink/nftables.ts";
-import { run } from "../agent/host/run.ts";
-import { deniedCounter, type Layout } from "./layout.ts";
+import { applyScript } from "../agent/host/nft.ts";
+import { DENIALS, deniedCounter, type Layout } from "./layout.ts";
 import { DIRECTIONS, type Direction } from "./model.ts";
 import { difference, replacement, TABLE_NAME } from "./script.ts";
 
@@ -34,7 +35,8 @@ export class PolicyTable {
     // The counters may be about to go.
     for (const direction of DIRECTIONS) this.denied(direction);
     try {
-      if (script) await run("nft", ["--file", "-"], script);
+      if (layout.size === 0) deleteTable(TABLE_NAME);
+      else if (script) await applyScript(TABLE_NAME, DENIALS.chain, script);
     } catch (error) {
       this.#written = undefined;
       // Somebody may have changed the table in a way that the check does not see.

@@ -43,11 +43,27 @@ export async function describeNode({ prefixes }: ToolQuestions["node"]["question
 
 /** A command that fails leaves its error in its place. */
 export async function dumpNetwork(): Promise<Record<string, string>> {
-  const output = (program: string, ...args: string[]): Promise<string> => run(program, args).catch(messageOf);
   return {
     "network.json": JSON.stringify(describeNetwork({ withOurs: true }), undefined, 2),
-    "nftables.txt": await output("nft", "--terse", "list", "ruleset"),
+    "nftables.txt": await listRuleset().catch(messageOf),
   };
+}
+
+/** Table by table, since a set that a newer nft has made crashes ours when it reads that table. */
+async function listRuleset(): Promise<string> {
+  // nft would parse an unusual name as part of the command.
+  const chains = (await listChains()).filter(({ table }) => /^[\w./-]+$/.test(table));
+  let ruleset = "";
+  for (const table of new Set(chains.map(({ family, table }) => `${family} ${table}`))) {
+    const unreadable = (error: unknown): string => `# ${messageOf(error).trim()}\n`;
+    ruleset += await run("nft", ["--terse", `list table ${table}`]).catch(unreadable);
+  }
+  return ruleset;
+}
+
+async function listChains(): Promise<Chain[]> {
+  const objects: { chain?: Chain }[] = JSON.parse(await run("nft", ["--json", "list", "chains"])).nftables;
+  return objects.flatMap(({ chain }) => chain ?? []);
 }
 
 function describeNetwork({ withOurs = false } = {}): Pick<NodeFacts, "interfaces" | "routes"> {
@@ -76,9 +92,7 @@ function describeNetwork({ withOurs = false } = {}): Pick<NodeFacts, "interfaces
 }
 
 async function findClosedChains(): Promise<NodeFacts["closedChains"]> {
-  const listing = await run("nft", ["--json", "list", "chains"]).catch(() => undefined);
-  const objects: { chain?: Chain }[] = listing ? JSON.parse(listing).nftables : [];
-  const closed = objects.flatMap(({ chain }) => (chain?.policy === "drop" ? chain : []));
+  const closed = (await listChains().catch(() => [])).filter(({ policy }) => policy === "drop");
   const namesAt = (hook: string): string[] =>
     closed.filter((it) => it.hook === hook).map(({ family, table, name }) => `${family} ${table} ${name}`);
   const legacy = await Promise.all(

@@ -1,9 +1,10 @@
 /** Keeps the agent's nftables table in place, and a way through iptables' FORWARD chain. */
 import { existsSync, readFileSync } from "node:fs";
-import { nftablesGeneration, readCounter } from "../../../link/datapath/netlink/nftables.ts";
+import { deleteTable, nftablesGeneration, readCounter } from "../../../link/datapath/netlink/nftables.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { settleAll } from "../routine.ts";
-import { COUNTERS, type Ruleset, renderRuleset, TABLE, TABLE_NAME } from "./ruleset.ts";
+import { applyScript, listTable } from "./nft.ts";
+import { COUNTERS, type Ruleset, renderRuleset, TABLE_NAME, TRANSLATE_CHAIN } from "./ruleset.ts";
 import { run } from "./run.ts";
 
 const LOCK_WAIT_SECONDS = "5";
@@ -45,12 +46,14 @@ export class Firewall {
   }
 
   async #repairTable(script: string): Promise<boolean> {
-    if (script === this.#applied?.script && (await listTable()) === this.#applied.listing) return false;
+    if (script === this.#applied?.script && (await listTable(TABLE_NAME)) === this.#applied.listing)
+      return false;
     const before = nftablesGeneration();
-    await run("nft", ["--file", "-"], script);
-    const listing = await listTable();
+    if (script) await applyScript(TABLE_NAME, TRANSLATE_CHAIN, script);
+    else deleteTable(TABLE_NAME);
+    const listing = await listTable(TABLE_NAME);
     // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
-    const undisturbed = before === undefined || nftablesGeneration() === before + 1;
+    const undisturbed = before === undefined || (nftablesGeneration() ?? before) <= before + 1;
     this.#applied = undisturbed ? { script, listing } : undefined;
     return true;
   }
@@ -67,11 +70,6 @@ export function legacyPrograms(): string[] {
   return LEGACY_PROGRAMS.filter(
     ({ tables }) => existsSync(tables) && /^filter$/m.test(readFileSync(tables, "utf8")),
   ).map(({ program }) => program);
-}
-
-/** Nothing if there is no such table. */
-function listTable(): Promise<string | undefined> {
-  return run("nft", ["--stateless", `list table ${TABLE}`]).catch(() => undefined);
 }
 
 /**

@@ -39,7 +39,8 @@ export interface Ruleset {
 }
 
 export const TABLE_NAME = "aerolink";
-export const TABLE = `inet ${TABLE_NAME}`;
+/** The table always has this chain. */
+export const TRANSLATE_CHAIN = "translate";
 export const COUNTERS = {
   borrowedPort: "borrowed_port",
   crossLink: "cross_link",
@@ -59,11 +60,10 @@ const CLAMP_MSS = ["iifname", "oifname"].map(
   (side) => `tcp flags & (syn | rst) == syn ${side} ${OURS} tcp option maxseg size set rt mtu`,
 );
 
-/** A script for `nft -f` that replaces the table in one transaction. With no links it removes it. */
+/** A script for `nft -f` that replaces the table in one transaction. With no links there is to be no table, and it is empty. */
 export function renderRuleset(ruleset: Ruleset): string {
   const { links, nodes } = ruleset;
-  const removal = tableRemoval(TABLE_NAME);
-  if (links.length === 0) return removal;
+  if (links.length === 0) return "";
   const service = [...ruleset.allPrefixes, ...links.flatMap((link) => link.servicePrefixes)];
   const blocks = links.map(({ port }) => `${port}-${port + PORTS_PER_LINK - 1}`);
   const [low, high] = widestFreeRange(links.map(({ port }) => port));
@@ -94,7 +94,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     ...baseChain("clamp_mss", "filter hook forward priority -150", CLAMP_MSS),
     // Peers take the node's address with a link's port for one of its roles, so no pod may get that port.
-    block("chain translate", [`meta l4proto udp masquerade to :${low}-${high}`, "masquerade"]),
+    block(`chain ${TRANSLATE_CHAIN}`, [`meta l4proto udp masquerade to :${low}-${high}`, "masquerade"]),
     block("chain leaving", [
       "ct status dnat goto translate",
       ...perFamily((ip, family) => `${ip} daddr @always_masqueraded${family} goto translate`),
@@ -117,7 +117,7 @@ export function renderRuleset(ruleset: Ruleset): string {
       ...links.flatMap(containment),
     ]),
   ];
-  return `${removal}${block(`table ${TABLE}`, objects)}\n`;
+  return `${tableRemoval(TABLE_NAME)}${block(`table inet ${TABLE_NAME}`, objects)}\n`;
 }
 
 /**

@@ -19,6 +19,7 @@ const NLM_F_ACK_TLVS = 0x200;
 
 /** Header flags for each way of asking. */
 const MODES = {
+  unanswered: 0,
   once: 0x4, // NLM_F_ACK
   dump: 0x300, // NLM_F_DUMP
   create: 0x604, // NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL

@@ -5,6 +5,8 @@ import { NetlinkSocket } from "./socket.ts";
 /** The size of `struct nfgenmsg`, which starts every payload. */
 export const NETFILTER_HEADER_BYTES = 4;
 const NETLINK_NETFILTER = 12;
+const NFNL_MSG_BATCH_BEGIN = 16;
+const NFNL_MSG_BATCH_END = 17;
 
 export class Netfilter implements Disposable {
   readonly #socket = new NetlinkSocket(NETLINK_NETFILTER);
@@ -15,7 +17,22 @@ export class Netfilter implements Disposable {
 
   /** The answer's payloads: none if there is no such object. `parts` are attributes only. */
   ask(operation: string, family: number, request: Request): Buffer[] {
-    const parts = [Buffer.of(family, 0, 0, 0), ...request.parts];
-    return this.#socket.ask(operation, { ...request, parts }, ["ENOENT"]);
+    return this.#socket.ask(operation, withHeader(family, request), ["ENOENT"]);
   }
+
+  /** The same in a batch of its own, which is the only way that nftables takes a change. */
+  transact(operation: string, family: number, request: Request): void {
+    const subsystem = request.type >> 8;
+    const marker = (type: number): Request => ({
+      type,
+      mode: "unanswered",
+      parts: [Buffer.of(0, 0, 0, subsystem)],
+    });
+    const batch = [marker(NFNL_MSG_BATCH_BEGIN), withHeader(family, request), marker(NFNL_MSG_BATCH_END)];
+    this.#socket.ask(operation, batch, ["ENOENT"]);
+  }
+}
+
+function withHeader(family: number, request: Request): Request {
+  return { ...request, parts: [Buffer.of(family, 0, 0, 0), ...request.parts] };
 }

@@ -1,15 +1,16 @@
-/** The questions that we put to nftables over netlink, about `inet` tables. Rules are written with nft(8). */
+/** What we ask of nftables over netlink, about `inet` tables. Rules are written with nft(8). */
 import { Attributes, attribute, type Request } from "./message.ts";
 import { NETFILTER_HEADER_BYTES, Netfilter } from "./netfilter.ts";
 
 const NFPROTO_INET = 1;
 const SUBSYSTEM = 10 << 8; // NFNL_SUBSYS_NFTABLES
+const NFT_MSG_DELTABLE = SUBSYSTEM | 2;
 const NFT_MSG_GETRULE = SUBSYSTEM | 7;
 const NFT_MSG_GETSETELEM = SUBSYSTEM | 13;
 const NFT_MSG_GETGEN = SUBSYSTEM | 16;
 const NFT_MSG_GETOBJ = SUBSYSTEM | 19;
 const NFTA_GEN_ID = 1;
-/** Rules, elements and objects all give their table in attribute 1, and the latter two a name in 2. */
+/** Tables, rules, elements and objects all give the table in attribute 1, and the last two a name in 2. */
 const NFTA_TABLE = 1;
 const NFTA_NAME = 2;
 const NFTA_OBJ_TYPE = 3;
@@ -46,6 +47,13 @@ export function readCounter(table: string, name: string): number | undefined {
   const data = payload && new Attributes(payload, NETFILTER_HEADER_BYTES).bytes(NFTA_OBJ_DATA);
   const packets = data && new Attributes(data, 0).bytes(NFTA_COUNTER_PACKETS);
   return packets && Number(packets.readBigUInt64BE());
+}
+
+/** It is no error if there is no such table. */
+export function deleteTable(table: string): void {
+  using netfilter = new Netfilter();
+  const parts = [attribute.text(NFTA_TABLE, table)];
+  netfilter.transact(`delete table ${table}`, NFPROTO_INET, { type: NFT_MSG_DELTABLE, mode: "once", parts });
 }
 
 function ask(operation: string, request: Request): Buffer[] {

@@ -28,11 +28,12 @@ export class NetlinkSocket {
     closeSync(this.#fd);
   }
 
-  /** The answer's payloads. An error whose code is in `absent` is an empty answer. */
-  ask(operation: string, request: Request, absent: readonly string[] = []): Buffer[] {
+  /** The answer's payloads. An error whose code is in `absent` is an empty answer. Of a batch, only one may be answered. */
+  ask(operation: string, request: Request | readonly Request[], absent: readonly string[] = []): Buffer[] {
     for (let attempt = 0; attempt < MAX_DUMP_ATTEMPTS; attempt++) {
       this.#sequence = (this.#sequence + 1) >>> 0;
-      const reply = parseReply(native.netlinkExchange(this.#fd, buildRequest(request, this.#sequence)));
+      const messages = [request].flat().map((each) => buildRequest(each, this.#sequence));
+      const reply = parseReply(native.netlinkExchange(this.#fd, Buffer.concat(messages)));
       if (reply.kind === "done") return reply.payloads;
       if (reply.kind === "interrupted") continue;
       if (absent.includes(reply.code)) return [];
