@@ -16,6 +16,7 @@ import { finishChecksum, segmentTcp } from "../wire/offload.ts";
 import { isControl } from "../wire/seal.ts";
 import { AeroTunnel } from "./aero-tunnel.ts";
 import type { Arrival, Origin } from "./arrival.ts";
+import { MAX_LINK_MTU } from "./constants.ts";
 import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
 import type { Authenticator } from "./control/authenticator.ts";
 import { ControlChannel, type Received } from "./control/channel.ts";
@@ -210,9 +211,10 @@ export abstract class Role {
     const [path] = paths;
     const { length } = packet.bytes;
     const fits = length <= this.context.settings.mtu;
-    const pieces = fits ? [packet.bytes] : segmentTcp(packet, path.mtu - this.tunnel.overhead(path.peer));
-    if (!pieces) return void this.context.drop("too_big");
-    for (const piece of pieces) this.tunnel.send(paths, piece, outer);
+    const segments = fits ? undefined : segmentTcp(packet, path.mtu - this.tunnel.overhead(path.peer));
+    // A running pod keeps its MTU when the link's is lowered, and a host or a peer cluster may have a larger one.
+    if (!segments && length > MAX_LINK_MTU) return void this.context.drop("too_big");
+    for (const piece of segments ?? [packet.bytes]) this.tunnel.send(paths, piece, outer);
     this.context.emit({ kind: "carried", action, bytes: length });
   }
 

@@ -41,11 +41,14 @@ INLINE __u32 named_listener(struct __sk_buff *skb) {
   return bpf_ntohl(mac.ifindex);
 }
 
-// By the veth's egress, where a pod's shaping applies.
+// By the veth's egress, where a pod's shaping applies. That would drop a packet over the pod's MTU, as a pod
+// sends that started under a larger one, so such a packet goes straight in.
 INLINE int to_listener(struct __sk_buff *skb, __u32 station, __u32 ifindex) {
   const __u8 router[] = ROUTER_MAC;
   struct attachment *pod = find_attachment(ifindex);
   if (!pod || pod->station != station || ifindex == skb->ifindex) return drop(skb, station, DROP_NO_ROUTE);
   bpf_skb_store_bytes(skb, ETH_ALEN, router, sizeof router, 0);
-  return bpf_redirect(ifindex, 0);
+  __u32 mtu = 0;
+  bool too_big = bpf_check_mtu(skb, ifindex, &mtu, 0, 0) == BPF_MTU_CHK_RET_FRAG_NEEDED;
+  return too_big ? bpf_redirect_peer(ifindex, 0) : bpf_redirect(ifindex, 0);
 }

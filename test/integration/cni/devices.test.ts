@@ -1,5 +1,6 @@
 /** The node's devices under a real Client and the real eBPF programs, while other software changes them. */
 import assert from "node:assert/strict";
+import { spawn } from "node:child_process";
 import { test } from "node:test";
 import { pino } from "pino";
 import { Registry } from "prom-client";
@@ -27,6 +28,7 @@ async function realNode(t) {
   const { config } = node.cluster.specs[0];
   config.addresses = [parseAddress("192.0.2.1")];
   Object.assign(config.settings, { identity: "test", servers: [], relays: [], probeIntervalMs: 500 });
+  config.settings.multicast = { underlayNetworks: [], underlayPort: 8068 };
   node.servers.startStation = (options) =>
     ClientStation.start({
       ...options,
@@ -112,4 +114,18 @@ test("the node's end of a veth follows an MTU that a chained plugin gives the po
     await eventually(() => assert.match(sh(`ip link show ${pod.veth}`), new RegExp(`mtu ${mtu} `)));
     sh(`ping -c1 -W2 -s 3000 ${pod.v4}`);
   }
+});
+
+test("multicast from a pod with a larger MTU reaches a pod that started under a smaller one", async (t) => {
+  const [a, b] = (await realNode(t)).pods;
+  a.sh("ip link set eth0 mtu 2000");
+  const receiver = "UDP4-RECV:7000,ip-add-membership=239.1.2.3:eth0";
+  const listener = spawn("nsenter", [`--net=${b.path}`, "socat", "-u", receiver, "-"]);
+  t.after(() => listener.kill());
+  let received = 0;
+  listener.stdout.on("data", ({ length }) => (received += length));
+  await eventually(() => {
+    a.sh("head -c 1900 /dev/zero | socat -u - UDP4-SENDTO:239.1.2.3:7000");
+    assert.ok(received >= 1900);
+  }, 10_000);
 });

@@ -91,10 +91,10 @@ test("Packet Too Big hastens the search and lends it a size, but changes nothing
   assert.equal(mtuAfterError(), 1333);
 });
 
-test("a packet over the link's MTU is dropped and counted", () => {
+test("a packet over the largest MTU of any link is dropped and counted", () => {
   const link = new Link();
   const [a, b] = link.addPods();
-  assert.equal(link.flow(a, b, { count: 1, size: 1501 }).lost, 1);
+  assert.equal(link.flow(a, b, { count: 1, size: 9181 }).lost, 1);
   assert.deepEqual(a.client.drops, { too_big: 1 });
 });
 
