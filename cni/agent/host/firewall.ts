@@ -6,6 +6,7 @@ import { settleAll } from "../routine.ts";
 import { applyScript, listTable } from "./nft.ts";
 import { COUNTERS, type Ruleset, renderRuleset, TABLE_NAME, TRANSLATE_CHAIN } from "./ruleset.ts";
 import { run } from "./run.ts";
+import { deleteStaleFlows } from "./stale-flows.ts";
 
 const LOCK_WAIT_SECONDS = "5";
 
@@ -34,7 +35,7 @@ export class Firewall {
     const suspect = touched || script !== this.#applied?.script;
     const programs = [...(suspect ? NFT_PROGRAMS : []), ...legacyPrograms()];
     const repairs = programs.map((program) => repairForwardChain(program, ruleset.links.length > 0));
-    if (suspect) repairs.push(this.#repairTable(script));
+    if (suspect) repairs.push(this.#repairTable(script, ruleset));
     await settleAll(repairs);
     this.#checkedGeneration = generation;
     return (await Promise.all(repairs)).filter(Boolean).length;
@@ -45,7 +46,7 @@ export class Firewall {
     return readCounter(TABLE_NAME, COUNTERS[counter]) ?? 0;
   }
 
-  async #repairTable(script: string): Promise<boolean> {
+  async #repairTable(script: string, ruleset: Ruleset): Promise<boolean> {
     if (script === this.#applied?.script && (await listTable(TABLE_NAME)) === this.#applied.listing)
       return false;
     const before = nftablesGeneration();
@@ -54,6 +55,7 @@ export class Firewall {
     const listing = await listTable(TABLE_NAME);
     // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
     const undisturbed = before === undefined || (nftablesGeneration() ?? before) <= before + 1;
+    deleteStaleFlows(ruleset);
     this.#applied = undisturbed ? { script, listing } : undefined;
     return true;
   }

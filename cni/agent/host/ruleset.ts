@@ -67,6 +67,7 @@ export function renderRuleset(ruleset: Ruleset): string {
   const service = [...ruleset.allPrefixes, ...links.flatMap((link) => link.servicePrefixes)];
   const blocks = links.map(({ port }) => `${port}-${port + PORTS_PER_LINK - 1}`);
   const [low, high] = widestFreeRange(links.map(({ port }) => port));
+  const doors = [...new Set(links.flatMap((link) => link.doors ?? []))];
   const objects = [
     ...Object.values(COUNTERS).map((name) => block(`counter ${name}`, [])),
     ...addressSets("service", service),
@@ -111,9 +112,10 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     // A pod's macvlan guest that obeyed one would lose the pod, which it can reach only through the node.
     ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
+    ...refusals(doors, links),
     ...baseChain("guard", "filter hook postrouting priority 120", [
       guard(ruleset),
-      ...[...new Set(links.flatMap(({ doors = [] }) => doors))].map(guardDoor),
+      ...doors.map(guardDoor),
       ...links.flatMap(containment),
     ]),
   ];
@@ -202,9 +204,29 @@ function guard({ primary }: Ruleset): string {
 
 /** At a door, a sender is known by its address alone. So nothing that is translated to the node's may go to one. */
 function guardDoor(door: Door): string {
+  return `${matchDoor(door)} oifname != ${OURS} ct status snat counter name ${COUNTERS.borrowedPort} drop`;
+}
+
+/** Tells a pod of what `guardDoor` would drop. The kernel cannot reject a packet after it has translated it. */
+function refusals(doors: readonly Door[], links: readonly LinkRules[]): string[] {
+  if (doors.length === 0) return [];
+  const refuse = `counter name ${COUNTERS.borrowedPort} reject with icmpx admin-prohibited`;
+  return [
+    block("chain refuse_masqueraded", [...links.flatMap(keepingSource), refuse]),
+    ...baseChain(
+      "refuse",
+      "filter hook forward priority 10",
+      doors.map(
+        (door) =>
+          `${matchDoor(door)} ${FROM_POD} oifname != ${OURS} ct direction original goto refuse_masqueraded`,
+      ),
+    ),
+  ];
+}
+
+function matchDoor(door: Door): string {
   const { isUdp, number } = parseDoor(door);
-  const match = isUdp ? `udp dport ${number}` : `meta l4proto ${number}`;
-  return `${match} oifname != ${OURS} ct status snat counter name ${COUNTERS.borrowedPort} drop`;
+  return isUdp ? `udp dport ${number}` : `meta l4proto ${number}`;
 }
 
 /** While a link's routes are missing, the node's default route would carry its packets off in the clear. */
