@@ -34,7 +34,6 @@ interface Side {
   readonly number: number;
 }
 
-// The lab's kube-proxy masquerades what reaches a Service from an interface that is not named aero*.
 const ROUTED = { namespace: "bench-routed", veth: "aero-routed", firstNumber: 101 };
 const VXLAN = {
   namespace: "bench-vxlan",

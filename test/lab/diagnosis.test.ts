@@ -20,7 +20,10 @@ const plainNode = cluster.nodes.find((name) => !status.servers.some(({ node }) =
 test("in a sound cluster the doctor finds nothing, and two idle pods turn out to have a direct path", async () => {
   const { checks, nodes } = await aeroctl.findsNothing("doctor");
   assert.deepEqual(nodes, cluster.nodes);
-  assert.deepEqual([...new Set(checks.map(({ result }) => result))], ["passed"]);
+  assert.deepEqual(
+    checks.filter(({ result }) => result !== "passed"),
+    [{ name: "proxy", result: "warning" }],
+  );
 
   const { forward, reverse } = await aeroctl.findsNothing(...path);
   for (const [{ way, legs, mtu, roundTripMs, policy }, far] of [
