@@ -22,6 +22,7 @@ export type Crd = ApiObject & {
   spec: { versions: { name: string; [field: string]: unknown }[]; [field: string]: unknown };
   status?: Wire<k8s.V1CustomResourceDefinitionStatus>;
 };
+export type ClusterRoleBinding = Stored<k8s.V1ClusterRoleBinding>;
 export type Deployment = Stored<k8s.V1Deployment>;
 export type DisruptionBudget = Stored<k8s.V1PodDisruptionBudget>;
 export type Event = Stored<k8s.CoreV1Event>;
@@ -29,6 +30,8 @@ export type Lease = Stored<k8s.V1Lease>;
 export type Namespace = Stored<k8s.V1Namespace>;
 export type Node = Stored<k8s.V1Node>;
 export type Pod = Stored<k8s.V1Pod>;
+export type RbacRole = Stored<k8s.V1Role>;
+export type RoleBinding = Stored<k8s.V1RoleBinding>;
 export type Secret = Stored<k8s.V1Secret>;
 export type ServiceCidr = Stored<k8s.V1ServiceCIDR>;
 
@@ -63,4 +66,12 @@ export const NODES = kind<Node>("v1", "Node", "nodes");
 export const PODS = kind<Pod>("v1", "Pod", "pods");
 export const SECRETS = kind<Secret>("v1", "Secret", "secrets");
 export const SERVICE_CIDRS = kind<ServiceCidr>("networking.k8s.io/v1", "ServiceCIDR", "servicecidrs");
+const RBAC = "rbac.authorization.k8s.io/v1";
+export const CLUSTER_ROLE_BINDINGS = kind<ClusterRoleBinding>(
+  RBAC,
+  "ClusterRoleBinding",
+  "clusterrolebindings",
+);
+export const RBAC_ROLES = kind<RbacRole>(RBAC, "Role", "roles");
+export const ROLE_BINDINGS = kind<RoleBinding>(RBAC, "RoleBinding", "rolebindings");
 export const SERVICE_ACCOUNTS = kind<ApiObject>("v1", "ServiceAccount", "serviceaccounts");

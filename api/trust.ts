@@ -6,7 +6,7 @@ import { ENROLMENT_BYTES } from "../link/wire/credential.ts";
 import type { AeroLink } from "./kinds.ts";
 import type { ApiObject } from "./object.ts";
 
-/** In the chart's namespace. One for all links, so that RBAC can name it. */
+/** In the chart's namespace. It has every link's keys and record, and only the operator reads it. */
 export const LINK_KEYS_SECRET = "aerolink-link-keys";
 
 /** An AeroClient that is deleted and made again is another enrolment. */

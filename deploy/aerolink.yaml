@@ -3508,6 +3508,14 @@ rules:
   - apiGroups: [networking.k8s.io]
     resources: [servicecidrs]
     verbs: [list, watch]
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [clusterrolebindings]
+    resourceNames: [aerolink-servers, aerolink-relays]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [clusterroles]
+    resourceNames: [aerolink-server, aerolink-relay]
+    verbs: [bind]
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
     resourceNames:
@@ -3761,12 +3769,18 @@ rules:
     resourceNames: [aerolink-operator]
     verbs: [get, update]
   - apiGroups: [""]
+    resources: [serviceaccounts]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [roles, rolebindings]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [""]
     resources: [secrets]
-    verbs: [create]
+    verbs: [list, watch, create, patch, update, delete]
   - apiGroups: [""]
     resources: [secrets]
     resourceNames: [aerolink-link-keys]
-    verbs: [get, list, watch, patch]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -3782,38 +3796,6 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     resourceNames: [aerolink-link-secrets]
-    verbs: [list, watch]
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: Role
-metadata:
-  labels:
-    app.kubernetes.io/component: server
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-server
-  namespace: aerolink-system
-rules:
-  - apiGroups: [""]
-    resources: [secrets]
-    resourceNames: [aerolink-link-keys]
-    verbs: [list, watch]
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: Role
-metadata:
-  labels:
-    app.kubernetes.io/component: relay
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-relay
-  namespace: aerolink-system
-rules:
-  - apiGroups: [""]
-    resources: [secrets]
-    resourceNames: [aerolink-link-keys, aerolink-tunnel-secrets]
     verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -3843,34 +3825,6 @@ metadata:
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: aerolink-agent }
 subjects:
   - { kind: ServiceAccount, name: aerolink-agent, namespace: "aerolink-system" }
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: RoleBinding
-metadata:
-  labels:
-    app.kubernetes.io/component: server
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-server
-  namespace: aerolink-system
-roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: aerolink-server }
-subjects:
-  - { kind: ServiceAccount, name: aerolink-server, namespace: "aerolink-system" }
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: RoleBinding
-metadata:
-  labels:
-    app.kubernetes.io/component: relay
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-relay
-  namespace: aerolink-system
-roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: aerolink-relay }
-subjects:
-  - { kind: ServiceAccount, name: aerolink-relay, namespace: "aerolink-system" }
 ---
 apiVersion: apps/v1
 kind: DaemonSet
@@ -4044,6 +3998,12 @@ spec:
       enableServiceLinks: false
       nodeSelector:
         kubernetes.io/os: linux
+      affinity:
+        nodeAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              preference:
+                matchExpressions: [{ key: node-role.kubernetes.io/control-plane, operator: Exists }]
       priorityClassName: "system-cluster-critical"
       tolerations:
         - { key: node.kubernetes.io/not-ready, operator: Exists }
@@ -4085,7 +4045,7 @@ spec:
             - name: AEROLINK_RUN_DIR
               value: /dev/shm
             - name: AEROLINK_CONFIG
-              value: '{"agentHttpPort":9680,"defaults":{"ipv4":{"cidr":"10.244.0.0/16"},"ipv6":{"cidr":""},"link":{}},"httpPort":9681,"members":{"env":[{"name":"AEROLINK_LOG_LEVEL","value":"info"}],"image":"localhost/aerolink:0.1.0","imagePullPolicy":"IfNotPresent","imagePullSecrets":[],"priorityClassName":"system-cluster-critical","serviceAccounts":{"relay":"aerolink-relay","server":"aerolink-server"}},"multiClusterServices":{"link":"default"}}'
+              value: '{"agentHttpPort":9680,"defaults":{"ipv4":{"cidr":"10.244.0.0/16"},"ipv6":{"cidr":""},"link":{}},"httpPort":9681,"members":{"env":[{"name":"AEROLINK_LOG_LEVEL","value":"info"}],"image":"localhost/aerolink:0.1.0","imagePullPolicy":"IfNotPresent","imagePullSecrets":[],"priorityClassName":"system-cluster-critical"},"multiClusterServices":{"link":"default"}}'
           ports:
             - name: monitoring
               containerPort: 9681

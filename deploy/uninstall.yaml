@@ -28,6 +28,10 @@ rules:
     resources: [customresourcedefinitions]
     resourceNames: [aerolinks.aerolink.dev]
     verbs: [patch]
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [clusterrolebindings]
+    resourceNames: [aerolink-servers, aerolink-relays]
+    verbs: [delete]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -59,6 +63,12 @@ rules:
   - apiGroups: [policy]
     resources: [poddisruptionbudgets]
     verbs: [list, delete]
+  - apiGroups: [""]
+    resources: [secrets, serviceaccounts]
+    verbs: [delete]
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [roles, rolebindings]
+    verbs: [delete]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -101,6 +111,12 @@ spec:
       enableServiceLinks: false
       nodeSelector:
         kubernetes.io/os: linux
+      affinity:
+        nodeAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              preference:
+                matchExpressions: [{ key: node-role.kubernetes.io/control-plane, operator: Exists }]
       priorityClassName: "system-cluster-critical"
       tolerations:
         - { key: node.kubernetes.io/not-ready, operator: Exists }

@@ -2,14 +2,16 @@ import type { ApiClient, Selection } from "../api/client.ts";
 import { crdName } from "../api/crd.ts";
 import { DEFINITIONS } from "../api/definitions.ts";
 import * as kinds from "../api/kinds.ts";
-import { GROUP, PUBLIC_ADDRESS_ANNOTATION } from "../api/names.ts";
+import { GROUP, PUBLIC_ADDRESS_ANNOTATION, TUNNEL_SECRETS } from "../api/names.ts";
 import { type ApiObject, bareMetadata, type Kind, keyOf } from "../api/object.ts";
 import { LINK_KEYS_SECRET } from "../api/trust.ts";
 import { sidesOf, WatchCache } from "../api/watch-cache.ts";
 import type { Logger } from "../link/runtime/log.ts";
 import { Index } from "./cache-index.ts";
 import { CLAIMS_TOPIC } from "./claims/reports.ts";
+import { clusterBindingName } from "./plan/access.ts";
 import { SharedAddresses } from "./plan/duplicates.ts";
+import type { Role } from "./plan/members.ts";
 import { MANAGED } from "./plan/ownership.ts";
 
 /** All that the operator watches. */
@@ -33,6 +35,13 @@ export class Cluster {
   readonly deployments: WatchCache<kinds.Deployment>;
   readonly budgets: WatchCache<kinds.DisruptionBudget>;
   readonly linkKeys: WatchCache<kinds.Secret>;
+  readonly tunnelSecrets: WatchCache<kinds.Secret>;
+  /** Of these four kinds, the objects that the operator has made. */
+  readonly secrets: WatchCache<kinds.Secret>;
+  readonly accounts: WatchCache<ApiObject>;
+  readonly rbacRoles: WatchCache<kinds.RbacRole>;
+  readonly roleBindings: WatchCache<kinds.RoleBinding>;
+  readonly clusterBindings: Readonly<Record<Role, WatchCache<kinds.ClusterRoleBinding>>>;
   readonly leasesByLink: Index<kinds.AeroLease>;
   readonly leasesByNode: Index<kinds.AeroLease>;
   readonly leasesByPod: Index<kinds.AeroLease>;
@@ -66,7 +75,9 @@ export class Cluster {
     this.clients = watch(kinds.AERO_CLIENTS, {}, ({ metadata, spec, status }) => ({
       metadata,
       spec,
-      status: spec.node ? { underlays: status?.underlays } : status,
+      status: spec.node
+        ? { underlays: status?.underlays, servers: status?.servers, conditions: status?.conditions }
+        : status,
     }));
     this.leases = watch(kinds.AERO_LEASES, {}, ({ metadata, spec }) => ({
       metadata: { ...bareMetadata(metadata), annotations: metadata.annotations },
@@ -84,6 +95,18 @@ export class Cluster {
     this.deployments = watch(kinds.DEPLOYMENTS, { namespace });
     this.budgets = watch(kinds.DISRUPTION_BUDGETS, { namespace });
     this.linkKeys = watch(kinds.SECRETS, { namespace, fieldSelector: `metadata.name=${LINK_KEYS_SECRET}` });
+    this.tunnelSecrets = watch(kinds.SECRETS, {
+      namespace,
+      fieldSelector: `metadata.name=${TUNNEL_SECRETS}`,
+    });
+    const managed = { namespace, labelSelector: MANAGED };
+    this.secrets = watch(kinds.SECRETS, managed);
+    this.accounts = watch(kinds.SERVICE_ACCOUNTS, managed);
+    this.rbacRoles = watch(kinds.RBAC_ROLES, managed);
+    this.roleBindings = watch(kinds.ROLE_BINDINGS, managed);
+    const binding = (role: Role): WatchCache<kinds.ClusterRoleBinding> =>
+      watch(kinds.CLUSTER_ROLE_BINDINGS, { fieldSelector: `metadata.name=${clusterBindingName(role)}` });
+    this.clusterBindings = { server: binding("server"), relay: binding("relay") };
     this.leasesByLink = new Index(this.leases, ({ spec }) => spec.link);
     this.leasesByNode = new Index(this.leases, ({ spec }) => spec.client);
     this.leasesByPod = new Index(this.leases, ({ spec }) => spec.pod && keyOf(spec.pod));

@@ -16,7 +16,6 @@ const Settings = Type.Object({
     imagePullPolicy: Name,
     imagePullSecrets: Type.Array(Type.Object({ name: Name })),
     priorityClassName: Type.String(),
-    serviceAccounts: Type.Object({ server: Name, relay: Name }),
     env: Type.Array(Type.Object({ name: Name, value: Type.String() })),
   }),
   multiClusterServices: Type.Optional(Type.Object({ link: Name })),

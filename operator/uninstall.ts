@@ -11,13 +11,14 @@ import {
   DISRUPTION_BUDGETS,
 } from "../api/kinds.ts";
 import type { ApiObject } from "../api/object.ts";
+import { accessObjects, SHARED_ACCESS_OBJECTS } from "./plan/access.ts";
 import { MANAGED } from "./plan/ownership.ts";
 import { DEFAULTS_ANNOTATION } from "./reconcile/defaults.ts";
 import { setHeld } from "./reconcile/finalizer.ts";
 
 /**
- * Runs after `helm uninstall`, and removes what Helm does not know of: the Servers and Relays, and the
- * finalizers that nothing would now remove. Links, keys, prefixes and leases stay, so that a new install
+ * Runs after `helm uninstall`, and removes what Helm does not know of: the Servers and Relays with their
+ * accounts, and the finalizers that nothing would now remove. Links, keys, prefixes and leases stay, so that a new install
  * takes running pods over with their addresses.
  */
 export async function uninstall(api: ApiClient, namespace: string): Promise<void> {
@@ -26,7 +27,10 @@ export async function uninstall(api: ApiClient, namespace: string): Promise<void
       await api.delete(kind, metadata);
     }
   }
-  // The user may have deleted the CRDs first.
+  // The user may have deleted the CRDs first, and the garbage collector then takes the accounts.
+  const links = (await api.list(AERO_LINKS).catch(ignoreNotFound)) ?? [];
+  const access = links.flatMap(({ metadata }) => accessObjects({ link: metadata.name, namespace }));
+  for (const [kind, ref] of [...access, ...SHARED_ACCESS_OBJECTS]) await api.delete(kind, ref);
   for (const kind of [AERO_LINKS, AERO_PREFIXES, AERO_CLIENTS, AERO_CLAIMS]) {
     const objects = await api.list<ApiObject>(kind).catch(ignoreNotFound);
     for (const object of objects ?? [])

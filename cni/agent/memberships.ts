@@ -112,8 +112,7 @@ export class Memberships {
 
   async #join(spec: LinkSpec): Promise<void> {
     const { spec: before, station, failure } = this.#byName.get(spec.name) ?? {};
-    const isSameProtocol = before && protocolOf(before.config.settings) === protocolOf(spec.config.settings);
-    if (station && isSameProtocol && before.ports.client === spec.ports.client) {
+    if (station && before && canReconfigure(before, spec)) {
       if (isDeepStrictEqual(before, spec)) return;
       station.configure(spec.config);
       this.#byName.set(spec.name, { spec, station });
@@ -122,7 +121,7 @@ export class Memberships {
     }
     this.#byName.set(spec.name, { spec, failure });
     try {
-      // A link that moves to another block of ports keeps its delegations, as over a restart.
+      // The new station keeps the old one's delegations, as over a restart of the agent.
       await station?.stop();
       await this.#start(spec);
     } catch (cause) {
@@ -167,6 +166,15 @@ export class Memberships {
   #linksOf({ link }: Leftover): Membership[] {
     return this.all().filter(({ spec }) => (link ?? spec.name) === spec.name);
   }
+}
+
+/** A station takes these once. The keyring is another when the link has been replaced or has a new identity. */
+function canReconfigure(before: LinkSpec, after: LinkSpec): boolean {
+  return (
+    protocolOf(before.config.settings) === protocolOf(after.config.settings) &&
+    before.ports.client === after.ports.client &&
+    before.config.keyring === after.config.keyring
+  );
 }
 
 /** Its old prefixes may be another's by now, so the station learns only whom to release. */

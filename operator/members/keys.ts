@@ -1,7 +1,7 @@
-/** Keeps a Server's or a Relay's keyring in step with its AeroLink and the Secret of the links' keys. */
+/** Keeps a Server's or a Relay's keyring in step with its AeroLink and the Secret of that link's keys. */
 import { type AeroLink, SECRETS, type Secret } from "../../api/kinds.ts";
-import { keysOf } from "../../api/link-keys.ts";
-import { LINK_KEYS_SECRET, linkTrust } from "../../api/trust.ts";
+import { keysOf, keysSecretName } from "../../api/link-keys.ts";
+import { linkTrust } from "../../api/trust.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
 import { Keyring } from "../../link/trust/keyring.ts";
 import type { PrivateKey } from "../../link/trust/keys.ts";
@@ -17,9 +17,9 @@ export class MemberKeys {
   #held: PrivateKey[] = [];
 
   constructor(context: MemberContext) {
-    const { api, namespace, log } = context;
+    const { api, link, namespace, log } = context;
     this.#context = context;
-    const fieldSelector = `metadata.name=${LINK_KEYS_SECRET}`;
+    const fieldSelector = `metadata.name=${keysSecretName(link)}`;
     this.secret = new WatchCache(api, SECRETS, { log, namespace, fieldSelector });
   }
 
@@ -43,6 +43,6 @@ export class MemberKeys {
   whyNotReady(): string | undefined {
     if (this.#keyring?.own) return undefined;
     const { failure } = this.secret;
-    return `waiting for the link's key in Secret ${LINK_KEYS_SECRET}${failure ? `: ${failure}` : ""}`;
+    return `waiting for the link's key in Secret ${keysSecretName(this.#context.link)}${failure ? `: ${failure}` : ""}`;
   }
 }

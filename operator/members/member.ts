@@ -53,7 +53,9 @@ export class LinkMember {
   readonly #inspection = new Inspection();
   #work = Promise.withResolvers<void>();
   #monitoring: { readonly port: number; close(): void } | undefined;
-  #running: { readonly station: Station; readonly id: number; readonly port: number } | undefined;
+  #running:
+    | { readonly station: Station; readonly identity: string; readonly id: number; readonly port: number }
+    | undefined;
 
   constructor(context: MemberContext, role: Role) {
     const { api, link, log } = context;
@@ -103,8 +105,10 @@ export class LinkMember {
     const resource = this.#links.get(link);
     const keyring = resource && self && this.#keys.follow(resource, self.id);
     if (settings) await this.#monitor(settings.ports[`${name}Monitoring`]);
-    // A station takes its id and port once.
-    if (self?.id !== this.#running?.id || self?.port !== this.#running?.port) await this.#stopStation();
+    // A station takes the link's identity, and its own id and port, once.
+    const running = this.#running;
+    if (settings?.identity !== running?.identity || self?.id !== running?.id || self?.port !== running?.port)
+      await this.#stopStation();
     if (!resource || !settings || !self || !keyring?.own || support?.whyNotReady()) {
       if (this.#links.synced) log.info(this.#whyNotReady());
       return;
@@ -136,7 +140,7 @@ export class LinkMember {
       port,
       config,
     });
-    this.#running = { station, id, port };
+    this.#running = { station, identity: settings.identity, id, port };
     log.info({ id, port }, "joined the link");
   }
 

@@ -2,7 +2,7 @@
 import { secretIn } from "../../api/encapsulation.ts";
 import { messageOf } from "../../api/errors.ts";
 import { AERO_TUNNELS, type AeroPeer, type AeroTunnel } from "../../api/kinds.ts";
-import { TUNNEL_SECRETS } from "../../api/names.ts";
+import { tunnelsSecretName } from "../../api/link-keys.ts";
 import { OptionalSecret } from "../../api/optional-secret.ts";
 import type { TunnelReport } from "../../api/resources/aero-tunnel.ts";
 import { tunnelPlan } from "../../api/tunnels.ts";
@@ -39,7 +39,7 @@ export class Tunnels {
     this.#peers = peers;
     this.#duty = duty;
     this.#tunnels = new WatchCache(api, AERO_TUNNELS, { log, fieldSelector: `spec.link=${link}` });
-    this.#secrets = new OptionalSecret(api, namespace, TUNNEL_SECRETS, log);
+    this.#secrets = new OptionalSecret(api, namespace, tunnelsSecretName(link), log);
     this.#set = new TunnelSet({
       ...{ log, station: ports.relay, table: routerTable(ports.server) },
       maps: () => station.maps,

@@ -2,6 +2,7 @@
 import { isReady, readyCondition, unmet, type Verdict } from "../../api/conditions.ts";
 import type { AeroPrefix, Deployment, Pod } from "../../api/kinds.ts";
 import { isDelegating } from "../../api/settings.ts";
+import { type EnrolledNode, nodesFault } from "./connected-nodes.ts";
 import type { Placement, Role } from "./members.ts";
 import { TEMPLATE_ANNOTATION } from "./workloads.ts";
 
@@ -17,13 +18,17 @@ export interface RoleState extends Placement {
 const TITLES = { server: "Server", relay: "Relay" } as const;
 const MAX_QUOTED_LENGTH = 400;
 
-export function judgeLink(roles: readonly RoleState[], prefixes: readonly AeroPrefix[]): Verdict {
+export function judgeLink(
+  roles: readonly RoleState[],
+  prefixes: readonly AeroPrefix[],
+  nodes: readonly EnrolledNode[],
+): Verdict {
   const faults = roles.flatMap((role) => roleFault(role) ?? []);
   const all = [...faults, ...(prefixes.some(isDelegating) ? [] : [prefixFault(prefixes)])];
   // One fault often causes another: no Server is ready while a Relay crashes. So all are named.
   if (all[0]) return { ...all[0], message: all.map(({ message }) => message).join(". ") };
   const counts = roles.map((state) => `${readyCount(state)} ${TITLES[state.role]}s`);
-  return { ok: true, reason: "Ready", message: `${counts.join(" and ")} are ready` };
+  return nodesFault(nodes) ?? { ok: true, reason: "Ready", message: `${counts.join(" and ")} are ready` };
 }
 
 /** Such as `1/2`. */

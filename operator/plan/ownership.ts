@@ -21,13 +21,21 @@ export interface Ownership {
  * for as long as pods need them, and the operator deletes them itself.
  */
 export function ownedBy(link: AeroLink, linkCrd: Crd): Ownership {
-  const keeper = reference(CRDS, linkCrd);
+  const { labels, ownerReferences: keeper } = sharedOwnership(linkCrd);
   return {
-    labels: { [LABELS.name]: "aerolink", [LABELS.managedBy]: OPERATOR, [LABELS.link]: link.metadata.name },
+    labels: { ...labels, [LABELS.link]: link.metadata.name },
     // The garbage collector removes a reference to an owner that is going, each time we put it back.
     ownerReferences: isTerminating(link)
-      ? [keeper]
-      : [{ ...reference(AERO_LINKS, link), controller: true }, keeper],
+      ? keeper
+      : [{ ...reference(AERO_LINKS, link), controller: true }, ...keeper],
+  };
+}
+
+/** The labels and owner of what the operator makes for all links together. */
+export function sharedOwnership(linkCrd: Crd): Ownership {
+  return {
+    labels: { [LABELS.name]: "aerolink", [LABELS.managedBy]: OPERATOR },
+    ownerReferences: [reference(CRDS, linkCrd)],
   };
 }
 

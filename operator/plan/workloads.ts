@@ -15,6 +15,7 @@ export const TEMPLATE_ANNOTATION = `${GROUP}/template`;
 const DEFAULT_RESOURCES = { requests: { cpu: "200m", memory: "128Mi" } };
 /** Gives Clients time to register with a new member before the rollout takes the next one. */
 const MIN_READY_SECONDS = 5;
+const CONTROL_PLANE = "node-role.kubernetes.io/control-plane";
 const TUN = "/dev/net/tun";
 
 export interface WorkloadInput {
@@ -22,6 +23,8 @@ export interface WorkloadInput {
   readonly role: Role;
   readonly port: number;
   readonly replicas: number;
+  /** A pod's token dies with its service account, so a new account needs new pods. */
+  readonly accountUid: string;
   readonly ownership: Ownership;
   readonly config: Config;
 }
@@ -57,7 +60,10 @@ export function planWorkload(input: WorkloadInput): Workload {
     labels,
   };
   const spec = podSpec(input);
-  const templateDigest = createHash("sha256").update(JSON.stringify(spec)).digest("hex").slice(0, 16);
+  const templateDigest = createHash("sha256")
+    .update(JSON.stringify([spec, input.accountUid]))
+    .digest("hex")
+    .slice(0, 16);
   return {
     templateDigest,
     deployment: {
@@ -108,7 +114,7 @@ function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
     // Cluster DNS needs the pod network.
     dnsPolicy: "Default",
     enableServiceLinks: false,
-    serviceAccountName: config.members.serviceAccounts[role],
+    serviceAccountName: workloadName(link.metadata.name, role),
     priorityClassName: config.members.priorityClassName || undefined,
     imagePullSecrets:
       config.members.imagePullSecrets.length > 0 ? config.members.imagePullSecrets : undefined,
@@ -116,6 +122,12 @@ function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
     nodeSelector: { ...link.spec[`${role}s`].nodeSelector, ...link.spec.nodeSelector, [OS_LABEL]: "linux" },
     tolerations: tolerationsOf(link, role),
     affinity: {
+      // Root on a Server's or Relay's node has the link's key, and workloads seldom run on these nodes.
+      nodeAffinity: {
+        preferredDuringSchedulingIgnoredDuringExecution: [
+          { weight: 100, preference: { matchExpressions: [{ key: CONTROL_PLANE, operator: "Exists" }] } },
+        ],
+      },
       podAntiAffinity: {
         requiredDuringSchedulingIgnoredDuringExecution: [
           { labelSelector, topologyKey: "kubernetes.io/hostname" },

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { ApiClient } from "../../api/client.ts";
 import type { EventRecorder } from "../../api/events.ts";
-import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
+import { AERO_LINKS, type AeroLink, type Crd } from "../../api/kinds.ts";
 import type { ApiObject } from "../../api/object.ts";
 import type { Change } from "../../api/watch-cache.ts";
 import type { Logger } from "../../link/runtime/log.ts";
@@ -44,8 +44,12 @@ export function affects<T extends ApiObject>(change: Change<T>, part: (object: T
   return change.type !== "updated" || !isDeepStrictEqual(part(change.object), part(change.previous));
 }
 
-export function ownershipOf({ cluster }: Context, link: AeroLink): Ownership {
+export function ownershipOf(context: Context, link: AeroLink): Ownership {
+  return ownedBy(link, linkCrdOf(context));
+}
+
+export function linkCrdOf({ cluster }: Context): Crd {
   const crd = cluster.crd(AERO_LINKS);
   if (!crd) throw new Error("the AeroLink CRD has not been seen yet");
-  return ownedBy(link, crd);
+  return crd;
 }

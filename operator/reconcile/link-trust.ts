@@ -1,17 +1,15 @@
-/** A link's key, its mode of authentication and its revocations. They are written with the rest of its status. */
+/** A link's keys, mode of authentication and revocations. They are written with the rest of its status. */
 import { isDeepStrictEqual } from "node:util";
 import type { Verdict } from "../../api/conditions.ts";
-import { AERO_LINKS, type AeroLink, SECRETS, type Secret } from "../../api/kinds.ts";
+import type { AeroLink } from "../../api/kinds.ts";
 import { MAX_REVOKED } from "../../api/limits.ts";
-import { entriesOf, entryName, keysOf } from "../../api/link-keys.ts";
-import { LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
-import { enrolmentOf, LINK_KEYS_SECRET } from "../../api/trust.ts";
-import { PrivateKey, PublicKey } from "../../link/trust/keys.ts";
+import { enrolmentOf } from "../../api/trust.ts";
+import { PublicKey } from "../../link/trust/keys.ts";
 import type { RoleState } from "../plan/link-health.ts";
+import { keyStateOf, type LinkRecord } from "../plan/link-record.ts";
 import { hasFinished } from "../plan/members.ts";
-import { OPERATOR } from "../plan/ownership.ts";
-import { judgeMode, type KeyState, planKeys, planMode } from "../plan/trust.ts";
+import { judgeMode, type KeyState, planMode } from "../plan/trust.ts";
 import { TEMPLATE_ANNOTATION } from "../plan/workloads.ts";
 import { affects, type Context, type Queue } from "./controller.ts";
 
@@ -30,9 +28,8 @@ export class LinkTrustKeeper {
     this.#context = context;
     this.#queue = queue;
     const { cluster } = context;
-    cluster.linkKeys.onChange(({ object }) => {
+    cluster.linkKeys.onChange(() => {
       for (const { metadata } of cluster.links.values()) queue.add(metadata.name);
-      for (const entry of Object.keys(object.data ?? {})) queue.add(entry.replace(/\..*/, "") || entry);
     });
     cluster.clients.onChange((change) => {
       if (affects(change, (client) => [client.spec.publicKey, isTerminating(client)]))
@@ -40,10 +37,17 @@ export class LinkTrustKeeper {
     });
   }
 
-  async keep(
+  /** Whether the link's published keys have stood long enough for the next step of a rotation. */
+  hasOverlapped(link: AeroLink): boolean {
+    const state = keyStateOf(link.status);
+    return this.#hasStood(link, "keys", state, state.keyRotation ? link.spec.keys.overlapSeconds * 1000 : 0);
+  }
+
+  plan(
     link: AeroLink,
+    record: LinkRecord,
     roles: readonly RoleState[],
-  ): Promise<{ status: TrustStatus; verdict: Verdict }> {
+  ): { status: TrustStatus; verdict: Verdict } {
     const { spec, status } = link;
     const changing = status?.authentication !== spec.authentication;
     const unready = changing ? this.#unready(link, roles) : [];
@@ -55,69 +59,13 @@ export class LinkTrustKeeper {
     };
     const authentication = planMode(input);
     return {
-      status: { ...(await this.#keys(link)), authentication, revoked: this.#revoked(link) },
+      status: { ...keyStateOf(record), authentication, revoked: this.#revoked(link) },
       verdict: judgeMode(input, authentication),
     };
   }
 
-  /** Removes the keys of a link that is gone. */
-  async forget(name: string): Promise<void> {
+  forget(name: string): void {
     for (const topic of ["mode", "keys"]) this.#seen.delete(`${name}/${topic}`);
-    const { api, cluster } = this.#context;
-    const secret = cluster.linkKeys.get(this.#secretRef);
-    if (entriesOf(secret, name).length > 0 && !(await api.get(AERO_LINKS, name)))
-      await this.#store(secret, name, []);
-  }
-
-  get #secretRef(): { name: string; namespace: string } {
-    return { name: LINK_KEYS_SECRET, namespace: this.#context.config.namespace };
-  }
-
-  async #keys(link: AeroLink): Promise<KeyState> {
-    const { api, cluster, log } = this.#context;
-    const { metadata, spec, status: { publicKeys, keyGeneration, keyRotation } = {} } = link;
-    const state = { publicKeys, keyGeneration, keyRotation };
-    const overlapped = this.#hasStood(link, "keys", state, keyRotation ? spec.keys.overlapSeconds * 1000 : 0);
-    const plan = (secret: Secret | undefined): { next: KeyState; keys: PrivateKey[] } => {
-      const keys = keysOf(secret, metadata.name);
-      const held = keys.map(({ publicKey }) => publicKey.text);
-      const makeKey = (): string => {
-        const key = PrivateKey.generate();
-        keys.push(key);
-        return key.publicKey.text;
-      };
-      const next = planKeys({ state, generation: spec.keys.link, held, overlapped, makeKey });
-      return { next, keys: keys.filter(({ publicKey }) => next.publicKeys?.includes(publicKey.text)) };
-    };
-    if (plan(cluster.linkKeys.get(this.#secretRef)).next === state) return state;
-
-    // Going by a stale cache, we could discard a key that has just been announced.
-    const [live, secret] = await Promise.all([
-      api.get(AERO_LINKS, metadata.name),
-      api.get(SECRETS, this.#secretRef),
-    ]);
-    if (live?.metadata.resourceVersion !== metadata.resourceVersion) return state;
-    const { next, keys } = plan(secret);
-    if (next === state) return state;
-    await this.#store(secret, metadata.name, keys);
-    log.info({ link: metadata.name, step: next.keyRotation ?? "done" }, "changing the link's key");
-    return next;
-  }
-
-  /** Makes these the link's only keys. It fails if the Secret has changed since it was read. */
-  async #store(secret: Secret | undefined, link: string, keys: readonly PrivateKey[]): Promise<void> {
-    const { api } = this.#context;
-    const data = Object.fromEntries(
-      keys.map((key) => [entryName(link, key), Buffer.from(key.toPem()).toString("base64")]),
-    );
-    if (!secret) {
-      const labels = { [LABELS.name]: "aerolink", [LABELS.managedBy]: OPERATOR };
-      await api.create(SECRETS, { metadata: { ...this.#secretRef, labels }, data });
-      return;
-    }
-    const removed = Object.fromEntries(entriesOf(secret, link).map(([name]) => [name, null]));
-    const metadata = { resourceVersion: secret.metadata.resourceVersion };
-    await api.patch(SECRETS, this.#secretRef, { metadata, data: { ...removed, ...data } });
   }
 
   /** A node with no lease has nothing to lose, and may have no agent at all. */

@@ -1,16 +1,15 @@
 /** An AeroLink: its ports, its Servers and Relays, its status, and its end. */
-import { randomBytes } from "node:crypto";
 import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
 import { ApiError } from "../../api/errors.ts";
 import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
 import { clientName, LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
-import { formatPrefix, parsePrefix } from "../../link/wire/address.ts";
-import { isAccepted } from "../plan/acceptance.ts";
 import { withBgpTransport } from "../plan/bgp.ts";
 import { judgeAddresses, UNIQUE_ADDRESSES } from "../plan/duplicates.ts";
 import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
+import { planLinkRanges } from "../plan/link-ranges.ts";
+import type { LinkRecord } from "../plan/link-record.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
 import { type PortPlan, planPort } from "../plan/ports.ts";
@@ -20,6 +19,7 @@ import { tunnelPortsOf } from "../plan/tunnels.ts";
 import { assignUnderlayIds, withUnderlays } from "../plan/underlays.ts";
 import { describeHolders, isPodLease } from "../plan/usage.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
+import { Access } from "./access.ts";
 import {
   affects,
   type Context,
@@ -29,12 +29,16 @@ import {
   type Queue,
 } from "./controller.ts";
 import { Drain, isHeld, setHeld } from "./finalizer.ts";
+import { LinkRecords, type Recorded } from "./link-records.ts";
 import { LinkTrustKeeper } from "./link-trust.ts";
+import { MissingLinks } from "./missing-link.ts";
 import { writeStatus } from "./status.ts";
 import { Workloads } from "./workloads.ts";
 
 /** Nothing tells us when a quota or an admission policy stops refusing a Deployment. */
 const REFUSAL_RETRY_MS = 15_000;
+/** Every agent reports a change of the link, so their reports are read no more often than this. */
+const REPORT_BATCH_MS = 250;
 
 export const linkController: Controller = {
   name: "link",
@@ -66,6 +70,8 @@ function subscribe({ cluster }: Context, queue: Queue): void {
   });
   cluster.clients.onChange((change) => {
     if (affects(change, ({ status }) => status?.underlays)) add(change.object.spec.link);
+    else if (affects(change, ({ status }) => status))
+      queue.addAfter(change.object.spec.link, REPORT_BATCH_MS);
   });
   cluster.prefixes.onChange(({ object }) => add(object.spec.link));
   cluster.peers.onChange((change) => {
@@ -90,6 +96,9 @@ class LinkReconciler {
   readonly #workloads: Workloads;
   readonly #drain: Drain;
   readonly #trust: LinkTrustKeeper;
+  readonly #records: LinkRecords;
+  readonly #access: Access;
+  readonly #missing: MissingLinks;
 
   constructor(context: Context, queue: Queue) {
     this.#context = context;
@@ -97,6 +106,9 @@ class LinkReconciler {
     this.#workloads = new Workloads(context);
     this.#drain = new Drain(context.api, queue);
     this.#trust = new LinkTrustKeeper(context, queue);
+    this.#records = new LinkRecords(context);
+    this.#access = new Access(context, queue);
+    this.#missing = new MissingLinks(context, queue);
     context.cluster.links.onChange(({ type, object }) => type === "deleted" && this.#drain.forget(object));
   }
 
@@ -104,9 +116,13 @@ class LinkReconciler {
     const { api, cluster } = this.#context;
     const cached = cluster.links.get(name);
     if (!cached) {
-      await this.#trust.forget(name);
-      if (this.#workloads.exist(name) && !(await api.get(AERO_LINKS, name)))
+      this.#trust.forget(name);
+      if (await this.#missing.recover(name, this.#records.get(name))) return;
+      const hasLeftovers = this.#workloads.exist(name) || this.#access.exists(name);
+      if (hasLeftovers && !(await api.get(AERO_LINKS, name))) {
         await this.#workloads.remove(name);
+        await this.#access.remove(name);
+      }
       return;
     }
     const link = await setHeld(api, AERO_LINKS, cached, true);
@@ -116,9 +132,11 @@ class LinkReconciler {
       return;
     }
     const ports = await this.#planPort(link);
-    const server = await this.#runRole(link, "server", ports.port);
-    const relay = await this.#runRole(link, "relay", ports.port);
-    await this.#report(link, ports, server, relay);
+    const recorded = await this.#records.update(link, ports.port, this.#trust.hasOverlapped(link));
+    if (!recorded) return;
+    const server = await this.#runRole(link, "server", ports.port, recorded);
+    const relay = await this.#runRole(link, "relay", ports.port, recorded);
+    await this.#report(link, recorded.record, ports, server, relay);
   }
 
   async #isDrained(link: AeroLink): Promise<boolean> {
@@ -133,12 +151,23 @@ class LinkReconciler {
       { first: config.agentHttpPort, count: 1, owner: "the agents' monitoring" },
       { first: config.httpPort, count: 1, owner: "the operator's monitoring" },
     ];
-    const plan = planPort(link, [...cluster.links.values()], reserved);
+    const { port = this.#records.get(link.metadata.name)?.port } = link.spec;
+    // Hosts and peers know a restored link by its recorded port, so it gets that one if it is free.
+    const planAmong = (links: readonly AeroLink[]): PortPlan => {
+      const recorded = planPort({ ...link, spec: { ...link.spec, port } }, links, reserved);
+      return recorded.clash ? planPort(link, links, reserved) : recorded;
+    };
+    const plan = planAmong([...cluster.links.values()]);
     // The cache may not yet show the block that we have just given to another link.
-    return plan.port === link.status?.port ? plan : planPort(link, await api.list(AERO_LINKS), reserved);
+    return plan.port === link.status?.port ? plan : planAmong(await api.list(AERO_LINKS));
   }
 
-  async #runRole(link: AeroLink, role: Role, port: number | undefined): Promise<RoleState> {
+  async #runRole(
+    link: AeroLink,
+    role: Role,
+    port: number | undefined,
+    { keys }: Recorded,
+  ): Promise<RoleState> {
     const { cluster, config } = this.#context;
     const { name } = link.metadata;
     const selector = selectorOf(name, role);
@@ -150,13 +179,15 @@ class LinkReconciler {
       namespace: config.namespace,
     });
     const state = { role, deployment, ...place(link, role, [...cluster.nodes.values()], pods) };
-    // A selector that matches no node is most likely a mistake, and must not stop members that run.
-    if (port === undefined || (state.replicas === 0 && state.pods.some(({ spec }) => spec?.nodeName)))
-      return state;
+    if (port === undefined) return state;
 
     const ownership = ownershipOf(this.#context, link);
-    const workload = planWorkload({ link, role, port, replicas: state.replicas, ownership, config });
     try {
+      const accountUid = await this.#access.ensure(name, role, keys, ownership);
+      // A selector that matches no node is most likely a mistake, and must not stop members that run.
+      if (state.replicas === 0 && state.pods.some(({ spec }) => spec?.nodeName)) return state;
+      const { replicas } = state;
+      const workload = planWorkload({ link, role, port, replicas, accountUid, ownership, config });
       await this.#workloads.ensure(workload);
       return { ...state, templateDigest: workload.templateDigest };
     } catch (error) {
@@ -166,19 +197,28 @@ class LinkReconciler {
     }
   }
 
-  async #report(link: AeroLink, ports: PortPlan, server: RoleState, relay: RoleState): Promise<void> {
+  async #report(
+    link: AeroLink,
+    record: LinkRecord,
+    ports: PortPlan,
+    server: RoleState,
+    relay: RoleState,
+  ): Promise<void> {
     const prefixes = [...this.#context.cluster.prefixes.values()]
       .filter(({ spec }) => spec.link === link.metadata.name)
       .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
-    const identity = link.status?.identity ?? randomBytes(16).toString("hex");
-    const { nodes, clients, sharedAddresses } = this.#context.cluster;
+    const { identity } = record;
+    const { nodes, clients, sharedAddresses, leasesByLink } = this.#context.cluster;
+    const { name } = link.metadata;
+    const ranges = planLinkRanges(link, [...this.#context.cluster.prefixes.values()], leasesByLink.get(name));
+    if (ranges.orphaned.length > 0) this.#queue.addAfter(name, LEASE_BATCH_MS);
     const members = listMembers(
       link,
       identity,
       { server: server.hosts, relay: relay.hosts },
       sharedAddresses,
     );
-    const trust = await this.#trust.keep(link, [server, relay]);
+    const trust = this.#trust.plan(link, record, [server, relay]);
     const peers = [...this.#context.cluster.peers.values()];
     const tunnels = [...this.#context.cluster.tunnels.values()];
     const located = ({ role, pods }: RoleState) =>
@@ -190,7 +230,7 @@ class LinkReconciler {
       port: ports.port,
       identity,
       ...trust.status,
-      prefixes: prefixes.filter(isAccepted).map(({ spec }) => formatPrefix(parsePrefix(spec.cidr))),
+      prefixes: [...ranges.accepted, ...ranges.orphaned],
       peerPrefixes: peerPrefixesOf(
         link,
         peers.filter(({ spec }) => !spec.router),
@@ -228,6 +268,12 @@ class LinkReconciler {
       const leases = this.#context.cluster.leasesByLink.get(link.metadata.name);
       return { ok: false, reason: "Terminating", message: describeHolders(leases) };
     }
-    return clash ? { ok: false, reason: "PortClash", message: clash } : judgeLink(roles, prefixes);
+    if (clash) return { ok: false, reason: "PortClash", message: clash };
+    const { nodes, clients } = this.#context.cluster;
+    const enrolled = [...nodes.values()].flatMap((node) => {
+      const client = clients.get(clientName(node.metadata.name, link.metadata.name));
+      return client ? [{ node, client }] : [];
+    });
+    return judgeLink(roles, prefixes, enrolled);
   }
 }

@@ -6,11 +6,14 @@ import { once } from "node:events";
 import { join } from "node:path";
 import { pino } from "pino";
 import type { ApiClient } from "../../api/client.ts";
-import { findCondition } from "../../api/conditions.ts";
+import { findCondition, nextCondition, READY, type Verdict } from "../../api/conditions.ts";
+import { ignoreNotFound } from "../../api/errors.ts";
 import {
+  AERO_CLIENTS,
   AERO_LEASES,
   AERO_LINKS,
   AERO_PREFIXES,
+  type AeroClient,
   DEPLOYMENTS,
   NODES,
   PODS,
@@ -41,6 +44,7 @@ export class Installation {
   readonly #operators: OperatorProcess[] = [];
   readonly #excused = new Set<string>();
   #kubelet: WatchCache<Pod> | undefined;
+  #agents: WatchCache<AeroClient> | undefined;
 
   private constructor(server: ApiServer) {
     this.server = server;
@@ -66,12 +70,21 @@ export class Installation {
     ]);
   }
 
-  /** Runs the real controllers and scheduler, and stands in for the kubelets of Aerolink's own pods. */
+  /** Runs the real controllers and scheduler, and stands in for the agents and for the kubelets of Aerolink's own pods. */
   async runPods(): Promise<void> {
     await this.server.startControllers();
     this.#kubelet = new WatchCache(this.api, PODS, { namespace: NAMESPACE, log: pino({ enabled: false }) });
     this.#kubelet.onChange(({ type, object }) => type !== "deleted" && this.#runPod(object));
-    await this.#kubelet.start();
+    this.#agents = new WatchCache(this.api, AERO_CLIENTS, { log: pino({ enabled: false }) });
+    const joined = { ok: true, reason: "Joined", message: "The node can attach pods." };
+    this.#agents.onChange(({ type, object }) => type === "added" && this.report(object, joined));
+    await Promise.all([this.#kubelet.start(), this.#agents.start()]);
+  }
+
+  /** As that AeroClient's agent would. */
+  async report(client: AeroClient, verdict: Verdict): Promise<void> {
+    const status = { conditions: [nextCondition(client, READY, verdict)] };
+    await this.api.patch(AERO_CLIENTS, client.metadata, { status }, "status").catch(ignoreNotFound);
   }
 
   /** With the settings that the chart gave the operator's Deployment, but on a free loopback port. */
@@ -171,6 +184,7 @@ export class Installation {
   async stop(): Promise<void> {
     for (const { child } of this.#operators) child.kill("SIGKILL");
     await this.#kubelet?.stop();
+    await this.#agents?.stop();
     await this.server.stop();
     const lines = this.#operators.flatMap((operator) => operator.output().split("\n"));
     const refusals = lines.filter((line) => line.includes("is forbidden: User"));

@@ -58,6 +58,13 @@ nodeSelector: {{- merge (dict "kubernetes.io/os" "linux") (.nodeSelector | defau
 {{- define "aerolink.operatorPod" -}}
 {{ include "aerolink.hostPod" . }}
 {{ include "aerolink.nodeSelector" .Values.operator }}
+# The operator can read every link's keys.
+affinity:
+  nodeAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+      - weight: 100
+        preference:
+          matchExpressions: [{key: node-role.kubernetes.io/control-plane, operator: Exists}]
 priorityClassName: {{ .Values.operator.priorityClassName | quote }}
 tolerations:
   - {key: node.kubernetes.io/not-ready, operator: Exists}

@@ -6,7 +6,6 @@
     "imagePullPolicy" .Values.image.pullPolicy
     "imagePullSecrets" .Values.imagePullSecrets
     "priorityClassName" .Values.members.priorityClassName
-    "serviceAccounts" (dict "server" "aerolink-server" "relay" "aerolink-relay")
     "env" (include "aerolink.sharedEnv" . | fromYamlArray)) }}
 {{- if .Values.defaultLink.enabled }}
   {{- $defaults := dict "link" (.Values.defaultLink.spec | default dict) }}

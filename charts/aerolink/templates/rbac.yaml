@@ -44,6 +44,14 @@
 - apiGroups: [networking.k8s.io]
   resources: [servicecidrs]
   verbs: [list, watch]
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [clusterrolebindings]
+  resourceNames: [aerolink-servers, aerolink-relays]
+  verbs: [list, watch, create, patch, delete]
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [clusterroles]
+  resourceNames: [aerolink-server, aerolink-relay]
+  verbs: [bind]
 - apiGroups: [apiextensions.k8s.io]
   resources: [customresourcedefinitions]
   resourceNames:
@@ -73,18 +81,24 @@
   resourceNames: [aerolink-operator]
   verbs: [get, update]
 - apiGroups: [""]
+  resources: [serviceaccounts]
+  verbs: [list, watch, create, patch, delete]
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [roles, rolebindings]
+  verbs: [list, watch, create, patch, delete]
+- apiGroups: [""]
   resources: [secrets]
-  verbs: [create]
+  verbs: [list, watch, create, patch, update, delete]
 - apiGroups: [""]
   resources: [secrets]
   resourceNames: [aerolink-link-keys]
-  verbs: [get, list, watch, patch]
+  verbs: [get]
 {{- end }}
 
-{{- define "aerolink.rules.secrets" -}}
+{{- define "aerolink.rules.agentNamespace" -}}
 - apiGroups: [""]
   resources: [secrets]
-  resourceNames: [{{ . }}]
+  resourceNames: [aerolink-link-secrets]
   verbs: [list, watch]
 {{- end }}
 
@@ -156,9 +170,15 @@
 {{- include "aerolink.account" (dict "root" . "component" "operator"
   "clusterRules" (include "aerolink.rules.operator" .)
   "namespaceRules" (include "aerolink.rules.operatorNamespace" .)) }}
-{{- $secrets := dict "agent" "aerolink-link-secrets" "server" "aerolink-link-keys" "relay" "aerolink-link-keys, aerolink-tunnel-secrets" }}
-{{- range list "agent" "server" "relay" }}
 ---
-{{ include "aerolink.account" (dict "root" $ "component" . "clusterRules" (include (print "aerolink.rules." .) $)
-  "namespaceRules" (include "aerolink.rules.secrets" (get $secrets .))) }}
+{{ include "aerolink.account" (dict "root" . "component" "agent"
+  "clusterRules" (include "aerolink.rules.agent" .)
+  "namespaceRules" (include "aerolink.rules.agentNamespace" .)) }}
+{{- /*
+The operator binds these two ClusterRoles to an account of each link's own. The shared accounts can read no
+Secret. They keep the pods of release 0.1.0 working until an upgrade has replaced them.
+*/}}
+{{- range list "server" "relay" }}
+---
+{{ include "aerolink.account" (dict "root" $ "component" . "clusterRules" (include (print "aerolink.rules." .) $)) }}
 {{- end }}

@@ -13,6 +13,10 @@ helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
   resources: [customresourcedefinitions]
   resourceNames: [aerolinks.aerolink.dev]
   verbs: [patch]
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [clusterrolebindings]
+  resourceNames: [aerolink-servers, aerolink-relays]
+  verbs: [delete]
 {{- end }}
 
 {{- define "aerolink.rules.uninstallNamespace" -}}
@@ -22,6 +26,12 @@ helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
   verbs: [list, delete]
+- apiGroups: [""]
+  resources: [secrets, serviceaccounts]
+  verbs: [delete]
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [roles, rolebindings]
+  verbs: [delete]
 {{- end }}
 
 {{- include "aerolink.account" (dict "root" . "component" "uninstall"

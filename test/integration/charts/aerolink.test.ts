@@ -85,10 +85,10 @@ test("no role can read others' Secrets or do another's job", async () => {
   const roles = ["operator", "agent", "server", "relay"];
   for (const [what, allowed] of [
     [["get", "secrets", "-n", NAMESPACE], []],
-    [
-      ["watch", "secrets/aerolink-link-keys", "-n", NAMESPACE],
-      ["operator", "server", "relay"],
-    ],
+    [["watch", "secrets/aerolink-link-keys", "-n", NAMESPACE], ["operator"]],
+    [["watch", "secrets/aerolink-tunnel-secrets", "-n", NAMESPACE], ["operator"]],
+    [["list", "secrets", "-n", "kube-system"], []],
+    [["delete", "clusterrolebindings/cluster-admin"], []],
     [["create", "deployments", "-n", "kube-system"], []],
     [["patch", "crd/others.example.com"], []],
     [

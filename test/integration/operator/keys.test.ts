@@ -7,8 +7,8 @@ import { after, before, test } from "node:test";
 import { pino } from "pino";
 import { ApiClient } from "../../../api/client.ts";
 import { inCluster } from "../../../api/connection.ts";
-import { AERO_CLIENTS, AERO_LINKS, PODS, SECRETS } from "../../../api/kinds.ts";
-import { keysOf } from "../../../api/link-keys.ts";
+import { AERO_CLIENTS, AERO_LINKS, AERO_TUNNELS, DEPLOYMENTS, PODS, SECRETS } from "../../../api/kinds.ts";
+import { keyEntries, keysOf, keysSecretName } from "../../../api/link-keys.ts";
 import { enrolmentOf, LINK_KEYS_SECRET } from "../../../api/trust.ts";
 import { KubernetesCluster } from "../../../cni/agent/cluster/cluster.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
@@ -23,6 +23,7 @@ let operator;
 let asAgent: ApiClient;
 let agent: KubernetesCluster;
 let agentLog = "";
+const operatorLogs: string[] = [];
 
 before(async () => {
   site = await Installation.start();
@@ -127,10 +128,7 @@ test("an agent's token changes nothing of another node's, and only keys and pref
 
 test("a deleted AeroClient is revoked though the operator was down, and its node returns with a new key", async () => {
   const first = await addLink("revoking");
-  operator.child.kill("SIGTERM");
-  await operator.exited;
-  await site.api.delete(AERO_CLIENTS, "n1.revoking");
-  operator = await site.startOperator();
+  await withOperatorDown(() => site.api.delete(AERO_CLIENTS, "n1.revoking"));
   const second = await enrolled("revoking", first.spec.publicKey);
   assert.deepEqual((await statusOf("revoking")).revoked, [enrolmentOf(first)]);
   const keyring = keyringOf("revoking");
@@ -163,18 +161,121 @@ test("a key is announced before it signs, and is destroyed when it is retired", 
   await eventually(() => assert.equal(readdirSync(join(keysDir, "rotating")).length, 1));
 });
 
-test("a key that the Secret has lost is rotated out, and a deleted link leaves no key", async () => {
+const copyOf = (link) => ({ name: keysSecretName(link), namespace: NAMESPACE });
+
+async function withOperatorDown(work) {
+  operator.child.kill("SIGTERM");
+  await operator.exited;
+  operatorLogs.push(operator.output());
+  await work();
+  operator = await site.startOperator();
+}
+
+test("a deleted Secret of keys comes back from the link's copy, and a key that both have lost is rotated out", async () => {
   await addLink("losing");
-  const [old] = (await statusOf("losing")).publicKeys;
+  const {
+    identity,
+    publicKeys: [old],
+  } = await statusOf("losing");
   await site.api.delete(SECRETS, SECRET);
+  for (const link of ["default", "revoking", "rotating", "losing"])
+    await eventually(async () => assert.deepEqual(await held(link), (await statusOf(link)).publicKeys));
+  assert.deepEqual(await held("losing"), [old]);
+
+  await withOperatorDown(async () => {
+    for (const ref of [SECRET, copyOf("losing")]) await site.api.delete(SECRETS, ref);
+  });
   await eventually(async () =>
     assert.deepEqual((await statusOf("losing")).publicKeys, [old, ...(await held("losing"))]),
   );
   await eventually(async () => assert.deepEqual((await statusOf("losing")).publicKeys, await held("losing")));
+  assert.equal((await statusOf("losing")).identity, identity);
+});
+
+test("a deleted link leaves no key on a node, and is the same link when it is created again", async () => {
+  const { identity, publicKeys, port } = await statusOf("losing");
   await site.api.delete(AERO_LINKS, "losing");
-  await eventually(async () => assert.deepEqual(await held("losing"), []));
+  await site.goes(SECRETS, copyOf("losing"));
   await eventually(() => assert.ok(!readdirSync(keysDir).includes("losing")));
   await site.goes(AERO_CLIENTS, "n1.losing");
+  await addLink("losing");
+  await eventually(async () =>
+    assert.partialDeepStrictEqual(await statusOf("losing"), { identity, publicKeys, port }),
+  );
+});
+
+test("the keys and status that release 0.1.0 stored are taken over unchanged, in the middle of a rotation", async () => {
+  const keys = [PrivateKey.generate(), PrivateKey.generate()];
+  const publicKeys = keys.map(({ publicKey }) => publicKey.text);
+  const status = {
+    identity: "a".repeat(32),
+    port: 9000,
+    publicKeys,
+    keyGeneration: 1,
+    keyRotation: "announcing",
+  };
+  await withOperatorDown(async () => {
+    await site.addLink("released", { keys: { link: 1, overlapSeconds: 600 } });
+    await site.api.patch(AERO_LINKS, "released", { status }, "status");
+    await site.api.patch(SECRETS, SECRET, { data: keyEntries("released", keys) });
+  });
+  assert.partialDeepStrictEqual(
+    (await site.reaches(AERO_LINKS, "released", "ServersNotReady")).status,
+    status,
+  );
+  assert.deepEqual((await site.api.get(SECRETS, copyOf("released"))).data, keyEntries("released", keys));
+  assert.deepEqual((await held("released")).sort(), publicKeys.toSorted());
+});
+
+test("a Server's or Relay's pod mounts no Secret, and can read only its own link's keys and tunnel secrets", async (t) => {
+  const secrets = {
+    metadata: { name: "aerolink-tunnel-secrets", namespace: NAMESPACE },
+    stringData: { ours: "a", theirs: "b" },
+  };
+  await site.api.create(SECRETS, secrets);
+  for (const [index, [link, secretKey]] of [
+    ["default", "ours"],
+    ["rotating", "theirs"],
+  ].entries()) {
+    const spec = {
+      link,
+      encapsulation: { type: "gre-in-udp", dtls: true, secretKey },
+      remote: `198.51.100.${index + 1}`,
+      routes: [`172.20.${index}.0/24`],
+    };
+    await site.api.create(AERO_TUNNELS, { metadata: { name: link }, spec });
+  }
+  const names = (await site.api.list(SECRETS, { namespace: NAMESPACE })).map(({ metadata }) => metadata.name);
+  const ownKey = Object.keys(keyEntries("default", keysOf(await site.api.get(SECRETS, SECRET), "default")));
+  for (const [role, expected] of [
+    ["server", []],
+    ["relay", ["ours"]],
+  ]) {
+    const { spec } = await site.api.get(DEPLOYMENTS, {
+      name: `aerolink-${role}-default`,
+      namespace: NAMESPACE,
+    });
+    const { volumes, serviceAccountName } = spec.template.spec;
+    assert.ok(volumes.every(({ hostPath }) => hostPath));
+    const api = new ApiClient(inCluster(await site.server.envOf(NAMESPACE, serviceAccountName)), {
+      manager: role,
+    });
+    t.after(() => api.close());
+    await api.list(AERO_LINKS);
+    await assert.rejects(api.list(SECRETS, { namespace: NAMESPACE }), /forbidden/);
+    const read = (name) =>
+      api.list(SECRETS, { namespace: NAMESPACE, fieldSelector: `metadata.name=${name}` }).catch((error) => {
+        assert.match(error.message, /forbidden/);
+        return [];
+      });
+    await eventually(async () => {
+      const readable = (await Promise.all(names.map(read))).flat();
+      assert.deepEqual(
+        readable.flatMap(({ data = {} }) => Object.keys(data)),
+        [...ownKey, ...expected],
+      );
+    });
+  }
 });
 
 test("a link from before signatures requires them only once every node with a lease has a key", async () => {
@@ -190,7 +291,8 @@ test("a link from before signatures requires them only once every node with a le
 });
 
 test("no private key reaches a log or a resource", async () => {
-  const { data } = await site.api.get(SECRETS, SECRET);
+  const stored = Object.entries((await site.api.get(SECRETS, SECRET)).data);
+  const data = Object.fromEntries(stored.filter(([name]) => !name.endsWith(".json")));
   const pems = [
     ...Object.values(data).map((value) => Buffer.from(value, "base64").toString()),
     ...readdirSync(join(keysDir, "default")).map((name) =>
@@ -198,7 +300,7 @@ test("no private key reaches a log or a resource", async () => {
     ),
   ];
   const resources = await site.server.kubectl(["get", "aero,events", "-A", "-o", "json"]);
-  const said = [operator.output(), agentLog, resources].join();
+  const said = [...operatorLogs, operator.output(), agentLog, resources].join();
   assert.match(said, /changing the link's key.*registered a new key/s);
   for (const secret of [...pems.map((pem) => pem.split("\n")[1]), ...Object.values(data), "PRIVATE KEY"])
     assert.ok(!said.includes(secret));

@@ -8,12 +8,17 @@ import {
   AERO_LEASES,
   AERO_LINKS,
   AERO_PREFIXES,
+  CLUSTER_ROLE_BINDINGS,
   CRDS,
   DEPLOYMENTS,
   DISRUPTION_BUDGETS,
   LEASES,
+  RBAC_ROLES,
+  ROLE_BINDINGS,
+  SECRETS,
+  SERVICE_ACCOUNTS,
 } from "../../../api/kinds.ts";
-import { IN_USE_FINALIZER } from "../../../operator/plan/ownership.ts";
+import { IN_USE_FINALIZER, MANAGED } from "../../../operator/plan/ownership.ts";
 import { eventually } from "../../support/eventually.ts";
 import { CHART, Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
 
@@ -132,6 +137,12 @@ test("an uninstall leaves only the resources, and nothing holds up their deletio
   assert.equal(await job.exited, 0, job.output());
 
   for (const kind of [DEPLOYMENTS, DISRUPTION_BUDGETS]) assert.deepEqual(await site.api.list(kind), []);
+  const kinds = [SECRETS, SERVICE_ACCOUNTS, RBAC_ROLES, ROLE_BINDINGS, CLUSTER_ROLE_BINDINGS];
+  const left = await Promise.all(kinds.map((kind) => site.api.list(kind, { labelSelector: MANAGED })));
+  assert.deepEqual(
+    left.flat().map(({ metadata }) => metadata.name),
+    ["aerolink-link-keys"],
+  );
   assert.equal((await site.api.list(AERO_LEASES)).length, 1);
   await site.server.kubectl(["delete", "crd", "-l", "app.kubernetes.io/name=aerolink", "--timeout=30s"]);
   assert.deepEqual(await site.api.list(CRDS), []);

@@ -11,6 +11,9 @@ import {
   EVENTS,
   NODES,
   PODS,
+  RBAC_ROLES,
+  SECRETS,
+  SERVICE_ACCOUNTS,
 } from "../../../api/kinds.ts";
 import { linkSettings } from "../../../api/settings.ts";
 import { eventually } from "../../support/eventually.ts";
@@ -90,11 +93,30 @@ test("drift is repaired: changed and added fields, and deleted objects", async (
   for (const [kind, name] of [
     [DISRUPTION_BUDGETS, ref],
     [DEPLOYMENTS, ref],
+    [RBAC_ROLES, ref],
+    [SECRETS, { ...ref, name: "aerolink-keys-default" }],
     [AERO_CLIENTS, "n1.default"],
   ]) {
     await site.api.delete(kind, name);
     await eventually(async () => assert.ok(await site.api.get(kind, name)));
   }
+  await site.reaches(AERO_LINKS, "default", "Ready");
+});
+
+test("a service account that is deleted comes back, with new pods in place of those whose tokens died", async () => {
+  const old = uids(await memberPods("default", "relay"));
+  await site.api.delete(SERVICE_ACCOUNTS, workload("relay", "default"));
+  await eventually(async () =>
+    assert.ok(uids(await memberPods("default", "relay")).every((uid) => !old.includes(uid))),
+  );
+  await site.reaches(AERO_LINKS, "default", "Ready");
+});
+
+test("a link is not Ready while a node cannot reach a Server", async () => {
+  const client = await site.api.get(AERO_CLIENTS, "n2.default");
+  await site.report(client, { ok: false, reason: "NotConnected", message: "no Server answers" });
+  await site.reaches(AERO_LINKS, "default", "NodesNotConnected", /^1 of 3 nodes .* n2: no Server answers$/);
+  await site.report(client, { ok: true, reason: "Joined", message: "joined" });
   await site.reaches(AERO_LINKS, "default", "Ready");
 });
 
@@ -230,9 +252,22 @@ for (const [index, cascade] of ["background", "foreground"].entries()) {
     await site.goes(AERO_LEASES, nodeLease);
     await site.goes(AERO_CLIENTS, `n1.${name}`);
     await eventually(async () => assert.deepEqual(await memberPods(name), []));
+    await site.goes(SERVICE_ACCOUNTS, workload("relay", name));
+    await site.goes(SECRETS, { namespace: NAMESPACE, name: `aerolink-keys-${name}` });
     await site.reaches(AERO_PREFIXES, name, "LinkNotFound");
   });
 }
+
+test("Servers and Relays prefer a control-plane node, and their other replicas go elsewhere", async () => {
+  const key = "node-role.kubernetes.io/control-plane";
+  await site.api.patch(NODES, "n3", { metadata: { labels: { [key]: "" } } });
+  const { status } = await readyLink("guarded", "10.4.0.0/16", { servers: { replicas: 2 } });
+  assert.deepEqual(
+    status.relays.map(({ node }) => node),
+    ["n3"],
+  );
+  assert.match(status.servers.map(({ node }) => node).join(), /^n[12],n3$/);
+});
 
 test("two nodes with one address are both named, until one has another", async () => {
   const unique = async () =>

@@ -1,4 +1,4 @@
-/** The real Server and Relay processes, with the chart's RBAC. */
+/** The real Server and Relay processes, with the rights that the chart and the operator give them. */
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { createSocket } from "node:dgram";
@@ -7,7 +7,14 @@ import { mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
-import { AERO_LINKS } from "../../../api/kinds.ts";
+import {
+  AERO_LINKS,
+  CLUSTER_ROLE_BINDINGS,
+  RBAC_ROLES,
+  ROLE_BINDINGS,
+  SERVICE_ACCOUNTS,
+} from "../../../api/kinds.ts";
+import { planAccount, planClusterBinding } from "../../../operator/plan/access.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
 import { provideLinkKey } from "../../support/link-key.ts";
@@ -35,7 +42,13 @@ async function addLink(name, port) {
 
 async function start(t, role, link) {
   const runDir = mkdtempSync(join(tmpdir(), "member-"));
-  const account = await installation.server.envOf(NAMESPACE, `aerolink-${role}`);
+  const { api } = installation;
+  const planned = planAccount({ link, namespace: NAMESPACE }, role);
+  await api.apply(SERVICE_ACCOUNTS, planned.account);
+  await api.apply(RBAC_ROLES, planned.rules);
+  await api.apply(ROLE_BINDINGS, planned.binding);
+  await api.apply(CLUSTER_ROLE_BINDINGS, planClusterBinding(role, [link], NAMESPACE));
+  const account = await installation.server.envOf(NAMESPACE, planned.account.metadata.name);
   const env = {
     ...process.env,
     ...account,

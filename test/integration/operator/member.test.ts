@@ -111,6 +111,15 @@ test("settings reach the running station across an API outage, and a new port re
   await relay.have({ ...first, stopped: true }, { ...first, port: 8082, stopped: true });
 });
 
+test("a new identity of the link replaces the station", async (t) => {
+  const link = await createLink({ port: 8100, relays: [ENTRY] });
+  const relay = runRelay(t, link.name);
+  const station = { id: 7, port: 8102, mtu: 1500, stopped: false };
+  await relay.have(station);
+  await link.patch({ status: { identity: "1".repeat(32) } });
+  await relay.have({ ...station, stopped: true }, station);
+});
+
 test("a monitoring port that is taken is fatal", async (t) => {
   const squatter = createServer().listen(8094);
   t.after(() => squatter.close());

@@ -1,17 +1,25 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { judgeLink } from "../../../../operator/plan/link-health.ts";
-import { aPod, aPrefix } from "../../../support/resources.ts";
+import { aNode, aPod, aPrefix } from "../../../support/resources.ts";
 
 const ready = aPod("p", "n1", { conditions: [{ type: "Ready", status: "True" }] });
 const prefixes = [aPrefix("a", "10.0.0.0/8", { accepted: true })];
-const judge = (relay, pools = prefixes) =>
+const reporting = (name, status, reason, { state = "up", ...node } = {}) => ({
+  node: aNode(name, node),
+  client: {
+    status: { servers: [{ state }], conditions: [{ type: "Ready", status, reason, message: reason }] },
+  },
+});
+const connected = reporting("n1", "True", "Joined");
+const judge = (relay, pools = prefixes, nodes = [connected]) =>
   judgeLink(
     [
       { role: "server", replicas: 1, pods: [ready] },
       { role: "relay", replicas: 1, pods: [ready], ...relay },
     ],
     pools,
+    nodes,
   );
 const withContainer = (container) => ({ pods: [aPod("p", "n1", { containerStatuses: [container] })] });
 
@@ -19,6 +27,24 @@ test("a link is Ready when its members are and it has a prefix", () => {
   assert.equal(judge({}).ok, true);
   assert.equal(judge({}, []).reason, "NoPrefix");
   assert.equal(judge({ templateDigest: "newer" }).reason, "RollingOut");
+});
+
+test("a link is Ready only if a node is connected and no reachable node reports a fault", () => {
+  const silent = { node: aNode("n2"), client: {} };
+  const unreachable = { taints: [{ key: "node.kubernetes.io/unreachable" }] };
+  for (const [nodes, expected] of [
+    [[], /No node's agent has reported/],
+    [[silent], /No node's agent has reported/],
+    [[reporting("n2", "True", "Joined", unreachable)], /No node's agent has reported/],
+    [[connected, reporting("n2", "False", "NotConnected")], /^1 of 2 nodes .* n2: NotConnected$/],
+    [[reporting("n2", "False", "ForeignCniConfig", { state: "down" })], /^1 of 1 nodes/],
+    [[reporting("n2", "False", "ForeignCniConfig")], /are ready$/],
+    [[connected, reporting("n2", "False", "NotConnected", unreachable)], /are ready$/],
+  ]) {
+    const { ok, message } = judge({}, prefixes, nodes);
+    assert.match(message, expected);
+    assert.equal(ok, message.endsWith("are ready"));
+  }
 });
 
 for (const [relay, cause] of [

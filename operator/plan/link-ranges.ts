@@ -1,0 +1,32 @@
+/** The ranges that a link routes. */
+import type { AeroLease, AeroLink, AeroPrefix } from "../../api/kinds.ts";
+import { MAX_PREFIXES_PER_LINK } from "../../api/names.ts";
+import { covers, formatPrefix, overlaps, parsePrefix } from "../../link/wire/address.ts";
+import { isAccepted } from "./acceptance.ts";
+import { isPodLease } from "./usage.ts";
+
+export interface LinkRanges {
+  readonly accepted: readonly string[];
+  /** Ranges whose AeroPrefix was removed from under running pods. Each is routed until its last pod has gone. */
+  readonly orphaned: readonly string[];
+}
+
+export function planLinkRanges(
+  { metadata, status }: AeroLink,
+  prefixes: readonly AeroPrefix[],
+  leases: readonly AeroLease[],
+): LinkRanges {
+  const taken = prefixes.filter(isAccepted);
+  const accepted = taken
+    .filter(({ spec }) => spec.link === metadata.name)
+    .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name))
+    .map(({ spec }) => formatPrefix(parsePrefix(spec.cidr)));
+  const orphaned = (status?.prefixes ?? [])
+    .map(parsePrefix)
+    .filter((range) => !taken.some(({ spec }) => overlaps(parsePrefix(spec.cidr), range)))
+    .filter((range) =>
+      leases.some((lease) => isPodLease(lease) && covers(range, parsePrefix(lease.spec.prefix))),
+    )
+    .map(formatPrefix);
+  return { accepted, orphaned: orphaned.slice(0, MAX_PREFIXES_PER_LINK - accepted.length) };
+}

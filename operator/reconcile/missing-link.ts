@@ -1,0 +1,50 @@
+import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
+import type { LinkRecord } from "../plan/link-record.ts";
+import { type Context, LEASE_BATCH_MS, type Queue } from "./controller.ts";
+
+/** The user's time to create the link again, perhaps with other settings, before the operator does. */
+export const RECREATE_AFTER_MS = 20_000;
+
+/** Brings back a link that was deleted, and its finalizer removed, while pods were still on it. */
+export class MissingLinks {
+  readonly #context: Context;
+  readonly #queue: Queue;
+  readonly #since = new Map<string, number>();
+
+  constructor(context: Context, queue: Queue) {
+    this.#context = context;
+    this.#queue = queue;
+    const { links, leases } = context.cluster;
+    links.onChange(({ type, object }) => type === "added" && this.#since.delete(object.metadata.name));
+    // After a restart of the operator, only its leases name such a link.
+    leases.onChange(
+      ({ object: { spec } }) => links.get(spec.link) ?? queue.addAfter(spec.link, LEASE_BATCH_MS),
+    );
+  }
+
+  /** False if no pod needs the link, which is then gone for good. */
+  async recover(name: string, record: LinkRecord | undefined): Promise<boolean> {
+    const { api, cluster, events } = this.#context;
+    const isNeeded = cluster.leasesByLink
+      .get(name)
+      .some(({ spec }) => spec.pod && cluster.pods.get(spec.pod));
+    if (!isNeeded || !record) {
+      this.#since.delete(name);
+      return false;
+    }
+    const now = performance.now();
+    const since = this.#since.get(name) ?? now;
+    this.#since.set(name, since);
+    if (now < since + RECREATE_AFTER_MS) {
+      this.#queue.addAfter(name, since + RECREATE_AFTER_MS - now);
+      return true;
+    }
+    const { metadata } = await api.create<AeroLink>(AERO_LINKS, { metadata: { name }, spec: record.spec });
+    events.record(AERO_LINKS, metadata, {
+      type: "Warning",
+      reason: "Recreated",
+      message: "The link was removed while pods were on it. To delete it, delete those pods first",
+    });
+    return true;
+  }
+}
