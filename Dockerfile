@@ -32,6 +32,10 @@ COPY link/datapath/bpf link/datapath/bpf
 COPY link/datapath/native link/datapath/native
 RUN node scripts/build.ts native
 
+FROM builder AS loader
+COPY cni/plugin/launcher.c cni/plugin/
+RUN node scripts/build.ts loader
+
 FROM builder AS bundles
 COPY . .
 RUN node scripts/build.ts bundles
@@ -50,6 +54,7 @@ RUN ln --symbolic /dev/shm /run/wireguard
 ENV AEROLINK_ASSETS=/usr/lib/aerolink
 COPY --from=programs /out/ /usr/lib/aerolink/
 COPY --from=executable /src/dist/aerolink /usr/local/bin/
+COPY --from=loader /src/dist/ /usr/lib/aerolink/
 COPY --from=native /src/dist/ /usr/lib/aerolink/
 COPY --from=bundles /src/dist/*.cjs /usr/lib/aerolink/
 COPY LICENSE /usr/share/doc/aerolink/

@@ -1,6 +1,15 @@
 /** Fills dist/ with what the image holds. `build.ts PART…` builds only those parts, as the Dockerfile's stages do. */
 import { execFileSync } from "node:child_process";
-import { chmodSync, copyFileSync, mkdirSync, mkdtempSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import {
+  chmodSync,
+  copyFileSync,
+  mkdirSync,
+  mkdtempSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { basename, dirname, join, relative } from "node:path";
 import { build } from "esbuild";
 
@@ -34,6 +43,7 @@ const PARTS = new Map<string, () => void | Promise<void>>([
   ["programs", copyPrograms],
   ["bundles", buildBundles],
   ["executable", buildExecutable],
+  ["loader", buildLoader],
 ]);
 
 function buildNative(): void {
@@ -91,6 +101,19 @@ function buildExecutable(): void {
   } finally {
     rmSync(work, { recursive: true, force: true });
   }
+}
+
+/** What the plugin needs on a node that has no C library: a static launcher, and links to Node.js's libraries. */
+function buildLoader(): void {
+  const folder = join(DIST, "loader");
+  rmSync(folder, { recursive: true, force: true });
+  mkdirSync(folder, { recursive: true });
+  const flags = ["-static", "-Os", "-s", "-D_GNU_SOURCE", "-Wall", "-Wextra", "-Werror"];
+  execute(ROOT, "clang", ...flags, "cni/plugin/launcher.c", "-o", join(folder, "launcher"));
+  // Links and not copies, so that nodes get the libraries of the final image, with its security updates.
+  const listing = execFileSync("ldd", [process.execPath], { encoding: "utf8" });
+  for (const [, name = "ld.so", path = ""] of listing.matchAll(/^\s*(?:(\S+) => )?(\/\S+) \(/gm))
+    symlinkSync(path, join(folder, name));
 }
 
 function execute(cwd: string, program: string, ...args: string[]): void {

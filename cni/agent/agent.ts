@@ -2,7 +2,9 @@
 import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../api/errors.ts";
+import { DEFAULT_LINK } from "../../api/names.ts";
 import type { Logger } from "../../link/runtime/log.ts";
+import { keepPrivate } from "../../link/runtime/private-socket.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { PolicySource } from "../policy/source.ts";
 import { DeleteNotes } from "../protocol/delete-notes.ts";
@@ -15,6 +17,7 @@ import { firewallState, hostState } from "./host/desired-state.ts";
 import { Firewall } from "./host/firewall.ts";
 import { Kernel } from "./host/kernel.ts";
 import { repairHost } from "./host/repair.ts";
+import { NETWORK_NAME } from "./install/conflist.ts";
 import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install.ts";
 import { Memberships, NOT_SYNCED } from "./memberships.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
@@ -56,6 +59,8 @@ const FOLLOWERS = { links: "links", pods: "annotations", surroundings: "firewall
 
 export class Agent {
   readonly #role: CniRole;
+  readonly #socket: string;
+  readonly #log: Logger;
   readonly #cluster: Cluster;
   readonly #kernel = new Kernel();
   readonly #firewall = new Firewall();
@@ -69,7 +74,7 @@ export class Agent {
   readonly #subnets: Subnets;
   readonly #metrics: Metrics;
   readonly #routines: Record<
-    "links" | "host" | "firewall" | "install" | "status" | "annotations" | "proxy",
+    "links" | "host" | "firewall" | "install" | "files" | "status" | "annotations" | "proxy",
     Routine
   >;
   #server: Server | undefined;
@@ -81,17 +86,7 @@ export class Agent {
     try {
       // The dead go first, so that no station takes them for running pods.
       await agent.#repairHost().catch((error: unknown) => options.log.warn(messageOf(error)));
-      agent.#server = await serveCni({
-        socket: options.socket,
-        attachments: agent.#attachments,
-        requireLink: (link) => agent.#requireLink(link),
-        onAdded: () => {
-          agent.#routines.annotations.wake();
-          if (agent.#subnets.isBehind()) agent.#routines.host.wake();
-        },
-        metrics: agent.#metrics,
-        log: options.log,
-      });
+      await agent.#serve();
     } catch (error) {
       await agent.stop();
       throw error;
@@ -101,6 +96,7 @@ export class Agent {
     agent.#routines.proxy.wake();
     agent.#routines.links.wake();
     agent.#routines.install.wake();
+    agent.#routines.files.wake();
     return agent;
   }
 
@@ -123,12 +119,17 @@ export class Agent {
       admits: (holderId, direction, packet) => this.#policy.admits(holderId, direction, packet),
       log,
     });
+    this.#socket = options.socket;
+    this.#log = log;
     this.#cluster = cluster;
     this.#ledger = ledger;
     this.#recovery = new Recovery({ ledger, kernel, cluster, log });
     this.#memberships = memberships;
     this.#role = options.role ?? PRIMARY;
-    this.#installer = new Installer(options.install, this.#role);
+    this.#installer = new Installer(options.install, this.#role, {
+      servesPods: () => ledger.pods().some(({ sandbox }) => sandbox.network === NETWORK_NAME),
+      warn: (message) => log.warn(message),
+    });
     this.#addresses = new NodeAddresses({ node, ledger, memberships, onChange, log });
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
     this.#policy = new Enforcer({
@@ -175,6 +176,7 @@ export class Agent {
       host: new Routine("host", repairIntervalMs, log, () => this.#repairHost()),
       firewall: new Routine("firewall", repairIntervalMs, log, () => this.#repairFirewall()),
       install: new Routine("install", quickMs, log, () => this.#install()),
+      files: new Routine("files", repairIntervalMs, log, () => this.#repairFiles()),
       status: new Routine("status", quickMs, log, () => this.#publishStatus()),
       proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
         // Pods reach Services by their first interface.
@@ -192,18 +194,22 @@ export class Agent {
   /** For the pod's probe, which gates a rolling upgrade. Another CNI's configuration is no reason to halt one. */
   whyNotReady(): string | undefined {
     if (!this.#memberships.synced) return NOT_SYNCED;
-    const { install, host, firewall } = this.#routines;
     const faults = this.#memberships.all().map((it) => ({ link: it.spec.name, fault: linkFault(it) }));
-    // One broken link among several must not hold up the others' upgrade.
-    const [first] = faults;
-    if (first?.fault && faults.every(({ fault }) => fault))
-      return `link ${first.link}: ${first.fault.message}`;
-    const installing = first && !this.#installer.isConfigured() ? "installing the CNI files" : undefined;
-    return install.failure ?? host.failure ?? firewall.failure ?? this.#policy.whyNotReady() ?? installing;
+    // One broken link among several must not hold up the others' upgrade, unless pods start on it by default.
+    const usual = faults.find(({ link }) => this.#role.primary && link === DEFAULT_LINK);
+    const broken = faults.every(({ fault }) => fault) ? faults[0] : usual;
+    if (broken?.fault) return `link ${broken.link}: ${broken.fault.message}`;
+    const installer = this.#installer;
+    const needsConfig = faults.length > 0 && !installer.displacedConfig();
+    const installed = needsConfig ? installer.isConfigured() : installer.pluginHasRun;
+    const installing = installed ? undefined : "installing the CNI files";
+    return this.#routines.install.failure ?? this.#hostFailure() ?? installing;
   }
 
   /** Leaves the kernel forwarding, and the CNI files in place. */
   async stop(): Promise<void> {
+    // First, or it would put the socket back.
+    await this.#routines.files.stop();
     this.#server?.forceShutdown();
     await Promise.all(Object.values(this.#routines).map((routine) => routine.stop()));
     await this.#policy.stop();
@@ -212,6 +218,29 @@ export class Agent {
     await this.#attachments.settled();
     await this.#ledger.flushed();
     this.#kernel[Symbol.dispose]();
+  }
+
+  async #serve(): Promise<void> {
+    this.#server = await serveCni({
+      socket: this.#socket,
+      attachments: this.#attachments,
+      requireLink: (link) => this.#requireLink(link),
+      onAdded: () => {
+        this.#routines.annotations.wake();
+        if (this.#subnets.isBehind()) this.#routines.host.wake();
+      },
+      metrics: this.#metrics,
+      log: this.#log,
+    });
+  }
+
+  async #repairFiles(): Promise<void> {
+    if (this.#server && !keepPrivate(this.#socket)) {
+      // This closes the listener at once, and lets the calls in progress finish.
+      this.#server.tryShutdown(() => {});
+      await this.#serve();
+    }
+    await this.#ledger.repair();
   }
 
   #wakeHost(): void {
@@ -272,13 +301,18 @@ export class Agent {
     return this.#installer.install(() => this.#memberships.all().some((it) => !linkFault(it)));
   }
 
+  #hostFailure(): string | undefined {
+    const { host, firewall, files } = this.#routines;
+    return host.failure ?? firewall.failure ?? files.failure ?? this.#policy.whyNotReady();
+  }
+
   #health(): Omit<NodeHealth, "remarks"> {
-    const { install, host, firewall } = this.#routines;
     return {
-      installFailure: install.failure,
+      installFailure: this.#routines.install.failure,
       configured: this.#installer.isConfigured(),
       foreignConfig: this.#installer.foreignConfig(),
-      hostFailure: host.failure ?? firewall.failure,
+      displacedConfig: this.#installer.displacedConfig(),
+      hostFailure: this.#hostFailure(),
     };
   }
 

@@ -1,24 +1,23 @@
 /** Puts the CNI programs and configuration on the node. A runtime may read them at any moment. */
-import { createHash } from "node:crypto";
-import { existsSync, readdirSync, readFileSync } from "node:fs";
-import { chmod, copyFile, mkdir, open, rm } from "node:fs/promises";
+import { existsSync } from "node:fs";
+import { rm } from "node:fs/promises";
 import { join } from "node:path";
+import { messageOf } from "../../api/errors.ts";
 import { assetPath } from "../../link/datapath/assets.ts";
-import { removeFile, replaceFile, replaceText } from "./state/atomic-file.ts";
+import { ConfigFile } from "./install/config-file.ts";
+import { CONFIG_FILE, ConfigFolder } from "./install/config-folder.ts";
+import { isPluginConfig, mergeList, PLUGIN, type PluginConfig } from "./install/conflist.ts";
+import { copyProgram, hash } from "./install/copies.ts";
+import { PluginFiles, type PluginPaths } from "./install/plugin-files.ts";
+import { askVersions, chooseVersions, VersionCache, whyUnusable } from "./install/versions.ts";
+import { removeFile } from "./state/atomic-file.ts";
 
-export interface InstallPaths {
-  readonly binDir: string;
+export { CONFIG_FILE, type PluginConfig };
+
+export interface InstallPaths extends PluginPaths {
   readonly configDir: string;
-  /** The executable that becomes the `aerolink` plugin. */
-  readonly plugin: string;
   /** Holds the reference plugins that we rely on. */
   readonly helpersDir: string;
-}
-
-/** One entry of a CNI configuration list. */
-export interface PluginConfig {
-  readonly type: string;
-  readonly [key: string]: unknown;
 }
 
 export interface CniRole {
@@ -28,63 +27,71 @@ export interface CniRole {
   readonly chained: readonly PluginConfig[];
 }
 
+export interface InstallerHooks {
+  /** Whether the runtime has attached pods through our configuration, which shows that the node is ours. */
+  readonly servesPods?: () => boolean;
+  readonly warn?: (message: string) => void;
+}
+
 /** As the charts mount them. */
 export function pathsInPod(): InstallPaths {
   return {
     binDir: "/host/cni/bin",
     configDir: "/host/cni/net.d",
     plugin: process.execPath,
+    loaderDir: assetPath("loader"),
     helpersDir: assetPath("cni"),
   };
 }
 
 export const PRIMARY: CniRole = { primary: true, chained: [] };
-export const CONFIG_FILE = "10-aerolink.conflist";
-const PLUGIN = "aerolink";
 const HELPERS = ["loopback", "portmap"];
-const HASHED_AT_ONCE = 256 * 1024;
-/** The endings that container runtimes load. */
-const CONFIG_NAME = /\.(conf|conflist|json)$/;
 
 export class Installer {
   readonly #paths: InstallPaths;
   readonly #role: CniRole;
-  readonly #config: string;
-  #pluginIsCurrent = false;
+  readonly #servesPods: () => boolean;
+  readonly #pluginFiles: PluginFiles;
+  readonly #versions: VersionCache;
+  readonly #folder: ConfigFolder;
+  readonly #file: ConfigFile;
+  #pluginHasRun = false;
+  /** Whether this process has found or made our configuration, and checked it. */
+  #hasConfigured = false;
 
-  constructor(paths: InstallPaths, role: CniRole = PRIMARY) {
+  constructor(paths: InstallPaths, role: CniRole = PRIMARY, hooks: InstallerHooks = {}) {
     this.#paths = paths;
     this.#role = role;
-    this.#config = renderConfig(role.chained);
+    this.#servesPods = hooks.servesPods ?? (() => false);
+    this.#pluginFiles = new PluginFiles(paths);
+    this.#versions = new VersionCache(paths.binDir, hooks.warn ?? (() => {}));
+    this.#folder = new ConfigFolder(paths.configDir);
+    this.#file = new ConfigFile(join(paths.configDir, CONFIG_FILE));
   }
 
-  /** Puts back what is missing. The configuration makes the node ready, so it waits for `canAttach`. */
-  async install(canAttach: () => boolean): Promise<void> {
-    const { binDir, configDir, plugin, helpersDir } = this.#paths;
-    const { primary, chained } = this.#role;
-    for (const name of primary ? HELPERS : []) {
-      if (!existsSync(join(binDir, name))) await this.#installProgram(join(helpersDir, name), name);
-    }
-    const target = join(binDir, PLUGIN);
-    const current =
-      existsSync(target) && (this.#pluginIsCurrent || (await hash(plugin)) === (await hash(target)));
-    if (!current) await this.#installProgram(plugin, PLUGIN);
-    this.#pluginIsCurrent = true;
+  /** Whether the plugin, as it is installed now, has answered a call. */
+  get pluginHasRun(): boolean {
+    return this.#pluginHasRun;
+  }
 
+  /**
+   * Puts back what is missing or altered, and rejects if a runtime could not call the whole chain.
+   * A first configuration makes the node ready, so it waits for `canAttach`.
+   */
+  async install(canAttach: () => boolean): Promise<void> {
+    await this.#installPlugin();
     // One from an earlier install might sort before the other network's.
-    if (!primary) return rm(join(configDir, CONFIG_FILE), { force: true });
-    const absent = chained.find(({ type }) => !existsSync(join(binDir, type)));
-    if (absent) throw new Error(`the chained plugin ${absent.type} is not in the node's CNI binary folder`);
-    if (this.isConfigured() || !canAttach()) return;
-    await mkdir(configDir, { recursive: true });
-    await replaceText(join(configDir, CONFIG_FILE), this.#config, 0o644);
+    if (!this.#role.primary) return rm(join(this.#paths.configDir, CONFIG_FILE), { force: true });
+    await this.#installHelpers();
+    this.#requirePrograms(this.#role.chained);
+    if (this.#file.exists() || (canAttach() && !this.displacedConfig())) await this.#configure();
   }
 
   /** The configuration goes first. A helper stays unless it is our copy, and no other network is left to use it. */
   async uninstall(): Promise<void> {
     const { binDir, configDir, helpersDir } = this.#paths;
     await removeFile(join(configDir, CONFIG_FILE));
-    await removeFile(join(binDir, PLUGIN));
+    await this.#pluginFiles.remove();
     if (this.configNames().length > 0) return;
     for (const name of HELPERS) {
       const path = join(binDir, name);
@@ -94,52 +101,72 @@ export class Installer {
   }
 
   isConfigured(): boolean {
-    if (!this.#role.primary) return this.#pluginIsCurrent;
-    const path = join(this.#paths.configDir, CONFIG_FILE);
-    return existsSync(path) && readFileSync(path, "utf8") === this.#config;
+    return this.#pluginHasRun && (!this.#role.primary || (this.#hasConfigured && this.#file.exists()));
   }
 
-  /** The configuration that the runtime uses instead of ours, unless it leads to our plugin all the same. */
+  /** The configuration that the runtime uses instead of ours, because it sorts first. */
   foreignConfig(): string | undefined {
-    const first = this.#role.primary ? this.#earlierConfig() : undefined;
-    return first && !this.#pluginsIn(first).some(leadsToUs) ? first : undefined;
+    return this.#role.primary ? this.#folder.foreign() : undefined;
+  }
+
+  /** The configuration of the network that has this node, if we hold ours back so as not to displace it. */
+  displacedConfig(): string | undefined {
+    const isOurs = this.#hasConfigured || this.#servesPods();
+    return this.#role.primary && !isOurs ? this.#folder.displaced() : undefined;
   }
 
   /** The plugins that the runtime calls for a pod's first interface, as far as we can tell. */
   chain(): readonly PluginConfig[] {
-    const first = this.#earlierConfig();
-    const plugins = first ? this.#pluginsIn(first) : [];
-    return plugins.some(({ type }) => type === PLUGIN) ? plugins : this.#role.chained;
+    const plugins = this.#folder.chain();
+    return plugins.length > 0 ? plugins : this.#role.chained;
   }
 
   /** A runtime takes the first. */
   configNames(): string[] {
-    const { configDir } = this.#paths;
-    const entries = existsSync(configDir) ? readdirSync(configDir, { withFileTypes: true }) : [];
-    const names = entries.filter((entry) => !entry.isDirectory()).map(({ name }) => name);
-    return names.filter((name) => CONFIG_NAME.test(name)).sort();
+    return this.#folder.names();
   }
 
-  #earlierConfig(): string | undefined {
-    return this.configNames().find((name) => name < CONFIG_FILE);
-  }
-
-  /** None if the file is not a CNI configuration. */
-  #pluginsIn(name: string): PluginConfig[] {
+  async #installPlugin(): Promise<void> {
+    const { binDir } = this.#paths;
+    const changed = await this.#pluginFiles.ensure();
+    if (this.#pluginHasRun && !changed && !whyUnusable(binDir, PLUGIN)) return;
     try {
-      const config = JSON.parse(readFileSync(join(this.#paths.configDir, name), "utf8"));
-      return (config.plugins ?? [config]).filter(isPluginConfig);
-    } catch {
-      return [];
+      await askVersions(join(binDir, PLUGIN));
+      this.#pluginHasRun = true;
+    } catch (cause) {
+      this.#pluginHasRun = false;
+      const problem = whyUnusable(binDir, PLUGIN) ?? `does not run: ${messageOf(cause)}`;
+      throw new Error(`the installed plugin ${problem}`, { cause });
     }
   }
 
-  async #installProgram(source: string, name: string): Promise<void> {
-    await mkdir(this.#paths.binDir, { recursive: true });
-    await replaceFile(join(this.#paths.binDir, name), async (draft) => {
-      await copyFile(source, draft);
-      await chmod(draft, 0o755);
-    });
+  /** The node's own copy of a helper stays, unless no runtime could start it. */
+  async #installHelpers(): Promise<void> {
+    const { binDir, helpersDir } = this.#paths;
+    for (const name of HELPERS) {
+      const path = join(binDir, name);
+      if (!existsSync(path) || whyUnusable(binDir, name)) await copyProgram(join(helpersDir, name), path);
+    }
+  }
+
+  async #configure(): Promise<void> {
+    const before = this.#file.read();
+    if (!before) return;
+    const list = mergeList(before.config, this.#role.chained);
+    const others = [...list.plugins, ...this.#folder.dropIns()].filter(({ type }) => type !== PLUGIN);
+    const offer = chooseVersions(await this.#versions.versionsOf(others.map(({ type }) => type)));
+    // The offer is named twice so that its keys come first in a new file, and its values win.
+    await this.#file.update(before, Object.assign({ ...offer }, list, offer));
+    this.#hasConfigured = true;
+    // Another's entry stays though its program is missing: without it, pods might start outside their mesh.
+    this.#requirePrograms(others);
+  }
+
+  #requirePrograms(plugins: readonly PluginConfig[]): void {
+    for (const { type } of plugins) {
+      const problem = whyUnusable(this.#paths.binDir, type);
+      if (problem) throw new Error(`the chained plugin ${type} ${problem}`);
+    }
   }
 }
 
@@ -157,41 +184,4 @@ export function cniRoleOf(env: NodeJS.ProcessEnv): CniRole {
   }
   if (!Array.isArray(chained) || !chained.every(isPluginConfig)) throw new Error(problem);
   return { primary: primary === "true", chained };
-}
-
-/** Multus puts its own configuration first, and names in it the one that it passes the first interface on to. */
-function leadsToUs(plugin: PluginConfig): boolean {
-  return (
-    plugin.type === PLUGIN || (plugin.type.startsWith("multus") && JSON.stringify(plugin).includes(PLUGIN))
-  );
-}
-
-function isPluginConfig(value: unknown): value is PluginConfig {
-  return typeof (value as Partial<PluginConfig> | null)?.type === "string";
-}
-
-function renderConfig(chained: readonly PluginConfig[]): string {
-  const config = {
-    // containerd 1.x reads only the first of these, and knows no version after it.
-    cniVersion: "1.0.0",
-    cniVersions: ["1.0.0", "1.1.0"],
-    name: "aerolink",
-    plugins: [
-      { type: PLUGIN, keepNodeReady: true },
-      { type: "portmap", capabilities: { portMappings: true } },
-      ...chained,
-    ],
-  };
-  return `${JSON.stringify(config, undefined, 2)}\n`;
-}
-
-/** Through one buffer. A stream makes a new one for each part, and malloc would keep tens of MiB of them resident. */
-async function hash(path: string): Promise<string> {
-  await using file = await open(path);
-  const [sha256, buffer] = [createHash("sha256"), Buffer.allocUnsafe(HASHED_AT_ONCE)];
-  for (;;) {
-    const { bytesRead } = await file.read(buffer);
-    if (bytesRead === 0) return sha256.digest("hex");
-    sha256.update(buffer.subarray(0, bytesRead));
-  }
 }

@@ -1,4 +1,5 @@
 /** `aerolink agent`: the process that each node runs. */
+import { dirname } from "node:path";
 import { Registry } from "prom-client";
 import { ApiClient } from "../../api/client.ts";
 import { inCluster } from "../../api/connection.ts";
@@ -19,6 +20,7 @@ import { Agent } from "./agent.ts";
 import { KubernetesCluster } from "./cluster/cluster.ts";
 import { PROXY_CONFIG_URL, readProxyConfig } from "./cluster/kube-proxy.ts";
 import { cniRoleOf, pathsInPod } from "./install.ts";
+import { watchMounts } from "./mounts.ts";
 import { claimNode, untilStopped } from "./node-process.ts";
 
 /** Resolves after SIGTERM or SIGINT, with the kernel still forwarding. */
@@ -93,5 +95,9 @@ async function run(log: Logger): Promise<void> {
     }),
   );
   log.info({ node }, "started");
-  await stopping;
+  const { binDir, configDir } = pathsInPod();
+  await Promise.race([
+    stopping,
+    watchMounts([binDir, configDir, dirname(DEFAULT_SOCKET), DEFAULT_STATE_DIR]),
+  ]);
 }

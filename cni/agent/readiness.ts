@@ -9,6 +9,7 @@ export interface NodeHealth {
   readonly installFailure?: string;
   readonly configured: boolean;
   readonly foreignConfig?: string;
+  readonly displacedConfig?: string;
   readonly hostFailure?: string;
   /** Worth telling, though pods attach all the same. */
   readonly remarks: readonly string[];
@@ -29,6 +30,10 @@ export function verdictOn(membership: Membership, health: NodeHealth): Verdict {
     return unmet("InstallFailed", `Cannot install the CNI files: ${health.installFailure}`);
   if (health.foreignConfig) {
     const message = `The runtime uses ${health.foreignConfig}, which sorts before ${CONFIG_FILE} in the node's CNI configuration folder. Remove it for new pods to use Aerolink.`;
+    return unmet("ForeignCniConfig", message);
+  }
+  if (health.displacedConfig) {
+    const message = `New pods stay on the network of ${health.displacedConfig}, in the node's CNI configuration folder. If that network is gone, remove the file. If it runs, give the link a range that it does not use, and move one node at a time as docs/flannel.md says.`;
     return unmet("ForeignCniConfig", message);
   }
   const fault = linkFault(membership);

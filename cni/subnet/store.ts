@@ -90,7 +90,9 @@ export class SubnetStore {
       .run(name, () => {
         const latest = this.#waiting.get(name);
         this.#waiting.delete(name);
-        return latest === undefined ? rm(path, { force: true }) : replaceText(path, latest);
+        if (latest === undefined) return rm(path, { force: true });
+        mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
+        return replaceText(path, latest);
       })
       .catch((error: unknown) => this.#log.warn(`cannot write the state file ${path}: ${messageOf(error)}`));
   }

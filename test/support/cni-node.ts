@@ -1,7 +1,7 @@
 /** A real agent in this process's network namespace, with a fake link and a fake cluster around it. */
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { pino } from "pino";
@@ -19,6 +19,7 @@ import {
   parsePrefix,
 } from "../../link/wire/address.ts";
 import { eventually } from "./api-server.ts";
+import { installPaths, writeImage } from "./cni-files.ts";
 import { createNamespace } from "./network-namespace.ts";
 
 export const sh = (script: string): string =>
@@ -174,9 +175,7 @@ export class TestNode {
     assert.equal(process.env.AEROLINK_TEST_ISOLATED, String(process.pid));
     const node = new TestNode();
     node.cluster.specs = specs;
-    mkdirSync(join(node.dir, "image"));
-    for (const name of ["aerolink", "loopback", "portmap"])
-      writeFileSync(join(node.dir, "image", name), name);
+    writeImage(node.dir);
     t.after(() => node.#cleanUp());
     return node;
   }
@@ -189,7 +188,6 @@ export class TestNode {
   }
 
   async start(): Promise<void> {
-    const helpersDir = join(this.dir, "image");
     this.registry = new Registry();
     this.agent = await Agent.start({
       node: "n1",
@@ -197,12 +195,7 @@ export class TestNode {
       startStation: this.servers.startStation,
       socket: this.socket,
       stateDir: this.stateDir,
-      install: {
-        binDir: join(this.dir, "bin"),
-        configDir: join(this.dir, "net.d"),
-        plugin: join(helpersDir, "aerolink"),
-        helpersDir,
-      },
+      install: installPaths(this.dir),
       role: this.role,
       policies: this.policies,
       readProxyConfig: async () => undefined,

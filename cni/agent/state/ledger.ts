@@ -1,7 +1,7 @@
 /** The node's holdings, in memory and in one file for each holder. */
-import { mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, statSync } from "node:fs";
 import { rm } from "node:fs/promises";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { messageOf } from "../../../api/errors.ts";
 import type { Holder } from "../../../link/roles/model.ts";
 import type { Logger } from "../../../link/runtime/log.ts";
@@ -31,6 +31,8 @@ export class Ledger {
   readonly #live = new Map<string, Holding>();
   readonly #leftovers = new Map<string, Leftover>();
   readonly #damaged = new Map<string, string>();
+  /** Whether a trial file has been written since the start, and since the last write that failed. */
+  #provenWritable = false;
 
   constructor(stateDir: string, log: Logger) {
     this.#folder = join(stateDir, "holders");
@@ -91,6 +93,24 @@ export class Ledger {
     this.#inBackground(this.#writes.run(holderId, () => rm(this.#path(holderId), { force: true })));
   }
 
+  /** Puts back the folder and the files that others have removed. Rejects if an ADD could not write its file. */
+  async repair(): Promise<void> {
+    mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
+    if ((statSync(this.#folder).mode & 0o777) !== 0o700) chmodSync(this.#folder, 0o700);
+    const present = new Set(readdirSync(this.#folder));
+    const missing = this.holdings().filter(({ holder }) => !present.has(`${holder.id}.json`));
+    await Promise.all(missing.map((holding) => this.#write(holding)));
+
+    if (this.#provenWritable && statfsSync(this.#folder).bfree > 0) return;
+    const trial = join(dirname(this.#folder), "trial");
+    await replaceText(trial, "\n").catch((cause: unknown) => {
+      this.#provenWritable = false;
+      throw new Error(`cannot write state files in ${dirname(trial)}: ${messageOf(cause)}`, { cause });
+    });
+    await rm(trial, { force: true });
+    this.#provenWritable = true;
+  }
+
   flushed(): Promise<void> {
     return this.#writes.drained();
   }
@@ -117,6 +137,7 @@ export class Ledger {
     return this.#writes
       .run(holding.holder.id, () => replaceText(path, formatHolding(holding)))
       .catch((cause: unknown) => {
+        this.#provenWritable = false;
         throw new Error(`cannot write the state file ${path}: ${messageOf(cause)}`, { cause });
       });
   }

@@ -1,6 +1,8 @@
 /** A node's stored state is damaged. */
 import { attempt } from "../../support/run.ts";
+import { waitFor } from "../../support/wait.ts";
 import { NODES, STATE_DIR } from "../cast.ts";
+import { PATIENCE } from "../stage.ts";
 import type { Fault } from "./fault.ts";
 import { awaitRestart } from "./processes.ts";
 
@@ -39,15 +41,22 @@ export const DISK_FAULTS: readonly Fault[] = [
         const agents = await stage.components.pods(["agent"], NODES.c);
         await stage.components.kill(agents);
         await awaitRestart(stage, agents);
-        await stage.settle();
-        // The agent has meanwhile freed what it no longer needs.
-        await fill();
-        await using trial = await stage.tryAttach();
-        if (!/cannot write the state file .*no space left/.test(trial.answer.msg ?? ""))
-          throw new Error(`A new pod was not told of the full disk: ${JSON.stringify(trial.answer)}`);
+        // The new agent never turns ready, so only its answers show that it has started.
+        await waitFor(
+          "a new pod to be told of the full disk",
+          async () => {
+            // The agent frees what it no longer needs.
+            await fill();
+            await using trial = await stage.tryAttach();
+            if (/cannot write the state file .*no space left/.test(trial.answer.msg ?? "")) return true;
+            throw new Error(JSON.stringify(trial.answer));
+          },
+          PATIENCE,
+        );
       } finally {
         await node.run(["rm", FILLER]);
       }
+      await stage.settle();
       await stage.timeAttach();
       return ["the agent restarts on it", "ADD names the cause, and works once there is room"];
     },

@@ -6,6 +6,7 @@ import { once } from "node:events";
 import { chmodSync, rmSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
+import { keepPrivate } from "../private-socket.ts";
 
 export type Questions<T> = { [Ask in keyof T]: { question: object; answer: unknown } };
 
@@ -21,6 +22,7 @@ export type Handlers<T extends Questions<T>> = {
 export type Line = { readonly answer: unknown } | { readonly error: string };
 
 const DEFAULT_RUN_DIR = "/run/aerolink";
+const REPAIR_INTERVAL_MS = 3_000;
 const MAX_ASKERS = 16;
 const MAX_QUESTION_BYTES = 4096;
 const QUESTION_TIMEOUT_MS = 5_000;
@@ -50,8 +52,20 @@ export async function serveInspection<T extends Questions<T>>(
   rmSync(path, { force: true });
   await once(server.listen(path), "listening");
   chmodSync(path, 0o600);
+  // If the folder itself is gone, listening fails, and is tried again at the next interval.
+  server.on("error", () => {});
+  const repairs = setInterval(() => {
+    try {
+      if (keepPrivate(path)) return;
+      server.close().listen(path);
+      keepPrivate(path);
+    } catch {
+      // The file went between two calls.
+    }
+  }, REPAIR_INTERVAL_MS).unref();
   return {
     [Symbol.dispose](): void {
+      clearInterval(repairs);
       server.close();
       for (const socket of askers) socket.destroy();
     },

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { writePlugin } from "../../support/cni-files.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
@@ -14,8 +14,7 @@ const EGRESS = { "kubernetes.io/egress-bandwidth": "10M" };
 async function withBandwidth(t, settings = {}) {
   const node = TestNode.create(t);
   node.role = { primary: true, chained: [{ type: "bandwidth", ...settings }] };
-  mkdirSync(join(node.dir, "bin"));
-  writeFileSync(join(node.dir, "bin/bandwidth"), "");
+  writePlugin(join(node.dir, "bin/bandwidth"));
   await node.start();
   await node.settled();
   return node;

@@ -5,6 +5,7 @@ import { test } from "node:test";
 import { cleanNode } from "../../../cni/cleanup/clean-node.ts";
 import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
 import { routerTable } from "../../../link/runtime/router-table.ts";
+import { installPaths } from "../../support/cni-files.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
@@ -18,8 +19,7 @@ const snapshot = () =>
 const indexOf = (name) => JSON.parse(sh(`ip -j link show ${name}`))[0].ifindex;
 
 function clean(node) {
-  const [binDir, configDir, helpersDir] = ["bin", "net.d", "image"].map((name) => join(node.dir, name));
-  return cleanNode({ install: { binDir, configDir, helpersDir, plugin: "" }, folders: [node.stateDir] });
+  return cleanNode({ install: installPaths(node.dir), folders: [node.stateDir] });
 }
 const filesIn = (node, ...folders) => folders.flatMap((folder) => readdirSync(join(node.dir, folder)));
 

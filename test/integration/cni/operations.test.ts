@@ -267,7 +267,7 @@ test("the configuration comes only once pods can attach, and a foreign one is na
   const node = TestNode.create(t);
   node.servers.notReady = "no Server answers";
   await node.start();
-  await eventually(() => assert.equal(sh(`ls ${node.dir}/bin`), "aerolink\nloopback\nportmap\n"));
+  await eventually(() => assert.equal(sh(`ls ${node.dir}/bin`), "aerolink\naerolink.d\nloopback\nportmap\n"));
   await eventually(() => assert.equal(node.cluster.verdicts.get("default").message, "no Server answers"));
   assert.match(node.agent.whyNotReady(), /no Server answers/);
   assert.throws(() => statSync(join(node.dir, "net.d/10-aerolink.conflist")));

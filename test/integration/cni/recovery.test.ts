@@ -169,10 +169,13 @@ test("with the disk full, ADD names the cause and takes no lease, and DEL works"
     assert.throws(() => writeFileSync(filler, Buffer.alloc(1 << 16)), { code: "ENOSPC" });
     const late = await node.sandbox("late");
     assert.match((await late.cni("ADD")).msg, /cannot write the state file .*no space left/);
+    await eventually(() => assert.match(node.agent.whyNotReady(), /no space left/));
+    await eventually(() => assert.equal(node.cluster.verdicts.get("default").reason, "HostSetupFailed"));
     assert.equal(await pod.cni("DEL"), undefined);
     empty(node);
     rmSync(filler);
     assert.equal((await late.cni("ADD")).ips.length, 2);
+    await node.settled();
   } finally {
     await node.stop();
     sh(`umount ${node.stateDir}`);
