@@ -194,6 +194,8 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
     securityContext: {
       // The maps that the node's agent pins belong to root.
       runAsUser: 0,
+      // The agent's type. SELinux keeps an ordinary container from bpffs, and from maps that another type made.
+      seLinuxOptions: { type: "spc_t" },
       allowPrivilegeEscalation: false,
       readOnlyRootFilesystem: true,
       capabilities: { drop: ["ALL"], add: capabilitiesOf(link, role) },
@@ -221,6 +223,8 @@ function needsTun(link: AeroLink, role: Role): boolean {
 function capabilitiesOf(link: AeroLink, role: Role): string[] {
   // The experimental UDP ports are below 1024.
   if (runsTunnels(link, role)) return ["BPF", "NET_ADMIN", "NET_BIND_SERVICE", "NET_RAW"];
+  // On a node that has IPv6 off, what goes into WireGuard goes by a packet socket.
+  if (isEncrypted(link)) return ["BPF", "NET_ADMIN", "NET_RAW"];
   const installsRoutes = role === "relay" && link.status?.routerPrefixes !== undefined;
-  return installsRoutes || isEncrypted(link) ? ["BPF", "NET_ADMIN"] : ["BPF"];
+  return installsRoutes ? ["BPF", "NET_ADMIN"] : ["BPF"];
 }

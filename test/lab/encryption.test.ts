@@ -95,7 +95,7 @@ async function assertEverySizeArrives() {
 async function setEncryption(encryption) {
   const patch = JSON.stringify({ spec: { encryption } });
   await cluster.kubectl(["patch", "aerolink", link.name, "--type=merge", `--patch=${patch}`]);
-  const wanted = encryption === "wireguard" ? "BPF,NET_ADMIN" : "BPF";
+  const wanted = encryption === "wireguard" ? "BPF,NET_ADMIN,NET_RAW" : "BPF";
   await waitFor(
     "the Server and the Relay to be replaced",
     async () =>
