@@ -2,7 +2,9 @@
 import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../api/errors.ts";
+import { KERNEL_FORWARDING } from "../../api/forwarding.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
+import { type Ipv6State, ipv6State } from "../../link/datapath/ipv6.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { keepPrivate } from "../../link/runtime/private-socket.ts";
 import { Enforcer } from "../policy/enforcer.ts";
@@ -15,6 +17,7 @@ import type { Cluster } from "./cluster/cluster.ts";
 import { judgeProxy, PROXY_CONDITION, type ProxyConfig } from "./cluster/kube-proxy.ts";
 import { firewallState, hostState } from "./host/desired-state.ts";
 import { Firewall } from "./host/firewall.ts";
+import { ipv4Only } from "./host/ipv4-only.ts";
 import { Kernel } from "./host/kernel.ts";
 import { repairHost } from "./host/repair.ts";
 import { NETWORK_NAME } from "./install/conflist.ts";
@@ -22,6 +25,7 @@ import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install.t
 import { Memberships, NOT_SYNCED } from "./memberships.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
 import { NodeAddresses } from "./node-addresses.ts";
+import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./node-conditions.ts";
 import { Attachments } from "./pods/attachments.ts";
 import { Recovery } from "./pods/recovery.ts";
 import { followQdiscs } from "./pods/shaping.ts";
@@ -78,6 +82,8 @@ export class Agent {
     Routine
   >;
   #server: Server | undefined;
+  /** As the last repair of the node found it. */
+  #ipv6: Ipv6State = "on";
   #proxyConfig: ProxyConfig | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
@@ -194,7 +200,9 @@ export class Agent {
   /** For the pod's probe, which gates a rolling upgrade. Another CNI's configuration is no reason to halt one. */
   whyNotReady(): string | undefined {
     if (!this.#memberships.synced) return NOT_SYNCED;
-    const faults = this.#memberships.all().map((it) => ({ link: it.spec.name, fault: linkFault(it) }));
+    const faults = this.#memberships
+      .all()
+      .map((it) => ({ link: it.spec.name, fault: linkFault(it, this.#hasIpv6) }));
     // One broken link among several must not hold up the others' upgrade, unless pods start on it by default.
     const usual = faults.find(({ link }) => this.#role.primary && link === DEFAULT_LINK);
     const broken = faults.every(({ fault }) => fault) ? faults[0] : usual;
@@ -243,6 +251,10 @@ export class Agent {
     await this.#ledger.repair();
   }
 
+  get #hasIpv6(): boolean {
+    return this.#ipv6 === "on";
+  }
+
   #wakeHost(): void {
     this.#routines.host.wake();
     this.#routines.firewall.wake();
@@ -267,12 +279,13 @@ export class Agent {
     try {
       await this.#memberships.sync(specs);
     } finally {
-      this.#addresses.sync();
+      this.#addresses.sync(this.#hasIpv6);
       this.#memberships.forgetReleased(performance.now());
     }
   }
 
   async #repairHost(): Promise<void> {
+    this.#ipv6 = ipv6State(this.#kernel.netlink);
     const interfaces = this.#kernel.netlink.listLinks();
     const sweeping = this.#attachments.sweep(new Set(interfaces.map(({ name }) => name)));
     try {
@@ -281,7 +294,8 @@ export class Agent {
         // First, or the routes of the delegations from before a restart would look stale.
         () => this.#subnets.sync(),
         () => {
-          const state = hostState(this.#ledger, this.#memberships, this.#subnets);
+          const wanted = hostState(this.#ledger, this.#memberships, this.#subnets);
+          const state = this.#hasIpv6 ? wanted : ipv4Only(wanted);
           this.#metrics.repairs.inc({ kind: "routing" }, repairHost(this.#kernel, interfaces, state));
         },
       ]);
@@ -298,7 +312,7 @@ export class Agent {
   }
 
   #install(): Promise<void> {
-    return this.#installer.install(() => this.#memberships.all().some((it) => !linkFault(it)));
+    return this.#installer.install(() => this.#memberships.all().some((it) => !linkFault(it, this.#hasIpv6)));
   }
 
   #hostFailure(): string | undefined {
@@ -313,6 +327,7 @@ export class Agent {
       foreignConfig: this.#installer.foreignConfig(),
       displacedConfig: this.#installer.displacedConfig(),
       hostFailure: this.#hostFailure(),
+      hasIpv6: this.#hasIpv6,
     };
   }
 
@@ -326,7 +341,11 @@ export class Agent {
         const remarks = [...this.#addresses.problems(spec.name), ...this.#ledger.damaged.values()];
         const status = station?.status();
         await this.#cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), status, {
-          ...(status && { [CLOCK_CONDITION]: clockVerdict(status) }),
+          [IPV6_CONDITION]: IPV6_VERDICTS[this.#ipv6],
+          ...(status && {
+            [CLOCK_CONDITION]: clockVerdict(status),
+            [KERNEL_FORWARDING]: forwardingVerdict(status, spec.config.fastPath),
+          }),
           ...(this.#proxyConfig && {
             [PROXY_CONDITION]: judgeProxy(this.#proxyConfig, spec.config.settings.servicePrefixes),
           }),

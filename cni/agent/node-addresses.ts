@@ -39,16 +39,18 @@ export class NodeAddresses {
   }
 
   /** Asks in the background: no pod waits for the node's address. */
-  sync(): void {
+  sync(hasIpv6: boolean): void {
     for (const membership of this.#options.memberships.all()) {
-      for (const family of FAMILIES) this.#syncFamily(membership, family);
+      for (const family of FAMILIES) this.#syncFamily(membership, family, hasIpv6 || family === 4);
     }
   }
 
-  #syncFamily({ spec, station }: Membership, family: Family): void {
+  #syncFamily({ spec, station }: Membership, family: Family, isUsable: boolean): void {
     const { ledger, memberships, onChange } = this.#options;
     const id = this.#holderId(spec.name, family);
-    const pools = spec.config.settings.servicePrefixes.filter(({ address }) => familyOf(address) === family);
+    const pools = spec.config.settings.servicePrefixes.filter(
+      ({ address }) => isUsable && familyOf(address) === family,
+    );
     const holding = ledger.get(id);
     const waiting = this.#waiting.get(id);
     if (holding) {

@@ -1,6 +1,7 @@
 /** Whether the node can attach pods to a link, in the words of an AeroClient's Ready condition. */
 import type { Verdict } from "../../api/conditions.ts";
 import { unmet } from "../../api/conditions.ts";
+import { familyOf } from "../../link/wire/address.ts";
 import { CONFIG_FILE } from "./install.ts";
 import type { Membership } from "./memberships.ts";
 import type { StationStatus } from "./station.ts";
@@ -11,17 +12,20 @@ export interface NodeHealth {
   readonly foreignConfig?: string;
   readonly displacedConfig?: string;
   readonly hostFailure?: string;
+  readonly hasIpv6: boolean;
   /** Worth telling, though pods attach all the same. */
   readonly remarks: readonly string[];
 }
 
 /** What the link itself lacks, if anything. */
-export function linkFault({ spec, station, failure }: Membership): Verdict | undefined {
+export function linkFault({ spec, station, failure }: Membership, hasIpv6: boolean): Verdict | undefined {
   if (!station) return unmet("NotJoined", failure ?? "The agent is joining the link.");
   const reason = station.whyNotReady();
   if (reason !== undefined) return unmet("NotConnected", reason);
-  if (spec.config.settings.servicePrefixes.length === 0)
-    return unmet("NoPrefix", "The link has no accepted AeroPrefix.");
+  const { servicePrefixes } = spec.config.settings;
+  if (servicePrefixes.length === 0) return unmet("NoPrefix", "The link has no accepted AeroPrefix.");
+  if (!hasIpv6 && servicePrefixes.every(({ address }) => familyOf(address) === 6))
+    return unmet("NoUsablePrefix", "IPv6 is off on this node, and the link has no IPv4 AeroPrefix.");
   return undefined;
 }
 
@@ -36,7 +40,7 @@ export function verdictOn(membership: Membership, health: NodeHealth): Verdict {
     const message = `New pods stay on the network of ${health.displacedConfig}, in the node's CNI configuration folder. If that network is gone, remove the file. If it runs, give the link a range that it does not use, and move one node at a time as docs/flannel.md says.`;
     return unmet("ForeignCniConfig", message);
   }
-  const fault = linkFault(membership);
+  const fault = linkFault(membership, health.hasIpv6);
   if (fault) return fault;
   if (health.hostFailure) return unmet("HostSetupFailed", health.hostFailure);
   if (!health.configured) return unmet("Installing", "The agent is installing the CNI files.");

@@ -46,6 +46,8 @@ interface Running {
   readonly leases: HostLeases;
   membership: Membership;
   addresses: readonly Address[];
+  /** The prefixes that are on its device: those of the families that it can use. */
+  usable: readonly Prefix[];
 }
 
 export class Host {
@@ -82,8 +84,8 @@ export class Host {
   #describe(): string {
     const cause = this.whyNotReady();
     if (cause || !this.#running) return `Waiting: ${cause}`;
-    const { membership, station } = this.#running;
-    const prefixes = ownPrefixes(this.#running).map(formatPrefix).join(" and ");
+    const { membership, station, usable } = this.#running;
+    const prefixes = usable.map(formatPrefix).join(" and ");
     const { trouble } = this.#options.source;
     const joined = `Joined link ${membership.link} as ${membership.name}, with ${prefixes} on ${station.device.name}`;
     return trouble ? `${joined}. Its settings may be out of date: ${trouble}` : joined;
@@ -111,6 +113,7 @@ export class Host {
       const own = ownPrefixes(running);
       const usable = own.filter(({ address }) => families.includes(familyOf(address)));
       routeIntoLink(netlink, running.station.device, usable, membership.reach);
+      running.usable = usable;
       const needsIpv6 = wants.length + usable.length === 0 && membership.wants.length + own.length > 0;
       this.#routeFailure = needsIpv6 ? "IPv6 is off on this host, and the link gives it no IPv4" : undefined;
     } catch (error) {
@@ -130,7 +133,7 @@ export class Host {
       onLost: (holderId, message) => leases.lost(holderId, message),
     });
     const leases = new HostLeases(station, name, this.#options.prefixLifetimeMs);
-    return { station, keyring, leases, membership, addresses };
+    return { station, keyring, leases, membership, addresses, usable: [] };
   }
 
   async #leave(): Promise<void> {
