@@ -1,7 +1,7 @@
 import type { Connection } from "./connection.ts";
 import { ApiError, type FailureStatus, isNotFound } from "./errors.ts";
 import { PODS } from "./kinds.ts";
-import type { ApiObject, Draft, Kind, MergePatch, Ref } from "./object.ts";
+import type { ApiObject, Draft, Kind, MergePatch, Metadata, Ref } from "./object.ts";
 import { type Request, Transport } from "./transport.ts";
 
 export interface ClientOptions {
@@ -177,6 +177,13 @@ export class ApiClient {
       if (isNotFound(error)) return false;
       throw error;
     }
+  }
+
+  /** Deletes a pod, unless that would break a disruption budget: then it rejects, with code 429. */
+  async evict({ name, namespace, uid }: Metadata): Promise<void> {
+    const eviction = { metadata: { name, namespace }, deleteOptions: { preconditions: { uid } } };
+    const body = { apiVersion: "policy/v1", kind: "Eviction", ...eviction };
+    await this.#call({ method: "POST", path: objectPath(PODS, { name, namespace }, "eviction"), body });
   }
 
   /** The end of a container's log, or of that of its last run. */

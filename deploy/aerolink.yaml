@@ -3468,7 +3468,7 @@ rules:
     verbs: [get, list, watch, create, patch]
   - apiGroups: [aerolink.dev]
     resources: [aeroprefixes]
-    verbs: [list, watch, create, patch]
+    verbs: [get, list, watch, create, patch, delete]
   - apiGroups: [aerolink.dev]
     resources: [aerolinks/status, aeroprefixes/status, aeroclients/status]
     verbs: [patch]
@@ -3502,6 +3502,9 @@ rules:
   - apiGroups: [""]
     resources: [nodes, pods]
     verbs: [get, list, watch]
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
   - apiGroups: [""]
     resources: [events]
     verbs: [create, patch]
@@ -3553,7 +3556,7 @@ rules:
     verbs: [list]
   - apiGroups: [""]
     resources: [pods]
-    verbs: [get, list, watch, patch]
+    verbs: [get, list, watch, patch, delete]
   - apiGroups: [""]
     resources: [events]
     verbs: [create, patch]
@@ -4084,7 +4087,7 @@ spec:
         resources: [aeroclients, aeroclients/status]
       - apiGroups: [""]
         apiVersions: [v1]
-        operations: [UPDATE]
+        operations: [UPDATE, DELETE]
         resources: [pods]
   matchConditions:
     - name: from-an-agent
@@ -4106,13 +4109,13 @@ spec:
       messageExpression: '"the agent on node " + variables.node + " may change only what belongs to that node"'
       reason: Forbidden
     - expression: >-
-        variables.isPod ? object.spec == oldObject.spec : [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
+        variables.isPod ? (request.operation == "DELETE" || object.spec == oldObject.spec) : [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
           field in ["publicKey", "nextPublicKey", "keyGeneration"] ||
           (field in pair[1] && pair[0][field] == pair[1][field])))
       message: of a spec, an agent may change only its AeroClient's keys
       reason: Forbidden
     - expression: >-
-        object.metadata.?labels == oldObject.metadata.?labels && object.metadata.?finalizers == oldObject.metadata.?finalizers && object.metadata.?ownerReferences == oldObject.metadata.?ownerReferences && variables.annotations.all(side, side.all(key, key == "aerolink.dev/prefixes" ||
+        request.operation == "DELETE" || object.metadata.?labels == oldObject.metadata.?labels && object.metadata.?finalizers == oldObject.metadata.?finalizers && object.metadata.?ownerReferences == oldObject.metadata.?ownerReferences && variables.annotations.all(side, side.all(key, key == "aerolink.dev/prefixes" ||
           variables.annotations[0][?key] == variables.annotations[1][?key]))
       message: of metadata, an agent may change only the annotation aerolink.dev/prefixes
       reason: Forbidden

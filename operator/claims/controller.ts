@@ -18,6 +18,7 @@ import { publishReport, surroundingsOf, withdrawReports } from "./exchange.ts";
 import { reportOf } from "./reports.ts";
 import { type Outcome, Reservations, trouble } from "./reservations.ts";
 import { planReport, planRoaming, type Roaming } from "./roaming.ts";
+import { savePrefixes } from "./saved-prefixes.ts";
 import { isInUse, leaseHolderOf, planClaimStatus } from "./status.ts";
 
 export const claimController: Controller = {
@@ -80,6 +81,7 @@ class ClaimReconciler {
     const written = await this.#write(claim, status);
     await publishReport(this.#context, written, planReport(written, roaming));
     await this.#updateLeases(written);
+    await savePrefixes(api, written);
   }
 
   async #resolve(claim: AeroClaim, { refusal, loan }: Roaming): Promise<Outcome> {

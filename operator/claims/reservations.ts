@@ -19,6 +19,7 @@ import { couldHold, type Pool, readPools } from "../leases/pools.ts";
 import { Refusal } from "../leases/refusal.ts";
 import type { Context } from "../reconcile/controller.ts";
 import type { Loan } from "./roaming.ts";
+import { restoredPrefixes } from "./saved-prefixes.ts";
 
 /** The claim's prefixes, or why it has none. */
 export type Outcome = { readonly prefixes: readonly Prefix[] } | { readonly trouble: Verdict };
@@ -55,7 +56,8 @@ export class Reservations {
     const database = this.#database(spec.link);
     const owner = ownerOf(claim);
     const borrowed = loan?.borrowed ?? [];
-    const named = (status?.prefixes?.length ? status.prefixes : spec.prefixes).map(parsePrefix);
+    const wanted = spec.prefixes.length > 0 ? spec.prefixes : restoredPrefixes(claim);
+    const named = (status?.prefixes?.length ? status.prefixes : wanted).map(parsePrefix);
     const own = named.filter((prefix) => !borrowed.some((it) => samePrefix(it, prefix)));
     const isKept = (prefix: Prefix): boolean => findStanding(database.ledger, owner, prefix) !== undefined;
     if (!loan && named.length > 0 && named.every(isKept)) return { prefixes: named };

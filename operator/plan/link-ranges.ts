@@ -1,5 +1,5 @@
 /** The ranges that a link routes. */
-import type { AeroLease, AeroLink, AeroPrefix } from "../../api/kinds.ts";
+import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
 import { MAX_PREFIXES_PER_LINK } from "../../api/names.ts";
 import { covers, formatPrefix, overlaps, parsePrefix } from "../../link/wire/address.ts";
 import { isAccepted } from "./acceptance.ts";
@@ -11,17 +11,19 @@ export interface LinkRanges {
   readonly orphaned: readonly string[];
 }
 
+/** `routed` is what the link has routed until now. */
 export function planLinkRanges(
-  { metadata, status }: AeroLink,
+  link: string,
+  routed: readonly string[],
   prefixes: readonly AeroPrefix[],
   leases: readonly AeroLease[],
 ): LinkRanges {
   const taken = prefixes.filter(isAccepted);
   const accepted = taken
-    .filter(({ spec }) => spec.link === metadata.name)
+    .filter(({ spec }) => spec.link === link)
     .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name))
     .map(({ spec }) => formatPrefix(parsePrefix(spec.cidr)));
-  const orphaned = (status?.prefixes ?? [])
+  const orphaned = routed
     .map(parsePrefix)
     .filter((range) => !taken.some(({ spec }) => overlaps(parsePrefix(spec.cidr), range)))
     .filter((range) =>

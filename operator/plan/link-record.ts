@@ -5,7 +5,7 @@
  */
 import { isDeepStrictEqual } from "node:util";
 import { Ajv } from "ajv";
-import Type, { type Static } from "typebox";
+import Type, { type Static, type TSchema } from "typebox";
 import type { AeroLink, Secret } from "../../api/kinds.ts";
 import { MAX_PORT } from "../../api/names.ts";
 import { identity } from "../../api/resources/peer-description.ts";
@@ -19,28 +19,40 @@ const LinkRecord = Type.Object({
   keyGeneration: TRUST_STATUS.keyGeneration,
   keyRotation: TRUST_STATUS.keyRotation,
   port: Type.Optional(Type.Integer({ minimum: 1, maximum: MAX_PORT })),
-  /** The link is made again from this if it is removed from under running pods. */
+  /** The link is made again from these two if it is removed from under running pods. */
   spec: Type.Record(Type.String(), Type.Unknown()),
+  prefixes: Type.Optional(Type.Array(Type.String())),
 });
 export type LinkRecord = Static<typeof LinkRecord>;
 
-const isRecord = new Ajv().compile<LinkRecord>(LinkRecord);
-
-/** The record as a Secret's `data`. */
-export function recordEntry(link: string, record: LinkRecord): Record<string, string> {
-  return { [`${link}.json`]: Buffer.from(JSON.stringify(record)).toString("base64") };
+/** A value as an entry of a Secret's `data`. */
+export function jsonEntry(name: string, value: object): Record<string, string> {
+  return { [name]: Buffer.from(JSON.stringify(value)).toString("base64") };
 }
 
-/** A damaged record counts as none, and is written again from the link's status. */
+/** Reads such entries. A damaged one counts as none, and is written again from what the resources say. */
+export function jsonReader<S extends TSchema>(
+  schema: S,
+): (secret: Secret | undefined, name: string) => Static<S> | undefined {
+  const isValid = new Ajv().compile(schema);
+  return (secret, name) => {
+    try {
+      const value: unknown = JSON.parse(Buffer.from(secret?.data?.[name] ?? "", "base64").toString());
+      return isValid(value) ? (value as Static<S>) : undefined;
+    } catch {
+      return undefined;
+    }
+  };
+}
+
+const readRecord = jsonReader(LinkRecord);
+
+export function recordEntry(link: string, record: LinkRecord): Record<string, string> {
+  return jsonEntry(`${link}.json`, record);
+}
+
 export function recordOf(secret: Secret | undefined, link: string): LinkRecord | undefined {
-  try {
-    const record: unknown = JSON.parse(
-      Buffer.from(secret?.data?.[`${link}.json`] ?? "", "base64").toString(),
-    );
-    return isRecord(record) ? record : undefined;
-  } catch {
-    return undefined;
-  }
+  return readRecord(secret, `${link}.json`);
 }
 
 export function keyStateOf({ publicKeys, keyGeneration, keyRotation }: KeyState = {}): KeyState {
@@ -101,6 +113,7 @@ export function planRecord(input: RecordInput): RecordPlan {
       // The link may have been given its port before the restored record was seen.
       port: (isRestore ? undefined : input.port) ?? stored?.port ?? input.port,
       spec,
+      prefixes: status?.prefixes ?? stored?.prefixes,
     },
     unused: strangers.filter((key) => !next.publicKeys?.includes(key)),
   };

@@ -4,7 +4,7 @@ import { AERO_CLAIMS, AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } fr
 import { keyOf } from "../../api/object.ts";
 import type { Cluster } from "../cluster.ts";
 import { type Holders, whyGarbage } from "../plan/garbage.ts";
-import type { Context, Controller } from "./controller.ts";
+import { affects, type Context, type Controller } from "./controller.ts";
 import { release } from "./release.ts";
 
 /** The agent's time to release a lease itself, and a container's time to stop using it. */
@@ -27,7 +27,9 @@ export const leaseController: Controller = {
         (type === "deleted" || !object.spec.node) && review(cluster.leasesByNode.get(enrolledName(object))),
     );
     cluster.links.onChange(
-      ({ type, object }) => type === "deleted" && review(cluster.leasesByLink.get(object.metadata.name)),
+      (change) =>
+        affects(change, ({ status }) => status?.prefixes) &&
+        review(cluster.leasesByLink.get(change.object.metadata.name)),
     );
     cluster.claims.onChange(
       ({ type, object }) => type === "deleted" && review(cluster.leasesByClaim.get(object.metadata.uid)),

@@ -210,7 +210,12 @@ class LinkReconciler {
     const { identity } = record;
     const { nodes, clients, sharedAddresses, leasesByLink } = this.#context.cluster;
     const { name } = link.metadata;
-    const ranges = planLinkRanges(link, [...this.#context.cluster.prefixes.values()], leasesByLink.get(name));
+    const ranges = planLinkRanges(
+      name,
+      record.prefixes ?? [],
+      [...this.#context.cluster.prefixes.values()],
+      leasesByLink.get(name),
+    );
     if (ranges.orphaned.length > 0) this.#queue.addAfter(name, LEASE_BATCH_MS);
     const members = listMembers(
       link,

@@ -9,6 +9,7 @@ import { ReportWatch } from "../plan/peer-reports.ts";
 import { type PeerPlan, type PeerSurroundings, planPeers } from "../plan/peers.ts";
 import { planRouters } from "../plan/routers.ts";
 import type { Context, Controller } from "./controller.ts";
+import { syncAdmission } from "./peer-admission.ts";
 import { dropLapsedReports, followReports } from "./reports.ts";
 import { writeStatus } from "./status.ts";
 
@@ -24,7 +25,7 @@ export const peerController: Controller = {
 
 async function reconcile(context: Context, reports: ReportWatch): Promise<void> {
   const { cluster } = context;
-  const peers = [...cluster.peers.values()];
+  const peers = await Promise.all(cluster.peers.values().map((peer) => syncAdmission(context, peer)));
   reports.look(peers, performance.now());
   const around: PeerSurroundings = {
     reserved: [

@@ -62,7 +62,7 @@ function offer({ partOf: kind, text }: Pick<Block, "partOf" | "text">): Promise<
 
 /** `--help` has the program read its flags and stop. What can be tried with no effect is tried. */
 async function rehearse([program, ...args]: readonly string[]): Promise<unknown> {
-  if (program === "kubectl" && args[0] === "patch")
+  if (program === "kubectl" && args[0] === "patch" && !args.includes("--local"))
     return server.kubectl([...args, "--dry-run=server", "--warnings-as-errors"]);
   const asking = [...(args.includes("--") ? args.slice(0, args.indexOf("--")) : args), "--help"];
   if (program === "kubectl") return server.kubectl(asking);

@@ -60,6 +60,16 @@ export class ApiServer {
     }
   }
 
+  /** The folder that has kubectl and helm. */
+  get programs(): string {
+    return this.#programs;
+  }
+
+  /** The administrator's. */
+  get kubeconfig(): string {
+    return this.#path("kubeconfig");
+  }
+
   /** Runs as the administrator. Resolves with standard output, or rejects with standard error. */
   kubectl(args: readonly string[], input = ""): Promise<string> {
     return this.#run("kubectl", [`--cache-dir=${this.#path("cache")}`, ...args], input);

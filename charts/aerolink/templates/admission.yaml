@@ -15,7 +15,7 @@ spec:
         resources: [aeroclients, aeroclients/status]
       - apiGroups: [""]
         apiVersions: [v1]
-        operations: [UPDATE]
+        operations: [UPDATE, DELETE]
         resources: [pods]
   matchConditions:
     - name: from-an-agent
@@ -37,13 +37,14 @@ spec:
       messageExpression: '"the agent on node " + variables.node + " may change only what belongs to that node"'
       reason: Forbidden
     - expression: >-
-        variables.isPod ? object.spec == oldObject.spec :
+        variables.isPod ? (request.operation == "DELETE" || object.spec == oldObject.spec) :
         [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
           field in ["publicKey", "nextPublicKey", "keyGeneration"] ||
           (field in pair[1] && pair[0][field] == pair[1][field])))
       message: of a spec, an agent may change only its AeroClient's keys
       reason: Forbidden
     - expression: >-
+        request.operation == "DELETE" ||
         object.metadata.?labels == oldObject.metadata.?labels &&
         object.metadata.?finalizers == oldObject.metadata.?finalizers &&
         object.metadata.?ownerReferences == oldObject.metadata.?ownerReferences &&

@@ -35,6 +35,7 @@ import type { Annotations } from "./annotations.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./annotations.ts";
 import { Enrolments } from "./enrolments.ts";
 import { NodeDirectory } from "./node-directory.ts";
+import { PodRemover } from "./pod-remover.ts";
 
 /** A link that this node should be on. */
 export interface LinkSpec {
@@ -73,6 +74,8 @@ export interface Cluster {
   /** Whether the pod's programs run, and so can take traffic or may need to send some. */
   hasStarted(pod: PodIdentity): boolean;
   warn(pod: PodIdentity, reason: string, message: string): void;
+  /** Deletes a pod that has lost its addresses, unless they were those of a claim that has moved. */
+  removePod(pod: PodIdentity, claim?: string): void;
   /** These two write only what is news. */
   publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void>;
   publishStatus(
@@ -96,6 +99,7 @@ export class KubernetesCluster implements Cluster {
   readonly #events: EventRecorder;
   readonly #nodes: NodeDirectory;
   readonly #enrolments: Enrolments;
+  readonly #remover: PodRemover;
   readonly #secrets: OptionalSecret;
   /** Made once for each version of a link, though asked for every second. */
   readonly #settings = new WeakMap<AeroLink, ResolvedLink | undefined>();
@@ -119,6 +123,7 @@ export class KubernetesCluster implements Cluster {
       clients: this.#clients,
       log,
     });
+    this.#remover = new PodRemover(api, log);
     this.#nodes = new NodeDirectory(api, log);
     this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
   }
@@ -130,7 +135,7 @@ export class KubernetesCluster implements Cluster {
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.#enrolments.stop(), this.#secrets.stop()]);
+    await Promise.all([this.#enrolments.stop(), this.#secrets.stop(), this.#remover.stop()]);
     await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
   }
 
@@ -221,6 +226,10 @@ export class KubernetesCluster implements Cluster {
 
   warn(pod: PodIdentity, reason: string, message: string): void {
     this.#events.record(PODS, pod, { type: "Warning", reason, message });
+  }
+
+  removePod(pod: PodIdentity, claim?: string): void {
+    this.#remover.remove(pod, claim);
   }
 
   async publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void> {

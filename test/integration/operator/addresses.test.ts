@@ -123,9 +123,9 @@ test("leases whose holders are gone are collected, and no others", async () => {
     await lease("n1", await site.addPod("deleted", "n1")),
     await lease("n1", await site.addPod("replaced", "n1")),
     await lease("n1", await site.addPod("finished", "n1")),
-    await lease("doomed", await site.addPod("stranded", "doomed")),
     await lease("doomed"),
   ];
+  const stranded = await lease("doomed", await site.addPod("stranded", "doomed"));
   const pod = (name) => ({ namespace: "default", name });
   await site.api.delete(PODS, pod("deleted"));
   await site.api.delete(PODS, pod("replaced"));
@@ -136,7 +136,10 @@ test("leases whose holders are gone are collected, and no others", async () => {
 
   for (const name of garbage) await site.goes(AERO_LEASES, name);
   await site.goes(AERO_CLIENTS, "doomed.default");
-  for (const name of kept) assert.ok(await site.api.get(AERO_LEASES, name), name);
+  for (const name of [...kept, stranded]) assert.ok(await site.api.get(AERO_LEASES, name), name);
+  // Kubernetes does this if the node does not register again.
+  await site.api.delete(PODS, pod("stranded"));
+  await site.goes(AERO_LEASES, stranded);
 });
 
 test("a node that is no longer selected stays on the link until its last pod has gone", async () => {

@@ -108,8 +108,11 @@ test("a record is read back as it was written, and a damaged one counts as none"
 });
 
 test("a range whose AeroPrefix has gone is routed while a pod is in it, unless another prefix has taken it", () => {
-  const link = aLink("default", {}, { prefixes: ["10.1.0.0/16", "10.2.0.0/16", "10.3.0.0/16"] });
+  const routed = ["10.1.0.0/16", "10.2.0.0/16", "10.3.0.0/16"];
   const leases = [aLease("10.1.0.1/32", {}), aLease("10.2.0.1/32"), aLease("10.3.0.1/32", {})];
   const other = aPrefix("other", "10.3.0.0/24", { link: "other", accepted: true });
-  assert.deepEqual(planLinkRanges(link, [other], leases), { accepted: [], orphaned: ["10.1.0.0/16"] });
+  assert.deepEqual(planLinkRanges("default", routed, [other], leases), {
+    accepted: [],
+    orphaned: ["10.1.0.0/16"],
+  });
 });
