@@ -52,7 +52,8 @@ export class Dispatcher {
       mkdirSync(READY_MARK, { recursive: true });
       return dispatcher;
     } catch (cause) {
-      const needs = "it needs Linux 5.15 or later, a BPF file system on /sys/fs/bpf, and CAP_SYS_ADMIN";
+      const needs =
+        "it needs Linux 5.15 or later with BTF (CONFIG_DEBUG_INFO_BTF), a BPF file system on /sys/fs/bpf, and CAP_SYS_ADMIN";
       throw new Error(`cannot load the eBPF dispatcher (${needs}): ${(cause as Error).message}`, { cause });
     }
   }

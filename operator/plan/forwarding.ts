@@ -7,7 +7,7 @@ import type { AeroClient, AeroLink } from "../../api/kinds.ts";
 const MAX_QUOTED = 3;
 
 /** What the node's agent says of it, if the node, its Server or its Relay forwards in user space. */
-export function userSpaceCause(client: AeroClient): string | undefined {
+function userSpaceCause(client: AeroClient): string | undefined {
   const condition = findCondition(client, KERNEL_FORWARDING);
   return condition?.reason === IN_USER_SPACE ? condition.message : undefined;
 }

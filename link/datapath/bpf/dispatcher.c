@@ -12,6 +12,7 @@
 
 #define AF_INET 2
 #define AF_INET6 10
+#define VLAN_ID_MASK 0x0fff
 // In tc_index: this packet is on its way to the slow path, and did not come from the stack.
 #define FOR_SLOW_PATH 0xae80
 // Leaves the packet to other programs on the hook, and then to the stack.
@@ -374,7 +375,9 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   struct outer *outer = &arrival->outer;
   struct packet *packet = &arrival->packet;
   struct oal *oal = &arrival->oal;
-  if (skb->vlan_present || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign(skb, exclusive);
+  // A VLAN's frames come again, untagged, on its own device. VLAN 0 has none: it only carries a priority.
+  bool is_for_vlan = skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK;
+  if (is_for_vlan || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign(skb, exclusive);
   __u32 entry = bpf_ntohs(outer->port.destination), from_port = bpf_ntohs(outer->port.source);
   struct station *station = outer->protocol == IPPROTO_UDP ? find_station(entry) : NULL;
   const struct door *door = station || exclusive ? NULL : find_door(outer);
@@ -389,6 +392,7 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
       return drop_at(skb, bare ? 0 : ETH_HLEN, entry, DROP_UNKNOWN_NEIGHBOR);
   }
   if (!station) return foreign(skb, exclusive);
+  if (skb->vlan_present && bpf_skb_vlan_pop(skb)) return CARRY_ON;
   bool omni = !door && is_omni(station);
   // Room for an Ethernet header, which only a pod's veth or the TAP device will read.
   if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return CARRY_ON;
