@@ -14,8 +14,8 @@ import { attemptAll } from "../routine.ts";
 import type { Device } from "../station.ts";
 import type { Detour } from "./detour.ts";
 import type { Kernel } from "./kernel.ts";
-import { mergePlans, type Plan, type PodInterface, planHostEnd, planLink, ROUTE_PROTOCOL } from "./plan.ts";
-import { restoreVeth } from "./veths.ts";
+import { mergePlans, type Plan, planLink, ROUTE_PROTOCOL } from "./plan.ts";
+import { type PodState, planVeth } from "./veths.ts";
 
 export interface HostState {
   /** `own` is what the node itself holds on the link. */
@@ -25,7 +25,7 @@ export interface HostState {
     own: readonly Prefix[];
     anycast?: readonly Address[];
   }[];
-  readonly pods: readonly { veth: string; alias?: string; pod: PodInterface; own: readonly Prefix[] }[];
+  readonly pods: readonly PodState[];
   readonly detours: readonly Detour[];
   /** Whether this is everything. After a restart, "not seen yet" looks just like "deleted". */
   readonly complete: boolean;
@@ -37,9 +37,9 @@ const LINK_LOCAL = parsePrefix("fe80::/10");
 export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: HostState): number {
   const { netlink } = kernel;
   const byName = new Map(interfaces.map((link) => [link.name, link]));
-  const veths = state.pods.flatMap(({ veth, alias, pod, own }) => {
-    const link = byName.get(veth);
-    return link ? [{ link, alias, plan: planHostEnd({ name: veth, ifindex: link.index }, pod, own) }] : [];
+  const veths = state.pods.flatMap((pod) => {
+    const link = byName.get(pod.veth);
+    return link ? planVeth(netlink, link, pod) : [];
   });
   const plan = mergePlans([
     ...state.links.map(({ device, servicePrefixes, own, anycast }) =>
@@ -61,8 +61,8 @@ export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: H
   };
   attemptAll([
     // Devices are first: a change to one can cost it its neighbors, and with too low an MTU it has no IPv6 sysctls.
-    ...veths.map(({ link, alias }) => () => {
-      changes += Number(restoreVeth(netlink, link, alias));
+    ...veths.map((veth) => () => {
+      changes += Number(veth.restore());
     }),
     () => {
       changes += kernel.setSysctls(plan.sysctls);

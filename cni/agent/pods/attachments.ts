@@ -25,6 +25,7 @@ import {
   wantsOf,
 } from "../cluster/annotations.ts";
 import type { FoundPod, LinkSpec } from "../cluster/cluster.ts";
+import { restoreVethName } from "../host/veths.ts";
 import { formatMac, parseMac, randomMac } from "../mac.ts";
 import { ownPrefixes } from "../node-addresses.ts";
 import { settleAll } from "../routine.ts";
@@ -121,7 +122,7 @@ export class Attachments {
 
   /** Finds the sandboxes that went with no DEL, or with one that the agent missed. */
   sweep(interfaces: ReadonlySet<string>): Promise<void> {
-    const { ledger, notes, memberships } = this.#options;
+    const { kernel, ledger, notes, memberships } = this.#options;
     // Before the first sync, a damaged holding may yet be recovered.
     for (const id of memberships.synced ? ledger.damaged.keys() : []) {
       if (!interfaces.has(vethName(id))) memberships.release({ holder: { id } });
@@ -129,9 +130,10 @@ export class Attachments {
     this.handovers.review();
     const pods = ledger.pods();
     const noted = new Set(notes.among(pods.map(({ sandbox }) => sandbox)));
-    const dead = pods.filter(
-      ({ holder, sandbox }) => noted.has(sandbox) || !interfaces.has(vethName(holder.id)),
-    );
+    const hasVeth = ({ holder, sandbox }: PodHolding): boolean =>
+      interfaces.has(vethName(holder.id)) ||
+      restoreVethName(kernel.netlink, vethName(holder.id), formatAlias(sandbox));
+    const dead = pods.filter((holding) => noted.has(holding.sandbox) || !hasVeth(holding));
     return settleAll(dead.map((holding) => this.#detachInTurn(holding, "its sandbox is gone")));
   }
 

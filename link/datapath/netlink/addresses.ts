@@ -17,6 +17,7 @@ const RTM_GETADDR = 22;
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
 const IFA_CACHEINFO = 6;
+const IFA_TARGET_NETNSID = 10;
 const IFA_F_SECONDARY = 0x1; // For IPv6: temporary.
 const IFA_F_NODAD = 0x2;
 const IFA_F_DEPRECATED = 0x20;
@@ -25,8 +26,10 @@ const RT_SCOPE_LINK = 253;
 const LONGEST_FINITE_SECONDS = 0xffff_fffe;
 const HEADER_BYTES = 8;
 
-export function listAddressesRequest(): Request {
-  return { type: RTM_GETADDR, mode: "dump", parts: [Buffer.alloc(HEADER_BYTES)] };
+/** With `netnsId`, those of that network namespace. */
+export function listAddressesRequest(netnsId?: number): Request {
+  const parts = [Buffer.alloc(HEADER_BYTES), attribute.u32(IFA_TARGET_NETNSID, netnsId)];
+  return { type: RTM_GETADDR, mode: "dump", parts };
 }
 
 export function replaceAddressRequest(address: InterfaceAddress): Request {

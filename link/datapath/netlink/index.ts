@@ -58,6 +58,17 @@ export class Netlink implements Disposable {
     return payload && links.parseLink(payload);
   }
 
+  /** The addresses of that end. */
+  listPeerAddresses({ name, peer }: links.Link): Address[] {
+    if (!peer) return [];
+    return this.#socket
+      .ask(`list the addresses of the peer of ${name}`, addresses.listAddressesRequest(peer.netnsId), [
+        "EINVAL",
+      ])
+      .flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? [])
+      .flatMap(({ ifindex, address }) => (ifindex === peer.index ? address : []));
+  }
+
   listLinks(): links.Link[] {
     return this.#socket.ask("list interfaces", links.listLinksRequest()).map(links.parseLink);
   }

@@ -97,7 +97,7 @@ test("what others change of our devices is put back, and what they may add stays
     // Below 1280 the kernel also takes IPv6 off the device.
     each((name) => `ip link set ${name} mtu 1000 down; tc qdisc del dev ${name} clsact 2>&1 || true`),
     `${[TAP, a.veth].map((name) => `tc qdisc del dev ${name} clsact; tc qdisc add dev ${name} ingress`).join("\n")}
-      ip link set ${TAP} down; ip link set ${TAP} name renamed`,
+      ${[TAP, a.veth].map((name, index) => `ip link set ${name} down; ip link set ${name} name renamed${index}`).join("\n")}`,
   ]) {
     sh(damage);
     await eventually(() => assert.deepEqual(snapshot(), before), 5_000);
@@ -114,6 +114,23 @@ test("the node's end of a veth follows an MTU that a chained plugin gives the po
     await eventually(() => assert.match(sh(`ip link show ${pod.veth}`), new RegExp(`mtu ${mtu} `)));
     sh(`ping -c1 -W2 -s 3000 ${pod.v4}`);
   }
+});
+
+test("the node follows a pod to a new MAC, but not if a VM has the first one and the pod's address", async (t) => {
+  const node = await TestNode.ready(t);
+  const [pod, vm] = [await node.pod("web"), await node.namespace()];
+  const reachAt = (address) => eventually(() => sh(`ping -c1 -W0.5 ${address}`), 10_000);
+  // The kernel drops the pod's own neighbors with its MAC, and there is no eBPF program here to answer ARP.
+  const gateway = `ip neighbor replace 169.254.1.1 lladdr ${ROUTER_MAC} dev eth0`;
+  pod.sh(`ip link set eth0 address 06:00:00:00:00:01; ${gateway}`);
+  for (const address of [pod.v4, pod.v6]) await reachAt(address);
+
+  pod.sh(`ip addr flush dev eth0 scope global; ip link add br0 up type bridge
+    ip link add port up type veth peer name eth0 address ${pod.result.interfaces[1].mac} netns ${vm.pid}
+    ip link set eth0 master br0; ip link set port master br0`);
+  vm.sh(`ip link set eth0 up; ip addr add ${pod.v4} dev eth0; ${gateway}
+    ip route add default via 169.254.1.1 dev eth0 onlink`);
+  await reachAt(pod.v4);
 });
 
 test("multicast from a pod with a larger MTU reaches a pod that started under a smaller one", async (t) => {
