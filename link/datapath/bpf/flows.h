@@ -4,6 +4,7 @@
 #include "maps.h"
 
 #define ICMP_HEADER_BYTES 8
+#define SMALLEST_POD_MTU 1280
 #define IDLE_FLOW_SECONDS 120 // Conntrack's default for UDP. TCP has no need of one: a SYN says what is new.
 
 struct transport_start {
@@ -107,6 +108,8 @@ INLINE bool needs_stack(struct __sk_buff *skb, const struct packet *packet, stru
     key_of(&quoted, &start, &key);
     return bpf_map_lookup_elem(&stack_flows, &key);
   }
+  // Pods' MTUs differ after the link's has changed, so the reply to a large echo may come in fragments.
+  if (is_icmp(packet) && packet->length > SMALLEST_POD_MTU) return true;
   bool from_lower = key_of(packet, &start, &key);
   return bpf_map_lookup_elem(&stack_flows, &key) ||
          !keeps_bypassing(skb, packet, &start, &key, from_lower, ends);

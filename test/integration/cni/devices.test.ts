@@ -146,3 +146,32 @@ test("multicast from a pod with a larger MTU reaches a pod that started under a 
     assert.ok(received >= 1900);
   }, 10_000);
 });
+
+test("a pod is told when its echo request is too large for another pod or for the link", async (t) => {
+  const { node, pods } = await realNode(t);
+  const [a, b] = pods;
+  // As kube-proxy has it. A reply in fragments crosses the stack, and is invalid unless its request did too.
+  sh(
+    "nft 'table inet proxy { chain forward { type filter hook forward priority 0; ct state invalid drop; }; }'",
+  );
+  a.sh("ip link set eth0 mtu 2000");
+  const [spec] = node.cluster.specs;
+  node.cluster.specs = [
+    { ...spec, config: { ...spec.config, settings: { ...spec.config.settings, mtu: 1300 } } },
+  ];
+  await eventually(() =>
+    assert.match(sh(`ip link show ${a.veth}; ip link show ${TAP}`), /mtu 2000.*mtu 1300/s),
+  );
+  const learned = (address, size) =>
+    a.sh(`ping -c1 -W1 -s ${size} ${address} || true; ip route get ${address}`);
+  for (const address of [b.v4, b.v6]) {
+    assert.match(learned(address, 1900), /cache.*mtu 1400|mtu 1400 pref/);
+    a.sh(`ping -c1 -W2 -s 1900 ${address}`);
+  }
+  for (const [address, size] of [
+    ["10.244.9.9", 1400],
+    ["fd00:ae:9::1", 1400],
+    ["fd00:ae:9::2", 5000],
+  ])
+    assert.match(learned(address, size), /cache.*mtu 1300|mtu 1300 pref/);
+});

@@ -3,16 +3,8 @@ import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { after, test } from "node:test";
 import { attempt, cluster, isOmni, lab, waitFor, workspace } from "../support/index.ts";
-import {
-  assertReaches,
-  editLink,
-  eventuallyReaches,
-  FAMILIES,
-  PORTS,
-  patchOf,
-  settled,
-} from "../support/link.ts";
-import { answers, createService, SERVER_PORTS, serveOn, serverPod, sh } from "../support/services.ts";
+import { editLink, eventuallyReaches, FAMILIES, PORTS, patchOf, settled } from "../support/link.ts";
+import { answers, createService, echoes, SERVER_PORTS, serveOn, serverPod, sh } from "../support/services.ts";
 
 const FULL_SIZE = { 4: 1500 - 28, 6: 1500 - 48 };
 const TCP_ECHO_PORT = 7000;
@@ -47,9 +39,11 @@ async function assertUdpFlowGoesOn() {
 
 async function assertPodsWork() {
   for (const family of FAMILIES) {
-    const flags = ["-M", "do", "-s", `${FULL_SIZE[family]}`];
-    await eventuallyReaches(from, b.address(family), { ...SETTLING, flags });
-    await assertReaches(from, b.address(family), { flags: ["-s", "5000"] });
+    const echoed = () => echoes(from, b.address(family), "x".repeat(FULL_SIZE[family]));
+    await waitFor("a datagram of full size to be echoed", echoed, SETTLING);
+    // The first may be lost to an ICMP error, from which the pod learns a smaller size.
+    for (const size of [FULL_SIZE[family], 5000])
+      await eventuallyReaches(from, b.address(family), { flags: ["-s", `${size}`] });
     await answers({ server: "b", source: a.address(family) }, from, service.address(family));
     await answers({ server: "h1", source: lab.address(a.node, family) }, from, lab.address("h1", family));
   }
@@ -62,7 +56,6 @@ async function assertPodsWork() {
 test("before any change", assertPodsWork);
 
 for (const spec of [
-  { mtu: 1280 },
   { underlays: [{ name: "wired", interface: "eth0" }], probeIntervalMs: 1_000, routeOptimization: "server" },
   { encryption: "wireguard" },
   ...(isOmni ? [] : [{ encapsulation: { type: "gre-in-udp" }, neighborDiscovery: { dhcp: true } }]),
@@ -97,7 +90,16 @@ test("with a higher MTU, a new pod's largest packets reach a pod that started be
   assert.match(await sh(network, "ip link show eth0"), /mtu 9000 /);
   for (const pod of [a, b]) {
     for (const family of FAMILIES)
-      await eventuallyReaches(network, pod.address(family), { flags: ["-M", "do", "-s", "8952"] });
+      await eventuallyReaches(network, pod.address(family), { flags: ["-s", "8952"] });
   }
+  await assertPodsWork();
+});
+
+// This is last, since the pods remember the smaller size for ten minutes.
+test("running pods go on with a lower MTU", async (t) => {
+  await editLink(t, { mtu: 1280 });
+  await waitFor("the MTU to change", async () =>
+    /mtu 1280 /.test(await sh(lab.host(a.node), `ip link show aerolink${PORTS.client}`)),
+  );
   await assertPodsWork();
 });
