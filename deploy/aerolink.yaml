@@ -4071,6 +4071,34 @@ spec:
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
+  name: aerolink-own-link
+  labels:
+    app.kubernetes.io/name: aerolink
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "aerolink"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [aerolink.dev]
+        apiVersions: ["*"]
+        operations: [CREATE, UPDATE, DELETE]
+        resources: [aeroleases, aerodocuments, aeroclaims/status, aeropeers/status, aerotunnels/status]
+  matchConditions:
+    - name: from-a-server-or-relay
+      expression: >-
+        ["system:serviceaccount:aerolink-system:aerolink-server-","system:serviceaccount:aerolink-system:aerolink-relay-"].exists(start, request.userInfo.username.startsWith(start))
+  validations:
+    - expression: >-
+        [object, oldObject].all(it, it == null ||
+          ["system:serviceaccount:aerolink-system:aerolink-server-","system:serviceaccount:aerolink-system:aerolink-relay-"].exists(start, request.userInfo.username == start + it.spec.link))
+      message: a Server or Relay may change only what belongs to its own link
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
   name: aerolink-agent-own-node
   labels:
     app.kubernetes.io/name: aerolink
@@ -4119,6 +4147,19 @@ spec:
           variables.annotations[0][?key] == variables.annotations[1][?key]))
       message: of metadata, an agent may change only the annotation aerolink.dev/prefixes
       reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: aerolink-own-link
+  labels:
+    app.kubernetes.io/name: aerolink
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "aerolink"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  policyName: aerolink-own-link
+  validationActions: [Deny]
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

@@ -20,12 +20,21 @@ interface Listing {
   readonly offers: readonly { readonly prefix: Prefix; readonly owner: string }[];
 }
 
-export function ownRanges(prefixes: Iterable<AeroPrefix>): Reserved[] {
-  return [...prefixes].filter(isAccepted).map(({ metadata, spec }) => ({
-    prefix: parsePrefix(spec.cidr),
+export function ownRanges(prefixes: Iterable<AeroPrefix>, links: Iterable<AeroLink>): Reserved[] {
+  const own = (cidr: string, owner: string): Reserved => ({
+    prefix: parsePrefix(cidr),
     reason: "OverlapsPrefix",
-    description: `this cluster's ${spec.cidr} of AeroPrefix "${metadata.name}"`,
-  }));
+    description: `this cluster's ${cidr} of ${owner}`,
+  });
+  return [
+    ...[...prefixes]
+      .filter(isAccepted)
+      .map(({ metadata, spec }) => own(spec.cidr, `AeroPrefix "${metadata.name}"`)),
+    // A link goes on routing a range whose AeroPrefix has gone, while pods are in it.
+    ...[...links].flatMap(({ metadata, status }) =>
+      (status?.prefixes ?? []).map((cidr) => own(cidr, `AeroLink "${metadata.name}"`)),
+    ),
+  ];
 }
 
 /** By peer name. Where two peers' ranges collide, the one in force stays, and else that of the older peer. */

@@ -29,7 +29,7 @@ async function reconcile(context: Context, reports: ReportWatch): Promise<void> 
   reports.look(peers, performance.now());
   const around: PeerSurroundings = {
     reserved: [
-      ...ownRanges(cluster.prefixes.values()),
+      ...ownRanges(cluster.prefixes.values(), cluster.links.values()),
       ...reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
     ],
     now: new Date(),

@@ -28,7 +28,7 @@ async function reconcile(context: Context, reports: ReportWatch<TunnelReport>): 
   const clusters = [...cluster.peers.values()].filter(({ spec }) => !spec.router);
   const plans = planTunnels(tunnels, {
     reserved: [
-      ...ownRanges(cluster.prefixes.values()),
+      ...ownRanges(cluster.prefixes.values(), cluster.links.values()),
       ...reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
       ...clusterRanges(new Map(clusters.map((peer) => [peer, peer.status ?? {}]))),
     ],

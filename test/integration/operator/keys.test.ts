@@ -10,6 +10,7 @@ import { inCluster } from "../../../api/connection.ts";
 import {
   AERO_CLAIMS,
   AERO_CLIENTS,
+  AERO_LEASES,
   AERO_LINKS,
   AERO_TUNNELS,
   DEPLOYMENTS,
@@ -303,6 +304,20 @@ test("a Server's or Relay's pod mounts no Secret, and can read only its own link
       );
     });
   }
+});
+
+test("a Server can write the leases of its own link, and of no other", async (t) => {
+  const api = new ApiClient(inCluster(await site.server.envOf(NAMESPACE, "aerolink-server-default")), {
+    manager: "server",
+  });
+  t.after(() => api.close());
+  const asServer = { addLease: Installation.prototype.addLease, api };
+  await api.delete(AERO_LEASES, await asServer.addLease("default", "10.244.9.1/32", "n1"));
+  await assert.rejects(asServer.addLease("rotating", "10.8.0.1/32", "n1"), /its own link/);
+  await assert.rejects(
+    api.delete(AERO_LEASES, await site.addLease("rotating", "10.8.0.2/32", "n1")),
+    /its own link/,
+  );
 });
 
 test("a link from before signatures requires them only once every node with a lease has a key", async () => {
