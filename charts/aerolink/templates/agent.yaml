@@ -48,6 +48,8 @@ spec:
               value: {{ .Values.agent.httpPort | quote }}
             - name: AEROLINK_NET_SYSCTLS
               value: /host/sysctl/net
+            - name: AEROLINK_NODE_PROC
+              value: /host/proc
             - name: AEROLINK_PRIMARY
               value: {{ .Values.cni.primary | quote }}
             - name: AEROLINK_NETWORK_POLICY
@@ -67,7 +69,7 @@ spec:
             privileged: true
             {{- else }}
             # docs/security.md says what each is for.
-            capabilities: {drop: [ALL], add: [DAC_OVERRIDE, NET_ADMIN, NET_BIND_SERVICE, NET_RAW, SYS_ADMIN]}
+            capabilities: {drop: [ALL], add: [DAC_OVERRIDE, NET_ADMIN, NET_BIND_SERVICE, NET_RAW, SYS_ADMIN, SYS_PTRACE]}
             # The default profiles keep a container from the node's files and from other pods' namespaces.
             appArmorProfile: {type: Unconfined}
             seLinuxOptions: {type: spc_t}
@@ -77,6 +79,7 @@ spec:
             - {name: sysctl, mountPath: /host/sysctl/net}
             - {name: tun, mountPath: /dev/net/tun}
             - {name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer}
+            - {name: proc, mountPath: /host/proc, readOnly: true}
             - {name: run, mountPath: /run/aerolink}
             - {name: state, mountPath: /var/lib/aerolink}
             - {name: cni-bin, mountPath: /host/cni/bin}
@@ -91,6 +94,8 @@ spec:
           hostPath: {path: /dev/net/tun, type: CharDevice}
         - name: netns
           hostPath: {path: /var/run/netns, type: DirectoryOrCreate}
+        - name: proc
+          hostPath: {path: /proc, type: Directory}
         - name: run
           hostPath: {path: /run/aerolink, type: DirectoryOrCreate}
         - name: state

@@ -10,6 +10,7 @@ import { Kernel } from "../host/kernel.ts";
 import { GATEWAYS, type PodInterface, planHostEnd, planPodEnd } from "../host/plan.ts";
 import { formatMac } from "../mac.ts";
 import type { Device } from "../station.ts";
+import { netnsPathOf } from "./netns-path.ts";
 
 /** One veth pair, in full. */
 export interface Wiring extends PodInterface {
@@ -34,7 +35,10 @@ export class Sandbox implements Disposable {
     using onFailure = new DisposableStack();
     try {
       // Without O_NONBLOCK, the path of a FIFO would hang the agent.
-      this.#fd = onFailure.adopt(openSync(path, constants.O_RDONLY | constants.O_NONBLOCK), closeSync);
+      this.#fd = onFailure.adopt(
+        openSync(netnsPathOf(path), constants.O_RDONLY | constants.O_NONBLOCK),
+        closeSync,
+      );
       this.#pod = onFailure.use(new Kernel(this.#fd));
     } catch (error) {
       const { code } = error as NodeJS.ErrnoException;

@@ -120,7 +120,7 @@ test("the agent has four capabilities, the operator none and no root, and only t
         }),
       );
   const others = ["operator non-root", "test non-root", "uninstall non-root"];
-  const agent = "agent root DAC_OVERRIDE NET_ADMIN NET_BIND_SERVICE NET_RAW SYS_ADMIN";
+  const agent = "agent root DAC_OVERRIDE NET_ADMIN NET_BIND_SERVICE NET_RAW SYS_ADMIN SYS_PTRACE";
   assert.deepEqual(await powersOf(), ["mount-bpf root privileged", agent, ...others]);
   assert.deepEqual(await powersOf("agent.mountBpfFs=false"), [agent, ...others]);
   assert.ok((await powersOf("agent.privileged=true")).includes("agent root privileged"));
