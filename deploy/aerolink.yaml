@@ -3503,6 +3503,9 @@ rules:
     resources: [nodes, pods]
     verbs: [get, list, watch]
   - apiGroups: [""]
+    resources: [nodes/status]
+    verbs: [patch]
+  - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]
   - apiGroups: [""]
@@ -3559,7 +3562,7 @@ rules:
     verbs: [get, list, watch, patch, delete]
   - apiGroups: [""]
     resources: [events]
-    verbs: [create, patch]
+    verbs: [list, create, patch]
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
     verbs: [list, watch]
@@ -3903,6 +3906,8 @@ spec:
               value: "9680"
             - name: AEROLINK_NET_SYSCTLS
               value: /host/sysctl/net
+            - name: AEROLINK_NODE_PROC
+              value: /host/proc
             - name: AEROLINK_PRIMARY
               value: "true"
             - name: AEROLINK_NETWORK_POLICY
@@ -3934,7 +3939,10 @@ spec:
           securityContext:
             readOnlyRootFilesystem: true
             capabilities:
-              { drop: [ALL], add: [DAC_OVERRIDE, NET_ADMIN, NET_BIND_SERVICE, NET_RAW, SYS_ADMIN] }
+              {
+                drop: [ALL],
+                add: [DAC_OVERRIDE, NET_ADMIN, NET_BIND_SERVICE, NET_RAW, SYS_ADMIN, SYS_PTRACE],
+              }
             appArmorProfile: { type: Unconfined }
             seLinuxOptions: { type: spc_t }
           volumeMounts:
@@ -3942,6 +3950,7 @@ spec:
             - { name: sysctl, mountPath: /host/sysctl/net }
             - { name: tun, mountPath: /dev/net/tun }
             - { name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer }
+            - { name: proc, mountPath: /host/proc, readOnly: true }
             - { name: run, mountPath: /run/aerolink }
             - { name: state, mountPath: /var/lib/aerolink }
             - { name: cni-bin, mountPath: /host/cni/bin }
@@ -3956,6 +3965,8 @@ spec:
           hostPath: { path: /dev/net/tun, type: CharDevice }
         - name: netns
           hostPath: { path: /var/run/netns, type: DirectoryOrCreate }
+        - name: proc
+          hostPath: { path: /proc, type: Directory }
         - name: run
           hostPath: { path: /run/aerolink, type: DirectoryOrCreate }
         - name: state
@@ -4048,7 +4059,7 @@ spec:
             - name: AEROLINK_RUN_DIR
               value: /dev/shm
             - name: AEROLINK_CONFIG
-              value: '{"agentHttpPort":9680,"defaults":{"ipv4":{"cidr":"10.244.0.0/16"},"ipv6":{"cidr":""},"link":{}},"httpPort":9681,"members":{"env":[{"name":"AEROLINK_LOG_LEVEL","value":"info"}],"image":"localhost/aerolink:0.1.0","imagePullPolicy":"IfNotPresent","imagePullSecrets":[],"priorityClassName":"system-cluster-critical"},"multiClusterServices":{"link":"default"}}'
+              value: '{"agentHttpPort":9680,"defaults":{"ipv4":{"cidr":"10.244.0.0/16"},"ipv6":{"cidr":""},"link":{}},"httpPort":9681,"members":{"env":[{"name":"AEROLINK_LOG_LEVEL","value":"info"}],"image":"localhost/aerolink:0.1.0","imagePullPolicy":"IfNotPresent","imagePullSecrets":[],"priorityClassName":"system-cluster-critical"},"multiClusterServices":{"link":"default"},"primaryNetwork":true}'
           ports:
             - name: monitoring
               containerPort: 9681

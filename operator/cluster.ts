@@ -2,7 +2,7 @@ import type { ApiClient, Selection } from "../api/client.ts";
 import { crdName } from "../api/crd.ts";
 import { DEFINITIONS } from "../api/definitions.ts";
 import * as kinds from "../api/kinds.ts";
-import { GROUP, PUBLIC_ADDRESS_ANNOTATION, TUNNEL_SECRETS } from "../api/names.ts";
+import { ANNOTATIONS, GROUP, LABELS, PUBLIC_ADDRESS_ANNOTATION, TUNNEL_SECRETS } from "../api/names.ts";
 import { type ApiObject, bareMetadata, type Kind, keyOf } from "../api/object.ts";
 import { LINK_KEYS_SECRET } from "../api/trust.ts";
 import { sidesOf, WatchCache } from "../api/watch-cache.ts";
@@ -12,6 +12,7 @@ import { CLAIMS_TOPIC } from "./claims/reports.ts";
 import { clusterBindingName } from "./plan/access.ts";
 import { SharedAddresses } from "./plan/duplicates.ts";
 import type { Role } from "./plan/members.ts";
+import { NETWORK_UNAVAILABLE } from "./plan/nodes.ts";
 import { MANAGED } from "./plan/ownership.ts";
 
 /** All that the operator watches. */
@@ -32,6 +33,7 @@ export class Cluster {
   readonly pods: WatchCache<kinds.Pod>;
   /** The Servers' and Relays' pods, whole. */
   readonly memberPods: WatchCache<kinds.Pod>;
+  readonly agentPods: WatchCache<kinds.Pod>;
   readonly deployments: WatchCache<kinds.Deployment>;
   readonly budgets: WatchCache<kinds.DisruptionBudget>;
   readonly linkKeys: WatchCache<kinds.Secret>;
@@ -42,6 +44,7 @@ export class Cluster {
   readonly rbacRoles: WatchCache<kinds.RbacRole>;
   readonly roleBindings: WatchCache<kinds.RoleBinding>;
   readonly clusterBindings: Readonly<Record<Role, WatchCache<kinds.ClusterRoleBinding>>>;
+  readonly agentPodsByNode: Index<kinds.Pod>;
   readonly leasesByLink: Index<kinds.AeroLease>;
   readonly leasesByNode: Index<kinds.AeroLease>;
   readonly leasesByPod: Index<kinds.AeroLease>;
@@ -91,6 +94,9 @@ export class Cluster {
     this.serviceCidrs = watch(kinds.SERVICE_CIDRS);
     this.pods = watch(kinds.PODS, {}, trimPod);
     this.memberPods = watch(kinds.PODS, { namespace, labelSelector: MANAGED });
+    const agents = `${LABELS.name}=aerolink,${LABELS.component}=agent`;
+    this.agentPods = watch(kinds.PODS, { namespace, labelSelector: agents }, trimAgentPod);
+    this.agentPodsByNode = new Index(this.agentPods, ({ spec }) => spec?.nodeName);
     // Not by label: one whose label was removed must still be seen, to be repaired or deleted.
     this.deployments = watch(kinds.DEPLOYMENTS, { namespace });
     this.budgets = watch(kinds.DISRUPTION_BUDGETS, { namespace });
@@ -153,18 +159,35 @@ function trimNode({ metadata, spec, status }: kinds.Node): kinds.Node {
   return {
     metadata: { ...bareMetadata(metadata), labels: metadata.labels, annotations },
     spec: { taints: spec?.taints, unschedulable: spec?.unschedulable },
-    status: { addresses: status?.addresses },
+    status: {
+      addresses: status?.addresses,
+      // Without its times, which change at every heartbeat.
+      conditions: status?.conditions
+        ?.filter(({ type }) => type === NETWORK_UNAVAILABLE)
+        .map(({ type, status }) => ({ type, status })),
+    },
+  };
+}
+
+function trimAgentPod({ metadata, spec, status }: kinds.Pod): kinds.Pod {
+  return {
+    metadata: bareMetadata(metadata),
+    spec: { nodeName: spec?.nodeName, containers: [] },
+    status: { conditions: status?.conditions, containerStatuses: status?.containerStatuses },
   };
 }
 
 function trimPod({ metadata, spec, status }: kinds.Pod): kinds.Pod {
   // A static pod runs under a UID of the kubelet's, which is in one of the first kind.
   const kept = Object.entries(metadata.annotations ?? {}).filter(
-    ([key]) => key.startsWith("kubernetes.io/config.") || key.startsWith(`${GROUP}/claim`),
+    ([key]) =>
+      key.startsWith("kubernetes.io/config.") ||
+      key.startsWith(`${GROUP}/claim`) ||
+      key === ANNOTATIONS.prefixes,
   );
   return {
     metadata: { ...bareMetadata(metadata), annotations: Object.fromEntries(kept) },
-    spec: { nodeName: spec?.nodeName, containers: [] },
+    spec: { nodeName: spec?.nodeName, hostNetwork: spec?.hostNetwork, containers: [] },
     status: { phase: status?.phase, podIPs: status?.podIPs },
   };
 }

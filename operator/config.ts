@@ -11,6 +11,7 @@ const Spec = Type.Record(Type.String(), Type.Unknown());
 const Settings = Type.Object({
   httpPort: Port,
   agentHttpPort: Port,
+  primaryNetwork: Type.Optional(Type.Boolean()),
   members: Type.Object({
     image: Name,
     imagePullPolicy: Name,

@@ -19,6 +19,7 @@ import { enrolmentController } from "./reconcile/enrolment.ts";
 import { hostController } from "./reconcile/host.ts";
 import { leaseController } from "./reconcile/lease.ts";
 import { linkController } from "./reconcile/link.ts";
+import { nodeController } from "./reconcile/node.ts";
 import { peerController } from "./reconcile/peer.ts";
 import { prefixController } from "./reconcile/prefix.ts";
 import { tunnelController } from "./reconcile/tunnel.ts";
@@ -34,6 +35,7 @@ const CONTROLLERS: readonly Controller[] = [
   linkController,
   prefixController,
   clientController,
+  nodeController,
   enrolmentController,
   hostController,
   leaseController,

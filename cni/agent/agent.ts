@@ -31,6 +31,7 @@ import { Recovery } from "./pods/recovery.ts";
 import { followQdiscs } from "./pods/shaping.ts";
 import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./readiness.ts";
 import { attemptAll, Routine, settleAll } from "./routine.ts";
+import { RuntimeCheck } from "./runtime-check.ts";
 import { serveCni } from "./server.ts";
 import { Ledger } from "./state/ledger.ts";
 import type { StartStation } from "./station.ts";
@@ -57,6 +58,7 @@ export interface AgentOptions {
 const REPAIR_INTERVAL_MS = 3_000;
 /** For routines that only compare memory, and that a starting node waits for. */
 const QUICK_INTERVAL_MS = 1_000;
+const RUNTIME_INTERVAL_MS = 5_000;
 const PROXY_INTERVAL_MS = 30_000;
 /** The routine that acts on each kind of news from the API. */
 const FOLLOWERS = { links: "links", pods: "annotations", surroundings: "firewall" } as const;
@@ -71,6 +73,7 @@ export class Agent {
   readonly #ledger: Ledger;
   readonly #recovery: Recovery;
   readonly #installer: Installer;
+  readonly #runtime: RuntimeCheck;
   readonly #memberships: Memberships;
   readonly #addresses: NodeAddresses;
   readonly #attachments: Attachments;
@@ -78,7 +81,7 @@ export class Agent {
   readonly #subnets: Subnets;
   readonly #metrics: Metrics;
   readonly #routines: Record<
-    "links" | "host" | "firewall" | "install" | "files" | "status" | "annotations" | "proxy",
+    "links" | "host" | "firewall" | "install" | "files" | "runtime" | "status" | "annotations" | "proxy",
     Routine
   >;
   #server: Server | undefined;
@@ -136,6 +139,7 @@ export class Agent {
       servesPods: () => ledger.pods().some(({ sandbox }) => sandbox.network === NETWORK_NAME),
       warn: (message) => log.warn(message),
     });
+    this.#runtime = new RuntimeCheck(() => cluster.sandboxFailures());
     this.#addresses = new NodeAddresses({ node, ledger, memberships, onChange, log });
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
     this.#policy = new Enforcer({
@@ -183,6 +187,9 @@ export class Agent {
       firewall: new Routine("firewall", repairIntervalMs, log, () => this.#repairFirewall()),
       install: new Routine("install", quickMs, log, () => this.#install()),
       files: new Routine("files", repairIntervalMs, log, () => this.#repairFiles()),
+      runtime: new Routine("runtime", RUNTIME_INTERVAL_MS, log, () =>
+        this.#runtime.check(this.#installer.isConfigured()),
+      ),
       status: new Routine("status", quickMs, log, () => this.#publishStatus()),
       proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
         // Pods reach Services by their first interface.
@@ -211,7 +218,7 @@ export class Agent {
     const needsConfig = faults.length > 0 && !installer.displacedConfig();
     const installed = needsConfig ? installer.isConfigured() : installer.pluginHasRun;
     const installing = installed ? undefined : "installing the CNI files";
-    return this.#routines.install.failure ?? this.#hostFailure() ?? installing;
+    return this.#installFailure() ?? this.#hostFailure() ?? installing;
   }
 
   /** Leaves the kernel forwarding, and the CNI files in place. */
@@ -233,6 +240,7 @@ export class Agent {
       socket: this.#socket,
       attachments: this.#attachments,
       requireLink: (link) => this.#requireLink(link),
+      onAdd: () => this.#runtime.noteCall(),
       onAdded: () => {
         this.#routines.annotations.wake();
         if (this.#subnets.isBehind()) this.#routines.host.wake();
@@ -315,6 +323,10 @@ export class Agent {
     return this.#installer.install(() => this.#memberships.all().some((it) => !linkFault(it, this.#hasIpv6)));
   }
 
+  #installFailure(): string | undefined {
+    return this.#routines.install.failure ?? this.#runtime.fault;
+  }
+
   #hostFailure(): string | undefined {
     const { host, firewall, files } = this.#routines;
     return host.failure ?? firewall.failure ?? files.failure ?? this.#policy.whyNotReady();
@@ -322,7 +334,7 @@ export class Agent {
 
   #health(): Omit<NodeHealth, "remarks"> {
     return {
-      installFailure: this.#routines.install.failure,
+      installFailure: this.#installFailure(),
       configured: this.#installer.isConfigured(),
       foreignConfig: this.#installer.foreignConfig(),
       displacedConfig: this.#installer.displacedConfig(),

@@ -17,6 +17,8 @@ export interface ServerOptions {
   readonly attachments: Attachments;
   /** Throws unless pods can be attached to that link, or to any for "". */
   readonly requireLink: (link: string) => void;
+  /** An ADD has arrived, whatever comes of it. */
+  readonly onAdd: () => void;
   readonly onAdded: () => void;
   readonly metrics: Metrics;
   readonly log: Logger;
@@ -35,6 +37,7 @@ export async function serveCni(options: ServerOptions): Promise<Server> {
     server.addService({ [name]: METHODS[name] }, { [name]: unaryCall(name, handle, options) });
 
   serve("add", async ({ id, pod, ...rest }, signal) => {
+    options.onAdd();
     if (!pod?.namespace || !pod.name) throw new CallError(STATUS.invalidArgument, "CNI_ARGS names no pod");
     const response = await attachments.add({ ...rest, id: checked(id), pod }, signal);
     options.onAdded();

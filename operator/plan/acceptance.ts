@@ -19,6 +19,8 @@ export interface Surroundings {
   readonly reserved: readonly Reserved[];
   hasLink(name: string): boolean;
   hasPods(prefix: AeroPrefix): boolean;
+  /** Why another network's pods keep the prefix from its range, if they do. */
+  otherPodsFault?(prefix: AeroPrefix): Verdict | undefined;
 }
 
 export function isAccepted(prefix: AeroPrefix): boolean {
@@ -87,7 +89,7 @@ function judge(prefix: AeroPrefix, winners: readonly AeroPrefix[], around: Surro
       `AeroLink "${link}" already has ${MAX_PREFIXES_PER_LINK} prefixes, the limit`,
     );
   }
-  return findConflict(prefix, around.reserved) ?? accept;
+  return findConflict(prefix, around.reserved) ?? around.otherPodsFault?.(prefix) ?? accept;
 }
 
 export function missingLink(link: string): Verdict {

@@ -7,6 +7,7 @@ import { hasLabels } from "../../api/selectors.ts";
 import { type Address, familyOf, formatAddress, isPlainIp, parseAddress } from "../../link/wire/address.ts";
 
 export const OS_LABEL = "kubernetes.io/os";
+export const NETWORK_UNAVAILABLE = "NetworkUnavailable";
 /** One of each family. */
 const MAX_PUBLIC_ADDRESSES = 2;
 const CORDON_TAINT = { key: "node.kubernetes.io/unschedulable", effect: "NoSchedule" };

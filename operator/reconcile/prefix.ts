@@ -1,14 +1,16 @@
 /** An AeroPrefix: whether it gets its range, how full it is, and its end. */
-import { READY } from "../../api/conditions.ts";
-import { AERO_PREFIXES, type AeroLease, type AeroPrefix } from "../../api/kinds.ts";
-import { isTerminating } from "../../api/object.ts";
+import { findCondition, READY } from "../../api/conditions.ts";
+import { AERO_PREFIXES, type AeroLease, type AeroPrefix, type Pod } from "../../api/kinds.ts";
+import { isTerminating, keyOf } from "../../api/object.ts";
 import {
+  ACCEPTED,
   findConflict,
   isAccepted,
   judgeAcceptance,
   reservedRanges,
   type Surroundings,
 } from "../plan/acceptance.ts";
+import { isOnOtherNetwork, judgeOtherPods, OVERLAPS_PODS } from "../plan/other-pods.ts";
 import { CONFLICT, FULL, planPrefixStatus } from "../plan/prefix-status.ts";
 import { isPodLease, leasesWithin } from "../plan/usage.ts";
 import { affects, type Context, type Controller, LEASE_BATCH_MS, type Queue } from "./controller.ts";
@@ -41,6 +43,12 @@ function subscribe({ cluster }: Context, queue: Queue): void {
   cluster.links.onChange((change) => affects(change, isTerminating) && addAll());
   cluster.nodes.onChange((change) => affects(change, ({ status }) => status) && addAll());
   cluster.serviceCidrs.onChange(addAll);
+  cluster.pods.onChange(() => {
+    for (const prefix of cluster.prefixes.values()) {
+      if (findCondition(prefix, ACCEPTED)?.reason === OVERLAPS_PODS)
+        queue.addAfter(prefix.metadata.name, LEASE_BATCH_MS);
+    }
+  });
   cluster.leases.onChange(({ object }) => {
     for (const { metadata, spec } of cluster.prefixes.values()) {
       if (spec.link === object.spec.link) queue.addAfter(metadata.name, LEASE_BATCH_MS);
@@ -61,6 +69,11 @@ async function reconcile(context: Context, drain: Drain, name: string): Promise<
     reserved: reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
     hasLink: (link) => cluster.links.get(link) !== undefined,
     hasPods: (some) => leasesOf(some).some(isPodLease),
+    otherPodsFault: (some) => {
+      const hasLease = ({ metadata }: Pod): boolean => cluster.leasesByPod.get(keyOf(metadata)).length > 0;
+      const others = cluster.pods.values().filter((pod) => isOnOtherNetwork(pod, hasLease(pod)));
+      return judgeOtherPods(some, [...cluster.prefixes.values()], [...others]);
+    },
   };
 
   if (isTerminating(prefix) && isHeld(prefix)) {

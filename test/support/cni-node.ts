@@ -153,6 +153,7 @@ class FakeCluster {
     identity: { namespace, name, uid: `uid-${name}` },
     annotations: this.annotations.get(name) ?? {},
   });
+  sandboxFailures = async () => [];
   warn = (pod, reason, message) => this.events.push({ pod: pod.name, reason, message });
   publishPrefixes = async (pod, prefixes) => void this.prefixes.set(pod.name, prefixes);
   publishStatus = async (link, verdict) => void this.verdicts.set(link, verdict);

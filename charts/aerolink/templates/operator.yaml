@@ -1,6 +1,7 @@
 {{- $config := dict
   "httpPort" .Values.operator.httpPort
   "agentHttpPort" .Values.agent.httpPort
+  "primaryNetwork" (ne (toString .Values.cni.primary) "false")
   "members" (dict
     "image" (include "aerolink.image" .)
     "imagePullPolicy" .Values.image.pullPolicy

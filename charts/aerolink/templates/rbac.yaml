@@ -38,6 +38,11 @@
 - apiGroups: [""]
   resources: [nodes, pods]
   verbs: [get, list, watch]
+{{- if ne (toString .Values.cni.primary) "false" }}
+- apiGroups: [""]
+  resources: [nodes/status]
+  verbs: [patch]
+{{- end }}
 - apiGroups: [""]
   resources: [pods/eviction]
   verbs: [create]
@@ -123,7 +128,7 @@
   verbs: [get, list, watch, patch, delete]
 - apiGroups: [""]
   resources: [events]
-  verbs: [create, patch]
+  verbs: [list, create, patch]
 {{- if and .Values.networkPolicy.enabled .Values.cni.primary }}
 - apiGroups: [networking.k8s.io]
   resources: [networkpolicies]

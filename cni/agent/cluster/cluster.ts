@@ -14,6 +14,8 @@ import {
   type AeroClient,
   type AeroLease,
   type AeroLink,
+  EVENTS,
+  type Event,
   PODS,
   type Pod,
 } from "../../../api/kinds.ts";
@@ -73,6 +75,8 @@ export interface Cluster {
   leases(): Promise<AeroLease[]>;
   /** Whether the pod's programs run, and so can take traffic or may need to send some. */
   hasStarted(pod: PodIdentity): boolean;
+  /** A live read of the runtime's failures, for a few of the node's pods that wait for a network. */
+  sandboxFailures(): Promise<Event[]>;
   warn(pod: PodIdentity, reason: string, message: string): void;
   /** Deletes a pod that has lost its addresses, unless they were those of a claim that has moved. */
   removePod(pod: PodIdentity, claim?: string): void;
@@ -86,8 +90,9 @@ export interface Cluster {
   ): Promise<void>;
 }
 
-type SlimPod = Pod & { readonly started?: boolean };
+type SlimPod = Pod & { readonly started?: boolean; readonly awaitsNetwork?: boolean };
 
+const MAX_PODS_ASKED_ABOUT = 4;
 const FOREIGN_ANNOTATIONS: readonly string[] = [MIRROR_ANNOTATION, ...Object.values(BANDWIDTH_ANNOTATIONS)];
 
 export class KubernetesCluster implements Cluster {
@@ -224,6 +229,17 @@ export class KubernetesCluster implements Cluster {
     return pod?.metadata.uid === identity.uid && pod.started === true;
   }
 
+  async sandboxFailures(): Promise<Event[]> {
+    const waiting = this.#pods.values().filter(({ awaitsNetwork }) => awaitsNetwork);
+    const lists = waiting.take(MAX_PODS_ASKED_ABOUT).map(({ metadata: { namespace, uid } }) =>
+      this.#api.list(EVENTS, {
+        namespace,
+        fieldSelector: `involvedObject.uid=${uid},reason=FailedCreatePodSandBox`,
+      }),
+    );
+    return (await Promise.all(lists)).flat();
+  }
+
   warn(pod: PodIdentity, reason: string, message: string): void {
     this.#events.record(PODS, pod, { type: "Warning", reason, message });
   }
@@ -292,5 +308,6 @@ function trimPod(pod: Pod): SlimPod {
   return {
     metadata: { ...bareMetadata(metadata), annotations: Object.fromEntries(kept) },
     started: hasStarted(pod),
+    awaitsNetwork: pod.status?.phase === "Pending" && !pod.status.podIP && !pod.spec?.hostNetwork,
   };
 }
