@@ -11,7 +11,7 @@ import {
   parsePrefix,
   samePrefix,
 } from "../link/wire/address.ts";
-import type { AeroClient } from "./kinds.ts";
+import type { AeroClient, AeroLink } from "./kinds.ts";
 import { clientName } from "./names.ts";
 
 /** No node's name has a colon, so a host can never be taken for a node. */
@@ -39,6 +39,15 @@ export function termsOf(client: AeroClient): ClientTerms {
     .map(parsePrefix)
     .map((prefix) => ({ holderId: hostHolderId(name, familyOf(prefix.address)), prefix }));
   return { name, publicAddresses: publicAddresses.map(parseAddress), viaGateway, staticLeases };
+}
+
+/** Why a host may not join a link with this encryption. Nothing if it may, or if the Client is a node. */
+export function clearTextRefusal(
+  { metadata, spec }: AeroClient,
+  encryption: AeroLink["spec"]["encryption"],
+): string | undefined {
+  if (spec.node || encryption !== "none" || spec.allowUnencrypted) return undefined;
+  return `AeroLink "${spec.link}" has encryption: none, so the host's traffic would cross the network in the clear. Set its encryption to wireguard, or set spec.allowUnencrypted on AeroClient ${metadata.name}`;
 }
 
 /** What a host is to ask for in that family. Nothing if its prefixes are fixed. */

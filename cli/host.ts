@@ -16,6 +16,7 @@ interface EnrolOptions extends ClusterOptions {
   readonly ipv4PrefixLength?: number;
   readonly prefix?: string[];
   readonly viaGateway?: true;
+  readonly allowUnencrypted?: true;
 }
 
 export function hostCommand(): Command {
@@ -35,6 +36,7 @@ export function hostCommand(): Command {
     .addOption(length("--ipv4-prefix-length <bits>", "the length of its IPv4 prefix"))
     .option("--prefix <cidr...>", "fixed prefixes, which it has with no DHCPv6", words)
     .option("--via-gateway", "keep all its traffic with the Servers, as its security gateways")
+    .option("--allow-unencrypted", "let it join though the link has no encryption")
     .action(enrolHost);
   return new Command("host")
     .description("enrol machines outside Kubernetes")
@@ -43,12 +45,18 @@ export function hostCommand(): Command {
 }
 
 async function enrolHost(name: string, options: EnrolOptions): Promise<void> {
-  const { link, prefixLength, ipv4PrefixLength, prefix: prefixes, viaGateway } = options;
+  const { link, prefixLength, ipv4PrefixLength, prefix: prefixes, viaGateway, allowUnencrypted } = options;
   const publicKey = inField("--public-key", () => PublicKey.parse(options.publicKey)).text;
   const command = await withCluster(options, async (api) => {
-    const { port, publicKeys: [linkKey] = [], servers = [] } = (await requireLink(api, link)).status ?? {};
+    const resource = await requireLink(api, link);
+    if (resource.spec.encryption === "none" && !allowUnencrypted) {
+      throw new Error(
+        `AeroLink ${link} has no encryption, so the host's traffic would cross the network in the clear; set its spec.encryption to wireguard, or give --allow-unencrypted`,
+      );
+    }
+    const { port, publicKeys: [linkKey] = [], servers = [] } = resource.status ?? {};
     if (!linkKey || servers.length === 0) throw new Error(`AeroLink ${link} has no Server yet`);
-    const spec = { link, publicKey, prefixLength, ipv4PrefixLength, prefixes, viaGateway };
+    const spec = { link, publicKey, prefixLength, ipv4PrefixLength, prefixes, viaGateway, allowUnencrypted };
     await api.create(AERO_CLIENTS, { metadata: { name }, spec }).catch((cause: unknown) => {
       if (!(cause instanceof ApiError && cause.code === 409)) throw cause;
       throw new Error(`AeroClient ${name} exists already: edit or delete it`, { cause });

@@ -28,6 +28,7 @@ interface CommonOptions extends ClusterOptions {
   readonly link: string;
   readonly acceptPrefix?: string[];
   readonly transit?: true;
+  readonly multicast?: true;
   readonly allowUnencrypted?: true;
 }
 
@@ -74,6 +75,7 @@ function withCommonOptions(command: Command): Command {
       words,
     )
     .option("--transit", "be a hub between it and the other peers that have this flag")
+    .option("--multicast", "exchange pods' multicast with it, if it has this flag too")
     .option("--allow-unencrypted", "peer though the link has no encryption");
 }
 
@@ -154,13 +156,14 @@ function expiryOf({ expires }: Token): string {
 async function createPeer(
   api: ApiClient,
   name: string,
-  { link, transit, allowUnencrypted, acceptPrefix }: CommonOptions,
+  { link, transit, multicast, allowUnencrypted, acceptPrefix }: CommonOptions,
   own: Draft<AeroPeer>["spec"],
 ): Promise<AeroPeer> {
   const spec = {
     ...own,
     link,
     transit,
+    multicast,
     allowUnencrypted,
     acceptPrefixes: acceptPrefix ?? own?.acceptPrefixes,
   };

@@ -63,6 +63,12 @@ const Spec = Type.Object(
           "Whether a host talks to the Servers alone, as its security gateways, and learns no node's address.",
       }),
     ),
+    allowUnencrypted: Type.Optional(
+      Type.Boolean({
+        description:
+          "Whether a host may join though the link's encryption is none, so that its traffic crosses the network in the clear. Unset: false.",
+      }),
+    ),
     publicKey: Type.Optional(
       publicKey(
         "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's agent writes its own.",

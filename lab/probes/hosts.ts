@@ -23,10 +23,10 @@ export class PlainHost {
     return (await this.sandbox.run(aeroctl(["host", "key"]))).trim();
   }
 
-  /** Returns the flags with which it is told to join. */
+  /** Returns the flags with which it is told to join. The lab's default links have no encryption, so it allows that. */
   async enrol(cluster: Cluster, flags: readonly string[] = []): Promise<string[]> {
     const command = ["host", "enrol", this.sandbox.name, "--public-key", await this.publicKey(), ...flags];
-    return (await cluster.aeroctl(command)).trim().split(" ").slice(2);
+    return (await cluster.aeroctl([...command, "--allow-unencrypted"])).trim().split(" ").slice(2);
   }
 
   /** `nodeFlags` are for Node.js itself. */

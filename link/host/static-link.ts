@@ -31,7 +31,7 @@ const parseFile = parserOf(
       port: port({ default: CLIENT_PORT, maximum: 65_530 }),
       mtu: Type.Integer({ minimum: 1280, maximum: 9180, default: 1500 }),
       probeIntervalMs: Type.Integer({ minimum: 50, maximum: 20_000, default: 1_000 }),
-      encryption: Type.Enum(["none", "wireguard"], { default: "none" }),
+      encryption: Type.Enum(["none", "wireguard"], { default: "wireguard" }),
       hosts: Type.Array(
         Type.Object(
           {

@@ -67,6 +67,8 @@ export interface PeerLink {
   readonly identity: string;
   /** Whether we carry traffic between it and other such peers. */
   readonly transit: boolean;
+  /** Whether multicast passes to and from it. */
+  readonly multicast: boolean;
   readonly relays: readonly Member[];
   /** What it may send from. */
   readonly prefixes: readonly Prefix[];

@@ -1,8 +1,9 @@
 /** The keys of a link's Clients, by station, as a Server's keyring asks for them. */
-import { enrolledName, termsOf } from "../../api/hosts.ts";
+import { clearTextRefusal, enrolledName, termsOf } from "../../api/hosts.ts";
 import type { AeroClient } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
+import type { ResolvedLink } from "../../api/settings.ts";
 import { enrolmentOf } from "../../api/trust.ts";
 import type { WatchCache } from "../../api/watch-cache.ts";
 import type { Directory, KnownStation } from "../../link/trust/keyring.ts";
@@ -12,17 +13,17 @@ import { type StationId, stationId } from "../../link/wire/identity.ts";
 export class ClientDirectory implements Directory {
   readonly #clients: WatchCache<AeroClient>;
   readonly #stations = new Map<StationId, KnownStation>();
-  #identity: string | undefined;
+  #link: Pick<ResolvedLink, "identity" | "encryption"> | undefined;
 
   constructor(clients: WatchCache<AeroClient>) {
     this.#clients = clients;
     clients.onChange(({ type, object }) => this.#note(object, type === "deleted"));
   }
 
-  /** The link's, from which its stations' ids derive. */
-  setIdentity(identity: string): void {
-    if (identity === this.#identity) return;
-    this.#identity = identity;
+  /** Clients' ids derive from the link's identity, and its encryption decides which hosts may join. */
+  configure({ identity, encryption }: Pick<ResolvedLink, "identity" | "encryption">): void {
+    if (identity === this.#link?.identity && encryption === this.#link.encryption) return;
+    this.#link = { identity, encryption };
     this.#stations.clear();
     for (const client of this.#clients.values()) this.#note(client, false);
   }
@@ -34,10 +35,11 @@ export class ClientDirectory implements Directory {
   #note(client: AeroClient, deleted: boolean): void {
     const { link, node, publicKey, nextPublicKey } = client.spec;
     // A node has one AeroClient on a link. Another that names it must not speak for it.
-    if (this.#identity === undefined || (node && client.metadata.name !== clientName(node, link))) return;
-    const id = stationId(this.#identity, "client", enrolledName(client));
+    if (!this.#link || (node && client.metadata.name !== clientName(node, link))) return;
+    const id = stationId(this.#link.identity, "client", enrolledName(client));
     const keys = [publicKey, nextPublicKey].flatMap((text) => PublicKey.tryParse(text) ?? []);
-    if (deleted || isTerminating(client) || keys.length === 0) this.#stations.delete(id);
+    const isRefused = clearTextRefusal(client, this.#link.encryption) !== undefined;
+    if (deleted || isRefused || isTerminating(client) || keys.length === 0) this.#stations.delete(id);
     else this.#stations.set(id, { keys, enrolment: enrolmentOf(client), terms: termsOf(client) });
   }
 }

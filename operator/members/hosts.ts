@@ -1,6 +1,6 @@
 /** What a Server does for hosts outside the cluster: it tells them their settings, and keeps their fixed prefixes. */
 import type { Server } from "node:net";
-import { enrolledName, hostWant, termsOf } from "../../api/hosts.ts";
+import { clearTextRefusal, enrolledName, hostWant, termsOf } from "../../api/hosts.ts";
 import type { AeroClient } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
 import { clientTrust } from "../../api/trust.ts";
@@ -64,7 +64,8 @@ export class HostDesk {
     if (!host) return { refused: `no AeroClient of link ${duty.link.metadata.name} has the key ${key}` };
     if (twin)
       return { refused: `AeroClients ${host.metadata.name} and ${twin.metadata.name} have the same key` };
-    const refused = this.#refusals.get(host.metadata.name);
+    const refused =
+      clearTextRefusal(host, duty.settings.encryption) ?? this.#refusals.get(host.metadata.name);
     return refused === undefined ? profileOf(duty, host) : { refused };
   }
 

@@ -32,7 +32,7 @@ function serverRole({ api, link, log }: MemberContext): Role {
         const { identity, ports, servers } = duty.settings;
         const lane = { index: servers.indexOf(duty.self), count: servers.length };
         store.configure({ identity, clientPort: ports.client, lane });
-        directory.setIdentity(identity);
+        directory.configure(duty.settings);
         duty.keyring.setDirectory("clients", directory);
         return hosts.configure(duty);
       },

@@ -38,7 +38,8 @@ export function linksOf(
     if (realm === undefined || !remote) return [];
     const { ranges, lent, transit } = policyOf(peer, loans);
     const relays = relaysOf(remote, (relayId) => dialled(peer, relayId));
-    return { realm, identity: remote.identity, transit, relays, prefixes: [...ranges, ...lent] };
+    const { multicast } = peer.spec;
+    return { realm, identity: remote.identity, transit, multicast, relays, prefixes: [...ranges, ...lent] };
   });
 }
 

@@ -1,6 +1,6 @@
 /** The status of a host's AeroClient. A host cannot reach the API server, so its leases speak for it. */
 import { nextCondition, READY, unmet, type Verdict } from "../../api/conditions.ts";
-import { enrolledName, hostNameOf } from "../../api/hosts.ts";
+import { clearTextRefusal, enrolledName, hostNameOf } from "../../api/hosts.ts";
 import { AERO_CLIENTS, type AeroClient } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
 import { covers, formatPrefix, overlaps, parsePrefix } from "../../link/wire/address.ts";
@@ -20,7 +20,7 @@ export const hostController: Controller = {
       if (name !== undefined) queue.addAfter(name, LEASE_BATCH_MS);
     });
     links.onChange((change) => {
-      if (!affects(change, ({ status }) => status?.prefixes)) return;
+      if (!affects(change, ({ spec, status }) => [spec.encryption, status?.prefixes])) return;
       for (const { metadata, spec } of clients.values()) if (!spec.node) queue.add(metadata.name);
     });
     return async (name) => {
@@ -37,6 +37,8 @@ function judgeHost(cluster: Cluster, client: AeroClient): Verdict {
   const { link: linkName, prefixes = [] } = client.spec;
   const link = cluster.links.get(linkName);
   if (!link) return missingLink(linkName);
+  const refusal = clearTextRefusal(client, link.spec.encryption);
+  if (refusal) return unmet("UnencryptedNotAllowed", refusal);
   const held = cluster.leasesByNode.get(enrolledName(client)).map(({ spec }) => spec.prefix);
   for (const prefix of prefixes.map(parsePrefix).filter((it) => !held.includes(formatPrefix(it)))) {
     const text = formatPrefix(prefix);

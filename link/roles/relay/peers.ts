@@ -24,10 +24,15 @@ export class RelayPeers {
     return [...this.#byRealm.values()].flatMap(({ all }) => all.map(({ station }) => station));
   }
 
-  /** Whether a peer has addresses of this one's family. If the two clusters' ranges are equal, it has none. */
-  shares(realm: number, address: Address): boolean {
-    const prefixes = this.#context.config.peers?.find((peer) => peer.realm === realm)?.prefixes ?? [];
-    return prefixes.some((prefix) => familyOf(prefix.address) === familyOf(address));
+  /**
+   * Whether a group's packets may pass to and from a peer. The peer needs addresses of the group's family, which
+   * it lacks if the two clusters' ranges are equal.
+   */
+  sharesGroup(realm: number, group: Address): boolean {
+    const peer = this.#context.config.peers?.find((it) => it.realm === realm);
+    return (
+      peer?.multicast === true && peer.prefixes.some(({ address }) => familyOf(address) === familyOf(group))
+    );
   }
 
   probes(station: StationId): boolean {

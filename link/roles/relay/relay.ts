@@ -235,7 +235,7 @@ export class Relay extends Role {
 
   #passes(from: Neighbor, to: Neighbor, group: Address): boolean {
     const realms = [from.realm, to.realm].filter((realm) => realm !== undefined);
-    if (!hasStanding(from) || !realms.every((realm) => this.#peers.shares(realm, group))) return false;
+    if (!hasStanding(from) || !realms.every((realm) => this.#peers.sharesGroup(realm, group))) return false;
     return realms.length < 2 || (from.realm !== to.realm && from.transit === true && to.transit === true);
   }
 

@@ -14,6 +14,9 @@ import {
   ROLE_BINDINGS,
   SERVICE_ACCOUNTS,
 } from "../../../api/kinds.ts";
+import { fetchProfile } from "../../../link/host/profile-exchange.ts";
+import { PrivateKey } from "../../../link/trust/keys.ts";
+import { parseAddress } from "../../../link/wire/address.ts";
 import { planAccount, planClusterBinding } from "../../../operator/plan/access.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
@@ -84,6 +87,22 @@ test("a Server and a Relay on one node peer, become ready, and end cleanly on SI
     assert.deepEqual(readdirSync(member.runDir), []);
     assert.doesNotMatch(member.stdout, /forbidden/);
   }
+});
+
+test("a Server gives a host its settings for an unencrypted link only if its AeroClient allows that", async (t) => {
+  const { api } = installation;
+  await addLink("red", 8080);
+  await start(t, "server", "red");
+  const key = PrivateKey.generate();
+  await api.create(AERO_CLIENTS, {
+    metadata: { name: "laptop" },
+    spec: { link: "red", publicKey: key.publicKey.text },
+  });
+  const { publicKeys } = (await api.get(AERO_LINKS, "red")).status;
+  const ask = () => fetchProfile({ address: parseAddress("127.0.0.1"), port: 8080 }, key, publicKeys);
+  await eventually(async () => assert.match((await ask()).refused, /in the clear.*allowUnencrypted/));
+  await api.patch(AERO_CLIENTS, "laptop", { spec: { allowUnencrypted: true } });
+  await eventually(async () => assert.equal((await ask()).profile.encryption, "none"));
 });
 
 test("a port that is taken ends the process with one line that names it", async (t) => {

@@ -11,6 +11,7 @@ import { assertDelivered, listen, untilHeard } from "../support/multicast.ts";
 import { answers, ask, serveOn, serverPod } from "../support/services.ts";
 import { c1, c2, c3, dropOnWire, lab, waitFor, workspacesIn } from "./support.ts";
 
+const MULTICAST = { inviteFlags: ["--multicast"], acceptFlags: ["--multicast"] };
 const claim = new RovingClaim("vm");
 after(() => claim[Symbol.asyncDispose]());
 const [third, home, guest] = await workspacesIn([c1, c2, c3]);
@@ -19,9 +20,9 @@ const [[far], [onOldNode], [onNewNode]] = await Promise.all([
   third.startPods([{ name: "far", node: "c1-n2" }]),
   home.startPods([{ name: "old-node", node: "c2-n2" }]),
   guest.startPods([{ name: "new-node", node: "c3-n1" }]),
-  peerClusters(c2, c3),
-  peerClusters(c1, c2),
-  peerClusters(c1, c3),
+  peerClusters(c2, c3, MULTICAST),
+  peerClusters(c1, c2, MULTICAST),
+  peerClusters(c1, c3, MULTICAST),
 ]);
 const watchers = await Promise.all([far, onOldNode, onNewNode].map((pod) => pod.network()));
 const [atHome, abroad] = [

@@ -177,7 +177,9 @@ test("on Linux 6.1, a host is a Client, with one family in the kernel", async (t
   const key = (await run(aeroctl(["host", "key", "--state-dir", h1.path("guest-state")]))).trim();
   await guest.run(["cp", "-a", h1.path("guest-state"), "/run/host"]);
   t.after(() => cluster.kubectl(["delete", "aeroclient", "guest"]));
-  const flags = (await cluster.aeroctl(["host", "enrol", "guest", "--public-key", key]))
+  const flags = (
+    await cluster.aeroctl(["host", "enrol", "guest", "--public-key", key, "--allow-unencrypted"])
+  )
     .trim()
     .split(" ")
     .slice(2);

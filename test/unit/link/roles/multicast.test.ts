@@ -1,11 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
+import { parsePrefix } from "../../../../link/wire/address.ts";
 import { Link } from "./simulation/link.ts";
+import { copiesOf, join } from "./simulation/multicast.ts";
 
-const GROUP = parseAddress("239.1.2.3");
-/** As Linux sent it. */
-const JOIN = "46c00028000040000102f9f80a000001e0000016940400002200e8f90000000104000000ef010203";
 const UNDERLAY_PORT = 8068;
 
 const multicast = (...networks) => ({
@@ -13,24 +11,11 @@ const multicast = (...networks) => ({
   underlayPort: UNDERLAY_PORT,
 });
 
-function emit(link, { client, holder }, packet) {
-  const { ifindex } = client.held.get(holder.id).attachment;
-  client.run((role, now) => role.sendToGroup(now, ifindex, Buffer.from(packet)));
-  link.net.run(1_000);
-}
-
-/** How many copies of one packet each node's pods get. */
-function copiesOf(link, sender, size) {
-  const packet = link.packet(sender[4], GROUP, size);
-  emit(link, sender, packet);
-  return link.clients.map(({ copies }) => copies.filter((copy) => copy.packet.equals(packet)).length);
-}
-
 for (const [way, networks] of Object.entries({ unicast: [], "the underlay's group": ["192.0.2.0/24"] })) {
   test(`by ${way}, each listener gets one copy, behind any Server, and nobody else gets any`, () => {
     const link = new Link({ clients: 5, serversPerClient: 1, mtu: 9180, multicast: multicast(...networks) });
     const [sender, , ...listeners] = link.addPods();
-    for (const pod of listeners) emit(link, pod, Buffer.from(JOIN, "hex"));
+    for (const pod of listeners) join(link, pod);
     const { datagrams } = link.net.capture(({ to }) => to.port === UNDERLAY_PORT);
     for (const size of [100, 1500, 9180]) assert.deepEqual(copiesOf(link, sender, size), [0, 0, 1, 1, 1]);
     assert.equal(datagrams.length > 0, networks.length > 0);
@@ -41,7 +26,7 @@ test("what a Server sends to the underlay's group fits its interface, though the
   const prepare = ({ clients, servers }) => clients[1].setUnderlays(servers[0].underlays);
   const link = new Link({ servers: 1, mtu: 9180, multicast: multicast("192.0.2.0/24"), prepare });
   const [sender, listener] = link.addPods();
-  emit(link, listener, Buffer.from(JOIN, "hex"));
+  join(link, listener);
   link.net.run(15_000);
   assert.ok(link.servers[0].pathTo(listener.client).mtu > link.net.mtu);
   assert.deepEqual(copiesOf(link, sender, 5000), [0, 1]);

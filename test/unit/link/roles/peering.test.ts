@@ -6,6 +6,7 @@ import { parseIp } from "../../../../link/wire/ip.ts";
 import { buildNd } from "../../../../link/wire/nd.ts";
 import { parseCarrier } from "../../../../link/wire/omni/carrier.ts";
 import { asMember, Link } from "./simulation/link.ts";
+import { copiesOf, join } from "./simulation/multicast.ts";
 import { messageIn, Underlay } from "./simulation/underlay.ts";
 
 const ALL_DIRECT = { lost: 0, relayed: 0, direct: 10 };
@@ -17,12 +18,19 @@ function sites(count, options = {}) {
 }
 
 /** Does for `link` what its Relays' sessions with `other` would. */
-function admit(link, other, { transit = false, beyond = [] } = {}) {
+function admit(link, other, { transit = false, multicast = false, beyond = [] } = {}) {
   const prefixes = [other, ...beyond].flatMap(({ settings }) => settings.servicePrefixes);
   const realm = (link.relays[0].peers?.length ?? 0) + 1;
   const keys = new Map(other.relays.map(({ station }) => [station, { keys: [other.trust.key.publicKey] }]));
   for (const relay of link.relays) {
-    const peer = { realm, identity: other.identity, transit, relays: other.relays.map(asMember), prefixes };
+    const peer = {
+      realm,
+      identity: other.identity,
+      transit,
+      multicast,
+      relays: other.relays.map(asMember),
+      prefixes,
+    };
     relay.peers = [...(relay.peers ?? []), peer];
     relay.keyring.setDirectory(other.identity, keys);
   }
@@ -57,6 +65,25 @@ test("pods of two clusters meet through both Relays, and then talk directly", ()
   for (const { relays } of [one, two]) assert.equal(relays[0].carried.forwarded, 1);
   assert.equal(one.flow(b, a, { family: 4, size: 1500 }).lost, 0);
 });
+
+for (const [senderAsks, listenerAsks] of [
+  [true, true],
+  [true, false],
+  [false, true],
+  [false, false],
+]) {
+  test(`multicast crosses only if both clusters ask for it (sender: ${senderAsks}, listener: ${listenerAsks})`, () => {
+    const [one, two] = sites(2, { multicast: { underlayNetworks: [], underlayPort: 8068 } });
+    admit(one, two, { multicast: senderAsks });
+    admit(two, one, { multicast: listenerAsks });
+    one.net.run(1_500);
+    const [[sender], [listener]] = [one.addPods(), two.addPods()];
+    join(two, listener);
+    assert.equal(copiesOf(one, sender, 100, two.clients)[0], senderAsks && listenerAsks ? 1 : 0);
+    const crossed = one.relays[0].carried.forwarded ?? 0;
+    assert.equal(crossed, senderAsks && listenerAsks ? 1 : 0);
+  });
+}
 
 test("between OMNI clusters, the Relays nest each fragment in an OAL packet, and repeat a lost one", () => {
   const { one, two, a, b } = pair({ omni: {}, mtu: 9180, routeOptimization: "none" });
