@@ -139,6 +139,10 @@ spec:
                   type: boolean
                   description: Whether a host talks to the Servers alone, as its security gateways, and learns no node's
                     address.
+                allowUnencrypted:
+                  type: boolean
+                  description: "Whether a host may join though the link's encryption is none, so that its traffic crosses the
+                    network in the clear. Unset: false."
                 publicKey:
                   type: string
                   description: "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's

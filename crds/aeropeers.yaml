@@ -222,6 +222,10 @@ spec:
                   description: Whether this cluster is a hub for the peer. Routes, traffic and documents pass between any two
                     peers for which this is true.
                   default: false
+                multicast:
+                  type: boolean
+                  description: Whether pods' multicast crosses to and from the peer. It does only if the peer sets this too.
+                  default: false
                 allowUnencrypted:
                   type: boolean
                   description: Whether to peer though the link's encryption is none, so that pods' traffic crosses between the

@@ -410,6 +410,9 @@ spec:
                 viaGateway:
                   type: boolean
                   description: Whether a host talks to the Servers alone, as its security gateways, and learns no node's address.
+                allowUnencrypted:
+                  type: boolean
+                  description: "Whether a host may join though the link's encryption is none, so that its traffic crosses the network in the clear. Unset: false."
                 publicKey:
                   type: string
                   description: "The key that signs the Client's control messages: ed25519: and 32 bytes in base64. A node's agent writes its own."
@@ -1759,6 +1762,16 @@ spec:
                     pattern: ^(udp|ip)/[0-9]{1,5}$
                   description: "Where the link's AeroTunnels arrive at its Relays: UDP ports such as udp/4754, and IP protocols such as ip/4."
                   maxItems: 64
+                guardedPorts:
+                  type: array
+                  items:
+                    type: string
+                    pattern: ^(tcp|udp)/[0-9]{1,5}$
+                  description: The ports of the link's BGP routers and DHCPv6 servers, such as tcp/179. Those know a Relay or Server by its node's address, so nodes drop what is masqueraded to these ports.
+                  maxItems: 40
+                refusedPort:
+                  type: integer
+                  description: The UDP port of spec.encapsulation, if it is one of a link's own. The format is then not used.
                 authentication:
                   type: string
                   enum:
@@ -2250,6 +2263,10 @@ spec:
                 transit:
                   type: boolean
                   description: Whether this cluster is a hub for the peer. Routes, traffic and documents pass between any two peers for which this is true.
+                  default: false
+                multicast:
+                  type: boolean
+                  description: Whether pods' multicast crosses to and from the peer. It does only if the peer sets this too.
                   default: false
                 allowUnencrypted:
                   type: boolean

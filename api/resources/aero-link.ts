@@ -27,6 +27,7 @@ import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "./link-forma
 import { Multicast } from "./link-multicast.ts";
 import { OMNI_RULES, Omni } from "./link-omni.ts";
 import { RelaySets, RelayShares } from "./link-relay-sets.ts";
+import { MAX_ROUTERS_PER_LINK } from "./peer-router.ts";
 import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
 import { MemberUnderlays, UnderlayIds, UnderlaySpecs } from "./underlay.ts";
 
@@ -272,6 +273,19 @@ const Status = Type.Object(
         description:
           "Where the link's AeroTunnels arrive at its Relays: UDP ports such as udp/4754, and IP protocols such as ip/4.",
         maxItems: 2 * MAX_TUNNELS_PER_LINK,
+      }),
+    ),
+    guardedPorts: Type.Optional(
+      Type.Array(Type.String({ pattern: "^(tcp|udp)/[0-9]{1,5}$" }), {
+        description:
+          "The ports of the link's BGP routers and DHCPv6 servers, such as tcp/179. Those know a Relay or Server by its node's address, so nodes drop what is masqueraded to these ports.",
+        maxItems: MAX_ROUTERS_PER_LINK + MAX_PREFIXES_PER_LINK,
+      }),
+    ),
+    refusedPort: Type.Optional(
+      Type.Integer({
+        description:
+          "The UDP port of spec.encapsulation, if it is one of a link's own. The format is then not used.",
       }),
     ),
     ...TRUST_STATUS,

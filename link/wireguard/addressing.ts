@@ -24,6 +24,14 @@ export function wireGuardPort(stationPort: number, underlay: number): number {
   return stationPort + PORT_OFFSET + underlay * PORTS_BETWEEN_UNDERLAYS;
 }
 
+/** The WireGuard ports of a link's Servers, agents and Relays on one underlay. */
+export function wireGuardPorts(
+  { server, relay }: { readonly server: number; readonly relay: number },
+  underlay: number,
+): { readonly first: number; readonly count: number } {
+  return { first: wireGuardPort(server, underlay), count: relay - server + 1 };
+}
+
 /** No other device on the node can have the port. A name that began with "aero" would be taken for a pod's. */
 export function deviceName(port: number): string {
   return `wg-aero${port}`;

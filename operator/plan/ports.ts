@@ -1,56 +1,96 @@
+/**
+ * Plans every port that a link takes on the nodes. What is in use stays with the link whose status has it, so no
+ * edit of another link can take it away.
+ */
 import type { AeroLink } from "../../api/kinds.ts";
 import { FIRST_PORT, MAX_PORT, PORTS_PER_LINK } from "../../api/names.ts";
+import type { UnderlayIds } from "../../api/resources/underlay.ts";
+import {
+  blockClaim,
+  describeClaim,
+  describeRange,
+  encapsulationClaim,
+  findHolder,
+  formatClaims,
+  ownClaims,
+  type PortClaim,
+  underlayClaim,
+} from "./port-claims.ts";
+import { assignUnderlayIds } from "./underlays.ts";
 
-export interface PortPlan {
+export interface BlockPlan {
   /** The block to run on. After a clash, the one that the link already had, if any. */
   readonly port?: number;
   readonly clash?: string;
 }
 
-/** Ports on the nodes that are not free, and who has them. */
-export interface PortClaim {
-  readonly first: number;
-  readonly count: number;
-  readonly owner: string;
+export interface PortPlan extends BlockPlan {
+  readonly underlays?: UnderlayIds;
+  /** The port of the link's `encapsulation`, if the agents must not take it. */
+  readonly refusedPort?: number;
 }
 
-/** A block belongs to the link whose status has it, so no edit of another link can take it away. */
-export function planPort(
+export function planPorts(
   link: AeroLink,
   links: readonly AeroLink[],
   reserved: readonly PortClaim[],
 ): PortPlan {
-  const others = links.filter((other) => other.metadata.name !== link.metadata.name);
-  const held = [...reserved, ...others.flatMap((other) => block(other, other.status?.port))];
+  const { port, clash } = planBlock(link, links, reserved);
+  const others = othersOf(link, links);
+  const theirs = [...reserved, ...others.flatMap((other) => ownClaims(other))];
+
+  // An underlay's WireGuard ports follow from its ID, so it gets an ID whose ports are free.
+  const taken = [...theirs, ...links.flatMap(formatClaims)];
+  const underlays = assignUnderlayIds(link, (id) => {
+    const wanted = underlayClaim(link, port, id);
+    return !findHolder(wanted, taken) && wanted.every(({ first, count }) => first + count - 1 <= MAX_PORT);
+  });
+  const stranded = link.spec.underlays?.find(({ name }) => !underlays?.some((it) => it.name === name));
+
+  // Links on different nodes may share an encapsulation's port, so only the nodes can tell if two of them clash.
+  const [format] = encapsulationClaim(link);
+  const rival = format && findHolder([format], [...theirs, ...ownClaims(link, { port, underlays })]);
+  const clashes = [
+    clash,
+    stranded &&
+      `Underlay "${stranded.name}" is not used, since no WireGuard ports are free for it; choose another spec.port`,
+    rival &&
+      `The encapsulation is not used, since its UDP port ${format.first} clashes with ${describeClaim(rival)}`,
+  ].filter(Boolean);
+  return { port, underlays, refusedPort: rival && format.first, clash: clashes.join(". ") || undefined };
+}
+
+export function planBlock(
+  link: AeroLink,
+  links: readonly AeroLink[],
+  reserved: readonly PortClaim[],
+): BlockPlan {
+  const others = othersOf(link, links);
+  const held = [...reserved, ...others.flatMap((other) => [...ownClaims(other), ...formatClaims(other)])];
   const present = link.status?.port;
   const wanted = link.spec.port ?? present;
   if (wanted === undefined) {
-    return firstFree([...held, ...others.flatMap((other) => block(other, other.spec.port))]);
+    const asked = others.flatMap((other) => blockClaim(other, other.spec.port));
+    return firstFree([...held, ...asked, ...formatClaims(link)]);
   }
-  const rival = wanted === present ? undefined : held.find((claim) => collides(wanted, claim));
+  const block = { first: wanted, count: PORTS_PER_LINK };
+  // The chart's values can move a reserved port into a block that is in use.
+  const rival = findHolder([block], wanted === present ? reserved : held);
   if (!rival) return { port: wanted };
-  const clash = `Ports ${range(wanted, PORTS_PER_LINK)} clash with ${rival.owner}, which has ${range(rival.first, rival.count)}`;
+  const clash = `Ports ${describeRange(block)} clash with ${describeClaim(rival)}`;
   return {
     port: present,
     clash: present === undefined ? clash : `${clash}; this link stays on port ${present}`,
   };
 }
 
-function firstFree(taken: readonly PortClaim[]): PortPlan {
+function firstFree(taken: readonly PortClaim[]): BlockPlan {
   for (let port = FIRST_PORT; port + PORTS_PER_LINK - 1 <= MAX_PORT; port += PORTS_PER_LINK) {
-    if (!taken.some((claim) => collides(port, claim))) return { port };
+    if (!findHolder([{ first: port, count: PORTS_PER_LINK }], taken)) return { port };
   }
   return { clash: `No block of ${PORTS_PER_LINK} ports from ${FIRST_PORT} up is free` };
 }
 
-function block({ metadata }: AeroLink, first: number | undefined): PortClaim[] {
-  return first === undefined ? [] : [{ first, count: PORTS_PER_LINK, owner: `AeroLink "${metadata.name}"` }];
-}
-
-function collides(port: number, { first, count }: PortClaim): boolean {
-  return port < first + count && first < port + PORTS_PER_LINK;
-}
-
-function range(first: number, count: number): string {
-  return count === 1 ? `${first}` : `${first}-${first + count - 1}`;
+function othersOf(link: AeroLink, links: readonly AeroLink[]): AeroLink[] {
+  return links.filter((other) => other.metadata.name !== link.metadata.name);
 }

@@ -2,7 +2,6 @@
 import { nextCondition, READY, unmet, type Verdict } from "../../api/conditions.ts";
 import type { AeroLink, AeroTunnel } from "../../api/kinds.ts";
 import { MAX_TUNNELS_PER_LINK } from "../../api/limits.ts";
-import { PORTS_PER_LINK } from "../../api/names.ts";
 import { byAge } from "../../api/object.ts";
 import type { TunnelReport } from "../../api/resources/aero-tunnel.ts";
 import { parseEndAddress, routesOf, tunnelEncapsulation } from "../../api/tunnels.ts";
@@ -16,6 +15,7 @@ import {
 } from "../../link/wire/address.ts";
 import { type Door, doorsOf, portOf } from "../../link/wire/formats/encapsulation.ts";
 import { missingLink, type Reserved } from "./acceptance.ts";
+import { describeClaim, encapsulationClaim, findHolder, ownClaims } from "./port-claims.ts";
 
 export type TunnelStatus = Omit<NonNullable<AeroTunnel["status"]>, "relays">;
 
@@ -83,11 +83,12 @@ function findRival(
     );
   const encapsulation = tunnelEncapsulation(spec);
   const [doors, port = 0] = [doorsOf(encapsulation), portOf(encapsulation)];
-  const owner = links.find(
-    ({ status }) => status?.port && port >= status.port && port < status.port + PORTS_PER_LINK,
-  );
-  if (owner)
-    return unmet("PortClash", `UDP port ${port} is in the block of AeroLink "${owner.metadata.name}"`);
+  const held = links.flatMap((link) => [
+    ...ownClaims(link),
+    ...(link.metadata.name === spec.link ? encapsulationClaim(link) : []),
+  ]);
+  const holder = findHolder([{ first: port, count: 1, protocol: "udp" }], held);
+  if (holder) return unmet("PortClash", `UDP port ${port} clashes with ${describeClaim(holder)}`);
   const rival = others.find(
     ({ spec: other }) =>
       !other.hosts === !spec.hosts &&

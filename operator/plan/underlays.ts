@@ -3,14 +3,20 @@ import type { AeroClient, AeroLink } from "../../api/kinds.ts";
 import type { MemberStatus } from "../../api/resources/aero-link.ts";
 import { MAX_UNDERLAYS, type UnderlayIds } from "../../api/resources/underlay.ts";
 
-/** A newcomer takes an ID that has just been freed only if there is no other: neighbors still know it. */
-export function assignUnderlayIds({ spec, status }: AeroLink): UnderlayIds | undefined {
+/**
+ * A newcomer takes an ID that has just been freed only if there is no other: neighbors still know it. An underlay
+ * for which no ID is usable is left out.
+ */
+export function assignUnderlayIds(
+  { spec, status }: AeroLink,
+  isUsable: (id: number) => boolean,
+): UnderlayIds | undefined {
   if (!spec.underlays?.length) return undefined;
-  const before = status?.underlays ?? [];
+  const before = (status?.underlays ?? []).filter(({ id }) => isUsable(id));
   const names = spec.underlays.map(({ name }) => name);
   const free = [
     ...Array.from({ length: MAX_UNDERLAYS }, (_, id) => id).filter(
-      (id) => !before.some((it) => it.id === id),
+      (id) => isUsable(id) && !before.some((it) => it.id === id),
     ),
     ...before.filter(({ name }) => !names.includes(name)).map(({ id }) => id),
   ];

@@ -1,4 +1,5 @@
 /** An AeroLink: its ports, its Servers and Relays, its status, and its end. */
+import { isDeepStrictEqual } from "node:util";
 import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
 import { ApiError } from "../../api/errors.ts";
 import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
@@ -7,16 +8,18 @@ import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
 import { withBgpTransport } from "../plan/bgp.ts";
 import { judgeAddresses, UNIQUE_ADDRESSES } from "../plan/duplicates.ts";
+import { guardedPortsOf } from "../plan/guarded-ports.ts";
 import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { planLinkRanges } from "../plan/link-ranges.ts";
 import type { LinkRecord } from "../plan/link-record.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
-import { type PortPlan, planPort } from "../plan/ports.ts";
+import { formatClaims, ownClaims, type PortClaim } from "../plan/port-claims.ts";
+import { type PortPlan, planPorts } from "../plan/ports.ts";
 import { planRelaySets, SHARDED } from "../plan/relay-sets.ts";
 import { AUTHENTICATED, peerRevocations } from "../plan/trust.ts";
 import { tunnelPortsOf } from "../plan/tunnels.ts";
-import { assignUnderlayIds, withUnderlays } from "../plan/underlays.ts";
+import { withUnderlays } from "../plan/underlays.ts";
 import { describeHolders, isPodLease } from "../plan/usage.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "../plan/workloads.ts";
 import { Access } from "./access.ts";
@@ -60,7 +63,7 @@ function subscribe({ cluster }: Context, queue: Queue): void {
   };
   cluster.links.onChange((change) => {
     add(change.object.metadata.name);
-    if (affects(change, ({ status }) => status?.port)) addAll();
+    if (affects(change, (link) => [ownClaims(link), formatClaims(link)])) addAll();
   });
   cluster.nodes.onChange((change) => {
     if (
@@ -75,7 +78,9 @@ function subscribe({ cluster }: Context, queue: Queue): void {
   });
   cluster.prefixes.onChange(({ object }) => add(object.spec.link));
   cluster.peers.onChange((change) => {
-    if (affects(change, ({ status }) => [status?.acceptedPrefixes, status?.remote?.revoked]))
+    if (
+      affects(change, ({ spec, status }) => [spec.router, status?.acceptedPrefixes, status?.remote?.revoked])
+    )
       add(change.object.spec.link);
   });
   cluster.tunnels.onChange((change) => {
@@ -147,19 +152,21 @@ class LinkReconciler {
 
   async #planPort(link: AeroLink): Promise<PortPlan> {
     const { api, cluster, config } = this.#context;
-    const reserved = [
-      { first: config.agentHttpPort, count: 1, owner: "the agents' monitoring" },
-      { first: config.httpPort, count: 1, owner: "the operator's monitoring" },
+    const reserved: PortClaim[] = [
+      { first: config.agentHttpPort, count: 1, owner: "the agents' monitoring", protocol: "tcp" },
+      { first: config.httpPort, count: 1, owner: "the operator's monitoring", protocol: "tcp" },
     ];
     const { port = this.#records.get(link.metadata.name)?.port } = link.spec;
     // Hosts and peers know a restored link by its recorded port, so it gets that one if it is free.
     const planAmong = (links: readonly AeroLink[]): PortPlan => {
-      const recorded = planPort({ ...link, spec: { ...link.spec, port } }, links, reserved);
-      return recorded.clash ? planPort(link, links, reserved) : recorded;
+      const recorded = planPorts({ ...link, spec: { ...link.spec, port } }, links, reserved);
+      return recorded.port === port ? recorded : planPorts(link, links, reserved);
     };
     const plan = planAmong([...cluster.links.values()]);
-    // The cache may not yet show the block that we have just given to another link.
-    return plan.port === link.status?.port ? plan : planAmong(await api.list(AERO_LINKS));
+    const isKept =
+      plan.port === link.status?.port && isDeepStrictEqual(plan.underlays, link.status?.underlays);
+    // The cache may not yet show the ports that we have just given to another link.
+    return isKept ? plan : planAmong(await api.list(AERO_LINKS));
   }
 
   async #runRole(
@@ -242,8 +249,10 @@ class LinkReconciler {
       ),
       routerPrefixes: peerPrefixesOf(link, [...peers.filter(({ spec }) => spec.router), ...tunnels]),
       tunnelPorts: tunnelPortsOf(link, tunnels),
+      guardedPorts: guardedPortsOf(link, peers, prefixes),
       peerRevoked: peerRevocations(link, peers),
-      underlays: assignUnderlayIds(link),
+      underlays: ports.underlays,
+      refusedPort: ports.refusedPort,
       servers: located(server),
       relays: located(relay),
       readyServers: readyCount(server),

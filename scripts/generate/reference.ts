@@ -23,7 +23,7 @@ const REASONS = `## Why a link or prefix is not ready
 
 | Kind | Reason | Meaning |
 |---|---|---|
-| AeroLink | \`PortClash\` | Its block overlaps another link's. The link that had the block keeps it, and this one keeps any that it had. |
+| AeroLink | \`PortClash\` | Its block or its encapsulation's port is taken, or an underlay finds no free WireGuard ports. Whoever had the ports keeps them, and this link keeps any block that it had. |
 | AeroLink | \`NoEligibleNodes\` | No node fits the selectors and tolerations. Members that run are left alone. |
 | AeroLink | \`WorkloadRefused\` | The API server refused a Deployment or its disruption budget. |
 | AeroLink | \`ServersNotReady\`, \`RelaysNotReady\` | Fewer are ready than wanted. The message names a pod and its trouble. The others carry on. |

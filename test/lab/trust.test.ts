@@ -57,6 +57,32 @@ test("a replayed, an unsigned and a wrongly signed message are each counted, and
   assert.equal(growth.sum("aerolink_paths"), 0);
 });
 
+test("BGP is in TLS, and no pod can connect to a Relay as its node's Server", async () => {
+  const { servers, relays } = link.status;
+  assert.deepEqual(new Set([...servers, ...relays].map(({ bgp }) => bgp)), new Set(["tls"]));
+  const pod = [a, b].find(({ node }) => servers.some((server) => server.node === node));
+  const hangUp = (address) => [
+    "socat",
+    "-u",
+    "/dev/null",
+    `TCP:${address.includes(":") ? `[${address}]` : address}:${PORTS.relay},connect-timeout=1`,
+  ];
+  const inPod = await pod.network();
+  await Promise.all(
+    relays
+      .flatMap(({ addresses }) => addresses)
+      .map(async (address) => {
+        await run(lab.host(pod.node).inNetwork(hangUp(address)));
+        await assert.rejects(run(inPod.inNetwork(hangUp(address))), /timed out/);
+      }),
+  );
+});
+
+test("a host is not enrolled on an unencrypted link unless that is asked for", async () => {
+  const enrol = ["host", "enrol", "laptop", "--public-key", PrivateKey.generate().publicKey.text];
+  await assert.rejects(cluster.aeroctl(enrol), /has no encryption.*--allow-unencrypted/);
+});
+
 test("a node's credentials cannot register another node's key", async () => {
   const [{ metadata }] = await componentPods("agent", "c1-n1");
   const bound = ["--bound-object-kind=Pod", `--bound-object-name=${metadata.name}`];
@@ -84,6 +110,7 @@ test("every node's key and the link's rotate, and no packet is lost", async () =
   const before = await Promise.all(cluster.nodes.map(keyOf));
   const stream = ping(from, b.address(6), { count: 300, intervalMs: 50, flags: ["-w", "40"] });
   const { keys } = link.spec;
+  const since = `--since-time=${new Date().toISOString()}`;
   await patchOf(cluster, "aerolink", "default", {
     spec: { keys: { link: keys.link + 1, nodes: keys.nodes + 1, overlapSeconds: 3 } },
   });
@@ -93,6 +120,11 @@ test("every node's key and the link's rotate, and no packet is lost", async () =
     return !publicKeys.includes(link.status.publicKeys[0]) && now.every((key) => !before.includes(key));
   });
   assert.equal((await stream).length, 300);
+  for (const { metadata } of await componentPods("relay")) {
+    const log = await cluster.kubectl(["logs", `--namespace=${NAMESPACE}`, metadata.name, since]);
+    assert.match(log, /BGP session replaced/);
+    assert.doesNotMatch(log, /BGP session down/);
+  }
   await space.startPods([{ name: "later", node: "c1-n3" }]);
 });
 

@@ -15,7 +15,13 @@ function metadata(name: string, more = {}) {
 export function aLink(name: string, spec = {}, status?: object): AeroLink {
   return {
     metadata: metadata(name),
-    spec: { underlayFamily: "auto", servers: { replicas: 2 }, relays: { replicas: 2 }, ...spec },
+    spec: {
+      underlayFamily: "auto",
+      encapsulation: { type: "aero" },
+      servers: { replicas: 2 },
+      relays: { replicas: 2 },
+      ...spec,
+    },
     status,
   };
 }

@@ -861,6 +861,17 @@ spec:
                   description: "Where the link's AeroTunnels arrive at its Relays: UDP ports such as udp/4754, and IP protocols
                     such as ip/4."
                   maxItems: 64
+                guardedPorts:
+                  type: array
+                  items:
+                    type: string
+                    pattern: ^(tcp|udp)/[0-9]{1,5}$
+                  description: The ports of the link's BGP routers and DHCPv6 servers, such as tcp/179. Those know a Relay or
+                    Server by its node's address, so nodes drop what is masqueraded to these ports.
+                  maxItems: 40
+                refusedPort:
+                  type: integer
+                  description: The UDP port of spec.encapsulation, if it is one of a link's own. The format is then not used.
                 authentication:
                   type: string
                   enum:

@@ -27,10 +27,11 @@ import { WatchCache } from "../../../api/watch-cache.ts";
 import type { PodIdentity } from "../../../link/roles/model.ts";
 import type { Logger } from "../../../link/runtime/log.ts";
 import { type Address, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
-import { type Door, doorsOf } from "../../../link/wire/formats/encapsulation.ts";
+import { type Door, doorsOf, portOf } from "../../../link/wire/formats/encapsulation.ts";
 import { anycastAddresses } from "../../../link/wire/omni/discovery.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
+import type { LinkRules } from "../host/ruleset.ts";
 import { type Outside, outsideOf } from "../outside.ts";
 import type { StationConfig, StationStatus } from "../station.ts";
 import type { Annotations } from "./annotations.ts";
@@ -49,6 +50,8 @@ export interface LinkSpec {
   readonly anycast?: readonly Address[];
   /** Where its `encapsulation` and its AeroTunnels are received. */
   readonly doors?: readonly Door[];
+  /** What else the node's firewall must keep pods from. */
+  readonly guards?: Pick<LinkRules, "underlays" | "relays" | "guardedPorts">;
 }
 
 export interface FoundPod {
@@ -153,10 +156,13 @@ export class KubernetesCluster implements Cluster {
       if (!settings) return [];
       const outside = outsideOf(link, settings.relays, this.#node);
       const format = link.spec.encapsulation;
-      const encapsulation = encapsulationOf(
+      const written = encapsulationOf(
         format,
         format.secretKey ? secretIn(this.#secrets.read(), format) : undefined,
       );
+      const refused = link.status?.refusedPort;
+      const encapsulation =
+        written && refused !== undefined && portOf(written) === refused ? undefined : written;
       const doors = [
         ...(encapsulation ? doorsOf(encapsulation) : []),
         ...((link.status?.tunnelPorts ?? []) as Door[]),
@@ -180,6 +186,13 @@ export class KubernetesCluster implements Cluster {
         outside,
         ...(anycast && { anycast }),
         ...(doors.length > 0 && { doors }),
+        guards: {
+          underlays: settings.underlays.map(({ id }) => id),
+          relays: (link.status?.relays ?? [])
+            .flatMap((it) => [it, ...(it.underlays ?? [])].flatMap(({ addresses }) => addresses))
+            .map(parseAddress),
+          guardedPorts: link.status?.guardedPorts,
+        },
       };
     });
   }

@@ -60,6 +60,7 @@ export function firewallState(
     device: station?.device.name,
     outside: spec.outside,
     doors: spec.doors,
+    ...spec.guards,
     encrypted: spec.config.encryption === "wireguard",
   }));
   const nodes = cluster.nodeAddresses(links.some(({ outside }) => outside));

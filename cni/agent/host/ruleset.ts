@@ -1,5 +1,5 @@
 /** The agent's nftables table, as text. Only numbers, addresses and our own interface names go into it. */
-import { MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
+import { linkPorts, MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
 import {
   type Address,
   covers,
@@ -9,6 +9,7 @@ import {
   parsePrefix,
 } from "../../../link/wire/address.ts";
 import { type Door, parseDoor } from "../../../link/wire/formats/encapsulation.ts";
+import { wireGuardPorts } from "../../../link/wireguard/addressing.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { followsRouters, type Outside, takesDetour } from "../outside.ts";
 import { DETOUR_MARK } from "./detour.ts";
@@ -25,6 +26,17 @@ export interface LinkRules {
   readonly outside?: Outside;
   readonly encrypted?: boolean;
   readonly doors?: readonly Door[];
+  /** The IDs of its underlays. */
+  readonly underlays?: readonly number[];
+  /** Every address of its Relays' nodes that the link lists. */
+  readonly relays?: readonly Address[];
+  /** Such as `tcp/179`: where its routers and DHCPv6 servers know a Relay or Server by its node's address. */
+  readonly guardedPorts?: readonly string[];
+}
+
+interface PortRange {
+  readonly first: number;
+  readonly count: number;
 }
 
 export interface Ruleset {
@@ -65,9 +77,10 @@ export function renderRuleset(ruleset: Ruleset): string {
   const { links, nodes } = ruleset;
   if (links.length === 0) return "";
   const service = [...ruleset.allPrefixes, ...links.flatMap((link) => link.servicePrefixes)];
-  const blocks = links.map(({ port }) => `${port}-${port + PORTS_PER_LINK - 1}`);
-  const [low, high] = widestFreeRange(links.map(({ port }) => port));
-  const doors = [...new Set(links.flatMap((link) => link.doors ?? []))];
+  const ranges = links.flatMap(portRanges);
+  const blocks = ranges.map(({ first, count }) => `${first}-${first + count - 1}`);
+  const [low, high] = widestFreeRange(ranges);
+  const guarded = [...new Set(links.flatMap(guardedDestinations))];
   const objects = [
     ...Object.values(COUNTERS).map((name) => block(`counter ${name}`, [])),
     ...addressSets("service", service),
@@ -77,7 +90,11 @@ export function renderRuleset(ruleset: Ruleset): string {
       IPV4_LINK_LOCAL,
       ...nodes.map((address) => ({ address, length: 128 })),
     ]),
-    ...links.flatMap(({ port, servicePrefixes, outside }) => [
+    ...links.flatMap(({ port, servicePrefixes, outside, relays = [] }) => [
+      ...addressSets(
+        `relays${port}_ipv`,
+        relays.map((address) => ({ address, length: 128 })),
+      ),
       ...addressSets(`link${port}_ipv`, servicePrefixes),
       ...(outside ? addressSets(`kept${port}_ipv`, outside.unmasqueraded) : []),
       ...(outside ? addressSets(`routed${port}_ipv`, outside.routed) : []),
@@ -91,6 +108,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     // After kube-proxy and portmap have chosen the destination, and before routing.
     ...baseChain("prerouting", "filter hook prerouting priority -90", [
       ...links.flatMap((link) => isolation(link, service)),
+      ...links.flatMap((link) => guardRelays(link, `iifname ${OURS}`)),
       ...links.flatMap(detour),
     ]),
     ...baseChain("clamp_mss", "filter hook forward priority -150", CLAMP_MSS),
@@ -112,10 +130,11 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     // A pod's macvlan guest that obeyed one would lose the pod, which it can reach only through the node.
     ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
-    ...refusals(doors, links),
+    ...refusals(guarded, links),
     ...baseChain("guard", "filter hook postrouting priority 120", [
       guard(ruleset),
-      ...doors.map(guardDoor),
+      ...guarded.map(guardDestination),
+      ...links.flatMap((link) => guardRelays(link, "ct status snat")),
       ...links.flatMap(containment),
     ]),
   ];
@@ -202,23 +221,34 @@ function guard({ primary }: Ruleset): string {
   return `${ports} oifname != ${OURS} ct status snat,dnat counter name ${COUNTERS.borrowedPort} drop`;
 }
 
-/** At a door, a sender is known by its address alone. So nothing that is translated to the node's may go to one. */
-function guardDoor(door: Door): string {
-  return `${matchDoor(door)} oifname != ${OURS} ct status snat counter name ${COUNTERS.borrowedPort} drop`;
+/**
+ * Matches for the ports and protocols at which a sender is known by its address alone. They name no destination
+ * address, since a router answers its neighbor at any of its own.
+ */
+function guardedDestinations({ doors = [], guardedPorts = [] }: LinkRules): string[] {
+  const ports = guardedPorts.map((text) => {
+    const [protocol, number] = text.split("/");
+    return `${protocol === "tcp" ? "tcp" : "udp"} dport ${Number(number)}`;
+  });
+  return [...doors.map(matchDoor), ...ports];
 }
 
-/** Tells a pod of what `guardDoor` would drop. The kernel cannot reject a packet after it has translated it. */
-function refusals(doors: readonly Door[], links: readonly LinkRules[]): string[] {
-  if (doors.length === 0) return [];
+/** Nothing that is translated to the node's address may go to a guarded destination. */
+function guardDestination(match: string): string {
+  return `${match} oifname != ${OURS} ct status snat counter name ${COUNTERS.borrowedPort} drop`;
+}
+
+/** Tells a pod of what `guardDestination` would drop. The kernel cannot reject a packet after it has translated it. */
+function refusals(guarded: readonly string[], links: readonly LinkRules[]): string[] {
+  if (guarded.length === 0) return [];
   const refuse = `counter name ${COUNTERS.borrowedPort} reject with icmpx admin-prohibited`;
   return [
     block("chain refuse_masqueraded", [...links.flatMap(keepingSource), refuse]),
     ...baseChain(
       "refuse",
       "filter hook forward priority 10",
-      doors.map(
-        (door) =>
-          `${matchDoor(door)} ${FROM_POD} oifname != ${OURS} ct direction original goto refuse_masqueraded`,
+      guarded.map(
+        (match) => `${match} ${FROM_POD} oifname != ${OURS} ct direction original goto refuse_masqueraded`,
       ),
     ),
   ];
@@ -227,6 +257,29 @@ function refusals(doors: readonly Door[], links: readonly LinkRules[]): string[]
 function matchDoor(door: Door): string {
   const { isUdp, number } = parseDoor(door);
   return isUdp ? `udp dport ${number}` : `meta l4proto ${number}`;
+}
+
+/**
+ * Only Servers have business at a Relay's BGP port. TLS refuses all others, but a session with a pod that has
+ * yet to be upgraded has none.
+ */
+function guardRelays({ port }: LinkRules, origin: string): string[] {
+  const drop = `counter name ${COUNTERS.borrowedPort} drop`;
+  return perFamily(
+    (ip, family) =>
+      `tcp dport ${linkPorts(port).relay} ${ip} daddr @relays${port}_ipv${family} ${origin} ${drop}`,
+  );
+}
+
+/** The link's block, and the WireGuard ports that its further underlays have outside the block. */
+function portRanges({ port, encrypted, underlays = [] }: LinkRules): PortRange[] {
+  const further = encrypted ? underlays.filter((id) => id > 0) : [];
+  const wireGuard = further.map((id) => wireGuardPorts(linkPorts(port), id));
+  // The status shows an ID whose ports do not exist until the operator has seen the change of encryption.
+  return [
+    { first: port, count: PORTS_PER_LINK },
+    ...wireGuard.filter((it) => it.first + it.count - 1 <= MAX_PORT),
+  ];
 }
 
 /** While a link's routes are missing, the node's default route would carry its packets off in the clear. */
@@ -239,13 +292,16 @@ function containment({ port, encrypted }: LinkRules): string[] {
   );
 }
 
-/** The longest run of unprivileged ports that touches none of the blocks that start at `firstPorts`. */
-export function widestFreeRange(firstPorts: readonly number[]): [low: number, high: number] {
+/** The longest run of unprivileged ports that touches none of these ranges. */
+export function widestFreeRange(taken: readonly PortRange[]): [low: number, high: number] {
   let widest: [number, number] = [0, -1];
   let low = FIRST_UNPRIVILEGED_PORT;
-  for (const next of [...firstPorts.toSorted((a, b) => a - b), MAX_PORT + 1]) {
-    if (next - 1 - low > widest[1] - widest[0]) widest = [low, next - 1];
-    low = Math.max(low, next + PORTS_PER_LINK);
+  for (const { first, count } of [
+    ...taken.toSorted((a, b) => a.first - b.first),
+    { first: MAX_PORT + 1, count: 0 },
+  ]) {
+    if (first - 1 - low > widest[1] - widest[0]) widest = [low, first - 1];
+    low = Math.max(low, first + count);
   }
   return widest;
 }

@@ -127,6 +127,37 @@ test("what other software translates to a link's port is dropped and counted", a
   assert.match(await node.registry.metrics(), /^aerolink_agent_borrowed_port_drops_total 1$/m);
 });
 
+test("a pod cannot use its node's address with a Relay, a router, a DHCPv6 server or a WireGuard port", async (t) => {
+  const spec = linkSpec("default", 8060, ["10.244.0.0/16", "fd00:ae::/40"]);
+  const relays = ["192.0.2.9", "2001:db8::9"];
+  spec.config.encryption = "wireguard";
+  spec.guards = { underlays: [0, 1], relays: relays.map(parseAddress), guardedPorts: ["tcp/179", "udp/547"] };
+  const node = await TestNode.ready(t, [spec]);
+  const outside = await withUplink(t, node);
+  outside.sh("ip addr add 192.0.2.10/24 dev eth0");
+  const pod = await node.pod("web");
+  // Nothing listens at these ports, so whatever gets through is refused.
+  const knock = `const knock = (target) => new Promise((resolve) => {
+      const [protocol, host, port] = target.split("/");
+      const socket = protocol === "tcp" ? net.connect(+port, host) : dgram.createSocket("udp4");
+      if (protocol === "udp") socket.connect(+port, host, () => socket.send("?"));
+      socket.on("error", ({ code }) => resolve(code));
+      setTimeout(resolve, 2000, "silence");
+    });
+    Promise.all(process.argv.slice(1).map(knock)).then((all) => process.stdout.write(all.join(), () => process.exit()));`;
+  const outcomes = (run, targets) => run(`${process.execPath} -e '${knock}' ${targets.join(" ")}`).split(",");
+  const guarded = [...relays.map((it) => `tcp/${it}/8062`), "tcp/192.0.2.10/179", "udp/192.0.2.10/547"];
+  const open = ["tcp/192.0.2.10/8062", "tcp/192.0.2.9/547", "udp/192.0.2.9/179"];
+  assert.deepEqual(outcomes(sh, guarded), Array(4).fill("ECONNREFUSED"));
+  assert.deepEqual(outcomes(pod.sh, [...guarded, ...open]), [
+    ...Array(2).fill("silence"),
+    ...Array(2).fill("EHOSTUNREACH"),
+    ...Array(3).fill("ECONNREFUSED"),
+  ]);
+  const [, port] = seenAs(pod.sh, "192.0.2.9", 9066).split(" ");
+  assert.ok(Number(port) > 9067, port);
+});
+
 test("traffic into the link keeps a delegated source, and any other takes the node's", async (t) => {
   const node = TestNode.create(t);
   // A veth in the TAP's place lets a namespace stand for the rest of the link.

@@ -5,6 +5,7 @@ import {
   AERO_CLIENTS,
   AERO_LEASES,
   AERO_LINKS,
+  AERO_PEERS,
   AERO_PREFIXES,
   DEPLOYMENTS,
   DISRUPTION_BUDGETS,
@@ -16,6 +17,7 @@ import {
   SERVICE_ACCOUNTS,
 } from "../../../api/kinds.ts";
 import { linkSettings } from "../../../api/settings.ts";
+import { PrivateKey } from "../../../link/trust/keys.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
 
@@ -196,6 +198,56 @@ test("links made at once get different ports", async () => {
   await Promise.all(names.map((name) => site.addLink(name, { nodeSelector: { no: "where" } })));
   const links = await Promise.all(names.map((name) => site.reaches(AERO_LINKS, name, "NoEligibleNodes")));
   assert.deepEqual(links.map(({ status }) => status.port).sort(), [8090, 8100, 8110, 8120]);
+});
+
+test("a second underlay's WireGuard ports are planned like the block", async () => {
+  const idle = { nodeSelector: { no: "where" }, encryption: "wireguard" };
+  const underlays = [
+    { name: "x", interface: "eth0" },
+    { name: "y", interface: "eth1" },
+  ];
+  await site.addLink("wide", { ...idle, port: 20_060, underlays });
+  await site.reaches(AERO_LINKS, "wide", "NoEligibleNodes");
+  await site.addLink("narrow", { ...idle, port: 21_060 });
+  await site.reaches(
+    AERO_LINKS,
+    "narrow",
+    "PortClash",
+    /WireGuard of AeroLink "wide", which has 21065-21067/,
+  );
+  await edit("wide", { underlays: underlays.slice(0, 1) });
+  assert.equal((await site.reaches(AERO_LINKS, "narrow", "NoEligibleNodes")).status.port, 21_060);
+  await edit("wide", { underlays });
+  await eventually(async () =>
+    assert.deepEqual(
+      (await site.api.get(AERO_LINKS, "wide")).status.underlays.map(({ id }) => id),
+      [0, 2],
+    ),
+  );
+});
+
+test("a link lists the ports of its routers and DHCPv6 servers, for its nodes to guard", async () => {
+  const router = {
+    link: "a",
+    router: { asn: 65_001 },
+    endpoints: ["192.0.2.99"],
+    acceptPrefixes: ["203.0.113.0/24"],
+  };
+  await site.api.create(AERO_PEERS, { metadata: { name: "router" }, spec: router });
+  const range = { link: "a", cidr: "fd77::/48", dhcp: { servers: ["2001:db8::99"] } };
+  await site.api.create(AERO_PREFIXES, { metadata: { name: "relayed" }, spec: range });
+  await eventually(async () =>
+    assert.deepEqual((await site.api.get(AERO_LINKS, "a")).status.guardedPorts, ["tcp/179", "udp/547"]),
+  );
+});
+
+test("a host's condition says that it needs encryption, or leave to go without", async () => {
+  const publicKey = PrivateKey.generate().publicKey.text;
+  await site.api.create(AERO_CLIENTS, { metadata: { name: "laptop" }, spec: { link: "b", publicKey } });
+  await site.reaches(AERO_CLIENTS, "laptop", "UnencryptedNotAllowed", /set spec.allowUnencrypted/);
+  await edit("b", { encryption: "wireguard" });
+  await site.reaches(AERO_CLIENTS, "laptop", "NotJoined");
+  await site.api.delete(AERO_CLIENTS, "laptop");
 });
 
 test("a member that crashes has its last words in the link's condition", async () => {

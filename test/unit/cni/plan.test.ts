@@ -73,10 +73,11 @@ test("a route that changes is replaced, and never deleted", () => {
 });
 
 test("the ports for masquerade touch no link's block", () => {
-  assert.deepEqual(widestFreeRange([8070, 8060]), [8080, 65535]);
-  assert.deepEqual(widestFreeRange([65526]), [1024, 65525]);
+  const blocks = (ports) => ports.map((first) => ({ first, count: 10 }));
+  assert.deepEqual(widestFreeRange(blocks([8070, 8060])), [8080, 65535]);
+  assert.deepEqual(widestFreeRange(blocks([65526])), [1024, 65525]);
   const property = fc.property(fc.array(fc.integer({ min: 1, max: 65526 }), { maxLength: 50 }), (ports) => {
-    const [low, high] = widestFreeRange(ports);
+    const [low, high] = widestFreeRange(blocks(ports));
     assert.ok(low >= 1024 && high <= 65535 && high - low > 1000);
     for (const port of ports) assert.ok(port + 9 < low || port > high);
   });

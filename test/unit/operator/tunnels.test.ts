@@ -5,7 +5,8 @@ import { planTunnels, tunnelPortsOf } from "../../../operator/plan/tunnels.ts";
 
 const link = {
   metadata: { name: "default" },
-  status: { port: 8060, relays: [{ node: "a" }, { node: "b" }] },
+  spec: { encryption: "wireguard", encapsulation: { type: "gre-in-udp", port: 7000 } },
+  status: { port: 8060, underlays: [{ id: 0 }, { id: 1 }], relays: [{ node: "a" }, { node: "b" }] },
 };
 const WORKS = { ok: true, reason: "Connected", message: "It answers" };
 let serial = 100;
@@ -34,6 +35,8 @@ for (const [spec, reason] of [
   [ending("10.244.0.1/30"), "OverlapsPrefix"],
   [ending("192.0.2.2/24"), "OverlapsRemote"],
   [{ encapsulation: { type: "gue", port: 8061 } }, "PortClash"],
+  [{ encapsulation: { type: "gue", port: 9067 } }, "PortClash"],
+  [{ encapsulation: { type: "gue", port: 7000 } }, "PortClash"],
 ]) {
   test(`a tunnel with ${JSON.stringify(spec)} does not run: ${reason}`, () => {
     const [{ acceptedPrefixes, conditions }] = plan([tunnel(spec)]);

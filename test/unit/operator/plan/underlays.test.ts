@@ -10,7 +10,7 @@ const link = (names, underlays?) => ({
 });
 const idsAfter = (...edits) =>
   edits
-    .reduce((ids, names) => assignUnderlayIds(link(names, ids)), undefined)
+    .reduce((ids, names) => assignUnderlayIds(link(names, ids), () => true), undefined)
     ?.map(({ name, id }) => name + id)
     .join(" ");
 
