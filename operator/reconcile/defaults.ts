@@ -1,21 +1,17 @@
-/** The default link and its prefixes, made once from the chart's values. After that they are the user's. */
-import { randomBytes } from "node:crypto";
-import type { ApiClient } from "../../api/client.ts";
+/** Creates the default link and its prefixes from the chart's values, and applies later changes of those values. */
 import { crdName } from "../../api/crd.ts";
-import { isAlreadyExists } from "../../api/errors.ts";
-import { AERO_LINKS, AERO_PREFIXES, CRDS } from "../../api/kinds.ts";
+import { AERO_LINKS, AERO_PREFIXES, type AeroLink, CRDS } from "../../api/kinds.ts";
 import { DEFAULT_LINK, GROUP } from "../../api/names.ts";
-import { isTerminating, type Kind } from "../../api/object.ts";
-import { aeroLink } from "../../api/resources/aero-link.ts";
-import { aeroPrefix } from "../../api/resources/aero-prefix.ts";
-import type { Shape } from "../../api/resources/common.ts";
-import { validatorOf } from "../../api/validate.ts";
-import { formatPrefix } from "../../link/wire/address.ts";
-import type { Context, Controller } from "./controller.ts";
+import { isStoredAs, isTerminating } from "../../api/object.ts";
+import { type ChartRecord, RECORD_ANNOTATION, recordOf } from "../plan/chart-record.ts";
+import { inferApplied, onlyStated, type Values } from "../plan/chart-values.ts";
+import { ChartPrefix, type FamilyName } from "./chart-prefix.ts";
+import { createFromChart, type Outcome, updateFromChart } from "./chart-spec.ts";
+import { affects, type Context, type Controller } from "./controller.ts";
 
 /**
- * Records that the defaults were made. It is on the AeroLink CRD because that lasts exactly as long as
- * the links do: whoever deletes the CRDs and installs again gets new defaults.
+ * Records that the default link was made, so that one that the user deletes does not return. It is on the
+ * AeroLink CRD because that lasts exactly as long as the links do.
  */
 export const DEFAULTS_ANNOTATION = `${GROUP}/defaults-created`;
 
@@ -23,41 +19,70 @@ export const defaultsController: Controller = {
   name: "defaults",
   concurrency: 1,
   setUp(context, queue) {
-    context.cluster.crds
-      .get(crdName(AERO_LINKS))
-      ?.onChange(({ type }) => type === "added" && queue.add(DEFAULT_LINK));
+    const { crds, links, prefixes } = context.cluster;
+    crds.get(crdName(AERO_LINKS))?.onChange(({ type }) => type === "added" && queue.add(DEFAULT_LINK));
+    links.onChange((change) => {
+      const isDefault = change.object.metadata.name === DEFAULT_LINK;
+      if (isDefault && affects(change, ({ metadata, spec }) => [metadata.annotations, spec]))
+        queue.add(DEFAULT_LINK);
+    });
+    prefixes.onChange((change) => affects(change, ({ spec }) => spec) && queue.add(DEFAULT_LINK));
     return () => reconcile(context);
   },
 };
 
-async function reconcile({ api, config: { defaults }, log }: Context): Promise<void> {
-  if (!defaults) return;
+async function reconcile(context: Context): Promise<void> {
+  const { api, config, log } = context;
+  const link = await api.get(AERO_LINKS, DEFAULT_LINK);
+  if (!config.defaults) return link && writeRecord(context, link, undefined);
   const crd = await api.get(CRDS, crdName(AERO_LINKS));
-  if (!crd || isTerminating(crd) || crd.metadata.annotations?.[DEFAULTS_ANNOTATION]) return;
-  const { link, ipv4, ipv6 } = defaults;
-  await create(api, AERO_LINKS, aeroLink, DEFAULT_LINK, link);
-  if (ipv4) await create(api, AERO_PREFIXES, aeroPrefix, `${DEFAULT_LINK}-ipv4`, ipv4);
-  if (ipv6)
-    await create(api, AERO_PREFIXES, aeroPrefix, `${DEFAULT_LINK}-ipv6`, {
-      ...ipv6,
-      cidr: ipv6.cidr || randomUla(),
-    });
-  await api.patch(CRDS, crd.metadata, { metadata: { annotations: { [DEFAULTS_ANNOTATION]: "true" } } });
-  log.info("created the default link and its prefixes");
-}
-
-async function create(api: ApiClient, kind: Kind, shape: Shape, name: string, spec: object): Promise<void> {
-  const manifest = { metadata: { name }, spec };
-  const problems = validatorOf(shape)(manifest);
-  if (problems.length > 0) {
-    throw new Error(`the chart's values for ${kind.kind} "${name}" are wrong: ${problems.join("; ")}`);
+  if (!crd || isTerminating(crd)) return;
+  const wasCreated = crd.metadata.annotations?.[DEFAULTS_ANNOTATION];
+  const spec = config.defaults.link;
+  if (!link) {
+    if (wasCreated) return;
+    // This record has both families off, so the pass that the new link causes creates their prefixes.
+    const annotations = { [RECORD_ANNOTATION]: JSON.stringify({ spec, refusals: [] } satisfies ChartRecord) };
+    await createFromChart(api, AERO_LINKS, { name: DEFAULT_LINK, annotations }, spec);
+    return log.info("created the default link");
   }
-  await api.create(kind, manifest).catch((error: unknown) => {
-    if (!isAlreadyExists(error)) throw error;
-  });
+  if (!wasCreated)
+    await api.patch(CRDS, crd.metadata, { metadata: { annotations: { [DEFAULTS_ANNOTATION]: "true" } } });
+  if (!isTerminating(link)) await writeRecord(context, link, await applyValues(context, link, spec));
 }
 
-/** A random /40 of fd00::/8 (RFC 4193 §3.1), so that two clusters are unlikely to overlap. */
-function randomUla(): string {
-  return formatPrefix({ address: BigInt(`0xfd${randomBytes(4).toString("hex")}`) << 88n, length: 40 });
+async function applyValues(context: Context, link: AeroLink, wanted: Values): Promise<ChartRecord> {
+  const { api, config } = context;
+  const { uid } = link.metadata;
+  const record = recordOf(link);
+  // A restored link may have been made from other values. What these leave out, and its ranges, must stay.
+  const isRestored = (record?.uid ?? uid) !== uid;
+  const stored = record?.spec ?? inferApplied(link, wanted);
+  const before = isRestored ? onlyStated(stored, wanted) : stored;
+  const spec = await updateFromChart(api, AERO_LINKS, link, { path: "defaultLink.spec", before, wanted });
+
+  const prefixes = await api.list(AERO_PREFIXES);
+  const applyFamily = (family: FamilyName): Promise<Outcome> => {
+    const prefix = new ChartPrefix(context, family, prefixes);
+    if (!record) return prefix.reconcile(prefix.inferApplied());
+    return prefix.reconcile(isRestored ? config.defaults?.[family] : record[family]);
+  };
+  const [ipv4, ipv6] = [await applyFamily("ipv4"), await applyFamily("ipv6")];
+  const refusals = [spec, ipv4, ipv6].flatMap((outcome) => outcome.refusals);
+  return { uid, spec: spec.applied, ipv4: ipv4.applied, ipv6: ipv6.applied, refusals };
+}
+
+async function writeRecord(
+  { api, events }: Context,
+  link: AeroLink,
+  record: ChartRecord | undefined,
+): Promise<void> {
+  const old = recordOf(link);
+  if (record ? isStoredAs(record, old) : !old) return;
+  const annotations = { [RECORD_ANNOTATION]: record ? JSON.stringify(record) : null };
+  await api.patch(AERO_LINKS, DEFAULT_LINK, { metadata: { uid: link.metadata.uid, annotations } });
+  for (const message of record?.refusals ?? []) {
+    if (!old?.refusals.includes(message))
+      events.record(AERO_LINKS, link.metadata, { type: "Warning", reason: "ChartValueNotApplied", message });
+  }
 }

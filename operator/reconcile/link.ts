@@ -7,6 +7,7 @@ import { clientName, LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
 import { withBgpTransport } from "../plan/bgp.ts";
+import { chartConditions } from "../plan/chart-record.ts";
 import { judgeAddresses, UNIQUE_ADDRESSES } from "../plan/duplicates.ts";
 import { guardedPortsOf } from "../plan/guarded-ports.ts";
 import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
@@ -266,6 +267,7 @@ class LinkReconciler {
         nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes)),
         nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
         nextCondition(link, AUTHENTICATED, trust.verdict),
+        ...chartConditions(link),
         ...(sharding ? [nextCondition(link, SHARDED, sharding.verdict)] : []),
       ],
     };
