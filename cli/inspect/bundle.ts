@@ -95,7 +95,7 @@ function partsOf(installation: Installation, nodes: readonly Node[], options: Op
   const doctor = { ...options, pods: false, cidr: [], port: FIRST_PORT, timeout: 0 };
   return [
     ["version.txt", async () => `aeroctl ${manifest.version}\n`],
-    ["status.json", async () => json(statusOf(installation))],
+    ["status.json", async () => json(await statusOf(installation))],
     [
       "doctor.txt",
       async () =>

@@ -7,10 +7,11 @@ import {
   readyCondition,
   type WithConditions,
 } from "../../api/conditions.ts";
+import { CHART_VALUES_APPLIED } from "../../api/default-link.ts";
 import type { AeroClient, AeroPeer, AeroPrefix, AeroTunnel, Pod } from "../../api/kinds.ts";
 import { FIRST_PORT, linkPorts } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
-import type { Check, Finding } from "./findings.ts";
+import { type Check, type Finding, hasFailure } from "./findings.ts";
 import { componentOf, type Installation, isRunning } from "./installation.ts";
 
 /** Below this share of free prefixes, a pool is worth a warning. */
@@ -28,7 +29,11 @@ export const MEND = {
 export function resourceFindings(installation: Installation): Finding[] {
   const { links, clients, prefixes, peers, tunnels, pods } = installation;
   const agents = new Map(
-    pods.filter((pod) => componentOf(pod) === "agent").map((pod) => [pod.spec?.nodeName, pod]),
+    // Of two on one node, the one that runs comes last, and so counts.
+    pods
+      .filter((pod) => componentOf(pod) === "agent")
+      .sort((a, b) => Number(isRunning(a)) - Number(isRunning(b)))
+      .map((pod) => [pod.spec?.nodeName, pod]),
   );
   return [
     ...missingParts(installation),
@@ -41,6 +46,14 @@ export function resourceFindings(installation: Installation): Finding[] {
           mend: `See \`kubectl describe aerolink ${link.metadata.name}\`, and the operator's log.`,
         }),
       ),
+    ),
+    ...links.flatMap((link) =>
+      unless(link, CHART_VALUES_APPLIED, {
+        severity: "warning",
+        check: "install",
+        subject: `AeroLink ${link.metadata.name}`,
+        mend: "Make the object and the chart's values agree, with `kubectl edit` or `helm upgrade`.",
+      }),
     ),
     ...clients.flatMap((client) => clientFindings(client, agents.get(client.spec.node))),
     ...prefixes.flatMap(poolFindings),
@@ -121,8 +134,18 @@ function clientFindings(client: AeroClient, agent: Pod | undefined): Finding[] {
       },
     ];
   }
-  // Its last words stand, however long it has been down.
-  if (!isRunning(agent)) return [];
+  const agentFailure = (cause: string): Finding => ({
+    ...about,
+    severity: "failure",
+    check: "install",
+    cause,
+    mend: "See that the node is up, and the agent's log.",
+  });
+  // The AeroClient's status is stale while the agent is down. `podFindings` explains a pod that cannot start.
+  if (!isRunning(agent))
+    return podFindings(agent).length > 0
+      ? []
+      : [{ ...agentFailure("its agent is not running"), silences: true }];
   const { reason } = readyCondition(client) ?? {};
   const isCutOff = reason === "NotConnected";
   const clock = unless(client, "ClockInSync", {
@@ -139,25 +162,26 @@ function clientFindings(client: AeroClient, agent: Pod | undefined): Finding[] {
   const unready = unless(client, READY, { ...about, check, mend }).filter(
     ({ cause }) => cause !== clock[0]?.cause,
   );
-  const stopped: Finding[] =
-    isReady(agent) || unready.length + clock.length > 0
-      ? []
-      : [
-          {
-            ...about,
-            severity: "failure",
-            check: "install",
-            cause: "its agent is not ready",
-            mend: "See that the node is up, and the agent's log.",
-          },
-        ];
+  const stopped =
+    isReady(agent) || hasFailure([...unready, ...clock]) ? [] : [agentFailure("its agent is not ready")];
   const proxy = unless(client, "KubeProxyCompatible", {
     ...about,
     severity: "warning",
     check: "proxy",
     mend: MEND.proxy,
   });
-  return [...unready, ...stopped, ...clock, ...proxy];
+  // Whatever else the agent reports as false leaves pods working, or Ready would be false too.
+  const others = (client.status?.conditions ?? [])
+    .filter(({ type }) => ![READY, "ClockInSync", "KubeProxyCompatible"].includes(type))
+    .flatMap(({ type }) =>
+      unless(client, type, {
+        ...about,
+        severity: "warning",
+        check: "kernel",
+        mend: `See the condition ${type} in \`kubectl describe aeroclient\`, and the agent's log.`,
+      }),
+    );
+  return [...unready, ...stopped, ...clock, ...proxy, ...others];
 }
 
 export function poolFindings(prefix: AeroPrefix): Finding[] {

@@ -13,6 +13,7 @@ import {
   inspectCommand,
   withInstallation,
 } from "./installation.ts";
+import { kubeletFindings } from "./node-health.ts";
 
 interface Member {
   readonly node: string;
@@ -70,15 +71,15 @@ export function statusCommand(): Command {
     )
     .action((options: InspectOptions) =>
       withInstallation(options, async (installation) => {
-        const status = statusOf(installation);
+        const status = await statusOf(installation);
         print(options, status, render);
         if (!status.healthy) process.exitCode = 1;
       }),
     );
 }
 
-export function statusOf(installation: Installation): Status {
-  const findings = distinct(resourceFindings(installation));
+export async function statusOf(installation: Installation): Promise<Status> {
+  const findings = distinct([...resourceFindings(installation), ...(await kubeletFindings(installation))]);
   const unhealthy = new Set(
     findings.flatMap(({ severity, nodes = [] }) => (severity === "failure" ? nodes : [])),
   );

@@ -1,11 +1,11 @@
 /** Which of the chart's values have been applied. It is kept on the default link, so a backup includes it. */
 import { type Condition, nextCondition, unmet } from "../../api/conditions.ts";
+import { CHART_VALUES_APPLIED } from "../../api/default-link.ts";
 import type { AeroLink } from "../../api/kinds.ts";
 import { GROUP } from "../../api/names.ts";
 import { isValues, type Values } from "./chart-values.ts";
 
 export const RECORD_ANNOTATION = `${GROUP}/chart-values`;
-export const CHART_VALUES_APPLIED = "ChartValuesApplied";
 
 export interface ChartRecord {
   /** The link's own, unless the link was restored from a backup. Unset while the link is being created. */

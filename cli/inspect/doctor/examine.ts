@@ -8,6 +8,7 @@ import { askOne, fromEach, type NoAnswer } from "../ask.ts";
 import { CHECKS, type Check, distinct, type Finding, hasFailure } from "../findings.ts";
 import { resourceFindings } from "../health.ts";
 import { componentOf, findPosts, type Installation, isInstalled } from "../installation.ts";
+import { kubeletFindings } from "../node-health.ts";
 import { withoutEchoes } from "../path-health.ts";
 import { chooseNodes, Scratch, type ScratchOptions, whyNotStarted } from "../scratch.ts";
 import { linkFindings } from "./link-checks.ts";
@@ -43,7 +44,10 @@ export async function examine(
   options: DoctorOptions,
 ): Promise<Diagnosis> {
   const installed = isInstalled(installation);
-  const ofResources = (installed ? resourceFindings(installation) : []).filter(
+  const reported = installed
+    ? [...resourceFindings(installation), ...(await kubeletFindings(installation))]
+    : [];
+  const ofResources = reported.filter(
     ({ nodes }) => names.length === 0 || !nodes?.length || nodes.some((node) => names.includes(node)),
   );
   const troubled = new Set(ofResources.flatMap(({ nodes = [] }) => nodes));

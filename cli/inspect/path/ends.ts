@@ -9,6 +9,7 @@ import type { Finding } from "../findings.ts";
 import { poolFindings } from "../health.ts";
 import { holderOf, leaseCovering, leasesOfPod, rangeOf } from "../holders.ts";
 import type { Installation } from "../installation.ts";
+import { sandboxError } from "../node-health.ts";
 import { findPod } from "../pod-names.ts";
 
 export interface End {
@@ -27,8 +28,6 @@ export interface Place {
   readonly address: Address;
   readonly link?: string;
 }
-
-const MAX_QUOTE_CHARS = 400;
 
 export async function findEnd(installation: Installation, text: string): Promise<End> {
   return isIP(text) ? atAddress(installation, text) : atPod(installation, await findPod(installation, text));
@@ -102,8 +101,7 @@ async function whyUnattached({ api, prefixes }: Installation, pod: Pod): Promise
   const [event] = (await api.list(EVENTS, { namespace: metadata.namespace, fieldSelector })).sort((a, b) =>
     (b.lastTimestamp ?? "").localeCompare(a.lastTimestamp ?? ""),
   );
-  // The runtime puts its own words, and the sandbox's id, before the plugin's.
-  const why = event?.message?.replace(/^.*failed \(add\): /s, "").slice(0, MAX_QUOTE_CHARS);
+  const why = event?.message && sandboxError(event.message);
   const link = metadata.annotations?.[ANNOTATIONS.link] ?? DEFAULT_LINK;
   const pools = prefixes.filter((it) => it.spec.link === link).flatMap(poolFindings);
   return [finding(`it has no address yet${why ? `: ${why}` : ""}`, describe), ...pools];
