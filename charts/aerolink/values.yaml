@@ -19,8 +19,8 @@ apiServer:
   host: ""
   port: 6443
 
-# The operator creates the AeroLink `default` and its AeroPrefixes from these values, once.
-# After that, edit those objects: changing these values has no effect.
+# The operator creates the AeroLink `default` and its AeroPrefixes from these values. A changed value
+# takes effect unless its field has been edited; the link's condition ChartValuesApplied then says so.
 defaultLink:
   enabled: true
   # Any of an AeroLink's spec, such as {mtu: 9000, servers: {replicas: 3}}.

@@ -173,6 +173,8 @@ function clientFindings(client: AeroClient, agent: Pod | undefined): Finding[] {
   // Whatever else the agent reports as false leaves pods working, or Ready would be false too.
   const others = (client.status?.conditions ?? [])
     .filter(({ type }) => ![READY, "ClockInSync", "KubeProxyCompatible"].includes(type))
+    // The link's own settings have turned that feature off.
+    .filter(({ reason }) => reason !== "Disabled")
     .flatMap(({ type }) =>
       unless(client, type, {
         ...about,

@@ -32,7 +32,7 @@ export function valuesSchema(alerts: readonly string[]): object {
     }),
     defaultLink: section({
       enabled: flag(
-        "Whether the operator creates the AeroLink `default` and its AeroPrefixes. It does so once: after that, edit those objects.",
+        "Whether the operator creates the AeroLink `default` and its AeroPrefixes, and [applies changes](upgrade.md#changing-the-default-link) of these values to them.",
       ),
       spec: Type.Optional(
         Type.Unsafe<Schema>({

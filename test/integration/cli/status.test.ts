@@ -79,7 +79,9 @@ async function during(t, kind, ref, ...conditions) {
   await report(kind, ref, ...conditions);
 }
 
-test("a sound cluster has no finding", async () => {
+test("a sound cluster has no finding, also with a feature that its link turns off", async (t) => {
+  const disabled = { ...condition("KernelForwarding", "False"), reason: "Disabled" };
+  await during(t, AERO_CLIENTS, "n1.default", condition("Ready"), disabled);
   assert.deepEqual((await inspect(statusOf)).findings, []);
 });
 
