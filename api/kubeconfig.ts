@@ -2,6 +2,7 @@
 import { readFile } from "node:fs/promises";
 import { Agent } from "node:http";
 import type { RequestOptions } from "node:https";
+import { isatty } from "node:tty";
 import type { KubeConfig } from "@kubernetes/client-node";
 import type { Connection } from "./connection.ts";
 import { firstLineOf } from "./errors.ts";
@@ -40,7 +41,7 @@ export async function fromKubeconfig(
   const server = serverOf(context);
   const proxy = proxyOf(context, server, env);
   const cluster = { ...context.cluster, "proxy-url": proxy };
-  const hasTerminal = (options.mayPrompt ?? true) && process.stdin.isTTY === true;
+  const hasTerminal = (options.mayPrompt ?? true) && isatty(0);
   // Loading the library takes most of a second, which commands that need no cluster should not pay.
   const { LibraryConfig } = await import("./kubeconfig/library-config.ts");
   const explain = (error: unknown): never => {

@@ -20,13 +20,14 @@ export async function createFromChart(
 ): Promise<void> {
   const manifest = { metadata, spec };
   const problems = validatorOf(shapeOf(kind))(manifest);
-  if (problems.length > 0) {
-    throw new Error(
-      `the chart's values for ${kind.kind} "${metadata.name}" are wrong: ${problems.join("; ")}`,
+  // The API server's own message does not always quote the value.
+  const wrong = (why: string): Error =>
+    new Error(
+      `the chart's values for ${kind.kind} "${metadata.name}", ${JSON.stringify(spec)}, are wrong: ${why}`,
     );
-  }
+  if (problems.length > 0) throw wrong(problems.join("; "));
   await api.create(kind, manifest).catch((error: unknown) => {
-    if (!isAlreadyExists(error)) throw error;
+    if (!isAlreadyExists(error)) throw isInvalid(error) ? wrong(error.message) : error;
   });
 }
 
@@ -53,7 +54,7 @@ export async function updateFromChart(
       ({ resourceVersion } = (await api.patch<ApiObject>(kind, name, change)).metadata);
       return undefined;
     } catch (error) {
-      if (error instanceof ApiError && error.reason === "Invalid") return error.message;
+      if (isInvalid(error)) return error.message;
       throw error;
     }
   };
@@ -73,4 +74,8 @@ function shapeOf(kind: Kind): Shape {
   const definition = DEFINITIONS.find((it) => it.kind === kind);
   if (!definition) throw new Error(`${kind.kind} is not one of Aerolink's resources`);
   return definition;
+}
+
+function isInvalid(error: unknown): error is ApiError {
+  return error instanceof ApiError && error.reason === "Invalid";
 }
