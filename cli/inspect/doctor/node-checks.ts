@@ -70,7 +70,7 @@ function cniRemarks({ facts: { foreignConfig, cniConfigs }, hasAgent }: Examined
   }
   const others = cniConfigs.filter((name) => !name.includes("aerolink"));
   if (hasAgent || others.length === 0) return [];
-  const cause = `another network has ${others.join(" and ")} there: its pods stay on it until they are recreated`;
+  const cause = `another network has ${others.join(" and ")} there: unless that is the runtime's own default, new pods stay on it until the node is moved`;
   return [{ severity: "warning", check: "cni", cause, mend: MEND.foreignCni }];
 }
 
