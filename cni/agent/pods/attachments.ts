@@ -36,6 +36,7 @@ import type { Station } from "../station.ts";
 import { Handovers } from "./handovers.ts";
 import type { AttachmentOptions } from "./options.ts";
 import { hostCidr, Sandbox, type Wiring } from "./sandbox.ts";
+import { SecondaryRoutes } from "./secondary-routes.ts";
 import { shapingOf } from "./shaping.ts";
 import { formatAlias } from "./veth-alias.ts";
 
@@ -53,9 +54,11 @@ export class Attachments {
   readonly handovers: Handovers;
   readonly #options: AttachmentOptions;
   readonly #queue = new KeyedQueue();
+  readonly #secondaryRoutes: SecondaryRoutes;
 
   constructor(options: AttachmentOptions) {
     this.#options = options;
+    this.#secondaryRoutes = new SecondaryRoutes(options.kernel);
     this.handovers = new Handovers(options, (holderId, message) => this.lose(holderId, message));
   }
 
@@ -120,7 +123,7 @@ export class Attachments {
     return settleAll(stale.map((holding) => this.#detachInTurn(holding, "the runtime no longer knows it")));
   }
 
-  /** Finds the sandboxes that went with no DEL, or with one that the agent missed. */
+  /** Finds the sandboxes that went with no DEL, or with one that the agent missed. The others follow their links' ranges. */
   sweep(interfaces: ReadonlySet<string>): Promise<void> {
     const { kernel, ledger, notes, memberships } = this.#options;
     // Before the first sync, a damaged holding may yet be recovered.
@@ -134,6 +137,7 @@ export class Attachments {
       interfaces.has(vethName(holder.id)) ||
       restoreVethName(kernel.netlink, vethName(holder.id), formatAlias(sandbox));
     const dead = pods.filter((holding) => noted.has(holding.sandbox) || !hasVeth(holding));
+    for (const holding of pods) if (!dead.includes(holding)) this.#followRanges(holding);
     return settleAll(dead.map((holding) => this.#detachInTurn(holding, "its sandbox is gone")));
   }
 
@@ -196,6 +200,7 @@ export class Attachments {
         ...id,
         network,
         mac: formatMac(randomMac()),
+        ...(id.ifname !== PRIMARY_IFNAME && { netns: request.netns }),
         addedAt: Date.now(),
         servePrefix,
         ...(offer?.standby && { standby: true }),
@@ -226,6 +231,7 @@ export class Attachments {
       if (dscp !== undefined) station.setTrafficClass(holding.holder.id, dscp);
       if (shaped) station.viaStack(holding.holder.id, "shaping", true);
       const response = sandbox.bringUp(wiring);
+      this.#secondaryRoutes.note(holding.sandbox, wiring);
       await ledger.commit(holding);
       signal.throwIfAborted();
       log.info(
@@ -236,6 +242,18 @@ export class Attachments {
     } catch (error) {
       await this.#detach(reserved, "its ADD failed");
       throw error;
+    }
+  }
+
+  #followRanges(holding: PodHolding): void {
+    const { memberships, cluster } = this.#options;
+    const { holder, link, sandbox } = holding;
+    const spec = sandbox.ifname === PRIMARY_IFNAME ? undefined : memberships.get(link)?.spec;
+    try {
+      if (spec) this.#secondaryRoutes.follow(sandbox, this.#wiring(holding, spec));
+    } catch (error) {
+      const advice = `The pod may lack routes to the ranges of link ${link}; recreate it`;
+      cluster.warn(holder.pod, "RoutesNotUpdated", `${advice}: ${messageOf(error)}`);
     }
   }
 

@@ -1,8 +1,8 @@
 /** A pod's network namespace, and the veth pair that joins it to the node. */
 import { closeSync, constants, fstatSync, openSync, statSync } from "node:fs";
 import { ROUTER_MAC } from "../../../link/datapath/ethernet.ts";
-import { subtract, type Tables } from "../../../link/datapath/netlink/diff.ts";
-import type { Link } from "../../../link/datapath/netlink/index.ts";
+import { subtract, syncRoutes, type Tables } from "../../../link/datapath/netlink/diff.ts";
+import type { Link, Route } from "../../../link/datapath/netlink/index.ts";
 import { familyOf, firstHost, formatAddress, formatPrefix, type Prefix } from "../../../link/wire/address.ts";
 import type { AddResponse } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
@@ -109,6 +109,23 @@ export class Sandbox implements Disposable {
         gateway === undefined ? [] : { cidr: formatPrefix(destination), gateway: formatAddress(gateway) },
       ),
     };
+  }
+
+  /**
+   * Makes the pod's routes by this interface lead to `wiring.reach`. Returns false if the interface is not here.
+   * A pod that has none of those routes left, as after the `sbr` plugin has moved them, is left as it is.
+   */
+  syncReach(wiring: Wiring): boolean {
+    const { netlink } = this.#pod;
+    const hostEnd = this.#host.netlink.getLink(wiring.veth);
+    const podEnd = hostEnd?.peer && netlink.getLink(hostEnd.peer.index);
+    if (!hostEnd || !podEnd || podEnd.peer?.index !== hostEnd.index) return false;
+    const isOutward = ({ ifindex, gateway, table }: Route): boolean =>
+      ifindex === podEnd.index && gateway !== undefined && table === undefined;
+    const present = this.#pod.tables().routes.filter(isOutward);
+    const planned = planPodEnd(deviceOf(podEnd), wiring, wiring.reach).routes.filter(isOutward);
+    if (present.length > 0) syncRoutes(netlink, present, planned);
+    return true;
   }
 
   /** What is wrong with the pair. Of the pod's routes only `listedRoutes` count: a later plugin may drop some. */

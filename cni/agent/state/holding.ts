@@ -19,6 +19,8 @@ export interface SandboxInterface {
   readonly network: string;
   /** The pod's side, as `02:aa:...`. */
   readonly mac: string;
+  /** The path of its network namespace, as the runtime gave it. Kept only for a further interface. */
+  readonly netns?: string;
   /** Milliseconds since 1970. Tells the newer of a pod's sandboxes. */
   readonly addedAt: number;
   /** Whether the agent offers the IPv6 prefix on the interface. */

@@ -2,15 +2,18 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { test } from "node:test";
 import { linkPorts } from "../../../api/names.ts";
+import { formatHolding, parseHolding } from "../../../cni/agent/state/holding.ts";
 import { deleteFlows } from "../../../link/datapath/netlink/conntrack.ts";
 import { formatAddress, parsePrefix } from "../../../link/wire/address.ts";
 import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
-isolateThisProcess();
+isolateThisProcess({ ownMounts: true });
 
 const RANGES = ["10.244.0.0/16", "fd00:ae::/40"];
 /** Tells each sender who it appears to be. The empty datagram ends socat's wait. */
@@ -83,4 +86,36 @@ test("a pod is told when the link's encapsulation takes the port that it sends t
   assert.equal(seenAs("192.0.2.9", 40001), "192.0.2.1 40001");
   change({ doors: ["udp/7000"] });
   await eventually(() => assert.throws(() => seenAs("192.0.2.9", 40001), /No route to host/), 10_000);
+});
+
+test("a running pod's second interface follows its link's ranges", async (t) => {
+  const specs = (...ranges) => [linkSpec("default", 8060, RANGES), linkSpec("storage", 8070, ranges)];
+  const node = await TestNode.ready(t, specs("10.50.0.0/24", "10.51.0.0/24"));
+  const [pod, moved] = [await node.pod("web"), await node.pod("moved")];
+  for (const each of [pod, moved]) await each.cni("ADD", { link: "storage" }, { CNI_IFNAME: "net1" });
+  moved.sh("ip route flush dev net1");
+  pod.sh("ip route add 203.0.113.0/24 dev net1");
+  const routesOf = ({ sh }) => sh("ip route show dev net1").match(/^\S+/gm) ?? [];
+  const become = (...ranges) =>
+    eventually(() => assert.deepEqual(routesOf(pod), [...ranges, "203.0.113.0/24"]), 10_000);
+
+  node.cluster.specs = specs("10.50.0.0/24", "10.52.0.0/24");
+  await become("10.50.0.0/24", "10.52.0.0/24");
+  assert.deepEqual(routesOf(moved), []);
+
+  // The last release recorded no path. One of the two namespaces is where runtimes keep them.
+  await node.stop();
+  const folder = join(node.stateDir, "holders");
+  for (const file of readdirSync(folder).map((name) => join(folder, name))) {
+    const holding = parseHolding(readFileSync(file, "utf8"));
+    delete holding.sandbox?.netns;
+    writeFileSync(file, formatHolding(holding));
+  }
+  sh(`mount -t tmpfs none /run; ip netns add other; ip netns attach web ${pod.pid}; touch /run/netns/junk`);
+  t.after(() => sh("ip netns delete other; ip netns delete web"));
+  node.cluster.specs = specs("10.50.0.0/24", "10.53.0.0/24");
+  await node.start();
+  await become("10.50.0.0/24", "10.53.0.0/24");
+  const warnings = node.cluster.events.map(({ pod, reason }) => `${pod} ${reason}`);
+  assert.deepEqual(warnings, ["moved RoutesNotUpdated"]);
 });
