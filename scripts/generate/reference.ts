@@ -31,6 +31,7 @@ const REASONS = `## Why a link or prefix is not ready
 | AeroLink | \`NoPrefix\` | None of its AeroPrefixes is ready. |
 | AeroPrefix | \`LinkNotFound\`, \`LinkTerminating\` | Its link does not exist, or is being deleted. |
 | AeroPrefix | \`OverlapsPrefix\` | It overlaps an AeroPrefix, of any link, that was accepted first or else is older. |
+| AeroPrefix | \`OverlapsPodNetwork\` | Pods of another network, such as [Flannel](flannel.md), run in it, or in the only range that its link has of the other family. |
 | AeroPrefix | \`OverlapsNode\`, \`OverlapsServiceCIDR\` | It covers a node's address, or overlaps a Service range. If that arises after the prefix was accepted, it stays ready and gets a \`Conflict\` condition. |
 | AeroPrefix | \`TooManyPrefixes\` | Its link has as many as \`status.prefixes\` can hold. |
 | Both | \`Terminating\` | It was deleted, delegates nothing new, and goes when its last pod has gone. The message names the pods. |`;

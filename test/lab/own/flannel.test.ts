@@ -72,13 +72,8 @@ test("an install with no values leaves the node and its new pods to the other ne
 
 test("with a free range, the documented move works, and clears NetworkUnavailable", async () => {
   await node.run(["cp", `${FOLDER}/10-flannel.conflist`, `${FOLDER}/05-flannel.conflist`]);
-  const spec = { link: "default", cidr: "10.245.0.0/16" };
-  await cluster.apply({
-    apiVersion: "aerolink.dev/v1alpha1",
-    kind: "AeroPrefix",
-    metadata: { name: "free" },
-    spec,
-  });
+  const values = "--set=defaultLink.ipv4.cidr=10.245.0.0/16,networkPolicy.enabled=false";
+  await deploy(cluster, join(PROJECT_DIR, "charts/aerolink"), image, [values]);
   await cluster.kubectl(["wait", "aerolink/default", "--for=condition=Ready", "--timeout=3m"]);
   await cluster.kubectl([IN_NAMESPACE, "rollout", "status", "daemonset/aerolink-agent", "--timeout=3m"]);
   const conditions = [{ type: "NetworkUnavailable", status: "True", reason: "CalicoIsDown" }];
