@@ -13,6 +13,7 @@ import { OPERATOR } from "./plan/ownership.ts";
 import { clientController } from "./reconcile/client.ts";
 import type { Context, Controller } from "./reconcile/controller.ts";
 import { crdController } from "./reconcile/crd.ts";
+import { defaultRangesController } from "./reconcile/default-ranges.ts";
 import { defaultsController } from "./reconcile/defaults.ts";
 import { documentController } from "./reconcile/document.ts";
 import { enrolmentController } from "./reconcile/enrolment.ts";
@@ -32,6 +33,7 @@ const CONTROLLERS: readonly Controller[] = [
   serviceCrdController,
   serviceController,
   defaultsController,
+  defaultRangesController,
   linkController,
   prefixController,
   clientController,

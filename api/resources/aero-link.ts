@@ -245,7 +245,8 @@ const Status = Type.Object(
     port: Type.Optional(Type.Integer({ description: "The first port of the block in use." })),
     identity: Type.Optional(
       Type.String({
-        description: "A random value, drawn once, from which members' IDs derive.",
+        description:
+          "A random value, drawn once and kept with the link's keys, from which members' IDs derive.",
         maxLength: 64,
       }),
     ),
@@ -298,7 +299,7 @@ const Status = Type.Object(
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. Sharded, with spec.relays.sets, is true while the routes are shared out.",
+      "Ready is true when the link has its ports and a prefix, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. Sharded, with spec.relays.sets, is true while the routes are shared out.",
     ),
   },
   { description: "The link as it is. The operator writes this." },

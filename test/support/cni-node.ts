@@ -121,6 +121,7 @@ class FakeCluster {
   prefixes = new Map();
   verdicts = new Map();
   events = [];
+  removed = [];
 
   nodes = [];
   /** Of the links that the node is not on. */
@@ -155,6 +156,7 @@ class FakeCluster {
   });
   sandboxFailures = async () => [];
   warn = (pod, reason, message) => this.events.push({ pod: pod.name, reason, message });
+  removePod = (pod) => this.removed.push(pod.name);
   publishPrefixes = async (pod, prefixes) => void this.prefixes.set(pod.name, prefixes);
   publishStatus = async (link, verdict) => void this.verdicts.set(link, verdict);
 }

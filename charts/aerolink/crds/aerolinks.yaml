@@ -830,7 +830,7 @@ spec:
                   description: The first port of the block in use.
                 identity:
                   type: string
-                  description: A random value, drawn once, from which members' IDs derive.
+                  description: A random value, drawn once and kept with the link's keys, from which members' IDs derive.
                   maxLength: 64
                 prefixes:
                   type: array
@@ -1142,10 +1142,11 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the link has its ports and a prefix, and its Servers and Relays are ready.
-                    UniqueAddresses is false if two of its nodes have to use one address, or a node's public
-                    address is no address. Authenticated is true while only signed control messages are taken.
-                    Sharded, with spec.relays.sets, is true while the routes are shared out.
+                  description: Ready is true when the link has its ports and a prefix, its Servers and Relays are ready, and its
+                    nodes are connected. UniqueAddresses is false if two of its nodes have to use one address,
+                    or a node's public address is no address. Authenticated is true while only signed control
+                    messages are taken. Sharded, with spec.relays.sets, is true while the routes are shared
+                    out.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

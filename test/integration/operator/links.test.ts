@@ -277,6 +277,21 @@ test("a bad edit gives a condition and leaves the members running", async () => 
   assert.deepEqual(uids(await memberPods("edited")), pods);
 });
 
+/** The operator waits for 20 s, so the last test looks at what has come of this. */
+let removed;
+test("a link and its prefix are removed, finalizers and all, from under a pod", async () => {
+  removed = await readyLink("removed", "10.6.0.0/16", { mtu: 1400 });
+  await site.addLease("removed", "10.6.0.5/32", "n1", await site.addPod("stranded", "n1"));
+  for (const kind of [AERO_LINKS, AERO_PREFIXES]) {
+    await site.api.delete(kind, "removed");
+    await site.reaches(kind, "removed", "Terminating", /default\/stranded/);
+  }
+  for (const kind of [AERO_LINKS, AERO_PREFIXES]) {
+    await site.api.patch(kind, "removed", { metadata: { finalizers: null } });
+    await site.goes(kind, "removed");
+  }
+});
+
 for (const [index, cascade] of ["background", "foreground"].entries()) {
   test(`a link deleted in the ${cascade} keeps its members and clients until its last pod has gone`, async () => {
     const name = `deleted-${cascade}`;
@@ -336,4 +351,10 @@ test("two nodes with one address are both named, until one has another", async (
     assert.equal((await unique()).status, "True");
     assert.deepEqual((await site.api.get(AERO_CLIENTS, "twin-b.default")).spec.addresses, ["192.0.2.78"]);
   });
+});
+
+test("the link that was removed from under a pod is back as it was, and still routes that pod's range", async () => {
+  const { spec, status } = await site.reaches(AERO_LINKS, "removed", "NoPrefix");
+  const lasting = ({ identity, publicKeys, prefixes }) => ({ identity, publicKeys, prefixes });
+  assert.deepEqual([spec, lasting(status)], [removed.spec, lasting(removed.status)]);
 });
