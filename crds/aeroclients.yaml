@@ -245,8 +245,7 @@ spec:
                         - kernel
                         - partial
                         - userspace
-                      description: "partial: some pairings of inner and outer family go through user space, or the link's
-                        encapsulation cannot be used here."
+                      description: "partial: some packets go through user space, or the link's encapsulation cannot be used here."
                     detail:
                       type: string
                       description: Why the kernel does not carry everything.
@@ -290,7 +289,9 @@ spec:
                         description: When the status last changed.
                         format: date-time
                   description: Ready is true when the node can attach pods to the link, or the host has its prefixes.
-                    ClockInSync is false if the node's clock is far from a Server's. KubeProxyCompatible, if
+                    ClockInSync is false if the node's clock is far from a Server's. IPv6Available is false if
+                    the node has IPv6 off, and so gives its pods IPv4 only. KernelForwarding is false if the
+                    node, or its Server or Relay, forwards packets in user space. KubeProxyCompatible, if
                     kube-proxy's settings can be read, says whether it takes the link's pods for pods.
                   maxItems: 16
                   x-kubernetes-list-type: map

@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
 import { ApiError } from "../../api/errors.ts";
+import { KERNEL_FORWARDING } from "../../api/forwarding.ts";
 import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
 import { clientName, LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
@@ -9,6 +10,7 @@ import { hasLabels } from "../../api/selectors.ts";
 import { withBgpTransport } from "../plan/bgp.ts";
 import { chartConditions } from "../plan/chart-record.ts";
 import { judgeAddresses, UNIQUE_ADDRESSES } from "../plan/duplicates.ts";
+import { judgeForwarding } from "../plan/forwarding.ts";
 import { guardedPortsOf } from "../plan/guarded-ports.ts";
 import { judgeLink, type RoleState, readyCount } from "../plan/link-health.ts";
 import { planLinkRanges } from "../plan/link-ranges.ts";
@@ -267,6 +269,7 @@ class LinkReconciler {
         nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes)),
         nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
         nextCondition(link, AUTHENTICATED, trust.verdict),
+        nextCondition(link, KERNEL_FORWARDING, judgeForwarding(link, clients.values())),
         ...chartConditions(link),
         ...(sharding ? [nextCondition(link, SHARDED, sharding.verdict)] : []),
       ],
