@@ -11,7 +11,7 @@ const DROPS = [
   {
     counter: "borrowedPort",
     name: "aerolink_agent_borrowed_port_drops_total",
-    help: "Translated UDP packets dropped because their source port is in a link's block.",
+    help: "Packets dropped because a pod could have passed for its node with them.",
   },
   {
     counter: "crossLink",

@@ -8,6 +8,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
 import {
+  AERO_CLIENTS,
   AERO_LINKS,
   CLUSTER_ROLE_BINDINGS,
   RBAC_ROLES,
