@@ -2,8 +2,8 @@
 import { type Condition, nextCondition, unmet } from "../../api/conditions.ts";
 import { CHART_VALUES_APPLIED } from "../../api/default-link.ts";
 import type { AeroLink } from "../../api/kinds.ts";
-import { GROUP } from "../../api/names.ts";
-import { isValues, type Values } from "./chart-values.ts";
+import { DEFAULT_LINK, GROUP } from "../../api/names.ts";
+import { isValues, noneApplied, type Values } from "./chart-values.ts";
 
 export const RECORD_ANNOTATION = `${GROUP}/chart-values`;
 
@@ -26,6 +26,15 @@ export function recordOf({ metadata }: AeroLink): ChartRecord | undefined {
   } catch {
     return undefined;
   }
+}
+
+/**
+ * For a link that the operator creates again from its last spec. With no record, the user's edits would
+ * look like the operator's own fields, and the chart's values would overwrite them.
+ */
+export function annotationsOfRecreated(name: string, spec: Values): Record<string, string> | undefined {
+  const record: ChartRecord = { uid: "", spec: noneApplied(spec), refusals: [] };
+  return name === DEFAULT_LINK ? { [RECORD_ANNOTATION]: JSON.stringify(record) } : undefined;
 }
 
 /** None for a link that the chart does not manage. */

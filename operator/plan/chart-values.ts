@@ -57,6 +57,13 @@ export function onlyStated(before: Values, wanted: Values): Values {
   );
 }
 
+/** For a spec of which any field may have been edited. */
+export function noneApplied(spec: Values): Values {
+  return Object.fromEntries(
+    Object.entries(spec).map(([key, value]) => [key, isValues(value) ? noneApplied(value) : SET_BY_OTHERS]),
+  );
+}
+
 /** For an object with no record: a field is unedited if its `managedFields` name nobody but the operator. */
 export function inferApplied({ metadata, spec }: ApiObject & { spec: object }, wanted: Values): Values {
   const infer = (live: Values, owned: readonly Values[]): Values =>

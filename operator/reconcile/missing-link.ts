@@ -1,4 +1,5 @@
 import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
+import { annotationsOfRecreated } from "../plan/chart-record.ts";
 import type { LinkRecord } from "../plan/link-record.ts";
 import { type Context, LEASE_BATCH_MS, type Queue } from "./controller.ts";
 
@@ -39,7 +40,11 @@ export class MissingLinks {
       this.#queue.addAfter(name, since + RECREATE_AFTER_MS - now);
       return true;
     }
-    const { metadata } = await api.create<AeroLink>(AERO_LINKS, { metadata: { name }, spec: record.spec });
+    const annotations = annotationsOfRecreated(name, record.spec);
+    const { metadata } = await api.create<AeroLink>(AERO_LINKS, {
+      metadata: { name, annotations },
+      spec: record.spec,
+    });
     events.record(AERO_LINKS, metadata, {
       type: "Warning",
       reason: "Recreated",

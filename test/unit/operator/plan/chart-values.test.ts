@@ -3,7 +3,8 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { schemaOf } from "../../../../api/definitions.ts";
 import { aeroLink } from "../../../../api/resources/aero-link.ts";
-import { mergeValues } from "../../../../operator/plan/chart-values.ts";
+import { annotationsOfRecreated, recordOf } from "../../../../operator/plan/chart-record.ts";
+import { mergeValues, onlyStated } from "../../../../operator/plan/chart-values.ts";
 
 /** RFC 7386. */
 function patched(target, patch) {
@@ -48,4 +49,13 @@ test("a default that the API server filled in is no edit", () => {
     [patch, edited],
     [{ mtu: 1400, outside: null, servers: { replicas: 3 } }, ["servers.perClient"]],
   );
+});
+
+test("a link that the operator creates again keeps every field that it had", () => {
+  const spec = { mtu: 9000, encryption: "none", servers: { replicas: 2 } };
+  const record = recordOf({ metadata: { annotations: annotationsOfRecreated("default", spec) } });
+  const wanted = { mtu: 1400, encryption: "wireguard", servers: { replicas: 2 } };
+  const schema = schemaOf(aeroLink).properties.spec;
+  const { patch, edited } = mergeValues(onlyStated(record.spec, wanted), wanted, spec, schema);
+  assert.deepEqual([patch, edited], [{}, ["mtu", "encryption"]]);
 });
