@@ -29,6 +29,7 @@ const REASONS = `## Why a link or prefix is not ready
 | AeroLink | \`ServersNotReady\`, \`RelaysNotReady\` | Fewer are ready than wanted. The message names a pod and its trouble. The others carry on. |
 | AeroLink | \`RollingOut\` | Members are being replaced after a change. |
 | AeroLink | \`NoPrefix\` | None of its AeroPrefixes is ready. |
+| AeroLink | \`NodesNotConnected\` | No agent has reported yet, or a node's AeroClient is not ready. Unreachable nodes do not count, nor connected ones that still use another CNI. |
 | AeroPrefix | \`LinkNotFound\`, \`LinkTerminating\` | Its link does not exist, or is being deleted. |
 | AeroPrefix | \`OverlapsPrefix\` | It overlaps an AeroPrefix, of any link, that was accepted first or else is older. |
 | AeroPrefix | \`OverlapsPodNetwork\` | Pods of another network, such as [Flannel](flannel.md), run in it, or in the only range that its link has of the other family. |

@@ -150,12 +150,15 @@ export class Attachments {
     log.warn({ link: holding.link, pod: holding.holder.pod }, `lost ${prefixes}: ${message}`);
     if (!isPodHolding(holding)) return memberships.release(holding);
     if (!holding.holder.claim) {
-      const advice = `The pod has lost ${prefixes} and is cut off from link ${holding.link}; recreate it. ${message}`;
+      const advice = `The pod has lost ${prefixes} and is cut off from link ${holding.link}. ${message}`;
       cluster.warn(holding.holder.pod, "PrefixLost", advice);
+      // A pod that has lost only a further interface still has its network.
+      if (holding.sandbox.ifname === PRIMARY_IFNAME) cluster.removePod(holding.holder.pod);
       return this.#detachInTurn(holding, "its lease is gone");
     }
     memberships.release(holding);
     this.handovers.unroute(holding);
+    cluster.removePod(holding.holder.pod, holding.holder.claim);
     cluster.warn(
       holding.holder.pod,
       "ClaimLost",

@@ -253,13 +253,14 @@ test("a second interface leads only to its own link", async (t) => {
   assert.equal(await pod.cni("CHECK", { prevResult: pod.result }), undefined);
 });
 
-test("a lost lease cuts the pod off, and says so", async (t) => {
+test("a lost lease cuts the pod off, says so, and has the pod deleted", async (t) => {
   const node = await TestNode.ready(t);
   const pod = await node.pod("web");
   node.servers.starts[0].onLost(node.servers.podLeases()[0].holder.id, "its lease was deleted");
   await eventually(() => assert.deepEqual(node.veths(), []));
   const [{ reason, message }] = node.cluster.events;
   assert.equal(reason, "PrefixLost");
+  assert.deepEqual(node.cluster.removed, ["web"]);
   assert.match(message, new RegExp(`${pod.v4}/32.*its lease was deleted`));
 });
 
