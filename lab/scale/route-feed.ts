@@ -1,7 +1,7 @@
 /** Has a running Server's BGP daemon announce routes that no lease stands behind. The Relays cannot tell. */
 import { Client, credentials } from "@grpc/grpc-js";
 import { loadService, PATHS_PER_MESSAGE, TABLE_GLOBAL } from "../../link/routing/gobgp-messages.ts";
-import { buildPlainPath } from "../../link/routing/paths.ts";
+import { buildPath } from "../../link/routing/paths.ts";
 import type { Prefix } from "../../link/wire/address.ts";
 import { gobgpSocket, type LabProcess } from "../probes/processes.ts";
 
@@ -12,7 +12,9 @@ export async function feedRoutes(server: LabProcess, prefixes: IteratorObject<Pr
   try {
     for (;;) {
       const batch = Array.from({ length: PATHS_PER_MESSAGE }, () => prefixes.next().value);
-      const paths = batch.flatMap((prefix) => (prefix ? buildPlainPath(prefix as Prefix, false) : []));
+      const paths = batch.flatMap((prefix) =>
+        prefix ? buildPath(0, { prefix: prefix as Prefix, generation: 0 }, false) : [],
+      );
       if (paths.length === 0) return;
       await new Promise<void>((resolve, reject) => {
         client
