@@ -8,6 +8,7 @@ import { Installation } from "../../support/installation.ts";
 
 let site: Installation;
 let flannelPod;
+let operator;
 
 async function runPod(name, ip, phase = "Running") {
   const pod = await site.addPod(name, "n1");
@@ -36,7 +37,7 @@ before(async () => {
   await site.api.patch(PODS, restored, {
     metadata: { annotations: { "aerolink.dev/prefixes": "10.244.0.9/32" } },
   });
-  await site.startOperator();
+  operator = await site.startOperator();
 });
 after(() => site.stop());
 
@@ -52,11 +53,16 @@ test("a default install takes no range while Flannel's pods are in one, and says
 });
 
 test("a free range is accepted beside Flannel, and Flannel's own once its last pod has gone", async () => {
-  await site.addPrefix("free", "default", "10.245.0.0/16");
-  for (const name of ["free", "default-ipv6"]) await site.reaches(AERO_PREFIXES, name, "Ready");
-  await site.reaches(AERO_PREFIXES, "default-ipv4", "OverlapsPodNetwork");
+  operator.child.kill("SIGTERM");
+  await Promise.all([operator.exited, site.helmInstall(["--set=defaultLink.ipv4.cidr=10.245.0.0/16"])]);
+  await site.startOperator();
+  await site.reaches(AERO_PREFIXES, "default-ipv4", "Ready", /10\.245\.0\.0/);
+  await site.reaches(AERO_PREFIXES, "default-ipv6", "Ready");
+
+  await site.addPrefix("old", "default", "10.244.0.0/16");
+  await site.reaches(AERO_PREFIXES, "old", "OverlapsPodNetwork");
   await site.api.delete(PODS, flannelPod);
-  await site.reaches(AERO_PREFIXES, "default-ipv4", "Ready");
+  await site.reaches(AERO_PREFIXES, "old", "Ready");
 });
 
 test("the NetworkUnavailable that Calico left is cleared, on the nodes that are on the link", async () => {
