@@ -77,9 +77,9 @@ async function startHosts(t, encryption) {
   return { wire, hosts };
 }
 
-/** Full-size packets, and enough TCP for the kernel and wireguard-go to batch it. */
+/** A burst of full-size packets, and TCP: enough of each for the kernel and wireguard-go to batch them. */
 async function assertCarries(from, to) {
-  await ping(from, to, 1472);
+  assert.match(await run(from, `ping -q -c 30 -l 30 -W 10 -M do -s 1472 ${to.address}`), / 30 received/);
   const bytes = 4 << 20;
   const [received] = await Promise.all([
     run(to, "timeout 20 socat -u TCP4-LISTEN:9000,reuseaddr - | wc -c"),
