@@ -41,7 +41,11 @@ test("a veth pair spans two namespaces, and goes as one", async (t) => {
     kind: "veth",
     qdisc: "noop",
     alias: undefined,
+    noArp: false,
+    master: undefined,
+    peer: { netnsId: 0, index: host.netlink.getLink("outer").index },
   });
+  assert.deepEqual(host.netlink.getPeer(host.netlink.getLink("outer")).mac, MAC);
   assert.deepEqual(
     host.netlink.listLinks().map((link) => [link.name, link.ethernet]),
     [
