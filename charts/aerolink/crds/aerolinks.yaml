@@ -1147,6 +1147,8 @@ spec:
                     or a node's public address is no address. Authenticated is true while only signed control
                     messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets
                     in user space. Sharded, with spec.relays.sets, is true while the routes are shared out.
+                    ChartValuesApplied, on the default link, is false if a changed value of the chart has not
+                    taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
