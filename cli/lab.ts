@@ -10,6 +10,7 @@ import { statePath } from "../lab/state.ts";
 import { step } from "../lab/support/progress.ts";
 import { runAttached, SEARCH_PATH } from "../lab/support/run.ts";
 import {
+  DEBIAN_KERNELS,
   DEFAULT_OPTIONS,
   FAMILY_CHOICES,
   type LabOptions,
@@ -68,6 +69,18 @@ export function labCommand(): Command {
       new Option("--kubernetes <release>", "the release that the clusters run")
         .choices(RELEASES)
         .default(DEFAULT_OPTIONS.kubernetes, `1.34 with micromamba on the PATH, else ${NEWEST_RELEASE}`),
+    )
+    .addOption(
+      new Option(
+        "--debian-node <kernel>",
+        "add c1-debian, a Debian machine under QEMU that kubeadm joins, on this version of Linux",
+      ).choices(DEBIAN_KERNELS),
+    )
+    .addOption(
+      new Option("--debian-cmdline <parameters>", "more for its kernel's command line").default(
+        DEFAULT_OPTIONS.debianCmdline,
+        "none",
+      ),
     )
     .addOption(
       new Option(
@@ -145,6 +158,10 @@ export function labCommand(): Command {
 
 async function execute(name: string, command: string[]): Promise<void> {
   const lab = Lab.open();
+  if (name === lab.debianNode?.name) {
+    process.exitCode = await runAttached(lab.debianNode.inNetwork(command));
+    return;
+  }
   const cluster = lab.clusters.find(({ nodes }) => nodes.includes(name)) ?? lab.cluster();
   process.exitCode = await runAttached(lab.host(name).enterAttached(command, userFolder()), {
     PATH: [statePath("bin"), SEARCH_PATH, statePath("programs")].join(delimiter),

@@ -5,6 +5,7 @@ import { type AnyCondition, isReady, readyCondition } from "../api/conditions.ts
 import type { AeroClient, AeroLink, Node, Pod } from "../api/kinds.ts";
 import { DEFAULT_LINK, LABELS } from "../api/names.ts";
 import { FAMILIES } from "../link/wire/address.ts";
+import { EMULATION_PATIENCE } from "./debian-node/machine.ts";
 import type { Image } from "./images/buildah.ts";
 import { productImage } from "./images/product.ts";
 import type { Cluster } from "./kubernetes/cluster.ts";
@@ -41,6 +42,10 @@ export async function spreadImage(lab: Lab, image: Image, title: string): Promis
   if (lacking.length > 0) {
     await step(`Loading ${title}`, () => together(lacking.map((node) => importChanges(node, image.archive))));
   }
+  const { debianNode } = lab;
+  if (debianNode && !(await debianNode.hasImage(referenceOf(image)))) {
+    await step(`Loading ${title} on ${debianNode.name}`, () => debianNode.importImage(image.archive));
+  }
 }
 
 export function referenceOf({ repository, tag }: Image): string {
@@ -51,7 +56,7 @@ export function referenceOf({ repository, tag }: Image): string {
 export async function installAerolink(lab: Lab, image: Image, values: readonly string[] = []): Promise<void> {
   const unusedFamilies = FAMILIES.filter((family) => !lab.topology.serviceFamilies.includes(family));
   const placement = JSON.stringify({ [PUBLIC_LABEL]: "true" });
-  const confined = lab.topology.options.nat.length > 0 ? ["servers", "relays"] : [];
+  const confined = lab.topology.options.nat.length > 0 || lab.debianNode ? ["servers", "relays"] : [];
   const names = lab.clusters.map(({ name }) => name).join(", ");
   const install = (chart: string): Promise<unknown> =>
     together(
@@ -61,6 +66,7 @@ export async function installAerolink(lab: Lab, image: Image, values: readonly s
           `--set-string=defaultLink.spec.protocol=${lab.topology.options.protocol}`,
           ...unusedFamilies.map((family) => `--set=defaultLink.ipv${family}.enabled=false`),
           ...confined.map((role) => `--set-json=defaultLink.spec.${role}.nodeSelector=${placement}`),
+          ...(lab.debianNode ? [`--set-json=operator.nodeSelector=${placement}`] : []),
           ...values.map((value) => `--set=${value}`),
         ]),
       ),
@@ -88,7 +94,7 @@ export async function deploy(
 export async function awaitAerolink(lab: Lab, image: Image): Promise<void> {
   for (const cluster of lab.clusters) {
     await step(`Waiting for the pod network of ${cluster.name}`, (progress) =>
-      awaitRollout(cluster, image, ROLLOUT, progress),
+      awaitRollout(cluster, image, lab.debianNode ? EMULATION_PATIENCE : ROLLOUT, progress),
     );
   }
 }

@@ -2,6 +2,7 @@
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import type { Family } from "../link/wire/address.ts";
+import { DebianNode } from "./debian-node/machine.ts";
 import { Cluster } from "./kubernetes/cluster.ts";
 import { importImage } from "./kubernetes/node.ts";
 import { Nat } from "./machine/nat.ts";
@@ -25,10 +26,13 @@ import {
 export class Lab {
   readonly topology: Topology;
   readonly clusters: readonly Cluster[];
+  readonly debianNode: DebianNode | undefined;
 
   constructor(topology: Topology) {
     this.topology = topology;
     this.clusters = topology.clusters.map((plan) => new Cluster(plan));
+    const kernel = topology.options.debianNode;
+    this.debianNode = kernel && new DebianNode(topology, kernel);
   }
 
   /** The lab that an earlier command started, if it got to the end and is still there. */
@@ -102,6 +106,7 @@ export class Lab {
       throw new Error(`There is no image archive at ${archive}`);
     }
     await together(this.nodes.map((node) => importImage(node, archive)));
+    await this.debianNode?.importImage(archive);
   }
 
   #underlay(index: number): Segment {

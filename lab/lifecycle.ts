@@ -2,6 +2,8 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import manifest from "../package.json" with { type: "json" };
+import { joinWithKubeadm } from "./debian-node/join.ts";
+import { debianSystem } from "./debian-node/system.ts";
 import { installDns } from "./dns.ts";
 import type { Image } from "./images/buildah.ts";
 import { labImages } from "./images/lab-images.ts";
@@ -17,7 +19,7 @@ import { removeCgroups } from "./machine/cgroups.ts";
 import { isolateFiles } from "./machine/filesystem.ts";
 import { connect, createSwitch } from "./machine/network.ts";
 import { Sandbox } from "./machine/sandbox.ts";
-import { ensurePrerequisites, requireRoot } from "./prerequisites.ts";
+import { DEBIAN_NODE_PACKAGES, ensurePrerequisites, requireRoot } from "./prerequisites.ts";
 import { LAB_PROGRAMS, labPrograms } from "./programs.ts";
 import { statePath, withLabLock } from "./state.ts";
 import { PROJECT_DIR } from "./support/cache.ts";
@@ -74,11 +76,16 @@ export async function labUp(options: LabOptions, { install, dns = false }: Conte
     if (existsSync(statePath())) await step("Removing what an earlier lab left behind", removeAll);
 
     const { programs, images, product } = await buildLab({ install, dns }, options.kubernetes);
+    if (options.debianNode) {
+      await ensurePrerequisites("lab", DEBIAN_NODE_PACKAGES);
+      await debianSystem();
+    }
     const archives = images.map((image) => image.archive);
     try {
       createStateFolder(programs);
       await startHosts(lab);
       await startKubernetes(lab, archives);
+      await startDebianNode(lab, archives);
       lab.publish();
       if (product) await installAerolink(lab, product);
       if (product && dns) await installDns(lab);
@@ -198,6 +205,13 @@ async function startCluster(
     note(`${name}: containerd, kubelet and kube-proxy, at ${lab.address(name)}`);
   // Pods are refused until the controller manager has made this.
   await waitFor("the default service account", () => cluster.get("serviceaccount", "default"), patience);
+}
+
+async function startDebianNode(lab: Lab, archives: readonly string[]): Promise<void> {
+  const node = lab.debianNode;
+  if (!node) return;
+  await step(`Booting ${node.name} on Linux ${node.kernel}, under emulation`, () => node.start(archives));
+  await step(`Joining ${node.name} with kubeadm`, () => joinWithKubeadm(lab, node));
 }
 
 function endsOfLogs(): string {

@@ -65,6 +65,12 @@ const PACKAGES: Readonly<Record<Purpose, Packages>> = {
   },
 };
 
+export const DEBIAN_NODE_PACKAGES: Packages = {
+  e2fsprogs: ["mke2fs"],
+  "openssh-client": ["ssh", "ssh-keygen"],
+  "qemu-system-x86": ["qemu-system-x86_64"],
+};
+
 /** The services that come with some of them. The lab runs their programs only in its own namespaces. */
 const SERVICES: Readonly<Record<string, string>> = {
   bird2: "bird",
@@ -84,14 +90,14 @@ export function requireRoot(): void {
 }
 
 /** Throws one error that lists everything that is missing. */
-export async function ensurePrerequisites(purpose: Purpose): Promise<void> {
+export async function ensurePrerequisites(purpose: Purpose, further: Packages = {}): Promise<void> {
   requireRoot();
-  const absent = missingPackages(purpose);
+  const absent = missingPackages(purpose, further);
   if (absent.size > 0 && usesApt()) await install([...absent.keys()]);
 
   const problems = [
     ...Array.from(
-      missingPackages(purpose),
+      missingPackages(purpose, further),
       ([name, needs]) => `${needs.join(", ")} (Debian's package ${name})`,
     ),
     await whyNoGo(),
@@ -106,10 +112,11 @@ export async function ensurePrerequisites(purpose: Purpose): Promise<void> {
 }
 
 /** With what the machine lacks of each. */
-function missingPackages(purpose: Purpose): Map<string, string[]> {
+function missingPackages(purpose: Purpose, further: Packages): Map<string, string[]> {
   return new Map(
     PURPOSES.slice(0, PURPOSES.indexOf(purpose) + 1)
       .flatMap((each) => Object.entries(PACKAGES[each]))
+      .concat(Object.entries(further))
       .map(([name, needs]) => [name, needs.filter(isMissing)] as const)
       .filter(([, missing]) => missing.length > 0),
   );

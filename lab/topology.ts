@@ -1,10 +1,12 @@
 /** The names and addresses of a lab, worked out from its options. All are from ranges that no network routes. */
 import { type Family, formatAddress, parseAddress } from "../link/wire/address.ts";
-import { DEFAULT_RELEASE, type Release } from "./kubernetes/releases.ts";
+import { DEFAULT_RELEASE, NEWEST_RELEASE, type Release } from "./kubernetes/releases.ts";
 
 export const FAMILY_CHOICES = ["ipv4", "ipv6", "dual"] as const;
 export const PROXY_MODES = ["iptables", "nftables"] as const;
 export const PROTOCOLS = ["aero", "omni"] as const;
+export const DEBIAN_KERNELS = ["6.1", "6.12"] as const;
+export type DebianKernel = (typeof DEBIAN_KERNELS)[number];
 export type FamilyChoice = (typeof FAMILY_CHOICES)[number];
 
 export interface LabOptions {
@@ -23,6 +25,10 @@ export interface LabOptions {
   /** Of each cluster's default link. */
   readonly protocol: (typeof PROTOCOLS)[number];
   readonly kubernetes: Release;
+  /** The kernel of the Debian node, if the lab has one. */
+  readonly debianNode?: DebianKernel;
+  /** Further parameters for that kernel. */
+  readonly debianCmdline: string;
 }
 
 export const DEFAULT_OPTIONS: LabOptions = {
@@ -37,6 +43,7 @@ export const DEFAULT_OPTIONS: LabOptions = {
   proxyMode: "iptables",
   protocol: "aero",
   kubernetes: DEFAULT_RELEASE,
+  debianCmdline: "",
 };
 
 /** The lab of `--sites`: a cluster with two nodes behind NATs, one with two Servers, and a third for a hub. */
@@ -48,7 +55,10 @@ export const SITES: Partial<LabOptions> = {
   underlays: 2,
 };
 
-/** On the nodes that are behind no NAT. In a lab with NATs, the default link's members run only on those. */
+/**
+ * On the nodes that are neither behind a NAT nor emulated. In a lab that has others, the default link's Servers
+ * and Relays run only on these.
+ */
 export const PUBLIC_LABEL = "lab.aerolink.dev/public";
 
 /** Every node and host has one number, which is the last part of each of its addresses. */
@@ -56,6 +66,9 @@ const NUMBERS_PER_CLUSTER = 50;
 const FIRST_HOST_NUMBER = 201;
 const GATEWAY_NUMBER = 254;
 const MIN_IPV6_MTU = 1280;
+
+/** The worker of `c1` that is a virtual machine. It is not among its cluster's `nodes`, which are namespaces. */
+export const DEBIAN_NODE = { name: "c1-debian", number: 251 } as const;
 
 const LIMITS = {
   clusters: { flag: "--clusters", min: 1, max: 4 },
@@ -108,6 +121,7 @@ export interface Topology {
 /** Throws a `RangeError` that names the option at fault. */
 export function planTopology(options: LabOptions): Topology {
   validate(options);
+  validateDebianNode(options);
   const serviceFamilies = familiesOf(options.ipFamily);
   const underlayFamilies = familiesOf(options.underlayFamily);
   const host = (name: string, number: number): HostPlan => ({
@@ -200,6 +214,15 @@ function validate(options: LabOptions): void {
   if (options.underlayFamily !== "ipv4" && options.underlayMtu < MIN_IPV6_MTU) {
     throw new RangeError(
       `IPv6 needs an --underlay-mtu of ${MIN_IPV6_MTU} or more; try --underlay-family ipv4`,
+    );
+  }
+}
+
+function validateDebianNode({ debianNode, debianCmdline, kubernetes }: LabOptions): void {
+  if (!debianNode && debianCmdline) throw new RangeError("--debian-cmdline needs --debian-node");
+  if (debianNode && kubernetes === NEWEST_RELEASE) {
+    throw new RangeError(
+      `--debian-node needs kubeadm, which the lab does not build for Kubernetes ${NEWEST_RELEASE}; choose a prebuilt release with --kubernetes`,
     );
   }
 }

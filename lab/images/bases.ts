@@ -1,9 +1,9 @@
 /** Local stand-ins for the public base images, so that the lab needs no image registry. */
 import { cpSync, existsSync, mkdirSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { DEBIAN_KEYRING } from "../prerequisites.ts";
 import { contentKey, PROJECT_DIR, withScratch } from "../support/cache.ts";
-import { step } from "../support/progress.ts";
+import { type Step, step } from "../support/progress.ts";
 import { run } from "../support/run.ts";
 import { build, contained, isInStore } from "./buildah.ts";
 
@@ -27,7 +27,7 @@ const NPM = "npm@11.19.1";
 export const SUITE = "bookworm";
 const CA_BUNDLE = process.env.SSL_CERT_FILE || "/etc/ssl/certs/ca-certificates.crt";
 
-const SLIM = [
+export const SLIM = [
   ...["doc", "info", "locale", "man"].map((name) => `--dpkgopt=path-exclude=/usr/share/${name}/*`),
   // Otherwise the usrmerge package does this, and brings all of Perl with it.
   "--hook-dir=/usr/share/mmdebstrap/hooks/merged-usr",
@@ -40,24 +40,26 @@ export async function debianImage(): Promise<string> {
   if (await isInStore(name)) return name;
   await step("Making a Debian base image, on first use only", (progress) =>
     withScratch(async (context) => {
-      const mmdebstrap = [
-        "mmdebstrap",
-        "--mode=root",
-        "--variant=apt",
-        "--verbose",
-        `--keyring=${DEBIAN_KEYRING}`,
-      ];
-      await run(
-        contained([...mmdebstrap, ...SLIM, SUITE, join(context, "debian.tar"), ...(await debianMirror())]),
-        {
-          env: { TMPDIR: context },
-          onLine: progress.detail,
-        },
-      );
+      const options = ["--variant=apt", ...SLIM];
+      await bootstrapDebian(join(context, "debian.tar"), options, await debianMirror(), progress);
       await build(name, { dockerfile: DOCKERFILE, context, target: "debian" }, progress);
     }),
   );
   return name;
+}
+
+/** Runs mmdebstrap. The target is a folder or a tar file, and temporary files go beside it. */
+export async function bootstrapDebian(
+  target: string,
+  options: readonly string[],
+  sources: readonly string[],
+  { detail }: Step,
+): Promise<void> {
+  const mmdebstrap = ["mmdebstrap", "--mode=root", "--verbose", `--keyring=${DEBIAN_KEYRING}`];
+  await run(contained([...mmdebstrap, ...options, SUITE, target, ...sources]), {
+    env: { TMPDIR: dirname(target) },
+    onLine: detail,
+  });
 }
 
 /** The one that the user names or the machine's apt uses. With none, mmdebstrap has a default. */

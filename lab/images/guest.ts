@@ -1,12 +1,11 @@
 /** Debian's kernel, and an initramfs with the modules that the guest needs. */
 import { cpSync, existsSync, globSync, mkdirSync, renameSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { DEBIAN_KEYRING } from "../prerequisites.ts";
+import type { BootFiles } from "../machine/qemu.ts";
 import { CACHE_DIR, contentKey, PROJECT_DIR, withScratch } from "../support/cache.ts";
 import { step } from "../support/progress.ts";
 import { run } from "../support/run.ts";
-import { debianMirror, SUITE } from "./bases.ts";
-import { contained } from "./buildah.ts";
+import { bootstrapDebian, debianMirror, SUITE } from "./bases.ts";
 
 const INIT = "lab/images/guest-init.sh";
 const PACKAGES = ["linux-image-amd64", "busybox-static"];
@@ -18,25 +17,14 @@ const MODULES = [
   "drivers/net/{tun,veth,virtio_net,net_failover}.ko",
 ];
 
-export interface GuestImage {
-  readonly kernel: string;
-  readonly initramfs: string;
-}
-
-export async function guestImage(): Promise<GuestImage> {
+export async function guestImage(): Promise<BootFiles> {
   const folder = join(CACHE_DIR, `guest-${contentKey([INIT], [SUITE, PACKAGES, MODULES])}`);
   if (!existsSync(folder)) {
-    await step("Fetching Debian's kernel, on first use only", ({ detail }) =>
+    await step("Fetching Debian's kernel, on first use only", (progress) =>
       withScratch(async (scratch) => {
         const [debian, result] = [join(scratch, "debian"), join(scratch, "result")];
-        const options = [
-          "--mode=root",
-          "--variant=extract",
-          `--keyring=${DEBIAN_KEYRING}`,
-          `--include=${PACKAGES.join()}`,
-        ];
-        const command = contained(["mmdebstrap", ...options, SUITE, debian, ...(await debianMirror())]);
-        await run(command, { env: { TMPDIR: scratch }, onLine: detail });
+        const options = ["--variant=extract", `--include=${PACKAGES.join()}`];
+        await bootstrapDebian(debian, options, await debianMirror(), progress);
         await assemble(debian, join(scratch, "root"), result);
         renameSync(result, folder);
       }),

@@ -74,6 +74,7 @@ export async function startControlPlane(plan: ClusterPlan, topology: Topology): 
     "enable-admission-plugins": "NodeRestriction",
     "tls-cert-file": serving.cert,
     "tls-private-key-file": serving.key,
+    "enable-bootstrap-token-auth": true,
     "client-ca-file": authority.root.cert,
     "service-account-issuer": `https://${serviceName}.cluster.local`,
     "service-account-key-file": tokenKey,
@@ -101,6 +102,10 @@ export async function startControlPlane(plan: ClusterPlan, topology: Topology): 
     "use-service-account-credentials": true,
     "service-account-private-key-file": tokenKey,
     "root-ca-file": authority.root.cert,
+    // For `kubeadm join`.
+    controllers: "*,bootstrapsigner",
+    "cluster-signing-cert-file": authority.root.cert,
+    "cluster-signing-key-file": authority.root.key,
     "service-cluster-ip-range": serviceRanges,
     "node-monitor-period": "1s",
     // The default is a folder under /usr, which a node shares with the machine.

@@ -1,7 +1,7 @@
 /** Gives a sandbox its own copy of every path that Kubernetes or a pod network writes. */
 import { existsSync, mkdirSync, statfsSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
-import { addressOn, allHosts, type Topology } from "../topology.ts";
+import { addressOn, allHosts, DEBIAN_NODE, type Topology } from "../topology.ts";
 import type { Sandbox } from "./sandbox.ts";
 
 /** The machine's files show through these, and changes stay in the sandbox. */
@@ -89,7 +89,8 @@ function keep(sandbox: Sandbox, path: string, content: string): string {
 }
 
 /** Names lead to `mgmt0`, so the API server reaches kubelets whatever happens to the underlay. */
-function hostsFile(topology: Topology): string {
-  const lines = allHosts(topology).map((host) => `${addressOn(topology.management, host, 4)} ${host.name}\n`);
+export function hostsFile(topology: Topology): string {
+  const hosts = [...allHosts(topology), ...(topology.options.debianNode ? [DEBIAN_NODE] : [])];
+  const lines = hosts.map((host) => `${addressOn(topology.management, host, 4)} ${host.name}\n`);
   return `127.0.0.1 localhost\n::1 localhost\n${lines.join("")}`;
 }

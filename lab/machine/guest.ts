@@ -9,6 +9,7 @@ import { uninterrupted } from "../support/interrupt.ts";
 import { type Command, type Job, type RunOptions, run, SEARCH_PATH, startUntil } from "../support/run.ts";
 import { addressOn, type Segment } from "../topology.ts";
 import { ipBatch, SWITCH } from "./network.ts";
+import { addPorts, macAddress, qemuCommand, shellLine } from "./qemu.ts";
 import type { NetworkPlace } from "./sandbox.ts";
 
 /** No node or host has it. */
@@ -33,39 +34,15 @@ export class Guest implements NetworkPlace, AsyncDisposable {
     if (process.arch !== "x64")
       throw new Error("The lab's guest runs the machine's programs, and so needs an x86-64 machine");
     const guest = new Guest(lab.topology.underlays[0]);
-    const { kernel, initramfs } = await guestImage();
-    const variables = `ipv4=${guest.address(4)}/24 ipv6=${guest.address(6)}/64 port=${SHELL_PORT}`;
-    await ipBatch(SWITCH, [
-      `tuntap add ${PORT} mode tap`,
-      `link set ${PORT} master ${guest.#underlay.name} up`,
-    ]);
+    const files = await guestImage();
+    const commandLine = `panic=-1 ipv4=${guest.address(4)}/24 ipv6=${guest.address(6)}/64 port=${SHELL_PORT}`;
+    const { name: bridge, mtu } = guest.#underlay;
+    const cards = [{ port: PORT, bridge, mtu, mac: macAddress(HOST.number, 0) }];
+    await addPorts(cards);
     const qemu = [
-      ...[
-        "timeout",
-        `${LIFETIME_SECONDS}`,
-        "qemu-system-x86_64",
-        "-accel",
-        "tcg",
-        "-cpu",
-        "max",
-        "-m",
-        "1024",
-      ],
-      ...["-nodefaults", "-no-reboot", "-display", "none", "-serial", "stdio"],
-      ...[
-        "-kernel",
-        kernel,
-        "-initrd",
-        initramfs,
-        "-append",
-        `console=ttyS0 quiet panic=-1 mitigations=off ${variables}`,
-      ],
-      ...[
-        "-netdev",
-        `tap,id=wire,ifname=${PORT},script=no,downscript=no`,
-        "-device",
-        "virtio-net-pci,netdev=wire,romfile=",
-      ],
+      ...["timeout", `${LIFETIME_SECONDS}`],
+      ...qemuCommand({ ...files, cpu: "max", memoryMib: 1024, commandLine, cards }),
+      "-no-reboot",
       ...["-virtfs", "local,path=/,mount_tag=machine,security_model=none,readonly=on,multidevs=remap"],
     ];
     try {
@@ -87,8 +64,8 @@ export class Guest implements NetworkPlace, AsyncDisposable {
 
   /** It has no standard input, its errors come with its output, and stopping it leaves it running in the guest. */
   inNetwork(command: Command): Command {
-    const words = ["env", `PATH=${SEARCH_PATH}`, ...command].map(quoted).join(" ");
-    const script = `${words} </dev/null; echo ${quoted(EXIT_MARK)}$?; exit`;
+    const words = shellLine(["env", `PATH=${SEARCH_PATH}`, ...command]);
+    const script = `${words} </dev/null; echo ${shellLine([EXIT_MARK])}$?; exit`;
     return SWITCH.inNetwork(["sh", "-c", CALL, script, `TCP4:${this.address(4)}:${SHELL_PORT}`, EXIT_MARK]);
   }
 
@@ -102,8 +79,4 @@ export class Guest implements NetworkPlace, AsyncDisposable {
       await ipBatch(SWITCH, [`link delete ${PORT}`]);
     });
   }
-}
-
-function quoted(word: string): string {
-  return `'${word.replaceAll("'", `'\\''`)}'`;
 }

@@ -25,8 +25,8 @@ const BASE_SYSCTLS = {
   "net/ipv6/conf/all/disable_ipv6": 0,
   "net/ipv6/conf/default/disable_ipv6": 0,
 };
-const FALLBACK_METRIC = 4096;
-const PREFIX_LENGTH: Record<Family, number> = { 4: 24, 6: 64 };
+export const FALLBACK_METRIC = 4096;
+export const PREFIX_LENGTH: Record<Family, number> = { 4: 24, 6: 64 };
 
 export async function createSwitch(topology: Topology): Promise<void> {
   await SWITCH.create();
@@ -118,7 +118,7 @@ export async function ipBatch(place: NetworkPlace, lines: readonly string[]): Pr
   await run(place.inNetwork(["ip", "-batch", "-"]), { input: `${lines.join("\n")}\n` });
 }
 
-function segmentsOf({ underlays, management }: Topology): Segment[] {
+export function segmentsOf({ underlays, management }: Topology): Segment[] {
   return [...underlays, management];
 }
 

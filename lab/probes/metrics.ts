@@ -1,5 +1,5 @@
 /** Reads the Prometheus metrics of Aerolink's processes, from inside their nodes. */
-import type { Sandbox } from "../machine/sandbox.ts";
+import type { NetworkPlace, Sandbox } from "../machine/sandbox.ts";
 import { run } from "../support/run.ts";
 import { together } from "../support/wait.ts";
 
@@ -33,7 +33,7 @@ export class Metrics {
   }
 
   /** The samples of all of these nodes together. */
-  static async scrape(nodes: readonly Sandbox[], port = AGENT_METRICS_PORT): Promise<Metrics> {
+  static async scrape(nodes: readonly NetworkPlace[], port = AGENT_METRICS_PORT): Promise<Metrics> {
     const curl = ["curl", "--silent", "--show-error", "--fail", "--max-time", "10", "--noproxy", "*"];
     const pages = nodes.map((node) => run(node.inNetwork([...curl, `http://127.0.0.1:${port}/metrics`])));
     return Metrics.parse((await together(pages)).join("\n"));

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { NEWEST_RELEASE } from "../../../lab/kubernetes/releases.ts";
 import {
   addressOn,
   allHosts,
@@ -37,6 +38,13 @@ test("an MTU too small for IPv6 is refused only where there is IPv6", () => {
   const options = { ...DEFAULT_OPTIONS, underlayMtu: 1000 };
   assert.throws(() => planTopology(options), /IPv6 needs an --underlay-mtu of 1280/);
   assert.equal(planTopology({ ...options, underlayFamily: "ipv4" }).underlays[0].mtu, 1000);
+});
+
+test("the Debian node needs a release with kubeadm, and its kernel's parameters need the node", () => {
+  const plan = (options) => () => planTopology({ ...DEFAULT_OPTIONS, ...options });
+  assert.throws(plan({ debianNode: "6.1", kubernetes: NEWEST_RELEASE }), /--debian-node needs kubeadm/);
+  assert.throws(plan({ debianCmdline: "ipv6.disable=1" }), /--debian-cmdline needs --debian-node/);
+  assert.deepEqual(unmetNeeds(DEFAULT_OPTIONS, { debianNode: "6.12" }), ["--debian-node 6.12"]);
 });
 
 test("a running lab serves a task if it has the options asked for, and enough nodes and hosts", () => {
