@@ -7,7 +7,15 @@ import { NetlinkError } from "../datapath/netlink/socket.ts";
 import { type Address, contains } from "../wire/address.ts";
 import { IPV6_MIN_MTU } from "../wire/ip.ts";
 import { deviceName, INNER_PREFIX } from "./addressing.ts";
-import { changePeers, generateKey, type PeerChange, type PeerSetting, setDevice, showDevice } from "./wg.ts";
+import {
+  changePeers,
+  generateKey,
+  type PeerChange,
+  type PeerReport,
+  type PeerSetting,
+  setDevice,
+  showDevice,
+} from "./wg.ts";
 import { WireGuardGo } from "./wireguard-go.ts";
 
 export interface DeviceOptions {
@@ -87,7 +95,7 @@ export class WireGuardDevice {
   }
 
   /** The peers, each with the endpoint that it was last heard from. Nothing if the device does not say. */
-  peers(): Promise<readonly PeerSetting[] | undefined> {
+  peers(): Promise<readonly PeerReport[] | undefined> {
     return this.#whileRunning(async () => (await showDevice(this.#name)).peers);
   }
 
@@ -209,7 +217,12 @@ export class WireGuardDevice {
 }
 
 /** Such a device outlives the process that made it. */
-function deleteKernelDevice(netlink: Netlink, port: number): void {
+export function kernelDevice(netlink: Netlink, port: number): Link | undefined {
   const link = netlink.getLink(deviceName(port));
-  if (link?.kind === KIND) netlink.deleteLink(link.index);
+  return link?.kind === KIND ? link : undefined;
+}
+
+function deleteKernelDevice(netlink: Netlink, port: number): void {
+  const link = kernelDevice(netlink, port);
+  if (link) netlink.deleteLink(link.index);
 }

@@ -2,7 +2,8 @@
  * Decides which peers one WireGuard device has, and when to start a handshake. It does no I/O.
  *
  * WireGuard takes 15 s to doubt a session and 5 s to repeat a handshake. The role's probes know far
- * sooner, so a peer that does not answer them is set up afresh.
+ * sooner, so a peer that does not answer them is set up afresh. That loses the packets in flight, so it is not
+ * done while the session still receives: the kernel's WireGuard carries on while a neighbor's process is away.
  */
 import type { Millis } from "../roles/timers.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../wire/address.ts";
@@ -15,6 +16,8 @@ export interface PeerActions {
   ask(address: Address, attempt: number): boolean;
   /** Sends one to its first endpoint, while a session at another works. */
   askBack(address: Address): void;
+  /** The bytes that the device has had from the peer. It is 0 until a handshake has completed. */
+  received(key: string): Promise<number>;
   /** From 0 to 1. */
   random(): number;
 }
@@ -23,6 +26,15 @@ export interface PeerActions {
 export interface Parcel {
   send(): void;
   drop(): void;
+}
+
+/** What the device has reported of a session since the role last heard from the peer. */
+interface SessionCheck {
+  /** Unset until the first reading. */
+  received?: number;
+  /** When a reading last showed more than the one before. */
+  grewAt?: Millis;
+  isReading?: boolean;
 }
 
 interface Peer {
@@ -43,6 +55,7 @@ interface Peer {
   up: boolean;
   heardAt?: Millis;
   unansweredSince?: Millis;
+  check?: SessionCheck;
   /** Since it was last heard. */
   attempts: number;
   nextAttemptAt: Millis;
@@ -62,6 +75,8 @@ const MAX_HELD = 8;
 const SILENCE_MS = 400;
 /** A datagram that follows one from the peer this closely may be a reply, which nothing answers. */
 const REPLY_MS = 200;
+/** WireGuard sends a keepalive within 10 s of a packet that it has not answered, such as a probe. */
+const KEEPALIVE_WAIT_MS = 15_000;
 const GREETING_GAP_MS = 3_000;
 const RETRY = { firstMs: 400, longestMs: 3_200 } as const;
 /** The gap leaves time for the device to report whether a move has held. */
@@ -96,7 +111,7 @@ export class Peers {
     if (!peer) return void parcel.drop();
     if (now - (peer.heardAt ?? -Infinity) >= REPLY_MS) peer.unansweredSince ??= now;
     const isSilent = !peer.up && now - (peer.unansweredSince ?? now) >= SILENCE_MS;
-    if (!peer.key || isSilent) this.#attempt(now, peer);
+    if (!peer.key || isSilent) this.#repair(now, peer);
     else if (peer.up) this.#askBack(now, peer);
     if (peer.installed) parcel.send();
     else if (peer.held.push(parcel) > MAX_HELD) peer.held.shift()?.drop();
@@ -121,6 +136,7 @@ export class Peers {
     const wasMissing = peer.attempts > 0;
     peer.heardAt = now;
     peer.unansweredSince = undefined;
+    peer.check = undefined;
     peer.attempts = 0;
     peer.firstAnswered = false;
     return wasMissing;
@@ -173,8 +189,10 @@ export class Peers {
     const isNews = key !== before || (hasMoved && peer.attempts > 0);
     peer.candidates = candidates;
     peer.introduced = true;
-    if (isNews) Object.assign(peer, { attempts: 0, nextAttemptAt: now });
-    if (isNews || peer.attempts > 0) this.#attempt(now, peer);
+    if (isNews) {
+      peer.attempts = 0;
+      this.#attempt(now, peer);
+    } else if (peer.attempts > 0) this.#repair(now, peer);
     return true;
   }
 
@@ -183,12 +201,15 @@ export class Peers {
     for (const peer of this.#byAddress.values()) {
       const { key, address, endpoint } = peer;
       peer.installed = false;
+      peer.check = undefined;
       if (key && endpoint) this.#call(peer, key, endpoint);
       else if (key) void this.#install(peer, { kind: "allow", key, address });
     }
     for (const { key, address, endpoint } of kept) {
-      const peer = this.#find(address) ? undefined : this.#learn(now, address, key);
-      if (peer) Object.assign(peer, { endpoint, installed: true });
+      const peer = this.#find(address)?.key ? undefined : this.#learn(now, address, key);
+      if (!peer) continue;
+      Object.assign(peer, { endpoint, attempts: 0 });
+      this.#release(peer);
     }
   }
 
@@ -211,8 +232,27 @@ export class Peers {
     }
   }
 
+  /** Sets the peer up afresh, unless the device shows that its session works. */
+  #repair(now: Millis, peer: Peer): void {
+    if (now < peer.nextAttemptAt || peer.check?.isReading) return;
+    if (!peer.key || !peer.installed) return void this.#attempt(now, peer);
+    const check = { ...peer.check, isReading: true };
+    peer.check = check;
+    void this.#actions.received(peer.key).then((received) => {
+      if (peer.check !== check) return;
+      const grewAt = received > (check.received ?? received) ? now : check.grewAt;
+      peer.check = { received, grewAt };
+      // A Client that comes back with a new key is introduced again. A Server has to be asked, so it gets no wait.
+      const isTrusted = peer.introduced && now - (grewAt ?? -Infinity) < KEEPALIVE_WAIT_MS;
+      // The first reading may count only what came before the silence, so it takes a second to tell.
+      const mayWork = received > (check.received ?? 0);
+      if (isTrusted) peer.nextAttemptAt = now + RETRY.longestMs;
+      else if (mayWork) peer.nextAttemptAt = now + RETRY.firstMs;
+      else this.#attempt(now, peer);
+    });
+  }
+
   #attempt(now: Millis, peer: Peer): void {
-    if (now < peer.nextAttemptAt) return;
     const attempt = peer.attempts++;
     // Two handshakes that cross both fail, so the two ends must not keep in step.
     const gapMs = Math.min(RETRY.firstMs * 2 ** attempt, RETRY.longestMs);
@@ -248,15 +288,21 @@ export class Peers {
   #call(peer: Peer, key: string, endpoint: Endpoint): void {
     peer.endpoint = endpoint;
     peer.moved = undefined;
+    peer.check = { received: 0 };
     peer.installed = false;
     void this.#install(peer, { kind: "call", key, address: peer.address, endpoint });
   }
 
   async #install(peer: Peer, change: PeerChange): Promise<boolean> {
     if (!(await this.#actions.change(change)) || peer.key !== change.key) return false;
+    this.#release(peer);
+    return true;
+  }
+
+  /** The device now has the peer, so what was held for it can go. */
+  #release(peer: Peer): void {
     peer.installed = true;
     for (const parcel of peer.held.splice(0)) parcel.send();
-    return true;
   }
 
   /** Nothing if the key is another station's: WireGuard would hand that one's session to this address. */
@@ -275,6 +321,7 @@ export class Peers {
     if (!peer.key) return;
     this.#byKey.delete(peer.key);
     void this.#actions.change({ kind: "remove", key: peer.key });
+    peer.check = undefined;
     Object.assign(peer, { key: undefined, endpoint: undefined, installed: false, firstAnswered: false });
   }
 

@@ -7,7 +7,7 @@ import { type Address, type Endpoint, familyOf, sameEndpoint } from "../wire/add
 import type { StationId } from "../wire/identity.ts";
 import type { NdMessage } from "../wire/nd.ts";
 import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "./addressing.ts";
-import { WireGuardDevice } from "./device.ts";
+import { kernelDevice, WireGuardDevice } from "./device.ts";
 import type { Located } from "./inner-config.ts";
 import type { Contact } from "./introduction.ts";
 import { keyOffer } from "./key-offer.ts";
@@ -45,18 +45,26 @@ export class SealedUnderlay {
   /** Our offers that have had no answer: at most one for each station of the settings. */
   readonly #questions = new Map<StationId, Question>();
   #realAddresses: readonly Address[] = [];
+  /**
+   * The kernel device that an earlier process left, until it has been taken over. The eBPF program is using it, and
+   * would drop packets for as long as the underlay had no device.
+   */
+  #inheritedIfindex: number | undefined;
   #mtu = 0;
   #readsWanted = 0;
+  #counters: Promise<Map<string, number>> | undefined;
 
   constructor(options: SealedUnderlayOptions) {
     const { self, id, stationPort, netlink, log, onChange } = options;
     this.#options = options;
     this.#address = innerAddress(self, id);
     this.#port = wireGuardPort(stationPort, id);
+    this.#inheritedIfindex = kernelDevice(netlink, this.#port)?.index;
     this.peers = new Peers({
       change: (change) => this.device.change(change),
       ask: (address, attempt) => this.#ask(address, attempt),
       askBack: (address) => this.#ask(address, 0, true),
+      received: (key) => this.#received(key),
       random: Math.random,
     });
     this.device = new WireGuardDevice({
@@ -65,6 +73,7 @@ export class SealedUnderlay {
       netlink,
       log,
       onStart: (kept) => {
+        this.#inheritedIfindex = undefined;
         this.peers.restart(monotonicMillis(), kept);
         onChange();
       },
@@ -77,7 +86,7 @@ export class SealedUnderlay {
     this.#realAddresses = addresses;
     this.#mtu = mtu - WIREGUARD_OVERHEAD[addresses.every((address) => familyOf(address) === 4) ? 4 : 6];
     this.device.maintain(this.#mtu);
-    const ifindex = this.device.running?.ifindex ?? 0;
+    const ifindex = this.device.running?.ifindex ?? this.#inheritedIfindex ?? 0;
     return {
       id: this.#options.id,
       preferences,
@@ -145,10 +154,21 @@ export class SealedUnderlay {
 
   /** Returns false if it is of no use. */
   takeIntroduction(id: StationId, { underlay, key, endpoints }: Contact): boolean {
+    // Until the device has been read, a peer that it already has would look new, and lose its session.
+    if (this.#inheritedIfindex !== undefined) return false;
     const address = innerAddress(id, underlay);
     const candidates = endpoints.filter((endpoint) => this.#options.reaches(endpoint.address));
     if (candidates.length === 0 || this.#options.located(address)) return true;
     return this.peers.introduced(monotonicMillis(), address, key, candidates);
+  }
+
+  /** Peers that fall silent together share one reading. */
+  async #received(key: string): Promise<number> {
+    this.#counters ??= this.device.peers().then((peers = []) => {
+      this.#counters = undefined;
+      return new Map(peers.map((peer) => [peer.key, peer.received]));
+    });
+    return (await this.#counters).get(key) ?? 0;
   }
 
   #ask(address: Address, attempt: number, isReturn = false): boolean {

@@ -17,9 +17,14 @@ export type PeerChange =
   | ({ readonly kind: "call" } & Required<PeerSetting>)
   | { readonly kind: "remove"; readonly key: string };
 
+export interface PeerReport extends PeerSetting {
+  /** Bytes since the peer was added. It is 0 until a handshake has completed. */
+  readonly received: number;
+}
+
 export interface DeviceReport {
   readonly publicKey: string | undefined;
-  readonly peers: readonly PeerSetting[];
+  readonly peers: readonly PeerReport[];
 }
 
 const TIMEOUT_MS = 10_000;
@@ -46,10 +51,11 @@ export async function showDevice(device: string): Promise<DeviceReport> {
   const [own = [], ...rows] = (await run("wg", ["show", device, "dump"]))
     .split("\n")
     .map((line) => line.split("\t"));
-  const peers = rows.map(([key = "", , endpoint = NONE, allowed = NONE]) => ({
+  const peers = rows.map(([key = "", , endpoint = NONE, allowed = NONE, handshakeAt, received]) => ({
     key,
     address: allowed === NONE ? 0n : parseAddress(allowed.replace(/\/.*/, "")),
     endpoint: parseEndpoint(endpoint),
+    received: Number(handshakeAt) > 0 ? Number(received) : 0,
   }));
   return { publicKey: own[1] === NONE ? undefined : own[1], peers };
 }

@@ -9,7 +9,16 @@ const at = (address) => ({ address: BigInt(address), port: 8065 });
 
 /** Peers on a device that does as `wg` would. Only SERVER is in the settings. */
 function rig() {
-  const seen = { device: new Map(), calls: [], moves: [], asks: 0, asksBack: 0, sent: 0, dropped: 0 };
+  const seen = {
+    device: new Map(),
+    calls: [],
+    moves: [],
+    asks: 0,
+    asksBack: 0,
+    sent: 0,
+    dropped: 0,
+    received: 0,
+  };
   const peers = new Peers({
     async change({ kind, key, address, endpoint }) {
       if (kind === "remove") seen.device.delete(key);
@@ -20,6 +29,7 @@ function rig() {
     },
     ask: (address) => address === SERVER && ++seen.asks > 0,
     askBack: () => seen.asksBack++,
+    received: async () => seen.received,
     random: () => 0,
   });
   const send = (now, address) =>
@@ -50,8 +60,61 @@ test("a peer is set up afresh only when probes fail and nothing is heard, and th
   }
   assert.equal(seen.asks, 1);
 
-  for (let now = 10_000; now < 20_000; now += 100) send(now, SERVER);
+  for (let now = 10_000; now < 20_000; now += 100) {
+    send(now, SERVER);
+    await settle();
+  }
   assert.equal(seen.asks, 1 + 6);
+});
+
+/** Probes that get no answer, ten a second, while the device receives a packet from the peer every `gapMs`. */
+async function probeInVain({ peers, seen, send }, address, from, until, gapMs = Infinity) {
+  peers.setPathState(address, false);
+  for (let now = from; now < until; now += 100) {
+    if (now > from && now % gapMs === 0) seen.received += 128;
+    send(now, address);
+    await settle();
+  }
+}
+
+async function withSession(address) {
+  const it = rig();
+  if (address === SERVER) it.peers.answered(0, SERVER, "k", at(9), true);
+  else it.peers.introduced(0, address, "k", [at(7)]);
+  await settle();
+  it.seen.received = 1_000;
+  it.peers.heard(0, address);
+  return it;
+}
+
+test("a session that still receives is kept while the peer's process is away, and set up afresh once it stops", async () => {
+  const it = await withSession(CLIENT);
+  await probeInVain(it, CLIENT, 1_000, 5_000, 100);
+  await probeInVain(it, CLIENT, 5_000, 600_100, 10_000);
+  assert.equal(it.seen.calls.length, 1, "keepalives are enough");
+  await probeInVain(it, CLIENT, 600_100, 622_000);
+  assert.ok(it.seen.calls.length > 1);
+});
+
+test("a peer that returns with a new key is called at once, though its old session seemed to work", async () => {
+  const it = await withSession(CLIENT);
+  await probeInVain(it, CLIENT, 1_000, 5_000, 100);
+  it.peers.introduced(5_000, CLIENT, "restarted", [at(7)]);
+  assert.equal(it.seen.calls.length, 2);
+});
+
+test("a Server is not asked for its key while its packets arrive, and is within a second of the last", async () => {
+  const it = await withSession(SERVER);
+  await probeInVain(it, SERVER, 1_000, 30_000, 100);
+  assert.equal(it.seen.asks, 0);
+  await probeInVain(it, SERVER, 30_000, 30_900);
+  assert.ok(it.seen.asks > 0);
+});
+
+test("what a session received before it fell silent does not keep it", async () => {
+  const it = await withSession(CLIENT);
+  await probeInVain(it, CLIENT, 1_000, 1_900);
+  assert.equal(it.seen.calls.length, 2);
 });
 
 /** Probes that are answered, twice a second. */
@@ -95,7 +158,7 @@ test("a late answer to an offer does not end a session that has come up meanwhil
   assert.deepEqual([it.seen.calls, it.seen.moves], [[at(4)], []]);
 });
 
-test("a peer whose probes we answer keeps its session, whenever our own first probe leaves", () => {
+test("a peer whose probes we answer keeps its session, whenever our own first probe leaves", async () => {
   for (let firstProbeAt = 1_000; firstProbeAt < 1_500; firstProbeAt += 10) {
     const { peers, seen, send } = rig();
     peers.introduced(0, CLIENT, "k", [at(7)]);
@@ -104,6 +167,7 @@ test("a peer whose probes we answer keeps its session, whenever our own first pr
       send(now, CLIENT);
     }
     send(firstProbeAt, CLIENT);
+    await settle();
     assert.deepEqual(seen.calls, [at(7)], `at ${firstProbeAt} ms`);
   }
 });
@@ -121,10 +185,14 @@ test("a first endpoint that answers offers but carries no session is left alone,
   assert.equal(it.seen.asksBack, 1);
 });
 
-test("an introduced peer is called at each of its endpoints in turn, and left alone once it is heard", () => {
+test("an introduced peer is called at each of its endpoints in turn, and left alone once it is heard", async () => {
   const { peers, seen, send } = rig();
   peers.introduced(0, CLIENT, "k", [at(7), at(8)]);
-  for (let now = 0; now <= 1_500; now += 500) send(now, CLIENT);
+  for (let now = 0; now <= 1_500; now += 500) {
+    await settle();
+    send(now, CLIENT);
+  }
+  await settle();
   assert.deepEqual(seen.calls, [at(7), at(8), at(7)]);
   peers.heard(1_600, CLIENT);
   peers.introduced(9_000, CLIENT, "k", [at(6)]);
@@ -165,6 +233,14 @@ test("a new device calls each peer where it was last heard, and a kept one calls
   next.peers.restart(2, [{ key: "k", address: CLIENT, endpoint: at(8) }]);
   next.send(2, CLIENT);
   assert.deepEqual([next.seen.calls, next.seen.sent], [[], 1]);
+});
+
+test("a kept peer is taken over, though the role has sent to it before the device was read", () => {
+  const { peers, seen, send } = rig();
+  send(0, CLIENT);
+  peers.restart(1, [{ key: "k", address: CLIENT, endpoint: at(8) }]);
+  peers.introduced(2, CLIENT, "k", [at(8)]);
+  assert.deepEqual([seen.calls, seen.sent, peers.size], [[], 1, 1]);
 });
 
 test("there are at most MAX_PEERS", async () => {
