@@ -121,10 +121,11 @@ function networkFiles(topology: Topology): Record<string, string> {
         ? [`[Route]\nGateway=${gatewayOn(segment, family)}\nMetric=${metrics.get(segment)}\n`]
         : []),
     ]);
+    // networkd matches by name, so that it waits for udev: a device that is up cannot be renamed.
     const stem = `etc/systemd/network/10-${segment.name}`;
     return [
       [`${stem}.link`, `${match}[Link]\nName=${segment.name}\nMTUBytes=${segment.mtu}\n`],
-      [`${stem}.network`, `${match}[Network]\nIPv6AcceptRA=no\n${sections.join("")}`],
+      [`${stem}.network`, `[Match]\nName=${segment.name}\n[Network]\nIPv6AcceptRA=no\n${sections.join("")}`],
     ];
   });
   return Object.fromEntries(files);
