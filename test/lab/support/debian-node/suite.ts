@@ -1,0 +1,186 @@
+/** What must hold on the Debian node with either kernel. Each test leaves the node as the next one expects it. */
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { configureKubeProxy } from "../../../../lab/debian-node/join.ts";
+import { echoesLostDuring } from "../../../../lab/probes/loss.ts";
+import { Marker, wiretap } from "../../../../lab/probes/wiretap.ts";
+import { hostAndPort } from "../../../../lab/topology.ts";
+import { labelled } from "../../../support/policies.ts";
+import { cluster, isReady, lab, NAMESPACE } from "../index.ts";
+import { FAMILIES, getLink } from "../link.ts";
+import { createService, SERVER_PORTS } from "../services.ts";
+import { reflectSctp, SCTP_DIGEST, SCTP_PORT, sendBySctp, serveSctp } from "./sctp.ts";
+import {
+  agentIsReady,
+  agentPod,
+  askFrom,
+  assertBulkArrives,
+  assertEchoes,
+  encryptLink,
+  eventually,
+  goesDirect,
+  inside,
+  metrics,
+  node,
+  nodeClient,
+  serves,
+  space,
+  startPods,
+} from "./stage.ts";
+
+let { server, near, far } = await startPods();
+const toServer = await createService(space, "server", { pod: "server" }, { type: "NodePort" });
+const toFar = await createService(space, "far", { pod: "far" });
+
+async function assertServicesWork() {
+  for (const family of FAMILIES) {
+    await serves(far, near, toFar.address(family), family);
+    await serves(server, far, toServer.address(family), family);
+    await serves(server, near, toServer.address(family), family);
+  }
+}
+
+/** Makes this the only policy until the test ends. It selects `server`. */
+async function admit(t, ingress) {
+  const inForce = (count) =>
+    eventually(`${count} policies to be in force`, async () => {
+      const now = await metrics();
+      assert.equal(now.sum("aerolink_policy_applied_policies"), 2 * count);
+      assert.equal(now.sum("aerolink_policy_in_sync"), 2);
+    });
+  t.after(async () => {
+    await space.kubectl(["delete", "networkpolicies", "--all"]);
+    await inForce(0);
+  });
+  await cluster.apply({
+    apiVersion: "networking.k8s.io/v1",
+    kind: "NetworkPolicy",
+    metadata: { name: "only", namespace: space.name },
+    spec: { ...labelled({ pod: "server" }), ingress },
+  });
+  await inForce(1);
+}
+
+await test(`the node is Debian 12 on Linux ${node.kernel}, with cgroup v2 and Debian's containerd`, async () => {
+  const { nodeInfo } = (await cluster.get("node", node.name)).status;
+  assert.match(nodeInfo.osImage, /^Debian GNU\/Linux 12/);
+  assert.ok(nodeInfo.kernelVersion.startsWith(`${node.kernel}.`), nodeInfo.kernelVersion);
+  assert.match(nodeInfo.containerRuntimeVersion, /^containerd:\/\/1\.6\./);
+  assert.equal(await node.run(["stat", "--file-system", "--format=%T", "/sys/fs/cgroup"]), "cgroup2fs\n");
+  assert.notEqual((await nodeClient()).status.dataPath.mode, "userspace");
+});
+
+await test("pods reach each other on the node, and on another by a direct path", async () => {
+  for (const family of FAMILIES) {
+    await serves(server, near, server.address(family), family);
+    await serves(far, near, far.address(family), family);
+    await assertEchoes(far, server.address(family), ["-s", "4000"]);
+    await assertBulkArrives(far, server, family);
+  }
+  await goesDirect(far, server.address(4));
+});
+
+await test("Services work from, to and within the node, and so does a NodePort", async () => {
+  await assertServicesWork();
+  await eventually("the NodePort", async () => {
+    const { address } = (await cluster.get("node", node.name)).status.addresses[0];
+    assert.equal((await askFrom(far, address, toServer.nodePort))?.server, "server");
+  });
+});
+
+for (const [allowed, denied] of [
+  [far, near],
+  [near, far],
+]) {
+  await test(`a policy admits ${allowed.name} and refuses ${denied.name}, also through a Service`, async (t) => {
+    await admit(t, [{ from: [labelled({ pod: allowed.name })], ports: [{ port: SERVER_PORTS.http }] }]);
+    const targets = FAMILIES.flatMap((family) =>
+      [server, toServer].map((it) => [it.address(family), family]),
+    );
+    for (const [address, family] of targets) await serves(server, allowed, address, family);
+    const answers = await Promise.all(targets.map(([address]) => askFrom(denied, address)));
+    assert.deepEqual(answers.filter(Boolean), []);
+  });
+}
+
+await test("SCTP works within the node, across the link and through a Service, and obeys a policy", async (t) => {
+  const ports = [{ protocol: "SCTP", port: SCTP_PORT }];
+  const service = await createService(space, "sctp", { pod: "server" }, { ports });
+  await reflectSctp(far, near, server);
+  const arrives = (to, family) =>
+    eventually(`SCTP to ${to.address(family)}`, async () =>
+      assert.equal(await sendBySctp(near, to.address(family), family), SCTP_DIGEST),
+    );
+  for (const family of FAMILIES) {
+    const listener = await serveSctp(server, family);
+    t.after(() => listener.stop());
+    for (const to of [server, far, service]) await arrives(to, family);
+  }
+  await admit(t, [{ from: [labelled({ pod: "far" })], ports }]);
+  for (const family of FAMILIES) {
+    await arrives(far, family);
+    assert.equal(await sendBySctp(near, server.address(family), family), undefined);
+  }
+});
+
+await test("an encrypted link runs in the kernel's WireGuard, and shows nothing on the wire", async () => {
+  assert.equal(await encryptLink(), "wireguard");
+  await goesDirect(far, server.address(6));
+  const marker = new Marker();
+  const recording = await wiretap(lab, async () => {
+    for (const family of FAMILIES) {
+      for (const size of ["56", "4000"])
+        await assertEchoes(far, server.address(family), ["-s", size, ...marker.flags]);
+    }
+  });
+  assert.deepEqual(recording.find(marker, [far.address(6), server.address(6)]), []);
+  for (const family of FAMILIES) await assertBulkArrives(far, server, family);
+});
+
+await test("a direct flow in the kernel's WireGuard loses no packet while the agent is replaced", async () => {
+  await goesDirect(far, server.address(6));
+  const lost = await echoesLostDuring(await inside(far), server.address(6), async () => {
+    await cluster.kubectl(["delete", "pod", `--namespace=${NAMESPACE}`, (await agentPod()).metadata.name]);
+    await agentIsReady();
+    await goesDirect(far, server.address(6));
+  });
+  assert.deepEqual(lost, []);
+});
+
+// firewalld flushes iptables, which kube-proxy notices in this mode but not in IPVS mode. It is off after the reboot.
+await test("pods and Services work with firewalld, once it is told of the link, and after its reload", async () => {
+  const { status } = await getLink();
+  const settings = [
+    ["--zone=trusted", "--add-interface=mgmt0"],
+    ["--zone=trusted", ...status.prefixes.map((prefix) => `--add-source=${prefix}`)],
+    ["--zone=public", `--add-port=${status.port}-${status.port + 9}/udp`],
+  ];
+  for (const flags of settings) await node.run(["firewall-offline-cmd", ...flags]);
+  await node.run(["systemctl", "start", "firewalld"]);
+  await node.run(["firewall-cmd", "--reload"]);
+  assert.match(await node.run(["nft", "list", "chain", "inet", "firewalld", "filter_FORWARD"]), /reject/);
+  await assertServicesWork();
+  await goesDirect(far, server.address(6));
+});
+
+await test("after a reboot, the node's pods are back on the link", async () => {
+  await configureKubeProxy(node, "ipvs");
+  const containerOf = (pod) => pod.status.containerStatuses[0].containerID;
+  const podsOfNode = () => cluster.list("pods", space.flag, `--field-selector=spec.nodeName=${node.name}`);
+  const before = (await podsOfNode()).map(containerOf);
+  await node.reboot();
+  await eventually("the pods to run again", async () =>
+    (await podsOfNode()).every((pod) => isReady(pod) && !before.includes(containerOf(pod))),
+  );
+  await agentIsReady();
+  ({ server, near, far } = await startPods());
+  for (const family of FAMILIES) await serves(server, far, server.address(family), family);
+  await goesDirect(far, server.address(6));
+});
+
+await test("Services work with kube-proxy in IPVS mode", async () => {
+  await assertServicesWork();
+  const table = await node.run(["ipvsadm", "--list", "--numeric"]);
+  for (const family of FAMILIES)
+    assert.ok(table.includes(hostAndPort(far.address(family), SERVER_PORTS.http)), table);
+});
