@@ -156,7 +156,8 @@ export class PathProbe implements Path {
     this.roundTripsMs = [this.#context.now - sent.at, ...this.roundTripsMs].slice(0, REMEMBERED_ROUNDS);
 
     if (sent.size < this.mtu && this.state !== "down") {
-      this.#bestShort = Math.max(this.#bestShort, sent.size);
+      // After an answer at the full size, this one says nothing of what will cross if that stops.
+      if (this.#shortRounds > 0) this.#bestShort = Math.max(this.#bestShort, sent.size);
       this.#set("up", this.mtu);
       return;
     }

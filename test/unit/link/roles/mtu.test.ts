@@ -64,6 +64,22 @@ test("a black hole that opens one way is found in two seconds, and so is its end
   assert.equal(a.client.pathTo(b.client).mtu, 1500);
 });
 
+test("sizes that crossed before a black hole opened do not count as having crossed it", () => {
+  for (let briefMs = 500; briefMs <= 1_500; briefMs += 250) {
+    const link = new Link();
+    const [a, b] = link.addPods();
+    link.flow(a, b);
+    // A brief loss of large probes draws a round of every size, which is answered.
+    const restore = link.net.blackHole(a.client, b.client, 1296);
+    link.net.run(briefMs);
+    restore();
+    link.net.run(500);
+    link.net.blackHole(a.client, b.client, 1296);
+    link.net.run(2_000);
+    assert.equal(a.client.pathTo(b.client).mtu, 1280, `after ${briefMs} ms`);
+  }
+});
+
 test("a Server finds a black hole toward its Client in seconds, whenever it last probed that Client", () => {
   for (let idleMs = 1_000; idleMs <= 10_000; idleMs += 1_500) {
     const link = new Link({ servers: 1, serversPerClient: 1, routeOptimization: "none" });
