@@ -6,6 +6,7 @@ import {
   behindNat,
   gatewayOn,
   type HostPlan,
+  SERVICE_RANGES,
   type Segment,
   segmentOf,
   type Topology,
@@ -75,6 +76,10 @@ export async function connect(sandbox: Sandbox, host: HostPlan, topology: Topolo
     ...uplink.families.map((family) => `route add default via ${gatewayOn(uplink, family)}`),
     ...FAMILIES.map(
       (family) => `route add default via ${gatewayOn(management, family)} metric ${FALLBACK_METRIC}`,
+    ),
+    // kube-proxy keeps a node's own source address, which must be one that the API server can answer on mgmt0.
+    ...FAMILIES.map(
+      (family) => `route add ${SERVICE_RANGES[family].apiServer} via ${gatewayOn(management, family)}`,
     ),
     ...(host.hasNat ? underlays.slice(1).flatMap(routesThroughNat) : []),
   ]);
