@@ -80,11 +80,14 @@ test("an MTU black hole is named with its size, and its end is seen at once", as
   {
     await using rig = new UnderlayRig(lab);
     await rig.dropLargerThan("eth0", 1410);
-    const hole =
-      /MTU black hole on the way to node \S+: packets of 1400 bytes cross eth0, and those of 1500 vanish/;
+    const hole = (node) =>
+      new RegExp(
+        `MTU black hole on the way to node ${node}: packets of 1400 bytes cross eth0, and those of 1500 vanish`,
+      );
+    // Each direction finds it by itself, and `path` reports both.
     const [{ forward }] = await Promise.all([
-      aeroctl.names("mtu", hole, ...path),
-      aeroctl.names("mtu", hole, "doctor"),
+      aeroctl.names("mtu", hole(b.node), ...path),
+      aeroctl.names("mtu", hole("\\S+"), "doctor"),
     ]);
     assert.deepEqual([forward.way, forward.mtu], ["direct", 1400]);
   }

@@ -318,7 +318,9 @@ for (const [index, cascade] of ["background", "foreground"].entries()) {
     await site.goes(AERO_LINKS, name);
     await site.goes(AERO_LEASES, nodeLease);
     await site.goes(AERO_CLIENTS, `n1.${name}`);
-    await eventually(async () => assert.deepEqual(await memberPods(name), []));
+    // The next link gets these ports, and cannot be scheduled on a node where an old pod still holds them.
+    for (const role of ["server", "relay"])
+      await eventually(async () => assert.deepEqual(await memberPods(name, role), []));
     await site.goes(SERVICE_ACCOUNTS, workload("relay", name));
     await site.goes(SECRETS, { namespace: NAMESPACE, name: `aerolink-keys-${name}` });
     await site.reaches(AERO_PREFIXES, name, "LinkNotFound");
