@@ -16,6 +16,7 @@ import { Interrupted, interruptible, interruption } from "../lab/support/interru
 import { formatDuration } from "../lab/support/progress.ts";
 import { runAttached } from "../lab/support/run.ts";
 import { couldNotRun, formatFailures, formatTimes, type Outcome } from "./support/outcomes.ts";
+import { SKIP_SLOW_VARIABLE } from "./support/slow.ts";
 import { TIERS, type Tier, tierOf } from "./tiers.ts";
 
 const TEST_TIMEOUT_MS = 18 * 60_000;
@@ -99,7 +100,9 @@ function plan(choices: readonly string[]): Map<Tier, string[]> {
 }
 
 async function main(choices: string[]): Promise<boolean> {
-  const planned = plan(choices.length > 0 ? choices : ["all"]);
+  const skipsSlow = choices.length === 0;
+  if (skipsSlow) process.env[SKIP_SLOW_VARIABLE] = "1";
+  const planned = plan(skipsSlow ? ["all"] : choices);
   process.chdir(PROJECT_DIR);
   const durations: string[] = [];
   const omissions: string[] = [];
@@ -108,9 +111,9 @@ async function main(choices: string[]): Promise<boolean> {
   let allPassed = true;
   for (const [tier, whole] of planned) {
     const { name } = tier;
-    const leftOut = whole.filter((file) => choices.length === 0 && tier.slow?.test(file));
+    const leftOut = whole.filter((file) => skipsSlow && tier.slow?.test(file));
     const files = whole.filter((file) => !leftOut.includes(file));
-    omissions.push(...leftOut.map((file) => `${name}: not run: ${file}, which \`npm test -- all\` runs`));
+    omissions.push(...leftOut.map((file) => `  ${name}: ${file}`));
     if (files.length === 0) continue;
     console.log(`\n${name} tests\n`);
     const startedAt = performance.now();
@@ -124,10 +127,14 @@ async function main(choices: string[]): Promise<boolean> {
     const took = formatDuration(performance.now() - startedAt);
     durations.push(`Time in ${name} files:`, ...formatTimes(outcomes), "");
     everyOutcome.push(...outcomes);
+    omissions.push(
+      ...outcomes.flatMap(({ file, leftOut }) => leftOut.map((test) => `  ${name}: ${file}: ${test}`)),
+    );
     verdicts.push(`${name}: ${passed ? "passed" : "FAILED"} (${files.length} files, ${took})`);
     // What fails with no set-up is mended sooner than the other tiers would end.
     if (!passed && tier.needs === "nothing") break;
   }
+  if (omissions.length > 0) omissions.unshift("Left to `npm test -- all`:");
   console.log(["", ...durations, ...omissions, ...formatFailures(everyOutcome), ...verdicts].join("\n"));
   return allPassed;
 }

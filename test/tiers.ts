@@ -28,7 +28,8 @@ export const TIERS: readonly Tier[] = [
     folder: "test/lab/omni",
     repeats: inLab("packets", "paths", "services", "policy", "claims", "multicast"),
     needs: { ...STANDARD_LAB, protocol: "omni" },
-    slow: /lab\/(paths|services|policy|claims|multicast)\./,
+    // All that it repeats.
+    slow: /^(?!test\/lab\/omni\/)/,
   },
   { name: "sites", folder: "test/lab/sites", needs: SITES, slow: /\/slow\// },
   {

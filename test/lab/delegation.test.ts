@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { contains, formatAddress, overlaps, parseAddress, parsePrefix } from "../../link/wire/address.ts";
+import { SLOW } from "../support/slow.ts";
 import { cluster, isReady, lab, Metrics, readyCondition, run, waitFor, workspace } from "./support/index.ts";
 import { assertReaches, FAMILIES, getLink, PORTS, settled } from "./support/link.ts";
 
@@ -49,85 +50,93 @@ test("a pod gets a /64 and an IPv4 address, or the lengths that it asks for, and
   }
 });
 
-test("100 pods started at once get disjoint prefixes from two Servers, and deleting them frees every lease", async (t) => {
-  const space = await workspace(t);
-  const plans = Array.from({ length: 100 }, (_, i) => ({
-    name: `pod-${i}`,
-    node: lab.nodes[i % lab.nodes.length].name,
-  }));
-  const routesAtEachServer = () =>
-    Promise.all(
-      status.servers.map(async ({ node }) =>
-        (await Metrics.scrape([lab.host(node)], PORTS.serverMetrics)).sum("aerolink_routes"),
-      ),
+test(
+  "100 pods started at once get disjoint prefixes from two Servers, and deleting them frees every lease",
+  SLOW,
+  async (t) => {
+    const space = await workspace(t);
+    const plans = Array.from({ length: 100 }, (_, i) => ({
+      name: `pod-${i}`,
+      node: lab.nodes[i % lab.nodes.length].name,
+    }));
+    const routesAtEachServer = () =>
+      Promise.all(
+        status.servers.map(async ({ node }) =>
+          (await Metrics.scrape([lab.host(node)], PORTS.serverMetrics)).sum("aerolink_routes"),
+        ),
+      );
+    const agreeWithLeases = async () => {
+      const { length } = await cluster.list("aeroleases");
+      assert.deepEqual(await routesAtEachServer(), [length, length]);
+      return true;
+    };
+    const pods = await space.startPods(plans, { timeoutMs: 400_000, intervalMs: 3000 });
+    await waitFor("both Servers to route every lease", agreeWithLeases, {
+      timeoutMs: 60_000,
+      intervalMs: 1000,
+    });
+    // On a machine that is short of CPU an ADD may be told to try later, but none may be refused.
+    assert.deepEqual(
+      (await space.warnings()).filter((it) => /refused/.test(it)),
+      [],
     );
-  const agreeWithLeases = async () => {
-    const { length } = await cluster.list("aeroleases");
-    assert.deepEqual(await routesAtEachServer(), [length, length]);
-    return true;
-  };
-  const pods = await space.startPods(plans, { timeoutMs: 400_000, intervalMs: 3000 });
-  await waitFor("both Servers to route every lease", agreeWithLeases, {
-    timeoutMs: 60_000,
-    intervalMs: 1000,
-  });
-  // On a machine that is short of CPU an ADD may be told to try later, but none may be refused.
-  assert.deepEqual(
-    (await space.warnings()).filter((it) => /refused/.test(it)),
-    [],
-  );
 
-  const prefixes = pods.flatMap((pod) => pod.prefixes.map(parsePrefix));
-  assert.equal(prefixes.length, 200);
-  assert.ok(prefixes.every((a, i) => prefixes.every((b, j) => i === j || !overlaps(a, b))));
-  const leases = await leasesOf(space);
-  assert.equal(leases.length, 200);
-  const addresses = pods.flatMap((pod) => FAMILIES.map((family) => pod.address(family)));
-  await run(
-    (await witness.network()).inNetwork([
-      "sh",
-      "-ec",
-      'for a; do ping -n -c 1 -W 3 "$a"; done',
-      "sh",
-      ...addresses,
-    ]),
-  );
+    const prefixes = pods.flatMap((pod) => pod.prefixes.map(parsePrefix));
+    assert.equal(prefixes.length, 200);
+    assert.ok(prefixes.every((a, i) => prefixes.every((b, j) => i === j || !overlaps(a, b))));
+    const leases = await leasesOf(space);
+    assert.equal(leases.length, 200);
+    const addresses = pods.flatMap((pod) => FAMILIES.map((family) => pod.address(family)));
+    await run(
+      (await witness.network()).inNetwork([
+        "sh",
+        "-ec",
+        'for a; do ping -n -c 1 -W 3 "$a"; done',
+        "sh",
+        ...addresses,
+      ]),
+    );
 
-  await space.kubectl(["delete", "pods", "--all", "--wait=false"]);
-  await waitFor("the leases to go", async () => (await leasesOf(space)).length === 0, {
-    timeoutMs: 240_000,
-    intervalMs: 2000,
-  });
-  await waitFor("both Servers to forget them", agreeWithLeases);
-});
+    await space.kubectl(["delete", "pods", "--all", "--wait=false"]);
+    await waitFor("the leases to go", async () => (await leasesOf(space)).length === 0, {
+      timeoutMs: 240_000,
+      intervalMs: 2000,
+    });
+    await waitFor("both Servers to forget them", agreeWithLeases);
+  },
+);
 
-test("a namespace's own pool serves it alone; when it is full the pod's Event says so, until a lease is free", async (t) => {
-  const space = await workspace(t, { pool: "tiny" });
-  await create(t, "AeroPrefix", "tiny", {
-    cidr: "10.250.0.0/30",
-    namespaceSelector: { matchLabels: { pool: "tiny" } },
-  });
-  await waitFor("the prefix", async () => (await getLink()).status.prefixes.includes("10.250.0.0/30"));
-  const pods = await space.startPods(["a", "b", "c", "d"].map((name) => ({ name, node: "c1-n3" })));
-  assert.deepEqual(
-    pods.map((pod) => pod.address(4)).sort(),
-    [0, 1, 2, 3].map((n) => `10.250.0.${n}`),
-  );
-  await assertReaches(await witness.network(), pods[0].address(4));
+test(
+  "a namespace's own pool serves it alone; when it is full the pod's Event says so, until a lease is free",
+  SLOW,
+  async (t) => {
+    const space = await workspace(t, { pool: "tiny" });
+    await create(t, "AeroPrefix", "tiny", {
+      cidr: "10.250.0.0/30",
+      namespaceSelector: { matchLabels: { pool: "tiny" } },
+    });
+    await waitFor("the prefix", async () => (await getLink()).status.prefixes.includes("10.250.0.0/30"));
+    const pods = await space.startPods(["a", "b", "c", "d"].map((name) => ({ name, node: "c1-n3" })));
+    assert.deepEqual(
+      pods.map((pod) => pod.address(4)).sort(),
+      [0, 1, 2, 3].map((n) => `10.250.0.${n}`),
+    );
+    await assertReaches(await witness.network(), pods[0].address(4));
 
-  await space.createPods([{ name: "fifth", node: "c1-n2" }]);
-  await warning(space, /^fifth: .*AeroPrefix "?tiny\b.*(full|no free)/);
-  await space.kubectl(["delete", "pod", "a"]);
-  const [fifth] = await space.startPods([{ name: "fifth", node: "c1-n2" }]);
-  assert.equal(fifth.address(4), pods[0].address(4));
-  // The witness's node may still believe the address to be where it was.
-  await waitFor("the address at its new node", () =>
-    witness
-      .network()
-      .then((from) => assertReaches(from, fifth.address(4)))
-      .then(() => true),
-  );
-});
+    await space.createPods([{ name: "fifth", node: "c1-n2" }]);
+    await warning(space, /^fifth: .*AeroPrefix "?tiny\b.*(full|no free)/);
+    await space.kubectl(["delete", "pod", "a"]);
+    const [fifth] = await space.startPods([{ name: "fifth", node: "c1-n2" }]);
+    assert.equal(fifth.address(4), pods[0].address(4));
+    // The witness's node may still believe the address to be where it was.
+    await waitFor("the address at its new node", () =>
+      witness
+        .network()
+        .then((from) => assertReaches(from, fifth.address(4)))
+        .then(() => true),
+    );
+  },
+);
 
 test("a pod's bad request gets an Event that names the cause, and leaves no lease", async (t) => {
   const space = await workspace(t);

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { UnderlayRig } from "../../lab/probes/underlays.ts";
+import { SLOW } from "../support/slow.ts";
 import { aeroctlOn } from "./support/aeroctl.ts";
 import { cluster, dropOnWire, lab, NAMESPACE, waitFor, workspace } from "./support/index.ts";
 import { componentPods, eventuallyReaches, PORTS, settled } from "./support/link.ts";
@@ -153,7 +154,7 @@ test("a foreign CNI configuration that sorts first is named, with its node", asy
   assert.deepEqual([links[0].healthyNodes, links[0].nodes], [2, 3]);
 });
 
-test("a skewed clock is named, and is not taken for a blocked port", async (t) => {
+test("a skewed clock is named, and is not taken for a blocked port", SLOW, async (t) => {
   // All of the lab has one clock, so one agent gets a script that shifts what it reads.
   const [node, script] = [lab.host(plainNode), "/var/lib/aerolink/late.cjs"];
   await node.run(["tee", script], { input: "const { now } = Date; Date.now = () => now() - 120_000;" });

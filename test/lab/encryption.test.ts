@@ -6,6 +6,7 @@ import { after, test } from "node:test";
 import { ExtraLink } from "../../lab/probes/extra-link.ts";
 import { crash, peerCount } from "../../lab/probes/wireguard.ts";
 import { Marker, wiretap } from "../../lab/probes/wiretap.ts";
+import { SLOW } from "../support/slow.ts";
 import { aeroctlOn } from "./support/aeroctl.ts";
 import {
   cluster,
@@ -176,9 +177,11 @@ test("peers come and go with traffic", async (t) => {
       assert.deepEqual(exposed(recording), []);
     },
   );
-  await waitFor("the idle peer to go", async () => (await peers()) === idle, {
-    timeoutMs: 90_000,
-    intervalMs: 1_000,
+  await t.test("the idle peer goes", SLOW, async () => {
+    await waitFor("the idle peer to go", async () => (await peers()) === idle, {
+      timeoutMs: 90_000,
+      intervalMs: 1_000,
+    });
   });
 });
 

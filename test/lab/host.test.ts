@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { test } from "node:test";
 import { bandwidthPrograms } from "../../lab/programs.ts";
+import { SLOW } from "../support/slow.ts";
 import { addressIn, callPlugin, createSandbox, PLUGIN } from "./support/cni.ts";
 import {
   cluster,
@@ -131,7 +132,7 @@ test("the bandwidth plugin limits traffic into a pod, and fails for traffic out 
   await callPlugin(PLUGIN, "DEL", { name: "chain", type: "aerolink" }, target);
 });
 
-test("a full pool of 4 serves four new pods after each of five reboots", async (t) => {
+test("a full pool of 4 serves four new pods after each of five reboots", SLOW, async (t) => {
   const tenant = await workspace(t, { pool: "tiny" });
   t.after(() => cluster.kubectl(["delete", "aeroprefix", "tiny"]));
   await cluster.apply({

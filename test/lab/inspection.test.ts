@@ -10,6 +10,7 @@ import { LabProcess } from "../../lab/probes/processes.ts";
 import { start } from "../../lab/support/run.ts";
 import { formatAddress, parsePrefix } from "../../link/wire/address.ts";
 import { openPage } from "../support/browser.ts";
+import { SLOW } from "../support/slow.ts";
 import { aeroctlOn } from "./support/aeroctl.ts";
 import {
   cluster,
@@ -176,37 +177,41 @@ test("a capture holds the pods' own packets, whole, for a stock decoder", async 
   );
 });
 
-test("connectivity passes the whole matrix, fails where packets are lost, and leaves nothing", async (t) => {
-  const { code, items } = await aeroctl.json("connectivity");
-  assert.deepEqual([items.filter(({ ok }) => !ok), code], [[], 0]);
-  const count = (name, family) => items.filter((it) => it.test === name && it.family === family).length;
-  // Four probes, of which two share a node.
-  for (const family of ["IPv4", "IPv6"]) {
-    const names = [
-      "pod to pod, large UDP",
-      "pod to pod, one node, TCP",
-      "node to NodePort",
-      "NetworkPolicy denies",
-    ];
-    assert.deepEqual(
-      names.map((name) => count(name, family)),
-      [10, 2, 9, 3],
-    );
-  }
+test(
+  "connectivity passes the whole matrix, fails where packets are lost, and leaves nothing",
+  SLOW,
+  async (t) => {
+    const { code, items } = await aeroctl.json("connectivity");
+    assert.deepEqual([items.filter(({ ok }) => !ok), code], [[], 0]);
+    const count = (name, family) => items.filter((it) => it.test === name && it.family === family).length;
+    // Four probes, of which two share a node.
+    for (const family of ["IPv4", "IPv6"]) {
+      const names = [
+        "pod to pod, large UDP",
+        "pod to pod, one node, TCP",
+        "node to NodePort",
+        "NetworkPolicy denies",
+      ];
+      assert.deepEqual(
+        names.map((name) => count(name, family)),
+        [10, 2, 9, 3],
+      );
+    }
 
-  await dropOnWire(t, "tcp dport 9682");
-  const broken = await aeroctl.json("connectivity", "c1-n2", "c1-n3", "--skip=policy,dns");
-  const failed = new Set(
-    broken.items.filter(({ ok }) => !ok).map((it) => `${it.test}: ${it.from} > ${it.to}`),
-  );
-  assert.deepEqual(
-    [broken.code, [...failed].sort()],
-    [1, ["pod to node: a pod on c1-n2 > node c1-n3", "pod to node: a pod on c1-n3 > node c1-n2"]],
-  );
-  const left = () =>
-    cluster.list("namespaces,pods,services", "--all-namespaces", "--selector=aerolink.dev/run");
-  await waitFor("its namespaces to go", async () => (await left()).length === 0);
-});
+    await dropOnWire(t, "tcp dport 9682");
+    const broken = await aeroctl.json("connectivity", "c1-n2", "c1-n3", "--skip=policy,dns");
+    const failed = new Set(
+      broken.items.filter(({ ok }) => !ok).map((it) => `${it.test}: ${it.from} > ${it.to}`),
+    );
+    assert.deepEqual(
+      [broken.code, [...failed].sort()],
+      [1, ["pod to node: a pod on c1-n2 > node c1-n3", "pod to node: a pod on c1-n3 > node c1-n2"]],
+    );
+    const left = () =>
+      cluster.list("namespaces,pods,services", "--all-namespaces", "--selector=aerolink.dev/run");
+    await waitFor("its namespaces to go", async () => (await left()).length === 0);
+  },
+);
 
 test("a bundle has each role's log and tables, and no key", async () => {
   const file = join(folder, "bundle.tar.gz");

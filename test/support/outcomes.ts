@@ -2,6 +2,7 @@
 import { relative, resolve } from "node:path";
 import type { TestEvent } from "node:test/reporters";
 import { stripVTControlCharacters } from "node:util";
+import { SLOW_REASON } from "./slow.ts";
 
 export interface Outcome {
   readonly file: string;
@@ -9,6 +10,8 @@ export interface Outcome {
   readonly ms: number;
   readonly passed: boolean;
   readonly failures: readonly Failure[];
+  /** The names of its slow tests that this run skipped. */
+  readonly leftOut: readonly string[];
 }
 
 interface Failure {
@@ -22,13 +25,17 @@ const MAX_CAUSE_CHARS = 700;
 const MAX_PLACES = 3;
 
 export default async function* report(events: AsyncIterable<TestEvent>): AsyncGenerator<string> {
-  const files = new Map<string, { ms: number; passed: boolean; failures: Failure[]; stderr: string }>();
+  const files = new Map<
+    string,
+    { ms: number; passed: boolean; failures: Failure[]; leftOut: string[]; stderr: string }
+  >();
   for await (const { type, data } of events) {
     if (!data || !("file" in data) || !data.file) continue;
     const file = relative(".", data.file);
-    const outcome = files.get(file) ?? { ms: 0, passed: true, failures: [], stderr: "" };
+    const outcome = files.get(file) ?? { ms: 0, passed: true, failures: [], leftOut: [], stderr: "" };
     files.set(file, outcome);
     if (type === "test:stderr") outcome.stderr = (outcome.stderr + data.message).slice(-4 * MAX_CAUSE_CHARS);
+    if (type === "test:pass" && data.skip === SLOW_REASON) outcome.leftOut.push(data.name);
     // The runner makes a test of each file, under the file's name.
     const isFile = "name" in data && data.file === resolve(data.name);
     if (type === "test:complete" && isFile)
@@ -44,13 +51,19 @@ export default async function* report(events: AsyncIterable<TestEvent>): AsyncGe
         : { test: data.name, why: causeOf(data.details.error.cause ?? data.details.error) },
     );
   }
-  for (const [file, { ms, passed, failures }] of files)
-    yield `${JSON.stringify({ file, ms, passed, failures } satisfies Outcome)}\n`;
+  for (const [file, { ms, passed, failures, leftOut }] of files)
+    yield `${JSON.stringify({ file, ms, passed, failures, leftOut } satisfies Outcome)}\n`;
 }
 
 /** For a tier whose set-up failed. */
 export function couldNotRun(tier: string, error: unknown): Outcome {
-  return { file: tier, ms: 0, passed: false, failures: [{ test: "its set-up", why: causeOf(error) }] };
+  return {
+    file: tier,
+    ms: 0,
+    passed: false,
+    failures: [{ test: "its set-up", why: causeOf(error) }],
+    leftOut: [],
+  };
 }
 
 function causeOf(error: unknown): string {

@@ -5,6 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { formatFailures, formatTimes } from "../../support/outcomes.ts";
+import { SKIP_SLOW_VARIABLE } from "../../support/slow.ts";
 
 const REPORTER = join(import.meta.dirname, "../../support/outcomes.ts");
 
@@ -15,7 +16,11 @@ function outcomesOf(files) {
   const { stdout } = spawnSync(
     process.execPath,
     ["--test", "--test-concurrency=1", `--test-reporter=${REPORTER}`, ...Object.keys(files)],
-    { cwd: folder.path, env: { ...process.env, NODE_TEST_CONTEXT: undefined }, encoding: "utf8" },
+    {
+      cwd: folder.path,
+      env: { ...process.env, [SKIP_SLOW_VARIABLE]: "1", NODE_TEST_CONTEXT: undefined },
+      encoding: "utf8",
+    },
   );
   return stdout
     .trim()
@@ -43,4 +48,12 @@ test("many long failures take a bounded part of the log, and none takes none", (
   assert.ok(text.length < 7000, `${text.length} characters`);
   assert.match(text, /a\.mjs: t0\n.*and 12 more/s);
   assert.deepEqual(formatFailures([{ file: "a.mjs", ms: 1, passed: true, failures: [] }]), []);
+});
+
+test("a slow test that is skipped is named", () => {
+  const slow = `import { SLOW } from ${JSON.stringify(join(REPORTER, "../slow.ts"))};`;
+  const [outcome] = outcomesOf({
+    "a.mjs": `${slow} test("quick", () => {}); test("long", SLOW, () => { throw 1; });`,
+  });
+  assert.deepEqual([outcome.passed, outcome.leftOut], [true, ["long"]]);
 });
