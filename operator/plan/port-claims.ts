@@ -14,7 +14,10 @@ export interface PortClaim {
   readonly protocol?: "tcp" | "udp";
 }
 
-export function blockClaim({ metadata }: AeroLink, first: number | undefined): PortClaim[] {
+export function blockClaim(
+  { metadata }: { readonly metadata: { readonly name: string } },
+  first: number | undefined,
+): PortClaim[] {
   return first === undefined ? [] : [{ first, count: PORTS_PER_LINK, owner: `AeroLink "${metadata.name}"` }];
 }
 

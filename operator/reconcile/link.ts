@@ -17,7 +17,7 @@ import { planLinkRanges } from "../plan/link-ranges.ts";
 import type { LinkRecord } from "../plan/link-record.ts";
 import { listMembers, place, type Role } from "../plan/members.ts";
 import { peerPrefixesOf } from "../plan/peer-ranges.ts";
-import { formatClaims, ownClaims, type PortClaim } from "../plan/port-claims.ts";
+import { blockClaim, formatClaims, ownClaims, type PortClaim } from "../plan/port-claims.ts";
 import { type PortPlan, planPorts } from "../plan/ports.ts";
 import { planRelaySets, SHARDED } from "../plan/relay-sets.ts";
 import { AUTHENTICATED, peerRevocations } from "../plan/trust.ts";
@@ -158,6 +158,9 @@ class LinkReconciler {
     const reserved: PortClaim[] = [
       { first: config.agentHttpPort, count: 1, owner: "the agents' monitoring", protocol: "tcp" },
       { first: config.httpPort, count: 1, owner: "the operator's monitoring", protocol: "tcp" },
+      ...this.#missing.awaited.flatMap((name) =>
+        blockClaim({ metadata: { name } }, this.#records.get(name)?.port),
+      ),
     ];
     const { port = this.#records.get(link.metadata.name)?.port } = link.spec;
     // Hosts and peers know a restored link by its recorded port, so it gets that one if it is free.

@@ -23,6 +23,11 @@ export class MissingLinks {
     );
   }
 
+  /** The links that are about to be created again. Their Servers and Relays still hold their ports. */
+  get awaited(): string[] {
+    return [...this.#since.keys()];
+  }
+
   /** False if no pod needs the link, which is then gone for good. */
   async recover(name: string, record: LinkRecord | undefined): Promise<boolean> {
     const { api, cluster, events } = this.#context;
@@ -30,7 +35,9 @@ export class MissingLinks {
       .get(name)
       .some(({ spec }) => spec.pod && cluster.pods.get(spec.pod));
     if (!isNeeded || !record) {
-      this.#since.delete(name);
+      // Another link may be waiting for its ports.
+      if (this.#since.delete(name))
+        for (const { metadata } of cluster.links.values()) this.#queue.add(metadata.name);
       return false;
     }
     const now = performance.now();

@@ -357,6 +357,6 @@ test("two nodes with one address are both named, until one has another", async (
 
 test("the link that was removed from under a pod is back as it was, and still routes that pod's range", async () => {
   const { spec, status } = await site.reaches(AERO_LINKS, "removed", "NoPrefix");
-  const lasting = ({ identity, publicKeys, prefixes }) => ({ identity, publicKeys, prefixes });
+  const lasting = ({ identity, publicKeys, prefixes, port }) => ({ identity, publicKeys, prefixes, port });
   assert.deepEqual([spec, lasting(status)], [removed.spec, lasting(removed.status)]);
 });
