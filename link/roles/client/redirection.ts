@@ -11,7 +11,7 @@ import type { NeighborCache } from "../neighbor-cache.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 import { RateLimit } from "../rate-limit.ts";
 import { redirectFor, redirection, sightingOf } from "../redirection.ts";
-import type { Timer } from "../timers.ts";
+import type { Millis, Timer } from "../timers.ts";
 import type { ClientRoutes } from "./routes.ts";
 
 // Ours, but for the gap, which is just under RETRANS_TIMER so that the kernel's report each second is not lost.
@@ -69,18 +69,21 @@ export class ClientRedirection {
    * is now, and both NATs are opened anew. Returns whether there was any to ask.
    */
   refresh(only?: StationId): boolean {
-    const { table } = this.#context;
+    const { table, now } = this.#context;
     const grants = table.grants().filter(({ neighbor }) => only === undefined || neighbor === only);
     const sources = new Map(grants.map(({ neighbor, source }) => [neighbor, source]));
-    let asked = false;
+    // The pod behind a route that has not been used lately may have gone, and then nobody would answer.
+    const latest = new Map<StationId, { source: Prefix; destination: Address; usedAt: Millis }>();
     for (const route of sources.size > 0 ? table.routes() : []) {
       const source = route.kind === "neighbor" && route.forward && sources.get(route.neighbor);
       if (!source) continue;
-      sources.delete(route.neighbor);
-      this.#predirect(source, source.address, route.prefix.address);
-      asked = true;
+      const usedAt = table.routeUse(route.prefix, now)?.forwardedAt ?? 0;
+      if (usedAt > (latest.get(route.neighbor)?.usedAt ?? -Infinity))
+        latest.set(route.neighbor, { source, destination: route.prefix.address, usedAt });
     }
-    return asked;
+    for (const { source, destination } of latest.values())
+      this.#predirect(source, source.address, destination);
+    return latest.size > 0;
   }
 
   /** A Server vouches only for where it has heard us, and it may not have heard us at a new place yet. */

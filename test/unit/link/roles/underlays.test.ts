@@ -77,13 +77,29 @@ test("a link that goes silent is left within a second, and taken back only when 
   assert.equal(networksOf(link, a, b, 0), "wired");
 });
 
+function prefer(stations, families) {
+  for (const station of stations) {
+    const own = { 4: wired(station).addresses[0], 6: parseAddress(`2001:db8::${station.id}`) };
+    station.setUnderlays([{ id: 0, addresses: families.map((family) => own[family]) }]);
+  }
+}
+
+test("neighbors follow a change of family though the pods that first brought them together have gone", () => {
+  const link = new Link({ authentication: "required", prepare: (it) => prefer(it.stations, [4, 6]) });
+  const gone = link.addPods();
+  link.flow(gone[0], gone[1]);
+  link.flow(gone[1], gone[0]);
+  const [a, b] = link.addPods();
+  for (const { client, holder } of gone) client.release(holder);
+  link.net.run(2_000);
+  link.flow(a, b);
+  link.flow(b, a);
+  prefer(link.stations, [6, 4]);
+  assert.equal(link.flow(a, b, { count: 50, gapMs: 100 }).lost, 0);
+  assert.equal(familyOf(a.client.pathTo(b.client).peer.address), 6);
+});
+
 test("dual-stack stations use the family that they prefer, and follow when that changes", () => {
-  const prefer = (stations, families) => {
-    for (const station of stations) {
-      const own = { 4: wired(station).addresses[0], 6: parseAddress(`2001:db8::${station.id}`) };
-      station.setUnderlays([{ id: 0, addresses: families.map((family) => own[family]) }]);
-    }
-  };
   const link = new Link({ authentication: "required", prepare: (it) => prefer(it.stations, [4, 6]) });
   const [a, b] = link.addPods();
   for (const families of [
