@@ -125,7 +125,7 @@ export class Enforcer {
     // Running flows skip the rules, and conntrack may remember some of these addresses' last holder.
     // A claim's flows are the workload's own, and are meant to go on.
     if (isolates(this.#applied, holding) && !holding.holder.claim)
-      forgetFlows(holding.delegations.map(({ prefix }) => prefix));
+      await forgetFlows(holding.delegations.map(({ prefix }) => prefix));
     return admission.move();
   }
 

@@ -55,7 +55,7 @@ export class Firewall {
     const listing = await listTable(TABLE_NAME);
     // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
     const undisturbed = before === undefined || (nftablesGeneration() ?? before) <= before + 1;
-    deleteStaleFlows(ruleset);
+    await deleteStaleFlows(ruleset);
     this.#applied = undisturbed ? { script, listing } : undefined;
     return true;
   }

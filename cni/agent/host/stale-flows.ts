@@ -11,10 +11,10 @@ import { PROTOCOL } from "../../../link/wire/ip.ts";
 import type { LinkRules, Ruleset } from "./ruleset.ts";
 
 /** Call it once the rules are in the kernel. */
-export function deleteStaleFlows({ links }: Ruleset): void {
+export async function deleteStaleFlows({ links }: Ruleset): Promise<void> {
   using netlink = Netlink.open();
   const isLocal = (address: Address): boolean => netlink.lookupRoute(address)?.local === true;
-  deleteFlows(
+  await deleteFlows(
     links.flatMap(({ servicePrefixes }) => servicePrefixes),
     (flow) => isStale(flow, links, isLocal),
   );

@@ -81,6 +81,10 @@ export function parseReply(bytes: Buffer): Reply {
   return { kind: "done", payloads };
 }
 
+export function endsAnswer(datagram: Buffer): boolean {
+  return splitMessages(datagram).some(({ type }) => type === NLMSG_ERROR || type === NLMSG_DONE);
+}
+
 function parseFailure(type: number, flags: number, payload: Buffer): Reply {
   const errno = payload.readInt32LE(0);
   const [code, meaning] = getSystemErrorMap().get(errno) ?? [`E${-errno}`, "unknown error"];
@@ -109,6 +113,12 @@ export const attribute = {
     if (value === undefined) return undefined;
     const bytes = Buffer.alloc(4);
     bytes.writeUInt32LE(value);
+    return attribute.bytes(type, bytes);
+  },
+  be32(type: number, value: number | undefined): Buffer | undefined {
+    if (value === undefined) return undefined;
+    const bytes = Buffer.alloc(4);
+    bytes.writeUInt32BE(value >>> 0);
     return attribute.bytes(type, bytes);
   },
   text(type: number, value: string | undefined): Buffer | undefined {

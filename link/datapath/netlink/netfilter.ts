@@ -33,6 +33,20 @@ export class Netfilter implements Disposable {
   }
 }
 
+/** A dump that may be long, as `NetlinkSocket.stream` gives it. `parts` are attributes only. */
+export async function* streamDump(
+  operation: string,
+  family: number,
+  request: Request,
+): AsyncGenerator<Buffer[]> {
+  const socket = new NetlinkSocket(NETLINK_NETFILTER);
+  try {
+    yield* socket.stream(operation, withHeader(family, request));
+  } finally {
+    socket.close();
+  }
+}
+
 function withHeader(family: number, request: Request): Request {
   return { ...request, parts: [Buffer.of(family, 0, 0, 0), ...request.parts] };
 }

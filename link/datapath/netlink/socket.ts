@@ -1,10 +1,12 @@
-/** A synchronous netlink socket. The kernel answers within the system call, so nothing waits on I/O. */
-import { closeSync } from "node:fs";
+/** A netlink socket. The kernel answers within the system call, so only a long dump leaves the main thread. */
+import { closeSync, read, write } from "node:fs";
+import { promisify } from "node:util";
 import { native } from "../native.ts";
-import { buildRequest, parseReply, type Request } from "./message.ts";
+import { buildRequest, endsAnswer, parseReply, type Request } from "./message.ts";
 
 const OWN_NAMESPACE = -1;
 const MAX_DUMP_ATTEMPTS = 10;
+const MAX_DATAGRAM_BYTES = 64 << 10;
 
 export class NetlinkError extends Error {
   /** The errno's name, such as "EEXIST". */
@@ -40,5 +42,24 @@ export class NetlinkSocket {
       throw new NetlinkError(operation, reply.code, reply.reason);
     }
     throw new NetlinkError(operation, "EINTR", "the table kept changing while it was read");
+  }
+
+  /**
+   * A dump's payloads, one datagram at a time. The kernel walks its table on a worker thread, so a large table
+   * neither blocks the event loop nor fills memory. The socket must be used for nothing else.
+   */
+  async *stream(operation: string, request: Request): AsyncGenerator<Buffer[]> {
+    await promisify(write)(this.#fd, buildRequest(request, ++this.#sequence));
+    for (let ended = false; !ended; ) {
+      const buffer = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
+      const { bytesRead } = await promisify(read)(this.#fd, buffer, 0, buffer.length, null);
+      const datagram = buffer.subarray(0, bytesRead);
+      const reply = parseReply(datagram);
+      if (reply.kind === "failed") throw new NetlinkError(operation, reply.code, reply.reason);
+      if (reply.kind === "interrupted")
+        throw new NetlinkError(operation, "EINTR", "the table changed while it was read");
+      ended = endsAnswer(datagram);
+      yield reply.payloads;
+    }
   }
 }

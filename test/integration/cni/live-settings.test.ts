@@ -41,9 +41,9 @@ async function setUp(t, spec) {
 }
 
 /** Where the replies go of the pods' tracked flows to this address. */
-function trackedTo(address) {
+async function trackedTo(address) {
   const targets = [];
-  deleteFlows(RANGES.map(parsePrefix), ({ reply }) => {
+  await deleteFlows(RANGES.map(parsePrefix), ({ reply }) => {
     if (formatAddress(reply.source) === address) targets.push(formatAddress(reply.destination));
     return false;
   });
@@ -59,8 +59,8 @@ test("a flow that may no longer keep the pod's address is masqueraded, and other
 
   change({ outside: outside("2001:db8::/64") });
   await eventually(() => assert.equal(seenAs("192.0.2.9"), "192.0.2.1 40000"), 10_000);
-  assert.deepEqual(trackedTo("2001:db8::9"), [pod.v6], "a flow that is still exempt");
-  assert.deepEqual(trackedTo("192.0.2.1"), [pod.v4], "a flow to the node itself");
+  assert.deepEqual(await trackedTo("2001:db8::9"), [pod.v6], "a flow that is still exempt");
+  assert.deepEqual(await trackedTo("192.0.2.1"), [pod.v4], "a flow to the node itself");
   change({ outside: undefined });
   await eventually(() => assert.equal(seenAs("[2001:db8::9]"), "2001:db8::1 40000"), 10_000);
 });
@@ -76,9 +76,9 @@ test("a flow to a range that joins the link is no longer masqueraded", async (t)
   const { pod, change } = await setUp(t);
   sh("ip route add default via 192.0.2.9");
   pod.sh("echo | socat -u - UDP:10.9.0.9:7000");
-  assert.deepEqual(trackedTo("10.9.0.9"), ["192.0.2.1"]);
+  assert.deepEqual(await trackedTo("10.9.0.9"), ["192.0.2.1"]);
   change(linkSpec("default", 8060, [...RANGES, "10.9.0.0/16"]));
-  await eventually(() => assert.deepEqual(trackedTo("10.9.0.9"), []), 10_000);
+  await eventually(async () => assert.deepEqual(await trackedTo("10.9.0.9"), []), 10_000);
 });
 
 test("a pod is told when the link's encapsulation takes the port that it sends to", async (t) => {
