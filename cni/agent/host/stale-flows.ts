@@ -4,7 +4,8 @@
  * anew: UDP goes on, and TCP is reset by the other end.
  */
 import { PORTS_PER_LINK } from "../../../api/names.ts";
-import { deleteFlows, type Flow } from "../../../link/datapath/netlink/conntrack.ts";
+import { deleteFlows } from "../../../link/datapath/netlink/conntrack.ts";
+import type { Flow } from "../../../link/datapath/netlink/conntrack-entry.ts";
 import { Netlink } from "../../../link/datapath/netlink/index.ts";
 import { type Address, contains, type Prefix } from "../../../link/wire/address.ts";
 import { PROTOCOL } from "../../../link/wire/ip.ts";

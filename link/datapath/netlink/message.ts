@@ -149,6 +149,11 @@ export class Attributes {
     return this.#values.get(type);
   }
 
+  nested(type: number): Attributes | undefined {
+    const value = this.#values.get(type);
+    return value && new Attributes(value, 0);
+  }
+
   u32(type: number): number | undefined {
     return this.#values.get(type)?.readUInt32LE(0);
   }

@@ -15,9 +15,9 @@ export class Netfilter implements Disposable {
     this.#socket.close();
   }
 
-  /** The answer's payloads: none if there is no such object. `parts` are attributes only. */
-  ask(operation: string, family: number, request: Request): Buffer[] {
-    return this.#socket.ask(operation, withHeader(family, request), ["ENOENT"]);
+  /** The answer's payloads: none after an error that is `tolerated`. `parts` are attributes only. */
+  ask(operation: string, family: number, request: Request, tolerated = ["ENOENT"]): Buffer[] {
+    return this.#socket.ask(operation, withHeader(family, request), tolerated);
   }
 
   /** The same in a batch of its own, which is the only way that nftables takes a change. */
