@@ -103,6 +103,13 @@ export class ApiClient {
     } while (next);
   }
 
+  /** A live read of at most one object: enough to learn whether there is any, or the present resource version. */
+  async peek<T extends ApiObject>(kind: Kind<T>, signal?: AbortSignal): Promise<Page<T>> {
+    const path = collectionPath(kind, undefined);
+    const answer: ListAnswer<T> = await this.#call({ method: "GET", path, query: { limit: 1 }, signal });
+    return { items: answer.items, resourceVersion: answer.metadata.resourceVersion };
+  }
+
   /** One watch request. `WatchCache` is what keeps watching. */
   async *watch<T extends ApiObject>(kind: Kind<T>, options: WatchOptions): AsyncGenerator<WatchEvent<T>> {
     const { namespace, seconds, signal, labelSelector, fieldSelector, resourceVersion } = options;

@@ -1,21 +1,13 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import type { ApiClient, Selection } from "./client.ts";
-import { ApiError, messageOf } from "./errors.ts";
 import { type ApiObject, type Kind, keyOf, type Ref } from "./object.ts";
+import { Reflector, type WatchTiming } from "./reflector.ts";
 
 export interface WatchCacheOptions<T> extends Selection {
   readonly log: Logger;
   /** Returns the part of an object that is worth its memory. */
   readonly trim?: (object: T) => T;
   readonly timing?: WatchTiming;
-}
-
-export interface WatchTiming {
-  /** Each watch lasts from this to 1.5 times this, which bounds how long a silent one goes unnoticed. */
-  readonly watchSeconds: number;
-  readonly firstRetryMs: number;
-  readonly maxRetryMs: number;
 }
 
 export type Change<T> =
@@ -36,8 +28,6 @@ export function whyNotListed(
   return cache && `waiting for the list of ${kind}${cache.failure ? `: ${cache.failure}` : ""}`;
 }
 
-const DEFAULT_TIMING: WatchTiming = { watchSeconds: 30, firstRetryMs: 200, maxRetryMs: 5_000 };
-
 /**
  * A local copy of some objects of one kind. It never gives up: through any failure it keeps what it
  * has, and afterwards reports what changed meanwhile.
@@ -48,20 +38,23 @@ export class WatchCache<T extends ApiObject> {
   readonly #options: WatchCacheOptions<T>;
   readonly #log: Logger;
   readonly #handlers: ((change: Change<T>) => unknown)[] = [];
-  readonly #stopping = new AbortController();
+  readonly #reflector: Reflector<T>;
   readonly #firstSync = Promise.withResolvers<void>();
   #objects = new Map<string, T>();
   #synced = false;
-  #failure: string | undefined;
-  #running: Promise<void> | undefined;
-  /** Where the next watch resumes. Unset: list first. */
-  #resourceVersion: string | undefined;
 
   constructor(api: ApiClient, kind: Kind<T>, options: WatchCacheOptions<T>) {
     this.#api = api;
     this.#kind = kind;
     this.#options = options;
     this.#log = options.log.child({ watch: kind.plural });
+    this.#reflector = new Reflector(api, kind, {
+      ...options,
+      log: this.#log,
+      list: (signal) => this.#list(signal),
+      handle: ({ type, object }) =>
+        type === "DELETED" ? this.#remove(this.#trim(object)) : this.#store(this.#trim(object)),
+    });
   }
 
   /** Whether a whole list has arrived. Until then, a missing object may well exist. */
@@ -71,7 +64,7 @@ export class WatchCache<T extends ApiObject> {
 
   /** Why the last request failed, until one succeeds. */
   get failure(): string | undefined {
-    return this.#failure;
+    return this.#reflector.failure;
   }
 
   get size(): number {
@@ -96,48 +89,25 @@ export class WatchCache<T extends ApiObject> {
 
   /** Resolves at the first sync, however long that takes, and never if stopped before it. */
   start(): Promise<void> {
-    this.#running ??= this.#run();
+    this.#reflector.start();
     return this.#firstSync.promise;
   }
 
-  async stop(): Promise<void> {
-    this.#stopping.abort();
-    await this.#running;
+  stop(): Promise<void> {
+    return this.#reflector.stop();
   }
 
-  async #run(): Promise<void> {
-    const { watchSeconds, firstRetryMs, maxRetryMs } = this.#options.timing ?? DEFAULT_TIMING;
-    const { signal } = this.#stopping;
-    let retryMs = firstRetryMs;
-    while (!signal.aborted) {
-      const began = performance.now();
-      try {
-        this.#resourceVersion ??= await this.#list();
-        await this.#watch(this.#resourceVersion, Math.round(watchSeconds * (1 + Math.random() / 2)));
-      } catch (error) {
-        if (!signal.aborted) this.#noteFailure(error);
-      }
-      // Only rounds that end at once back off, with or without an error.
-      if (performance.now() - began > maxRetryMs) {
-        retryMs = firstRetryMs;
-        continue;
-      }
-      await sleep((retryMs * (1 + Math.random())) / 2, undefined, { signal }).catch(() => {});
-      retryMs = Math.min(2 * retryMs, maxRetryMs);
-    }
-  }
-
-  async #list(): Promise<string> {
+  async #list(signal: AbortSignal): Promise<string> {
     const listed = new Map<string, T>();
     let resourceVersion = "";
-    for await (const page of this.#api.pages(this.#kind, this.#options, this.#stopping.signal)) {
+    for await (const page of this.#api.pages(this.#kind, this.#options, signal)) {
       for (const item of page.items) listed.set(keyOf(item.metadata), this.#trim(item));
       resourceVersion = page.resourceVersion;
     }
     const before = this.#objects;
     this.#objects = listed;
     this.#synced = true;
-    this.#failure = undefined;
+    this.#reflector.failure = undefined;
     // Deletions go first: what a deleted object held may now belong to an added one.
     for (const [key, object] of before) {
       if (listed.get(key)?.metadata.uid === object.metadata.uid) continue;
@@ -147,16 +117,6 @@ export class WatchCache<T extends ApiObject> {
     for (const [key, object] of listed) this.#emitUpdate(object, before.get(key));
     this.#firstSync.resolve();
     return resourceVersion;
-  }
-
-  async #watch(resourceVersion: string, seconds: number): Promise<void> {
-    const options = { ...this.#options, resourceVersion, seconds, signal: this.#stopping.signal };
-    for await (const { type, object } of this.#api.watch(this.#kind, options)) {
-      this.#failure = undefined;
-      if (type === "DELETED") this.#remove(this.#trim(object));
-      else if (type !== "BOOKMARK") this.#store(this.#trim(object));
-      this.#resourceVersion = object.metadata.resourceVersion;
-    }
   }
 
   #store(object: T): void {
@@ -192,17 +152,5 @@ export class WatchCache<T extends ApiObject> {
         report(error);
       }
     }
-  }
-
-  #noteFailure(error: unknown): void {
-    // 410: our version is too old. 504: it is too new, as after etcd is restored from a backup.
-    const lostPlace = error instanceof ApiError && (error.code === 410 || error.code === 504);
-    if (lostPlace || error instanceof SyntaxError) this.#resourceVersion = undefined;
-    const failure = messageOf(error);
-    this.#log[lostPlace || failure === this.#failure ? "debug" : "warn"](
-      { failure },
-      "watch interrupted; retrying",
-    );
-    this.#failure = failure;
   }
 }

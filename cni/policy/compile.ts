@@ -5,6 +5,7 @@ import { matchesSelector } from "../../api/selectors.ts";
 import { digest } from "../protocol/names.ts";
 import { Budget, LIMITS, type Limits } from "./budget.ts";
 import { Directory, remember } from "./directory.ts";
+import { isEmptySelector } from "./label-query.ts";
 import {
   type Allowance,
   type CompilerInput,
@@ -52,7 +53,9 @@ export function compile(input: CompilerInput, limits: Limits = LIMITS): Isolatio
     return DIRECTIONS.flatMap((direction) => {
       const isolating = selecting.filter((group) => group.direction === direction);
       if (isolating.length === 0) return [];
-      const granted = grants.of(facts ? isolating : isolating.filter(selectsEveryPod));
+      const granted = grants.of(
+        facts ? isolating : isolating.filter(({ selector }) => isEmptySelector(selector)),
+      );
       const fault = budget.charge(granted);
       const policies = isolating.map(({ names }) => names);
       return { veth, pod, direction, grants: fault ? [] : granted, policies, fault };
@@ -60,7 +63,7 @@ export function compile(input: CompilerInput, limits: Limits = LIMITS): Isolatio
   });
 }
 
-function groupsOf(policies: readonly NetworkPolicy[]): Iterable<Group> {
+export function groupsOf(policies: readonly NetworkPolicy[]): Iterable<Group> {
   const groups = new Map<string, Group>();
   for (const { metadata, spec } of policies) {
     const { namespace = "" } = metadata;
@@ -80,10 +83,6 @@ function groupsOf(policies: readonly NetworkPolicy[]): Iterable<Group> {
     }
   }
   return groups.values();
-}
-
-function selectsEveryPod({ selector: { matchLabels = {}, matchExpressions = [] } }: Group): boolean {
-  return Object.keys(matchLabels).length + matchExpressions.length === 0;
 }
 
 /** Compiles a group when the first pod needs it. Pods with the same groups get the same array. */

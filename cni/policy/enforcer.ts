@@ -21,8 +21,8 @@ import { compile } from "./compile.ts";
 import { Denials } from "./denials.ts";
 import { type Layout, layOut } from "./layout.ts";
 import { registerPolicyMetrics } from "./metrics.ts";
-import type { Direction, Isolation, LocalInterface, PodFacts } from "./model.ts";
-import type { PeerView, PolicySource } from "./source.ts";
+import type { Direction, Isolation, LocalInterface } from "./model.ts";
+import { NO_POLICIES, type PolicySource, type PolicyView } from "./source.ts";
 import { PolicyTable } from "./table.ts";
 import { allowancesBetween, allows } from "./verdict.ts";
 
@@ -43,6 +43,8 @@ export interface EnforcerOptions {
 interface Plan {
   /** The enforcer's revision when the plan was made. */
   readonly revision: number;
+  /** False if the source was still reading the peers of some change, which the plan therefore lacks. */
+  readonly complete: boolean;
   readonly policies: number;
   readonly holdings: readonly PodHolding[];
   readonly isolations: readonly Isolation[];
@@ -53,7 +55,6 @@ interface Plan {
 const ADMISSION_TIMEOUT_MS = 20_000;
 const MAX_FAILURE_CHARS = 400;
 const NOT_SYNCED = "the agent has not yet read the NetworkPolicies from the API server";
-const NO_POLICIES: PolicySource = { policies: () => [], peers: () => undefined, onChange: () => {} };
 
 export class Enforcer {
   readonly #options: EnforcerOptions;
@@ -64,8 +65,6 @@ export class Enforcer {
   readonly #passes = new EventEmitter<{ ended: [] }>().setMaxListeners(0);
   /** Interfaces whose ADD is under way. */
   readonly #arriving = new Set<PodHolding>();
-  /** A pod that is deleted by force runs on for a while, under the labels that it last had. */
-  readonly #lastFacts = new WeakMap<PodHolding, PodFacts>();
   readonly #diverted = new WeakMap<PodHolding, { station: Station; on: boolean }>();
   /** Counts the changes that the source has reported. */
   #revision = 0;
@@ -84,7 +83,7 @@ export class Enforcer {
       this.wake();
     });
     registerPolicyMetrics(options.registry, this.#table, () => ({
-      current: this.#applied?.revision === this.#revision && !this.#routine.failure,
+      current: this.#applied?.revision === this.#revision && this.#applied.complete && !this.#routine.failure,
       policies: this.#applied?.policies ?? 0,
       isolations: this.#applied?.isolations ?? [],
     }));
@@ -115,11 +114,12 @@ export class Enforcer {
       this.#arriving.delete(holding);
       this.wake();
     });
+    this.#followPods();
     let patience: AbortSignal | undefined;
     for (let obstacle = this.#obstacleTo(holding); obstacle; obstacle = this.#obstacleTo(holding)) {
+      if (!patience) this.wake();
       patience ??= AbortSignal.any([signal, AbortSignal.timeout(ADMISSION_TIMEOUT_MS)]);
       if (patience.aborted) throw new CallError(STATUS.unavailable, obstacle);
-      if (!this.#planned?.holdings.includes(holding) && this.#source.peers()) this.wake();
       await once(this.#passes, "ended", { signal: patience }).catch(() => {});
     }
     // Running flows skip the rules, and conntrack may remember some of these addresses' last holder.
@@ -165,13 +165,14 @@ export class Enforcer {
 
   #obstacleTo(holding: PodHolding): string | undefined {
     const { pod } = holding.holder;
-    const policies = this.#source.policies()?.filter(({ metadata }) => metadata.namespace === pod.namespace);
+    const policies = this.#source.policiesIn(pod.namespace);
     if (!policies) return NOT_SYNCED;
     if (policies.length === 0) return undefined;
-    const facts = this.#source.peers()?.factsOf(pod);
+    const facts = this.#source.factsOf(pod);
     if (!facts) return "the pod's namespace has NetworkPolicies, and the agent has not yet read its labels";
     if (!policies.some(({ spec }) => matchesSelector(facts.labels, spec.podSelector))) return undefined;
-    const ready = this.#applied?.holdings.includes(holding) && isolates(this.#applied, holding);
+    const plan = this.#applied;
+    const ready = plan?.complete && plan.holdings.includes(holding) && isolates(plan, holding);
     return ready ? undefined : "the pod's NetworkPolicies are not yet in the kernel";
   }
 
@@ -203,39 +204,40 @@ export class Enforcer {
 
   /** Nothing if the last plan still holds, or the cluster is not yet known. */
   #plan(): Plan | undefined {
-    const holdings = [...new Set([...this.#options.ledger.pods(), ...this.#arriving])].sort(
+    this.#followPods();
+    // An arriving pod is planned only with its labels, so that it does not start under narrower rules.
+    const arriving = this.#arriving.values().filter(({ holder }) => this.#source.factsOf(holder.pod));
+    const holdings = [...new Set([...this.#options.ledger.pods(), ...arriving])].sort(
       (a, b) => a.sandbox.addedAt - b.sandbox.addedAt,
     );
     const last = this.#planned;
     const samePods =
       holdings.length === last?.holdings.length && holdings.every((it, i) => it === last.holdings[i]);
     if (samePods && last.revision === this.#revision) return undefined;
-    const policies = this.#source.policies();
-    const peers = this.#source.peers();
-    if (!policies || (policies.length > 0 && !peers) || !this.#options.knowsEveryPod()) return undefined;
+    const view = this.#source.view();
+    // Only a complete view is sure to cover the pods that the agent found when it started.
+    if (!view || (!last && !view.complete) || !this.#options.knowsEveryPod()) return undefined;
 
     const began = performance.now();
-    const isolations = peers
-      ? compile({
-          policies,
-          local: holdings.map((holding) => this.#describe(holding, peers)),
-          remote: () => peers.remote(),
-          namespaceLabels: (name) => peers.namespaceLabels(name),
-        })
-      : [];
+    const isolations = compile({ ...view, local: holdings.map((holding) => describe(holding, view)) });
     const layout = layOut(isolations);
     // However busy the cluster, compiling leaves half of the time to the link's probes and slow path.
     this.#restUntil = 2 * performance.now() - began;
     const veths = new Set(isolations.map(({ veth }) => veth));
-    return { revision: this.#revision, policies: policies.length, holdings, isolations, veths, layout };
+    const { complete, policies } = view;
+    return {
+      revision: this.#revision,
+      complete,
+      policies: policies.length,
+      holdings,
+      isolations,
+      veths,
+      layout,
+    };
   }
 
-  #describe(holding: PodHolding, peers: PeerView): LocalInterface {
-    const { holder, delegations } = holding;
-    const facts = peers.factsOf(holder.pod) ?? this.#lastFacts.get(holding);
-    if (facts) this.#lastFacts.set(holding, facts);
-    const prefixes = delegations.map(({ prefix }) => prefix);
-    return { veth: vethName(holder.id), pod: holder.pod, facts, prefixes };
+  #followPods(): void {
+    this.#source.follow([...this.#options.ledger.pods(), ...this.#arriving].map(({ holder }) => holder.pod));
   }
 
   #noteApplied(plan: Plan): void {
@@ -255,6 +257,11 @@ export class Enforcer {
     station.viaStack(holding.holder.id, "policy", on);
     this.#diverted.set(holding, { station, on });
   }
+}
+
+function describe({ holder, delegations }: PodHolding, view: PolicyView): LocalInterface {
+  const prefixes = delegations.map(({ prefix }) => prefix);
+  return { veth: vethName(holder.id), pod: holder.pod, facts: view.factsOf(holder.pod), prefixes };
 }
 
 function isolates(plan: Plan | undefined, { holder }: PodHolding): boolean {

@@ -27,7 +27,11 @@ export function registerPolicyMetrics(
   gauge("in_sync", "1 if the kernel has every change that the agent has seen.", () =>
     Number(status().current),
   );
-  gauge("applied_policies", "The cluster's NetworkPolicies, as last applied here.", () => status().policies);
+  gauge(
+    "applied_policies",
+    "NetworkPolicies in the namespaces of the node's pods, as last applied.",
+    () => status().policies,
+  );
   gauge("rules", "Rules in the node's policy table.", () => table.rules);
   gauge("isolated_interfaces", "Pod interfaces that a policy selects.", () =>
     countVeths(status().isolations),

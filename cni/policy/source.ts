@@ -1,176 +1,255 @@
-/** What policy needs from the Kubernetes API. Other nodes' pods are watched only while there is a policy. */
-import { isDeepStrictEqual } from "node:util";
+/**
+ * What policy needs from the Kubernetes API. An agent follows the policies of the namespaces that have a pod on
+ * its node, and only those namespaces, pods and leases that the policies of these pods name.
+ *
+ * A change of policy or of labels can name peers that have yet to be listed. To apply it at once would deny
+ * them for a moment, and running flows would lose packets. So the view keeps the earlier policies and labels,
+ * and goes on following their peers, until all that the new ones name has arrived.
+ */
 import type { ApiClient } from "../../api/client.ts";
-import { AERO_LEASES, type AeroLease, NAMESPACES, type Namespace, PODS, type Pod } from "../../api/kinds.ts";
-import { MIRROR_ANNOTATION } from "../../api/names.ts";
-import { NETWORK_POLICIES, type NetworkPolicy } from "../../api/network-policy.ts";
-import type { ApiObject } from "../../api/object.ts";
-import { bareMetadata, hasUid } from "../../api/object.ts";
-import { WatchCache } from "../../api/watch-cache.ts";
+import type { AeroLease, Namespace, Pod } from "../../api/kinds.ts";
+import type { NetworkPolicy } from "../../api/network-policy.ts";
 import type { PodIdentity } from "../../link/roles/model.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { type Prefix, parsePrefix } from "../../link/wire/address.ts";
-import type { Labels, NamedPort, PodAddresses, PodFacts } from "./model.ts";
+import type { CompilerInput, Labels, PodAddresses, PodFacts } from "./model.ts";
+import { leaseScopesOf, namespaceScopeOf, needsOf, type PodScope, podScopesOf } from "./needs.ts";
+import {
+  isRecordOf,
+  type LeaseRecord,
+  localPodReader,
+  NAMESPACE_READER,
+  type NamespaceRecord,
+  POD_READER,
+  POLICY_READER,
+  type PodRecord,
+  remoteLeaseReader,
+} from "./readers.ts";
+import { ScopedCache } from "./scoped-cache.ts";
 
 export interface PolicySource {
+  /** Names the pods that have an interface here, or are getting one. The API may not show them on this node. */
+  follow(pods: readonly PodIdentity[]): void;
+  /** As last read, which may be ahead of the view. Nothing until the namespace's policies have been listed. */
+  policiesIn(namespace: string): readonly NetworkPolicy[] | undefined;
+  /** Of a pod of this node, as last read. */
+  factsOf(pod: PodIdentity): PodFacts | undefined;
   /** Nothing until the first full sync. */
-  policies(): NetworkPolicy[] | undefined;
-  /** Nothing while there is no policy, and then until the first full sync. */
-  peers(): PeerView | undefined;
+  view(): PolicyView | undefined;
   /** Called only for changes that can matter to a policy. */
   onChange(handler: () => void): void;
 }
 
-export interface PeerView {
+/** Policies and labels, together with every peer that they name. */
+export interface PolicyView extends Omit<CompilerInput, "local"> {
+  /** False while a later change is held back, because its peers are still being listed. */
+  readonly complete: boolean;
+  /** Of a pod of this node. */
   factsOf(pod: PodIdentity): PodFacts | undefined;
-  namespaceLabels(name: string): Labels | undefined;
-  /** The leases of other nodes' pods. For its own, the agent is the better witness. */
-  remote(): PodAddresses[];
 }
+
+export const NO_POLICIES: PolicySource = {
+  follow: () => {},
+  policiesIn: () => [],
+  factsOf: () => undefined,
+  view: () => ({
+    complete: true,
+    policies: [],
+    factsOf: () => undefined,
+    namespaceLabels: () => undefined,
+    remote: () => [],
+  }),
+  onChange: () => {},
+};
 
 interface SourceOptions {
   readonly api: ApiClient;
   readonly node: string;
   readonly log: Logger;
+  /** For each kind. */
+  readonly maxWatches?: number;
 }
 
-type SlimPod = Pod & { readonly ports?: readonly NamedPort[] };
-type SlimLease = AeroLease & { readonly prefixes?: readonly Prefix[] };
+/** All that decides which pods are peers, as it was at one moment. */
+interface Snapshot {
+  /** False if some policies or namespaces had yet to be listed. */
+  readonly synced: boolean;
+  readonly policies: readonly NetworkPolicy[];
+  /** By the pod's uid. */
+  readonly localFacts: ReadonlyMap<string, PodFacts | undefined>;
+  readonly namespaces: ReadonlyMap<string, Labels>;
+  readonly podScopes: readonly PodScope[];
+}
 
 export class WatchedPolicies implements PolicySource {
-  readonly #options: SourceOptions;
-  readonly #policies: WatchCache<NetworkPolicy>;
+  readonly #localPods: ScopedCache<Pod, PodRecord>;
+  readonly #policies: ScopedCache<NetworkPolicy, NetworkPolicy>;
+  readonly #namespaces: ScopedCache<Namespace, NamespaceRecord>;
+  readonly #peers: ScopedCache<Pod, PodRecord>;
+  readonly #leases: ScopedCache<AeroLease, LeaseRecord>;
+  readonly #prefixes = new WeakMap<LeaseRecord, readonly Prefix[]>();
   readonly #handlers: (() => void)[] = [];
-  #peers: WatchedPeers | undefined;
+  /** By uid. A pod that is deleted by force runs on for a while, under the labels that it last had. */
+  #attached = new Map<string, { readonly pod: PodIdentity; facts?: PodFacts }>();
+  /** Unset: it has to be taken again. */
+  #latest: Snapshot | undefined;
+  /** The last snapshot whose peers have all been listed. */
+  #served: Snapshot | undefined;
+  /** The peers' labels when the served snapshot was last the latest. */
+  #servedPeers: readonly PodRecord[] = [];
+  #reconciling: NodeJS.Immediate | undefined;
+  #running = false;
 
-  constructor(options: SourceOptions) {
-    this.#options = options;
-    this.#policies = new WatchCache(options.api, NETWORK_POLICIES, {
-      log: options.log,
-      trim: ({ metadata, spec }) => ({ metadata: bareMetadata(metadata), spec }),
+  constructor({ node, ...options }: SourceOptions) {
+    const ofSnapshot = {
+      ...options,
+      onChange: (): void => {
+        this.#latest = undefined;
+        this.#changed();
+      },
+    };
+    this.#localPods = new ScopedCache(localPodReader(node), ofSnapshot);
+    this.#policies = new ScopedCache(POLICY_READER, ofSnapshot);
+    this.#namespaces = new ScopedCache(NAMESPACE_READER, ofSnapshot);
+    this.#peers = new ScopedCache(POD_READER, { ...options, onChange: () => this.#changed() });
+    this.#leases = new ScopedCache(remoteLeaseReader(node), {
+      ...options,
+      onChange: (leases) => {
+        if (!leases || leases.some((lease) => this.#peers.get(lease))) this.#changed();
+      },
     });
   }
 
   /** Returns at once, whether or not the API server is there. */
   start(): void {
-    follow(
-      this.#policies,
-      ({ spec }) => spec,
-      () => this.#policiesChanged(),
-    );
+    this.#running = true;
+    this.#localPods.follow([{ key: "local" }]);
   }
 
   async stop(): Promise<void> {
-    await this.#policies.stop();
-    await this.#peers?.stop();
+    this.#running = false;
+    const caches = [this.#localPods, this.#policies, this.#namespaces, this.#peers, this.#leases];
+    await Promise.all(caches.map((cache) => cache.stop()));
   }
 
-  policies(): NetworkPolicy[] | undefined {
-    return this.#policies.synced ? [...this.#policies.values()] : undefined;
+  follow(pods: readonly PodIdentity[]): void {
+    const before = this.#attached;
+    this.#attached = new Map(pods.map((pod) => [pod.uid, before.get(pod.uid) ?? { pod }]));
+    if (this.#attached.size === before.size && pods.every(({ uid }) => before.has(uid))) return;
+    this.#latest = undefined;
+    this.#scheduleReconcile();
   }
 
-  peers(): PeerView | undefined {
-    return this.#peers?.synced ? this.#peers : undefined;
+  policiesIn(namespace: string): NetworkPolicy[] | undefined {
+    return this.#policies.within(namespace);
+  }
+
+  factsOf(pod: PodIdentity): PodFacts | undefined {
+    const record = this.#localPods.get(pod);
+    return record && isRecordOf(pod, record) ? record : this.#attached.get(pod.uid)?.facts;
+  }
+
+  view(): PolicyView | undefined {
+    if (this.#reconciling) this.#reconcile();
+    const served = this.#running ? this.#served : undefined;
+    return (
+      served && {
+        complete: served === this.#latest,
+        policies: served.policies,
+        factsOf: (pod) => served.localFacts.get(pod.uid) ?? this.factsOf(pod),
+        namespaceLabels: (name) => served.namespaces.get(name),
+        remote: () => this.#remote(),
+      }
+    );
   }
 
   onChange(handler: () => void): void {
     this.#handlers.push(handler);
   }
 
-  #policiesChanged(): void {
-    if (this.#policies.size > 0) this.#peers ??= new WatchedPeers(this.#options, () => this.#notify());
-    else {
-      void this.#peers?.stop();
-      this.#peers = undefined;
-    }
-    this.#notify();
-  }
-
-  #notify(): void {
+  #changed(): void {
+    this.#scheduleReconcile();
     for (const handler of this.#handlers) handler();
   }
-}
 
-class WatchedPeers implements PeerView {
-  readonly #pods: WatchCache<SlimPod>;
-  readonly #namespaces: WatchCache<Namespace>;
-  readonly #leases: WatchCache<SlimLease>;
-
-  constructor({ api, node, log }: SourceOptions, onChange: () => void) {
-    this.#pods = new WatchCache<SlimPod>(api, PODS, {
-      log,
-      fieldSelector: "spec.hostNetwork=false",
-      trim: trimPod,
-    });
-    this.#namespaces = new WatchCache(api, NAMESPACES, {
-      log,
-      trim: ({ metadata }) => ({ metadata: { ...bareMetadata(metadata), labels: metadata.labels } }),
-    });
-    this.#leases = new WatchCache<SlimLease>(api, AERO_LEASES, {
-      log,
-      fieldSelector: `spec.client!=${node}`,
-      trim: trimLease,
-    });
-    follow(this.#pods, ({ metadata }) => [metadata.uid, metadata.labels], onChange);
-    follow(this.#namespaces, ({ metadata }) => metadata.labels, onChange);
-    follow(this.#leases, ({ spec }) => spec, onChange);
+  #scheduleReconcile(): void {
+    this.#reconciling ??= setImmediate(() => this.#reconcile());
   }
 
-  get synced(): boolean {
-    return this.#pods.synced && this.#namespaces.synced && this.#leases.synced;
+  /** Follows what the served and the latest snapshot need, and serves the latest once all of that is here. */
+  #reconcile(): void {
+    clearImmediate(this.#reconciling);
+    this.#reconciling = undefined;
+    if (!this.#running || !this.#localPods.synced) return;
+    this.#latest ??= this.#takeSnapshot();
+    const latest = this.#latest;
+    if (latest !== this.#served) {
+      this.#followPeers(this.#served ? [this.#served, latest] : [latest]);
+      if (!latest.synced || !this.#peers.synced || !this.#leases.synced) return;
+      this.#served = latest;
+    }
+    this.#followPeers([latest]);
+    this.#servedPeers = this.#peers.select();
   }
 
-  async stop(): Promise<void> {
-    await Promise.all([this.#pods.stop(), this.#namespaces.stop(), this.#leases.stop()]);
+  #takeSnapshot(): Snapshot {
+    for (const attached of this.#attached.values()) attached.facts = this.factsOf(attached.pod);
+    // The scheduled pods count too, so that their policies are usually known before their ADD.
+    const local = [
+      ...this.#localPods.select().map((pod) => ({ pod, facts: pod })),
+      ...this.#attached.values(),
+    ];
+    this.#policies.follow(local.map(({ pod: { namespace } }) => ({ key: namespace, namespace })));
+    const policies = this.#policies.select();
+    const labelled = local.map(({ pod, facts }) => ({ namespace: pod.namespace, labels: facts?.labels }));
+    const needs = needsOf(policies, labelled);
+    const namespaceScope = namespaceScopeOf(needs);
+    this.#namespaces.follow(namespaceScope ? [namespaceScope] : []);
+    const namespaces = this.#namespaces.select();
+    return {
+      synced: this.#policies.synced && this.#namespaces.synced,
+      policies,
+      localFacts: new Map(local.map(({ pod, facts }) => [pod.uid, facts])),
+      namespaces: new Map(namespaces.map(({ name, labels }) => [name, labels])),
+      podScopes: podScopesOf(needs, namespaces),
+    };
   }
 
-  factsOf(identity: PodIdentity): PodFacts | undefined {
-    const pod = this.#pods.get(identity);
-    if (!pod || !hasUid(pod, identity.uid)) return undefined;
-    return { labels: pod.metadata.labels ?? {}, ports: pod.ports ?? [] };
+  #followPeers(snapshots: readonly Snapshot[]): void {
+    this.#peers.follow(snapshots.flatMap(({ podScopes }) => podScopes));
+    const podsIn = ({ key }: PodScope): PodRecord[] => this.#peers.within(key) ?? [];
+    this.#leases.follow(snapshots.flatMap(({ podScopes }) => leaseScopesOf(podScopes, podsIn)));
   }
 
-  namespaceLabels(name: string): Labels | undefined {
-    const namespace = this.#namespaces.get(name);
-    return namespace && (namespace.metadata.labels ?? {});
-  }
-
-  remote(): PodAddresses[] {
-    return [...this.#leases.values()].flatMap(({ spec: { pod }, prefixes = [] }) =>
-      pod ? { pod, facts: this.factsOf(pod), prefixes } : [],
+  /** While a change is held back, new pods and leases still count. New labels wait, as they may rely on it. */
+  #remote(): PodAddresses[] {
+    const newer = this.#served === this.#latest ? [] : this.#peers.select();
+    const inNamespace = Map.groupBy([...this.#servedPeers, ...newer], ({ namespace }) => namespace);
+    const byName = new Map(
+      Array.from(inNamespace, ([key, pods]) => [key, Map.groupBy(pods, (it) => it.name)]),
     );
+    const factsOf = (lease: LeaseRecord): PodFacts | undefined =>
+      byName
+        .get(lease.namespace)
+        ?.get(lease.name)
+        ?.find((pod) => isRecordOf(lease, pod));
+    return this.#leases
+      .select((lease) => factsOf(lease) !== undefined)
+      .map((lease) => ({ pod: lease, facts: factsOf(lease), prefixes: this.#prefixesOf(lease) }));
+  }
+
+  #prefixesOf(lease: LeaseRecord): readonly Prefix[] {
+    const prefixes = this.#prefixes.get(lease) ?? parseLeased(lease.prefix);
+    this.#prefixes.set(lease, prefixes);
+    return prefixes;
   }
 }
 
-/** Starts the cache, and reports its first sync and every change but an update that leaves `gist` as it was. */
-function follow<T extends ApiObject>(
-  cache: WatchCache<T>,
-  gist: (object: T) => unknown,
-  onChange: () => void,
-): void {
-  cache.onChange((change) => {
-    if (change.type !== "updated" || !isDeepStrictEqual(gist(change.object), gist(change.previous)))
-      onChange();
-  });
-  void cache.start().then(onChange);
-}
-
-function trimPod({ metadata, spec }: Pod): SlimPod {
-  const mirror = metadata.annotations?.[MIRROR_ANNOTATION];
-  const annotations = mirror ? { [MIRROR_ANNOTATION]: mirror } : undefined;
-  const sidecars = spec?.initContainers?.filter(({ restartPolicy }) => restartPolicy === "Always") ?? [];
-  const ports = [...(spec?.containers ?? []), ...sidecars]
-    .flatMap((container) => container.ports ?? [])
-    .flatMap(({ name, protocol = "TCP", containerPort: port }) => (name ? { name, protocol, port } : []));
-  return { metadata: { ...bareMetadata(metadata), labels: metadata.labels, annotations }, ports };
-}
-
-function trimLease({ metadata, spec }: AeroLease): SlimLease {
-  const lease = { metadata: bareMetadata(metadata), spec };
+function parseLeased(prefix: string): Prefix[] {
   try {
-    return { ...lease, prefixes: [parsePrefix(spec.prefix)] };
+    return [parsePrefix(prefix)];
   } catch {
-    // No Server routes it either. A throw would stall the watch, and with it every policy.
-    return lease;
+    // No Server routes it either. A throw would stop every policy from being compiled.
+    return [];
   }
 }

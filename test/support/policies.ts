@@ -15,12 +15,18 @@ export class FakePolicySource {
   readonly facts = new Map();
   #handler = () => {};
 
-  policies = () => this.list;
+  follow() {}
+  policiesIn = (namespace) => this.list?.filter(({ metadata }) => metadata.namespace === namespace);
+  factsOf = ({ name }) => this.facts.get(name);
   onChange = (handler) => (this.#handler = handler);
-  peers = () =>
-    this.list?.length && this.peersSynced
-      ? { factsOf: ({ name }) => this.facts.get(name), namespaceLabels: () => ({}), remote: () => [] }
-      : undefined;
+  view = () =>
+    this.list && {
+      complete: this.peersSynced,
+      policies: this.list,
+      factsOf: this.factsOf,
+      namespaceLabels: () => ({}),
+      remote: () => [],
+    };
 
   set(...list) {
     this.list = list;
