@@ -1,5 +1,13 @@
 /** Takes each measure of each scenario on each network, many times over and in turn. */
-import { packetRate, ping, type Route, SMALL_PAYLOAD_BYTES, tcpThroughput } from "../probes/traffic.ts";
+import {
+  connectionRate,
+  packetRate,
+  ping,
+  type Route,
+  requestTime,
+  SMALL_PAYLOAD_BYTES,
+  tcpThroughput,
+} from "../probes/traffic.ts";
 import { byKey, orderIn } from "./case.ts";
 import { quantile, ratioOf, type Spread, spreadOf } from "./statistics.ts";
 
@@ -37,6 +45,9 @@ export interface Row {
 
 export const RUN_SECONDS = 1;
 const PINGS = { count: 100, intervalMs: 2 };
+const REQUESTS = 3000;
+/** Few, since each keeps an entry in both nodes' conntrack tables for two minutes. */
+const CONNECTIONS = 600;
 
 export const TCP_THROUGHPUT: Measure = {
   name: "TCP throughput",
@@ -54,6 +65,18 @@ export const ROUND_TRIP: Measure = {
   name: "Round trip",
   unit: "µs",
   take: async ({ from, address }) => quantile(await ping(from, address, PINGS), 0.5) * 1e3,
+};
+
+export const REQUEST_TIME: Measure = {
+  name: "Request and response",
+  unit: "µs",
+  take: (route) => requestTime(route, REQUESTS),
+};
+
+export const CONNECTION_RATE: Measure = {
+  name: "New connections",
+  unit: "per second",
+  take: (route) => connectionRate(route, CONNECTIONS),
 };
 
 export const MEASURES: readonly Measure[] = [TCP_THROUGHPUT, PACKET_RATE, ROUND_TRIP];

@@ -6,6 +6,7 @@ import { IPERF_PORT } from "../probes/traffic.ts";
 import type { Endpoint } from "./baselines.ts";
 import { NETWORKS, type Network } from "./measure.ts";
 
+export const PROTOCOLS = ["TCP", "UDP"] as const;
 const NAME = "receivers";
 
 export function servicePort(network: Network): number {
@@ -15,20 +16,21 @@ export function servicePort(network: Network): number {
 /** Returns the Service's address in each family that the cluster gives it. */
 export async function createService(
   workspace: Workspace,
-  receivers: Readonly<Record<Network, Endpoint>>,
+  receivers: Readonly<Partial<Record<Network, Endpoint>>>,
 ): Promise<Map<Family, string>> {
   const namespace = workspace.name;
-  const slices = NETWORKS.flatMap((network) =>
+  const served = Object.entries(receivers) as [Network, Endpoint][];
+  const slices = served.flatMap(([network, receiver]) =>
     FAMILIES.map((family) => ({
       apiVersion: "discovery.k8s.io/v1",
       kind: "EndpointSlice",
       metadata: { name: `${network}-${family}`, namespace, labels: { "kubernetes.io/service-name": NAME } },
       addressType: `IPv${family}`,
-      ports: [{ name: network, port: IPERF_PORT }],
-      endpoints: [{ addresses: [receivers[network].address(family)] }],
+      ports: portsOf(network, IPERF_PORT),
+      endpoints: [{ addresses: [receiver.address(family)] }],
     })),
   );
-  const ports = NETWORKS.map((network) => ({ name: network, port: servicePort(network) }));
+  const ports = served.flatMap(([network]) => portsOf(network, servicePort(network)));
   const spec = { ipFamilyPolicy: "PreferDualStack", ports };
   await workspace.cluster.apply(
     { apiVersion: "v1", kind: "Service", metadata: { name: NAME, namespace }, spec },
@@ -41,4 +43,8 @@ export async function createService(
     "--output=jsonpath={.spec.clusterIPs[*]}",
   ]);
   return new Map(addresses.split(" ").map((address) => [isIP(address) as Family, address]));
+}
+
+function portsOf(network: Network, port: number): object[] {
+  return PROTOCOLS.map((protocol) => ({ name: `${network}-${protocol.toLowerCase()}`, protocol, port }));
 }

@@ -1,4 +1,4 @@
-/** Traffic between two networks of the lab, by ping and iperf3. Every run is bounded. */
+/** Traffic between two networks of the lab, by ping, iperf3 and two programs of our own. Every run is bounded. */
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import type { NetworkPlace } from "../machine/sandbox.ts";
@@ -35,6 +35,7 @@ interface IperfReport {
 export const SMALL_PAYLOAD_BYTES = 64;
 export const IPERF_PORT = 5201;
 const IPERF_GRACE_SECONDS = 15;
+const REQUESTS_TIMEOUT_SECONDS = 20;
 
 /** The round trip of each echo that was answered, in milliseconds. */
 export async function ping(
@@ -73,6 +74,16 @@ export async function tcpThroughput(route: Route, seconds: number): Promise<numb
 export async function packetRate(route: Route, seconds: number): Promise<number> {
   const { end } = await iperf(route, seconds, ["--udp", "--bitrate=0", `--length=${SMALL_PAYLOAD_BYTES}`]);
   return (end.sum.packets - end.sum.lost_packets) / end.sum.seconds;
+}
+
+/** The median time of a small request and its response on one TCP connection, in microseconds. */
+export function requestTime(route: Route, count: number): Promise<number> {
+  return timeRequests(route, "exchange", count);
+}
+
+/** TCP connections a second, each of which carries one request before the next is opened. */
+export function connectionRate(route: Route, count: number): Promise<number> {
+  return timeRequests(route, "connect", count);
 }
 
 /** Where `countDatagrams` sends. */
@@ -128,6 +139,25 @@ async function iperf(
     const report = JSON.parse(await run(from.inNetwork(client))) as IperfReport;
     if (report.error) throw new Error(`iperf3 to ${address}: ${report.error}`);
     return report;
+  } finally {
+    await server.stop();
+  }
+}
+
+/** Both ends share a core: they take turns, and waking another core would take longer than the network does. */
+async function timeRequests(
+  { from, to, address, port = IPERF_PORT }: Route,
+  mode: "exchange" | "connect",
+  count: number,
+): Promise<number> {
+  const [, core] = outermostCores();
+  const program = [
+    ...["timeout", "--foreground", "--verbose", `${REQUESTS_TIMEOUT_SECONDS}`],
+    ...["taskset", "--cpu-list", core, ...NODE, join(PROJECT_DIR, "lab/probes/requests.ts")],
+  ];
+  const server = await startUntil(to.inNetwork([...program, "serve", `${IPERF_PORT}`]), /listening/);
+  try {
+    return Number(await run(from.inNetwork([...program, mode, address, `${port}`, `${count}`])));
   } finally {
     await server.stop();
   }
