@@ -5,6 +5,8 @@ import { messageOf } from "../../api/errors.ts";
 import { KERNEL_FORWARDING } from "../../api/forwarding.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
 import { type Ipv6State, ipv6State } from "../../link/datapath/ipv6.ts";
+import { conntrackUsage } from "../../link/datapath/netlink/conntrack.ts";
+import { servedPrefixes } from "../../link/roles/service-routes.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { keepPrivate } from "../../link/runtime/private-socket.ts";
 import { Enforcer } from "../policy/enforcer.ts";
@@ -15,6 +17,7 @@ import { Subnets } from "../subnet/subnets.ts";
 import { prefixesAnnotation } from "./cluster/annotations.ts";
 import type { Cluster } from "./cluster/cluster.ts";
 import { judgeProxy, PROXY_CONDITION, type ProxyConfig } from "./cluster/kube-proxy.ts";
+import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
 import { firewallState, hostState } from "./host/desired-state.ts";
 import { Firewall } from "./host/firewall.ts";
 import { ipv4Only } from "./host/ipv4-only.ts";
@@ -79,9 +82,19 @@ export class Agent {
   readonly #attachments: Attachments;
   readonly #policy: Enforcer;
   readonly #subnets: Subnets;
+  readonly #shares: ConntrackShares;
   readonly #metrics: Metrics;
   readonly #routines: Record<
-    "links" | "host" | "firewall" | "install" | "files" | "runtime" | "status" | "annotations" | "proxy",
+    | "links"
+    | "host"
+    | "firewall"
+    | "install"
+    | "files"
+    | "runtime"
+    | "status"
+    | "shares"
+    | "annotations"
+    | "proxy",
     Routine
   >;
   #server: Server | undefined;
@@ -172,6 +185,13 @@ export class Agent {
       registry: options.registry,
       log,
     });
+    this.#shares = new ConntrackShares({
+      usage: conntrackUsage,
+      ranges: () => memberships.all().flatMap(({ spec }) => servedPrefixes(spec.config.settings)),
+      ledger,
+      cluster,
+      registry: options.registry,
+    });
     this.#metrics = registerMetrics(options.registry, {
       ledger,
       firewall: this.#firewall,
@@ -191,6 +211,7 @@ export class Agent {
         this.#runtime.check(this.#installer.isConfigured()),
       ),
       status: new Routine("status", quickMs, log, () => this.#publishStatus()),
+      shares: new Routine("shares", SHARES_INTERVAL_MS, log, () => this.#shares.enforce()),
       proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
         // Pods reach Services by their first interface.
         if (this.#role.primary) this.#proxyConfig = await options.readProxyConfig();
@@ -354,6 +375,7 @@ export class Agent {
         const status = station?.status();
         await this.#cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), status, {
           [IPV6_CONDITION]: IPV6_VERDICTS[this.#ipv6],
+          [CONNTRACK_CONDITION]: this.#shares.verdict(),
           ...(status && {
             [CLOCK_CONDITION]: clockVerdict(status),
             [KERNEL_FORWARDING]: forwardingVerdict(status, spec.config.fastPath),

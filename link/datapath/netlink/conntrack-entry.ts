@@ -23,6 +23,8 @@ export interface Flow {
 export interface TrackedFlow extends Flow {
   /** A TCP connection that both ends have closed, or that was reset. Its entry only waits for stray packets. */
   readonly closed: boolean;
+  /** Stands for the protocol and the entry's state. Entries of one kind have the same timeout. */
+  readonly kind: number;
 }
 
 export type Parts = readonly (Buffer | undefined)[];
@@ -49,6 +51,7 @@ const CTA_NAT = { MINIP: { 4: 1, 6: 4 }, PROTO: 3 } as const;
 const CTA_PROTONAT_PORT_MIN = 1;
 
 const IPS_SEEN_REPLY = 0x2;
+const IPS_ASSURED = 0x4;
 const IPS_CONFIRMED = 0x8;
 const TCP_STATE = { ESTABLISHED: 3, TIME_WAIT: 7, CLOSE: 8 } as const;
 const IP_CT_TCP_FLAG_BE_LIBERAL = 0x8;
@@ -79,7 +82,9 @@ export function parseFlow(entry: Attributes, family: Family): TrackedFlow | unde
   const reply = parseTuple(entry.nested(CTA.TUPLE_REPLY), family);
   if (!original || !reply) return undefined;
   const state = entry.nested(CTA.PROTOINFO)?.nested(CTA_PROTOINFO_TCP)?.bytes(CTA_TCP.STATE)?.readUInt8();
+  const status = entry.bytes(CTA.STATUS)?.readUInt32BE() ?? 0;
   return {
+    kind: (original.protocol << 16) | ((state ?? 0) << 8) | (status & IPS_ASSURED),
     protocol: original.protocol,
     original: original.tuple,
     reply: reply.tuple,

@@ -1,0 +1,36 @@
+/** The nftables table that refuses new flows from some sources. It exists only while there are any. */
+import { deleteTable } from "../../../link/datapath/netlink/nftables.ts";
+import { familyOf, formatPrefix, type Prefix } from "../../../link/wire/address.ts";
+import { applyScript } from "../host/nft.ts";
+import { baseChain, block, perFamily, tableRemoval } from "../host/nft-text.ts";
+
+export const REFUSALS_TABLE = "aerolink_conntrack";
+/** A refusal lapses unless it is written again, so that an agent that has stopped locks no pod out for good. */
+export const REFUSAL_SECONDS = 60;
+const CHAIN = "refuse";
+
+/** The prefixes must not overlap. */
+export async function refuseNewFlows(sources: readonly Prefix[]): Promise<void> {
+  if (sources.length === 0) return deleteTable(REFUSALS_TABLE);
+  const sets = perFamily((_, family) => {
+    const members = sources.filter(({ address }) => familyOf(address) === family).map(formatPrefix);
+    return block(`set sources${family}`, [
+      `type ipv${family}_addr`,
+      "flags interval, timeout",
+      `timeout ${REFUSAL_SECONDS}s`,
+      ...(members.length > 0 ? [`elements = { ${members.join(", ")} }`] : []),
+    ]);
+  });
+  const objects = [
+    ...sets,
+    block(`chain ${CHAIN}`, ["meta l4proto tcp reject with tcp reset", "reject with icmpx admin-prohibited"]),
+    // Just after conntrack. Only a flow's first packet has an unconfirmed entry, which goes when the packet does.
+    ...baseChain(
+      "prerouting",
+      "filter hook prerouting priority -190",
+      perFamily((ip, family) => `ct status & confirmed == 0 ${ip} saddr @sources${family} goto ${CHAIN}`),
+    ),
+  ];
+  const table = block(`table inet ${REFUSALS_TABLE}`, objects);
+  await applyScript(REFUSALS_TABLE, CHAIN, `${tableRemoval(REFUSALS_TABLE)}${table}\n`);
+}
