@@ -10,6 +10,7 @@ import { servedPrefixes } from "../../link/roles/service-routes.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { keepPrivate } from "../../link/runtime/private-socket.ts";
 import { Enforcer } from "../policy/enforcer.ts";
+import type { FastPath } from "../policy/generation.ts";
 import type { PolicySource } from "../policy/source.ts";
 import { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
@@ -18,7 +19,7 @@ import { prefixesAnnotation } from "./cluster/annotations.ts";
 import type { Cluster } from "./cluster/cluster.ts";
 import { judgeProxy, PROXY_CONDITION, type ProxyConfig } from "./cluster/kube-proxy.ts";
 import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
-import { firewallState, hostState } from "./host/desired-state.ts";
+import { firewallState, hostState, type RuleState } from "./host/desired-state.ts";
 import { Firewall } from "./host/firewall.ts";
 import { ipv4Only } from "./host/ipv4-only.ts";
 import { Kernel } from "./host/kernel.ts";
@@ -49,6 +50,7 @@ export interface AgentOptions {
   readonly role?: CniRole;
   /** Unset: NetworkPolicies are not enforced. */
   readonly policies?: PolicySource;
+  readonly fastPath: FastPath;
   /** Gives nothing if it cannot be read. */
   readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
   readonly registry: Registry;
@@ -98,6 +100,7 @@ export class Agent {
     Routine
   >;
   #server: Server | undefined;
+  #rules: RuleState;
   /** As the last repair of the node found it. */
   #ipv6: Ipv6State = "on";
   #proxyConfig: ProxyConfig | undefined;
@@ -141,6 +144,7 @@ export class Agent {
       admits: (holderId, direction, packet) => this.#policy.admits(holderId, direction, packet),
       log,
     });
+    this.#rules = { isWritten: false, enforcesPolicy: options.policies !== undefined };
     this.#socket = options.socket;
     this.#log = log;
     this.#cluster = cluster;
@@ -157,6 +161,7 @@ export class Agent {
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
     this.#policy = new Enforcer({
       source: options.policies,
+      fastPath: options.fastPath,
       ledger,
       knowsEveryPod: () => this.#recovery.isDone,
       memberships,
@@ -323,7 +328,7 @@ export class Agent {
         // First, or the routes of the delegations from before a restart would look stale.
         () => this.#subnets.sync(),
         () => {
-          const wanted = hostState(this.#ledger, this.#memberships, this.#subnets);
+          const wanted = hostState(this.#ledger, this.#memberships, this.#subnets, this.#rules);
           const state = this.#hasIpv6 ? wanted : ipv4Only(wanted);
           this.#metrics.repairs.inc({ kind: "routing" }, repairHost(this.#kernel, interfaces, state));
         },
@@ -338,6 +343,9 @@ export class Agent {
     if (!rules) return;
     const changes = await this.#firewall.repair({ ...rules, primary: this.#role.primary });
     this.#metrics.repairs.inc({ kind: "firewall" }, changes);
+    if (this.#rules.isWritten) return;
+    this.#rules = { ...this.#rules, isWritten: true };
+    this.#routines.host.wake();
   }
 
   #install(): Promise<void> {

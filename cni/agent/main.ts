@@ -79,6 +79,7 @@ async function run(log: Logger): Promise<void> {
     install: pathsInPod(),
     role,
     policies,
+    fastPath: dispatcher.conntrack,
     readProxyConfig: () => readProxyConfig(PROXY_CONFIG_URL),
     registry,
     log,

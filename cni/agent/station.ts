@@ -2,6 +2,7 @@
 import type { Held } from "../../link/roles/client/client.ts";
 import type { Attachment, StackReason } from "../../link/roles/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../../link/roles/model.ts";
+import type { IsolatedDirections } from "../../link/runtime/client-devices.ts";
 import type {
   ClientStationOptions,
   ClientStatus as StationStatus,
@@ -20,8 +21,10 @@ export interface Station {
   configure(config: StationConfig): void;
   request(holder: Holder, wants: readonly Want[], timeoutMs: number): Promise<LeaseAnswer>;
   attach(holderId: string, attachment: Attachment): void;
-  /** While any reason is on, all of the pod's packets cross the host's stack. */
+  /** While any reason is on, the pod's flows cross the host's stack: for `policy`, until the rules have judged them. */
   viaStack(holderId: string, reason: StackReason, on: boolean): void;
+  /** In these directions, passes none of the pod's packets that the policy table has not seen. */
+  isolate(holderId: string, directions: IsolatedDirections): void;
   /** Gives all that the pod sends this DSCP. */
   setTrafficClass(holderId: string, dscp: number): void;
   release(holderId: string): void;

@@ -1,6 +1,7 @@
 /** Enforces the cluster's policies on this node's pods: compiles, writes the table, and diverts the pods. */
 import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../api/errors.ts";
 import type { AgentQuestions, PolicyVerdict } from "../../api/inspection.ts";
@@ -19,9 +20,11 @@ import { CallError, STATUS } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
 import { compile } from "./compile.ts";
 import { Denials } from "./denials.ts";
-import { type Layout, layOut } from "./layout.ts";
+import type { FastPath } from "./generation.ts";
+import { layOut } from "./layout.ts";
 import { registerPolicyMetrics } from "./metrics.ts";
 import type { Direction, Isolation, LocalInterface } from "./model.ts";
+import type { Layout } from "./script.ts";
 import { NO_POLICIES, type PolicySource, type PolicyView } from "./source.ts";
 import { PolicyTable } from "./table.ts";
 import { allowancesBetween, allows } from "./verdict.ts";
@@ -29,6 +32,7 @@ import { allowancesBetween, allows } from "./verdict.ts";
 export interface EnforcerOptions {
   /** Unset: enforcement is off, and what an earlier agent enforced is undone. */
   readonly source: PolicySource | undefined;
+  readonly fastPath: FastPath;
   readonly ledger: Pick<Ledger, "pods">;
   /** False while the ledger may lack a running pod, whose rules must then stay. */
   readonly knowsEveryPod: () => boolean;
@@ -48,7 +52,8 @@ interface Plan {
   readonly policies: number;
   readonly holdings: readonly PodHolding[];
   readonly isolations: readonly Isolation[];
-  readonly veths: ReadonlySet<string>;
+  /** By the name of each isolated veth. */
+  readonly veths: ReadonlyMap<string, readonly Isolation[]>;
   readonly layout: Layout;
 }
 
@@ -59,13 +64,13 @@ const NOT_SYNCED = "the agent has not yet read the NetworkPolicies from the API 
 export class Enforcer {
   readonly #options: EnforcerOptions;
   readonly #source: PolicySource;
-  readonly #table = new PolicyTable();
+  readonly #table: PolicyTable;
   readonly denials = new Denials(() => this.#table.rules > 0);
   readonly #routine: Routine;
   readonly #passes = new EventEmitter<{ ended: [] }>().setMaxListeners(0);
   /** Interfaces whose ADD is under way. */
   readonly #arriving = new Set<PodHolding>();
-  readonly #diverted = new WeakMap<PodHolding, { station: Station; on: boolean }>();
+  readonly #diverted = new WeakMap<PodHolding, { station: Station; directions: readonly Direction[] }>();
   /** Counts the changes that the source has reported. */
   #revision = 0;
   #planned: Plan | undefined;
@@ -74,6 +79,7 @@ export class Enforcer {
 
   constructor(options: EnforcerOptions) {
     this.#options = options;
+    this.#table = new PolicyTable(options.fastPath);
     this.#source = options.source ?? NO_POLICIES;
     this.#routine = new Routine("policy", options.intervalMs, options.log, () =>
       this.#enforce().finally(() => this.#passes.emit("ended")),
@@ -122,16 +128,16 @@ export class Enforcer {
       if (patience.aborted) throw new CallError(STATUS.unavailable, obstacle);
       await once(this.#passes, "ended", { signal: patience }).catch(() => {});
     }
-    // Running flows skip the rules, and conntrack may remember some of these addresses' last holder.
+    // Conntrack may remember flows that these addresses' last holder began, and their replies would pass.
     // A claim's flows are the workload's own, and are meant to go on.
     if (isolates(this.#applied, holding) && !holding.holder.claim)
       await forgetFlows(holding.delegations.map(({ prefix }) => prefix));
     return admission.move();
   }
 
-  /** Sends an isolated interface's packets through the stack. The station must have it attached. */
+  /** Has the eBPF programs wait for the rules' verdict on an isolated interface. The station must have it attached. */
   divert(holding: PodHolding): void {
-    this.#divert(holding, isolates(this.#applied, holding));
+    this.#divert(holding, isolatedIn(this.#applied, holding));
   }
 
   /** The verdict on a packet that bypasses the rules in the kernel. None passes before the first sync. */
@@ -186,7 +192,7 @@ export class Enforcer {
 
     // An interface is diverted only while it has rules: the flag goes off first, and on last.
     for (const holding of this.#options.ledger.pods())
-      if (!isolates(plan, holding)) this.#divert(holding, false);
+      if (!isolates(plan, holding)) this.#divert(holding, []);
     try {
       await this.#table.write(plan.layout);
     } catch (cause) {
@@ -223,7 +229,7 @@ export class Enforcer {
     const layout = layOut(isolations);
     // However busy the cluster, compiling leaves half of the time to the link's probes and slow path.
     this.#restUntil = 2 * performance.now() - began;
-    const veths = new Set(isolations.map(({ veth }) => veth));
+    const veths = Map.groupBy(isolations, ({ veth }) => veth);
     const { complete, policies } = view;
     return {
       revision: this.#revision,
@@ -250,12 +256,16 @@ export class Enforcer {
     }
   }
 
-  #divert(holding: PodHolding, on: boolean): void {
+  #divert(holding: PodHolding, directions: readonly Direction[]): void {
     const station = this.#options.memberships.get(holding.link)?.station;
     const last = this.#diverted.get(holding);
-    if (!station || (last?.station === station && last.on === on)) return;
-    station.viaStack(holding.holder.id, "policy", on);
-    this.#diverted.set(holding, { station, on });
+    if (!station || (last?.station === station && isDeepStrictEqual(last.directions, directions))) return;
+    station.isolate(holding.holder.id, {
+      isolatesIngress: directions.includes("ingress"),
+      isolatesEgress: directions.includes("egress"),
+    });
+    station.viaStack(holding.holder.id, "policy", directions.length > 0);
+    this.#diverted.set(holding, { station, directions });
   }
 }
 
@@ -266,4 +276,8 @@ function describe({ holder, delegations }: PodHolding, view: PolicyView): LocalI
 
 function isolates(plan: Plan | undefined, { holder }: PodHolding): boolean {
   return plan?.veths.has(vethName(holder.id)) ?? false;
+}
+
+function isolatedIn(plan: Plan | undefined, { holder }: PodHolding): Direction[] {
+  return plan?.veths.get(vethName(holder.id))?.map(({ direction }) => direction) ?? [];
 }

@@ -1,12 +1,15 @@
 /**
- * Lays isolations out as the objects of an nftables table. A new flow goes from a hook, by its veth's name,
- * to that interface's chain, then to the list of its grants, and through one chain for each of them.
+ * Lays isolations out as the objects of an nftables table. A packet whose flow is yet to be judged goes from a
+ * hook, by its veth's name, to that interface's chain, then to the list of its grants, and through one chain for
+ * each of them. A grant that allows it sets the mark that admits it. If none has, the list drops it.
  */
+import { ADMITTED_MARK } from "../../link/datapath/marks.ts";
 import { FAMILIES, type Family } from "../../link/wire/address.ts";
 import { WITH_PORTS } from "../../link/wire/transport.ts";
 import { IP } from "../agent/host/nft-text.ts";
 import { digest } from "../protocol/names.ts";
 import { remember } from "./directory.ts";
+import { GIVE_ADMISSION, hookChains, WITHDRAW_ADMISSION } from "./hooks.ts";
 import {
   type AddressSet,
   type Allowance,
@@ -16,32 +19,38 @@ import {
   type Isolation,
   type Range,
 } from "./model.ts";
+import type { Layout, NftObject } from "./script.ts";
 
-export interface NftObject {
-  readonly kind: "counter" | "set" | "map" | "chain";
-  /** What stands between the braces when it is added. It never changes for a given name. */
-  readonly declaration: string;
-  /** Rules or elements. */
-  readonly entries: readonly string[];
+/**
+ * Where a rule finds a flow's two ends and its server's port. Conntrack has them for a packet of either direction, and
+ * after any translation, so a reply is judged as its flow's first packet was. Any other packet is judged by itself.
+ */
+const VIEWS: readonly View[] = [
+  {
+    conditions: [],
+    client: (ip) => `ct original ${ip} saddr`,
+    server: (ip) => `ct reply ${ip} saddr`,
+    port: "ct reply proto-src",
+  },
+  {
+    conditions: ["ct state invalid,untracked"],
+    client: (ip) => `${ip} saddr`,
+    server: (ip) => `${ip} daddr`,
+    port: "th dport",
+  },
+];
+
+interface View {
+  readonly conditions: readonly string[];
+  client(ip: string): string;
+  server(ip: string): string;
+  readonly port: string;
 }
 
-/** By name. With no objects there is no table. */
-export type Layout = ReadonlyMap<string, NftObject>;
-
-const SIDES = {
-  ingress: { own: "oifname", other: "iifname", peer: "saddr" },
-  egress: { own: "iifname", other: "oifname", peer: "daddr" },
-} as const;
+const PEER_END = { ingress: "client", egress: "server" } as const;
+const UNLESS_GRANTED = `meta mark & ${ADMITTED_MARK} == 0`;
 
 export const DENIALS = { chain: "note_denial", seconds: 5, flows: 1024 } as const;
-
-const RUNNING_FLOWS = "ct state established,related accept";
-/** MLD reports, and the Router Solicitations and neighbor discovery of RFC 4861, which no router forwards. */
-const LINK_UPKEEP = [
-  "ip6 daddr ff02::/16 icmpv6 type { 131, 132, 143 } accept",
-  "ip6 hoplimit 255 icmpv6 type { 133, 135, 136 } accept",
-  "ip6 daddr { ff02::1:2, fe80::1 } udp dport 547 accept",
-];
 
 export function deniedCounter(direction: Direction): string {
   return `denied_${direction}`;
@@ -67,15 +76,12 @@ class Builder {
     for (const direction of DIRECTIONS) {
       const entries = isolations
         .filter((it) => it.direction === direction)
-        .map((it) => `"${it.veth}" : goto ${this.#interfaceChain(it)}`);
+        .map((it) => `"${it.veth}" : jump ${this.#interfaceChain(it)}`);
       this.objects.set(direction, { kind: "map", declaration: "type ifname : verdict;", entries });
       this.objects.set(deniedCounter(direction), { kind: "counter", declaration: "", entries: [] });
-      // An accept ends only its own base chain, so a packet between two local pods must pass both.
-      this.#hook(`forward_${direction}`, "forward", [dispatch(direction)]);
     }
     this.#noteDenials();
-    // There is no output hook: what the node itself sends, such as the kubelet's probes, always passes.
-    this.#hook("input_egress", "input", [...LINK_UPKEEP, dispatch("egress")]);
+    for (const [name, chain] of hookChains()) this.objects.set(name, chain);
   }
 
   /** A full set ends only the rule that would add to it, so the packet is dropped all the same. */
@@ -95,28 +101,27 @@ class Builder {
     );
   }
 
-  #hook(name: string, hook: string, rules: readonly string[]): void {
-    const declaration = `type filter hook ${hook} priority filter; policy accept;`;
-    this.objects.set(name, { kind: "chain", declaration, entries: [RUNNING_FLOWS, ...rules] });
-  }
-
   /** Its name outlasts any change of policy, so the interface is never missing from the map. */
   #interfaceChain({ veth, direction, grants }: Isolation): string {
-    const hairpin = `${SIDES[direction].other} "${veth}" accept`;
+    const hairpin = `iifname "${veth}" oifname "${veth}" return`;
     const list = remember(this.#lists[direction], grants, () => this.#listChain(direction, grants));
     return this.#chain(`${direction}_${veth}`, () => [hairpin, `goto ${list}`]);
   }
 
   #listChain(direction: Direction, grants: readonly Grant[]): string {
     return this.#chain(`grants_${digest(direction, ...grants.map(({ id }) => id))}`, () => [
-      ...grants.map((grant) => `jump ${this.#grantChain(direction, grant)}`),
+      WITHDRAW_ADMISSION,
+      ...grants.map((grant) => `${UNLESS_GRANTED} jump ${this.#grantChain(direction, grant)}`),
+      `meta mark & ${ADMITTED_MARK} != 0 return`,
       `jump ${DENIALS.chain}`,
       `counter name ${deniedCounter(direction)} drop`,
     ]);
   }
 
   #grantChain(direction: Direction, { id, allowances }: Grant): string {
-    return this.#chain(`grant_${id}`, () => allowances.flatMap((it) => this.#rules(direction, it)));
+    return this.#chain(`grant_${id}`, () =>
+      VIEWS.flatMap((view) => allowances.flatMap((it) => this.#rules(direction, it, view))),
+    );
   }
 
   #chain(name: string, rules: () => string[]): string {
@@ -124,21 +129,17 @@ class Builder {
     return name;
   }
 
-  #rules(direction: Direction, { peers, listeners, protocol, ports }: Allowance): string[] {
-    // `th` reads the port of any transport, so SCTP needs nothing of the kernel.
-    const service = ports ? [`meta l4proto ${protocol} th dport ${portList(ports)}`] : [];
-    const conditions = [
-      ...(peers ? [{ field: SIDES[direction].peer, set: peers }] : []),
-      ...(listeners ? [{ field: "daddr", set: listeners }] : []),
+  #rules(direction: Direction, { peers, listeners, protocol, ports }: Allowance, view: View): string[] {
+    const service = ports ? [`meta l4proto ${protocol} ${view.port} ${portList(ports)}`] : [];
+    const rule = (...matches: string[]): string =>
+      [...view.conditions, ...service, ...matches, GIVE_ADMISSION, "return"].join(" ");
+    const ends = [
+      ...(peers ? [{ field: view[PEER_END[direction]], set: peers }] : []),
+      ...(listeners ? [{ field: view.server, set: listeners }] : []),
     ];
-    if (conditions.length === 0) return [[...service, "accept"].join(" ")];
-    return FAMILIES.filter((family) => conditions.every(({ set }) => set.ranges[family].length > 0)).map(
-      (family) => {
-        const matches = conditions.map(
-          ({ field, set }) => `${IP[family]} ${field} ${this.#operand(set, family)}`,
-        );
-        return [...service, ...matches, "accept"].join(" ");
-      },
+    if (ends.length === 0) return [rule()];
+    return FAMILIES.filter((family) => ends.every(({ set }) => set.ranges[family].length > 0)).map((family) =>
+      rule(...ends.map(({ field, set }) => `${field(IP[family])} ${this.#operand(set, family)}`)),
     );
   }
 
@@ -155,10 +156,6 @@ class Builder {
     );
     return `@${name}`;
   }
-}
-
-function dispatch(direction: Direction): string {
-  return `${SIDES[direction].own} vmap @${direction}`;
 }
 
 function portList(ports: readonly Range[]): string {

@@ -1,7 +1,17 @@
 /** Scripts for `nft --file`, which the kernel applies as one transaction. */
 import { isDeepStrictEqual } from "node:util";
 import { tableRemoval } from "../agent/host/nft-text.ts";
-import type { Layout, NftObject } from "./layout.ts";
+
+export interface NftObject {
+  readonly kind: "counter" | "set" | "map" | "chain";
+  /** What stands between the braces when it is added. It never changes for a given name. */
+  readonly declaration: string;
+  /** Rules or elements. */
+  readonly entries: readonly string[];
+}
+
+/** By name. With no objects there is no table. */
+export type Layout = ReadonlyMap<string, NftObject>;
 
 export const TABLE_NAME = "aerolink_policy";
 const TABLE = `inet ${TABLE_NAME}`;

@@ -7,16 +7,25 @@ import {
   readCounter,
 } from "../../link/datapath/netlink/nftables.ts";
 import { applyScript } from "../agent/host/nft.ts";
-import { DENIALS, deniedCounter, type Layout } from "./layout.ts";
+import { type FastPath, Generations } from "./generation.ts";
+import { generationChains } from "./hooks.ts";
+import { DENIALS, deniedCounter } from "./layout.ts";
 import { DIRECTIONS, type Direction } from "./model.ts";
-import { difference, replacement, TABLE_NAME } from "./script.ts";
+import { difference, type Layout, replacement, TABLE_NAME } from "./script.ts";
 
 export class PolicyTable {
+  readonly #generations: Generations;
+  /** Without the chains that name the generation. */
+  #layout: Layout | undefined;
   /** Unset: the kernel may hold anything. */
   #written: Layout | undefined;
   /** The kernel's count of changes to nftables when the table was last found whole. */
   #checkedGeneration: number | undefined;
   readonly #denials = { ingress: { total: 0, reading: 0 }, egress: { total: 0, reading: 0 } };
+
+  constructor(fastPath: FastPath) {
+    this.#generations = new Generations(fastPath);
+  }
 
   /** How many rules were last written. */
   get rules(): number {
@@ -26,23 +35,30 @@ export class PolicyTable {
     );
   }
 
-  /** All or nothing. It starts no program if the kernel already has this layout. */
-  async write(layout: Layout): Promise<void> {
+  /** All or nothing. It starts no program if the kernel already has this layout. After any change, every flow is judged again. */
+  async write(wanted: Layout): Promise<void> {
     const present = this.#isWhole() ? this.#written : undefined;
-    if (present === layout || (present?.size === 0 && layout.size === 0)) return;
+    if (present && this.#layout && (this.#layout === wanted || !difference(this.#layout, wanted))) {
+      this.#layout = wanted;
+      return;
+    }
+    const generation = await this.#generations.next();
+    const layout = wanted.size === 0 ? wanted : new Map([...wanted, ...generationChains(generation)]);
     const patchable = present !== undefined && present.size > 0 && layout.size > 0;
     const script = patchable ? difference(present, layout) : replacement(layout);
     // The counters may be about to go.
     for (const direction of DIRECTIONS) this.denied(direction);
     try {
       if (layout.size === 0) deleteTable(TABLE_NAME);
-      else if (script) await applyScript(TABLE_NAME, DENIALS.chain, script);
+      else await applyScript(TABLE_NAME, DENIALS.chain, script);
     } catch (error) {
       this.#written = undefined;
       // Somebody may have changed the table in a way that the check does not see.
-      if (patchable) return this.write(layout);
+      if (patchable) return this.write(wanted);
       throw error;
     }
+    this.#generations.publish();
+    this.#layout = wanted;
     this.#written = layout;
     if (!patchable) for (const direction of DIRECTIONS) this.#denials[direction].reading = 0;
   }

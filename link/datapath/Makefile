@@ -4,12 +4,13 @@ CLANG ?= clang
 WARNINGS = -Wall -Wextra -Werror
 MULTIARCH = /usr/include/$(shell uname -m)-linux-gnu
 
-all: $(OUT)/dispatcher.bpf.o $(OUT)/aerolink.node
+all: $(OUT)/dispatcher.bpf.o $(OUT)/dispatcher-without-conntrack.bpf.o $(OUT)/aerolink.node
 
-$(OUT)/dispatcher.bpf.o: $(wildcard bpf/*)
+$(OUT)/dispatcher-without-conntrack.bpf.o: VARIANT = -DWITHOUT_CONNTRACK
+$(OUT)/%.bpf.o: $(wildcard bpf/*)
 	mkdir -p $(OUT)
 	$(CLANG) -target bpf -mcpu=v3 -O2 -g -fdebug-prefix-map=$(CURDIR)=. $(WARNINGS) -idirafter $(MULTIARCH) \
-		-c bpf/dispatcher.c -o $@
+		$(VARIANT) -c bpf/dispatcher.c -o $@
 
 $(OUT)/aerolink.node: $(wildcard native/*)
 	mkdir -p $(OUT)

@@ -5,6 +5,7 @@
  */
 import { mkdirSync, rmSync } from "node:fs";
 import { assetPath } from "./assets.ts";
+import { ConntrackSettings, loadConntrack } from "./conntrack-settings.ts";
 import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./first-layout.ts";
 import { KernelMaps, monotonicMillis, PIN_FOLDER, PIN_ROOT, READY_MARK, toSeconds } from "./kernel-maps.ts";
 import { NO_STATION, PAIRINGS, REPORT, ROLES } from "./layout.ts";
@@ -39,6 +40,9 @@ export class Dispatcher {
   readonly maps: KernelMaps;
   /** The inner and outer families that this kernel can carry: a mask of `PAIRINGS`. */
   readonly pairings: number;
+  readonly conntrack: ConntrackSettings = new ConntrackSettings();
+  /** Set if the programs cannot ask conntrack, so that every packet of a pod crosses the stack. It says why. */
+  readonly withoutConntrack: string | undefined;
   readonly #programs: Readonly<Record<string, number>>;
   readonly #listeners = new Map<number, (quote: Buffer) => void>();
   #stopReading: (() => void) | undefined;
@@ -47,7 +51,7 @@ export class Dispatcher {
     try {
       mkdirSync(PIN_FOLDER, { recursive: true });
       inheritFlows();
-      const dispatcher = new Dispatcher(native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER));
+      const dispatcher = new Dispatcher(loadPrograms());
       if (hasFirstLayout()) dispatcher.#takeOver();
       mkdirSync(READY_MARK, { recursive: true });
       return dispatcher;
@@ -58,8 +62,9 @@ export class Dispatcher {
     }
   }
 
-  private constructor(programs: Readonly<Record<string, number>>) {
+  private constructor({ programs, withoutConntrack }: Loaded) {
     this.#programs = programs;
+    this.withoutConntrack = withoutConntrack;
     this.maps = new KernelMaps();
     if (!this.maps.counters.get({ value: NO_STATION })) this.maps.counters.set({ value: NO_STATION }, {});
     const frame = Buffer.alloc(128);
@@ -67,6 +72,11 @@ export class Dispatcher {
     const acrossFamilies = native.bpfRun(this.#program("self_test"), frame, Buffer.alloc(frame.length)) === 1;
     this.pairings =
       PAIRINGS["4in4"] | PAIRINGS["6in6"] | (acrossFamilies ? PAIRINGS["4in6"] | PAIRINGS["6in4"] : 0);
+  }
+
+  /** No flow is carried until this has been called. */
+  syncConntrack(): void {
+    if (!this.withoutConntrack) this.conntrack.sync();
   }
 
   /** Puts our programs on a device, unless they are there. */
@@ -132,6 +142,26 @@ export class Dispatcher {
     const fd = this.#programs[name];
     if (fd === undefined) throw new Error(`the dispatcher has no program ${name}`);
     return fd;
+  }
+}
+
+interface Loaded {
+  readonly programs: Readonly<Record<string, number>>;
+  readonly withoutConntrack?: string;
+}
+
+/** Distributions add the conntrack functions to older kernels and leave them out of newer ones, so it tries. */
+function loadPrograms(): Loaded {
+  try {
+    loadConntrack();
+    return { programs: native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER) };
+  } catch (error) {
+    const { code = (error as Error).message } = error as NodeJS.ErrnoException;
+    const needs = "Linux 6.1 or later, with BTF for the module nf_conntrack";
+    return {
+      programs: native.bpfLoad(assetPath("dispatcher-without-conntrack.bpf.o"), PIN_FOLDER),
+      withoutConntrack: `all of the pods' packets cross the node's stack, since eBPF cannot use conntrack (${code}): that needs ${needs}`,
+    };
   }
 }
 

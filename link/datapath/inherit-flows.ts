@@ -39,6 +39,21 @@ const MAX_SHARE_OF_ROOM = 1 / 4;
 /** A key of the routes map that matches a whole station and address. */
 const ROUTE_KEY_BITS = 32 + 128;
 
+/** `swapPrograms` puts today's programs on the hooks. Flows that begin meanwhile are copied after it. */
+export function inheritingFlows(swapPrograms: () => void, onError: (error: unknown) => void): void {
+  const attempt = (step: () => void): void => {
+    try {
+      step();
+    } catch (error) {
+      onError(error);
+    }
+  };
+  attempt(seedConntrack);
+  swapPrograms();
+  attempt(seedConntrack);
+  attempt(unpinFlowMaps);
+}
+
 /** Does nothing if the map is not pinned. Entries that conntrack has already are left as they are. */
 export function seedConntrack(): void {
   if (!existsSync(BYPASSED_FLOWS)) return;

@@ -7,6 +7,7 @@
 import { DROP_REASONS } from "../wire/drop.ts";
 import { MAX_TEMPLATE_BYTES } from "../wire/formats/table.ts";
 import { POD_MAC_MARK, ROUTER_MAC } from "./ethernet.ts";
+import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "./marks.ts";
 import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
 
 export const LAYOUT_VERSION = 2;
@@ -193,7 +194,7 @@ export const ROUTE = new Struct("route", {
   kind: u8,
   forward: flag,
   accept: flag,
-  /** A mask of `STACK_REASONS`. While it is not 0, none of a pod's packets bypasses the host's stack. */
+  /** A mask of `STACK_REASONS`. With `policy`, a flow crosses the stack until the rules have judged it; with any other, always. */
   viaStack: u8,
   /** The prefix has just moved away. What would be refused goes to the slow path, which sends it after. */
   departed: flag,
@@ -217,7 +218,19 @@ export const ATTACHMENT = new Struct("attachment", {
   /** Whether all that the pod sends gets `dscp`. */
   marks: flag,
   dscp: u8,
-  padding: u16,
+  /** Whether a policy isolates the pod, so that its packets need the sign of the policy table. */
+  isolatesIngress: flag,
+  isolatesEgress: flag,
+});
+
+/** The one entry of the map `conntrack`. While a time-out is 0, its flows cross the stack. */
+export const CONNTRACK_SETTINGS = new Struct("conntrack_settings", {
+  /** The node's own time-outs for an established TCP connection, and for UDP. */
+  tcpMs: u32,
+  udpMs: u32,
+  udpStreamMs: u32,
+  /** Of the policy rules in force, or 0 if there have been none. */
+  generation: u32,
 });
 
 /** By station, for each CPU. The last two are its budget of refusals for the slow path. */
@@ -265,6 +278,7 @@ const DECLARED = [
   GRANT_KEY,
   MERGER_KEY,
   ATTACHMENT,
+  CONNTRACK_SETTINGS,
   COUNTERS,
   REPORT,
   DROP_WATCH,
@@ -283,6 +297,10 @@ export function layoutHeader(): string {
     `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
     `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
     `#define NO_STATION ${NO_STATION}\n#define LAST_DROP_REASON ${Math.max(...Object.values(DROP_REASONS))}\n`,
+    `#define MARK_UNJUDGED ${PENDING_MARKS.unjudged}U\n#define MARK_UNTRANSLATED ${PENDING_MARKS.untranslated}U\n#define MARK_ADMITTED ${ADMITTED_MARK}`,
+    `#define FLOW_OURS ${FLOW_MARKS.ours}\n#define FLOW_OURS_MASK ${FLOW_MARKS.oursMask}\n#define FLOW_FAST ${FLOW_MARKS.fast}`,
+    `#define FLOW_GENERATION_SHIFT ${FLOW_MARKS.generationShift}\n`,
+    enumeration("STACK", STACK_REASONS),
     enumeration("PROTOCOL", PROTOCOLS),
     enumeration("ROLE", ROLES),
     enumeration("ROUTE", ROUTE_KINDS),

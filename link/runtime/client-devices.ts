@@ -1,9 +1,11 @@
 /** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
 import { readFileSync, writeFileSync } from "node:fs";
 import { type Dispatcher, underlayKind } from "../datapath/dispatcher.ts";
+import type { ATTACHMENT } from "../datapath/layout.ts";
 import { ensureLoop, type Loop, type LoopKind } from "../datapath/loops.ts";
 import type { Link, Netlink } from "../datapath/netlink/index.ts";
 import { hasOffload } from "../datapath/offloads.ts";
+import type { ValueOf } from "../datapath/struct.ts";
 import { sysctlFile } from "../datapath/sysctl.ts";
 import { Tap, type TapListener } from "../datapath/tap.ts";
 import { stationOfTunnelDevice } from "../datapath/tunnel-device.ts";
@@ -11,6 +13,9 @@ import type { UnderlayRoutes } from "../datapath/underlay-routes.ts";
 import { isOverlay } from "../datapath/underlays.ts";
 import type { Held } from "../roles/client/client.ts";
 import type { Logger } from "./log.ts";
+
+type StoredAttachment = ValueOf<typeof ATTACHMENT>;
+export type IsolatedDirections = Pick<StoredAttachment, "isolatesIngress" | "isolatesEgress">;
 
 export interface DeviceOptions {
   readonly port: number;
@@ -45,12 +50,14 @@ export class ClientDevices {
     return this.#tap;
   }
 
-  /** Why some underlays' packets go through user space. */
+  /** Why some packets miss the fast path. */
   get faults(): readonly string[] {
-    return this.#faults;
+    const { withoutConntrack } = this.#options.dispatcher;
+    return withoutConntrack && this.#pods.size > 0 ? [...this.#faults, withoutConntrack] : this.#faults;
   }
 
   addPod(holderId: string, ifindex: number): void {
+    if (this.#pods.size === 0) this.#options.dispatcher.syncConntrack();
     this.#pods.set(holderId, ifindex);
     this.#register(ifindex);
     this.#options.dispatcher.hook("pod", ifindex);
@@ -60,10 +67,9 @@ export class ClientDevices {
     return this.#pods.entries().find(([, each]) => each === ifindex)?.[0];
   }
 
-  setTrafficClass(holderId: string, dscp: number): void {
-    const { dispatcher, port } = this.#options;
-    const value = this.#pods.get(holderId);
-    if (value !== undefined) dispatcher.maps.attachments.set({ value }, { station: port, marks: true, dscp });
+  updatePod(holderId: string, change: Partial<StoredAttachment>): void {
+    const ifindex = this.#pods.get(holderId);
+    if (ifindex !== undefined) this.#register(ifindex, change);
   }
 
   /** The programs stay on the veth, and drop all that comes from it. */
@@ -103,6 +109,8 @@ export class ClientDevices {
     acceptLocalSources(this.#tap.name);
     if (hasFinisher)
       dispatcher.maps.omni.finishers.set({ value: port }, { value: this.#keepLoop("finisher").entry });
+    // A host with no pods has no flows to carry, and its conntrack stays as it is.
+    if (this.#pods.size > 0 && phase % POD_ROUNDS === 0) dispatcher.syncConntrack();
     if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
     this.#keepMerger(this.#hookUnderlays(this.#hookTunnels()));
     for (const ifindex of this.#pods.values()) {
@@ -192,11 +200,11 @@ export class ClientDevices {
     return tap;
   }
 
-  #register(ifindex: number): void {
+  #register(ifindex: number, change: Partial<StoredAttachment> = {}): void {
     const { dispatcher, port } = this.#options;
     const { attachments } = dispatcher.maps;
-    // An entry from before a restart, or from the link's last port, has the pod's traffic class.
-    attachments.set({ value: ifindex }, { ...attachments.get({ value: ifindex }), station: port });
+    // An entry from before a restart, or from the link's last port, has the pod's traffic class and isolation.
+    attachments.set({ value: ifindex }, { ...attachments.get({ value: ifindex }), ...change, station: port });
   }
 
   /** A device can vanish at any time, and one that will not take a program must not stop the others. Returns why it would not. */

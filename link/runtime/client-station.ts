@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
+import { inheritingFlows } from "../datapath/inherit-flows.ts";
 import { kernelHasIpv6 } from "../datapath/ipv6.ts";
 import { monotonicMillis } from "../datapath/kernel-maps.ts";
 import { ALL_PAIRINGS, NO_STATION } from "../datapath/layout.ts";
@@ -20,7 +21,7 @@ import { shimBytesOf } from "../wire/formats/table.ts";
 import type { IpPacket } from "../wire/ip.ts";
 import { groupMac } from "../wire/multicast-address.ts";
 import type { Train } from "../wire/train.ts";
-import { ClientDevices } from "./client-devices.ts";
+import { ClientDevices, type IsolatedDirections } from "./client-devices.ts";
 import { ClientDoors } from "./client-doors.ts";
 import { type DataPath, partialDataPath, UserSpaceRoles } from "./data-path.ts";
 import { GroupSockets } from "./group-sockets.ts";
@@ -96,8 +97,13 @@ export class ClientStation extends Station<Client> {
     }
     dispatcher.listen(port, (quote) => this.resolve(quote));
     measureNodeDrops(options.registry, () => dispatcher.maps.counters.getCopies({ value: NO_STATION }));
-    this.begin();
-    this.#devices.restore(held);
+    inheritingFlows(
+      () => {
+        this.begin();
+        this.#devices.restore(held);
+      },
+      (err) => this.log.warn({ err }, "cannot tell conntrack of the flows from before the upgrade"),
+    );
   }
 
   /** The link's TAP device. */
@@ -119,14 +125,19 @@ export class ClientStation extends Station<Client> {
     this.run((now) => this.role.attach(now, holderId, attachment));
   }
 
-  /** While any reason is on, the host's stack sees all of the pod's packets. Reasons outlast a restart. */
+  /** Keeps the pod's flows in the host's stack, as `ROUTE` in datapath/layout.ts says. Reasons outlast a restart. */
   viaStack(holderId: string, reason: StackReason, on: boolean): void {
     this.run((now) => this.role.viaStack(now, holderId, reason, on));
   }
 
   /** Gives all that the pod sends this DSCP. It outlasts a restart. */
   setTrafficClass(holderId: string, dscp: number): void {
-    this.#devices.setTrafficClass(holderId, dscp);
+    this.#devices.updatePod(holderId, { marks: true, dscp });
+  }
+
+  /** In these directions, passes none of the pod's packets that the policy table has not seen. It outlasts a restart. */
+  isolate(holderId: string, directions: IsolatedDirections): void {
+    this.#devices.updatePod(holderId, directions);
   }
 
   /** Stops the holder's traffic at once, and tells a Server in the background. Repeatable. */

@@ -42,7 +42,7 @@ export const DROP_REASONS = {
   no_session: 21,
   /** Multicast that nobody has joined. */
   no_listener: 22,
-  /** Multicast that a pod's policy does not allow. */
+  /** Multicast that a pod's policy does not allow, or a packet for an isolated pod while the policy table is missing. */
   denied: 23,
   /** An OAL fragment that is too small, or would leave a hole that is. */
   fragment_size: 24,

@@ -76,6 +76,7 @@ class FakeServers {
         this.attached.set(id, attachment);
       },
       setTrafficClass: (id, dscp) => this.attached.set(id, { ...this.attached.get(id), dscp }),
+      isolate: (id, directions) => this.attached.set(id, { ...this.attached.get(id), ...directions }),
       viaStack: (id, reason, on) => {
         assert.ok(this.attached.has(id), "only an attached pod can be diverted");
         this.#diversions[on ? "add" : "delete"](`${reason} ${id}`);
@@ -169,6 +170,7 @@ export class TestNode {
   readonly cluster = new FakeCluster(this.servers);
   role;
   policies;
+  fastPath = { generation: 0 };
   agent: Agent | undefined;
   registry: Registry;
   readonly #namespaces = [];
@@ -201,6 +203,7 @@ export class TestNode {
       install: installPaths(this.dir),
       role: this.role,
       policies: this.policies,
+      fastPath: this.fastPath,
       readProxyConfig: async () => undefined,
       registry: this.registry,
       log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),

@@ -10,10 +10,22 @@ import { followsRouters, takesDetour } from "../outside.ts";
 import { formatAlias } from "../pods/veth-alias.ts";
 import type { Ledger } from "../state/ledger.ts";
 import { planDetour, planRouterExit } from "./detour.ts";
+import { planFailClosed } from "./fail-closed.ts";
 import type { HostState } from "./repair.ts";
 import type { Ruleset } from "./ruleset.ts";
 
-export function hostState(ledger: Ledger, memberships: Memberships, subnets: Subnets): HostState {
+export interface RuleState {
+  /** Whether this agent has written its table. An earlier release's would not take the programs' marks off. */
+  readonly isWritten: boolean;
+  readonly enforcesPolicy: boolean;
+}
+
+export function hostState(
+  ledger: Ledger,
+  memberships: Memberships,
+  subnets: Subnets,
+  rules: RuleState,
+): HostState {
   const links = memberships.all().flatMap(({ spec, station }) => {
     const servicePrefixes = servedPrefixes(spec.config.settings);
     const { anycast } = spec;
@@ -41,8 +53,10 @@ export function hostState(ledger: Ledger, memberships: Memberships, subnets: Sub
     if (!station || !takesDetour(outside)) return [];
     return planDetour(ports.server, station.device, servedPrefixes(config.settings));
   });
-  const complete = knowsEveryLink(ledger, memberships) && memberships.all().every(({ station }) => station);
-  return { links, pods, detours, complete };
+  const ranges = memberships.all().flatMap(({ spec }) => servedPrefixes(spec.config.settings));
+  if (rules.isWritten) detours.push(planFailClosed(ranges, rules.enforcesPolicy));
+  const isKnown = knowsEveryLink(ledger, memberships) && memberships.all().every(({ station }) => station);
+  return { links, pods, detours, complete: isKnown && rules.isWritten };
 }
 
 /** Nothing while rules for a part of the picture would take the place of an earlier agent's whole. */

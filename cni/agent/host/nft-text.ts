@@ -1,6 +1,9 @@
 /** Pieces of nft(8)'s language. */
 import { type Family, familyOf, formatPrefix, type Prefix } from "../../../link/wire/address.ts";
+import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 
+/** Matches the name of each of our devices. */
+export const OURS: string = `"${INTERFACE_PREFIX}*"`;
 export const IP = { 4: "ip", 6: "ip6" } as const;
 
 /** Adding the table first makes it no error that there is none. */

@@ -57,7 +57,10 @@ export function repairHost(kernel: Kernel, interfaces: readonly Link[], state: H
     const rules = ruleSteps(netlink, state);
     changes += rules.length + Object.values(missing).flat().length + pruning.length;
     // Pruning is last, because deleting an address takes along the routes that still have it as their source.
-    attemptAll([() => kernel.add(missing), ...rules, ...pruning]);
+    const orderRules = (): void => {
+      changes += netlink.precedeLocalRule(ROUTE_PROTOCOL);
+    };
+    attemptAll([() => kernel.add(missing), ...rules, orderRules, ...pruning]);
   };
   attemptAll([
     // Devices are first: a change to one can cost it its neighbors, and with too low an MTU it has no IPv6 sysctls.

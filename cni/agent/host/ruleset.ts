@@ -10,10 +10,10 @@ import {
 } from "../../../link/wire/address.ts";
 import { type Door, parseDoor } from "../../../link/wire/formats/encapsulation.ts";
 import { wireGuardPorts } from "../../../link/wireguard/addressing.ts";
-import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { followsRouters, type Outside, takesDetour } from "../outside.ts";
 import { DETOUR_MARK } from "./detour.ts";
-import { addressSets, baseChain, block, IP, perFamily, set, tableRemoval } from "./nft-text.ts";
+import { flowChains } from "./flow-rules.ts";
+import { addressSets, baseChain, block, IP, OURS, perFamily, set, tableRemoval } from "./nft-text.ts";
 
 export interface LinkRules {
   /** The first of the link's block. */
@@ -59,7 +59,6 @@ export const COUNTERS = {
   unencrypted: "unencrypted",
 } as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
-const OURS = `"${INTERFACE_PREFIX}*"`;
 const FROM_POD = `iifname ${OURS} iifname != "aerolink*"`;
 /** No router forwards these (RFC 3927 §7), so they mean something only on the pod's own node. */
 const IPV4_LINK_LOCAL = parsePrefix("169.254.0.0/16");
@@ -103,6 +102,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     set("link_ports", "inet_service", blocks),
 
+    ...flowChains(),
     // Before conntrack.
     ...baseChain("transit", "filter hook prerouting priority -300", links.flatMap(transit)),
     // After kube-proxy and portmap have chosen the destination, and before routing.
@@ -131,6 +131,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     // A pod's macvlan guest that obeyed one would lose the pod, which it can reach only through the node.
     ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
     ...refusals(guarded, links),
+    ...unmasqueraded(links),
     ...baseChain("guard", "filter hook postrouting priority 120", [
       guard(ruleset),
       ...guarded.map(guardDestination),
@@ -182,6 +183,22 @@ function detour({ port, device, outside }: LinkRules): string[] {
       const routed = outside?.viaRelays ? "" : ` ${ip} daddr @routed${port}_ipv${family}`;
       return `${arrival} ${ip} saddr @link${port}_ipv${family}${routed} ${outward} meta mark set meta mark | ${DETOUR_MARK}`;
     }),
+  ];
+}
+
+/**
+ * The kernel translates no packet that conntrack calls invalid, such as a late FIN, so it would leave with its
+ * pod's address. kube-proxy drops them too, but not once conntrack is as lenient as we set it.
+ */
+function unmasqueraded(links: readonly LinkRules[]): string[] {
+  const leaving = `ct state invalid iifname ${OURS} oifname != ${OURS}`;
+  return [
+    block("chain drop_unmasqueraded", [...links.flatMap(keepingSource), "drop"]),
+    ...baseChain(
+      "invalid",
+      "filter hook forward priority 10",
+      perFamily((ip, family) => `${leaving} ${ip} saddr @service${family} goto drop_unmasqueraded`),
+    ),
   ];
 }
 

@@ -3,6 +3,9 @@
 #include <linux/pkt_cls.h>
 #include "maps.h"
 
+// Leaves the packet to other programs on the hook, and then to the stack.
+#define CARRY_ON TC_ACT_UNSPEC
+
 #define REFUSALS_PER_SECOND 100 // For each station and CPU.
 #define REPORTS_PER_SECOND 250  // For each pod.
 #define DROP_REPORTS_PER_SECOND 1000 // For the node, and only while someone watches.

@@ -3,20 +3,17 @@
 // What it cannot carry, it leaves whole to the station where the packet entered.
 #include "arp.h"
 #include "accounting.h" // First, so that its ban on uncounted drops holds for all the rest.
-#include "flows.h"
+#include "bypass.h"
 #include "formats.h"
 #include "forwarding.h"
+#include "isolation.h"
 #include "mangle.h"
 #include "multicast.h"
 #include "omni.h"
 
-#define AF_INET 2
-#define AF_INET6 10
 #define VLAN_ID_MASK 0x0fff
 // In tc_index: this packet is on its way to the slow path, and did not come from the stack.
 #define FOR_SLOW_PATH 0xae80
-// Leaves the packet to other programs on the hook, and then to the stack.
-#define CARRY_ON TC_ACT_UNSPEC
 
 INLINE bool carries(const struct station *station, bool outer_ipv6, const struct packet *packet) {
   __u8 over_ipv4 = packet->ipv6 ? PAIRING_6IN4 : PAIRING_4IN4,
@@ -129,25 +126,6 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
   return finish(skb, &j, tunnel_wrap(skb, path, 0, carriage));
 }
 
-INLINE bool is_on_link(const struct route *route) { return route && route->kind != ROUTE_OUTSIDE; }
-
-// Whether a route leads to a pod or to another node of the link, and so need not involve this node's stack.
-INLINE bool is_past_stack(const struct route *route) {
-  return is_on_link(route) && (route->kind != ROUTE_LOCAL || route->ifindex);
-}
-
-// For a packet from the link. Replies to the outside cross the stack, so what comes from there must too.
-INLINE bool bypasses_stack(struct __sk_buff *skb, const struct packet *packet, __u32 station,
-                           const struct route *local, bool source_on_link) {
-  if (!local->ifindex || (!source_on_link && !is_on_link(find_route(station, &packet->source)))) return false;
-  return !needs_stack(skb, packet, ends_of(local, NULL));
-}
-
-INLINE int into_pod(struct __sk_buff *skb, const struct packet *packet, const struct route *local) {
-  address_frame(skb, packet, local->mac);
-  return bpf_redirect_peer(local->ifindex, 0);
-}
-
 INLINE int to_slow_path(struct __sk_buff *skb, const struct station *client) {
   skb->tc_index = FOR_SLOW_PATH;
   return bpf_redirect(client->device, 0);
@@ -157,10 +135,33 @@ INLINE int to_group(struct __sk_buff *skb, struct attachment *pod, const struct 
   return name_sender(skb, pod) ? to_slow_path(skb, client) : drop(skb, pod->station, DROP_LIMIT);
 }
 
+// Carries a pod's packet past the stack, if conntrack allows it. CARRY_ON leaves it as it was.
+INLINE int carry_from_pod(struct __sk_buff *skb, struct packet *packet, struct attachment *pod,
+                          struct station *client, struct route *source) {
+  struct flow flow = {};
+  if (!find_flow(skb, packet, &flow) || !may_bypass(source, &flow)) return CARRY_ON;
+  struct route *destination = find_route(pod->station, &flow.destination);
+  if (!destination || !is_on_link(destination)) return to_outside(skb, packet, &flow);
+  if (destination->kind == ROUTE_LOCAL) {
+    int verdict = destination->ifindex ? into_pod(skb, packet, &flow, destination) : CARRY_ON;
+    if (verdict != CARRY_ON) count_carried(pod->station, ACTION_DELIVERED, skb->gso_segs ?: 1, packet->length);
+    return verdict;
+  }
+
+  // A masqueraded flow enters the link from the node's own prefix.
+  if (!same_address(&flow.source, &packet->source)) source = find_route(pod->station, &flow.source);
+  if (!source || source->kind != ROUTE_LOCAL) return CARRY_ON;
+  forward_packet(skb, packet, &flow);
+  int verdict = to_link(skb, packet, pod, client, source, destination, false);
+  if (verdict != CARRY_ON) return verdict;
+  address_frame(skb, packet, NULL); // Or a pod could pass for another, as the sender of multicast.
+  return to_slow_path(skb, client);
+}
+
 // Ingress of the node's end of a pod's veth.
 SEC("tc")
 int from_pod(struct __sk_buff *skb) {
-  struct packet packet;
+  struct packet packet = {};
   struct attachment *pod = find_attachment(skb->ifindex);
   struct station *client = pod ? find_station(pod->station) : NULL;
   if (!pod || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
@@ -168,35 +169,25 @@ int from_pod(struct __sk_buff *skb) {
   if (!parse_frame(skb, &packet)) return drop(skb, pod->station, DROP_MALFORMED);
   if (is_membership_report(&packet)) return to_group(skb, pod, client);
   if ((is_link_local(&packet.source) || is_unspecified(&packet.source)) && stays_on_wire(&packet.destination))
-    return CARRY_ON;
+    return to_stack(skb, &packet, pod);
 
   struct route *source = find_route(pod->station, &packet.source);
   if (!source || source->ifindex != skb->ifindex) return drop(skb, pod->station, DROP_FORGED_SOURCE);
   if (pod->marks) set_dscp(skb, &packet, pod->dscp);
   if (is_routed_group(&packet.destination)) return to_group(skb, pod, client);
-  struct route *destination = find_route(pod->station, &packet.destination);
-  if (!is_past_stack(destination) || needs_stack(skb, &packet, ends_of(source, destination))) return CARRY_ON;
-
-  decrement_hop_limit(skb, &packet);
-  if (destination->kind == ROUTE_LOCAL) {
-    count_carried(pod->station, ACTION_DELIVERED, skb->gso_segs ?: 1, packet.length);
-    return into_pod(skb, &packet, destination);
-  }
-  int verdict = to_link(skb, &packet, pod, client, source, destination, false);
-  if (verdict != CARRY_ON) return verdict;
-  address_frame(skb, &packet, NULL); // Or a pod could pass for another, as the sender of multicast.
-  return to_slow_path(skb, client);
+  int verdict = carry_from_pod(skb, &packet, pod, client, source);
+  return verdict == CARRY_ON ? to_stack(skb, &packet, pod) : verdict;
 }
 
-// Egress of the same veth. Only what comes from the stack passes here.
+// Egress of the same veth. Only what comes from the stack passes here, and multicast from the slow path.
 SEC("tc")
 int to_pod(struct __sk_buff *skb) {
-  struct packet packet;
+  struct packet packet = {};
   struct attachment *pod = find_attachment(skb->ifindex);
-  if (!pod || !parse_frame(skb, &packet)) return CARRY_ON;
-  // Replies to the host, or to anywhere off the link, reach the stack with no reminder.
-  if (is_past_stack(find_route(pod->station, &packet.source)) && !is_multicast(&packet.destination))
-    remember_stack_flow(skb, &packet);
+  if (!pod || skb->protocol == bpf_htons(ETH_P_ARP)) return CARRY_ON;
+  bool is_whole = parse_frame(skb, &packet);
+  if (!may_enter(skb, &packet, pod)) return drop(skb, pod->station, DROP_DENIED);
+  if (is_whole && skb->ingress_ifindex) restore_timeout(skb, &packet);
   return CARRY_ON;
 }
 
@@ -204,7 +195,7 @@ int to_pod(struct __sk_buff *skb) {
 // passes.
 SEC("tc")
 int from_host(struct __sk_buff *skb) {
-  struct packet packet;
+  struct packet packet = {};
   if (skb->tc_index == FOR_SLOW_PATH) return CARRY_ON;
   struct attachment *host = find_attachment(skb->ifindex);
   struct station *client = host ? find_station(host->station) : NULL;
@@ -217,7 +208,7 @@ int from_host(struct __sk_buff *skb) {
   if (!source || (source->kind != ROUTE_LOCAL && !is_gateway)) return drop(skb, host->station, DROP_FORGED_SOURCE);
   struct route *destination = find_route(host->station, &packet.destination);
   if (!destination) return drop(skb, host->station, DROP_NO_ROUTE);
-  if (source->ifindex && is_past_stack(destination)) remember_stack_flow(skb, &packet);
+  if (skb->ingress_ifindex) restore_timeout(skb, &packet);
   return to_link(skb, &packet, host, client, source, destination, false);
 }
 
@@ -239,18 +230,20 @@ int from_finisher(struct __sk_buff *skb) {
   return to_slow_path(skb, client);
 }
 
-// Ingress of the TAP device: what the slow path delivers must skip the stack when the fast path would.
+// Ingress of the TAP device: what the slow path delivers skips the stack when the fast path's would.
 SEC("tc")
 int to_host(struct __sk_buff *skb) {
-  struct packet packet;
   struct attachment *host = find_attachment(skb->ifindex);
-  if (!host || !parse_frame(skb, &packet)) return CARRY_ON;
+  if (!host) return CARRY_ON;
   __u32 listener = named_listener(skb);
-  if (listener) return to_listener(skb, host->station, listener);
-  struct route *destination = find_route(host->station, &packet.destination);
-  if (!destination || !bypasses_stack(skb, &packet, host->station, destination, false)) return CARRY_ON;
-  decrement_hop_limit(skb, &packet);
-  return into_pod(skb, &packet, destination);
+  return listener ? to_listener(skb, host->station, listener) : carry_from_link(skb, host->station);
+}
+
+// Hands an unwrapped frame to its pod, or else to the stack. It enters that by the device that the replies
+// leave by, which satisfies a strict rp_filter.
+INLINE int from_link(struct __sk_buff *skb, __u32 port, const struct station *client) {
+  int verdict = carry_from_link(skb, port);
+  return verdict == CARRY_ON ? bpf_redirect(client->device, BPF_F_INGRESS) : verdict;
 }
 
 // Ingress of the far end of a merger. What comes out has been checked and unwrapped, and goes on as from deliver.
@@ -262,11 +255,7 @@ int from_merger(struct __sk_buff *skb) {
   if (!merger || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
   if (!parse_frame(skb, &packet)) return drop(skb, merger->station, DROP_MALFORMED);
   if (stays_on_wire(&packet.destination)) return drop(skb, merger->station, DROP_LINK_LOCAL);
-  struct route *destination = find_route(merger->station, &packet.destination);
-  if (!destination || !bypasses_stack(skb, &packet, merger->station, destination, false))
-    return bpf_redirect(client->device, BPF_F_INGRESS);
-  decrement_hop_limit(skb, &packet);
-  return into_pod(skb, &packet, destination);
+  return from_link(skb, merger->station, client);
 }
 
 // Egress of a configured tunnel's device. The slow path reads what passes.
@@ -318,18 +307,13 @@ INLINE __u32 merger_for(struct __sk_buff *skb, const struct outer *outer, const 
 INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct packet *packet,
                    struct journey *j) {
   __u32 merger = merger_for(skb, outer, packet, j->port);
-  bool bypass = !merger && bypasses_stack(skb, packet, j->port, j->local, !j->from->trusted);
   if (j->from->room) clamp_mss(skb, packet, j->from->room);
   inherit_congestion(skb, packet, outer->traffic_class);
-  if (bypass) decrement_hop_limit(skb, packet);
   if (!tunnel_unwrap(skb, outer->ipv6, packet->offset - ETH_HLEN, packet->ipv6))
     return drop(skb, j->port, DROP_KERNEL_REFUSED);
   count_journey(j);
-  if (bypass) return into_pod(skb, packet, j->local);
   address_frame(skb, packet, NULL);
-  if (merger) return bpf_redirect(merger, 0);
-  // It enters the stack by the device that the replies leave by, which satisfies a strict rp_filter.
-  return bpf_redirect(j->station->device, BPF_F_INGRESS);
+  return merger ? bpf_redirect(merger, 0) : from_link(skb, j->port, j->station);
 }
 
 // A packet keeps its form, so that its length does too. Any neighbor takes the one with a trailer.
@@ -348,36 +332,31 @@ INLINE int pass_on(struct __sk_buff *skb, struct outer *outer, const struct jour
   return finish(skb, j, oal_write(skb, path, adaptation, oal, carriage.traffic_class));
 }
 
-// What is read from an arriving packet. Old kernels give a program and all that it calls 512 bytes of
-// stack, in frames of 32, which leaves no room for this. It holds nothing between two packets.
+// What is read from an arriving packet.
 struct arrival {
   struct outer outer;
   struct packet packet;
   struct oal oal;
 };
 
-struct {
-  __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-  __uint(max_entries, 1);
-  __type(key, __u32);
-  __type(value, struct arrival);
-} arrivals SEC(".maps");
+SCRATCH(arrivals, struct arrival);
 
 // The verdict on a packet that is for no role. An `exclusive` device is a role's alone, and has no link-layer header.
-INLINE int foreign(struct __sk_buff *skb, bool exclusive) {
-  return exclusive ? drop_at(skb, 0, NO_STATION, DROP_UNSUPPORTED) : CARRY_ON;
+INLINE int foreign(struct __sk_buff *skb, bool bare, bool exclusive) {
+  if (exclusive) return drop_at(skb, 0, NO_STATION, DROP_UNSUPPORTED);
+  return bare ? CARRY_ON : carry_from_outside(skb);
 }
 
 // CARRY_ON takes a station's packet to its UDP socket.
 INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   struct arrival *arrival = bpf_map_lookup_elem(&arrivals, &(__u32){0});
-  if (!arrival) return foreign(skb, exclusive);
+  if (!arrival) return foreign(skb, bare, exclusive);
   struct outer *outer = &arrival->outer;
   struct packet *packet = &arrival->packet;
   struct oal *oal = &arrival->oal;
   // A VLAN's frames come again, untagged, on its own device. VLAN 0 has none: it only carries a priority.
   bool is_for_vlan = skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK;
-  if (is_for_vlan || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign(skb, exclusive);
+  if (is_for_vlan || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign(skb, bare, exclusive);
   __u32 entry = bpf_ntohs(outer->port.destination), from_port = bpf_ntohs(outer->port.source);
   struct station *station = outer->protocol == IPPROTO_UDP ? find_station(entry) : NULL;
   const struct door *door = station || exclusive ? NULL : find_door(outer);
@@ -387,11 +366,11 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
     station = find_station(entry);
   } else {
     struct underlay *underlay = station ? find_underlay(entry, &outer->destination) : NULL;
-    if (!underlay) return foreign(skb, exclusive);
+    if (!underlay) return foreign(skb, bare, exclusive);
     if (underlay->sealed && underlay->ifindex != skb->ifindex)
       return drop_at(skb, bare ? 0 : ETH_HLEN, entry, DROP_UNKNOWN_NEIGHBOR);
   }
-  if (!station) return foreign(skb, exclusive);
+  if (!station) return foreign(skb, bare, exclusive);
   if (skb->vlan_present && bpf_skb_vlan_pop(skb)) return CARRY_ON;
   bool omni = !door && is_omni(station);
   // Room for an Ethernet header, which only a pod's veth or the TAP device will read.

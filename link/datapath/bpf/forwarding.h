@@ -20,8 +20,7 @@ struct journey {
   struct neighbor *to;   // After SEND, with the path that was chosen.
   struct path *path;
   __u32 to_number, slot;
-  struct route *local; // After DELIVER.
-  __u8 reason;         // After REFUSE.
+  __u8 reason; // After REFUSE.
   __u8 action;
   bool unresolved;
   // What to count, once the kernel has carried it all the way.
@@ -112,7 +111,6 @@ INLINE enum step route_inbound(struct journey *j, __u32 from, struct route *dest
 
   if (j->station->role != ROLE_CLIENT) return route_transit(j, from, destination);
   if (!destination || (destination->kind != ROUTE_LOCAL && !leaves_link)) return refuse(j, DROP_NO_ROUTE);
-  j->local = destination;
   j->action = ACTION_DELIVERED;
   return DELIVER;
 }

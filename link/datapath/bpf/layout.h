@@ -13,6 +13,20 @@
 #define NO_STATION 0
 #define LAST_DROP_REASON 30
 
+#define MARK_UNJUDGED 2927624257U
+#define MARK_UNTRANSLATED 2927624258U
+#define MARK_ADMITTED 16
+#define FLOW_OURS 4101
+#define FLOW_OURS_MASK 65533
+#define FLOW_FAST 2
+#define FLOW_GENERATION_SHIFT 16
+
+enum {
+  STACK_POLICY = 1,
+  STACK_SHAPING = 2,
+  STACK_SUBNET = 4,
+};
+
 enum {
   PROTOCOL_AERO = 0,
   PROTOCOL_OMNI = 1,
@@ -249,7 +263,15 @@ struct attachment {
   __u32 multicast_spent;
   __u8 marks;
   __u8 dscp;
-  __u16 padding;
+  __u8 isolates_ingress;
+  __u8 isolates_egress;
+};
+
+struct conntrack_settings {
+  __u32 tcp_ms;
+  __u32 udp_ms;
+  __u32 udp_stream_ms;
+  __u32 generation;
 };
 
 struct counters {

@@ -31,6 +31,46 @@ INLINE void decrement_hop_limit(struct __sk_buff *skb, struct packet *packet) {
   packet->hop_limit--;
 }
 
+INLINE void replace_in_transport(struct __sk_buff *skb, const struct packet *packet, __u32 old, __u32 new,
+                                 __u64 flags) {
+  // A UDP checksum of zero means none, and must stay so.
+  if (packet->protocol == IPPROTO_UDP)
+    bpf_l4_csum_replace(skb, packet->transport + offsetof(struct udphdr, check), old, new,
+                        flags | BPF_F_MARK_MANGLED_0);
+  else
+    bpf_l4_csum_replace(skb, packet->transport + TCP_CHECKSUM, old, new, flags);
+}
+
+// For TCP and UDP.
+INLINE void replace_addresses(struct __sk_buff *skb, struct packet *packet, const struct address *source,
+                              const struct address *destination) {
+  struct address new[] = {*source, *destination};
+  // The constant part of a mapped address cancels out.
+  __u32 difference = bpf_csum_diff(packet->source.word, sizeof new, new->word, sizeof new, 0);
+  replace_in_transport(skb, packet, 0, difference, BPF_F_PSEUDO_HDR);
+  if (packet->ipv6) {
+    // The helper above has taken the difference off the skb's own sum, for an IP checksum that IPv6 lacks.
+    bpf_skb_store_bytes(skb, packet->offset + offsetof(struct ipv6hdr, saddr), new, sizeof new,
+                        BPF_F_RECOMPUTE_CSUM);
+  } else {
+    __be32 ipv4[] = {source->word[3], destination->word[3]};
+    bpf_l3_csum_replace(skb, packet->offset + offsetof(struct iphdr, check), 0, difference, 0);
+    bpf_skb_store_bytes(skb, packet->offset + offsetof(struct iphdr, saddr), ipv4, sizeof ipv4, 0);
+  }
+  packet->source = *source;
+  packet->destination = *destination;
+}
+
+INLINE void replace_ports(struct __sk_buff *skb, const struct packet *packet, const __be16 old[2],
+                          const __be16 new[2]) {
+  __be32 before, after;
+  __builtin_memcpy(&before, old, sizeof before);
+  __builtin_memcpy(&after, new, sizeof after);
+  if (before == after) return;
+  replace_in_transport(skb, packet, before, after, sizeof after);
+  bpf_skb_store_bytes(skb, packet->transport, &after, sizeof after, 0);
+}
+
 // RFC 6040 §4.2.
 INLINE void inherit_congestion(struct __sk_buff *skb, const struct packet *packet, __u8 outer_traffic_class) {
   __be16 old;

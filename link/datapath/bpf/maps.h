@@ -19,18 +19,15 @@
     __uint(pinning, LIBBPF_PIN_BY_NAME);                                                                     \
   } name SEC(".maps")
 
-// The two ends of a flow, in a fixed order, so that both directions have one key.
-struct flow_key {
-  struct address address[2];
-  __be16 port[2];
-  __u32 protocol;
-};
-
-struct bypassed_flow {
-  __u32 seen_at;
-  __u32 pods; // The XOR of the local ends' ifindexes, so that an address's next holder inherits nothing.
-  __u32 begun_by_lower; // Which end of the key sent first.
-};
+// Room for what does not fit on a program's stack, of which old kernels give 512 bytes to a program and all
+// that it calls, in frames of 32. It holds nothing between two packets.
+#define SCRATCH(name, value_type)                                                                            \
+  struct {                                                                                                   \
+    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);                                                                 \
+    __uint(max_entries, 1);                                                                                  \
+    __type(key, __u32);                                                                                      \
+    __type(value, value_type);                                                                               \
+  } name SEC(".maps")
 
 struct report_key {
   struct address source, destination;
@@ -53,11 +50,10 @@ MAP(doors, BPF_MAP_TYPE_HASH, struct door_key, struct door, 4096, BPF_F_NO_PREAL
 MAP(tunnels, BPF_MAP_TYPE_HASH, __u32, struct tunnel, 1024, BPF_F_NO_PREALLOC);
 MAP(tunnel_ranges, BPF_MAP_TYPE_LPM_TRIE, struct tunnel_range_key, __u32, 262144, BPF_F_NO_PREALLOC);
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);
+MAP(conntrack, BPF_MAP_TYPE_ARRAY, __u32, struct conntrack_settings, 1, 0);
 
 // Written here.
 MAP(counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters, 256, BPF_F_NO_PREALLOC);
-MAP(stack_flows, BPF_MAP_TYPE_LRU_HASH, struct flow_key, __u32, 262144, 0);
-MAP(bypassed_flows, BPF_MAP_TYPE_LRU_HASH, struct flow_key, struct bypassed_flow, 131072, 0);
 MAP(reported, BPF_MAP_TYPE_LRU_HASH, struct report_key, __u64, 8192, 0);
 RING(reports, 256 << 10);
 RING(drop_reports, 128 << 10);

@@ -48,6 +48,7 @@ INLINE int to_listener(struct __sk_buff *skb, __u32 station, __u32 ifindex) {
   struct attachment *pod = find_attachment(ifindex);
   if (!pod || pod->station != station || ifindex == skb->ifindex) return drop(skb, station, DROP_NO_ROUTE);
   bpf_skb_store_bytes(skb, ETH_ALEN, router, sizeof router, 0);
+  skb->mark = MARK_ADMITTED; // The slow path has judged it.
   __u32 mtu = 0;
   bool too_big = bpf_check_mtu(skb, ifindex, &mtu, 0, 0) == BPF_MTU_CHK_RET_FRAG_NEEDED;
   return too_big ? bpf_redirect_peer(ifindex, 0) : bpf_redirect(ifindex, 0);

@@ -63,8 +63,8 @@ function neighborKey({ ifindex, address, mac }: Neighbor): string {
   return `${ifindex} ${address} ${mac.toString("hex")}`;
 }
 
-function ruleKey({ priority, source, mark, table }: Rule): string {
-  return `${priority} ${prefixKey(source)} ${mark} ${table}`;
+function ruleKey({ priority, source, mark, mask = mark, table }: Rule): string {
+  return `${priority} ${prefixKey(source)} ${mark}/${mask} ${table}`;
 }
 
 function routeSlot({ table, destination, metric }: Route): string {
@@ -72,5 +72,5 @@ function routeSlot({ table, destination, metric }: Route): string {
 }
 
 function routeKey(route: Route): string {
-  return `${routeSlot(route)} ${route.ifindex} ${route.gateway} ${route.source} ${route.local ?? false}`;
+  return `${routeSlot(route)} ${route.ifindex} ${route.gateway} ${route.source} ${route.local ?? false} ${route.type}`;
 }

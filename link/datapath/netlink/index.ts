@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/address.ts";
 import { kernelHasIpv6 } from "../ipv6.ts";
 import * as addresses from "./addresses.ts";
@@ -176,13 +177,32 @@ export class Netlink implements Disposable {
     return hop?.ifindex === ifindex ? hop : undefined;
   }
 
-  /** The rules, of both families, that carry this protocol number. A kernel with no policy routing has none. */
-  listRules(protocol: number): rules.Rule[] {
+  /** The rules, of both families and in their order, that carry one of these protocol numbers. */
+  listRules(...protocols: number[]): rules.Rule[] {
     return FAMILIES.flatMap((family) =>
       this.#socket.ask("list rules", rules.listRulesRequest(family), NO_RULES),
     )
       .flatMap((payload) => rules.parseRule(payload) ?? [])
-      .filter((rule) => rule.protocol === protocol);
+      .filter((rule) => protocols.includes(rule.protocol));
+  }
+
+  /**
+   * Has this protocol's rules of priority 0 come before the `local` table's, which has that priority too. The
+   * node is never without that rule: a copy goes in behind ours, and then the first is deleted. Returns how
+   * many it moved.
+   */
+  precedeLocalRule(protocol: number): number {
+    const locals = FAMILIES.map(rules.localRule);
+    const listed = this.listRules(protocol, ...locals.map((it) => it.protocol));
+    const misplaced = locals.filter((local) => {
+      const first = listed.filter((it) => it.priority === 0 && it.source.address === local.source.address);
+      return isDeepStrictEqual(first[0], local) && first.some((it) => it.protocol === protocol);
+    });
+    for (const local of misplaced) {
+      this.#socket.ask("copy the rule of the local table", rules.appendRuleRequest(local));
+      this.deleteRule(local);
+    }
+    return misplaced.length;
   }
 
   /** Adding one that is there is no error. */

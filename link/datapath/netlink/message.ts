@@ -23,6 +23,7 @@ const MODES = {
   once: 0x4, // NLM_F_ACK
   dump: 0x300, // NLM_F_DUMP
   create: 0x604, // NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL
+  append: 0xc04, // NLM_F_ACK | NLM_F_CREATE | NLM_F_APPEND
   replace: 0x504, // NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE
 } as const;
 

@@ -24,6 +24,8 @@ export interface Route {
   readonly protocol: number;
   /** Delivers to this host instead of sending. */
   readonly local?: boolean;
+  /** Sends nothing, and `ifindex` is 0: a `blackhole` drops the packet, and a `throw` passes on to the next rule. */
+  readonly type?: keyof typeof DEVICELESS_TYPES;
   /** Unset: the main table. */
   readonly table?: number;
 }
@@ -65,6 +67,7 @@ const RT_SCOPE_HOST = 254;
 const RT_SCOPE_NOWHERE = 255;
 const RTN_UNICAST = 1;
 const RTN_LOCAL = 2;
+const DEVICELESS_TYPES = { blackhole: 6, throw: 9 } as const;
 const RTNH_F_ONLINK = 0x4;
 const RTM_F_CLONED = 0x200;
 const RTM_F_FIB_MATCH = 0x2000;
@@ -90,7 +93,7 @@ export function listRoutesRequest(family: Family, protocol: number): Request {
 }
 
 export function replaceRouteRequest(route: Route): Request {
-  const direct = route.gateway === undefined;
+  const direct = route.gateway === undefined && !route.type;
   const scope = route.local ? RT_SCOPE_HOST : direct ? RT_SCOPE_LINK : RT_SCOPE_UNIVERSE;
   return { type: RTM_NEWROUTE, mode: "replace", parts: encode(route, scope) };
 }
@@ -131,7 +134,8 @@ export function parseRoute(payload: Buffer): Route | undefined {
   const cached = payload.readUInt32LE(AT.flags) & RTM_F_CLONED;
   if (!destination || cached) return undefined;
   const attributes = new Attributes(payload, HEADER_BYTES);
-  const ifindex = attributes.u32(RTA_OIF);
+  const type = (["blackhole", "throw"] as const).find((it) => DEVICELESS_TYPES[it] === payload[AT.type]);
+  const ifindex = type ? 0 : attributes.u32(RTA_OIF);
   if (ifindex === undefined) return undefined;
   const table = attributes.u32(RTA_TABLE);
   return {
@@ -142,6 +146,7 @@ export function parseRoute(payload: Buffer): Route | undefined {
     metric: attributes.u32(RTA_PRIORITY) ?? 0,
     protocol: payload.readUInt8(AT.protocol),
     local: payload[AT.type] === RTN_LOCAL,
+    ...(type && { type }),
     ...(table !== RT_TABLE_MAIN && { table }),
   };
 }
@@ -164,13 +169,13 @@ function encode(route: Route, scope: number): (Buffer | undefined)[] {
   header[AT.dstLength] = familyLength(route.destination);
   header[AT.protocol] = route.protocol;
   header[AT.scope] = scope;
-  header[AT.type] = route.local ? RTN_LOCAL : RTN_UNICAST;
+  header[AT.type] = route.type ? DEVICELESS_TYPES[route.type] : route.local ? RTN_LOCAL : RTN_UNICAST;
   if (family === 4 && route.gateway !== undefined) header.writeUInt32LE(RTNH_F_ONLINK, AT.flags);
   return [
     header,
     attribute.address(RTA_DST, route.destination.address),
     attribute.u32(RTA_TABLE, route.table ?? RT_TABLE_MAIN),
-    attribute.u32(RTA_OIF, route.ifindex),
+    attribute.u32(RTA_OIF, route.ifindex || undefined),
     attribute.address(RTA_GATEWAY, route.gateway),
     attribute.address(RTA_PREFSRC, route.source),
     attribute.u32(RTA_PRIORITY, route.metric),

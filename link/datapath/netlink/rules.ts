@@ -1,5 +1,12 @@
 /** Policy routing rules: `struct fib_rule_hdr` and the attributes of linux/fib_rules.h. */
-import { type Family, familyLength, familyOf, fullLength, type Prefix } from "../../wire/address.ts";
+import {
+  type Family,
+  familyLength,
+  familyOf,
+  fullLength,
+  type Prefix,
+  unspecified,
+} from "../../wire/address.ts";
 import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
 
 /** Sends packets that come from `source` and carry `mark` to another routing table. */
@@ -7,13 +14,22 @@ export interface Rule {
   /** Lower goes first. */
   readonly priority: number;
   readonly source: Prefix;
-  /** The bits that must be set. The others do not matter. */
   readonly mark: number;
+  /** The bits of the packet's mark that count. Unset: those that are set in `mark`. */
+  readonly mask?: number;
   readonly table: number;
   /** Who made it, as for a route. */
   readonly protocol: number;
 }
 
+/** The rule with which every network namespace begins, and by which the node receives anything at all. */
+export function localRule(family: Family): Rule {
+  const source = { address: unspecified(family), length: fullLength(family, 0) };
+  return { priority: 0, source, mark: 0, table: RT_TABLE_LOCAL, protocol: RTPROT_KERNEL };
+}
+
+const RT_TABLE_LOCAL = 255;
+const RTPROT_KERNEL = 2;
 const RTM_NEWRULE = 32;
 const RTM_DELRULE = 33;
 const RTM_GETRULE = 34;
@@ -38,6 +54,12 @@ export function addRuleRequest(rule: Rule): Request {
   return { type: RTM_NEWRULE, mode: "create", parts: encode(rule) };
 }
 
+/** Puts it last among those of its priority, even if it is there already. */
+export function appendRuleRequest(rule: Rule): Request {
+  return { type: RTM_NEWRULE, mode: "append", parts: encode(rule) };
+}
+
+/** Deletes the first that matches. */
 export function deleteRuleRequest(rule: Rule): Request {
   return { type: RTM_DELRULE, mode: "once", parts: encode(rule) };
 }
@@ -46,14 +68,14 @@ export function deleteRuleRequest(rule: Rule): Request {
 export function parseRule(payload: Buffer): Rule | undefined {
   const family = familyOfCode(payload.readUInt8(AT.family));
   const attributes = new Attributes(payload, HEADER_BYTES);
-  const address = attributes.address(FRA_SRC);
-  const mark = attributes.u32(FRA_FWMARK);
-  if (!family || address === undefined || mark === undefined) return undefined;
-  if (payload[AT.action] !== FR_ACT_TO_TBL || attributes.u32(FRA_FWMASK) !== mark) return undefined;
+  if (!family || payload[AT.action] !== FR_ACT_TO_TBL) return undefined;
+  const address = attributes.address(FRA_SRC) ?? unspecified(family);
+  const [mark = 0, mask = 0] = [attributes.u32(FRA_FWMARK), attributes.u32(FRA_FWMASK)];
   return {
     priority: attributes.u32(FRA_PRIORITY) ?? 0,
     source: { address, length: fullLength(family, payload.readUInt8(AT.srcLength)) },
     mark,
+    ...(mask !== mark && { mask }),
     table: attributes.u32(FRA_TABLE) ?? 0,
     protocol: attributes.bytes(FRA_PROTOCOL)?.readUInt8() ?? 0,
   };
@@ -65,16 +87,16 @@ function header(family: Family): Buffer {
   return bytes;
 }
 
-function encode({ priority, source, mark, table, protocol }: Rule): (Buffer | undefined)[] {
+function encode({ priority, source, mark, mask = mark, table, protocol }: Rule): (Buffer | undefined)[] {
   const start = header(familyOf(source.address));
   start[AT.srcLength] = familyLength(source);
   start[AT.action] = FR_ACT_TO_TBL;
   return [
     start,
     attribute.u32(FRA_PRIORITY, priority),
-    attribute.address(FRA_SRC, source.address),
+    attribute.address(FRA_SRC, familyLength(source) > 0 ? source.address : undefined),
     attribute.u32(FRA_FWMARK, mark),
-    attribute.u32(FRA_FWMASK, mark),
+    attribute.u32(FRA_FWMASK, mask),
     attribute.u32(FRA_TABLE, table),
     attribute.bytes(FRA_PROTOCOL, Buffer.of(protocol)),
   ];

@@ -2,45 +2,16 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { test } from "node:test";
-import { pino } from "pino";
-import { Registry } from "prom-client";
-import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
-import { ClientStation } from "../../../link/runtime/client-station.ts";
-import { parseAddress } from "../../../link/wire/address.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { realNode } from "../../support/real-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 
 const ROUTER_MAC = "02:ae:00:00:00:01";
 const TAP = "aerolink8061";
 const GRO_ENDS = ["aerogro8061a", "aerogro8061b"];
-const dispatcher = Dispatcher.install();
-
-/** The fake Servers give out the leases. Then the agent restarts, and a real Client takes over the running pods. */
-async function realNode(t) {
-  sh(`ip link add uplink up type veth peer name switch; ip link set switch up
-    ip addr add 192.0.2.1/24 dev uplink; ethtool -K uplink gro on`);
-  const node = await TestNode.ready(t);
-  const pods = [await node.pod("a"), await node.pod("b")];
-  await node.stop();
-  const { config } = node.cluster.specs[0];
-  config.addresses = [parseAddress("192.0.2.1")];
-  Object.assign(config.settings, { identity: "test", servers: [], relays: [], probeIntervalMs: 500 });
-  config.settings.multicast = { underlayNetworks: [], underlayPort: 8068 };
-  node.servers.startStation = (options) =>
-    ClientStation.start({
-      ...options,
-      name: "n1",
-      dispatcher,
-      registry: new Registry(),
-      log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),
-    });
-  await node.start();
-  await eventually(() => assert.match(sh(`tc filter show dev ${pods[1].veth} ingress`), /from_pod/));
-  return { node, pods };
-}
 
 const reach = (from, to) => from.sh(`ping -c1 -W2 ${to.v4}; ping -c1 -W2 ${to.v6}`);
 

@@ -1,10 +1,11 @@
 /** A link's settings change under a pod whose flows go on. */
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
+import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
+import { promisify } from "node:util";
 import { linkPorts } from "../../../api/names.ts";
 import { formatHolding, parseHolding } from "../../../cni/agent/state/holding.ts";
 import { deleteFlows } from "../../../link/datapath/netlink/conntrack.ts";
@@ -36,7 +37,11 @@ async function setUp(t, spec) {
     pod,
     change: (edit) => (node.cluster.specs = [{ ...node.cluster.specs[0], ...edit }]),
     /** How the outside sees the pod's one UDP flow from this port, or "" if no answer comes. */
-    seenAs: (to, port = 40000) => pod.sh(`echo | socat -t2 - UDP:${to}:7000,null-eof,sourceport=${port}`),
+    seenAs: async (to, port = 40000) => {
+      // Not `pod.sh`, which would halt the agent, in this same process, while it waits.
+      const script = `echo | socat -t2 - UDP:${to}:7000,null-eof,sourceport=${port}`;
+      return (await promisify(execFile)("nsenter", [`--net=${pod.path}`, "sh", "-ec", script])).stdout;
+    },
   };
 }
 
@@ -53,23 +58,23 @@ async function trackedTo(address) {
 test("a flow that may no longer keep the pod's address is masqueraded, and other flows are left alone", async (t) => {
   const outside = (...kept) => ({ viaRelays: false, routed: [], unmasqueraded: kept.map(parsePrefix) });
   const { pod, change, seenAs } = await setUp(t, { outside: outside("192.0.2.0/24", "2001:db8::/64") });
-  await eventually(() => assert.equal(seenAs("[2001:db8::9]"), `${pod.v6} 40000`));
-  assert.equal(seenAs("192.0.2.9"), `${pod.v4} 40000`);
+  await eventually(async () => assert.equal(await seenAs("[2001:db8::9]"), `${pod.v6} 40000`));
+  assert.equal(await seenAs("192.0.2.9"), `${pod.v4} 40000`);
   pod.sh("echo | socat -u - UDP:192.0.2.1:7001");
 
   change({ outside: outside("2001:db8::/64") });
-  await eventually(() => assert.equal(seenAs("192.0.2.9"), "192.0.2.1 40000"), 10_000);
+  await eventually(async () => assert.equal(await seenAs("192.0.2.9"), "192.0.2.1 40000"), 10_000);
   assert.deepEqual(await trackedTo("2001:db8::9"), [pod.v6], "a flow that is still exempt");
   assert.deepEqual(await trackedTo("192.0.2.1"), [pod.v4], "a flow to the node itself");
   change({ outside: undefined });
-  await eventually(() => assert.equal(seenAs("[2001:db8::9]"), "2001:db8::1 40000"), 10_000);
+  await eventually(async () => assert.equal(await seenAs("[2001:db8::9]"), "2001:db8::1 40000"), 10_000);
 });
 
 test("a flow whose port falls into the link's new block gets another", async (t) => {
   const { change, seenAs } = await setUp(t);
-  assert.equal(seenAs("192.0.2.9", 9063), "192.0.2.1 9063");
+  assert.equal(await seenAs("192.0.2.9", 9063), "192.0.2.1 9063");
   change({ ports: linkPorts(9060) });
-  await eventually(() => assert.match(seenAs("192.0.2.9", 9063), /^192\.0\.2\.1 (?!906\d$)/), 10_000);
+  await eventually(async () => assert.match(await seenAs("192.0.2.9", 9063), /^192\.0\.2\.1 (?!906\d$)/), 10_000);
 });
 
 test("a flow to a range that joins the link is no longer masqueraded", async (t) => {
@@ -83,7 +88,7 @@ test("a flow to a range that joins the link is no longer masqueraded", async (t)
 
 test("a pod is told when the link's encapsulation takes the port that it sends to", async (t) => {
   const { change, seenAs } = await setUp(t);
-  assert.equal(seenAs("192.0.2.9", 40001), "192.0.2.1 40001");
+  assert.equal(await seenAs("192.0.2.9", 40001), "192.0.2.1 40001");
   change({ doors: ["udp/7000"] });
   await eventually(() => assert.throws(() => seenAs("192.0.2.9", 40001), /No route to host/), 10_000);
 });

@@ -162,7 +162,7 @@ test("an ipBlock may cover a part of a pod's prefix", async (t) => {
   }
 });
 
-test("a flow runs on through changes of policy, and peers follow their labels", async (t) => {
+test("a flow runs on until a change of policy denies it, and peers follow their labels", async (t) => {
   const { pod, apply, source } = await setUp(t);
   const [server, a, , c] = [await pod("server"), await pod("a"), await pod("b"), await pod("c")];
   const allow = policy("allow", { ingress: [{ from: [labelled({ app: "a" })] }] });
@@ -184,8 +184,11 @@ test("a flow runs on through changes of policy, and peers follow their labels", 
     await echo(app);
   }
   await apply(DENY_ALL);
-  await echo("after");
+  const heard = [];
+  flow.stdout.on("data", (data) => heard.push(String(data)));
+  flow.stdin.write("after");
   assert.equal(await reaches(a, server.v4), false);
+  assert.deepEqual(heard, []);
 });
 
 test("fragments pass a port policy whatever their order, and only to that port", async (t) => {
@@ -247,7 +250,8 @@ test("the table is back after a flush, and is left alone while it is whole", asy
   const { pod, apply } = await setUp(t);
   const [a, b] = [await pod("a"), await pod("b")];
   await apply(DENY_ALL);
-  const listing = () => sh(`nft --stateless list table ${TABLE}`);
+  // Each writing of the table has a generation of its own, in the high half of a mark.
+  const listing = () => sh(`nft --stateless list table ${TABLE}`).replaceAll(/0x\w{4}(?=100[57])/g, "");
   const whole = listing();
   for (const damage of ["flush ruleset", `flush table ${TABLE}`, `flush map ${TABLE} ingress`]) {
     sh(`nft ${damage}`);

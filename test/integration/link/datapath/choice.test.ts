@@ -63,7 +63,7 @@ for (const family of [4, 6]) {
 
   test(`IPv${family}: TCP is steered to the smallest proven path, since it may be moved there`, () => {
     startWithPaths().choose(0b001);
-    const { packet } = run("from_pod", flow(1, { flags: TCP.syn, options: "02042328" }));
+    const { packet } = run("from_host", flow(1, { flags: TCP.syn, options: "02042328" }));
     assert.equal(unwrap(packet).payload.readUInt16BE(22), 1400 - 28 - (family === 4 ? 40 : 60));
   });
 }

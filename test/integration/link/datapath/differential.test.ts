@@ -17,7 +17,18 @@ import { parseAddress } from "../../../../link/wire/address.ts";
 import { DROP_REASONS } from "../../../../link/wire/drop.ts";
 import { buildIp, PROTOCOL, parseIp, sealIp } from "../../../../link/wire/ip.ts";
 import { ONLY_LINK } from "../../../../link/wire/link-preference.ts";
-import { at, maps, POD_MAC, prefixOf, runRaw, startClient, startStation, tcp, wrap } from "./frames.ts";
+import {
+  at,
+  establish,
+  maps,
+  POD_MAC,
+  prefixOf,
+  runRaw,
+  startClient,
+  startStation,
+  tcp,
+  wrap,
+} from "./frames.ts";
 
 const SEARCH = {
   seed: Number(process.env.AEROLINK_FUZZ_SEED ?? 1),
@@ -63,7 +74,7 @@ const packetsAmong = (hosts) =>
       bytes = Buffer.concat([bytes], Math.max(bytes.length, bytes[0] >> 4 === 4 ? 20 : 40));
       // A sender's own checksum is right, whatever else is wrong. Neither path checks it.
       if (parseIp(bytes).family === 4) sealIp(parseIp(bytes).bytes, 4);
-      return bytes;
+      return establish(bytes);
     })
     // Only the kernel steers a connection's segment size, and it does so for both paths.
     .filter((bytes) => !mayOfferSegmentSize(parseIp(bytes)));
@@ -71,6 +82,15 @@ const packets = packetsAmong(HOSTS);
 
 function mayOfferSegmentSize({ protocol, payload }) {
   return protocol === PROTOCOL.tcp && payload[13] & 0x02 && payload.includes(Buffer.of(2, 4), 20);
+}
+
+/** Whether the node's routes would take it to the link. */
+function isForLink(packet) {
+  const { family, source, destination } = parseIp(packet);
+  return (
+    source === prefixOf(family, 9).address &&
+    [6, 7, 8].some((host) => destination === prefixOf(family, host).address)
+  );
 }
 
 function roleOf(Role, self, table) {
@@ -256,7 +276,11 @@ for (const outer of [4, 6]) {
     const station = maps.stations.get({ value: self.port });
     const withPairings = (pairings, packet) => {
       maps.stations.set({ value: self.port }, { ...station, pairings });
-      return inKernel(self, "from_pod", packet);
+      // What `from_pod` leaves to the stack comes back by the link's device.
+      return (
+        inKernel(self, "from_pod", packet) ??
+        (isForLink(packet) ? inKernel(self, "from_host", packet) : undefined)
+      );
     };
     agree([packets], ["to", "forged_source", "malformed"], (packet) => {
       for (const family of [4, 6])
@@ -264,7 +288,7 @@ for (const outer of [4, 6]) {
       const kernel = withPairings(station.pairings, packet);
       // What is for the node or its pods never meets the role.
       if (!kernel?.to && !kernel?.dropped) return [];
-      const handedOver = withPairings(0, packet).toStack ?? packet;
+      const handedOver = withPairings(0, packet)?.toStack ?? packet;
       return [kernel, inRole(self, role.send(monotonicMillis(), Buffer.from(handedOver)))];
     });
   });

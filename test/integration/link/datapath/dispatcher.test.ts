@@ -2,8 +2,6 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { monotonicMillis } from "../../../../link/datapath/kernel-maps.ts";
 import { endpointId } from "../../../../link/roles/neighbor.ts";
-import { buildUnreachable } from "../../../../link/wire/icmp-error.ts";
-import { parseIp } from "../../../../link/wire/ip.ts";
 import { parseUdp } from "../../../../link/wire/udp.ts";
 
 import {
@@ -36,14 +34,14 @@ for (const outer of [4, 6]) {
         ["02040218", 22, 536],
       ]) {
         const { verdict, packet } = run(
-          "from_pod",
+          "from_host",
           tcp(POD[inner], FAR[inner], { flags: TCP.syn, options, trafficClass: 0xb9 }),
         );
         assert.deepEqual(
           [verdict, packet.source, packet.destination],
           ["redirect", self.address, server.address],
         );
-        assert.deepEqual([packet.hopLimit, packet.trafficClass, unwrap(packet).hopLimit], [63, 0xb9, 63]);
+        assert.deepEqual([packet.hopLimit, packet.trafficClass, unwrap(packet).hopLimit], [64, 0xb9, 64]);
         assert.equal(unwrap(packet).payload.readUInt16BE(offset), mss);
       }
     });
@@ -108,46 +106,6 @@ test("data goes directly only with a route, a grant and a proven path", () => {
   assert.equal(nextHop(), peer.address);
   table.deleteGrant(grant);
   assert.equal(nextHop(), server.address);
-});
-
-test("a flow that the stack has sent comes back through it, and its neighbors do not", () => {
-  const { self, server } = startClient(4);
-  const reachesPod = (port) =>
-    run("from_wire", wrap(server, self, tcp(FAR[4], POD[4], { ports: [80, port] }))).mac.equals(POD_MAC);
-  run("from_host", tcp(POD[4], FAR[4], { ports: [2000, 80], flags: TCP.syn }));
-  assert.deepEqual([reachesPod(2000), reachesPod(2001)], [false, true]);
-  assert.equal(run("from_pod", tcp(POD[4], FAR[4], { ports: [2000, 80] })).verdict, "stack");
-});
-
-test("an error from the node's own address follows the flow that it quotes", () => {
-  const { set } = startClient(4);
-  const own = prefixOf(4, 1);
-  set({ kind: "local", prefix: own, attachment: { kind: "host" } });
-  const verdictAfter = (program, port) => {
-    const sent = tcp(POD[4], FAR[4], { ports: [port, 80], flags: TCP.syn });
-    run(program, sent);
-    return run("to_host", buildUnreachable(own.address, "address", parseIp(sent))).verdict;
-  };
-  assert.deepEqual([verdictAfter("from_pod", 2100), verdictAfter("from_host", 2101)], ["redirect", "stack"]);
-});
-
-test("under a pod's first policy, a running flow moves to the stack at its initiator's next packet", () => {
-  const { self, server, attach } = startClient(4);
-  const fromPod = (port, flags) =>
-    run("from_pod", tcp(POD[6], FAR[6], { ports: [port, 80], flags })).verdict === "redirect";
-  const toPod = (port, flags) =>
-    run("from_wire", wrap(server, self, tcp(FAR[6], POD[6], { ports: [80, port], flags }))).mac.equals(
-      POD_MAC,
-    );
-  for (const port of [3000, 3001]) assert.ok(fromPod(port, TCP.syn));
-  attach(["policy"]);
-
-  assert.equal(toPod(3000, TCP.ack), true, "a reply goes on bypassing");
-  assert.equal(fromPod(3000, TCP.ack), false, "the initiator's packet is the first that conntrack sees");
-  assert.equal(toPod(3000, TCP.ack), false, "and replies then follow it");
-  assert.equal(fromPod(3001, TCP.fin | TCP.ack), true, "a flow that is closing is let close");
-  assert.equal(toPod(3001, TCP.syn), false, "a SYN is a new flow, whatever went before");
-  assert.equal(toPod(3002, TCP.ack), false, "so is one that was never seen");
 });
 
 test("a restarted station reads back all that it wrote", () => {

@@ -2,9 +2,14 @@
 import assert from "node:assert/strict";
 import { mkdirSync } from "node:fs";
 import { assetPath } from "../../../../link/datapath/assets.ts";
+import { ConntrackSettings } from "../../../../link/datapath/conntrack-settings.ts";
 import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
 import { KernelMaps, monotonicMillis, PIN_FOLDER } from "../../../../link/datapath/kernel-maps.ts";
+import { FLOW_MARKS } from "../../../../link/datapath/marks.ts";
 import { native } from "../../../../link/datapath/native.ts";
+import { buildFlow, CTA, invert } from "../../../../link/datapath/netlink/conntrack-entry.ts";
+import { ADDRESS_FAMILY, attribute } from "../../../../link/datapath/netlink/message.ts";
+import { Netfilter } from "../../../../link/datapath/netlink/netfilter.ts";
 import { ForwardingTable } from "../../../../link/roles/forwarding-table.ts";
 import { endpointId } from "../../../../link/roles/neighbor.ts";
 import { KernelMirror } from "../../../../link/runtime/kernel-mirror.ts";
@@ -20,12 +25,14 @@ isolateThisProcess({ ownBpfFs: true });
 mkdirSync(PIN_FOLDER, { recursive: true });
 const programs = native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER);
 export const maps = new KernelMaps();
+export const conntrack = new ConntrackSettings();
+conntrack.sync();
 
 const VERDICTS = { "-1": "stack", 2: "drop", 7: "redirect" };
 /** A test run comes from the loopback device. */
 export const POD_IFINDEX = 1;
 export const POD_MAC = Buffer.from("020000000009", "hex");
-export const TCP = { fin: 0x01, syn: 0x02, ack: 0x10 };
+export const TCP = { fin: 0x01, syn: 0x02, rst: 0x04, ack: 0x10 };
 export const POD = { 4: parseAddress("10.244.0.9"), 6: parseAddress("fd00:aa:0:9::1") };
 export const FAR = { 4: parseAddress("10.244.0.7"), 6: parseAddress("fd00:aa:0:7::1") };
 export const prefixOf = (family, host) =>
@@ -73,10 +80,37 @@ export function startClient(outer, options?) {
   return { ...station, self, server, attach };
 }
 
+const netfilter = new Netfilter();
+const IPCTNL_MSG_CT_NEW = 1 << 8;
+/** Confirmed, answered and assured. */
+const ESTABLISHED = 0xe;
+export const FAST = FLOW_MARKS.ours | FLOW_MARKS.fast;
+
+/** Gives conntrack the entry that the stack would have left of this packet's flow, unless it has one. */
+export function establish(bytes, { mark = FAST, backend = undefined } = {}) {
+  const { family, source, destination, protocol, payload } = parseIp(bytes);
+  if (![PROTOCOL.tcp, PROTOCOL.udp].includes(protocol) || payload.length < 4) return bytes;
+  const original = {
+    source,
+    destination,
+    sourcePort: payload.readUInt16BE(0),
+    destinationPort: payload.readUInt16BE(2),
+  };
+  const flow = { protocol, original, reply: invert({ ...original, ...backend }), seconds: 600 };
+  const parts = [...buildFlow(flow), attribute.be32(CTA.STATUS, ESTABLISHED), attribute.be32(CTA.MARK, mark)];
+  // Conntrack has no entry for some odd addresses, and their packets are then for the stack.
+  netfilter.ask("create a flow", ADDRESS_FAMILY[family], { type: IPCTNL_MSG_CT_NEW, mode: "create", parts }, [
+    "EEXIST",
+    "EINVAL",
+  ]);
+  return bytes;
+}
+
+/** A segment of an established flow, unless `tracked` is false. */
 export function tcp(
   source,
   destination,
-  { ports = [1000, 80], flags = TCP.ack, options = "", trafficClass = 0 } = {},
+  { ports = [1000, 80], flags = TCP.ack, options = "", trafficClass = 0, tracked = true } = {},
 ) {
   const header = { family: familyOf(source), source, destination, protocol: PROTOCOL.tcp };
   const bytes = Buffer.concat([Buffer.alloc(20), Buffer.from(options, "hex")]);
@@ -84,7 +118,8 @@ export function tcp(
   bytes.writeUInt16BE(ports[1], 2);
   bytes.set([(bytes.length / 4) << 4, flags], 12);
   bytes.writeUInt16BE(checksum(bytes, pseudoHeaderSum(header, bytes.length)), 16);
-  return buildIp({ ...header, hopLimit: 64, trafficClass }, bytes);
+  const packet = buildIp({ ...header, hopLimit: 64, trafficClass }, bytes);
+  return tracked ? establish(packet) : packet;
 }
 
 export function wrap(from, to, payload, trafficClass = 0) {

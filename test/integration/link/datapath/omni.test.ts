@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
+import { frameForRouter, ROUTER_MAC } from "../../../../link/datapath/ethernet.ts";
 import { endpointId } from "../../../../link/roles/neighbor.ts";
 import { parseAddress } from "../../../../link/wire/address.ts";
 import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
@@ -10,19 +10,7 @@ import { buildIp, parseIp } from "../../../../link/wire/ip.ts";
 import { buildCarrier, parseCarrier } from "../../../../link/wire/omni/carrier.ts";
 import { removeTrailer } from "../../../../link/wire/omni/checksum.ts";
 import { buildAtomic, buildOalPacket, nextHeaderOf } from "../../../../link/wire/omni/oal-packet.ts";
-import {
-  at,
-  FAR,
-  POD,
-  POD_MAC,
-  prefixOf,
-  run,
-  runRaw,
-  startClient,
-  startStation,
-  tcp,
-  wrap,
-} from "./frames.ts";
+import { at, FAR, POD, prefixOf, run, runRaw, startClient, startStation, tcp, wrap } from "./frames.ts";
 
 const SEARCH = { seed: 1, numRuns: 500 };
 const WINDOW = 2 ** 24 - 1;
@@ -85,7 +73,7 @@ for (const outer of [4, 6]) {
       const { outbound } = startOmniClient(outer, bulk);
       forPackets((family, body) => {
         const sent = packetOf(family, POD[family], FAR[family], body);
-        const { packet, hopLimit } = opened(outbound, run(bulk ? "from_pod" : "from_finisher", sent).packet);
+        const { packet, hopLimit } = opened(outbound, run(bulk ? "from_host" : "from_finisher", sent).packet);
         assert.deepEqual([parseIp(packet).payload, hopLimit], [Buffer.from(body), 63]);
       });
     });
@@ -94,7 +82,7 @@ for (const outer of [4, 6]) {
       const { inbound, take } = startOmniClient(outer, bulk);
       forPackets((family, body) => {
         const { mac, bytes } = take(carried(inbound, packetOf(family, FAR[family], POD[family], body)));
-        assert.deepEqual([mac, parseIp(bytes).payload], [POD_MAC, Buffer.from(body)]);
+        assert.deepEqual([mac, parseIp(bytes).payload], [ROUTER_MAC, Buffer.from(body)]);
       });
     });
 

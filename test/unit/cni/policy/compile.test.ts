@@ -143,7 +143,8 @@ test("the rules, and the agent's own verdicts, allow exactly what the Kubernetes
       };
       const flow = { from: place(from), to: place(to), ...service };
       const expected = specificationAllows(world, flow);
-      assert.equal(layoutAllows(layout, flow), expected, JSON.stringify(flow));
+      for (const kind of ["first", "reply", "untracked"])
+        assert.equal(layoutAllows(layout, flow, kind), expected, `${kind} ${JSON.stringify(flow)}`);
       if (flow.protocol === "UDP" && flow.from.pod !== flow.to.pod)
         assert.equal(agentAllows(isolations, flow), expected, JSON.stringify(flow));
       verdicts[expected]++;
@@ -252,7 +253,7 @@ test("110 pods under 1,000 policies share their chains and sets, and a new peer 
   );
   const before = layoutOf({ pods: [...local, peer(200), peer(202)], policies });
   const count = (kind) => [...before.values()].filter((it) => it.kind === kind).length;
-  assert.deepEqual([count("set"), count("chain")], [2 + 2, 4 + 110 + 1 + 1]);
+  assert.deepEqual([count("set"), count("chain")], [2 + 2, 6 + 110 + 1 + 1]);
 
   const after = layoutOf({ pods: [...local, peer(200), peer(202), peer(204)], policies });
   assert.deepEqual(difference(before, after).match(/^\w+ \w+/gm), [

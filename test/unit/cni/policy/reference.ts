@@ -1,4 +1,4 @@
-/** Two judges of a new flow: the Kubernetes documentation read naively, and an interpreter of our rules. */
+/** Two judges of a flow: the Kubernetes documentation read naively, and an interpreter of our rules. */
 import assert from "node:assert/strict";
 import ipaddr from "ipaddr.js";
 
@@ -75,25 +75,48 @@ function listed(value, ranges) {
   });
 }
 
-/** Runs a forwarded packet through the layout. It throws at any text that it does not know. */
-export function layoutAllows(layout, { from, to, protocol, port }) {
-  const devices = { iifname: from.pod?.veth ?? "uplink", oifname: to.pod?.veth ?? "uplink" };
+/**
+ * Runs a forwarded packet of an unjudged flow through the layout: its first, a `reply`, or one that is `untracked`.
+ * It throws at any text that it does not know.
+ */
+export function layoutAllows(layout, { from, to, protocol, port }, kind = "first") {
+  const [sender, receiver] = kind === "reply" ? [to, from] : [from, to];
+  const devices = { iifname: sender.pod?.veth ?? "uplink", oifname: receiver.pod?.veth ?? "uplink" };
   const family = from.address.includes(":") ? "ip6" : "ip";
+  const isTracked = kind !== "untracked";
+  const isIn = (ip, { address }, operand) =>
+    ip === family && listed(address, operand[0] === "@" ? layout.get(operand.slice(1)).entries : [operand]);
+  const isService = (number, list) =>
+    PROTOCOLS[protocol] === Number(number) && listed(port, list.match(/[\d-]+/g));
+  let mark = 0;
   const conditions = [
-    [/^ct state established,related /, () => false],
+    [/^iifname != "aero\*" oifname != "aero\*" /, () => !from.pod?.veth && !to.pod?.veth],
+    [/^meta iif 0 /, () => false],
+    [/^ct direction reply /, () => kind === "reply"],
+    [/^ct state invalid,untracked /, () => !isTracked],
     [/^([io]ifname) "(\w+)" /, (which, name) => devices[which] === name],
-    [/^meta l4proto (\d+) /, (number) => PROTOCOLS[protocol] === Number(number)],
-    [/^th dport (\{[^}]+\}|\S+) /, (list) => listed(port, list.match(/[\d-]+/g))],
-    [/^counter name \w+ /, () => true],
+    [/^meta l4proto (\d+) th dport (\{[^}]+\}|\S+) /, isService],
+    [
+      /^meta l4proto (\d+) ct reply proto-src (\{[^}]+\}|\S+) /,
+      (...service) => isTracked && isService(...service),
+    ],
     [
       /^(ip6?) ([sd]addr) (\S+) /,
-      (ip, field, operand) =>
-        ip === family &&
-        listed(
-          (field === "saddr" ? from : to).address,
-          operand[0] === "@" ? layout.get(operand.slice(1)).entries : [operand],
-        ),
+      (ip, field, operand) => isIn(ip, field === "saddr" ? sender : receiver, operand),
     ],
+    [
+      /^ct (original|reply) (ip6?) saddr (\S+) /,
+      (tuple, ip, operand) => isTracked && isIn(ip, tuple === "original" ? from : to, operand),
+    ],
+    [/^meta mark & (\d+) (==|!=) 0 /, (bits, test) => ((mark & bits) === 0) === (test === "==")],
+    [
+      /^meta mark set meta mark ([&|]) (\d+) ?/,
+      (operator, bits) => {
+        mark = operator === "&" ? mark & bits : mark | bits;
+        return true;
+      },
+    ],
+    [/^counter name \w+ /, () => true],
   ];
   const evaluate = (rule) => {
     for (const [pattern, holds] of conditions) {
@@ -101,15 +124,18 @@ export function layoutAllows(layout, { from, to, protocol, port }) {
       if (text) return holds(...groups) ? evaluate(rule.slice(text.length)) : undefined;
     }
     const [verb, first, second] = rule.split(" ");
-    if (rule === "accept" || rule === "drop") return rule;
-    if (rule === "jump note_denial") return undefined;
-    if (verb === "jump" || verb === "goto") return traverse(first);
+    if (["accept", "drop", "return"].includes(rule)) return rule;
+    if (rule === "goto note_judged") return "accept";
+    if (["", "jump note_denial", "jump admit_judged"].includes(rule)) return undefined;
+    if (verb === "goto") return traverse(first) ?? "return";
+    if (verb === "jump") return traverse(first);
     assert.equal(first, "vmap", rule);
     const element = layout.get(second.slice(1)).entries.find((it) => it.startsWith(`"${devices[verb]}" : `));
     return element && evaluate(element.split(" : ")[1]);
   };
-  const traverse = (chain) => layout.get(chain).entries.values().map(evaluate).find(Boolean);
-  return [...layout].every(
-    ([name, { declaration }]) => !declaration.includes("hook forward") || traverse(name) !== "drop",
-  );
+  const traverse = (chain) => {
+    const verdict = layout.get(chain).entries.values().map(evaluate).find(Boolean);
+    return verdict === "return" ? undefined : verdict;
+  };
+  return layout.size === 0 || traverse("postrouting") === "accept";
 }
