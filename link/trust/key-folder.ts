@@ -23,27 +23,39 @@ export class KeyFolder {
   /** The key is on disk before anyone can hear of it. */
   create(): PrivateKey {
     const key = PrivateKey.generate();
+    this.#write(key);
+    this.#loaded.set(key.publicKey.text, key);
+    return key;
+  }
+
+  /** Deletes every other key, and writes again any of these whose file has been deleted or damaged. */
+  keepOnly(keys: readonly PrivateKey[]): void {
+    const kept = keys.map(({ publicKey }) => fileName(publicKey));
+    for (const [text, key] of this.#loaded) if (!keys.includes(key)) this.#loaded.delete(text);
+    for (const name of unlessMissing(() => readdirSync(this.#path)) ?? [])
+      if (!kept.includes(name)) rmSync(join(this.#path, name), { force: true });
+    for (const key of keys) if (this.#contents(key.publicKey) !== key.toPem()) this.#write(key);
+  }
+
+  #write(key: PrivateKey): void {
     const file = join(this.#path, fileName(key.publicKey));
     mkdirSync(this.#path, { recursive: true, mode: 0o700 });
+    // Only a new file is given the mode.
+    rmSync(file, { force: true });
     try {
       writeFileSync(file, key.toPem(), { mode: 0o600, flush: true });
     } catch (error) {
       rmSync(file, { force: true });
       throw error;
     }
-    this.#loaded.set(key.publicKey.text, key);
-    return key;
   }
 
-  keepOnly(keys: readonly PrivateKey[]): void {
-    const kept = keys.map(({ publicKey }) => fileName(publicKey));
-    for (const [text, key] of this.#loaded) if (!keys.includes(key)) this.#loaded.delete(text);
-    for (const name of unlessMissing(() => readdirSync(this.#path)) ?? [])
-      if (!kept.includes(name)) rmSync(join(this.#path, name), { force: true });
+  #contents(key: PublicKey): string | undefined {
+    return unlessMissing(() => readFileSync(join(this.#path, fileName(key)), "utf8"));
   }
 
   #read(wanted: PublicKey): PrivateKey | undefined {
-    const pem = unlessMissing(() => readFileSync(join(this.#path, fileName(wanted)), "utf8"));
+    const pem = this.#contents(wanted);
     const key = pem === undefined ? undefined : PrivateKey.tryFromPem(pem);
     return key?.publicKey.text === wanted.text ? key : undefined;
   }
