@@ -228,6 +228,26 @@ spec:
                       type: boolean
                       description: Whether a pod is known to have them still.
                   description: The latest move that another cluster has reported, if it is later than any in this one.
+                namedClusters:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - name
+                      - identity
+                    properties:
+                      name:
+                        type: string
+                        description: As the spec has it.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                      identity:
+                        type: string
+                        description: The identity of that cluster's link.
+                        maxLength: 32
+                        pattern: ^[0-9a-f]{32}$
+                  description: The clusters that the spec names by their own clusterName. A name goes on meaning that cluster after it has taken another.
+                  maxItems: 16
                 conditions:
                   type: array
                   items:

@@ -14,6 +14,7 @@ import {
   rules,
   type Shape,
 } from "./common.ts";
+import { identity } from "./peer-description.ts";
 
 export const MAX_CLAIM_PEERS = 16;
 
@@ -134,6 +135,19 @@ const Status = Type.Object(
       Type.String({ description: "The UID of the pod that took the claim last.", maxLength: 128 }),
     ),
     remote: Type.Optional(Remote),
+    namedClusters: Type.Optional(
+      Type.Array(
+        Type.Object({
+          name: clusterName("As the spec has it."),
+          identity: identity("The identity of that cluster's link."),
+        }),
+        {
+          description:
+            "The clusters that the spec names by their own clusterName. A name goes on meaning that cluster after it has taken another.",
+          maxItems: MAX_CLAIM_PEERS,
+        },
+      ),
+    ),
     conditions: conditions("Ready is true while a pod can take the claim."),
   },
   { description: "The prefixes, which the operator writes, and who has them, which Servers write." },

@@ -105,11 +105,11 @@ class ClaimReconciler {
   async #write(claim: AeroClaim, next: ClaimStatus): Promise<AeroClaim> {
     const { api, events } = this.#context;
     if (isStoredAs(next, claim.status)) return claim;
-    const { holder = null, remote = null, lastPod = null } = next;
+    const { holder = null, remote = null, lastPod = null, namedClusters = null } = next;
     const { metadata } = claim;
     const patch = {
       metadata: { resourceVersion: metadata.resourceVersion },
-      status: { ...next, holder, remote, lastPod },
+      status: { ...next, holder, remote, lastPod, namedClusters },
     };
     const written = await api.patch(AERO_CLAIMS, metadata, patch, "status");
     const ready = readyCondition(written);

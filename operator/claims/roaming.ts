@@ -1,4 +1,5 @@
 /** A claim's standing among peered clusters, from what they last reported. It needs none of them to be up. */
+import type { ClaimStatus } from "../../api/claims.ts";
 import type { Verdict } from "../../api/conditions.ts";
 import type { AeroClaim, AeroPeer } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
@@ -42,17 +43,30 @@ export interface Roaming {
   readonly elsewhere?: Move;
   /** The names in `spec.peers` that stand for no cluster. */
   readonly strangers?: readonly string[];
+  readonly namedClusters?: NamedCluster[];
 }
 
+type NamedCluster = NonNullable<ClaimStatus["namedClusters"]>[number];
+
 export function planRoaming(claim: AeroClaim, around: Surroundings): Roaming {
-  const { home, peers: names = [] } = claim.spec;
-  if (home !== undefined) return planVisit(claim, home, around);
+  const { home, peers = [] } = claim.spec;
+  const namedClusters = (home === undefined ? peers : [home]).flatMap((name) => {
+    const identity = peerNamed(name, around) ? undefined : identityOf(name, claim, around);
+    return identity ? { name, identity } : [];
+  });
+  return {
+    ...(home === undefined ? planHome(claim, peers, around) : planVisit(claim, home, around)),
+    ...(namedClusters.length > 0 && { namedClusters }),
+  };
+}
+
+function planHome(claim: AeroClaim, names: readonly string[], around: Surroundings): Roaming {
   if (names.length === 0) return {};
-  const peers = [...new Set(names.flatMap((name) => identityOf(name, around) ?? []))].sort();
+  const peers = [...new Set(names.flatMap((name) => identityOf(name, claim, around) ?? []))].sort();
   return {
     consent: { home: around.identity, peers },
     elsewhere: outranking(claim, guestsOf(around.identity, peers, around.reports).map(moveOf), around),
-    strangers: names.filter((name) => !identityOf(name, around)),
+    strangers: names.filter((name) => !identityOf(name, claim, around)),
   };
 }
 
@@ -69,7 +83,7 @@ export function planReport(
 }
 
 function planVisit(claim: AeroClaim, name: string, around: Surroundings): Roaming {
-  const home = identityOf(name, around);
+  const home = identityOf(name, claim, around);
   if (!home) return refuse("UnknownHome", `No peered cluster is named ${name}; see the AeroPeers`);
   const grant = around.reports.find((it) => it.origin?.identity === home && it.home === home);
   if (!grant?.origin || !grant.peers?.includes(around.identity)) {
@@ -105,15 +119,25 @@ function planVisit(claim: AeroClaim, name: string, around: Surroundings): Roamin
   };
 }
 
-/** Our own name for a peer comes first, since any cluster can call itself anything. */
-function identityOf(name: string, { peers, reports }: Surroundings): string | undefined {
-  const peer = peers.find(({ metadata }) => metadata.name === name);
+function peerNamed(name: string, { peers }: Surroundings): AeroPeer | undefined {
+  return peers.find(({ metadata }) => metadata.name === name);
+}
+
+/**
+ * Our own name for a peer comes first, since any cluster can call itself anything. Next comes the cluster that
+ * the name has meant so far, or a change of its `clusterName` would take the prefixes from a running pod.
+ */
+function identityOf(name: string, { status }: AeroClaim, around: Surroundings): string | undefined {
+  const { peers, reports } = around;
+  const peer = peerNamed(name, around);
   if (peer) return peer.status?.remote?.identity;
   const clusters = [
     ...peers.flatMap(({ status }) => (status?.remote ? [status.remote, ...status.remote.beyond] : [])),
     // A hub no longer lists a cluster that is down.
     ...reports.flatMap(({ origin }) => origin ?? []),
   ];
+  const earlier = status?.namedClusters?.find((it) => it.name === name)?.identity;
+  if (clusters.some(({ identity }) => identity === earlier)) return earlier;
   const [only, ...others] = new Set(clusters.filter((it) => it.name === name).map((it) => it.identity));
   return others.length === 0 ? only : undefined;
 }

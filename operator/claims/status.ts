@@ -29,6 +29,7 @@ export function planClaimStatus(claim: AeroClaim, { outcome, abandoned, roaming 
     prefixes,
     holder,
     remote,
+    namedClusters: roaming.namedClusters,
     ...(remote && before.lastPod && { pastPods: withLastPodPast(before), lastPod: undefined }),
   };
   const verdict = "trouble" in outcome ? outcome.trouble : describe(claim, status);

@@ -356,3 +356,31 @@ test("a guest has what its home grants, also while that is down, and loses it wi
   for (const prefix of prefixes) await cluster.goes(AERO_LEASES, leaseOf(prefix));
   await cluster.goes(AERO_DOCUMENTS, ownReport(claim));
 });
+
+test("claims that name a cluster by its clusterName go on after it has taken another", async () => {
+  await peerIsDown();
+  const rename = (name) => api.patch(AERO_PEERS, FAR.name, { status: { remote: { name } } }, "status");
+  await rename("before");
+  const guest = await addClaim({ home: "before" });
+  await peerReports(guest, {
+    home: FAR.identity,
+    prefixes: ["fd77:0:0:6::/64"],
+    peers: [identity],
+    generation: 7,
+    held: false,
+  });
+  await cluster.reaches(AERO_CLAIMS, guest, "Available");
+  const pod = await podOf(guest);
+  await take(pod);
+  const home = await available({ peers: ["before", "after"] });
+  await cluster.reaches(AERO_CLAIMS, home, "Available", /No peered cluster is named after$/);
+
+  await rename("after");
+  await cluster.reaches(AERO_CLAIMS, home, "Available", /gets it$/);
+  await cluster.reaches(AERO_CLAIMS, await addClaim({ home: "before" }), "UnknownHome");
+  await cluster.reaches(AERO_CLAIMS, guest, "Held");
+  assert.ok(!revoked.includes(pod.holder.id));
+
+  await api.patch(AERO_CLAIMS, home, { spec: { peers: [FAR.name] } });
+  assert.equal((await cluster.reaches(AERO_CLAIMS, home, "Available")).status.namedClusters, undefined);
+});

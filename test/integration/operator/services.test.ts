@@ -124,6 +124,23 @@ test("endpoints follow readiness and the peer's health, and the address stays", 
   assert.deepEqual((await site.api.get(SERVICE_IMPORTS, ref("web"))).spec.ips, ips);
 });
 
+test("a new clusterName reaches the import, whose address and slices stay", async () => {
+  const state = async () => [
+    (await site.api.get(SERVICE_IMPORTS, ref("web"))).spec.ips,
+    (await slicesOf("web")).map(({ metadata }) => metadata.uid),
+  ];
+  await exportService("named", 99);
+  await hasEndpoints("named", ["home 10.244.0.99"]);
+  const before = await state();
+  for (const clusterName of ["renamed", "home"]) {
+    await site.api.patch(AERO_LINKS, "default", { spec: { clusterName } });
+    await hasEndpoints("named", [`${clusterName} 10.244.0.99`]);
+    await site.reaches(SERVICE_IMPORTS, ref("web"), "Ready", new RegExp(`from east, ${clusterName}$`));
+    await site.reaches(SERVICE_IMPORTS, ref("named"), "Ready", new RegExp(`from ${clusterName}$`));
+    assert.deepEqual(await state(), before);
+  }
+});
+
 test("what is deleted or edited comes back, and at rest nothing is written", async () => {
   const [slice] = (await slicesOf("web")).filter(({ endpoints }) => endpoints[0].conditions.ready);
   await site.api.patch(ENDPOINT_SLICES, slice.metadata, { endpoints: [{ addresses: ["fd00:bad::1"] }] });
