@@ -39,8 +39,13 @@ export const clientController: Controller = {
 
 function subscribe({ cluster }: Context, queue: Queue): void {
   cluster.links.onChange((change) => {
-    if (!affects(change, (link) => [link.spec.nodeSelector, link.spec.underlayFamily, isTerminating(link)]))
-      return;
+    const facts = (link: AeroLink): unknown[] => [
+      link.spec.nodeSelector,
+      link.spec.underlayFamily,
+      isTerminating(link),
+      memberNodes(link),
+    ];
+    if (!affects(change, facts)) return;
     for (const { metadata } of cluster.nodes.values())
       queue.add(`${change.object.metadata.name}/${metadata.name}`);
   });
@@ -59,10 +64,18 @@ function subscribe({ cluster }: Context, queue: Queue): void {
   );
 }
 
-/** A node that is no longer selected stays on the link until its last pod there has gone. */
+function memberNodes({ status }: AeroLink): string[] {
+  return [...(status?.servers ?? []), ...(status?.relays ?? [])].map(({ node }) => node);
+}
+
+/**
+ * A node that is no longer selected stays on the link until its last pod there has gone, and its Server and
+ * Relay too. They need the node's agent: pods reach the outside from a Relay through that node's Client.
+ */
 function belongs(link: AeroLink, node: Node, nodeLeases: readonly AeroLease[]): boolean {
   return (
     isSelected(node, link) ||
+    memberNodes(link).includes(node.metadata.name) ||
     nodeLeases.some((lease) => isPodLease(lease) && lease.spec.link === link.metadata.name)
   );
 }

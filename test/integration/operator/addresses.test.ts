@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, AERO_PREFIXES, NODES, PODS } from "../../../api/kinds.ts";
+import { selectorOf } from "../../../operator/plan/workloads.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
 
@@ -168,4 +169,41 @@ test("a node that is no longer selected stays on the link until its last pod has
   await site.api.delete(AERO_LEASES, podLease);
   await site.goes(AERO_CLIENTS, "edge.edge");
   await site.goes(AERO_LEASES, nodeLease);
+});
+
+test("after a change of nodeSelector, a node stays on the link while it runs a Relay", async () => {
+  await site.addLink("moving", { nodeSelector: { "kubernetes.io/hostname": "edge" } });
+  const relay = { name: "relay-of-moving", namespace: NAMESPACE };
+  await site.api.create(PODS, {
+    metadata: { ...relay, labels: selectorOf("moving", "relay") },
+    spec: {
+      nodeName: "edge",
+      terminationGracePeriodSeconds: 0,
+      containers: [{ name: "relay", image: "none" }],
+    },
+  });
+  const clientOf = (node) =>
+    eventually(async () => (await site.api.get(AERO_CLIENTS, `${node}.moving`)) ?? assert.fail("no client"));
+  const { metadata } = await clientOf("edge");
+  await eventually(async () =>
+    assert.equal((await site.api.get(AERO_LINKS, "moving")).status.relays[0].node, "edge"),
+  );
+
+  await site.api.patch(AERO_LINKS, "moving", { spec: { nodeSelector: { "kubernetes.io/hostname": "n1" } } });
+  await clientOf("n1");
+  // The operator has looked at the node under the new selector once it has copied this address.
+  await site.api.patch(
+    NODES,
+    "edge",
+    { status: { addresses: [{ type: "InternalIP", address: "192.0.2.79" }] } },
+    "status",
+  );
+  await eventually(async () =>
+    assert.partialDeepStrictEqual(await site.api.get(AERO_CLIENTS, "edge.moving"), {
+      metadata: { uid: metadata.uid },
+      spec: { addresses: ["192.0.2.79"] },
+    }),
+  );
+  await site.api.delete(PODS, relay);
+  await site.goes(AERO_CLIENTS, "edge.moving");
 });
