@@ -31,3 +31,49 @@ test("what a Server sends to the underlay's group fits its interface, though the
   assert.ok(link.servers[0].pathTo(listener.client).mtu > link.net.mtu);
   assert.deepEqual(copiesOf(link, sender, 5000), [0, 1]);
 });
+
+/** The nodes hear of the change before the Servers and Relays, or after them. */
+for (const order of ["toReversed", "slice"]) {
+  const change = (link, setting) => {
+    for (const station of link.stations[order]()) {
+      link.configure({ multicast: setting }, [station]);
+      link.net.run(100);
+    }
+  };
+  const first = order === "slice" ? "Relays" : "nodes";
+
+  test(`listeners go on as the underlay's group comes into use and goes out of it, ${first} first`, () => {
+    const link = new Link({ clients: 4, serversPerClient: 1, multicast: multicast() });
+    const [sender, ...listeners] = link.addPods();
+    for (const pod of listeners) join(link, pod);
+    for (const networks of [["192.0.2.0/24"], ["198.51.100.0/24"], ["192.0.2.0/24"], []]) {
+      for (const station of link.stations[order]()) {
+        link.configure({ multicast: multicast(...networks) }, [station]);
+        assert.deepEqual(copiesOf(link, sender, 100), [0, 1, 1, 1]);
+      }
+      const shared = link.net.capture(({ to }) => to.port === UNDERLAY_PORT);
+      copiesOf(link, sender, 100);
+      shared.stop();
+      assert.equal(shared.datagrams.length > 0, networks.includes("192.0.2.0/24"));
+    }
+  });
+
+  test(`multicast is counted as dropped while it is off, and running pods are asked for their groups after, ${first} first`, () => {
+    const link = new Link({ clients: 3, serversPerClient: 1, multicast: multicast() });
+    const [sender, ...listeners] = link.addPods();
+    for (const pod of listeners) join(link, pod);
+    change(link, undefined);
+    sender.client.drops = {};
+    assert.deepEqual(copiesOf(link, sender, 100), [0, 0, 0]);
+    assert.deepEqual(sender.client.drops, { unsupported: 1 });
+    assert.equal(link.flow(sender, listeners[0]).lost, 0);
+
+    for (const { client } of listeners) client.copies = [];
+    change(link, multicast());
+    for (const pod of listeners) {
+      assert.equal(pod.client.copies.length, 2, "an IGMP query and an MLD query");
+      join(link, pod);
+    }
+    assert.deepEqual(copiesOf(link, sender, 100), [0, 1, 1]);
+  });
+}

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { Client } from "../../../../../link/roles/client/client.ts";
 import { ForwardingTable } from "../../../../../link/roles/forwarding-table.ts";
+import { subscriptionKey } from "../../../../../link/roles/multicast/underlay-groups.ts";
 import { choosePath } from "../../../../../link/roles/neighbor.ts";
 import { Relay } from "../../../../../link/roles/relay/relay.ts";
 import { Server } from "../../../../../link/roles/server/server.ts";
@@ -153,6 +154,7 @@ export class ClientStation extends Station {
   frames = [];
   #reassemble = reassembler();
   #asked = new Map();
+  #subscriptions = new Map();
 
   get kind() {
     return "client";
@@ -189,6 +191,7 @@ export class ClientStation extends Station {
 
   apply({ kind, packet, ifindex, holderId, answer, message, subscription, on }) {
     if (kind === "subscribe" && on) this.#subscribe(subscription);
+    if (kind === "subscribe" && !on) this.#subscriptions.get(subscriptionKey(subscription))();
     if (kind === "send-outer") this.#sendOuter(packet);
     if (kind === "to-pod") this.copies.push({ ifindex, packet });
     if (kind === "deliver") this.delivered.push(packet);
@@ -218,9 +221,10 @@ export class ClientStation extends Station {
 
   #subscribe(subscription) {
     const { group: address, port, underlay } = subscription;
-    this.net.join({ address, port }, (datagram) =>
+    const leave = this.net.join({ address, port }, (datagram) =>
       this.run((role, now) => role.receiveShared(now, { ...datagram, underlay })),
     );
+    this.#subscriptions.set(subscriptionKey(subscription), leave);
     this.net.after(0, () => this.run((role, now) => role.subscribed(now, subscription)));
   }
 }

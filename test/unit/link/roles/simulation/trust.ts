@@ -35,10 +35,10 @@ export class Trust {
     this.publish();
   }
 
-  publish(publicKeys = [this.key.publicKey.text]) {
+  publish(publicKeys = [this.key.publicKey.text], stations = this.link.stations) {
     const { link, mode, revoked } = this;
     const [servers, relays] = [link.servers, link.relays].map((members) => members.map(({ id }) => id));
-    for (const { keyring } of link.stations)
+    for (const { keyring } of stations)
       trustLink(keyring, { identity: link.identity, mode, publicKeys, revoked, servers, relays });
   }
 }

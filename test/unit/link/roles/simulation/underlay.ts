@@ -67,13 +67,15 @@ export class Underlay {
     this.#listeners.set(endpointKey(endpoint), receive);
   }
 
-  /** Like `listen`, beside the group's other listeners. */
+  /** Like `listen`, beside the group's other listeners. Returns a function that leaves the group. */
   join(group, receive) {
     const others = this.#listeners.get(endpointKey(group));
+    let isJoined = true;
     this.listen(group, (datagram) => {
       others?.({ ...datagram, payload: Buffer.from(datagram.payload) });
-      receive(datagram);
+      if (isJoined) receive(datagram);
     });
+    return () => (isJoined = false);
   }
 
   mtuBetween(source, destination) {
