@@ -5,8 +5,9 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { test } from "node:test";
 import { labelled } from "../support/policies.ts";
-import { attempt, cluster, lab, Metrics, run, startUntil, waitFor, workspace } from "./support/index.ts";
+import { attempt, cluster, lab, Metrics, run, startUntil, workspace } from "./support/index.ts";
 import { editLink, FAMILIES } from "./support/link.ts";
+import { policyEnforcer } from "./support/policy.ts";
 
 const [home, away] = cluster.nodes;
 const space = await workspace();
@@ -39,25 +40,9 @@ async function reaches(place, address, port, source?) {
 }
 
 const probe = (...flows) => Promise.all(flows.map((flow) => reaches(...flow)));
-const scrape = () => Metrics.scrape([home, away].map((node) => lab.host(node)));
-
-/** Makes this the namespace's only policy until the test ends, and waits for both nodes. */
-async function enforce(t, spec) {
-  const applied = (count) =>
-    waitFor(`${count} policies to be in force`, async () => {
-      const metrics = await scrape();
-      assert.equal(metrics.sum("aerolink_policy_applied_policies"), 2 * count);
-      assert.equal(metrics.sum("aerolink_policy_in_sync"), 2);
-      return true;
-    });
-  t.after(async () => {
-    await space.kubectl(["delete", "networkpolicies", "--all"]);
-    await applied(0);
-  });
-  const metadata = { name: "only", namespace: space.name };
-  await cluster.apply({ apiVersion: "networking.k8s.io/v1", kind: "NetworkPolicy", metadata, spec });
-  await applied(1);
-}
+const hosts = [home, away].map((node) => lab.host(node));
+const scrape = () => Metrics.scrape(hosts);
+const enforce = policyEnforcer(space, hosts);
 
 async function serve(t, address) {
   const echo = await startUntil(

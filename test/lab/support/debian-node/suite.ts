@@ -8,6 +8,7 @@ import { hostAndPort } from "../../../../lab/topology.ts";
 import { labelled } from "../../../support/policies.ts";
 import { cluster, isReady, lab, NAMESPACE } from "../index.ts";
 import { FAMILIES, getLink } from "../link.ts";
+import { policyEnforcer } from "../policy.ts";
 import { createService, SERVER_PORTS } from "../services.ts";
 import { reflectSctp, SCTP_DIGEST, SCTP_PORT, sendBySctp, serveSctp } from "./sctp.ts";
 import {
@@ -20,9 +21,10 @@ import {
   eventually,
   goesDirect,
   inside,
-  metrics,
+  namespaceNode,
   node,
   nodeClient,
+  PATIENCE,
   serves,
   space,
   startPods,
@@ -40,26 +42,8 @@ async function assertServicesWork() {
   }
 }
 
-/** Makes this the only policy until the test ends. It selects `server`. */
-async function admit(t, ingress) {
-  const inForce = (count) =>
-    eventually(`${count} policies to be in force`, async () => {
-      const now = await metrics();
-      assert.equal(now.sum("aerolink_policy_applied_policies"), 2 * count);
-      assert.equal(now.sum("aerolink_policy_in_sync"), 2);
-    });
-  t.after(async () => {
-    await space.kubectl(["delete", "networkpolicies", "--all"]);
-    await inForce(0);
-  });
-  await cluster.apply({
-    apiVersion: "networking.k8s.io/v1",
-    kind: "NetworkPolicy",
-    metadata: { name: "only", namespace: space.name },
-    spec: { ...labelled({ pod: "server" }), ingress },
-  });
-  await inForce(1);
-}
+const enforce = policyEnforcer(space, [node, lab.host(namespaceNode)], PATIENCE);
+const admit = (t, ingress) => enforce(t, { ...labelled({ pod: "server" }), ingress });
 
 await test(`the node is Debian 12 on Linux ${node.kernel}, with cgroup v2 and Debian's containerd`, async () => {
   const { nodeInfo } = (await cluster.get("node", node.name)).status;
