@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, AERO_PREFIXES, NODES, PODS } from "../../../api/kinds.ts";
+import { LABELS } from "../../../api/names.ts";
+import { OPERATOR } from "../../../operator/plan/ownership.ts";
 import { selectorOf } from "../../../operator/plan/workloads.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
@@ -175,7 +177,7 @@ test("after a change of nodeSelector, a node stays on the link while it runs a R
   await site.addLink("moving", { nodeSelector: { "kubernetes.io/hostname": "edge" } });
   const relay = { name: "relay-of-moving", namespace: NAMESPACE };
   await site.api.create(PODS, {
-    metadata: { ...relay, labels: selectorOf("moving", "relay") },
+    metadata: { ...relay, labels: { ...selectorOf("moving", "relay"), [LABELS.managedBy]: OPERATOR } },
     spec: {
       nodeName: "edge",
       terminationGracePeriodSeconds: 0,
