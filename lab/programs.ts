@@ -98,7 +98,10 @@ export async function labPrograms(
     ...readdirSync(prebuilt).map((name) => join(prebuilt, name)),
     ...others.map((name) => join(built, name)),
   ];
-  await run(["ln", "--symbolic", "--force", `--target-directory=${folder}`, ...programs]);
+  const missing = programs.filter((path) => !existsSync(join(folder, basename(path))));
+  // Another process may be making the same links.
+  if (missing.length > 0)
+    await run(["ln", "--symbolic", "--force", `--target-directory=${folder}`, ...missing]);
   return folder;
 }
 

@@ -14,11 +14,8 @@ export interface PortClaim {
   readonly protocol?: "tcp" | "udp";
 }
 
-export function blockClaim(
-  { metadata }: { readonly metadata: { readonly name: string } },
-  first: number | undefined,
-): PortClaim[] {
-  return first === undefined ? [] : [{ first, count: PORTS_PER_LINK, owner: `AeroLink "${metadata.name}"` }];
+export function blockClaim(link: string, first: number | undefined): PortClaim[] {
+  return first === undefined ? [] : [{ first, count: PORTS_PER_LINK, owner: `AeroLink "${link}"` }];
 }
 
 /** None for the underlay with ID 0, whose WireGuard ports are in the block. */
@@ -30,7 +27,10 @@ export function underlayClaim(link: AeroLink, block: number | undefined, id: num
 
 /** What the link's agents, Servers and Relays cannot do without. */
 export function ownClaims(link: AeroLink, { port, underlays = [] } = link.status ?? {}): PortClaim[] {
-  return [...blockClaim(link, port), ...underlays.flatMap(({ id }) => underlayClaim(link, port, id))];
+  return [
+    ...blockClaim(link.metadata.name, port),
+    ...underlays.flatMap(({ id }) => underlayClaim(link, port, id)),
+  ];
 }
 
 /** The UDP port of the link's `encapsulation`, if that has one. */

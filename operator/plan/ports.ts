@@ -70,7 +70,7 @@ export function planBlock(
   const present = link.status?.port;
   const wanted = link.spec.port ?? present;
   if (wanted === undefined) {
-    const asked = others.flatMap((other) => blockClaim(other, other.spec.port));
+    const asked = others.flatMap((other) => blockClaim(other.metadata.name, other.spec.port));
     return firstFree([...held, ...asked, ...formatClaims(link)]);
   }
   const block = { first: wanted, count: PORTS_PER_LINK };
