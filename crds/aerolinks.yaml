@@ -1142,13 +1142,13 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the link has its ports and a prefix, its Servers and Relays are ready, and its
-                    nodes are connected. UniqueAddresses is false if two of its nodes have to use one address,
-                    or a node's public address is no address. Authenticated is true while only signed control
-                    messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets
-                    in user space. Sharded, with spec.relays.sets, is true while the routes are shared out.
-                    ChartValuesApplied, on the default link, is false if a changed value of the chart has not
-                    taken effect.
+                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays
+                    are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have
+                    to use one address, or a node's public address is no address. Authenticated is true while
+                    only signed control messages are taken. KernelForwarding is false if a node, Server or
+                    Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the
+                    routes are shared out. ChartValuesApplied, on the default link, is false if a changed
+                    value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

@@ -1,9 +1,12 @@
 /** Whether a link is Ready, and if not, the cause that a user should mend first. */
-import { isReady, readyCondition, unmet, type Verdict } from "../../api/conditions.ts";
+import { isReady, isTrue, readyCondition, unmet, type Verdict } from "../../api/conditions.ts";
 import type { AeroPrefix, Deployment, Pod } from "../../api/kinds.ts";
 import { isDelegating } from "../../api/settings.ts";
+import { FAMILIES } from "../../link/wire/address.ts";
+import { demandFor, readPools } from "../leases/pools.ts";
 import { type EnrolledNode, nodesFault } from "./connected-nodes.ts";
 import type { Placement, Role } from "./members.ts";
+import { FULL } from "./prefix-status.ts";
 import { TEMPLATE_ANNOTATION } from "./workloads.ts";
 
 export interface RoleState extends Placement {
@@ -24,7 +27,7 @@ export function judgeLink(
   nodes: readonly EnrolledNode[],
 ): Verdict {
   const faults = roles.flatMap((role) => roleFault(role) ?? []);
-  const all = [...faults, ...(prefixes.some(isDelegating) ? [] : [prefixFault(prefixes)])];
+  const all = [...faults, ...(prefixes.some(isDelegating) ? poolFaults(prefixes) : [prefixFault(prefixes)])];
   // One fault often causes another: no Server is ready while a Relay crashes. So all are named.
   if (all[0]) return { ...all[0], message: all.map(({ message }) => message).join(". ") };
   const counts = roles.map((state) => `${readyCount(state)} ${TITLES[state.role]}s`);
@@ -95,6 +98,24 @@ function prefixFault(prefixes: readonly AeroPrefix[]): Verdict {
   if (!first) return unmet("NoPrefix", "No AeroPrefix names this link, so it has no addresses for pods");
   const why = readyCondition(first)?.message ?? "It has not been checked yet";
   return unmet("NoPrefix", `No AeroPrefix of this link is ready. "${first.metadata.name}": ${why}`);
+}
+
+/**
+ * A pod needs a prefix of each family that the link has, so one full family stops it. A range that is
+ * limited to some namespaces stops only their pods, and is no fault of the link.
+ */
+function poolFaults(prefixes: readonly AeroPrefix[]): Verdict[] {
+  const pools = readPools(prefixes);
+  const full = new Set(prefixes.filter((it) => isTrue(it, FULL)).map(({ metadata }) => metadata.name));
+  return FAMILIES.flatMap((family) => {
+    const names = demandFor(pools, undefined, { family })?.sources.map(({ pool }) => pool.name) ?? [];
+    if (names.length === 0 || !names.every((name) => full.has(name))) return [];
+    const listed = quote(names.join(", "));
+    return unmet(
+      "PoolFull",
+      `No IPv${family} prefix is free for a new pod. Add an AeroPrefix beside ${listed}`,
+    );
+  });
 }
 
 function quote(text = "no reason given"): string {

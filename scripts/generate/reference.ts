@@ -29,6 +29,7 @@ const REASONS = `## Why a link or prefix is not ready
 | AeroLink | \`ServersNotReady\`, \`RelaysNotReady\` | Fewer are ready than wanted. The message names a pod and its trouble. The others carry on. |
 | AeroLink | \`RollingOut\` | Members are being replaced after a change. |
 | AeroLink | \`NoPrefix\` | None of its AeroPrefixes is ready. |
+| AeroLink | \`PoolFull\` | Every AeroPrefix of one family is full, so no new pod can start. Those that are limited to some namespaces do not count. |
 | AeroLink | \`NodesNotConnected\` | No agent has reported yet, or a node's AeroClient is not ready. Unreachable nodes do not count, nor connected ones that still use another CNI. |
 | AeroPrefix | \`LinkNotFound\`, \`LinkTerminating\` | Its link does not exist, or is being deleted. |
 | AeroPrefix | \`OverlapsPrefix\` | It overlaps an AeroPrefix, of any link, that was accepted first or else is older. |

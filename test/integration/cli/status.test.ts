@@ -1,7 +1,7 @@
 /** `status` and `doctor` on a real API server, where the test reports in place of the kubelet, the operator and the agent. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { AERO_CLIENTS, AERO_LINKS, EVENTS, NODES, PODS } from "../../../api/kinds.ts";
+import { AERO_CLIENTS, AERO_LINKS, AERO_PREFIXES, EVENTS, NODES, PODS } from "../../../api/kinds.ts";
 import { LABELS } from "../../../api/names.ts";
 import { examine } from "../../../cli/inspect/doctor/examine.ts";
 import { withInstallation } from "../../../cli/inspect/installation.ts";
@@ -83,6 +83,30 @@ test("a sound cluster has no finding, also with a feature that its link turns of
   const disabled = { ...condition("KernelForwarding", "False"), reason: "Disabled" };
   await during(t, AERO_CLIENTS, "n1.default", condition("Ready"), disabled);
   assert.deepEqual((await inspect(statusOf)).findings, []);
+});
+
+test("a full pool fails", async (t) => {
+  await api.create(AERO_PREFIXES, { metadata: { name: "tiny" }, spec: { cidr: "10.9.0.0/32" } });
+  t.after(() => api.delete(AERO_PREFIXES, "tiny"));
+  await report(AERO_PREFIXES, "tiny", condition("Accepted"), condition("Full", "True", "it is full"));
+  await assertFinds("failure", /it is full/);
+});
+
+test("a user who may not list nodes is told what was left out, and still sees a node that is cut off", async (t) => {
+  const resources = "aerolinks,aeroclients,aeroprefixes,aeropeers,aerotunnels";
+  for (const command of [
+    "create serviceaccount viewer",
+    `create clusterrole viewer --verb=list --resource=${resources}`,
+    "create clusterrolebinding viewer --clusterrole=viewer --serviceaccount=default:viewer",
+    "create role viewer --verb=list --resource=pods",
+    "create rolebinding viewer --role=viewer --serviceaccount=default:viewer",
+  ])
+    await server.kubectl(command.split(" "));
+  t.after(() => Object.assign(process.env, server.env));
+  Object.assign(process.env, await server.envOf("default", "viewer"));
+  await assertFinds("warning", /its nodes could not be checked/);
+  await during(t, AERO_CLIENTS, "n1.default", condition("Ready", "False", "no Server answers"));
+  await assertFinds("failure", /no Server answers/);
 });
 
 test("a node whose runtime has no network fails both commands, whatever its agent says", async (t) => {

@@ -360,3 +360,11 @@ test("the link that was removed from under a pod is back as it was, and still ro
   const lasting = ({ identity, publicKeys, prefixes, port }) => ({ identity, publicKeys, prefixes, port });
   assert.deepEqual([spec, lasting(status)], [removed.spec, lasting(removed.status)]);
 });
+
+test("a link is not Ready while its pool is full", async () => {
+  await readyLink("crowded", "10.77.0.0/32");
+  await site.addLease("crowded", "10.77.0.0/32", "n1");
+  await site.reaches(AERO_LINKS, "crowded", "PoolFull", /No IPv4 prefix is free/);
+  await site.addPrefix("roomy", "crowded", "10.77.1.0/24");
+  await site.reaches(AERO_LINKS, "crowded", "Ready");
+});

@@ -29,6 +29,28 @@ test("a link is Ready when its members are and it has a prefix", () => {
   assert.equal(judge({ templateDigest: "newer" }).reason, "RollingOut");
 });
 
+test("a link is not Ready while all of a family's shared ranges are full", () => {
+  const open = (name, cidr, spec) => aPrefix(name, cidr, { accepted: true, ...spec });
+  const full = (...args) => {
+    const prefix = open(...args);
+    prefix.status.conditions.push({ type: "Full", status: "True" });
+    return prefix;
+  };
+  const limited = { namespaceSelector: { matchLabels: { pool: "own" } } };
+  const [full4, open6] = [full("a", "10.0.0.0/30"), open("six", "fd00::/40")];
+  for (const [pools, expected] of [
+    [[full4, open6], /^PoolFull: No IPv4 .* beside a$/],
+    [[open("a", "10.0.0.0/8"), full("six", "fd00::/64")], /^PoolFull: No IPv6 .* beside six$/],
+    [[full4, open("b", "10.1.0.0/16", limited)], /^PoolFull/],
+    [[full4, aPrefix("refused", "10.1.0.0/16")], /^PoolFull/],
+    [[full4, open("b", "10.1.0.0/16"), open6], /^Ready/],
+    [[full("b", "10.1.0.0/32", limited), open6], /^Ready/],
+  ]) {
+    const { reason, message } = judge({}, pools);
+    assert.match(`${reason}: ${message}`, expected);
+  }
+});
+
 test("a link is Ready only if a node is connected and no reachable node reports a fault", () => {
   const silent = { node: aNode("n2"), client: {} };
   const unreachable = { taints: [{ key: "node.kubernetes.io/unreachable" }] };
