@@ -165,12 +165,22 @@ function hasWon({ metadata, spec }: AeroLease): boolean {
   return Boolean(spec.claim && (hasMoved || metadata.annotations?.[GRANTED_ANNOTATION]));
 }
 
+/** Whether it has anything that Aerolink does not put on a lease. */
+function isRewritten({ metadata }: AeroLease): boolean {
+  const { labels, annotations, finalizers = [], ownerReferences = [] } = metadata;
+  const keys = Object.keys({ ...labels, ...annotations });
+  const own: readonly string[] = [LABELS.link, RELEASED_ANNOTATION, GRANTED_ANNOTATION];
+  return finalizers.length + ownerReferences.length > 0 || keys.some((key) => !own.includes(key));
+}
+
 function readLease(object: AeroLease): Lease {
   const { metadata, spec } = object;
   return {
     name: metadata.name,
     uid: metadata.uid,
     version: BigInt(metadata.resourceVersion),
+    createdAt: Date.parse(metadata.creationTimestamp ?? ""),
+    isRewritten: isRewritten(object),
     hasWon: hasWon(object),
     prefix: parsePrefix(spec.prefix),
     generation: spec.generation,

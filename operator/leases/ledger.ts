@@ -7,6 +7,8 @@ import { PrefixTree } from "./prefix-tree.ts";
 export const REST_MS = 60_000;
 /** Past this many ended leases, the oldest is forgotten early. */
 const MAX_ENDED = 100_000;
+/** Leases that were created further apart than this did not race, whatever the API servers' clocks say. */
+const RACE_WINDOW_MS = 60_000;
 const GENERATION_EPOCH_MS = Date.UTC(2020, 0);
 const MAX_GENERATION = 2 ** 32 - 1;
 
@@ -28,6 +30,10 @@ export interface Lease extends Delegation, Owner {
   readonly uid: string;
   /** The place of its latest write, when this Server first saw it, in the database's order of writes. */
   readonly version: bigint;
+  /** By an API server's clock, to the second. */
+  readonly createdAt: number;
+  /** Someone else has written to it, so its version may be later than its creation's. */
+  readonly isRewritten?: boolean;
   /** It is known to have beaten every rival, whatever later writes have done to its version. */
   readonly hasWon?: boolean;
   /** `beaten`: an earlier lease has these addresses, or serves this holder's family. Both are for good. */
@@ -56,7 +62,8 @@ export function ownerKey({ client, holder }: Owner): string {
  *
  * Of two leases that cannot both stand, the one written first wins. Every Server sees the same writes in
  * the same order, so they agree with no lock. A claim's lease is written again at each move, so it records
- * that it has won, for a Server that starts later.
+ * that it has won, for a Server that starts later. Users, tools and restores write leases again too, and
+ * then the time of creation stands in for the version.
  */
 export class Ledger {
   readonly #leases = new Map<string, Lease>();
@@ -185,7 +192,15 @@ export class Ledger {
 }
 
 function cameFirst(a: Lease, b: Lease): boolean {
-  return Boolean(a.hasWon) === Boolean(b.hasWon) ? a.version < b.version : Boolean(a.hasWon);
+  const lead = b.createdAt - a.createdAt;
+  // This comes first because a lease from an old backup still says that it has won.
+  if (Math.abs(lead) > RACE_WINDOW_MS) return lead > 0;
+  if (Boolean(a.hasWon) !== Boolean(b.hasWon)) return Boolean(a.hasWon);
+  const [older, newer] = a.version < b.version ? [a, b] : [b, a];
+  // Within one second nothing tells the order. A loser is rarely there for long enough to be written to.
+  const wasFirst =
+    newer.createdAt === older.createdAt ? !older.isRewritten : newer.createdAt < older.createdAt;
+  return a === (newer.isRewritten && wasFirst ? newer : older);
 }
 
 export function clockGeneration(now: number): number {

@@ -244,6 +244,25 @@ test("the lease of a loser that crashed is never confirmed, and is deleted", asy
   granted(await restarted.confirm(winner, [parsePrefix("10.7.0.5/32")]));
 });
 
+test("a lease that a tool has labelled, annotated or held still beats a later one", async (t) => {
+  const { a, b, server, plant, stored } = await link(t, "10.71.0.0/24");
+  await Promise.all([a.stop(), b.stop()]);
+  const edits = [
+    { labels: { team: "a" } },
+    { annotations: { note: "b" } },
+    { finalizers: ["example.com/c"] },
+  ];
+  for (const [index, metadata] of edits.entries()) {
+    const first = await plant(`10.71.0.${16 * index + 1}/32`, node());
+    await plant(`10.71.0.${16 * index}/28`, node());
+    await cluster.admin.patch(AERO_LEASES, first.metadata.name, { metadata });
+  }
+  await server(0);
+  await eventually(async () =>
+    assert.deepEqual(await stored(), ["10.71.0.1/32", "10.71.0.17/32", "10.71.0.33/32"]),
+  );
+});
+
 for (const isRestored of [false, true]) {
   test(`a moved claim's lease still beats a later one${isRestored ? ", also after a restore" : ""}`, async (t) => {
     const { admin } = cluster;

@@ -22,6 +22,7 @@ function lease(prefix, fields = {}) {
     uid,
     name: uid,
     version,
+    createdAt: NOW,
     prefix,
     generation: 1,
     client: "n1",
@@ -105,6 +106,34 @@ test("a beaten lease stays beaten when its rival leaves, and takes no rest", () 
     drain(ledger, from("10.0.0.0/30", 32)),
     [0, 2, 3, 1].map((n) => `10.0.0.${n}/32`),
   );
+});
+
+test("the first holder stays, whichever lease has been written again or restored", () => {
+  const rewritten = { version: 9n, isRewritten: true };
+  for (const [first, second] of [
+    [rewritten, {}],
+    [rewritten, { createdAt: NOW + 1_000, isRewritten: true }],
+    [{}, { ...rewritten, createdAt: NOW + 1_000 }],
+    [{ isRewritten: true }, { isRewritten: true }],
+    // The second one's API server has a clock that is behind.
+    [{}, { createdAt: NOW - 30_000 }],
+    // A claim's lease from a backup, over a pod's that was given out since.
+    [{}, { createdAt: NOW + 3_600_000, hasWon: true }],
+    [{ version: 9n }, { createdAt: NOW + 3_600_000 }],
+  ]) {
+    for (const order of [
+      [0, 1],
+      [1, 0],
+    ]) {
+      const leases = [
+        lease(parsePrefix("10.0.0.1/32"), { version: 1n, ...first }),
+        lease(parsePrefix("10.0.0.0/28"), { version: 2n, ...second }),
+      ];
+      const ledger = new Ledger();
+      for (const index of order) ledger.add(leases[index]);
+      assert.deepEqual(ledger.voided(), [leases[1]]);
+    }
+  }
 });
 
 test("Servers agree on which leases stand, in whatever order they learn of them", () => {
