@@ -23,7 +23,7 @@ import { labPrograms } from "../../lab/programs.ts";
 import { eventually } from "./eventually.ts";
 import { freePorts } from "./ports.ts";
 
-export { eventually, freePorts };
+export { eventually };
 
 const START_TIMEOUT_MS = 120_000;
 

@@ -23,7 +23,8 @@ import { leaseName } from "../../api/names.ts";
 import { isTerminating, type Kind } from "../../api/object.ts";
 import { WatchCache } from "../../api/watch-cache.ts";
 import { parsePrefix } from "../../link/wire/address.ts";
-import { ApiServer, eventually, freePorts } from "./api-server.ts";
+import { ApiServer, eventually } from "./api-server.ts";
+import { freePorts } from "./ports.ts";
 
 export const ROOT = join(import.meta.dirname, "../..");
 export const CHART = join(ROOT, "charts/aerolink");
@@ -57,8 +58,9 @@ export class Installation {
     return installation;
   }
 
-  async helmInstall(args: readonly string[] = []): Promise<void> {
-    await this.server.helm([
+  /** Resolves with what Helm prints. */
+  helmInstall(args: readonly string[] = []): Promise<string> {
+    return this.server.helm([
       "upgrade",
       "--install",
       "aerolink",

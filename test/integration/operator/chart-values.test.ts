@@ -4,6 +4,7 @@ import { after, before, test } from "node:test";
 import { ApiClient } from "../../../api/client.ts";
 import { inCluster } from "../../../api/connection.ts";
 import { AERO_LINKS, AERO_PREFIXES, EVENTS } from "../../../api/kinds.ts";
+import { RECORD_ANNOTATION } from "../../../operator/plan/chart-record.ts";
 import { OPERATOR } from "../../../operator/plan/ownership.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, type OperatorProcess } from "../../support/installation.ts";
@@ -21,9 +22,12 @@ async function stopOperator() {
   await operator?.exited;
 }
 
+/** Resolves with Helm's warnings. */
 async function upgrade(...values) {
-  await Promise.all([site.helmInstall(values.map((it) => `--set=defaultLink.${it}`)), stopOperator()]);
+  const flags = values.map((it) => `--set=defaultLink.${it}`);
+  const [notes] = await Promise.all([site.helmInstall(flags), stopOperator()]);
   operator = await site.startOperator();
+  return notes.match(/defaultLink\S+ will not be applied.*/g) ?? [];
 }
 
 const says = (reason, message) => site.reaches(AERO_LINKS, "default", reason, message, "ChartValuesApplied");
@@ -53,13 +57,17 @@ test("a link of the last release takes the values of its unedited fields, and ke
 
 test("a changed or removed value takes effect, and one that cannot says why", async () => {
   await site.addLease("default", "10.244.0.9/32", "n1", await site.addPod("web", "n1"));
-  await upgrade(
+  const warnings = await upgrade(
     "spec.mtu=1300",
     "spec.servers.replicas=3",
     "spec.protocol=omni",
     "ipv4.cidr=10.50.0.0/16",
     "ipv6.enabled=false",
   );
+  assert.deepEqual(warnings, [
+    'defaultLink.spec.protocol will not be applied: that field of AeroLink default cannot be changed from "aero".',
+    "defaultLink.ipv4.cidr will not be applied while any pod has an address in 10.244.0.0/16.",
+  ]);
   const { spec } = await says(
     "NotApplied",
     /^defaultLink\.spec\.protocol is not applied: .*has pods in 10\.244\.0\.0\/16/,
@@ -70,7 +78,9 @@ test("a changed or removed value takes effect, and one that cannot says why", as
 
 test("an edit outlasts a change of its value, with a warning until the two agree", async () => {
   await site.api.patch(AERO_LINKS, "default", { spec: { mtu: 9000 } });
-  await upgrade("spec.mtu=1400", "ipv6.cidr=fd00:1::/48");
+  assert.deepEqual(await upgrade("spec.mtu=1400", "ipv6.cidr=fd00:1::/48"), [
+    "defaultLink.spec.mtu will not be applied: that field of AeroLink default has been edited, to 9000.",
+  ]);
   const { spec } = await says("NotApplied", /^defaultLink\.spec\.mtu is not applied, .* has been edited\.$/);
   assert.deepEqual([spec.mtu, spec.servers.replicas], [9000, 2]);
   assert.equal((await specOf("default-ipv6")).cidr, "fd00:1::/48");
@@ -81,6 +91,27 @@ test("an edit outlasts a change of its value, with a warning until the two agree
   );
   await site.api.patch(AERO_LINKS, "default", { spec: { mtu: 1400 } });
   await says("Applied");
+});
+
+test("Helm names an edited nested field, takes no default for an edit, and refuses a value out of range", async () => {
+  const values = ["spec.mtu=1400", "ipv6.cidr=fd00:1::/48", "spec.underlays[0].name=a"];
+  assert.deepEqual(await upgrade(...values, "spec.underlays[0].interface=eth0"), []);
+  await eventually(async () =>
+    assert.ok((await says("Applied")).metadata.annotations[RECORD_ANNOTATION].includes("eth0")),
+  );
+  await site.api.patch(AERO_LINKS, "default", { spec: { relays: { replicas: 1 } } });
+  const flags = [
+    ...values,
+    "spec.underlays[0].interface=eth1",
+    "spec.relays.replicas=3",
+    "spec.servers.replicas=3",
+  ];
+  const dryRun = (...more) =>
+    site.helmInstall(["--dry-run=server", ...[...flags, ...more].map((it) => `--set=defaultLink.${it}`)]);
+  assert.deepEqual((await dryRun()).match(/\S+(?= will not be applied)/g), [
+    "defaultLink.spec.relays.replicas",
+  ]);
+  await assert.rejects(dryRun("spec.mtu=100"), /mtu/);
 });
 
 test("a range that has no pods is replaced, and a family that is turned off goes", async () => {
