@@ -48,6 +48,11 @@ export function keyOf(ref: Ref): string {
   return ref.namespace ? `${ref.namespace}/${ref.name}` : ref.name;
 }
 
+/** Whether something would replace the object if it were deleted. */
+export function hasController({ metadata }: ApiObject): boolean {
+  return metadata.ownerReferences?.some(({ controller }) => controller) ?? false;
+}
+
 export function isTerminating(object: ApiObject): boolean {
   return object.metadata.deletionTimestamp !== undefined;
 }

@@ -2062,7 +2062,7 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the link has its ports and a prefix, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are shared out. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
+                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are shared out. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -4177,6 +4177,8 @@ spec:
       expression: 'variables.isPod ? oldObject.spec.?nodeName.orValue("") : oldObject.spec.?node.orValue("")'
     - name: annotations
       expression: "[object, oldObject].map(it, it.metadata.?annotations.orValue({}))"
+    - name: openFields
+      expression: 'variables.isPod ? ["activeDeadlineSeconds"] : ["publicKey", "nextPublicKey", "keyGeneration"]'
   validations:
     - expression: variables.node != ""
       message: an agent's token must be bound to a pod on a node
@@ -4185,10 +4187,10 @@ spec:
       messageExpression: '"the agent on node " + variables.node + " may change only what belongs to that node"'
       reason: Forbidden
     - expression: >-
-        variables.isPod ? (request.operation == "DELETE" || object.spec == oldObject.spec) : [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
-          field in ["publicKey", "nextPublicKey", "keyGeneration"] ||
+        request.operation == "DELETE" || object.spec == oldObject.spec || [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
+          field in variables.openFields ||
           (field in pair[1] && pair[0][field] == pair[1][field])))
-      message: of a spec, an agent may change only its AeroClient's keys
+      message: of a spec, an agent may change only its AeroClient's keys and a pod's deadline
       reason: Forbidden
     - expression: >-
         request.operation == "DELETE" || object.metadata.?labels == oldObject.metadata.?labels && object.metadata.?finalizers == oldObject.metadata.?finalizers && object.metadata.?ownerReferences == oldObject.metadata.?ownerReferences && variables.annotations.all(side, side.all(key, key == "aerolink.dev/prefixes" ||

@@ -7,7 +7,7 @@ import Type, { type Static } from "typebox";
 import { isReady } from "../../api/conditions.ts";
 import { AERO_PREFIXES, type AeroPrefix, PODS, SECRETS } from "../../api/kinds.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
-import { isStoredAs, isTerminating } from "../../api/object.ts";
+import { hasController, isStoredAs, isTerminating } from "../../api/object.ts";
 import { LINK_KEYS_SECRET } from "../../api/trust.ts";
 import { covers, formatPrefix, parsePrefix } from "../../link/wire/address.ts";
 import { recordOf } from "../plan/chart-record.ts";
@@ -109,10 +109,6 @@ async function evictFrom({ api, cluster }: Context, cidr: string): Promise<void>
   for (const { spec } of cluster.leasesByLink.get(DEFAULT_LINK)) {
     if (!spec.pod || spec.claim || !covers(range, parsePrefix(spec.prefix))) continue;
     const pod = await api.get(PODS, spec.pod);
-    if (
-      pod?.metadata.uid === spec.pod.uid &&
-      pod.metadata.ownerReferences?.some(({ controller }) => controller)
-    )
-      await api.evict(pod.metadata);
+    if (pod?.metadata.uid === spec.pod.uid && hasController(pod)) await api.evict(pod.metadata);
   }
 }

@@ -34,7 +34,7 @@ test("a link that is deleted, finalizer and all, and created again carries old a
   assert.deepEqual([(await getLink(link.name)).status.identity, await agents()], before);
 });
 
-test("a pod whose lease cannot be restored is deleted, and not left Running with no network", async () => {
+test("a pod whose lease cannot be restored is stopped, and not left Running with no network", async () => {
   const [{ metadata }] = await cluster.list(
     "aeroleases",
     `--field-selector=spec.pod.name=b,spec.link=${link.name}`,
@@ -42,6 +42,7 @@ test("a pod whose lease cannot be restored is deleted, and not left Running with
   // Servers do not restore a lease that is marked as released.
   await cluster.kubectl(["annotate", "aerolease", metadata.name, `${RELEASED_ANNOTATION}=true`]);
   await cluster.kubectl(["delete", "aerolease", metadata.name]);
-  await space.kubectl(["wait", "pod/b", "--for=delete", "--timeout=60s"]);
+  // It has no controller, so it is kept.
+  await space.kubectl(["wait", "pod/b", "--for=jsonpath={.status.phase}=Failed", "--timeout=60s"]);
   assert.match((await space.warnings()).join("\n"), /^b: The pod has lost/m);
 });

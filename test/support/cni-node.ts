@@ -122,6 +122,8 @@ class FakeCluster {
   verdicts = new Map();
   events = [];
   removed = [];
+  /** What the kubelet reports. */
+  pods = [];
 
   nodes = [];
   /** Of the links that the node is not on. */
@@ -147,6 +149,7 @@ class FakeCluster {
         },
       })),
     );
+  addressedPods = async () => this.pods;
   servicePrefixes = () => this.otherPrefixes;
   nodeAddresses = (needed) => (needed ? this.nodes : []);
   onChange() {}

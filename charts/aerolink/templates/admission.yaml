@@ -29,6 +29,8 @@ spec:
       expression: 'variables.isPod ? oldObject.spec.?nodeName.orValue("") : oldObject.spec.?node.orValue("")'
     - name: annotations
       expression: "[object, oldObject].map(it, it.metadata.?annotations.orValue({}))"
+    - name: openFields
+      expression: 'variables.isPod ? ["activeDeadlineSeconds"] : ["publicKey", "nextPublicKey", "keyGeneration"]'
   validations:
     - expression: variables.node != ""
       message: an agent's token must be bound to a pod on a node
@@ -37,11 +39,11 @@ spec:
       messageExpression: '"the agent on node " + variables.node + " may change only what belongs to that node"'
       reason: Forbidden
     - expression: >-
-        variables.isPod ? (request.operation == "DELETE" || object.spec == oldObject.spec) :
+        request.operation == "DELETE" || object.spec == oldObject.spec ||
         [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
-          field in ["publicKey", "nextPublicKey", "keyGeneration"] ||
+          field in variables.openFields ||
           (field in pair[1] && pair[0][field] == pair[1][field])))
-      message: of a spec, an agent may change only its AeroClient's keys
+      message: of a spec, an agent may change only its AeroClient's keys and a pod's deadline
       reason: Forbidden
     - expression: >-
         request.operation == "DELETE" ||

@@ -1,5 +1,5 @@
 /** All that the agent reads from the Kubernetes API and writes to it. */
-import { hasStarted } from "../../../api/claims.ts";
+import { claimNameOf, hasStarted } from "../../../api/claims.ts";
 import type { ApiClient } from "../../../api/client.ts";
 import { nextCondition, READY, type Verdict } from "../../../api/conditions.ts";
 import { encapsulationOf, secretIn } from "../../../api/encapsulation.ts";
@@ -38,7 +38,7 @@ import type { Annotations } from "./annotations.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./annotations.ts";
 import { Enrolments } from "./enrolments.ts";
 import { NodeDirectory } from "./node-directory.ts";
-import { PodRemover } from "./pod-remover.ts";
+import { type LostClaim, PodRemover } from "./pod-remover.ts";
 
 /** A link that this node should be on. */
 export interface LinkSpec {
@@ -59,6 +59,14 @@ export interface FoundPod {
   readonly annotations: Annotations;
 }
 
+/** A pod of this node that is not on the host's network. */
+export interface AddressedPod {
+  readonly identity: PodIdentity;
+  /** Of its first interface, as the kubelet reports them. */
+  readonly addresses: readonly Address[];
+  readonly claim?: string;
+}
+
 /** "surroundings": the other links and the other nodes. */
 export type Topic = "links" | "pods" | "surroundings";
 
@@ -76,13 +84,15 @@ export interface Cluster {
   findClaim(ref: Ref): Promise<AeroClaim | undefined>;
   /** A live read of those that this node holds, on every link. */
   leases(): Promise<AeroLease[]>;
+  /** A live read. */
+  addressedPods(): Promise<AddressedPod[]>;
   /** Whether the pod's programs run, and so can take traffic or may need to send some. */
   hasStarted(pod: PodIdentity): boolean;
   /** A live read of the runtime's failures, for a few of the node's pods that wait for a network. */
   sandboxFailures(): Promise<Event[]>;
   warn(pod: PodIdentity, reason: string, message: string): void;
-  /** Deletes a pod that has lost its addresses, unless they were those of a claim that has moved. */
-  removePod(pod: PodIdentity, claim?: string): void;
+  /** Ends a pod that has lost its addresses for good. `PodRemover` says how, and when. */
+  removePod(pod: PodIdentity, claim?: LostClaim): void;
   /** These two write only what is news. */
   publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void>;
   publishStatus(
@@ -131,7 +141,11 @@ export class KubernetesCluster implements Cluster {
       clients: this.#clients,
       log,
     });
-    this.#remover = new PodRemover(api, log);
+    this.#remover = new PodRemover({ api, log, warn: (...notice) => this.warn(...notice) });
+    this.#pods.onChange(({ type, object }) => {
+      const claim = type === "added" && claimOfPod(object);
+      if (claim && !object.awaitsNetwork) this.#remover.removeIfSuperseded(identityOf(object), claim);
+    });
     this.#nodes = new NodeDirectory(api, log);
     this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
   }
@@ -237,6 +251,17 @@ export class KubernetesCluster implements Cluster {
     return this.#api.list(AERO_LEASES, { fieldSelector: `spec.client=${this.#node}` });
   }
 
+  async addressedPods(): Promise<AddressedPod[]> {
+    const pods = await this.#api.list(PODS, { fieldSelector: `spec.nodeName=${this.#node}` });
+    return pods
+      .filter(({ spec }) => !spec?.hostNetwork)
+      .map((pod) => ({
+        identity: identityOf(pod),
+        addresses: (pod.status?.podIPs ?? []).map(({ ip }) => parseAddress(ip)),
+        claim: claimOfPod(pod),
+      }));
+  }
+
   hasStarted(identity: PodIdentity): boolean {
     const pod = this.#pods.get(identity);
     return pod?.metadata.uid === identity.uid && pod.started === true;
@@ -257,7 +282,7 @@ export class KubernetesCluster implements Cluster {
     this.#events.record(PODS, pod, { type: "Warning", reason, message });
   }
 
-  removePod(pod: PodIdentity, claim?: string): void {
+  removePod(pod: PodIdentity, claim?: LostClaim): void {
     this.#remover.remove(pod, claim);
   }
 
@@ -311,6 +336,14 @@ export class KubernetesCluster implements Cluster {
       `pod ${keyOf(ref)} is not scheduled to node ${this.#node}`,
     );
   }
+}
+
+function identityOf({ metadata: { namespace = "", name, uid } }: Pod): PodIdentity {
+  return { namespace, name, uid };
+}
+
+function claimOfPod({ metadata }: Pod): string | undefined {
+  return claimNameOf(metadata.name, metadata.annotations);
 }
 
 function trimPod(pod: Pod): SlimPod {

@@ -43,7 +43,7 @@ import { formatAlias } from "./veth-alias.ts";
 type Addition = AddRequest & { readonly id: AttachmentId; readonly pod: PodRef };
 
 /** Kubernetes always gives a pod's first interface this name. Any other comes from Multus or its like. */
-const PRIMARY_IFNAME = "eth0";
+export const PRIMARY_IFNAME = "eth0";
 const LEASE_TIMEOUT_MS = 30_000;
 /** Deleting a veth stalls the agent, which first has packets to pass on to a claim's new holder. */
 const FORWARDING_MS = 500;
@@ -158,7 +158,7 @@ export class Attachments {
     }
     memberships.release(holding);
     this.handovers.unroute(holding);
-    cluster.removePod(holding.holder.pod, holding.holder.claim);
+    cluster.removePod(holding.holder.pod, { name: holding.holder.claim, veth: vethName(holderId) });
     cluster.warn(
       holding.holder.pod,
       "ClaimLost",

@@ -1,6 +1,7 @@
 /**
  * Rebuilds the holdings whose state files are damaged or gone. An address is taken only where the kernel
  * and the API agree: the pod's veth has a route for it, and a lease gives it to that holder on this node.
+ * A pod whose holding cannot be rebuilt has no network, and is ended.
  */
 import { messageOf } from "../../../api/errors.ts";
 import type { AeroLease } from "../../../api/kinds.ts";
@@ -8,7 +9,7 @@ import type { Tables } from "../../../link/datapath/netlink/diff.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
 import type { Delegation } from "../../../link/roles/model.ts";
 import type { Logger } from "../../../link/runtime/log.ts";
-import { formatPrefix, parsePrefix, samePrefix } from "../../../link/wire/address.ts";
+import { type Address, contains, formatPrefix, parsePrefix, samePrefix } from "../../../link/wire/address.ts";
 import { isVethName, podHolderId, vethName } from "../../protocol/names.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { Kernel } from "../host/kernel.ts";
@@ -16,6 +17,7 @@ import { DELEGATED_METRIC } from "../host/plan.ts";
 import { formatMac } from "../mac.ts";
 import type { Holding } from "../state/holding.ts";
 import type { Ledger } from "../state/ledger.ts";
+import { PRIMARY_IFNAME } from "./attachments.ts";
 import { parseAlias } from "./veth-alias.ts";
 
 type Lease = AeroLease["spec"];
@@ -23,7 +25,7 @@ type Lease = AeroLease["spec"];
 export interface RecoveryOptions {
   readonly ledger: Ledger;
   readonly kernel: Kernel;
-  readonly cluster: Pick<Cluster, "leases">;
+  readonly cluster: Pick<Cluster, "leases" | "addressedPods" | "warn" | "removePod">;
   readonly log: Logger;
 }
 
@@ -41,7 +43,7 @@ export class Recovery {
     return this.#isDone;
   }
 
-  /** Rejects if the leases cannot be read. */
+  /** Rejects if the leases or pods cannot be read. */
   async run(): Promise<void> {
     if (this.#isDone) return;
     const { ledger, kernel, cluster, log } = this.#options;
@@ -60,9 +62,36 @@ export class Recovery {
       );
       ledger.commit(holding).catch((error: unknown) => log.warn(messageOf(error)));
     }
-    for (const { name } of this.#unrecordedVeths())
-      log.error({ veth: name }, "cannot recover the pod on this veth, which is cut off; recreate it");
+    if (this.#unrecordedVeths().length > 0) await this.#endLostPods();
     this.#isDone = true;
+  }
+
+  /** Nothing names the pod on such a veth any more, so it is found by the address that the kubelet reports. */
+  async #endLostPods(): Promise<void> {
+    const { ledger, kernel, cluster, log } = this.#options;
+    const pods = await cluster.addressedPods();
+    // The address may have passed to a sound pod of this node.
+    const attached = ledger.pods().filter(({ sandbox }) => sandbox.ifname === PRIMARY_IFNAME);
+    const unattached = pods.filter(
+      ({ identity }) => !attached.some(({ holder }) => holder.pod.uid === identity.uid),
+    );
+    const tables = kernel.tables();
+    for (const veth of this.#unrecordedVeths()) {
+      const inPod = kernel.netlink.listPeerAddresses(veth);
+      const routed = routedTo(veth, tables);
+      const isBehind = (address: Address): boolean =>
+        inPod.includes(address) || routed.some(({ destination }) => contains(destination, address));
+      const lost = unattached.filter(({ addresses }) => addresses.some(isBehind));
+      log.error(
+        { veth: veth.name, pods: lost.map(({ identity }) => identity) },
+        "cannot recover the interface on this veth, which is cut off",
+      );
+      for (const { identity, claim } of lost) {
+        const message = "The node has lost its record of the pod's addresses, so the pod is cut off.";
+        cluster.warn(identity, "PrefixLost", message);
+        cluster.removePod(identity, claim ? { name: claim, veth: veth.name } : undefined);
+      }
+    }
   }
 
   #recordedIds(): string[] {
@@ -78,16 +107,14 @@ export class Recovery {
   }
 }
 
-function podHolding(
-  veth: Link,
-  { routes, neighbors }: Tables,
-  leases: readonly Lease[],
-): Holding | undefined {
+function routedTo(veth: Link, { routes }: Tables): Tables["routes"] {
+  return routes.filter(({ ifindex, metric }) => ifindex === veth.index && metric === DELEGATED_METRIC);
+}
+
+function podHolding(veth: Link, tables: Tables, leases: readonly Lease[]): Holding | undefined {
   const facts = parseAlias(veth.alias ?? "");
-  const mac = neighbors.find(({ ifindex }) => ifindex === veth.index)?.mac;
-  const routed = routes.filter(
-    ({ ifindex, metric }) => ifindex === veth.index && metric === DELEGATED_METRIC,
-  );
+  const mac = tables.neighbors.find(({ ifindex }) => ifindex === veth.index)?.mac;
+  const routed = routedTo(veth, tables);
   const held = routed.flatMap(
     ({ destination }) => leases.find(({ prefix }) => samePrefix(parsePrefix(prefix), destination)) ?? [],
   );

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseHolding } from "../../../cni/agent/state/holding.ts";
+import { parseAddress } from "../../../link/wire/address.ts";
 import { eventually } from "../../support/api-server.ts";
 import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
@@ -155,6 +156,35 @@ test("a damaged file gives no address that is now another's: it is named, and DE
   assert.ok(!node.servers.starts.at(-1).held.some((it) => it.holder.pod));
   await pod.cni("DEL");
   empty(node);
+});
+
+test("a pod that cannot be recovered is ended, and no other", async (t) => {
+  const node = await TestNode.ready(t);
+  const report = (name, address) =>
+    node.cluster.pods.push({
+      identity: { namespace: "shop", name, uid: `uid-${name}` },
+      addresses: [parseAddress(address)],
+    });
+  const pods = {};
+  for (const name of ["sound", "unleased", "unrouted", "vm"]) {
+    pods[name] = await node.pod(name);
+    report(name, pods[name].v4);
+  }
+  report("foreign", "10.99.0.1");
+  await node.stop();
+  rmSync(holdersOf(node), { recursive: true });
+  for (const { holder } of node.servers.podLeases())
+    if (["unleased", "vm"].includes(holder.pod.name)) node.servers.leases.delete(holder.id);
+  sh(`ip -4 route flush dev ${pods.unrouted.veth}; ip -6 route flush dev ${pods.unrouted.veth}`);
+  pods.vm.sh("ip address flush dev eth0");
+  pods.unleased.sh(`ip address add ${pods.sound.v4}/32 dev eth0`);
+  await node.start();
+  await node.settled();
+  assert.deepEqual(node.cluster.removed, ["unleased", "unrouted", "vm"]);
+  assert.deepEqual(
+    node.cluster.events.map(({ pod, reason }) => [pod, reason]),
+    node.cluster.removed.map((pod) => [pod, "PrefixLost"]),
+  );
 });
 
 test("with the disk full, ADD names the cause and takes no lease, and DEL works", async (t) => {

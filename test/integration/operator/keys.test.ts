@@ -8,7 +8,6 @@ import { pino } from "pino";
 import { ApiClient } from "../../../api/client.ts";
 import { inCluster } from "../../../api/connection.ts";
 import {
-  AERO_CLAIMS,
   AERO_CLIENTS,
   AERO_LEASES,
   AERO_LINKS,
@@ -20,7 +19,6 @@ import {
 import { keyEntries, keysOf, keysSecretName } from "../../../api/link-keys.ts";
 import { enrolmentOf, LINK_KEYS_SECRET } from "../../../api/trust.ts";
 import { KubernetesCluster } from "../../../cni/agent/cluster/cluster.ts";
-import { PodRemover } from "../../../cni/agent/cluster/pod-remover.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
@@ -115,6 +113,13 @@ test("an agent's token changes nothing of another node's, and only keys and pref
     [AERO_CLIENTS, "n1.default", { metadata: { finalizers: null } }, /of metadata/],
     [AERO_CLIENTS, "n1.default", { spec: { publicKey: "hello" } }, /spec.publicKey in body should match/],
     [PODS, ours, { spec: { containers: [{ name: "main", image: "other" }] } }, /of a spec/],
+    [
+      PODS,
+      ours,
+      { spec: { activeDeadlineSeconds: 9, containers: [{ name: "main", image: "other" }] } },
+      /of a spec/,
+    ],
+    [PODS, theirs, { spec: { activeDeadlineSeconds: 9 } }, elsewhere],
     [PODS, ours, { metadata: { labels: { app: "other" } } }, /of metadata/],
     [PODS, ours, { metadata: { annotations: { "aerolink.dev/claim": "other" } } }, /of metadata/],
   ])
@@ -135,23 +140,6 @@ test("an agent's token changes nothing of another node's, and only keys and pref
     unbound.patch(AERO_CLIENTS, "laptop", { spec: { keyGeneration: 1 } }),
     /bound to a pod/,
   );
-});
-
-test("an agent deletes a pod that has lost its addresses, but not one that has finished or whose claim has moved", async () => {
-  const pods = {};
-  for (const name of ["finished", "moved", "unclaimed", "lost"]) pods[name] = await site.addPod(name, "n1");
-  await site.api.patch(PODS, pods.finished, { status: { phase: "Succeeded" } }, "status");
-  const claim = { name: "moved", namespace: "default" };
-  await site.api.create(AERO_CLAIMS, { metadata: claim, spec: {} });
-  await site.api.patch(AERO_CLAIMS, claim, { status: { lastPod: "another" } }, "status");
-  const remover = new PodRemover(asAgent, pino({ enabled: false }));
-  remover.remove(pods.finished);
-  remover.remove(pods.moved, "moved");
-  remover.remove(pods.unclaimed, "deleted");
-  remover.remove(pods.lost);
-  for (const pod of [pods.unclaimed, pods.lost]) await site.goes(PODS, pod);
-  await remover.stop();
-  for (const pod of [pods.finished, pods.moved]) assert.ok(await site.api.get(PODS, pod), pod.name);
 });
 
 test("a deleted AeroClient is revoked though the operator was down, and its node returns with a new key", async () => {
