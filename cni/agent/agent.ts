@@ -5,6 +5,7 @@ import { messageOf } from "../../api/errors.ts";
 import { KERNEL_FORWARDING } from "../../api/forwarding.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
 import { type Ipv6State, ipv6State } from "../../link/datapath/ipv6.ts";
+import type { Link } from "../../link/datapath/netlink/index.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { keepPrivate } from "../../link/runtime/private-socket.ts";
 import { Enforcer } from "../policy/enforcer.ts";
@@ -20,6 +21,7 @@ import { Firewall } from "./host/firewall.ts";
 import { ipv4Only } from "./host/ipv4-only.ts";
 import { Kernel } from "./host/kernel.ts";
 import { repairHost } from "./host/repair.ts";
+import { idleWireGuardDevices } from "./idle-wireguard.ts";
 import { NETWORK_NAME } from "./install/conflist.ts";
 import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install.ts";
 import { Memberships, NOT_SYNCED } from "./memberships.ts";
@@ -305,10 +307,23 @@ export class Agent {
           const wanted = hostState(this.#ledger, this.#memberships, this.#subnets);
           const state = this.#hasIpv6 ? wanted : ipv4Only(wanted);
           this.#metrics.repairs.inc({ kind: "routing" }, repairHost(this.#kernel, interfaces, state));
+          if (state.complete) this.#removeIdleWireGuard(interfaces);
         },
       ]);
     } finally {
       await sweeping;
+    }
+  }
+
+  #removeIdleWireGuard(interfaces: readonly Link[]): void {
+    const joined = this.#memberships.all().map(({ spec }) => spec);
+    for (const { index, name } of idleWireGuardDevices(
+      interfaces,
+      joined,
+      this.#cluster.memberWireGuardPorts(),
+    )) {
+      this.#kernel.netlink.deleteLink(index);
+      this.#log.info({ device: name }, "removed a WireGuard device that is no longer needed");
     }
   }
 

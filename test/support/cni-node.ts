@@ -150,6 +150,7 @@ class FakeCluster {
       })),
     );
   addressedPods = async () => this.pods;
+  memberWireGuardPorts = () => [];
   servicePrefixes = () => this.otherPrefixes;
   nodeAddresses = (needed) => (needed ? this.nodes : []);
   onChange() {}

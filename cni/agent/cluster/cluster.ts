@@ -32,6 +32,7 @@ import { anycastAddresses } from "../../../link/wire/omni/discovery.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import type { LinkRules } from "../host/ruleset.ts";
+import { memberWireGuardPorts } from "../idle-wireguard.ts";
 import { type Outside, outsideOf } from "../outside.ts";
 import type { StationConfig, StationStatus } from "../station.ts";
 import type { Annotations } from "./annotations.ts";
@@ -75,6 +76,8 @@ export interface Cluster {
   links(): LinkSpec[] | undefined;
   /** Of every link and its peers, also the links that this node is not on. */
   servicePrefixes(): Prefix[];
+  /** The WireGuard ports of this node's Servers and Relays, on every link. */
+  memberWireGuardPorts(): number[];
   /** Of every node while they are `needed`, and nothing until those have been listed. Otherwise none. */
   nodeAddresses(needed: boolean): readonly Address[] | undefined;
   onChange(handler: (what: Topic) => void): void;
@@ -216,6 +219,10 @@ export class KubernetesCluster implements Cluster {
       .flatMap(({ status }) => [...(status?.prefixes ?? []), ...(status?.peerPrefixes ?? [])])
       .sort()
       .map(parsePrefix);
+  }
+
+  memberWireGuardPorts(): number[] {
+    return memberWireGuardPorts(this.#links.values(), this.#node);
   }
 
   nodeAddresses(needed: boolean): readonly Address[] | undefined {
