@@ -157,6 +157,33 @@ spec:
                 keyGeneration:
                   type: integer
                   description: The link's spec.keys.nodes when the node's agent took its key into use.
+                encryptedSecret:
+                  type: object
+                  required:
+                    - secretKey
+                    - resourceVersion
+                    - recipient
+                    - jwe
+                  properties:
+                    secretKey:
+                      type: string
+                      description: Its key in the Secret aerolink-link-secrets.
+                      maxLength: 253
+                    resourceVersion:
+                      type: string
+                      description: The version of that Secret.
+                      maxLength: 64
+                    recipient:
+                      type: string
+                      description: The status.secretRecipient that it is encrypted for.
+                      maxLength: 43
+                      pattern: ^[-_A-Za-z0-9]{43}$
+                    jwe:
+                      type: string
+                      description: The value, as a compact JWE.
+                      maxLength: 1024
+                  description: The secret of the link's encapsulation, which only this node can decrypt. The operator writes
+                    this.
               description: Who the Client is.
               x-kubernetes-validations:
                 - rule: has(self.node) == has(oldSelf.node)
@@ -234,6 +261,11 @@ spec:
                           it."
                   description: The link's spec.underlays, as they are on this node.
                   maxItems: 8
+                secretRecipient:
+                  type: string
+                  description: The node's X25519 public key, in base64url, while the link's encapsulation has a secret.
+                  maxLength: 43
+                  pattern: ^[-_A-Za-z0-9]{43}$
                 dataPath:
                   type: object
                   required:

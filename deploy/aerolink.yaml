@@ -446,6 +446,32 @@ spec:
                 keyGeneration:
                   type: integer
                   description: The link's spec.keys.nodes when the node's agent took its key into use.
+                encryptedSecret:
+                  type: object
+                  required:
+                    - secretKey
+                    - resourceVersion
+                    - recipient
+                    - jwe
+                  properties:
+                    secretKey:
+                      type: string
+                      description: Its key in the Secret aerolink-link-secrets.
+                      maxLength: 253
+                    resourceVersion:
+                      type: string
+                      description: The version of that Secret.
+                      maxLength: 64
+                    recipient:
+                      type: string
+                      description: The status.secretRecipient that it is encrypted for.
+                      maxLength: 43
+                      pattern: ^[-_A-Za-z0-9]{43}$
+                    jwe:
+                      type: string
+                      description: The value, as a compact JWE.
+                      maxLength: 1024
+                  description: The secret of the link's encapsulation, which only this node can decrypt. The operator writes this.
               description: Who the Client is.
               x-kubernetes-validations:
                 - rule: has(self.node) == has(oldSelf.node)
@@ -521,6 +547,11 @@ spec:
                         description: "down: its interface has no carrier. absent: the node has no such interface, or no address on it."
                   description: The link's spec.underlays, as they are on this node.
                   maxItems: 8
+                secretRecipient:
+                  type: string
+                  description: The node's X25519 public key, in base64url, while the link's encapsulation has a secret.
+                  maxLength: 43
+                  pattern: ^[-_A-Za-z0-9]{43}$
                 dataPath:
                   type: object
                   required:
@@ -3826,22 +3857,6 @@ rules:
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
-kind: Role
-metadata:
-  labels:
-    app.kubernetes.io/component: agent
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-agent
-  namespace: aerolink-system
-rules:
-  - apiGroups: [""]
-    resources: [secrets]
-    resourceNames: [aerolink-link-secrets]
-    verbs: [list, watch]
----
-apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   labels:
@@ -3854,20 +3869,6 @@ metadata:
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: aerolink-operator }
 subjects:
   - { kind: ServiceAccount, name: aerolink-operator, namespace: "aerolink-system" }
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: RoleBinding
-metadata:
-  labels:
-    app.kubernetes.io/component: agent
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-agent
-  namespace: aerolink-system
-roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: aerolink-agent }
-subjects:
-  - { kind: ServiceAccount, name: aerolink-agent, namespace: "aerolink-system" }
 ---
 apiVersion: apps/v1
 kind: DaemonSet

@@ -2,7 +2,14 @@ import type { ApiClient, Selection } from "../api/client.ts";
 import { crdName } from "../api/crd.ts";
 import { DEFINITIONS } from "../api/definitions.ts";
 import * as kinds from "../api/kinds.ts";
-import { ANNOTATIONS, GROUP, LABELS, PUBLIC_ADDRESS_ANNOTATION, TUNNEL_SECRETS } from "../api/names.ts";
+import {
+  ANNOTATIONS,
+  GROUP,
+  LABELS,
+  LINK_SECRETS,
+  PUBLIC_ADDRESS_ANNOTATION,
+  TUNNEL_SECRETS,
+} from "../api/names.ts";
 import { type ApiObject, bareMetadata, type Kind, keyOf } from "../api/object.ts";
 import { LINK_KEYS_SECRET } from "../api/trust.ts";
 import { sidesOf, WatchCache } from "../api/watch-cache.ts";
@@ -37,6 +44,7 @@ export class Cluster {
   readonly deployments: WatchCache<kinds.Deployment>;
   readonly budgets: WatchCache<kinds.DisruptionBudget>;
   readonly linkKeys: WatchCache<kinds.Secret>;
+  readonly linkSecrets: WatchCache<kinds.Secret>;
   readonly tunnelSecrets: WatchCache<kinds.Secret>;
   /** Of these four kinds, the objects that the operator has made. */
   readonly secrets: WatchCache<kinds.Secret>;
@@ -79,7 +87,12 @@ export class Cluster {
       metadata,
       spec,
       status: spec.node
-        ? { underlays: status?.underlays, servers: status?.servers, conditions: status?.conditions }
+        ? {
+            underlays: status?.underlays,
+            servers: status?.servers,
+            conditions: status?.conditions,
+            secretRecipient: status?.secretRecipient,
+          }
         : status,
     }));
     this.leases = watch(kinds.AERO_LEASES, {}, ({ metadata, spec }) => ({
@@ -101,6 +114,7 @@ export class Cluster {
     this.deployments = watch(kinds.DEPLOYMENTS, { namespace });
     this.budgets = watch(kinds.DISRUPTION_BUDGETS, { namespace });
     this.linkKeys = watch(kinds.SECRETS, { namespace, fieldSelector: `metadata.name=${LINK_KEYS_SECRET}` });
+    this.linkSecrets = watch(kinds.SECRETS, { namespace, fieldSelector: `metadata.name=${LINK_SECRETS}` });
     this.tunnelSecrets = watch(kinds.SECRETS, {
       namespace,
       fieldSelector: `metadata.name=${TUNNEL_SECRETS}`,

@@ -1,5 +1,6 @@
 import Type from "typebox";
-import { MAX_MEMBERS } from "../names.ts";
+import { RECIPIENT_PATTERN } from "../../link/trust/secret-delivery.ts";
+import { LINK_SECRETS, MAX_MEMBERS } from "../names.ts";
 import {
   addresses,
   Cidr,
@@ -14,6 +15,23 @@ import {
 } from "./common.ts";
 import { publicKey } from "./trust.ts";
 import { ClientUnderlays } from "./underlay.ts";
+
+function recipient(description: string): Type.TString {
+  return Type.String({ description, maxLength: 43, pattern: RECIPIENT_PATTERN });
+}
+
+const EncryptedSecret = Type.Object(
+  {
+    secretKey: Type.String({ description: `Its key in the Secret ${LINK_SECRETS}.`, maxLength: 253 }),
+    resourceVersion: Type.String({ description: "The version of that Secret.", maxLength: 64 }),
+    recipient: recipient("The status.secretRecipient that it is encrypted for."),
+    jwe: Type.String({ description: "The value, as a compact JWE.", maxLength: 1024 }),
+  },
+  {
+    description:
+      "The secret of the link's encapsulation, which only this node can decrypt. The operator writes this.",
+  },
+);
 
 const Spec = Type.Object(
   {
@@ -80,6 +98,7 @@ const Spec = Type.Object(
         description: "The link's spec.keys.nodes when the node's agent took its key into use.",
       }),
     ),
+    encryptedSecret: Type.Optional(EncryptedSecret),
   },
   {
     description: "Who the Client is.",
@@ -117,6 +136,9 @@ const Status = Type.Object(
       }),
     ),
     underlays: Type.Optional(ClientUnderlays),
+    secretRecipient: Type.Optional(
+      recipient("The node's X25519 public key, in base64url, while the link's encapsulation has a secret."),
+    ),
     dataPath: Type.Optional(
       Type.Object(
         {

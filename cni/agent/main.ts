@@ -46,13 +46,7 @@ async function run(log: Logger): Promise<void> {
 
   const api = new ApiClient(inCluster(), { manager: "aerolink-agent" });
   started.defer(() => api.close());
-  const cluster = new KubernetesCluster(
-    api,
-    node,
-    log,
-    `${DEFAULT_STATE_DIR}/keys`,
-    process.env.POD_NAMESPACE,
-  );
+  const cluster = new KubernetesCluster(api, node, log, `${DEFAULT_STATE_DIR}/keys`);
   cluster.start();
   started.defer(() => cluster.stop());
   // Beside another primary network, policy is that network's business.

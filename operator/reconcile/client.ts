@@ -10,9 +10,10 @@ import {
   NODES,
   type Node,
 } from "../../api/kinds.ts";
-import { clientName } from "../../api/names.ts";
+import { clientName, LINK_SECRETS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
+import { planEncryptedSecret } from "../plan/link-secret.ts";
 import { isSelected, publicAddresses, underlayAddresses } from "../plan/nodes.ts";
 import { isManaged } from "../plan/ownership.ts";
 import { isPodLease } from "../plan/usage.ts";
@@ -42,6 +43,7 @@ function subscribe({ cluster }: Context, queue: Queue): void {
     const facts = (link: AeroLink): unknown[] => [
       link.spec.nodeSelector,
       link.spec.underlayFamily,
+      link.spec.encapsulation.secretKey,
       isTerminating(link),
       memberNodes(link),
     ];
@@ -58,6 +60,7 @@ function subscribe({ cluster }: Context, queue: Queue): void {
     if (spec.node) queue.add(`${spec.link}/${spec.node}`);
   };
   cluster.onSharingChange(() => cluster.clients.values().forEach(addClient));
+  cluster.linkSecrets.onChange(() => cluster.clients.values().forEach(addClient));
   cluster.clients.onChange(({ object }) => addClient(object));
   cluster.leases.onChange(({ object: { spec } }) =>
     queue.addAfter(`${spec.link}/${spec.client}`, LEASE_BATCH_MS),
@@ -99,16 +102,22 @@ async function ensure(
   present: AeroClient | undefined,
 ): Promise<void> {
   const ownership = ownershipOf(context, link);
+  const secrets = context.cluster.linkSecrets.get({
+    name: LINK_SECRETS,
+    namespace: context.config.namespace,
+  });
   const spec = {
     link: link.metadata.name,
     node: node.metadata.name,
     addresses: underlayAddresses(node, link, context.cluster.sharedAddresses),
     publicAddresses: publicAddresses(node, link, context.cluster.sharedAddresses),
+    encryptedSecret: await planEncryptedSecret(link, present, secrets),
   };
   const current =
     present &&
     isDeepStrictEqual(present.spec.addresses, spec.addresses) &&
     isDeepStrictEqual(present.spec.publicAddresses, spec.publicAddresses) &&
+    present.spec.encryptedSecret === spec.encryptedSecret &&
     hasLabels(present.metadata.labels, ownership.labels) &&
     ownership.ownerReferences.every(({ uid }) =>
       present.metadata.ownerReferences?.some((owner) => owner.uid === uid),
@@ -132,5 +141,5 @@ async function removeIfUnwanted(
     if (belongs(link, node, leases)) return;
   }
   if (await api.delete(AERO_CLIENTS, metadata, { uid: metadata.uid }))
-    log.info(spec, "removed a node from a link");
+    log.info({ link: spec.link, node: nodeName }, "removed a node from a link");
 }

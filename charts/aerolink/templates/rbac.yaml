@@ -103,13 +103,6 @@
   verbs: [get]
 {{- end }}
 
-{{- define "aerolink.rules.agentNamespace" -}}
-- apiGroups: [""]
-  resources: [secrets]
-  resourceNames: [aerolink-link-secrets]
-  verbs: [list, watch]
-{{- end }}
-
 {{- define "aerolink.rules.agent" -}}
 - apiGroups: [aerolink.dev]
   resources: [aerolinks, aeroclients]
@@ -180,8 +173,7 @@
   "namespaceRules" (include "aerolink.rules.operatorNamespace" .)) }}
 ---
 {{ include "aerolink.account" (dict "root" . "component" "agent"
-  "clusterRules" (include "aerolink.rules.agent" .)
-  "namespaceRules" (include "aerolink.rules.agentNamespace" .)) }}
+  "clusterRules" (include "aerolink.rules.agent" .)) }}
 {{- /*
 The operator binds these two ClusterRoles to an account of each link's own. The shared accounts can read no
 Secret. They keep the pods of release 0.1.0 working until an upgrade has replaced them.

@@ -2,7 +2,7 @@
 import { claimNameOf, hasStarted } from "../../../api/claims.ts";
 import type { ApiClient } from "../../../api/client.ts";
 import { nextCondition, READY, type Verdict } from "../../../api/conditions.ts";
-import { encapsulationOf, secretIn } from "../../../api/encapsulation.ts";
+import { encapsulationOf } from "../../../api/encapsulation.ts";
 import { ignoreNotFound, messageOf } from "../../../api/errors.ts";
 import { EventRecorder } from "../../../api/events.ts";
 import {
@@ -19,9 +19,8 @@ import {
   PODS,
   type Pod,
 } from "../../../api/kinds.ts";
-import { ANNOTATIONS, GROUP, LINK_SECRETS, type LinkPorts, MIRROR_ANNOTATION } from "../../../api/names.ts";
+import { ANNOTATIONS, GROUP, type LinkPorts, MIRROR_ANNOTATION } from "../../../api/names.ts";
 import { bareMetadata, hasUid, isStoredAs, keyOf, type Ref } from "../../../api/object.ts";
-import { OptionalSecret } from "../../../api/optional-secret.ts";
 import { linkSettings, type ResolvedLink } from "../../../api/settings.ts";
 import { WatchCache } from "../../../api/watch-cache.ts";
 import type { PodIdentity } from "../../../link/roles/model.ts";
@@ -38,6 +37,7 @@ import type { StationConfig, StationStatus } from "../station.ts";
 import type { Annotations } from "./annotations.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./annotations.ts";
 import { Enrolments } from "./enrolments.ts";
+import { LinkSecrets } from "./link-secrets.ts";
 import { NodeDirectory } from "./node-directory.ts";
 import { type LostClaim, PodRemover } from "./pod-remover.ts";
 
@@ -121,12 +121,12 @@ export class KubernetesCluster implements Cluster {
   readonly #nodes: NodeDirectory;
   readonly #enrolments: Enrolments;
   readonly #remover: PodRemover;
-  readonly #secrets: OptionalSecret;
+  readonly #secrets: LinkSecrets;
   /** Made once for each version of a link, though asked for every second. */
   readonly #settings = new WeakMap<AeroLink, ResolvedLink | undefined>();
 
-  constructor(api: ApiClient, node: string, log: Logger, keysDir: string, namespace = "aerolink-system") {
-    this.#secrets = new OptionalSecret(api, namespace, LINK_SECRETS, log);
+  constructor(api: ApiClient, node: string, log: Logger, keysDir: string) {
+    this.#secrets = new LinkSecrets(log);
     this.#api = api;
     this.#node = node;
     this.#links = new WatchCache(api, AERO_LINKS, { log });
@@ -160,7 +160,7 @@ export class KubernetesCluster implements Cluster {
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.#enrolments.stop(), this.#secrets.stop(), this.#remover.stop()]);
+    await Promise.all([this.#enrolments.stop(), this.#remover.stop()]);
     await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
   }
 
@@ -172,11 +172,8 @@ export class KubernetesCluster implements Cluster {
       const settings = link && this.#settingsOf(link);
       if (!settings) return [];
       const outside = outsideOf(link, settings.relays, this.#node);
-      const format = link.spec.encapsulation;
-      const written = encapsulationOf(
-        format,
-        format.secretKey ? secretIn(this.#secrets.read(), format) : undefined,
-      );
+      const keyring = this.#enrolments.keyring(link, client);
+      const written = encapsulationOf(link.spec.encapsulation, this.#secrets.read(link, client, keyring));
       const refused = link.status?.refusedPort;
       const encapsulation =
         written && refused !== undefined && portOf(written) === refused ? undefined : written;
@@ -189,7 +186,7 @@ export class KubernetesCluster implements Cluster {
         settings,
         addresses: (spec.addresses ?? []).map(parseAddress),
         fastPath: settings.fastPath,
-        keyring: this.#enrolments.keyring(link, client),
+        keyring,
         encryption: settings.encryption,
         outside: outside && { gateway: outside.gateway },
       };
@@ -315,6 +312,7 @@ export class KubernetesCluster implements Cluster {
       servers: station?.servers,
       underlays: station?.underlays,
       dataPath: station?.dataPath,
+      secretRecipient: this.#secretRecipient(client),
       conditions: Object.entries({ [READY]: ready, ...further }).map(([type, it]) =>
         nextCondition(client, type, it),
       ),
@@ -322,6 +320,12 @@ export class KubernetesCluster implements Cluster {
     if (isStoredAs(status, client.status)) return;
     const draft = { metadata: { name: client.metadata.name }, status };
     await this.#api.apply(AERO_CLIENTS, draft, "status").catch(ignoreNotFound);
+  }
+
+  #secretRecipient(client: AeroClient): string | undefined {
+    const link = this.#links.get(client.spec.link);
+    if (!link?.spec.encapsulation.secretKey) return undefined;
+    return this.#secrets.recipient(link, this.#enrolments.keyring(link, client))?.publicKey;
   }
 
   #settingsOf(link: AeroLink): ResolvedLink | undefined {

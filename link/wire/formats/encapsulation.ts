@@ -60,6 +60,8 @@ export type Door = `udp/${number}` | `ip/${number}`;
 
 const COOKIE_BYTES = [8, 16, 32];
 const KEY_BYTES = { least: 16, most: 64 } as const;
+/** No format takes a longer one. */
+export const MAX_SECRET_BYTES = KEY_BYTES.most;
 
 /** Nothing for a format that rides straight on IP. */
 export function portOf({ type, port, dtls, seal }: Encapsulation): number | undefined {
@@ -88,7 +90,7 @@ export function hasEntropy(encapsulation: Encapsulation): boolean {
 export function secretTrouble({ dtls, gue, seal, secret }: Encapsulation): string | undefined {
   if (!dtls && !gue?.security && !seal?.integrity) return undefined;
   if (!secret) return "is missing";
-  const has = `has ${secret.length} bytes`;
+  const has = `has ${secret.length > MAX_SECRET_BYTES ? `more than ${MAX_SECRET_BYTES}` : secret.length} bytes`;
   if (gue?.security === "cookie")
     return COOKIE_BYTES.includes(secret.length) ? undefined : `${has}, and a cookie has 8, 16 or 32`;
   const { least, most } = KEY_BYTES;

@@ -17,11 +17,14 @@ import {
   SECRETS,
 } from "../../../api/kinds.ts";
 import { keyEntries, keysOf, keysSecretName } from "../../../api/link-keys.ts";
+import { LINK_SECRETS } from "../../../api/names.ts";
 import { enrolmentOf, LINK_KEYS_SECRET } from "../../../api/trust.ts";
 import { KubernetesCluster } from "../../../cni/agent/cluster/cluster.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
+import { Recipient } from "../../../link/trust/secret-delivery.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
+import { SLOW } from "../../support/slow.ts";
 
 const SECRET = { name: LINK_KEYS_SECRET, namespace: NAMESPACE };
 const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
@@ -318,6 +321,88 @@ test("a link from before signatures requires them only once every node with a le
   const publicKey = PrivateKey.generate().publicKey.text;
   await site.api.patch(AERO_CLIENTS, "n2.upgrading", { spec: { publicKey } });
   await site.reaches(AERO_LINKS, "upgrading", "Required", /signed/, "Authenticated");
+});
+
+test(
+  "a running agent follows a change of authentication by way of optional, with the same keyring and key",
+  SLOW,
+  async () => {
+    const { spec } = await addLink("switching");
+    const keyring = keyringOf("switching");
+    const change = async (authentication, mode) => {
+      await site.api.patch(AERO_LINKS, "switching", { spec: { authentication } });
+      await eventually(() => assert.equal(keyringOf("switching").mode, mode));
+    };
+    await change("none", "optional");
+    await eventually(() => assert.equal(keyringOf("switching").mode, "none"));
+    await site.reaches(AERO_LINKS, "switching", "NotRequired", /is none/, "Authenticated");
+    // Another test shows the step from there to required.
+    await change("required", "optional");
+    assert.equal(keyringOf("switching"), keyring);
+    assert.equal(keyring.own.current.publicKey.text, spec.publicKey);
+  },
+);
+
+test("an agent gets the format secret of a link that its node is on, and cannot read that of another", async () => {
+  const ref = { name: LINK_SECRETS, namespace: NAMESPACE };
+  const values = { ours: "a".repeat(32), theirs: "b".repeat(32), long: "c".repeat(5000) };
+  await site.api.create(SECRETS, { metadata: ref, stringData: values });
+  for (const [name, node, port] of [
+    ["ours", "n1", 6080],
+    ["theirs", "n2", 6081],
+  ]) {
+    const encapsulation = { type: "gue", port, dtls: true, secretKey: name };
+    await site.addLink(name, {
+      encapsulation,
+      nodeSelector: { "kubernetes.io/hostname": node },
+      keys: { overlapSeconds: 2 },
+    });
+  }
+  const secretInUse = async () => {
+    await agent.publishStatus("ours", { ok: true, reason: "Ready", message: "ready" }, undefined);
+    return agent
+      .links()
+      .find(({ name }) => name === "ours")
+      .config.encapsulation.secret?.toString();
+  };
+  const becomes = (value) => eventually(async () => assert.equal(await secretInUse(), value));
+  const copyOn = async (client) => (await site.api.get(AERO_CLIENTS, client)).spec.encryptedSecret;
+  await becomes(values.ours);
+
+  const n2 = new Recipient(PrivateKey.generate());
+  await eventually(() =>
+    site.api.patch(AERO_CLIENTS, "n2.theirs", { status: { secretRecipient: n2.publicKey } }, "status"),
+  );
+  const jwe = await eventually(async () => (await copyOn("n2.theirs")).jwe);
+  assert.equal(`${await n2.decrypt(jwe)}`, values.theirs);
+  const n1 = new Recipient(keyringOf("ours").own.current);
+  await assert.rejects(n1.decrypt(jwe), /decryption operation failed/);
+  await assert.rejects(
+    asAgent.list(SECRETS, { namespace: NAMESPACE, fieldSelector: `metadata.name=${ref.name}` }),
+    /forbidden/,
+  );
+  await assert.rejects(
+    asAgent.patch(AERO_CLIENTS, "n2.theirs", { status: { secretRecipient: n1.publicKey } }, "status"),
+    /only what belongs to that node/,
+  );
+  // No key agreement is possible with the point zero.
+  await site.api.patch(AERO_CLIENTS, "n2.theirs", { status: { secretRecipient: "A".repeat(43) } }, "status");
+  await eventually(async () => assert.equal(await copyOn("n2.theirs"), undefined));
+
+  await site.api.patch(AERO_LINKS, "ours", { spec: { keys: { nodes: 1 } } });
+  const duringRotation = new Set();
+  await eventually(async () => {
+    duringRotation.add(await secretInUse());
+    assert.notEqual((await copyOn("n1.ours")).recipient, n1.publicKey);
+  });
+  assert.deepEqual([...duringRotation], [values.ours]);
+
+  await site.api.patch(SECRETS, ref, { stringData: { ours: "d".repeat(32) } });
+  await becomes("d".repeat(32));
+  await site.api.patch(AERO_LINKS, "ours", { spec: { encapsulation: { secretKey: "long" } } });
+  await becomes("c".repeat(65));
+  await site.api.delete(SECRETS, ref);
+  await becomes(undefined);
 });
 
 test("no private key reaches a log or a resource", async () => {
