@@ -158,7 +158,9 @@ class LinkReconciler {
     const reserved: PortClaim[] = [
       { first: config.agentHttpPort, count: 1, owner: "the agents' monitoring", protocol: "tcp" },
       { first: config.httpPort, count: 1, owner: "the operator's monitoring", protocol: "tcp" },
-      ...this.#missing.awaited.flatMap((name) => blockClaim(name, this.#records.get(name)?.port)),
+      ...this.#missing.awaited
+        .filter((name) => name !== link.metadata.name)
+        .flatMap((name) => blockClaim(name, this.#records.get(name)?.port)),
     ];
     const { port = this.#records.get(link.metadata.name)?.port } = link.spec;
     // Hosts and peers know a restored link by its recorded port, so it gets that one if it is free.

@@ -16,14 +16,17 @@ export class MissingLinks {
     this.#context = context;
     this.#queue = queue;
     const { links, leases } = context.cluster;
-    links.onChange(({ type, object }) => type === "added" && this.#since.delete(object.metadata.name));
+    // A link that has been created again needs its ports kept until its status has them.
+    links.onChange(({ type, object }) => {
+      if (type !== "deleted" && object.status?.port !== undefined) this.#since.delete(object.metadata.name);
+    });
     // After a restart of the operator, only its leases name such a link.
     leases.onChange(
       ({ object: { spec } }) => links.get(spec.link) ?? queue.addAfter(spec.link, LEASE_BATCH_MS),
     );
   }
 
-  /** The links that are about to be created again. Their Servers and Relays still hold their ports. */
+  /** The links that are about to be created again, or have no ports yet since. Their Servers and Relays still hold their ports. */
   get awaited(): string[] {
     return [...this.#since.keys()];
   }
