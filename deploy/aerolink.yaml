@@ -228,6 +228,26 @@ spec:
                       type: boolean
                       description: Whether a pod is known to have them still.
                   description: The latest move that another cluster has reported, if it is later than any in this one.
+                namedClusters:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - name
+                      - identity
+                    properties:
+                      name:
+                        type: string
+                        description: As the spec has it.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                      identity:
+                        type: string
+                        description: The identity of that cluster's link.
+                        maxLength: 32
+                        pattern: ^[0-9a-f]{32}$
+                  description: The clusters that the spec names by their own clusterName. A name goes on meaning that cluster after it has taken another.
+                  maxItems: 16
                 conditions:
                   type: array
                   items:
@@ -426,6 +446,32 @@ spec:
                 keyGeneration:
                   type: integer
                   description: The link's spec.keys.nodes when the node's agent took its key into use.
+                encryptedSecret:
+                  type: object
+                  required:
+                    - secretKey
+                    - resourceVersion
+                    - recipient
+                    - jwe
+                  properties:
+                    secretKey:
+                      type: string
+                      description: Its key in the Secret aerolink-link-secrets.
+                      maxLength: 253
+                    resourceVersion:
+                      type: string
+                      description: The version of that Secret.
+                      maxLength: 64
+                    recipient:
+                      type: string
+                      description: The status.secretRecipient that it is encrypted for.
+                      maxLength: 43
+                      pattern: ^[-_A-Za-z0-9]{43}$
+                    jwe:
+                      type: string
+                      description: The value, as a compact JWE.
+                      maxLength: 1024
+                  description: The secret of the link's encapsulation, which only this node can decrypt. The operator writes this.
               description: Who the Client is.
               x-kubernetes-validations:
                 - rule: has(self.node) == has(oldSelf.node)
@@ -501,6 +547,11 @@ spec:
                         description: "down: its interface has no carrier. absent: the node has no such interface, or no address on it."
                   description: The link's spec.underlays, as they are on this node.
                   maxItems: 8
+                secretRecipient:
+                  type: string
+                  description: The node's X25519 public key, in base64url, while the link's encapsulation has a secret.
+                  maxLength: 43
+                  pattern: ^[-_A-Za-z0-9]{43}$
                 dataPath:
                   type: object
                   required:
@@ -2042,7 +2093,7 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the link has its ports and a prefix, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are shared out. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
+                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are shared out. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -3806,22 +3857,6 @@ rules:
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
-kind: Role
-metadata:
-  labels:
-    app.kubernetes.io/component: agent
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-agent
-  namespace: aerolink-system
-rules:
-  - apiGroups: [""]
-    resources: [secrets]
-    resourceNames: [aerolink-link-secrets]
-    verbs: [list, watch]
----
-apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   labels:
@@ -3834,20 +3869,6 @@ metadata:
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: aerolink-operator }
 subjects:
   - { kind: ServiceAccount, name: aerolink-operator, namespace: "aerolink-system" }
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: RoleBinding
-metadata:
-  labels:
-    app.kubernetes.io/component: agent
-    app.kubernetes.io/instance: aerolink
-    app.kubernetes.io/name: aerolink
-    app.kubernetes.io/version: 0.1.0
-  name: aerolink-agent
-  namespace: aerolink-system
-roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: aerolink-agent }
-subjects:
-  - { kind: ServiceAccount, name: aerolink-agent, namespace: "aerolink-system" }
 ---
 apiVersion: apps/v1
 kind: DaemonSet
@@ -4157,6 +4178,8 @@ spec:
       expression: 'variables.isPod ? oldObject.spec.?nodeName.orValue("") : oldObject.spec.?node.orValue("")'
     - name: annotations
       expression: "[object, oldObject].map(it, it.metadata.?annotations.orValue({}))"
+    - name: openFields
+      expression: 'variables.isPod ? ["activeDeadlineSeconds"] : ["publicKey", "nextPublicKey", "keyGeneration"]'
   validations:
     - expression: variables.node != ""
       message: an agent's token must be bound to a pod on a node
@@ -4165,10 +4188,10 @@ spec:
       messageExpression: '"the agent on node " + variables.node + " may change only what belongs to that node"'
       reason: Forbidden
     - expression: >-
-        variables.isPod ? (request.operation == "DELETE" || object.spec == oldObject.spec) : [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
-          field in ["publicKey", "nextPublicKey", "keyGeneration"] ||
+        request.operation == "DELETE" || object.spec == oldObject.spec || [[object.spec, oldObject.spec], [oldObject.spec, object.spec]].all(pair, pair[0].all(field,
+          field in variables.openFields ||
           (field in pair[1] && pair[0][field] == pair[1][field])))
-      message: of a spec, an agent may change only its AeroClient's keys
+      message: of a spec, an agent may change only its AeroClient's keys and a pod's deadline
       reason: Forbidden
     - expression: >-
         request.operation == "DELETE" || object.metadata.?labels == oldObject.metadata.?labels && object.metadata.?finalizers == oldObject.metadata.?finalizers && object.metadata.?ownerReferences == oldObject.metadata.?ownerReferences && variables.annotations.all(side, side.all(key, key == "aerolink.dev/prefixes" ||

@@ -10,9 +10,10 @@ import {
   NODES,
   type Node,
 } from "../../api/kinds.ts";
-import { clientName } from "../../api/names.ts";
+import { clientName, LINK_SECRETS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { hasLabels } from "../../api/selectors.ts";
+import { planEncryptedSecret } from "../plan/link-secret.ts";
 import { isSelected, publicAddresses, underlayAddresses } from "../plan/nodes.ts";
 import { isManaged } from "../plan/ownership.ts";
 import { isPodLease } from "../plan/usage.ts";
@@ -39,8 +40,14 @@ export const clientController: Controller = {
 
 function subscribe({ cluster }: Context, queue: Queue): void {
   cluster.links.onChange((change) => {
-    if (!affects(change, (link) => [link.spec.nodeSelector, link.spec.underlayFamily, isTerminating(link)]))
-      return;
+    const facts = (link: AeroLink): unknown[] => [
+      link.spec.nodeSelector,
+      link.spec.underlayFamily,
+      link.spec.encapsulation.secretKey,
+      isTerminating(link),
+      memberNodes(link),
+    ];
+    if (!affects(change, facts)) return;
     for (const { metadata } of cluster.nodes.values())
       queue.add(`${change.object.metadata.name}/${metadata.name}`);
   });
@@ -53,16 +60,25 @@ function subscribe({ cluster }: Context, queue: Queue): void {
     if (spec.node) queue.add(`${spec.link}/${spec.node}`);
   };
   cluster.onSharingChange(() => cluster.clients.values().forEach(addClient));
+  cluster.linkSecrets.onChange(() => cluster.clients.values().forEach(addClient));
   cluster.clients.onChange(({ object }) => addClient(object));
   cluster.leases.onChange(({ object: { spec } }) =>
     queue.addAfter(`${spec.link}/${spec.client}`, LEASE_BATCH_MS),
   );
 }
 
-/** A node that is no longer selected stays on the link until its last pod there has gone. */
+function memberNodes({ status }: AeroLink): string[] {
+  return [...(status?.servers ?? []), ...(status?.relays ?? [])].map(({ node }) => node);
+}
+
+/**
+ * A node that is no longer selected stays on the link until its last pod there has gone, and its Server and
+ * Relay too. They need the node's agent: pods reach the outside from a Relay through that node's Client.
+ */
 function belongs(link: AeroLink, node: Node, nodeLeases: readonly AeroLease[]): boolean {
   return (
     isSelected(node, link) ||
+    memberNodes(link).includes(node.metadata.name) ||
     nodeLeases.some((lease) => isPodLease(lease) && lease.spec.link === link.metadata.name)
   );
 }
@@ -86,16 +102,22 @@ async function ensure(
   present: AeroClient | undefined,
 ): Promise<void> {
   const ownership = ownershipOf(context, link);
+  const secrets = context.cluster.linkSecrets.get({
+    name: LINK_SECRETS,
+    namespace: context.config.namespace,
+  });
   const spec = {
     link: link.metadata.name,
     node: node.metadata.name,
     addresses: underlayAddresses(node, link, context.cluster.sharedAddresses),
     publicAddresses: publicAddresses(node, link, context.cluster.sharedAddresses),
+    encryptedSecret: await planEncryptedSecret(link, present, secrets),
   };
   const current =
     present &&
     isDeepStrictEqual(present.spec.addresses, spec.addresses) &&
     isDeepStrictEqual(present.spec.publicAddresses, spec.publicAddresses) &&
+    present.spec.encryptedSecret === spec.encryptedSecret &&
     hasLabels(present.metadata.labels, ownership.labels) &&
     ownership.ownerReferences.every(({ uid }) =>
       present.metadata.ownerReferences?.some((owner) => owner.uid === uid),
@@ -119,5 +141,5 @@ async function removeIfUnwanted(
     if (belongs(link, node, leases)) return;
   }
   if (await api.delete(AERO_CLIENTS, metadata, { uid: metadata.uid }))
-    log.info(spec, "removed a node from a link");
+    log.info({ link: spec.link, node: nodeName }, "removed a node from a link");
 }

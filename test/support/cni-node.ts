@@ -123,6 +123,8 @@ class FakeCluster {
   verdicts = new Map();
   events = [];
   removed = [];
+  /** What the kubelet reports. */
+  pods = [];
 
   nodes = [];
   /** Of the links that the node is not on. */
@@ -148,6 +150,8 @@ class FakeCluster {
         },
       })),
     );
+  addressedPods = async () => this.pods;
+  memberWireGuardPorts = () => [];
   servicePrefixes = () => this.otherPrefixes;
   nodeAddresses = (needed) => (needed ? this.nodes : []);
   onChange() {}

@@ -1,15 +1,21 @@
 /** Connections between network namespaces whose two ends a test can speak from, one message at a time. */
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
+import { execFileSync, spawn } from "node:child_process";
 import { eventually } from "./eventually.ts";
 
 let lastPort = 7000;
 export const nextPort = (): number => ++lastPort;
 export const bracketed = (address) => (address.includes(":") ? `[${address}]` : address);
 
+/** `place` is a test's own namespace, or a pod or host of the lab. */
+function inside(place, ...command): [string, string[]] {
+  const [program, ...args] = place.inNetwork?.(command) ?? ["nsenter", `--net=${place.path}`, ...command];
+  return [program, args];
+}
+
 /** socat in a namespace, between one of its addresses and this process. */
 export function speaker(t, place, address) {
-  const child = spawn("nsenter", [`--net=${place.path}`, "timeout", "120", "socat", "-t60", "-", address]);
+  const child = spawn(...inside(place, "timeout", "--foreground", "120", "socat", "-t60", "-", address));
   t.after(() => child.kill());
   const end = { heard: "", errors: "", hasEnded: false, child, say: (text) => child.stdin.write(text) };
   child.stdin.on("error", () => {});
@@ -45,7 +51,9 @@ export async function converse(t, { client, server, address, protocol = "TCP", p
   const { calledPort = port, clientOptions = "", serverOptions = "" } = more;
   const family = address.includes(":") ? 6 : 4;
   const called = speaker(t, server, `${protocol}${family}-LISTEN:${port},reuseaddr${serverOptions}`);
-  await eventually(() => assert.notEqual(server.sh(`ss -Hlntu sport = ${port}`), ""));
+  await eventually(() =>
+    assert.notEqual(String(execFileSync(...inside(server, "ss", "-Hlntu", `sport = ${port}`))), ""),
+  );
   const caller = speaker(
     t,
     client,

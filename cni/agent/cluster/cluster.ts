@@ -1,8 +1,8 @@
 /** All that the agent reads from the Kubernetes API and writes to it. */
-import { hasStarted } from "../../../api/claims.ts";
+import { claimNameOf, hasStarted } from "../../../api/claims.ts";
 import type { ApiClient } from "../../../api/client.ts";
 import { nextCondition, READY, type Verdict } from "../../../api/conditions.ts";
-import { encapsulationOf, secretIn } from "../../../api/encapsulation.ts";
+import { encapsulationOf } from "../../../api/encapsulation.ts";
 import { ignoreNotFound, messageOf } from "../../../api/errors.ts";
 import { EventRecorder } from "../../../api/events.ts";
 import {
@@ -19,9 +19,8 @@ import {
   PODS,
   type Pod,
 } from "../../../api/kinds.ts";
-import { ANNOTATIONS, GROUP, LINK_SECRETS, type LinkPorts, MIRROR_ANNOTATION } from "../../../api/names.ts";
+import { ANNOTATIONS, GROUP, type LinkPorts, MIRROR_ANNOTATION } from "../../../api/names.ts";
 import { bareMetadata, hasUid, isStoredAs, keyOf, type Ref } from "../../../api/object.ts";
-import { OptionalSecret } from "../../../api/optional-secret.ts";
 import { linkSettings, type ResolvedLink } from "../../../api/settings.ts";
 import { WatchCache } from "../../../api/watch-cache.ts";
 import type { PodIdentity } from "../../../link/roles/model.ts";
@@ -32,13 +31,15 @@ import { anycastAddresses } from "../../../link/wire/omni/discovery.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import type { LinkRules } from "../host/ruleset.ts";
+import { memberWireGuardPorts } from "../idle-wireguard.ts";
 import { type Outside, outsideOf } from "../outside.ts";
 import type { StationConfig, StationStatus } from "../station.ts";
 import type { Annotations } from "./annotations.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./annotations.ts";
 import { Enrolments } from "./enrolments.ts";
+import { LinkSecrets } from "./link-secrets.ts";
 import { NodeDirectory } from "./node-directory.ts";
-import { PodRemover } from "./pod-remover.ts";
+import { type LostClaim, PodRemover } from "./pod-remover.ts";
 
 /** A link that this node should be on. */
 export interface LinkSpec {
@@ -59,6 +60,14 @@ export interface FoundPod {
   readonly annotations: Annotations;
 }
 
+/** A pod of this node that is not on the host's network. */
+export interface AddressedPod {
+  readonly identity: PodIdentity;
+  /** Of its first interface, as the kubelet reports them. */
+  readonly addresses: readonly Address[];
+  readonly claim?: string;
+}
+
 /** "surroundings": the other links and the other nodes. */
 export type Topic = "links" | "pods" | "surroundings";
 
@@ -67,6 +76,8 @@ export interface Cluster {
   links(): LinkSpec[] | undefined;
   /** Of every link and its peers, also the links that this node is not on. */
   servicePrefixes(): Prefix[];
+  /** The WireGuard ports of this node's Servers and Relays, on every link. */
+  memberWireGuardPorts(): number[];
   /** Of every node while they are `needed`, and nothing until those have been listed. Otherwise none. */
   nodeAddresses(needed: boolean): readonly Address[] | undefined;
   onChange(handler: (what: Topic) => void): void;
@@ -76,13 +87,15 @@ export interface Cluster {
   findClaim(ref: Ref): Promise<AeroClaim | undefined>;
   /** A live read of those that this node holds, on every link. */
   leases(): Promise<AeroLease[]>;
+  /** A live read. */
+  addressedPods(): Promise<AddressedPod[]>;
   /** Whether the pod's programs run, and so can take traffic or may need to send some. */
   hasStarted(pod: PodIdentity): boolean;
   /** A live read of the runtime's failures, for a few of the node's pods that wait for a network. */
   sandboxFailures(): Promise<Event[]>;
   warn(pod: PodIdentity, reason: string, message: string): void;
-  /** Deletes a pod that has lost its addresses, unless they were those of a claim that has moved. */
-  removePod(pod: PodIdentity, claim?: string): void;
+  /** Ends a pod that has lost its addresses for good. `PodRemover` says how, and when. */
+  removePod(pod: PodIdentity, claim?: LostClaim): void;
   /** These two write only what is news. */
   publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void>;
   publishStatus(
@@ -108,12 +121,12 @@ export class KubernetesCluster implements Cluster {
   readonly #nodes: NodeDirectory;
   readonly #enrolments: Enrolments;
   readonly #remover: PodRemover;
-  readonly #secrets: OptionalSecret;
+  readonly #secrets: LinkSecrets;
   /** Made once for each version of a link, though asked for every second. */
   readonly #settings = new WeakMap<AeroLink, ResolvedLink | undefined>();
 
-  constructor(api: ApiClient, node: string, log: Logger, keysDir: string, namespace = "aerolink-system") {
-    this.#secrets = new OptionalSecret(api, namespace, LINK_SECRETS, log);
+  constructor(api: ApiClient, node: string, log: Logger, keysDir: string) {
+    this.#secrets = new LinkSecrets(log);
     this.#api = api;
     this.#node = node;
     this.#links = new WatchCache(api, AERO_LINKS, { log });
@@ -131,7 +144,11 @@ export class KubernetesCluster implements Cluster {
       clients: this.#clients,
       log,
     });
-    this.#remover = new PodRemover(api, log);
+    this.#remover = new PodRemover({ api, log, warn: (...notice) => this.warn(...notice) });
+    this.#pods.onChange(({ type, object }) => {
+      const claim = type === "added" && claimOfPod(object);
+      if (claim && !object.awaitsNetwork) this.#remover.removeIfSuperseded(identityOf(object), claim);
+    });
     this.#nodes = new NodeDirectory(api, log);
     this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
   }
@@ -143,7 +160,7 @@ export class KubernetesCluster implements Cluster {
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.#enrolments.stop(), this.#secrets.stop(), this.#remover.stop()]);
+    await Promise.all([this.#enrolments.stop(), this.#remover.stop()]);
     await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
   }
 
@@ -155,11 +172,8 @@ export class KubernetesCluster implements Cluster {
       const settings = link && this.#settingsOf(link);
       if (!settings) return [];
       const outside = outsideOf(link, settings.relays, this.#node);
-      const format = link.spec.encapsulation;
-      const written = encapsulationOf(
-        format,
-        format.secretKey ? secretIn(this.#secrets.read(), format) : undefined,
-      );
+      const keyring = this.#enrolments.keyring(link, client);
+      const written = encapsulationOf(link.spec.encapsulation, this.#secrets.read(link, client, keyring));
       const refused = link.status?.refusedPort;
       const encapsulation =
         written && refused !== undefined && portOf(written) === refused ? undefined : written;
@@ -172,7 +186,7 @@ export class KubernetesCluster implements Cluster {
         settings,
         addresses: (spec.addresses ?? []).map(parseAddress),
         fastPath: settings.fastPath,
-        keyring: this.#enrolments.keyring(link, client),
+        keyring,
         encryption: settings.encryption,
         outside: outside && { gateway: outside.gateway },
       };
@@ -202,6 +216,10 @@ export class KubernetesCluster implements Cluster {
       .flatMap(({ status }) => [...(status?.prefixes ?? []), ...(status?.peerPrefixes ?? [])])
       .sort()
       .map(parsePrefix);
+  }
+
+  memberWireGuardPorts(): number[] {
+    return memberWireGuardPorts(this.#links.values(), this.#node);
   }
 
   nodeAddresses(needed: boolean): readonly Address[] | undefined {
@@ -237,6 +255,17 @@ export class KubernetesCluster implements Cluster {
     return this.#api.list(AERO_LEASES, { fieldSelector: `spec.client=${this.#node}` });
   }
 
+  async addressedPods(): Promise<AddressedPod[]> {
+    const pods = await this.#api.list(PODS, { fieldSelector: `spec.nodeName=${this.#node}` });
+    return pods
+      .filter(({ spec }) => !spec?.hostNetwork)
+      .map((pod) => ({
+        identity: identityOf(pod),
+        addresses: (pod.status?.podIPs ?? []).map(({ ip }) => parseAddress(ip)),
+        claim: claimOfPod(pod),
+      }));
+  }
+
   hasStarted(identity: PodIdentity): boolean {
     const pod = this.#pods.get(identity);
     return pod?.metadata.uid === identity.uid && pod.started === true;
@@ -257,7 +286,7 @@ export class KubernetesCluster implements Cluster {
     this.#events.record(PODS, pod, { type: "Warning", reason, message });
   }
 
-  removePod(pod: PodIdentity, claim?: string): void {
+  removePod(pod: PodIdentity, claim?: LostClaim): void {
     this.#remover.remove(pod, claim);
   }
 
@@ -283,6 +312,7 @@ export class KubernetesCluster implements Cluster {
       servers: station?.servers,
       underlays: station?.underlays,
       dataPath: station?.dataPath,
+      secretRecipient: this.#secretRecipient(client),
       conditions: Object.entries({ [READY]: ready, ...further }).map(([type, it]) =>
         nextCondition(client, type, it),
       ),
@@ -290,6 +320,12 @@ export class KubernetesCluster implements Cluster {
     if (isStoredAs(status, client.status)) return;
     const draft = { metadata: { name: client.metadata.name }, status };
     await this.#api.apply(AERO_CLIENTS, draft, "status").catch(ignoreNotFound);
+  }
+
+  #secretRecipient(client: AeroClient): string | undefined {
+    const link = this.#links.get(client.spec.link);
+    if (!link?.spec.encapsulation.secretKey) return undefined;
+    return this.#secrets.recipient(link, this.#enrolments.keyring(link, client))?.publicKey;
   }
 
   #settingsOf(link: AeroLink): ResolvedLink | undefined {
@@ -311,6 +347,14 @@ export class KubernetesCluster implements Cluster {
       `pod ${keyOf(ref)} is not scheduled to node ${this.#node}`,
     );
   }
+}
+
+function identityOf({ metadata: { namespace = "", name, uid } }: Pod): PodIdentity {
+  return { namespace, name, uid };
+}
+
+function claimOfPod({ metadata }: Pod): string | undefined {
+  return claimNameOf(metadata.name, metadata.annotations);
 }
 
 function trimPod(pod: Pod): SlimPod {

@@ -74,7 +74,10 @@ test("a flow whose port falls into the link's new block gets another", async (t)
   const { change, seenAs } = await setUp(t);
   assert.equal(await seenAs("192.0.2.9", 9063), "192.0.2.1 9063");
   change({ ports: linkPorts(9060) });
-  await eventually(async () => assert.match(await seenAs("192.0.2.9", 9063), /^192\.0\.2\.1 (?!906\d$)/), 10_000);
+  await eventually(
+    async () => assert.match(await seenAs("192.0.2.9", 9063), /^192\.0\.2\.1 (?!906\d$)/),
+    10_000,
+  );
 });
 
 test("a flow to a range that joins the link is no longer masqueraded", async (t) => {
@@ -90,7 +93,7 @@ test("a pod is told when the link's encapsulation takes the port that it sends t
   const { change, seenAs } = await setUp(t);
   assert.equal(await seenAs("192.0.2.9", 40001), "192.0.2.1 40001");
   change({ doors: ["udp/7000"] });
-  await eventually(() => assert.throws(() => seenAs("192.0.2.9", 40001), /No route to host/), 10_000);
+  await eventually(() => assert.rejects(seenAs("192.0.2.9", 40001), /No route to host/), 10_000);
 });
 
 test("a running pod's second interface follows its link's ranges", async (t) => {
