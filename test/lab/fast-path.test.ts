@@ -94,7 +94,7 @@ test("no ping reaches a closed pod while its node's policy table is deleted agai
   const echoes = () => sh(server, "nstat --ignore --noupdate --zeros IcmpInEchos");
   const count = async () => /IcmpInEchos +(\d+)/.exec(await echoes())[1];
   const before = await count();
-  const pinging = ping(client, pods[0].address(4), { count: 2000, flags: ["-i", "0.002", "-w", "4"] });
+  const pinging = ping(client, pods[0].address(4), { count: 2000, intervalMs: 2, flags: ["-w", "4"] });
   for (let round = 0; round < 3; round++)
     await waitFor("the table to be there", () =>
       sh(hosts[0], "nft delete table inet aerolink_policy").then(() => true),
