@@ -1,12 +1,12 @@
 /** The `clsact` qdisc and its filters: `struct tcmsg` of linux/rtnetlink.h. */
 import { attribute, type Request } from "./message.ts";
 
-const RTM_DELQDISC = 37;
-const RTM_GETTFILTER = 46;
-const TCA_KIND = 1;
-const CLSACT = { handle: 0xffff_0000, parent: 0xffff_fff1 } as const;
-const HOOKS = [0xffff_fff2, 0xffff_fff3];
-const HEADER_BYTES = 20;
+export const RTM_DELQDISC = 37;
+export const RTM_GETTFILTER = 46;
+export const TCA_KIND = 1;
+export const CLSACT = { handle: 0xffff_0000, parent: 0xffff_fff1 } as const;
+export const HOOKS = [0xffff_fff2, 0xffff_fff3] as const;
+export const HEADER_BYTES = 20;
 
 /** One for ingress, and one for egress. */
 export function listFiltersRequests(ifindex: number): Request[] {
@@ -19,7 +19,7 @@ export function deleteQdiscRequest(ifindex: number, kind: "clsact" | "ingress"):
   return { type: RTM_DELQDISC, mode: "once", parts };
 }
 
-function header(ifindex: number, handle: number, parent: number): Buffer {
+export function header(ifindex: number, handle: number, parent: number): Buffer {
   const bytes = Buffer.alloc(HEADER_BYTES);
   bytes.writeInt32LE(ifindex, 4);
   bytes.writeUInt32LE(handle, 8);

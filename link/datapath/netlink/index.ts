@@ -6,6 +6,7 @@ import * as links from "./links.ts";
 import * as neighbors from "./neighbors.ts";
 import * as routes from "./routes.ts";
 import * as rules from "./rules.ts";
+import * as shaping from "./shaping.ts";
 import { NetlinkSocket } from "./socket.ts";
 
 export type { InterfaceAddress } from "./addresses.ts";
@@ -112,6 +113,30 @@ export class Netlink implements Disposable {
       "ENODEV",
       "EINVAL",
     ]);
+  }
+
+  listRootQdiscs(): shaping.RootQdisc[] {
+    return this.#socket
+      .ask("list qdiscs", shaping.listQdiscsRequest())
+      .flatMap((payload) => shaping.parseRootQdisc(payload) ?? []);
+  }
+
+  /** Makes it the interface's root qdisc. With no bucket, removes the one that this method has set. */
+  setTokenBucket(index: number, bucket: shaping.TokenBucket | undefined): void {
+    const operation = `set the token bucket (tbf) of interface ${index}`;
+    if (bucket) this.#socket.ask(operation, shaping.setTokenBucketRequest(index, bucket));
+    else this.#socket.ask(operation, shaping.deleteTokenBucketRequest(index), ["ENOENT", "ENODEV", "EINVAL"]);
+  }
+
+  /** Sends what arrives at the interface, and our eBPF program leaves to the stack, out of `target`. With none, ends that. */
+  redirectIngress(index: number, target: number | undefined): void {
+    const operation = `redirect the ingress of interface ${index} (u32, mirred)`;
+    const filters = this.#socket.ask(operation, shaping.listRedirectsRequest(index));
+    if (target !== undefined && filters.some((payload) => shaping.parseRedirect(payload) === target)) return;
+    if (filters.length > 0) this.#socket.ask(operation, shaping.deleteRedirectsRequest(index), ["ENOENT"]);
+    if (target === undefined) return;
+    this.#socket.ask(operation, shaping.createClsactRequest(index), ["EEXIST"]);
+    this.#socket.ask(operation, shaping.addRedirectRequest(index, target));
   }
 
   listAddresses(): addresses.InterfaceAddress[] {

@@ -23,6 +23,7 @@ const MODES = {
   once: 0x4, // NLM_F_ACK
   dump: 0x300, // NLM_F_DUMP
   create: 0x604, // NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL
+  append: 0xc04, // NLM_F_ACK | NLM_F_CREATE | NLM_F_APPEND
   replace: 0x504, // NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE
 } as const;
 
@@ -134,15 +135,10 @@ export const attribute = {
 
 /** The attributes that follow a message's fixed header. Buffers are views of the reply. */
 export class Attributes {
-  readonly #values = new Map<number, Buffer>();
+  readonly #values: Map<number, Buffer>;
 
   constructor(payload: Buffer, start: number) {
-    for (let offset = start; offset + ATTRIBUTE_HEADER_BYTES <= payload.length; ) {
-      const length = Math.max(payload.readUInt16LE(offset), ATTRIBUTE_HEADER_BYTES);
-      const type = payload.readUInt16LE(offset + 2) & ATTRIBUTE_TYPE_MASK;
-      this.#values.set(type, payload.subarray(offset + ATTRIBUTE_HEADER_BYTES, offset + length));
-      offset += align(length);
-    }
+    this.#values = new Map(listAttributes(payload, start));
   }
 
   bytes(type: number): Buffer | undefined {
@@ -158,6 +154,15 @@ export class Attributes {
     return this.#values.get(type)?.readUInt32LE(0);
   }
 
+  be32(type: number): number | undefined {
+    return this.#values.get(type)?.readUInt32BE(0);
+  }
+
+  /** Like `nested`, but empty if there is no such attribute. */
+  within(type: number): Attributes {
+    return this.nested(type) ?? new Attributes(Buffer.alloc(0), 0);
+  }
+
   text(type: number): string | undefined {
     return this.#values.get(type)?.toString().split("\0", 1)[0];
   }
@@ -166,6 +171,18 @@ export class Attributes {
     const value = this.#values.get(type);
     return value && readAddress(value, 0, value.length === 4 ? 4 : 6);
   }
+}
+
+/** In their order, for a list whose elements all have one type. */
+export function listAttributes(payload: Buffer, start: number): [type: number, value: Buffer][] {
+  const attributes: [number, Buffer][] = [];
+  for (let offset = start; offset + ATTRIBUTE_HEADER_BYTES <= payload.length; ) {
+    const length = Math.max(payload.readUInt16LE(offset), ATTRIBUTE_HEADER_BYTES);
+    const type = payload.readUInt16LE(offset + 2) & ATTRIBUTE_TYPE_MASK;
+    attributes.push([type, payload.subarray(offset + ATTRIBUTE_HEADER_BYTES, offset + length)]);
+    offset += align(length);
+  }
+  return attributes;
 }
 
 function join(parts: readonly (Buffer | undefined)[]): Buffer {

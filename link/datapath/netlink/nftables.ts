@@ -1,4 +1,4 @@
-/** What we ask of nftables over netlink, about `inet` tables. Rules are written with nft(8). */
+/** What we ask of nftables over netlink, about `inet` tables. Our own tables are written with nft(8). */
 import { Attributes, attribute, type Request } from "./message.ts";
 import { NETFILTER_HEADER_BYTES, Netfilter } from "./netfilter.ts";
 
