@@ -56,6 +56,7 @@ spec:
             - { name: state, mountPath: /var/lib/aerolink }
             - { name: cni-bin, mountPath: /host/cni/bin }
             - { name: cni-conf, mountPath: /host/cni/net.d }
+            - { name: dbus, mountPath: /run/dbus, readOnly: true }
             - { name: xtables-lock, mountPath: /run/xtables.lock }
       volumes:
         - name: bpf
@@ -68,5 +69,7 @@ spec:
           hostPath: { path: "/opt/cni/bin", type: DirectoryOrCreate }
         - name: cni-conf
           hostPath: { path: "/etc/cni/net.d", type: DirectoryOrCreate }
+        - name: dbus
+          hostPath: { path: /run/dbus, type: DirectoryOrCreate }
         - name: xtables-lock
           hostPath: { path: /run/xtables.lock, type: FileOrCreate }

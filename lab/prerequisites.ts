@@ -1,6 +1,17 @@
 /** What the lab needs of the machine. It installs what it can, and names the rest. */
-import { existsSync, readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statfsSync,
+  writeFileSync,
+} from "node:fs";
+import { dirname, join } from "node:path";
 import { whyNoGo } from "./programs.ts";
+import { CACHE_DIR, contentKey, withScratch } from "./support/cache.ts";
 import { uninterrupted } from "./support/interrupt.ts";
 import { step } from "./support/progress.ts";
 import { attempt, findProgram, run } from "./support/run.ts";
@@ -52,6 +63,7 @@ const PACKAGES: Readonly<Record<Purpose, Packages>> = {
     bird2: ["bird", "birdc"],
     bsdutils: ["script"],
     chromium: ["chromium"],
+    "dbus-daemon": ["dbus-daemon"],
     "dnsmasq-base": ["dnsmasq"],
     fish: ["fish"],
     gcc: ["cc"],
@@ -60,6 +72,8 @@ const PACKAGES: Readonly<Record<Purpose, Packages>> = {
     ndisc6: ["rdisc6"],
     nsd: ["nsd"],
     prometheus: ["prometheus", "promtool"],
+    "python3-dbus": ["/usr/lib/python3/dist-packages/dbus"],
+    "python3-gi": ["/usr/lib/python3/dist-packages/gi"],
     "qemu-system-x86": ["qemu-system-x86_64"],
     zsh: ["zsh"],
   },
@@ -81,6 +95,8 @@ const SERVICES: Readonly<Record<string, string>> = {
 
 /** A package asks this script before it starts a service, and 101 is a no: invoke-rc.d(8). */
 const START_POLICY = { path: "/usr/sbin/policy-rc.d", script: "#!/bin/sh\nexit 101\n" };
+
+const APT = ["apt-get", "--yes", "--option=DPkg::Lock::Timeout=120"];
 
 const MIN_FREE_GIB = 3;
 
@@ -111,6 +127,27 @@ export async function ensurePrerequisites(purpose: Purpose, further: Packages = 
   }
 }
 
+/**
+ * A folder with the files of firewalld and ufw, as their packages lay them out. They are never installed,
+ * since one that started would filter the machine's own traffic.
+ */
+export async function unpackedFirewalls(): Promise<string> {
+  const packages = ["firewalld", "python3-firewall", "python3-nftables", "ufw"];
+  const folder = join(CACHE_DIR, "firewalls", contentKey([], packages));
+  if (existsSync(folder)) return folder;
+  await step("Unpacking firewalld and ufw, on first use only", () =>
+    withScratch(async (scratch) => {
+      await attempt([...APT, "update"]);
+      await run([...APT, "download", ...packages], { cwd: scratch });
+      for (const file of readdirSync(scratch))
+        await run(["dpkg-deb", "--extract", file, "root"], { cwd: scratch });
+      mkdirSync(dirname(folder), { recursive: true });
+      renameSync(join(scratch, "root"), folder);
+    }),
+  );
+  return folder;
+}
+
 /** With what the machine lacks of each. */
 function missingPackages(purpose: Purpose, further: Packages): Map<string, string[]> {
   return new Map(
@@ -134,13 +171,12 @@ function usesApt(): boolean {
 function install(packages: readonly string[]): Promise<void> {
   return step(`Installing ${packages.join(", ")}`, async ({ detail }) => {
     const options = { env: { DEBIAN_FRONTEND: "noninteractive" }, onLine: detail };
-    const apt = ["apt-get", "--yes", "--option=DPkg::Lock::Timeout=120"];
     // One unreachable source fails the update, though the others may hold all that is needed.
-    await attempt([...apt, "update"], options);
-    await run([...apt, "install", "--no-install-recommends", "--download-only", ...packages], options);
+    await attempt([...APT, "update"], options);
+    await run([...APT, "install", "--no-install-recommends", "--download-only", ...packages], options);
     await uninterrupted(() =>
       withoutServices(packages, () =>
-        run([...apt, "install", "--no-install-recommends", ...packages], options),
+        run([...APT, "install", "--no-install-recommends", ...packages], options),
       ),
     );
   });

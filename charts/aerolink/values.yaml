@@ -39,7 +39,7 @@ cni:
   # The plugin is installed, but no CNI configuration. Keep the links' prefixes clear of that network's.
   primary: true
   # CNI plugins to call after aerolink and portmap. Their programs must be on the nodes.
-  # Such as [{type: bandwidth, capabilities: {bandwidth: true}}].
+  # Such as [{type: tuning, sysctl: {net.core.somaxconn: "4096"}}].
   chainedPlugins: []
 
 networkPolicy:

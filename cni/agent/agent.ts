@@ -20,6 +20,7 @@ import { judgeProxy, PROXY_CONDITION, type ProxyConfig } from "./cluster/kube-pr
 import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
 import { firewallState, hostState } from "./host/desired-state.ts";
 import { Firewall } from "./host/firewall.ts";
+import { type PortMapping, planMappings } from "./host/host-ports.ts";
 import { ipv4Only } from "./host/ipv4-only.ts";
 import { Kernel } from "./host/kernel.ts";
 import { repairHost } from "./host/repair.ts";
@@ -31,11 +32,12 @@ import { NodeAddresses } from "./node-addresses.ts";
 import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./node-conditions.ts";
 import { Attachments } from "./pods/attachments.ts";
 import { Recovery } from "./pods/recovery.ts";
-import { followQdiscs } from "./pods/shaping.ts";
+import { Shaping } from "./pods/shaping.ts";
 import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./readiness.ts";
 import { attemptAll, Routine, settleAll } from "./routine.ts";
 import { RuntimeCheck } from "./runtime-check.ts";
 import { serveCni } from "./server.ts";
+import type { PodHolding } from "./state/holding.ts";
 import { Ledger } from "./state/ledger.ts";
 import type { StartStation } from "./station.ts";
 
@@ -51,6 +53,8 @@ export interface AgentOptions {
   readonly policies?: PolicySource;
   /** Gives nothing if it cannot be read. */
   readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
+  /** The path of the node's D-Bus socket, where firewalld listens. */
+  readonly systemBus?: string;
   readonly registry: Registry;
   readonly log: Logger;
   /** How often the node is compared with the plan. */
@@ -72,7 +76,8 @@ export class Agent {
   readonly #log: Logger;
   readonly #cluster: Cluster;
   readonly #kernel = new Kernel();
-  readonly #firewall = new Firewall();
+  readonly #firewall: Firewall;
+  readonly #shaping: Shaping;
   readonly #ledger: Ledger;
   readonly #recovery: Recovery;
   readonly #installer: Installer;
@@ -88,6 +93,7 @@ export class Agent {
     | "links"
     | "host"
     | "firewall"
+    | "openings"
     | "install"
     | "files"
     | "runtime"
@@ -165,13 +171,20 @@ export class Agent {
       registry: options.registry,
       log,
     });
+    this.#firewall = new Firewall(options.systemBus);
+    this.#shaping = new Shaping({
+      netlink: kernel.netlink,
+      memberships,
+      cluster,
+      chain: () => this.#installer.chain(),
+    });
     this.#attachments = new Attachments({
       policy: this.#policy,
       kernel,
       ledger,
       notes: new DeleteNotes(stateDir),
       onChange,
-      chain: () => this.#installer.chain(),
+      shaping: this.#shaping,
       memberships,
       cluster,
       log,
@@ -205,6 +218,7 @@ export class Agent {
       links: new Routine("links", quickMs, log, () => this.#syncLinks()),
       host: new Routine("host", repairIntervalMs, log, () => this.#repairHost()),
       firewall: new Routine("firewall", repairIntervalMs, log, () => this.#repairFirewall()),
+      openings: new Routine("openings", repairIntervalMs, log, () => this.#openFirewalls()),
       install: new Routine("install", quickMs, log, () => this.#install()),
       files: new Routine("files", repairIntervalMs, log, () => this.#repairFiles()),
       runtime: new Routine("runtime", RUNTIME_INTERVAL_MS, log, () =>
@@ -287,6 +301,7 @@ export class Agent {
   #wakeHost(): void {
     this.#routines.host.wake();
     this.#routines.firewall.wake();
+    this.#routines.openings.wake();
     this.#policy.wake();
   }
 
@@ -318,9 +333,9 @@ export class Agent {
     const interfaces = this.#kernel.netlink.listLinks();
     const sweeping = this.#attachments.sweep(new Set(interfaces.map(({ name }) => name)));
     try {
-      followQdiscs(this.#ledger.pods(), interfaces, this.#memberships);
       attemptAll([
-        // First, or the routes of the delegations from before a restart would look stale.
+        () => this.#shaping.repair(this.#ledger.pods(), interfaces),
+        // Before the routes, or those of the delegations from before a restart would look stale.
         () => this.#subnets.sync(),
         () => {
           const wanted = hostState(this.#ledger, this.#memberships, this.#subnets);
@@ -336,8 +351,24 @@ export class Agent {
   async #repairFirewall(): Promise<void> {
     const rules = firewallState(this.#ledger, this.#memberships, this.#cluster);
     if (!rules) return;
-    const changes = await this.#firewall.repair({ ...rules, primary: this.#role.primary });
+    const changes = await this.#firewall.repair(
+      { ...rules, primary: this.#role.primary },
+      this.#portMappings(),
+    );
     this.#metrics.repairs.inc({ kind: "firewall" }, changes);
+  }
+
+  /** Nothing while some pods may still be unknown. */
+  #portMappings(): PortMapping[] | undefined {
+    if (!this.#role.primary) return [];
+    if (!this.#cluster.knowsPods() || !this.#recovery.isDone) return undefined;
+    const portsOf = ({ holder }: PodHolding) => this.#cluster.knownPod(holder.pod)?.hostPorts ?? [];
+    return planMappings(this.#ledger.pods(), portsOf, this.#installer.chain());
+  }
+
+  async #openFirewalls(): Promise<void> {
+    const rules = firewallState(this.#ledger, this.#memberships, this.#cluster);
+    if (rules) this.#metrics.repairs.inc({ kind: "firewall" }, await this.#firewall.open(rules));
   }
 
   #install(): Promise<void> {
@@ -349,8 +380,10 @@ export class Agent {
   }
 
   #hostFailure(): string | undefined {
-    const { host, firewall, files } = this.#routines;
-    return host.failure ?? firewall.failure ?? files.failure ?? this.#policy.whyNotReady();
+    const { host, firewall, openings, files } = this.#routines;
+    return (
+      host.failure ?? firewall.failure ?? openings.failure ?? files.failure ?? this.#policy.whyNotReady()
+    );
   }
 
   #health(): Omit<NodeHealth, "remarks"> {

@@ -19,9 +19,11 @@ import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { Agent } from "./agent.ts";
 import { KubernetesCluster } from "./cluster/cluster.ts";
 import { PROXY_CONFIG_URL, readProxyConfig } from "./cluster/kube-proxy.ts";
+import { SYSTEM_BUS_SOCKET } from "./firewalls/firewalld.ts";
 import { cniRoleOf, pathsInPod } from "./install.ts";
 import { watchMounts } from "./mounts.ts";
 import { claimNode, untilStopped } from "./node-process.ts";
+import { nodePathOf } from "./pods/netns-path.ts";
 
 /** Resolves after SIGTERM or SIGINT, with the kernel still forwarding. */
 export function main(): Promise<void> {
@@ -79,6 +81,7 @@ async function run(log: Logger): Promise<void> {
     install: pathsInPod(),
     role,
     policies,
+    systemBus: nodePathOf(SYSTEM_BUS_SOCKET),
     readProxyConfig: () => readProxyConfig(PROXY_CONFIG_URL),
     registry,
     log,

@@ -8,21 +8,25 @@ import { deleteTable } from "../../link/datapath/netlink/nftables.ts";
 import { stationOfTunnelDevice } from "../../link/datapath/tunnel-device.ts";
 import { clearRouterTables } from "../../link/runtime/router-table.ts";
 import { isDeviceName as isWireGuardName } from "../../link/wireguard/addressing.ts";
-import { removeForwardRules } from "../agent/host/firewall.ts";
+import { HostFirewalls } from "../agent/firewalls/host-firewalls.ts";
+import { NO_OPENINGS } from "../agent/firewalls/openings.ts";
+import { HOST_PORTS_TABLE } from "../agent/host/host-ports.ts";
 import { ROUTE_PROTOCOL } from "../agent/host/plan.ts";
 import { TABLE_NAME } from "../agent/host/ruleset.ts";
 import { Installer, type InstallPaths } from "../agent/install.ts";
 import { TABLE_NAME as POLICY_TABLE_NAME } from "../policy/script.ts";
-import { isLinkDeviceName, isVethName } from "../protocol/names.ts";
+import { isIfbName, isLinkDeviceName, isVethName } from "../protocol/names.ts";
 
 export interface CleanUpOptions {
   readonly install: InstallPaths;
   /** They are emptied and not removed, since they are a pod's mounts. */
   readonly folders: readonly string[];
+  /** The path of the node's D-Bus socket, where firewalld listens. */
+  readonly systemBus?: string;
 }
 
 /** No pod is attached meanwhile, and none is left with an interface and without its policies. */
-export async function cleanNode({ install, folders }: CleanUpOptions): Promise<void> {
+export async function cleanNode({ install, folders, systemBus }: CleanUpOptions): Promise<void> {
   await new Installer(install).uninstall();
 
   using netlink = Netlink.open();
@@ -32,8 +36,8 @@ export async function cleanNode({ install, folders }: CleanUpOptions): Promise<v
   clearRouterTables(netlink);
   removeDispatcher(netlink);
 
-  for (const table of [TABLE_NAME, POLICY_TABLE_NAME]) deleteTable(table);
-  await removeForwardRules();
+  for (const table of [TABLE_NAME, POLICY_TABLE_NAME, HOST_PORTS_TABLE]) deleteTable(table);
+  await new HostFirewalls(systemBus).open(NO_OPENINGS);
 
   for (const folder of folders.filter((path) => existsSync(path))) {
     for (const name of readdirSync(folder)) rmSync(join(folder, name), { recursive: true });
@@ -42,6 +46,7 @@ export async function cleanNode({ install, folders }: CleanUpOptions): Promise<v
 
 function isOurs({ name, kind }: Link): boolean {
   if (kind === "veth") return isVethName(name) || loopPort(name) !== undefined;
+  if (kind === "ifb") return isIfbName(name);
   if (kind === "tun" && stationOfTunnelDevice(name) !== undefined) return true;
   return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));
 }

@@ -2,6 +2,7 @@
 import { dirname } from "node:path";
 import { Registry } from "prom-client";
 import { createLogger } from "../../link/runtime/log.ts";
+import { SYSTEM_BUS_SOCKET } from "../agent/firewalls/firewalld.ts";
 import { pathsInPod } from "../agent/install.ts";
 import { claimNode, untilStopped } from "../agent/node-process.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
@@ -13,7 +14,11 @@ export async function main(): Promise<void> {
   let isClean = false;
   const whyNotReady = (): string | undefined => (isClean ? undefined : "cleaning the node");
   using _claim = await claimNode({ registry: new Registry(), whyNotReady });
-  await cleanNode({ install: pathsInPod(), folders: [DEFAULT_STATE_DIR, dirname(DEFAULT_SOCKET)] });
+  await cleanNode({
+    install: pathsInPod(),
+    folders: [DEFAULT_STATE_DIR, dirname(DEFAULT_SOCKET)],
+    systemBus: SYSTEM_BUS_SOCKET,
+  });
   isClean = true;
   createLogger("cleanup").info("the node is clean");
   await stopping;

@@ -8,6 +8,7 @@ export const DEFAULT_STATE_DIR = "/var/lib/aerolink";
 export const INTERFACE_PREFIX = "aero";
 const VETH_DIGITS = 11;
 const VETH_NAME = new RegExp(`^${INTERFACE_PREFIX}[0-9a-f]{${VETH_DIGITS}}$`);
+const IFB_NAME = new RegExp(`^ifba[0-9a-f]{${VETH_DIGITS}}$`);
 
 const CONTAINER_ID = /^[a-zA-Z0-9][\w.-]{0,255}$/;
 const MAX_IFNAME_BYTES = 15;
@@ -39,6 +40,15 @@ export function vethName(holderId: string): string {
 
 export function isVethName(name: string): boolean {
   return VETH_NAME.test(name);
+}
+
+/** The IFB device that limits what the pod on this veth sends. */
+export function ifbName(veth: string): string {
+  return `ifba${veth.slice(INTERFACE_PREFIX.length)}`;
+}
+
+export function isIfbName(name: string): boolean {
+  return IFB_NAME.test(name);
 }
 
 /** Of a link's TAP device. */

@@ -2,7 +2,10 @@
 import { release } from "node:os";
 import { messageOf } from "../../api/errors.ts";
 import { judgeProxy, PROXY_CONFIG_URL, readProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
-import { legacyPrograms } from "../../cni/agent/host/firewall.ts";
+import { chainsClosedToPods, findDefaultDenial } from "../../cni/agent/firewalls/chains.ts";
+import { FIREWALLD_TABLE } from "../../cni/agent/firewalls/firewalld.ts";
+import { readLegacyTables } from "../../cni/agent/firewalls/legacy-tables.ts";
+import { readNftTables } from "../../cni/agent/firewalls/nft-tables.ts";
 import { ROUTE_PROTOCOL } from "../../cni/agent/host/plan.ts";
 import { run } from "../../cni/agent/host/run.ts";
 import { cniRoleOf, Installer, pathsInPod } from "../../cni/agent/install.ts";
@@ -18,9 +21,6 @@ const MAIN_TABLE = 254;
 interface Chain {
   readonly family: string;
   readonly table: string;
-  readonly name: string;
-  readonly hook?: string;
-  readonly policy?: string;
 }
 
 export async function describeNode({ prefixes }: ToolQuestions["node"]["question"]): Promise<NodeFacts> {
@@ -91,17 +91,17 @@ function describeNetwork({ withOurs = false } = {}): Pick<NodeFacts, "interfaces
   };
 }
 
-async function findClosedChains(): Promise<NodeFacts["closedChains"]> {
-  const closed = (await listChains().catch(() => [])).filter(({ policy }) => policy === "drop");
-  const namesAt = (hook: string): string[] =>
-    closed.filter((it) => it.hook === hook).map(({ family, table, name }) => `${family} ${table} ${name}`);
-  const legacy = await Promise.all(
-    legacyPrograms().map(async (program) => {
-      const rules = await run(program, ["--wait", "5", "--list-rules", "INPUT"]).catch(() => "");
-      return rules.includes("-P INPUT DROP") ? `${program} INPUT` : [];
-    }),
+/** `forward` has only the chains that no agent can open. Should firewalld refuse, the agent's own status says so. */
+export async function findClosedChains(): Promise<NodeFacts["closedChains"]> {
+  const [nft, legacy] = await Promise.all([
+    readNftTables().catch(() => []),
+    readLegacyTables().catch(() => []),
+  ]);
+  const input = [...nft, ...legacy].flatMap((table) =>
+    table.baseChains
+      .filter((base) => base.hook === "input" && (base.policy === "drop" || findDefaultDenial(table, base)))
+      .map(({ name }) => `${table.title} ${name}`),
   );
-  // The agent opens iptables' own FORWARD chains for pods.
-  const forward = namesAt("forward").filter((name) => !/^ip6? filter FORWARD$/.test(name));
-  return { input: [...namesAt("input"), ...legacy.flat()], forward };
+  const beyondReach = nft.filter(({ owned, title }) => owned && title !== FIREWALLD_TABLE);
+  return { input, forward: beyondReach.flatMap(chainsClosedToPods) };
 }

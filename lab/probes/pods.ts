@@ -24,6 +24,7 @@ export interface PodPlan {
   /** Such as NET_ADMIN. */
   readonly capabilities?: readonly string[];
   readonly hostNetwork?: boolean;
+  readonly ports?: readonly { readonly containerPort: number; readonly hostPort: number }[];
   /** The headless Service under which it has a DNS name of its own. */
   readonly subdomain?: string;
   /** It is ready while this command succeeds. */
@@ -205,6 +206,7 @@ function manifestOf(plan: PodPlan, namespace: string): object {
     hostNetwork,
     command,
     capabilities,
+    ports,
     subdomain,
     readyIf,
     startedIf,
@@ -226,6 +228,7 @@ function manifestOf(plan: PodPlan, namespace: string): object {
           image: TOOLS_IMAGE,
           imagePullPolicy: "Never",
           command,
+          ports,
           readinessProbe: readyIf && { exec: { command: readyIf }, periodSeconds: 1, timeoutSeconds: 10 },
           startupProbe: startedIf && {
             exec: { command: startedIf },

@@ -105,7 +105,21 @@ test("an address that two nodes have on a local bridge is never advertised", asy
   assert.doesNotMatch(advertised, /172\.17\./);
 });
 
-test("the bandwidth plugin limits traffic into a pod, and fails for traffic out of it", async (t) => {
+test("a pod's bandwidth annotations hold for TCP to a pod on another node", async (t) => {
+  const annotations = { "kubernetes.io/ingress-bandwidth": "10M", "kubernetes.io/egress-bandwidth": "20M" };
+  const [pod] = await space.startPods([{ name: "limited", node: a.node, annotations }]);
+  t.after(() => space.kubectl(["delete", "pod", "limited", "--wait=false"]));
+  const [limited, other] = [await pod.network(), await b.network()];
+  for (const [rate, route] of [
+    [20e6, { from: limited, to: other, address: b.address(4) }],
+    [10e6, { from: other, to: limited, address: pod.address(6) }],
+  ]) {
+    const share = (await tcpThroughput(route, 3)) / rate;
+    assert.ok(Math.abs(share - 1) < 0.2, `${share} of the limit of ${rate}`);
+  }
+});
+
+test("the bandwidth plugin's own ingressRate limits a pod, and its egressRate fails", async (t) => {
   const RATE = 20e6;
   const bandwidth = join(await bandwidthPrograms(), "bandwidth");
   const sandbox = await createSandbox(t, a.node, `${space.name}-shaped`);
@@ -176,12 +190,18 @@ test("a full pool of 4 serves four new pods after each of five reboots", SLOW, a
   await waitFor("the agent", async () => (await componentPods("agent", pod.node)).every(isReady));
 });
 
-test("after nftables is flushed, our table is back within 5 s", async (t) => {
+test("after nftables is flushed, our table and a pod's hostPort are back within 5 s", async (t) => {
+  const ports = [{ containerPort: SERVER_PORTS.http, hostPort: 18_081 }];
+  await space.startPods([serverPod("published", a.node, { ports })]);
   // kube-proxy takes up to its sync period to notice, which the next test should not have to wait for.
   const saved = await sh(node, "mktemp").then((path) => path.trim());
   await sh(node, `iptables-save >${saved}; ip6tables-save >${saved}6; nft flush ruleset`);
   t.after(() =>
     sh(node, `iptables-restore -w <${saved}; ip6tables-restore -w <${saved}6; rm ${saved} ${saved}6`),
   );
-  await assertAllFlows({ viaService: false });
+  const reachesHostPort = (family) => {
+    const expected = { server: "published", source: lab.address("h1", family) };
+    return answers(expected, lab.host("h1"), lab.address(a.node, family), ports[0].hostPort, 5_000);
+  };
+  await Promise.all([assertAllFlows({ viaService: false }), ...FAMILIES.map(reachesHostPort)]);
 });

@@ -118,6 +118,7 @@ class FakeCluster {
   /** Unset: the API server has not answered. */
   specs;
   annotations = new Map();
+  hostPorts = new Map();
   prefixes = new Map();
   verdicts = new Map();
   events = [];
@@ -154,6 +155,11 @@ class FakeCluster {
     identity: { namespace, name, uid: `uid-${name}` },
     annotations: this.annotations.get(name) ?? {},
   });
+  knowsPods = () => true;
+  knownPod = ({ name }) => ({
+    annotations: this.annotations.get(name) ?? {},
+    hostPorts: this.hostPorts.get(name) ?? [],
+  });
   sandboxFailures = async () => [];
   warn = (pod, reason, message) => this.events.push({ pod: pod.name, reason, message });
   removePod = (pod) => this.removed.push(pod.name);
@@ -169,6 +175,7 @@ export class TestNode {
   readonly cluster = new FakeCluster(this.servers);
   role;
   policies;
+  systemBus;
   agent: Agent | undefined;
   registry: Registry;
   readonly #namespaces = [];
@@ -201,6 +208,7 @@ export class TestNode {
       install: installPaths(this.dir),
       role: this.role,
       policies: this.policies,
+      systemBus: this.systemBus,
       readProxyConfig: async () => undefined,
       registry: this.registry,
       log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),

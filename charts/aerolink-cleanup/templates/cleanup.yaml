@@ -55,6 +55,7 @@ spec:
             - {name: state, mountPath: /var/lib/aerolink}
             - {name: cni-bin, mountPath: /host/cni/bin}
             - {name: cni-conf, mountPath: /host/cni/net.d}
+            - {name: dbus, mountPath: /run/dbus, readOnly: true}
             - {name: xtables-lock, mountPath: /run/xtables.lock}
       volumes:
         - name: bpf
@@ -64,5 +65,8 @@ spec:
         - name: state
           hostPath: {path: /var/lib/aerolink, type: DirectoryOrCreate}
         {{- include "aerolink.cniVolumes" . | nindent 8 }}
+        # firewalld takes its changes over D-Bus.
+        - name: dbus
+          hostPath: {path: /run/dbus, type: DirectoryOrCreate}
         - name: xtables-lock
           hostPath: {path: /run/xtables.lock, type: FileOrCreate}

@@ -123,10 +123,10 @@ function clockRemarks(othersAheadMs: number): Remark[] {
 
 function firewallRemarks({ closedChains: { forward } }: NodeFacts): Remark[] {
   if (forward.length === 0) return [];
-  const cause = `the nftables chain ${forward.join(" and ")} drops the forwarded packets that it does not know, which may be pods' traffic to Services and to the outside`;
+  const cause = `the nftables chain ${forward.join(" and ")} stops pods' traffic, and the agent cannot open it, since another program owns its table`;
   return [
     {
-      severity: "warning",
+      severity: "failure",
       check: "firewall",
       cause,
       mend: 'Have that chain accept iifname "aero*" and oifname "aero*".',

@@ -80,7 +80,7 @@ function wantOf(annotations: Annotations, family: Family): Want {
   throw invalid(key, text, `a whole number from 1 to ${max}, such as "${example}"`);
 }
 
-function invalid(key: string, value: string, expected: string): CallError {
+export function invalid(key: string, value: string, expected: string): CallError {
   const quoted = JSON.stringify(value.slice(0, MAX_QUOTED_LENGTH).toWellFormed());
   return new CallError(STATUS.failedPrecondition, `annotation ${key} is ${quoted}, but must be ${expected}`);
 }

@@ -31,6 +31,7 @@ import { type Door, doorsOf, portOf } from "../../../link/wire/formats/encapsula
 import { anycastAddresses } from "../../../link/wire/omni/discovery.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
+import { type HostPort, hostPortsOf } from "../host/host-ports.ts";
 import type { LinkRules } from "../host/ruleset.ts";
 import { type Outside, outsideOf } from "../outside.ts";
 import type { StationConfig, StationStatus } from "../station.ts";
@@ -59,6 +60,11 @@ export interface FoundPod {
   readonly annotations: Annotations;
 }
 
+export interface KnownPod {
+  readonly annotations: Annotations;
+  readonly hostPorts: readonly HostPort[];
+}
+
 /** "surroundings": the other links and the other nodes. */
 export type Topic = "links" | "pods" | "surroundings";
 
@@ -72,6 +78,10 @@ export interface Cluster {
   onChange(handler: (what: Topic) => void): void;
   /** Rejects with a `CallError` unless it is a pod of this node. */
   findPod(ref: PodRef): Promise<FoundPod>;
+  /** Whether the node's pods have been listed. */
+  knowsPods(): boolean;
+  /** As the API last showed it. */
+  knownPod(pod: PodIdentity): KnownPod | undefined;
   /** A live read. Rejects with a `CallError`. */
   findClaim(ref: Ref): Promise<AeroClaim | undefined>;
   /** A live read of those that this node holds, on every link. */
@@ -93,7 +103,11 @@ export interface Cluster {
   ): Promise<void>;
 }
 
-type SlimPod = Pod & { readonly started?: boolean; readonly awaitsNetwork?: boolean };
+type SlimPod = Pod & {
+  readonly hostPorts?: readonly HostPort[];
+  readonly started?: boolean;
+  readonly awaitsNetwork?: boolean;
+};
 
 const MAX_PODS_ASKED_ABOUT = 4;
 const FOREIGN_ANNOTATIONS: readonly string[] = [MIRROR_ANNOTATION, ...Object.values(BANDWIDTH_ANNOTATIONS)];
@@ -227,6 +241,16 @@ export class KubernetesCluster implements Cluster {
     return { identity, annotations: metadata.annotations ?? {} };
   }
 
+  knowsPods(): boolean {
+    return this.#pods.synced;
+  }
+
+  knownPod(identity: PodIdentity): KnownPod | undefined {
+    const pod = this.#pods.get(identity);
+    if (pod?.metadata.uid !== identity.uid) return undefined;
+    return { annotations: pod.metadata.annotations ?? {}, hostPorts: pod.hostPorts ?? [] };
+  }
+
   findClaim(ref: Ref): Promise<AeroClaim | undefined> {
     return this.#api.get(AERO_CLAIMS, ref).catch((error: unknown) => {
       throw new CallError(STATUS.unavailable, `cannot read AeroClaim ${keyOf(ref)}: ${messageOf(error)}`);
@@ -321,6 +345,7 @@ function trimPod(pod: Pod): SlimPod {
   return {
     metadata: { ...bareMetadata(metadata), annotations: Object.fromEntries(kept) },
     started: hasStarted(pod),
+    hostPorts: hostPortsOf(pod),
     awaitsNetwork: pod.status?.phase === "Pending" && !pod.status.podIP && !pod.spec?.hostNetwork,
   };
 }

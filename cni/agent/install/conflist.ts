@@ -64,15 +64,27 @@ export function mergeList(present: Record<string, unknown>, chained: readonly Pl
   const recorded = present[CHART_PLUGINS_KEY];
   const owned = ownedEntries(entries, Array.isArray(recorded) ? recorded : [], types);
   const inOrder = owned.length === ours.length && owned.every(({ type }, at) => type === ours[at]?.type);
+  const plugins = inOrder
+    ? entries.map((entry) => ours[owned.indexOf(entry)] ?? entry)
+    : [...ours, ...entries.filter((entry) => !owned.includes(entry))];
   const badFlags = FLAGS.filter((key) => typeof present[key] !== "boolean");
   return {
     ...without(present, [CHART_PLUGINS_KEY, ...badFlags]),
     name: NETWORK_NAME,
     ...(types.length > 0 && { [CHART_PLUGINS_KEY]: types }),
-    plugins: inOrder
-      ? entries.map((entry) => ours[owned.indexOf(entry)] ?? entry)
-      : [...ours, ...entries.filter((entry) => !owned.includes(entry))],
+    plugins: plugins.map(withoutBandwidthAnnotations),
   };
+}
+
+/** Whether the runtime passes pods' bandwidth annotations to this entry, and it acts on them. */
+export function takesBandwidthAnnotations({ type, capabilities }: PluginConfig): boolean {
+  return type === "bandwidth" && isObject(capabilities) && capabilities.bandwidth === true;
+}
+
+/** The agent applies the annotations itself. The plugin would fail each pod that has one, on finding our qdiscs. */
+function withoutBandwidthAnnotations(entry: PluginConfig): PluginConfig {
+  if (!takesBandwidthAnnotations(entry)) return entry;
+  return { ...entry, capabilities: { ...(entry.capabilities as object), bandwidth: false } };
 }
 
 /** Every `aerolink` entry, and of each other type as many of the first as we wrote or now want. */

@@ -29,7 +29,7 @@ import { restoreVethName } from "../host/veths.ts";
 import { formatMac, parseMac, randomMac } from "../mac.ts";
 import { ownPrefixes } from "../node-addresses.ts";
 import { settleAll } from "../routine.ts";
-import { isPodHolding, type PodHolding } from "../state/holding.ts";
+import { isPodHolding, type PodHolding, PRIMARY_IFNAME } from "../state/holding.ts";
 import { KeyedQueue } from "../state/keyed-queue.ts";
 import type { Leftover } from "../state/ledger.ts";
 import type { Station } from "../station.ts";
@@ -37,13 +37,10 @@ import { Handovers } from "./handovers.ts";
 import type { AttachmentOptions } from "./options.ts";
 import { hostCidr, Sandbox, type Wiring } from "./sandbox.ts";
 import { SecondaryRoutes } from "./secondary-routes.ts";
-import { shapingOf } from "./shaping.ts";
 import { formatAlias } from "./veth-alias.ts";
 
 type Addition = AddRequest & { readonly id: AttachmentId; readonly pod: PodRef };
 
-/** Kubernetes always gives a pod's first interface this name. Any other comes from Multus or its like. */
-const PRIMARY_IFNAME = "eth0";
 const LEASE_TIMEOUT_MS = 30_000;
 /** Deleting a veth stalls the agent, which first has packets to pass on to a claim's new holder. */
 const FORWARDING_MS = 500;
@@ -192,7 +189,7 @@ export class Attachments {
     const wants = wantsOf(id.ifname === PRIMARY_IFNAME ? pod.annotations : {}, families);
     const servePrefix = id.ifname === PRIMARY_IFNAME && servePrefixOf(pod.annotations);
     const dscp = trafficClassOf(pod.annotations);
-    const shaped = id.ifname === PRIMARY_IFNAME && this.#expectsShaping(pod);
+    const limits = id.ifname === PRIMARY_IFNAME && this.#options.shaping.limitsFor(pod.annotations);
     const annotated = !request.link && ANNOTATIONS.link in pod.annotations;
     const { station } = memberships.running(link, annotated ? `annotation ${ANNOTATIONS.link}` : undefined);
     const reserved: PodHolding = {
@@ -232,7 +229,7 @@ export class Attachments {
       });
       this.#options.policy.divert(holding);
       if (dscp !== undefined) station.setTrafficClass(holding.holder.id, dscp);
-      if (shaped) station.viaStack(holding.holder.id, "shaping", true);
+      if (limits) this.#options.shaping.start(holding, limits);
       const response = sandbox.bringUp(wiring);
       this.#secondaryRoutes.note(holding.sandbox, wiring);
       await ledger.commit(holding);
@@ -260,12 +257,6 @@ export class Attachments {
     }
   }
 
-  #expectsShaping({ identity, annotations }: FoundPod): boolean {
-    const { expected, warning } = shapingOf(annotations, this.#options.chain());
-    if (warning) this.#options.cluster.warn(identity, "BandwidthNotLimited", warning);
-    return expected;
-  }
-
   /** The veth goes first: once the lease is free, the addresses may be another pod's. */
   async #detach(leftover: Leftover, why: string): Promise<void> {
     const { kernel, memberships, log } = this.#options;
@@ -275,6 +266,7 @@ export class Attachments {
       await this.#queue.run(VETH_DELETIONS, () =>
         nextTurn().then(() => kernel.netlink.deleteLink(veth.index)),
       );
+    this.#options.shaping.stop(leftover.holder.id);
     memberships.release(leftover);
     log.info({ link: leftover.link, pod: leftover.holder.pod, why }, "detached");
   }

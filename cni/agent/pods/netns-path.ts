@@ -9,6 +9,12 @@ const SHARED_FOLDER = /^(\/var)?\/run\/netns\//;
 export function netnsPathOf(path: string, nodeProc = process.env.AEROLINK_NODE_PROC): string {
   if (!nodeProc || SHARED_FOLDER.test(path)) return path;
   if (path.startsWith("/proc/")) return nodeProc + path.slice("/proc".length);
+  return nodePathOf(path, nodeProc);
+}
+
+/** Where the agent finds any file of the node. */
+export function nodePathOf(path: string, nodeProc = process.env.AEROLINK_NODE_PROC): string {
+  if (!nodeProc) return path;
   // The node's /var/run is a link to /run, which the kernel would follow from the container's root.
   return `${nodeProc}/1/root${path.replace(/^\/var\/run\//, "/run/")}`;
 }

@@ -3,9 +3,9 @@ import type { Enforcer } from "../../policy/enforcer.ts";
 import type { DeleteNotes } from "../../protocol/delete-notes.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { Kernel } from "../host/kernel.ts";
-import type { PluginConfig } from "../install.ts";
 import type { Memberships } from "../memberships.ts";
 import type { Ledger } from "../state/ledger.ts";
+import type { Shaping } from "./shaping.ts";
 
 /** The parts of the agent that attaching a pod, and handing it a claim, work with. */
 export interface AttachmentOptions {
@@ -15,8 +15,7 @@ export interface AttachmentOptions {
   readonly memberships: Memberships;
   readonly cluster: Cluster;
   readonly policy: Enforcer;
-  /** The plugins of the node's CNI configuration. */
-  readonly chain: () => readonly PluginConfig[];
+  readonly shaping: Shaping;
   /** A pod has taken over its claim. */
   readonly onChange: () => void;
   readonly log: Logger;

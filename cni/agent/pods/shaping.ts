@@ -1,56 +1,169 @@
 /**
- * Living with the `bandwidth` plugin. Its limit on traffic into a pod is a qdisc on our veth, which the
- * dispatcher skips unless told. Its limit on traffic out of a pod cannot be set up at all.
+ * Holds pods to their bandwidth annotations, with qdiscs on the node's side that a pod cannot reach.
+ *
+ * Traffic toward a pod waits in a token bucket on its veth. Only a device's egress can queue, so traffic from a pod is
+ * redirected through an IFB device that has the token bucket, and comes back as if from the veth. The dispatcher's
+ * shortcuts would skip both, so a pod that has either crosses the node's stack.
  */
-import type { Link } from "../../../link/datapath/netlink/index.ts";
-import { CallError, STATUS } from "../../protocol/methods.ts";
-import { vethName } from "../../protocol/names.ts";
+import { messageOf } from "../../../api/errors.ts";
+import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
+import type { RootQdisc, TokenBucket } from "../../../link/datapath/netlink/shaping.ts";
+import { ifbName, isIfbName, isVethName, vethName } from "../../protocol/names.ts";
 import type { Annotations } from "../cluster/annotations.ts";
-import { BANDWIDTH_ANNOTATIONS } from "../cluster/annotations.ts";
+import type { Cluster } from "../cluster/cluster.ts";
 import type { PluginConfig } from "../install.ts";
 import type { Memberships } from "../memberships.ts";
-import type { PodHolding } from "../state/holding.ts";
+import { type PodHolding, PRIMARY_IFNAME } from "../state/holding.ts";
+import { type Limits, limitsOf, pluginIngress, requireWorkableChain } from "./bandwidth.ts";
+
+export interface ShapingOptions {
+  readonly netlink: Netlink;
+  readonly memberships: Memberships;
+  readonly cluster: Pick<Cluster, "knownPod" | "warn">;
+  /** The plugins of the node's CNI configuration. */
+  readonly chain: () => readonly PluginConfig[];
+}
 
 /** How long after our ADD the rest of the chain may take to add its qdisc. */
 const CHAIN_GRACE_MS = 60_000;
+/** A bucket saves up this long, which makes up for late timers, and queues as long again. */
+const BURST_SECONDS = 0.05;
+/** A bucket drops a packet that is larger than its burst, so this is above any link's MTU. */
+const MIN_BURST_BYTES = 16 << 10;
+/** With less room than two GSO batches, TCP loses so much that it stays well below the limit. */
+const MIN_QUEUE_BYTES = 160 << 10;
+/** At the lowest rates, this bounds the delay instead. */
+const MAX_QUEUE_SECONDS = 1;
+const MAX_BUFFER_BYTES = 32 << 20;
 
-export interface Shaping {
-  /** A limit is about to be put on the veth. */
-  readonly expected: boolean;
-  /** Why a limit that the pod asks for will have no effect. */
-  readonly warning?: string;
+export class Shaping {
+  readonly #options: ShapingOptions;
+  /** What each pod was last warned of. */
+  readonly #warnings = new WeakMap<PodHolding, string>();
+
+  constructor(options: ShapingOptions) {
+    this.#options = options;
+  }
+
+  /** What a new pod asks for. Throws a `CallError` if it cannot have that. */
+  limitsFor(annotations: Annotations): Limits {
+    const limits = limitsOf(annotations);
+    requireWorkableChain(limits, this.#options.chain());
+    return limits;
+  }
+
+  /** For a new pod, before its veth comes up. Throws if the kernel refuses. */
+  start(holding: PodHolding, limits: Limits): void {
+    const { netlink, chain } = this.#options;
+    const byPlugin = pluginIngress(limits, chain());
+    if (!byPlugin && limits.ingress === undefined && limits.egress === undefined) return;
+    this.#divert(holding, true);
+    const veth = netlink.getLink(vethName(holding.holder.id));
+    // The plugin fails if it finds a qdisc there.
+    if (veth) this.#apply(holding, veth, byPlugin ? { egress: limits.egress } : limits, []);
+  }
+
+  stop(holderId: string): void {
+    const { netlink } = this.#options;
+    const ifb = netlink.getLink(ifbName(vethName(holderId)));
+    if (ifb) netlink.deleteLink(ifb.index);
+  }
+
+  /** Follows the annotations as they are now, and puts back what others have removed. */
+  repair(pods: readonly PodHolding[], interfaces: readonly Link[]): void {
+    const { netlink } = this.#options;
+    const byName = new Map(interfaces.map((it) => [it.name, it]));
+    const qdiscs = netlink.listRootQdiscs();
+    for (const holding of pods) {
+      const veth = byName.get(vethName(holding.holder.id));
+      if (!veth) continue;
+      const hasIfb = byName.has(ifbName(veth.name));
+      const isLimited = this.#follow(holding, veth, hasIfb, qdiscs);
+      // Another's qdisc counts too. A veth has "noop" until it first comes up.
+      const shaped = isLimited || hasIfb || !["noqueue", "noop"].includes(veth.qdisc ?? "noop");
+      if (shaped || !isNew(holding)) this.#divert(holding, shaped);
+    }
+    // A veth that the ledger lacks may be a running pod's that has yet to be recovered.
+    const veths = [...byName.keys(), ...pods.map(({ holder }) => vethName(holder.id))].filter(isVethName);
+    const inUse = new Set(veths.map(ifbName));
+    for (const { name, index } of interfaces)
+      if (isIfbName(name) && !inUse.has(name)) netlink.deleteLink(index);
+  }
+
+  /** Returns whether the pod asks for a limit. While the API is silent or an annotation is bad, its qdiscs stay. */
+  #follow(holding: PodHolding, veth: Link, hasIfb: boolean, qdiscs: readonly RootQdisc[]): boolean {
+    const { cluster, chain } = this.#options;
+    const pod = holding.sandbox.ifname === PRIMARY_IFNAME ? cluster.knownPod(holding.holder.pod) : undefined;
+    if (!pod) return false;
+    try {
+      const limits = limitsOf(pod.annotations);
+      const isLimited = limits.ingress !== undefined || limits.egress !== undefined;
+      if (!isLimited && !hasIfb && veth.qdisc !== "tbf") return false;
+      const byPlugin = pluginIngress(limits, chain());
+      // A runtime gives the plugin a burst of 256 MB or more, so our bucket takes the place of the one that it adds.
+      const awaitsPlugin = byPlugin === "annotation" && veth.qdisc !== "tbf" && isNew(holding);
+      this.#apply(
+        holding,
+        veth,
+        byPlugin === "own" || awaitsPlugin ? { egress: limits.egress } : limits,
+        qdiscs,
+      );
+      this.#warnings.delete(holding);
+      return isLimited;
+    } catch (error) {
+      const warning = messageOf(error);
+      if (warning !== this.#warnings.get(holding))
+        cluster.warn(holding.holder.pod, "BandwidthNotLimited", warning);
+      this.#warnings.set(holding, warning);
+      return false;
+    }
+  }
+
+  #apply(
+    { holder }: PodHolding,
+    veth: Link,
+    { ingress, egress }: Limits,
+    qdiscs: readonly RootQdisc[],
+  ): void {
+    const { netlink } = this.#options;
+    this.#setRate(veth, ingress, qdiscs);
+    if (egress === undefined) {
+      netlink.redirectIngress(veth.index, undefined);
+      this.stop(holder.id);
+      return;
+    }
+    const name = ifbName(veth.name);
+    if (!netlink.getLink(name)) netlink.createLink(name, "ifb");
+    const ifb = netlink.getLink(name);
+    if (!ifb) throw new Error(`interface ${name} is gone`);
+    this.#setRate(ifb, egress, qdiscs);
+    if (!ifb.up) {
+      netlink.setLink(ifb.index, { autoLinkLocal: false });
+      netlink.setLink(ifb.index, { up: true });
+    }
+    netlink.redirectIngress(veth.index, ifb.index);
+  }
+
+  #setRate({ index }: Link, bitsPerSecond: number | undefined, qdiscs: readonly RootQdisc[]): void {
+    const { netlink } = this.#options;
+    const present = qdiscs.find(({ ifindex, isOurs }) => ifindex === index && isOurs);
+    const bucket = bitsPerSecond === undefined ? undefined : bucketFor(bitsPerSecond);
+    if (present?.bytesPerSecond !== bucket?.bytesPerSecond) netlink.setTokenBucket(index, bucket);
+  }
+
+  #divert({ holder, link }: PodHolding, shaped: boolean): void {
+    this.#options.memberships.get(link)?.station?.viaStack(holder.id, "shaping", shaped);
+  }
 }
 
-/** `chain` is the node's CNI configuration. Throws a `CallError` for a limit that would fail obscurely. */
-export function shapingOf(annotations: Annotations, chain: readonly PluginConfig[]): Shaping {
-  const asked = Object.values(BANDWIDTH_ANNOTATIONS).filter((key) => annotations[key] !== undefined);
-  const plugin = chain.find(({ type }) => type === "bandwidth");
-  if (!plugin) {
-    const warning = `annotation ${asked[0]} has no effect: the node's CNI configuration chains no bandwidth plugin`;
-    return { expected: false, ...(asked.length > 0 && { warning }) };
-  }
-  if (plugin.egressRate || asked.includes(BANDWIDTH_ANNOTATIONS.egress)) {
-    const origin = plugin.egressRate
-      ? "the configuration's egressRate"
-      : `annotation ${BANDWIDTH_ANNOTATIONS.egress}`;
-    const reason = "the bandwidth plugin needs an ingress qdisc where the veth has Aerolink's clsact";
-    throw new CallError(STATUS.failedPrecondition, `${origin} is not supported: ${reason}`);
-  }
-  return { expected: Boolean(plugin.ingressRate) || asked.length > 0 };
+function bucketFor(bitsPerSecond: number): TokenBucket {
+  const bytesPerSecond = Math.round(bitsPerSecond / 8);
+  const saved = Math.min(Math.round(bytesPerSecond * BURST_SECONDS), MAX_BUFFER_BYTES);
+  const burstBytes = Math.max(saved, MIN_BURST_BYTES);
+  const queueBytes = Math.max(burstBytes, Math.min(MIN_QUEUE_BYTES, bytesPerSecond * MAX_QUEUE_SECONDS));
+  return { bytesPerSecond, burstBytes, queueBytes };
 }
 
-/** Takes pods through the stack for as long as anyone has a qdisc on their veth. */
-export function followQdiscs(
-  pods: readonly PodHolding[],
-  interfaces: readonly Link[],
-  memberships: Memberships,
-): void {
-  const qdiscs = new Map(interfaces.map(({ name, qdisc }) => [name, qdisc]));
-  for (const { holder, link, sandbox } of pods) {
-    const qdisc = qdiscs.get(vethName(holder.id));
-    // A veth has "noop" until it first comes up.
-    const shaped = qdisc !== undefined && qdisc !== "noqueue" && qdisc !== "noop";
-    if (shaped || Date.now() - sandbox.addedAt > CHAIN_GRACE_MS)
-      memberships.get(link)?.station?.viaStack(holder.id, "shaping", shaped);
-  }
+function isNew({ sandbox }: PodHolding): boolean {
+  return Date.now() - sandbox.addedAt <= CHAIN_GRACE_MS;
 }

@@ -34,6 +34,9 @@ export interface PodHolding extends Holding {
   readonly sandbox: SandboxInterface;
 }
 
+/** Kubernetes always gives a pod's first interface this name. Any other comes from Multus or its like. */
+export const PRIMARY_IFNAME = "eth0";
+
 export function isPodHolding(holding: Holding): holding is PodHolding {
   return holding.sandbox !== undefined && holding.holder.pod !== undefined;
 }

@@ -90,7 +90,7 @@ test("kernels, ranges, other CNIs and closed chains are judged by what they woul
     only({ cniConfigs: ["05-cilium.conflist"], foreignConfig: "05-cilium.conflist" }),
     "cni failure",
   );
-  assert.equal(only({ closedChains: { input: [], forward: ["inet filter forward"] } }), "firewall warning");
+  assert.equal(only({ closedChains: { input: [], forward: ["inet filter forward"] } }), "firewall failure");
 });
 
 test("a trial fails if a policy is not enforced, or the source was translated", () => {

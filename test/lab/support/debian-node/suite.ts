@@ -148,16 +148,20 @@ await test("a direct flow in the kernel's WireGuard loses no packet while the ag
 });
 
 // firewalld flushes iptables, which kube-proxy notices in this mode but not in IPVS mode. It is off after the reboot.
-await test("pods and Services work with firewalld, once it is told of the link, and after its reload", async () => {
+await test("pods and Services work with firewalld, and after its reload", async () => {
+  // The lab reaches the kubelet and the metrics by this interface. The link's uplink stays in the default zone.
+  await node.run(["firewall-offline-cmd", "--zone=trusted", "--add-interface=mgmt0"]);
   const { status } = await getLink();
-  const settings = [
-    ["--zone=trusted", "--add-interface=mgmt0"],
-    ["--zone=trusted", ...status.prefixes.map((prefix) => `--add-source=${prefix}`)],
-    ["--zone=public", `--add-port=${status.port}-${status.port + 9}/udp`],
-  ];
-  for (const flags of settings) await node.run(["firewall-offline-cmd", ...flags]);
+  const isOpen = () =>
+    eventually("the agent to open firewalld", async () => {
+      const table = await node.run(["nft", "list", "table", "inet", "firewalld"]);
+      assert.match(table, /iifname "aero\*" goto filter_FWD_trusted/);
+      assert.ok(table.includes(`tcp dport ${status.port + 2} `));
+    });
   await node.run(["systemctl", "start", "firewalld"]);
+  await isOpen();
   await node.run(["firewall-cmd", "--reload"]);
+  await isOpen();
   assert.match(await node.run(["nft", "list", "chain", "inet", "firewalld", "filter_FORWARD"]), /reject/);
   await assertServicesWork();
   await goesDirect(far, server.address(6));
