@@ -119,6 +119,7 @@ class FakeCluster {
   /** Unset: the API server has not answered. */
   specs;
   annotations = new Map();
+  hostPorts = new Map();
   prefixes = new Map();
   verdicts = new Map();
   events = [];
@@ -159,6 +160,11 @@ class FakeCluster {
     identity: { namespace, name, uid: `uid-${name}` },
     annotations: this.annotations.get(name) ?? {},
   });
+  knowsPods = () => true;
+  knownPod = ({ name }) => ({
+    annotations: this.annotations.get(name) ?? {},
+    hostPorts: this.hostPorts.get(name) ?? [],
+  });
   sandboxFailures = async () => [];
   warn = (pod, reason, message) => this.events.push({ pod: pod.name, reason, message });
   removePod = (pod) => this.removed.push(pod.name);
@@ -175,6 +181,7 @@ export class TestNode {
   role;
   policies;
   fastPath = { generation: 0 };
+  systemBus;
   agent: Agent | undefined;
   registry: Registry;
   readonly #namespaces = [];
@@ -208,6 +215,7 @@ export class TestNode {
       role: this.role,
       policies: this.policies,
       fastPath: this.fastPath,
+      systemBus: this.systemBus,
       readProxyConfig: async () => undefined,
       registry: this.registry,
       log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),

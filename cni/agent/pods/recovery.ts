@@ -16,8 +16,8 @@ import type { Kernel } from "../host/kernel.ts";
 import { DELEGATED_METRIC } from "../host/plan.ts";
 import { formatMac } from "../mac.ts";
 import type { Holding } from "../state/holding.ts";
+import { PRIMARY_IFNAME } from "../state/holding.ts";
 import type { Ledger } from "../state/ledger.ts";
-import { PRIMARY_IFNAME } from "./attachments.ts";
 import { parseAlias } from "./veth-alias.ts";
 
 type Lease = AeroLease["spec"];
