@@ -2917,6 +2917,29 @@ spec:
                   type: integer
                   description: How many more prefixes of that length are free.
                   format: int64
+                resting:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - cidr
+                      - until
+                    properties:
+                      cidr:
+                        type: string
+                        description: A part of the range.
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self)
+                            message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                          - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                            message: "has host bits set: the bits past the length must be zero"
+                      until:
+                        type: string
+                        description: When the entry lapses.
+                        format: date-time
+                  description: Where addresses were lately released while NetworkPolicies existed. A Server that has just started delegates nothing there for a minute.
+                  maxItems: 512
                 conditions:
                   type: array
                   items:
@@ -2960,7 +2983,7 @@ spec:
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: Whether the range is in use, and how much of it. The operator writes this; the counts lag by a few seconds.
+              description: Whether the range is in use, and how much of it. The operator writes this, and Servers write resting; the counts lag by a few seconds.
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -3582,6 +3605,9 @@ rules:
   - apiGroups: [networking.k8s.io]
     resources: [servicecidrs]
     verbs: [list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [list]
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [clusterrolebindings]
     resourceNames: [aerolink-servers, aerolink-relays]
@@ -3664,11 +3690,14 @@ rules:
     resources: [aeroclaims]
     verbs: [get, list, watch]
   - apiGroups: [aerolink.dev]
-    resources: [aeroclaims/status]
+    resources: [aeroclaims/status, aeroprefixes/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [pods, namespaces]
     verbs: [get]
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -4133,7 +4162,15 @@ spec:
       - apiGroups: [aerolink.dev]
         apiVersions: ["*"]
         operations: [CREATE, UPDATE, DELETE]
-        resources: [aeroleases, aerodocuments, aeroclaims/status, aeropeers/status, aerotunnels/status]
+        resources:
+          [
+            aeroleases,
+            aerodocuments,
+            aeroclaims/status,
+            aeroprefixes/status,
+            aeropeers/status,
+            aerotunnels/status,
+          ]
   matchConditions:
     - name: from-a-server-or-relay
       expression: >-
@@ -4143,6 +4180,10 @@ spec:
         [object, oldObject].all(it, it == null ||
           ["system:serviceaccount:aerolink-system:aerolink-server-","system:serviceaccount:aerolink-system:aerolink-relay-"].exists(start, request.userInfo.username == start + it.spec.link))
       message: a Server or Relay may change only what belongs to its own link
+      reason: Forbidden
+    - expression: >-
+        request.resource.resource != "aeroprefixes" || object.?status.?conditions == oldObject.?status.?conditions
+      message: only the operator may change an AeroPrefix's conditions
       reason: Forbidden
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -131,6 +131,25 @@ function count(description: string): Type.TOptional<Type.TInteger> {
   return Type.Optional(Type.Integer({ description, format: "int64" }));
 }
 
+/** `status.resting` divides a range into 256 parts. An entry is one of those, or a larger prefix. */
+export const REST_RECORD_BITS = 8;
+
+const Resting = Type.Array(
+  Type.Object({
+    cidr: Type.String({
+      description: "A part of the range.",
+      maxLength: MAX_CIDR_LENGTH,
+      ...rules(...CIDR_RULES),
+    }),
+    until: Type.String({ description: "When the entry lapses.", format: "date-time" }),
+  }),
+  {
+    description:
+      "Where addresses were lately released while NetworkPolicies existed. A Server that has just started delegates nothing there for a minute.",
+    maxItems: 2 ** (REST_RECORD_BITS + 1),
+  },
+);
+
 const Status = Type.Object(
   {
     observedGeneration,
@@ -138,13 +157,14 @@ const Status = Type.Object(
     capacity: count("How many prefixes of that length the range holds."),
     leases: count("How many leases there are in the range, of any length, those of nodes too."),
     available: count("How many more prefixes of that length are free."),
+    resting: Type.Optional(Resting),
     conditions: conditions(
       "Accepted is true while the range belongs to its link. Ready is true while Servers may delegate from it. Full is true when nothing is available.",
     ),
   },
   {
     description:
-      "Whether the range is in use, and how much of it. The operator writes this; the counts lag by a few seconds.",
+      "Whether the range is in use, and how much of it. The operator writes this, and Servers write resting; the counts lag by a few seconds.",
   },
 );
 

@@ -17,12 +17,19 @@ import { LeaseDatabase } from "../leases/database.ts";
 import { claimOwner, findStanding, type Owner } from "../leases/ledger.ts";
 import { couldHold, type Pool, readPools } from "../leases/pools.ts";
 import { Refusal } from "../leases/refusal.ts";
+import { recordRests } from "../leases/rest-record.ts";
+import { Rests, WHY_RESTING } from "../leases/rests.ts";
 import type { Context } from "../reconcile/controller.ts";
 import type { Loan } from "./roaming.ts";
 import { restoredPrefixes } from "./saved-prefixes.ts";
 
 /** The claim's prefixes, or why it has none. */
 export type Outcome = { readonly prefixes: readonly Prefix[] } | { readonly trouble: Verdict };
+
+interface LinkLeases {
+  readonly database: LeaseDatabase;
+  readonly rests: Rests;
+}
 
 const ONLY_LANE = { index: 0, count: 1 };
 
@@ -33,7 +40,7 @@ export function trouble(reason: string, message: string): Outcome {
 export class Reservations {
   readonly #context: Context;
   /** By link, for those that have had a claim. */
-  readonly #databases = new Map<string, LeaseDatabase>();
+  readonly #links = new Map<string, LinkLeases>();
 
   constructor(context: Context) {
     this.#context = context;
@@ -47,13 +54,20 @@ export class Reservations {
   }
 
   async drop(claim: AeroClaim): Promise<void> {
-    const database = this.#database(claim.spec.link);
-    for (const lease of database.ledger.ownedBy(ownerOf(claim))) await database.discard(lease);
+    const { link } = claim.spec;
+    const { database } = this.#leasesOf(link);
+    const leases = database.ledger.ownedBy(ownerOf(claim));
+    await recordRests(
+      this.#context.api,
+      link,
+      leases.map(({ prefix }) => prefix),
+    );
+    for (const lease of leases) await database.discard(lease);
   }
 
   async #obtain(claim: AeroClaim, loan: Loan | undefined): Promise<Outcome> {
     const { spec, status } = claim;
-    const database = this.#database(spec.link);
+    const { database, rests } = this.#leasesOf(spec.link);
     const owner = ownerOf(claim);
     const borrowed = loan?.borrowed ?? [];
     const wanted = spec.prefixes.length > 0 ? spec.prefixes : restoredPrefixes(claim);
@@ -73,13 +87,18 @@ export class Reservations {
         (own.includes(prefix) && barrierTo(entitlement, prefix)) || rivalFor(database, owner, prefix);
       if (obstacle) return obstacle;
     }
+    // A claim that gets its own prefixes back is no new holder of them.
+    const isNew = !loan && !status?.prefixes?.length && spec.prefixes.length > 0;
+    const resting = isNew && missing.find((prefix) => rests.has(prefix));
+    if (resting && (await rests.areEnforced()))
+      return trouble("Resting", `${formatPrefix(resting)} is not free yet: ${WHY_RESTING}`);
     for (const prefix of missing) await reserve(database, owner, prefix);
     if (named.length > 0) return { prefixes: named };
 
     const wants = wantsOf(claim, loan, entitlement);
     try {
       const pools = entitlement.pools.filter(({ dhcp }) => !dhcp);
-      const request = { ...entitlement, pools, owner, wants, lane: ONLY_LANE };
+      const request = { ...entitlement, pools, owner, wants, lane: ONLY_LANE, rests };
       const leases = wants.length > 0 ? await allocate(database, request) : [];
       const prefixes = [...leases.map(({ prefix }) => prefix), ...borrowed];
       return { prefixes: prefixes.sort((a, b) => familyOf(a.address) - familyOf(b.address)) };
@@ -95,12 +114,15 @@ export class Reservations {
     return entitlementIn(api, namespace, pools);
   }
 
-  #database(link: string): LeaseDatabase {
+  #leasesOf(link: string): LinkLeases {
+    const known = this.#links.get(link);
+    if (known) return known;
     const { api, cluster } = this.#context;
-    const database =
-      this.#databases.get(link) ?? new LeaseDatabase({ api, link, cache: cluster.leases, onEnded: () => {} });
-    this.#databases.set(link, database);
-    return database;
+    const database = new LeaseDatabase({ api, link, cache: cluster.leases, onEnded: () => {} });
+    const rests = new Rests(api, database.ledger, () => cluster.prefixes.values());
+    rests.markSynced();
+    this.#links.set(link, { database, rests });
+    return { database, rests };
   }
 }
 

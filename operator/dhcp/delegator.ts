@@ -12,6 +12,7 @@ import { type Owner, ownerKey } from "../leases/ledger.ts";
 import type { Lane } from "../leases/placement.ts";
 import { type Pool, readPool, type Source } from "../leases/pools.ts";
 import { Refusal } from "../leases/refusal.ts";
+import { WHY_RESTING } from "../leases/rests.ts";
 import { Binding } from "./binding.ts";
 import { Keeper } from "./keeper.ts";
 import { RelayAgent } from "./relay-agent.ts";
@@ -58,13 +59,18 @@ export class DhcpDelegator {
   }
 
   /** From the first source whose server gives one. If `exact`, a prefix of another length will not do. */
-  async obtain(owner: Owner, sources: readonly Source[], exact: boolean): Promise<Prefix> {
+  async obtain(
+    owner: Owner,
+    sources: readonly Source[],
+    exact: boolean,
+    isResting: (offer: Prefix) => boolean,
+  ): Promise<Prefix> {
     const failures: Error[] = [];
     for (const source of sources) {
       const binding = new Binding(this.#agent, this.#options.link, source.pool, owner);
       try {
         const grant = await binding.obtain(source.length, (offer) =>
-          this.#check(owner, source, exact, offer),
+          this.#check(owner, source, exact, offer, isResting(offer)),
         );
         return grant.prefix;
       } catch (error) {
@@ -80,7 +86,7 @@ export class DhcpDelegator {
     await this.#bindingOf(owner, prefix)?.extend(prefix);
   }
 
-  #check(owner: Owner, { pool, length }: Source, exact: boolean, offer: Prefix): void {
+  #check(owner: Owner, { pool, length }: Source, exact: boolean, offer: Prefix, isResting: boolean): void {
     const offered = `the DHCPv6 server of AeroPrefix ${pool.name} offered ${formatPrefix(offer)}`;
     if (exact && offer.length !== length)
       throw new Refusal(`${offered}, but a /${familyLength({ ...pool.range, length })} was asked for`);
@@ -88,6 +94,7 @@ export class DhcpDelegator {
     const rivals = this.#options.database.ledger.rivals(owner, offer);
     const rival = rivals.find((lease) => lease.state === "standing" && ownerKey(lease) !== ownerKey(owner));
     if (rival) throw new Error(`${offered}, but AeroLease ${rival.name} holds it`);
+    if (isResting) throw new Refusal(`${offered}, but ${WHY_RESTING}`);
   }
 
   #track(uid: string): void {

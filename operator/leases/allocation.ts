@@ -1,6 +1,6 @@
 /** Getting a holder its leases, while other Servers do the same for others, or for this very holder. */
 import type { Want } from "../../link/roles/model.ts";
-import { type Family, familyOf } from "../../link/wire/address.ts";
+import { type Family, familyOf, type Prefix } from "../../link/wire/address.ts";
 import type { DhcpDelegator } from "../dhcp/delegator.ts";
 import type { Entitlement } from "./admission.ts";
 import type { LeaseDatabase } from "./database.ts";
@@ -8,6 +8,7 @@ import type { Lease, Owner } from "./ledger.ts";
 import { type Lane, place } from "./placement.ts";
 import { type Demand, demandFor, exhausted, nothingToGrant } from "./pools.ts";
 import { Refusal } from "./refusal.ts";
+import { type Rests, WHY_RESTING } from "./rests.ts";
 
 /** Races that one request may lose before the Client is told to ask again. */
 const MAX_LOSSES = 16;
@@ -18,8 +19,14 @@ export interface AllocationRequest extends Entitlement {
   readonly owner: Owner;
   readonly wants: readonly Want[];
   readonly lane: Lane;
+  readonly rests: Rests;
   /** Needed if any of the pools is a stock server's. */
   readonly dhcp?: DhcpDelegator;
+}
+
+interface Allocation extends AllocationRequest {
+  /** Whether resting addresses are barred. Unset until one is about to be used, since it takes a live read. */
+  barsResting?: boolean;
 }
 
 /**
@@ -33,6 +40,7 @@ export async function allocate(database: LeaseDatabase, request: AllocationReque
     throw new Refusal(`holder ${owner.holder.id} already has leases for something else`);
   }
 
+  const allocation: Allocation = { ...request };
   const created: Lease[] = [];
   try {
     for (let losses = 0; losses <= MAX_LOSSES; losses++) {
@@ -48,9 +56,9 @@ export async function allocate(database: LeaseDatabase, request: AllocationReque
         await all(leases.filter((lease) => !created.includes(lease)).map((lease) => database.refresh(lease)));
         if (leases.every(({ uid }) => ledger.get(uid)?.state === "standing")) return leases;
       }
-      await all(demands.map((demand) => checkRoom(database, request, demand)));
+      await all(demands.map((demand) => checkRoom(database, allocation, demand)));
       await all(
-        demands.map(async (demand) => created.push(...(await attempt(database, request, demand, losses)))),
+        demands.map(async (demand) => created.push(...(await attempt(database, allocation, demand, losses)))),
       );
     }
   } catch (error) {
@@ -70,43 +78,79 @@ function isRelayed({ sources }: Demand): boolean {
   return sources.some(({ pool }) => pool.dhcp);
 }
 
+async function barsResting(allocation: Allocation): Promise<boolean> {
+  allocation.barsResting ??= await allocation.rests.areEnforced();
+  return allocation.barsResting;
+}
+
+function choose(
+  { ledger }: LeaseDatabase,
+  { rests, lane, barsResting }: Allocation,
+  { sources }: Demand,
+  losses: number,
+): Prefix | undefined {
+  return barsResting ? rests.place(sources, lane, losses) : place(ledger, sources, lane, losses);
+}
+
 /** Comes before any write, so that a full pool seldom leaves anything to take back. */
-async function checkRoom(
-  database: LeaseDatabase,
-  { owner, lane }: AllocationRequest,
-  demand: Demand,
-): Promise<void> {
+async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand: Demand): Promise<void> {
   if (isRelayed(demand)) return;
+  const { owner, lane, rests } = allocation;
   const possible = (): boolean =>
-    Boolean(standing(database, owner, demand.family) ?? place(database.ledger, demand.sources, lane, 0));
+    Boolean(standing(database, owner, demand.family) ?? choose(database, allocation, demand, 0));
   // The end of a reservation wakes no waiter, hence the second look.
-  if (!(await database.until(possible, FULL_POOL_GRACE_MS)) && !possible()) throw exhausted(demand);
+  if ((await database.until(possible, FULL_POOL_GRACE_MS)) || possible()) {
+    const choice = choose(database, allocation, demand, 0);
+    if (choice && rests.has(choice)) await barsResting(allocation);
+    if (possible() || !allocation.barsResting) return;
+  }
+  const full = exhausted(demand);
+  const onlyResting = place(database.ledger, demand.sources, lane, 0) !== undefined;
+  throw onlyResting ? new Refusal(`${full.message} for now: ${WHY_RESTING}`) : full;
 }
 
 /** The lease that it created, if any. */
 async function attempt(
   database: LeaseDatabase,
-  { owner, wants, lane, dhcp }: AllocationRequest,
+  allocation: Allocation,
   demand: Demand,
   losses: number,
 ): Promise<Lease[]> {
   const { ledger } = database;
-  const { family, sources } = demand;
-  if (standing(database, owner, family)) return [];
-  const exact = wants.some((want) => want.family === family && want.length !== undefined);
+  const { owner, rests } = allocation;
+  if (standing(database, owner, demand.family)) return [];
   const prefix = isRelayed(demand)
-    ? await dhcp?.obtain(owner, sources, exact)
-    : place(ledger, sources, lane, losses);
+    ? await obtainRelayed(allocation, demand)
+    : choose(database, allocation, demand, losses);
   if (!prefix) return [];
+  if (allocation.barsResting === undefined && rests.has(prefix)) {
+    // The choice may be taken during the read, so the next attempt makes its own.
+    await barsResting(allocation);
+    return [];
+  }
+  const predecessor = ledger.predecessor(prefix);
   const lease = await database.claim(owner, {
     prefix,
     generation: ledger.nextGeneration(prefix, Date.now()),
   });
   if (!lease) return [];
-  if (lease.generation >= ledger.leastGeneration(prefix)) return [lease];
-  // These addresses had a holder that came and went while the watch was behind.
+  // These addresses may have had a holder that came and went while the watch was behind.
+  const hadHolder = ledger.predecessor(prefix) !== predecessor;
+  const outranks = lease.generation >= ledger.leastGeneration(prefix);
+  // With no answer to the read, the lease must not stay for the Client's next request to find.
+  if (outranks && !(hadHolder && (await barsResting(allocation).catch(() => true)))) return [lease];
   await database.discard(lease);
   return [];
+}
+
+async function obtainRelayed(
+  allocation: Allocation,
+  { family, sources }: Demand,
+): Promise<Prefix | undefined> {
+  const { owner, wants, rests, dhcp } = allocation;
+  const exact = wants.some((want) => want.family === family && want.length !== undefined);
+  const barred = await barsResting(allocation);
+  return dhcp?.obtain(owner, sources, exact, (offer) => barred && rests.has(offer));
 }
 
 /** Like `Promise.all`, but leaves no write running when it rejects. */

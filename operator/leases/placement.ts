@@ -14,12 +14,18 @@ export interface Lane {
   readonly count: number;
 }
 
-/** From best to worst. Each is tried in every pool before the next. */
-const PREFERENCES = [
-  { resting: "skip", edges: "skip" },
-  { resting: "use", edges: "skip" },
-  { resting: "use", edges: "use" },
-] as const;
+/** By when a resting block may be used, and then from best to worst. Each is tried in every pool before the next. */
+const PREFERENCES = {
+  last: [
+    { resting: "skip", edges: "skip" },
+    { resting: "use", edges: "skip" },
+    { resting: "use", edges: "use" },
+  ],
+  never: [
+    { resting: "skip", edges: "skip" },
+    { resting: "skip", edges: "use" },
+  ],
+} as const;
 
 /**
  * Takes the lowest free block, which keeps large blocks whole. But busy Servers would then all pick the
@@ -31,8 +37,9 @@ export function place(
   sources: readonly Source[],
   lane: Lane,
   losses: number,
+  useResting: keyof typeof PREFERENCES = "last",
 ): Prefix | undefined {
-  for (const { resting, edges } of PREFERENCES) {
+  for (const { resting, edges } of PREFERENCES[useResting]) {
     for (const { pool, length } of sources) {
       const load = ledger.reserved(length) + losses;
       const window = load === 0 ? 1 : Math.min(lane.count * (load + 1), MAX_WINDOW);

@@ -17,6 +17,8 @@ import type { Lane } from "./placement.ts";
 import { Refusal, UnknownSender } from "./refusal.ts";
 import { renew } from "./renewal.ts";
 import { type QueueLimits, RequestQueue } from "./request-queue.ts";
+import { recordRests } from "./rest-record.ts";
+import { Rests } from "./rests.ts";
 
 /** For requests that need the API server. A renewal that the cache can answer does not queue. */
 const QUEUE_LIMITS: QueueLimits = { running: 16, waiting: 4_096, waitMs: 10_000 };
@@ -44,6 +46,7 @@ export class ApiLeaseStore implements LeaseStore {
   readonly #database: LeaseDatabase;
   readonly #healer: Healer;
   readonly #claims: Claims;
+  readonly #rests: Rests;
   #settings: StoreSettings | undefined;
   #sweeper: NodeJS.Timeout | undefined;
   #sweeping = false;
@@ -59,6 +62,7 @@ export class ApiLeaseStore implements LeaseStore {
     });
     this.#database = new LeaseDatabase({ api, link, cache, onEnded: (lease) => this.#healer.ended(lease) });
     this.#claims = new Claims({ ...options, ledger: this.#database.ledger });
+    this.#rests = new Rests(api, this.#database.ledger, () => this.#admission.prefixes.values());
     this.dhcp = new DhcpDelegator({
       link,
       database: this.#database,
@@ -86,6 +90,7 @@ export class ApiLeaseStore implements LeaseStore {
   async start(): Promise<void> {
     this.#sweeper = setInterval(() => this.#sweep(), SWEEP_INTERVAL_MS);
     await Promise.all(Object.values(this.#caches).map((cache) => cache.start()));
+    this.#rests.markSynced();
   }
 
   async stop(): Promise<void> {
@@ -110,9 +115,8 @@ export class ApiLeaseStore implements LeaseStore {
       await this.#admission.checkHost(requester, wants);
       if (requester.holder.claim) return this.#claims.take(requester);
       const entitlement = await this.#admission.entitle(requester);
-      return serve(
-        await allocate(this.#database, { ...entitlement, owner: requester, wants, lane, dhcp: this.dhcp }),
-      );
+      const request = { ...entitlement, owner: requester, wants, lane, rests: this.#rests, dhcp: this.dhcp };
+      return serve(await allocate(this.#database, request));
     });
   }
 
@@ -141,6 +145,13 @@ export class ApiLeaseStore implements LeaseStore {
       const familiar = cached.some(({ servedAt }) => servedAt !== undefined);
       for (const lease of cached) lease.servedAt = undefined; // Not to be healed, even if the rest fails.
       const leases = familiar ? cached : await this.#database.search(requester);
+      const { api, link } = this.#options;
+      await recordRests(
+        api,
+        link,
+        leases.map(({ prefix }) => prefix),
+        this.#admission.prefixes.values(),
+      );
       await Promise.all(leases.map((lease) => this.#database.discard(lease)));
       return [];
     });

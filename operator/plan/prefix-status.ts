@@ -22,6 +22,7 @@ export function planPrefixStatus(prefix: AeroPrefix, state: PrefixState): NonNul
   return {
     observedGeneration: prefix.metadata.generation,
     ...usage,
+    ...(prefix.status?.resting && { resting: prefix.status.resting }),
     conditions: [
       nextCondition(prefix, READY, readiness(prefix, state)),
       nextCondition(prefix, ACCEPTED, acceptance),

@@ -1,10 +1,16 @@
 import type { ApiClient } from "../../api/client.ts";
 import { ApiError, isNotFound } from "../../api/errors.ts";
 import { AERO_LEASES, type AeroLease } from "../../api/kinds.ts";
+import { parsePrefix } from "../../link/wire/address.ts";
 import { RELEASED_ANNOTATION } from "../leases/database.ts";
+import { recordRests } from "../leases/rest-record.ts";
 
 /** Deletes that very lease, never the next holder's of the same name. False if it was gone already. */
-export async function release(api: ApiClient, { metadata: { name, uid } }: AeroLease): Promise<boolean> {
+export async function release(
+  api: ApiClient,
+  { metadata: { name, uid }, spec }: AeroLease,
+): Promise<boolean> {
+  await recordRests(api, spec.link, [parsePrefix(spec.prefix)]);
   try {
     // Servers take a deletion without this mark for an accident, and undo it.
     await api.patch(AERO_LEASES, name, { metadata: { uid, annotations: { [RELEASED_ANNOTATION]: "true" } } });

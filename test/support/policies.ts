@@ -1,8 +1,17 @@
 /** NetworkPolicies as the API server stores them. */
+import { NETWORK_POLICIES } from "../../api/network-policy.ts";
 
 export function policy(name, spec, namespace = "shop") {
   const policyTypes = spec.policyTypes ?? ["Ingress", ...(spec.egress ? ["Egress"] : [])];
   return { metadata: { name, namespace }, spec: { podSelector: {}, ...spec, policyTypes } };
+}
+
+/** Gives the cluster a NetworkPolicy until the test ends, or the returned function is called. */
+export async function addAnyPolicy(t, api) {
+  const { metadata } = await api.create(NETWORK_POLICIES, policy("any", {}, "default"));
+  const remove = () => api.delete(NETWORK_POLICIES, metadata);
+  t.after(remove);
+  return remove;
 }
 
 export const labelled = (matchLabels) => ({ podSelector: { matchLabels } });

@@ -230,6 +230,30 @@ spec:
                   type: integer
                   description: How many more prefixes of that length are free.
                   format: int64
+                resting:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - cidr
+                      - until
+                    properties:
+                      cidr:
+                        type: string
+                        description: A part of the range.
+                        maxLength: 49
+                        x-kubernetes-validations:
+                          - rule: isCIDR(self)
+                            message: must be a CIDR such as 10.244.0.0/16 or fd12:3456:7800::/40
+                          - rule: "!isCIDR(self) || cidr(self) == cidr(self).masked()"
+                            message: "has host bits set: the bits past the length must be zero"
+                      until:
+                        type: string
+                        description: When the entry lapses.
+                        format: date-time
+                  description: Where addresses were lately released while NetworkPolicies existed. A Server that has just
+                    started delegates nothing there for a minute.
+                  maxItems: 512
                 conditions:
                   type: array
                   items:
@@ -274,5 +298,5 @@ spec:
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: Whether the range is in use, and how much of it. The operator writes this; the counts lag by a
-                few seconds.
+              description: Whether the range is in use, and how much of it. The operator writes this, and Servers write
+                resting; the counts lag by a few seconds.

@@ -16,7 +16,7 @@ spec:
       - apiGroups: [aerolink.dev]
         apiVersions: ["*"]
         operations: [CREATE, UPDATE, DELETE]
-        resources: [aeroleases, aerodocuments, aeroclaims/status, aeropeers/status, aerotunnels/status]
+        resources: [aeroleases, aerodocuments, aeroclaims/status, aeroprefixes/status, aeropeers/status, aerotunnels/status]
   matchConditions:
     - name: from-a-server-or-relay
       expression: >-
@@ -26,6 +26,10 @@ spec:
         [object, oldObject].all(it, it == null ||
           {{ toJson $accounts }}.exists(start, request.userInfo.username == start + it.spec.link))
       message: a Server or Relay may change only what belongs to its own link
+      reason: Forbidden
+    - expression: >-
+        request.resource.resource != "aeroprefixes" || object.?status.?conditions == oldObject.?status.?conditions
+      message: only the operator may change an AeroPrefix's conditions
       reason: Forbidden
 ---
 apiVersion: admissionregistration.k8s.io/v1

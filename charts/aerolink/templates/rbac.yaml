@@ -52,6 +52,9 @@
 - apiGroups: [networking.k8s.io]
   resources: [servicecidrs]
   verbs: [list, watch]
+- apiGroups: [networking.k8s.io]
+  resources: [networkpolicies]
+  verbs: [list]
 - apiGroups: [rbac.authorization.k8s.io]
   resources: [clusterrolebindings]
   resourceNames: [aerolink-servers, aerolink-relays]
@@ -149,11 +152,14 @@
   resources: [aeroclaims]
   verbs: [get, list, watch]
 - apiGroups: [aerolink.dev]
-  resources: [aeroclaims/status]
+  resources: [aeroclaims/status, aeroprefixes/status]
   verbs: [patch]
 - apiGroups: [""]
   resources: [pods, namespaces]
   verbs: [get]
+- apiGroups: [networking.k8s.io]
+  resources: [networkpolicies]
+  verbs: [list]
 {{- end }}
 
 {{- define "aerolink.rules.relay" -}}

@@ -21,6 +21,7 @@ import { LeaseDatabase } from "../../../operator/leases/database.ts";
 import { ApiLeaseStore } from "../../../operator/leases/store.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
+import { addAnyPolicy } from "../../support/policies.ts";
 
 const BOTH = [{ family: 4 }, { family: 6 }];
 const NODES = { n1: "192.0.2.1", n2: "192.0.2.2" };
@@ -383,4 +384,16 @@ test("claims that name a cluster by its clusterName go on after it has taken ano
 
   await api.patch(AERO_CLAIMS, home, { spec: { peers: [FAR.name] } });
   assert.equal((await cluster.reaches(AERO_CLAIMS, home, "Available")).status.namedClusters, undefined);
+});
+
+test("under a NetworkPolicy, a new claim waits for a prefix that a pod has just released", async (t) => {
+  const removePolicy = await addAnyPolicy(t, api);
+  const requester = await podOf({}, "n1", { annotations: {} });
+  const { prefixes } = await take(requester);
+  assert.equal((await servers[0].release(requester)).kind, "granted");
+  const claim = await addClaim({ prefixes });
+  await cluster.reaches(AERO_CLAIMS, claim, "Resting");
+  await removePolicy();
+  await cluster.reaches(AERO_CLAIMS, claim, "Available");
+  assert.equal((await api.get(AERO_PREFIXES, "default-ipv6")).status.resting.length, 1);
 });

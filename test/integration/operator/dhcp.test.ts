@@ -13,6 +13,7 @@ import { release } from "../../../operator/reconcile/release.ts";
 import { ApiServer, eventually } from "../../support/api-server.ts";
 import { Kea, keaSubnet } from "../../support/kea.ts";
 import { createNamespace, isolateThisProcess } from "../../support/network-namespace.ts";
+import { addAnyPolicy } from "../../support/policies.ts";
 
 isolateThisProcess();
 
@@ -111,6 +112,22 @@ test("Kea chooses the prefixes of both families, both Servers agree, and a relea
 
   granted(await b.release(who));
   await eventually(() => assert.equal(kea.delegations().size, 0));
+});
+
+test("under a NetworkPolicy, a prefix that Kea offers again at once is refused", async (t) => {
+  const subnet6 = [keaSubnet(1, "fd0f::/40", 64, "fd0f::/64")];
+  const { kea, a } = await link(t, ["fd0f::/40"], { subnet6 });
+  const removePolicy = await addAnyPolicy(t, cluster.admin);
+  const who = holder();
+  const prefixes = granted(await a.allocate(who, IPV6));
+  granted(await a.release(who));
+  await eventually(() => assert.equal(kea.delegations().size, 0));
+  assert.match(
+    (await a.allocate(holder(), IPV6)).message,
+    /offered fd0f::\/64, but a released address rests/,
+  );
+  await removePolicy();
+  assert.deepEqual(granted(await a.allocate(holder(), IPV6)), prefixes);
 });
 
 test("holders that ask at both Servers at once each get one prefix of their own", async (t) => {

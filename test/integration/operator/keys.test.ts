@@ -11,6 +11,7 @@ import {
   AERO_CLIENTS,
   AERO_LEASES,
   AERO_LINKS,
+  AERO_PREFIXES,
   AERO_TUNNELS,
   DEPLOYMENTS,
   PODS,
@@ -309,6 +310,14 @@ test("a Server can write the leases of its own link, and of no other", async (t)
     api.delete(AERO_LEASES, await site.addLease("rotating", "10.8.0.2/32", "n1")),
     /its own link/,
   );
+
+  const writeStatus = (name, status) => api.patch(AERO_PREFIXES, name, { status }, "status");
+  const resting = [{ cidr: "10.244.9.0/24", until: new Date().toISOString() }];
+  await writeStatus("default-ipv4", { resting });
+  await assert.rejects(writeStatus("default-ipv4", { conditions: [] }), /only the operator/);
+  const foreign = { metadata: { name: "foreign" }, spec: { link: "absent", cidr: "10.7.0.0/24" } };
+  await site.api.create(AERO_PREFIXES, foreign);
+  await assert.rejects(writeStatus("foreign", { resting }), /its own link/);
 });
 
 test("a link from before signatures requires them only once every node with a lease has a key", async () => {

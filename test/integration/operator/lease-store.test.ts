@@ -7,10 +7,12 @@ import { inCluster } from "../../../api/connection.ts";
 import { AERO_CLIENTS, AERO_LEASES, AERO_PREFIXES, NAMESPACES, PODS } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
 import { covers, formatPrefix, overlaps, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
-import { claimOwner } from "../../../operator/leases/ledger.ts";
+import { claimOwner, REST_MS } from "../../../operator/leases/ledger.ts";
 import { ApiLeaseStore } from "../../../operator/leases/store.ts";
+import { release } from "../../../operator/reconcile/release.ts";
 import { ApiServer } from "../../support/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
+import { addAnyPolicy } from "../../support/policies.ts";
 
 const log = pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" });
 const BOTH = [{ family: 4 }, { family: 6 }];
@@ -304,6 +306,68 @@ test("a full pool is named, and the other family is not kept", async (t) => {
   for (const answer of refused)
     declined(answer, "refused", new RegExp(`AeroPrefix ${name}-0 \\(10.8.0.0/30\\) is full`));
   assert.deepEqual(await stored(), lucky.flatMap(texts).sort());
+});
+
+const RESTS =
+  /is full: it has no free \/32 for now: a released address rests for 60 s while NetworkPolicies exist/;
+
+test("under a NetworkPolicy a full pool's released address rests, at every Server and after a restart", async (t) => {
+  const { a, b, server, leases } = await link(t, "10.80.0.0/31");
+  const removePolicy = await addAnyPolicy(t, cluster.admin);
+  const [released, collected] = [node(), node()];
+  for (const holder of [released, collected]) granted(await a.allocate(holder, BOTH));
+  granted(await a.release(released));
+  await release(cluster.admin, (await leases())[0]);
+  const restarted = await server(0);
+  for (const store of [a, b, restarted])
+    await eventually(async () => declined(await store.allocate(node(), BOTH), "refused", RESTS));
+  assert.deepEqual(await leases(), []);
+
+  await removePolicy();
+  for (const store of [b, restarted]) granted(await store.allocate(node(), BOTH));
+});
+
+test("a rest ends after its time, at a Server that saw the release and at one that did not", async (t) => {
+  const { a, server } = await link(t, "10.81.0.0/31");
+  await addAnyPolicy(t, cluster.admin);
+  const holders = [node(), node()];
+  for (const holder of holders) granted(await a.allocate(holder, BOTH));
+  await Promise.all(holders.map(async (holder) => granted(await a.release(holder))));
+  const restarted = await server(1);
+  const now = Date.now;
+  let skippedMs = REST_MS - 20_000;
+  t.mock.method(Date, "now", () => now() + skippedMs);
+  for (const store of [a, restarted]) declined(await store.allocate(node(), BOTH), "refused", RESTS);
+  skippedMs = REST_MS;
+  granted(await restarted.allocate(node(), BOTH));
+  await eventually(async () => granted(await a.allocate(node(), BOTH)));
+});
+
+test("a restarted Server delegates from the parts of a large pool where nothing rests", async (t) => {
+  const { name, a, server } = await link(t, "10.82.0.0/16");
+  const record = async () => (await cluster.admin.get(AERO_PREFIXES, `${name}-0`)).status.resting;
+  const holders = [node(), node(), node()];
+  for (const holder of holders) granted(await a.allocate(holder, BOTH));
+  await a.release(holders[0]);
+  assert.equal(await record(), undefined);
+  await addAnyPolicy(t, cluster.admin);
+  await a.release(holders[1]);
+  const written = await record();
+  await a.release(holders[2]);
+  assert.deepEqual([await record(), written.map(({ cidr }) => cidr)], [written, ["10.82.0.0/24"]]);
+  assert.deepEqual(texts(await (await server(0)).allocate(node(), BOTH)), ["10.82.1.0/32"]);
+});
+
+test("a Server whose watch is behind takes back an address that turns out to rest", async (t) => {
+  const { a, b, plant, stored } = await link(t, "10.83.0.0/31");
+  await a.stop();
+  await addAnyPolicy(t, cluster.admin);
+  const thaw = b.freeze();
+  await release(cluster.admin, await plant("10.83.0.0/32", node()));
+  const answer = b.allocate(node(), BOTH);
+  await eventually(() => assert.equal(b.creates.callCount(), 1));
+  thaw();
+  assert.deepEqual([texts(await answer), await stored()], [["10.83.0.1/32"], ["10.83.0.1/32"]]);
 });
 
 test("a namespace's own pool does not spill into the shared one", async (t) => {

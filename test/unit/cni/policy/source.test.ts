@@ -8,6 +8,7 @@ import { AERO_LEASES, NAMESPACES, PODS } from "../../../../api/kinds.ts";
 import { NETWORK_POLICIES } from "../../../../api/network-policy.ts";
 import { compile } from "../../../../cni/policy/compile.ts";
 import { POD_READER } from "../../../../cni/policy/readers.ts";
+import { ScopeStore } from "../../../../cni/policy/scope.ts";
 import { WatchedPolicies } from "../../../../cni/policy/source.ts";
 import { allowancesBetween } from "../../../../cni/policy/verdict.ts";
 import { parsePrefix } from "../../../../link/wire/address.ts";
@@ -217,49 +218,60 @@ test("changes that overtake lists and each other end in the whole cluster's verd
 const allowing = (...from) => ({ index: 0, spec: { ingress: [{ from }] } });
 const anywhere = (labels) => ({ namespaceSelector: {}, ...labelled(labels) });
 
-for (const [what, policies, change] of [
-  [
-    "moves to a selector whose watch is behind",
-    [allowing(labelled({ app: "a" }), anywhere({ tier: "a" }))],
-    [],
-  ],
-  [
-    "gets labels that a policy has only just named",
-    [allowing(labelled({ app: "a" }))],
-    [allowing(labelled({ app: "a" }), labelled({ tier: "a" }))],
-  ],
-]) {
-  test(`a peer that ${what} stays allowed`, async () => {
-    // Each answer takes longer than the one before it.
-    let delay = 0;
-    const api = new SlowApi(() => delay++);
-    populate(api, () => ({ app: "a" }));
-    for (const it of policies) WRITES.policy(api, it);
-    await using agent = follow(api);
-    await agent.settle();
-    const allowed = truthOf(api);
-    for (const it of change) WRITES.policy(api, it);
-    WRITES.pod(api, { index: 3, labels: { tier: "a" } });
-    await agent.settle((verdicts) => assert.deepEqual(verdicts, allowed));
-  });
-}
-
-test("a new peer is allowed while another policy's peers are still being listed", async (t) => {
-  const api = new SlowApi(() => 1);
-  populate(api, () => ({ app: "a" }));
-  WRITES.deletePod(api, { index: 3 });
-  WRITES.policy(api, allowing(labelled({ app: "a" })));
-  await using agent = follow(api);
-  await agent.settle();
+/** Holds back every list until the returned function is called. */
+function holdLists(t, api) {
   const { promise, resolve } = Promise.withResolvers();
   const pages = api.pages.bind(api);
   t.mock.method(api, "pages", async function* (...args) {
     await promise;
     yield* pages(...args);
   });
-  WRITES.policy(api, { ...allowing({ namespaceSelector: {} }), index: 1 });
+  return resolve;
+}
+
+test("a peer that moves to a selector whose watch is behind stays allowed", async () => {
+  // Each answer takes longer than the one before it.
+  let delay = 0;
+  const api = new SlowApi(() => delay++);
+  populate(api, () => ({ app: "a" }));
+  WRITES.policy(api, allowing(labelled({ app: "a" }), anywhere({ tier: "a" })));
+  await using agent = follow(api);
+  await agent.settle();
+  const allowed = truthOf(api);
+  WRITES.pod(api, { index: 3, labels: { tier: "a" } });
+  await agent.settle((verdicts) => assert.deepEqual(verdicts, allowed));
+});
+
+test("a list that is older than a change does not undo it", async () => {
+  const store = new ScopeStore({ key: "all" });
+  const listed = Object.entries({
+    gone: { version: 1, value: "old" },
+    changed: { version: 3, value: "listed" },
+  });
+  await store.replace(async () => {
+    store.update("changed", { version: 2, value: "older" });
+    store.update("gone", { version: 5, value: undefined });
+    store.update("added", { version: 6, value: "new" });
+    return { version: 4, entries: new Map(listed) };
+  });
+  assert.deepEqual(
+    Array.from(store.entries.values(), ({ value }) => value),
+    ["listed", "new"],
+  );
+});
+
+test("while a policy's peers are being listed, a new peer is allowed and a relabelled one stays so", async (t) => {
+  const api = new SlowApi(() => 1);
+  populate(api, () => ({ app: "a" }));
+  WRITES.deletePod(api, { index: 3 });
+  WRITES.policy(api, allowing(labelled({ app: "a" })));
+  await using agent = follow(api);
+  await agent.settle();
+  const resolve = holdLists(t, api);
+  WRITES.policy(api, { ...allowing(labelled({ app: "b" })), index: 2 });
   WRITES.pod(api, { index: 3, labels: { app: "a" } });
-  for (let ticks = 0; ticks < 20; ticks++) await tick();
+  WRITES.pod(api, { index: 6, labels: { app: "b" } });
+  for (let ticks = 0; ticks < 40; ticks++) await tick();
   const view = agent.source.view();
   const seen = [
     view.complete,
