@@ -8,6 +8,7 @@ import { deleteTable } from "../../link/datapath/netlink/nftables.ts";
 import { stationOfTunnelDevice } from "../../link/datapath/tunnel-device.ts";
 import { clearRouterTables } from "../../link/runtime/router-table.ts";
 import { isDeviceName as isWireGuardName } from "../../link/wireguard/addressing.ts";
+import { REFUSALS_TABLE } from "../agent/conntrack/refusals.ts";
 import { HostFirewalls } from "../agent/firewalls/host-firewalls.ts";
 import { NO_OPENINGS } from "../agent/firewalls/openings.ts";
 import { HOST_PORTS_TABLE } from "../agent/host/host-ports.ts";
@@ -36,7 +37,7 @@ export async function cleanNode({ install, folders, systemBus }: CleanUpOptions)
   clearRouterTables(netlink);
   removeDispatcher(netlink);
 
-  for (const table of [TABLE_NAME, POLICY_TABLE_NAME, HOST_PORTS_TABLE]) deleteTable(table);
+  for (const table of [TABLE_NAME, POLICY_TABLE_NAME, HOST_PORTS_TABLE, REFUSALS_TABLE]) deleteTable(table);
   await new HostFirewalls(systemBus).open(NO_OPENINGS);
 
   for (const folder of folders.filter((path) => existsSync(path))) {

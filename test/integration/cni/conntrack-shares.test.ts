@@ -11,8 +11,10 @@ import { conntrackUsage } from "../../../link/datapath/netlink/conntrack.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { FakePolicySource, labelled, policy } from "../../support/policies.ts";
+import { realNode } from "../../support/real-node.ts";
 
-isolateThisProcess({ ownMounts: true });
+isolateThisProcess({ ownBpfFs: true });
 
 const LIMIT = 200;
 /** Until a connection's last data is acknowledged, its entry has a shorter timeout. */
@@ -60,10 +62,19 @@ async function startProgram(t, pod) {
   };
 }
 
-/** The node's agent is stopped, so that the shares with the small limit are the only ones. */
+/**
+ * Under the real eBPF programs, and a policy that lets only `other` call `flood`.
+ * The agent is stopped, so that the shares with the small limit are the only ones.
+ */
 async function setUp(t, { isLocal = true } = {}) {
-  const node = await TestNode.ready(t);
-  const [flood, other, server] = [await node.pod("flood"), await node.pod("other"), await node.pod("server")];
+  const policies = new FakePolicySource();
+  const names = ["flood", "other", "server"];
+  for (const app of names) policies.facts.set(app, { labels: { app }, ports: [] });
+  policies.set(
+    policy("guard", { ...labelled({ app: "flood" }), ingress: [{ from: [labelled({ app: "other" })] }] }),
+  );
+  const { node, pods } = await realNode(t, { names, policies });
+  await eventually(async () => assert.match(await node.registry.metrics(), /^aerolink_policy_in_sync 1$/m));
   await node.stop();
   sh("conntrack -F");
   const holdings = node.servers.podLeases().map((lease) => ({ ...lease, sandbox: {} }));
@@ -75,7 +86,7 @@ async function setUp(t, { isLocal = true } = {}) {
     cluster: node.cluster,
     registry,
   });
-  const programs = await Promise.all([flood, other, server].map((pod) => startProgram(t, pod)));
+  const programs = await Promise.all(pods.map((pod) => startProgram(t, pod)));
   return { node, shares, registry, flood: programs[0], other: programs[1], server: programs[2] };
 }
 

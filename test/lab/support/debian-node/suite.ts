@@ -10,6 +10,7 @@ import { cluster, isReady, lab, NAMESPACE } from "../index.ts";
 import { FAMILIES, getLink } from "../link.ts";
 import { policyEnforcer } from "../policy.ts";
 import { createService, SERVER_PORTS } from "../services.ts";
+import { assertFloodIsContained } from "./flood.ts";
 import { reflectSctp, SCTP_DIGEST, SCTP_PORT, sendBySctp, serveSctp } from "./sctp.ts";
 import {
   agentIsReady,
@@ -106,6 +107,14 @@ await test("SCTP works within the node, across the link and through a Service, a
     assert.equal(await sendBySctp(near, server.address(family), family), undefined);
   }
 });
+
+for (const [flooder, other] of [
+  [near, far],
+  [far, near],
+]) {
+  await test(`a flood of connections from ${flooder.name} does not lock ${other.name} out of conntrack`, (t) =>
+    assertFloodIsContained(t, { flooder, other, server }));
+}
 
 await test("an encrypted link runs in the kernel's WireGuard, and shows nothing on the wire", async () => {
   assert.equal(await encryptLink(), "wireguard");
