@@ -3,6 +3,9 @@
 /** The pods that a claim remembers as having lost it. */
 export const MAX_PAST_PODS = 32;
 
+/** The connections that follow a claim to another node. Each takes 80 characters of its status. */
+export const MAX_HANDOVER_FLOWS = 8192;
+
 export const MAX_TUNNELS_PER_LINK = 32;
 
 /** Enrolments, on one link. */

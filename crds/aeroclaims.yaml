@@ -55,6 +55,7 @@ spec:
           jsonPath: .metadata.creationTimestamp
       selectableFields:
         - jsonPath: .spec.link
+        - jsonPath: .status.holder.node
       schema:
         openAPIV3Schema:
           type: object
@@ -188,6 +189,25 @@ spec:
                       description: Identifies the pod's interface.
                       maxLength: 32
                   description: The pod of this cluster that has the prefixes now.
+                handover:
+                  type: object
+                  required:
+                    - node
+                    - pod
+                  properties:
+                    node:
+                      type: string
+                      description: The node that asks.
+                      maxLength: 253
+                    pod:
+                      type: string
+                      description: Its pod that is about to take the claim.
+                      maxLength: 253
+                    flows:
+                      type: string
+                      description: "The answer of the holder's node: its conntrack entries, in the agents' own format."
+                      maxLength: 655360
+                  description: Set by agents for a moment before a move, to pass the workload's connections to its next node.
                 generation:
                   type: integer
                   description: Of the latest move to a pod of this cluster. The higher one wins.

@@ -63,6 +63,7 @@ spec:
           jsonPath: .metadata.creationTimestamp
       selectableFields:
         - jsonPath: .spec.link
+        - jsonPath: .status.holder.node
       schema:
         openAPIV3Schema:
           type: object
@@ -190,6 +191,25 @@ spec:
                       description: Identifies the pod's interface.
                       maxLength: 32
                   description: The pod of this cluster that has the prefixes now.
+                handover:
+                  type: object
+                  required:
+                    - node
+                    - pod
+                  properties:
+                    node:
+                      type: string
+                      description: The node that asks.
+                      maxLength: 253
+                    pod:
+                      type: string
+                      description: Its pod that is about to take the claim.
+                      maxLength: 253
+                    flows:
+                      type: string
+                      description: "The answer of the holder's node: its conntrack entries, in the agents' own format."
+                      maxLength: 655360
+                  description: Set by agents for a moment before a move, to pass the workload's connections to its next node.
                 generation:
                   type: integer
                   description: Of the latest move to a pod of this cluster. The higher one wins.
@@ -3643,11 +3663,11 @@ rules:
     resources: [aerolinks, aeroclients]
     verbs: [list, watch]
   - apiGroups: [aerolink.dev]
-    resources: [aeroclients, aeroclients/status]
+    resources: [aeroclients, aeroclients/status, aeroclaims/status]
     verbs: [patch]
   - apiGroups: [aerolink.dev]
     resources: [aeroclaims]
-    verbs: [get]
+    verbs: [get, list, watch]
   - apiGroups: [aerolink.dev]
     resources: [aeroleases]
     verbs: [list]
@@ -4149,6 +4169,49 @@ spec:
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
+  name: aerolink-agent-claim-flows
+  labels:
+    app.kubernetes.io/name: aerolink
+    app.kubernetes.io/component: agent
+    app.kubernetes.io/instance: "aerolink"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [aerolink.dev]
+        apiVersions: ["*"]
+        operations: [UPDATE]
+        resources: [aeroclaims/status]
+  matchConditions:
+    - name: from-an-agent
+      expression: request.userInfo.username == "system:serviceaccount:aerolink-system:aerolink-agent"
+  variables:
+    - name: node
+      expression: request.userInfo.?extra[?"authentication.kubernetes.io/node-name"][?0].orValue("")
+    - name: statuses
+      expression: "[object, oldObject].map(it, it.?status.orValue({}))"
+    - name: answers
+      expression: object.?status.?handover.?flows.hasValue()
+  validations:
+    - expression: >-
+        variables.statuses.all(side, side.all(field, field == "handover" ||
+          variables.statuses[0][?field] == variables.statuses[1][?field]))
+      message: of an AeroClaim, an agent may change only status.handover
+      reason: Forbidden
+    - expression: >-
+        variables.answers || object.?status.?handover.?node.or(oldObject.?status.?handover.?node) == optional.of(variables.node)
+      message: an agent may make or withdraw only its own node's request for a claim's connections
+      reason: Forbidden
+    - expression: >-
+        !variables.answers || (oldObject.?status.?holder.?node == optional.of(variables.node) &&
+          ["node", "pod"].all(field, object.status.handover[?field] == oldObject.status.?handover[?field]))
+      message: only the node that has an AeroClaim may list its connections, and only when asked
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
   name: aerolink-own-link
   labels:
     app.kubernetes.io/name: aerolink
@@ -4239,6 +4302,19 @@ spec:
           variables.annotations[0][?key] == variables.annotations[1][?key]))
       message: of metadata, an agent may change only the annotation aerolink.dev/prefixes
       reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: aerolink-agent-claim-flows
+  labels:
+    app.kubernetes.io/name: aerolink
+    app.kubernetes.io/component: agent
+    app.kubernetes.io/instance: "aerolink"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  policyName: aerolink-agent-claim-flows
+  validationActions: [Deny]
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

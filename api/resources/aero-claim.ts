@@ -1,5 +1,5 @@
 import Type from "typebox";
-import { MAX_PAST_PODS } from "../limits.ts";
+import { MAX_HANDOVER_FLOWS, MAX_PAST_PODS } from "../limits.ts";
 import {
   CIDR_RULES,
   conditions,
@@ -102,6 +102,23 @@ const Holder = Type.Object(
   { description: "The pod of this cluster that has the prefixes now." },
 );
 
+const Handover = Type.Object(
+  {
+    node: Type.String({ description: "The node that asks.", maxLength: 253 }),
+    pod: Type.String({ description: "Its pod that is about to take the claim.", maxLength: 253 }),
+    flows: Type.Optional(
+      Type.String({
+        description: "The answer of the holder's node: its conntrack entries, in the agents' own format.",
+        maxLength: 80 * MAX_HANDOVER_FLOWS,
+      }),
+    ),
+  },
+  {
+    description:
+      "Set by agents for a moment before a move, to pass the workload's connections to its next node.",
+  },
+);
+
 const Remote = Type.Object(
   {
     cluster: Type.String({ description: "That cluster's name.", maxLength: 253 }),
@@ -121,6 +138,7 @@ const Status = Type.Object(
       }),
     ),
     holder: Type.Optional(Holder),
+    handover: Type.Optional(Handover),
     generation: Type.Optional(
       generation("Of the latest move to a pod of this cluster. The higher one wins."),
     ),
@@ -169,5 +187,5 @@ export const aeroClaim: Shape = {
     { name: "Moved-To", type: "string", jsonPath: ".status.remote.cluster" },
     ...READY_COLUMNS,
   ],
-  selectable: [".spec.link"],
+  selectable: [".spec.link", ".status.holder.node"],
 };

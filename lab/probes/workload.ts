@@ -34,6 +34,11 @@ export class Workload implements AsyncDisposable {
     return workload;
   }
 
+  /** For running further programs in it. */
+  get network(): NetworkPlace {
+    return this.#sandbox;
+  }
+
   /** Unplugs it from any other pod. */
   async attachTo(pod: RunningPod): Promise<void> {
     await ipBatch(this.#sandbox, [

@@ -38,6 +38,7 @@ import type { StationConfig, StationStatus } from "../station.ts";
 import type { Annotations } from "./annotations.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./annotations.ts";
 import { Enrolments } from "./enrolments.ts";
+import { FlowExchange } from "./flow-exchange.ts";
 import { LinkSecrets } from "./link-secrets.ts";
 import { NodeDirectory } from "./node-directory.ts";
 import { type LostClaim, PodRemover } from "./pod-remover.ts";
@@ -78,6 +79,7 @@ export interface KnownPod {
 export type Topic = "links" | "pods" | "surroundings";
 
 export interface Cluster {
+  readonly flowExchange: Pick<FlowExchange, "ask" | "serve">;
   /** Nothing until the first full sync. */
   links(): LinkSpec[] | undefined;
   /** Of every link and its peers, also the links that this node is not on. */
@@ -126,6 +128,7 @@ const MAX_PODS_ASKED_ABOUT = 4;
 const FOREIGN_ANNOTATIONS: readonly string[] = [MIRROR_ANNOTATION, ...Object.values(BANDWIDTH_ANNOTATIONS)];
 
 export class KubernetesCluster implements Cluster {
+  readonly flowExchange: FlowExchange;
   readonly #api: ApiClient;
   readonly #node: string;
   readonly #links: WatchCache<AeroLink>;
@@ -164,6 +167,7 @@ export class KubernetesCluster implements Cluster {
       if (claim && !object.awaitsNetwork) this.#remover.removeIfSuperseded(identityOf(object), claim);
     });
     this.#nodes = new NodeDirectory(api, log);
+    this.flowExchange = new FlowExchange(api, node, log);
     this.#events = new EventRecorder(api, { component: "aerolink-agent", node, log });
   }
 
@@ -176,6 +180,7 @@ export class KubernetesCluster implements Cluster {
   async stop(): Promise<void> {
     await Promise.all([this.#enrolments.stop(), this.#remover.stop()]);
     await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
+    await this.flowExchange.stop();
   }
 
   links(): LinkSpec[] | undefined {

@@ -11,6 +11,7 @@ import type { Delegation, PodIdentity } from "../../../link/roles/model.ts";
 import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
+import { FlowTransfer } from "../conntrack/flow-transfer.ts";
 import { type Plan, planHostEnd } from "../host/plan.ts";
 import { parseMac } from "../mac.ts";
 import { ownPrefixes } from "../node-addresses.ts";
@@ -32,11 +33,13 @@ const TAKE_TIMEOUT_MS = 30_000;
 export class Handovers {
   readonly #options: AttachmentOptions;
   readonly #onLost: (holderId: string, message: string) => Promise<void>;
+  readonly #flows: FlowTransfer;
   readonly #taking = new Set<PodHolding>();
 
   constructor(options: AttachmentOptions, onLost: (holderId: string, message: string) => Promise<void>) {
     this.#options = options;
     this.#onLost = onLost;
+    this.#flows = new FlowTransfer(options);
   }
 
   /** Rejects with a `CallError` that says why the pod cannot have that claim. */
@@ -51,6 +54,7 @@ export class Handovers {
   /** Begins the handover to each pod that stands by, if it has started or the other has gone. */
   review(): void {
     const { ledger, memberships, log } = this.#options;
+    this.#flows.review();
     for (const holding of ledger.pods()) {
       const { sandbox, holder, link } = holding;
       if (!sandbox.standby || this.#taking.has(holding)) continue;
@@ -68,6 +72,7 @@ export class Handovers {
   /** Makes the node's own stack follow a prefix that has left. */
   unroute(holding: PodHolding): void {
     const { netlink } = this.#options.kernel;
+    this.#flows.release(holding);
     for (const route of this.#hostEnd(holding)?.plan.routes ?? []) netlink.deleteRoute(route);
   }
 
@@ -100,6 +105,8 @@ export class Handovers {
     const { kernel, ledger, policy, onChange, log } = this.#options;
     const { holder, link } = standing;
     const wants = FAMILIES.map((family) => ({ family }));
+    const completeFlows = await this.#flows.fetch(standing);
+    if (ledger.get(holder.id) !== standing) return;
     const answer = await station.request(holder, wants, TAKE_TIMEOUT_MS);
     if (ledger.get(holder.id) !== standing) return;
     if (answer.kind === "unavailable") throw new Error(answer.message);
@@ -117,12 +124,14 @@ export class Handovers {
     };
     const hostEnd = this.#hostEnd(holding);
     if (!hostEnd) return;
+    completeFlows();
     kernel.add(hostEnd.plan);
     station.attach(holder.id, { kind: "pod", ifindex: hostEnd.ifindex, mac: parseMac(holding.sandbox.mac) });
     policy.divert(holding);
     await ledger.commit(holding);
     log.info({ link, pod: holder.pod, claim: holder.claim }, "took over its claim");
     onChange();
+    await this.#flows.rejudge(holding);
   }
 
   /** Nothing if the veth has gone. */

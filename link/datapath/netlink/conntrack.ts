@@ -94,13 +94,21 @@ export async function deleteFlows(
 export async function replaceMarks(match: MarkBits, replacement: MarkBits): Promise<void> {
   using netfilter = new Netfilter();
   for await (const payloads of dump(AF_UNSPEC, markAttributes(match))) {
-    for (const payload of payloads) {
-      netfilter.ask("mark a connection", payload.readUInt8(), {
-        type: IPCTNL_MSG_CT_NEW,
-        mode: "once",
-        parts: [...keyOf(new Attributes(payload, NETFILTER_HEADER_BYTES)), ...markAttributes(replacement)],
-      });
-    }
+    for (const payload of payloads)
+      setMark(netfilter, payload.readUInt8(), new Attributes(payload, NETFILTER_HEADER_BYTES), replacement);
+  }
+}
+
+/** The same for the connections with an end in one of the prefixes. */
+export async function replaceMarksIn(
+  prefixes: readonly Prefix[],
+  match: MarkBits,
+  replacement: MarkBits,
+): Promise<void> {
+  using netfilter = new Netfilter();
+  for await (const { flow, entry } of entriesIn(prefixes)) {
+    const mark = entry.bytes(CTA.MARK)?.readUInt32BE() ?? 0;
+    if (((mark ^ match.mark) & match.mask) === 0) setMark(netfilter, familyCodeOf(flow), entry, replacement);
   }
 }
 
@@ -155,6 +163,11 @@ function markAttributes({ mark, mask }: MarkBits): Parts {
 function create(netfilter: Netfilter, flow: Flow): void {
   const request = { type: IPCTNL_MSG_CT_NEW, mode: "create", parts: buildFlow(flow) } as const;
   netfilter.ask("create a connection", familyCodeOf(flow), request, ["EEXIST"]);
+}
+
+function setMark(netfilter: Netfilter, family: number, entry: Attributes, bits: MarkBits): void {
+  const parts = [...keyOf(entry), ...markAttributes(bits)];
+  netfilter.ask("mark a connection", family, { type: IPCTNL_MSG_CT_NEW, mode: "once", parts });
 }
 
 function familyCodeOf({ original }: Flow): number {
