@@ -219,7 +219,7 @@ export class Enforcer {
     const last = this.#planned;
     const samePods =
       holdings.length === last?.holdings.length && holdings.every((it, i) => it === last.holdings[i]);
-    if (samePods && last.revision === this.#revision) return undefined;
+    if (samePods && last.complete && last.revision === this.#revision) return undefined;
     const view = this.#source.view();
     // Only a complete view is sure to cover the pods that the agent found when it started.
     if (!view || (!last && !view.complete) || !this.#options.knowsEveryPod()) return undefined;
