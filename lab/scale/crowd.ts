@@ -133,7 +133,7 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
   }
 }
 
-async function inLanes<T>(
+export async function inLanes<T>(
   items: readonly T[],
   lanes: number,
   task: (item: T) => Promise<void>,

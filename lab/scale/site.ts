@@ -15,6 +15,12 @@ import { UnderlayRig } from "../probes/underlays.ts";
 const PROBE_INTERVAL_MS = 10_000;
 const WRITES = ["POST", "PUT", "PATCH", "APPLY", "DELETE"];
 
+/** They would take virtual nodes for dead, and evict their pods. Neither has a part in Aerolink's work. */
+export function pauseControllers(controlPlane: Sandbox): void {
+  for (const daemon of ["kube-controller-manager", "kube-scheduler"])
+    controlPlane.signalDaemon(daemon, "SIGSTOP");
+}
+
 export class Site {
   readonly rig: UnderlayRig;
   readonly workspace: Workspace;
@@ -57,12 +63,6 @@ export class Site {
     this.second = lab.host(second);
     this.third = lab.host(third);
     this.secondServerId = status?.servers?.find(({ node }) => node === second)?.id ?? 0;
-  }
-
-  /** They would take the virtual nodes for dead, and evict their pods. Neither has a part in Aerolink's work. */
-  pauseControllers(): void {
-    for (const daemon of ["kube-controller-manager", "kube-scheduler"])
-      this.first.signalDaemon(daemon, "SIGSTOP");
   }
 
   /** Real pods on the watched node, each of which talks to one elsewhere for as long as the run can last. */

@@ -1,7 +1,7 @@
 /** The real Servers, Relay, operator and API server under a crowd of virtual nodes, at two sizes. */
 import { PODS_PER_NODE } from "../../scale/crowd.ts";
 import { LoadGenerator } from "../../scale/generator.ts";
-import { Site } from "../../scale/site.ts";
+import { pauseControllers, Site } from "../../scale/site.ts";
 import { Stage } from "../../scale/stage.ts";
 import { buildNative } from "../../support/build.ts";
 import { step } from "../../support/progress.ts";
@@ -23,7 +23,7 @@ export const benchCase: BenchCase = {
     await buildNative();
     const site = await step("Arranging the Servers and the Relay", () => Site.arrange(lab));
     await site.startTalkers(TALKERS);
-    site.pauseControllers();
+    pauseControllers(site.first);
     await using generator = await LoadGenerator.start(lab, site.workspace.name);
     const first = new Stage(site, generator);
     const small = await first.run(NODES.small);
