@@ -21,7 +21,11 @@ async function nodeWithClaim(t) {
     spec: { link: "default" },
     status: { prefixes: PREFIXES, holder: { uid: "old" } },
   };
-  const state = { started: false, requests: 0 };
+  const state = { started: false, requests: 0, requestsWhenAsked: [], listFlows: undefined };
+  node.cluster.flowExchange = {
+    ask: async () => void state.requestsWhenAsked.push(state.requests),
+    serve: (list) => (state.listFlows = list),
+  };
   node.cluster.findClaim = async ({ name }) => (name === "vm" ? claim : undefined);
   node.cluster.hasStarted = () => state.started;
   const { startStation } = node.servers;
@@ -58,6 +62,9 @@ test("a pod stands by with the addresses, over a restart too, and takes the clai
   state.started = true;
   await eventually(() => assert.ok(isRouted()));
   assert.equal(state.requests, 1);
+  assert.deepEqual(state.requestsWhenAsked, [0], "it asks for the connections before it draws the traffic");
+  await eventually(() => assert.ok(state.listFlows, "it then answers for them itself"));
+  assert.deepEqual(node.cluster.events, []);
   assert.equal(await pod.cni("CHECK", { prevResult: pod.result }), undefined);
 });
 
