@@ -45,6 +45,7 @@ const E2E_MODULE = {
     agnhost: "k8s.io/kubernetes/test/images/agnhost",
     "e2e.test": "k8s.io/kubernetes/test/e2e",
     ginkgo: "github.com/onsi/ginkgo/v2/ginkgo",
+    "regression-issue-74839": "k8s.io/kubernetes/test/images/regression-issue-74839",
   },
   flags: LAB_MODULE.flags,
 } as const;
@@ -110,10 +111,10 @@ export function imagePrograms(names: readonly ImageProgram[]): Promise<string> {
   return ensureBuilt(IMAGE_MODULE, names);
 }
 
-/** The same for Kubernetes' end-to-end tests, their runner, and the program that their pods run. */
+/** The same for Kubernetes' end-to-end tests, their runner, and the programs that their pods run. */
 export async function e2ePrograms(): Promise<string> {
   await ensureBuilt(E2E_MODULE, ["e2e.test"]);
-  return ensureBuilt(E2E_MODULE, ["agnhost", "ginkgo"]);
+  return ensureBuilt(E2E_MODULE, ["agnhost", "ginkgo", "regression-issue-74839"]);
 }
 
 /** The same for `coredns`. */

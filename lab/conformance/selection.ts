@@ -14,13 +14,24 @@ const GROUPS = {
   "dual-stack": { size: 22, mark: /\[Feature:IPv6DualStack\]/ },
   granular: { size: 15, mark: / Networking Granular Checks/ },
   policy: { size: 44, mark: /\[Feature:NetworkPolicy\]/ },
+  services: { size: 32, mark: /^\[sig-network\] Services / },
+  conntrack: { size: 7, mark: /^\[sig-network\] Conntrack / },
 } as const satisfies Record<string, Group>;
 
 export type GroupName = keyof typeof GROUPS;
 export const GROUP_NAMES = Object.keys(GROUPS) as GroupName[];
 
 const OURS = /^\[sig-network\] /;
-const NEEDS_SCTP = /\[Feature:SCTPConnectivity\]/;
+/** Tests that need what the lab lacks. */
+const BEYOND_THE_LAB = [
+  // A kernel with SCTP, as a module for the second.
+  /\[Feature:SCTPConnectivity\]/,
+  /Services should allow creating a basic SCTP service/,
+  // kube-proxy and the API server as pods, which the tests delete.
+  /Services should work after restarting/,
+  // A kubelet that limits pods' ephemeral storage.
+  /Services should be rejected for evicted pods/,
+];
 
 export interface Selection {
   readonly groups: readonly GroupName[];
@@ -34,7 +45,7 @@ export function defaultGroups(isDualStack: boolean): GroupName[] {
 
 /** Picks from the full names of all of upstream's tests. */
 export function select(names: readonly string[], { groups, focus }: Selection): string[] {
-  const candidates = names.filter((name) => OURS.test(name) && !NEEDS_SCTP.test(name));
+  const candidates = names.filter((name) => OURS.test(name) && !BEYOND_THE_LAB.some((it) => it.test(name)));
   const members = [...new Set(groups)].flatMap((group) => {
     const found = candidates.filter((name) => groupOf(name) === group);
     const { size } = GROUPS[group];

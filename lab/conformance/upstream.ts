@@ -3,7 +3,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { stringify } from "yaml";
 import { PAUSE_IMAGE } from "../images/lab-images.ts";
-import { e2eImage } from "../images/program-images.ts";
+import { type E2eTarget, e2eImage } from "../images/program-images.ts";
 import { referenceOf, spreadImage } from "../install.ts";
 import { tagImage } from "../kubernetes/node.ts";
 import type { Lab } from "../lab.ts";
@@ -13,8 +13,11 @@ import { together } from "../support/wait.ts";
 
 const REGISTRY = "localhost/aerolink/upstream";
 
-/** The tests' images that one image of ours stands in for. They run `nginx` only to have a pod that is ready. */
-const STAND_INS = ["agnhost", "busybox", "glibc-dns-testing", "nginx"];
+/** The tests' images that each image of ours stands in for. They run `nginx` only to have a pod that is ready. */
+const STAND_INS: readonly [target: E2eTarget, names: readonly string[]][] = [
+  ["e2e", ["agnhost", "busybox", "glibc-dns-testing", "nginx"]],
+  ["regression-issue-74839", ["regression-issue-74839"]],
+];
 
 /** The full name of every test, from a dry run. */
 export async function listTests(): Promise<string[]> {
@@ -33,13 +36,11 @@ export async function provideImages(lab: Lab, folder: string): Promise<NodeJS.Pr
     return found;
   };
 
-  const image = await e2eImage();
-  await spreadImage(lab, image, "the tests' image");
-  await together(
-    lab.nodes.map(async (node) => {
-      await tagImage(node, referenceOf(image), STAND_INS.flatMap(referencesOf));
-      await tagImage(node, PAUSE_IMAGE, referencesOf("pause"));
-    }),
-  );
+  for (const [target, names] of STAND_INS) {
+    const image = await e2eImage(target);
+    await spreadImage(lab, image, `the tests' image ${target}`);
+    await together(lab.nodes.map((node) => tagImage(node, referenceOf(image), names.flatMap(referencesOf))));
+  }
+  await together(lab.nodes.map((node) => tagImage(node, PAUSE_IMAGE, referencesOf("pause"))));
   return env;
 }

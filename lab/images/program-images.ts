@@ -12,11 +12,13 @@ export async function dnsImage(): Promise<Image> {
   return programImage("coredns", await dnsPrograms());
 }
 
-export async function e2eImage(): Promise<Image> {
-  return programImage("e2e", await e2ePrograms());
+export type E2eTarget = "e2e" | "regression-issue-74839";
+
+export async function e2eImage(target: E2eTarget): Promise<Image> {
+  return programImage(target, await e2ePrograms());
 }
 
-function programImage(target: "coredns" | "e2e", context: string): Promise<Image> {
+function programImage(target: "coredns" | E2eTarget, context: string): Promise<Image> {
   const repository = `localhost/aerolink/${target}`;
   // The programs' folder is named by a hash of their sources.
   const tag = contentKey([DOCKERFILE], [BASES_KEY, basename(context)]);

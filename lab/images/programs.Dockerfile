@@ -5,6 +5,11 @@ FROM scratch AS coredns
 COPY coredns /coredns
 ENTRYPOINT ["/coredns"]
 
+# The server of the end-to-end test that sends packets outside a connection's window.
+FROM scratch AS regression-issue-74839
+COPY regression-issue-74839 /regression-issue-74839
+ENTRYPOINT ["/regression-issue-74839"]
+
 # Stands in for the images of Kubernetes' end-to-end tests, which count on BusyBox for whatever else they run.
 # `agnhost porter` serves HTTPS with the certificate, which no test verifies.
 FROM ${DEBIAN_IMAGE} AS e2e

@@ -19,6 +19,19 @@ test("a group leaves out what is slow, needs SCTP or belongs to another", () => 
   assert.deepEqual(granular([...OTHERS, ...GRANULAR]), GRANULAR);
 });
 
+test("the further tests of Services leave out those of another group, and those that the lab cannot run", () => {
+  const services = numbered(32, "Services should do # things");
+  const others = [
+    "[sig-network] Services should serve a basic endpoint from pods [Conformance]",
+    "[sig-network] Services should work after restarting kube-proxy [Disruptive]",
+    "[sig-network] Services should be rejected for evicted pods (no endpoints exist)",
+  ];
+  assert.deepEqual(
+    select([...others, ...GRANULAR, ...services], { groups: ["services"], focus: [] }),
+    services,
+  );
+});
+
 test("a group of the wrong size is an error, even under a focus", () => {
   assert.throws(() => granular(GRANULAR.slice(1), /case 3/), /should have 15 tests, but Kubernetes lists 14/);
 });
@@ -29,8 +42,9 @@ test("patterns add up, and each must match a test", () => {
 });
 
 test("a single-stack cluster is spared the dual-stack group", () => {
-  assert.deepEqual(defaultGroups(true), ["conformance", "dual-stack", "granular", "policy"]);
-  assert.deepEqual(defaultGroups(false), ["conformance", "granular", "policy"]);
+  const others = ["granular", "policy", "services", "conntrack"];
+  assert.deepEqual(defaultGroups(true), ["conformance", "dual-stack", ...others]);
+  assert.deepEqual(defaultGroups(false), ["conformance", ...others]);
 });
 
 test("a test that failed, skipped itself or never ran is a shortfall", () => {
