@@ -152,7 +152,7 @@ const Status = Type.Object(
       ),
     ),
     conditions: conditions(
-      "Ready is true when the node can attach pods to the link, or the host has its prefixes. ClockInSync is false if the node's clock is far from a Server's. IPv6Available is false if the node has IPv6 off, and so gives its pods IPv4 only. KernelForwarding is false if the node, or its Server or Relay, forwards packets in user space. KubeProxyCompatible, if kube-proxy's settings can be read, says whether it takes the link's pods for pods.",
+      "Ready is true when the node can attach pods to the link, or the host has its prefixes. ClockInSync is false if the node's clock is far from a Server's. IPv6Available is false if the node has IPv6 off, and so gives its pods IPv4 only. KernelForwarding is false if the node, or its Server or Relay, forwards packets in user space. KubeProxyCompatible is false if kube-proxy has masqueradeAll on, or a masqueradeBit that Aerolink uses.",
     ),
   },
   { description: "How the Client is doing. A node's agent writes this, and for a host the operator." },

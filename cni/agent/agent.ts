@@ -19,12 +19,14 @@ import { Subnets } from "../subnet/subnets.ts";
 import { prefixesAnnotation } from "./cluster/annotations.ts";
 import type { Cluster } from "./cluster/cluster.ts";
 import { judgeProxy, PROXY_CONDITION, type ProxyConfig } from "./cluster/kube-proxy.ts";
+import type { LocalServices } from "./cluster/local-services.ts";
 import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
 import { firewallState, hostState, type RuleState } from "./host/desired-state.ts";
 import { Firewall } from "./host/firewall.ts";
 import { type PortMapping, planMappings } from "./host/host-ports.ts";
 import { ipv4Only } from "./host/ipv4-only.ts";
 import { Kernel } from "./host/kernel.ts";
+import { LocalServiceTable } from "./host/local-service-table.ts";
 import { repairHost } from "./host/repair.ts";
 import { idleWireGuardDevices } from "./idle-wireguard.ts";
 import { NETWORK_NAME } from "./install/conflist.ts";
@@ -57,6 +59,7 @@ export interface AgentOptions {
   readonly fastPath: FastPath;
   /** Gives nothing if it cannot be read. */
   readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
+  readonly localServices?: Pick<LocalServices, "frontends" | "onChange">;
   /** The path of the node's D-Bus socket, where firewalld listens. */
   readonly systemBus?: string;
   readonly registry: Registry;
@@ -79,9 +82,11 @@ export class Agent {
   readonly #socket: string;
   readonly #log: Logger;
   readonly #cluster: Cluster;
+  readonly #localServices: AgentOptions["localServices"];
   readonly #kernel = new Kernel();
   readonly #firewall: Firewall;
   readonly #shaping: Shaping;
+  readonly #localServiceTable = new LocalServiceTable();
   readonly #ledger: Ledger;
   readonly #recovery: Recovery;
   readonly #installer: Installer;
@@ -111,6 +116,7 @@ export class Agent {
   #rules: RuleState;
   /** As the last repair of the node found it. */
   #ipv6: Ipv6State = "on";
+  /** kube-proxy's last answer, which stands while it restarts. */
   #proxyConfig: ProxyConfig | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
@@ -126,6 +132,7 @@ export class Agent {
     }
     options.cluster.onChange((what) => agent.#routines[FOLLOWERS[what]].wake());
     options.cluster.onChange((what) => what === "pods" && agent.#attachments.handovers.review());
+    options.localServices?.onChange(() => agent.#routines.firewall.wake());
     agent.#routines.proxy.wake();
     agent.#routines.links.wake();
     agent.#routines.install.wake();
@@ -156,6 +163,7 @@ export class Agent {
     this.#socket = options.socket;
     this.#log = log;
     this.#cluster = cluster;
+    this.#localServices = options.localServices;
     this.#ledger = ledger;
     this.#recovery = new Recovery({ ledger, kernel, cluster, log });
     this.#memberships = memberships;
@@ -235,7 +243,7 @@ export class Agent {
       shares: new Routine("shares", SHARES_INTERVAL_MS, log, () => this.#shares.enforce()),
       proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
         // Pods reach Services by their first interface.
-        if (this.#role.primary) this.#proxyConfig = await options.readProxyConfig();
+        if (this.#role.primary) this.#proxyConfig = (await options.readProxyConfig()) ?? this.#proxyConfig;
       }),
       annotations: new Routine("annotations", repairIntervalMs, log, () => this.#publishPrefixes()),
     };
@@ -371,14 +379,16 @@ export class Agent {
   async #repairFirewall(): Promise<void> {
     const rules = firewallState(this.#ledger, this.#memberships, this.#cluster);
     if (!rules) return;
-    const changes = await this.#firewall.repair(
-      { ...rules, primary: this.#role.primary },
-      this.#portMappings(),
-    );
+    const { primary } = this.#role;
+    const keepSource = primary && !this.#proxyConfig?.masqueradeAll;
+    const changes = await this.#firewall.repair({ ...rules, primary, keepSource }, this.#portMappings());
     this.#metrics.repairs.inc({ kind: "firewall" }, changes);
-    if (this.#rules.isWritten) return;
-    this.#rules = { ...this.#rules, isWritten: true };
-    this.#routines.host.wake();
+    if (!this.#rules.isWritten) {
+      this.#rules = { ...this.#rules, isWritten: true };
+      this.#routines.host.wake();
+    }
+    const frontends = this.#localServices ? this.#localServices.frontends() : [];
+    if (frontends) await this.#localServiceTable.repair(rules.links, frontends);
   }
 
   /** Nothing while some pods may still be unknown. */
@@ -436,9 +446,7 @@ export class Agent {
             [CLOCK_CONDITION]: clockVerdict(status),
             [KERNEL_FORWARDING]: forwardingVerdict(status, spec.config.fastPath),
           }),
-          ...(this.#proxyConfig && {
-            [PROXY_CONDITION]: judgeProxy(this.#proxyConfig, spec.config.settings.servicePrefixes),
-          }),
+          ...(this.#role.primary && { [PROXY_CONDITION]: judgeProxy(this.#proxyConfig) }),
         });
       }),
     );

@@ -18,7 +18,8 @@ import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { Agent } from "./agent.ts";
 import { KubernetesCluster } from "./cluster/cluster.ts";
-import { PROXY_CONFIG_URL, readProxyConfig } from "./cluster/kube-proxy.ts";
+import { readProxyConfig } from "./cluster/kube-proxy.ts";
+import { LocalServices } from "./cluster/local-services.ts";
 import { SYSTEM_BUS_SOCKET } from "./firewalls/firewalld.ts";
 import { cniRoleOf, pathsInPod } from "./install.ts";
 import { watchMounts } from "./mounts.ts";
@@ -56,6 +57,9 @@ async function run(log: Logger): Promise<void> {
   const policies = enforcing ? new WatchedPolicies({ api, node, log }) : undefined;
   policies?.start();
   started.defer(() => policies?.stop());
+  const localServices = role.primary ? new LocalServices(api, log) : undefined;
+  localServices?.start();
+  started.defer(() => localServices?.stop());
 
   const inspection = new Inspection();
   agent = await Agent.start({
@@ -77,7 +81,8 @@ async function run(log: Logger): Promise<void> {
     policies,
     fastPath: dispatcher.conntrack,
     systemBus: nodePathOf(SYSTEM_BUS_SOCKET),
-    readProxyConfig: () => readProxyConfig(PROXY_CONFIG_URL),
+    readProxyConfig,
+    localServices,
     registry,
     log,
   });

@@ -12,6 +12,7 @@ import { REFUSALS_TABLE } from "../agent/conntrack/refusals.ts";
 import { HostFirewalls } from "../agent/firewalls/host-firewalls.ts";
 import { NO_OPENINGS } from "../agent/firewalls/openings.ts";
 import { HOST_PORTS_TABLE } from "../agent/host/host-ports.ts";
+import { LOCAL_SERVICE_TABLE } from "../agent/host/local-service-table.ts";
 import { ROUTE_PROTOCOL } from "../agent/host/plan.ts";
 import { TABLE_NAME } from "../agent/host/ruleset.ts";
 import { Installer, type InstallPaths } from "../agent/install.ts";
@@ -37,7 +38,8 @@ export async function cleanNode({ install, folders, systemBus }: CleanUpOptions)
   clearRouterTables(netlink);
   removeDispatcher(netlink);
 
-  for (const table of [TABLE_NAME, POLICY_TABLE_NAME, HOST_PORTS_TABLE, REFUSALS_TABLE]) deleteTable(table);
+  for (const table of [TABLE_NAME, POLICY_TABLE_NAME, HOST_PORTS_TABLE, LOCAL_SERVICE_TABLE, REFUSALS_TABLE])
+    deleteTable(table);
   await new HostFirewalls(systemBus).open(NO_OPENINGS);
 
   for (const folder of folders.filter((path) => existsSync(path))) {

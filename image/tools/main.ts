@@ -21,7 +21,7 @@ import type { ToolQuestions } from "./questions.ts";
 const MAX_ATTACHED_MS = 3_600_000;
 
 const TOOLS: Handlers<ToolQuestions> = {
-  node: async (question, say) => say(await describeNode(question)),
+  node: async (_, say) => say(await describeNode()),
   network: async (_, say) => say(await dumpNetwork()),
   kernel: async (_, say) => say(await tryKernel()),
   "kernel-here": async (_, say) => say(await tryKernelHere()),

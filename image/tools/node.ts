@@ -1,7 +1,7 @@
 /** What there is to know of a node, from a container in its network that has its CNI configuration mounted. */
 import { release } from "node:os";
 import { messageOf } from "../../api/errors.ts";
-import { judgeProxy, PROXY_CONFIG_URL, readProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
+import { judgeProxy, readProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
 import { chainsClosedToPods, findDefaultDenial } from "../../cni/agent/firewalls/chains.ts";
 import { FIREWALLD_TABLE } from "../../cni/agent/firewalls/firewalld.ts";
 import { readLegacyTables } from "../../cni/agent/firewalls/legacy-tables.ts";
@@ -11,8 +11,8 @@ import { run } from "../../cni/agent/host/run.ts";
 import { cniRoleOf, Installer, pathsInPod } from "../../cni/agent/install.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
 import { isOverlay } from "../../link/datapath/underlays.ts";
-import { familyLength, formatAddress, formatPrefix, parsePrefix } from "../../link/wire/address.ts";
-import type { NodeFacts, ToolQuestions } from "./questions.ts";
+import { familyLength, formatAddress, formatPrefix } from "../../link/wire/address.ts";
+import type { NodeFacts } from "./questions.ts";
 
 /** A router's node may have a million. */
 const MAX_ROUTES = 4096;
@@ -23,12 +23,12 @@ interface Chain {
   readonly table: string;
 }
 
-export async function describeNode({ prefixes }: ToolQuestions["node"]["question"]): Promise<NodeFacts> {
+export async function describeNode(): Promise<NodeFacts> {
   const role = cniRoleOf(process.env);
   const installer = new Installer(pathsInPod(), role);
   const [closedChains, proxy] = await Promise.all([
     findClosedChains(),
-    role.primary ? readProxyConfig(PROXY_CONFIG_URL) : undefined,
+    role.primary ? readProxyConfig() : undefined,
   ]);
   return {
     kernel: release(),
@@ -36,7 +36,7 @@ export async function describeNode({ prefixes }: ToolQuestions["node"]["question
     cniConfigs: role.primary ? installer.configNames() : [],
     foreignConfig: installer.foreignConfig(),
     closedChains,
-    proxy: proxy && judgeProxy(proxy, prefixes.map(parsePrefix)),
+    proxy: proxy && judgeProxy(proxy),
     time: Date.now(),
   };
 }

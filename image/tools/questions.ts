@@ -3,7 +3,7 @@ import type { Verdict } from "../../api/conditions.ts";
 import type { EncapsulationSpec } from "../../api/resources/encapsulation.ts";
 
 export interface ToolQuestions {
-  /** `prefixes` are the ranges that kube-proxy should take for pods'. */
+  /** `prefixes` are the pods' ranges. */
   node: { question: { prefixes: readonly string[] }; answer: NodeFacts };
   /** For people: the node's interfaces, routes and rules, by the name of a file to put each in. */
   network: { question: object; answer: Record<string, string> };

@@ -27,14 +27,14 @@ export interface Held {
 /** Nothing if it is neither a pool nor in a lease. */
 export type NameOf = (prefix: Prefix) => string | undefined;
 
-/** A released holder's file stays for a while, with no prefix in it. */
+/** A released holder's file stays for a while, with no prefix in it. Traffic fills the set `same_interface`. */
 const SURVEY = `
   ip -brief link | cut -d' ' -f1 | sed 's/@.*//; s/^/link /'
   ip -oneline address | grep ' aero' | cut -d' ' -f2- | sed 's/\\\\.*//'
   for family in -4 -6; do
     ip $family route show table all protocol 174; ip $family rule; ip $family neighbor show nud permanent
   done
-  nft list tables | grep aerolink; nft --stateless list table inet aerolink
+  nft list tables | grep aerolink; nft --stateless list table inet aerolink | sed '/set same_interface/,/^$/d'
   grep -l '"prefix"' ${STATE_DIR}/holders/*.json
   ls -d /sys/fs/bpf/aerolink/*/stations`;
 

@@ -45,11 +45,16 @@ export async function joinWithKubeadm(lab: Lab, node: DebianNode): Promise<void>
 }
 
 /** It takes effect when kube-proxy next starts. A change of mode needs a reboot, to clear the old rules. */
-export function configureKubeProxy(node: DebianNode, mode: LabOptions["proxyMode"] | "ipvs"): Promise<void> {
+export function configureKubeProxy(
+  node: DebianNode,
+  mode: LabOptions["proxyMode"] | "ipvs",
+  clusterCIDR = "",
+): Promise<void> {
   const config = {
     apiVersion: "kubeproxy.config.k8s.io/v1alpha1",
     kind: "KubeProxyConfiguration",
     mode,
+    clusterCIDR,
     clientConnection: { kubeconfig: KUBE_PROXY_FILES.kubeconfig },
   };
   return node.writeFile(KUBE_PROXY_FILES.config, stringify(config));

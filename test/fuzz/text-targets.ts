@@ -8,7 +8,7 @@ import {
   trafficClassOf,
   wantsOf,
 } from "../../cni/agent/cluster/annotations.ts";
-import { judgeProxy } from "../../cni/agent/cluster/kube-proxy.ts";
+import { judgeProxy, parseProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
 import { parseAlias } from "../../cni/agent/pods/veth-alias.ts";
 import { formatHolding, parseHolding } from "../../cni/agent/state/holding.ts";
 import { decodeJson, parseConfig } from "../../cni/plugin/config.ts";
@@ -153,8 +153,12 @@ export const TEXT_TARGETS = {
     (text) => podOf({ CNI_ARGS: text }),
     (text) => attachmentOf({ CNI_CONTAINERID: text, CNI_IFNAME: text }),
   ),
-  "kube-proxy": target([PREFIXES.join(", ")], (clusterCIDR) =>
-    judgeProxy({ clusterCIDR }, PREFIXES.map(parsePrefix)),
+  "kube-proxy": target(
+    [
+      { mode: "", iptables: { masqueradeAll: false, masqueradeBit: 14 } },
+      { Linux: { MasqueradeAll: true } },
+    ].map((config) => ({ "kubeproxy.config.k8s.io": config })),
+    (text) => judgeProxy(parseProxyConfig(text)),
   ),
   "server-name": refusing(["servers.example.com.", "2001:db8::1"], parseServerName, linkDomainName),
   "static-link": refusing([STATIC_LINK], (text) => parseStaticLink(text, KEY.publicKey)),

@@ -11,7 +11,7 @@ import { type Block, overlay, ROOT, read, readManual, settingsOf } from "../supp
 
 const PAGES = readManual();
 /** test/unit/manual.test.ts gives these to their readers. */
-const NOT_RESOURCES = ["values", "static-link", "KubeProxyConfiguration"];
+const NOT_RESOURCES = ["values", "static-link"];
 const POD = { apiVersion: "v1", spec: { containers: [{ name: "idle", image: "busybox" }] } };
 
 const site = await Installation.start();

@@ -23,7 +23,7 @@ test("in a sound cluster the doctor finds nothing, and two idle pods turn out to
   assert.deepEqual(nodes, cluster.nodes);
   assert.deepEqual(
     checks.filter(({ result }) => result !== "passed"),
-    [{ name: "proxy", result: "warning" }],
+    [],
   );
 
   const { forward, reverse } = await aeroctl.findsNothing(...path);

@@ -150,14 +150,14 @@ test("the API server reaches a pod on another node, as it would a webhook", asyn
   assert.deepEqual(parseAnswer(answer), { server: "b", source: await linkAddress("c1-n1", 4) });
 });
 
-test("each AeroClient says what kube-proxy, as kubeadm sets it up, takes its pods for", async () => {
+test("each AeroClient has read kube-proxy's settings, as kubeadm makes them, and finds them compatible", async () => {
   await waitFor("the conditions", async () => {
     const reasons = (await cluster.list("aeroclients", "--field-selector=spec.link=default")).map(
       ({ status }) => status.conditions.find(({ type }) => type === "KubeProxyCompatible")?.reason,
     );
     assert.deepEqual(
       reasons,
-      cluster.nodes.map(() => "PodsNotRecognized"),
+      cluster.nodes.map(() => "PodsRecognized"),
     );
     return true;
   });

@@ -180,6 +180,8 @@ export class TestNode {
   readonly cluster = new FakeCluster(this.servers);
   role;
   policies;
+  localServices;
+  readProxyConfig = async () => undefined;
   fastPath = { generation: 0 };
   systemBus;
   agent: Agent | undefined;
@@ -216,7 +218,8 @@ export class TestNode {
       policies: this.policies,
       fastPath: this.fastPath,
       systemBus: this.systemBus,
-      readProxyConfig: async () => undefined,
+      readProxyConfig: this.readProxyConfig,
+      localServices: this.localServices,
       registry: this.registry,
       log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),
       repairIntervalMs: 250,

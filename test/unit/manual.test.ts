@@ -6,11 +6,9 @@ import { test } from "node:test";
 import { Ajv } from "ajv";
 import { parse } from "yaml";
 import { buildProgram } from "../../cli/program.ts";
-import { judgeProxy } from "../../cni/agent/cluster/kube-proxy.ts";
 import { parseConfig } from "../../cni/plugin/config.ts";
 import { parseStaticLink } from "../../link/host/static-link.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
-import { parsePrefix } from "../../link/wire/address.ts";
 import {
   type Block,
   overlay,
@@ -73,11 +71,10 @@ const CHECKS = {
     wrong: [
       "```yaml values\ncni: {primary: maybe}\n```",
       "```yaml static-link\nlink: a\nhosts: [{publicKey: b}]\n```",
-      "```yaml KubeProxyConfiguration\ndetectLocalMode: NodeCIDR\n```",
       '```json\n{"type": "aerolink", "cniVersion": "1.0.0"}\n```',
       "```yaml\nspec: {}\n```",
     ].join("\n"),
-    finds: [/primary must be boolean/, /key/i, /NodeCIDR/, /name/, /fence/],
+    finds: [/primary must be boolean/, /key/i, /name/, /fence/],
   },
 };
 
@@ -193,9 +190,6 @@ function readBlock({ language, partOf, text }: Block): void {
     assert.ok(ajv.validate(VALUES_SCHEMA, values), ajv.errorsText());
   } else if (partOf === "static-link") {
     parseStaticLink(text, PublicKey.parse(parse(text).hosts[0].publicKey));
-  } else if (partOf === "KubeProxyConfiguration") {
-    const { ok, message } = judgeProxy(parse(text), [parsePrefix("10.244.0.0/16")]);
-    assert.ok(ok, message);
   } else {
     assert.ok(partOf || /^apiVersion:/m.test(text), "the fence must say what this fragment is part of");
   }

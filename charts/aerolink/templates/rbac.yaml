@@ -125,6 +125,11 @@
 - apiGroups: [""]
   resources: [events]
   verbs: [list, create, patch]
+{{- if .Values.cni.primary }}
+- apiGroups: [""]
+  resources: [services]
+  verbs: [list, watch]
+{{- end }}
 {{- if and .Values.networkPolicy.enabled .Values.cni.primary }}
 - apiGroups: [networking.k8s.io]
   resources: [networkpolicies]

@@ -1,96 +1,85 @@
-/** Whether kube-proxy takes a link's pods for pods. If it does not, Services see the wrong source. */
+/** The two settings of kube-proxy that matter to pods. The agent's rules make up for all the others. */
 import { once } from "node:events";
 import { get } from "node:http";
-import { isIP } from "node:net";
 import type { Verdict } from "../../../api/conditions.ts";
-import {
-  covers,
-  familyOf,
-  formatPrefix,
-  fullLength,
-  type Prefix,
-  parseAddress,
-  prefixOf,
-} from "../../../link/wire/address.ts";
-import { INTERFACE_PREFIX } from "../../protocol/names.ts";
+import { ADMITTED_MARK } from "../../../link/datapath/marks.ts";
+import { DETOUR_MARK } from "../host/detour.ts";
 
-/** The fields of a KubeProxyConfiguration that matter here. */
 export interface ProxyConfig {
-  readonly mode?: string;
-  readonly detectLocalMode?: string;
-  readonly detectLocal?: { readonly interfaceNamePrefix?: string };
-  readonly clusterCIDR?: string;
-  readonly iptables?: { readonly masqueradeAll?: boolean };
-  readonly nftables?: { readonly masqueradeAll?: boolean };
+  readonly masqueradeAll: boolean;
+  readonly masqueradeBit: number;
 }
 
 export const PROXY_CONDITION = "KubeProxyCompatible";
-/** kube-proxy's default `metricsBindAddress`. */
-export const PROXY_CONFIG_URL = "http://127.0.0.1:10249/configz";
 
+/** kube-proxy's default `metricsBindAddress`, which is the second if its `bindAddress` is of IPv6. */
+const CONFIG_URLS = ["http://127.0.0.1:10249/configz", "http://[::1]:10249/configz"];
+const DEFAULT_MASQUERADE_BIT = 14;
 const TIMEOUT_MS = 2_000;
 const MAX_ANSWER_BYTES = 1 << 16;
-const ADVICE = `Set detectLocalMode to InterfaceNamePrefix, with detectLocal.interfaceNamePrefix "${INTERFACE_PREFIX}".`;
+const OUR_MARKS = ADMITTED_MARK | DETOUR_MARK;
 
-/** Nothing if no kube-proxy answers there: it may be starting, listen elsewhere, or not be in use. */
-export async function readProxyConfig(url: string): Promise<ProxyConfig | undefined> {
+/** Nothing if no kube-proxy answers: it may be starting, listen elsewhere, or not be in use. */
+export async function readProxyConfig(
+  urls: readonly string[] = CONFIG_URLS,
+): Promise<ProxyConfig | undefined> {
+  for (const url of urls) {
+    const config = await download(url).then(parseProxyConfig, () => undefined);
+    if (config) return config;
+  }
+  return undefined;
+}
+
+async function download(url: string): Promise<string> {
   const request = get(url, { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS) });
   try {
     const [response] = await once(request, "response");
     let body = Buffer.alloc(0);
     for await (const chunk of response) {
       body = Buffer.concat([body, chunk]);
-      if (body.length > MAX_ANSWER_BYTES) return undefined;
+      if (body.length > MAX_ANSWER_BYTES) throw new RangeError(`${url} is too long`);
     }
-    return JSON.parse(body.toString())["kubeproxy.config.k8s.io"] ?? undefined;
-  } catch {
-    return undefined;
+    return body.toString();
   } finally {
     request.destroy();
   }
 }
 
-export function judgeProxy(config: ProxyConfig, servicePrefixes: readonly Prefix[]): Verdict {
-  if (config[config.mode === "nftables" ? "nftables" : "iptables"]?.masqueradeAll)
-    return masquerades("masqueradeAll is on", "Turn it off.");
-  const mode = config.detectLocalMode || "ClusterCIDR";
-  if (mode === "ClusterCIDR") return judgeRanges(config.clusterCIDR ?? "", servicePrefixes);
-  if (mode !== "InterfaceNamePrefix") return masquerades(`detectLocalMode is ${mode}`);
-  const prefix = config.detectLocal?.interfaceNamePrefix ?? "";
-  if (!INTERFACE_PREFIX.startsWith(prefix))
-    return masquerades(`interfaceNamePrefix is ${JSON.stringify(prefix)}`);
-  return recognized("interfaces");
+/**
+ * Reads an answer of `/configz`, which has two forms: a v1alpha1 KubeProxyConfiguration, or kube-proxy's
+ * internal type, with Go's field names (kubernetes/kubernetes#137426). IPVS mode uses the iptables settings.
+ */
+export function parseProxyConfig(text: string): ProxyConfig | undefined {
+  try {
+    const { mode, nftables, iptables, Mode, NFTables, IPTables, Linux } =
+      JSON.parse(text)["kubeproxy.config.k8s.io"];
+    const versioned = mode === "nftables" ? nftables : iptables;
+    const internal = Mode === "nftables" ? NFTables : IPTables;
+    const masqueradeAll = versioned?.masqueradeAll ?? Linux?.MasqueradeAll;
+    const masqueradeBit = versioned?.masqueradeBit ?? internal?.MasqueradeBit ?? DEFAULT_MASQUERADE_BIT;
+    const isValid = typeof masqueradeAll === "boolean" && Number.isInteger(masqueradeBit);
+    return isValid ? { masqueradeAll, masqueradeBit } : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
-/** kube-proxy has one range for each family, and tells nobody apart in a family that has none. */
-function judgeRanges(clusterCidr: string, servicePrefixes: readonly Prefix[]): Verdict {
-  const ranges = clusterCidr.split(",").flatMap(parseRange);
-  const rangeFor = (prefix: Prefix): Prefix | undefined =>
-    ranges.find(({ address }) => familyOf(address) === familyOf(prefix.address));
-  const uncovered = servicePrefixes.find((prefix) => !covers(rangeFor(prefix) ?? prefix, prefix));
-  if (uncovered) return masquerades(`clusterCIDR ${clusterCidr} does not cover ${formatPrefix(uncovered)}`);
-  const unknown = servicePrefixes.find((prefix) => !rangeFor(prefix));
-  if (!unknown) return recognized("addresses");
-  const effect = "so pods count as outside clients of Services whose externalTrafficPolicy is Local";
-  const message = `kube-proxy has no IPv${familyOf(unknown.address)} clusterCIDR, ${effect}. ${ADVICE}`;
-  return { ok: false, reason: "PodsNotRecognized", message };
-}
-
-/** kube-proxy takes a range with host bits set, and skips one that it cannot read. */
-function parseRange(text: string): Prefix[] {
-  const [, host = "", length] = /^(.*)\/(\d+)$/.exec(text.trim()) ?? [];
-  const family = isIP(host);
-  return family === 4 || family === 6
-    ? [prefixOf(parseAddress(host), fullLength(family, Number(length)))]
-    : [];
-}
-
-function recognized(by: string): Verdict {
-  return { ok: true, reason: "PodsRecognized", message: `kube-proxy knows the link's pods by their ${by}.` };
-}
-
-function masquerades(cause: string, advice = ADVICE): Verdict {
-  const effect =
-    "so it masquerades what pods send to Services, and backends and policies see the node instead";
-  return { ok: false, reason: "PodsMasqueraded", message: `kube-proxy's ${cause}, ${effect}. ${advice}` };
+export function judgeProxy(config: ProxyConfig | undefined): Verdict {
+  const kept = "Backends and policies see the pod that calls a Service.";
+  if (!config) {
+    const message = `${kept} kube-proxy's settings cannot be read, so masqueradeAll is taken to be off.`;
+    return { ok: true, reason: "SettingsUnknown", message };
+  }
+  if ((1 << config.masqueradeBit) & OUR_MARKS) {
+    const cause = `kube-proxy's masqueradeBit is ${config.masqueradeBit}, which Aerolink uses too`;
+    const message = `${cause}, so Service traffic can be lost. Set it to the default, ${DEFAULT_MASQUERADE_BIT}.`;
+    return { ok: false, reason: "MarkInUse", message };
+  }
+  if (config.masqueradeAll) {
+    const effect =
+      "so it masquerades what pods send to Services, and backends and policies see the node instead";
+    const message = `kube-proxy's masqueradeAll is on, ${effect}. Turn it off.`;
+    return { ok: false, reason: "PodsMasqueraded", message };
+  }
+  return { ok: true, reason: "PodsRecognized", message: kept };
 }

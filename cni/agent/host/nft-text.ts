@@ -5,6 +5,7 @@ import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 /** Matches the name of each of our devices. */
 export const OURS: string = `"${INTERFACE_PREFIX}*"`;
 export const IP = { 4: "ip", 6: "ip6" } as const;
+export const FROM_POD: string = `iifname ${OURS} iifname != "aerolink*"`;
 
 /** Adding the table first makes it no error that there is none. */
 export function tableRemoval(name: string): string {
@@ -19,6 +20,16 @@ export function block(head: string, lines: readonly string[]): string {
 export function set(name: string, type: string, elements: readonly string[]): string {
   const listed = elements.length > 0 ? [`elements = { ${elements.join(", ")} }`] : [];
   return block(`set ${name}`, [`type ${type}`, "flags interval", "auto-merge", ...listed]);
+}
+
+/** A set that rules fill as packets pass. Its elements last a minute. */
+export function scratchSet(name: string, type: string): string {
+  return block(`set ${name}`, [`type ${type}`, "size 65535", "flags dynamic,timeout", "timeout 1m"]);
+}
+
+/** Takes the elements of every `scratchSet` out of a listing, so that traffic does not look like a change of the rules. */
+export function withoutScratch(listing: string): string {
+  return listing.replaceAll(/(flags dynamic,timeout\s+timeout 1m)\s+elements = \{[^}]*\}/g, "$1");
 }
 
 /** One set for each family: `name4` and `name6`. */

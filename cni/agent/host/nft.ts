@@ -6,6 +6,7 @@
  * can read. But 1.0.6 loads the sets of all tables before it runs a command, unless the command lists a single
  * table, chain or set. In a script, a last command of that kind narrows what is loaded for the whole script.
  */
+import { withoutScratch } from "./nft-text.ts";
 import { run } from "./run.ts";
 
 /** Applies a script for one `inet` table as one transaction. `chain` is any small chain that the table then has. */
@@ -15,5 +16,5 @@ export async function applyScript(table: string, chain: string, script: string):
 
 /** Nothing if there is no such table. */
 export function listTable(table: string): Promise<string | undefined> {
-  return run("nft", ["--stateless", `list table inet ${table}`]).catch(() => undefined);
+  return run("nft", ["--stateless", `list table inet ${table}`]).then(withoutScratch, () => undefined);
 }

@@ -13,7 +13,18 @@ import { wireGuardPorts } from "../../../link/wireguard/addressing.ts";
 import { followsRouters, type Outside, takesDetour } from "../outside.ts";
 import { DETOUR_MARK } from "./detour.ts";
 import { flowChains } from "./flow-rules.ts";
-import { addressSets, baseChain, block, IP, OURS, perFamily, set, tableRemoval } from "./nft-text.ts";
+import { KEEP_SOURCE } from "./keep-source.ts";
+import {
+  addressSets,
+  baseChain,
+  block,
+  FROM_POD,
+  IP,
+  OURS,
+  perFamily,
+  set,
+  tableRemoval,
+} from "./nft-text.ts";
 
 export interface LinkRules {
   /** The first of the link's block. */
@@ -48,6 +59,8 @@ export interface Ruleset {
   readonly nodes: readonly Address[];
   /** False beside another pod network. */
   readonly primary: boolean;
+  /** Whether Services see the calling pod where kube-proxy would masquerade it. */
+  readonly keepSource?: boolean;
 }
 
 export const TABLE_NAME = "aerolink";
@@ -59,7 +72,6 @@ export const COUNTERS = {
   unencrypted: "unencrypted",
 } as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
-const FROM_POD = `iifname ${OURS} iifname != "aerolink*"`;
 /** No router forwards these (RFC 3927 §7), so they mean something only on the pod's own node. */
 const IPV4_LINK_LOCAL = parsePrefix("169.254.0.0/16");
 
@@ -130,6 +142,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     // A pod's macvlan guest that obeyed one would lose the pod, which it can reach only through the node.
     ...baseChain("output", "filter hook output priority 0", [`icmpv6 type nd-redirect oifname ${OURS} drop`]),
+    ...(ruleset.keepSource ? KEEP_SOURCE : []),
     ...refusals(guarded, links),
     ...unmasqueraded(links),
     ...baseChain("guard", "filter hook postrouting priority 120", [

@@ -35,9 +35,11 @@ test("a node is as it was before, with all that is others' still there", async (
   node.policies = new FakePolicySource();
   node.policies.facts.set("web", { labels: {}, ports: [] });
   node.policies.set(policy("deny", { policyTypes: ["Ingress"] }));
+  node.localServices = { frontends: () => [{ protocol: "tcp", port: 30_080 }], onChange() {} };
   await node.start();
   await node.settled();
   await node.pod("web");
+  await eventually(() => assert.match(snapshot(), /aerolink_local_services/));
   await node.stop();
   const dispatcher = Dispatcher.install();
   for (const name of ["plain", "shared"]) dispatcher.hook("underlay", indexOf(name));

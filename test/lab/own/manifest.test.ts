@@ -17,7 +17,7 @@ import { UnderlayRig } from "../../../lab/probes/underlays.ts";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
 import { startUntil } from "../../../lab/support/run.ts";
 import { DEFAULT_OPTIONS } from "../../../lab/topology.ts";
-import { aeroctlOn, besideProxyWarnings } from "../support/aeroctl.ts";
+import { aeroctlOn } from "../support/aeroctl.ts";
 
 process.env.AEROLINK_LAB = "manifest";
 
@@ -40,9 +40,9 @@ function apply(name: string) {
 test("before the install, the doctor passes sound nodes, and names each fault of others", async (t) => {
   const doctor = () => aeroctlOn(cluster).json("doctor", `--image=${referenceOf(image)}`);
   const sound = await doctor();
-  assert.deepEqual([besideProxyWarnings(sound), sound.code, sound.installed], [[], 0, false]);
+  assert.deepEqual([sound.findings, sound.code, sound.installed], [[], 0, false]);
   const skipped = sound.checks.filter(({ result }) => result !== "passed").map(({ name }) => name);
-  assert.deepEqual(skipped, ["install", "proxy", "pools", "peers"]);
+  assert.deepEqual(skipped, ["install", "pools", "peers"]);
 
   await using rig = new UnderlayRig(lab);
   await rig.blockUdpPort("eth0", 8061);
@@ -60,9 +60,7 @@ test("before the install, the doctor passes sound nodes, and names each fault of
 
   const report = await doctor();
   assert.equal(report.code, 1);
-  const said = besideProxyWarnings(report)
-    .map(({ check, subject, cause }) => `${check}, ${subject}: ${cause}`)
-    .sort();
+  const said = report.findings.map(({ check, subject, cause }) => `${check}, ${subject}: ${cause}`).sort();
   const expected = [
     /^cni, node c1-n2: .*05-other\.conf sorts first/,
     /^mtu, node c1-n1: an MTU black hole .* 1400 bytes cross eth0/,

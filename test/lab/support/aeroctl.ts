@@ -6,21 +6,6 @@ import { NODE } from "../../../lab/support/node.ts";
 import { attempt } from "../../../lab/support/run.ts";
 import { waitFor } from "../../../lab/support/wait.ts";
 
-/** The doctor warns of kube-proxy as kubeadm sets it up, once for each node. Returns its other findings. */
-export function besideProxyWarnings({ nodes, findings }) {
-  const { true: warnings = [], false: others = [] } = Object.groupBy(
-    findings,
-    ({ check }) => check === "proxy",
-  );
-  assert.deepEqual(
-    warnings
-      .map(({ severity, subject, cause }) => [severity, subject, /has no IPv\d clusterCIDR/.test(cause)])
-      .sort(),
-    nodes.map((node) => ["warning", `node ${node}`, true]),
-  );
-  return others;
-}
-
 export function aeroctlOn({ kubeconfig }) {
   const command = (...args) => [
     ...NODE,
@@ -51,8 +36,7 @@ export function aeroctlOn({ kubeconfig }) {
       `\`aeroctl ${args[0]}\` to find nothing`,
       async () => {
         const report = await json(...args);
-        const findings = args[0] === "doctor" ? besideProxyWarnings(report) : report.findings;
-        assert.deepEqual([findings, report.code], [[], 0], JSON.stringify(findings));
+        assert.deepEqual([report.findings, report.code], [[], 0], JSON.stringify(report.findings));
         return report;
       },
       { timeoutMs: 120_000 },

@@ -1,5 +1,6 @@
 /** What must hold on the Debian node with either kernel. Each test leaves the node as the next one expects it. */
 import assert from "node:assert/strict";
+import { isIP } from "node:net";
 import { test } from "node:test";
 import { configureKubeProxy } from "../../../../lab/debian-node/join.ts";
 import { echoesLostDuring } from "../../../../lab/probes/loss.ts";
@@ -46,6 +47,14 @@ async function assertServicesWork() {
 const enforce = policyEnforcer(space, [node, lab.host(namespaceNode)], PATIENCE);
 const admit = (t, ingress) => enforce(t, { ...labelled({ pod: "server" }), ingress });
 
+async function assertOnlyAdmits(t, allowed, denied) {
+  await admit(t, [{ from: [labelled({ pod: allowed.name })], ports: [{ port: SERVER_PORTS.http }] }]);
+  const targets = FAMILIES.flatMap((family) => [server, toServer].map((it) => [it.address(family), family]));
+  for (const [address, family] of targets) await serves(server, allowed, address, family);
+  const answers = await Promise.all(targets.map(([address]) => askFrom(denied, address)));
+  assert.deepEqual(answers.filter(Boolean), []);
+}
+
 await test(`the node is Debian 12 on Linux ${node.kernel}, with cgroup v2 and Debian's containerd`, async () => {
   const { nodeInfo } = (await cluster.get("node", node.name)).status;
   assert.match(nodeInfo.osImage, /^Debian GNU\/Linux 12/);
@@ -78,13 +87,7 @@ for (const [allowed, denied] of [
   [near, far],
 ]) {
   await test(`a policy admits ${allowed.name} and refuses ${denied.name}, also through a Service`, async (t) => {
-    await admit(t, [{ from: [labelled({ pod: allowed.name })], ports: [{ port: SERVER_PORTS.http }] }]);
-    const targets = FAMILIES.flatMap((family) =>
-      [server, toServer].map((it) => [it.address(family), family]),
-    );
-    for (const [address, family] of targets) await serves(server, allowed, address, family);
-    const answers = await Promise.all(targets.map(([address]) => askFrom(denied, address)));
-    assert.deepEqual(answers.filter(Boolean), []);
+    await assertOnlyAdmits(t, allowed, denied);
   });
 }
 
@@ -161,7 +164,7 @@ await test("pods and Services work with firewalld, and after its reload", async 
 });
 
 await test("after a reboot, the node's pods are back on the link", async () => {
-  await configureKubeProxy(node, "ipvs");
+  await configureKubeProxy(node, "ipvs", "10.42.0.0/16,fd00:42::/56");
   const containerOf = (pod) => pod.status.containerStatuses[0].containerID;
   const podsOfNode = () => cluster.list("pods", space.flag, `--field-selector=spec.nodeName=${node.name}`);
   const before = (await podsOfNode()).map(containerOf);
@@ -175,9 +178,31 @@ await test("after a reboot, the node's pods are back on the link", async () => {
   await goesDirect(far, server.address(6));
 });
 
-await test("Services work with kube-proxy in IPVS mode", async () => {
+await test("Services see the calling pod with kube-proxy in IPVS mode, and a clusterCIDR that has no pod", async () => {
   await assertServicesWork();
   const table = await node.run(["ipvsadm", "--list", "--numeric"]);
   for (const family of FAMILIES)
     assert.ok(table.includes(hostAndPort(far.address(family), SERVER_PORTS.http)), table);
+});
+
+await test("in IPVS mode a pod can be its own backend, and is served as itself at a Local NodePort", async () => {
+  for (const family of FAMILIES) {
+    await eventually("the server to reach itself", async () =>
+      assert.equal((await askFrom(server, toServer.address(family)))?.server, "server"),
+    );
+  }
+  const spec = { type: "NodePort", externalTrafficPolicy: "Local" };
+  const { nodePort } = await createService(space, "far-local", { pod: "far" }, spec);
+  const { address } = (await cluster.get("node", node.name)).status.addresses[0];
+  await eventually("the NodePort", async () =>
+    assert.deepEqual(await askFrom(near, address, nodePort), {
+      server: "far",
+      source: near.address(isIP(address)),
+    }),
+  );
+});
+
+await test("in IPVS mode a policy judges a pod of the backend's node, also through a Service", async (t) => {
+  await t.test("it refuses the pod", (t) => assertOnlyAdmits(t, far, near));
+  await t.test("it admits the pod", (t) => assertOnlyAdmits(t, near, far));
 });
