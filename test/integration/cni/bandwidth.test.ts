@@ -9,7 +9,8 @@ import { installPaths, writePlugin } from "../../support/cni-files.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { addOutside, NODE, startIn } from "../../support/uplink.ts";
+import { addServices, realNode, SERVICE } from "../../support/real-node.ts";
+import { addOutside, NODE, runIn, startIn } from "../../support/uplink.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 
@@ -127,6 +128,27 @@ test("the dispatcher judges a limited pod's packets before they are queued", asy
   const before = queued();
   assert.throws(ping);
   assert.equal(queued(), before);
+});
+
+test("TCP that eBPF would carry is held to the limits of a pod that started with none", async (t) => {
+  const { node, pods } = await realNode(t);
+  const [pod, backend] = pods;
+  addServices(backend);
+  node.cluster.annotations.set("a", { [INGRESS]: "10M", [EGRESS]: "20M" });
+  await eventually(() => assertLimits(pod, "10Mbit", "20Mbit"));
+  await Promise.all(
+    [
+      [20e6, "--port=5201", SERVICE[4]],
+      [10e6, "--port=5202", backend.v6, "--reverse"],
+    ].map(async ([limit, port, ...target]) => {
+      await startIn(t, backend, ["iperf3", "--server", "--forceflush", port], /listening/);
+      const flags = ["--time=1", "--bitrate=60M", "--congestion=cubic", "--json"];
+      const { end } = JSON.parse(await runIn(pod, "iperf3", port, ...flags, "--client", ...target));
+      const share = end.sum_received.bits_per_second / limit;
+      t.diagnostic(`${share.toFixed(2)} of the limit`);
+      assert.ok(share > 0 && share < 1.2, `${share} of the limit`);
+    }),
+  );
 });
 
 test("a bad value fails the pod, and says why", async (t) => {

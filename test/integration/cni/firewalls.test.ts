@@ -10,6 +10,8 @@ import { installPaths } from "../../support/cni-files.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { FakePolicySource, policy } from "../../support/policies.ts";
+import { realNode } from "../../support/real-node.ts";
 import { addOutside, call, NODE, serve, startIn, THIS_NAMESPACE } from "../../support/uplink.ts";
 
 isolateThisProcess({ ownBpfFs: true });
@@ -118,6 +120,23 @@ test("firewalls are opened for pods and links only, and left as they were", asyn
       await node.start();
     });
   }
+});
+
+test("behind a chain that ends in reject, a policy admits the pod that it allows and no other", async (t) => {
+  const names = ["server", "allowed", "denied"];
+  const policies = new FakePolicySource();
+  for (const name of names) policies.facts.set(name, { labels: { app: name }, ports: [] });
+  const [server, allowed, denied] = (await realNode(t, { names, policies })).pods;
+  await serve(t, server, "tcp", 80);
+  const ingress = [{ from: [{ ipBlock: { cidr: `${allowed.v4}/32` } }] }];
+  policies.set(
+    policy("only", { podSelector: { matchLabels: { app: "server" } }, policyTypes: ["Ingress"], ingress }),
+  );
+  const ping = () => denied.sh(`ping -c1 -W0.3 ${server.v4}`);
+  await eventually(() => assert.throws(ping));
+  sh(nftFirewall("accept", REJECT).load);
+  await eventually(() => call(allowed, "tcp", server.v4, 80));
+  assert.throws(ping);
 });
 
 test("our rules replace an earlier release's, move behind a later rule, and go at the clean-up", async (t) => {
