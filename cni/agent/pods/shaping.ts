@@ -30,8 +30,8 @@ const CHAIN_GRACE_MS = 60_000;
 const BURST_SECONDS = 0.05;
 /** A bucket drops a packet that is larger than its burst, so this is above any link's MTU. */
 const MIN_BURST_BYTES = 16 << 10;
-/** With less room than two GSO batches, TCP loses so much that it stays well below the limit. */
-const MIN_QUEUE_BYTES = 160 << 10;
+/** A full queue drops a whole GSO batch. With room for only a few, TCP waits for a time-out and falls below the limit. */
+const MIN_QUEUE_BYTES = 512 << 10;
 /** At the lowest rates, this bounds the delay instead. */
 const MAX_QUEUE_SECONDS = 1;
 const MAX_BUFFER_BYTES = 32 << 20;

@@ -136,19 +136,18 @@ test("TCP that eBPF would carry is held to the limits of a pod that started with
   addServices(backend);
   node.cluster.annotations.set("a", { [INGRESS]: "10M", [EGRESS]: "20M" });
   await eventually(() => assertLimits(pod, "10Mbit", "20Mbit"));
-  await Promise.all(
-    [
-      [20e6, "--port=5201", SERVICE[4]],
-      [10e6, "--port=5202", backend.v6, "--reverse"],
-    ].map(async ([limit, port, ...target]) => {
-      await startIn(t, backend, ["iperf3", "--server", "--forceflush", port], /listening/);
-      const flags = ["--time=1", "--bitrate=60M", "--congestion=cubic", "--json"];
-      const { end } = JSON.parse(await runIn(pod, "iperf3", port, ...flags, "--client", ...target));
-      const share = end.sum_received.bits_per_second / limit;
-      t.diagnostic(`${share.toFixed(2)} of the limit`);
-      assert.ok(share > 0 && share < 1.2, `${share} of the limit`);
-    }),
-  );
+  // One at a time, since each flow's acknowledgements would wait in the other's queue.
+  for (const [limit, port, ...target] of [
+    [20e6, "--port=5201", SERVICE[4]],
+    [10e6, "--port=5202", backend.v6, "--reverse"],
+  ]) {
+    await startIn(t, backend, ["iperf3", "--server", "--forceflush", port], /listening/);
+    const flags = ["--time=1", "--bitrate=60M", "--congestion=cubic", "--json"];
+    const { end } = JSON.parse(await runIn(pod, "iperf3", port, ...flags, "--client", ...target));
+    const share = end.sum_received.bits_per_second / limit;
+    t.diagnostic(`${share.toFixed(2)} of the limit`);
+    assert.ok(share > 0 && share < 1.2, `${share} of the limit`);
+  }
 });
 
 test("a bad value fails the pod, and says why", async (t) => {
