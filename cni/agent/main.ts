@@ -21,6 +21,7 @@ import { KubernetesCluster } from "./cluster/cluster.ts";
 import { readProxyConfig } from "./cluster/kube-proxy.ts";
 import { LocalServices } from "./cluster/local-services.ts";
 import { SYSTEM_BUS_SOCKET } from "./firewalls/firewalld.ts";
+import { keepHeapSmall } from "./heap.ts";
 import { cniRoleOf, pathsInPod } from "./install.ts";
 import { watchMounts } from "./mounts.ts";
 import { claimNode, untilStopped } from "./node-process.ts";
@@ -28,6 +29,7 @@ import { nodePathOf } from "./pods/netns-path.ts";
 
 /** Resolves after SIGTERM or SIGINT, with the kernel still forwarding. */
 export function main(): Promise<void> {
+  keepHeapSmall();
   return runLogged("agent", run);
 }
 
