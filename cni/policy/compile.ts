@@ -45,7 +45,7 @@ export function compile(input: CompilerInput, limits: Limits = LIMITS): Isolatio
   const byNamespace = Map.groupBy(groupsOf(input.policies), ({ namespace }) => namespace);
   const grants = new Grants(new Directory(input));
   const budget = new Budget(limits);
-  return input.local.flatMap(({ veth, pod, facts }) => {
+  return input.local.flatMap(({ veth, pod, facts, prefixes }) => {
     // A pod whose labels are unknown is isolated by every policy that might select it.
     const selecting = (byNamespace.get(pod.namespace) ?? []).filter(
       ({ selector }) => !facts || matchesSelector(facts.labels, selector),
@@ -58,7 +58,7 @@ export function compile(input: CompilerInput, limits: Limits = LIMITS): Isolatio
       );
       const fault = budget.charge(granted);
       const policies = isolating.map(({ names }) => names);
-      return { veth, pod, direction, grants: fault ? [] : granted, policies, fault };
+      return { veth, pod, prefixes, direction, grants: fault ? [] : granted, policies, fault };
     });
   });
 }

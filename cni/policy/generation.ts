@@ -23,6 +23,11 @@ export class Generations {
     this.#last = fastPath.generation;
   }
 
+  /** What `next` gave last. */
+  get last(): number {
+    return this.#last;
+  }
+
   /**
    * A number that no flow has. The numbers wrap around, and a flow can idle for days, so each half of them
    * is taken off all flows before its turn comes again.
@@ -30,21 +35,26 @@ export class Generations {
   async next(): Promise<number> {
     const next = (this.#last + this.#step) % COUNT || 1;
     const half = next & HALF;
-    if (half !== (this.#last & HALF)) {
-      await replaceMarks(
-        { mark: markOf(half) + ours, mask: markOf(HALF) + oursMask },
-        { mark: 0, mask: markOf(COUNT - 1) },
-      );
-    }
+    if (half !== (this.#last & HALF)) await takeOff(half, HALF);
     this.#step = 1;
     this.#last = next;
     return next;
   }
 
   /** Call it once the kernel has the rules. From then on, no flow that older rules admitted skips them. */
-  publish(): void {
+  async publish(): Promise<void> {
+    // Conntrack can outlast the eBPF maps, and then has flows with numbers from an earlier count.
+    if (this.#fastPath.generation === 0) await takeOff(0, 0);
     this.#fastPath.generation = this.#last;
   }
+}
+
+/** Takes the generation off each flow in which it has these `bits` under `mask`. */
+function takeOff(bits: number, mask: number): Promise<void> {
+  return replaceMarks(
+    { mark: markOf(bits) + ours, mask: markOf(mask) + oursMask },
+    { mark: 0, mask: markOf(COUNT - 1) },
+  );
 }
 
 function markOf(generation: number): number {

@@ -6,7 +6,8 @@
  * enters a base chain, so with two, a flow could pass the old rules and be marked with the new generation.
  */
 import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "../../link/datapath/marks.ts";
-import { OURS } from "../agent/host/nft-text.ts";
+import { FAMILIES, type Family } from "../../link/wire/address.ts";
+import { IP, OURS } from "../agent/host/nft-text.ts";
 import type { Layout, NftObject } from "./script.ts";
 
 export const GIVE_ADMISSION: string = `meta mark set meta mark | ${ADMITTED_MARK}`;
@@ -18,6 +19,20 @@ const LINK_UPKEEP = [
   "ip6 hoplimit 255 icmpv6 type { 133, 135, 136 } accept",
   "ip6 daddr { ff02::1:2, fe80::1 } udp dport 547 accept",
 ];
+
+/** It holds the addresses of the node's isolated pods. */
+export function isolatedSet(family: Family): string {
+  return `isolated_ipv${family}`;
+}
+
+/**
+ * The rules of a pod are in the kernel before it has come up or taken its claim. Until then its addresses lead to the
+ * link's device, so a flow that passes has not met the pod's policies, and must not count as judged.
+ */
+const ADMIT_UNMARKED = FAMILIES.flatMap((family) => [
+  `oifname "aerolink*" ${IP[family]} daddr @${isolatedSet(family)} goto admit`,
+  `iifname "aerolink*" ${IP[family]} saddr @${isolatedSet(family)} goto admit`,
+]);
 
 /** They need the maps `ingress` and `egress`, and the chains of `generationChains`. */
 export function hookChains(): Layout {
@@ -48,9 +63,15 @@ export function hookChains(): Layout {
   ]);
 }
 
+/** The conntrack mark of a flow that this generation of the rules has admitted. */
+export function judgedMark(generation: number): number {
+  return generation * 2 ** FLOW_MARKS.generationShift + FLOW_MARKS.ours;
+}
+
+/** They need each `isolatedSet`. */
 export function generationChains(generation: number): Layout {
-  const { ours, oursMask, fast, generationShift } = FLOW_MARKS;
-  const judged = generation * 2 ** generationShift + ours;
+  const { ours, oursMask, fast } = FLOW_MARKS;
+  const judged = judgedMark(generation);
   return new Map([
     chain("admit_judged", [
       `ct mark & ${allBut(fast)} == ${judged} goto admit`,
@@ -62,6 +83,7 @@ export function generationChains(generation: number): Layout {
     chain("note_judged", [
       // An ICMP error shares its flow's entry, but may come by an interface whose policy says nothing of that flow.
       "ct state related goto admit",
+      ...ADMIT_UNMARKED,
       `ct mark 0 ct mark set ${ours}`,
       `ct mark & ${oursMask} == ${ours} ct mark set ct mark & ${fast} | ${judged}`,
       "goto admit",

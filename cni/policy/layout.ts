@@ -4,12 +4,12 @@
  * each of them. A grant that allows it sets the mark that admits it. If none has, the list drops it.
  */
 import { ADMITTED_MARK } from "../../link/datapath/marks.ts";
-import { FAMILIES, type Family } from "../../link/wire/address.ts";
+import { addressBytes, FAMILIES, type Family } from "../../link/wire/address.ts";
 import { WITH_PORTS } from "../../link/wire/transport.ts";
 import { IP } from "../agent/host/nft-text.ts";
 import { digest } from "../protocol/names.ts";
 import { remember } from "./directory.ts";
-import { GIVE_ADMISSION, hookChains, WITHDRAW_ADMISSION } from "./hooks.ts";
+import { GIVE_ADMISSION, hookChains, isolatedSet, WITHDRAW_ADMISSION } from "./hooks.ts";
 import {
   type AddressSet,
   type Allowance,
@@ -19,6 +19,7 @@ import {
   type Isolation,
   type Range,
 } from "./model.ts";
+import { spanOf, unite } from "./ranges.ts";
 import type { Layout, NftObject } from "./script.ts";
 
 /**
@@ -80,6 +81,9 @@ class Builder {
       this.objects.set(direction, { kind: "map", declaration: "type ifname : verdict;", entries });
       this.objects.set(deniedCounter(direction), { kind: "counter", declaration: "", entries: [] });
     }
+    const isolated = unite(isolations.flatMap(({ prefixes }) => prefixes.map(spanOf)));
+    for (const family of FAMILIES)
+      this.objects.set(isolatedSet(family), addressSet(isolated[family], family));
     this.#noteDenials();
     for (const [name, chain] of hookChains()) this.objects.set(name, chain);
   }
@@ -145,17 +149,21 @@ class Builder {
 
   /** The time to load a table grows with the square of its sets, so a lone range goes into the rule. */
   #operand({ id, ranges }: AddressSet, family: Family): string {
-    const format = (range: Range): string => formatRange(range, (it) => formatAddress(it, family));
-    if (ranges[family].length === 1) return ranges[family].map(format).join();
+    if (ranges[family].length === 1) return formatAddresses(ranges[family], family).join();
     const name = `ipv${family}_${id}`;
-    const declaration = `type ipv${family}_addr; flags interval;`;
-    remember(
-      this.objects,
-      name,
-      (): NftObject => ({ kind: "set", declaration, entries: ranges[family].map(format) }),
-    );
+    remember(this.objects, name, () => addressSet(ranges[family], family));
     return `@${name}`;
   }
+}
+
+function addressSet(ranges: readonly Range[], family: Family): NftObject {
+  const declaration = `type ipv${family}_addr; flags interval;`;
+  const firstKey = ranges[0] && addressBytes(ranges[0][0], family);
+  return { kind: "set", declaration, entries: formatAddresses(ranges, family), firstKey };
+}
+
+function formatAddresses(ranges: readonly Range[], family: Family): string[] {
+  return ranges.map((range) => formatRange(range, (it) => formatAddress(it, family)));
 }
 
 function portList(ports: readonly Range[]): string {

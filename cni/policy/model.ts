@@ -72,6 +72,7 @@ export interface Grant {
 export interface Isolation {
   readonly veth: string;
   readonly pod: PodIdentity;
+  readonly prefixes: readonly Prefix[];
   readonly direction: Direction;
   readonly grants: readonly Grant[];
   /** The names of those that isolate it, a list for each `podSelector`. They are for people, and in no rule. */

@@ -8,6 +8,8 @@ export interface NftObject {
   readonly declaration: string;
   /** Rules or elements. */
   readonly entries: readonly string[];
+  /** Of a set: where its first element starts, as the kernel holds it. */
+  readonly firstKey?: Buffer;
 }
 
 /** By name. With no objects there is no table. */

@@ -3,12 +3,14 @@ import {
   countRules,
   deleteTable,
   dumpElements,
+  dumpRules,
+  hasElements,
   nftablesGeneration,
   readCounter,
 } from "../../link/datapath/netlink/nftables.ts";
 import { applyScript } from "../agent/host/nft.ts";
 import { type FastPath, Generations } from "./generation.ts";
-import { generationChains } from "./hooks.ts";
+import { generationChains, judgedMark } from "./hooks.ts";
 import { DENIALS, deniedCounter } from "./layout.ts";
 import { DIRECTIONS, type Direction } from "./model.ts";
 import { difference, type Layout, replacement, TABLE_NAME } from "./script.ts";
@@ -42,22 +44,24 @@ export class PolicyTable {
       this.#layout = wanted;
       return;
     }
-    const generation = await this.#generations.next();
-    const layout = wanted.size === 0 ? wanted : new Map([...wanted, ...generationChains(generation)]);
+    const layout =
+      wanted.size === 0 ? wanted : new Map([...wanted, ...generationChains(await this.#generations.next())]);
     const patchable = present !== undefined && present.size > 0 && layout.size > 0;
     const script = patchable ? difference(present, layout) : replacement(layout);
     // The counters may be about to go.
     for (const direction of DIRECTIONS) this.denied(direction);
     try {
       if (layout.size === 0) deleteTable(TABLE_NAME);
-      else await applyScript(TABLE_NAME, DENIALS.chain, script);
+      else {
+        await applyScript(TABLE_NAME, DENIALS.chain, script);
+        await this.#generations.publish();
+      }
     } catch (error) {
       this.#written = undefined;
       // Somebody may have changed the table in a way that the check does not see.
       if (patchable) return this.write(wanted);
       throw error;
     }
-    this.#generations.publish();
     this.#layout = wanted;
     this.#written = layout;
     if (!patchable) for (const direction of DIRECTIONS) this.#denials[direction].reading = 0;
@@ -85,8 +89,22 @@ export class PolicyTable {
       const chains = [...written.keys()].filter((name) => name.startsWith(`${direction}_`));
       return chains.every((chain) => elements.includes(chain));
     };
-    const whole = countRules(TABLE_NAME) === this.rules && DIRECTIONS.every(dispatches);
+    const keys = [...written].flatMap(([name, { firstKey }]) =>
+      firstKey ? [[name, firstKey] as const] : [],
+    );
+    const whole =
+      countRules(TABLE_NAME) === this.rules &&
+      DIRECTIONS.every(dispatches) &&
+      hasElements(TABLE_NAME, keys) &&
+      (written.size === 0 || this.#hasLatestRules());
     if (whole) this.#checkedGeneration = generation;
     return whole;
+  }
+
+  /** A saved copy that somebody has restored can have as many rules, but it has an older generation's mark. */
+  #hasLatestRules(): boolean {
+    const mark = Buffer.alloc(4);
+    mark.writeUInt32LE(judgedMark(this.#generations.last));
+    return dumpRules(TABLE_NAME, "admit_judged").includes(mark);
   }
 }

@@ -10,9 +10,13 @@ const NFT_MSG_GETSETELEM = SUBSYSTEM | 13;
 const NFT_MSG_GETGEN = SUBSYSTEM | 16;
 const NFT_MSG_GETOBJ = SUBSYSTEM | 19;
 const NFTA_GEN_ID = 1;
-/** Tables, rules, elements and objects all give the table in attribute 1, and the last two a name in 2. */
+/** Tables, rules, elements and objects all give the table in attribute 1, and the name of a chain, set or object in 2. */
 const NFTA_TABLE = 1;
 const NFTA_NAME = 2;
+const NFTA_SET_ELEM_LIST_ELEMENTS = 3;
+const NFTA_LIST_ELEM = 1;
+const NFTA_SET_ELEM_KEY = 1;
+const NFTA_DATA_VALUE = 1;
 const NFTA_OBJ_TYPE = 3;
 const NFTA_OBJ_DATA = 4;
 const NFTA_COUNTER_PACKETS = 2;
@@ -28,6 +32,27 @@ export function nftablesGeneration(): number | undefined {
 export function countRules(table: string): number {
   const parts = [attribute.text(NFTA_TABLE, table)];
   return ask(`list the rules of ${table}`, { type: NFT_MSG_GETRULE, mode: "dump", parts }).length;
+}
+
+/** The rules of a chain, undecoded. Empty if there is no such chain. */
+export function dumpRules(table: string, chain: string): Buffer {
+  const parts = [attribute.text(NFTA_TABLE, table), attribute.text(NFTA_NAME, chain)];
+  return Buffer.concat(ask(`list the rules of ${chain}`, { type: NFT_MSG_GETRULE, mode: "dump", parts }));
+}
+
+/** Whether each of the sets has the key that is given for it. This is quick however large they are. */
+export function hasElements(table: string, keys: readonly (readonly [set: string, key: Buffer])[]): boolean {
+  using netfilter = new Netfilter();
+  return keys.every(([set, key]) => {
+    const element = attribute.nested(NFTA_SET_ELEM_KEY, attribute.bytes(NFTA_DATA_VALUE, key));
+    const parts = [
+      attribute.text(NFTA_TABLE, table),
+      attribute.text(NFTA_NAME, set),
+      attribute.nested(NFTA_SET_ELEM_LIST_ELEMENTS, attribute.nested(NFTA_LIST_ELEM, element)),
+    ];
+    const request: Request = { type: NFT_MSG_GETSETELEM, mode: "once", parts };
+    return netfilter.ask(`look into ${set}`, NFPROTO_INET, request).length > 0;
+  });
 }
 
 /** The elements of a set or map, undecoded: names stand in them as text. Empty if there is no such set. */

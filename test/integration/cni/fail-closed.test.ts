@@ -188,3 +188,23 @@ test("an idle flow is not taken for judged when the numbers of the rules wrap ar
   await flow.exchange();
   assert.equal(generationOf(), node.fastPath.generation);
 });
+
+test("a flow is not taken for judged when the numbers of the rules start anew with the eBPF maps", async (t) => {
+  const { node, source, a, b, c, apply } = await setUp(t);
+  const restartWith = async (...policies) => {
+    await node.stop();
+    node.fastPath.generation = 0;
+    source.set(...policies);
+    await node.start();
+    await apply(...policies);
+  };
+  await restartWith(from("a"), from("c", "also"));
+  const [denied, allowed] = await Promise.all(
+    [a, c].map((client) => converse(t, { client, server: b, address: b.v4 })),
+  );
+  await restartWith(from("c"));
+  denied.caller.say("denied");
+  await allowed.exchange();
+  await sleep(SILENCE_MS);
+  assert.doesNotMatch(denied.called.heard, /denied/);
+});

@@ -1,6 +1,6 @@
 /** A real agent enforces policies with real nftables, on packets between network namespaces. */
 import assert from "node:assert/strict";
-import { execFile, spawn } from "node:child_process";
+import { execFile, execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
@@ -246,15 +246,51 @@ test("the flows of an address's last holder do not reach the next", async (t) =>
   );
 });
 
-test("the table is back after a flush, and is left alone while it is whole", async (t) => {
+test("a denied flow that began before its destination had come up does not reach it", async (t) => {
+  const { node, source, pod, apply } = await setUp(t);
+  const [client, old] = [await pod("client"), await pod("old")];
+  await old.cni("DEL");
+  await apply(policy("closed", labelled({ app: "next" })));
+  source.facts.set("next", { labels: { app: "next" }, ports: [] });
+  const next = await node.sandbox("next");
+  const listener = await listen(t, next, "-u", "UDP6-RECV:9000,ipv6only=0", "-");
+  let heard = "";
+  listener.stdout.on("data", (data) => (heard += data));
+  const script = `const [v4, v6] = ["udp4", "udp6"].map((type) => dgram.createSocket(type));
+    setInterval(() => v4.send("4", 9000, "${old.v4}") + v6.send("6", 9000, "${old.v6}"), 1)`;
+  const sender = spawn("nsenter", [`--net=${client.path}`, "timeout", "20", process.execPath, "-e", script]);
+  t.after(() => sender.kill());
+  await eventually(() => assert.match(sh("cat /proc/self/net/nf_conntrack"), /dport=9000 /));
+
+  assert.equal((await next.cni("ADD")).ips[0].address, `${old.v4}/32`);
+  await sleep(300);
+  assert.equal(heard.slice(0, 10), "");
+  for (const address of [old.v4, old.v6])
+    await eventually(() => assert.ok(sh(`nft list table ${TABLE}`).includes(` . ${address} . udp . 9000`)));
+});
+
+test("the table is back after a flush or the restore of an old copy, and is left alone while it is whole", async (t) => {
   const { pod, apply } = await setUp(t);
   const [a, b] = [await pod("a"), await pod("b")];
-  await apply(DENY_ALL);
+  const blocks = ["0.0.0.0/8", "172.16.0.0/24", "::/96", "2001:db8::/32"];
+  const on = (port) =>
+    policy("blocks", {
+      ingress: [{ from: blocks.map((cidr) => ({ ipBlock: { cidr } })), ports: [{ port }] }],
+    });
+  await apply(DENY_ALL, on(81));
+  const saved = sh("nft list ruleset");
+  await apply(DENY_ALL, on(82));
   // Each writing of the table has a generation of its own, in the high half of a mark.
   const listing = () => sh(`nft --stateless list table ${TABLE}`).replaceAll(/0x\w{4}(?=100[57])/g, "");
   const whole = listing();
-  for (const damage of ["flush ruleset", `flush table ${TABLE}`, `flush map ${TABLE} ingress`]) {
-    sh(`nft ${damage}`);
+  for (const damage of [
+    "flush ruleset",
+    `flush table ${TABLE}`,
+    `flush map ${TABLE} ingress`,
+    ...whole.match(/(?<=set )ipv\w+/g).map((name) => `flush set ${TABLE} ${name}`),
+    `flush ruleset\n${saved}`,
+  ]) {
+    execFileSync("nft", ["-f", "-"], { input: `${damage}\n` });
     await eventually(() => assert.equal(listing(), whole), 5000);
   }
   assert.equal(await reaches(a, b.v4), false);

@@ -253,7 +253,7 @@ test("110 pods under 1,000 policies share their chains and sets, and a new peer 
   );
   const before = layoutOf({ pods: [...local, peer(200), peer(202)], policies });
   const count = (kind) => [...before.values()].filter((it) => it.kind === kind).length;
-  assert.deepEqual([count("set"), count("chain")], [2 + 2, 6 + 110 + 1 + 1]);
+  assert.deepEqual([count("set"), count("chain")], [4 + 2, 6 + 110 + 1 + 1]);
 
   const after = layoutOf({ pods: [...local, peer(200), peer(202), peer(204)], policies });
   assert.deepEqual(difference(before, after).match(/^\w+ \w+/gm), [
