@@ -626,7 +626,7 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the node can attach pods to the link, or the host has its prefixes. ClockInSync is false if the node's clock is far from a Server's. IPv6Available is false if the node has IPv6 off, and so gives its pods IPv4 only. KernelForwarding is false if the node, or its Server or Relay, forwards packets in user space. KubeProxyCompatible is false if kube-proxy has masqueradeAll on, or a masqueradeBit that Aerolink uses.
+                  description: Ready is true when the node can attach pods to the link, or the host has its prefixes. ClockInSync is false if the node's clock is far from a Server's. IPv6Available is false if the node has IPv6 off, and so gives its pods IPv4 only. KernelForwarding is false if the node, or its Server or Relay, forwards packets in user space. ConntrackAvailable is false if the node's conntrack table is nearly full, or a pod has used up its share of it. KubeProxyCompatible is false if kube-proxy has masqueradeAll on, or a masqueradeBit that Aerolink uses.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
