@@ -13,7 +13,7 @@ const [home, away] = cluster.nodes;
 const hosts = [home, away].map((node) => lab.host(node));
 const space = await workspace();
 const pods = await space.startPods([
-  { name: "server", node: home, labels: { app: "server" } },
+  { name: "server", node: home, labels: { app: "server" }, command: ["iperf3", "--server"] },
   { name: "client", node: away, labels: { app: "client" } },
 ]);
 const [server, client] = await Promise.all(pods.map((pod) => pod.network()));
@@ -22,8 +22,10 @@ const enforce = policyEnforcer(space, hosts);
 const PORTS = { TCP: SERVER_PORTS.http, UDP: SERVER_PORTS.udpEcho };
 
 await waitFor("kube-proxy to have the Service", async () => {
-  for (const family of FAMILIES)
-    await sh(client, `iperf3 --client ${service.address(family)} --bytes 1 --connect-timeout 500`);
+  for (const host of hosts) {
+    for (const family of FAMILIES)
+      await sh(host, `iperf3 --client ${service.address(family)} --bytes 1 --connect-timeout 500`);
+  }
   return true;
 });
 
