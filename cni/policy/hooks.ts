@@ -34,7 +34,22 @@ const ADMIT_UNMARKED = FAMILIES.flatMap((family) => [
   `iifname "aerolink*" ${IP[family]} saddr @${isolatedSet(family)} goto admit`,
 ]);
 
-/** They need the maps `ingress` and `egress`, and the chains of `generationChains`. */
+/** Where Linux's ephemeral ports begin. */
+const FIRST_CLIENT_PORT = 32_768;
+
+/**
+ * Conntrack takes up a connection that it has lost from its next packet, and takes the sender for its client. A
+ * server that spoke first would thus revive a denied connection. So what looks like a server's packet waits.
+ */
+const AWAIT_CLIENT = FAMILIES.flatMap((family) =>
+  ["saddr", "daddr"].map(
+    (end) =>
+      `ct state new tcp flags & syn == 0 tcp sport < ${FIRST_CLIENT_PORT} tcp dport >= ${FIRST_CLIENT_PORT} ` +
+      `${IP[family]} ${end} @${isolatedSet(family)} drop`,
+  ),
+);
+
+/** They need the maps `ingress` and `egress`, each `isolatedSet`, and the chains of `generationChains`. */
 export function hookChains(): Layout {
   const { unjudged, untranslated, mask } = PENDING_MARKS;
   return new Map([
@@ -44,6 +59,7 @@ export function hookChains(): Layout {
       `iifname != ${OURS} oifname != ${OURS} accept`,
       "meta iif 0 accept",
       "jump admit_judged",
+      ...AWAIT_CLIENT,
       "ct direction reply goto judge_reply",
       "iifname vmap @egress",
       "oifname vmap @ingress",

@@ -92,6 +92,7 @@ export function layoutAllows(layout, { from, to, protocol, port }, kind = "first
   const conditions = [
     [/^iifname != "aero\*" oifname != "aero\*" /, () => !from.pod?.veth && !to.pod?.veth],
     [/^meta iif 0 /, () => false],
+    [/^ct state new tcp flags & syn == 0 /, () => false],
     [/^ct direction reply /, () => kind === "reply"],
     [/^ct state invalid,untracked /, () => !isTracked],
     [/^([io]ifname) "(\w+)" /, (which, name) => devices[which] === name],
