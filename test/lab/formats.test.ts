@@ -8,7 +8,6 @@ import { PROJECT_DIR } from "../../lab/support/cache.ts";
 import { start } from "../../lab/support/run.ts";
 import { parseAddress } from "../../link/wire/address.ts";
 import { wholePiece } from "../../link/wire/formats/codec.ts";
-import { buildSeal } from "../../link/wire/formats/seal.ts";
 import { codecOf } from "../../link/wire/formats/table.ts";
 import { buildEchoRequest } from "../../link/wire/icmp-message.ts";
 import {
@@ -223,9 +222,14 @@ test("a wrong key, cookie, HMAC or CRC, an unknown flag and a replay are dropped
     codecOf({ ...format, secret }).encode(wholePiece(echo), ends);
   const signed = { type: "gue", gue: { security: "hmac", crc: "crc16" }, secretKey };
   const cookie = { type: "gue", gue: { security: "cookie" }, secretKey };
-  const header = { nextHeader: 4, prefixLength: 32, linkId: 0, level: 7 };
-  const numbered = () =>
-    buildSeal({ ...header, identification: (Date.now() * 256) % 2 ** 32 }, echo, Buffer.from(KEY));
+  // One of the sender's own. A number that was made up would put its next probe behind the window, and count that too.
+  const taken = async () => {
+    const packets = await capture(near, () => assertReaches(from, b.address(4)), {
+      filter: `udp dst port 1021 and dst host ${lab.address(far.name, 4)}`,
+      fields: ["udp.payload"],
+    });
+    return [Buffer.from(packets[0].fields["udp.payload"][0], "hex")];
+  };
   const flipped = (bytes, at, bit) => bytes.fill(bytes[at] ^ bit, at, at + 1);
   for (const [format, port, expected, payloads] of [
     [
@@ -246,18 +250,14 @@ test("a wrong key, cookie, HMAC or CRC, an unknown flag and a replay are dropped
       ["bad_signature", "bad_checksum"],
       () => [wrap(signed, randomBytes(32)), flipped(wrap(signed), 60, 1)],
     ],
-    [
-      { type: "seal", seal: { integrity: true }, secretKey },
-      1021,
-      ["replayed"],
-      () => new Array(2).fill(numbered()),
-    ],
+    [{ type: "seal", seal: { integrity: true }, secretKey }, 1021, ["replayed"], taken],
   ]) {
     // By way of another port, so that the format before has no part in the count.
     await becomes({ type: "ip-in-udp" }, /^1022 /);
     await becomes(format, new RegExp(`^${port} `));
+    const sent = await payloads();
     const growth = await growthOf([far.name], undefined, () =>
-      sendOnUnderlay(near.name, far.name, 50_000, port, payloads()),
+      sendOnUnderlay(near.name, far.name, 50_000, port, sent),
     );
     for (const reason of expected) assert.equal(growth.sum("aerolink_drops_total", { reason }), 1, reason);
   }

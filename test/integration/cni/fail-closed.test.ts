@@ -117,13 +117,18 @@ for (const [change, deny] of [
 
 test("after conntrack is flushed, a server that speaks first revives no denied connection", async (t) => {
   const { a, b, c, apply } = await setUp(t);
-  const [denied, allowed] = await Promise.all([a, c].map((client) => converse(t, { client, server: b, address: b.v4 })));
+  const [denied, allowed] = await Promise.all(
+    [a, c].map((client) => converse(t, { client, server: b, address: b.v4 })),
+  );
   await apply(from("c"));
   sh("conntrack -F");
   for (const { called } of [denied, allowed]) called.say("first");
   await sleep(SILENCE_MS);
   await allowed.exchange();
-  assert.deepEqual([denied, allowed].map(({ caller }) => caller.heard.includes("first")), [false, true]);
+  assert.deepEqual(
+    [denied, allowed].map(({ caller }) => caller.heard.includes("first")),
+    [false, true],
+  );
 });
 
 test("with the agent down and the rules gone, isolated pods stay closed and allowed flows run on", async (t) => {
