@@ -114,6 +114,8 @@ export class Agent {
   >;
   #server: Server | undefined;
   #rules: RuleState;
+  /** Whether the routing is in place that drops pods' packets while our tables are missing. */
+  #failsClosed = false;
   /** As the last repair of the node found it. */
   #ipv6: Ipv6State = "on";
   /** kube-proxy's last answer, which stands while it restarts. */
@@ -268,7 +270,8 @@ export class Agent {
     const needsConfig = faults.length > 0 && !installer.displacedConfig();
     const installed = needsConfig ? installer.isConfigured() : installer.pluginHasRun;
     const installing = installed ? undefined : "installing the CNI files";
-    return this.#installFailure() ?? this.#hostFailure() ?? installing;
+    const routing = this.#failsClosed ? undefined : "setting up the node's rules and routes";
+    return this.#installFailure() ?? this.#hostFailure() ?? installing ?? routing;
   }
 
   /** Leaves the kernel forwarding, and the CNI files in place. */
@@ -356,6 +359,7 @@ export class Agent {
           const wanted = hostState(this.#ledger, this.#memberships, this.#subnets, this.#rules);
           const state = this.#hasIpv6 ? wanted : ipv4Only(wanted);
           this.#metrics.repairs.inc({ kind: "routing" }, repairHost(this.#kernel, interfaces, state));
+          this.#failsClosed = this.#rules.isWritten;
           if (state.complete) this.#removeIdleWireGuard(interfaces);
         },
       ]);

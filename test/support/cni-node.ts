@@ -76,7 +76,7 @@ class FakeServers {
         this.attached.set(id, attachment);
       },
       setTrafficClass: (id, dscp) => this.attached.set(id, { ...this.attached.get(id), dscp }),
-      isolate: (id, directions) => this.attached.set(id, { ...this.attached.get(id), ...directions }),
+      isolate: (id) => assert.ok(this.attached.has(id), "only an attached pod can be isolated"),
       viaStack: (id, reason, on) => {
         assert.ok(this.attached.has(id), "only an attached pod can be diverted");
         this.#diversions[on ? "add" : "delete"](`${reason} ${id}`);

@@ -131,12 +131,11 @@ test("a pod past its share is refused at once and told, while its old connection
 
 test("at the far end of a flood that fills the table, its source is cut back and an idle connection stays", async (t) => {
   const { shares, flood, other, server } = await setUp(t, { isLocal: false });
-  // As if these two had been silent for an hour. The setting is this namespace's own.
-  sh("sysctl -w net.netfilter.nf_conntrack_tcp_timeout_established=428400");
   await flood.connect(server.v4);
   await other.connect(server.v4);
   await sleep(DELAYED_ACK_MS);
-  sh("sysctl -w net.netfilter.nf_conntrack_tcp_timeout_established=432000");
+  // As if these two had been silent for an hour.
+  sh("conntrack -U -p tcp --dport 7000 -t 428400");
   await flood.connect(server.v4, 190);
   await sleep(DELAYED_ACK_MS);
   await shares.enforce();

@@ -64,14 +64,14 @@ test("under a policy an allowed flow skips the stack, and crosses it once when t
   });
   await apply(from("a"), toB);
   const flow = await converse(t, { client: a, server: b, address: SERVICE[6] });
-  const crossings = async () => {
+  const crossings = async (change?) => {
     const before = forwardedPackets();
+    await change?.();
     await flow.exchange(5);
     return forwardedPackets() - before;
   };
   assert.equal(await crossings(), 0);
-  await apply(from("a"), toB, from("c", "also"));
-  assert.equal(await crossings(), 1);
+  assert.equal(await crossings(() => apply(from("a"), toB, from("c", "also"))), 1);
   assert.equal(await crossings(), 0);
   // The idle connection keeps its long time-out, though conntrack has seen one packet and not its answer.
   await apply(from("a"), toB);

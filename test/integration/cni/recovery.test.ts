@@ -247,12 +247,13 @@ test("the node's addresses follow the link's prefixes, and come back if lost", a
   node.cluster.specs = [linkSpec("default", 8060, ["10.9.0.0/24", "fd00:ae::/40"])];
   const expected =
     /^10.9.0.0\/24 .*src 10.9.0.1 .*\nlocal fd00:ae:0:1::\/64 .*\nfd00:ae::\/40 .*src fd00:ae:0:1::1 .*\n$/;
-  await eventually(() => assert.match(routes(), expected));
+  const toLink = () => routes().replaceAll(/^(throw|blackhole) .*\n/gm, "");
+  await eventually(() => assert.match(toLink(), expected));
   assert.doesNotMatch(sh("ip addr"), /10.244/);
 
   const ids = [...node.servers.leases.keys()];
   node.servers.leases.clear();
   for (const id of ids) node.servers.starts[0].onLost(id, "its lease was deleted");
   await eventually(() => assert.equal(node.servers.leases.size, 2));
-  await eventually(() => assert.match(routes(), expected));
+  await eventually(() => assert.match(toLink(), expected));
 });
