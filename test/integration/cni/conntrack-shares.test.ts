@@ -130,12 +130,18 @@ test("a pod past its share is refused at once and told, while its old connection
 });
 
 test("at the far end of a flood that fills the table, its source is cut back and an idle connection stays", async (t) => {
-  const { shares, flood, other, server } = await setUp(t, { isLocal: false });
+  const { node, shares, flood, other, server } = await setUp(t, { isLocal: false });
+  // The setting is this namespace's own. With the agent stopped, nobody else passes it on to the eBPF programs.
+  const setTimeoutOfTcp = (seconds) => {
+    sh(`sysctl -w net.netfilter.nf_conntrack_tcp_timeout_established=${seconds}`);
+    node.fastPath.sync();
+  };
+  // As if these two had been silent for an hour.
+  setTimeoutOfTcp(428_400);
   await flood.connect(server.v4);
   await other.connect(server.v4);
   await sleep(DELAYED_ACK_MS);
-  // As if these two had been silent for an hour.
-  sh("conntrack -U -p tcp --dport 7000 -t 428400");
+  setTimeoutOfTcp(432_000);
   await flood.connect(server.v4, 190);
   await sleep(DELAYED_ACK_MS);
   await shares.enforce();
