@@ -4,9 +4,7 @@ import type { Registry } from "prom-client";
 import { messageOf } from "../../api/errors.ts";
 import { KERNEL_FORWARDING } from "../../api/forwarding.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
-import { type Ipv6State, ipv6State } from "../../link/datapath/ipv6.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/conntrack.ts";
-import type { Link } from "../../link/datapath/netlink/index.ts";
 import { servedPrefixes } from "../../link/roles/service-routes.ts";
 import type { Logger } from "../../link/runtime/log.ts";
 import { keepPrivate } from "../../link/runtime/private-socket.ts";
@@ -18,17 +16,10 @@ import { CallError, STATUS } from "../protocol/methods.ts";
 import { Subnets } from "../subnet/subnets.ts";
 import { prefixesAnnotation } from "./cluster/annotations.ts";
 import type { Cluster } from "./cluster/cluster.ts";
-import { judgeProxy, PROXY_CONDITION, type ProxyConfig } from "./cluster/kube-proxy.ts";
-import type { LocalServices } from "./cluster/local-services.ts";
+import { judgeProxy, PROXY_CONDITION } from "./cluster/kube-proxy.ts";
 import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
-import { firewallState, hostState, type RuleState } from "./host/desired-state.ts";
-import { Firewall } from "./host/firewall.ts";
-import { type PortMapping, planMappings } from "./host/host-ports.ts";
-import { ipv4Only } from "./host/ipv4-only.ts";
+import { HostKeeper, type KeeperOptions } from "./host/keeper.ts";
 import { Kernel } from "./host/kernel.ts";
-import { LocalServiceTable } from "./host/local-service-table.ts";
-import { repairHost } from "./host/repair.ts";
-import { idleWireGuardDevices } from "./idle-wireguard.ts";
 import { NETWORK_NAME } from "./install/conflist.ts";
 import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install.ts";
 import { Memberships, NOT_SYNCED } from "./memberships.ts";
@@ -39,14 +30,13 @@ import { Attachments } from "./pods/attachments.ts";
 import { Recovery } from "./pods/recovery.ts";
 import { Shaping } from "./pods/shaping.ts";
 import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./readiness.ts";
-import { attemptAll, Routine, settleAll } from "./routine.ts";
+import { Routine, settleAll } from "./routine.ts";
 import { RuntimeCheck } from "./runtime-check.ts";
 import { serveCni } from "./server.ts";
-import type { PodHolding } from "./state/holding.ts";
 import { Ledger } from "./state/ledger.ts";
 import type { StartStation } from "./station.ts";
 
-export interface AgentOptions {
+export interface AgentOptions extends Pick<KeeperOptions, "readProxyConfig" | "localServices" | "systemBus"> {
   readonly node: string;
   readonly cluster: Cluster;
   readonly startStation: StartStation;
@@ -57,11 +47,6 @@ export interface AgentOptions {
   /** Unset: NetworkPolicies are not enforced. */
   readonly policies?: PolicySource;
   readonly fastPath: FastPath;
-  /** Gives nothing if it cannot be read. */
-  readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
-  readonly localServices?: Pick<LocalServices, "frontends" | "onChange">;
-  /** The path of the node's D-Bus socket, where firewalld listens. */
-  readonly systemBus?: string;
   readonly registry: Registry;
   readonly log: Logger;
   /** How often the node is compared with the plan. */
@@ -73,7 +58,6 @@ const REPAIR_INTERVAL_MS = 3_000;
 /** For routines that only compare memory, and that a starting node waits for. */
 const QUICK_INTERVAL_MS = 1_000;
 const RUNTIME_INTERVAL_MS = 5_000;
-const PROXY_INTERVAL_MS = 30_000;
 /** The routine that acts on each kind of news from the API. */
 const FOLLOWERS = { links: "links", pods: "annotations", surroundings: "firewall" } as const;
 
@@ -82,11 +66,8 @@ export class Agent {
   readonly #socket: string;
   readonly #log: Logger;
   readonly #cluster: Cluster;
-  readonly #localServices: AgentOptions["localServices"];
   readonly #kernel = new Kernel();
-  readonly #firewall: Firewall;
-  readonly #shaping: Shaping;
-  readonly #localServiceTable = new LocalServiceTable();
+  readonly #host: HostKeeper;
   readonly #ledger: Ledger;
   readonly #recovery: Recovery;
   readonly #installer: Installer;
@@ -98,35 +79,16 @@ export class Agent {
   readonly #subnets: Subnets;
   readonly #shares: ConntrackShares;
   readonly #metrics: Metrics;
-  readonly #routines: Record<
-    | "links"
-    | "host"
-    | "firewall"
-    | "openings"
-    | "install"
-    | "files"
-    | "runtime"
-    | "status"
-    | "shares"
-    | "annotations"
-    | "proxy",
-    Routine
-  >;
+  readonly #routines: HostKeeper["routines"] &
+    Record<"links" | "install" | "files" | "runtime" | "status" | "shares" | "annotations", Routine>;
   #server: Server | undefined;
-  #rules: RuleState;
-  /** Whether the routing is in place that drops pods' packets while our tables are missing. */
-  #failsClosed = false;
-  /** As the last repair of the node found it. */
-  #ipv6: Ipv6State = "on";
-  /** kube-proxy's last answer, which stands while it restarts. */
-  #proxyConfig: ProxyConfig | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
   static async start(options: AgentOptions): Promise<Agent> {
     const agent = new Agent(options);
     try {
       // The dead go first, so that no station takes them for running pods.
-      await agent.#repairHost().catch((error: unknown) => options.log.warn(messageOf(error)));
+      await agent.#host.repairRouting().catch((error: unknown) => options.log.warn(messageOf(error)));
       await agent.#serve();
     } catch (error) {
       await agent.stop();
@@ -161,11 +123,9 @@ export class Agent {
       admits: (holderId, direction, packet) => this.#policy.admits(holderId, direction, packet),
       log,
     });
-    this.#rules = { isWritten: false, enforcesPolicy: options.policies !== undefined };
     this.#socket = options.socket;
     this.#log = log;
     this.#cluster = cluster;
-    this.#localServices = options.localServices;
     this.#ledger = ledger;
     this.#recovery = new Recovery({ ledger, kernel, cluster, log });
     this.#memberships = memberships;
@@ -188,8 +148,7 @@ export class Agent {
       registry: options.registry,
       log,
     });
-    this.#firewall = new Firewall(options.systemBus);
-    this.#shaping = new Shaping({
+    const shaping = new Shaping({
       netlink: kernel.netlink,
       memberships,
       cluster,
@@ -201,7 +160,7 @@ export class Agent {
       ledger,
       notes: new DeleteNotes(stateDir),
       onChange,
-      shaping: this.#shaping,
+      shaping,
       memberships,
       cluster,
       log,
@@ -215,6 +174,21 @@ export class Agent {
       registry: options.registry,
       log,
     });
+    this.#host = new HostKeeper({
+      ...options,
+      kernel,
+      ledger,
+      memberships,
+      attachments: this.#attachments,
+      shaping,
+      subnets: this.#subnets,
+      primary: this.#role.primary,
+      enforcesPolicy: options.policies !== undefined,
+      knowsEveryPod: () => this.#recovery.isDone,
+      chain: () => this.#installer.chain(),
+      onRepairs: (kind, count) => this.#metrics.repairs.inc({ kind }, count),
+      intervalMs: repairIntervalMs,
+    });
     this.#shares = new ConntrackShares({
       usage: conntrackUsage,
       ranges: () => memberships.all().flatMap(({ spec }) => servedPrefixes(spec.config.settings)),
@@ -224,7 +198,7 @@ export class Agent {
     });
     this.#metrics = registerMetrics(options.registry, {
       ledger,
-      firewall: this.#firewall,
+      firewall: this.#host.firewall,
       readiness: () => {
         const health = { ...this.#health(), remarks: [] };
         return memberships.all().map((it) => [it.spec.name, verdictOn(it, health).ok]);
@@ -233,9 +207,7 @@ export class Agent {
 
     this.#routines = {
       links: new Routine("links", quickMs, log, () => this.#syncLinks()),
-      host: new Routine("host", repairIntervalMs, log, () => this.#repairHost()),
-      firewall: new Routine("firewall", repairIntervalMs, log, () => this.#repairFirewall()),
-      openings: new Routine("openings", repairIntervalMs, log, () => this.#openFirewalls()),
+      ...this.#host.routines,
       install: new Routine("install", quickMs, log, () => this.#install()),
       files: new Routine("files", repairIntervalMs, log, () => this.#repairFiles()),
       runtime: new Routine("runtime", RUNTIME_INTERVAL_MS, log, () =>
@@ -243,10 +215,6 @@ export class Agent {
       ),
       status: new Routine("status", quickMs, log, () => this.#publishStatus()),
       shares: new Routine("shares", SHARES_INTERVAL_MS, log, () => this.#shares.enforce()),
-      proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
-        // Pods reach Services by their first interface.
-        if (this.#role.primary) this.#proxyConfig = (await options.readProxyConfig()) ?? this.#proxyConfig;
-      }),
       annotations: new Routine("annotations", repairIntervalMs, log, () => this.#publishPrefixes()),
     };
   }
@@ -270,7 +238,7 @@ export class Agent {
     const needsConfig = faults.length > 0 && !installer.displacedConfig();
     const installed = needsConfig ? installer.isConfigured() : installer.pluginHasRun;
     const installing = installed ? undefined : "installing the CNI files";
-    const routing = this.#failsClosed ? undefined : "setting up the node's rules and routes";
+    const routing = this.#host.failsClosed ? undefined : "setting up the node's rules and routes";
     return this.#installFailure() ?? this.#hostFailure() ?? installing ?? routing;
   }
 
@@ -313,13 +281,11 @@ export class Agent {
   }
 
   get #hasIpv6(): boolean {
-    return this.#ipv6 === "on";
+    return this.#host.ipv6 === "on";
   }
 
   #wakeHost(): void {
-    this.#routines.host.wake();
-    this.#routines.firewall.wake();
-    this.#routines.openings.wake();
+    this.#host.wake();
     this.#policy.wake();
   }
 
@@ -346,68 +312,6 @@ export class Agent {
     }
   }
 
-  async #repairHost(): Promise<void> {
-    this.#ipv6 = ipv6State(this.#kernel.netlink);
-    const interfaces = this.#kernel.netlink.listLinks();
-    const sweeping = this.#attachments.sweep(new Set(interfaces.map(({ name }) => name)));
-    try {
-      attemptAll([
-        () => this.#shaping.repair(this.#ledger.pods(), interfaces),
-        // Before the routes, or those of the delegations from before a restart would look stale.
-        () => this.#subnets.sync(),
-        () => {
-          const wanted = hostState(this.#ledger, this.#memberships, this.#subnets, this.#rules);
-          const state = this.#hasIpv6 ? wanted : ipv4Only(wanted);
-          this.#metrics.repairs.inc({ kind: "routing" }, repairHost(this.#kernel, interfaces, state));
-          this.#failsClosed = this.#rules.isWritten;
-          if (state.complete) this.#removeIdleWireGuard(interfaces);
-        },
-      ]);
-    } finally {
-      await sweeping;
-    }
-  }
-
-  #removeIdleWireGuard(interfaces: readonly Link[]): void {
-    const joined = this.#memberships.all().map(({ spec }) => spec);
-    for (const { index, name } of idleWireGuardDevices(
-      interfaces,
-      joined,
-      this.#cluster.memberWireGuardPorts(),
-    )) {
-      this.#kernel.netlink.deleteLink(index);
-      this.#log.info({ device: name }, "removed a WireGuard device that is no longer needed");
-    }
-  }
-
-  async #repairFirewall(): Promise<void> {
-    const rules = firewallState(this.#ledger, this.#memberships, this.#cluster);
-    if (!rules) return;
-    const { primary } = this.#role;
-    const keepSource = primary && !this.#proxyConfig?.masqueradeAll;
-    const changes = await this.#firewall.repair({ ...rules, primary, keepSource }, this.#portMappings());
-    this.#metrics.repairs.inc({ kind: "firewall" }, changes);
-    if (!this.#rules.isWritten) {
-      this.#rules = { ...this.#rules, isWritten: true };
-      this.#routines.host.wake();
-    }
-    const frontends = this.#localServices ? this.#localServices.frontends() : [];
-    if (frontends) await this.#localServiceTable.repair(rules.links, frontends);
-  }
-
-  /** Nothing while some pods may still be unknown. */
-  #portMappings(): PortMapping[] | undefined {
-    if (!this.#role.primary) return [];
-    if (!this.#cluster.knowsPods() || !this.#recovery.isDone) return undefined;
-    const portsOf = ({ holder }: PodHolding) => this.#cluster.knownPod(holder.pod)?.hostPorts ?? [];
-    return planMappings(this.#ledger.pods(), portsOf, this.#installer.chain());
-  }
-
-  async #openFirewalls(): Promise<void> {
-    const rules = firewallState(this.#ledger, this.#memberships, this.#cluster);
-    if (rules) this.#metrics.repairs.inc({ kind: "firewall" }, await this.#firewall.open(rules));
-  }
-
   #install(): Promise<void> {
     return this.#installer.install(() => this.#memberships.all().some((it) => !linkFault(it, this.#hasIpv6)));
   }
@@ -417,10 +321,7 @@ export class Agent {
   }
 
   #hostFailure(): string | undefined {
-    const { host, firewall, openings, files } = this.#routines;
-    return (
-      host.failure ?? firewall.failure ?? openings.failure ?? files.failure ?? this.#policy.whyNotReady()
-    );
+    return this.#host.failure ?? this.#routines.files.failure ?? this.#policy.whyNotReady();
   }
 
   #health(): Omit<NodeHealth, "remarks"> {
@@ -444,13 +345,13 @@ export class Agent {
         const remarks = [...this.#addresses.problems(spec.name), ...this.#ledger.damaged.values()];
         const status = station?.status();
         await this.#cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), status, {
-          [IPV6_CONDITION]: IPV6_VERDICTS[this.#ipv6],
+          [IPV6_CONDITION]: IPV6_VERDICTS[this.#host.ipv6],
           [CONNTRACK_CONDITION]: this.#shares.verdict(),
           ...(status && {
             [CLOCK_CONDITION]: clockVerdict(status),
             [KERNEL_FORWARDING]: forwardingVerdict(status, spec.config.fastPath),
           }),
-          ...(this.#role.primary && { [PROXY_CONDITION]: judgeProxy(this.#proxyConfig) }),
+          ...(this.#role.primary && { [PROXY_CONDITION]: judgeProxy(this.#host.proxyConfig) }),
         });
       }),
     );
