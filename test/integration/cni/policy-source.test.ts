@@ -154,6 +154,8 @@ test("past the limit of watches one is shared, and only what policies name is ke
   await createPeer("hub", "unnamed", {}, "10.2.0.2/32");
   await createPeer("many1", "late", {}, "10.2.0.3/32");
   await eventually(() => assert.deepEqual(peers(), ["10.2.0.1/32", "10.2.0.3/32"]));
+  // Peers show as they are listed, but the policy that names them is in force only once all have been.
+  await eventually(() => assert.ok(source.view().complete));
 
   const namespaceSelector = { matchLabels: { "kubernetes.io/metadata.name": "many1" } };
   const seen = [];
