@@ -1,6 +1,6 @@
 /** Labels, annotations, object names and ports that several components must agree on. */
 import { createHash } from "node:crypto";
-import { addressBytes, familyLength, familyOf, formatAddress, type Prefix } from "../link/wire/address.ts";
+import { addressBytes, familyLength, familyOf, formatAddress, type Prefix } from "../link/wire/ip/address.ts";
 
 export const GROUP = "aerolink.dev";
 export const VERSION = "v1alpha1";
@@ -43,9 +43,9 @@ export const PORTS_PER_LINK = 10;
 export const MAX_PORT = 65_535;
 
 /** RFC 6996 §5 has this many private four-byte AS numbers after the first, and each member takes one. */
-export const MAX_MEMBER_ID = 94_967_294;
+export const MAX_INFRA_ID = 94_967_294;
 /** Servers on a link, and as many Relays. */
-export const MAX_MEMBERS = 64;
+export const MAX_INFRA_NODES = 64;
 export const MAX_PREFIXES_PER_LINK = 32;
 
 export interface LinkPorts {

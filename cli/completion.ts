@@ -1,9 +1,9 @@
 /** Shell completion. The shells' scripts and kubectl all ask `aeroctl __complete`, which answers as Cobra's programs do. */
 import { Argument, type Command, type Option } from "commander";
-import type { ApiClient } from "../api/client.ts";
 import { AERO_LINKS, NAMESPACES, NODES, PODS } from "../api/kinds.ts";
-import { contextNames } from "../api/kubeconfig/files.ts";
 import type { Kind } from "../api/object.ts";
+import type { ApiClient } from "../kube/client/client.ts";
+import { contextNames } from "../kube/kubeconfig/files.ts";
 import { type ClusterOptions, withCluster } from "./connect.ts";
 import { userFolder } from "./options.ts";
 import { plain } from "./output.ts";

@@ -1,9 +1,9 @@
 /** How a command reaches a cluster. */
 import { type Command, Option } from "commander";
-import { ApiClient } from "../api/client.ts";
-import { ApiError } from "../api/errors.ts";
 import { AERO_LINKS, type AeroLink } from "../api/kinds.ts";
-import { type ConnectOptions, fromKubeconfig, type UserConnection } from "../api/kubeconfig.ts";
+import { ApiClient } from "../kube/client/client.ts";
+import { ApiError } from "../kube/client/errors.ts";
+import { type ConnectOptions, fromKubeconfig, type UserConnection } from "../kube/kubeconfig/kubeconfig.ts";
 import { interruption } from "../lab/support/interrupt.ts";
 import { userFolder } from "./options.ts";
 

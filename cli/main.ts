@@ -1,5 +1,5 @@
 /** `aeroctl`. */
-import { messageOf } from "../api/errors.ts";
+import { messageOf } from "../kube/client/errors.ts";
 import { Interrupted, interruptible } from "../lab/support/interrupt.ts";
 import { plain } from "./output.ts";
 import { buildProgram } from "./program.ts";

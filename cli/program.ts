@@ -1,14 +1,8 @@
 /** The tree of `aeroctl`'s commands. */
 import { Command } from "commander";
 import manifest from "../package.json" with { type: "json" };
-import { benchCommand } from "./bench.ts";
-import { chaosCommand } from "./chaos.ts";
 import { completionCommands } from "./completion.ts";
-import { conformanceCommand } from "./conformance.ts";
 import { clusterOptions, namespaceOption } from "./connect.ts";
-import { demoCommand } from "./demo.ts";
-import { dnsCommand } from "./dns.ts";
-import { hostCommand } from "./host.ts";
 import { bundleCommand } from "./inspect/bundle.ts";
 import { captureCommand } from "./inspect/capture/command.ts";
 import { connectivityCommand } from "./inspect/connectivity/command.ts";
@@ -20,11 +14,17 @@ import { neighborsCommand } from "./inspect/neighbors.ts";
 import { pathCommand } from "./inspect/path/command.ts";
 import { routesCommand } from "./inspect/routes.ts";
 import { statusCommand } from "./inspect/status.ts";
-import { joinCommand } from "./join.ts";
-import { labCommand } from "./lab.ts";
+import { dnsCommand } from "./join/dns.ts";
+import { hostCommand } from "./join/host.ts";
+import { joinCommand } from "./join/join.ts";
+import { peerCommand } from "./join/peer.ts";
+import { tunnelCommand } from "./join/tunnel.ts";
+import { benchCommand } from "./lab/bench.ts";
+import { chaosCommand } from "./lab/chaos.ts";
+import { conformanceCommand } from "./lab/conformance.ts";
+import { demoCommand } from "./lab/demo.ts";
+import { labCommand } from "./lab/lab.ts";
 import { oneLine } from "./output.ts";
-import { peerCommand } from "./peer.ts";
-import { tunnelCommand } from "./tunnel.ts";
 
 /** `name` is how the user called it: kubectl runs it as `kubectl aero`. */
 export function buildProgram(name = "aeroctl"): Command {

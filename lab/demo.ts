@@ -1,7 +1,7 @@
 /** What a demo is, and how it prints. Each file in `demos/` exports one as `demo`. */
 import { styleText } from "node:util";
 import type { LinkPorts } from "../api/names.ts";
-import { FAMILIES } from "../link/wire/address.ts";
+import { FAMILIES } from "../link/wire/ip/address.ts";
 import type { Cluster } from "./kubernetes/cluster.ts";
 import type { Lab } from "./lab.ts";
 import type { Packet } from "./probes/capture.ts";

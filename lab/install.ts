@@ -1,10 +1,10 @@
 /** Installs Aerolink's chart on the lab's clusters, or rolls a new image out to them. */
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
-import { type AnyCondition, isReady, readyCondition } from "../api/conditions.ts";
 import type { AeroClient, AeroLink, Node, Pod } from "../api/kinds.ts";
 import { DEFAULT_LINK, LABELS } from "../api/names.ts";
-import { FAMILIES } from "../link/wire/address.ts";
+import { type AnyCondition, isReady, readyCondition } from "../api/status/conditions.ts";
+import { FAMILIES } from "../link/wire/ip/address.ts";
 import { EMULATION_PATIENCE } from "./debian-node/machine.ts";
 import type { Image } from "./images/buildah.ts";
 import { productImage } from "./images/product.ts";

@@ -1,7 +1,7 @@
 /** A handle on the running lab. */
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
-import type { Family } from "../link/wire/address.ts";
+import type { Family } from "../link/wire/ip/address.ts";
 import { DebianNode } from "./debian-node/machine.ts";
 import { Cluster } from "./kubernetes/cluster.ts";
 import { importImage } from "./kubernetes/node.ts";

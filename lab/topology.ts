@@ -1,5 +1,5 @@
 /** The names and addresses of a lab, worked out from its options. All are from ranges that no network routes. */
-import { type Family, formatAddress, parseAddress } from "../link/wire/address.ts";
+import { type Family, formatAddress, parseAddress } from "../link/wire/ip/address.ts";
 import { DEFAULT_RELEASE, NEWEST_RELEASE, type Release } from "./kubernetes/releases.ts";
 
 export const FAMILY_CHOICES = ["ipv4", "ipv6", "dual"] as const;

@@ -1,6 +1,5 @@
-import type { ApiClient, Selection } from "../api/client.ts";
-import { crdName } from "../api/crd.ts";
-import { DEFINITIONS } from "../api/definitions.ts";
+import { crdName } from "../api/crd/crd.ts";
+import { DEFINITIONS } from "../api/crd/definitions.ts";
 import * as kinds from "../api/kinds.ts";
 import {
   ANNOTATIONS,
@@ -11,16 +10,17 @@ import {
   TUNNEL_SECRETS,
 } from "../api/names.ts";
 import { type ApiObject, bareMetadata, type Kind, keyOf } from "../api/object.ts";
-import { LINK_KEYS_SECRET } from "../api/trust.ts";
-import { sidesOf, WatchCache } from "../api/watch-cache.ts";
-import type { Logger } from "../link/runtime/log.ts";
-import { Index } from "./cache-index.ts";
+import { Index } from "../kube/cache/cache-index.ts";
+import { sidesOf, WatchCache } from "../kube/cache/watch-cache.ts";
+import type { ApiClient, Selection } from "../kube/client/client.ts";
+import { LINK_KEYS_SECRET } from "../kube/settings/trust.ts";
+import type { Logger } from "../process/log.ts";
 import { CLAIMS_TOPIC } from "./claims/reports.ts";
-import { clusterBindingName } from "./plan/access.ts";
-import { SharedAddresses } from "./plan/duplicates.ts";
-import type { Role } from "./plan/members.ts";
-import { NETWORK_UNAVAILABLE } from "./plan/nodes.ts";
-import { MANAGED } from "./plan/ownership.ts";
+import { clusterBindingName } from "./links/plan/access.ts";
+import { SharedAddresses } from "./links/plan/duplicates.ts";
+import type { Role } from "./links/plan/placement.ts";
+import { NETWORK_UNAVAILABLE } from "./nodes/plan.ts";
+import { MANAGED } from "./reconcile/ownership.ts";
 
 /** All that the operator watches. */
 export class Cluster {
@@ -39,7 +39,7 @@ export class Cluster {
   /** Every pod, cut down to what tells whether its lease is still needed, and its addresses. */
   readonly pods: WatchCache<kinds.Pod>;
   /** The Servers' and Relays' pods, whole. */
-  readonly memberPods: WatchCache<kinds.Pod>;
+  readonly infraPods: WatchCache<kinds.Pod>;
   readonly agentPods: WatchCache<kinds.Pod>;
   readonly deployments: WatchCache<kinds.Deployment>;
   readonly budgets: WatchCache<kinds.DisruptionBudget>;
@@ -106,7 +106,7 @@ export class Cluster {
     this.nodes = watch(kinds.NODES, {}, trimNode);
     this.serviceCidrs = watch(kinds.SERVICE_CIDRS);
     this.pods = watch(kinds.PODS, {}, trimPod);
-    this.memberPods = watch(kinds.PODS, { namespace, labelSelector: MANAGED });
+    this.infraPods = watch(kinds.PODS, { namespace, labelSelector: MANAGED });
     const agents = `${LABELS.name}=aerolink,${LABELS.component}=agent`;
     this.agentPods = watch(kinds.PODS, { namespace, labelSelector: agents }, trimAgentPod);
     this.agentPodsByNode = new Index(this.agentPods, ({ spec }) => spec?.nodeName);

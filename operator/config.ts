@@ -1,7 +1,7 @@
 import { Ajv } from "ajv";
 import Type, { type Static } from "typebox";
-import { messageOf } from "../api/errors.ts";
 import { MAX_PORT } from "../api/names.ts";
+import { messageOf } from "../kube/client/errors.ts";
 
 const Port = Type.Integer({ minimum: 1, maximum: MAX_PORT });
 const Name = Type.String({ minLength: 1 });

@@ -1,15 +1,15 @@
 import { collectDefaultMetrics, Registry } from "prom-client";
-import { ApiClient } from "../api/client.ts";
-import { inCluster } from "../api/connection.ts";
-import { serveInspection } from "../link/runtime/inspection/socket.ts";
-import type { StationQuestions } from "../link/runtime/inspection/views.ts";
-import type { Logger } from "../link/runtime/log.ts";
-import { runLogged } from "../link/runtime/logged-process.ts";
-import { serveMonitoring } from "../link/runtime/monitoring.ts";
-import { describeProcess } from "../link/runtime/process-metrics.ts";
+import { ApiClient } from "../kube/client/client.ts";
+import { inCluster } from "../kube/client/connection.ts";
+import type { RoleQuestions } from "../link/runtime/inspection/views.ts";
+import { serveInspection } from "../process/inspection-socket.ts";
+import type { Logger } from "../process/log.ts";
+import { runLogged } from "../process/logged-process.ts";
+import { serveMonitoring } from "../process/monitoring.ts";
+import { describeProcess } from "../process/process-metrics.ts";
 import { readConfig, required } from "./config.ts";
 import { Operator } from "./operator.ts";
-import { OPERATOR } from "./plan/ownership.ts";
+import { OPERATOR } from "./reconcile/ownership.ts";
 import { uninstall } from "./uninstall.ts";
 
 /** The operator's process. It ends on SIGTERM, and fails if another operator takes the leadership. */
@@ -54,7 +54,7 @@ async function operate(api: ApiClient, log: Logger): Promise<void> {
 async function answerQuestions(registry: Registry): Promise<Disposable | undefined> {
   const runDir = process.env.AEROLINK_RUN_DIR;
   if (!runDir) return undefined;
-  return serveInspection<Pick<StationQuestions, "metrics">>(runDir, {
+  return serveInspection<Pick<RoleQuestions, "metrics">>(runDir, {
     metrics: async (_, say) => say(await registry.metrics()),
   });
 }

@@ -1,8 +1,8 @@
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
-import { isReady, readyCondition, type WithConditions } from "../api/conditions.ts";
+import { isReady, readyCondition, type WithConditions } from "../api/status/conditions.ts";
+import type { WorkQueue } from "../process/work-queue.ts";
 import type { Cluster } from "./cluster.ts";
-import { poolUsage } from "./plan/pool-usage.ts";
-import type { WorkQueue } from "./work-queue.ts";
+import { poolUsage } from "./prefixes/pool-usage.ts";
 
 export interface Metrics {
   readonly reconciles: Counter<"controller" | "result">;

@@ -1,6 +1,4 @@
-import type { ApiClient } from "../api/client.ts";
-import { crdName } from "../api/crd.ts";
-import { ignoreNotFound } from "../api/errors.ts";
+import { crdName } from "../api/crd/crd.ts";
 import {
   AERO_CLAIMS,
   AERO_CLIENTS,
@@ -11,10 +9,12 @@ import {
   DISRUPTION_BUDGETS,
 } from "../api/kinds.ts";
 import type { ApiObject } from "../api/object.ts";
-import { accessObjects, SHARED_ACCESS_OBJECTS } from "./plan/access.ts";
-import { MANAGED } from "./plan/ownership.ts";
-import { DEFAULTS_ANNOTATION } from "./reconcile/defaults.ts";
+import type { ApiClient } from "../kube/client/client.ts";
+import { ignoreNotFound } from "../kube/client/errors.ts";
+import { DEFAULTS_ANNOTATION } from "./defaults/defaults.ts";
+import { accessObjects, SHARED_ACCESS_OBJECTS } from "./links/plan/access.ts";
 import { setHeld } from "./reconcile/finalizer.ts";
+import { MANAGED } from "./reconcile/ownership.ts";
 
 /**
  * Runs after `helm uninstall`, and removes what Helm does not know of: the Servers and Relays with their

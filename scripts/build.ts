@@ -21,8 +21,8 @@ const ENTRY_POINTS = {
   "entry/main": "image/main.ts",
   agent: "cni/agent/main.ts",
   operator: "operator/main.ts",
-  server: "operator/members/server.ts",
-  relay: "operator/members/relay.ts",
+  server: "server/main.ts",
+  relay: "relay/main.ts",
   cleanup: "cni/cleanup/main.ts",
   tool: "image/tools/main.ts",
 };

@@ -1,5 +1,4 @@
 import Type from "typebox";
-import { MAX_HANDOVER_FLOWS, MAX_PAST_PODS } from "../limits.ts";
 import {
   CIDR_RULES,
   conditions,
@@ -13,8 +12,9 @@ import {
   type Rule,
   rules,
   type Shape,
-} from "./common.ts";
-import { identity } from "./peer-description.ts";
+} from "../fields/common.ts";
+import { identity } from "../fields/peer-description.ts";
+import { MAX_HANDOVER_FLOWS, MAX_PAST_PODS } from "../limits.ts";
 
 export const MAX_CLAIM_PEERS = 16;
 

@@ -1,6 +1,5 @@
 import Type from "typebox";
 import { RECIPIENT_PATTERN } from "../../link/trust/secret-delivery.ts";
-import { LINK_SECRETS, MAX_MEMBERS } from "../names.ts";
 import {
   addresses,
   Cidr,
@@ -12,9 +11,10 @@ import {
   type Resource,
   rules,
   type Shape,
-} from "./common.ts";
-import { publicKey } from "./trust.ts";
-import { ClientUnderlays } from "./underlay.ts";
+} from "../fields/common.ts";
+import { publicKey } from "../fields/trust.ts";
+import { ClientUnderlays } from "../fields/underlay.ts";
+import { LINK_SECRETS, MAX_INFRA_NODES } from "../names.ts";
 
 function recipient(description: string): Type.TString {
   return Type.String({ description, maxLength: 43, pattern: RECIPIENT_PATTERN });
@@ -132,7 +132,7 @@ const Status = Type.Object(
     servers: Type.Optional(
       Type.Array(ServerStatus, {
         description: "The Servers that the Client uses.",
-        maxItems: 2 * MAX_MEMBERS,
+        maxItems: 2 * MAX_INFRA_NODES,
       }),
     ),
     underlays: Type.Optional(ClientUnderlays),

@@ -1,5 +1,4 @@
 import Type from "typebox";
-import { MAX_DOCUMENT_KEY_LENGTH, MAX_DOCUMENT_LENGTH } from "../limits.ts";
 import {
   conditions,
   DNS_LABEL,
@@ -10,8 +9,9 @@ import {
   type Resource,
   rules,
   type Shape,
-} from "./common.ts";
-import { clusterName, identity, ranges } from "./peer-description.ts";
+} from "../fields/common.ts";
+import { clusterName, identity, ranges } from "../fields/peer-description.ts";
+import { MAX_DOCUMENT_KEY_LENGTH, MAX_DOCUMENT_LENGTH } from "../limits.ts";
 
 /** The part that travels. */
 export const DOCUMENT_FIELDS = {

@@ -9,7 +9,7 @@ import {
   type Resource,
   rules,
   type Shape,
-} from "./common.ts";
+} from "../fields/common.ts";
 
 function objectFields(kind: string): Record<"namespace" | "name" | "uid", Type.TString> {
   return {

@@ -1,13 +1,4 @@
 import Type, { type Static } from "typebox";
-import { MAX_PEER_PREFIXES_PER_LINK, MAX_TUNNELS_PER_LINK } from "../limits.ts";
-import {
-  FIRST_PORT,
-  MAX_MEMBER_ID,
-  MAX_MEMBERS,
-  MAX_PORT,
-  MAX_PREFIXES_PER_LINK,
-  PORTS_PER_LINK,
-} from "../names.ts";
 import {
   addresses,
   Cidr,
@@ -22,14 +13,23 @@ import {
   type Resource,
   rules,
   type Shape,
-} from "./common.ts";
-import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "./link-formats.ts";
-import { Multicast } from "./link-multicast.ts";
-import { OMNI_RULES, Omni } from "./link-omni.ts";
-import { RelaySets, RelayShares } from "./link-relay-sets.ts";
-import { MAX_ROUTERS_PER_LINK } from "./peer-router.ts";
-import { TRUST_SPEC, TRUST_STATUS } from "./trust.ts";
-import { MemberUnderlays, UnderlayIds, UnderlaySpecs } from "./underlay.ts";
+} from "../fields/common.ts";
+import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "../fields/link-formats.ts";
+import { Multicast } from "../fields/link-multicast.ts";
+import { OMNI_RULES, Omni } from "../fields/link-omni.ts";
+import { RelaySets, RelayShares } from "../fields/link-relay-sets.ts";
+import { MAX_ROUTERS_PER_LINK } from "../fields/peer-router.ts";
+import { TRUST_SPEC, TRUST_STATUS } from "../fields/trust.ts";
+import { InfraUnderlays, UnderlayIds, UnderlaySpecs } from "../fields/underlay.ts";
+import { MAX_PEER_PREFIXES_PER_LINK, MAX_TUNNELS_PER_LINK } from "../limits.ts";
+import {
+  FIRST_PORT,
+  MAX_INFRA_ID,
+  MAX_INFRA_NODES,
+  MAX_PORT,
+  MAX_PREFIXES_PER_LINK,
+  PORTS_PER_LINK,
+} from "../names.ts";
 
 const Toleration = Type.Object({
   key: Type.Optional(
@@ -61,7 +61,7 @@ function quantities(description: string): Type.TUnsafe<Record<string, string | n
 
 const MEMBER_FIELDS = {
   replicas: Type.Integer({
-    description: `How many to run. A node runs at most one, so no more run than there are eligible nodes, and never more than ${MAX_MEMBERS}.`,
+    description: `How many to run. A node runs at most one, so no more run than there are eligible nodes, and never more than ${MAX_INFRA_NODES}.`,
     default: 2,
     minimum: 1,
     format: "int32",
@@ -206,23 +206,23 @@ const Spec = Type.Object(
   },
 );
 
-export const MemberStatus = Type.Object({
+export const InfraStatus = Type.Object({
   id: Type.Integer({
     description: "Gives its link-local address, BGP router ID and AS number.",
     minimum: 1,
-    maximum: MAX_MEMBER_ID,
+    maximum: MAX_INFRA_ID,
   }),
   node: Type.String({ description: "The node that it runs on.", maxLength: 253 }),
   addresses: addresses("That node's addresses, the preferred first."),
   publicAddresses: Type.Optional(
     addresses("Where that node is reached from beyond its NAT or load balancer."),
   ),
-  underlays: Type.Optional(MemberUnderlays),
+  underlays: Type.Optional(InfraUnderlays),
 });
-export type MemberStatus = Static<typeof MemberStatus>;
+export type InfraStatus = Static<typeof InfraStatus>;
 
-const OwnMemberStatus = Type.Object({
-  ...MemberStatus.properties,
+const OwnInfraStatus = Type.Object({
+  ...InfraStatus.properties,
   bgp: Type.Optional(
     Type.Enum(["tls"], {
       description:
@@ -230,12 +230,12 @@ const OwnMemberStatus = Type.Object({
     }),
   ),
 });
-export type OwnMemberStatus = Static<typeof OwnMemberStatus>;
+export type OwnInfraStatus = Static<typeof OwnInfraStatus>;
 
-function members(role: string): Type.TOptional<Type.TArray<typeof OwnMemberStatus>> {
+function members(role: string): Type.TOptional<Type.TArray<typeof OwnInfraStatus>> {
   // A rollout lists a member that is leaving beside the one that replaces it.
   return Type.Optional(
-    Type.Array(OwnMemberStatus, { description: `The ${role}, ready or not.`, maxItems: 2 * MAX_MEMBERS }),
+    Type.Array(OwnInfraStatus, { description: `The ${role}, ready or not.`, maxItems: 2 * MAX_INFRA_NODES }),
   );
 }
 

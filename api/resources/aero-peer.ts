@@ -1,7 +1,4 @@
 import Type, { type Static } from "typebox";
-import { MAX_PEER_KEYS, MAX_PEER_PREFIXES, MAX_PEERS_PER_LINK } from "../limits.ts";
-import { MAX_MEMBERS } from "../names.ts";
-import { RANGE_RULES } from "./aero-prefix.ts";
 import {
   CONDITION_FIELDS,
   conditions,
@@ -13,10 +10,13 @@ import {
   type Resource,
   rules,
   type Shape,
-} from "./common.ts";
-import { BASE64, clusters, PeerDescription, publicKeys, ranges } from "./peer-description.ts";
-import { ROUTER_RULES, Router } from "./peer-router.ts";
-import { publicKey } from "./trust.ts";
+} from "../fields/common.ts";
+import { BASE64, clusters, PeerDescription, publicKeys, ranges } from "../fields/peer-description.ts";
+import { ROUTER_RULES, Router } from "../fields/peer-router.ts";
+import { publicKey } from "../fields/trust.ts";
+import { MAX_PEER_KEYS, MAX_PEER_PREFIXES, MAX_PEERS_PER_LINK } from "../limits.ts";
+import { MAX_INFRA_NODES } from "../names.ts";
+import { RANGE_RULES } from "./aero-prefix.ts";
 
 export const MAX_ENDPOINTS = 16;
 const HOST = "[A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?";
@@ -174,7 +174,7 @@ const Status = Type.Object(
       Type.Unsafe<Record<string, RelayReport>>({
         type: "object",
         description: "What each of our Relays reports, every few seconds, by its node.",
-        maxProperties: 4 * MAX_MEMBERS,
+        maxProperties: 4 * MAX_INFRA_NODES,
         additionalProperties: RelayReport,
       }),
     ),

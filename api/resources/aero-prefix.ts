@@ -1,5 +1,4 @@
 import Type from "typebox";
-import { MAX_PORT } from "../names.ts";
 import {
   CIDR_RULES,
   conditions,
@@ -13,7 +12,8 @@ import {
   rules,
   SELECTOR_FIELDS,
   type Shape,
-} from "./common.ts";
+} from "../fields/common.ts";
+import { MAX_PORT } from "../names.ts";
 
 const UNUSABLE_RANGES: readonly (readonly [range: string, use: string])[] = [
   ["0.0.0.0/8", "reserved"],

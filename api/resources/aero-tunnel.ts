@@ -1,8 +1,5 @@
 import Type, { type Static } from "typebox";
-import { EXPERIMENTAL_OPTION_TYPE } from "../../link/wire/formats/seal-option.ts";
-import { ENCAPSULATION_RULES } from "../encapsulation-rules.ts";
-import { MAX_MEMBERS, TUNNEL_SECRETS } from "../names.ts";
-import { RANGE_RULES } from "./aero-prefix.ts";
+import { EXPERIMENTAL_OPTION_TYPE } from "../../link/wire/encap/seal-option.ts";
 import {
   CIDR_RULES,
   CONDITION_FIELDS,
@@ -15,8 +12,11 @@ import {
   type Resource,
   rules,
   type Shape,
-} from "./common.ts";
-import { encapsulationFields, FORMATS } from "./encapsulation.ts";
+} from "../fields/common.ts";
+import { encapsulationFields, FORMATS } from "../fields/encapsulation.ts";
+import { ENCAPSULATION_RULES } from "../fields/encapsulation-rules.ts";
+import { MAX_INFRA_NODES, TUNNEL_SECRETS } from "../names.ts";
+import { RANGE_RULES } from "./aero-prefix.ts";
 
 const MAX_ROUTES = 64;
 
@@ -115,7 +115,7 @@ export const TunnelSpec = Type.Object(
     ends: Type.Optional(
       Type.Array(End, {
         description: "Addresses for the Relays' ends, which a health check or BGP needs.",
-        maxItems: MAX_MEMBERS,
+        maxItems: MAX_INFRA_NODES,
         "x-kubernetes-list-type": "map",
         "x-kubernetes-list-map-keys": ["node"],
       }),
@@ -208,7 +208,7 @@ const Status = Type.Object(
       Type.Unsafe<Record<string, TunnelReport>>({
         type: "object",
         description: "What each Relay reports, every few seconds, by its node.",
-        maxProperties: 4 * MAX_MEMBERS,
+        maxProperties: 4 * MAX_INFRA_NODES,
         additionalProperties: TunnelReport,
       }),
     ),

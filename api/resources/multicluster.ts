@@ -3,8 +3,8 @@
  * neither defaults nor rules of their own: either set can replace the other.
  */
 import Type, { type Static } from "typebox";
+import { conditions, READY_COLUMNS, type Resource, type Shape } from "../fields/common.ts";
 import type { ApiObject } from "../object.ts";
-import { conditions, READY_COLUMNS, type Resource, type Shape } from "./common.ts";
 
 function text(description: string): Type.TOptional<Type.TString> {
   return Type.Optional(Type.String({ description }));

@@ -1,17 +1,17 @@
 /** Questions to Aerolink's pods. They go by `pods/exec`, so the cluster's RBAC decides who may ask. */
 import { StringDecoder } from "node:string_decoder";
-import { ApiError, messageOf } from "../../api/errors.ts";
-import { execInPod } from "../../api/exec.ts";
 import type { AgentQuestions } from "../../api/inspection.ts";
 import type { Pod } from "../../api/kinds.ts";
-import type { UserConnection } from "../../api/kubeconfig.ts";
 import type { ToolQuestions } from "../../image/tools/questions.ts";
+import { ApiError, messageOf } from "../../kube/client/errors.ts";
+import { execInPod } from "../../kube/client/exec.ts";
+import type { UserConnection } from "../../kube/kubeconfig/kubeconfig.ts";
 import { interruption } from "../../lab/support/interrupt.ts";
-import type { Line } from "../../link/runtime/inspection/socket.ts";
-import type { StationQuestions } from "../../link/runtime/inspection/views.ts";
+import type { RoleQuestions } from "../../link/runtime/inspection/views.ts";
+import type { Line } from "../../process/inspection-socket.ts";
 import { oneLine, remark } from "../output.ts";
 
-type All = StationQuestions & AgentQuestions & ToolQuestions;
+type All = RoleQuestions & AgentQuestions & ToolQuestions;
 export type Ask = keyof All;
 type Question<A extends Ask> = All[A]["question"];
 export type Answer<A extends Ask> = All[A]["answer"];

@@ -5,11 +5,11 @@ import { gzipSync } from "node:zlib";
 import type { Command } from "commander";
 import { pack } from "tar-stream";
 import { stringify } from "yaml";
-import { messageOf } from "../../api/errors.ts";
 import { AERO_CLAIMS, AERO_LEASES, EVENTS, type Node, type Pod } from "../../api/kinds.ts";
 import { FIRST_PORT } from "../../api/names.ts";
-import { NETWORK_POLICIES } from "../../api/network-policy.ts";
 import type { ApiObject } from "../../api/object.ts";
+import { NETWORK_POLICIES } from "../../api/upstream/network-policy.ts";
+import { messageOf } from "../../kube/client/errors.ts";
 import { interruption } from "../../lab/support/interrupt.ts";
 import manifest from "../../package.json" with { type: "json" };
 import { count } from "../options.ts";
@@ -39,7 +39,7 @@ interface Options extends InspectOptions {
 /** A file's name, and how to get its text. Several files can come of one question. */
 type Part = readonly [name: string, read: () => Promise<string | Record<string, string>>];
 
-const ROUTES_PER_STATION = 5_000;
+const ROUTES_PER_ROLE = 5_000;
 const LAST_APPLIED = "kubectl.kubernetes.io/last-applied-configuration";
 
 export function bundleCommand(): Command {
@@ -126,7 +126,7 @@ function partsOf(installation: Installation, nodes: readonly Node[], options: Op
         ],
         [
           `pods/${pod.metadata.name}/routes.json`,
-          async () => json(await ask(installation, pod, "routes", { limit: ROUTES_PER_STATION })),
+          async () => json(await ask(installation, pod, "routes", { limit: ROUTES_PER_ROLE })),
         ],
         ...(role === "client"
           ? [[`nodes/${node}`, () => askOne(installation, pod, "network", {})] as const]

@@ -1,4 +1,8 @@
 /** The faults that the cluster's resources show, with no word to any pod. */
+
+import type { AeroClient, AeroPeer, AeroPrefix, AeroTunnel, Pod } from "../../api/kinds.ts";
+import { FIRST_PORT, linkPorts } from "../../api/names.ts";
+import { isTerminating } from "../../api/object.ts";
 import {
   findCondition,
   isReady,
@@ -6,11 +10,8 @@ import {
   READY,
   readyCondition,
   type WithConditions,
-} from "../../api/conditions.ts";
-import { CHART_VALUES_APPLIED } from "../../api/default-link.ts";
-import type { AeroClient, AeroPeer, AeroPrefix, AeroTunnel, Pod } from "../../api/kinds.ts";
-import { FIRST_PORT, linkPorts } from "../../api/names.ts";
-import { isTerminating } from "../../api/object.ts";
+} from "../../api/status/conditions.ts";
+import { CHART_VALUES_APPLIED } from "../../api/status/default-link.ts";
 import { type Check, type Finding, hasFailure } from "./findings.ts";
 import { componentOf, type Installation, isRunning } from "./installation.ts";
 

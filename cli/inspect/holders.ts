@@ -1,8 +1,10 @@
 /** Who holds an address, by the cluster's leases. */
-import type { ApiClient } from "../../api/client.ts";
-import { hostNameOf } from "../../api/hosts.ts";
+
 import { AERO_LEASES, type AeroLease } from "../../api/kinds.ts";
 import { leaseName } from "../../api/names.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { hostNameOf } from "../../kube/settings/hosts.ts";
+import { LONGEST_PREFIX } from "../../link/wire/aero/aero-address.ts";
 import {
   type Address,
   contains,
@@ -12,9 +14,8 @@ import {
   parseAddress,
   parsePrefix,
   prefixOf,
-} from "../../link/wire/address.ts";
-import { LONGEST_PREFIX } from "../../link/wire/aero-address.ts";
-import { PrefixMap } from "../../link/wire/prefix-map.ts";
+} from "../../link/wire/ip/address.ts";
+import { PrefixMap } from "../../link/wire/ip/prefix-map.ts";
 import type { Installation } from "./installation.ts";
 
 type Lease = AeroLease["spec"];

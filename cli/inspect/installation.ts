@@ -1,7 +1,5 @@
 /** Aerolink as a cluster's API shows it, read once for a command. */
 import { Command, Option } from "commander";
-import type { ApiClient } from "../../api/client.ts";
-import { isNotFound } from "../../api/errors.ts";
 import {
   AERO_CLIENTS,
   AERO_LINKS,
@@ -16,10 +14,12 @@ import {
   PODS,
   type Pod,
 } from "../../api/kinds.ts";
-import type { UserConnection } from "../../api/kubeconfig.ts";
 import { LABELS } from "../../api/names.ts";
 import { type ApiObject, isTerminating, type Kind } from "../../api/object.ts";
-import type { StationRole } from "../../link/wire/identity.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { isNotFound } from "../../kube/client/errors.ts";
+import type { UserConnection } from "../../kube/kubeconfig/kubeconfig.ts";
+import type { RoleName } from "../../link/wire/aero/identity.ts";
 import { type ClusterOptions, clusterOptions, namespaceOption, withCluster } from "../connect.ts";
 import { type OutputOptions, outputOption, some } from "../output.ts";
 
@@ -32,12 +32,12 @@ export interface InspectOptions extends ClusterOptions, OutputOptions {
 export interface Choice {
   readonly node?: readonly string[];
   readonly link?: string;
-  readonly role?: StationRole;
+  readonly role?: RoleName;
 }
 
 /** A pod that runs stations: an agent has one on each link of its node. */
 export interface Post {
-  readonly role: StationRole;
+  readonly role: RoleName;
   readonly node: string;
   readonly link?: string;
   readonly pod: Pod;
@@ -58,7 +58,7 @@ export interface Installation {
   readonly pods: readonly Pod[];
 }
 
-const ROLES: Readonly<Record<string, StationRole>> = { agent: "client", server: "server", relay: "relay" };
+const ROLES: Readonly<Record<string, RoleName>> = { agent: "client", server: "server", relay: "relay" };
 
 /** With the flags that all of these commands share. */
 export function inspectCommand(name: string, namespaceUse?: string): Command {

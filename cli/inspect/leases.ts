@@ -1,8 +1,8 @@
 /** `aeroctl leases` */
 import type { Command } from "commander";
-import { hostNameOf } from "../../api/hosts.ts";
 import { AERO_LEASES } from "../../api/kinds.ts";
-import { parseAddress } from "../../link/wire/address.ts";
+import { hostNameOf } from "../../kube/settings/hosts.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
 import { printList } from "../output.ts";
 import { holderOf, leaseCovering } from "./holders.ts";
 import { byName, type InspectOptions, inspectCommand, linkNamed, withInstallation } from "./installation.ts";

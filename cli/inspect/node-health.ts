@@ -2,12 +2,13 @@
  * What the kubelets report: a node that cannot start a pod though its agent sees nothing wrong, as when the
  * container runtime rejects the CNI configuration, or the node is down and its AeroClient is stale.
  */
-import type { ApiClient, Selection } from "../../api/client.ts";
-import { findCondition, isTrue, readyCondition } from "../../api/conditions.ts";
-import { ApiError } from "../../api/errors.ts";
+
 import { EVENTS, NODES, type Node, PODS, type Pod } from "../../api/kinds.ts";
 import { isTerminating, keyOf } from "../../api/object.ts";
-import { hasLabels } from "../../api/selectors.ts";
+import { findCondition, isTrue, readyCondition } from "../../api/status/conditions.ts";
+import { hasLabels } from "../../api/upstream/selectors.ts";
+import type { ApiClient, Selection } from "../../kube/client/client.ts";
+import { ApiError } from "../../kube/client/errors.ts";
 import type { Finding } from "./findings.ts";
 import type { Installation } from "./installation.ts";
 

@@ -1,9 +1,9 @@
 /** The faults that one station's probes of another show. */
 import type { AeroLink } from "../../api/kinds.ts";
 import { FIRST_PORT, linkPorts } from "../../api/names.ts";
-import { judgeClock } from "../../link/roles/control/clock.ts";
+import { judgeClock } from "../../link/protocol/auth/clock.ts";
 import type { NeighborView, PathView } from "../../link/runtime/inspection/views.ts";
-import { wireGuardPort } from "../../link/wireguard/addressing.ts";
+import { wireGuardPort } from "../../link/underlay/wireguard/addressing.ts";
 import type { Finding } from "./findings.ts";
 import { MEND } from "./health.ts";
 import { type Station, titleOf } from "./stations.ts";

@@ -1,6 +1,6 @@
 /** Pods as users name them, and packets as users read them. */
 import { PODS, type Pod } from "../../api/kinds.ts";
-import { PROTOCOL } from "../../link/wire/ip.ts";
+import { PROTOCOL } from "../../link/wire/ip/ip.ts";
 import type { Installation } from "./installation.ts";
 
 /** `NAME`, `pod/NAME` or `NAMESPACE/NAME`. */

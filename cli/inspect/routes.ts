@@ -2,7 +2,7 @@
 import type { Command } from "commander";
 import { MAX_ROUTES } from "../../link/runtime/inspection/inspection.ts";
 import type { RouteView } from "../../link/runtime/inspection/views.ts";
-import { parseAddress } from "../../link/wire/address.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
 import { count } from "../options.ts";
 import { printList, remark } from "../output.ts";
 import { ask, fromEach } from "./ask.ts";

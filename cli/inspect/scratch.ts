@@ -1,10 +1,10 @@
 /** Pods and other objects that a command makes for a while, and removes however it ends. */
 import { randomBytes } from "node:crypto";
 import type { Command } from "commander";
-import { isNotFound, messageOf } from "../../api/errors.ts";
 import { NAMESPACES, NODES, type Node, PODS, type Pod, SERVICE_ACCOUNTS } from "../../api/kinds.ts";
 import { GROUP, LABELS } from "../../api/names.ts";
 import type { ApiObject, Kind, Ref } from "../../api/object.ts";
+import { isNotFound, messageOf } from "../../kube/client/errors.ts";
 import { interruption, uninterrupted } from "../../lab/support/interrupt.ts";
 import { waitFor } from "../../lab/support/wait.ts";
 import { count, duration } from "../options.ts";

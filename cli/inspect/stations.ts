@@ -1,15 +1,16 @@
 /** Stations know each other by digests. This gives them the names that people know. */
-import { enrolledName } from "../../api/hosts.ts";
+
 import type { AeroLink } from "../../api/kinds.ts";
-import type { MemberStatus } from "../../api/resources/aero-link.ts";
-import type { NeighborView, StationView } from "../../link/runtime/inspection/views.ts";
-import { type StationId, type StationRole, stationId } from "../../link/wire/identity.ts";
+import type { InfraStatus } from "../../api/resources/aero-link.ts";
+import { enrolledName } from "../../kube/settings/hosts.ts";
+import type { NeighborView, RoleView } from "../../link/runtime/inspection/views.ts";
+import { type NodeId, nodeId, type RoleName } from "../../link/wire/aero/identity.ts";
 import { ask, fromEach, type NoAnswer } from "./ask.ts";
 import type { Installation, Post } from "./installation.ts";
 
 export interface Station {
-  readonly id: StationId;
-  readonly role: StationRole | "host";
+  readonly id: NodeId;
+  readonly role: RoleName | "host";
   /** Its node, or a host's own name. For a station that this cluster has no record of, its address. */
   readonly name: string;
   /** Set if it is in a peer cluster. */
@@ -19,7 +20,7 @@ export interface Station {
 /** A station of this cluster, and what it says of itself. */
 export interface Report {
   readonly station: Station;
-  readonly view: StationView;
+  readonly view: RoleView;
 }
 
 const TITLES = { client: "node", host: "host", server: "the Server on", relay: "the Relay on" } as const;
@@ -35,7 +36,7 @@ export function handleOf({ role, name, cluster }: Omit<Station, "id">): string {
 
 export class Stations {
   readonly #installation: Installation;
-  readonly #byId = new Map<StationId, Station>();
+  readonly #byId = new Map<NodeId, Station>();
   readonly #byPlace = new Map<string, Station>();
 
   constructor(installation: Installation) {
@@ -53,7 +54,7 @@ export class Stations {
     );
   }
 
-  withId(id: StationId): Station | undefined {
+  withId(id: NodeId): Station | undefined {
     return this.#byId.get(id);
   }
 
@@ -85,7 +86,7 @@ export class Stations {
       .filter(({ spec }) => spec.link === metadata.name)
       .map((client): Station => {
         const { node } = client.spec;
-        const id = stationId(identity, "client", enrolledName(client));
+        const id = nodeId(identity, "client", enrolledName(client));
         return node ? { id, role: "client", name: node } : { id, role: "host", name: client.metadata.name };
       });
     for (const client of clients) this.#byId.set(client.id, client);
@@ -99,12 +100,12 @@ export class Stations {
 
   #addMembers(
     identity: string,
-    role: StationRole,
-    members: readonly MemberStatus[] = [],
+    role: RoleName,
+    members: readonly InfraStatus[] = [],
     cluster?: string,
   ): Station[] {
     const stations = members.map(({ id, node }) => ({
-      id: stationId(identity, role, id),
+      id: nodeId(identity, role, id),
       role,
       name: node,
       cluster,

@@ -1,8 +1,8 @@
 /** `aeroctl status` */
 import type { Command } from "commander";
-import { isReady } from "../../api/conditions.ts";
 import type { AeroLink } from "../../api/kinds.ts";
 import { LABELS } from "../../api/names.ts";
+import { isReady } from "../../api/status/conditions.ts";
 import { type Column, paint, print, some, table } from "../output.ts";
 import { distinct, type Finding, hasFailure } from "./findings.ts";
 import { readiness, resourceFindings } from "./health.ts";
@@ -15,7 +15,7 @@ import {
 } from "./installation.ts";
 import { kubeletFindings } from "./node-health.ts";
 
-interface Member {
+interface InfraNode {
   readonly node: string;
   readonly address?: string;
   readonly ready: boolean;
@@ -31,8 +31,8 @@ interface LinkStatus {
   readonly encryption: string;
   readonly nodes: number;
   readonly healthyNodes: number;
-  readonly servers: readonly Member[];
-  readonly relays: readonly Member[];
+  readonly servers: readonly InfraNode[];
+  readonly relays: readonly InfraNode[];
 }
 
 interface PoolStatus {
@@ -117,7 +117,7 @@ function linkStatus(
     status,
   } = link;
   const nodes = clients.flatMap((it) => (it.spec.link === name && it.spec.node) || []);
-  const members = (role: "server" | "relay"): Member[] =>
+  const members = (role: "server" | "relay"): InfraNode[] =>
     (status?.[`${role}s`] ?? []).map(({ node, addresses: [address] }) => ({
       node,
       address,
@@ -160,7 +160,7 @@ function render({ links, pools, peers, findings }: Status, wide: boolean): strin
   };
   const yesOrNo = ({ ready }: { ready: boolean }): string =>
     ready ? paint("good", "yes") : paint("failure", "no");
-  const members = (list: readonly Member[]): string =>
+  const members = (list: readonly InfraNode[]): string =>
     `${list.filter(({ ready }) => ready).length}/${list.length} ${some(
       list.map(({ node }) => node),
       wide ? list.length : 2,

@@ -1,13 +1,15 @@
 /** The node's agent: joins its parts, and keeps each of them running. */
 import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
-import { messageOf } from "../../api/errors.ts";
-import { KERNEL_FORWARDING } from "../../api/forwarding.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
+import { KERNEL_FORWARDING } from "../../api/status/forwarding.ts";
+import { messageOf } from "../../kube/client/errors.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/conntrack.ts";
-import { servedPrefixes } from "../../link/roles/service-routes.ts";
-import type { Logger } from "../../link/runtime/log.ts";
-import { keepPrivate } from "../../link/runtime/private-socket.ts";
+import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
+import { settleAll } from "../../process/attempts.ts";
+import type { Logger } from "../../process/log.ts";
+import { keepPrivate } from "../../process/private-socket.ts";
+import { Routine } from "../../process/routine.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { FastPath } from "../policy/generation.ts";
 import type { PolicySource } from "../policy/source.ts";
@@ -18,28 +20,27 @@ import { prefixesAnnotation } from "./cluster/annotations.ts";
 import type { Cluster } from "./cluster/cluster.ts";
 import { judgeProxy, PROXY_CONDITION } from "./cluster/kube-proxy.ts";
 import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
+import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./health/node-conditions.ts";
+import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./health/readiness.ts";
+import { RuntimeCheck } from "./health/runtime-check.ts";
 import { HostKeeper, type KeeperOptions } from "./host/keeper.ts";
 import { Kernel } from "./host/kernel.ts";
 import { NETWORK_NAME } from "./install/conflist.ts";
-import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install.ts";
-import { Memberships, NOT_SYNCED } from "./memberships.ts";
+import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install/installer.ts";
+import type { StartRuntime } from "./links/client-runtime.ts";
+import { Memberships, NOT_SYNCED } from "./links/memberships.ts";
+import { NodeAddresses } from "./links/node-addresses.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
-import { NodeAddresses } from "./node-addresses.ts";
-import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./node-conditions.ts";
 import { Attachments } from "./pods/attachments.ts";
 import { Recovery } from "./pods/recovery.ts";
 import { Shaping } from "./pods/shaping.ts";
-import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./readiness.ts";
-import { Routine, settleAll } from "./routine.ts";
-import { RuntimeCheck } from "./runtime-check.ts";
 import { serveCni } from "./server.ts";
-import { Ledger } from "./state/ledger.ts";
-import type { StartStation } from "./station.ts";
+import { StateStore } from "./state/state-store.ts";
 
 export interface AgentOptions extends Pick<KeeperOptions, "readProxyConfig" | "localServices" | "systemBus"> {
   readonly node: string;
   readonly cluster: Cluster;
-  readonly startStation: StartStation;
+  readonly startRuntime: StartRuntime;
   readonly socket: string;
   readonly stateDir: string;
   readonly install: InstallPaths;
@@ -68,7 +69,7 @@ export class Agent {
   readonly #cluster: Cluster;
   readonly #kernel = new Kernel();
   readonly #host: HostKeeper;
-  readonly #ledger: Ledger;
+  readonly #ledger: StateStore;
   readonly #recovery: Recovery;
   readonly #installer: Installer;
   readonly #runtime: RuntimeCheck;
@@ -105,9 +106,9 @@ export class Agent {
   }
 
   private constructor(options: AgentOptions) {
-    const { node, cluster, startStation, stateDir, log, repairIntervalMs = REPAIR_INTERVAL_MS } = options;
+    const { node, cluster, startRuntime, stateDir, log, repairIntervalMs = REPAIR_INTERVAL_MS } = options;
     const kernel = this.#kernel;
-    const ledger = new Ledger(stateDir, log);
+    const ledger = new StateStore(stateDir, log);
     const onChange = (): void => this.#wakeHost();
     const onLost = (holderId: string, message: string): void => {
       this.#attachments
@@ -117,7 +118,7 @@ export class Agent {
     const memberships = new Memberships({
       ledger,
       netlink: kernel.netlink,
-      startStation,
+      startRuntime,
       onChange,
       onLost,
       admits: (holderId, direction, packet) => this.#policy.admits(holderId, direction, packet),

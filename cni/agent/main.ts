@@ -1,18 +1,18 @@
 /** `aerolink agent`: the process that each node runs. */
 import { dirname } from "node:path";
 import { Registry } from "prom-client";
-import { ApiClient } from "../../api/client.ts";
-import { inCluster } from "../../api/connection.ts";
 import type { AgentQuestions } from "../../api/inspection.ts";
+import { ApiClient } from "../../kube/client/client.ts";
+import { inCluster } from "../../kube/client/connection.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
-import { ClientStation } from "../../link/runtime/client-station.ts";
+import { ClientRuntime } from "../../link/runtime/client/client.ts";
 import { Inspection } from "../../link/runtime/inspection/inspection.ts";
 import { KernelDrops } from "../../link/runtime/inspection/kernel-drops.ts";
-import { runDirOf, serveInspection } from "../../link/runtime/inspection/socket.ts";
-import type { StationQuestions } from "../../link/runtime/inspection/views.ts";
-import type { Logger } from "../../link/runtime/log.ts";
-import { runLogged } from "../../link/runtime/logged-process.ts";
-import { describeProcess, measureProcessLightly } from "../../link/runtime/process-metrics.ts";
+import type { RoleQuestions } from "../../link/runtime/inspection/views.ts";
+import { runDirOf, serveInspection } from "../../process/inspection-socket.ts";
+import type { Logger } from "../../process/log.ts";
+import { runLogged } from "../../process/logged-process.ts";
+import { describeProcess, measureProcessLightly } from "../../process/process-metrics.ts";
 import { WatchedPolicies } from "../policy/source.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
@@ -22,7 +22,7 @@ import { readProxyConfig } from "./cluster/kube-proxy.ts";
 import { LocalServices } from "./cluster/local-services.ts";
 import { SYSTEM_BUS_SOCKET } from "./firewalls/firewalld.ts";
 import { keepHeapSmall } from "./heap.ts";
-import { cniRoleOf, pathsInPod } from "./install.ts";
+import { cniRoleOf, pathsInPod } from "./install/installer.ts";
 import { watchMounts } from "./mounts.ts";
 import { claimNode, untilStopped } from "./node-process.ts";
 import { nodePathOf } from "./pods/netns-path.ts";
@@ -67,8 +67,8 @@ async function run(log: Logger): Promise<void> {
   agent = await Agent.start({
     node,
     cluster,
-    startStation: (options) =>
-      ClientStation.start({
+    startRuntime: (options) =>
+      ClientRuntime.start({
         ...options,
         name: node,
         dispatcher,
@@ -94,7 +94,7 @@ async function run(log: Logger): Promise<void> {
   inspection.drops.addSource(new KernelDrops());
   inspection.drops.addSource(policy.denials);
   started.use(
-    await serveInspection<StationQuestions & AgentQuestions>(runDirOf(process.env), {
+    await serveInspection<RoleQuestions & AgentQuestions>(runDirOf(process.env), {
       ...inspection.handlers(registry),
       policy: (question, say) => say(policy.explain(question)),
     }),

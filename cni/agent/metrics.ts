@@ -1,6 +1,6 @@
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import type { Firewall } from "./host/firewall.ts";
-import type { Ledger } from "./state/ledger.ts";
+import type { StateStore } from "./state/state-store.ts";
 
 export interface Metrics {
   readonly calls: Histogram<"method" | "outcome">;
@@ -26,7 +26,7 @@ const DROPS = [
 ] as const;
 
 export interface MetricSources {
-  readonly ledger: Ledger;
+  readonly ledger: StateStore;
   readonly firewall: Firewall;
   /** The node's links, and whether it can attach pods to each. */
   readonly readiness: () => Iterable<readonly [link: string, ready: boolean]>;

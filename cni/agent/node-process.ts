@@ -1,6 +1,6 @@
 /** What the two processes that change a node have in common: the agent, and the clean-up after it. */
 import { once } from "node:events";
-import { type MonitoringOptions, serveMonitoring } from "../../link/runtime/monitoring.ts";
+import { type MonitoringOptions, serveMonitoring } from "../../process/monitoring.ts";
 
 const DEFAULT_HTTP_PORT = "9680";
 

@@ -1,13 +1,13 @@
 /** Takes from a node all that an agent, a Server or a Relay has put there. It can be repeated. */
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { loopPort } from "../../link/datapath/devices/loops.ts";
+import { ownerOfTunnelDevice } from "../../link/datapath/devices/tunnel-device.ts";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
-import { loopPort } from "../../link/datapath/loops.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { deleteTable } from "../../link/datapath/netlink/nftables.ts";
-import { stationOfTunnelDevice } from "../../link/datapath/tunnel-device.ts";
-import { clearRouterTables } from "../../link/runtime/router-table.ts";
-import { isDeviceName as isWireGuardName } from "../../link/wireguard/addressing.ts";
+import { clearRouterTables } from "../../link/runtime/infra/router-table.ts";
+import { isDeviceName as isWireGuardName } from "../../link/underlay/wireguard/addressing.ts";
 import { REFUSALS_TABLE } from "../agent/conntrack/refusals.ts";
 import { HostFirewalls } from "../agent/firewalls/host-firewalls.ts";
 import { NO_OPENINGS } from "../agent/firewalls/openings.ts";
@@ -15,7 +15,7 @@ import { HOST_PORTS_TABLE } from "../agent/host/host-ports.ts";
 import { LOCAL_SERVICE_TABLE } from "../agent/host/local-service-table.ts";
 import { ROUTE_PROTOCOL } from "../agent/host/plan.ts";
 import { TABLE_NAME } from "../agent/host/ruleset.ts";
-import { Installer, type InstallPaths } from "../agent/install.ts";
+import { Installer, type InstallPaths } from "../agent/install/installer.ts";
 import { TABLE_NAME as POLICY_TABLE_NAME } from "../policy/script.ts";
 import { isIfbName, isLinkDeviceName, isVethName } from "../protocol/names.ts";
 
@@ -50,6 +50,6 @@ export async function cleanNode({ install, folders, systemBus }: CleanUpOptions)
 function isOurs({ name, kind }: Link): boolean {
   if (kind === "veth") return isVethName(name) || loopPort(name) !== undefined;
   if (kind === "ifb") return isIfbName(name);
-  if (kind === "tun" && stationOfTunnelDevice(name) !== undefined) return true;
+  if (kind === "tun" && ownerOfTunnelDevice(name) !== undefined) return true;
   return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));
 }

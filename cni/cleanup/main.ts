@@ -1,9 +1,9 @@
 /** `aerolink cleanup`: the process of charts/aerolink-cleanup. It is ready once its node is clean. */
 import { dirname } from "node:path";
 import { Registry } from "prom-client";
-import { createLogger } from "../../link/runtime/log.ts";
+import { createLogger } from "../../process/log.ts";
 import { SYSTEM_BUS_SOCKET } from "../agent/firewalls/firewalld.ts";
-import { pathsInPod } from "../agent/install.ts";
+import { pathsInPod } from "../agent/install/installer.ts";
 import { claimNode, untilStopped } from "../agent/node-process.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";

@@ -1,7 +1,8 @@
 /** The meaning of NetworkPolicy v1, as a pure function. No text from the cluster is in the rules it gives. */
-import type { NetworkPolicy, Peer, Port } from "../../api/network-policy.ts";
-import type { LabelSelector } from "../../api/resources/common.ts";
-import { matchesSelector } from "../../api/selectors.ts";
+
+import type { LabelSelector } from "../../api/fields/common.ts";
+import type { NetworkPolicy, Peer, Port } from "../../api/upstream/network-policy.ts";
+import { matchesSelector } from "../../api/upstream/selectors.ts";
 import { digest } from "../protocol/names.ts";
 import { Budget, LIMITS, type Limits } from "./budget.ts";
 import { Directory, remember } from "./directory.ts";

@@ -1,6 +1,6 @@
 /** The flows that the policy table has denied lately, for those who watch the node's drops. */
 import type { DropFeed, DropSource } from "../../link/runtime/inspection/drops.ts";
-import { FAMILIES, type Family } from "../../link/wire/address.ts";
+import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import { run } from "../agent/host/run.ts";
 import { denialSet } from "./layout.ts";
 import { TABLE_NAME } from "./script.ts";

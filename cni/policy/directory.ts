@@ -1,7 +1,8 @@
 /** Turns peers and port names into addresses, and answers each distinct question once. */
-import type { Peer } from "../../api/network-policy.ts";
-import type { LabelSelector } from "../../api/resources/common.ts";
-import { matchesSelector } from "../../api/selectors.ts";
+
+import type { LabelSelector } from "../../api/fields/common.ts";
+import type { Peer } from "../../api/upstream/network-policy.ts";
+import { matchesSelector } from "../../api/upstream/selectors.ts";
 import { digest } from "../protocol/names.ts";
 import type { AddressSet, CompilerInput, Direction, PodAddresses, PodFacts } from "./model.ts";
 import { blockSpans, type Span, spanOf, unite } from "./ranges.ts";

@@ -3,19 +3,19 @@ import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import type { Registry } from "prom-client";
-import { messageOf } from "../../api/errors.ts";
 import type { AgentQuestions, PolicyVerdict } from "../../api/inspection.ts";
-import { matchesSelector } from "../../api/selectors.ts";
+import { matchesSelector } from "../../api/upstream/selectors.ts";
+import { messageOf } from "../../kube/client/errors.ts";
 import { forgetFlows } from "../../link/datapath/netlink/conntrack.ts";
-import type { Logger } from "../../link/runtime/log.ts";
-import { contains, parseAddress } from "../../link/wire/address.ts";
-import type { IpPacket } from "../../link/wire/ip.ts";
+import { contains, parseAddress } from "../../link/wire/ip/address.ts";
+import type { IpPacket } from "../../link/wire/ip/ip.ts";
+import type { Logger } from "../../process/log.ts";
+import { Routine } from "../../process/routine.ts";
 import type { Cluster } from "../agent/cluster/cluster.ts";
-import type { Memberships } from "../agent/memberships.ts";
-import { Routine } from "../agent/routine.ts";
+import type { Station } from "../agent/links/client-runtime.ts";
+import type { Memberships } from "../agent/links/memberships.ts";
 import type { PodHolding } from "../agent/state/holding.ts";
-import type { Ledger } from "../agent/state/ledger.ts";
-import type { Station } from "../agent/station.ts";
+import type { StateStore } from "../agent/state/state-store.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
 import { compile } from "./compile.ts";
@@ -33,7 +33,7 @@ export interface EnforcerOptions {
   /** Unset: enforcement is off, and what an earlier agent enforced is undone. */
   readonly source: PolicySource | undefined;
   readonly fastPath: FastPath;
-  readonly ledger: Pick<Ledger, "pods">;
+  readonly ledger: Pick<StateStore, "pods">;
   /** False while the ledger may lack a running pod, whose rules must then stay. */
   readonly knowsEveryPod: () => boolean;
   readonly memberships: Pick<Memberships, "get">;

@@ -5,8 +5,8 @@
  * Both ends' policies and the marking are under one base chain. nftables picks the version of the rules as a packet
  * enters a base chain, so with two, a flow could pass the old rules and be marked with the new generation.
  */
-import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "../../link/datapath/marks.ts";
-import { FAMILIES, type Family } from "../../link/wire/address.ts";
+import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "../../link/datapath/maps/marks.ts";
+import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import { IP, OURS } from "../agent/host/nft-text.ts";
 import type { Layout, NftObject } from "./script.ts";
 

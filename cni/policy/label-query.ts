@@ -1,5 +1,5 @@
 /** Turns label selectors into the `labelSelector` of a list or watch, which may match more but never less. */
-import type { LabelSelector } from "../../api/resources/common.ts";
+import type { LabelSelector } from "../../api/fields/common.ts";
 
 type Requirement = NonNullable<LabelSelector["matchExpressions"]>[number];
 

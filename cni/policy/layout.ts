@@ -3,9 +3,9 @@
  * hook, by its veth's name, to that interface's chain, then to the list of its grants, and through one chain for
  * each of them. A grant that allows it sets the mark that admits it. If none has, the list drops it.
  */
-import { ADMITTED_MARK } from "../../link/datapath/marks.ts";
-import { addressBytes, FAMILIES, type Family } from "../../link/wire/address.ts";
-import { WITH_PORTS } from "../../link/wire/transport.ts";
+import { ADMITTED_MARK } from "../../link/datapath/maps/marks.ts";
+import { addressBytes, FAMILIES, type Family } from "../../link/wire/ip/address.ts";
+import { WITH_PORTS } from "../../link/wire/ip/transport.ts";
 import { IP } from "../agent/host/nft-text.ts";
 import { digest } from "../protocol/names.ts";
 import { remember } from "./directory.ts";

@@ -1,7 +1,7 @@
 /** What the policy compiler takes and gives. */
-import type { NetworkPolicy } from "../../api/network-policy.ts";
-import type { PodIdentity } from "../../link/roles/model.ts";
-import type { Family, Prefix } from "../../link/wire/address.ts";
+import type { NetworkPolicy } from "../../api/upstream/network-policy.ts";
+import type { PodIdentity } from "../../link/protocol/model.ts";
+import type { Family, Prefix } from "../../link/wire/ip/address.ts";
 
 export const DIRECTIONS = ["ingress", "egress"] as const;
 export type Direction = (typeof DIRECTIONS)[number];

@@ -1,7 +1,8 @@
 /** Works out which namespaces, pods and leases the policies of a node's own pods name. It does no I/O. */
-import type { NetworkPolicy, Peer } from "../../api/network-policy.ts";
-import type { LabelSelector } from "../../api/resources/common.ts";
-import { matchesSelector } from "../../api/selectors.ts";
+
+import type { LabelSelector } from "../../api/fields/common.ts";
+import type { NetworkPolicy, Peer } from "../../api/upstream/network-policy.ts";
+import { matchesSelector } from "../../api/upstream/selectors.ts";
 import { groupsOf } from "./compile.ts";
 import { indexLabelOf, isEmptySelector, queryFor } from "./label-query.ts";
 import type { Labels } from "./model.ts";

@@ -8,7 +8,7 @@ import {
   type Prefix,
   parseAddress,
   prefixOf,
-} from "../../link/wire/address.ts";
+} from "../../link/wire/ip/address.ts";
 import type { AddressSet, Range } from "./model.ts";
 
 /** IPv4 is held in its mapped form, so a range alone does not tell: `::/0` holds no IPv4 address. */

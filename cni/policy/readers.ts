@@ -1,9 +1,9 @@
 /** Which objects of each kind can matter to a policy, and the part of them that an agent keeps. */
 import { AERO_LEASES, type AeroLease, NAMESPACES, type Namespace, PODS, type Pod } from "../../api/kinds.ts";
 import { MIRROR_ANNOTATION } from "../../api/names.ts";
-import { NETWORK_POLICIES, type NetworkPolicy } from "../../api/network-policy.ts";
 import { bareMetadata } from "../../api/object.ts";
-import type { PodIdentity } from "../../link/roles/model.ts";
+import { NETWORK_POLICIES, type NetworkPolicy } from "../../api/upstream/network-policy.ts";
+import type { PodIdentity } from "../../link/protocol/model.ts";
 import type { Labels, NamedPort, PodFacts } from "./model.ts";
 import type { KindReader } from "./scoped-cache.ts";
 

@@ -6,11 +6,11 @@
  * by its own selectors, so neither the memory nor the time to add a scope follows the size of the cluster.
  */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { ApiClient, Selection, WatchEvent } from "../../api/client.ts";
-import { messageOf } from "../../api/errors.ts";
 import { type ApiObject, type Kind, keyOf, type Ref } from "../../api/object.ts";
-import { Reflector } from "../../api/reflector.ts";
-import type { Logger } from "../../link/runtime/log.ts";
+import { Reflector } from "../../kube/cache/reflector.ts";
+import type { ApiClient, Selection, WatchEvent } from "../../kube/client/client.ts";
+import { messageOf } from "../../kube/client/errors.ts";
+import type { Logger } from "../../process/log.ts";
 import { type Listing, type Scope, ScopeStore, type Versioned } from "./scope.ts";
 
 /** For each kind. A shared watch is given up again when half as many scopes are left. */

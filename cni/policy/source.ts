@@ -6,12 +6,13 @@
  * them for a moment, and running flows would lose packets. So the view keeps the earlier policies and labels,
  * and goes on following their peers, until all that the new ones name has arrived.
  */
-import type { ApiClient } from "../../api/client.ts";
+
 import type { AeroLease, Namespace, Pod } from "../../api/kinds.ts";
-import type { NetworkPolicy } from "../../api/network-policy.ts";
-import type { PodIdentity } from "../../link/roles/model.ts";
-import type { Logger } from "../../link/runtime/log.ts";
-import { type Prefix, parsePrefix } from "../../link/wire/address.ts";
+import type { NetworkPolicy } from "../../api/upstream/network-policy.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import type { PodIdentity } from "../../link/protocol/model.ts";
+import { type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
+import type { Logger } from "../../process/log.ts";
 import type { CompilerInput, Labels, PodAddresses, PodFacts } from "./model.ts";
 import { leaseScopesOf, namespaceScopeOf, needsOf, type PodScope, podScopesOf } from "./needs.ts";
 import {

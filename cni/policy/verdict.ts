@@ -1,7 +1,7 @@
 /** Judges by a pod's policies outside the host's firewall: multicast, which never crosses that, and people's questions. */
-import { type Address, familyOf } from "../../link/wire/address.ts";
-import { type IpPacket, PROTOCOL } from "../../link/wire/ip.ts";
-import { portsOf, transportOf } from "../../link/wire/transport.ts";
+import { type Address, familyOf } from "../../link/wire/ip/address.ts";
+import { type IpPacket, PROTOCOL } from "../../link/wire/ip/ip.ts";
+import { portsOf, transportOf } from "../../link/wire/ip/transport.ts";
 import type { AddressSet, Allowance, Isolation, Range } from "./model.ts";
 
 /** A later fragment has no port. It passes if some port would, since it is of no use without the first. */

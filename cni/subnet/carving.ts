@@ -1,5 +1,5 @@
 /** How a pod's prefix is cut up. */
-import { covers, overlaps, type Prefix, prefixOf } from "../../link/wire/address.ts";
+import { covers, overlaps, type Prefix, prefixOf } from "../../link/wire/ip/address.ts";
 
 /** The only length that hosts configure themselves from (RFC 7421), and so the longest worth delegating. */
 export const SUBNET_LENGTH = 64;

@@ -1,8 +1,8 @@
 /** A DHCPv6 server (RFC 8415) that delegates parts of one pod's prefix. It does no I/O. */
-import type { Millis } from "../../link/roles/timers.ts";
-import { type Address, formatPrefix, type Prefix, samePrefix } from "../../link/wire/address.ts";
-import { type Association, type DhcpMessage, isFromServer, STATUS } from "../../link/wire/dhcpv6.ts";
+import type { Millis } from "../../link/core/timers.ts";
+import { type Association, type DhcpMessage, isFromServer, STATUS } from "../../link/wire/dhcp/dhcpv6.ts";
 import { type Drop, drop } from "../../link/wire/drop.ts";
+import { type Address, formatPrefix, type Prefix, samePrefix } from "../../link/wire/ip/address.ts";
 import { findFree, isFree, SUBNET_LENGTH } from "./carving.ts";
 
 export interface Binding {

@@ -1,7 +1,7 @@
 /** Whether a pod's request to have its prefix served can be met. */
 import { ANNOTATIONS } from "../../api/names.ts";
-import type { Delegation } from "../../link/roles/model.ts";
-import { familyOf, type Prefix } from "../../link/wire/address.ts";
+import type { Delegation } from "../../link/protocol/model.ts";
+import { familyOf, type Prefix } from "../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { SUBNET_LENGTH } from "./carving.ts";
 

@@ -2,22 +2,23 @@
  * The router that a pod's guests see: the access link of draft-templin-aerolink-55 §3.20, with the Router
  * Advertisement of §3.15.2.1. Frames and the time go in, frames come out; it does no I/O.
  */
-import { ROUTER_MAC } from "../../link/datapath/ethernet.ts";
-import type { Frame } from "../../link/datapath/router-socket.ts";
-import { RateLimit } from "../../link/roles/rate-limit.ts";
-import type { Millis } from "../../link/roles/timers.ts";
-import { type Address, contains, firstHost, type Prefix, samePrefix } from "../../link/wire/address.ts";
-import { buildDhcp, buildDuid, parseDhcp } from "../../link/wire/dhcpv6.ts";
+
+import { RateLimit } from "../../link/core/rate-limit.ts";
+import type { Millis } from "../../link/core/timers.ts";
+import { ROUTER_MAC } from "../../link/datapath/devices/ethernet.ts";
+import type { Frame } from "../../link/datapath/sockets/router-socket.ts";
+import { buildDhcp, buildDuid, parseDhcp } from "../../link/wire/dhcp/dhcpv6.ts";
 import { type Drop, drop } from "../../link/wire/drop.ts";
-import { type IpPacket, PROTOCOL, parseIp } from "../../link/wire/ip.ts";
-import { groupMac } from "../../link/wire/multicast-address.ts";
-import { finishChecksum } from "../../link/wire/offload.ts";
+import { type Address, contains, firstHost, type Prefix, samePrefix } from "../../link/wire/ip/address.ts";
+import { type IpPacket, PROTOCOL, parseIp } from "../../link/wire/ip/ip.ts";
+import { groupMac } from "../../link/wire/ip/multicast-address.ts";
+import { finishChecksum } from "../../link/wire/ip/offload.ts";
 import {
   ALL_NODES,
   answerAddress,
   buildRouterAdvertisement,
   parseHostMessage,
-} from "../../link/wire/router-discovery.ts";
+} from "../../link/wire/nd/router-discovery.ts";
 import { GATEWAYS, linkLocalOf, type SubnetRoute } from "../agent/host/plan.ts";
 import { firstSubnet, SUBNET_LENGTH } from "./carving.ts";
 import { type Binding, Delegator } from "./delegator.ts";

@@ -1,11 +1,11 @@
 /** Runs one pod's router on the node's end of its veth. */
 import { isDeepStrictEqual } from "node:util";
+import { RateLimit } from "../../link/core/rate-limit.ts";
 import type { Link } from "../../link/datapath/netlink/index.ts";
-import { type Frame, RouterSocket } from "../../link/datapath/router-socket.ts";
-import { RateLimit } from "../../link/roles/rate-limit.ts";
-import type { Prefix } from "../../link/wire/address.ts";
+import { type Frame, RouterSocket } from "../../link/datapath/sockets/router-socket.ts";
 import type { DropReason } from "../../link/wire/drop.ts";
-import { parseMac } from "../agent/mac.ts";
+import type { Prefix } from "../../link/wire/ip/address.ts";
+import { parseMac } from "../agent/pods/mac.ts";
 import type { PodHolding } from "../agent/state/holding.ts";
 import { Router, type RouterState } from "./router.ts";
 

@@ -2,11 +2,11 @@
 import { mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { messageOf } from "../../api/errors.ts";
-import type { Logger } from "../../link/runtime/log.ts";
-import { formatAddress, formatPrefix, parseAddress, parsePrefix } from "../../link/wire/address.ts";
+import { messageOf } from "../../kube/client/errors.ts";
+import { formatAddress, formatPrefix, parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
+import { KeyedQueue } from "../../process/keyed-queue.ts";
+import type { Logger } from "../../process/log.ts";
 import { replaceText } from "../agent/state/atomic-file.ts";
-import { KeyedQueue } from "../agent/state/keyed-queue.ts";
 import { NOTHING_LEARNED, type RouterState } from "./router.ts";
 
 const VERSION = 1;

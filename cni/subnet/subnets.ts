@@ -1,20 +1,20 @@
 /** Keeps a router running for each pod that asks to have its prefix served. */
 import { Counter, Gauge, type Registry } from "prom-client";
 import type { Netlink } from "../../link/datapath/netlink/index.ts";
-import type { Logger } from "../../link/runtime/log.ts";
-import { formatPrefix } from "../../link/wire/address.ts";
+import { formatPrefix } from "../../link/wire/ip/address.ts";
+import { attemptAll } from "../../process/attempts.ts";
+import type { Logger } from "../../process/log.ts";
 import type { SubnetRoute } from "../agent/host/plan.ts";
-import type { Memberships } from "../agent/memberships.ts";
-import { attemptAll } from "../agent/routine.ts";
+import type { Memberships } from "../agent/links/memberships.ts";
 import type { PodHolding } from "../agent/state/holding.ts";
-import type { Ledger } from "../agent/state/ledger.ts";
+import type { StateStore } from "../agent/state/state-store.ts";
 import { vethName } from "../protocol/names.ts";
 import { servedPrefix } from "./request.ts";
 import { ServedPod } from "./served-pod.ts";
 import { SubnetStore } from "./store.ts";
 
 export interface SubnetOptions {
-  readonly ledger: Ledger;
+  readonly ledger: StateStore;
   readonly memberships: Memberships;
   readonly netlink: Netlink;
   readonly stateDir: string;

@@ -1,22 +1,22 @@
 /** Captures one link's packets on every underlay of the node, also inside WireGuard. */
 import { once } from "node:events";
-import { encapsulationOf } from "../../api/encapsulation.ts";
 import { linkPorts } from "../../api/names.ts";
-import { CaptureSocket, type Sighting } from "../../link/datapath/capture-socket.ts";
-import { monotonicMillis } from "../../link/datapath/kernel-maps.ts";
+import { encapsulationOf } from "../../kube/settings/encapsulation.ts";
+import { monotonicMillis } from "../../link/datapath/maps/kernel-maps.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
-import { isOverlay } from "../../link/datapath/underlays.ts";
-import type { Handlers } from "../../link/runtime/inspection/socket.ts";
+import { CaptureSocket, type Sighting } from "../../link/datapath/sockets/capture-socket.ts";
+import { isOverlay } from "../../link/underlay/ip/underlays.ts";
+import { isControl } from "../../link/wire/aero/signature.ts";
+import { listenersOf, parseDoor } from "../../link/wire/encap/encapsulation.ts";
 import {
   contains,
   type Endpoint,
   formatAddress,
   formatEndpoint,
   parsePrefix,
-} from "../../link/wire/address.ts";
-import { doorsOf, parseDoor } from "../../link/wire/formats/encapsulation.ts";
-import { type IpPacket, parseQuotedIp } from "../../link/wire/ip.ts";
-import { isControl } from "../../link/wire/seal.ts";
+} from "../../link/wire/ip/address.ts";
+import { type IpPacket, parseQuotedIp } from "../../link/wire/ip/ip.ts";
+import type { Handlers } from "../../process/inspection-socket.ts";
 import type { Captured, CaptureQuestion, ToolQuestions } from "./questions.ts";
 import { Unwrapper } from "./unwrap.ts";
 
@@ -24,7 +24,7 @@ const LOSS_INTERVAL_MS = 1_000;
 
 export const capture: Handlers<ToolQuestions>["capture"] = async (question, say, signal) => {
   const encapsulation = encapsulationOf(question.encapsulation);
-  const doors = (encapsulation ? doorsOf(encapsulation) : []).map(parseDoor);
+  const doors = (encapsulation ? listenersOf(encapsulation) : []).map(parseDoor);
   const numbers = (isUdp: boolean): number[] =>
     doors.filter((it) => it.isUdp === isUdp).map((it) => it.number);
   const { server, client, relay, multicast } = linkPorts(question.port);

@@ -5,8 +5,8 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { connect, createServer, isIPv6 } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../api/errors.ts";
-import type { Handlers } from "../../link/runtime/inspection/socket.ts";
+import { messageOf } from "../../kube/client/errors.ts";
+import type { Handlers } from "../../process/inspection-socket.ts";
 import type { TakenPort, Target, ToolQuestions } from "./questions.ts";
 
 type Tools = Handlers<ToolQuestions>;

@@ -1,11 +1,11 @@
 /** Finds out whether the kernel has what an agent needs by using each thing, in namespaces that end with the process. */
 import { readlinkSync } from "node:fs";
-import { messageOf } from "../../api/errors.ts";
 import { run } from "../../cni/agent/host/run.ts";
+import { messageOf } from "../../kube/client/errors.ts";
+import { Tap } from "../../link/datapath/devices/tap.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
-import { Tap } from "../../link/datapath/tap.ts";
-import type { Line } from "../../link/runtime/inspection/socket.ts";
+import type { Line } from "../../process/inspection-socket.ts";
 import type { KernelLack } from "./questions.ts";
 
 const RULES = `table inet trial {

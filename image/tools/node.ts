@@ -1,6 +1,5 @@
 /** What there is to know of a node, from a container in its network that has its CNI configuration mounted. */
 import { release } from "node:os";
-import { messageOf } from "../../api/errors.ts";
 import { judgeProxy, readProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
 import { chainsClosedToPods, findDefaultDenial } from "../../cni/agent/firewalls/chains.ts";
 import { FIREWALLD_TABLE } from "../../cni/agent/firewalls/firewalld.ts";
@@ -8,10 +7,11 @@ import { readLegacyTables } from "../../cni/agent/firewalls/legacy-tables.ts";
 import { readNftTables } from "../../cni/agent/firewalls/nft-tables.ts";
 import { ROUTE_PROTOCOL } from "../../cni/agent/host/plan.ts";
 import { run } from "../../cni/agent/host/run.ts";
-import { cniRoleOf, Installer, pathsInPod } from "../../cni/agent/install.ts";
+import { cniRoleOf, Installer, pathsInPod } from "../../cni/agent/install/installer.ts";
+import { messageOf } from "../../kube/client/errors.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
-import { isOverlay } from "../../link/datapath/underlays.ts";
-import { familyLength, formatAddress, formatPrefix } from "../../link/wire/address.ts";
+import { isOverlay } from "../../link/underlay/ip/underlays.ts";
+import { familyLength, formatAddress, formatPrefix } from "../../link/wire/ip/address.ts";
 import type { NodeFacts } from "./questions.ts";
 
 /** A router's node may have a million. */

@@ -1,20 +1,20 @@
 /** Takes the tunnel off a link's packets as a bystander can: with no keys and no neighbor state, and so with no checks. */
 import { randomBytes } from "node:crypto";
-import { MAX_LINK_MTU } from "../../link/roles/constants.ts";
-import { Reassembly } from "../../link/roles/reassembly.ts";
-import { Steps } from "../../link/roles/steps.ts";
-import type { Millis } from "../../link/roles/timers.ts";
-import { type Endpoint, endpointKey } from "../../link/wire/address.ts";
-import { type Fragment, parseAeroPayload } from "../../link/wire/aero-header.ts";
-import type { Ends } from "../../link/wire/formats/codec.ts";
-import { doorsOf, type Encapsulation } from "../../link/wire/formats/encapsulation.ts";
-import { parseQuotedSeal } from "../../link/wire/formats/seal.ts";
-import { codecOf } from "../../link/wire/formats/table.ts";
-import { type IpPacket, NO_NEXT_HEADER, PROTOCOL, parseIp } from "../../link/wire/ip.ts";
+import { MAX_LINK_MTU } from "../../link/core/constants.ts";
+import { Steps } from "../../link/core/steps.ts";
+import type { Millis } from "../../link/core/timers.ts";
+import { Reassembly } from "../../link/encap/reassembly.ts";
+import { type Fragment, parseAeroPayload } from "../../link/wire/aero/aero-header.ts";
+import type { Ends } from "../../link/wire/encap/codec.ts";
+import { type Encapsulation, listenersOf } from "../../link/wire/encap/encapsulation.ts";
+import { parseQuotedSeal } from "../../link/wire/encap/seal.ts";
+import { codecOf } from "../../link/wire/encap/table.ts";
+import { type Endpoint, endpointKey } from "../../link/wire/ip/address.ts";
+import { type IpPacket, NO_NEXT_HEADER, PROTOCOL, parseIp } from "../../link/wire/ip/ip.ts";
+import { portsOf, transportOf } from "../../link/wire/ip/transport.ts";
+import { UDP_HEADER_BYTES } from "../../link/wire/ip/udp.ts";
 import { type Carrier, parseCarrier } from "../../link/wire/omni/carrier.ts";
 import { TRAILER_BYTES } from "../../link/wire/omni/checksum.ts";
-import { portsOf, transportOf } from "../../link/wire/transport.ts";
-import { UDP_HEADER_BYTES } from "../../link/wire/udp.ts";
 
 export interface LinkFormats {
   /** Set on an OMNI link: the Next Header of OAL in OAL. */
@@ -48,7 +48,7 @@ export class Unwrapper {
     };
     const payload = transport?.bytes?.subarray(ports ? UDP_HEADER_BYTES : 0) ?? Buffer.alloc(0);
     const door = ports ? (`udp/${ports.destination}` as const) : (`ip/${transport?.protocol ?? 0}` as const);
-    if (encapsulation && doorsOf(encapsulation).includes(door))
+    if (encapsulation && listenersOf(encapsulation).includes(door))
       return { ...ends, format: encapsulation.type, packets: this.#format(encapsulation, payload, ends) };
     if (omniProtocol !== undefined)
       return { ...ends, format: "omni", packets: this.#omni(payload, ends.from) };

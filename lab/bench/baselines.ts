@@ -3,7 +3,7 @@
  * cross the same underlay, under the same kube-proxy rules.
  */
 import { existsSync } from "node:fs";
-import { FAMILIES, type Family } from "../../link/wire/address.ts";
+import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import type { Lab } from "../lab.ts";
 import { ipBatch } from "../machine/network.ts";
 import type { NetworkPlace, Sandbox } from "../machine/sandbox.ts";

@@ -1,5 +1,5 @@
 /** Pod to pod across two nodes: Aerolink beside plain routing, and beside a bridge with kernel VXLAN. */
-import { FAMILIES } from "../../link/wire/address.ts";
+import { FAMILIES } from "../../link/wire/ip/address.ts";
 import type { Lab } from "../lab.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { type Shares, withShares } from "../probes/metrics.ts";

@@ -1,5 +1,5 @@
 /** Direct TCP on links that differ from the lab's own in their spec, against that one between the same nodes. */
-import { FAMILIES, type Family } from "../../link/wire/address.ts";
+import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import type { Lab } from "../lab.ts";
 import { ExtraLink } from "../probes/extra-link.ts";
 import { Workspace } from "../probes/pods.ts";

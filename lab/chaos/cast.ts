@@ -14,18 +14,18 @@ export const NODES = {
 } as const;
 export const WORKERS = [NODES.a, NODES.b, NODES.c] as const;
 /** Each has a Server and a Relay. */
-export const MEMBER_NODES = ["c1-n4", "c1-n5"] as const;
+export const INFRA_NODES = ["c1-n4", "c1-n5"] as const;
 export const STRANGER = "h1";
 export const PORTS = linkPorts(FIRST_PORT);
 export const STATE_DIR = "/var/lib/aerolink";
 
 /** A component runs where its label is, so that taking the label away keeps it down. */
 export const PLACEMENT = {
-  agent: { label: "chaos-agent", nodes: [...WORKERS, ...MEMBER_NODES, NODES.abroad], values: ["agent"] },
+  agent: { label: "chaos-agent", nodes: [...WORKERS, ...INFRA_NODES, NODES.abroad], values: ["agent"] },
   operator: { label: "chaos-operator", nodes: [NODES.a, NODES.abroad], values: ["operator"] },
   member: {
     label: "chaos-member",
-    nodes: [...MEMBER_NODES, NODES.abroad],
+    nodes: [...INFRA_NODES, NODES.abroad],
     values: ["defaultLink.spec.servers", "defaultLink.spec.relays"],
   },
 } as const;

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Workspace } from "../probes/pods.ts";
 import { waitFor } from "../support/wait.ts";
-import { MEMBER_NODES, WORKERS } from "./cast.ts";
+import { INFRA_NODES, WORKERS } from "./cast.ts";
 import type { Random } from "./random.ts";
 
 const INTERVAL_MS = 4_000;
@@ -20,7 +20,7 @@ export function startChurn(space: Workspace, random: Random): () => Promise<void
       const name = `churn-${serial++}`;
       names.push(name);
       // While the API server is away these hang or fail, as a user's would.
-      await space.createPods([{ name, node: random.pick([...WORKERS, ...MEMBER_NODES]) }]).catch(() => {});
+      await space.createPods([{ name, node: random.pick([...WORKERS, ...INFRA_NODES]) }]).catch(() => {});
       for (const old of names.splice(0, names.length - AT_ONCE))
         await space.kubectl(["delete", "pod", old, "--wait=false"]).catch(() => {});
       await sleep(INTERVAL_MS, undefined, { signal: stopping.signal }).catch(() => {});

@@ -1,7 +1,7 @@
 /** What must hold after every fault. Each check gives the violations that it finds. */
 import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
-import { ROUTE_KINDS } from "../../link/datapath/layout.ts";
-import { familyOf, formatPrefix, overlaps, type Prefix, parsePrefix } from "../../link/wire/address.ts";
+import { ROUTE_KINDS } from "../../link/datapath/maps/layout.ts";
+import { familyOf, formatPrefix, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import type { Lab } from "../lab.ts";
 import { interruption } from "../support/interrupt.ts";

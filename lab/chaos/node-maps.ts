@@ -1,6 +1,6 @@
 /** Reads a lab node's pinned maps from outside. */
-import { PIN_FOLDER, readPinned } from "../../link/datapath/kernel-maps.ts";
-import * as layout from "../../link/datapath/layout.ts";
+import { PIN_FOLDER, readPinned } from "../../link/datapath/maps/kernel-maps.ts";
+import * as layout from "../../link/datapath/maps/layout.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 
 export type NodeMaps = ReturnType<typeof readMaps>;

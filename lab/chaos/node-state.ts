@@ -3,8 +3,8 @@
  * is written as its holder, so one that has changed for a good reason is no difference, and a stray one is.
  */
 import { isIP } from "node:net";
-import { stationOfNeighbor } from "../../link/datapath/kernel-maps.ts";
-import { ROUTE_KINDS } from "../../link/datapath/layout.ts";
+import { stationOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
+import { ROUTE_KINDS } from "../../link/datapath/maps/layout.ts";
 import {
   contains,
   familyOf,
@@ -14,7 +14,7 @@ import {
   type Prefix,
   parseAddress,
   samePrefix,
-} from "../../link/wire/address.ts";
+} from "../../link/wire/ip/address.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { PORTS, STATE_DIR } from "./cast.ts";
 import { type NodeMaps, readMaps } from "./node-maps.ts";

@@ -1,6 +1,6 @@
 /** The running lab of a chaos run, with its flows: all that a fault acts on. */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Service } from "../../api/multicluster.ts";
+import type { Service } from "../../api/upstream/multicluster.ts";
 import type { Image } from "../images/buildah.ts";
 import { awaitRollout } from "../install.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";

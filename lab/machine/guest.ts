@@ -2,7 +2,7 @@
  * A host of the lab that runs Debian's own kernel, under QEMU's emulation. It has the tunnel drivers that the
  * machine's kernel may lack, and is the oldest kernel that Aerolink is tried on.
  */
-import type { Family } from "../../link/wire/address.ts";
+import type { Family } from "../../link/wire/ip/address.ts";
 import { guestImage } from "../images/guest.ts";
 import type { Lab } from "../lab.ts";
 import { uninterrupted } from "../support/interrupt.ts";

@@ -1,5 +1,5 @@
 /** A router that translates for one node or host, in both families and on every underlay. */
-import type { Family } from "../../link/wire/address.ts";
+import type { Family } from "../../link/wire/ip/address.ts";
 import { addressOn, behindNat, type HostPlan, type Topology } from "../topology.ts";
 import { Sandbox } from "./sandbox.ts";
 

@@ -1,5 +1,5 @@
 /** The lab's wires: one bridge for each segment, in a sandbox of their own with no way out. */
-import { FAMILIES, type Family } from "../../link/wire/address.ts";
+import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import { run } from "../support/run.ts";
 import {
   addressOn,

@@ -1,7 +1,8 @@
 /** An AeroClaim that goes from pod to pod, as in a live migration. */
-import { isReady, readyCondition } from "../../api/conditions.ts";
+
 import type { AeroClaim } from "../../api/kinds.ts";
 import { ANNOTATIONS, API_VERSION } from "../../api/names.ts";
+import { isReady, readyCondition } from "../../api/status/conditions.ts";
 import type { NetworkPlace } from "../machine/sandbox.ts";
 import type { Job } from "../support/run.ts";
 import { waitFor } from "../support/wait.ts";

@@ -1,5 +1,5 @@
 /** Services that a workspace exports to other clusters, and imports from them. */
-import { SERVICE_EXPORTS, type ServiceImport } from "../../api/multicluster.ts";
+import { SERVICE_EXPORTS, type ServiceImport } from "../../api/upstream/multicluster.ts";
 import { waitFor } from "../support/wait.ts";
 import type { Workspace } from "./pods.ts";
 

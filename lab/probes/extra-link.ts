@@ -1,7 +1,8 @@
 /** A link beside the default one, for a test or a benchmark that needs other settings. */
-import { isReady } from "../../api/conditions.ts";
+
 import type { AeroLink } from "../../api/kinds.ts";
 import { ANNOTATIONS, GROUP } from "../../api/names.ts";
+import { isReady } from "../../api/status/conditions.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import { uninterrupted } from "../support/interrupt.ts";
 import { waitFor } from "../support/wait.ts";

@@ -1,6 +1,7 @@
 /** Peers the lab's clusters as a user would. In each, the AeroPeer is named after the other cluster. */
-import { isReady, readyCondition } from "../../api/conditions.ts";
+
 import type { AeroPeer } from "../../api/kinds.ts";
+import { isReady, readyCondition } from "../../api/status/conditions.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import { uninterrupted } from "../support/interrupt.ts";
 import { together, waitFor } from "../support/wait.ts";

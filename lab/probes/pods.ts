@@ -1,10 +1,10 @@
 /** Pods of the tools image on chosen nodes, for the demo, the benchmark and the tests. */
 import { randomBytes } from "node:crypto";
 import { isIP } from "node:net";
-import { isReady } from "../../api/conditions.ts";
 import type { Event, Pod } from "../../api/kinds.ts";
 import { ANNOTATIONS } from "../../api/names.ts";
-import type { Family } from "../../link/wire/address.ts";
+import { isReady } from "../../api/status/conditions.ts";
+import type { Family } from "../../link/wire/ip/address.ts";
 import { TOOLS_IMAGE } from "../images/lab-images.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import { networkNamespaceOf } from "../kubernetes/node.ts";

@@ -1,7 +1,8 @@
 /** Changes a cluster's underlays and its default link, and puts all of it back when it is disposed of. */
-import { isReady } from "../../api/conditions.ts";
+
 import type { AeroClient, AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
+import { isReady } from "../../api/status/conditions.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import type { Lab } from "../lab.ts";
 import { ipBatch, SWITCH } from "../machine/network.ts";

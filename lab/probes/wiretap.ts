@@ -1,7 +1,7 @@
 /** Looks for pods' traffic in every byte that crosses the lab's switch, whatever its protocol or port. */
 import { randomBytes, randomUUID } from "node:crypto";
 import { readFileSync, rmSync } from "node:fs";
-import { addressBytes, parseAddress } from "../../link/wire/address.ts";
+import { addressBytes, parseAddress } from "../../link/wire/ip/address.ts";
 import type { Lab } from "../lab.ts";
 import { SWITCH } from "../machine/network.ts";
 import { startUntil } from "../support/run.ts";

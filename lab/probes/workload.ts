@@ -1,6 +1,6 @@
 /** A network namespace behind a pod, as a VM's is. It keeps its address and its connections from pod to pod. */
 import { PassThrough } from "node:stream";
-import { formatAddress, parsePrefix } from "../../link/wire/address.ts";
+import { formatAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { ipBatch } from "../machine/network.ts";
 import { type NetworkPlace, Sandbox } from "../machine/sandbox.ts";
 import { type Command, type Job, run, start, startUntil } from "../support/run.ts";

@@ -1,7 +1,7 @@
 /** `crowd-main.ts KUBECONFIG NAMESPACE`: the load generator. For each line `ORDER NUMBER`, it prints `= NUMBER`. */
 import { createInterface } from "node:readline";
-import { ApiClient } from "../../api/client.ts";
-import { fromKubeconfig } from "../../api/kubeconfig.ts";
+import { ApiClient } from "../../kube/client/client.ts";
+import { fromKubeconfig } from "../../kube/kubeconfig/kubeconfig.ts";
 import { Crowd, type Order } from "./crowd.ts";
 
 const LIFETIME_MS = 60 * 60_000;

@@ -1,13 +1,14 @@
 /** Virtual nodes and their pods, enrolled in a real cluster as any others would be. */
-import type { ApiClient } from "../../api/client.ts";
+
 import { AERO_CLIENTS, AERO_LINKS, NODES, PODS } from "../../api/kinds.ts";
 import { clientName, DEFAULT_LINK } from "../../api/names.ts";
-import { linkSettings } from "../../api/settings.ts";
-import { clientTrust } from "../../api/trust.ts";
-import { UnderlaySocket } from "../../link/datapath/underlay-socket.ts";
-import type { PodIdentity } from "../../link/roles/model.ts";
-import { type Address, formatAddress, parsePrefix } from "../../link/wire/address.ts";
-import { stationId } from "../../link/wire/identity.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { linkSettings } from "../../kube/settings/settings.ts";
+import { clientTrust } from "../../kube/settings/trust.ts";
+import type { PodIdentity } from "../../link/protocol/model.ts";
+import { UnderlaySocket } from "../../link/underlay/ip/underlay-socket.ts";
+import { nodeId } from "../../link/wire/aero/identity.ts";
+import { type Address, formatAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { waitFor } from "../support/wait.ts";
 import { type Surroundings, VirtualNode } from "./virtual-node.ts";
 
@@ -91,7 +92,7 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
 
   /** The nodes that send by the Server with this id. */
   async countUsing(serverId: number): Promise<number> {
-    const station = stationId(this.#surroundings.settings.identity, "server", serverId);
+    const station = nodeId(this.#surroundings.settings.identity, "server", serverId);
     return [...this.#nodes.values()].filter(({ server }) => server === station).length;
   }
 

@@ -1,8 +1,8 @@
 /** Has a running Server's BGP daemon announce routes that no lease stands behind. The Relays cannot tell. */
 import { Client, credentials } from "@grpc/grpc-js";
-import { loadService, PATHS_PER_MESSAGE, TABLE_GLOBAL } from "../../link/routing/gobgp-messages.ts";
-import { buildPath } from "../../link/routing/paths.ts";
-import type { Prefix } from "../../link/wire/address.ts";
+import { loadService, PATHS_PER_MESSAGE, TABLE_GLOBAL } from "../../link/bgp/gobgp-messages.ts";
+import { buildPath } from "../../link/bgp/paths.ts";
+import type { Prefix } from "../../link/wire/ip/address.ts";
 import { gobgpSocket, type LabProcess } from "../probes/processes.ts";
 
 export async function feedRoutes(server: LabProcess, prefixes: IteratorObject<Prefix>): Promise<void> {

@@ -1,5 +1,5 @@
 /** Grows the load to one size, and measures what that takes, what the steady state costs, and a Server's loss. */
-import { stationOfNeighbor } from "../../link/datapath/kernel-maps.ts";
+import { stationOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
 import { readMaps } from "../chaos/node-maps.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { step } from "../support/progress.ts";

@@ -2,12 +2,13 @@
  * What NetworkPolicies cost one agent in a cluster of many namespaces. All pods but the agent's own are only
  * objects in the API, each with a lease, on nodes that do not exist.
  */
-import type { ApiClient } from "../../api/client.ts";
-import { isAlreadyExists } from "../../api/errors.ts";
+
 import { AERO_LEASES, NAMESPACES, PODS, type Pod, SERVICE_ACCOUNTS } from "../../api/kinds.ts";
 import { leaseName } from "../../api/names.ts";
-import { NETWORK_POLICIES, type NetworkPolicy, type Peer } from "../../api/network-policy.ts";
-import { formatPrefix, parsePrefix } from "../../link/wire/address.ts";
+import { NETWORK_POLICIES, type NetworkPolicy, type Peer } from "../../api/upstream/network-policy.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { isAlreadyExists } from "../../kube/client/errors.ts";
+import { formatPrefix, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Figure } from "../bench/case.ts";
 import { TOOLS_IMAGE } from "../images/lab-images.ts";
 import type { Metrics } from "../probes/metrics.ts";

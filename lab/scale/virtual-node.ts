@@ -1,19 +1,19 @@
 /** A node that exists only in the load generator: the product's own Client, with no kernel beneath it. */
 import { randomBytes } from "node:crypto";
-import { monotonicMillis } from "../../link/datapath/kernel-maps.ts";
-import type { UnderlayDatagram, UnderlaySocket } from "../../link/datapath/underlay-socket.ts";
-import { Client } from "../../link/roles/client/client.ts";
-import type { Effect } from "../../link/roles/effects.ts";
-import { ForwardingTable } from "../../link/roles/forwarding-table.ts";
-import type { LeaseAnswer, LinkSettings, PodIdentity } from "../../link/roles/model.ts";
-import type { Millis } from "../../link/roles/timers.ts";
+import type { Millis } from "../../link/core/timers.ts";
+import { monotonicMillis } from "../../link/datapath/maps/kernel-maps.ts";
+import { Client } from "../../link/protocol/client/client.ts";
+import type { Effect } from "../../link/protocol/effects.ts";
+import { ForwardingTable } from "../../link/protocol/forwarding/forwarding-table.ts";
+import type { LeaseAnswer, LinkSettings, PodIdentity } from "../../link/protocol/model.ts";
 import { Alarm } from "../../link/runtime/alarm.ts";
 import { Keyring } from "../../link/trust/keyring.ts";
 import { PrivateKey, PublicKey } from "../../link/trust/keys.ts";
 import type { LinkTrust } from "../../link/trust/link-trust.ts";
-import type { Address } from "../../link/wire/address.ts";
-import { type StationId, stationId } from "../../link/wire/identity.ts";
-import { ONLY_LINK } from "../../link/wire/link-preference.ts";
+import type { UnderlayDatagram, UnderlaySocket } from "../../link/underlay/ip/underlay-socket.ts";
+import { type NodeId, nodeId } from "../../link/wire/aero/identity.ts";
+import type { Address } from "../../link/wire/ip/address.ts";
+import { ONLY_LINK } from "../../link/wire/nd/link-preference.ts";
 
 export interface Surroundings {
   readonly settings: LinkSettings;
@@ -54,7 +54,7 @@ export class VirtualNode {
     this.address = address;
     this.#socket = socket;
     this.#onLost = onLost;
-    const keyring = new Keyring(stationId(settings.identity, "client", name));
+    const keyring = new Keyring(nodeId(settings.identity, "client", name));
     keyring.mode = trust.mode;
     const member = { keys: trust.publicKeys.map((text) => new UncheckedKey(PublicKey.parse(text).bytes)) };
     keyring.setDirectory("members", { get: () => member });
@@ -73,7 +73,7 @@ export class VirtualNode {
   }
 
   /** Where its pods' first packets would go. */
-  get server(): StationId | undefined {
+  get server(): NodeId | undefined {
     return this.#table.defaultNeighbor?.id;
   }
 

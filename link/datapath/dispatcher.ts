@@ -4,15 +4,22 @@
  * program in one step.
  */
 import { mkdirSync, rmSync } from "node:fs";
+import { isOverlay } from "../underlay/ip/underlays.ts";
 import { assetPath } from "./assets.ts";
-import { ConntrackSettings, loadConntrack } from "./conntrack-settings.ts";
-import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./first-layout.ts";
-import { KernelMaps, monotonicMillis, PIN_FOLDER, PIN_ROOT, READY_MARK, toSeconds } from "./kernel-maps.ts";
-import { NO_STATION, PAIRINGS, REPORT, ROLES } from "./layout.ts";
+import { ConntrackSettings, loadConntrack } from "./maps/conntrack-settings.ts";
+import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./maps/first-layout.ts";
+import {
+  KernelMaps,
+  monotonicMillis,
+  PIN_FOLDER,
+  PIN_ROOT,
+  READY_MARK,
+  toSeconds,
+} from "./maps/kernel-maps.ts";
+import { NO_ROLE, PAIRINGS, REPORT, ROLES } from "./maps/layout.ts";
+import { readRing } from "./maps/ring.ts";
 import { native } from "./native.ts";
 import { type Link, Netlink } from "./netlink/index.ts";
-import { readRing } from "./ring.ts";
-import { isOverlay } from "./underlays.ts";
 
 /** The programs of each kind of device, by direction. */
 const HOOKS = {
@@ -66,7 +73,7 @@ export class Dispatcher {
     this.#programs = programs;
     this.withoutConntrack = withoutConntrack;
     this.maps = new KernelMaps();
-    if (!this.maps.counters.get({ value: NO_STATION })) this.maps.counters.set({ value: NO_STATION }, {});
+    if (!this.maps.counters.get({ value: NO_ROLE })) this.maps.counters.set({ value: NO_ROLE }, {});
     const frame = Buffer.alloc(128);
     frame.writeUInt16BE(0x86dd, 12);
     const acrossFamilies = native.bpfRun(this.#program("self_test"), frame, Buffer.alloc(frame.length)) === 1;
@@ -119,7 +126,7 @@ export class Dispatcher {
         role === ROLES.client
           ? !this.#listeners.has(port) && !deviceExists(device)
           : now - aliveAt > ABANDONED_SECONDS;
-      if (gone) this.maps.removeStation(port);
+      if (gone) this.maps.removeRole(port);
     }
   }
 

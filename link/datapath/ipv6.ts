@@ -1,7 +1,7 @@
 /** Whether this machine has IPv6. Administrators switch it off with a sysctl, or take it out of the kernel at boot. */
 import { closeSync, readFileSync } from "node:fs";
-import { FAMILIES, type Family, familyOf } from "../wire/address.ts";
-import { ROUTER_MAC } from "./ethernet.ts";
+import { FAMILIES, type Family, familyOf } from "../wire/ip/address.ts";
+import { ROUTER_MAC } from "./devices/ethernet.ts";
 import { native } from "./native.ts";
 import type { InterfaceAddress } from "./netlink/addresses.ts";
 import type { Link } from "./netlink/links.ts";

@@ -51,7 +51,7 @@ export interface Native {
   /** The `meta` buffers are a `struct meta` of native/udp.c. */
   udpOpen(family: 4 | 6, port: number): number;
   /** Whether several datagrams may come in one read. */
-  udpTakeTrains(fd: number, on: boolean): void;
+  udpSetGro(fd: number, on: boolean): void;
   /** A raw socket for that IP protocol, which the three calls below take too, with a port of 0. */
   rawOpen(family: 4 | 6, protocol: number): number;
   /** Returns the length of the next datagram, or -1 if there is none. */

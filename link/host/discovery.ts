@@ -2,7 +2,7 @@
 import { lookup } from "node:dns/promises";
 import { readFile } from "node:fs/promises";
 import { isIP } from "node:net";
-import { type Address, familyOf, formatAddress, type Prefix, parseAddress } from "../wire/address.ts";
+import { type Address, familyOf, formatAddress, type Prefix, parseAddress } from "../wire/ip/address.ts";
 
 const LINK_LABEL = "linkupnetworks";
 const REGISTRY = "aero.linkupnetworks.net";

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import type { Family } from "../wire/address.ts";
+import type { Family } from "../wire/ip/address.ts";
 
 /** A host has one holder for each family, so it gets the same prefixes whenever it returns. */
 export function hostHolderId(enrolledName: string, family: Family): string {

@@ -1,7 +1,7 @@
 /** The prefixes that a host asks for by DHCPv6: one of each family. */
-import type { Want } from "../roles/model.ts";
-import type { ClientStation } from "../runtime/client-station.ts";
-import { FAMILIES, type Family, type Prefix } from "../wire/address.ts";
+import type { Want } from "../protocol/model.ts";
+import type { ClientRuntime } from "../runtime/client/client.ts";
+import { FAMILIES, type Family, type Prefix } from "../wire/ip/address.ts";
 import { hostHolderId } from "./holder.ts";
 
 const REQUEST_TIMEOUT_MS = 10_000;
@@ -18,13 +18,13 @@ interface Slot {
 }
 
 export class HostLeases {
-  readonly #station: Pick<ClientStation, "request" | "attach" | "release">;
+  readonly #station: Pick<ClientRuntime, "request" | "attach" | "release">;
   readonly #name: string;
   readonly #lifetimeMs: number;
   readonly #slots = new Map<Family, Slot>();
 
   constructor(
-    station: Pick<ClientStation, "request" | "attach" | "release">,
+    station: Pick<ClientRuntime, "request" | "attach" | "release">,
     name: string,
     lifetimeMs = Infinity,
   ) {

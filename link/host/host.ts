@@ -1,15 +1,17 @@
 /** Runs a Client on a machine outside Kubernetes, for the machine's own prefixes. */
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Registry } from "prom-client";
+import type { Logger } from "../../process/log.ts";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
 import { usableFamilies } from "../datapath/ipv6.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
-import { endpointsOf } from "../roles/member-set.ts";
-import { ClientStation } from "../runtime/client-station.ts";
-import type { Logger } from "../runtime/log.ts";
-import type { StationConfig } from "../runtime/station.ts";
+import { endpointsOf } from "../protocol/neighbor/infra-set.ts";
+import { ClientRuntime } from "../runtime/client/client.ts";
+import type { RuntimeConfig } from "../runtime/role-runtime.ts";
 import { Keyring } from "../trust/keyring.ts";
 import type { PrivateKey } from "../trust/keys.ts";
+import { INNER_PREFIX } from "../underlay/wireguard/addressing.ts";
+import { nodeId } from "../wire/aero/identity.ts";
 import {
   type Address,
   contains,
@@ -17,9 +19,7 @@ import {
   familyOf,
   formatPrefix,
   type Prefix,
-} from "../wire/address.ts";
-import { stationId } from "../wire/identity.ts";
-import { INNER_PREFIX } from "../wireguard/addressing.ts";
+} from "../wire/ip/address.ts";
 import { HostLeases } from "./host-leases.ts";
 import type { Membership, MembershipSource } from "./membership.ts";
 import { refuseAdvertisements, routeIntoLink } from "./routes.ts";
@@ -41,7 +41,7 @@ export interface HostOptions {
 }
 
 interface Running {
-  readonly station: ClientStation;
+  readonly station: ClientRuntime;
   readonly keyring: Keyring;
   readonly leases: HostLeases;
   membership: Membership;
@@ -126,7 +126,7 @@ export class Host {
     const { link, name, port } = membership;
     const keyring = new Keyring(idOf(membership));
     keyring.own = { current: key };
-    const station = await ClientStation.start({
+    const station = await ClientRuntime.start({
       ...{ link, name, port, dispatcher, registry, log },
       config: configOf(membership, addresses, keyring),
       held: [],
@@ -144,14 +144,14 @@ export class Host {
 }
 
 function idOf({ config, name }: Membership): string {
-  return stationId(config.settings.identity, "client", name);
+  return nodeId(config.settings.identity, "client", name);
 }
 
 function isSameStation(old: Membership, now: Membership | undefined): boolean {
   return now !== undefined && idOf(old) === idOf(now) && old.port === now.port;
 }
 
-function configOf(membership: Membership, addresses: readonly Address[], keyring: Keyring): StationConfig {
+function configOf(membership: Membership, addresses: readonly Address[], keyring: Keyring): RuntimeConfig {
   membership.fill(keyring);
   return { ...membership.config, addresses, keyring };
 }

@@ -1,15 +1,15 @@
 /** A host's place on a link, whether Servers told it or a file. */
-import type { Want } from "../roles/model.ts";
-import type { StationConfig } from "../runtime/station.ts";
+import type { Want } from "../protocol/model.ts";
+import type { RuntimeConfig } from "../runtime/role-runtime.ts";
 import type { Keyring } from "../trust/keyring.ts";
-import type { Address, Prefix } from "../wire/address.ts";
+import type { Address, Prefix } from "../wire/ip/address.ts";
 
 export interface Membership {
   readonly link: string;
   /** The enrolled name. */
   readonly name: string;
   readonly port: number;
-  readonly config: Omit<StationConfig, "addresses" | "keyring">;
+  readonly config: Omit<RuntimeConfig, "addresses" | "keyring">;
   /** Where others look for the host, if it is told. */
   readonly addresses?: readonly Address[];
   /** Each is asked for by DHCPv6. */

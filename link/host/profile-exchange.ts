@@ -6,7 +6,7 @@ import { once } from "node:events";
 import type { Server } from "node:net";
 import type { PrivateKey, PublicKeyText } from "../trust/keys.ts";
 import { connectPinned, servePinned } from "../trust/tls.ts";
-import { type Endpoint, formatAddress } from "../wire/address.ts";
+import { type Endpoint, formatAddress } from "../wire/ip/address.ts";
 import { type ProfileAnswer, parseProfileAnswer } from "./profile.ts";
 
 const PROTOCOL = "aerolink-host/1";

@@ -1,8 +1,8 @@
 /** What a Server tells a host of its link and of itself: all that a node's agent reads from the API. */
 import Type, { type Static } from "typebox";
 import { PublicKey } from "../trust/keys.ts";
-import { parseAddress, parsePrefix } from "../wire/address.ts";
-import { inField, parserOf, port } from "./schema.ts";
+import { parseAddress, parsePrefix } from "../wire/ip/address.ts";
+import { inField, parserOf, port } from "../wire/schema.ts";
 
 /** A rollout lists each of the 64 beside its replacement. */
 const MAX_SERVERS = 128;
@@ -11,7 +11,7 @@ const MAX_REVOKED = 16_384;
 
 const Text = Type.String({ minLength: 1, maxLength: 300 });
 const texts = (maxItems: number) => Type.Array(Text, { maxItems, default: [] });
-const MemberId = Type.Integer({ minimum: 0, maximum: 2 ** 32 - 1 });
+const InfraId = Type.Integer({ minimum: 0, maximum: 2 ** 32 - 1 });
 
 /** A newer Server may send more fields than these. */
 const Profile = Type.Object({
@@ -30,9 +30,9 @@ const Profile = Type.Object({
   /** The host has these with no DHCPv6. */
   staticPrefixes: texts(2),
   /** The Server that is speaking. */
-  server: MemberId,
+  server: InfraId,
   /** A host behind a security gateway is told no address. */
-  servers: Type.Array(Type.Object({ id: MemberId, addresses: texts(32) }), { maxItems: MAX_SERVERS }),
+  servers: Type.Array(Type.Object({ id: InfraId, addresses: texts(32) }), { maxItems: MAX_SERVERS }),
   serverPort: port(),
   clientPort: port(),
   mtu: Type.Integer({ minimum: 1280, maximum: 9180 }),

@@ -4,7 +4,7 @@ import { deviceHasIpv6 } from "../datapath/ipv6.ts";
 import { syncAddresses, syncRoutes } from "../datapath/netlink/diff.ts";
 import type { Netlink, Route } from "../datapath/netlink/index.ts";
 import { sysctlFile } from "../datapath/sysctl.ts";
-import { familyOf, firstHost, type Prefix } from "../wire/address.ts";
+import { familyOf, firstHost, type Prefix } from "../wire/ip/address.ts";
 
 /** Marks our routes: `ip route show proto 175`. A node's agent, which has 174, would prune them. */
 const PROTOCOL = 0xaf;

@@ -3,7 +3,13 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import type { PrivateKey } from "../trust/keys.ts";
 import { trustLink } from "../trust/link-trust.ts";
-import { type Address, formatAddress, formatEndpoint, parseAddress, parsePrefix } from "../wire/address.ts";
+import {
+  type Address,
+  formatAddress,
+  formatEndpoint,
+  parseAddress,
+  parsePrefix,
+} from "../wire/ip/address.ts";
 import { findByAnycast } from "./anycast.ts";
 import { findServers } from "./discovery.ts";
 import type { Membership, MembershipSource } from "./membership.ts";

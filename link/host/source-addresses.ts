@@ -10,7 +10,7 @@ import {
   formatAddress,
   type Prefix,
   parseAddress,
-} from "../wire/address.ts";
+} from "../wire/ip/address.ts";
 
 /** For each family, the source of the way to the first of the peers that has one outside `overlay`. */
 export async function sourceAddresses(

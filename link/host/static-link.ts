@@ -2,6 +2,7 @@
 import Type from "typebox";
 import { parseDocument } from "yaml";
 import { PublicKey } from "../trust/keys.ts";
+import { nodeId } from "../wire/aero/identity.ts";
 import {
   contains,
   formatAddress,
@@ -9,11 +10,10 @@ import {
   overlaps,
   parseAddress,
   parsePrefix,
-} from "../wire/address.ts";
-import { stationId } from "../wire/identity.ts";
+} from "../wire/ip/address.ts";
 import { defaultOmniSettings } from "../wire/omni/settings.ts";
+import { inField, parserOf, port } from "../wire/schema.ts";
 import type { Membership } from "./membership.ts";
-import { inField, parserOf, port } from "./schema.ts";
 
 const MAX_HOSTS = 256;
 const MAX_PREFIXES = 8;
@@ -62,7 +62,7 @@ export function parseStaticLink(yaml: string, ownKey: PublicKey): Membership {
   const identity = `static:${link}`;
   const others = hosts
     .filter((host) => host !== self)
-    .map((host) => ({ ...host, id: stationId(identity, "client", host.name) }));
+    .map((host) => ({ ...host, id: nodeId(identity, "client", host.name) }));
   const neighbors = others.map(({ id, addresses, prefixes }) => ({ id, addresses, port, prefixes }));
   const serverless = {
     routeOptimization: "none",

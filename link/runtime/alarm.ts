@@ -1,5 +1,5 @@
-import { monotonicMillis } from "../datapath/kernel-maps.ts";
-import type { Millis } from "../roles/timers.ts";
+import type { Millis } from "../core/timers.ts";
+import { monotonicMillis } from "../datapath/maps/kernel-maps.ts";
 
 /** Wakes a state machine when its next timer is due, or sooner. */
 export class Alarm {

@@ -3,10 +3,10 @@
  * could keep full. Here each has a lane, and the lanes take turns, so a flood delays and loses only itself.
  */
 import { randomInt } from "node:crypto";
-import type { UnderlayDatagram } from "../datapath/underlay-socket.ts";
-import type { Millis } from "../roles/timers.ts";
-import type { Address } from "../wire/address.ts";
-import { type Glance, glanceAt } from "../wire/glance.ts";
+import type { Millis } from "../core/timers.ts";
+import type { UnderlayDatagram } from "../underlay/ip/underlay-socket.ts";
+import { type Classification, classify } from "../wire/aero/classify.ts";
+import type { Address } from "../wire/ip/address.ts";
 
 export const LIMITS = {
   totalBytes: 32 << 20,
@@ -43,10 +43,10 @@ export class Inbox<T> {
   readonly #lanes = new Map<string, Lane<T>>();
   readonly #salt = BigInt(randomInt(1 << 20, 1 << 30));
   readonly #onDrop: () => void;
-  readonly #glance: (payload: Buffer) => Glance;
+  readonly #glance: (payload: Buffer) => Classification;
   #bytes = 0;
 
-  constructor(onDrop: () => void, glance: (payload: Buffer) => Glance = glanceAt) {
+  constructor(onDrop: () => void, glance: (payload: Buffer) => Classification = classify) {
     this.#glance = glance;
     this.#onDrop = onDrop;
   }

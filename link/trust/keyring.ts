@@ -1,6 +1,7 @@
 /** Who a station is and whose keys it knows. Whoever runs the station keeps it up to date while it runs. */
-import type { Address, Prefix } from "../wire/address.ts";
-import type { StationId } from "../wire/identity.ts";
+
+import type { NodeId } from "../wire/aero/identity.ts";
+import type { Address, Prefix } from "../wire/ip/address.ts";
 import type { PrivateKey, PublicKey } from "./keys.ts";
 
 /**
@@ -12,7 +13,7 @@ export type AuthenticationMode = "required" | "optional" | "none";
 /** 16 hex digits that name one admission of a Client. It lasts through changes of key, and is what gets revoked. */
 export type EnrolmentId = string;
 
-export interface KnownStation {
+export interface KnownNode {
   readonly keys: readonly PublicKey[];
   /** Only a Client has one. */
   readonly enrolment?: EnrolmentId;
@@ -32,7 +33,7 @@ export interface ClientTerms {
 }
 
 export interface Directory {
-  get(id: StationId): KnownStation | undefined;
+  get(id: NodeId): KnownNode | undefined;
 }
 
 export interface OwnKeys {
@@ -42,13 +43,13 @@ export interface OwnKeys {
 }
 
 export class Keyring {
-  readonly self: StationId;
+  readonly self: NodeId;
   mode: AuthenticationMode = "none";
   own: OwnKeys | undefined;
   readonly #directories = new Map<string, Directory>();
   readonly #revoked = new Map<string, ReadonlySet<EnrolmentId>>();
 
-  constructor(self: StationId) {
+  constructor(self: NodeId) {
     this.self = self;
   }
 
@@ -58,7 +59,7 @@ export class Keyring {
   }
 
   /** Of two sources that know a station, the one that was first set wins. */
-  find(id: StationId): KnownStation | undefined {
+  find(id: NodeId): KnownNode | undefined {
     for (const directory of this.#directories.values()) {
       const station = directory.get(id);
       if (station) return station;

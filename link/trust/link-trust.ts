@@ -1,5 +1,5 @@
 /** What every station is told of its link, as plain data. */
-import { stationId } from "../wire/identity.ts";
+import { nodeId } from "../wire/aero/identity.ts";
 import type { AuthenticationMode, EnrolmentId, Keyring } from "./keyring.ts";
 import { type PrivateKey, PublicKey, type PublicKeyText } from "./keys.ts";
 
@@ -9,7 +9,7 @@ export interface LinkTrust {
   /** Of the Servers and Relays, which share them. The first signs. */
   readonly publicKeys: readonly PublicKeyText[];
   readonly revoked: readonly EnrolmentId[];
-  /** Member ids. */
+  /** InfraNode ids. */
   readonly servers: readonly number[];
   readonly relays: readonly number[];
 }
@@ -31,8 +31,8 @@ export function linkKeysOf(keyring: Keyring): LinkKeys {
 export function trustLink(keyring: Keyring, trust: LinkTrust): void {
   const member = { keys: trust.publicKeys.map(PublicKey.parse) };
   const ids = [
-    ...trust.servers.map((id) => stationId(trust.identity, "server", id)),
-    ...trust.relays.map((id) => stationId(trust.identity, "relay", id)),
+    ...trust.servers.map((id) => nodeId(trust.identity, "server", id)),
+    ...trust.relays.map((id) => nodeId(trust.identity, "relay", id)),
   ];
   keyring.mode = trust.mode;
   keyring.setDirectory("members", new Map(ids.map((id) => [id, member])));

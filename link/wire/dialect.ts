@@ -1,16 +1,17 @@
 /** How a protocol writes the roles' control messages. The roles themselves say the same things on any link. */
-import { type Address, unspecified } from "./address.ts";
-import { type ControlMessage, parseControl } from "./control.ts";
-import { buildDhcp } from "./dhcpv6.ts";
-import { buildDhcpInDiscovery } from "./dhcpv6-nd.ts";
+
+import { type Classification, classify } from "./aero/classify.ts";
+import { type ControlMessage, parseControl } from "./aero/control.ts";
+import { buildGroupMessage } from "./aero/group-message.ts";
+import { addSignature, type Envelope, removeSignature } from "./aero/signature.ts";
+import { buildDhcp } from "./dhcp/dhcpv6.ts";
+import { buildDhcpInDiscovery } from "./dhcp/dhcpv6-nd.ts";
 import type { Drop } from "./drop.ts";
-import { type Glance, glanceAt } from "./glance.ts";
-import { buildGroupMessage } from "./group-message.ts";
-import { buildUnreachable } from "./icmp-error.ts";
-import { IPV6_MIN_MTU, type IpPacket, parseIp } from "./ip.ts";
-import { buildNd } from "./nd.ts";
-import type { LinkLayerAddress } from "./nd-options.ts";
-import { addSeal, type Envelope, removeSeal } from "./seal.ts";
+import { type Address, unspecified } from "./ip/address.ts";
+import { buildUnreachable } from "./ip/icmp-error.ts";
+import { IPV6_MIN_MTU, type IpPacket, parseIp } from "./ip/ip.ts";
+import { buildNd } from "./nd/nd.ts";
+import type { LinkLayerAddress } from "./nd/nd-options.ts";
 
 export interface Sender {
   /** Its link-local address. */
@@ -29,7 +30,7 @@ export interface Dialect extends Envelope {
   /** A sealed message as one UDP payload, for a receiver that shares no state with us. */
   frame(packet: Buffer, identification: number): Buffer;
   unframe(payload: Buffer): IpPacket | Drop;
-  glanceAt(payload: Buffer): Glance;
+  classify(payload: Buffer): Classification;
 }
 
 export const AERO_DIALECT: Dialect = {
@@ -46,7 +47,7 @@ export const AERO_DIALECT: Dialect = {
   parse: parseControl,
   frame: (packet) => packet,
   unframe: parseIp,
-  addSeal,
-  removeSeal,
-  glanceAt,
+  addSignature,
+  removeSignature,
+  classify,
 };

@@ -1,5 +1,5 @@
-import type { Prefix } from "./address.ts";
-import type { LinkPreference } from "./link-preference.ts";
+import type { Prefix } from "./ip/address.ts";
+import type { LinkPreference } from "./nd/link-preference.ts";
 
 /** An underlay as a link describes it. With both `interface` and `cidr`, both must match. */
 export interface UnderlaySpec {

@@ -1,10 +1,12 @@
 /** An AeroClaim: its prefixes, the leases that reserve them, and its end. Servers move it between pods. */
-import { type ClaimStatus, claimNameOf } from "../../api/claims.ts";
-import { readyCondition } from "../../api/conditions.ts";
+
 import { AERO_CLAIMS, AERO_LEASES, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isStoredAs, isTerminating, keyOf } from "../../api/object.ts";
-import { podTrouble } from "../leases/admission.ts";
-import { GRANTED_ANNOTATION } from "../leases/database.ts";
+import { type ClaimStatus, claimNameOf } from "../../api/status/claims.ts";
+import { readyCondition } from "../../api/status/conditions.ts";
+import { podTrouble } from "../../ipam/admission.ts";
+import { GRANTED_ANNOTATION } from "../../ipam/database.ts";
+import { release } from "../prefixes/release.ts";
 import {
   affects,
   type Context,
@@ -13,7 +15,6 @@ import {
   type Queue,
 } from "../reconcile/controller.ts";
 import { isHeld, setHeld } from "../reconcile/finalizer.ts";
-import { release } from "../reconcile/release.ts";
 import { publishReport, surroundingsOf, withdrawReports } from "./exchange.ts";
 import { reportOf } from "./reports.ts";
 import { type Outcome, Reservations, trouble } from "./reservations.ts";

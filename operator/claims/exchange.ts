@@ -1,6 +1,6 @@
 /** Reads the peers' reports on a claim, and keeps ours up to date. The Relays carry them. */
 import { AERO_DOCUMENTS, type AeroClaim } from "../../api/kinds.ts";
-import { documentName } from "../../api/peering.ts";
+import { documentName } from "../../api/status/peering.ts";
 import { type Context, ownershipOf } from "../reconcile/controller.ts";
 import { CLAIMS_TOPIC, type ReportContent, reportKey, reportOf } from "./reports.ts";
 import type { Surroundings } from "./roaming.ts";

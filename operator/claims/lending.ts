@@ -1,6 +1,6 @@
 /** Which clusters may announce a claim's prefixes and send from them, for the Relays. */
 import type { AeroDocument } from "../../api/kinds.ts";
-import { type Prefix, prefixKey, samePrefix } from "../../link/wire/address.ts";
+import { type Prefix, prefixKey, samePrefix } from "../../link/wire/ip/address.ts";
 import { guestsOf, reportKey, reportOf } from "./reports.ts";
 
 /** For each peer. Each takes an entry in the kernel's maps. */

@@ -2,13 +2,13 @@
 import { createHash } from "node:crypto";
 import { Ajv } from "ajv";
 import Type, { type Static } from "typebox";
+import { MAX_CIDR_LENGTH } from "../../api/fields/common.ts";
+import { clusterName, identity } from "../../api/fields/peer-description.ts";
 import type { AeroDocument } from "../../api/kinds.ts";
 import { MAX_DOCUMENT_KEY_LENGTH } from "../../api/limits.ts";
 import { keyOf } from "../../api/object.ts";
 import { MAX_CLAIM_PEERS } from "../../api/resources/aero-claim.ts";
-import { MAX_CIDR_LENGTH } from "../../api/resources/common.ts";
-import { clusterName, identity } from "../../api/resources/peer-description.ts";
-import { covers, familyLength, familyOf, type Prefix, parsePrefix } from "../../link/wire/address.ts";
+import { covers, familyLength, familyOf, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
 
 export const CLAIMS_TOPIC = "claims";
 

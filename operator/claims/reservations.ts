@@ -1,7 +1,17 @@
 /** Gets a claim its AeroLeases. The operator races the Servers for them, by the Servers' own rules. */
-import type { Verdict } from "../../api/conditions.ts";
+
 import type { AeroClaim } from "../../api/kinds.ts";
-import type { Want } from "../../link/roles/model.ts";
+import type { Verdict } from "../../api/status/conditions.ts";
+import type { Entitlement } from "../../ipam/admission.ts";
+import { entitlementIn } from "../../ipam/admission.ts";
+import { allocate } from "../../ipam/allocation.ts";
+import { LeaseDatabase } from "../../ipam/database.ts";
+import { claimOwner, findStanding, type Owner } from "../../ipam/lease-cache.ts";
+import { couldHold, type Pool, readPools } from "../../ipam/pools.ts";
+import { Refusal } from "../../ipam/refusal.ts";
+import { recordRests } from "../../ipam/rest-record.ts";
+import { Rests, WHY_RESTING } from "../../ipam/rests.ts";
+import type { Want } from "../../link/protocol/model.ts";
 import {
   covers,
   familyOf,
@@ -9,16 +19,7 @@ import {
   type Prefix,
   parsePrefix,
   samePrefix,
-} from "../../link/wire/address.ts";
-import type { Entitlement } from "../leases/admission.ts";
-import { entitlementIn } from "../leases/admission.ts";
-import { allocate } from "../leases/allocation.ts";
-import { LeaseDatabase } from "../leases/database.ts";
-import { claimOwner, findStanding, type Owner } from "../leases/ledger.ts";
-import { couldHold, type Pool, readPools } from "../leases/pools.ts";
-import { Refusal } from "../leases/refusal.ts";
-import { recordRests } from "../leases/rest-record.ts";
-import { Rests, WHY_RESTING } from "../leases/rests.ts";
+} from "../../link/wire/ip/address.ts";
 import type { Context } from "../reconcile/controller.ts";
 import type { Loan } from "./roaming.ts";
 import { restoredPrefixes } from "./saved-prefixes.ts";

@@ -1,9 +1,11 @@
 /** A claim's standing among peered clusters, from what they last reported. It needs none of them to be up. */
-import type { ClaimStatus } from "../../api/claims.ts";
-import type { Verdict } from "../../api/conditions.ts";
+
 import type { AeroClaim, AeroPeer } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
-import type { Want } from "../../link/roles/model.ts";
+import type { ClaimStatus } from "../../api/status/claims.ts";
+import type { Verdict } from "../../api/status/conditions.ts";
+import { clockGeneration } from "../../ipam/lease-cache.ts";
+import type { Want } from "../../link/protocol/model.ts";
 import {
   familyLength,
   familyOf,
@@ -11,8 +13,7 @@ import {
   type Prefix,
   parsePrefix,
   samePrefix,
-} from "../../link/wire/address.ts";
-import { clockGeneration } from "../leases/ledger.ts";
+} from "../../link/wire/ip/address.ts";
 import { guestsOf, type Move, type Report, type ReportContent } from "./reports.ts";
 
 /** Generations follow the clock. One far ahead of it would leave no room for later moves. */

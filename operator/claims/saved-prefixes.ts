@@ -1,9 +1,10 @@
 /** Keeps a copy of an AeroClaim's prefixes in an annotation, so that a restore, which drops status, keeps them. */
-import type { ApiClient } from "../../api/client.ts";
+
 import { AERO_CLAIMS, type AeroClaim } from "../../api/kinds.ts";
 import { GROUP } from "../../api/names.ts";
 import { keyOf } from "../../api/object.ts";
-import { parsePrefix } from "../../link/wire/address.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { parsePrefix } from "../../link/wire/ip/address.ts";
 
 /** Its value is `NAMESPACE/NAME UID PREFIX…`. */
 export const RESERVED_ANNOTATION = `${GROUP}/reserved`;

@@ -1,10 +1,11 @@
 /** What the operator has to say of a claim, as data. */
-import { type ClaimStatus, withLastPodPast } from "../../api/claims.ts";
-import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
+
 import type { AeroClaim, AeroLease } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
-import { formatPrefix } from "../../link/wire/address.ts";
-import { NO_CLIENT } from "../leases/ledger.ts";
+import { type ClaimStatus, withLastPodPast } from "../../api/status/claims.ts";
+import { nextCondition, READY, type Verdict } from "../../api/status/conditions.ts";
+import { NO_CLIENT } from "../../ipam/lease-cache.ts";
+import { formatPrefix } from "../../link/wire/ip/address.ts";
 import type { Outcome } from "./reservations.ts";
 import type { Roaming } from "./roaming.ts";
 

@@ -1,11 +1,12 @@
 /** Makes the claim of each pod that has a claim template: for a StatefulSet, one a replica. */
-import { claimNameOf } from "../../api/claims.ts";
-import { isAlreadyExists, messageOf } from "../../api/errors.ts";
+
 import { AERO_CLAIMS, type AeroClaim, PODS, type Pod } from "../../api/kinds.ts";
 import { ANNOTATIONS, DEFAULT_LINK, LABELS } from "../../api/names.ts";
 import { type Draft, isTerminating, keyOf } from "../../api/object.ts";
-import { OPERATOR } from "../plan/ownership.ts";
+import { claimNameOf } from "../../api/status/claims.ts";
+import { isAlreadyExists, messageOf } from "../../kube/client/errors.ts";
 import type { Context, Controller } from "../reconcile/controller.ts";
+import { OPERATOR } from "../reconcile/ownership.ts";
 
 export const claimTemplateController: Controller = {
   name: "claim-template",

@@ -1,15 +1,15 @@
 import { isDeepStrictEqual } from "node:util";
-import type { ApiClient } from "../../api/client.ts";
-import type { EventRecorder } from "../../api/events.ts";
 import { AERO_LINKS, type AeroLink, type Crd } from "../../api/kinds.ts";
 import type { ApiObject } from "../../api/object.ts";
-import type { Change } from "../../api/watch-cache.ts";
-import type { Logger } from "../../link/runtime/log.ts";
+import type { Change } from "../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import type { EventRecorder } from "../../kube/events.ts";
+import type { Logger } from "../../process/log.ts";
+import type { WorkQueue } from "../../process/work-queue.ts";
 import type { Cluster } from "../cluster.ts";
 import type { Config } from "../config.ts";
 import type { Metrics } from "../metrics.ts";
-import { type Ownership, ownedBy } from "../plan/ownership.ts";
-import type { WorkQueue } from "../work-queue.ts";
+import { type Ownership, ownedBy } from "./ownership.ts";
 
 export interface Context {
   readonly api: ApiClient;

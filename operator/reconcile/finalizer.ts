@@ -1,10 +1,10 @@
-import type { ApiClient } from "../../api/client.ts";
 import { AERO_LEASES, type AeroLease } from "../../api/kinds.ts";
 import { type ApiObject, isTerminating, type Kind } from "../../api/object.ts";
-import { IN_USE_FINALIZER } from "../plan/ownership.ts";
-import { isPodLease } from "../plan/usage.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { release } from "../prefixes/release.ts";
+import { isPodLease } from "../prefixes/usage.ts";
 import type { Queue } from "./controller.ts";
-import { release } from "./release.ts";
+import { IN_USE_FINALIZER } from "./ownership.ts";
 
 /** A Server that has not yet heard of a deletion may make one more lease. This is its time to hear. */
 const SETTLE_MS = 2_000;

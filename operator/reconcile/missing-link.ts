@@ -1,6 +1,6 @@
 import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
-import { annotationsOfRecreated } from "../plan/chart-record.ts";
-import type { LinkRecord } from "../plan/link-record.ts";
+import { annotationsOfRecreated } from "../defaults/chart-record.ts";
+import type { LinkRecord } from "../links/plan/link-record.ts";
 import { type Context, LEASE_BATCH_MS, type Queue } from "./controller.ts";
 
 /** The user's time to create the link again, perhaps with other settings, before the operator does. */

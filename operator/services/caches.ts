@@ -1,5 +1,6 @@
 /** What only Services across clusters need. These sync apart from the rest: the pod network never waits for them. */
 import { type AeroDocument, NAMESPACES, type Namespace } from "../../api/kinds.ts";
+import { type ApiObject, type Kind, keyOf } from "../../api/object.ts";
 import {
   ENDPOINT_SLICES,
   type EndpointSlice,
@@ -10,12 +11,11 @@ import {
   type Service,
   type ServiceExport,
   type ServiceImport,
-} from "../../api/multicluster.ts";
-import { type ApiObject, type Kind, keyOf } from "../../api/object.ts";
-import { WatchCache } from "../../api/watch-cache.ts";
-import { Index } from "../cache-index.ts";
-import { isManaged } from "../plan/ownership.ts";
+} from "../../api/upstream/multicluster.ts";
+import { Index } from "../../kube/cache/cache-index.ts";
+import { WatchCache } from "../../kube/cache/watch-cache.ts";
 import type { Context } from "../reconcile/controller.ts";
+import { isManaged } from "../reconcile/ownership.ts";
 import { TOPIC } from "./offer.ts";
 
 /** Each index is by the `namespace/name` of a Service, unless its name says otherwise. */

@@ -1,15 +1,15 @@
 /** The CRDs of the Multi-Cluster Services API, for a cluster that has none. A copy of its own is left alone. */
-import { crdOf, RELEASE } from "../../api/crd.ts";
-import { schemaOf } from "../../api/definitions.ts";
+import { crdOf, RELEASE } from "../../api/crd/crd.ts";
+import { schemaOf } from "../../api/crd/definitions.ts";
+import type { Definition } from "../../api/fields/common.ts";
 import { CRDS, type Crd } from "../../api/kinds.ts";
-import { MCS_GROUP, SERVICE_EXPORTS, SERVICE_IMPORTS } from "../../api/multicluster.ts";
 import { type Draft, isTerminating } from "../../api/object.ts";
-import type { Definition } from "../../api/resources/common.ts";
 import { serviceExport, serviceImport } from "../../api/resources/multicluster.ts";
-import { WatchCache } from "../../api/watch-cache.ts";
-import { OPERATOR, specManagers } from "../plan/ownership.ts";
+import { MCS_GROUP, SERVICE_EXPORTS, SERVICE_IMPORTS } from "../../api/upstream/multicluster.ts";
+import { WatchCache } from "../../kube/cache/watch-cache.ts";
+import { isLaterRelease } from "../defaults/crd.ts";
 import { affects, type Context, type Controller } from "../reconcile/controller.ts";
-import { isLaterRelease } from "../reconcile/crd.ts";
+import { OPERATOR, specManagers } from "../reconcile/ownership.ts";
 
 interface SharedDefinition extends Definition {
   readonly shortNames: readonly string[];

@@ -1,10 +1,11 @@
 /** Turns a ServiceExport, its Service and that Service's endpoints into an offer. */
-import type { Verdict } from "../../api/conditions.ts";
+
 import type { Pod } from "../../api/kinds.ts";
 import { MAX_DOCUMENT_LENGTH } from "../../api/limits.ts";
-import type { EndpointSlice, Service, ServiceExport } from "../../api/multicluster.ts";
-import { contains, type Prefix, parseAddress } from "../../link/wire/address.ts";
-import { isManaged } from "../plan/ownership.ts";
+import type { Verdict } from "../../api/status/conditions.ts";
+import type { EndpointSlice, Service, ServiceExport } from "../../api/upstream/multicluster.ts";
+import { contains, type Prefix, parseAddress } from "../../link/wire/ip/address.ts";
+import { isManaged } from "../reconcile/ownership.ts";
 import {
   type Endpoint,
   endpointsOf,

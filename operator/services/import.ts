@@ -4,18 +4,18 @@
  * change its first family, and this way one address stays when the other comes or goes.
  */
 import { createHash } from "node:crypto";
-import type { Verdict } from "../../api/conditions.ts";
+import { GROUP, LABELS } from "../../api/names.ts";
+import type { Draft, Metadata } from "../../api/object.ts";
+import type { Verdict } from "../../api/status/conditions.ts";
 import {
   type EndpointSlice,
   SERVICE_IMPORTS,
   SERVICE_LABELS,
   type Service,
   type ServiceImport,
-} from "../../api/multicluster.ts";
-import { GROUP, LABELS } from "../../api/names.ts";
-import type { Draft, Metadata } from "../../api/object.ts";
-import { type Family, familyOf, formatAddress, parseAddress } from "../../link/wire/address.ts";
-import { OPERATOR } from "../plan/ownership.ts";
+} from "../../api/upstream/multicluster.ts";
+import { type Family, familyOf, formatAddress, parseAddress } from "../../link/wire/ip/address.ts";
+import { OPERATOR } from "../reconcile/ownership.ts";
 import { isSameNumber, type Merged, namesOf } from "./merge.ts";
 import type { Group, Port } from "./offer.ts";
 import type { Source } from "./sources.ts";

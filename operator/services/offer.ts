@@ -1,11 +1,11 @@
 /** An offer is what one cluster tells the others of a Service that it exports: the content of an AeroDocument. */
 import { Ajv } from "ajv";
 import Type, { type Static } from "typebox";
-import type { Schema } from "../../api/definitions.ts";
+import type { Schema } from "../../api/crd/definitions.ts";
+import { closed } from "../../api/crd/validate.ts";
+import { DNS_LABEL } from "../../api/fields/common.ts";
 import { MAX_PORT } from "../../api/names.ts";
-import { DNS_LABEL } from "../../api/resources/common.ts";
-import { closed } from "../../api/validate.ts";
-import { isPlainIp } from "../../link/wire/address.ts";
+import { isPlainIp } from "../../link/wire/ip/address.ts";
 
 export const TOPIC = "services";
 

@@ -1,7 +1,10 @@
 /** Publishes this cluster's export of one Service, and imports that Service from all who export it. */
-import { nextCondition, READY, type Verdict } from "../../api/conditions.ts";
-import { ApiError, isConflict } from "../../api/errors.ts";
+
 import { AERO_DOCUMENTS, type AeroDocument } from "../../api/kinds.ts";
+import { LABELS } from "../../api/names.ts";
+import { type Draft, isTerminating, keyOf } from "../../api/object.ts";
+import { nextCondition, READY, type Verdict } from "../../api/status/conditions.ts";
+import { clusterNameOf, documentName } from "../../api/status/peering.ts";
 import {
   ENDPOINT_SLICES,
   SERVICE_EXPORTS,
@@ -9,13 +12,11 @@ import {
   SERVICES,
   type ServiceExport,
   type ServiceImport,
-} from "../../api/multicluster.ts";
-import { LABELS } from "../../api/names.ts";
-import { type Draft, isTerminating, keyOf } from "../../api/object.ts";
-import { clusterNameOf, documentName } from "../../api/peering.ts";
-import { familiesOf, parsePrefix } from "../../link/wire/address.ts";
-import { isManaged, OPERATOR } from "../plan/ownership.ts";
+} from "../../api/upstream/multicluster.ts";
+import { ApiError, isConflict } from "../../kube/client/errors.ts";
+import { familiesOf, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Context } from "../reconcile/controller.ts";
+import { isManaged, OPERATOR } from "../reconcile/ownership.ts";
 import type { ServiceCaches } from "./caches.ts";
 import { type ExportPlan, planExport } from "./export.ts";
 import { importOf, judgeImport, type ServiceRef, servicesOf, slicesOf } from "./import.ts";

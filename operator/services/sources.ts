@@ -1,6 +1,7 @@
 /** The clusters that export a Service, each as this one sees it. */
-import { readyCondition } from "../../api/conditions.ts";
+
 import type { AeroDocument } from "../../api/kinds.ts";
+import { readyCondition } from "../../api/status/conditions.ts";
 import {
   contains,
   type Family,
@@ -8,7 +9,7 @@ import {
   familyOf,
   parseAddress,
   parsePrefix,
-} from "../../link/wire/address.ts";
+} from "../../link/wire/ip/address.ts";
 import { narrow, type Offer, parseOffer } from "./offer.ts";
 
 export interface Source {

@@ -4,11 +4,11 @@
  */
 import { createHash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
-import type { ApiClient } from "../../api/client.ts";
-import type { Condition } from "../../api/conditions.ts";
 import { GROUP } from "../../api/names.ts";
 import { type ApiObject, type Draft, type Kind, keyOf, type MergePatch } from "../../api/object.ts";
-import { isManaged } from "../plan/ownership.ts";
+import type { Condition } from "../../api/status/conditions.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { isManaged } from "../reconcile/ownership.ts";
 
 /** Of the plan that an object was written from. Without it, a field that has left the plan would go unnoticed. */
 const DIGEST_ANNOTATION = `${GROUP}/digest`;

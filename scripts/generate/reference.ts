@@ -1,6 +1,6 @@
-import { DEFINITIONS, type Schema, schemaOf } from "../../api/definitions.ts";
+import { DEFINITIONS, type Schema, schemaOf } from "../../api/crd/definitions.ts";
+import type { Definition } from "../../api/fields/common.ts";
 import { ANNOTATIONS, API_VERSION } from "../../api/names.ts";
-import type { Definition } from "../../api/resources/common.ts";
 
 const INTRODUCTION = `# Resources
 

@@ -1,5 +1,5 @@
 import { stringify } from "yaml";
-import type { Schema } from "../../api/definitions.ts";
+import type { Schema } from "../../api/crd/definitions.ts";
 import { PLATFORMS } from "./platforms.ts";
 
 const INTRODUCTION = `# Chart values

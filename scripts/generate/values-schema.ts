@@ -1,8 +1,8 @@
 import Type, { type TObject, type TProperties, type TSchema } from "typebox";
-import { mapSchema, type Schema, schemaOf } from "../../api/definitions.ts";
+import { mapSchema, type Schema, schemaOf } from "../../api/crd/definitions.ts";
+import { closed } from "../../api/crd/validate.ts";
 import { MAX_PORT } from "../../api/names.ts";
 import { aeroLink } from "../../api/resources/aero-link.ts";
-import { closed } from "../../api/validate.ts";
 import { PLATFORMS } from "./platforms.ts";
 
 /**

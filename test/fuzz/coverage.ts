@@ -5,7 +5,7 @@ import { fileURLToPath } from "node:url";
 import { transformSync } from "esbuild";
 import { createInstrumenter } from "istanbul-lib-instrument";
 
-const PRODUCT = ["api", "cni", "link", "operator"].map(
+const PRODUCT = ["api", "cni", "ipam", "kube", "link", "operator", "relay", "server"].map(
   (name) => new URL(`../../${name}/`, import.meta.url).href,
 );
 

@@ -1,13 +1,13 @@
 /** The tunnel family's parsers, each through a tunnel's end, which must neither throw nor let a stray packet out. */
 import assert from "node:assert/strict";
-import { contains, parsePrefix } from "../../link/wire/address.ts";
-import { checksum } from "../../link/wire/checksum.ts";
-import { buildTooBig } from "../../link/wire/icmp-error.ts";
-import { parseIp } from "../../link/wire/ip.ts";
-import { buildRouteInformation, parseRouteInformation } from "../../link/wire/route-information.ts";
-import { innerPacket, Pair } from "../unit/link/roles/formats/pair.ts";
-import { FORMATS } from "../unit/link/roles/formats/support.ts";
-import { frameOf } from "../unit/link/roles/simulation/frames.ts";
+import { contains, parsePrefix } from "../../link/wire/ip/address.ts";
+import { checksum } from "../../link/wire/ip/checksum.ts";
+import { buildTooBig } from "../../link/wire/ip/icmp-error.ts";
+import { parseIp } from "../../link/wire/ip/ip.ts";
+import { buildRouteInformation, parseRouteInformation } from "../../link/wire/nd/route-information.ts";
+import { innerPacket, Pair } from "../unit/link/encap/formats/pair.ts";
+import { FORMATS } from "../unit/link/encap/formats/support.ts";
+import { frameOf } from "../unit/link/protocol/simulation/frames.ts";
 
 const HOSTS = { kind: "hosts", locators: parsePrefix("192.0.2.0/24"), prefix: parsePrefix("fd00::/64") };
 /** With no secret and no checks, so that changes reach what lies behind them. */

@@ -1,6 +1,6 @@
 /** OMNI's parsers and stations, as in packet-targets.ts. */
 import assert from "node:assert/strict";
-import { parseAddress } from "../../link/wire/address.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
 import { buildCarrier, parseCarrier } from "../../link/wire/omni/carrier.ts";
 import { addTrailer, TRAILER_BYTES } from "../../link/wire/omni/checksum.ts";
 import { omniDialect } from "../../link/wire/omni/dialect.ts";
@@ -35,7 +35,7 @@ export const OMNI_TARGETS = {
   "omni-carrier": {
     seeds: CARRIERS,
     check(bytes) {
-      DIALECT.glanceAt(bytes);
+      DIALECT.classify(bytes);
       const carrier = parseCarrier(bytes);
       if (carrier.kind === "drop") return;
       assert.deepEqual(parseCarrier(buildCarrier(carrier)), carrier);
@@ -44,7 +44,7 @@ export const OMNI_TARGETS = {
   },
   "omni-control": {
     seeds: CARRIERS.map(parseAtomic).flatMap(({ bytes }) => (bytes ? [bytes] : [])),
-    check: ofPackets((packet) => DIALECT.parse(DIALECT.removeSeal(packet).packet ?? packet)),
+    check: ofPackets((packet) => DIALECT.parse(DIALECT.removeSignature(packet).packet ?? packet)),
   },
   "omni-discovery": {
     seeds: [QUESTION, answerTo(QUESTION)],

@@ -1,25 +1,25 @@
 /** The parsers of bytes. None may throw, and what one accepts must survive being built and parsed again. */
 import assert from "node:assert/strict";
-import { flowHash } from "../../link/roles/paths/flow-choice.ts";
-import { parseAddress } from "../../link/wire/address.ts";
-import { buildFragments, parseAeroPayload } from "../../link/wire/aero-header.ts";
-import { parseControl } from "../../link/wire/control.ts";
-import { buildCredential, parseCredential } from "../../link/wire/credential.ts";
-import { parseDhcpBody } from "../../link/wire/dhcpv6.ts";
-import { parseRelayReply } from "../../link/wire/dhcpv6-relay.ts";
-import { glanceAt } from "../../link/wire/glance.ts";
-import { buildGroupMessage } from "../../link/wire/group-message.ts";
-import { buildIp, PROTOCOL, parseIp, parseQuotedIp } from "../../link/wire/ip.ts";
-import { parseMembership } from "../../link/wire/membership.ts";
-import { buildNd } from "../../link/wire/nd.ts";
-import { finishChecksum, segmentTcp } from "../../link/wire/offload.ts";
-import { parseHostMessage } from "../../link/wire/router-discovery.ts";
-import { removeSeal } from "../../link/wire/seal.ts";
+import { flowHash } from "../../link/protocol/paths/flow-choice.ts";
+import { buildIntroduction, parseIntroduction } from "../../link/underlay/wireguard/introduction.ts";
+import { keyOffer, openKeyOffer } from "../../link/underlay/wireguard/key-offer.ts";
+import { buildFragments, parseAeroPayload } from "../../link/wire/aero/aero-header.ts";
+import { classify } from "../../link/wire/aero/classify.ts";
+import { parseControl } from "../../link/wire/aero/control.ts";
+import { buildCredential, parseCredential } from "../../link/wire/aero/credential.ts";
+import { buildGroupMessage } from "../../link/wire/aero/group-message.ts";
+import { removeSignature } from "../../link/wire/aero/signature.ts";
+import { parseDhcpBody } from "../../link/wire/dhcp/dhcpv6.ts";
+import { parseRelayReply } from "../../link/wire/dhcp/dhcpv6-relay.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
+import { buildIp, PROTOCOL, parseIp, parseQuotedIp } from "../../link/wire/ip/ip.ts";
+import { parseMembership } from "../../link/wire/ip/membership.ts";
+import { finishChecksum, segmentTcp } from "../../link/wire/ip/offload.ts";
+import { buildNd } from "../../link/wire/nd/nd.ts";
+import { parseHostMessage } from "../../link/wire/nd/router-discovery.ts";
 import { buildOption } from "../../link/wire/tlv.ts";
-import { buildIntroduction, parseIntroduction } from "../../link/wireguard/introduction.ts";
-import { keyOffer, openKeyOffer } from "../../link/wireguard/key-offer.ts";
-import { Link } from "../unit/link/roles/simulation/link.ts";
-import { messageIn } from "../unit/link/roles/simulation/underlay.ts";
+import { Link } from "../unit/link/protocol/simulation/link.ts";
+import { messageIn } from "../unit/link/protocol/simulation/underlay.ts";
 import { mend } from "../unit/link/wire/mutation.ts";
 
 const hex = (text) => Buffer.from(text, "hex");
@@ -78,7 +78,7 @@ export const ofPackets = (check) => (bytes) => {
 };
 
 function checkControl(packet) {
-  const unsealed = removeSeal(packet).packet ?? packet;
+  const unsealed = removeSignature(packet).packet ?? packet;
   const message = parseControl(unsealed);
   const build = { solicitation: buildNd, advertisement: buildNd, groups: buildGroupMessage }[message?.kind];
   if (build && message.news?.length !== 0)
@@ -110,7 +110,7 @@ export const PACKET_TARGETS = {
   ip: {
     seeds: [...PACKETS, fromGuest(PROTOCOL.tcp, Buffer.alloc(200, 0x50))],
     check(bytes) {
-      glanceAt(bytes);
+      classify(bytes);
       parseQuotedIp(bytes);
       ofPackets((packet) => {
         flowHash(packet);

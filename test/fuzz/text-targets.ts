@@ -1,6 +1,5 @@
 /** The parsers of text. One may refuse its input with an error of its own, but must not trip over it. */
 import assert from "node:assert/strict";
-import { formatToken, parseToken } from "../../api/peer-token.ts";
 import {
   claimOf,
   linkOf,
@@ -13,14 +12,15 @@ import { parseAlias } from "../../cni/agent/pods/veth-alias.ts";
 import { formatHolding, parseHolding } from "../../cni/agent/state/holding.ts";
 import { decodeJson, parseConfig } from "../../cni/plugin/config.ts";
 import { attachmentOf, podOf } from "../../cni/plugin/environment.ts";
+import { formatToken, parseToken } from "../../kube/settings/peer-token.ts";
 import { linkDomainName, parseServerName } from "../../link/host/discovery.ts";
 import { parseProfileAnswer } from "../../link/host/profile.ts";
 import { parseStaticLink } from "../../link/host/static-link.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
-import { formatAddress, formatPrefix, parseAddress, parsePrefix } from "../../link/wire/address.ts";
+import { formatAddress, formatPrefix, parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { CLAIMS_TOPIC, reportOf } from "../../operator/claims/reports.ts";
-import { parseMessage } from "../../operator/peering/messages.ts";
 import { parseOffer } from "../../operator/services/offer.ts";
+import { parseMessage } from "../../relay/peering/messages.ts";
 import { CNI_CONFIG, IDENTITY, KEY, STATIC_LINK, TOKEN } from "../support/samples.ts";
 
 /** Nothing if it is refused. Node.js's own errors have a code of this form. */

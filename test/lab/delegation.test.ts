@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { contains, formatAddress, overlaps, parseAddress, parsePrefix } from "../../link/wire/address.ts";
+import { contains, formatAddress, overlaps, parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { SLOW } from "../support/slow.ts";
 import { cluster, isReady, lab, Metrics, readyCondition, run, waitFor, workspace } from "./support/index.ts";
 import { assertReaches, FAMILIES, getLink, PORTS, settled } from "./support/link.ts";

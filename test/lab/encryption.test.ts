@@ -58,10 +58,10 @@ const atStart = await wiretap(lab, async () => {
 const WIREGUARD = { server: port + 5, client: port + 6, relay: port + 7 };
 
 const exposed = (recording) => recording.find(marker, [a.address(6), b.address(6)]);
-const memberPods = () =>
+const infraPods = () =>
   cluster.list("pods", `--namespace=${NAMESPACE}`, `--selector=aerolink.dev/link=${link.name}`);
 const capabilities = async () =>
-  (await memberPods()).map((pod) => pod.spec.containers[0].securityContext.capabilities.add.join());
+  (await infraPods()).map((pod) => pod.spec.containers[0].securityContext.capabilities.add.join());
 
 function carries(pod = a) {
   const check = async () => assertReaches(await pod.network(), b.address(6), { flags: marker.flags });
@@ -100,7 +100,7 @@ async function setEncryption(encryption) {
   await waitFor(
     "the Server and the Relay to be replaced",
     async () =>
-      (await memberPods()).every(isReady) && (await capabilities()).join(" ") === `${wanted} ${wanted}`,
+      (await infraPods()).every(isReady) && (await capabilities()).join(" ") === `${wanted} ${wanted}`,
     { timeoutMs: 120_000, intervalMs: 500 },
   );
   await goesDirect(a);
@@ -136,7 +136,7 @@ test("nothing shows when wireguard-go crashes, or agents, Servers and Relays are
     await crash(lab.host(status.servers[0].node), WIREGUARD.server);
     await crash(lab.host(status.relays[0].node), WIREGUARD.relay);
     await goesDirect(a);
-    const old = [...(await componentPods("agent")), ...(await memberPods())];
+    const old = [...(await componentPods("agent")), ...(await infraPods())];
     await cluster.kubectl([
       "delete",
       "pods",

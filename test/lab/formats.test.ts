@@ -6,10 +6,10 @@ import { after, test } from "node:test";
 import { UnderlayRig } from "../../lab/probes/underlays.ts";
 import { PROJECT_DIR } from "../../lab/support/cache.ts";
 import { start } from "../../lab/support/run.ts";
-import { parseAddress } from "../../link/wire/address.ts";
-import { wholePiece } from "../../link/wire/formats/codec.ts";
-import { codecOf } from "../../link/wire/formats/table.ts";
-import { buildEchoRequest } from "../../link/wire/icmp-message.ts";
+import { wholePiece } from "../../link/wire/encap/codec.ts";
+import { codecOf } from "../../link/wire/encap/table.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
+import { buildEchoRequest } from "../../link/wire/ip/icmp-message.ts";
 import {
   capture,
   cluster,

@@ -8,7 +8,7 @@ import { parse } from "yaml";
 import { IN_NAMESPACE, RELEASE } from "../../lab/install.ts";
 import { LabProcess } from "../../lab/probes/processes.ts";
 import { start } from "../../lab/support/run.ts";
-import { formatAddress, parsePrefix } from "../../link/wire/address.ts";
+import { formatAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { openPage } from "../support/browser.ts";
 import { SLOW } from "../support/slow.ts";
 import { aeroctlOn } from "./support/aeroctl.ts";

@@ -1,8 +1,8 @@
 /** Objects that are removed from under running pods. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { RELEASED_ANNOTATION } from "../../ipam/database.ts";
 import { ExtraLink, onNode } from "../../lab/probes/extra-link.ts";
-import { RELEASED_ANNOTATION } from "../../operator/leases/database.ts";
 import { cluster, waitFor, workspace } from "./support/index.ts";
 import { componentPods, eventuallyReaches, FAMILIES, getLink, patchOf } from "./support/link.ts";
 

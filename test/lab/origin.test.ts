@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { parseAddress } from "../../link/wire/address.ts";
-import { buildIp, PROTOCOL } from "../../link/wire/ip.ts";
-import { buildUdp } from "../../link/wire/udp.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
+import { buildIp, PROTOCOL } from "../../link/wire/ip/ip.ts";
+import { buildUdp } from "../../link/wire/ip/udp.ts";
 import { lab, ping, run, waitFor, workspace } from "./support/index.ts";
 import {
   assertReaches,

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { UnderlayRig } from "../../lab/probes/underlays.ts";
-import { parseAddress } from "../../link/wire/address.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
 import {
   capture,
   dropOnWire,

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { TOOLS_IMAGE } from "../../lab/images/lab-images.ts";
-import { addressBytes, parseAddress } from "../../link/wire/address.ts";
+import { addressBytes, parseAddress } from "../../link/wire/ip/address.ts";
 import {
   cluster,
   lab,

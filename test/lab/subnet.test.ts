@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { contains, covers, parseAddress, parsePrefix, prefixOf } from "../../link/wire/address.ts";
+import { contains, covers, parseAddress, parsePrefix, prefixOf } from "../../link/wire/ip/address.ts";
 import { cluster, ping, waitFor, workspace } from "./support/index.ts";
 
 const SERVE = { "aerolink.dev/serve-prefix": "true" };

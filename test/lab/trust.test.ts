@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { PrivateKey } from "../../link/trust/keys.ts";
-import { parseIp } from "../../link/wire/ip.ts";
-import { addSeal, removeSeal } from "../../link/wire/seal.ts";
+import { addSignature, removeSignature } from "../../link/wire/aero/signature.ts";
+import { parseIp } from "../../link/wire/ip/ip.ts";
 import { capture, cluster, lab, NAMESPACE, ping, run, waitFor, workspace } from "./support/index.ts";
 import {
   assertReaches,
@@ -43,10 +43,10 @@ test("a replayed, an unsigned and a wrongly signed message are each counted, and
       destination.address === lab.address(server),
   );
   const replayed = parseIp(Buffer.from(probe.fields["udp.payload"][0].replaceAll(":", ""), "hex"));
-  const { packet, seal } = removeSeal(replayed);
+  const { packet, seal } = removeSignature(replayed);
   const stranger = PrivateKey.generate();
   const fresh = { ...seal, sequence: seal.sequence + 500, timestamp: Date.now() };
-  const forged = addSeal(packet, fresh, (signed) => stranger.sign("control message", signed));
+  const forged = addSignature(packet, fresh, (signed) => stranger.sign("control message", signed));
 
   const growth = await growthOf([server], PORTS.serverMetrics, async () => {
     await sendOnUnderlay("h1", server, PORTS.client, PORTS.server, [replayed.bytes, packet.bytes, forged]);

@@ -14,11 +14,11 @@ import {
 } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { ApiClient } from "../../api/client.ts";
-import { inCluster } from "../../api/connection.ts";
-import { crdOf } from "../../api/crd.ts";
-import { DEFINITIONS } from "../../api/definitions.ts";
+import { crdOf } from "../../api/crd/crd.ts";
+import { DEFINITIONS } from "../../api/crd/definitions.ts";
 import { CRDS, NAMESPACES } from "../../api/kinds.ts";
+import { ApiClient } from "../../kube/client/client.ts";
+import { inCluster } from "../../kube/client/connection.ts";
 import { labPrograms } from "../../lab/programs.ts";
 import { eventually } from "./eventually.ts";
 import { freePorts } from "./ports.ts";

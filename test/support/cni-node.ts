@@ -17,7 +17,7 @@ import {
   fullLength,
   overlaps,
   parsePrefix,
-} from "../../link/wire/address.ts";
+} from "../../link/wire/ip/address.ts";
 import { eventually } from "./api-server.ts";
 import { installPaths, writeImage } from "./cni-files.ts";
 import { createNamespace } from "./network-namespace.ts";
@@ -52,7 +52,7 @@ class FakeServers {
     return [...this.leases.values()].filter(({ holder }) => holder.pod);
   }
 
-  startStation = async (options) => {
+  startRuntime = async (options) => {
     this.starts.push(options);
     const name = `aerolink${options.port}`;
     sh(
@@ -152,7 +152,7 @@ class FakeCluster {
       })),
     );
   addressedPods = async () => this.pods;
-  memberWireGuardPorts = () => [];
+  infraWireGuardPorts = () => [];
   servicePrefixes = () => this.otherPrefixes;
   nodeAddresses = (needed) => (needed ? this.nodes : []);
   onChange() {}
@@ -210,7 +210,7 @@ export class TestNode {
     this.agent = await Agent.start({
       node: "n1",
       cluster: this.cluster,
-      startStation: this.servers.startStation,
+      startRuntime: this.servers.startRuntime,
       socket: this.socket,
       stateDir: this.stateDir,
       install: installPaths(this.dir),

@@ -5,9 +5,6 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { join } from "node:path";
 import { pino } from "pino";
-import type { ApiClient } from "../../api/client.ts";
-import { findCondition, nextCondition, READY, type Verdict } from "../../api/conditions.ts";
-import { ignoreNotFound } from "../../api/errors.ts";
 import {
   AERO_CLIENTS,
   AERO_LEASES,
@@ -21,8 +18,11 @@ import {
 } from "../../api/kinds.ts";
 import { leaseName } from "../../api/names.ts";
 import { isTerminating, type Kind } from "../../api/object.ts";
-import { WatchCache } from "../../api/watch-cache.ts";
-import { parsePrefix } from "../../link/wire/address.ts";
+import { findCondition, nextCondition, READY, type Verdict } from "../../api/status/conditions.ts";
+import { WatchCache } from "../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { ignoreNotFound } from "../../kube/client/errors.ts";
+import { parsePrefix } from "../../link/wire/ip/address.ts";
 import { ApiServer, eventually } from "./api-server.ts";
 import { freePorts } from "./ports.ts";
 
@@ -40,7 +40,7 @@ export interface OperatorProcess {
 export class Installation {
   readonly server: ApiServer;
   readonly api: ApiClient;
-  /** Member pods on these nodes crash with this log. All others become ready. */
+  /** InfraNode pods on these nodes crash with this log. All others become ready. */
   readonly crashes = new Map<string, string>();
   readonly #operators: OperatorProcess[] = [];
   readonly #excused = new Set<string>();

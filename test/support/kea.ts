@@ -3,7 +3,7 @@ import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { formatPrefix, parseAddress } from "../../link/wire/address.ts";
+import { formatPrefix, parseAddress } from "../../link/wire/ip/address.ts";
 import { eventually } from "./eventually.ts";
 
 export interface KeaPlace {

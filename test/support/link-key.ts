@@ -1,6 +1,6 @@
-import type { ApiClient } from "../../api/client.ts";
 import { SECRETS } from "../../api/kinds.ts";
-import { keyEntries, keysSecretName } from "../../api/link-keys.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { keyEntries, keysSecretName } from "../../kube/settings/link-keys.ts";
 import { PrivateKey } from "../../link/trust/keys.ts";
 
 /** Stores a key for a link, as the operator would. Returns the fields that go with it in the link's status. */

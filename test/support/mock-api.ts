@@ -2,7 +2,7 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
-import type { Connection } from "../../api/connection.ts";
+import type { Connection } from "../../kube/client/connection.ts";
 
 const PAGE_SIZE = 2;
 

@@ -1,4 +1,4 @@
-import { DSCP_COUNT, type Neighbor, type Path } from "../../link/roles/neighbor.ts";
+import { DSCP_COUNT, type Neighbor, type Path } from "../../link/protocol/neighbor/neighbor.ts";
 
 /** A neighbor with one path, for every DSCP. */
 export function singlePath(path: Path): Pick<Neighbor, "paths" | "choice"> {

@@ -1,5 +1,5 @@
 /** NetworkPolicies as the API server stores them. */
-import { NETWORK_POLICIES } from "../../api/network-policy.ts";
+import { NETWORK_POLICIES } from "../../api/upstream/network-policy.ts";
 
 export function policy(name, spec, namespace = "shop") {
   const policyTypes = spec.policyTypes ?? ["Ingress", ...(spec.egress ? ["Egress"] : [])];

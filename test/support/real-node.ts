@@ -4,8 +4,8 @@ import { pino } from "pino";
 import { Registry } from "prom-client";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
 import { readCounter } from "../../link/datapath/netlink/nftables.ts";
-import { ClientStation } from "../../link/runtime/client-station.ts";
-import { parseAddress } from "../../link/wire/address.ts";
+import { ClientRuntime } from "../../link/runtime/client/client.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
 import { sh, TestNode } from "./cni-node.ts";
 import { eventually } from "./eventually.ts";
 
@@ -27,8 +27,8 @@ export async function realNode(t, { names = ["a", "b"], policies = undefined } =
   config.addresses = [parseAddress("192.0.2.1")];
   Object.assign(config.settings, { identity: "test", servers: [], relays: [], probeIntervalMs: 500 });
   config.settings.multicast = { underlayNetworks: [], underlayPort: 8068 };
-  node.servers.startStation = (options) =>
-    ClientStation.start({
+  node.servers.startRuntime = (options) =>
+    ClientRuntime.start({
       ...options,
       name: "n1",
       dispatcher,

@@ -1,11 +1,11 @@
 /** `aeroctl capture` */
 import type { Command } from "commander";
 import { DEFAULT_LINK } from "../../../api/names.ts";
-import { omniSettings } from "../../../api/omni.ts";
 import type { CaptureAnswer, Captured } from "../../../image/tools/questions.ts";
-import { formatAddress } from "../../../link/wire/address.ts";
-import { parseQuotedIp } from "../../../link/wire/ip.ts";
-import { portsOf, transportOf } from "../../../link/wire/transport.ts";
+import { omniSettings } from "../../../kube/settings/omni.ts";
+import { formatAddress } from "../../../link/wire/ip/address.ts";
+import { parseQuotedIp } from "../../../link/wire/ip/ip.ts";
+import { portsOf, transportOf } from "../../../link/wire/ip/transport.ts";
 import { duration, wholeNumber } from "../../options.ts";
 import { openOutput, paint, printNext, remark } from "../../output.ts";
 import { follow, MAX_FOLLOW, untilStopped } from "../ask.ts";

@@ -1,9 +1,9 @@
 /** Starts the probes, and has each try its part of the matrix. */
 import { isIP } from "node:net";
 import type { Pod } from "../../../api/kinds.ts";
-import { SERVICES } from "../../../api/multicluster.ts";
 import { ANNOTATIONS, GROUP } from "../../../api/names.ts";
-import { NETWORK_POLICIES } from "../../../api/network-policy.ts";
+import { SERVICES } from "../../../api/upstream/multicluster.ts";
+import { NETWORK_POLICIES } from "../../../api/upstream/network-policy.ts";
 import type { Reach } from "../../../image/tools/questions.ts";
 import { remark, some } from "../../output.ts";
 import { ask, fromEach } from "../ask.ts";

@@ -1,7 +1,7 @@
 /** `aeroctl doctor` */
 import { type Command, Option } from "commander";
 import { FIRST_PORT } from "../../../api/names.ts";
-import { type Prefix, parsePrefix } from "../../../link/wire/address.ts";
+import { type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { count, words } from "../../options.ts";
 import { paint, print, some } from "../../output.ts";
 import { CHECKS, describeFindings } from "../findings.ts";

@@ -1,8 +1,9 @@
 /** Runs every check that the cluster allows. A node with a running agent is asked through that, and any other gets a pod. */
-import { messageOf } from "../../../api/errors.ts";
+
 import { type Node, type Pod, SERVICE_CIDRS } from "../../../api/kinds.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
 import { interruption } from "../../../lab/support/interrupt.ts";
-import { formatPrefix, overlaps, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
+import { formatPrefix, overlaps, type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { remark, some } from "../../output.ts";
 import { askOne, fromEach, type NoAnswer } from "../ask.ts";
 import { CHECKS, type Check, distinct, type Finding, hasFailure } from "../findings.ts";

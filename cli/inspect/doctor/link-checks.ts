@@ -1,7 +1,7 @@
 /** Checks the ways between an installed link's stations, by their own probes. */
 import { AERO_LEASES, type AeroLink } from "../../../api/kinds.ts";
 import { linkPorts } from "../../../api/names.ts";
-import { familyOf, firstHost, formatAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { familyOf, firstHost, formatAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { askOne, fromEach, type NoAnswer } from "../ask.ts";
 import type { Finding } from "../findings.ts";
 import { findPosts, type Installation, type Post } from "../installation.ts";

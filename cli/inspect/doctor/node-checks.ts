@@ -1,7 +1,7 @@
 /** The faults in what nodes say of themselves. */
 import type { KernelLack, NodeFacts } from "../../../image/tools/questions.ts";
-import { MAX_CLOCK_OFFSET_MS } from "../../../link/roles/control/authenticator.ts";
-import { judgeClock } from "../../../link/roles/control/clock.ts";
+import { MAX_CLOCK_OFFSET_MS } from "../../../link/protocol/auth/authenticator.ts";
+import { judgeClock } from "../../../link/protocol/auth/clock.ts";
 import {
   contains,
   covers,
@@ -10,7 +10,7 @@ import {
   type Prefix,
   parseAddress,
   parsePrefix,
-} from "../../../link/wire/address.ts";
+} from "../../../link/wire/ip/address.ts";
 import type { Finding } from "../findings.ts";
 import { MEND } from "../health.ts";
 

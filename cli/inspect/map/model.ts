@@ -1,9 +1,10 @@
 /** What the map shows: clusters, their stations, and the paths that are being probed. */
-import { isReady } from "../../../api/conditions.ts";
+
 import type { AeroLink } from "../../../api/kinds.ts";
-import { clusterNameOf } from "../../../api/peering.ts";
+import { isReady } from "../../../api/status/conditions.ts";
+import { clusterNameOf } from "../../../api/status/peering.ts";
 import type { PathView } from "../../../link/runtime/inspection/views.ts";
-import { stationId } from "../../../link/wire/identity.ts";
+import { nodeId } from "../../../link/wire/aero/identity.ts";
 import { resourceFindings } from "../health.ts";
 import { byName, type Installation } from "../installation.ts";
 import type { Report, Station, Stations } from "../stations.ts";
@@ -55,7 +56,7 @@ export function buildModel(
   for (const role of ["server", "relay"] as const)
     for (const { node } of link.status?.[`${role}s`] ?? []) note(stations.at(name, { role, node }));
   for (const { identity, relays } of peers.flatMap(({ status }) => status?.remote ?? []))
-    for (const relay of relays.flatMap(({ id }) => stations.withId(stationId(identity, "relay", id)) ?? []))
+    for (const relay of relays.flatMap(({ id }) => stations.withId(nodeId(identity, "relay", id)) ?? []))
       note(relay);
 
   const paths = new Map<string, MapPath>();

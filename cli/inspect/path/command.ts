@@ -1,8 +1,8 @@
 /** `aeroctl path` */
 import { type Command, InvalidArgumentError, Option } from "commander";
+import { parseDscp } from "../../../api/fields/traffic-class.ts";
 import { MAX_PORT } from "../../../api/names.ts";
-import { parseDscp } from "../../../api/traffic-class.ts";
-import { PROTOCOL } from "../../../link/wire/ip.ts";
+import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import { wholeNumber } from "../../options.ts";
 import { paint, print, table } from "../../output.ts";
 import { describeFindings } from "../findings.ts";

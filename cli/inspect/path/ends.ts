@@ -1,10 +1,10 @@
 /** The two ends of a path, from what the user typed. */
 import { isIP } from "node:net";
-import { hostNameOf } from "../../../api/hosts.ts";
 import { AERO_LEASES, type AeroLease, EVENTS, type Pod } from "../../../api/kinds.ts";
 import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
 import { keyOf } from "../../../api/object.ts";
-import { type Address, firstHost, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { hostNameOf } from "../../../kube/settings/hosts.ts";
+import { type Address, firstHost, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import type { Finding } from "../findings.ts";
 import { poolFindings } from "../health.ts";
 import { holderOf, leaseCovering, leasesOfPod, rangeOf } from "../holders.ts";

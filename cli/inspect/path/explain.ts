@@ -1,7 +1,7 @@
 /** Puts together why two ends can talk, or cannot. */
 import type { AeroLink } from "../../../api/kinds.ts";
 import { SERVICE_CIDRS } from "../../../api/kinds.ts";
-import { routesOf } from "../../../api/tunnels.ts";
+import { routesOf } from "../../../kube/settings/tunnels.ts";
 import {
   type Address,
   contains,
@@ -9,7 +9,7 @@ import {
   familyOf,
   formatAddress,
   parsePrefix,
-} from "../../../link/wire/address.ts";
+} from "../../../link/wire/ip/address.ts";
 import { askOne, fromEach } from "../ask.ts";
 import { distinct, type Finding, hasFailure } from "../findings.ts";
 import { peerFindings, resourceFindings, tunnelFindings } from "../health.ts";

@@ -1,9 +1,10 @@
 /** What a pod asks for in its annotations, and what it is told in return. */
-import { claimNameOf } from "../../../api/claims.ts";
+
+import { parseDscp } from "../../../api/fields/traffic-class.ts";
 import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
-import { parseDscp } from "../../../api/traffic-class.ts";
-import type { Want } from "../../../link/roles/model.ts";
-import { FAMILIES, type Family, formatPrefix } from "../../../link/wire/address.ts";
+import { claimNameOf } from "../../../api/status/claims.ts";
+import type { Want } from "../../../link/protocol/model.ts";
+import { FAMILIES, type Family, formatPrefix } from "../../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import type { PodHolding } from "../state/holding.ts";
 

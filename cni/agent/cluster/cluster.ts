@@ -1,10 +1,5 @@
 /** All that the agent reads from the Kubernetes API and writes to it. */
-import { claimNameOf, hasStarted } from "../../../api/claims.ts";
-import type { ApiClient } from "../../../api/client.ts";
-import { nextCondition, READY, type Verdict } from "../../../api/conditions.ts";
-import { encapsulationOf } from "../../../api/encapsulation.ts";
-import { ignoreNotFound, messageOf } from "../../../api/errors.ts";
-import { EventRecorder } from "../../../api/events.ts";
+
 import {
   AERO_CLAIMS,
   AERO_CLIENTS,
@@ -21,20 +16,26 @@ import {
 } from "../../../api/kinds.ts";
 import { ANNOTATIONS, GROUP, type LinkPorts, MIRROR_ANNOTATION } from "../../../api/names.ts";
 import { bareMetadata, hasUid, isStoredAs, keyOf, type Ref } from "../../../api/object.ts";
-import { linkSettings, type ResolvedLink } from "../../../api/settings.ts";
-import { WatchCache } from "../../../api/watch-cache.ts";
-import type { PodIdentity } from "../../../link/roles/model.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
-import { type Address, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
-import { type Door, doorsOf, portOf } from "../../../link/wire/formats/encapsulation.ts";
+import { claimNameOf, hasStarted } from "../../../api/status/claims.ts";
+import { nextCondition, READY, type Verdict } from "../../../api/status/conditions.ts";
+import { WatchCache } from "../../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import { ignoreNotFound, messageOf } from "../../../kube/client/errors.ts";
+import { EventRecorder } from "../../../kube/events.ts";
+import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
+import { linkSettings, type ResolvedLink } from "../../../kube/settings/settings.ts";
+import type { PodIdentity } from "../../../link/protocol/model.ts";
+import { type Door, listenersOf, portOf } from "../../../link/wire/encap/encapsulation.ts";
+import { type Address, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { anycastAddresses } from "../../../link/wire/omni/discovery.ts";
+import type { Logger } from "../../../process/log.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { type HostPort, hostPortsOf } from "../host/host-ports.ts";
 import type { LinkRules } from "../host/ruleset.ts";
-import { memberWireGuardPorts } from "../idle-wireguard.ts";
-import { type Outside, outsideOf } from "../outside.ts";
-import type { StationConfig, StationStatus } from "../station.ts";
+import type { RuntimeConfig, StationStatus } from "../links/client-runtime.ts";
+import { infraWireGuardPorts } from "../links/idle-wireguard.ts";
+import { type Outside, outsideOf } from "../links/outside.ts";
 import type { Annotations } from "./annotations.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./annotations.ts";
 import { Enrolments } from "./enrolments.ts";
@@ -47,7 +48,7 @@ import { type LostClaim, PodRemover } from "./pod-remover.ts";
 export interface LinkSpec {
   readonly name: string;
   readonly ports: LinkPorts;
-  readonly config: StationConfig;
+  readonly config: RuntimeConfig;
   readonly outside?: Outside;
   /** Where this node's Server answers hosts that are looking for one. */
   readonly anycast?: readonly Address[];
@@ -85,7 +86,7 @@ export interface Cluster {
   /** Of every link and its peers, also the links that this node is not on. */
   servicePrefixes(): Prefix[];
   /** The WireGuard ports of this node's Servers and Relays, on every link. */
-  memberWireGuardPorts(): number[];
+  infraWireGuardPorts(): number[];
   /** Of every node while they are `needed`, and nothing until those have been listed. Otherwise none. */
   nodeAddresses(needed: boolean): readonly Address[] | undefined;
   onChange(handler: (what: Topic) => void): void;
@@ -197,7 +198,7 @@ export class KubernetesCluster implements Cluster {
       const encapsulation =
         written && refused !== undefined && portOf(written) === refused ? undefined : written;
       const doors = [
-        ...(encapsulation ? doorsOf(encapsulation) : []),
+        ...(encapsulation ? listenersOf(encapsulation) : []),
         ...((link.status?.tunnelPorts ?? []) as Door[]),
       ];
       const config = {
@@ -237,8 +238,8 @@ export class KubernetesCluster implements Cluster {
       .map(parsePrefix);
   }
 
-  memberWireGuardPorts(): number[] {
-    return memberWireGuardPorts(this.#links.values(), this.#node);
+  infraWireGuardPorts(): number[] {
+    return infraWireGuardPorts(this.#links.values(), this.#node);
   }
 
   nodeAddresses(needed: boolean): readonly Address[] | undefined {

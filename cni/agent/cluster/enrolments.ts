@@ -1,18 +1,19 @@
 /** Keeps a keyring for each of the node's links, and the node's public keys in its AeroClients. */
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import type { ApiClient } from "../../../api/client.ts";
-import { messageOf } from "../../../api/errors.ts";
 import { AERO_CLIENTS, type AeroClient, type AeroLink } from "../../../api/kinds.ts";
 import { isTerminating } from "../../../api/object.ts";
-import { clientTrust } from "../../../api/trust.ts";
-import type { WatchCache } from "../../../api/watch-cache.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
+import type { WatchCache } from "../../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
+import { clientTrust } from "../../../kube/settings/trust.ts";
 import { KeyFolder } from "../../../link/trust/key-folder.ts";
 import { Keyring } from "../../../link/trust/keyring.ts";
 import { trustLink } from "../../../link/trust/link-trust.ts";
-import { stationId } from "../../../link/wire/identity.ts";
-import { Routine, settleAll } from "../routine.ts";
+import { nodeId } from "../../../link/wire/aero/identity.ts";
+import { settleAll } from "../../../process/attempts.ts";
+import type { Logger } from "../../../process/log.ts";
+import { Routine } from "../../../process/routine.ts";
 import { Enrolment, type Registration } from "./enrolment.ts";
 
 const INTERVAL_MS = 1_000;
@@ -75,7 +76,7 @@ export class Enrolments {
     if (known && this.#trusted.get(known) === link) return known;
     const trust = clientTrust(link);
     if (!trust) return undefined;
-    const self = stationId(trust.identity, "client", node);
+    const self = nodeId(trust.identity, "client", node);
     const enrolment =
       known?.keyring.self === self
         ? known

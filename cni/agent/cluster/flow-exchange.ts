@@ -3,14 +3,14 @@
  * claim's `status.handover`. The chart's admission policy lets only the holder's node write the list.
  */
 import { setTimeout as sleep } from "node:timers/promises";
-import { claimNameOf } from "../../../api/claims.ts";
-import type { ApiClient } from "../../../api/client.ts";
-import { messageOf } from "../../../api/errors.ts";
 import { AERO_CLAIMS, type AeroClaim, PODS } from "../../../api/kinds.ts";
 import { keyOf } from "../../../api/object.ts";
-import { WatchCache } from "../../../api/watch-cache.ts";
-import type { PodIdentity } from "../../../link/roles/model.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
+import { claimNameOf } from "../../../api/status/claims.ts";
+import { WatchCache } from "../../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
+import type { PodIdentity } from "../../../link/protocol/model.ts";
+import type { Logger } from "../../../process/log.ts";
 
 /** Gives the connections of the pod with that UID. */
 export type ListFlows = (podUid: string) => Promise<string>;

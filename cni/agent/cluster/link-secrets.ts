@@ -1,9 +1,9 @@
 /** Decrypts the secrets of the links' encapsulations, which the operator writes into this node's AeroClients. */
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
 import type { Keyring } from "../../../link/trust/keyring.ts";
 import type { PrivateKey } from "../../../link/trust/keys.ts";
 import { Recipient } from "../../../link/trust/secret-delivery.ts";
+import type { Logger } from "../../../process/log.ts";
 
 interface Delivery {
   readonly secretKey: string;

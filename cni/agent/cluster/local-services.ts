@@ -1,12 +1,12 @@
 /** Follows the Services whose `externalTrafficPolicy` is `Local`, at whose outside addresses pods need our help. */
 import { isIP } from "node:net";
 import { isDeepStrictEqual } from "node:util";
-import type { ApiClient } from "../../../api/client.ts";
-import { SERVICES, type Service } from "../../../api/multicluster.ts";
 import { type ApiObject, bareMetadata } from "../../../api/object.ts";
-import { sidesOf, WatchCache } from "../../../api/watch-cache.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
-import { fullLength, isPlainIp, type Prefix, parseAddress, prefixOf } from "../../../link/wire/address.ts";
+import { SERVICES, type Service } from "../../../api/upstream/multicluster.ts";
+import { sidesOf, WatchCache } from "../../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import { fullLength, isPlainIp, type Prefix, parseAddress, prefixOf } from "../../../link/wire/ip/address.ts";
+import type { Logger } from "../../../process/log.ts";
 import type { LocalFrontend } from "../host/local-service-table.ts";
 
 /** Ours: bounds the size of the node's nftables table. */

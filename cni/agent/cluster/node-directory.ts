@@ -1,11 +1,11 @@
 /** The underlay addresses of every node. This grows with the cluster, so it is kept only on demand. */
 import { isDeepStrictEqual } from "node:util";
-import type { ApiClient } from "../../../api/client.ts";
 import { AERO_CLIENTS, type AeroClient } from "../../../api/kinds.ts";
 import { bareMetadata } from "../../../api/object.ts";
-import { WatchCache } from "../../../api/watch-cache.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
-import { type Address, parseAddress } from "../../../link/wire/address.ts";
+import { WatchCache } from "../../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import { type Address, parseAddress } from "../../../link/wire/ip/address.ts";
+import type { Logger } from "../../../process/log.ts";
 
 export class NodeDirectory {
   readonly #api: ApiClient;

@@ -5,14 +5,16 @@
  * A pod with a controller is deleted, so that it is replaced. Any other is given a deadline, at which the
  * kubelet stops it. It then stays as Failed, with its manifest and logs.
  */
-import { isOccupied, whyBarred } from "../../../api/claims.ts";
-import type { ApiClient } from "../../../api/client.ts";
+
 import { AERO_CLAIMS, PODS, type Pod } from "../../../api/kinds.ts";
 import { hasController, isTerminating } from "../../../api/object.ts";
-import type { PodIdentity } from "../../../link/roles/model.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
+import { isOccupied, whyBarred } from "../../../api/status/claims.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import type { PodIdentity } from "../../../link/protocol/model.ts";
+import { settleAll } from "../../../process/attempts.ts";
+import type { Logger } from "../../../process/log.ts";
+import { Routine } from "../../../process/routine.ts";
 import { vethName } from "../../protocol/names.ts";
-import { Routine, settleAll } from "../routine.ts";
 
 /** The AeroClaim that a pod has lost, and the veth by which it had it. */
 export interface LostClaim {

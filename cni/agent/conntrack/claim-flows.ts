@@ -1,14 +1,14 @@
 /** The flows of a claim's workload as its next node must know them, and their form in the AeroClaim. */
 import { MAX_HANDOVER_FLOWS } from "../../../api/limits.ts";
+import { address, Struct, u16, u32 } from "../../../link/datapath/maps/struct.ts";
 import {
   type Flow,
   hasDestinationNat,
   invert,
   type TrackedFlow,
 } from "../../../link/datapath/netlink/conntrack-entry.ts";
-import { address, Struct, u16, u32 } from "../../../link/datapath/struct.ts";
-import { type Address, contains, familyOf, type Prefix } from "../../../link/wire/address.ts";
-import { PROTOCOL } from "../../../link/wire/ip.ts";
+import { type Address, contains, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
+import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 
 /** The client called `called`, and `server` answers. They differ where a Service stands between. */
 const RECORD = new Struct("flow", {

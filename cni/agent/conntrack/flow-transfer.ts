@@ -4,8 +4,8 @@
  * flow's first packet. So the copy comes before the move, and adds nothing to the gap in the traffic.
  */
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../../api/errors.ts";
-import { FLOW_MARKS } from "../../../link/datapath/marks.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
+import { FLOW_MARKS } from "../../../link/datapath/maps/marks.ts";
 import {
   createFlows,
   listFlows,
@@ -13,15 +13,15 @@ import {
   replaceMarksIn,
 } from "../../../link/datapath/netlink/conntrack.ts";
 import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/conntrack-entry.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
-import { contains, type Prefix } from "../../../link/wire/address.ts";
+import { contains, type Prefix } from "../../../link/wire/ip/address.ts";
+import type { Logger } from "../../../process/log.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { PodHolding } from "../state/holding.ts";
-import type { Ledger } from "../state/ledger.ts";
+import type { StateStore } from "../state/state-store.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";
 
 export interface TransferOptions {
-  readonly ledger: Pick<Ledger, "pods">;
+  readonly ledger: Pick<StateStore, "pods">;
   readonly cluster: Pick<Cluster, "flowExchange" | "warn">;
   readonly log: Logger;
 }

@@ -1,6 +1,6 @@
 /** Tells which pod a flow's source belongs to. */
-import type { PodIdentity } from "../../../link/roles/model.ts";
-import { type Address, contains, familyOf, type Prefix, prefixOf } from "../../../link/wire/address.ts";
+import type { PodIdentity } from "../../../link/protocol/model.ts";
+import { type Address, contains, familyOf, type Prefix, prefixOf } from "../../../link/wire/ip/address.ts";
 import type { PodHolding } from "../state/holding.ts";
 
 export interface Initiator {

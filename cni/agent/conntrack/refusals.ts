@@ -1,6 +1,6 @@
 /** The nftables table that refuses new flows from some sources. It exists only while there are any. */
 import { deleteTable } from "../../../link/datapath/netlink/nftables.ts";
-import { familyOf, formatPrefix, type Prefix } from "../../../link/wire/address.ts";
+import { familyOf, formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
 import { applyScript } from "../host/nft.ts";
 import { baseChain, block, perFamily, tableRemoval } from "../host/nft-text.ts";
 

@@ -7,12 +7,12 @@
  * agent reads two numbers until the table is half full.
  */
 import { Gauge, type Registry } from "prom-client";
-import { unmet, type Verdict } from "../../../api/conditions.ts";
+import { unmet, type Verdict } from "../../../api/status/conditions.ts";
 import { type ConntrackUsage, deleteFlows, listFlows } from "../../../link/datapath/netlink/conntrack.ts";
 import type { TrackedFlow } from "../../../link/datapath/netlink/conntrack-entry.ts";
-import { formatPrefix, type Prefix } from "../../../link/wire/address.ts";
+import { formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { Cluster } from "../cluster/cluster.ts";
-import type { Ledger } from "../state/ledger.ts";
+import type { StateStore } from "../state/state-store.ts";
 import { type Initiator, Initiators } from "./initiators.ts";
 import { REFUSAL_SECONDS, refuseNewFlows } from "./refusals.ts";
 import { COUNTING_THRESHOLD, planSanctions, type Sanction, Tally } from "./share-plan.ts";
@@ -21,7 +21,7 @@ export interface SharesOptions {
   readonly usage: () => ConntrackUsage;
   /** Where pods' addresses lie: the ranges of the node's links and of their peers. */
   readonly ranges: () => readonly Prefix[];
-  readonly ledger: Pick<Ledger, "pods">;
+  readonly ledger: Pick<StateStore, "pods">;
   readonly cluster: Pick<Cluster, "warn">;
   readonly registry: Registry;
 }

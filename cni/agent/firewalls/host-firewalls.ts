@@ -1,8 +1,8 @@
 /** Keeps a way for pods and links through every firewall that the node has. */
-import { messageOf } from "../../../api/errors.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
 import { nftablesGeneration } from "../../../link/datapath/netlink/nftables.ts";
+import { settleAll } from "../../../process/attempts.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
-import { settleAll } from "../routine.ts";
 import { chainsClosedToPods } from "./chains.ts";
 import { FIREWALLD_TABLE, openFirewalld } from "./firewalld.ts";
 import { openLegacyTable, readLegacyTables } from "./legacy-tables.ts";

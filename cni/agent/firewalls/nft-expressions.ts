@@ -6,7 +6,7 @@ import {
   type NewRule,
   type NftRule,
 } from "../../../link/datapath/netlink/nftables-rules.ts";
-import { PROTOCOL } from "../../../link/wire/ip.ts";
+import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import type { Rule } from "./chains.ts";
 import { commentOf, type Opening } from "./openings.ts";

@@ -1,7 +1,7 @@
 /** What a node's own firewall must let through for Aerolink to work. */
 import { linkPorts, MAX_PORT } from "../../../api/names.ts";
-import { parseDoor } from "../../../link/wire/formats/encapsulation.ts";
-import { wireGuardPorts } from "../../../link/wireguard/addressing.ts";
+import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
+import { parseDoor } from "../../../link/wire/encap/encapsulation.ts";
 import type { LinkRules } from "../host/ruleset.ts";
 
 export type Hook = "input" | "forward";

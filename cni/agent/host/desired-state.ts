@@ -1,14 +1,14 @@
 /** What the node should look like, given its links and its holdings. To the node, peers' ranges are the link's own. */
-import { servedPrefixes } from "../../../link/roles/service-routes.ts";
+import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
 import type { Cluster } from "../cluster/cluster.ts";
-import { parseMac } from "../mac.ts";
-import type { Memberships } from "../memberships.ts";
-import { ownPrefixes } from "../node-addresses.ts";
-import { followsRouters, takesDetour } from "../outside.ts";
+import type { Memberships } from "../links/memberships.ts";
+import { ownPrefixes } from "../links/node-addresses.ts";
+import { followsRouters, takesDetour } from "../links/outside.ts";
+import { parseMac } from "../pods/mac.ts";
 import { formatAlias } from "../pods/veth-alias.ts";
-import type { Ledger } from "../state/ledger.ts";
+import type { StateStore } from "../state/state-store.ts";
 import { planDetour, planRouterExit } from "./detour.ts";
 import { planFailClosed } from "./fail-closed.ts";
 import type { HostState } from "./repair.ts";
@@ -21,7 +21,7 @@ export interface RuleState {
 }
 
 export function hostState(
-  ledger: Ledger,
+  ledger: StateStore,
   memberships: Memberships,
   subnets: Subnets,
   rules: RuleState,
@@ -61,7 +61,7 @@ export function hostState(
 
 /** Nothing while rules for a part of the picture would take the place of an earlier agent's whole. */
 export function firewallState(
-  ledger: Ledger,
+  ledger: StateStore,
   memberships: Memberships,
   cluster: Cluster,
 ): Omit<Ruleset, "primary"> | undefined {
@@ -82,6 +82,6 @@ export function firewallState(
 }
 
 /** False also while pods from before a restart are on a link that the API does not give this node. */
-function knowsEveryLink(ledger: Ledger, memberships: Memberships): boolean {
+function knowsEveryLink(ledger: StateStore, memberships: Memberships): boolean {
   return memberships.synced && ledger.pods().every(({ link }) => memberships.get(link));
 }

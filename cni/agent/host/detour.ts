@@ -1,8 +1,8 @@
 /** The policy routing that turns pods' outside traffic into a link's device, toward its Relays, or on to routers. */
 import type { Route, Rule } from "../../../link/datapath/netlink/index.ts";
-import { routerTable } from "../../../link/runtime/router-table.ts";
-import { familyOf, fullLength, type Prefix, unspecified } from "../../../link/wire/address.ts";
-import type { Device } from "../station.ts";
+import { routerTable } from "../../../link/runtime/infra/router-table.ts";
+import { familyOf, fullLength, type Prefix, unspecified } from "../../../link/wire/ip/address.ts";
+import type { Device } from "../links/client-runtime.ts";
 import { ROUTE_PROTOCOL } from "./plan.ts";
 
 /**

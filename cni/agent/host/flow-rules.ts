@@ -1,5 +1,5 @@
-/** The chains of the agent's table that work with the eBPF programs. link/datapath/marks.ts has the marks. */
-import { FLOW_MARKS, PENDING_MARKS } from "../../../link/datapath/marks.ts";
+/** The chains of the agent's table that work with the eBPF programs. link/datapath/maps/marks.ts has the marks. */
+import { FLOW_MARKS, PENDING_MARKS } from "../../../link/datapath/maps/marks.ts";
 import { baseChain, block, OURS } from "./nft-text.ts";
 
 const PORTS = "meta l4proto { tcp, udp }";

@@ -15,9 +15,9 @@ import {
   firstHost,
   formatAddress,
   parseAddress,
-} from "../../../link/wire/address.ts";
-import { PROTOCOL } from "../../../link/wire/ip.ts";
-import type { PluginConfig } from "../install.ts";
+} from "../../../link/wire/ip/address.ts";
+import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
+import type { PluginConfig } from "../install/installer.ts";
 import { type PodHolding, PRIMARY_IFNAME } from "../state/holding.ts";
 import { KeptTable } from "./kept-table.ts";
 import { baseChain, block, IP, tableRemoval } from "./nft-text.ts";

@@ -1,5 +1,5 @@
 /** What is left to set up on a node that has IPv6 off. */
-import { type Address, familyOf, type Prefix } from "../../../link/wire/address.ts";
+import { type Address, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { HostState } from "./repair.ts";
 
 const isIpv4 = (address: Address): boolean => familyOf(address) === 4;

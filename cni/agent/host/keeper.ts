@@ -1,19 +1,20 @@
 /** Keeps the node's devices, routes and firewall rules as its links and pods need them. */
 import { type Ipv6State, ipv6State } from "../../../link/datapath/ipv6.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
+import { attemptAll } from "../../../process/attempts.ts";
+import type { Logger } from "../../../process/log.ts";
+import { Routine } from "../../../process/routine.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { ProxyConfig } from "../cluster/kube-proxy.ts";
 import type { LocalServices } from "../cluster/local-services.ts";
-import { idleWireGuardDevices } from "../idle-wireguard.ts";
-import type { PluginConfig } from "../install.ts";
-import type { Memberships } from "../memberships.ts";
+import type { PluginConfig } from "../install/installer.ts";
+import { idleWireGuardDevices } from "../links/idle-wireguard.ts";
+import type { Memberships } from "../links/memberships.ts";
 import type { Attachments } from "../pods/attachments.ts";
 import type { Shaping } from "../pods/shaping.ts";
-import { attemptAll, Routine } from "../routine.ts";
 import type { PodHolding } from "../state/holding.ts";
-import type { Ledger } from "../state/ledger.ts";
+import type { StateStore } from "../state/state-store.ts";
 import { firewallState, hostState } from "./desired-state.ts";
 import { Firewall } from "./firewall.ts";
 import { type PortMapping, planMappings } from "./host-ports.ts";
@@ -24,7 +25,7 @@ import { repairHost } from "./repair.ts";
 
 export interface KeeperOptions {
   readonly kernel: Kernel;
-  readonly ledger: Ledger;
+  readonly ledger: StateStore;
   readonly memberships: Memberships;
   readonly cluster: Cluster;
   readonly attachments: Pick<Attachments, "sweep">;
@@ -133,7 +134,7 @@ export class HostKeeper {
   #removeIdleWireGuard(interfaces: readonly Link[]): void {
     const { kernel, memberships, cluster, log } = this.#options;
     const joined = memberships.all().map(({ spec }) => spec);
-    for (const { index, name } of idleWireGuardDevices(interfaces, joined, cluster.memberWireGuardPorts())) {
+    for (const { index, name } of idleWireGuardDevices(interfaces, joined, cluster.infraWireGuardPorts())) {
       kernel.netlink.deleteLink(index);
       log.info({ device: name }, "removed a WireGuard device that is no longer needed");
     }

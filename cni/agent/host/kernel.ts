@@ -5,7 +5,7 @@ import type { Tables } from "../../../link/datapath/netlink/diff.ts";
 import { Netlink, type Route } from "../../../link/datapath/netlink/index.ts";
 import { NetlinkError } from "../../../link/datapath/netlink/socket.ts";
 import { sysctlFile } from "../../../link/datapath/sysctl.ts";
-import { attemptAll } from "../routine.ts";
+import { attemptAll } from "../../../process/attempts.ts";
 import { type Plan, ROUTE_PROTOCOL } from "./plan.ts";
 
 const MAX_SYSCTL_BYTES = 32;

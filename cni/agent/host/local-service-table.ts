@@ -16,7 +16,7 @@ import {
   firstHost,
   formatAddress,
   type Prefix,
-} from "../../../link/wire/address.ts";
+} from "../../../link/wire/ip/address.ts";
 import { KeptTable } from "./kept-table.ts";
 import { addressSets, baseChain, block, FROM_POD, IP, perFamily, tableRemoval } from "./nft-text.ts";
 import type { LinkRules } from "./ruleset.ts";

@@ -1,5 +1,5 @@
 /** Pieces of nft(8)'s language. */
-import { type Family, familyOf, formatPrefix, type Prefix } from "../../../link/wire/address.ts";
+import { type Family, familyOf, formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 
 /** Matches the name of each of our devices. */

@@ -1,5 +1,5 @@
 /** What the agent wants of the kernel, on the node and in a pod, as data. */
-import { ROUTER_MAC } from "../../../link/datapath/ethernet.ts";
+import { ROUTER_MAC } from "../../../link/datapath/devices/ethernet.ts";
 import type { Tables } from "../../../link/datapath/netlink/diff.ts";
 import type { InterfaceAddress, Route } from "../../../link/datapath/netlink/index.ts";
 import {
@@ -11,8 +11,8 @@ import {
   type Prefix,
   parseAddress,
   unspecified,
-} from "../../../link/wire/address.ts";
-import type { Device } from "../station.ts";
+} from "../../../link/wire/ip/address.ts";
+import type { Device } from "../links/client-runtime.ts";
 
 export interface Plan extends Tables {
   /** Paths under /proc/sys/net, and their values. */

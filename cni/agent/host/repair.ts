@@ -1,5 +1,5 @@
 /** Brings the node's veths, routes, rules, addresses, neighbors and sysctls back to plan. */
-import { loopPort } from "../../../link/datapath/loops.ts";
+import { loopPort } from "../../../link/datapath/devices/loops.ts";
 import {
   staleAddresses,
   staleRoutes,
@@ -8,10 +8,10 @@ import {
   type Tables,
 } from "../../../link/datapath/netlink/diff.ts";
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
-import { type Address, contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/address.ts";
+import { type Address, contains, familyOf, type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";
+import { attemptAll } from "../../../process/attempts.ts";
 import { isLinkDeviceName, isVethName } from "../../protocol/names.ts";
-import { attemptAll } from "../routine.ts";
-import type { Device } from "../station.ts";
+import type { Device } from "../links/client-runtime.ts";
 import type { Detour } from "./detour.ts";
 import type { Kernel } from "./kernel.ts";
 import { mergePlans, type Plan, planLink, ROUTE_PROTOCOL } from "./plan.ts";

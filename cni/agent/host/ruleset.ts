@@ -1,5 +1,7 @@
 /** The agent's nftables table, as text. Only numbers, addresses and our own interface names go into it. */
 import { linkPorts, MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
+import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
+import { type Door, parseDoor } from "../../../link/wire/encap/encapsulation.ts";
 import {
   type Address,
   covers,
@@ -7,10 +9,8 @@ import {
   formatPrefix,
   type Prefix,
   parsePrefix,
-} from "../../../link/wire/address.ts";
-import { type Door, parseDoor } from "../../../link/wire/formats/encapsulation.ts";
-import { wireGuardPorts } from "../../../link/wireguard/addressing.ts";
-import { followsRouters, type Outside, takesDetour } from "../outside.ts";
+} from "../../../link/wire/ip/address.ts";
+import { followsRouters, type Outside, takesDetour } from "../links/outside.ts";
 import { DETOUR_MARK } from "./detour.ts";
 import { flowChains } from "./flow-rules.ts";
 import { KEEP_SOURCE } from "./keep-source.ts";

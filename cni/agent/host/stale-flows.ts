@@ -7,8 +7,8 @@ import { PORTS_PER_LINK } from "../../../api/names.ts";
 import { deleteFlows } from "../../../link/datapath/netlink/conntrack.ts";
 import type { Flow } from "../../../link/datapath/netlink/conntrack-entry.ts";
 import { Netlink } from "../../../link/datapath/netlink/index.ts";
-import { type Address, contains, type Prefix } from "../../../link/wire/address.ts";
-import { PROTOCOL } from "../../../link/wire/ip.ts";
+import { type Address, contains, type Prefix } from "../../../link/wire/ip/address.ts";
+import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import type { LinkRules, Ruleset } from "./ruleset.ts";
 
 /** Call it once the rules are in the kernel. */

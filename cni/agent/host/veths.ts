@@ -1,10 +1,11 @@
 /** Keeps the node's end of each pod's veth as the pod needs it. The pod's end is the pod's to change. */
-import { ROUTER_MAC } from "../../../link/datapath/ethernet.ts";
-import { restoreLink } from "../../../link/datapath/link-attributes.ts";
+
+import { MAX_LINK_MTU } from "../../../link/core/constants.ts";
+import { ROUTER_MAC } from "../../../link/datapath/devices/ethernet.ts";
+import { restoreLink } from "../../../link/datapath/devices/link-attributes.ts";
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
-import { MAX_LINK_MTU } from "../../../link/roles/constants.ts";
-import { contains, type Prefix } from "../../../link/wire/address.ts";
-import { IPV6_MIN_MTU } from "../../../link/wire/ip.ts";
+import { contains, type Prefix } from "../../../link/wire/ip/address.ts";
+import { IPV6_MIN_MTU } from "../../../link/wire/ip/ip.ts";
 import { type Plan, type PodInterface, planHostEnd } from "./plan.ts";
 
 export interface PodState {

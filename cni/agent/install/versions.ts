@@ -1,7 +1,7 @@
 /** Which CNI versions the node's plugins support, and which of those the configuration list may offer. */
 import { accessSync, constants, lstatSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { messageOf } from "../../../api/errors.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
 import { SUPPORTED_VERSIONS } from "../../plugin/config.ts";
 import { run } from "../host/run.ts";
 import { stampOf } from "./copies.ts";

@@ -1,11 +1,13 @@
 /** Attaches pods to links and detaches them. Operations on one attachment run in turn. */
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../../api/errors.ts";
 import { ANNOTATIONS } from "../../../api/names.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
 import { usableFamilies } from "../../../link/datapath/ipv6.ts";
-import type { Delegation, Want } from "../../../link/roles/model.ts";
-import { servedPrefixes } from "../../../link/roles/service-routes.ts";
-import { familyOf, formatPrefix } from "../../../link/wire/address.ts";
+import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
+import type { Delegation, Want } from "../../../link/protocol/model.ts";
+import { familyOf, formatPrefix } from "../../../link/wire/ip/address.ts";
+import { settleAll } from "../../../process/attempts.ts";
+import { KeyedQueue } from "../../../process/keyed-queue.ts";
 import type {
   AddRequest,
   AddResponse,
@@ -26,14 +28,12 @@ import {
 } from "../cluster/annotations.ts";
 import type { FoundPod, LinkSpec } from "../cluster/cluster.ts";
 import { restoreVethName } from "../host/veths.ts";
-import { formatMac, parseMac, randomMac } from "../mac.ts";
-import { ownPrefixes } from "../node-addresses.ts";
-import { settleAll } from "../routine.ts";
+import type { Station } from "../links/client-runtime.ts";
+import { ownPrefixes } from "../links/node-addresses.ts";
 import { isPodHolding, type PodHolding, PRIMARY_IFNAME } from "../state/holding.ts";
-import { KeyedQueue } from "../state/keyed-queue.ts";
-import type { Leftover } from "../state/ledger.ts";
-import type { Station } from "../station.ts";
+import type { Leftover } from "../state/state-store.ts";
 import { Handovers } from "./handovers.ts";
+import { formatMac, parseMac, randomMac } from "./mac.ts";
 import type { AttachmentOptions } from "./options.ts";
 import { hostCidr, Sandbox, type Wiring } from "./sandbox.ts";
 import { SecondaryRoutes } from "./secondary-routes.ts";

@@ -3,20 +3,20 @@
  * draft-templin-aerolink-55 §3.20. The traffic moves once the pod's containers run, and not before.
  */
 import { setTimeout as sleep } from "node:timers/promises";
-import { isOccupied, whyBarred } from "../../../api/claims.ts";
-import { readyCondition } from "../../../api/conditions.ts";
-import { messageOf } from "../../../api/errors.ts";
 import type { AeroClaim } from "../../../api/kinds.ts";
-import type { Delegation, PodIdentity } from "../../../link/roles/model.ts";
-import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/address.ts";
+import { isOccupied, whyBarred } from "../../../api/status/claims.ts";
+import { readyCondition } from "../../../api/status/conditions.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
+import type { Delegation, PodIdentity } from "../../../link/protocol/model.ts";
+import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import { FlowTransfer } from "../conntrack/flow-transfer.ts";
 import { type Plan, planHostEnd } from "../host/plan.ts";
-import { parseMac } from "../mac.ts";
-import { ownPrefixes } from "../node-addresses.ts";
+import type { Station } from "../links/client-runtime.ts";
+import { ownPrefixes } from "../links/node-addresses.ts";
 import type { PodHolding } from "../state/holding.ts";
-import type { Station } from "../station.ts";
+import { parseMac } from "./mac.ts";
 import type { AttachmentOptions } from "./options.ts";
 
 /** A claim, as a pod that is being attached finds it. */

@@ -1,16 +1,16 @@
-import type { Logger } from "../../../link/runtime/log.ts";
+import type { Logger } from "../../../process/log.ts";
 import type { Enforcer } from "../../policy/enforcer.ts";
 import type { DeleteNotes } from "../../protocol/delete-notes.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { Kernel } from "../host/kernel.ts";
-import type { Memberships } from "../memberships.ts";
-import type { Ledger } from "../state/ledger.ts";
+import type { Memberships } from "../links/memberships.ts";
+import type { StateStore } from "../state/state-store.ts";
 import type { Shaping } from "./shaping.ts";
 
 /** The parts of the agent that attaching a pod, and handing it a claim, work with. */
 export interface AttachmentOptions {
   readonly kernel: Kernel;
-  readonly ledger: Ledger;
+  readonly ledger: StateStore;
   readonly notes: DeleteNotes;
   readonly memberships: Memberships;
   readonly cluster: Cluster;

@@ -3,27 +3,34 @@
  * and the API agree: the pod's veth has a route for it, and a lease gives it to that holder on this node.
  * A pod whose holding cannot be rebuilt has no network, and is ended.
  */
-import { messageOf } from "../../../api/errors.ts";
+
 import type { AeroLease } from "../../../api/kinds.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
 import type { Tables } from "../../../link/datapath/netlink/diff.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
-import type { Delegation } from "../../../link/roles/model.ts";
-import type { Logger } from "../../../link/runtime/log.ts";
-import { type Address, contains, formatPrefix, parsePrefix, samePrefix } from "../../../link/wire/address.ts";
+import type { Delegation } from "../../../link/protocol/model.ts";
+import {
+  type Address,
+  contains,
+  formatPrefix,
+  parsePrefix,
+  samePrefix,
+} from "../../../link/wire/ip/address.ts";
+import type { Logger } from "../../../process/log.ts";
 import { isVethName, podHolderId, vethName } from "../../protocol/names.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { Kernel } from "../host/kernel.ts";
 import { DELEGATED_METRIC } from "../host/plan.ts";
-import { formatMac } from "../mac.ts";
 import type { Holding } from "../state/holding.ts";
 import { PRIMARY_IFNAME } from "../state/holding.ts";
-import type { Ledger } from "../state/ledger.ts";
+import type { StateStore } from "../state/state-store.ts";
+import { formatMac } from "./mac.ts";
 import { parseAlias } from "./veth-alias.ts";
 
 type Lease = AeroLease["spec"];
 
 export interface RecoveryOptions {
-  readonly ledger: Ledger;
+  readonly ledger: StateStore;
   readonly kernel: Kernel;
   readonly cluster: Pick<Cluster, "leases" | "addressedPods" | "warn" | "removePod">;
   readonly log: Logger;

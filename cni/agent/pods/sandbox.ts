@@ -1,15 +1,21 @@
 /** A pod's network namespace, and the veth pair that joins it to the node. */
 import { closeSync, constants, fstatSync, openSync, statSync } from "node:fs";
-import { ROUTER_MAC } from "../../../link/datapath/ethernet.ts";
+import { ROUTER_MAC } from "../../../link/datapath/devices/ethernet.ts";
 import { subtract, syncRoutes, type Tables } from "../../../link/datapath/netlink/diff.ts";
 import type { Link, Route } from "../../../link/datapath/netlink/index.ts";
-import { familyOf, firstHost, formatAddress, formatPrefix, type Prefix } from "../../../link/wire/address.ts";
+import {
+  familyOf,
+  firstHost,
+  formatAddress,
+  formatPrefix,
+  type Prefix,
+} from "../../../link/wire/ip/address.ts";
 import type { AddResponse } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { Kernel } from "../host/kernel.ts";
 import { GATEWAYS, type PodInterface, planHostEnd, planPodEnd } from "../host/plan.ts";
-import { formatMac } from "../mac.ts";
-import type { Device } from "../station.ts";
+import type { Device } from "../links/client-runtime.ts";
+import { formatMac } from "./mac.ts";
 import { netnsPathOf } from "./netns-path.ts";
 
 /** One veth pair, in full. */

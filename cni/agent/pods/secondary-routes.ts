@@ -4,7 +4,7 @@
  */
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
-import { formatPrefix } from "../../../link/wire/address.ts";
+import { formatPrefix } from "../../../link/wire/ip/address.ts";
 import { CallError } from "../../protocol/methods.ts";
 import type { Kernel } from "../host/kernel.ts";
 import type { SandboxInterface } from "../state/holding.ts";

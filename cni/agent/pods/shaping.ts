@@ -5,14 +5,14 @@
  * redirected through an IFB device that has the token bucket, and comes back as if from the veth. The dispatcher's
  * shortcuts would skip both, so a pod that has either crosses the node's stack.
  */
-import { messageOf } from "../../../api/errors.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
 import type { RootQdisc, TokenBucket } from "../../../link/datapath/netlink/shaping.ts";
 import { ifbName, isIfbName, isVethName, vethName } from "../../protocol/names.ts";
 import type { Annotations } from "../cluster/annotations.ts";
 import type { Cluster } from "../cluster/cluster.ts";
-import type { PluginConfig } from "../install.ts";
-import type { Memberships } from "../memberships.ts";
+import type { PluginConfig } from "../install/installer.ts";
+import type { Memberships } from "../links/memberships.ts";
 import { type PodHolding, PRIMARY_IFNAME } from "../state/holding.ts";
 import { type Limits, limitsOf, pluginIngress, requireWorkableChain } from "./bandwidth.ts";
 

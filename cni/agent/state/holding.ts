@@ -1,6 +1,6 @@
 /** What one holder has on this node, and the file that keeps it. */
-import type { Delegation, Holder, PodIdentity } from "../../../link/roles/model.ts";
-import { formatPrefix, parsePrefix } from "../../../link/wire/address.ts";
+import type { Delegation, Holder, PodIdentity } from "../../../link/protocol/model.ts";
+import { formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { digest } from "../../protocol/names.ts";
 
 export interface Holding {

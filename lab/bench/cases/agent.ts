@@ -1,4 +1,4 @@
-import { isReady } from "../../../api/conditions.ts";
+import { isReady } from "../../../api/status/conditions.ts";
 import { Components } from "../../chaos/components.ts";
 import type { Cluster } from "../../kubernetes/cluster.ts";
 import { Workspace } from "../../probes/pods.ts";

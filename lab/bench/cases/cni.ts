@@ -1,6 +1,6 @@
 /** An ADD, against the reference plugins `ptp` and `host-local` on the same node. */
 import { join } from "node:path";
-import { FAMILIES, type Family } from "../../../link/wire/address.ts";
+import { FAMILIES, type Family } from "../../../link/wire/ip/address.ts";
 import { PLUGIN } from "../../probes/cni.ts";
 import { ExtraLink } from "../../probes/extra-link.ts";
 import { Workspace } from "../../probes/pods.ts";

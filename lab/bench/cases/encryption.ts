@@ -1,6 +1,6 @@
 /** An encrypted link against VXLAN that is carried over the same build of wireguard-go, between the same nodes. */
 import { join } from "node:path";
-import { FAMILIES } from "../../../link/wire/address.ts";
+import { FAMILIES } from "../../../link/wire/ip/address.ts";
 import type { Lab } from "../../lab.ts";
 import { ipBatch } from "../../machine/network.ts";
 import type { Sandbox } from "../../machine/sandbox.ts";

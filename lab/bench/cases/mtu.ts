@@ -1,6 +1,6 @@
 /** TCP between pods with the largest MTU, over the smallest underlay, against pods whose MTU fits it. */
-import { IP_HEADER_BYTES } from "../../../link/wire/ip.ts";
-import { UDP_HEADER_BYTES } from "../../../link/wire/udp.ts";
+import { IP_HEADER_BYTES } from "../../../link/wire/ip/ip.ts";
+import { UDP_HEADER_BYTES } from "../../../link/wire/ip/udp.ts";
 import type { Lab } from "../../lab.ts";
 import { ipBatch } from "../../machine/network.ts";
 import { type RunningPod, Workspace } from "../../probes/pods.ts";

@@ -1,8 +1,9 @@
 /** A real agent under NetworkPolicies, in a cluster of many namespaces and pods. */
-import { ApiClient } from "../../../api/client.ts";
-import { isReady } from "../../../api/conditions.ts";
+
 import { PODS } from "../../../api/kinds.ts";
-import { fromKubeconfig } from "../../../api/kubeconfig.ts";
+import { isReady } from "../../../api/status/conditions.ts";
+import { ApiClient } from "../../../kube/client/client.ts";
+import { fromKubeconfig } from "../../../kube/kubeconfig/kubeconfig.ts";
 import { Metrics } from "../../probes/metrics.ts";
 import { LabProcess } from "../../probes/processes.ts";
 import { pauseControllers } from "../../scale/site.ts";

@@ -1,6 +1,6 @@
 /** Traffic through a Relay that has learned a million routes by BGP, against one on the same node with a hundred. */
 import { linkPorts } from "../../../api/names.ts";
-import { contains, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { contains, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import type { Lab } from "../../lab.ts";
 import { ExtraLink, onNode } from "../../probes/extra-link.ts";
 import { Metrics } from "../../probes/metrics.ts";

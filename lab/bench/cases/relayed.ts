@@ -1,4 +1,4 @@
-import { FAMILIES } from "../../../link/wire/address.ts";
+import { FAMILIES } from "../../../link/wire/ip/address.ts";
 import { onNode } from "../../probes/extra-link.ts";
 import type { BenchCase } from "../case.ts";
 import { compareVariants } from "../variants.ts";

@@ -1,11 +1,11 @@
 /** One pod, or one host of the underlay, sends all that it can. */
-import { formatAddress, parseAddress } from "../../../link/wire/address.ts";
+import { formatAddress, parseAddress } from "../../../link/wire/ip/address.ts";
 import { IN_NAMESPACE } from "../../install.ts";
 import type { NetworkPlace, Sandbox } from "../../machine/sandbox.ts";
 import { AGENT_METRICS_PORT, Metrics } from "../../probes/metrics.ts";
 import { lastLines, startUntil } from "../../support/run.ts";
 import { pause, together } from "../../support/wait.ts";
-import { MEMBER_NODES, NODES, PORTS, STRANGER } from "../cast.ts";
+import { INFRA_NODES, NODES, PORTS, STRANGER } from "../cast.ts";
 import { FLOW_KINDS, program } from "../flows.ts";
 import type { Stage } from "../stage.ts";
 import { type Fault, withNoRestart } from "./fault.ts";
@@ -17,7 +17,7 @@ const DISCARD_PORT = 9;
 const RUN_UP_MS = 1_500;
 
 async function countDrops({ lab }: Stage): Promise<number> {
-  const members = MEMBER_NODES.map((node) => lab.host(node));
+  const members = INFRA_NODES.map((node) => lab.host(node));
   const pages = await together([
     Metrics.scrape(lab.nodes, AGENT_METRICS_PORT),
     Metrics.scrape(members, PORTS.serverMonitoring),
@@ -61,9 +61,7 @@ function endure(
     const dropped = (await countDrops(stage)) - dropsBefore;
     if (!(dropped > 0)) throw new Error(`Of ${sent} datagrams, none was counted as dropped`);
     const agent = await stage.components.peakMemoryMib("agent", NODES.c);
-    const servers = await together(
-      MEMBER_NODES.map((node) => stage.components.peakMemoryMib("server", node)),
-    );
+    const servers = await together(INFRA_NODES.map((node) => stage.components.peakMemoryMib("server", node)));
     return [
       `${sent} sent, ${dropped} counted as dropped`,
       attached,
@@ -93,7 +91,7 @@ export const FLOOD_FAULTS: readonly Fault[] = [
     inflict({ stage }) {
       const { lab } = stage;
       return endure(stage, lab.host(STRANGER), lab.host(STRANGER), [
-        ...MEMBER_NODES.map((node): Flood => ["control", lab.address(node), PORTS.server]),
+        ...INFRA_NODES.map((node): Flood => ["control", lab.address(node), PORTS.server]),
         ["fragments", lab.address(NODES.c), PORTS.client],
       ]);
     },

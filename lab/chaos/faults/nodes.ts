@@ -9,7 +9,7 @@ import { pause, waitFor } from "../../support/wait.ts";
 import { NODES } from "../cast.ts";
 import { PATIENCE, type Stage } from "../stage.ts";
 import type { Fault } from "./fault.ts";
-import { awaitRestart, busyMemberNode } from "./processes.ts";
+import { awaitRestart, busyInfraNode } from "./processes.ts";
 
 const CUT_OFF_MS = 8_000;
 const FORCE = ["--force", "--grace-period=0"];
@@ -45,7 +45,7 @@ export const NODE_FAULTS: readonly Fault[] = [
     name: "member-node-cut-off",
     mayLose: ["relayed"],
     async inflict({ stage }) {
-      const heal = await stage.wires.silence(await busyMemberNode(stage), "eth0");
+      const heal = await stage.wires.silence(await busyInfraNode(stage), "eth0");
       const [attached] = await Promise.all([stage.timeAttach(), pause(CUT_OFF_MS)]);
       await heal();
       return [attached];
@@ -55,7 +55,7 @@ export const NODE_FAULTS: readonly Fault[] = [
     name: "node-rebooted",
     mayLose: ["relayed"],
     async inflict({ stage }) {
-      const node = await busyMemberNode(stage);
+      const node = await busyInfraNode(stage);
       await stage.visitors.startPods([{ name: "doomed", node }]);
       const running = await stage.components.pods(["agent", "server", "relay"], node);
       await powerOff(stage.lab, node);
@@ -72,7 +72,7 @@ export const NODE_FAULTS: readonly Fault[] = [
     mayLose: ["relayed", "service"],
     async inflict({ stage }) {
       const { lab, cluster, components, wires } = stage;
-      const node = await busyMemberNode(stage);
+      const node = await busyInfraNode(stage);
       const space = await Workspace.createUnique(cluster, "succession");
       const [old] = await space.startPods([{ name: "old", node }]);
       const [address, from] = [old.address(6), await stage.pods.a.network()];

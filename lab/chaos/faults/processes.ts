@@ -1,9 +1,10 @@
 /** Aerolink's own processes die. */
-import { isReady } from "../../../api/conditions.ts";
+
 import type { AeroClient, AeroPrefix, Pod } from "../../../api/kinds.ts";
+import { isReady } from "../../../api/status/conditions.ts";
 import { formatDuration } from "../../support/progress.ts";
 import { pause, waitFor } from "../../support/wait.ts";
-import { MEMBER_NODES, NODES, WORKERS } from "../cast.ts";
+import { INFRA_NODES, NODES, WORKERS } from "../cast.ts";
 import { PATIENCE, type Stage } from "../stage.ts";
 import type { Fault } from "./fault.ts";
 
@@ -11,10 +12,10 @@ import type { Fault } from "./fault.ts";
 const MEMBERS_AWAY_MS = 60_000;
 
 /** The node of the Server that `c`'s node uses first, for the relayed flow and for new pods. */
-export async function busyMemberNode({ cluster, lab }: Stage): Promise<string> {
+export async function busyInfraNode({ cluster, lab }: Stage): Promise<string> {
   const [client] = await cluster.list<AeroClient>("aeroclients", `--field-selector=spec.node=${NODES.c}`);
   const address = client?.status?.servers?.[0]?.address;
-  return MEMBER_NODES.find((node) => address?.startsWith(`${lab.address(node)}:`)) ?? MEMBER_NODES[0];
+  return INFRA_NODES.find((node) => address?.startsWith(`${lab.address(node)}:`)) ?? INFRA_NODES[0];
 }
 
 /** Until the API server shows that, the dead still look Ready. */
@@ -30,7 +31,7 @@ function memberKilled(role: "server" | "relay"): Fault {
     name: `${role}-killed`,
     mayLose: ["relayed"],
     async inflict({ stage }) {
-      const pods = await stage.components.pods([role], await busyMemberNode(stage));
+      const pods = await stage.components.pods([role], await busyInfraNode(stage));
       await stage.components.kill(pods);
       const attached = await stage.timeAttach();
       await stage.components.remove(pods);
@@ -69,7 +70,7 @@ export const PROCESS_FAULTS: readonly Fault[] = [
       const awayMs = Math.min(outageMs, MEMBERS_AWAY_MS);
       const pods = await components.pods(["server", "relay"]);
       await components.kill(pods);
-      await components.bar("member", MEMBER_NODES);
+      await components.bar("member", INFRA_NODES);
       await components.remove(pods);
       await pause(awayMs);
       await components.place();

@@ -1,5 +1,5 @@
 /** The underlay loses, delays, reorders and repeats. */
-import { contains, parseAddress } from "../../../link/wire/address.ts";
+import { contains, parseAddress } from "../../../link/wire/ip/address.ts";
 import { ipBatch, SWITCH } from "../../machine/network.ts";
 import { ping } from "../../probes/traffic.ts";
 import { uninterrupted } from "../../support/interrupt.ts";

@@ -2,11 +2,11 @@
 import { randomBytes } from "node:crypto";
 import { createSocket } from "node:dgram";
 import { isIPv6 } from "node:net";
-import { formatAddress, parseAddress } from "../../../link/wire/address.ts";
-import { buildFragments } from "../../../link/wire/aero-header.ts";
-import { parseIp } from "../../../link/wire/ip.ts";
-import { buildNd } from "../../../link/wire/nd.ts";
-import { addSeal, NO_STAMP } from "../../../link/wire/seal.ts";
+import { buildFragments } from "../../../link/wire/aero/aero-header.ts";
+import { addSignature, NO_STAMP } from "../../../link/wire/aero/signature.ts";
+import { formatAddress, parseAddress } from "../../../link/wire/ip/address.ts";
+import { parseIp } from "../../../link/wire/ip/ip.ts";
+import { buildNd } from "../../../link/wire/nd/nd.ts";
 
 const DURATION_MS = 6_000;
 const MAX_DATAGRAMS = 1_000_000;
@@ -35,7 +35,7 @@ function controlMessage(sequence: number): Buffer {
     notice: false,
     ...keys,
   };
-  return addSeal(packet, seal, () => randomBytes(64));
+  return addSignature(packet, seal, () => randomBytes(64));
 }
 
 const KINDS: Record<string, (serial: number) => { payload: Buffer; to?: string }> = {

@@ -37,7 +37,7 @@ _Static_assert(LAST_DROP_REASON < sizeof((struct counters *)0)->drops / sizeof(_
 
 // The only way to drop a packet. `inner` is where the packet's own IP header is, behind any tunnel's.
 VERDICT __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 station, __u32 reason) {
-  struct counters *counted = counters_of(station) ?: counters_of(NO_STATION);
+  struct counters *counted = counters_of(station) ?: counters_of(NO_ROLE);
   if (counted && reason < sizeof counted->drops / sizeof *counted->drops) counted->drops[reason]++;
 
   struct drop_watch *watch = bpf_map_lookup_elem(&drop_watch, &(__u32){0});

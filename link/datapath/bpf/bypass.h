@@ -104,7 +104,7 @@ FLOW_STEP int carry_from_outside(struct __sk_buff *skb) {
   if (!it || !device || is_on_link(find_route(device->station, &it->packet.source))) return CARRY_ON;
   const struct route *destination = find_route(device->station, &it->flow.destination);
   if (is_local_pod(destination)) return into_pod(skb, &it->packet, &it->flow, destination);
-  const struct station *client = find_station(device->station);
+  const struct station *client = find_role(device->station);
   if (!client || client->device != exit) return CARRY_ON;
   forward_packet(skb, &it->packet, &it->flow);
   address_frame(skb, &it->packet, NULL);

@@ -163,8 +163,8 @@ SEC("tc")
 int from_pod(struct __sk_buff *skb) {
   struct packet packet = {};
   struct attachment *pod = find_attachment(skb->ifindex);
-  struct station *client = pod ? find_station(pod->station) : NULL;
-  if (!pod || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
+  struct station *client = pod ? find_role(pod->station) : NULL;
+  if (!pod || !client) return drop(skb, NO_ROLE, DROP_UNATTACHED);
   if (skb->protocol == bpf_htons(ETH_P_ARP)) return make_gateway_reply(skb) ? bpf_redirect(skb->ifindex, 0) : CARRY_ON;
   if (!parse_frame(skb, &packet)) return drop(skb, pod->station, DROP_MALFORMED);
   if (is_membership_report(&packet)) return to_group(skb, pod, client);
@@ -198,8 +198,8 @@ int from_host(struct __sk_buff *skb) {
   struct packet packet = {};
   if (skb->tc_index == FOR_SLOW_PATH) return CARRY_ON;
   struct attachment *host = find_attachment(skb->ifindex);
-  struct station *client = host ? find_station(host->station) : NULL;
-  if (!host || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
+  struct station *client = host ? find_role(host->station) : NULL;
+  if (!host || !client) return drop(skb, NO_ROLE, DROP_UNATTACHED);
   if (!parse_frame(skb, &packet)) return drop(skb, host->station, DROP_MALFORMED);
   if (stays_on_wire(&packet.destination)) return drop(skb, host->station, DROP_LINK_LOCAL);
 
@@ -217,8 +217,8 @@ SEC("tc")
 int from_finisher(struct __sk_buff *skb) {
   struct packet packet;
   struct attachment *finisher = find_attachment(skb->ifindex);
-  struct station *client = finisher ? find_station(finisher->station) : NULL;
-  if (!finisher || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
+  struct station *client = finisher ? find_role(finisher->station) : NULL;
+  if (!finisher || !client) return drop(skb, NO_ROLE, DROP_UNATTACHED);
   if (!parse_frame(skb, &packet)) return drop(skb, finisher->station, DROP_MALFORMED);
   if (stays_on_wire(&packet.destination)) return drop(skb, finisher->station, DROP_LINK_LOCAL);
   struct route *source = find_route(finisher->station, &packet.source);
@@ -251,8 +251,8 @@ SEC("tc")
 int from_merger(struct __sk_buff *skb) {
   struct packet packet;
   struct attachment *merger = find_attachment(skb->ifindex);
-  struct station *client = merger ? find_station(merger->station) : NULL;
-  if (!merger || !client) return drop(skb, NO_STATION, DROP_UNATTACHED);
+  struct station *client = merger ? find_role(merger->station) : NULL;
+  if (!merger || !client) return drop(skb, NO_ROLE, DROP_UNATTACHED);
   if (!parse_frame(skb, &packet)) return drop(skb, merger->station, DROP_MALFORMED);
   if (stays_on_wire(&packet.destination)) return drop(skb, merger->station, DROP_LINK_LOCAL);
   return from_link(skb, merger->station, client);
@@ -264,7 +264,7 @@ int into_tunnel(struct __sk_buff *skb) {
   struct packet packet;
   __u32 device = skb->ifindex;
   const struct tunnel *tunnel = bpf_map_lookup_elem(&tunnels, &device);
-  const struct station *relay = tunnel ? find_station(tunnel->station) : NULL;
+  const struct station *relay = tunnel ? find_role(tunnel->station) : NULL;
   if (!tunnel || !relay || !parse_frame(skb, &packet) || stays_on_wire(&packet.destination)) return CARRY_ON;
   const struct path *path = tunnel->path;
   __u32 room = path->mtu - format_overhead(tunnel->format, path), segments = skb->gso_segs ?: 1;
@@ -343,7 +343,7 @@ SCRATCH(arrivals, struct arrival);
 
 // The verdict on a packet that is for no role. An `exclusive` device is a role's alone, and has no link-layer header.
 INLINE int foreign(struct __sk_buff *skb, bool bare, bool exclusive) {
-  if (exclusive) return drop_at(skb, 0, NO_STATION, DROP_UNSUPPORTED);
+  if (exclusive) return drop_at(skb, 0, NO_ROLE, DROP_UNSUPPORTED);
   return bare ? CARRY_ON : carry_from_outside(skb);
 }
 
@@ -358,12 +358,12 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   bool is_for_vlan = skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK;
   if (is_for_vlan || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return foreign(skb, bare, exclusive);
   __u32 entry = bpf_ntohs(outer->port.destination), from_port = bpf_ntohs(outer->port.source);
-  struct station *station = outer->protocol == IPPROTO_UDP ? find_station(entry) : NULL;
-  const struct door *door = station || exclusive ? NULL : find_door(outer);
+  struct station *station = outer->protocol == IPPROTO_UDP ? find_role(entry) : NULL;
+  const struct door *door = station || exclusive ? NULL : find_listener(outer);
   if (door) {
     // At a link's door, a neighbor is known by its address, and every Client has the same port.
     entry = from_port = door->station;
-    station = find_station(entry);
+    station = find_role(entry);
   } else {
     struct underlay *underlay = station ? find_underlay(entry, &outer->destination) : NULL;
     if (!underlay) return foreign(skb, bare, exclusive);
@@ -379,7 +379,7 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   if (omni && !oal_parse(skb, ETH_HLEN + tunnel_overhead(outer->ipv6), oal)) return CARRY_ON;
   struct shim shim = omni ? shim_of(oal) : (struct shim){door ? door->format->length : 0, 0};
   if (!tunnel_parse_inner(skb, outer, shim, packet) || !carries(station, outer->ipv6, packet) ||
-      is_multicast(&packet->destination) || (door && !door_admits(skb, door, outer, packet)))
+      is_multicast(&packet->destination) || (door && !listener_admits(skb, door, outer, packet)))
     return CARRY_ON;
   if (door && door->device) return out_of_tunnel(skb, outer, packet, door);
   if (omni) {

@@ -47,9 +47,9 @@ __noinline int format_matches(struct __sk_buff *skb, const struct format *format
 }
 
 // A configured tunnel's door, or else a link's.
-INLINE struct door *find_door(const struct outer *outer) {
+INLINE struct door *find_listener(const struct outer *outer) {
   bool is_udp = outer->protocol == IPPROTO_UDP;
-  struct door_key key = {outer->destination, outer->source, is_udp ? bpf_ntohs(outer->port.destination) : 0};
+  struct listener_key key = {outer->destination, outer->source, is_udp ? bpf_ntohs(outer->port.destination) : 0};
   if (is_udp && !key.port) return NULL;
   struct door *door = bpf_map_lookup_elem(&doors, &key);
   if (door) return door;
@@ -58,7 +58,7 @@ INLINE struct door *find_door(const struct outer *outer) {
 }
 
 // For an inner packet that has been parsed behind the door's header.
-INLINE bool door_admits(struct __sk_buff *skb, const struct door *door, const struct outer *outer,
+INLINE bool listener_admits(struct __sk_buff *skb, const struct door *door, const struct outer *outer,
                         const struct packet *packet) {
   if (!packet->hop_limit) return false; // RFC 2003 §3.1
   if (outer->protocol != IPPROTO_UDP) return outer->protocol == next_header_of(packet);

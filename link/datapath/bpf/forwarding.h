@@ -5,7 +5,7 @@
 #include "choice.h"
 
 #define FORWARD_TIME_SECONDS 30 // draft-templin-aerolink-55 §3.8
-#define MAX_STATIONS 4          // A Client, a Server, a Relay, and the one that turns out to be last.
+#define MAX_ROLES 4          // A Client, a Server, a Relay, and the one that turns out to be last.
 
 enum step { SEND, DELIVER, REFUSE, SLOW_PATH };
 
@@ -26,7 +26,7 @@ struct journey {
   // What to count, once the kernel has carried it all the way.
   struct {
     __u16 port, action;
-  } visits[MAX_STATIONS];
+  } visits[MAX_ROLES];
 };
 
 INLINE void begin_journey(struct journey *j, struct __sk_buff *skb, const struct packet *packet,
@@ -128,14 +128,14 @@ INLINE enum step arrive(struct journey *j, const struct address *address, __u16 
 // Follows the first station's decision through any others of this node.
 INLINE enum step cross_node(struct journey *j, enum step step) {
 #pragma unroll
-  for (int i = 0; i < MAX_STATIONS; i++) {
+  for (int i = 0; i < MAX_ROLES; i++) {
     j->visits[i].port = j->port;
     j->visits[i].action = j->action;
     if (step != SEND || !j->path->on_node) return step;
-    if (i == MAX_STATIONS - 1) break;
+    if (i == MAX_ROLES - 1) break;
     __u16 from_port = j->port;
     j->port = j->path->port;
-    j->station = find_station(j->port);
+    j->station = find_role(j->port);
     if (!j->station || !find_underlay(j->port, &j->path->remote)) return SLOW_PATH;
     step = arrive(j, &j->path->local, from_port);
   }
@@ -144,7 +144,7 @@ INLINE enum step cross_node(struct journey *j, enum step step) {
 
 INLINE void count_journey(const struct journey *j) {
 #pragma unroll
-  for (int i = 0; i < MAX_STATIONS; i++) {
+  for (int i = 0; i < MAX_ROLES; i++) {
     if (!j->visits[i].port) break;
     count_carried(j->visits[i].port, j->visits[i].action, j->segments, j->packet->length);
   }

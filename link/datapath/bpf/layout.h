@@ -10,7 +10,7 @@
 #define RULE_SLOTS 16
 #define MAX_TEMPLATE_BYTES 32
 
-#define NO_STATION 0
+#define NO_ROLE 0
 #define LAST_DROP_REASON 30
 
 #define MARK_UNJUDGED 2927624257U
@@ -190,7 +190,7 @@ struct format {
   __u8 slow;
 };
 
-struct door_key {
+struct listener_key {
   struct address local;
   struct address remote;
   __u32 port;

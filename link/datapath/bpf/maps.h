@@ -46,7 +46,7 @@ MAP(adaptations, BPF_MAP_TYPE_HASH, __u32, struct adaptation, 65536, BPF_F_NO_PR
 MAP(finishers, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
 MAP(mergers, BPF_MAP_TYPE_HASH, struct merger_key, __u32, 4096, BPF_F_NO_PREALLOC);
 MAP(formats, BPF_MAP_TYPE_HASH, __u32, struct format, 65536, BPF_F_NO_PREALLOC);
-MAP(doors, BPF_MAP_TYPE_HASH, struct door_key, struct door, 4096, BPF_F_NO_PREALLOC);
+MAP(doors, BPF_MAP_TYPE_HASH, struct listener_key, struct door, 4096, BPF_F_NO_PREALLOC);
 MAP(tunnels, BPF_MAP_TYPE_HASH, __u32, struct tunnel, 1024, BPF_F_NO_PREALLOC);
 MAP(tunnel_ranges, BPF_MAP_TYPE_LPM_TRIE, struct tunnel_range_key, __u32, 262144, BPF_F_NO_PREALLOC);
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);
@@ -72,7 +72,7 @@ INLINE struct route *find_route(__u32 station, const struct address *address) {
   return bpf_map_lookup_elem(&routes, &key);
 }
 
-INLINE struct station *find_station(__u32 port) { return bpf_map_lookup_elem(&stations, &port); }
+INLINE struct station *find_role(__u32 port) { return bpf_map_lookup_elem(&stations, &port); }
 
 INLINE struct underlay *find_underlay(__u32 station, const struct address *address) {
   struct underlay_key key = {*address, station};

@@ -23,7 +23,7 @@ struct meta {
   uint8_t forced; // The routes lead elsewhere than `ifindex`.
   uint16_t fragment_bytes; // The largest of those that it came in, or 0.
   uint32_t ifindex; // 0: wherever the routes lead.
-  uint32_t train_size; // Of each datagram, if there are several back to back. Otherwise 0.
+  uint32_t segment_size; // Of each datagram, if there are several back to back. Otherwise 0.
 };
 
 union peer {
@@ -88,7 +88,7 @@ EXPORT(udpOpen, "ii") {
   return number(env, fd);
 }
 
-EXPORT(udpTakeTrains, "it") {
+EXPORT(udpSetGro, "it") {
   return set(args[0].number, SOL_UDP, UDP_GRO, args[1].number) ? fail(env, "UDP_GRO", errno) : NULL;
 }
 
@@ -137,11 +137,11 @@ static ssize_t receive(int fd, struct iovec data, int flags, struct meta *meta, 
   ssize_t size = recvmsg(fd, &message, flags);
   if (size < 0) return -1;
   note_peer(meta, &peer);
-  meta->fragment_bytes = meta->train_size = 0;
+  meta->fragment_bytes = meta->segment_size = 0;
   for (struct cmsghdr *header = CMSG_FIRSTHDR(&message); header; header = CMSG_NXTHDR(&message, header)) {
     const struct sock_extended_err *error = (const void *)CMSG_DATA(header);
     if (header->cmsg_level == SOL_UDP) {
-      if (header->cmsg_type == UDP_GRO) meta->train_size = value_of(header);
+      if (header->cmsg_type == UDP_GRO) meta->segment_size = value_of(header);
       continue;
     }
     if (is(header, IP_PKTINFO, IPV6_PKTINFO)) note_arrival(meta, header);
@@ -205,8 +205,8 @@ EXPORT(udpSend, "ibb") {
     append(&message, SOL_IPV6, IPV6_HOPLIMIT, &hop_limit, sizeof hop_limit);
     append(&message, SOL_IPV6, IPV6_TCLASS, &traffic_class, sizeof traffic_class);
   }
-  uint16_t train_size = meta->train_size;
-  if (train_size) append(&message, SOL_UDP, UDP_SEGMENT, &train_size, sizeof train_size);
+  uint16_t segment_size = meta->segment_size;
+  if (segment_size) append(&message, SOL_UDP, UDP_SEGMENT, &segment_size, sizeof segment_size);
   if (binds && set(fd, SOL_SOCKET, SO_BINDTOIFINDEX, meta->ifindex)) return number(env, errno);
   // An ICMP error about an earlier datagram, to any peer, fails the next send once.
   bool sent = sendmsg(fd, &message, 0) >= 0 || sendmsg(fd, &message, 0) >= 0;

@@ -1,5 +1,5 @@
 /** Interface addresses: `struct ifaddrmsg` and the attributes of linux/if_addr.h. */
-import { type Address, familyOf, fullLength } from "../../wire/address.ts";
+import { type Address, familyOf, fullLength } from "../../wire/ip/address.ts";
 import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
 
 export interface InterfaceAddress {

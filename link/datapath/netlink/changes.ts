@@ -1,6 +1,6 @@
 /** The kernel's announcements of changes to interfaces, addresses and routing. */
 import { closeSync, readSync } from "node:fs";
-import type { Prefix } from "../../wire/address.ts";
+import type { Prefix } from "../../wire/ip/address.ts";
 import { native } from "../native.ts";
 import { type Message, splitMessages } from "./message.ts";
 import { parseDestination } from "./routes.ts";

@@ -1,6 +1,6 @@
 /** A conntrack entry as netlink attributes. See linux/netfilter/nfnetlink_conntrack.h. */
-import { type Address, type Family, familyOf } from "../../wire/address.ts";
-import { PROTOCOL } from "../../wire/ip.ts";
+import { type Address, type Family, familyOf } from "../../wire/ip/address.ts";
+import { PROTOCOL } from "../../wire/ip/ip.ts";
 import { type Attributes, attribute } from "./message.ts";
 
 export interface Tuple {

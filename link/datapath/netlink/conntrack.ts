@@ -1,6 +1,6 @@
 /** The kernel's table of tracked connections. */
 import { readFileSync } from "node:fs";
-import { addressBytes, contains, familyLength, familyOf, type Prefix } from "../../wire/address.ts";
+import { addressBytes, contains, familyLength, familyOf, type Prefix } from "../../wire/ip/address.ts";
 import { sysctlFile } from "../sysctl.ts";
 import {
   buildFlow,

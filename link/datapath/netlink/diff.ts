@@ -1,5 +1,5 @@
 /** Compares what the kernel's tables should hold with what they do. */
-import { prefixKey } from "../../wire/address.ts";
+import { prefixKey } from "../../wire/ip/address.ts";
 import type { InterfaceAddress, Neighbor, Netlink, Route, Rule } from "./index.ts";
 
 export interface Tables {

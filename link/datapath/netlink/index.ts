@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/address.ts";
+import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/ip/address.ts";
 import { kernelHasIpv6 } from "../ipv6.ts";
 import * as addresses from "./addresses.ts";
 import * as filters from "./filters.ts";

@@ -1,6 +1,6 @@
 /** Netlink framing: message headers, attributes and errors. See netlink(7). */
 import { getSystemErrorMap } from "node:util";
-import { type Address, addressBytes, type Family, readAddress } from "../../wire/address.ts";
+import { type Address, addressBytes, type Family, readAddress } from "../../wire/ip/address.ts";
 
 // Netlink uses the host's byte order, and both architectures that we build for are little-endian.
 const HEADER_BYTES = 16;

@@ -1,5 +1,5 @@
 /** Permanent ARP and ND entries: `struct ndmsg` and the attributes of linux/neighbour.h. */
-import { type Address, familyOf } from "../../wire/address.ts";
+import { type Address, familyOf } from "../../wire/ip/address.ts";
 import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
 
 export interface Neighbor {

@@ -8,7 +8,7 @@ import {
   type Prefix,
   readAddress,
   unspecified,
-} from "../../wire/address.ts";
+} from "../../wire/ip/address.ts";
 import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
 
 export interface Route {

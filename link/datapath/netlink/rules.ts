@@ -6,7 +6,7 @@ import {
   fullLength,
   type Prefix,
   unspecified,
-} from "../../wire/address.ts";
+} from "../../wire/ip/address.ts";
 import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
 
 /** Sends packets that come from `source` and carry `mark` to another routing table. */

@@ -1,25 +1,25 @@
 /** The stations of one process, for whoever asks about them. */
 import type { Registry } from "prom-client";
-import { parseAddress } from "../../wire/address.ts";
+import type { Handlers } from "../../../process/inspection-socket.ts";
+import { parseAddress } from "../../wire/ip/address.ts";
 import { DropFeed } from "./drops.ts";
-import type { StationInspector } from "./inspector.ts";
-import type { Handlers } from "./socket.ts";
-import type { StationQuestions } from "./views.ts";
+import type { RoleInspector } from "./inspector.ts";
+import type { RoleQuestions } from "./views.ts";
 
 /** In one answer, which the process writes in one go. */
 export const MAX_ROUTES = 20_000;
 
 export class Inspection {
   readonly drops = new DropFeed();
-  readonly #stations = new Set<StationInspector>();
+  readonly #stations = new Set<RoleInspector>();
 
   /** Returns the function that takes it out again. */
-  add(station: StationInspector): () => void {
+  add(station: RoleInspector): () => void {
     this.#stations.add(station);
     return () => this.#stations.delete(station);
   }
 
-  handlers(registry: Registry): Handlers<StationQuestions> {
+  handlers(registry: Registry): Handlers<RoleQuestions> {
     return {
       stations: async (question, say) => {
         await Promise.all(this.#on().map(async (station) => say(await station.view(question))));
@@ -38,7 +38,7 @@ export class Inspection {
     };
   }
 
-  #on(link?: string): StationInspector[] {
+  #on(link?: string): RoleInspector[] {
     return [...this.#stations].filter((station) => (link ?? station.link) === station.link);
   }
 }

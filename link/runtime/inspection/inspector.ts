@@ -1,33 +1,33 @@
 /** Describes one running station. Asking costs the link a few probes, and changes nothing that traffic would not. */
 import { setTimeout as sleep } from "node:timers/promises";
-import { monotonicMillis } from "../../datapath/kernel-maps.ts";
-import type { RoleConfig } from "../../roles/context.ts";
-import type { Effect } from "../../roles/effects.ts";
-import { routeOutbound, routeTransit } from "../../roles/forwarding.ts";
-import type { ForwardingTable, Route } from "../../roles/forwarding-table.ts";
-import type { Neighbor, Via } from "../../roles/neighbor.ts";
-import type { PathProbe } from "../../roles/paths/probe.ts";
-import type { Role } from "../../roles/role.ts";
-import type { Millis } from "../../roles/timers.ts";
-import { type Address, familyOf, formatPrefix, parseAddress } from "../../wire/address.ts";
+import type { Millis } from "../../core/timers.ts";
+import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import type { RoleConfig } from "../../protocol/context.ts";
+import type { Effect } from "../../protocol/effects.ts";
+import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";
+import type { ForwardingTable, Route } from "../../protocol/forwarding/forwarding-table.ts";
+import type { Neighbor, Via } from "../../protocol/neighbor/neighbor.ts";
+import type { PathProbe } from "../../protocol/paths/probe.ts";
+import type { Role } from "../../protocol/role.ts";
+import type { NodeId, RoleName } from "../../wire/aero/identity.ts";
 import { DROP_REASONS } from "../../wire/drop.ts";
-import type { StationId, StationRole } from "../../wire/identity.ts";
-import { buildIp, NO_NEXT_HEADER } from "../../wire/ip.ts";
-import type { Tally } from "../station-metrics.ts";
+import { type Address, familyOf, formatPrefix, parseAddress } from "../../wire/ip/address.ts";
+import { buildIp, NO_NEXT_HEADER } from "../../wire/ip/ip.ts";
+import type { Tally } from "../metrics.ts";
 import type {
   Detour,
   Hop,
   Journey,
   NeighborView,
   PathView,
+  RoleView,
   RoutesView,
   RouteView,
-  StationView,
 } from "./views.ts";
 
 export interface Inspected {
   readonly link: string;
-  readonly roleName: StationRole;
+  readonly roleName: RoleName;
   readonly port: number;
   readonly role: Role;
   readonly table: ForwardingTable;
@@ -37,13 +37,13 @@ export interface Inspected {
   resolve(quote: Buffer): void;
   nameWay(via: Via): Pick<PathView, "underlay" | "endpoint">;
   tallies(): readonly Tally[];
-  health(): Pick<StationView, "notReady" | "sessions">;
+  health(): Pick<RoleView, "notReady" | "sessions">;
 }
 
 /** Three probes go unanswered before a path counts as down, and a smaller size takes as many to find. */
 const PATIENCE = { intervals: 4, leastMs: 2_000, mostMs: 6_000, pollMs: 20 } as const;
 
-export class StationInspector {
+export class RoleInspector {
   readonly #station: Inspected;
 
   constructor(station: Inspected) {
@@ -54,7 +54,7 @@ export class StationInspector {
     return this.#station.link;
   }
 
-  async view({ recheck = false } = {}): Promise<StationView> {
+  async view({ recheck = false } = {}): Promise<RoleView> {
     const { link, roleName: role, port, table } = this.#station;
     if (recheck) await this.#recheck(table.neighbors().filter(({ trusted }) => trusted));
     const tallies = this.#station.tallies();
@@ -124,7 +124,7 @@ export class StationInspector {
     return neighbor ? { cause: "silent", neighbor: this.#describe(neighbor) } : { cause: "unresolved" };
   }
 
-  #decideTransit(from: StationId, destination: Address): Decision {
+  #decideTransit(from: NodeId, destination: Address): Decision {
     const { table } = this.#station;
     const sender = table.neighbor(from);
     if (!sender) return { kind: "drop", reason: "unknown_neighbor" };

@@ -1,11 +1,11 @@
 /** What the dispatcher drops, for all the stations of the node. */
 import { closeSync } from "node:fs";
 import { join } from "node:path";
-import { KernelMap, monotonicMillis, PIN_FOLDER, toSeconds } from "../../datapath/kernel-maps.ts";
-import { DROP_REPORT, DROP_WATCH, ID } from "../../datapath/layout.ts";
-import { readRing } from "../../datapath/ring.ts";
+import { KernelMap, monotonicMillis, PIN_FOLDER, toSeconds } from "../../datapath/maps/kernel-maps.ts";
+import { DROP_REPORT, DROP_WATCH, ID } from "../../datapath/maps/layout.ts";
+import { readRing } from "../../datapath/maps/ring.ts";
 import { DROP_REASONS, type DropReason } from "../../wire/drop.ts";
-import { parseQuotedIp } from "../../wire/ip.ts";
+import { parseQuotedIp } from "../../wire/ip/ip.ts";
 import type { DropFeed, DropSource } from "./drops.ts";
 
 /** The kernel stops by itself this long after the last poll, should the process die. */

@@ -2,14 +2,14 @@
  * What a running process can be asked about its stations, and what it answers. All of it is JSON. `aeroctl` may
  * be of another release than the process, so fields are only ever added.
  */
-import type { PathState } from "../../roles/effects.ts";
-import type { Route } from "../../roles/routes.ts";
+import type { PathState } from "../../protocol/effects.ts";
+import type { Route } from "../../protocol/forwarding/routes.ts";
+import type { NodeId, RoleName } from "../../wire/aero/identity.ts";
 import type { DropReason } from "../../wire/drop.ts";
-import type { StationId, StationRole } from "../../wire/identity.ts";
 
-export interface StationQuestions {
+export interface RoleQuestions {
   /** With `recheck`, the paths to Servers and Relays are first tried at every size. */
-  stations: { question: { recheck?: boolean }; answer: StationView };
+  stations: { question: { recheck?: boolean }; answer: RoleView };
   /** With an address, only the route that matches it. */
   routes: { question: { link?: string; address?: string; limit: number }; answer: RoutesView };
   /** A Client looks for a direct path first, as it would for a packet. */
@@ -24,12 +24,12 @@ export interface Journey {
   readonly destination: string;
   readonly dscp?: number;
   /** For a Server or Relay: who hands it the packet. */
-  readonly from?: StationId;
+  readonly from?: NodeId;
 }
 
-export interface StationView {
+export interface RoleView {
   readonly link: string;
-  readonly role: StationRole;
+  readonly role: RoleName;
   readonly port: number;
   readonly notReady?: string;
   readonly neighbors: readonly NeighborView[];
@@ -41,7 +41,7 @@ export interface StationView {
 }
 
 export interface NeighborView {
-  readonly id: StationId;
+  readonly id: NodeId;
   /** The number of the peer cluster that it is in. */
   readonly realm?: number;
   /** "idle": it is not being probed, since nothing is sent to it. */
@@ -73,7 +73,7 @@ export interface PathView {
 
 export interface RoutesView {
   readonly link: string;
-  readonly role: StationRole;
+  readonly role: RoleName;
   readonly routes: readonly RouteView[];
   /** How many more there are than the limit. */
   readonly omitted: number;
@@ -82,7 +82,7 @@ export interface RoutesView {
 export interface RouteView {
   readonly prefix: string;
   readonly kind: Route["kind"];
-  readonly neighbor?: StationId;
+  readonly neighbor?: NodeId;
   readonly generation?: number;
   readonly forward?: boolean;
   readonly accept?: boolean;

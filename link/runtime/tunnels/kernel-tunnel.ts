@@ -1,14 +1,14 @@
 /** A configured tunnel as the dispatcher stores it. */
-import type { FormatMaps } from "../../datapath/kernel-maps.ts";
-import type { TUNNEL_RANGE_KEY } from "../../datapath/layout.ts";
-import type { ValueOf } from "../../datapath/struct.ts";
-import type { UnderlayRoute } from "../../datapath/underlay-routes.ts";
-import type { ConfiguredTunnel } from "../../roles/configured/tunnel.ts";
-import { prefixKey } from "../../wire/address.ts";
-import { templateOf } from "../../wire/formats/table.ts";
-import { outerBytes } from "../../wire/udp.ts";
-import { encodeFormat, syncDoors } from "../kernel-formats.ts";
-import { encodePath } from "../kernel-neighbors.ts";
+import type { FormatMaps } from "../../datapath/maps/kernel-maps.ts";
+import type { TUNNEL_RANGE_KEY } from "../../datapath/maps/layout.ts";
+import type { ValueOf } from "../../datapath/maps/struct.ts";
+import type { ConfiguredTunnel } from "../../protocol/tunnel/tunnel.ts";
+import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
+import { templateOf } from "../../wire/encap/table.ts";
+import { prefixKey } from "../../wire/ip/address.ts";
+import { outerBytes } from "../../wire/ip/udp.ts";
+import { encodeFormat, syncListeners } from "../mirror/formats.ts";
+import { encodePath } from "../mirror/neighbors.ts";
 
 /** What precedes the address in the key of a range. */
 const KEY_BITS = 64;
@@ -33,7 +33,7 @@ export function mirrorTunnel(
   const inbound = leg && templateOf(encapsulation, "inbound");
 
   syncRanges(maps, device, tunnel, stored);
-  syncDoors(maps, owner, inbound ? [{ local, remote, template: inbound }] : []);
+  syncListeners(maps, owner, inbound ? [{ local, remote, template: inbound }] : []);
   const peer = { address: remote, port: 0 };
   const path = encodePath({ underlay: 0, peer, mtu: leg?.pathMtu ?? 0, proven: true }, way);
   const headerBytes = Math.max(0, (leg?.conduit.overhead ?? 0) - outerBytes(peer));

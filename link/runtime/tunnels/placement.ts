@@ -1,11 +1,11 @@
 /** What a tunnel's plan comes to on this machine. */
 import type { Netlink } from "../../datapath/netlink/index.ts";
-import type { UnderlayRoute } from "../../datapath/underlay-routes.ts";
-import { isOverlay } from "../../datapath/underlays.ts";
-import type { TunnelIdentity } from "../../roles/configured/model.ts";
-import { type Address, familyOf, formatAddress } from "../../wire/address.ts";
-import { secretTrouble } from "../../wire/formats/encapsulation.ts";
-import type { FarEnd, TunnelPlan } from "../../wire/formats/tunnel-plan.ts";
+import type { TunnelIdentity } from "../../protocol/tunnel/model.ts";
+import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
+import { isOverlay } from "../../underlay/ip/underlays.ts";
+import { secretTrouble } from "../../wire/encap/encapsulation.ts";
+import type { FarEnd, TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
+import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
 
 /** Why a tunnel does not run: in one word for programs, and for people. */
 export interface Obstacle {

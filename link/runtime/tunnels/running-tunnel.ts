@@ -1,29 +1,29 @@
 /** One configured tunnel on a real device and a real clock. The device, and what the kernel does for it, outlive it. */
 import { randomBytes } from "node:crypto";
-import type { Doors } from "../../datapath/doors.ts";
-import { openDtls } from "../../datapath/dtls.ts";
-import { type KernelMaps, monotonicMillis } from "../../datapath/kernel-maps.ts";
+import type { Logger } from "../../../process/log.ts";
+import type { Millis } from "../../core/timers.ts";
+import { Tap } from "../../datapath/devices/tap.ts";
+import { type KernelMaps, monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
 import { syncAddresses } from "../../datapath/netlink/diff.ts";
 import type { InterfaceAddress, Netlink } from "../../datapath/netlink/index.ts";
-import { Tap } from "../../datapath/tap.ts";
-import type { UnderlayRoute } from "../../datapath/underlay-routes.ts";
-import type { TunnelEffect } from "../../roles/configured/model.ts";
-import { ConfiguredTunnel } from "../../roles/configured/tunnel.ts";
-import type { Millis } from "../../roles/timers.ts";
-import { type Prefix, prefixOf } from "../../wire/address.ts";
-import { isLinkLocal } from "../../wire/aero-address.ts";
+import { openDtls } from "../../datapath/sockets/dtls.ts";
+import type { TunnelEffect } from "../../protocol/tunnel/model.ts";
+import { ConfiguredTunnel } from "../../protocol/tunnel/tunnel.ts";
+import type { Listeners } from "../../underlay/ip/listeners.ts";
+import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
+import { isLinkLocal } from "../../wire/aero/aero-address.ts";
 import type { Drop, DropReason } from "../../wire/drop.ts";
-import { type Door, doorsOf } from "../../wire/formats/encapsulation.ts";
-import type { TunnelPlan } from "../../wire/formats/tunnel-plan.ts";
-import { isatapAddress } from "../../wire/formats/vet.ts";
+import { type Door, listenersOf } from "../../wire/encap/encapsulation.ts";
+import type { TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
+import { isatapAddress } from "../../wire/encap/vet.ts";
+import { type Prefix, prefixOf } from "../../wire/ip/address.ts";
 import { Alarm } from "../alarm.ts";
-import type { Logger } from "../log.ts";
 import { mirrorTunnel, type RangeKey } from "./kernel-tunnel.ts";
 import type { Placement } from "./placement.ts";
 
 export interface TunnelHost {
   readonly netlink: Netlink;
-  readonly doors: Doors;
+  readonly doors: Listeners;
   readonly log: Logger;
   /** The port of the Relay that runs it, or 0. */
   readonly station: number;
@@ -59,7 +59,7 @@ export class RunningTunnel {
   constructor(host: TunnelHost, deviceName: string, { identity, way }: Placement) {
     this.#host = host;
     this.#way = way;
-    this.doors = doorsOf(identity.encapsulation);
+    this.doors = listenersOf(identity.encapsulation);
     this.tunnel = new ConfiguredTunnel(identity, { randomBytes, wallClock: Date.now, openDtls });
     this.device = new Tap(host.netlink, deviceName, (packet) =>
       this.run((now) => this.tunnel.send(now, packet)),

@@ -1,15 +1,15 @@
 /** The configured tunnels of one Relay, or of a plain host, with the sockets that they share and their routes. */
 import { isDeepStrictEqual } from "node:util";
-import { Doors, rawSocket } from "../../datapath/doors.ts";
+import { ownerOfTunnelDevice, tunnelDeviceName } from "../../datapath/devices/tunnel-device.ts";
 import { syncRoutes } from "../../datapath/netlink/diff.ts";
 import { Netlink, type Route } from "../../datapath/netlink/index.ts";
-import { stationOfTunnelDevice, tunnelDeviceName } from "../../datapath/tunnel-device.ts";
-import type { UnderlaySocket } from "../../datapath/underlay-socket.ts";
-import { type Address, familyOf, formatAddress } from "../../wire/address.ts";
-import { doorsOf } from "../../wire/formats/encapsulation.ts";
-import type { Frame } from "../../wire/formats/frame.ts";
-import type { TunnelPlan } from "../../wire/formats/tunnel-plan.ts";
-import { PROTOCOL } from "../../wire/ip.ts";
+import { Listeners, rawSocket } from "../../underlay/ip/listeners.ts";
+import type { UnderlaySocket } from "../../underlay/ip/underlay-socket.ts";
+import { listenersOf } from "../../wire/encap/encapsulation.ts";
+import type { Frame } from "../../wire/encap/frame.ts";
+import type { TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
+import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
+import { PROTOCOL } from "../../wire/ip/ip.ts";
 import { type Obstacle, place } from "./placement.ts";
 import { type Present, RunningTunnel, type TunnelHost } from "./running-tunnel.ts";
 
@@ -35,7 +35,7 @@ export interface TunnelState extends Obstacle {
 export class TunnelSet {
   readonly #options: TunnelSetOptions;
   readonly #netlink = Netlink.open();
-  readonly #doors = new Doors((frame) => this.#receive(frame));
+  readonly #doors = new Listeners((frame) => this.#receive(frame));
   /** By device. */
   readonly #running = new Map<string, RunningTunnel>();
   #icmp: UnderlaySocket | undefined;
@@ -48,7 +48,7 @@ export class TunnelSet {
   sync(plans: readonly TunnelPlan[]): TunnelState[] {
     const names = plans.map(({ name }) => tunnelDeviceName(this.#options.station, name));
     this.#removeAllBut(names);
-    this.#doors.keep(plans.flatMap(({ encapsulation }) => doorsOf(encapsulation)));
+    this.#doors.keep(plans.flatMap(({ encapsulation }) => listenersOf(encapsulation)));
     const present: Present = {
       addresses: this.#netlink.listAddresses(),
       ranges: this.#options.maps()?.family?.ranges.keys(() => true) ?? [],
@@ -82,7 +82,7 @@ export class TunnelSet {
   }
 
   #keep(plan: TunnelPlan, device: string, present: Present): TunnelState {
-    const trouble = this.#doors.troubleAt(doorsOf(plan.encapsulation));
+    const trouble = this.#doors.troubleAt(listenersOf(plan.encapsulation));
     const placed = trouble ? { reason: "NoSocket", message: trouble } : place(plan, this.#netlink);
     const known = this.#running.get(device);
     if (!("identity" in placed) || !isDeepStrictEqual(placed.identity, known?.tunnel.identity))
@@ -113,7 +113,7 @@ export class TunnelSet {
     const { station, maps } = this.#options;
     for (const device of this.#running.keys()) if (!names.includes(device)) this.#halt(device);
     for (const { name, index } of this.#netlink.listLinks()) {
-      if (stationOfTunnelDevice(name) !== station || names.includes(name)) continue;
+      if (ownerOfTunnelDevice(name) !== station || names.includes(name)) continue;
       maps()?.removeTunnel(index);
       this.#netlink.deleteLink(index);
     }

@@ -1,6 +1,7 @@
 /** ULAs and anycast addresses: §9 and §10. The link-local addresses of §8 are those of ../aero-address.ts. */
-import { type Address, familyOf, type Prefix } from "../address.ts";
-import { aeroAddress } from "../aero-address.ts";
+
+import { aeroAddress } from "../aero/aero-address.ts";
+import { type Address, familyOf, type Prefix } from "../ip/address.ts";
 
 export const ALL_ROUTERS: Address = (0xff02n << 112n) | 2n;
 /** In place of a Subnet ID: any link of the domain. */

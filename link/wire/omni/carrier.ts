@@ -1,7 +1,8 @@
 /** What follows the outer UDP header: an OAL fragment under a full or a compressed header (§6.1, §6.4). */
-import { type Address, readAddress, writeAddress } from "../address.ts";
-import type { Fragment } from "../aero-header.ts";
+
+import type { Fragment } from "../aero/aero-header.ts";
 import { type Drop, drop } from "../drop.ts";
+import { type Address, readAddress, writeAddress } from "../ip/address.ts";
 
 export const MIN_PATH_MTU = 576; // §5
 export const MIN_FRAGMENT_BYTES = 400; // §6.1

@@ -1,5 +1,5 @@
 /** The OAL trailer: §6.1 and Appendix A. datapath/bpf/fletcher.h is its twin. */
-import { type Address, writeAddress } from "../address.ts";
+import { type Address, writeAddress } from "../ip/address.ts";
 
 export const TRAILER_BYTES = 2;
 

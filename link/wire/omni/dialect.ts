@@ -1,26 +1,27 @@
 /** The roles' control messages as OMNI has them. */
-import type { Address } from "../address.ts";
-import { memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../aero-address.ts";
-import type { ControlMessage } from "../control.ts";
+
+import { infraAddress, PREFIX_SOLICITATION_ADDRESS } from "../aero/aero-address.ts";
+import type { ControlMessage } from "../aero/control.ts";
+import type { GroupMessage } from "../aero/group-message.ts";
+import { isControl } from "../aero/signature.ts";
 import type { Dialect, Sender } from "../dialect.ts";
 import { type Drop, drop } from "../drop.ts";
-import type { GroupMessage } from "../group-message.ts";
-import { buildUnreachableBody, parseUnreachableBody } from "../icmp-error.ts";
-import { unsolicitedFrom } from "../nd.ts";
-import { ALL_NODES } from "../router-discovery.ts";
-import { isControl } from "../seal.ts";
+import type { Address } from "../ip/address.ts";
+import { buildUnreachableBody, parseUnreachableBody } from "../ip/icmp-error.ts";
+import { unsolicitedFrom } from "../nd/nd.ts";
+import { ALL_NODES } from "../nd/router-discovery.ts";
 import { msidOf, ulaOf } from "./address.ts";
 import { MIN_PATH_MTU } from "./carrier.ts";
+import { classify } from "./classify.ts";
 import { buildExtensions, parseExtensions } from "./extensions.ts";
-import { glanceAt } from "./glance.ts";
 import { buildOmniMessage, NA_FLAG, type OmniMessage, parseOmniMessage, RA_PROXIED } from "./message.ts";
 import { fromNeighborMessage, toNeighborMessage } from "./neighbor-messages.ts";
 import { ATOMIC_OVERHEAD, buildAtomic, nextHeaderOf, parseAtomic } from "./oal-packet.ts";
-import { NO_SYNCHRONIZATION, SEAL_ROOM } from "./option.ts";
+import { NO_SYNCHRONIZATION, SIGNATURE_ROOM } from "./option.ts";
 import { buildJoinPrune, parseJoinPrune } from "./pim.ts";
 import { fromRouterMessage, toRouterMessage } from "./registration.ts";
-import { OMNI_ENVELOPE } from "./seal.ts";
 import type { OmniSettings } from "./settings.ts";
+import { OMNI_ENVELOPE } from "./signature.ts";
 import { type SubOption, valuesOf } from "./sub-options.ts";
 
 /** With no more, an error fits the smallest path in one piece. */
@@ -32,9 +33,13 @@ export function omniDialect({ optionType, ulaPrefix }: OmniSettings): Dialect {
   return {
     ...OMNI_ENVELOPE,
     minPathMtu: MIN_PATH_MTU,
-    glanceAt,
+    classify,
     build(message, sender = { source: PREFIX_SOLICITATION_ADDRESS }, probeBytes = 0) {
-      return buildOmniMessage(toOmni(message, sender), optionType, probeBytes - ATOMIC_OVERHEAD - SEAL_ROOM);
+      return buildOmniMessage(
+        toOmni(message, sender),
+        optionType,
+        probeBytes - ATOMIC_OVERHEAD - SIGNATURE_ROOM,
+      );
     },
     parse(packet) {
       if (!isControl(packet)) return undefined;
@@ -60,7 +65,7 @@ function toOmni(message: ControlMessage, sender: Sender): OmniMessage {
   if (message.kind === "groups") return toJoinPrune(message);
   const hub = message.options.failedHub;
   if (hub === undefined) return toNeighborMessage(message);
-  const ends = { source: memberAddress(hub), destination: ALL_NODES };
+  const ends = { source: infraAddress(hub), destination: ALL_NODES };
   return {
     kind: "ra",
     ...ends,

@@ -2,12 +2,13 @@
  * Finding a Server by anycast, over any number of hops: §15.2. The answer is not signed, since the asker knows
  * no key yet. It gives only an address, at which the asker then has the Server prove the link's key.
  */
-import type { Address, Endpoint, Prefix } from "../address.ts";
-import { memberAddress } from "../aero-address.ts";
-import { PROTOCOL } from "../ip.ts";
-import { ONLY_LINK } from "../link-preference.ts";
-import { buildNdOptions, parseNdOptions } from "../nd-options.ts";
-import { ALL_NODES } from "../router-discovery.ts";
+
+import { infraAddress } from "../aero/aero-address.ts";
+import type { Address, Endpoint, Prefix } from "../ip/address.ts";
+import { PROTOCOL } from "../ip/ip.ts";
+import { ONLY_LINK } from "../nd/link-preference.ts";
+import { buildNdOptions, parseNdOptions } from "../nd/nd-options.ts";
+import { ALL_NODES } from "../nd/router-discovery.ts";
 import { ALL_ROUTERS, ANY_LINK, anycastAddress, isIpv6, subnetIdOf, temporaryUla } from "./address.ts";
 import type { OalIdentity } from "./checksum.ts";
 import { attributesOf } from "./links.ts";
@@ -87,7 +88,7 @@ export function answerDiscovery(
   ];
   const prefixes = advertisePrefixes(self.servicePrefixes.slice(0, MAX_ADVERTISED_PREFIXES));
   const others = [...prefixes, buildNdOptions({ nonce: question.nonce }, Infinity)];
-  const ends = { source: memberAddress(self.id), destination: ALL_NODES };
+  const ends = { source: infraAddress(self.id), destination: ALL_NODES };
   const message = {
     kind: "ra",
     ...ends,

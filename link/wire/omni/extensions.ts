@@ -1,7 +1,7 @@
 /** Our own sub-options, under the experimental Extension-Type. docs/omni.md has their layout. */
-import { addressBytes, readAddress } from "../address.ts";
-import { buildPreferences, MAX_PREFERENCES, parsePreferences } from "../link-preference.ts";
-import type { LinkLayerAddress } from "../nd-options.ts";
+import { addressBytes, readAddress } from "../ip/address.ts";
+import { buildPreferences, MAX_PREFERENCES, parsePreferences } from "../nd/link-preference.ts";
+import type { LinkLayerAddress } from "../nd/nd-options.ts";
 import { uint16, uint32 } from "../tlv.ts";
 import { type SubOption, valuesOf } from "./sub-options.ts";
 

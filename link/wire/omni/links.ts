@@ -1,6 +1,6 @@
 /** A station's underlays in OMNI's terms. Interface Attributes have no port and no DSCPs, so an extension adds them. */
-import type { LinkRegistration } from "../link-preference.ts";
-import type { LinkLayerAddress } from "../nd-options.ts";
+import type { LinkRegistration } from "../nd/link-preference.ts";
+import type { LinkLayerAddress } from "../nd/nd-options.ts";
 import { type Infrastructure, type InterfaceAttributes, NOWHERE } from "./multilink.ts";
 import { type SubOption, valuesOf } from "./sub-options.ts";
 

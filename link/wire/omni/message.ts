@@ -1,9 +1,10 @@
 /** An RS, RA, NS or NA with its OMNI options (§12), whatever it is for. */
-import { type Address, readAddress, writeAddress } from "../address.ts";
+
 import { type Drop, drop } from "../drop.ts";
-import { icmpChecksum, inIcmpv6, ON_LINK_HOP_LIMIT } from "../icmp.ts";
-import { IP_HEADER_BYTES, type IpPacket, PROTOCOL } from "../ip.ts";
-import { splitNdOptions } from "../nd-options.ts";
+import { type Address, readAddress, writeAddress } from "../ip/address.ts";
+import { icmpChecksum, inIcmpv6, ON_LINK_HOP_LIMIT } from "../ip/icmp.ts";
+import { IP_HEADER_BYTES, type IpPacket, PROTOCOL } from "../ip/ip.ts";
+import { splitNdOptions } from "../nd/nd-options.ts";
 import { buildOmniOptions, buildPadding, type OmniHeader, parseOmniOptions } from "./option.ts";
 import { buildSubOption, parseSubOption, type SubOption } from "./sub-options.ts";
 

@@ -1,5 +1,5 @@
 /** Interface Attributes and Multilink Forwarding Parameters: §12.2.3 and §12.2.4. */
-import { type Address, addressBytes, type Family, readAddress } from "../address.ts";
+import { type Address, addressBytes, type Family, readAddress } from "../ip/address.ts";
 import { uint32 } from "../tlv.ts";
 import { isIpv6 } from "./address.ts";
 import { buildSynchronization, parseSynchronization, type Synchronization } from "./option.ts";

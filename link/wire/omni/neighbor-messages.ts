@@ -1,15 +1,16 @@
 /** The roles' messages as NS and NA. docs/omni.md has our reading of the exchange that finds a direct path. */
-import { type Address, addressBytes, familyOf, readAddress } from "../address.ts";
+
 import {
   embeddedAddress,
   isLinkLocal,
   LONGEST_PREFIX,
   PREFIX_SOLICITATION_ADDRESS,
-} from "../aero-address.ts";
+} from "../aero/aero-address.ts";
 import { type Drop, drop } from "../drop.ts";
-import type { NdMessage } from "../nd.ts";
-import { buildNdOptions, type NdOptions, parseNdOptions } from "../nd-options.ts";
-import { ALL_NODES } from "../router-discovery.ts";
+import { type Address, addressBytes, familyOf, readAddress } from "../ip/address.ts";
+import type { NdMessage } from "../nd/nd.ts";
+import { buildNdOptions, type NdOptions, parseNdOptions } from "../nd/nd-options.ts";
+import { ALL_NODES } from "../nd/router-discovery.ts";
 import { adaptationIn, subOptionsOf, synchronizationOf } from "./adaptation-options.ts";
 import { solicitedNodeAddress } from "./address.ts";
 import { buildExtensions, parseExtensions } from "./extensions.ts";

@@ -1,6 +1,6 @@
 /** Whole OAL packets: cutting one into carriers (§6.1), and what one holds (§6.11, §6.12). */
 import { type Drop, drop } from "../drop.ts";
-import { type IpPacket, NO_NEXT_HEADER, parseIp, protocolOf } from "../ip.ts";
+import { type IpPacket, NO_NEXT_HEADER, parseIp, protocolOf } from "../ip/ip.ts";
 import {
   buildCarrier,
   type Carrier,

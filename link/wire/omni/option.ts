@@ -26,7 +26,7 @@ const SYNCHRONIZATION_BYTES = 12;
 export const FIRST_HEADER_BYTES = 16;
 export const UNIT = 8;
 /** The first option leaves this much room for the sub-option that authenticates the message. */
-export const SEAL_ROOM = 192;
+export const SIGNATURE_ROOM = 192;
 
 const PAD = { one: 0, many: 1 } as const;
 const MAX_OPTION_BYTES = 255 * UNIT;
@@ -97,7 +97,7 @@ export function buildOmniOptions(
     buildSynchronization(header),
   ]);
   for (const framed of subOptions.map(frameSubOption)) {
-    if (open.length + framed.length > MAX_OPTION_BYTES - (options.length === 0 ? SEAL_ROOM : 0)) {
+    if (open.length + framed.length > MAX_OPTION_BYTES - (options.length === 0 ? SIGNATURE_ROOM : 0)) {
       options.push(close(open));
       open = Buffer.of(type, 0);
     }

@@ -1,7 +1,8 @@
 /** News of groups as a PIM Join/Prune message: §12.2.9 and RFC 7761 §4.9.5. */
-import { type Address, addressBytes, familyOf, readAddress, unspecified } from "../address.ts";
-import { type GroupNews, MAX_NEWS } from "../group-message.ts";
-import { isRoutedGroup } from "../multicast-address.ts";
+
+import { type GroupNews, MAX_NEWS } from "../aero/group-message.ts";
+import { type Address, addressBytes, familyOf, readAddress, unspecified } from "../ip/address.ts";
+import { isRoutedGroup } from "../ip/multicast-address.ts";
 import { uint16 } from "../tlv.ts";
 
 const JOIN_PRUNE = 0x23;

@@ -1,13 +1,6 @@
 /** DHCPv6 prefix delegation inside RS and RA: §15 and §15.3. */
-import {
-  type Address,
-  addressBytes,
-  familyLength,
-  isUnspecified,
-  type Prefix,
-  readAddress,
-} from "../address.ts";
-import { aeroAddress, memberAddress, PREFIX_SOLICITATION_ADDRESS } from "../aero-address.ts";
+
+import { aeroAddress, infraAddress, PREFIX_SOLICITATION_ADDRESS } from "../aero/aero-address.ts";
 import {
   ALL_DHCP_SERVERS,
   buildDhcpBody,
@@ -16,10 +9,18 @@ import {
   duidIdentifier,
   isFromServer,
   parseDhcpBody,
-} from "../dhcpv6.ts";
+} from "../dhcp/dhcpv6.ts";
 import type { Sender } from "../dialect.ts";
 import { type Drop, drop } from "../drop.ts";
-import { ALL_NODES, buildPrefixInformation, parsePrefixInformation } from "../router-discovery.ts";
+import {
+  type Address,
+  addressBytes,
+  familyLength,
+  isUnspecified,
+  type Prefix,
+  readAddress,
+} from "../ip/address.ts";
+import { ALL_NODES, buildPrefixInformation, parsePrefixInformation } from "../nd/router-discovery.ts";
 import { uint32 } from "../tlv.ts";
 import { ALL_ROUTERS, msidOf } from "./address.ts";
 import { buildExtensions, parseExtensions } from "./extensions.ts";
@@ -145,7 +146,7 @@ function toOmniDuid(duid: Buffer): Buffer {
   if (identifier?.length === UUID_BYTES)
     return buildDuid(Buffer.concat([Buffer.of(NODE_ID.uuid), identifier]));
   if (identifier?.length !== 4) return duid;
-  const address: Address = memberAddress(identifier.readUInt32BE(0));
+  const address: Address = infraAddress(identifier.readUInt32BE(0));
   return buildDuid(Buffer.concat([Buffer.of(NODE_ID.ipv6), addressBytes(address)]));
 }
 

@@ -1,6 +1,6 @@
 /** What the stations of an OMNI link agree on. Sections in this folder are those of draft-templin-6man-omni-47. */
 import { createHash } from "node:crypto";
-import type { Address } from "../address.ts";
+import type { Address } from "../ip/address.ts";
 import type { TrafficSelector } from "./traffic-selector.ts";
 
 export interface OmniSettings {

@@ -1,5 +1,5 @@
 /** Every sub-option of §12.2 but the padding, which option.ts sees to. */
-import { addressBytes, type Endpoint, readAddress } from "../address.ts";
+import { addressBytes, type Endpoint, readAddress } from "../ip/address.ts";
 import { uint16, uint32 } from "../tlv.ts";
 import { isIpv6 } from "./address.ts";
 import {

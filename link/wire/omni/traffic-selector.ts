@@ -1,5 +1,5 @@
 /** Which traffic a station wants on which of its interfaces: §12.2.5, with the fields of RFC 6088 §3. */
-import { FAMILIES, type Family } from "../address.ts";
+import { FAMILIES, type Family } from "../ip/address.ts";
 
 /** Both ends count. */
 export type Range<T = number> = readonly [first: T, last: T];

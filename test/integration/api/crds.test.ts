@@ -1,9 +1,7 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
-import { findClashes } from "../../../api/encapsulation-rules.ts";
-import { isAlreadyExists, isConflict } from "../../../api/errors.ts";
-import { EventRecorder, REPEAT_INTERVAL_MS } from "../../../api/events.ts";
+import { findClashes } from "../../../api/fields/encapsulation-rules.ts";
 import {
   AERO_CLIENTS,
   AERO_LEASES,
@@ -13,7 +11,9 @@ import {
   EVENTS,
 } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { isAlreadyExists, isConflict } from "../../../kube/client/errors.ts";
+import { EventRecorder, REPEAT_INTERVAL_MS } from "../../../kube/events.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 import { ApiServer, eventually } from "../../support/api-server.ts";
 
 let server: ApiServer;

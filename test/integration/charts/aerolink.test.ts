@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
 import { parseAllDocuments } from "yaml";
-import { cniRoleOf } from "../../../cni/agent/install.ts";
+import { cniRoleOf } from "../../../cni/agent/install/installer.ts";
 import { readConfig } from "../../../operator/config.ts";
 import { eventually } from "../../support/eventually.ts";
 import { CHART, Installation, NAMESPACE, ROOT } from "../../support/installation.ts";

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ANNOTATIONS } from "../../../api/names.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
@@ -28,9 +28,9 @@ async function nodeWithClaim(t) {
   };
   node.cluster.findClaim = async ({ name }) => (name === "vm" ? claim : undefined);
   node.cluster.hasStarted = () => state.started;
-  const { startStation } = node.servers;
-  node.servers.startStation = async (options) => {
-    const station = await startStation(options);
+  const { startRuntime } = node.servers;
+  node.servers.startRuntime = async (options) => {
+    const station = await startRuntime(options);
     const request = async (holder, ...rest) => {
       if (!holder.claim) return station.request(holder, ...rest);
       state.requests++;

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { cleanNode } from "../../../cni/cleanup/clean-node.ts";
 import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
-import { routerTable } from "../../../link/runtime/router-table.ts";
+import { routerTable } from "../../../link/runtime/infra/router-table.ts";
 import { installPaths } from "../../support/cni-files.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";

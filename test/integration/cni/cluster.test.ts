@@ -9,8 +9,8 @@ import { AERO_CLIENTS, AERO_LINKS, EVENTS, PODS } from "../../../api/kinds.ts";
 import { KubernetesCluster } from "../../../cni/agent/cluster/cluster.ts";
 import { STATUS } from "../../../cni/protocol/methods.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
-import { parseAddress, parsePrefix } from "../../../link/wire/address.ts";
-import { stationId } from "../../../link/wire/identity.ts";
+import { nodeId } from "../../../link/wire/aero/identity.ts";
+import { parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { ApiServer, eventually } from "../../support/api-server.ts";
 
 const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
@@ -69,7 +69,7 @@ test("a link's settings and keys are parsed once for each of its versions", asyn
   const servers = [{ id: 1, node: "n2", addresses: ["192.0.2.2"] }];
   const read = () => {
     const { settings, keyring } = cluster.links().find(({ name }) => name === "keyed").config;
-    return { settings, key: keyring.find(stationId(identity, "server", 1)).keys[0] };
+    return { settings, key: keyring.find(nodeId(identity, "server", 1)).keys[0] };
   };
   await setStatus({ identity, servers, publicKeys: [first] });
   await eventually(() => assert.equal(read().key.text, first));

@@ -8,7 +8,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout } from "node:timers/promises";
 import { watchMounts } from "../../../cni/agent/mounts.ts";
-import { inspectionSocket, serveInspection } from "../../../link/runtime/inspection/socket.ts";
+import { inspectionSocket, serveInspection } from "../../../process/inspection-socket.ts";
 import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";

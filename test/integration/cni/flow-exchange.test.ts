@@ -2,11 +2,11 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
-import { ApiClient } from "../../../api/client.ts";
-import { inCluster } from "../../../api/connection.ts";
 import { AERO_CLAIMS, PODS } from "../../../api/kinds.ts";
 import { MAX_HANDOVER_FLOWS } from "../../../api/limits.ts";
 import { FlowExchange } from "../../../cni/agent/cluster/flow-exchange.ts";
+import { ApiClient } from "../../../kube/client/client.ts";
+import { inCluster } from "../../../kube/client/connection.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
 

@@ -5,7 +5,7 @@ import { connect, createServer } from "node:net";
 import { beforeEach, test } from "node:test";
 import { pino } from "pino";
 import { FlowTransfer } from "../../../cni/agent/conntrack/flow-transfer.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 import { sh } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 

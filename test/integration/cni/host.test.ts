@@ -3,7 +3,7 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { eventually } from "../../support/api-server.ts";
 import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { memberWireGuardPorts } from "../../../cni/agent/idle-wireguard.ts";
+import { infraWireGuardPorts } from "../../../cni/agent/links/idle-wireguard.ts";
 import { Netlink } from "../../../link/datapath/netlink/index.ts";
 import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
@@ -33,7 +33,7 @@ test("a kernel WireGuard device lasts as long as its link needs it on this node"
       spec: { encryption },
       status: { port, servers: [{ node: server }], relays: [{ node: "n1" }] },
     };
-    node.cluster.memberWireGuardPorts = () => memberWireGuardPorts([link], "n1");
+    node.cluster.infraWireGuardPorts = () => infraWireGuardPorts([link], "n1");
   };
   sh("ip link add wg0 type bridge; ip tuntap add wg-aero9999 mode tun");
   create(8065, 8066, 8067, 9066, 7066);
@@ -56,7 +56,7 @@ test("a kernel WireGuard device lasts as long as its link needs it on this node"
 
   await node.stop();
   create(8165, 8166, 8167);
-  Object.assign(node.cluster, { specs: [], memberWireGuardPorts: () => [] });
+  Object.assign(node.cluster, { specs: [], infraWireGuardPorts: () => [] });
   await node.start();
   await become();
 });

@@ -5,7 +5,7 @@ import { copyFileSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSy
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { CONFIG_FILE } from "../../../cni/agent/install.ts";
+import { CONFIG_FILE } from "../../../cni/agent/install/installer.ts";
 import { assetPath } from "../../../link/datapath/assets.ts";
 import { writePlugin } from "../../support/cni-files.ts";
 
@@ -41,7 +41,7 @@ test("installs that are killed midway never leave a runtime half a program or ha
     seen.add(JSON.parse(execFileSync(join(dir, "bin", plugins[0].type))).supportedVersions[0]);
   };
 
-  const module = import.meta.resolve("../../../cni/agent/install.ts");
+  const module = import.meta.resolve("../../../cni/agent/install/installer.ts");
   for (let kill = 0; kill < KILLS; kill++) {
     const upgrader = spawn(process.execPath, ["--input-type=module", "--eval", UPGRADER, module, dir]);
     t.after(() => upgrader.kill("SIGKILL"));

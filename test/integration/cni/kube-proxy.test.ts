@@ -8,7 +8,7 @@ import { readProxyConfig } from "../../../cni/agent/cluster/kube-proxy.ts";
 import { LocalServices } from "../../../cni/agent/cluster/local-services.ts";
 import { LOCAL_SERVICE_TABLE } from "../../../cni/agent/host/local-service-table.ts";
 import { hostAndPort } from "../../../lab/topology.ts";
-import { formatAddress, parseAddress } from "../../../link/wire/address.ts";
+import { formatAddress, parseAddress } from "../../../link/wire/ip/address.ts";
 import { ApiServer, eventually } from "../../support/api-server.ts";
 import { sh, TestNode } from "../../support/cni-node.ts";
 import { startKubeProxy } from "../../support/kube-proxy.ts";

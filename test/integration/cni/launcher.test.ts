@@ -4,7 +4,7 @@ import { execFile } from "node:child_process";
 import { existsSync, mkdirSync, rmdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { Installer } from "../../../cni/agent/install.ts";
+import { Installer } from "../../../cni/agent/install/installer.ts";
 import { assetPath } from "../../../link/datapath/assets.ts";
 import { TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";

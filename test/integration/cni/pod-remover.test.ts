@@ -5,14 +5,14 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, test } from "node:test";
 import { pino } from "pino";
-import { ApiClient } from "../../../api/client.ts";
-import { inCluster } from "../../../api/connection.ts";
 import { AERO_CLAIMS, PODS } from "../../../api/kinds.ts";
 import { ANNOTATIONS } from "../../../api/names.ts";
 import { KubernetesCluster } from "../../../cni/agent/cluster/cluster.ts";
 import { PodRemover } from "../../../cni/agent/cluster/pod-remover.ts";
 import { vethName } from "../../../cni/protocol/names.ts";
-import { parseAddress } from "../../../link/wire/address.ts";
+import { ApiClient } from "../../../kube/client/client.ts";
+import { inCluster } from "../../../kube/client/connection.ts";
+import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
 

@@ -4,12 +4,12 @@ import { after, before, test } from "node:test";
 import { pino } from "pino";
 import { AERO_LEASES, NAMESPACES, PODS } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
-import { NETWORK_POLICIES } from "../../../api/network-policy.ts";
-import { matchesSelector } from "../../../api/selectors.ts";
+import { NETWORK_POLICIES } from "../../../api/upstream/network-policy.ts";
+import { matchesSelector } from "../../../api/upstream/selectors.ts";
 import { queryFor } from "../../../cni/policy/label-query.ts";
 import { MAX_WATCHES } from "../../../cni/policy/scoped-cache.ts";
 import { WatchedPolicies } from "../../../cni/policy/source.ts";
-import { formatPrefix, parsePrefix } from "../../../link/wire/address.ts";
+import { formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { ApiServer, eventually } from "../../support/api-server.ts";
 import { labelled, policy } from "../../support/policies.ts";
 

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseHolding } from "../../../cni/agent/state/holding.ts";
-import { parseAddress } from "../../../link/wire/address.ts";
+import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { eventually } from "../../support/api-server.ts";
 import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";

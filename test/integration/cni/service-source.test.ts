@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { LOCAL_SERVICE_TABLE } from "../../../cni/agent/host/local-service-table.ts";
-import { parseAddress } from "../../../link/wire/address.ts";
+import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { sh } from "../../support/cni-node.ts";
 import { converse, nextPort } from "../../support/conversation.ts";
 import { eventually } from "../../support/eventually.ts";

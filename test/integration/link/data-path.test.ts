@@ -3,9 +3,9 @@ import assert from "node:assert/strict";
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { test } from "node:test";
-import { monotonicMillis } from "../../../link/datapath/kernel-maps.ts";
-import { UserSpaceRoles } from "../../../link/runtime/data-path.ts";
-import { at, maps, startStation } from "./datapath/frames.ts";
+import { monotonicMillis } from "../../../link/datapath/maps/kernel-maps.ts";
+import { UserSpaceRoles } from "../../../link/runtime/client/data-path.ts";
+import { at, maps, startRuntime } from "./datapath/frames.ts";
 
 test("a Relay that runs and is not in the maps is named, after a grace and until it is", async (t) => {
   const [relay, farServer] = [at(4, 1, 8062), at(4, 2, 8060)];
@@ -30,7 +30,7 @@ test("a Relay that runs and is not in the maps is named, after a grace and until
   assert.equal(faultsAt(7), "");
   assert.match(faultsAt(13), /^the node's Relay forwards in user space[^']*$/);
 
-  startStation("relay", relay);
+  startRuntime("relay", relay);
   assert.deepEqual([faultsAt(14), faultsAt(25)], ["", ""]);
   faultsAt(60);
   assert.match(faultsAt(66), /Relay/, "an entry that nobody renews is an earlier process's");

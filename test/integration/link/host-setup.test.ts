@@ -7,7 +7,7 @@ import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
 import { Netlink } from "../../../link/datapath/netlink/index.ts";
 import { routeIntoLink } from "../../../link/host/routes.ts";
 import { TunnelSet } from "../../../link/runtime/tunnels/tunnel-set.ts";
-import { formatPrefix, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { formatPrefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess({ ownBpfFs: true });

@@ -8,11 +8,11 @@ import { machine, tmpdir } from "node:os";
 import { join } from "node:path";
 import { beforeEach, test } from "node:test";
 import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
-import { seedConntrack, unpinFlowMaps } from "../../../link/datapath/inherit-flows.ts";
-import { monotonicMillis, PIN_FOLDER, toSeconds } from "../../../link/datapath/kernel-maps.ts";
-import { ROLES } from "../../../link/datapath/layout.ts";
+import { seedConntrack, unpinFlowMaps } from "../../../link/datapath/maps/inherit-flows.ts";
+import { monotonicMillis, PIN_FOLDER, toSeconds } from "../../../link/datapath/maps/kernel-maps.ts";
+import { ROLES } from "../../../link/datapath/maps/layout.ts";
 import { native } from "../../../link/datapath/native.ts";
-import { addressBytes, parseAddress } from "../../../link/wire/address.ts";
+import { addressBytes, parseAddress } from "../../../link/wire/ip/address.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess({ ownBpfFs: true });

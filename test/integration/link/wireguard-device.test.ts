@@ -3,8 +3,8 @@ import { execFileSync } from "node:child_process";
 import { test } from "node:test";
 import { pino } from "pino";
 import { Netlink } from "../../../link/datapath/netlink/index.ts";
-import { innerAddress } from "../../../link/wireguard/addressing.ts";
-import { WireGuardDevice } from "../../../link/wireguard/device.ts";
+import { innerAddress } from "../../../link/underlay/wireguard/addressing.ts";
+import { WireGuardDevice } from "../../../link/underlay/wireguard/device.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 

@@ -9,9 +9,9 @@ import { isIPv6 } from "node:net";
 import { test } from "node:test";
 import { pino } from "pino";
 import { waitFor } from "../../../lab/support/wait.ts";
-import { parseAddress } from "../../../link/wire/address.ts";
-import { changePeers, generateKey, setDevice } from "../../../link/wireguard/wg.ts";
-import { WireGuardGo } from "../../../link/wireguard/wireguard-go.ts";
+import { changePeers, generateKey, setDevice } from "../../../link/underlay/wireguard/wg.ts";
+import { WireGuardGo } from "../../../link/underlay/wireguard/wireguard-go.ts";
+import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess({ ownMounts: true });

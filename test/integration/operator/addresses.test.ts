@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, AERO_PREFIXES, NODES, PODS } from "../../../api/kinds.ts";
 import { LABELS } from "../../../api/names.ts";
-import { OPERATOR } from "../../../operator/plan/ownership.ts";
-import { selectorOf } from "../../../operator/plan/workloads.ts";
+import { selectorOf } from "../../../operator/links/plan/workloads.ts";
+import { OPERATOR } from "../../../operator/reconcile/ownership.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
 

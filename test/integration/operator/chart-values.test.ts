@@ -1,11 +1,11 @@
 /** Changes of the chart's `defaultLink` values. Each test starts where the last ended. */
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
-import { ApiClient } from "../../../api/client.ts";
-import { inCluster } from "../../../api/connection.ts";
 import { AERO_LINKS, AERO_PREFIXES, EVENTS } from "../../../api/kinds.ts";
-import { RECORD_ANNOTATION } from "../../../operator/plan/chart-record.ts";
-import { OPERATOR } from "../../../operator/plan/ownership.ts";
+import { ApiClient } from "../../../kube/client/client.ts";
+import { inCluster } from "../../../kube/client/connection.ts";
+import { RECORD_ANNOTATION } from "../../../operator/defaults/chart-record.ts";
+import { OPERATOR } from "../../../operator/reconcile/ownership.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, type OperatorProcess } from "../../support/installation.ts";
 

@@ -2,8 +2,6 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
-import { ApiClient } from "../../../api/client.ts";
-import { inCluster } from "../../../api/connection.ts";
 import {
   AERO_CLAIMS,
   AERO_DOCUMENTS,
@@ -15,10 +13,12 @@ import {
   PODS,
 } from "../../../api/kinds.ts";
 import { ANNOTATIONS, leaseName } from "../../../api/names.ts";
-import { documentName } from "../../../api/peering.ts";
-import { formatPrefix, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
-import { LeaseDatabase } from "../../../operator/leases/database.ts";
-import { ApiLeaseStore } from "../../../operator/leases/store.ts";
+import { documentName } from "../../../api/status/peering.ts";
+import { LeaseDatabase } from "../../../ipam/database.ts";
+import { ApiClient } from "../../../kube/client/client.ts";
+import { inCluster } from "../../../kube/client/connection.ts";
+import { formatPrefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
+import { ApiLeaseStore } from "../../../server/leases/store.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";
 import { addAnyPolicy } from "../../support/policies.ts";

@@ -5,8 +5,6 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
-import { ApiClient } from "../../../api/client.ts";
-import { inCluster } from "../../../api/connection.ts";
 import {
   AERO_CLIENTS,
   AERO_LEASES,
@@ -17,10 +15,12 @@ import {
   PODS,
   SECRETS,
 } from "../../../api/kinds.ts";
-import { keyEntries, keysOf, keysSecretName } from "../../../api/link-keys.ts";
 import { LINK_SECRETS } from "../../../api/names.ts";
-import { enrolmentOf, LINK_KEYS_SECRET } from "../../../api/trust.ts";
 import { KubernetesCluster } from "../../../cni/agent/cluster/cluster.ts";
+import { ApiClient } from "../../../kube/client/client.ts";
+import { inCluster } from "../../../kube/client/connection.ts";
+import { keyEntries, keysOf, keysSecretName } from "../../../kube/settings/link-keys.ts";
+import { enrolmentOf, LINK_KEYS_SECRET } from "../../../kube/settings/trust.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { Recipient } from "../../../link/trust/secret-delivery.ts";
 import { eventually } from "../../support/eventually.ts";

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { RELEASE, RELEASE_ANNOTATION } from "../../../api/crd.ts";
+import { RELEASE, RELEASE_ANNOTATION } from "../../../api/crd/crd.ts";
 import {
   AERO_CLAIMS,
   AERO_LEASES,
@@ -18,7 +18,7 @@ import {
   SECRETS,
   SERVICE_ACCOUNTS,
 } from "../../../api/kinds.ts";
-import { IN_USE_FINALIZER, MANAGED } from "../../../operator/plan/ownership.ts";
+import { IN_USE_FINALIZER, MANAGED } from "../../../operator/reconcile/ownership.ts";
 import { eventually } from "../../support/eventually.ts";
 import { CHART, Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
 

@@ -16,7 +16,7 @@ import {
   SECRETS,
   SERVICE_ACCOUNTS,
 } from "../../../api/kinds.ts";
-import { linkSettings } from "../../../api/settings.ts";
+import { linkSettings } from "../../../kube/settings/settings.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
@@ -34,7 +34,7 @@ after(() => site.stop());
 const ONE_OF_EACH = { servers: { replicas: 1 }, relays: { replicas: 1 } };
 const workload = (role, link) => ({ namespace: NAMESPACE, name: `aerolink-${role}-${link}` });
 const edit = (name, spec) => site.api.patch(AERO_LINKS, name, { spec });
-const memberPods = (link, role = "server") =>
+const infraPods = (link, role = "server") =>
   site.api.list(PODS, {
     namespace: NAMESPACE,
     labelSelector: `aerolink.dev/link=${link},app.kubernetes.io/component=${role}`,
@@ -56,7 +56,7 @@ test("an install with no values becomes a Ready dual-stack link, on nodes that a
   assert.equal(new Set([...servers, ...relays].map(({ id }) => id)).size, 4);
   assert.deepEqual(
     servers.map(({ node }) => node),
-    (await memberPods("default")).map(({ spec }) => spec.nodeName).sort(),
+    (await infraPods("default")).map(({ spec }) => spec.nodeName).sort(),
   );
   assert.deepEqual((await site.api.get(AERO_CLIENTS, "n2.default")).spec, {
     link: "default",
@@ -106,10 +106,10 @@ test("drift is repaired: changed and added fields, and deleted objects", async (
 });
 
 test("a service account that is deleted comes back, with new pods in place of those whose tokens died", async () => {
-  const old = uids(await memberPods("default", "relay"));
+  const old = uids(await infraPods("default", "relay"));
   await site.api.delete(SERVICE_ACCOUNTS, workload("relay", "default"));
   await eventually(async () =>
-    assert.ok(uids(await memberPods("default", "relay")).every((uid) => !old.includes(uid))),
+    assert.ok(uids(await infraPods("default", "relay")).every((uid) => !old.includes(uid))),
   );
   await site.reaches(AERO_LINKS, "default", "Ready");
 });
@@ -125,7 +125,7 @@ test("a link is not Ready while a node cannot reach a Server", async () => {
 test("too many replicas are no error, and a rollout ends though every node's ports are taken", async () => {
   await edit("default", { servers: { replicas: 500 } });
   const { status } = await site.reaches(AERO_LINKS, "default", "Ready", /3\/3 Servers/);
-  const old = uids(await memberPods("default"));
+  const old = uids(await infraPods("default"));
   await site.server.kubectl(["-n", NAMESPACE, "rollout", "restart", "deployment/aerolink-server-default"]);
   await site.server.kubectl([
     "-n",
@@ -135,7 +135,7 @@ test("too many replicas are no error, and a rollout ends though every node's por
     "--timeout=90s",
     "deployment/aerolink-server-default",
   ]);
-  assert.ok(uids(await memberPods("default")).every((uid) => !old.includes(uid)));
+  assert.ok(uids(await infraPods("default")).every((uid) => !old.includes(uid)));
   assert.deepEqual((await site.reaches(AERO_LINKS, "default", "Ready")).status.servers, status.servers);
 });
 
@@ -168,7 +168,7 @@ test("a port clash names the other link, which keeps running; the ports pass on 
     [...first.status.servers, ...first.status.relays].map(({ bgp }) => bgp),
     ["tls", "tls"],
   );
-  const pods = uids(await memberPods("first"));
+  const pods = uids(await infraPods("first"));
 
   await site.addLink("second", { ...ONE_OF_EACH, port: 8075 });
   await site.reaches(AERO_LINKS, "second", "PortClash", /8075-8084 clash with AeroLink "first"/);
@@ -183,7 +183,7 @@ test("a port clash names the other link, which keeps running; the ports pass on 
 
   await edit("first", { port: 8060 });
   await site.reaches(AERO_LINKS, "first", "PortClash", /AeroLink "default".*stays on port 8070/);
-  assert.deepEqual(uids(await memberPods("first")), pods);
+  assert.deepEqual(uids(await infraPods("first")), pods);
   await site.reaches(AERO_LINKS, "default", "Ready");
 
   await site.api.delete(AERO_LINKS, "first");
@@ -269,12 +269,12 @@ test("a member that crashes has its last words in the link's condition", async (
 
 test("a bad edit gives a condition and leaves the members running", async () => {
   await readyLink("edited", "10.2.0.0/16");
-  const pods = uids(await memberPods("edited"));
+  const pods = uids(await infraPods("edited"));
   await edit("edited", { servers: { resources: { requests: { cpu: 2 }, limits: { cpu: "1" } } } });
   await site.reaches(AERO_LINKS, "edited", "WorkloadRefused", /less than or equal to cpu limit/);
   await edit("edited", { servers: { resources: null, nodeSelector: { typo: "yes" } } });
   await site.reaches(AERO_LINKS, "edited", "NoEligibleNodes", /spec.servers.nodeSelector/);
-  assert.deepEqual(uids(await memberPods("edited")), pods);
+  assert.deepEqual(uids(await infraPods("edited")), pods);
 });
 
 /** The operator waits for 20 s, so the last test looks at what has come of this. */
@@ -296,7 +296,7 @@ for (const [index, cascade] of ["background", "foreground"].entries()) {
   test(`a link deleted in the ${cascade} keeps its members and clients until its last pod has gone`, async () => {
     const name = `deleted-${cascade}`;
     await readyLink(name, `10.3.${index}.0/24`);
-    const pods = uids(await memberPods(name));
+    const pods = uids(await infraPods(name));
     const podLease = await site.addLease(name, `10.3.${index}.5/32`, "n1", await site.addPod(name, "n1"));
     const nodeLease = await site.addLease(name, `10.3.${index}.6/32`, "n1");
     const client = await site.api.get(AERO_CLIENTS, `n1.${name}`);
@@ -311,7 +311,7 @@ for (const [index, cascade] of ["background", "foreground"].entries()) {
       60_000,
     );
     await sleep(3_000);
-    assert.deepEqual(uids(await memberPods(name)), pods);
+    assert.deepEqual(uids(await infraPods(name)), pods);
     assert.deepEqual(uids([await site.api.get(AERO_CLIENTS, `n1.${name}`)]), uids([client]));
 
     await site.api.delete(AERO_LEASES, podLease);
@@ -320,7 +320,7 @@ for (const [index, cascade] of ["background", "foreground"].entries()) {
     await site.goes(AERO_CLIENTS, `n1.${name}`);
     // The next link gets these ports, and cannot be scheduled on a node where an old pod still holds them.
     for (const role of ["server", "relay"])
-      await eventually(async () => assert.deepEqual(await memberPods(name, role), []));
+      await eventually(async () => assert.deepEqual(await infraPods(name, role), []));
     await site.goes(SERVICE_ACCOUNTS, workload("relay", name));
     await site.goes(SECRETS, { namespace: NAMESPACE, name: `aerolink-keys-${name}` });
     await site.reaches(AERO_PREFIXES, name, "LinkNotFound");

@@ -17,8 +17,8 @@ import {
 } from "../../../api/kinds.ts";
 import { fetchProfile } from "../../../link/host/profile-exchange.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
-import { parseAddress } from "../../../link/wire/address.ts";
-import { planAccount, planClusterBinding } from "../../../operator/plan/access.ts";
+import { parseAddress } from "../../../link/wire/ip/address.ts";
+import { planAccount, planClusterBinding } from "../../../operator/links/plan/access.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
 import { provideLinkKey } from "../../support/link-key.ts";
@@ -62,7 +62,7 @@ async function start(t, role, link) {
     AEROLINK_RUN_DIR: runDir,
   };
   const script = "import(process.argv[1]).then(({ main }) => main())";
-  const child = spawn(process.execPath, ["-e", script, join(ROOT, `operator/members/${role}.ts`)], { env });
+  const child = spawn(process.execPath, ["-e", script, join(ROOT, `infra/${role}.ts`)], { env });
   const member = { child, runDir, stdout: "", stderr: "", exited: once(child, "close") };
   for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (member[stream] += chunk));
   t.after(() => {

@@ -4,7 +4,7 @@ import { createServer } from "node:net";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
 import { AERO_LINKS } from "../../../api/kinds.ts";
-import { LinkMember } from "../../../operator/members/member.ts";
+import { InfraProcess } from "../../../infra/infra-node.ts";
 import { ApiServer } from "../../support/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
 import { provideLinkKey } from "../../support/link-key.ts";
@@ -32,7 +32,7 @@ async function createLink(status) {
 /** A Relay whose stations only record what they are told. */
 function runRelay(t, link, support) {
   const stations = [];
-  async function startStation({ id, port, config }) {
+  async function startRuntime({ id, port, config }) {
     const station = {
       state: { id, port, mtu: config.settings.mtu, stopped: false },
       configure: ({ settings }) => Object.assign(station.state, { mtu: settings.mtu }),
@@ -52,7 +52,7 @@ function runRelay(t, link, support) {
     log: pino({ level: "silent" }),
   };
   const stopping = new AbortController();
-  const done = new LinkMember(context, { startStation, support }).run(stopping.signal);
+  const done = new InfraProcess(context, { startRuntime, support }).run(stopping.signal);
   t.after(() => stopping.abort());
   const have = (...states) =>
     eventually(() =>

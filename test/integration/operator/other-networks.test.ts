@@ -1,8 +1,8 @@
 /** A cluster that has, or has had, another pod network. */
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
-import { findCondition, nextCondition } from "../../../api/conditions.ts";
 import { AERO_CLIENTS, AERO_LINKS, AERO_PREFIXES, NODES, PODS } from "../../../api/kinds.ts";
+import { findCondition, nextCondition } from "../../../api/status/conditions.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation } from "../../support/installation.ts";
 

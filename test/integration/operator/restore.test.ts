@@ -10,10 +10,10 @@ import {
   AERO_PREFIXES,
   SECRETS,
 } from "../../../api/kinds.ts";
-import { LINK_KEYS_SECRET } from "../../../api/trust.ts";
+import { LINK_KEYS_SECRET } from "../../../kube/settings/trust.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
-import { trustedKeys } from "../../../operator/peering/admission.ts";
 import { uninstall } from "../../../operator/uninstall.ts";
+import { trustedKeys } from "../../../relay/peering/admission.ts";
 import { BackupPage } from "../../support/backup.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE } from "../../support/installation.ts";

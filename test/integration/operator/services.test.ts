@@ -5,10 +5,15 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { findCondition } from "../../../api/conditions.ts";
 import { AERO_DOCUMENTS, AERO_LINKS, CRDS, NAMESPACES, PODS } from "../../../api/kinds.ts";
-import { ENDPOINT_SLICES, SERVICE_EXPORTS, SERVICE_IMPORTS, SERVICES } from "../../../api/multicluster.ts";
-import { documentName } from "../../../api/peering.ts";
+import { findCondition } from "../../../api/status/conditions.ts";
+import { documentName } from "../../../api/status/peering.ts";
+import {
+  ENDPOINT_SLICES,
+  SERVICE_EXPORTS,
+  SERVICE_IMPORTS,
+  SERVICES,
+} from "../../../api/upstream/multicluster.ts";
 import { eventually } from "../../support/eventually.ts";
 import { Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
 import { endpoint, offer } from "../../support/offers.ts";

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
-import { RELEASE as VERSION } from "../../../api/crd.ts";
+import { RELEASE as VERSION } from "../../../api/crd/crd.ts";
 import {
   awaitAerolink,
   IN_NAMESPACE,

@@ -4,7 +4,7 @@ import { writeFileSync } from "node:fs";
 import { test } from "node:test";
 import { PlainHost } from "../../../lab/probes/hosts.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
-import { firstHost, formatAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { firstHost, formatAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import {
   assertReaches,
   becomeDirect,

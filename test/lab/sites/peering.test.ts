@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { formatToken, parseToken } from "../../../api/peer-token.ts";
+import { formatToken, parseToken } from "../../../kube/settings/peer-token.ts";
 import {
   acceptArguments,
   awaitPeer,

@@ -5,7 +5,7 @@ import { Workspace } from "../../../lab/probes/pods.ts";
 import { dropInSwitch } from "../../../lab/probes/switch-filter.ts";
 import { allHosts } from "../../../lab/topology.ts";
 
-export { isReady, readyCondition } from "../../../api/conditions.ts";
+export { isReady, readyCondition } from "../../../api/status/conditions.ts";
 export { NAMESPACE } from "../../../lab/install.ts";
 export { capture } from "../../../lab/probes/capture.ts";
 export { Metrics, withShares } from "../../../lab/probes/metrics.ts";

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { isIP } from "node:net";
 import { hostAndPort } from "../../../lab/topology.ts";
-import { formatAddress, parseAddress } from "../../../link/wire/address.ts";
+import { formatAddress, parseAddress } from "../../../link/wire/ip/address.ts";
 import { attempt, cluster, lab, run, startUntil, waitFor } from "./index.ts";
 
 export const SERVER_PORTS = { http: 8080, udpEcho: 8081, iperf: 5201 };

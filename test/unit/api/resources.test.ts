@@ -1,13 +1,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { nextCondition } from "../../../api/conditions.ts";
+import { validatorOf } from "../../../api/crd/validate.ts";
 import { clientName, leaseName } from "../../../api/names.ts";
 import { aeroLink } from "../../../api/resources/aero-link.ts";
-import { matchesSelector } from "../../../api/selectors.ts";
-import { delegationLength } from "../../../api/settings.ts";
-import { validatorOf } from "../../../api/validate.ts";
-import { parsePrefix, prefixKey, prefixOf } from "../../../link/wire/address.ts";
+import { nextCondition } from "../../../api/status/conditions.ts";
+import { matchesSelector } from "../../../api/upstream/selectors.ts";
+import { delegationLength } from "../../../kube/settings/settings.ts";
+import { parsePrefix, prefixKey, prefixOf } from "../../../link/wire/ip/address.ts";
 import { aPrefix } from "../../support/resources.ts";
 
 const OBJECT_NAME = /^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$/;

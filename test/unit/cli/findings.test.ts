@@ -5,7 +5,7 @@ import { judge } from "../../../cli/inspect/connectivity/run.ts";
 import { nodeFindings } from "../../../cli/inspect/doctor/node-checks.ts";
 import { judgePolicies } from "../../../cli/inspect/path/policy.ts";
 import { print } from "../../../cli/output.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 
 const port = fc.integer({ min: 1, max: 6 });
 const allowance = fc.oneof(

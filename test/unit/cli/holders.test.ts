@@ -4,7 +4,7 @@ import { setImmediate as tick } from "node:timers/promises";
 import { leaseName } from "../../../api/names.ts";
 import { Holders } from "../../../cli/inspect/holders.ts";
 import { findEnd } from "../../../cli/inspect/path/ends.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 
 const POD = { namespace: "shop", name: "vm-0" };
 const CLAIM = { namespace: "shop", name: "vm" };

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { linkOf, prefixesAnnotation, wantsOf } from "../../../cni/agent/cluster/annotations.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 
 test("a pod with no annotations wants each pool's own length, on the default link", () => {
   assert.equal(linkOf({}), "default");

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { MAX_HANDOVER_FLOWS } from "../../../api/limits.ts";
 import { decodeFlows, encodeFlows, flowsToMove } from "../../../cni/agent/conntrack/claim-flows.ts";
-import { contains, parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { contains, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 
 const CLAIM = ["10.0.0.0/30", "fd00:1::/64"].map(parsePrefix);
 

@@ -4,7 +4,7 @@ import { createServer } from "node:http";
 import { test } from "node:test";
 import { judgeProxy, parseProxyConfig, readProxyConfig } from "../../../cni/agent/cluster/kube-proxy.ts";
 import { localFrontendsOf } from "../../../cni/agent/cluster/local-services.ts";
-import { parseAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 
 const page = (config) => JSON.stringify({ "kubeproxy.config.k8s.io": config });
 const versioned = {

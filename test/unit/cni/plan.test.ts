@@ -3,9 +3,9 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { linkLocalOf, planHostEnd, planLink, planPodEnd } from "../../../cni/agent/host/plan.ts";
 import { widestFreeRange } from "../../../cni/agent/host/ruleset.ts";
-import { parseMac } from "../../../cni/agent/mac.ts";
+import { parseMac } from "../../../cni/agent/pods/mac.ts";
 import { staleRoutes, subtract } from "../../../link/datapath/netlink/diff.ts";
-import { formatAddress, formatPrefix, parsePrefix } from "../../../link/wire/address.ts";
+import { formatAddress, formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 
 const DEVICE = { name: "dev0", ifindex: 5 };
 const prefixes = (...texts) => texts.map(parsePrefix);

@@ -4,7 +4,7 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { hostPortsOf, planMappings } from "../../../cni/agent/host/host-ports.ts";
 import { limitsOf } from "../../../cni/agent/pods/bandwidth.ts";
-import { formatAddress, parsePrefix } from "../../../link/wire/address.ts";
+import { formatAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 
 const rateOf = (text) => limitsOf({ "kubernetes.io/egress-bandwidth": text }).egress;
 

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { RuntimeCheck } from "../../../cni/agent/runtime-check.ts";
+import { RuntimeCheck } from "../../../cni/agent/health/runtime-check.ts";
 
 const failure = (seconds, cause) => ({
   lastTimestamp: new Date(seconds * 1000).toISOString(),

@@ -4,10 +4,10 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { pino } from "pino";
-import { Memberships, RELEASE_GRACE_MS } from "../../../cni/agent/memberships.ts";
+import { Memberships, RELEASE_GRACE_MS } from "../../../cni/agent/links/memberships.ts";
 import { formatHolding, parseHolding } from "../../../cni/agent/state/holding.ts";
-import { Ledger } from "../../../cni/agent/state/ledger.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { StateStore } from "../../../cni/agent/state/state-store.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 
 const log = pino({ level: "silent" });
 const HOLDING = {
@@ -44,10 +44,10 @@ test("a file from a later agent is refused by its version", () => {
 
 test("a restart finds a holder as the last step left it", async (t) => {
   const dir = stateDir(t);
-  const ledger = new Ledger(dir, log);
+  const ledger = new StateStore(dir, log);
   const afterRestart = async () => {
     await ledger.flushed();
-    const next = new Ledger(dir, log);
+    const next = new StateStore(dir, log);
     return [next.holdings(), next.leftovers().map(({ holder }) => holder)];
   };
   await ledger.reserve(HOLDING);
@@ -62,7 +62,7 @@ test("a restart finds a holder as the last step left it", async (t) => {
 });
 
 test("a holder that comes back is no longer a leftover", async (t) => {
-  const ledger = new Ledger(stateDir(t), log);
+  const ledger = new StateStore(stateDir(t), log);
   ledger.retire(HOLDING);
   await ledger.commit(HOLDING);
   assert.deepEqual([ledger.holdings(), ledger.leftovers()], [[HOLDING], []]);
@@ -70,19 +70,19 @@ test("a holder that comes back is no longer a leftover", async (t) => {
 
 test("a file under another holder's name gives no address", async (t) => {
   const dir = stateDir(t);
-  await new Ledger(dir, log).commit(HOLDING);
+  await new StateStore(dir, log).commit(HOLDING);
   const other = "b".repeat(32);
   renameSync(join(dir, "holders", `${HOLDING.holder.id}.json`), join(dir, "holders", `${other}.json`));
-  const ledger = new Ledger(dir, log);
+  const ledger = new StateStore(dir, log);
   assert.deepEqual(ledger.holdings(), []);
   assert.match(ledger.damaged.get(other), /b\.json: it belongs to another holder/);
 });
 
 test("a released holder is forgotten only after its link has been ready for the whole grace period", async (t) => {
-  const ledger = new Ledger(stateDir(t), log);
+  const ledger = new StateStore(stateDir(t), log);
   let notReady: string | undefined;
   const station = { release() {}, whyNotReady: () => notReady };
-  const memberships = new Memberships({ ledger, log, onChange() {}, startStation: async () => station });
+  const memberships = new Memberships({ ledger, log, onChange() {}, startRuntime: async () => station });
   await memberships.sync([{ name: "default", ports: {} }]);
   memberships.release(HOLDING);
   const leftAt = (periods) => {

@@ -2,15 +2,15 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
 import { Unwrapper } from "../../../image/tools/unwrap.ts";
-import { familyOf, parseAddress } from "../../../link/wire/address.ts";
-import { buildFragments } from "../../../link/wire/aero-header.ts";
-import { wholePiece } from "../../../link/wire/formats/codec.ts";
-import { portOf } from "../../../link/wire/formats/encapsulation.ts";
-import { buildSeal } from "../../../link/wire/formats/seal.ts";
-import { codecOf } from "../../../link/wire/formats/table.ts";
-import { buildIp, parseIp } from "../../../link/wire/ip.ts";
+import { buildFragments } from "../../../link/wire/aero/aero-header.ts";
+import { wholePiece } from "../../../link/wire/encap/codec.ts";
+import { portOf } from "../../../link/wire/encap/encapsulation.ts";
+import { buildSeal } from "../../../link/wire/encap/seal.ts";
+import { codecOf } from "../../../link/wire/encap/table.ts";
+import { familyOf, parseAddress } from "../../../link/wire/ip/address.ts";
+import { buildIp, parseIp } from "../../../link/wire/ip/ip.ts";
+import { buildUdp } from "../../../link/wire/ip/udp.ts";
 import { buildOalPacket, nextHeaderOf } from "../../../link/wire/omni/oal-packet.ts";
-import { buildUdp } from "../../../link/wire/udp.ts";
 
 const headerOf = (from, to, protocol) => {
   const [source, destination] = [from, to].map(parseAddress);

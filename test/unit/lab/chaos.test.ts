@@ -4,8 +4,8 @@ import { test } from "node:test";
 import { judgeFlows, sharedPrefixes } from "../../../lab/chaos/invariants.ts";
 import { differences, namesFor, strayEntries, withNames } from "../../../lab/chaos/node-state.ts";
 import { Random } from "../../../lab/chaos/random.ts";
-import { ROUTE_KINDS } from "../../../link/datapath/layout.ts";
-import { parsePrefix } from "../../../link/wire/address.ts";
+import { ROUTE_KINDS } from "../../../link/datapath/maps/layout.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
 
 test("a loss is wrong unless the fault allows it, and a broken or silent flow always is", () => {
   const judge = (report, ...mayLose) =>

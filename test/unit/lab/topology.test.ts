@@ -11,7 +11,7 @@ import {
   segmentOf,
   unmetNeeds,
 } from "../../../lab/topology.ts";
-import { parseAddress } from "../../../link/wire/address.ts";
+import { parseAddress } from "../../../link/wire/ip/address.ts";
 
 test("the largest lab has valid, distinct addresses, and port names that Linux takes", () => {
   const topology = planTopology({ ...DEFAULT_OPTIONS, clusters: 4, nodes: 50, hosts: 50, underlays: 8 });

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { RELEASE_ANNOTATION } from "../../../api/crd.ts";
-import { isNewer } from "../../../operator/reconcile/crd.ts";
+import { RELEASE_ANNOTATION } from "../../../api/crd/crd.ts";
+import { isNewer } from "../../../operator/defaults/crd.ts";
 
 const crd = (release, versions = ["v1alpha1"]) => ({
   metadata: { annotations: { [RELEASE_ANNOTATION]: release } },

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { nodeController } from "../../../operator/reconcile/node.ts";
+import { nodeController } from "../../../operator/nodes/node.ts";
 
 const ready = (ok) => ({ conditions: [{ type: "Ready", status: ok ? "True" : "False" }] });
 const agentPod = (ok, state = { running: {} }) => ({

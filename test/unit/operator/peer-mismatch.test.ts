@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { findMismatch } from "../../../operator/plan/peer-health.ts";
+import { findMismatch } from "../../../operator/peers/plan/peer-health.ts";
 
 for (const [ours, remote, reason] of [
   ["omni", undefined, undefined],

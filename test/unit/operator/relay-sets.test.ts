@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { planRelaySets } from "../../../operator/plan/relay-sets.ts";
+import { planRelaySets } from "../../../operator/links/plan/relay-sets.ts";
 
 const [A, B, C] = ["10.1.0.0/16", "10.2.0.0/16", "fd00:3::/40"];
 const SETS = [

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { safeReplicas } from "../../../operator/plan/workloads.ts";
+import { safeReplicas } from "../../../operator/links/plan/workloads.ts";
 
 const deployment = (replicas, status) => ({
   metadata: { generation: 5 },

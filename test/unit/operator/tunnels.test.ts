@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { parsePrefix } from "../../../link/wire/address.ts";
-import { planTunnels, tunnelPortsOf } from "../../../operator/plan/tunnels.ts";
+import { parsePrefix } from "../../../link/wire/ip/address.ts";
+import { planTunnels, tunnelPortsOf } from "../../../operator/peers/plan/tunnels.ts";
 
 const link = {
   metadata: { name: "default" },

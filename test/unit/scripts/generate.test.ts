@@ -3,8 +3,8 @@ import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { parse } from "yaml";
-import { RELEASE } from "../../../api/crd.ts";
-import { DEFINITIONS, mapSchema, schemaOf } from "../../../api/definitions.ts";
+import { RELEASE } from "../../../api/crd/crd.ts";
+import { DEFINITIONS, mapSchema, schemaOf } from "../../../api/crd/definitions.ts";
 import { CRD_FOLDERS, generatedFiles } from "../../../scripts/generate/files.ts";
 
 const ROOT = join(import.meta.dirname, "../../..");

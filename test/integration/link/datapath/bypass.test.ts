@@ -4,13 +4,13 @@ import { execFileSync } from "node:child_process";
 import { test } from "node:test";
 import fc from "fast-check";
 import { assetPath } from "../../../../link/datapath/assets.ts";
-import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
-import { PIN_FOLDER } from "../../../../link/datapath/kernel-maps.ts";
-import { FLOW_MARKS } from "../../../../link/datapath/marks.ts";
+import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
+import { PIN_FOLDER } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { FLOW_MARKS } from "../../../../link/datapath/maps/marks.ts";
 import { native } from "../../../../link/datapath/native.ts";
-import { parseAddress } from "../../../../link/wire/address.ts";
-import { buildIp, PROTOCOL } from "../../../../link/wire/ip.ts";
-import { buildUdp } from "../../../../link/wire/udp.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
+import { buildIp, PROTOCOL } from "../../../../link/wire/ip/ip.ts";
+import { buildUdp } from "../../../../link/wire/ip/udp.ts";
 import {
   conntrack,
   establish,

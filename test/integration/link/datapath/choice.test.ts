@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { endpointId } from "../../../../link/roles/neighbor.ts";
-import { drawSlot, flowHash } from "../../../../link/roles/paths/flow-choice.ts";
-import { parseIp } from "../../../../link/wire/ip.ts";
+import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { drawSlot, flowHash } from "../../../../link/protocol/paths/flow-choice.ts";
+import { parseIp } from "../../../../link/wire/ip/ip.ts";
 import { at, FAR, maps, POD, POD_IFINDEX, run, startClient, TCP, tcp, unwrap } from "./frames.ts";
 
 const EF = 46;

@@ -6,17 +6,17 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
 import fc from "fast-check";
-import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
-import { monotonicMillis } from "../../../../link/datapath/kernel-maps.ts";
-import { Client } from "../../../../link/roles/client/client.ts";
-import { endpointId } from "../../../../link/roles/neighbor.ts";
-import { Relay } from "../../../../link/roles/relay/relay.ts";
-import { Server } from "../../../../link/roles/server/server.ts";
-import { EVERYWHERE } from "../../../../link/roles/service-routes.ts";
-import { parseAddress } from "../../../../link/wire/address.ts";
+import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
+import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { Client } from "../../../../link/protocol/client/client.ts";
+import { EVERYWHERE } from "../../../../link/protocol/forwarding/service-routes.ts";
+import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { Relay } from "../../../../link/protocol/relay/relay.ts";
+import { Server } from "../../../../link/protocol/server/server.ts";
 import { DROP_REASONS } from "../../../../link/wire/drop.ts";
-import { buildIp, PROTOCOL, parseIp, sealIp } from "../../../../link/wire/ip.ts";
-import { ONLY_LINK } from "../../../../link/wire/link-preference.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
+import { buildIp, PROTOCOL, parseIp, writeIpChecksum } from "../../../../link/wire/ip/ip.ts";
+import { ONLY_LINK } from "../../../../link/wire/nd/link-preference.ts";
 import {
   at,
   establish,
@@ -25,7 +25,7 @@ import {
   prefixOf,
   runRaw,
   startClient,
-  startStation,
+  startRuntime,
   tcp,
   wrap,
 } from "./frames.ts";
@@ -73,7 +73,7 @@ const packetsAmong = (hosts) =>
       // A test run refuses a frame with no room for its IP header.
       bytes = Buffer.concat([bytes], Math.max(bytes.length, bytes[0] >> 4 === 4 ? 20 : 40));
       // A sender's own checksum is right, whatever else is wrong. Neither path checks it.
-      if (parseIp(bytes).family === 4) sealIp(parseIp(bytes).bytes, 4);
+      if (parseIp(bytes).family === 4) writeIpChecksum(parseIp(bytes).bytes, 4);
       return establish(bytes);
     })
     // Only the kernel steers a connection's segment size, and it does so for both paths.
@@ -224,7 +224,7 @@ const PEERING_RULES = [
 
 function startPeeredRelay(outer) {
   const self = at(outer, 2, 8062);
-  const { table, routeTo } = startStation("relay", self);
+  const { table, routeTo } = startRuntime("relay", self);
   const neighbors = { exit: at(outer, 40, 8061) };
   const realms = new Map([[1, [4, 6].map((family) => prefixOf(family, UNROUTED_EAST))]]);
   for (const [name, { host, standing }] of Object.entries(PEERING)) {
@@ -325,7 +325,7 @@ for (const outer of [4, 6]) {
   ]) {
     test(`IPv${outer}: a ${name} passes on the same by either path`, () => {
       const self = at(outer, 2, port);
-      const station = startStation(name, self);
+      const station = startRuntime(name, self);
       connect(station);
       station.reach(relay, { proven: true });
       station.table.setStanding(endpointId(relay), { trusted: true });

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { monotonicMillis } from "../../../../link/datapath/kernel-maps.ts";
-import { endpointId } from "../../../../link/roles/neighbor.ts";
-import { parseUdp } from "../../../../link/wire/udp.ts";
+import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { parseUdp } from "../../../../link/wire/ip/udp.ts";
 
 import {
   at,
@@ -13,7 +13,7 @@ import {
   prefixOf,
   run,
   startClient,
-  startStation,
+  startRuntime,
   TCP,
   tcp,
   unwrap,
@@ -62,7 +62,7 @@ for (const outer of [4, 6]) {
 
     test(`${pairing}: a Server rewrites only the outer endpoints, and keeps the UDP checksum good`, () => {
       const [self, a, b] = [at(outer, 2, 8060), at(outer, 1, 8061), at(outer, 3, 8071)];
-      const { routeTo } = startStation("server", self);
+      const { routeTo } = startRuntime("server", self);
       routeTo(a, prefixOf(inner, 9));
       routeTo(b, prefixOf(inner, 7));
       const data = tcp(POD[inner], FAR[inner]);
@@ -143,7 +143,7 @@ test("a restarted station reads back all that it wrote", () => {
 
 test("a realm's neighbor sends from its ranges alone, and on to another realm only by transit", () => {
   const [self, a, b] = [at(4, 2, 8062), at(4, 1, 8062), at(4, 3, 8062)];
-  const { table, routeTo } = startStation("relay", self);
+  const { table, routeTo } = startRuntime("relay", self);
   routeTo(b, prefixOf(4, 7));
   table.setRealm(1, [prefixOf(4, 9)]);
   routeTo(a, prefixOf(4, 8));

@@ -7,11 +7,11 @@ import { join } from "node:path";
 import { test } from "node:test";
 import fc from "fast-check";
 import { Registry } from "prom-client";
+import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
 import { Dispatcher } from "../../../../link/datapath/dispatcher.ts";
-import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
-import { NO_STATION } from "../../../../link/datapath/layout.ts";
-import { measure, measureNodeDrops } from "../../../../link/runtime/station-metrics.ts";
-import { parseAddress } from "../../../../link/wire/address.ts";
+import { NO_ROLE } from "../../../../link/datapath/maps/layout.ts";
+import { measure, measureNodeDrops } from "../../../../link/runtime/metrics.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
 import { at, dropsAt, FAR, maps, POD, POD_IFINDEX, runRaw, startClient, tcp, wrap } from "./frames.ts";
 
 const SOURCES = join(import.meta.dirname, "../../../../link/datapath/bpf");
@@ -39,9 +39,9 @@ test("what comes by a device that belongs to no link is counted for the node", (
   const { self } = startClient(4);
   const programs = ["from_pod", ...LINK_PROGRAMS];
   maps.stations.delete({ value: self.port });
-  for (const program of programs) assertDropped(program, tcp(POD[4], FAR[4]), NO_STATION, "unattached");
+  for (const program of programs) assertDropped(program, tcp(POD[4], FAR[4]), NO_ROLE, "unattached");
   maps.attachments.delete({ value: POD_IFINDEX });
-  for (const program of programs) assertDropped(program, tcp(POD[4], FAR[4]), NO_STATION, "unattached");
+  for (const program of programs) assertDropped(program, tcp(POD[4], FAR[4]), NO_ROLE, "unattached");
 });
 
 test("link-local and malformed packets on a link's own devices are counted for that link", () => {
@@ -55,18 +55,13 @@ test("link-local and malformed packets on a link's own devices are counted for t
 
 test("what comes out of WireGuard for another of the node's ports is counted for the node", () => {
   const { server } = startClient(6, { sealed: true });
-  assertDropped(
-    "from_sealed_wire",
-    wrap(server, at(6, 1, 53), tcp(FAR[4], POD[4])),
-    NO_STATION,
-    "unsupported",
-  );
+  assertDropped("from_sealed_wire", wrap(server, at(6, 1, 53), tcp(FAR[4], POD[4])), NO_ROLE, "unsupported");
 });
 
 test("a drop for a role that has no counters yet is counted for the node", () => {
   const { self } = startClient(4);
   maps.counters.delete({ value: self.port });
-  assertDropped("from_pod", tcp(FAR[4], POD[4]), NO_STATION, "forged_source");
+  assertDropped("from_pod", tcp(FAR[4], POD[4]), NO_ROLE, "forged_source");
 });
 
 test("whatever the program and the packet, the counters rise by one exactly when it is dropped", () => {
@@ -102,11 +97,11 @@ test("the node's drops are in the metrics", async () => {
   const labels = { link: "default", role: "client" };
   const tallies = () => ({ kernel: [], userspace: [] });
   measure(registry, { labels, table, tallies, wireGuardPeers: () => 0, readings: () => ({}) });
-  measureNodeDrops(registry, () => maps.counters.getCopies({ value: NO_STATION }));
+  measureNodeDrops(registry, () => maps.counters.getCopies({ value: NO_ROLE }));
   maps.attachments.delete({ value: POD_IFINDEX });
-  assertDropped("from_pod", tcp(POD[4], FAR[4]), NO_STATION, "unattached");
+  assertDropped("from_pod", tcp(POD[4], FAR[4]), NO_ROLE, "unattached");
   const series = 'aerolink_drops_total{link="",role="node",path="kernel",reason="unattached"}';
-  assert.ok((await registry.metrics()).includes(`${series} ${dropsAt(NO_STATION, "unattached")}\n`));
+  assert.ok((await registry.metrics()).includes(`${series} ${dropsAt(NO_ROLE, "unattached")}\n`));
 });
 
 test("a program that drops without counting does not compile", () => {
@@ -118,10 +113,7 @@ test("a program that drops without counting does not compile", () => {
       encoding: "utf8",
     }).stderr;
   };
-  assert.equal(complaintsAbout("return drop(skb, NO_STATION, DROP_LIMIT);"), "");
+  assert.equal(complaintsAbout("return drop(skb, NO_ROLE, DROP_LIMIT);"), "");
   assert.match(complaintsAbout("return TC_ACT_SHOT;"), /poisoned/);
-  assert.match(
-    complaintsAbout("drop(skb, NO_STATION, DROP_LIMIT); return CARRY_ON;"),
-    /ignoring return value/,
-  );
+  assert.match(complaintsAbout("drop(skb, NO_ROLE, DROP_LIMIT); return CARRY_ON;"), /ignoring return value/);
 });

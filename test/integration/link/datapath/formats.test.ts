@@ -3,14 +3,14 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
 import fc from "fast-check";
-import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
-import { monotonicMillis } from "../../../../link/datapath/kernel-maps.ts";
-import { ConfiguredTunnel } from "../../../../link/roles/configured/tunnel.ts";
-import { endpointId } from "../../../../link/roles/neighbor.ts";
-import { syncDoors } from "../../../../link/runtime/kernel-formats.ts";
+import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
+import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { ConfiguredTunnel } from "../../../../link/protocol/tunnel/tunnel.ts";
+import { syncListeners } from "../../../../link/runtime/mirror/formats.ts";
 import { mirrorTunnel } from "../../../../link/runtime/tunnels/kernel-tunnel.ts";
-import { templateOf } from "../../../../link/wire/formats/table.ts";
-import { parseIp } from "../../../../link/wire/ip.ts";
+import { templateOf } from "../../../../link/wire/encap/table.ts";
+import { parseIp } from "../../../../link/wire/ip/ip.ts";
 import {
   at,
   FAR,
@@ -21,7 +21,7 @@ import {
   prefixOf,
   runRaw,
   startClient,
-  startStation,
+  startRuntime,
   tcp,
 } from "./frames.ts";
 
@@ -72,7 +72,7 @@ for (const outer of [4, 6]) {
       }
       reach(peer, { proven: true });
       table.setFormat(endpointId(peer), templateOf(format, "outbound"));
-      syncDoors(maps.family, { station: self.port, device: 0 }, [
+      syncListeners(maps.family, { station: self.port, device: 0 }, [
         { local: self.address, template: templateOf(format, "inbound") },
       ]);
       const [near, far] = [endOf(format, self, peer), endOf(format, peer, self)];
@@ -104,7 +104,7 @@ for (const outer of [4, 6]) {
 
     test(`${name}: a configured tunnel does the same, within its ranges`, () => {
       const self = at(outer, 2, 8062);
-      startStation("relay", self);
+      startRuntime("relay", self);
       const [near, far] = [endOf(format, self, peer), endOf(format, peer, self)];
       near.ranges = {
         sources: [4, 6].map((it) => prefixOf(it, 7)),

@@ -2,22 +2,22 @@
 import assert from "node:assert/strict";
 import { mkdirSync } from "node:fs";
 import { assetPath } from "../../../../link/datapath/assets.ts";
-import { ConntrackSettings } from "../../../../link/datapath/conntrack-settings.ts";
-import { frameForRouter } from "../../../../link/datapath/ethernet.ts";
-import { KernelMaps, monotonicMillis, PIN_FOLDER } from "../../../../link/datapath/kernel-maps.ts";
-import { FLOW_MARKS } from "../../../../link/datapath/marks.ts";
+import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
+import { ConntrackSettings } from "../../../../link/datapath/maps/conntrack-settings.ts";
+import { KernelMaps, monotonicMillis, PIN_FOLDER } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { FLOW_MARKS } from "../../../../link/datapath/maps/marks.ts";
 import { native } from "../../../../link/datapath/native.ts";
 import { buildFlow, CTA, invert } from "../../../../link/datapath/netlink/conntrack-entry.ts";
 import { ADDRESS_FAMILY, attribute } from "../../../../link/datapath/netlink/message.ts";
 import { Netfilter } from "../../../../link/datapath/netlink/netfilter.ts";
-import { ForwardingTable } from "../../../../link/roles/forwarding-table.ts";
-import { endpointId } from "../../../../link/roles/neighbor.ts";
-import { KernelMirror } from "../../../../link/runtime/kernel-mirror.ts";
-import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
-import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
+import { ForwardingTable } from "../../../../link/protocol/forwarding/forwarding-table.ts";
+import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { KernelMirror } from "../../../../link/runtime/mirror/mirror.ts";
 import { DROP_REASONS } from "../../../../link/wire/drop.ts";
-import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
-import { buildUdp } from "../../../../link/wire/udp.ts";
+import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
+import { checksum, pseudoHeaderSum } from "../../../../link/wire/ip/checksum.ts";
+import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip/ip.ts";
+import { buildUdp } from "../../../../link/wire/ip/udp.ts";
 import { singlePath } from "../../../support/neighbors.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 
@@ -42,11 +42,11 @@ export const at = (outer, host, port) => ({
   port,
 });
 
-export function startStation(role, self, { sealed = false, protocol = "aero" } = {}) {
+export function startRuntime(role, self, { sealed = false, protocol = "aero" } = {}) {
   const link = { index: 5, ethernet: true, bare: false };
   const ways = { to: (_, peer) => ({ kind: "route", source: self.address, nextHop: peer, link, mtu: 1500 }) };
   const mirror = new KernelMirror(self.port, ways, assert.ifError);
-  maps.removeStation(self.port);
+  maps.removeRole(self.port);
   const table = ForwardingTable.over(monotonicMillis(), mirror, mirror.load(maps, role, protocol));
   mirror.followUnderlays([{ address: self.address, ifindex: link.index, sealed }]);
   mirror.maintain(table, { role, pairings: 0xf, optimize: true, device: 6 });
@@ -64,7 +64,7 @@ export function startStation(role, self, { sealed = false, protocol = "aero" } =
 
 export function startClient(outer, options?) {
   const [self, server] = [at(outer, 1, 8061), at(outer, 2, 8060)];
-  const station = startStation("client", self, options);
+  const station = startRuntime("client", self, options);
   const attach = (viaStack) => {
     const attachment = { kind: "pod", ifindex: POD_IFINDEX, mac: POD_MAC };
     for (const family of [4, 6])

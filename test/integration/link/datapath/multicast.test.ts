@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { frameForPod, ROUTER_MAC, senderOf } from "../../../../link/datapath/ethernet.ts";
-import { familyOf, parseAddress } from "../../../../link/wire/address.ts";
-import { buildIp, PROTOCOL } from "../../../../link/wire/ip.ts";
+import { frameForPod, ROUTER_MAC, senderOf } from "../../../../link/datapath/devices/ethernet.ts";
+import { familyOf, parseAddress } from "../../../../link/wire/ip/address.ts";
+import { buildIp, PROTOCOL } from "../../../../link/wire/ip/ip.ts";
 import { FAR, maps, POD, POD_IFINDEX, run, startClient } from "./frames.ts";
 
 const IGMP = 2;

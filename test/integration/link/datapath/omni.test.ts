@@ -2,15 +2,15 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { frameForRouter, ROUTER_MAC } from "../../../../link/datapath/ethernet.ts";
-import { endpointId } from "../../../../link/roles/neighbor.ts";
-import { parseAddress } from "../../../../link/wire/address.ts";
-import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
-import { buildIp, parseIp } from "../../../../link/wire/ip.ts";
+import { frameForRouter, ROUTER_MAC } from "../../../../link/datapath/devices/ethernet.ts";
+import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
+import { checksum, pseudoHeaderSum } from "../../../../link/wire/ip/checksum.ts";
+import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
 import { buildCarrier, parseCarrier } from "../../../../link/wire/omni/carrier.ts";
 import { removeTrailer } from "../../../../link/wire/omni/checksum.ts";
 import { buildAtomic, buildOalPacket, nextHeaderOf } from "../../../../link/wire/omni/oal-packet.ts";
-import { at, FAR, POD, prefixOf, run, runRaw, startClient, startStation, tcp, wrap } from "./frames.ts";
+import { at, FAR, POD, prefixOf, run, runRaw, startClient, startRuntime, tcp, wrap } from "./frames.ts";
 
 const SEARCH = { seed: 1, numRuns: 500 };
 const WINDOW = 2 ** 24 - 1;
@@ -88,7 +88,7 @@ for (const outer of [4, 6]) {
 
     test(`${name}: a Server passes a packet from one vector to the next, with its UDP checksum right`, () => {
       const [self, from, to] = [at(outer, 2, 8060), at(outer, 3, 8061), at(outer, 4, 8061)];
-      const { table, routeTo, reach } = startStation("server", self, { protocol: "omni" });
+      const { table, routeTo, reach } = startRuntime("server", self, { protocol: "omni" });
       const [inbound, outbound] = [vectorOf(4, bulk), vectorOf(5, bulk)];
       for (const family of [4, 6]) {
         routeTo(from, prefixOf(family, 9));

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { UnderlaySocket } from "../../../../link/datapath/underlay-socket.ts";
-import { parseAddress } from "../../../../link/wire/address.ts";
+import { UnderlaySocket } from "../../../../link/underlay/ip/underlay-socket.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 

@@ -3,9 +3,9 @@ import { execFileSync } from "node:child_process";
 import { test } from "node:test";
 import { watchChanges } from "../../../../link/datapath/netlink/changes.ts";
 import { Netlink } from "../../../../link/datapath/netlink/index.ts";
-import { UnderlayRoutes } from "../../../../link/datapath/underlay-routes.ts";
-import { UnderlayFinder } from "../../../../link/datapath/underlays.ts";
-import { formatAddress, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
+import { UnderlayRoutes } from "../../../../link/underlay/ip/underlay-routes.ts";
+import { UnderlayFinder } from "../../../../link/underlay/ip/underlays.ts";
+import { formatAddress, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 

@@ -3,11 +3,11 @@ import assert from "node:assert/strict";
 import { execSync } from "node:child_process";
 import { closeSync, writevSync } from "node:fs";
 import { test } from "node:test";
+import { NOTHING_TO_DO } from "../../../../link/datapath/devices/virtio-header.ts";
 import { Dispatcher } from "../../../../link/datapath/dispatcher.ts";
-import { ACTIONS } from "../../../../link/datapath/layout.ts";
+import { ACTIONS } from "../../../../link/datapath/maps/layout.ts";
 import { native } from "../../../../link/datapath/native.ts";
 import { Netlink } from "../../../../link/datapath/netlink/index.ts";
-import { NOTHING_TO_DO } from "../../../../link/datapath/virtio-header.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { FAR, maps, POD, startClient, tcp, wrap } from "./frames.ts";
 

@@ -7,9 +7,9 @@ import { layOut } from "../../../../cni/policy/layout.ts";
 import { blockSpans } from "../../../../cni/policy/ranges.ts";
 import { difference, replacement } from "../../../../cni/policy/script.ts";
 import { allows } from "../../../../cni/policy/verdict.ts";
-import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
-import { buildIp, parseIp } from "../../../../link/wire/ip.ts";
-import { buildUdp } from "../../../../link/wire/udp.ts";
+import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
+import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
+import { buildUdp } from "../../../../link/wire/ip/udp.ts";
 import { labelled, policy } from "../../../support/policies.ts";
 import { layoutAllows, specificationAllows } from "./reference.ts";
 

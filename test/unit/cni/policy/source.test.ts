@@ -5,13 +5,13 @@ import { setImmediate as tick } from "node:timers/promises";
 import fc from "fast-check";
 import { pino } from "pino";
 import { AERO_LEASES, NAMESPACES, PODS } from "../../../../api/kinds.ts";
-import { NETWORK_POLICIES } from "../../../../api/network-policy.ts";
+import { NETWORK_POLICIES } from "../../../../api/upstream/network-policy.ts";
 import { compile } from "../../../../cni/policy/compile.ts";
 import { POD_READER } from "../../../../cni/policy/readers.ts";
 import { ScopeStore } from "../../../../cni/policy/scope.ts";
 import { WatchedPolicies } from "../../../../cni/policy/source.ts";
 import { allowancesBetween } from "../../../../cni/policy/verdict.ts";
-import { parsePrefix } from "../../../../link/wire/address.ts";
+import { parsePrefix } from "../../../../link/wire/ip/address.ts";
 import { labelled, policy } from "../../../support/policies.ts";
 import { SlowApi } from "./slow-api.ts";
 

@@ -12,6 +12,13 @@ import {
   Router,
 } from "../../../../cni/subnet/router.ts";
 import {
+  ALL_DHCP_SERVERS,
+  buildDhcp,
+  buildDuid,
+  parseDhcp,
+  STATUS,
+} from "../../../../link/wire/dhcp/dhcpv6.ts";
+import {
   addressBytes,
   covers,
   formatAddress,
@@ -20,11 +27,10 @@ import {
   parseAddress,
   parsePrefix,
   prefixOf,
-} from "../../../../link/wire/address.ts";
-import { pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
-import { ALL_DHCP_SERVERS, buildDhcp, buildDuid, parseDhcp, STATUS } from "../../../../link/wire/dhcpv6.ts";
-import { icmpChecksum } from "../../../../link/wire/icmp.ts";
-import { buildIp, parseIp } from "../../../../link/wire/ip.ts";
+} from "../../../../link/wire/ip/address.ts";
+import { pseudoHeaderSum } from "../../../../link/wire/ip/checksum.ts";
+import { icmpChecksum } from "../../../../link/wire/ip/icmp.ts";
+import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
 
 const HOLDER = "ab".repeat(16);
 const SERVER = buildDuid(Buffer.from(HOLDER, "hex"));

@@ -7,7 +7,7 @@ import {
   namesInSearchList,
   parseServerName,
 } from "../../../../link/host/discovery.ts";
-import { contains, parseAddress, parsePrefix, prefixOf } from "../../../../link/wire/address.ts";
+import { contains, parseAddress, parsePrefix, prefixOf } from "../../../../link/wire/ip/address.ts";
 
 test("the records are those of the draft's example", () => {
   const servers = ["192.0.2.1", "2001:db8::1"].map(parseAddress);

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import Type from "typebox";
-import { parserOf } from "../../../../link/host/schema.ts";
+import { parserOf } from "../../../../link/wire/schema.ts";
 
 test("a format that only the API server knows draws no warning, and the field is still checked", (t) => {
   const warn = t.mock.method(console, "warn", () => {});

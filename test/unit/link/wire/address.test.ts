@@ -9,8 +9,8 @@ import {
   parsePrefix,
   prefixOf,
   samePrefix,
-} from "../../../../link/wire/address.ts";
-import { PrefixMap } from "../../../../link/wire/prefix-map.ts";
+} from "../../../../link/wire/ip/address.ts";
+import { PrefixMap } from "../../../../link/wire/ip/prefix-map.ts";
 
 test("addresses and prefixes survive a round trip through text", () => {
   const ipv4 = fc.tuple(fc.ipV4().map(parseAddress), fc.integer({ min: 96, max: 128 }));

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
-import { buildRelayForward, parseRelayReply } from "../../../../link/wire/dhcpv6-relay.ts";
+import { buildRelayForward, parseRelayReply } from "../../../../link/wire/dhcp/dhcpv6-relay.ts";
+import { parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 
 const leased = { prefix: parsePrefix("fd00:1::/64"), preferredSeconds: 3, validSeconds: 4 };
 

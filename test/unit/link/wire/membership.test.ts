@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { formatAddress, parseAddress } from "../../../../link/wire/address.ts";
-import { buildGroupMessage, MAX_NEWS, parseGroupMessage } from "../../../../link/wire/group-message.ts";
-import { parseIp } from "../../../../link/wire/ip.ts";
-import { parseMembership } from "../../../../link/wire/membership.ts";
-import { groupMac, isRoutedGroup, underlayGroup } from "../../../../link/wire/multicast-address.ts";
+import { buildGroupMessage, MAX_NEWS, parseGroupMessage } from "../../../../link/wire/aero/group-message.ts";
+import { formatAddress, parseAddress } from "../../../../link/wire/ip/address.ts";
+import { parseIp } from "../../../../link/wire/ip/ip.ts";
+import { parseMembership } from "../../../../link/wire/ip/membership.ts";
+import { groupMac, isRoutedGroup, underlayGroup } from "../../../../link/wire/ip/multicast-address.ts";
 import { mutate, mutations } from "./mutation.ts";
 
 const SEED = 3376;

@@ -1,14 +1,14 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { familyOf, fullLength, prefixOf, unspecified } from "../../../../link/wire/address.ts";
-import { aeroAddress } from "../../../../link/wire/aero-address.ts";
-import { buildFragments, parseAeroPayload } from "../../../../link/wire/aero-header.ts";
-import { parseControl } from "../../../../link/wire/control.ts";
-import { buildDhcp } from "../../../../link/wire/dhcpv6.ts";
-import { buildUnreachable, deservesError } from "../../../../link/wire/icmp-error.ts";
-import { buildIp, inheritCongestion, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
-import { buildNd } from "../../../../link/wire/nd.ts";
+import { aeroAddress } from "../../../../link/wire/aero/aero-address.ts";
+import { buildFragments, parseAeroPayload } from "../../../../link/wire/aero/aero-header.ts";
+import { parseControl } from "../../../../link/wire/aero/control.ts";
+import { buildDhcp } from "../../../../link/wire/dhcp/dhcpv6.ts";
+import { familyOf, fullLength, prefixOf, unspecified } from "../../../../link/wire/ip/address.ts";
+import { buildUnreachable, deservesError } from "../../../../link/wire/ip/icmp-error.ts";
+import { buildIp, inheritCongestion, PROTOCOL, parseIp } from "../../../../link/wire/ip/ip.ts";
+import { buildNd } from "../../../../link/wire/nd/nd.ts";
 import { mutate, mutations } from "./mutation.ts";
 
 const check = (numRuns, ...property) => fc.assert(fc.property(...property), { seed: 1, numRuns });

@@ -1,8 +1,8 @@
 /** Damages packets, then mends their lengths and checksums so that the damage reaches the inner parsers. */
 import fc from "fast-check";
-import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
-import { icmpChecksum } from "../../../../link/wire/icmp.ts";
-import { IP_HEADER_BYTES, PROTOCOL, parseIp, sealIp } from "../../../../link/wire/ip.ts";
+import { checksum, pseudoHeaderSum } from "../../../../link/wire/ip/checksum.ts";
+import { icmpChecksum } from "../../../../link/wire/ip/icmp.ts";
+import { IP_HEADER_BYTES, PROTOCOL, parseIp, writeIpChecksum } from "../../../../link/wire/ip/ip.ts";
 
 const byte = fc.oneof(fc.constantFrom(0, 1, 2, 4, 8, 32, 64, 128, 255), fc.nat(255));
 
@@ -28,7 +28,7 @@ export function mutate(original, edits) {
 export function mend(bytes) {
   const family = bytes[0] >> 4;
   if (!(bytes.length >= IP_HEADER_BYTES[family])) return;
-  sealIp(bytes, family);
+  writeIpChecksum(bytes, family);
   const packet = parseIp(bytes);
   if (packet.kind === "drop" || packet.payload.length < 8) return;
   const { payload, protocol } = packet;

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { parseAddress } from "../../../../link/wire/address.ts";
-import { checksum, pseudoHeaderSum } from "../../../../link/wire/checksum.ts";
-import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
-import { finishChecksum, segmentTcp } from "../../../../link/wire/offload.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
+import { checksum, pseudoHeaderSum } from "../../../../link/wire/ip/checksum.ts";
+import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip/ip.ts";
+import { finishChecksum, segmentTcp } from "../../../../link/wire/ip/offload.ts";
 
 const TCP_HEADER_BYTES = 32;
 const FLAG = { fin: 0x01, push: 0x08, ack: 0x10, windowReduced: 0x80 };

@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { receiveTrain, sendTrain } from "../../../../link/roles/trains.ts";
-import { parseAddress } from "../../../../link/wire/address.ts";
-import { checksum, pseudoHeaderSum, sum } from "../../../../link/wire/checksum.ts";
-import { buildIp, IP_HEADER_BYTES, PROTOCOL, parseIp } from "../../../../link/wire/ip.ts";
-import { cutTcp, mergeTcp, packetsOf, runsOf } from "../../../../link/wire/train.ts";
+import { receiveBatch, sendBatch } from "../../../../link/underlay/batches.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
+import { cutTcp, mergeTcp, packetsOf, runsOf } from "../../../../link/wire/ip/batch.ts";
+import { checksum, pseudoHeaderSum, sum } from "../../../../link/wire/ip/checksum.ts";
+import { buildIp, IP_HEADER_BYTES, PROTOCOL, parseIp } from "../../../../link/wire/ip/ip.ts";
 
 const SEEDED = { seed: 10, numRuns: 200 };
 const ENDS = { 4: ["10.0.0.1", "10.0.0.2"], 6: ["fd00::1", "fd00:0:0:1::1"] };
@@ -111,7 +111,7 @@ test("each flow and each write in a train is delivered as one packet, and counte
   const runs = runsOf(train);
   assert.equal(runs.length, writes.length);
   for (const [index, run] of runs.entries()) {
-    const [{ uncut }, { packets }] = receiveTrain(run, 0, deliver);
+    const [{ uncut }, { packets }] = receiveBatch(run, 0, deliver);
     assert.deepEqual([uncut, packets], [writes[index], [4, 4, 3][index]]);
   }
 });
@@ -120,13 +120,13 @@ test("packets that the role refuses or changes, or that met congestion, are deci
   const train = cutTcp(uncut());
   const kinds = (effects) => effects.map(({ kind }) => kind).join();
   const refuse = () => [{ kind: "drop", reason: "forged_source" }];
-  assert.equal(kinds(receiveTrain(train, 0, refuse)), "drop,drop,drop,drop");
-  assert.equal(kinds(receiveTrain(train, 3, deliver)), "deliver,carried,".repeat(4).slice(0, -1));
+  assert.equal(kinds(receiveBatch(train, 0, refuse)), "drop,drop,drop,drop");
+  assert.equal(kinds(receiveBatch(train, 3, deliver)), "deliver,carried,".repeat(4).slice(0, -1));
   const send = (wrap) => (packet) => [{ kind: "send", payload: wrap(packet) }, deliver(packet)[1]];
-  assert.equal(kinds(sendTrain(train, send(Buffer.from))), "send,carried,".repeat(4).slice(0, -1));
-  const [whole, counted] = sendTrain(
+  assert.equal(kinds(sendBatch(train, send(Buffer.from))), "send,carried,".repeat(4).slice(0, -1));
+  const [whole, counted] = sendBatch(
     train,
     send((packet) => packet),
   );
-  assert.deepEqual([whole.payload, whole.trainSize, counted.packets], [train.bytes, train.size, 4]);
+  assert.deepEqual([whole.payload, whole.segmentSize, counted.packets], [train.bytes, train.size, 4]);
 });

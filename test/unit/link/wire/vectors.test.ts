@@ -4,20 +4,20 @@
  */
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { contains, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
 import {
   aeroAddress,
   embeddedAddress,
   PREFIX_SOLICITATION_ADDRESS,
-} from "../../../../link/wire/aero-address.ts";
-import { buildFragments, parseAeroPayload } from "../../../../link/wire/aero-header.ts";
-import { checksum } from "../../../../link/wire/checksum.ts";
-import { parseControl } from "../../../../link/wire/control.ts";
-import { ALL_DHCP_SERVERS, buildDhcp } from "../../../../link/wire/dhcpv6.ts";
-import { buildIp, parseIp } from "../../../../link/wire/ip.ts";
-import { ONLY_LINK } from "../../../../link/wire/link-preference.ts";
-import { buildNd } from "../../../../link/wire/nd.ts";
-import { buildNdOptions, parseNdOptions } from "../../../../link/wire/nd-options.ts";
+} from "../../../../link/wire/aero/aero-address.ts";
+import { buildFragments, parseAeroPayload } from "../../../../link/wire/aero/aero-header.ts";
+import { parseControl } from "../../../../link/wire/aero/control.ts";
+import { ALL_DHCP_SERVERS, buildDhcp } from "../../../../link/wire/dhcp/dhcpv6.ts";
+import { contains, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
+import { checksum } from "../../../../link/wire/ip/checksum.ts";
+import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
+import { ONLY_LINK } from "../../../../link/wire/nd/link-preference.ts";
+import { buildNd } from "../../../../link/wire/nd/nd.ts";
+import { buildNdOptions, parseNdOptions } from "../../../../link/wire/nd/nd-options.ts";
 
 const hex = (text) => Buffer.from(text.replace(/\s/g, ""), "hex");
 const CLIENT = { address: parseAddress("198.51.100.1"), port: 8060 };

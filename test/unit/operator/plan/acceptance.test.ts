@@ -8,8 +8,8 @@ import {
   parseAddress,
   parsePrefix,
   prefixOf,
-} from "../../../../link/wire/address.ts";
-import { isAccepted, judgeAcceptance } from "../../../../operator/plan/acceptance.ts";
+} from "../../../../link/wire/ip/address.ts";
+import { isAccepted, judgeAcceptance } from "../../../../operator/prefixes/acceptance.ts";
 import { aPrefix } from "../../../support/resources.ts";
 
 const around = { reserved: [], hasLink: (link) => link !== "missing", hasPods: () => false };

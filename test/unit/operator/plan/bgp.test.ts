@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { members } from "../../../../api/settings.ts";
-import { planPeerings } from "../../../../link/routing/peering.ts";
-import { withBgpTransport } from "../../../../operator/plan/bgp.ts";
+import { members } from "../../../../kube/settings/settings.ts";
+import { planPeerings } from "../../../../link/bgp/peering.ts";
+import { withBgpTransport } from "../../../../operator/links/plan/bgp.ts";
 
 const pod = (nodeName, annotations) => ({ metadata: { annotations }, spec: { nodeName } });
 const PODS = [pod("old", { "aerolink.dev/template": "1" }), pod("new", { "aerolink.dev/bgp": "tls" })];

@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { schemaOf } from "../../../../api/definitions.ts";
+import { schemaOf } from "../../../../api/crd/definitions.ts";
 import { aeroLink } from "../../../../api/resources/aero-link.ts";
-import { annotationsOfRecreated, recordOf } from "../../../../operator/plan/chart-record.ts";
-import { mergeValues, onlyStated } from "../../../../operator/plan/chart-values.ts";
+import { annotationsOfRecreated, recordOf } from "../../../../operator/defaults/chart-record.ts";
+import { mergeValues, onlyStated } from "../../../../operator/defaults/chart-values.ts";
 
 /** RFC 7386. */
 function patched(target, patch) {

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { nextCondition } from "../../../../api/conditions.ts";
-import { KERNEL_FORWARDING } from "../../../../api/forwarding.ts";
-import { forwardingVerdict } from "../../../../cni/agent/node-conditions.ts";
-import { judgeForwarding } from "../../../../operator/plan/forwarding.ts";
+import { nextCondition } from "../../../../api/status/conditions.ts";
+import { KERNEL_FORWARDING } from "../../../../api/status/forwarding.ts";
+import { forwardingVerdict } from "../../../../cni/agent/health/node-conditions.ts";
+import { judgeForwarding } from "../../../../operator/links/plan/forwarding.ts";
 
 const link = (fastPath = true) => ({ metadata: { name: "blue" }, spec: { fastPath } });
 

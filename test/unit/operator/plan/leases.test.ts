@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { whyGarbage } from "../../../../operator/plan/garbage.ts";
-import { describeHolders, leasesWithin, measureUsage } from "../../../../operator/plan/usage.ts";
+import { whyGarbage } from "../../../../operator/prefixes/garbage.ts";
+import { describeHolders, leasesWithin, measureUsage } from "../../../../operator/prefixes/usage.ts";
 import { aLease, aLink, aNode, aPod, aPrefix } from "../../../support/resources.ts";
 
 test("usage counts whole delegations, whatever the lengths of the leases", () => {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { judgeLink } from "../../../../operator/plan/link-health.ts";
+import { judgeLink } from "../../../../operator/links/plan/link-health.ts";
 import { aNode, aPod, aPrefix } from "../../../support/resources.ts";
 
 const ready = aPod("p", "n1", { conditions: [{ type: "Ready", status: "True" }] });

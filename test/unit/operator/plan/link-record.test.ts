@@ -2,8 +2,13 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
 import { PrivateKey } from "../../../../link/trust/keys.ts";
-import { planLinkRanges } from "../../../../operator/plan/link-ranges.ts";
-import { keyStateOf, planRecord, recordEntry, recordOf } from "../../../../operator/plan/link-record.ts";
+import { planLinkRanges } from "../../../../operator/links/plan/link-ranges.ts";
+import {
+  keyStateOf,
+  planRecord,
+  recordEntry,
+  recordOf,
+} from "../../../../operator/links/plan/link-record.ts";
 import { aLease, aLink, aPrefix } from "../../../support/resources.ts";
 
 let serial = 0;

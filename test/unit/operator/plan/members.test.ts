@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { listMembers, place } from "../../../../operator/plan/members.ts";
-import { underlayAddresses } from "../../../../operator/plan/nodes.ts";
+import { listInfraNodes, place } from "../../../../operator/links/plan/placement.ts";
+import { underlayAddresses } from "../../../../operator/nodes/plan.ts";
 import { aLink, aNode, aPod } from "../../../support/resources.ts";
 
 const tainted = (name, key, effect = "NoSchedule", value = undefined) =>
@@ -42,10 +42,10 @@ test("a member stays listed until its replacement has a node", () => {
 test("IDs differ by identity, role and node, and a collision moves only the newcomer", () => {
   const hosts = { server: [aNode("n1")], relay: [aNode("n1")] };
   const ids = ({ server, relay }) => [...server, ...relay].map(({ id }) => id);
-  const [serverId, relayId] = ids(listMembers(aLink("a"), "one", hosts));
-  assert.equal(new Set([serverId, relayId, ...ids(listMembers(aLink("a"), "two", hosts))]).size, 4);
+  const [serverId, relayId] = ids(listInfraNodes(aLink("a"), "one", hosts));
+  assert.equal(new Set([serverId, relayId, ...ids(listInfraNodes(aLink("a"), "two", hosts))]).size, 4);
   const crowded = aLink("a", {}, { relays: [{ node: "n1", id: serverId }] });
-  assert.deepEqual(ids(listMembers(crowded, "one", hosts)), [serverId + 1, serverId]);
+  assert.deepEqual(ids(listInfraNodes(crowded, "one", hosts)), [serverId + 1, serverId]);
 });
 
 test("a node's addresses come preferred family first, external ones only where there is no other", () => {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { poolUsage } from "../../../../operator/plan/pool-usage.ts";
+import { poolUsage } from "../../../../operator/prefixes/pool-usage.ts";
 import { aPrefix } from "../../../support/resources.ts";
 
 function ready(name: string, cidr: string, available: number, spec = {}) {

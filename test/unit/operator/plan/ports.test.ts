@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { wireGuardPort } from "../../../../link/wireguard/addressing.ts";
-import { planBlock, planPorts } from "../../../../operator/plan/ports.ts";
+import { wireGuardPort } from "../../../../link/underlay/wireguard/addressing.ts";
+import { planBlock, planPorts } from "../../../../operator/links/ports/ports.ts";
 import { aLink } from "../../../support/resources.ts";
 
 test("a link with no port skips blocks that others have, have asked for, or that are reserved", () => {

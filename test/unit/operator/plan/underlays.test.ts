@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { parseDscp } from "../../../../api/traffic-class.ts";
-import { underlaySpecs } from "../../../../api/underlays.ts";
-import { assignUnderlayIds, withUnderlays } from "../../../../operator/plan/underlays.ts";
+import { parseDscp } from "../../../../api/fields/traffic-class.ts";
+import { underlaySpecs } from "../../../../kube/settings/underlays.ts";
+import { assignUnderlayIds, withUnderlays } from "../../../../operator/links/plan/underlays.ts";
 
 const link = (names, underlays?) => ({
   spec: { underlays: [...names].map((name) => ({ name })) },

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { planWorkload } from "../../../../operator/plan/workloads.ts";
+import { planWorkload } from "../../../../operator/links/plan/workloads.ts";
 
 function securityOf(role, spec = {}) {
   const link = { metadata: { name: "blue" }, spec: { servers: {}, relays: {}, ...spec } };

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { contains, parseAddress, parsePrefix } from "../../../../link/wire/address.ts";
+import { contains, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 import { planExport } from "../../../../operator/services/export.ts";
 import { judgeImport, servicesOf, slicesOf } from "../../../../operator/services/import.ts";
 import { merge } from "../../../../operator/services/merge.ts";

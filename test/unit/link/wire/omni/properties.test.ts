@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { parseAddress } from "../../../../../link/wire/address.ts";
-import { parseIp } from "../../../../../link/wire/ip.ts";
-import { splitNdOptions } from "../../../../../link/wire/nd-options.ts";
+import { parseAddress } from "../../../../../link/wire/ip/address.ts";
+import { parseIp } from "../../../../../link/wire/ip/ip.ts";
+import { splitNdOptions } from "../../../../../link/wire/nd/nd-options.ts";
 import { parseCarrier } from "../../../../../link/wire/omni/carrier.ts";
 import { fletcher, removeTrailer } from "../../../../../link/wire/omni/checksum.ts";
 import { omniDialect } from "../../../../../link/wire/omni/dialect.ts";

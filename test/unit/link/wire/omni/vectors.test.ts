@@ -1,8 +1,8 @@
 /** The worked examples of draft-templin-6man-omni-47, and bytes worked out from its figures. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { parseAddress, parsePrefix } from "../../../../../link/wire/address.ts";
-import { aeroAddress, memberAddress } from "../../../../../link/wire/aero-address.ts";
+import { aeroAddress, infraAddress } from "../../../../../link/wire/aero/aero-address.ts";
+import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import { anycastAddress, ulaOf } from "../../../../../link/wire/omni/address.ts";
 import { buildCarrier, parseCarrier, parseQuotedCarrier } from "../../../../../link/wire/omni/carrier.ts";
 import { fletcher, trailerOf } from "../../../../../link/wire/omni/checksum.ts";
@@ -32,10 +32,10 @@ test("§8 to §10: addresses", () => {
   for (const [actual, expected] of [
     [lla("2001:db8:1000:2000::/56"), "fe80::2001:db8:1000:2000"],
     [lla("192.0.2.0/24"), "fe80::ffff:c000:200"],
-    [memberAddress(0x10012001), "fe80::1001:2001"],
+    [infraAddress(0x10012001), "fe80::1001:2001"],
     [ulaOf(ULA, parseAddress("fe80::2001:db8:1:2")), "fd00:102:304:1010:2001:db8:1:2"],
     [ulaOf(ULA, lla("192.0.2.0/28")), "fd00:102:304:1010:0:ffff:c000:200"],
-    [ulaOf(ULA, memberAddress(0x1000)), "fd00:102:304:1010::1000"],
+    [ulaOf(ULA, infraAddress(0x1000)), "fd00:102:304:1010::1000"],
     [anycastAddress(anycast, parsePrefix("2001:db8::/32"), 7), "2002:c058:6364:2001:db8:0:0:7"],
     [anycastAddress(anycast, parsePrefix("192.0.2.0/24"), 7), "2002:c058:6364:0:ffff:c000:200:7"],
   ])

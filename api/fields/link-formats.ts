@@ -1,0 +1,69 @@
+/** What an AERO link may have of the tunnel family, and of its extensions to Neighbor Discovery. */
+import Type from "typebox";
+import { DHCP_OPTION_TYPE } from "../../link/wire/dhcp/dhcpv6-nd.ts";
+import { LINK_SECRETS } from "../names.ts";
+import { type Rule, rules } from "./common.ts";
+import { encapsulationFields, FORMATS } from "./encapsulation.ts";
+import { ENCAPSULATION_RULES } from "./encapsulation-rules.ts";
+
+export const LinkEncapsulation = Type.Object(
+  {
+    type: Type.Enum(["aero", ...FORMATS], {
+      description: "The format. aero: that of the link's protocol.",
+      default: "aero",
+    }),
+    ...encapsulationFields(LINK_SECRETS),
+  },
+  {
+    description:
+      "How data is carried on direct paths, between nodes that can both use it. All else keeps the link's own format, so its secrets are no stand-in for encryption. It can be changed on a live link.",
+    default: {},
+    ...rules(...ENCAPSULATION_RULES, {
+      rule: "!has(self.mpls) || !has(self.mpls.routes)",
+      message: "mpls.routes is only for an AeroTunnel",
+    }),
+  },
+);
+
+export const NeighborDiscovery = Type.Object(
+  {
+    routeInformation: Type.Optional(
+      Type.Boolean({
+        description:
+          "The exchange that finds a direct path to a pod does so for all of its prefixes, in both families (draft-templin-6man-rio-redirect-08). Unset: false.",
+      }),
+    ),
+    dhcp: Type.Optional(
+      Type.Boolean({
+        description:
+          "Nodes send DHCPv6 inside Router Solicitations (draft-templin-6man-dhcpv6-ndopt-06). Unset: false.",
+      }),
+    ),
+    dhcpOptionType: Type.Optional(
+      Type.Integer({
+        description: `The type of that option, which IANA has not assigned. Unset: ${DHCP_OPTION_TYPE}.`,
+        minimum: 64,
+        maximum: 254,
+        ...rules({ rule: "self != 253", message: "253 is taken by Aerolink's own options" }),
+      }),
+    ),
+  },
+  { description: "Extensions to the control messages of an AERO link." },
+);
+
+const HAS_FORMAT =
+  "has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero'";
+const IS_OMNI = "has(self.protocol) && self.protocol == 'omni'";
+
+/** Of the link's spec. */
+export const FORMAT_RULES: readonly Rule[] = [
+  {
+    rule: `!(${HAS_FORMAT} && ${IS_OMNI})`,
+    message: "an OMNI link has a format of its own, and takes no other encapsulation",
+  },
+  {
+    rule: `!(${HAS_FORMAT} && has(self.encryption) && self.encryption != 'none')`,
+    message: "encapsulation cannot go with encryption: inside WireGuard, no router would see the format",
+  },
+  { rule: `!(has(self.neighborDiscovery) && ${IS_OMNI})`, message: "neighborDiscovery is for AERO links" },
+];

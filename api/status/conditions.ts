@@ -1,0 +1,80 @@
+import type { Condition } from "../fields/common.ts";
+
+export type { Condition };
+
+export const READY = "Ready";
+const MAX_MESSAGE_LENGTH = 1024;
+
+/** What a condition should now say. */
+export interface Verdict {
+  readonly ok: boolean;
+  /** One word in UpperCamelCase, for programs. */
+  readonly reason: string;
+  /** Names the cause, for people. */
+  readonly message: string;
+}
+
+export function unmet(reason: string, message: string): Verdict {
+  return { ok: false, reason, message };
+}
+
+/** What the conditions of Kubernetes' own objects share with ours. */
+export interface AnyCondition {
+  readonly type: string;
+  readonly status: string;
+  readonly message?: string;
+}
+
+export interface WithConditions<C extends AnyCondition = Condition> {
+  readonly metadata: { readonly generation?: number };
+  readonly status?: { readonly conditions?: readonly C[] };
+}
+
+export function findCondition<C extends AnyCondition>(
+  object: WithConditions<C>,
+  type: string,
+): C | undefined {
+  return object.status?.conditions?.find((condition) => condition.type === type);
+}
+
+export function isTrue(object: WithConditions<AnyCondition>, type: string): boolean {
+  return findCondition(object, type)?.status === "True";
+}
+
+export function readyCondition<C extends AnyCondition>(object: WithConditions<C>): C | undefined {
+  return findCondition(object, READY);
+}
+
+export function isReady(object: WithConditions<AnyCondition>): boolean {
+  return isTrue(object, READY);
+}
+
+/** The object's next condition of that type. It equals the present one if the verdict is no news. */
+export function nextCondition(
+  object: WithConditions,
+  type: string,
+  verdict: Verdict,
+  now: Date = new Date(),
+): Condition {
+  const status = verdict.ok ? "True" : "False";
+  const present = findCondition(object, type);
+  return {
+    type,
+    status,
+    reason: verdict.reason,
+    message: clip(verdict.message),
+    observedGeneration: object.metadata.generation ?? 0,
+    lastTransitionTime: present?.status === status ? present.lastTransitionTime : timestamp(now),
+  };
+}
+
+/** In whole seconds, as Kubernetes keeps time. */
+export function timestamp(time: Date): string {
+  return time.toISOString().replace(/\.\d+Z$/, "Z");
+}
+
+/** Cuts a message to what a condition or an Event can hold. */
+export function clip(message: string): string {
+  if (message.length <= MAX_MESSAGE_LENGTH) return message;
+  return `${message.slice(0, MAX_MESSAGE_LENGTH - 3).toWellFormed()}...`;
+}

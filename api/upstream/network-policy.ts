@@ -1,0 +1,32 @@
+/** NetworkPolicy v1 as it is on the wire. The client library's type renames `from`, so it will not do. */
+
+import type { LabelSelector } from "../fields/common.ts";
+import type { ApiObject, Kind } from "../object.ts";
+
+export interface Peer {
+  readonly ipBlock?: { readonly cidr: string; readonly except?: readonly string[] };
+  readonly podSelector?: LabelSelector;
+  readonly namespaceSelector?: LabelSelector;
+}
+
+export interface Port {
+  readonly protocol?: string;
+  readonly port?: number | string;
+  readonly endPort?: number;
+}
+
+export interface NetworkPolicy extends ApiObject {
+  readonly spec: {
+    readonly podSelector?: LabelSelector;
+    /** The API server fills it in. */
+    readonly policyTypes: readonly ("Ingress" | "Egress")[];
+    readonly ingress?: readonly { readonly from?: readonly Peer[]; readonly ports?: readonly Port[] }[];
+    readonly egress?: readonly { readonly to?: readonly Peer[]; readonly ports?: readonly Port[] }[];
+  };
+}
+
+export const NETWORK_POLICIES: Kind<NetworkPolicy> = {
+  apiVersion: "networking.k8s.io/v1",
+  kind: "NetworkPolicy",
+  plural: "networkpolicies",
+};

@@ -1,0 +1,183 @@
+/** Runs one station for each link that the node is on. */
+import { isDeepStrictEqual } from "node:util";
+import { messageOf } from "../../../kube/client/errors.ts";
+import type { Netlink } from "../../../link/datapath/netlink/index.ts";
+import { protocolOf } from "../../../link/protocol/model.ts";
+import { settleAll } from "../../../process/attempts.ts";
+import type { Logger } from "../../../process/log.ts";
+import { CallError, STATUS } from "../../protocol/methods.ts";
+import { vethName } from "../../protocol/names.ts";
+import type { LinkSpec } from "../cluster/cluster.ts";
+import { parseMac } from "../pods/mac.ts";
+import type { Holding } from "../state/holding.ts";
+import type { Leftover, StateStore } from "../state/state-store.ts";
+import type { Held, StartRuntime, Station } from "./client-runtime.ts";
+
+export interface Membership {
+  readonly spec: LinkSpec;
+  /** Unset while it starts, or if it could not. */
+  readonly station?: Station;
+  readonly failure?: string;
+}
+
+export interface MembershipOptions {
+  readonly ledger: StateStore;
+  readonly netlink: Netlink;
+  readonly startRuntime: StartRuntime;
+  /** A station has started, changed its settings or gone. */
+  readonly onChange: () => void;
+  readonly onLost: (holderId: string, message: string) => void;
+  readonly admits: Parameters<StartRuntime>[0]["admits"];
+  readonly log: Logger;
+}
+
+/** How long a ready link gets to deliver a Release before its holder is forgotten. */
+export const RELEASE_GRACE_MS = 120_000;
+export const NOT_SYNCED = "the agent has not yet read its links from the API server";
+
+export class Memberships {
+  readonly #options: MembershipOptions;
+  readonly #byName = new Map<string, Membership>();
+  /** For each leftover, since when its links have been ready. */
+  readonly #deliveringSince = new WeakMap<Leftover, number>();
+  #synced = false;
+
+  constructor(options: MembershipOptions) {
+    this.#options = options;
+  }
+
+  /** Whether every link has had its first try at starting. */
+  get synced(): boolean {
+    return this.#synced;
+  }
+
+  get(link: string): Membership | undefined {
+    return this.#byName.get(link);
+  }
+
+  all(): Membership[] {
+    return [...this.#byName.values()];
+  }
+
+  /** Throws a `CallError` that says why the link has no station. `askedBy` is what named the link. */
+  running(link: string, askedBy?: string): { readonly spec: LinkSpec; readonly station: Station } {
+    const { spec, station, failure } = this.#byName.get(link) ?? {};
+    if (spec && station) return { spec, station };
+    if (spec) throw new CallError(STATUS.unavailable, failure ?? `the node is still joining link ${link}`);
+    if (!this.#synced) throw new CallError(STATUS.unavailable, NOT_SYNCED);
+    const origin = askedBy ? ` (${askedBy})` : "";
+    const causes = "there is no such AeroLink, or its nodeSelector leaves the node out";
+    throw new CallError(STATUS.failedPrecondition, `this node is not on link ${link}${origin}: ${causes}`);
+  }
+
+  /** `specs` is a full list. One link's failure holds up no other. */
+  async sync(specs: readonly LinkSpec[]): Promise<void> {
+    const wanted = new Set(specs.map(({ name }) => name));
+    // Running pods keep a link alive, so deleting an AeroClient by mistake cuts nobody off.
+    const leaving = this.all().filter(
+      ({ spec }) => !wanted.has(spec.name) && this.#options.ledger.pods(spec.name).length === 0,
+    );
+    try {
+      await settleAll([...leaving.map((it) => this.#leave(it)), ...specs.map((spec) => this.#join(spec))]);
+    } finally {
+      if (!this.#synced) this.#options.onChange();
+      this.#synced = true;
+    }
+    // What the node held on a link that it left while the agent was down.
+    for (const { holder, link, sandbox } of this.#options.ledger.holdings()) {
+      if (!sandbox && !this.#byName.has(link)) this.#options.ledger.forget(holder.id);
+    }
+  }
+
+  /** Gives up a holder's lease: now, or when its link's station starts. */
+  release(leftover: Leftover): void {
+    this.#options.ledger.retire(leftover);
+    for (const { station } of this.#linksOf(leftover)) station?.release(leftover.holder.id);
+  }
+
+  forgetReleased(now: number): void {
+    if (!this.#synced) return;
+    for (const leftover of this.#options.ledger.leftovers()) {
+      const since = this.#deliveringSince.get(leftover) ?? now;
+      const ready = this.#linksOf(leftover).every(({ station }) => station && !station.whyNotReady());
+      if (!ready) this.#deliveringSince.delete(leftover);
+      else if (now - since < RELEASE_GRACE_MS) this.#deliveringSince.set(leftover, since);
+      else this.#options.ledger.forget(leftover.holder.id);
+    }
+  }
+
+  async stop(): Promise<void> {
+    await settleAll(this.all().flatMap(({ station }) => station?.stop() ?? []));
+  }
+
+  async #join(spec: LinkSpec): Promise<void> {
+    const { spec: before, station, failure } = this.#byName.get(spec.name) ?? {};
+    if (station && before && canReconfigure(before, spec)) {
+      if (isDeepStrictEqual(before, spec)) return;
+      station.configure(spec.config);
+      this.#byName.set(spec.name, { spec, station });
+      this.#options.onChange();
+      return;
+    }
+    this.#byName.set(spec.name, { spec, failure });
+    try {
+      // The new station keeps the old one's delegations, as over a restart of the agent.
+      await station?.stop();
+      await this.#start(spec);
+    } catch (cause) {
+      const message = `cannot join link ${spec.name}: ${messageOf(cause)}`;
+      this.#byName.set(spec.name, { spec, failure: message });
+      throw new Error(message, { cause });
+    }
+  }
+
+  async #start(spec: LinkSpec): Promise<void> {
+    const { ledger, startRuntime, onLost, admits, log } = this.#options;
+    const { name: link, ports, config } = spec;
+    const leftovers = (): Leftover[] => ledger.leftovers().filter((it) => (it.link ?? link) === link);
+    const held = [...ledger.holdings(link).map((it) => this.#restore(it)), ...leftovers().map(emptyHanded)];
+    const station = await startRuntime({ link, port: ports.client, config, held, onLost, admits });
+    this.#byName.set(link, { spec, station });
+    // Listed anew: a DEL may have come while the station started.
+    for (const { holder } of leftovers()) station.release(holder.id);
+    log.info({ link, port: ports.client, pods: ledger.pods(link).length }, "joined the link");
+    this.#options.onChange();
+  }
+
+  async #leave({ spec, station }: Membership): Promise<void> {
+    this.#byName.delete(spec.name);
+    await station?.remove();
+    this.#options.log.info({ link: spec.name }, "left the link");
+    this.#options.onChange();
+  }
+
+  #restore(holding: Holding): Held {
+    const { holder, delegations, sandbox } = holding;
+    if (!sandbox) return { holder, delegations, attachment: { kind: "host" } };
+    const veth = this.#options.netlink.getLink(vethName(holder.id));
+    if (!veth) return emptyHanded(holding);
+    return {
+      holder,
+      delegations: sandbox.standby ? [] : delegations,
+      attachment: { kind: "pod", ifindex: veth.index, mac: parseMac(sandbox.mac) },
+    };
+  }
+
+  #linksOf({ link }: Leftover): Membership[] {
+    return this.all().filter(({ spec }) => (link ?? spec.name) === spec.name);
+  }
+}
+
+/** A station takes these once. The keyring is another when the link has been replaced or has a new identity. */
+function canReconfigure(before: LinkSpec, after: LinkSpec): boolean {
+  return (
+    protocolOf(before.config.settings) === protocolOf(after.config.settings) &&
+    before.ports.client === after.ports.client &&
+    before.config.keyring === after.config.keyring
+  );
+}
+
+/** Its old prefixes may be another's by now, so the station learns only whom to release. */
+function emptyHanded({ holder }: Leftover): Held {
+  return { holder, delegations: [], attachment: { kind: "host" } };
+}

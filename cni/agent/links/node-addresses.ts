@@ -1,0 +1,97 @@
+/** The node's own prefix on each link, one for each family, for host-network and masqueraded traffic. */
+import { messageOf } from "../../../kube/client/errors.ts";
+import { covers, FAMILIES, type Family, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
+import type { Logger } from "../../../process/log.ts";
+import { digest } from "../../protocol/names.ts";
+import type { StateStore } from "../state/state-store.ts";
+import type { Station } from "./client-runtime.ts";
+import type { Membership, Memberships } from "./memberships.ts";
+
+export interface NodeAddressOptions {
+  readonly node: string;
+  readonly ledger: StateStore;
+  readonly memberships: Memberships;
+  readonly onChange: () => void;
+  readonly log: Logger;
+}
+
+const REQUEST_TIMEOUT_MS = 10_000;
+const RETRY_MS = { unavailable: 1_000, refused: 10_000 };
+
+export function ownPrefixes(ledger: StateStore, link: string): Prefix[] {
+  return ledger
+    .holdings(link)
+    .flatMap(({ sandbox, delegations }) => (sandbox ? [] : delegations.map((it) => it.prefix)));
+}
+
+export class NodeAddresses {
+  readonly #options: NodeAddressOptions;
+  /** Holders with no prefix yet. `retryAt` is infinite while a request is out. */
+  readonly #waiting = new Map<string, { retryAt: number; problem?: string }>();
+
+  constructor(options: NodeAddressOptions) {
+    this.#options = options;
+  }
+
+  /** Why the node lacks an address on the link, for each family that it has asked for in vain. */
+  problems(link: string): string[] {
+    return FAMILIES.flatMap((family) => this.#waiting.get(this.#holderId(link, family))?.problem ?? []);
+  }
+
+  /** Asks in the background: no pod waits for the node's address. */
+  sync(hasIpv6: boolean): void {
+    for (const membership of this.#options.memberships.all()) {
+      for (const family of FAMILIES) this.#syncFamily(membership, family, hasIpv6 || family === 4);
+    }
+  }
+
+  #syncFamily({ spec, station }: Membership, family: Family, isUsable: boolean): void {
+    const { ledger, memberships, onChange } = this.#options;
+    const id = this.#holderId(spec.name, family);
+    const pools = spec.config.settings.servicePrefixes.filter(
+      ({ address }) => isUsable && familyOf(address) === family,
+    );
+    const holding = ledger.get(id);
+    const waiting = this.#waiting.get(id);
+    if (holding) {
+      if (holding.delegations.every(({ prefix }) => pools.some((pool) => covers(pool, prefix)))) return;
+      memberships.release(holding);
+      onChange();
+    } else if (pools.length === 0) {
+      this.#waiting.delete(id);
+    } else if (station && performance.now() >= (waiting?.retryAt ?? 0)) {
+      this.#waiting.set(id, { ...waiting, retryAt: Infinity });
+      this.#lease(station, spec.name, family).catch((error: unknown) =>
+        this.#postpone(spec.name, family, "unavailable", messageOf(error)),
+      );
+    }
+  }
+
+  async #lease(station: Station, link: string, family: Family): Promise<void> {
+    const { ledger, memberships, onChange } = this.#options;
+    const holder = { id: this.#holderId(link, family) };
+    // No file is written first, as one is for a pod: after a crash the same id is asked for again.
+    const answer = await station.request(holder, [{ family }], REQUEST_TIMEOUT_MS);
+    if (answer.kind !== "granted") return this.#postpone(link, family, answer.kind, answer.message);
+    if (answer.delegations.length === 0)
+      return this.#postpone(link, family, "refused", "no AeroPrefix serves nodes");
+    if (memberships.get(link)?.station !== station)
+      return this.#postpone(link, family, "unavailable", "the link has changed");
+    station.attach(holder.id, { kind: "host" });
+    const written = ledger.commit({ holder, link, delegations: answer.delegations });
+    this.#waiting.delete(holder.id);
+    onChange();
+    await written.catch((error: unknown) => this.#options.log.warn(messageOf(error)));
+  }
+
+  #postpone(link: string, family: Family, kind: keyof typeof RETRY_MS, cause: string): void {
+    const id = this.#holderId(link, family);
+    const problem = `the node has no IPv${family} address on the link: ${cause}`;
+    if (problem !== this.#waiting.get(id)?.problem) this.#options.log.warn({ link }, problem);
+    this.#waiting.set(id, { retryAt: performance.now() + RETRY_MS[kind], problem });
+  }
+
+  #holderId(link: string, family: Family): string {
+    return digest("node", link, this.#options.node, String(family));
+  }
+}

@@ -1,0 +1,152 @@
+/** The node's holdings, in memory and in one file for each holder. */
+import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, statSync } from "node:fs";
+import { rm } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import { messageOf } from "../../../kube/client/errors.ts";
+import type { Holder } from "../../../link/protocol/model.ts";
+import { KeyedQueue } from "../../../process/keyed-queue.ts";
+import type { Logger } from "../../../process/log.ts";
+import { replaceText } from "./atomic-file.ts";
+import { formatHolding, type Holding, isPodHolding, type PodHolding, parseHolding } from "./holding.ts";
+
+/** A holder that has nothing here, though a Server may still have its lease. */
+export interface Leftover {
+  readonly holder: Holder;
+  /** Unset if its file was damaged: then it is released on every link. */
+  readonly link?: string;
+}
+
+/** Beyond this the oldest is forgotten, and its lease lasts until its pod is deleted. */
+const MAX_LEFTOVERS = 1024;
+const FILE_NAME = /^([0-9a-f]{32})\.json$/;
+
+/**
+ * A holder's file is written before its lease is asked for and removed after its Release has had time to
+ * arrive, so a crash at any point leaks no lease. Each method changes memory at once and the disk in order.
+ */
+export class StateStore {
+  readonly #folder: string;
+  readonly #log: Logger;
+  readonly #writes = new KeyedQueue();
+  readonly #live = new Map<string, Holding>();
+  readonly #leftovers = new Map<string, Leftover>();
+  readonly #damaged = new Map<string, string>();
+  /** Whether a trial file has been written since the start, and since the last write that failed. */
+  #provenWritable = false;
+
+  constructor(stateDir: string, log: Logger) {
+    this.#folder = join(stateDir, "holders");
+    this.#log = log;
+    mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
+    for (const name of readdirSync(this.#folder)) {
+      const [, id] = FILE_NAME.exec(name) ?? [];
+      if (id) this.#load(id);
+      else if (name.endsWith(".tmp")) rmSync(join(this.#folder, name));
+    }
+  }
+
+  /** Why each unreadable file is so, by holder id. */
+  get damaged(): ReadonlyMap<string, string> {
+    return this.#damaged;
+  }
+
+  get(holderId: string): Holding | undefined {
+    return this.#live.get(holderId);
+  }
+
+  holdings(link?: string): Holding[] {
+    return [...this.#live.values()].filter((holding) => link === undefined || holding.link === link);
+  }
+
+  pods(link?: string): PodHolding[] {
+    return this.holdings(link).filter(isPodHolding);
+  }
+
+  leftovers(): Leftover[] {
+    return [...this.#leftovers.values()];
+  }
+
+  /** Notes on disk that a lease is about to be asked for. Follow with `commit` or `retire`. */
+  reserve(holding: Holding): Promise<void> {
+    this.#drop(holding.holder.id);
+    return this.#write({ ...holding, delegations: [] });
+  }
+
+  commit(holding: Holding): Promise<void> {
+    this.#drop(holding.holder.id);
+    this.#live.set(holding.holder.id, holding);
+    return this.#write(holding);
+  }
+
+  /** Never fails, so that a full disk stops no DEL: at a restart, a missing veth says as much as the file. */
+  retire(leftover: Leftover): void {
+    const { holder, link } = leftover;
+    this.#drop(holder.id);
+    if (link !== undefined) this.#inBackground(this.#write({ holder, link, delegations: [] }));
+    this.#leftovers.set(holder.id, { holder, link });
+    const [oldest] = this.#leftovers.keys();
+    if (oldest && this.#leftovers.size > MAX_LEFTOVERS) this.forget(oldest);
+  }
+
+  forget(holderId: string): void {
+    this.#drop(holderId);
+    this.#inBackground(this.#writes.run(holderId, () => rm(this.#path(holderId), { force: true })));
+  }
+
+  /** Puts back the folder and the files that others have removed. Rejects if an ADD could not write its file. */
+  async repair(): Promise<void> {
+    mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
+    if ((statSync(this.#folder).mode & 0o777) !== 0o700) chmodSync(this.#folder, 0o700);
+    const present = new Set(readdirSync(this.#folder));
+    const missing = this.holdings().filter(({ holder }) => !present.has(`${holder.id}.json`));
+    await Promise.all(missing.map((holding) => this.#write(holding)));
+
+    if (this.#provenWritable && statfsSync(this.#folder).bfree > 0) return;
+    const trial = join(dirname(this.#folder), "trial");
+    await replaceText(trial, "\n").catch((cause: unknown) => {
+      this.#provenWritable = false;
+      throw new Error(`cannot write state files in ${dirname(trial)}: ${messageOf(cause)}`, { cause });
+    });
+    await rm(trial, { force: true });
+    this.#provenWritable = true;
+  }
+
+  flushed(): Promise<void> {
+    return this.#writes.drained();
+  }
+
+  #load(id: string): void {
+    try {
+      const holding = parseHolding(readFileSync(this.#path(id), "utf8"));
+      if (holding.holder.id !== id) throw new Error("it belongs to another holder");
+      if (holding.delegations.length > 0) this.#live.set(id, holding);
+      else this.#leftovers.set(id, holding);
+    } catch (error) {
+      const problem = `cannot use the state file ${this.#path(id)}: ${messageOf(error)}`;
+      this.#damaged.set(id, problem);
+      this.#log.error(problem);
+    }
+  }
+
+  #drop(holderId: string): void {
+    for (const table of [this.#live, this.#leftovers, this.#damaged]) table.delete(holderId);
+  }
+
+  #write(holding: Holding): Promise<void> {
+    const path = this.#path(holding.holder.id);
+    return this.#writes
+      .run(holding.holder.id, () => replaceText(path, formatHolding(holding)))
+      .catch((cause: unknown) => {
+        this.#provenWritable = false;
+        throw new Error(`cannot write the state file ${path}: ${messageOf(cause)}`, { cause });
+      });
+  }
+
+  #inBackground(write: Promise<void>): void {
+    write.catch((error: unknown) => this.#log.warn(messageOf(error)));
+  }
+
+  #path(holderId: string): string {
+    return join(this.#folder, `${holderId}.json`);
+  }
+}

@@ -1,0 +1,34 @@
+import { mkdirSync } from "node:fs";
+import { ApiClient } from "../kube/client/client.ts";
+import { inCluster } from "../kube/client/connection.ts";
+import { required } from "../operator/config.ts";
+import { runDirOf } from "../process/inspection-socket.ts";
+import { runLogged } from "../process/logged-process.ts";
+import type { InfraContext } from "./context.ts";
+import { InfraProcess, type Role } from "./infra-node.ts";
+
+/** The process of a Server or Relay pod. It ends on SIGTERM, or with one line that says why it cannot go on. */
+export function runInfraProcess(
+  name: InfraContext["name"],
+  createRole: (context: InfraContext) => Role,
+): Promise<void> {
+  const stopping = new AbortController();
+  for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => stopping.abort());
+  return runLogged(name, async (log) => {
+    const link = required(process.env, "AEROLINK_LINK");
+    const context: InfraContext = {
+      name,
+      link,
+      node: required(process.env, "NODE_NAME"),
+      namespace: required(process.env, "POD_NAMESPACE"),
+      api: new ApiClient(inCluster(), { manager: `aerolink-${name}` }),
+      runDir: runDirOf(process.env),
+      log: log.child({ link }),
+    };
+    mkdirSync(context.runDir, { recursive: true, mode: 0o700 });
+    const member = new InfraProcess(context, createRole(context));
+    using _inspection = await member.serveInspection();
+    await member.run(stopping.signal);
+    context.api.close();
+  });
+}

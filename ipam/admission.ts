@@ -1,0 +1,160 @@
+import type { Logger } from "pino";
+import {
+  AERO_CLIENTS,
+  AERO_PREFIXES,
+  type AeroClient,
+  type AeroPrefix,
+  NAMESPACES,
+  PODS,
+  type Pod,
+} from "../api/kinds.ts";
+import { hasUid } from "../api/object.ts";
+import { WatchCache } from "../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../kube/client/client.ts";
+import { enrolledName, hostNameOf, hostTrouble, hostWant, resourceName } from "../kube/settings/hosts.ts";
+import { hostHolderId } from "../link/host/holder.ts";
+import type { PodIdentity, Requester, Want } from "../link/protocol/model.ts";
+import { nodeId } from "../link/wire/aero/identity.ts";
+import {
+  familyOf,
+  formatEndpoint,
+  type Prefix,
+  parseAddress,
+  sameEndpoint,
+} from "../link/wire/ip/address.ts";
+import { hasFinished } from "../operator/links/plan/placement.ts";
+import type { Owner } from "./lease-cache.ts";
+import type { Pool, Tenant } from "./pools.ts";
+import { readPools } from "./pools.ts";
+import { Refusal, UnknownSender } from "./refusal.ts";
+
+const OBJECT_NAME = /^[a-z0-9][a-z0-9.-]{0,252}$/;
+const HOLDER_ID = /^[0-9a-f]{32}$/;
+
+export interface LinkFacts {
+  readonly identity: string;
+  readonly clientPort: number;
+}
+
+/** What an owner may draw on. */
+export interface Entitlement {
+  readonly pools: readonly Pool[];
+  readonly tenant: Tenant;
+}
+
+/** The namespace's labels are read only if some pool selects by them. */
+export async function entitlementIn(
+  api: ApiClient,
+  name: string,
+  pools: readonly Pool[],
+): Promise<Entitlement> {
+  const namespace = pools.some(({ selector }) => selector) ? await api.get(NAMESPACES, name) : undefined;
+  return { pools, tenant: { name, labels: namespace?.metadata.labels } };
+}
+
+/** Why the pod that a lease names has no use for it on that node. Nothing if it runs there. */
+export function podTrouble(pod: Pod | undefined, identity: PodIdentity, node: string): string | undefined {
+  const subject = `pod ${identity.namespace}/${identity.name}`;
+  if (!pod) return `${subject} does not exist`;
+  if (!hasUid(pod, identity.uid)) {
+    return `${subject} has been replaced: its uid is now ${pod.metadata.uid}`;
+  }
+  if (pod.spec?.nodeName !== node) return `${subject} is not scheduled on node ${node}`;
+  if (hasFinished(pod)) return `${subject} has finished`;
+  return undefined;
+}
+
+/** Decides who may ask, and for what. Its checks throw a `Refusal`. */
+export class Admission {
+  readonly clients: WatchCache<AeroClient>;
+  readonly prefixes: WatchCache<AeroPrefix>;
+  readonly #api: ApiClient;
+  readonly #link: string;
+
+  constructor(api: ApiClient, link: string, log: Logger) {
+    this.#api = api;
+    this.#link = link;
+    const options = { log, fieldSelector: `spec.link=${link}` };
+    this.clients = new WatchCache(api, AERO_CLIENTS, { ...options, trim: ({ status: _, ...rest }) => rest });
+    this.prefixes = new WatchCache(api, AERO_PREFIXES, options);
+  }
+
+  /** Whether the cache alone shows that the request comes from the Client that it names. */
+  recognizes(requester: Requester, link: LinkFacts): boolean {
+    const client = this.clients.get(resourceName(requester.client, this.#link));
+    return this.#isEnrolment(client, requester.client) && !senderTrouble(client, requester, link);
+  }
+
+  async checkSender(requester: Requester, link: LinkFacts): Promise<void> {
+    checkForm(requester);
+    if (this.recognizes(requester, link)) return;
+    // An agent can learn of its AeroClient before this Server does.
+    const trouble = senderTrouble(await this.readClient(requester.client), requester, link);
+    if (trouble) throw new UnknownSender(trouble);
+  }
+
+  async readClient(name: string): Promise<AeroClient> {
+    const client = await this.#api.get(AERO_CLIENTS, resourceName(name, this.#link));
+    if (this.#isEnrolment(client, name)) return client;
+    throw new UnknownSender(
+      `${hostNameOf(name) ? name : `node ${name}`} has no AeroClient on link ${this.#link}`,
+    );
+  }
+
+  /** A host has one holder for each family, and each gets what the host's AeroClient says. */
+  async checkHost(owner: Owner, asked: readonly (Want | Prefix)[]): Promise<void> {
+    const name = hostNameOf(owner.client);
+    if (name === undefined) return;
+    const client = this.clients.get(name) ?? (await this.readClient(owner.client));
+    for (const each of asked) {
+      const family = "family" in each ? each.family : familyOf(each.address);
+      if (owner.holder.pod || owner.holder.id !== hostHolderId(owner.client, family))
+        throw new Refusal("a host can hold one prefix of each family, for itself");
+      const trouble = "family" in each ? wantTrouble(client, each) : hostTrouble(client, each);
+      if (trouble) throw new Refusal(trouble);
+    }
+  }
+
+  #isEnrolment(client: AeroClient | undefined, name: string): client is AeroClient {
+    return client?.spec.link === this.#link && enrolledName(client) === name;
+  }
+
+  /** Checks that the owner's pod, if it has one, runs on its node. */
+  async entitle({ client, holder: { pod } }: Owner): Promise<Entitlement> {
+    const pools = readPools(this.prefixes.values());
+    if (!pod) return { pools, tenant: undefined };
+    const trouble = podTrouble(await this.#api.get(PODS, pod), pod, client);
+    if (trouble) throw new Refusal(trouble);
+    return entitlementIn(this.#api, pod.namespace, pools);
+  }
+}
+
+/** These come from the network, and go into the API's paths and selectors. */
+function checkForm({ client, holder: { id, pod } }: Requester): void {
+  if (!HOLDER_ID.test(id)) throw new Refusal("a holder's id must be 32 lower-case hex digits");
+  const names = [hostNameOf(client) ?? client, ...(pod ? [pod.namespace, pod.name] : [])];
+  const malformed = names.find((name) => !OBJECT_NAME.test(name));
+  if (malformed !== undefined) throw new Refusal(`${JSON.stringify(malformed)} is not a Kubernetes name`);
+}
+
+/** A signature says who is asking. With none, only a node's address does. */
+function senderTrouble(client: AeroClient, requester: Requester, link: LinkFacts): string | undefined {
+  const { metadata, spec } = client;
+  const { from, proven, station } = requester;
+  if (proven) {
+    const isOwn = station === nodeId(link.identity, "client", requester.client);
+    return isOwn ? undefined : `the request for AeroClient ${metadata.name} was signed by another station`;
+  }
+  if (!spec.node)
+    return `the request of host ${metadata.name} has no good signature; hosts need authentication`;
+  const { addresses = [] } = spec;
+  const port = link.clientPort;
+  if (addresses.some((text) => sameEndpoint({ address: parseAddress(text), port }, from))) return undefined;
+  return `the request came from ${formatEndpoint(from)}, but AeroClient ${metadata.name} is at ${addresses.join(" or ")}, port ${port}`;
+}
+
+function wantTrouble(client: AeroClient, want: Want): string | undefined {
+  const allowed = hostWant(client, want.family);
+  if (allowed && allowed.length === want.length) return undefined;
+  return `AeroClient ${client.metadata.name} does not allow the IPv${want.family} prefix that is asked for`;
+}

@@ -1,0 +1,160 @@
+/** Getting a holder its leases, while other Servers do the same for others, or for this very holder. */
+import type { Want } from "../link/protocol/model.ts";
+import { type Family, familyOf, type Prefix } from "../link/wire/ip/address.ts";
+import type { DhcpDelegator } from "../server/dhcp/delegator.ts";
+import type { Entitlement } from "./admission.ts";
+import type { LeaseDatabase } from "./database.ts";
+import type { Lease, Owner } from "./lease-cache.ts";
+import { type Lane, place } from "./placement.ts";
+import { type Demand, demandFor, exhausted, nothingToGrant } from "./pools.ts";
+import { Refusal } from "./refusal.ts";
+import { type Rests, WHY_RESTING } from "./rests.ts";
+
+/** Races that one request may lose before the Client is told to ask again. */
+const MAX_LOSSES = 16;
+/** Before a pool is called full: time for a release at another Server, or a lost race, to clear. */
+const FULL_POOL_GRACE_MS = 250;
+
+export interface AllocationRequest extends Entitlement {
+  readonly owner: Owner;
+  readonly wants: readonly Want[];
+  readonly lane: Lane;
+  readonly rests: Rests;
+  /** Needed if any of the pools is a stock server's. */
+  readonly dhcp?: DhcpDelegator;
+}
+
+interface Allocation extends AllocationRequest {
+  /** Whether resting addresses are barred. Unset until one is about to be used, since it takes a live read. */
+  barsResting?: boolean;
+}
+
+/**
+ * A `Refusal` takes back what this call created. Other errors do not: another Server may be granting the
+ * same leases, and the Client will either ask again or release.
+ */
+export async function allocate(database: LeaseDatabase, request: AllocationRequest): Promise<Lease[]> {
+  const { owner, wants, pools, tenant } = request;
+  const { ledger } = database;
+  if (ledger.ownedBy(owner).some(({ holder }) => holder.pod?.uid !== owner.holder.pod?.uid)) {
+    throw new Refusal(`holder ${owner.holder.id} already has leases for something else`);
+  }
+
+  const allocation: Allocation = { ...request };
+  const created: Lease[] = [];
+  try {
+    for (let losses = 0; losses <= MAX_LOSSES; losses++) {
+      const voided = ledger.ownedBy(owner).filter(({ state }) => state !== "standing");
+      await all(voided.map((lease) => database.discard(lease)));
+      const demands = wants
+        .filter(({ family }) => !standing(database, owner, family))
+        .flatMap((want) => demandFor(pools, tenant, want) ?? []);
+      if (demands.length === 0) {
+        const leases = wants.flatMap(({ family }) => standing(database, owner, family) ?? []);
+        if (leases.length === 0) throw nothingToGrant(pools, tenant, wants);
+        // A retried ADD follows its own Release, which another Server may have carried out just now.
+        await all(leases.filter((lease) => !created.includes(lease)).map((lease) => database.refresh(lease)));
+        if (leases.every(({ uid }) => ledger.get(uid)?.state === "standing")) return leases;
+      }
+      await all(demands.map((demand) => checkRoom(database, allocation, demand)));
+      await all(
+        demands.map(async (demand) => created.push(...(await attempt(database, allocation, demand, losses)))),
+      );
+    }
+  } catch (error) {
+    if (error instanceof Refusal) await all(created.map((lease) => database.discard(lease)));
+    throw error;
+  }
+  throw new Error(`lost the race for a prefix ${MAX_LOSSES} times`);
+}
+
+function standing({ ledger }: LeaseDatabase, owner: Owner, family: Family): Lease | undefined {
+  return ledger
+    .ownedBy(owner)
+    .find(({ state, prefix }) => state === "standing" && familyOf(prefix.address) === family);
+}
+
+function isRelayed({ sources }: Demand): boolean {
+  return sources.some(({ pool }) => pool.dhcp);
+}
+
+async function barsResting(allocation: Allocation): Promise<boolean> {
+  allocation.barsResting ??= await allocation.rests.areEnforced();
+  return allocation.barsResting;
+}
+
+function choose(
+  { ledger }: LeaseDatabase,
+  { rests, lane, barsResting }: Allocation,
+  { sources }: Demand,
+  losses: number,
+): Prefix | undefined {
+  return barsResting ? rests.place(sources, lane, losses) : place(ledger, sources, lane, losses);
+}
+
+/** Comes before any write, so that a full pool seldom leaves anything to take back. */
+async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand: Demand): Promise<void> {
+  if (isRelayed(demand)) return;
+  const { owner, lane, rests } = allocation;
+  const possible = (): boolean =>
+    Boolean(standing(database, owner, demand.family) ?? choose(database, allocation, demand, 0));
+  // The end of a reservation wakes no waiter, hence the second look.
+  if ((await database.until(possible, FULL_POOL_GRACE_MS)) || possible()) {
+    const choice = choose(database, allocation, demand, 0);
+    if (choice && rests.has(choice)) await barsResting(allocation);
+    if (possible() || !allocation.barsResting) return;
+  }
+  const full = exhausted(demand);
+  const onlyResting = place(database.ledger, demand.sources, lane, 0) !== undefined;
+  throw onlyResting ? new Refusal(`${full.message} for now: ${WHY_RESTING}`) : full;
+}
+
+/** The lease that it created, if any. */
+async function attempt(
+  database: LeaseDatabase,
+  allocation: Allocation,
+  demand: Demand,
+  losses: number,
+): Promise<Lease[]> {
+  const { ledger } = database;
+  const { owner, rests } = allocation;
+  if (standing(database, owner, demand.family)) return [];
+  const prefix = isRelayed(demand)
+    ? await obtainRelayed(allocation, demand)
+    : choose(database, allocation, demand, losses);
+  if (!prefix) return [];
+  if (allocation.barsResting === undefined && rests.has(prefix)) {
+    // The choice may be taken during the read, so the next attempt makes its own.
+    await barsResting(allocation);
+    return [];
+  }
+  const predecessor = ledger.predecessor(prefix);
+  const lease = await database.claim(owner, {
+    prefix,
+    generation: ledger.nextGeneration(prefix, Date.now()),
+  });
+  if (!lease) return [];
+  // These addresses may have had a holder that came and went while the watch was behind.
+  const hadHolder = ledger.predecessor(prefix) !== predecessor;
+  const outranks = lease.generation >= ledger.leastGeneration(prefix);
+  // With no answer to the read, the lease must not stay for the Client's next request to find.
+  if (outranks && !(hadHolder && (await barsResting(allocation).catch(() => true)))) return [lease];
+  await database.discard(lease);
+  return [];
+}
+
+async function obtainRelayed(
+  allocation: Allocation,
+  { family, sources }: Demand,
+): Promise<Prefix | undefined> {
+  const { owner, wants, rests, dhcp } = allocation;
+  const exact = wants.some((want) => want.family === family && want.length !== undefined);
+  const barred = await barsResting(allocation);
+  return dhcp?.obtain(owner, sources, exact, (offer) => barred && rests.has(offer));
+}
+
+/** Like `Promise.all`, but leaves no write running when it rejects. */
+async function all(tasks: readonly Promise<unknown>[]): Promise<void> {
+  await Promise.allSettled(tasks);
+  await Promise.all(tasks);
+}

@@ -1,0 +1,192 @@
+import { AERO_LEASES, type AeroLease } from "../api/kinds.ts";
+import { GROUP, LABELS, leaseName } from "../api/names.ts";
+import type { Change, WatchCache } from "../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../kube/client/client.ts";
+import { ApiError, isAlreadyExists, isConflict, isNotFound } from "../kube/client/errors.ts";
+import type { Delegation } from "../link/protocol/model.ts";
+import { formatPrefix, type Prefix, parsePrefix } from "../link/wire/ip/address.ts";
+import { claimOwner, type Lease, LeaseCache, NO_CLIENT, type Owner, REST_MS } from "./lease-cache.ts";
+
+/** Set just before a Server deletes a lease, so that the others can tell a release from an accident. */
+export const RELEASED_ANNOTATION = `${GROUP}/released`;
+/** Set on a claim's lease once it stands. Unlike a resource version, it outlasts updates and a restore. */
+export const GRANTED_ANNOTATION = `${GROUP}/granted`;
+/** How long the watch may take to show a write. */
+const WATCH_LAG_LIMIT_MS = 5_000;
+
+export interface DatabaseOptions {
+  readonly api: ApiClient;
+  readonly link: string;
+  /** It may hold other links' leases too, and may be running already. */
+  readonly cache: WatchCache<AeroLease>;
+  /** A lease is no longer in the database. */
+  onEnded(lease: Lease): void;
+}
+
+/** A link's AeroLeases. Each write resolves only once the ledger shows it, and so all earlier writes too. */
+export class LeaseDatabase {
+  readonly ledger = new LeaseCache();
+  readonly cache: WatchCache<AeroLease>;
+  readonly #options: DatabaseOptions;
+  readonly #waiters = new Set<() => void>();
+
+  constructor(options: DatabaseOptions) {
+    this.#options = options;
+    this.cache = options.cache;
+    for (const object of this.cache.values()) this.#record({ type: "added", object });
+    this.cache.onChange((change) => this.#record(change));
+  }
+
+  /** The new lease, if it stands. If it does not, the ledger now shows what it lost to. */
+  async claim(
+    { client, holder, claim }: Owner,
+    { prefix, generation }: Delegation,
+  ): Promise<Lease | undefined> {
+    const { api, link } = this.#options;
+    const unreserve = this.ledger.reserve(prefix);
+    try {
+      const created = await api.create(AERO_LEASES, {
+        metadata: { name: leaseName(prefix), labels: { [LABELS.link]: link } },
+        spec: {
+          link,
+          prefix: formatPrefix(prefix),
+          client,
+          holder: holder.id,
+          generation,
+          pod: holder.pod,
+          claim,
+        },
+      });
+      const lease = await this.#catchUp(created);
+      if (!lease || lease.state === "standing") return lease;
+      await this.discard(lease);
+    } catch (error) {
+      if (!isAlreadyExists(error)) throw error;
+      await this.read(prefix);
+    } finally {
+      unreserve();
+    }
+    return undefined;
+  }
+
+  /** The lease of exactly that prefix, by a live read. */
+  async read(prefix: Prefix): Promise<Lease | undefined> {
+    const object = await this.#options.api.get(AERO_LEASES, leaseName(prefix));
+    if (!object) return undefined;
+    if (object.spec.link === this.#options.link) return this.#catchUp(object);
+    // Left over from another link. Our watch will never show it, so steer clear of it for a while.
+    setTimeout(this.ledger.reserve(prefix), REST_MS).unref();
+    return undefined;
+  }
+
+  /** Makes the ledger catch up with any end that the lease has met. */
+  async refresh(lease: Lease): Promise<void> {
+    const object = await this.#options.api.get(AERO_LEASES, lease.name);
+    if (object?.metadata.uid === lease.uid) await this.#catchUp(object);
+    else await this.#awaitWatch(() => !this.ledger.get(lease.uid));
+  }
+
+  /** The owner's leases, by a live read. */
+  async search(owner: Owner): Promise<readonly Lease[]> {
+    const fieldSelector = `spec.link=${this.#options.link},spec.holder=${owner.holder.id}`;
+    const objects = await this.#options.api.list(AERO_LEASES, { fieldSelector });
+    await Promise.all(objects.map((object) => this.#catchUp(object)));
+    return this.ledger.ownedBy(owner);
+  }
+
+  /** Deletes a lease on purpose. It cannot touch a later lease of the same name. */
+  async discard(lease: Lease): Promise<void> {
+    const { api } = this.#options;
+    const { name, uid } = lease;
+    try {
+      if (lease.state === "standing") {
+        const annotations = { [RELEASED_ANNOTATION]: "true" };
+        await api.patch(AERO_LEASES, name, { metadata: { uid, annotations } });
+      }
+      await api.delete(AERO_LEASES, name, { uid });
+    } catch (error) {
+      // To a patch, the API server says of a stale uid that it cannot be changed.
+      const replaced = isConflict(error) || (error instanceof ApiError && error.reason === "Invalid");
+      if (!replaced && !isNotFound(error)) throw error;
+    }
+    await this.#awaitWatch(() => !this.ledger.get(uid));
+    this.ledger.invalidate(lease, "released"); // Even if someone else deleted it first.
+  }
+
+  /** Whether the condition, checked after each change to the ledger, came true in time. */
+  async until(condition: () => boolean, timeoutMs: number): Promise<boolean> {
+    if (condition()) return true;
+    const { promise, resolve } = Promise.withResolvers<boolean>();
+    const check = (): void => {
+      if (condition()) resolve(true);
+    };
+    const timer = setTimeout(resolve, timeoutMs, false).unref();
+    this.#waiters.add(check);
+    return promise.finally(() => {
+      clearTimeout(timer);
+      this.#waiters.delete(check);
+    });
+  }
+
+  /** The ledger's entry for an object that the API server has shown us, unless it has ended since. */
+  async #catchUp(object: AeroLease): Promise<Lease | undefined> {
+    const { uid } = object.metadata;
+    await this.#awaitWatch(() => this.ledger.hasSeen(uid));
+    const lease = this.ledger.get(uid);
+    if (lease && isReleased(object)) this.ledger.invalidate(lease, "released");
+    return lease;
+  }
+
+  async #awaitWatch(condition: () => boolean): Promise<void> {
+    if (await this.until(condition, WATCH_LAG_LIMIT_MS)) return;
+    throw new Error(`the watch on AeroLeases is behind: ${this.cache.failure ?? "a change has not arrived"}`);
+  }
+
+  #record({ type, object }: Change<AeroLease>): void {
+    if (object.spec.link !== this.#options.link) return;
+    const lease = this.ledger.get(object.metadata.uid) ?? readLease(object);
+    if (isReleased(object)) this.ledger.invalidate(lease, "released");
+    if (type === "added") this.ledger.add(lease);
+    if (type === "deleted") {
+      this.ledger.remove(lease, Date.now());
+      this.#options.onEnded(lease);
+    }
+    for (const check of this.#waiters) check();
+  }
+}
+
+function isReleased({ metadata }: AeroLease): boolean {
+  return metadata.annotations?.[RELEASED_ANNOTATION] !== undefined;
+}
+
+/** Only a lease that stands is marked, or moved to a pod. Earlier releases moved it with no mark. */
+function hasWon({ metadata, spec }: AeroLease): boolean {
+  const hasMoved = spec.client !== NO_CLIENT || (metadata.generation ?? 1) > 1;
+  return Boolean(spec.claim && (hasMoved || metadata.annotations?.[GRANTED_ANNOTATION]));
+}
+
+/** Whether it has anything that Aerolink does not put on a lease. */
+function isRewritten({ metadata }: AeroLease): boolean {
+  const { labels, annotations, finalizers = [], ownerReferences = [] } = metadata;
+  const keys = Object.keys({ ...labels, ...annotations });
+  const own: readonly string[] = [LABELS.link, RELEASED_ANNOTATION, GRANTED_ANNOTATION];
+  return finalizers.length + ownerReferences.length > 0 || keys.some((key) => !own.includes(key));
+}
+
+function readLease(object: AeroLease): Lease {
+  const { metadata, spec } = object;
+  return {
+    name: metadata.name,
+    uid: metadata.uid,
+    version: BigInt(metadata.resourceVersion),
+    createdAt: Date.parse(metadata.creationTimestamp ?? ""),
+    isRewritten: isRewritten(object),
+    hasWon: hasWon(object),
+    prefix: parsePrefix(spec.prefix),
+    generation: spec.generation,
+    ...(spec.claim
+      ? claimOwner(spec.claim)
+      : { client: spec.client, holder: { id: spec.holder, pod: spec.pod } }),
+    state: "standing",
+  };
+}

@@ -1,0 +1,34 @@
+import type { Logger } from "pino";
+import { SECRETS, type Secret } from "../../api/kinds.ts";
+import type { ApiClient } from "../client/client.ts";
+import { WatchCache } from "./watch-cache.ts";
+
+/** A Secret that is watched only from when it is first needed, so that most clusters pay nothing for it. */
+export class OptionalSecret {
+  readonly #cache: WatchCache<Secret>;
+  #started = false;
+
+  constructor(api: ApiClient, namespace: string, name: string, log: Logger) {
+    this.#cache = new WatchCache(api, SECRETS, { log, namespace, fieldSelector: `metadata.name=${name}` });
+  }
+
+  /** Whether `read` can tell a Secret that is missing from one that has yet to be listed. */
+  get isKnown(): boolean {
+    return this.#cache.synced || this.#cache.failure !== undefined;
+  }
+
+  read(): Secret | undefined {
+    if (!this.#started) void this.#cache.start();
+    this.#started = true;
+    const [secret] = this.#cache.values();
+    return secret;
+  }
+
+  onChange(handler: () => void): void {
+    this.#cache.onChange(handler);
+  }
+
+  async stop(): Promise<void> {
+    if (this.#started) await this.#cache.stop();
+  }
+}

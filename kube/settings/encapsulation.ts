@@ -1,0 +1,19 @@
+/** Turns an `encapsulation` into the terms that stations and tunnels work in. */
+
+import type { EncapsulationSpec } from "../../api/fields/encapsulation.ts";
+import type { Secret } from "../../api/kinds.ts";
+import type { Encapsulation } from "../../link/wire/encap/encapsulation.ts";
+import { parsePrefix } from "../../link/wire/ip/address.ts";
+
+export function secretIn(secrets: Secret | undefined, { secretKey }: EncapsulationSpec): Buffer | undefined {
+  const [, text] = Object.entries(secrets?.data ?? {}).find(([key]) => key === secretKey) ?? [];
+  return text === undefined ? undefined : Buffer.from(text, "base64");
+}
+
+/** Nothing for the link's own format. */
+export function encapsulationOf(spec: EncapsulationSpec, secret?: Buffer): Encapsulation | undefined {
+  const { type, secretKey: _, mpls, ...same } = spec;
+  if (type === "aero") return undefined;
+  const routes = mpls?.routes?.map(({ prefix, labels }) => ({ prefix: parsePrefix(prefix), labels }));
+  return { ...same, type, secret, mpls: mpls && { ...mpls, routes } };
+}

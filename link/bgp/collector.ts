@@ -1,0 +1,137 @@
+import type { InfraNode } from "../protocol/model.ts";
+import type { Prefix } from "../wire/ip/address.ts";
+import { PrefixMap } from "../wire/ip/prefix-map.ts";
+import { DIRECTION, PATHS_PER_MESSAGE, type Path, VERDICT } from "./gobgp-messages.ts";
+import { parsePath } from "./paths.ts";
+import { MAX_ROUTES_PER_PEER } from "./peering.ts";
+import { Speaker, type SpeakerOptions } from "./speaker.ts";
+
+export interface CollectorOptions extends SpeakerOptions {
+  /**
+   * Called once for each change in what a Server announces; no generation means withdrawn. The end of a
+   * session withdraws all of that Server's routes, but `stop` withdraws none.
+   */
+  onRoute(serverId: number, prefix: Prefix, generation: number | undefined): void;
+}
+
+/** After a session is replaced, the old one's routes are withdrawn once the new one has confirmed none for this long. */
+const CONFIRMATION_MS = 5_000;
+
+/** The routes of an ended session that are yet to be withdrawn. */
+interface Lost {
+  readonly serverId: number;
+  readonly routes: PrefixMap<number>;
+  /** Set while a new session may still confirm them. */
+  waiting?: NodeJS.Timeout;
+}
+
+/** A Relay's BGP: it learns every Server's routes, and passes none on. */
+export class RouteCollector {
+  readonly #options: CollectorOptions;
+  readonly #speaker: Speaker;
+  /** What `onRoute` was told, by Server. A daemon that dies cannot withdraw its routes. */
+  readonly #reported = new Map<number, PrefixMap<number>>();
+  readonly #lost = new Set<Lost>();
+
+  static async start(options: CollectorOptions): Promise<RouteCollector> {
+    const collector = new RouteCollector(options);
+    await collector.#speaker.start();
+    return collector;
+  }
+
+  private constructor(options: CollectorOptions) {
+    this.#options = options;
+    this.#speaker = new Speaker(options, {
+      side: "relay",
+      prepare: (daemon) =>
+        daemon.call("SetPolicyAssignment", {
+          filter: { direction: DIRECTION.export, otherwise: VERDICT.reject },
+        }),
+      onPath: (serverId, path) => this.#learn(serverId, path),
+      onReplaced: (serverId, old) => {
+        old.socket.destroy();
+        this.#awaitConfirmation(serverId);
+      },
+      onDown: (serverId) => this.#forget(serverId),
+    });
+  }
+
+  configure(self: InfraNode, servers: readonly InfraNode[]): void {
+    this.#speaker.configure(self, servers);
+  }
+
+  /** The ids of the Servers that have a session with this Relay. */
+  established(): number[] {
+    return this.#speaker.established();
+  }
+
+  stop(): Promise<void> {
+    for (const { waiting } of this.#lost) clearTimeout(waiting);
+    this.#lost.clear();
+    return this.#speaker.stop();
+  }
+
+  #learn(serverId: number, path: Path): void {
+    const route = parsePath(path);
+    if (!route) return;
+    const routes = this.#reported.get(serverId) ?? new PrefixMap<number>();
+    this.#reported.set(serverId, routes);
+    const generation = path.withdrawn ? undefined : route.generation;
+    if (routes.get(route.prefix) === generation) return;
+    // GoBGP's own limit counts all of a peer's routes anew at each update, which takes quadratic time.
+    const { log, routeLimit = MAX_ROUTES_PER_PEER } = this.#options;
+    if (routes.size >= routeLimit && routes.get(route.prefix) === undefined) {
+      log.error({ peer: serverId }, `a Server announced more than ${routeLimit} routes`);
+      this.#speaker.suspend(serverId);
+      return;
+    }
+    if (generation === undefined) routes.delete(route.prefix);
+    else routes.set(route.prefix, generation);
+    let isKnown = false;
+    for (const lost of this.#lost) {
+      const before = lost.serverId === serverId ? lost.routes.get(route.prefix) : undefined;
+      if (before === undefined) continue;
+      isKnown = before === generation;
+      lost.routes.delete(route.prefix);
+      lost.waiting?.refresh();
+    }
+    if (!isKnown) this.#options.onRoute(serverId, route.prefix, generation);
+  }
+
+  #awaitConfirmation(serverId: number): void {
+    const lost = this.#lose(serverId);
+    if (lost) lost.waiting = setTimeout(() => this.#beginWithdrawal(lost), CONFIRMATION_MS);
+  }
+
+  #forget(serverId: number): void {
+    for (const lost of this.#lost)
+      if (lost.serverId === serverId && lost.waiting) this.#beginWithdrawal(lost);
+    const lost = this.#lose(serverId);
+    if (lost) this.#beginWithdrawal(lost);
+  }
+
+  #lose(serverId: number): Lost | undefined {
+    const routes = this.#reported.get(serverId);
+    if (!routes) return undefined;
+    this.#reported.delete(serverId);
+    const lost = { serverId, routes };
+    this.#lost.add(lost);
+    return lost;
+  }
+
+  #beginWithdrawal(lost: Lost): void {
+    clearTimeout(lost.waiting);
+    lost.waiting = undefined;
+    this.#withdraw(lost, lost.routes[Symbol.iterator]());
+  }
+
+  /** A part at a time, so that the Relay goes on answering probes. */
+  #withdraw(lost: Lost, routes: Iterator<readonly [Prefix, number]>): void {
+    for (let count = 0; count < PATHS_PER_MESSAGE && this.#lost.has(lost); count++) {
+      const { done, value } = routes.next();
+      if (done) this.#lost.delete(lost);
+      else this.#options.onRoute(lost.serverId, value[0], undefined);
+    }
+    if (this.#lost.has(lost)) setImmediate(() => this.#withdraw(lost, routes));
+  }
+}

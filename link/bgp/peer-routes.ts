@@ -1,0 +1,97 @@
+/** What the Relays of other clusters announce, and which of it they may. It does no I/O. */
+import type { PeerOffer } from "../protocol/model.ts";
+import { covers, type Prefix, samePrefix } from "../wire/ip/address.ts";
+import { PrefixMap } from "../wire/ip/prefix-map.ts";
+import type { PeerRoute } from "./paths.ts";
+
+export interface RoutePolicy {
+  /** Anything within these is accepted. */
+  readonly ranges: readonly Prefix[];
+  /** Exactly these are too. */
+  readonly lent: readonly Prefix[];
+  readonly transit: boolean;
+}
+
+/** One session's routes. */
+export interface Source {
+  readonly realm: number;
+  readonly relayId: number;
+  readonly heard: PrefixMap<PeerRoute>;
+  policy: RoutePolicy;
+  accepted: number;
+}
+
+export interface PeerRoutesOptions {
+  /** Whether a way leads through this cluster, or is too long. */
+  isBadWay(way: readonly number[]): boolean;
+  onChange(prefix: Prefix): void;
+}
+
+export class PeerRoutes {
+  readonly #options: PeerRoutesOptions;
+  readonly #accepted = new PrefixMap<Map<Source, PeerRoute>>();
+
+  constructor(options: PeerRoutesOptions) {
+    this.#options = options;
+  }
+
+  prefixes(): Prefix[] {
+    return Array.from(this.#accepted, ([prefix]) => prefix);
+  }
+
+  offers(prefix: Prefix): PeerOffer[] {
+    return Array.from(this.#accepted.get(prefix) ?? [], ([{ realm, relayId }, { generation, way }]) => ({
+      realm,
+      relayId,
+      generation,
+      hops: way.length,
+    }));
+  }
+
+  /** The route that traffic takes, if that is one which we offer to others. */
+  transitRoute(prefix: Prefix): PeerRoute | undefined {
+    const [[source, route] = []] = [...(this.#accepted.get(prefix) ?? [])].sort(
+      ([a, x], [b, y]) => y.generation - x.generation || x.way.length - y.way.length || a.realm - b.realm,
+    );
+    return source?.policy.transit ? route : undefined;
+  }
+
+  /** Returns false if the route is refused. */
+  hear(source: Source, route: PeerRoute, withdrawn: boolean): boolean {
+    if (withdrawn) source.heard.delete(route.prefix);
+    else source.heard.set(route.prefix, route);
+    const isAllowed = !withdrawn && this.#allows(source, route);
+    this.#set(source, route.prefix, isAllowed ? route : undefined);
+    return withdrawn || isAllowed;
+  }
+
+  /** A route often comes before the word that allows it, so all that was heard is judged again. */
+  setPolicy(source: Source, policy: RoutePolicy): void {
+    source.policy = policy;
+    for (const route of [...source.heard.values()]) this.hear(source, route, false);
+  }
+
+  forget(source: Source): void {
+    for (const route of [...source.heard.values()]) this.hear(source, route, true);
+  }
+
+  #allows({ policy: { ranges, lent } }: Source, { prefix, way }: PeerRoute): boolean {
+    if (this.#options.isBadWay(way)) return false;
+    return ranges.some((range) => covers(range, prefix)) || lent.some((it) => samePrefix(it, prefix));
+  }
+
+  #set(source: Source, prefix: Prefix, route: PeerRoute | undefined): void {
+    const routes = this.#accepted.get(prefix) ?? new Map<Source, PeerRoute>();
+    if (!route && !routes.has(source)) return;
+    source.accepted += Number(route !== undefined) - Number(routes.has(source));
+    if (route) routes.set(source, route);
+    else routes.delete(source);
+    if (routes.size > 0) this.#accepted.set(prefix, routes);
+    else this.#accepted.delete(prefix);
+    this.#options.onChange(prefix);
+  }
+}
+
+export function newSource(realm: number, relayId: number, policy: RoutePolicy): Source {
+  return { realm, relayId, policy, heard: new PrefixMap(), accepted: 0 };
+}

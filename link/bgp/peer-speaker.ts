@@ -1,0 +1,87 @@
+/** BGP with the Relays of other clusters. */
+import type { Socket } from "node:net";
+import { isDeepStrictEqual } from "node:util";
+import type { Logger } from "pino";
+import { type Prefix, prefixKey } from "../wire/ip/address.ts";
+import { Daemon } from "./daemon.ts";
+import { PATHS_PER_MESSAGE, type Path } from "./gobgp-messages.ts";
+import { type LoopbackOptions, LoopbackSessions } from "./loopback-sessions.ts";
+import { buildPeerPath, type PeerRoute, parsePeerPath } from "./paths.ts";
+
+export interface PeerSpeakerOptions extends LoopbackOptions {
+  /** The path for the daemon's control socket. */
+  readonly socket: string;
+  readonly log: Logger;
+}
+
+export interface SessionListener {
+  onEstablished(): void;
+  onRoute(route: PeerRoute, withdrawn: boolean): void;
+}
+
+/** One run of a daemon. When that fails, every session ends, and the next needs a new speaker. */
+export class PeerSpeaker {
+  readonly #options: PeerSpeakerOptions;
+  readonly #daemon: Daemon;
+  readonly #sessions: LoopbackSessions;
+  readonly #announced = new Map<string, PeerRoute>();
+  readonly #unsent = new Map<string, Path>();
+  /** Everything is said to the daemon in turn. */
+  #turn: Promise<void>;
+
+  constructor(options: PeerSpeakerOptions) {
+    this.#options = options;
+    this.#daemon = new Daemon(options.socket, options.log);
+    this.#sessions = new LoopbackSessions(this.#daemon, options);
+    this.#turn = this.#start().catch(() => {});
+  }
+
+  /** Aborted, with the cause, once the daemon is lost. */
+  get failed(): AbortSignal {
+    return this.#daemon.failed;
+  }
+
+  /** With no route, the prefix is withdrawn. */
+  announce(prefix: Prefix, route: PeerRoute | undefined): void {
+    const key = prefixKey(prefix);
+    const old = this.#announced.get(key);
+    const subject = route ?? old;
+    if (!subject || isDeepStrictEqual(old, route)) return;
+    if (route) this.#announced.set(key, route);
+    else this.#announced.delete(key);
+    if (this.#unsent.size === 0) this.#inTurn(() => this.#flush());
+    this.#unsent.set(key, buildPeerPath(this.#options.asn, subject, !route));
+  }
+
+  /** The session lasts as long as the socket, whose `error` event the caller must handle. */
+  async open(asn: number, listener: SessionListener): Promise<Socket> {
+    await this.#turn;
+    return this.#sessions.open(asn, {
+      onEstablished: () => listener.onEstablished(),
+      onPath(path) {
+        const route = parsePeerPath(path);
+        if (route) listener.onRoute(route, path.withdrawn);
+      },
+    });
+  }
+
+  stop(): Promise<void> {
+    return this.#daemon.stop();
+  }
+
+  async #start(): Promise<void> {
+    await this.#sessions.start();
+    await this.#daemon.passNothingOn();
+  }
+
+  async #flush(): Promise<void> {
+    const paths = [...this.#unsent.values()];
+    this.#unsent.clear();
+    while (paths.length > 0) await this.#daemon.send(paths.splice(0, PATHS_PER_MESSAGE));
+  }
+
+  /** A failure is the daemon's end, which `failed` tells. */
+  #inTurn(work: () => Promise<void>): void {
+    this.#turn = this.#turn.then(work).catch(() => {});
+  }
+}

@@ -1,0 +1,179 @@
+/** A Relay's BGP with an ordinary router (draft-templin-aerolink-55 §3.6.1). */
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Logger } from "pino";
+import {
+  type Address,
+  covers,
+  type Endpoint,
+  type Family,
+  familyOf,
+  formatAddress,
+  type Prefix,
+  parseAddress,
+  prefixKey,
+} from "../wire/ip/address.ts";
+import { Daemon } from "./daemon.ts";
+import { type DaemonEvent, type Path, peerSettings, SESSION } from "./gobgp-messages.ts";
+import { buildPlainPath, parsePath } from "./paths.ts";
+
+/** RFC 4271 §4.2 allows a hold time of 3 s, but many routers refuse less than 9. */
+const TIMER_SECONDS = { connectRetry: 2, hold: 9, keepalive: 3 };
+const RESTART_DELAY_MS = 1_000;
+/** How long a router that went over its limit is left alone. */
+const SUSPENSION_MS = 30_000;
+
+/** What a session takes once. */
+export interface RouterIdentity {
+  readonly asn: number;
+  readonly localAsn: number;
+  readonly routerId: string;
+  /** At most one of each family. Each has a BGP session, for the routes of its family. */
+  readonly endpoints: readonly Endpoint[];
+}
+
+export interface RouterPolicy {
+  readonly announce: readonly Prefix[];
+  readonly accept: readonly Prefix[];
+  /** Counts refused routes too, since the daemon holds them all. */
+  readonly routeLimit: number;
+}
+
+export interface RouterState {
+  readonly established: readonly Address[];
+  /** Each leads to the endpoint of its family, whatever next hop the router named. */
+  readonly routes: readonly { readonly prefix: Prefix; readonly via: Address }[];
+  readonly refused: number;
+  readonly trouble?: "over-limit" | "no-daemon";
+}
+
+export interface RouterSessionOptions extends RouterIdentity {
+  /** The path for the daemon's control socket. */
+  readonly socket: string;
+  readonly log: Logger;
+  onChange(): void;
+}
+
+/** Has a daemon of its own, so that no router's routes or faults can reach another session. */
+export class RouterSession {
+  readonly #options: RouterSessionOptions;
+  readonly #stopping = new AbortController();
+  readonly #supervision: Promise<void>;
+  /** What the router announces, by the family of each established session. */
+  readonly #heard = new Map<Family, Map<string, Prefix>>();
+  #policy: RouterPolicy;
+  #daemon: Daemon | undefined;
+  #trouble: RouterState["trouble"];
+  #work = Promise.withResolvers<void>();
+
+  constructor(options: RouterSessionOptions, policy: RouterPolicy) {
+    this.#options = options;
+    this.#policy = policy;
+    this.#supervision = this.#supervise();
+  }
+
+  configure(policy: RouterPolicy): void {
+    this.#policy = policy;
+    this.#enforceLimit();
+    this.#work.resolve();
+  }
+
+  get state(): RouterState {
+    const established = this.#options.endpoints
+      .map(({ address }) => address)
+      .filter((address) => this.#heard.has(familyOf(address)));
+    const heard = established.flatMap((via) =>
+      [...(this.#heard.get(familyOf(via))?.values() ?? [])].map((prefix) => ({ prefix, via })),
+    );
+    const routes = heard.filter(({ prefix }) => this.#policy.accept.some((range) => covers(range, prefix)));
+    return { established, routes, refused: heard.length - routes.length, trouble: this.#trouble };
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    await this.#daemon?.stop();
+    await this.#supervision;
+  }
+
+  async #supervise(): Promise<void> {
+    const { socket, log, onChange } = this.#options;
+    const { signal } = this.#stopping;
+    while (!signal.aborted) {
+      try {
+        this.#daemon = new Daemon(socket, log);
+        await this.#serve(this.#daemon);
+      } catch (error) {
+        this.#trouble ??= "no-daemon";
+        if (!signal.aborted) log.warn({ cause: (error as Error).message }, "restarting a router's gobgpd");
+      }
+      await this.#daemon?.stop();
+      this.#heard.clear();
+      onChange();
+      const delay = this.#trouble === "over-limit" ? SUSPENSION_MS : RESTART_DELAY_MS;
+      await sleep(delay, undefined, { signal }).catch(() => {});
+    }
+  }
+
+  async #serve(daemon: Daemon): Promise<never> {
+    const { localAsn, routerId, endpoints } = this.#options;
+    daemon.failed.addEventListener("abort", () => this.#work.resolve());
+    await daemon.call("StartBgp", { speaker: { asn: localAsn, routerId, port: -1 } });
+    await daemon.passNothingOn();
+    await daemon.watch((event) => this.#observe(event));
+    for (const endpoint of endpoints) await daemon.call("AddPeer", { peer: this.#describe(endpoint) });
+    this.#trouble = undefined;
+
+    for (let sent = new Map<string, Prefix>(); ; ) {
+      this.#work = Promise.withResolvers();
+      daemon.failed.throwIfAborted();
+      const wanted = new Map(this.#policy.announce.map((prefix) => [prefixKey(prefix), prefix]));
+      const paths = [...missingFrom(sent, wanted, false), ...missingFrom(wanted, sent, true)];
+      if (paths.length > 0) await daemon.send(paths);
+      sent = wanted;
+      await this.#work.promise;
+    }
+  }
+
+  #describe({ address, port }: Endpoint): object {
+    return {
+      identity: { address: formatAddress(address), asn: this.#options.asn },
+      transport: { remotePort: port },
+      ...peerSettings([familyOf(address)], TIMER_SECONDS),
+    };
+  }
+
+  #observe({ session, routes }: DaemonEvent): void {
+    if (session) {
+      const family = familyOf(parseAddress(session.peer.identity.address));
+      if (session.peer.state.session === SESSION.established) this.#heard.set(family, new Map());
+      else this.#heard.delete(family);
+    }
+    for (const path of routes?.paths ?? []) {
+      const prefix = parsePath(path)?.prefix;
+      if (!prefix) continue;
+      const heard = this.#heard.get(familyOf(prefix.address));
+      if (path.withdrawn) heard?.delete(prefixKey(prefix));
+      else heard?.set(prefixKey(prefix), prefix);
+    }
+    this.#enforceLimit();
+    this.#options.onChange();
+  }
+
+  #enforceLimit(): void {
+    const count = this.#heard.values().reduce((sum, { size }) => sum + size, 0);
+    if (count <= this.#policy.routeLimit) return;
+    this.#options.log.error(`a router announced more than ${this.#policy.routeLimit} routes`);
+    this.#trouble = "over-limit";
+    this.#heard.clear();
+    void this.#daemon?.stop();
+  }
+}
+
+function missingFrom(
+  known: ReadonlyMap<string, Prefix>,
+  prefixes: ReadonlyMap<string, Prefix>,
+  withdrawn: boolean,
+): Path[] {
+  return [...prefixes]
+    .filter(([key]) => !known.has(key))
+    .map(([, prefix]) => buildPlainPath(prefix, withdrawn));
+}

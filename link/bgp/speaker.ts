@@ -1,0 +1,186 @@
+import type { Server } from "node:net";
+import { resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
+import type { Logger } from "pino";
+import type { InfraNode } from "../protocol/model.ts";
+import type { LinkKeys } from "../trust/link-trust.ts";
+import { type Connection, listenForServers } from "./connections.ts";
+import { Daemon } from "./daemon.ts";
+import { LoopbackSessions } from "./loopback-sessions.ts";
+import { asnOf, type Peering, planPeerings, routerIdOf, type Side } from "./peering.ts";
+import { RelayDialer } from "./relay-dialer.ts";
+import { type SessionEvents, Sessions } from "./sessions.ts";
+
+const SUSPENSION_MS = 30_000;
+const FIRST_RESTART_DELAY_MS = 50;
+const MAX_RESTART_DELAY_MS = 5_000;
+
+export interface SpeakerOptions {
+  /** A Relay listens on TCP `self.port`. A Server only dials. */
+  readonly self: InfraNode;
+  /** The TCP port at which the daemon listens, on loopback. */
+  readonly loopbackPort: number;
+  /** After a change in what this returns, call `configure`. */
+  keys(): LinkKeys;
+  /** For the daemon's control socket. */
+  readonly runDir: string;
+  readonly log: Logger;
+  /** The most routes that one Server may announce. Unset: `MAX_ROUTES_PER_PEER`. */
+  readonly routeLimit?: number;
+}
+
+/** What sets a Server's speaker apart from a Relay's. */
+export interface Duties extends SessionEvents {
+  readonly side: Side;
+  /** Sets up a new daemon, which has no peers and no routes yet. */
+  prepare(daemon: Daemon): Promise<void>;
+  /** Runs after each `wake`, never twice at once. */
+  flush?(daemon: Daemon): Promise<void>;
+}
+
+/** Keeps a gobgpd running with the wanted peers. Whatever goes wrong, the cure is a new daemon. */
+export class Speaker {
+  readonly #options: SpeakerOptions;
+  readonly #duties: Duties;
+  readonly #suspended = new Set<number>();
+  readonly #stopping = new AbortController();
+  #self: InfraNode;
+  #plan: ReadonlyMap<number, Peering> = new Map();
+  /** These four last for one run of the daemon. */
+  #daemon: Daemon | undefined;
+  #sessions: Sessions | undefined;
+  #dialer: RelayDialer | undefined;
+  #listener: Server | undefined;
+  #work = Promise.withResolvers<void>();
+  #supervision: Promise<void> | undefined;
+
+  constructor(options: SpeakerOptions, duties: Duties) {
+    this.#options = options;
+    this.#duties = duties;
+    this.#self = options.self;
+  }
+
+  get asn(): number {
+    return asnOf(this.#self.id);
+  }
+
+  /** Rejects if the first daemon does not come up, as when its port is taken. */
+  async start(): Promise<void> {
+    try {
+      this.#supervision = this.#supervise(await this.#launch());
+    } catch (error) {
+      await this.#tearDown();
+      throw error;
+    }
+  }
+
+  begin(): void {
+    this.#supervision = this.#supervise();
+  }
+
+  configure(self: InfraNode, peers: readonly InfraNode[]): void {
+    // A daemon takes these once.
+    if (self.id !== this.#self.id || self.port !== this.#self.port) void this.#daemon?.stop();
+    this.#self = self;
+    this.#plan = planPeerings(this.#duties.side, self, peers);
+    this.wake();
+  }
+
+  wake(): void {
+    this.#work.resolve();
+  }
+
+  /** Ends the session with a Server that misbehaves, and has none with it for a while. */
+  suspend(peerId: number): void {
+    this.#suspended.add(peerId);
+    this.#sessions?.close(({ peering }) => peering.id === peerId);
+    setTimeout(() => this.#suspended.delete(peerId), SUSPENSION_MS).unref();
+  }
+
+  established(): number[] {
+    return this.#sessions?.established() ?? [];
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    await this.#daemon?.stop();
+    await this.#supervision;
+  }
+
+  async #supervise(first?: Daemon): Promise<void> {
+    const { signal } = this.#stopping;
+    let delay = FIRST_RESTART_DELAY_MS;
+    for (let ready: Daemon | undefined = first; !signal.aborted; ready = undefined) {
+      const began = performance.now();
+      try {
+        await this.#serve(ready ?? (await this.#launch()));
+      } catch (error) {
+        if (!signal.aborted) this.#options.log.warn({ cause: (error as Error).message }, "restarting gobgpd");
+      }
+      await this.#tearDown();
+      if (performance.now() - began > MAX_RESTART_DELAY_MS) delay = FIRST_RESTART_DELAY_MS;
+      await sleep(delay, undefined, { signal }).catch(() => {});
+      delay = Math.min(2 * delay, MAX_RESTART_DELAY_MS);
+    }
+  }
+
+  async #launch(): Promise<Daemon> {
+    const { runDir, log, loopbackPort: port } = this.#options;
+    const { side, onPath, onReplaced } = this.#duties;
+    const { id, port: listenPort } = this.#self;
+    const daemon = new Daemon(resolve(runDir, `gobgpd-${side}.sock`), log);
+    this.#daemon = daemon;
+    const wake = (): void => this.wake();
+    daemon.failed.addEventListener("abort", wake);
+    const identity = { asn: asnOf(id), routerId: routerIdOf(id) };
+    const loopback = new LoopbackSessions(daemon, { ...identity, port, routes: onPath !== undefined });
+    await loopback.start();
+    await this.#duties.prepare(daemon);
+
+    const onDown = (peerId: number): void => {
+      if (!this.#stopping.signal.aborted) this.#duties.onDown?.(peerId);
+      wake();
+    };
+    const sessions = new Sessions(loopback, { onPath, onReplaced, onDown }, log);
+    this.#sessions = sessions;
+    if (side === "server") this.#dialer = new RelayDialer({ sessions, signal: daemon.failed, log, wake });
+    else this.#listener = await this.#listen(listenPort, sessions);
+    return daemon;
+  }
+
+  #listen(port: number, sessions: Sessions): Promise<Server> {
+    const { keys, log } = this.#options;
+    return listenForServers({
+      port,
+      keys,
+      peeringAt: (address) =>
+        this.#plan.values().find(({ id, remote }) => remote === address && !this.#suspended.has(id)),
+      onConnection: (connection) => void sessions.carry(connection),
+      onRefusal: ({ message }) => log.debug({ cause: message }, "refused a BGP connection"),
+    });
+  }
+
+  async #serve(daemon: Daemon): Promise<never> {
+    for (;;) {
+      this.#work = Promise.withResolvers();
+      daemon.failed.throwIfAborted();
+      const keys = this.#options.keys();
+      this.#sessions?.close((connection) => !this.#isWanted(connection, keys));
+      this.#dialer?.dial(this.#plan, keys);
+      await this.#duties.flush?.(daemon);
+      await this.#work.promise;
+    }
+  }
+
+  #isWanted({ peering, peerKey }: Connection, { accepted }: LinkKeys): boolean {
+    const isRetired = peerKey !== undefined && !accepted.includes(peerKey);
+    return !isRetired && isDeepStrictEqual(peering, this.#plan.get(peering.id));
+  }
+
+  async #tearDown(): Promise<void> {
+    this.#listener?.close();
+    this.#sessions?.close(() => true);
+    await this.#daemon?.stop();
+  }
+}

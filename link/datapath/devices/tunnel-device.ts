@@ -1,0 +1,15 @@
+/** The names of configured tunnels' devices. They lack the prefix by which the node's firewall knows a pod's. */
+import { createHash } from "node:crypto";
+
+const NAME = /^atun(\d{1,5})x[0-9a-f]{5}$/;
+
+/** `station` is the port of the Relay that runs it, or 0. */
+export function tunnelDeviceName(station: number, tunnel: string): string {
+  return `atun${station}x${createHash("sha256").update(tunnel).digest("hex").slice(0, 5)}`;
+}
+
+/** Nothing for any other device. */
+export function ownerOfTunnelDevice(name: string): number | undefined {
+  const [, digits] = NAME.exec(name) ?? [];
+  return digits === undefined ? undefined : Number(digits);
+}

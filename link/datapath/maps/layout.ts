@@ -1,0 +1,313 @@
+/**
+ * The keys and values of the dispatcher's maps. bpf/layout.h is generated from this file.
+ *
+ * Maps are pinned and outlive the processes that write them, so this is a stored format: any change
+ * to a struct, a number or a map's size needs a new LAYOUT_VERSION and a migration. A new map needs neither.
+ */
+import { DROP_REASONS } from "../../wire/drop.ts";
+import { MAX_TEMPLATE_BYTES } from "../../wire/encap/table.ts";
+import { POD_MAC_MARK, ROUTER_MAC } from "../devices/ethernet.ts";
+import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "./marks.ts";
+import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
+
+export const LAYOUT_VERSION = 2;
+
+export const ROLES = { client: 0, server: 1, relay: 2 } as const;
+export const PROTOCOLS = { aero: 0, omni: 1 } as const;
+export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2, outside: 3 } as const;
+export const ACTIONS = { direct: 0, relayed: 1, forwarded: 2, delivered: 3 } as const;
+/** Inner family over outer family. */
+export const PAIRINGS = { "4in4": 1, "6in4": 2, "4in6": 4, "6in6": 8 } as const;
+export const ALL_PAIRINGS: number = Object.values(PAIRINGS).reduce((mask: number, bit) => mask | bit, 0);
+export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
+
+/** The key of the counters for drops that belong to no role. No role has this port. */
+export const NO_ROLE = 0;
+
+const DROP_SLOTS = 32;
+const PATH_SLOTS = 8;
+const INBOUND_SLOTS = 3;
+const RULE_SLOTS = 16;
+export const DSCP_SLOTS = 64;
+
+export const ID = new Struct("id", { value: u32 });
+
+/** One role of one link on this node. Its UDP port is its key in every map. */
+export const STATION = new Struct("station", {
+  /** 0: none. */
+  defaultNeighbor: u32,
+  /** A Client's TAP device. */
+  device: u32,
+  /** When its process last wrote this. Like every time here, in seconds of the monotonic clock. */
+  aliveAt: u32,
+  role: u8,
+  /** What the kernel carries; the rest goes by the slow path. */
+  pairings: u8,
+  /** Whether to report packets that have no direct path. */
+  optimize: flag,
+  protocol: u8,
+});
+
+/** An address at which a station receives. */
+export const UNDERLAY_KEY = new Struct("underlay_key", { address, station: u32 });
+
+export const UNDERLAY = new Struct("underlay", {
+  /** The device that has the address, or 0. The agent keeps the dispatcher on it. */
+  ifindex: u32,
+  /** Whether what comes by any other device is refused. */
+  sealed: flag,
+  padding: bytesOf(3),
+});
+
+/** Gives the number of the neighbor that sends from this endpoint. */
+export const ORIGIN_KEY = new Struct("origin_key", { address, port: u16, station: u16 });
+
+export const PATH = new Struct("path", {
+  /** The first two are summed as one, for the UDP checksum. */
+  remote: address,
+  local: address,
+  nextHop: address,
+  /** 0 if the kernel cannot send there itself. */
+  ifindex: u32,
+  /** 0 in a slot that holds no path. */
+  port: u16,
+  mtu: u16,
+  underlay: u8,
+  proven: flag,
+  /** It leads to another station of this node. */
+  onNode: flag,
+  /** Its device takes IP packets with no Ethernet header. */
+  bare: flag,
+});
+
+/** By a number whose high 16 bits are its station. One value, so that all of it changes in one step. */
+export const NEIGHBOR = new Struct("neighbor", {
+  /** Its NodeId, which only a restarted station reads. Zero if it comes from the first layout. */
+  id: bytesOf(16),
+  /** 0: none. */
+  realm: u32,
+  /** The largest inner packet that every proven path takes whole, or 0 if none is proven. */
+  room: u16,
+  trusted: flag,
+  /** Its realm's traffic may go on to another such realm. */
+  transit: flag,
+  /** For each DSCP, a mask of `paths`. */
+  choice: bytesOf(DSCP_SLOTS),
+  paths: arrayOf(PATH, PATH_SLOTS),
+});
+
+/** One direction of an OMNI tunnel. `index` is 0 in a slot that holds none. */
+const VECTOR = new Struct("vector", {
+  source: address,
+  destination: address,
+  index: u32,
+  initial: u32,
+  window: u32,
+  /** The trailer's two sums over the addresses. */
+  seed: u16,
+  bulk: flag,
+  padding: u8,
+});
+
+/** A traffic selector. `mask` is 0 from the first slot that holds none. */
+const RULE = new Struct("rule", {
+  firstSource: u16,
+  lastSource: u16,
+  firstDestination: u16,
+  lastDestination: u16,
+  firstProtocol: u8,
+  lastProtocol: u8,
+  firstDscp: u8,
+  lastDscp: u8,
+  /** 0: both. */
+  family: u8,
+  needsPorts: flag,
+  /** Of the neighbor's `paths`. */
+  mask: u8,
+  copies: flag,
+});
+
+/** What else there is to know of a neighbor on an OMNI link, by the same number. */
+export const ADAPTATION = new Struct("adaptation", {
+  outbound: arrayOf(VECTOR, 1),
+  inbound: arrayOf(VECTOR, INBOUND_SLOTS),
+  rules: arrayOf(RULE, RULE_SLOTS),
+  /** The kernel's count, from which it numbers its packets. */
+  sent: u32,
+});
+
+/** A `Template` of wire/formats/table.ts. By a neighbor's number, that of its direct data. */
+export const FORMAT = new Struct("format", {
+  ipv4: bytesOf(MAX_TEMPLATE_BYTES),
+  ipv6: bytesOf(MAX_TEMPLATE_BYTES),
+  mask: bytesOf(MAX_TEMPLATE_BYTES),
+  /** Of the header. */
+  length: u32,
+  port: u16,
+  entropy: flag,
+  /** It has no template, and its packets are for the slow path. */
+  slow: flag,
+});
+
+/** `remote` is zero for a link's door, which is open to all of its neighbors. `port` is 0 for IP in IP. */
+export const LISTENER_KEY = new Struct("listener_key", { local: address, remote: address, port: u32 });
+
+export const DOOR = new Struct("door", {
+  format: arrayOf(FORMAT, 1),
+  station: u32,
+  /** That of a configured tunnel, or 0 for a link's door. */
+  device: u32,
+});
+
+/** A configured tunnel, by its device. The agent keeps the dispatcher on that. */
+export const TUNNEL = new Struct("tunnel", {
+  path: arrayOf(PATH, 1),
+  format: arrayOf(FORMAT, 1),
+  station: u32,
+});
+
+/** A range that what comes out of a configured tunnel may be from, or for. `bits` counts the 64 before the address too. */
+export const TUNNEL_RANGE_KEY = new Struct("tunnel_range_key", {
+  bits: u32,
+  device: u32,
+  isSource: u32,
+  address,
+});
+
+/** A range that a realm's neighbors may send from. `bits` counts the 64 before the address too. */
+export const REALM_KEY = new Struct("realm_key", { bits: u32, station: u32, realm: u32, address });
+
+/** `bits` counts the station's 32 as well as the prefix's. */
+export const ROUTE_KEY = new Struct("route_key", { bits: u32, station: u32, address });
+
+export const ROUTE = new Struct("route", {
+  /** The prefix's own address, which a match does not give. */
+  base: address,
+  neighbor: u32,
+  /** A pod's veth, or 0 for a prefix of the host. */
+  ifindex: u32,
+  generation: u32,
+  forwardedAt: u32,
+  acceptedAt: u32,
+  mac: bytesOf(6),
+  length: u8,
+  kind: u8,
+  forward: flag,
+  accept: flag,
+  /** A mask of `STACK_REASONS`. With `policy`, a flow crosses the stack until the rules have judged it; with any other, always. */
+  viaStack: u8,
+  /** The prefix has just moved away. What would be refused goes to the slow path, which sends it after. */
+  departed: flag,
+});
+
+/** Gives the time of its last use. */
+export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, neighbor: u32 });
+
+/** Gives the near end of the station's merger, for an underlay device that has GRO on. */
+export const MERGER_KEY = new Struct("merger_key", { station: u32, ifindex: u32 });
+
+/** By the ifindex of a pod's veth, a TAP device, or the far end of a finisher or a merger. */
+export const ATTACHMENT = new Struct("attachment", {
+  station: u32,
+  /** Its budget of reports. */
+  second: u32,
+  spent: u32,
+  /** Its budget of multicast. */
+  multicastSecond: u32,
+  multicastSpent: u32,
+  /** Whether all that the pod sends gets `dscp`. */
+  marks: flag,
+  dscp: u8,
+  /** Whether a policy isolates the pod, so that its packets need the sign of the policy table. */
+  isolatesIngress: flag,
+  isolatesEgress: flag,
+});
+
+/** The one entry of the map `conntrack`. While a time-out is 0, its flows cross the stack. */
+export const CONNTRACK_SETTINGS = new Struct("conntrack_settings", {
+  /** The node's own time-outs for an established TCP connection, and for UDP. */
+  tcpMs: u32,
+  udpMs: u32,
+  udpStreamMs: u32,
+  /** Of the policy rules in force, or 0 if there have been none. */
+  generation: u32,
+});
+
+/** By station, for each CPU. The last two are its budget of refusals for the slow path. */
+export const COUNTERS = new Struct("counters", {
+  packets: u64s(Object.keys(ACTIONS).length),
+  bytes: u64s(Object.keys(ACTIONS).length),
+  drops: u64s(DROP_SLOTS),
+  second: u32,
+  spent: u32,
+});
+
+/** A packet went through the Server for want of a neighbor entry. */
+export const REPORT = new Struct("report", { station: u32, size: u32, quote: bytesOf(48) });
+
+/** Drops are reported until that time. The other two are the node's budget of reports. */
+export const DROP_WATCH = new Struct("drop_watch", { until: u32, second: u32, spent: u32 });
+
+/** `quote` is the start of the inner packet. */
+export const DROP_REPORT = new Struct("drop_report", {
+  station: u32,
+  reason: u32,
+  second: u32,
+  size: u32,
+  quote: bytesOf(64),
+});
+
+const DECLARED = [
+  STATION,
+  UNDERLAY_KEY,
+  UNDERLAY,
+  ORIGIN_KEY,
+  PATH,
+  NEIGHBOR,
+  VECTOR,
+  RULE,
+  ADAPTATION,
+  FORMAT,
+  LISTENER_KEY,
+  DOOR,
+  TUNNEL,
+  TUNNEL_RANGE_KEY,
+  REALM_KEY,
+  ROUTE_KEY,
+  ROUTE,
+  GRANT_KEY,
+  MERGER_KEY,
+  ATTACHMENT,
+  CONNTRACK_SETTINGS,
+  COUNTERS,
+  REPORT,
+  DROP_WATCH,
+  DROP_REPORT,
+];
+
+export function layoutHeader(): string {
+  const enumeration = (prefix: string, values: Readonly<Record<string, number>>): string => {
+    const lines = Object.entries(values).map(
+      ([name, value]) => `  ${prefix}_${name.toUpperCase()} = ${value},\n`,
+    );
+    return `enum {\n${lines.join("")}};\n`;
+  };
+  return [
+    "// Generated from ../layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
+    `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
+    `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
+    `#define NO_ROLE ${NO_ROLE}\n#define LAST_DROP_REASON ${Math.max(...Object.values(DROP_REASONS))}\n`,
+    `#define MARK_UNJUDGED ${PENDING_MARKS.unjudged}U\n#define MARK_UNTRANSLATED ${PENDING_MARKS.untranslated}U\n#define MARK_ADMITTED ${ADMITTED_MARK}`,
+    `#define FLOW_OURS ${FLOW_MARKS.ours}\n#define FLOW_OURS_MASK ${FLOW_MARKS.oursMask}\n#define FLOW_FAST ${FLOW_MARKS.fast}`,
+    `#define FLOW_GENERATION_SHIFT ${FLOW_MARKS.generationShift}\n`,
+    enumeration("STACK", STACK_REASONS),
+    enumeration("PROTOCOL", PROTOCOLS),
+    enumeration("ROLE", ROLES),
+    enumeration("ROUTE", ROUTE_KINDS),
+    enumeration("ACTION", ACTIONS),
+    enumeration("PAIRING", PAIRINGS),
+    enumeration("DROP", DROP_REASONS),
+    "struct address {\n  __be32 word[4];\n};\n",
+    ...DECLARED.map((each) => each.declare()),
+  ].join("\n");
+}

@@ -1,0 +1,49 @@
+/** The OAL addresses of what a station sends: draft-templin-6man-omni-47 §6.1, §15 and §23. */
+
+import type { Context } from "../../protocol/context.ts";
+import { aeroAddress, isLinkLocal, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
+import { type Address, parseAddress } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import { isMulticast } from "../../wire/ip/multicast-address.ts";
+import { ALL_NODES } from "../../wire/nd/router-discovery.ts";
+import { ALL_ROUTERS, anycastAddress, subnetIdOf, temporaryUla, ulaOf } from "../../wire/omni/address.ts";
+import { type OmniSettings, SUGGESTED_ANYCAST } from "../../wire/omni/settings.ts";
+
+export interface Ends {
+  readonly source: Address;
+  readonly destination: Address;
+}
+
+/** Nothing in this folder runs on a link that lacks them. */
+export function omniOf({ settings }: Context): OmniSettings {
+  return settings.omni as OmniSettings;
+}
+
+export class OalAddresses {
+  readonly #context: Context;
+  readonly #temporary: bigint;
+
+  constructor(context: Context) {
+    this.#context = context;
+    this.#temporary = context.environment.randomBytes(8).readBigUInt64BE();
+  }
+
+  /** For a control message between these addresses. */
+  ofMessage({ source, destination }: Ends): Ends {
+    const { ulaPrefix, anycast = parseAddress(SUGGESTED_ANYCAST) } = omniOf(this.#context);
+    const hasPrefix = isLinkLocal(source) && source !== PREFIX_SOLICITATION_ADDRESS;
+    const own = hasPrefix ? ulaOf(ulaPrefix, source) : temporaryUla(ulaPrefix, this.#temporary);
+    if (destination === ALL_ROUTERS)
+      return { source: own, destination: anycastAddress(anycast, undefined, subnetIdOf(ulaPrefix)) };
+    return {
+      source: own,
+      destination: isLinkLocal(destination) ? ulaOf(ulaPrefix, destination) : destination,
+    };
+  }
+
+  /** For data that no vector has addresses for: the MNP-ULAs of its own two ends. */
+  ofPacket({ source, destination }: IpPacket): Ends {
+    const ula = (address: Address): Address => ulaOf(omniOf(this.#context).ulaPrefix, aeroAddress(address));
+    return { source: ula(source), destination: isMulticast(destination) ? ALL_NODES : ula(destination) };
+  }
+}

@@ -1,0 +1,118 @@
+/** The OMNI Adaptation Layer, put together: draft-templin-6man-omni-47 §6. datapath/bpf/omni.h is its twin. */
+import { isDeepStrictEqual } from "node:util";
+import type { Context } from "../../protocol/context.ts";
+import type { Datagram } from "../../protocol/effects.ts";
+import type { Arrival, Origin } from "../../protocol/neighbor/arrival.ts";
+import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Address, Endpoint } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import { outerBytes } from "../../wire/ip/udp.ts";
+import type { Adaptation } from "../../wire/omni/adaptation.ts";
+import { ATOMIC_OVERHEAD } from "../../wire/omni/oal-packet.ts";
+import { UNIT } from "../../wire/omni/option.ts";
+import type { ControlOptions, Negotiation, OuterFields, Tunnel, TunnelOwner, Way } from "../encapsulation.ts";
+import { OalAddresses, omniOf } from "./addresses.ts";
+import { OalDestination } from "./destination.ts";
+import { ReassemblyLimits } from "./limits.ts";
+import { MAX_OVERHEAD, OalSource } from "./source.ts";
+import { Vectors } from "./vectors.ts";
+
+export class OmniEncapsulation implements Tunnel, Negotiation {
+  readonly negotiation: Negotiation = this;
+  readonly #context: Context;
+  readonly #owner: TunnelOwner;
+  readonly #addresses: OalAddresses;
+  readonly #vectors: Vectors;
+  readonly #limits: ReassemblyLimits;
+  readonly #source: OalSource;
+  readonly #destination: OalDestination;
+  /** What our neighbors have been told, or have been asked for. */
+  #published: object;
+
+  constructor(context: Context, owner: TunnelOwner) {
+    this.#context = context;
+    this.#owner = owner;
+    this.#addresses = new OalAddresses(context);
+    this.#vectors = new Vectors(context);
+    this.#limits = new ReassemblyLimits(context, owner);
+    this.#source = new OalSource(context, {
+      addresses: this.#addresses,
+      vectors: this.#vectors,
+      limits: this.#limits,
+    });
+    this.#destination = new OalDestination(context, owner, this.#vectors, this.#limits);
+    this.#published = this.#terms();
+  }
+
+  overhead(peer: Endpoint): number {
+    return outerBytes(peer) + MAX_OVERHEAD;
+  }
+
+  /** PadN can only fill whole options. */
+  probeSize(peer: Endpoint, size: number): number {
+    return size - ((size - outerBytes(peer) - ATOMIC_OVERHEAD) & (UNIT - 1));
+  }
+
+  send(ways: readonly [Way, ...Way[]], packet: Buffer, outer: OuterFields): void {
+    this.#source.sendData(ways, packet, outer);
+  }
+
+  sendControl(way: Way, sealed: Buffer, options: ControlOptions = {}): void {
+    this.#source.sendControl(way, sealed, options);
+  }
+
+  receive(datagram: Datagram): (readonly [IpPacket, Arrival])[] {
+    return this.#destination.receive(datagram);
+  }
+
+  ask(to: NodeId, source: Address, target: Address): Adaptation {
+    const neighbor = this.#context.table.neighbor(to);
+    return neighbor
+      ? this.#vectors.ask(neighbor, this.#addresses.ofMessage({ source, destination: target }))
+      : {};
+  }
+
+  answer({ sender, neighbor, oal }: Origin, asked: Adaptation): Adaptation {
+    const from = neighbor?.id === sender ? this.#context.table.neighbor(sender) : undefined;
+    const answer = oal ? this.#vectors.answer(from, asked, oal) : {};
+    return answer.acknowledged ? { ...answer, ...this.#profile() } : answer;
+  }
+
+  conclude(from: Neighbor, answer: Adaptation): void {
+    if (answer.limits) this.#limits.learn(from.id, answer.limits);
+    if (this.#vectors.conclude(from, answer)) this.#owner.probe(from.id);
+  }
+
+  hear({ id }: Neighbor, { reports, limits, selectors, reset, ping }: Adaptation, { oal }: Origin): void {
+    if (reports) this.#source.sent.repeat(id, reports);
+    if (limits) this.#limits.learn(id, limits);
+    if (selectors) this.#vectors.expire(id);
+    if (selectors || reset) this.#owner.probe(id);
+    if (ping && oal) this.#owner.tell(id, { acknowledged: { next: oal.identification, window: 0 } });
+  }
+
+  open(way: Way): void {
+    this.#source.sendBubble(way);
+  }
+
+  review(): void {
+    for (const part of [this.#vectors, this.#limits, this.#source.sent]) part.sweep();
+    const terms = this.#terms();
+    if (isDeepStrictEqual(terms, this.#published)) return;
+    this.#published = terms;
+    for (const { id, inbound } of this.#context.table.neighbors()) {
+      this.#vectors.expire(id);
+      if (inbound?.length) this.#owner.tell(id, this.#profile());
+    }
+  }
+
+  /** What a neighbor that sends to us must know. */
+  #profile(): Adaptation {
+    return { limits: [this.#limits.own], selectors: omniOf(this.#context).selectors };
+  }
+
+  #terms(): object {
+    return { ...this.#profile(), bulk: omniOf(this.#context).bulk };
+  }
+}

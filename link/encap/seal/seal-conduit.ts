@@ -1,0 +1,222 @@
+/** Both ends of a SEAL tunnel: draft-templin-intarea-seal-42 §4.4 to §4.6. */
+
+import { RateLimit } from "../../core/rate-limit.ts";
+import { flowHash } from "../../protocol/paths/flow-choice.ts";
+import type { DropReason } from "../../wire/drop.ts";
+import { listenersOf } from "../../wire/encap/encapsulation.ts";
+import type { Frame } from "../../wire/encap/frame.ts";
+import {
+  buildScmpError,
+  buildSeal,
+  parseQuotedSeal,
+  parseScmp,
+  parseSeal,
+  SCMP,
+  type SealHeader,
+  type SealPacket,
+  sealHeaderBytes,
+  withScmpChecksum,
+} from "../../wire/encap/seal.ts";
+import { unspecified } from "../../wire/ip/address.ts";
+import {
+  buildIp,
+  IP_HEADER_BYTES,
+  IPV6_MIN_MTU,
+  type IpPacket,
+  NO_NEXT_HEADER,
+  PROTOCOL,
+  parseIp,
+  parseQuotedIp,
+  protocolOf,
+} from "../../wire/ip/ip.ts";
+import { fragmentIp, isAtomic } from "../../wire/ip/ip-fragments.ts";
+import { UDP_HEADER_BYTES } from "../../wire/ip/udp.ts";
+import type { Conduit, ConduitOptions, Quote } from "../conduit.ts";
+import { OuterHeaders } from "../outer.ts";
+import { SequenceWindow, wasSentLately } from "../sequence.ts";
+
+const MAX_LEVEL = 7;
+const INNER_FRAGMENT_BYTES = 512; // §4.4.3
+const MAX_ERROR_BYTES = 576; // §4.6.1
+const FIRST_INFORMATIONAL_TYPE = 128;
+// Ours.
+const ERRORS_PER_SECOND = 50;
+const REPLAY_MEMORY_MS = 60_000;
+/**
+ * Identifications follow the clock, and do not start at 0, or a sender that restarts would be taken for a replay.
+ * They stay behind it at any rate that user space reaches, and jump to it about once a minute.
+ */
+const NUMBERS = { perMs: 256, mostBehind: 2 ** 24 } as const;
+
+type Marks = Pick<SealHeader, "control" | "acknowledge" | "trailer" | "nextHeader" | "level">;
+
+export class SealConduit implements Conduit {
+  readonly overhead: number;
+  readonly #options: ConduitOptions;
+  readonly #outer: OuterHeaders;
+  readonly #key: Buffer | undefined;
+  readonly #window = new SequenceWindow(REPLAY_MEMORY_MS);
+  readonly #errors = new RateLimit(ERRORS_PER_SECOND);
+  #identification: number | undefined;
+  /** Of the last round, by Identification. */
+  #probes = new Map<number, () => void>();
+
+  constructor(options: ConduitOptions) {
+    const { seal, secret } = options.encapsulation;
+    this.#options = options;
+    this.#outer = new OuterHeaders(options);
+    this.#key = seal?.integrity ? secret : undefined;
+    this.overhead = this.#outer.bytes + sealHeaderBytes(this.#key);
+  }
+
+  /** What does not fit goes in inner fragments if IPv4 allows them, or up to 1280 bytes in outer ones. */
+  send(packet: IpPacket, pathMtu: number, orCutOuter = false): boolean {
+    const { clock } = this.#options;
+    const level = this.#levelInside(packet) - 1;
+    if (level < 0) {
+      clock.drop("loop");
+      return true;
+    }
+    const room = pathMtu - this.overhead;
+    const mayCut = packet.bytes.length > room && packet.family === 4 && !isAtomic(packet);
+    const pieces = (mayCut && fragmentIp(packet, clock.randomWord(), () => INNER_FRAGMENT_BYTES)) || [
+      packet.bytes,
+    ];
+    if (!orCutOuter && pieces.some(({ length }) => length > Math.max(room, IPV6_MIN_MTU))) return false;
+    for (const piece of pieces) {
+      const cutTo = piece.length > room ? pathMtu : undefined;
+      // IPv4 may put the wrong fragments together, which the trailer shows.
+      const trailer = cutTo !== undefined && this.#outer.family === 4;
+      const carriage = { flow: flowHash(packet), trafficClass: packet.trafficClass, cutTo };
+      this.#send({ nextHeader: protocolOf(piece), level, trailer }, piece, carriage);
+    }
+    return true;
+  }
+
+  /** Sends a null packet of each outer size (§4.4.9), and tells of those that are acknowledged. */
+  probe(sizes: readonly number[], onAnswer: (size: number) => void): void {
+    const { local, environment } = this.#options;
+    const { family } = this.#outer;
+    const header = {
+      family,
+      source: local,
+      destination: unspecified(family),
+      protocol: NO_NEXT_HEADER,
+      hopLimit: 1,
+      trafficClass: 0,
+    };
+    this.#probes = new Map(
+      sizes.map((size) => {
+        const packet = buildIp(
+          header,
+          environment.randomBytes(size - this.overhead - IP_HEADER_BYTES[family]),
+        );
+        const number = this.#send(
+          { nextHeader: protocolOf(packet), level: MAX_LEVEL, acknowledge: true },
+          packet,
+        );
+        return [number, () => onAnswer(size)];
+      }),
+    );
+  }
+
+  /** An RS or RA, laid out as in ICMPv6 (draft-templin-intarea-vet-24 §5.7). */
+  sendDiscovery(message: Buffer): void {
+    this.#send({ control: true, nextHeader: PROTOCOL.ipv6, level: MAX_LEVEL }, withScmpChecksum(message));
+  }
+
+  receive({ payload, fragmentBytes }: Frame): IpPacket[] {
+    const seal = parseSeal(payload, this.#key);
+    if (seal.kind === "drop") return this.#drop(seal.reason);
+    const { identification, data } = seal;
+    if (identification !== undefined && !this.#window.take(this.#options.clock.now, identification))
+      return this.#drop("replayed");
+    if (seal.version === 0 && seal.control) return this.#hear(data);
+    if (seal.version !== 0 || seal.nextHeader !== protocolOf(data)) {
+      this.#complain(seal, SCMP.parameterProblem, seal.version === 0 ? 1 : 0, payload);
+      return this.#drop("unsupported");
+    }
+    if (fragmentBytes > 0 && !seal.trailer && this.#outer.family === 4)
+      this.#complain(seal, SCMP.tooBig, Math.max(1, fragmentBytes - this.overhead), payload);
+    if (fragmentBytes > 0 && data.length > IPV6_MIN_MTU) return this.#drop("too_big");
+    if (seal.acknowledge) this.#complain(seal, SCMP.tooBig, 0, payload);
+    const packet = parseIp(data);
+    if (packet.kind === "drop") return this.#drop(packet.reason);
+    return packet.destination === unspecified(packet.family) ? [] : [packet];
+  }
+
+  recognize(quoted: IpPacket): Quote | undefined {
+    const payload = this.#outer.payloadOf(quoted);
+    const seal = payload && this.#ours(payload);
+    const inner = seal && parseQuotedIp(seal.data);
+    return inner && { inner: inner.kind === "ip" && !seal.acknowledge ? inner : undefined };
+  }
+
+  reset(): void {}
+
+  close(): void {}
+
+  #hear(message: Buffer): never[] {
+    const { onPathMtu, onDiscovery } = this.#options;
+    const scmp = parseScmp(message);
+    if (scmp.kind === "drop") return this.#drop(scmp.reason);
+    const about = scmp.type < FIRST_INFORMATIONAL_TYPE ? this.#ours(scmp.quote) : undefined;
+    if (scmp.type >= FIRST_INFORMATIONAL_TYPE && onDiscovery) onDiscovery(message);
+    else if (!about || scmp.type !== SCMP.tooBig) return this.#drop("unexpected");
+    else if (scmp.value > 0) onPathMtu?.(scmp.value + this.overhead);
+    else this.#probes.get(about.identification ?? 0)?.();
+    return [];
+  }
+
+  /** §4.4.7: an error counts only if it quotes one of our last Identifications. */
+  #ours(quote: Buffer): SealPacket | undefined {
+    const seal = parseQuotedSeal(quote);
+    const last = this.#identification;
+    const isOurs =
+      seal.kind === "seal" &&
+      seal.identification !== undefined &&
+      last !== undefined &&
+      wasSentLately(seal.identification, last);
+    return isOurs ? seal : undefined;
+  }
+
+  #complain({ control, nextHeader, level }: SealPacket, type: number, value: number, packet: Buffer): void {
+    if (control || !this.#errors.take(this.#options.clock.now)) return;
+    const quote = packet.subarray(
+      0,
+      MAX_ERROR_BYTES - this.overhead - buildScmpError(0, 0, Buffer.alloc(0)).length,
+    );
+    this.#send({ control: true, nextHeader, level }, buildScmpError(type, value, quote));
+  }
+
+  /** Returns its Identification. */
+  #send(
+    marks: Marks,
+    data: Buffer,
+    carriage: { flow: number; trafficClass: number; cutTo?: number } = { flow: 0, trafficClass: 0 },
+  ): number {
+    const byClock = (Math.floor(this.#options.environment.wallClock()) * NUMBERS.perMs) % 2 ** 32;
+    const next = this.#identification === undefined ? byClock : (this.#identification + 1) >>> 0;
+    const identification = ((byClock - next) | 0) > NUMBERS.mostBehind ? byClock : next;
+    this.#identification = identification;
+    const prefixLength = marks.nextHeader === PROTOCOL.ipv4 ? 32 : 128;
+    const payload = buildSeal({ ...marks, prefixLength, linkId: 0, identification }, data, this.#key);
+    const ends = this.#outer.endsFor(carriage.flow);
+    this.#outer.send(payload, { ...carriage, ends, protocol: marks.nextHeader });
+    return identification;
+  }
+
+  /** How many more times the packet may be put in SEAL: a limit only if it is a SEAL packet itself (§4.4.3). */
+  #levelInside({ protocol, payload, ipv4Fragment }: IpPacket): number {
+    const isUdp = protocol === PROTOCOL.udp && payload.length >= UDP_HEADER_BYTES;
+    const door = isUdp ? (`udp/${payload.readUInt16BE(2)}` as const) : (`ip/${protocol}` as const);
+    if (ipv4Fragment || !listenersOf(this.#options.encapsulation).includes(door)) return MAX_LEVEL + 1;
+    const seal = parseQuotedSeal(isUdp ? payload.subarray(UDP_HEADER_BYTES) : payload);
+    return seal.kind === "seal" ? seal.level : MAX_LEVEL + 1;
+  }
+
+  #drop(reason: DropReason): never[] {
+    this.#options.clock.drop(reason);
+    return [];
+  }
+}

@@ -1,0 +1,288 @@
+/**
+ * Seals the control messages that a station sends, and checks those that it gets. It does no I/O.
+ *
+ * A seal names its receiver, so it is worth nothing elsewhere, and is numbered, so it is taken once. A
+ * receiver that restarts forgets the numbers: until all that it may have taken before has expired, it
+ * takes only messages that echo its new epoch, and answers others with a notice that tells the epoch.
+ */
+
+import { RateLimit } from "../../core/rate-limit.ts";
+import type { EnrolmentId, Keyring, KnownNode } from "../../trust/keyring.ts";
+import { KEY_BYTES, PublicKey } from "../../trust/keys.ts";
+import { PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
+import { buildCredential, parseCredential } from "../../wire/aero/credential.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import {
+  EPOCH_BYTES,
+  KEY_HINT_BYTES,
+  NO_STAMP,
+  type SignatureBlock,
+  type Signed,
+  type Stamp,
+} from "../../wire/aero/signature.ts";
+import { AERO_DIALECT, type Dialect } from "../../wire/dialect.ts";
+import { type Drop, type DropReason, drop } from "../../wire/drop.ts";
+import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
+import { unsolicitedFrom } from "../../wire/nd/nd.ts";
+import { ReplayWindow } from "./replay-window.ts";
+
+/** Ours: how far a message's timestamp may be from the receiver's clock, either way. */
+export const MAX_CLOCK_OFFSET_MS = 30_000;
+/** A message that echoes a stamp of ours no older than this was made just now, whatever its timestamp says. */
+const RECENT_ECHO_MS = 5_000;
+/** Signatures checked in vain. Each sender has a share of its own, so that a stranger's flood ends no path. */
+const WASTED_CHECKS_PER_SECOND = { shared: 500, eachSender: 10 } as const;
+const MAX_VOUCHED = 65_536;
+const SWEEP_INTERVAL_MS = 60_000;
+const PURPOSE = "control message";
+const NO_KEY = Buffer.alloc(KEY_BYTES);
+const NOTICE = unsolicitedFrom(PREFIX_SOLICITATION_ADDRESS, {});
+
+export interface Opened {
+  readonly kind: "opened";
+  /** Nothing for a message with no seal, which is never taken where authentication is required. */
+  readonly sender: NodeId | undefined;
+  /** False if the sender's name is only its own word. */
+  readonly proven: boolean;
+  /** Without its seal. */
+  readonly packet: IpPacket;
+}
+
+export interface Refused extends Drop {
+  /** A sealed packet, to be sent as it is to where the refused one came from. */
+  readonly notice?: Buffer;
+}
+
+/** A notice, which is for the authenticator alone. */
+export interface Noted {
+  readonly kind: "noted";
+}
+
+export interface Clocks {
+  randomBytes(count: number): Buffer;
+  /** Milliseconds since 1970. */
+  wallClock(): number;
+}
+
+interface Vouched extends KnownNode {
+  readonly enrolment: EnrolmentId;
+}
+
+/** What we keep for a station that we have written to, or that has proven itself. */
+interface Correspondent {
+  readonly window: ReplayWindow;
+  readonly waste: RateLimit;
+  sequence: number;
+  heard: Stamp;
+  usedAt: number;
+  clockOffsetMs?: number;
+}
+
+export class Authenticator {
+  readonly #keyring: Keyring;
+  readonly #clocks: Clocks;
+  readonly #dialect: () => Dialect;
+  readonly #epoch: string;
+  readonly #startedAt: number;
+  readonly #vouched = new Map<NodeId, Vouched>();
+  readonly #correspondents = new Map<NodeId, Correspondent>();
+  readonly #waste = new RateLimit(WASTED_CHECKS_PER_SECOND.shared);
+  #sealed = 0;
+  #sweptAt: number;
+  /** Wall-clock time without its steps back, which would empty a rate limit. */
+  #elapsed = 0;
+  #lastReading: number;
+
+  constructor(keyring: Keyring, clocks: Clocks, dialect = (): Dialect => AERO_DIALECT) {
+    this.#dialect = dialect;
+    this.#keyring = keyring;
+    this.#clocks = clocks;
+    this.#epoch = clocks.randomBytes(EPOCH_BYTES).toString("hex");
+    this.#startedAt = this.#lastReading = Math.floor(clocks.wallClock());
+    this.#sweptAt = 0;
+  }
+
+  /** How the link writes its messages. */
+  get dialect(): Dialect {
+    return this.#dialect();
+  }
+
+  seal(packet: Buffer, to: NodeId): Buffer {
+    return this.#seal(packet, to, { notice: false });
+  }
+
+  /** For a packet of which `isControl` holds. */
+  open(packet: IpPacket): Opened | Refused | Noted {
+    const { mode } = this.#keyring;
+    const sealed = this.dialect.removeSignature(packet);
+    if (sealed.kind === "drop") return sealed;
+    if (sealed.kind === "unsealed")
+      return mode === "required"
+        ? drop("unsigned")
+        : { kind: "opened", sender: undefined, proven: false, packet };
+    const refused = mode === "none" ? drop("unsigned") : this.#check(sealed);
+    if (refused && mode === "required") return refused;
+    if (sealed.seal.notice) return { kind: "noted" };
+    return { kind: "opened", sender: sealed.seal.sender, proven: !refused, packet: sealed.packet };
+  }
+
+  /** What a Server writes into its Client's Predirect or Redirect: `CREDENTIAL_BYTES` of it. */
+  credentialOf(id: NodeId): Buffer | undefined {
+    const { enrolment, keys = [] } = this.#find(id) ?? {};
+    if (enrolment === undefined || keys.length === 0) return undefined;
+    const { epoch } = this.#correspondents.get(id)?.heard ?? NO_STAMP;
+    return buildCredential({ enrolment, epoch, keys: keys.map(({ bytes }) => bytes) });
+  }
+
+  /** Takes a Server's word for a direct neighbor's keys. It never outranks the keyring. */
+  vouch(id: NodeId, bytes: Buffer): void {
+    const credential = parseCredential(bytes);
+    if (!credential || (this.#vouched.size >= MAX_VOUCHED && !this.#vouched.has(id))) return;
+    const { enrolment, epoch, keys } = credential;
+    this.#vouched.set(id, { enrolment, keys: keys.map((key) => new PublicKey(key)) });
+    const correspondent = this.#correspondent(id);
+    if (correspondent.heard.epoch !== epoch) correspondent.heard = { epoch, timestamp: 0 };
+  }
+
+  forget(id: NodeId): void {
+    this.#vouched.delete(id);
+  }
+
+  knows(id: NodeId): boolean {
+    return this.#find(id) !== undefined;
+  }
+
+  isRevoked(id: NodeId): boolean {
+    const enrolment = this.#find(id)?.enrolment;
+    return enrolment !== undefined && this.#keyring.isRevoked(enrolment);
+  }
+
+  /** How far a station's clock was ahead of ours, when a message of its last showed that. */
+  clockOffsetMs(id: NodeId): number | undefined {
+    return this.#correspondents.get(id)?.clockOffsetMs;
+  }
+
+  #seal(
+    bytes: Buffer,
+    receiver: NodeId,
+    extras: Pick<SignatureBlock, "notice"> & { readonly echo?: Stamp },
+  ): Buffer {
+    const packet = parseIp(bytes);
+    if (packet.kind === "drop") throw new Error("only a whole IP packet can be sealed");
+    const { self, mode, own } = this.#keyring;
+    const timestamp = this.#now();
+    const correspondent = this.#correspondent(receiver);
+    const signer = own?.current.publicKey.bytes ?? NO_KEY;
+    this.#sealed++;
+    const seal = {
+      sender: self,
+      receiver,
+      epoch: this.#epoch,
+      timestamp,
+      sequence: ++correspondent.sequence,
+      echo: correspondent.heard,
+      keyHint: signer.subarray(0, KEY_HINT_BYTES),
+      nextKey: own?.next?.bytes ?? signer,
+      ...extras,
+    };
+    return this.dialect.addSignature(
+      packet,
+      seal,
+      own && mode !== "none" ? (signed) => own.current.sign(PURPOSE, signed) : undefined,
+    );
+  }
+
+  /** Nothing if the message is proven and new. What is cheap to check comes before the signature. */
+  #check({ seal, signed, signature }: Signed): Refused | undefined {
+    const now = this.#now();
+    if (!signature) return drop("unsigned");
+    if (seal.receiver !== this.#keyring.self) return drop("wrong_receiver");
+    const station = this.isRevoked(seal.sender) ? undefined : this.#find(seal.sender);
+    if (!station) return drop("unknown_sender");
+    const key = station.keys.find(({ bytes }) => bytes.subarray(0, KEY_HINT_BYTES).equals(seal.keyHint));
+    if (!key) return drop("bad_signature");
+    const known = this.#correspondents.get(seal.sender);
+    const expired = Math.abs(seal.timestamp - now) > MAX_CLOCK_OFFSET_MS;
+    if (!expired && known && !known.window.isNew(seal)) return drop("replayed");
+
+    const budget =
+      known?.window.continues(seal) && known.waste.has(this.#elapsed) ? known.waste : this.#waste;
+    if (!budget.has(this.#elapsed)) return drop("limit");
+    const refused = key.verify(PURPOSE, signed, signature)
+      ? this.#admit(seal, key, now, expired)
+      : drop("bad_signature");
+    if (refused) budget.take(this.#elapsed);
+    return refused;
+  }
+
+  /** The signature is good. What is left to know is whether the message is of the present. */
+  #admit(seal: SignatureBlock, key: PublicKey, now: number, expired: boolean): Refused | undefined {
+    const correspondent = this.#correspondent(seal.sender);
+    const stamp = { epoch: seal.epoch, timestamp: seal.timestamp };
+    const echoesUs = seal.echo.epoch === this.#epoch;
+    if (echoesUs && Math.abs(now - seal.echo.timestamp) <= RECENT_ECHO_MS) {
+      correspondent.clockOffsetMs = seal.timestamp - now;
+      // Stations whose clocks disagree still echo each other, and so both can tell.
+      if (expired) correspondent.heard = stamp;
+    }
+    if (expired) return this.#refuse("expired", seal);
+    if (!echoesUs && seal.timestamp <= this.#startedAt + MAX_CLOCK_OFFSET_MS)
+      return this.#refuse("stale_epoch", seal);
+    if (correspondent.window.take(seal)) {
+      correspondent.heard = stamp;
+      this.#followRotation(seal, key);
+    }
+    return undefined;
+  }
+
+  #refuse(reason: DropReason, { sender, epoch, timestamp, notice }: SignatureBlock): Refused {
+    if (notice) return drop(reason);
+    return {
+      ...drop(reason),
+      notice: this.#seal(this.dialect.build(NOTICE), sender, { notice: true, echo: { epoch, timestamp } }),
+    };
+  }
+
+  /** No Server tells us when a direct neighbor's key changes: the neighbor does, under the key that we know. */
+  #followRotation({ sender, nextKey }: SignatureBlock, key: PublicKey): void {
+    const vouched = this.#vouched.get(sender);
+    if (!vouched?.keys.includes(key)) return;
+    const next = [key, ...vouched.keys].find(({ bytes }) => bytes.equals(nextKey)) ?? new PublicKey(nextKey);
+    this.#vouched.set(sender, { ...vouched, keys: [key, next] });
+  }
+
+  #find(id: NodeId): KnownNode | undefined {
+    return this.#keyring.find(id) ?? this.#vouched.get(id);
+  }
+
+  #correspondent(id: NodeId): Correspondent {
+    const correspondent = this.#correspondents.get(id) ?? {
+      window: new ReplayWindow(),
+      waste: new RateLimit(WASTED_CHECKS_PER_SECOND.eachSender),
+      // Above any number that it had from us before it was swept.
+      sequence: this.#sealed,
+      heard: NO_STAMP,
+      usedAt: 0,
+    };
+    correspondent.usedAt = this.#elapsed;
+    this.#correspondents.set(id, correspondent);
+    return correspondent;
+  }
+
+  #now(): number {
+    const now = Math.floor(this.#clocks.wallClock());
+    this.#elapsed += Math.max(0, now - this.#lastReading);
+    this.#lastReading = now;
+    if (this.#elapsed - this.#sweptAt >= SWEEP_INTERVAL_MS) this.#sweep(now);
+    return now;
+  }
+
+  /** Forgets idle stations, once nothing that they sent could still be replayed. */
+  #sweep(now: number): void {
+    for (const [id, { usedAt, window }] of this.#correspondents) {
+      if (usedAt < this.#sweptAt && window.latest < now - MAX_CLOCK_OFFSET_MS)
+        this.#correspondents.delete(id);
+    }
+    this.#sweptAt = this.#elapsed;
+  }
+}

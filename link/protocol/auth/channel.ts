@@ -1,0 +1,78 @@
+/** The one way in and out for a role's control messages: each is sealed for its receiver, and opened on arrival. */
+
+import type { ControlOptions, Tunnel, Way } from "../../encap/encapsulation.ts";
+import type { ControlMessage } from "../../wire/aero/control.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Address } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import { outerBytes } from "../../wire/ip/udp.ts";
+import type { Context } from "../context.ts";
+import type { Arrival, Origin } from "../neighbor/arrival.ts";
+import { choosePath, endpointId } from "../neighbor/neighbor.ts";
+
+export interface Received {
+  readonly kind: "received";
+  readonly origin: Origin;
+  readonly message: ControlMessage;
+}
+
+export class ControlChannel {
+  readonly #context: Context;
+  readonly #tunnel: Tunnel;
+  readonly #source: () => Address;
+
+  /** `source` gives our link-local address. */
+  constructor(context: Context, tunnel: Tunnel, source: () => Address) {
+    this.#context = context;
+    this.#tunnel = tunnel;
+    this.#source = source;
+  }
+
+  /** By the neighbor's best path, unless another way is given. With a `size`, it is padded to that, as a probe. */
+  send(
+    to: NodeId,
+    message: ControlMessage,
+    options: Omit<ControlOptions, "message"> & { via?: Way } = {},
+  ): void {
+    const context = this.#context;
+    const { via, outer, size } = options;
+    const neighbor = context.table.neighbor(to);
+    const way = via ?? (neighbor && choosePath(neighbor));
+    if (!way) return void context.drop("no_route");
+    const sender = { source: this.#source(), link: context.ownLinks(way)[0] };
+    const packet = context.dialect.build(message, sender, size && size - outerBytes(way.peer));
+    this.#tunnel.sendControl(way, context.authenticator.seal(packet, to), { message, outer, size });
+  }
+
+  /** For a message that is to leave by other means than the link's tunnel. */
+  seal(to: NodeId, message: ControlMessage): Buffer {
+    const { authenticator, dialect } = this.#context;
+    return authenticator.seal(dialect.build(message, { source: this.#source() }), to);
+  }
+
+  /** Back the way that a message came, which is the only one that its sender's NAT is sure to pass. */
+  reply(origin: Origin, message: ControlMessage): void {
+    this.send(origin.sender, message, { via: origin });
+  }
+
+  /** `noted`: the sender refused a message of ours, and may take the next. A drop has been counted. */
+  open(datagram: Arrival, sealed: IpPacket): Received | { readonly kind: "noted" } | undefined {
+    const context = this.#context;
+    const opened = context.authenticator.open(sealed);
+    if (opened.kind === "noted") return opened;
+    if (opened.kind === "drop") {
+      if (opened.notice) this.#tunnel.sendControl(datagram, opened.notice);
+      return void context.drop(opened.reason);
+    }
+    const { packet, proven } = opened;
+    const message = context.dialect.parse(packet, context.settings.neighborDiscovery?.dhcpOptionType);
+    if (!message || message.kind === "drop") return void context.drop(message?.reason ?? "malformed");
+
+    const { table } = context;
+    if (opened.sender) table.identify(datagram.peer, opened.sender);
+    const atEndpoint = table.neighborAt(datagram.peer);
+    const sender = opened.sender ?? atEndpoint?.id ?? endpointId(datagram.peer);
+    const neighbor = proven ? table.neighbor(sender) : atEndpoint;
+    return { kind: "received", origin: { ...datagram, sender, proven, neighbor }, message };
+  }
+}

@@ -1,0 +1,56 @@
+/**
+ * Registers a Client's underlays with its Servers: ALREQ and ALDEL of draft-templin-aerolink-55 §3.15.3 and
+ * §3.15.4. A Server says in each answer to a probe whether it knows the endpoint that the probe came from.
+ */
+import type { AeroOptions } from "../../wire/dhcp/dhcpv6-aero.ts";
+import { prefixAssociations } from "../lease-messages.ts";
+import type { InfraSet, Known } from "../neighbor/infra-set.ts";
+import type { Via } from "../neighbor/neighbor.ts";
+import type { Exchanges } from "./exchanges.ts";
+import type { ClientLeases } from "./leases.ts";
+
+const TIMEOUT_MS = 2_000;
+
+export class ClientLinks {
+  readonly #servers: InfraSet;
+  readonly #leases: ClientLeases;
+  readonly #exchanges: Exchanges;
+  readonly #registering = new Set<string>();
+
+  constructor(servers: InfraSet, leases: ClientLeases, exchanges: Exchanges) {
+    this.#servers = servers;
+    this.#leases = leases;
+    this.#exchanges = exchanges;
+  }
+
+  /** A Server does not know our end of this path: the underlay is new, or its address or NAT mapping is. */
+  register(server: Known, via: Via): void {
+    const key = `${server.station} ${via.underlay}`;
+    if (this.#registering.has(key)) return;
+    if (this.#renew(server, {}, via, () => this.#registering.delete(key))) this.#registering.add(key);
+  }
+
+  /** These underlays are no longer the link's. */
+  remove(linkIds: readonly number[]): void {
+    if (linkIds.length === 0) return;
+    for (const server of this.#servers.chosen) this.#renew(server, { deletedLinks: linkIds });
+  }
+
+  /** Links belong to the Client and not to a lease, so any one lease speaks for all. */
+  #renew(server: Known, aero: AeroOptions, via?: Via, done?: () => void): boolean {
+    const holder = this.#leases.anyBoundAt(server);
+    if (!holder) return false;
+    const isWanted = (): boolean => this.#leases.isBound(holder.id, server);
+    this.#exchanges.begin({
+      holder,
+      type: "renew",
+      associations: prefixAssociations(this.#leases.prefixes(holder.id)),
+      aero,
+      via,
+      timeoutMs: TIMEOUT_MS,
+      server: () => (isWanted() ? server : undefined),
+      done: () => done?.(),
+    });
+    return true;
+  }
+}

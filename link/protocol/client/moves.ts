@@ -1,0 +1,60 @@
+/** A Client's side of a move: it gives up a claim that has gone elsewhere, and passes on what still comes for it. */
+import type { Address } from "../../wire/ip/address.ts";
+import type { ControlChannel } from "../auth/channel.ts";
+import type { Context } from "../context.ts";
+import { vacate } from "../forwarding/service-routes.ts";
+import type { Known } from "../neighbor/infra-set.ts";
+import { Departures, type Move, moveMessage } from "../neighbor/moves.ts";
+import type { Neighbor } from "../neighbor/neighbor.ts";
+import type { ClientLeases } from "./leases.ts";
+
+/** Ours: between two tellings to a neighbor that goes on sending here. */
+const TELLING_GAP_MS = 10;
+
+export class ClientMoves {
+  readonly #context: Context;
+  readonly #control: ControlChannel;
+  readonly #leases: ClientLeases;
+  readonly #departures: Departures;
+  readonly #justTold = new Set<string>();
+
+  constructor(context: Context, control: ControlChannel, leases: ClientLeases) {
+    this.#context = context;
+    this.#control = control;
+    this.#leases = leases;
+    this.#departures = new Departures(context);
+  }
+
+  /** News from a Server. With no newer holder to show, it is a reason to ask that Server again. */
+  hear(server: Known, { address, generation }: Move): void {
+    const { table, now } = this.#context;
+    const prefixes = this.#leases.yieldTo(address, generation);
+    if (!prefixes) return void this.#leases.rebind(server, address);
+    for (const prefix of prefixes) {
+      table.setRoute(now, { kind: "service", prefix, departed: true });
+      this.#departures.add({ prefix, generation, partner: server.station }, () => {
+        if (table.route(prefix)?.kind === "service") vacate(this.#context, prefix);
+      });
+    }
+    // Any of them may have a path to it: we know only who sends to this node.
+    for (const neighbor of table.neighbors())
+      for (const { address } of prefixes) this.#tell(neighbor, address);
+  }
+
+  /** The Server to hand a packet to, if its destination has just left. The sender is told. */
+  passOn(from: Neighbor, destination: Address): Neighbor | undefined {
+    const server = this.#departures.match(destination)?.partner;
+    if (server === undefined) return undefined;
+    this.#tell(from, destination);
+    return this.#context.table.neighbor(server);
+  }
+
+  #tell(to: Neighbor, address: Address): void {
+    const departure = this.#departures.match(address);
+    const key = `${to.id} ${departure?.prefix.address}`;
+    if (!departure || to.trusted || this.#justTold.has(key)) return;
+    this.#justTold.add(key);
+    this.#context.after(TELLING_GAP_MS, () => this.#justTold.delete(key));
+    this.#control.send(to.id, moveMessage(departure));
+  }
+}

@@ -1,0 +1,128 @@
+/**
+ * Route information at a Client: draft-templin-6man-rio-redirect-08 §4. A Predirect and its Redirect each list
+ * all of one pod's prefixes, and the Servers vouch for the lists. That of the Redirect is only a hint, which an
+ * NS then asks the neighbor itself about. Its NA opens the direct path between every prefix of the two pods.
+ */
+
+import { FORWARD_TIME_MS, NONCE_BYTES } from "../../core/constants.ts";
+import { aeroAddress } from "../../wire/aero/aero-address.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Prefix, samePrefix } from "../../wire/ip/address.ts";
+import type { Advertisement, Solicitation } from "../../wire/nd/nd.ts";
+import { MAX_ROUTES, type NdOptions } from "../../wire/nd/nd-options.ts";
+import type { RouteInformation } from "../../wire/nd/route-information.ts";
+import type { ControlChannel } from "../auth/channel.ts";
+import type { Context } from "../context.ts";
+import type { Origin } from "../neighbor/arrival.ts";
+import type { NeighborCache, Sighting } from "../neighbor/neighbor-cache.ts";
+import type { PathMonitor } from "../paths/monitor.ts";
+
+/** Ours. A question that is lost costs only the usual exchange for each further prefix. */
+const QUESTION_LIFETIME_MS = 3_000;
+
+interface Question {
+  readonly own: readonly Prefix[];
+  readonly sighting: Sighting;
+  readonly hints: readonly RouteInformation[];
+  isSent: boolean;
+}
+
+export class ClientRoutes {
+  readonly #context: Context;
+  readonly #control: ControlChannel;
+  readonly #neighbors: NeighborCache;
+  readonly #monitor: PathMonitor;
+  readonly #prefixesBeside: (own: Prefix) => readonly Prefix[];
+  /** By nonce. Bounded by the rate of Predirects and their lifetime. */
+  readonly #questions = new Map<string, Question>();
+
+  /** `prefixesBeside` gives all the prefixes of the holder of one. */
+  constructor(
+    context: Context,
+    control: ControlChannel,
+    neighbors: NeighborCache,
+    monitor: PathMonitor,
+    prefixesBeside: (own: Prefix) => readonly Prefix[],
+  ) {
+    this.#context = context;
+    this.#control = control;
+    this.#neighbors = neighbors;
+    this.#monitor = monitor;
+    this.#prefixesBeside = prefixesBeside;
+  }
+
+  /** For a Predirect or Redirect about this prefix, which comes first. Nothing if the link does not use them. */
+  list(own: Prefix): RouteInformation[] | undefined {
+    if (!this.#context.settings.neighborDiscovery?.routeInformation) return undefined;
+    const others = this.#prefixesBeside(own).filter((prefix) => !samePrefix(prefix, own));
+    return [own, ...others].slice(0, MAX_ROUTES).map((prefix) => ({ prefix, lifetimeSeconds: 0 }));
+  }
+
+  /** Takes data from all that a Predirect lists. Returns the Redirect's list, which tells the sender so. */
+  accept(sighting: Sighting, { routes }: NdOptions, own: Prefix): RouteInformation[] | undefined {
+    const list = routes && this.list(own);
+    return list && routes?.every((route) => this.#neighbors.learn(about(sighting, route), "accept"))
+      ? list
+      : undefined;
+  }
+
+  /** A Redirect has answered a Predirect from this prefix. */
+  follow(sighting: Sighting, { routes: hints }: NdOptions, source: Prefix): void {
+    const own = this.list(source)?.map(({ prefix }) => prefix);
+    if (!hints || !own || hints.length + own.length <= 2) return;
+    const nonce = this.#context.environment.randomBytes(NONCE_BYTES).toString("hex");
+    this.#questions.set(nonce, { own, sighting, hints, isSent: false });
+    this.#context.after(QUESTION_LIFETIME_MS, () => this.#questions.delete(nonce));
+    this.ask(sighting.station);
+  }
+
+  /** Call it when the neighbor's paths have changed. */
+  ask(id: NodeId): void {
+    for (const [nonce, question] of this.#monitor.state(id) === "up" ? this.#questions : []) {
+      const { own, sighting, hints } = question;
+      if (question.isSent || sighting.station !== id) continue;
+      question.isSent = true;
+      const target = aeroAddress(sighting.prefix.address);
+      const source = aeroAddress(own[0]?.address ?? 0n);
+      const routes = hints.map(({ prefix }) => ({ prefix, lifetimeSeconds: 0, solicited: true }));
+      this.#control.send(id, {
+        kind: "solicitation",
+        source,
+        destination: target,
+        target,
+        options: { nonce: Buffer.from(nonce, "hex"), routes },
+      });
+    }
+  }
+
+  /** For the NA: those of the prefixes asked about that are here. */
+  assert({ options }: Solicitation): NdOptions {
+    const here = options.routes?.filter(
+      ({ prefix, solicited }) => solicited && this.#context.table.route(prefix)?.kind === "local",
+    );
+    return { routes: here?.map(({ prefix }) => ({ prefix, lifetimeSeconds: FORWARD_TIME_MS / 1000 })) };
+  }
+
+  /** Returns whether it answers one of these questions. */
+  hear({ neighbor }: Origin, { options }: Advertisement): boolean {
+    const nonce = options.nonce?.toString("hex") ?? "";
+    const question = this.#questions.get(nonce);
+    if (!question || question.sighting.station !== neighbor?.id) return false;
+    this.#questions.delete(nonce);
+    const asserted =
+      options.routes?.filter(({ solicited, lifetimeSeconds }) => !solicited && lifetimeSeconds > 0) ?? [];
+    for (const hint of question.hints) {
+      if (asserted.some(({ prefix }) => samePrefix(prefix, hint.prefix)))
+        this.#neighbors.learn(about(question.sighting, hint), "forward");
+    }
+    for (const source of question.own) {
+      if (this.#context.table.route(source)?.kind === "local")
+        this.#neighbors.grant({ source, neighbor: neighbor.id });
+    }
+    return true;
+  }
+}
+
+function about(sighting: Sighting, { prefix, generation = 0 }: RouteInformation): Sighting {
+  return { ...sighting, prefix, generation, subject: prefix.address };
+}

@@ -1,0 +1,146 @@
+import { Steps } from "../core/steps.ts";
+import type { Millis } from "../core/timers.ts";
+import type { ConduitEnvironment } from "../encap/conduit.ts";
+import { Keyring } from "../trust/keyring.ts";
+import { type NodeId, nodeId, type RoleName } from "../wire/aero/identity.ts";
+import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
+import type { Encapsulation } from "../wire/encap/encapsulation.ts";
+import { type Address, type Endpoint, familyOf } from "../wire/ip/address.ts";
+import type { IpPacket } from "../wire/ip/ip.ts";
+import { outerBytes } from "../wire/ip/udp.ts";
+import type { LinkLayerAddress } from "../wire/nd/nd-options.ts";
+import { omniDialect } from "../wire/omni/dialect.ts";
+import { Authenticator } from "./auth/authenticator.ts";
+import type { Datagram, Effect } from "./effects.ts";
+import type { ForwardingTable } from "./forwarding/forwarding-table.ts";
+import type { LinkSettings, PeerLink, Statics, Underlay } from "./model.ts";
+import { MAX_PATHS, type Via } from "./neighbor/neighbor.ts";
+import { isUsable } from "./paths/contacts.ts";
+
+/** All that a role may ask of the world. */
+export interface Environment extends Pick<ConduitEnvironment, "openDtls"> {
+  randomBytes(count: number): Buffer;
+  /** Milliseconds since 1970, for Timestamp options only. */
+  wallClock(): number;
+  /** The MTU of the interface by which this underlay leads to the peer, or 0 if it does not. */
+  underlayMtu(underlay: number, peer: Address): number;
+  /** What a Server tells the correspondents of one of its Clients: at most 256 bytes, opaque to the roles. */
+  introduction?(client: NodeId): Buffer | undefined;
+  /** Whether the policies of the pod behind this veth let a multicast packet pass. */
+  admits?(ifindex: number, direction: "ingress" | "egress", packet: IpPacket): boolean;
+}
+
+export interface RoleConfig {
+  readonly settings: LinkSettings;
+  readonly underlays: readonly Underlay[];
+  /** Read once, when the role is made. Without one, messages name their sender and are not signed. */
+  readonly keyring?: Keyring;
+  /** The outer packet size that every path is taken to carry, if something beneath us takes part of the 1280. */
+  readonly minPathMtu?: number;
+  /**
+   * Set if traffic for addresses off the link goes by the Relays (draft-templin-aerolink-55 §3.9). It
+   * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.
+   */
+  readonly outside?: { readonly gateway?: Endpoint & { readonly station: NodeId } };
+  /** Something beneath us gives each station other addresses than its real ones. */
+  readonly concealed?: boolean;
+  /** A Relay's. */
+  readonly peers?: readonly PeerLink[];
+  /** A Client's. */
+  readonly statics?: Statics;
+  /** A Client's: the format of its direct data, where a neighbor takes that. Unset: the link's own. */
+  readonly encapsulation?: Encapsulation;
+}
+
+export interface RoleOptions {
+  /** The role's own UDP port. */
+  readonly port: number;
+  readonly config: RoleConfig;
+  readonly environment: Environment;
+  /** It may already hold what the kernel kept from before a restart. */
+  readonly table: ForwardingTable;
+}
+
+const omniDialects = new WeakMap<object, Dialect>();
+
+function dialectOf({ omni }: LinkSettings): Dialect {
+  if (!omni) return AERO_DIALECT;
+  const dialect = omniDialects.get(omni) ?? omniDialect(omni);
+  omniDialects.set(omni, dialect);
+  return dialect;
+}
+
+/** What the parts of one role share. */
+export class Context extends Steps<Effect> {
+  readonly environment: Environment;
+  readonly table: ForwardingTable;
+  readonly authenticator: Authenticator;
+  readonly keyring: Keyring;
+  /** The role's own UDP port. */
+  readonly port: number;
+  config: RoleConfig;
+  /** The packet that the event is about, which a drop then names. */
+  inHand: IpPacket | undefined;
+
+  constructor(options: RoleOptions, role: RoleName, name: string | number) {
+    super(options.environment);
+    const { keyring, settings } = options.config;
+    this.keyring = keyring ?? new Keyring(nodeId(settings.identity, role, name));
+    this.authenticator = new Authenticator(this.keyring, options.environment, () => this.dialect);
+    this.environment = options.environment;
+    this.table = options.table;
+    this.port = options.port;
+    this.config = options.config;
+  }
+
+  override step(now: Millis, handle: () => void): Effect[] {
+    this.inHand = undefined;
+    return super.step(now, handle);
+  }
+
+  override emit(effect: Effect): void {
+    super.emit(effect.kind === "drop" && this.inHand ? { ...effect, packet: this.inHand } : effect);
+  }
+
+  get settings(): LinkSettings {
+    return this.config.settings;
+  }
+
+  get minPathMtu(): number {
+    return this.config.minPathMtu ?? this.dialect.minPathMtu;
+  }
+
+  get dialect(): Dialect {
+    return dialectOf(this.settings);
+  }
+
+  /** Our end of a path, if that underlay has an address of its family. */
+  localEndpoint({ underlay, peer }: Via): Endpoint | undefined {
+    const addresses = this.config.underlays.find(({ id }) => id === underlay)?.addresses;
+    const address = addresses?.find((own) => familyOf(own) === familyOf(peer.address));
+    return address === undefined ? undefined : { address, port: this.port };
+  }
+
+  /** Our live underlays, with the one that a message takes first. */
+  ownLinks(via?: Via): LinkLayerAddress[] {
+    return this.config.underlays
+      .filter((underlay) => isUsable(underlay) || underlay.id === via?.underlay)
+      .toSorted((a, b) => Number(b.id === via?.underlay) - Number(a.id === via?.underlay))
+      .slice(0, MAX_PATHS)
+      .map(({ id, preferences, addresses: [address = 0n] }) => ({
+        linkId: id,
+        preferences,
+        endpoint: (via && this.localEndpoint({ ...via, underlay: id })) ?? { address, port: this.port },
+      }));
+  }
+
+  /** What is small enough to need no probe may be fragmented on the way. */
+  transmit(
+    { underlay, peer }: Via,
+    payload: Buffer,
+    { hopLimit, trafficClass }: Pick<Datagram, "hopLimit" | "trafficClass">,
+  ): void {
+    const dontFragment = payload.length + outerBytes(peer) > this.minPathMtu;
+    this.emit({ kind: "send", underlay, peer, payload, hopLimit, trafficClass, dontFragment });
+  }
+}

@@ -1,0 +1,60 @@
+import type { NodeId } from "../wire/aero/identity.ts";
+import type { Drop } from "../wire/drop.ts";
+import type { Address, Prefix } from "../wire/ip/address.ts";
+import type { GroPacket } from "../wire/ip/batch.ts";
+import type { IpPacket } from "../wire/ip/ip.ts";
+import type { Delegation, LeaseAnswer, Requester, Want } from "./model.ts";
+import type { Via } from "./neighbor/neighbor.ts";
+
+/** A UDP payload, and the outer header fields that travel with it. */
+export interface Datagram extends Via {
+  readonly payload: Buffer;
+  readonly hopLimit: number;
+  readonly trafficClass: number;
+}
+
+/** A Client sends data `direct` or `relayed`; Servers and Relays forward it; a Client delivers it. */
+export type Action = "direct" | "relayed" | "forwarded" | "delivered";
+
+export type PathState = "probing" | "up" | "down";
+
+/** A neighbor is `up` while any of its paths is. */
+export type NeighborState = "added" | "up" | "down" | "deleted";
+
+/** A group of the underlay, and the address of the interface on which to hear it. */
+export interface Subscription {
+  readonly underlay: number;
+  readonly local: Address;
+  readonly group: Address;
+  readonly port: number;
+}
+
+export type LeaseQuestion = { readonly requester: Requester } & (
+  | { readonly operation: "allocate"; readonly wants: readonly Want[] }
+  | { readonly operation: "confirm"; readonly prefixes: readonly Prefix[] }
+  | { readonly operation: "release" }
+);
+
+/** What a role wants done. Changes to forwarding go through the table's mirror instead. */
+export type Effect =
+  | (Drop & { readonly packet?: IpPacket })
+  /** With a `segmentSize`, the payload is that of several datagrams, back to back. */
+  | ({ readonly kind: "send"; readonly dontFragment: boolean; readonly segmentSize?: number } & Datagram)
+  | { readonly kind: "carried"; readonly action: Action; readonly bytes: number; readonly packets?: number }
+  | ({ readonly kind: "path"; readonly id: NodeId; readonly state: PathState; readonly mtu: number } & Via)
+  | { readonly kind: "neighbor"; readonly id: NodeId; readonly state: NeighborState }
+  /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
+  | { readonly kind: "introduced"; readonly id: NodeId; readonly introduction: Buffer }
+  // A Client's.
+  /** A whole outer IP packet, in the link's `encapsulation`. */
+  | ({ readonly kind: "send-outer"; readonly packet: Buffer } & Via)
+  | { readonly kind: "deliver"; readonly packet: Buffer }
+  | { readonly kind: "deliver-uncut"; readonly uncut: GroPacket }
+  | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
+  | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }
+  | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }
+  | { readonly kind: "lost"; readonly holderId: string; readonly message: string }
+  // A Server's. Each question must get one call of `Server.answer`.
+  | { readonly kind: "ask"; readonly question: LeaseQuestion }
+  | { readonly kind: "announce"; readonly delegation: Delegation }
+  | { readonly kind: "withdraw"; readonly prefix: Prefix };

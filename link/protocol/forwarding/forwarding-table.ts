@@ -1,0 +1,310 @@
+/**
+ * All that one role needs in order to move a data packet. The slow path reads it here, and the
+ * kernel reads the same entries from the mirror.
+ */
+
+import type { Millis } from "../../core/timers.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import {
+  type Address,
+  covers,
+  type Endpoint,
+  endpointKey,
+  type Prefix,
+  prefixKey,
+} from "../../wire/ip/address.ts";
+import { PrefixMap } from "../../wire/ip/prefix-map.ts";
+import { DSCP_COUNT, endpointId, hasStanding, type Neighbor, type Standing } from "../neighbor/neighbor.ts";
+import type { Grant, Route, RouteUse, TableContents, TableMirror } from "./routes.ts";
+
+export type * from "./routes.ts";
+
+export interface RouteEntry extends RouteUse {
+  readonly route: Route;
+}
+
+export interface GrantEntry {
+  readonly grant: Grant;
+  usedAt: Millis;
+}
+
+interface NeighborEntry {
+  neighbor: Neighbor;
+  references: number;
+  /** How many routes forward to it. */
+  forwards: number;
+}
+
+/** A neighbor exists only while a route, a grant or the default names it, or it has a standing. */
+export class ForwardingTable {
+  readonly #neighbors = new Map<NodeId, NeighborEntry>();
+  readonly #origins = new Map<string, NeighborEntry>();
+  readonly #routes = new PrefixMap<RouteEntry>();
+  readonly #grants = new Map<string, GrantEntry>();
+  readonly #realms = new Map<number, PrefixMap<Prefix>>();
+  #default: NodeId | undefined;
+  #mirror: TableMirror | undefined;
+  /** Hears of each neighbor that comes or goes. */
+  onNeighbor: ((id: NodeId, exists: boolean) => void) | undefined;
+  onRename: ((from: NodeId, to: NodeId) => void) | undefined;
+
+  /** Starts from what the mirror already holds, without writing to it. */
+  static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
+    const table = new ForwardingTable();
+    for (const neighbor of contents.neighbors) {
+      const entry = { neighbor, references: hasStanding(neighbor) ? 1 : 0, forwards: 0 };
+      table.#neighbors.set(neighbor.id, entry);
+      table.#write(entry, neighbor);
+    }
+    for (const route of contents.routes) table.setRoute(now, route);
+    for (const grant of contents.grants) table.setGrant(now, grant);
+    for (const [realm, prefixes] of contents.realms) table.setRealm(realm, prefixes);
+    if (contents.defaultNeighbor) table.setDefault(contents.defaultNeighbor);
+    table.#mirror = mirror;
+    for (const { id } of contents.neighbors) table.#refer(id, 0);
+    return table;
+  }
+
+  neighbor(id: NodeId): Neighbor | undefined {
+    return this.#neighbors.get(id)?.neighbor;
+  }
+
+  /** Whose packets come from this endpoint. */
+  neighborAt(peer: Endpoint): Neighbor | undefined {
+    return this.#origins.get(endpointKey(peer))?.neighbor;
+  }
+
+  isForwardedTo(id: NodeId): boolean {
+    return (this.#neighbors.get(id)?.forwards ?? 0) > 0;
+  }
+
+  neighbors(): Neighbor[] {
+    return Array.from(this.#neighbors.values(), ({ neighbor }) => neighbor);
+  }
+
+  /** Does nothing if there is no such neighbor. No other may have a path to one of the endpoints. */
+  setPaths(id: NodeId, { paths, choice, rules }: Pick<Neighbor, "paths" | "choice" | "rules">): void {
+    const entry = this.#neighbors.get(id);
+    if (entry)
+      this.#write(entry, {
+        ...entry.neighbor,
+        paths,
+        choice,
+        ...((rules ?? entry.neighbor.rules) && { rules }),
+      });
+  }
+
+  /** Does nothing if there is no such neighbor. */
+  setVectors(id: NodeId, vectors: Pick<Neighbor, "outbound" | "inbound">): void {
+    const entry = this.#neighbors.get(id);
+    if (entry) this.#write(entry, { ...entry.neighbor, ...vectors });
+  }
+
+  setFormat(id: NodeId, format: Neighbor["format"]): void {
+    const entry = this.#neighbors.get(id);
+    if (entry && entry.neighbor.format !== format) this.#write(entry, { ...entry.neighbor, format });
+  }
+
+  /** `{ trusted: false }` takes a standing away. */
+  setStanding(id: NodeId, standing: Standing): void {
+    const old: Standing = this.neighbor(id) ?? { trusted: false };
+    const { trusted, realm, transit } = standing;
+    if (old.trusted === trusted && old.realm === realm && !old.transit === !transit) return;
+    const entry = this.#refer(id, 1);
+    this.#write(entry, { ...entry.neighbor, trusted, realm, transit });
+    this.#refer(id, Number(hasStanding(standing)) - Number(hasStanding(old)) - 1);
+  }
+
+  /** Keeps a neighbor though nothing else names it, until the result is called. */
+  retain(id: NodeId): () => void {
+    const entry = this.#refer(id, 1);
+    return () => void this.#refer(entry.neighbor.id, -1);
+  }
+
+  /** If the neighbor at this endpoint is known by nothing else, gives it its name. */
+  identify(peer: Endpoint, id: NodeId): void {
+    const known = this.neighborAt(peer)?.id;
+    if (known !== undefined && !this.#neighbors.has(id) && known === endpointId(peer)) this.rename(known, id);
+  }
+
+  /** Gives a neighbor, and all that names it, an id that is not in use. */
+  rename(from: NodeId, to: NodeId): void {
+    const entry = this.#neighbors.get(from);
+    if (!entry) return;
+    entry.neighbor = { ...entry.neighbor, id: to };
+    this.#neighbors.delete(from);
+    this.#neighbors.set(to, entry);
+    for (const { route, ...use } of [...this.#routes.values()]) {
+      if (route.kind === "neighbor" && route.neighbor === from)
+        this.#routes.set(route.prefix, { ...use, route: { ...route, neighbor: to } });
+      if (route.kind === "outside" && route.gateway === from)
+        this.#routes.set(route.prefix, { ...use, route: { ...route, gateway: to } });
+    }
+    for (const [key, { grant, usedAt }] of [...this.#grants]) {
+      if (grant.neighbor !== from) continue;
+      const renamed = { ...grant, neighbor: to };
+      this.#grants.delete(key);
+      this.#grants.set(grantKey(renamed), { grant: renamed, usedAt });
+    }
+    if (this.#default === from) this.#default = to;
+    this.#mirror?.renameNeighbor(from, to);
+    this.onRename?.(from, to);
+  }
+
+  /** Where packets go that no route places: a Client's Server, or a Server's Relay. */
+  get defaultNeighbor(): Neighbor | undefined {
+    return this.#default === undefined ? undefined : this.neighbor(this.#default);
+  }
+
+  setDefault(id: NodeId): void {
+    const old = this.#default;
+    if (old === id) return;
+    this.#refer(id, 1);
+    this.#default = id;
+    this.#mirror?.setDefault(id);
+    if (old) this.#refer(old, -1);
+  }
+
+  realms(): number[] {
+    return [...this.#realms.keys()];
+  }
+
+  /** Replaces the sources that the realm's neighbors may send from. With none, the realm is gone. */
+  setRealm(realm: number, prefixes: readonly Prefix[]): void {
+    const sources = new PrefixMap<Prefix>();
+    for (const prefix of prefixes) sources.set(prefix, prefix);
+    if (prefixes.length > 0) this.#realms.set(realm, sources);
+    else this.#realms.delete(realm);
+    this.#mirror?.setRealm(realm, prefixes);
+  }
+
+  inRealm(realm: number, address: Address): boolean {
+    return this.#realms.get(realm)?.match(address) !== undefined;
+  }
+
+  realmCovers(realm: number, prefix: Prefix): boolean {
+    return (
+      this.#realms
+        .get(realm)
+        ?.values()
+        .some((range) => covers(range, prefix)) ?? false
+    );
+  }
+
+  match(address: Address): RouteEntry | undefined {
+    return this.#routes.match(address);
+  }
+
+  route(prefix: Prefix): Route | undefined {
+    return this.#routes.get(prefix)?.route;
+  }
+
+  get routeCount(): number {
+    return this.#routes.size;
+  }
+
+  routes(): Route[] {
+    return [...this.eachRoute()];
+  }
+
+  *eachRoute(): Generator<Route> {
+    for (const { route } of this.#routes.values()) yield route;
+  }
+
+  /** The route counts as used now, except in the directions that `use` gives a time for. */
+  setRoute(now: Millis, route: Route, use: Partial<RouteUse> = {}): void {
+    const old = this.route(route.prefix);
+    const entry = { route, forwardedAt: now, acceptedAt: now, ...use };
+    this.#referFrom(route, 1);
+    this.#routes.set(route.prefix, entry);
+    this.#mirror?.setRoute(route, entry);
+    if (old) this.#referFrom(old, -1);
+  }
+
+  deleteRoute(prefix: Prefix): void {
+    const old = this.route(prefix);
+    if (!old) return;
+    this.#routes.delete(prefix);
+    this.#mirror?.deleteRoute(prefix);
+    this.#referFrom(old, -1);
+  }
+
+  /** When either path last used the route. The kernel is asked only if our own times are before `since`. */
+  routeUse(prefix: Prefix, since: Millis): RouteUse | undefined {
+    const entry = this.#routes.get(prefix);
+    const stale = entry && Math.min(entry.forwardedAt, entry.acceptedAt) <= since;
+    const kernel = stale ? this.#mirror?.routeUse(prefix) : undefined;
+    if (entry && kernel) {
+      entry.forwardedAt = Math.max(entry.forwardedAt, kernel.forwardedAt);
+      entry.acceptedAt = Math.max(entry.acceptedAt, kernel.acceptedAt);
+    }
+    return entry;
+  }
+
+  grant(grant: Grant): GrantEntry | undefined {
+    return this.#grants.get(grantKey(grant));
+  }
+
+  grants(): Grant[] {
+    return Array.from(this.#grants.values(), ({ grant }) => grant);
+  }
+
+  get grantCount(): number {
+    return this.#grants.size;
+  }
+
+  setGrant(now: Millis, grant: Grant): void {
+    if (!this.grant(grant)) this.#refer(grant.neighbor, 1);
+    this.#grants.set(grantKey(grant), { grant, usedAt: now });
+    this.#mirror?.setGrant(grant);
+  }
+
+  deleteGrant(grant: Grant): void {
+    if (!this.#grants.delete(grantKey(grant))) return;
+    this.#mirror?.deleteGrant(grant);
+    this.#refer(grant.neighbor, -1);
+  }
+
+  grantUsedSince(grant: Grant, since: Millis): boolean {
+    const entry = this.grant(grant);
+    if (!entry) return false;
+    if (entry.usedAt <= since) entry.usedAt = this.#mirror?.grantUse(grant) ?? entry.usedAt;
+    return entry.usedAt > since;
+  }
+
+  #write(entry: NeighborEntry, neighbor: Neighbor): void {
+    for (const { peer } of entry.neighbor.paths) this.#origins.delete(endpointKey(peer));
+    for (const { peer } of neighbor.paths) this.#origins.set(endpointKey(peer), entry);
+    entry.neighbor = neighbor;
+    this.#mirror?.setNeighbor(neighbor);
+  }
+
+  #referFrom(route: Route, change: 1 | -1): void {
+    if (route.kind === "neighbor") this.#refer(route.neighbor, change).forwards += route.forward ? change : 0;
+    if (route.kind === "outside" && route.gateway) this.#refer(route.gateway, change);
+  }
+
+  #refer(id: NodeId, change: number): NeighborEntry {
+    const entry = this.#neighbors.get(id) ?? this.#add(id);
+    entry.references += change;
+    if (entry.references > 0) return entry;
+    for (const { peer } of entry.neighbor.paths) this.#origins.delete(endpointKey(peer));
+    this.#neighbors.delete(id);
+    this.#mirror?.deleteNeighbor(id);
+    this.onNeighbor?.(id, false);
+    return entry;
+  }
+
+  #add(id: NodeId): NeighborEntry {
+    const neighbor = { id, trusted: false, paths: [], choice: new Uint8Array(DSCP_COUNT) };
+    const entry = { neighbor, references: 0, forwards: 0 };
+    this.#neighbors.set(id, entry);
+    this.#mirror?.setNeighbor(neighbor);
+    this.onNeighbor?.(id, true);
+    return entry;
+  }
+}
+
+function grantKey({ source, neighbor }: Grant): string {
+  return `${prefixKey(source)} ${neighbor}`;
+}

@@ -1,0 +1,91 @@
+/** The entries of a forwarding table, and the kernel's copy of them. */
+
+import type { Millis } from "../../core/timers.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Prefix } from "../../wire/ip/address.ts";
+import type { Neighbor } from "../neighbor/neighbor.ts";
+
+export type Attachment =
+  { readonly kind: "pod"; readonly ifindex: number; readonly mac: Buffer } | { readonly kind: "host" };
+
+export interface LocalRoute {
+  readonly kind: "local";
+  readonly prefix: Prefix;
+  readonly attachment: Attachment;
+  /** Why none of the pod's packets may bypass the host's stack, if they may not. */
+  readonly viaStack?: readonly StackReason[];
+}
+
+export type StackReason = "policy" | "shaping" | "subnet";
+
+/** A Client's route for all that is not on the link, which then goes by the Relays. */
+export interface OutsideRoute {
+  readonly kind: "outside";
+  readonly prefix: Prefix;
+  /** This node's Relay, whose door to the outside the Client is. */
+  readonly gateway?: NodeId;
+}
+
+export interface NeighborRoute {
+  readonly kind: "neighbor";
+  readonly prefix: Prefix;
+  readonly neighbor: NodeId;
+  readonly generation: number;
+  /** Packets for the prefix may be sent to the neighbor. */
+  readonly forward: boolean;
+  /** The neighbor may send packets from the prefix. */
+  readonly accept: boolean;
+  readonly departed?: boolean;
+}
+
+/** It says only that the prefix is somewhere on the link. */
+export interface ServiceRoute {
+  readonly kind: "service";
+  readonly prefix: Prefix;
+  /** The prefix has just moved, so the slow path must see every packet for it that the kernel would refuse. */
+  readonly departed?: boolean;
+}
+
+export type Route = LocalRoute | NeighborRoute | OutsideRoute | ServiceRoute;
+
+/**
+ * Says that a neighbor accepts direct packets from one of our prefixes. A route to the neighbor is not
+ * enough: a proxy Client has many prefixes, and the neighbor knows only those that sent it a Predirect.
+ */
+export interface Grant {
+  readonly source: Prefix;
+  readonly neighbor: NodeId;
+}
+
+export interface RouteUse {
+  forwardedAt: Millis;
+  acceptedAt: Millis;
+}
+
+export interface TableContents {
+  readonly neighbors: readonly Neighbor[];
+  readonly routes: readonly Route[];
+  readonly grants: readonly Grant[];
+  readonly realms: ReadonlyMap<number, readonly Prefix[]>;
+  readonly defaultNeighbor: NodeId | undefined;
+}
+
+/**
+ * The kernel's copy. A neighbor is set before anything names it, and deleted after. No two
+ * neighbors have a path to the same endpoint at once.
+ */
+export interface TableMirror {
+  setNeighbor(neighbor: Neighbor): void;
+  /** All that named `from` now names `to`, which was not in use. */
+  renameNeighbor(from: NodeId, to: NodeId): void;
+  deleteNeighbor(id: NodeId): void;
+  setDefault(id: NodeId): void;
+  /** Replaces the realm's prefixes. With none, the realm is gone. */
+  setRealm(realm: number, prefixes: readonly Prefix[]): void;
+  setRoute(route: Route, use: RouteUse): void;
+  deleteRoute(prefix: Prefix): void;
+  setGrant(grant: Grant): void;
+  deleteGrant(grant: Grant): void;
+  routeUse(prefix: Prefix): RouteUse | undefined;
+  grantUse(grant: Grant): Millis | undefined;
+}

@@ -1,0 +1,101 @@
+/**
+ * What every role does for multicast. Packets follow the link's own tree: up from a Client to its
+ * Server and that Server's Relay, unless they have been pruned, and down only to who has joined.
+ */
+
+import { type GroupNews, type Interest, MAX_NEWS } from "../../wire/aero/group-message.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Address } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import type { Context } from "../context.ts";
+import type { Action } from "../effects.ts";
+import type { Neighbor, Path } from "../neighbor/neighbor.ts";
+import { GroupTable } from "./group-table.ts";
+import { Reporter } from "./reporter.ts";
+
+// Ours.
+export const PRUNE_MS = 10_000;
+export const MAX_ENTRIES = 65_536;
+export const MAX_GROUPS_PER_MEMBER = 16_384;
+/** Between two answers to a neighbor's unwanted packets for one group. */
+const ANSWER_GAP_MS = 1_000;
+
+/** How a role sends. */
+export interface Carrier {
+  /** At most `MAX_NEWS` items. */
+  tell(to: NodeId, news: readonly GroupNews[]): void;
+  carry(action: Action, path: Path, packet: IpPacket): void;
+  /** The path that the packet's flow takes to the neighbor. */
+  pathTo(neighbor: Neighbor, packet: IpPacket): Path | undefined;
+}
+
+export abstract class Branch {
+  protected readonly context: Context;
+  protected readonly carrier: Carrier;
+  protected readonly reporter: Reporter;
+  readonly #prunedBy: GroupTable<true>;
+  readonly #answered: GroupTable<true>;
+
+  constructor(context: Context, carrier: Carrier) {
+    this.context = context;
+    this.carrier = carrier;
+    this.reporter = new Reporter(
+      context,
+      {
+        audience: () => this.audience(),
+        groups: () => this.groups(),
+        interest: (to, group) => this.interest(to, group),
+      },
+      (to, news) => this.tell(to, news),
+    );
+    const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor: () => MAX_GROUPS_PER_MEMBER };
+    this.#prunedBy = new GroupTable(context, { lifetimeMs: PRUNE_MS, ...limits });
+    this.#answered = new GroupTable(context, { lifetimeMs: ANSWER_GAP_MS, ...limits });
+  }
+
+  /** A neighbor's packet for a group. Its origin has been checked. */
+  abstract receive(from: Neighbor, packet: IpPacket): void;
+
+  /** Who must know which groups are wanted here. */
+  protected abstract audience(): readonly NodeId[];
+  protected abstract groups(): Iterable<Address>;
+  protected abstract interest(to: NodeId, group: Address): Interest | undefined;
+
+  /** A neighbor that we report to has come up, and may know nothing. */
+  greet(): void {
+    this.reporter.repeat();
+  }
+
+  /** A neighbor's message. */
+  hear(from: Neighbor, news: readonly GroupNews[]): void {
+    if (!this.context.settings.multicast) return void this.context.drop("unsupported");
+    for (const item of news) this.onNews(from, item);
+  }
+
+  protected onNews(from: Neighbor, { verb, group }: GroupNews): void {
+    if (from.trusted && verb === "prune") this.#prunedBy.set(group, from.id, true);
+    else if (from.trusted && verb === "graft") this.#prunedBy.delete(group, from.id);
+    else this.context.drop("unexpected");
+  }
+
+  /** Returns false if there is nobody above, or nobody beyond it listens. */
+  protected sendUp(action: Action, packet: IpPacket): boolean {
+    const above = this.context.table.defaultNeighbor;
+    const path =
+      above && !this.#prunedBy.get(packet.destination, above.id) && this.carrier.pathTo(above, packet);
+    if (path) this.carrier.carry(action, path, packet);
+    return Boolean(path);
+  }
+
+  /** Drops a packet that has nowhere to go. Returns whether its sender was asked to send no more. */
+  protected decline(from: Neighbor, group: Address, verb: "prune" | "leave"): boolean {
+    this.context.drop("no_listener");
+    const isDue = !this.#answered.get(group, from.id) && this.#answered.set(group, from.id, true);
+    if (isDue) this.tell(from.id, [{ group, verb }]);
+    return isDue;
+  }
+
+  protected tell(to: NodeId, news: readonly GroupNews[]): void {
+    for (let i = 0; i < news.length; i += MAX_NEWS) this.carrier.tell(to, news.slice(i, i + MAX_NEWS));
+  }
+}

@@ -1,0 +1,136 @@
+/** Multicast at a Server or Relay: who has joined each group, and a copy of each packet for them. */
+
+import type { GroupNews, Interest } from "../../wire/aero/group-message.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Address, contains, familyOf } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import { underlayGroup } from "../../wire/ip/multicast-address.ts";
+import type { Context } from "../context.ts";
+import type { Neighbor, Path } from "../neighbor/neighbor.ts";
+import { Branch, type Carrier, MAX_ENTRIES, MAX_GROUPS_PER_MEMBER, PRUNE_MS } from "./branch.ts";
+import { GroupTable } from "./group-table.ts";
+import { MAX_GROUPS_PER_CLIENT } from "./listeners.ts";
+import { REFRESH_MS } from "./reporter.ts";
+
+// Ours.
+const JOIN_MS = 4 * REFRESH_MS;
+/** Hubs that form a ring pass a join round and round, and this ends it. */
+const MAX_DISTANCE = 4;
+const GRAFT_DELAYS_MS = [0, 200];
+
+/** Where a station stands in the link's tree. */
+export interface Tree {
+  /** The neighbors that it reports to. */
+  audience(): readonly NodeId[];
+  /** Whether this neighbor may join groups here. */
+  serves(neighbor: Neighbor): boolean;
+  /** Whether packets of this group may go from one neighbor to the other. */
+  passes(from: Neighbor, to: Neighbor, group: Address): boolean;
+}
+
+export class GroupRouter extends Branch {
+  readonly #tree: Tree;
+  readonly #joins: GroupTable<Interest>;
+  /** Who was told to stop. Kept for longer than they obey, since they may have passed the prune on. */
+  readonly #pruned: GroupTable<true>;
+
+  constructor(context: Context, carrier: Carrier, tree: Tree) {
+    super(context, carrier);
+    this.#tree = tree;
+    const maxPerNeighbor = (id: NodeId): number => {
+      const neighbor = context.table.neighbor(id);
+      return neighbor?.trusted || neighbor?.realm ? MAX_GROUPS_PER_MEMBER : MAX_GROUPS_PER_CLIENT;
+    };
+    const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor };
+    const onLapse = (group: Address): void => this.reporter.changed(group);
+    this.#joins = new GroupTable(context, { lifetimeMs: JOIN_MS, onLapse, ...limits });
+    this.#pruned = new GroupTable(context, { lifetimeMs: 3 * PRUNE_MS, ...limits });
+  }
+
+  receive(from: Neighbor, packet: IpPacket): void {
+    const { table } = this.context;
+    const { source, destination: group } = packet;
+    const route = table.match(source)?.route;
+    const home = route?.kind === "neighbor" ? table.neighbor(route.neighbor)?.realm : undefined;
+    // Peers may form a mesh, so of their copies only the one from the source's own direction is taken.
+    if (from.realm && from.realm !== home) return void this.context.drop("loop");
+
+    const paths = this.#pathsFor(from, packet);
+    for (const path of paths) this.carrier.carry("forwarded", path, packet);
+    const isBelow = this.#tree.serves(from) && !from.realm;
+    if ((isBelow && this.sendUp("forwarded", packet)) || paths.length > 0) return;
+    if (!isBelow) this.decline(from, group, "leave");
+    else if (this.decline(from, group, "prune")) this.#pruned.set(group, from.id, true);
+  }
+
+  protected audience(): readonly NodeId[] {
+    return this.#tree.audience();
+  }
+
+  protected groups(): Iterable<Address> {
+    return this.#joins.groups();
+  }
+
+  protected interest(to: NodeId, group: Address): Interest | undefined {
+    const from = this.context.table.neighbor(to);
+    const distances = from
+      ? this.#listeners(from, group).map(([{ realm }, { distance }]) => (realm ? distance + 1 : 0))
+      : [];
+    const distance = distances.reduce((least, each) => Math.min(least, each), MAX_DISTANCE + 1);
+    return distance > MAX_DISTANCE ? undefined : { distance, onUnderlay: false };
+  }
+
+  protected override onNews(from: Neighbor, news: GroupNews): void {
+    const { group } = news;
+    if (news.verb === "prune" || news.verb === "graft" || !this.#tree.serves(from)) {
+      super.onNews(from, news);
+      if (news.verb === "graft" && from.trusted) this.#graft(group);
+      return;
+    }
+    const known = this.#joins.get(group, from.id);
+    if (news.verb !== "join") this.#joins.delete(group, from.id);
+    else if (this.#joins.set(group, from.id, news) && !known) this.#graft(group);
+    if (known?.distance !== this.#joins.get(group, from.id)?.distance) this.reporter.changed(group);
+  }
+
+  #graft(group: Address): void {
+    for (const [id] of this.#pruned.entries(group)) {
+      this.#pruned.delete(group, id);
+      for (const delayMs of GRAFT_DELAYS_MS)
+        this.context.after(delayMs, () => this.tell(id, [{ group, verb: "graft" }]));
+    }
+  }
+
+  #listeners(from: Neighbor, group: Address): [Neighbor, Interest][] {
+    return this.#joins.entries(group).flatMap(([id, interest]): [Neighbor, Interest][] => {
+      const to = this.context.table.neighbor(id);
+      return to && id !== from.id && this.#tree.passes(from, to, group) ? [[to, interest]] : [];
+    });
+  }
+
+  /** One for each listener, but only one for a whole peer cluster, and one for all who share an underlay's group. */
+  #pathsFor(from: Neighbor, packet: IpPacket): Path[] {
+    const paths = new Map<string, Path>();
+    for (const [to, { onUnderlay }] of this.#listeners(from, packet.destination)) {
+      const path = this.carrier.pathTo(to, packet);
+      if (!path) continue;
+      const shared = onUnderlay && !to.realm ? this.#sharedPath(path, packet.destination) : undefined;
+      const key = shared ? `${shared.underlay} ${shared.peer.address}` : (to.realm?.toString() ?? to.id);
+      const rival = paths.get(key);
+      if (shared) paths.set(key, { ...shared, mtu: Math.min(shared.mtu, rival?.mtu ?? shared.mtu) });
+      else if (!rival?.proven) paths.set(key, path);
+    }
+    return [...paths.values()];
+  }
+
+  #sharedPath(path: Path, group: Address): Path | undefined {
+    const { settings, environment } = this.context;
+    const { multicast } = settings;
+    if (!multicast?.underlayNetworks.some((network) => contains(network, path.peer.address)))
+      return undefined;
+    const address = underlayGroup(group, familyOf(path.peer.address));
+    // The path to a listener on this node takes far more than the interface that the group is on.
+    const mtu = Math.min(path.mtu, environment.underlayMtu(path.underlay, address));
+    return mtu > 0 ? { ...path, mtu, peer: { address, port: multicast.underlayPort } } : undefined;
+  }
+}

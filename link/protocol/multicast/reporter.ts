@@ -1,0 +1,71 @@
+/** Tells the stations nearer the senders which groups are wanted. Nothing is acknowledged: all is repeated. */
+
+import type { Timer } from "../../core/timers.ts";
+import type { GroupNews, Interest } from "../../wire/aero/group-message.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Address } from "../../wire/ip/address.ts";
+import type { Context } from "../context.ts";
+
+// Ours.
+export const REFRESH_MS = 5_000;
+/** After each change, so that one lost message costs no whole refresh interval. */
+const REPEAT_DELAYS_MS = [0, 200, 1_000];
+
+export type Tell = (to: NodeId, news: readonly GroupNews[]) => void;
+
+export interface Wishes {
+  audience(): readonly NodeId[];
+  /** Every group that may be wanted. */
+  groups(): Iterable<Address>;
+  interest(to: NodeId, group: Address): Interest | undefined;
+}
+
+export class Reporter {
+  readonly #context: Context;
+  readonly #wishes: Wishes;
+  readonly #tell: Tell;
+  #changed: Map<string, Address> | undefined;
+  #refresh: Timer | undefined;
+
+  constructor(context: Context, wishes: Wishes, tell: Tell) {
+    this.#context = context;
+    this.#wishes = wishes;
+    this.#tell = tell;
+  }
+
+  /** The changes of one event go out together. */
+  changed(group: Address): void {
+    if (!this.#changed) {
+      const batch = new Map<string, Address>();
+      this.#changed = batch;
+      this.#context.after(0, () => {
+        this.#changed = undefined;
+      });
+      for (const delayMs of REPEAT_DELAYS_MS)
+        this.#context.after(delayMs, () => this.#report([...batch.values()]));
+    }
+    this.#changed.set(group.toString(16), group);
+    this.#refresh ??= this.#context.after(REFRESH_MS, () => this.#reportAll());
+  }
+
+  /** Someone in the audience is new, or has forgotten. */
+  repeat(): void {
+    for (const group of this.#wishes.groups()) this.changed(group);
+  }
+
+  #reportAll(): void {
+    const groups = [...this.#wishes.groups()];
+    this.#refresh = groups.length > 0 ? this.#context.after(REFRESH_MS, () => this.#reportAll()) : undefined;
+    this.#report(groups, ({ verb }) => verb === "join");
+  }
+
+  #report(groups: readonly Address[], keep: (news: GroupNews) => boolean = () => true): void {
+    for (const to of this.#wishes.audience()) {
+      const news = groups.map((group): GroupNews => {
+        const interest = this.#wishes.interest(to, group);
+        return interest ? { group, verb: "join", ...interest } : { group, verb: "leave" };
+      });
+      this.#tell(to, news.filter(keep));
+    }
+  }
+}

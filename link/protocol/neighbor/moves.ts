@@ -1,0 +1,70 @@
+/**
+ * What follows when a claim's prefix goes to a new holder (draft-templin-aerolink-55 §3.19.1, §3.20). The news
+ * is an unsolicited NA, which goes down the old way: from a Relay to a Server, its Client, and that one's neighbors.
+ */
+
+import { aeroAddress, embeddedAddress } from "../../wire/aero/aero-address.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Address, Prefix } from "../../wire/ip/address.ts";
+import { PrefixMap } from "../../wire/ip/prefix-map.ts";
+import type { Advertisement } from "../../wire/nd/nd.ts";
+import { unsolicitedFrom } from "../../wire/nd/nd.ts";
+import type { ControlChannel } from "../auth/channel.ts";
+import type { Context } from "../context.ts";
+import type { Delegation } from "../model.ts";
+
+/** How long packets that are on their way to the old holder are passed on: that of §3.19.4. */
+const PASSING_ON_MS = 5_000;
+/** Ours. Nothing acknowledges the news. */
+const REPEAT_DELAYS_MS = [20, 200, 1_500];
+
+export interface Move {
+  readonly address: Address;
+  /** Of the new holder, or 0 if the teller knows of none. */
+  readonly generation: number;
+}
+
+/** Nothing for any other advertisement. */
+export function moveIn({ solicited, target, options: { generation } }: Advertisement): Move | undefined {
+  return solicited || generation === undefined ? undefined : { address: embeddedAddress(target), generation };
+}
+
+export function moveMessage({ prefix, generation }: Delegation): Advertisement {
+  return unsolicitedFrom(aeroAddress(prefix.address), { generation });
+}
+
+export function tellMove(context: Context, control: ControlChannel, to: NodeId, news: Delegation): void {
+  const tell = (): void => context.table.neighbor(to) && control.send(to, moveMessage(news));
+  tell();
+  for (const delayMs of REPEAT_DELAYS_MS) context.after(delayMs, tell);
+}
+
+export interface Departure extends Delegation {
+  /** At a Server, the old holder, which may pass packets on. At that Client, the Server to pass them to. */
+  readonly partner: NodeId;
+}
+
+/** The prefixes that have just left. There are no more than there were bindings or leases. */
+export class Departures {
+  readonly #context: Context;
+  readonly #entries = new PrefixMap<Departure>();
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  match(address: Address): Departure | undefined {
+    return this.#entries.match(address);
+  }
+
+  /** `onEnd` is to take away whatever route has stood in for the prefix meanwhile. */
+  add(departure: Departure, onEnd: (prefix: Prefix) => void): void {
+    const { prefix } = departure;
+    const release = this.#context.table.retain(departure.partner);
+    this.#entries.set(prefix, departure);
+    this.#context.after(PASSING_ON_MS, () => {
+      release();
+      if (this.#entries.get(prefix) === departure && this.#entries.delete(prefix)) onEnd(prefix);
+    });
+  }
+}

@@ -1,0 +1,101 @@
+/** A station that we exchange packets with, and the ways to it. */
+import { createHash } from "node:crypto";
+import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
+import type { Template } from "../../wire/encap/table.ts";
+import { type Address, type Endpoint, endpointKey } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import type { TrafficMatch } from "../../wire/omni/traffic-selector.ts";
+import { drawSlot, flowHash, isMatch } from "../paths/flow-choice.ts";
+
+export const MAX_PATHS = 8;
+export const DSCP_COUNT = 64;
+
+/** Where a datagram goes, or where it came from. */
+export interface Via {
+  /** The link ID of our own underlay. */
+  readonly underlay: number;
+  readonly peer: Endpoint;
+}
+
+export interface Path extends Via {
+  /** The largest outer packet known to get there. */
+  readonly mtu: number;
+  /** A probe has crossed it lately. */
+  readonly proven: boolean;
+}
+
+/** What a neighbor may send from, besides the prefixes that routes accept from it. */
+export interface Standing {
+  /** A Server or Relay of this link, which has checked the sources of what it sends. */
+  readonly trusted: boolean;
+  /** A peer cluster, numbered from 1. The neighbor may send from any of that realm's prefixes. */
+  readonly realm?: number;
+  /** Packets pass from one realm to another only if both have this. */
+  readonly transit?: boolean;
+}
+
+/** Takes some traffic by other paths than its DSCP would. */
+export interface PathRule extends TrafficMatch {
+  /** Of `paths`. */
+  readonly mask: number;
+  /** Each of them gets a copy. Otherwise a flow's hash picks one. */
+  readonly copies: boolean;
+}
+
+/** One direction of an OMNI tunnel: a forwarding vector, with its window of Identifications. */
+export interface Vector {
+  /** The MFVI, which the receiver chose. */
+  readonly index: number;
+  /** The window is the `window` Identifications after this one. */
+  readonly initial: number;
+  readonly window: number;
+  /** The OAL addresses that a compressed header stands for. */
+  readonly source: Address;
+  readonly destination: Address;
+  readonly bulk: boolean;
+}
+
+export interface Neighbor extends Standing {
+  readonly id: NodeId;
+  /** A packet from the `peer` of any of these is the neighbor's, on whichever underlay it arrives. */
+  readonly paths: readonly Path[];
+  /**
+   * For each DSCP, a mask of the `paths` to use; a flow's hash picks among its bits. It names only
+   * proven paths if there are any, and is zero if there is no way to send.
+   */
+  readonly choice: Uint8Array;
+  /** The first that matches a packet counts. */
+  readonly rules?: readonly PathRule[];
+  /** Set while its direct data takes the link's `encapsulation`: by this template, or only in user space. */
+  readonly format?: Template | "slow";
+  readonly outbound?: Vector;
+  /** The newest first. */
+  readonly inbound?: readonly Vector[];
+}
+
+/** None if there is no way to send, and more than one if the packet is to be copied. */
+export function pathsFor(neighbor: Neighbor, packet: IpPacket): Path[] {
+  const { paths, choice, rules } = neighbor;
+  const rule = rules?.find((each) => isMatch(each, packet));
+  if (rule?.copies) return paths.filter((_, slot) => (rule.mask >> slot) & 1);
+  const mask = rule?.mask ?? choice[packet.trafficClass >> 2] ?? 0;
+  const path = paths[drawSlot(mask, paths.length > 1 ? flowHash(packet) : 0)];
+  return path ? [path] : [];
+}
+
+export function choosePath({ paths, choice }: Neighbor, dscp = 0, flow = 0): Path | undefined {
+  return paths[drawSlot(choice[dscp] ?? 0, flow)];
+}
+
+export function hasStanding({ trusted, realm }: Standing): boolean {
+  return trusted || realm !== undefined;
+}
+
+/** Names a station that is known only by where it is: one that does not say who it is, or has not yet. */
+export function endpointId(peer: Endpoint): NodeId {
+  return createHash("sha256").update(endpointKey(peer)).digest().toString("hex", 0, NODE_ID_BYTES);
+}
+
+export function viaKey({ underlay, peer }: Via): string {
+  return `${underlay} ${endpointKey(peer)}`;
+}

@@ -1,0 +1,87 @@
+/** Where a neighbor may be found, and which of our underlays to try each place from. */
+import { type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
+import type { LinkRegistration } from "../../wire/nd/link-preference.ts";
+import type { Underlay } from "../model.ts";
+import { MAX_PATHS, type Via, viaKey } from "../neighbor/neighbor.ts";
+
+export interface Contact {
+  readonly peer: Endpoint;
+  /** The neighbor's link ID for it, once that is known. */
+  linkId?: number;
+  /** The neighbor was heard from there on this underlay of ours, and its NAT may pass no other. */
+  readonly underlay?: number;
+  /** The settings name it. */
+  readonly fixed?: boolean;
+}
+
+export type FixedEndpoint = Endpoint & Pick<Contact, "linkId">;
+
+export interface Pairing extends Via {
+  readonly contact: Contact;
+  /** Paths between the same two interfaces share a lane, and only one of them is used at a time. */
+  readonly lane: string;
+}
+
+/** A public and a private address, in each family. */
+const MAX_LEARNED_PER_LINK = 4;
+const MAX_LEARNED = 2 * MAX_PATHS;
+
+export function isUsable({ up, addresses }: Underlay): boolean {
+  return up && addresses.length > 0;
+}
+
+/** The newest comes first, and the oldest gives way unless it is in use. */
+export function withContact(
+  contacts: readonly Contact[],
+  contact: Contact,
+  inUse: (contact: Contact) => boolean,
+): Contact[] {
+  const others = contacts.filter(
+    (each) => each.fixed || each.underlay !== contact.underlay || !sameEndpoint(each.peer, contact.peer),
+  );
+  const learned = others.filter(({ fixed }) => !fixed);
+  const alike = learned.filter(({ linkId }) => linkId === contact.linkId);
+  const crowd = alike.length >= MAX_LEARNED_PER_LINK ? alike : learned.length >= MAX_LEARNED ? learned : [];
+  const evicted = crowd.findLast((each) => !inUse(each)) ?? crowd.at(-1);
+  return [contact, ...others.filter((each) => each !== evicted)];
+}
+
+/**
+ * Underlays with the same link ID are taken to be one network. One that the other end lacks is tried with
+ * each of that end's. `links` are the neighbor's live ones, if it has said. In a lane, the family that we prefer
+ * comes first, and then the order is the contacts'.
+ */
+export function pair(
+  underlays: readonly Underlay[],
+  contacts: readonly Contact[],
+  links: readonly LinkRegistration[] | undefined,
+): Pairing[] {
+  const ours = underlays.filter(isUsable);
+  const isLive = (id: number): boolean => links?.some(({ linkId }) => linkId === id) ?? true;
+  const pairings = new Map<string, Pairing>();
+  for (const contact of contacts) {
+    const { peer, linkId } = contact;
+    if (linkId !== undefined && !isLive(linkId)) continue;
+    for (const { id, addresses } of ours) {
+      const suits =
+        contact.underlay === undefined
+          ? linkId === undefined || linkId === id || !isLive(id) || !ours.some((it) => it.id === linkId)
+          : contact.underlay === id;
+      const pairing = { underlay: id, peer, contact, lane: `${id}/${linkId}` };
+      const reaches = addresses.some((address) => familyOf(address) === familyOf(peer.address));
+      if (suits && reaches && !pairings.has(viaKey(pairing))) pairings.set(viaKey(pairing), pairing);
+    }
+  }
+  const familyRank = ({ underlay, peer }: Pairing): number => {
+    const addresses = ours.find(({ id }) => id === underlay)?.addresses ?? [];
+    return addresses.map(familyOf).indexOf(familyOf(peer.address));
+  };
+  const all = [...pairings.values()].sort((a, b) => familyRank(a) - familyRank(b));
+  if (all.length <= MAX_PATHS) return all;
+  // Each lane's first comes before any lane's second, and matching link IDs before the rest.
+  const cost = (each: Pairing): number =>
+    2 * all.filter(({ lane }) => lane === each.lane).indexOf(each) +
+    Number(each.underlay !== each.contact.linkId);
+  const kept = all.toSorted((a, b) => cost(a) - cost(b)).slice(0, MAX_PATHS);
+  return all.filter((each) => kept.includes(each));
+}

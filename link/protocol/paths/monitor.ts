@@ -1,0 +1,299 @@
+/**
+ * Keeps the paths of every neighbor in the table: learns where each neighbor is, and sends and answers the
+ * probes of draft-templin-aerolink-55 §3.18. Each probe and answer lists its sender's live links, so that a
+ * neighbor leaves a lost link at once.
+ */
+
+import type { Timer } from "../../core/timers.ts";
+import type { Negotiation, Tunnel } from "../../encap/encapsulation.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
+import type { LinkRegistration } from "../../wire/nd/link-preference.ts";
+import type { Advertisement, Solicitation } from "../../wire/nd/nd.ts";
+import type { LinkLayerAddress, NdOptions } from "../../wire/nd/nd-options.ts";
+import type { Adaptation } from "../../wire/omni/adaptation.ts";
+import type { ControlChannel } from "../auth/channel.ts";
+import type { Context } from "../context.ts";
+import type { PathState } from "../effects.ts";
+import type { Origin } from "../neighbor/arrival.ts";
+import { hasStanding, type Neighbor, type Via } from "../neighbor/neighbor.ts";
+import type { FixedEndpoint } from "./contacts.ts";
+import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
+import type { Prompt } from "./probe.ts";
+
+export interface ProbePolicy {
+  /** Our link-local address. */
+  source(): Address;
+  /** The time between probes of this neighbor while it answers, or nothing to stop probing it. */
+  interval(id: NodeId): number | undefined;
+  onStateChange(id: NodeId): void;
+  /** A neighbor sees us at another endpoint than it did: our address or a NAT's mapping has changed. */
+  onMoved(): void;
+  /** A neighbor speaks of a link that only a Server can tell us the place of. */
+  onUnplacedLink(id: NodeId): void;
+}
+
+/** What a Predirect or Redirect says of where its sender is. */
+export interface Whereabouts {
+  readonly station: NodeId;
+  readonly links: readonly LinkLayerAddress[];
+  /** The peer cluster that it came from, or 0. */
+  readonly realm: number;
+}
+
+/** Ours. The first leaves time for the neighbor's own probe, which makes the rest needless where there is no NAT. */
+const PUNCH_GAPS_MS = [30, 220, 750];
+
+export class PathMonitor {
+  readonly #context: Context;
+  readonly #control: ControlChannel;
+  readonly #policy: ProbePolicy;
+  readonly #negotiation: Negotiation | undefined;
+  readonly #owner: PathsOwner;
+  readonly #neighbors = new Map<NodeId, NeighborPaths>();
+  readonly #punches = new Map<NeighborPaths, Timer>();
+
+  constructor(context: Context, tunnel: Tunnel, control: ControlChannel, policy: ProbePolicy) {
+    this.#context = context;
+    this.#control = control;
+    this.#policy = policy;
+    this.#negotiation = tunnel.negotiation;
+    this.#owner = {
+      useful: ({ peer }) => context.settings.mtu + tunnel.overhead(peer),
+      fit: ({ peer }, size) => tunnel.probeSize(peer, size),
+      interval: ({ id }) => policy.interval(id),
+      send: (neighbor, via, nonce, size) => this.#probe(neighbor, via, nonce, size),
+      stateChanged: ({ id, state }) => {
+        if (state !== "probing") context.emit({ kind: "neighbor", id, state });
+        policy.onStateChange(id);
+      },
+    };
+    for (const { id } of context.table.neighbors()) this.#onNeighbor(id, true);
+    context.table.onNeighbor = (id, exists) => {
+      this.#onNeighbor(id, exists);
+      context.emit({ kind: "neighbor", id, state: exists ? "added" : "deleted" });
+    };
+    context.table.onRename = (from, to) => {
+      const neighbor = this.#neighbors.get(from);
+      this.#neighbors.delete(from);
+      if (neighbor) this.#neighbors.set(to, Object.assign(neighbor, { id: to }));
+    };
+  }
+
+  /** Nothing unless the table has that neighbor. */
+  paths(id: NodeId): NeighborPaths | undefined {
+    return this.#neighbors.get(id);
+  }
+
+  state(id: NodeId): PathState | undefined {
+    return this.paths(id)?.state;
+  }
+
+  /** Probes from now until the policy says to stop. */
+  watch(id: NodeId, target: Address): void {
+    const neighbor = this.paths(id);
+    if (!neighbor) return;
+    neighbor.target = target;
+    neighbor.update();
+  }
+
+  /** Gives a neighbor the endpoints that the settings have for it, whoever was thought to be there. */
+  fix(id: NodeId, endpoints: readonly FixedEndpoint[]): void {
+    for (const peer of endpoints) this.#holderOf(peer, id)?.remove((each) => sameEndpoint(each.peer, peer));
+    this.paths(id)?.fix(endpoints);
+  }
+
+  /** Takes a Server's word for where its Client is. Another cluster's word displaces nobody. */
+  locate({ station, links, realm }: Whereabouts): void {
+    const neighbor = this.paths(station);
+    if (!neighbor) return;
+    neighbor.realm = realm;
+    neighbor.setLinks(links);
+    for (const { linkId, endpoint: peer } of links.toReversed()) {
+      const isFree = realm === 0 ? this.#vacate(peer, station) : !this.#holderOf(peer, station);
+      if (peer.port !== 0 && isFree) neighbor.add({ peer, linkId });
+    }
+    neighbor.update();
+  }
+
+  /** ALREQ, in a message that the lease database has borne out. */
+  register(id: NodeId, { underlay, peer }: Via, link: LinkRegistration): void {
+    const neighbor = this.paths(id);
+    if (!neighbor || !this.#vacate(peer, id)) return;
+    neighbor.addLink(link);
+    neighbor.add({ underlay, peer, linkId: link.linkId });
+    neighbor.update();
+  }
+
+  /** Opens our NAT to a neighbor that is about to probe us, by sending it something first. */
+  punch(id: NodeId, target: Address): void {
+    const context = this.#context;
+    const neighbor = this.paths(id);
+    if (!neighbor || this.#punches.has(neighbor)) return;
+    neighbor.target ??= target;
+    const since = context.now - context.settings.probeIntervalMs;
+    const next = ([gapMs, ...rest]: readonly number[]): void => {
+      this.#punches.delete(neighbor);
+      const silent = (): typeof neighbor.probes =>
+        neighbor.probes.some(({ heardAt }) => heardAt !== undefined && heardAt >= since) &&
+        !neighbor.hasChoice
+          ? []
+          : neighbor.probes.filter(({ heardAt }) => heardAt === undefined || heardAt < since);
+      if (gapMs === undefined || silent().length === 0) return;
+      const timer = context.after(gapMs, () => {
+        for (const probe of silent()) probe.knock();
+        next(rest);
+      });
+      this.#punches.set(neighbor, timer);
+    };
+    for (const probe of neighbor.probes) if (probe.heardAt === undefined) this.#negotiation?.open(probe);
+    next(PUNCH_GAPS_MS);
+  }
+
+  /** Our underlays or their routes may have changed. */
+  reconfigure(): void {
+    const { environment } = this.#context;
+    for (const neighbor of [...this.#neighbors.values()]) {
+      neighbor.update();
+      for (const probe of neighbor.probes) {
+        if (probe.state === "up" && environment.underlayMtu(probe.underlay, probe.peer.address) === 0)
+          probe.fail();
+      }
+    }
+  }
+
+  /** Tells neighbors at once where we are and which links we have: one of them, or all. */
+  announce(id?: NodeId, prompt?: Prompt): void {
+    for (const neighbor of id === undefined ? this.#neighbors.values() : [this.paths(id)]) {
+      if (neighbor?.target === undefined) continue;
+      const probed = neighbor.probes.filter(({ isProbed }) => isProbed);
+      const heard = neighbor.probes.filter(({ heardAt }) => heardAt !== undefined);
+      for (const probe of probed.length > 0 ? probed : heard) {
+        if (prompt) probe.knockBack(prompt);
+        else probe.knock();
+      }
+    }
+  }
+
+  /** The answer goes straight back, so that a direct path stays proven with no Server. */
+  answerProbe(origin: Origin, probe: Solicitation, extra: NdOptions = {}): void {
+    const { source: destination, target, options: asked } = probe;
+    const neighbor = this.#hear(origin, asked.links);
+    const path = neighbor?.find(origin);
+    const options = {
+      nonce: asked.nonce,
+      links: this.#context.ownLinks(origin),
+      observed: { endpoint: origin.peer, known: path !== undefined },
+      adaptation: asked.adaptation && this.#negotiation?.answer(origin, asked.adaptation),
+      ...extra,
+    };
+    this.#control.reply(origin, {
+      kind: "advertisement",
+      solicited: true,
+      source: target,
+      destination,
+      target,
+      options,
+    });
+    if (!path) return;
+    path.hearProbe(origin.payload.length);
+    // The way is open now, and may not have been when we last tried it.
+    if (path.isProbed && path.isInDoubt) path.knockBack("probed");
+  }
+
+  /** The path whose probe it answers, if it answers one. */
+  answer(origin: Origin, { solicited, options }: Advertisement): Via | undefined {
+    const { neighbor: from, sender } = origin;
+    // Another site may use the same private address, and then the wrong station answers.
+    if (!solicited || !from || (from.id !== sender && !hasStanding(from))) return undefined;
+    const nonce = options.nonce?.toString("hex") ?? "";
+    const path = this.paths(from.id)?.probes.find((probe) => probe.expects(nonce));
+    if (!path) return undefined;
+    // First, so that the kernel can carry what the answer lets it send.
+    if (options.adaptation) this.#negotiation?.conclude(from, options.adaptation);
+    this.#takeSelectors(from.id, options.adaptation);
+    path.answer(nonce);
+    this.#hear(origin, options.links);
+    const [before, observed] = [path.observed, options.observed?.endpoint];
+    path.observed = observed;
+    if (before && observed && from.trusted && !sameEndpoint(before, observed)) this.#policy.onMoved();
+    return path;
+  }
+
+  hearNews(from: Neighbor, news: Adaptation, origin: Origin): void {
+    this.#negotiation?.hear(from, news, origin);
+    this.#takeSelectors(from.id, news);
+  }
+
+  /** An ICMP error came back from the underlay (§3.14). `mtu` is 0 unless it was Packet Too Big. */
+  suspect(peer: Endpoint, mtu: number): void {
+    const id = this.#context.table.neighborAt(peer)?.id;
+    const probes = id === undefined ? [] : (this.paths(id)?.probes ?? []);
+    for (const probe of probes) if (sameEndpoint(probe.peer, peer)) probe.suspect(mtu);
+  }
+
+  #takeSelectors(id: NodeId, { selectors }: Adaptation = {}): void {
+    const neighbor = this.paths(id);
+    if (!neighbor || !selectors) return;
+    neighbor.selectors = selectors;
+    neighbor.update();
+  }
+
+  /** Learns from a probe or an answer. Only a signed one can come from an endpoint that is new to us. */
+  #hear(
+    { neighbor: from, sender, underlay, peer }: Origin,
+    links: NdOptions["links"] = [],
+  ): NeighborPaths | undefined {
+    const neighbor = from?.id === sender ? this.paths(sender) : undefined;
+    if (!from || !neighbor || !this.#vacate(peer, sender)) return undefined;
+    const [used, ...others] = links;
+    if (used) neighbor.setLinks(links);
+    neighbor.add({ underlay, peer, linkId: used?.linkId });
+    // The settings have only a Server's or Relay's main address.
+    for (const { linkId, endpoint } of from.trusted ? others : []) {
+      const isNew = neighbor.endpointsOf(linkId).length === 0 && !this.#holderOf(endpoint, sender);
+      if (endpoint.port !== 0 && isNew) neighbor.add({ peer: endpoint, linkId });
+    }
+    neighbor.update();
+    if (neighbor.hasUnplacedLink) this.#policy.onUnplacedLink(sender);
+    return neighbor;
+  }
+
+  /** Takes an endpoint from any other neighbor that was there. Returns false if the settings put it there. */
+  #vacate(peer: Endpoint, heir: NodeId): boolean {
+    const holder = this.#holderOf(peer, heir);
+    if (holder?.isFixedAt(peer)) return false;
+    holder?.remove((contact) => sameEndpoint(contact.peer, peer));
+    return true;
+  }
+
+  #holderOf(peer: Endpoint, other: NodeId): NeighborPaths | undefined {
+    const id = this.#context.table.neighborAt(peer)?.id;
+    return id === undefined || id === other ? undefined : this.paths(id);
+  }
+
+  #probe({ id, target }: NeighborPaths, via: Via, nonce: Buffer, size: number | undefined): void {
+    if (target === undefined) return;
+    const source = this.#policy.source();
+    const adaptation = this.#negotiation?.ask(id, source, target);
+    const options = { nonce, links: this.#context.ownLinks(via), adaptation };
+    this.#control.send(
+      id,
+      { kind: "solicitation", source, destination: target, target, options },
+      { via, size },
+    );
+  }
+
+  #onNeighbor(id: NodeId, exists: boolean): void {
+    const context = this.#context;
+    const entry = context.table.neighbor(id);
+    const old = this.paths(id);
+    if (exists && entry) return void this.#neighbors.set(id, new NeighborPaths(context, this.#owner, entry));
+    this.#neighbors.delete(id);
+    context.authenticator.forget(id);
+    if (!old) return;
+    old.stop();
+    this.#punches.get(old)?.cancel();
+    this.#punches.delete(old);
+  }
+}

@@ -1,0 +1,303 @@
+/** All the ways to one neighbor: which exist, which to probe, and which to use. */
+import { isDeepStrictEqual } from "node:util";
+import { MAX_RETRY } from "../../core/constants.ts";
+import type { Millis, Timer } from "../../core/timers.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
+import { type LinkRegistration, ONLY_LINK } from "../../wire/nd/link-preference.ts";
+import type { TrafficSelector } from "../../wire/omni/traffic-selector.ts";
+import type { Context } from "../context.ts";
+import type { PathState } from "../effects.ts";
+import { type Neighbor, type Via, viaKey } from "../neighbor/neighbor.ts";
+import { chooseByDscp, chooseBySelector } from "./choice.ts";
+import { type Contact, type FixedEndpoint, type Pairing, pair, withContact } from "./contacts.ts";
+import { PathProbe, type ProbeOwner } from "./probe.ts";
+
+export interface PathsOwner extends Pick<ProbeOwner, "useful" | "fit"> {
+  interval(neighbor: NeighborPaths): number | undefined;
+  send(neighbor: NeighborPaths, via: Via, nonce: Buffer, size: number | undefined): void;
+  stateChanged(neighbor: NeighborPaths): void;
+}
+
+/** Ours: how long a lane that failed must work before it is preferred again. It doubles while the lane flaps. */
+const PROBATION_MS = { first: 3_000, longest: 60_000, forgottenAfter: 120_000 } as const;
+/** Ours: with another path to turn to, a missed probe is repeated this much sooner. */
+const HASTE = 5;
+/** Ours: common NATs forget an idle mapping after 30 s. */
+const KEEPALIVE_MS = 20_000;
+const FITNESS = { unused: 0, down: 1, untried: 2, onProbation: 3, sound: 4 } as const;
+
+interface Slot extends Pairing {
+  readonly probe: PathProbe;
+}
+
+interface Failure {
+  readonly at: Millis;
+  readonly probationMs: number;
+  /** Set when the lane works again. */
+  soundAt?: Millis;
+}
+
+export class NeighborPaths {
+  id: NodeId;
+  /** The link-local address to probe it by. Until it is set, nothing is probed. */
+  target: Address | undefined;
+  /** The peer cluster whose Relay introduced it; 0 for our own, and unset until one has. */
+  realm: number | undefined;
+  state: PathState = "probing";
+  /** Which traffic it wants on which of its links. Call `update` after a change. */
+  selectors: readonly TrafficSelector[] = [];
+  readonly #context: Context;
+  readonly #owner: PathsOwner;
+  readonly #probeOwner: ProbeOwner;
+  readonly #failures = new Map<string, Failure>();
+  #contacts: readonly Contact[];
+  #links: readonly LinkRegistration[] | undefined;
+  #slots: readonly Slot[];
+  #probation: Timer | undefined;
+  #updating = false;
+  #stale = false;
+
+  /** Starts from what the table has. */
+  constructor(context: Context, owner: PathsOwner, { id, paths }: Neighbor) {
+    this.id = id;
+    this.#context = context;
+    this.#owner = owner;
+    this.#probeOwner = {
+      useful: (path) => owner.useful(path),
+      fit: (path, size) => owner.fit(path, size),
+      interval: (path) => this.#interval(path),
+      patience: (path) => this.#patience(path),
+      send: (path, nonce, size) => owner.send(this, path, nonce, size),
+      changed: (path, was) => this.#onChange(path, was),
+    };
+    this.#slots = paths.map((path) => {
+      const { underlay, peer } = path;
+      const probe = new PathProbe(context, this.#probeOwner, path);
+      return { underlay, peer, contact: { underlay, peer }, lane: `${underlay}/undefined`, probe };
+    });
+    this.#contacts = this.#slots.map(({ contact }) => contact);
+  }
+
+  get probes(): PathProbe[] {
+    return this.#slots.map(({ probe }) => probe);
+  }
+
+  /** Whether there is more than one pair of interfaces between us. */
+  get hasChoice(): boolean {
+    return this.#slots.some(({ lane }) => lane !== this.#slots[0]?.lane);
+  }
+
+  /** Whether it has a link of which we do not know where it is. */
+  get hasUnplacedLink(): boolean {
+    const links = this.#links ?? [];
+    return links.some(({ linkId }) => !this.#contacts.some((each) => (each.linkId ?? linkId) === linkId));
+  }
+
+  find(via: Via): PathProbe | undefined {
+    return this.#slots.find(({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer))
+      ?.probe;
+  }
+
+  isFixedAt(peer: Endpoint): boolean {
+    return this.#contacts.some((contact) => contact.fixed && sameEndpoint(contact.peer, peer));
+  }
+
+  /** Where one of its links is, best first. Those that are down are left out if there are others. */
+  endpointsOf(linkId: number): Endpoint[] {
+    const slots = this.#slots.filter(({ contact }) => (contact.linkId ?? ONLY_LINK.linkId) === linkId);
+    const working = slots.filter(({ probe }) => probe.state !== "down");
+    const peers = (working.length > 0 ? working : slots).map(({ peer }) => peer);
+    return peers.filter((peer, index) => peers.findIndex((other) => sameEndpoint(other, peer)) === index);
+  }
+
+  /** Replaces the endpoints that the settings give it. */
+  fix(endpoints: readonly FixedEndpoint[]): void {
+    const fixed = endpoints.map(({ linkId: given, ...peer }) => {
+      const linkId = given ?? this.#contacts.find((contact) => sameEndpoint(contact.peer, peer))?.linkId;
+      return { peer, linkId, fixed: true };
+    });
+    const isFixed = ({ peer }: Contact): boolean => endpoints.some((each) => sameEndpoint(each, peer));
+    this.#contacts = [...this.#contacts.filter((each) => !each.fixed && !isFixed(each)), ...fixed];
+    this.update();
+  }
+
+  /** Adds a place where it may be, to be tried before the others of its link. Call `update` afterwards. */
+  add(contact: Contact): void {
+    const inUse = (each: Contact): boolean =>
+      this.#slots.some((slot) => slot.contact === each && slot.probe.state === "up");
+    const same = this.#contacts.filter(({ peer }) => sameEndpoint(peer, contact.peer));
+    for (const each of same) each.linkId = contact.linkId ?? each.linkId;
+    const covering = same.filter(({ underlay }) => underlay === undefined || underlay === contact.underlay);
+    const { peer, underlay } = contact;
+    const isPaired = underlay === undefined || this.find({ underlay, peer }) !== undefined;
+    if (isPaired && covering.some((each) => each.fixed || inUse(each))) return;
+    this.#contacts = withContact(this.#contacts, contact, inUse);
+  }
+
+  /** Its live links, and its preferences for them. Call `update` afterwards. */
+  setLinks(links: readonly LinkRegistration[]): void {
+    this.#links = links.map(({ linkId, preferences }) => ({ linkId, preferences }));
+  }
+
+  /** ALREQ: adds one link, or changes its preferences. Call `update` afterwards. */
+  addLink(link: LinkRegistration): void {
+    this.setLinks([...(this.#links ?? []).filter(({ linkId }) => linkId !== link.linkId), link]);
+  }
+
+  remove(matches: (contact: Contact) => boolean): void {
+    this.#contacts = this.#contacts.filter((contact) => !matches(contact));
+    this.update();
+  }
+
+  stop(): void {
+    this.target = undefined;
+    this.#probation?.cancel();
+    for (const probe of this.probes) probe.stop();
+  }
+
+  /** Brings the paths, their probing and the table in line with all that is known. */
+  update(): void {
+    this.#stale = true;
+    if (this.#updating) return;
+    this.#updating = true;
+    try {
+      while (this.#stale) {
+        this.#stale = false;
+        this.#pair();
+        for (const probe of this.probes) probe.start();
+        this.#write();
+      }
+    } finally {
+      this.#updating = false;
+    }
+    const states = this.probes.map(({ state }) => state);
+    const hopeless = states.includes("down") || (states.length === 0 && this.target !== undefined);
+    const state = states.includes("up") ? "up" : hopeless ? "down" : "probing";
+    if (state === this.state) return;
+    this.state = state;
+    this.#owner.stateChanged(this);
+  }
+
+  #pair(): void {
+    const context = this.#context;
+    // A learned place that has failed where another works is where the neighbor used to be. But a neighbor
+    // that comes back answers at one place first, and may be sending from the other.
+    const since = context.now - MAX_RETRY * context.settings.probeIntervalMs;
+    const isLeft = (slot: Slot): boolean =>
+      slot.probe.state === "down" &&
+      this.#lane(slot).some(({ probe }) => probe.state === "up" && probe.upAt <= since);
+    this.#contacts = this.#contacts.filter((contact) => {
+      const slots = this.#slots.filter((slot) => slot.contact === contact);
+      return contact.fixed || slots.length === 0 || !slots.every(isLeft);
+    });
+
+    const old = new Map(this.#slots.map((slot) => [viaKey(slot), slot]));
+    const isFree = ({ peer }: Contact): boolean =>
+      (context.table.neighborAt(peer)?.id ?? this.id) === this.id;
+    this.#slots = pair(context.config.underlays, this.#contacts.filter(isFree), this.#links).map(
+      (pairing) => {
+        const fresh = { ...pairing, mtu: context.minPathMtu, proven: false };
+        const probe = old.get(viaKey(pairing))?.probe ?? new PathProbe(context, this.#probeOwner, fresh);
+        old.delete(viaKey(pairing));
+        return { ...pairing, probe };
+      },
+    );
+    for (const slot of old.values()) {
+      slot.probe.stop();
+      if (slot.probe.state !== "up") continue;
+      this.#report(slot.probe, "down");
+      this.#noteFailure(slot);
+    }
+  }
+
+  #write(): void {
+    const { table, config } = this.#context;
+    const paths = this.probes.map(({ underlay, peer, mtu, proven }) => ({ underlay, peer, mtu, proven }));
+    const candidates = this.#slots.map((slot) => ({
+      linkId: slot.contact.linkId,
+      fitness: this.#fitness(slot),
+      ours: config.underlays.find(({ id }) => id === slot.underlay)?.preferences ?? [],
+      theirs: this.#links?.find(({ linkId }) => linkId === slot.contact.linkId)?.preferences ?? [],
+    }));
+    const choice = chooseByDscp(candidates);
+    const rules = this.selectors.length > 0 ? chooseBySelector(candidates, this.selectors) : undefined;
+    const written = table.neighbor(this.id);
+    if (!isDeepStrictEqual([paths, choice, rules], [written?.paths, written?.choice, written?.rules]))
+      table.setPaths(this.id, { paths, choice, rules });
+  }
+
+  #fitness(slot: Slot): number {
+    const lane = this.#lane(slot);
+    const used =
+      lane.find(({ probe }) => probe.proven) ?? lane.find(({ probe }) => probe.state !== "down") ?? lane[0];
+    if (used !== slot) return FITNESS.unused;
+    if (!slot.probe.proven) return slot.probe.state === "down" ? FITNESS.down : FITNESS.untried;
+    const failure = this.#failures.get(slot.lane);
+    const isSound = !failure || (failure.soundAt !== undefined && failure.soundAt <= this.#context.now);
+    return isSound ? FITNESS.sound : FITNESS.onProbation;
+  }
+
+  #lane({ lane }: Slot): Slot[] {
+    return this.#slots.filter((slot) => slot.lane === lane);
+  }
+
+  /** A path waits while one before it in its lane may work. One that is in use goes on until that one does. */
+  #interval(path: PathProbe): number | undefined {
+    const slot = this.#slots.find(({ probe }) => probe === path);
+    const interval = slot && this.target !== undefined ? this.#owner.interval(this) : undefined;
+    if (!slot || interval === undefined) return undefined;
+    const lane = this.#lane(slot);
+    const waits = lane
+      .slice(0, lane.indexOf(slot))
+      .some(({ probe }) => probe.state === "up" || (!probe.isInDoubt && !path.proven));
+    return waits ? undefined : Math.min(interval, KEEPALIVE_MS);
+  }
+
+  #patience(path: PathProbe): number {
+    const usual = Math.min(this.#context.settings.probeIntervalMs, KEEPALIVE_MS);
+    const hasSpare =
+      path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
+    return hasSpare ? Math.min(usual, Math.max(usual / HASTE, 2 * (path.roundTripsMs[0] ?? 0))) : usual;
+  }
+
+  #onChange(path: PathProbe, was: PathState): void {
+    const slot = this.#slots.find(({ probe }) => probe === path);
+    if (!slot) return;
+    if (path.state !== "probing") this.#report(path, path.state);
+    if (was === "up" && path.state === "down") this.#noteFailure(slot);
+    const failure = this.#failures.get(slot.lane);
+    if (failure && path.state === "up" && failure.soundAt === undefined) {
+      failure.soundAt = this.#context.now + failure.probationMs;
+      this.#awaitProbation();
+    }
+    this.update();
+  }
+
+  #noteFailure(slot: Slot): void {
+    if (this.#lane(slot).some(({ probe }) => probe.state === "up")) return;
+    const { now } = this.#context;
+    const { first, longest, forgottenAfter } = PROBATION_MS;
+    for (const [lane, { at }] of this.#failures) if (now - at > forgottenAfter) this.#failures.delete(lane);
+    const last = this.#failures.get(slot.lane);
+    this.#failures.set(slot.lane, {
+      at: now,
+      probationMs: last ? Math.min(longest, 2 * last.probationMs) : first,
+    });
+  }
+
+  #awaitProbation(): void {
+    const { now, timers } = this.#context;
+    const ends = [...this.#failures.values()].map(({ soundAt = now }) => soundAt).filter((at) => at > now);
+    this.#probation?.cancel();
+    if (ends.length === 0) return;
+    this.#probation = timers.at(Math.min(...ends), () => {
+      this.#awaitProbation();
+      this.update();
+    });
+  }
+
+  #report({ underlay, peer, mtu }: PathProbe, state: PathState): void {
+    this.#context.emit({ kind: "path", id: this.id, underlay, peer, state, mtu });
+  }
+}

@@ -1,0 +1,255 @@
+/** An AERO Relay: knows from BGP which Servers hold each prefix, and joins them (draft-templin-aerolink-55 §3.7). */
+
+import type { Millis } from "../../core/timers.ts";
+import type { OuterFields } from "../../encap/encapsulation.ts";
+import { embeddedAddress, infraAddress } from "../../wire/aero/aero-address.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Address, type Prefix, prefixKey } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import { PrefixMap } from "../../wire/ip/prefix-map.ts";
+import type { Redirection } from "../../wire/nd/nd.ts";
+import type { RoleOptions } from "../context.ts";
+import type { Effect, PathState } from "../effects.ts";
+import { EVERYWHERE, syncServiceRoutes, vacate } from "../forwarding/service-routes.ts";
+import type { PeerOffer } from "../model.ts";
+import { GroupRouter } from "../multicast/group-router.ts";
+import type { Origin } from "../neighbor/arrival.ts";
+import { hash, InfraSet, type Known, listInfraNodes } from "../neighbor/infra-set.ts";
+import { tellMove } from "../neighbor/moves.ts";
+import { hasStanding, type Neighbor } from "../neighbor/neighbor.ts";
+import { claimedPrefix } from "../neighbor/redirection.ts";
+import { type LinkMessage, Role } from "../role.ts";
+import { RelayPeers } from "./peers.ts";
+
+/** Ours: how long routes from before a restart wait for BGP to confirm them. */
+const STALE_ROUTE_MS = 30_000;
+const PREFIXES_PER_STEP = 1_000;
+
+interface Offer {
+  readonly serverId: number;
+  readonly generation: number;
+}
+
+interface Candidate {
+  readonly neighbor: NodeId | undefined;
+  readonly generation: number;
+  readonly hops: number;
+}
+
+export class Relay extends Role {
+  protected readonly groups: GroupRouter;
+  readonly #id: number;
+  readonly #servers: InfraSet;
+  /** Bounded by the BGP daemon's limit on each session. */
+  readonly #offers = new PrefixMap<Offer[]>();
+  readonly #peers: RelayPeers;
+  /** Bounded by the peers' route limits. */
+  readonly #peerOffers = new PrefixMap<readonly PeerOffer[]>();
+  #byId = new Map<number, Known>();
+  /** All that the choice among a prefix's offers goes by, beside those. */
+  #circumstances: string | undefined;
+  /** Until it is set, probes go unanswered, so that Servers keep to a Relay that has the routes. */
+  serving = false;
+
+  constructor(options: RoleOptions & { readonly id: number }) {
+    super(options, "relay", options.id);
+    this.#id = options.id;
+    this.#servers = new InfraSet(this.context, this.monitor, String(options.id));
+    this.#peers = new RelayPeers(this.context, this.monitor);
+    this.groups = new GroupRouter(this.context, this.carrier(), {
+      audience: () => this.#peers.stations(),
+      serves: hasStanding,
+      passes: (from, to, group) => this.#passes(from, to, group),
+    });
+  }
+
+  /** A Server announced a prefix, or with no generation, withdrew it. */
+  route(now: Millis, serverId: number, prefix: Prefix, generation: number | undefined): Effect[] {
+    return this.context.step(now, () => {
+      const offers = (this.#offers.get(prefix) ?? []).filter((offer) => offer.serverId !== serverId);
+      if (generation !== undefined) offers.push({ serverId, generation });
+      if (offers.length > 0) this.#offers.set(prefix, offers);
+      else this.#offers.delete(prefix);
+      this.#select(prefix);
+      this.#tellOutdated(prefix);
+    });
+  }
+
+  /** Replaces all that the peers' Relays offer for a prefix. */
+  peerRoute(now: Millis, prefix: Prefix, offers: readonly PeerOffer[]): Effect[] {
+    return this.context.step(now, () => {
+      if (offers.length > 0) this.#peerOffers.set(prefix, offers);
+      else this.#peerOffers.delete(prefix);
+      this.#select(prefix);
+      this.#tellOutdated(prefix);
+    });
+  }
+
+  /** The newest that a Server of this link announces for exactly this prefix. */
+  ownGeneration(prefix: Prefix): number | undefined {
+    const offers = this.#offers.get(prefix);
+    return offers && Math.max(...offers.map(({ generation }) => generation));
+  }
+
+  peerState(realm: number, relayId: number): { state: PathState; clockOffsetMs?: number } {
+    const id = this.#peers.stationOf(realm, relayId);
+    if (id === undefined) return { state: "probing" };
+    return {
+      state: this.monitor.state(id) ?? "probing",
+      clockOffsetMs: this.authenticator.clockOffsetMs(id),
+    };
+  }
+
+  protected adopt(): void {
+    const { table } = this.context;
+    const stale = table.routes().filter(({ kind, prefix }) => kind === "neighbor" && prefix.length > 0);
+    if (stale.length === 0) return;
+    this.context.after(STALE_ROUTE_MS, () => this.#reselect(stale.values().map(({ prefix }) => prefix)));
+  }
+
+  protected onConfigure(): void {
+    const { table, now, config } = this.context;
+    const { identity, servers } = config.settings;
+    syncServiceRoutes(this.context);
+    const gateway = this.gateway();
+    if (gateway)
+      table.setRoute(now, {
+        kind: "neighbor",
+        prefix: EVERYWHERE,
+        neighbor: gateway.id,
+        generation: 0,
+        forward: true,
+        accept: true,
+      });
+    else table.deleteRoute(EVERYWHERE);
+    if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
+    this.#servers.configure(listInfraNodes(identity, "server", servers), servers.length);
+    this.#servers.distrustOthers();
+    this.#byId = new Map(this.#servers.all.map((server) => [server.id, server]));
+    this.#peers.configure(config.peers ?? []);
+    this.onPathChange();
+  }
+
+  protected onPathChange(id?: NodeId): void {
+    if (id !== undefined && this.monitor.state(id) === "up") this.groups.greet();
+    const stations = [...this.#servers.all.map(({ station }) => station), ...this.#peers.stations()];
+    const realms = this.context.config.peers?.map(({ realm, identity }) => [realm, identity]);
+    const circumstances = JSON.stringify([
+      realms,
+      stations.map((it) => [it, this.monitor.state(it) === "down"]),
+    ]);
+    if (circumstances === this.#circumstances) return;
+    this.#circumstances = circumstances;
+    this.#reselect(this.#offered(), () => circumstances === this.#circumstances);
+  }
+
+  *#offered(): Generator<Prefix> {
+    for (const offers of [this.#offers, this.#peerOffers]) for (const [prefix] of offers) yield prefix;
+  }
+
+  /** A part at a time: a Relay that left its probes unanswered meanwhile would be taken for dead. */
+  #reselect(prefixes: Iterator<Prefix>, isWanted = (): boolean => true): void {
+    for (let count = 0; count < PREFIXES_PER_STEP; count++) {
+      const { done, value } = prefixes.next();
+      if (done) return;
+      this.#select(value);
+    }
+    this.context.after(1, () => isWanted() && this.#reselect(prefixes, isWanted));
+  }
+
+  protected probeInterval(id: NodeId): number | undefined {
+    return this.#servers.probes(id) || this.#peers.probes(id)
+      ? this.context.settings.probeIntervalMs
+      : undefined;
+  }
+
+  protected linkLocalAddress(): Address {
+    return infraAddress(this.#id);
+  }
+
+  protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
+    const to = this.nextHop(from, packet.destination);
+    if (to) this.carry("forwarded", to, packet, outer);
+    else if (this.context.table.match(packet.destination)?.route.kind !== "neighbor")
+      this.sendError(from.id, "address", packet);
+  }
+
+  protected onControl(origin: Origin, message: LinkMessage): void {
+    const from = origin.neighbor;
+    if (!from || !hasStanding(from)) {
+      this.context.drop("unknown_neighbor");
+    } else if (message.kind === "solicitation") {
+      if (this.serving) this.monitor.answerProbe(origin, message);
+    } else if (message.kind === "predirect" || message.kind === "redirect") {
+      this.#passOn(from, message, origin);
+    } else if (message.kind === "unreachable" && from.realm !== undefined) {
+      const isItsOwn = this.context.table.inRealm(from.realm, message.quoted.destination);
+      const to = isItsOwn
+        ? this.nextHop(from, message.quoted.source)
+        : void this.context.drop("forged_source");
+      if (to) this.control.send(to.id, message, { outer: origin });
+    } else if (message.kind !== "advertisement" || !this.monitor.answer(origin, message)) {
+      this.context.drop("unexpected");
+    }
+  }
+
+  /** What a peer cluster says must be about its own prefixes, and is marked as that cluster's word. */
+  #passOn(from: Neighbor, message: Redirection, outer: OuterFields): void {
+    const { realm } = from;
+    const prefix = claimedPrefix(message);
+    if (realm !== undefined && !(prefix && this.context.table.realmCovers(realm, prefix)))
+      return void this.context.drop("forged_source");
+    // Only an exchange within the link has route information: a peer's Relay may not know to check it.
+    const to = this.nextHop(from, embeddedAddress(message.destination));
+    const routes = realm === undefined && to?.realm === undefined ? message.options.routes : undefined;
+    if (to)
+      this.control.send(to.id, { ...message, options: { ...message.options, realm, routes } }, { outer });
+  }
+
+  /** The newest generation wins; then a neighbor that answers probes; then the nearest; then a hash, for the load. */
+  #select(prefix: Prefix): void {
+    const { table, now } = this.context;
+    const candidates = this.#candidates(prefix).flatMap(({ neighbor, ...rest }) => {
+      if (!neighbor) return [];
+      const down = this.monitor.state(neighbor) === "down" ? 1 : 0;
+      return [{ ...rest, neighbor, down, order: hash(`${prefixKey(prefix)}/${neighbor}`) }];
+    });
+    const [best] = candidates.sort(
+      (a, b) => b.generation - a.generation || a.down - b.down || a.hops - b.hops || a.order - b.order,
+    );
+    if (!best) return void vacate(this.context, prefix);
+    const { neighbor, generation } = best;
+    const current = table.route(prefix);
+    if (current?.kind === "neighbor" && current.neighbor === neighbor && current.generation === generation)
+      return;
+    table.setRoute(now, { kind: "neighbor", prefix, neighbor, generation, forward: true, accept: false });
+  }
+
+  /** A Server that still announces an earlier holder has not heard of the move. */
+  #tellOutdated(prefix: Prefix): void {
+    const generation = Math.max(...this.#candidates(prefix).map((candidate) => candidate.generation));
+    for (const offer of this.#offers.get(prefix) ?? []) {
+      const server = offer.generation < generation ? this.#byId.get(offer.serverId) : undefined;
+      if (server) tellMove(this.context, this.control, server.station, { prefix, generation });
+    }
+  }
+
+  #passes(from: Neighbor, to: Neighbor, group: Address): boolean {
+    const realms = [from.realm, to.realm].filter((realm) => realm !== undefined);
+    if (!hasStanding(from) || !realms.every((realm) => this.#peers.sharesGroup(realm, group))) return false;
+    return realms.length < 2 || (from.realm !== to.realm && from.transit === true && to.transit === true);
+  }
+
+  #candidates(prefix: Prefix): Candidate[] {
+    const own = (this.#offers.get(prefix) ?? []).map(({ serverId, generation }) => ({
+      neighbor: this.#byId.get(serverId)?.station,
+      generation,
+      hops: 0,
+    }));
+    const foreign = (this.#peerOffers.get(prefix) ?? []).map(({ realm, relayId, ...rest }) => ({
+      neighbor: this.#peers.stationOf(realm, relayId),
+      ...rest,
+    }));
+    return [...own, ...foreign];
+  }
+}

@@ -1,0 +1,185 @@
+/** A Server's static neighbor entries: the prefixes that it routes to its Clients (draft-templin-aerolink-55 §3.8). */
+
+import { Damping } from "../../core/damping.ts";
+import type { Timer } from "../../core/timers.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Address, Prefix } from "../../wire/ip/address.ts";
+import { PrefixMap } from "../../wire/ip/prefix-map.ts";
+import type { ControlChannel } from "../auth/channel.ts";
+import type { Context } from "../context.ts";
+import { isEarlier, VALID_SECONDS } from "../lease-messages.ts";
+import type { Delegation, Holder } from "../model.ts";
+import { Departures, type Move, tellMove } from "../neighbor/moves.ts";
+import type { NeighborCache } from "../neighbor/neighbor-cache.ts";
+
+const HANDOVER_MS = 5_000; // §3.19.4
+const VALID_MS = VALID_SECONDS * 1000;
+
+interface Binding {
+  readonly holderId: string;
+  readonly isClaim: boolean;
+  readonly generation: number;
+  /** Of the message that last bound it. */
+  readonly transaction: number;
+  announced: boolean;
+  leaving: boolean;
+  expiry: Timer;
+}
+
+/** Holds no more than the lease database does, since each binding has its consent. */
+export class ServerBindings {
+  readonly #context: Context;
+  readonly #neighbors: NeighborCache;
+  readonly #bindings = new PrefixMap<Binding>();
+  readonly #control: ControlChannel;
+  readonly #departures: Departures;
+  readonly #damping = new Damping<NodeId>();
+
+  constructor(context: Context, control: ControlChannel, neighbors: NeighborCache) {
+    this.#context = context;
+    this.#control = control;
+    this.#departures = new Departures(context);
+    this.#neighbors = neighbors;
+  }
+
+  bind(holder: Holder, client: NodeId, delegation: Delegation, transaction: number): void {
+    const context = this.#context;
+    const { prefix, generation } = delegation;
+    const old = this.#bindings.get(prefix);
+    if (old && old.generation > generation) return;
+    const former = old?.isClaim && old.generation < generation ? this.#clientOf(prefix) : undefined;
+    if (former !== undefined && former !== client) this.#seeOff(former, delegation);
+    old?.expiry.cancel();
+    const expiry = context.after(VALID_MS, () => this.#expire(prefix));
+    this.#bindings.set(prefix, {
+      holderId: holder.id,
+      isClaim: holder.claim !== undefined,
+      generation,
+      transaction,
+      announced: true,
+      leaving: false,
+      expiry,
+    });
+    this.#neighbors.disown(prefix);
+    context.table.setRoute(context.now, {
+      kind: "neighbor",
+      prefix,
+      neighbor: client,
+      generation,
+      forward: true,
+      accept: true,
+      ...(this.#departures.match(prefix.address) && { departed: true }),
+    });
+    if (!old?.announced || old.generation !== generation) context.emit({ kind: "announce", delegation });
+  }
+
+  /** A Relay knows of a newer holder, at another Server or in another cluster. */
+  yieldTo({ address, generation }: Move): void {
+    const { table, now } = this.#context;
+    const route = table.match(address)?.route;
+    const binding = route && this.#bindings.get(route.prefix);
+    if (route?.kind !== "neighbor" || !binding?.isClaim || binding.generation >= generation) return;
+    const { prefix } = route;
+    this.#seeOff(route.neighbor, { prefix, generation });
+    this.#withdraw(prefix, binding);
+    this.#bindings.delete(prefix);
+    table.setRoute(now, { ...route, forward: false, accept: false, departed: true });
+  }
+
+  /** Whether this Client has just lost that address, and so passes on what others still send there. */
+  isFormerHolder(client: NodeId, address: Address): boolean {
+    return this.#departures.match(address)?.partner === client;
+  }
+
+  /** Whether the Client has bound the prefix again since it began that transaction. */
+  isNewerThan(transaction: number, prefix: Prefix): boolean {
+    const binding = this.#bindings.get(prefix);
+    return binding !== undefined && isEarlier(transaction, binding.transaction);
+  }
+
+  has(holderId: string, client: NodeId | undefined, prefix: Prefix): boolean {
+    const binding = this.#bindings.get(prefix);
+    return binding?.holderId === holderId && this.#clientOf(prefix) === client;
+  }
+
+  /**
+   * The Client has gone to another Server. That one may have only just started, so it gets time to
+   * reach the Relays before our route is withdrawn. After that, what is on its way here is passed on.
+   * A Client that keeps coming and going gets longer, and so its flaps do not reach BGP.
+   */
+  handOver(holderId: string, client: NodeId | undefined, prefix: Prefix): void {
+    const binding = this.#bindings.get(prefix);
+    if (!binding || !client || binding.leaving || !this.has(holderId, client, prefix)) return;
+    this.#damping.note(this.#context.now, client);
+    binding.leaving = true;
+    binding.expiry.cancel();
+    binding.expiry = this.#context.after(HANDOVER_MS + this.#damping.holdMs(client), () => {
+      this.#withdraw(prefix, binding);
+      binding.expiry = this.#context.after(HANDOVER_MS, () => this.abandon(holderId, prefix));
+    });
+  }
+
+  /** Stops routing a lease that goes on at another Server. */
+  abandon(holderId: string, prefix: Prefix): void {
+    const binding = this.#bindings.get(prefix);
+    if (binding?.holderId !== holderId) return;
+    this.#withdraw(prefix, binding);
+    this.#bindings.delete(prefix);
+    // We may have redirected it to ourselves, and a stranger is not told when its packets are dropped.
+    if (this.#context.settings.routeOptimization === "server") this.#neighbors.keepAccepting(prefix);
+    else this.#context.table.deleteRoute(prefix);
+  }
+
+  remove(holderId: string, prefix: Prefix): void {
+    const binding = this.#bindings.get(prefix);
+    if (binding?.holderId !== holderId) return;
+    this.#withdraw(prefix, binding);
+    this.#bindings.delete(prefix);
+    this.#context.table.deleteRoute(prefix);
+  }
+
+  /** The database has ended the lease. Its holder must stop before another has the prefix, so it is made to ask. */
+  revoke(holderId: string, prefix: Prefix): void {
+    const binding = this.#bindings.get(prefix);
+    const client = binding?.holderId === holderId ? this.#clientOf(prefix) : undefined;
+    if (client !== undefined) tellMove(this.#context, this.#control, client, { prefix, generation: 0 });
+    this.remove(holderId, prefix);
+  }
+
+  removeAllOf(client: NodeId): void {
+    for (const [prefix, { holderId }] of [...this.#bindings]) {
+      if (this.#clientOf(prefix) === client) this.remove(holderId, prefix);
+    }
+  }
+
+  #seeOff(former: NodeId, delegation: Delegation): void {
+    tellMove(this.#context, this.#control, former, delegation);
+    this.#departures.add({ ...delegation, partner: former }, (prefix) => {
+      const { table, now } = this.#context;
+      const route = table.route(prefix);
+      if (route?.kind !== "neighbor" || !route.departed) return;
+      if (route.forward || route.accept) table.setRoute(now, { ...route, departed: false });
+      else table.deleteRoute(prefix);
+    });
+  }
+
+  #clientOf(prefix: Prefix): NodeId | undefined {
+    const route = this.#context.table.route(prefix);
+    return route?.kind === "neighbor" ? route.neighbor : undefined;
+  }
+
+  #withdraw(prefix: Prefix, binding: Binding): void {
+    binding.expiry.cancel();
+    if (binding.announced) this.#context.emit({ kind: "withdraw", prefix });
+    binding.announced = false;
+  }
+
+  /** Data from the prefix does as well as a Renew: the pod may be fine though its agent is down. */
+  #expire(prefix: Prefix): void {
+    const { table, timers, now } = this.#context;
+    const binding = this.#bindings.get(prefix);
+    const validUntil = (table.routeUse(prefix, now)?.acceptedAt ?? 0) + VALID_MS;
+    if (binding && validUntil > now) binding.expiry = timers.at(validUntil, () => this.#expire(prefix));
+    else if (binding) this.remove(binding.holderId, prefix);
+  }
+}

@@ -1,0 +1,161 @@
+/**
+ * A first-hop Server's use of others as Hubs: draft-templin-6man-omni-47 §15 and §18. A Server is its Clients' Hub
+ * itself while it can read the lease database. When it cannot, as at a site that has lost the API server, it
+ * passes their RSs on to one that can.
+ */
+
+import type { Millis } from "../../core/timers.ts";
+import { infraAddress } from "../../wire/aero/aero-address.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { DhcpMessage } from "../../wire/dhcp/dhcpv6.ts";
+import { unsolicitedFrom } from "../../wire/nd/nd.ts";
+import type { ControlChannel } from "../auth/channel.ts";
+import type { Context } from "../context.ts";
+import { answerOf, holderOf } from "../lease-messages.ts";
+import type { Holder, LeaseAnswer } from "../model.ts";
+import type { Origin } from "../neighbor/arrival.ts";
+import { type Listed, listInfraNodes } from "../neighbor/infra-set.ts";
+import type { PathMonitor } from "../paths/monitor.ts";
+
+// Ours, but for the number of RAs, which is MAX_FINAL_RTR_ADVERTISEMENTS of RFC 4861 §10.
+const FAILURE_DELAYS_MS = [0, 100, 200];
+/** After the database has failed, it is not waited for again until this has passed. */
+const STAND_IN_MS = 10_000;
+const ANSWER_TIMEOUT_MS = 30_000;
+/** Longer than the time between a Client's renewals. */
+const IDLE_MS = 600_000;
+
+type Done = (answer: LeaseAnswer, hub?: number) => void;
+
+interface Hub extends Listed {
+  readonly release: () => void;
+  /** Those for whom it has answered. There are no more than this Server has Clients. */
+  readonly clients: Set<NodeId>;
+  usedAt: Millis;
+}
+
+interface Question {
+  readonly hub: Hub;
+  readonly client: NodeId;
+  readonly message: DhcpMessage;
+  readonly askedAt: Millis;
+  readonly done: Done;
+}
+
+export class Hubs {
+  readonly #context: Context;
+  readonly #control: ControlChannel;
+  readonly #monitor: PathMonitor;
+  readonly #ownId: number;
+  readonly #hubs = new Map<NodeId, Hub>();
+  /** By holder. Each stands for one of the Server's open questions, which are bounded. */
+  readonly #questions = new Map<string, Question>();
+  #failedAt = -Infinity;
+  /** How many times a Hub has had no verdict either, which moves the next question to another. */
+  #deferrals = 0;
+
+  constructor(context: Context, control: ControlChannel, monitor: PathMonitor, ownId: number) {
+    this.#context = context;
+    this.#control = control;
+    this.#monitor = monitor;
+    this.#ownId = ownId;
+  }
+
+  /** Whether questions go to a Hub without a try at the database. */
+  get standIn(): boolean {
+    return this.#context.now - this.#failedAt < STAND_IN_MS;
+  }
+
+  noteDatabase({ kind }: LeaseAnswer): void {
+    this.#failedAt = kind === "unavailable" ? this.#context.now : -Infinity;
+  }
+
+  probes(id: NodeId): boolean {
+    return this.#hubs.has(id);
+  }
+
+  /** Returns false, and never calls `done`, if there is no Hub to ask. */
+  ask({ sender: station, proven, peer: from }: Origin, request: DhcpMessage, done: Done): boolean {
+    const holder = holderOf(request);
+    const hub = holder && !this.#questions.has(holder.id) ? this.#choose() : undefined;
+    if (!holder || !hub) return false;
+    const addressed = { destination: infraAddress(hub.id), serverId: undefined };
+    const message = { ...request, ...addressed, proxiedFor: { station, proven, from } };
+    hub.usedAt = this.#context.now;
+    this.#questions.set(holder.id, { hub, client: station, message, askedAt: hub.usedAt, done });
+    this.repeat(holder);
+    return true;
+  }
+
+  /** The Client's repeats make up for loss on both legs. */
+  repeat({ id }: Holder): void {
+    const question = this.#questions.get(id);
+    if (question) this.#control.send(question.hub.station, question.message);
+  }
+
+  /** Returns false if it answers nothing that we have asked. */
+  hear(origin: Origin, reply: DhcpMessage): boolean {
+    const id = holderOf(reply)?.id ?? "";
+    const question = this.#questions.get(id);
+    if (!question || question.hub.station !== origin.neighbor?.id) return false;
+    if (question.message.transaction !== reply.transaction) return false;
+    const answer = answerOf(reply);
+    this.#questions.delete(id);
+    if (answer.kind === "unavailable") this.#deferrals++;
+    else question.hub.clients.add(question.client);
+    question.done(answer, question.hub.id);
+    return true;
+  }
+
+  /** Call it every second, and when a path has changed. */
+  review(): void {
+    const { now } = this.#context;
+    const isDown = ({ station }: Hub): boolean => this.#monitor.state(station) === "down";
+    for (const [id, { hub, askedAt, done }] of this.#questions) {
+      if (!isDown(hub) && now - askedAt < ANSWER_TIMEOUT_MS) continue;
+      this.#questions.delete(id);
+      done({
+        kind: "unavailable",
+        message: "the Server cannot read the leases, and no other Server answers it",
+      });
+    }
+    for (const hub of this.#hubs.values()) {
+      if (isDown(hub)) this.#announceFailure(hub);
+      if (now - hub.usedAt < IDLE_MS) continue;
+      this.#hubs.delete(hub.station);
+      hub.release();
+    }
+  }
+
+  #announceFailure({ id: failedHub, clients }: Hub): void {
+    const message = unsolicitedFrom(infraAddress(failedHub), { failedHub });
+    for (const client of clients) {
+      for (const delayMs of FAILURE_DELAYS_MS)
+        this.#context.after(
+          delayMs,
+          () => this.#context.table.neighbor(client) && this.#control.send(client, message),
+        );
+    }
+    clients.clear();
+  }
+
+  #choose(): Hub | undefined {
+    const { table, settings, now } = this.#context;
+    const others = listInfraNodes(settings.identity, "server", settings.servers).filter(
+      ({ id, station }) => id !== this.#ownId && this.#monitor.state(station) !== "down",
+    );
+    const server = others[(this.#ownId + this.#deferrals) % others.length];
+    if (!server) return undefined;
+    const { station } = server;
+    const hub = this.#hubs.get(station) ?? {
+      ...server,
+      release: table.retain(station),
+      clients: new Set(),
+      usedAt: now,
+    };
+    this.#hubs.set(station, hub);
+    this.#monitor.fix(station, server.endpoints);
+    this.#monitor.watch(station, infraAddress(server.id));
+    return hub;
+  }
+}

@@ -1,0 +1,125 @@
+/** A Server's Relays: one as its default, and where they form sets, one for each service prefix. */
+
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Prefix, samePrefix } from "../../wire/ip/address.ts";
+import type { Context } from "../context.ts";
+import { InfraSet, listInfraNodes } from "../neighbor/infra-set.ts";
+import type { PathMonitor } from "../paths/monitor.ts";
+
+/** One in use, and one proven for when that fails. */
+const RELAYS_PER_SERVER = 2;
+
+interface Shard {
+  readonly members: InfraSet;
+  readonly prefixes: readonly Prefix[];
+}
+
+export class ServerRelays {
+  readonly #context: Context;
+  readonly #newSet: () => InfraSet;
+  readonly #all: InfraSet;
+  #shards = new Map<number, Shard>();
+  /** The service prefixes that we have routed to a Relay. */
+  #routed: readonly Prefix[] = [];
+
+  constructor(context: Context, monitor: PathMonitor, serverId: number) {
+    this.#context = context;
+    this.#newSet = () => new InfraSet(context, monitor, String(serverId));
+    this.#all = this.#newSet();
+  }
+
+  get stations(): NodeId[] {
+    return this.#all.all.map(({ station }) => station);
+  }
+
+  has(id: NodeId): boolean {
+    return this.#all.find(id) !== undefined;
+  }
+
+  probes(id: NodeId): boolean {
+    return this.#sets().some((members) => members.probes(id));
+  }
+
+  /** Takes over the routes to Relays that the table held before a restart, and returns their prefixes. */
+  adopt(): readonly Prefix[] {
+    this.#routed = this.#context.table
+      .routes()
+      .flatMap(({ prefix }) => (this.#relayFor(prefix) ? prefix : []));
+    return this.#routed;
+  }
+
+  configure(): void {
+    const { identity, relays, relaySets = [] } = this.#context.settings;
+    const listed = listInfraNodes(identity, "relay", relays);
+    const former = this.#shards;
+    this.#shards = new Map(
+      relaySets.map(({ set, prefixes }) => [
+        set,
+        { members: former.get(set)?.members ?? this.#newSet(), prefixes },
+      ]),
+    );
+    // While the Relays that are leaving are still trusted, by which their routes are known.
+    const isHeld = (prefix: Prefix): boolean =>
+      relaySets.some(
+        (it) =>
+          it.prefixes.some((each) => samePrefix(each, prefix)) &&
+          listed.some(({ id, station }) => it.relays.includes(id) && station === this.#relayFor(prefix)),
+      );
+    for (const prefix of this.#routed)
+      if (this.#relayFor(prefix) && !isHeld(prefix)) this.#context.table.deleteRoute(prefix);
+    this.#routed = relaySets.flatMap(({ prefixes }) => prefixes);
+    for (const { set, relays: ids } of relaySets)
+      this.#shards.get(set)?.members.configure(
+        listed.filter(({ id }) => ids.includes(id)),
+        RELAYS_PER_SERVER,
+      );
+    // Last, since a set takes trust from a Relay that has gone to another.
+    this.#all.configure(listed, RELAYS_PER_SERVER);
+    this.#all.distrustOthers();
+  }
+
+  choose(): void {
+    for (const members of this.#sets()) members.choose();
+    const [relay] = this.#all.chosen;
+    if (relay) this.#context.table.setDefault(relay.station);
+    this.#route();
+  }
+
+  /** Returns whether one that has flapped may have proven stable. */
+  review(): boolean {
+    // A Client may have had a whole service prefix, whose route went with its lease.
+    this.#route();
+    return this.#sets().filter((members) => members.review()).length > 0;
+  }
+
+  #route(): void {
+    const { table, now } = this.#context;
+    for (const prefix of this.#routed) {
+      const sets = [...this.#shards.values()].filter(({ prefixes }) =>
+        prefixes.some((it) => samePrefix(it, prefix)),
+      );
+      const present = this.#relayFor(prefix);
+      const [first] = sets.flatMap(({ members }) => members.chosen);
+      const neighbor = first?.station ?? present ?? sets[0]?.members.all[0]?.station;
+      if (!neighbor || neighbor === present || (table.route(prefix) && !present)) continue;
+      table.setRoute(now, {
+        kind: "neighbor",
+        prefix,
+        neighbor,
+        generation: 0,
+        forward: true,
+        accept: false,
+      });
+    }
+  }
+
+  #relayFor(prefix: Prefix): NodeId | undefined {
+    const { table } = this.#context;
+    const route = table.route(prefix);
+    return route?.kind === "neighbor" && table.neighbor(route.neighbor)?.trusted ? route.neighbor : undefined;
+  }
+
+  #sets(): InfraSet[] {
+    return [this.#all, ...this.#shards.values().map(({ members }) => members)];
+  }
+}

@@ -1,0 +1,241 @@
+/** An AERO Server: delegates prefixes, vouches for its Clients, and carries what has no direct path. */
+
+import type { Millis } from "../../core/timers.ts";
+import type { OuterFields } from "../../encap/encapsulation.ts";
+import { embeddedAddress, infraAddress } from "../../wire/aero/aero-address.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Address, type Prefix, samePrefix } from "../../wire/ip/address.ts";
+import type { IpPacket } from "../../wire/ip/ip.ts";
+import type { Redirection } from "../../wire/nd/nd.ts";
+import type { LinkLayerAddress, NdOptions } from "../../wire/nd/nd-options.ts";
+import type { RoleOptions } from "../context.ts";
+import type { Effect, LeaseQuestion } from "../effects.ts";
+import type { NeighborRoute } from "../forwarding/forwarding-table.ts";
+import type { LeaseAnswer } from "../model.ts";
+import { GroupRouter } from "../multicast/group-router.ts";
+import type { Origin } from "../neighbor/arrival.ts";
+import { moveIn } from "../neighbor/moves.ts";
+import { MAX_PATHS, type Neighbor } from "../neighbor/neighbor.ts";
+import { NeighborCache } from "../neighbor/neighbor-cache.ts";
+import { claimedPrefix, redirectFor, sightingOf } from "../neighbor/redirection.ts";
+import { type LinkMessage, Role } from "../role.ts";
+import { ServerBindings } from "./bindings.ts";
+import { ServerDhcp, type ServerIdentity } from "./dhcp.ts";
+import { Hubs } from "./hubs.ts";
+import { ServerRelays } from "./relays.ts";
+import { ServerStatics } from "./statics.ts";
+import { ServerTenancy } from "./tenancy.ts";
+
+/** Ours. Where there is no choice of path, a Server probes a Client only to learn the MTU, and can be slow about it. */
+const CLIENT_PROBE_INTERVAL_MS = 10_000;
+const ENDPOINTS_PER_LINK = 2;
+
+export class Server extends Role {
+  protected readonly groups: GroupRouter;
+  readonly #identity: ServerIdentity;
+  readonly #relays: ServerRelays;
+  readonly #neighbors: NeighborCache;
+  readonly #bindings: ServerBindings;
+  readonly #tenancy: ServerTenancy;
+  readonly #hubs: Hubs | undefined;
+  readonly #dhcp: ServerDhcp;
+  readonly #statics: ServerStatics;
+
+  constructor(options: RoleOptions & { readonly id: number }) {
+    super(options, "server", options.id);
+    const { context } = this;
+    this.#identity = { id: options.id, sessionOf: (client) => this.#tenancy.sessionOf(client) };
+    this.#relays = new ServerRelays(context, this.monitor, options.id);
+    this.#neighbors = new NeighborCache(context, this.monitor, "server");
+    this.#bindings = new ServerBindings(context, this.control, this.#neighbors);
+    this.groups = new GroupRouter(context, this.carrier(), {
+      // Every Relay, since each sender's Server has its own choice of one.
+      audience: () => this.#relays.stations,
+      serves: ({ id, trusted }) => !trusted && context.table.isForwardedTo(id),
+      passes: (from) => from.trusted || context.table.isForwardedTo(from.id),
+    });
+    this.#tenancy = new ServerTenancy(context, this.#bindings, this.#neighbors);
+    this.#statics = new ServerStatics(context, this.monitor, this.#bindings);
+    this.#hubs = context.settings.omni && new Hubs(context, this.control, this.monitor, options.id);
+    this.#dhcp = new ServerDhcp(
+      context,
+      this.control,
+      this.monitor,
+      this.#bindings,
+      this.#identity,
+      this.#hubs,
+    );
+  }
+
+  /** The lease database's answer to an `ask` effect. */
+  answer(now: Millis, question: LeaseQuestion, answer: LeaseAnswer): Effect[] {
+    return this.context.step(now, () => {
+      if (!this.#statics.answer(question, answer)) this.#dhcp.answer(question, answer);
+      if (question.requester.station) this.#tenancy.review(question.requester.station);
+    });
+  }
+
+  /** The lease has left the database. */
+  revoke(now: Millis, holderId: string, prefix: Prefix): Effect[] {
+    return this.context.step(now, () => {
+      this.#bindings.revoke(holderId, prefix);
+      // A route from before a restart has no binding until its Client rebinds, and now none will.
+      const route = this.#clientRoute(prefix.address);
+      if (route && samePrefix(route.prefix, prefix)) this.#neighbors.forget(prefix.address, route.neighbor);
+    });
+  }
+
+  protected adopt(): void {
+    this.#neighbors.adopt();
+    for (const prefix of this.#relays.adopt()) this.#neighbors.disown(prefix);
+  }
+
+  protected onConfigure(): void {
+    this.#relays.configure();
+    this.onPathChange();
+  }
+
+  protected onPathChange(id?: NodeId): void {
+    if (id !== undefined && this.#relays.has(id) && this.monitor.state(id) === "up") this.groups.greet();
+    this.#hubs?.review();
+    this.#relays.choose();
+  }
+
+  protected override onReview(): void {
+    this.#tenancy.reviewAll();
+    this.#hubs?.review();
+    if (this.#relays.review()) this.onPathChange();
+  }
+
+  protected override isPassedOn(from: Neighbor, packet: IpPacket): boolean {
+    return this.#bindings.isFormerHolder(from.id, packet.destination);
+  }
+
+  protected probeInterval(id: NodeId): number | undefined {
+    const { settings, table } = this.context;
+    if (this.#relays.probes(id) || this.#hubs?.probes(id)) return settings.probeIntervalMs;
+    if (!table.isForwardedTo(id)) return undefined;
+    return this.monitor.paths(id)?.hasChoice ? settings.probeIntervalMs : CLIENT_PROBE_INTERVAL_MS;
+  }
+
+  protected linkLocalAddress(): Address {
+    return infraAddress(this.#identity.id);
+  }
+
+  protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
+    const to = this.nextHop(from, packet.destination);
+    if (to) this.carry("forwarded", to, packet, outer);
+  }
+
+  protected onControl(origin: Origin, message: LinkMessage): void {
+    this.#tenancy.review(origin.sender);
+    if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
+    // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
+    if (message.kind === "solicitation") {
+      this.monitor.answerProbe(origin, message, { session: this.#tenancy.sessionOf(origin.sender) });
+      return void this.#statics.hear(origin);
+    }
+
+    const from = origin.neighbor;
+    if (!from) {
+      this.context.drop("unknown_neighbor");
+    } else if (message.kind === "advertisement") {
+      const move = from.trusted ? moveIn(message) : undefined;
+      if (move) this.#bindings.yieldTo(move);
+      else if (!this.monitor.answer(origin, message)) this.context.drop("unexpected");
+    } else if (message.kind !== "unreachable") {
+      const vouched = from.trusted ? message : this.#vouchFor(from, message);
+      if (vouched) this.#passOn(from, vouched, origin);
+    } else if (from.trusted) {
+      const to = this.nextHop(from, message.quoted.source);
+      if (to) this.control.send(to.id, message, { outer: origin });
+    } else {
+      this.context.drop("unexpected");
+    }
+  }
+
+  /** Checks a Client's Predirect or Redirect, and fills in where the Client is (§3.17.5, §3.17.7). */
+  #vouchFor(from: Neighbor, message: Redirection): Redirection | undefined {
+    const prefix = claimedPrefix(message);
+    const route = prefix && this.#clientRoute(prefix.address);
+    const { links: claimed = [], nonce, timestamp, redirected } = message.options;
+    if (!prefix || claimed.length === 0 || claimed.length > MAX_PATHS)
+      return void this.context.drop("malformed");
+    if (!route || !samePrefix(route.prefix, prefix) || route.neighbor !== from.id) {
+      return void this.context.drop("forged_source");
+    }
+    const { authenticator, environment } = this.context;
+    const links = this.#whereIs(from.id, claimed);
+    if (links.length === 0 || this.#isBehindGateway(from.id)) return void this.context.drop("unexpected");
+    const vouched = {
+      links,
+      generation: route.generation,
+      routes: this.#vouchForRoutes(from.id, message.options.routes),
+      station: from.id,
+      credential: authenticator.credentialOf(from.id),
+      introduction: environment.introduction?.(from.id),
+    };
+    return { ...message, options: { nonce, timestamp, redirected, ...vouched } };
+  }
+
+  /** All or none, since the receiver tells the sender that it takes them all. */
+  #vouchForRoutes(client: NodeId, listed: NdOptions["routes"]): NdOptions["routes"] {
+    const vouched = listed?.flatMap(({ prefix }) => {
+      const route = this.#clientRoute(prefix.address);
+      const isItsOwn = route?.neighbor === client && samePrefix(route.prefix, prefix);
+      return isItsOwn ? { prefix, lifetimeSeconds: 0, generation: route.generation } : [];
+    });
+    return vouched?.length === listed?.length ? vouched : undefined;
+  }
+
+  /** Where we have heard a Client, or its enrolment puts it. Its own word could aim probes at anyone. */
+  #whereIs(id: NodeId, claimed: readonly LinkLayerAddress[]): LinkLayerAddress[] {
+    const { keyring, config } = this.context;
+    const heard = claimed.flatMap((link) => {
+      const endpoints = this.monitor.paths(id)?.endpointsOf(link.linkId) ?? [];
+      return endpoints.slice(0, ENDPOINTS_PER_LINK).map((endpoint) => {
+        const { address = 0n } = this.context.localEndpoint({ underlay: link.linkId, peer: endpoint }) ?? {};
+        return { ...link, endpoint, server: { id: this.#identity.id, address } };
+      });
+    });
+    const [main] = claimed;
+    if (!main || heard.length === 0 || config.concealed) return heard;
+    const translated = (keyring.find(id)?.terms?.publicAddresses ?? [])
+      .filter((address) => !heard.some(({ endpoint }) => endpoint.address === address))
+      .map((address) => ({ ...main, endpoint: { address, port: main.endpoint.port } }));
+    return [...heard, ...translated].slice(0, ENDPOINTS_PER_LINK * MAX_PATHS);
+  }
+
+  #isBehindGateway(id: NodeId): boolean {
+    return this.context.keyring.find(id)?.terms?.viaGateway === true;
+  }
+
+  #passOn(from: Neighbor, message: Redirection, outer: OuterFields): void {
+    const destination = embeddedAddress(message.destination);
+    const answersItself =
+      this.context.settings.routeOptimization === "server" && message.kind === "predirect";
+    const target = answersItself ? this.#clientRoute(destination) : undefined;
+    if (target) return void this.#redirectToSelf(from, message, target);
+    const to = this.nextHop(from, destination);
+    if (to && !this.#isBehindGateway(to.id)) this.control.send(to.id, message, { outer });
+  }
+
+  /** Server-oriented redirection (§3.17.9): the sender is to skip its own Server and the Relay, but not us. */
+  #redirectToSelf(from: Neighbor, predirect: Redirection, { prefix, generation }: NeighborRoute): void {
+    const { context } = this;
+    const sighting = sightingOf(context, predirect);
+    // A Client of another cluster does not know us, and would not take us for a Server.
+    if (sighting?.realm !== 0) return void context.drop("unexpected");
+    const isOwnClient = this.#clientRoute(sighting.subject)?.neighbor === sighting.station;
+    if (!isOwnClient && !this.#neighbors.learn(sighting, "accept")) return;
+    const options = { generation, station: context.keyring.self };
+    this.control.send(from.id, redirectFor(context, predirect, prefix, options));
+  }
+
+  #clientRoute(address: Address): NeighborRoute | undefined {
+    const route = this.context.table.match(address)?.route;
+    return route?.kind === "neighbor" && route.forward && !this.#relays.has(route.neighbor)
+      ? route
+      : undefined;
+  }
+}

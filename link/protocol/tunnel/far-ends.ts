@@ -1,0 +1,141 @@
+/** Who may be at the other end of a tunnel, and which of them a packet is for. */
+
+import { MAX_RETRY, NONCE_BYTES } from "../../core/constants.ts";
+import type { Clock } from "../../core/steps.ts";
+import type { ConduitEnvironment } from "../../encap/conduit.ts";
+import { isLinkLocal } from "../../wire/aero/aero-address.ts";
+import type { FarEnd } from "../../wire/encap/tunnel-plan.ts";
+import {
+  type Advertised,
+  answerSolicitation,
+  buildSolicitation,
+  isatapAddress,
+  LINK_LOCAL,
+  locatorOf,
+  parseAdvertisement,
+} from "../../wire/encap/vet.ts";
+import { type Address, contains, familyOf, type Prefix } from "../../wire/ip/address.ts";
+import { inIcmpv6 } from "../../wire/ip/icmp.ts";
+import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
+import { parseHostMessage } from "../../wire/nd/router-discovery.ts";
+import type { Leg } from "./leg.ts";
+import type { Ranges } from "./model.ts";
+
+const ADVERTISED_SECONDS = 1800; // RFC 4861 §6.2.1
+/** Ours: with these, an RA fits 1280 bytes. */
+const MAX_ADVERTISED_ROUTES = 32;
+/** Ours: a host asks this often, and so notices a router's loss. */
+const SOLICITATION_GAP_MS = 2_000;
+
+export interface FarEnds {
+  admits(remote: Address): boolean;
+  nextHop(destination: Address): Address | undefined;
+  /** Whether that one may send from this inner address. */
+  vouches(remote: Address, source: Address): boolean;
+  /** An SCMP message that is no error. */
+  hear?(remote: Address, message: Buffer): void;
+  /** A packet from a link-local address. */
+  hearPacket?(remote: Address, packet: IpPacket): void;
+  /** What a router has told us, if we are a host. */
+  readonly advertised?: Omit<Advertised, "seconds">;
+}
+
+export interface FarOwner {
+  readonly clock: Clock;
+  readonly environment: ConduitEnvironment;
+  readonly local: Address;
+  ranges(): Ranges;
+  leg(remote: Address): Leg;
+}
+
+export function farEnds(far: FarEnd, owner: FarOwner): FarEnds {
+  if (far.kind === "hosts") return hosts(far.locators, far.prefix, owner);
+  if (far.kind === "routers") return new Routers(far.addresses, owner);
+  return {
+    admits: (remote) => remote === far.address,
+    nextHop: () => far.address,
+    vouches: (_, source) => owner.ranges().sources.some((range) => contains(range, source)),
+  };
+}
+
+/** A host's address names its locator, so no state is needed to reach it or to check it (RFC 5214 §7.3). */
+function hosts(locators: Prefix, prefix: Prefix, { local, ranges, leg, clock }: FarOwner): FarEnds {
+  const answer = (message: Buffer, inScmp: boolean): Buffer | undefined => {
+    const routes = ranges()
+      .destinations.filter(({ address }) => familyOf(address) === 6)
+      .slice(0, MAX_ADVERTISED_ROUTES);
+    return (
+      answerSolicitation(message, { prefix, routes, seconds: ADVERTISED_SECONDS }, inScmp) ??
+      void clock.drop("unexpected")
+    );
+  };
+  const admits = (remote: Address): boolean => contains(locators, remote) && remote !== local;
+  return {
+    admits,
+    nextHop(destination) {
+      const locator = contains(prefix, destination) ? locatorOf(destination) : undefined;
+      return locator !== undefined && admits(locator) ? locator : undefined;
+    },
+    vouches: (remote, source) => contains(prefix, source) && locatorOf(source) === remote,
+    hear(remote, message) {
+      const [{ conduit }, advertisement] = [leg(remote), answer(message, true)];
+      if (advertisement) conduit.sendDiscovery?.(advertisement);
+    },
+    hearPacket(remote, packet) {
+      const { source, payload } = packet;
+      const isSound =
+        isLinkLocal(source) &&
+        locatorOf(source) === remote &&
+        parseHostMessage(packet).kind === "router-solicitation";
+      const advertisement = isSound ? answer(payload, false) : void clock.drop("unexpected");
+      if (advertisement)
+        leg(remote).send(
+          parseIp(inIcmpv6(advertisement, isatapAddress(LINK_LOCAL, local), source)) as IpPacket,
+        );
+    },
+  };
+}
+
+/** A host takes packets from every router on its list, and sends to the first that answers. */
+class Routers implements FarEnds {
+  readonly #owner: FarOwner;
+  /** For each, the rounds since it answered. */
+  readonly #silence: Map<Address, number>;
+  #nonce: Buffer = Buffer.alloc(0);
+  advertised: FarEnds["advertised"];
+
+  constructor(addresses: readonly Address[], owner: FarOwner) {
+    this.#owner = owner;
+    this.#silence = new Map(addresses.map((address) => [address, MAX_RETRY]));
+    owner.clock.after(0, () => this.#solicit());
+  }
+
+  admits(remote: Address): boolean {
+    return this.#silence.has(remote);
+  }
+
+  nextHop(): Address | undefined {
+    return this.#silence.entries().find(([, rounds]) => rounds < MAX_RETRY)?.[0];
+  }
+
+  vouches(_: Address, source: Address): boolean {
+    return this.advertised?.routes.some((route) => contains(route, source)) === true;
+  }
+
+  hear(remote: Address, message: Buffer): void {
+    const advertised = parseAdvertisement(message, this.#nonce);
+    if (!advertised) return void this.#owner.clock.drop("unexpected");
+    this.#silence.set(remote, 0);
+    if (remote === this.nextHop()) this.advertised = advertised;
+  }
+
+  #solicit(): void {
+    const { clock, environment, local, leg } = this.#owner;
+    this.#nonce = environment.randomBytes(NONCE_BYTES);
+    for (const [router, rounds] of this.#silence) {
+      leg(router).conduit.sendDiscovery?.(buildSolicitation(local, this.#nonce));
+      this.#silence.set(router, rounds + 1);
+    }
+    clock.after(SOLICITATION_GAP_MS, () => this.#solicit());
+  }
+}

@@ -1,0 +1,60 @@
+/** Whether the kernel forwards all of a link's packets on this node, and if not, why. */
+import { readFileSync } from "node:fs";
+import type { Millis } from "../../core/timers.ts";
+import { type KernelMaps, toSeconds } from "../../datapath/maps/kernel-maps.ts";
+import { PAIRINGS } from "../../datapath/maps/layout.ts";
+import type { RuntimeConfig } from "../role-runtime.ts";
+
+export interface DataPath {
+  readonly mode: "kernel" | "partial" | "userspace";
+  readonly detail?: string;
+}
+
+/** A Server or Relay opens the maps within a second of binding its port, or of the agent making them. */
+const GRACE_MS = 5_000;
+/** It writes its entry every second. One this old was left by an earlier process. */
+const STALE_SECONDS = 30;
+
+/** `pairings` is a mask of `PAIRINGS`. `faults` are the other reasons for which some packets cross user space. */
+export function partialDataPath(pairings: number, faults: readonly string[]): DataPath {
+  const missing = Object.entries(PAIRINGS).flatMap(([name, bit]) => (pairings & bit ? [] : name));
+  const tooOld = `${missing.join(" and ")} go through user space: the kernel needs Linux 6.3 for them`;
+  const details = missing.length > 0 ? [...faults, tooOld] : faults;
+  return details.length > 0 ? { mode: "partial", detail: details.join("; ") } : { mode: "kernel" };
+}
+
+/**
+ * Finds the Server or Relay of this node that runs but is not in the eBPF maps, and so forwards in user space.
+ * The agent looks for itself, since one that SELinux or a missing capability keeps from the maps otherwise works.
+ */
+export class UserSpaceRoles {
+  /** By role, since when it has been missing from the maps. */
+  #missingSince = new Map<string, Millis>();
+
+  /** Call it every second. */
+  check(now: Millis, maps: KernelMaps, { settings, addresses }: RuntimeConfig): void {
+    const missingSince = new Map<string, Millis>();
+    for (const [role, listed] of Object.entries({ Server: settings.servers, Relay: settings.relays })) {
+      const here = listed.find((it) => it.addresses.some((address) => addresses.includes(address)));
+      if (!here) continue;
+      const entry = maps.stations.get({ value: here.port });
+      const isInKernel = entry !== undefined && toSeconds(now) - entry.aliveAt <= STALE_SECONDS;
+      if (!isInKernel && isBound(here.port)) missingSince.set(role, this.#missingSince.get(role) ?? now);
+    }
+    this.#missingSince = missingSince;
+  }
+
+  faults(now: Millis): string[] {
+    return [...this.#missingSince]
+      .filter(([, since]) => now - since >= GRACE_MS)
+      .map(
+        ([role]) =>
+          `the node's ${role} forwards in user space, since it cannot use the eBPF maps (its log says why)`,
+      );
+  }
+}
+
+function isBound(udpPort: number): boolean {
+  const hex = udpPort.toString(16).padStart(4, "0");
+  return new RegExp(`^ *\\d+: 0{8}:${hex} `, "im").test(readFileSync("/proc/self/net/udp", "latin1"));
+}

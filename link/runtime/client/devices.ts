@@ -1,0 +1,235 @@
+/** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
+import { readFileSync, writeFileSync } from "node:fs";
+import type { Logger } from "../../../process/log.ts";
+import { ensureLoop, type Loop, type LoopKind } from "../../datapath/devices/loops.ts";
+import { hasOffload } from "../../datapath/devices/offloads.ts";
+import { Tap, type TapListener } from "../../datapath/devices/tap.ts";
+import { ownerOfTunnelDevice } from "../../datapath/devices/tunnel-device.ts";
+import { type Dispatcher, underlayKind } from "../../datapath/dispatcher.ts";
+import type { ATTACHMENT } from "../../datapath/maps/layout.ts";
+import type { ValueOf } from "../../datapath/maps/struct.ts";
+import type { Link, Netlink } from "../../datapath/netlink/index.ts";
+import { sysctlFile } from "../../datapath/sysctl.ts";
+import type { Held } from "../../protocol/client/client.ts";
+import type { UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
+import { isOverlay } from "../../underlay/ip/underlays.ts";
+
+type StoredAttachment = ValueOf<typeof ATTACHMENT>;
+export type IsolatedDirections = Pick<StoredAttachment, "isolatesIngress" | "isolatesEgress">;
+
+export interface DeviceOptions {
+  readonly port: number;
+  /** An OMNI link has one. */
+  readonly hasFinisher: boolean;
+  readonly dispatcher: Dispatcher;
+  readonly netlink: Netlink;
+  readonly underlay: UnderlayRoutes;
+  readonly log: Logger;
+  readonly onPacket: TapListener;
+}
+
+/** What seldom changes, and costs more to check, is checked on one round in this many. */
+const SLOW_ROUNDS = 30;
+/** Each round checks the programs of one pod in this many. */
+const POD_ROUNDS = 3;
+
+export class ClientDevices {
+  readonly #options: DeviceOptions;
+  readonly #pods = new Map<string, number>();
+  readonly #loops = new Map<LoopKind, Loop>();
+  #faults: readonly string[] = [];
+  #round = 0;
+  #tap: Tap;
+
+  constructor(options: DeviceOptions) {
+    this.#options = options;
+    this.#tap = this.#openTap();
+  }
+
+  get tap(): Tap {
+    return this.#tap;
+  }
+
+  /** Why some packets miss the fast path. */
+  get faults(): readonly string[] {
+    const { withoutConntrack } = this.#options.dispatcher;
+    return withoutConntrack && this.#pods.size > 0 ? [...this.#faults, withoutConntrack] : this.#faults;
+  }
+
+  addPod(holderId: string, ifindex: number): void {
+    if (this.#pods.size === 0) this.#options.dispatcher.syncConntrack();
+    this.#pods.set(holderId, ifindex);
+    this.#register(ifindex);
+    this.#options.dispatcher.hook("pod", ifindex);
+  }
+
+  holderAt(ifindex: number): string | undefined {
+    return this.#pods.entries().find(([, each]) => each === ifindex)?.[0];
+  }
+
+  updatePod(holderId: string, change: Partial<StoredAttachment>): void {
+    const ifindex = this.#pods.get(holderId);
+    if (ifindex !== undefined) this.#register(ifindex, change);
+  }
+
+  /** The programs stay on the veth, and drop all that comes from it. */
+  removePod(holderId: string): void {
+    const ifindex = this.#pods.get(holderId);
+    if (ifindex !== undefined) this.#options.dispatcher.maps.attachments.delete({ value: ifindex });
+    this.#pods.delete(holderId);
+  }
+
+  /** Takes over the pods from before a restart, and forgets any other device of this station. */
+  restore(held: readonly Held[]): void {
+    const { dispatcher, port } = this.#options;
+    for (const { holder, attachment } of held) {
+      if (attachment.kind === "pod")
+        this.#tolerate(attachment.ifindex, () => this.addPod(holder.id, attachment.ifindex));
+    }
+    const ours = new Set([
+      this.#tap.ifindex,
+      ...this.#loops.values().map(({ exit }) => exit),
+      ...this.#pods.values(),
+    ]);
+    for (const [key, { station }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
+      if (station === port) dispatcher.maps.attachments.delete(key);
+    }
+  }
+
+  maintain(mtu: number): void {
+    const { dispatcher, netlink, port, hasFinisher } = this.#options;
+    const phase = this.#round++ % SLOW_ROUNDS;
+    if (!this.#tap.keepUp(mtu)) {
+      this.#tap.close();
+      dispatcher.maps.attachments.delete({ value: this.#tap.ifindex });
+      this.#tap = this.#openTap();
+      this.#tap.keepUp(mtu);
+    }
+    dispatcher.hook("tap", this.#tap.ifindex);
+    acceptLocalSources(this.#tap.name);
+    if (hasFinisher)
+      dispatcher.maps.omni.finishers.set({ value: port }, { value: this.#keepLoop("finisher").entry });
+    // A host with no pods has no flows to carry, and its conntrack stays as it is.
+    if (this.#pods.size > 0 && phase % POD_ROUNDS === 0) dispatcher.syncConntrack();
+    if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
+    this.#keepMerger(this.#hookUnderlays(this.#hookTunnels()));
+    for (const ifindex of this.#pods.values()) {
+      if (ifindex % POD_ROUNDS === phase % POD_ROUNDS)
+        this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
+    }
+  }
+
+  #keepLoop(kind: LoopKind): Loop {
+    const { dispatcher, netlink, port } = this.#options;
+    const [before, loop] = [this.#loops.get(kind), ensureLoop(netlink, kind, port)];
+    dispatcher.hook(kind, loop.exit);
+    if (before?.exit === loop.exit) return loop;
+    if (before) dispatcher.maps.attachments.delete({ value: before.exit });
+    this.#register(loop.exit);
+    this.#loops.set(kind, loop);
+    return loop;
+  }
+
+  /** A device with GRO on is meant to merge what arrives. It cannot do so for a link, so the merger does. */
+  #keepMerger(underlays: readonly Link[]): void {
+    const { dispatcher, port: station } = this.#options;
+    const { mergers } = dispatcher.maps;
+    if (!mergers) return;
+    const served = new Set<number>();
+    let loop: Loop | undefined;
+    for (const { index: ifindex, name, ethernet } of underlays) {
+      this.#tolerate(ifindex, () => {
+        if (!ethernet || !hasOffload(name, "gro")) return;
+        loop ??= this.#keepLoop("merger");
+        mergers.set({ station, ifindex }, { value: loop.entry });
+        served.add(ifindex);
+      });
+    }
+    mergers.deleteAll((key) => key.station === station && !served.has(key.ifindex));
+  }
+
+  /** Those of the node's Relays, and removes any whose Relay has left. Returns the interfaces that they leave by. */
+  #hookTunnels(): number[] {
+    const { dispatcher, netlink } = this.#options;
+    const { maps } = dispatcher;
+    return (maps.family?.tunnels.entries(() => true) ?? []).flatMap(
+      ([{ value: ifindex }, { station, path }]) => {
+        const device = netlink.getLink(ifindex);
+        if (!device || !maps.stations.get({ value: station })) {
+          if (device && ownerOfTunnelDevice(device.name) === station) netlink.deleteLink(ifindex);
+          maps.removeTunnel(ifindex);
+          return [];
+        }
+        this.#tolerate(ifindex, () => {
+          loosenSourceCheck(device.name);
+          dispatcher.hook("tunnel", ifindex);
+        });
+        return path.map((it) => it.ifindex).filter(Boolean);
+      },
+    );
+  }
+
+  /** Those of the node's Servers and Relays too, which have no programs of their own. Returns them all. */
+  #hookUnderlays(ofTunnels: readonly number[]): Link[] {
+    const { dispatcher, netlink, underlay } = this.#options;
+    const sealing = new Map(
+      [...ofTunnels, ...underlay.outgoingInterfaces()].map((ifindex) => [ifindex, false]),
+    );
+    for (const [, { ifindex, sealed }] of dispatcher.maps.underlays.entries(() => true)) {
+      if (ifindex !== 0) sealing.set(ifindex, sealed);
+    }
+    const faults: string[] = [];
+    const links = [...sealing].flatMap(([ifindex, sealed]) => {
+      const link = netlink.getLink(ifindex);
+      if (!link || isOverlay(link)) return [];
+      const isKnown = link.ethernet || link.bare;
+      const fault = isKnown
+        ? this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, sealed), ifindex))
+        : "it is neither Ethernet nor bare IP";
+      if (fault) faults.push(`packets on ${link.name} go through user space: ${fault}`);
+      return isKnown ? link : [];
+    });
+    this.#faults = faults.sort();
+    return links;
+  }
+
+  #openTap(): Tap {
+    const { netlink, port, onPacket } = this.#options;
+    const tap = new Tap(netlink, `aerolink${port}`, onPacket);
+    this.#register(tap.ifindex);
+    return tap;
+  }
+
+  #register(ifindex: number, change: Partial<StoredAttachment> = {}): void {
+    const { dispatcher, port } = this.#options;
+    const { attachments } = dispatcher.maps;
+    // An entry from before a restart, or from the link's last port, has the pod's traffic class and isolation.
+    attachments.set({ value: ifindex }, { ...attachments.get({ value: ifindex }), ...change, station: port });
+  }
+
+  /** A device can vanish at any time, and one that will not take a program must not stop the others. Returns why it would not. */
+  #tolerate(ifindex: number, hook: () => unknown): string | undefined {
+    try {
+      hook();
+      return undefined;
+    } catch (err) {
+      const { netlink, log } = this.#options;
+      const device = netlink.getLink(ifindex)?.name;
+      if (device) log.warn({ err, device }, "cannot put the dispatcher on a device");
+      return device && (err as Error).message;
+    }
+  }
+}
+
+/** ICMP errors from the link enter with this node's own address as their source. */
+function acceptLocalSources(device: string): void {
+  const file = sysctlFile(`ipv4/conf/${device}/accept_local`);
+  if (Number(readFileSync(file, "utf8")) !== 1) writeFileSync(file, "1");
+}
+
+/** The node's own routes do not lead into a tunnel, so a strict rp_filter would refuse all that comes out. */
+function loosenSourceCheck(device: string): void {
+  const fileOf = (name: string): string => sysctlFile(`ipv4/conf/${name}/rp_filter`);
+  const inForce = Math.max(...["all", device].map((name) => Number(readFileSync(fileOf(name), "utf8"))));
+  if (inForce === 1) writeFileSync(fileOf(device), "2");
+}

@@ -1,0 +1,47 @@
+/** Keeps a Client's doors in step with the link's `encapsulation`: its sockets, and its entries in the kernel. */
+
+import type { Millis } from "../../core/timers.ts";
+import { type KernelMaps, monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import { FORMER_FORMAT_MS } from "../../protocol/client/direct-formats.ts";
+import { Listeners } from "../../underlay/ip/listeners.ts";
+import { type Door, type Encapsulation, listenersOf, secretTrouble } from "../../wire/encap/encapsulation.ts";
+import { templateOf } from "../../wire/encap/table.ts";
+import type { Address } from "../../wire/ip/address.ts";
+import { syncListeners } from "../mirror/formats.ts";
+
+export class ClientListeners extends Listeners {
+  /** When each was last wanted. One stays open while the role takes its format. */
+  readonly #wantedAt = new Map<Door, Millis>();
+  /** Whether the kernel may have entries, as it may from before a restart. */
+  #hasEntries = true;
+  /** Why the link's format is not in use here. */
+  trouble: string | undefined;
+
+  /** Returns the format if it can be used. */
+  follow(encapsulation: Encapsulation | undefined): Encapsulation | undefined {
+    const now = monotonicMillis();
+    const flaw = encapsulation && secretTrouble(encapsulation);
+    const wanted = encapsulation && !flaw ? listenersOf(encapsulation) : [];
+    for (const door of wanted) this.#wantedAt.set(door, now);
+    for (const [door, at] of this.#wantedAt) if (now - at > FORMER_FORMAT_MS) this.#wantedAt.delete(door);
+    this.keep([...this.#wantedAt.keys()]);
+    this.trouble = flaw ? `its secret ${flaw}` : this.troubleAt(wanted);
+    return this.trouble ? undefined : encapsulation;
+  }
+
+  mirror(
+    { family }: KernelMaps,
+    station: number,
+    usable: Encapsulation | undefined,
+    addresses: readonly Address[],
+  ): void {
+    const template = usable && templateOf(usable, "inbound");
+    if (!family || (!template && !this.#hasEntries)) return;
+    syncListeners(
+      family,
+      { station, device: 0 },
+      template ? addresses.map((local) => ({ local, template })) : [],
+    );
+    this.#hasEntries = template !== undefined;
+  }
+}

@@ -1,0 +1,115 @@
+/** What the stations of one process carried and dropped, on both paths. Every label is bounded. */
+import { Counter, Gauge, type Registry } from "prom-client";
+import { ACTIONS } from "../datapath/maps/layout.ts";
+import type { ForwardingTable } from "../protocol/forwarding/forwarding-table.ts";
+import type { Path } from "../protocol/neighbor/neighbor.ts";
+import { DROP_REASONS } from "../wire/drop.ts";
+
+/** Indexed by `ACTIONS` and `DROP_REASONS`. */
+export interface Tally {
+  readonly packets: number[];
+  readonly bytes: number[];
+  readonly drops: number[];
+}
+
+/** Gauges that only some roles have. */
+const READINGS = {
+  serversReachable: ["aerolink_servers_reachable", "Servers that answer the Client's probes"],
+  clockOffset: ["aerolink_clock_offset_seconds", "The largest gap between the Client's clock and a Server's"],
+  bgpSessions: ["aerolink_bgp_sessions", "Established BGP sessions between the link's Servers and Relays"],
+  bgpNeighbors: [
+    "aerolink_bgp_neighbors",
+    "Servers or Relays that the station should have a BGP session with",
+  ],
+} as const;
+
+export type Readings = Readonly<Partial<Record<keyof typeof READINGS, number>>>;
+
+export interface Measured {
+  readonly labels: { readonly link: string; readonly role: string };
+  readonly table: ForwardingTable;
+  wireGuardPeers(): number;
+  readings(): Readings;
+  /** The kernel has a tally for each CPU. */
+  tallies(): Readonly<Record<"kernel" | "userspace", readonly Tally[]>>;
+}
+
+const COUNTERS = [
+  ["packets", "Data packets carried", "action", ACTIONS],
+  ["bytes", "Bytes of data packets carried, without the tunnel's headers", "action", ACTIONS],
+  ["drops", "Packets dropped", "reason", DROP_REASONS],
+] as const;
+
+const measuredBy = new WeakMap<Registry, Set<Measured>>();
+const nodeTallies = new WeakMap<Registry, () => readonly Tally[]>();
+const NODE_LABELS = { link: "", role: "node", path: "kernel" } as const;
+
+/** Adds the eBPF program's drops that belong to no role. Only the process that loads the program reports them. */
+export function measureNodeDrops(registry: Registry, tallies: () => readonly Tally[]): void {
+  nodeTallies.set(registry, tallies);
+}
+
+/** Returns the function that takes the station out of the metrics again. */
+export function measure(registry: Registry, station: Measured): () => void {
+  const stations = measuredBy.get(registry) ?? new Set();
+  if (!measuredBy.has(registry)) register(registry, stations);
+  measuredBy.set(registry, stations.add(station));
+  return () => stations.delete(station);
+}
+
+function register(registry: Registry, stations: ReadonlySet<Measured>): void {
+  const registers = [registry];
+  for (const [field, help, label, indexes] of COUNTERS) {
+    new Counter({
+      name: `aerolink_${field}_total`,
+      help,
+      labelNames: ["link", "role", "path", label],
+      registers,
+      collect(): void {
+        this.reset();
+        const report = (labels: Record<string, string>, tallies: readonly Tally[]): void => {
+          for (const [name, index] of Object.entries(indexes)) {
+            const total = tallies.reduce((sum, tally) => sum + (tally[field][index] ?? 0), 0);
+            this.inc({ ...labels, [label]: name }, total);
+          }
+        };
+        for (const station of stations) {
+          for (const [path, tallies] of Object.entries(station.tallies()))
+            report({ ...station.labels, path }, tallies);
+        }
+        const ofNode = field === "drops" ? nodeTallies.get(registry) : undefined;
+        if (ofNode) report(NODE_LABELS, ofNode());
+      },
+    });
+  }
+
+  const gauge = (name: string, help: string, read: (station: Measured) => number | undefined): Gauge =>
+    new Gauge({
+      name,
+      help,
+      labelNames: ["link", "role"],
+      registers,
+      collect(): void {
+        this.reset();
+        for (const station of stations) {
+          const value = read(station);
+          if (value !== undefined) this.set(station.labels, value);
+        }
+      },
+    });
+  gauge("aerolink_routes", "Prefixes in the forwarding table", ({ table }) => table.routeCount);
+  gauge("aerolink_paths", "Paths to neighbors", ({ table }) => pathsOf(table).length);
+  gauge(
+    "aerolink_paths_proven",
+    "Paths that probes are crossing",
+    ({ table }) => pathsOf(table).filter((path) => path.proven).length,
+  );
+  gauge("aerolink_wireguard_peers", "Peers of the station's WireGuard devices", (it) => it.wireGuardPeers());
+  for (const [field, [name, help]] of Object.entries(READINGS)) {
+    gauge(name, help, (it) => it.readings()[field as keyof Readings]);
+  }
+}
+
+function pathsOf(table: ForwardingTable): Path[] {
+  return table.neighbors().flatMap(({ paths }) => paths);
+}

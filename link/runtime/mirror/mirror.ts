@@ -1,0 +1,246 @@
+/** Keeps one station's forwarding table in the dispatcher's maps, and reads it back after a restart. */
+
+import type { Millis } from "../../core/timers.ts";
+import { type KernelMaps, monotonicMillis, toSeconds } from "../../datapath/maps/kernel-maps.ts";
+import {
+  type GRANT_KEY,
+  PROTOCOLS,
+  type REALM_KEY,
+  ROLES,
+  type ROUTE_KEY,
+} from "../../datapath/maps/layout.ts";
+import type { ValueOf } from "../../datapath/maps/struct.ts";
+import type {
+  ForwardingTable,
+  Grant,
+  Route,
+  RouteUse,
+  TableContents,
+  TableMirror,
+} from "../../protocol/forwarding/forwarding-table.ts";
+import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
+import type { UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Address, type Prefix, prefixKey } from "../../wire/ip/address.ts";
+import { KernelNeighbors } from "./neighbors.ts";
+import { decodeRoute, encodeRoute } from "./routes.ts";
+
+/** An address at which the station receives, and the device that has it. */
+export interface Receiver {
+  readonly address: Address;
+  readonly ifindex: number;
+  readonly sealed: boolean;
+}
+
+export interface RoleTraits {
+  readonly role: keyof typeof ROLES;
+  readonly pairings: number;
+  readonly optimize: boolean;
+  /** A Client's TAP device. */
+  readonly device: number;
+}
+
+/** What precedes the address in the keys of the two tries. */
+const KEY_BITS = { route: 32, realm: 64 } as const;
+
+export class KernelMirror implements TableMirror {
+  readonly #port: number;
+  readonly #onError: (error: unknown) => void;
+  readonly #neighbors: KernelNeighbors;
+  readonly #realms = new Map<number, readonly Prefix[]>();
+  #maps: KernelMaps | undefined;
+  #traits: RoleTraits | undefined;
+  #receivers: readonly Receiver[] = [];
+  #protocol = 0;
+  #defaultNeighbor = 0;
+  #incomplete = false;
+
+  /** With no maps, it only remembers. A write that fails goes to `onError`, and `maintain` tries again. */
+  constructor(port: number, routes: Pick<UnderlayRoutes, "to">, onError: (error: unknown) => void) {
+    this.#port = port;
+    this.#onError = onError;
+    this.#neighbors = new KernelNeighbors(port, routes, (change) => this.#write(change));
+  }
+
+  get maps(): KernelMaps | undefined {
+    return this.#maps;
+  }
+
+  /** Starts on maps that may hold this station's entries from before, and returns those. */
+  load(
+    maps: KernelMaps | undefined,
+    role: RoleTraits["role"],
+    protocol: keyof typeof PROTOCOLS = "aero",
+  ): TableContents {
+    this.#protocol = PROTOCOLS[protocol];
+    this.#neighbors.isOmni = protocol === "omni";
+    const port = this.#port;
+    const station = maps?.stations.get({ value: port });
+    this.#maps = maps;
+    if (!maps || station?.role !== ROLES[role] || station.protocol !== this.#protocol) {
+      maps?.removeRole(port);
+      return { neighbors: [], routes: [], grants: [], realms: new Map(), defaultNeighbor: undefined };
+    }
+
+    const neighbors = this.#neighbors.load(maps);
+    const idOf = (number: number): NodeId | undefined => this.#neighbors.idOf(number);
+    const ranges = maps.realms.keys((key) => key.station === port);
+    for (const [realm, keys] of Map.groupBy(ranges, (key) => key.realm)) {
+      this.#realms.set(
+        realm,
+        keys.map(({ address, bits }) => ({ address, length: bits - KEY_BITS.realm })),
+      );
+    }
+    this.#defaultNeighbor = station.defaultNeighbor;
+    return {
+      neighbors,
+      routes: maps.routes
+        .entries((key) => key.station === port)
+        .flatMap(([, stored]) => decodeRoute(stored, idOf(stored.neighbor)) ?? []),
+      grants: maps.grants
+        .keys(() => true)
+        .flatMap(({ source, length, neighbor: number }) => {
+          const neighbor = idOf(number);
+          return neighbor ? { source: { address: source, length }, neighbor } : [];
+        }),
+      realms: new Map(this.#realms),
+      defaultNeighbor: idOf(station.defaultNeighbor),
+    };
+  }
+
+  /** Moves to other maps, or to none. The next `maintain` fills them. */
+  replace(maps: KernelMaps | undefined): void {
+    this.#maps = maps;
+    this.#write((fresh) => fresh.removeRole(this.#port));
+    this.#incomplete = true;
+  }
+
+  /** The station's addresses, or the ways to its neighbors, have changed. */
+  followUnderlays(receivers: readonly Receiver[]): void {
+    this.#receivers = receivers;
+    this.#writeReceivers();
+    this.#neighbors.refresh(false);
+  }
+
+  /** TCP is steered to leave this room on every path, so that a flow fits once it turns direct. */
+  leaveRoom(shimBytes: number): void {
+    if (shimBytes === this.#neighbors.shimBytes) return;
+    this.#neighbors.shimBytes = shimBytes;
+    this.#neighbors.refresh(true);
+  }
+
+  /** Shows that the station is alive, and makes good any failed write. */
+  maintain(table: ForwardingTable, traits: RoleTraits): void {
+    this.#traits = traits;
+    if (this.#incomplete && this.#maps) {
+      this.#incomplete = false;
+      const now = monotonicMillis();
+      this.#writeReceivers();
+      this.#neighbors.refresh(true);
+      for (const [realm, prefixes] of this.#realms) this.setRealm(realm, prefixes);
+      for (const route of table.routes()) this.setRoute(route, { forwardedAt: now, acceptedAt: now });
+      for (const grant of table.grants()) this.setGrant(grant);
+    }
+    this.#write(({ counters }) => {
+      if (!counters.get({ value: this.#port })) counters.set({ value: this.#port }, {});
+    });
+    this.#writeStation();
+  }
+
+  setNeighbor(neighbor: Neighbor): void {
+    this.#neighbors.set(neighbor);
+  }
+
+  renameNeighbor(from: NodeId, to: NodeId): void {
+    this.#neighbors.rename(from, to);
+  }
+
+  deleteNeighbor(id: NodeId): void {
+    this.#neighbors.delete(id);
+  }
+
+  setDefault(id: NodeId): void {
+    this.#defaultNeighbor = this.#neighbors.numberOf(id);
+    this.#writeStation();
+  }
+
+  setRealm(realm: number, prefixes: readonly Prefix[]): void {
+    const kept = new Set(prefixes.map(prefixKey));
+    const gone = this.#realms.get(realm)?.filter((prefix) => !kept.has(prefixKey(prefix))) ?? [];
+    if (prefixes.length > 0) this.#realms.set(realm, prefixes);
+    else this.#realms.delete(realm);
+    for (const prefix of prefixes) this.#write((maps) => maps.realms.set(this.#realmKey(realm, prefix), {}));
+    for (const prefix of gone) this.#write((maps) => maps.realms.delete(this.#realmKey(realm, prefix)));
+  }
+
+  setRoute(route: Route, use: RouteUse): void {
+    const value = encodeRoute(route, use, (id) => this.#neighbors.numberOf(id));
+    this.#write((maps) => maps.routes.set(this.#routeKey(route.prefix), value));
+  }
+
+  deleteRoute(prefix: Prefix): void {
+    this.#write((maps) => maps.routes.delete(this.#routeKey(prefix)));
+  }
+
+  setGrant(grant: Grant): void {
+    this.#write((maps) => maps.grants.set(this.#grantKey(grant), { value: toSeconds(monotonicMillis()) }));
+  }
+
+  deleteGrant(grant: Grant): void {
+    this.#write((maps) => maps.grants.delete(this.#grantKey(grant)));
+  }
+
+  routeUse(prefix: Prefix): RouteUse | undefined {
+    const stored = this.#maps?.routes.get(this.#routeKey(prefix));
+    // The lookup is a longest match, so it can return a shorter prefix.
+    if (stored?.length !== prefix.length) return undefined;
+    return { forwardedAt: stored.forwardedAt * 1000, acceptedAt: stored.acceptedAt * 1000 };
+  }
+
+  grantUse(grant: Grant): Millis | undefined {
+    const stored = this.#maps?.grants.get(this.#grantKey(grant));
+    return stored && stored.value * 1000;
+  }
+
+  #writeReceivers(): void {
+    const station = this.#port;
+    const wanted = new Set(this.#receivers.map(({ address }) => address));
+    this.#write(({ underlays }) => {
+      underlays.deleteAll((key) => key.station === station && !wanted.has(key.address));
+      for (const { address, ...device } of this.#receivers) underlays.set({ address, station }, device);
+    });
+  }
+
+  #writeStation(): void {
+    if (!this.#traits) return;
+    const station = {
+      ...this.#traits,
+      role: ROLES[this.#traits.role],
+      protocol: this.#protocol,
+      defaultNeighbor: this.#defaultNeighbor,
+      aliveAt: toSeconds(monotonicMillis()),
+    };
+    this.#write((maps) => maps.stations.set({ value: this.#port }, station));
+  }
+
+  #write(change: (maps: KernelMaps) => void): void {
+    try {
+      if (this.#maps) change(this.#maps);
+    } catch (error) {
+      if (!this.#incomplete) this.#onError(error);
+      this.#incomplete = true;
+    }
+  }
+
+  #routeKey({ address, length }: Prefix): ValueOf<typeof ROUTE_KEY> {
+    return { bits: KEY_BITS.route + length, station: this.#port, address };
+  }
+
+  #realmKey(realm: number, { address, length }: Prefix): ValueOf<typeof REALM_KEY> {
+    return { bits: KEY_BITS.realm + length, station: this.#port, realm, address };
+  }
+
+  #grantKey({ source, neighbor }: Grant): ValueOf<typeof GRANT_KEY> {
+    return { source: source.address, length: source.length, neighbor: this.#neighbors.numberOf(neighbor) };
+  }
+}

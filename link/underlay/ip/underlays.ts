@@ -1,0 +1,126 @@
+/** Finds a link's underlays among this node's interfaces. */
+
+import { ROUTER_MAC } from "../../datapath/devices/ethernet.ts";
+import type { InterfaceAddress, Link, Netlink } from "../../datapath/netlink/index.ts";
+import {
+  type Address,
+  contains,
+  FAMILIES,
+  type Family,
+  familyOf,
+  formatAddress,
+} from "../../wire/ip/address.ts";
+import { type LinkPreference, ONLY_LINK } from "../../wire/nd/link-preference.ts";
+import type { UnderlaySpec } from "../../wire/underlay-spec.ts";
+
+/** An underlay as it is on this node now. */
+export interface Underlay {
+  readonly id: number;
+  readonly preferences: readonly LinkPreference[];
+  /** At most one of each family, best first. */
+  readonly addresses: readonly Address[];
+  readonly up: boolean;
+  /** All leaves by this device. Unset: by whichever the node's routes choose. */
+  readonly ifindex?: number;
+  /** Its device is ours alone: no route is consulted, and nothing is accepted that came by another. */
+  readonly sealed?: boolean;
+  /** Set if the kernel cannot hold its addresses. It then lists those of this node's roles, which no route shows. */
+  readonly onNode?: readonly Address[];
+  /** In place of the device's. */
+  readonly mtu?: number;
+}
+
+export interface UnderlayStatus {
+  readonly name: string;
+  readonly addresses: string[];
+  readonly state: "up" | "down" | "absent";
+}
+
+/** Nothing if the link names none. */
+export function describeUnderlays(
+  specs: readonly UnderlaySpec[],
+  found: readonly Underlay[],
+): UnderlayStatus[] | undefined {
+  if (specs.length === 0) return undefined;
+  return specs.map(({ id, name }) => {
+    const { addresses = [], up } = found.find((it) => it.id === id) ?? {};
+    const state = addresses.length === 0 ? "absent" : up ? "up" : "down";
+    return { name, addresses: addresses.map(formatAddress), state };
+  });
+}
+
+/** A link's TAP device or a pod's veth. A tunnel that left by one would run inside itself. */
+export function isOverlay(link: Link): boolean {
+  return link.mac?.equals(ROUTER_MAC) === true;
+}
+
+export class UnderlayFinder {
+  readonly #netlink: Netlink;
+  /** For each family, the device on which the node's address was last seen. */
+  readonly #homes = new Map<Family, number>();
+  #inUse: readonly Address[] = [];
+
+  constructor(netlink: Netlink) {
+    this.#netlink = netlink;
+  }
+
+  /** With no specs there is one underlay: the interface that holds the node's addresses. */
+  find(specs: readonly UnderlaySpec[], nodeAddresses: readonly Address[]): Underlay[] {
+    // Others know the node by its addresses, and one that is in use is not given up for a newcomer.
+    const rank = ({ address }: InterfaceAddress): number =>
+      nodeAddresses.includes(address) ? 0 : this.#inUse.includes(address) ? 1 : 2;
+    const present = this.#netlink.listUsableAddresses().toSorted((a, b) => rank(a) - rank(b));
+    const families = [...new Set([...nodeAddresses.map(familyOf), ...FAMILIES])];
+    const taken = new Set<number>();
+    const underlays =
+      specs.length === 0
+        ? [this.#findDefault(nodeAddresses, present)]
+        : specs.map((spec) => this.#findNamed(spec, present, families, taken));
+    this.#inUse = underlays.flatMap(({ addresses }) => addresses);
+    return underlays;
+  }
+
+  /** Where the node's address has gone, its interface's next one stands in, long before the API server knows. */
+  #findDefault(nodeAddresses: readonly Address[], present: readonly InterfaceAddress[]): Underlay {
+    const families = [...new Set(nodeAddresses.map(familyOf))];
+    for (const family of families) {
+      const held = present.find(
+        ({ address }) => familyOf(address) === family && nodeAddresses.includes(address),
+      );
+      if (held) this.#homes.set(family, held.ifindex);
+    }
+    const found = families.flatMap((family) => {
+      const home = this.#homes.get(family) ?? this.#homes.values().next().value;
+      return present.find(({ address, ifindex }) => ifindex === home && familyOf(address) === family) ?? [];
+    });
+    return {
+      id: ONLY_LINK.linkId,
+      preferences: ONLY_LINK.preferences,
+      addresses: found.map(({ address }) => address),
+      up: found.some(({ ifindex }) => this.#netlink.getLink(ifindex)?.running),
+    };
+  }
+
+  /** An interface serves the first underlay that matches it. */
+  #findNamed(
+    { id, preferences, interface: name, cidr }: UnderlaySpec,
+    present: readonly InterfaceAddress[],
+    families: readonly Family[],
+    taken: Set<number>,
+  ): Underlay {
+    const inRange = present.filter(({ address }) => !cidr || contains(cidr, address));
+    const link = (name === undefined ? inRange.map(({ ifindex }) => ifindex) : [name])
+      .values()
+      .map((nameOrIndex) => this.#netlink.getLink(nameOrIndex))
+      .find((it) => it && !isOverlay(it) && !taken.has(it.index));
+    const isOnLink = ({ ifindex }: InterfaceAddress): boolean => ifindex === link?.index;
+    if (!link || (cidr && !inRange.some(isOnLink))) return { id, preferences, addresses: [], up: false };
+    taken.add(link.index);
+    const addresses = families.flatMap((family) => {
+      // A range says nothing of the other family.
+      const candidates = cidr && familyOf(cidr.address) === family ? inRange : present;
+      return candidates.find((it) => isOnLink(it) && familyOf(it.address) === family)?.address ?? [];
+    });
+    return { id, preferences, addresses, up: link.running, ifindex: link.index };
+  }
+}

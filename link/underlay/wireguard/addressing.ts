@@ -1,0 +1,42 @@
+/** The addresses, ports and device names of an encrypted link. Each follows from what neighbors already know. */
+import { createHash } from "node:crypto";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import { type Address, type Prefix, parsePrefix } from "../../wire/ip/address.ts";
+
+/** Holds every station's addresses inside WireGuard. None of them appears on the underlay. */
+export const INNER_PREFIX: Prefix = parsePrefix("fdae:7767::/32");
+
+/** The outer IP and UDP headers, and WireGuard's own header and tag. */
+export const WIREGUARD_OVERHEAD = { 4: 60, 6: 80 } as const;
+
+const DIGEST_BYTES = 11;
+const PORT_OFFSET = 5;
+/** A device listens on every address, so a second one needs another port, and the link's block has no more. */
+const PORTS_BETWEEN_UNDERLAYS = 1_000;
+
+/** The prefix, 88 bits of a digest of the station's name, and its number for the underlay. */
+export function innerAddress(station: NodeId, underlay: number): Address {
+  const digest = createHash("sha256").update(station).digest().toString("hex", 0, DIGEST_BYTES);
+  return INNER_PREFIX.address | (BigInt(`0x${digest}`) << 8n) | BigInt(underlay);
+}
+
+export function wireGuardPort(rolePort: number, underlay: number): number {
+  return rolePort + PORT_OFFSET + underlay * PORTS_BETWEEN_UNDERLAYS;
+}
+
+/** The WireGuard ports of a link's Servers, agents and Relays on one underlay. */
+export function wireGuardPorts(
+  { server, relay }: { readonly server: number; readonly relay: number },
+  underlay: number,
+): { readonly first: number; readonly count: number } {
+  return { first: wireGuardPort(server, underlay), count: relay - server + 1 };
+}
+
+/** No other device on the node can have the port. A name that began with "aero" would be taken for a pod's. */
+export function deviceName(port: number): string {
+  return `wg-aero${port}`;
+}
+
+export function isDeviceName(name: string): boolean {
+  return /^wg-aero\d+$/.test(name);
+}

@@ -1,0 +1,228 @@
+/** Keeps one WireGuard device in being: the kernel's if it has any, or else wireguard-go's. */
+import type { Logger } from "pino";
+import { restoreLink } from "../../datapath/devices/link-attributes.ts";
+import { deviceHasIpv6, kernelHasIpv6 } from "../../datapath/ipv6.ts";
+import type { Link, Netlink } from "../../datapath/netlink/index.ts";
+import { NetlinkError } from "../../datapath/netlink/socket.ts";
+import { type Address, contains } from "../../wire/ip/address.ts";
+import { IPV6_MIN_MTU } from "../../wire/ip/ip.ts";
+import { deviceName, INNER_PREFIX } from "./addressing.ts";
+import {
+  changePeers,
+  generateKey,
+  type PeerChange,
+  type PeerReport,
+  type PeerSetting,
+  setDevice,
+  showDevice,
+} from "./wg.ts";
+import { WireGuardGo } from "./wireguard-go.ts";
+
+export interface DeviceOptions {
+  readonly port: number;
+  readonly address: Address;
+  readonly netlink: Netlink;
+  readonly log: Logger;
+  /** It has come into being, perhaps not for the first time, and holds these peers from before. */
+  readonly onStart: (peers: readonly PeerSetting[]) => void;
+  readonly onLoss: () => void;
+}
+
+export interface RunningDevice {
+  readonly ifindex: number;
+  readonly publicKey: string;
+  readonly implementation: "kernel" | "wireguard-go";
+}
+
+const KIND = "wireguard";
+/** Keeps a command line well below the kernel's limit. */
+const CHANGES_AT_ONCE = 256;
+/** TUN's 500 packets are a dozen TCP super-packets, and what does not fit is lost. */
+const QUEUE_PACKETS = 4_096;
+
+export class WireGuardDevice {
+  readonly #options: DeviceOptions;
+  readonly #name: string;
+  /** Everything is done to the device in turn. */
+  #turn: Promise<unknown> = Promise.resolve();
+  #batch: { readonly changes: PeerChange[]; readonly done: Promise<boolean> } | undefined;
+  #privateKey: string | undefined;
+  #process: WireGuardGo | undefined;
+  #running: RunningDevice | undefined;
+  #problem = "it is starting";
+  #mtu = IPV6_MIN_MTU;
+  #starting = false;
+  #stopped = false;
+
+  constructor(options: DeviceOptions) {
+    this.#options = options;
+    this.#name = deviceName(options.port);
+  }
+
+  get running(): RunningDevice | undefined {
+    return this.#running;
+  }
+
+  whyNotRunning(): string | undefined {
+    return this.#running ? undefined : `there is no WireGuard device ${this.#name}: ${this.#problem}`;
+  }
+
+  /** Starts it, or puts right what has been done to it. IPv6 allows no device an MTU below 1280. */
+  maintain(mtu: number): void {
+    this.#mtu = Math.max(mtu, IPV6_MIN_MTU);
+    if (!this.#running) return void this.#start();
+    const link = this.#options.netlink.getLink(this.#running.ifindex);
+    if (link) this.#raise(link);
+    else this.#lose("it was deleted");
+  }
+
+  /** Resolves with whether the device took it. Changes that come while `wg` is at work go together. */
+  change(change: PeerChange): Promise<boolean> {
+    if (!this.#batch || this.#batch.changes.length === CHANGES_AT_ONCE) {
+      const changes: PeerChange[] = [];
+      const done = this.#whileRunning(async () => {
+        if (this.#batch?.changes === changes) this.#batch = undefined;
+        await changePeers(this.#name, changes);
+        return true;
+      }).then((taken = false) => {
+        if (this.#batch?.changes === changes) this.#batch = undefined;
+        return taken;
+      });
+      this.#batch = { changes, done };
+    }
+    this.#batch.changes.push(change);
+    return this.#batch.done;
+  }
+
+  /** The peers, each with the endpoint that it was last heard from. Nothing if the device does not say. */
+  peers(): Promise<readonly PeerReport[] | undefined> {
+    return this.#whileRunning(async () => (await showDevice(this.#name)).peers);
+  }
+
+  /** The kernel's device can be left to carry traffic until the next process takes it over. */
+  async stop({ keep }: { keep: boolean }): Promise<void> {
+    this.#stopped = true;
+    this.#running = undefined;
+    await this.#inTurn(async () => {
+      await this.#process?.stop();
+      if (!keep) deleteKernelDevice(this.#options.netlink, this.#options.port);
+    });
+  }
+
+  #start(): void {
+    if (this.#starting || this.#stopped) return;
+    this.#starting = true;
+    void this.#inTurn(() => this.#create())
+      .catch((err: Error) => {
+        if (err.message !== this.#problem) this.#options.log.error({ err }, "cannot start WireGuard");
+        this.#problem = err.message;
+      })
+      .finally(() => {
+        this.#starting = false;
+      });
+  }
+
+  async #create(): Promise<void> {
+    const { netlink, port, log, onStart } = this.#options;
+    await this.#process?.stop();
+    this.#process = undefined;
+    const implementation = this.#createInKernel() ? "kernel" : "wireguard-go";
+    if (implementation === "wireguard-go") await this.#spawn();
+    const link = netlink.getLink(this.#name);
+    if (!link) throw new Error("it was deleted");
+    // First, because only a device that is up finds out whether its port is free.
+    this.#raise(link);
+
+    let report = await showDevice(this.#name);
+    if (report.publicKey === undefined) {
+      // The key outlasts a crash of wireguard-go, so that neighbors need only a new handshake.
+      this.#privateKey ??= await generateKey();
+      await setDevice(this.#name, port, this.#privateKey).catch((cause: Error) => {
+        throw new Error(`cannot listen on UDP port ${port}: ${cause.message}`, { cause });
+      });
+      report = await showDevice(this.#name);
+    }
+    if (report.publicKey === undefined) throw new Error("it did not take its key");
+    if (this.#stopped) return;
+    this.#running = { ifindex: link.index, publicKey: report.publicKey, implementation };
+    log.info({ device: this.#name, implementation }, "WireGuard is running");
+    onStart(report.peers.filter(({ address }) => contains(INNER_PREFIX, address)));
+  }
+
+  #createInKernel(): boolean {
+    const { netlink } = this.#options;
+    if (netlink.getLink(this.#name)?.kind === KIND) return true;
+    // The kernel's WireGuard answers a packet for an unknown peer with ICMPv6, and does not check that there is an
+    // IPv6 stack to send it. On a node booted with ipv6.disable=1, that code would use state that was never set up.
+    if (!kernelHasIpv6()) return false;
+    try {
+      netlink.createLink(this.#name, KIND);
+      return true;
+    } catch (cause) {
+      if (!(cause instanceof NetlinkError)) throw cause;
+      if (cause.code === "ENOTSUP") return false;
+      throw cause.code === "EPERM" ? new Error("making one needs CAP_NET_ADMIN", { cause }) : cause;
+    }
+  }
+
+  async #spawn(): Promise<void> {
+    const process = new WireGuardGo(this.#name, this.#options.log);
+    this.#process = process;
+    void process.ended.then((cause) => {
+      if (this.#process === process) this.#lose(cause);
+    });
+    await process.listening();
+  }
+
+  #raise(link: Link): void {
+    const { netlink, address } = this.#options;
+    const ifindex = link.index;
+    if (!link.up) netlink.setLink(ifindex, { txQueueLength: QUEUE_PACKETS });
+    // With no link-local address, the kernel has nothing of its own to say on the device.
+    restoreLink(netlink, link, { name: this.#name, mtu: this.#mtu, autoLinkLocal: false });
+    // With IPv6 off, the role uses a packet socket, which needs no address.
+    if (!deviceHasIpv6(this.#name)) return;
+    // The address brings its route back too.
+    const isRouted = netlink.lookupRoute(address)?.local && this.#hasRoute(ifindex);
+    if (!isRouted) netlink.replaceAddress({ ifindex, address, length: INNER_PREFIX.length });
+  }
+
+  #hasRoute(ifindex: number): boolean {
+    const { netlink, address } = this.#options;
+    return netlink.lookupRouteBy(ifindex, INNER_PREFIX.address + 1n, address) !== undefined;
+  }
+
+  /** Only a device that had been running is started again at once. Any other waits for `maintain`. */
+  #lose(cause: string): void {
+    if (!this.#running) return;
+    this.#running = undefined;
+    this.#problem = cause;
+    this.#options.log.warn({ device: this.#name }, `lost the WireGuard device: ${cause}`);
+    this.#start();
+    this.#options.onLoss();
+  }
+
+  #whileRunning<T>(work: () => Promise<T>): Promise<T | undefined> {
+    return this.#inTurn(async () => (this.#running ? work() : undefined)).catch((err: unknown) => {
+      this.#options.log.warn({ err, device: this.#name }, "cannot configure WireGuard");
+      return undefined;
+    });
+  }
+
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#turn.then(work);
+    this.#turn = result.catch(() => {});
+    return result;
+  }
+}
+
+/** Such a device outlives the process that made it. */
+export function kernelDevice(netlink: Netlink, port: number): Link | undefined {
+  const link = netlink.getLink(deviceName(port));
+  return link?.kind === KIND ? link : undefined;
+}
+
+function deleteKernelDevice(netlink: Netlink, port: number): void {
+  const link = kernelDevice(netlink, port);
+  if (link) netlink.deleteLink(link.index);
+}

@@ -1,0 +1,78 @@
+/** Gives each WireGuard device that has no IPv6 a packet socket, and follows IPv6 being switched off and on. */
+import { deviceHasIpv6 } from "../../datapath/ipv6.ts";
+import type { Netlink } from "../../datapath/netlink/index.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Address } from "../../wire/ip/address.ts";
+import type { Underlay } from "../ip/underlays.ts";
+import { deviceName, innerAddress, isDeviceName, wireGuardPort } from "./addressing.ts";
+import { PacketSocket, type PacketSocketOptions } from "./packet-socket.ts";
+
+export interface PacketUnderlayOptions extends Pick<PacketSocketOptions, "onDatagram" | "drop"> {
+  readonly self: NodeId;
+  readonly port: number;
+  readonly netlink: Netlink;
+}
+
+/** Such a device cannot hold its address, so it shows it in its alias, in hex. That is how the node's roles find each other. */
+const ADDRESS_ALIAS = /^[\da-f]{32}$/;
+
+export class PacketUnderlays {
+  readonly #options: PacketUnderlayOptions;
+  readonly #sockets = new Map<number, PacketSocket>();
+  #failure: string | undefined;
+
+  constructor(options: PacketUnderlayOptions) {
+    this.#options = options;
+  }
+
+  get failure(): string | undefined {
+    return this.#failure;
+  }
+
+  /** Nothing if the role's UDP socket serves this underlay. */
+  socketOf(underlay: number): PacketSocket | undefined {
+    return this.#sockets.get(underlay);
+  }
+
+  /** Takes all the role's WireGuard underlays. Those without IPv6 come back with `onNode` set. */
+  follow(underlays: readonly Underlay[]): Underlay[] {
+    const { port, netlink } = this.#options;
+    const lacking = underlays.filter(({ id }) => !deviceHasIpv6(deviceName(wireGuardPort(port, id))));
+    for (const [id, socket] of this.#sockets) {
+      if (lacking.some((it) => it.id === id && it.ifindex === socket.ifindex)) continue;
+      socket.close();
+      this.#sockets.delete(id);
+      if (netlink.getLink(socket.ifindex)) netlink.setLink(socket.ifindex, { alias: "" });
+    }
+    this.#failure = undefined;
+    for (const { id, ifindex } of lacking) if (ifindex) this.#serve(id, ifindex);
+    const onNode = lacking.length > 0 ? addressesOnNode(netlink) : [];
+    return underlays.map((underlay) => (lacking.includes(underlay) ? { ...underlay, onNode } : underlay));
+  }
+
+  close(): void {
+    for (const socket of this.#sockets.values()) socket.close();
+    this.#sockets.clear();
+  }
+
+  #serve(id: number, ifindex: number): void {
+    const { self, port, netlink, onDatagram, drop } = this.#options;
+    const address = innerAddress(self, id);
+    try {
+      if (!this.#sockets.has(id))
+        this.#sockets.set(id, new PacketSocket({ ifindex, self: { address, port }, onDatagram, drop }));
+      const alias = address.toString(16);
+      if (netlink.getLink(ifindex)?.alias !== alias) netlink.setLink(ifindex, { alias });
+    } catch (error) {
+      this.#failure = `with IPv6 off, encryption needs a packet socket and CAP_NET_RAW: ${(error as Error).message}`;
+    }
+  }
+}
+
+function addressesOnNode(netlink: Netlink): Address[] {
+  return netlink
+    .listLinks()
+    .flatMap(({ name, alias = "" }) =>
+      isDeviceName(name) && ADDRESS_ALIAS.test(alias) ? BigInt(`0x${alias}`) : [],
+    );
+}

@@ -1,0 +1,20 @@
+/** What a UDP payload seems to be, from a few of its bytes. It is good for putting messages in order, and no more. */
+import { IP_HEADER_BYTES, IP_SOURCE_AT, PROTOCOL } from "../ip/ip.ts";
+import { ND_TYPES } from "../nd/nd.ts";
+
+/** "prompted": Predirects, Redirects and the link's errors, which pods' traffic sets off. */
+export type Classification = "data" | "prompted" | "control";
+
+const NEXT_HEADER_AT = 6;
+const LINK_LOCAL = { bits: 10, value: 0x3fa } as const;
+
+export function classify(payload: Buffer): Classification {
+  const version = (payload[0] ?? 0) >> 4;
+  if ((version !== 4 && version !== 6) || payload.length <= IP_HEADER_BYTES[version]) return "data";
+  const sourceStart = payload.readUInt32BE(IP_SOURCE_AT[version]);
+  if (sourceStart === 0) return "prompted";
+  if (version === 4 || sourceStart >>> (32 - LINK_LOCAL.bits) !== LINK_LOCAL.value) return "data";
+  const isRedirection =
+    payload[NEXT_HEADER_AT] === PROTOCOL.icmpv6 && payload[IP_HEADER_BYTES[6]] === ND_TYPES.redirect;
+  return isRedirection ? "prompted" : "control";
+}

@@ -1,0 +1,15 @@
+/** The names by which stations know each other. */
+import { createHash } from "node:crypto";
+
+export type RoleName = "client" | "server" | "relay";
+
+/** 32 lower-case hex digits. It outlasts any change of address or key, and is unique across links and clusters. */
+export type NodeId = string;
+
+export const NODE_ID_BYTES = 16;
+
+/** `name` is the one under which a Client is enrolled, or a Server's or Relay's member id. */
+export function nodeId(linkIdentity: string, role: RoleName, name: string | number): NodeId {
+  const digest = createHash("sha256").update(`${linkIdentity}/${role}/${name}`).digest();
+  return digest.toString("hex", 0, NODE_ID_BYTES);
+}

@@ -1,0 +1,185 @@
+/**
+ * The seal that ends every control message: an ND option, a DHCPv6 vendor option, or in a link error the
+ * same ND option after the quote. A decoder that does not know it skips it. docs/security.md has the layout.
+ */
+
+import { AERO_ENTERPRISE } from "../dhcp/dhcpv6-aero.ts";
+import { type Drop, drop } from "../drop.ts";
+import { isUnspecified } from "../ip/address.ts";
+import { checksum, pseudoHeaderSum } from "../ip/checksum.ts";
+import { icmpChecksum } from "../ip/icmp.ts";
+import { type IpPacket, PROTOCOL, parseIp, writeIpChecksum } from "../ip/ip.ts";
+import { buildOption, uint32 } from "../tlv.ts";
+import { isLinkLocal } from "./aero-address.ts";
+
+/** One moment in the life of one station. */
+export interface Stamp {
+  /** 16 hex digits, which a station draws when it starts. */
+  readonly epoch: string;
+  /** Milliseconds since 1970. */
+  readonly timestamp: number;
+}
+
+export interface SignatureBlock extends Stamp {
+  readonly sender: string;
+  readonly receiver: string;
+  /** Rises with each message to one receiver. With the epoch, it is the message's nonce. */
+  readonly sequence: number;
+  /** The last stamp that the sender had from the receiver; zeros if it had none. */
+  readonly echo: Stamp;
+  /** The message says nothing but its seal. */
+  readonly notice: boolean;
+  /** The start of the public key that signed. */
+  readonly keyHint: Buffer;
+  /** The public key that the sender will sign with next; the present one if no change is planned. */
+  readonly nextKey: Buffer;
+}
+
+export interface Signed {
+  readonly kind: "sealed";
+  readonly seal: SignatureBlock;
+  /** The message as it was before it was sealed. */
+  readonly packet: IpPacket;
+  readonly signed: Buffer;
+  /** Nothing if the seal only names the sender. */
+  readonly signature: Buffer | undefined;
+}
+
+/** Where in a message the seal goes. */
+export interface Envelope {
+  /** `sign` gets the bytes to sign. Without it, the seal only names the sender. */
+  addSignature(packet: IpPacket, seal: SignatureBlock, sign?: (signed: Buffer) => Buffer): Buffer;
+  removeSignature(packet: IpPacket): Signed | { readonly kind: "unsealed" } | Drop;
+}
+
+export const EPOCH_BYTES = 8;
+export const KEY_HINT_BYTES = 4;
+export const NO_STAMP: Stamp = { epoch: "00".repeat(EPOCH_BYTES), timestamp: 0 };
+
+const AT = {
+  flags: 0,
+  sender: 1,
+  receiver: 17,
+  stamp: 33,
+  sequence: 47,
+  echo: 53,
+  keyHint: 67,
+  nextKey: 71,
+  reserved: 103,
+  signature: 109,
+  end: 173,
+} as const;
+export const SIGNATURE_BODY_BYTES: number = AT.end;
+/** They end the body. */
+export const SIGNATURE_BYTES: number = AT.end - AT.signature;
+const FLAG = { signed: 0x80, notice: 0x40 } as const;
+const UINT48_BYTES = 6;
+const UDP = { length: 4, checksum: 6, headerBytes: 8 } as const;
+const ICMP = { checksum: 2, headerBytes: 8 } as const;
+
+/** Option type 253 (RFC 4727 §5.1.3), its length in units of 8 bytes, and our code for a seal. */
+const ND_HEADER = Buffer.from([253, (3 + AT.end) / 8, 0x80]);
+/** A vendor option (RFC 3315 §22.17) with one sub-option, up to that sub-option's data. */
+const DHCP_HEADER = buildOption(
+  17,
+  uint32(AERO_ENTERPRISE),
+  buildOption(0xff80, Buffer.alloc(AT.end)),
+).subarray(0, -AT.end);
+
+/** Whether a packet is one of the link's own messages, and so has a seal to look for. No pod can send one. */
+export function isControl({ source }: IpPacket): boolean {
+  return isUnspecified(source) || isLinkLocal(source);
+}
+
+/** With zeros for the signature. */
+export function buildSignatureBody(seal: SignatureBlock, signed: boolean): Buffer {
+  const body = Buffer.alloc(AT.end);
+  body.writeUInt8((signed ? FLAG.signed : 0) | (seal.notice ? FLAG.notice : 0), AT.flags);
+  body.write(seal.sender, AT.sender, "hex");
+  body.write(seal.receiver, AT.receiver, "hex");
+  writeStamp(body, AT.stamp, seal);
+  body.writeUIntBE(seal.sequence, AT.sequence, UINT48_BYTES);
+  writeStamp(body, AT.echo, seal.echo);
+  seal.keyHint.copy(body, AT.keyHint);
+  seal.nextKey.copy(body, AT.nextKey);
+  return body;
+}
+
+export function addSignature(
+  packet: IpPacket,
+  seal: SignatureBlock,
+  sign?: (signed: Buffer) => Buffer,
+): Buffer {
+  const body = buildSignatureBody(seal, sign !== undefined);
+  sign?.(signedBytes(packet, body)).copy(body, AT.signature);
+  return finish(packet, Buffer.concat([packet.bytes, headerFor(packet), body]));
+}
+
+export function removeSignature(packet: IpPacket): Signed | { readonly kind: "unsealed" } | Drop {
+  const header = headerFor(packet);
+  const size = header.length + AT.end;
+  const { bytes, payload } = packet;
+  const udp = packet.protocol === PROTOCOL.udp;
+  if (
+    payload.length < size + (udp ? UDP : ICMP).headerBytes ||
+    !payload.subarray(-size, -AT.end).equals(header)
+  )
+    return { kind: "unsealed" };
+  if (checksumOf(packet, payload) !== 0) return drop("bad_checksum");
+  const inner = parseIp(finish(packet, Buffer.from(bytes.subarray(0, -size))));
+  if (inner.kind === "drop") return inner;
+
+  const body = payload.subarray(-AT.end);
+  return { kind: "sealed", ...parseSignatureBody(body), packet: inner, signed: signedBytes(inner, body) };
+}
+
+export function parseSignatureBody(body: Buffer): Pick<Signed, "seal" | "signature"> {
+  const flags = body.readUInt8(AT.flags);
+  const seal = {
+    sender: body.toString("hex", AT.sender, AT.receiver),
+    receiver: body.toString("hex", AT.receiver, AT.stamp),
+    ...readStamp(body, AT.stamp),
+    sequence: body.readUIntBE(AT.sequence, UINT48_BYTES),
+    echo: readStamp(body, AT.echo),
+    notice: (flags & FLAG.notice) !== 0,
+    keyHint: body.subarray(AT.keyHint, AT.nextKey),
+    nextKey: body.subarray(AT.nextKey, AT.reserved),
+  };
+  return { seal, signature: flags & FLAG.signed ? body.subarray(AT.signature) : undefined };
+}
+
+function headerFor({ protocol }: IpPacket): Buffer {
+  return protocol === PROTOCOL.udp ? DHCP_HEADER : ND_HEADER;
+}
+
+function signedBytes(packet: IpPacket, body: Buffer): Buffer {
+  return Buffer.concat([body.subarray(0, AT.signature), packet.bytes]);
+}
+
+function writeStamp(body: Buffer, offset: number, { epoch, timestamp }: Stamp): void {
+  body.write(epoch, offset, "hex");
+  body.writeUIntBE(timestamp, offset + EPOCH_BYTES, UINT48_BYTES);
+}
+
+function readStamp(body: Buffer, offset: number): Stamp {
+  const end = offset + EPOCH_BYTES;
+  return { epoch: body.toString("hex", offset, end), timestamp: body.readUIntBE(end, UINT48_BYTES) };
+}
+
+/** Makes the lengths and checksums agree with `bytes`, which is `original` with a seal more or less. */
+function finish(original: IpPacket, bytes: Buffer): Buffer {
+  const payload = bytes.subarray(original.bytes.length - original.payload.length);
+  const udp = original.protocol === PROTOCOL.udp;
+  const field = (udp ? UDP : ICMP).checksum;
+  if (udp) payload.writeUInt16BE(payload.length, UDP.length);
+  payload.writeUInt16BE(0, field);
+  payload.writeUInt16BE(checksumOf(original, payload) || (udp ? 0xffff : 0), field);
+  writeIpChecksum(bytes, original.family);
+  return bytes;
+}
+
+function checksumOf(header: IpPacket, payload: Buffer): number {
+  return header.protocol === PROTOCOL.udp
+    ? checksum(payload, pseudoHeaderSum(header, payload.length))
+    : icmpChecksum(header, payload);
+}

@@ -1,0 +1,78 @@
+/** The steps by which a link changes its key or its mode. Each is safe while some stations have yet to see it. */
+
+import type { AeroLink, AeroPeer } from "../../../api/kinds.ts";
+import { MAX_PEER_REVOKED } from "../../../api/limits.ts";
+import type { Verdict } from "../../../api/status/conditions.ts";
+import type { AuthenticationMode } from "../../../link/trust/keyring.ts";
+import type { PublicKeyText } from "../../../link/trust/keys.ts";
+
+export const AUTHENTICATED = "Authenticated";
+const MAX_NAMED = 5;
+
+export type KeyState = Pick<NonNullable<AeroLink["status"]>, "publicKeys" | "keyGeneration" | "keyRotation">;
+
+export interface KeyInput {
+  readonly state: KeyState;
+  readonly generation: number;
+  /** Those whose private halves are in the Secret. */
+  readonly held: readonly PublicKeyText[];
+  /** The state has stood for the link's overlap. */
+  readonly overlapped: boolean;
+  makeKey(): PublicKeyText;
+}
+
+/** Returns the same object if nothing is to change. */
+export function planKeys({ state, generation, held, overlapped, makeKey }: KeyInput): KeyState {
+  const { publicKeys: [signing, other] = [], keyGeneration, keyRotation } = state;
+  if (signing === undefined) return { publicKeys: [makeKey()], keyGeneration: generation };
+  const announce = (): KeyState => ({
+    publicKeys: [signing, makeKey()],
+    keyGeneration: generation,
+    keyRotation: "announcing",
+  });
+  if (keyRotation === "announcing" && other !== undefined) {
+    if (!held.includes(other)) return announce();
+    return overlapped ? { publicKeys: [other, signing], keyGeneration, keyRotation: "retiring" } : state;
+  }
+  // Members that run still have a key that the Secret has lost, so it is rotated out like any other.
+  if (!held.includes(signing)) return announce();
+  if (other !== undefined) return overlapped ? { publicKeys: [signing], keyGeneration } : state;
+  return keyGeneration === generation ? state : announce();
+}
+
+export interface ModeInput {
+  readonly link: AeroLink;
+  /** The stations that would be cut off if signatures were required now. */
+  readonly unready: readonly string[];
+  /** Every station has had time to hear of the mode in force, and of the last key to be registered. */
+  readonly settled: boolean;
+}
+
+export function planMode({ link: { spec, status }, unready, settled }: ModeInput): AuthenticationMode {
+  const wanted = spec.authentication;
+  if (status?.identity === undefined || status.authentication === wanted) return wanted;
+  if (status.authentication !== "optional" || !settled) return "optional";
+  return wanted === "required" && unready.length > 0 ? "optional" : wanted;
+}
+
+export function judgeMode({ link, unready }: ModeInput, mode: AuthenticationMode): Verdict {
+  const wanted = link.spec.authentication;
+  if (mode === "required")
+    return { ok: true, reason: "Required", message: "only signed control messages are taken" };
+  const taken = "unsigned control messages are taken";
+  if (wanted !== "required")
+    return { ok: false, reason: "NotRequired", message: `${taken}: spec.authentication is ${wanted}` };
+  const more = unready.length > MAX_NAMED ? ` and ${unready.length - MAX_NAMED} more` : "";
+  const awaited = unready.length > 0 ? `: waiting for ${unready.slice(0, MAX_NAMED).join(", ")}${more}` : "";
+  return { ok: false, reason: "RollingOut", message: `${taken} until every station signs${awaited}` };
+}
+
+/** Each peer gets an equal share of the list. Nothing if it is empty. */
+export function peerRevocations({ metadata }: AeroLink, peers: readonly AeroPeer[]): string[] | undefined {
+  const lists = peers
+    .filter(({ spec }) => spec.link === metadata.name)
+    .map(({ status }) => status?.remote?.revoked ?? [])
+    .filter(({ length }) => length > 0);
+  const share = Math.floor(MAX_PEER_REVOKED / lists.length);
+  return lists.length > 0 ? [...new Set(lists.flatMap((list) => list.slice(-share)))].sort() : undefined;
+}

@@ -1,0 +1,77 @@
+/** AeroPeers: which ranges each gets, and how it is doing. They have no finalizer, so deleting one never waits. */
+
+import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
+import { READY } from "../../api/status/conditions.ts";
+import { PREFIXES_ACCEPTED } from "../../api/status/peering.ts";
+import { ApiError } from "../../kube/client/errors.ts";
+import { reservedRanges } from "../prefixes/acceptance.ts";
+import type { Context, Controller } from "../reconcile/controller.ts";
+import { writeStatus } from "../reconcile/status.ts";
+import { syncAdmission } from "./peer-admission.ts";
+import { ownRanges } from "./plan/peer-ranges.ts";
+import { ReportWatch } from "./plan/peer-reports.ts";
+import { type PeerPlan, type PeerSurroundings, planPeers } from "./plan/peers.ts";
+import { planRouters } from "./plan/routers.ts";
+import { dropLapsedReports, followReports } from "./reports.ts";
+
+export const peerController: Controller = {
+  name: "peer",
+  concurrency: 1,
+  setUp(context, queue) {
+    const { peers, links, prefixes } = context.cluster;
+    const reports = new ReportWatch();
+    return followReports(queue, peers, [links, prefixes], () => reconcile(context, reports));
+  },
+};
+
+async function reconcile(context: Context, reports: ReportWatch): Promise<void> {
+  const { cluster } = context;
+  const peers = await Promise.all(cluster.peers.values().map((peer) => syncAdmission(context, peer)));
+  reports.look(peers, performance.now());
+  const around: PeerSurroundings = {
+    reserved: [
+      ...ownRanges(cluster.prefixes.values(), cluster.links.values()),
+      ...reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
+    ],
+    now: new Date(),
+    link: (name) => cluster.links.get(name),
+    reports: (peer) => reports.recent(peer),
+  };
+  const { routers = [], clusters = [] } = Object.groupBy(peers, ({ spec }) =>
+    spec.router ? "routers" : "clusters",
+  );
+  const plans = planPeers(clusters, around);
+  await Promise.all(
+    [...plans, ...planRouters(routers, plans, around)].map(([peer, plan]) =>
+      carryOut(context, peer, plan, reports),
+    ),
+  );
+}
+
+async function carryOut(
+  context: Context,
+  peer: AeroPeer,
+  plan: PeerPlan,
+  reports: ReportWatch,
+): Promise<void> {
+  const { admission: _, remote, relays: __, ...ours } = peer.status ?? {};
+  if (remote && !peer.spec.acceptPrefixes) return fillInRanges(context, peer, remote.prefixes);
+  const announced = { [READY]: "False", [PREFIXES_ACCEPTED]: "False" } as const;
+  await writeStatus(context, AERO_PEERS, { ...peer, status: ours }, plan, announced);
+
+  await dropLapsedReports(context, AERO_PEERS, peer, reports);
+}
+
+/** An invitation that lists no ranges takes those that its guest arrives with, and no later ones. */
+async function fillInRanges({ api, log }: Context, { metadata }: AeroPeer, offered: string[]): Promise<void> {
+  const { resourceVersion } = metadata;
+  const write = (acceptPrefixes: string[]): Promise<AeroPeer> =>
+    api.patch(AERO_PEERS, metadata, { metadata: { resourceVersion }, spec: { acceptPrefixes } });
+  try {
+    await write(offered);
+  } catch (error) {
+    if (!(error instanceof ApiError && error.reason === "Invalid")) throw error;
+    log.warn({ peer: metadata.name, cause: error.message }, "the invited cluster offers an unusable range");
+    await write([]);
+  }
+}

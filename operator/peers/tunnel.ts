@@ -1,0 +1,46 @@
+/** AeroTunnels. They have no finalizer, so deleting one never waits. */
+
+import { AERO_TUNNELS } from "../../api/kinds.ts";
+import type { TunnelReport } from "../../api/resources/aero-tunnel.ts";
+import { READY } from "../../api/status/conditions.ts";
+import { reservedRanges } from "../prefixes/acceptance.ts";
+import type { Context, Controller } from "../reconcile/controller.ts";
+import { writeStatus } from "../reconcile/status.ts";
+import { ownRanges } from "./plan/peer-ranges.ts";
+import { ReportWatch } from "./plan/peer-reports.ts";
+import { clusterRanges } from "./plan/routers.ts";
+import { planTunnels } from "./plan/tunnels.ts";
+import { dropLapsedReports, followReports } from "./reports.ts";
+
+export const tunnelController: Controller = {
+  name: "tunnel",
+  concurrency: 1,
+  setUp(context, queue) {
+    const { tunnels, links, prefixes } = context.cluster;
+    const reports = new ReportWatch<TunnelReport>();
+    return followReports(queue, tunnels, [links, prefixes], () => reconcile(context, reports));
+  },
+};
+
+async function reconcile(context: Context, reports: ReportWatch<TunnelReport>): Promise<void> {
+  const { cluster } = context;
+  const tunnels = [...cluster.tunnels.values()];
+  reports.look(tunnels, performance.now());
+  const clusters = [...cluster.peers.values()].filter(({ spec }) => !spec.router);
+  const plans = planTunnels(tunnels, {
+    reserved: [
+      ...ownRanges(cluster.prefixes.values(), cluster.links.values()),
+      ...reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
+      ...clusterRanges(new Map(clusters.map((peer) => [peer, peer.status ?? {}]))),
+    ],
+    links: [...cluster.links.values()],
+    reports: (tunnel) => reports.recent(tunnel),
+  });
+  await Promise.all(
+    plans.entries().map(async ([tunnel, plan]) => {
+      const { relays: _, ...ours } = tunnel.status ?? {};
+      await writeStatus(context, AERO_TUNNELS, { ...tunnel, status: ours }, plan, { [READY]: "False" });
+      await dropLapsedReports(context, AERO_TUNNELS, tunnel, reports);
+    }),
+  );
+}

@@ -1,0 +1,188 @@
+/**
+ * The one type for background work, in every program.
+ *
+ * A controller brings something to its wanted state, from the present state alone. Events only say where to
+ * look: they call `wake`, and any number of wakes for a key share one run. A run that fails is repeated, later
+ * each time. A controller that looks after one thing, and not a set of objects, leaves the key out.
+ */
+import { Counter, Gauge, type Registry } from "prom-client";
+import type { Logger } from "./log.ts";
+
+/** Where a program's controllers report. */
+export interface Telemetry {
+  readonly log: Logger;
+  /** Unset in a program that serves no metrics. */
+  readonly registry?: Registry;
+}
+
+export interface ControllerOptions {
+  /** Its label in the log and the metrics. */
+  readonly name: string;
+  /** Must be safe to repeat. Two runs for one key never overlap. */
+  readonly reconcile: (key: string) => unknown;
+  /** How many keys may run at once. Default: 1. */
+  readonly concurrency?: number;
+  /** Wakes it this often, for changes that nothing announces. */
+  readonly intervalMs?: number;
+  /** From a wake to its run, so that a burst of changes can end first. Default: the next turn of the event loop. */
+  readonly settleMs?: number;
+  /** Nothing runs until `start`. Wakes from before that are kept. */
+  readonly paused?: boolean;
+}
+
+export const FIRST_RETRY_MS = 100;
+export const MAX_RETRY_MS = 10_000;
+
+interface Failure {
+  readonly message: string;
+  /** How many runs in a row have failed. */
+  readonly count: number;
+}
+
+/** It holds each key once, so it is bounded by the number of objects. */
+export class Controller {
+  readonly #options: ControllerOptions;
+  readonly #log: Logger;
+  readonly #metrics: ControllerMetrics | undefined;
+  readonly #interval: NodeJS.Timeout | undefined;
+  readonly #waiting = new Set<string>();
+  readonly #running = new Map<string, Promise<void>>();
+  readonly #delayed = new Map<string, { readonly dueAt: number; readonly timer: NodeJS.Timeout }>();
+  readonly #failures = new Map<string, Failure>();
+  #dispatching: NodeJS.Immediate | undefined;
+  #state: "paused" | "started" | "stopped";
+
+  constructor({ log, registry }: Telemetry, options: ControllerOptions) {
+    const { name, intervalMs, paused } = options;
+    this.#options = options;
+    this.#log = log.child({ controller: name });
+    this.#metrics = registry && metricsIn(registry);
+    this.#state = paused ? "paused" : "started";
+    this.#interval = intervalMs === undefined ? undefined : setInterval(() => this.wake(), intervalMs);
+  }
+
+  /** How many keys wait for their turn. */
+  get depth(): number {
+    return this.#waiting.size;
+  }
+
+  /** Why a key's last run failed, if any did. */
+  get failure(): string | undefined {
+    return this.#failures.values().next().value?.message;
+  }
+
+  wake(key = ""): void {
+    const { settleMs } = this.#options;
+    if (settleMs) this.wakeAfter(key, settleMs);
+    else this.#enqueue(key);
+  }
+
+  /** The earliest request wins, so a stream of them yields one run for each delay. */
+  wakeAfter(key: string, delayMs: number): void {
+    const dueAt = performance.now() + delayMs;
+    const pending = this.#delayed.get(key);
+    if (this.#state === "stopped" || (pending && pending.dueAt <= dueAt)) return;
+    clearTimeout(pending?.timer);
+    const timer = setTimeout(() => {
+      this.#delayed.delete(key);
+      this.#enqueue(key);
+    }, delayMs);
+    this.#delayed.set(key, { dueAt, timer });
+  }
+
+  start(): void {
+    if (this.#state === "paused") this.#state = "started";
+    this.#dispatchSoon();
+  }
+
+  /** Drops what waits, and resolves when the runs under way have ended. */
+  async stop(): Promise<void> {
+    this.#state = "stopped";
+    clearInterval(this.#interval);
+    for (const { timer } of this.#delayed.values()) clearTimeout(timer);
+    await Promise.all(this.#running.values());
+    for (const key of this.#failures.keys()) this.#clearFailure(key);
+  }
+
+  #enqueue(key: string): void {
+    this.#waiting.add(key);
+    this.#dispatchSoon();
+  }
+
+  /** Not at once: every handler of the change should see it first, and a run that wakes itself must let I/O in. */
+  #dispatchSoon(): void {
+    if (this.#state !== "started" || this.#waiting.size === 0) return;
+    this.#dispatching ??= setImmediate(() => {
+      this.#dispatching = undefined;
+      this.#dispatch();
+    });
+  }
+
+  #dispatch(): void {
+    for (const key of this.#waiting) {
+      if (this.#state !== "started" || this.#running.size >= (this.#options.concurrency ?? 1)) return;
+      if (this.#running.has(key)) continue;
+      this.#waiting.delete(key);
+      const run = this.#attempt(key).then(() => {
+        this.#running.delete(key);
+        this.#dispatchSoon();
+      });
+      this.#running.set(key, run);
+    }
+  }
+
+  async #attempt(key: string): Promise<void> {
+    const { name, reconcile } = this.#options;
+    try {
+      await reconcile(key);
+      this.#metrics?.runs.inc({ controller: name, result: "ok" });
+      this.#clearFailure(key);
+    } catch (error) {
+      this.#metrics?.runs.inc({ controller: name, result: "error" });
+      this.#retry(key, error instanceof Error ? error.message : String(error));
+    }
+  }
+
+  #retry(key: string, message: string): void {
+    const previous = this.#failures.get(key);
+    const count = previous?.count ?? 0;
+    if (!previous) this.#metrics?.failing.inc({ controller: this.#options.name });
+    if (message !== previous?.message)
+      this.#log.warn({ key: key || undefined, failure: message }, "could not reconcile; will try again");
+    this.#failures.set(key, { message, count: count + 1 });
+    this.wakeAfter(key, Math.min(FIRST_RETRY_MS * 2 ** count, MAX_RETRY_MS));
+  }
+
+  #clearFailure(key: string): void {
+    if (this.#failures.delete(key)) this.#metrics?.failing.dec({ controller: this.#options.name });
+  }
+}
+
+interface ControllerMetrics {
+  readonly runs: Counter<"controller" | "result">;
+  readonly failing: Gauge<"controller">;
+}
+
+/** The controllers of one registry share its two metrics. */
+function metricsIn(registry: Registry): ControllerMetrics {
+  const registers = [registry];
+  const [runs, failing] = ["aerolink_controller_runs_total", "aerolink_controller_failing"] as const;
+  return {
+    runs:
+      (registry.getSingleMetric(runs) as ControllerMetrics["runs"] | undefined) ??
+      new Counter({
+        name: runs,
+        help: "Runs of background work, by result.",
+        labelNames: ["controller", "result"],
+        registers,
+      }),
+    failing:
+      (registry.getSingleMetric(failing) as ControllerMetrics["failing"] | undefined) ??
+      new Gauge({
+        name: failing,
+        help: "Objects whose last run failed, and which wait for another.",
+        labelNames: ["controller"],
+        registers,
+      }),
+  };
+}

@@ -1,0 +1,109 @@
+/** A Relay's routes to and from its peers: what it hears goes to its station, and what it leads to is announced. */
+import { join } from "node:path";
+import { isDeepStrictEqual } from "node:util";
+import { MAX_HUBS } from "../../api/limits.ts";
+import type { PeerRoute } from "../../link/bgp/paths.ts";
+import { PeerRoutes } from "../../link/bgp/peer-routes.ts";
+import { PeerSpeaker } from "../../link/bgp/peer-speaker.ts";
+import { clusterAsn, routerIdOf } from "../../link/bgp/peering.ts";
+import type { RelayRuntime } from "../../link/runtime/infra/relay.ts";
+import { type Prefix, samePrefix } from "../../link/wire/ip/address.ts";
+import { PrefixMap } from "../../link/wire/ip/prefix-map.ts";
+import type { Logger } from "../../process/log.ts";
+
+/** Transit peers hear more than the others do, so each kind has a daemon of its own. */
+export type Audience = "plain" | "transit";
+
+export type Station = Pick<RelayRuntime, "configurePeers" | "peerRoute" | "view" | "onOwnRoute">;
+
+export interface ExchangeOptions {
+  readonly identity: string;
+  readonly relayId: number;
+  readonly port: number;
+  readonly runDir: string;
+  readonly log: Logger;
+  readonly station: Station;
+}
+
+export class Exchange {
+  readonly routes: PeerRoutes;
+  readonly #options: ExchangeOptions;
+  readonly #speakers = new Map<Audience, PeerSpeaker>();
+  readonly #stopping = new Set<Promise<void>>();
+  #own: readonly Prefix[] = [];
+  /** Claims' prefixes that may be in another cluster than their range is. */
+  #roaming = new PrefixMap<Prefix>();
+  #started = 0;
+
+  constructor(options: ExchangeOptions) {
+    const { identity, station } = options;
+    const asn = clusterAsn(identity);
+    this.#options = options;
+    this.routes = new PeerRoutes({
+      isBadWay: (way) => way.length === 0 || way.length > MAX_HUBS + 1 || way.includes(asn),
+      onChange: (prefix) => {
+        station.peerRoute(prefix, this.routes.offers(prefix));
+        this.#announce(prefix);
+      },
+    });
+    station.onOwnRoute = (prefix) => this.#roaming.get(prefix) && this.#announce(prefix);
+  }
+
+  configure(own: readonly Prefix[], roaming: readonly Prefix[], audiences: ReadonlySet<Audience>): void {
+    for (const audience of this.#speakers.keys()) if (!audiences.has(audience)) this.#stopSpeaker(audience);
+    const before = [...this.#own, ...this.#roaming.values()];
+    this.#own = own;
+    this.#roaming = new PrefixMap();
+    for (const prefix of roaming) this.#roaming.set(prefix, prefix);
+    const after = [...own, ...this.#roaming.values()];
+    if (!isDeepStrictEqual(before, after)) for (const prefix of [...before, ...after]) this.#announce(prefix);
+  }
+
+  /** A daemon is started when it is first needed, and again after it has failed. */
+  speaker(audience: Audience): PeerSpeaker {
+    const running = this.#speakers.get(audience);
+    if (running && !running.failed.aborted) return running;
+    this.#stopSpeaker(audience);
+    const { identity, relayId, port, runDir, log } = this.#options;
+    const speaker = new PeerSpeaker({
+      asn: clusterAsn(identity),
+      routerId: routerIdOf(relayId),
+      port,
+      socket: join(runDir, `gobgpd-peers-${this.#started++}.sock`),
+      log,
+    });
+    this.#speakers.set(audience, speaker);
+    for (const prefix of [...this.#own, ...this.#roaming.values(), ...this.routes.prefixes()])
+      this.#announce(prefix);
+    return speaker;
+  }
+
+  async stop(): Promise<void> {
+    for (const audience of this.#speakers.keys()) this.#stopSpeaker(audience);
+    await Promise.all(this.#stopping);
+  }
+
+  #stopSpeaker(audience: Audience): void {
+    const stopped = this.#speakers.get(audience)?.stop();
+    this.#speakers.delete(audience);
+    if (!stopped) return;
+    this.#stopping.add(stopped);
+    void stopped.finally(() => this.#stopping.delete(stopped));
+  }
+
+  #announce(prefix: Prefix): void {
+    const own = this.#ownRoute(prefix);
+    const passed = this.routes.transitRoute(prefix);
+    this.#speakers.get("plain")?.announce(prefix, own);
+    this.#speakers
+      .get("transit")
+      ?.announce(prefix, own && own.generation >= (passed?.generation ?? 0) ? own : passed);
+  }
+
+  /** Peers hear of whole ranges, and of single prefixes only where a range would lead them astray. */
+  #ownRoute(prefix: Prefix): PeerRoute | undefined {
+    const held = this.#roaming.get(prefix) && this.#options.station.view.ownGeneration(prefix);
+    const generation = held ?? (this.#own.some((range) => samePrefix(range, prefix)) ? 0 : undefined);
+    return generation === undefined ? undefined : { prefix, generation, way: [] };
+  }
+}

@@ -1,0 +1,161 @@
+/** The greetings, both ways: from a TLS connection to a meeting with a Relay of a known AeroPeer. */
+import { once } from "node:events";
+import type { Server } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
+import type { Duty } from "../../infra/infra-node.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { isConflict } from "../../kube/client/errors.ts";
+import { connectPinned, servePinned, type Session as TlsSession } from "../../link/trust/tls.ts";
+import { parseAddress } from "../../link/wire/ip/address.ts";
+import {
+  admit,
+  admitCaller,
+  type Surroundings,
+  trustedKeys,
+  type Verdict,
+  type Visitor,
+} from "./admission.ts";
+import { Channel, PROTOCOL } from "./channel.ts";
+import { describe } from "./description.ts";
+import type { Target } from "./dialer.ts";
+import { type Body, Refusal } from "./messages.ts";
+import { isOwnRefusal, type Meeting, Refused } from "./session.ts";
+
+const GREETING_TIMEOUT_MS = 10_000;
+/** Connections with keys that we do not know, which have yet to show a ticket. The oldest gives way. */
+const MAX_STRANGERS = 32;
+/** The operator and the other Relays write the same status. */
+const CONFLICTS = { tries: 20, gapMs: 100 } as const;
+
+export interface DoorOptions {
+  readonly api: ApiClient;
+  duty(): Duty;
+  peers(): readonly AeroPeer[];
+  /** Calls `welcome` before anything else is sent, or throws a `Refusal`. */
+  meet(peer: AeroPeer, meeting: Meeting, welcome: () => void): void;
+  /** Of a caller, or with a connection that failed. */
+  onRefusal(error: unknown): void;
+}
+
+export class Door {
+  readonly #options: DoorOptions;
+  readonly #strangers = new Set<Channel>();
+  readonly #closing = new AbortController();
+  #server: Server | undefined;
+
+  constructor(options: DoorOptions) {
+    this.#options = options;
+  }
+
+  /** Rejects if the port is taken. */
+  async listen(port: number): Promise<void> {
+    this.#server = servePinned({
+      key: () => this.#options.duty().key,
+      protocols: [PROTOCOL],
+      admits: (_, protocol) => protocol === PROTOCOL,
+      onRefusal: (error) => this.#options.onRefusal(new Refusal("Handshake", error.message)),
+      onSession: (session) => void this.#answer(session),
+    });
+    await once(this.#server.listen(port), "listening");
+  }
+
+  close(): void {
+    this.#closing.abort();
+    this.#server?.close();
+  }
+
+  /** Resolves with the ID of the Relay that has taken the call. */
+  async dial(called: AeroPeer, { host, port }: Target): Promise<number> {
+    const { key } = this.#options.duty();
+    const { socket, peerKey } = await connectPinned({
+      host,
+      port,
+      key,
+      pinned: trustedKeys(called),
+      protocol: PROTOCOL,
+    });
+    const channel = new Channel(socket);
+    return this.#refuseOnFailure(channel, async () => {
+      const dialled = parseAddress(socket.remoteAddress ?? host);
+      channel.send({ ...this.#hello(called), ticket: called.spec.ticket });
+      const visitor = { key: peerKey, hello: await readHello(channel) };
+      const peer = await this.#record(visitor, (around) => {
+        const current = around.peers.find(({ metadata }) => metadata.uid === called.metadata.uid);
+        if (current && trustedKeys(current).includes(peerKey)) return admit(current, visitor, around);
+        throw new Refusal("UnknownKey", "The AeroPeer has changed");
+      });
+      this.#options.meet(peer, { channel, hello: visitor.hello, dialled }, () => {});
+      return visitor.hello.relay;
+    });
+  }
+
+  async #answer({ socket, peerKey: key }: TlsSession): Promise<void> {
+    const channel = new Channel(socket);
+    if (!this.#options.peers().some((peer) => trustedKeys(peer).includes(key))) this.#strangers.add(channel);
+    const [oldest] = this.#strangers.size > MAX_STRANGERS ? this.#strangers : [];
+    if (oldest && this.#strangers.delete(oldest))
+      oldest.abort(new Refusal("Busy", "Too many strangers are calling"));
+    await this.#refuseOnFailure(channel, async () => {
+      const visitor = { key, hello: await readHello(channel) };
+      const peer = await this.#record(visitor, (around) => admitCaller(visitor, around));
+      this.#options.meet(peer, { channel, hello: visitor.hello }, () => channel.send(this.#hello(peer)));
+    }).catch(this.#options.onRefusal);
+    this.#strangers.delete(channel);
+  }
+
+  #hello(peer: AeroPeer): { type: "hello" } & Body<"hello"> {
+    const { link, self } = this.#options.duty();
+    return { type: "hello", relay: self.id, description: describe(link, peer, this.#options.peers()) };
+  }
+
+  /** A first meeting is written only if the AeroPeer is as it was judged, so a token admits one cluster. */
+  async #record({ hello }: Visitor, judge: (around: Surroundings) => Verdict): Promise<AeroPeer> {
+    const { api, duty, peers } = this.#options;
+    for (let tries = 1; ; tries++) {
+      this.#closing.signal.throwIfAborted();
+      const { peer, admission } = judge({
+        identity: duty().settings.identity,
+        peers: peers(),
+        now: new Date(),
+      });
+      if (!admission) return peer;
+      const metadata = { resourceVersion: peer.metadata.resourceVersion };
+      const status = {
+        admission: { ...admission, nonce: admission.nonce ?? null },
+        remote: hello.description,
+      };
+      try {
+        return await api.patch(AERO_PEERS, peer.metadata, { metadata, status }, "status");
+      } catch (error) {
+        if (!isConflict(error) || tries === CONFLICTS.tries) throw error;
+        await sleep(CONFLICTS.gapMs);
+      }
+    }
+  }
+
+  async #refuseOnFailure<T>(channel: Channel, greet: () => Promise<T>): Promise<T> {
+    try {
+      return await greet();
+    } catch (error) {
+      if (isOwnRefusal(error))
+        channel.send({
+          type: "refusal",
+          relay: this.#options.duty().self.id,
+          reason: error.reason,
+          message: error.message,
+        });
+      channel.close();
+      throw error;
+    }
+  }
+}
+
+async function readHello(channel: Channel): Promise<Body<"hello">> {
+  const timer = setTimeout(() => channel.abort(new Error("it sent no greeting")), GREETING_TIMEOUT_MS);
+  const frame = await channel.next().finally(() => clearTimeout(timer));
+  if (!frame) throw new Error("it hung up");
+  if (frame.type === "refusal") throw new Refused(frame);
+  if (frame.type !== "hello") throw new Refusal("Malformed", "The first message is no greeting");
+  return frame;
+}

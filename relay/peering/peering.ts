@@ -1,0 +1,173 @@
+/** Keeps one Relay's sessions with other clusters in step with the AeroPeers. It lasts as long as its station. */
+import { isDeepStrictEqual } from "node:util";
+import type { AeroDocument, AeroPeer } from "../../api/kinds.ts";
+import { isReady } from "../../api/status/conditions.ts";
+import type { InfraContext } from "../../infra/context.ts";
+import type { Duty } from "../../infra/infra-node.ts";
+import type { WatchCache } from "../../kube/cache/watch-cache.ts";
+import { messageOf } from "../../kube/client/errors.ts";
+import type { PeerLink } from "../../link/protocol/model.ts";
+import { loansOf } from "../../operator/claims/lending.ts";
+import { Rounds } from "../../process/rounds.ts";
+import { type Report, Reporter } from "../reporter.ts";
+import { describe } from "./description.ts";
+import { documentsFor } from "./documents.ts";
+import { Exchange, type Station } from "./exchange.ts";
+import { Door } from "./listener.ts";
+import { Refusal } from "./messages.ts";
+import type { PeeringMetrics } from "./metrics.ts";
+import { Peer } from "./peer.ts";
+import { clustersAmong, directoryOf, linksOf, policyOf } from "./plan.ts";
+import { Recorder } from "./recorder.ts";
+import { isOwnRefusal } from "./session.ts";
+
+const TIMING = { intervalMs: 500, settleMs: 20 };
+
+export interface PeeringOptions {
+  readonly context: InfraContext;
+  readonly peers: WatchCache<AeroPeer>;
+  readonly documents: WatchCache<AeroDocument>;
+  readonly metrics: PeeringMetrics;
+  readonly station: Station;
+  duty(): Duty;
+}
+
+interface Running {
+  readonly peer: Peer;
+  readonly reporter: Reporter;
+  readonly recorder: Recorder;
+}
+
+export class Peering {
+  readonly #options: PeeringOptions;
+  readonly #exchange: Exchange;
+  readonly #door: Door;
+  readonly #running = new Map<string, Running>();
+  readonly #rounds = new Rounds(TIMING, () => this.#reconcile());
+  #links: readonly PeerLink[] | undefined;
+
+  constructor(options: PeeringOptions) {
+    const { context, station, duty } = options;
+    const { settings, self } = duty();
+    const { runDir, log, api } = context;
+    this.#options = options;
+    const { identity, ports } = settings;
+    this.#exchange = new Exchange({
+      identity,
+      relayId: self.id,
+      port: ports.loopbackBgp,
+      runDir,
+      log,
+      station,
+    });
+    this.#door = new Door({
+      api,
+      duty,
+      peers: () => this.#clusters(),
+      meet: (resource, meeting, welcome) => {
+        const peer = this.#running.get(resource.metadata.name)?.peer;
+        if (!peer?.suits(resource)) throw new Refusal("NotReady", "The AeroPeer is changing");
+        peer.meet(meeting, welcome);
+      },
+      onRefusal: (error) => this.#onRefusal(error),
+    });
+  }
+
+  /** Whether it has the routes of every peer that the other Relays have. */
+  get isWarm(): boolean {
+    return this.#clusters()
+      .filter((peer) => isReady(peer))
+      .every(({ metadata }) => (this.#running.get(metadata.name)?.peer.report().routes ?? 0) > 0);
+  }
+
+  /** Rejects if the port is taken. */
+  async start(): Promise<void> {
+    this.#reconcile();
+    await this.#door.listen(this.#options.duty().settings.ports.peering);
+  }
+
+  wake(): void {
+    this.#rounds.wake();
+  }
+
+  async stop(): Promise<void> {
+    this.#rounds.stop();
+    this.#door.close();
+    for (const { peer } of this.#running.values()) peer.stop();
+    this.#running.clear();
+    await this.#exchange.stop();
+  }
+
+  #clusters(): AeroPeer[] {
+    return clustersAmong(this.#options.peers.values());
+  }
+
+  #reconcile(): void {
+    const { documents, station, metrics, duty } = this.#options;
+    const { link, settings, keyring } = duty();
+    const all = this.#clusters();
+    const loans = loansOf(settings.identity, documents.values());
+    this.#follow(all.filter(({ status }) => status?.realm !== undefined));
+    const audiences = new Set(this.#running.values().map(({ peer }) => peer.audience));
+    this.#exchange.configure(settings.servicePrefixes, [...loans.values()].flat(), audiences);
+
+    keyring.setDirectory("peers", directoryOf(all));
+    const links = linksOf(all, loans, ({ metadata }, id) =>
+      this.#running.get(metadata.name)?.peer.dialledAt(id),
+    );
+    if (!isDeepStrictEqual(links, this.#links)) station.configurePeers(links);
+    this.#links = links;
+
+    const reports = new Map<string, Report>();
+    for (const resource of all) {
+      const running = this.#running.get(resource.metadata.name);
+      if (!running) continue;
+      const { peer, reporter, recorder } = running;
+      peer.configure(resource, policyOf(resource, loans));
+      const description = describe(link, resource, all);
+      for (const session of peer.sessions) {
+        session.describe(description);
+        session.outbox?.send(documentsFor(link, resource, all, documents.values()));
+      }
+      void recorder.run(resource, peer.sessions);
+      const report = peer.report();
+      reports.set(resource.metadata.name, report);
+      reporter.report(resource, report);
+    }
+    metrics.show(reports);
+  }
+
+  #follow(wanted: readonly AeroPeer[]): void {
+    const { context, documents, station, metrics, duty } = this.#options;
+    for (const [name, { peer }] of this.#running) {
+      if (wanted.some((resource) => peer.suits(resource))) continue;
+      peer.stop();
+      this.#running.delete(name);
+    }
+    for (const resource of wanted) {
+      const { name } = resource.metadata;
+      if (this.#running.has(name)) continue;
+      const peer = new Peer(resource, {
+        exchange: this.#exchange,
+        station,
+        duty,
+        log: context.log.child({ peer: name }),
+        dial: (called, target) => this.#door.dial(called, target),
+        count: (reason) => metrics.countRefusal(reason),
+        onChange: () => this.wake(),
+      });
+      this.#running.set(name, {
+        peer,
+        reporter: new Reporter(context),
+        recorder: new Recorder(context, documents),
+      });
+    }
+  }
+
+  #onRefusal(error: unknown): void {
+    const reason = isOwnRefusal(error) ? error.reason : "Handshake";
+    if (reason === "Duplicate") return;
+    this.#options.metrics.countRefusal(reason);
+    this.#options.context.log.debug({ reason, cause: messageOf(error) }, "turned a caller away");
+  }
+}

@@ -1,0 +1,56 @@
+/** What the AeroPeers and AeroDocuments mean for a Relay's routes, neighbors and keys. */
+import type { AeroPeer } from "../../api/kinds.ts";
+import { byAge } from "../../api/object.ts";
+import type { RoutePolicy } from "../../link/bgp/peer-routes.ts";
+import type { PeerLink } from "../../link/protocol/model.ts";
+import type { KnownNode } from "../../link/trust/keyring.ts";
+import { PublicKey } from "../../link/trust/keys.ts";
+import { type NodeId, nodeId } from "../../link/wire/aero/identity.ts";
+import { type Address, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
+import { lentTo } from "../../operator/claims/lending.ts";
+import { reachableClusters } from "../../operator/peers/plan/peer-ranges.ts";
+import { isAdmitted } from "./admission.ts";
+import { relaysOf } from "./description.ts";
+
+export type Loans = ReadonlyMap<string, readonly Prefix[]>;
+
+/** The oldest first. */
+export function clustersAmong(peers: Iterable<AeroPeer>): AeroPeer[] {
+  return [...peers].filter(({ spec }) => !spec.router).sort(byAge);
+}
+
+export function policyOf(peer: AeroPeer, loans: Loans): RoutePolicy {
+  const ranges = (peer.status?.acceptedPrefixes ?? []).map(parsePrefix);
+  // Anyone can say that it leads to a cluster. It counts only if we take some of that cluster's range from it.
+  const clusters = reachableClusters(peer, peer.status?.acceptedPrefixes ?? [], "").map(
+    ({ identity }) => identity,
+  );
+  return { ranges, lent: lentTo(loans, clusters), transit: peer.spec.transit };
+}
+
+export function linksOf(
+  peers: readonly AeroPeer[],
+  loans: Loans,
+  dialled: (peer: AeroPeer, relayId: number) => Address | undefined,
+): PeerLink[] {
+  return peers.filter(isAdmitted).flatMap((peer) => {
+    const { realm, remote } = peer.status ?? {};
+    if (realm === undefined || !remote) return [];
+    const { ranges, lent, transit } = policyOf(peer, loans);
+    const relays = relaysOf(remote, (relayId) => dialled(peer, relayId));
+    const { multicast } = peer.spec;
+    return { realm, identity: remote.identity, transit, multicast, relays, prefixes: [...ranges, ...lent] };
+  });
+}
+
+export function directoryOf(peers: readonly AeroPeer[]): Map<NodeId, KnownNode> {
+  const remotes = peers
+    .filter(isAdmitted)
+    .flatMap(({ status }) => (status?.realm ? (status.remote ?? []) : []));
+  return new Map(
+    remotes.flatMap(({ identity, publicKeys, relays }) => {
+      const station = { keys: publicKeys.flatMap((text) => PublicKey.tryParse(text) ?? []) };
+      return relays.map(({ id }) => [nodeId(identity, "relay", id), station] as const);
+    }),
+  );
+}

@@ -1,0 +1,45 @@
+/** Writes what one Relay has to say of one AeroPeer or AeroTunnel: soon if it is news, and else often enough to show that it lives. */
+import { isDeepStrictEqual } from "node:util";
+import { AERO_PEERS } from "../api/kinds.ts";
+import type { ApiObject, Kind } from "../api/object.ts";
+import type { RelayReport } from "../api/resources/aero-peer.ts";
+import { clip } from "../api/status/conditions.ts";
+import { REPORT_INTERVAL_MS } from "../api/status/peering.ts";
+import type { InfraContext } from "../infra/context.ts";
+import { messageOf } from "../kube/client/errors.ts";
+import type { Reported } from "../operator/peers/plan/peer-reports.ts";
+
+const NEWS_INTERVAL_MS = 900;
+
+export type Report = Omit<RelayReport, "renewTime">;
+
+export class Reporter<T extends { readonly message: string } = Report> {
+  readonly #kind: Kind<Reported<object>>;
+  readonly #context: Pick<InfraContext, "api" | "node" | "log">;
+  #last: { readonly at: number; readonly report: T } | undefined;
+
+  constructor(
+    context: Pick<InfraContext, "api" | "node" | "log">,
+    kind: Kind<Reported<object>> = AERO_PEERS,
+  ) {
+    this.#kind = kind;
+    this.#context = context;
+  }
+
+  /** Call it every second. */
+  report({ metadata: { name, uid } }: ApiObject, report: T): void {
+    const { api, node, log } = this.#context;
+    const at = performance.now();
+    const gapMs = isDeepStrictEqual(this.#last?.report, report) ? REPORT_INTERVAL_MS : NEWS_INTERVAL_MS;
+    if (this.#last && at - this.#last.at < gapMs) return;
+    this.#last = { at, report };
+    const relays = {
+      [node]: { ...report, message: clip(report.message), renewTime: new Date().toISOString() },
+    };
+    api
+      .patch(this.#kind, name, { metadata: { uid }, status: { relays } }, "status")
+      .catch((error: unknown) =>
+        log.warn({ name, cause: messageOf(error) }, `cannot report on an ${this.#kind.kind}`),
+      );
+  }
+}

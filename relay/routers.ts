@@ -1,0 +1,127 @@
+/** Keeps a Relay's sessions with BGP routers in step with the AeroPeers, and reports on them. */
+import { join } from "node:path";
+import { isDeepStrictEqual } from "node:util";
+import type { AeroPeer } from "../api/kinds.ts";
+import type { InfraContext } from "../infra/context.ts";
+import type { WatchCache } from "../kube/cache/watch-cache.ts";
+import { routerIdOf } from "../link/bgp/peering.ts";
+import { type RouterIdentity, RouterSession } from "../link/bgp/router-session.ts";
+import { syncRouterTable } from "../link/runtime/infra/router-table.ts";
+import { formatEndpoint, type Prefix, parseAddress, parsePrefix } from "../link/wire/ip/address.ts";
+import { Rounds } from "../process/rounds.ts";
+import { type Report, Reporter } from "./reporter.ts";
+
+const TIMING = { intervalMs: 1_000, settleMs: 50 };
+
+export interface RouterDuty {
+  readonly relayId: number;
+  /** The link's. */
+  readonly port: number;
+  readonly servicePrefixes: readonly Prefix[];
+}
+
+interface Running {
+  readonly identity: RouterIdentity;
+  readonly session: RouterSession;
+  readonly reporter: Reporter;
+}
+
+export class Routers {
+  readonly #context: InfraContext;
+  readonly #duty: () => RouterDuty | undefined;
+  readonly #peers: WatchCache<AeroPeer>;
+  readonly #running = new Map<string, Running>();
+  readonly #rounds = new Rounds(TIMING, () => this.#reconcile());
+  #started = 0;
+  /** The port whose table may hold routes. */
+  #filled: number | undefined;
+
+  /** `duty` gives nothing while the Relay cannot carry traffic, and then nothing is announced. */
+  constructor(context: InfraContext, peers: WatchCache<AeroPeer>, duty: () => RouterDuty | undefined) {
+    this.#context = context;
+    this.#duty = duty;
+    this.#peers = peers;
+    this.#peers.onChange(() => this.#rounds.wake());
+  }
+
+  async stop(): Promise<void> {
+    this.#rounds.stop();
+    await Promise.all(this.#running.values().map(({ session }) => session.stop()));
+    this.#running.clear();
+    this.#install(undefined);
+  }
+
+  #reconcile(): void {
+    const duty = this.#duty();
+    const wanted = new Map<string, AeroPeer>();
+    for (const peer of duty ? this.#peers.values() : []) {
+      if (peer.spec.router && peer.status?.acceptedPrefixes) wanted.set(peer.metadata.name, peer);
+    }
+    for (const [name, { identity, session }] of this.#running) {
+      const peer = wanted.get(name);
+      if (peer && duty && isDeepStrictEqual(identity, identityOf(peer, duty))) continue;
+      this.#running.delete(name);
+      void session.stop();
+    }
+    for (const peer of wanted.values()) {
+      const running = duty && this.#run(peer, duty);
+      running?.reporter.report(peer, reportOn(peer, running));
+    }
+    this.#install(duty?.port);
+  }
+
+  #run(peer: AeroPeer, duty: RouterDuty): Running {
+    const { name } = peer.metadata;
+    const accept = (peer.status?.acceptedPrefixes ?? []).map(parsePrefix);
+    const policy = { announce: duty.servicePrefixes, accept, routeLimit: peer.spec.routeLimit };
+    const known = this.#running.get(name);
+    known?.session.configure(policy);
+    if (known) return known;
+
+    const identity = identityOf(peer, duty);
+    const socket = join(this.#context.runDir, `gobgpd-router-${this.#started++}.sock`);
+    const log = this.#context.log.child({ router: name });
+    const session = new RouterSession(
+      { ...identity, socket, log, onChange: () => this.#rounds.wake() },
+      policy,
+    );
+    this.#running.set(name, { identity, session, reporter: new Reporter(this.#context) });
+    return this.#run(peer, duty);
+  }
+
+  #install(port: number | undefined): void {
+    const { log } = this.#context;
+    const inUse = this.#running.size > 0 ? port : undefined;
+    if (this.#filled !== undefined && this.#filled !== inUse) syncRouterTable(this.#filled, [], log);
+    this.#filled = inUse;
+    if (inUse === undefined) return;
+    const byName = [...this.#running].sort(([a], [b]) => a.localeCompare(b));
+    syncRouterTable(
+      inUse,
+      byName.map(([, { session }]) => session.state.routes),
+      log,
+    );
+  }
+}
+
+function identityOf({ spec }: AeroPeer, { relayId }: RouterDuty): RouterIdentity {
+  const { asn = 0, localASN = 0, port = 0 } = spec.router ?? {};
+  const endpoints = (spec.endpoints ?? []).map((text) => ({ address: parseAddress(text), port }));
+  return { asn, localAsn: localASN, routerId: routerIdOf(relayId), endpoints };
+}
+
+function reportOn({ spec }: AeroPeer, { identity, session }: Running): Report {
+  const { established, routes, refused, trouble } = session.state;
+  const counts = { sessions: established.length, routes: routes.length, refusedRoutes: refused };
+  if (trouble === "over-limit") {
+    const message = `The router announced more than the routeLimit of ${spec.routeLimit}, so its sessions were ended`;
+    return { ...counts, reason: "RouteLimitExceeded", message };
+  }
+  if (trouble)
+    return { ...counts, reason: "NoDaemon", message: "The BGP daemon failed; the Relay's log says why" };
+  const silent = identity.endpoints.filter(({ address }) => !established.includes(address));
+  if (silent.length === 0) return { ...counts, reason: "Connected", message: "" };
+  const expected = `AS ${identity.asn}, and expect this node as AS ${identity.localAsn}`;
+  const message = `No BGP session with ${silent.map(formatEndpoint).join(" or ")}. It must be ${expected}`;
+  return { ...counts, reason: "Unreachable", message };
+}

@@ -1,0 +1,225 @@
+import type { Logger } from "pino";
+import { AERO_LEASES } from "../../api/kinds.ts";
+import type { ApiObject } from "../../api/object.ts";
+import { Admission, type LinkFacts } from "../../ipam/admission.ts";
+import { allocate } from "../../ipam/allocation.ts";
+import { LeaseDatabase } from "../../ipam/database.ts";
+import { findStanding, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
+import type { Lane } from "../../ipam/placement.ts";
+import { Refusal, UnknownSender } from "../../ipam/refusal.ts";
+import { recordRests } from "../../ipam/rest-record.ts";
+import { Rests } from "../../ipam/rests.ts";
+import { WatchCache, whyNotListed } from "../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { messageOf } from "../../kube/client/errors.ts";
+import type { Delegation, LeaseAnswer, LeaseStore, Requester, Want } from "../../link/protocol/model.ts";
+import { type Family, familyOf, type Prefix } from "../../link/wire/ip/address.ts";
+import { DhcpDelegator } from "../dhcp/delegator.ts";
+import { Claims } from "./claims.ts";
+import { Healer } from "./healer.ts";
+import { renew } from "./renewal.ts";
+import { type QueueLimits, RequestQueue } from "./request-queue.ts";
+
+/** For requests that need the API server. A renewal that the cache can answer does not queue. */
+const QUEUE_LIMITS: QueueLimits = { running: 16, waiting: 4_096, waitMs: 10_000 };
+const SWEEP_INTERVAL_MS = 2_000;
+
+export interface StoreOptions {
+  readonly api: ApiClient;
+  readonly link: string;
+  readonly log: Logger;
+  /** That lease has left the database for good: stop routing it. */
+  onRevoked(holderId: string, prefix: Prefix): void;
+}
+
+/** What the store needs from the AeroLink. */
+export interface StoreSettings extends LinkFacts {
+  readonly lane: Lane;
+}
+
+/** A link's Client database, kept as AeroLeases. Any number of Servers can each run one. */
+export class ApiLeaseStore implements LeaseStore {
+  readonly dhcp: DhcpDelegator;
+  readonly #options: StoreOptions;
+  readonly #queue = new RequestQueue(QUEUE_LIMITS);
+  readonly #admission: Admission;
+  readonly #database: LeaseDatabase;
+  readonly #healer: Healer;
+  readonly #claims: Claims;
+  readonly #rests: Rests;
+  #settings: StoreSettings | undefined;
+  #sweeper: NodeJS.Timeout | undefined;
+  #sweeping = false;
+
+  constructor(options: StoreOptions) {
+    const { api, link, log } = options;
+    this.#options = options;
+    this.#admission = new Admission(api, link, log);
+    const cache = new WatchCache(api, AERO_LEASES, {
+      log,
+      fieldSelector: `spec.link=${link}`,
+      trim: ({ status: _, ...rest }) => rest,
+    });
+    this.#database = new LeaseDatabase({ api, link, cache, onEnded: (lease) => this.#healer.ended(lease) });
+    this.#claims = new Claims({ ...options, ledger: this.#database.ledger });
+    this.#rests = new Rests(api, this.#database.ledger, () => this.#admission.prefixes.values());
+    this.dhcp = new DhcpDelegator({
+      link,
+      database: this.#database,
+      prefixes: this.#admission.prefixes,
+      log,
+    });
+    this.#healer = new Healer({
+      ledger: this.#database.ledger,
+      log,
+      restore: (lease) =>
+        this.#queue.run(ownerKey(lease), async () => {
+          await this.#admission.readClient(lease.client);
+          await this.#admission.checkHost(lease, [lease.prefix]);
+          return renew(this.#database, this.#admission, this.dhcp, lease, lease.prefix);
+        }),
+      onRevoked: ({ holder, prefix }) => options.onRevoked(holder.id, prefix),
+    });
+  }
+
+  get clients(): Admission["clients"] {
+    return this.#admission.clients;
+  }
+
+  /** Resolves once the caches are synced, however long that takes. */
+  async start(): Promise<void> {
+    this.#sweeper = setInterval(() => this.#sweep(), SWEEP_INTERVAL_MS);
+    await Promise.all(Object.values(this.#caches).map((cache) => cache.start()));
+    this.#rests.markSynced();
+  }
+
+  async stop(): Promise<void> {
+    clearInterval(this.#sweeper);
+    this.dhcp.stop();
+    await Promise.all(Object.values(this.#caches).map((cache) => cache.stop()));
+  }
+
+  configure(settings: StoreSettings): void {
+    this.#settings = settings;
+    this.dhcp.configure(settings.lane);
+  }
+
+  /** An outage after the first sync is no reason: renewals go on from the cache. */
+  whyNotReady(): string | undefined {
+    return whyNotListed(this.#caches);
+  }
+
+  allocate(requester: Requester, wants: readonly Want[]): Promise<LeaseAnswer> {
+    return this.#answer(requester, "refused", async ({ lane }) => {
+      checkFamilies(wants.map(({ family }) => family));
+      await this.#admission.checkHost(requester, wants);
+      if (requester.holder.claim) return this.#claims.take(requester);
+      const entitlement = await this.#admission.entitle(requester);
+      const request = { ...entitlement, owner: requester, wants, lane, rests: this.#rests, dhcp: this.dhcp };
+      return serve(await allocate(this.#database, request));
+    });
+  }
+
+  async confirm(requester: Requester, prefixes: readonly Prefix[]): Promise<LeaseAnswer> {
+    if (this.#settings && this.#admission.recognizes(requester, this.#settings)) {
+      const delegations = this.#cached(requester, prefixes);
+      if (delegations) return { kind: "granted", delegations };
+    }
+    return this.#answer(requester, "unavailable", async () => {
+      checkFamilies(prefixes.map(({ address }) => familyOf(address)));
+      await this.#admission.checkHost(requester, prefixes);
+      if (requester.holder.claim) return this.#claims.confirm(requester, prefixes);
+      const leases: Lease[] = [];
+      for (const prefix of prefixes)
+        leases.push(await renew(this.#database, this.#admission, this.dhcp, requester, prefix));
+      return serve(leases);
+    });
+  }
+
+  release(requester: Requester): Promise<LeaseAnswer> {
+    return this.#answer(requester, "unavailable", async () => {
+      await this.#claims.release(requester);
+      this.#healer.release(requester);
+      // Leases that another Server has only just granted may not be in the cache yet.
+      const cached = this.#database.ledger.ownedBy(requester);
+      const familiar = cached.some(({ servedAt }) => servedAt !== undefined);
+      for (const lease of cached) lease.servedAt = undefined; // Not to be healed, even if the rest fails.
+      const leases = familiar ? cached : await this.#database.search(requester);
+      const { api, link } = this.#options;
+      await recordRests(
+        api,
+        link,
+        leases.map(({ prefix }) => prefix),
+        this.#admission.prefixes.values(),
+      );
+      await Promise.all(leases.map((lease) => this.#database.discard(lease)));
+      return [];
+    });
+  }
+
+  #cached(requester: Requester, prefixes: readonly Prefix[]): Delegation[] | undefined {
+    if (requester.holder.claim) return this.#claims.cached(requester, prefixes);
+    const leases = prefixes.map((prefix) => findStanding(this.#database.ledger, requester, prefix));
+    return leases.every((lease) => lease !== undefined) ? serve(leases) : undefined;
+  }
+
+  get #caches(): Record<string, Pick<WatchCache<ApiObject>, "start" | "stop" | "synced" | "failure">> {
+    const { clients, prefixes } = this.#admission;
+    return {
+      AeroClients: clients,
+      AeroPrefixes: prefixes,
+      AeroLeases: this.#database.cache,
+      AeroClaims: this.#claims.cache,
+    };
+  }
+
+  /**
+   * An AeroClient can be missing or out of date for a moment. Refusing a renewal for that would cost a
+   * running pod its prefixes, so each caller says what an unknown sender is told.
+   */
+  async #answer(
+    requester: Requester,
+    toUnknownSender: "refused" | "unavailable",
+    work: (settings: StoreSettings) => Promise<Delegation[]>,
+  ): Promise<LeaseAnswer> {
+    const settings = this.#settings;
+    const notReady = this.whyNotReady();
+    if (notReady || !settings)
+      return { kind: "unavailable", message: notReady ?? "waiting for the AeroLink" };
+    try {
+      return await this.#queue.run(ownerKey(requester), async () => {
+        await this.#admission.checkSender(requester, settings);
+        return { kind: "granted", delegations: await work(settings) };
+      });
+    } catch (error) {
+      if (error instanceof UnknownSender) return { kind: toUnknownSender, message: error.message };
+      return { kind: error instanceof Refusal ? "refused" : "unavailable", message: messageOf(error) };
+    }
+  }
+
+  /** Finishes what a Server that crashed, or an outage, left half done. */
+  async #sweep(): Promise<void> {
+    const { ledger } = this.#database;
+    ledger.expire(Date.now());
+    this.#healer.retry();
+    if (this.#sweeping) return;
+    this.#sweeping = true;
+    for (const lease of ledger.voided()) {
+      await this.#database.discard(lease).catch((error: unknown) => {
+        this.#options.log.warn({ lease: lease.name, cause: messageOf(error) }, "cannot delete a void lease");
+      });
+    }
+    this.#sweeping = false;
+  }
+}
+
+function checkFamilies(families: readonly Family[]): void {
+  if (families.length === 0) throw new Refusal("the request asks for no prefix");
+  if (new Set(families).size < families.length)
+    throw new Refusal("a holder can have one prefix of each family");
+}
+
+function serve(leases: readonly Lease[]): Delegation[] {
+  for (const lease of leases) lease.servedAt = Date.now();
+  return leases.map(({ prefix, generation }) => ({ prefix, generation }));
+}

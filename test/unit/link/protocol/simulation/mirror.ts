@@ -1,0 +1,90 @@
+/** Stands in for the kernel's maps: it outlives a role, and checks the order of what is written to it. */
+import assert from "node:assert/strict";
+import { endpointKey, prefixKey } from "../../../../../link/wire/ip/address.ts";
+
+export class Mirror {
+  #neighbors = new Map();
+  #routes = new Map();
+  #grants = new Map();
+  #realms = new Map();
+  #default;
+
+  contents() {
+    return {
+      neighbors: [...this.#neighbors.values()].map(({ format: _, ...kept }) => kept),
+      routes: [...this.#routes.values()],
+      grants: [...this.#grants.values()],
+      realms: new Map(this.#realms),
+      defaultNeighbor: this.#default,
+    };
+  }
+
+  setNeighbor(neighbor) {
+    this.#neighbors.set(neighbor.id, neighbor);
+    const own = new Set(neighbor.paths.map(({ peer }) => endpointKey(peer)));
+    for (const { id, paths } of this.#neighbors.values())
+      assert.ok(
+        id === neighbor.id || !paths.some(({ peer }) => own.has(endpointKey(peer))),
+        "two at one endpoint",
+      );
+  }
+
+  renameNeighbor(from, to) {
+    const { routes, grants } = this.contents();
+    const renamed = (entry) =>
+      Object.fromEntries(Object.entries(entry).map(([k, v]) => [k, v === from ? to : v]));
+    this.#neighbors.set(to, renamed(this.#neighbors.get(from)));
+    this.#neighbors.delete(from);
+    this.#grants.clear();
+    for (const route of routes) this.setRoute(renamed(route));
+    for (const grant of grants) this.setGrant(renamed(grant));
+    if (this.#default === from) this.#default = to;
+  }
+
+  deleteNeighbor(id) {
+    const { routes, grants, defaultNeighbor } = this.contents();
+    const named = [...routes, ...grants].map((entry) => entry.neighbor ?? entry.gateway);
+    assert.ok(![...named, defaultNeighbor].includes(id), "the neighbor is in use");
+    this.#neighbors.delete(id);
+  }
+
+  setDefault(id) {
+    this.#check(id);
+    this.#default = id;
+  }
+
+  setRealm(realm, prefixes) {
+    if (prefixes.length > 0) this.#realms.set(realm, prefixes);
+    else this.#realms.delete(realm);
+  }
+
+  setRoute(route) {
+    this.#check(route.neighbor ?? route.gateway);
+    this.#routes.set(prefixKey(route.prefix), route);
+  }
+
+  deleteRoute(prefix) {
+    this.#routes.delete(prefixKey(prefix));
+  }
+
+  setGrant(grant) {
+    this.#check(grant.neighbor);
+    this.#grants.set(grantKey(grant), grant);
+  }
+
+  deleteGrant(grant) {
+    this.#grants.delete(grantKey(grant));
+  }
+
+  /** Every simulated packet takes the slow path, so the kernel has seen no use. */
+  routeUse() {}
+  grantUse() {}
+
+  #check(id) {
+    assert.ok(id === undefined || this.#neighbors.has(id), "a neighbor is named before it is set");
+  }
+}
+
+function grantKey({ source, neighbor }) {
+  return `${prefixKey(source)} ${neighbor}`;
+}
