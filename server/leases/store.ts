@@ -14,14 +14,14 @@ import type { ApiClient } from "../../kube/client/client.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import type { Delegation, LeaseAnswer, LeaseStore, Requester, Want } from "../../link/protocol/model.ts";
 import { type Family, familyOf, type Prefix } from "../../link/wire/ip/address.ts";
+import { KeyedQueue, type QueueLimits } from "../../process/keyed-queue.ts";
 import { DhcpDelegator } from "../dhcp/delegator.ts";
 import { Claims } from "./claims.ts";
 import { Healer } from "./healer.ts";
 import { renew } from "./renewal.ts";
-import { type QueueLimits, RequestQueue } from "./request-queue.ts";
 
 /** For requests that need the API server. A renewal that the cache can answer does not queue. */
-const QUEUE_LIMITS: QueueLimits = { running: 16, waiting: 4_096, waitMs: 10_000 };
+const QUEUE_LIMITS: QueueLimits = { owner: "the Server", running: 16, waiting: 4_096, waitMs: 10_000 };
 const SWEEP_INTERVAL_MS = 2_000;
 
 export interface StoreOptions {
@@ -41,7 +41,7 @@ export interface StoreSettings extends LinkFacts {
 export class ApiLeaseStore implements LeaseStore {
   readonly dhcp: DhcpDelegator;
   readonly #options: StoreOptions;
-  readonly #queue = new RequestQueue(QUEUE_LIMITS);
+  readonly #queue = new KeyedQueue(QUEUE_LIMITS);
   readonly #admission: Admission;
   readonly #database: LeaseDatabase;
   readonly #healer: Healer;

@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setImmediate as settle } from "node:timers/promises";
-import { RequestQueue } from "../../../server/leases/request-queue.ts";
+import { KeyedQueue } from "../../../process/keyed-queue.ts";
 
 function harness(limits) {
-  const queue = new RequestQueue({ running: 2, waiting: 2, waitMs: 1_000, ...limits });
+  const queue = new KeyedQueue({ owner: "the Server", running: 2, waiting: 2, waitMs: 1_000, ...limits });
   const running = new Map();
   const run = (key, name) =>
     queue.run(key, () => {
@@ -49,4 +49,16 @@ test("a task that has waited too long is not run", async (t) => {
   running.get("a").resolve();
   await dropped;
   assert.deepEqual(await active(), []);
+});
+
+test("with no limits all keys run at once, and drained waits for the last task of each", async () => {
+  const queue = new KeyedQueue();
+  const gate = Promise.withResolvers();
+  const started = [];
+  for (const key of ["a", "a", "b", "c"]) queue.run(key, () => started.push(key) && gate.promise);
+  await settle();
+  assert.deepEqual(started, ["a", "b", "c"]);
+  gate.resolve();
+  await queue.drained();
+  assert.deepEqual(started, ["a", "b", "c", "a"]);
 });
