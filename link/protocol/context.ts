@@ -13,7 +13,7 @@ import { omniDialect } from "../wire/omni/dialect.ts";
 import { Authenticator } from "./auth/authenticator.ts";
 import type { Datagram, Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding/forwarding-table.ts";
-import type { LinkSettings, PeerLink, Statics, Underlay } from "./model.ts";
+import type { LinkSettings, PeerLink, Statics, UnderlayInterface } from "./model.ts";
 import { MAX_PATHS, type Via } from "./neighbor/neighbor.ts";
 import { isUsable } from "./paths/contacts.ts";
 
@@ -32,7 +32,7 @@ export interface Environment extends Pick<ConduitEnvironment, "openDtls"> {
 
 export interface RoleConfig {
   readonly settings: LinkSettings;
-  readonly underlays: readonly Underlay[];
+  readonly underlays: readonly UnderlayInterface[];
   /** Read once, when the role is made. Without one, messages name their sender and are not signed. */
   readonly keyring?: Keyring;
   /** The outer packet size that every path is taken to carry, if something beneath us takes part of the 1280. */

@@ -157,7 +157,7 @@ export function protocolOf({ omni }: Pick<LinkSettings, "omni">): "aero" | "omni
 }
 
 /** One of the networks beneath the link: an underlying interface of draft-templin-aerolink-55 §3.4. */
-export interface Underlay {
+export interface UnderlayInterface {
   /** Its link ID, 0 to 255. */
   readonly id: number;
   /** The entry for DSCP 0 also stands for every DSCP that has none. */

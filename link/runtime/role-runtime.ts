@@ -19,7 +19,7 @@ import { UnderlayRoutes } from "../underlay/ip/underlay-routes.ts";
 import { type Arrival, type UnderlayDatagram, UnderlaySocket } from "../underlay/ip/underlay-socket.ts";
 import {
   describeUnderlays,
-  type Underlay,
+  type LocalInterface,
   UnderlayFinder,
   type UnderlayStatus,
 } from "../underlay/ip/underlays.ts";
@@ -93,7 +93,7 @@ export abstract class RoleRuntime<R extends Role> {
   #sender: Endpoint | undefined;
   #encryption: Encryption | undefined;
   #unwatch: (() => void) | undefined;
-  #found: readonly Underlay[] = [];
+  #found: readonly LocalInterface[] = [];
   #round = 0;
   #maintenance: NodeJS.Timeout | undefined;
   #handling: NodeJS.Immediate | undefined;

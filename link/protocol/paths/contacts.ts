@@ -1,7 +1,7 @@
 /** Where a neighbor may be found, and which of our underlays to try each place from. */
 import { type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
 import type { LinkRegistration } from "../../wire/nd/link-preference.ts";
-import type { Underlay } from "../model.ts";
+import type { UnderlayInterface } from "../model.ts";
 import { MAX_PATHS, type Via, viaKey } from "../neighbor/neighbor.ts";
 
 export interface Contact {
@@ -26,7 +26,7 @@ export interface Pairing extends Via {
 const MAX_LEARNED_PER_LINK = 4;
 const MAX_LEARNED = 2 * MAX_PATHS;
 
-export function isUsable({ up, addresses }: Underlay): boolean {
+export function isUsable({ up, addresses }: UnderlayInterface): boolean {
   return up && addresses.length > 0;
 }
 
@@ -52,7 +52,7 @@ export function withContact(
  * comes first, and then the order is the contacts'.
  */
 export function pair(
-  underlays: readonly Underlay[],
+  underlays: readonly UnderlayInterface[],
   contacts: readonly Contact[],
   links: readonly LinkRegistration[] | undefined,
 ): Pairing[] {

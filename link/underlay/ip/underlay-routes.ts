@@ -4,7 +4,7 @@ import type { Change } from "../../datapath/netlink/changes.ts";
 import type { Link, Netlink, NextHop } from "../../datapath/netlink/index.ts";
 import { type Address, contains, familyOf } from "../../wire/ip/address.ts";
 import type { Departure } from "./underlay-socket.ts";
-import { isOverlay, type Underlay } from "./underlays.ts";
+import { isOverlay, type LocalInterface } from "./underlays.ts";
 
 export interface UnderlayRoute {
   readonly kind: "route";
@@ -36,18 +36,18 @@ export class UnderlayRoutes {
   readonly #netlink: Netlink;
   readonly #known = new Map<string, Known>();
   readonly #links = new Map<number, Link | undefined>();
-  #underlays: readonly Underlay[] = [];
+  #underlays: readonly LocalInterface[] = [];
 
   constructor(netlink: Netlink) {
     this.#netlink = netlink;
   }
 
-  get underlays(): readonly Underlay[] {
+  get underlays(): readonly LocalInterface[] {
     return this.#underlays;
   }
 
   /** Returns whether they differ from the last. */
-  setUnderlays(underlays: readonly Underlay[]): boolean {
+  setUnderlays(underlays: readonly LocalInterface[]): boolean {
     if (isDeepStrictEqual(underlays, this.#underlays)) return false;
     this.#underlays = underlays;
     this.#links.clear();
@@ -64,7 +64,7 @@ export class UnderlayRoutes {
   }
 
   /** The underlay that a datagram for this address of ours came by. Nothing if it must be refused. */
-  arrivedBy(local: Address, ifindex: number): Underlay | undefined {
+  arrivedBy(local: Address, ifindex: number): LocalInterface | undefined {
     const owner = this.#underlays.find(({ addresses }) => addresses.includes(local));
     if (owner) return owner.sealed && owner.ifindex !== ifindex ? undefined : owner;
     // A load balancer's address, for one.

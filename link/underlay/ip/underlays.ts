@@ -14,7 +14,7 @@ import { type LinkPreference, ONLY_LINK } from "../../wire/nd/link-preference.ts
 import type { UnderlaySpec } from "../../wire/underlay-spec.ts";
 
 /** An underlay as it is on this node now. */
-export interface Underlay {
+export interface LocalInterface {
   readonly id: number;
   readonly preferences: readonly LinkPreference[];
   /** At most one of each family, best first. */
@@ -39,7 +39,7 @@ export interface UnderlayStatus {
 /** Nothing if the link names none. */
 export function describeUnderlays(
   specs: readonly UnderlaySpec[],
-  found: readonly Underlay[],
+  found: readonly LocalInterface[],
 ): UnderlayStatus[] | undefined {
   if (specs.length === 0) return undefined;
   return specs.map(({ id, name }) => {
@@ -65,7 +65,7 @@ export class UnderlayFinder {
   }
 
   /** With no specs there is one underlay: the interface that holds the node's addresses. */
-  find(specs: readonly UnderlaySpec[], nodeAddresses: readonly Address[]): Underlay[] {
+  find(specs: readonly UnderlaySpec[], nodeAddresses: readonly Address[]): LocalInterface[] {
     // Others know the node by its addresses, and one that is in use is not given up for a newcomer.
     const rank = ({ address }: InterfaceAddress): number =>
       nodeAddresses.includes(address) ? 0 : this.#inUse.includes(address) ? 1 : 2;
@@ -81,7 +81,7 @@ export class UnderlayFinder {
   }
 
   /** Where the node's address has gone, its interface's next one stands in, long before the API server knows. */
-  #findDefault(nodeAddresses: readonly Address[], present: readonly InterfaceAddress[]): Underlay {
+  #findDefault(nodeAddresses: readonly Address[], present: readonly InterfaceAddress[]): LocalInterface {
     const families = [...new Set(nodeAddresses.map(familyOf))];
     for (const family of families) {
       const held = present.find(
@@ -107,7 +107,7 @@ export class UnderlayFinder {
     present: readonly InterfaceAddress[],
     families: readonly Family[],
     taken: Set<number>,
-  ): Underlay {
+  ): LocalInterface {
     const inRange = present.filter(({ address }) => !cidr || contains(cidr, address));
     const link = (name === undefined ? inRange.map(({ ifindex }) => ifindex) : [name])
       .values()

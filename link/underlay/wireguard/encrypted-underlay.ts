@@ -5,7 +5,7 @@ import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
 import type { NdMessage } from "../../wire/nd/nd.ts";
-import type { Underlay } from "../ip/underlays.ts";
+import type { LocalInterface } from "../ip/underlays.ts";
 import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "./addressing.ts";
 import { kernelDevice, WireGuardDevice } from "./device.ts";
 import type { Located } from "./inner-config.ts";
@@ -82,7 +82,7 @@ export class EncryptedUnderlay {
   }
 
   /** What the station sees of it. With no device, it leads nowhere. `mtu` is that of the real one. */
-  cover({ preferences, addresses, up }: Underlay, mtu: number): Underlay {
+  cover({ preferences, addresses, up }: LocalInterface, mtu: number): LocalInterface {
     this.#realAddresses = addresses;
     this.#mtu = mtu - WIREGUARD_OVERHEAD[addresses.every((address) => familyOf(address) === 4) ? 4 : 6];
     this.device.maintain(this.#mtu);

@@ -16,7 +16,7 @@ import type { Address, Endpoint } from "../../wire/ip/address.ts";
 import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import { type UnderlayRoute, UnderlayRoutes } from "../ip/underlay-routes.ts";
 import type { Arrival, Departure, UnderlayDatagram, UnderlaySocket } from "../ip/underlay-socket.ts";
-import type { Underlay } from "../ip/underlays.ts";
+import type { LocalInterface } from "../ip/underlays.ts";
 import { innerAddress } from "./addressing.ts";
 import { EncryptedUnderlay } from "./encrypted-underlay.ts";
 import { type InnerConfig, innerConfig } from "./inner-config.ts";
@@ -71,7 +71,7 @@ export class Encryption {
     return stopped ?? this.#withoutIpv6.failure;
   }
 
-  cover(real: readonly Underlay[]): Underlay[] {
+  cover(real: readonly LocalInterface[]): LocalInterface[] {
     this.#real.setUnderlays(real);
     const wanted = this.#station.isInfra ? [merged(real)] : real;
     for (const [id, { device }] of this.#underlays) {
@@ -203,7 +203,7 @@ export class Encryption {
       .find((way): way is UnderlayRoute => way.kind === "route" && !way.departure.forced);
   }
 
-  #mtuOf({ addresses }: Underlay): number {
+  #mtuOf({ addresses }: LocalInterface): number {
     const { netlink } = this.#station;
     const held = netlink.listAddresses().filter(({ address }) => addresses.includes(address));
     return Math.min(MAX_MTU, ...held.map(({ ifindex }) => netlink.getLink(ifindex)?.mtu ?? MAX_MTU));
@@ -234,7 +234,7 @@ export class Encryption {
   }
 }
 
-function merged(underlays: readonly Underlay[]): Underlay {
+function merged(underlays: readonly LocalInterface[]): LocalInterface {
   const addresses = underlays.flatMap((underlay) => underlay.addresses);
   return {
     id: ONLY_LINK.linkId,

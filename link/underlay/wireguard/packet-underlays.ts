@@ -3,7 +3,7 @@ import { deviceHasIpv6 } from "../../datapath/ipv6.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
-import type { Underlay } from "../ip/underlays.ts";
+import type { LocalInterface } from "../ip/underlays.ts";
 import { deviceName, innerAddress, isDeviceName, wireGuardPort } from "./addressing.ts";
 import { PacketSocket, type PacketSocketOptions } from "./packet-socket.ts";
 
@@ -35,7 +35,7 @@ export class PacketUnderlays {
   }
 
   /** Takes all the role's WireGuard underlays. Those without IPv6 come back with `onNode` set. */
-  follow(underlays: readonly Underlay[]): Underlay[] {
+  follow(underlays: readonly LocalInterface[]): LocalInterface[] {
     const { port, netlink } = this.#options;
     const lacking = underlays.filter(({ id }) => !deviceHasIpv6(deviceName(wireGuardPort(port, id))));
     for (const [id, socket] of this.#sockets) {
