@@ -119,7 +119,7 @@ export class InfraProcess {
     const [address] = name === "relay" ? self.addresses : [];
     const client = {
       port: settings.ports.client,
-      station: nodeId(settings.identity, "client", self.node),
+      nodeId: nodeId(settings.identity, "client", self.node),
     };
     const outside = address === undefined ? undefined : { gateway: { address, ...client } };
     const { fastPath, encryption } = settings;

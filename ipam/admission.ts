@@ -12,9 +12,8 @@ import { hasUid } from "../api/object.ts";
 import { WatchCache } from "../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../kube/client/client.ts";
 import { enrolledName, hostNameOf, hostTrouble, hostWant, resourceName } from "../kube/settings/hosts.ts";
-import { hostHolderId } from "../link/host/holder.ts";
 import type { PodIdentity, Requester, Want } from "../link/protocol/model.ts";
-import { nodeId } from "../link/wire/aero/identity.ts";
+import { hostHolderId, nodeId } from "../link/wire/aero/identity.ts";
 import {
   familyOf,
   formatEndpoint,
@@ -140,9 +139,9 @@ function checkForm({ client, holder: { id, pod } }: Requester): void {
 /** A signature says who is asking. With none, only a node's address does. */
 function senderTrouble(client: AeroClient, requester: Requester, link: LinkFacts): string | undefined {
   const { metadata, spec } = client;
-  const { from, proven, station } = requester;
+  const { from, proven, nodeId: sender } = requester;
   if (proven) {
-    const isOwn = station === nodeId(link.identity, "client", requester.client);
+    const isOwn = sender === nodeId(link.identity, "client", requester.client);
     return isOwn ? undefined : `the request for AeroClient ${metadata.name} was signed by another station`;
   }
   if (!spec.node)

@@ -78,7 +78,7 @@ export class HostDesk {
     for (const host of this.#hosts()) {
       const { name: client, staticLeases } = termsOf(host);
       const sender = {
-        station: nodeId(identity, "client", client),
+        nodeId: nodeId(identity, "client", client),
         proven: true,
         from: { address: 0n, port: 0 },
       };

@@ -2,8 +2,8 @@
 
 import type { AeroClient, AeroLink } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
-import { hostHolderId } from "../../link/host/holder.ts";
 import type { ClientTerms } from "../../link/trust/keyring.ts";
+import { hostHolderId } from "../../link/wire/aero/identity.ts";
 import {
   type Family,
   familyLength,

@@ -57,7 +57,7 @@ export class VirtualNode {
     const keyring = new Keyring(nodeId(settings.identity, "client", name));
     keyring.mode = trust.mode;
     const member = { keys: trust.publicKeys.map((text) => new UncheckedKey(PublicKey.parse(text).bytes)) };
-    keyring.setDirectory("members", { get: () => member });
+    keyring.setDirectory("infra", { get: () => member });
     keyring.own = { current: this.key };
     const underlays = [
       { id: UNDERLAY.id, preferences: ONLY_LINK.preferences, addresses: [address], up: true },

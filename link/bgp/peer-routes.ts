@@ -14,7 +14,7 @@ export interface RoutePolicy {
 
 /** One session's routes. */
 export interface Source {
-  readonly realm: number;
+  readonly clusterId: number;
   readonly relayId: number;
   readonly heard: PrefixMap<PeerRoute>;
   policy: RoutePolicy;
@@ -40,8 +40,8 @@ export class PeerRoutes {
   }
 
   offers(prefix: Prefix): PeerOffer[] {
-    return Array.from(this.#accepted.get(prefix) ?? [], ([{ realm, relayId }, { generation, way }]) => ({
-      realm,
+    return Array.from(this.#accepted.get(prefix) ?? [], ([{ clusterId, relayId }, { generation, way }]) => ({
+      clusterId,
       relayId,
       generation,
       hops: way.length,
@@ -51,7 +51,8 @@ export class PeerRoutes {
   /** The route that traffic takes, if that is one which we offer to others. */
   transitRoute(prefix: Prefix): PeerRoute | undefined {
     const [[source, route] = []] = [...(this.#accepted.get(prefix) ?? [])].sort(
-      ([a, x], [b, y]) => y.generation - x.generation || x.way.length - y.way.length || a.realm - b.realm,
+      ([a, x], [b, y]) =>
+        y.generation - x.generation || x.way.length - y.way.length || a.clusterId - b.clusterId,
     );
     return source?.policy.transit ? route : undefined;
   }
@@ -92,6 +93,6 @@ export class PeerRoutes {
   }
 }
 
-export function newSource(realm: number, relayId: number, policy: RoutePolicy): Source {
-  return { realm, relayId, policy, heard: new PrefixMap(), accepted: 0 };
+export function newSource(clusterId: number, relayId: number, policy: RoutePolicy): Source {
+  return { clusterId, relayId, policy, heard: new PrefixMap(), accepted: 0 };
 }

@@ -1,8 +1,8 @@
 /** The prefixes that a host asks for by DHCPv6: one of each family. */
 import type { Want } from "../protocol/model.ts";
 import type { ClientRuntime } from "../runtime/client/client.ts";
+import { hostHolderId } from "../wire/aero/identity.ts";
 import { FAMILIES, type Family, type Prefix } from "../wire/ip/address.ts";
-import { hostHolderId } from "./holder.ts";
 
 const REQUEST_TIMEOUT_MS = 10_000;
 const RETRY_MS = { unavailable: 1_000, refused: 5_000 } as const;

@@ -41,7 +41,7 @@ export interface RoleConfig {
    * Set if traffic for addresses off the link goes by the Relays (draft-templin-aerolink-55 §3.9). It
    * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.
    */
-  readonly outside?: { readonly gateway?: Endpoint & { readonly station: NodeId } };
+  readonly outside?: { readonly gateway?: Endpoint & { readonly nodeId: NodeId } };
   /** Something beneath us gives each station other addresses than its real ones. */
   readonly concealed?: boolean;
   /** A Relay's. */

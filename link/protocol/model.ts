@@ -63,7 +63,7 @@ export interface RelaySet {
 /** Another cluster, as a Relay sees it. */
 export interface PeerLink {
   /** Its number on our link, from 1. */
-  readonly realm: number;
+  readonly clusterId: number;
   /** Of its own link. */
   readonly identity: string;
   /** Whether we carry traffic between it and other such peers. */
@@ -77,7 +77,7 @@ export interface PeerLink {
 
 /** A peer's Relay says that it leads to a prefix. */
 export interface PeerOffer {
-  readonly realm: number;
+  readonly clusterId: number;
   readonly relayId: number;
   readonly generation: number;
   /** How many clusters lie on the way, the last included. */
@@ -130,7 +130,7 @@ export interface Requester {
   readonly client: string;
   readonly from: Endpoint;
   /** The sender that the message names, and whether a signature bears that out. */
-  readonly station?: NodeId;
+  readonly nodeId?: NodeId;
   readonly proven?: boolean;
   readonly holder: Holder;
 }

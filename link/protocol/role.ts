@@ -113,7 +113,7 @@ export abstract class Role {
     });
   }
 
-  pathsTo(id: NodeId): Pick<NeighborPaths, "probes" | "state" | "realm"> | undefined {
+  pathsTo(id: NodeId): Pick<NeighborPaths, "probes" | "state" | "clusterId"> | undefined {
     return this.monitor.paths(id);
   }
 
@@ -184,7 +184,7 @@ export abstract class Role {
   protected gateway(): { readonly id: NodeId; readonly peer: Endpoint } | undefined {
     const { gateway } = this.context.config.outside ?? {};
     if (!gateway) return undefined;
-    const { station: id, ...peer } = gateway;
+    const { nodeId: id, ...peer } = gateway;
     this.context.table.identify(peer, id);
     return { id, peer };
   }
@@ -230,9 +230,9 @@ export abstract class Role {
   }
 
   #receiveSigned(arrival: Arrival, packet: IpPacket): void {
-    const opened = this.control.open(arrival, packet);
-    if (opened?.kind === "received") this.#receiveControl(opened);
-    const refuser = opened?.kind === "noted" && this.context.table.neighborAt(arrival.peer);
+    const verdict = this.control.verify(arrival, packet);
+    if (verdict?.kind === "received") this.#receiveControl(verdict);
+    const refuser = verdict?.kind === "noted" && this.context.table.neighborAt(arrival.peer);
     if (refuser) this.monitor.announce(refuser.id, "refused");
   }
 

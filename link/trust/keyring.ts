@@ -61,8 +61,8 @@ export class Keyring {
   /** Of two sources that know a station, the one that was first set wins. */
   find(id: NodeId): KnownNode | undefined {
     for (const directory of this.#directories.values()) {
-      const station = directory.get(id);
-      if (station) return station;
+      const node = directory.get(id);
+      if (node) return node;
     }
     return undefined;
   }

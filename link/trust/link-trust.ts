@@ -29,12 +29,12 @@ export function linkKeysOf(keyring: Keyring): LinkKeys {
 }
 
 export function trustLink(keyring: Keyring, trust: LinkTrust): void {
-  const member = { keys: trust.publicKeys.map(PublicKey.parse) };
+  const node = { keys: trust.publicKeys.map(PublicKey.parse) };
   const ids = [
     ...trust.servers.map((id) => nodeId(trust.identity, "server", id)),
     ...trust.relays.map((id) => nodeId(trust.identity, "relay", id)),
   ];
   keyring.mode = trust.mode;
-  keyring.setDirectory("members", new Map(ids.map((id) => [id, member])));
+  keyring.setDirectory("infra", new Map(ids.map((id) => [id, node])));
   keyring.setRevoked("link", trust.revoked);
 }

@@ -116,7 +116,7 @@ export class Peer {
     const sources = [...this.#sessions.values()];
     const paths = [...this.#sessions]
       .filter(([{ established }]) => established)
-      .map(([, { realm, relayId }]) => station.view.peerState(realm, relayId));
+      .map(([, { clusterId, relayId }]) => station.view.peerState(clusterId, relayId));
     const counts = {
       sessions: paths.filter(({ state }) => state === "up").length,
       routes: Math.max(0, ...sources.map(({ accepted }) => accepted)),

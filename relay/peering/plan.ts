@@ -34,12 +34,19 @@ export function linksOf(
   dialled: (peer: AeroPeer, relayId: number) => Address | undefined,
 ): PeerLink[] {
   return peers.filter(isAdmitted).flatMap((peer) => {
-    const { realm, remote } = peer.status ?? {};
-    if (realm === undefined || !remote) return [];
+    const { realm: clusterId, remote } = peer.status ?? {};
+    if (clusterId === undefined || !remote) return [];
     const { ranges, lent, transit } = policyOf(peer, loans);
     const relays = relaysOf(remote, (relayId) => dialled(peer, relayId));
     const { multicast } = peer.spec;
-    return { realm, identity: remote.identity, transit, multicast, relays, prefixes: [...ranges, ...lent] };
+    return {
+      clusterId,
+      identity: remote.identity,
+      transit,
+      multicast,
+      relays,
+      prefixes: [...ranges, ...lent],
+    };
   });
 }
 

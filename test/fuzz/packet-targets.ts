@@ -87,7 +87,7 @@ function checkControl(packet) {
 
 /** The first two bytes choose the sender and the receiver. Time passes, so that timers meet what was taken in. */
 export function stationsOf({ link, samples }, repair = mend) {
-  const { stations, net } = link;
+  const { nodes: stations, net } = link;
   const indexOf = (endpoint) => stations.findIndex((station) => station.isAt(endpoint));
   return {
     seeds: samples.map(({ from, to, payload }) =>

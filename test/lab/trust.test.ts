@@ -43,9 +43,9 @@ test("a replayed, an unsigned and a wrongly signed message are each counted, and
       destination.address === lab.address(server),
   );
   const replayed = parseIp(Buffer.from(probe.fields["udp.payload"][0].replaceAll(":", ""), "hex"));
-  const { packet, seal } = removeSignature(replayed);
+  const { packet, block } = removeSignature(replayed);
   const stranger = PrivateKey.generate();
-  const fresh = { ...seal, sequence: seal.sequence + 500, timestamp: Date.now() };
+  const fresh = { ...block, sequence: block.sequence + 500, timestamp: Date.now() };
   const forged = addSignature(packet, fresh, (signed) => stranger.sign("control message", signed));
 
   const growth = await growthOf([server], PORTS.serverMetrics, async () => {

@@ -12,7 +12,7 @@ export interface Outside {
   /** Destinations behind BGP routers, for which it goes through the Relays in any mode. */
   readonly routed: readonly Prefix[];
   /** This node's Relay, if it has one. The outside then routes the link's prefixes to this node. */
-  readonly gateway?: Endpoint & { readonly station: NodeId };
+  readonly gateway?: Endpoint & { readonly nodeId: NodeId };
 }
 
 /** Nothing if all of it is masqueraded, so that the outside never sees a pod's address. */
@@ -28,8 +28,8 @@ export function outsideOf(
   const relay = relays.find((it) => it.node === node);
   const address = relay?.addresses[0];
   if (!relay || address === undefined) return { viaRelays, unmasqueraded, routed };
-  const station = nodeId(status?.identity ?? "", "relay", relay.id);
-  return { viaRelays, unmasqueraded, routed, gateway: { address, port: relay.port, station } };
+  const relayId = nodeId(status?.identity ?? "", "relay", relay.id);
+  return { viaRelays, unmasqueraded, routed, gateway: { address, port: relay.port, nodeId: relayId } };
 }
 
 /** A Relay's node is where the detour ends, so its own pods take none. */

@@ -95,7 +95,7 @@ export class OalSource {
   #sendPayload(ways: Ways, payload: Buffer, first: IpPacket, outer: OuterFields): void {
     const to = this.#context.table.neighborAt(ways[0].peer);
     const vector = to?.outbound;
-    const crossesSegments = vector && to.realm !== undefined;
+    const crossesSegments = vector && to.clusterId !== undefined;
     const { source, destination } =
       vector && !crossesSegments ? vector : this.#parts.addresses.ofPacket(first);
     const header = this.#passOn(

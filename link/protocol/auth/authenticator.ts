@@ -38,8 +38,8 @@ const PURPOSE = "control message";
 const NO_KEY = Buffer.alloc(KEY_BYTES);
 const NOTICE = unsolicitedFrom(PREFIX_SOLICITATION_ADDRESS, {});
 
-export interface Opened {
-  readonly kind: "opened";
+export interface Accepted {
+  readonly kind: "accepted";
   /** Nothing for a message with no seal, which is never taken where authentication is required. */
   readonly sender: NodeId | undefined;
   /** False if the sender's name is only its own word. */
@@ -87,7 +87,7 @@ export class Authenticator {
   readonly #vouched = new Map<NodeId, Vouched>();
   readonly #correspondents = new Map<NodeId, Correspondent>();
   readonly #waste = new RateLimit(WASTED_CHECKS_PER_SECOND.shared);
-  #sealed = 0;
+  #signedCount = 0;
   #sweptAt: number;
   /** Wall-clock time without its steps back, which would empty a rate limit. */
   #elapsed = 0;
@@ -107,23 +107,23 @@ export class Authenticator {
     return this.#dialect();
   }
 
-  seal(packet: Buffer, to: NodeId): Buffer {
-    return this.#seal(packet, to, { notice: false });
+  sign(packet: Buffer, to: NodeId): Buffer {
+    return this.#sign(packet, to, { notice: false });
   }
 
   /** For a packet of which `isControl` holds. */
-  open(packet: IpPacket): Opened | Refused | Noted {
+  verify(packet: IpPacket): Accepted | Refused | Noted {
     const { mode } = this.#keyring;
-    const sealed = this.dialect.removeSignature(packet);
-    if (sealed.kind === "drop") return sealed;
-    if (sealed.kind === "unsealed")
+    const signed = this.dialect.removeSignature(packet);
+    if (signed.kind === "drop") return signed;
+    if (signed.kind === "unsigned")
       return mode === "required"
         ? drop("unsigned")
-        : { kind: "opened", sender: undefined, proven: false, packet };
-    const refused = mode === "none" ? drop("unsigned") : this.#check(sealed);
+        : { kind: "accepted", sender: undefined, proven: false, packet };
+    const refused = mode === "none" ? drop("unsigned") : this.#check(signed);
     if (refused && mode === "required") return refused;
-    if (sealed.seal.notice) return { kind: "noted" };
-    return { kind: "opened", sender: sealed.seal.sender, proven: !refused, packet: sealed.packet };
+    if (signed.block.notice) return { kind: "noted" };
+    return { kind: "accepted", sender: signed.block.sender, proven: !refused, packet: signed.packet };
   }
 
   /** What a Server writes into its Client's Predirect or Redirect: `CREDENTIAL_BYTES` of it. */
@@ -162,19 +162,19 @@ export class Authenticator {
     return this.#correspondents.get(id)?.clockOffsetMs;
   }
 
-  #seal(
+  #sign(
     bytes: Buffer,
     receiver: NodeId,
     extras: Pick<SignatureBlock, "notice"> & { readonly echo?: Stamp },
   ): Buffer {
     const packet = parseIp(bytes);
-    if (packet.kind === "drop") throw new Error("only a whole IP packet can be sealed");
+    if (packet.kind === "drop") throw new Error("only a whole IP packet can be signed");
     const { self, mode, own } = this.#keyring;
     const timestamp = this.#now();
     const correspondent = this.#correspondent(receiver);
     const signer = own?.current.publicKey.bytes ?? NO_KEY;
-    this.#sealed++;
-    const seal = {
+    this.#signedCount++;
+    const block = {
       sender: self,
       receiver,
       epoch: this.#epoch,
@@ -187,50 +187,50 @@ export class Authenticator {
     };
     return this.dialect.addSignature(
       packet,
-      seal,
+      block,
       own && mode !== "none" ? (signed) => own.current.sign(PURPOSE, signed) : undefined,
     );
   }
 
   /** Nothing if the message is proven and new. What is cheap to check comes before the signature. */
-  #check({ seal, signed, signature }: Signed): Refused | undefined {
+  #check({ block, signed, signature }: Signed): Refused | undefined {
     const now = this.#now();
     if (!signature) return drop("unsigned");
-    if (seal.receiver !== this.#keyring.self) return drop("wrong_receiver");
-    const station = this.isRevoked(seal.sender) ? undefined : this.#find(seal.sender);
-    if (!station) return drop("unknown_sender");
-    const key = station.keys.find(({ bytes }) => bytes.subarray(0, KEY_HINT_BYTES).equals(seal.keyHint));
+    if (block.receiver !== this.#keyring.self) return drop("wrong_receiver");
+    const node = this.isRevoked(block.sender) ? undefined : this.#find(block.sender);
+    if (!node) return drop("unknown_sender");
+    const key = node.keys.find(({ bytes }) => bytes.subarray(0, KEY_HINT_BYTES).equals(block.keyHint));
     if (!key) return drop("bad_signature");
-    const known = this.#correspondents.get(seal.sender);
-    const expired = Math.abs(seal.timestamp - now) > MAX_CLOCK_OFFSET_MS;
-    if (!expired && known && !known.window.isNew(seal)) return drop("replayed");
+    const known = this.#correspondents.get(block.sender);
+    const expired = Math.abs(block.timestamp - now) > MAX_CLOCK_OFFSET_MS;
+    if (!expired && known && !known.window.isNew(block)) return drop("replayed");
 
     const budget =
-      known?.window.continues(seal) && known.waste.has(this.#elapsed) ? known.waste : this.#waste;
+      known?.window.continues(block) && known.waste.has(this.#elapsed) ? known.waste : this.#waste;
     if (!budget.has(this.#elapsed)) return drop("limit");
     const refused = key.verify(PURPOSE, signed, signature)
-      ? this.#admit(seal, key, now, expired)
+      ? this.#admit(block, key, now, expired)
       : drop("bad_signature");
     if (refused) budget.take(this.#elapsed);
     return refused;
   }
 
   /** The signature is good. What is left to know is whether the message is of the present. */
-  #admit(seal: SignatureBlock, key: PublicKey, now: number, expired: boolean): Refused | undefined {
-    const correspondent = this.#correspondent(seal.sender);
-    const stamp = { epoch: seal.epoch, timestamp: seal.timestamp };
-    const echoesUs = seal.echo.epoch === this.#epoch;
-    if (echoesUs && Math.abs(now - seal.echo.timestamp) <= RECENT_ECHO_MS) {
-      correspondent.clockOffsetMs = seal.timestamp - now;
+  #admit(block: SignatureBlock, key: PublicKey, now: number, expired: boolean): Refused | undefined {
+    const correspondent = this.#correspondent(block.sender);
+    const stamp = { epoch: block.epoch, timestamp: block.timestamp };
+    const echoesUs = block.echo.epoch === this.#epoch;
+    if (echoesUs && Math.abs(now - block.echo.timestamp) <= RECENT_ECHO_MS) {
+      correspondent.clockOffsetMs = block.timestamp - now;
       // Stations whose clocks disagree still echo each other, and so both can tell.
       if (expired) correspondent.heard = stamp;
     }
-    if (expired) return this.#refuse("expired", seal);
-    if (!echoesUs && seal.timestamp <= this.#startedAt + MAX_CLOCK_OFFSET_MS)
-      return this.#refuse("stale_epoch", seal);
-    if (correspondent.window.take(seal)) {
+    if (expired) return this.#refuse("expired", block);
+    if (!echoesUs && block.timestamp <= this.#startedAt + MAX_CLOCK_OFFSET_MS)
+      return this.#refuse("stale_epoch", block);
+    if (correspondent.window.take(block)) {
       correspondent.heard = stamp;
-      this.#followRotation(seal, key);
+      this.#followRotation(block, key);
     }
     return undefined;
   }
@@ -239,7 +239,7 @@ export class Authenticator {
     if (notice) return drop(reason);
     return {
       ...drop(reason),
-      notice: this.#seal(this.dialect.build(NOTICE), sender, { notice: true, echo: { epoch, timestamp } }),
+      notice: this.#sign(this.dialect.build(NOTICE), sender, { notice: true, echo: { epoch, timestamp } }),
     };
   }
 
@@ -260,7 +260,7 @@ export class Authenticator {
       window: new ReplayWindow(),
       waste: new RateLimit(WASTED_CHECKS_PER_SECOND.eachSender),
       // Above any number that it had from us before it was swept.
-      sequence: this.#sealed,
+      sequence: this.#signedCount,
       heard: NO_STAMP,
       usedAt: 0,
     };

@@ -41,13 +41,13 @@ export class ControlChannel {
     if (!way) return void context.drop("no_route");
     const sender = { source: this.#source(), link: context.ownLinks(way)[0] };
     const packet = context.dialect.build(message, sender, size && size - outerBytes(way.peer));
-    this.#tunnel.sendControl(way, context.authenticator.seal(packet, to), { message, outer, size });
+    this.#tunnel.sendControl(way, context.authenticator.sign(packet, to), { message, outer, size });
   }
 
   /** For a message that is to leave by other means than the link's tunnel. */
-  seal(to: NodeId, message: ControlMessage): Buffer {
+  sign(to: NodeId, message: ControlMessage): Buffer {
     const { authenticator, dialect } = this.#context;
-    return authenticator.seal(dialect.build(message, { source: this.#source() }), to);
+    return authenticator.sign(dialect.build(message, { source: this.#source() }), to);
   }
 
   /** Back the way that a message came, which is the only one that its sender's NAT is sure to pass. */
@@ -56,22 +56,22 @@ export class ControlChannel {
   }
 
   /** `noted`: the sender refused a message of ours, and may take the next. A drop has been counted. */
-  open(datagram: Arrival, sealed: IpPacket): Received | { readonly kind: "noted" } | undefined {
+  verify(datagram: Arrival, signed: IpPacket): Received | { readonly kind: "noted" } | undefined {
     const context = this.#context;
-    const opened = context.authenticator.open(sealed);
-    if (opened.kind === "noted") return opened;
-    if (opened.kind === "drop") {
-      if (opened.notice) this.#tunnel.sendControl(datagram, opened.notice);
-      return void context.drop(opened.reason);
+    const verdict = context.authenticator.verify(signed);
+    if (verdict.kind === "noted") return verdict;
+    if (verdict.kind === "drop") {
+      if (verdict.notice) this.#tunnel.sendControl(datagram, verdict.notice);
+      return void context.drop(verdict.reason);
     }
-    const { packet, proven } = opened;
+    const { packet, proven } = verdict;
     const message = context.dialect.parse(packet, context.settings.neighborDiscovery?.dhcpOptionType);
     if (!message || message.kind === "drop") return void context.drop(message?.reason ?? "malformed");
 
     const { table } = context;
-    if (opened.sender) table.identify(datagram.peer, opened.sender);
+    if (verdict.sender) table.identify(datagram.peer, verdict.sender);
     const atEndpoint = table.neighborAt(datagram.peer);
-    const sender = opened.sender ?? atEndpoint?.id ?? endpointId(datagram.peer);
+    const sender = verdict.sender ?? atEndpoint?.id ?? endpointId(datagram.peer);
     const neighbor = proven ? table.neighbor(sender) : atEndpoint;
     return { kind: "received", origin: { ...datagram, sender, proven, neighbor }, message };
   }

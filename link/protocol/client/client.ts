@@ -192,9 +192,9 @@ export class Client extends Role {
   /** The Servers that are being probed, best first. */
   servers(): (Known & { readonly peer: Endpoint; readonly state: PathState })[] {
     return this.#servers.all.flatMap((server) => {
-      const neighbor = this.#servers.probes(server.station) && this.context.table.neighbor(server.station);
+      const neighbor = this.#servers.probes(server.nodeId) && this.context.table.neighbor(server.nodeId);
       const peer = neighbor && choosePath(neighbor)?.peer;
-      return peer ? [{ ...server, peer, state: this.monitor.state(server.station) ?? "probing" }] : [];
+      return peer ? [{ ...server, peer, state: this.monitor.state(server.nodeId) ?? "probing" }] : [];
     });
   }
 
@@ -365,7 +365,7 @@ export class Client extends Role {
     if (session === undefined || session === known) return;
     this.#sessions.set(server, session);
     if (known === undefined) return;
-    this.#neighbors.revokeGrants(({ neighbor }) => neighbor === server.station);
+    this.#neighbors.revokeGrants(({ neighbor }) => neighbor === server.nodeId);
     this.#leases.rebind(server);
   }
 

@@ -151,7 +151,7 @@ export class DirectFormats {
   #suits({ id, trusted }: Neighbor, path: Via): boolean {
     const paths = this.#monitor.paths(id);
     const isPlain = sameEndpoint(paths?.find(path)?.observed, this.#context.localEndpoint(path));
-    return !trusted && !paths?.realm && isPlain && path.peer.port === this.#context.port;
+    return !trusted && !paths?.clusterId && isPlain && path.peer.port === this.#context.port;
   }
 
   #probe(id: NodeId, lane: Lane): void {
@@ -173,7 +173,7 @@ export class DirectFormats {
       target,
       options: { nonce },
     } as const;
-    lane.conduit.send(parseIp(this.#control.seal(id, probe)) as IpPacket, context.minPathMtu);
+    lane.conduit.send(parseIp(this.#control.sign(id, probe)) as IpPacket, context.minPathMtu);
   }
 
   #laneOf({ encapsulation, lanes }: Generation, { underlay, peer }: Via): Lane | undefined {

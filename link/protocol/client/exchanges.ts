@@ -140,7 +140,7 @@ export class Exchanges {
       return;
     }
     this.#noteInFlight(holder, type === "release");
-    const neighbor = context.table.neighbor(server.station);
+    const neighbor = context.table.neighbor(server.nodeId);
     const via = plan.via ?? (neighbor && choosePath(neighbor));
     // ALREQ is about the link that carries it (§3.15.2).
     const [registration] = type === "release" ? [] : context.ownLinks(via);
@@ -158,7 +158,7 @@ export class Exchanges {
       associations,
       aero: { ...plan.aero, registration, client: this.#clientName, pod: holder.pod, claim: holder.claim },
     };
-    this.#control.send(server.station, message, { via });
+    this.#control.send(server.nodeId, message, { via });
     const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;
     exchange.retry = context.after(exchange.retryMs * jitter, () => this.#send(exchange));
     exchange.retryMs = Math.min(2 * exchange.retryMs, retriesOf(plan).longest);

@@ -226,16 +226,16 @@ export class ClientLeases {
     const current = this.#defaultServer();
     const next =
       complete[0] ??
-      (current && this.#context.table.neighbor(current.station)?.paths.some(({ proven }) => proven)
+      (current && this.#context.table.neighbor(current.nodeId)?.paths.some(({ proven }) => proven)
         ? current
         : chosen[0]);
-    if (next) this.#context.table.setDefault(next.station);
+    if (next) this.#context.table.setDefault(next.nodeId);
 
     const settled = chosen.length > 0 && complete.length === chosen.length;
     for (const server of chosen) this.#bindMore(granted, server);
     for (const lease of granted) {
       for (const server of lease.bindings.keys()) {
-        if (this.#servers.find(server.station) !== server) this.#unbind(lease, server);
+        if (this.#servers.find(server.nodeId) !== server) this.#unbind(lease, server);
         else if (settled && !chosen.includes(server)) this.#leave(lease, server);
       }
     }
@@ -314,7 +314,7 @@ export class ClientLeases {
       aero: { handover: true },
       timeoutMs: LEAVE_TIMEOUT_MS,
       addressee: server,
-      server: () => (this.#servers.probes(server.station) ? this.#anyServer(0) : server),
+      server: () => (this.#servers.probes(server.nodeId) ? this.#anyServer(0) : server),
       done: () => lease.leaving.delete(server),
     });
     lease.leaving.set(server, exchange);

@@ -25,7 +25,7 @@ export class ClientLinks {
 
   /** A Server does not know our end of this path: the underlay is new, or its address or NAT mapping is. */
   register(server: Known, via: Via): void {
-    const key = `${server.station} ${via.underlay}`;
+    const key = `${server.nodeId} ${via.underlay}`;
     if (this.#registering.has(key)) return;
     if (this.#renew(server, {}, via, () => this.#registering.delete(key))) this.#registering.add(key);
   }

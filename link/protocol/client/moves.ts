@@ -32,7 +32,7 @@ export class ClientMoves {
     if (!prefixes) return void this.#leases.rebind(server, address);
     for (const prefix of prefixes) {
       table.setRoute(now, { kind: "service", prefix, departed: true });
-      this.#departures.add({ prefix, generation, partner: server.station }, () => {
+      this.#departures.add({ prefix, generation, partner: server.nodeId }, () => {
         if (table.route(prefix)?.kind === "service") vacate(this.#context, prefix);
       });
     }

@@ -135,14 +135,14 @@ export class ClientRedirection {
     const sighting = sightingOf(context, message);
     if (own?.kind !== "local") return void context.drop("no_route");
     // A change of setting reaches the stations one by one, and an entry of the old kind would outlive it.
-    const offered = sighting && context.table.neighbor(sighting.station)?.trusted ? "server" : "direct";
+    const offered = sighting && context.table.neighbor(sighting.nodeId)?.trusted ? "server" : "direct";
     if (!sighting || offered !== context.settings.routeOptimization) return void context.drop("unexpected");
 
     if (message.kind === "predirect") {
       if (!this.#neighbors.learn(sighting, "accept")) return;
       const routes = this.#routes.accept(sighting, message.options, own.prefix);
       this.#sendToServer(redirectFor(context, message, own.prefix, { routes }));
-      this.#monitor.punch(sighting.station, message.target);
+      this.#monitor.punch(sighting.nodeId, message.target);
       return;
     }
     const nonce = message.options.nonce?.toString("hex") ?? "";
@@ -153,11 +153,11 @@ export class ClientRedirection {
     this.#byNonce.delete(nonce);
     // A refresh is no sign of use, and must not keep an idle entry alive.
     if (!this.#neighbors.learn(sighting, asked.isRefresh ? undefined : "forward")) return;
-    const { station } = sighting;
-    if (!asked.isRefresh) this.#neighbors.grant({ source: asked.source, neighbor: station });
-    const wasDown = this.#monitor.state(station) === "down";
-    this.#monitor.watch(station, message.target);
-    if (wasDown) this.#monitor.announce(station);
+    const { nodeId } = sighting;
+    if (!asked.isRefresh) this.#neighbors.grant({ source: asked.source, neighbor: nodeId });
+    const wasDown = this.#monitor.state(nodeId) === "down";
+    this.#monitor.watch(nodeId, message.target);
+    if (wasDown) this.#monitor.announce(nodeId);
     this.#routes.follow(sighting, message.options, asked.source);
   }
 

@@ -73,14 +73,14 @@ export class ClientRoutes {
     const nonce = this.#context.environment.randomBytes(NONCE_BYTES).toString("hex");
     this.#questions.set(nonce, { own, sighting, hints, isSent: false });
     this.#context.after(QUESTION_LIFETIME_MS, () => this.#questions.delete(nonce));
-    this.ask(sighting.station);
+    this.ask(sighting.nodeId);
   }
 
   /** Call it when the neighbor's paths have changed. */
   ask(id: NodeId): void {
     for (const [nonce, question] of this.#monitor.state(id) === "up" ? this.#questions : []) {
       const { own, sighting, hints } = question;
-      if (question.isSent || sighting.station !== id) continue;
+      if (question.isSent || sighting.nodeId !== id) continue;
       question.isSent = true;
       const target = aeroAddress(sighting.prefix.address);
       const source = aeroAddress(own[0]?.address ?? 0n);
@@ -107,7 +107,7 @@ export class ClientRoutes {
   hear({ neighbor }: Origin, { options }: Advertisement): boolean {
     const nonce = options.nonce?.toString("hex") ?? "";
     const question = this.#questions.get(nonce);
-    if (!question || question.sighting.station !== neighbor?.id) return false;
+    if (!question || question.sighting.nodeId !== neighbor?.id) return false;
     this.#questions.delete(nonce);
     const asserted =
       options.routes?.filter(({ solicited, lifetimeSeconds }) => !solicited && lifetimeSeconds > 0) ?? [];

@@ -3,7 +3,7 @@
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Context } from "../context.ts";
-import { hasStanding } from "../neighbor/neighbor.ts";
+import { isInfraNeighbor } from "../neighbor/neighbor.ts";
 import type { NeighborCache } from "../neighbor/neighbor-cache.ts";
 
 /**
@@ -28,7 +28,7 @@ export class ClientTrust {
     const isStrict = hasServer && keyring.mode === "required";
     const before = this.#unvouchedSince;
     this.#unvouchedSince = new Map();
-    for (const { id } of table.neighbors().filter((neighbor) => !hasStanding(neighbor))) {
+    for (const { id } of table.neighbors().filter((neighbor) => !isInfraNeighbor(neighbor))) {
       const since = isStrict && !authenticator.knows(id) ? (before.get(id) ?? now) : undefined;
       if (authenticator.isRevoked(id) || now - (since ?? now) >= UNVOUCHED_LIMIT_MS)
         this.#neighbors.expel(id);

@@ -14,7 +14,13 @@ import {
   prefixKey,
 } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
-import { DSCP_COUNT, endpointId, hasStanding, type Neighbor, type Standing } from "../neighbor/neighbor.ts";
+import {
+  DSCP_COUNT,
+  endpointId,
+  isInfraNeighbor,
+  type Neighbor,
+  type NeighborTrust,
+} from "../neighbor/neighbor.ts";
 import type { Grant, Route, RouteUse, TableContents, TableMirror } from "./routes.ts";
 
 export type * from "./routes.ts";
@@ -41,7 +47,7 @@ export class ForwardingTable {
   readonly #origins = new Map<string, NeighborEntry>();
   readonly #routes = new PrefixMap<RouteEntry>();
   readonly #grants = new Map<string, GrantEntry>();
-  readonly #realms = new Map<number, PrefixMap<Prefix>>();
+  readonly #clusterPrefixes = new Map<number, PrefixMap<Prefix>>();
   #default: NodeId | undefined;
   #mirror: TableMirror | undefined;
   /** Hears of each neighbor that comes or goes. */
@@ -52,13 +58,14 @@ export class ForwardingTable {
   static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
     const table = new ForwardingTable();
     for (const neighbor of contents.neighbors) {
-      const entry = { neighbor, references: hasStanding(neighbor) ? 1 : 0, forwards: 0 };
+      const entry = { neighbor, references: isInfraNeighbor(neighbor) ? 1 : 0, forwards: 0 };
       table.#neighbors.set(neighbor.id, entry);
       table.#write(entry, neighbor);
     }
     for (const route of contents.routes) table.setRoute(now, route);
     for (const grant of contents.grants) table.setGrant(now, grant);
-    for (const [realm, prefixes] of contents.realms) table.setRealm(realm, prefixes);
+    for (const [clusterId, prefixes] of contents.clusterPrefixes)
+      table.setClusterPrefixes(clusterId, prefixes);
     if (contents.defaultNeighbor) table.setDefault(contents.defaultNeighbor);
     table.#mirror = mirror;
     for (const { id } of contents.neighbors) table.#refer(id, 0);
@@ -106,13 +113,13 @@ export class ForwardingTable {
   }
 
   /** `{ trusted: false }` takes a standing away. */
-  setStanding(id: NodeId, standing: Standing): void {
-    const old: Standing = this.neighbor(id) ?? { trusted: false };
-    const { trusted, realm, transit } = standing;
-    if (old.trusted === trusted && old.realm === realm && !old.transit === !transit) return;
+  setTrust(id: NodeId, trust: NeighborTrust): void {
+    const old: NeighborTrust = this.neighbor(id) ?? { trusted: false };
+    const { trusted, clusterId, transit } = trust;
+    if (old.trusted === trusted && old.clusterId === clusterId && !old.transit === !transit) return;
     const entry = this.#refer(id, 1);
-    this.#write(entry, { ...entry.neighbor, trusted, realm, transit });
-    this.#refer(id, Number(hasStanding(standing)) - Number(hasStanding(old)) - 1);
+    this.#write(entry, { ...entry.neighbor, trusted, clusterId, transit });
+    this.#refer(id, Number(isInfraNeighbor(trust)) - Number(isInfraNeighbor(old)) - 1);
   }
 
   /** Keeps a neighbor though nothing else names it, until the result is called. */
@@ -165,27 +172,27 @@ export class ForwardingTable {
     if (old) this.#refer(old, -1);
   }
 
-  realms(): number[] {
-    return [...this.#realms.keys()];
+  clusterIds(): number[] {
+    return [...this.#clusterPrefixes.keys()];
   }
 
   /** Replaces the sources that the realm's neighbors may send from. With none, the realm is gone. */
-  setRealm(realm: number, prefixes: readonly Prefix[]): void {
+  setClusterPrefixes(clusterId: number, prefixes: readonly Prefix[]): void {
     const sources = new PrefixMap<Prefix>();
     for (const prefix of prefixes) sources.set(prefix, prefix);
-    if (prefixes.length > 0) this.#realms.set(realm, sources);
-    else this.#realms.delete(realm);
-    this.#mirror?.setRealm(realm, prefixes);
+    if (prefixes.length > 0) this.#clusterPrefixes.set(clusterId, sources);
+    else this.#clusterPrefixes.delete(clusterId);
+    this.#mirror?.setClusterPrefixes(clusterId, prefixes);
   }
 
-  inRealm(realm: number, address: Address): boolean {
-    return this.#realms.get(realm)?.match(address) !== undefined;
+  inCluster(clusterId: number, address: Address): boolean {
+    return this.#clusterPrefixes.get(clusterId)?.match(address) !== undefined;
   }
 
-  realmCovers(realm: number, prefix: Prefix): boolean {
+  clusterCovers(clusterId: number, prefix: Prefix): boolean {
     return (
-      this.#realms
-        .get(realm)
+      this.#clusterPrefixes
+        .get(clusterId)
         ?.values()
         .some((range) => covers(range, prefix)) ?? false
     );

@@ -40,8 +40,8 @@ export function checkOrigin(
   if (!neighbor) return drop("unknown_neighbor");
   const accepted = { kind: "accepted", neighbor } as const;
   if (neighbor.trusted || leavesLink(table, neighbor.id, destination)) return accepted;
-  if (neighbor.realm !== undefined)
-    return table.inRealm(neighbor.realm, source) ? accepted : drop("forged_source");
+  if (neighbor.clusterId !== undefined)
+    return table.inCluster(neighbor.clusterId, source) ? accepted : drop("forged_source");
   const entry = table.match(source);
   const route = entry?.route;
   if (!entry || route?.kind !== "neighbor" || !route.accept || route.neighbor !== neighbor.id) {
@@ -91,9 +91,9 @@ export function routeTransit(
     if (from.trusted && neighbor?.trusted && table.defaultNeighbor) return drop("no_route");
     if (!neighbor || neighbor.id === from.id) return drop("loop");
     // Our door to the outside is not a peer's.
-    if (from.realm !== undefined && entry.route.prefix.length === 0) return drop("no_route");
-    if (from.realm !== undefined && neighbor.realm !== undefined) {
-      if (from.realm === neighbor.realm) return drop("loop");
+    if (from.clusterId !== undefined && entry.route.prefix.length === 0) return drop("no_route");
+    if (from.clusterId !== undefined && neighbor.clusterId !== undefined) {
+      if (from.clusterId === neighbor.clusterId) return drop("loop");
       if (!from.transit || !neighbor.transit) return drop("no_route");
     }
     entry.forwardedAt = now;

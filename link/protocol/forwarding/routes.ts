@@ -66,7 +66,7 @@ export interface TableContents {
   readonly neighbors: readonly Neighbor[];
   readonly routes: readonly Route[];
   readonly grants: readonly Grant[];
-  readonly realms: ReadonlyMap<number, readonly Prefix[]>;
+  readonly clusterPrefixes: ReadonlyMap<number, readonly Prefix[]>;
   readonly defaultNeighbor: NodeId | undefined;
 }
 
@@ -81,7 +81,7 @@ export interface TableMirror {
   deleteNeighbor(id: NodeId): void;
   setDefault(id: NodeId): void;
   /** Replaces the realm's prefixes. With none, the realm is gone. */
-  setRealm(realm: number, prefixes: readonly Prefix[]): void;
+  setClusterPrefixes(clusterId: number, prefixes: readonly Prefix[]): void;
   setRoute(route: Route, use: RouteUse): void;
   deleteRoute(prefix: Prefix): void;
   setGrant(grant: Grant): void;

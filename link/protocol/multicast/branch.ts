@@ -16,7 +16,7 @@ import { Reporter } from "./reporter.ts";
 // Ours.
 export const PRUNE_MS = 10_000;
 export const MAX_ENTRIES = 65_536;
-export const MAX_GROUPS_PER_MEMBER = 16_384;
+export const MAX_GROUPS_PER_INFRA_NODE = 16_384;
 /** Between two answers to a neighbor's unwanted packets for one group. */
 const ANSWER_GAP_MS = 1_000;
 
@@ -48,7 +48,7 @@ export abstract class Branch {
       },
       (to, news) => this.tell(to, news),
     );
-    const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor: () => MAX_GROUPS_PER_MEMBER };
+    const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor: () => MAX_GROUPS_PER_INFRA_NODE };
     this.#prunedBy = new GroupTable(context, { lifetimeMs: PRUNE_MS, ...limits });
     this.#answered = new GroupTable(context, { lifetimeMs: ANSWER_GAP_MS, ...limits });
   }

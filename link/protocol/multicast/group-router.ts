@@ -7,7 +7,7 @@ import type { IpPacket } from "../../wire/ip/ip.ts";
 import { underlayGroup } from "../../wire/ip/multicast-address.ts";
 import type { Context } from "../context.ts";
 import type { Neighbor, Path } from "../neighbor/neighbor.ts";
-import { Branch, type Carrier, MAX_ENTRIES, MAX_GROUPS_PER_MEMBER, PRUNE_MS } from "./branch.ts";
+import { Branch, type Carrier, MAX_ENTRIES, MAX_GROUPS_PER_INFRA_NODE, PRUNE_MS } from "./branch.ts";
 import { GroupTable } from "./group-table.ts";
 import { MAX_GROUPS_PER_CLIENT } from "./listeners.ts";
 import { REFRESH_MS } from "./reporter.ts";
@@ -39,7 +39,7 @@ export class GroupRouter extends Branch {
     this.#tree = tree;
     const maxPerNeighbor = (id: NodeId): number => {
       const neighbor = context.table.neighbor(id);
-      return neighbor?.trusted || neighbor?.realm ? MAX_GROUPS_PER_MEMBER : MAX_GROUPS_PER_CLIENT;
+      return neighbor?.trusted || neighbor?.clusterId ? MAX_GROUPS_PER_INFRA_NODE : MAX_GROUPS_PER_CLIENT;
     };
     const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor };
     const onLapse = (group: Address): void => this.reporter.changed(group);
@@ -51,13 +51,13 @@ export class GroupRouter extends Branch {
     const { table } = this.context;
     const { source, destination: group } = packet;
     const route = table.match(source)?.route;
-    const home = route?.kind === "neighbor" ? table.neighbor(route.neighbor)?.realm : undefined;
+    const home = route?.kind === "neighbor" ? table.neighbor(route.neighbor)?.clusterId : undefined;
     // Peers may form a mesh, so of their copies only the one from the source's own direction is taken.
-    if (from.realm && from.realm !== home) return void this.context.drop("loop");
+    if (from.clusterId && from.clusterId !== home) return void this.context.drop("loop");
 
     const paths = this.#pathsFor(from, packet);
     for (const path of paths) this.carrier.carry("forwarded", path, packet);
-    const isBelow = this.#tree.serves(from) && !from.realm;
+    const isBelow = this.#tree.serves(from) && !from.clusterId;
     if ((isBelow && this.sendUp("forwarded", packet)) || paths.length > 0) return;
     if (!isBelow) this.decline(from, group, "leave");
     else if (this.decline(from, group, "prune")) this.#pruned.set(group, from.id, true);
@@ -74,7 +74,7 @@ export class GroupRouter extends Branch {
   protected interest(to: NodeId, group: Address): Interest | undefined {
     const from = this.context.table.neighbor(to);
     const distances = from
-      ? this.#listeners(from, group).map(([{ realm }, { distance }]) => (realm ? distance + 1 : 0))
+      ? this.#listeners(from, group).map(([{ clusterId }, { distance }]) => (clusterId ? distance + 1 : 0))
       : [];
     const distance = distances.reduce((least, each) => Math.min(least, each), MAX_DISTANCE + 1);
     return distance > MAX_DISTANCE ? undefined : { distance, onUnderlay: false };
@@ -114,8 +114,8 @@ export class GroupRouter extends Branch {
     for (const [to, { onUnderlay }] of this.#listeners(from, packet.destination)) {
       const path = this.carrier.pathTo(to, packet);
       if (!path) continue;
-      const shared = onUnderlay && !to.realm ? this.#sharedPath(path, packet.destination) : undefined;
-      const key = shared ? `${shared.underlay} ${shared.peer.address}` : (to.realm?.toString() ?? to.id);
+      const shared = onUnderlay && !to.clusterId ? this.#sharedPath(path, packet.destination) : undefined;
+      const key = shared ? `${shared.underlay} ${shared.peer.address}` : (to.clusterId?.toString() ?? to.id);
       const rival = paths.get(key);
       if (shared) paths.set(key, { ...shared, mtu: Math.min(shared.mtu, rival?.mtu ?? shared.mtu) });
       else if (!rival?.proven) paths.set(key, path);

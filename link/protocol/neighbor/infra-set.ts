@@ -8,12 +8,12 @@ import type { Context } from "../context.ts";
 import type { InfraNode, LinkSettings } from "../model.ts";
 import type { FixedEndpoint } from "../paths/contacts.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
-import type { Standing } from "./neighbor.ts";
+import type { NeighborTrust } from "./neighbor.ts";
 
 /** A member by name. A `InfraSet` keeps the same object for as long as it has that member. */
 export interface Known {
   readonly id: number;
-  readonly station: NodeId;
+  readonly nodeId: NodeId;
 }
 
 export interface Listed extends Known {
@@ -21,24 +21,24 @@ export interface Listed extends Known {
   readonly endpoints: readonly FixedEndpoint[];
 }
 
-const TRUSTED: Standing = { trusted: true };
+const TRUSTED: NeighborTrust = { trusted: true };
 
 /** `identity` is that of the members' own link. */
 export function listInfraNodes(
   identity: LinkSettings["identity"],
   role: "server" | "relay",
-  members: readonly InfraNode[],
+  nodes: readonly InfraNode[],
 ): Listed[] {
-  return members.map((member) => ({
-    id: member.id,
-    station: nodeId(identity, role, member.id),
-    endpoints: endpointsOf(member),
+  return nodes.map((node) => ({
+    id: node.id,
+    nodeId: nodeId(identity, role, node.id),
+    endpoints: endpointsOf(node),
   }));
 }
 
 /** Best first. */
-export function endpointsOf(member: Omit<InfraNode, "id">): FixedEndpoint[] {
-  const { addresses, port, publicEndpoints = [], underlays = [] } = member;
+export function endpointsOf(node: Omit<InfraNode, "id">): FixedEndpoint[] {
+  const { addresses, port, publicEndpoints = [], underlays = [] } = node;
   const onUnderlays = underlays.flatMap((it) =>
     it.addresses.map((address) => ({ address, port, linkId: it.id })),
   );
@@ -53,7 +53,7 @@ export class InfraSet {
   readonly #monitor: PathMonitor;
   readonly #seed: string;
   #ranked: readonly Known[] = [];
-  #byStation = new Map<NodeId, Known>();
+  #byNodeId = new Map<NodeId, Known>();
   #probed = new Set<Known>();
   #chosen: readonly Known[] = [];
   #wanted = 0;
@@ -78,34 +78,34 @@ export class InfraSet {
     return this.#chosen;
   }
 
-  find(station: NodeId | undefined): Known | undefined {
-    return station === undefined ? undefined : this.#byStation.get(station);
+  find(nodeId: NodeId | undefined): Known | undefined {
+    return nodeId === undefined ? undefined : this.#byNodeId.get(nodeId);
   }
 
-  probes(station: NodeId): boolean {
-    const member = this.find(station);
-    return member !== undefined && this.#probed.has(member);
+  probes(nodeId: NodeId): boolean {
+    const node = this.find(nodeId);
+    return node !== undefined && this.#probed.has(node);
   }
 
   /** Gives the members this standing, and takes it from those that have left the set. */
-  configure(members: readonly Listed[], wanted: number, standing: Standing = TRUSTED): void {
+  configure(nodes: readonly Listed[], wanted: number, trust: NeighborTrust = TRUSTED): void {
     const { table, config } = this.#context;
     const own = config.underlays.flatMap(({ addresses }) => addresses);
     // One on this node comes first: reaching it costs no hop.
     const rank = ({ id, endpoints }: Listed): number =>
       endpoints.some(({ address }) => own.includes(address)) ? -1 : hash(`${this.#seed}/${id}`);
     const former = this.#ranked;
-    this.#ranked = members
+    this.#ranked = nodes
       .toSorted((a, b) => rank(a) - rank(b))
-      .map(({ id, station }) => this.find(station) ?? { id, station });
-    this.#byStation = new Map(this.#ranked.map((member) => [member.station, member]));
+      .map(({ id, nodeId }) => this.find(nodeId) ?? { id, nodeId });
+    this.#byNodeId = new Map(this.#ranked.map((node) => [node.nodeId, node]));
     this.#wanted = wanted;
-    for (const { station } of former) if (!this.find(station)) table.setStanding(station, { trusted: false });
-    for (const { station, endpoints } of members) {
-      for (const endpoint of endpoints) table.identify(endpoint, station);
-      table.setStanding(station, standing);
+    for (const { nodeId } of former) if (!this.find(nodeId)) table.setTrust(nodeId, { trusted: false });
+    for (const { nodeId, endpoints } of nodes) {
+      for (const endpoint of endpoints) table.identify(endpoint, nodeId);
+      table.setTrust(nodeId, trust);
     }
-    for (const { station, endpoints } of members) this.#monitor.fix(station, endpoints);
+    for (const { nodeId, endpoints } of nodes) this.#monitor.fix(nodeId, endpoints);
     this.choose();
   }
 
@@ -113,7 +113,7 @@ export class InfraSet {
   distrustOthers(): void {
     const { table } = this.#context;
     for (const { id, trusted } of table.neighbors()) {
-      if (trusted && !this.find(id)) table.setStanding(id, { trusted: false });
+      if (trusted && !this.find(id)) table.setTrust(id, { trusted: false });
     }
   }
 
@@ -125,23 +125,23 @@ export class InfraSet {
     const chosen: Known[] = [];
     const probed = new Set<Known>();
     let hopeful = 0;
-    for (const member of this.#ranked) {
+    for (const node of this.#ranked) {
       if (chosen.length === this.#wanted) break;
-      if (hopeful >= this.#wanted && !this.#chosen.includes(member)) continue;
-      const state = this.#monitor.state(member.station);
-      probed.add(member);
-      if ((this.#soundAt.get(member) ?? now) > now) {
-        resting.push(member);
+      if (hopeful >= this.#wanted && !this.#chosen.includes(node)) continue;
+      const state = this.#monitor.state(node.nodeId);
+      probed.add(node);
+      if ((this.#soundAt.get(node) ?? now) > now) {
+        resting.push(node);
         continue;
       }
       if (state !== "down") hopeful++;
-      if (state === "up") chosen.push(member);
+      if (state === "up") chosen.push(node);
     }
     // One that flaps is better than none.
     this.#chosen = chosen.length > 0 ? chosen : resting.slice(0, 1);
     this.#resting = resting;
     this.#probed = probed;
-    for (const { id, station } of probed) this.#monitor.watch(station, infraAddress(id));
+    for (const { id, nodeId } of probed) this.#monitor.watch(nodeId, infraAddress(id));
   }
 
   /** Chooses again if one that has flapped may have proven stable. Returns whether it did. */
@@ -155,12 +155,11 @@ export class InfraSet {
     const { now } = this.#context;
     const before = this.#soundAt;
     this.#soundAt = new Map();
-    for (const member of this.#ranked) {
-      const { station } = member;
-      const state = this.#monitor.state(station);
-      if (state === "up")
-        this.#soundAt.set(member, before.get(member) ?? now + this.#damping.holdMs(station));
-      else if (state === "down" && before.has(member)) this.#damping.note(now, station);
+    for (const node of this.#ranked) {
+      const { nodeId } = node;
+      const state = this.#monitor.state(nodeId);
+      if (state === "up") this.#soundAt.set(node, before.get(node) ?? now + this.#damping.holdMs(nodeId));
+      else if (state === "down" && before.has(node)) this.#damping.note(now, nodeId);
     }
   }
 }

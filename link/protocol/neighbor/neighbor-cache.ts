@@ -12,7 +12,7 @@ import type { Context } from "../context.ts";
 import type { Grant, NeighborRoute } from "../forwarding/forwarding-table.ts";
 import { vacate } from "../forwarding/service-routes.ts";
 import type { PathMonitor, Whereabouts } from "../paths/monitor.ts";
-import { hasStanding } from "./neighbor.ts";
+import { isInfraNeighbor } from "./neighbor.ts";
 
 /** Under ACCEPT_TIME less FORWARD_TIME, so that a sender always gives up before its receiver does. */
 const SWEEP_INTERVAL_MS = 5_000;
@@ -55,12 +55,15 @@ export class NeighborCache {
   /** Gives a right, or renews it. Returns false, and counts a drop, if the sighting is out of date or there is no room. */
   learn(sighting: Sighting, right: Right | undefined): boolean {
     const context = this.#context;
-    const { station: id, links, realm, credential, introduction } = sighting;
-    for (const { endpoint } of realm === 0 ? links : []) context.table.identify(endpoint, id);
+    const { nodeId: id, links, clusterId, credential, introduction } = sighting;
+    for (const { endpoint } of clusterId === 0 ? links : []) context.table.identify(endpoint, id);
     const known = context.table.neighbor(id);
-    const isInfra = known !== undefined && hasStanding(known);
+    const isInfra = known !== undefined && isInfraNeighbor(known);
     // Another cluster cannot speak for a station of ours, or of a third.
-    if (id === context.keyring.self || (isInfra ? 0 : (this.#monitor.paths(id)?.realm ?? realm)) !== realm) {
+    if (
+      id === context.keyring.self ||
+      (isInfra ? 0 : (this.#monitor.paths(id)?.clusterId ?? clusterId)) !== clusterId
+    ) {
       context.drop("forged_source");
       return false;
     }
@@ -72,7 +75,7 @@ export class NeighborCache {
     return true;
   }
 
-  #enter({ prefix, station: neighbor, generation, subject }: Sighting, right: Right | undefined): boolean {
+  #enter({ prefix, nodeId: neighbor, generation, subject }: Sighting, right: Right | undefined): boolean {
     const { table, now } = this.#context;
     const known = table.match(subject)?.route;
     // A Server's route to a set of Relays says no more than a service route does.

@@ -25,11 +25,11 @@ export interface Path extends Via {
 }
 
 /** What a neighbor may send from, besides the prefixes that routes accept from it. */
-export interface Standing {
+export interface NeighborTrust {
   /** A Server or Relay of this link, which has checked the sources of what it sends. */
   readonly trusted: boolean;
   /** A peer cluster, numbered from 1. The neighbor may send from any of that realm's prefixes. */
-  readonly realm?: number;
+  readonly clusterId?: number;
   /** Packets pass from one realm to another only if both have this. */
   readonly transit?: boolean;
 }
@@ -55,7 +55,7 @@ export interface Vector {
   readonly bulk: boolean;
 }
 
-export interface Neighbor extends Standing {
+export interface Neighbor extends NeighborTrust {
   readonly id: NodeId;
   /** A packet from the `peer` of any of these is the neighbor's, on whichever underlay it arrives. */
   readonly paths: readonly Path[];
@@ -87,8 +87,8 @@ export function choosePath({ paths, choice }: Neighbor, dscp = 0, flow = 0): Pat
   return paths[drawSlot(choice[dscp] ?? 0, flow)];
 }
 
-export function hasStanding({ trusted, realm }: Standing): boolean {
-  return trusted || realm !== undefined;
+export function isInfraNeighbor({ trusted, clusterId }: NeighborTrust): boolean {
+  return trusted || clusterId !== undefined;
 }
 
 /** Names a station that is known only by where it is: one that does not say who it is, or has not yet. */

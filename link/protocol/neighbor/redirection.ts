@@ -27,12 +27,11 @@ export function claimedPrefix({ source, target, prefixLength, subject }: Redirec
 /** Nothing unless the message is consistent. A station that its Server does not name is known by its endpoint. */
 export function sightingOf({ table }: Context, message: Redirection): Sighting | undefined {
   const prefix = claimedPrefix(message);
-  const { links = [], generation = 0, realm = 0, credential, introduction } = message.options;
+  const { links = [], generation = 0, clusterId = 0, credential, introduction } = message.options;
   const [first] = links;
   if (!prefix || !first || links.length > 2 * MAX_PATHS) return undefined;
-  const station =
-    message.options.station ?? table.neighborAt(first.endpoint)?.id ?? endpointId(first.endpoint);
-  return { prefix, station, links, realm, generation, subject: message.subject, credential, introduction };
+  const nodeId = message.options.nodeId ?? table.neighborAt(first.endpoint)?.id ?? endpointId(first.endpoint);
+  return { prefix, nodeId, links, clusterId, generation, subject: message.subject, credential, introduction };
 }
 
 export interface Statement {

@@ -16,7 +16,7 @@ import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
 import type { Origin } from "../neighbor/arrival.ts";
-import { hasStanding, type Neighbor, type Via } from "../neighbor/neighbor.ts";
+import { isInfraNeighbor, type Neighbor, type Via } from "../neighbor/neighbor.ts";
 import type { FixedEndpoint } from "./contacts.ts";
 import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
 import type { Prompt } from "./probe.ts";
@@ -35,10 +35,10 @@ export interface ProbePolicy {
 
 /** What a Predirect or Redirect says of where its sender is. */
 export interface Whereabouts {
-  readonly station: NodeId;
+  readonly nodeId: NodeId;
   readonly links: readonly LinkLayerAddress[];
   /** The peer cluster that it came from, or 0. */
-  readonly realm: number;
+  readonly clusterId: number;
 }
 
 /** Ours. The first leaves time for the neighbor's own probe, which makes the rest needless where there is no NAT. */
@@ -104,13 +104,13 @@ export class PathMonitor {
   }
 
   /** Takes a Server's word for where its Client is. Another cluster's word displaces nobody. */
-  locate({ station, links, realm }: Whereabouts): void {
-    const neighbor = this.paths(station);
+  locate({ nodeId, links, clusterId }: Whereabouts): void {
+    const neighbor = this.paths(nodeId);
     if (!neighbor) return;
-    neighbor.realm = realm;
+    neighbor.clusterId = clusterId;
     neighbor.setLinks(links);
     for (const { linkId, endpoint: peer } of links.toReversed()) {
-      const isFree = realm === 0 ? this.#vacate(peer, station) : !this.#holderOf(peer, station);
+      const isFree = clusterId === 0 ? this.#vacate(peer, nodeId) : !this.#holderOf(peer, nodeId);
       if (peer.port !== 0 && isFree) neighbor.add({ peer, linkId });
     }
     neighbor.update();
@@ -205,7 +205,7 @@ export class PathMonitor {
   answer(origin: Origin, { solicited, options }: Advertisement): Via | undefined {
     const { neighbor: from, sender } = origin;
     // Another site may use the same private address, and then the wrong station answers.
-    if (!solicited || !from || (from.id !== sender && !hasStanding(from))) return undefined;
+    if (!solicited || !from || (from.id !== sender && !isInfraNeighbor(from))) return undefined;
     const nonce = options.nonce?.toString("hex") ?? "";
     const path = this.paths(from.id)?.probes.find((probe) => probe.expects(nonce));
     if (!path) return undefined;

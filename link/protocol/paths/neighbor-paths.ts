@@ -43,7 +43,7 @@ export class NeighborPaths {
   /** The link-local address to probe it by. Until it is set, nothing is probed. */
   target: Address | undefined;
   /** The peer cluster whose Relay introduced it; 0 for our own, and unset until one has. */
-  realm: number | undefined;
+  clusterId: number | undefined;
   state: PathState = "probing";
   /** Which traffic it wants on which of its links. Call `update` after a change. */
   selectors: readonly TrafficSelector[] = [];

@@ -10,63 +10,64 @@ import type { PathMonitor } from "../paths/monitor.ts";
 export class RelayPeers {
   readonly #context: Context;
   readonly #monitor: PathMonitor;
-  #byRealm = new Map<number, InfraSet>();
+  #byCluster = new Map<number, InfraSet>();
 
   constructor(context: Context, monitor: PathMonitor) {
     this.#context = context;
     this.#monitor = monitor;
   }
 
-  stationOf(realm: number, relayId: number): NodeId | undefined {
-    return this.#byRealm.get(realm)?.all.find(({ id }) => id === relayId)?.station;
+  nodeIdOf(clusterId: number, relayId: number): NodeId | undefined {
+    return this.#byCluster.get(clusterId)?.all.find(({ id }) => id === relayId)?.nodeId;
   }
 
-  stations(): NodeId[] {
-    return [...this.#byRealm.values()].flatMap(({ all }) => all.map(({ station }) => station));
+  nodeIds(): NodeId[] {
+    return [...this.#byCluster.values()].flatMap(({ all }) => all.map(({ nodeId }) => nodeId));
   }
 
   /**
    * Whether a group's packets may pass to and from a peer. The peer needs addresses of the group's family, which
    * it lacks if the two clusters' ranges are equal.
    */
-  sharesGroup(realm: number, group: Address): boolean {
-    const peer = this.#context.config.peers?.find((it) => it.realm === realm);
+  sharesGroup(clusterId: number, group: Address): boolean {
+    const peer = this.#context.config.peers?.find((it) => it.clusterId === clusterId);
     return (
       peer?.multicast === true && peer.prefixes.some(({ address }) => familyOf(address) === familyOf(group))
     );
   }
 
-  probes(station: NodeId): boolean {
-    const realm = this.#context.table.neighbor(station)?.realm;
-    return realm !== undefined && this.#byRealm.get(realm)?.probes(station) === true;
+  probes(nodeId: NodeId): boolean {
+    const clusterId = this.#context.table.neighbor(nodeId)?.clusterId;
+    return clusterId !== undefined && this.#byCluster.get(clusterId)?.probes(nodeId) === true;
   }
 
   configure(peers: readonly PeerLink[]): void {
     const { table, settings, config } = this.#context;
-    const before = this.#byRealm;
-    this.#byRealm = new Map();
+    const before = this.#byCluster;
+    this.#byCluster = new Map();
     // Two clusters may use the same private addresses. Ours come first, and then the earlier peer's.
     const ours = [...settings.servers, ...settings.relays].flatMap(endpointsOf);
     const taken = new Set(
       [...ours, ...(config.outside?.gateway ? [config.outside.gateway] : [])].map(endpointKey),
     );
-    for (const { realm, identity, transit, relays, prefixes } of peers) {
+    for (const { clusterId, identity, transit, relays, prefixes } of peers) {
       const listed = listInfraNodes(identity, "relay", relays).map((relay) => {
         const endpoints = relay.endpoints.filter(
           (it) => !taken.has(endpointKey(it)) && taken.add(endpointKey(it)),
         );
         return { ...relay, endpoints };
       });
-      const members = before.get(realm) ?? new InfraSet(this.#context, this.#monitor, identity);
-      this.#byRealm.set(realm, members);
-      table.setRealm(realm, prefixes);
-      members.configure(listed, listed.length, { trusted: false, realm, transit });
+      const infraSet = before.get(clusterId) ?? new InfraSet(this.#context, this.#monitor, identity);
+      this.#byCluster.set(clusterId, infraSet);
+      table.setClusterPrefixes(clusterId, prefixes);
+      infraSet.configure(listed, listed.length, { trusted: false, clusterId, transit });
     }
     // These include what the table has kept from before a restart.
-    for (const realm of table.realms()) if (!this.#byRealm.has(realm)) table.setRealm(realm, []);
-    for (const { id, realm } of table.neighbors()) {
-      if (realm !== undefined && !this.#byRealm.get(realm)?.find(id))
-        table.setStanding(id, { trusted: false });
+    for (const clusterId of table.clusterIds())
+      if (!this.#byCluster.has(clusterId)) table.setClusterPrefixes(clusterId, []);
+    for (const { id, clusterId } of table.neighbors()) {
+      if (clusterId !== undefined && !this.#byCluster.get(clusterId)?.find(id))
+        table.setTrust(id, { trusted: false });
     }
   }
 }

@@ -16,7 +16,7 @@ import { GroupRouter } from "../multicast/group-router.ts";
 import type { Origin } from "../neighbor/arrival.ts";
 import { hash, InfraSet, type Known, listInfraNodes } from "../neighbor/infra-set.ts";
 import { tellMove } from "../neighbor/moves.ts";
-import { hasStanding, type Neighbor } from "../neighbor/neighbor.ts";
+import { isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
 import { claimedPrefix } from "../neighbor/redirection.ts";
 import { type LinkMessage, Role } from "../role.ts";
 import { RelayPeers } from "./peers.ts";
@@ -57,8 +57,8 @@ export class Relay extends Role {
     this.#servers = new InfraSet(this.context, this.monitor, String(options.id));
     this.#peers = new RelayPeers(this.context, this.monitor);
     this.groups = new GroupRouter(this.context, this.carrier(), {
-      audience: () => this.#peers.stations(),
-      serves: hasStanding,
+      audience: () => this.#peers.nodeIds(),
+      serves: isInfraNeighbor,
       passes: (from, to, group) => this.#passes(from, to, group),
     });
   }
@@ -91,8 +91,8 @@ export class Relay extends Role {
     return offers && Math.max(...offers.map(({ generation }) => generation));
   }
 
-  peerState(realm: number, relayId: number): { state: PathState; clockOffsetMs?: number } {
-    const id = this.#peers.stationOf(realm, relayId);
+  peerState(clusterId: number, relayId: number): { state: PathState; clockOffsetMs?: number } {
+    const id = this.#peers.nodeIdOf(clusterId, relayId);
     if (id === undefined) return { state: "probing" };
     return {
       state: this.monitor.state(id) ?? "probing",
@@ -132,11 +132,11 @@ export class Relay extends Role {
 
   protected onPathChange(id?: NodeId): void {
     if (id !== undefined && this.monitor.state(id) === "up") this.groups.greet();
-    const stations = [...this.#servers.all.map(({ station }) => station), ...this.#peers.stations()];
-    const realms = this.context.config.peers?.map(({ realm, identity }) => [realm, identity]);
+    const nodeIds = [...this.#servers.all.map(({ nodeId }) => nodeId), ...this.#peers.nodeIds()];
+    const clusters = this.context.config.peers?.map(({ clusterId, identity }) => [clusterId, identity]);
     const circumstances = JSON.stringify([
-      realms,
-      stations.map((it) => [it, this.monitor.state(it) === "down"]),
+      clusters,
+      nodeIds.map((it) => [it, this.monitor.state(it) === "down"]),
     ]);
     if (circumstances === this.#circumstances) return;
     this.#circumstances = circumstances;
@@ -176,14 +176,14 @@ export class Relay extends Role {
 
   protected onControl(origin: Origin, message: LinkMessage): void {
     const from = origin.neighbor;
-    if (!from || !hasStanding(from)) {
+    if (!from || !isInfraNeighbor(from)) {
       this.context.drop("unknown_neighbor");
     } else if (message.kind === "solicitation") {
       if (this.serving) this.monitor.answerProbe(origin, message);
     } else if (message.kind === "predirect" || message.kind === "redirect") {
       this.#passOn(from, message, origin);
-    } else if (message.kind === "unreachable" && from.realm !== undefined) {
-      const isItsOwn = this.context.table.inRealm(from.realm, message.quoted.destination);
+    } else if (message.kind === "unreachable" && from.clusterId !== undefined) {
+      const isItsOwn = this.context.table.inCluster(from.clusterId, message.quoted.destination);
       const to = isItsOwn
         ? this.nextHop(from, message.quoted.source)
         : void this.context.drop("forged_source");
@@ -195,15 +195,16 @@ export class Relay extends Role {
 
   /** What a peer cluster says must be about its own prefixes, and is marked as that cluster's word. */
   #passOn(from: Neighbor, message: Redirection, outer: OuterFields): void {
-    const { realm } = from;
+    const { clusterId } = from;
     const prefix = claimedPrefix(message);
-    if (realm !== undefined && !(prefix && this.context.table.realmCovers(realm, prefix)))
+    if (clusterId !== undefined && !(prefix && this.context.table.clusterCovers(clusterId, prefix)))
       return void this.context.drop("forged_source");
     // Only an exchange within the link has route information: a peer's Relay may not know to check it.
     const to = this.nextHop(from, embeddedAddress(message.destination));
-    const routes = realm === undefined && to?.realm === undefined ? message.options.routes : undefined;
+    const routes =
+      clusterId === undefined && to?.clusterId === undefined ? message.options.routes : undefined;
     if (to)
-      this.control.send(to.id, { ...message, options: { ...message.options, realm, routes } }, { outer });
+      this.control.send(to.id, { ...message, options: { ...message.options, clusterId, routes } }, { outer });
   }
 
   /** The newest generation wins; then a neighbor that answers probes; then the nearest; then a hash, for the load. */
@@ -230,24 +231,27 @@ export class Relay extends Role {
     const generation = Math.max(...this.#candidates(prefix).map((candidate) => candidate.generation));
     for (const offer of this.#offers.get(prefix) ?? []) {
       const server = offer.generation < generation ? this.#byId.get(offer.serverId) : undefined;
-      if (server) tellMove(this.context, this.control, server.station, { prefix, generation });
+      if (server) tellMove(this.context, this.control, server.nodeId, { prefix, generation });
     }
   }
 
   #passes(from: Neighbor, to: Neighbor, group: Address): boolean {
-    const realms = [from.realm, to.realm].filter((realm) => realm !== undefined);
-    if (!hasStanding(from) || !realms.every((realm) => this.#peers.sharesGroup(realm, group))) return false;
-    return realms.length < 2 || (from.realm !== to.realm && from.transit === true && to.transit === true);
+    const clusters = [from.clusterId, to.clusterId].filter((clusterId) => clusterId !== undefined);
+    if (!isInfraNeighbor(from) || !clusters.every((clusterId) => this.#peers.sharesGroup(clusterId, group)))
+      return false;
+    return (
+      clusters.length < 2 || (from.clusterId !== to.clusterId && from.transit === true && to.transit === true)
+    );
   }
 
   #candidates(prefix: Prefix): Candidate[] {
     const own = (this.#offers.get(prefix) ?? []).map(({ serverId, generation }) => ({
-      neighbor: this.#byId.get(serverId)?.station,
+      neighbor: this.#byId.get(serverId)?.nodeId,
       generation,
       hops: 0,
     }));
-    const foreign = (this.#peerOffers.get(prefix) ?? []).map(({ realm, relayId, ...rest }) => ({
-      neighbor: this.#peers.stationOf(realm, relayId),
+    const foreign = (this.#peerOffers.get(prefix) ?? []).map(({ clusterId, relayId, ...rest }) => ({
+      neighbor: this.#peers.nodeIdOf(clusterId, relayId),
       ...rest,
     }));
     return [...own, ...foreign];

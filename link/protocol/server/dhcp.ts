@@ -19,7 +19,7 @@ import {
 import type { Holder, LeaseAnswer, Requester } from "../model.ts";
 import type { Origin } from "../neighbor/arrival.ts";
 import { type Listed, listInfraNodes } from "../neighbor/infra-set.ts";
-import { hasStanding, type Via } from "../neighbor/neighbor.ts";
+import { isInfraNeighbor, type Via } from "../neighbor/neighbor.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 import type { ServerBindings } from "./bindings.ts";
 import type { Hubs } from "./hubs.ts";
@@ -69,7 +69,7 @@ export class ServerDhcp {
     const handover = type === "release" && aero.handover;
     if (isFromServer(type) || (forAnother && !handover)) return void context.drop("unexpected");
     const named = context.table.neighbor(origin.sender);
-    if (named && hasStanding(named)) return void context.drop("unexpected");
+    if (named && isInfraNeighbor(named)) return void context.drop("unexpected");
     const holder = holderOf(message);
     if (!holder || !aero.client || (type === "solicit" && !message.rapidCommit))
       return void context.drop("unsupported");
@@ -78,7 +78,7 @@ export class ServerDhcp {
       client: aero.client,
       from: proxiedFor?.from ?? origin.peer,
       holder,
-      station: proxiedFor?.station ?? origin.sender,
+      nodeId: proxiedFor?.nodeId ?? origin.sender,
       proven: origin.proven && proxiedFor?.proven !== false,
     };
     const question = questionOf(requester, message);
@@ -171,12 +171,12 @@ export class ServerDhcp {
       associations: prefixAssociations(prefixes),
       aero: { client, handover: true },
     };
-    this.#control.send(server.station, vouched, { via });
+    this.#control.send(server.nodeId, vouched, { via });
   }
 
   #isServer({ proven, sender, peer }: Origin): boolean {
-    return this.#servers().some(({ station, endpoints }) =>
-      proven ? station === sender : endpoints.some((each) => sameEndpoint(each, peer)),
+    return this.#servers().some(({ nodeId, endpoints }) =>
+      proven ? nodeId === sender : endpoints.some((each) => sameEndpoint(each, peer)),
     );
   }
 

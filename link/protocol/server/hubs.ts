@@ -75,14 +75,14 @@ export class Hubs {
   }
 
   /** Returns false, and never calls `done`, if there is no Hub to ask. */
-  ask({ sender: station, proven, peer: from }: Origin, request: DhcpMessage, done: Done): boolean {
+  ask({ sender: nodeId, proven, peer: from }: Origin, request: DhcpMessage, done: Done): boolean {
     const holder = holderOf(request);
     const hub = holder && !this.#questions.has(holder.id) ? this.#choose() : undefined;
     if (!holder || !hub) return false;
     const addressed = { destination: infraAddress(hub.id), serverId: undefined };
-    const message = { ...request, ...addressed, proxiedFor: { station, proven, from } };
+    const message = { ...request, ...addressed, proxiedFor: { nodeId, proven, from } };
     hub.usedAt = this.#context.now;
-    this.#questions.set(holder.id, { hub, client: station, message, askedAt: hub.usedAt, done });
+    this.#questions.set(holder.id, { hub, client: nodeId, message, askedAt: hub.usedAt, done });
     this.repeat(holder);
     return true;
   }
@@ -90,14 +90,14 @@ export class Hubs {
   /** The Client's repeats make up for loss on both legs. */
   repeat({ id }: Holder): void {
     const question = this.#questions.get(id);
-    if (question) this.#control.send(question.hub.station, question.message);
+    if (question) this.#control.send(question.hub.nodeId, question.message);
   }
 
   /** Returns false if it answers nothing that we have asked. */
   hear(origin: Origin, reply: DhcpMessage): boolean {
     const id = holderOf(reply)?.id ?? "";
     const question = this.#questions.get(id);
-    if (!question || question.hub.station !== origin.neighbor?.id) return false;
+    if (!question || question.hub.nodeId !== origin.neighbor?.id) return false;
     if (question.message.transaction !== reply.transaction) return false;
     const answer = answerOf(reply);
     this.#questions.delete(id);
@@ -110,7 +110,7 @@ export class Hubs {
   /** Call it every second, and when a path has changed. */
   review(): void {
     const { now } = this.#context;
-    const isDown = ({ station }: Hub): boolean => this.#monitor.state(station) === "down";
+    const isDown = ({ nodeId }: Hub): boolean => this.#monitor.state(nodeId) === "down";
     for (const [id, { hub, askedAt, done }] of this.#questions) {
       if (!isDown(hub) && now - askedAt < ANSWER_TIMEOUT_MS) continue;
       this.#questions.delete(id);
@@ -122,7 +122,7 @@ export class Hubs {
     for (const hub of this.#hubs.values()) {
       if (isDown(hub)) this.#announceFailure(hub);
       if (now - hub.usedAt < IDLE_MS) continue;
-      this.#hubs.delete(hub.station);
+      this.#hubs.delete(hub.nodeId);
       hub.release();
     }
   }
@@ -142,20 +142,20 @@ export class Hubs {
   #choose(): Hub | undefined {
     const { table, settings, now } = this.#context;
     const others = listInfraNodes(settings.identity, "server", settings.servers).filter(
-      ({ id, station }) => id !== this.#ownId && this.#monitor.state(station) !== "down",
+      ({ id, nodeId }) => id !== this.#ownId && this.#monitor.state(nodeId) !== "down",
     );
     const server = others[(this.#ownId + this.#deferrals) % others.length];
     if (!server) return undefined;
-    const { station } = server;
-    const hub = this.#hubs.get(station) ?? {
+    const { nodeId } = server;
+    const hub = this.#hubs.get(nodeId) ?? {
       ...server,
-      release: table.retain(station),
+      release: table.retain(nodeId),
       clients: new Set(),
       usedAt: now,
     };
-    this.#hubs.set(station, hub);
-    this.#monitor.fix(station, server.endpoints);
-    this.#monitor.watch(station, infraAddress(server.id));
+    this.#hubs.set(nodeId, hub);
+    this.#monitor.fix(nodeId, server.endpoints);
+    this.#monitor.watch(nodeId, infraAddress(server.id));
     return hub;
   }
 }

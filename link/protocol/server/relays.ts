@@ -10,7 +10,7 @@ import type { PathMonitor } from "../paths/monitor.ts";
 const RELAYS_PER_SERVER = 2;
 
 interface Shard {
-  readonly members: InfraSet;
+  readonly infraSet: InfraSet;
   readonly prefixes: readonly Prefix[];
 }
 
@@ -28,8 +28,8 @@ export class ServerRelays {
     this.#all = this.#newSet();
   }
 
-  get stations(): NodeId[] {
-    return this.#all.all.map(({ station }) => station);
+  get nodeIds(): NodeId[] {
+    return this.#all.all.map(({ nodeId }) => nodeId);
   }
 
   has(id: NodeId): boolean {
@@ -37,7 +37,7 @@ export class ServerRelays {
   }
 
   probes(id: NodeId): boolean {
-    return this.#sets().some((members) => members.probes(id));
+    return this.#sets().some((infraSet) => infraSet.probes(id));
   }
 
   /** Takes over the routes to Relays that the table held before a restart, and returns their prefixes. */
@@ -55,7 +55,7 @@ export class ServerRelays {
     this.#shards = new Map(
       relaySets.map(({ set, prefixes }) => [
         set,
-        { members: former.get(set)?.members ?? this.#newSet(), prefixes },
+        { infraSet: former.get(set)?.infraSet ?? this.#newSet(), prefixes },
       ]),
     );
     // While the Relays that are leaving are still trusted, by which their routes are known.
@@ -63,13 +63,13 @@ export class ServerRelays {
       relaySets.some(
         (it) =>
           it.prefixes.some((each) => samePrefix(each, prefix)) &&
-          listed.some(({ id, station }) => it.relays.includes(id) && station === this.#relayFor(prefix)),
+          listed.some(({ id, nodeId }) => it.relays.includes(id) && nodeId === this.#relayFor(prefix)),
       );
     for (const prefix of this.#routed)
       if (this.#relayFor(prefix) && !isHeld(prefix)) this.#context.table.deleteRoute(prefix);
     this.#routed = relaySets.flatMap(({ prefixes }) => prefixes);
     for (const { set, relays: ids } of relaySets)
-      this.#shards.get(set)?.members.configure(
+      this.#shards.get(set)?.infraSet.configure(
         listed.filter(({ id }) => ids.includes(id)),
         RELAYS_PER_SERVER,
       );
@@ -79,9 +79,9 @@ export class ServerRelays {
   }
 
   choose(): void {
-    for (const members of this.#sets()) members.choose();
+    for (const infraSet of this.#sets()) infraSet.choose();
     const [relay] = this.#all.chosen;
-    if (relay) this.#context.table.setDefault(relay.station);
+    if (relay) this.#context.table.setDefault(relay.nodeId);
     this.#route();
   }
 
@@ -89,7 +89,7 @@ export class ServerRelays {
   review(): boolean {
     // A Client may have had a whole service prefix, whose route went with its lease.
     this.#route();
-    return this.#sets().filter((members) => members.review()).length > 0;
+    return this.#sets().filter((infraSet) => infraSet.review()).length > 0;
   }
 
   #route(): void {
@@ -99,8 +99,8 @@ export class ServerRelays {
         prefixes.some((it) => samePrefix(it, prefix)),
       );
       const present = this.#relayFor(prefix);
-      const [first] = sets.flatMap(({ members }) => members.chosen);
-      const neighbor = first?.station ?? present ?? sets[0]?.members.all[0]?.station;
+      const [first] = sets.flatMap(({ infraSet }) => infraSet.chosen);
+      const neighbor = first?.nodeId ?? present ?? sets[0]?.infraSet.all[0]?.nodeId;
       if (!neighbor || neighbor === present || (table.route(prefix) && !present)) continue;
       table.setRoute(now, {
         kind: "neighbor",
@@ -120,6 +120,6 @@ export class ServerRelays {
   }
 
   #sets(): InfraSet[] {
-    return [this.#all, ...this.#shards.values().map(({ members }) => members)];
+    return [this.#all, ...this.#shards.values().map(({ infraSet }) => infraSet)];
   }
 }

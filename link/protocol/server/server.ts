@@ -50,7 +50,7 @@ export class Server extends Role {
     this.#bindings = new ServerBindings(context, this.control, this.#neighbors);
     this.groups = new GroupRouter(context, this.carrier(), {
       // Every Relay, since each sender's Server has its own choice of one.
-      audience: () => this.#relays.stations,
+      audience: () => this.#relays.nodeIds,
       serves: ({ id, trusted }) => !trusted && context.table.isForwardedTo(id),
       passes: (from) => from.trusted || context.table.isForwardedTo(from.id),
     });
@@ -71,7 +71,7 @@ export class Server extends Role {
   answer(now: Millis, question: LeaseQuestion, answer: LeaseAnswer): Effect[] {
     return this.context.step(now, () => {
       if (!this.#statics.answer(question, answer)) this.#dhcp.answer(question, answer);
-      if (question.requester.station) this.#tenancy.review(question.requester.station);
+      if (question.requester.nodeId) this.#tenancy.review(question.requester.nodeId);
     });
   }
 
@@ -171,7 +171,7 @@ export class Server extends Role {
       links,
       generation: route.generation,
       routes: this.#vouchForRoutes(from.id, message.options.routes),
-      station: from.id,
+      nodeId: from.id,
       credential: authenticator.credentialOf(from.id),
       introduction: environment.introduction?.(from.id),
     };
@@ -225,10 +225,10 @@ export class Server extends Role {
     const { context } = this;
     const sighting = sightingOf(context, predirect);
     // A Client of another cluster does not know us, and would not take us for a Server.
-    if (sighting?.realm !== 0) return void context.drop("unexpected");
-    const isOwnClient = this.#clientRoute(sighting.subject)?.neighbor === sighting.station;
+    if (sighting?.clusterId !== 0) return void context.drop("unexpected");
+    const isOwnClient = this.#clientRoute(sighting.subject)?.neighbor === sighting.nodeId;
     if (!isOwnClient && !this.#neighbors.learn(sighting, "accept")) return;
-    const options = { generation, station: context.keyring.self };
+    const options = { generation, nodeId: context.keyring.self };
     this.control.send(from.id, redirectFor(context, predirect, prefix, options));
   }
 

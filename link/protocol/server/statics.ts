@@ -26,12 +26,12 @@ export class ServerStatics {
   }
 
   hear(origin: Origin): void {
-    const { sender: station, proven, peer: from } = origin;
-    const terms = proven ? this.#context.keyring.find(station)?.terms : undefined;
+    const { sender: nodeId, proven, peer: from } = origin;
+    const terms = proven ? this.#context.keyring.find(nodeId)?.terms : undefined;
     if (!terms) return;
     for (const { holderId: id, prefix } of terms.staticLeases) {
-      if (this.#busyHolders.has(id) || this.#bindings.has(id, station, prefix)) continue;
-      const requester = { client: terms.name, holder: { id }, from, station, proven };
+      if (this.#busyHolders.has(id) || this.#bindings.has(id, nodeId, prefix)) continue;
+      const requester = { client: terms.name, holder: { id }, from, nodeId, proven };
       const question = { operation: "confirm", requester, prefixes: [prefix] } as const;
       this.#busyHolders.add(id);
       this.#open.set(question, origin);

@@ -2,7 +2,7 @@
 import type { EnrolmentId } from "../../trust/keyring.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Context } from "../context.ts";
-import { hasStanding } from "../neighbor/neighbor.ts";
+import { isInfraNeighbor } from "../neighbor/neighbor.ts";
 import type { NeighborCache } from "../neighbor/neighbor-cache.ts";
 import type { ServerBindings } from "./bindings.ts";
 
@@ -39,7 +39,7 @@ export class ServerTenancy {
   review(id: NodeId): void {
     const { table, keyring, authenticator } = this.#context;
     const neighbor = table.neighbor(id);
-    if (!neighbor || hasStanding(neighbor)) return;
+    if (!neighbor || isInfraNeighbor(neighbor)) return;
     const [before, enrolment] = [this.#enrolments.get(id), keyring.find(id)?.enrolment];
     const isStranger = keyring.mode === "required" && enrolment === undefined && table.isForwardedTo(id);
     if (isStranger || (before !== undefined && before !== enrolment) || authenticator.isRevoked(id))

@@ -152,7 +152,7 @@ export class ClientRuntime extends RoleRuntime<Client> {
       .map(({ id, peer, state }) => ({ id, address: formatEndpoint(this.realEndpoint(peer)), state }));
     const clockTrouble = this.role
       .servers()
-      .map(({ id, station }) => judgeClock(this.role.authenticator.clockOffsetMs(station), `Server ${id}`))
+      .map(({ id, nodeId }) => judgeClock(this.role.authenticator.clockOffsetMs(nodeId), `Server ${id}`))
       .find(Boolean);
     return { servers, underlays: this.describeUnderlays(), clockTrouble, dataPath: this.#dataPath() };
   }
@@ -222,7 +222,7 @@ export class ClientRuntime extends RoleRuntime<Client> {
 
   protected readings(): Readings {
     const servers = this.role.servers();
-    const offsets = servers.map(({ station }) => this.role.authenticator.clockOffsetMs(station) ?? 0);
+    const offsets = servers.map(({ nodeId }) => this.role.authenticator.clockOffsetMs(nodeId) ?? 0);
     return {
       serversReachable: servers.filter(({ state }) => state === "up").length,
       clockOffset: Math.max(0, ...offsets.map(Math.abs)) / 1000,

@@ -150,13 +150,13 @@ export class RoleInspector {
     while (!isSettled() && monotonicMillis() < deadline) await sleep(pollMs);
   }
 
-  #describe({ id, realm, choice, format }: Neighbor, dscp = 0): NeighborView {
+  #describe({ id, clusterId, choice, format }: Neighbor, dscp = 0): NeighborView {
     const { role, table } = this.#station;
-    const { probes = [], state = "probing", realm: introducedBy } = role.pathsTo(id) ?? {};
+    const { probes = [], state = "probing", clusterId: introducedBy } = role.pathsTo(id) ?? {};
     const mask = choice[dscp] ?? 0;
     return {
       id,
-      realm: realm ?? (introducedBy || undefined),
+      realm: clusterId ?? (introducedBy || undefined),
       state: state === "probing" && !probes.some(({ isProbed }) => isProbed) ? "idle" : state,
       isDefault: table.defaultNeighbor?.id === id,
       format: format && (format === "slow" ? "userspace" : "kernel"),

@@ -79,7 +79,13 @@ export class KernelMirror implements TableMirror {
     this.#maps = maps;
     if (!maps || station?.role !== ROLES[role] || station.protocol !== this.#protocol) {
       maps?.removeRole(port);
-      return { neighbors: [], routes: [], grants: [], realms: new Map(), defaultNeighbor: undefined };
+      return {
+        neighbors: [],
+        routes: [],
+        grants: [],
+        clusterPrefixes: new Map(),
+        defaultNeighbor: undefined,
+      };
     }
 
     const neighbors = this.#neighbors.load(maps);
@@ -103,7 +109,7 @@ export class KernelMirror implements TableMirror {
           const neighbor = idOf(number);
           return neighbor ? { source: { address: source, length }, neighbor } : [];
         }),
-      realms: new Map(this.#realms),
+      clusterPrefixes: new Map(this.#realms),
       defaultNeighbor: idOf(station.defaultNeighbor),
     };
   }
@@ -137,7 +143,7 @@ export class KernelMirror implements TableMirror {
       const now = monotonicMillis();
       this.#writeReceivers();
       this.#neighbors.refresh(true);
-      for (const [realm, prefixes] of this.#realms) this.setRealm(realm, prefixes);
+      for (const [realm, prefixes] of this.#realms) this.setClusterPrefixes(realm, prefixes);
       for (const route of table.routes()) this.setRoute(route, { forwardedAt: now, acceptedAt: now });
       for (const grant of table.grants()) this.setGrant(grant);
     }
@@ -164,7 +170,7 @@ export class KernelMirror implements TableMirror {
     this.#writeStation();
   }
 
-  setRealm(realm: number, prefixes: readonly Prefix[]): void {
+  setClusterPrefixes(realm: number, prefixes: readonly Prefix[]): void {
     const kept = new Set(prefixes.map(prefixKey));
     const gone = this.#realms.get(realm)?.filter((prefix) => !kept.has(prefixKey(prefix))) ?? [];
     if (prefixes.length > 0) this.#realms.set(realm, prefixes);

@@ -106,13 +106,13 @@ export class KernelNeighbors {
   }
 
   #store(known: Known): void {
-    const { id, trusted, realm, transit, paths, choice, format } = known.neighbor;
+    const { id, trusted, clusterId, transit, paths, choice, format } = known.neighbor;
     this.#write((maps) => {
       const ways = this.#waysOf(known);
       const stored = {
         id: Buffer.from(id, "hex"),
         trusted,
-        realm,
+        realm: clusterId,
         transit,
         choice: Buffer.from(choice),
         paths: paths.map((path, index) => encodePath(path, ways[index])),
@@ -180,7 +180,7 @@ function decodeNeighbor({ id, trusted, realm, transit, choice, paths: slots }: S
   return {
     id: first && id.every((byte) => byte === 0) ? endpointId(first.peer) : id.toString("hex"),
     trusted,
-    ...(realm !== 0 && { realm, transit }),
+    ...(realm !== 0 && { clusterId: realm, transit }),
     paths,
     choice: Uint8Array.from(choice),
   };

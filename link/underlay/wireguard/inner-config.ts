@@ -47,7 +47,7 @@ export function innerConfig(real: RoleConfig): InnerConfig {
     },
     peers: real.peers?.map((peer) => ({ ...peer, relays: move(peer.identity, "relay", peer.relays) })),
     outside: outside?.gateway
-      ? { gateway: { ...outside.gateway, address: innerAddress(outside.gateway.station, ONLY_LINK.linkId) } }
+      ? { gateway: { ...outside.gateway, address: innerAddress(outside.gateway.nodeId, ONLY_LINK.linkId) } }
       : outside,
     statics: statics && {
       own: statics.own,

@@ -31,7 +31,7 @@ export function keyOffer(kind: KeyOffer["kind"], contact: Contact): NdMessage {
 
 /** A whole UDP payload. */
 export function signKeyOffer(authenticator: Authenticator, offer: NdMessage, to: NodeId): Buffer {
-  return frame(authenticator, authenticator.seal(authenticator.dialect.build(offer), to));
+  return frame(authenticator, authenticator.sign(authenticator.dialect.build(offer), to));
 }
 
 function frame({ dialect }: Authenticator, sealed: Buffer): Buffer {
@@ -48,7 +48,7 @@ export function openKeyOffer(authenticator: Authenticator, payload: Buffer): Key
   const isNeighborMessage = message?.kind === "solicitation" || message?.kind === "advertisement";
   if (!isNeighborMessage || !(message.options.introduction || isNotice)) return drop("unencrypted");
 
-  const opened = authenticator.open(packet);
+  const opened = authenticator.verify(packet);
   if (opened.kind === "drop")
     return { ...opened, notice: opened.notice && frame(authenticator, opened.notice) };
   if (opened.kind === "noted") return opened;

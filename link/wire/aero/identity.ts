@@ -1,5 +1,6 @@
 /** The names by which stations know each other. */
 import { createHash } from "node:crypto";
+import type { Family } from "../ip/address.ts";
 
 export type RoleName = "client" | "server" | "relay";
 
@@ -12,4 +13,9 @@ export const NODE_ID_BYTES = 16;
 export function nodeId(linkIdentity: string, role: RoleName, name: string | number): NodeId {
   const digest = createHash("sha256").update(`${linkIdentity}/${role}/${name}`).digest();
   return digest.toString("hex", 0, NODE_ID_BYTES);
+}
+
+/** A host has one lease holder ID for each family, so it gets the same prefixes whenever it returns. */
+export function hostHolderId(enrolledName: string, family: Family): string {
+  return createHash("sha256").update(`${enrolledName}/${family}`).digest("hex").slice(0, 32);
 }

@@ -36,8 +36,8 @@ export interface SignatureBlock extends Stamp {
 }
 
 export interface Signed {
-  readonly kind: "sealed";
-  readonly seal: SignatureBlock;
+  readonly kind: "signed";
+  readonly block: SignatureBlock;
   /** The message as it was before it was sealed. */
   readonly packet: IpPacket;
   readonly signed: Buffer;
@@ -48,8 +48,8 @@ export interface Signed {
 /** Where in a message the seal goes. */
 export interface Envelope {
   /** `sign` gets the bytes to sign. Without it, the seal only names the sender. */
-  addSignature(packet: IpPacket, seal: SignatureBlock, sign?: (signed: Buffer) => Buffer): Buffer;
-  removeSignature(packet: IpPacket): Signed | { readonly kind: "unsealed" } | Drop;
+  addSignature(packet: IpPacket, block: SignatureBlock, sign?: (signed: Buffer) => Buffer): Buffer;
+  removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } | Drop;
 }
 
 export const EPOCH_BYTES = 8;
@@ -92,30 +92,30 @@ export function isControl({ source }: IpPacket): boolean {
 }
 
 /** With zeros for the signature. */
-export function buildSignatureBody(seal: SignatureBlock, signed: boolean): Buffer {
+export function buildSignatureBody(block: SignatureBlock, signed: boolean): Buffer {
   const body = Buffer.alloc(AT.end);
-  body.writeUInt8((signed ? FLAG.signed : 0) | (seal.notice ? FLAG.notice : 0), AT.flags);
-  body.write(seal.sender, AT.sender, "hex");
-  body.write(seal.receiver, AT.receiver, "hex");
-  writeStamp(body, AT.stamp, seal);
-  body.writeUIntBE(seal.sequence, AT.sequence, UINT48_BYTES);
-  writeStamp(body, AT.echo, seal.echo);
-  seal.keyHint.copy(body, AT.keyHint);
-  seal.nextKey.copy(body, AT.nextKey);
+  body.writeUInt8((signed ? FLAG.signed : 0) | (block.notice ? FLAG.notice : 0), AT.flags);
+  body.write(block.sender, AT.sender, "hex");
+  body.write(block.receiver, AT.receiver, "hex");
+  writeStamp(body, AT.stamp, block);
+  body.writeUIntBE(block.sequence, AT.sequence, UINT48_BYTES);
+  writeStamp(body, AT.echo, block.echo);
+  block.keyHint.copy(body, AT.keyHint);
+  block.nextKey.copy(body, AT.nextKey);
   return body;
 }
 
 export function addSignature(
   packet: IpPacket,
-  seal: SignatureBlock,
+  block: SignatureBlock,
   sign?: (signed: Buffer) => Buffer,
 ): Buffer {
-  const body = buildSignatureBody(seal, sign !== undefined);
+  const body = buildSignatureBody(block, sign !== undefined);
   sign?.(signedBytes(packet, body)).copy(body, AT.signature);
   return finish(packet, Buffer.concat([packet.bytes, headerFor(packet), body]));
 }
 
-export function removeSignature(packet: IpPacket): Signed | { readonly kind: "unsealed" } | Drop {
+export function removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } | Drop {
   const header = headerFor(packet);
   const size = header.length + AT.end;
   const { bytes, payload } = packet;
@@ -124,18 +124,18 @@ export function removeSignature(packet: IpPacket): Signed | { readonly kind: "un
     payload.length < size + (udp ? UDP : ICMP).headerBytes ||
     !payload.subarray(-size, -AT.end).equals(header)
   )
-    return { kind: "unsealed" };
+    return { kind: "unsigned" };
   if (checksumOf(packet, payload) !== 0) return drop("bad_checksum");
   const inner = parseIp(finish(packet, Buffer.from(bytes.subarray(0, -size))));
   if (inner.kind === "drop") return inner;
 
   const body = payload.subarray(-AT.end);
-  return { kind: "sealed", ...parseSignatureBody(body), packet: inner, signed: signedBytes(inner, body) };
+  return { kind: "signed", ...parseSignatureBody(body), packet: inner, signed: signedBytes(inner, body) };
 }
 
-export function parseSignatureBody(body: Buffer): Pick<Signed, "seal" | "signature"> {
+export function parseSignatureBody(body: Buffer): Pick<Signed, "block" | "signature"> {
   const flags = body.readUInt8(AT.flags);
-  const seal = {
+  const block = {
     sender: body.toString("hex", AT.sender, AT.receiver),
     receiver: body.toString("hex", AT.receiver, AT.stamp),
     ...readStamp(body, AT.stamp),
@@ -145,7 +145,7 @@ export function parseSignatureBody(body: Buffer): Pick<Signed, "seal" | "signatu
     keyHint: body.subarray(AT.keyHint, AT.nextKey),
     nextKey: body.subarray(AT.nextKey, AT.reserved),
   };
-  return { seal, signature: flags & FLAG.signed ? body.subarray(AT.signature) : undefined };
+  return { block, signature: flags & FLAG.signed ? body.subarray(AT.signature) : undefined };
 }
 
 function headerFor({ protocol }: IpPacket): Buffer {

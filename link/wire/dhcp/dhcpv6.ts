@@ -67,7 +67,7 @@ export interface DhcpMessage {
   /** On an AERO link: the type of the option in which it rides inside an RS or RA. Unset: it goes in UDP. */
   readonly optionType?: number;
   /** On an OMNI link: the Client whose message a first-hop Server is passing on to a Hub. */
-  readonly proxiedFor?: { readonly station: string; readonly proven: boolean; readonly from: Endpoint };
+  readonly proxiedFor?: { readonly nodeId: string; readonly proven: boolean; readonly from: Endpoint };
 }
 
 /** A message with no IP and UDP headers, as a relay agent carries it. */

@@ -36,9 +36,9 @@ export interface NdOptions {
   /** Ours: a number that a Server draws when it starts, so that Clients notice a restart. */
   readonly session?: number;
   /** Ours: the peer cluster that a Predirect or Redirect came from, written by the Relay that took it in. */
-  readonly realm?: number;
+  readonly clusterId?: number;
   /** Ours: the station that holds a Predirect's or Redirect's prefix, as 32 hex digits. Its Server writes it. */
-  readonly station?: string;
+  readonly nodeId?: string;
   /** Ours: that station's signing keys, likewise. */
   readonly credential?: Buffer;
   /** Ours: what that station's encryption needs others to know. */
@@ -69,9 +69,9 @@ const TYPE = {
 const EXTENSIONS = [
   ["generation", 1],
   ["session", 2],
-  ["realm", 3],
+  ["clusterId", 3],
 ] as const;
-const CODE = { station: 4, observed: 5, credential: 6, introduction: 7 } as const;
+const CODE = { nodeId: 4, observed: 5, credential: 6, introduction: 7 } as const;
 const OPAQUE = ["credential", "introduction"] as const;
 const OPAQUE_FIXED_BYTES = 6;
 const MAX_OPAQUE_BYTES = 256;
@@ -142,10 +142,10 @@ function readOption(option: Buffer, into: Draft): boolean {
 function readExtension(option: Buffer, into: Draft): boolean {
   const code = option[2];
   for (const [name, known] of EXTENSIONS) if (code === known) into[name] = option.readUInt32BE(4);
-  if (code === CODE.station || code === CODE.observed) {
+  if (code === CODE.nodeId || code === CODE.observed) {
     if (option.length !== 3 * UNIT) return false;
     const endpoint = { port: option.readUInt16BE(6), address: readAddress(option, UNIT) };
-    if (code === CODE.station) into.station = option.toString("hex", UNIT);
+    if (code === CODE.nodeId) into.nodeId = option.toString("hex", UNIT);
     else into.observed = { endpoint, known: option[3] === 1 };
   }
   const name = OPAQUE.find((each) => CODE[each] === code);
@@ -190,7 +190,7 @@ export function buildNdOptions(
 }
 
 function buildExtensions(options: NdOptions): Buffer[] {
-  const { station, observed } = options;
+  const { nodeId, observed } = options;
   const parts: Buffer[] = [];
   const add = (code: number, offset: number, body: Buffer): Buffer => {
     const option = withBody(TYPE.experiment, offset, body);
@@ -198,7 +198,7 @@ function buildExtensions(options: NdOptions): Buffer[] {
     parts.push(option);
     return option;
   };
-  if (station !== undefined) add(CODE.station, UNIT, Buffer.from(station, "hex"));
+  if (nodeId !== undefined) add(CODE.nodeId, UNIT, Buffer.from(nodeId, "hex"));
   if (observed) {
     const option = add(CODE.observed, UNIT, addressBytes(observed.endpoint.address, 6));
     option.writeUInt8(Number(observed.known), 3);

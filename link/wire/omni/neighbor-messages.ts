@@ -16,7 +16,7 @@ import { solicitedNodeAddress } from "./address.ts";
 import { buildExtensions, parseExtensions } from "./extensions.ts";
 import { describeLinks, linksIn } from "./links.ts";
 import { NA_FLAG, type OmniMessage } from "./message.ts";
-import { naming, type SubOption, stationIn, valuesOf } from "./sub-options.ts";
+import { naming, nodeIdIn, type SubOption, valuesOf } from "./sub-options.ts";
 
 const ADDRESS_BYTES = 16;
 const MAX_TRIGGER_BYTES = 64;
@@ -54,12 +54,12 @@ export function toNeighborMessage(message: NdMessage): OmniMessage {
 }
 
 function describe(options: NdOptions, subject: Address | undefined): SubOption[] {
-  const { links = [], adaptation = {}, observed, station, redirected } = options;
+  const { links = [], adaptation = {}, observed, nodeId, redirected } = options;
   const attributes = describeLinks(links);
   const subOptions = subOptionsOf(adaptation, attributes[0]);
   for (const value of attributes) subOptions.push({ kind: "attributes", value });
   if (observed) subOptions.push({ kind: "origin", value: observed.endpoint });
-  if (station) subOptions.push(naming(station));
+  if (nodeId) subOptions.push(naming(nodeId));
   const extensions = buildExtensions({
     ...options,
     known: observed?.known,
@@ -76,15 +76,15 @@ export function fromNeighborMessage(message: OmniMessage): NdMessage | Drop {
   const standard = parseNdOptions(Buffer.concat(message.others));
   if (standard.kind === "drop") return standard;
   const extensions = parseExtensions(subOptions);
-  const { generation, session, realm, credential, introduction, trigger, known = false } = extensions;
+  const { generation, session, clusterId, credential, introduction, trigger, known = false } = extensions;
   const [origin] = valuesOf(subOptions, "origin");
   const links = linksIn(subOptions, extensions.links);
   const options: NdOptions = {
-    ...{ generation, session, realm, credential, introduction },
+    ...{ generation, session, clusterId, credential, introduction },
     nonce: standard.options.nonce,
     timestamp: standard.options.timestamp,
     links: links.length > 0 ? links : undefined,
-    station: stationIn(subOptions),
+    nodeId: nodeIdIn(subOptions),
     observed: origin && { endpoint: origin, known },
     redirected: trigger,
     adaptation: adaptationIn(message, extensions),

@@ -27,7 +27,7 @@ import { buildExtensions, parseExtensions } from "./extensions.ts";
 import { attributesOf, linksIn } from "./links.ts";
 import { type OmniMessage, RA_PROXIED } from "./message.ts";
 import { NO_SYNCHRONIZATION } from "./option.ts";
-import { NODE_ID, naming, type SubOption, stationIn, UUID_BYTES, valuesOf } from "./sub-options.ts";
+import { NODE_ID, naming, nodeIdIn, type SubOption, UUID_BYTES, valuesOf } from "./sub-options.ts";
 
 export const ROUTER_SECONDS = 600; // The example of §15.
 /** Stands in for a length that the Client leaves to the pool, since 0 would release. */
@@ -53,7 +53,7 @@ function toSolicitation(message: DhcpMessage, { link }: Sender): OmniMessage {
   ];
   if (aero.handover && addressee)
     subOptions.push({ kind: "departure", value: { firstHop: addressee, hub: addressee } });
-  if (proxiedFor) subOptions.push(naming(proxiedFor.station), { kind: "origin", value: proxiedFor.from });
+  if (proxiedFor) subOptions.push(naming(proxiedFor.nodeId), { kind: "origin", value: proxiedFor.from });
   const prefixLength = type === "release" ? 0 : prefix ? familyLength(prefix) : USUAL_LENGTH;
   return {
     kind: "rs",
@@ -111,7 +111,7 @@ export function fromRouterMessage(message: OmniMessage): DhcpMessage | Drop {
     const registrationReply = link && origin && { linkId: link.linkId, observed: origin, servicePrefixes };
     return { ...common, source, destination, aero: { ...aero, registrationReply } };
   }
-  const station = stationIn(subOptions);
+  const nodeId = nodeIdIn(subOptions);
   return {
     ...common,
     source: PREFIX_SOLICITATION_ADDRESS,
@@ -121,7 +121,7 @@ export function fromRouterMessage(message: OmniMessage): DhcpMessage | Drop {
       registration: link && { linkId: link.linkId, preferences: link.preferences },
       deletedLinks: deletedLinks && Array.from(deletedLinks, (index) => index - 1),
     },
-    ...(station && origin && { proxiedFor: { station, proven, from: origin } }),
+    ...(nodeId && origin && { proxiedFor: { nodeId, proven, from: origin } }),
   };
 }
 

@@ -21,12 +21,12 @@ const SIGNATURE_AT = BODY_AT + SIGNATURE_BODY_BYTES - SIGNATURE_BYTES;
 const CHECKSUM_AT = 2;
 
 export const OMNI_ENVELOPE: Envelope = {
-  addSignature(packet, seal, sign) {
-    const at = sealOffset(packet);
-    if (at === undefined) throw new Error("only a message with an OMNI option can be sealed");
+  addSignature(packet, block, sign) {
+    const at = blockOffset(packet);
+    if (at === undefined) throw new Error("only a message with an OMNI option can be signed");
     const nonce = Buffer.alloc(8);
-    nonce.writeUIntBE(seal.sequence, 2, 6);
-    const subOption = frame(seal.keyHint, buildSignatureBody(seal, sign !== undefined), nonce);
+    nonce.writeUIntBE(block.sequence, 2, 6);
+    const subOption = frame(block.keyHint, buildSignatureBody(block, sign !== undefined), nonce);
     const headerBytes = packet.bytes.length - packet.payload.length;
     const cut = headerBytes + at;
     const bytes = Buffer.concat([packet.bytes.subarray(0, cut), subOption, packet.bytes.subarray(cut)]);
@@ -41,17 +41,17 @@ export const OMNI_ENVELOPE: Envelope = {
 
   /** The sub-option stays in the packet, where its readers skip it. */
   removeSignature(packet) {
-    const at = sealOffset(packet);
+    const at = blockOffset(packet);
     const subOption = at === undefined ? undefined : packet.payload.subarray(at, at + SIGNATURE_ROOM);
     if (
       at === undefined ||
       subOption?.length !== SIGNATURE_ROOM ||
       !subOption.subarray(0, START.length).equals(START)
     )
-      return { kind: "unsealed" };
+      return { kind: "unsigned" };
     const body = subOption.subarray(BODY_AT, BODY_AT + SIGNATURE_BODY_BYTES);
     return {
-      kind: "sealed",
+      kind: "signed",
       ...parseSignatureBody(body),
       packet,
       signed: signedBytes(packet, packet.payload, at),
@@ -64,15 +64,15 @@ function frame(clientId: Buffer, value: Buffer, nonce: Buffer): Buffer {
   return frameSubOption(buildSubOption({ kind: "authentication", value: authentication }));
 }
 
-function sealOffset({ protocol, payload }: IpPacket): number | undefined {
+function blockOffset({ protocol, payload }: IpPacket): number | undefined {
   const kind = protocol === PROTOCOL.icmpv6 ? kindOf(payload[0]) : undefined;
   return kind && optionsOffset(kind) + FIRST_HEADER_BYTES;
 }
 
 /** The pseudo-header of RFC 8200 §8.1, and the message with zeros for its signature. */
-function signedBytes({ source, destination }: IpPacket, message: Buffer, sealAt: number): Buffer {
+function signedBytes({ source, destination }: IpPacket, message: Buffer, blockAt: number): Buffer {
   const addresses = [source, destination].map((address) => addressBytes(address, 6));
   const bytes = Buffer.concat([...addresses, uint32(message.length), uint32(PROTOCOL.icmpv6), message]);
-  const signatureAt = bytes.length - message.length + sealAt + SIGNATURE_AT;
+  const signatureAt = bytes.length - message.length + blockAt + SIGNATURE_AT;
   return bytes.fill(0, signatureAt, signatureAt + SIGNATURE_BYTES);
 }

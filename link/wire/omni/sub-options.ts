@@ -168,11 +168,11 @@ export function valuesOf<K extends SubOptionKind>(subOptions: readonly SubOption
 }
 
 /** A station's id, in hex, as its Node Identification. */
-export function naming(station: string): SubOption {
-  return { kind: "node", value: { tag: NODE_ID.uuid, value: Buffer.from(station, "hex") } };
+export function naming(nodeId: string): SubOption {
+  return { kind: "node", value: { tag: NODE_ID.uuid, value: Buffer.from(nodeId, "hex") } };
 }
 
-export function stationIn(subOptions: readonly SubOption[]): string | undefined {
+export function nodeIdIn(subOptions: readonly SubOption[]): string | undefined {
   return valuesOf(subOptions, "node")
     .find(({ tag, value }) => tag === NODE_ID.uuid && value.length === UUID_BYTES)
     ?.value.toString("hex");

@@ -191,11 +191,11 @@ function agreeFromWire(self, role, senders, expected, generated = packets) {
  * may send through this cluster to each other. Each neighbor has the prefixes of one host of `prefixOf`.
  */
 const PEERING = {
-  server: { host: 7, standing: { trusted: true } },
-  east: { host: 11, standing: { trusted: false, realm: 1, transit: true } },
-  alsoEast: { host: 12, standing: { trusted: false, realm: 1, transit: true } },
-  west: { host: 21, standing: { trusted: false, realm: 2, transit: true } },
-  closed: { host: 31, standing: { trusted: false, realm: 3, transit: false } },
+  server: { host: 7, trust: { trusted: true } },
+  east: { host: 11, trust: { trusted: false, clusterId: 1, transit: true } },
+  alsoEast: { host: 12, trust: { trusted: false, clusterId: 1, transit: true } },
+  west: { host: 21, trust: { trusted: false, clusterId: 2, transit: true } },
+  closed: { host: 31, trust: { trusted: false, clusterId: 3, transit: false } },
 };
 /** It is in the range of `east`, which has announced no route to it. */
 const UNROUTED_EAST = 13;
@@ -226,15 +226,16 @@ function startPeeredRelay(outer) {
   const self = at(outer, 2, 8062);
   const { table, routeTo } = startRuntime("relay", self);
   const neighbors = { exit: at(outer, 40, 8061) };
-  const realms = new Map([[1, [4, 6].map((family) => prefixOf(family, UNROUTED_EAST))]]);
-  for (const [name, { host, standing }] of Object.entries(PEERING)) {
+  const clusterPrefixes = new Map([[1, [4, 6].map((family) => prefixOf(family, UNROUTED_EAST))]]);
+  for (const [name, { host, trust }] of Object.entries(PEERING)) {
     neighbors[name] = at(outer, host, 8062);
     const prefixes = [4, 6].map((family) => prefixOf(family, host));
     for (const prefix of prefixes) routeTo(neighbors[name], prefix);
-    table.setStanding(endpointId(neighbors[name]), standing);
-    if (standing.realm) realms.set(standing.realm, [...(realms.get(standing.realm) ?? []), ...prefixes]);
+    table.setTrust(endpointId(neighbors[name]), trust);
+    if (trust.clusterId)
+      clusterPrefixes.set(trust.clusterId, [...(clusterPrefixes.get(trust.clusterId) ?? []), ...prefixes]);
   }
-  for (const [realm, prefixes] of realms) table.setRealm(realm, prefixes);
+  for (const [clusterId, prefixes] of clusterPrefixes) table.setClusterPrefixes(clusterId, prefixes);
   routeTo(neighbors.exit, EVERYWHERE);
   return { self, table, neighbors, role: roleOf(Relay, self, table) };
 }
@@ -306,9 +307,9 @@ for (const outer of [4, 6]) {
     };
     PEERING_RULES.forEach(check);
 
-    table.setStanding(endpointId(neighbors.closed), { ...PEERING.closed.standing, transit: true });
+    table.setTrust(endpointId(neighbors.closed), { ...PEERING.closed.trust, transit: true });
     check(["east", "east", "closed", "closed"]);
-    table.setRealm(PEERING.east.standing.realm, []);
+    table.setClusterPrefixes(PEERING.east.trust.clusterId, []);
     check(["east", "east", "server", "forged_source"]);
   });
 
@@ -328,7 +329,7 @@ for (const outer of [4, 6]) {
       const station = startRuntime(name, self);
       connect(station);
       station.reach(relay, { proven: true });
-      station.table.setStanding(endpointId(relay), { trusted: true });
+      station.table.setTrust(endpointId(relay), { trusted: true });
       if (Role === Server) station.table.setDefault(endpointId(relay));
       const outcomes = ["to", "forged_source", "unknown_neighbor", "no_route", "loop"];
       agreeFromWire(self, roleOf(Role, self, station.table), [near, far, stranger, relay], outcomes);

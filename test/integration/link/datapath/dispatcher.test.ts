@@ -121,15 +121,15 @@ test("a restarted station reads back all that it wrote", () => {
     ],
     choice: new Uint8Array(64).fill(2).fill(3, 46, 47),
   });
-  table.setStanding(neighbor, { trusted: false, realm: 2, transit: true });
-  table.setRealm(2, [prefixOf(6, 7)]);
+  table.setTrust(neighbor, { trusted: false, clusterId: 2, transit: true });
+  table.setClusterPrefixes(2, [prefixOf(6, 7)]);
   set({ kind: "outside", prefix: { address: 0n, length: 0 }, gateway: endpointId(at(6, 1, 8062)) });
   table.setGrant(monotonicMillis(), { source: prefixOf(4, 9), neighbor });
-  const { neighbors, routes, grants, realms, defaultNeighbor } = reread();
-  const essence = ({ id, trusted, realm, transit, paths, choice }) => ({
+  const { neighbors, routes, grants, clusterPrefixes, defaultNeighbor } = reread();
+  const essence = ({ id, trusted, clusterId, transit, paths, choice }) => ({
     id,
     trusted,
-    realm,
+    clusterId,
     transit,
     paths,
     choice,
@@ -138,27 +138,30 @@ test("a restarted station reads back all that it wrote", () => {
     [new Set(neighbors.map(essence)), new Set(routes), grants],
     [new Set(table.neighbors().map(essence)), new Set(table.routes()), table.grants()],
   );
-  assert.deepEqual([realms, defaultNeighbor], [new Map([[2, [prefixOf(6, 7)]]]), endpointId(server)]);
+  assert.deepEqual(
+    [clusterPrefixes, defaultNeighbor],
+    [new Map([[2, [prefixOf(6, 7)]]]), endpointId(server)],
+  );
 });
 
 test("a realm's neighbor sends from its ranges alone, and on to another realm only by transit", () => {
   const [self, a, b] = [at(4, 2, 8062), at(4, 1, 8062), at(4, 3, 8062)];
   const { table, routeTo } = startRuntime("relay", self);
   routeTo(b, prefixOf(4, 7));
-  table.setRealm(1, [prefixOf(4, 9)]);
+  table.setClusterPrefixes(1, [prefixOf(4, 9)]);
   routeTo(a, prefixOf(4, 8));
   const passes = (from, to, source = POD[4]) => {
-    table.setStanding(endpointId(a), { trusted: false, ...from });
-    table.setStanding(endpointId(b), { trusted: false, ...to });
+    table.setTrust(endpointId(a), { trusted: false, ...from });
+    table.setTrust(endpointId(b), { trusted: false, ...to });
     return run("from_wire", wrap(a, self, tcp(source, FAR[4]))).verdict === "redirect";
   };
-  assert.equal(passes({ realm: 1 }, { trusted: true }), true);
-  assert.equal(passes({ realm: 1 }, { trusted: true }, prefixOf(4, 8).address), false);
-  assert.equal(passes({ realm: 3 }, { trusted: true }), false);
-  assert.equal(passes({ realm: 1, transit: true }, { realm: 2 }), false);
-  assert.equal(passes({ realm: 1 }, { realm: 2, transit: true }), false);
-  assert.equal(passes({ realm: 1, transit: true }, { realm: 2, transit: true }), true);
-  assert.equal(passes({ realm: 1, transit: true }, { realm: 1, transit: true }), false);
+  assert.equal(passes({ clusterId: 1 }, { trusted: true }), true);
+  assert.equal(passes({ clusterId: 1 }, { trusted: true }, prefixOf(4, 8).address), false);
+  assert.equal(passes({ clusterId: 3 }, { trusted: true }), false);
+  assert.equal(passes({ clusterId: 1, transit: true }, { clusterId: 2 }), false);
+  assert.equal(passes({ clusterId: 1 }, { clusterId: 2, transit: true }), false);
+  assert.equal(passes({ clusterId: 1, transit: true }, { clusterId: 2, transit: true }), true);
+  assert.equal(passes({ clusterId: 1, transit: true }, { clusterId: 1, transit: true }), false);
 });
 
 test("a sealed underlay's address is refused on any other device", () => {

@@ -71,7 +71,7 @@ export function startClient(outer, options?) {
       station.set({ kind: "local", prefix: prefixOf(family, 9), attachment, viaStack });
   };
   maps.attachments.set({ value: POD_IFINDEX }, { station: self.port });
-  station.table.setStanding(endpointId(server), { trusted: true });
+  station.table.setTrust(endpointId(server), { trusted: true });
   station.table.setDefault(endpointId(server));
   station.reach(server, { mtu: 1400, proven: true });
   for (const cidr of ["10.244.0.0/16", "fd00:aa::/40"])

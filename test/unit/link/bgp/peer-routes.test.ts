@@ -27,19 +27,21 @@ test("after any news and changes of policy, the station knows exactly what is al
       isBadWay: (way) => way.includes(OURS),
       onChange: (changed) => told.set(prefixKey(changed), routes.offers(changed)),
     });
-    const sources = [1, 2].map((realm) => newSource(realm, 1, { ranges: [], lent: [], transit: false }));
+    const sources = [1, 2].map((clusterId) =>
+      newSource(clusterId, 1, { ranges: [], lent: [], transit: false }),
+    );
     for (const [index, { route, withdrawn, policy }] of steps) {
       if (route) routes.hear(sources[index], route, withdrawn);
       else if (policy) routes.setPolicy(sources[index], policy);
       else routes.forget(sources[index]);
     }
-    for (const { realm, heard, policy, accepted } of sources) {
+    for (const { clusterId, heard, policy, accepted } of sources) {
       const allowed = [...heard.values()]
         .filter(({ way }) => !way.includes(OURS))
         .map((route) => route.prefix)
         .filter((it) => policy.lent.includes(it) || policy.ranges.some((range) => covers(range, it)));
       const offered = PREFIXES.filter((it) =>
-        told.get(prefixKey(it))?.some((offer) => offer.realm === realm),
+        told.get(prefixKey(it))?.some((offer) => offer.clusterId === clusterId),
       );
       assert.deepEqual(new Set(offered), new Set(allowed));
       assert.equal(accepted, allowed.length);

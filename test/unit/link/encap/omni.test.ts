@@ -11,7 +11,7 @@ const ALL_DIRECT = { lost: 0, relayed: 0, direct: 10 };
 
 /** Sends to b's node as a's would, with the vector that the two have. */
 function forger({ link, net, a, b }) {
-  const vector = a.client.table.neighbor(b.client.station).outbound;
+  const vector = a.client.table.neighbor(b.client.nodeId).outbound;
   let serial = 1_000_000;
   const cut = (size, change = {}) => {
     const header = {
@@ -197,17 +197,17 @@ test("either end can restart and keep its vectors; one that has lost them has ne
       link.outage(a, b, () => client.restart({ keepTable: true })),
       0,
     );
-  const lose = () => b.client.table.setVectors(a.client.station, { inbound: [] });
+  const lose = () => b.client.table.setVectors(a.client.nodeId, { inbound: [] });
   assert.ok(link.outage(a, b, lose) <= 20);
-  assert.equal(b.client.table.neighbor(a.client.station).inbound.length, 1);
+  assert.equal(b.client.table.neighbor(a.client.nodeId).inbound.length, 1);
 });
 
 test("bulk mode is used only when both ends have it", () => {
   const { link, net, a, b } = twoPods();
-  const isBulk = (bulk, stations) => {
-    link.configure({ omni: { ...link.settings.omni, bulk } }, stations);
+  const isBulk = (bulk, nodes) => {
+    link.configure({ omni: { ...link.settings.omni, bulk } }, nodes);
     net.run(1_200);
-    return a.client.table.neighbor(b.client.station).outbound.bulk;
+    return a.client.table.neighbor(b.client.nodeId).outbound.bulk;
   };
   assert.deepEqual(
     [isBulk(true, [a.client]), isBulk(true, [b.client]), isBulk(false, [b.client])],
@@ -267,7 +267,7 @@ test("a PNG is answered with its Identification", () => {
   const { datagrams } = net.capture((it) => messageIn(it)?.solicited === false);
   const ends = { source: 0xfe80n << 112n, destination: 0xfe80n << 112n, target: 0xfe80n << 112n };
   const ping = { kind: "advertisement", solicited: false, ...ends, options: { adaptation: { ping: true } } };
-  a.client.run((role, now) => role.context.step(now, () => role.control.send(b.client.station, ping)));
+  a.client.run((role, now) => role.context.step(now, () => role.control.send(b.client.nodeId, ping)));
   net.run(5);
   const [asked, answer] = datagrams;
   assert.equal(

@@ -12,11 +12,11 @@ import { messageIn } from "./simulation/underlay.ts";
 const STRANGER = { address: parseAddress("192.0.2.250"), port: 8061 };
 
 /** The drops that one datagram causes at its receiver. */
-function dropsFrom(link, from, station, payload) {
-  station.drops = {};
-  link.net.deliver({ from, to: station.endpoint, payload });
+function dropsFrom(link, from, node, payload) {
+  node.drops = {};
+  link.net.deliver({ from, to: node.endpoint, payload });
   link.net.run(20);
-  return station.drops;
+  return node.drops;
 }
 
 test("a pod can send only from its node's prefixes, and only to the link", () => {
@@ -35,11 +35,11 @@ test("a forged source from a neighbor or a stranger is dropped and counted", () 
   link.flow(c, b);
   b.client.delivered = [];
   const forged = link.packet(c[6], b[6]);
-  for (const station of [b.client, ...link.servers]) {
-    assert.deepEqual(dropsFrom(link, a.client.endpoint, station, forged), { forged_source: 1 });
+  for (const node of [b.client, ...link.servers]) {
+    assert.deepEqual(dropsFrom(link, a.client.endpoint, node, forged), { forged_source: 1 });
   }
-  for (const station of link.stations) {
-    assert.deepEqual(dropsFrom(link, STRANGER, station, forged), { unknown_neighbor: 1 });
+  for (const node of link.nodes) {
+    assert.deepEqual(dropsFrom(link, STRANGER, node, forged), { unknown_neighbor: 1 });
   }
   assert.deepEqual(b.client.delivered, []);
 });
@@ -103,7 +103,7 @@ for (const routeOptimization of ["direct", "server"]) {
   test(`no random or mutated datagram makes a role throw (${routeOptimization})`, () => {
     const link = new Link({ routeOptimization, clients: 5, serversPerClient: 1 });
     const samples = fc.constantFrom(...sampleTraffic(link));
-    const anywhere = fc.constantFrom(...link.stations.map(({ endpoint }) => endpoint));
+    const anywhere = fc.constantFrom(...link.nodes.map(({ endpoint }) => endpoint));
     const mutated = fc
       .tuple(samples, mutations)
       .map(([sample, edits]) => ({ ...sample, payload: mutate(sample.payload, edits) }));
@@ -117,7 +117,7 @@ for (const routeOptimization of ["direct", "server"]) {
       link.clients[0].run((role, now) => role.resolve(now, Buffer.from(datagram.payload)));
       link.net.run(1);
     }
-    const reasons = new Set(link.stations.flatMap(({ drops }) => Object.keys(drops)));
+    const reasons = new Set(link.nodes.flatMap(({ drops }) => Object.keys(drops)));
     for (const reason of ["malformed", "unsupported", "forged_source", "unexpected"]) {
       assert.ok(reasons.has(reason), `nothing was dropped as ${reason}`);
     }

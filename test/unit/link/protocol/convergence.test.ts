@@ -33,7 +33,7 @@ const OPERATIONS = {
     member.restart({ keepTable: j % 2 === 0 && member.role !== undefined });
   },
   killMember: ({ link }, i) => pick([...link.servers, ...link.relays], i).kill(),
-  block: ({ link }, i, j) => link.net.block(pick(link.stations, i), pick(link.stations, j)),
+  block: ({ link }, i, j) => link.net.block(pick(link.nodes, i), pick(link.nodes, j)),
   unblock: ({ link }) => link.net.filters.clear(),
   toggleDatabase: ({ link }) => Object.assign(link.database, { available: !link.database.available }),
   configure: ({ link }, i, j) =>
@@ -59,7 +59,7 @@ const scenario = fc.record({
 function heal(link) {
   Object.assign(link.net, CALM).filters.clear();
   link.database.available = true;
-  for (const station of link.stations) if (!station.role) station.start();
+  for (const node of link.nodes) if (!node.role) node.start();
   link.net.run(42_000); // Longer than a Server that has flapped is held off.
 }
 

@@ -6,7 +6,7 @@ import { messageIn } from "./simulation/underlay.ts";
 
 const RELAYED = { routeOptimization: "none" };
 const DISTANT = { ...RELAYED, clients: 5, serversPerClient: 1 };
-const relayOf = (link, { table }) => link.relays.find((relay) => relay.station === table.defaultNeighbor.id);
+const relayOf = (link, { table }) => link.relays.find((relay) => relay.nodeId === table.defaultNeighbor.id);
 
 function assertWithin(limitMs, outageMs) {
   assert.ok(outageMs > 0 && outageMs <= limitMs, `packets were lost for ${outageMs} ms`);
@@ -30,13 +30,13 @@ for (const [victim, pick] of Object.entries({
   test(`relayed traffic resumes within two seconds of the death of ${victim}`, () => {
     const link = new Link(DISTANT);
     const [a, b] = link.distantPods();
-    const station = pick(link, a, b);
+    const node = pick(link, a, b);
     assertWithin(
       2_000,
-      link.outage(a, b, () => station.kill()),
+      link.outage(a, b, () => node.kill()),
     );
     assert.equal(
-      link.outage(a, b, () => station.start()),
+      link.outage(a, b, () => node.start()),
       0,
     );
   });
@@ -68,7 +68,7 @@ test("a Server or Relay that restarts with its table loses nothing", () => {
   const link = new Link(RELAYED);
   const [a, b] = link.addPods();
   link.database.available = false;
-  const restart = (station) => () => station.restart({ keepTable: true });
+  const restart = (node) => () => node.restart({ keepTable: true });
   assert.equal(link.outage(a, b, restart(a.client.server)), 0);
 
   const distant = new Link(DISTANT);
@@ -194,8 +194,8 @@ test("two ends whose answers come too late do not multiply each other's probes",
 });
 
 test("a restarted Client's packets are taken at its old address, though its other one answers first", () => {
-  const prepare = ({ stations }) => {
-    for (const it of stations)
+  const prepare = ({ nodes }) => {
+    for (const it of nodes)
       it.setUnderlays([{ id: 0, addresses: [it.endpoint.address, parseAddress(`2001:db8::${it.id}`)] }]);
   };
   const link = new Link({ authentication: "required", prepare });

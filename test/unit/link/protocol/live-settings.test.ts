@@ -50,8 +50,8 @@ function change(protocol, { from, to }) {
   const { mtu } = link.settings;
   assert.equal(link.flow(a, b, { size: mtu }).lost + link.flow(b, a, { size: mtu }).lost, 0);
   const settings = typeof to === "function" ? to(link) : to;
-  for (const station of link.stations) {
-    link.configure(settings, [station]);
+  for (const node of link.nodes) {
+    link.configure(settings, [node]);
     link.net.run(100);
   }
   link.net.run(5_000);

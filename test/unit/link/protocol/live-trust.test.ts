@@ -21,7 +21,7 @@ function start(protocol, authentication) {
 function modeSteps(link, wanted) {
   const { trust } = link;
   return ["optional", wanted].flatMap((mode) => [
-    ...link.stations.map((station) => () => Object.assign(trust, { mode }).publish(undefined, [station])),
+    ...link.nodes.map((node) => () => Object.assign(trust, { mode }).publish(undefined, [node])),
     ...Array(8).fill(undefined),
   ]);
 }
@@ -29,7 +29,7 @@ function modeSteps(link, wanted) {
 function keySteps(link, client) {
   const { trust } = link;
   const [nodeKey, oldKey, linkKey] = [trust.newKey(), trust.key, trust.newKey()];
-  const { keys } = trust.directory.get(client.station);
+  const { keys } = trust.directory.get(client.nodeId);
   return [
     () => keys.push(nodeKey.publicKey),
     () => Object.assign(client.keyring.own, { next: nodeKey.publicKey }),

@@ -35,8 +35,8 @@ test("what a Server sends to the underlay's group fits its interface, though the
 /** The nodes hear of the change before the Servers and Relays, or after them. */
 for (const order of ["toReversed", "slice"]) {
   const change = (link, setting) => {
-    for (const station of link.stations[order]()) {
-      link.configure({ multicast: setting }, [station]);
+    for (const node of link.nodes[order]()) {
+      link.configure({ multicast: setting }, [node]);
       link.net.run(100);
     }
   };
@@ -47,8 +47,8 @@ for (const order of ["toReversed", "slice"]) {
     const [sender, ...listeners] = link.addPods();
     for (const pod of listeners) join(link, pod);
     for (const networks of [["192.0.2.0/24"], ["198.51.100.0/24"], ["192.0.2.0/24"], []]) {
-      for (const station of link.stations[order]()) {
-        link.configure({ multicast: multicast(...networks) }, [station]);
+      for (const node of link.nodes[order]()) {
+        link.configure({ multicast: multicast(...networks) }, [node]);
         assert.deepEqual(copiesOf(link, sender, 100), [0, 1, 1, 1]);
       }
       const shared = link.net.capture(({ to }) => to.port === UNDERLAY_PORT);

@@ -9,8 +9,8 @@ function linkWithGateway() {
   const [inner, door, bystander] = link.clients;
   const [relay] = link.relays;
   inner.outside = {};
-  door.outside = { gateway: { ...relay.endpoint, station: relay.station } };
-  relay.outside = { gateway: { ...door.endpoint, station: door.station } };
+  door.outside = { gateway: { ...relay.endpoint, nodeId: relay.nodeId } };
+  relay.outside = { gateway: { ...door.endpoint, nodeId: door.nodeId } };
   link.configure({});
   const world = { client: door, 4: parseAddress("203.0.113.9"), 6: parseAddress("2001:db8:ffff::9") };
   return { link, pod: link.addPod(inner), world, bystander };

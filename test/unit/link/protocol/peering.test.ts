@@ -20,11 +20,11 @@ function sites(count, options = {}) {
 /** Does for `link` what its Relays' sessions with `other` would. */
 function admit(link, other, { transit = false, multicast = false, beyond = [] } = {}) {
   const prefixes = [other, ...beyond].flatMap(({ settings }) => settings.servicePrefixes);
-  const realm = (link.relays[0].peers?.length ?? 0) + 1;
-  const keys = new Map(other.relays.map(({ station }) => [station, { keys: [other.trust.key.publicKey] }]));
+  const clusterId = (link.relays[0].peers?.length ?? 0) + 1;
+  const keys = new Map(other.relays.map(({ nodeId }) => [nodeId, { keys: [other.trust.key.publicKey] }]));
   for (const relay of link.relays) {
     const peer = {
-      realm,
+      clusterId,
       identity: other.identity,
       transit,
       multicast,
@@ -35,7 +35,7 @@ function admit(link, other, { transit = false, multicast = false, beyond = [] } 
     relay.keyring.setDirectory(other.identity, keys);
   }
   link.configure({ peerPrefixes: [...(link.settings.peerPrefixes ?? []), ...prefixes] });
-  const offers = other.relays.map(({ id }) => ({ realm, relayId: id, generation: 0, hops: 1 }));
+  const offers = other.relays.map(({ id }) => ({ clusterId, relayId: id, generation: 0, hops: 1 }));
   for (const relay of link.relays) {
     for (const prefix of prefixes) relay.run((role, now) => role.peerRoute(now, prefix, offers));
   }
@@ -119,7 +119,7 @@ test("a peer can neither send from our addresses, nor speak for them, nor use ou
   const { one, two, a, b } = pair({ clients: 2 });
   const [[ours], [theirs]] = [one.relays, two.relays];
   const neighbor = one.addPod(one.clients[1]);
-  ours.outside = { gateway: { ...a.client.endpoint, station: a.client.station } };
+  ours.outside = { gateway: { ...a.client.endpoint, nodeId: a.client.nodeId } };
   ours.configure();
   const seen = one.net.capture((datagram) => messageIn(datagram)?.kind === "predirect");
   one.flow(neighbor, a);
@@ -129,7 +129,7 @@ test("a peer can neither send from our addresses, nor speak for them, nor use ou
     one.net.run(5);
     return ours.drops;
   };
-  const predirect = theirs.role.authenticator.seal(buildNd(messageIn(seen.datagrams.at(-1))), ours.station);
+  const predirect = theirs.role.authenticator.sign(buildNd(messageIn(seen.datagrams.at(-1))), ours.nodeId);
   assert.deepEqual(dropsOf(predirect), { forged_source: 1 });
   assert.deepEqual(dropsOf(one.packet(neighbor[6], a[6])), { forged_source: 1 });
   assert.deepEqual(dropsOf(one.packet(b[6], parseAddress("2001:db8:ffff::9"))), { no_route: 1 });
@@ -162,9 +162,9 @@ test("the end of a peering ends its direct paths, and leaves nothing at the Rela
   one.configure({ peerPrefixes: [] });
   assert.equal(one.flow(b, a).lost, 10);
   assert.equal(one.flow(a, b).lost, 10);
-  assert.deepEqual(relay.table.realms(), []);
+  assert.deepEqual(relay.table.clusterIds(), []);
   assert.deepEqual(
     relay.table.neighbors().map(({ id }) => id),
-    [one.servers[0].station],
+    [one.servers[0].nodeId],
   );
 });

@@ -8,7 +8,7 @@ import { Link } from "./simulation/link.ts";
 const ALL_DIRECT = { lost: 0, relayed: 0, direct: 10 };
 const ALL_RELAYED = { lost: 0, relayed: 10, direct: 0 };
 const FIRST_RELAYED = { lost: 0, relayed: 1, direct: 9 };
-const forwarded = (stations) => stations.reduce((total, { carried }) => total + (carried.forwarded ?? 0), 0);
+const forwarded = (nodes) => nodes.reduce((total, { carried }) => total + (carried.forwarded ?? 0), 0);
 
 for (const outer of [4, 6]) {
   for (const family of [4, 6]) {
@@ -19,7 +19,7 @@ for (const outer of [4, 6]) {
       assert.deepEqual(link.flow(a, b, { family, count: 20, gapMs: 1 }), { lost: 0, relayed: 6, direct: 14 });
       assert.equal(forwarded(link.servers), 6);
       assert.deepEqual(link.flow(b, a, { family }), FIRST_RELAYED);
-      for (const { drops } of link.stations) assert.deepEqual(drops, {});
+      for (const { drops } of link.nodes) assert.deepEqual(drops, {});
     });
   }
 }

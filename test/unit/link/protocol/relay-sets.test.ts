@@ -71,7 +71,7 @@ test("a Server sends nothing from one Relay to another, so a stale route makes n
   const server = pods[1].client.server;
   const stale = parsePrefix("10.244.200.1/32");
   const own = server.table.route(IPV4).neighbor;
-  const other = link.relays.find(({ id, station }) => SETS[0].relays.includes(id) && station !== own);
+  const other = link.relays.find(({ id, nodeId }) => SETS[0].relays.includes(id) && nodeId !== own);
   const payload = link.packet(pods[0][4], stale.address);
   server.drops = {};
   server.run((role, now) =>
@@ -91,12 +91,12 @@ test("a Relay with many routes moves them all from a lost Server, a part at a ti
   for (const server of link.servers)
     for (const prefix of prefixes) relay.run((role, now) => role.route(now, server.id, prefix, 1));
   const [lost] = link.servers;
-  const left = () => prefixes.filter((prefix) => relay.table.route(prefix).neighbor === lost.station).length;
+  const left = () => prefixes.filter((prefix) => relay.table.route(prefix).neighbor === lost.nodeId).length;
   const counts = new Set([left()]);
   lost.kill();
   for (let ms = 0; ms < 5_000 && !counts.has(0); ms++) {
     link.net.run(1);
-    if (relay.role.monitor.state(lost.station) === "down") counts.add(left());
+    if (relay.role.monitor.state(lost.nodeId) === "down") counts.add(left());
   }
   assert.ok(counts.has(0) && counts.size > 3, [...counts].join());
 });

@@ -10,7 +10,7 @@ test("two Clients with no Server talk, also after a long silence, and one needs 
   const prefixes = ["fd00:aa:0:1::/64", "fd00:aa:0:2::/64"].map(parsePrefix);
   const prepare = ({ clients, trust }) => {
     for (const [index, client] of clients.entries()) {
-      const { station: id, endpoint } = clients[1 - index];
+      const { nodeId: id, endpoint } = clients[1 - index];
       const addresses = index === 0 ? [endpoint.address] : [];
       const neighbors = [{ id, addresses, port: endpoint.port, prefixes: [prefixes[1 - index]] }];
       client.statics = { own: [prefixes[index]], neighbors };

@@ -25,11 +25,11 @@ function heldRelease(link, { client, holder }) {
   return held.datagrams[0];
 }
 
-function dropsOf(link, station, datagram) {
-  station.drops = {};
-  link.net.deliver({ ...datagram, to: station.endpoint });
+function dropsOf(link, node, datagram) {
+  node.drops = {};
+  link.net.deliver({ ...datagram, to: node.endpoint });
   link.net.run(20);
-  return station.drops;
+  return node.drops;
 }
 
 test("a signed link gives pods their prefixes and a direct path", () => {
@@ -41,13 +41,13 @@ test("a Release that is unsigned, wrongly signed, for another or too old frees n
   const [link, a, b] = signedLink({ servers: 2 });
   const release = heldRelease(link, a);
   const [server, other] = link.servers.toSorted((x) => (x.isAt(release.to) ? -1 : 1));
-  const unsealed = buildDhcp(messageIn(release));
-  assert.deepEqual(dropsOf(link, server, { ...release, payload: unsealed }), { unsigned: 1 });
+  const unsigned = buildDhcp(messageIn(release));
+  assert.deepEqual(dropsOf(link, server, { ...release, payload: unsigned }), { unsigned: 1 });
   assert.deepEqual(dropsOf(link, other, release), { wrong_receiver: 1 });
 
   a.client.keyring.own = b.client.keyring.own;
   a.client.restart();
-  const forged = a.client.role.authenticator.seal(unsealed, server.station);
+  const forged = a.client.role.authenticator.sign(unsigned, server.nodeId);
   a.client.kill();
   link.net.run(20);
   assert.deepEqual(dropsOf(link, server, { ...release, payload: forged }), { bad_signature: 1 });
@@ -76,13 +76,13 @@ test("a node's key cannot speak for another node's prefix", () => {
   const [server] = link.servers;
   const seen = link.net.capture((datagram) => messageIn(datagram)?.kind === "predirect");
   link.flow(a, b);
-  const payload = c.client.role.authenticator.seal(buildNd(messageIn(seen.datagrams[0])), server.station);
+  const payload = c.client.role.authenticator.sign(buildNd(messageIn(seen.datagrams[0])), server.nodeId);
   for (const from of [c.client.endpoint, a.client.endpoint])
     assert.ok(
       Object.keys(dropsOf(link, server, { from, payload })).every((it) => /forged|replayed/.test(it)),
     );
   assert.equal(server.drops.replayed, 1);
-  assert.equal(b.client.table.match(a[6]).route.neighbor, a.client.station);
+  assert.equal(b.client.table.match(a[6]).route.neighbor, a.client.nodeId);
 });
 
 test("a Client whose enrolment is deleted is cut off within two seconds, its direct paths too", () => {
@@ -142,7 +142,7 @@ test("a node's key and the link's key rotate, and a direct flow never leaves its
   link.flow(a, b);
   const { trust } = link;
   const [nodeKey, linkKey] = [trust.newKey(), trust.newKey()];
-  const entry = trust.directory.get(b.client.station);
+  const entry = trust.directory.get(b.client.nodeId);
   const members = [...link.servers, ...link.relays];
   const steps = [
     () => entry.keys.push(nodeKey.publicKey),
@@ -153,14 +153,14 @@ test("a node's key and the link's key rotate, and a direct flow never leaves its
     () => members.map(({ keyring }) => Object.assign(keyring, { own: { current: linkKey } })),
     () => trust.publish([linkKey.publicKey.text]),
   ];
-  for (const station of link.stations) station.drops = {};
+  for (const node of link.nodes) node.drops = {};
   for (const meanwhile of steps)
     assert.deepEqual(link.flow(a, b, { count: 20, gapMs: 100, meanwhile }), {
       lost: 0,
       relayed: 0,
       direct: 20,
     });
-  for (const { drops } of link.stations) assert.deepEqual(drops, {});
+  for (const { drops } of link.nodes) assert.deepEqual(drops, {});
 });
 
 for (const [offsetMs, words] of [
@@ -174,7 +174,7 @@ for (const [offsetMs, words] of [
     });
     const [client] = link.clients;
     const verdict = () =>
-      judgeClock(client.role.authenticator.clockOffsetMs(link.servers[0].station), "its Server");
+      judgeClock(client.role.authenticator.clockOffsetMs(link.servers[0].nodeId), "its Server");
     link.net.run(2_000);
     assert.match(verdict(), words);
     assert.ok(link.servers[0].drops.expired > 0);

@@ -27,9 +27,9 @@ const networkOf = ({ address }) =>
 function twoPods(underlays) {
   const link = new Link({
     authentication: "required",
-    prepare({ net, stations }) {
+    prepare({ net, nodes }) {
       net.intercept(({ from, to }) => networkOf(from) !== networkOf(to));
-      for (const station of stations) station.setUnderlays(underlays.map((of) => of(station)));
+      for (const node of nodes) node.setUnderlays(underlays.map((of) => of(node)));
     },
   });
   const [a, b] = link.addPods();
@@ -46,11 +46,11 @@ function networksOf(link, from, to, dscp) {
 }
 
 for (const lagMs of [0, 300, 5_000]) {
-  test(`an underlay that the stations add ${lagMs} ms apart joins a running flow, with no loss`, () => {
+  test(`an underlay that the nodes add ${lagMs} ms apart joins a running flow, with no loss`, () => {
     const { link, a, b } = twoPods([wired]);
     const order = [a.client, b.client, ...link.servers, ...link.relays];
-    for (const [index, station] of order.entries())
-      link.net.after(index * lagMs, () => station.setUnderlays([wired(station), radio(station)]));
+    for (const [index, node] of order.entries())
+      link.net.after(index * lagMs, () => node.setUnderlays([wired(node), radio(node)]));
     assert.equal(link.flow(a, b, { count: 400, gapMs: 100, dscp: EF }).lost, 0);
     assert.deepEqual([networksOf(link, a, b, EF), networksOf(link, a, b, 0)], ["radio", "wired"]);
   });
@@ -77,15 +77,15 @@ test("a link that goes silent is left within a second, and taken back only when 
   assert.equal(networksOf(link, a, b, 0), "wired");
 });
 
-function prefer(stations, families) {
-  for (const station of stations) {
-    const own = { 4: wired(station).addresses[0], 6: parseAddress(`2001:db8::${station.id}`) };
-    station.setUnderlays([{ id: 0, addresses: families.map((family) => own[family]) }]);
+function prefer(nodes, families) {
+  for (const node of nodes) {
+    const own = { 4: wired(node).addresses[0], 6: parseAddress(`2001:db8::${node.id}`) };
+    node.setUnderlays([{ id: 0, addresses: families.map((family) => own[family]) }]);
   }
 }
 
 test("neighbors follow a change of family though the pods that first brought them together have gone", () => {
-  const link = new Link({ authentication: "required", prepare: (it) => prefer(it.stations, [4, 6]) });
+  const link = new Link({ authentication: "required", prepare: (it) => prefer(it.nodes, [4, 6]) });
   const gone = link.addPods();
   link.flow(gone[0], gone[1]);
   link.flow(gone[1], gone[0]);
@@ -94,20 +94,20 @@ test("neighbors follow a change of family though the pods that first brought the
   link.net.run(2_000);
   link.flow(a, b);
   link.flow(b, a);
-  prefer(link.stations, [6, 4]);
+  prefer(link.nodes, [6, 4]);
   assert.equal(link.flow(a, b, { count: 50, gapMs: 100 }).lost, 0);
   assert.equal(familyOf(a.client.pathTo(b.client).peer.address), 6);
 });
 
-test("dual-stack stations use the family that they prefer, and follow when that changes", () => {
-  const link = new Link({ authentication: "required", prepare: (it) => prefer(it.stations, [4, 6]) });
+test("dual-stack nodes use the family that they prefer, and follow when that changes", () => {
+  const link = new Link({ authentication: "required", prepare: (it) => prefer(it.nodes, [4, 6]) });
   const [a, b] = link.addPods();
   for (const families of [
     [4, 6],
     [6, 4],
     [4, 6],
   ]) {
-    prefer(link.stations, families);
+    prefer(link.nodes, families);
     assert.equal(link.flow(a, b, { count: 50, gapMs: 100 }).lost, 0);
     assert.equal(familyOf(a.client.pathTo(b.client).peer.address), families[0]);
     assert.equal(familyOf(a.client.pathTo(a.client.server).peer.address), families[0]);

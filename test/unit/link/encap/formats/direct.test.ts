@@ -136,7 +136,7 @@ test("a Server vouches for no list that has another's prefix", () => {
   const honest = messageIn(datagrams[0]);
   const theirs = { prefix: { address: c[4], length: 128 }, lifetimeSeconds: 0 };
   const passedOn = (routes) => {
-    const payload = a.client.role.control.seal(a.client.server.station, {
+    const payload = a.client.role.control.sign(a.client.server.nodeId, {
       ...honest,
       options: { ...honest.options, routes },
     });

@@ -8,9 +8,9 @@ const VOICE = { protocol: [17, 17], destinationPort: [5004, 5010] };
 
 function twoLinks(selectors, seed = 1) {
   const prefer = (preference) => ({ preferences: [{ dscp: 0, preference }] });
-  const prepare = ({ net, stations }) => {
+  const prepare = ({ net, nodes }) => {
     separate(net);
-    for (const it of stations)
+    for (const it of nodes)
       it.setUnderlays([
         { ...on(0, it), ...prefer(3) },
         { ...on(1, it), ...prefer(1) },
@@ -71,12 +71,12 @@ for (const seed of [1, 2, 3]) {
 }
 
 test("underlays that cannot reach each other are joined by a Relay that is on both", () => {
-  const prepare = ({ net, clients, servers, relays, stations }) => {
+  const prepare = ({ net, clients, servers, relays, nodes }) => {
     separate(net);
     for (const group of [clients, servers])
       for (const [id, it] of group.entries()) it.setUnderlays([on(id, it)]);
     relays[0].setUnderlays([on(0, relays[0]), on(1, relays[0])]);
-    for (const it of stations) it.listsUnderlays = true;
+    for (const it of nodes) it.listsUnderlays = true;
   };
   const link = new Link({ omni: {}, mtu: 9180, relays: 1, prepare });
   link.net.run(3_000);

@@ -149,7 +149,7 @@ test("only a Server may speak for another's Client", () => {
   const [victim, thief] = link.clients;
   const { role } = thief;
   const send = role.control.send.bind(role.control);
-  const proxiedFor = { station: victim.station, proven: true, from: victim.endpoint };
+  const proxiedFor = { nodeId: victim.nodeId, proven: true, from: victim.endpoint };
   role.control.send = (to, message, options) => send(to, { ...message, proxiedFor }, options);
   assert.equal(link.request(thief, link.newHolder(), { timeoutMs: 1_000 }).kind, "unavailable");
   assert.ok(link.database.leases.size === 0 && thief.server.drops.unexpected > 0);

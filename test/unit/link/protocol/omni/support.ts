@@ -12,7 +12,7 @@ export function twoPods(options = {}) {
     link.flow(a, b, { family, count: 50 });
     link.flow(b, a, { family, count: 50 });
   }
-  for (const station of link.stations) station.drops = {};
+  for (const node of link.nodes) node.drops = {};
   return { link, net: link.net, a, b };
 }
 
@@ -23,7 +23,7 @@ export const between =
 export const carrierIn = ({ payload }) => parseCarrier(payload);
 
 /** Of an underlay by its link ID: 198.51.ID.0/24. Nothing joins two of them. */
-export const on = (id, station) => ({ id, addresses: [parseAddress(`198.51.${id}.${station.id}`)] });
+export const on = (id, node) => ({ id, addresses: [parseAddress(`198.51.${id}.${node.id}`)] });
 export const networkOf = ({ address }) => Number((address >> 8n) & 0xffn);
 export const separate = (net) => net.intercept(({ from, to }) => networkOf(from) !== networkOf(to));
 

@@ -1,4 +1,4 @@
-/** The lease database in memory: a `LeaseStore` that answers at once. A Server's station adds the delay. */
+/** The lease database in memory: a `LeaseStore` that answers at once. A Server's node adds the delay. */
 import {
   familyOf,
   formatPrefix,

@@ -1,4 +1,4 @@
-/** A whole link in virtual time, each station on a node of its own, with pods to send traffic. */
+/** A whole link in virtual time, each node on a node of its own, with pods to send traffic. */
 import assert from "node:assert/strict";
 import { familyOf, firstHost, parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import { buildIp, IP_HEADER_BYTES } from "../../../../../link/wire/ip/ip.ts";
@@ -16,7 +16,7 @@ export class Link {
   static omni;
   #serial = 0;
 
-  /** Any option not named here is a link setting. `prepare` sees the stations before they start. Returns with every path probed. */
+  /** Any option not named here is a link setting. `prepare` sees the nodes before they start. Returns with every path probed. */
   constructor({
     seed = 1,
     clients = 2,
@@ -33,7 +33,7 @@ export class Link {
   } = {}) {
     this.net = net;
     this.identity = `site-${site}`;
-    const stations = (Kind, count, firstId, port) =>
+    const nodes = (Kind, count, firstId, port) =>
       Array.from({ length: count }, (_, index) => {
         const id = firstId + index;
         return new Kind(this, id, {
@@ -41,10 +41,10 @@ export class Link {
           port,
         });
       });
-    this.clients = stations(ClientRuntime, clients, 1, 8061);
-    this.servers = stations(ServerRuntime, servers, 101, 8060);
-    this.relays = stations(RelayRuntime, relays, 201, 8062);
-    this.stations = [...this.relays, ...this.servers, ...this.clients];
+    this.clients = nodes(ClientRuntime, clients, 1, 8061);
+    this.servers = nodes(ServerRuntime, servers, 101, 8060);
+    this.relays = nodes(RelayRuntime, relays, 201, 8062);
+    this.nodes = [...this.relays, ...this.servers, ...this.clients];
     this.trust = new Trust(this, authentication);
     prepare?.(this);
     this.settings = {
@@ -62,13 +62,13 @@ export class Link {
     this.database = new Database(this.settings.servicePrefixes, (holderId, prefix) => {
       for (const server of this.servers) server.run((role, now) => role.revoke(now, holderId, prefix));
     });
-    for (const station of this.stations) station.start();
+    for (const node of this.nodes) node.start();
     this.net.run(2 * this.settings.probeIntervalMs + 100);
   }
 
-  configure(change, stations = this.stations) {
+  configure(change, nodes = this.nodes) {
     this.settings = { ...this.settings, ...change };
-    for (const station of stations) station.configure();
+    for (const node of nodes) node.configure();
   }
 
   newHolder() {
@@ -137,7 +137,7 @@ export class Link {
   serversOf(pod) {
     const binds = ({ role, table }, { prefix }) => {
       const route = role && table.route(prefix);
-      return route?.forward && route.neighbor === pod.client.station;
+      return route?.forward && route.neighbor === pod.client.nodeId;
     };
     return this.servers.filter((server) => pod.delegations.every((delegation) => binds(server, delegation)));
   }
@@ -150,7 +150,7 @@ export class Link {
   }
 
   footprints() {
-    return this.stations.map((station) => station.footprint());
+    return this.nodes.map((node) => node.footprint());
   }
 }
 

@@ -6,7 +6,7 @@ export class Mirror {
   #neighbors = new Map();
   #routes = new Map();
   #grants = new Map();
-  #realms = new Map();
+  #clusterPrefixes = new Map();
   #default;
 
   contents() {
@@ -14,7 +14,7 @@ export class Mirror {
       neighbors: [...this.#neighbors.values()].map(({ format: _, ...kept }) => kept),
       routes: [...this.#routes.values()],
       grants: [...this.#grants.values()],
-      realms: new Map(this.#realms),
+      clusterPrefixes: new Map(this.#clusterPrefixes),
       defaultNeighbor: this.#default,
     };
   }
@@ -53,9 +53,9 @@ export class Mirror {
     this.#default = id;
   }
 
-  setRealm(realm, prefixes) {
-    if (prefixes.length > 0) this.#realms.set(realm, prefixes);
-    else this.#realms.delete(realm);
+  setClusterPrefixes(clusterId, prefixes) {
+    if (prefixes.length > 0) this.#clusterPrefixes.set(clusterId, prefixes);
+    else this.#clusterPrefixes.delete(clusterId);
   }
 
   setRoute(route) {

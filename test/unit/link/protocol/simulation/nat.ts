@@ -1,4 +1,4 @@
-/** A NAT before one station. It lets in only what answers something that has gone out. */
+/** A NAT before one node. It lets in only what answers something that has gone out. */
 import { endpointKey } from "../../../../../link/wire/ip/address.ts";
 
 const IDLE_MS = 30_000;
@@ -8,7 +8,7 @@ export class Nat {
   #flows = new Map();
   #nextPort = 40_000;
 
-  /** With `random`, each remote endpoint sees another port. Else they all see the station's own, or `port`. */
+  /** With `random`, each remote endpoint sees another port. Else they all see the node's own, or `port`. */
   constructor(net, address, { random = false, port } = {}) {
     Object.assign(this, { net, address, random, port });
   }

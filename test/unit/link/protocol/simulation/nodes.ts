@@ -16,8 +16,8 @@ import { Mirror } from "./mirror.ts";
 const BGP_DELAY_MS = 10;
 const REVIEW_INTERVAL_MS = 1_000;
 
-class Station {
-  /** Unset while the station is dead. */
+class SimulatedNode {
+  /** Unset while the node is dead. */
   role;
   mirror = new Mirror();
   /** Packets by drop reason, and by action. */
@@ -30,8 +30,8 @@ class Station {
 
   constructor(link, id, endpoint) {
     Object.assign(this, { link, id, endpoint, net: link.net });
-    this.station = nodeId(link.identity, this.kind, this.name ?? id);
-    this.keyring = new Keyring(this.station);
+    this.nodeId = nodeId(link.identity, this.kind, this.name ?? id);
+    this.keyring = new Keyring(this.nodeId);
     this.setUnderlays([{ id: 0, addresses: [endpoint.address] }]);
   }
 
@@ -56,8 +56,8 @@ class Station {
   }
 
   /** The one that it would take now. */
-  pathTo({ station }) {
-    const neighbor = this.table.neighbor(station);
+  pathTo(peer) {
+    const neighbor = this.table.neighbor(peer.nodeId);
     return neighbor && choosePath(neighbor);
   }
 
@@ -142,7 +142,7 @@ class Station {
   }
 }
 
-export class ClientRuntime extends Station {
+export class ClientRuntime extends SimulatedNode {
   /** By holder id: what the node's agent would have on disk, and what it has been told. */
   held = new Map();
   answers = new Map();
@@ -166,7 +166,7 @@ export class ClientRuntime extends Station {
 
   /** The Server that its relayed packets go to. */
   get server() {
-    return this.link.servers.find((server) => server.station === this.table.defaultNeighbor?.id);
+    return this.link.servers.find((server) => server.nodeId === this.table.defaultNeighbor?.id);
   }
 
   createRole(options) {
@@ -229,7 +229,7 @@ export class ClientRuntime extends Station {
   }
 }
 
-export class ServerRuntime extends Station {
+export class ServerRuntime extends SimulatedNode {
   announced = new Map();
   /** What it announces reaches no Relay before this time. */
   sessionsUpAt = 0;
@@ -267,7 +267,7 @@ export class ServerRuntime extends Station {
   }
 }
 
-export class RelayRuntime extends Station {
+export class RelayRuntime extends SimulatedNode {
   get kind() {
     return "relay";
   }

@@ -1,9 +1,9 @@
-/** The keys of a link's stations, handed out as the operator and the agents do. */
+/** The keys of a link's nodes, handed out as the operator and the agents do. */
 import { PrivateKey } from "../../../../../link/trust/keys.ts";
 import { trustLink } from "../../../../../link/trust/link-trust.ts";
 
 export class Trust {
-  /** What the Servers know of the Clients, by station. */
+  /** What the Servers know of the Clients, by node. */
   directory = new Map();
   revoked = [];
 
@@ -22,23 +22,23 @@ export class Trust {
   enrol(client, terms = {}) {
     const key = this.newKey();
     client.keyring.own = { current: key };
-    this.directory.set(client.station, {
+    this.directory.set(client.nodeId, {
       keys: [key.publicKey],
       enrolment: this.link.net.randomBytes(8).toString("hex"),
       terms: { name: client.name, publicAddresses: [], viaGateway: false, staticLeases: [], ...terms },
     });
   }
 
-  revoke({ station }) {
-    this.revoked.push(this.directory.get(station).enrolment);
-    this.directory.delete(station);
+  revoke(client) {
+    this.revoked.push(this.directory.get(client.nodeId).enrolment);
+    this.directory.delete(client.nodeId);
     this.publish();
   }
 
-  publish(publicKeys = [this.key.publicKey.text], stations = this.link.stations) {
+  publish(publicKeys = [this.key.publicKey.text], nodes = this.link.nodes) {
     const { link, mode, revoked } = this;
     const [servers, relays] = [link.servers, link.relays].map((members) => members.map(({ id }) => id));
-    for (const { keyring } of stations)
+    for (const { keyring } of nodes)
       trustLink(keyring, { identity: link.identity, mode, publicKeys, revoked, servers, relays });
   }
 }

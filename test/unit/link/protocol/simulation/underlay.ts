@@ -22,7 +22,7 @@ export class Underlay {
   mtu = 1500;
   /** Each is given every datagram, and loses it by returning true. */
   filters = new Set();
-  /** By the address of the station behind each. */
+  /** By the address of the node behind each. */
   nats = new Map();
   #events = new Timers();
   #listeners = new Map();
@@ -110,7 +110,7 @@ export class Underlay {
     return () => this.filters.delete(loses);
   }
 
-  /** Silently loses what one station sends to another in packets over `mtu`. */
+  /** Silently loses what one node sends to another in packets over `mtu`. */
   blackHole(sender, receiver, mtu) {
     return this.intercept(({ from, to, size }) => size > mtu && sender.isAt(from) && receiver.isAt(to));
   }
