@@ -5,7 +5,7 @@ import { fileURLToPath } from "node:url";
 import { transformSync } from "esbuild";
 import { createInstrumenter } from "istanbul-lib-instrument";
 
-const PRODUCT = ["api", "cni", "ipam", "kube", "link", "operator", "relay", "server"].map(
+const PRODUCT = ["api", "cni", "infra", "ipam", "kube", "link", "operator", "process", "relay", "server"].map(
   (name) => new URL(`../../${name}/`, import.meta.url).href,
 );
 

@@ -62,7 +62,7 @@ async function start(t, role, link) {
     AEROLINK_RUN_DIR: runDir,
   };
   const script = "import(process.argv[1]).then(({ main }) => main())";
-  const child = spawn(process.execPath, ["-e", script, join(ROOT, `infra/${role}.ts`)], { env });
+  const child = spawn(process.execPath, ["-e", script, join(ROOT, role, "main.ts")], { env });
   const member = { child, runDir, stdout: "", stderr: "", exited: once(child, "close") };
   for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (member[stream] += chunk));
   t.after(() => {
