@@ -4,7 +4,7 @@ import { AERO_LINKS, type AeroLink } from "../api/kinds.ts";
 import { ApiClient } from "../kube/client/client.ts";
 import { ApiError } from "../kube/client/errors.ts";
 import { type ConnectOptions, fromKubeconfig, type UserConnection } from "../kube/kubeconfig/kubeconfig.ts";
-import { interruption } from "../lab/support/interrupt.ts";
+import { interruption } from "../process/interrupt.ts";
 import { userFolder } from "./options.ts";
 
 export type ClusterOptions = ConnectOptions;

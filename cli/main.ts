@@ -1,6 +1,6 @@
 /** `aeroctl`. */
 import { messageOf } from "../kube/client/errors.ts";
-import { Interrupted, interruptible } from "../lab/support/interrupt.ts";
+import { Interrupted, interruptible } from "../process/interrupt.ts";
 import { plain } from "./output.ts";
 import { buildProgram } from "./program.ts";
 

@@ -4,7 +4,7 @@ import { resolve } from "node:path";
 import { styleText } from "node:util";
 import { Option } from "commander";
 import { stringify } from "yaml";
-import { formatTable } from "../lab/support/format.ts";
+import { formatTable } from "../process/format.ts";
 import { userFolder } from "./options.ts";
 
 export type Format = "json" | "yaml" | "wide";

@@ -2,10 +2,10 @@
 import { styleText } from "node:util";
 import type { LinkPorts } from "../api/names.ts";
 import { FAMILIES } from "../link/wire/ip/address.ts";
+import { formatTable } from "../process/format.ts";
 import type { Cluster } from "./kubernetes/cluster.ts";
 import type { Lab } from "./lab.ts";
 import type { Packet } from "./probes/capture.ts";
-import { formatTable } from "./support/format.ts";
 import type { LabOptions } from "./topology.ts";
 
 export interface Demo {

@@ -1,10 +1,10 @@
 /** Cluster DNS: CoreDNS in ordinary pods, behind the Service whose address the kubelets hand out. */
 import { createHash } from "node:crypto";
+import { together } from "../process/wait.ts";
 import { dnsImage } from "./images/program-images.ts";
 import { referenceOf, spreadImage } from "./install.ts";
 import type { Lab } from "./lab.ts";
 import { step } from "./support/progress.ts";
-import { together } from "./support/wait.ts";
 import { type Families, PUBLIC_LABEL, SERVICE_RANGES } from "./topology.ts";
 
 const NAMESPACE = "kube-system";

@@ -2,6 +2,7 @@
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import type { Family } from "../link/wire/ip/address.ts";
+import { together } from "../process/wait.ts";
 import { DebianNode } from "./debian-node/machine.ts";
 import { Cluster } from "./kubernetes/cluster.ts";
 import { importImage } from "./kubernetes/node.ts";
@@ -10,7 +11,6 @@ import { SWITCH } from "./machine/network.ts";
 import { Sandbox } from "./machine/sandbox.ts";
 import { requireRoot } from "./prerequisites.ts";
 import { statePath } from "./state.ts";
-import { together } from "./support/wait.ts";
 import {
   addressOn,
   allHosts,

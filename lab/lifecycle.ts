@@ -2,6 +2,8 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import manifest from "../package.json" with { type: "json" };
+import { Interrupted, uninterrupted } from "../process/interrupt.ts";
+import { together, waitFor } from "../process/wait.ts";
 import { joinWithKubeadm } from "./debian-node/join.ts";
 import { debianSystem } from "./debian-node/system.ts";
 import { installDns } from "./dns.ts";
@@ -23,10 +25,8 @@ import { DEBIAN_NODE_PACKAGES, ensurePrerequisites, requireRoot } from "./prereq
 import { LAB_PROGRAMS, labPrograms } from "./programs.ts";
 import { statePath, withLabLock } from "./state.ts";
 import { PROJECT_DIR } from "./support/cache.ts";
-import { Interrupted, uninterrupted } from "./support/interrupt.ts";
 import { step } from "./support/progress.ts";
 import { lastLines } from "./support/run.ts";
-import { together, waitFor } from "./support/wait.ts";
 import {
   allHosts,
   type ClusterPlan,

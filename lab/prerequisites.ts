@@ -10,9 +10,9 @@ import {
   writeFileSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
+import { uninterrupted } from "../process/interrupt.ts";
 import { whyNoGo } from "./programs.ts";
 import { CACHE_DIR, contentKey, withScratch } from "./support/cache.ts";
-import { uninterrupted } from "./support/interrupt.ts";
 import { step } from "./support/progress.ts";
 import { attempt, findProgram, run } from "./support/run.ts";
 

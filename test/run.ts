@@ -5,6 +5,7 @@
  *   run.ts quick             the unit tests, which need no root and no set-up
  *   run.ts TIER|PATH…        those tiers, folders or files
  */
+import { randomUUID } from "node:crypto";
 import { existsSync, globSync, mkdtempDisposableSync, readFileSync, statSync } from "node:fs";
 import { availableParallelism, tmpdir } from "node:os";
 import { join, relative, resolve } from "node:path";
@@ -12,12 +13,12 @@ import { buildLab, withLab } from "../lab/lifecycle.ts";
 import { ensurePrerequisites } from "../lab/prerequisites.ts";
 import { labPrograms } from "../lab/programs.ts";
 import { PROJECT_DIR } from "../lab/support/cache.ts";
-import { Interrupted, interruptible, interruption } from "../lab/support/interrupt.ts";
 import { formatDuration } from "../lab/support/progress.ts";
 import { runAttached } from "../lab/support/run.ts";
+import { Interrupted, interruptible, interruption } from "../process/interrupt.ts";
 import { couldNotRun, formatFailures, formatTimes, type Outcome } from "./support/outcomes.ts";
 import { SKIP_SLOW_VARIABLE } from "./support/slow.ts";
-import { TIERS, type Tier, tierOf } from "./tiers.ts";
+import { inRunningOrder, TIERS, type Tier, tierOf } from "./tiers.ts";
 
 const TEST_TIMEOUT_MS = 18 * 60_000;
 const TIER_NAMES = TIERS.map(({ name }) => name).join(", ");
@@ -29,19 +30,21 @@ interface Run {
 
 /** Files that use a lab run one at a time, since each may change it or start another. The rest run side by side. */
 async function runTier({ needs }: Tier, files: string[]): Promise<Run> {
-  if (needs === "nothing") return runFiles(files, availableParallelism());
+  if (needs === "nothing") return runBatches([files]);
   await ensurePrerequisites("tests");
   if (needs === "programs") {
     await labPrograms(["etcd", "kube-apiserver", "kubectl", "helm"]);
     await build();
-    return runFiles(files, availableParallelism());
+    return runBatches([files]);
   }
   // Plain hosts run `aeroctl` from the checkout.
   await build("native", "programs");
-  if (needs !== "images") return withLab(() => runFiles(files, 1), needs, { dns: true });
+  // `node --test` sorts the files that it is given, so each gets a call of its own.
+  const oneByOne = inRunningOrder(files).map((file) => [file]);
+  if (needs !== "images") return withLab(() => runBatches(oneByOne), needs, { dns: true });
   // A first build would take up a test's whole time.
   await buildLab({ install: true, dns: true });
-  return runFiles(files, 1);
+  return runBatches(oneByOne);
 }
 
 async function build(...parts: string[]): Promise<void> {
@@ -49,9 +52,16 @@ async function build(...parts: string[]): Promise<void> {
   if (code !== 0) throw new Error("`npm run build` failed");
 }
 
-async function runFiles(files: string[], concurrency: number): Promise<Run> {
+/** Runs one batch after the other, and the files of a batch side by side. */
+async function runBatches(batches: readonly string[][]): Promise<Run> {
   using folder = mkdtempDisposableSync(join(tmpdir(), "aerolink-tests-"));
-  const log = join(folder.path, "outcomes");
+  const runs: Run[] = [];
+  for (const files of batches) runs.push(await runFiles(files, folder.path));
+  return { passed: runs.every(({ passed }) => passed), outcomes: runs.flatMap(({ outcomes }) => outcomes) };
+}
+
+async function runFiles(files: string[], scratch: string): Promise<Run> {
+  const log = join(scratch, `outcomes-${randomUUID()}`);
   const command = [
     ...[
       process.execPath,
@@ -61,11 +71,11 @@ async function runFiles(files: string[], concurrency: number): Promise<Run> {
     ],
     ...["--test-reporter=spec", "--test-reporter-destination=stdout"],
     ...["--test-reporter=./test/support/outcomes.ts", `--test-reporter-destination=${log}`],
-    `--test-concurrency=${concurrency}`,
+    `--test-concurrency=${availableParallelism()}`,
     ...files,
   ];
   // Hundreds of processes load the same sources, and this halves the time that each takes to start.
-  const code = await runAttached(command, { NODE_COMPILE_CACHE: join(folder.path, "compiled") });
+  const code = await runAttached(command, { NODE_COMPILE_CACHE: join(scratch, "compiled") });
   const lines = existsSync(log) ? readFileSync(log, "utf8").split("\n").filter(Boolean) : [];
   return { passed: code === 0, outcomes: lines.map((line) => JSON.parse(line)) };
 }

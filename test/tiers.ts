@@ -26,7 +26,14 @@ export const TIERS: readonly Tier[] = [
   {
     name: "omni",
     folder: "test/lab/omni",
-    repeats: inLab("packets", "paths", "services", "policy", "claims", "multicast"),
+    repeats: inLab(
+      "link/packets",
+      "link/paths",
+      "networking/services",
+      "networking/policy",
+      "pods/claims",
+      "link/multicast",
+    ),
     needs: { ...STANDARD_LAB, protocol: "omni" },
     // All that it repeats.
     slow: /^(?!test\/lab\/omni\/)/,
@@ -41,7 +48,14 @@ export const TIERS: readonly Tier[] = [
   },
   {
     name: "oldest",
-    repeats: inLab("packets", "services", "policy", "claims", "restarts", "trust"),
+    repeats: inLab(
+      "link/packets",
+      "networking/services",
+      "networking/policy",
+      "pods/claims",
+      "operations/restarts",
+      "link/trust",
+    ),
     needs: { ...STANDARD_LAB, kubernetes: OLDEST_RELEASE },
     slow: ALL,
   },
@@ -57,4 +71,14 @@ export const TIERS: readonly Tier[] = [
 
 export function tierOf(file: string): Tier | undefined {
   return TIERS.findLast(({ folder }) => folder !== undefined && file.startsWith(`${folder}/`));
+}
+
+/**
+ * The order in which files take their turns in a shared lab: by path, as if the four folders that only group
+ * the `lab` tier by topic were not there. So regrouping does not change which file follows which.
+ */
+export function inRunningOrder(files: readonly string[]): string[] {
+  const key = (file: string): string =>
+    file.replace(/^test\/lab\/(link|networking|operations|pods)\//, "test/lab/");
+  return files.toSorted((a, b) => (key(a) < key(b) ? -1 : 1));
 }

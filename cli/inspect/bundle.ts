@@ -10,14 +10,11 @@ import { FIRST_PORT } from "../../api/names.ts";
 import type { ApiObject } from "../../api/object.ts";
 import { NETWORK_POLICIES } from "../../api/upstream/network-policy.ts";
 import { messageOf } from "../../kube/client/errors.ts";
-import { interruption } from "../../lab/support/interrupt.ts";
 import manifest from "../../package.json" with { type: "json" };
+import { interruption } from "../../process/interrupt.ts";
 import { count } from "../options.ts";
 import { openOutput, print } from "../output.ts";
-import { ask, askOne, fromEach } from "./ask.ts";
-import { describeDiagnosis, MAX_EXAMINED } from "./doctor/command.ts";
-import { examine } from "./doctor/examine.ts";
-import { resourceFindings } from "./health.ts";
+import { ask, askOne, fromEach } from "./cluster/ask.ts";
 import {
   componentOf,
   findPosts,
@@ -26,8 +23,11 @@ import {
   inspectCommand,
   isRunning,
   withInstallation,
-} from "./installation.ts";
-import { chooseNodes } from "./scratch.ts";
+} from "./cluster/installation.ts";
+import { chooseNodes } from "./cluster/scratch.ts";
+import { describeDiagnosis, MAX_EXAMINED } from "./doctor/command.ts";
+import { examine } from "./doctor/examine.ts";
+import { resourceFindings } from "./health/health.ts";
 import { statusOf } from "./status.ts";
 
 interface Options extends InspectOptions {

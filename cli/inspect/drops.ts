@@ -4,8 +4,8 @@ import { linkPorts, PORTS_PER_LINK } from "../../api/names.ts";
 import type { DropEvent } from "../../link/runtime/inspection/views.ts";
 import { duration } from "../options.ts";
 import { paint, printList, printNext, remark } from "../output.ts";
-import { follow, MAX_FOLLOW, NoAnswer, reportSilence, untilStopped } from "./ask.ts";
-import { Holders } from "./holders.ts";
+import { follow, MAX_FOLLOW, NoAnswer, reportSilence, untilStopped } from "./cluster/ask.ts";
+import { Holders } from "./cluster/holders.ts";
 import {
   type Choice,
   choosePosts,
@@ -14,9 +14,9 @@ import {
   inspectCommand,
   type Post,
   withInstallation,
-} from "./installation.ts";
-import { findPod, named, serviceName } from "./pod-names.ts";
-import { handleOf, Stations } from "./stations.ts";
+} from "./cluster/installation.ts";
+import { handleOf, Stations } from "./cluster/node-names.ts";
+import { findPod, named, serviceName } from "./cluster/pod-names.ts";
 
 interface Options extends InspectOptions, Choice {
   readonly follow?: boolean;

@@ -4,8 +4,14 @@ import { AERO_LEASES } from "../../api/kinds.ts";
 import { hostNameOf } from "../../kube/settings/hosts.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
 import { printList } from "../output.ts";
-import { holderOf, leaseCovering } from "./holders.ts";
-import { byName, type InspectOptions, inspectCommand, linkNamed, withInstallation } from "./installation.ts";
+import { holderOf, leaseCovering } from "./cluster/holders.ts";
+import {
+  byName,
+  type InspectOptions,
+  inspectCommand,
+  linkNamed,
+  withInstallation,
+} from "./cluster/installation.ts";
 
 interface Options extends InspectOptions {
   readonly allNamespaces?: boolean;

@@ -9,8 +9,8 @@ import {
   inspectCommand,
   withChoiceOptions,
   withInstallation,
-} from "./installation.ts";
-import { handleOf, Stations } from "./stations.ts";
+} from "./cluster/installation.ts";
+import { handleOf, Stations } from "./cluster/node-names.ts";
 
 interface Row extends Partial<PathView> {
   readonly link: string;

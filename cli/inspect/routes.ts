@@ -5,8 +5,8 @@ import type { RouteView } from "../../link/runtime/inspection/views.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
 import { count } from "../options.ts";
 import { printList, remark } from "../output.ts";
-import { ask, fromEach } from "./ask.ts";
-import { Holders } from "./holders.ts";
+import { ask, fromEach } from "./cluster/ask.ts";
+import { Holders } from "./cluster/holders.ts";
 import {
   type Choice,
   choosePosts,
@@ -14,8 +14,8 @@ import {
   inspectCommand,
   withChoiceOptions,
   withInstallation,
-} from "./installation.ts";
-import { handleOf, Stations } from "./stations.ts";
+} from "./cluster/installation.ts";
+import { handleOf, Stations } from "./cluster/node-names.ts";
 
 interface Options extends InspectOptions, Choice {
   readonly address?: string;

@@ -4,16 +4,16 @@ import type { AeroLink } from "../../api/kinds.ts";
 import { LABELS } from "../../api/names.ts";
 import { isReady } from "../../api/status/conditions.ts";
 import { type Column, paint, print, some, table } from "../output.ts";
-import { distinct, type Finding, hasFailure } from "./findings.ts";
-import { readiness, resourceFindings } from "./health.ts";
 import {
   componentOf,
   type InspectOptions,
   type Installation,
   inspectCommand,
   withInstallation,
-} from "./installation.ts";
-import { kubeletFindings } from "./node-health.ts";
+} from "./cluster/installation.ts";
+import { distinct, type Finding, hasFailure } from "./health/findings.ts";
+import { readiness, resourceFindings } from "./health/health.ts";
+import { kubeletFindings } from "./health/node-health.ts";
 
 interface InfraNode {
   readonly node: string;

@@ -5,7 +5,6 @@ import { Command, Option } from "commander";
 import { pino } from "pino";
 import { Registry } from "prom-client";
 import { FIRST_PORT, MAX_PORT } from "../../api/names.ts";
-import { interruption } from "../../lab/support/interrupt.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
 import { linkDomainName, parseServerName } from "../../link/host/discovery.ts";
 import { Host } from "../../link/host/host.ts";
@@ -18,6 +17,7 @@ import { type PrivateKey, PublicKey } from "../../link/trust/keys.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
 import { SUGGESTED_ANYCAST } from "../../link/wire/omni/settings.ts";
 import { inField } from "../../link/wire/schema.ts";
+import { interruption } from "../../process/interrupt.ts";
 import { serveMonitoring } from "../../process/monitoring.ts";
 import { count, userFolder, words } from "../options.ts";
 

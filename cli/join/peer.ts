@@ -19,8 +19,8 @@ import {
   parseToken,
   type Token,
 } from "../../kube/settings/peer-token.ts";
-import { interruption } from "../../lab/support/interrupt.ts";
 import { formatEndpoint, parseAddress } from "../../link/wire/ip/address.ts";
+import { interruption } from "../../process/interrupt.ts";
 import { type ClusterOptions, clusterOptions, requireLink, withCluster } from "../connect.ts";
 import { duration, words } from "../options.ts";
 

@@ -9,7 +9,6 @@ import { closed } from "../../api/crd/validate.ts";
 import { findClashes } from "../../api/fields/encapsulation-rules.ts";
 import { TunnelSpec } from "../../api/resources/aero-tunnel.ts";
 import { tunnelPlan } from "../../kube/settings/tunnels.ts";
-import { interruption } from "../../lab/support/interrupt.ts";
 import { findServers, linkDomainName } from "../../link/host/discovery.ts";
 import { TunnelSet } from "../../link/runtime/tunnels/tunnel-set.ts";
 import { secretTrouble } from "../../link/wire/encap/encapsulation.ts";
@@ -17,6 +16,7 @@ import type { TunnelPlan } from "../../link/wire/encap/tunnel-plan.ts";
 import { ROUTER_LIST_LABELS } from "../../link/wire/encap/vet.ts";
 import { familyOf, parsePrefix } from "../../link/wire/ip/address.ts";
 import { inField, parserOf } from "../../link/wire/schema.ts";
+import { interruption } from "../../process/interrupt.ts";
 import { userFolder, words } from "../options.ts";
 
 const LOOK_INTERVAL_MS = 250;

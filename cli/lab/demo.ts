@@ -4,8 +4,8 @@ import type { Demo } from "../../lab/demo.ts";
 import { labDown, labUp } from "../../lab/lifecycle.ts";
 import { ensurePrerequisites } from "../../lab/prerequisites.ts";
 import { discover, pick } from "../../lab/support/discover.ts";
-import { Interrupted } from "../../lab/support/interrupt.ts";
 import { DEFAULT_OPTIONS } from "../../lab/topology.ts";
+import { Interrupted } from "../../process/interrupt.ts";
 import { howToExplore } from "./lab.ts";
 
 export function demoCommand(): Command {

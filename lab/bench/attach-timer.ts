@@ -1,7 +1,7 @@
 /** Times CNI calls from a shell on the node, so that entering the node is no part of the figure. */
 import { dirname } from "node:path";
+import type { RunningPod } from "../fixtures/pods.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
-import type { RunningPod } from "../probes/pods.ts";
 
 export interface Network {
   /** A path on the node. */

@@ -4,11 +4,11 @@
  */
 import { existsSync } from "node:fs";
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
+import { uninterrupted } from "../../process/interrupt.ts";
+import type { RunningPod } from "../fixtures/pods.ts";
 import type { Lab } from "../lab.ts";
 import { ipBatch } from "../machine/network.ts";
 import type { NetworkPlace, Sandbox } from "../machine/sandbox.ts";
-import type { RunningPod } from "../probes/pods.ts";
-import { uninterrupted } from "../support/interrupt.ts";
 import { attempt } from "../support/run.ts";
 
 /** Where a pod would be. */

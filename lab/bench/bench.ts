@@ -1,13 +1,13 @@
 /** Pod to pod across two nodes: Aerolink beside plain routing, and beside a bridge with kernel VXLAN. */
 import { FAMILIES } from "../../link/wire/ip/address.ts";
+import { pause, waitFor } from "../../process/wait.ts";
+import { type RunningPod, Workspace } from "../fixtures/pods.ts";
+import { UnderlayRig } from "../fixtures/underlays.ts";
 import type { Lab } from "../lab.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { type Shares, withShares } from "../probes/metrics.ts";
-import { type RunningPod, Workspace } from "../probes/pods.ts";
 import { ping, tcpThroughput } from "../probes/traffic.ts";
-import { UnderlayRig } from "../probes/underlays.ts";
 import { step } from "../support/progress.ts";
-import { pause, waitFor } from "../support/wait.ts";
 import type { LabOptions } from "../topology.ts";
 import {
   buildRouted,

@@ -1,9 +1,10 @@
 /** What many NetworkPolicies cost a flow: the same two pods, with one and with a thousand on the receiver. */
+
+import { waitFor } from "../../process/wait.ts";
+import type { RunningPod, Workspace } from "../fixtures/pods.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { Metrics } from "../probes/metrics.ts";
-import type { RunningPod, Workspace } from "../probes/pods.ts";
 import { IPERF_PORT, type Route } from "../probes/traffic.ts";
-import { waitFor } from "../support/wait.ts";
 import { interleave } from "./case.ts";
 import { TCP_THROUGHPUT } from "./measure.ts";
 import { ratioOf, type Spread, spreadOf } from "./statistics.ts";

@@ -1,4 +1,4 @@
-import { formatShare, formatTable } from "../support/format.ts";
+import { formatShare, formatTable } from "../../process/format.ts";
 import type { Comparison } from "./bench.ts";
 import type { Figure } from "./case.ts";
 import { BASELINES, NETWORKS } from "./measure.ts";

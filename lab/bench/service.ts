@@ -1,7 +1,7 @@
 /** One ClusterIP Service in front of the receivers of all the networks, with a port for each. */
 import { isIP } from "node:net";
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
-import type { Workspace } from "../probes/pods.ts";
+import type { Workspace } from "../fixtures/pods.ts";
 import { IPERF_PORT } from "../probes/traffic.ts";
 import type { Endpoint } from "./baselines.ts";
 import { NETWORKS, type Network } from "./measure.ts";

@@ -1,8 +1,8 @@
 /** Direct TCP on links that differ from the lab's own in their spec, against that one between the same nodes. */
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
+import { ExtraLink } from "../fixtures/extra-link.ts";
+import { Workspace } from "../fixtures/pods.ts";
 import type { Lab } from "../lab.ts";
-import { ExtraLink } from "../probes/extra-link.ts";
-import { Workspace } from "../probes/pods.ts";
 import { type Route, warmUp } from "../probes/traffic.ts";
 import { step } from "../support/progress.ts";
 import { buildVxlan, type Endpoint, endpointOf, type Pair, removeBaselines } from "./baselines.ts";

@@ -1,7 +1,7 @@
 /** Pods that come and go while a fault lasts. */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Workspace } from "../probes/pods.ts";
-import { waitFor } from "../support/wait.ts";
+import { waitFor } from "../../process/wait.ts";
+import type { Workspace } from "../fixtures/pods.ts";
 import { INFRA_NODES, WORKERS } from "./cast.ts";
 import type { Random } from "./random.ts";
 

@@ -1,11 +1,11 @@
 /** Aerolink's own pods in one cluster: finding, killing and keeping them away. */
 import type { Pod } from "../../api/kinds.ts";
+import { together, waitFor } from "../../process/wait.ts";
 import { IN_NAMESPACE } from "../install.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import { killContainer, peakMemoryMib } from "../kubernetes/node.ts";
 import { Sandbox } from "../machine/sandbox.ts";
 import { type Component, podsOf } from "../probes/components.ts";
-import { together, waitFor } from "../support/wait.ts";
 import { PLACEMENT } from "./cast.ts";
 
 export class Components {

@@ -2,10 +2,10 @@
 import { EventEmitter, once } from "node:events";
 import { join } from "node:path";
 import { PassThrough } from "node:stream";
-import type { RunningPod } from "../probes/pods.ts";
+import { together } from "../../process/wait.ts";
+import type { RunningPod } from "../fixtures/pods.ts";
 import { NODE } from "../support/node.ts";
 import { type Command, type Job, start } from "../support/run.ts";
-import { together } from "../support/wait.ts";
 import type { FlowReport } from "./programs/flow.ts";
 
 export type { FlowReport };

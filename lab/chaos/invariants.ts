@@ -2,10 +2,10 @@
 import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
 import { ROUTE_KINDS } from "../../link/datapath/maps/layout.ts";
 import { familyOf, formatPrefix, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
+import { interruption } from "../../process/interrupt.ts";
+import { together, waitFor } from "../../process/wait.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import type { Lab } from "../lab.ts";
-import { interruption } from "../support/interrupt.ts";
-import { together, waitFor } from "../support/wait.ts";
 import type { FlowKind, FlowReport } from "./flows.ts";
 import { readMaps } from "./node-maps.ts";
 import { describeNode, differences, type Held, namesFor } from "./node-state.ts";

@@ -1,4 +1,4 @@
-import { formatTable } from "../support/format.ts";
+import { formatTable } from "../../process/format.ts";
 import { FLOW_KINDS, type FlowKind, type FlowReport } from "./flows.ts";
 
 export interface Result {

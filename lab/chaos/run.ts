@@ -1,4 +1,6 @@
 /** A chaos run: flows and churning pods, faults in a seeded order, and the invariants after each. */
+
+import { interruption } from "../../process/interrupt.ts";
 import type { Image } from "../images/buildah.ts";
 import { deploy, loadProductImage, spreadImage } from "../install.ts";
 import type { Lab } from "../lab.ts";
@@ -6,7 +8,6 @@ import { labDown, labUp } from "../lifecycle.ts";
 import { ensurePrerequisites } from "../prerequisites.ts";
 import { buildNative } from "../support/build.ts";
 import { withScratch } from "../support/cache.ts";
-import { interruption } from "../support/interrupt.ts";
 import { step } from "../support/progress.ts";
 import { CHAOS_LAB, NODES, PLACEMENT_VALUES, STATE_DIR } from "./cast.ts";
 import { startChurn } from "./churn.ts";

@@ -1,18 +1,18 @@
 /** The running lab of a chaos run, with its flows: all that a fault acts on. */
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Service } from "../../api/upstream/multicluster.ts";
+import { waitFor } from "../../process/wait.ts";
+import { type Answer, callPlugin, PLUGIN } from "../fixtures/cni.ts";
+import { awaitPeer, peerClusters } from "../fixtures/peers.ts";
+import { type RunningPod, Workspace } from "../fixtures/pods.ts";
+import { UnderlayRig } from "../fixtures/underlays.ts";
 import type { Image } from "../images/buildah.ts";
 import { awaitRollout } from "../install.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import type { Lab } from "../lab.ts";
 import type { NetworkPlace } from "../machine/sandbox.ts";
-import { type Answer, callPlugin, PLUGIN } from "../probes/cni.ts";
 import { Metrics } from "../probes/metrics.ts";
-import { awaitPeer, peerClusters } from "../probes/peers.ts";
-import { type RunningPod, Workspace } from "../probes/pods.ts";
-import { UnderlayRig } from "../probes/underlays.ts";
 import { run } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 import { NODES, PORTS } from "./cast.ts";
 import { Components } from "./components.ts";
 import { ECHO_PORT, Flows } from "./flows.ts";

@@ -1,10 +1,10 @@
 /** The end of a chaos run: the steps of docs/install.md, at a bad moment, must leave the nodes as they were. */
 import { join } from "node:path";
+import { together, waitFor } from "../../process/wait.ts";
 import { IN_NAMESPACE, RELEASE } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import { PROJECT_DIR } from "../support/cache.ts";
 import { formatDuration } from "../support/progress.ts";
-import { together, waitFor } from "../support/wait.ts";
 import { NODES, STATE_DIR } from "./cast.ts";
 import { differences } from "./node-state.ts";
 import type { Stage } from "./stage.ts";

@@ -1,11 +1,11 @@
 /** Runs Kubernetes' own tests, unchanged, against the lab's first cluster. */
 import { copyFileSync, existsSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { interruption } from "../../process/interrupt.ts";
 import { installDns } from "../dns.ts";
 import type { Lab } from "../lab.ts";
 import { e2ePrograms } from "../programs.ts";
 import { statePath } from "../state.ts";
-import { interruption } from "../support/interrupt.ts";
 import { runAttached } from "../support/run.ts";
 import { provideImages } from "./upstream.ts";
 import { type SuiteReport, shortfalls } from "./verdict.ts";

@@ -2,6 +2,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { stringify } from "yaml";
+import { together } from "../../process/wait.ts";
 import { PAUSE_IMAGE } from "../images/lab-images.ts";
 import { type E2eTarget, e2eImage } from "../images/program-images.ts";
 import { referenceOf, spreadImage } from "../install.ts";
@@ -9,7 +10,6 @@ import { tagImage } from "../kubernetes/node.ts";
 import type { Lab } from "../lab.ts";
 import { e2ePrograms } from "../programs.ts";
 import { run } from "../support/run.ts";
-import { together } from "../support/wait.ts";
 
 const REGISTRY = "localhost/aerolink/upstream";
 

@@ -2,9 +2,9 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import type { V1CertificateSigningRequest } from "@kubernetes/client-node";
 import { stringify } from "yaml";
+import { waitFor } from "../../process/wait.ts";
 import type { Lab } from "../lab.ts";
 import { statePath } from "../state.ts";
-import { waitFor } from "../support/wait.ts";
 import { addressOn, DEBIAN_NODE, type LabOptions, SERVICE_RANGES } from "../topology.ts";
 import { KUBE_PROXY_FILES } from "./disk.ts";
 import { type DebianNode, EMULATION_PATIENCE } from "./machine.ts";

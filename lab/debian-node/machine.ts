@@ -1,11 +1,11 @@
 /** A whole Debian machine under QEMU's emulation, reached by SSH over the management network. */
 import { createReadStream, mkdirSync, readFileSync } from "node:fs";
+import { waitFor } from "../../process/wait.ts";
 import { SWITCH, segmentsOf } from "../machine/network.ts";
 import { addPorts, macAddress, qemuCommand, shellLine } from "../machine/qemu.ts";
 import type { NetworkPlace } from "../machine/sandbox.ts";
 import { statePath } from "../state.ts";
 import { type Command, lastLines, type RunOptions, run } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 import { addressOn, DEBIAN_NODE, type DebianKernel, type Topology } from "../topology.ts";
 import { makeDisk } from "./disk.ts";
 import { bootFiles, debianSystem } from "./system.ts";

@@ -1,16 +1,16 @@
 /** From nothing to pods that talk over an AERO link, showing the evidence on the way. */
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, linkPorts } from "../../api/names.ts";
+import { formatShare, formatTable } from "../../process/format.ts";
+import { waitFor } from "../../process/wait.ts";
 import { type Demo, heading, isDirect, print, showKubectl, showPaths, stationAt } from "../demo.ts";
+import { type RunningPod, Workspace } from "../fixtures/pods.ts";
 import { NAMESPACE } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import { capture, type Packet } from "../probes/capture.ts";
 import { withShares } from "../probes/metrics.ts";
-import { type RunningPod, Workspace } from "../probes/pods.ts";
 import { ping, type Route, tcpThroughput } from "../probes/traffic.ts";
-import { formatShare, formatTable } from "../support/format.ts";
 import { step } from "../support/progress.ts";
-import { waitFor } from "../support/wait.ts";
 
 const DEMO_NAMESPACE = "demo";
 

@@ -1,10 +1,10 @@
 /** A workload goes to another node and then to another cluster, with its address and an open TCP connection. */
 import { type Demo, heading, print, showKubectl } from "../demo.ts";
+import { type Place, RovingClaim } from "../fixtures/claims.ts";
+import { peerClusters } from "../fixtures/peers.ts";
+import { Workspace } from "../fixtures/pods.ts";
+import { Workload } from "../fixtures/workload.ts";
 import type { Lab } from "../lab.ts";
-import { type Place, RovingClaim } from "../probes/claims.ts";
-import { peerClusters } from "../probes/peers.ts";
-import { Workspace } from "../probes/pods.ts";
-import { Workload } from "../probes/workload.ts";
 import { step } from "../support/progress.ts";
 
 const NAMESPACE = "mobility";

@@ -1,6 +1,8 @@
 /** Two default installs are peered, and a pod calls a Service of the other, showing the evidence on the way. */
 import { styleText } from "node:util";
 import { FIRST_PORT, linkPorts } from "../../api/names.ts";
+import { formatTable } from "../../process/format.ts";
+import { waitFor } from "../../process/wait.ts";
 import { interleave } from "../bench/case.ts";
 import { TCP_THROUGHPUT } from "../bench/measure.ts";
 import { ratioOf, spreadOf } from "../bench/statistics.ts";
@@ -14,16 +16,14 @@ import {
   showPaths,
   stationAt,
 } from "../demo.ts";
+import { answering, clustersetName, exportService, importedAddress } from "../fixtures/exports.ts";
+import { acceptArguments, inviteArguments, peerClusters } from "../fixtures/peers.ts";
+import { type RunningPod, Workspace } from "../fixtures/pods.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import type { Lab } from "../lab.ts";
 import { capture, type Packet } from "../probes/capture.ts";
-import { answering, clustersetName, exportService, importedAddress } from "../probes/exports.ts";
-import { acceptArguments, inviteArguments, peerClusters } from "../probes/peers.ts";
-import { type RunningPod, Workspace } from "../probes/pods.ts";
 import { ping, type Route } from "../probes/traffic.ts";
-import { formatTable } from "../support/format.ts";
 import { step } from "../support/progress.ts";
-import { waitFor } from "../support/wait.ts";
 
 const NAMESPACE = "demo";
 const SERVICE = "web";

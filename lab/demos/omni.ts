@@ -1,12 +1,13 @@
 /** The basics on an OMNI link, and then what its adaptation layer adds. */
+
+import { waitFor } from "../../process/wait.ts";
 import { type Demo, heading, print } from "../demo.ts";
+import { Workspace } from "../fixtures/pods.ts";
+import { UnderlayRig } from "../fixtures/underlays.ts";
 import type { Lab } from "../lab.ts";
 import { capture } from "../probes/capture.ts";
-import { Workspace } from "../probes/pods.ts";
 import { countDatagrams, ping, type Route, tcpThroughput, warmUp } from "../probes/traffic.ts";
-import { UnderlayRig } from "../probes/underlays.ts";
 import { step } from "../support/progress.ts";
-import { waitFor } from "../support/wait.ts";
 import { demo as basics } from "./basics.ts";
 
 const MTU = 9180;

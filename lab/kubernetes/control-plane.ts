@@ -1,11 +1,11 @@
 /** etcd, the API server and the controllers. They run on a cluster's first node, and so can reach its pods. */
 import { generateKeyPairSync } from "node:crypto";
 import { writeFileSync } from "node:fs";
+import { waitFor } from "../../process/wait.ts";
 import { SWITCH } from "../machine/network.ts";
 import { listeningPort } from "../machine/proc.ts";
 import { Sandbox } from "../machine/sandbox.ts";
 import { statePath } from "../state.ts";
-import { waitFor } from "../support/wait.ts";
 import { addressOn, type ClusterPlan, hostAndPort, SERVICE_RANGES, type Topology } from "../topology.ts";
 import { Authority } from "./authority.ts";
 import { Cluster } from "./cluster.ts";

@@ -4,11 +4,11 @@
  */
 import { copyFileSync, globSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { together } from "../../process/wait.ts";
 import { isOnOverlay, isolateFiles, ownFolder } from "../machine/filesystem.ts";
 import { Sandbox } from "../machine/sandbox.ts";
 import { statePath } from "../state.ts";
 import { run } from "../support/run.ts";
-import { together } from "../support/wait.ts";
 import type { Topology } from "../topology.ts";
 import { importImage, startContainerd } from "./node.ts";
 

@@ -2,13 +2,13 @@
 import { createReadStream, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { stringify } from "yaml";
+import { waitFor } from "../../process/wait.ts";
 import { PAUSE_IMAGE } from "../images/lab-images.ts";
 import { createNodeCgroup } from "../machine/cgroups.ts";
 import { Sandbox } from "../machine/sandbox.ts";
 import { statePath } from "../state.ts";
 import { withScratch } from "../support/cache.ts";
 import { run } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 import {
   addressOn,
   type HostPlan,

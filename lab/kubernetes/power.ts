@@ -1,11 +1,12 @@
 /** Turns a node off with no warning, and on again with its disk. Not for one with the control plane or a NAT. */
+
+import { waitFor } from "../../process/wait.ts";
 import type { Lab } from "../lab.ts";
 import { buildLab } from "../lifecycle.ts";
 import { isOnOverlay, isolateFiles } from "../machine/filesystem.ts";
 import { connect, SWITCH } from "../machine/network.ts";
 import { statePath } from "../state.ts";
 import { run } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 import { importImage, startContainerd } from "./node.ts";
 
 export async function powerOff(lab: Lab, name: string): Promise<void> {

@@ -1,8 +1,8 @@
 /** Each node's pods and daemons live under `/LAB/NODE`, in cgroup v1 and v2 alike. */
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { waitFor } from "../../process/wait.ts";
 import { labName } from "../state.ts";
-import { waitFor } from "../support/wait.ts";
 
 const ROOT = "/sys/fs/cgroup";
 /** The controllers that kubelet looks for. */

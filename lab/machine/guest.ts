@@ -3,9 +3,9 @@
  * machine's kernel may lack, and is the oldest kernel that Aerolink is tried on.
  */
 import type { Family } from "../../link/wire/ip/address.ts";
+import { uninterrupted } from "../../process/interrupt.ts";
 import { guestImage } from "../images/guest.ts";
 import type { Lab } from "../lab.ts";
-import { uninterrupted } from "../support/interrupt.ts";
 import { type Command, type Job, type RunOptions, run, SEARCH_PATH, startUntil } from "../support/run.ts";
 import { addressOn, type Segment } from "../topology.ts";
 import { ipBatch, SWITCH } from "./network.ts";

@@ -15,9 +15,9 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
+import { waitFor } from "../../process/wait.ts";
 import { statePath } from "../state.ts";
 import { type Command, type RunOptions, run, SEARCH_PATH } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 import { createDaemonCgroup } from "./cgroups.ts";
 import { parseStat } from "./proc.ts";
 

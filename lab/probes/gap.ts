@@ -4,12 +4,12 @@ import { PassThrough } from "node:stream";
 import type { NetworkPlace } from "../machine/sandbox.ts";
 import { NODE } from "../support/node.ts";
 import { type Command, type Job, lastLines, start, startUntil } from "../support/run.ts";
-import type { StreamReport } from "./gap-stream.ts";
+import type { StreamReport } from "./programs/gap-stream.ts";
 import type { Route } from "./traffic.ts";
 
 export type { StreamReport };
 
-const PROGRAM: Command = [...NODE, join(import.meta.dirname, "gap-stream.ts")];
+const PROGRAM: Command = [...NODE, join(import.meta.dirname, "programs/gap-stream.ts")];
 
 /** In milliseconds. */
 export async function longestGap(route: Route, event: () => Promise<unknown>): Promise<number> {

@@ -1,7 +1,8 @@
 /** Which of a steady stream of echoes an event costs. */
+
+import { waitFor } from "../../process/wait.ts";
 import type { NetworkPlace } from "../machine/sandbox.ts";
 import { start } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 
 const INTERVAL_SECONDS = "0.02";
 const LONGEST_SECONDS = "1200";

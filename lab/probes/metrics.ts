@@ -1,7 +1,8 @@
 /** Reads the Prometheus metrics of Aerolink's processes, from inside their nodes. */
+
+import { together } from "../../process/wait.ts";
 import type { NetworkPlace, Sandbox } from "../machine/sandbox.ts";
 import { run } from "../support/run.ts";
-import { together } from "../support/wait.ts";
 
 type Labels = Readonly<Record<string, string>>;
 

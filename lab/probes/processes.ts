@@ -1,9 +1,9 @@
 /** What the lab's processes cost, read from the machine's /proc. */
 import { readFileSync, readlinkSync } from "node:fs";
 import { basename } from "node:path";
+import { pause } from "../../process/wait.ts";
 import { parseStat, readProcesses } from "../machine/proc.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
-import { pause } from "../support/wait.ts";
 
 /** USER_HZ, which is the same on every architecture that Aerolink runs on. */
 const TICKS_PER_SECOND = 100;

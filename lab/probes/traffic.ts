@@ -1,11 +1,11 @@
 /** Traffic between two networks of the lab, by ping, iperf3 and two programs of our own. Every run is bounded. */
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { waitFor } from "../../process/wait.ts";
 import type { NetworkPlace } from "../machine/sandbox.ts";
 import { PROJECT_DIR } from "../support/cache.ts";
 import { NODE } from "../support/node.ts";
 import { attempt, run, startUntil } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 
 export interface Route {
   readonly from: NetworkPlace;
@@ -94,7 +94,7 @@ export async function countDatagrams(
   { from, to, address }: Route,
   { count, payloadBytes, gapMs }: { count: number; payloadBytes: number; gapMs: number },
 ): Promise<{ arrived: number; duplicates: number }> {
-  const program = [...NODE, join(PROJECT_DIR, "lab/probes/datagrams.ts")] as const;
+  const program = [...NODE, join(PROJECT_DIR, "lab/probes/programs/datagrams.ts")] as const;
   const receiver = await startUntil(to.inNetwork([...program, "count"]), /listening/);
   try {
     await run(from.inNetwork([...program, "send", address, `${count}`, `${payloadBytes}`, `${gapMs}`]));
@@ -153,7 +153,7 @@ async function timeRequests(
   const [, core] = outermostCores();
   const program = [
     ...["timeout", "--foreground", "--verbose", `${REQUESTS_TIMEOUT_SECONDS}`],
-    ...["taskset", "--cpu-list", core, ...NODE, join(PROJECT_DIR, "lab/probes/requests.ts")],
+    ...["taskset", "--cpu-list", core, ...NODE, join(PROJECT_DIR, "lab/probes/programs/requests.ts")],
   ];
   const server = await startUntil(to.inNetwork([...program, "serve", `${IPERF_PORT}`]), /listening/);
   try {

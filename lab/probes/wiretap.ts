@@ -2,10 +2,10 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import { readFileSync, rmSync } from "node:fs";
 import { addressBytes, parseAddress } from "../../link/wire/ip/address.ts";
+import { waitFor } from "../../process/wait.ts";
 import type { Lab } from "../lab.ts";
 import { SWITCH } from "../machine/network.ts";
 import { startUntil } from "../support/run.ts";
-import { waitFor } from "../support/wait.ts";
 import { gatewayOn } from "../topology.ts";
 import { ping } from "./traffic.ts";
 

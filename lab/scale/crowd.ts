@@ -9,7 +9,7 @@ import type { PodIdentity } from "../../link/protocol/model.ts";
 import { UnderlaySocket } from "../../link/underlay/ip/underlay-socket.ts";
 import { nodeId } from "../../link/wire/aero/identity.ts";
 import { type Address, formatAddress, parsePrefix } from "../../link/wire/ip/address.ts";
-import { waitFor } from "../support/wait.ts";
+import { waitFor } from "../../process/wait.ts";
 import { type Surroundings, VirtualNode } from "./virtual-node.ts";
 
 /** The virtual nodes' addresses. */

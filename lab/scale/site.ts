@@ -1,15 +1,15 @@
 /** The lab's cluster, arranged for a load: a Server on each node, one Relay, and one real agent that is watched. */
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, type LinkPorts, linkPorts } from "../../api/names.ts";
+import { onNode } from "../fixtures/extra-link.ts";
+import { type RunningPod, Workspace } from "../fixtures/pods.ts";
+import { UnderlayRig } from "../fixtures/underlays.ts";
 import { NAMESPACE } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { podsOf } from "../probes/components.ts";
-import { onNode } from "../probes/extra-link.ts";
 import { Metrics } from "../probes/metrics.ts";
-import { type RunningPod, Workspace } from "../probes/pods.ts";
 import { LabProcess } from "../probes/processes.ts";
-import { UnderlayRig } from "../probes/underlays.ts";
 
 /** Twenty times the default. Two cores could not sign and check more probes for a thousand nodes. */
 const PROBE_INTERVAL_MS = 10_000;

@@ -1,9 +1,9 @@
 /** Grows the load to one size, and measures what that takes, what the steady state costs, and a Server's loss. */
 import { stationOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
+import { pause, waitFor } from "../../process/wait.ts";
 import { readMaps } from "../chaos/node-maps.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { step } from "../support/progress.ts";
-import { pause, waitFor } from "../support/wait.ts";
 import { PODS_PER_NODE } from "./crowd.ts";
 import type { LoadGenerator } from "./generator.ts";
 import type { Site } from "./site.ts";

@@ -9,11 +9,11 @@ import { NETWORK_POLICIES, type NetworkPolicy, type Peer } from "../../api/upstr
 import type { ApiClient } from "../../kube/client/client.ts";
 import { isAlreadyExists } from "../../kube/client/errors.ts";
 import { formatPrefix, parsePrefix } from "../../link/wire/ip/address.ts";
+import { pause, waitFor } from "../../process/wait.ts";
 import type { Figure } from "../bench/case.ts";
 import { TOOLS_IMAGE } from "../images/lab-images.ts";
 import type { Metrics } from "../probes/metrics.ts";
 import { step } from "../support/progress.ts";
-import { pause, waitFor } from "../support/wait.ts";
 import { inLanes, PODS_PER_NODE } from "./crowd.ts";
 
 /** The agent that is measured. */

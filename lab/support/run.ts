@@ -6,7 +6,7 @@ import { constants } from "node:os";
 import { delimiter, join } from "node:path";
 import { createInterface } from "node:readline";
 import { Readable } from "node:stream";
-import { interruption, SIGNALS } from "./interrupt.ts";
+import { interruption, SIGNALS } from "../../process/interrupt.ts";
 
 export type Command = readonly string[];
 

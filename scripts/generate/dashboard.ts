@@ -1,4 +1,4 @@
-/** The Grafana dashboard. test/lab/monitoring.test.ts runs each of its queries. */
+/** The Grafana dashboard. test/lab/operations/monitoring.test.ts runs each of its queries. */
 
 interface Panel {
   readonly title: string;

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { formatResults } from "../../lab/chaos/report.ts";
 import { FAULTS, runChaos } from "../../lab/chaos/run.ts";
-import { interruptible } from "../../lab/support/interrupt.ts";
+import { interruptible } from "../../process/interrupt.ts";
 
 /** The tests choose the faults that no other test covers in a lab. `npm run chaos` has the rest too. */
 export async function assertWithstands(chosen: readonly string[]): Promise<void> {

@@ -21,7 +21,7 @@ import { formatAddress, formatPrefix, parseAddress, parsePrefix } from "../../li
 import { CLAIMS_TOPIC, reportOf } from "../../operator/claims/reports.ts";
 import { parseOffer } from "../../operator/services/offer.ts";
 import { parseMessage } from "../../relay/peering/messages.ts";
-import { CNI_CONFIG, IDENTITY, KEY, STATIC_LINK, TOKEN } from "../support/samples.ts";
+import { CNI_CONFIG, IDENTITY, KEY, STATIC_LINK, TOKEN } from "../support/fixtures/samples.ts";
 
 /** Nothing if it is refused. Node.js's own errors have a code of this form. */
 export function attempt(parse, ...inputs) {

@@ -5,8 +5,8 @@ import { join } from "node:path";
 import { after, test } from "node:test";
 import { parseAllDocuments } from "yaml";
 import { API_VERSION } from "../../api/names.ts";
-import { eventually } from "../support/api-server.ts";
-import { Installation } from "../support/installation.ts";
+import { eventually } from "../support/cluster/api-server.ts";
+import { Installation } from "../support/cluster/installation.ts";
 import { type Block, overlay, ROOT, read, readManual, settingsOf } from "../support/manual.ts";
 
 const PAGES = readManual();

@@ -14,7 +14,7 @@ import { parseStaticLink } from "../../link/host/static-link.ts";
 import { readKey } from "../../link/trust/key-file.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
 import { formatPrefix, parsePrefix } from "../../link/wire/ip/address.ts";
-import { CNI_CONFIG, KEY, STATIC_LINK, TOKEN } from "../support/samples.ts";
+import { CNI_CONFIG, KEY, STATIC_LINK, TOKEN } from "../support/fixtures/samples.ts";
 
 const folder = mkdtempSync(join(tmpdir(), "ordinary-"));
 after(() => rmSync(folder, { recursive: true }));

@@ -8,8 +8,8 @@ import { parseQuotedIp } from "../../../link/wire/ip/ip.ts";
 import { portsOf, transportOf } from "../../../link/wire/ip/transport.ts";
 import { duration, wholeNumber } from "../../options.ts";
 import { openOutput, paint, printNext, remark } from "../../output.ts";
-import { follow, MAX_FOLLOW, untilStopped } from "../ask.ts";
-import { Holders, leasesOfPod } from "../holders.ts";
+import { follow, MAX_FOLLOW, untilStopped } from "../cluster/ask.ts";
+import { Holders, leasesOfPod } from "../cluster/holders.ts";
 import {
   choosePosts,
   type InspectOptions,
@@ -17,8 +17,8 @@ import {
   inspectCommand,
   linkNamed,
   withInstallation,
-} from "../installation.ts";
-import { findPod, named, serviceName } from "../pod-names.ts";
+} from "../cluster/installation.ts";
+import { findPod, named, serviceName } from "../cluster/pod-names.ts";
 import { pcapngHeader, pcapngRecord } from "./pcapng.ts";
 
 interface Options extends InspectOptions {

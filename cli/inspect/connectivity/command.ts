@@ -3,8 +3,8 @@ import { type Command, InvalidArgumentError } from "commander";
 import { isReady } from "../../../api/status/conditions.ts";
 import { count, words } from "../../options.ts";
 import { paint, print, remark, some, table } from "../../output.ts";
-import { inspectCommand, linkNamed, withAnyCluster } from "../installation.ts";
-import { chooseNodes, withScratchOptions } from "../scratch.ts";
+import { inspectCommand, linkNamed, withAnyCluster } from "../cluster/installation.ts";
+import { chooseNodes, withScratchOptions } from "../cluster/scratch.ts";
 import { type ConnectivityOptions, type Outcome, runMatrix, SKIPPABLE } from "./run.ts";
 
 interface Report {

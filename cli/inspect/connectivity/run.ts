@@ -6,9 +6,9 @@ import { SERVICES } from "../../../api/upstream/multicluster.ts";
 import { NETWORK_POLICIES } from "../../../api/upstream/network-policy.ts";
 import type { Reach } from "../../../image/tools/questions.ts";
 import { remark, some } from "../../output.ts";
-import { ask, fromEach } from "../ask.ts";
-import type { Installation } from "../installation.ts";
-import { RUN_LABEL, Scratch, type ScratchOptions, whyNotStarted } from "../scratch.ts";
+import { ask, fromEach } from "../cluster/ask.ts";
+import type { Installation } from "../cluster/installation.ts";
+import { RUN_LABEL, Scratch, type ScratchOptions, whyNotStarted } from "../cluster/scratch.ts";
 import { addressesOf, PROBE_PORT, type Probes, planTrials, type Trial, titleOf } from "./matrix.ts";
 
 export const SKIPPABLE = ["nodes", "dns", "policy"] as const;

@@ -4,9 +4,9 @@ import { FIRST_PORT } from "../../../api/names.ts";
 import { type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { count, words } from "../../options.ts";
 import { paint, print, some } from "../../output.ts";
-import { CHECKS, describeFindings } from "../findings.ts";
-import { inspectCommand, withAnyCluster } from "../installation.ts";
-import { withScratchOptions } from "../scratch.ts";
+import { inspectCommand, withAnyCluster } from "../cluster/installation.ts";
+import { withScratchOptions } from "../cluster/scratch.ts";
+import { CHECKS, describeFindings } from "../health/findings.ts";
 import { type Diagnosis, type DoctorOptions, examine } from "./examine.ts";
 
 /** The chart's. Its IPv6 range is random, and so overlaps nothing. */

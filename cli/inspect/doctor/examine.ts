@@ -2,16 +2,16 @@
 
 import { type Node, type Pod, SERVICE_CIDRS } from "../../../api/kinds.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
-import { interruption } from "../../../lab/support/interrupt.ts";
 import { formatPrefix, overlaps, type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";
+import { interruption } from "../../../process/interrupt.ts";
 import { remark, some } from "../../output.ts";
-import { askOne, fromEach, type NoAnswer } from "../ask.ts";
-import { CHECKS, type Check, distinct, type Finding, hasFailure } from "../findings.ts";
-import { resourceFindings } from "../health.ts";
-import { componentOf, findPosts, type Installation, isInstalled } from "../installation.ts";
-import { kubeletFindings } from "../node-health.ts";
-import { withoutEchoes } from "../path-health.ts";
-import { chooseNodes, Scratch, type ScratchOptions, whyNotStarted } from "../scratch.ts";
+import { askOne, fromEach, type NoAnswer } from "../cluster/ask.ts";
+import { componentOf, findPosts, type Installation, isInstalled } from "../cluster/installation.ts";
+import { chooseNodes, Scratch, type ScratchOptions, whyNotStarted } from "../cluster/scratch.ts";
+import { CHECKS, type Check, distinct, type Finding, hasFailure } from "../health/findings.ts";
+import { resourceFindings } from "../health/health.ts";
+import { kubeletFindings } from "../health/node-health.ts";
+import { withoutEchoes } from "../health/path-health.ts";
 import { linkFindings } from "./link-checks.ts";
 import { type Examined, nodeFindings, suspectFirewalls } from "./node-checks.ts";
 import { type Outpost, portFindings } from "./port-checks.ts";

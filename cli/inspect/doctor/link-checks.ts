@@ -2,11 +2,11 @@
 import { AERO_LEASES, type AeroLink } from "../../../api/kinds.ts";
 import { linkPorts } from "../../../api/names.ts";
 import { familyOf, firstHost, formatAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import { askOne, fromEach, type NoAnswer } from "../ask.ts";
-import type { Finding } from "../findings.ts";
-import { findPosts, type Installation, type Post } from "../installation.ts";
-import { openPorts, pathFindings } from "../path-health.ts";
-import { type Report, Stations, titleOf } from "../stations.ts";
+import { askOne, fromEach, type NoAnswer } from "../cluster/ask.ts";
+import { findPosts, type Installation, type Post } from "../cluster/installation.ts";
+import { type Report, Stations, titleOf } from "../cluster/node-names.ts";
+import type { Finding } from "../health/findings.ts";
+import { openPorts, pathFindings } from "../health/path-health.ts";
 
 export async function linkFindings(
   installation: Installation,

@@ -11,8 +11,8 @@ import {
   parseAddress,
   parsePrefix,
 } from "../../../link/wire/ip/address.ts";
-import type { Finding } from "../findings.ts";
-import { MEND } from "../health.ts";
+import type { Finding } from "../health/findings.ts";
+import { MEND } from "../health/health.ts";
 
 export interface Examined {
   readonly node: string;

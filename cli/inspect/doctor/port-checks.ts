@@ -2,14 +2,14 @@
 import type { Node, Pod } from "../../../api/kinds.ts";
 import { linkPorts } from "../../../api/names.ts";
 import type { NodeFacts, TakenPort, Target } from "../../../image/tools/questions.ts";
-import { together } from "../../../lab/support/wait.ts";
 import { COMMON_MTUS } from "../../../link/protocol/paths/probe.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { outerBytes } from "../../../link/wire/ip/udp.ts";
-import { ask, follow, fromEach } from "../ask.ts";
-import type { Finding } from "../findings.ts";
-import type { Installation } from "../installation.ts";
-import { describeNarrowing, openPorts } from "../path-health.ts";
+import { together } from "../../../process/wait.ts";
+import { ask, follow, fromEach } from "../cluster/ask.ts";
+import type { Installation } from "../cluster/installation.ts";
+import type { Finding } from "../health/findings.ts";
+import { describeNarrowing, openPorts } from "../health/path-health.ts";
 
 export interface Outpost {
   readonly node: Node;

@@ -3,16 +3,16 @@ import type { Command } from "commander";
 import { DEFAULT_LINK } from "../../../api/names.ts";
 import { count } from "../../options.ts";
 import { openOutput, print, remark } from "../../output.ts";
-import { resourceFindings } from "../health.ts";
 import {
   findPosts,
   type InspectOptions,
   inspectCommand,
   linkNamed,
   withInstallation,
-} from "../installation.ts";
-import { chooseNodes } from "../scratch.ts";
-import { Stations } from "../stations.ts";
+} from "../cluster/installation.ts";
+import { Stations } from "../cluster/node-names.ts";
+import { chooseNodes } from "../cluster/scratch.ts";
+import { resourceFindings } from "../health/health.ts";
 import { buildModel } from "./model.ts";
 import { renderPage } from "./page.ts";
 

@@ -5,9 +5,9 @@ import { isReady } from "../../../api/status/conditions.ts";
 import { clusterNameOf } from "../../../api/status/peering.ts";
 import type { PathView } from "../../../link/runtime/inspection/views.ts";
 import { nodeId } from "../../../link/wire/aero/identity.ts";
-import { resourceFindings } from "../health.ts";
-import { byName, type Installation } from "../installation.ts";
-import type { Report, Station, Stations } from "../stations.ts";
+import { byName, type Installation } from "../cluster/installation.ts";
+import type { Report, Station, Stations } from "../cluster/node-names.ts";
+import { resourceFindings } from "../health/health.ts";
 
 export interface MapModel {
   readonly link: string;

@@ -5,8 +5,8 @@ import { MAX_PORT } from "../../../api/names.ts";
 import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import { wholeNumber } from "../../options.ts";
 import { paint, print, table } from "../../output.ts";
-import { describeFindings } from "../findings.ts";
-import { type InspectOptions, inspectCommand, linkNamed, withInstallation } from "../installation.ts";
+import { type InspectOptions, inspectCommand, linkNamed, withInstallation } from "../cluster/installation.ts";
+import { describeFindings } from "../health/findings.ts";
 import { findEnd } from "./ends.ts";
 import { type Direction, explainPath, type PathReport } from "./explain.ts";
 

@@ -5,12 +5,12 @@ import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
 import { keyOf } from "../../../api/object.ts";
 import { hostNameOf } from "../../../kube/settings/hosts.ts";
 import { type Address, firstHost, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import type { Finding } from "../findings.ts";
-import { poolFindings } from "../health.ts";
-import { holderOf, leaseCovering, leasesOfPod, rangeOf } from "../holders.ts";
-import type { Installation } from "../installation.ts";
-import { sandboxError } from "../node-health.ts";
-import { findPod } from "../pod-names.ts";
+import { holderOf, leaseCovering, leasesOfPod, rangeOf } from "../cluster/holders.ts";
+import type { Installation } from "../cluster/installation.ts";
+import { findPod } from "../cluster/pod-names.ts";
+import type { Finding } from "../health/findings.ts";
+import { poolFindings } from "../health/health.ts";
+import { sandboxError } from "../health/node-health.ts";
 
 export interface End {
   readonly name: string;

@@ -10,12 +10,12 @@ import {
   formatAddress,
   parsePrefix,
 } from "../../../link/wire/ip/address.ts";
-import { askOne, fromEach } from "../ask.ts";
-import { distinct, type Finding, hasFailure } from "../findings.ts";
-import { peerFindings, resourceFindings, tunnelFindings } from "../health.ts";
-import { findPosts, type Installation, linkNamed } from "../installation.ts";
-import { withoutEchoes } from "../path-health.ts";
-import { Stations } from "../stations.ts";
+import { askOne, fromEach } from "../cluster/ask.ts";
+import { findPosts, type Installation, linkNamed } from "../cluster/installation.ts";
+import { Stations } from "../cluster/node-names.ts";
+import { distinct, type Finding, hasFailure } from "../health/findings.ts";
+import { peerFindings, resourceFindings, tunnelFindings } from "../health/health.ts";
+import { withoutEchoes } from "../health/path-health.ts";
 import type { End, Place } from "./ends.ts";
 import { judgePolicies, type PolicyReport, type PolicySide, policyFindings, type Service } from "./policy.ts";
 import { type Trace, Tracer } from "./trace.ts";

@@ -1,8 +1,8 @@
 /** What NetworkPolicies say of the connections that one end opens to the other. */
 import type { AllowedService, PolicyVerdict } from "../../../api/inspection.ts";
 import { some } from "../../output.ts";
-import type { Finding } from "../findings.ts";
-import { serviceName } from "../pod-names.ts";
+import { serviceName } from "../cluster/pod-names.ts";
+import type { Finding } from "../health/findings.ts";
 
 export interface Service {
   readonly protocol: number;

@@ -1,11 +1,11 @@
 /** Follows a packet from station to station, by asking each what it would do with it. */
 import type { AeroLink } from "../../../api/kinds.ts";
 import type { Detour, Hop, Journey, NeighborView, PathView } from "../../../link/runtime/inspection/views.ts";
-import { askOne, NoAnswer } from "../ask.ts";
-import type { Finding } from "../findings.ts";
-import { findPosts, type Installation } from "../installation.ts";
-import { pathFindings } from "../path-health.ts";
-import { handleOf, type Station, type Stations, titleOf } from "../stations.ts";
+import { askOne, NoAnswer } from "../cluster/ask.ts";
+import { findPosts, type Installation } from "../cluster/installation.ts";
+import { handleOf, type Station, type Stations, titleOf } from "../cluster/node-names.ts";
+import type { Finding } from "../health/findings.ts";
+import { pathFindings } from "../health/path-health.ts";
 
 export interface Leg extends Partial<Omit<PathView, "chosen">> {
   readonly from: string;

@@ -1,10 +1,10 @@
 import { isReady } from "../../../api/status/conditions.ts";
+import { pause, waitFor } from "../../../process/wait.ts";
 import { Components } from "../../chaos/components.ts";
+import { Workspace } from "../../fixtures/pods.ts";
 import type { Cluster } from "../../kubernetes/cluster.ts";
-import { Workspace } from "../../probes/pods.ts";
 import { LabProcess } from "../../probes/processes.ts";
 import { step } from "../../support/progress.ts";
-import { pause, waitFor } from "../../support/wait.ts";
 import type { BenchCase, Figure } from "../case.ts";
 
 const PODS = 110;

@@ -1,9 +1,9 @@
 /** An ADD, against the reference plugins `ptp` and `host-local` on the same node. */
 import { join } from "node:path";
 import { FAMILIES, type Family } from "../../../link/wire/ip/address.ts";
-import { PLUGIN } from "../../probes/cni.ts";
-import { ExtraLink } from "../../probes/extra-link.ts";
-import { Workspace } from "../../probes/pods.ts";
+import { PLUGIN } from "../../fixtures/cni.ts";
+import { ExtraLink } from "../../fixtures/extra-link.ts";
+import { Workspace } from "../../fixtures/pods.ts";
 import { referencePlugins } from "../../programs.ts";
 import { step } from "../../support/progress.ts";
 import { AttachTimer, type Network } from "../attach-timer.ts";

@@ -1,16 +1,16 @@
 /** An encrypted link against VXLAN that is carried over the same build of wireguard-go, between the same nodes. */
 import { join } from "node:path";
 import { FAMILIES } from "../../../link/wire/ip/address.ts";
+import { waitFor } from "../../../process/wait.ts";
+import { ExtraLink } from "../../fixtures/extra-link.ts";
+import { Workspace } from "../../fixtures/pods.ts";
 import type { Lab } from "../../lab.ts";
 import { ipBatch } from "../../machine/network.ts";
 import type { Sandbox } from "../../machine/sandbox.ts";
-import { ExtraLink } from "../../probes/extra-link.ts";
-import { Workspace } from "../../probes/pods.ts";
 import { type Route, warmUp } from "../../probes/traffic.ts";
 import { imagePrograms } from "../../programs.ts";
 import { step } from "../../support/progress.ts";
 import { attempt } from "../../support/run.ts";
-import { waitFor } from "../../support/wait.ts";
 import { buildVxlan, type Carrier, type Pair, removeBaselines } from "../baselines.ts";
 import { type BenchCase, type Figure, interleave } from "../case.ts";
 import { TCP_THROUGHPUT } from "../measure.ts";

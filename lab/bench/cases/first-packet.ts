@@ -1,7 +1,8 @@
 /** An echo a millisecond to a pod that has had none. As many as go through a Server, that long it takes to turn direct. */
+
+import { type RunningPod, Workspace } from "../../fixtures/pods.ts";
 import type { Lab } from "../../lab.ts";
 import { Metrics } from "../../probes/metrics.ts";
-import { type RunningPod, Workspace } from "../../probes/pods.ts";
 import { ping } from "../../probes/traffic.ts";
 import { type BenchCase, type Figure, MIN_TRIALS } from "../case.ts";
 import { quantile } from "../statistics.ts";

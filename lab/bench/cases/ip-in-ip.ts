@@ -1,4 +1,4 @@
-import { UnderlayRig } from "../../probes/underlays.ts";
+import { UnderlayRig } from "../../fixtures/underlays.ts";
 import type { BenchCase } from "../case.ts";
 import { compareWithVxlan } from "../variants.ts";
 

@@ -1,10 +1,11 @@
 /** How long a claim's traffic stops when it goes to a new pod while the old one runs. */
+
+import { together } from "../../../process/wait.ts";
+import { type Place, RovingClaim } from "../../fixtures/claims.ts";
+import { peerClusters } from "../../fixtures/peers.ts";
+import { Workspace } from "../../fixtures/pods.ts";
 import type { Lab } from "../../lab.ts";
-import { type Place, RovingClaim } from "../../probes/claims.ts";
-import { peerClusters } from "../../probes/peers.ts";
-import { Workspace } from "../../probes/pods.ts";
 import { step } from "../../support/progress.ts";
-import { together } from "../../support/wait.ts";
 import { type BenchCase, type Figure, MIN_TRIALS } from "../case.ts";
 
 export const benchCase: BenchCase = {

@@ -1,11 +1,11 @@
 /** TCP between pods with the largest MTU, over the smallest underlay, against pods whose MTU fits it. */
 import { IP_HEADER_BYTES } from "../../../link/wire/ip/ip.ts";
 import { UDP_HEADER_BYTES } from "../../../link/wire/ip/udp.ts";
+import { type RunningPod, Workspace } from "../../fixtures/pods.ts";
+import { UnderlayRig } from "../../fixtures/underlays.ts";
 import type { Lab } from "../../lab.ts";
 import { ipBatch } from "../../machine/network.ts";
-import { type RunningPod, Workspace } from "../../probes/pods.ts";
 import { type Route, warmUp } from "../../probes/traffic.ts";
-import { UnderlayRig } from "../../probes/underlays.ts";
 import { type BenchCase, type Figure, interleave } from "../case.ts";
 import { TCP_THROUGHPUT } from "../measure.ts";
 

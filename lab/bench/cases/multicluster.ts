@@ -1,11 +1,12 @@
 /** One sender's throughput to a peered cluster, against that to another node of its own. IPv6 joins any two. */
+
+import { together, waitFor } from "../../../process/wait.ts";
+import { exportService, importedAddress } from "../../fixtures/exports.ts";
+import { peerClusters } from "../../fixtures/peers.ts";
+import { type RunningPod, Workspace } from "../../fixtures/pods.ts";
 import type { Lab } from "../../lab.ts";
-import { exportService, importedAddress } from "../../probes/exports.ts";
-import { peerClusters } from "../../probes/peers.ts";
-import { type RunningPod, Workspace } from "../../probes/pods.ts";
 import { IPERF_PORT, ping, type Route } from "../../probes/traffic.ts";
 import { step } from "../../support/progress.ts";
-import { together, waitFor } from "../../support/wait.ts";
 import { type BenchCase, type Figure, interleave } from "../case.ts";
 import { TCP_THROUGHPUT } from "../measure.ts";
 

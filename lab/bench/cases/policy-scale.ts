@@ -4,11 +4,11 @@ import { PODS } from "../../../api/kinds.ts";
 import { isReady } from "../../../api/status/conditions.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { fromKubeconfig } from "../../../kube/kubeconfig/kubeconfig.ts";
+import { waitFor } from "../../../process/wait.ts";
 import { Metrics } from "../../probes/metrics.ts";
 import { LabProcess } from "../../probes/processes.ts";
 import { pauseControllers } from "../../scale/site.ts";
 import { measureTenants, type Subject } from "../../scale/tenants.ts";
-import { waitFor } from "../../support/wait.ts";
 import type { BenchCase, Figure } from "../case.ts";
 
 const SIZE = { namespaces: 500, podsPerNamespace: 100, localPods: 50, restMs: 45_000 };

@@ -1,15 +1,15 @@
 /** Traffic through a Relay that has learned a million routes by BGP, against one on the same node with a hundred. */
 import { linkPorts } from "../../../api/names.ts";
 import { contains, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
+import { waitFor } from "../../../process/wait.ts";
+import { ExtraLink, onNode } from "../../fixtures/extra-link.ts";
+import { Workspace } from "../../fixtures/pods.ts";
 import type { Lab } from "../../lab.ts";
-import { ExtraLink, onNode } from "../../probes/extra-link.ts";
 import { Metrics } from "../../probes/metrics.ts";
-import { Workspace } from "../../probes/pods.ts";
 import { LabProcess } from "../../probes/processes.ts";
 import type { Route } from "../../probes/traffic.ts";
 import { feedRoutes } from "../../scale/route-feed.ts";
 import { step } from "../../support/progress.ts";
-import { waitFor } from "../../support/wait.ts";
 import { type BenchCase, type Figure, interleave } from "../case.ts";
 import { PACKET_RATE, TCP_THROUGHPUT } from "../measure.ts";
 import { startPair, warmRoute } from "../variants.ts";

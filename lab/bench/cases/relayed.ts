@@ -1,5 +1,5 @@
 import { FAMILIES } from "../../../link/wire/ip/address.ts";
-import { onNode } from "../../probes/extra-link.ts";
+import { onNode } from "../../fixtures/extra-link.ts";
 import type { BenchCase } from "../case.ts";
 import { compareVariants } from "../variants.ts";
 

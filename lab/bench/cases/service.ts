@@ -1,11 +1,12 @@
 /** Traffic as production has it: through a ClusterIP, under default deny at both ends. VXLAN has the Service only. */
+
+import { waitFor } from "../../../process/wait.ts";
+import { Workspace } from "../../fixtures/pods.ts";
 import type { Lab } from "../../lab.ts";
 import type { Sandbox } from "../../machine/sandbox.ts";
 import { Metrics } from "../../probes/metrics.ts";
-import { Workspace } from "../../probes/pods.ts";
 import { IPERF_PORT, ping, type Route } from "../../probes/traffic.ts";
 import { step } from "../../support/progress.ts";
-import { waitFor } from "../../support/wait.ts";
 import { buildVxlan, type Endpoint, type Pair, removeBaselines } from "../baselines.ts";
 import { type BenchCase, type Figure, interleave } from "../case.ts";
 import { CONNECTION_RATE, type Measure, PACKET_RATE, REQUEST_TIME, TCP_THROUGHPUT } from "../measure.ts";

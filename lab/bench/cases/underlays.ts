@@ -2,10 +2,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { AeroLink } from "../../../api/kinds.ts";
 import { DEFAULT_LINK } from "../../../api/names.ts";
+import { Workspace } from "../../fixtures/pods.ts";
+import { UnderlayRig, type Undo } from "../../fixtures/underlays.ts";
 import type { Lab } from "../../lab.ts";
 import { longestGap } from "../../probes/gap.ts";
-import { Workspace } from "../../probes/pods.ts";
-import { UnderlayRig, type Undo } from "../../probes/underlays.ts";
 import { step } from "../../support/progress.ts";
 import { type BenchCase, type Figure, MIN_TRIALS } from "../case.ts";
 

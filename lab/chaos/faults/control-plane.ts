@@ -1,6 +1,7 @@
 /** Kubernetes goes away. Its processes are frozen, so calls hang, which is harder to bear than a refusal. */
+
+import { pause, waitFor } from "../../../process/wait.ts";
 import { formatDuration } from "../../support/progress.ts";
-import { pause, waitFor } from "../../support/wait.ts";
 import { NODES } from "../cast.ts";
 import { PATIENCE, type Stage } from "../stage.ts";
 import { type Fault, withNoRestart } from "./fault.ts";

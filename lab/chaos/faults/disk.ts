@@ -1,6 +1,7 @@
 /** A node's stored state is damaged. */
+
+import { waitFor } from "../../../process/wait.ts";
 import { attempt } from "../../support/run.ts";
-import { waitFor } from "../../support/wait.ts";
 import { NODES, STATE_DIR } from "../cast.ts";
 import { PATIENCE } from "../stage.ts";
 import type { Fault } from "./fault.ts";

@@ -1,10 +1,10 @@
 /** One pod, or one host of the underlay, sends all that it can. */
 import { formatAddress, parseAddress } from "../../../link/wire/ip/address.ts";
+import { pause, together } from "../../../process/wait.ts";
 import { IN_NAMESPACE } from "../../install.ts";
 import type { NetworkPlace, Sandbox } from "../../machine/sandbox.ts";
 import { AGENT_METRICS_PORT, Metrics } from "../../probes/metrics.ts";
 import { lastLines, startUntil } from "../../support/run.ts";
-import { pause, together } from "../../support/wait.ts";
 import { INFRA_NODES, NODES, PORTS, STRANGER } from "../cast.ts";
 import { FLOW_KINDS, program } from "../flows.ts";
 import type { Stage } from "../stage.ts";

@@ -1,11 +1,11 @@
 /** Whole nodes are lost. Each has a Server and a Relay. */
 import type { AeroLease } from "../../../api/kinds.ts";
 import { ANNOTATIONS } from "../../../api/names.ts";
+import { pause, waitFor } from "../../../process/wait.ts";
+import { Workspace } from "../../fixtures/pods.ts";
 import { powerOff, powerOn } from "../../kubernetes/power.ts";
 import { startEcho, streamThrough } from "../../probes/gap.ts";
-import { Workspace } from "../../probes/pods.ts";
 import { ping } from "../../probes/traffic.ts";
-import { pause, waitFor } from "../../support/wait.ts";
 import { NODES } from "../cast.ts";
 import { PATIENCE, type Stage } from "../stage.ts";
 import type { Fault } from "./fault.ts";

@@ -2,8 +2,8 @@
 
 import type { AeroClient, AeroPrefix, Pod } from "../../../api/kinds.ts";
 import { isReady } from "../../../api/status/conditions.ts";
+import { pause, waitFor } from "../../../process/wait.ts";
 import { formatDuration } from "../../support/progress.ts";
-import { pause, waitFor } from "../../support/wait.ts";
 import { INFRA_NODES, NODES, WORKERS } from "../cast.ts";
 import { PATIENCE, type Stage } from "../stage.ts";
 import type { Fault } from "./fault.ts";

@@ -3,11 +3,11 @@
  * flow is relayed while its agent is replaced, perhaps by a Server that is replaced too, so any may lose.
  */
 import { join } from "node:path";
+import { together } from "../../../process/wait.ts";
 import type { Image } from "../../images/buildah.ts";
 import { deploy, IN_NAMESPACE, RELEASE, referenceOf } from "../../install.ts";
 import { tagImage } from "../../kubernetes/node.ts";
 import { PROJECT_DIR } from "../../support/cache.ts";
-import { together } from "../../support/wait.ts";
 import { FLOW_KINDS } from "../flows.ts";
 import type { Stage } from "../stage.ts";
 import type { Fault } from "./fault.ts";

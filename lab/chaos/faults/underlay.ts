@@ -1,11 +1,11 @@
 /** The underlay loses, delays, reorders and repeats. */
 import { contains, parseAddress } from "../../../link/wire/ip/address.ts";
+import { uninterrupted } from "../../../process/interrupt.ts";
+import { pause, waitFor } from "../../../process/wait.ts";
 import { ipBatch, SWITCH } from "../../machine/network.ts";
 import { ping } from "../../probes/traffic.ts";
-import { uninterrupted } from "../../support/interrupt.ts";
 import { formatDuration } from "../../support/progress.ts";
 import { startUntil } from "../../support/run.ts";
-import { pause, waitFor } from "../../support/wait.ts";
 import { NODES } from "../cast.ts";
 import { FLOW_KINDS, program } from "../flows.ts";
 import { readMaps } from "../node-maps.ts";

@@ -14,7 +14,7 @@ import { leaseName } from "../../../api/names.ts";
 import { isAlreadyExists, isConflict } from "../../../kube/client/errors.ts";
 import { EventRecorder, REPEAT_INTERVAL_MS } from "../../../kube/events.ts";
 import { parsePrefix } from "../../../link/wire/ip/address.ts";
-import { ApiServer, eventually } from "../../support/api-server.ts";
+import { ApiServer, eventually } from "../../support/cluster/api-server.ts";
 
 let server: ApiServer;
 let serial = 0;

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { AERO_LINKS } from "../../../api/kinds.ts";
-import { ApiServer } from "../../support/api-server.ts";
+import { ApiServer } from "../../support/cluster/api-server.ts";
 
 const server = await ApiServer.start();
 after(() => server.stop());

@@ -4,8 +4,8 @@ import { after, before, test } from "node:test";
 import { parseAllDocuments } from "yaml";
 import { cniRoleOf } from "../../../cni/agent/install/installer.ts";
 import { readConfig } from "../../../operator/config.ts";
+import { CHART, Installation, NAMESPACE, ROOT } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { CHART, Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
 
 let site: Installation;
 before(async () => {

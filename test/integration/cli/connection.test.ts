@@ -13,7 +13,7 @@ import { inCluster } from "../../../kube/client/connection.ts";
 import { execInPod } from "../../../kube/client/exec.ts";
 import { fromKubeconfig } from "../../../kube/kubeconfig/kubeconfig.ts";
 import { labPrograms } from "../../../lab/programs.ts";
-import { Gateway, issue } from "../../support/api-gateway.ts";
+import { Gateway, issue } from "../../support/cluster/api-gateway.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 

@@ -3,10 +3,10 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { AERO_CLIENTS, AERO_LINKS, AERO_PREFIXES, EVENTS, NODES, PODS } from "../../../api/kinds.ts";
 import { LABELS } from "../../../api/names.ts";
+import { withInstallation } from "../../../cli/inspect/cluster/installation.ts";
 import { examine } from "../../../cli/inspect/doctor/examine.ts";
-import { withInstallation } from "../../../cli/inspect/installation.ts";
 import { statusOf } from "../../../cli/inspect/status.ts";
-import { ApiServer } from "../../support/api-server.ts";
+import { ApiServer } from "../../support/cluster/api-server.ts";
 
 const server = await ApiServer.start();
 after(() => server.stop());

@@ -5,12 +5,12 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { cleanNode } from "../../../cni/cleanup/clean-node.ts";
 import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
-import { installPaths, writePlugin } from "../../support/cni-files.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { addServices, realNode, SERVICE } from "../../support/real-node.ts";
-import { addOutside, NODE, runIn, startIn } from "../../support/uplink.ts";
+import { installPaths, writePlugin } from "../../support/node/cni-files.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
+import { addServices, realNode, SERVICE } from "../../support/node/real-node.ts";
+import { addOutside, NODE, runIn, startIn } from "../../support/node/uplink.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

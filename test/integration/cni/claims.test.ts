@@ -3,9 +3,9 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ANNOTATIONS } from "../../../api/names.ts";
 import { parsePrefix } from "../../../link/wire/ip/address.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

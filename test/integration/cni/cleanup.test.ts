@@ -5,11 +5,11 @@ import { test } from "node:test";
 import { cleanNode } from "../../../cni/cleanup/clean-node.ts";
 import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
 import { routerTable } from "../../../link/runtime/infra/router-table.ts";
-import { installPaths } from "../../support/cni-files.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, policy } from "../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, policy } from "../../support/policies.ts";
+import { installPaths } from "../../support/node/cni-files.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

@@ -11,7 +11,7 @@ import { STATUS } from "../../../cni/protocol/methods.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { nodeId } from "../../../link/wire/aero/identity.ts";
 import { parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import { ApiServer, eventually } from "../../support/api-server.ts";
+import { ApiServer, eventually } from "../../support/cluster/api-server.ts";
 
 const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
 let server: ApiServer;

@@ -8,11 +8,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Registry } from "prom-client";
 import { ConntrackShares } from "../../../cni/agent/conntrack/shares.ts";
 import { conntrackUsage } from "../../../link/datapath/netlink/conntrack.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, labelled, policy } from "../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, labelled, policy } from "../../support/policies.ts";
-import { realNode } from "../../support/real-node.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
+import { realNode } from "../../support/node/real-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

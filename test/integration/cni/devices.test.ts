@@ -2,10 +2,10 @@
 import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { test } from "node:test";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { realNode } from "../../support/real-node.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
+import { realNode } from "../../support/node/real-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

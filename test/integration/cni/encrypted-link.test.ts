@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { eventually } from "../../support/api-server.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
+import { eventually } from "../../support/cluster/api-server.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

@@ -2,12 +2,18 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { sh } from "../../support/cni-node.ts";
-import { bracketed, converse, nextPort, speaker, tell } from "../../support/conversation.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, labelled, policy } from "../../support/fixtures/policies.ts";
+import { bracketed, converse, nextPort, speaker, tell } from "../../support/network/conversation.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, labelled, policy } from "../../support/policies.ts";
-import { addOutside, addServices, forwardedPackets, realNode, SERVICE } from "../../support/real-node.ts";
+import { sh } from "../../support/node/cni-node.ts";
+import {
+  addOutside,
+  addServices,
+  forwardedPackets,
+  realNode,
+  SERVICE,
+} from "../../support/node/real-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

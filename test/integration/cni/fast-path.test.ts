@@ -3,11 +3,17 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { test } from "node:test";
 import { promisify } from "node:util";
-import { sh } from "../../support/cni-node.ts";
-import { converse, nextPort, tell } from "../../support/conversation.ts";
 import { eventually } from "../../support/eventually.ts";
+import { converse, nextPort, tell } from "../../support/network/conversation.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { addOutside, addServices, forwardedPackets, realNode, SERVICE } from "../../support/real-node.ts";
+import { sh } from "../../support/node/cni-node.ts";
+import {
+  addOutside,
+  addServices,
+  forwardedPackets,
+  realNode,
+  SERVICE,
+} from "../../support/node/real-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

@@ -9,9 +9,9 @@ import { test } from "node:test";
 import { setTimeout } from "node:timers/promises";
 import { watchMounts } from "../../../cni/agent/mounts.ts";
 import { inspectionSocket, serveInspection } from "../../../process/inspection-socket.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess({ ownMounts: true });
 

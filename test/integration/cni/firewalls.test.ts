@@ -6,13 +6,13 @@ import { HostFirewalls } from "../../../cni/agent/firewalls/host-firewalls.ts";
 import { NO_OPENINGS } from "../../../cni/agent/firewalls/openings.ts";
 import { cleanNode } from "../../../cni/cleanup/clean-node.ts";
 import { findClosedChains } from "../../../image/tools/node.ts";
-import { installPaths } from "../../support/cni-files.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, policy } from "../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, policy } from "../../support/policies.ts";
-import { realNode } from "../../support/real-node.ts";
-import { addOutside, call, NODE, serve, startIn, THIS_NAMESPACE } from "../../support/uplink.ts";
+import { installPaths } from "../../support/node/cni-files.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
+import { realNode } from "../../support/node/real-node.ts";
+import { addOutside, call, NODE, serve, startIn, THIS_NAMESPACE } from "../../support/node/uplink.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

@@ -7,8 +7,8 @@ import { MAX_HANDOVER_FLOWS } from "../../../api/limits.ts";
 import { FlowExchange } from "../../../cni/agent/cluster/flow-exchange.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
+import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE } from "../../support/installation.ts";
 
 const CLAIM = { namespace: "default", name: "vm" };
 const NEW_POD = { namespace: "default", name: "new" };

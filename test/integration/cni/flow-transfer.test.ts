@@ -6,8 +6,8 @@ import { beforeEach, test } from "node:test";
 import { pino } from "pino";
 import { FlowTransfer } from "../../../cni/agent/conntrack/flow-transfer.ts";
 import { parsePrefix } from "../../../link/wire/ip/address.ts";
-import { sh } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { sh } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

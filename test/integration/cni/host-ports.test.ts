@@ -1,10 +1,10 @@
 /** No `portmap` runs here, so the node is as it is after its rules have been flushed. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { addOutside, call, NODE, serve, THIS_NAMESPACE } from "../../support/uplink.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
+import { addOutside, call, NODE, serve, THIS_NAMESPACE } from "../../support/node/uplink.ts";
 
 isolateThisProcess();
 

@@ -4,9 +4,9 @@ import { once } from "node:events";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import { eventually } from "../../support/api-server.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
+import { eventually } from "../../support/cluster/api-server.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

@@ -2,9 +2,9 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { infraWireGuardPorts } from "../../../cni/agent/links/idle-wireguard.ts";
 import { Netlink } from "../../../link/datapath/netlink/index.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

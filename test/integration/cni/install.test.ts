@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { CONFIG_FILE } from "../../../cni/agent/install/installer.ts";
 import { assetPath } from "../../../link/datapath/assets.ts";
-import { writePlugin } from "../../support/cni-files.ts";
+import { writePlugin } from "../../support/node/cni-files.ts";
 
 const KILLS = 8;
 

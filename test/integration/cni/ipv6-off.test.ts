@@ -3,10 +3,10 @@ import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
 import { test } from "node:test";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
+import { setDisableIpv6, withoutIpv6Stack } from "../../support/network/no-ipv6.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { setDisableIpv6, withoutIpv6Stack } from "../../support/no-ipv6.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

@@ -9,10 +9,10 @@ import { LocalServices } from "../../../cni/agent/cluster/local-services.ts";
 import { LOCAL_SERVICE_TABLE } from "../../../cni/agent/host/local-service-table.ts";
 import { hostAndPort } from "../../../lab/topology.ts";
 import { formatAddress, parseAddress } from "../../../link/wire/ip/address.ts";
-import { ApiServer, eventually } from "../../support/api-server.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
-import { startKubeProxy } from "../../support/kube-proxy.ts";
+import { ApiServer, eventually } from "../../support/cluster/api-server.ts";
+import { startKubeProxy } from "../../support/cluster/kube-proxy.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

@@ -6,8 +6,8 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { Installer } from "../../../cni/agent/install/installer.ts";
 import { assetPath } from "../../../link/datapath/assets.ts";
-import { TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

@@ -10,9 +10,9 @@ import { linkPorts } from "../../../api/names.ts";
 import { formatHolding, parseHolding } from "../../../cni/agent/state/holding.ts";
 import { deleteFlows } from "../../../link/datapath/netlink/conntrack.ts";
 import { formatAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess({ ownMounts: true });
 

@@ -7,10 +7,10 @@ import { dumpNetwork } from "../../../image/tools/node.ts";
 import { attribute } from "../../../link/datapath/netlink/message.ts";
 import { Netfilter } from "../../../link/datapath/netlink/netfilter.ts";
 import { countRules } from "../../../link/datapath/netlink/nftables.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, policy } from "../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, policy } from "../../support/policies.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

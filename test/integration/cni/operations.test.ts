@@ -5,9 +5,9 @@ import { mkdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
-import { eventually } from "../../support/api-server.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
+import { eventually } from "../../support/cluster/api-server.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

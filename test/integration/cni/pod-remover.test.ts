@@ -13,8 +13,8 @@ import { vethName } from "../../../cni/protocol/names.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
+import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE } from "../../support/installation.ts";
 
 const site = await Installation.start();
 const { api } = site;

@@ -1,10 +1,10 @@
 /** When a real agent lets a new pod start, while it is still reading what the pod's policies need. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, labelled, policy } from "../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, labelled, policy } from "../../support/policies.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

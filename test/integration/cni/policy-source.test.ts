@@ -10,8 +10,8 @@ import { queryFor } from "../../../cni/policy/label-query.ts";
 import { MAX_WATCHES } from "../../../cni/policy/scoped-cache.ts";
 import { WatchedPolicies } from "../../../cni/policy/source.ts";
 import { formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
-import { ApiServer, eventually } from "../../support/api-server.ts";
-import { labelled, policy } from "../../support/policies.ts";
+import { ApiServer, eventually } from "../../support/cluster/api-server.ts";
+import { labelled, policy } from "../../support/fixtures/policies.ts";
 
 let server: ApiServer;
 let serial = 0;

@@ -7,10 +7,10 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { nftablesGeneration } from "../../../link/datapath/netlink/nftables.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, labelled, policy } from "../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, labelled, policy } from "../../support/policies.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

@@ -3,11 +3,11 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { cleanNode } from "../../../cni/cleanup/clean-node.ts";
 import { unpackedFirewalls } from "../../../lab/prerequisites.ts";
-import { installPaths } from "../../support/cni-files.ts";
-import { sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { addOutside, call, NODE, runIn, serve, startIn, THIS_NAMESPACE } from "../../support/uplink.ts";
+import { installPaths } from "../../support/node/cni-files.ts";
+import { sh, TestNode } from "../../support/node/cni-node.ts";
+import { addOutside, call, NODE, runIn, serve, startIn, THIS_NAMESPACE } from "../../support/node/uplink.ts";
 
 // First, since the download needs the machine's network.
 const files = await unpackedFirewalls();

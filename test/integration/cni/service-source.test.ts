@@ -3,12 +3,12 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { LOCAL_SERVICE_TABLE } from "../../../cni/agent/host/local-service-table.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
-import { sh } from "../../support/cni-node.ts";
-import { converse, nextPort } from "../../support/conversation.ts";
 import { eventually } from "../../support/eventually.ts";
+import { FakePolicySource, labelled, policy } from "../../support/fixtures/policies.ts";
+import { converse, nextPort } from "../../support/network/conversation.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
-import { FakePolicySource, labelled, policy } from "../../support/policies.ts";
-import { addServices, forwardedPackets, realNode, SERVICE } from "../../support/real-node.ts";
+import { sh } from "../../support/node/cni-node.ts";
+import { addServices, forwardedPackets, realNode, SERVICE } from "../../support/node/real-node.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

@@ -3,8 +3,8 @@ import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { test } from "node:test";
 import { promisify } from "node:util";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

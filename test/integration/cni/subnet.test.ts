@@ -3,9 +3,9 @@ import { readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { ALL_DHCP_SERVERS, buildDhcp } from "../../../link/wire/dhcp/dhcpv6.ts";
-import { linkSpec, sh, TestNode } from "../../support/cni-node.ts";
 import { eventually } from "../../support/eventually.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { linkSpec, sh, TestNode } from "../../support/node/cni-node.ts";
 
 isolateThisProcess();
 

@@ -5,7 +5,7 @@ import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import { listeningPort } from "../../../lab/machine/proc.ts";
 import { start } from "../../../lab/support/run.ts";
-import { waitFor } from "../../../lab/support/wait.ts";
+import { waitFor } from "../../../process/wait.ts";
 
 const greeter = (name) => ["socat", "-U", "TCP4-LISTEN:0,fork,bind=127.0.0.1", `EXEC:echo ${name}`];
 

@@ -9,8 +9,8 @@ import { test } from "node:test";
 import { promisify } from "node:util";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { eventually } from "../../support/eventually.ts";
+import { setDisableIpv6, withoutIpv6Stack } from "../../support/network/no-ipv6.ts";
 import { createNamespace, isolateThisProcess } from "../../support/network-namespace.ts";
-import { setDisableIpv6, withoutIpv6Stack } from "../../support/no-ipv6.ts";
 
 isolateThisProcess();
 

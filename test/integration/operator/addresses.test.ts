@@ -4,8 +4,8 @@ import { AERO_CLIENTS, AERO_LEASES, AERO_LINKS, AERO_PREFIXES, NODES, PODS } fro
 import { LABELS } from "../../../api/names.ts";
 import { selectorOf } from "../../../operator/links/plan/workloads.ts";
 import { OPERATOR } from "../../../operator/reconcile/ownership.ts";
+import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE } from "../../support/installation.ts";
 
 let site: Installation;
 const linkPrefixes = async () => (await site.api.get(AERO_LINKS, "default")).status.prefixes;

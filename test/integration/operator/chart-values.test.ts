@@ -6,8 +6,8 @@ import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
 import { RECORD_ANNOTATION } from "../../../operator/defaults/chart-record.ts";
 import { OPERATOR } from "../../../operator/reconcile/ownership.ts";
+import { Installation, type OperatorProcess } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, type OperatorProcess } from "../../support/installation.ts";
 
 let site: Installation;
 let operator: OperatorProcess | undefined;

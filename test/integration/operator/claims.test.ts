@@ -19,9 +19,9 @@ import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
 import { formatPrefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { ApiLeaseStore } from "../../../server/leases/store.ts";
+import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE } from "../../support/installation.ts";
-import { addAnyPolicy } from "../../support/policies.ts";
+import { addAnyPolicy } from "../../support/fixtures/policies.ts";
 
 const BOTH = [{ family: 4 }, { family: 6 }];
 const NODES = { n1: "192.0.2.1", n2: "192.0.2.2" };

@@ -10,10 +10,10 @@ import { leaseName } from "../../../api/names.ts";
 import { formatPrefix, parseAddress } from "../../../link/wire/ip/address.ts";
 import { release } from "../../../operator/prefixes/release.ts";
 import { ApiLeaseStore } from "../../../server/leases/store.ts";
-import { ApiServer, eventually } from "../../support/api-server.ts";
-import { Kea, keaSubnet } from "../../support/kea.ts";
+import { ApiServer, eventually } from "../../support/cluster/api-server.ts";
+import { addAnyPolicy } from "../../support/fixtures/policies.ts";
+import { Kea, keaSubnet } from "../../support/network/kea.ts";
 import { createNamespace, isolateThisProcess } from "../../support/network-namespace.ts";
-import { addAnyPolicy } from "../../support/policies.ts";
 
 isolateThisProcess();
 

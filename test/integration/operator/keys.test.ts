@@ -23,8 +23,8 @@ import { keyEntries, keysOf, keysSecretName } from "../../../kube/settings/link-
 import { enrolmentOf, LINK_KEYS_SECRET } from "../../../kube/settings/trust.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { Recipient } from "../../../link/trust/secret-delivery.ts";
+import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE } from "../../support/installation.ts";
 import { SLOW } from "../../support/slow.ts";
 
 const SECRET = { name: LINK_KEYS_SECRET, namespace: NAMESPACE };

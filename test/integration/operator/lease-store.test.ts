@@ -10,9 +10,9 @@ import { inCluster } from "../../../kube/client/connection.ts";
 import { covers, formatPrefix, overlaps, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { release } from "../../../operator/prefixes/release.ts";
 import { ApiLeaseStore } from "../../../server/leases/store.ts";
-import { ApiServer } from "../../support/api-server.ts";
+import { ApiServer } from "../../support/cluster/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
-import { addAnyPolicy } from "../../support/policies.ts";
+import { addAnyPolicy } from "../../support/fixtures/policies.ts";
 
 const log = pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" });
 const BOTH = [{ family: 4 }, { family: 6 }];

@@ -19,8 +19,8 @@ import {
   SERVICE_ACCOUNTS,
 } from "../../../api/kinds.ts";
 import { IN_USE_FINALIZER, MANAGED } from "../../../operator/reconcile/ownership.ts";
+import { CHART, Installation, NAMESPACE, type OperatorProcess } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { CHART, Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
 
 let site: Installation;
 let leader: OperatorProcess;

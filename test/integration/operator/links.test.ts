@@ -18,8 +18,8 @@ import {
 } from "../../../api/kinds.ts";
 import { linkSettings } from "../../../kube/settings/settings.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
+import { Installation, NAMESPACE, type OperatorProcess } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
 
 let site: Installation;
 let operator: OperatorProcess;

@@ -19,9 +19,9 @@ import { fetchProfile } from "../../../link/host/profile-exchange.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { planAccount, planClusterBinding } from "../../../operator/links/plan/access.ts";
+import { Installation, NAMESPACE, ROOT } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE, ROOT } from "../../support/installation.ts";
-import { provideLinkKey } from "../../support/link-key.ts";
+import { provideLinkKey } from "../../support/fixtures/link-key.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess();

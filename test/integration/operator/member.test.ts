@@ -5,9 +5,9 @@ import { after, before, test } from "node:test";
 import { pino } from "pino";
 import { AERO_LINKS } from "../../../api/kinds.ts";
 import { InfraProcess } from "../../../infra/infra-node.ts";
-import { ApiServer } from "../../support/api-server.ts";
+import { ApiServer } from "../../support/cluster/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
-import { provideLinkKey } from "../../support/link-key.ts";
+import { provideLinkKey } from "../../support/fixtures/link-key.ts";
 import { isolateThisProcess } from "../../support/network-namespace.ts";
 
 isolateThisProcess();

@@ -3,8 +3,8 @@ import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { AERO_CLIENTS, AERO_LINKS, AERO_PREFIXES, NODES, PODS } from "../../../api/kinds.ts";
 import { findCondition, nextCondition } from "../../../api/status/conditions.ts";
+import { Installation } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation } from "../../support/installation.ts";
 
 let site: Installation;
 let flannelPod;

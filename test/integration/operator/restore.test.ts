@@ -14,9 +14,9 @@ import { LINK_KEYS_SECRET } from "../../../kube/settings/trust.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { uninstall } from "../../../operator/uninstall.ts";
 import { trustedKeys } from "../../../relay/peering/admission.ts";
-import { BackupPage } from "../../support/backup.ts";
+import { BackupPage } from "../../support/cluster/backup.ts";
+import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE } from "../../support/installation.ts";
 
 const SECRET = { name: LINK_KEYS_SECRET, namespace: NAMESPACE };
 const CLAIM = { name: "kept", namespace: "default" };

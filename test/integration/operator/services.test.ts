@@ -14,10 +14,10 @@ import {
   SERVICE_IMPORTS,
   SERVICES,
 } from "../../../api/upstream/multicluster.ts";
+import { Installation, NAMESPACE, type OperatorProcess } from "../../support/cluster/installation.ts";
+import { PeerClusters } from "../../support/cluster/peer-clusters.ts";
 import { eventually } from "../../support/eventually.ts";
-import { Installation, NAMESPACE, type OperatorProcess } from "../../support/installation.ts";
-import { endpoint, offer } from "../../support/offers.ts";
-import { PeerClusters } from "../../support/peer-clusters.ts";
+import { endpoint, offer } from "../../support/fixtures/offers.ts";
 
 const HTTP = { name: "http", protocol: "TCP", port: 80 };
 const IMPORTS_CRD = "serviceimports.multicluster.x-k8s.io";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { UnderlayRig } from "../../../lab/fixtures/underlays.ts";
 import { countDatagrams } from "../../../lab/probes/traffic.ts";
-import { UnderlayRig } from "../../../lab/probes/underlays.ts";
 import { buildCarrier } from "../../../link/wire/omni/carrier.ts";
 import {
   capture,

@@ -1,8 +1,8 @@
 /** Links beside the lab's own, which speaks OMNI. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { ExtraLink, onNode } from "../../../lab/fixtures/extra-link.ts";
 import { ipBatch } from "../../../lab/machine/network.ts";
-import { ExtraLink, onNode } from "../../../lab/probes/extra-link.ts";
 import { capture, cluster, dropOnWire, lab, run, workspace } from "../support/index.ts";
 import { assertReaches, eventuallyReaches, FAMILIES, growthOf, PORTS, settled } from "../support/link.ts";
 

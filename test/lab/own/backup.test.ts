@@ -2,16 +2,16 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, test } from "node:test";
+import { awaitPeer, peerClusters } from "../../../lab/fixtures/peers.ts";
+import { Workspace } from "../../../lab/fixtures/pods.ts";
 import { awaitAerolink, IN_NAMESPACE, loadProductImage, NAMESPACE, RELEASE } from "../../../lab/install.ts";
 import { labDown, labUp } from "../../../lab/lifecycle.ts";
-import { awaitPeer, peerClusters } from "../../../lab/probes/peers.ts";
-import { Workspace } from "../../../lab/probes/pods.ts";
 import { ping } from "../../../lab/probes/traffic.ts";
 import { statePath } from "../../../lab/state.ts";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
-import { waitFor } from "../../../lab/support/wait.ts";
 import { DEFAULT_OPTIONS } from "../../../lab/topology.ts";
-import { BackupPage } from "../../support/backup.ts";
+import { waitFor } from "../../../process/wait.ts";
+import { BackupPage } from "../../support/cluster/backup.ts";
 
 process.env.AEROLINK_LAB = "backup";
 

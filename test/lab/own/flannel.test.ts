@@ -3,13 +3,13 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, test } from "node:test";
 import { isReady, readyCondition } from "../../../api/status/conditions.ts";
+import { Workspace } from "../../../lab/fixtures/pods.ts";
 import { deploy, IN_NAMESPACE, loadProductImage } from "../../../lab/install.ts";
 import { labDown, labUp } from "../../../lab/lifecycle.ts";
-import { Workspace } from "../../../lab/probes/pods.ts";
 import { imagePrograms, referencePlugins } from "../../../lab/programs.ts";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
-import { waitFor } from "../../../lab/support/wait.ts";
 import { DEFAULT_OPTIONS } from "../../../lab/topology.ts";
+import { waitFor } from "../../../process/wait.ts";
 
 process.env.AEROLINK_LAB = "flannel";
 

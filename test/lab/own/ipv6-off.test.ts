@@ -1,9 +1,9 @@
 /** A default install on an IPv4 cluster whose second and third nodes have `disable_ipv6=1`. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { ExtraLink, onNode } from "../../../lab/fixtures/extra-link.ts";
 import { installAerolink, loadProductImage } from "../../../lab/install.ts";
 import { labDown, labUp } from "../../../lab/lifecycle.ts";
-import { ExtraLink, onNode } from "../../../lab/probes/extra-link.ts";
 import { LabProcess } from "../../../lab/probes/processes.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
 import { DEFAULT_OPTIONS } from "../../../lab/topology.ts";

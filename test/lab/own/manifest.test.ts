@@ -4,6 +4,8 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
 import { RELEASE as VERSION } from "../../../api/crd/crd.ts";
+import { Workspace } from "../../../lab/fixtures/pods.ts";
+import { UnderlayRig } from "../../../lab/fixtures/underlays.ts";
 import {
   awaitAerolink,
   IN_NAMESPACE,
@@ -12,8 +14,6 @@ import {
   referenceOf,
 } from "../../../lab/install.ts";
 import { labDown, labUp } from "../../../lab/lifecycle.ts";
-import { Workspace } from "../../../lab/probes/pods.ts";
-import { UnderlayRig } from "../../../lab/probes/underlays.ts";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
 import { startUntil } from "../../../lab/support/run.ts";
 import { DEFAULT_OPTIONS } from "../../../lab/topology.ts";

@@ -1,8 +1,8 @@
 /** `aeroctl` across clusters. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { peerClusters } from "../../../lab/probes/peers.ts";
-import { UnderlayRig } from "../../../lab/probes/underlays.ts";
+import { peerClusters } from "../../../lab/fixtures/peers.ts";
+import { UnderlayRig } from "../../../lab/fixtures/underlays.ts";
 import { aeroctlOn } from "../support/aeroctl.ts";
 import { becomeDirect } from "../support/link.ts";
 import { c1, c2, c3, lab, startUntil, workspacesIn } from "./support.ts";

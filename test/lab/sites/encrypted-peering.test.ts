@@ -2,9 +2,9 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { FIRST_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
-import { ExtraLink } from "../../../lab/probes/extra-link.ts";
-import { awaitPeer, unpeerClusters } from "../../../lab/probes/peers.ts";
-import { dropInSwitch } from "../../../lab/probes/switch-filter.ts";
+import { ExtraLink } from "../../../lab/fixtures/extra-link.ts";
+import { awaitPeer, unpeerClusters } from "../../../lab/fixtures/peers.ts";
+import { dropInSwitch } from "../../../lab/fixtures/switch-filter.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
 import { assertReaches, becomeDirect, eventuallyReaches, FAMILIES } from "../support/link.ts";
 import { c1, c2, lab, PUBLIC_LABEL, workspacesIn } from "./support.ts";

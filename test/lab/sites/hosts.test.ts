@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { writeFileSync } from "node:fs";
 import { test } from "node:test";
-import { PlainHost } from "../../../lab/probes/hosts.ts";
+import { PlainHost } from "../../../lab/fixtures/hosts.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
 import { firstHost, formatAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import {

@@ -1,9 +1,9 @@
 /** A claim whose home is c2, in a mesh of three default installs. The tests build on each other. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { RovingClaim } from "../../../lab/probes/claims.ts";
-import { peerClusters } from "../../../lab/probes/peers.ts";
-import { Workload } from "../../../lab/probes/workload.ts";
+import { RovingClaim } from "../../../lab/fixtures/claims.ts";
+import { peerClusters } from "../../../lab/fixtures/peers.ts";
+import { Workload } from "../../../lab/fixtures/workload.ts";
 import { startUntil } from "../../../lab/support/run.ts";
 import { aeroctlOn } from "../support/aeroctl.ts";
 import { conditionBecomes, eventuallyReaches } from "../support/link.ts";

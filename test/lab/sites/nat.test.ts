@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { ExtraLink, onNode } from "../../../lab/probes/extra-link.ts";
-import { peerClusters, unpeerClusters } from "../../../lab/probes/peers.ts";
+import { ExtraLink, onNode } from "../../../lab/fixtures/extra-link.ts";
+import { peerClusters, unpeerClusters } from "../../../lab/fixtures/peers.ts";
 import {
   assertReaches,
   becomeDirect,

@@ -9,7 +9,7 @@ import {
   inviteArguments,
   peerClusters,
   unpeerClusters,
-} from "../../../lab/probes/peers.ts";
+} from "../../../lab/fixtures/peers.ts";
 import {
   assertReaches,
   becomeDirect,

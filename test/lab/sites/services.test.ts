@@ -1,8 +1,8 @@
 /** Services across two default installs, whose IPv4 ranges are equal. The tests build on each other. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { clustersetName, exportService, importedAddress } from "../../../lab/probes/exports.ts";
-import { peerClusters } from "../../../lab/probes/peers.ts";
+import { clustersetName, exportService, importedAddress } from "../../../lab/fixtures/exports.ts";
+import { peerClusters } from "../../../lab/fixtures/peers.ts";
 import { FAMILIES, PORTS } from "../support/link.ts";
 import { ask, echoes, parseAnswer, SERVER_PORTS, serverPod } from "../support/services.ts";
 import { c2, c3, capture, dropOnWire, lab, readyCondition, waitFor, workspacesIn } from "./support.ts";

@@ -1,9 +1,9 @@
 /** What a test of several sites needs. `npm test` has brought up the lab of `lab up --sites`. */
 import { after, type TestContext } from "node:test";
+import { Workspace } from "../../../lab/fixtures/pods.ts";
 import type { Cluster } from "../../../lab/kubernetes/cluster.ts";
 import type { Nat } from "../../../lab/machine/nat.ts";
-import { Workspace } from "../../../lab/probes/pods.ts";
-import { together } from "../../../lab/support/wait.ts";
+import { together } from "../../../process/wait.ts";
 import { lab } from "../support/index.ts";
 
 export { PUBLIC_LABEL } from "../../../lab/topology.ts";

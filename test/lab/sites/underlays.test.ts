@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, test } from "node:test";
-import { UnderlayRig } from "../../../lab/probes/underlays.ts";
+import { UnderlayRig } from "../../../lab/fixtures/underlays.ts";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
 import { becomeDirect } from "../support/link.ts";
 import {
@@ -20,7 +20,7 @@ const FAMILIES = [4, 6] as const;
 const EF = ["-Q", "0xb8"];
 const WIRED = { name: "wired", interface: "eth0", preferences: { default: "high", EF: "low" } };
 const RADIO = { name: "radio", cidr: "198.18.1.0/24", preferences: { default: "low", EF: "high" } };
-const SWEEP = [process.execPath, join(PROJECT_DIR, "lab/probes/size-sweep.ts")] as const;
+const SWEEP = [process.execPath, join(PROJECT_DIR, "lab/probes/programs/size-sweep.ts")] as const;
 /** By default a neighbor that stalls for 300 ms loses its traffic to the other underlay, as on a busy machine it may. */
 const PATIENT = { probeIntervalMs: 3000 };
 

@@ -2,10 +2,10 @@
 import assert from "node:assert/strict";
 import { PassThrough } from "node:stream";
 import { after, test } from "node:test";
-import { RovingClaim } from "../../../lab/probes/claims.ts";
-import { Workload } from "../../../lab/probes/workload.ts";
+import { RovingClaim } from "../../../lab/fixtures/claims.ts";
+import { Workload } from "../../../lab/fixtures/workload.ts";
 import { start } from "../../../lab/support/run.ts";
-import { pause } from "../../../lab/support/wait.ts";
+import { pause } from "../../../process/wait.ts";
 import { cluster, lab, Metrics, ping, waitFor, workspace } from "../support/index.ts";
 import { settled } from "../support/link.ts";
 import { createService } from "../support/services.ts";

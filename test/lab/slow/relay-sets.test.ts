@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { linkPorts } from "../../../api/names.ts";
-import { ExtraLink } from "../../../lab/probes/extra-link.ts";
+import { ExtraLink } from "../../../lab/fixtures/extra-link.ts";
 import { cluster, lab, Metrics, waitFor, workspace } from "../support/index.ts";
 import {
   assertReaches,

@@ -1,13 +1,13 @@
 /** AeroTunnels: to Linux's own drivers on Debian's kernel, to OpenSSL, and to `aeroctl tunnel`. */
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { onNode } from "../../../lab/fixtures/extra-link.ts";
+import { aeroctl } from "../../../lab/fixtures/hosts.ts";
+import { UnderlayRig } from "../../../lab/fixtures/underlays.ts";
 import { Guest } from "../../../lab/machine/guest.ts";
-import { onNode } from "../../../lab/probes/extra-link.ts";
-import { aeroctl } from "../../../lab/probes/hosts.ts";
 import { Metrics } from "../../../lab/probes/metrics.ts";
-import { UnderlayRig } from "../../../lab/probes/underlays.ts";
 import { run, start } from "../../../lab/support/run.ts";
-import { startBird } from "../../support/bird.ts";
+import { startBird } from "../../support/network/bird.ts";
 import { capture, cluster, dropOnWire, lab, NAMESPACE, ping, waitFor, workspace } from "../support/index.ts";
 import {
   assertReaches,

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
 import { NODE } from "../../../lab/support/node.ts";
 import { attempt } from "../../../lab/support/run.ts";
-import { waitFor } from "../../../lab/support/wait.ts";
+import { waitFor } from "../../../process/wait.ts";
 
 export function aeroctlOn({ kubeconfig }) {
   const command = (...args) => [

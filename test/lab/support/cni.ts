@@ -1,8 +1,8 @@
 /** Calling a node's installed plugins by hand, as Multus or a container runtime would. */
-import { callPlugin as callOnNode } from "../../../lab/probes/cni.ts";
+import { callPlugin as callOnNode } from "../../../lab/fixtures/cni.ts";
 import { attempt, cluster, lab } from "./index.ts";
 
-export { PLUGIN } from "../../../lab/probes/cni.ts";
+export { PLUGIN } from "../../../lab/fixtures/cni.ts";
 
 /** Gives the plugin's result or error, or nothing. */
 export async function callPlugin(program, command, config, { space, pod, ...rest }) {

@@ -1,8 +1,8 @@
 /** What a lab test needs. `npm test` has brought the lab up, with Aerolink installed. */
 import { after, type TestContext } from "node:test";
+import { Workspace } from "../../../lab/fixtures/pods.ts";
+import { dropInSwitch } from "../../../lab/fixtures/switch-filter.ts";
 import { Lab } from "../../../lab/lab.ts";
-import { Workspace } from "../../../lab/probes/pods.ts";
-import { dropInSwitch } from "../../../lab/probes/switch-filter.ts";
 import { allHosts } from "../../../lab/topology.ts";
 
 export { isReady, readyCondition } from "../../../api/status/conditions.ts";
@@ -11,7 +11,7 @@ export { capture } from "../../../lab/probes/capture.ts";
 export { Metrics, withShares } from "../../../lab/probes/metrics.ts";
 export { ping, tcpThroughput } from "../../../lab/probes/traffic.ts";
 export { attempt, run, startUntil } from "../../../lab/support/run.ts";
-export { waitFor } from "../../../lab/support/wait.ts";
+export { waitFor } from "../../../process/wait.ts";
 
 export const lab = Lab.open();
 export const cluster = lab.cluster();

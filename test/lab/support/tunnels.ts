@@ -1,6 +1,6 @@
 /** AeroTunnels, their secrets, and far ends for them. */
 import { rmSync, writeFileSync } from "node:fs";
-import { PlainHost } from "../../../lab/probes/hosts.ts";
+import { PlainHost } from "../../../lab/fixtures/hosts.ts";
 import { cluster, lab, NAMESPACE, waitFor } from "./index.ts";
 import { settled } from "./link.ts";
 

@@ -8,7 +8,7 @@ import { nextCondition } from "../../../api/status/conditions.ts";
 import { matchesSelector } from "../../../api/upstream/selectors.ts";
 import { delegationLength } from "../../../kube/settings/settings.ts";
 import { parsePrefix, prefixKey, prefixOf } from "../../../link/wire/ip/address.ts";
-import { aPrefix } from "../../support/resources.ts";
+import { aPrefix } from "../../support/fixtures/resources.ts";
 
 const OBJECT_NAME = /^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$/;
 

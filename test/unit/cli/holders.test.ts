@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { setImmediate as tick } from "node:timers/promises";
 import { leaseName } from "../../../api/names.ts";
-import { Holders } from "../../../cli/inspect/holders.ts";
+import { Holders } from "../../../cli/inspect/cluster/holders.ts";
 import { findEnd } from "../../../cli/inspect/path/ends.ts";
 import { parsePrefix } from "../../../link/wire/ip/address.ts";
 

@@ -18,7 +18,7 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { mergeList } from "../../../cni/agent/install/conflist.ts";
 import { CONFIG_FILE, cniRoleOf, Installer } from "../../../cni/agent/install/installer.ts";
-import { installPaths, UP_TO_1_0, UP_TO_1_1, writeImage, writePlugin } from "../../support/cni-files.ts";
+import { installPaths, UP_TO_1_0, UP_TO_1_1, writeImage, writePlugin } from "../../support/node/cni-files.ts";
 
 function setUp(t) {
   const dir = mkdtempSync(join(tmpdir(), "aerolink-install-"));

@@ -9,7 +9,7 @@ import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
 import { ApiError, ApiUnreachableError } from "../../../kube/client/errors.ts";
 import { EventRecorder, MAX_PENDING_WRITES } from "../../../kube/events.ts";
-import { MockApi } from "../../support/mock-api.ts";
+import { MockApi } from "../../support/cluster/mock-api.ts";
 
 async function setUp(t, answer, timeoutMs = 10_000) {
   const mock = new MockApi();

@@ -6,7 +6,7 @@ import { after, before, test } from "node:test";
 import { PODS } from "../../../api/kinds.ts";
 import { withCluster } from "../../../cli/connect.ts";
 import { fromKubeconfig } from "../../../kube/kubeconfig/kubeconfig.ts";
-import { MockApi } from "../../support/mock-api.ts";
+import { MockApi } from "../../support/cluster/mock-api.ts";
 
 const folder = mkdtempSync(join(tmpdir(), "kubeconfig-"));
 const mock = new MockApi();

@@ -4,8 +4,8 @@ import { pino } from "pino";
 import { PODS } from "../../../api/kinds.ts";
 import { WatchCache } from "../../../kube/cache/watch-cache.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
+import { MockApi } from "../../support/cluster/mock-api.ts";
 import { eventually } from "../../support/eventually.ts";
-import { MockApi } from "../../support/mock-api.ts";
 
 async function setUp(t, names, { watchSeconds = 60, timeoutMs = 10_000, ...options } = {}) {
   const mock = new MockApi();

@@ -4,7 +4,7 @@ import { drawChart } from "../../../lab/bench/chart.ts";
 import { measureAll } from "../../../lab/bench/measure.ts";
 import { ratioOf, spreadOf } from "../../../lab/bench/statistics.ts";
 import { Metrics } from "../../../lab/probes/metrics.ts";
-import { formatShare } from "../../../lab/support/format.ts";
+import { formatShare } from "../../../process/format.ts";
 
 test("quartiles interpolate between samples", () => {
   assert.deepEqual(spreadOf([40, 10, 30, 20]), { median: 25, lowerQuartile: 17.5, upperQuartile: 32.5 });

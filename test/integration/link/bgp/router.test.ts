@@ -8,8 +8,8 @@ import { pino } from "pino";
 import { RouterSession } from "../../../../link/bgp/router-session.ts";
 import { routerTable, syncRouterTable } from "../../../../link/runtime/infra/router-table.ts";
 import { formatPrefix, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
-import { startBird } from "../../../support/bird.ts";
 import { eventually } from "../../../support/eventually.ts";
+import { startBird } from "../../../support/network/bird.ts";
 import { createNamespace, isolateThisProcess } from "../../../support/network-namespace.ts";
 
 isolateThisProcess();

@@ -13,7 +13,7 @@ import { Netlink } from "../../../../link/datapath/netlink/index.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
 import { KernelMirror } from "../../../../link/runtime/mirror/mirror.ts";
 import { parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
-import { singlePath } from "../../../support/neighbors.ts";
+import { singlePath } from "../../../support/fixtures/neighbors.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 
 isolateThisProcess({ ownBpfFs: true });

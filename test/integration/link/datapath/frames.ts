@@ -18,7 +18,7 @@ import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/ip/ad
 import { checksum, pseudoHeaderSum } from "../../../../link/wire/ip/checksum.ts";
 import { buildIp, PROTOCOL, parseIp } from "../../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../../link/wire/ip/udp.ts";
-import { singlePath } from "../../../support/neighbors.ts";
+import { singlePath } from "../../../support/fixtures/neighbors.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 
 isolateThisProcess({ ownBpfFs: true });

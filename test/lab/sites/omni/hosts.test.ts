@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { PlainHost } from "../../../../lab/fixtures/hosts.ts";
 import { ipBatch } from "../../../../lab/machine/network.ts";
-import { PlainHost } from "../../../../lab/probes/hosts.ts";
 import { firstHost, formatAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 import { becomeDirect, eventuallyReaches, patchOf } from "../../support/link.ts";
 import { c2, lab, waitFor, workspaceIn } from "../support.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
+import { UnderlayRig } from "../../../../lab/fixtures/underlays.ts";
 import { countDatagrams, DATAGRAM_PORT } from "../../../../lab/probes/traffic.ts";
-import { UnderlayRig } from "../../../../lab/probes/underlays.ts";
 import { becomeDirect, growthOf } from "../../support/link.ts";
 import { capture, lab, run, waitFor, workspaceIn } from "../support.ts";
 

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { peerClusters } from "../../../../lab/probes/peers.ts";
+import { peerClusters } from "../../../../lab/fixtures/peers.ts";
 import { assertReaches, eventuallyReaches, PORTS } from "../../support/link.ts";
 import { c2, c3, capture, dropOnWire, lab, workspacesIn } from "../support.ts";
 

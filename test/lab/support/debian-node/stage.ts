@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { createHash, randomBytes } from "node:crypto";
 import { EMULATION_PATIENCE } from "../../../../lab/debian-node/machine.ts";
+import { Workspace } from "../../../../lab/fixtures/pods.ts";
 import { podsOf } from "../../../../lab/probes/components.ts";
-import { Workspace } from "../../../../lab/probes/pods.ts";
 import { hostAndPort } from "../../../../lab/topology.ts";
 import { cluster, isReady, lab, Metrics, ping, run, waitFor } from "../index.ts";
 import { PORTS, patchOf } from "../link.ts";

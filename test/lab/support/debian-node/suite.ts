@@ -6,7 +6,7 @@ import { configureKubeProxy } from "../../../../lab/debian-node/join.ts";
 import { echoesLostDuring } from "../../../../lab/probes/loss.ts";
 import { Marker, wiretap } from "../../../../lab/probes/wiretap.ts";
 import { hostAndPort } from "../../../../lab/topology.ts";
-import { labelled } from "../../../support/policies.ts";
+import { labelled } from "../../../support/fixtures/policies.ts";
 import { cluster, isReady, lab, NAMESPACE } from "../index.ts";
 import { FAMILIES, getLink } from "../link.ts";
 import { policyEnforcer } from "../policy.ts";

@@ -10,7 +10,7 @@ import { allows } from "../../../../cni/policy/verdict.ts";
 import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../../link/wire/ip/udp.ts";
-import { labelled, policy } from "../../../support/policies.ts";
+import { labelled, policy } from "../../../support/fixtures/policies.ts";
 import { layoutAllows, specificationAllows } from "./reference.ts";
 
 const vethOf = (index) => `aero${index.toString(16).padStart(11, "0")}`;

@@ -12,7 +12,7 @@ import { ScopeStore } from "../../../../cni/policy/scope.ts";
 import { WatchedPolicies } from "../../../../cni/policy/source.ts";
 import { allowancesBetween } from "../../../../cni/policy/verdict.ts";
 import { parsePrefix } from "../../../../link/wire/ip/address.ts";
-import { labelled, policy } from "../../../support/policies.ts";
+import { labelled, policy } from "../../../support/fixtures/policies.ts";
 import { SlowApi } from "./slow-api.ts";
 
 const SPACES = ["shop", "bank", "ops"];

@@ -10,7 +10,7 @@ import {
   prefixOf,
 } from "../../../../link/wire/ip/address.ts";
 import { isAccepted, judgeAcceptance } from "../../../../operator/prefixes/acceptance.ts";
-import { aPrefix } from "../../../support/resources.ts";
+import { aPrefix } from "../../../support/fixtures/resources.ts";
 
 const around = { reserved: [], hasLink: (link) => link !== "missing", hasPods: () => false };
 const reasons = (prefixes, more = {}) =>

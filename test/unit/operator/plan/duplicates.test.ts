@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { judgeAddresses, SharedAddresses } from "../../../../operator/links/plan/duplicates.ts";
 import { underlayAddresses } from "../../../../operator/nodes/plan.ts";
-import { aLink, aNode } from "../../../support/resources.ts";
+import { aLink, aNode } from "../../../support/fixtures/resources.ts";
 
 const node = (name, ...addresses) => aNode(name, { addresses: addresses.map((it) => ["InternalIP", it]) });
 

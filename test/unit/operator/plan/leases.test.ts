@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { whyGarbage } from "../../../../operator/prefixes/garbage.ts";
 import { describeHolders, leasesWithin, measureUsage } from "../../../../operator/prefixes/usage.ts";
-import { aLease, aLink, aNode, aPod, aPrefix } from "../../../support/resources.ts";
+import { aLease, aLink, aNode, aPod, aPrefix } from "../../../support/fixtures/resources.ts";
 
 test("usage counts whole delegations, whatever the lengths of the leases", () => {
   const prefix = aPrefix("a", "10.0.0.0/24", { delegationLength: 28 });

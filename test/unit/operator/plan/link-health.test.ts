@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { judgeLink } from "../../../../operator/links/plan/link-health.ts";
-import { aNode, aPod, aPrefix } from "../../../support/resources.ts";
+import { aNode, aPod, aPrefix } from "../../../support/fixtures/resources.ts";
 
 const ready = aPod("p", "n1", { conditions: [{ type: "Ready", status: "True" }] });
 const prefixes = [aPrefix("a", "10.0.0.0/8", { accepted: true })];

@@ -9,7 +9,7 @@ import {
   recordEntry,
   recordOf,
 } from "../../../../operator/links/plan/link-record.ts";
-import { aLease, aLink, aPrefix } from "../../../support/resources.ts";
+import { aLease, aLink, aPrefix } from "../../../support/fixtures/resources.ts";
 
 let serial = 0;
 

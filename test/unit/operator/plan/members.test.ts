@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { listInfraNodes, place } from "../../../../operator/links/plan/placement.ts";
 import { underlayAddresses } from "../../../../operator/nodes/plan.ts";
-import { aLink, aNode, aPod } from "../../../support/resources.ts";
+import { aLink, aNode, aPod } from "../../../support/fixtures/resources.ts";
 
 const tainted = (name, key, effect = "NoSchedule", value = undefined) =>
   aNode(name, { taints: [{ key, effect, value }] });

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { poolUsage } from "../../../../operator/prefixes/pool-usage.ts";
-import { aPrefix } from "../../../support/resources.ts";
+import { aPrefix } from "../../../support/fixtures/resources.ts";
 
 function ready(name: string, cidr: string, available: number, spec = {}) {
   const prefix = aPrefix(name, cidr, { accepted: true, ...spec });

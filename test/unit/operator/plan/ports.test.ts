@@ -3,7 +3,7 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { wireGuardPort } from "../../../../link/underlay/wireguard/addressing.ts";
 import { planBlock, planPorts } from "../../../../operator/links/ports/ports.ts";
-import { aLink } from "../../../support/resources.ts";
+import { aLink } from "../../../support/fixtures/resources.ts";
 
 test("a link with no port skips blocks that others have, have asked for, or that are reserved", () => {
   const others = [aLink("has", {}, { port: 8060 }), aLink("asks", { port: 8075 })];

@@ -7,7 +7,7 @@ import { judgeImport, servicesOf, slicesOf } from "../../../../operator/services
 import { merge } from "../../../../operator/services/merge.ts";
 import { endpointsOf, MAX_ENDPOINTS, parseOffer } from "../../../../operator/services/offer.ts";
 import { readDocument } from "../../../../operator/services/sources.ts";
-import { endpoint, offer } from "../../../support/offers.ts";
+import { endpoint, offer } from "../../../support/fixtures/offers.ts";
 
 const SEEDED = { seed: 1645, numRuns: 300 };
 const OWNER = { name: "web", namespace: "shop", uid: "1" };
