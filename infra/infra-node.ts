@@ -69,7 +69,9 @@ export class InfraProcess {
 
   /** Answers `aeroctl`, until the result is disposed of. */
   serveInspection(): Promise<Disposable> {
-    return serveInspection(this.#context.runDir, this.#inspection.handlers(this.#registry));
+    const { log, runDir } = this.#context;
+    const registry = this.#registry;
+    return serveInspection({ log, registry }, runDir, this.#inspection.handlers(registry));
   }
 
   /** Runs until the signal, through any API outage. Rejects if a port or the station cannot be had. */

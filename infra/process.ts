@@ -1,7 +1,7 @@
 import { mkdirSync } from "node:fs";
 import { ApiClient } from "../kube/client/client.ts";
 import { inCluster } from "../kube/client/connection.ts";
-import { required } from "../operator/config.ts";
+import { required } from "../process/environment.ts";
 import { runDirOf } from "../process/inspection-socket.ts";
 import { runLogged } from "../process/logged-process.ts";
 import type { InfraContext } from "./context.ts";

@@ -11,6 +11,7 @@ import {
 import { hasUid } from "../api/object.ts";
 import { WatchCache } from "../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../kube/client/client.ts";
+import { hasFinished } from "../kube/resources/pods.ts";
 import { enrolledName, hostNameOf, hostTrouble, hostWant, resourceName } from "../kube/settings/hosts.ts";
 import type { PodIdentity, Requester, Want } from "../link/protocol/model.ts";
 import { hostHolderId, nodeId } from "../link/wire/aero/identity.ts";
@@ -21,7 +22,6 @@ import {
   parseAddress,
   sameEndpoint,
 } from "../link/wire/ip/address.ts";
-import { hasFinished } from "../operator/links/plan/placement.ts";
 import type { Owner } from "./lease-cache.ts";
 import type { Pool, Tenant } from "./pools.ts";
 import { readPools } from "./pools.ts";

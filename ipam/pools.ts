@@ -3,8 +3,8 @@
 import type { LabelSelector } from "../api/fields/common.ts";
 import type { AeroPrefix } from "../api/kinds.ts";
 import { isTerminating } from "../api/object.ts";
-import { isTrue, readyCondition } from "../api/status/conditions.ts";
-import { matchesSelector } from "../api/upstream/selectors.ts";
+import { ACCEPTED, isTrue, readyCondition } from "../kube/resources/conditions.ts";
+import { matchesSelector } from "../kube/resources/selectors.ts";
 import { delegationLength, isDelegating } from "../kube/settings/settings.ts";
 import type { Want } from "../link/protocol/model.ts";
 import { LONGEST_PREFIX } from "../link/wire/aero/aero-address.ts";
@@ -20,7 +20,6 @@ import {
   parseAddress,
   parsePrefix,
 } from "../link/wire/ip/address.ts";
-import { ACCEPTED } from "../operator/prefixes/acceptance.ts";
 import { Refusal } from "./refusal.ts";
 
 export interface Pool {

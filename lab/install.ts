@@ -3,7 +3,7 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import type { AeroClient, AeroLink, Node, Pod } from "../api/kinds.ts";
 import { DEFAULT_LINK, LABELS } from "../api/names.ts";
-import { type AnyCondition, isReady, readyCondition } from "../api/status/conditions.ts";
+import { type AnyCondition, isReady, readyCondition } from "../kube/resources/conditions.ts";
 import { FAMILIES } from "../link/wire/ip/address.ts";
 import { Interrupted } from "../process/interrupt.ts";
 import { together, type WaitOptions, waitFor } from "../process/wait.ts";

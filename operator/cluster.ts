@@ -13,9 +13,9 @@ import { type ApiObject, bareMetadata, type Kind, keyOf } from "../api/object.ts
 import { Index } from "../kube/cache/cache-index.ts";
 import { sidesOf, WatchCache } from "../kube/cache/watch-cache.ts";
 import type { ApiClient, Selection } from "../kube/client/client.ts";
+import { CLAIMS_TOPIC } from "../kube/resources/claim-reports.ts";
 import { LINK_KEYS_SECRET } from "../kube/settings/trust.ts";
 import type { Logger } from "../process/log.ts";
-import { CLAIMS_TOPIC } from "./claims/reports.ts";
 import { clusterBindingName } from "./links/plan/access.ts";
 import { SharedAddresses } from "./links/plan/duplicates.ts";
 import type { Role } from "./links/plan/placement.ts";

@@ -2,6 +2,7 @@ import { Ajv } from "ajv";
 import Type, { type Static } from "typebox";
 import { MAX_PORT } from "../api/names.ts";
 import { messageOf } from "../kube/client/errors.ts";
+import { required } from "../process/environment.ts";
 
 const Port = Type.Integer({ minimum: 1, maximum: MAX_PORT });
 const Name = Type.String({ minLength: 1 });
@@ -35,12 +36,6 @@ export function readConfig(env: NodeJS.ProcessEnv): Config {
     throw new Error(ajv.errorsText(ajv.errors, { dataVar: "AEROLINK_CONFIG" }));
   }
   return { ...settings, namespace: required(env, "POD_NAMESPACE"), podName: required(env, "POD_NAME") };
-}
-
-export function required(env: NodeJS.ProcessEnv, name: string): string {
-  const value = env[name];
-  if (!value) throw new Error(`${name} is not set; the chart sets it`);
-  return value;
 }
 
 function parseJson(text: string): unknown {

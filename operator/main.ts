@@ -1,13 +1,13 @@
 import { collectDefaultMetrics, Registry } from "prom-client";
 import { ApiClient } from "../kube/client/client.ts";
 import { inCluster } from "../kube/client/connection.ts";
-import type { RoleQuestions } from "../link/runtime/inspection/views.ts";
+import { required } from "../process/environment.ts";
 import { serveInspection } from "../process/inspection-socket.ts";
 import type { Logger } from "../process/log.ts";
 import { runLogged } from "../process/logged-process.ts";
 import { serveMonitoring } from "../process/monitoring.ts";
 import { describeProcess } from "../process/process-metrics.ts";
-import { readConfig, required } from "./config.ts";
+import { readConfig } from "./config.ts";
 import { Operator } from "./operator.ts";
 import { OPERATOR } from "./reconcile/ownership.ts";
 import { uninstall } from "./uninstall.ts";
@@ -40,7 +40,7 @@ async function operate(api: ApiClient, log: Logger): Promise<void> {
     registry,
     whyNotReady,
   });
-  using _inspection = await answerQuestions(registry);
+  using _inspection = await answerQuestions(log, registry);
   const stopping = new AbortController();
   for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => stopping.abort());
   try {
@@ -51,10 +51,10 @@ async function operate(api: ApiClient, log: Logger): Promise<void> {
 }
 
 /** Its root is read-only, so the socket needs a folder that the chart names. */
-async function answerQuestions(registry: Registry): Promise<Disposable | undefined> {
+async function answerQuestions(log: Logger, registry: Registry): Promise<Disposable | undefined> {
   const runDir = process.env.AEROLINK_RUN_DIR;
   if (!runDir) return undefined;
-  return serveInspection<Pick<RoleQuestions, "metrics">>(runDir, {
+  return serveInspection<{ metrics: { question: object; answer: string } }>({ log, registry }, runDir, {
     metrics: async (_, say) => say(await registry.metrics()),
   });
 }

@@ -1,5 +1,5 @@
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
-import { isReady, readyCondition, type WithConditions } from "../api/status/conditions.ts";
+import { isReady, readyCondition, type WithConditions } from "../kube/resources/conditions.ts";
 import type { WorkQueue } from "../process/work-queue.ts";
 import type { Cluster } from "./cluster.ts";
 import { poolUsage } from "./prefixes/pool-usage.ts";

@@ -28,18 +28,17 @@ export interface ControllerOptions {
   readonly settleMs?: number;
   /** Nothing runs until `start`. Wakes from before that are kept. */
   readonly paused?: boolean;
+  /**
+   * Picks out the errors that are no fault, such as a write conflict in the API. The run is repeated as after any
+   * other, but it is logged only for debugging and leaves `failure` as it was.
+   */
+  readonly isExpected?: (error: unknown) => boolean;
 }
 
 export const FIRST_RETRY_MS = 100;
 export const MAX_RETRY_MS = 10_000;
 
-interface Failure {
-  readonly message: string;
-  /** How many runs in a row have failed. */
-  readonly count: number;
-}
-
-/** It holds each key once, so it is bounded by the number of objects. */
+/** A controller holds each key once, so its memory is bounded by the number of objects. */
 export class Controller {
   readonly #options: ControllerOptions;
   readonly #log: Logger;
@@ -48,7 +47,9 @@ export class Controller {
   readonly #waiting = new Set<string>();
   readonly #running = new Map<string, Promise<void>>();
   readonly #delayed = new Map<string, { readonly dueAt: number; readonly timer: NodeJS.Timeout }>();
-  readonly #failures = new Map<string, Failure>();
+  /** How many runs in a row have thrown, for each key whose last one did. */
+  readonly #retries = new Map<string, number>();
+  readonly #failures = new Map<string, string>();
   #dispatching: NodeJS.Immediate | undefined;
   #state: "paused" | "started" | "stopped";
 
@@ -57,6 +58,7 @@ export class Controller {
     this.#options = options;
     this.#log = log.child({ controller: name });
     this.#metrics = registry && metricsIn(registry);
+    this.#metrics?.failing.inc({ controller: name }, 0);
     this.#state = paused ? "paused" : "started";
     this.#interval = intervalMs === undefined ? undefined : setInterval(() => this.wake(), intervalMs);
   }
@@ -68,7 +70,7 @@ export class Controller {
 
   /** Why a key's last run failed, if any did. */
   get failure(): string | undefined {
-    return this.#failures.values().next().value?.message;
+    return this.#failures.values().next().value;
   }
 
   wake(key = ""): void {
@@ -100,11 +102,13 @@ export class Controller {
     this.#state = "stopped";
     clearInterval(this.#interval);
     for (const { timer } of this.#delayed.values()) clearTimeout(timer);
+    this.#waiting.clear();
     await Promise.all(this.#running.values());
     for (const key of this.#failures.keys()) this.#clearFailure(key);
   }
 
   #enqueue(key: string): void {
+    if (this.#state === "stopped") return;
     this.#waiting.add(key);
     this.#dispatchSoon();
   }
@@ -132,25 +136,35 @@ export class Controller {
   }
 
   async #attempt(key: string): Promise<void> {
-    const { name, reconcile } = this.#options;
+    const { name, reconcile, isExpected } = this.#options;
     try {
       await reconcile(key);
       this.#metrics?.runs.inc({ controller: name, result: "ok" });
+      this.#retries.delete(key);
       this.#clearFailure(key);
     } catch (error) {
-      this.#metrics?.runs.inc({ controller: name, result: "error" });
-      this.#retry(key, error instanceof Error ? error.message : String(error));
+      const failure = error instanceof Error ? error.message : String(error);
+      const expected = isExpected?.(error);
+      this.#metrics?.runs.inc({ controller: name, result: expected ? "retry" : "error" });
+      if (expected) this.#log.debug({ key: key || undefined, failure }, "will reconcile again");
+      else this.#noteFailure(key, failure);
+      this.#retry(key);
     }
   }
 
-  #retry(key: string, message: string): void {
+  #retry(key: string): void {
+    const retries = this.#retries.get(key) ?? 0;
+    this.#retries.set(key, retries + 1);
+    this.wakeAfter(key, Math.min(FIRST_RETRY_MS * 2 ** retries, MAX_RETRY_MS));
+  }
+
+  /** A failure that repeats is logged once. */
+  #noteFailure(key: string, failure: string): void {
     const previous = this.#failures.get(key);
-    const count = previous?.count ?? 0;
-    if (!previous) this.#metrics?.failing.inc({ controller: this.#options.name });
-    if (message !== previous?.message)
-      this.#log.warn({ key: key || undefined, failure: message }, "could not reconcile; will try again");
-    this.#failures.set(key, { message, count: count + 1 });
-    this.wakeAfter(key, Math.min(FIRST_RETRY_MS * 2 ** count, MAX_RETRY_MS));
+    this.#failures.set(key, failure);
+    if (previous === undefined) this.#metrics?.failing.inc({ controller: this.#options.name });
+    if (failure !== previous)
+      this.#log.warn({ key: key || undefined, failure }, "could not reconcile; will try again");
   }
 
   #clearFailure(key: string): void {

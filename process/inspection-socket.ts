@@ -2,10 +2,12 @@
  * A Unix socket at which a process answers questions about itself. Only root can open it, so only those who may
  * run a command in the pod can ask. A question is one line of JSON, and so is each answer.
  */
+
 import { once } from "node:events";
 import { chmodSync, rmSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
+import { Controller, type Telemetry } from "./controller.ts";
 import { keepPrivate } from "./private-socket.ts";
 
 export type Questions<T> = { [Ask in keyof T]: { question: object; answer: unknown } };
@@ -22,6 +24,10 @@ export type Handlers<T extends Questions<T>> = {
 export type Line = { readonly answer: unknown } | { readonly error: string };
 
 const DEFAULT_RUN_DIR = "/run/aerolink";
+/**
+ * The socket's file is checked this often. Watching it would cost every process an inotify instance, and by default
+ * root has only 128 of those for the whole node.
+ */
 const REPAIR_INTERVAL_MS = 3_000;
 const MAX_ASKERS = 16;
 const MAX_QUESTION_BYTES = 4096;
@@ -39,6 +45,7 @@ export function inspectionSocket(runDir: string): string {
 }
 
 export async function serveInspection<T extends Questions<T>>(
+  telemetry: Telemetry,
   runDir: string,
   handlers: Handlers<T>,
 ): Promise<Disposable> {
@@ -54,18 +61,18 @@ export async function serveInspection<T extends Questions<T>>(
   chmodSync(path, 0o600);
   // If the folder itself is gone, listening fails, and is tried again at the next interval.
   server.on("error", () => {});
-  const repairs = setInterval(() => {
-    try {
+  const repairs = new Controller(telemetry, {
+    name: "inspection-socket",
+    intervalMs: REPAIR_INTERVAL_MS,
+    reconcile() {
       if (keepPrivate(path)) return;
       server.close().listen(path);
       keepPrivate(path);
-    } catch {
-      // The file went between two calls.
-    }
-  }, REPAIR_INTERVAL_MS).unref();
+    },
+  });
   return {
     [Symbol.dispose](): void {
-      clearInterval(repairs);
+      void repairs.stop();
       server.close();
       for (const socket of askers) socket.destroy();
     },

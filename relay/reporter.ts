@@ -3,11 +3,11 @@ import { isDeepStrictEqual } from "node:util";
 import { AERO_PEERS } from "../api/kinds.ts";
 import type { ApiObject, Kind } from "../api/object.ts";
 import type { RelayReport } from "../api/resources/aero-peer.ts";
-import { clip } from "../api/status/conditions.ts";
-import { REPORT_INTERVAL_MS } from "../api/status/peering.ts";
 import type { InfraContext } from "../infra/context.ts";
 import { messageOf } from "../kube/client/errors.ts";
-import type { Reported } from "../operator/peers/plan/peer-reports.ts";
+import { clip } from "../kube/resources/conditions.ts";
+import type { Reported } from "../kube/resources/peering.ts";
+import { REPORT_INTERVAL_MS } from "../kube/resources/peering.ts";
 
 const NEWS_INTERVAL_MS = 900;
 

@@ -2,7 +2,7 @@
 import type { Command } from "commander";
 import type { AeroLink } from "../../api/kinds.ts";
 import { LABELS } from "../../api/names.ts";
-import { isReady } from "../../api/status/conditions.ts";
+import { isReady } from "../../kube/resources/conditions.ts";
 import { type Column, paint, print, some, table } from "../output.ts";
 import {
   componentOf,

@@ -7,10 +7,10 @@ import { AERO_PEERS, type AeroLink, type AeroPeer } from "../../api/kinds.ts";
 import { DEFAULT_LINK, linkPorts } from "../../api/names.ts";
 import type { Draft } from "../../api/object.ts";
 import { MAX_ENDPOINTS } from "../../api/resources/aero-peer.ts";
-import { readyCondition, timestamp } from "../../api/status/conditions.ts";
-import { clusterNameOf, FINAL_REFUSALS } from "../../api/status/peering.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import { isAlreadyExists } from "../../kube/client/errors.ts";
+import { readyCondition, timestamp } from "../../kube/resources/conditions.ts";
+import { clusterNameOf, FINAL_REFUSALS } from "../../kube/resources/peering.ts";
 import {
   formatToken,
   issueTicket,

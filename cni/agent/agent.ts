@@ -2,8 +2,8 @@
 import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
 import { DEFAULT_LINK } from "../../api/names.ts";
-import { KERNEL_FORWARDING } from "../../api/status/forwarding.ts";
 import { messageOf } from "../../kube/client/errors.ts";
+import { KERNEL_FORWARDING } from "../../kube/resources/conditions.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/conntrack.ts";
 import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
 import { settleAll } from "../../process/attempts.ts";

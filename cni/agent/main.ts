@@ -1,7 +1,7 @@
 /** `aerolink agent`: the process that each node runs. */
 import { dirname } from "node:path";
 import { Registry } from "prom-client";
-import type { AgentQuestions } from "../../api/inspection.ts";
+import type { AgentQuestions } from "../../kube/agent-questions.ts";
 import { ApiClient } from "../../kube/client/client.ts";
 import { inCluster } from "../../kube/client/connection.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
@@ -94,7 +94,7 @@ async function run(log: Logger): Promise<void> {
   inspection.drops.addSource(new KernelDrops());
   inspection.drops.addSource(policy.denials);
   started.use(
-    await serveInspection<RoleQuestions & AgentQuestions>(runDirOf(process.env), {
+    await serveInspection<RoleQuestions & AgentQuestions>({ log, registry }, runDirOf(process.env), {
       ...inspection.handlers(registry),
       policy: (question, say) => say(policy.explain(question)),
     }),

@@ -2,7 +2,7 @@
 
 import type { LabelSelector } from "../../api/fields/common.ts";
 import type { NetworkPolicy, Peer, Port } from "../../api/upstream/network-policy.ts";
-import { matchesSelector } from "../../api/upstream/selectors.ts";
+import { matchesSelector } from "../../kube/resources/selectors.ts";
 import { digest } from "../protocol/names.ts";
 import { Budget, LIMITS, type Limits } from "./budget.ts";
 import { Directory, remember } from "./directory.ts";

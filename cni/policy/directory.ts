@@ -2,7 +2,7 @@
 
 import type { LabelSelector } from "../../api/fields/common.ts";
 import type { Peer } from "../../api/upstream/network-policy.ts";
-import { matchesSelector } from "../../api/upstream/selectors.ts";
+import { matchesSelector } from "../../kube/resources/selectors.ts";
 import { digest } from "../protocol/names.ts";
 import type { AddressSet, CompilerInput, Direction, PodAddresses, PodFacts } from "./model.ts";
 import { blockSpans, type Span, spanOf, unite } from "./ranges.ts";

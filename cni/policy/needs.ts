@@ -2,7 +2,7 @@
 
 import type { LabelSelector } from "../../api/fields/common.ts";
 import type { NetworkPolicy, Peer } from "../../api/upstream/network-policy.ts";
-import { matchesSelector } from "../../api/upstream/selectors.ts";
+import { matchesSelector } from "../../kube/resources/selectors.ts";
 import { groupsOf } from "./compile.ts";
 import { indexLabelOf, isEmptySelector, queryFor } from "./label-query.ts";
 import type { Labels } from "./model.ts";

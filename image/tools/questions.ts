@@ -1,7 +1,7 @@
 /** What the tools take and give. `aeroctl` may be of another release than the image, so fields are only ever added. */
 
 import type { EncapsulationSpec } from "../../api/fields/encapsulation.ts";
-import type { Verdict } from "../../api/status/conditions.ts";
+import type { Verdict } from "../../kube/resources/conditions.ts";
 
 export interface ToolQuestions {
   /** `prefixes` are the pods' ranges. */

@@ -5,7 +5,6 @@ import type { AeroLink, AeroPrefix } from "../../api/kinds.ts";
 import { type LinkPorts, linkPorts } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import type { OwnInfraStatus } from "../../api/resources/aero-link.ts";
-import { isReady } from "../../api/status/conditions.ts";
 import { LONGEST_PREFIX } from "../../link/wire/aero/aero-address.ts";
 import {
   type Address,
@@ -17,6 +16,7 @@ import {
 } from "../../link/wire/ip/address.ts";
 import type { OmniSettings } from "../../link/wire/omni/settings.ts";
 import type { UnderlaySpec } from "../../link/wire/underlay-spec.ts";
+import { isReady } from "../resources/conditions.ts";
 import { omniSettings } from "./omni.ts";
 import { type InfraUnderlay, infraUnderlays, underlaySpecs } from "./underlays.ts";
 

@@ -2,10 +2,11 @@
 
 import { AERO_CLAIMS, AERO_LEASES, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isStoredAs, isTerminating, keyOf } from "../../api/object.ts";
-import { type ClaimStatus, claimNameOf } from "../../api/status/claims.ts";
-import { readyCondition } from "../../api/status/conditions.ts";
 import { podTrouble } from "../../ipam/admission.ts";
 import { GRANTED_ANNOTATION } from "../../ipam/database.ts";
+import { reportOf } from "../../kube/resources/claim-reports.ts";
+import { type ClaimStatus, claimNameOf } from "../../kube/resources/claims.ts";
+import { readyCondition } from "../../kube/resources/conditions.ts";
 import { release } from "../prefixes/release.ts";
 import {
   affects,
@@ -16,7 +17,6 @@ import {
 } from "../reconcile/controller.ts";
 import { isHeld, setHeld } from "../reconcile/finalizer.ts";
 import { publishReport, surroundingsOf, withdrawReports } from "./exchange.ts";
-import { reportOf } from "./reports.ts";
 import { type Outcome, Reservations, trouble } from "./reservations.ts";
 import { planReport, planRoaming, type Roaming } from "./roaming.ts";
 import { savePrefixes } from "./saved-prefixes.ts";

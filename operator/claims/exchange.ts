@@ -1,8 +1,8 @@
 /** Reads the peers' reports on a claim, and keeps ours up to date. The Relays carry them. */
 import { AERO_DOCUMENTS, type AeroClaim } from "../../api/kinds.ts";
-import { documentName } from "../../api/status/peering.ts";
+import { CLAIMS_TOPIC, type ReportContent, reportKey, reportOf } from "../../kube/resources/claim-reports.ts";
+import { documentName } from "../../kube/resources/peering.ts";
 import { type Context, ownershipOf } from "../reconcile/controller.ts";
-import { CLAIMS_TOPIC, type ReportContent, reportKey, reportOf } from "./reports.ts";
 import type { Surroundings } from "./roaming.ts";
 
 /** Nothing until the claim's link has its identity. */

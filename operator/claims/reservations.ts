@@ -1,7 +1,6 @@
 /** Gets a claim its AeroLeases. The operator races the Servers for them, by the Servers' own rules. */
 
 import type { AeroClaim } from "../../api/kinds.ts";
-import type { Verdict } from "../../api/status/conditions.ts";
 import type { Entitlement } from "../../ipam/admission.ts";
 import { entitlementIn } from "../../ipam/admission.ts";
 import { allocate } from "../../ipam/allocation.ts";
@@ -11,6 +10,7 @@ import { couldHold, type Pool, readPools } from "../../ipam/pools.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { recordRests } from "../../ipam/rest-record.ts";
 import { Rests, WHY_RESTING } from "../../ipam/rests.ts";
+import type { Verdict } from "../../kube/resources/conditions.ts";
 import type { Want } from "../../link/protocol/model.ts";
 import {
   covers,

@@ -2,9 +2,10 @@
 
 import type { AeroClaim, AeroPeer } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
-import type { ClaimStatus } from "../../api/status/claims.ts";
-import type { Verdict } from "../../api/status/conditions.ts";
 import { clockGeneration } from "../../ipam/lease-cache.ts";
+import { guestsOf, type Move, type Report, type ReportContent } from "../../kube/resources/claim-reports.ts";
+import type { ClaimStatus } from "../../kube/resources/claims.ts";
+import type { Verdict } from "../../kube/resources/conditions.ts";
 import type { Want } from "../../link/protocol/model.ts";
 import {
   familyLength,
@@ -14,7 +15,6 @@ import {
   parsePrefix,
   samePrefix,
 } from "../../link/wire/ip/address.ts";
-import { guestsOf, type Move, type Report, type ReportContent } from "./reports.ts";
 
 /** Generations follow the clock. One far ahead of it would leave no room for later moves. */
 const MAX_LEAD_SECONDS = 86_400;

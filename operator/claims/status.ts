@@ -2,9 +2,9 @@
 
 import type { AeroClaim, AeroLease } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
-import { type ClaimStatus, withLastPodPast } from "../../api/status/claims.ts";
-import { nextCondition, READY, type Verdict } from "../../api/status/conditions.ts";
 import { NO_CLIENT } from "../../ipam/lease-cache.ts";
+import { type ClaimStatus, withLastPodPast } from "../../kube/resources/claims.ts";
+import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
 import { formatPrefix } from "../../link/wire/ip/address.ts";
 import type { Outcome } from "./reservations.ts";
 import type { Roaming } from "./roaming.ts";

@@ -3,8 +3,8 @@
 import { AERO_CLAIMS, type AeroClaim, PODS, type Pod } from "../../api/kinds.ts";
 import { ANNOTATIONS, DEFAULT_LINK, LABELS } from "../../api/names.ts";
 import { type Draft, isTerminating, keyOf } from "../../api/object.ts";
-import { claimNameOf } from "../../api/status/claims.ts";
 import { isAlreadyExists, messageOf } from "../../kube/client/errors.ts";
+import { claimNameOf } from "../../kube/resources/claims.ts";
 import type { Context, Controller } from "../reconcile/controller.ts";
 import { OPERATOR } from "../reconcile/ownership.ts";
 

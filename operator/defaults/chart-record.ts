@@ -2,8 +2,12 @@
 
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, GROUP } from "../../api/names.ts";
-import { type Condition, nextCondition, unmet } from "../../api/status/conditions.ts";
-import { CHART_VALUES_APPLIED } from "../../api/status/default-link.ts";
+import {
+  CHART_VALUES_APPLIED,
+  type Condition,
+  nextCondition,
+  unmet,
+} from "../../kube/resources/conditions.ts";
 import { isValues, noneApplied, type Values } from "./chart-values.ts";
 
 export const RECORD_ANNOTATION = `${GROUP}/chart-values`;

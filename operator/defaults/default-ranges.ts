@@ -7,7 +7,7 @@ import Type, { type Static } from "typebox";
 import { AERO_PREFIXES, type AeroPrefix, PODS, SECRETS } from "../../api/kinds.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
 import { hasController, isStoredAs, isTerminating } from "../../api/object.ts";
-import { isReady } from "../../api/status/conditions.ts";
+import { isReady } from "../../kube/resources/conditions.ts";
 import { LINK_KEYS_SECRET } from "../../kube/settings/trust.ts";
 import { covers, formatPrefix, parsePrefix } from "../../link/wire/ip/address.ts";
 import { jsonEntry, jsonReader } from "../links/plan/link-record.ts";

@@ -8,8 +8,8 @@ import {
 } from "../../api/kinds.ts";
 import { LABELS, TUNNEL_SECRETS } from "../../api/names.ts";
 import { type ApiObject, type Draft, type Kind, keyOf } from "../../api/object.ts";
-import { hasLabels } from "../../api/upstream/selectors.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
+import { hasLabels } from "../../kube/resources/selectors.ts";
 import { keyEntries, keysSecretName, tunnelsSecretName } from "../../kube/settings/link-keys.ts";
 import type { PrivateKey } from "../../link/trust/keys.ts";
 import { affects, type Context, linkCrdOf, type Queue } from "../reconcile/controller.ts";

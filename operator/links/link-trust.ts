@@ -3,13 +3,13 @@ import { isDeepStrictEqual } from "node:util";
 import type { AeroLink } from "../../api/kinds.ts";
 import { MAX_REVOKED } from "../../api/limits.ts";
 import { isTerminating } from "../../api/object.ts";
-import type { Verdict } from "../../api/status/conditions.ts";
+import type { Verdict } from "../../kube/resources/conditions.ts";
+import { hasFinished } from "../../kube/resources/pods.ts";
 import { enrolmentOf } from "../../kube/settings/trust.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
 import { affects, type Context, type Queue } from "../reconcile/controller.ts";
 import type { RoleState } from "./plan/link-health.ts";
 import { keyStateOf, type LinkRecord } from "./plan/link-record.ts";
-import { hasFinished } from "./plan/placement.ts";
 import { judgeMode, type KeyState, planMode } from "./plan/trust.ts";
 import { TEMPLATE_ANNOTATION } from "./plan/workloads.ts";
 

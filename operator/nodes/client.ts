@@ -12,7 +12,7 @@ import {
 } from "../../api/kinds.ts";
 import { clientName, LINK_SECRETS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
-import { hasLabels } from "../../api/upstream/selectors.ts";
+import { hasLabels } from "../../kube/resources/selectors.ts";
 import { planEncryptedSecret } from "../links/plan/link-secret.ts";
 import { isPodLease } from "../prefixes/usage.ts";
 import {

@@ -2,7 +2,7 @@
 
 import { AERO_CLIENTS, type AeroClient } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
-import { nextCondition, READY, unmet, type Verdict } from "../../api/status/conditions.ts";
+import { nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import { clearTextRefusal, enrolledName, hostNameOf } from "../../kube/settings/hosts.ts";
 import { covers, formatPrefix, overlaps, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Cluster } from "../cluster.ts";

@@ -2,6 +2,7 @@
 
 import { AERO_CLIENTS, type AeroClient, NODES, type Node, type Pod } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
+import { ignoreNotFound } from "../../kube/client/errors.ts";
 import {
   findCondition,
   isReady,
@@ -9,8 +10,7 @@ import {
   READY,
   timestamp,
   unmet,
-} from "../../api/status/conditions.ts";
-import { ignoreNotFound } from "../../kube/client/errors.ts";
+} from "../../kube/resources/conditions.ts";
 import { affects, type Context, type Controller } from "../reconcile/controller.ts";
 import { NETWORK_UNAVAILABLE } from "./plan.ts";
 

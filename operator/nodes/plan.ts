@@ -4,7 +4,7 @@ import { MAX_ADDRESSES } from "../../api/fields/common.ts";
 import type { AeroLink, Node } from "../../api/kinds.ts";
 import { PUBLIC_ADDRESS_ANNOTATION } from "../../api/names.ts";
 import type { Toleration } from "../../api/resources/aero-link.ts";
-import { hasLabels } from "../../api/upstream/selectors.ts";
+import { hasLabels } from "../../kube/resources/selectors.ts";
 import {
   type Address,
   familyOf,

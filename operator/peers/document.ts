@@ -1,7 +1,7 @@
 /** An AeroDocument: whether its origin can be reached, and its end when the peer that brought it is gone. */
 
 import { AERO_DOCUMENTS, type AeroDocument } from "../../api/kinds.ts";
-import { nextCondition, READY, type Verdict } from "../../api/status/conditions.ts";
+import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
 import { affects, type Context, type Controller } from "../reconcile/controller.ts";
 import { writeStatus } from "../reconcile/status.ts";
 

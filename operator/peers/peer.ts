@@ -1,9 +1,8 @@
 /** AeroPeers: which ranges each gets, and how it is doing. They have no finalizer, so deleting one never waits. */
 
 import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
-import { READY } from "../../api/status/conditions.ts";
-import { PREFIXES_ACCEPTED } from "../../api/status/peering.ts";
 import { ApiError } from "../../kube/client/errors.ts";
+import { PREFIXES_ACCEPTED, READY } from "../../kube/resources/conditions.ts";
 import { reservedRanges } from "../prefixes/acceptance.ts";
 import type { Context, Controller } from "../reconcile/controller.ts";
 import { writeStatus } from "../reconcile/status.ts";

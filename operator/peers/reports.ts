@@ -1,8 +1,9 @@
 /** What the controllers of resources that Relays report on share. */
 import type { ApiObject, Kind } from "../../api/object.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
+import type { Reported } from "../../kube/resources/peering.ts";
 import type { Context, Queue, Reconcile } from "../reconcile/controller.ts";
-import type { Reported, ReportWatch } from "./plan/peer-reports.ts";
+import type { ReportWatch } from "./plan/peer-reports.ts";
 
 /** The queue's only key. */
 const ALL = "all";

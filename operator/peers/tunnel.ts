@@ -2,7 +2,7 @@
 
 import { AERO_TUNNELS } from "../../api/kinds.ts";
 import type { TunnelReport } from "../../api/resources/aero-tunnel.ts";
-import { READY } from "../../api/status/conditions.ts";
+import { READY } from "../../kube/resources/conditions.ts";
 import { reservedRanges } from "../prefixes/acceptance.ts";
 import type { Context, Controller } from "../reconcile/controller.ts";
 import { writeStatus } from "../reconcile/status.ts";

@@ -3,11 +3,9 @@
 import type { AeroPrefix, Node, ServiceCidr } from "../../api/kinds.ts";
 import { MAX_PREFIXES_PER_LINK } from "../../api/names.ts";
 import { byAge, isTerminating } from "../../api/object.ts";
-import { isTrue, unmet, type Verdict } from "../../api/status/conditions.ts";
+import { ACCEPTED, isTrue, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import { formatAddress, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
 import { addressesOf } from "../nodes/plan.ts";
-
-export const ACCEPTED = "Accepted";
 
 /** Addresses that the cluster uses for something else. */
 export interface Reserved {

@@ -3,16 +3,19 @@
 import type { AeroPrefix, Pod } from "../../api/kinds.ts";
 import { ANNOTATIONS } from "../../api/names.ts";
 import { isTerminating, keyOf } from "../../api/object.ts";
-import { unmet, type Verdict } from "../../api/status/conditions.ts";
+import { unmet, type Verdict } from "../../kube/resources/conditions.ts";
+import { hasFinished } from "../../kube/resources/pods.ts";
 import { contains, familyOf, isPlainIp, parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { isAccepted } from "./acceptance.ts";
 
 export const OVERLAPS_PODS = "OverlapsPodNetwork";
 
 /** Our own pods have a lease, or after a restore from backup at least the agent's annotation. */
-export function isOnOtherNetwork({ metadata, spec, status }: Pod, hasLease: boolean): boolean {
-  const hasEnded = status?.phase === "Succeeded" || status?.phase === "Failed";
-  return !hasEnded && !hasLease && !spec?.hostNetwork && !metadata.annotations?.[ANNOTATIONS.prefixes];
+export function isOnOtherNetwork(pod: Pod, hasLease: boolean): boolean {
+  const { metadata, spec } = pod;
+  return (
+    !hasFinished(pod) && !hasLease && !spec?.hostNetwork && !metadata.annotations?.[ANNOTATIONS.prefixes]
+  );
 }
 
 /**

@@ -1,7 +1,7 @@
 import type { AeroLease, AeroLink, AeroPrefix } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
-import { nextCondition, READY, type Verdict } from "../../api/status/conditions.ts";
-import { ACCEPTED, missingLink } from "./acceptance.ts";
+import { ACCEPTED, nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import { missingLink } from "./acceptance.ts";
 import { describeHolders, measureUsage, type Usage } from "./usage.ts";
 
 export const FULL = "Full";

@@ -2,7 +2,7 @@
 
 import { AERO_PREFIXES, type AeroLease, type AeroPrefix, type Pod } from "../../api/kinds.ts";
 import { isTerminating, keyOf } from "../../api/object.ts";
-import { findCondition, READY } from "../../api/status/conditions.ts";
+import { ACCEPTED, findCondition, READY } from "../../kube/resources/conditions.ts";
 import {
   affects,
   type Context,
@@ -13,7 +13,6 @@ import {
 import { Drain, isHeld, setHeld } from "../reconcile/finalizer.ts";
 import { writeStatus } from "../reconcile/status.ts";
 import {
-  ACCEPTED,
   findConflict,
   isAccepted,
   judgeAcceptance,

@@ -1,6 +1,6 @@
 import type { ApiObject, Draft, Kind } from "../../api/object.ts";
 import { isStoredAs } from "../../api/object.ts";
-import { type Condition, findCondition } from "../../api/status/conditions.ts";
+import { type Condition, findCondition } from "../../kube/resources/conditions.ts";
 import type { Context } from "./controller.ts";
 
 /** Which conditions get an Event when their reason changes, and the status that is the bad one. */

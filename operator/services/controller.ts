@@ -1,7 +1,7 @@
 /** Services across clusters. A key is a `namespace/name`, whose export and import are reconciled together. */
 import { keyOf } from "../../api/object.ts";
-import { clusterNameOf } from "../../api/status/peering.ts";
 import type { Change } from "../../kube/cache/watch-cache.ts";
+import { clusterNameOf } from "../../kube/resources/peering.ts";
 import { affects, type Context, type Controller, type Queue } from "../reconcile/controller.ts";
 import { importOfChild, ServiceCaches, serviceOfDocument, serviceOfSlice } from "./caches.ts";
 import { ServiceReconciler } from "./reconciler.ts";

@@ -2,8 +2,8 @@
 
 import type { Pod } from "../../api/kinds.ts";
 import { MAX_DOCUMENT_LENGTH } from "../../api/limits.ts";
-import type { Verdict } from "../../api/status/conditions.ts";
 import type { EndpointSlice, Service, ServiceExport } from "../../api/upstream/multicluster.ts";
+import type { Verdict } from "../../kube/resources/conditions.ts";
 import { contains, type Prefix, parseAddress } from "../../link/wire/ip/address.ts";
 import { isManaged } from "../reconcile/ownership.ts";
 import {

@@ -6,7 +6,6 @@
 import { createHash } from "node:crypto";
 import { GROUP, LABELS } from "../../api/names.ts";
 import type { Draft, Metadata } from "../../api/object.ts";
-import type { Verdict } from "../../api/status/conditions.ts";
 import {
   type EndpointSlice,
   SERVICE_IMPORTS,
@@ -14,6 +13,7 @@ import {
   type Service,
   type ServiceImport,
 } from "../../api/upstream/multicluster.ts";
+import type { Verdict } from "../../kube/resources/conditions.ts";
 import { type Family, familyOf, formatAddress, parseAddress } from "../../link/wire/ip/address.ts";
 import { OPERATOR } from "../reconcile/ownership.ts";
 import { isSameNumber, type Merged, namesOf } from "./merge.ts";

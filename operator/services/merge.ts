@@ -1,6 +1,6 @@
 /** Makes one Service of several clusters' exports, as KEP-1645's "Constraints and Conflict Resolution" says. */
 import { isDeepStrictEqual } from "node:util";
-import type { Verdict } from "../../api/status/conditions.ts";
+import type { Verdict } from "../../kube/resources/conditions.ts";
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import type { Offer, Port } from "./offer.ts";
 import type { Source } from "./sources.ts";

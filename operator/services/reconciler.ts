@@ -3,8 +3,6 @@
 import { AERO_DOCUMENTS, type AeroDocument } from "../../api/kinds.ts";
 import { LABELS } from "../../api/names.ts";
 import { type Draft, isTerminating, keyOf } from "../../api/object.ts";
-import { nextCondition, READY, type Verdict } from "../../api/status/conditions.ts";
-import { clusterNameOf, documentName } from "../../api/status/peering.ts";
 import {
   ENDPOINT_SLICES,
   SERVICE_EXPORTS,
@@ -14,6 +12,8 @@ import {
   type ServiceImport,
 } from "../../api/upstream/multicluster.ts";
 import { ApiError, isConflict } from "../../kube/client/errors.ts";
+import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import { clusterNameOf, documentName } from "../../kube/resources/peering.ts";
 import { familiesOf, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Context } from "../reconcile/controller.ts";
 import { isManaged, OPERATOR } from "../reconcile/ownership.ts";

@@ -1,7 +1,7 @@
 /** The clusters that export a Service, each as this one sees it. */
 
 import type { AeroDocument } from "../../api/kinds.ts";
-import { readyCondition } from "../../api/status/conditions.ts";
+import { readyCondition } from "../../kube/resources/conditions.ts";
 import {
   contains,
   type Family,

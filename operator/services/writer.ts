@@ -6,8 +6,8 @@ import { createHash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import { GROUP } from "../../api/names.ts";
 import { type ApiObject, type Draft, type Kind, keyOf, type MergePatch } from "../../api/object.ts";
-import type { Condition } from "../../api/status/conditions.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
+import type { Condition } from "../../kube/resources/conditions.ts";
 import { isManaged } from "../reconcile/ownership.ts";
 
 /** Of the plan that an object was written from. Without it, a field that has left the plan would go unnoticed. */

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { AeroPeer } from "../../api/kinds.ts";
 import type { Ticket } from "../../api/resources/aero-peer.ts";
-import { readyCondition } from "../../api/status/conditions.ts";
+import { readyCondition } from "../../kube/resources/conditions.ts";
 import { isGenuine } from "../../kube/settings/peer-token.ts";
 import type { PublicKeyText } from "../../link/trust/keys.ts";
 import { type Body, Refusal } from "./messages.ts";

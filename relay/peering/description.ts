@@ -4,7 +4,7 @@ import type { PeerDescription } from "../../api/fields/peer-description.ts";
 import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
 import { MAX_CLUSTERS, MAX_HUBS, MAX_REVOKED } from "../../api/limits.ts";
 import { linkPorts } from "../../api/names.ts";
-import { clusterNameOf } from "../../api/status/peering.ts";
+import { clusterNameOf } from "../../kube/resources/peering.ts";
 import { members } from "../../kube/settings/settings.ts";
 import type { InfraNode } from "../../link/protocol/model.ts";
 import type { Address } from "../../link/wire/ip/address.ts";

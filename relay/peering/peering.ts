@@ -1,13 +1,13 @@
 /** Keeps one Relay's sessions with other clusters in step with the AeroPeers. It lasts as long as its station. */
 import { isDeepStrictEqual } from "node:util";
 import type { AeroDocument, AeroPeer } from "../../api/kinds.ts";
-import { isReady } from "../../api/status/conditions.ts";
 import type { InfraContext } from "../../infra/context.ts";
 import type { Duty } from "../../infra/infra-node.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
 import { messageOf } from "../../kube/client/errors.ts";
+import { loansOf } from "../../kube/resources/claim-loans.ts";
+import { isReady } from "../../kube/resources/conditions.ts";
 import type { PeerLink } from "../../link/protocol/model.ts";
-import { loansOf } from "../../operator/claims/lending.ts";
 import { Rounds } from "../../process/rounds.ts";
 import { type Report, Reporter } from "../reporter.ts";
 import { describe } from "./description.ts";

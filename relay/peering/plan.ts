@@ -1,14 +1,14 @@
 /** What the AeroPeers and AeroDocuments mean for a Relay's routes, neighbors and keys. */
 import type { AeroPeer } from "../../api/kinds.ts";
 import { byAge } from "../../api/object.ts";
+import { lentTo } from "../../kube/resources/claim-loans.ts";
+import { reachableClusters } from "../../kube/resources/peering.ts";
 import type { RoutePolicy } from "../../link/bgp/peer-routes.ts";
 import type { PeerLink } from "../../link/protocol/model.ts";
 import type { KnownNode } from "../../link/trust/keyring.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
 import { type NodeId, nodeId } from "../../link/wire/aero/identity.ts";
 import { type Address, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
-import { lentTo } from "../../operator/claims/lending.ts";
-import { reachableClusters } from "../../operator/peers/plan/peer-ranges.ts";
 import { isAdmitted } from "./admission.ts";
 import { relaysOf } from "./description.ts";
 

@@ -5,14 +5,14 @@
 import type { Logger } from "pino";
 import { AERO_CLAIMS, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isTerminating, keyOf, type Ref } from "../../api/object.ts";
-import { claimNameOf, whyBarred, withLastPodPast } from "../../api/status/claims.ts";
-import { readyCondition } from "../../api/status/conditions.ts";
 import { podTrouble } from "../../ipam/admission.ts";
 import { type LeaseCache, type Owner, ownerKey } from "../../ipam/lease-cache.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { type Change, sidesOf, WatchCache } from "../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import { isConflict, isNotFound } from "../../kube/client/errors.ts";
+import { claimNameOf, whyBarred, withLastPodPast } from "../../kube/resources/claims.ts";
+import { readyCondition } from "../../kube/resources/conditions.ts";
 import type { Delegation, PodIdentity } from "../../link/protocol/model.ts";
 import { type Prefix, parsePrefix, samePrefix } from "../../link/wire/ip/address.ts";
 

@@ -1,8 +1,8 @@
 /** Questions to Aerolink's pods. They go by `pods/exec`, so the cluster's RBAC decides who may ask. */
 import { StringDecoder } from "node:string_decoder";
-import type { AgentQuestions } from "../../../api/inspection.ts";
 import type { Pod } from "../../../api/kinds.ts";
 import type { ToolQuestions } from "../../../image/tools/questions.ts";
+import type { AgentQuestions } from "../../../kube/agent-questions.ts";
 import { ApiError, messageOf } from "../../../kube/client/errors.ts";
 import { execInPod } from "../../../kube/client/exec.ts";
 import type { UserConnection } from "../../../kube/kubeconfig/kubeconfig.ts";

@@ -1,6 +1,6 @@
 /** `aeroctl connectivity` */
 import { type Command, InvalidArgumentError } from "commander";
-import { isReady } from "../../../api/status/conditions.ts";
+import { isReady } from "../../../kube/resources/conditions.ts";
 import { count, words } from "../../options.ts";
 import { paint, print, remark, some, table } from "../../output.ts";
 import { inspectCommand, linkNamed, withAnyCluster } from "../cluster/installation.ts";

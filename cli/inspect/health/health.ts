@@ -4,14 +4,14 @@ import type { AeroClient, AeroPeer, AeroPrefix, AeroTunnel, Pod } from "../../..
 import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
 import { isTerminating } from "../../../api/object.ts";
 import {
+  CHART_VALUES_APPLIED,
   findCondition,
   isReady,
   isTrue,
   READY,
   readyCondition,
   type WithConditions,
-} from "../../../api/status/conditions.ts";
-import { CHART_VALUES_APPLIED } from "../../../api/status/default-link.ts";
+} from "../../../kube/resources/conditions.ts";
 import { componentOf, type Installation, isRunning } from "../cluster/installation.ts";
 import { type Check, type Finding, hasFailure } from "./findings.ts";
 

@@ -5,10 +5,10 @@
 
 import { EVENTS, NODES, type Node, PODS, type Pod } from "../../../api/kinds.ts";
 import { isTerminating, keyOf } from "../../../api/object.ts";
-import { findCondition, isTrue, readyCondition } from "../../../api/status/conditions.ts";
-import { hasLabels } from "../../../api/upstream/selectors.ts";
 import type { ApiClient, Selection } from "../../../kube/client/client.ts";
 import { ApiError } from "../../../kube/client/errors.ts";
+import { findCondition, isTrue, readyCondition } from "../../../kube/resources/conditions.ts";
+import { hasLabels } from "../../../kube/resources/selectors.ts";
 import type { Installation } from "../cluster/installation.ts";
 import type { Finding } from "./findings.ts";
 

@@ -1,8 +1,8 @@
 /** What the map shows: clusters, their stations, and the paths that are being probed. */
 
 import type { AeroLink } from "../../../api/kinds.ts";
-import { isReady } from "../../../api/status/conditions.ts";
-import { clusterNameOf } from "../../../api/status/peering.ts";
+import { isReady } from "../../../kube/resources/conditions.ts";
+import { clusterNameOf } from "../../../kube/resources/peering.ts";
 import type { PathView } from "../../../link/runtime/inspection/views.ts";
 import { nodeId } from "../../../link/wire/aero/identity.ts";
 import { byName, type Installation } from "../cluster/installation.ts";

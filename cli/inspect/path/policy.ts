@@ -1,5 +1,5 @@
 /** What NetworkPolicies say of the connections that one end opens to the other. */
-import type { AllowedService, PolicyVerdict } from "../../../api/inspection.ts";
+import type { AllowedService, PolicyVerdict } from "../../../kube/agent-questions.ts";
 import { some } from "../../output.ts";
 import { serviceName } from "../cluster/pod-names.ts";
 import type { Finding } from "../health/findings.ts";

@@ -2,7 +2,7 @@
 
 import { parseDscp } from "../../../api/fields/traffic-class.ts";
 import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
-import { claimNameOf } from "../../../api/status/claims.ts";
+import { claimNameOf } from "../../../kube/resources/claims.ts";
 import type { Want } from "../../../link/protocol/model.ts";
 import { FAMILIES, type Family, formatPrefix } from "../../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";

@@ -16,12 +16,12 @@ import {
 } from "../../../api/kinds.ts";
 import { ANNOTATIONS, GROUP, type LinkPorts, MIRROR_ANNOTATION } from "../../../api/names.ts";
 import { bareMetadata, hasUid, isStoredAs, keyOf, type Ref } from "../../../api/object.ts";
-import { claimNameOf, hasStarted } from "../../../api/status/claims.ts";
-import { nextCondition, READY, type Verdict } from "../../../api/status/conditions.ts";
 import { WatchCache } from "../../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { ignoreNotFound, messageOf } from "../../../kube/client/errors.ts";
 import { EventRecorder } from "../../../kube/events.ts";
+import { claimNameOf, hasStarted } from "../../../kube/resources/claims.ts";
+import { nextCondition, READY, type Verdict } from "../../../kube/resources/conditions.ts";
 import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
 import { linkSettings, type ResolvedLink } from "../../../kube/settings/settings.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";

@@ -5,10 +5,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { AERO_CLAIMS, type AeroClaim, PODS } from "../../../api/kinds.ts";
 import { keyOf } from "../../../api/object.ts";
-import { claimNameOf } from "../../../api/status/claims.ts";
 import { WatchCache } from "../../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
+import { claimNameOf } from "../../../kube/resources/claims.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import type { Logger } from "../../../process/log.ts";
 

@@ -1,7 +1,7 @@
 /** The two settings of kube-proxy that matter to pods. The agent's rules make up for all the others. */
 import { once } from "node:events";
 import { get } from "node:http";
-import type { Verdict } from "../../../api/status/conditions.ts";
+import type { Verdict } from "../../../kube/resources/conditions.ts";
 import { ADMITTED_MARK } from "../../../link/datapath/maps/marks.ts";
 import { DETOUR_MARK } from "../host/detour.ts";
 

@@ -8,8 +8,8 @@
 
 import { AERO_CLAIMS, PODS, type Pod } from "../../../api/kinds.ts";
 import { hasController, isTerminating } from "../../../api/object.ts";
-import { isOccupied, whyBarred } from "../../../api/status/claims.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
+import { isOccupied, whyBarred } from "../../../kube/resources/claims.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import { settleAll } from "../../../process/attempts.ts";
 import type { Logger } from "../../../process/log.ts";

@@ -7,7 +7,7 @@
  * agent reads two numbers until the table is half full.
  */
 import { Gauge, type Registry } from "prom-client";
-import { unmet, type Verdict } from "../../../api/status/conditions.ts";
+import { unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import { type ConntrackUsage, deleteFlows, listFlows } from "../../../link/datapath/netlink/conntrack.ts";
 import type { TrackedFlow } from "../../../link/datapath/netlink/conntrack-entry.ts";
 import { formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";

@@ -1,6 +1,5 @@
 /** An AeroClient's conditions about the node's kernel. Pods attach whatever they say. */
-import { unmet, type Verdict } from "../../../api/status/conditions.ts";
-import { FAST_PATH_OFF, IN_USER_SPACE } from "../../../api/status/forwarding.ts";
+import { FAST_PATH_OFF, IN_USER_SPACE, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import type { Ipv6State } from "../../../link/datapath/ipv6.ts";
 import type { StationStatus } from "../links/client-runtime.ts";
 

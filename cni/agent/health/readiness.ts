@@ -1,6 +1,6 @@
 /** Whether the node can attach pods to a link, in the words of an AeroClient's Ready condition. */
-import type { Verdict } from "../../../api/status/conditions.ts";
-import { unmet } from "../../../api/status/conditions.ts";
+import type { Verdict } from "../../../kube/resources/conditions.ts";
+import { unmet } from "../../../kube/resources/conditions.ts";
 import { familyOf } from "../../../link/wire/ip/address.ts";
 import { CONFIG_FILE } from "../install/installer.ts";
 import type { StationStatus } from "../links/client-runtime.ts";

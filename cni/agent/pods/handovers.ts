@@ -4,9 +4,9 @@
  */
 import { setTimeout as sleep } from "node:timers/promises";
 import type { AeroClaim } from "../../../api/kinds.ts";
-import { isOccupied, whyBarred } from "../../../api/status/claims.ts";
-import { readyCondition } from "../../../api/status/conditions.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
+import { isOccupied, whyBarred } from "../../../kube/resources/claims.ts";
+import { readyCondition } from "../../../kube/resources/conditions.ts";
 import type { Delegation, PodIdentity } from "../../../link/protocol/model.ts";
 import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";

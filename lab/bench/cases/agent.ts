@@ -1,4 +1,4 @@
-import { isReady } from "../../../api/status/conditions.ts";
+import { isReady } from "../../../kube/resources/conditions.ts";
 import { pause, waitFor } from "../../../process/wait.ts";
 import { Components } from "../../chaos/components.ts";
 import { Workspace } from "../../fixtures/pods.ts";

@@ -1,9 +1,9 @@
 /** A real agent under NetworkPolicies, in a cluster of many namespaces and pods. */
 
 import { PODS } from "../../../api/kinds.ts";
-import { isReady } from "../../../api/status/conditions.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { fromKubeconfig } from "../../../kube/kubeconfig/kubeconfig.ts";
+import { isReady } from "../../../kube/resources/conditions.ts";
 import { waitFor } from "../../../process/wait.ts";
 import { Metrics } from "../../probes/metrics.ts";
 import { LabProcess } from "../../probes/processes.ts";

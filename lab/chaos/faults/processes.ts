@@ -1,7 +1,7 @@
 /** Aerolink's own processes die. */
 
 import type { AeroClient, AeroPrefix, Pod } from "../../../api/kinds.ts";
-import { isReady } from "../../../api/status/conditions.ts";
+import { isReady } from "../../../kube/resources/conditions.ts";
 import { pause, waitFor } from "../../../process/wait.ts";
 import { formatDuration } from "../../support/progress.ts";
 import { INFRA_NODES, NODES, WORKERS } from "../cast.ts";

@@ -1,7 +1,7 @@
 /** Whether a link's nodes are connected to it, by what their agents report. */
 
 import type { AeroClient, Node } from "../../../api/kinds.ts";
-import { readyCondition, unmet, type Verdict } from "../../../api/status/conditions.ts";
+import { readyCondition, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 
 const REASON = "NodesNotConnected";
 const MAX_NAMED = 3;

@@ -2,7 +2,7 @@
 
 import type { AeroLink, Node } from "../../../api/kinds.ts";
 import { PUBLIC_ADDRESS_ANNOTATION } from "../../../api/names.ts";
-import type { Verdict } from "../../../api/status/conditions.ts";
+import type { Verdict } from "../../../kube/resources/conditions.ts";
 import { formatAddress } from "../../../link/wire/ip/address.ts";
 import {
   addressesOf,

@@ -1,8 +1,14 @@
 /** Sums up which of a link's nodes forward packets in user space. */
 
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
-import { findCondition, unmet, type Verdict } from "../../../api/status/conditions.ts";
-import { FAST_PATH_OFF, IN_USER_SPACE, KERNEL_FORWARDING } from "../../../api/status/forwarding.ts";
+import {
+  FAST_PATH_OFF,
+  findCondition,
+  IN_USER_SPACE,
+  KERNEL_FORWARDING,
+  unmet,
+  type Verdict,
+} from "../../../kube/resources/conditions.ts";
 
 /** So many nodes are quoted. The others are only counted. */
 const MAX_QUOTED = 3;

@@ -1,8 +1,8 @@
 /** Whether a link is Ready, and if not, the cause that a user should mend first. */
 
 import type { AeroPrefix, Deployment, Pod } from "../../../api/kinds.ts";
-import { isReady, isTrue, readyCondition, unmet, type Verdict } from "../../../api/status/conditions.ts";
 import { demandFor, readPools } from "../../../ipam/pools.ts";
+import { isReady, isTrue, readyCondition, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import { isDelegating } from "../../../kube/settings/settings.ts";
 import { FAMILIES } from "../../../link/wire/ip/address.ts";
 import { FULL } from "../../prefixes/prefix-status.ts";

@@ -1,10 +1,12 @@
 /** How many Servers and Relays a link runs, where they are, and their IDs. */
+
 import { createHash } from "node:crypto";
 import type { AeroLink, Node, Pod } from "../../../api/kinds.ts";
 import { MAX_INFRA_ID, MAX_INFRA_NODES } from "../../../api/names.ts";
 import { isTerminating } from "../../../api/object.ts";
 import type { InfraStatus, Toleration } from "../../../api/resources/aero-link.ts";
-import { hasLabels } from "../../../api/upstream/selectors.ts";
+import { hasFinished } from "../../../kube/resources/pods.ts";
+import { hasLabels } from "../../../kube/resources/selectors.ts";
 import { admits, isSelected, publicAddresses, type Shared, underlayAddresses } from "../../nodes/plan.ts";
 
 export const ROLES = ["server", "relay"] as const;
@@ -24,10 +26,6 @@ const TOLERATIONS: readonly Toleration[] = [
 
 export function tolerationsOf(link: AeroLink, role: Role): Toleration[] {
   return [...TOLERATIONS, ...(link.spec[`${role}s`].tolerations ?? [])];
-}
-
-export function hasFinished({ status }: Pod): boolean {
-  return status?.phase === "Succeeded" || status?.phase === "Failed";
 }
 
 export interface Placement {

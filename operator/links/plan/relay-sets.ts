@@ -1,8 +1,8 @@
 /** Which Relays hold the routes of which service prefixes: draft-templin-aerolink-55 §3.7. */
 
 import type { AeroLink, Node } from "../../../api/kinds.ts";
-import type { Verdict } from "../../../api/status/conditions.ts";
-import { hasLabels } from "../../../api/upstream/selectors.ts";
+import type { Verdict } from "../../../kube/resources/conditions.ts";
+import { hasLabels } from "../../../kube/resources/selectors.ts";
 import { covers, parsePrefix } from "../../../link/wire/ip/address.ts";
 
 export const SHARDED = "Sharded";

@@ -2,7 +2,7 @@
 
 import type { AeroLink, AeroPeer } from "../../../api/kinds.ts";
 import { MAX_PEER_REVOKED } from "../../../api/limits.ts";
-import type { Verdict } from "../../../api/status/conditions.ts";
+import type { Verdict } from "../../../kube/resources/conditions.ts";
 import type { AuthenticationMode } from "../../../link/trust/keyring.ts";
 import type { PublicKeyText } from "../../../link/trust/keys.ts";
 

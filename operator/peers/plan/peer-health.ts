@@ -2,11 +2,12 @@
 
 import type { AeroLink, AeroPeer } from "../../../api/kinds.ts";
 import type { RelayReport } from "../../../api/resources/aero-peer.ts";
-import type { Verdict } from "../../../api/status/conditions.ts";
-import { unmet } from "../../../api/status/conditions.ts";
+import type { Verdict } from "../../../kube/resources/conditions.ts";
+import { unmet } from "../../../kube/resources/conditions.ts";
+import { offeredClusters } from "../../../kube/resources/peering.ts";
 import { overlaps, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { missingLink } from "../../prefixes/acceptance.ts";
-import { offeredClusters, type RangePlan } from "./peer-ranges.ts";
+import type { RangePlan } from "./peer-ranges.ts";
 
 export interface PeerFacts {
   readonly peer: AeroPeer;

@@ -1,15 +1,10 @@
 /** Which of the ranges that AeroPeers list are accepted, and which clusters each peer then leads to. */
 
-import type { PeerCluster } from "../../../api/fields/peer-description.ts";
 import type { AeroLink, AeroPeer, AeroPrefix, AeroTunnel } from "../../../api/kinds.ts";
-import {
-  MAX_CLUSTERS,
-  MAX_HUBS,
-  MAX_PEER_PREFIXES,
-  MAX_PEER_PREFIXES_PER_LINK,
-} from "../../../api/limits.ts";
+import { MAX_PEER_PREFIXES_PER_LINK } from "../../../api/limits.ts";
 import { byAge } from "../../../api/object.ts";
 import type { RangeRefusal } from "../../../api/resources/aero-peer.ts";
+import { offeredClusters } from "../../../kube/resources/peering.ts";
 import {
   formatPrefix,
   overlaps,
@@ -74,37 +69,12 @@ export function planRanges(
   return plans;
 }
 
-/** The clusters that a peer says it leads to, itself first, each with all the ranges that it offers. */
-export function offeredClusters({ status }: AeroPeer): PeerCluster[] {
-  if (!status?.remote) return [];
-  const { identity, name, prefixes, beyond } = status.remote;
-  const further = beyond.map((cluster) => ({ ...cluster, hubs: [identity, ...cluster.hubs] }));
-  return [{ identity, name, prefixes, hubs: [] }, ...further];
-}
-
-/** Those with a range that we accept, and to which the way does not lead back through us. */
-export function reachableClusters(peer: AeroPeer, accepted: readonly string[], self: string): PeerCluster[] {
-  const ranges = accepted.map(parsePrefix);
-  return offeredClusters(peer)
-    .filter(({ identity, hubs }) => identity !== self && !hubs.includes(self) && hubs.length <= MAX_HUBS)
-    .map((cluster) => ({ ...cluster, prefixes: intersect(cluster.prefixes.map(parsePrefix), ranges) }))
-    .filter(({ prefixes }) => prefixes.length > 0)
-    .slice(0, MAX_CLUSTERS);
-}
-
 /** For the link's status. Nothing if there are none. */
 export function peerPrefixesOf(link: AeroLink, peers: Iterable<AeroPeer | AeroTunnel>): string[] | undefined {
   const ranges = [...peers]
     .filter(({ spec }) => spec.link === link.metadata.name)
     .flatMap(({ status }) => status?.acceptedPrefixes ?? []);
   return ranges.length > 0 ? [...new Set(ranges)].sort().slice(0, MAX_PEER_PREFIXES_PER_LINK) : undefined;
-}
-
-function intersect(some: readonly Prefix[], others: readonly Prefix[]): string[] {
-  const common = some.flatMap((a) =>
-    others.filter((b) => overlaps(a, b)).map((b) => formatPrefix(a.length > b.length ? a : b)),
-  );
-  return [...new Set(common)].slice(0, MAX_PEER_PREFIXES);
 }
 
 /** A route into the link for one of these would swallow the tunnel that carries it. */

@@ -1,11 +1,8 @@
 import type { ApiObject } from "../../../api/object.ts";
 import type { RelayReport } from "../../../api/resources/aero-peer.ts";
-import { REPORT_INTERVAL_MS } from "../../../api/status/peering.ts";
+import { REPORT_INTERVAL_MS, type Reported } from "../../../kube/resources/peering.ts";
 
 const REPORT_LIFETIME_MS = 3 * REPORT_INTERVAL_MS;
-
-/** An AeroPeer or an AeroTunnel. */
-export type Reported<Report> = ApiObject & { status?: { relays?: Record<string, Report> } };
 
 interface Sighting {
   readonly renewTime: string;

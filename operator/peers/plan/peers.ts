@@ -5,11 +5,11 @@ import type { AeroLink, AeroPeer } from "../../../api/kinds.ts";
 import { MAX_PEERS_PER_LINK } from "../../../api/limits.ts";
 import { byAge } from "../../../api/object.ts";
 import type { RelayReport } from "../../../api/resources/aero-peer.ts";
-import { nextCondition, READY, type Verdict } from "../../../api/status/conditions.ts";
-import { PREFIXES_ACCEPTED } from "../../../api/status/peering.ts";
+import { nextCondition, PREFIXES_ACCEPTED, READY, type Verdict } from "../../../kube/resources/conditions.ts";
+import { reachableClusters } from "../../../kube/resources/peering.ts";
 import type { Reserved } from "../../prefixes/acceptance.ts";
 import { findBar, findMismatch, judgePeer, judgeRanges, type PeerFacts, routeCount } from "./peer-health.ts";
-import { planRanges, reachableClusters } from "./peer-ranges.ts";
+import { planRanges } from "./peer-ranges.ts";
 
 export type PeerPlan = Omit<NonNullable<AeroPeer["status"]>, "admission" | "remote" | "relays">;
 

@@ -4,7 +4,7 @@ import type { AeroLink, AeroTunnel } from "../../../api/kinds.ts";
 import { MAX_TUNNELS_PER_LINK } from "../../../api/limits.ts";
 import { byAge } from "../../../api/object.ts";
 import type { TunnelReport } from "../../../api/resources/aero-tunnel.ts";
-import { nextCondition, READY, unmet, type Verdict } from "../../../api/status/conditions.ts";
+import { nextCondition, READY, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import { parseEndAddress, routesOf, tunnelEncapsulation } from "../../../kube/settings/tunnels.ts";
 import { type Door, listenersOf, portOf } from "../../../link/wire/encap/encapsulation.ts";
 import {

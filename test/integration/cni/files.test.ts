@@ -1,4 +1,5 @@
 /** What the agent does when others remove or alter its sockets, state files and folders. */
+
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { mkdtempSync, statSync } from "node:fs";
@@ -6,7 +7,8 @@ import { createConnection } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { setTimeout } from "node:timers/promises";
+import { setImmediate, setTimeout } from "node:timers/promises";
+import { pino } from "pino";
 import { watchMounts } from "../../../cni/agent/mounts.ts";
 import { inspectionSocket, serveInspection } from "../../../process/inspection-socket.ts";
 import { eventually } from "../../support/eventually.ts";
@@ -35,9 +37,12 @@ test("the socket that aeroctl asks at comes back", async (t) => {
   t.mock.timers.enable({ apis: ["setInterval"] });
   const dir = mkdtempSync(join(tmpdir(), "aerolink-inspect-"));
   t.after(() => sh(`rm -r ${dir}`));
-  using _server = await serveInspection(dir, { ping: (_, say) => say("pong") });
+  using _server = await serveInspection({ log: pino({ enabled: false }) }, dir, {
+    ping: (_, say) => say("pong"),
+  });
   sh(`rm ${inspectionSocket(dir)}`);
   t.mock.timers.tick(3_000);
+  await setImmediate();
   assert.equal(modeOf(inspectionSocket(dir)), 0o600);
   const socket = createConnection(inspectionSocket(dir));
   socket.write('{"ask": "ping"}\n');

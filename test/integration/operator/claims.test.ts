@@ -13,10 +13,10 @@ import {
   PODS,
 } from "../../../api/kinds.ts";
 import { ANNOTATIONS, leaseName } from "../../../api/names.ts";
-import { documentName } from "../../../api/status/peering.ts";
 import { LeaseDatabase } from "../../../ipam/database.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
+import { documentName } from "../../../kube/resources/peering.ts";
 import { formatPrefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { ApiLeaseStore } from "../../../server/leases/store.ts";
 import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { AERO_CLIENTS, AERO_LINKS, AERO_PREFIXES, NODES, PODS } from "../../../api/kinds.ts";
-import { findCondition, nextCondition } from "../../../api/status/conditions.ts";
+import { findCondition, nextCondition } from "../../../kube/resources/conditions.ts";
 import { Installation } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
 

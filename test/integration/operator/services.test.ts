@@ -6,14 +6,14 @@ import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { AERO_DOCUMENTS, AERO_LINKS, CRDS, NAMESPACES, PODS } from "../../../api/kinds.ts";
-import { findCondition } from "../../../api/status/conditions.ts";
-import { documentName } from "../../../api/status/peering.ts";
 import {
   ENDPOINT_SLICES,
   SERVICE_EXPORTS,
   SERVICE_IMPORTS,
   SERVICES,
 } from "../../../api/upstream/multicluster.ts";
+import { findCondition } from "../../../kube/resources/conditions.ts";
+import { documentName } from "../../../kube/resources/peering.ts";
 import { Installation, NAMESPACE, type OperatorProcess } from "../../support/cluster/installation.ts";
 import { PeerClusters } from "../../support/cluster/peer-clusters.ts";
 import { eventually } from "../../support/eventually.ts";

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { after, test } from "node:test";
-import { isReady, readyCondition } from "../../../api/status/conditions.ts";
+import { isReady, readyCondition } from "../../../kube/resources/conditions.ts";
 import { Workspace } from "../../../lab/fixtures/pods.ts";
 import { deploy, IN_NAMESPACE, loadProductImage } from "../../../lab/install.ts";
 import { labDown, labUp } from "../../../lab/lifecycle.ts";

@@ -5,7 +5,7 @@ import { dropInSwitch } from "../../../lab/fixtures/switch-filter.ts";
 import { Lab } from "../../../lab/lab.ts";
 import { allHosts } from "../../../lab/topology.ts";
 
-export { isReady, readyCondition } from "../../../api/status/conditions.ts";
+export { isReady, readyCondition } from "../../../kube/resources/conditions.ts";
 export { NAMESPACE } from "../../../lab/install.ts";
 export { capture } from "../../../lab/probes/capture.ts";
 export { Metrics, withShares } from "../../../lab/probes/metrics.ts";

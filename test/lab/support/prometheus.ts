@@ -8,7 +8,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after } from "node:test";
 import type { Pod } from "../../../api/kinds.ts";
-import { matchesSelector } from "../../../api/upstream/selectors.ts";
+import { matchesSelector } from "../../../kube/resources/selectors.ts";
 import { cluster, isReady, lab, run, startUntil, waitFor } from "./index.ts";
 
 const ADDRESS = "127.0.0.1:9090";

@@ -18,10 +18,10 @@ import {
 } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
 import { isTerminating, type Kind } from "../../../api/object.ts";
-import { findCondition, nextCondition, READY, type Verdict } from "../../../api/status/conditions.ts";
 import { WatchCache } from "../../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { ignoreNotFound } from "../../../kube/client/errors.ts";
+import { findCondition, nextCondition, READY, type Verdict } from "../../../kube/resources/conditions.ts";
 import { parsePrefix } from "../../../link/wire/ip/address.ts";
 import { freePorts } from "../ports.ts";
 import { ApiServer, eventually } from "./api-server.ts";

@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import { AERO_DOCUMENTS, AERO_PEERS } from "../../../api/kinds.ts";
 import { FIRST_PORT } from "../../../api/names.ts";
-import { documentName, REPORT_INTERVAL_MS } from "../../../api/status/peering.ts";
+import { documentName, REPORT_INTERVAL_MS } from "../../../kube/resources/peering.ts";
 import type { Installation } from "./installation.ts";
 
 const digest = (name: string) => createHash("sha256").update(name).digest();

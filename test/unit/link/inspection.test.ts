@@ -6,6 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { test } from "node:test";
+import { pino } from "pino";
 import { DropFeed } from "../../../link/runtime/inspection/drops.ts";
 import { inspectionSocket, serveInspection } from "../../../process/inspection-socket.ts";
 
@@ -13,7 +14,7 @@ test("the socket is its owner's alone, refuses bad questions by name, and tells 
   const folder = mkdtempSync(join(tmpdir(), "inspect-"));
   t.after(() => rmSync(folder, { recursive: true }));
   const left = Promise.withResolvers();
-  using _server = await serveInspection(folder, {
+  using _server = await serveInspection({ log: pino({ enabled: false }) }, folder, {
     twice: ({ word }, say) => [word, word].forEach((it) => void say(it)),
     wait: async (_, say, signal) => {
       say("waiting");

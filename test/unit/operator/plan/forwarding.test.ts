@@ -1,8 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { nextCondition } from "../../../../api/status/conditions.ts";
-import { KERNEL_FORWARDING } from "../../../../api/status/forwarding.ts";
 import { forwardingVerdict } from "../../../../cni/agent/health/node-conditions.ts";
+import { KERNEL_FORWARDING, nextCondition } from "../../../../kube/resources/conditions.ts";
 import { judgeForwarding } from "../../../../operator/links/plan/forwarding.ts";
 
 const link = (fastPath = true) => ({ metadata: { name: "blue" }, spec: { fastPath } });

@@ -1,7 +1,7 @@
 /** Which clusters may announce a claim's prefixes and send from them, for the Relays. */
 import type { AeroDocument } from "../../api/kinds.ts";
 import { type Prefix, prefixKey, samePrefix } from "../../link/wire/ip/address.ts";
-import { guestsOf, reportKey, reportOf } from "./reports.ts";
+import { guestsOf, reportKey, reportOf } from "./claim-reports.ts";
 
 /** For each peer. Each takes an entry in the kernel's maps. */
 const MAX_LENT_PREFIXES = 512;

@@ -1,7 +1,7 @@
 /** What the operator, the Servers and the agents must agree on about AeroClaims. */
-import type { AeroClaim, Pod } from "../kinds.ts";
-import { MAX_PAST_PODS } from "../limits.ts";
-import { ANNOTATIONS } from "../names.ts";
+import type { AeroClaim, Pod } from "../../api/kinds.ts";
+import { MAX_PAST_PODS } from "../../api/limits.ts";
+import { ANNOTATIONS } from "../../api/names.ts";
 
 export type ClaimStatus = NonNullable<AeroClaim["status"]>;
 

@@ -1,4 +1,4 @@
-import type { LabelSelector } from "../fields/common.ts";
+import type { LabelSelector } from "../../api/fields/common.ts";
 
 type Labels = Readonly<Record<string, string>>;
 

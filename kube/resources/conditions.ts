@@ -1,8 +1,28 @@
-import type { Condition } from "../fields/common.ts";
+/**
+ * These functions read and build the conditions in a resource's status. Condition types that several programs
+ * use are named here.
+ */
+import type { Condition } from "../../api/fields/common.ts";
 
 export type { Condition };
 
 export const READY = "Ready";
+/** On an AeroPrefix: whether its range belongs to its link. */
+export const ACCEPTED = "Accepted";
+/** On an AeroPeer: whether both sides accept all of each other's ranges. */
+export const PREFIXES_ACCEPTED = "PrefixesAccepted";
+/** On the default link: whether every changed `defaultLink` value of the chart has taken effect. */
+export const CHART_VALUES_APPLIED = "ChartValuesApplied";
+/** On an AeroClient and on its AeroLink: false if any packets are forwarded in user space. */
+export const KERNEL_FORWARDING = "KernelForwarding";
+/** The reason of `KERNEL_FORWARDING` when it is false though the link's `fastPath` is on. */
+export const IN_USER_SPACE = "UserSpace";
+
+export const FAST_PATH_OFF: Verdict = unmet(
+  "Disabled",
+  "The link's fastPath is off, so all is forwarded in user space.",
+);
+
 const MAX_MESSAGE_LENGTH = 1024;
 
 /** What a condition should now say. */
