@@ -1,6 +1,6 @@
 /** The `encapsulation` of an AeroLink and of an AeroTunnel. */
 import Type, { type Static } from "typebox";
-import { FORMAT_PORTS, type FormatName } from "../../link/wire/encap/encapsulation.ts";
+import { FORMAT_PORTS, type FormatName } from "../../link/wire/encap/config.ts";
 import { MAX_LABELS } from "../../link/wire/encap/mpls.ts";
 import { MAX_PORT } from "../names.ts";
 import { CIDR_RULES, MAX_CIDR_LENGTH, rules } from "./common.ts";

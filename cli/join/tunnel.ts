@@ -11,7 +11,7 @@ import { TunnelSpec } from "../../api/resources/aero-tunnel.ts";
 import { tunnelPlan } from "../../kube/settings/tunnels.ts";
 import { findServers, linkDomainName } from "../../link/host/discovery.ts";
 import { TunnelSet } from "../../link/runtime/tunnels/tunnel-set.ts";
-import { secretTrouble } from "../../link/wire/encap/encapsulation.ts";
+import { secretProblem } from "../../link/wire/encap/config.ts";
 import type { TunnelPlan } from "../../link/wire/encap/tunnel-plan.ts";
 import { ROUTER_LIST_LABELS } from "../../link/wire/encap/vet.ts";
 import { familyOf, parsePrefix } from "../../link/wire/ip/address.ts";
@@ -91,7 +91,7 @@ async function readPlan(file: string, { secretFile, expose = [], vet }: Options)
       destinations,
     });
   });
-  const flaw = secretTrouble(plan.encapsulation);
+  const flaw = secretProblem(plan.encapsulation);
   if (flaw) throw new RangeError(`the secret of --secret-file ${flaw}`);
   return plan;
 }

@@ -7,7 +7,7 @@ import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { CaptureSocket, type Sighting } from "../../link/datapath/sockets/capture-socket.ts";
 import { isOverlay } from "../../link/underlay/ip/underlays.ts";
 import { isControl } from "../../link/wire/aero/signature.ts";
-import { listenersOf, parseDoor } from "../../link/wire/encap/encapsulation.ts";
+import { listenersOf, parseListenerKey } from "../../link/wire/encap/config.ts";
 import {
   contains,
   type Endpoint,
@@ -24,7 +24,7 @@ const LOSS_INTERVAL_MS = 1_000;
 
 export const capture: Handlers<ToolQuestions>["capture"] = async (question, say, signal) => {
   const encapsulation = encapsulationOf(question.encapsulation);
-  const doors = (encapsulation ? listenersOf(encapsulation) : []).map(parseDoor);
+  const doors = (encapsulation ? listenersOf(encapsulation) : []).map(parseListenerKey);
   const numbers = (isUdp: boolean): number[] =>
     doors.filter((it) => it.isUdp === isUdp).map((it) => it.number);
   const { server, client, relay, multicast } = linkPorts(question.port);

@@ -6,7 +6,7 @@ import type { Millis } from "../../link/core/timers.ts";
 import { Reassembly } from "../../link/encap/reassembly.ts";
 import { type Fragment, parseAeroPayload } from "../../link/wire/aero/aero-header.ts";
 import type { Ends } from "../../link/wire/encap/codec.ts";
-import { type Encapsulation, listenersOf } from "../../link/wire/encap/encapsulation.ts";
+import { type EncapsulationConfig, listenersOf } from "../../link/wire/encap/config.ts";
 import { parseQuotedSeal } from "../../link/wire/encap/seal.ts";
 import { codecOf } from "../../link/wire/encap/table.ts";
 import { type Endpoint, endpointKey } from "../../link/wire/ip/address.ts";
@@ -19,7 +19,7 @@ import { TRAILER_BYTES } from "../../link/wire/omni/checksum.ts";
 export interface LinkFormats {
   /** Set on an OMNI link: the Next Header of OAL in OAL. */
   readonly omniProtocol?: number;
-  readonly encapsulation?: Encapsulation;
+  readonly encapsulation?: EncapsulationConfig;
 }
 
 export interface Unwrapped extends Ends {
@@ -71,7 +71,7 @@ export class Unwrapper {
     return isNested ? this.#omni(data, from, 1) : packetsIn(data);
   }
 
-  #format(encapsulation: Encapsulation, payload: Buffer, ends: Ends): IpPacket[] | undefined {
+  #format(encapsulation: EncapsulationConfig, payload: Buffer, ends: Ends): IpPacket[] | undefined {
     if (encapsulation.dtls) return undefined;
     const piece = codecOf(encapsulation)?.decode(payload, ends) ?? parseQuotedSeal(payload);
     if (piece.kind === "drop") return undefined;

@@ -2,7 +2,7 @@
 
 import type { EncapsulationSpec } from "../../api/fields/encapsulation.ts";
 import type { Secret } from "../../api/kinds.ts";
-import type { Encapsulation } from "../../link/wire/encap/encapsulation.ts";
+import type { EncapsulationConfig } from "../../link/wire/encap/config.ts";
 import { parsePrefix } from "../../link/wire/ip/address.ts";
 
 export function secretIn(secrets: Secret | undefined, { secretKey }: EncapsulationSpec): Buffer | undefined {
@@ -11,7 +11,7 @@ export function secretIn(secrets: Secret | undefined, { secretKey }: Encapsulati
 }
 
 /** Nothing for the link's own format. */
-export function encapsulationOf(spec: EncapsulationSpec, secret?: Buffer): Encapsulation | undefined {
+export function encapsulationOf(spec: EncapsulationSpec, secret?: Buffer): EncapsulationConfig | undefined {
   const { type, secretKey: _, mpls, ...same } = spec;
   if (type === "aero") return undefined;
   const routes = mpls?.routes?.map(({ prefix, labels }) => ({ prefix: parsePrefix(prefix), labels }));

@@ -1,17 +1,17 @@
 /** Turns an AeroTunnel into the terms that a Relay, or a plain host, works in. */
 
 import type { AeroTunnel } from "../../api/kinds.ts";
-import type { Encapsulation } from "../../link/wire/encap/encapsulation.ts";
+import type { EncapsulationConfig } from "../../link/wire/encap/config.ts";
 import type { FarEnd, TunnelPlan } from "../../link/wire/encap/tunnel-plan.ts";
 import { familyOf, fullLength, type Prefix, parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { encapsulationOf } from "./encapsulation.ts";
 
 type Spec = AeroTunnel["spec"];
 
-export function tunnelEncapsulation({ encapsulation, remote }: Spec, secret?: Buffer): Encapsulation {
+export function tunnelEncapsulation({ encapsulation, remote }: Spec, secret?: Buffer): EncapsulationConfig {
   // RFC 6936 allows a zero checksum over IPv6 only where both ends are set up for it.
   const udpChecksum = remote.includes(":") && encapsulation.type !== "ip-in-ip";
-  return encapsulationOf({ udpChecksum, ...encapsulation }, secret) as Encapsulation;
+  return encapsulationOf({ udpChecksum, ...encapsulation }, secret) as EncapsulationConfig;
 }
 
 /** Such as 169.254.10.1/30. The length is counted as a `Prefix`'s is. */

@@ -1,8 +1,8 @@
 /** A format of the tunnel family in use between two addresses. Links and configured tunnels share these. */
 
 import type { Clock } from "../core/steps.ts";
+import type { EncapsulationConfig } from "../wire/encap/config.ts";
 import type { DtlsEngine } from "../wire/encap/dtls.ts";
-import type { Encapsulation } from "../wire/encap/encapsulation.ts";
 import type { Frame } from "../wire/encap/frame.ts";
 import type { Address } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
@@ -16,7 +16,7 @@ export interface ConduitEnvironment {
 export interface ConduitOptions {
   readonly clock: Clock;
   readonly environment: ConduitEnvironment;
-  readonly encapsulation: Encapsulation;
+  readonly encapsulation: EncapsulationConfig;
   readonly local: Address;
   readonly remote: Address;
   /** The type of the SEAL destination option, if outer IPv6 packets are to have it. */

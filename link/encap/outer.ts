@@ -1,7 +1,7 @@
 /** The outer IP and UDP headers of the tunnel family. datapath/bpf/formats.h is its twin. */
 
 import type { Ends } from "../wire/encap/codec.ts";
-import { hasEntropy, listenersOf, portOf } from "../wire/encap/encapsulation.ts";
+import { hasEntropy, listenersOf, portOf } from "../wire/encap/config.ts";
 import type { Frame } from "../wire/encap/frame.ts";
 import {
   addSealOption,

@@ -1,20 +1,21 @@
+import type { OuterHeader, Via } from "../core/datagram.ts";
 import { Steps } from "../core/steps.ts";
 import type { Millis } from "../core/timers.ts";
 import type { ConduitEnvironment } from "../encap/conduit.ts";
 import { Keyring } from "../trust/keyring.ts";
 import { type NodeId, nodeId, type RoleName } from "../wire/aero/identity.ts";
 import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
-import type { Encapsulation } from "../wire/encap/encapsulation.ts";
+import type { EncapsulationConfig } from "../wire/encap/config.ts";
 import { type Address, type Endpoint, familyOf } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import { outerBytes } from "../wire/ip/udp.ts";
 import type { LinkLayerAddress } from "../wire/nd/nd-options.ts";
 import { omniDialect } from "../wire/omni/dialect.ts";
 import { Authenticator } from "./auth/authenticator.ts";
-import type { Datagram, Effect } from "./effects.ts";
+import type { Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding/forwarding-table.ts";
 import type { LinkSettings, PeerLink, Statics, UnderlayInterface } from "./model.ts";
-import { MAX_PATHS, type Via } from "./neighbor/neighbor.ts";
+import { MAX_PATHS } from "./neighbor/neighbor.ts";
 import { isUsable } from "./paths/contacts.ts";
 
 /** All that a role may ask of the world. */
@@ -49,7 +50,7 @@ export interface RoleConfig {
   /** A Client's. */
   readonly statics?: Statics;
   /** A Client's: the format of its direct data, where a neighbor takes that. Unset: the link's own. */
-  readonly encapsulation?: Encapsulation;
+  readonly encapsulation?: EncapsulationConfig;
 }
 
 export interface RoleOptions {
@@ -135,11 +136,7 @@ export class Context extends Steps<Effect> {
   }
 
   /** What is small enough to need no probe may be fragmented on the way. */
-  transmit(
-    { underlay, peer }: Via,
-    payload: Buffer,
-    { hopLimit, trafficClass }: Pick<Datagram, "hopLimit" | "trafficClass">,
-  ): void {
+  transmit({ underlay, peer }: Via, payload: Buffer, { hopLimit, trafficClass }: OuterHeader): void {
     const dontFragment = payload.length + outerBytes(peer) > this.minPathMtu;
     this.emit({ kind: "send", underlay, peer, payload, hopLimit, trafficClass, dontFragment });
   }

@@ -1,17 +1,10 @@
+import type { Datagram, Via } from "../core/datagram.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Drop } from "../wire/drop.ts";
 import type { Address, Prefix } from "../wire/ip/address.ts";
 import type { GroPacket } from "../wire/ip/batch.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { Delegation, LeaseAnswer, Requester, Want } from "./model.ts";
-import type { Via } from "./neighbor/neighbor.ts";
-
-/** A UDP payload, and the outer header fields that travel with it. */
-export interface Datagram extends Via {
-  readonly payload: Buffer;
-  readonly hopLimit: number;
-  readonly trafficClass: number;
-}
 
 /** A Client sends data `direct` or `relayed`; Servers and Relays forward it; a Client delivers it. */
 export type Action = "direct" | "relayed" | "forwarded" | "delivered";

@@ -4,6 +4,7 @@
  */
 import { isDeepStrictEqual } from "node:util";
 import { MAX_LINK_MTU } from "../core/constants.ts";
+import type { Datagram } from "../core/datagram.ts";
 import { RateLimit } from "../core/rate-limit.ts";
 import type { Millis, Timer } from "../core/timers.ts";
 import { AeroEncapsulation } from "../encap/aero/aero.ts";
@@ -23,7 +24,7 @@ import { unsolicitedFrom } from "../wire/nd/nd.ts";
 import type { Authenticator } from "./auth/authenticator.ts";
 import { ControlChannel, type Received } from "./auth/channel.ts";
 import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
-import type { Action, Datagram, Effect } from "./effects.ts";
+import type { Action, Effect } from "./effects.ts";
 import { checkOrigin, routeTransit } from "./forwarding/forwarding.ts";
 import type { Branch, Carrier } from "./multicast/branch.ts";
 import type { Arrival, Origin } from "./neighbor/arrival.ts";

@@ -2,6 +2,7 @@
 import { randomBytes } from "node:crypto";
 import type { Registry } from "prom-client";
 import type { Logger } from "../../process/log.ts";
+import type { Via } from "../core/datagram.ts";
 import type { Millis } from "../core/timers.ts";
 import { type KernelMaps, monotonicMillis } from "../datapath/maps/kernel-maps.ts";
 import { ACTIONS } from "../datapath/maps/layout.ts";
@@ -12,7 +13,6 @@ import type { Environment, RoleConfig, RoleOptions } from "../protocol/context.t
 import type { Action, Effect } from "../protocol/effects.ts";
 import { ForwardingTable } from "../protocol/forwarding/forwarding-table.ts";
 import { protocolOf } from "../protocol/model.ts";
-import type { Via } from "../protocol/neighbor/neighbor.ts";
 import type { Role } from "../protocol/role.ts";
 import { receiveBatch } from "../underlay/batches.ts";
 import { UnderlayRoutes } from "../underlay/ip/underlay-routes.ts";

@@ -38,7 +38,7 @@ export interface DoorOptions {
   onRefusal(error: unknown): void;
 }
 
-export class Door {
+export class ListenerKey {
   readonly #options: DoorOptions;
   readonly #strangers = new Set<Channel>();
   readonly #closing = new AbortController();

@@ -13,7 +13,7 @@ import { type Report, Reporter } from "../reporter.ts";
 import { describe } from "./description.ts";
 import { documentsFor } from "./documents.ts";
 import { Exchange, type Station } from "./exchange.ts";
-import { Door } from "./listener.ts";
+import { ListenerKey } from "./listener.ts";
 import { Refusal } from "./messages.ts";
 import type { PeeringMetrics } from "./metrics.ts";
 import { Peer } from "./peer.ts";
@@ -41,7 +41,7 @@ interface Running {
 export class Peering {
   readonly #options: PeeringOptions;
   readonly #exchange: Exchange;
-  readonly #door: Door;
+  readonly #door: ListenerKey;
   readonly #running = new Map<string, Running>();
   readonly #rounds = new Rounds(TIMING, () => this.#reconcile());
   #links: readonly PeerLink[] | undefined;
@@ -60,7 +60,7 @@ export class Peering {
       log,
       station,
     });
-    this.#door = new Door({
+    this.#door = new ListenerKey({
       api,
       duty,
       peers: () => this.#clusters(),

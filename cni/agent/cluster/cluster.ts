@@ -25,7 +25,7 @@ import { nextCondition, READY, type Verdict } from "../../../kube/resources/cond
 import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
 import { linkSettings, type ResolvedLink } from "../../../kube/settings/settings.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";
-import { type Door, listenersOf, portOf } from "../../../link/wire/encap/encapsulation.ts";
+import { type ListenerKey, listenersOf, portOf } from "../../../link/wire/encap/config.ts";
 import { type Address, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { anycastAddresses } from "../../../link/wire/omni/discovery.ts";
 import type { Logger } from "../../../process/log.ts";
@@ -53,7 +53,7 @@ export interface LinkSpec {
   /** Where this node's Server answers hosts that are looking for one. */
   readonly anycast?: readonly Address[];
   /** Where its `encapsulation` and its AeroTunnels are received. */
-  readonly doors?: readonly Door[];
+  readonly doors?: readonly ListenerKey[];
   /** What else the node's firewall must keep pods from. */
   readonly guards?: Pick<LinkRules, "underlays" | "relays" | "guardedPorts">;
 }
@@ -199,7 +199,7 @@ export class KubernetesCluster implements Cluster {
         written && refused !== undefined && portOf(written) === refused ? undefined : written;
       const doors = [
         ...(encapsulation ? listenersOf(encapsulation) : []),
-        ...((link.status?.tunnelPorts ?? []) as Door[]),
+        ...((link.status?.tunnelPorts ?? []) as ListenerKey[]),
       ];
       const config = {
         ...(encapsulation && { encapsulation }),

@@ -1,7 +1,7 @@
 /** What a node's own firewall must let through for Aerolink to work. */
 import { linkPorts, MAX_PORT } from "../../../api/names.ts";
 import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
-import { parseDoor } from "../../../link/wire/encap/encapsulation.ts";
+import { parseListenerKey } from "../../../link/wire/encap/config.ts";
 import type { LinkRules } from "../host/ruleset.ts";
 
 export type Hook = "input" | "forward";
@@ -62,7 +62,7 @@ function portsOf({ port, encrypted, underlays = [], doors = [] }: LinkRules): Op
     ...wireGuard.map(({ first, count }) => udp(first, first + count - 1)),
     { kind: "ports", protocol: "tcp", first: ports.relay, last: ports.relay },
     ...doors
-      .map(parseDoor)
+      .map(parseListenerKey)
       .map(({ isUdp, number }): Opening => (isUdp ? udp(number) : { kind: "protocol", number })),
   ];
 }

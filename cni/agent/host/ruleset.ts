@@ -1,7 +1,7 @@
 /** The agent's nftables table, as text. Only numbers, addresses and our own interface names go into it. */
 import { linkPorts, MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
 import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
-import { type Door, parseDoor } from "../../../link/wire/encap/encapsulation.ts";
+import { type ListenerKey, parseListenerKey } from "../../../link/wire/encap/config.ts";
 import {
   type Address,
   covers,
@@ -36,7 +36,7 @@ export interface LinkRules {
   readonly device?: string;
   readonly outside?: Outside;
   readonly encrypted?: boolean;
-  readonly doors?: readonly Door[];
+  readonly doors?: readonly ListenerKey[];
   /** The IDs of its underlays. */
   readonly underlays?: readonly number[];
   /** Every address of its Relays' nodes that the link lists. */
@@ -284,8 +284,8 @@ function refusals(guarded: readonly string[], links: readonly LinkRules[]): stri
   ];
 }
 
-function matchDoor(door: Door): string {
-  const { isUdp, number } = parseDoor(door);
+function matchDoor(door: ListenerKey): string {
+  const { isUdp, number } = parseListenerKey(door);
   return isUdp ? `udp dport ${number}` : `meta l4proto ${number}`;
 }
 

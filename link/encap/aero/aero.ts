@@ -1,8 +1,8 @@
 /** The format of draft-templin-aerolink-55 §3.10 to §3.13. */
 
 import { MAX_LINK_MTU } from "../../core/constants.ts";
+import type { Datagram } from "../../core/datagram.ts";
 import type { Context } from "../../protocol/context.ts";
-import type { Datagram } from "../../protocol/effects.ts";
 import type { Arrival } from "../../protocol/neighbor/arrival.ts";
 import { buildFragments, type Fragment, parseAeroPayload } from "../../wire/aero/aero-header.ts";
 import type { Endpoint } from "../../wire/ip/address.ts";

@@ -11,8 +11,8 @@ import {
   type Piece,
   wholePiece,
 } from "../../wire/encap/codec.ts";
+import { portOf } from "../../wire/encap/config.ts";
 import { DTLS_OVERHEAD } from "../../wire/encap/dtls.ts";
-import { portOf } from "../../wire/encap/encapsulation.ts";
 import type { Frame } from "../../wire/encap/frame.ts";
 import { type IpPacket, NO_NEXT_HEADER, parseIp, parseQuotedIp, protocolOf } from "../../wire/ip/ip.ts";
 import type { Conduit, ConduitOptions, Quote } from "../conduit.ts";

@@ -1,7 +1,7 @@
 /** The OAL destination: draft-templin-6man-omni-47 §6.3 to §6.6 and §6.10. */
 
+import type { Datagram } from "../../core/datagram.ts";
 import type { Context } from "../../protocol/context.ts";
-import type { Datagram } from "../../protocol/effects.ts";
 import type { Arrival } from "../../protocol/neighbor/arrival.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
 import { isControl } from "../../wire/aero/signature.ts";

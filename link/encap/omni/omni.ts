@@ -1,7 +1,7 @@
 /** The OMNI Adaptation Layer, put together: draft-templin-6man-omni-47 §6. datapath/bpf/omni.h is its twin. */
 import { isDeepStrictEqual } from "node:util";
+import type { Datagram } from "../../core/datagram.ts";
 import type { Context } from "../../protocol/context.ts";
-import type { Datagram } from "../../protocol/effects.ts";
 import type { Arrival, Origin } from "../../protocol/neighbor/arrival.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";

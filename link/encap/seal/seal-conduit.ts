@@ -3,7 +3,7 @@
 import { RateLimit } from "../../core/rate-limit.ts";
 import { flowHash } from "../../protocol/paths/flow-choice.ts";
 import type { DropReason } from "../../wire/drop.ts";
-import { listenersOf } from "../../wire/encap/encapsulation.ts";
+import { listenersOf } from "../../wire/encap/config.ts";
 import type { Frame } from "../../wire/encap/frame.ts";
 import {
   buildScmpError,

@@ -1,5 +1,6 @@
 /** A proxy AERO Client (draft-templin-aerolink-55 §3.20): one node's end of a link, for all of its pods. */
 
+import type { Datagram } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { OuterFields } from "../../encap/encapsulation.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
@@ -21,7 +22,7 @@ import { buildTooBig, buildUnreachable, type Unreachable } from "../../wire/ip/i
 import { type IpPacket, inheritCongestion, parseIp, parseQuotedIp } from "../../wire/ip/ip.ts";
 import type { Advertisement } from "../../wire/nd/nd.ts";
 import type { RoleConfig, RoleOptions } from "../context.ts";
-import type { Datagram, Effect, PathState, Subscription } from "../effects.ts";
+import type { Effect, PathState, Subscription } from "../effects.ts";
 import { leavesLink, routeOutbound } from "../forwarding/forwarding.ts";
 import type { Attachment, StackReason } from "../forwarding/forwarding-table.ts";
 import { EVERYWHERE, servedPrefixes, syncServiceRoutes, vacate } from "../forwarding/service-routes.ts";

@@ -5,11 +5,13 @@
  */
 import { isDeepStrictEqual } from "node:util";
 import { MAX_RETRY, NONCE_BYTES } from "../../core/constants.ts";
+import type { Datagram } from "../../core/datagram.ts";
+import { type Via, viaKey } from "../../core/datagram.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
 import type { Conduit } from "../../encap/conduit.ts";
 import { openConduit } from "../../encap/open.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
-import { type Encapsulation, listenersOf } from "../../wire/encap/encapsulation.ts";
+import { type EncapsulationConfig, listenersOf } from "../../wire/encap/config.ts";
 import type { Frame } from "../../wire/encap/frame.ts";
 import { templateOf } from "../../wire/encap/table.ts";
 import { type Address, sameEndpoint } from "../../wire/ip/address.ts";
@@ -17,9 +19,8 @@ import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
 import type { Advertisement } from "../../wire/nd/nd.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
-import type { Datagram } from "../effects.ts";
 import type { Origin } from "../neighbor/arrival.ts";
-import { type Neighbor, pathsFor, type Via, viaKey } from "../neighbor/neighbor.ts";
+import { type Neighbor, pathsFor } from "../neighbor/neighbor.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 
 // Ours.
@@ -40,7 +41,7 @@ interface Lane extends Via {
 }
 
 interface Generation {
-  readonly encapsulation: Encapsulation;
+  readonly encapsulation: EncapsulationConfig;
   /** One for each path to a neighbor, at most. */
   readonly lanes: Map<string, Lane>;
 }
@@ -103,7 +104,7 @@ export class DirectFormats {
     const context = this.#context;
     const via = { underlay, peer: { address: frame.source, port: context.port } };
     const takers = [this.#current, this.#former].filter(
-      (it) => it && listenersOf(it.encapsulation).includes(frame.door),
+      (it) => it && listenersOf(it.encapsulation).includes(frame.listener),
     );
     if (takers.length === 0 || !context.table.neighborAt(via.peer)) {
       context.drop("unknown_neighbor");

@@ -1,5 +1,6 @@
 /** A Client's DHCPv6 transactions: sending, sending again, and matching Replies (RFC 3315 §14). */
 
+import type { Via } from "../../core/datagram.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
 import { infraAddress, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
 import { ALL_DHCP_SERVERS, type DhcpMessage } from "../../wire/dhcp/dhcpv6.ts";
@@ -9,7 +10,7 @@ import type { Context } from "../context.ts";
 import { answerOf, holderDuid, serverDuid, TRANSACTION_IDS } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer } from "../model.ts";
 import type { Known } from "../neighbor/infra-set.ts";
-import { choosePath, type Via } from "../neighbor/neighbor.ts";
+import { choosePath } from "../neighbor/neighbor.ts";
 
 /** Ours: a pod, or its traffic, waits for the answer, so both are shorter than those of RFC 3315 §5.5. */
 const URGENT_RETRY_MS = { first: 250, longest: 4_000 } as const;

@@ -2,10 +2,11 @@
  * Registers a Client's underlays with its Servers: ALREQ and ALDEL of draft-templin-aerolink-55 §3.15.3 and
  * §3.15.4. A Server says in each answer to a probe whether it knows the endpoint that the probe came from.
  */
+
+import type { Via } from "../../core/datagram.ts";
 import type { AeroOptions } from "../../wire/dhcp/dhcpv6-aero.ts";
 import { prefixAssociations } from "../lease-messages.ts";
 import type { InfraSet, Known } from "../neighbor/infra-set.ts";
-import type { Via } from "../neighbor/neighbor.ts";
 import type { Exchanges } from "./exchanges.ts";
 import type { ClientLeases } from "./leases.ts";
 

@@ -1,8 +1,8 @@
 /** What is known of a packet's way here. */
 
+import type { Datagram } from "../../core/datagram.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
-import type { Datagram } from "../effects.ts";
 import type { Neighbor } from "./neighbor.ts";
 
 /** The OAL header that a packet came under, on an OMNI link. */

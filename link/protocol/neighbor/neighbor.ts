@@ -1,5 +1,6 @@
 /** A station that we exchange packets with, and the ways to it. */
 import { createHash } from "node:crypto";
+import type { Via } from "../../core/datagram.ts";
 import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
 import type { Template } from "../../wire/encap/table.ts";
 import { type Address, type Endpoint, endpointKey } from "../../wire/ip/address.ts";
@@ -9,13 +10,6 @@ import { drawSlot, flowHash, isMatch } from "../paths/flow-choice.ts";
 
 export const MAX_PATHS = 8;
 export const DSCP_COUNT = 64;
-
-/** Where a datagram goes, or where it came from. */
-export interface Via {
-  /** The link ID of our own underlay. */
-  readonly underlay: number;
-  readonly peer: Endpoint;
-}
 
 export interface Path extends Via {
   /** The largest outer packet known to get there. */
@@ -94,8 +88,4 @@ export function isInfraNeighbor({ trusted, clusterId }: NeighborTrust): boolean 
 /** Names a station that is known only by where it is: one that does not say who it is, or has not yet. */
 export function endpointId(peer: Endpoint): NodeId {
   return createHash("sha256").update(endpointKey(peer)).digest().toString("hex", 0, NODE_ID_BYTES);
-}
-
-export function viaKey({ underlay, peer }: Via): string {
-  return `${underlay} ${endpointKey(peer)}`;
 }

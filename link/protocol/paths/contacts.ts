@@ -1,8 +1,10 @@
 /** Where a neighbor may be found, and which of our underlays to try each place from. */
+
+import { type Via, viaKey } from "../../core/datagram.ts";
 import { type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
 import type { LinkRegistration } from "../../wire/nd/link-preference.ts";
 import type { UnderlayInterface } from "../model.ts";
-import { MAX_PATHS, type Via, viaKey } from "../neighbor/neighbor.ts";
+import { MAX_PATHS } from "../neighbor/neighbor.ts";
 
 export interface Contact {
   readonly peer: Endpoint;

@@ -4,6 +4,7 @@
  * neighbor leaves a lost link at once.
  */
 
+import type { Via } from "../../core/datagram.ts";
 import type { Timer } from "../../core/timers.ts";
 import type { Negotiation, Tunnel } from "../../encap/encapsulation.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
@@ -16,7 +17,7 @@ import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
 import type { Origin } from "../neighbor/arrival.ts";
-import { isInfraNeighbor, type Neighbor, type Via } from "../neighbor/neighbor.ts";
+import { isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
 import type { FixedEndpoint } from "./contacts.ts";
 import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
 import type { Prompt } from "./probe.ts";

@@ -1,6 +1,7 @@
 /** All the ways to one neighbor: which exist, which to probe, and which to use. */
 import { isDeepStrictEqual } from "node:util";
 import { MAX_RETRY } from "../../core/constants.ts";
+import { type Via, viaKey } from "../../core/datagram.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
@@ -8,7 +9,7 @@ import { type LinkRegistration, ONLY_LINK } from "../../wire/nd/link-preference.
 import type { TrafficSelector } from "../../wire/omni/traffic-selector.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
-import { type Neighbor, type Via, viaKey } from "../neighbor/neighbor.ts";
+import type { Neighbor } from "../neighbor/neighbor.ts";
 import { chooseByDscp, chooseBySelector } from "./choice.ts";
 import { type Contact, type FixedEndpoint, type Pairing, pair, withContact } from "./contacts.ts";
 import { PathProbe, type ProbeOwner } from "./probe.ts";

@@ -1,5 +1,6 @@
 /** A Server's DHCPv6 service (draft-templin-aerolink-55 §3.15.3). Every verdict is the lease database's. */
 
+import type { Via } from "../../core/datagram.ts";
 import { aeroAddress, infraAddress } from "../../wire/aero/aero-address.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type DhcpMessage, isFromServer } from "../../wire/dhcp/dhcpv6.ts";
@@ -19,7 +20,7 @@ import {
 import type { Holder, LeaseAnswer, Requester } from "../model.ts";
 import type { Origin } from "../neighbor/arrival.ts";
 import { type Listed, listInfraNodes } from "../neighbor/infra-set.ts";
-import { isInfraNeighbor, type Via } from "../neighbor/neighbor.ts";
+import { isInfraNeighbor } from "../neighbor/neighbor.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 import type { ServerBindings } from "./bindings.ts";
 import type { Hubs } from "./hubs.ts";

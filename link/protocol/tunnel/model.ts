@@ -1,12 +1,12 @@
 /** The terms of a configured tunnel (draft-templin-aerolink-55 §3.27). */
 
-import type { Encapsulation } from "../../wire/encap/encapsulation.ts";
+import type { EncapsulationConfig } from "../../wire/encap/config.ts";
 import type { FarEnd, HealthCheck } from "../../wire/encap/tunnel-plan.ts";
 import type { Address, Prefix } from "../../wire/ip/address.ts";
 
 /** What a tunnel takes once. It is made anew if any of this changes. */
 export interface TunnelIdentity {
-  readonly encapsulation: Encapsulation;
+  readonly encapsulation: EncapsulationConfig;
   readonly local: Address;
   readonly far: FarEnd;
   /** The most for an inner packet. */

@@ -2,7 +2,8 @@
 import { createSocket, type Socket } from "node:dgram";
 import { networkInterfaces } from "node:os";
 import type { Logger } from "../../../process/log.ts";
-import type { Datagram, Subscription } from "../../protocol/effects.ts";
+import type { Datagram } from "../../core/datagram.ts";
+import type { Subscription } from "../../protocol/effects.ts";
 import { subscriptionKey } from "../../protocol/multicast/underlay-groups.ts";
 import { familyOf, formatAddress, parseAddress } from "../../wire/ip/address.ts";
 

@@ -4,23 +4,28 @@ import type { Millis } from "../../core/timers.ts";
 import { type KernelMaps, monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
 import { FORMER_FORMAT_MS } from "../../protocol/client/direct-formats.ts";
 import { Listeners } from "../../underlay/ip/listeners.ts";
-import { type Door, type Encapsulation, listenersOf, secretTrouble } from "../../wire/encap/encapsulation.ts";
+import {
+  type EncapsulationConfig,
+  type ListenerKey,
+  listenersOf,
+  secretProblem,
+} from "../../wire/encap/config.ts";
 import { templateOf } from "../../wire/encap/table.ts";
 import type { Address } from "../../wire/ip/address.ts";
 import { syncListeners } from "../mirror/formats.ts";
 
 export class ClientListeners extends Listeners {
   /** When each was last wanted. One stays open while the role takes its format. */
-  readonly #wantedAt = new Map<Door, Millis>();
+  readonly #wantedAt = new Map<ListenerKey, Millis>();
   /** Whether the kernel may have entries, as it may from before a restart. */
   #hasEntries = true;
   /** Why the link's format is not in use here. */
   trouble: string | undefined;
 
   /** Returns the format if it can be used. */
-  follow(encapsulation: Encapsulation | undefined): Encapsulation | undefined {
+  follow(encapsulation: EncapsulationConfig | undefined): EncapsulationConfig | undefined {
     const now = monotonicMillis();
-    const flaw = encapsulation && secretTrouble(encapsulation);
+    const flaw = encapsulation && secretProblem(encapsulation);
     const wanted = encapsulation && !flaw ? listenersOf(encapsulation) : [];
     for (const door of wanted) this.#wantedAt.set(door, now);
     for (const [door, at] of this.#wantedAt) if (now - at > FORMER_FORMAT_MS) this.#wantedAt.delete(door);
@@ -32,7 +37,7 @@ export class ClientListeners extends Listeners {
   mirror(
     { family }: KernelMaps,
     station: number,
-    usable: Encapsulation | undefined,
+    usable: EncapsulationConfig | undefined,
     addresses: readonly Address[],
   ): void {
     const template = usable && templateOf(usable, "inbound");

@@ -1,12 +1,13 @@
 /** Describes one running station. Asking costs the link a few probes, and changes nothing that traffic would not. */
 import { setTimeout as sleep } from "node:timers/promises";
+import type { Via } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
 import type { RoleConfig } from "../../protocol/context.ts";
 import type { Effect } from "../../protocol/effects.ts";
 import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";
 import type { ForwardingTable, Route } from "../../protocol/forwarding/forwarding-table.ts";
-import type { Neighbor, Via } from "../../protocol/neighbor/neighbor.ts";
+import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
 import type { PathProbe } from "../../protocol/paths/probe.ts";
 import type { Role } from "../../protocol/role.ts";
 import type { NodeId, RoleName } from "../../wire/aero/identity.ts";

@@ -3,7 +3,7 @@ import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { TunnelIdentity } from "../../protocol/tunnel/model.ts";
 import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
 import { isOverlay } from "../../underlay/ip/underlays.ts";
-import { secretTrouble } from "../../wire/encap/encapsulation.ts";
+import { secretProblem } from "../../wire/encap/config.ts";
 import type { FarEnd, TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
 
@@ -20,7 +20,7 @@ export interface Placement {
 
 export function place(plan: TunnelPlan, netlink: Netlink): Placement | Obstacle {
   const { encapsulation, far, mtu, sealOption, healthCheck, addresses } = plan;
-  const flaw = secretTrouble(encapsulation);
+  const flaw = secretProblem(encapsulation);
   if (flaw) return { reason: "BadSecret", message: `The secret ${flaw}` };
   const remote = someAddressOf(far);
   const hop = netlink.lookupRoute(remote);

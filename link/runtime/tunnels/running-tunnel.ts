@@ -13,7 +13,7 @@ import type { Listeners } from "../../underlay/ip/listeners.ts";
 import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
 import { isLinkLocal } from "../../wire/aero/aero-address.ts";
 import type { Drop, DropReason } from "../../wire/drop.ts";
-import { type Door, listenersOf } from "../../wire/encap/encapsulation.ts";
+import { type ListenerKey, listenersOf } from "../../wire/encap/config.ts";
 import type { TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { isatapAddress } from "../../wire/encap/vet.ts";
 import { type Prefix, prefixOf } from "../../wire/ip/address.ts";
@@ -46,7 +46,7 @@ export interface Present {
 export class RunningTunnel {
   readonly tunnel: ConfiguredTunnel;
   readonly device: Tap;
-  readonly doors: readonly Door[];
+  readonly doors: readonly ListenerKey[];
   /** Whether the kernel carries what fits. */
   isInKernel = false;
   /** What is to be routed into it. */

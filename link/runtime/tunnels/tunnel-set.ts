@@ -5,7 +5,7 @@ import { syncRoutes } from "../../datapath/netlink/diff.ts";
 import { Netlink, type Route } from "../../datapath/netlink/index.ts";
 import { Listeners, rawSocket } from "../../underlay/ip/listeners.ts";
 import type { UnderlaySocket } from "../../underlay/ip/underlay-socket.ts";
-import { listenersOf } from "../../wire/encap/encapsulation.ts";
+import { listenersOf } from "../../wire/encap/config.ts";
 import type { Frame } from "../../wire/encap/frame.ts";
 import type { TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
@@ -121,7 +121,7 @@ export class TunnelSet {
 
   #receive(frame: Frame): void {
     const takers = [...this.#running.values()].filter(
-      ({ tunnel, doors }) => doors.includes(frame.door) && tunnel.admits(frame.source),
+      ({ tunnel, doors }) => doors.includes(frame.listener) && tunnel.admits(frame.source),
     );
     // An endpoint may lie within the range of another tunnel's hosts.
     const taker = takers.find(({ tunnel }) => tunnel.onlyLeg) ?? takers[0];

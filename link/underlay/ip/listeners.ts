@@ -1,6 +1,6 @@
 /** The sockets of the tunnel family: one at each door, and a raw one to send by, since any port may be the source. */
 
-import { type Door, parseDoor } from "../../wire/encap/encapsulation.ts";
+import { type ListenerKey, parseListenerKey } from "../../wire/encap/config.ts";
 import type { Frame } from "../../wire/encap/frame.ts";
 import { type Address, familyOf } from "../../wire/ip/address.ts";
 import { type Arrival, type Departure, type UnderlayDatagram, UnderlaySocket } from "./underlay-socket.ts";
@@ -8,12 +8,12 @@ import { type Arrival, type Departure, type UnderlayDatagram, UnderlaySocket } f
 /** With it, the sender writes the IP header. */
 const IPPROTO_RAW = 255;
 /** The kernel lets any number of raw sockets have one protocol. Within a process, one at a time may. */
-const taken = new Set<Door>();
+const taken = new Set<ListenerKey>();
 
 export class Listeners {
   readonly #onFrame: (frame: Frame, arrival: Arrival) => void;
-  readonly #open = new Map<Door, UnderlaySocket>();
-  readonly #troubles = new Map<Door, string>();
+  readonly #open = new Map<ListenerKey, UnderlaySocket>();
+  readonly #troubles = new Map<ListenerKey, string>();
   #sender: UnderlaySocket | undefined;
 
   constructor(onFrame: (frame: Frame, arrival: Arrival) => void) {
@@ -21,7 +21,7 @@ export class Listeners {
   }
 
   /** Opens these, which may repeat, and closes the others. One that cannot be opened is tried again at the next call. */
-  keep(doors: readonly Door[]): void {
+  keep(doors: readonly ListenerKey[]): void {
     this.#troubles.clear();
     for (const [door, socket] of this.#open) {
       if (doors.includes(door)) continue;
@@ -44,7 +44,7 @@ export class Listeners {
   }
 
   /** Why one of these is not open. Nothing if all are. */
-  troubleAt(doors: readonly Door[]): string | undefined {
+  troubleAt(doors: readonly ListenerKey[]): string | undefined {
     return doors.map((door) => this.#troubles.get(door)).find(Boolean);
   }
 
@@ -54,13 +54,21 @@ export class Listeners {
     return this.#sender?.send(departure, { peer: { address, port: 0 }, payload: packet, ...unused }) === true;
   }
 
-  #listen(door: Door): UnderlaySocket {
-    const { isUdp, number } = parseDoor(door);
+  #listen(door: ListenerKey): UnderlaySocket {
+    const { isUdp, number } = parseListenerKey(door);
     const onDatagram = ({ peer, payload, trafficClass }: UnderlayDatagram, arrival: Arrival): void => {
       const { local: destination, fragmentBytes = 0 } = arrival;
       const sourcePort = isUdp ? peer.port : 0;
       this.#onFrame(
-        { door, source: peer.address, destination, sourcePort, trafficClass, payload, fragmentBytes },
+        {
+          listener: door,
+          source: peer.address,
+          destination,
+          sourcePort,
+          trafficClass,
+          payload,
+          fragmentBytes,
+        },
         arrival,
       );
     };

@@ -3,13 +3,14 @@
  * inner addresses in place of its neighbors' own, and so has no way left to send anything in the clear.
  */
 import type { Logger } from "pino";
+import type { Via } from "../../core/datagram.ts";
 import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
 import type { Change } from "../../datapath/netlink/changes.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { Authenticator } from "../../protocol/auth/authenticator.ts";
 import type { RoleConfig } from "../../protocol/context.ts";
 import type { Effect } from "../../protocol/effects.ts";
-import { MAX_PATHS, type Via } from "../../protocol/neighbor/neighbor.ts";
+import { MAX_PATHS } from "../../protocol/neighbor/neighbor.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { DropReason } from "../../wire/drop.ts";
 import type { Address, Endpoint } from "../../wire/ip/address.ts";

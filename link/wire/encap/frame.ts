@@ -1,9 +1,9 @@
 import type { Address } from "../ip/address.ts";
-import type { Door } from "./encapsulation.ts";
+import type { ListenerKey } from "./config.ts";
 
 /** What came in at a door, less its outer headers. */
 export interface Frame {
-  readonly door: Door;
+  readonly listener: ListenerKey;
   readonly source: Address;
   readonly destination: Address;
   /** 0 where there is no UDP header. */

@@ -5,7 +5,7 @@ import { checksum } from "../ip/checksum.ts";
 import { NO_NEXT_HEADER, PROTOCOL } from "../ip/ip.ts";
 import { uint16, uint32 } from "../tlv.ts";
 import { buildFragmentField, type Codec, FRAGMENT_FIELD_BYTES, parseFragmentField } from "./codec.ts";
-import type { Encapsulation } from "./encapsulation.ts";
+import type { EncapsulationConfig } from "./config.ts";
 
 const FLAG = { checksum: 0x8000, key: 0x2000, sequence: 0x1000, fragment: 0x0080 } as const;
 /** RFC 1701's routing, and any version but 0. RFC 2784 §2.3 has the other reserved bits ignored. */
@@ -13,7 +13,7 @@ const REFUSED = 0x4c07;
 const ETHERTYPES: Readonly<Record<number, number>> = { [PROTOCOL.ipv4]: 0x0800, [PROTOCOL.ipv6]: 0x86dd };
 const WORD = 4;
 
-export function greCodec({ gre = {}, fragmentation }: Encapsulation): Codec {
+export function greCodec({ gre = {}, fragmentation }: EncapsulationConfig): Codec {
   const { key } = gre;
   const usual =
     (gre.checksum ? FLAG.checksum : 0) |

@@ -5,7 +5,7 @@ import type { DropReason } from "../drop.ts";
 import { addressBytes } from "../ip/address.ts";
 import { checksum, sum } from "../ip/checksum.ts";
 import type { Ends } from "./codec.ts";
-import type { Encapsulation } from "./encapsulation.ts";
+import type { EncapsulationConfig } from "./config.ts";
 import type { GueHeader } from "./gue-header.ts";
 
 export const HMAC_FIELD_BYTES = 40;
@@ -19,7 +19,7 @@ export function addChecks(
   header: GueHeader,
   payload: Buffer,
   ends: Ends,
-  { gue, secret }: Encapsulation,
+  { gue, secret }: EncapsulationConfig,
 ): void {
   const { security, natChecksum, checksum: plain, crc } = header.fields;
   for (const field of [plain, crc]) field?.writeUInt16BE(payload.length, COVERAGE_AT);
@@ -39,7 +39,7 @@ export function runChecks(
   header: GueHeader,
   payload: Buffer,
   ends: Ends,
-  settings: Encapsulation,
+  settings: EncapsulationConfig,
 ): DropReason | undefined {
   const { natChecksum, checksum: plain, crc } = header.fields;
   const { gue = {} } = settings;
@@ -66,7 +66,7 @@ function checkSecurity(
   header: GueHeader,
   payload: Buffer,
   ends: Ends,
-  { gue, secret }: Encapsulation,
+  { gue, secret }: EncapsulationConfig,
 ): DropReason | undefined {
   const { security } = header.fields;
   if (!gue?.security || !secret) return security && "unsupported";

@@ -13,7 +13,7 @@ import {
   parseFragmentField,
   wholePiece,
 } from "./codec.ts";
-import type { Encapsulation } from "./encapsulation.ts";
+import type { EncapsulationConfig } from "./config.ts";
 import { addChecks, HMAC_FIELD_BYTES, runChecks } from "./gue-checks.ts";
 import { blankHeader, type GueHeader, parseHeader } from "./gue-header.ts";
 
@@ -22,7 +22,7 @@ const BARE_VARIANT = 1;
 const WORD = 4;
 
 /** With `dtls`, a piece's data is a DTLS record, and the header says so. */
-export function gueCodec(settings: Encapsulation): Codec {
+export function gueCodec(settings: EncapsulationConfig): Codec {
   const { gue = {}, dtls, secret } = settings;
   const wordIf = (wanted: unknown): number | undefined => (wanted ? WORD : undefined);
   const sizes = {
@@ -60,7 +60,12 @@ export function gueCodec(settings: Encapsulation): Codec {
   };
 }
 
-function decode(bytes: Buffer, ends: Ends, settings: Encapsulation, needsHeader: boolean): Piece | Drop {
+function decode(
+  bytes: Buffer,
+  ends: Ends,
+  settings: EncapsulationConfig,
+  needsHeader: boolean,
+): Piece | Drop {
   if ((bytes[0] ?? 0) >> 6 === BARE_VARIANT) return needsHeader ? drop("unsupported") : wholePiece(bytes);
   const header = parseHeader(Buffer.from(bytes));
   if (header.kind === "drop") return header;
@@ -77,7 +82,11 @@ function decode(bytes: Buffer, ends: Ends, settings: Encapsulation, needsHeader:
   return pieceOf(header, data, settings);
 }
 
-function pieceOf({ bytes, fields }: GueHeader, data: Buffer, { fragmentation }: Encapsulation): Piece | Drop {
+function pieceOf(
+  { bytes, fields }: GueHeader,
+  data: Buffer,
+  { fragmentation }: EncapsulationConfig,
+): Piece | Drop {
   const stated = (fields.transform ?? bytes).readUInt8(1);
   const protocol = fields.fragment?.readUInt8(2) ?? stated;
   // A record of the DTLS handshake is of no protocol.

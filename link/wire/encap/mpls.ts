@@ -5,7 +5,7 @@ import { contains } from "../ip/address.ts";
 import { PROTOCOL, parseQuotedIp } from "../ip/ip.ts";
 import { uint32 } from "../tlv.ts";
 import { type Codec, type Piece, wholePiece } from "./codec.ts";
-import type { Encapsulation } from "./encapsulation.ts";
+import type { EncapsulationConfig } from "./config.ts";
 
 export const MAX_LABELS = 8;
 /** What tells one entry from another: its label, and whether it is the last. */
@@ -16,7 +16,7 @@ const BOTTOM = 0x100;
 const TTL = 64;
 const EXPLICIT_NULL: Readonly<Record<number, number>> = { [PROTOCOL.ipv4]: 0, [PROTOCOL.ipv6]: 2 };
 
-export function mplsCodec({ mpls = {} }: Encapsulation): Codec {
+export function mplsCodec({ mpls = {} }: EncapsulationConfig): Codec {
   const { labels, inboundLabels = labels ?? [] } = mpls;
   const routes = (mpls.routes ?? []).toSorted((a, b) => b.prefix.length - a.prefix.length);
   const known = new Set([...inboundLabels, ...Object.values(EXPLICIT_NULL)]);

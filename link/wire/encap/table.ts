@@ -3,8 +3,8 @@ import { PROTOCOL } from "../ip/ip.ts";
 import { UDP_HEADER_BYTES } from "../ip/udp.ts";
 import { uint32 } from "../tlv.ts";
 import { BARE, type Codec } from "./codec.ts";
+import { type EncapsulationConfig, type FormatName, hasEntropy, portOf } from "./config.ts";
 import { DTLS_OVERHEAD } from "./dtls.ts";
-import { type Encapsulation, type FormatName, hasEntropy, portOf } from "./encapsulation.ts";
 import { greCodec } from "./gre.ts";
 import { gueCodec } from "./gue.ts";
 import { ENTRY_MASK, mplsCodec } from "./mpls.ts";
@@ -25,7 +25,7 @@ export interface Template {
 }
 
 /** SEAL has no entry: it is a protocol with state, and roles/formats/seal-conduit.ts speaks it. */
-const CODECS: { readonly [Name in FormatName]?: (settings: Encapsulation) => Codec } = {
+const CODECS: { readonly [Name in FormatName]?: (settings: EncapsulationConfig) => Codec } = {
   "ip-in-ip": () => BARE,
   "ip-in-udp": () => BARE,
   "gre-in-udp": greCodec,
@@ -34,12 +34,15 @@ const CODECS: { readonly [Name in FormatName]?: (settings: Encapsulation) => Cod
 };
 const NOWHERE = { address: 0n, port: 0 };
 
-export function codecOf(settings: Encapsulation): Codec | undefined {
+export function codecOf(settings: EncapsulationConfig): Codec | undefined {
   return CODECS[settings.type]?.(settings);
 }
 
 /** Nothing if packets in that direction need the slow path. */
-export function templateOf(settings: Encapsulation, direction: "inbound" | "outbound"): Template | undefined {
+export function templateOf(
+  settings: EncapsulationConfig,
+  direction: "inbound" | "outbound",
+): Template | undefined {
   const { type, dtls, udpChecksum, mpls } = settings;
   const inbound = mpls && { ...settings, mpls: { labels: mpls.inboundLabels ?? mpls.labels } };
   const codec = codecOf((direction === "inbound" && inbound) || settings);
@@ -57,7 +60,7 @@ export function templateOf(settings: Encapsulation, direction: "inbound" | "outb
 }
 
 /** What the format adds to a whole packet, beyond outer IP and UDP headers. Less than 0 if it has no UDP header. */
-export function shimBytesOf(settings: Encapsulation): number {
+export function shimBytesOf(settings: EncapsulationConfig): number {
   const { seal, secret, dtls } = settings;
   const header = codecOf(settings)?.headerBytes ?? sealHeaderBytes(seal?.integrity ? secret : undefined);
   return header + (dtls ? DTLS_OVERHEAD : 0) - (portOf(settings) === undefined ? UDP_HEADER_BYTES : 0);

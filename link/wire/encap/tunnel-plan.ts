@@ -1,6 +1,6 @@
 /** A configured tunnel as it is asked for. api/resources/aero-tunnel.ts explains the terms. */
 import type { Address, Prefix } from "../ip/address.ts";
-import type { Encapsulation } from "./encapsulation.ts";
+import type { EncapsulationConfig } from "./config.ts";
 
 /** Who is at the other end. */
 export type FarEnd =
@@ -19,7 +19,7 @@ export interface HealthCheck {
 
 export interface TunnelPlan {
   readonly name: string;
-  readonly encapsulation: Encapsulation;
+  readonly encapsulation: EncapsulationConfig;
   readonly far: FarEnd;
   readonly mtu: number;
   readonly sealOption?: number;

@@ -6,7 +6,7 @@
 import type { AeroClient, AeroLink, Secret } from "../../../api/kinds.ts";
 import { secretIn } from "../../../kube/settings/encapsulation.ts";
 import { encryptFor } from "../../../link/trust/secret-delivery.ts";
-import { MAX_SECRET_BYTES } from "../../../link/wire/encap/encapsulation.ts";
+import { MAX_SECRET_BYTES } from "../../../link/wire/encap/config.ts";
 
 type EncryptedSecret = AeroClient["spec"]["encryptedSecret"];
 

@@ -4,7 +4,7 @@ import type { AeroLink } from "../../../api/kinds.ts";
 import { linkPorts, PORTS_PER_LINK } from "../../../api/names.ts";
 import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
 import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
-import { type Door, parseDoor, portOf } from "../../../link/wire/encap/encapsulation.ts";
+import { type ListenerKey, parseListenerKey, portOf } from "../../../link/wire/encap/config.ts";
 
 /** Ports on the nodes that are not free, and who has them. */
 export interface PortClaim {
@@ -46,7 +46,7 @@ export function encapsulationClaim({ metadata, spec }: AeroLink): PortClaim[] {
 export function formatClaims(link: AeroLink): PortClaim[] {
   const { tunnelPorts = [], refusedPort } = link.status ?? {};
   const owner = `an AeroTunnel of AeroLink "${link.metadata.name}"`;
-  const tunnels = (tunnelPorts as Door[]).map(parseDoor).filter(({ isUdp }) => isUdp);
+  const tunnels = (tunnelPorts as ListenerKey[]).map(parseListenerKey).filter(({ isUdp }) => isUdp);
   return [
     ...encapsulationClaim(link).filter(({ first }) => first !== refusedPort),
     ...tunnels.map(({ number }): PortClaim => ({ first: number, count: 1, owner, protocol: "udp" })),

@@ -6,7 +6,7 @@ import { byAge } from "../../../api/object.ts";
 import type { TunnelReport } from "../../../api/resources/aero-tunnel.ts";
 import { nextCondition, READY, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import { parseEndAddress, routesOf, tunnelEncapsulation } from "../../../kube/settings/tunnels.ts";
-import { type Door, listenersOf, portOf } from "../../../link/wire/encap/encapsulation.ts";
+import { type ListenerKey, listenersOf, portOf } from "../../../link/wire/encap/config.ts";
 import {
   formatPrefix,
   overlaps,
@@ -50,7 +50,7 @@ export function planTunnels(
 }
 
 /** For the link's status. Nothing if no tunnel runs. */
-export function tunnelPortsOf(link: AeroLink, tunnels: readonly AeroTunnel[]): Door[] | undefined {
+export function tunnelPortsOf(link: AeroLink, tunnels: readonly AeroTunnel[]): ListenerKey[] | undefined {
   const doors = tunnels
     .filter(({ spec, status }) => spec.link === link.metadata.name && status?.acceptedPrefixes)
     .flatMap(({ spec }) => listenersOf(tunnelEncapsulation(spec)));

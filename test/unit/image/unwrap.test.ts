@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { Unwrapper } from "../../../image/tools/unwrap.ts";
 import { buildFragments } from "../../../link/wire/aero/aero-header.ts";
 import { wholePiece } from "../../../link/wire/encap/codec.ts";
-import { portOf } from "../../../link/wire/encap/encapsulation.ts";
+import { portOf } from "../../../link/wire/encap/config.ts";
 import { buildSeal } from "../../../link/wire/encap/seal.ts";
 import { codecOf } from "../../../link/wire/encap/table.ts";
 import { familyOf, parseAddress } from "../../../link/wire/ip/address.ts";

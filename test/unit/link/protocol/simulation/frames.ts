@@ -29,9 +29,9 @@ export function frameOf({ packet, fragmentBytes = 0 }) {
   return protocol === 17
     ? {
         ...common,
-        door: `udp/${body.readUInt16BE(2)}`,
+        listener: `udp/${body.readUInt16BE(2)}`,
         sourcePort: body.readUInt16BE(0),
         payload: body.subarray(8),
       }
-    : { ...common, door: `ip/${protocol}`, sourcePort: 0, payload: body };
+    : { ...common, listener: `ip/${protocol}`, sourcePort: 0, payload: body };
 }

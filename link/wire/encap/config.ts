@@ -14,7 +14,7 @@ export const FORMAT_PORTS = {
 
 export type FormatName = keyof typeof FORMAT_PORTS;
 
-export interface Encapsulation {
+export interface EncapsulationConfig {
   readonly type: FormatName;
   readonly port?: number;
   readonly entropy?: boolean;
@@ -56,7 +56,7 @@ export interface SealOptions {
 }
 
 /** Where on a node a format's packets arrive. */
-export type Door = `udp/${number}` | `ip/${number}`;
+export type ListenerKey = `udp/${number}` | `ip/${number}`;
 
 const COOKIE_BYTES = [8, 16, 32];
 const KEY_BYTES = { least: 16, most: 64 } as const;
@@ -64,30 +64,30 @@ const KEY_BYTES = { least: 16, most: 64 } as const;
 export const MAX_SECRET_BYTES = KEY_BYTES.most;
 
 /** Nothing for a format that rides straight on IP. */
-export function portOf({ type, port, dtls, seal }: Encapsulation): number | undefined {
+export function portOf({ type, port, dtls, seal }: EncapsulationConfig): number | undefined {
   if (type === "ip-in-ip" || seal?.protocolNumber !== undefined) return undefined;
   const usual: { plain?: number; dtls?: number } = FORMAT_PORTS[type];
   return port ?? (dtls ? usual.dtls : usual.plain);
 }
 
-export function listenersOf(encapsulation: Encapsulation): Door[] {
+export function listenersOf(encapsulation: EncapsulationConfig): ListenerKey[] {
   const [port, protocol] = [portOf(encapsulation), encapsulation.seal?.protocolNumber];
   if (port !== undefined) return [`udp/${port}`];
   return protocol === undefined ? [`ip/${PROTOCOL.ipv4}`, `ip/${PROTOCOL.ipv6}`] : [`ip/${protocol}`];
 }
 
-export function parseDoor(door: Door): { readonly isUdp: boolean; readonly number: number } {
+export function parseListenerKey(door: ListenerKey): { readonly isUdp: boolean; readonly number: number } {
   return { isUdp: door.startsWith("udp/"), number: Number(door.slice(door.indexOf("/") + 1)) };
 }
 
 /** A session, and GRE's order of packets, each need one path. */
-export function hasEntropy(encapsulation: Encapsulation): boolean {
+export function hasEntropy(encapsulation: EncapsulationConfig): boolean {
   const { entropy = true, dtls, gre } = encapsulation;
   return entropy && !dtls && !gre?.sequence && portOf(encapsulation) !== undefined;
 }
 
 /** Nothing if the format needs no secret, or has one that it can use. */
-export function secretTrouble({ dtls, gue, seal, secret }: Encapsulation): string | undefined {
+export function secretProblem({ dtls, gue, seal, secret }: EncapsulationConfig): string | undefined {
   if (!dtls && !gue?.security && !seal?.integrity) return undefined;
   if (!secret) return "is missing";
   const has = `has ${secret.length > MAX_SECRET_BYTES ? `more than ${MAX_SECRET_BYTES}` : secret.length} bytes`;
