@@ -1,7 +1,7 @@
 /** `aeroctl drops` */
 import type { Command } from "commander";
 import { linkPorts, PORTS_PER_LINK } from "../../api/names.ts";
-import type { DropEvent } from "../../link/runtime/inspection/views.ts";
+import type { DropEvent } from "../../link/wire/inspection.ts";
 import { duration } from "../options.ts";
 import { paint, printList, printNext, remark } from "../output.ts";
 import { follow, MAX_FOLLOW, NoAnswer, reportSilence, untilStopped } from "./cluster/ask.ts";

@@ -1,6 +1,6 @@
 /** `aeroctl neighbors` */
 import type { Command } from "commander";
-import type { PathView } from "../../link/runtime/inspection/views.ts";
+import type { PathView } from "../../link/wire/inspection.ts";
 import { paint, printList } from "../output.ts";
 import {
   type Choice,

@@ -1,7 +1,7 @@
 /** `aeroctl routes` */
 import type { Command } from "commander";
 import { MAX_ROUTES } from "../../link/runtime/inspection/inspection.ts";
-import type { RouteView } from "../../link/runtime/inspection/views.ts";
+import type { RouteView } from "../../link/wire/inspection.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
 import { count } from "../options.ts";
 import { printList, remark } from "../output.ts";

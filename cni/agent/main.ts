@@ -8,7 +8,7 @@ import { Dispatcher } from "../../link/datapath/dispatcher.ts";
 import { ClientRuntime } from "../../link/runtime/client/client.ts";
 import { Inspection } from "../../link/runtime/inspection/inspection.ts";
 import { KernelDrops } from "../../link/runtime/inspection/kernel-drops.ts";
-import type { RoleQuestions } from "../../link/runtime/inspection/views.ts";
+import type { RoleQuestions } from "../../link/wire/inspection.ts";
 import { runDirOf, serveInspection } from "../../process/inspection-socket.ts";
 import type { Logger } from "../../process/log.ts";
 import { runLogged } from "../../process/logged-process.ts";

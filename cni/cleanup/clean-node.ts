@@ -7,7 +7,7 @@ import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { deleteTable } from "../../link/datapath/netlink/nftables.ts";
 import { clearRouterTables } from "../../link/runtime/infra/router-table.ts";
-import { isDeviceName as isWireGuardName } from "../../link/underlay/wireguard/addressing.ts";
+import { isDeviceName as isWireGuardName } from "../../link/wire/wireguard-addressing.ts";
 import { REFUSALS_TABLE } from "../agent/conntrack/refusals.ts";
 import { HostFirewalls } from "../agent/firewalls/host-firewalls.ts";
 import { NO_OPENINGS } from "../agent/firewalls/openings.ts";

@@ -5,7 +5,7 @@ import { encapsulationOf } from "../../kube/settings/encapsulation.ts";
 import { monotonicMillis } from "../../link/datapath/maps/kernel-maps.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { CaptureSocket, type Sighting } from "../../link/datapath/sockets/capture-socket.ts";
-import { isOverlay } from "../../link/underlay/ip/underlays.ts";
+import { isOverlay } from "../../link/underlay/ip/interfaces.ts";
 import { isControl } from "../../link/wire/aero/signature.ts";
 import { listenersOf, parseListenerKey } from "../../link/wire/encap/config.ts";
 import {

@@ -10,7 +10,7 @@ import { run } from "../../cni/agent/host/run.ts";
 import { cniRoleOf, Installer, pathsInPod } from "../../cni/agent/install/installer.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
-import { isOverlay } from "../../link/underlay/ip/underlays.ts";
+import { isOverlay } from "../../link/underlay/ip/interfaces.ts";
 import { familyLength, formatAddress, formatPrefix } from "../../link/wire/ip/address.ts";
 import type { NodeFacts } from "./questions.ts";
 

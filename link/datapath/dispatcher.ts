@@ -4,7 +4,7 @@
  * program in one step.
  */
 import { mkdirSync, rmSync } from "node:fs";
-import { isOverlay } from "../underlay/ip/underlays.ts";
+import { isOverlay } from "../underlay/ip/interfaces.ts";
 import { assetPath } from "./assets.ts";
 import { ConntrackSettings, loadConntrack } from "./maps/conntrack-settings.ts";
 import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./maps/first-layout.ts";

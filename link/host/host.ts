@@ -10,7 +10,6 @@ import { ClientRuntime } from "../runtime/client/client.ts";
 import type { RuntimeConfig } from "../runtime/role-runtime.ts";
 import { Keyring } from "../trust/keyring.ts";
 import type { PrivateKey } from "../trust/keys.ts";
-import { INNER_PREFIX } from "../underlay/wireguard/addressing.ts";
 import { nodeId } from "../wire/aero/identity.ts";
 import {
   type Address,
@@ -20,6 +19,7 @@ import {
   formatPrefix,
   type Prefix,
 } from "../wire/ip/address.ts";
+import { INNER_PREFIX } from "../wire/wireguard-addressing.ts";
 import { HostLeases } from "./host-leases.ts";
 import type { Membership, MembershipSource } from "./membership.ts";
 import { refuseAdvertisements, routeIntoLink } from "./routes.ts";

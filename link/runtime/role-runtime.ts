@@ -14,27 +14,27 @@ import type { Action, Effect } from "../protocol/effects.ts";
 import { ForwardingTable } from "../protocol/forwarding/forwarding-table.ts";
 import { protocolOf } from "../protocol/model.ts";
 import type { Role } from "../protocol/role.ts";
-import { receiveBatch } from "../underlay/batches.ts";
-import { UnderlayRoutes } from "../underlay/ip/underlay-routes.ts";
-import { type Arrival, type UnderlayDatagram, UnderlaySocket } from "../underlay/ip/underlay-socket.ts";
 import {
   describeUnderlays,
+  InterfaceFinder,
   type LocalInterface,
-  UnderlayFinder,
   type UnderlayStatus,
-} from "../underlay/ip/underlays.ts";
-import { Encryption } from "../underlay/wireguard/encryption.ts";
+} from "../underlay/ip/interfaces.ts";
+import { UnderlayRoutes } from "../underlay/ip/underlay-routes.ts";
+import { type Arrival, type UnderlayDatagram, UnderlaySocket } from "../underlay/ip/underlay-socket.ts";
+import { Encryption } from "../underlay/wireguard/wireguard-underlay.ts";
 import { DROP_REASONS, type DropReason } from "../wire/drop.ts";
+import type { PathView } from "../wire/inspection.ts";
 import { type Address, type Endpoint, formatAddress, formatEndpoint } from "../wire/ip/address.ts";
 import { runsOf } from "../wire/ip/batch.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { UnderlaySpec } from "../wire/underlay-spec.ts";
 import { Alarm } from "./alarm.ts";
+import { receiveBatch } from "./batches.ts";
 import { Inbox } from "./inbox.ts";
 import type { DropFeed } from "./inspection/drops.ts";
 import type { Inspection } from "./inspection/inspection.ts";
 import { RoleInspector } from "./inspection/inspector.ts";
-import type { PathView } from "./inspection/views.ts";
 import { measure, type Readings, type Tally } from "./metrics.ts";
 import { KernelMirror, type RoleTraits } from "./mirror/mirror.ts";
 
@@ -86,7 +86,7 @@ export abstract class RoleRuntime<R extends Role> {
     (payload) => this.role.authenticator.dialect.classify(payload),
   );
   readonly #tally: Tally = { packets: [], bytes: [], drops: [] };
-  readonly #finder: UnderlayFinder;
+  readonly #finder: InterfaceFinder;
   readonly #registrations = new DisposableStack();
   readonly #drops: DropFeed | undefined;
   /** Who sent the datagram that is being handled. */
@@ -119,7 +119,7 @@ export abstract class RoleRuntime<R extends Role> {
     });
     this.netlink = Netlink.open();
     this.underlay = new UnderlayRoutes(this.netlink);
-    this.#finder = new UnderlayFinder(this.netlink);
+    this.#finder = new InterfaceFinder(this.netlink);
     this.#chooseEncryption();
     this.#findUnderlays();
     this.mirror = new KernelMirror(port, this.underlay, (err) =>

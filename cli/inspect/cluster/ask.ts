@@ -6,7 +6,7 @@ import type { AgentQuestions } from "../../../kube/agent-questions.ts";
 import { ApiError, messageOf } from "../../../kube/client/errors.ts";
 import { execInPod } from "../../../kube/client/exec.ts";
 import type { UserConnection } from "../../../kube/kubeconfig/kubeconfig.ts";
-import type { RoleQuestions } from "../../../link/runtime/inspection/views.ts";
+import type { RoleQuestions } from "../../../link/wire/inspection.ts";
 import type { Line } from "../../../process/inspection-socket.ts";
 import { interruption } from "../../../process/interrupt.ts";
 import { oneLine, remark } from "../../output.ts";

@@ -3,8 +3,8 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import type { InfraStatus } from "../../../api/resources/aero-link.ts";
 import { enrolledName } from "../../../kube/settings/hosts.ts";
-import type { NeighborView, RoleView } from "../../../link/runtime/inspection/views.ts";
 import { type NodeId, nodeId, type RoleName } from "../../../link/wire/aero/identity.ts";
+import type { NeighborView, RoleView } from "../../../link/wire/inspection.ts";
 import { ask, fromEach, type NoAnswer } from "./ask.ts";
 import type { Installation, Post } from "./installation.ts";
 

@@ -2,8 +2,8 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
 import { judgeClock } from "../../../link/protocol/auth/clock.ts";
-import type { NeighborView, PathView } from "../../../link/runtime/inspection/views.ts";
-import { wireGuardPort } from "../../../link/underlay/wireguard/addressing.ts";
+import type { NeighborView, PathView } from "../../../link/wire/inspection.ts";
+import { wireGuardPort } from "../../../link/wire/wireguard-addressing.ts";
 import { type Station, titleOf } from "../cluster/node-names.ts";
 import type { Finding } from "./findings.ts";
 import { MEND } from "./health.ts";

@@ -3,8 +3,8 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import { isReady } from "../../../kube/resources/conditions.ts";
 import { clusterNameOf } from "../../../kube/resources/peering.ts";
-import type { PathView } from "../../../link/runtime/inspection/views.ts";
 import { nodeId } from "../../../link/wire/aero/identity.ts";
+import type { PathView } from "../../../link/wire/inspection.ts";
 import { byName, type Installation } from "../cluster/installation.ts";
 import type { Report, Station, Stations } from "../cluster/node-names.ts";
 import { resourceFindings } from "../health/health.ts";

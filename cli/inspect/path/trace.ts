@@ -1,6 +1,6 @@
 /** Follows a packet from station to station, by asking each what it would do with it. */
 import type { AeroLink } from "../../../api/kinds.ts";
-import type { Detour, Hop, Journey, NeighborView, PathView } from "../../../link/runtime/inspection/views.ts";
+import type { Detour, Hop, NeighborView, PathView, TracedPacket } from "../../../link/wire/inspection.ts";
 import { askOne, NoAnswer } from "../cluster/ask.ts";
 import { findPosts, type Installation } from "../cluster/installation.ts";
 import { handleOf, type Station, type Stations, titleOf } from "../cluster/node-names.ts";
@@ -43,7 +43,7 @@ export class Tracer {
   }
 
   /** As far as this cluster's stations go. */
-  async trace(node: string, journey: Journey): Promise<Trace> {
+  async trace(node: string, journey: TracedPacket): Promise<Trace> {
     const link = this.#link;
     const legs: Leg[] = [];
     const findings: Finding[] = [];
@@ -75,7 +75,7 @@ export class Tracer {
   }
 
   /** Or why that station could not be asked. */
-  async #ask(station: Station, journey: Journey): Promise<Hop | string> {
+  async #ask(station: Station, journey: TracedPacket): Promise<Hop | string> {
     const link = this.#link.metadata.name;
     const role = station.role === "host" ? "client" : station.role;
     const [post] = findPosts(this.#installation, { link, role, node: [station.name] });
@@ -103,7 +103,7 @@ export class Tracer {
   }
 }
 
-function explainDrop(reason: string, { source, destination }: Journey): string {
+function explainDrop(reason: string, { source, destination }: TracedPacket): string {
   if (reason === "no_route") return `has no route to ${destination}`;
   if (reason === "forged_source") return `does not carry traffic from ${source}`;
   return `drops it as ${reason}`;

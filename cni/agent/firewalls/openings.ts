@@ -1,7 +1,7 @@
 /** What a node's own firewall must let through for Aerolink to work. */
 import { linkPorts, MAX_PORT } from "../../../api/names.ts";
-import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
 import { parseListenerKey } from "../../../link/wire/encap/config.ts";
+import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";
 import type { LinkRules } from "../host/ruleset.ts";
 
 export type Hook = "input" | "forward";

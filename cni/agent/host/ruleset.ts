@@ -1,6 +1,5 @@
 /** The agent's nftables table, as text. Only numbers, addresses and our own interface names go into it. */
 import { linkPorts, MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
-import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
 import { type ListenerKey, parseListenerKey } from "../../../link/wire/encap/config.ts";
 import {
   type Address,
@@ -10,6 +9,7 @@ import {
   type Prefix,
   parsePrefix,
 } from "../../../link/wire/ip/address.ts";
+import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";
 import { followsRouters, type Outside, takesDetour } from "../links/outside.ts";
 import { DETOUR_MARK } from "./detour.ts";
 import { flowChains } from "./flow-rules.ts";

@@ -5,8 +5,8 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import { type LinkPorts, linkPorts } from "../../../api/names.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
-import { deviceName, isDeviceName, wireGuardPort } from "../../../link/underlay/wireguard/addressing.ts";
 import { ONLY_LINK } from "../../../link/wire/nd/link-preference.ts";
+import { deviceName, isDeviceName, wireGuardPort } from "../../../link/wire/wireguard-addressing.ts";
 import type { RuntimeConfig } from "./client-runtime.ts";
 
 /** The WireGuard ports of the Servers and Relays that these links have on the node. */

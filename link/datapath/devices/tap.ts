@@ -1,6 +1,12 @@
 /** The TAP device of a link or a configured tunnel: where the host's routes lead, and the slow path's door to pods and the host. */
 import { closeSync, writevSync } from "node:fs";
-import { BATCH_ROOM_BYTES, type Batch, cutTcp, type GroPacket, packetsOf } from "../../wire/ip/batch.ts";
+import {
+  BATCH_ROOM_BYTES,
+  type Batch,
+  type GroPacket,
+  packetsOf,
+  segmentGroPacket,
+} from "../../wire/ip/batch.ts";
 import { native, type Watch } from "../native.ts";
 import type { Netlink } from "../netlink/index.ts";
 import { ETHERNET_HEADER_BYTES, frameForPod, ROUTER_MAC, routerHeader, senderOf } from "./ethernet.ts";
@@ -100,7 +106,7 @@ export class Tap {
       const frame = this.#buffer.subarray(VIRTIO_HEADER_BYTES, size);
       const packet = frame.subarray(ETHERNET_HEADER_BYTES);
       const uncut = followHeader(this.#buffer, packet);
-      const train = uncut && cutTcp(uncut, this.#batchRoom);
+      const train = uncut && segmentGroPacket(uncut, this.#batchRoom);
       if (!train) onPacket(Buffer.from(packet), senderOf(frame));
       else if (this.#onBatch) this.#onBatch(train);
       else for (const segment of packetsOf(train)) onPacket(Buffer.from(segment));

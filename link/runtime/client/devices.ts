@@ -11,8 +11,8 @@ import type { ValueOf } from "../../datapath/maps/struct.ts";
 import type { Link, Netlink } from "../../datapath/netlink/index.ts";
 import { sysctlFile } from "../../datapath/sysctl.ts";
 import type { Held } from "../../protocol/client/client.ts";
+import { isOverlay } from "../../underlay/ip/interfaces.ts";
 import type { UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
-import { isOverlay } from "../../underlay/ip/underlays.ts";
 
 type StoredAttachment = ValueOf<typeof ATTACHMENT>;
 export type IsolatedDirections = Pick<StoredAttachment, "isolatesIngress" | "isolatesEgress">;

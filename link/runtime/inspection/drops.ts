@@ -1,10 +1,10 @@
 /** Tells whoever is watching which packets a process drops. With nobody watching, it costs one comparison a drop. */
 import { once } from "node:events";
 import { setInterval } from "node:timers/promises";
+import type { DropEvent } from "../../wire/inspection.ts";
 import { type Endpoint, formatAddress, formatEndpoint } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import { portsOf, transportOf } from "../../wire/ip/transport.ts";
-import type { DropEvent } from "./views.ts";
 
 export interface Dropped extends Pick<DropEvent, "reason" | "where" | "port"> {
   readonly packet?: IpPacket;

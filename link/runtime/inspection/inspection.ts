@@ -1,10 +1,10 @@
 /** The stations of one process, for whoever asks about them. */
 import type { Registry } from "prom-client";
 import type { Handlers } from "../../../process/inspection-socket.ts";
+import type { RoleQuestions } from "../../wire/inspection.ts";
 import { parseAddress } from "../../wire/ip/address.ts";
 import { DropFeed } from "./drops.ts";
 import type { RoleInspector } from "./inspector.ts";
-import type { RoleQuestions } from "./views.ts";
 
 /** In one answer, which the process writes in one go. */
 export const MAX_ROUTES = 20_000;

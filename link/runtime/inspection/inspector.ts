@@ -12,19 +12,19 @@ import type { PathProbe } from "../../protocol/paths/probe.ts";
 import type { Role } from "../../protocol/role.ts";
 import type { NodeId, RoleName } from "../../wire/aero/identity.ts";
 import { DROP_REASONS } from "../../wire/drop.ts";
-import { type Address, familyOf, formatPrefix, parseAddress } from "../../wire/ip/address.ts";
-import { buildIp, NO_NEXT_HEADER } from "../../wire/ip/ip.ts";
-import type { Tally } from "../metrics.ts";
 import type {
   Detour,
   Hop,
-  Journey,
   NeighborView,
   PathView,
   RoleView,
   RoutesView,
   RouteView,
-} from "./views.ts";
+  TracedPacket,
+} from "../../wire/inspection.ts";
+import { type Address, familyOf, formatPrefix, parseAddress } from "../../wire/ip/address.ts";
+import { buildIp, NO_NEXT_HEADER } from "../../wire/ip/ip.ts";
+import type { Tally } from "../metrics.ts";
 
 export interface Inspected {
   readonly link: string;
@@ -83,7 +83,7 @@ export class RoleInspector {
     return { link, role, routes, omitted: table.routeCount - routes.length };
   }
 
-  async trace({ dscp = 0, from, ...ends }: Journey): Promise<Hop> {
+  async trace({ dscp = 0, from, ...ends }: TracedPacket): Promise<Hop> {
     const [source, destination] = [parseAddress(ends.source), parseAddress(ends.destination)];
     const decide = (): Decision =>
       from === undefined ? this.#decideOutbound(source, destination) : this.#decideTransit(from, destination);

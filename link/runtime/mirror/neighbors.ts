@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { type KernelMaps, type StoredNeighbor, stationOfNeighbor } from "../../datapath/maps/kernel-maps.ts";
 import { endpointId, type Neighbor, type Path } from "../../protocol/neighbor/neighbor.ts";
-import type { UnderlayRoutes, Way } from "../../underlay/ip/underlay-routes.ts";
+import type { RouteLookup, UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import { decodeAdaptation, encodeAdaptation, OAL_SHIM_BYTES } from "./adaptations.ts";
@@ -15,7 +15,7 @@ interface Known {
   readonly number: number;
   neighbor: Neighbor;
   /** Of its paths, as last written. */
-  ways: readonly Way[];
+  ways: readonly RouteLookup[];
   hasFormat?: boolean;
 }
 
@@ -101,7 +101,7 @@ export class KernelNeighbors {
     return known;
   }
 
-  #waysOf({ neighbor }: Known): Way[] {
+  #waysOf({ neighbor }: Known): RouteLookup[] {
     return neighbor.paths.map(({ underlay, peer }) => this.#routes.to(underlay, peer.address));
   }
 
@@ -148,7 +148,7 @@ export class KernelNeighbors {
 
 export function encodePath(
   { underlay, peer, mtu, proven }: Path,
-  way: Way | undefined,
+  way: RouteLookup | undefined,
 ): StoredNeighbor["paths"][number] {
   const route = way?.kind === "route" ? way : undefined;
   const link = route?.link;

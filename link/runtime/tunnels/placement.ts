@@ -1,8 +1,8 @@
 /** What a tunnel's plan comes to on this machine. */
 import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { TunnelIdentity } from "../../protocol/tunnel/model.ts";
+import { isOverlay } from "../../underlay/ip/interfaces.ts";
 import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
-import { isOverlay } from "../../underlay/ip/underlays.ts";
 import { secretProblem } from "../../wire/encap/config.ts";
 import type { FarEnd, TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";

@@ -3,8 +3,8 @@ import { isDeepStrictEqual } from "node:util";
 import type { Change } from "../../datapath/netlink/changes.ts";
 import type { Link, Netlink, NextHop } from "../../datapath/netlink/index.ts";
 import { type Address, contains, familyOf } from "../../wire/ip/address.ts";
+import { isOverlay, type LocalInterface } from "./interfaces.ts";
 import type { Departure } from "./underlay-socket.ts";
-import { isOverlay, type LocalInterface } from "./underlays.ts";
 
 export interface UnderlayRoute {
   readonly kind: "route";
@@ -18,19 +18,19 @@ export interface UnderlayRoute {
 }
 
 /** A `loop` is a route that leads into the overlay. */
-export type Way = UnderlayRoute | { readonly kind: "no_route" | "loop" };
+export type RouteLookup = UnderlayRoute | { readonly kind: "no_route" | "loop" };
 
 interface Known {
   readonly underlay: number;
   readonly peer: Address;
-  way: Way;
+  way: RouteLookup;
   used: boolean;
 }
 
 const LOOPBACK_MTU = 65_536;
 /** Strangers get answers too, so the sender of a datagram can add an entry. */
 const MAX_KNOWN = 65_536;
-const NO_ROUTE: Way = { kind: "no_route" };
+const NO_ROUTE: RouteLookup = { kind: "no_route" };
 
 export class UnderlayRoutes {
   readonly #netlink: Netlink;
@@ -55,7 +55,7 @@ export class UnderlayRoutes {
     return true;
   }
 
-  to(underlay: number, peer: Address): Way {
+  to(underlay: number, peer: Address): RouteLookup {
     const key = `${underlay} ${peer}`;
     const known = this.#known.get(key) ?? { underlay, peer, way: this.#lookUp(underlay, peer), used: true };
     known.used = true;
@@ -102,7 +102,7 @@ export class UnderlayRoutes {
     return [...this.#links.values()].flatMap((link) => (link && !isOverlay(link) ? link.index : []));
   }
 
-  #lookUp(id: number, peer: Address): Way {
+  #lookUp(id: number, peer: Address): RouteLookup {
     const underlay = this.#underlays.find((it) => it.id === id);
     const source = underlay?.addresses.find((own) => familyOf(own) === familyOf(peer));
     if (!underlay || source === undefined) return NO_ROUTE;

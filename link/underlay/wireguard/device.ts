@@ -6,7 +6,7 @@ import type { Link, Netlink } from "../../datapath/netlink/index.ts";
 import { NetlinkError } from "../../datapath/netlink/socket.ts";
 import { type Address, contains } from "../../wire/ip/address.ts";
 import { IPV6_MIN_MTU } from "../../wire/ip/ip.ts";
-import { deviceName, INNER_PREFIX } from "./addressing.ts";
+import { deviceName, INNER_PREFIX } from "../../wire/wireguard-addressing.ts";
 import {
   changePeers,
   generateKey,

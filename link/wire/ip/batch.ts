@@ -49,7 +49,10 @@ export function tcpDataAt(bytes: Buffer, tcpAt: number): number | undefined {
 }
 
 /** Into `room`, if that is large enough. */
-export function cutTcp({ bytes, tcpAt, segmentBytes }: GroPacket, room?: Buffer): Batch | undefined {
+export function segmentGroPacket(
+  { bytes, tcpAt, segmentBytes }: GroPacket,
+  room?: Buffer,
+): Batch | undefined {
   const dataAt = tcpDataAt(bytes, tcpAt);
   if (dataAt === undefined || segmentBytes < 1) return undefined;
   const family = versionOf(bytes);
@@ -80,7 +83,7 @@ export function cutTcp({ bytes, tcpAt, segmentBytes }: GroPacket, room?: Buffer)
  * The packet that, when cut, gives exactly this train. So nothing comes of a damaged or a mixed one. Its bytes
  * last until the next call.
  */
-export function mergeTcp(train: Batch): GroPacket | undefined {
+export function coalesceTcp(train: Batch): GroPacket | undefined {
   const packets = packetsOf(train);
   const first = firstSegment(train);
   const last = packets.at(-1);
@@ -99,7 +102,7 @@ export function mergeTcp(train: Batch): GroPacket | undefined {
   bytes.writeUInt16BE(pseudoHeaderSum(packet, bytes.length - tcpAt), tcpAt + TCP.checksum);
   writeIpChecksum(bytes, packet.family);
   const uncut = { bytes, tcpAt, segmentBytes: train.size - dataAt };
-  return cutTcp(uncut, SCRATCH.cut)?.bytes.equals(train.bytes) ? uncut : undefined;
+  return segmentGroPacket(uncut, SCRATCH.cut)?.bytes.equals(train.bytes) ? uncut : undefined;
 }
 
 /** Parts a train where another flow begins, or a segment ends its sender's write. */

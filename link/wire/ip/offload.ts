@@ -4,7 +4,7 @@
  * with half a checksum, or as one TCP segment of up to 64 KiB.
  */
 
-import { cutTcp, packetsOf, TCP, tcpDataAt } from "./batch.ts";
+import { packetsOf, segmentGroPacket, TCP, tcpDataAt } from "./batch.ts";
 import { checksum, pseudoHeaderSum } from "./checksum.ts";
 import { type IpPacket, PROTOCOL } from "./ip.ts";
 
@@ -34,6 +34,6 @@ export function segmentTcp(packet: IpPacket, maxBytes: number): Buffer[] | undef
   if (dataAt === undefined || checksum(payload, headerSum) !== 0) return undefined;
   const unfinished = Buffer.from(bytes);
   unfinished.writeUInt16BE(headerSum, tcpAt + TCP.checksum);
-  const train = cutTcp({ bytes: unfinished, tcpAt, segmentBytes: maxBytes - dataAt });
+  const train = segmentGroPacket({ bytes: unfinished, tcpAt, segmentBytes: maxBytes - dataAt });
   return train && packetsOf(train);
 }

@@ -3,8 +3,8 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import { linkPorts, PORTS_PER_LINK } from "../../../api/names.ts";
 import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
-import { wireGuardPorts } from "../../../link/underlay/wireguard/addressing.ts";
 import { type ListenerKey, parseListenerKey, portOf } from "../../../link/wire/encap/config.ts";
+import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";
 
 /** Ports on the nodes that are not free, and who has them. */
 export interface PortClaim {

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { wireGuardPort } from "../../../../link/underlay/wireguard/addressing.ts";
+import { wireGuardPort } from "../../../../link/wire/wireguard-addressing.ts";
 import { planBlock, planPorts } from "../../../../operator/links/ports/ports.ts";
 import { aLink } from "../../../support/fixtures/resources.ts";
 

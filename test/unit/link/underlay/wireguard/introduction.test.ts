@@ -1,7 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { INNER_PREFIX, innerAddress } from "../../../../../link/underlay/wireguard/addressing.ts";
 import {
   buildIntroduction,
   MAX_CONTACTS,
@@ -9,6 +8,7 @@ import {
 } from "../../../../../link/underlay/wireguard/introduction.ts";
 import { nodeId } from "../../../../../link/wire/aero/identity.ts";
 import { contains } from "../../../../../link/wire/ip/address.ts";
+import { INNER_PREFIX, innerAddress } from "../../../../../link/wire/wireguard-addressing.ts";
 
 const SEEDED = { seed: 1, numRuns: 300 };
 const endpoint = fc.record({

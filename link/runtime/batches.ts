@@ -4,7 +4,7 @@
  */
 
 import type { Effect } from "../protocol/effects.ts";
-import { type Batch, mergeTcp, packetsOf } from "../wire/ip/batch.ts";
+import { type Batch, coalesceTcp, packetsOf } from "../wire/ip/batch.ts";
 import { isCongested } from "../wire/ip/ip.ts";
 
 type Decide = (packet: Buffer) => Effect[];
@@ -21,7 +21,7 @@ export function sendBatch(train: Batch, decide: Decide): Effect[] {
 /** For one of `runsOf`. `trafficClass` is that of its outer header. The effects last until the next call. */
 export function receiveBatch(run: Batch, trafficClass: number, decide: Decide): Effect[] {
   // The role copies a congestion mark into each packet.
-  const uncut = isCongested(trafficClass) ? undefined : mergeTcp(run);
+  const uncut = isCongested(trafficClass) ? undefined : coalesceTcp(run);
   return decideOnce(run, decide, (effect, first) =>
     uncut && effect.kind === "deliver" && isSame(effect.packet, first)
       ? { kind: "deliver-uncut", uncut }

@@ -1,13 +1,13 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { test } from "node:test";
-import { watchChanges } from "../../../../link/datapath/netlink/changes.ts";
-import { Netlink } from "../../../../link/datapath/netlink/index.ts";
-import { UnderlayRoutes } from "../../../../link/underlay/ip/underlay-routes.ts";
-import { UnderlayFinder } from "../../../../link/underlay/ip/underlays.ts";
-import { formatAddress, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
-import { eventually } from "../../../support/eventually.ts";
-import { isolateThisProcess } from "../../../support/network-namespace.ts";
+import { watchChanges } from "../../../../../link/datapath/netlink/changes.ts";
+import { Netlink } from "../../../../../link/datapath/netlink/index.ts";
+import { InterfaceFinder } from "../../../../../link/underlay/ip/interfaces.ts";
+import { UnderlayRoutes } from "../../../../../link/underlay/ip/underlay-routes.ts";
+import { formatAddress, parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
+import { eventually } from "../../../../support/eventually.ts";
+import { isolateThisProcess } from "../../../../support/network-namespace.ts";
 
 isolateThisProcess();
 
@@ -31,7 +31,7 @@ async function follow(t, specs) {
       address add 198.51.100.1/24 dev b
       address add 2001:db8:1::1/64 dev b nodad`);
   const netlink = Netlink.open();
-  const [finder, routes] = [new UnderlayFinder(netlink), new UnderlayRoutes(netlink)];
+  const [finder, routes] = [new InterfaceFinder(netlink), new UnderlayRoutes(netlink)];
   const find = () => routes.setUnderlays(finder.find(specs, NODE));
   t.after(watchChanges((changes) => find() || routes.follow(changes)));
   find();

@@ -1,25 +1,24 @@
 /**
- * What a running process can be asked about its stations, and what it answers. All of it is JSON. `aeroctl` may
- * be of another release than the process, so fields are only ever added.
+ * These are the questions that a process answers about its roles on the inspection socket, and the answers. All
+ * of it is JSON. `aeroctl` may be of another release than the process, so fields are only ever added, never renamed.
  */
-import type { PathState } from "../../protocol/effects.ts";
-import type { Route } from "../../protocol/forwarding/routes.ts";
-import type { NodeId, RoleName } from "../../wire/aero/identity.ts";
-import type { DropReason } from "../../wire/drop.ts";
+import type { NodeId, RoleName } from "./aero/identity.ts";
+import type { DropReason } from "./drop.ts";
 
 export interface RoleQuestions {
-  /** With `recheck`, the paths to Servers and Relays are first tried at every size. */
+  /** One answer for each role. With `recheck`, the paths to Servers and Relays are first tried at every size. */
   stations: { question: { recheck?: boolean }; answer: RoleView };
   /** With an address, only the route that matches it. */
   routes: { question: { link?: string; address?: string; limit: number }; answer: RoutesView };
   /** A Client looks for a direct path first, as it would for a packet. */
-  trace: { question: Journey & { link: string }; answer: Hop };
+  trace: { question: TracedPacket & { link: string }; answer: Hop };
   /** Answers until the asker leaves. */
   drops: { question: object; answer: DropEvent };
   metrics: { question: object; answer: string };
 }
 
-export interface Journey {
+/** The packet that a trace asks about. */
+export interface TracedPacket {
   readonly source: string;
   readonly destination: string;
   readonly dscp?: number;
@@ -42,11 +41,11 @@ export interface RoleView {
 
 export interface NeighborView {
   readonly id: NodeId;
-  /** The number of the peer cluster that it is in. */
+  /** The cluster ID of the peer cluster that it is in. */
   readonly realm?: number;
   /** "idle": it is not being probed, since nothing is sent to it. */
-  readonly state: PathState | "idle";
-  /** What no route places goes to it. */
+  readonly state: "probing" | "up" | "down" | "idle";
+  /** Packets that match no route go to it. */
   readonly isDefault: boolean;
   /** Whether data to it takes the link's `encapsulation`, and where that is written. */
   readonly format?: "kernel" | "userspace";
@@ -81,7 +80,7 @@ export interface RoutesView {
 
 export interface RouteView {
   readonly prefix: string;
-  readonly kind: Route["kind"];
+  readonly kind: "local" | "neighbor" | "outside" | "service";
   readonly neighbor?: NodeId;
   readonly generation?: number;
   readonly forward?: boolean;
@@ -89,7 +88,7 @@ export interface RouteView {
   readonly viaStack?: readonly string[];
 }
 
-/** What one station does with a packet. "host": the destination is off the link, so the node's own routes decide. */
+/** What one role does with a packet. "host": the destination is off the link, so the node's own routes decide. */
 export type Hop =
   | { readonly kind: "deliver" | "host" }
   | { readonly kind: "drop"; readonly reason: DropReason }
@@ -105,7 +104,7 @@ export interface DropEvent {
   readonly reason: DropReason | "policy";
   readonly where: "kernel" | "userspace" | "firewall";
   readonly packets: number;
-  /** The station's. */
+  /** The UDP port of the role that dropped them. */
   readonly port?: number;
   /** The outer source, if it came in a datagram that user space read. */
   readonly sender?: string;

@@ -7,14 +7,14 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
-import { PrivateKey } from "../../../link/trust/keys.ts";
-import { eventually } from "../../support/eventually.ts";
-import { setDisableIpv6, withoutIpv6Stack } from "../../support/network/no-ipv6.ts";
-import { createNamespace, isolateThisProcess } from "../../support/network-namespace.ts";
+import { PrivateKey } from "../../../../../link/trust/keys.ts";
+import { eventually } from "../../../../support/eventually.ts";
+import { setDisableIpv6, withoutIpv6Stack } from "../../../../support/network/no-ipv6.ts";
+import { createNamespace, isolateThisProcess } from "../../../../support/network-namespace.ts";
 
 isolateThisProcess();
 
-const AEROCTL = join(import.meta.dirname, "../../../cli/main.ts");
+const AEROCTL = join(import.meta.dirname, "../../../../../cli/main.ts");
 const NAMES = ["on", "disabled", "absent"];
 /** Each host has its own pinned maps, and its own folder for wireguard-go's sockets. */
 const OWN_MOUNTS = 'mount --types=bpf bpf /sys/fs/bpf; mount --types=tmpfs none /var/run; exec "$@"';

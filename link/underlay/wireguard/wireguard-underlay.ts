@@ -11,19 +11,19 @@ import type { Authenticator } from "../../protocol/auth/authenticator.ts";
 import type { RoleConfig } from "../../protocol/context.ts";
 import type { Effect } from "../../protocol/effects.ts";
 import { MAX_PATHS } from "../../protocol/neighbor/neighbor.ts";
+import { type InnerConfig, innerConfig } from "../../runtime/role-config.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { DropReason } from "../../wire/drop.ts";
 import type { Address, Endpoint } from "../../wire/ip/address.ts";
 import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
+import { innerAddress } from "../../wire/wireguard-addressing.ts";
+import type { LocalInterface } from "../ip/interfaces.ts";
 import { type UnderlayRoute, UnderlayRoutes } from "../ip/underlay-routes.ts";
 import type { Arrival, Departure, UnderlayDatagram, UnderlaySocket } from "../ip/underlay-socket.ts";
-import type { LocalInterface } from "../ip/underlays.ts";
-import { innerAddress } from "./addressing.ts";
-import { EncryptedUnderlay } from "./encrypted-underlay.ts";
-import { type InnerConfig, innerConfig } from "./inner-config.ts";
+import { EncryptedUnderlay } from "./interface.ts";
 import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
 import { openKeyOffer, signKeyOffer } from "./key-offer.ts";
-import { PacketUnderlays } from "./packet-underlays.ts";
+import { PacketUnderlays } from "./packet-sockets.ts";
 
 /** What encryption needs of the station that it lies beneath. */
 export interface EncryptedStation {

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { UnderlaySocket } from "../../../../link/underlay/ip/underlay-socket.ts";
-import { parseAddress } from "../../../../link/wire/ip/address.ts";
-import { eventually } from "../../../support/eventually.ts";
-import { isolateThisProcess } from "../../../support/network-namespace.ts";
+import { UnderlaySocket } from "../../../../../link/underlay/ip/underlay-socket.ts";
+import { parseAddress } from "../../../../../link/wire/ip/address.ts";
+import { eventually } from "../../../../support/eventually.ts";
+import { isolateThisProcess } from "../../../../support/network-namespace.ts";
 
 isolateThisProcess();
 

@@ -2,11 +2,11 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { test } from "node:test";
 import { pino } from "pino";
-import { Netlink } from "../../../link/datapath/netlink/index.ts";
-import { innerAddress } from "../../../link/underlay/wireguard/addressing.ts";
-import { WireGuardDevice } from "../../../link/underlay/wireguard/device.ts";
-import { eventually } from "../../support/eventually.ts";
-import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { Netlink } from "../../../../../link/datapath/netlink/index.ts";
+import { WireGuardDevice } from "../../../../../link/underlay/wireguard/device.ts";
+import { innerAddress } from "../../../../../link/wire/wireguard-addressing.ts";
+import { eventually } from "../../../../support/eventually.ts";
+import { isolateThisProcess } from "../../../../support/network-namespace.ts";
 
 isolateThisProcess({ ownMounts: true });
 const sh = (script) => execFileSync("sh", ["-ec", script], { encoding: "utf8" });

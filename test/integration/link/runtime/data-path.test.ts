@@ -3,9 +3,9 @@ import assert from "node:assert/strict";
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { test } from "node:test";
-import { monotonicMillis } from "../../../link/datapath/maps/kernel-maps.ts";
-import { UserSpaceRoles } from "../../../link/runtime/client/data-path.ts";
-import { at, maps, startRuntime } from "./datapath/frames.ts";
+import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { UserSpaceRoles } from "../../../../link/runtime/client/data-path.ts";
+import { at, maps, startRuntime } from "../datapath/frames.ts";
 
 test("a Relay that runs and is not in the maps is named, after a grace and until it is", async (t) => {
   const [relay, farServer] = [at(4, 1, 8062), at(4, 2, 8060)];

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { receiveBatch, sendBatch } from "../../../../link/underlay/batches.ts";
+import { receiveBatch, sendBatch } from "../../../../link/runtime/batches.ts";
 import { parseAddress } from "../../../../link/wire/ip/address.ts";
-import { cutTcp, mergeTcp, packetsOf, runsOf } from "../../../../link/wire/ip/batch.ts";
+import { coalesceTcp, packetsOf, runsOf, segmentGroPacket } from "../../../../link/wire/ip/batch.ts";
 import { checksum, pseudoHeaderSum, sum } from "../../../../link/wire/ip/checksum.ts";
 import { buildIp, IP_HEADER_BYTES, PROTOCOL, parseIp } from "../../../../link/wire/ip/ip.ts";
 
@@ -60,23 +60,23 @@ test("the largest sums do not overflow", () => {
 
 test("every segment is whole and has good checksums, and merging gives the packet back", () => {
   const property = fc.property(packets, (packet) => {
-    const train = cutTcp(packet);
+    const train = segmentGroPacket(packet);
     const segments = packetsOf(train).map(parseIp);
     for (const each of segments)
       assert.equal(checksum(each.payload, pseudoHeaderSum(each, each.payload.length)), 0);
     const data = Buffer.concat(segments.map(({ payload }) => payload.subarray(TCP_BYTES)));
     assert.ok(data.equals(packet.bytes.subarray(packet.tcpAt + TCP_BYTES)));
     assert.equal(runsOf(train).length, 1);
-    assert.deepEqual(mergeTcp(train), packet);
+    assert.deepEqual(coalesceTcp(train), packet);
   });
   fc.assert(property, SEEDED);
 });
 
 test("a train with any one bit changed is not merged, and no bytes are lost in parting it", () => {
   const property = fc.property(packets, fc.nat(), fc.nat(7), (packet, place, bit) => {
-    const train = cutTcp(packet);
+    const train = segmentGroPacket(packet);
     train.bytes[place % (place % 2 ? train.bytes.length : 100)] ^= 1 << bit;
-    assert.equal(mergeTcp(train), undefined);
+    assert.equal(coalesceTcp(train), undefined);
     assert.ok(Buffer.concat(runsOf(train).map(({ bytes }) => bytes)).equals(train.bytes));
   });
   fc.assert(property, SEEDED);
@@ -88,7 +88,7 @@ test("any bytes can be parted and offered for merging", () => {
     fc.integer({ min: 1, max: 100 }),
     (array, size) => {
       const train = { bytes: Buffer.from(array), size };
-      assert.equal(mergeTcp(train), undefined);
+      assert.equal(coalesceTcp(train), undefined);
       assert.deepEqual(runsOf(train).flatMap(packetsOf), packetsOf(train));
     },
   );
@@ -106,7 +106,7 @@ test("each flow and each write in a train is delivered as one packet, and counte
     uncut({ sequence: 4000 }),
     uncut({ port: 2, dataBytes: 2500 }),
   ];
-  const trains = writes.map((each) => cutTcp(each));
+  const trains = writes.map((each) => segmentGroPacket(each));
   const train = { bytes: Buffer.concat(trains.map(({ bytes }) => bytes)), size: trains[0].size };
   const runs = runsOf(train);
   assert.equal(runs.length, writes.length);
@@ -117,7 +117,7 @@ test("each flow and each write in a train is delivered as one packet, and counte
 });
 
 test("packets that the role refuses or changes, or that met congestion, are decided one by one", () => {
-  const train = cutTcp(uncut());
+  const train = segmentGroPacket(uncut());
   const kinds = (effects) => effects.map(({ kind }) => kind).join();
   const refuse = () => [{ kind: "drop", reason: "forged_source" }];
   assert.equal(kinds(receiveBatch(train, 0, refuse)), "drop,drop,drop,drop");

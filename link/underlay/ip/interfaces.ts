@@ -54,7 +54,7 @@ export function isOverlay(link: Link): boolean {
   return link.mac?.equals(ROUTER_MAC) === true;
 }
 
-export class UnderlayFinder {
+export class InterfaceFinder {
   readonly #netlink: Netlink;
   /** For each family, the device on which the node's address was last seen. */
   readonly #homes = new Map<Family, number>();

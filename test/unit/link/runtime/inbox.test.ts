@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { Inbox, LIMITS } from "../../../link/runtime/inbox.ts";
-import { buildFragments } from "../../../link/wire/aero/aero-header.ts";
-import { parseAddress } from "../../../link/wire/ip/address.ts";
-import { buildUnreachable } from "../../../link/wire/ip/icmp-error.ts";
-import { parseIp } from "../../../link/wire/ip/ip.ts";
-import { buildNd } from "../../../link/wire/nd/nd.ts";
+import { Inbox, LIMITS } from "../../../../link/runtime/inbox.ts";
+import { buildFragments } from "../../../../link/wire/aero/aero-header.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
+import { buildUnreachable } from "../../../../link/wire/ip/icmp-error.ts";
+import { parseIp } from "../../../../link/wire/ip/ip.ts";
+import { buildNd } from "../../../../link/wire/nd/nd.ts";
 
 const linkLocal = parseAddress("fe80::1");
 const ENDS = { source: linkLocal, destination: linkLocal, target: linkLocal, options: {} };

@@ -1,11 +1,11 @@
 /** A role's settings as they are inside WireGuard, where each station that they name has another address. */
-import type { RoleConfig } from "../../protocol/context.ts";
-import type { InfraNode } from "../../protocol/model.ts";
-import { endpointsOf } from "../../protocol/neighbor/infra-set.ts";
-import { type NodeId, nodeId } from "../../wire/aero/identity.ts";
-import type { Address, Endpoint } from "../../wire/ip/address.ts";
-import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
-import { innerAddress, WIREGUARD_OVERHEAD } from "./addressing.ts";
+import type { RoleConfig } from "../protocol/context.ts";
+import type { InfraNode } from "../protocol/model.ts";
+import { endpointsOf } from "../protocol/neighbor/infra-set.ts";
+import { type NodeId, nodeId } from "../wire/aero/identity.ts";
+import type { Address, Endpoint } from "../wire/ip/address.ts";
+import { ONLY_LINK } from "../wire/nd/link-preference.ts";
+import { innerAddress, WIREGUARD_OVERHEAD } from "../wire/wireguard-addressing.ts";
 
 /** A station that the settings name, and where its own UDP port really is. */
 export interface Located {

@@ -3,8 +3,8 @@ import { deviceHasIpv6 } from "../../datapath/ipv6.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
-import type { LocalInterface } from "../ip/underlays.ts";
-import { deviceName, innerAddress, isDeviceName, wireGuardPort } from "./addressing.ts";
+import { deviceName, innerAddress, isDeviceName, wireGuardPort } from "../../wire/wireguard-addressing.ts";
+import type { LocalInterface } from "../ip/interfaces.ts";
 import { PacketSocket, type PacketSocketOptions } from "./packet-socket.ts";
 
 export interface PacketUnderlayOptions extends Pick<PacketSocketOptions, "onDatagram" | "drop"> {

@@ -1,7 +1,7 @@
 /** The addresses, ports and device names of an encrypted link. Each follows from what neighbors already know. */
 import { createHash } from "node:crypto";
-import type { NodeId } from "../../wire/aero/identity.ts";
-import { type Address, type Prefix, parsePrefix } from "../../wire/ip/address.ts";
+import type { NodeId } from "./aero/identity.ts";
+import { type Address, type Prefix, parsePrefix } from "./ip/address.ts";
 
 /** Holds every station's addresses inside WireGuard. None of them appears on the underlay. */
 export const INNER_PREFIX: Prefix = parsePrefix("fdae:7767::/32");

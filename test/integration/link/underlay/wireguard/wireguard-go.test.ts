@@ -8,11 +8,11 @@ import { readFileSync } from "node:fs";
 import { isIPv6 } from "node:net";
 import { test } from "node:test";
 import { pino } from "pino";
-import { changePeers, generateKey, setDevice } from "../../../link/underlay/wireguard/wg.ts";
-import { WireGuardGo } from "../../../link/underlay/wireguard/wireguard-go.ts";
-import { parseAddress } from "../../../link/wire/ip/address.ts";
-import { waitFor } from "../../../process/wait.ts";
-import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { changePeers, generateKey, setDevice } from "../../../../../link/underlay/wireguard/wg.ts";
+import { WireGuardGo } from "../../../../../link/underlay/wireguard/wireguard-go.ts";
+import { parseAddress } from "../../../../../link/wire/ip/address.ts";
+import { waitFor } from "../../../../../process/wait.ts";
+import { isolateThisProcess } from "../../../../support/network-namespace.ts";
 
 isolateThisProcess({ ownMounts: true });
 execFileSync("mount", ["--types=tmpfs", "tmpfs", "/run"]);

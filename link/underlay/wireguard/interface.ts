@@ -2,13 +2,13 @@
 import type { Logger } from "pino";
 import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
+import type { Located } from "../../runtime/role-config.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
 import type { NdMessage } from "../../wire/nd/nd.ts";
-import type { LocalInterface } from "../ip/underlays.ts";
-import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "./addressing.ts";
+import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "../../wire/wireguard-addressing.ts";
+import type { LocalInterface } from "../ip/interfaces.ts";
 import { kernelDevice, WireGuardDevice } from "./device.ts";
-import type { Located } from "./inner-config.ts";
 import type { Contact } from "./introduction.ts";
 import { keyOffer } from "./key-offer.ts";
 import { Peers } from "./peers.ts";
