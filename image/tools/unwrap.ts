@@ -13,8 +13,8 @@ import { type Endpoint, endpointKey } from "../../link/wire/ip/address.ts";
 import { type IpPacket, NO_NEXT_HEADER, PROTOCOL, parseIp } from "../../link/wire/ip/ip.ts";
 import { portsOf, transportOf } from "../../link/wire/ip/transport.ts";
 import { UDP_HEADER_BYTES } from "../../link/wire/ip/udp.ts";
-import { type Carrier, parseCarrier } from "../../link/wire/omni/carrier.ts";
-import { TRAILER_BYTES } from "../../link/wire/omni/checksum.ts";
+import { type Carrier, parseCarrier } from "../../link/wire/omni/oal/carrier.ts";
+import { TRAILER_BYTES } from "../../link/wire/omni/oal/checksum.ts";
 
 export interface LinkFormats {
   /** Set on an OMNI link: the Next Header of OAL in OAL. */

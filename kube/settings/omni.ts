@@ -5,8 +5,8 @@ import { parseDscp } from "../../api/fields/traffic-class.ts";
 import type { UnderlayIds } from "../../api/fields/underlay.ts";
 import type { AeroLink } from "../../api/kinds.ts";
 import { parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
+import type { Range, TrafficSelector } from "../../link/wire/omni/options/traffic-selector.ts";
 import { defaultOmniSettings, type OmniSettings } from "../../link/wire/omni/settings.ts";
-import type { Range, TrafficSelector } from "../../link/wire/omni/traffic-selector.ts";
 
 const PROTOCOL_NUMBERS = { ICMP: 1, TCP: 6, UDP: 17, ICMPv6: 58, SCTP: 132 } as const;
 

@@ -3,7 +3,11 @@ import { randomBytes } from "node:crypto";
 import { createSocket } from "node:dgram";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Address, type Endpoint, familyOf, formatAddress, formatEndpoint } from "../wire/ip/address.ts";
-import { buildDiscovery, DISCOVERY_RANDOM_BYTES, parseDiscoveryAnswer } from "../wire/omni/discovery.ts";
+import {
+  buildDiscovery,
+  DISCOVERY_RANDOM_BYTES,
+  parseDiscoveryAnswer,
+} from "../wire/omni/messages/discovery.ts";
 
 const TRIES = 3; // MAX_RTR_SOLICITATIONS, RFC 4861 §10
 const GAP_MS = 1_000; // Ours.

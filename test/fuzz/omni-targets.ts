@@ -1,11 +1,15 @@
 /** OMNI's parsers and stations, as in packet-targets.ts. */
 import assert from "node:assert/strict";
 import { parseAddress } from "../../link/wire/ip/address.ts";
-import { buildCarrier, parseCarrier } from "../../link/wire/omni/carrier.ts";
-import { addTrailer, TRAILER_BYTES } from "../../link/wire/omni/checksum.ts";
 import { omniDialect } from "../../link/wire/omni/dialect.ts";
-import { answerDiscovery, buildDiscovery, parseDiscoveryAnswer } from "../../link/wire/omni/discovery.ts";
-import { parseAtomic, unpack } from "../../link/wire/omni/oal-packet.ts";
+import {
+  answerDiscovery,
+  buildDiscovery,
+  parseDiscoveryAnswer,
+} from "../../link/wire/omni/messages/discovery.ts";
+import { buildCarrier, parseCarrier } from "../../link/wire/omni/oal/carrier.ts";
+import { addTrailer, TRAILER_BYTES } from "../../link/wire/omni/oal/checksum.ts";
+import { parseAtomic, unpack } from "../../link/wire/omni/oal/oal-packet.ts";
 import { defaultOmniSettings } from "../../link/wire/omni/settings.ts";
 import { mend } from "../unit/link/wire/mutation.ts";
 import { busyLink, ofPackets, stationsOf } from "./packet-targets.ts";

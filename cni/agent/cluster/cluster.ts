@@ -27,7 +27,7 @@ import { linkSettings, type ResolvedLink } from "../../../kube/settings/settings
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import { type ListenerKey, listenersOf, portOf } from "../../../link/wire/encap/config.ts";
 import { type Address, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import { anycastAddresses } from "../../../link/wire/omni/discovery.ts";
+import { anycastAddresses } from "../../../link/wire/omni/messages/discovery.ts";
 import type { Logger } from "../../../process/log.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";

@@ -9,8 +9,8 @@ import {
   type Carrier,
   MIN_FRAGMENT_BYTES,
   parseQuotedCarrier,
-} from "../../wire/omni/carrier.ts";
-import { REASSEMBLY_LIMITS, type ReassemblyLimit } from "../../wire/omni/sub-options.ts";
+} from "../../wire/omni/oal/carrier.ts";
+import { REASSEMBLY_LIMITS, type ReassemblyLimit } from "../../wire/omni/options/sub-options.ts";
 import type { TunnelOwner } from "../encapsulation.ts";
 import { RecentKeys } from "./recent.ts";
 

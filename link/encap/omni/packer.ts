@@ -2,7 +2,7 @@
 
 import type { Timer } from "../../core/timers.ts";
 import type { Context } from "../../protocol/context.ts";
-import { MAX_PACKED } from "../../wire/omni/oal-packet.ts";
+import { MAX_PACKED } from "../../wire/omni/oal/oal-packet.ts";
 import { omniOf } from "./addresses.ts";
 
 /** Ours. Further packets go at once. Each batch holds at most one path's worth of bytes. */

@@ -3,8 +3,8 @@
 import type { Millis, Timer } from "../../core/timers.ts";
 import type { Context } from "../../protocol/context.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
-import type { Carrier } from "../../wire/omni/carrier.ts";
-import { type FragmentReport, ordinalBit } from "../../wire/omni/sub-options.ts";
+import type { Carrier } from "../../wire/omni/oal/carrier.ts";
+import { type FragmentReport, ordinalBit } from "../../wire/omni/options/sub-options.ts";
 import type { Reassembly } from "../reassembly.ts";
 
 /** The link persistence: how long a sender keeps its fragments. */

@@ -7,14 +7,14 @@ import { flowHash } from "../../protocol/paths/flow-choice.ts";
 import { type IpPacket, NO_NEXT_HEADER, parseIp } from "../../wire/ip/ip.ts";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import { ALL_NODES } from "../../wire/nd/router-discovery.ts";
-import { MAX_HOP_LIMIT, ROUTING_BYTES } from "../../wire/omni/carrier.ts";
+import { MAX_HOP_LIMIT, ROUTING_BYTES } from "../../wire/omni/oal/carrier.ts";
 import {
   ATOMIC_OVERHEAD,
   buildAtomic,
   buildOalPacket,
   nextHeaderOf,
   type OalHeader,
-} from "../../wire/omni/oal-packet.ts";
+} from "../../wire/omni/oal/oal-packet.ts";
 import { CONTROL_FIELDS, type ControlOptions, type OuterFields, type Way } from "../encapsulation.ts";
 import { type OalAddresses, omniOf } from "./addresses.ts";
 import type { ReassemblyLimits } from "./limits.ts";

@@ -8,9 +8,9 @@ import type { Context } from "../../protocol/context.ts";
 import type { Neighbor, Vector } from "../../protocol/neighbor/neighbor.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Adaptation } from "../../wire/omni/adaptation.ts";
-import type { Carrier } from "../../wire/omni/carrier.ts";
-import { JOB } from "../../wire/omni/multilink.ts";
-import { MAX_WINDOW } from "../../wire/omni/option.ts";
+import type { Carrier } from "../../wire/omni/oal/carrier.ts";
+import { JOB } from "../../wire/omni/options/multilink.ts";
+import { MAX_WINDOW } from "../../wire/omni/options/option.ts";
 import { type Ends, omniOf } from "./addresses.ts";
 
 /** The one in use, its successor, and one more for a sender that restarts between the two. */

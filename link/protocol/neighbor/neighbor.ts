@@ -5,7 +5,7 @@ import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
 import type { Template } from "../../wire/encap/table.ts";
 import { type Address, type Endpoint, endpointKey } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
-import type { TrafficMatch } from "../../wire/omni/traffic-selector.ts";
+import type { TrafficMatch } from "../../wire/omni/options/traffic-selector.ts";
 import { drawSlot, flowHash, isMatch } from "../paths/flow-choice.ts";
 
 export const MAX_PATHS = 8;

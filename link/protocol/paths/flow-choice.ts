@@ -4,7 +4,7 @@
  */
 import { IP_HEADER_BYTES, type IpPacket } from "../../wire/ip/ip.ts";
 import { transportOf } from "../../wire/ip/transport.ts";
-import type { Range, TrafficMatch } from "../../wire/omni/traffic-selector.ts";
+import type { Range, TrafficMatch } from "../../wire/omni/options/traffic-selector.ts";
 
 const GOLDEN_RATIO = 0x9e3779b1;
 /** TCP, UDP, SCTP and UDP-Lite. */

@@ -6,7 +6,7 @@ import type { Millis, Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import { type LinkRegistration, ONLY_LINK } from "../../wire/nd/link-preference.ts";
-import type { TrafficSelector } from "../../wire/omni/traffic-selector.ts";
+import type { TrafficSelector } from "../../wire/omni/options/traffic-selector.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";

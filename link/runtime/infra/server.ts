@@ -4,7 +4,7 @@ import type { LeaseAnswer, LeaseStore } from "../../protocol/model.ts";
 import { Server } from "../../protocol/server/server.ts";
 import type { UnderlayDatagram } from "../../underlay/ip/underlay-socket.ts";
 import { type Address, familyOf, type Prefix } from "../../wire/ip/address.ts";
-import { answerDiscovery, anycastAddresses } from "../../wire/omni/discovery.ts";
+import { answerDiscovery, anycastAddresses } from "../../wire/omni/messages/discovery.ts";
 import type { Readings } from "../metrics.ts";
 import type { RuntimeConfig } from "../role-runtime.ts";
 import { type InfraOptions, InfraRuntime } from "./infra.ts";

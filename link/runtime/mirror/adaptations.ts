@@ -2,8 +2,8 @@
 import type { StoredAdaptation } from "../../datapath/maps/kernel-maps.ts";
 import type { Neighbor, PathRule, Vector } from "../../protocol/neighbor/neighbor.ts";
 import { addressBytes } from "../../wire/ip/address.ts";
-import { HEADER_BYTES } from "../../wire/omni/carrier.ts";
-import { fletcher, TRAILER_BYTES } from "../../wire/omni/checksum.ts";
+import { HEADER_BYTES } from "../../wire/omni/oal/carrier.ts";
+import { fletcher, TRAILER_BYTES } from "../../wire/omni/oal/checksum.ts";
 
 /** The most that the kernel adds to a packet after the UDP header. */
 export const OAL_SHIM_BYTES: number = HEADER_BYTES.compressed + TRAILER_BYTES;

@@ -2,7 +2,7 @@
 import { createHmac, timingSafeEqual } from "node:crypto";
 import { type Drop, drop } from "../drop.ts";
 import { checksum } from "../ip/checksum.ts";
-import { fletcher } from "../omni/checksum.ts";
+import { fletcher } from "../omni/oal/checksum.ts";
 import { uint16, uint32 } from "../tlv.ts";
 
 export interface SealHeader {

@@ -3,7 +3,7 @@
 import { type Drop, drop } from "../drop.ts";
 import { addressBytes, type Endpoint, readAddress, writeAddress } from "../ip/address.ts";
 import type { Adaptation } from "../omni/adaptation.ts";
-import type { Infrastructure } from "../omni/multilink.ts";
+import type { Infrastructure } from "../omni/options/multilink.ts";
 import {
   buildPreferences,
   type LinkRegistration,

@@ -1,6 +1,6 @@
 /** What two stations' adaptation layers tell each other in an NS or NA: §6.6 to §6.8, §12.2.4 and §12.2.5. */
-import type { FragmentReport, ReassemblyLimit } from "./sub-options.ts";
-import type { TrafficSelector } from "./traffic-selector.ts";
+import type { FragmentReport, ReassemblyLimit } from "./options/sub-options.ts";
+import type { TrafficSelector } from "./options/traffic-selector.ts";
 
 export interface Adaptation {
   /** SYN: the sender's next window starts here. */

@@ -11,18 +11,24 @@ import { buildUnreachableBody, parseUnreachableBody } from "../ip/icmp-error.ts"
 import { unsolicitedFrom } from "../nd/nd.ts";
 import { ALL_NODES } from "../nd/router-discovery.ts";
 import { msidOf, ulaOf } from "./address.ts";
-import { MIN_PATH_MTU } from "./carrier.ts";
-import { classify } from "./classify.ts";
-import { buildExtensions, parseExtensions } from "./extensions.ts";
-import { buildOmniMessage, NA_FLAG, type OmniMessage, parseOmniMessage, RA_PROXIED } from "./message.ts";
-import { fromNeighborMessage, toNeighborMessage } from "./neighbor-messages.ts";
-import { ATOMIC_OVERHEAD, buildAtomic, nextHeaderOf, parseAtomic } from "./oal-packet.ts";
-import { NO_SYNCHRONIZATION, SIGNATURE_ROOM } from "./option.ts";
-import { buildJoinPrune, parseJoinPrune } from "./pim.ts";
-import { fromRouterMessage, toRouterMessage } from "./registration.ts";
+import {
+  buildOmniMessage,
+  NA_FLAG,
+  type OmniMessage,
+  parseOmniMessage,
+  RA_PROXIED,
+} from "./messages/message.ts";
+import { fromNeighborMessage, toNeighborMessage } from "./messages/neighbor-messages.ts";
+import { fromRouterMessage, toRouterMessage } from "./messages/registration.ts";
+import { OMNI_ENVELOPE } from "./messages/signature.ts";
+import { MIN_PATH_MTU } from "./oal/carrier.ts";
+import { classify } from "./oal/classify.ts";
+import { ATOMIC_OVERHEAD, buildAtomic, nextHeaderOf, parseAtomic } from "./oal/oal-packet.ts";
+import { buildExtensions, parseExtensions } from "./options/extensions.ts";
+import { NO_SYNCHRONIZATION, SIGNATURE_ROOM } from "./options/option.ts";
+import { buildJoinPrune, parseJoinPrune } from "./options/pim.ts";
+import { type SubOption, valuesOf } from "./options/sub-options.ts";
 import type { OmniSettings } from "./settings.ts";
-import { OMNI_ENVELOPE } from "./signature.ts";
-import { type SubOption, valuesOf } from "./sub-options.ts";
 
 /** With no more, an error fits the smallest path in one piece. */
 const MAX_QUOTE_BYTES = 192;

@@ -1,7 +1,7 @@
 /** What the stations of an OMNI link agree on. Sections in this folder are those of draft-templin-6man-omni-47. */
 import { createHash } from "node:crypto";
 import type { Address } from "../ip/address.ts";
-import type { TrafficSelector } from "./traffic-selector.ts";
+import type { TrafficSelector } from "./options/traffic-selector.ts";
 
 export interface OmniSettings {
   /** The first 64 bits of every station's ULA (§9). */

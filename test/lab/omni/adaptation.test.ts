@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { UnderlayRig } from "../../../lab/fixtures/underlays.ts";
 import { countDatagrams } from "../../../lab/probes/traffic.ts";
-import { buildCarrier } from "../../../link/wire/omni/carrier.ts";
+import { buildCarrier } from "../../../link/wire/omni/oal/carrier.ts";
 import {
   capture,
   dropOnWire,

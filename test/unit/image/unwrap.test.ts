@@ -10,7 +10,7 @@ import { codecOf } from "../../../link/wire/encap/table.ts";
 import { familyOf, parseAddress } from "../../../link/wire/ip/address.ts";
 import { buildIp, parseIp } from "../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../link/wire/ip/udp.ts";
-import { buildOalPacket, nextHeaderOf } from "../../../link/wire/omni/oal-packet.ts";
+import { buildOalPacket, nextHeaderOf } from "../../../link/wire/omni/oal/oal-packet.ts";
 
 const headerOf = (from, to, protocol) => {
   const [source, destination] = [from, to].map(parseAddress);

@@ -7,9 +7,9 @@ import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
 import { parseAddress } from "../../../../link/wire/ip/address.ts";
 import { checksum, pseudoHeaderSum } from "../../../../link/wire/ip/checksum.ts";
 import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
-import { buildCarrier, parseCarrier } from "../../../../link/wire/omni/carrier.ts";
-import { removeTrailer } from "../../../../link/wire/omni/checksum.ts";
-import { buildAtomic, buildOalPacket, nextHeaderOf } from "../../../../link/wire/omni/oal-packet.ts";
+import { buildCarrier, parseCarrier } from "../../../../link/wire/omni/oal/carrier.ts";
+import { removeTrailer } from "../../../../link/wire/omni/oal/checksum.ts";
+import { buildAtomic, buildOalPacket, nextHeaderOf } from "../../../../link/wire/omni/oal/oal-packet.ts";
 import { at, FAR, POD, prefixOf, run, runRaw, startClient, startRuntime, tcp, wrap } from "./frames.ts";
 
 const SEARCH = { seed: 1, numRuns: 500 };

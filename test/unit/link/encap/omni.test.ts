@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { parseIp } from "../../../../link/wire/ip/ip.ts";
-import { buildCarrier } from "../../../../link/wire/omni/carrier.ts";
-import { buildOalPacket, parseAtomic } from "../../../../link/wire/omni/oal-packet.ts";
+import { buildCarrier } from "../../../../link/wire/omni/oal/carrier.ts";
+import { buildOalPacket, parseAtomic } from "../../../../link/wire/omni/oal/oal-packet.ts";
 import { between, carrierIn, twoPods } from "../protocol/omni/support.ts";
 import { Link } from "../protocol/simulation/link.ts";
 import { messageIn } from "../protocol/simulation/underlay.ts";

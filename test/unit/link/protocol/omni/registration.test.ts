@@ -3,9 +3,9 @@ import { test } from "node:test";
 import { aeroAddress, infraAddress } from "../../../../../link/wire/aero/aero-address.ts";
 import { parseIp } from "../../../../../link/wire/ip/ip.ts";
 import { ulaOf } from "../../../../../link/wire/omni/address.ts";
-import { parseOmniMessage } from "../../../../../link/wire/omni/message.ts";
-import { buildAtomic, parseAtomic } from "../../../../../link/wire/omni/oal-packet.ts";
-import { valuesOf } from "../../../../../link/wire/omni/sub-options.ts";
+import { parseOmniMessage } from "../../../../../link/wire/omni/messages/message.ts";
+import { buildAtomic, parseAtomic } from "../../../../../link/wire/omni/oal/oal-packet.ts";
+import { valuesOf } from "../../../../../link/wire/omni/options/sub-options.ts";
 import { Link } from "../simulation/link.ts";
 import { between, carrierIn, twoPods } from "./support.ts";
 

@@ -1,7 +1,7 @@
 import { parseAddress } from "../../../../../link/wire/ip/address.ts";
 import { buildIp, PROTOCOL } from "../../../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../../../link/wire/ip/udp.ts";
-import { parseCarrier } from "../../../../../link/wire/omni/carrier.ts";
+import { parseCarrier } from "../../../../../link/wire/omni/oal/carrier.ts";
 import { Link } from "../simulation/link.ts";
 
 /** Two pods with a direct path each way. */

@@ -5,7 +5,7 @@ import { isControl, removeSignature } from "../../../../../link/wire/aero/signat
 import { endpointKey, familyOf } from "../../../../../link/wire/ip/address.ts";
 import { parseIp } from "../../../../../link/wire/ip/ip.ts";
 import { omniDialect } from "../../../../../link/wire/omni/dialect.ts";
-import { parseAtomic } from "../../../../../link/wire/omni/oal-packet.ts";
+import { parseAtomic } from "../../../../../link/wire/omni/oal/oal-packet.ts";
 import { defaultOmniSettings } from "../../../../../link/wire/omni/settings.ts";
 
 const OMNI = omniDialect(defaultOmniSettings(""));

@@ -4,22 +4,22 @@ import fc from "fast-check";
 import { parseAddress } from "../../../../../link/wire/ip/address.ts";
 import { parseIp } from "../../../../../link/wire/ip/ip.ts";
 import { splitNdOptions } from "../../../../../link/wire/nd/nd-options.ts";
-import { parseCarrier } from "../../../../../link/wire/omni/carrier.ts";
-import { fletcher, removeTrailer } from "../../../../../link/wire/omni/checksum.ts";
 import { omniDialect } from "../../../../../link/wire/omni/dialect.ts";
 import {
   answerDiscovery,
   buildDiscovery,
   parseDiscoveryAnswer,
-} from "../../../../../link/wire/omni/discovery.ts";
-import { buildOalPacket } from "../../../../../link/wire/omni/oal-packet.ts";
+} from "../../../../../link/wire/omni/messages/discovery.ts";
+import { parseCarrier } from "../../../../../link/wire/omni/oal/carrier.ts";
+import { fletcher, removeTrailer } from "../../../../../link/wire/omni/oal/checksum.ts";
+import { buildOalPacket } from "../../../../../link/wire/omni/oal/oal-packet.ts";
 import {
   buildOmniOptions,
   NO_SYNCHRONIZATION,
   parseOmniOptions,
-} from "../../../../../link/wire/omni/option.ts";
+} from "../../../../../link/wire/omni/options/option.ts";
+import { buildSubOption, parseSubOption } from "../../../../../link/wire/omni/options/sub-options.ts";
 import { defaultOmniSettings } from "../../../../../link/wire/omni/settings.ts";
-import { buildSubOption, parseSubOption } from "../../../../../link/wire/omni/sub-options.ts";
 
 const SEEDED = { seed: 47, numRuns: 300 };
 const SETTINGS = defaultOmniSettings("link");

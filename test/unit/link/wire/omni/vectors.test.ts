@@ -4,16 +4,20 @@ import { test } from "node:test";
 import { aeroAddress, infraAddress } from "../../../../../link/wire/aero/aero-address.ts";
 import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import { anycastAddress, ulaOf } from "../../../../../link/wire/omni/address.ts";
-import { buildCarrier, parseCarrier, parseQuotedCarrier } from "../../../../../link/wire/omni/carrier.ts";
-import { fletcher, trailerOf } from "../../../../../link/wire/omni/checksum.ts";
-import { buildAtomic, buildOalPacket, parseAtomic } from "../../../../../link/wire/omni/oal-packet.ts";
+import { buildCarrier, parseCarrier, parseQuotedCarrier } from "../../../../../link/wire/omni/oal/carrier.ts";
+import { fletcher, trailerOf } from "../../../../../link/wire/omni/oal/checksum.ts";
+import { buildAtomic, buildOalPacket, parseAtomic } from "../../../../../link/wire/omni/oal/oal-packet.ts";
 import {
   buildOmniOptions,
   FLAG,
   frameSubOption,
   parseOmniOptions,
-} from "../../../../../link/wire/omni/option.ts";
-import { buildSubOption, ordinalBit, parseSubOption } from "../../../../../link/wire/omni/sub-options.ts";
+} from "../../../../../link/wire/omni/options/option.ts";
+import {
+  buildSubOption,
+  ordinalBit,
+  parseSubOption,
+} from "../../../../../link/wire/omni/options/sub-options.ts";
 
 const hex = (text) => Buffer.from(text.replace(/\s/g, ""), "hex");
 const lla = (cidr) => aeroAddress(parsePrefix(cidr).address);
