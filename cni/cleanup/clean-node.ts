@@ -1,7 +1,7 @@
 /** Takes from a node all that an agent, a Server or a Relay has put there. It can be repeated. */
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { loopPort } from "../../link/datapath/devices/loops.ts";
+import { offloadDevicePort } from "../../link/datapath/devices/offload-devices.ts";
 import { ownerOfTunnelDevice } from "../../link/datapath/devices/tunnel-device.ts";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
@@ -48,7 +48,7 @@ export async function cleanNode({ install, folders, systemBus }: CleanUpOptions)
 }
 
 function isOurs({ name, kind }: Link): boolean {
-  if (kind === "veth") return isVethName(name) || loopPort(name) !== undefined;
+  if (kind === "veth") return isVethName(name) || offloadDevicePort(name) !== undefined;
   if (kind === "ifb") return isIfbName(name);
   if (kind === "tun" && ownerOfTunnelDevice(name) !== undefined) return true;
   return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));

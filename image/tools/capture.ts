@@ -2,7 +2,7 @@
 import { once } from "node:events";
 import { linkPorts } from "../../api/names.ts";
 import { encapsulationOf } from "../../kube/settings/encapsulation.ts";
-import { monotonicMillis } from "../../link/datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../link/datapath/clock.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { CaptureSocket, type Sighting } from "../../link/datapath/sockets/capture-socket.ts";
 import { isOverlay } from "../../link/underlay/ip/interfaces.ts";

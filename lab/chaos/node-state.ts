@@ -3,7 +3,7 @@
  * is written as its holder, so one that has changed for a good reason is no difference, and a stray one is.
  */
 import { isIP } from "node:net";
-import { stationOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
+import { rolePortOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
 import { ROUTE_KINDS } from "../../link/datapath/maps/layout.ts";
 import {
   contains,
@@ -70,21 +70,19 @@ export async function describeNode(node: Sandbox, nameOf: NameOf): Promise<strin
 
 function fixedEntries(maps: NodeMaps, nameOf: NameOf, deviceAt: (index: number) => string): string[] {
   return [
-    ...maps.stations.map(
-      ([{ value }, { role, pairings }]) => `station ${value} role ${role} pairings ${pairings}`,
-    ),
+    ...maps.roles.map(([{ value }, { kind, pairings }]) => `role ${value} kind ${kind} pairings ${pairings}`),
     ...maps.underlays.map(
-      ([{ station, address }]) => `station ${station} receives at ${formatAddress(address)}`,
+      ([{ rolePort, address }]) => `role ${rolePort} receives at ${formatAddress(address)}`,
     ),
-    ...maps.attachments.map(([{ value }, { station }]) => `station ${station} has ${deviceAt(value)}`),
-    ...maps.realms.map(
-      ([{ station, address }]) => `station ${station} takes ${formatAddress(address)} from a peer`,
+    ...maps.attachments.map(([{ value }, { rolePort }]) => `role ${rolePort} has ${deviceAt(value)}`),
+    ...maps.clusterRanges.map(
+      ([{ rolePort, address }]) => `role ${rolePort} takes ${formatAddress(address)} from a peer`,
     ),
     ...maps.routes
       .filter((route) => !isLearned(route))
       .map(
-        ([{ station }, { base, length, kind, forward, accept, viaStack, departed }]) =>
-          `station ${station} routes ${nameOf({ address: base, length }) ?? formatAddress(base)}/${length} ${JSON.stringify({ kind, forward, accept, viaStack, departed })}`,
+        ([{ rolePort }, { base, length, kind, forward, accept, viaStack, departed }]) =>
+          `role ${rolePort} routes ${nameOf({ address: base, length }) ?? formatAddress(base)}/${length} ${JSON.stringify({ kind, forward, accept, viaStack, departed })}`,
       ),
   ];
 }
@@ -96,7 +94,7 @@ export function strayEntries({ neighbors, origins, routes, grants }: NodeMaps, n
     ...new Set(
       paths
         .filter(({ port }) => port)
-        .map(({ remote, port }) => `${stationOfNeighbor(value)} to ${formatAddress(remote)} ${port}`),
+        .map(({ remote, port }) => `${rolePortOfNeighbor(value)} to ${formatAddress(remote)} ${port}`),
     ),
   ]);
   const judge = (what: string, prefix: Prefix, neighbor: number): string[] => {
@@ -119,8 +117,8 @@ export function strayEntries({ neighbors, origins, routes, grants }: NodeMaps, n
   ];
 }
 
-function isLearned([{ station }, { kind }]: NodeMaps["routes"][number]): boolean {
-  return station === PORTS.client && kind === ROUTE_KINDS.neighbor;
+function isLearned([{ rolePort }, { kind }]: NodeMaps["routes"][number]): boolean {
+  return rolePort === PORTS.client && kind === ROUTE_KINDS.neighbor;
 }
 
 /** The lines that only one side has, with `-` for the first and `+` for the second. */

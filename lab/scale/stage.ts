@@ -1,5 +1,5 @@
 /** Grows the load to one size, and measures what that takes, what the steady state costs, and a Server's loss. */
-import { stationOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
+import { rolePortOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
 import { pause, waitFor } from "../../process/wait.ts";
 import { readMaps } from "../chaos/node-maps.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
@@ -143,8 +143,8 @@ async function countUdp(node: Sandbox, port: number): Promise<() => Promise<numb
 function countEntries(node: Sandbox, port: number): number {
   const { routes, origins, neighbors, grants } = readMaps(node);
   return [
-    ...[...routes, ...origins].map(([{ station }]) => station),
-    ...neighbors.map(([{ value }]) => stationOfNeighbor(value)),
-    ...grants.map(([{ neighbor }]) => stationOfNeighbor(neighbor)),
+    ...[...routes, ...origins].map(([{ rolePort }]) => rolePort),
+    ...neighbors.map(([{ value }]) => rolePortOfNeighbor(value)),
+    ...grants.map(([{ neighbor }]) => rolePortOfNeighbor(neighbor)),
   ].filter((station) => station === port).length;
 }

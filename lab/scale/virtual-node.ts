@@ -1,7 +1,7 @@
 /** A node that exists only in the load generator: the product's own Client, with no kernel beneath it. */
 import { randomBytes } from "node:crypto";
 import type { Millis } from "../../link/core/timers.ts";
-import { monotonicMillis } from "../../link/datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../link/datapath/clock.ts";
 import { Client } from "../../link/protocol/client/client.ts";
 import type { Effect } from "../../link/protocol/effects.ts";
 import { ForwardingTable } from "../../link/protocol/forwarding/forwarding-table.ts";

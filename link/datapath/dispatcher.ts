@@ -4,19 +4,11 @@
  * program in one step.
  */
 import { mkdirSync, rmSync } from "node:fs";
-import { isOverlay } from "../underlay/ip/interfaces.ts";
-import { assetPath } from "./assets.ts";
+import { monotonicMillis, toSeconds } from "./clock.ts";
 import { ConntrackSettings, loadConntrack } from "./maps/conntrack-settings.ts";
-import { hasFirstLayout, inheritClients, inheritFlows, removeFirstLayout } from "./maps/first-layout.ts";
-import {
-  KernelMaps,
-  monotonicMillis,
-  PIN_FOLDER,
-  PIN_ROOT,
-  READY_MARK,
-  toSeconds,
-} from "./maps/kernel-maps.ts";
-import { NO_ROLE, PAIRINGS, REPORT, ROLES } from "./maps/layout.ts";
+import { KernelMaps } from "./maps/kernel-maps.ts";
+import { NO_ROLE, PAIRINGS, REPORT, ROLE_KINDS } from "./maps/layout.ts";
+import { loadObject, PIN_FOLDER, PIN_ROOT, READY_MARK } from "./maps/pins.ts";
 import { readRing } from "./maps/ring.ts";
 import { native } from "./native.ts";
 import { type Link, Netlink } from "./netlink/index.ts";
@@ -25,19 +17,19 @@ import { type Link, Netlink } from "./netlink/index.ts";
 const HOOKS = {
   pod: { ingress: "from_pod", egress: "to_pod" },
   tap: { ingress: "to_host", egress: "from_host" },
-  finisher: { ingress: "from_finisher" },
-  merger: { ingress: "from_merger" },
+  segmentation: { ingress: "from_segmentation_device" },
+  gro: { ingress: "from_gro_device" },
   tunnel: { egress: "into_tunnel" },
   underlay: { ingress: "from_wire" },
   bareUnderlay: { ingress: "from_bare_wire" },
-  sealedUnderlay: { ingress: "from_sealed_wire" },
+  encryptedUnderlay: { ingress: "from_encrypted_wire" },
 } as const;
 
 export type DeviceKind = keyof typeof HOOKS;
 
-export function underlayKind({ bare }: Link, sealed = false): DeviceKind {
+export function underlayKind({ bare }: Link, encrypted = false): DeviceKind {
   if (!bare) return "underlay";
-  return sealed ? "sealedUnderlay" : "bareUnderlay";
+  return encrypted ? "encryptedUnderlay" : "bareUnderlay";
 }
 
 /** A Server or Relay that has been silent this long has left the node. Until then, the kernel forwards for it. */
@@ -57,9 +49,7 @@ export class Dispatcher {
   static install(): Dispatcher {
     try {
       mkdirSync(PIN_FOLDER, { recursive: true });
-      inheritFlows();
       const dispatcher = new Dispatcher(loadPrograms());
-      if (hasFirstLayout()) dispatcher.#takeOver();
       mkdirSync(READY_MARK, { recursive: true });
       return dispatcher;
     } catch (cause) {
@@ -106,8 +96,8 @@ export class Dispatcher {
   listen(port: number, onReport: (quote: Buffer) => void): void {
     this.#listeners.set(port, onReport);
     this.#stopReading ??= readRing("reports", (record) => {
-      const { station, size, quote } = REPORT.decode(record);
-      this.#listeners.get(station)?.(quote.subarray(0, size));
+      const { rolePort, size, quote } = REPORT.decode(record);
+      this.#listeners.get(rolePort)?.(quote.subarray(0, size));
     });
   }
 
@@ -119,30 +109,15 @@ export class Dispatcher {
   }
 
   /** Clears the maps of Servers and Relays that have left, and of Clients whose device is gone. */
-  collectStations(deviceExists: (ifindex: number) => boolean): void {
+  removeAbandonedRoles(deviceExists: (ifindex: number) => boolean): void {
     const now = toSeconds(monotonicMillis());
-    for (const [{ value: port }, { role, device, aliveAt }] of this.maps.stations.entries(() => true)) {
+    for (const [{ value: port }, { kind, device, aliveAt }] of this.maps.roles.entries(() => true)) {
       const gone =
-        role === ROLES.client
+        kind === ROLE_KINDS.client
           ? !this.#listeners.has(port) && !deviceExists(device)
           : now - aliveAt > ABANDONED_SECONDS;
       if (gone) this.maps.removeRole(port);
     }
-  }
-
-  /** Forwarding goes on throughout: the new maps say what the old ones did before any hook changes. */
-  #takeOver(): void {
-    using netlink = Netlink.open();
-    inheritClients(this.maps);
-    for (const link of netlink.listLinks()) {
-      if (native.tcProgramId(link.index, false) === 0) continue;
-      try {
-        this.hook(isOverlay(link) ? (link.kind === "tun" ? "tap" : "pod") : underlayKind(link), link.index);
-      } catch (error) {
-        if (netlink.getLink(link.index)) throw error;
-      }
-    }
-    removeFirstLayout();
   }
 
   #program(name: string): number {
@@ -161,12 +136,12 @@ interface Loaded {
 function loadPrograms(): Loaded {
   try {
     loadConntrack();
-    return { programs: native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER) };
+    return { programs: loadObject("dispatcher.bpf.o") };
   } catch (error) {
     const { code = (error as Error).message } = error as NodeJS.ErrnoException;
     const needs = "Linux 6.1 or later, with BTF for the module nf_conntrack";
     return {
-      programs: native.bpfLoad(assetPath("dispatcher-without-conntrack.bpf.o"), PIN_FOLDER),
+      programs: loadObject("dispatcher-without-conntrack.bpf.o"),
       withoutConntrack: `all of the pods' packets cross the node's stack, since eBPF cannot use conntrack (${code}): that needs ${needs}`,
     };
   }

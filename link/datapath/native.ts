@@ -72,8 +72,8 @@ export interface Native {
   dtlsTake(session: DtlsSession, datagram: Buffer): number;
   dtlsIsReady(session: DtlsSession): boolean;
 
-  /** Loads an object, reusing or creating its maps in `pinFolder`. Returns its programs by name. */
-  bpfLoad(objectPath: string, pinFolder: string): Record<string, number>;
+  /** Loads an object, and reuses or creates each of its pinned maps at `pinPath`. Returns its programs by name. */
+  bpfLoad(objectPath: string, pinPath: (map: string) => string): Record<string, number>;
   bpfOpenPinned(path: string): number;
   /** The kernel's id of a program or a map. */
   bpfId(fd: number): number;

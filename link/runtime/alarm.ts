@@ -1,5 +1,5 @@
 import type { Millis } from "../core/timers.ts";
-import { monotonicMillis } from "../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../datapath/clock.ts";
 
 /** Wakes a state machine when its next timer is due, or sooner. */
 export class Alarm {

@@ -1,5 +1,5 @@
 import type { Millis } from "../core/timers.ts";
-import { monotonicMillis } from "../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../datapath/clock.ts";
 
 /** A state machine that does no I/O. It takes the time with each event, and returns what it wants done. */
 export interface StateMachine<Effect> {

@@ -4,7 +4,8 @@ import type { Registry } from "prom-client";
 import type { Logger } from "../../process/log.ts";
 import type { Via } from "../core/datagram.ts";
 import type { Millis } from "../core/timers.ts";
-import { type KernelMaps, monotonicMillis } from "../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../datapath/clock.ts";
+import type { KernelMaps } from "../datapath/maps/kernel-maps.ts";
 import { ACTIONS } from "../datapath/maps/layout.ts";
 import { type Change, watchChanges } from "../datapath/netlink/changes.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
@@ -331,7 +332,7 @@ export abstract class RoleRuntime<R extends Role> {
         addresses.map((address) => ({
           address,
           ifindex: ifindex ?? present.find((it) => it.address === address)?.ifindex ?? 0,
-          sealed,
+          encrypted: sealed,
         })),
       ),
     );

@@ -1,5 +1,5 @@
 /** Brings the node's veths, routes, rules, addresses, neighbors and sysctls back to plan. */
-import { loopPort } from "../../../link/datapath/devices/loops.ts";
+import { offloadDevicePort } from "../../../link/datapath/devices/offload-devices.ts";
 import {
   staleAddresses,
   staleRoutes,
@@ -108,7 +108,7 @@ function pruningSteps(
   const hasDevice = (port: string): boolean =>
     state.links.some(({ device }) => device.name === `aerolink${port}`);
   const abandoned = interfaces.filter(({ name, index, kind }) => {
-    const port = loopPort(name);
+    const port = offloadDevicePort(name);
     return port === undefined
       ? kind === "tun" && isLinkDeviceName(name) && !devices.has(index)
       : !hasDevice(port);

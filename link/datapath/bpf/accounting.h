@@ -10,10 +10,10 @@
 #define REPORTS_PER_SECOND 250  // For each pod.
 #define DROP_REPORTS_PER_SECOND 1000 // For the node, and only while someone watches.
 
-INLINE struct counters *counters_of(__u32 station) { return bpf_map_lookup_elem(&counters, &station); }
+INLINE struct counters *counters_of(__u32 role_port) { return bpf_map_lookup_elem(&counters, &role_port); }
 
-__noinline int count_carried(__u32 station, __u32 action, __u32 packets, __u32 bytes) {
-  struct counters *counted = counters_of(station);
+__noinline int count_carried(__u32 role_port, __u32 action, __u32 packets, __u32 bytes) {
+  struct counters *counted = counters_of(role_port);
   if (!counted || action > ACTION_DELIVERED) return 0;
   counted->packets[action] += packets;
   counted->bytes[action] += bytes;
@@ -36,8 +36,8 @@ _Static_assert(LAST_DROP_REASON < sizeof((struct counters *)0)->drops / sizeof(_
 #define VERDICT __attribute__((warn_unused_result))
 
 // The only way to drop a packet. `inner` is where the packet's own IP header is, behind any tunnel's.
-VERDICT __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 station, __u32 reason) {
-  struct counters *counted = counters_of(station) ?: counters_of(NO_ROLE);
+VERDICT __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 role_port, __u32 reason) {
+  struct counters *counted = counters_of(role_port) ?: counters_of(NO_ROLE);
   if (counted && reason < sizeof counted->drops / sizeof *counted->drops) counted->drops[reason]++;
 
   struct drop_watch *watch = bpf_map_lookup_elem(&drop_watch, &(__u32){0});
@@ -46,7 +46,7 @@ VERDICT __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 station
     return TC_ACT_SHOT;
   struct drop_report *report = bpf_ringbuf_reserve(&drop_reports, sizeof *report, 0);
   if (!report) return TC_ACT_SHOT;
-  report->station = station;
+  report->role_port = role_port;
   report->reason = reason;
   report->second = now;
   report->size = skb->len > inner ? load_some(skb, inner, report->quote, skb->len - inner, sizeof report->quote) : 0;
@@ -61,13 +61,13 @@ VERDICT __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 station
 #undef TC_ACT_TRAP
 #pragma GCC poison TC_ACT_SHOT TC_ACT_STOLEN TC_ACT_QUEUED TC_ACT_TRAP
 
-VERDICT INLINE int drop(struct __sk_buff *skb, __u32 station, __u32 reason) {
-  return drop_at(skb, ETH_HLEN, station, reason);
+VERDICT INLINE int drop(struct __sk_buff *skb, __u32 role_port, __u32 reason) {
+  return drop_at(skb, ETH_HLEN, role_port, reason);
 }
 
 // Whether the slow path may have this refused packet, to count it and to answer or probe its sender.
-INLINE bool may_explain(__u32 station, __u32 now) {
-  struct counters *counted = counters_of(station);
+INLINE bool may_explain(__u32 role_port, __u32 now) {
+  struct counters *counted = counters_of(role_port);
   return counted && spend(&counted->second, &counted->spent, REFUSALS_PER_SECOND, now);
 }
 
@@ -83,7 +83,7 @@ INLINE void report_unresolved(struct __sk_buff *skb, const struct packet *packet
 
   struct report *report = bpf_ringbuf_reserve(&reports, sizeof *report, 0);
   if (!report) return;
-  report->station = sender->station;
+  report->role_port = sender->role_port;
   report->size = load_some(skb, packet->offset, report->quote, packet->length, sizeof report->quote);
   bpf_ringbuf_submit(report, 0);
 }

@@ -87,10 +87,10 @@ INLINE struct carried *find_carried(struct __sk_buff *skb) {
 }
 
 // For a frame that the link has delivered to this Client. CARRY_ON leaves it as it was.
-FLOW_STEP int carry_from_link(struct __sk_buff *skb, __u32 station) {
+FLOW_STEP int carry_from_link(struct __sk_buff *skb, __u32 role_port) {
   struct carried *it = find_carried(skb);
   if (!it) return CARRY_ON;
-  const struct route *destination = find_route(station, &it->flow.destination);
+  const struct route *destination = find_route(role_port, &it->flow.destination);
   if (is_local_pod(destination)) return into_pod(skb, &it->packet, &it->flow, destination);
   return is_on_link(destination) ? CARRY_ON : to_outside(skb, &it->packet, &it->flow);
 }
@@ -101,10 +101,10 @@ FLOW_STEP int carry_from_outside(struct __sk_buff *skb) {
   __u32 exit = it && it->flow.has_dnat ? find_exit(skb, &it->packet, &it->flow, NULL) : 0;
   const struct attachment *device = exit ? find_attachment(exit) : NULL;
   // Only the link vouches for a source on the link.
-  if (!it || !device || is_on_link(find_route(device->station, &it->packet.source))) return CARRY_ON;
-  const struct route *destination = find_route(device->station, &it->flow.destination);
+  if (!it || !device || is_on_link(find_route(device->role_port, &it->packet.source))) return CARRY_ON;
+  const struct route *destination = find_route(device->role_port, &it->flow.destination);
   if (is_local_pod(destination)) return into_pod(skb, &it->packet, &it->flow, destination);
-  const struct station *client = find_role(device->station);
+  const struct role *client = find_role(device->role_port);
   if (!client || client->device != exit) return CARRY_ON;
   forward_packet(skb, &it->packet, &it->flow);
   address_frame(skb, &it->packet, NULL);

@@ -47,22 +47,22 @@ __noinline int format_matches(struct __sk_buff *skb, const struct format *format
 }
 
 // A configured tunnel's door, or else a link's.
-INLINE struct door *find_listener(const struct outer *outer) {
+INLINE struct listener *find_listener(const struct outer *outer) {
   bool is_udp = outer->protocol == IPPROTO_UDP;
   struct listener_key key = {outer->destination, outer->source, is_udp ? bpf_ntohs(outer->port.destination) : 0};
   if (is_udp && !key.port) return NULL;
-  struct door *door = bpf_map_lookup_elem(&doors, &key);
-  if (door) return door;
+  struct listener *listener = bpf_map_lookup_elem(&listeners, &key);
+  if (listener) return listener;
   key.remote = (struct address){};
-  return bpf_map_lookup_elem(&doors, &key);
+  return bpf_map_lookup_elem(&listeners, &key);
 }
 
 // For an inner packet that has been parsed behind the door's header.
-INLINE bool listener_admits(struct __sk_buff *skb, const struct door *door, const struct outer *outer,
+INLINE bool listener_admits(struct __sk_buff *skb, const struct listener *listener, const struct outer *outer,
                         const struct packet *packet) {
   if (!packet->hop_limit) return false; // RFC 2003 §3.1
   if (outer->protocol != IPPROTO_UDP) return outer->protocol == next_header_of(packet);
-  return format_matches(skb, door->format, packet->offset, packet->ipv6);
+  return format_matches(skb, listener->format, packet->offset, packet->ipv6);
 }
 
 INLINE bool is_in_tunnel_range(__u32 device, bool is_source, const struct address *address) {

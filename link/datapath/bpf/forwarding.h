@@ -11,7 +11,7 @@ enum step { SEND, DELIVER, REFUSE, SLOW_PATH };
 
 struct journey {
   const struct packet *packet;
-  struct station *station; // The one that has the packet now, and its port.
+  struct role *role; // The one that has the packet now, and its port.
   __u32 port;
   __u32 now;
   struct traits traits;
@@ -30,12 +30,12 @@ struct journey {
 };
 
 INLINE void begin_journey(struct journey *j, struct __sk_buff *skb, const struct packet *packet,
-                          struct station *station, __u32 port) {
+                          struct role *role, __u32 port) {
   *j = (struct journey){.packet = packet,
-                        .station = station,
+                        .role = role,
                         .port = port,
                         .now = seconds_now(),
-                        .traits = traits_of(skb, packet, station->protocol == PROTOCOL_OMNI),
+                        .traits = traits_of(skb, packet, role->protocol == PROTOCOL_OMNI),
                         .segments = skb->gso_segs ?: 1};
 }
 
@@ -62,7 +62,7 @@ INLINE bool is_fresh(__u32 used_at, __u32 now) { return (__s32)(now - used_at) <
 INLINE enum step route_outbound(struct journey *j, const struct route *source, struct route *destination) {
   if (destination->kind == ROUTE_LOCAL || destination->kind == source->kind) return refuse(j, DROP_LOOP);
   if (source->kind == ROUTE_OUTSIDE) return send_to(j, source->neighbor, ACTION_RELAYED);
-  if (destination->kind == ROUTE_OUTSIDE) return send_to(j, j->station->default_neighbor, ACTION_RELAYED);
+  if (destination->kind == ROUTE_OUTSIDE) return send_to(j, j->role->default_neighbor, ACTION_RELAYED);
   struct grant_key key = {source->base, source->length, destination->neighbor};
   __u32 *granted = destination->forward && is_fresh(destination->forwarded_at, j->now)
                        ? bpf_map_lookup_elem(&grants, &key)
@@ -74,23 +74,23 @@ INLINE enum step route_outbound(struct journey *j, const struct route *source, s
     touch(&destination->forwarded_at, j->now);
     return SEND;
   }
-  return send_to(j, j->station->default_neighbor, ACTION_RELAYED);
+  return send_to(j, j->role->default_neighbor, ACTION_RELAYED);
 }
 
 INLINE enum step route_transit(struct journey *j, __u32 from, struct route *destination) {
   if (!destination || !destination->forward) {
     if (j->from->trusted) return refuse(j, DROP_NO_ROUTE);
-    return send_to(j, j->station->default_neighbor, ACTION_FORWARDED);
+    return send_to(j, j->role->default_neighbor, ACTION_FORWARDED);
   }
-  if (j->from->trusted && j->station->default_neighbor) {
+  if (j->from->trusted && j->role->default_neighbor) {
     const struct neighbor *next = find_neighbor(destination->neighbor);
     if (next && next->trusted) return refuse(j, DROP_NO_ROUTE);
   }
   if (destination->neighbor == from) return refuse(j, DROP_LOOP);
-  if (j->from->realm && !destination->length) return refuse(j, DROP_NO_ROUTE);
+  if (j->from->cluster_id && !destination->length) return refuse(j, DROP_NO_ROUTE);
   if (send_to(j, destination->neighbor, ACTION_FORWARDED) != SEND) return REFUSE;
-  if (j->from->realm && j->to->realm) {
-    if (j->from->realm == j->to->realm) return refuse(j, DROP_LOOP);
+  if (j->from->cluster_id && j->to->cluster_id) {
+    if (j->from->cluster_id == j->to->cluster_id) return refuse(j, DROP_LOOP);
     if (!j->from->transit || !j->to->transit) return refuse(j, DROP_NO_ROUTE);
   }
   touch(&destination->forwarded_at, j->now);
@@ -98,7 +98,7 @@ INLINE enum step route_transit(struct journey *j, __u32 from, struct route *dest
 }
 
 INLINE bool may_send_from(struct journey *j, __u32 from) {
-  if (j->from->realm) return is_in_realm(j->port, j->from->realm, &j->packet->source);
+  if (j->from->cluster_id) return is_in_cluster(j->port, j->from->cluster_id, &j->packet->source);
   struct route *source = find_route(j->port, &j->packet->source);
   if (!source || !source->accept || source->neighbor != from) return false;
   touch(&source->accepted_at, j->now);
@@ -109,7 +109,7 @@ INLINE enum step route_inbound(struct journey *j, __u32 from, struct route *dest
   bool leaves_link = destination && destination->kind == ROUTE_OUTSIDE && destination->neighbor == from;
   if (!j->from->trusted && !leaves_link && !may_send_from(j, from)) return refuse(j, DROP_FORGED_SOURCE);
 
-  if (j->station->role != ROLE_CLIENT) return route_transit(j, from, destination);
+  if (j->role->kind != ROLE_CLIENT) return route_transit(j, from, destination);
   if (!destination || (destination->kind != ROUTE_LOCAL && !leaves_link)) return refuse(j, DROP_NO_ROUTE);
   j->action = ACTION_DELIVERED;
   return DELIVER;
@@ -135,8 +135,8 @@ INLINE enum step cross_node(struct journey *j, enum step step) {
     if (i == MAX_ROLES - 1) break;
     __u16 from_port = j->port;
     j->port = j->path->port;
-    j->station = find_role(j->port);
-    if (!j->station || !find_underlay(j->port, &j->path->remote)) return SLOW_PATH;
+    j->role = find_role(j->port);
+    if (!j->role || !find_underlay(j->port, &j->path->remote)) return SLOW_PATH;
     step = arrive(j, &j->path->local, from_port);
   }
   return refuse(j, DROP_LOOP);

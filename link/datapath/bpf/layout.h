@@ -97,11 +97,11 @@ struct address {
   __be32 word[4];
 };
 
-struct station {
+struct role {
   __u32 default_neighbor;
   __u32 device;
   __u32 alive_at;
-  __u8 role;
+  __u8 kind;
   __u8 pairings;
   __u8 optimize;
   __u8 protocol;
@@ -109,19 +109,19 @@ struct station {
 
 struct underlay_key {
   struct address address;
-  __u32 station;
+  __u32 role_port;
 };
 
 struct underlay {
   __u32 ifindex;
-  __u8 sealed;
+  __u8 encrypted;
   __u8 padding[3];
 };
 
 struct origin_key {
   struct address address;
   __u16 port;
-  __u16 station;
+  __u16 role_port;
 };
 
 struct path {
@@ -139,7 +139,7 @@ struct path {
 
 struct neighbor {
   __u8 id[16];
-  __u32 realm;
+  __u32 cluster_id;
   __u16 room;
   __u8 trusted;
   __u8 transit;
@@ -196,16 +196,16 @@ struct listener_key {
   __u32 port;
 };
 
-struct door {
+struct listener {
   struct format format[1];
-  __u32 station;
+  __u32 role_port;
   __u32 device;
 };
 
 struct tunnel {
   struct path path[1];
   struct format format[1];
-  __u32 station;
+  __u32 role_port;
 };
 
 struct tunnel_range_key {
@@ -215,16 +215,16 @@ struct tunnel_range_key {
   struct address address;
 };
 
-struct realm_key {
+struct cluster_range_key {
   __u32 bits;
-  __u32 station;
-  __u32 realm;
+  __u32 role_port;
+  __u32 cluster_id;
   struct address address;
 };
 
 struct route_key {
   __u32 bits;
-  __u32 station;
+  __u32 role_port;
   struct address address;
 };
 
@@ -250,13 +250,13 @@ struct grant_key {
   __u32 neighbor;
 };
 
-struct merger_key {
-  __u32 station;
+struct gro_device_key {
+  __u32 role_port;
   __u32 ifindex;
 };
 
 struct attachment {
-  __u32 station;
+  __u32 role_port;
   __u32 second;
   __u32 spent;
   __u32 multicast_second;
@@ -283,7 +283,7 @@ struct counters {
 };
 
 struct report {
-  __u32 station;
+  __u32 role_port;
   __u32 size;
   __u8 quote[48];
 };
@@ -295,7 +295,7 @@ struct drop_watch {
 };
 
 struct drop_report {
-  __u32 station;
+  __u32 role_port;
   __u32 reason;
   __u32 second;
   __u32 size;

@@ -34,19 +34,19 @@ struct report_key {
 };
 
 // Written by the stations.
-MAP(stations, BPF_MAP_TYPE_HASH, __u32, struct station, 256, BPF_F_NO_PREALLOC);
+MAP(roles, BPF_MAP_TYPE_HASH, __u32, struct role, 256, BPF_F_NO_PREALLOC);
 MAP(underlays, BPF_MAP_TYPE_HASH, struct underlay_key, struct underlay, 4096, BPF_F_NO_PREALLOC);
 MAP(attachments, BPF_MAP_TYPE_HASH, __u32, struct attachment, 8192, BPF_F_NO_PREALLOC);
 MAP(origins, BPF_MAP_TYPE_HASH, struct origin_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(neighbors, BPF_MAP_TYPE_HASH, __u32, struct neighbor, 65536, BPF_F_NO_PREALLOC);
-MAP(realms, BPF_MAP_TYPE_LPM_TRIE, struct realm_key, __u32, 262144, BPF_F_NO_PREALLOC);
+MAP(cluster_ranges, BPF_MAP_TYPE_LPM_TRIE, struct cluster_range_key, __u32, 262144, BPF_F_NO_PREALLOC);
 MAP(grants, BPF_MAP_TYPE_HASH, struct grant_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(routes, BPF_MAP_TYPE_LPM_TRIE, struct route_key, struct route, 4194304, BPF_F_NO_PREALLOC);
 MAP(adaptations, BPF_MAP_TYPE_HASH, __u32, struct adaptation, 65536, BPF_F_NO_PREALLOC);
-MAP(finishers, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
-MAP(mergers, BPF_MAP_TYPE_HASH, struct merger_key, __u32, 4096, BPF_F_NO_PREALLOC);
+MAP(segmentation_devices, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
+MAP(gro_devices, BPF_MAP_TYPE_HASH, struct gro_device_key, __u32, 4096, BPF_F_NO_PREALLOC);
 MAP(formats, BPF_MAP_TYPE_HASH, __u32, struct format, 65536, BPF_F_NO_PREALLOC);
-MAP(doors, BPF_MAP_TYPE_HASH, struct listener_key, struct door, 4096, BPF_F_NO_PREALLOC);
+MAP(listeners, BPF_MAP_TYPE_HASH, struct listener_key, struct listener, 4096, BPF_F_NO_PREALLOC);
 MAP(tunnels, BPF_MAP_TYPE_HASH, __u32, struct tunnel, 1024, BPF_F_NO_PREALLOC);
 MAP(tunnel_ranges, BPF_MAP_TYPE_LPM_TRIE, struct tunnel_range_key, __u32, 262144, BPF_F_NO_PREALLOC);
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);
@@ -67,15 +67,15 @@ INLINE void touch(__u32 *time, __u32 now) {
   if (*time != now) *time = now;
 }
 
-INLINE struct route *find_route(__u32 station, const struct address *address) {
-  struct route_key key = {.bits = 32 + 128, .station = station, .address = *address};
+INLINE struct route *find_route(__u32 role_port, const struct address *address) {
+  struct route_key key = {.bits = 32 + 128, .role_port = role_port, .address = *address};
   return bpf_map_lookup_elem(&routes, &key);
 }
 
-INLINE struct station *find_role(__u32 port) { return bpf_map_lookup_elem(&stations, &port); }
+INLINE struct role *find_role(__u32 port) { return bpf_map_lookup_elem(&roles, &port); }
 
-INLINE struct underlay *find_underlay(__u32 station, const struct address *address) {
-  struct underlay_key key = {*address, station};
+INLINE struct underlay *find_underlay(__u32 role_port, const struct address *address) {
+  struct underlay_key key = {*address, role_port};
   return bpf_map_lookup_elem(&underlays, &key);
 }
 
@@ -84,15 +84,15 @@ INLINE struct neighbor *find_neighbor(__u32 number) { return bpf_map_lookup_elem
 INLINE struct adaptation *find_adaptation(__u32 neighbor) { return bpf_map_lookup_elem(&adaptations, &neighbor); }
 
 // The number of the station's neighbor at this endpoint, or 0.
-INLINE __u32 find_origin(__u32 station, const struct address *address, __u16 port) {
-  struct origin_key key = {*address, port, station};
+INLINE __u32 find_origin(__u32 role_port, const struct address *address, __u16 port) {
+  struct origin_key key = {*address, port, role_port};
   __u32 *origin = bpf_map_lookup_elem(&origins, &key);
   return origin ? *origin : 0;
 }
 
-INLINE bool is_in_realm(__u32 station, __u32 realm, const struct address *address) {
-  struct realm_key key = {.bits = 64 + 128, .station = station, .realm = realm, .address = *address};
-  return bpf_map_lookup_elem(&realms, &key);
+INLINE bool is_in_cluster(__u32 role_port, __u32 cluster_id, const struct address *address) {
+  struct cluster_range_key key = {.bits = 64 + 128, .role_port = role_port, .cluster_id = cluster_id, .address = *address};
+  return bpf_map_lookup_elem(&cluster_ranges, &key);
 }
 
 INLINE struct attachment *find_attachment(__u32 ifindex) {

@@ -43,10 +43,10 @@ INLINE __u32 named_listener(struct __sk_buff *skb) {
 
 // By the veth's egress, where a pod's shaping applies. That would drop a packet over the pod's MTU, as a pod
 // sends that started under a larger one, so such a packet goes straight in.
-INLINE int to_listener(struct __sk_buff *skb, __u32 station, __u32 ifindex) {
+INLINE int to_listener(struct __sk_buff *skb, __u32 role_port, __u32 ifindex) {
   const __u8 router[] = ROUTER_MAC;
   struct attachment *pod = find_attachment(ifindex);
-  if (!pod || pod->station != station || ifindex == skb->ifindex) return drop(skb, station, DROP_NO_ROUTE);
+  if (!pod || pod->role_port != role_port || ifindex == skb->ifindex) return drop(skb, role_port, DROP_NO_ROUTE);
   bpf_skb_store_bytes(skb, ETH_ALEN, router, sizeof router, 0);
   skb->mark = MARK_ADMITTED; // The slow path has judged it.
   __u32 mtu = 0;

@@ -74,12 +74,6 @@ export class Tap {
 
   close(): void {
     if (!this.#open) return;
-    try {
-      // An earlier release that takes over would not know to.
-      this.takeBatches(undefined);
-    } catch {
-      // The device has gone.
-    }
     this.#open = false;
     native.unwatch(this.#watch);
     closeSync(this.#fd);

@@ -3,9 +3,9 @@ import { createHash } from "node:crypto";
 
 const NAME = /^atun(\d{1,5})x[0-9a-f]{5}$/;
 
-/** `station` is the port of the Relay that runs it, or 0. */
-export function tunnelDeviceName(station: number, tunnel: string): string {
-  return `atun${station}x${createHash("sha256").update(tunnel).digest("hex").slice(0, 5)}`;
+/** `rolePort` is the port of the Relay that runs it, or 0. */
+export function tunnelDeviceName(rolePort: number, tunnel: string): string {
+  return `atun${rolePort}x${createHash("sha256").update(tunnel).digest("hex").slice(0, 5)}`;
 }
 
 /** Nothing for any other device. */

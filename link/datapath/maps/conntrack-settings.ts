@@ -1,10 +1,10 @@
 /** What the eBPF programs need of conntrack, and need to know of it, to carry its flows. */
 import { readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
 import { Netfilter } from "../netlink/netfilter.ts";
 import { sysctlFile } from "../sysctl.ts";
-import { KernelMap, PIN_FOLDER } from "./kernel-maps.ts";
+import { KernelMap } from "./kernel-map.ts";
 import { CONNTRACK_SETTINGS, ID } from "./layout.ts";
+import { pinPath } from "./pins.ts";
 import type { ValueOf } from "./struct.ts";
 
 type Settings = ValueOf<typeof CONNTRACK_SETTINGS>;
@@ -26,7 +26,7 @@ export function loadConntrack(): void {
 }
 
 export class ConntrackSettings {
-  readonly #map = new KernelMap(join(PIN_FOLDER, "conntrack"), ID, CONNTRACK_SETTINGS);
+  readonly #map = new KernelMap(pinPath("conntrack"), ID, CONNTRACK_SETTINGS);
 
   /** A flow of a pod that a policy selects is carried only if its mark has this generation. */
   get generation(): number {

@@ -4,16 +4,18 @@
  * backwards. So an upgrade copies the map into conntrack.
  */
 import { existsSync, rmSync } from "node:fs";
-import { join } from "node:path";
 import type { Address } from "../../wire/ip/address.ts";
 import { PROTOCOL } from "../../wire/ip/ip.ts";
+import { monotonicMillis, toSeconds } from "../clock.ts";
 import { conntrackUsage, createFlows } from "../netlink/conntrack.ts";
 import { type Flow, invert } from "../netlink/conntrack-entry.ts";
-import { KernelMaps, monotonicMillis, PIN_FOLDER, PIN_ROOT, readPinned, toSeconds } from "./kernel-maps.ts";
-import { ROLES } from "./layout.ts";
+import { readPinned } from "./kernel-map.ts";
+import { KernelMaps } from "./kernel-maps.ts";
+import { ROLE_KINDS } from "./layout.ts";
+import { pinPath } from "./pins.ts";
 import { address, bytesOf, Struct, u32 } from "./struct.ts";
 
-const BYPASSED_FLOWS = join(PIN_FOLDER, "bypassed_flows");
+const BYPASSED_FLOWS = pinPath("bypassed_flows");
 const FLOW_KEY = new Struct("flow_key", {
   lower: address,
   higher: address,
@@ -69,9 +71,7 @@ export function seedConntrack(): void {
 
 /** Call it once no hook holds a program that uses the two maps. */
 export function unpinFlowMaps(): void {
-  for (const folder of [PIN_FOLDER, join(PIN_ROOT, "v1")]) {
-    for (const name of ["bypassed_flows", "stack_flows"]) rmSync(join(folder, name), { force: true });
-  }
+  for (const name of ["bypassed_flows", "stack_flows"]) rmSync(pinPath(name), { force: true });
 }
 
 function* recentFlows(vethOf: (address: Address) => number): Generator<Flow> {
@@ -95,14 +95,14 @@ function* recentFlows(vethOf: (address: Address) => number): Generator<Flow> {
 }
 
 /** Gives the ifindex of the pod that holds an address, or 0 if that is no pod of this node. */
-function vethFinder({ stations, routes }: KernelMaps): (address: Address) => number {
-  const clients = stations.entries(() => true).filter(([, { role }]) => role === ROLES.client);
+function vethFinder({ roles, routes }: KernelMaps): (address: Address) => number {
+  const clients = roles.entries(() => true).filter(([, { kind }]) => kind === ROLE_KINDS.client);
   const known = new Map<Address, number>();
   return (address) => {
     const ifindex =
       known.get(address) ??
       clients
-        .map(([port]) => routes.get({ bits: ROUTE_KEY_BITS, station: port.value, address })?.ifindex)
+        .map(([port]) => routes.get({ bits: ROUTE_KEY_BITS, rolePort: port.value, address })?.ifindex)
         .find(Boolean) ??
       0;
     known.set(address, ifindex);

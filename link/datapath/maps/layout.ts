@@ -12,7 +12,7 @@ import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./s
 
 export const LAYOUT_VERSION = 2;
 
-export const ROLES = { client: 0, server: 1, relay: 2 } as const;
+export const ROLE_KINDS = { client: 0, server: 1, relay: 2 } as const;
 export const PROTOCOLS = { aero: 0, omni: 1 } as const;
 export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2, outside: 3 } as const;
 export const ACTIONS = { direct: 0, relayed: 1, forwarded: 2, delivered: 3 } as const;
@@ -33,14 +33,14 @@ export const DSCP_SLOTS = 64;
 export const ID = new Struct("id", { value: u32 });
 
 /** One role of one link on this node. Its UDP port is its key in every map. */
-export const STATION = new Struct("station", {
+export const ROLE = new Struct("role", {
   /** 0: none. */
   defaultNeighbor: u32,
   /** A Client's TAP device. */
   device: u32,
   /** When its process last wrote this. Like every time here, in seconds of the monotonic clock. */
   aliveAt: u32,
-  role: u8,
+  kind: u8,
   /** What the kernel carries; the rest goes by the slow path. */
   pairings: u8,
   /** Whether to report packets that have no direct path. */
@@ -49,18 +49,18 @@ export const STATION = new Struct("station", {
 });
 
 /** An address at which a station receives. */
-export const UNDERLAY_KEY = new Struct("underlay_key", { address, station: u32 });
+export const UNDERLAY_KEY = new Struct("underlay_key", { address, rolePort: u32 });
 
 export const UNDERLAY = new Struct("underlay", {
   /** The device that has the address, or 0. The agent keeps the dispatcher on it. */
   ifindex: u32,
   /** Whether what comes by any other device is refused. */
-  sealed: flag,
+  encrypted: flag,
   padding: bytesOf(3),
 });
 
 /** Gives the number of the neighbor that sends from this endpoint. */
-export const ORIGIN_KEY = new Struct("origin_key", { address, port: u16, station: u16 });
+export const ORIGIN_KEY = new Struct("origin_key", { address, port: u16, rolePort: u16 });
 
 export const PATH = new Struct("path", {
   /** The first two are summed as one, for the UDP checksum. */
@@ -85,7 +85,7 @@ export const NEIGHBOR = new Struct("neighbor", {
   /** Its NodeId, which only a restarted station reads. Zero if it comes from the first layout. */
   id: bytesOf(16),
   /** 0: none. */
-  realm: u32,
+  clusterId: u32,
   /** The largest inner packet that every proven path takes whole, or 0 if none is proven. */
   room: u16,
   trusted: flag,
@@ -152,9 +152,9 @@ export const FORMAT = new Struct("format", {
 /** `remote` is zero for a link's door, which is open to all of its neighbors. `port` is 0 for IP in IP. */
 export const LISTENER_KEY = new Struct("listener_key", { local: address, remote: address, port: u32 });
 
-export const DOOR = new Struct("door", {
+export const LISTENER = new Struct("listener", {
   format: arrayOf(FORMAT, 1),
-  station: u32,
+  rolePort: u32,
   /** That of a configured tunnel, or 0 for a link's door. */
   device: u32,
 });
@@ -163,7 +163,7 @@ export const DOOR = new Struct("door", {
 export const TUNNEL = new Struct("tunnel", {
   path: arrayOf(PATH, 1),
   format: arrayOf(FORMAT, 1),
-  station: u32,
+  rolePort: u32,
 });
 
 /** A range that what comes out of a configured tunnel may be from, or for. `bits` counts the 64 before the address too. */
@@ -175,10 +175,15 @@ export const TUNNEL_RANGE_KEY = new Struct("tunnel_range_key", {
 });
 
 /** A range that a realm's neighbors may send from. `bits` counts the 64 before the address too. */
-export const REALM_KEY = new Struct("realm_key", { bits: u32, station: u32, realm: u32, address });
+export const CLUSTER_RANGE_KEY = new Struct("cluster_range_key", {
+  bits: u32,
+  rolePort: u32,
+  clusterId: u32,
+  address,
+});
 
 /** `bits` counts the station's 32 as well as the prefix's. */
-export const ROUTE_KEY = new Struct("route_key", { bits: u32, station: u32, address });
+export const ROUTE_KEY = new Struct("route_key", { bits: u32, rolePort: u32, address });
 
 export const ROUTE = new Struct("route", {
   /** The prefix's own address, which a match does not give. */
@@ -204,11 +209,11 @@ export const ROUTE = new Struct("route", {
 export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, neighbor: u32 });
 
 /** Gives the near end of the station's merger, for an underlay device that has GRO on. */
-export const MERGER_KEY = new Struct("merger_key", { station: u32, ifindex: u32 });
+export const GRO_DEVICE_KEY = new Struct("gro_device_key", { rolePort: u32, ifindex: u32 });
 
 /** By the ifindex of a pod's veth, a TAP device, or the far end of a finisher or a merger. */
 export const ATTACHMENT = new Struct("attachment", {
-  station: u32,
+  rolePort: u32,
   /** Its budget of reports. */
   second: u32,
   spent: u32,
@@ -243,14 +248,14 @@ export const COUNTERS = new Struct("counters", {
 });
 
 /** A packet went through the Server for want of a neighbor entry. */
-export const REPORT = new Struct("report", { station: u32, size: u32, quote: bytesOf(48) });
+export const REPORT = new Struct("report", { rolePort: u32, size: u32, quote: bytesOf(48) });
 
 /** Drops are reported until that time. The other two are the node's budget of reports. */
 export const DROP_WATCH = new Struct("drop_watch", { until: u32, second: u32, spent: u32 });
 
 /** `quote` is the start of the inner packet. */
 export const DROP_REPORT = new Struct("drop_report", {
-  station: u32,
+  rolePort: u32,
   reason: u32,
   second: u32,
   size: u32,
@@ -258,7 +263,7 @@ export const DROP_REPORT = new Struct("drop_report", {
 });
 
 const DECLARED = [
-  STATION,
+  ROLE,
   UNDERLAY_KEY,
   UNDERLAY,
   ORIGIN_KEY,
@@ -269,14 +274,14 @@ const DECLARED = [
   ADAPTATION,
   FORMAT,
   LISTENER_KEY,
-  DOOR,
+  LISTENER,
   TUNNEL,
   TUNNEL_RANGE_KEY,
-  REALM_KEY,
+  CLUSTER_RANGE_KEY,
   ROUTE_KEY,
   ROUTE,
   GRANT_KEY,
-  MERGER_KEY,
+  GRO_DEVICE_KEY,
   ATTACHMENT,
   CONNTRACK_SETTINGS,
   COUNTERS,
@@ -302,7 +307,7 @@ export function layoutHeader(): string {
     `#define FLOW_GENERATION_SHIFT ${FLOW_MARKS.generationShift}\n`,
     enumeration("STACK", STACK_REASONS),
     enumeration("PROTOCOL", PROTOCOLS),
-    enumeration("ROLE", ROLES),
+    enumeration("ROLE", ROLE_KINDS),
     enumeration("ROUTE", ROUTE_KINDS),
     enumeration("ACTION", ACTIONS),
     enumeration("PAIRING", PAIRINGS),

@@ -1,12 +1,11 @@
 /** The dispatcher's ring buffers. Each can have one reader. */
 import { closeSync } from "node:fs";
-import { join } from "node:path";
 import { native } from "../native.ts";
-import { PIN_FOLDER } from "./kernel-maps.ts";
+import { pinPath } from "./pins.ts";
 
 /** Returns the function that stops it. */
 export function readRing(name: "reports" | "drop_reports", onRecord: (record: Buffer) => void): () => void {
-  const fd = native.bpfOpenPinned(join(PIN_FOLDER, name));
+  const fd = native.bpfOpenPinned(pinPath(name));
   const ring = native.ringOpen(fd);
   const watch = native.watch(fd, () => {
     for (const record of native.ringRead(ring)) onRecord(record);

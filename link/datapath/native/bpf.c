@@ -20,11 +20,27 @@ static int print_warnings(enum libbpf_print_level level, const char *format, va_
 
 __attribute__((constructor)) static void silence(void) { libbpf_set_print(NULL); }
 
-EXPORT(bpfLoad, "ss") {
-  LIBBPF_OPTS(bpf_object_open_opts, options, .pin_root_path = args[1].text);
+// Asks the JavaScript function where to pin each map that the object marks as pinned. Returns an errno.
+static int set_pin_paths(napi_env env, struct bpf_object *object, napi_value pin_path) {
+  struct bpf_map *map;
+  bpf_object__for_each_map(map, object) {
+    if (!bpf_map__pin_path(map)) continue;
+    napi_value name, result;
+    char path[MAX_TEXT];
+    if (napi_create_string_utf8(env, bpf_map__name(map), NAPI_AUTO_LENGTH, &name) != napi_ok ||
+        napi_call_function(env, pin_path, pin_path, 1, &name, &result) != napi_ok ||
+        napi_get_value_string_utf8(env, result, path, sizeof path, NULL) != napi_ok)
+      return EINVAL;
+    if (bpf_map__set_pin_path(map, path)) return errno;
+  }
+  return 0;
+}
+
+EXPORT(bpfLoad, "sf") {
   libbpf_set_print(print_warnings);
-  struct bpf_object *object = bpf_object__open_file(args[0].text, &options);
-  int error = object ? -bpf_object__load(object) : errno;
+  struct bpf_object *object = bpf_object__open_file(args[0].text, NULL);
+  int error = object ? set_pin_paths(env, object, args[1].value) : errno;
+  if (!error) error = -bpf_object__load(object);
   libbpf_set_print(NULL);
 
   napi_value programs = NULL;

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import { removeLoops } from "../../datapath/devices/loops.ts";
+import { monotonicMillis } from "../../datapath/clock.ts";
+import { removeOffloadDevices } from "../../datapath/devices/offload-devices.ts";
 import type { Dispatcher } from "../../datapath/dispatcher.ts";
 import { kernelHasIpv6 } from "../../datapath/ipv6.ts";
 import { inheritingFlows } from "../../datapath/maps/inherit-flows.ts";
-import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
 import { ALL_PAIRINGS, NO_ROLE } from "../../datapath/maps/layout.ts";
 import { judgeClock } from "../../protocol/auth/clock.ts";
 import { Client, type Held } from "../../protocol/client/client.ts";
@@ -206,7 +206,7 @@ export class ClientRuntime extends RoleRuntime<Client> {
     for (let i = 0; i < LEAVE_WAIT.tries && this.role.isReleasing; i++) await sleep(LEAVE_WAIT.gapMs);
     this.#devices.tap.close();
     this.netlink.deleteLink(this.device.ifindex);
-    removeLoops(this.netlink, this.port);
+    removeOffloadDevices(this.netlink, this.port);
     await this.stop({ keepDevices: false });
     this.#dispatcher.maps.removeRole(this.port);
   }

@@ -1,7 +1,8 @@
 /** Whether the kernel forwards all of a link's packets on this node, and if not, why. */
 import { readFileSync } from "node:fs";
 import type { Millis } from "../../core/timers.ts";
-import { type KernelMaps, toSeconds } from "../../datapath/maps/kernel-maps.ts";
+import { toSeconds } from "../../datapath/clock.ts";
+import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { PAIRINGS } from "../../datapath/maps/layout.ts";
 import type { RuntimeConfig } from "../role-runtime.ts";
 
@@ -37,7 +38,7 @@ export class UserSpaceRoles {
     for (const [role, listed] of Object.entries({ Server: settings.servers, Relay: settings.relays })) {
       const here = listed.find((it) => it.addresses.some((address) => addresses.includes(address)));
       if (!here) continue;
-      const entry = maps.stations.get({ value: here.port });
+      const entry = maps.roles.get({ value: here.port });
       const isInKernel = entry !== undefined && toSeconds(now) - entry.aliveAt <= STALE_SECONDS;
       if (!isInKernel && isBound(here.port)) missingSince.set(role, this.#missingSince.get(role) ?? now);
     }

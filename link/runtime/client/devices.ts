@@ -1,7 +1,11 @@
 /** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
 import { readFileSync, writeFileSync } from "node:fs";
 import type { Logger } from "../../../process/log.ts";
-import { ensureLoop, type Loop, type LoopKind } from "../../datapath/devices/loops.ts";
+import {
+  ensureOffloadDevice,
+  type OffloadDevice,
+  type OffloadDeviceKind,
+} from "../../datapath/devices/offload-devices.ts";
 import { hasOffload } from "../../datapath/devices/offloads.ts";
 import { Tap, type TapListener } from "../../datapath/devices/tap.ts";
 import { ownerOfTunnelDevice } from "../../datapath/devices/tunnel-device.ts";
@@ -36,7 +40,7 @@ const POD_ROUNDS = 3;
 export class ClientDevices {
   readonly #options: DeviceOptions;
   readonly #pods = new Map<string, number>();
-  readonly #loops = new Map<LoopKind, Loop>();
+  readonly #loops = new Map<OffloadDeviceKind, OffloadDevice>();
   #faults: readonly string[] = [];
   #round = 0;
   #tap: Tap;
@@ -91,8 +95,8 @@ export class ClientDevices {
       ...this.#loops.values().map(({ exit }) => exit),
       ...this.#pods.values(),
     ]);
-    for (const [key, { station }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
-      if (station === port) dispatcher.maps.attachments.delete(key);
+    for (const [key, { rolePort }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
+      if (rolePort === port) dispatcher.maps.attachments.delete(key);
     }
   }
 
@@ -108,10 +112,13 @@ export class ClientDevices {
     dispatcher.hook("tap", this.#tap.ifindex);
     acceptLocalSources(this.#tap.name);
     if (hasFinisher)
-      dispatcher.maps.omni.finishers.set({ value: port }, { value: this.#keepLoop("finisher").entry });
+      dispatcher.maps.segmentationDevices.set(
+        { value: port },
+        { value: this.#keepLoop("segmentation").entry },
+      );
     // A host with no pods has no flows to carry, and its conntrack stays as it is.
     if (this.#pods.size > 0 && phase % POD_ROUNDS === 0) dispatcher.syncConntrack();
-    if (phase === 0) dispatcher.collectStations((ifindex) => netlink.getLink(ifindex) !== undefined);
+    if (phase === 0) dispatcher.removeAbandonedRoles((ifindex) => netlink.getLink(ifindex) !== undefined);
     this.#keepMerger(this.#hookUnderlays(this.#hookTunnels()));
     for (const ifindex of this.#pods.values()) {
       if (ifindex % POD_ROUNDS === phase % POD_ROUNDS)
@@ -119,9 +126,9 @@ export class ClientDevices {
     }
   }
 
-  #keepLoop(kind: LoopKind): Loop {
+  #keepLoop(kind: OffloadDeviceKind): OffloadDevice {
     const { dispatcher, netlink, port } = this.#options;
-    const [before, loop] = [this.#loops.get(kind), ensureLoop(netlink, kind, port)];
+    const [before, loop] = [this.#loops.get(kind), ensureOffloadDevice(netlink, kind, port)];
     dispatcher.hook(kind, loop.exit);
     if (before?.exit === loop.exit) return loop;
     if (before) dispatcher.maps.attachments.delete({ value: before.exit });
@@ -132,31 +139,31 @@ export class ClientDevices {
 
   /** A device with GRO on is meant to merge what arrives. It cannot do so for a link, so the merger does. */
   #keepMerger(underlays: readonly Link[]): void {
-    const { dispatcher, port: station } = this.#options;
-    const { mergers } = dispatcher.maps;
-    if (!mergers) return;
+    const { dispatcher, port: rolePort } = this.#options;
+    const { groDevices } = dispatcher.maps;
     const served = new Set<number>();
-    let loop: Loop | undefined;
+    let loop: OffloadDevice | undefined;
     for (const { index: ifindex, name, ethernet } of underlays) {
       this.#tolerate(ifindex, () => {
         if (!ethernet || !hasOffload(name, "gro")) return;
-        loop ??= this.#keepLoop("merger");
-        mergers.set({ station, ifindex }, { value: loop.entry });
+        loop ??= this.#keepLoop("gro");
+        groDevices.set({ rolePort, ifindex }, { value: loop.entry });
         served.add(ifindex);
       });
     }
-    mergers.deleteAll((key) => key.station === station && !served.has(key.ifindex));
+    groDevices.deleteAll((key) => key.rolePort === rolePort && !served.has(key.ifindex));
   }
 
   /** Those of the node's Relays, and removes any whose Relay has left. Returns the interfaces that they leave by. */
   #hookTunnels(): number[] {
     const { dispatcher, netlink } = this.#options;
     const { maps } = dispatcher;
-    return (maps.family?.tunnels.entries(() => true) ?? []).flatMap(
-      ([{ value: ifindex }, { station, path }]) => {
+    return maps.tunnels
+      .entries(() => true)
+      .flatMap(([{ value: ifindex }, { rolePort, path }]) => {
         const device = netlink.getLink(ifindex);
-        if (!device || !maps.stations.get({ value: station })) {
-          if (device && ownerOfTunnelDevice(device.name) === station) netlink.deleteLink(ifindex);
+        if (!device || !maps.roles.get({ value: rolePort })) {
+          if (device && ownerOfTunnelDevice(device.name) === rolePort) netlink.deleteLink(ifindex);
           maps.removeTunnel(ifindex);
           return [];
         }
@@ -165,8 +172,7 @@ export class ClientDevices {
           dispatcher.hook("tunnel", ifindex);
         });
         return path.map((it) => it.ifindex).filter(Boolean);
-      },
-    );
+      });
   }
 
   /** Those of the node's Servers and Relays too, which have no programs of their own. Returns them all. */
@@ -175,8 +181,8 @@ export class ClientDevices {
     const sealing = new Map(
       [...ofTunnels, ...underlay.outgoingInterfaces()].map((ifindex) => [ifindex, false]),
     );
-    for (const [, { ifindex, sealed }] of dispatcher.maps.underlays.entries(() => true)) {
-      if (ifindex !== 0) sealing.set(ifindex, sealed);
+    for (const [, { ifindex, encrypted }] of dispatcher.maps.underlays.entries(() => true)) {
+      if (ifindex !== 0) sealing.set(ifindex, encrypted);
     }
     const faults: string[] = [];
     const links = [...sealing].flatMap(([ifindex, sealed]) => {
@@ -204,7 +210,10 @@ export class ClientDevices {
     const { dispatcher, port } = this.#options;
     const { attachments } = dispatcher.maps;
     // An entry from before a restart, or from the link's last port, has the pod's traffic class and isolation.
-    attachments.set({ value: ifindex }, { ...attachments.get({ value: ifindex }), ...change, station: port });
+    attachments.set(
+      { value: ifindex },
+      { ...attachments.get({ value: ifindex }), ...change, rolePort: port },
+    );
   }
 
   /** A device can vanish at any time, and one that will not take a program must not stop the others. Returns why it would not. */

@@ -1,7 +1,8 @@
 /** Keeps a Client's doors in step with the link's `encapsulation`: its sockets, and its entries in the kernel. */
 
 import type { Millis } from "../../core/timers.ts";
-import { type KernelMaps, monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../datapath/clock.ts";
+import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { FORMER_FORMAT_MS } from "../../protocol/client/direct-formats.ts";
 import { Listeners } from "../../underlay/ip/listeners.ts";
 import {
@@ -35,16 +36,16 @@ export class ClientListeners extends Listeners {
   }
 
   mirror(
-    { family }: KernelMaps,
+    maps: KernelMaps,
     station: number,
     usable: EncapsulationConfig | undefined,
     addresses: readonly Address[],
   ): void {
     const template = usable && templateOf(usable, "inbound");
-    if (!family || (!template && !this.#hasEntries)) return;
+    if (!template && !this.#hasEntries) return;
     syncListeners(
-      family,
-      { station, device: 0 },
+      maps,
+      { rolePort: station, device: 0 },
       template ? addresses.map((local) => ({ local, template })) : [],
     );
     this.#hasEntries = template !== undefined;

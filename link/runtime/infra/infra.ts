@@ -2,7 +2,6 @@
 
 import type { Logger } from "../../../process/log.ts";
 import type { SpeakerOptions } from "../../bgp/speaker.ts";
-import { leaveFirstLayout } from "../../datapath/maps/first-layout.ts";
 import { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { ALL_PAIRINGS } from "../../datapath/maps/layout.ts";
 import type { RoleOptions } from "../../protocol/context.ts";
@@ -29,7 +28,6 @@ export abstract class InfraRuntime<R extends Role> extends RoleRuntime<R> {
     const maps = openMaps(options.log);
     super(options, role, maps, createRole);
     this.#id = options.id;
-    leaveFirstLayout(this.port);
     if (!maps) this.log.info("forwarding in user space until this node's agent has loaded the dispatcher");
   }
 

@@ -1,5 +1,6 @@
 import { RouteCollector } from "../../bgp/collector.ts";
-import { type KernelMaps, monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../datapath/clock.ts";
+import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import type { PeerLink, PeerOffer } from "../../protocol/model.ts";
 import { Relay } from "../../protocol/relay/relay.ts";
 import type { Prefix } from "../../wire/ip/address.ts";

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Via } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
-import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../datapath/clock.ts";
 import type { RoleConfig } from "../../protocol/context.ts";
 import type { Effect } from "../../protocol/effects.ts";
 import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";

@@ -1,8 +1,9 @@
 /** What the dispatcher drops, for all the stations of the node. */
 import { closeSync } from "node:fs";
-import { join } from "node:path";
-import { KernelMap, monotonicMillis, PIN_FOLDER, toSeconds } from "../../datapath/maps/kernel-maps.ts";
+import { monotonicMillis, toSeconds } from "../../datapath/clock.ts";
+import { KernelMap } from "../../datapath/maps/kernel-map.ts";
 import { DROP_REPORT, DROP_WATCH, ID } from "../../datapath/maps/layout.ts";
+import { pinPath } from "../../datapath/maps/pins.ts";
 import { readRing } from "../../datapath/maps/ring.ts";
 import { DROP_REASONS, type DropReason } from "../../wire/drop.ts";
 import { parseQuotedIp } from "../../wire/ip/ip.ts";
@@ -20,7 +21,7 @@ export class KernelDrops implements DropSource {
   poll(feed: DropFeed): void {
     const now = toSeconds(monotonicMillis());
     this.#stopReading ??= readRing("drop_reports", (record) => {
-      const { station: port, reason: number, second, size, quote } = DROP_REPORT.decode(record);
+      const { rolePort: port, reason: number, second, size, quote } = DROP_REPORT.decode(record);
       const [reason, packet] = [REASONS.get(number), parseQuotedIp(quote.subarray(0, size))];
       // The ring may still hold what came after the last watcher left. The kernel's clock lags by a tick.
       if (!reason || second < now - 1) return;
@@ -36,7 +37,7 @@ export class KernelDrops implements DropSource {
 }
 
 function watchUntil(until: number): void {
-  const map = new KernelMap(join(PIN_FOLDER, "drop_watch"), ID, DROP_WATCH);
+  const map = new KernelMap(pinPath("drop_watch"), ID, DROP_WATCH);
   try {
     map.set({ value: 0 }, { until });
   } finally {

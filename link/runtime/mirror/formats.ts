@@ -1,7 +1,7 @@
 /** Formats of the tunnel family as the dispatcher stores them. */
 import { isDeepStrictEqual } from "node:util";
-import type { FormatMaps } from "../../datapath/maps/kernel-maps.ts";
-import { DOOR, type FORMAT, type LISTENER_KEY } from "../../datapath/maps/layout.ts";
+import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
+import { type FORMAT, LISTENER, type LISTENER_KEY } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
 import type { Template } from "../../wire/encap/table.ts";
 import type { Address } from "../../wire/ip/address.ts";
@@ -24,17 +24,18 @@ export function encodeFormat(format: Template | "slow", headerBytes = 0): Stored
 
 /** Makes these the doors of a link's Client, or with a `device`, those of a configured tunnel. */
 export function syncListeners(
-  { doors }: FormatMaps,
-  owner: { station: number; device: number },
+  { listeners }: KernelMaps,
+  owner: { rolePort: number; device: number },
   wanted: readonly OpenListener[],
 ): void {
   const entries = wanted.map(({ local, remote = 0n, template }) => ({
     key: { local, remote, port: template.port } satisfies ValueOf<typeof LISTENER_KEY>,
-    door: DOOR.decode(DOOR.encode({ ...owner, format: [encodeFormat(template)] })),
+    listener: LISTENER.decode(LISTENER.encode({ ...owner, format: [encodeFormat(template)] })),
   }));
-  for (const [key, { station, device }] of doors.entries(() => true)) {
-    const isOurs = station === owner.station && device === owner.device;
-    if (isOurs && !entries.some((entry) => isDeepStrictEqual(entry.key, key))) doors.delete(key);
+  for (const [key, { rolePort, device }] of listeners.entries(() => true)) {
+    const isOurs = rolePort === owner.rolePort && device === owner.device;
+    if (isOurs && !entries.some((entry) => isDeepStrictEqual(entry.key, key))) listeners.delete(key);
   }
-  for (const { key, door } of entries) if (!isDeepStrictEqual(doors.get(key), door)) doors.set(key, door);
+  for (const { key, listener } of entries)
+    if (!isDeepStrictEqual(listeners.get(key), listener)) listeners.set(key, listener);
 }

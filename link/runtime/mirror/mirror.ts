@@ -1,12 +1,13 @@
 /** Keeps one station's forwarding table in the dispatcher's maps, and reads it back after a restart. */
 
 import type { Millis } from "../../core/timers.ts";
-import { type KernelMaps, monotonicMillis, toSeconds } from "../../datapath/maps/kernel-maps.ts";
+import { monotonicMillis, toSeconds } from "../../datapath/clock.ts";
+import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import {
+  type CLUSTER_RANGE_KEY,
   type GRANT_KEY,
   PROTOCOLS,
-  type REALM_KEY,
-  ROLES,
+  ROLE_KINDS,
   type ROUTE_KEY,
 } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
@@ -29,11 +30,11 @@ import { decodeRoute, encodeRoute } from "./routes.ts";
 export interface Receiver {
   readonly address: Address;
   readonly ifindex: number;
-  readonly sealed: boolean;
+  readonly encrypted: boolean;
 }
 
 export interface RoleTraits {
-  readonly role: keyof typeof ROLES;
+  readonly role: keyof typeof ROLE_KINDS;
   readonly pairings: number;
   readonly optimize: boolean;
   /** A Client's TAP device. */
@@ -75,9 +76,9 @@ export class KernelMirror implements TableMirror {
     this.#protocol = PROTOCOLS[protocol];
     this.#neighbors.isOmni = protocol === "omni";
     const port = this.#port;
-    const station = maps?.stations.get({ value: port });
+    const station = maps?.roles.get({ value: port });
     this.#maps = maps;
-    if (!maps || station?.role !== ROLES[role] || station.protocol !== this.#protocol) {
+    if (!maps || station?.kind !== ROLE_KINDS[role] || station.protocol !== this.#protocol) {
       maps?.removeRole(port);
       return {
         neighbors: [],
@@ -90,8 +91,8 @@ export class KernelMirror implements TableMirror {
 
     const neighbors = this.#neighbors.load(maps);
     const idOf = (number: number): NodeId | undefined => this.#neighbors.idOf(number);
-    const ranges = maps.realms.keys((key) => key.station === port);
-    for (const [realm, keys] of Map.groupBy(ranges, (key) => key.realm)) {
+    const ranges = maps.clusterRanges.keys((key) => key.rolePort === port);
+    for (const [realm, keys] of Map.groupBy(ranges, (key) => key.clusterId)) {
       this.#realms.set(
         realm,
         keys.map(({ address, bits }) => ({ address, length: bits - KEY_BITS.realm })),
@@ -101,7 +102,7 @@ export class KernelMirror implements TableMirror {
     return {
       neighbors,
       routes: maps.routes
-        .entries((key) => key.station === port)
+        .entries((key) => key.rolePort === port)
         .flatMap(([, stored]) => decodeRoute(stored, idOf(stored.neighbor)) ?? []),
       grants: maps.grants
         .keys(() => true)
@@ -175,8 +176,10 @@ export class KernelMirror implements TableMirror {
     const gone = this.#realms.get(realm)?.filter((prefix) => !kept.has(prefixKey(prefix))) ?? [];
     if (prefixes.length > 0) this.#realms.set(realm, prefixes);
     else this.#realms.delete(realm);
-    for (const prefix of prefixes) this.#write((maps) => maps.realms.set(this.#realmKey(realm, prefix), {}));
-    for (const prefix of gone) this.#write((maps) => maps.realms.delete(this.#realmKey(realm, prefix)));
+    for (const prefix of prefixes)
+      this.#write((maps) => maps.clusterRanges.set(this.#realmKey(realm, prefix), {}));
+    for (const prefix of gone)
+      this.#write((maps) => maps.clusterRanges.delete(this.#realmKey(realm, prefix)));
   }
 
   setRoute(route: Route, use: RouteUse): void {
@@ -212,8 +215,9 @@ export class KernelMirror implements TableMirror {
     const station = this.#port;
     const wanted = new Set(this.#receivers.map(({ address }) => address));
     this.#write(({ underlays }) => {
-      underlays.deleteAll((key) => key.station === station && !wanted.has(key.address));
-      for (const { address, ...device } of this.#receivers) underlays.set({ address, station }, device);
+      underlays.deleteAll((key) => key.rolePort === station && !wanted.has(key.address));
+      for (const { address, ...device } of this.#receivers)
+        underlays.set({ address, rolePort: station }, device);
     });
   }
 
@@ -221,12 +225,12 @@ export class KernelMirror implements TableMirror {
     if (!this.#traits) return;
     const station = {
       ...this.#traits,
-      role: ROLES[this.#traits.role],
+      kind: ROLE_KINDS[this.#traits.role],
       protocol: this.#protocol,
       defaultNeighbor: this.#defaultNeighbor,
       aliveAt: toSeconds(monotonicMillis()),
     };
-    this.#write((maps) => maps.stations.set({ value: this.#port }, station));
+    this.#write((maps) => maps.roles.set({ value: this.#port }, station));
   }
 
   #write(change: (maps: KernelMaps) => void): void {
@@ -239,11 +243,11 @@ export class KernelMirror implements TableMirror {
   }
 
   #routeKey({ address, length }: Prefix): ValueOf<typeof ROUTE_KEY> {
-    return { bits: KEY_BITS.route + length, station: this.#port, address };
+    return { bits: KEY_BITS.route + length, rolePort: this.#port, address };
   }
 
-  #realmKey(realm: number, { address, length }: Prefix): ValueOf<typeof REALM_KEY> {
-    return { bits: KEY_BITS.realm + length, station: this.#port, realm, address };
+  #realmKey(realm: number, { address, length }: Prefix): ValueOf<typeof CLUSTER_RANGE_KEY> {
+    return { bits: KEY_BITS.realm + length, rolePort: this.#port, clusterId: realm, address };
   }
 
   #grantKey({ source, neighbor }: Grant): ValueOf<typeof GRANT_KEY> {

@@ -1,7 +1,7 @@
 /** One station's neighbors as the dispatcher stores them: by number, with the way that each path takes. */
 import { isDeepStrictEqual } from "node:util";
-import { type KernelMaps, type StoredNeighbor, stationOfNeighbor } from "../../datapath/maps/kernel-maps.ts";
-import { endpointId, type Neighbor, type Path } from "../../protocol/neighbor/neighbor.ts";
+import { type KernelMaps, rolePortOfNeighbor, type StoredNeighbor } from "../../datapath/maps/kernel-maps.ts";
+import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
 import type { RouteLookup, UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
@@ -41,10 +41,10 @@ export class KernelNeighbors {
 
   load(maps: KernelMaps): Neighbor[] {
     // A format is agreed anew after a restart, and meanwhile the link's own does as well.
-    maps.family?.formats.deleteAll(({ value }) => stationOfNeighbor(value) === this.#port);
-    const stored = maps.neighbors.entries(({ value }) => stationOfNeighbor(value) === this.#port);
+    maps.formats.deleteAll(({ value }) => rolePortOfNeighbor(value) === this.#port);
+    const stored = maps.neighbors.entries(({ value }) => rolePortOfNeighbor(value) === this.#port);
     return stored.map(([key, value]) => {
-      const vectors = this.isOmni && decodeAdaptation(maps.omni.adaptations.get(key));
+      const vectors = this.isOmni && decodeAdaptation(maps.adaptations.get(key));
       return this.#add(key.value, { ...decodeNeighbor(value), ...vectors }).neighbor;
     });
   }
@@ -83,8 +83,8 @@ export class KernelNeighbors {
     this.#byNumber.delete(known.number);
     this.#deleteOrigins(known.neighbor.paths);
     this.#write((maps) => maps.neighbors.delete({ value: known.number }));
-    if (known.hasFormat) this.#write((maps) => maps.family?.formats.delete({ value: known.number }));
-    if (this.isOmni) this.#write((maps) => maps.omni.adaptations.delete({ value: known.number }));
+    if (known.hasFormat) this.#write((maps) => maps.formats.delete({ value: known.number }));
+    if (this.isOmni) this.#write((maps) => maps.adaptations.delete({ value: known.number }));
   }
 
   /** Writes again those whose paths now leave another way, or all of them. */
@@ -112,16 +112,16 @@ export class KernelNeighbors {
       const stored = {
         id: Buffer.from(id, "hex"),
         trusted,
-        realm: clusterId,
+        clusterId,
         transit,
         choice: Buffer.from(choice),
         paths: paths.map((path, index) => encodePath(path, ways[index])),
       };
       maps.setNeighbor(known.number, stored, this.isOmni ? OAL_SHIM_BYTES : this.shimBytes);
-      if (format) maps.family?.formats.set({ value: known.number }, encodeFormat(format, this.shimBytes));
-      else if (known.hasFormat) maps.family?.formats.delete({ value: known.number });
+      if (format) maps.formats.set({ value: known.number }, encodeFormat(format, this.shimBytes));
+      else if (known.hasFormat) maps.formats.delete({ value: known.number });
       known.hasFormat = format !== undefined;
-      if (this.isOmni) maps.omni.adaptations.set({ value: known.number }, encodeAdaptation(known.neighbor));
+      if (this.isOmni) maps.adaptations.set({ value: known.number }, encodeAdaptation(known.neighbor));
       for (const { peer } of paths) maps.origins.set(this.#originKey(peer), { value: known.number });
       known.ways = ways;
     });
@@ -131,8 +131,8 @@ export class KernelNeighbors {
     for (const { peer } of paths) this.#write((maps) => maps.origins.delete(this.#originKey(peer)));
   }
 
-  #originKey({ address, port }: Endpoint): Endpoint & { station: number } {
-    return { address, port, station: this.#port };
+  #originKey({ address, port }: Endpoint): Endpoint & { rolePort: number } {
+    return { address, port, rolePort: this.#port };
   }
 
   /** Numbers go round, so that one is not reused while a packet may still be following it. */
@@ -167,7 +167,7 @@ export function encodePath(
   };
 }
 
-function decodeNeighbor({ id, trusted, realm, transit, choice, paths: slots }: StoredNeighbor): Neighbor {
+function decodeNeighbor({ id, trusted, clusterId, transit, choice, paths: slots }: StoredNeighbor): Neighbor {
   const paths = slots
     .filter(({ port }) => port !== 0)
     .map(({ underlay, remote, port, mtu, proven }) => ({
@@ -176,11 +176,10 @@ function decodeNeighbor({ id, trusted, realm, transit, choice, paths: slots }: S
       mtu,
       proven,
     }));
-  const [first] = paths;
   return {
-    id: first && id.every((byte) => byte === 0) ? endpointId(first.peer) : id.toString("hex"),
+    id: id.toString("hex"),
     trusted,
-    ...(realm !== 0 && { clusterId: realm, transit }),
+    ...(clusterId !== 0 && { clusterId, transit }),
     paths,
     choice: Uint8Array.from(choice),
   };

@@ -1,5 +1,5 @@
 /** A role's routes as the dispatcher stores them. */
-import { toSeconds } from "../../datapath/maps/kernel-maps.ts";
+import { toSeconds } from "../../datapath/clock.ts";
 import { type ROUTE, ROUTE_KINDS, STACK_REASONS } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
 import type { Route, RouteUse, StackReason } from "../../protocol/forwarding/forwarding-table.ts";

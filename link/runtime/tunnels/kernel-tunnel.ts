@@ -1,5 +1,5 @@
 /** A configured tunnel as the dispatcher stores it. */
-import type { FormatMaps } from "../../datapath/maps/kernel-maps.ts";
+import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import type { TUNNEL_RANGE_KEY } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
 import type { ConfiguredTunnel } from "../../protocol/tunnel/tunnel.ts";
@@ -17,14 +17,14 @@ export type RangeKey = ValueOf<typeof TUNNEL_RANGE_KEY>;
 
 /** Returns whether the kernel is to send its packets. `stored` are the ranges that it has, of every tunnel. */
 export function mirrorTunnel(
-  maps: FormatMaps,
-  owner: { readonly station: number; readonly device: number },
+  maps: KernelMaps,
+  owner: { readonly rolePort: number; readonly device: number },
   tunnel: ConfiguredTunnel,
   way: UnderlayRoute,
   stored: readonly RangeKey[],
 ): boolean {
   const { encapsulation, far, local, sealOption } = tunnel.identity;
-  const { station, device } = owner;
+  const { rolePort, device } = owner;
   const leg = tunnel.onlyLeg;
   const remote = far.kind === "endpoint" ? far.address : 0n;
   // User space has more to do for each packet in these cases.
@@ -39,13 +39,13 @@ export function mirrorTunnel(
   const headerBytes = Math.max(0, (leg?.conduit.overhead ?? 0) - outerBytes(peer));
   maps.tunnels.set(
     { value: device },
-    { station, path: [path], format: [encodeFormat(outbound ?? "slow", headerBytes)] },
+    { rolePort, path: [path], format: [encodeFormat(outbound ?? "slow", headerBytes)] },
   );
   return outbound !== undefined;
 }
 
 function syncRanges(
-  { ranges }: FormatMaps,
+  { tunnelRanges: ranges }: KernelMaps,
   device: number,
   { ranges: wanted }: ConfiguredTunnel,
   stored: readonly RangeKey[],

@@ -2,8 +2,9 @@
 import { randomBytes } from "node:crypto";
 import type { Logger } from "../../../process/log.ts";
 import type { Millis } from "../../core/timers.ts";
+import { monotonicMillis } from "../../datapath/clock.ts";
 import { Tap } from "../../datapath/devices/tap.ts";
-import { type KernelMaps, monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { syncAddresses } from "../../datapath/netlink/diff.ts";
 import type { InterfaceAddress, Netlink } from "../../datapath/netlink/index.ts";
 import { openDtls } from "../../datapath/sockets/dtls.ts";
@@ -95,10 +96,10 @@ export class RunningTunnel {
         ...plan.addresses.map(({ address }) => ({ address, length: 128 })),
       ],
     };
-    const maps = this.#host.maps()?.family;
+    const maps = this.#host.maps();
     this.isInKernel =
       maps !== undefined &&
-      mirrorTunnel(maps, { station: this.#host.station, device: ifindex }, tunnel, way, present.ranges) &&
+      mirrorTunnel(maps, { rolePort: this.#host.station, device: ifindex }, tunnel, way, present.ranges) &&
       this.#host.mayUseKernel();
     return true;
   }

@@ -51,7 +51,7 @@ export class TunnelSet {
     this.#doors.keep(plans.flatMap(({ encapsulation }) => listenersOf(encapsulation)));
     const present: Present = {
       addresses: this.#netlink.listAddresses(),
-      ranges: this.#options.maps()?.family?.ranges.keys(() => true) ?? [],
+      ranges: this.#options.maps()?.tunnelRanges.keys(() => true) ?? [],
     };
     const states = plans.map((plan, rank): TunnelState => {
       const device = names[rank] ?? "";

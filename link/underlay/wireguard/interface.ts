@@ -1,6 +1,6 @@
 /** A WireGuard device in the place of an underlay, and the exchanges that give it its peers. */
 import type { Logger } from "pino";
-import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../datapath/clock.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { Located } from "../../runtime/role-config.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";

@@ -4,7 +4,7 @@
  */
 import type { Logger } from "pino";
 import type { Via } from "../../core/datagram.ts";
-import { monotonicMillis } from "../../datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../datapath/clock.ts";
 import type { Change } from "../../datapath/netlink/changes.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { Authenticator } from "../../protocol/auth/authenticator.ts";

@@ -41,7 +41,7 @@ test("two tunnels of one format start together, and each one's addresses, routes
   });
   const sourcesOf = (device) => {
     const [{ ifindex }] = JSON.parse(sh(`ip -json link show ${device}`));
-    return maps.family.ranges
+    return maps.tunnelRanges
       .keys((key) => key.device === ifindex && key.isSource === 1)
       .map(({ address, bits }) => formatPrefix({ address, length: bits - 64 }))
       .sort();
@@ -69,7 +69,7 @@ test("two tunnels of one format start together, and each one's addresses, routes
   set.sync([]);
   assert.doesNotMatch(sh("ip -brief link"), /atun/);
   assert.deepEqual(
-    maps.family.ranges.keys(() => true),
+    maps.tunnelRanges.keys(() => true),
     [],
   );
 });

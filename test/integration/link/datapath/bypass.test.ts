@@ -3,10 +3,9 @@ import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { test } from "node:test";
 import fc from "fast-check";
-import { assetPath } from "../../../../link/datapath/assets.ts";
 import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
-import { PIN_FOLDER } from "../../../../link/datapath/maps/kernel-maps.ts";
 import { FLOW_MARKS } from "../../../../link/datapath/maps/marks.ts";
+import { loadObject } from "../../../../link/datapath/maps/pins.ts";
 import { native } from "../../../../link/datapath/native.ts";
 import { parseAddress } from "../../../../link/wire/ip/address.ts";
 import { buildIp, PROTOCOL } from "../../../../link/wire/ip/ip.ts";
@@ -120,7 +119,7 @@ test("a UDP datagram with no checksum is given none", () => {
 
 test("the programs for a kernel without conntrack's functions leave every flow to the stack", () => {
   startClient(4);
-  const programs = native.bpfLoad(assetPath("dispatcher-without-conntrack.bpf.o"), PIN_FOLDER);
+  const programs = loadObject("dispatcher-without-conntrack.bpf.o");
   const frame = frameForRouter(tcp(POD[4], FAR[4]));
   const [TO_STACK, REDIRECT] = [-1, 7];
   assert.deepEqual(

@@ -55,7 +55,7 @@ for (const family of [4, 6]) {
   test(`IPv${family}: a pod's traffic class replaces the DSCP, keeps ECN, and chooses the path`, () => {
     const { choose, self } = startWithPaths();
     choose(0b001, 0b100);
-    maps.attachments.set({ value: POD_IFINDEX }, { station: self.port, marks: true, dscp: EF });
+    maps.attachments.set({ value: POD_IFINDEX }, { rolePort: self.port, marks: true, dscp: EF });
     const sent = flow(1, { trafficClass: (10 << 2) | 1 });
     const { packet } = run("from_pod", sent);
     assert.deepEqual([slotOf(sent), packet.trafficClass, unwrap(packet).trafficClass], [2, 0xb9, 0xb9]);

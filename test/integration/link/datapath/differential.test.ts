@@ -6,8 +6,8 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
 import fc from "fast-check";
+import { monotonicMillis } from "../../../../link/datapath/clock.ts";
 import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
-import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
 import { Client } from "../../../../link/protocol/client/client.ts";
 import { EVERYWHERE } from "../../../../link/protocol/forwarding/service-routes.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
@@ -274,9 +274,9 @@ for (const outer of [4, 6]) {
 
   test(`IPv${outer}: a Client sends the same for a pod by either path`, () => {
     const { self, table, role } = client();
-    const station = maps.stations.get({ value: self.port });
+    const station = maps.roles.get({ value: self.port });
     const withPairings = (pairings, packet) => {
-      maps.stations.set({ value: self.port }, { ...station, pairings });
+      maps.roles.set({ value: self.port }, { ...station, pairings });
       // What `from_pod` leaves to the stack comes back by the link's device.
       return (
         inKernel(self, "from_pod", packet) ??

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../../../link/datapath/clock.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
 import { parseUdp } from "../../../../link/wire/ip/udp.ts";
 
@@ -164,8 +164,8 @@ test("a realm's neighbor sends from its ranges alone, and on to another realm on
   assert.equal(passes({ clusterId: 1, transit: true }, { clusterId: 1, transit: true }), false);
 });
 
-test("a sealed underlay's address is refused on any other device", () => {
-  const { self, server } = startClient(6, { sealed: true });
+test("an encrypted underlay's address is refused on any other device", () => {
+  const { self, server } = startClient(6, { encrypted: true });
   assert.equal(run("from_wire", wrap(server, self, tcp(FAR[4], POD[4]))).verdict, "drop");
   assert.equal(dropsAt(self.port, "unknown_neighbor"), 1);
 });

@@ -17,7 +17,7 @@ import { at, dropsAt, FAR, maps, POD, POD_IFINDEX, runRaw, startClient, tcp, wra
 const SOURCES = join(import.meta.dirname, "../../../../link/datapath/bpf");
 const dispatcherSource = readFileSync(join(SOURCES, "dispatcher.c"), "utf8");
 const PROGRAMS = [...dispatcherSource.matchAll(/SEC\("tc"\)\s+int (\w+)/g)].map(([, name]) => name);
-const LINK_PROGRAMS = ["from_host", "from_finisher", "from_merger"];
+const LINK_PROGRAMS = ["from_host", "from_segmentation_device", "from_gro_device"];
 
 // The maps exist already, and have no counters for the node: that is how the last release leaves them.
 Dispatcher.install();
@@ -38,7 +38,7 @@ function assertDropped(program, packet, port, reason, frame = frameForRouter(pac
 test("what comes by a device that belongs to no link is counted for the node", () => {
   const { self } = startClient(4);
   const programs = ["from_pod", ...LINK_PROGRAMS];
-  maps.stations.delete({ value: self.port });
+  maps.roles.delete({ value: self.port });
   for (const program of programs) assertDropped(program, tcp(POD[4], FAR[4]), NO_ROLE, "unattached");
   maps.attachments.delete({ value: POD_IFINDEX });
   for (const program of programs) assertDropped(program, tcp(POD[4], FAR[4]), NO_ROLE, "unattached");
@@ -54,8 +54,13 @@ test("link-local and malformed packets on a link's own devices are counted for t
 });
 
 test("what comes out of WireGuard for another of the node's ports is counted for the node", () => {
-  const { server } = startClient(6, { sealed: true });
-  assertDropped("from_sealed_wire", wrap(server, at(6, 1, 53), tcp(FAR[4], POD[4])), NO_ROLE, "unsupported");
+  const { server } = startClient(6, { encrypted: true });
+  assertDropped(
+    "from_encrypted_wire",
+    wrap(server, at(6, 1, 53), tcp(FAR[4], POD[4])),
+    NO_ROLE,
+    "unsupported",
+  );
 });
 
 test("a drop for a role that has no counters yet is counted for the node", () => {
@@ -78,7 +83,7 @@ test("whatever the program and the packet, the counters rise by one exactly when
   const verdicts = new Set();
   const inputs = [fc.constantFrom(...PROGRAMS), packets, fc.boolean(), edits, fc.boolean()];
   const property = fc.property(...inputs, (program, inner, isWrapped, changes, isAttached) => {
-    if (isAttached) maps.attachments.set({ value: POD_IFINDEX }, { station: self.port });
+    if (isAttached) maps.attachments.set({ value: POD_IFINDEX }, { rolePort: self.port });
     else maps.attachments.delete({ value: POD_IFINDEX });
     const packet = isWrapped ? wrap(server, self, inner) : Buffer.from(inner);
     for (const [position, value] of changes) packet[position] = value;

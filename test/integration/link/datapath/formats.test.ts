@@ -3,8 +3,8 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
 import fc from "fast-check";
+import { monotonicMillis } from "../../../../link/datapath/clock.ts";
 import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
-import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
 import { ConfiguredTunnel } from "../../../../link/protocol/tunnel/tunnel.ts";
 import { syncListeners } from "../../../../link/runtime/mirror/formats.ts";
@@ -72,7 +72,7 @@ for (const outer of [4, 6]) {
       }
       reach(peer, { proven: true });
       table.setFormat(endpointId(peer), templateOf(format, "outbound"));
-      syncListeners(maps.family, { station: self.port, device: 0 }, [
+      syncListeners(maps, { rolePort: self.port, device: 0 }, [
         { local: self.address, template: templateOf(format, "inbound") },
       ]);
       const [near, far] = [endOf(format, self, peer), endOf(format, peer, self)];
@@ -116,7 +116,7 @@ for (const outer of [4, 6]) {
         nextHop: peer.address,
         link: { index: 5, ethernet: true },
       };
-      assert.ok(mirrorTunnel(maps.family, { station: self.port, device: POD_IFINDEX }, near, way, []));
+      assert.ok(mirrorTunnel(maps, { rolePort: self.port, device: POD_IFINDEX }, near, way, []));
       forFlows((family, port, trafficClass) => {
         const [out, back] = [
           tcp(POD[family], FAR[family], { ports: [port, 80], trafficClass }),

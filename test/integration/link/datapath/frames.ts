@@ -1,11 +1,12 @@
 /** Runs the eBPF programs on single frames, against maps written as a station writes them. */
 import assert from "node:assert/strict";
 import { mkdirSync } from "node:fs";
-import { assetPath } from "../../../../link/datapath/assets.ts";
+import { monotonicMillis } from "../../../../link/datapath/clock.ts";
 import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
 import { ConntrackSettings } from "../../../../link/datapath/maps/conntrack-settings.ts";
-import { KernelMaps, monotonicMillis, PIN_FOLDER } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { KernelMaps } from "../../../../link/datapath/maps/kernel-maps.ts";
 import { FLOW_MARKS } from "../../../../link/datapath/maps/marks.ts";
+import { loadObject, PIN_FOLDER } from "../../../../link/datapath/maps/pins.ts";
 import { native } from "../../../../link/datapath/native.ts";
 import { buildFlow, CTA, invert } from "../../../../link/datapath/netlink/conntrack-entry.ts";
 import { ADDRESS_FAMILY, attribute } from "../../../../link/datapath/netlink/message.ts";
@@ -23,7 +24,7 @@ import { isolateThisProcess } from "../../../support/network-namespace.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 mkdirSync(PIN_FOLDER, { recursive: true });
-const programs = native.bpfLoad(assetPath("dispatcher.bpf.o"), PIN_FOLDER);
+const programs = loadObject("dispatcher.bpf.o");
 export const maps = new KernelMaps();
 export const conntrack = new ConntrackSettings();
 conntrack.sync();
@@ -42,13 +43,13 @@ export const at = (outer, host, port) => ({
   port,
 });
 
-export function startRuntime(role, self, { sealed = false, protocol = "aero" } = {}) {
+export function startRuntime(role, self, { encrypted = false, protocol = "aero" } = {}) {
   const link = { index: 5, ethernet: true, bare: false };
   const ways = { to: (_, peer) => ({ kind: "route", source: self.address, nextHop: peer, link, mtu: 1500 }) };
   const mirror = new KernelMirror(self.port, ways, assert.ifError);
   maps.removeRole(self.port);
   const table = ForwardingTable.over(monotonicMillis(), mirror, mirror.load(maps, role, protocol));
-  mirror.followUnderlays([{ address: self.address, ifindex: link.index, sealed }]);
+  mirror.followUnderlays([{ address: self.address, ifindex: link.index, encrypted }]);
   mirror.maintain(table, { role, pairings: 0xf, optimize: true, device: 6 });
   const reread = () => new KernelMirror(self.port, ways, assert.ifError).load(maps, role, protocol);
   const reach = (peer, { proven = false, mtu = 1500 } = {}) =>
@@ -70,7 +71,7 @@ export function startClient(outer, options?) {
     for (const family of [4, 6])
       station.set({ kind: "local", prefix: prefixOf(family, 9), attachment, viaStack });
   };
-  maps.attachments.set({ value: POD_IFINDEX }, { station: self.port });
+  maps.attachments.set({ value: POD_IFINDEX }, { rolePort: self.port });
   station.table.setTrust(endpointId(server), { trusted: true });
   station.table.setDefault(endpointId(server));
   station.reach(server, { mtu: 1400, proven: true });

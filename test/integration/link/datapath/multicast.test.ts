@@ -43,8 +43,8 @@ test("the slow path's copy reaches only a pod of its own link", () => {
   const groupMac = Buffer.from("01005e010203", "hex");
   const packet = packetTo("239.1.2.3", FAR[4]);
   const write = (ifindex) => run("to_host", packet, frameForPod(ifindex, groupMac, packet));
-  maps.attachments.set({ value: 70 }, { station: self.port });
-  maps.attachments.set({ value: 71 }, { station: self.port + 10 });
+  maps.attachments.set({ value: 70 }, { rolePort: self.port });
+  maps.attachments.set({ value: 71 }, { rolePort: self.port + 10 });
   const { verdict, mac, sourceMac } = write(70);
   assert.deepEqual([verdict, mac, sourceMac], ["redirect", groupMac, ROUTER_MAC]);
   assert.deepEqual([write(71).verdict, write(72).verdict], ["drop", "drop"]);

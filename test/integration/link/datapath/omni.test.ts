@@ -73,7 +73,10 @@ for (const outer of [4, 6]) {
       const { outbound } = startOmniClient(outer, bulk);
       forPackets((family, body) => {
         const sent = packetOf(family, POD[family], FAR[family], body);
-        const { packet, hopLimit } = opened(outbound, run(bulk ? "from_host" : "from_finisher", sent).packet);
+        const { packet, hopLimit } = opened(
+          outbound,
+          run(bulk ? "from_host" : "from_segmentation_device", sent).packet,
+        );
         assert.deepEqual([parseIp(packet).payload, hopLimit], [Buffer.from(body), 63]);
       });
     });

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { test } from "node:test";
-import { monotonicMillis } from "../../../../link/datapath/maps/kernel-maps.ts";
+import { monotonicMillis } from "../../../../link/datapath/clock.ts";
 import { UserSpaceRoles } from "../../../../link/runtime/client/data-path.ts";
 import { at, maps, startRuntime } from "../datapath/frames.ts";
 

@@ -7,17 +7,18 @@ import { connect, createServer } from "node:net";
 import { machine, tmpdir } from "node:os";
 import { join } from "node:path";
 import { beforeEach, test } from "node:test";
-import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
-import { seedConntrack, unpinFlowMaps } from "../../../link/datapath/maps/inherit-flows.ts";
-import { monotonicMillis, PIN_FOLDER, toSeconds } from "../../../link/datapath/maps/kernel-maps.ts";
-import { ROLES } from "../../../link/datapath/maps/layout.ts";
-import { native } from "../../../link/datapath/native.ts";
-import { addressBytes, parseAddress } from "../../../link/wire/ip/address.ts";
-import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { monotonicMillis, toSeconds } from "../../../../link/datapath/clock.ts";
+import { Dispatcher } from "../../../../link/datapath/dispatcher.ts";
+import { seedConntrack, unpinFlowMaps } from "../../../../link/datapath/maps/inherit-flows.ts";
+import { ROLE_KINDS } from "../../../../link/datapath/maps/layout.ts";
+import { pinPath } from "../../../../link/datapath/maps/pins.ts";
+import { native } from "../../../../link/datapath/native.ts";
+import { addressBytes, parseAddress } from "../../../../link/wire/ip/address.ts";
+import { isolateThisProcess } from "../../../support/network-namespace.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 
-const PIN = join(PIN_FOLDER, "bypassed_flows");
+const PIN = pinPath("bypassed_flows");
 const sh = (script) => execFileSync("sh", ["-ec", script], { encoding: "utf8", stdio: "pipe" });
 const u32s = (...values) => Buffer.from(Uint32Array.from(values).buffer);
 const { maps } = Dispatcher.install();
@@ -36,7 +37,7 @@ process.on("exit", () => rmSync(folder, { recursive: true }));
 beforeEach(() => {
   sh("nft flush ruleset; conntrack -F");
   unpinFlowMaps();
-  native.bpfLoad(join(folder, "old.o"), PIN_FOLDER);
+  native.bpfLoad(join(folder, "old.o"), pinPath);
 });
 
 /** Notes a flow that `from` began. Each end is an address and a port. */
@@ -106,8 +107,8 @@ test("UDP flows and echoes are seeded too, and a second pass changes nothing", (
 });
 
 test("flows that are long silent or whose pod has gone are left out, and the rest expire within hours", () => {
-  maps.stations.set({ value: 8061 }, { role: ROLES.client });
-  maps.routes.set({ bits: 160, station: 8061, address: parseAddress("10.0.0.1") }, { ifindex: 12 });
+  maps.roles.set({ value: 8061 }, { kind: ROLE_KINDS.client });
+  maps.routes.set({ bits: 160, rolePort: 8061, address: parseAddress("10.0.0.1") }, { ifindex: 12 });
   note(6, ["10.0.0.1", 1], ["10.0.0.9", 80], { pods: 12, idleSeconds: 60 });
   note(6, ["10.0.0.1", 2], ["10.0.0.9", 80], { pods: 11 });
   note(17, ["10.0.0.1", 3], ["10.0.0.9", 80], { pods: 12, idleSeconds: 121 });

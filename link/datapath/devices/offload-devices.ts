@@ -14,13 +14,13 @@ const MAX_QUEUES = 16;
 
 const KINDS = {
   /** Cuts a packet into segments and finishes their checksums, as an OAL trailer needs it. */
-  finisher: {
+  segmentation: {
     stem: "aerofin",
     queues: 1,
     setUp: (entry: string): void => setOffload(entry, "tx", false),
   },
   /** Merges TCP's segments once they are unwrapped. A network card's GRO knows no AERO, and so cannot. */
-  merger: {
+  gro: {
     stem: "aerogro",
     queues: Math.min(availableParallelism(), MAX_QUEUES),
     setUp(entry: string, exit: string): void {
@@ -31,21 +31,21 @@ const KINDS = {
   },
 } as const;
 
-export type LoopKind = keyof typeof KINDS;
+export type OffloadDeviceKind = keyof typeof KINDS;
 
-export interface Loop {
+export interface OffloadDevice {
   readonly entry: number;
   readonly exit: number;
 }
 
 /** That of its Client, if this is the name of a loop's near end. The far end goes with that. */
-export function loopPort(name: string): string | undefined {
+export function offloadDevicePort(name: string): string | undefined {
   const [, stem, port] = /^([a-z]+)(\d+)a$/.exec(name) ?? [];
   return Object.values(KINDS).some((kind) => kind.stem === stem) ? port : undefined;
 }
 
 /** Makes it if need be, and undoes what anyone has changed. It outlives the process. */
-export function ensureLoop(netlink: Netlink, kind: LoopKind, port: number): Loop {
+export function ensureOffloadDevice(netlink: Netlink, kind: OffloadDeviceKind, port: number): OffloadDevice {
   const { stem, queues, setUp } = KINDS[kind];
   const [name, peer] = [`${stem}${port}a`, `${stem}${port}b`];
   const ends = [name, peer].flatMap((each) => netlink.getLink(each) ?? []);
@@ -64,7 +64,7 @@ export function ensureLoop(netlink: Netlink, kind: LoopKind, port: number): Loop
   return { entry, exit };
 }
 
-export function removeLoops(netlink: Netlink, port: number): void {
+export function removeOffloadDevices(netlink: Netlink, port: number): void {
   for (const { stem } of Object.values(KINDS)) {
     const link = netlink.getLink(`${stem}${port}a`);
     if (link) netlink.deleteLink(link.index);
