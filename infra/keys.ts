@@ -23,7 +23,7 @@ export class InfraKeys {
     this.secret = new WatchCache(api, SECRETS, { log, namespace, fieldSelector });
   }
 
-  /** The same object for as long as the member is the same station. Nothing until it has a key to sign with. */
+  /** The same object for as long as the member is the same runtime. Nothing until it has a key to sign with. */
   follow(link: AeroLink, id: number): Keyring | undefined {
     const trust = linkTrust(link);
     if (!trust) return undefined;

@@ -5,12 +5,12 @@ import { required } from "../process/environment.ts";
 import { runDirOf } from "../process/inspection-socket.ts";
 import { runLogged } from "../process/logged-process.ts";
 import type { InfraContext } from "./context.ts";
-import { InfraProcess, type Role } from "./infra-node.ts";
+import { type InfraProgram, Supervisor } from "./supervisor.ts";
 
 /** The process of a Server or Relay pod. It ends on SIGTERM, or with one line that says why it cannot go on. */
 export function runInfraProcess(
   name: InfraContext["name"],
-  createRole: (context: InfraContext) => Role,
+  createProgram: (context: InfraContext) => InfraProgram,
 ): Promise<void> {
   const stopping = new AbortController();
   for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => stopping.abort());
@@ -26,9 +26,9 @@ export function runInfraProcess(
       log: log.child({ link }),
     };
     mkdirSync(context.runDir, { recursive: true, mode: 0o700 });
-    const member = new InfraProcess(context, createRole(context));
-    using _inspection = await member.serveInspection();
-    await member.run(stopping.signal);
+    const supervisor = new Supervisor(context, createProgram(context));
+    using _inspection = await supervisor.serveInspection();
+    await supervisor.run(stopping.signal);
     context.api.close();
   });
 }

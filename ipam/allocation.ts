@@ -1,12 +1,11 @@
 /** Getting a holder its leases, while other Servers do the same for others, or for this very holder. */
 import type { Want } from "../link/protocol/model.ts";
 import { type Family, familyOf, type Prefix } from "../link/wire/ip/address.ts";
-import type { DhcpDelegator } from "../server/dhcp/delegator.ts";
-import type { Entitlement } from "./admission.ts";
 import type { LeaseDatabase } from "./database.ts";
+import type { Entitlement } from "./entitlement.ts";
 import type { Lease, Owner } from "./lease-cache.ts";
-import { type Lane, place } from "./placement.ts";
-import { type Demand, demandFor, exhausted, nothingToGrant } from "./pools.ts";
+import { place, type Shard } from "./placement.ts";
+import { type Demand, demandFor, exhausted, nothingToGrant, type Source } from "./pools.ts";
 import { Refusal } from "./refusal.ts";
 import { type Rests, WHY_RESTING } from "./rests.ts";
 
@@ -15,13 +14,24 @@ const MAX_LOSSES = 16;
 /** Before a pool is called full: time for a release at another Server, or a lost race, to clear. */
 const FULL_POOL_GRACE_MS = 250;
 
+/** Gets prefixes from the pools that an external DHCPv6 server owns. */
+export interface ExternalAllocator {
+  /** Tries the sources in order. If `exact`, a prefix of another length is refused. */
+  obtain(
+    owner: Owner,
+    sources: readonly Source[],
+    exact: boolean,
+    isResting: (offer: Prefix) => boolean,
+  ): Promise<Prefix>;
+}
+
 export interface AllocationRequest extends Entitlement {
   readonly owner: Owner;
   readonly wants: readonly Want[];
-  readonly lane: Lane;
+  readonly shard: Shard;
   readonly rests: Rests;
   /** Needed if any of the pools is a stock server's. */
-  readonly dhcp?: DhcpDelegator;
+  readonly dhcp?: ExternalAllocator;
 }
 
 interface Allocation extends AllocationRequest {
@@ -35,8 +45,8 @@ interface Allocation extends AllocationRequest {
  */
 export async function allocate(database: LeaseDatabase, request: AllocationRequest): Promise<Lease[]> {
   const { owner, wants, pools, tenant } = request;
-  const { ledger } = database;
-  if (ledger.ownedBy(owner).some(({ holder }) => holder.pod?.uid !== owner.holder.pod?.uid)) {
+  const { leaseCache } = database;
+  if (leaseCache.ownedBy(owner).some(({ holder }) => holder.pod?.uid !== owner.holder.pod?.uid)) {
     throw new Refusal(`holder ${owner.holder.id} already has leases for something else`);
   }
 
@@ -44,17 +54,17 @@ export async function allocate(database: LeaseDatabase, request: AllocationReque
   const created: Lease[] = [];
   try {
     for (let losses = 0; losses <= MAX_LOSSES; losses++) {
-      const voided = ledger.ownedBy(owner).filter(({ state }) => state !== "standing");
-      await all(voided.map((lease) => database.discard(lease)));
+      const inactive = leaseCache.ownedBy(owner).filter(({ state }) => state !== "active");
+      await all(inactive.map((lease) => database.discard(lease)));
       const demands = wants
-        .filter(({ family }) => !standing(database, owner, family))
+        .filter(({ family }) => !activeLease(database, owner, family))
         .flatMap((want) => demandFor(pools, tenant, want) ?? []);
       if (demands.length === 0) {
-        const leases = wants.flatMap(({ family }) => standing(database, owner, family) ?? []);
+        const leases = wants.flatMap(({ family }) => activeLease(database, owner, family) ?? []);
         if (leases.length === 0) throw nothingToGrant(pools, tenant, wants);
         // A retried ADD follows its own Release, which another Server may have carried out just now.
         await all(leases.filter((lease) => !created.includes(lease)).map((lease) => database.refresh(lease)));
-        if (leases.every(({ uid }) => ledger.get(uid)?.state === "standing")) return leases;
+        if (leases.every(({ uid }) => leaseCache.get(uid)?.state === "active")) return leases;
       }
       await all(demands.map((demand) => checkRoom(database, allocation, demand)));
       await all(
@@ -68,10 +78,10 @@ export async function allocate(database: LeaseDatabase, request: AllocationReque
   throw new Error(`lost the race for a prefix ${MAX_LOSSES} times`);
 }
 
-function standing({ ledger }: LeaseDatabase, owner: Owner, family: Family): Lease | undefined {
-  return ledger
+function activeLease({ leaseCache }: LeaseDatabase, owner: Owner, family: Family): Lease | undefined {
+  return leaseCache
     .ownedBy(owner)
-    .find(({ state, prefix }) => state === "standing" && familyOf(prefix.address) === family);
+    .find(({ state, prefix }) => state === "active" && familyOf(prefix.address) === family);
 }
 
 function isRelayed({ sources }: Demand): boolean {
@@ -84,20 +94,20 @@ async function barsResting(allocation: Allocation): Promise<boolean> {
 }
 
 function choose(
-  { ledger }: LeaseDatabase,
-  { rests, lane, barsResting }: Allocation,
+  { leaseCache }: LeaseDatabase,
+  { rests, shard, barsResting }: Allocation,
   { sources }: Demand,
   losses: number,
 ): Prefix | undefined {
-  return barsResting ? rests.place(sources, lane, losses) : place(ledger, sources, lane, losses);
+  return barsResting ? rests.place(sources, shard, losses) : place(leaseCache, sources, shard, losses);
 }
 
 /** Comes before any write, so that a full pool seldom leaves anything to take back. */
 async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand: Demand): Promise<void> {
   if (isRelayed(demand)) return;
-  const { owner, lane, rests } = allocation;
+  const { owner, shard, rests } = allocation;
   const possible = (): boolean =>
-    Boolean(standing(database, owner, demand.family) ?? choose(database, allocation, demand, 0));
+    Boolean(activeLease(database, owner, demand.family) ?? choose(database, allocation, demand, 0));
   // The end of a reservation wakes no waiter, hence the second look.
   if ((await database.until(possible, FULL_POOL_GRACE_MS)) || possible()) {
     const choice = choose(database, allocation, demand, 0);
@@ -105,7 +115,7 @@ async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand
     if (possible() || !allocation.barsResting) return;
   }
   const full = exhausted(demand);
-  const onlyResting = place(database.ledger, demand.sources, lane, 0) !== undefined;
+  const onlyResting = place(database.leaseCache, demand.sources, shard, 0) !== undefined;
   throw onlyResting ? new Refusal(`${full.message} for now: ${WHY_RESTING}`) : full;
 }
 
@@ -116,9 +126,9 @@ async function attempt(
   demand: Demand,
   losses: number,
 ): Promise<Lease[]> {
-  const { ledger } = database;
+  const { leaseCache } = database;
   const { owner, rests } = allocation;
-  if (standing(database, owner, demand.family)) return [];
+  if (activeLease(database, owner, demand.family)) return [];
   const prefix = isRelayed(demand)
     ? await obtainRelayed(allocation, demand)
     : choose(database, allocation, demand, losses);
@@ -128,15 +138,15 @@ async function attempt(
     await barsResting(allocation);
     return [];
   }
-  const predecessor = ledger.predecessor(prefix);
+  const predecessor = leaseCache.predecessor(prefix);
   const lease = await database.claim(owner, {
     prefix,
-    generation: ledger.nextGeneration(prefix, Date.now()),
+    generation: leaseCache.nextGeneration(prefix, Date.now()),
   });
   if (!lease) return [];
   // These addresses may have had a holder that came and went while the watch was behind.
-  const hadHolder = ledger.predecessor(prefix) !== predecessor;
-  const outranks = lease.generation >= ledger.leastGeneration(prefix);
+  const hadHolder = leaseCache.predecessor(prefix) !== predecessor;
+  const outranks = lease.generation >= leaseCache.leastGeneration(prefix);
   // With no answer to the read, the lease must not stay for the Client's next request to find.
   if (outranks && !(hadHolder && (await barsResting(allocation).catch(() => true)))) return [lease];
   await database.discard(lease);

@@ -18,32 +18,32 @@ export interface DatabaseOptions {
   readonly api: ApiClient;
   readonly link: string;
   /** It may hold other links' leases too, and may be running already. */
-  readonly cache: WatchCache<AeroLease>;
+  readonly watch: WatchCache<AeroLease>;
   /** A lease is no longer in the database. */
   onEnded(lease: Lease): void;
 }
 
-/** A link's AeroLeases. Each write resolves only once the ledger shows it, and so all earlier writes too. */
+/** A link's AeroLeases. Each write resolves only once the lease cache shows it, and so all earlier writes too. */
 export class LeaseDatabase {
-  readonly ledger = new LeaseCache();
-  readonly cache: WatchCache<AeroLease>;
+  readonly leaseCache = new LeaseCache();
+  readonly watch: WatchCache<AeroLease>;
   readonly #options: DatabaseOptions;
   readonly #waiters = new Set<() => void>();
 
   constructor(options: DatabaseOptions) {
     this.#options = options;
-    this.cache = options.cache;
-    for (const object of this.cache.values()) this.#record({ type: "added", object });
-    this.cache.onChange((change) => this.#record(change));
+    this.watch = options.watch;
+    for (const object of this.watch.values()) this.#record({ type: "added", object });
+    this.watch.onChange((change) => this.#record(change));
   }
 
-  /** The new lease, if it stands. If it does not, the ledger now shows what it lost to. */
+  /** The new lease, if it stands. If it does not, the lease cache now shows what it lost to. */
   async claim(
     { client, holder, claim }: Owner,
     { prefix, generation }: Delegation,
   ): Promise<Lease | undefined> {
     const { api, link } = this.#options;
-    const unreserve = this.ledger.reserve(prefix);
+    const unreserve = this.leaseCache.reserve(prefix);
     try {
       const created = await api.create(AERO_LEASES, {
         metadata: { name: leaseName(prefix), labels: { [LABELS.link]: link } },
@@ -58,7 +58,7 @@ export class LeaseDatabase {
         },
       });
       const lease = await this.#catchUp(created);
-      if (!lease || lease.state === "standing") return lease;
+      if (!lease || lease.state === "active") return lease;
       await this.discard(lease);
     } catch (error) {
       if (!isAlreadyExists(error)) throw error;
@@ -75,15 +75,15 @@ export class LeaseDatabase {
     if (!object) return undefined;
     if (object.spec.link === this.#options.link) return this.#catchUp(object);
     // Left over from another link. Our watch will never show it, so steer clear of it for a while.
-    setTimeout(this.ledger.reserve(prefix), REST_MS).unref();
+    setTimeout(this.leaseCache.reserve(prefix), REST_MS).unref();
     return undefined;
   }
 
-  /** Makes the ledger catch up with any end that the lease has met. */
+  /** Makes the lease cache catch up with any end that the lease has met. */
   async refresh(lease: Lease): Promise<void> {
     const object = await this.#options.api.get(AERO_LEASES, lease.name);
     if (object?.metadata.uid === lease.uid) await this.#catchUp(object);
-    else await this.#awaitWatch(() => !this.ledger.get(lease.uid));
+    else await this.#awaitWatch(() => !this.leaseCache.get(lease.uid));
   }
 
   /** The owner's leases, by a live read. */
@@ -91,7 +91,7 @@ export class LeaseDatabase {
     const fieldSelector = `spec.link=${this.#options.link},spec.holder=${owner.holder.id}`;
     const objects = await this.#options.api.list(AERO_LEASES, { fieldSelector });
     await Promise.all(objects.map((object) => this.#catchUp(object)));
-    return this.ledger.ownedBy(owner);
+    return this.leaseCache.ownedBy(owner);
   }
 
   /** Deletes a lease on purpose. It cannot touch a later lease of the same name. */
@@ -99,7 +99,7 @@ export class LeaseDatabase {
     const { api } = this.#options;
     const { name, uid } = lease;
     try {
-      if (lease.state === "standing") {
+      if (lease.state === "active") {
         const annotations = { [RELEASED_ANNOTATION]: "true" };
         await api.patch(AERO_LEASES, name, { metadata: { uid, annotations } });
       }
@@ -109,11 +109,11 @@ export class LeaseDatabase {
       const replaced = isConflict(error) || (error instanceof ApiError && error.reason === "Invalid");
       if (!replaced && !isNotFound(error)) throw error;
     }
-    await this.#awaitWatch(() => !this.ledger.get(uid));
-    this.ledger.invalidate(lease, "released"); // Even if someone else deleted it first.
+    await this.#awaitWatch(() => !this.leaseCache.get(uid));
+    this.leaseCache.invalidate(lease, "released"); // Even if someone else deleted it first.
   }
 
-  /** Whether the condition, checked after each change to the ledger, came true in time. */
+  /** Whether the condition, checked after each change to the lease cache, came true in time. */
   async until(condition: () => boolean, timeoutMs: number): Promise<boolean> {
     if (condition()) return true;
     const { promise, resolve } = Promise.withResolvers<boolean>();
@@ -128,27 +128,27 @@ export class LeaseDatabase {
     });
   }
 
-  /** The ledger's entry for an object that the API server has shown us, unless it has ended since. */
+  /** The lease cache's entry for an object that the API server has shown us, unless it has ended since. */
   async #catchUp(object: AeroLease): Promise<Lease | undefined> {
     const { uid } = object.metadata;
-    await this.#awaitWatch(() => this.ledger.hasSeen(uid));
-    const lease = this.ledger.get(uid);
-    if (lease && isReleased(object)) this.ledger.invalidate(lease, "released");
+    await this.#awaitWatch(() => this.leaseCache.hasSeen(uid));
+    const lease = this.leaseCache.get(uid);
+    if (lease && isReleased(object)) this.leaseCache.invalidate(lease, "released");
     return lease;
   }
 
   async #awaitWatch(condition: () => boolean): Promise<void> {
     if (await this.until(condition, WATCH_LAG_LIMIT_MS)) return;
-    throw new Error(`the watch on AeroLeases is behind: ${this.cache.failure ?? "a change has not arrived"}`);
+    throw new Error(`the watch on AeroLeases is behind: ${this.watch.failure ?? "a change has not arrived"}`);
   }
 
   #record({ type, object }: Change<AeroLease>): void {
     if (object.spec.link !== this.#options.link) return;
-    const lease = this.ledger.get(object.metadata.uid) ?? readLease(object);
-    if (isReleased(object)) this.ledger.invalidate(lease, "released");
-    if (type === "added") this.ledger.add(lease);
+    const lease = this.leaseCache.get(object.metadata.uid) ?? readLease(object);
+    if (isReleased(object)) this.leaseCache.invalidate(lease, "released");
+    if (type === "added") this.leaseCache.add(lease);
     if (type === "deleted") {
-      this.ledger.remove(lease, Date.now());
+      this.leaseCache.remove(lease, Date.now());
       this.#options.onEnded(lease);
     }
     for (const check of this.#waiters) check();
@@ -187,6 +187,6 @@ function readLease(object: AeroLease): Lease {
     ...(spec.claim
       ? claimOwner(spec.claim)
       : { client: spec.client, holder: { id: spec.holder, pod: spec.pod } }),
-    state: "standing",
+    state: "active",
   };
 }

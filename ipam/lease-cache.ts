@@ -37,12 +37,12 @@ export interface Lease extends Delegation, Owner {
   /** It is known to have beaten every rival, whatever later writes have done to its version. */
   readonly hasWon?: boolean;
   /** `beaten`: an earlier lease has these addresses, or serves this holder's family. Both are for good. */
-  state: "standing" | "beaten" | "released";
+  state: "active" | "conflicted" | "released";
   /** When this Server last granted or confirmed it. */
   servedAt?: number;
 }
 
-/** Keeps a prefix from being chosen while its lease is on its way to the ledger. */
+/** Keeps a prefix from being chosen while its lease is on its way to the lease cache. */
 export interface Reservation {
   readonly prefix: Prefix;
 }
@@ -68,7 +68,7 @@ export function ownerKey({ client, holder }: Owner): string {
 export class LeaseCache {
   readonly #leases = new Map<string, Lease>();
   readonly #byOwner = new Map<string, Lease[]>();
-  readonly #void = new Set<Lease>();
+  readonly #inactive = new Set<Lease>();
   /** By uid, oldest first. */
   readonly #ended = new Map<string, { readonly lease: Lease; readonly since: number }>();
   readonly #reservedByLength = new Map<number, number>();
@@ -90,8 +90,8 @@ export class LeaseCache {
   }
 
   /** The leases that are still in the database but no longer stand. */
-  voided(): Lease[] {
-    return [...this.#void];
+  inactive(): Lease[] {
+    return [...this.#inactive];
   }
 
   /** The leases that could not stand beside a lease of this prefix for this owner. */
@@ -107,30 +107,30 @@ export class LeaseCache {
   add(lease: Lease): void {
     // A void rival counts too: a Server that starts later may not know that it is void.
     for (const rival of this.rivals(lease, lease.prefix)) {
-      this.invalidate(cameFirst(rival, lease) ? lease : rival, "beaten");
+      this.invalidate(cameFirst(rival, lease) ? lease : rival, "conflicted");
     }
-    if (lease.state !== "standing") this.#void.add(lease);
+    if (lease.state !== "active") this.#inactive.add(lease);
     this.#leases.set(lease.uid, lease);
     this.#byOwner.set(ownerKey(lease), [...this.ownedBy(lease), lease]);
     this.#taken.add(lease);
     this.#takenOrResting.add(lease);
   }
 
-  invalidate(lease: Lease, state: "beaten" | "released"): void {
-    if (lease.state !== "standing") return;
+  invalidate(lease: Lease, state: "conflicted" | "released"): void {
+    if (lease.state !== "active") return;
     lease.state = state;
-    if (this.#leases.has(lease.uid)) this.#void.add(lease);
+    if (this.#leases.has(lease.uid)) this.#inactive.add(lease);
   }
 
   remove(lease: Lease, now: number): void {
     this.#leases.delete(lease.uid);
-    this.#void.delete(lease);
+    this.#inactive.delete(lease);
     const others = this.ownedBy(lease).filter((other) => other !== lease);
     if (others.length > 0) this.#byOwner.set(ownerKey(lease), others);
     else this.#byOwner.delete(ownerKey(lease));
     this.#taken.delete(lease);
     // A beaten lease was never in use, so it needs no rest.
-    if (lease.state === "beaten") this.#takenOrResting.delete(lease);
+    if (lease.state === "conflicted") this.#takenOrResting.delete(lease);
     else this.#history.add(lease);
     this.#ended.set(lease.uid, { lease, since: now });
     this.expire(now);
@@ -207,8 +207,8 @@ export function clockGeneration(now: number): number {
   return Math.floor((now - GENERATION_EPOCH_MS) / 1000);
 }
 
-export function findStanding(ledger: LeaseCache, owner: Owner, prefix: Prefix): Lease | undefined {
-  return ledger
+export function findActive(leaseCache: LeaseCache, owner: Owner, prefix: Prefix): Lease | undefined {
+  return leaseCache
     .ownedBy(owner)
-    .find((lease) => lease.state === "standing" && samePrefix(lease.prefix, prefix));
+    .find((lease) => lease.state === "active" && samePrefix(lease.prefix, prefix));
 }

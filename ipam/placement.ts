@@ -9,7 +9,7 @@ const MAX_WINDOW = 256;
 const SMALL_POOL_LENGTH = 24;
 
 /** This Server's place among the link's Servers. */
-export interface Lane {
+export interface Shard {
   readonly index: number;
   readonly count: number;
 }
@@ -33,20 +33,20 @@ const PREFERENCES = {
  * `losses` is how often this request has already lost a race.
  */
 export function place(
-  ledger: LeaseCache,
+  leaseCache: LeaseCache,
   sources: readonly Source[],
-  lane: Lane,
+  shard: Shard,
   losses: number,
   useResting: keyof typeof PREFERENCES = "last",
 ): Prefix | undefined {
   for (const { resting, edges } of PREFERENCES[useResting]) {
     for (const { pool, length } of sources) {
-      const load = ledger.reserved(length) + losses;
-      const window = load === 0 ? 1 : Math.min(lane.count * (load + 1), MAX_WINDOW);
-      const blocks = ledger.free(pool.range, length, resting);
+      const load = leaseCache.reserved(length) + losses;
+      const window = load === 0 ? 1 : Math.min(shard.count * (load + 1), MAX_WINDOW);
+      const blocks = leaseCache.free(pool.range, length, resting);
       let choice: Prefix | undefined;
       for (choice of blocks.filter((block) => edges === "use" || !isEdge(pool.range, block)).take(window)) {
-        if (laneOf(choice, lane.count) === lane.index) break;
+        if (shardOf(choice, shard.count) === shard.index) break;
       }
       if (choice) return choice;
     }
@@ -54,7 +54,7 @@ export function place(
   return undefined;
 }
 
-function laneOf({ address, length }: Prefix, count: number): number {
+function shardOf({ address, length }: Prefix, count: number): number {
   return Number((address >> BigInt(128 - length)) % BigInt(count));
 }
 

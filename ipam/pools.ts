@@ -57,14 +57,14 @@ export function readPool(resource: AeroPrefix): Pool {
   const { cidr, dhcp, namespaceSelector: selector } = resource.spec;
   const selects = Object.keys(selector?.matchLabels ?? {}).length > 0 || selector?.matchExpressions?.length;
   const cause = readyCondition(resource)?.message ?? "the operator has not accepted it yet";
-  const trouble = isTerminating(resource) ? "is being deleted" : `is not Ready: ${cause}`;
+  const problem = isTerminating(resource) ? "is being deleted" : `is not Ready: ${cause}`;
   return {
     name: resource.metadata.name,
     range: parsePrefix(cidr),
     defaultLength: delegationLength(resource),
     selector: selects ? selector : undefined,
     accepted: isTrue(resource, ACCEPTED),
-    closed: isDelegating(resource) ? undefined : trouble,
+    closed: isDelegating(resource) ? undefined : problem,
     dhcp: dhcp?.servers.map((text) => ({ address: parseAddress(text), port: dhcp.port })),
   };
 }

@@ -2,6 +2,3 @@
 export class Refusal extends Error {
   override readonly name = "Refusal";
 }
-
-/** The request is not from the Client that it names, or that Client is not on the link. */
-export class UnknownSender extends Refusal {}

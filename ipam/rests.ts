@@ -8,7 +8,7 @@ import type { AeroPrefix } from "../api/kinds.ts";
 import type { ApiClient } from "../kube/client/client.ts";
 import { overlaps, type Prefix } from "../link/wire/ip/address.ts";
 import { type LeaseCache, REST_MS } from "./lease-cache.ts";
-import { type Lane, place } from "./placement.ts";
+import { place, type Shard } from "./placement.ts";
 import type { Source } from "./pools.ts";
 import { policiesExist, recordedRests } from "./rest-record.ts";
 
@@ -16,17 +16,17 @@ export const WHY_RESTING = `a released address rests for ${REST_MS / 1000} s whi
 
 export class Rests {
   readonly #api: ApiClient;
-  readonly #ledger: LeaseCache;
+  readonly #leaseCache: LeaseCache;
   readonly #pools: () => Iterable<AeroPrefix>;
   #watchedSince = Number.POSITIVE_INFINITY;
 
-  constructor(api: ApiClient, ledger: LeaseCache, pools: () => Iterable<AeroPrefix>) {
+  constructor(api: ApiClient, leaseCache: LeaseCache, pools: () => Iterable<AeroPrefix>) {
     this.#api = api;
-    this.#ledger = ledger;
+    this.#leaseCache = leaseCache;
     this.#pools = pools;
   }
 
-  /** From now on, the ledger hears of every release. */
+  /** From now on, the lease cache hears of every release. */
   markSynced(): void {
     this.#watchedSince = Date.now();
   }
@@ -39,18 +39,18 @@ export class Rests {
   /** Whether some of these addresses rest, or may. */
   has(prefix: Prefix): boolean {
     const isFree = (resting: "skip" | "use"): boolean =>
-      !this.#ledger.free(prefix, prefix.length, resting).next().done;
+      !this.#leaseCache.free(prefix, prefix.length, resting).next().done;
     return (isFree("use") && !isFree("skip")) || this.#unseen().some((part) => overlaps(part, prefix));
   }
 
   /** As `place`, but it never chooses an address that rests. */
-  place(sources: readonly Source[], lane: Lane, losses: number): Prefix | undefined {
+  place(sources: readonly Source[], shard: Shard, losses: number): Prefix | undefined {
     using reservations = new DisposableStack();
-    for (const part of this.#unseen()) reservations.defer(this.#ledger.reserve(part));
-    return place(this.#ledger, sources, lane, losses, "never");
+    for (const part of this.#unseen()) reservations.defer(this.#leaseCache.reserve(part));
+    return place(this.#leaseCache, sources, shard, losses, "never");
   }
 
-  /** Where addresses may rest whose release the ledger did not see. */
+  /** Where addresses may rest whose release the lease cache did not see. */
   #unseen(): Prefix[] {
     const now = Date.now();
     return now < this.#watchedSince + REST_MS ? recordedRests(this.#pools(), now) : [];

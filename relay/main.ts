@@ -1,7 +1,7 @@
 import { AERO_DOCUMENTS, AERO_PEERS } from "../api/kinds.ts";
 import type { InfraContext } from "../infra/context.ts";
-import type { Duty, Role, Station } from "../infra/infra-node.ts";
 import { runInfraProcess } from "../infra/process.ts";
+import type { InfraConfig, InfraProgram, RuntimeHandle } from "../infra/supervisor.ts";
 import { WatchCache, whyNotListed } from "../kube/cache/watch-cache.ts";
 import { loansOf } from "../kube/resources/claim-loans.ts";
 import type { InfraOptions } from "../link/runtime/infra/infra.ts";
@@ -13,51 +13,51 @@ import { Routers } from "./routers.ts";
 import { Tunnels } from "./tunnels.ts";
 
 export async function main(): Promise<void> {
-  await runInfraProcess("relay", relayRole);
+  await runInfraProcess("relay", relayProgram);
 }
 
-export function relayRole(context: InfraContext): Role {
+export function relayProgram(context: InfraContext): InfraProgram {
   const { api, link, log } = context;
   const peers = new WatchCache(api, AERO_PEERS, { log, fieldSelector: `spec.link=${link}` });
   const documents = new WatchCache(api, AERO_DOCUMENTS, { log, fieldSelector: `spec.link=${link}` });
   const caches = [peers, documents];
   const metrics = new PeeringMetrics(link);
-  let duty: Duty;
-  let running: { readonly station: RelayRuntime; readonly peering: Peering } | undefined;
+  let config: InfraConfig;
+  let running: { readonly runtime: RelayRuntime; readonly peering: Peering } | undefined;
   for (const cache of caches) cache.onChange(() => running?.peering.wake());
 
   const routers = new Routers(context, peers, () => {
-    if (!running || running.station.whyNotReady()) return undefined;
-    const { ports, servicePrefixes } = duty.settings;
-    return { relayId: duty.self.id, port: ports.server, servicePrefixes };
+    if (!running || running.runtime.whyNotReady()) return undefined;
+    const { ports, servicePrefixes } = config.settings;
+    return { relayId: config.self.id, port: ports.server, servicePrefixes };
   });
 
-  async function startRuntime(options: InfraOptions): Promise<Station> {
+  async function startRuntime(options: InfraOptions): Promise<RuntimeHandle> {
     for (const metric of metrics.all) options.registry.registerMetric(metric);
-    // From the start, or the station would take the peers that the kernel has kept for stale.
+    // From the start, or the runtime would take the peers that the kernel has kept for stale.
     const known = linksOf(
       clustersAmong(peers.values()),
-      loansOf(duty.settings.identity, documents.values()),
+      loansOf(config.settings.identity, documents.values()),
       () => undefined,
     );
-    const station = await RelayRuntime.start({ ...options, config: { ...options.config, peers: known } });
-    const peering = new Peering({ context, peers, documents, metrics, station, duty: () => duty });
-    station.hasPeerRoutes = () => peering.isWarm;
-    const tunnels = new Tunnels(context, peers, station, () => duty);
-    running = { station, peering };
+    const runtime = await RelayRuntime.start({ ...options, config: { ...options.config, peers: known } });
+    const peering = new Peering({ context, peers, documents, metrics, runtime, config: () => config });
+    runtime.hasPeerRoutes = () => peering.isWarm;
+    const tunnels = new Tunnels(context, peers, runtime, () => config);
+    running = { runtime, peering };
     const stop = async (): Promise<void> => {
       running = undefined;
       await tunnels.stop();
-      // The station first, so that the kernel keeps the peers' routes.
-      await Promise.all([station.stop(), peering.stop()]);
+      // The runtime first, so that the kernel keeps the peers' routes.
+      await Promise.all([runtime.stop(), peering.stop()]);
     };
     await peering.start().catch(async (error: unknown) => {
       await stop();
       throw error;
     });
     return {
-      configure: (config) => station.configure(config),
-      whyNotReady: () => station.whyNotReady(),
+      configure: (config) => runtime.configure(config),
+      whyNotReady: () => runtime.whyNotReady(),
       stop,
     };
   }
@@ -67,7 +67,7 @@ export function relayRole(context: InfraContext): Role {
     support: {
       start: async () => void (await Promise.all(caches.map((cache) => cache.start()))),
       configure(next) {
-        duty = next;
+        config = next;
         running?.peering.wake();
       },
       whyNotReady: () => whyNotListed({ AeroPeers: peers, AeroDocuments: documents }),

@@ -13,7 +13,7 @@ import { type Report, Reporter } from "./reporter.ts";
 
 const TIMING = { intervalMs: 1_000, settleMs: 50 };
 
-export interface RouterDuty {
+export interface RoutersConfig {
   readonly relayId: number;
   /** The link's. */
   readonly port: number;
@@ -28,7 +28,7 @@ interface Running {
 
 export class Routers {
   readonly #context: InfraContext;
-  readonly #duty: () => RouterDuty | undefined;
+  readonly #config: () => RoutersConfig | undefined;
   readonly #peers: WatchCache<AeroPeer>;
   readonly #running = new Map<string, Running>();
   readonly #rounds = new Rounds(TIMING, () => this.#reconcile());
@@ -36,10 +36,10 @@ export class Routers {
   /** The port whose table may hold routes. */
   #filled: number | undefined;
 
-  /** `duty` gives nothing while the Relay cannot carry traffic, and then nothing is announced. */
-  constructor(context: InfraContext, peers: WatchCache<AeroPeer>, duty: () => RouterDuty | undefined) {
+  /** `config` gives nothing while the Relay cannot carry traffic, and then nothing is announced. */
+  constructor(context: InfraContext, peers: WatchCache<AeroPeer>, config: () => RoutersConfig | undefined) {
     this.#context = context;
-    this.#duty = duty;
+    this.#config = config;
     this.#peers = peers;
     this.#peers.onChange(() => this.#rounds.wake());
   }
@@ -52,33 +52,33 @@ export class Routers {
   }
 
   #reconcile(): void {
-    const duty = this.#duty();
+    const config = this.#config();
     const wanted = new Map<string, AeroPeer>();
-    for (const peer of duty ? this.#peers.values() : []) {
+    for (const peer of config ? this.#peers.values() : []) {
       if (peer.spec.router && peer.status?.acceptedPrefixes) wanted.set(peer.metadata.name, peer);
     }
     for (const [name, { identity, session }] of this.#running) {
       const peer = wanted.get(name);
-      if (peer && duty && isDeepStrictEqual(identity, identityOf(peer, duty))) continue;
+      if (peer && config && isDeepStrictEqual(identity, identityOf(peer, config))) continue;
       this.#running.delete(name);
       void session.stop();
     }
     for (const peer of wanted.values()) {
-      const running = duty && this.#run(peer, duty);
+      const running = config && this.#run(peer, config);
       running?.reporter.report(peer, reportOn(peer, running));
     }
-    this.#install(duty?.port);
+    this.#install(config?.port);
   }
 
-  #run(peer: AeroPeer, duty: RouterDuty): Running {
+  #run(peer: AeroPeer, config: RoutersConfig): Running {
     const { name } = peer.metadata;
     const accept = (peer.status?.acceptedPrefixes ?? []).map(parsePrefix);
-    const policy = { announce: duty.servicePrefixes, accept, routeLimit: peer.spec.routeLimit };
+    const policy = { announce: config.servicePrefixes, accept, routeLimit: peer.spec.routeLimit };
     const known = this.#running.get(name);
     known?.session.configure(policy);
     if (known) return known;
 
-    const identity = identityOf(peer, duty);
+    const identity = identityOf(peer, config);
     const socket = join(this.#context.runDir, `gobgpd-router-${this.#started++}.sock`);
     const log = this.#context.log.child({ router: name });
     const session = new RouterSession(
@@ -86,7 +86,7 @@ export class Routers {
       policy,
     );
     this.#running.set(name, { identity, session, reporter: new Reporter(this.#context) });
-    return this.#run(peer, duty);
+    return this.#run(peer, config);
   }
 
   #install(port: number | undefined): void {
@@ -104,20 +104,20 @@ export class Routers {
   }
 }
 
-function identityOf({ spec }: AeroPeer, { relayId }: RouterDuty): RouterIdentity {
+function identityOf({ spec }: AeroPeer, { relayId }: RoutersConfig): RouterIdentity {
   const { asn = 0, localASN = 0, port = 0 } = spec.router ?? {};
   const endpoints = (spec.endpoints ?? []).map((text) => ({ address: parseAddress(text), port }));
   return { asn, localAsn: localASN, routerId: routerIdOf(relayId), endpoints };
 }
 
 function reportOn({ spec }: AeroPeer, { identity, session }: Running): Report {
-  const { established, routes, refused, trouble } = session.state;
+  const { established, routes, refused, failure } = session.state;
   const counts = { sessions: established.length, routes: routes.length, refusedRoutes: refused };
-  if (trouble === "over-limit") {
+  if (failure === "over-limit") {
     const message = `The router announced more than the routeLimit of ${spec.routeLimit}, so its sessions were ended`;
     return { ...counts, reason: "RouteLimitExceeded", message };
   }
-  if (trouble)
+  if (failure)
     return { ...counts, reason: "NoDaemon", message: "The BGP daemon failed; the Relay's log says why" };
   const silent = identity.endpoints.filter(({ address }) => !established.includes(address));
   if (silent.length === 0) return { ...counts, reason: "Connected", message: "" };

@@ -3,7 +3,7 @@
 import { AERO_TUNNELS, type AeroPeer, type AeroTunnel } from "../api/kinds.ts";
 import type { TunnelReport } from "../api/resources/aero-tunnel.ts";
 import type { InfraContext } from "../infra/context.ts";
-import type { Duty } from "../infra/infra-node.ts";
+import type { InfraConfig } from "../infra/supervisor.ts";
 import { OptionalSecret } from "../kube/cache/optional-secret.ts";
 import { WatchCache } from "../kube/cache/watch-cache.ts";
 import { messageOf } from "../kube/client/errors.ts";
@@ -23,7 +23,7 @@ const TIMING = { intervalMs: 1_000, settleMs: 20 };
 export class Tunnels {
   readonly #context: InfraContext;
   readonly #peers: WatchCache<AeroPeer>;
-  readonly #duty: () => Duty;
+  readonly #config: () => InfraConfig;
   readonly #tunnels: WatchCache<AeroTunnel>;
   readonly #secrets: OptionalSecret;
   readonly #set: TunnelSet;
@@ -33,20 +33,25 @@ export class Tunnels {
   /** True at first, for what an earlier Relay may have left. */
   #mayHaveDevices = true;
 
-  constructor(context: InfraContext, peers: WatchCache<AeroPeer>, station: RelayRuntime, duty: () => Duty) {
+  constructor(
+    context: InfraContext,
+    peers: WatchCache<AeroPeer>,
+    runtime: RelayRuntime,
+    config: () => InfraConfig,
+  ) {
     const { api, link, namespace, log } = context;
-    const { ports } = duty().settings;
+    const { ports } = config().settings;
     this.#context = context;
     this.#peers = peers;
-    this.#duty = duty;
+    this.#config = config;
     this.#tunnels = new WatchCache(api, AERO_TUNNELS, { log, fieldSelector: `spec.link=${link}` });
     this.#secrets = new OptionalSecret(api, namespace, tunnelsSecretName(link), log);
     this.#set = new TunnelSet({
       ...{ log, station: ports.relay, table: routerTable(ports.server) },
-      maps: () => station.maps,
-      mayUseKernel: () => duty().settings.fastPath,
-      countDrop: (reason) => station.countDrop(reason),
-      countCarried: (bytes) => station.countCarried("forwarded", bytes),
+      maps: () => runtime.maps,
+      mayUseKernel: () => config().settings.fastPath,
+      countDrop: (reason) => runtime.countDrop(reason),
+      countCarried: (bytes) => runtime.countCarried("forwarded", bytes),
       onChange: () => this.#rounds.wake(),
     });
     for (const source of [this.#tunnels, this.#secrets]) source.onChange(() => this.#rounds.wake());
@@ -102,7 +107,7 @@ export class Tunnels {
     const secret = spec.encapsulation.secretKey
       ? secretIn(this.#secrets.read(), spec.encapsulation)
       : undefined;
-    const destinations = this.#duty().settings.servicePrefixes;
+    const destinations = this.#config().settings.servicePrefixes;
     const plan = tunnelPlan(metadata.name, spec, {
       node: this.#context.node,
       secret,

@@ -1,40 +1,40 @@
 import type { InfraContext } from "../infra/context.ts";
-import type { Role } from "../infra/infra-node.ts";
 import { runInfraProcess } from "../infra/process.ts";
+import type { InfraProgram } from "../infra/supervisor.ts";
 import { ServerRuntime } from "../link/runtime/infra/server.ts";
-import { HostDesk } from "./hosts.ts";
-import { ClientDirectory } from "./leases/client-directory.ts";
+import { ClientDirectory } from "./client-directory.ts";
+import { ProfileServer } from "./hosts/profile-server.ts";
 import { ApiLeaseStore } from "./leases/store.ts";
 
 export async function main(): Promise<void> {
-  await runInfraProcess("server", serverRole);
+  await runInfraProcess("server", serverProgram);
 }
 
-function serverRole({ api, link, log }: InfraContext): Role {
-  let station: ServerRuntime | undefined;
+function serverProgram({ api, link, log }: InfraContext): InfraProgram {
+  let runtime: ServerRuntime | undefined;
   const store = new ApiLeaseStore({
     api,
     link,
     log,
-    onRevoked: (holderId, prefix) => station?.revoke(holderId, prefix),
+    onRevoked: (holderId, prefix) => runtime?.revoke(holderId, prefix),
   });
   const directory = new ClientDirectory(store.clients);
-  const hosts = new HostDesk(store, log);
+  const hosts = new ProfileServer(store, log);
   return {
     async startRuntime(options) {
       for (const metric of store.dhcp.metrics) options.registry.registerMetric(metric);
-      station = await ServerRuntime.start({ ...options, store });
-      return station;
+      runtime = await ServerRuntime.start({ ...options, store });
+      return runtime;
     },
     support: {
       start: () => store.start(),
-      configure(duty) {
-        const { identity, ports, servers } = duty.settings;
-        const lane = { index: servers.indexOf(duty.self), count: servers.length };
-        store.configure({ identity, clientPort: ports.client, lane });
-        directory.configure(duty.settings);
-        duty.keyring.setDirectory("clients", directory);
-        return hosts.configure(duty);
+      configure(config) {
+        const { identity, ports, servers } = config.settings;
+        const shard = { index: servers.indexOf(config.self), count: servers.length };
+        store.configure({ identity, clientPort: ports.client, shard });
+        directory.configure(config.settings);
+        config.keyring.setDirectory("clients", directory);
+        return hosts.configure(config);
       },
       whyNotReady: () => store.whyNotReady(),
       stop() {

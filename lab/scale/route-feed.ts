@@ -1,7 +1,7 @@
 /** Has a running Server's BGP daemon announce routes that no lease stands behind. The Relays cannot tell. */
 import { Client, credentials } from "@grpc/grpc-js";
-import { loadService, PATHS_PER_MESSAGE, TABLE_GLOBAL } from "../../link/bgp/gobgp-messages.ts";
-import { buildPath } from "../../link/bgp/paths.ts";
+import { loadService, PATHS_PER_MESSAGE, TABLE_GLOBAL } from "../../link/bgp/gobgp/api.ts";
+import { buildPath } from "../../link/bgp/gobgp/paths.ts";
 import type { Prefix } from "../../link/wire/ip/address.ts";
 import { gobgpSocket, type LabProcess } from "../probes/processes.ts";
 

@@ -1,10 +1,10 @@
 import type { Logger } from "pino";
 import type { Delegation, InfraNode } from "../protocol/model.ts";
 import { formatPrefix, type Prefix, prefixKey } from "../wire/ip/address.ts";
-import type { Daemon } from "./daemon.ts";
-import type { Path } from "./gobgp-messages.ts";
-import { PATHS_PER_MESSAGE } from "./gobgp-messages.ts";
-import { buildPath } from "./paths.ts";
+import type { Path } from "./gobgp/api.ts";
+import { PATHS_PER_MESSAGE } from "./gobgp/api.ts";
+import type { Daemon } from "./gobgp/daemon.ts";
+import { buildPath } from "./gobgp/paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
 import { Speaker, type SpeakerOptions } from "./speaker.ts";
 
@@ -34,7 +34,7 @@ export class RouteAnnouncer {
     this.#log = options.log;
     this.#routeLimit = options.routeLimit ?? MAX_ROUTES_PER_PEER;
     this.#speaker = new Speaker(options, {
-      side: "server",
+      name: "server",
       prepare: (daemon) => this.#prepare(daemon),
       flush: (daemon) => this.#flush(daemon),
     });

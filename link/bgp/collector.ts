@@ -1,8 +1,8 @@
 import type { InfraNode } from "../protocol/model.ts";
 import type { Prefix } from "../wire/ip/address.ts";
 import { PrefixMap } from "../wire/ip/prefix-map.ts";
-import { DIRECTION, PATHS_PER_MESSAGE, type Path, VERDICT } from "./gobgp-messages.ts";
-import { parsePath } from "./paths.ts";
+import { DIRECTION, PATHS_PER_MESSAGE, type Path, VERDICT } from "./gobgp/api.ts";
+import { parsePath } from "./gobgp/paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
 import { Speaker, type SpeakerOptions } from "./speaker.ts";
 
@@ -42,7 +42,7 @@ export class RouteCollector {
   private constructor(options: CollectorOptions) {
     this.#options = options;
     this.#speaker = new Speaker(options, {
-      side: "relay",
+      name: "relay",
       prepare: (daemon) =>
         daemon.call("SetPolicyAssignment", {
           filter: { direction: DIRECTION.export, otherwise: VERDICT.reject },

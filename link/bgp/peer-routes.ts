@@ -2,7 +2,7 @@
 import type { PeerOffer } from "../protocol/model.ts";
 import { covers, type Prefix, samePrefix } from "../wire/ip/address.ts";
 import { PrefixMap } from "../wire/ip/prefix-map.ts";
-import type { PeerRoute } from "./paths.ts";
+import type { PeerRoute } from "./gobgp/paths.ts";
 
 export interface RoutePolicy {
   /** Anything within these is accepted. */
@@ -23,7 +23,7 @@ export interface Source {
 
 export interface PeerRoutesOptions {
   /** Whether a way leads through this cluster, or is too long. */
-  isBadWay(way: readonly number[]): boolean;
+  isBadAsPath(asPath: readonly number[]): boolean;
   onChange(prefix: Prefix): void;
 }
 
@@ -40,19 +40,22 @@ export class PeerRoutes {
   }
 
   offers(prefix: Prefix): PeerOffer[] {
-    return Array.from(this.#accepted.get(prefix) ?? [], ([{ clusterId, relayId }, { generation, way }]) => ({
-      clusterId,
-      relayId,
-      generation,
-      hops: way.length,
-    }));
+    return Array.from(
+      this.#accepted.get(prefix) ?? [],
+      ([{ clusterId, relayId }, { generation, asPath }]) => ({
+        clusterId,
+        relayId,
+        generation,
+        hops: asPath.length,
+      }),
+    );
   }
 
   /** The route that traffic takes, if that is one which we offer to others. */
   transitRoute(prefix: Prefix): PeerRoute | undefined {
     const [[source, route] = []] = [...(this.#accepted.get(prefix) ?? [])].sort(
       ([a, x], [b, y]) =>
-        y.generation - x.generation || x.way.length - y.way.length || a.clusterId - b.clusterId,
+        y.generation - x.generation || x.asPath.length - y.asPath.length || a.clusterId - b.clusterId,
     );
     return source?.policy.transit ? route : undefined;
   }
@@ -76,8 +79,8 @@ export class PeerRoutes {
     for (const route of [...source.heard.values()]) this.hear(source, route, true);
   }
 
-  #allows({ policy: { ranges, lent } }: Source, { prefix, way }: PeerRoute): boolean {
-    if (this.#options.isBadWay(way)) return false;
+  #allows({ policy: { ranges, lent } }: Source, { prefix, asPath }: PeerRoute): boolean {
+    if (this.#options.isBadAsPath(asPath)) return false;
     return ranges.some((range) => covers(range, prefix)) || lent.some((it) => samePrefix(it, prefix));
   }
 

@@ -3,10 +3,10 @@ import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { type Prefix, prefixKey } from "../wire/ip/address.ts";
-import { Daemon } from "./daemon.ts";
-import { PATHS_PER_MESSAGE, type Path } from "./gobgp-messages.ts";
-import { type LoopbackOptions, LoopbackSessions } from "./loopback-sessions.ts";
-import { buildPeerPath, type PeerRoute, parsePeerPath } from "./paths.ts";
+import { PATHS_PER_MESSAGE, type Path } from "./gobgp/api.ts";
+import { Daemon } from "./gobgp/daemon.ts";
+import { type LoopbackOptions, LoopbackSessions } from "./gobgp/loopback-sessions.ts";
+import { buildPeerPath, type PeerRoute, parsePeerPath } from "./gobgp/paths.ts";
 
 export interface PeerSpeakerOptions extends LoopbackOptions {
   /** The path for the daemon's control socket. */

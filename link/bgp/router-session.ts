@@ -12,9 +12,9 @@ import {
   parseAddress,
   prefixKey,
 } from "../wire/ip/address.ts";
-import { Daemon } from "./daemon.ts";
-import { type DaemonEvent, type Path, peerSettings, SESSION } from "./gobgp-messages.ts";
-import { buildPlainPath, parsePath } from "./paths.ts";
+import { type DaemonEvent, type Path, peerSettings, SESSION } from "./gobgp/api.ts";
+import { Daemon } from "./gobgp/daemon.ts";
+import { buildPlainPath, parsePath } from "./gobgp/paths.ts";
 
 /** RFC 4271 §4.2 allows a hold time of 3 s, but many routers refuse less than 9. */
 const TIMER_SECONDS = { connectRetry: 2, hold: 9, keepalive: 3 };
@@ -43,7 +43,7 @@ export interface RouterState {
   /** Each leads to the endpoint of its family, whatever next hop the router named. */
   readonly routes: readonly { readonly prefix: Prefix; readonly via: Address }[];
   readonly refused: number;
-  readonly trouble?: "over-limit" | "no-daemon";
+  readonly failure?: "over-limit" | "no-daemon";
 }
 
 export interface RouterSessionOptions extends RouterIdentity {
@@ -62,7 +62,7 @@ export class RouterSession {
   readonly #heard = new Map<Family, Map<string, Prefix>>();
   #policy: RouterPolicy;
   #daemon: Daemon | undefined;
-  #trouble: RouterState["trouble"];
+  #failure: RouterState["failure"];
   #work = Promise.withResolvers<void>();
 
   constructor(options: RouterSessionOptions, policy: RouterPolicy) {
@@ -85,7 +85,7 @@ export class RouterSession {
       [...(this.#heard.get(familyOf(via))?.values() ?? [])].map((prefix) => ({ prefix, via })),
     );
     const routes = heard.filter(({ prefix }) => this.#policy.accept.some((range) => covers(range, prefix)));
-    return { established, routes, refused: heard.length - routes.length, trouble: this.#trouble };
+    return { established, routes, refused: heard.length - routes.length, failure: this.#failure };
   }
 
   async stop(): Promise<void> {
@@ -102,13 +102,13 @@ export class RouterSession {
         this.#daemon = new Daemon(socket, log);
         await this.#serve(this.#daemon);
       } catch (error) {
-        this.#trouble ??= "no-daemon";
+        this.#failure ??= "no-daemon";
         if (!signal.aborted) log.warn({ cause: (error as Error).message }, "restarting a router's gobgpd");
       }
       await this.#daemon?.stop();
       this.#heard.clear();
       onChange();
-      const delay = this.#trouble === "over-limit" ? SUSPENSION_MS : RESTART_DELAY_MS;
+      const delay = this.#failure === "over-limit" ? SUSPENSION_MS : RESTART_DELAY_MS;
       await sleep(delay, undefined, { signal }).catch(() => {});
     }
   }
@@ -120,7 +120,7 @@ export class RouterSession {
     await daemon.passNothingOn();
     await daemon.watch((event) => this.#observe(event));
     for (const endpoint of endpoints) await daemon.call("AddPeer", { peer: this.#describe(endpoint) });
-    this.#trouble = undefined;
+    this.#failure = undefined;
 
     for (let sent = new Map<string, Prefix>(); ; ) {
       this.#work = Promise.withResolvers();
@@ -162,7 +162,7 @@ export class RouterSession {
     const count = this.#heard.values().reduce((sum, { size }) => sum + size, 0);
     if (count <= this.#policy.routeLimit) return;
     this.#options.log.error(`a router announced more than ${this.#policy.routeLimit} routes`);
-    this.#trouble = "over-limit";
+    this.#failure = "over-limit";
     this.#heard.clear();
     void this.#daemon?.stop();
   }

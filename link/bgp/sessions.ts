@@ -1,8 +1,8 @@
 import type { Logger } from "pino";
 import { formatAddress } from "../wire/ip/address.ts";
 import type { Connection } from "./connections.ts";
-import type { Path } from "./gobgp-messages.ts";
-import { type LoopbackSessions, OPEN_TIMEOUT_MS } from "./loopback-sessions.ts";
+import type { Path } from "./gobgp/api.ts";
+import { type LoopbackSessions, OPEN_TIMEOUT_MS } from "./gobgp/loopback-sessions.ts";
 import { asnOf } from "./peering.ts";
 
 export interface SessionEvents {

@@ -6,8 +6,8 @@ import type { Logger } from "pino";
 import type { InfraNode } from "../protocol/model.ts";
 import type { LinkKeys } from "../trust/link-trust.ts";
 import { type Connection, listenForServers } from "./connections.ts";
-import { Daemon } from "./daemon.ts";
-import { LoopbackSessions } from "./loopback-sessions.ts";
+import { Daemon } from "./gobgp/daemon.ts";
+import { LoopbackSessions } from "./gobgp/loopback-sessions.ts";
 import { asnOf, type Peering, planPeerings, routerIdOf, type Side } from "./peering.ts";
 import { RelayDialer } from "./relay-dialer.ts";
 import { type SessionEvents, Sessions } from "./sessions.ts";
@@ -31,8 +31,8 @@ export interface SpeakerOptions {
 }
 
 /** What sets a Server's speaker apart from a Relay's. */
-export interface Duties extends SessionEvents {
-  readonly side: Side;
+export interface SpeakerSide extends SessionEvents {
+  readonly name: Side;
   /** Sets up a new daemon, which has no peers and no routes yet. */
   prepare(daemon: Daemon): Promise<void>;
   /** Runs after each `wake`, never twice at once. */
@@ -42,7 +42,7 @@ export interface Duties extends SessionEvents {
 /** Keeps a gobgpd running with the wanted peers. Whatever goes wrong, the cure is a new daemon. */
 export class Speaker {
   readonly #options: SpeakerOptions;
-  readonly #duties: Duties;
+  readonly #side: SpeakerSide;
   readonly #suspended = new Set<number>();
   readonly #stopping = new AbortController();
   #self: InfraNode;
@@ -55,9 +55,9 @@ export class Speaker {
   #work = Promise.withResolvers<void>();
   #supervision: Promise<void> | undefined;
 
-  constructor(options: SpeakerOptions, duties: Duties) {
+  constructor(options: SpeakerOptions, side: SpeakerSide) {
     this.#options = options;
-    this.#duties = duties;
+    this.#side = side;
     this.#self = options.self;
   }
 
@@ -83,7 +83,7 @@ export class Speaker {
     // A daemon takes these once.
     if (self.id !== this.#self.id || self.port !== this.#self.port) void this.#daemon?.stop();
     this.#self = self;
-    this.#plan = planPeerings(this.#duties.side, self, peers);
+    this.#plan = planPeerings(this.#side.name, self, peers);
     this.wake();
   }
 
@@ -127,7 +127,7 @@ export class Speaker {
 
   async #launch(): Promise<Daemon> {
     const { runDir, log, loopbackPort: port } = this.#options;
-    const { side, onPath, onReplaced } = this.#duties;
+    const { name: side, onPath, onReplaced } = this.#side;
     const { id, port: listenPort } = this.#self;
     const daemon = new Daemon(resolve(runDir, `gobgpd-${side}.sock`), log);
     this.#daemon = daemon;
@@ -136,10 +136,10 @@ export class Speaker {
     const identity = { asn: asnOf(id), routerId: routerIdOf(id) };
     const loopback = new LoopbackSessions(daemon, { ...identity, port, routes: onPath !== undefined });
     await loopback.start();
-    await this.#duties.prepare(daemon);
+    await this.#side.prepare(daemon);
 
     const onDown = (peerId: number): void => {
-      if (!this.#stopping.signal.aborted) this.#duties.onDown?.(peerId);
+      if (!this.#stopping.signal.aborted) this.#side.onDown?.(peerId);
       wake();
     };
     const sessions = new Sessions(loopback, { onPath, onReplaced, onDown }, log);
@@ -168,7 +168,7 @@ export class Speaker {
       const keys = this.#options.keys();
       this.#sessions?.close((connection) => !this.#isWanted(connection, keys));
       this.#dialer?.dial(this.#plan, keys);
-      await this.#duties.flush?.(daemon);
+      await this.#side.flush?.(daemon);
       await this.#work.promise;
     }
   }

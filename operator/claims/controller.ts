@@ -2,8 +2,8 @@
 
 import { AERO_CLAIMS, AERO_LEASES, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isStoredAs, isTerminating, keyOf } from "../../api/object.ts";
-import { podTrouble } from "../../ipam/admission.ts";
 import { GRANTED_ANNOTATION } from "../../ipam/database.ts";
+import { whyPodCannotHold } from "../../ipam/entitlement.ts";
 import { reportOf } from "../../kube/resources/claim-reports.ts";
 import { type ClaimStatus, claimNameOf } from "../../kube/resources/claims.ts";
 import { readyCondition } from "../../kube/resources/conditions.ts";
@@ -98,7 +98,8 @@ class ClaimReconciler {
     const pod = { namespace, name, uid };
     // A new pod can take the claim before our cache has seen the pod.
     return Boolean(
-      podTrouble(cluster.pods.get(pod), pod, node) && podTrouble(await api.get(PODS, pod), pod, node),
+      whyPodCannotHold(cluster.pods.get(pod), pod, node) &&
+        whyPodCannotHold(await api.get(PODS, pod), pod, node),
     );
   }
 

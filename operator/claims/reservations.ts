@@ -1,11 +1,11 @@
 /** Gets a claim its AeroLeases. The operator races the Servers for them, by the Servers' own rules. */
 
 import type { AeroClaim } from "../../api/kinds.ts";
-import type { Entitlement } from "../../ipam/admission.ts";
-import { entitlementIn } from "../../ipam/admission.ts";
 import { allocate } from "../../ipam/allocation.ts";
 import { LeaseDatabase } from "../../ipam/database.ts";
-import { claimOwner, findStanding, type Owner } from "../../ipam/lease-cache.ts";
+import type { Entitlement } from "../../ipam/entitlement.ts";
+import { entitlementIn } from "../../ipam/entitlement.ts";
+import { claimOwner, findActive, type Owner } from "../../ipam/lease-cache.ts";
 import { couldHold, type Pool, readPools } from "../../ipam/pools.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { recordRests } from "../../ipam/rest-record.ts";
@@ -32,7 +32,7 @@ interface LinkLeases {
   readonly rests: Rests;
 }
 
-const ONLY_LANE = { index: 0, count: 1 };
+const ONLY_SHARD = { index: 0, count: 1 };
 
 export function trouble(reason: string, message: string): Outcome {
   return { trouble: { ok: false, reason, message } };
@@ -57,7 +57,7 @@ export class Reservations {
   async drop(claim: AeroClaim): Promise<void> {
     const { link } = claim.spec;
     const { database } = this.#leasesOf(link);
-    const leases = database.ledger.ownedBy(ownerOf(claim));
+    const leases = database.leaseCache.ownedBy(ownerOf(claim));
     await recordRests(
       this.#context.api,
       link,
@@ -74,10 +74,10 @@ export class Reservations {
     const wanted = spec.prefixes.length > 0 ? spec.prefixes : restoredPrefixes(claim);
     const named = (status?.prefixes?.length ? status.prefixes : wanted).map(parsePrefix);
     const own = named.filter((prefix) => !borrowed.some((it) => samePrefix(it, prefix)));
-    const isKept = (prefix: Prefix): boolean => findStanding(database.ledger, owner, prefix) !== undefined;
+    const isKept = (prefix: Prefix): boolean => findActive(database.leaseCache, owner, prefix) !== undefined;
     if (!loan && named.length > 0 && named.every(isKept)) return { prefixes: named };
 
-    database.ledger.expire(Date.now());
+    database.leaseCache.expire(Date.now());
     const entitlement = await this.#entitle(claim);
     const recalled = loan && own.find((prefix) => !poolOf(entitlement, prefix));
     if (recalled)
@@ -99,7 +99,7 @@ export class Reservations {
     const wants = wantsOf(claim, loan, entitlement);
     try {
       const pools = entitlement.pools.filter(({ dhcp }) => !dhcp);
-      const request = { ...entitlement, pools, owner, wants, lane: ONLY_LANE, rests };
+      const request = { ...entitlement, pools, owner, wants, shard: ONLY_SHARD, rests };
       const leases = wants.length > 0 ? await allocate(database, request) : [];
       const prefixes = [...leases.map(({ prefix }) => prefix), ...borrowed];
       return { prefixes: prefixes.sort((a, b) => familyOf(a.address) - familyOf(b.address)) };
@@ -119,8 +119,8 @@ export class Reservations {
     const known = this.#links.get(link);
     if (known) return known;
     const { api, cluster } = this.#context;
-    const database = new LeaseDatabase({ api, link, cache: cluster.leases, onEnded: () => {} });
-    const rests = new Rests(api, database.ledger, () => cluster.prefixes.values());
+    const database = new LeaseDatabase({ api, link, watch: cluster.leases, onEnded: () => {} });
+    const rests = new Rests(api, database.leaseCache, () => cluster.prefixes.values());
     rests.markSynced();
     this.#links.set(link, { database, rests });
     return { database, rests };
@@ -143,8 +143,8 @@ function wantsOf({ spec }: AeroClaim, loan: Loan | undefined, { pools }: Entitle
 }
 
 async function reserve(database: LeaseDatabase, owner: Owner, prefix: Prefix): Promise<void> {
-  const generation = database.ledger.nextGeneration(prefix, Date.now());
-  // The next try finds the winner in the ledger.
+  const generation = database.leaseCache.nextGeneration(prefix, Date.now());
+  // The next try finds the winner in the lease cache.
   if (!(await database.claim(owner, { prefix, generation }))) {
     throw new Error(`lost the race for ${formatPrefix(prefix)}`);
   }
@@ -169,8 +169,8 @@ function barrierTo(entitlement: Entitlement, prefix: Prefix): Outcome | undefine
   return trouble("NotAllowed", `${text} is in AeroPrefix ${pool.name}, which ${cause}`);
 }
 
-function rivalFor({ ledger }: LeaseDatabase, owner: Owner, prefix: Prefix): Outcome | undefined {
-  const rival = ledger.rivals(owner, prefix).find(({ state }) => state === "standing");
+function rivalFor({ leaseCache }: LeaseDatabase, owner: Owner, prefix: Prefix): Outcome | undefined {
+  const rival = leaseCache.rivals(owner, prefix).find(({ state }) => state === "active");
   // Who has it is for those who may read AeroLeases: it can be another namespace.
   return rival && trouble("InUse", `${formatPrefix(prefix)} is in use: see AeroLease ${rival.name}`);
 }

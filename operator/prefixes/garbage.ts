@@ -2,7 +2,7 @@
 
 import type { AeroClaim, AeroClient, AeroLease, AeroLink, Node, Pod } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
-import { podTrouble } from "../../ipam/admission.ts";
+import { whyPodCannotHold } from "../../ipam/entitlement.ts";
 import { enrolledName, hostNameOf, hostTrouble } from "../../kube/settings/hosts.ts";
 import { covers, parsePrefix } from "../../link/wire/ip/address.ts";
 import { isSelected } from "../nodes/plan.ts";
@@ -35,7 +35,7 @@ export function whyGarbage(
     return isEnrolled ? hostTrouble(client, parsePrefix(spec.prefix)) : `${spec.client} is not enrolled`;
   }
   // A deleted Node may register again with its pods still running. If it does not, Kubernetes deletes them.
-  if (spec.pod) return podTrouble(pod, spec.pod, spec.client);
+  if (spec.pod) return whyPodCannotHold(pod, spec.pod, spec.client);
   if (!node) return `node ${spec.client} does not exist`;
   // The AeroClient of a selected node is about to be made again.
   if (client || (link && isSelected(node, link))) return undefined;

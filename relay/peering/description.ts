@@ -10,7 +10,7 @@ import type { InfraNode } from "../../link/protocol/model.ts";
 import type { Address } from "../../link/wire/ip/address.ts";
 
 /** The peers between which and this one we are a hub. */
-export function fellowsOf(peer: AeroPeer, all: readonly AeroPeer[]): AeroPeer[] {
+export function transitPeersOf(peer: AeroPeer, all: readonly AeroPeer[]): AeroPeer[] {
   return all.filter(
     ({ metadata, spec }) => peer.spec.transit && spec.transit && metadata.uid !== peer.metadata.uid,
   );
@@ -26,12 +26,12 @@ export function describe(link: AeroLink, peer: AeroPeer, all: readonly AeroPeer[
     revoked = [],
   } = link.status ?? {};
   const theirs = peer.status?.remote?.identity ?? "";
-  const fellows = fellowsOf(peer, all);
-  const beyond = fellows
+  const transitPeers = transitPeersOf(peer, all);
+  const beyond = transitPeers
     .flatMap(({ status }) => status?.clusters ?? [])
     .filter((it) => it.identity !== theirs && !it.hubs.includes(theirs) && it.hubs.length < MAX_HUBS)
     .slice(0, MAX_CLUSTERS);
-  const lists = [...fellows.map(({ status }) => status?.remote?.revoked ?? []), revoked];
+  const lists = [...transitPeers.map(({ status }) => status?.remote?.revoked ?? []), revoked];
   const share = Math.floor(MAX_REVOKED / lists.length);
   return {
     identity,

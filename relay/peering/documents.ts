@@ -6,9 +6,9 @@ import { LABELS } from "../../api/names.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import { clusterNameOf, documentName } from "../../kube/resources/peering.ts";
-import type { Channel } from "./channel.ts";
-import { fellowsOf } from "./description.ts";
-import { type Body, Refusal } from "./messages.ts";
+import type { Channel } from "./connection/channel.ts";
+import { type Body, Refusal } from "./connection/messages.ts";
+import { transitPeersOf } from "./description.ts";
 
 type Document = Body<"document">;
 type Heading = Body<"withdraw">;
@@ -21,11 +21,11 @@ export function documentsFor(
   documents: Iterable<AeroDocument>,
 ): Document[] {
   const self = { identity: link.status?.identity ?? "", name: clusterNameOf(link) ?? "" };
-  const fellows = new Set(fellowsOf(peer, all).map(({ metadata }) => metadata.name));
+  const transitPeers = new Set(transitPeersOf(peer, all).map(({ metadata }) => metadata.name));
   return [...documents].flatMap(({ spec: { topic, key, content, origin } }) => {
     if (!origin) return { origin: self, topic, key, content };
     const { identity, name } = origin;
-    const isPassedOn = fellows.has(origin.peer) && identity !== peer.status?.remote?.identity;
+    const isPassedOn = transitPeers.has(origin.peer) && identity !== peer.status?.remote?.identity;
     return isPassedOn ? { origin: { identity, name }, topic, key, content } : [];
   });
 }

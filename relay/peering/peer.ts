@@ -2,17 +2,17 @@
 import { isDeepStrictEqual } from "node:util";
 import type { AeroPeer } from "../../api/kinds.ts";
 import { linkPorts } from "../../api/names.ts";
-import type { Duty } from "../../infra/infra-node.ts";
+import type { InfraConfig } from "../../infra/supervisor.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { newSource, type RoutePolicy, type Source } from "../../link/bgp/peer-routes.ts";
 import { judgeClock } from "../../link/protocol/auth/clock.ts";
 import type { Address } from "../../link/wire/ip/address.ts";
 import type { Logger } from "../../process/log.ts";
 import type { Report } from "../reporter.ts";
-import { Dialer, type Target, targetsOf } from "./dialer.ts";
-import type { Audience, Exchange, Station } from "./exchange.ts";
-import { Refusal } from "./messages.ts";
-import { isOwnRefusal, type Meeting, Session } from "./session.ts";
+import { Dialer, type Target, targetsOf } from "./connection/dialer.ts";
+import { Refusal } from "./connection/messages.ts";
+import type { Audience, PeeringRuntime, RouteExchange } from "./route-exchange.ts";
+import { isOwnRefusal, type PeerConnection, Session } from "./session.ts";
 
 /** How long a peer that went over a limit is left alone. */
 const SUSPENSION_MS = 30_000;
@@ -21,10 +21,10 @@ const LIMITS = ["RouteLimitExceeded", "TooManyDocuments"];
 const MAX_SESSIONS = 128;
 
 export interface PeerOptions {
-  readonly exchange: Exchange;
-  readonly station: Station;
+  readonly exchange: RouteExchange;
+  readonly runtime: PeeringRuntime;
   readonly log: Logger;
-  duty(): Duty;
+  config(): InfraConfig;
   dial(peer: AeroPeer, target: Target): Promise<number>;
   /** Something of the peer's was refused. */
   count(reason: string): void;
@@ -83,17 +83,17 @@ export class Peer {
   }
 
   /** Throws a `Refusal` unless the meeting becomes a session. */
-  meet(meeting: Meeting, welcome: () => void): void {
+  accept(connection: PeerConnection, sendHello: () => void): void {
     const { exchange, log, count, onChange } = this.#options;
     const suspension = this.#suspended();
     if (suspension) throw suspension;
-    const { relay, description } = meeting.hello;
-    if (meeting.dialled !== undefined) this.#dialled.set(relay, meeting.dialled);
-    this.#makeRoom(meeting);
-    welcome();
+    const { relay, description } = connection.hello;
+    if (connection.dialled !== undefined) this.#dialled.set(relay, connection.dialled);
+    this.#makeRoom(connection);
+    sendHello();
 
     const source = newSource(this.resource.status?.realm ?? 0, relay, this.#policy);
-    const session = new Session(meeting, {
+    const session = new Session(connection, {
       onChange,
       onRoute: (route, withdrawn) => {
         if (!this.#sessions.has(session)) return;
@@ -112,11 +112,11 @@ export class Peer {
   }
 
   report(): Report {
-    const { station } = this.#options;
+    const { runtime } = this.#options;
     const sources = [...this.#sessions.values()];
     const paths = [...this.#sessions]
       .filter(([{ established }]) => established)
-      .map(([, { clusterId, relayId }]) => station.view.peerState(clusterId, relayId));
+      .map(([, { clusterId, relayId }]) => runtime.view.peerState(clusterId, relayId));
     const counts = {
       sessions: paths.filter(({ state }) => state === "up").length,
       routes: Math.max(0, ...sources.map(({ accepted }) => accepted)),
@@ -133,9 +133,9 @@ export class Peer {
         message: `The peer's Relays answer on TCP, but not on UDP port ${port}`,
       };
     }
-    const trouble = sources.length > 0 ? undefined : (this.#suspended() ?? this.#dialer.trouble);
+    const failure = sources.length > 0 ? undefined : (this.#suspended() ?? this.#dialer.failure);
     const { reason = "Connecting", message = "Waiting for a session with a Relay of the peer" } =
-      trouble ?? {};
+      failure ?? {};
     return { ...counts, reason, message };
   }
 
@@ -144,12 +144,12 @@ export class Peer {
   }
 
   /** Both sides dial. Of two connections, both keep the one that the lower identity made. */
-  #makeRoom({ hello, dialled }: Meeting): void {
+  #makeRoom({ hello, dialled }: PeerConnection): void {
     const rival = this.#sessionWith(hello.relay);
     if (!rival && this.#sessions.size >= MAX_SESSIONS)
       throw new Refusal("Busy", "There are too many sessions");
     if (!rival) return;
-    const isOursPreferred = this.#options.duty().settings.identity < hello.description.identity;
+    const isOursPreferred = this.#options.config().settings.identity < hello.description.identity;
     const isPreferred = (at: Address | undefined): boolean => (at !== undefined) === isOursPreferred;
     const duplicate = new Refusal("Duplicate", "These two Relays have a session already");
     if (!isPreferred(dialled) || isPreferred(rival.dialled)) throw duplicate;
@@ -186,11 +186,11 @@ export class Peer {
   }
 
   #end(session: Session, cause: Refusal): void {
-    const { exchange, duty, log, onChange } = this.#options;
+    const { exchange, config, log, onChange } = this.#options;
     const source = this.#sessions.get(session);
     if (!source) return;
     this.#sessions.delete(session);
-    session.end(duty().self.id, cause);
+    session.end(config().self.id, cause);
     exchange.routes.forget(source);
     log.info({ relay: session.relayId, cause: cause.message }, "lost a Relay of the peer");
     onChange();

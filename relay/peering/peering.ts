@@ -1,8 +1,8 @@
-/** Keeps one Relay's sessions with other clusters in step with the AeroPeers. It lasts as long as its station. */
+/** Keeps one Relay's sessions with other clusters in step with the AeroPeers. It lasts as long as its runtime. */
 import { isDeepStrictEqual } from "node:util";
 import type { AeroDocument, AeroPeer } from "../../api/kinds.ts";
 import type { InfraContext } from "../../infra/context.ts";
-import type { Duty } from "../../infra/infra-node.ts";
+import type { InfraConfig } from "../../infra/supervisor.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { loansOf } from "../../kube/resources/claim-loans.ts";
@@ -10,15 +10,15 @@ import { isReady } from "../../kube/resources/conditions.ts";
 import type { PeerLink } from "../../link/protocol/model.ts";
 import { Rounds } from "../../process/rounds.ts";
 import { type Report, Reporter } from "../reporter.ts";
+import { Handshakes } from "./connection/handshake.ts";
+import { Refusal } from "./connection/messages.ts";
 import { describe } from "./description.ts";
 import { documentsFor } from "./documents.ts";
-import { Exchange, type Station } from "./exchange.ts";
-import { ListenerKey } from "./listener.ts";
-import { Refusal } from "./messages.ts";
 import type { PeeringMetrics } from "./metrics.ts";
 import { Peer } from "./peer.ts";
 import { clustersAmong, directoryOf, linksOf, policyOf } from "./plan.ts";
 import { Recorder } from "./recorder.ts";
+import { type PeeringRuntime, RouteExchange } from "./route-exchange.ts";
 import { isOwnRefusal } from "./session.ts";
 
 const TIMING = { intervalMs: 500, settleMs: 20 };
@@ -28,8 +28,8 @@ export interface PeeringOptions {
   readonly peers: WatchCache<AeroPeer>;
   readonly documents: WatchCache<AeroDocument>;
   readonly metrics: PeeringMetrics;
-  readonly station: Station;
-  duty(): Duty;
+  readonly runtime: PeeringRuntime;
+  config(): InfraConfig;
 }
 
 interface Running {
@@ -40,34 +40,34 @@ interface Running {
 
 export class Peering {
   readonly #options: PeeringOptions;
-  readonly #exchange: Exchange;
-  readonly #door: ListenerKey;
+  readonly #exchange: RouteExchange;
+  readonly #handshakes: Handshakes;
   readonly #running = new Map<string, Running>();
   readonly #rounds = new Rounds(TIMING, () => this.#reconcile());
   #links: readonly PeerLink[] | undefined;
 
   constructor(options: PeeringOptions) {
-    const { context, station, duty } = options;
-    const { settings, self } = duty();
+    const { context, runtime, config } = options;
+    const { settings, self } = config();
     const { runDir, log, api } = context;
     this.#options = options;
     const { identity, ports } = settings;
-    this.#exchange = new Exchange({
+    this.#exchange = new RouteExchange({
       identity,
       relayId: self.id,
       port: ports.loopbackBgp,
       runDir,
       log,
-      station,
+      runtime,
     });
-    this.#door = new ListenerKey({
+    this.#handshakes = new Handshakes({
       api,
-      duty,
+      config,
       peers: () => this.#clusters(),
-      meet: (resource, meeting, welcome) => {
+      accept: (resource, connection, sendHello) => {
         const peer = this.#running.get(resource.metadata.name)?.peer;
         if (!peer?.suits(resource)) throw new Refusal("NotReady", "The AeroPeer is changing");
-        peer.meet(meeting, welcome);
+        peer.accept(connection, sendHello);
       },
       onRefusal: (error) => this.#onRefusal(error),
     });
@@ -83,7 +83,7 @@ export class Peering {
   /** Rejects if the port is taken. */
   async start(): Promise<void> {
     this.#reconcile();
-    await this.#door.listen(this.#options.duty().settings.ports.peering);
+    await this.#handshakes.listen(this.#options.config().settings.ports.peering);
   }
 
   wake(): void {
@@ -92,7 +92,7 @@ export class Peering {
 
   async stop(): Promise<void> {
     this.#rounds.stop();
-    this.#door.close();
+    this.#handshakes.close();
     for (const { peer } of this.#running.values()) peer.stop();
     this.#running.clear();
     await this.#exchange.stop();
@@ -103,8 +103,8 @@ export class Peering {
   }
 
   #reconcile(): void {
-    const { documents, station, metrics, duty } = this.#options;
-    const { link, settings, keyring } = duty();
+    const { documents, runtime, metrics, config } = this.#options;
+    const { link, settings, keyring } = config();
     const all = this.#clusters();
     const loans = loansOf(settings.identity, documents.values());
     this.#follow(all.filter(({ status }) => status?.realm !== undefined));
@@ -115,7 +115,7 @@ export class Peering {
     const links = linksOf(all, loans, ({ metadata }, id) =>
       this.#running.get(metadata.name)?.peer.dialledAt(id),
     );
-    if (!isDeepStrictEqual(links, this.#links)) station.configurePeers(links);
+    if (!isDeepStrictEqual(links, this.#links)) runtime.configurePeers(links);
     this.#links = links;
 
     const reports = new Map<string, Report>();
@@ -138,7 +138,7 @@ export class Peering {
   }
 
   #follow(wanted: readonly AeroPeer[]): void {
-    const { context, documents, station, metrics, duty } = this.#options;
+    const { context, documents, runtime, metrics, config } = this.#options;
     for (const [name, { peer }] of this.#running) {
       if (wanted.some((resource) => peer.suits(resource))) continue;
       peer.stop();
@@ -149,10 +149,10 @@ export class Peering {
       if (this.#running.has(name)) continue;
       const peer = new Peer(resource, {
         exchange: this.#exchange,
-        station,
-        duty,
+        runtime,
+        config,
         log: context.log.child({ peer: name }),
-        dial: (called, target) => this.#door.dial(called, target),
+        dial: (called, target) => this.#handshakes.dial(called, target),
         count: (reason) => metrics.countRefusal(reason),
         onChange: () => this.wake(),
       });

@@ -9,7 +9,7 @@ import type { KnownNode } from "../../link/trust/keyring.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
 import { type NodeId, nodeId } from "../../link/wire/aero/identity.ts";
 import { type Address, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
-import { isAdmitted } from "./admission.ts";
+import { isAdmitted } from "./connection/admission.ts";
 import { relaysOf } from "./description.ts";
 
 export type Loans = ReadonlyMap<string, readonly Prefix[]>;
@@ -56,8 +56,8 @@ export function directoryOf(peers: readonly AeroPeer[]): Map<NodeId, KnownNode> 
     .flatMap(({ status }) => (status?.realm ? (status.remote ?? []) : []));
   return new Map(
     remotes.flatMap(({ identity, publicKeys, relays }) => {
-      const station = { keys: publicKeys.flatMap((text) => PublicKey.tryParse(text) ?? []) };
-      return relays.map(({ id }) => [nodeId(identity, "relay", id), station] as const);
+      const known = { keys: publicKeys.flatMap((text) => PublicKey.tryParse(text) ?? []) };
+      return relays.map(({ id }) => [nodeId(identity, "relay", id), known] as const);
     }),
   );
 }

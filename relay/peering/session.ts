@@ -2,18 +2,18 @@
 import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import type { PeerDescription } from "../../api/fields/peer-description.ts";
-import { OPEN_TIMEOUT_MS } from "../../link/bgp/loopback-sessions.ts";
-import type { PeerRoute } from "../../link/bgp/paths.ts";
+import { OPEN_TIMEOUT_MS } from "../../link/bgp/gobgp/loopback-sessions.ts";
+import type { PeerRoute } from "../../link/bgp/gobgp/paths.ts";
 import type { PeerSpeaker } from "../../link/bgp/peer-speaker.ts";
 import { clusterAsn } from "../../link/bgp/peering.ts";
 import type { Address } from "../../link/wire/ip/address.ts";
-import type { Channel, Frame } from "./channel.ts";
+import type { Channel, Frame } from "./connection/channel.ts";
+import { type Body, Refusal } from "./connection/messages.ts";
 import { Inbox, Outbox } from "./documents.ts";
-import { type Body, Refusal } from "./messages.ts";
 
 const MAX_BACKLOG_BYTES = 16 << 20;
 
-export interface Meeting {
+export interface PeerConnection {
   readonly channel: Channel;
   readonly hello: Body<"hello">;
   /** Where we reached it. Unset: it dialled us. */
@@ -51,7 +51,7 @@ export class Session {
   outbox: Outbox | undefined;
   #told: PeerDescription | undefined;
 
-  constructor({ channel, hello, dialled }: Meeting, listener: SessionListener) {
+  constructor({ channel, hello, dialled }: PeerConnection, listener: SessionListener) {
     this.relayId = hello.relay;
     this.dialled = dialled;
     this.description = hello.description;

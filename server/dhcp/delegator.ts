@@ -5,17 +5,18 @@
 import type { Logger } from "pino";
 import type { Metric } from "prom-client";
 import type { AeroPrefix } from "../../api/kinds.ts";
+import type { ExternalAllocator } from "../../ipam/allocation.ts";
 import type { LeaseDatabase } from "../../ipam/database.ts";
 import { type Owner, ownerKey } from "../../ipam/lease-cache.ts";
-import type { Lane } from "../../ipam/placement.ts";
+import type { Shard } from "../../ipam/placement.ts";
 import { type Pool, readPool, type Source } from "../../ipam/pools.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { WHY_RESTING } from "../../ipam/rests.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
 import { covers, familyLength, formatPrefix, type Prefix } from "../../link/wire/ip/address.ts";
 import { Binding } from "./binding.ts";
-import { Keeper } from "./keeper.ts";
 import { RelayAgent } from "./relay-agent.ts";
+import { Renewer } from "./renewer.ts";
 
 export interface DelegatorOptions {
   readonly link: string;
@@ -24,41 +25,44 @@ export interface DelegatorOptions {
   readonly log: Logger;
 }
 
-export class DhcpDelegator {
+export class DhcpDelegator implements ExternalAllocator {
   readonly #options: DelegatorOptions;
   readonly #agent = new RelayAgent();
-  readonly #keeper: Keeper;
+  readonly #renewer: Renewer;
   #pools: readonly Pool[] = [];
 
   constructor(options: DelegatorOptions) {
     const { database, prefixes, log } = options;
     this.#options = options;
-    this.#keeper = new Keeper({ database, log, bindingOf: (lease) => this.#bindingOf(lease, lease.prefix) });
-    database.cache.onChange(({ type, object: { metadata } }) => {
-      if (type === "deleted") this.#keeper.ended(metadata.uid);
+    this.#renewer = new Renewer({
+      database,
+      log,
+      bindingOf: (lease) => this.#bindingOf(lease, lease.prefix),
+    });
+    database.watch.onChange(({ type, object: { metadata } }) => {
+      if (type === "deleted") this.#renewer.ended(metadata.uid);
       else this.#track(metadata.uid);
     });
     prefixes.onChange(({ object }) => {
       if (!object.spec.dhcp && this.#pools.length === 0) return;
       this.#pools = [...prefixes.values()].map(readPool).filter(({ dhcp, accepted }) => dhcp && accepted);
-      for (const { metadata } of database.cache.values()) this.#track(metadata.uid);
+      for (const { metadata } of database.watch.values()) this.#track(metadata.uid);
     });
   }
 
   get metrics(): Metric[] {
-    return [this.#agent.messages, this.#agent.drops, this.#keeper.leases];
+    return [this.#agent.messages, this.#agent.drops, this.#renewer.leases];
   }
 
-  configure(lane: Lane): void {
-    this.#keeper.configure(lane);
+  configure(shard: Shard): void {
+    this.#renewer.configure(shard);
   }
 
   stop(): void {
-    this.#keeper.stop();
+    this.#renewer.stop();
     this.#agent.close();
   }
 
-  /** From the first source whose server gives one. If `exact`, a prefix of another length will not do. */
   async obtain(
     owner: Owner,
     sources: readonly Source[],
@@ -91,15 +95,15 @@ export class DhcpDelegator {
     if (exact && offer.length !== length)
       throw new Refusal(`${offered}, but a /${familyLength({ ...pool.range, length })} was asked for`);
     // It has lost its records, or let a lease run out while it was cut off. Its next offer may be sound.
-    const rivals = this.#options.database.ledger.rivals(owner, offer);
-    const rival = rivals.find((lease) => lease.state === "standing" && ownerKey(lease) !== ownerKey(owner));
+    const rivals = this.#options.database.leaseCache.rivals(owner, offer);
+    const rival = rivals.find((lease) => lease.state === "active" && ownerKey(lease) !== ownerKey(owner));
     if (rival) throw new Error(`${offered}, but AeroLease ${rival.name} holds it`);
     if (isResting) throw new Refusal(`${offered}, but ${WHY_RESTING}`);
   }
 
   #track(uid: string): void {
-    const lease = this.#options.database.ledger.get(uid);
-    if (lease) this.#keeper.track(lease);
+    const lease = this.#options.database.leaseCache.get(uid);
+    if (lease) this.#renewer.track(lease);
   }
 
   #bindingOf(owner: Owner, prefix: Prefix): Binding | undefined {

@@ -5,7 +5,7 @@
 import type { Logger } from "pino";
 import { AERO_CLAIMS, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isTerminating, keyOf, type Ref } from "../../api/object.ts";
-import { podTrouble } from "../../ipam/admission.ts";
+import { whyPodCannotHold } from "../../ipam/entitlement.ts";
 import { type LeaseCache, type Owner, ownerKey } from "../../ipam/lease-cache.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { type Change, sidesOf, WatchCache } from "../../kube/cache/watch-cache.ts";
@@ -25,7 +25,7 @@ export interface ClaimOptions {
   readonly api: ApiClient;
   readonly link: string;
   readonly log: Logger;
-  readonly ledger: LeaseCache;
+  readonly leaseCache: LeaseCache;
   onRevoked(holderId: string, prefix: Prefix): void;
 }
 
@@ -92,8 +92,8 @@ export class Claims {
 
   async #checkPod(node: string, identity: PodIdentity, claim: string): Promise<void> {
     const pod = await this.#options.api.get(PODS, identity);
-    const trouble = podTrouble(pod, identity, node);
-    if (trouble) throw new Refusal(trouble);
+    const problem = whyPodCannotHold(pod, identity, node);
+    if (problem) throw new Refusal(problem);
     if (claimNameOf(identity.name, pod?.metadata.annotations) !== claim) {
       throw new Refusal(`pod ${keyOf(identity)} does not name AeroClaim ${claim}`);
     }
@@ -110,7 +110,9 @@ export class Claims {
   #nextGeneration(claim: AeroClaim): number {
     const { generation = 0, remote } = claim.status ?? {};
     const now = Date.now();
-    const floors = delegationsOf(claim).map(({ prefix }) => this.#options.ledger.nextGeneration(prefix, now));
+    const floors = delegationsOf(claim).map(({ prefix }) =>
+      this.#options.leaseCache.nextGeneration(prefix, now),
+    );
     return Math.max(generation + 1, (remote?.generation ?? 0) + 1, ...floors);
   }
 

@@ -1,12 +1,12 @@
 /** Finding the lease behind a prefix that a Client says it holds, and making it again if it has vanished. */
 
-import type { Admission } from "../../ipam/admission.ts";
 import type { LeaseDatabase } from "../../ipam/database.ts";
-import { findStanding, type Lease, type LeaseCache, type Owner, ownerKey } from "../../ipam/lease-cache.ts";
+import { findActive, type Lease, type LeaseCache, type Owner, ownerKey } from "../../ipam/lease-cache.ts";
 import { couldHold } from "../../ipam/pools.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { formatPrefix, type Prefix, samePrefix } from "../../link/wire/ip/address.ts";
 import type { DhcpDelegator } from "../dhcp/delegator.ts";
+import type { Admission } from "./admission.ts";
 
 /** Throws a `Refusal` if the prefix is not the owner's and cannot be again. */
 export async function renew(
@@ -16,9 +16,9 @@ export async function renew(
   owner: Owner,
   prefix: Prefix,
 ): Promise<Lease> {
-  const { ledger } = database;
-  if (!findStanding(ledger, owner, prefix)) await database.read(prefix);
-  const held = findStanding(ledger, owner, prefix);
+  const { leaseCache } = database;
+  if (!findActive(leaseCache, owner, prefix)) await database.read(prefix);
+  const held = findActive(leaseCache, owner, prefix);
   if (held) return held;
 
   const { pools, tenant } = await admission.entitle(owner);
@@ -26,28 +26,28 @@ export async function renew(
     throw new Refusal(`${formatPrefix(prefix)} has no lease, and is in no AeroPrefix that serves its holder`);
   }
   // Another Server may be restoring it too.
-  if (!findStanding(ledger, owner, prefix)) {
-    const generation = generationToRestore(ledger, owner, prefix);
+  if (!findActive(leaseCache, owner, prefix)) {
+    const generation = generationToRestore(leaseCache, owner, prefix);
     await dhcp.regain(owner, prefix);
     await database.claim(owner, { prefix, generation });
   }
-  const restored = findStanding(ledger, owner, prefix);
+  const restored = findActive(leaseCache, owner, prefix);
   if (!restored) throw new Error(`lost the race to restore the lease of ${formatPrefix(prefix)}`);
   return restored;
 }
 
-function generationToRestore(ledger: LeaseCache, owner: Owner, prefix: Prefix): number {
+function generationToRestore(leaseCache: LeaseCache, owner: Owner, prefix: Prefix): number {
   const text = formatPrefix(prefix);
-  const rivals = ledger.rivals(owner, prefix);
-  const winner = rivals.find(({ state }) => state === "standing");
+  const rivals = leaseCache.rivals(owner, prefix);
+  const winner = rivals.find(({ state }) => state === "active");
   if (winner)
     throw new Refusal(`${text} is no longer leased to its holder: AeroLease ${winner.name} is in its way`);
 
-  const last = rivals.find((rival) => samePrefix(rival.prefix, prefix)) ?? ledger.predecessor(prefix);
+  const last = rivals.find((rival) => samePrefix(rival.prefix, prefix)) ?? leaseCache.predecessor(prefix);
   const own =
     last && ownerKey(last) === ownerKey(owner) && samePrefix(last.prefix, prefix) ? last : undefined;
   // A Renew can be overtaken by its holder's Release.
   if (own?.state === "released") throw new Refusal(`${text} has been released`);
   if (rivals.length > 0) throw new Error(`a lease in the way of ${text} has yet to be deleted`);
-  return own?.generation ?? ledger.nextGeneration(prefix, Date.now());
+  return own?.generation ?? leaseCache.nextGeneration(prefix, Date.now());
 }

@@ -1,12 +1,11 @@
 import type { Logger } from "pino";
 import { AERO_LEASES } from "../../api/kinds.ts";
 import type { ApiObject } from "../../api/object.ts";
-import { Admission, type LinkFacts } from "../../ipam/admission.ts";
 import { allocate } from "../../ipam/allocation.ts";
 import { LeaseDatabase } from "../../ipam/database.ts";
-import { findStanding, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
-import type { Lane } from "../../ipam/placement.ts";
-import { Refusal, UnknownSender } from "../../ipam/refusal.ts";
+import { findActive, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
+import type { Shard } from "../../ipam/placement.ts";
+import { Refusal } from "../../ipam/refusal.ts";
 import { recordRests } from "../../ipam/rest-record.ts";
 import { Rests } from "../../ipam/rests.ts";
 import { WatchCache, whyNotListed } from "../../kube/cache/watch-cache.ts";
@@ -16,9 +15,10 @@ import type { Delegation, LeaseAnswer, LeaseStore, Requester, Want } from "../..
 import { type Family, familyOf, type Prefix } from "../../link/wire/ip/address.ts";
 import { KeyedQueue, type QueueLimits } from "../../process/keyed-queue.ts";
 import { DhcpDelegator } from "../dhcp/delegator.ts";
+import { Admission, type AdmissionSettings, UnknownSender } from "./admission.ts";
 import { Claims } from "./claims.ts";
-import { Healer } from "./healer.ts";
 import { renew } from "./renewal.ts";
+import { Restorer } from "./restorer.ts";
 
 /** For requests that need the API server. A renewal that the cache can answer does not queue. */
 const QUEUE_LIMITS: QueueLimits = { owner: "the Server", running: 16, waiting: 4_096, waitMs: 10_000 };
@@ -33,8 +33,8 @@ export interface StoreOptions {
 }
 
 /** What the store needs from the AeroLink. */
-export interface StoreSettings extends LinkFacts {
-  readonly lane: Lane;
+export interface StoreSettings extends AdmissionSettings {
+  readonly shard: Shard;
 }
 
 /** A link's Client database, kept as AeroLeases. Any number of Servers can each run one. */
@@ -44,7 +44,7 @@ export class ApiLeaseStore implements LeaseStore {
   readonly #queue = new KeyedQueue(QUEUE_LIMITS);
   readonly #admission: Admission;
   readonly #database: LeaseDatabase;
-  readonly #healer: Healer;
+  readonly #restorer: Restorer;
   readonly #claims: Claims;
   readonly #rests: Rests;
   #settings: StoreSettings | undefined;
@@ -55,22 +55,22 @@ export class ApiLeaseStore implements LeaseStore {
     const { api, link, log } = options;
     this.#options = options;
     this.#admission = new Admission(api, link, log);
-    const cache = new WatchCache(api, AERO_LEASES, {
+    const watch = new WatchCache(api, AERO_LEASES, {
       log,
       fieldSelector: `spec.link=${link}`,
       trim: ({ status: _, ...rest }) => rest,
     });
-    this.#database = new LeaseDatabase({ api, link, cache, onEnded: (lease) => this.#healer.ended(lease) });
-    this.#claims = new Claims({ ...options, ledger: this.#database.ledger });
-    this.#rests = new Rests(api, this.#database.ledger, () => this.#admission.prefixes.values());
+    this.#database = new LeaseDatabase({ api, link, watch, onEnded: (lease) => this.#restorer.ended(lease) });
+    this.#claims = new Claims({ ...options, leaseCache: this.#database.leaseCache });
+    this.#rests = new Rests(api, this.#database.leaseCache, () => this.#admission.prefixes.values());
     this.dhcp = new DhcpDelegator({
       link,
       database: this.#database,
       prefixes: this.#admission.prefixes,
       log,
     });
-    this.#healer = new Healer({
-      ledger: this.#database.ledger,
+    this.#restorer = new Restorer({
+      leaseCache: this.#database.leaseCache,
       log,
       restore: (lease) =>
         this.#queue.run(ownerKey(lease), async () => {
@@ -101,7 +101,7 @@ export class ApiLeaseStore implements LeaseStore {
 
   configure(settings: StoreSettings): void {
     this.#settings = settings;
-    this.dhcp.configure(settings.lane);
+    this.dhcp.configure(settings.shard);
   }
 
   /** An outage after the first sync is no reason: renewals go on from the cache. */
@@ -110,12 +110,12 @@ export class ApiLeaseStore implements LeaseStore {
   }
 
   allocate(requester: Requester, wants: readonly Want[]): Promise<LeaseAnswer> {
-    return this.#answer(requester, "refused", async ({ lane }) => {
+    return this.#answer(requester, "refused", async ({ shard }) => {
       checkFamilies(wants.map(({ family }) => family));
       await this.#admission.checkHost(requester, wants);
       if (requester.holder.claim) return this.#claims.take(requester);
       const entitlement = await this.#admission.entitle(requester);
-      const request = { ...entitlement, owner: requester, wants, lane, rests: this.#rests, dhcp: this.dhcp };
+      const request = { ...entitlement, owner: requester, wants, shard, rests: this.#rests, dhcp: this.dhcp };
       return serve(await allocate(this.#database, request));
     });
   }
@@ -139,9 +139,9 @@ export class ApiLeaseStore implements LeaseStore {
   release(requester: Requester): Promise<LeaseAnswer> {
     return this.#answer(requester, "unavailable", async () => {
       await this.#claims.release(requester);
-      this.#healer.release(requester);
+      this.#restorer.release(requester);
       // Leases that another Server has only just granted may not be in the cache yet.
-      const cached = this.#database.ledger.ownedBy(requester);
+      const cached = this.#database.leaseCache.ownedBy(requester);
       const familiar = cached.some(({ servedAt }) => servedAt !== undefined);
       for (const lease of cached) lease.servedAt = undefined; // Not to be healed, even if the rest fails.
       const leases = familiar ? cached : await this.#database.search(requester);
@@ -159,7 +159,7 @@ export class ApiLeaseStore implements LeaseStore {
 
   #cached(requester: Requester, prefixes: readonly Prefix[]): Delegation[] | undefined {
     if (requester.holder.claim) return this.#claims.cached(requester, prefixes);
-    const leases = prefixes.map((prefix) => findStanding(this.#database.ledger, requester, prefix));
+    const leases = prefixes.map((prefix) => findActive(this.#database.leaseCache, requester, prefix));
     return leases.every((lease) => lease !== undefined) ? serve(leases) : undefined;
   }
 
@@ -168,7 +168,7 @@ export class ApiLeaseStore implements LeaseStore {
     return {
       AeroClients: clients,
       AeroPrefixes: prefixes,
-      AeroLeases: this.#database.cache,
+      AeroLeases: this.#database.watch,
       AeroClaims: this.#claims.cache,
     };
   }
@@ -199,12 +199,12 @@ export class ApiLeaseStore implements LeaseStore {
 
   /** Finishes what a Server that crashed, or an outage, left half done. */
   async #sweep(): Promise<void> {
-    const { ledger } = this.#database;
-    ledger.expire(Date.now());
-    this.#healer.retry();
+    const { leaseCache } = this.#database;
+    leaseCache.expire(Date.now());
+    this.#restorer.retry();
     if (this.#sweeping) return;
     this.#sweeping = true;
-    for (const lease of ledger.voided()) {
+    for (const lease of leaseCache.inactive()) {
       await this.#database.discard(lease).catch((error: unknown) => {
         this.#options.log.warn({ lease: lease.name, cause: messageOf(error) }, "cannot delete a void lease");
       });

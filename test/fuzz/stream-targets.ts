@@ -1,6 +1,6 @@
 /** The parsers of what the kernel, GoBGP, the agent and a peer's Relay send over their sockets. */
 import { unframe } from "../../cni/plugin/grpc-call.ts";
-import { buildPath, parsePeerPath } from "../../link/bgp/paths.ts";
+import { buildPath, parsePeerPath } from "../../link/bgp/gobgp/paths.ts";
 import { parseInterfaceAddress, replaceAddressRequest } from "../../link/datapath/netlink/addresses.ts";
 import { createVethRequest, parseLink } from "../../link/datapath/netlink/links.ts";
 import { buildRequest, parseReply } from "../../link/datapath/netlink/message.ts";
@@ -8,7 +8,7 @@ import { parsePermanentNeighbor, replaceNeighborRequest } from "../../link/datap
 import { parseNextHop, parseRoute, replaceRouteRequest } from "../../link/datapath/netlink/routes.ts";
 import { addRuleRequest, parseRule } from "../../link/datapath/netlink/rules.ts";
 import { parsePrefix } from "../../link/wire/ip/address.ts";
-import { frameLength, parseFrame } from "../../relay/peering/channel.ts";
+import { frameLength, parseFrame } from "../../relay/peering/connection/channel.ts";
 import { attempt } from "./text-targets.ts";
 
 const PREFIX = parsePrefix("fd00:aa::/64");

@@ -20,7 +20,7 @@ import { parseStaticLink } from "../../link/host/static-link.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
 import { formatAddress, formatPrefix, parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
 import { parseOffer } from "../../operator/services/offer.ts";
-import { parseMessage } from "../../relay/peering/messages.ts";
+import { parseMessage } from "../../relay/peering/connection/messages.ts";
 import { CNI_CONFIG, IDENTITY, KEY, STATIC_LINK, TOKEN } from "../support/fixtures/samples.ts";
 
 /** Nothing if it is refused. Node.js's own errors have a code of this form. */

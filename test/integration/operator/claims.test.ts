@@ -52,7 +52,7 @@ before(async () => {
     const own = new ApiClient(inCluster(env), { manager: "server" });
     const store = new ApiLeaseStore({ api: own, link: "default", log, onRevoked: (id) => revoked.push(id) });
     servers.push(Object.assign(store, { own }));
-    store.configure({ identity: "link", clientPort: 8061, lane: { index, count: 2 } });
+    store.configure({ identity: "link", clientPort: 8061, shard: { index, count: 2 } });
     await store.start();
   }
 });
@@ -147,10 +147,10 @@ test("a claim's lease, restored after one that overlaps it, is still known to ha
     metadata: { name: "loser", uid: "loser", resourceVersion: "8" },
     spec: { link: "default", prefix: "10.244.0.0/16", client: "n1", holder: "0".repeat(32), generation: 1 },
   };
-  const cache = { values: () => [loser, restored], onChange: () => {} };
-  const { ledger } = new LeaseDatabase({ api, link: "default", cache });
+  const watch = { values: () => [loser, restored], onChange: () => {} };
+  const { leaseCache } = new LeaseDatabase({ api, link: "default", watch });
   assert.deepEqual(
-    ledger.voided().map(({ name }) => name),
+    leaseCache.inactive().map(({ name }) => name),
     ["loser"],
   );
 });

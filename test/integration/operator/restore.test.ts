@@ -13,7 +13,7 @@ import {
 import { LINK_KEYS_SECRET } from "../../../kube/settings/trust.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { uninstall } from "../../../operator/uninstall.ts";
-import { trustedKeys } from "../../../relay/peering/admission.ts";
+import { trustedKeys } from "../../../relay/peering/connection/admission.ts";
 import { BackupPage } from "../../support/cluster/backup.ts";
 import { Installation, NAMESPACE } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";

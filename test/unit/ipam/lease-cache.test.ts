@@ -27,7 +27,7 @@ function lease(prefix, fields = {}) {
     generation: 1,
     client: "n1",
     holder: { id: uid },
-    state: "standing",
+    state: "active",
     ...fields,
   };
 }
@@ -35,16 +35,16 @@ function lease(prefix, fields = {}) {
 const from = (cidr, length) => [{ pool: { range: parsePrefix(cidr) }, length: fullLength(4, length) }];
 
 /** Adds the lease that placement chooses. */
-function take(ledger, sources, lane = ALONE) {
-  const prefix = place(ledger, sources, lane, 0);
+function take(leaseCache, sources, shard = ALONE) {
+  const prefix = place(leaseCache, sources, shard, 0);
   const taken = prefix && lease(prefix);
-  if (taken) ledger.add(taken);
+  if (taken) leaseCache.add(taken);
   return taken;
 }
 
-function drain(ledger, sources) {
+function drain(leaseCache, sources) {
   const texts = [];
-  for (let next = take(ledger, sources); next; next = take(ledger, sources))
+  for (let next = take(leaseCache, sources); next; next = take(leaseCache, sources))
     texts.push(formatPrefix(next.prefix));
   return texts;
 }
@@ -66,44 +66,44 @@ test("a large pool gives its first and last address only when it has no other", 
 });
 
 test("a released prefix rests, unless no pool has another", () => {
-  const ledger = new LeaseCache();
+  const leaseCache = new LeaseCache();
   const sources = [...from("10.0.0.0/31", 32), ...from("10.0.1.0/32", 32)];
-  ledger.remove(take(ledger, sources), NOW);
-  ledger.expire(NOW + REST_MS - 1);
-  assert.deepEqual(drain(ledger, sources), ["10.0.0.1/32", "10.0.1.0/32", "10.0.0.0/32"]);
+  leaseCache.remove(take(leaseCache, sources), NOW);
+  leaseCache.expire(NOW + REST_MS - 1);
+  assert.deepEqual(drain(leaseCache, sources), ["10.0.0.1/32", "10.0.1.0/32", "10.0.0.0/32"]);
 });
 
 test("a rested prefix comes first again", () => {
-  const ledger = new LeaseCache();
-  const first = take(ledger, from("10.0.0.0/24", 32));
-  ledger.remove(first, NOW);
-  ledger.expire(NOW + REST_MS);
-  assert.deepEqual(take(ledger, from("10.0.0.0/24", 32)).prefix, first.prefix);
+  const leaseCache = new LeaseCache();
+  const first = take(leaseCache, from("10.0.0.0/24", 32));
+  leaseCache.remove(first, NOW);
+  leaseCache.expire(NOW + REST_MS);
+  assert.deepEqual(take(leaseCache, from("10.0.0.0/24", 32)).prefix, first.prefix);
 });
 
 test("a generation is the clock's, or above that of any earlier holder of the addresses", () => {
-  const ledger = new LeaseCache();
+  const leaseCache = new LeaseCache();
   const ahead = lease(parsePrefix("10.0.0.5/32"), { generation: 2_000 });
-  ledger.add(ahead);
-  ledger.remove(ahead, NOW);
+  leaseCache.add(ahead);
+  leaseCache.remove(ahead, NOW);
   const later = NOW + 2 * REST_MS;
-  ledger.expire(later);
-  assert.equal(ledger.nextGeneration(parsePrefix("10.0.0.0/28"), later), 2_001);
-  assert.equal(ledger.nextGeneration(parsePrefix("10.0.0.16/28"), later), 1_120);
-  ledger.expire(NOW + 1_001_000);
-  assert.equal(ledger.hasSeen(ahead.uid), false);
+  leaseCache.expire(later);
+  assert.equal(leaseCache.nextGeneration(parsePrefix("10.0.0.0/28"), later), 2_001);
+  assert.equal(leaseCache.nextGeneration(parsePrefix("10.0.0.16/28"), later), 1_120);
+  leaseCache.expire(NOW + 1_001_000);
+  assert.equal(leaseCache.hasSeen(ahead.uid), false);
 });
 
 test("a beaten lease stays beaten when its rival leaves, and takes no rest", () => {
-  const ledger = new LeaseCache();
+  const leaseCache = new LeaseCache();
   const [winner, loser] = [lease(parsePrefix("10.0.0.1/32")), lease(parsePrefix("10.0.0.0/28"))];
-  ledger.add(winner);
-  ledger.add(loser);
-  ledger.remove(winner, NOW);
-  assert.deepEqual(ledger.voided(), [loser]);
-  ledger.remove(loser, NOW);
+  leaseCache.add(winner);
+  leaseCache.add(loser);
+  leaseCache.remove(winner, NOW);
+  assert.deepEqual(leaseCache.inactive(), [loser]);
+  leaseCache.remove(loser, NOW);
   assert.deepEqual(
-    drain(ledger, from("10.0.0.0/30", 32)),
+    drain(leaseCache, from("10.0.0.0/30", 32)),
     [0, 2, 3, 1].map((n) => `10.0.0.${n}/32`),
   );
 });
@@ -129,9 +129,9 @@ test("the first holder stays, whichever lease has been written again or restored
         lease(parsePrefix("10.0.0.1/32"), { version: 1n, ...first }),
         lease(parsePrefix("10.0.0.0/28"), { version: 2n, ...second }),
       ];
-      const ledger = new LeaseCache();
-      for (const index of order) ledger.add(leases[index]);
-      assert.deepEqual(ledger.voided(), [leases[1]]);
+      const leaseCache = new LeaseCache();
+      for (const index of order) leaseCache.add(leases[index]);
+      assert.deepEqual(leaseCache.inactive(), [leases[1]]);
     }
   }
 });
@@ -146,12 +146,12 @@ test("Servers agree on which leases stand, in whatever order they learn of them"
       lease(prefixOf(base + BigInt(offset), length), { holder: { id }, arrival }),
     );
     const clash = (a, b) => overlaps(a.prefix, b.prefix) || a.holder.id === b.holder.id;
-    const ledger = new LeaseCache();
-    for (const next of leases.toSorted((a, b) => a.arrival - b.arrival)) ledger.add(next);
+    const leaseCache = new LeaseCache();
+    for (const next of leases.toSorted((a, b) => a.arrival - b.arrival)) leaseCache.add(next);
     for (const [index, one] of leases.entries()) {
       assert.equal(
         one.state,
-        leases.slice(0, index).some((other) => clash(one, other)) ? "beaten" : "standing",
+        leases.slice(0, index).some((other) => clash(one, other)) ? "conflicted" : "active",
       );
     }
   });
@@ -167,18 +167,18 @@ test("placement finds a free block whenever there is one", () => {
     losses: fc.nat(3),
   });
   const property = fc.property(fc.array(step, { maxLength: 60, size: "max" }), (steps) => {
-    const ledger = new LeaseCache();
+    const leaseCache = new LeaseCache();
     const held = [];
     const isFree = (block) => !held.some(({ prefix }) => overlaps(prefix, block));
     for (const { length, free, index, losses } of steps) {
-      if (free !== null && held.length > 0) ledger.remove(held.splice(free % held.length, 1)[0], NOW);
-      const prefix = place(ledger, from("10.0.0.0/27", length), { index, count: 3 }, losses);
+      if (free !== null && held.length > 0) leaseCache.remove(held.splice(free % held.length, 1)[0], NOW);
+      const prefix = place(leaseCache, from("10.0.0.0/27", length), { index, count: 3 }, losses);
       const blocks = Array.from({ length: 32 }, (_, n) => prefixOf(range.address + BigInt(n), 96 + length));
       assert.equal(prefix !== undefined, blocks.some(isFree));
       if (!prefix) continue;
       assert.ok(covers(range, prefix) && prefix.length === 96 + length && isFree(prefix));
       held.push(lease(prefix));
-      ledger.add(held.at(-1));
+      leaseCache.add(held.at(-1));
     }
   });
   fc.assert(property, { seed: 1, numRuns: 50 });
@@ -187,10 +187,10 @@ test("placement finds a free block whenever there is one", () => {
 test("two busy Servers that cannot see each other's choices collide once, and stay packed", () => {
   const sources = from("10.0.0.0/16", 32);
   const choices = [0, 1].flatMap((index) => {
-    const ledger = new LeaseCache();
+    const leaseCache = new LeaseCache();
     return Array.from({ length: 50 }, () => {
-      const prefix = place(ledger, sources, { index, count: 2 }, 0);
-      ledger.reserve(prefix);
+      const prefix = place(leaseCache, sources, { index, count: 2 }, 0);
+      leaseCache.reserve(prefix);
       return prefix;
     });
   });
@@ -199,9 +199,9 @@ test("two busy Servers that cannot see each other's choices collide once, and st
 });
 
 test("a Server that works alone leaves no gaps", () => {
-  const ledger = new LeaseCache();
+  const leaseCache = new LeaseCache();
   const taken = Array.from({ length: 4 }, () =>
-    take(ledger, from("10.0.0.0/24", 32), { index: 1, count: 2 }),
+    take(leaseCache, from("10.0.0.0/24", 32), { index: 1, count: 2 }),
   );
   assert.deepEqual(
     taken.map(({ prefix }) => formatPrefix(prefix)),

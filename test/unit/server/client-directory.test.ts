@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { nodeId } from "../../../link/wire/aero/identity.ts";
-import { ClientDirectory } from "../../../server/leases/client-directory.ts";
+import { ClientDirectory } from "../../../server/client-directory.ts";
 import { KEY } from "../../support/fixtures/samples.ts";
 
 const client = (name, spec) => ({

@@ -10,9 +10,9 @@ import { pino } from "pino";
 import { RouteAnnouncer } from "../../../../link/bgp/announcer.ts";
 import { RouteCollector } from "../../../../link/bgp/collector.ts";
 import { BGP_PROTOCOL } from "../../../../link/bgp/connections.ts";
-import { Daemon } from "../../../../link/bgp/daemon.ts";
-import { peerSettings } from "../../../../link/bgp/gobgp-messages.ts";
-import { buildPlainPath } from "../../../../link/bgp/paths.ts";
+import { peerSettings } from "../../../../link/bgp/gobgp/api.ts";
+import { Daemon } from "../../../../link/bgp/gobgp/daemon.ts";
+import { buildPlainPath } from "../../../../link/bgp/gobgp/paths.ts";
 import { asnOf, routerIdOf } from "../../../../link/bgp/peering.ts";
 import { PrivateKey } from "../../../../link/trust/keys.ts";
 import { connectPinned } from "../../../../link/trust/tls.ts";
@@ -32,11 +32,11 @@ let nextPort = 8062;
 const LOOPBACK_PORT = 7068;
 const only = (own) => ({ own, accepted: [own.publicKey.text] });
 
-/** Members of one link. Links share addresses, and differ by port. */
+/** Servers and Relays of one link. Links share addresses, and differ by port. */
 function link(t) {
   const port = nextPort++;
   const key = PrivateKey.generate();
-  const member = (id, ...addresses) => ({ id, addresses: addresses.map(parseAddress), port });
+  const node = (id, ...addresses) => ({ id, addresses: addresses.map(parseAddress), port });
   const directory = () => {
     const runDir = mkdtempSync(join(tmpdir(), "bgp-"));
     t.after(() => rmSync(runDir, { recursive: true }));
@@ -70,7 +70,7 @@ function link(t) {
     const has = (expected) => eventually(() => assert.deepEqual(Object.fromEntries(routes), expected));
     return Object.assign(collector, { routes, withdrawn, has });
   }
-  return { port, key, member, directory, relay, server: (...args) => start(RouteAnnouncer, ...args) };
+  return { port, key, node, directory, relay, server: (...args) => start(RouteAnnouncer, ...args) };
 }
 
 function daemonPid(parent, runDir) {
@@ -83,7 +83,7 @@ function daemonPid(parent, runDir) {
 /** A Server with id 1 whose one route has reached a Relay with id 2. */
 async function converged(t, relayOptions) {
   const net = link(t);
-  const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+  const [s, r] = [net.node(1, "192.0.2.1"), net.node(2, "192.0.2.2")];
   const [server, relay] = [await net.server(s, [r]), await net.relay(r, [s], relayOptions)];
   server.announce(delegation("10.244.0.1/32", 5));
   await relay.has({ "10.244.0.1/32 via 1": 5 });
@@ -101,7 +101,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
   ]) {
     test(`routes of both families come, change and go ${name}`, async (t) => {
       const net = link(t);
-      const [s, r] = [net.member(94_967_294, ...serverAt), net.member(1, ...relayAt)];
+      const [s, r] = [net.node(94_967_294, ...serverAt), net.node(1, ...relayAt)];
       const [server, relay] = [await net.server(s, [r]), await net.relay(r, [s])];
       server.announce(delegation("10.244.0.16/28", 1));
       server.announce(delegation("fd12:0:0:2a::/64", 2 ** 32 - 1));
@@ -118,8 +118,8 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
 
   test("each Relay has every Server's path, until that Server stops or is removed", async (t) => {
     const net = link(t);
-    const servers = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
-    const relays = [net.member(3, "192.0.2.1"), net.member(4, "2001:db8::3", "192.0.2.3")];
+    const servers = [net.node(1, "192.0.2.1"), net.node(2, "192.0.2.2")];
+    const relays = [net.node(3, "192.0.2.1"), net.node(4, "2001:db8::3", "192.0.2.3")];
     relays[1].port = nextPort++; // Both are in this one network namespace.
     const [one, two] = await Promise.all(servers.map((self) => net.server(self, relays)));
     const collectors = await Promise.all(relays.map((self) => net.relay(self, servers)));
@@ -151,8 +151,8 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
   });
 
   test("the session follows a change of address, id and port", async (t) => {
-    const { member, announcer, collector } = await converged(t);
-    const [s, r] = [member(7, "2001:db8::3"), { ...member(2, "2001:db8::2"), port: nextPort++ }];
+    const { node, announcer, collector } = await converged(t);
+    const [s, r] = [node(7, "2001:db8::3"), { ...node(2, "2001:db8::2"), port: nextPort++ }];
     announcer.configure(s, [r]);
     collector.configure(r, [s]);
     await collector.has({ "10.244.0.1/32 via 7": 5 });
@@ -185,7 +185,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
 
   test("a Server keeps within the route limit", async (t) => {
     const net = link(t);
-    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const [s, r] = [net.node(1, "192.0.2.1"), net.node(2, "192.0.2.2")];
     const server = await net.server(s, [r], { routeLimit: 2 });
     const relay = await net.relay(r, [s], { routeLimit: 2 });
     for (const text of ["10.244.0.1/32", "fd12::/64", "10.244.0.2/32"]) server.announce(delegation(text, 5));
@@ -226,7 +226,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
 
   test("callers that stay silent at a Server's address do not keep that Server out", async (t) => {
     const net = link(t);
-    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const [s, r] = [net.node(1, "192.0.2.1"), net.node(2, "192.0.2.2")];
     const relay = await net.relay(r, [s]);
     const ends = { host: "192.0.2.2", port: net.port, localAddress: "192.0.2.1" };
     const silent = Array.from({ length: 20 }, () =>
@@ -242,7 +242,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
 
   test("a Server tells nothing to a Relay that lacks the link's key", async (t) => {
     const net = link(t);
-    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const [s, r] = [net.node(1, "192.0.2.1"), net.node(2, "192.0.2.2")];
     const other = { own: PrivateKey.generate(), accepted: [net.key.publicKey.text] };
     const relay = await net.relay(r, [s], { keys: () => other });
     const lines = [];
@@ -254,7 +254,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
 
   test("no route is lost while the key rotates, and a retired key's session ends", async (t) => {
     const net = link(t);
-    const [a, b, r] = [net.member(1, "192.0.2.1"), net.member(3, "192.0.2.3"), net.member(2, "192.0.2.2")];
+    const [a, b, r] = [net.node(1, "192.0.2.1"), net.node(3, "192.0.2.3"), net.node(2, "192.0.2.2")];
     let keys = only(net.key);
     const lines = [];
     const log = pino({}, { write: (line) => lines.push(line) });
@@ -314,7 +314,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
 
   test("in an upgrade, a Relay takes plain BGP from a Server for as long as that one is listed as old", async (t) => {
     const net = link(t);
-    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const [s, r] = [net.node(1, "192.0.2.1"), net.node(2, "192.0.2.2")];
     const relay = await net.relay(r, [{ ...s, plainBgp: true }]);
     const { daemon } = await bareDaemon(t, net, s, r);
     await daemon.send(["10.244.0.1/32", "fd12::/64"].map((it) => buildPlainPath(parsePrefix(it), false)));
@@ -325,7 +325,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
 
   test("in an upgrade, a Server announces to a Relay that is listed as old", async (t) => {
     const net = link(t);
-    const [s, r] = [net.member(1, "192.0.2.1"), net.member(2, "192.0.2.2")];
+    const [s, r] = [net.node(1, "192.0.2.1"), net.node(2, "192.0.2.2")];
     const { paths } = await bareDaemon(t, net, r, s);
     const server = await net.server(s, [{ ...r, plainBgp: true }]);
     for (const text of ["10.244.0.1/32", "fd12::/64"]) server.announce(delegation(text, 5));
@@ -338,10 +338,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     const squatter = createServer().listen(net.port, "0.0.0.0");
     t.after(() => squatter.close());
     await once(squatter, "listening");
-    await assert.rejects(
-      net.relay(net.member(2, "192.0.2.2"), []),
-      new RegExp(`already in use.*${net.port}`),
-    );
+    await assert.rejects(net.relay(net.node(2, "192.0.2.2"), []), new RegExp(`already in use.*${net.port}`));
   });
 
   test("the daemon dies with its parent", async (t) => {

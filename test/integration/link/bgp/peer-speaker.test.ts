@@ -28,8 +28,8 @@ test("two daemons share a loopback port, and exchange routes over the bytes that
     rmSync(folder, { recursive: true });
   });
   const routes = [
-    { prefix: parsePrefix("10.1.0.0/16"), generation: 3, way: [] },
-    { prefix: parsePrefix("fd01::/40"), generation: 4, way: [asnOf(9)] },
+    { prefix: parsePrefix("10.1.0.0/16"), generation: 3, asPath: [] },
+    { prefix: parsePrefix("fd01::/40"), generation: 4, asPath: [asnOf(9)] },
   ];
   for (const route of routes) one.announce(route.prefix, route);
 
@@ -40,7 +40,7 @@ test("two daemons share a loopback port, and exchange routes over the bytes that
   ]);
   for (const socket of [near, far]) socket.on("error", () => {});
   near.pipe(far).pipe(near);
-  const expected = routes.map((route) => ({ ...route, way: [asnOf(1), ...route.way] }));
+  const expected = routes.map((route) => ({ ...route, asPath: [asnOf(1), ...route.asPath] }));
   await eventually(() =>
     assert.deepEqual(
       heard.toSorted((a, b) => a.generation - b.generation),

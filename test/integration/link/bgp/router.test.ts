@@ -87,9 +87,9 @@ test("a Relay and BIRD", async (t) => {
 
   await t.test("one route over the limit ends the session", async () => {
     session.configure(policy(["10.245.0.0/16"], accepted, 2));
-    assert.equal(session.state.trouble, undefined);
+    assert.equal(session.state.failure, undefined);
     bird.announce([1, 2, 3].map((third) => `198.51.${third}.0/24`));
-    await eventually(() => assert.equal(session.state.trouble, "over-limit"));
+    await eventually(() => assert.equal(session.state.failure, "over-limit"));
     await Promise.all([holds([]), learns([])]);
   });
 });

@@ -14,7 +14,7 @@ test("after any news and changes of policy, the station knows exactly what is al
     fc.nat(1),
     fc.oneof(
       fc.record({
-        route: fc.record({ prefix, generation: fc.nat(2), way: fc.subarray([1, 2, OURS]) }),
+        route: fc.record({ prefix, generation: fc.nat(2), asPath: fc.subarray([1, 2, OURS]) }),
         withdrawn: fc.boolean(),
       }),
       fc.record({ policy: fc.record({ ranges: some, lent: some, transit: fc.boolean() }) }),
@@ -24,7 +24,7 @@ test("after any news and changes of policy, the station knows exactly what is al
   const property = fc.property(fc.array(step, { maxLength: 40, size: "max" }), (steps) => {
     const told = new Map();
     const routes = new PeerRoutes({
-      isBadWay: (way) => way.includes(OURS),
+      isBadAsPath: (asPath) => asPath.includes(OURS),
       onChange: (changed) => told.set(prefixKey(changed), routes.offers(changed)),
     });
     const sources = [1, 2].map((clusterId) =>
@@ -37,7 +37,7 @@ test("after any news and changes of policy, the station knows exactly what is al
     }
     for (const { clusterId, heard, policy, accepted } of sources) {
       const allowed = [...heard.values()]
-        .filter(({ way }) => !way.includes(OURS))
+        .filter(({ asPath }) => !asPath.includes(OURS))
         .map((route) => route.prefix)
         .filter((it) => policy.lent.includes(it) || policy.ranges.some((range) => covers(range, it)));
       const offered = PREFIXES.filter((it) =>
@@ -52,12 +52,12 @@ test("after any news and changes of policy, the station knows exactly what is al
 
 test("a hub offers a route to others only if its own traffic would take a transit peer", () => {
   const [prefix] = PREFIXES;
-  const routes = new PeerRoutes({ isBadWay: () => false, onChange: () => {} });
+  const routes = new PeerRoutes({ isBadAsPath: () => false, onChange: () => {} });
   const [hub, plain] = [true, false].map((transit, i) =>
     newSource(i + 1, 1, { ranges: [prefix], lent: [], transit }),
   );
-  routes.hear(hub, { prefix, generation: 0, way: [1, 2] }, false);
-  assert.deepEqual(routes.transitRoute(prefix).way, [1, 2]);
-  routes.hear(plain, { prefix, generation: 0, way: [2] }, false);
+  routes.hear(hub, { prefix, generation: 0, asPath: [1, 2] }, false);
+  assert.deepEqual(routes.transitRoute(prefix).asPath, [1, 2]);
+  routes.hear(plain, { prefix, generation: 0, asPath: [2] }, false);
   assert.equal(routes.transitRoute(prefix), undefined);
 });

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { buildPath, parsePath } from "../../../../link/bgp/paths.ts";
+import { buildPath, parsePath } from "../../../../link/bgp/gobgp/paths.ts";
 import { asnOf, planPeerings, routerIdOf } from "../../../../link/bgp/peering.ts";
 import { parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 

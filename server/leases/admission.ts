@@ -1,67 +1,32 @@
 import type { Logger } from "pino";
-import {
-  AERO_CLIENTS,
-  AERO_PREFIXES,
-  type AeroClient,
-  type AeroPrefix,
-  NAMESPACES,
-  PODS,
-  type Pod,
-} from "../api/kinds.ts";
-import { hasUid } from "../api/object.ts";
-import { WatchCache } from "../kube/cache/watch-cache.ts";
-import type { ApiClient } from "../kube/client/client.ts";
-import { hasFinished } from "../kube/resources/pods.ts";
-import { enrolledName, hostNameOf, hostTrouble, hostWant, resourceName } from "../kube/settings/hosts.ts";
-import type { PodIdentity, Requester, Want } from "../link/protocol/model.ts";
-import { hostHolderId, nodeId } from "../link/wire/aero/identity.ts";
+import { AERO_CLIENTS, AERO_PREFIXES, type AeroClient, type AeroPrefix, PODS } from "../../api/kinds.ts";
+import { type Entitlement, entitlementIn, whyPodCannotHold } from "../../ipam/entitlement.ts";
+import type { Owner } from "../../ipam/lease-cache.ts";
+import { readPools } from "../../ipam/pools.ts";
+import { Refusal } from "../../ipam/refusal.ts";
+import { WatchCache } from "../../kube/cache/watch-cache.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
+import { enrolledName, hostNameOf, hostTrouble, hostWant, resourceName } from "../../kube/settings/hosts.ts";
+import type { Requester, Want } from "../../link/protocol/model.ts";
+import { hostHolderId, nodeId } from "../../link/wire/aero/identity.ts";
 import {
   familyOf,
   formatEndpoint,
   type Prefix,
   parseAddress,
   sameEndpoint,
-} from "../link/wire/ip/address.ts";
-import type { Owner } from "./lease-cache.ts";
-import type { Pool, Tenant } from "./pools.ts";
-import { readPools } from "./pools.ts";
-import { Refusal, UnknownSender } from "./refusal.ts";
+} from "../../link/wire/ip/address.ts";
 
 const OBJECT_NAME = /^[a-z0-9][a-z0-9.-]{0,252}$/;
 const HOLDER_ID = /^[0-9a-f]{32}$/;
 
-export interface LinkFacts {
+export interface AdmissionSettings {
   readonly identity: string;
   readonly clientPort: number;
 }
 
-/** What an owner may draw on. */
-export interface Entitlement {
-  readonly pools: readonly Pool[];
-  readonly tenant: Tenant;
-}
-
-/** The namespace's labels are read only if some pool selects by them. */
-export async function entitlementIn(
-  api: ApiClient,
-  name: string,
-  pools: readonly Pool[],
-): Promise<Entitlement> {
-  const namespace = pools.some(({ selector }) => selector) ? await api.get(NAMESPACES, name) : undefined;
-  return { pools, tenant: { name, labels: namespace?.metadata.labels } };
-}
-
-/** Why the pod that a lease names has no use for it on that node. Nothing if it runs there. */
-export function podTrouble(pod: Pod | undefined, identity: PodIdentity, node: string): string | undefined {
-  const subject = `pod ${identity.namespace}/${identity.name}`;
-  if (!pod) return `${subject} does not exist`;
-  if (!hasUid(pod, identity.uid)) {
-    return `${subject} has been replaced: its uid is now ${pod.metadata.uid}`;
-  }
-  if (pod.spec?.nodeName !== node) return `${subject} is not scheduled on node ${node}`;
-  if (hasFinished(pod)) return `${subject} has finished`;
-  return undefined;
-}
+/** The request is not from the Client that it names, or that Client is not on the link. */
+export class UnknownSender extends Refusal {}
 
 /** Decides who may ask, and for what. Its checks throw a `Refusal`. */
 export class Admission {
@@ -79,17 +44,17 @@ export class Admission {
   }
 
   /** Whether the cache alone shows that the request comes from the Client that it names. */
-  recognizes(requester: Requester, link: LinkFacts): boolean {
+  recognizes(requester: Requester, link: AdmissionSettings): boolean {
     const client = this.clients.get(resourceName(requester.client, this.#link));
-    return this.#isEnrolment(client, requester.client) && !senderTrouble(client, requester, link);
+    return this.#isEnrolment(client, requester.client) && !whyNotSender(client, requester, link);
   }
 
-  async checkSender(requester: Requester, link: LinkFacts): Promise<void> {
+  async checkSender(requester: Requester, link: AdmissionSettings): Promise<void> {
     checkForm(requester);
     if (this.recognizes(requester, link)) return;
     // An agent can learn of its AeroClient before this Server does.
-    const trouble = senderTrouble(await this.readClient(requester.client), requester, link);
-    if (trouble) throw new UnknownSender(trouble);
+    const problem = whyNotSender(await this.readClient(requester.client), requester, link);
+    if (problem) throw new UnknownSender(problem);
   }
 
   async readClient(name: string): Promise<AeroClient> {
@@ -109,8 +74,8 @@ export class Admission {
       const family = "family" in each ? each.family : familyOf(each.address);
       if (owner.holder.pod || owner.holder.id !== hostHolderId(owner.client, family))
         throw new Refusal("a host can hold one prefix of each family, for itself");
-      const trouble = "family" in each ? wantTrouble(client, each) : hostTrouble(client, each);
-      if (trouble) throw new Refusal(trouble);
+      const problem = "family" in each ? whyNotAllowed(client, each) : hostTrouble(client, each);
+      if (problem) throw new Refusal(problem);
     }
   }
 
@@ -122,8 +87,8 @@ export class Admission {
   async entitle({ client, holder: { pod } }: Owner): Promise<Entitlement> {
     const pools = readPools(this.prefixes.values());
     if (!pod) return { pools, tenant: undefined };
-    const trouble = podTrouble(await this.#api.get(PODS, pod), pod, client);
-    if (trouble) throw new Refusal(trouble);
+    const problem = whyPodCannotHold(await this.#api.get(PODS, pod), pod, client);
+    if (problem) throw new Refusal(problem);
     return entitlementIn(this.#api, pod.namespace, pools);
   }
 }
@@ -137,12 +102,12 @@ function checkForm({ client, holder: { id, pod } }: Requester): void {
 }
 
 /** A signature says who is asking. With none, only a node's address does. */
-function senderTrouble(client: AeroClient, requester: Requester, link: LinkFacts): string | undefined {
+function whyNotSender(client: AeroClient, requester: Requester, link: AdmissionSettings): string | undefined {
   const { metadata, spec } = client;
   const { from, proven, nodeId: sender } = requester;
   if (proven) {
     const isOwn = sender === nodeId(link.identity, "client", requester.client);
-    return isOwn ? undefined : `the request for AeroClient ${metadata.name} was signed by another station`;
+    return isOwn ? undefined : `the request for AeroClient ${metadata.name} was signed by another AERO node`;
   }
   if (!spec.node)
     return `the request of host ${metadata.name} has no good signature; hosts need authentication`;
@@ -152,7 +117,7 @@ function senderTrouble(client: AeroClient, requester: Requester, link: LinkFacts
   return `the request came from ${formatEndpoint(from)}, but AeroClient ${metadata.name} is at ${addresses.join(" or ")}, port ${port}`;
 }
 
-function wantTrouble(client: AeroClient, want: Want): string | undefined {
+function whyNotAllowed(client: AeroClient, want: Want): string | undefined {
   const allowed = hostWant(client, want.family);
   if (allowed && allowed.length === want.length) return undefined;
   return `AeroClient ${client.metadata.name} does not allow the IPv${want.family} prefix that is asked for`;

@@ -2,56 +2,56 @@
 import { once } from "node:events";
 import type { Server } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
-import type { Duty } from "../../infra/infra-node.ts";
-import type { ApiClient } from "../../kube/client/client.ts";
-import { isConflict } from "../../kube/client/errors.ts";
-import { connectPinned, servePinned, type Session as TlsSession } from "../../link/trust/tls.ts";
-import { parseAddress } from "../../link/wire/ip/address.ts";
+import { AERO_PEERS, type AeroPeer } from "../../../api/kinds.ts";
+import type { InfraConfig } from "../../../infra/supervisor.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import { isConflict } from "../../../kube/client/errors.ts";
+import { connectPinned, servePinned, type Session as TlsSession } from "../../../link/trust/tls.ts";
+import { parseAddress } from "../../../link/wire/ip/address.ts";
+import { describe } from "../description.ts";
+import { isOwnRefusal, type PeerConnection, Refused } from "../session.ts";
 import {
   admit,
   admitCaller,
-  type Surroundings,
+  type LocalState,
+  type RemoteRelay,
   trustedKeys,
   type Verdict,
-  type Visitor,
 } from "./admission.ts";
 import { Channel, PROTOCOL } from "./channel.ts";
-import { describe } from "./description.ts";
 import type { Target } from "./dialer.ts";
 import { type Body, Refusal } from "./messages.ts";
-import { isOwnRefusal, type Meeting, Refused } from "./session.ts";
 
-const GREETING_TIMEOUT_MS = 10_000;
+const HELLO_TIMEOUT_MS = 10_000;
 /** Connections with keys that we do not know, which have yet to show a ticket. The oldest gives way. */
-const MAX_STRANGERS = 32;
+const MAX_UNKNOWN_CALLERS = 32;
 /** The operator and the other Relays write the same status. */
 const CONFLICTS = { tries: 20, gapMs: 100 } as const;
 
-export interface DoorOptions {
+export interface HandshakeOptions {
   readonly api: ApiClient;
-  duty(): Duty;
+  config(): InfraConfig;
   peers(): readonly AeroPeer[];
   /** Calls `welcome` before anything else is sent, or throws a `Refusal`. */
-  meet(peer: AeroPeer, meeting: Meeting, welcome: () => void): void;
+  accept(peer: AeroPeer, connection: PeerConnection, sendHello: () => void): void;
   /** Of a caller, or with a connection that failed. */
   onRefusal(error: unknown): void;
 }
 
-export class ListenerKey {
-  readonly #options: DoorOptions;
-  readonly #strangers = new Set<Channel>();
+export class Handshakes {
+  readonly #options: HandshakeOptions;
+  readonly #unknownCallers = new Set<Channel>();
   readonly #closing = new AbortController();
   #server: Server | undefined;
 
-  constructor(options: DoorOptions) {
+  constructor(options: HandshakeOptions) {
     this.#options = options;
   }
 
   /** Rejects if the port is taken. */
   async listen(port: number): Promise<void> {
     this.#server = servePinned({
-      key: () => this.#options.duty().key,
+      key: () => this.#options.config().key,
       protocols: [PROTOCOL],
       admits: (_, protocol) => protocol === PROTOCOL,
       onRefusal: (error) => this.#options.onRefusal(new Refusal("Handshake", error.message)),
@@ -67,7 +67,7 @@ export class ListenerKey {
 
   /** Resolves with the ID of the Relay that has taken the call. */
   async dial(called: AeroPeer, { host, port }: Target): Promise<number> {
-    const { key } = this.#options.duty();
+    const { key } = this.#options.config();
     const { socket, peerKey } = await connectPinned({
       host,
       port,
@@ -79,43 +79,44 @@ export class ListenerKey {
     return this.#refuseOnFailure(channel, async () => {
       const dialled = parseAddress(socket.remoteAddress ?? host);
       channel.send({ ...this.#hello(called), ticket: called.spec.ticket });
-      const visitor = { key: peerKey, hello: await readHello(channel) };
-      const peer = await this.#record(visitor, (around) => {
-        const current = around.peers.find(({ metadata }) => metadata.uid === called.metadata.uid);
-        if (current && trustedKeys(current).includes(peerKey)) return admit(current, visitor, around);
+      const remote = { key: peerKey, hello: await readHello(channel) };
+      const peer = await this.#record(remote, (local) => {
+        const current = local.peers.find(({ metadata }) => metadata.uid === called.metadata.uid);
+        if (current && trustedKeys(current).includes(peerKey)) return admit(current, remote, local);
         throw new Refusal("UnknownKey", "The AeroPeer has changed");
       });
-      this.#options.meet(peer, { channel, hello: visitor.hello, dialled }, () => {});
-      return visitor.hello.relay;
+      this.#options.accept(peer, { channel, hello: remote.hello, dialled }, () => {});
+      return remote.hello.relay;
     });
   }
 
   async #answer({ socket, peerKey: key }: TlsSession): Promise<void> {
     const channel = new Channel(socket);
-    if (!this.#options.peers().some((peer) => trustedKeys(peer).includes(key))) this.#strangers.add(channel);
-    const [oldest] = this.#strangers.size > MAX_STRANGERS ? this.#strangers : [];
-    if (oldest && this.#strangers.delete(oldest))
+    if (!this.#options.peers().some((peer) => trustedKeys(peer).includes(key)))
+      this.#unknownCallers.add(channel);
+    const [oldest] = this.#unknownCallers.size > MAX_UNKNOWN_CALLERS ? this.#unknownCallers : [];
+    if (oldest && this.#unknownCallers.delete(oldest))
       oldest.abort(new Refusal("Busy", "Too many strangers are calling"));
     await this.#refuseOnFailure(channel, async () => {
-      const visitor = { key, hello: await readHello(channel) };
-      const peer = await this.#record(visitor, (around) => admitCaller(visitor, around));
-      this.#options.meet(peer, { channel, hello: visitor.hello }, () => channel.send(this.#hello(peer)));
+      const remote = { key, hello: await readHello(channel) };
+      const peer = await this.#record(remote, (local) => admitCaller(remote, local));
+      this.#options.accept(peer, { channel, hello: remote.hello }, () => channel.send(this.#hello(peer)));
     }).catch(this.#options.onRefusal);
-    this.#strangers.delete(channel);
+    this.#unknownCallers.delete(channel);
   }
 
   #hello(peer: AeroPeer): { type: "hello" } & Body<"hello"> {
-    const { link, self } = this.#options.duty();
+    const { link, self } = this.#options.config();
     return { type: "hello", relay: self.id, description: describe(link, peer, this.#options.peers()) };
   }
 
   /** A first meeting is written only if the AeroPeer is as it was judged, so a token admits one cluster. */
-  async #record({ hello }: Visitor, judge: (around: Surroundings) => Verdict): Promise<AeroPeer> {
-    const { api, duty, peers } = this.#options;
+  async #record({ hello }: RemoteRelay, judge: (local: LocalState) => Verdict): Promise<AeroPeer> {
+    const { api, config, peers } = this.#options;
     for (let tries = 1; ; tries++) {
       this.#closing.signal.throwIfAborted();
       const { peer, admission } = judge({
-        identity: duty().settings.identity,
+        identity: config().settings.identity,
         peers: peers(),
         now: new Date(),
       });
@@ -141,7 +142,7 @@ export class ListenerKey {
       if (isOwnRefusal(error))
         channel.send({
           type: "refusal",
-          relay: this.#options.duty().self.id,
+          relay: this.#options.config().self.id,
           reason: error.reason,
           message: error.message,
         });
@@ -152,7 +153,7 @@ export class ListenerKey {
 }
 
 async function readHello(channel: Channel): Promise<Body<"hello">> {
-  const timer = setTimeout(() => channel.abort(new Error("it sent no greeting")), GREETING_TIMEOUT_MS);
+  const timer = setTimeout(() => channel.abort(new Error("it sent no greeting")), HELLO_TIMEOUT_MS);
   const frame = await channel.next().finally(() => clearTimeout(timer));
   if (!frame) throw new Error("it hung up");
   if (frame.type === "refusal") throw new Refused(frame);

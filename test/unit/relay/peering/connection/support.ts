@@ -1,4 +1,4 @@
-import { PrivateKey } from "../../../../link/trust/keys.ts";
+import { PrivateKey } from "../../../../../link/trust/keys.ts";
 
 export const keyOf = (letter) => new PrivateKey(Buffer.alloc(32, letter)).publicKey.text;
 

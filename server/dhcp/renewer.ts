@@ -2,14 +2,14 @@
 import type { Logger } from "pino";
 import { Gauge } from "prom-client";
 import type { LeaseDatabase } from "../../ipam/database.ts";
-import { findStanding, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
-import type { Lane } from "../../ipam/placement.ts";
+import { findActive, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
+import type { Shard } from "../../ipam/placement.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import type { Binding, Grant } from "./binding.ts";
 
 /** Each renews on its own, so that neither needs to learn that the other has failed. */
-const KEEPERS_PER_LEASE = 2;
+const RENEWERS_PER_LEASE = 2;
 const MAX_AT_ONCE = 32;
 const ROUND_MS = 500;
 const RETRY_MS = 2_000;
@@ -19,8 +19,8 @@ const HEALING_MS = 10_000;
 const RELEASE_TIMEOUT_MS = 600_000;
 const WARNING_INTERVAL_MS = 60_000;
 
-export interface KeeperOptions {
-  readonly database: Pick<LeaseDatabase, "ledger" | "discard">;
+export interface RenewerOptions {
+  readonly database: Pick<LeaseDatabase, "leaseCache" | "discard">;
   readonly log: Logger;
   /** Nothing if no stock server owns the lease's range. */
   bindingOf(lease: Lease): Binding | undefined;
@@ -34,7 +34,7 @@ interface Entry {
   endedAt?: number;
 }
 
-export class Keeper {
+export class Renewer {
   readonly leases: Gauge = new Gauge({
     name: "aerolink_dhcp_relay_leases",
     help: "Leases that this Server renews at stock DHCPv6 servers",
@@ -42,22 +42,22 @@ export class Keeper {
     registers: [],
     collect: () => this.#count(),
   });
-  readonly #options: KeeperOptions;
+  readonly #options: RenewerOptions;
   /** By uid: one for each lease in a stock server's range, and for each Release still to be made. */
   readonly #entries = new Map<string, Entry>();
   /** Owners with an exchange under way. One at a time, so that a Release cannot overtake the next lease. */
   readonly #busy = new Set<string>();
-  #lane: Lane | undefined;
+  #shard: Shard | undefined;
   #due: Entry[] = [];
   #rounds: NodeJS.Timeout | undefined;
   #warnedAt = -Infinity;
 
-  constructor(options: KeeperOptions) {
+  constructor(options: RenewerOptions) {
     this.#options = options;
   }
 
-  configure(lane: Lane): void {
-    this.#lane = lane;
+  configure(shard: Shard): void {
+    this.#shard = shard;
     this.#rounds ??= setInterval(() => this.#round(), ROUND_MS);
   }
 
@@ -79,14 +79,14 @@ export class Keeper {
     const entry = this.#entries.get(uid);
     if (!entry) return;
     entry.endedAt = performance.now();
-    entry.dueAt = entry.endedAt + (entry.lease.state === "standing" ? HEALING_MS : 0);
-    if (!this.#keeps(entry)) this.#entries.delete(uid);
+    entry.dueAt = entry.endedAt + (entry.lease.state === "active" ? HEALING_MS : 0);
+    if (!this.#isOurs(entry)) this.#entries.delete(uid);
   }
 
-  #keeps({ lease }: Entry): boolean {
-    if (!this.#lane) return false;
-    const { index, count } = this.#lane;
-    return (Number.parseInt(lease.holder.id.slice(0, 8), 16) + index) % count < KEEPERS_PER_LEASE;
+  #isOurs({ lease }: Entry): boolean {
+    if (!this.#shard) return false;
+    const { index, count } = this.#shard;
+    return (Number.parseInt(lease.holder.id.slice(0, 8), 16) + index) % count < RENEWERS_PER_LEASE;
   }
 
   #round(): void {
@@ -94,7 +94,7 @@ export class Keeper {
     for (const [uid, { endedAt = now }] of this.#entries) {
       if (now - endedAt > RELEASE_TIMEOUT_MS) this.#entries.delete(uid);
     }
-    const due = [...this.#entries.values()].filter((entry) => entry.dueAt <= now && this.#keeps(entry));
+    const due = [...this.#entries.values()].filter((entry) => entry.dueAt <= now && this.#isOurs(entry));
     this.#due = due.sort((a, b) => b.dueAt - a.dueAt);
     this.#work();
   }
@@ -118,7 +118,7 @@ export class Keeper {
   async #renew(entry: Entry): Promise<void> {
     const { database, log } = this.#options;
     const { lease, binding } = entry;
-    if (lease.state !== "standing") return;
+    if (lease.state !== "active") return;
     try {
       entry.grant = await binding.extend(lease.prefix, entry.grant);
       if (entry.endedAt === undefined) entry.dueAt = entry.grant.renewAt;
@@ -133,7 +133,7 @@ export class Keeper {
   async #release(entry: Entry): Promise<void> {
     const { lease, binding, grant } = entry;
     try {
-      if (!findStanding(this.#options.database.ledger, lease, lease.prefix))
+      if (!findActive(this.#options.database.leaseCache, lease, lease.prefix))
         await binding.release(lease.prefix, grant);
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
@@ -160,7 +160,7 @@ export class Keeper {
     const now = performance.now();
     const counts = { valid: 0, expired: 0, unconfirmed: 0 };
     for (const entry of this.#entries.values()) {
-      if (entry.endedAt !== undefined || !this.#keeps(entry)) continue;
+      if (entry.endedAt !== undefined || !this.#isOurs(entry)) continue;
       counts[entry.grant ? (entry.grant.expiresAt > now ? "valid" : "expired") : "unconfirmed"]++;
     }
     for (const [state, count] of Object.entries(counts)) this.leases.set({ state }, count);

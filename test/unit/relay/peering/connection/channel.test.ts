@@ -2,9 +2,9 @@ import assert from "node:assert/strict";
 import { duplexPair } from "node:stream";
 import { test } from "node:test";
 import fc from "fast-check";
-import { Channel, MAX_FRAME_BYTES } from "../../../../relay/peering/channel.ts";
-import { Inbox, Outbox } from "../../../../relay/peering/documents.ts";
-import { Refusal } from "../../../../relay/peering/messages.ts";
+import { Channel, MAX_FRAME_BYTES } from "../../../../../relay/peering/connection/channel.ts";
+import { Refusal } from "../../../../../relay/peering/connection/messages.ts";
+import { Inbox, Outbox } from "../../../../../relay/peering/documents.ts";
 import { descriptionOf } from "./support.ts";
 
 const origin = { identity: "a".repeat(32), name: "east" };

@@ -68,7 +68,7 @@ async function link(t, ...pools) {
       onRevoked: (_, prefix) => revoked.push(formatPrefix(prefix)),
     });
     t.after(() => store.stop().then(() => api.close()));
-    store.configure({ identity: "link", clientPort: 8061, lane: { index, count: 2 } });
+    store.configure({ identity: "link", clientPort: 8061, shard: { index, count: 2 } });
     await store.start();
     const freeze = () => {
       const { promise, resolve } = Promise.withResolvers();

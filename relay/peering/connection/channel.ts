@@ -1,6 +1,6 @@
 /** Frames on a TLS connection: a byte for the kind, three for the length, and then BGP's bytes or a JSON message. */
 import type { Duplex } from "node:stream";
-import { messageOf } from "../../kube/client/errors.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
 import { type Message, parseMessage, Refusal } from "./messages.ts";
 
 export const PROTOCOL = "aerolink-peer/1";

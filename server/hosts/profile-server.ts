@@ -1,29 +1,29 @@
 /** What a Server does for hosts outside the cluster: it tells them their settings, and keeps their fixed prefixes. */
 import type { Server } from "node:net";
-import type { AeroClient } from "../api/kinds.ts";
-import { isTerminating } from "../api/object.ts";
-import type { Duty } from "../infra/infra-node.ts";
-import { clearTextRefusal, enrolledName, hostWant, termsOf } from "../kube/settings/hosts.ts";
-import { clientTrust } from "../kube/settings/trust.ts";
-import type { Profile, ProfileAnswer } from "../link/host/profile.ts";
-import { serveProfiles } from "../link/host/profile-exchange.ts";
-import { endpointsOf } from "../link/protocol/neighbor/infra-set.ts";
-import type { PublicKeyText } from "../link/trust/keys.ts";
-import { nodeId } from "../link/wire/aero/identity.ts";
-import { familiesOf, formatAddress, formatPrefix } from "../link/wire/ip/address.ts";
-import type { OmniSettings } from "../link/wire/omni/settings.ts";
-import type { Logger } from "../process/log.ts";
-import type { ApiLeaseStore } from "./leases/store.ts";
+import type { AeroClient } from "../../api/kinds.ts";
+import { isTerminating } from "../../api/object.ts";
+import type { InfraConfig } from "../../infra/supervisor.ts";
+import { clearTextRefusal, enrolledName, hostWant, termsOf } from "../../kube/settings/hosts.ts";
+import { clientTrust } from "../../kube/settings/trust.ts";
+import type { Profile, ProfileAnswer } from "../../link/host/profile.ts";
+import { serveProfiles } from "../../link/host/profile-exchange.ts";
+import { endpointsOf } from "../../link/protocol/neighbor/infra-set.ts";
+import type { PublicKeyText } from "../../link/trust/keys.ts";
+import { nodeId } from "../../link/wire/aero/identity.ts";
+import { familiesOf, formatAddress, formatPrefix } from "../../link/wire/ip/address.ts";
+import type { OmniSettings } from "../../link/wire/omni/settings.ts";
+import type { Logger } from "../../process/log.ts";
+import type { ApiLeaseStore } from "../leases/store.ts";
 
 const RESERVE_INTERVAL_MS = 2_000;
 
-export class HostDesk {
+export class ProfileServer {
   readonly #store: ApiLeaseStore;
   readonly #log: Logger;
   readonly #interval: NodeJS.Timeout;
   /** By AeroClient: why it cannot have a fixed prefix. */
   #refusals = new Map<string, string>();
-  #duty: Duty | undefined;
+  #config: InfraConfig | undefined;
   #listener: { readonly port: number; readonly server: Server } | undefined;
   #reserving = false;
 
@@ -34,15 +34,15 @@ export class HostDesk {
   }
 
   /** Rejects if the port is taken. */
-  async configure(duty: Duty): Promise<void> {
-    const { port } = duty.self;
-    this.#duty = duty;
+  async configure(config: InfraConfig): Promise<void> {
+    const { port } = config.self;
+    this.#config = config;
     if (this.#listener?.port === port) return;
     this.#listener?.server.close();
     const server = await serveProfiles({
       port,
-      key: () => (this.#duty ?? duty).key,
-      answer: (hostKey) => this.#answer(this.#duty ?? duty, hostKey),
+      key: () => (this.#config ?? config).key,
+      answer: (hostKey) => this.#answer(this.#config ?? config, hostKey),
       onFailedHandshake: (error) => this.#log.debug({ cause: error.message }, "a host's handshake failed"),
     });
     this.#listener = { port, server };
@@ -57,23 +57,23 @@ export class HostDesk {
     return [...this.#store.clients.values().filter((client) => !client.spec.node && !isTerminating(client))];
   }
 
-  #answer(duty: Duty, key: PublicKeyText): ProfileAnswer {
+  #answer(config: InfraConfig, key: PublicKeyText): ProfileAnswer {
     const [host, twin] = this.#hosts().filter(({ spec }) =>
       [spec.publicKey, spec.nextPublicKey].includes(key),
     );
-    if (!host) return { refused: `no AeroClient of link ${duty.link.metadata.name} has the key ${key}` };
+    if (!host) return { refused: `no AeroClient of link ${config.link.metadata.name} has the key ${key}` };
     if (twin)
       return { refused: `AeroClients ${host.metadata.name} and ${twin.metadata.name} have the same key` };
     const refused =
-      clearTextRefusal(host, duty.settings.encryption) ?? this.#refusals.get(host.metadata.name);
-    return refused === undefined ? profileOf(duty, host) : { refused };
+      clearTextRefusal(host, config.settings.encryption) ?? this.#refusals.get(host.metadata.name);
+    return refused === undefined ? profileOf(config, host) : { refused };
   }
 
   /** A fixed prefix is leased from its enrolment on, so that no pod gets it while the host is away. */
   async #reserve(): Promise<void> {
-    if (!this.#duty || this.#reserving) return;
+    if (!this.#config || this.#reserving) return;
     this.#reserving = true;
-    const { identity } = this.#duty.settings;
+    const { identity } = this.#config.settings;
     const refusals = new Map<string, string>();
     for (const host of this.#hosts()) {
       const { name: client, staticLeases } = termsOf(host);
@@ -96,7 +96,7 @@ export class HostDesk {
   }
 }
 
-function profileOf({ link, settings, self }: Duty, host: AeroClient): ProfileAnswer {
+function profileOf({ link, settings, self }: InfraConfig, host: AeroClient): ProfileAnswer {
   const trust = clientTrust(link);
   if (!trust || trust.mode === "none")
     return { refused: `link ${link.metadata.name} has no authentication, which hosts need` };

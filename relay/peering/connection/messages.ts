@@ -1,11 +1,11 @@
 /** What two clusters' Relays say to each other, beside BGP. docs/peering.md describes the exchange. */
 import Type, { type Static } from "typebox";
-import { clusterName, identity, PeerDescription } from "../../api/fields/peer-description.ts";
-import { MAX_INFRA_ID } from "../../api/names.ts";
-import { DOCUMENT_FIELDS } from "../../api/resources/aero-document.ts";
-import { Ticket } from "../../api/resources/aero-peer.ts";
-import { parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
-import { inField, parserOf } from "../../link/wire/schema.ts";
+import { clusterName, identity, PeerDescription } from "../../../api/fields/peer-description.ts";
+import { MAX_INFRA_ID } from "../../../api/names.ts";
+import { DOCUMENT_FIELDS } from "../../../api/resources/aero-document.ts";
+import { Ticket } from "../../../api/resources/aero-peer.ts";
+import { parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
+import { inField, parserOf } from "../../../link/wire/schema.ts";
 
 const relay = Type.Integer({ minimum: 1, maximum: MAX_INFRA_ID });
 const { topic, key, content } = DOCUMENT_FIELDS;

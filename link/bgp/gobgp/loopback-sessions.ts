@@ -4,9 +4,9 @@
  */
 import { randomInt } from "node:crypto";
 import { connect, type Socket } from "node:net";
-import { FAMILIES } from "../wire/ip/address.ts";
+import { FAMILIES } from "../../wire/ip/address.ts";
+import { type DaemonEvent, type Path, peerSettings, SESSION } from "./api.ts";
 import type { Daemon } from "./daemon.ts";
-import { type DaemonEvent, type Path, peerSettings, SESSION } from "./gobgp-messages.ts";
 
 /** The caller must end a session that is not established by then. GoBGP would wait four minutes for an OPEN. */
 export const OPEN_TIMEOUT_MS = 15_000;

@@ -1,5 +1,5 @@
 /** A delegation as a BGP path. */
-import type { Delegation } from "../protocol/model.ts";
+import type { Delegation } from "../../protocol/model.ts";
 import {
   familyLength,
   familyOf,
@@ -7,8 +7,8 @@ import {
   type Prefix,
   parsePrefix,
   unspecified,
-} from "../wire/ip/address.ts";
-import { AS_SEQUENCE, type Path, UNICAST } from "./gobgp-messages.ts";
+} from "../../wire/ip/address.ts";
+import { AS_SEQUENCE, type Path, UNICAST } from "./api.ts";
 
 /** Our meaning of the middle number in a large community (RFC 8092): `ASN:1:generation`. */
 const GENERATION = 1;
@@ -40,12 +40,12 @@ export function buildPlainPath(prefix: Prefix, withdrawn: boolean): Path {
 /** A route between clusters. */
 export interface PeerRoute extends Delegation {
   /** The AS numbers of the clusters on the way, the nearest first. */
-  readonly way: readonly number[];
+  readonly asPath: readonly number[];
 }
 
 export function buildPeerPath(asn: number, route: PeerRoute, withdrawn: boolean): Path {
   const path = buildPath(asn, route, withdrawn);
-  const segments = route.way.length > 0 ? [{ kind: AS_SEQUENCE, numbers: route.way }] : [];
+  const segments = route.asPath.length > 0 ? [{ kind: AS_SEQUENCE, numbers: route.asPath }] : [];
   return {
     ...path,
     attributes: [...path.attributes, { asPath: { segments } }],
@@ -54,10 +54,10 @@ export function buildPeerPath(asn: number, route: PeerRoute, withdrawn: boolean)
 
 export function parsePeerPath(path: Path): PeerRoute | undefined {
   const delegation = parsePath(path);
-  const way = path.attributes
+  const asPath = path.attributes
     .flatMap(({ asPath }) => asPath?.segments ?? [])
     .flatMap(({ numbers }) => numbers);
-  return delegation && { ...delegation, way };
+  return delegation && { ...delegation, asPath };
 }
 
 /** A path with no generation gets the lowest. Nothing, if the path is for no prefix that we can hold. */

@@ -4,7 +4,7 @@ import { createServer } from "node:net";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
 import { AERO_LINKS } from "../../../api/kinds.ts";
-import { InfraProcess } from "../../../infra/infra-node.ts";
+import { Supervisor } from "../../../infra/supervisor.ts";
 import { ApiServer } from "../../support/cluster/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
 import { provideLinkKey } from "../../support/fixtures/link-key.ts";
@@ -29,18 +29,18 @@ async function createLink(status) {
   return { name, patch };
 }
 
-/** A Relay whose stations only record what they are told. */
+/** A Relay whose runtimes only record what they are told. */
 function runRelay(t, link, support) {
-  const stations = [];
+  const runtimes = [];
   async function startRuntime({ id, port, config }) {
-    const station = {
+    const runtime = {
       state: { id, port, mtu: config.settings.mtu, stopped: false },
-      configure: ({ settings }) => Object.assign(station.state, { mtu: settings.mtu }),
-      whyNotReady: () => station.trouble,
-      stop: async () => Object.assign(station.state, { stopped: true }),
+      configure: ({ settings }) => Object.assign(runtime.state, { mtu: settings.mtu }),
+      whyNotReady: () => runtime.problem,
+      stop: async () => Object.assign(runtime.state, { stopped: true }),
     };
-    stations.push(station);
-    return station;
+    runtimes.push(runtime);
+    return runtime;
   }
   const context = {
     name: "relay",
@@ -52,16 +52,16 @@ function runRelay(t, link, support) {
     log: pino({ level: "silent" }),
   };
   const stopping = new AbortController();
-  const done = new InfraProcess(context, { startRuntime, support }).run(stopping.signal);
+  const done = new Supervisor(context, { startRuntime, support }).run(stopping.signal);
   t.after(() => stopping.abort());
   const have = (...states) =>
     eventually(() =>
       assert.deepEqual(
-        stations.map(({ state }) => state),
+        runtimes.map(({ state }) => state),
         states,
       ),
     );
-  return { stations, have, done, stop: () => stopping.abort() };
+  return { runtimes, have, done, stop: () => stopping.abort() };
 }
 
 function readiness(port, expected) {
@@ -71,7 +71,7 @@ function readiness(port, expected) {
   });
 }
 
-test("a member says what it waits for, and is ready when its station is", async (t) => {
+test("a Relay says what it waits for, and is ready when its runtime is", async (t) => {
   const link = await createLink({ port: 8060 });
   const synced = Promise.withResolvers();
   let waiting = "waiting for a list";
@@ -85,7 +85,7 @@ test("a member says what it waits for, and is ready when its station is", async 
   waiting = undefined;
   synced.resolve();
   await readiness(8064, /^200/);
-  relay.stations[0].trouble = "no Server answers";
+  relay.runtimes[0].problem = "no Server answers";
   await readiness(8064, /^503 no Server answers/);
 
   relay.stop();
@@ -94,7 +94,7 @@ test("a member says what it waits for, and is ready when its station is", async 
   await assert.rejects(fetch("http://127.0.0.1:8064/healthz"));
 });
 
-test("settings reach the running station across an API outage, and a new port replaces it", async (t) => {
+test("settings reach the running runtime across an API outage, and a new port replaces it", async (t) => {
   const link = await createLink({ port: 8070, relays: [ENTRY] });
   const relay = runRelay(t, link.name);
   await readiness(8074, /^200/);
@@ -111,13 +111,13 @@ test("settings reach the running station across an API outage, and a new port re
   await relay.have({ ...first, stopped: true }, { ...first, port: 8082, stopped: true });
 });
 
-test("a new identity of the link replaces the station", async (t) => {
+test("a new identity of the link replaces the runtime", async (t) => {
   const link = await createLink({ port: 8100, relays: [ENTRY] });
   const relay = runRelay(t, link.name);
-  const station = { id: 7, port: 8102, mtu: 1500, stopped: false };
-  await relay.have(station);
+  const runtime = { id: 7, port: 8102, mtu: 1500, stopped: false };
+  await relay.have(runtime);
   await link.patch({ status: { identity: "1".repeat(32) } });
-  await relay.have({ ...station, stopped: true }, station);
+  await relay.have({ ...runtime, stopped: true }, runtime);
 });
 
 test("a monitoring port that is taken is fatal", async (t) => {

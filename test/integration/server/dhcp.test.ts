@@ -66,7 +66,7 @@ async function link(t, cidrs, settings, servers = [KEA]) {
     const onRevoked = (_, prefix) => revoked.push(formatPrefix(prefix));
     const store = new ApiLeaseStore({ api: admin, link: name, log, onRevoked });
     t.after(() => store.stop());
-    store.configure({ identity: "link", clientPort: 8061, lane: { index, count: 2 } });
+    store.configure({ identity: "link", clientPort: 8061, shard: { index, count: 2 } });
     await store.start();
     return Object.assign(store, { revoked });
   }

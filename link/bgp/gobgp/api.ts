@@ -3,7 +3,7 @@
  * names are ours, an enumeration is a plain number, and a field that is left out is skipped.
  */
 import { fromJSON, type ServiceDefinition } from "@grpc/proto-loader";
-import type { Family } from "../wire/ip/address.ts";
+import type { Family } from "../../wire/ip/address.ts";
 
 /** For each field, its number and its type. `[]` marks a list. */
 const MESSAGES: Record<string, Record<string, [number, string]>> = {

@@ -1,19 +1,19 @@
-/** The keys of a link's Clients, by station, as a Server's keyring asks for them. */
+/** The keys of a link's Clients, by runtime, as a Server's keyring asks for them. */
 
-import type { AeroClient } from "../../api/kinds.ts";
-import { clientName } from "../../api/names.ts";
-import { isTerminating } from "../../api/object.ts";
-import type { WatchCache } from "../../kube/cache/watch-cache.ts";
-import { clearTextRefusal, enrolledName, termsOf } from "../../kube/settings/hosts.ts";
-import type { ResolvedLink } from "../../kube/settings/settings.ts";
-import { enrolmentOf } from "../../kube/settings/trust.ts";
-import type { Directory, KnownNode } from "../../link/trust/keyring.ts";
-import { PublicKey } from "../../link/trust/keys.ts";
-import { type NodeId, nodeId } from "../../link/wire/aero/identity.ts";
+import type { AeroClient } from "../api/kinds.ts";
+import { clientName } from "../api/names.ts";
+import { isTerminating } from "../api/object.ts";
+import type { WatchCache } from "../kube/cache/watch-cache.ts";
+import { clearTextRefusal, enrolledName, termsOf } from "../kube/settings/hosts.ts";
+import type { ResolvedLink } from "../kube/settings/settings.ts";
+import { enrolmentOf } from "../kube/settings/trust.ts";
+import type { Directory, KnownNode } from "../link/trust/keyring.ts";
+import { PublicKey } from "../link/trust/keys.ts";
+import { type NodeId, nodeId } from "../link/wire/aero/identity.ts";
 
 export class ClientDirectory implements Directory {
   readonly #clients: WatchCache<AeroClient>;
-  readonly #stations = new Map<NodeId, KnownNode>();
+  readonly #clientsById = new Map<NodeId, KnownNode>();
   #link: Pick<ResolvedLink, "identity" | "encryption"> | undefined;
 
   constructor(clients: WatchCache<AeroClient>) {
@@ -25,12 +25,12 @@ export class ClientDirectory implements Directory {
   configure({ identity, encryption }: Pick<ResolvedLink, "identity" | "encryption">): void {
     if (identity === this.#link?.identity && encryption === this.#link.encryption) return;
     this.#link = { identity, encryption };
-    this.#stations.clear();
+    this.#clientsById.clear();
     for (const client of this.#clients.values()) this.#note(client, false);
   }
 
   get(id: NodeId): KnownNode | undefined {
-    return this.#stations.get(id);
+    return this.#clientsById.get(id);
   }
 
   #note(client: AeroClient, deleted: boolean): void {
@@ -40,7 +40,7 @@ export class ClientDirectory implements Directory {
     const id = nodeId(this.#link.identity, "client", enrolledName(client));
     const keys = [publicKey, nextPublicKey].flatMap((text) => PublicKey.tryParse(text) ?? []);
     const isRefused = clearTextRefusal(client, this.#link.encryption) !== undefined;
-    if (deleted || isRefused || isTerminating(client) || keys.length === 0) this.#stations.delete(id);
-    else this.#stations.set(id, { keys, enrolment: enrolmentOf(client), terms: termsOf(client) });
+    if (deleted || isRefused || isTerminating(client) || keys.length === 0) this.#clientsById.delete(id);
+    else this.#clientsById.set(id, { keys, enrolment: enrolmentOf(client), terms: termsOf(client) });
   }
 }

@@ -1,8 +1,8 @@
-/** A Relay's routes to and from its peers: what it hears goes to its station, and what it leads to is announced. */
+/** A Relay's routes to and from its peers: what it hears goes to its runtime, and what it leads to is announced. */
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { MAX_HUBS } from "../../api/limits.ts";
-import type { PeerRoute } from "../../link/bgp/paths.ts";
+import type { PeerRoute } from "../../link/bgp/gobgp/paths.ts";
 import { PeerRoutes } from "../../link/bgp/peer-routes.ts";
 import { PeerSpeaker } from "../../link/bgp/peer-speaker.ts";
 import { clusterAsn, routerIdOf } from "../../link/bgp/peering.ts";
@@ -14,20 +14,20 @@ import type { Logger } from "../../process/log.ts";
 /** Transit peers hear more than the others do, so each kind has a daemon of its own. */
 export type Audience = "plain" | "transit";
 
-export type Station = Pick<RelayRuntime, "configurePeers" | "peerRoute" | "view" | "onOwnRoute">;
+export type PeeringRuntime = Pick<RelayRuntime, "configurePeers" | "peerRoute" | "view" | "onOwnRoute">;
 
-export interface ExchangeOptions {
+export interface RouteExchangeOptions {
   readonly identity: string;
   readonly relayId: number;
   readonly port: number;
   readonly runDir: string;
   readonly log: Logger;
-  readonly station: Station;
+  readonly runtime: PeeringRuntime;
 }
 
-export class Exchange {
+export class RouteExchange {
   readonly routes: PeerRoutes;
-  readonly #options: ExchangeOptions;
+  readonly #options: RouteExchangeOptions;
   readonly #speakers = new Map<Audience, PeerSpeaker>();
   readonly #stopping = new Set<Promise<void>>();
   #own: readonly Prefix[] = [];
@@ -35,18 +35,18 @@ export class Exchange {
   #roaming = new PrefixMap<Prefix>();
   #started = 0;
 
-  constructor(options: ExchangeOptions) {
-    const { identity, station } = options;
+  constructor(options: RouteExchangeOptions) {
+    const { identity, runtime } = options;
     const asn = clusterAsn(identity);
     this.#options = options;
     this.routes = new PeerRoutes({
-      isBadWay: (way) => way.length === 0 || way.length > MAX_HUBS + 1 || way.includes(asn),
+      isBadAsPath: (asPath) => asPath.length === 0 || asPath.length > MAX_HUBS + 1 || asPath.includes(asn),
       onChange: (prefix) => {
-        station.peerRoute(prefix, this.routes.offers(prefix));
+        runtime.peerRoute(prefix, this.routes.offers(prefix));
         this.#announce(prefix);
       },
     });
-    station.onOwnRoute = (prefix) => this.#roaming.get(prefix) && this.#announce(prefix);
+    runtime.onOwnRoute = (prefix) => this.#roaming.get(prefix) && this.#announce(prefix);
   }
 
   configure(own: readonly Prefix[], roaming: readonly Prefix[], audiences: ReadonlySet<Audience>): void {
@@ -102,8 +102,8 @@ export class Exchange {
 
   /** Peers hear of whole ranges, and of single prefixes only where a range would lead them astray. */
   #ownRoute(prefix: Prefix): PeerRoute | undefined {
-    const held = this.#roaming.get(prefix) && this.#options.station.view.ownGeneration(prefix);
+    const held = this.#roaming.get(prefix) && this.#options.runtime.view.ownGeneration(prefix);
     const generation = held ?? (this.#own.some((range) => samePrefix(range, prefix)) ? 0 : undefined);
-    return generation === undefined ? undefined : { prefix, generation, way: [] };
+    return generation === undefined ? undefined : { prefix, generation, asPath: [] };
   }
 }

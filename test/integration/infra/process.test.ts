@@ -45,7 +45,7 @@ async function addLink(name, port) {
 }
 
 async function start(t, role, link) {
-  const runDir = mkdtempSync(join(tmpdir(), "member-"));
+  const runDir = mkdtempSync(join(tmpdir(), "pod-"));
   const { api } = installation;
   const planned = planAccount({ link, namespace: NAMESPACE }, role);
   await api.apply(SERVICE_ACCOUNTS, planned.account);
@@ -63,30 +63,29 @@ async function start(t, role, link) {
   };
   const script = "import(process.argv[1]).then(({ main }) => main())";
   const child = spawn(process.execPath, ["-e", script, join(ROOT, role, "main.ts")], { env });
-  const member = { child, runDir, stdout: "", stderr: "", exited: once(child, "close") };
-  for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (member[stream] += chunk));
+  const pod = { child, runDir, stdout: "", stderr: "", exited: once(child, "close") };
+  for (const stream of ["stdout", "stderr"]) child[stream].on("data", (chunk) => (pod[stream] += chunk));
   t.after(() => {
     child.kill("SIGKILL");
     rmSync(runDir, { recursive: true });
   });
-  return member;
+  return pod;
 }
 
 test("a Server and a Relay on one node peer, become ready, and end cleanly on SIGTERM", async (t) => {
   await addLink("blue", 8060);
-  const members = [await start(t, "server", "blue"), await start(t, "relay", "blue")];
+  const pods = [await start(t, "server", "blue"), await start(t, "relay", "blue")];
   for (const port of [8063, 8064]) {
     await eventually(async () =>
       assert.equal(await (await fetch(`http://127.0.0.1:${port}/readyz`)).text(), "ok\n"),
     );
   }
-  for (const member of members)
-    await eventually(() => assert.match(member.stdout, /"tls":true.*BGP session up/));
-  for (const member of members) {
-    member.child.kill("SIGTERM");
-    assert.deepEqual(await member.exited, [0, null]);
-    assert.deepEqual(readdirSync(member.runDir), []);
-    assert.doesNotMatch(member.stdout, /forbidden/);
+  for (const pod of pods) await eventually(() => assert.match(pod.stdout, /"tls":true.*BGP session up/));
+  for (const pod of pods) {
+    pod.child.kill("SIGTERM");
+    assert.deepEqual(await pod.exited, [0, null]);
+    assert.deepEqual(readdirSync(pod.runDir), []);
+    assert.doesNotMatch(pod.stdout, /forbidden/);
   }
 });
 

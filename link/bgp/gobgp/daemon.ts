@@ -3,7 +3,7 @@ import { rmSync } from "node:fs";
 import { createInterface } from "node:readline";
 import { Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import { assetPath } from "../datapath/assets.ts";
+import { assetPath } from "../../datapath/assets.ts";
 import {
   type DaemonEvent,
   DIRECTION,
@@ -15,7 +15,7 @@ import {
   TABLE_GLOBAL,
   VERDICT,
   VIEW_AS_RECEIVED,
-} from "./gobgp-messages.ts";
+} from "./api.ts";
 
 /** A daemon that takes longer than this to answer, or to come up, counts as dead. */
 const CALL_TIMEOUT_MS = 30_000;

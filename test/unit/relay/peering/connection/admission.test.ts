@@ -7,9 +7,9 @@ import {
   keyOfToken,
   newSecret,
   parseToken,
-} from "../../../../kube/settings/peer-token.ts";
-import { admitCaller } from "../../../../relay/peering/admission.ts";
-import { targetsOf } from "../../../../relay/peering/dialer.ts";
+} from "../../../../../kube/settings/peer-token.ts";
+import { admitCaller } from "../../../../../relay/peering/connection/admission.ts";
+import { targetsOf } from "../../../../../relay/peering/connection/dialer.ts";
 import { descriptionOf, keyOf } from "./support.ts";
 
 const { identity, name, publicKeys } = descriptionOf("a");
@@ -25,7 +25,7 @@ const token = {
 };
 const invitation = { publicKey: keyOfToken(token).publicKey.text, expires: "2030-01-01T00:00:00Z" };
 const peerWith = (spec, status = {}) => ({ metadata: { name: "p" }, spec, status: { realm: 1, ...status } });
-const visitor = (letter, ticket?, key = keyOf(letter)) => ({
+const remote = (letter, ticket?, key = keyOf(letter)) => ({
   key,
   hello: { relay: 1, description: descriptionOf(letter), ticket },
 });
@@ -33,21 +33,21 @@ const judge = (who, peers, now = "2029-01-01") => admitCaller(who, { identity, p
 
 test("a token admits its first bearer, whose other Relays follow, and nobody after", () => {
   const ticket = issueTicket(token, [keyOf("b")]);
-  const { admission } = judge(visitor("b", ticket), [peerWith({ invitation })]);
+  const { admission } = judge(remote("b", ticket), [peerWith({ invitation })]);
   const used = peerWith({ invitation }, { admission, remote: descriptionOf("b") });
-  assert.deepEqual(judge(visitor("b", ticket), [used], "2031-01-01"), { peer: used });
-  assert.throws(() => judge(visitor("c", issueTicket(token, [keyOf("c")])), [used]), { reason: "TokenUsed" });
-  assert.throws(() => judge(visitor("c", ticket), [used]), { reason: "UnknownKey" });
+  assert.deepEqual(judge(remote("b", ticket), [used], "2031-01-01"), { peer: used });
+  assert.throws(() => judge(remote("c", issueTicket(token, [keyOf("c")])), [used]), { reason: "TokenUsed" });
+  assert.throws(() => judge(remote("c", ticket), [used]), { reason: "UnknownKey" });
 });
 
 test("a ticket is worth nothing late, under another key, altered, or with its invitation gone", () => {
   const [ticket, peers] = [issueTicket(token, [keyOf("b")]), [peerWith({ invitation })]];
-  assert.throws(() => judge(visitor("b", ticket), peers, "2031-01-01"), { reason: "TokenExpired" });
-  assert.throws(() => judge(visitor("c", ticket), peers), { reason: "UnknownToken" });
-  assert.throws(() => judge(visitor("c", { ...ticket, publicKeys: [keyOf("c")] }), peers), {
+  assert.throws(() => judge(remote("b", ticket), peers, "2031-01-01"), { reason: "TokenExpired" });
+  assert.throws(() => judge(remote("c", ticket), peers), { reason: "UnknownToken" });
+  assert.throws(() => judge(remote("c", { ...ticket, publicKeys: [keyOf("c")] }), peers), {
     reason: "UnknownToken",
   });
-  assert.throws(() => judge(visitor("b", ticket), []), { reason: "UnknownToken" });
+  assert.throws(() => judge(remote("b", ticket), []), { reason: "UnknownToken" });
 });
 
 test("a peer cannot pass for us, for another peer, or for a new cluster", () => {
@@ -62,7 +62,7 @@ test("a peer cannot pass for us, for another peer, or for a new cluster", () => 
     ["c", "AlreadyPeered"],
     ["d", "WrongIdentity"],
   ])
-    assert.throws(() => judge(visitor(letter, undefined, keyOf("b")), [known, other]), { reason });
+    assert.throws(() => judge(remote(letter, undefined, keyOf("b")), [known, other]), { reason });
 });
 
 test("a rotated key is followed until the spec names other keys, and the old one is not taken", () => {
@@ -71,10 +71,10 @@ test("a rotated key is followed until the spec names other keys, and the old one
     remote: { ...descriptionOf("b"), publicKeys: [keyOf("e")] },
   };
   const [rotated, edited] = ["b", "f"].map((letter) => peerWith({ publicKeys: [keyOf(letter)] }, status));
-  assert.equal(judge(visitor("b", undefined, keyOf("e")), [rotated]).peer, rotated);
-  assert.throws(() => judge(visitor("b"), [rotated]), { reason: "UnknownKey" });
-  assert.throws(() => judge(visitor("b", undefined, keyOf("e")), [edited]), { reason: "UnknownKey" });
-  assert.deepEqual(judge(visitor("f"), [edited]).admission.pinnedKeys, [keyOf("f")]);
+  assert.equal(judge(remote("b", undefined, keyOf("e")), [rotated]).peer, rotated);
+  assert.throws(() => judge(remote("b"), [rotated]), { reason: "UnknownKey" });
+  assert.throws(() => judge(remote("b", undefined, keyOf("e")), [edited]), { reason: "UnknownKey" });
+  assert.deepEqual(judge(remote("f"), [edited]).admission.pinnedKeys, [keyOf("f")]);
 });
 
 test("a token survives white space, and any cut gives an error that does not quote it", () => {

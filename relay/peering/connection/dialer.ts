@@ -1,11 +1,11 @@
 /** When to dial which of a peer's endpoints. It does no I/O of its own. */
 import { isIP } from "node:net";
-import type { AeroPeer } from "../../api/kinds.ts";
-import { FIRST_PORT, linkPorts } from "../../api/names.ts";
-import { messageOf } from "../../kube/client/errors.ts";
-import { UntrustedKeyError } from "../../link/trust/tls.ts";
+import type { AeroPeer } from "../../../api/kinds.ts";
+import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
+import { messageOf } from "../../../kube/client/errors.ts";
+import { UntrustedKeyError } from "../../../link/trust/tls.ts";
+import { Refused } from "../session.ts";
 import { Refusal } from "./messages.ts";
-import { Refused } from "./session.ts";
 
 const RETRY_MS = { first: 500, longest: 8_000 } as const;
 const MAX_AT_ONCE = 16;
@@ -21,7 +21,7 @@ interface Attempts extends Target {
   busy: boolean;
   nextAt: number;
   delayMs: number;
-  trouble?: Refusal;
+  failure?: Refusal;
 }
 
 export class Dialer {
@@ -34,10 +34,10 @@ export class Dialer {
   }
 
   /** A Relay that turned us away knows more than an address that is silent. */
-  get trouble(): Refusal | undefined {
+  get failure(): Refusal | undefined {
     const rank = ({ reason }: Refusal): number => ["UntrustedKey", "Unreachable"].indexOf(reason);
     return [...this.#targets.values()]
-      .flatMap(({ trouble }) => trouble ?? [])
+      .flatMap(({ failure }) => failure ?? [])
       .sort((a, b) => rank(a) - rank(b))[0];
   }
 
@@ -54,7 +54,7 @@ export class Dialer {
     const all = [...this.#targets.values()];
     for (const target of all) {
       if (target.relayId !== undefined && isConnected(target.relayId))
-        Object.assign(target, { trouble: undefined, delayMs: RETRY_MS.first });
+        Object.assign(target, { failure: undefined, delayMs: RETRY_MS.first });
     }
     const due = all
       .filter(
@@ -69,10 +69,10 @@ export class Dialer {
     target.busy = true;
     try {
       target.relayId = await this.#dial(target);
-      target.trouble = undefined;
+      target.failure = undefined;
     } catch (error) {
       if (error instanceof Refused) target.relayId = error.relayId;
-      target.trouble = explain(target, error);
+      target.failure = explain(target, error);
     }
     target.busy = false;
     target.nextAt = performance.now() + target.delayMs * (1 + Math.random() / 2);

@@ -15,14 +15,14 @@ import { describeProcess } from "../process/process-metrics.ts";
 import type { InfraContext } from "./context.ts";
 import { InfraKeys } from "./keys.ts";
 
-export interface Station {
+export interface RuntimeHandle {
   configure(config: RuntimeConfig): void;
   whyNotReady(): string | undefined;
   stop(): Promise<void>;
 }
 
 /** A member's place on its link. */
-export interface Duty {
+export interface InfraConfig {
   readonly link: AeroLink;
   readonly settings: ResolvedLink;
   readonly self: InfraSettings;
@@ -32,21 +32,21 @@ export interface Duty {
 }
 
 /** What a Server does differently from a Relay. */
-export interface Role {
-  startRuntime(options: InfraOptions): Promise<Station>;
-  /** Something that must be up before the station starts, and outlives each station. */
+export interface InfraProgram {
+  startRuntime(options: InfraOptions): Promise<RuntimeHandle>;
+  /** Something that must be up before the runtime starts, and outlives each runtime. */
   readonly support?: {
     start(): Promise<void>;
-    configure(duty: Duty): void | Promise<void>;
+    configure(config: InfraConfig): void | Promise<void>;
     whyNotReady(): string | undefined;
     stop(): Promise<void>;
   };
 }
 
-/** Keeps a Server's or a Relay's station in step with its AeroLink. */
-export class InfraProcess {
+/** Keeps a Server's or a Relay's runtime in step with its AeroLink. */
+export class Supervisor {
   readonly #context: InfraContext;
-  readonly #role: Role;
+  readonly #program: InfraProgram;
   readonly #links: WatchCache<AeroLink>;
   readonly #keys: InfraKeys;
   readonly #registry = new Registry();
@@ -54,13 +54,18 @@ export class InfraProcess {
   #work = Promise.withResolvers<void>();
   #monitoring: { readonly port: number; close(): void } | undefined;
   #running:
-    | { readonly station: Station; readonly identity: string; readonly id: number; readonly port: number }
+    | {
+        readonly runtime: RuntimeHandle;
+        readonly identity: string;
+        readonly id: number;
+        readonly port: number;
+      }
     | undefined;
 
-  constructor(context: InfraContext, role: Role) {
+  constructor(context: InfraContext, program: InfraProgram) {
     const { api, link, log } = context;
     this.#context = context;
-    this.#role = role;
+    this.#program = program;
     this.#keys = new InfraKeys(context);
     collectDefaultMetrics({ register: this.#registry });
     describeProcess(this.#registry, () => this.#whyNotReady());
@@ -74,7 +79,7 @@ export class InfraProcess {
     return serveInspection({ log, registry }, runDir, this.#inspection.handlers(registry));
   }
 
-  /** Runs until the signal, through any API outage. Rejects if a port or the station cannot be had. */
+  /** Runs until the signal, through any API outage. Rejects if a port or the runtime cannot be had. */
   async run(signal: AbortSignal): Promise<void> {
     const wake = (): void => this.#work.resolve();
     signal.addEventListener("abort", wake);
@@ -82,7 +87,7 @@ export class InfraProcess {
     void this.#links.start().then(wake);
     this.#keys.secret.onChange(wake);
     void this.#keys.secret.start();
-    void this.#role.support?.start().then(wake);
+    void this.#program.support?.start().then(wake);
     try {
       while (!signal.aborted) {
         this.#work = Promise.withResolvers();
@@ -92,25 +97,25 @@ export class InfraProcess {
     } finally {
       this.#monitoring?.close();
       await Promise.all([
-        this.#stopStation(),
+        this.#stopRuntime(),
         this.#links.stop(),
         this.#keys.secret.stop(),
-        this.#role.support?.stop(),
+        this.#program.support?.stop(),
       ]);
     }
   }
 
   async #reconcile(): Promise<void> {
     const { name, link, runDir, log } = this.#context;
-    const { support } = this.#role;
+    const { support } = this.#program;
     const { settings, self } = this.#place();
     const resource = this.#links.get(link);
     const keyring = resource && self && this.#keys.follow(resource, self.id);
     if (settings) await this.#monitor(settings.ports[`${name}Monitoring`]);
-    // A station takes the link's identity, and its own id and port, once.
+    // A runtime takes the link's identity, and its own id and port, once.
     const running = this.#running;
     if (settings?.identity !== running?.identity || self?.id !== running?.id || self?.port !== running?.port)
-      await this.#stopStation();
+      await this.#stopRuntime();
     if (!resource || !settings || !self || !keyring?.own || support?.whyNotReady()) {
       if (this.#links.synced) log.info(this.#whyNotReady());
       return;
@@ -127,11 +132,11 @@ export class InfraProcess {
     const { fastPath, encryption } = settings;
     const config = { settings, addresses: self.addresses, fastPath, encryption, outside, keyring };
     if (this.#running) {
-      this.#running.station.configure(config);
+      this.#running.runtime.configure(config);
       return;
     }
     const { id, port } = self;
-    const station = await this.#role.startRuntime({
+    const runtime = await this.#program.startRuntime({
       link,
       runDir,
       bgp: { loopbackPort: settings.ports.loopbackBgp, keys: () => linkKeysOf(keyring) },
@@ -142,7 +147,7 @@ export class InfraProcess {
       port,
       config,
     });
-    this.#running = { station, identity: settings.identity, id, port };
+    this.#running = { runtime, identity: settings.identity, id, port };
     log.info({ id, port }, "joined the link");
   }
 
@@ -157,11 +162,11 @@ export class InfraProcess {
 
   #whyNotReady(): string | undefined {
     const { name, link, node } = this.#context;
-    if (this.#running) return this.#running.station.whyNotReady();
+    if (this.#running) return this.#running.runtime.whyNotReady();
     if (!this.#links.get(link)) return `AeroLink ${link} does not exist`;
     if (!this.#place().self)
       return `waiting for node ${node} to appear in status.${name}s of AeroLink ${link}`;
-    return this.#role.support?.whyNotReady() ?? this.#keys.whyNotReady() ?? "starting";
+    return this.#program.support?.whyNotReady() ?? this.#keys.whyNotReady() ?? "starting";
   }
 
   async #monitor(port: number): Promise<void> {
@@ -172,11 +177,11 @@ export class InfraProcess {
     this.#monitoring = { port, close: () => server.close().closeAllConnections() };
   }
 
-  async #stopStation(): Promise<void> {
+  async #stopRuntime(): Promise<void> {
     const running = this.#running;
     if (!running) return;
     this.#running = undefined;
-    await running.station.stop();
+    await running.runtime.stop();
     this.#context.log.info({ id: running.id }, "left the link");
   }
 }

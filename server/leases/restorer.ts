@@ -7,8 +7,8 @@ import { messageOf } from "../../kube/client/errors.ts";
 const IN_USE_MS = 10 * 60_000;
 const MAX_HEALING_AT_ONCE = 8;
 
-export interface HealerOptions {
-  readonly ledger: LeaseCache;
+export interface RestorerOptions {
+  readonly leaseCache: LeaseCache;
   readonly log: Logger;
   /** Makes the lease again, or throws a `Refusal` if its holder is gone. */
   restore(lease: Lease): Promise<Lease>;
@@ -24,24 +24,24 @@ interface Orphan {
  * Decides what the end of a lease means. Most ends are releases. But a lease can also be deleted by hand
  * from under a running pod, which must keep its traffic and its addresses.
  */
-export class Healer {
-  readonly #options: HealerOptions;
+export class Restorer {
+  readonly #options: RestorerOptions;
   /** At most one for each lease that this Server serves. */
   readonly #orphans = new Set<Orphan>();
   readonly #due = new Set<Orphan>();
   readonly #healing = new Set<Orphan>();
 
-  constructor(options: HealerOptions) {
+  constructor(options: RestorerOptions) {
     this.#options = options;
   }
 
   ended(lease: Lease): void {
-    if (lease.state === "beaten" && lease.servedAt === undefined) return;
-    if (lease.state !== "standing" || Date.now() - (lease.servedAt ?? 0) > IN_USE_MS) {
+    if (lease.state === "conflicted" && lease.servedAt === undefined) return;
+    if (lease.state !== "active" || Date.now() - (lease.servedAt ?? 0) > IN_USE_MS) {
       this.#options.onRevoked(lease);
       return;
     }
-    const orphan = { lease, unreserve: this.#options.ledger.reserve(lease.prefix) };
+    const orphan = { lease, unreserve: this.#options.leaseCache.reserve(lease.prefix) };
     this.#orphans.add(orphan);
     this.#due.add(orphan);
     // Not yet: this may be one of many changes that a new list brings.
@@ -51,7 +51,7 @@ export class Healer {
   /** The owner has given up its prefixes, those that await healing too. */
   release(owner: Owner): void {
     for (const { lease } of this.#orphans) {
-      if (ownerKey(lease) === ownerKey(owner)) this.#options.ledger.invalidate(lease, "released");
+      if (ownerKey(lease) === ownerKey(owner)) this.#options.leaseCache.invalidate(lease, "released");
     }
   }
 
