@@ -878,7 +878,7 @@ spec:
                     - required
                     - optional
                     - none
-                  description: The mode in force. It is optional on the way to spec.authentication, as in an upgrade.
+                  description: The mode in force. It is optional for some seconds after spec.authentication changes.
                 publicKeys:
                   type: array
                   items:

@@ -42,7 +42,7 @@ export const TRUST_SPEC = {
 export const TRUST_STATUS = {
   authentication: Type.Optional(
     Type.Enum(MODES, {
-      description: "The mode in force. It is optional on the way to spec.authentication, as in an upgrade.",
+      description: "The mode in force. It is optional for some seconds after spec.authentication changes.",
     }),
   ),
   publicKeys: Type.Optional(

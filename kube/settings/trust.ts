@@ -22,11 +22,10 @@ export function clientTrust(link: AeroLink): LinkTrust | undefined {
 
 /** Nothing until the operator has given the link its identity. */
 export function linkTrust({ status }: AeroLink): LinkTrust | undefined {
-  if (status?.identity === undefined) return undefined;
+  if (status?.identity === undefined || status.authentication === undefined) return undefined;
   return {
     identity: status.identity,
-    // An operator that knows nothing of keys is still running.
-    mode: status.authentication ?? "optional",
+    mode: status.authentication,
     publicKeys: status.publicKeys ?? [],
     revoked: status.revoked ?? [],
     servers: (status.servers ?? []).map(({ id }) => id),

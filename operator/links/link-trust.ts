@@ -4,16 +4,12 @@ import type { AeroLink } from "../../api/kinds.ts";
 import { MAX_REVOKED } from "../../api/limits.ts";
 import { isTerminating } from "../../api/object.ts";
 import type { Verdict } from "../../kube/resources/conditions.ts";
-import { hasFinished } from "../../kube/resources/pods.ts";
 import { enrolmentOf } from "../../kube/settings/trust.ts";
-import { PublicKey } from "../../link/trust/keys.ts";
 import { affects, type Context, type Queue } from "../reconcile/controller.ts";
-import type { RoleState } from "./plan/link-health.ts";
 import { keyStateOf, type LinkRecord } from "./plan/link-record.ts";
 import { judgeMode, type KeyState, planMode } from "./plan/trust.ts";
-import { TEMPLATE_ANNOTATION } from "./plan/workloads.ts";
 
-/** For a change of mode, or a new Client's key, to reach every station. */
+/** How long a change of mode is given to reach every Client, Server and Relay. */
 const MODE_SETTLE_MS = 5_000;
 
 type TrustStatus = KeyState & Pick<NonNullable<AeroLink["status"]>, "authentication" | "revoked">;
@@ -32,8 +28,7 @@ export class LinkTrustKeeper {
       for (const { metadata } of cluster.links.values()) queue.add(metadata.name);
     });
     cluster.clients.onChange((change) => {
-      if (affects(change, (client) => [client.spec.publicKey, isTerminating(client)]))
-        queue.add(change.object.spec.link);
+      if (affects(change, isTerminating)) queue.add(change.object.spec.link);
     });
   }
 
@@ -43,48 +38,18 @@ export class LinkTrustKeeper {
     return this.#hasStood(link, "keys", state, state.keyRotation ? link.spec.keys.overlapSeconds * 1000 : 0);
   }
 
-  plan(
-    link: AeroLink,
-    record: LinkRecord,
-    roles: readonly RoleState[],
-  ): { status: TrustStatus; verdict: Verdict } {
-    const { spec, status } = link;
-    const changing = status?.authentication !== spec.authentication;
-    const unready = changing ? this.#unready(link, roles) : [];
-    const phase = [status?.authentication, spec.authentication, unready.length > 0];
-    const input = {
-      link,
-      unready,
-      settled: this.#hasStood(link, "mode", phase, changing ? MODE_SETTLE_MS : 0),
-    };
-    const authentication = planMode(input);
+  plan(link: AeroLink, record: LinkRecord): { status: TrustStatus; verdict: Verdict } {
+    const [present, wanted] = [link.status?.authentication, link.spec.authentication];
+    const settled = this.#hasStood(link, "mode", [present, wanted], present === wanted ? 0 : MODE_SETTLE_MS);
+    const authentication = planMode(present, wanted, settled);
     return {
       status: { ...keyStateOf(record), authentication, revoked: this.#revoked(link) },
-      verdict: judgeMode(input, authentication),
+      verdict: judgeMode(authentication, wanted),
     };
   }
 
   forget(name: string): void {
     for (const topic of ["mode", "keys"]) this.#seen.delete(`${name}/${topic}`);
-  }
-
-  /** A node with no lease has nothing to lose, and may have no agent at all. */
-  #unready({ metadata: { name } }: AeroLink, roles: readonly RoleState[]): string[] {
-    const { clients, leasesByLink } = this.#context.cluster;
-    const holders = new Set(leasesByLink.get(name).map(({ spec }) => spec.client));
-    const agents = [...clients.values()].flatMap(({ spec: { link, node, publicKey } }) =>
-      link === name && node && holders.has(node) && !PublicKey.tryParse(publicKey)
-        ? `the agent on ${node}`
-        : [],
-    );
-    const members = roles.flatMap(({ pods, templateDigest }) =>
-      pods
-        .filter(
-          (pod) => !hasFinished(pod) && pod.metadata.annotations?.[TEMPLATE_ANNOTATION] !== templateDigest,
-        )
-        .map(({ metadata }) => `pod ${metadata.name}`),
-    );
-    return [...agents, ...members].sort();
   }
 
   #revoked({ metadata, status }: AeroLink): string[] | undefined {

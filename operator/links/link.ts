@@ -235,7 +235,7 @@ class LinkReconciler {
       { server: server.hosts, relay: relay.hosts },
       sharedAddresses,
     );
-    const trust = this.#trust.plan(link, record, [server, relay]);
+    const trust = this.#trust.plan(link, record);
     const peers = [...this.#context.cluster.peers.values()];
     const tunnels = [...this.#context.cluster.tunnels.values()];
     const located = ({ role, pods }: RoleState) =>

@@ -7,7 +7,6 @@ import type { AuthenticationMode } from "../../../link/trust/keyring.ts";
 import type { PublicKeyText } from "../../../link/trust/keys.ts";
 
 export const AUTHENTICATED = "Authenticated";
-const MAX_NAMED = 5;
 
 export type KeyState = Pick<NonNullable<AeroLink["status"]>, "publicKeys" | "keyGeneration" | "keyRotation">;
 
@@ -40,31 +39,26 @@ export function planKeys({ state, generation, held, overlapped, makeKey }: KeyIn
   return keyGeneration === generation ? state : announce();
 }
 
-export interface ModeInput {
-  readonly link: AeroLink;
-  /** The stations that would be cut off if signatures were required now. */
-  readonly unready: readonly string[];
-  /** Every station has had time to hear of the mode in force, and of the last key to be registered. */
-  readonly settled: boolean;
+/**
+ * A link changes its mode by way of `optional`, in which roles that sign and roles that do not hear each other.
+ * `present` is unset on a new link. `settled` says that every role has had time to learn of it.
+ */
+export function planMode(
+  present: AuthenticationMode | undefined,
+  wanted: AuthenticationMode,
+  settled: boolean,
+): AuthenticationMode {
+  if (present === undefined || present === wanted) return wanted;
+  return present === "optional" && settled ? wanted : "optional";
 }
 
-export function planMode({ link: { spec, status }, unready, settled }: ModeInput): AuthenticationMode {
-  const wanted = spec.authentication;
-  if (status?.identity === undefined || status.authentication === wanted) return wanted;
-  if (status.authentication !== "optional" || !settled) return "optional";
-  return wanted === "required" && unready.length > 0 ? "optional" : wanted;
-}
-
-export function judgeMode({ link, unready }: ModeInput, mode: AuthenticationMode): Verdict {
-  const wanted = link.spec.authentication;
+export function judgeMode(mode: AuthenticationMode, wanted: AuthenticationMode): Verdict {
   if (mode === "required")
     return { ok: true, reason: "Required", message: "only signed control messages are taken" };
   const taken = "unsigned control messages are taken";
   if (wanted !== "required")
     return { ok: false, reason: "NotRequired", message: `${taken}: spec.authentication is ${wanted}` };
-  const more = unready.length > MAX_NAMED ? ` and ${unready.length - MAX_NAMED} more` : "";
-  const awaited = unready.length > 0 ? `: waiting for ${unready.slice(0, MAX_NAMED).join(", ")}${more}` : "";
-  return { ok: false, reason: "RollingOut", message: `${taken} until every station signs${awaited}` };
+  return { ok: false, reason: "RollingOut", message: `${taken} until every Client, Server and Relay signs` };
 }
 
 /** Each peer gets an equal share of the list. Nothing if it is empty. */

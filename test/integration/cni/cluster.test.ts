@@ -71,7 +71,7 @@ test("a link's settings and keys are parsed once for each of its versions", asyn
     const { settings, keyring } = cluster.links().find(({ name }) => name === "keyed").config;
     return { settings, key: keyring.find(nodeId(identity, "server", 1)).keys[0] };
   };
-  await setStatus({ identity, servers, publicKeys: [first] });
+  await setStatus({ identity, authentication: "required", servers, publicKeys: [first] });
   await eventually(() => assert.equal(read().key.text, first));
   const [earlier, later] = [read(), read()];
   assert.equal(later.settings, earlier.settings);

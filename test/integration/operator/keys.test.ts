@@ -320,18 +320,6 @@ test("a Server can write the leases of its own link, and of no other", async (t)
   await assert.rejects(writeStatus("foreign", { resting }), /its own link/);
 });
 
-test("a link from before signatures requires them only once every node with a lease has a key", async () => {
-  await addLink("upgrading");
-  await site.addLease("upgrading", "10.9.0.1/32", "n2");
-  const status = { authentication: null, publicKeys: null, keyGeneration: null };
-  await site.api.patch(AERO_LINKS, "upgrading", { status }, "status");
-  await site.reaches(AERO_LINKS, "upgrading", "RollingOut", /waiting for the agent on n2$/, "Authenticated");
-  await eventually(() => assert.equal(keyringOf("upgrading").mode, "optional"));
-  const publicKey = PrivateKey.generate().publicKey.text;
-  await site.api.patch(AERO_CLIENTS, "n2.upgrading", { spec: { publicKey } });
-  await site.reaches(AERO_LINKS, "upgrading", "Required", /signed/, "Authenticated");
-});
-
 test(
   "a running agent follows a change of authentication by way of optional, with the same keyring and key",
   SLOW,
@@ -345,8 +333,10 @@ test(
     await change("none", "optional");
     await eventually(() => assert.equal(keyringOf("switching").mode, "none"));
     await site.reaches(AERO_LINKS, "switching", "NotRequired", /is none/, "Authenticated");
-    // Another test shows the step from there to required.
     await change("required", "optional");
+    await site.reaches(AERO_LINKS, "switching", "RollingOut", /unsigned/, "Authenticated");
+    await site.reaches(AERO_LINKS, "switching", "Required", /signed/, "Authenticated");
+    await eventually(() => assert.equal(keyringOf("switching").mode, "required"));
     assert.equal(keyringOf("switching"), keyring);
     assert.equal(keyring.own.current.publicKey.text, spec.publicKey);
   },
