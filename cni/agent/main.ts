@@ -13,7 +13,7 @@ import { runDirOf, serveInspection } from "../../process/inspection-socket.ts";
 import type { Logger } from "../../process/log.ts";
 import { runLogged } from "../../process/logged-process.ts";
 import { describeProcess, measureProcessLightly } from "../../process/process-metrics.ts";
-import { WatchedPolicies } from "../policy/source.ts";
+import { WatchedPolicies } from "../policy/source/source.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { Agent } from "./agent.ts";
@@ -21,11 +21,11 @@ import { KubernetesCluster } from "./cluster/cluster.ts";
 import { readProxyConfig } from "./cluster/kube-proxy.ts";
 import { LocalServices } from "./cluster/local-services.ts";
 import { SYSTEM_BUS_SOCKET } from "./firewalls/firewalld.ts";
-import { keepHeapSmall } from "./heap.ts";
 import { cniRoleOf, pathsInPod } from "./install/installer.ts";
-import { watchMounts } from "./mounts.ts";
-import { claimNode, untilStopped } from "./node-process.ts";
 import { nodePathOf } from "./pods/netns-path.ts";
+import { keepHeapSmall } from "./process/heap.ts";
+import { claimNode, untilStopped } from "./process/lifetime.ts";
+import { watchMounts } from "./process/mounts.ts";
 
 /** Resolves after SIGTERM or SIGINT, with the kernel still forwarding. */
 export function main(): Promise<void> {

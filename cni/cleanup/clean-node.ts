@@ -11,12 +11,12 @@ import { isDeviceName as isWireGuardName } from "../../link/wire/wireguard-addre
 import { REFUSALS_TABLE } from "../agent/conntrack/refusals.ts";
 import { HostFirewalls } from "../agent/firewalls/host-firewalls.ts";
 import { NO_OPENINGS } from "../agent/firewalls/openings.ts";
-import { HOST_PORTS_TABLE } from "../agent/host/host-ports.ts";
-import { LOCAL_SERVICE_TABLE } from "../agent/host/local-service-table.ts";
-import { ROUTE_PROTOCOL } from "../agent/host/plan.ts";
-import { TABLE_NAME } from "../agent/host/ruleset.ts";
+import { ROUTE_PROTOCOL } from "../agent/host/routing/plan.ts";
+import { HOST_PORTS_TABLE } from "../agent/host/tables/host-ports.ts";
+import { LOCAL_SERVICE_TABLE } from "../agent/host/tables/local-service-table.ts";
+import { TABLE_NAME } from "../agent/host/tables/ruleset.ts";
 import { Installer, type InstallPaths } from "../agent/install/installer.ts";
-import { TABLE_NAME as POLICY_TABLE_NAME } from "../policy/script.ts";
+import { TABLE_NAME as POLICY_TABLE_NAME } from "../policy/table/script.ts";
 import { isIfbName, isLinkDeviceName, isVethName } from "../protocol/names.ts";
 
 export interface CleanUpOptions {

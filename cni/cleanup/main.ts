@@ -4,7 +4,7 @@ import { Registry } from "prom-client";
 import { createLogger } from "../../process/log.ts";
 import { SYSTEM_BUS_SOCKET } from "../agent/firewalls/firewalld.ts";
 import { pathsInPod } from "../agent/install/installer.ts";
-import { claimNode, untilStopped } from "../agent/node-process.ts";
+import { claimNode, untilStopped } from "../agent/process/lifetime.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { cleanNode } from "./clean-node.ts";

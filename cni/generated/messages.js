@@ -1,4 +1,4 @@
-// Made by `npm run generate` (cni/generate.ts). Do not edit.
+// Made by `npm run generate` (scripts/generate/cni-plugin.ts). Do not edit.
 // biome-ignore-all format: generated
 // biome-ignore-all lint: generated
 // biome-ignore-all assist: generated

@@ -14,20 +14,20 @@ import { Routine } from "../../process/routine.ts";
 import type { Cluster } from "../agent/cluster/cluster.ts";
 import type { Station } from "../agent/links/client-runtime.ts";
 import type { Memberships } from "../agent/links/memberships.ts";
-import type { PodHolding } from "../agent/state/holding.ts";
+import type { PodHolding } from "../agent/state/allocation.ts";
 import type { StateStore } from "../agent/state/state-store.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
-import { compile } from "./compile.ts";
-import { Denials } from "./denials.ts";
-import type { FastPath } from "./generation.ts";
-import { layOut } from "./layout.ts";
+import { compile } from "./compiler/compile.ts";
+import { allowancesBetween, allows } from "./compiler/verdict.ts";
 import { registerPolicyMetrics } from "./metrics.ts";
 import type { Direction, Isolation, LocalInterface } from "./model.ts";
-import type { Layout } from "./script.ts";
-import { NO_POLICIES, type PolicySource, type PolicyView } from "./source.ts";
-import { PolicyTable } from "./table.ts";
-import { allowancesBetween, allows } from "./verdict.ts";
+import { NO_POLICIES, type PolicySource, type PolicyView } from "./source/source.ts";
+import { Denials } from "./table/denials.ts";
+import type { FastPath } from "./table/generation.ts";
+import { layOut } from "./table/layout.ts";
+import type { Layout } from "./table/script.ts";
+import { PolicyTable } from "./table/table.ts";
 
 export interface EnforcerOptions {
   /** Unset: enforcement is off, and what an earlier agent enforced is undone. */

@@ -1,6 +1,6 @@
 import { Counter, Gauge, type Registry } from "prom-client";
 import { DIRECTIONS, type Isolation } from "./model.ts";
-import type { PolicyTable } from "./table.ts";
+import type { PolicyTable } from "./table/table.ts";
 
 /** What is in the kernel. */
 export interface PolicyStatus {

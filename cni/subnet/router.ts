@@ -19,7 +19,7 @@ import {
   buildRouterAdvertisement,
   parseHostMessage,
 } from "../../link/wire/nd/router-discovery.ts";
-import { GATEWAYS, linkLocalOf, type SubnetRoute } from "../agent/host/plan.ts";
+import { GATEWAYS, linkLocalOf, type SubnetRoute } from "../agent/host/routing/plan.ts";
 import { firstSubnet, SUBNET_LENGTH } from "./carving.ts";
 import { type Binding, Delegator } from "./delegator.ts";
 

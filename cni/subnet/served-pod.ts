@@ -6,7 +6,7 @@ import { type Frame, RouterSocket } from "../../link/datapath/sockets/router-soc
 import type { DropReason } from "../../link/wire/drop.ts";
 import type { Prefix } from "../../link/wire/ip/address.ts";
 import { parseMac } from "../agent/pods/mac.ts";
-import type { PodHolding } from "../agent/state/holding.ts";
+import type { PodHolding } from "../agent/state/allocation.ts";
 import { Router, type RouterState } from "./router.ts";
 
 export interface ServedPodOptions {

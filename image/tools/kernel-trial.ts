@@ -1,6 +1,6 @@
 /** Finds out whether the kernel has what an agent needs by using each thing, in namespaces that end with the process. */
 import { readlinkSync } from "node:fs";
-import { run } from "../../cni/agent/host/run.ts";
+import { run } from "../../cni/agent/process/run.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { Tap } from "../../link/datapath/devices/tap.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";

@@ -5,9 +5,9 @@ import { chainsClosedToPods, findDefaultDenial } from "../../cni/agent/firewalls
 import { FIREWALLD_TABLE } from "../../cni/agent/firewalls/firewalld.ts";
 import { readLegacyTables } from "../../cni/agent/firewalls/legacy-tables.ts";
 import { readNftTables } from "../../cni/agent/firewalls/nft-tables.ts";
-import { ROUTE_PROTOCOL } from "../../cni/agent/host/plan.ts";
-import { run } from "../../cni/agent/host/run.ts";
+import { ROUTE_PROTOCOL } from "../../cni/agent/host/routing/plan.ts";
 import { cniRoleOf, Installer, pathsInPod } from "../../cni/agent/install/installer.ts";
+import { run } from "../../cni/agent/process/run.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
 import { isOverlay } from "../../link/underlay/ip/interfaces.ts";

@@ -9,7 +9,7 @@ import {
 } from "../../cni/agent/cluster/annotations.ts";
 import { judgeProxy, parseProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
 import { parseAlias } from "../../cni/agent/pods/veth-alias.ts";
-import { formatHolding, parseHolding } from "../../cni/agent/state/holding.ts";
+import { formatHolding, parseHolding } from "../../cni/agent/state/allocation.ts";
 import { decodeJson, parseConfig } from "../../cni/plugin/config.ts";
 import { attachmentOf, podOf } from "../../cni/plugin/environment.ts";
 import { CLAIMS_TOPIC, reportOf } from "../../kube/resources/claim-reports.ts";

@@ -6,7 +6,7 @@ import { claimNameOf } from "../../../kube/resources/claims.ts";
 import type { Want } from "../../../link/protocol/model.ts";
 import { FAMILIES, type Family, formatPrefix } from "../../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
-import type { PodHolding } from "../state/holding.ts";
+import type { PodHolding } from "../state/allocation.ts";
 
 export type Annotations = Readonly<Record<string, string | undefined>>;
 

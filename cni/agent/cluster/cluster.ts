@@ -31,16 +31,16 @@ import { anycastAddresses } from "../../../link/wire/omni/messages/discovery.ts"
 import type { Logger } from "../../../process/log.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
-import { type HostPort, hostPortsOf } from "../host/host-ports.ts";
-import type { LinkRules } from "../host/ruleset.ts";
+import { type HostPort, hostPortsOf } from "../host/tables/host-ports.ts";
+import type { LinkRules } from "../host/tables/ruleset.ts";
 import type { RuntimeConfig, StationStatus } from "../links/client-runtime.ts";
 import { infraWireGuardPorts } from "../links/idle-wireguard.ts";
 import { type Outside, outsideOf } from "../links/outside.ts";
 import type { Annotations } from "./annotations.ts";
 import { BANDWIDTH_ANNOTATIONS } from "./annotations.ts";
-import { Enrolments } from "./enrolments.ts";
 import { FlowExchange } from "./flow-exchange.ts";
-import { LinkSecrets } from "./link-secrets.ts";
+import { Enrolments } from "./keys/enrolments.ts";
+import { LinkSecrets } from "./keys/link-secrets.ts";
 import { NodeDirectory } from "./node-directory.ts";
 import { type LostClaim, PodRemover } from "./pod-remover.ts";
 

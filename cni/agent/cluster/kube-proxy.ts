@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { get } from "node:http";
 import type { Verdict } from "../../../kube/resources/conditions.ts";
 import { ADMITTED_MARK } from "../../../link/datapath/maps/marks.ts";
-import { DETOUR_MARK } from "../host/detour.ts";
+import { DETOUR_MARK } from "../host/routing/detour.ts";
 
 export interface ProxyConfig {
   readonly masqueradeAll: boolean;

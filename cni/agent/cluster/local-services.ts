@@ -7,7 +7,7 @@ import { sidesOf, WatchCache } from "../../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { fullLength, isPlainIp, type Prefix, parseAddress, prefixOf } from "../../../link/wire/ip/address.ts";
 import type { Logger } from "../../../process/log.ts";
-import type { LocalFrontend } from "../host/local-service-table.ts";
+import type { LocalFrontend } from "../host/tables/local-service-table.ts";
 
 /** Ours: bounds the size of the node's nftables table. */
 const MAX_FRONTENDS = 16_384;

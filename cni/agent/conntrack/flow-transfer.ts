@@ -16,7 +16,7 @@ import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/con
 import { contains, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { Logger } from "../../../process/log.ts";
 import type { Cluster } from "../cluster/cluster.ts";
-import type { PodHolding } from "../state/holding.ts";
+import type { PodHolding } from "../state/allocation.ts";
 import type { StateStore } from "../state/state-store.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";
 

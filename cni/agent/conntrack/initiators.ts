@@ -1,7 +1,7 @@
 /** Tells which pod a flow's source belongs to. */
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import { type Address, contains, familyOf, type Prefix, prefixOf } from "../../../link/wire/ip/address.ts";
-import type { PodHolding } from "../state/holding.ts";
+import type { PodHolding } from "../state/allocation.ts";
 
 export interface Initiator {
   readonly prefixes: readonly Prefix[];

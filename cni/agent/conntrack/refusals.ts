@@ -1,8 +1,8 @@
 /** The nftables table that refuses new flows from some sources. It exists only while there are any. */
 import { deleteTable } from "../../../link/datapath/netlink/nftables.ts";
 import { familyOf, formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
-import { applyScript } from "../host/nft.ts";
-import { baseChain, block, perFamily, tableRemoval } from "../host/nft-text.ts";
+import { applyScript } from "../../nft/command.ts";
+import { baseChain, block, perFamily, tableRemoval } from "../../nft/syntax.ts";
 
 export const REFUSALS_TABLE = "aerolink_conntrack";
 /** A refusal lapses unless it is written again, so that an agent that has stopped locks no pod out for good. */

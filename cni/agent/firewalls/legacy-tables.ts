@@ -1,7 +1,7 @@
 /** The filter tables of iptables-legacy, which only its own programs can read and change. */
 import { existsSync, readFileSync } from "node:fs";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
-import { run } from "../host/run.ts";
+import { run } from "../process/run.ts";
 import { type BaseChain, type FilterTable, planEdits, type Rule } from "./chains.ts";
 import { commentOf, formatPorts, type Opening, type Openings } from "./openings.ts";
 

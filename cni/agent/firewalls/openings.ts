@@ -2,7 +2,7 @@
 import { linkPorts, MAX_PORT } from "../../../api/names.ts";
 import { parseListenerKey } from "../../../link/wire/encap/config.ts";
 import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";
-import type { LinkRules } from "../host/ruleset.ts";
+import type { LinkRules } from "../host/tables/ruleset.ts";
 
 export type Hook = "input" | "forward";
 

@@ -9,10 +9,10 @@ import { followsRouters, takesDetour } from "../links/outside.ts";
 import { parseMac } from "../pods/mac.ts";
 import { formatAlias } from "../pods/veth-alias.ts";
 import type { StateStore } from "../state/state-store.ts";
-import { planDetour, planRouterExit } from "./detour.ts";
-import { planFailClosed } from "./fail-closed.ts";
-import type { HostState } from "./repair.ts";
-import type { Ruleset } from "./ruleset.ts";
+import { planDetour, planRouterExit } from "./routing/detour.ts";
+import { planFailClosed } from "./routing/fail-closed.ts";
+import type { HostState } from "./routing/repair.ts";
+import type { Ruleset } from "./tables/ruleset.ts";
 
 export interface RuleState {
   /** Whether this agent has written its table. An earlier release's would not take the programs' marks off. */

@@ -2,10 +2,10 @@
 import { readCounter } from "../../../link/datapath/netlink/nftables.ts";
 import { HostFirewalls } from "../firewalls/host-firewalls.ts";
 import { openingsFor } from "../firewalls/openings.ts";
-import { HostPorts, type PortMapping } from "./host-ports.ts";
-import { KeptTable } from "./kept-table.ts";
-import { COUNTERS, type Ruleset, renderRuleset, TABLE_NAME, TRANSLATE_CHAIN } from "./ruleset.ts";
-import { deleteStaleFlows } from "./stale-flows.ts";
+import { HostPorts, type PortMapping } from "./tables/host-ports.ts";
+import { KeptTable } from "./tables/managed-table.ts";
+import { COUNTERS, type Ruleset, renderRuleset, TABLE_NAME, TRANSLATE_CHAIN } from "./tables/ruleset.ts";
+import { deleteStaleFlows } from "./tables/stale-flows.ts";
 
 export class Firewall {
   readonly #table = new KeptTable(TABLE_NAME, TRANSLATE_CHAIN);

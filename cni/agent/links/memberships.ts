@@ -9,7 +9,7 @@ import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { LinkSpec } from "../cluster/cluster.ts";
 import { parseMac } from "../pods/mac.ts";
-import type { Holding } from "../state/holding.ts";
+import type { Holding } from "../state/allocation.ts";
 import type { Leftover, StateStore } from "../state/state-store.ts";
 import type { Held, StartRuntime, Station } from "./client-runtime.ts";
 

@@ -27,10 +27,10 @@ import {
   wantsOf,
 } from "../cluster/annotations.ts";
 import type { FoundPod, LinkSpec } from "../cluster/cluster.ts";
-import { restoreVethName } from "../host/veths.ts";
+import { restoreVethName } from "../host/routing/veths.ts";
 import type { Station } from "../links/client-runtime.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
-import { isPodHolding, type PodHolding, PRIMARY_IFNAME } from "../state/holding.ts";
+import { isPodHolding, type PodHolding, PRIMARY_IFNAME } from "../state/allocation.ts";
 import type { Leftover } from "../state/state-store.ts";
 import { Handovers } from "./handovers.ts";
 import { formatMac, parseMac, randomMac } from "./mac.ts";

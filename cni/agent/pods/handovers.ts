@@ -12,10 +12,10 @@ import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/ip/address.
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import { FlowTransfer } from "../conntrack/flow-transfer.ts";
-import { type Plan, planHostEnd } from "../host/plan.ts";
+import { type Plan, planHostEnd } from "../host/routing/plan.ts";
 import type { Station } from "../links/client-runtime.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
-import type { PodHolding } from "../state/holding.ts";
+import type { PodHolding } from "../state/allocation.ts";
 import { parseMac } from "./mac.ts";
 import type { AttachmentOptions } from "./options.ts";
 

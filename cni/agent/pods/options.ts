@@ -2,7 +2,7 @@ import type { Logger } from "../../../process/log.ts";
 import type { Enforcer } from "../../policy/enforcer.ts";
 import type { DeleteNotes } from "../../protocol/delete-notes.ts";
 import type { Cluster } from "../cluster/cluster.ts";
-import type { Kernel } from "../host/kernel.ts";
+import type { Kernel } from "../host/routing/kernel.ts";
 import type { Memberships } from "../links/memberships.ts";
 import type { StateStore } from "../state/state-store.ts";
 import type { Shaping } from "./shaping.ts";

@@ -19,10 +19,10 @@ import {
 import type { Logger } from "../../../process/log.ts";
 import { isVethName, podHolderId, vethName } from "../../protocol/names.ts";
 import type { Cluster } from "../cluster/cluster.ts";
-import type { Kernel } from "../host/kernel.ts";
-import { DELEGATED_METRIC } from "../host/plan.ts";
-import type { Holding } from "../state/holding.ts";
-import { PRIMARY_IFNAME } from "../state/holding.ts";
+import type { Kernel } from "../host/routing/kernel.ts";
+import { DELEGATED_METRIC } from "../host/routing/plan.ts";
+import type { Holding } from "../state/allocation.ts";
+import { PRIMARY_IFNAME } from "../state/allocation.ts";
 import type { StateStore } from "../state/state-store.ts";
 import { formatMac } from "./mac.ts";
 import { parseAlias } from "./veth-alias.ts";

@@ -12,8 +12,8 @@ import {
 } from "../../../link/wire/ip/address.ts";
 import type { AddResponse } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
-import { Kernel } from "../host/kernel.ts";
-import { GATEWAYS, type PodInterface, planHostEnd, planPodEnd } from "../host/plan.ts";
+import { Kernel } from "../host/routing/kernel.ts";
+import { GATEWAYS, type PodInterface, planHostEnd, planPodEnd } from "../host/routing/plan.ts";
 import type { Device } from "../links/client-runtime.ts";
 import { formatMac } from "./mac.ts";
 import { netnsPathOf } from "./netns-path.ts";

@@ -6,8 +6,8 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { formatPrefix } from "../../../link/wire/ip/address.ts";
 import { CallError } from "../../protocol/methods.ts";
-import type { Kernel } from "../host/kernel.ts";
-import type { SandboxInterface } from "../state/holding.ts";
+import type { Kernel } from "../host/routing/kernel.ts";
+import type { SandboxInterface } from "../state/allocation.ts";
 import { Sandbox, type Wiring } from "./sandbox.ts";
 
 /** Where to look for a sandbox whose path was not recorded. */

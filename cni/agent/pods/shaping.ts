@@ -13,7 +13,7 @@ import type { Annotations } from "../cluster/annotations.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { PluginConfig } from "../install/installer.ts";
 import type { Memberships } from "../links/memberships.ts";
-import { type PodHolding, PRIMARY_IFNAME } from "../state/holding.ts";
+import { type PodHolding, PRIMARY_IFNAME } from "../state/allocation.ts";
 import { type Limits, limitsOf, pluginIngress, requireWorkableChain } from "./bandwidth.ts";
 
 export interface ShapingOptions {

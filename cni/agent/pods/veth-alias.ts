@@ -1,6 +1,6 @@
 /** What a state file says of a sandbox and nothing else knows, kept a second time as its veth's alias. */
 import { MAX_ALIAS_BYTES } from "../../../link/datapath/netlink/links.ts";
-import type { SandboxInterface } from "../state/holding.ts";
+import type { SandboxInterface } from "../state/allocation.ts";
 
 export type SandboxFacts = Pick<
   SandboxInterface,

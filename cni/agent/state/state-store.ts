@@ -6,8 +6,8 @@ import { messageOf } from "../../../kube/client/errors.ts";
 import type { Holder } from "../../../link/protocol/model.ts";
 import { KeyedQueue } from "../../../process/keyed-queue.ts";
 import type { Logger } from "../../../process/log.ts";
+import { formatHolding, type Holding, isPodHolding, type PodHolding, parseHolding } from "./allocation.ts";
 import { replaceText } from "./atomic-file.ts";
-import { formatHolding, type Holding, isPodHolding, type PodHolding, parseHolding } from "./holding.ts";
 
 /** A holder that has nothing here, though a Server may still have its lease. */
 export interface Leftover {

@@ -1,12 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { LIMITS } from "../../../../cni/policy/budget.ts";
-import { compile } from "../../../../cni/policy/compile.ts";
-import { layOut } from "../../../../cni/policy/layout.ts";
-import { blockSpans } from "../../../../cni/policy/ranges.ts";
-import { difference, replacement } from "../../../../cni/policy/script.ts";
-import { allows } from "../../../../cni/policy/verdict.ts";
+import { LIMITS } from "../../../../cni/policy/compiler/budget.ts";
+import { compile } from "../../../../cni/policy/compiler/compile.ts";
+import { blockSpans } from "../../../../cni/policy/compiler/ranges.ts";
+import { allows } from "../../../../cni/policy/compiler/verdict.ts";
+import { layOut } from "../../../../cni/policy/table/layout.ts";
+import { difference, replacement } from "../../../../cni/policy/table/script.ts";
 import { familyOf, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../../link/wire/ip/udp.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { linkLocalOf } from "../../../../cni/agent/host/plan.ts";
+import { linkLocalOf } from "../../../../cni/agent/host/routing/plan.ts";
 import { findFree, isFree } from "../../../../cni/subnet/carving.ts";
 import { LEASE_SECONDS, MAX_ASSOCIATIONS, MAX_BINDINGS } from "../../../../cni/subnet/delegator.ts";
 import {

@@ -3,7 +3,7 @@ import { mkdtempSync, readdirSync, rmSync, statSync, writeFileSync } from "node:
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { Enrolment } from "../../../../cni/agent/cluster/enrolment.ts";
+import { Enrolment } from "../../../../cni/agent/cluster/keys/enrolment.ts";
 import { KeyFolder } from "../../../../link/trust/key-folder.ts";
 import { Keyring } from "../../../../link/trust/keyring.ts";
 

@@ -1,0 +1,174 @@
+/** Keeps the node's devices, routes and firewall rules as its links and pods need them. */
+import { type Ipv6State, ipv6State } from "../../../link/datapath/ipv6.ts";
+import type { Link } from "../../../link/datapath/netlink/index.ts";
+import { attemptAll } from "../../../process/attempts.ts";
+import type { Logger } from "../../../process/log.ts";
+import { Routine } from "../../../process/routine.ts";
+import type { Subnets } from "../../subnet/subnets.ts";
+import type { Cluster } from "../cluster/cluster.ts";
+import type { ProxyConfig } from "../cluster/kube-proxy.ts";
+import type { LocalServices } from "../cluster/local-services.ts";
+import type { PluginConfig } from "../install/installer.ts";
+import { idleWireGuardDevices } from "../links/idle-wireguard.ts";
+import type { Memberships } from "../links/memberships.ts";
+import type { Attachments } from "../pods/attachments.ts";
+import type { Shaping } from "../pods/shaping.ts";
+import type { PodHolding } from "../state/allocation.ts";
+import type { StateStore } from "../state/state-store.ts";
+import { firewallState, hostState } from "./desired-state.ts";
+import { Firewall } from "./firewall.ts";
+import { ipv4Only } from "./routing/ipv4-only.ts";
+import type { Kernel } from "./routing/kernel.ts";
+import { repairHost } from "./routing/repair.ts";
+import { type PortMapping, planMappings } from "./tables/host-ports.ts";
+import { LocalServiceTable } from "./tables/local-service-table.ts";
+
+export interface KeeperOptions {
+  readonly kernel: Kernel;
+  readonly ledger: StateStore;
+  readonly memberships: Memberships;
+  readonly cluster: Cluster;
+  readonly attachments: Pick<Attachments, "sweep">;
+  readonly shaping: Shaping;
+  readonly subnets: Subnets;
+  /** False beside another pod network. */
+  readonly primary: boolean;
+  readonly enforcesPolicy: boolean;
+  /** False while the ledger may lack a running pod. */
+  readonly knowsEveryPod: () => boolean;
+  /** The plugins of the node's CNI configuration. */
+  readonly chain: () => readonly PluginConfig[];
+  /** Gives nothing if it cannot be read. */
+  readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
+  readonly localServices?: Pick<LocalServices, "frontends" | "onChange">;
+  /** The path of the node's D-Bus socket, where firewalld listens. */
+  readonly systemBus?: string;
+  readonly onRepairs: (kind: "routing" | "firewall", count: number) => void;
+  readonly intervalMs: number;
+  readonly log: Logger;
+}
+
+const PROXY_INTERVAL_MS = 30_000;
+
+export class HostKeeper {
+  readonly firewall: Firewall;
+  readonly routines: Readonly<Record<"host" | "firewall" | "openings" | "proxy", Routine>>;
+  readonly #options: KeeperOptions;
+  readonly #localServiceTable = new LocalServiceTable();
+  #hasWrittenTable = false;
+  #failsClosed = false;
+  #ipv6: Ipv6State = "on";
+  #proxyConfig: ProxyConfig | undefined;
+
+  constructor(options: KeeperOptions) {
+    const { intervalMs, log } = options;
+    this.#options = options;
+    this.firewall = new Firewall(options.systemBus);
+    this.routines = {
+      host: new Routine("host", intervalMs, log, () => this.repairRouting()),
+      firewall: new Routine("firewall", intervalMs, log, () => this.#repairTables()),
+      openings: new Routine("openings", intervalMs, log, () => this.#openFirewalls()),
+      proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
+        // Pods reach Services by their first interface.
+        if (options.primary) this.#proxyConfig = (await options.readProxyConfig()) ?? this.#proxyConfig;
+      }),
+    };
+  }
+
+  /** As the last repair of the node found it. */
+  get ipv6(): Ipv6State {
+    return this.#ipv6;
+  }
+
+  /** kube-proxy's last answer, which stands while it restarts. */
+  get proxyConfig(): ProxyConfig | undefined {
+    return this.#proxyConfig;
+  }
+
+  /** Whether the routing is in place that drops pods' packets while our tables are missing. */
+  get failsClosed(): boolean {
+    return this.#failsClosed;
+  }
+
+  get failure(): string | undefined {
+    const { host, firewall, openings } = this.routines;
+    return host.failure ?? firewall.failure ?? openings.failure;
+  }
+
+  /** The node's links or pods have changed. */
+  wake(): void {
+    const { host, firewall, openings } = this.routines;
+    for (const routine of [host, firewall, openings]) routine.wake();
+  }
+
+  /** Also detaches the pods whose veths are gone. */
+  async repairRouting(): Promise<void> {
+    const { kernel, ledger, attachments, shaping, subnets } = this.#options;
+    this.#ipv6 = ipv6State(kernel.netlink);
+    const interfaces = kernel.netlink.listLinks();
+    const sweeping = attachments.sweep(new Set(interfaces.map(({ name }) => name)));
+    try {
+      attemptAll([
+        () => shaping.repair(ledger.pods(), interfaces),
+        // Before the routes, or those of the delegations from before a restart would look stale.
+        () => subnets.sync(),
+        () => this.#repairRoutes(interfaces),
+      ]);
+    } finally {
+      await sweeping;
+    }
+  }
+
+  #repairRoutes(interfaces: readonly Link[]): void {
+    const { kernel, ledger, memberships, subnets, enforcesPolicy, onRepairs } = this.#options;
+    const wanted = hostState(ledger, memberships, subnets, {
+      isWritten: this.#hasWrittenTable,
+      enforcesPolicy,
+    });
+    const state = this.#ipv6 === "on" ? wanted : ipv4Only(wanted);
+    onRepairs("routing", repairHost(kernel, interfaces, state));
+    this.#failsClosed = this.#hasWrittenTable;
+    if (state.complete) this.#removeIdleWireGuard(interfaces);
+  }
+
+  #removeIdleWireGuard(interfaces: readonly Link[]): void {
+    const { kernel, memberships, cluster, log } = this.#options;
+    const joined = memberships.all().map(({ spec }) => spec);
+    for (const { index, name } of idleWireGuardDevices(interfaces, joined, cluster.infraWireGuardPorts())) {
+      kernel.netlink.deleteLink(index);
+      log.info({ device: name }, "removed a WireGuard device that is no longer needed");
+    }
+  }
+
+  async #repairTables(): Promise<void> {
+    const { ledger, memberships, cluster, primary, localServices, onRepairs } = this.#options;
+    const rules = firewallState(ledger, memberships, cluster);
+    if (!rules) return;
+    const keepSource = primary && !this.#proxyConfig?.masqueradeAll;
+    onRepairs(
+      "firewall",
+      await this.firewall.repair({ ...rules, primary, keepSource }, this.#portMappings()),
+    );
+    if (!this.#hasWrittenTable) {
+      this.#hasWrittenTable = true;
+      this.routines.host.wake();
+    }
+    const frontends = localServices ? localServices.frontends() : [];
+    if (frontends) await this.#localServiceTable.repair(rules.links, frontends);
+  }
+
+  /** Nothing while some pods may still be unknown. */
+  #portMappings(): PortMapping[] | undefined {
+    const { ledger, cluster, primary, knowsEveryPod, chain } = this.#options;
+    if (!primary) return [];
+    if (!cluster.knowsPods() || !knowsEveryPod()) return undefined;
+    const portsOf = ({ holder }: PodHolding) => cluster.knownPod(holder.pod)?.hostPorts ?? [];
+    return planMappings(ledger.pods(), portsOf, chain());
+  }
+
+  async #openFirewalls(): Promise<void> {
+    const { ledger, memberships, cluster, onRepairs } = this.#options;
+    const rules = firewallState(ledger, memberships, cluster);
+    if (rules) onRepairs("firewall", await this.firewall.open(rules));
+  }
+}

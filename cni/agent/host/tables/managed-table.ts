@@ -1,0 +1,48 @@
+import { countRules, deleteTable, nftablesGeneration } from "../../../../link/datapath/netlink/nftables.ts";
+import { applyScript, listTable } from "../../../nft/command.ts";
+
+/** One of the agent's `inet` tables, which it writes again whenever anyone has changed it. */
+export class KeptTable {
+  readonly #name: string;
+  readonly #chain: string;
+  /** The script last applied, and how the table then read. */
+  #applied: { script: string; listing: string | undefined } | undefined;
+  /** The kernel's count of changes to nftables when the table was last found right. */
+  #checkedGeneration: number | undefined;
+
+  /** `chain` is a small chain that the table always has. */
+  constructor(name: string, chain: string) {
+    this.#name = name;
+    this.#chain = chain;
+  }
+
+  /**
+   * An empty script means that there is to be no table. Returns whether it wrote or removed the table, in which
+   * case it has also run `afterWrite`. While nobody touches nftables it starts no program.
+   */
+  async repair(script: string, afterWrite: () => Promise<void>): Promise<boolean> {
+    const generation = nftablesGeneration();
+    const touched = generation === undefined || generation !== this.#checkedGeneration;
+    const isRight =
+      script === this.#applied?.script && (!touched || (await this.#list(script)) === this.#applied.listing);
+    if (!isRight) await this.#write(script, afterWrite);
+    this.#checkedGeneration = generation;
+    return !isRight;
+  }
+
+  async #write(script: string, afterWrite: () => Promise<void>): Promise<void> {
+    const before = nftablesGeneration();
+    if (script) await applyScript(this.#name, this.#chain, script);
+    else deleteTable(this.#name);
+    const listing = await this.#list(script);
+    // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
+    const undisturbed = before === undefined || (nftablesGeneration() ?? before) <= before + 1;
+    await afterWrite();
+    this.#applied = undisturbed ? { script, listing } : undefined;
+  }
+
+  /** A table that is not wanted takes no program to check. */
+  async #list(script: string): Promise<string | undefined> {
+    return script ? listTable(this.#name) : `${countRules(this.#name)} rules`;
+  }
+}
