@@ -23,7 +23,7 @@ import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conn
 import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./health/node-conditions.ts";
 import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./health/readiness.ts";
 import { RuntimeCheck } from "./health/runtime-check.ts";
-import { HostKeeper, type KeeperOptions } from "./host/reconciler.ts";
+import { type HostOptions, HostReconciler } from "./host/reconciler.ts";
 import { Kernel } from "./host/routing/kernel.ts";
 import { NETWORK_NAME } from "./install/conflist.ts";
 import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install/installer.ts";
@@ -37,7 +37,7 @@ import { Shaping } from "./pods/shaping.ts";
 import { serveCni } from "./server.ts";
 import { StateStore } from "./state/state-store.ts";
 
-export interface AgentOptions extends Pick<KeeperOptions, "readProxyConfig" | "localServices" | "systemBus"> {
+export interface AgentOptions extends Pick<HostOptions, "readProxyConfig" | "localServices" | "systemBus"> {
   readonly node: string;
   readonly cluster: Cluster;
   readonly startRuntime: StartRuntime;
@@ -60,7 +60,7 @@ const REPAIR_INTERVAL_MS = 3_000;
 const QUICK_INTERVAL_MS = 1_000;
 const RUNTIME_INTERVAL_MS = 5_000;
 /** The routine that acts on each kind of news from the API. */
-const FOLLOWERS = { links: "links", pods: "annotations", surroundings: "firewall" } as const;
+const FOLLOWERS = { links: "links", pods: "annotations", topology: "firewall" } as const;
 
 export class Agent {
   readonly #role: CniRole;
@@ -68,8 +68,8 @@ export class Agent {
   readonly #log: Logger;
   readonly #cluster: Cluster;
   readonly #kernel = new Kernel();
-  readonly #host: HostKeeper;
-  readonly #ledger: StateStore;
+  readonly #host: HostReconciler;
+  readonly #store: StateStore;
   readonly #recovery: Recovery;
   readonly #installer: Installer;
   readonly #runtime: RuntimeCheck;
@@ -80,7 +80,7 @@ export class Agent {
   readonly #subnets: Subnets;
   readonly #shares: ConntrackShares;
   readonly #metrics: Metrics;
-  readonly #routines: HostKeeper["routines"] &
+  readonly #routines: HostReconciler["routines"] &
     Record<"links" | "install" | "files" | "runtime" | "status" | "shares" | "annotations", Routine>;
   #server: Server | undefined;
 
@@ -88,7 +88,7 @@ export class Agent {
   static async start(options: AgentOptions): Promise<Agent> {
     const agent = new Agent(options);
     try {
-      // The dead go first, so that no station takes them for running pods.
+      // The dead go first, so that no Client takes them for running pods.
       await agent.#host.repairRouting().catch((error: unknown) => options.log.warn(messageOf(error)));
       await agent.#serve();
     } catch (error) {
@@ -108,7 +108,7 @@ export class Agent {
   private constructor(options: AgentOptions) {
     const { node, cluster, startRuntime, stateDir, log, repairIntervalMs = REPAIR_INTERVAL_MS } = options;
     const kernel = this.#kernel;
-    const ledger = new StateStore(stateDir, log);
+    const store = new StateStore(stateDir, log);
     const onChange = (): void => this.#wakeHost();
     const onLost = (holderId: string, message: string): void => {
       this.#attachments
@@ -116,7 +116,7 @@ export class Agent {
         .then(onChange, (error: unknown) => log.error(messageOf(error)));
     };
     const memberships = new Memberships({
-      ledger,
+      store,
       netlink: kernel.netlink,
       startRuntime,
       onChange,
@@ -127,21 +127,21 @@ export class Agent {
     this.#socket = options.socket;
     this.#log = log;
     this.#cluster = cluster;
-    this.#ledger = ledger;
-    this.#recovery = new Recovery({ ledger, kernel, cluster, log });
+    this.#store = store;
+    this.#recovery = new Recovery({ store, kernel, cluster, log });
     this.#memberships = memberships;
     this.#role = options.role ?? PRIMARY;
     this.#installer = new Installer(options.install, this.#role, {
-      servesPods: () => ledger.pods().some(({ sandbox }) => sandbox.network === NETWORK_NAME),
+      servesPods: () => store.pods().some(({ sandbox }) => sandbox.network === NETWORK_NAME),
       warn: (message) => log.warn(message),
     });
     this.#runtime = new RuntimeCheck(() => cluster.sandboxFailures());
-    this.#addresses = new NodeAddresses({ node, ledger, memberships, onChange, log });
+    this.#addresses = new NodeAddresses({ node, store, memberships, onChange, log });
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
     this.#policy = new Enforcer({
       source: options.policies,
       fastPath: options.fastPath,
-      ledger,
+      store,
       knowsEveryPod: () => this.#recovery.isDone,
       memberships,
       cluster,
@@ -158,7 +158,7 @@ export class Agent {
     this.#attachments = new Attachments({
       policy: this.#policy,
       kernel,
-      ledger,
+      store,
       notes: new DeleteNotes(stateDir),
       onChange,
       shaping,
@@ -167,7 +167,7 @@ export class Agent {
       log,
     });
     this.#subnets = new Subnets({
-      ledger,
+      store,
       memberships,
       netlink: kernel.netlink,
       stateDir,
@@ -175,10 +175,10 @@ export class Agent {
       registry: options.registry,
       log,
     });
-    this.#host = new HostKeeper({
+    this.#host = new HostReconciler({
       ...options,
       kernel,
-      ledger,
+      store,
       memberships,
       attachments: this.#attachments,
       shaping,
@@ -193,12 +193,12 @@ export class Agent {
     this.#shares = new ConntrackShares({
       usage: conntrackUsage,
       ranges: () => memberships.all().flatMap(({ spec }) => servedPrefixes(spec.config.settings)),
-      ledger,
+      store,
       cluster,
       registry: options.registry,
     });
     this.#metrics = registerMetrics(options.registry, {
-      ledger,
+      store,
       firewall: this.#host.firewall,
       readiness: () => {
         const health = { ...this.#health(), remarks: [] };
@@ -253,7 +253,7 @@ export class Agent {
     await this.#subnets.stop();
     await this.#memberships.stop();
     await this.#attachments.settled();
-    await this.#ledger.flushed();
+    await this.#store.flushed();
     this.#kernel[Symbol.dispose]();
   }
 
@@ -278,7 +278,7 @@ export class Agent {
       this.#server.tryShutdown(() => {});
       await this.#serve();
     }
-    await this.#ledger.repair();
+    await this.#store.repair();
   }
 
   get #hasIpv6(): boolean {
@@ -293,7 +293,7 @@ export class Agent {
   /** Unlike `whyNotReady`, this ignores the Servers: their outage must not turn every node NotReady. */
   #requireLink(link: string): void {
     if (link) this.#memberships.running(link);
-    else if (!this.#memberships.all().some(({ station }) => station)) {
+    else if (!this.#memberships.all().some(({ client }) => client)) {
       throw new CallError(
         STATUS.unavailable,
         this.#memberships.synced ? "this node is on no link" : NOT_SYNCED,
@@ -340,11 +340,11 @@ export class Agent {
     const health = this.#health();
     return settleAll(
       this.#memberships.all().map(async (membership) => {
-        const { spec, station, failure } = membership;
+        const { spec, client, failure } = membership;
         // A restart is no news: the last agent's status stands until this one has joined or failed to.
-        if (!station && !failure) return;
-        const remarks = [...this.#addresses.problems(spec.name), ...this.#ledger.damaged.values()];
-        const status = station?.status();
+        if (!client && !failure) return;
+        const remarks = [...this.#addresses.problems(spec.name), ...this.#store.damaged.values()];
+        const status = client?.status();
         await this.#cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), status, {
           [IPV6_CONDITION]: IPV6_VERDICTS[this.#host.ipv6],
           [CONNTRACK_CONDITION]: this.#shares.verdict(),
@@ -359,11 +359,11 @@ export class Agent {
   }
 
   #publishPrefixes(): Promise<void> {
-    const byPod = Map.groupBy(this.#ledger.pods(), ({ holder }) => holder.pod.uid);
+    const byPod = Map.groupBy(this.#store.pods(), ({ holder }) => holder.pod.uid);
     return settleAll(
-      byPod.values().map(async (holdings) => {
-        const [first] = holdings;
-        if (first) await this.#cluster.publishPrefixes(first.holder.pod, prefixesAnnotation(holdings));
+      byPod.values().map(async (allocations) => {
+        const [first] = allocations;
+        if (first) await this.#cluster.publishPrefixes(first.holder.pod, prefixesAnnotation(allocations));
       }),
     );
   }

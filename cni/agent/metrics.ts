@@ -26,13 +26,13 @@ const DROPS = [
 ] as const;
 
 export interface MetricSources {
-  readonly ledger: StateStore;
+  readonly store: StateStore;
   readonly firewall: Firewall;
   /** The node's links, and whether it can attach pods to each. */
   readonly readiness: () => Iterable<readonly [link: string, ready: boolean]>;
 }
 
-export function registerMetrics(registry: Registry, { ledger, firewall, readiness }: MetricSources): Metrics {
+export function registerMetrics(registry: Registry, { store, firewall, readiness }: MetricSources): Metrics {
   const registers = [registry];
   new Gauge({
     name: "aerolink_agent_link_ready",
@@ -51,7 +51,7 @@ export function registerMetrics(registry: Registry, { ledger, firewall, readines
     registers,
     collect() {
       this.reset();
-      for (const { link } of ledger.pods()) this.inc({ link });
+      for (const { link } of store.pods()) this.inc({ link });
     },
   });
   for (const { counter, name, help } of DROPS) {

@@ -35,8 +35,8 @@ export function withoutScratch(listing: string): string {
 /** One set for each family: `name4` and `name6`. */
 export function addressSets(name: string, prefixes: readonly Prefix[]): string[] {
   return perFamily((_, family) => {
-    const members = prefixes.filter(({ address }) => familyOf(address) === family);
-    return set(`${name}${family}`, `ipv${family}_addr`, members.map(formatPrefix));
+    const elements = prefixes.filter(({ address }) => familyOf(address) === family);
+    return set(`${name}${family}`, `ipv${family}_addr`, elements.map(formatPrefix));
   });
 }
 

@@ -12,9 +12,9 @@ import type { IpPacket } from "../../link/wire/ip/ip.ts";
 import type { Logger } from "../../process/log.ts";
 import { Routine } from "../../process/routine.ts";
 import type { Cluster } from "../agent/cluster/cluster.ts";
-import type { Station } from "../agent/links/client-runtime.ts";
+import type { LinkClient } from "../agent/links/client-runtime.ts";
 import type { Memberships } from "../agent/links/memberships.ts";
-import type { PodHolding } from "../agent/state/allocation.ts";
+import type { PodAllocation } from "../agent/state/allocation.ts";
 import type { StateStore } from "../agent/state/state-store.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
@@ -33,8 +33,8 @@ export interface EnforcerOptions {
   /** Unset: enforcement is off, and what an earlier agent enforced is undone. */
   readonly source: PolicySource | undefined;
   readonly fastPath: FastPath;
-  readonly ledger: Pick<StateStore, "pods">;
-  /** False while the ledger may lack a running pod, whose rules must then stay. */
+  readonly store: Pick<StateStore, "pods">;
+  /** False while the state store may lack a running pod, whose rules must then stay. */
   readonly knowsEveryPod: () => boolean;
   readonly memberships: Pick<Memberships, "get">;
   readonly cluster: Pick<Cluster, "warn">;
@@ -50,7 +50,7 @@ interface Plan {
   /** False if the source was still reading the peers of some change, which the plan therefore lacks. */
   readonly complete: boolean;
   readonly policies: number;
-  readonly holdings: readonly PodHolding[];
+  readonly allocations: readonly PodAllocation[];
   readonly isolations: readonly Isolation[];
   /** By the name of each isolated veth. */
   readonly veths: ReadonlyMap<string, readonly Isolation[]>;
@@ -69,8 +69,8 @@ export class Enforcer {
   readonly #routine: Routine;
   readonly #passes = new EventEmitter<{ ended: [] }>().setMaxListeners(0);
   /** Interfaces whose ADD is under way. */
-  readonly #arriving = new Set<PodHolding>();
-  readonly #diverted = new WeakMap<PodHolding, { station: Station; directions: readonly Direction[] }>();
+  readonly #arriving = new Set<PodAllocation>();
+  readonly #diverted = new WeakMap<PodAllocation, { client: LinkClient; directions: readonly Direction[] }>();
   /** Counts the changes that the source has reported. */
   #revision = 0;
   #planned: Plan | undefined;
@@ -99,7 +99,7 @@ export class Enforcer {
     return this.#routine.failure ?? (this.#applied ? undefined : NOT_SYNCED);
   }
 
-  /** The node's pods or stations have changed. */
+  /** The node's pods or Clients have changed. */
   wake(): void {
     this.#routine.wake();
   }
@@ -111,18 +111,18 @@ export class Enforcer {
 
   /**
    * Resolves once the interface may come up: no policy selects its pod, or its rules are in the kernel.
-   * Dispose of the result when the holding is in the ledger, or never will be.
+   * Dispose of the result when the allocation is in the state store, or never will be.
    */
-  async admit(holding: PodHolding, signal: AbortSignal): Promise<Disposable> {
+  async admit(allocation: PodAllocation, signal: AbortSignal): Promise<Disposable> {
     using admission = new DisposableStack();
-    this.#arriving.add(holding);
+    this.#arriving.add(allocation);
     admission.defer(() => {
-      this.#arriving.delete(holding);
+      this.#arriving.delete(allocation);
       this.wake();
     });
     this.#followPods();
     let patience: AbortSignal | undefined;
-    for (let obstacle = this.#obstacleTo(holding); obstacle; obstacle = this.#obstacleTo(holding)) {
+    for (let obstacle = this.#obstacleTo(allocation); obstacle; obstacle = this.#obstacleTo(allocation)) {
       if (!patience) this.wake();
       patience ??= AbortSignal.any([signal, AbortSignal.timeout(ADMISSION_TIMEOUT_MS)]);
       if (patience.aborted) throw new CallError(STATUS.unavailable, obstacle);
@@ -130,14 +130,14 @@ export class Enforcer {
     }
     // Conntrack may remember flows that these addresses' last holder began, and their replies would pass.
     // A claim's flows are the workload's own, and are meant to go on.
-    if (isolates(this.#applied, holding) && !holding.holder.claim)
-      await forgetFlows(holding.delegations.map(({ prefix }) => prefix));
+    if (isolates(this.#applied, allocation) && !allocation.holder.claim)
+      await forgetFlows(allocation.delegations.map(({ prefix }) => prefix));
     return admission.move();
   }
 
-  /** Has the eBPF programs wait for the rules' verdict on an isolated interface. The station must have it attached. */
-  divert(holding: PodHolding): void {
-    this.#divert(holding, isolatedIn(this.#applied, holding));
+  /** Has the eBPF programs wait for the rules' verdict on an isolated interface. The Client must have it attached. */
+  divert(allocation: PodAllocation): void {
+    this.#divert(allocation, isolatedIn(this.#applied, allocation));
   }
 
   /** The verdict on a packet that bypasses the rules in the kernel. None passes before the first sync. */
@@ -152,10 +152,10 @@ export class Enforcer {
     if (!plan) throw new Error(NOT_SYNCED);
     const flow = { source: parseAddress(ends.source), destination: parseAddress(ends.destination) };
     const own = direction === "ingress" ? flow.destination : flow.source;
-    const holding = plan.holdings.findLast((it) =>
+    const allocation = plan.allocations.findLast((it) =>
       it.delegations.some(({ prefix }) => contains(prefix, own)),
     );
-    const isolation = holding && this.#isolationOf(holding.holder.id, direction);
+    const isolation = allocation && this.#isolationOf(allocation.holder.id, direction);
     if (!isolation) return { policies: [], allowed: [{}] };
     const allowed = allowancesBetween(isolation, flow).map(({ protocol, ports }) => ({
       protocol,
@@ -169,8 +169,8 @@ export class Enforcer {
     return this.#applied?.isolations.find((it) => it.veth === veth && it.direction === direction);
   }
 
-  #obstacleTo(holding: PodHolding): string | undefined {
-    const { pod } = holding.holder;
+  #obstacleTo(allocation: PodAllocation): string | undefined {
+    const { pod } = allocation.holder;
     const policies = this.#source.policiesIn(pod.namespace);
     if (!policies) return NOT_SYNCED;
     if (policies.length === 0) return undefined;
@@ -178,7 +178,7 @@ export class Enforcer {
     if (!facts) return "the pod's namespace has NetworkPolicies, and the agent has not yet read its labels";
     if (!policies.some(({ spec }) => matchesSelector(facts.labels, spec.podSelector))) return undefined;
     const plan = this.#applied;
-    const ready = plan?.complete && plan.holdings.includes(holding) && isolates(plan, holding);
+    const ready = plan?.complete && plan.allocations.includes(allocation) && isolates(plan, allocation);
     return ready ? undefined : "the pod's NetworkPolicies are not yet in the kernel";
   }
 
@@ -191,8 +191,8 @@ export class Enforcer {
     if (!plan) return;
 
     // An interface is diverted only while it has rules: the flag goes off first, and on last.
-    for (const holding of this.#options.ledger.pods())
-      if (!isolates(plan, holding)) this.#divert(holding, []);
+    for (const allocation of this.#options.store.pods())
+      if (!isolates(plan, allocation)) this.#divert(allocation, []);
     try {
       await this.#table.write(plan.layout);
     } catch (cause) {
@@ -213,19 +213,23 @@ export class Enforcer {
     this.#followPods();
     // An arriving pod is planned only with its labels, so that it does not start under narrower rules.
     const arriving = this.#arriving.values().filter(({ holder }) => this.#source.factsOf(holder.pod));
-    const holdings = [...new Set([...this.#options.ledger.pods(), ...arriving])].sort(
+    const allocations = [...new Set([...this.#options.store.pods(), ...arriving])].sort(
       (a, b) => a.sandbox.addedAt - b.sandbox.addedAt,
     );
     const last = this.#planned;
     const samePods =
-      holdings.length === last?.holdings.length && holdings.every((it, i) => it === last.holdings[i]);
+      allocations.length === last?.allocations.length &&
+      allocations.every((it, i) => it === last.allocations[i]);
     if (samePods && last.complete && last.revision === this.#revision) return undefined;
     const view = this.#source.view();
     // Only a complete view is sure to cover the pods that the agent found when it started.
     if (!view || (!last && !view.complete) || !this.#options.knowsEveryPod()) return undefined;
 
     const began = performance.now();
-    const isolations = compile({ ...view, local: holdings.map((holding) => describe(holding, view)) });
+    const isolations = compile({
+      ...view,
+      local: allocations.map((allocation) => describe(allocation, view)),
+    });
     const layout = layOut(isolations);
     // However busy the cluster, compiling leaves half of the time to the link's probes and slow path.
     this.#restUntil = 2 * performance.now() - began;
@@ -235,7 +239,7 @@ export class Enforcer {
       revision: this.#revision,
       complete,
       policies: policies.length,
-      holdings,
+      allocations,
       isolations,
       veths,
       layout,
@@ -243,41 +247,41 @@ export class Enforcer {
   }
 
   #followPods(): void {
-    this.#source.follow([...this.#options.ledger.pods(), ...this.#arriving].map(({ holder }) => holder.pod));
+    this.#source.follow([...this.#options.store.pods(), ...this.#arriving].map(({ holder }) => holder.pod));
   }
 
   #noteApplied(plan: Plan): void {
     const news = plan !== this.#applied;
     this.#applied = plan;
-    for (const holding of this.#options.ledger.pods()) this.divert(holding);
+    for (const allocation of this.#options.store.pods()) this.divert(allocation);
     for (const { pod, direction, fault } of news ? plan.isolations : []) {
       if (fault)
         this.#options.cluster.warn(pod, "PolicyNotApplied", `All ${direction} is denied, because ${fault}`);
     }
   }
 
-  #divert(holding: PodHolding, directions: readonly Direction[]): void {
-    const station = this.#options.memberships.get(holding.link)?.station;
-    const last = this.#diverted.get(holding);
-    if (!station || (last?.station === station && isDeepStrictEqual(last.directions, directions))) return;
-    station.isolate(holding.holder.id, {
+  #divert(allocation: PodAllocation, directions: readonly Direction[]): void {
+    const client = this.#options.memberships.get(allocation.link)?.client;
+    const last = this.#diverted.get(allocation);
+    if (!client || (last?.client === client && isDeepStrictEqual(last.directions, directions))) return;
+    client.isolate(allocation.holder.id, {
       isolatesIngress: directions.includes("ingress"),
       isolatesEgress: directions.includes("egress"),
     });
-    station.viaStack(holding.holder.id, "policy", directions.length > 0);
-    this.#diverted.set(holding, { station, directions });
+    client.viaStack(allocation.holder.id, "policy", directions.length > 0);
+    this.#diverted.set(allocation, { client, directions });
   }
 }
 
-function describe({ holder, delegations }: PodHolding, view: PolicyView): LocalInterface {
+function describe({ holder, delegations }: PodAllocation, view: PolicyView): LocalInterface {
   const prefixes = delegations.map(({ prefix }) => prefix);
   return { veth: vethName(holder.id), pod: holder.pod, facts: view.factsOf(holder.pod), prefixes };
 }
 
-function isolates(plan: Plan | undefined, { holder }: PodHolding): boolean {
+function isolates(plan: Plan | undefined, { holder }: PodAllocation): boolean {
   return plan?.veths.has(vethName(holder.id)) ?? false;
 }
 
-function isolatedIn(plan: Plan | undefined, { holder }: PodHolding): Direction[] {
+function isolatedIn(plan: Plan | undefined, { holder }: PodAllocation): Direction[] {
   return plan?.veths.get(vethName(holder.id))?.map(({ direction }) => direction) ?? [];
 }

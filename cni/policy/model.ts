@@ -45,7 +45,7 @@ export interface CompilerInput {
 export type Range = readonly [first: bigint, last: bigint];
 
 export interface AddressSet {
-  /** Hex digits that stay the same while the members change. */
+  /** Hex digits that stay the same while the addresses change. */
   readonly id: string;
   /** Sorted, and none touches another. */
   readonly ranges: Readonly<Record<Family, readonly Range[]>>;

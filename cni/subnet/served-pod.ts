@@ -6,11 +6,11 @@ import { type Frame, RouterSocket } from "../../link/datapath/sockets/router-soc
 import type { DropReason } from "../../link/wire/drop.ts";
 import type { Prefix } from "../../link/wire/ip/address.ts";
 import { parseMac } from "../agent/pods/mac.ts";
-import type { PodHolding } from "../agent/state/allocation.ts";
+import type { PodAllocation } from "../agent/state/allocation.ts";
 import { Router, type RouterState } from "./router.ts";
 
 export interface ServedPodOptions {
-  readonly holding: PodHolding;
+  readonly allocation: PodAllocation;
   readonly prefix: Prefix;
   readonly veth: Link;
   readonly restored: RouterState;
@@ -23,7 +23,7 @@ const TICK_MS = 1_000;
 const MAX_PROMPT_CHANGES_PER_SECOND = 4;
 
 export class ServedPod {
-  readonly holding: PodHolding;
+  readonly allocation: PodAllocation;
   readonly router: Router;
   readonly #options: ServedPodOptions;
   readonly #socket: RouterSocket;
@@ -32,10 +32,10 @@ export class ServedPod {
   #reported: RouterState;
 
   constructor(options: ServedPodOptions) {
-    const { holding, prefix, veth, restored } = options;
-    const podMac = parseMac(holding.sandbox.mac);
-    const settings = { holderId: holding.holder.id, prefix, podMac, mtu: veth.mtu, random: Math.random };
-    this.holding = holding;
+    const { allocation, prefix, veth, restored } = options;
+    const podMac = parseMac(allocation.sandbox.mac);
+    const settings = { holderId: allocation.holder.id, prefix, podMac, mtu: veth.mtu, random: Math.random };
+    this.allocation = allocation;
     this.router = new Router(settings, performance.now(), restored);
     this.#options = options;
     this.#reported = restored;

@@ -6,7 +6,7 @@ import { attemptAll } from "../../process/attempts.ts";
 import type { Logger } from "../../process/log.ts";
 import type { SubnetRoute } from "../agent/host/routing/plan.ts";
 import type { Memberships } from "../agent/links/memberships.ts";
-import type { PodHolding } from "../agent/state/allocation.ts";
+import type { PodAllocation } from "../agent/state/allocation.ts";
 import type { StateStore } from "../agent/state/state-store.ts";
 import { vethName } from "../protocol/names.ts";
 import { servedPrefix } from "./request.ts";
@@ -14,7 +14,7 @@ import { ServedPod } from "./served-pod.ts";
 import { SubnetStore } from "./store.ts";
 
 export interface SubnetOptions {
-  readonly ledger: StateStore;
+  readonly store: StateStore;
   readonly memberships: Memberships;
   readonly netlink: Netlink;
   readonly stateDir: string;
@@ -26,7 +26,7 @@ export interface SubnetOptions {
 
 export class Subnets {
   readonly #options: SubnetOptions;
-  readonly #store: SubnetStore;
+  readonly #files: SubnetStore;
   readonly #drops: Counter<"reason">;
   /** By holder id. */
   readonly #served = new Map<string, ServedPod>();
@@ -35,9 +35,9 @@ export class Subnets {
     const { stateDir, registry, log } = options;
     const served = this.#served;
     this.#options = options;
-    this.#store = new SubnetStore(
+    this.#files = new SubnetStore(
       stateDir,
-      [...this.#asking().map(({ holder }) => holder.id), ...options.ledger.damaged.keys()],
+      [...this.#asking().map(({ holder }) => holder.id), ...options.store.damaged.keys()],
       log,
     );
     this.#drops = new Counter({
@@ -58,23 +58,25 @@ export class Subnets {
 
   /** Whether some pod waits for `sync`. */
   isBehind(): boolean {
-    return this.#asking().some((holding) => this.#served.get(holding.holder.id)?.holding !== holding);
+    return this.#asking().some(
+      (allocation) => this.#served.get(allocation.holder.id)?.allocation !== allocation,
+    );
   }
 
-  /** Starts and stops routers to match the ledger, which changes their routes. One pod's failure holds up no other. */
+  /** Starts and stops routers to match the state store, which changes their routes. One pod's failure holds up no other. */
   sync(): void {
-    const { ledger, memberships } = this.#options;
+    const { store, memberships } = this.#options;
     for (const [id, pod] of this.#served) {
-      if (ledger.get(id) === pod.holding) continue;
+      if (store.get(id) === pod.allocation) continue;
       this.#served.delete(id);
       pod.stop();
-      this.#store.remove(id);
+      this.#files.remove(id);
     }
     attemptAll(
-      this.#asking().map((holding) => () => {
-        if (!this.#served.has(holding.holder.id)) this.#start(holding);
+      this.#asking().map((allocation) => () => {
+        if (!this.#served.has(allocation.holder.id)) this.#start(allocation);
         // The fast path knows one MAC for a pod. The stack's routes and neighbors know its guests'.
-        memberships.get(holding.link)?.station?.viaStack(holding.holder.id, "subnet", true);
+        memberships.get(allocation.link)?.client?.viaStack(allocation.holder.id, "subnet", true);
       }),
     );
   }
@@ -88,28 +90,28 @@ export class Subnets {
   stop(): Promise<void> {
     for (const pod of this.#served.values()) pod.stop();
     this.#served.clear();
-    return this.#store.flushed();
+    return this.#files.flushed();
   }
 
-  #asking(): PodHolding[] {
-    return this.#options.ledger.pods().filter(({ sandbox }) => sandbox.servePrefix && !sandbox.standby);
+  #asking(): PodAllocation[] {
+    return this.#options.store.pods().filter(({ sandbox }) => sandbox.servePrefix && !sandbox.standby);
   }
 
-  #start(holding: PodHolding): void {
+  #start(allocation: PodAllocation): void {
     const { netlink, onChange, log } = this.#options;
-    const { holder, sandbox, delegations } = holding;
+    const { holder, sandbox, delegations } = allocation;
     const veth = netlink.getLink(vethName(holder.id));
     if (!veth) return;
     const pod = new ServedPod({
-      holding,
+      allocation,
       prefix: servedPrefix(delegations),
       veth,
-      restored: this.#store.load(holder.id, sandbox.addedAt),
+      restored: this.#files.load(holder.id, sandbox.addedAt),
       onDrop: (reason) => this.#drops.inc({ reason }),
       onChange: (state) => {
         const delegated = state.bindings.map(({ prefix }) => formatPrefix(prefix));
         log.debug({ pod: holder.pod, delegated }, "the pod's subnets changed");
-        this.#store.save(holder.id, sandbox.addedAt, state);
+        this.#files.save(holder.id, sandbox.addedAt, state);
         onChange();
       },
     });

@@ -9,7 +9,7 @@ import {
 } from "../../cni/agent/cluster/annotations.ts";
 import { judgeProxy, parseProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
 import { parseAlias } from "../../cni/agent/pods/veth-alias.ts";
-import { formatHolding, parseHolding } from "../../cni/agent/state/allocation.ts";
+import { formatAllocation, parseAllocation } from "../../cni/agent/state/allocation.ts";
 import { decodeJson, parseConfig } from "../../cni/plugin/config.ts";
 import { attachmentOf, podOf } from "../../cni/plugin/environment.ts";
 import { CLAIMS_TOPIC, reportOf } from "../../kube/resources/claim-reports.ts";
@@ -49,7 +49,7 @@ const roundTrip = (seeds, parse, format) =>
 const PREFIXES = ["10.244.0.0/16", "fd00:aa::/40"];
 const PUBLIC_KEYS = [KEY.publicKey.text];
 const SANDBOX = { container: "c0ffee", ifname: "eth0", network: "aerolink", addedAt: 1 };
-const HOLDING = {
+const ALLOCATION = {
   holder: { id: IDENTITY },
   link: "default",
   delegations: [{ prefix: parsePrefix("10.244.0.9/32"), generation: 1 }],
@@ -136,7 +136,7 @@ export const TEXT_TARGETS = {
   ),
   prefix: roundTrip([...PREFIXES, "::/0"], parsePrefix, formatPrefix),
   "public-key": roundTrip(PUBLIC_KEYS, PublicKey.parse, (key) => key.text),
-  "state-file": roundTrip([formatHolding(HOLDING)], parseHolding, formatHolding),
+  "state-file": roundTrip([formatAllocation(ALLOCATION)], parseAllocation, formatAllocation),
   token: roundTrip(
     [TOKEN],
     (text) => parseToken(`aero1.${Buffer.from(text).toString("base64url")}`),

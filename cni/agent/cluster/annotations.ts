@@ -6,7 +6,7 @@ import { claimNameOf } from "../../../kube/resources/claims.ts";
 import type { Want } from "../../../link/protocol/model.ts";
 import { FAMILIES, type Family, formatPrefix } from "../../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
-import type { PodHolding } from "../state/allocation.ts";
+import type { PodAllocation } from "../state/allocation.ts";
 
 export type Annotations = Readonly<Record<string, string | undefined>>;
 
@@ -86,9 +86,9 @@ export function invalid(key: string, value: string, expected: string): CallError
   return new CallError(STATUS.failedPrecondition, `annotation ${key} is ${quoted}, but must be ${expected}`);
 }
 
-/** The value of `aerolink.dev/prefixes` for the holdings of one pod: its newest sandbox's, in order of ADD. */
-export function prefixesAnnotation(holdings: readonly PodHolding[]): string {
-  const ordered = holdings.toSorted((a, b) => a.sandbox.addedAt - b.sandbox.addedAt);
+/** The value of `aerolink.dev/prefixes` for the allocations of one pod: its newest sandbox's, in order of ADD. */
+export function prefixesAnnotation(allocations: readonly PodAllocation[]): string {
+  const ordered = allocations.toSorted((a, b) => a.sandbox.addedAt - b.sandbox.addedAt);
   const newest = ordered.at(-1)?.sandbox.container;
   return ordered
     .filter(({ sandbox }) => sandbox.container === newest)

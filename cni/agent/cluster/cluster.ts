@@ -33,7 +33,7 @@ import type { PodRef } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { type HostPort, hostPortsOf } from "../host/tables/host-ports.ts";
 import type { LinkRules } from "../host/tables/ruleset.ts";
-import type { RuntimeConfig, StationStatus } from "../links/client-runtime.ts";
+import type { ClientStatus, RuntimeConfig } from "../links/client-runtime.ts";
 import { infraWireGuardPorts } from "../links/idle-wireguard.ts";
 import { type Outside, outsideOf } from "../links/outside.ts";
 import type { Annotations } from "./annotations.ts";
@@ -53,7 +53,7 @@ export interface LinkSpec {
   /** Where this node's Server answers hosts that are looking for one. */
   readonly anycast?: readonly Address[];
   /** Where its `encapsulation` and its AeroTunnels are received. */
-  readonly doors?: readonly ListenerKey[];
+  readonly listeners?: readonly ListenerKey[];
   /** What else the node's firewall must keep pods from. */
   readonly guards?: Pick<LinkRules, "underlays" | "relays" | "guardedPorts">;
 }
@@ -76,8 +76,8 @@ export interface KnownPod {
   readonly hostPorts: readonly HostPort[];
 }
 
-/** "surroundings": the other links and the other nodes. */
-export type Topic = "links" | "pods" | "surroundings";
+/** "topology": the other links and the other nodes. */
+export type Topic = "links" | "pods" | "topology";
 
 export interface Cluster {
   readonly flowExchange: Pick<FlowExchange, "ask" | "serve">;
@@ -114,7 +114,7 @@ export interface Cluster {
   publishStatus(
     link: string,
     verdict: Verdict,
-    status: StationStatus | undefined,
+    status: ClientStatus | undefined,
     further?: Readonly<Record<string, Verdict>>,
   ): Promise<void>;
 }
@@ -197,7 +197,7 @@ export class KubernetesCluster implements Cluster {
       const refused = link.status?.refusedPort;
       const encapsulation =
         written && refused !== undefined && portOf(written) === refused ? undefined : written;
-      const doors = [
+      const listeners = [
         ...(encapsulation ? listenersOf(encapsulation) : []),
         ...((link.status?.tunnelPorts ?? []) as ListenerKey[]),
       ];
@@ -219,7 +219,7 @@ export class KubernetesCluster implements Cluster {
         config,
         outside,
         ...(anycast && { anycast }),
-        ...(doors.length > 0 && { doors }),
+        ...(listeners.length > 0 && { listeners }),
         guards: {
           underlays: settings.underlays.map(({ id }) => id),
           relays: (link.status?.relays ?? [])
@@ -249,8 +249,8 @@ export class KubernetesCluster implements Cluster {
   }
 
   onChange(handler: (what: Topic) => void): void {
-    this.#links.onChange(() => handler("surroundings"));
-    this.#nodes.onChange(() => handler("surroundings"));
+    this.#links.onChange(() => handler("topology"));
+    this.#nodes.onChange(() => handler("topology"));
     this.#links.onChange(() => handler("links"));
     this.#clients.onChange(() => handler("links"));
     this.#secrets.onChange(() => handler("links"));
@@ -330,7 +330,7 @@ export class KubernetesCluster implements Cluster {
   async publishStatus(
     link: string,
     verdict: Verdict,
-    station: StationStatus | undefined,
+    reported: ClientStatus | undefined,
     further: Readonly<Record<string, Verdict>> = {},
   ): Promise<void> {
     const client = this.#clients.values().find(({ spec }) => spec.link === link);
@@ -339,9 +339,9 @@ export class KubernetesCluster implements Cluster {
     const ready = failure ? { ok: false, reason: "KeyNotRegistered", message: failure } : verdict;
     const status = {
       observedGeneration: client.metadata.generation,
-      servers: station?.servers,
-      underlays: station?.underlays,
-      dataPath: station?.dataPath,
+      servers: reported?.servers,
+      underlays: reported?.underlays,
+      dataPath: reported?.dataPath,
       secretRecipient: this.#secretRecipient(client),
       conditions: Object.entries({ [READY]: ready, ...further }).map(([type, it]) =>
         nextCondition(client, type, it),

@@ -16,12 +16,12 @@ import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/con
 import { contains, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { Logger } from "../../../process/log.ts";
 import type { Cluster } from "../cluster/cluster.ts";
-import type { PodHolding } from "../state/allocation.ts";
+import type { PodAllocation } from "../state/allocation.ts";
 import type { StateStore } from "../state/state-store.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";
 
 export interface TransferOptions {
-  readonly ledger: Pick<StateStore, "pods">;
+  readonly store: Pick<StateStore, "pods">;
   readonly cluster: Pick<Cluster, "flowExchange" | "warn">;
   readonly log: Logger;
 }
@@ -38,7 +38,7 @@ const SETTLING_MS = 500;
  */
 export class FlowTransfer {
   readonly #options: TransferOptions;
-  readonly #swapsOnLoss = new WeakMap<PodHolding, { flows: readonly Flow[]; until: number }>();
+  readonly #swapsOnLoss = new WeakMap<PodAllocation, { flows: readonly Flow[]; until: number }>();
   #isServing = false;
 
   constructor(options: TransferOptions) {
@@ -54,16 +54,16 @@ export class FlowTransfer {
   }
 
   /** For a pod that is about to take its claim. Call the result just before it does. Neither can fail the move. */
-  async fetch(standing: PodHolding): Promise<() => void> {
-    const { pod, claim = "" } = standing.holder;
+  async fetch(standby: PodAllocation): Promise<() => void> {
+    const { pod, claim = "" } = standby.holder;
     try {
       const text = await this.#options.cluster.flowExchange.ask(pod, claim);
-      const flows = decodeFlows(text ?? "", prefixesOf(standing));
-      const swaps = new Set(this.#toLocalBackends(flows, standing));
+      const flows = decodeFlows(text ?? "", prefixesOf(standby));
+      const swaps = new Set(this.#toLocalBackends(flows, standby));
       createFlows(flows.filter((flow) => !swaps.has(flow)));
-      return () => this.#swap(standing, swaps);
+      return () => this.#swap(standby, swaps);
     } catch (error) {
-      this.#warn(standing, error);
+      this.#warn(standby, error);
       return () => {};
     }
   }
@@ -72,40 +72,40 @@ export class FlowTransfer {
    * For a pod that has taken its claim. This node may have admitted some of its flows while they led to the former
    * pod, whose labels and policies can differ, so each is judged again.
    */
-  async rejudge(holding: PodHolding): Promise<void> {
+  async rejudge(allocation: PodAllocation): Promise<void> {
     const { ours, oursMask, generationShift } = FLOW_MARKS;
     await sleep(SETTLING_MS);
     await replaceMarksIn(
-      prefixesOf(holding),
+      prefixesOf(allocation),
       { mark: ours, mask: oursMask },
       { mark: 0, mask: -1 << generationShift },
     );
   }
 
   /** Call it as soon as the pod has lost its claim. */
-  release(holding: PodHolding): void {
-    const swaps = this.#swapsOnLoss.get(holding);
-    if (swaps && performance.now() < swaps.until) this.#swap(holding, swaps.flows);
+  release(allocation: PodAllocation): void {
+    const swaps = this.#swapsOnLoss.get(allocation);
+    if (swaps && performance.now() < swaps.until) this.#swap(allocation, swaps.flows);
   }
 
   async #list(podUid: string): Promise<string> {
-    const holding = this.#holders().find(({ holder }) => holder.pod.uid === podUid);
-    if (!holding) return "";
-    const prefixes = prefixesOf(holding);
+    const allocation = this.#holders().find(({ holder }) => holder.pod.uid === podUid);
+    if (!allocation) return "";
+    const prefixes = prefixesOf(allocation);
     const tracked = [];
     for await (const flow of listFlows(prefixes)) tracked.push(flow);
     const flows = flowsToMove(tracked, prefixes);
-    const swaps = this.#toLocalBackends(flows, holding).map(untranslated);
-    this.#swapsOnLoss.set(holding, { flows: swaps, until: performance.now() + MOVE_TIMEOUT_MS });
+    const swaps = this.#toLocalBackends(flows, allocation).map(untranslated);
+    this.#swapsOnLoss.set(allocation, { flows: swaps, until: performance.now() + MOVE_TIMEOUT_MS });
     return encodeFlows(flows);
   }
 
-  #holders(): PodHolding[] {
-    return this.#options.ledger.pods().filter(({ holder, sandbox }) => holder.claim && !sandbox.standby);
+  #holders(): PodAllocation[] {
+    return this.#options.store.pods().filter(({ holder, sandbox }) => holder.claim && !sandbox.standby);
   }
 
-  #toLocalBackends(flows: readonly Flow[], workload: PodHolding): Flow[] {
-    const local = this.#options.ledger
+  #toLocalBackends(flows: readonly Flow[], workload: PodAllocation): Flow[] {
+    const local = this.#options.store
       .pods()
       .filter((it) => it !== workload)
       .flatMap(prefixesOf);
@@ -114,21 +114,21 @@ export class FlowTransfer {
     );
   }
 
-  #swap(holding: PodHolding, flows: Iterable<Flow>): void {
+  #swap(allocation: PodAllocation, flows: Iterable<Flow>): void {
     try {
       replaceFlows(flows);
     } catch (error) {
-      this.#warn(holding, error);
+      this.#warn(allocation, error);
     }
   }
 
-  #warn({ link, holder }: PodHolding, error: unknown): void {
+  #warn({ link, holder }: PodAllocation, error: unknown): void {
     const message = `Connections through Services may not survive the move of AeroClaim ${holder.claim}: ${messageOf(error)}`;
     this.#options.log.warn({ link, pod: holder.pod }, message);
     this.#options.cluster.warn(holder.pod, "ConnectionsNotMoved", message);
   }
 }
 
-function prefixesOf({ delegations }: PodHolding): Prefix[] {
+function prefixesOf({ delegations }: PodAllocation): Prefix[] {
   return delegations.map(({ prefix }) => prefix);
 }

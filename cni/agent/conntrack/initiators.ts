@@ -1,7 +1,7 @@
 /** Tells which pod a flow's source belongs to. */
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import { type Address, contains, familyOf, type Prefix, prefixOf } from "../../../link/wire/ip/address.ts";
-import type { PodHolding } from "../state/allocation.ts";
+import type { PodAllocation } from "../state/allocation.ts";
 
 export interface Initiator {
   readonly prefixes: readonly Prefix[];
@@ -15,10 +15,10 @@ export class Initiators {
   readonly #local: readonly Initiator[];
   readonly #known = new Map<Address, Initiator | undefined>();
 
-  constructor(ranges: readonly Prefix[], holdings: readonly PodHolding[]) {
+  constructor(ranges: readonly Prefix[], allocations: readonly PodAllocation[]) {
     this.#ranges = ranges;
     // A pod that stands by for a claim has the holder's prefixes, and sends nothing.
-    const active = holdings.filter(({ sandbox }) => !sandbox.standby);
+    const active = allocations.filter(({ sandbox }) => !sandbox.standby);
     this.#local = Array.from(Map.groupBy(active, ({ holder }) => holder.pod.uid).values(), (interfaces) => ({
       pod: interfaces[0]?.holder.pod,
       prefixes: interfaces.flatMap(({ delegations }) => delegations.map(({ prefix }) => prefix)),

@@ -13,12 +13,12 @@ const CHAIN = "refuse";
 export async function refuseNewFlows(sources: readonly Prefix[]): Promise<void> {
   if (sources.length === 0) return deleteTable(REFUSALS_TABLE);
   const sets = perFamily((_, family) => {
-    const members = sources.filter(({ address }) => familyOf(address) === family).map(formatPrefix);
+    const elements = sources.filter(({ address }) => familyOf(address) === family).map(formatPrefix);
     return block(`set sources${family}`, [
       `type ipv${family}_addr`,
       "flags interval, timeout",
       `timeout ${REFUSAL_SECONDS}s`,
-      ...(members.length > 0 ? [`elements = { ${members.join(", ")} }`] : []),
+      ...(elements.length > 0 ? [`elements = { ${elements.join(", ")} }`] : []),
     ]);
   });
   const objects = [

@@ -21,7 +21,7 @@ export interface SharesOptions {
   readonly usage: () => ConntrackUsage;
   /** Where pods' addresses lie: the ranges of the node's links and of their peers. */
   readonly ranges: () => readonly Prefix[];
-  readonly ledger: Pick<StateStore, "pods">;
+  readonly store: Pick<StateStore, "pods">;
   readonly cluster: Pick<Cluster, "warn">;
   readonly registry: Registry;
 }
@@ -90,7 +90,7 @@ export class ConntrackShares {
     const began = performance.now();
     if (began < this.#nextCount.at && this.#usage.entries < this.#nextCount.entries) return;
 
-    const initiators = new Initiators(ranges, this.#options.ledger.pods());
+    const initiators = new Initiators(ranges, this.#options.store.pods());
     const sanctions = planSanctions(this.#usage.limit, await count(ranges, initiators));
     await this.#refuse([...sanctions].flatMap(([initiator, { refusal }]) => (refusal ? [initiator] : [])));
     const deleted = await reclaim(ranges, sanctions, initiators, began);

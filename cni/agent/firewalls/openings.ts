@@ -50,7 +50,7 @@ export function formatPorts({ first, last }: { first: number; last: number }, se
 }
 
 /** The ports that nodes use among themselves. Those for hosts, peering and monitoring are the administrator's to open. */
-function portsOf({ port, encrypted, underlays = [], doors = [] }: LinkRules): Opening[] {
+function portsOf({ port, encrypted, underlays = [], listeners = [] }: LinkRules): Opening[] {
   const ports = linkPorts(port);
   const udp = (first: number, last = first): Opening => ({ kind: "ports", protocol: "udp", first, last });
   const wireGuard = (encrypted ? [...new Set([0, ...underlays])] : [])
@@ -61,7 +61,7 @@ function portsOf({ port, encrypted, underlays = [], doors = [] }: LinkRules): Op
     udp(ports.multicast),
     ...wireGuard.map(({ first, count }) => udp(first, first + count - 1)),
     { kind: "ports", protocol: "tcp", first: ports.relay, last: ports.relay },
-    ...doors
+    ...listeners
       .map(parseListenerKey)
       .map(({ isUdp, number }): Opening => (isUdp ? udp(number) : { kind: "protocol", number })),
   ];

@@ -1,7 +1,7 @@
 /** An AeroClient's conditions about the node's kernel. Pods attach whatever they say. */
 import { FAST_PATH_OFF, IN_USER_SPACE, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import type { Ipv6State } from "../../../link/datapath/ipv6.ts";
-import type { StationStatus } from "../links/client-runtime.ts";
+import type { ClientStatus } from "../links/client-runtime.ts";
 
 export const IPV6_CONDITION = "IPv6Available";
 
@@ -17,7 +17,7 @@ export const IPV6_VERDICTS: Readonly<Record<Ipv6State, Verdict>> = {
   ),
 };
 
-export function forwardingVerdict({ dataPath }: StationStatus, fastPath: boolean): Verdict {
+export function forwardingVerdict({ dataPath }: ClientStatus, fastPath: boolean): Verdict {
   if (!fastPath) return FAST_PATH_OFF;
   if (dataPath.mode === "kernel")
     return { ok: true, reason: "InKernel", message: "The kernel forwards the link's packets." };

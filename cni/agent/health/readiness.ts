@@ -3,7 +3,7 @@ import type { Verdict } from "../../../kube/resources/conditions.ts";
 import { unmet } from "../../../kube/resources/conditions.ts";
 import { familyOf } from "../../../link/wire/ip/address.ts";
 import { CONFIG_FILE } from "../install/installer.ts";
-import type { StationStatus } from "../links/client-runtime.ts";
+import type { ClientStatus } from "../links/client-runtime.ts";
 import type { Membership } from "../links/memberships.ts";
 
 export interface NodeHealth {
@@ -18,9 +18,9 @@ export interface NodeHealth {
 }
 
 /** What the link itself lacks, if anything. */
-export function linkFault({ spec, station, failure }: Membership, hasIpv6: boolean): Verdict | undefined {
-  if (!station) return unmet("NotJoined", failure ?? "The agent is joining the link.");
-  const reason = station.whyNotReady();
+export function linkFault({ spec, client, failure }: Membership, hasIpv6: boolean): Verdict | undefined {
+  if (!client) return unmet("NotJoined", failure ?? "The agent is joining the link.");
+  const reason = client.whyNotReady();
   if (reason !== undefined) return unmet("NotConnected", reason);
   const { servicePrefixes } = spec.config.settings;
   if (servicePrefixes.length === 0) return unmet("NoPrefix", "The link has no accepted AeroPrefix.");
@@ -53,7 +53,7 @@ export function verdictOn(membership: Membership, health: NodeHealth): Verdict {
 
 export const CLOCK_CONDITION = "ClockInSync";
 
-export function clockVerdict({ clockTrouble }: StationStatus): Verdict {
+export function clockVerdict({ clockTrouble }: ClientStatus): Verdict {
   if (clockTrouble) return unmet("ClockOff", clockTrouble);
   return { ok: true, reason: "InSync", message: "No Server's clock is known to be far from the node's." };
 }

@@ -1,4 +1,4 @@
-/** What the node should look like, given its links and its holdings. To the node, peers' ranges are the link's own. */
+/** What the node should look like, given its links and its allocations. To the node, peers' ranges are the link's own. */
 import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
@@ -21,21 +21,21 @@ export interface RuleState {
 }
 
 export function hostState(
-  ledger: StateStore,
+  store: StateStore,
   memberships: Memberships,
   subnets: Subnets,
   rules: RuleState,
 ): HostState {
-  const links = memberships.all().flatMap(({ spec, station }) => {
+  const links = memberships.all().flatMap(({ spec, client }) => {
     const servicePrefixes = servedPrefixes(spec.config.settings);
     const { anycast } = spec;
-    return station
-      ? { device: station.device, servicePrefixes, own: ownPrefixes(ledger, spec.name), anycast }
+    return client
+      ? { device: client.device, servicePrefixes, own: ownPrefixes(store, spec.name), anycast }
       : [];
   });
-  const pods = [...Map.groupBy(ledger.pods(), ({ link }) => link)].flatMap(([link, holdings]) => {
-    const own = ownPrefixes(ledger, link);
-    return holdings.map(({ holder, sandbox, delegations }) => ({
+  const pods = [...Map.groupBy(store.pods(), ({ link }) => link)].flatMap(([link, allocations]) => {
+    const own = ownPrefixes(store, link);
+    return allocations.map(({ holder, sandbox, delegations }) => ({
       veth: vethName(holder.id),
       alias: formatAlias(sandbox),
       pod: {
@@ -47,33 +47,33 @@ export function hostState(
       own,
     }));
   });
-  const detours = memberships.all().flatMap(({ spec, station }) => {
+  const detours = memberships.all().flatMap(({ spec, client }) => {
     const { ports, config, outside } = spec;
     if (followsRouters(outside)) return planRouterExit(ports.server, servedPrefixes(config.settings));
-    if (!station || !takesDetour(outside)) return [];
-    return planDetour(ports.server, station.device, servedPrefixes(config.settings));
+    if (!client || !takesDetour(outside)) return [];
+    return planDetour(ports.server, client.device, servedPrefixes(config.settings));
   });
   const ranges = memberships.all().flatMap(({ spec }) => servedPrefixes(spec.config.settings));
   if (rules.isWritten) detours.push(planFailClosed(ranges, rules.enforcesPolicy));
-  const isKnown = knowsEveryLink(ledger, memberships) && memberships.all().every(({ station }) => station);
+  const isKnown = knowsEveryLink(store, memberships) && memberships.all().every(({ client }) => client);
   return { links, pods, detours, complete: isKnown && rules.isWritten };
 }
 
 /** Nothing while rules for a part of the picture would take the place of an earlier agent's whole. */
 export function firewallState(
-  ledger: StateStore,
+  store: StateStore,
   memberships: Memberships,
   cluster: Cluster,
 ): Omit<Ruleset, "primary"> | undefined {
   if (!memberships.synced) return undefined;
-  if (memberships.all().length === 0 && !knowsEveryLink(ledger, memberships)) return undefined;
-  const links = memberships.all().map(({ spec, station }) => ({
+  if (memberships.all().length === 0 && !knowsEveryLink(store, memberships)) return undefined;
+  const links = memberships.all().map(({ spec, client }) => ({
     port: spec.ports.server,
     servicePrefixes: servedPrefixes(spec.config.settings),
-    own: ownPrefixes(ledger, spec.name),
-    device: station?.device.name,
+    own: ownPrefixes(store, spec.name),
+    device: client?.device.name,
     outside: spec.outside,
-    doors: spec.doors,
+    listeners: spec.listeners,
     ...spec.guards,
     encrypted: spec.config.encryption === "wireguard",
   }));
@@ -82,6 +82,6 @@ export function firewallState(
 }
 
 /** False also while pods from before a restart are on a link that the API does not give this node. */
-function knowsEveryLink(ledger: StateStore, memberships: Memberships): boolean {
-  return memberships.synced && ledger.pods().every(({ link }) => memberships.get(link));
+function knowsEveryLink(store: StateStore, memberships: Memberships): boolean {
+  return memberships.synced && store.pods().every(({ link }) => memberships.get(link));
 }

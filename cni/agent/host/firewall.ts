@@ -3,12 +3,12 @@ import { readCounter } from "../../../link/datapath/netlink/nftables.ts";
 import { HostFirewalls } from "../firewalls/host-firewalls.ts";
 import { openingsFor } from "../firewalls/openings.ts";
 import { HostPorts, type PortMapping } from "./tables/host-ports.ts";
-import { KeptTable } from "./tables/managed-table.ts";
+import { ManagedTable } from "./tables/managed-table.ts";
 import { COUNTERS, type Ruleset, renderRuleset, TABLE_NAME, TRANSLATE_CHAIN } from "./tables/ruleset.ts";
 import { deleteStaleFlows } from "./tables/stale-flows.ts";
 
 export class Firewall {
-  readonly #table = new KeptTable(TABLE_NAME, TRANSLATE_CHAIN);
+  readonly #table = new ManagedTable(TABLE_NAME, TRANSLATE_CHAIN);
   readonly #hostPorts = new HostPorts();
   readonly #hostFirewalls: HostFirewalls;
 

@@ -13,7 +13,7 @@ import { idleWireGuardDevices } from "../links/idle-wireguard.ts";
 import type { Memberships } from "../links/memberships.ts";
 import type { Attachments } from "../pods/attachments.ts";
 import type { Shaping } from "../pods/shaping.ts";
-import type { PodHolding } from "../state/allocation.ts";
+import type { PodAllocation } from "../state/allocation.ts";
 import type { StateStore } from "../state/state-store.ts";
 import { firewallState, hostState } from "./desired-state.ts";
 import { Firewall } from "./firewall.ts";
@@ -23,9 +23,9 @@ import { repairHost } from "./routing/repair.ts";
 import { type PortMapping, planMappings } from "./tables/host-ports.ts";
 import { LocalServiceTable } from "./tables/local-service-table.ts";
 
-export interface KeeperOptions {
+export interface HostOptions {
   readonly kernel: Kernel;
-  readonly ledger: StateStore;
+  readonly store: StateStore;
   readonly memberships: Memberships;
   readonly cluster: Cluster;
   readonly attachments: Pick<Attachments, "sweep">;
@@ -34,7 +34,7 @@ export interface KeeperOptions {
   /** False beside another pod network. */
   readonly primary: boolean;
   readonly enforcesPolicy: boolean;
-  /** False while the ledger may lack a running pod. */
+  /** False while the state store may lack a running pod. */
   readonly knowsEveryPod: () => boolean;
   /** The plugins of the node's CNI configuration. */
   readonly chain: () => readonly PluginConfig[];
@@ -50,17 +50,17 @@ export interface KeeperOptions {
 
 const PROXY_INTERVAL_MS = 30_000;
 
-export class HostKeeper {
+export class HostReconciler {
   readonly firewall: Firewall;
   readonly routines: Readonly<Record<"host" | "firewall" | "openings" | "proxy", Routine>>;
-  readonly #options: KeeperOptions;
+  readonly #options: HostOptions;
   readonly #localServiceTable = new LocalServiceTable();
   #hasWrittenTable = false;
   #failsClosed = false;
   #ipv6: Ipv6State = "on";
   #proxyConfig: ProxyConfig | undefined;
 
-  constructor(options: KeeperOptions) {
+  constructor(options: HostOptions) {
     const { intervalMs, log } = options;
     this.#options = options;
     this.firewall = new Firewall(options.systemBus);
@@ -103,13 +103,13 @@ export class HostKeeper {
 
   /** Also detaches the pods whose veths are gone. */
   async repairRouting(): Promise<void> {
-    const { kernel, ledger, attachments, shaping, subnets } = this.#options;
+    const { kernel, store, attachments, shaping, subnets } = this.#options;
     this.#ipv6 = ipv6State(kernel.netlink);
     const interfaces = kernel.netlink.listLinks();
     const sweeping = attachments.sweep(new Set(interfaces.map(({ name }) => name)));
     try {
       attemptAll([
-        () => shaping.repair(ledger.pods(), interfaces),
+        () => shaping.repair(store.pods(), interfaces),
         // Before the routes, or those of the delegations from before a restart would look stale.
         () => subnets.sync(),
         () => this.#repairRoutes(interfaces),
@@ -120,8 +120,8 @@ export class HostKeeper {
   }
 
   #repairRoutes(interfaces: readonly Link[]): void {
-    const { kernel, ledger, memberships, subnets, enforcesPolicy, onRepairs } = this.#options;
-    const wanted = hostState(ledger, memberships, subnets, {
+    const { kernel, store, memberships, subnets, enforcesPolicy, onRepairs } = this.#options;
+    const wanted = hostState(store, memberships, subnets, {
       isWritten: this.#hasWrittenTable,
       enforcesPolicy,
     });
@@ -141,8 +141,8 @@ export class HostKeeper {
   }
 
   async #repairTables(): Promise<void> {
-    const { ledger, memberships, cluster, primary, localServices, onRepairs } = this.#options;
-    const rules = firewallState(ledger, memberships, cluster);
+    const { store, memberships, cluster, primary, localServices, onRepairs } = this.#options;
+    const rules = firewallState(store, memberships, cluster);
     if (!rules) return;
     const keepSource = primary && !this.#proxyConfig?.masqueradeAll;
     onRepairs(
@@ -159,16 +159,16 @@ export class HostKeeper {
 
   /** Nothing while some pods may still be unknown. */
   #portMappings(): PortMapping[] | undefined {
-    const { ledger, cluster, primary, knowsEveryPod, chain } = this.#options;
+    const { store, cluster, primary, knowsEveryPod, chain } = this.#options;
     if (!primary) return [];
     if (!cluster.knowsPods() || !knowsEveryPod()) return undefined;
-    const portsOf = ({ holder }: PodHolding) => cluster.knownPod(holder.pod)?.hostPorts ?? [];
-    return planMappings(ledger.pods(), portsOf, chain());
+    const portsOf = ({ holder }: PodAllocation) => cluster.knownPod(holder.pod)?.hostPorts ?? [];
+    return planMappings(store.pods(), portsOf, chain());
   }
 
   async #openFirewalls(): Promise<void> {
-    const { ledger, memberships, cluster, onRepairs } = this.#options;
-    const rules = firewallState(ledger, memberships, cluster);
+    const { store, memberships, cluster, onRepairs } = this.#options;
+    const rules = firewallState(store, memberships, cluster);
     if (rules) onRepairs("firewall", await this.firewall.open(rules));
   }
 }

@@ -2,21 +2,18 @@
 import type { Held } from "../../../link/protocol/client/client.ts";
 import type { Attachment, StackReason } from "../../../link/protocol/forwarding/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../../../link/protocol/model.ts";
-import type {
-  ClientRuntimeOptions,
-  ClientStatus as StationStatus,
-} from "../../../link/runtime/client/client.ts";
+import type { ClientRuntimeOptions, ClientStatus } from "../../../link/runtime/client/client.ts";
 import type { IsolatedDirections } from "../../../link/runtime/client/devices.ts";
 import type { RuntimeConfig } from "../../../link/runtime/role-runtime.ts";
 
-export type { Held, RuntimeConfig, StationStatus };
+export type { ClientStatus, Held, RuntimeConfig };
 
 export interface Device {
   readonly name: string;
   readonly ifindex: number;
 }
 
-export interface Station {
+export interface LinkClient {
   readonly device: Device;
   configure(config: RuntimeConfig): void;
   request(holder: Holder, wants: readonly Want[], timeoutMs: number): Promise<LeaseAnswer>;
@@ -28,7 +25,7 @@ export interface Station {
   /** Gives all that the pod sends this DSCP. */
   setTrafficClass(holderId: string, dscp: number): void;
   release(holderId: string): void;
-  status(): StationStatus;
+  status(): ClientStatus;
   whyNotReady(): string | undefined;
   /** The kernel goes on forwarding. */
   stop(): Promise<void>;
@@ -43,4 +40,4 @@ export type StartRuntime = (options: {
   readonly held: readonly Held[];
   readonly onLost: (holderId: string, message: string) => void;
   readonly admits: ClientRuntimeOptions["admits"];
-}) => Promise<Station>;
+}) => Promise<LinkClient>;

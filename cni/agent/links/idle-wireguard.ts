@@ -24,7 +24,7 @@ export function infraWireGuardPorts(links: Iterable<AeroLink>, node: string): nu
 export function idleWireGuardDevices(
   interfaces: readonly Link[],
   joined: readonly { readonly ports: LinkPorts; readonly config: RuntimeConfig }[],
-  memberPorts: readonly number[],
+  infraPorts: readonly number[],
 ): Link[] {
   const clientPorts = joined
     .filter(({ config }) => config.encryption === "wireguard")
@@ -32,7 +32,7 @@ export function idleWireGuardDevices(
       const ids = settings.underlays?.length ? settings.underlays.map(({ id }) => id) : [ONLY_LINK.linkId];
       return ids.map((id) => wireGuardPort(ports.client, id));
     });
-  const needed = new Set([...clientPorts, ...memberPorts].map(deviceName));
+  const needed = new Set([...clientPorts, ...infraPorts].map(deviceName));
   return interfaces.filter(
     ({ name, kind }) => kind === "wireguard" && isDeviceName(name) && !needed.has(name),
   );

@@ -1,4 +1,4 @@
-/** Runs one station for each link that the node is on. */
+/** Runs one Client for each link that the node is on. */
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../../kube/client/errors.ts";
 import type { Netlink } from "../../../link/datapath/netlink/index.ts";
@@ -9,22 +9,22 @@ import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { LinkSpec } from "../cluster/cluster.ts";
 import { parseMac } from "../pods/mac.ts";
-import type { Holding } from "../state/allocation.ts";
+import type { Allocation } from "../state/allocation.ts";
 import type { Leftover, StateStore } from "../state/state-store.ts";
-import type { Held, StartRuntime, Station } from "./client-runtime.ts";
+import type { Held, LinkClient, StartRuntime } from "./client-runtime.ts";
 
 export interface Membership {
   readonly spec: LinkSpec;
   /** Unset while it starts, or if it could not. */
-  readonly station?: Station;
+  readonly client?: LinkClient;
   readonly failure?: string;
 }
 
 export interface MembershipOptions {
-  readonly ledger: StateStore;
+  readonly store: StateStore;
   readonly netlink: Netlink;
   readonly startRuntime: StartRuntime;
-  /** A station has started, changed its settings or gone. */
+  /** A Client has started, changed its settings or gone. */
   readonly onChange: () => void;
   readonly onLost: (holderId: string, message: string) => void;
   readonly admits: Parameters<StartRuntime>[0]["admits"];
@@ -59,10 +59,10 @@ export class Memberships {
     return [...this.#byName.values()];
   }
 
-  /** Throws a `CallError` that says why the link has no station. `askedBy` is what named the link. */
-  running(link: string, askedBy?: string): { readonly spec: LinkSpec; readonly station: Station } {
-    const { spec, station, failure } = this.#byName.get(link) ?? {};
-    if (spec && station) return { spec, station };
+  /** Throws a `CallError` that says why the link has no Client. `askedBy` is what named the link. */
+  running(link: string, askedBy?: string): { readonly spec: LinkSpec; readonly client: LinkClient } {
+    const { spec, client, failure } = this.#byName.get(link) ?? {};
+    if (spec && client) return { spec, client };
     if (spec) throw new CallError(STATUS.unavailable, failure ?? `the node is still joining link ${link}`);
     if (!this.#synced) throw new CallError(STATUS.unavailable, NOT_SYNCED);
     const origin = askedBy ? ` (${askedBy})` : "";
@@ -75,7 +75,7 @@ export class Memberships {
     const wanted = new Set(specs.map(({ name }) => name));
     // Running pods keep a link alive, so deleting an AeroClient by mistake cuts nobody off.
     const leaving = this.all().filter(
-      ({ spec }) => !wanted.has(spec.name) && this.#options.ledger.pods(spec.name).length === 0,
+      ({ spec }) => !wanted.has(spec.name) && this.#options.store.pods(spec.name).length === 0,
     );
     try {
       await settleAll([...leaving.map((it) => this.#leave(it)), ...specs.map((spec) => this.#join(spec))]);
@@ -84,45 +84,45 @@ export class Memberships {
       this.#synced = true;
     }
     // What the node held on a link that it left while the agent was down.
-    for (const { holder, link, sandbox } of this.#options.ledger.holdings()) {
-      if (!sandbox && !this.#byName.has(link)) this.#options.ledger.forget(holder.id);
+    for (const { holder, link, sandbox } of this.#options.store.allocations()) {
+      if (!sandbox && !this.#byName.has(link)) this.#options.store.forget(holder.id);
     }
   }
 
-  /** Gives up a holder's lease: now, or when its link's station starts. */
+  /** Gives up a holder's lease: now, or when its link's Client starts. */
   release(leftover: Leftover): void {
-    this.#options.ledger.retire(leftover);
-    for (const { station } of this.#linksOf(leftover)) station?.release(leftover.holder.id);
+    this.#options.store.retire(leftover);
+    for (const { client } of this.#linksOf(leftover)) client?.release(leftover.holder.id);
   }
 
   forgetReleased(now: number): void {
     if (!this.#synced) return;
-    for (const leftover of this.#options.ledger.leftovers()) {
+    for (const leftover of this.#options.store.leftovers()) {
       const since = this.#deliveringSince.get(leftover) ?? now;
-      const ready = this.#linksOf(leftover).every(({ station }) => station && !station.whyNotReady());
+      const ready = this.#linksOf(leftover).every(({ client }) => client && !client.whyNotReady());
       if (!ready) this.#deliveringSince.delete(leftover);
       else if (now - since < RELEASE_GRACE_MS) this.#deliveringSince.set(leftover, since);
-      else this.#options.ledger.forget(leftover.holder.id);
+      else this.#options.store.forget(leftover.holder.id);
     }
   }
 
   async stop(): Promise<void> {
-    await settleAll(this.all().flatMap(({ station }) => station?.stop() ?? []));
+    await settleAll(this.all().flatMap(({ client }) => client?.stop() ?? []));
   }
 
   async #join(spec: LinkSpec): Promise<void> {
-    const { spec: before, station, failure } = this.#byName.get(spec.name) ?? {};
-    if (station && before && canReconfigure(before, spec)) {
+    const { spec: before, client, failure } = this.#byName.get(spec.name) ?? {};
+    if (client && before && canReconfigure(before, spec)) {
       if (isDeepStrictEqual(before, spec)) return;
-      station.configure(spec.config);
-      this.#byName.set(spec.name, { spec, station });
+      client.configure(spec.config);
+      this.#byName.set(spec.name, { spec, client });
       this.#options.onChange();
       return;
     }
     this.#byName.set(spec.name, { spec, failure });
     try {
-      // The new station keeps the old one's delegations, as over a restart of the agent.
-      await station?.stop();
+      // The new Client keeps the old one's delegations, as over a restart of the agent.
+      await client?.stop();
       await this.#start(spec);
     } catch (cause) {
       const message = `cannot join link ${spec.name}: ${messageOf(cause)}`;
@@ -132,30 +132,30 @@ export class Memberships {
   }
 
   async #start(spec: LinkSpec): Promise<void> {
-    const { ledger, startRuntime, onLost, admits, log } = this.#options;
+    const { store, startRuntime, onLost, admits, log } = this.#options;
     const { name: link, ports, config } = spec;
-    const leftovers = (): Leftover[] => ledger.leftovers().filter((it) => (it.link ?? link) === link);
-    const held = [...ledger.holdings(link).map((it) => this.#restore(it)), ...leftovers().map(emptyHanded)];
-    const station = await startRuntime({ link, port: ports.client, config, held, onLost, admits });
-    this.#byName.set(link, { spec, station });
-    // Listed anew: a DEL may have come while the station started.
-    for (const { holder } of leftovers()) station.release(holder.id);
-    log.info({ link, port: ports.client, pods: ledger.pods(link).length }, "joined the link");
+    const leftovers = (): Leftover[] => store.leftovers().filter((it) => (it.link ?? link) === link);
+    const held = [...store.allocations(link).map((it) => this.#restore(it)), ...leftovers().map(emptyHanded)];
+    const client = await startRuntime({ link, port: ports.client, config, held, onLost, admits });
+    this.#byName.set(link, { spec, client });
+    // Listed anew: a DEL may have come while the Client started.
+    for (const { holder } of leftovers()) client.release(holder.id);
+    log.info({ link, port: ports.client, pods: store.pods(link).length }, "joined the link");
     this.#options.onChange();
   }
 
-  async #leave({ spec, station }: Membership): Promise<void> {
+  async #leave({ spec, client }: Membership): Promise<void> {
     this.#byName.delete(spec.name);
-    await station?.remove();
+    await client?.remove();
     this.#options.log.info({ link: spec.name }, "left the link");
     this.#options.onChange();
   }
 
-  #restore(holding: Holding): Held {
-    const { holder, delegations, sandbox } = holding;
+  #restore(allocation: Allocation): Held {
+    const { holder, delegations, sandbox } = allocation;
     if (!sandbox) return { holder, delegations, attachment: { kind: "host" } };
     const veth = this.#options.netlink.getLink(vethName(holder.id));
-    if (!veth) return emptyHanded(holding);
+    if (!veth) return emptyHanded(allocation);
     return {
       holder,
       delegations: sandbox.standby ? [] : delegations,
@@ -168,7 +168,7 @@ export class Memberships {
   }
 }
 
-/** A station takes these once. The keyring is another when the link has been replaced or has a new identity. */
+/** A Client takes these once. The keyring is another when the link has been replaced or has a new identity. */
 function canReconfigure(before: LinkSpec, after: LinkSpec): boolean {
   return (
     protocolOf(before.config.settings) === protocolOf(after.config.settings) &&
@@ -177,7 +177,7 @@ function canReconfigure(before: LinkSpec, after: LinkSpec): boolean {
   );
 }
 
-/** Its old prefixes may be another's by now, so the station learns only whom to release. */
+/** Its old prefixes may be another's by now, so the Client learns only whom to release. */
 function emptyHanded({ holder }: Leftover): Held {
   return { holder, delegations: [], attachment: { kind: "host" } };
 }

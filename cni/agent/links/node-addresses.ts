@@ -4,12 +4,12 @@ import { covers, FAMILIES, type Family, familyOf, type Prefix } from "../../../l
 import type { Logger } from "../../../process/log.ts";
 import { digest } from "../../protocol/names.ts";
 import type { StateStore } from "../state/state-store.ts";
-import type { Station } from "./client-runtime.ts";
+import type { LinkClient } from "./client-runtime.ts";
 import type { Membership, Memberships } from "./memberships.ts";
 
 export interface NodeAddressOptions {
   readonly node: string;
-  readonly ledger: StateStore;
+  readonly store: StateStore;
   readonly memberships: Memberships;
   readonly onChange: () => void;
   readonly log: Logger;
@@ -18,9 +18,9 @@ export interface NodeAddressOptions {
 const REQUEST_TIMEOUT_MS = 10_000;
 const RETRY_MS = { unavailable: 1_000, refused: 10_000 };
 
-export function ownPrefixes(ledger: StateStore, link: string): Prefix[] {
-  return ledger
-    .holdings(link)
+export function ownPrefixes(store: StateStore, link: string): Prefix[] {
+  return store
+    .allocations(link)
     .flatMap(({ sandbox, delegations }) => (sandbox ? [] : delegations.map((it) => it.prefix)));
 }
 
@@ -45,40 +45,40 @@ export class NodeAddresses {
     }
   }
 
-  #syncFamily({ spec, station }: Membership, family: Family, isUsable: boolean): void {
-    const { ledger, memberships, onChange } = this.#options;
+  #syncFamily({ spec, client }: Membership, family: Family, isUsable: boolean): void {
+    const { store, memberships, onChange } = this.#options;
     const id = this.#holderId(spec.name, family);
     const pools = spec.config.settings.servicePrefixes.filter(
       ({ address }) => isUsable && familyOf(address) === family,
     );
-    const holding = ledger.get(id);
+    const allocation = store.get(id);
     const waiting = this.#waiting.get(id);
-    if (holding) {
-      if (holding.delegations.every(({ prefix }) => pools.some((pool) => covers(pool, prefix)))) return;
-      memberships.release(holding);
+    if (allocation) {
+      if (allocation.delegations.every(({ prefix }) => pools.some((pool) => covers(pool, prefix)))) return;
+      memberships.release(allocation);
       onChange();
     } else if (pools.length === 0) {
       this.#waiting.delete(id);
-    } else if (station && performance.now() >= (waiting?.retryAt ?? 0)) {
+    } else if (client && performance.now() >= (waiting?.retryAt ?? 0)) {
       this.#waiting.set(id, { ...waiting, retryAt: Infinity });
-      this.#lease(station, spec.name, family).catch((error: unknown) =>
+      this.#lease(client, spec.name, family).catch((error: unknown) =>
         this.#postpone(spec.name, family, "unavailable", messageOf(error)),
       );
     }
   }
 
-  async #lease(station: Station, link: string, family: Family): Promise<void> {
-    const { ledger, memberships, onChange } = this.#options;
+  async #lease(client: LinkClient, link: string, family: Family): Promise<void> {
+    const { store, memberships, onChange } = this.#options;
     const holder = { id: this.#holderId(link, family) };
     // No file is written first, as one is for a pod: after a crash the same id is asked for again.
-    const answer = await station.request(holder, [{ family }], REQUEST_TIMEOUT_MS);
+    const answer = await client.request(holder, [{ family }], REQUEST_TIMEOUT_MS);
     if (answer.kind !== "granted") return this.#postpone(link, family, answer.kind, answer.message);
     if (answer.delegations.length === 0)
       return this.#postpone(link, family, "refused", "no AeroPrefix serves nodes");
-    if (memberships.get(link)?.station !== station)
+    if (memberships.get(link)?.client !== client)
       return this.#postpone(link, family, "unavailable", "the link has changed");
-    station.attach(holder.id, { kind: "host" });
-    const written = ledger.commit({ holder, link, delegations: answer.delegations });
+    client.attach(holder.id, { kind: "host" });
+    const written = store.commit({ holder, link, delegations: answer.delegations });
     this.#waiting.delete(holder.id);
     onChange();
     await written.catch((error: unknown) => this.#options.log.warn(messageOf(error)));

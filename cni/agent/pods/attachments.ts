@@ -28,9 +28,9 @@ import {
 } from "../cluster/annotations.ts";
 import type { FoundPod, LinkSpec } from "../cluster/cluster.ts";
 import { restoreVethName } from "../host/routing/veths.ts";
-import type { Station } from "../links/client-runtime.ts";
+import type { LinkClient } from "../links/client-runtime.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
-import { isPodHolding, type PodHolding, PRIMARY_IFNAME } from "../state/allocation.ts";
+import { isPodAllocation, type PodAllocation, PRIMARY_IFNAME } from "../state/allocation.ts";
 import type { Leftover } from "../state/state-store.ts";
 import { Handovers } from "./handovers.ts";
 import { formatMac, parseMac, randomMac } from "./mac.ts";
@@ -86,20 +86,20 @@ export class Attachments {
 
   delete(id: AttachmentId): Promise<void> {
     return this.#inTurn(id, () => {
-      const holding = this.#find(id);
-      return holding ? this.#detach(holding, "the runtime deleted it") : this.#detachUnrecorded(id);
+      const allocation = this.#find(id);
+      return allocation ? this.#detach(allocation, "the runtime deleted it") : this.#detachUnrecorded(id);
     });
   }
 
   check(request: CheckRequest & { readonly id: AttachmentId }): Promise<void> {
     return this.#inTurn(request.id, () => {
-      const holding = this.#find(request.id);
-      if (!holding)
+      const allocation = this.#find(request.id);
+      if (!allocation)
         throw new CallError(
           STATUS.notFound,
           `this container has no interface ${request.id.ifname} on any link`,
         );
-      const wiring = this.#wiring(holding, this.#options.memberships.running(holding.link).spec);
+      const wiring = this.#wiring(allocation, this.#options.memberships.running(allocation.link).spec);
       using sandbox = new Sandbox(this.#options.kernel, request.netns);
       const delegated = wiring.prefixes.map(hostCidr);
       const foreign = request.addresses.filter((cidr) => !delegated.includes(cidr));
@@ -114,56 +114,58 @@ export class Attachments {
   /** Removes the attachments of a CNI network, except those listed. */
   collect(network: string, valid: readonly AttachmentId[]): Promise<void> {
     const keep = new Set(valid.map(attachmentKey));
-    const stale = this.#options.ledger
+    const stale = this.#options.store
       .pods()
       .filter(({ sandbox }) => sandbox.network === network && !keep.has(attachmentKey(sandbox)));
-    return settleAll(stale.map((holding) => this.#detachInTurn(holding, "the runtime no longer knows it")));
+    return settleAll(
+      stale.map((allocation) => this.#detachInTurn(allocation, "the runtime no longer knows it")),
+    );
   }
 
   /** Finds the sandboxes that went with no DEL, or with one that the agent missed. The others follow their links' ranges. */
   sweep(interfaces: ReadonlySet<string>): Promise<void> {
-    const { kernel, ledger, notes, memberships } = this.#options;
-    // Before the first sync, a damaged holding may yet be recovered.
-    for (const id of memberships.synced ? ledger.damaged.keys() : []) {
+    const { kernel, store, notes, memberships } = this.#options;
+    // Before the first sync, a damaged allocation may yet be recovered.
+    for (const id of memberships.synced ? store.damaged.keys() : []) {
       if (!interfaces.has(vethName(id))) memberships.release({ holder: { id } });
     }
     this.handovers.review();
-    const pods = ledger.pods();
+    const pods = store.pods();
     const noted = new Set(notes.among(pods.map(({ sandbox }) => sandbox)));
-    const hasVeth = ({ holder, sandbox }: PodHolding): boolean =>
+    const hasVeth = ({ holder, sandbox }: PodAllocation): boolean =>
       interfaces.has(vethName(holder.id)) ||
       restoreVethName(kernel.netlink, vethName(holder.id), formatAlias(sandbox));
-    const dead = pods.filter((holding) => noted.has(holding.sandbox) || !hasVeth(holding));
-    for (const holding of pods) if (!dead.includes(holding)) this.#followRanges(holding);
-    return settleAll(dead.map((holding) => this.#detachInTurn(holding, "its sandbox is gone")));
+    const dead = pods.filter((allocation) => noted.has(allocation.sandbox) || !hasVeth(allocation));
+    for (const allocation of pods) if (!dead.includes(allocation)) this.#followRanges(allocation);
+    return settleAll(dead.map((allocation) => this.#detachInTurn(allocation, "its sandbox is gone")));
   }
 
   /** A Server says that the holder no longer has its prefixes, so another may. */
   async lose(holderId: string, message: string): Promise<void> {
-    const { ledger, memberships, cluster, log } = this.#options;
-    const holding = ledger.get(holderId);
-    if (!holding) return;
-    const prefixes = holding.delegations.map(({ prefix }) => formatPrefix(prefix)).join(", ");
-    log.warn({ link: holding.link, pod: holding.holder.pod }, `lost ${prefixes}: ${message}`);
-    if (!isPodHolding(holding)) return memberships.release(holding);
-    if (!holding.holder.claim) {
-      const advice = `The pod has lost ${prefixes} and is cut off from link ${holding.link}. ${message}`;
-      cluster.warn(holding.holder.pod, "PrefixLost", advice);
+    const { store, memberships, cluster, log } = this.#options;
+    const allocation = store.get(holderId);
+    if (!allocation) return;
+    const prefixes = allocation.delegations.map(({ prefix }) => formatPrefix(prefix)).join(", ");
+    log.warn({ link: allocation.link, pod: allocation.holder.pod }, `lost ${prefixes}: ${message}`);
+    if (!isPodAllocation(allocation)) return memberships.release(allocation);
+    if (!allocation.holder.claim) {
+      const advice = `The pod has lost ${prefixes} and is cut off from link ${allocation.link}. ${message}`;
+      cluster.warn(allocation.holder.pod, "PrefixLost", advice);
       // A pod that has lost only a further interface still has its network.
-      if (holding.sandbox.ifname === PRIMARY_IFNAME) cluster.removePod(holding.holder.pod);
-      return this.#detachInTurn(holding, "its lease is gone");
+      if (allocation.sandbox.ifname === PRIMARY_IFNAME) cluster.removePod(allocation.holder.pod);
+      return this.#detachInTurn(allocation, "its lease is gone");
     }
-    memberships.release(holding);
-    this.handovers.unroute(holding);
-    cluster.removePod(holding.holder.pod, { name: holding.holder.claim, veth: vethName(holderId) });
+    memberships.release(allocation);
+    this.handovers.unroute(allocation);
+    cluster.removePod(allocation.holder.pod, { name: allocation.holder.claim, veth: vethName(holderId) });
     cluster.warn(
-      holding.holder.pod,
+      allocation.holder.pod,
       "ClaimLost",
       `The pod no longer has ${prefixes}, and is cut off: ${message}`,
     );
-    await this.#inTurn(holding.sandbox, async () => {
+    await this.#inTurn(allocation.sandbox, async () => {
       await sleep(FORWARDING_MS);
-      if (!ledger.get(holderId)) await this.#detach(holding, "its claim has moved");
+      if (!store.get(holderId)) await this.#detach(allocation, "its claim has moved");
     });
   }
 
@@ -178,7 +180,7 @@ export class Attachments {
     sandbox: Sandbox,
     signal: AbortSignal,
   ): Promise<AddResponse> {
-    const { ledger, memberships, log } = this.#options;
+    const { store, memberships, log } = this.#options;
     const { id, network } = request;
     const claim = id.ifname === PRIMARY_IFNAME ? claimOf(pod.identity.name, pod.annotations) : undefined;
     const offer = claim === undefined ? undefined : await this.handovers.offer(pod.identity, claim, signal);
@@ -191,8 +193,8 @@ export class Attachments {
     const dscp = trafficClassOf(pod.annotations);
     const limits = id.ifname === PRIMARY_IFNAME && this.#options.shaping.limitsFor(pod.annotations);
     const annotated = !request.link && ANNOTATIONS.link in pod.annotations;
-    const { station } = memberships.running(link, annotated ? `annotation ${ANNOTATIONS.link}` : undefined);
-    const reserved: PodHolding = {
+    const { client } = memberships.running(link, annotated ? `annotation ${ANNOTATIONS.link}` : undefined);
+    const reserved: PodAllocation = {
       holder: { id: podHolderId(link, id), pod: pod.identity, ...(claim && { claim }) },
       link,
       delegations: [],
@@ -207,32 +209,35 @@ export class Attachments {
       },
     };
 
-    await ledger.reserve(reserved);
+    await store.reserve(reserved);
     try {
       signal.throwIfAborted();
-      const holding = { ...reserved, delegations: offer?.standby ?? (await lease(station, reserved, wants)) };
-      if (servePrefix) servedPrefix(holding.delegations); // Throws if there is none.
-      using _admission = await this.#options.policy.admit(holding, signal);
+      const allocation = {
+        ...reserved,
+        delegations: offer?.standby ?? (await lease(client, reserved, wants)),
+      };
+      if (servePrefix) servedPrefix(allocation.delegations); // Throws if there is none.
+      using _admission = await this.#options.policy.admit(allocation, signal);
       signal.throwIfAborted();
-      const { spec, station: current } = memberships.running(link);
-      if (current !== station)
+      const { spec, client: current } = memberships.running(link);
+      if (current !== client)
         throw new CallError(STATUS.unavailable, `link ${link} has just changed its port`);
 
       // No await comes between the veth and the commit, so a repair sees both or neither.
-      const wiring = this.#wiring(holding, spec);
+      const wiring = this.#wiring(allocation, spec);
       if (wiring.prefixes.length === 0)
         throw refusal("the pod's only prefix is IPv6, which is off on this node");
-      station.attach(holding.holder.id, {
+      client.attach(allocation.holder.id, {
         kind: "pod",
         ifindex: sandbox.createVeth(wiring),
         mac: wiring.mac,
       });
-      this.#options.policy.divert(holding);
-      if (dscp !== undefined) station.setTrafficClass(holding.holder.id, dscp);
-      if (limits) this.#options.shaping.start(holding, limits);
+      this.#options.policy.divert(allocation);
+      if (dscp !== undefined) client.setTrafficClass(allocation.holder.id, dscp);
+      if (limits) this.#options.shaping.start(allocation, limits);
       const response = sandbox.bringUp(wiring);
-      this.#secondaryRoutes.note(holding.sandbox, wiring);
-      await ledger.commit(holding);
+      this.#secondaryRoutes.note(allocation.sandbox, wiring);
+      await store.commit(allocation);
       signal.throwIfAborted();
       log.info(
         { link, pod: pod.identity, veth: wiring.veth, prefixes: wiring.prefixes.map(formatPrefix) },
@@ -245,12 +250,12 @@ export class Attachments {
     }
   }
 
-  #followRanges(holding: PodHolding): void {
+  #followRanges(allocation: PodAllocation): void {
     const { memberships, cluster } = this.#options;
-    const { holder, link, sandbox } = holding;
+    const { holder, link, sandbox } = allocation;
     const spec = sandbox.ifname === PRIMARY_IFNAME ? undefined : memberships.get(link)?.spec;
     try {
-      if (spec) this.#secondaryRoutes.follow(sandbox, this.#wiring(holding, spec));
+      if (spec) this.#secondaryRoutes.follow(sandbox, this.#wiring(allocation, spec));
     } catch (error) {
       const advice = `The pod may lack routes to the ranges of link ${link}; recreate it`;
       cluster.warn(holder.pod, "RoutesNotUpdated", `${advice}: ${messageOf(error)}`);
@@ -271,10 +276,10 @@ export class Attachments {
     log.info({ link: leftover.link, pod: leftover.holder.pod, why }, "detached");
   }
 
-  #detachInTurn(holding: PodHolding, why: string): Promise<void> {
-    return this.#inTurn(holding.sandbox, async () => {
+  #detachInTurn(allocation: PodAllocation, why: string): Promise<void> {
+    return this.#inTurn(allocation.sandbox, async () => {
       // By its turn, the attachment may have been deleted and made anew.
-      if (this.#options.ledger.get(holding.holder.id) === holding) await this.#detach(holding, why);
+      if (this.#options.store.get(allocation.holder.id) === allocation) await this.#detach(allocation, why);
     });
   }
 
@@ -286,7 +291,7 @@ export class Attachments {
     }
   }
 
-  #wiring({ holder, link, delegations, sandbox }: PodHolding, { config }: LinkSpec): Wiring {
+  #wiring({ holder, link, delegations, sandbox }: PodAllocation, { config }: LinkSpec): Wiring {
     // A claim can bring an IPv6 prefix to a node that has IPv6 off.
     const families = usableFamilies(this.#options.kernel.netlink);
     return {
@@ -300,13 +305,13 @@ export class Attachments {
         .filter(({ address }) => families.includes(familyOf(address))),
       subnet: sandbox.servePrefix ? [] : undefined,
       standby: sandbox.standby,
-      own: ownPrefixes(this.#options.ledger, link),
+      own: ownPrefixes(this.#options.store, link),
       reach: sandbox.ifname === PRIMARY_IFNAME ? undefined : servedPrefixes(config.settings),
     };
   }
 
-  #find(id: AttachmentId): PodHolding | undefined {
-    return this.#options.ledger.pods().find(({ sandbox }) => attachmentKey(sandbox) === attachmentKey(id));
+  #find(id: AttachmentId): PodAllocation | undefined {
+    return this.#options.store.pods().find(({ sandbox }) => attachmentKey(sandbox) === attachmentKey(id));
   }
 
   #hasVeth({ holder }: Leftover): boolean {
@@ -319,11 +324,11 @@ export class Attachments {
 }
 
 async function lease(
-  station: Station,
-  { holder, link }: PodHolding,
+  client: LinkClient,
+  { holder, link }: PodAllocation,
   wants: readonly Want[],
 ): Promise<readonly Delegation[]> {
-  const answer = await station.request(holder, wants, LEASE_TIMEOUT_MS);
+  const answer = await client.request(holder, wants, LEASE_TIMEOUT_MS);
   if (answer.kind === "unavailable")
     throw new CallError(STATUS.unavailable, `no prefix from link ${link} yet: ${answer.message}`);
   if (answer.kind === "refused")

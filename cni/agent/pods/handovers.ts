@@ -13,9 +13,9 @@ import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import { FlowTransfer } from "../conntrack/flow-transfer.ts";
 import { type Plan, planHostEnd } from "../host/routing/plan.ts";
-import type { Station } from "../links/client-runtime.ts";
+import type { LinkClient } from "../links/client-runtime.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
-import type { PodHolding } from "../state/allocation.ts";
+import type { PodAllocation } from "../state/allocation.ts";
 import { parseMac } from "./mac.ts";
 import type { AttachmentOptions } from "./options.ts";
 
@@ -34,7 +34,7 @@ export class Handovers {
   readonly #options: AttachmentOptions;
   readonly #onLost: (holderId: string, message: string) => Promise<void>;
   readonly #flows: FlowTransfer;
-  readonly #taking = new Set<PodHolding>();
+  readonly #taking = new Set<PodAllocation>();
 
   constructor(options: AttachmentOptions, onLost: (holderId: string, message: string) => Promise<void>) {
     this.#options = options;
@@ -53,27 +53,27 @@ export class Handovers {
 
   /** Begins the handover to each pod that stands by, if it has started or the other has gone. */
   review(): void {
-    const { ledger, memberships, log } = this.#options;
+    const { store, memberships, log } = this.#options;
     this.#flows.review();
-    for (const holding of ledger.pods()) {
-      const { sandbox, holder, link } = holding;
-      if (!sandbox.standby || this.#taking.has(holding)) continue;
-      const station = memberships.get(link)?.station;
-      if (!station) continue;
-      this.#taking.add(holding);
-      void this.#takeIfDue(station, holding)
+    for (const allocation of store.pods()) {
+      const { sandbox, holder, link } = allocation;
+      if (!sandbox.standby || this.#taking.has(allocation)) continue;
+      const client = memberships.get(link)?.client;
+      if (!client) continue;
+      this.#taking.add(allocation);
+      void this.#takeIfDue(client, allocation)
         .catch((error: unknown) =>
           log.warn({ link, pod: holder.pod }, `cannot take its claim: ${messageOf(error)}`),
         )
-        .finally(() => this.#taking.delete(holding));
+        .finally(() => this.#taking.delete(allocation));
     }
   }
 
   /** Makes the node's own stack follow a prefix that has left. */
-  unroute(holding: PodHolding): void {
+  unroute(allocation: PodAllocation): void {
     const { netlink } = this.#options.kernel;
-    this.#flows.release(holding);
-    for (const route of this.#hostEnd(holding)?.plan.routes ?? []) netlink.deleteRoute(route);
+    this.#flows.release(allocation);
+    for (const route of this.#hostEnd(allocation)?.plan.routes ?? []) netlink.deleteRoute(route);
   }
 
   async #awaitClaim(namespace: string, name: string, signal: AbortSignal): Promise<AeroClaim> {
@@ -91,56 +91,65 @@ export class Handovers {
     }
   }
 
-  async #takeIfDue(station: Station, standing: PodHolding): Promise<void> {
-    const { cluster, ledger } = this.#options;
-    const { id, pod, claim: name = "" } = standing.holder;
+  async #takeIfDue(client: LinkClient, standby: PodAllocation): Promise<void> {
+    const { cluster, store } = this.#options;
+    const { id, pod, claim: name = "" } = standby.holder;
     if (!cluster.hasStarted(pod)) {
       const claim = await cluster.findClaim({ namespace: pod.namespace, name });
       if (claim && isOccupied(claim, pod.uid) && !cluster.hasStarted(pod)) return;
     }
-    if (ledger.get(id) === standing) await this.#take(station, standing);
+    if (store.get(id) === standby) await this.#take(client, standby);
   }
 
-  async #take(station: Station, standing: PodHolding): Promise<void> {
-    const { kernel, ledger, policy, onChange, log } = this.#options;
-    const { holder, link } = standing;
+  async #take(client: LinkClient, standby: PodAllocation): Promise<void> {
+    const { kernel, store, policy, onChange, log } = this.#options;
+    const { holder, link } = standby;
     const wants = FAMILIES.map((family) => ({ family }));
-    const completeFlows = await this.#flows.fetch(standing);
-    if (ledger.get(holder.id) !== standing) return;
-    const answer = await station.request(holder, wants, TAKE_TIMEOUT_MS);
-    if (ledger.get(holder.id) !== standing) return;
+    const completeFlows = await this.#flows.fetch(standby);
+    if (store.get(holder.id) !== standby) return;
+    const answer = await client.request(holder, wants, TAKE_TIMEOUT_MS);
+    if (store.get(holder.id) !== standby) return;
     if (answer.kind === "unavailable") throw new Error(answer.message);
     if (answer.kind === "refused") return this.#onLost(holder.id, answer.message);
     const granted = new Set(answer.delegations.map(({ prefix }) => prefixKey(prefix)));
-    if (!standing.delegations.every(({ prefix }) => granted.has(prefixKey(prefix)))) {
+    if (!standby.delegations.every(({ prefix }) => granted.has(prefixKey(prefix)))) {
       return this.#onLost(holder.id, `AeroClaim ${holder.claim} has other prefixes now`);
     }
 
-    // No await until the station has it, since that is what draws the traffic.
-    const holding = {
-      ...standing,
+    // No await until the Client has it, since that is what draws the traffic.
+    const allocation = {
+      ...standby,
       delegations: answer.delegations,
-      sandbox: { ...standing.sandbox, standby: false },
+      sandbox: { ...standby.sandbox, standby: false },
     };
-    const hostEnd = this.#hostEnd(holding);
+    const hostEnd = this.#hostEnd(allocation);
     if (!hostEnd) return;
     completeFlows();
     kernel.add(hostEnd.plan);
-    station.attach(holder.id, { kind: "pod", ifindex: hostEnd.ifindex, mac: parseMac(holding.sandbox.mac) });
-    policy.divert(holding);
-    await ledger.commit(holding);
+    client.attach(holder.id, {
+      kind: "pod",
+      ifindex: hostEnd.ifindex,
+      mac: parseMac(allocation.sandbox.mac),
+    });
+    policy.divert(allocation);
+    await store.commit(allocation);
     log.info({ link, pod: holder.pod, claim: holder.claim }, "took over its claim");
     onChange();
-    await this.#flows.rejudge(holding);
+    await this.#flows.rejudge(allocation);
   }
 
   /** Nothing if the veth has gone. */
-  #hostEnd({ holder, link, delegations, sandbox }: PodHolding): { ifindex: number; plan: Plan } | undefined {
-    const { kernel, ledger } = this.#options;
+  #hostEnd({
+    holder,
+    link,
+    delegations,
+    sandbox,
+  }: PodAllocation): { ifindex: number; plan: Plan } | undefined {
+    const { kernel, store } = this.#options;
     const veth = kernel.netlink.getLink(vethName(holder.id));
     if (!veth) return undefined;
     const device = { name: veth.name, ifindex: veth.index };
     const pod = { mac: parseMac(sandbox.mac), prefixes: delegations.map(({ prefix }) => prefix) };
-    return { ifindex: veth.index, plan: planHostEnd(device, pod, ownPrefixes(ledger, link)) };
+    return { ifindex: veth.index, plan: planHostEnd(device, pod, ownPrefixes(store, link)) };
   }
 }

@@ -10,7 +10,7 @@ import type { Shaping } from "./shaping.ts";
 /** The parts of the agent that attaching a pod, and handing it a claim, work with. */
 export interface AttachmentOptions {
   readonly kernel: Kernel;
-  readonly ledger: StateStore;
+  readonly store: StateStore;
   readonly notes: DeleteNotes;
   readonly memberships: Memberships;
   readonly cluster: Cluster;

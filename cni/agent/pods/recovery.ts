@@ -1,7 +1,7 @@
 /**
- * Rebuilds the holdings whose state files are damaged or gone. An address is taken only where the kernel
+ * Rebuilds the allocations whose state files are damaged or gone. An address is taken only where the kernel
  * and the API agree: the pod's veth has a route for it, and a lease gives it to that holder on this node.
- * A pod whose holding cannot be rebuilt has no network, and is ended.
+ * A pod whose allocation cannot be rebuilt has no network, and is ended.
  */
 
 import type { AeroLease } from "../../../api/kinds.ts";
@@ -21,7 +21,7 @@ import { isVethName, podHolderId, vethName } from "../../protocol/names.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { Kernel } from "../host/routing/kernel.ts";
 import { DELEGATED_METRIC } from "../host/routing/plan.ts";
-import type { Holding } from "../state/allocation.ts";
+import type { Allocation } from "../state/allocation.ts";
 import { PRIMARY_IFNAME } from "../state/allocation.ts";
 import type { StateStore } from "../state/state-store.ts";
 import { formatMac } from "./mac.ts";
@@ -30,7 +30,7 @@ import { parseAlias } from "./veth-alias.ts";
 type Lease = AeroLease["spec"];
 
 export interface RecoveryOptions {
-  readonly ledger: StateStore;
+  readonly store: StateStore;
   readonly kernel: Kernel;
   readonly cluster: Pick<Cluster, "leases" | "addressedPods" | "warn" | "removePod">;
   readonly log: Logger;
@@ -42,10 +42,10 @@ export class Recovery {
 
   constructor(options: RecoveryOptions) {
     this.#options = options;
-    this.#isDone = options.ledger.damaged.size === 0 && this.#unrecordedVeths().length === 0;
+    this.#isDone = options.store.damaged.size === 0 && this.#unrecordedVeths().length === 0;
   }
 
-  /** Until then the ledger may lack running pods, so nothing may be pruned or released by it. */
+  /** Until then the state store may lack running pods, so nothing may be pruned or released by it. */
   get isDone(): boolean {
     return this.#isDone;
   }
@@ -53,21 +53,21 @@ export class Recovery {
   /** Rejects if the leases or pods cannot be read. */
   async run(): Promise<void> {
     if (this.#isDone) return;
-    const { ledger, kernel, cluster, log } = this.#options;
+    const { store, kernel, cluster, log } = this.#options;
     const leases = (await cluster.leases()).map(({ spec }) => spec);
     const tables = kernel.tables();
     const recorded = this.#recordedIds();
-    const holdings = [
-      ...this.#unrecordedVeths().flatMap((veth) => podHolding(veth, tables, leases) ?? []),
-      ...nodeHoldings(leases).filter(({ holder }) => !recorded.includes(holder.id)),
+    const allocations = [
+      ...this.#unrecordedVeths().flatMap((veth) => podAllocation(veth, tables, leases) ?? []),
+      ...nodeAllocations(leases).filter(({ holder }) => !recorded.includes(holder.id)),
     ];
-    for (const holding of holdings) {
-      const prefixes = holding.delegations.map(({ prefix }) => formatPrefix(prefix));
+    for (const allocation of allocations) {
+      const prefixes = allocation.delegations.map(({ prefix }) => formatPrefix(prefix));
       log.warn(
-        { link: holding.link, pod: holding.holder.pod, prefixes },
+        { link: allocation.link, pod: allocation.holder.pod, prefixes },
         "recovered from the kernel and the API",
       );
-      ledger.commit(holding).catch((error: unknown) => log.warn(messageOf(error)));
+      store.commit(allocation).catch((error: unknown) => log.warn(messageOf(error)));
     }
     if (this.#unrecordedVeths().length > 0) await this.#endLostPods();
     this.#isDone = true;
@@ -75,10 +75,10 @@ export class Recovery {
 
   /** Nothing names the pod on such a veth any more, so it is found by the address that the kubelet reports. */
   async #endLostPods(): Promise<void> {
-    const { ledger, kernel, cluster, log } = this.#options;
+    const { store, kernel, cluster, log } = this.#options;
     const pods = await cluster.addressedPods();
     // The address may have passed to a sound pod of this node.
-    const attached = ledger.pods().filter(({ sandbox }) => sandbox.ifname === PRIMARY_IFNAME);
+    const attached = store.pods().filter(({ sandbox }) => sandbox.ifname === PRIMARY_IFNAME);
     const unattached = pods.filter(
       ({ identity }) => !attached.some(({ holder }) => holder.pod.uid === identity.uid),
     );
@@ -102,8 +102,8 @@ export class Recovery {
   }
 
   #recordedIds(): string[] {
-    const { ledger } = this.#options;
-    return [...ledger.holdings(), ...ledger.leftovers()].map(({ holder }) => holder.id);
+    const { store } = this.#options;
+    return [...store.allocations(), ...store.leftovers()].map(({ holder }) => holder.id);
   }
 
   #unrecordedVeths(): Link[] {
@@ -118,7 +118,7 @@ function routedTo(veth: Link, { routes }: Tables): Tables["routes"] {
   return routes.filter(({ ifindex, metric }) => ifindex === veth.index && metric === DELEGATED_METRIC);
 }
 
-function podHolding(veth: Link, tables: Tables, leases: readonly Lease[]): Holding | undefined {
+function podAllocation(veth: Link, tables: Tables, leases: readonly Lease[]): Allocation | undefined {
   const facts = parseAlias(veth.alias ?? "");
   const mac = tables.neighbors.find(({ ifindex }) => ifindex === veth.index)?.mac;
   const routed = routedTo(veth, tables);
@@ -140,7 +140,7 @@ function podHolding(veth: Link, tables: Tables, leases: readonly Lease[]): Holdi
   };
 }
 
-function nodeHoldings(leases: readonly Lease[]): Holding[] {
+function nodeAllocations(leases: readonly Lease[]): Allocation[] {
   return leases
     .filter(({ pod, claim }) => !pod && !claim)
     .map((lease) => ({ holder: { id: lease.holder }, link: lease.link, delegations: [delegationOf(lease)] }));

@@ -13,7 +13,7 @@ import type { Annotations } from "../cluster/annotations.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { PluginConfig } from "../install/installer.ts";
 import type { Memberships } from "../links/memberships.ts";
-import { type PodHolding, PRIMARY_IFNAME } from "../state/allocation.ts";
+import { type PodAllocation, PRIMARY_IFNAME } from "../state/allocation.ts";
 import { type Limits, limitsOf, pluginIngress, requireWorkableChain } from "./bandwidth.ts";
 
 export interface ShapingOptions {
@@ -39,7 +39,7 @@ const MAX_BUFFER_BYTES = 32 << 20;
 export class Shaping {
   readonly #options: ShapingOptions;
   /** What each pod was last warned of. */
-  readonly #warnings = new WeakMap<PodHolding, string>();
+  readonly #warnings = new WeakMap<PodAllocation, string>();
 
   constructor(options: ShapingOptions) {
     this.#options = options;
@@ -53,14 +53,14 @@ export class Shaping {
   }
 
   /** For a new pod, before its veth comes up. Throws if the kernel refuses. */
-  start(holding: PodHolding, limits: Limits): void {
+  start(allocation: PodAllocation, limits: Limits): void {
     const { netlink, chain } = this.#options;
     const byPlugin = pluginIngress(limits, chain());
     if (!byPlugin && limits.ingress === undefined && limits.egress === undefined) return;
-    this.#divert(holding, true);
-    const veth = netlink.getLink(vethName(holding.holder.id));
+    this.#divert(allocation, true);
+    const veth = netlink.getLink(vethName(allocation.holder.id));
     // The plugin fails if it finds a qdisc there.
-    if (veth) this.#apply(holding, veth, byPlugin ? { egress: limits.egress } : limits, []);
+    if (veth) this.#apply(allocation, veth, byPlugin ? { egress: limits.egress } : limits, []);
   }
 
   stop(holderId: string): void {
@@ -70,20 +70,20 @@ export class Shaping {
   }
 
   /** Follows the annotations as they are now, and puts back what others have removed. */
-  repair(pods: readonly PodHolding[], interfaces: readonly Link[]): void {
+  repair(pods: readonly PodAllocation[], interfaces: readonly Link[]): void {
     const { netlink } = this.#options;
     const byName = new Map(interfaces.map((it) => [it.name, it]));
     const qdiscs = netlink.listRootQdiscs();
-    for (const holding of pods) {
-      const veth = byName.get(vethName(holding.holder.id));
+    for (const allocation of pods) {
+      const veth = byName.get(vethName(allocation.holder.id));
       if (!veth) continue;
       const hasIfb = byName.has(ifbName(veth.name));
-      const isLimited = this.#follow(holding, veth, hasIfb, qdiscs);
+      const isLimited = this.#follow(allocation, veth, hasIfb, qdiscs);
       // Another's qdisc counts too. A veth has "noop" until it first comes up.
       const shaped = isLimited || hasIfb || !["noqueue", "noop"].includes(veth.qdisc ?? "noop");
-      if (shaped || !isNew(holding)) this.#divert(holding, shaped);
+      if (shaped || !isNew(allocation)) this.#divert(allocation, shaped);
     }
-    // A veth that the ledger lacks may be a running pod's that has yet to be recovered.
+    // A veth that the state store lacks may be a running pod's that has yet to be recovered.
     const veths = [...byName.keys(), ...pods.map(({ holder }) => vethName(holder.id))].filter(isVethName);
     const inUse = new Set(veths.map(ifbName));
     for (const { name, index } of interfaces)
@@ -91,9 +91,10 @@ export class Shaping {
   }
 
   /** Returns whether the pod asks for a limit. While the API is silent or an annotation is bad, its qdiscs stay. */
-  #follow(holding: PodHolding, veth: Link, hasIfb: boolean, qdiscs: readonly RootQdisc[]): boolean {
+  #follow(allocation: PodAllocation, veth: Link, hasIfb: boolean, qdiscs: readonly RootQdisc[]): boolean {
     const { cluster, chain } = this.#options;
-    const pod = holding.sandbox.ifname === PRIMARY_IFNAME ? cluster.knownPod(holding.holder.pod) : undefined;
+    const pod =
+      allocation.sandbox.ifname === PRIMARY_IFNAME ? cluster.knownPod(allocation.holder.pod) : undefined;
     if (!pod) return false;
     try {
       const limits = limitsOf(pod.annotations);
@@ -101,26 +102,26 @@ export class Shaping {
       if (!isLimited && !hasIfb && veth.qdisc !== "tbf") return false;
       const byPlugin = pluginIngress(limits, chain());
       // A runtime gives the plugin a burst of 256 MB or more, so our bucket takes the place of the one that it adds.
-      const awaitsPlugin = byPlugin === "annotation" && veth.qdisc !== "tbf" && isNew(holding);
+      const awaitsPlugin = byPlugin === "annotation" && veth.qdisc !== "tbf" && isNew(allocation);
       this.#apply(
-        holding,
+        allocation,
         veth,
         byPlugin === "own" || awaitsPlugin ? { egress: limits.egress } : limits,
         qdiscs,
       );
-      this.#warnings.delete(holding);
+      this.#warnings.delete(allocation);
       return isLimited;
     } catch (error) {
       const warning = messageOf(error);
-      if (warning !== this.#warnings.get(holding))
-        cluster.warn(holding.holder.pod, "BandwidthNotLimited", warning);
-      this.#warnings.set(holding, warning);
+      if (warning !== this.#warnings.get(allocation))
+        cluster.warn(allocation.holder.pod, "BandwidthNotLimited", warning);
+      this.#warnings.set(allocation, warning);
       return false;
     }
   }
 
   #apply(
-    { holder }: PodHolding,
+    { holder }: PodAllocation,
     veth: Link,
     { ingress, egress }: Limits,
     qdiscs: readonly RootQdisc[],
@@ -151,8 +152,8 @@ export class Shaping {
     if (present?.bytesPerSecond !== bucket?.bytesPerSecond) netlink.setTokenBucket(index, bucket);
   }
 
-  #divert({ holder, link }: PodHolding, shaped: boolean): void {
-    this.#options.memberships.get(link)?.station?.viaStack(holder.id, "shaping", shaped);
+  #divert({ holder, link }: PodAllocation, shaped: boolean): void {
+    this.#options.memberships.get(link)?.client?.viaStack(holder.id, "shaping", shaped);
   }
 }
 
@@ -164,6 +165,6 @@ function bucketFor(bitsPerSecond: number): TokenBucket {
   return { bytesPerSecond, burstBytes, queueBytes };
 }
 
-function isNew({ sandbox }: PodHolding): boolean {
+function isNew({ sandbox }: PodAllocation): boolean {
   return Date.now() - sandbox.addedAt <= CHAIN_GRACE_MS;
 }

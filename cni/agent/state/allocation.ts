@@ -3,7 +3,7 @@ import type { Delegation, Holder, PodIdentity } from "../../../link/protocol/mod
 import { formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { digest } from "../../protocol/names.ts";
 
-export interface Holding {
+export interface Allocation {
   readonly holder: Holder;
   readonly link: string;
   /** Empty on disk while the holder is being set up or released. */
@@ -29,7 +29,7 @@ export interface SandboxInterface {
   readonly standby?: boolean;
 }
 
-export interface PodHolding extends Holding {
+export interface PodAllocation extends Allocation {
   readonly holder: Holder & { readonly pod: PodIdentity };
   readonly sandbox: SandboxInterface;
 }
@@ -37,25 +37,25 @@ export interface PodHolding extends Holding {
 /** Kubernetes always gives a pod's first interface this name. Any other comes from Multus or its like. */
 export const PRIMARY_IFNAME = "eth0";
 
-export function isPodHolding(holding: Holding): holding is PodHolding {
-  return holding.sandbox !== undefined && holding.holder.pod !== undefined;
+export function isPodAllocation(allocation: Allocation): allocation is PodAllocation {
+  return allocation.sandbox !== undefined && allocation.holder.pod !== undefined;
 }
 
 const STATE_VERSION = 1;
 
-interface Stored extends Omit<Holding, "delegations"> {
+interface Stored extends Omit<Allocation, "delegations"> {
   readonly delegations: readonly { readonly prefix: string; readonly generation: number }[];
 }
 
-export function formatHolding(holding: Holding): string {
-  const delegations = holding.delegations.map((it) => ({ ...it, prefix: formatPrefix(it.prefix) }));
-  const stored: Stored = { ...holding, delegations };
+export function formatAllocation(allocation: Allocation): string {
+  const delegations = allocation.delegations.map((it) => ({ ...it, prefix: formatPrefix(it.prefix) }));
+  const stored: Stored = { ...allocation, delegations };
   const checksum = digest(JSON.stringify(stored));
   return `${JSON.stringify({ version: STATE_VERSION, checksum, holding: stored })}\n`;
 }
 
-/** Throws if the text is not exactly what `formatHolding` wrote: one changed digit is another's address. */
-export function parseHolding(text: string): Holding {
+/** Throws if the text is not exactly what `formatAllocation` wrote: one changed digit is another's address. */
+export function parseAllocation(text: string): Allocation {
   const file: { version?: unknown; checksum?: unknown; holding?: Stored } | null = JSON.parse(text);
   if (file?.version !== STATE_VERSION) {
     throw new Error(`it has version ${JSON.stringify(file?.version)}, and this agent reads ${STATE_VERSION}`);

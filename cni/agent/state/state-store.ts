@@ -1,4 +1,4 @@
-/** The node's holdings, in memory and in one file for each holder. */
+/** The node's allocations, in memory and in one file for each holder. */
 import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
@@ -6,7 +6,13 @@ import { messageOf } from "../../../kube/client/errors.ts";
 import type { Holder } from "../../../link/protocol/model.ts";
 import { KeyedQueue } from "../../../process/keyed-queue.ts";
 import type { Logger } from "../../../process/log.ts";
-import { formatHolding, type Holding, isPodHolding, type PodHolding, parseHolding } from "./allocation.ts";
+import {
+  type Allocation,
+  formatAllocation,
+  isPodAllocation,
+  type PodAllocation,
+  parseAllocation,
+} from "./allocation.ts";
 import { replaceText } from "./atomic-file.ts";
 
 /** A holder that has nothing here, though a Server may still have its lease. */
@@ -28,7 +34,7 @@ export class StateStore {
   readonly #folder: string;
   readonly #log: Logger;
   readonly #writes = new KeyedQueue();
-  readonly #live = new Map<string, Holding>();
+  readonly #live = new Map<string, Allocation>();
   readonly #leftovers = new Map<string, Leftover>();
   readonly #damaged = new Map<string, string>();
   /** Whether a trial file has been written since the start, and since the last write that failed. */
@@ -50,16 +56,16 @@ export class StateStore {
     return this.#damaged;
   }
 
-  get(holderId: string): Holding | undefined {
+  get(holderId: string): Allocation | undefined {
     return this.#live.get(holderId);
   }
 
-  holdings(link?: string): Holding[] {
-    return [...this.#live.values()].filter((holding) => link === undefined || holding.link === link);
+  allocations(link?: string): Allocation[] {
+    return [...this.#live.values()].filter((allocation) => link === undefined || allocation.link === link);
   }
 
-  pods(link?: string): PodHolding[] {
-    return this.holdings(link).filter(isPodHolding);
+  pods(link?: string): PodAllocation[] {
+    return this.allocations(link).filter(isPodAllocation);
   }
 
   leftovers(): Leftover[] {
@@ -67,15 +73,15 @@ export class StateStore {
   }
 
   /** Notes on disk that a lease is about to be asked for. Follow with `commit` or `retire`. */
-  reserve(holding: Holding): Promise<void> {
-    this.#drop(holding.holder.id);
-    return this.#write({ ...holding, delegations: [] });
+  reserve(allocation: Allocation): Promise<void> {
+    this.#drop(allocation.holder.id);
+    return this.#write({ ...allocation, delegations: [] });
   }
 
-  commit(holding: Holding): Promise<void> {
-    this.#drop(holding.holder.id);
-    this.#live.set(holding.holder.id, holding);
-    return this.#write(holding);
+  commit(allocation: Allocation): Promise<void> {
+    this.#drop(allocation.holder.id);
+    this.#live.set(allocation.holder.id, allocation);
+    return this.#write(allocation);
   }
 
   /** Never fails, so that a full disk stops no DEL: at a restart, a missing veth says as much as the file. */
@@ -98,8 +104,8 @@ export class StateStore {
     mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
     if ((statSync(this.#folder).mode & 0o777) !== 0o700) chmodSync(this.#folder, 0o700);
     const present = new Set(readdirSync(this.#folder));
-    const missing = this.holdings().filter(({ holder }) => !present.has(`${holder.id}.json`));
-    await Promise.all(missing.map((holding) => this.#write(holding)));
+    const missing = this.allocations().filter(({ holder }) => !present.has(`${holder.id}.json`));
+    await Promise.all(missing.map((allocation) => this.#write(allocation)));
 
     if (this.#provenWritable && statfsSync(this.#folder).bfree > 0) return;
     const trial = join(dirname(this.#folder), "trial");
@@ -117,10 +123,10 @@ export class StateStore {
 
   #load(id: string): void {
     try {
-      const holding = parseHolding(readFileSync(this.#path(id), "utf8"));
-      if (holding.holder.id !== id) throw new Error("it belongs to another holder");
-      if (holding.delegations.length > 0) this.#live.set(id, holding);
-      else this.#leftovers.set(id, holding);
+      const allocation = parseAllocation(readFileSync(this.#path(id), "utf8"));
+      if (allocation.holder.id !== id) throw new Error("it belongs to another holder");
+      if (allocation.delegations.length > 0) this.#live.set(id, allocation);
+      else this.#leftovers.set(id, allocation);
     } catch (error) {
       const problem = `cannot use the state file ${this.#path(id)}: ${messageOf(error)}`;
       this.#damaged.set(id, problem);
@@ -132,10 +138,10 @@ export class StateStore {
     for (const table of [this.#live, this.#leftovers, this.#damaged]) table.delete(holderId);
   }
 
-  #write(holding: Holding): Promise<void> {
-    const path = this.#path(holding.holder.id);
+  #write(allocation: Allocation): Promise<void> {
+    const path = this.#path(allocation.holder.id);
     return this.#writes
-      .run(holding.holder.id, () => replaceText(path, formatHolding(holding)))
+      .run(allocation.holder.id, () => replaceText(path, formatAllocation(allocation)))
       .catch((cause: unknown) => {
         this.#provenWritable = false;
         throw new Error(`cannot write the state file ${path}: ${messageOf(cause)}`, { cause });

@@ -96,7 +96,7 @@ export class Enrolments {
     ])) {
       const link = links.get(name);
       if (link) {
-        // A station can outlive its AeroClient, and must still hear of revocations.
+        // A Client can outlive its AeroClient, and must still hear of revocations.
         this.#enrolment(link);
         continue;
       }

@@ -19,8 +19,8 @@ import {
 import { PROTOCOL } from "../../../../link/wire/ip/ip.ts";
 import { baseChain, block, IP, tableRemoval } from "../../../nft/syntax.ts";
 import type { PluginConfig } from "../../install/installer.ts";
-import { type PodHolding, PRIMARY_IFNAME } from "../../state/allocation.ts";
-import { KeptTable } from "./managed-table.ts";
+import { type PodAllocation, PRIMARY_IFNAME } from "../../state/allocation.ts";
+import { ManagedTable } from "./managed-table.ts";
 
 /** As a container's `ports` has it. */
 export interface HostPort {
@@ -44,7 +44,7 @@ const PROTOCOLS = { TCP: PROTOCOL.tcp, UDP: PROTOCOL.udp, SCTP: PROTOCOL.sctp } 
 const DNAT_PRIORITY = -99;
 
 export class HostPorts {
-  readonly #table = new KeptTable(HOST_PORTS_TABLE, "output");
+  readonly #table = new ManagedTable(HOST_PORTS_TABLE, "output");
   #written: readonly PortMapping[] = [];
 
   /** Returns whether it changed the table. */
@@ -70,8 +70,8 @@ export function hostPortsOf({ spec }: Pod): HostPort[] {
 
 /** What the `portmap` of this chain of plugins has mapped for these pods. */
 export function planMappings(
-  pods: readonly PodHolding[],
-  portsOf: (pod: PodHolding) => readonly HostPort[],
+  pods: readonly PodAllocation[],
+  portsOf: (pod: PodAllocation) => readonly HostPort[],
   chain: readonly PluginConfig[],
 ): PortMapping[] {
   const portmap = chain.find(({ type }) => type === "portmap");
@@ -81,9 +81,9 @@ export function planMappings(
   return pods
     .filter(({ sandbox }) => sandbox.ifname === PRIMARY_IFNAME)
     .toSorted((a, b) => b.sandbox.addedAt - a.sandbox.addedAt)
-    .flatMap((holding) => {
-      const addresses = holding.delegations.map(({ prefix }) => firstHost(prefix)).filter(isMapped);
-      return portsOf(holding).flatMap((port) => addresses.flatMap((pod) => mappingOf(port, pod)));
+    .flatMap((allocation) => {
+      const addresses = allocation.delegations.map(({ prefix }) => firstHost(prefix)).filter(isMapped);
+      return portsOf(allocation).flatMap((port) => addresses.flatMap((pod) => mappingOf(port, pod)));
     })
     .slice(0, MAX_MAPPINGS);
 }

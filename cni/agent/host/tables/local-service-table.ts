@@ -18,7 +18,7 @@ import {
   type Prefix,
 } from "../../../../link/wire/ip/address.ts";
 import { addressSets, baseChain, block, FROM_POD, IP, perFamily, tableRemoval } from "../../../nft/syntax.ts";
-import { KeptTable } from "./managed-table.ts";
+import { ManagedTable } from "./managed-table.ts";
 import type { LinkRules } from "./ruleset.ts";
 
 /** A port at which the outside reaches such a Service. */
@@ -35,7 +35,7 @@ export const LOCAL_SERVICE_TABLE = "aerolink_local_services";
 const RESTORE_CHAIN = "restore_source";
 
 export class LocalServiceTable {
-  readonly #table = new KeptTable(LOCAL_SERVICE_TABLE, RESTORE_CHAIN);
+  readonly #table = new ManagedTable(LOCAL_SERVICE_TABLE, RESTORE_CHAIN);
 
   async repair(links: readonly LinkRules[], frontends: readonly LocalFrontend[]): Promise<void> {
     await this.#table.repair(renderTable(links, frontends), async () => {});

@@ -2,7 +2,7 @@ import { countRules, deleteTable, nftablesGeneration } from "../../../../link/da
 import { applyScript, listTable } from "../../../nft/command.ts";
 
 /** One of the agent's `inet` tables, which it writes again whenever anyone has changed it. */
-export class KeptTable {
+export class ManagedTable {
   readonly #name: string;
   readonly #chain: string;
   /** The script last applied, and how the table then read. */

@@ -32,11 +32,11 @@ export interface LinkRules {
   readonly servicePrefixes: readonly Prefix[];
   /** What the node itself holds on the link. */
   readonly own: readonly Prefix[];
-  /** Unset until the link's station runs. */
+  /** Unset until the link's Client runs. */
   readonly device?: string;
   readonly outside?: Outside;
   readonly encrypted?: boolean;
-  readonly doors?: readonly ListenerKey[];
+  readonly listeners?: readonly ListenerKey[];
   /** The IDs of its underlays. */
   readonly underlays?: readonly number[];
   /** Every address of its Relays' nodes that the link lists. */
@@ -255,12 +255,12 @@ function guard({ primary }: Ruleset): string {
  * Matches for the ports and protocols at which a sender is known by its address alone. They name no destination
  * address, since a router answers its neighbor at any of its own.
  */
-function guardedDestinations({ doors = [], guardedPorts = [] }: LinkRules): string[] {
+function guardedDestinations({ listeners = [], guardedPorts = [] }: LinkRules): string[] {
   const ports = guardedPorts.map((text) => {
     const [protocol, number] = text.split("/");
     return `${protocol === "tcp" ? "tcp" : "udp"} dport ${Number(number)}`;
   });
-  return [...doors.map(matchDoor), ...ports];
+  return [...listeners.map(matchListener), ...ports];
 }
 
 /** Nothing that is translated to the node's address may go to a guarded destination. */
@@ -284,8 +284,8 @@ function refusals(guarded: readonly string[], links: readonly LinkRules[]): stri
   ];
 }
 
-function matchDoor(door: ListenerKey): string {
-  const { isUdp, number } = parseListenerKey(door);
+function matchListener(listener: ListenerKey): string {
+  const { isUdp, number } = parseListenerKey(listener);
   return isUdp ? `udp dport ${number}` : `meta l4proto ${number}`;
 }
 

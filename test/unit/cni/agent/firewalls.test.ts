@@ -22,7 +22,7 @@ function denialOf(policy, ...rules) {
 }
 
 test("only the ports that nodes use among themselves are opened", () => {
-  const link = { ...LINK, encrypted: true, underlays: [0, 1, 99], doors: ["udp/4754", "ip/47"] };
+  const link = { ...LINK, encrypted: true, underlays: [0, 1, 99], listeners: ["udp/4754", "ip/47"] };
   assert.deepEqual(
     openingsFor([link]).input.map((it) => commentOf(it).split(": ")[1]),
     [

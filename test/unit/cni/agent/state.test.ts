@@ -5,12 +5,12 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { pino } from "pino";
 import { Memberships, RELEASE_GRACE_MS } from "../../../../cni/agent/links/memberships.ts";
-import { formatHolding, parseHolding } from "../../../../cni/agent/state/allocation.ts";
+import { formatAllocation, parseAllocation } from "../../../../cni/agent/state/allocation.ts";
 import { StateStore } from "../../../../cni/agent/state/state-store.ts";
 import { parsePrefix } from "../../../../link/wire/ip/address.ts";
 
 const log = pino({ level: "silent" });
-const HOLDING = {
+const ALLOCATION = {
   holder: { id: "a".repeat(32), pod: { namespace: "shop", name: "web", uid: "u1" } },
   link: "default",
   delegations: [{ prefix: parsePrefix("10.244.0.7/32"), generation: 9 }],
@@ -26,73 +26,73 @@ function stateDir(t) {
 test("a file of version 1 stays readable", () => {
   const text =
     '{"version":1,"checksum":"09efd60f56931a2e49743510085e5fca","holding":{"holder":{"id":"aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa","pod":{"namespace":"shop","name":"web","uid":"u1"}},"link":"default","delegations":[{"prefix":"10.244.0.7/32","generation":9}],"sandbox":{"container":"c1","ifname":"eth0","network":"net","mac":"0a:00:00:00:00:01","addedAt":1}}}';
-  assert.deepEqual(parseHolding(text), HOLDING);
-  assert.equal(formatHolding(HOLDING), `${text}\n`);
+  assert.deepEqual(parseAllocation(text), ALLOCATION);
+  assert.equal(formatAllocation(ALLOCATION), `${text}\n`);
 });
 
 test("no cut and no flipped bit goes unnoticed", () => {
-  const bytes = Buffer.from(formatHolding(HOLDING).trim());
+  const bytes = Buffer.from(formatAllocation(ALLOCATION).trim());
   for (let at = 0; at < bytes.length; at++) {
-    assert.throws(() => parseHolding(bytes.toString("utf8", 0, at)));
-    assert.throws(() => parseHolding(Buffer.from(bytes.with(at, bytes[at] ^ 1)).toString()));
+    assert.throws(() => parseAllocation(bytes.toString("utf8", 0, at)));
+    assert.throws(() => parseAllocation(Buffer.from(bytes.with(at, bytes[at] ^ 1)).toString()));
   }
 });
 
 test("a file from a later agent is refused by its version", () => {
-  assert.throws(() => parseHolding('{"version":2}'), /version 2, and this agent reads 1/);
+  assert.throws(() => parseAllocation('{"version":2}'), /version 2, and this agent reads 1/);
 });
 
 test("a restart finds a holder as the last step left it", async (t) => {
   const dir = stateDir(t);
-  const ledger = new StateStore(dir, log);
+  const store = new StateStore(dir, log);
   const afterRestart = async () => {
-    await ledger.flushed();
+    await store.flushed();
     const next = new StateStore(dir, log);
-    return [next.holdings(), next.leftovers().map(({ holder }) => holder)];
+    return [next.allocations(), next.leftovers().map(({ holder }) => holder)];
   };
-  await ledger.reserve(HOLDING);
-  assert.deepEqual(await afterRestart(), [[], [HOLDING.holder]]);
-  await ledger.commit(HOLDING);
-  assert.deepEqual(await afterRestart(), [[HOLDING], []]);
-  ledger.retire(HOLDING);
-  assert.deepEqual(await afterRestart(), [[], [HOLDING.holder]]);
-  ledger.forget(HOLDING.holder.id);
+  await store.reserve(ALLOCATION);
+  assert.deepEqual(await afterRestart(), [[], [ALLOCATION.holder]]);
+  await store.commit(ALLOCATION);
+  assert.deepEqual(await afterRestart(), [[ALLOCATION], []]);
+  store.retire(ALLOCATION);
+  assert.deepEqual(await afterRestart(), [[], [ALLOCATION.holder]]);
+  store.forget(ALLOCATION.holder.id);
   assert.deepEqual(await afterRestart(), [[], []]);
   assert.deepEqual(readdirSync(join(dir, "holders")), []);
 });
 
 test("a holder that comes back is no longer a leftover", async (t) => {
-  const ledger = new StateStore(stateDir(t), log);
-  ledger.retire(HOLDING);
-  await ledger.commit(HOLDING);
-  assert.deepEqual([ledger.holdings(), ledger.leftovers()], [[HOLDING], []]);
+  const store = new StateStore(stateDir(t), log);
+  store.retire(ALLOCATION);
+  await store.commit(ALLOCATION);
+  assert.deepEqual([store.allocations(), store.leftovers()], [[ALLOCATION], []]);
 });
 
 test("a file under another holder's name gives no address", async (t) => {
   const dir = stateDir(t);
-  await new StateStore(dir, log).commit(HOLDING);
+  await new StateStore(dir, log).commit(ALLOCATION);
   const other = "b".repeat(32);
-  renameSync(join(dir, "holders", `${HOLDING.holder.id}.json`), join(dir, "holders", `${other}.json`));
-  const ledger = new StateStore(dir, log);
-  assert.deepEqual(ledger.holdings(), []);
-  assert.match(ledger.damaged.get(other), /b\.json: it belongs to another holder/);
+  renameSync(join(dir, "holders", `${ALLOCATION.holder.id}.json`), join(dir, "holders", `${other}.json`));
+  const store = new StateStore(dir, log);
+  assert.deepEqual(store.allocations(), []);
+  assert.match(store.damaged.get(other), /b\.json: it belongs to another holder/);
 });
 
 test("a released holder is forgotten only after its link has been ready for the whole grace period", async (t) => {
-  const ledger = new StateStore(stateDir(t), log);
+  const store = new StateStore(stateDir(t), log);
   let notReady: string | undefined;
-  const station = { release() {}, whyNotReady: () => notReady };
-  const memberships = new Memberships({ ledger, log, onChange() {}, startRuntime: async () => station });
+  const client = { release() {}, whyNotReady: () => notReady };
+  const memberships = new Memberships({ store, log, onChange() {}, startRuntime: async () => client });
   await memberships.sync([{ name: "default", ports: {} }]);
-  memberships.release(HOLDING);
+  memberships.release(ALLOCATION);
   const leftAt = (periods) => {
     memberships.forgetReleased(periods * RELEASE_GRACE_MS);
-    return ledger.leftovers().length;
+    return store.leftovers().length;
   };
   assert.equal(leftAt(0), 1);
   notReady = "no Server answers";
   assert.equal(leftAt(2), 1);
   notReady = undefined;
   assert.deepEqual([leftAt(3), leftAt(3.9), leftAt(4)], [1, 1, 0]);
-  await ledger.flushed();
+  await store.flushed();
 });

@@ -84,7 +84,7 @@ test("a link's settings and keys are parsed once for each of its versions", asyn
 
 test("a Client's status is written once for each change", async (t) => {
   await createLink("reported", "n1", 8080);
-  const station = {
+  const reported = {
     servers: [{ id: 1, address: "192.0.2.2:8080", state: "up" }],
     dataPath: { mode: "kernel" },
   };
@@ -93,10 +93,10 @@ test("a Client's status is written once for each change", async (t) => {
   await eventually(async () => {
     apply.mock.resetCalls();
     const stored = (await server.admin.get(AERO_CLIENTS, "n1.reported")).status;
-    await cluster.publishStatus("reported", verdict, station);
+    await cluster.publishStatus("reported", verdict, reported);
     assert.deepEqual(
       [stored?.servers, stored?.conditions[0].status, apply.mock.callCount()],
-      [station.servers, "True", 0],
+      [reported.servers, "True", 0],
     );
   });
   await cluster.publishStatus("reported", { ok: false, reason: "NotJoined", message: "No." }, undefined);

@@ -48,7 +48,7 @@ localServices.start();
 after(() => localServices.stop());
 Object.assign(node, { localServices, readProxyConfig });
 let conditions = {};
-node.cluster.publishStatus = async (_link, _ready, _station, further) => {
+node.cluster.publishStatus = async (_link, _ready, _status, further) => {
   conditions = further;
 };
 await node.start();

@@ -77,12 +77,12 @@ async function setUp(t, { isLocal = true } = {}) {
   await eventually(async () => assert.match(await node.registry.metrics(), /^aerolink_policy_in_sync 1$/m));
   await node.stop();
   sh("conntrack -F");
-  const holdings = node.servers.podLeases().map((lease) => ({ ...lease, sandbox: {} }));
+  const allocations = node.servers.podLeases().map((lease) => ({ ...lease, sandbox: {} }));
   const registry = new Registry();
   const shares = new ConntrackShares({
     usage: () => ({ ...conntrackUsage(), limit: LIMIT }),
     ranges: () => node.cluster.specs[0].config.settings.servicePrefixes,
-    ledger: { pods: () => holdings.filter(({ holder }) => isLocal || holder.pod.name !== "flood") },
+    store: { pods: () => allocations.filter(({ holder }) => isLocal || holder.pod.name !== "flood") },
     cluster: node.cluster,
     registry,
   });

@@ -20,7 +20,7 @@ for (const { length, ...addresses } of Object.values(ADDRESSES))
 
 beforeEach(() => sh("nft flush ruleset; conntrack -F"));
 
-function holding(name, more = {}, sandbox = {}) {
+function allocation(name, more = {}, sandbox = {}) {
   const delegations = Object.values(ADDRESSES).map((it) => ({
     prefix: parsePrefix(`${it[name]}/${it.length}`),
   }));
@@ -29,9 +29,9 @@ function holding(name, more = {}, sandbox = {}) {
 
 /** The two agents' parts, joined directly. The backend is a pod of the node that `backendOn` names. */
 function agents(backendOn?) {
-  const [holder, standing] = [
-    holding("workload", { claim: "vm" }),
-    holding("workload", { claim: "vm" }, { standby: true }),
+  const [holder, standby] = [
+    allocation("workload", { claim: "vm" }),
+    allocation("workload", { claim: "vm" }, { standby: true }),
   ];
   const state = { list: undefined, answer: undefined, events: [] };
   const cluster = {
@@ -39,16 +39,16 @@ function agents(backendOn?) {
     warn: (_pod, reason, message) => state.events.push(`${reason}: ${message}`),
   };
   const agent = (node, own) => {
-    const pods = [own, ...(backendOn === node ? [holding("backend")] : [])];
-    return new FlowTransfer({ ledger: { pods: () => pods }, cluster, log: pino({ enabled: false }) });
+    const pods = [own, ...(backendOn === node ? [allocation("backend")] : [])];
+    return new FlowTransfer({ store: { pods: () => pods }, cluster, log: pino({ enabled: false }) });
   };
-  const [old, next] = [agent("old", holder), agent("new", standing)];
+  const [old, next] = [agent("old", holder), agent("new", standby)];
   old.review();
   return {
     state,
     list: async () => (state.answer = await state.list("workload")),
-    fetch: () => next.fetch(standing),
-    rejudge: () => next.rejudge(standing),
+    fetch: () => next.fetch(standby),
+    rejudge: () => next.rejudge(standby),
     release: () => old.release(holder),
   };
 }

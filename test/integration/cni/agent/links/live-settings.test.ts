@@ -7,7 +7,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { promisify } from "node:util";
 import { linkPorts } from "../../../../../api/names.ts";
-import { formatHolding, parseHolding } from "../../../../../cni/agent/state/allocation.ts";
+import { formatAllocation, parseAllocation } from "../../../../../cni/agent/state/allocation.ts";
 import { deleteFlows } from "../../../../../link/datapath/netlink/conntrack.ts";
 import { formatAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import { eventually } from "../../../../support/eventually.ts";
@@ -92,7 +92,7 @@ test("a flow to a range that joins the link is no longer masqueraded", async (t)
 test("a pod is told when the link's encapsulation takes the port that it sends to", async (t) => {
   const { change, seenAs } = await setUp(t);
   assert.equal(await seenAs("192.0.2.9", 40001), "192.0.2.1 40001");
-  change({ doors: ["udp/7000"] });
+  change({ listeners: ["udp/7000"] });
   await eventually(() => assert.rejects(seenAs("192.0.2.9", 40001), /No route to host/), 10_000);
 });
 
@@ -115,9 +115,9 @@ test("a running pod's second interface follows its link's ranges", async (t) => 
   await node.stop();
   const folder = join(node.stateDir, "holders");
   for (const file of readdirSync(folder).map((name) => join(folder, name))) {
-    const holding = parseHolding(readFileSync(file, "utf8"));
-    delete holding.sandbox?.netns;
-    writeFileSync(file, formatHolding(holding));
+    const allocation = parseAllocation(readFileSync(file, "utf8"));
+    delete allocation.sandbox?.netns;
+    writeFileSync(file, formatAllocation(allocation));
   }
   sh(`mount -t tmpfs none /run; ip netns add other; ip netns attach web ${pod.pid}; touch /run/netns/junk`);
   t.after(() => sh("ip netns delete other; ip netns delete web"));

@@ -30,9 +30,9 @@ async function nodeWithClaim(t) {
   node.cluster.hasStarted = () => state.started;
   const { startRuntime } = node.servers;
   node.servers.startRuntime = async (options) => {
-    const station = await startRuntime(options);
+    const client = await startRuntime(options);
     const request = async (holder, ...rest) => {
-      if (!holder.claim) return station.request(holder, ...rest);
+      if (!holder.claim) return client.request(holder, ...rest);
       state.requests++;
       return {
         kind: "granted",
@@ -40,8 +40,8 @@ async function nodeWithClaim(t) {
       };
     };
     // A pod that has stood by is attached a second time, with its veth up.
-    const attach = (id, attachment) => node.servers.attached.has(id) || station.attach(id, attachment);
-    return { ...station, request, attach };
+    const attach = (id, attachment) => node.servers.attached.has(id) || client.attach(id, attachment);
+    return { ...client, request, attach };
   };
   await node.start();
   await node.settled();

@@ -3,7 +3,7 @@ import { mkdirSync, readdirSync, readFileSync, rmSync, truncateSync, writeFileSy
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { parseHolding } from "../../../../../cni/agent/state/allocation.ts";
+import { parseAllocation } from "../../../../../cni/agent/state/allocation.ts";
 import { parseAddress } from "../../../../../link/wire/ip/address.ts";
 import { eventually } from "../../../../support/cluster/api-server.ts";
 import { isolateThisProcess } from "../../../../support/network-namespace.ts";
@@ -14,7 +14,7 @@ isolateThisProcess({ ownMounts: true });
 const routes = () => sh("ip -4 route show proto 174; ip -6 route show table all proto 174");
 const empty = (node) => assert.deepEqual([node.veths(), node.servers.podLeases()], [[], []]);
 
-test("a restart prunes nothing before the API answers, and then hands every holder to the station", async (t) => {
+test("a restart prunes nothing before the API answers, and then hands every holder to the Client", async (t) => {
   const node = await TestNode.ready(t);
   const pod = await node.pod("web");
   const snapshot = () => routes() + sh("ip -br addr; nft list ruleset");
@@ -100,7 +100,7 @@ test("a Release that was lost is sent again after a restart", async (t) => {
 
 const holdersOf = (node) => join(node.stateDir, "holders");
 const filesOf = (node) => readdirSync(holdersOf(node)).map((name) => join(holdersOf(node), name));
-const contentsOf = (node) => filesOf(node).map((file) => parseHolding(readFileSync(file, "utf8")));
+const contentsOf = (node) => filesOf(node).map((file) => parseAllocation(readFileSync(file, "utf8")));
 const DAMAGES = {
   "cut short": (file) => truncateSync(file, 90),
   emptied: (file) => truncateSync(file, 0),

@@ -7,7 +7,7 @@ isolateThisProcess();
 
 const KEY = "aerolink.dev/traffic-class";
 
-test("a pod's traffic class reaches its station, and a bad one fails only that pod", async (t) => {
+test("a pod's traffic class reaches its Client, and a bad one fails only that pod", async (t) => {
   const node = await TestNode.ready(t);
   const { msg } = await (await node.sandbox("bad", { [KEY]: "fast" })).cni("ADD");
   assert.match(msg, /traffic-class is "fast", but must be a DSCP/);

@@ -37,14 +37,14 @@ for (const [key, values] of [
 }
 
 test("the prefixes are those of the newest sandbox, its first interface first", () => {
-  const holding = (container, addedAt, ...prefixes) => ({
+  const allocation = (container, addedAt, ...prefixes) => ({
     sandbox: { container, addedAt },
     delegations: prefixes.map((prefix) => ({ prefix: parsePrefix(prefix) })),
   });
-  const holdings = [
-    holding("new", 3, "10.5.0.1/32"),
-    holding("new", 2, "10.0.0.2/32", "fd00::/64"),
-    holding("old", 1, "10.0.0.1/32"),
+  const allocations = [
+    allocation("new", 3, "10.5.0.1/32"),
+    allocation("new", 2, "10.0.0.2/32", "fd00::/64"),
+    allocation("old", 1, "10.0.0.1/32"),
   ];
-  assert.equal(prefixesAnnotation(holdings), "10.0.0.2/32,fd00::/64,10.5.0.1/32");
+  assert.equal(prefixesAnnotation(allocations), "10.0.0.2/32,fd00::/64,10.5.0.1/32");
 });
