@@ -1,4 +1,12 @@
-/** Shell completion. The shells' scripts and kubectl all ask `aeroctl __complete`, which answers as Cobra's programs do. */
+/**
+ * Shell completion. The shells' scripts and kubectl all ask `aeroctl __complete`, which answers as Cobra's programs do.
+ *
+ * No library does this job:
+ * - @bomb.sh/tab 0.0.23 does not await a handler, so it cannot offer a cluster's nodes or pods. Nor does it tell a
+ *   handler the `--context` that was typed, and its bash script needs the bash-completion package.
+ * - @pnpm/tabtab 0.5.4 has only the shells' scripts, in a protocol that kubectl does not speak, so the rest of this
+ *   file would stay. Without bash-completion, its script cuts words at `:`, as in the name of an EKS context.
+ */
 import { Argument, type Command, type Option } from "commander";
 import { AERO_LINKS, NAMESPACES, NODES, PODS } from "../api/kinds.ts";
 import type { Kind } from "../api/object.ts";
@@ -7,6 +15,9 @@ import { contextNames } from "../kube/kubeconfig/files.ts";
 import { type ClusterOptions, withCluster } from "./connect.ts";
 import { userFolder } from "./options.ts";
 import { plain } from "./output.ts";
+
+/** The scripts that users have already saved call it by this name, as kubectl does. */
+export const COMPLETE_COMMAND = "__complete";
 
 /** The last line of an answer says whether the shell should offer files too. */
 const DIRECTIVE = { files: ":0", noFiles: ":4" } as const;
@@ -63,7 +74,7 @@ export function completionCommands(program: Command): void {
     .addArgument(new Argument("<shell>", "the shell").choices(Object.keys(SCRIPTS)))
     .action((shell: keyof typeof SCRIPTS) => console.log(SCRIPTS[shell]));
   program
-    .command("__complete", { hidden: true })
+    .command(COMPLETE_COMMAND, { hidden: true })
     .argument("[words...]")
     .helpOption(false)
     .allowUnknownOption()
@@ -73,11 +84,8 @@ export function completionCommands(program: Command): void {
 
 /** `words` end with the one that is being typed, which may be empty. */
 export async function complete(program: Command, words: readonly string[]): Promise<string[]> {
-  // A bash script that an earlier version printed sends --option=value as three words.
-  const typed = words
-    .filter((word) => word !== "=")
-    .flatMap((word) => /^(--[^=]+)=(.*)/.exec(word)?.slice(1) ?? word);
-  const current = words.at(-1) === "=" ? "" : (typed.pop() ?? "");
+  const typed = words.flatMap((word) => /^(--[^=]+)=(.*)/.exec(word)?.slice(1) ?? word);
+  const current = typed.pop() ?? "";
   const given: Record<string, string> = {};
   let [command, position] = [program, 0];
   let pending: Option | undefined;

@@ -1,10 +1,10 @@
-/** `aeroctl`. */
+/** The entry point of `aeroctl`: runs one command, and turns its failure into one line and an exit code. */
 import { messageOf } from "../kube/client/errors.ts";
 import { Interrupted, interruptible } from "../process/interrupt.ts";
 import { plain } from "./output.ts";
-import { buildProgram } from "./program.ts";
+import { programFor } from "./program.ts";
 
-const program = buildProgram(process.env.AEROCTL_NAME || undefined);
+const program = await programFor(process.argv.slice(2), process.env.AEROCTL_NAME || undefined);
 
 // A closed pipe or terminal must not cut a clean-up short.
 for (const stream of [process.stdout, process.stderr]) stream.on("error", () => {});

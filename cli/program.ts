@@ -1,7 +1,7 @@
 /** The tree of `aeroctl`'s commands. */
 import { Command } from "commander";
 import manifest from "../package.json" with { type: "json" };
-import { completionCommands } from "./completion.ts";
+import { COMPLETE_COMMAND, completionCommands } from "./completion.ts";
 import { clusterOptions, namespaceOption } from "./connect.ts";
 import { bundleCommand } from "./inspect/bundle.ts";
 import { captureCommand } from "./inspect/capture/command.ts";
@@ -19,15 +19,10 @@ import { hostCommand } from "./join/host.ts";
 import { joinCommand } from "./join/join.ts";
 import { peerCommand } from "./join/peer.ts";
 import { tunnelCommand } from "./join/tunnel.ts";
-import { benchCommand } from "./lab/bench.ts";
-import { chaosCommand } from "./lab/chaos.ts";
-import { conformanceCommand } from "./lab/conformance.ts";
-import { demoCommand } from "./lab/demo.ts";
-import { labCommand } from "./lab/lab.ts";
 import { oneLine } from "./output.ts";
 
 /** `name` is how the user called it: kubectl runs it as `kubectl aero`. */
-export function buildProgram(name = "aeroctl"): Command {
+export function buildProgram(name = "aeroctl", labCommands: readonly (() => Command)[] = []): Command {
   const program = clusterOptions(new Command(name))
     .addOption(namespaceOption())
     .description("See into Aerolink, join clusters and hosts to it, and try it out")
@@ -46,7 +41,7 @@ export function buildProgram(name = "aeroctl"): Command {
       bundleCommand,
     ],
     "Joining:": [peerCommand, hostCommand, joinCommand, tunnelCommand, dnsCommand],
-    "Trying it out:": [demoCommand, benchCommand, chaosCommand, conformanceCommand, labCommand],
+    "Trying it out:": labCommands,
   };
   for (const [heading, commands] of Object.entries(groups)) {
     program.commandsGroup(heading);
@@ -57,6 +52,19 @@ export function buildProgram(name = "aeroctl"): Command {
   for (const command of everyCommand(program))
     command.configureOutput({ outputError: (text, write) => write(`${oneLine(text)}\n`) });
   return program;
+}
+
+/** The tree that can serve these arguments. A command that needs no lab starts without loading lab/. */
+export async function programFor(args: readonly string[], name?: string): Promise<Command> {
+  const program = buildProgram(name);
+  const takeValues = program.options.flatMap(({ required, short, long }) => (required ? [short, long] : []));
+  const wanted = args.find(
+    (word, index) => !word.startsWith("-") && !takeValues.includes(args[index - 1] ?? ""),
+  );
+  // Help, completion and the suggestion for a mistyped name need the whole tree.
+  if (wanted !== COMPLETE_COMMAND && program.commands.some((it) => it.name() === wanted)) return program;
+  const { LAB_COMMANDS } = await import("./lab/commands.ts");
+  return buildProgram(name, LAB_COMMANDS);
 }
 
 export function everyCommand(command: Command): Command[] {

@@ -1,5 +1,6 @@
 /** docs/aeroctl.md, from the tree of commands. */
 import type { Argument, Command, Option } from "commander";
+import { LAB_COMMANDS } from "../../cli/lab/commands.ts";
 import { buildProgram, everyCommand } from "../../cli/program.ts";
 
 const INTRODUCTION = `# aeroctl
@@ -13,7 +14,9 @@ with 1 on a failure, say why in one line on standard error, and use colour only 
 const SHARED = ["--kubeconfig", "--context", "--system-namespace", "--output"];
 
 export function commandsPage(notice: string): string {
-  const commands = everyCommand(buildProgram()).filter((it) => it.parent && it.commands.length === 0);
+  const commands = everyCommand(buildProgram("aeroctl", LAB_COMMANDS)).filter(
+    (it) => it.parent && it.commands.length === 0,
+  );
   const shown = commands.filter((command) => !command.name().startsWith("_"));
   const shared = shown[0]?.options.filter(isShared) ?? [];
   return `${[`<!-- ${notice} -->`, INTRODUCTION, tableOf([], shared), ...shown.map(section)].join("\n\n")}\n`;
@@ -33,7 +36,7 @@ function section(command: Command): string {
 }
 
 function tableOf(places: readonly Argument[], options: readonly Option[]): string {
-  const help = buildProgram().createHelp();
+  const help = buildProgram("aeroctl", LAB_COMMANDS).createHelp();
   const rows = [
     ...places.map((it) => [nameOf(it), help.argumentDescription(it)]),
     ...options.map((it) => [it.flags, help.optionDescription(it)]),

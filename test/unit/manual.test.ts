@@ -5,6 +5,7 @@ import { dirname, join } from "node:path";
 import { test } from "node:test";
 import { Ajv } from "ajv";
 import { parse } from "yaml";
+import { LAB_COMMANDS } from "../../cli/lab/commands.ts";
 import { buildProgram } from "../../cli/program.ts";
 import { parseConfig } from "../../cni/plugin/config.ts";
 import { parseStaticLink } from "../../link/host/static-link.ts";
@@ -136,7 +137,7 @@ function refusedCommands({ commands }: Page): string[] {
     const args = aeroctlArguments(words)?.filter((word) => word !== "…");
     if (!args) return [];
     try {
-      disarm(buildProgram(), inProse).parse(args, { from: "user" });
+      disarm(buildProgram("aeroctl", LAB_COMMANDS), inProse).parse(args, { from: "user" });
       return [];
     } catch (error) {
       const isMention = inProse && /\.(help|optionMissingArgument|invalidArgument)$/.test(error.code);

@@ -140,7 +140,7 @@ test("completion offers commands, flags, choices, contexts and the cluster's nam
   assert.equal(await offers("peer "), "invite accept help :4");
   assert.equal(await offers("path --po"), "--port :4");
   assert.equal(await offers("status -o "), "json yaml wide :4");
-  assert.equal(await offers("status --output = y"), "yaml :4");
+  assert.equal(await offers("status --output=y"), "yaml :4");
   assert.equal(await offers("status --context f"), "forbidden :4");
   assert.equal(await offers("doctor n1 --no-pods "), "n1 :4");
   assert.equal(await offers("path --port 80 a"), "agent-1 :4");
