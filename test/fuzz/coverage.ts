@@ -1,4 +1,7 @@
-/** Counts the statements and branches that the product's modules run. It covers those imported after `instrument`. */
+/**
+ * Counts, with Istanbul, the statements and branches that the product's modules run. It covers those imported after
+ * `instrument`. engine.ts says why the fuzzer is our own.
+ */
 import { readFileSync } from "node:fs";
 import { registerHooks } from "node:module";
 import { fileURLToPath } from "node:url";

@@ -1,4 +1,13 @@
-/** A coverage-guided fuzzer: an input that reaches new code, or old code a new number of times, is bred from. */
+/**
+ * A coverage-guided fuzzer. It mutates the inputs of a corpus, and keeps each that reaches new code, or old code a
+ * new number of times.
+ *
+ * No library does this job here:
+ * - Jazzer.js 4.0.0 does not load on Debian 12, where the tests run: its prebuilt libFuzzer needs glibc 2.38, and the
+ *   package has no sources to build it from. Replace this file and coverage.ts with it when the tests move to Debian 13.
+ * - fast-check gets no feedback from coverage, so it does not get past a parser's magic numbers. In 200,000 runs it
+ *   misses the six bytes that test/integration/fuzz.test.ts has this engine find.
+ */
 import { runInNewContext } from "node:vm";
 
 const MAX_INPUT_BYTES = 4096;
