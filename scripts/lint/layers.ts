@@ -43,7 +43,7 @@ export function wrongImports(file: string, source: string): string[] {
     .sort((a, b) => b.length - a.length)[0];
   if (layer === undefined) return [`${file} is in no layer of scripts/lint/layers.ts`];
   const allowed = [layer, "package.json", ...(LAYERS[layer] ?? [])];
-  return [...source.matchAll(/\b(?:from|import)[ (]"([^"]+)"/g)].flatMap(([, specifier = ""]) => {
+  return [...source.matchAll(/\b(?:from|import)[ (]\s*"([^"]+)"/g)].flatMap(([, specifier = ""]) => {
     if (specifier.startsWith("node:") && WITHOUT_IO.includes(layer) && !PURE_MODULES.includes(specifier))
       return `${file} imports ${specifier}, but ${layer}/ does no I/O`;
     const target = posix.join(posix.dirname(file), specifier);
