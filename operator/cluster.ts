@@ -16,10 +16,10 @@ import type { ApiClient, Selection } from "../kube/client/client.ts";
 import { CLAIMS_TOPIC } from "../kube/resources/claim-reports.ts";
 import { LINK_KEYS_SECRET } from "../kube/settings/trust.ts";
 import type { Logger } from "../process/log.ts";
-import { clusterBindingName } from "./links/plan/access.ts";
-import { SharedAddresses } from "./links/plan/duplicates.ts";
-import type { Role } from "./links/plan/placement.ts";
-import { NETWORK_UNAVAILABLE } from "./nodes/plan.ts";
+import { clusterBindingName } from "./links/workloads/access.ts";
+import type { Role } from "./links/workloads/placement.ts";
+import { NETWORK_UNAVAILABLE } from "./nodes/selection.ts";
+import { SharedAddresses } from "./nodes/shared-addresses.ts";
 import { MANAGED } from "./reconcile/ownership.ts";
 
 /** All that the operator watches. */

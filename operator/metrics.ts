@@ -1,6 +1,6 @@
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import { isReady, readyCondition, type WithConditions } from "../kube/resources/conditions.ts";
-import type { WorkQueue } from "../process/work-queue.ts";
+import type { Controller } from "../process/controller.ts";
 import type { Cluster } from "./cluster.ts";
 import { poolUsage } from "./prefixes/pool-usage.ts";
 
@@ -13,7 +13,7 @@ export interface Metrics {
 
 export interface MetricSources {
   readonly cluster: Cluster;
-  readonly queues: ReadonlyMap<string, WorkQueue>;
+  readonly controllers: ReadonlyMap<string, Controller>;
   readonly isLeading: () => boolean;
 }
 
@@ -22,7 +22,10 @@ type Sample = readonly [labels: Readonly<Record<string, string>>, value: number]
 /** An invitation that nobody has taken up is no peer that is down. */
 const NOT_YET_PEERS = ["Invited", "InvitationExpired"];
 
-export function createMetrics(registry: Registry, { cluster, queues, isLeading }: MetricSources): Metrics {
+export function createMetrics(
+  registry: Registry,
+  { cluster, controllers, isLeading }: MetricSources,
+): Metrics {
   const registers = [registry];
   const gauge = (name: string, help: string, labelNames: string[], read: () => Iterable<Sample>): Gauge =>
     new Gauge({
@@ -41,7 +44,7 @@ export function createMetrics(registry: Registry, { cluster, queues, isLeading }
     [{}, Number(isLeading())],
   ]);
   gauge("aerolink_operator_queue_depth", "Objects that wait to be reconciled.", ["controller"], () =>
-    queues.entries().map(([controller, queue]) => [{ controller }, queue.depth]),
+    controllers.entries().map(([controller, { depth }]) => [{ controller }, depth]),
   );
   gauge("aerolink_link_ready", "1 while the AeroLink is Ready.", ["link"], () =>
     cluster.links.values().map((it) => [{ link: it.metadata.name }, readiness(it)]),

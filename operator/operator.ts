@@ -1,34 +1,34 @@
 import type { Registry } from "prom-client";
 import type { ApiClient } from "../kube/client/client.ts";
-import { isConflict, messageOf } from "../kube/client/errors.ts";
+import { isConflict } from "../kube/client/errors.ts";
 import { Election } from "../kube/election.ts";
 import { EventRecorder } from "../kube/events.ts";
+import { Controller, type ControllerOptions } from "../process/controller.ts";
 import type { Logger } from "../process/log.ts";
-import { WorkQueue } from "../process/work-queue.ts";
 import { claimController } from "./claims/controller.ts";
-import { claimTemplateController } from "./claims/templates.ts";
+import { claimTemplateController } from "./claims/template-controller.ts";
 import { Cluster } from "./cluster.ts";
 import type { Config } from "./config.ts";
-import { crdController } from "./defaults/crd.ts";
-import { defaultRangesController } from "./defaults/default-ranges.ts";
-import { defaultsController } from "./defaults/defaults.ts";
-import { linkController } from "./links/link.ts";
+import { crdController } from "./crd-controller.ts";
+import { DEFAULTS_CONTROLLER, defaultsController } from "./defaults/controller.ts";
+import { defaultRangesController } from "./defaults/ranges-controller.ts";
+import { leaseController } from "./leases/controller.ts";
+import { linkController } from "./links/controller.ts";
 import { createMetrics } from "./metrics.ts";
-import { clientController } from "./nodes/client.ts";
-import { enrolmentController } from "./nodes/enrolment.ts";
-import { hostController } from "./nodes/host.ts";
-import { nodeController } from "./nodes/node.ts";
-import { documentController } from "./peers/document.ts";
-import { peerController } from "./peers/peer.ts";
-import { tunnelController } from "./peers/tunnel.ts";
-import { leaseController } from "./prefixes/lease.ts";
-import { prefixController } from "./prefixes/prefix.ts";
-import type { Context, Controller } from "./reconcile/controller.ts";
+import { clientController } from "./nodes/client-controller.ts";
+import { enrolmentController } from "./nodes/enrolment-controller.ts";
+import { hostController } from "./nodes/host-controller.ts";
+import { nodeController } from "./nodes/node-controller.ts";
+import { peerController } from "./peers/controller.ts";
+import { documentController } from "./peers/document-controller.ts";
+import { prefixController } from "./prefixes/controller.ts";
+import type { Context } from "./reconcile/context.ts";
 import { OPERATOR } from "./reconcile/ownership.ts";
 import { serviceController } from "./services/controller.ts";
-import { serviceCrdController } from "./services/crds.ts";
+import { serviceCrdController } from "./services/crd-controller.ts";
+import { tunnelController } from "./tunnels/controller.ts";
 
-const CONTROLLERS: readonly Controller[] = [
+const CONTROLLERS: readonly ((context: Context) => Controller)[] = [
   crdController,
   serviceCrdController,
   serviceController,
@@ -48,15 +48,15 @@ const CONTROLLERS: readonly Controller[] = [
   claimTemplateController,
 ];
 
-/** Runs the controllers for as long as this process is the leader. */
+class NotLeading extends Error {}
+
+/** The Operator takes part in the leader election, and runs the controllers for as long as it is the leader. */
 export class Operator {
   readonly #context: Context;
   readonly #election: Election;
-  readonly #queues = new Map<string, WorkQueue>();
+  readonly #controllers = new Map<string, Controller>();
   readonly #stopping = new AbortController();
   #elected = false;
-  /** Bad values for the default link have no object to put a condition on, so they fail the pod's probe. */
-  #defaultsFailure: string | undefined;
 
   constructor(api: ApiClient, config: Config, registry: Registry, log: Logger) {
     const { namespace, podName } = config;
@@ -64,10 +64,19 @@ export class Operator {
     const events = new EventRecorder(api, { component: OPERATOR, log });
     const metrics = createMetrics(registry, {
       cluster,
-      queues: this.#queues,
+      controllers: this.#controllers,
       isLeading: () => this.#election.leading,
     });
-    this.#context = { api, cluster, config, events, metrics, log, stopping: this.#stopping.signal };
+    this.#context = {
+      api,
+      cluster,
+      config,
+      events,
+      metrics,
+      log,
+      stopping: this.#stopping.signal,
+      newController: (options) => this.#newController(registry, options),
+    };
     this.#election = new Election(api, { namespace, identity: podName, log, onElected: () => this.#lead() });
   }
 
@@ -79,7 +88,7 @@ export class Operator {
       this.#stopping.abort();
       await Promise.all([
         this.#context.cluster.stop(),
-        ...this.#queues.values().map((queue) => queue.stop()),
+        ...this.#controllers.values().map((controller) => controller.stop()),
       ]);
     }
     await this.#election.resign();
@@ -87,50 +96,47 @@ export class Operator {
 
   whyNotReady(): string | undefined {
     if (!this.#elected) return this.#election.failure;
-    return this.#context.cluster.whyNotSynced() ?? this.#defaultsFailure;
+    // Bad values for the default link have no object to put a condition on, so they fail the pod's probe.
+    return this.#context.cluster.whyNotSynced() ?? this.#controllers.get(DEFAULTS_CONTROLLER)?.failure;
   }
 
   #lead(): void {
     this.#elected = true;
     this.#context.log.info("elected leader");
-    for (const controller of CONTROLLERS) {
-      const { name, concurrency, early } = controller;
-      const queue: WorkQueue = new WorkQueue({
-        concurrency,
-        work: (key) => this.#attempt(controller, key, () => reconcile(key)),
-      });
-      const reconcile = controller.setUp(this.#context, queue);
-      this.#queues.set(name, queue);
-      if (early) queue.start();
-    }
+    for (const setUp of CONTROLLERS) setUp(this.#context);
     // Before a full sync, an object that has not been seen yet looks just like one that was deleted.
     void this.#context.cluster.start().then(() => {
-      for (const queue of this.#queues.values()) queue.start();
+      for (const controller of this.#controllers.values()) controller.start();
     });
   }
 
-  async #attempt(controller: Controller, key: string, reconcile: () => Promise<void>): Promise<void> {
-    if (!this.#election.leading) throw new Error("the leader's Lease has not been renewed");
-    const { metrics, log } = this.#context;
-    const labels = { controller: controller.name };
-    const stopTimer = metrics.reconcileSeconds.startTimer(labels);
-    let failure: string | undefined;
+  #newController(registry: Registry, options: ControllerOptions): Controller {
+    const controller = new Controller(
+      { log: this.#context.log, registry },
+      {
+        paused: true,
+        ...options,
+        reconcile: (key) => this.#runAsLeader(options, key),
+        // A conflict only means that a cache was behind, and the election logs its own failures.
+        isExpected: (error) => isConflict(error) || error instanceof NotLeading,
+      },
+    );
+    this.#controllers.set(options.name, controller);
+    return controller;
+  }
+
+  async #runAsLeader({ name, reconcile }: ControllerOptions, key: string): Promise<void> {
+    if (!this.#election.leading) throw new NotLeading("the leader's Lease has not been renewed");
+    const { reconciles, reconcileSeconds } = this.#context.metrics;
+    const stopTimer = reconcileSeconds.startTimer({ controller: name });
     try {
-      await reconcile();
-      metrics.reconciles.inc({ ...labels, result: "ok" });
+      await reconcile(key);
+      reconciles.inc({ controller: name, result: "ok" });
     } catch (error) {
-      failure = messageOf(error);
-      // A conflict only means that a cache was behind.
-      const result = isConflict(error) ? "conflict" : "error";
-      metrics.reconciles.inc({ ...labels, result });
-      log[result === "conflict" ? "debug" : "warn"](
-        { ...labels, key, failure },
-        "could not reconcile; will retry",
-      );
+      reconciles.inc({ controller: name, result: isConflict(error) ? "conflict" : "error" });
       throw error;
     } finally {
       stopTimer();
-      if (controller === defaultsController) this.#defaultsFailure = failure;
     }
   }
 }

@@ -11,8 +11,8 @@ import {
 import type { ApiObject } from "../api/object.ts";
 import type { ApiClient } from "../kube/client/client.ts";
 import { ignoreNotFound } from "../kube/client/errors.ts";
-import { DEFAULTS_ANNOTATION } from "./defaults/defaults.ts";
-import { accessObjects, SHARED_ACCESS_OBJECTS } from "./links/plan/access.ts";
+import { DEFAULTS_ANNOTATION } from "./defaults/controller.ts";
+import { accessObjects, SHARED_ACCESS_OBJECTS } from "./links/workloads/access.ts";
 import { setHeld } from "./reconcile/finalizer.ts";
 import { MANAGED } from "./reconcile/ownership.ts";
 

@@ -7,58 +7,54 @@ import { whyPodCannotHold } from "../../ipam/entitlement.ts";
 import { reportOf } from "../../kube/resources/claim-reports.ts";
 import { type ClaimStatus, claimNameOf } from "../../kube/resources/claims.ts";
 import { readyCondition } from "../../kube/resources/conditions.ts";
-import { release } from "../prefixes/release.ts";
-import {
-  affects,
-  type Context,
-  type Controller,
-  LEASE_BATCH_MS,
-  type Queue,
-} from "../reconcile/controller.ts";
+import type { Controller } from "../../process/controller.ts";
+import { release } from "../leases/release.ts";
+import { affects, type Context, LEASE_BATCH_MS } from "../reconcile/context.ts";
 import { isHeld, setHeld } from "../reconcile/finalizer.ts";
-import { publishReport, surroundingsOf, withdrawReports } from "./exchange.ts";
+import { publishReport, surroundingsOf, withdrawReports } from "./reports.ts";
 import { type Outcome, Reservations, trouble } from "./reservations.ts";
 import { planReport, planRoaming, type Roaming } from "./roaming.ts";
 import { savePrefixes } from "./saved-prefixes.ts";
 import { isInUse, leaseHolderOf, planClaimStatus } from "./status.ts";
 
-export const claimController: Controller = {
-  name: "claim",
-  concurrency: 4,
-  setUp(context, queue) {
-    const reconciler = new ClaimReconciler(context, queue);
-    subscribe(context, queue);
-    return (key) => reconciler.reconcile(key);
-  },
-};
+export function claimController(context: Context): Controller {
+  const controller: Controller = context.newController({
+    name: "claim",
+    concurrency: 4,
+    reconcile: (key) => reconciler.reconcile(key),
+  });
+  const reconciler = new ClaimReconciler(context, controller);
+  subscribe(context, controller);
+  return controller;
+}
 
-function subscribe({ cluster }: Context, queue: Queue): void {
-  const addAll = (): void => {
-    for (const { metadata } of cluster.claims.values()) queue.add(keyOf(metadata));
+function subscribe({ cluster }: Context, controller: Controller): void {
+  const wakeAll = (): void => {
+    for (const { metadata } of cluster.claims.values()) controller.wake(keyOf(metadata));
   };
-  cluster.claims.onChange(({ object }) => queue.add(keyOf(object.metadata)));
-  cluster.links.onChange((change) => affects(change, ({ status }) => status?.identity) && addAll());
-  cluster.peers.onChange((change) => affects(change, ({ status }) => status?.remote) && addAll());
+  cluster.claims.onChange(({ object }) => controller.wake(keyOf(object.metadata)));
+  cluster.links.onChange((change) => affects(change, ({ status }) => status?.identity) && wakeAll());
+  cluster.peers.onChange((change) => affects(change, ({ status }) => status?.remote) && wakeAll());
   cluster.documents.onChange(({ object }) => {
     const report = reportOf(object);
-    if (report) queue.add(keyOf(report));
+    if (report) controller.wake(keyOf(report));
   });
-  cluster.prefixes.onChange((change) => affects(change, ({ status }) => status?.conditions) && addAll());
-  cluster.leases.onChange(({ object: { spec } }) => spec.claim && queue.add(keyOf(spec.claim)));
+  cluster.prefixes.onChange((change) => affects(change, ({ status }) => status?.conditions) && wakeAll());
+  cluster.leases.onChange(({ object: { spec } }) => spec.claim && controller.wake(keyOf(spec.claim)));
   cluster.pods.onChange(({ object: { metadata } }) => {
     const name = claimNameOf(metadata.name, metadata.annotations);
-    if (name) queue.add(keyOf({ namespace: metadata.namespace, name }));
+    if (name) controller.wake(keyOf({ namespace: metadata.namespace, name }));
   });
 }
 
 class ClaimReconciler {
   readonly #context: Context;
-  readonly #queue: Queue;
+  readonly #controller: Controller;
   readonly #reservations: Reservations;
 
-  constructor(context: Context, queue: Queue) {
+  constructor(context: Context, controller: Controller) {
     this.#context = context;
-    this.#queue = queue;
+    this.#controller = controller;
     this.#reservations = new Reservations(context);
   }
 
@@ -78,7 +74,7 @@ class ClaimReconciler {
     });
     if (isTerminating(claim) && !isInUse(status)) return this.#finish(claim);
     // What is in its way can go with no event that names this claim.
-    if (status.prefixes?.length === 0) this.#queue.addAfter(key, LEASE_BATCH_MS);
+    if (status.prefixes?.length === 0) this.#controller.wakeAfter(key, LEASE_BATCH_MS);
     const written = await this.#write(claim, status);
     await publishReport(this.#context, written, planReport(written, roaming));
     await this.#updateLeases(written);

@@ -20,7 +20,7 @@ import {
   parsePrefix,
   samePrefix,
 } from "../../link/wire/ip/address.ts";
-import type { Context } from "../reconcile/controller.ts";
+import type { Context } from "../reconcile/context.ts";
 import type { Loan } from "./roaming.ts";
 import { restoredPrefixes } from "./saved-prefixes.ts";
 

@@ -6,7 +6,7 @@ import { DEFAULT_LINK } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { familyOf, formatPrefix, overlaps, parsePrefix, samePrefix } from "../../link/wire/ip/address.ts";
 import { isPodLease } from "../prefixes/usage.ts";
-import type { Context } from "../reconcile/controller.ts";
+import type { Context } from "../reconcile/context.ts";
 import { OPERATOR, specManagers } from "../reconcile/ownership.ts";
 import { createFromChart, type Outcome, updateFromChart } from "./chart-spec.ts";
 import { inferApplied, type Values } from "./chart-values.ts";

@@ -5,7 +5,8 @@ import { MAX_PREFIXES_PER_LINK } from "../../api/names.ts";
 import { byAge, isTerminating } from "../../api/object.ts";
 import { ACCEPTED, isTrue, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import { formatAddress, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
-import { addressesOf } from "../nodes/plan.ts";
+import { addressesOf } from "../nodes/addresses.ts";
+import { missingLink } from "../reconcile/status.ts";
 
 /** Addresses that the cluster uses for something else. */
 export interface Reserved {
@@ -89,10 +90,6 @@ function judge(prefix: AeroPrefix, winners: readonly AeroPrefix[], around: Surro
     );
   }
   return findConflict(prefix, around.reserved) ?? around.otherPodsFault?.(prefix) ?? accept;
-}
-
-export function missingLink(link: string): Verdict {
-  return unmet("LinkNotFound", `AeroLink "${link}" does not exist`);
 }
 
 function byPrecedence(a: AeroPrefix, b: AeroPrefix): number {

@@ -1,7 +1,7 @@
 import type { ApiObject, Draft, Kind } from "../../api/object.ts";
 import { isStoredAs } from "../../api/object.ts";
-import { type Condition, findCondition } from "../../kube/resources/conditions.ts";
-import type { Context } from "./controller.ts";
+import { type Condition, findCondition, unmet, type Verdict } from "../../kube/resources/conditions.ts";
+import type { Context } from "./context.ts";
 
 /** Which conditions get an Event when their reason changes, and the status that is the bad one. */
 export type Announced = Readonly<Record<string, Condition["status"]>>;
@@ -31,4 +31,8 @@ export async function writeStatus<T extends ApiObject & { status?: { conditions?
       events.record(kind, object.metadata, { type: bad ? "Warning" : "Normal", reason, message });
   }
   return written;
+}
+
+export function missingLink(link: string): Verdict {
+  return unmet("LinkNotFound", `AeroLink "${link}" does not exist`);
 }

@@ -14,7 +14,7 @@ import {
 } from "../../api/upstream/multicluster.ts";
 import { Index } from "../../kube/cache/cache-index.ts";
 import { WatchCache } from "../../kube/cache/watch-cache.ts";
-import type { Context } from "../reconcile/controller.ts";
+import type { Context } from "../reconcile/context.ts";
 import { isManaged } from "../reconcile/ownership.ts";
 import { TOPIC } from "./offer.ts";
 

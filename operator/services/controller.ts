@@ -2,72 +2,73 @@
 import { keyOf } from "../../api/object.ts";
 import type { Change } from "../../kube/cache/watch-cache.ts";
 import { clusterNameOf } from "../../kube/resources/peering.ts";
-import { affects, type Context, type Controller, type Queue } from "../reconcile/controller.ts";
+import type { Controller } from "../../process/controller.ts";
+import { affects, type Context } from "../reconcile/context.ts";
 import { importOfChild, ServiceCaches, serviceOfDocument, serviceOfSlice } from "./caches.ts";
 import { ServiceReconciler } from "./reconciler.ts";
 
 /** Endpoints change in bursts, and each change of an export is written in every cluster. */
 const ENDPOINT_BATCH_MS = 200;
 
-export const serviceController: Controller = {
-  name: "service",
-  concurrency: 4,
-  setUp(context, queue) {
-    const link = context.config.multiClusterServices?.link;
-    if (link === undefined) return () => Promise.resolve();
-    const caches = new ServiceCaches(context);
-    const reconciler = new ServiceReconciler(context, caches, link);
-    const known = subscribe(context, caches, queue);
-    let synced = false;
-    void caches.start().then(() => {
-      synced = true;
-      for (const key of known()) queue.add(key);
-    });
+export function serviceController(context: Context): Controller {
+  let reconciler: ServiceReconciler | undefined;
+  const controller = context.newController({
+    name: "service",
+    concurrency: 4,
     // Before a full sync, an export that has not been seen yet looks just like one that was deleted.
-    return async (key) => (synced ? reconciler.reconcile(key) : undefined);
-  },
-};
+    reconcile: (key) => reconciler?.reconcile(key),
+  });
+  const link = context.config.multiClusterServices?.link;
+  if (link === undefined) return controller;
+  const caches = new ServiceCaches(context);
+  const known = subscribe(context, caches, controller);
+  void caches.start().then(() => {
+    reconciler = new ServiceReconciler(context, caches, link);
+    for (const key of known()) controller.wake(key);
+  });
+  return controller;
+}
 
 /** Returns a function that lists every key. */
-function subscribe({ cluster }: Context, caches: ServiceCaches, queue: Queue): () => Set<string> {
+function subscribe({ cluster }: Context, caches: ServiceCaches, controller: Controller): () => Set<string> {
   const known = (): Set<string> =>
     new Set([
       ...[...caches.exports.values(), ...caches.imports.values()].map(({ metadata }) => keyOf(metadata)),
       ...[caches.documents, caches.importedServices, caches.importedSlices].flatMap((index) => index.keys()),
     ]);
-  const add = (key: string | undefined): void => {
-    if (key !== undefined) queue.add(key);
+  const wake = (key: string | undefined): void => {
+    if (key !== undefined) controller.wake(key);
   };
-  const addIfExported = (key: string | undefined): void => {
-    if (key !== undefined && caches.exports.get(key)) queue.addAfter(key, ENDPOINT_BATCH_MS);
+  const wakeIfExported = (key: string | undefined): void => {
+    if (key !== undefined && caches.exports.get(key)) controller.wakeAfter(key, ENDPOINT_BATCH_MS);
   };
-  const addAll = (prefix = ""): void => {
-    for (const key of known()) if (key.startsWith(prefix)) add(key);
+  const wakeAll = (prefix = ""): void => {
+    for (const key of known()) if (key.startsWith(prefix)) wake(key);
   };
 
-  caches.exports.onChange(({ object }) => add(keyOf(object.metadata)));
-  caches.imports.onChange(({ object }) => add(keyOf(object.metadata)));
-  cluster.documents.onChange(({ object }) => add(serviceOfDocument(object)));
+  caches.exports.onChange(({ object }) => wake(keyOf(object.metadata)));
+  caches.imports.onChange(({ object }) => wake(keyOf(object.metadata)));
+  cluster.documents.onChange(({ object }) => wake(serviceOfDocument(object)));
   caches.services.onChange((change) => {
-    addIfExported(keyOf(change.object.metadata));
-    for (const service of versionsOf(change)) add(importOfChild(service));
+    wakeIfExported(keyOf(change.object.metadata));
+    for (const service of versionsOf(change)) wake(importOfChild(service));
   });
   caches.slices.onChange((change) => {
     for (const slice of versionsOf(change)) {
-      addIfExported(serviceOfSlice(slice));
-      add(importOfChild(slice));
+      wakeIfExported(serviceOfSlice(slice));
+      wake(importOfChild(slice));
     }
   });
   cluster.pods.onChange((change) => {
     if (!affects(change, ({ status }) => status?.podIPs)) return;
     const exports = caches.exportsByNamespace.get(change.object.metadata.namespace ?? "");
-    for (const { metadata } of exports) addIfExported(keyOf(metadata));
+    for (const { metadata } of exports) wakeIfExported(keyOf(metadata));
   });
-  caches.namespaces.onChange(({ type, object }) => type === "added" && addAll(`${object.metadata.name}/`));
+  caches.namespaces.onChange(({ type, object }) => type === "added" && wakeAll(`${object.metadata.name}/`));
   cluster.links.onChange(
-    (change) => affects(change, (link) => [clusterNameOf(link), link.status?.prefixes]) && addAll(),
+    (change) => affects(change, (link) => [clusterNameOf(link), link.status?.prefixes]) && wakeAll(),
   );
-  cluster.serviceCidrs.onChange(() => addAll());
+  cluster.serviceCidrs.onChange(() => wakeAll());
   return known;
 }
 

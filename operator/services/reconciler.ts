@@ -15,7 +15,7 @@ import { ApiError, isConflict } from "../../kube/client/errors.ts";
 import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
 import { clusterNameOf, documentName } from "../../kube/resources/peering.ts";
 import { familiesOf, parsePrefix } from "../../link/wire/ip/address.ts";
-import type { Context } from "../reconcile/controller.ts";
+import type { Context } from "../reconcile/context.ts";
 import { isManaged, OPERATOR } from "../reconcile/ownership.ts";
 import type { ServiceCaches } from "./caches.ts";
 import { type ExportPlan, planExport } from "./export.ts";

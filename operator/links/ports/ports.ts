@@ -6,7 +6,7 @@
 import type { UnderlayIds } from "../../../api/fields/underlay.ts";
 import type { AeroLink } from "../../../api/kinds.ts";
 import { FIRST_PORT, MAX_PORT, PORTS_PER_LINK } from "../../../api/names.ts";
-import { assignUnderlayIds } from "../plan/underlays.ts";
+import { assignUnderlayIds } from "../status/underlays.ts";
 import {
   blockClaim,
   describeClaim,

@@ -18,7 +18,7 @@ import {
 import { fetchProfile } from "../../../link/host/profile-exchange.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
-import { planAccount, planClusterBinding } from "../../../operator/links/plan/access.ts";
+import { planAccount, planClusterBinding } from "../../../operator/links/workloads/access.ts";
 import { Installation, NAMESPACE, ROOT } from "../../support/cluster/installation.ts";
 import { eventually } from "../../support/eventually.ts";
 import { provideLinkKey } from "../../support/fixtures/link-key.ts";

@@ -8,7 +8,7 @@ import { pino } from "pino";
 import { AERO_CLIENTS, AERO_LEASES, AERO_PREFIXES } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
 import { formatPrefix, parseAddress } from "../../../link/wire/ip/address.ts";
-import { release } from "../../../operator/prefixes/release.ts";
+import { release } from "../../../operator/leases/release.ts";
 import { ApiLeaseStore } from "../../../server/leases/store.ts";
 import { ApiServer, eventually } from "../../support/cluster/api-server.ts";
 import { addAnyPolicy } from "../../support/fixtures/policies.ts";

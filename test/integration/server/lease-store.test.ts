@@ -8,7 +8,7 @@ import { claimOwner, REST_MS } from "../../../ipam/lease-cache.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
 import { covers, formatPrefix, overlaps, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import { release } from "../../../operator/prefixes/release.ts";
+import { release } from "../../../operator/leases/release.ts";
 import { ApiLeaseStore } from "../../../server/leases/store.ts";
 import { ApiServer } from "../../support/cluster/api-server.ts";
 import { eventually } from "../../support/eventually.ts";

@@ -1,0 +1,297 @@
+/** An AeroLink: its ports, its Servers and Relays, its status, and its end. */
+import { isDeepStrictEqual } from "node:util";
+import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
+import { clientName, LABELS } from "../../api/names.ts";
+import { isTerminating } from "../../api/object.ts";
+import { ApiError } from "../../kube/client/errors.ts";
+import { KERNEL_FORWARDING, nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import { hasLabels } from "../../kube/resources/selectors.ts";
+import type { Controller } from "../../process/controller.ts";
+import { chartConditions } from "../defaults/chart-record.ts";
+import { Drain } from "../leases/drain.ts";
+import { judgeAddresses, UNIQUE_ADDRESSES } from "../nodes/shared-addresses.ts";
+import { peerPrefixesOf } from "../peers/ranges.ts";
+import { describeHolders, isPodLease } from "../prefixes/usage.ts";
+import { affects, type Context, LEASE_BATCH_MS, ownershipOf } from "../reconcile/context.ts";
+import { isHeld, setHeld } from "../reconcile/finalizer.ts";
+import { writeStatus } from "../reconcile/status.ts";
+import { tunnelPortsOf } from "../tunnels/status.ts";
+import { MissingLinks } from "./missing-links.ts";
+import { guardedPortsOf } from "./ports/guarded-ports.ts";
+import { blockClaim, formatClaims, ownClaims, type PortClaim } from "./ports/port-claims.ts";
+import { type PortPlan, planPorts } from "./ports/ports.ts";
+import { withBgpTransport } from "./status/bgp-transport.ts";
+import { judgeForwarding } from "./status/forwarding.ts";
+import { planLinkRanges } from "./status/ranges.ts";
+import { judgeLink, type RoleState, readyCount } from "./status/readiness.ts";
+import { planRelaySets, SHARDED } from "./status/relay-sets.ts";
+import { withUnderlays } from "./status/underlays.ts";
+import type { LinkRecord } from "./trust/record.ts";
+import { LinkRecords, type Recorded } from "./trust/record-store.ts";
+import { LinkTrustKeeper } from "./trust/status.ts";
+import { AUTHENTICATED, peerRevocations } from "./trust/transitions.ts";
+import { Access } from "./workloads/access-writer.ts";
+import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "./workloads/deployment.ts";
+import { Workloads } from "./workloads/deployment-writer.ts";
+import { listInfraNodes, place, type Role } from "./workloads/placement.ts";
+
+/** Nothing tells us when a quota or an admission policy stops refusing a Deployment. */
+const REFUSAL_RETRY_MS = 15_000;
+/** Every agent reports a change of the link, so their reports are read no more often than this. */
+const REPORT_BATCH_MS = 250;
+
+export function linkController(context: Context): Controller {
+  const controller: Controller = context.newController({
+    name: "link",
+    // One at a time, so that two links cannot take the same ports.
+    concurrency: 1,
+    reconcile: (name) => reconciler.reconcile(name),
+  });
+  const reconciler = new LinkReconciler(context, controller);
+  subscribe(context, controller);
+  return controller;
+}
+
+function subscribe({ cluster }: Context, controller: Controller): void {
+  const wake = (name: string | undefined): void => {
+    if (name) controller.wake(name);
+  };
+  const wakeAll = (): void => {
+    for (const { metadata } of cluster.links.values()) controller.wake(metadata.name);
+  };
+  cluster.links.onChange((change) => {
+    wake(change.object.metadata.name);
+    if (affects(change, (link) => [ownClaims(link), formatClaims(link)])) wakeAll();
+  });
+  cluster.nodes.onChange((change) => {
+    if (
+      affects(change, ({ metadata, spec, status }) => [metadata.labels, metadata.annotations, spec, status])
+    )
+      wakeAll();
+  });
+  cluster.clients.onChange((change) => {
+    if (affects(change, ({ status }) => status?.underlays)) wake(change.object.spec.link);
+    else if (affects(change, ({ status }) => status))
+      controller.wakeAfter(change.object.spec.link, REPORT_BATCH_MS);
+  });
+  cluster.prefixes.onChange(({ object }) => wake(object.spec.link));
+  cluster.peers.onChange((change) => {
+    if (
+      affects(change, ({ spec, status }) => [spec.router, status?.acceptedPrefixes, status?.remote?.revoked])
+    )
+      wake(change.object.spec.link);
+  });
+  cluster.tunnels.onChange((change) => {
+    if (affects(change, ({ spec, status }) => [spec, status?.acceptedPrefixes]))
+      wake(change.object.spec.link);
+  });
+  cluster.infraPods.onChange(({ object }) => wake(object.metadata.labels?.[LABELS.link]));
+  cluster.deployments.onChange(({ object }) => wake(linkOfWorkload(object.metadata.name)));
+  cluster.budgets.onChange(({ object }) => wake(linkOfWorkload(object.metadata.name)));
+  cluster.leases.onChange(({ object }) => {
+    const link = cluster.links.get(object.spec.link);
+    if (link && isTerminating(link)) controller.wakeAfter(object.spec.link, LEASE_BATCH_MS);
+  });
+}
+
+class LinkReconciler {
+  readonly #context: Context;
+  readonly #controller: Controller;
+  readonly #workloads: Workloads;
+  readonly #drain: Drain;
+  readonly #trust: LinkTrustKeeper;
+  readonly #records: LinkRecords;
+  readonly #access: Access;
+  readonly #missing: MissingLinks;
+
+  constructor(context: Context, controller: Controller) {
+    this.#context = context;
+    this.#controller = controller;
+    this.#workloads = new Workloads(context);
+    this.#drain = new Drain(context.api, controller);
+    this.#trust = new LinkTrustKeeper(context, controller);
+    this.#records = new LinkRecords(context);
+    this.#access = new Access(context, controller);
+    this.#missing = new MissingLinks(context, controller);
+    context.cluster.links.onChange(({ type, object }) => type === "deleted" && this.#drain.forget(object));
+  }
+
+  async reconcile(name: string): Promise<void> {
+    const { api, cluster } = this.#context;
+    const cached = cluster.links.get(name);
+    if (!cached) {
+      this.#trust.forget(name);
+      if (await this.#missing.recover(name, this.#records.get(name))) return;
+      const hasLeftovers = this.#workloads.exist(name) || this.#access.exists(name);
+      if (hasLeftovers && !(await api.get(AERO_LINKS, name))) {
+        await this.#workloads.remove(name);
+        await this.#access.remove(name);
+      }
+      return;
+    }
+    const link = await setHeld(api, AERO_LINKS, cached, true);
+    if (isTerminating(link) && (await this.#isDrained(link))) {
+      await this.#workloads.remove(name);
+      await setHeld(api, AERO_LINKS, link, false);
+      return;
+    }
+    const ports = await this.#planPort(link);
+    const recorded = await this.#records.update(link, ports.port, this.#trust.hasOverlapped(link));
+    if (!recorded) return;
+    const server = await this.#runRole(link, "server", ports.port, recorded);
+    const relay = await this.#runRole(link, "relay", ports.port, recorded);
+    await this.#report(link, recorded.record, ports, server, relay);
+  }
+
+  async #isDrained(link: AeroLink): Promise<boolean> {
+    const { name } = link.metadata;
+    if (this.#context.cluster.leasesByLink.get(name).some(isPodLease)) return false;
+    return !isHeld(link) || this.#drain.finish(link, name, (leases) => leases);
+  }
+
+  async #planPort(link: AeroLink): Promise<PortPlan> {
+    const { api, cluster, config } = this.#context;
+    const reserved: PortClaim[] = [
+      { first: config.agentHttpPort, count: 1, owner: "the agents' monitoring", protocol: "tcp" },
+      { first: config.httpPort, count: 1, owner: "the operator's monitoring", protocol: "tcp" },
+      ...this.#missing.awaited
+        .filter((name) => name !== link.metadata.name)
+        .flatMap((name) => blockClaim(name, this.#records.get(name)?.port)),
+    ];
+    const { port = this.#records.get(link.metadata.name)?.port } = link.spec;
+    // Hosts and peers know a restored link by its recorded port, so it gets that one if it is free.
+    const planAmong = (links: readonly AeroLink[]): PortPlan => {
+      const recorded = planPorts({ ...link, spec: { ...link.spec, port } }, links, reserved);
+      return recorded.port === port ? recorded : planPorts(link, links, reserved);
+    };
+    const plan = planAmong([...cluster.links.values()]);
+    const isKept =
+      plan.port === link.status?.port && isDeepStrictEqual(plan.underlays, link.status?.underlays);
+    // The cache may not yet show the ports that we have just given to another link.
+    return isKept ? plan : planAmong(await api.list(AERO_LINKS));
+  }
+
+  async #runRole(
+    link: AeroLink,
+    role: Role,
+    port: number | undefined,
+    { keys }: Recorded,
+  ): Promise<RoleState> {
+    const { cluster, config } = this.#context;
+    const { name } = link.metadata;
+    const selector = selectorOf(name, role);
+    const pods = [...cluster.infraPods.values()].filter(({ metadata }) =>
+      hasLabels(metadata.labels, selector),
+    );
+    const deployment = cluster.deployments.get({
+      name: workloadName(name, role),
+      namespace: config.namespace,
+    });
+    const state = { role, deployment, ...place(link, role, [...cluster.nodes.values()], pods) };
+    if (port === undefined) return state;
+
+    const ownership = ownershipOf(this.#context, link);
+    try {
+      const accountUid = await this.#access.ensure(name, role, keys, ownership);
+      // A selector that matches no node is most likely a mistake, and must not stop members that run.
+      if (state.replicas === 0 && state.pods.some(({ spec }) => spec?.nodeName)) return state;
+      const { replicas } = state;
+      const workload = planWorkload({ link, role, port, replicas, accountUid, ownership, config });
+      await this.#workloads.ensure(workload);
+      return { ...state, templateDigest: workload.templateDigest };
+    } catch (error) {
+      if (!(error instanceof ApiError && [400, 403, 422].includes(error.code))) throw error;
+      this.#controller.wakeAfter(name, REFUSAL_RETRY_MS);
+      return { ...state, refusal: error.message };
+    }
+  }
+
+  async #report(
+    link: AeroLink,
+    record: LinkRecord,
+    ports: PortPlan,
+    server: RoleState,
+    relay: RoleState,
+  ): Promise<void> {
+    const prefixes = [...this.#context.cluster.prefixes.values()]
+      .filter(({ spec }) => spec.link === link.metadata.name)
+      .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
+    const { identity } = record;
+    const { nodes, clients, sharedAddresses, leasesByLink } = this.#context.cluster;
+    const { name } = link.metadata;
+    const ranges = planLinkRanges(
+      name,
+      record.prefixes ?? [],
+      [...this.#context.cluster.prefixes.values()],
+      leasesByLink.get(name),
+    );
+    if (ranges.orphaned.length > 0) this.#controller.wakeAfter(name, LEASE_BATCH_MS);
+    const members = listInfraNodes(
+      link,
+      identity,
+      { server: server.hosts, relay: relay.hosts },
+      sharedAddresses,
+    );
+    const trust = this.#trust.plan(link, record);
+    const peers = [...this.#context.cluster.peers.values()];
+    const tunnels = [...this.#context.cluster.tunnels.values()];
+    const located = ({ role, pods }: RoleState) =>
+      members[role].map((it) =>
+        withBgpTransport(withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))), pods),
+      );
+    const facts = {
+      observedGeneration: link.metadata.generation,
+      port: ports.port,
+      identity,
+      ...trust.status,
+      prefixes: [...ranges.accepted, ...ranges.orphaned],
+      peerPrefixes: peerPrefixesOf(
+        link,
+        peers.filter(({ spec }) => !spec.router),
+      ),
+      routerPrefixes: peerPrefixesOf(link, [...peers.filter(({ spec }) => spec.router), ...tunnels]),
+      tunnelPorts: tunnelPortsOf(link, tunnels),
+      guardedPorts: guardedPortsOf(link, peers, prefixes),
+      peerRevoked: peerRevocations(link, peers),
+      underlays: ports.underlays,
+      refusedPort: ports.refusedPort,
+      servers: located(server),
+      relays: located(relay),
+      readyServers: readyCount(server),
+      readyRelays: readyCount(relay),
+    };
+    const sharding = planRelaySets(link, facts, (name) => nodes.get(name));
+    const status = {
+      ...facts,
+      relaySets: sharding?.relaySets,
+      conditions: [
+        nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes)),
+        nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
+        nextCondition(link, AUTHENTICATED, trust.verdict),
+        nextCondition(link, KERNEL_FORWARDING, judgeForwarding(link, clients.values())),
+        ...chartConditions(link),
+        ...(sharding ? [nextCondition(link, SHARDED, sharding.verdict)] : []),
+      ],
+    };
+    await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False" });
+  }
+
+  #judge(
+    link: AeroLink,
+    { clash }: PortPlan,
+    roles: readonly RoleState[],
+    prefixes: readonly AeroPrefix[],
+  ): Verdict {
+    if (isTerminating(link)) {
+      const leases = this.#context.cluster.leasesByLink.get(link.metadata.name);
+      return { ok: false, reason: "Terminating", message: describeHolders(leases) };
+    }
+    if (clash) return { ok: false, reason: "PortClash", message: clash };
+    const { nodes, clients } = this.#context.cluster;
+    const enrolled = [...nodes.values()].flatMap((node) => {
+      const client = clients.get(clientName(node.metadata.name, link.metadata.name));
+      return client ? [{ node, client }] : [];
+    });
+    return judgeLink(roles, prefixes, enrolled);
+  }
+}

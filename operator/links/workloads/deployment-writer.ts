@@ -1,0 +1,88 @@
+import { DEPLOYMENTS, type Deployment, DISRUPTION_BUDGETS } from "../../../api/kinds.ts";
+import { type ApiObject, type Draft, type Kind, keyOf, type Ref } from "../../../api/object.ts";
+import type { ApiClient } from "../../../kube/client/client.ts";
+import type { Cluster } from "../../cluster.ts";
+import type { Context } from "../../reconcile/context.ts";
+import { isManaged, OPERATOR, specManagers } from "../../reconcile/ownership.ts";
+import { safeReplicas, type Workload, workloadName } from "./deployment.ts";
+import { ROLES } from "./placement.ts";
+
+/** Keeps the Servers' and Relays' Deployments and budgets as planned, and writes only when they may not be. */
+export class Workloads {
+  readonly #api: ApiClient;
+  readonly #cluster: Cluster;
+  readonly #namespace: string;
+  /** For each object, what we last asked for together with what came of it. */
+  readonly #settled = new Map<string, string>();
+
+  constructor({ api, cluster, config }: Context) {
+    this.#api = api;
+    this.#cluster = cluster;
+    this.#namespace = config.namespace;
+  }
+
+  async ensure({ deployment: planned, budget }: Workload): Promise<void> {
+    const present = this.#cluster.deployments.get(planned.metadata);
+    const deployment = await this.#scaledSafely(planned, present);
+    await this.#unlessSettled(DEPLOYMENTS, deployment, present, () => this.#applyDeployment(deployment));
+    await this.#unlessSettled(DISRUPTION_BUDGETS, budget, this.#cluster.budgets.get(budget.metadata), () =>
+      this.#api.apply(DISRUPTION_BUDGETS, budget),
+    );
+  }
+
+  /** Whether anything that the operator made for the link is left. */
+  exist(link: string): boolean {
+    const { deployments, budgets } = this.#cluster;
+    return this.#refs(link)
+      .flatMap((ref) => [deployments.get(ref), budgets.get(ref)])
+      .some((object) => object && isManaged(object));
+  }
+
+  async remove(link: string): Promise<void> {
+    for (const ref of this.#refs(link)) {
+      for (const kind of [DEPLOYMENTS, DISRUPTION_BUDGETS]) {
+        await this.#api.delete(kind, ref);
+        this.#settled.delete(settledKey(kind, ref));
+      }
+    }
+  }
+
+  #refs(link: string): Ref[] {
+    return ROLES.map((role) => ({ name: workloadName(link, role), namespace: this.#namespace }));
+  }
+
+  async #scaledSafely(draft: Draft<Deployment>, cached: Deployment | undefined): Promise<Draft<Deployment>> {
+    const { spec } = draft;
+    if (spec?.replicas === undefined || spec.replicas === cached?.spec?.replicas) return draft;
+    // The cache may not yet show what we have just written, so even a seeming rise can be a fall.
+    const fieldSelector = `metadata.name=${draft.metadata.name}`;
+    const [present] = await this.#api.list(DEPLOYMENTS, { namespace: this.#namespace, fieldSelector });
+    return { ...draft, spec: { ...spec, replicas: safeReplicas(spec.replicas, present) } };
+  }
+
+  async #unlessSettled(
+    kind: Kind,
+    draft: { metadata: Ref },
+    present: ApiObject | undefined,
+    write: () => Promise<ApiObject>,
+  ): Promise<void> {
+    const fingerprint = ({ metadata: { uid, generation, labels, ownerReferences } }: ApiObject): string =>
+      JSON.stringify([draft, uid, generation, labels, ownerReferences]);
+    const key = settledKey(kind, draft.metadata);
+    if (present && this.#settled.get(key) === fingerprint(present)) return;
+    this.#settled.set(key, fingerprint(await write()));
+  }
+
+  async #applyDeployment(draft: Draft<Deployment>): Promise<Deployment> {
+    const applied = await this.#api.apply(DEPLOYMENTS, draft);
+    if (specManagers(applied).every((manager) => manager === OPERATOR)) return applied;
+    // An apply restores our fields, but keeps those that others added, such as a node selector that
+    // matches nothing. Only the pods' labels and annotations may stay: `kubectl rollout restart` sets one.
+    const template = { ...draft.spec?.template, metadata: applied.spec?.template.metadata };
+    return this.#api.replace(DEPLOYMENTS, { metadata: applied.metadata, spec: { ...draft.spec, template } });
+  }
+}
+
+function settledKey({ plural }: Kind, ref: Ref): string {
+  return `${plural}/${keyOf(ref)}`;
+}

@@ -1,0 +1,97 @@
+/** The part of each AeroPeer's status that the operator writes. Peers are planned together, since they compete. */
+
+import type { PeerCluster } from "../../api/fields/peer-description.ts";
+import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
+import { MAX_PEERS_PER_LINK } from "../../api/limits.ts";
+import { byAge } from "../../api/object.ts";
+import type { RelayReport } from "../../api/resources/aero-peer.ts";
+import { nextCondition, PREFIXES_ACCEPTED, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import { reachableClusters } from "../../kube/resources/peering.ts";
+import type { Reserved } from "../prefixes/acceptance.ts";
+import { findBar, findMismatch, judgePeer, judgeRanges, type PeerFacts, routeCount } from "./conditions.ts";
+import { planRanges } from "./ranges.ts";
+
+export type PeerPlan = Omit<NonNullable<AeroPeer["status"]>, "admission" | "remote" | "relays">;
+
+export interface PeerSurroundings {
+  readonly reserved: readonly Reserved[];
+  readonly now: Date;
+  link(name: string): AeroLink | undefined;
+  /** Those that are recent, by node. */
+  reports(peer: AeroPeer): ReadonlyMap<string, RelayReport>;
+}
+
+export function planPeers(all: readonly AeroPeer[], around: PeerSurroundings): Map<AeroPeer, PeerPlan> {
+  const peers = all.toSorted(byAge);
+  const barOf = (peer: AeroPeer): Verdict | undefined => findBar(peer, around.link(peer.spec.link));
+  const realms = assignRealms(peers.filter((peer) => !barOf(peer)));
+  const ranges = planRanges([...realms.keys()], around.reserved);
+  const plans = new Map<AeroPeer, PeerPlan>();
+  for (const peer of peers) {
+    const link = around.link(peer.spec.link);
+    const plan = ranges.get(peer.metadata.name);
+    if (link && plan) {
+      const facts = { peer, link, ranges: plan, reports: around.reports(peer), now: around.now };
+      plans.set(peer, { realm: realms.get(peer), ...planAdmitted(facts) });
+    } else {
+      const message = `AeroLink "${peer.spec.link}" already has ${MAX_PEERS_PER_LINK} peers, the limit`;
+      const verdict = barOf(peer) ?? { ok: false, reason: "TooManyPeers", message };
+      const conditions = [nextCondition(peer, READY, verdict)];
+      plans.set(peer, { observedGeneration: peer.metadata.generation, conditions });
+    }
+  }
+  keepBestWays(plans);
+  return plans;
+}
+
+function planAdmitted(facts: PeerFacts): PeerPlan {
+  const { peer, link, ranges, reports } = facts;
+  // No route changes for a peer that has never shown up, such as one whose token was no good.
+  const accepted = peer.status?.remote && !findMismatch(peer, link) ? ranges.accepted : [];
+  const verdict = judgePeer(facts);
+  const connected = [...reports].filter(([, { sessions }]) => sessions > 0).map(([node]) => node);
+  return {
+    observedGeneration: peer.metadata.generation,
+    acceptedPrefixes: accepted,
+    refusedPrefixes: ranges.refused,
+    clusters: verdict.ok ? reachableClusters(peer, accepted, link.status?.identity ?? "") : [],
+    routes: routeCount(reports),
+    recorder: connected.find((node) => node === peer.status?.recorder) ?? connected.sort()[0],
+    conditions: [
+      nextCondition(peer, READY, verdict),
+      nextCondition(peer, PREFIXES_ACCEPTED, judgeRanges(facts)),
+    ],
+  };
+}
+
+/** A peer keeps the number that it has. One for which its link has none left is left out. */
+function assignRealms(peers: readonly AeroPeer[]): Map<AeroPeer, number> {
+  const realms = new Map<AeroPeer, number>();
+  const numbers = Array.from({ length: MAX_PEERS_PER_LINK }, (_, index) => index + 1);
+  for (const rivals of Map.groupBy(peers, ({ spec }) => spec.link).values()) {
+    const free = new Set(numbers);
+    for (const peer of rivals) {
+      const realm = peer.status?.realm;
+      if (realm !== undefined && free.delete(realm)) realms.set(peer, realm);
+    }
+    for (const peer of rivals.filter((other) => !realms.has(other))) {
+      const [realm] = free;
+      if (realm !== undefined && free.delete(realm)) realms.set(peer, realm);
+    }
+  }
+  return realms;
+}
+
+/** Leaves each cluster with the one peer that has the fewest hubs on the way to it. */
+function keepBestWays(plans: ReadonlyMap<AeroPeer, PeerPlan>): void {
+  const best = new Map<string, PeerCluster>();
+  const keyOf = ({ spec }: AeroPeer, { identity }: PeerCluster): string => `${spec.link}/${identity}`;
+  for (const [peer, { clusters = [] }] of plans) {
+    for (const cluster of clusters) {
+      const rival = best.get(keyOf(peer, cluster));
+      if (!rival || cluster.hubs.length < rival.hubs.length) best.set(keyOf(peer, cluster), cluster);
+    }
+  }
+  for (const [peer, plan] of plans)
+    plan.clusters &&= plan.clusters.filter((cluster) => best.get(keyOf(peer, cluster)) === cluster);
+}
