@@ -1,8 +1,8 @@
 /** Inner packets in, UDP payloads out, and back. The roles know nothing else of a link's format. */
 
 import type { Datagram, Via } from "../core/datagram.ts";
-import type { Arrival, OalFields, Origin } from "../protocol/neighbor/arrival.ts";
 import type { Neighbor } from "../protocol/neighbor/neighbor.ts";
+import type { Arrival, OalFields, Origin } from "../protocol/neighbor/origin.ts";
 import type { ControlMessage } from "../wire/aero/control.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";

@@ -27,8 +27,8 @@ import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
 import type { Action, Effect } from "./effects.ts";
 import { checkOrigin, routeTransit } from "./forwarding/forwarding.ts";
 import type { Branch, Carrier } from "./multicast/branch.ts";
-import type { Arrival, Origin } from "./neighbor/arrival.ts";
 import { type Neighbor, type Path, pathsFor } from "./neighbor/neighbor.ts";
+import type { Arrival, Origin } from "./neighbor/origin.ts";
 import { PathMonitor } from "./paths/monitor.ts";
 import type { NeighborPaths } from "./paths/neighbor-paths.ts";
 

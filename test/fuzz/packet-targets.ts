@@ -1,6 +1,6 @@
 /** The parsers of bytes. None may throw, and what one accepts must survive being built and parsed again. */
 import assert from "node:assert/strict";
-import { flowHash } from "../../link/protocol/paths/flow-choice.ts";
+import { flowHash } from "../../link/core/flow-hash.ts";
 import { buildIntroduction, parseIntroduction } from "../../link/underlay/wireguard/introduction.ts";
 import { keyOffer, openKeyOffer } from "../../link/underlay/wireguard/key-offer.ts";
 import { buildFragments, parseAeroPayload } from "../../link/wire/aero/aero-header.ts";

@@ -5,7 +5,7 @@
  * to a struct, a number or a map's size needs a new LAYOUT_VERSION and a migration. A new map needs neither.
  */
 import { DROP_REASONS } from "../../wire/drop.ts";
-import { MAX_TEMPLATE_BYTES } from "../../wire/encap/table.ts";
+import { MAX_TEMPLATE_BYTES } from "../../wire/encap/format.ts";
 import { POD_MAC_MARK, ROUTER_MAC } from "../devices/ethernet.ts";
 import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "./marks.ts";
 import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";

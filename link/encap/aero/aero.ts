@@ -3,7 +3,7 @@
 import { MAX_LINK_MTU } from "../../core/constants.ts";
 import type { Datagram } from "../../core/datagram.ts";
 import type { Context } from "../../protocol/context.ts";
-import type { Arrival } from "../../protocol/neighbor/arrival.ts";
+import type { Arrival } from "../../protocol/neighbor/origin.ts";
 import { buildFragments, type Fragment, parseAeroPayload } from "../../wire/aero/aero-header.ts";
 import type { Endpoint } from "../../wire/ip/address.ts";
 import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";

@@ -2,8 +2,8 @@
 
 import type { Datagram } from "../../core/datagram.ts";
 import type { Context } from "../../protocol/context.ts";
-import type { Arrival } from "../../protocol/neighbor/arrival.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
+import type { Arrival } from "../../protocol/neighbor/origin.ts";
 import { isControl } from "../../wire/aero/signature.ts";
 import type { DropReason } from "../../wire/drop.ts";
 import { endpointKey } from "../../wire/ip/address.ts";

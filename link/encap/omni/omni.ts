@@ -2,8 +2,8 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Datagram } from "../../core/datagram.ts";
 import type { Context } from "../../protocol/context.ts";
-import type { Arrival, Origin } from "../../protocol/neighbor/arrival.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
+import type { Arrival, Origin } from "../../protocol/neighbor/origin.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address, Endpoint } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";

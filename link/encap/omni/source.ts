@@ -1,9 +1,9 @@
 /** The OAL source: draft-templin-6man-omni-47 §6.1 to §6.5. */
 
 import { viaKey } from "../../core/datagram.ts";
+import { flowHash } from "../../core/flow-hash.ts";
 import type { Context } from "../../protocol/context.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
-import { flowHash } from "../../protocol/paths/flow-choice.ts";
 import { type IpPacket, NO_NEXT_HEADER, parseIp } from "../../wire/ip/ip.ts";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import { ALL_NODES } from "../../wire/nd/router-discovery.ts";

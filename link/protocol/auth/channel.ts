@@ -7,8 +7,8 @@ import type { Address } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Context } from "../context.ts";
-import type { Arrival, Origin } from "../neighbor/arrival.ts";
 import { choosePath, endpointId } from "../neighbor/neighbor.ts";
+import type { Arrival, Origin } from "../neighbor/origin.ts";
 
 export interface Received {
   readonly kind: "received";

@@ -28,13 +28,13 @@ import type { Attachment, StackReason } from "../forwarding/forwarding-table.ts"
 import { EVERYWHERE, servedPrefixes, syncServiceRoutes, vacate } from "../forwarding/service-routes.ts";
 import type { Delegation, Holder, Want } from "../model.ts";
 import { ClientGroups } from "../multicast/client-groups.ts";
-import type { Origin } from "../neighbor/arrival.ts";
 import { InfraSet, type Known, listInfraNodes } from "../neighbor/infra-set.ts";
 import { moveIn } from "../neighbor/moves.ts";
 import { choosePath, type Neighbor } from "../neighbor/neighbor.ts";
 import { NeighborCache } from "../neighbor/neighbor-cache.ts";
+import type { Origin } from "../neighbor/origin.ts";
+import { DirectFormats } from "../paths/format-paths.ts";
 import { type LinkMessage, Role } from "../role.ts";
-import { DirectFormats } from "./direct-formats.ts";
 import { Exchanges } from "./exchanges.ts";
 import { ClientLeases } from "./leases.ts";
 import { ClientLinks } from "./links.ts";

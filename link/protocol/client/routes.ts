@@ -13,8 +13,8 @@ import { MAX_ROUTES, type NdOptions } from "../../wire/nd/nd-options.ts";
 import type { RouteInformation } from "../../wire/nd/route-information.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
-import type { Origin } from "../neighbor/arrival.ts";
 import type { NeighborCache, Sighting } from "../neighbor/neighbor-cache.ts";
+import type { Origin } from "../neighbor/origin.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 
 /** Ours. A question that is lost costs only the usual exchange for each further prefix. */

@@ -1,12 +1,12 @@
 /** A station that we exchange packets with, and the ways to it. */
 import { createHash } from "node:crypto";
 import type { Via } from "../../core/datagram.ts";
+import { drawSlot, flowHash, isMatch } from "../../core/flow-hash.ts";
 import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
-import type { Template } from "../../wire/encap/table.ts";
+import type { Template } from "../../wire/encap/format.ts";
 import { type Address, type Endpoint, endpointKey } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import type { TrafficMatch } from "../../wire/omni/options/traffic-selector.ts";
-import { drawSlot, flowHash, isMatch } from "../paths/flow-choice.ts";
 
 export const MAX_PATHS = 8;
 export const DSCP_COUNT = 64;

@@ -16,11 +16,11 @@ import type { Adaptation } from "../../wire/omni/adaptation.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
-import type { Origin } from "../neighbor/arrival.ts";
 import { isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
+import type { Origin } from "../neighbor/origin.ts";
 import type { FixedEndpoint } from "./contacts.ts";
+import type { Prompt } from "./nd-probe.ts";
 import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
-import type { Prompt } from "./probe.ts";
 
 export interface ProbePolicy {
   /** Our link-local address. */

@@ -12,7 +12,7 @@ import type { PathState } from "../effects.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
 import { chooseByDscp, chooseBySelector } from "./choice.ts";
 import { type Contact, type FixedEndpoint, type Pairing, pair, withContact } from "./contacts.ts";
-import { PathProbe, type ProbeOwner } from "./probe.ts";
+import { NdProbe, type ProbeOwner } from "./nd-probe.ts";
 
 export interface PathsOwner extends Pick<ProbeOwner, "useful" | "fit"> {
   interval(neighbor: NeighborPaths): number | undefined;
@@ -29,7 +29,7 @@ const KEEPALIVE_MS = 20_000;
 const FITNESS = { unused: 0, down: 1, untried: 2, onProbation: 3, sound: 4 } as const;
 
 interface Slot extends Pairing {
-  readonly probe: PathProbe;
+  readonly probe: NdProbe;
 }
 
 interface Failure {
@@ -74,13 +74,13 @@ export class NeighborPaths {
     };
     this.#slots = paths.map((path) => {
       const { underlay, peer } = path;
-      const probe = new PathProbe(context, this.#probeOwner, path);
+      const probe = new NdProbe(context, this.#probeOwner, path);
       return { underlay, peer, contact: { underlay, peer }, lane: `${underlay}/undefined`, probe };
     });
     this.#contacts = this.#slots.map(({ contact }) => contact);
   }
 
-  get probes(): PathProbe[] {
+  get probes(): NdProbe[] {
     return this.#slots.map(({ probe }) => probe);
   }
 
@@ -95,7 +95,7 @@ export class NeighborPaths {
     return links.some(({ linkId }) => !this.#contacts.some((each) => (each.linkId ?? linkId) === linkId));
   }
 
-  find(via: Via): PathProbe | undefined {
+  find(via: Via): NdProbe | undefined {
     return this.#slots.find(({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer))
       ?.probe;
   }
@@ -199,7 +199,7 @@ export class NeighborPaths {
     this.#slots = pair(context.config.underlays, this.#contacts.filter(isFree), this.#links).map(
       (pairing) => {
         const fresh = { ...pairing, mtu: context.minPathMtu, proven: false };
-        const probe = old.get(viaKey(pairing))?.probe ?? new PathProbe(context, this.#probeOwner, fresh);
+        const probe = old.get(viaKey(pairing))?.probe ?? new NdProbe(context, this.#probeOwner, fresh);
         old.delete(viaKey(pairing));
         return { ...pairing, probe };
       },
@@ -244,7 +244,7 @@ export class NeighborPaths {
   }
 
   /** A path waits while one before it in its lane may work. One that is in use goes on until that one does. */
-  #interval(path: PathProbe): number | undefined {
+  #interval(path: NdProbe): number | undefined {
     const slot = this.#slots.find(({ probe }) => probe === path);
     const interval = slot && this.target !== undefined ? this.#owner.interval(this) : undefined;
     if (!slot || interval === undefined) return undefined;
@@ -255,14 +255,14 @@ export class NeighborPaths {
     return waits ? undefined : Math.min(interval, KEEPALIVE_MS);
   }
 
-  #patience(path: PathProbe): number {
+  #patience(path: NdProbe): number {
     const usual = Math.min(this.#context.settings.probeIntervalMs, KEEPALIVE_MS);
     const hasSpare =
       path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
     return hasSpare ? Math.min(usual, Math.max(usual / HASTE, 2 * (path.roundTripsMs[0] ?? 0))) : usual;
   }
 
-  #onChange(path: PathProbe, was: PathState): void {
+  #onChange(path: NdProbe, was: PathState): void {
     const slot = this.#slots.find(({ probe }) => probe === path);
     if (!slot) return;
     if (path.state !== "probing") this.#report(path, path.state);
@@ -298,7 +298,7 @@ export class NeighborPaths {
     });
   }
 
-  #report({ underlay, peer, mtu }: PathProbe, state: PathState): void {
+  #report({ underlay, peer, mtu }: NdProbe, state: PathState): void {
     this.#context.emit({ kind: "path", id: this.id, underlay, peer, state, mtu });
   }
 }

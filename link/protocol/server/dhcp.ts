@@ -18,9 +18,9 @@ import {
   wantsOf,
 } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer, Requester } from "../model.ts";
-import type { Origin } from "../neighbor/arrival.ts";
 import { type Listed, listInfraNodes } from "../neighbor/infra-set.ts";
 import { isInfraNeighbor } from "../neighbor/neighbor.ts";
+import type { Origin } from "../neighbor/origin.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 import type { ServerBindings } from "./bindings.ts";
 import type { Hubs } from "./hubs.ts";

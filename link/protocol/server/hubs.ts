@@ -13,8 +13,8 @@ import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import { answerOf, holderOf } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer } from "../model.ts";
-import type { Origin } from "../neighbor/arrival.ts";
 import { type Listed, listInfraNodes } from "../neighbor/infra-set.ts";
+import type { Origin } from "../neighbor/origin.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 
 // Ours, but for the number of RAs, which is MAX_FINAL_RTR_ADVERTISEMENTS of RFC 4861 §10.

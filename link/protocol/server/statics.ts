@@ -4,7 +4,7 @@ import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import type { Context } from "../context.ts";
 import type { LeaseQuestion } from "../effects.ts";
 import type { LeaseAnswer } from "../model.ts";
-import type { Origin } from "../neighbor/arrival.ts";
+import type { Origin } from "../neighbor/origin.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 import type { ServerBindings } from "./bindings.ts";
 

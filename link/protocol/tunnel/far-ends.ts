@@ -18,8 +18,8 @@ import { type Address, contains, familyOf, type Prefix } from "../../wire/ip/add
 import { inIcmpv6 } from "../../wire/ip/icmp.ts";
 import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
 import { parseHostMessage } from "../../wire/nd/router-discovery.ts";
-import type { Leg } from "./leg.ts";
 import type { Ranges } from "./model.ts";
+import type { Leg } from "./tunnel-path.ts";
 
 const ADVERTISED_SECONDS = 1800; // RFC 4861 §6.2.1
 /** Ours: with these, an RA fits 1280 bytes. */

@@ -13,10 +13,10 @@ import { parseIcmpMessage } from "../../wire/ip/icmp-message.ts";
 import { IPV6_MIN_MTU, type IpPacket, inheritCongestion, parseIp } from "../../wire/ip/ip.ts";
 import { isMulticast } from "../../wire/ip/multicast-address.ts";
 import { finishChecksum } from "../../wire/ip/offload.ts";
+import { Health, type HealthState } from "./echo-probe.ts";
 import { type FarEnds, farEnds } from "./far-ends.ts";
-import { Health, type HealthState } from "./health.ts";
-import { Leg } from "./leg.ts";
 import type { Ranges, TunnelEffect, TunnelIdentity } from "./model.ts";
+import { Leg } from "./tunnel-path.ts";
 
 /** Ours, for hosts. The one that has been silent longest gives way, and loses only its soft state. */
 const MAX_LEGS = 4096;

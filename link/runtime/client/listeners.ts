@@ -3,7 +3,7 @@
 import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis } from "../../datapath/clock.ts";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
-import { FORMER_FORMAT_MS } from "../../protocol/client/direct-formats.ts";
+import { FORMER_FORMAT_MS } from "../../protocol/paths/format-paths.ts";
 import { Listeners } from "../../underlay/ip/listeners.ts";
 import {
   type EncapsulationConfig,
@@ -11,7 +11,7 @@ import {
   listenersOf,
   secretProblem,
 } from "../../wire/encap/config.ts";
-import { templateOf } from "../../wire/encap/table.ts";
+import { templateOf } from "../../wire/encap/format.ts";
 import type { Address } from "../../wire/ip/address.ts";
 import { syncListeners } from "../mirror/formats.ts";
 

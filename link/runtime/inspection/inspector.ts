@@ -8,7 +8,7 @@ import type { Effect } from "../../protocol/effects.ts";
 import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";
 import type { ForwardingTable, Route } from "../../protocol/forwarding/forwarding-table.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
-import type { PathProbe } from "../../protocol/paths/probe.ts";
+import type { NdProbe } from "../../protocol/paths/nd-probe.ts";
 import type { Role } from "../../protocol/role.ts";
 import type { NodeId, RoleName } from "../../wire/aero/identity.ts";
 import { DROP_REASONS } from "../../wire/drop.ts";
@@ -166,7 +166,7 @@ export class RoleInspector {
     };
   }
 
-  #describePath(probe: PathProbe, chosen: boolean): PathView {
+  #describePath(probe: NdProbe, chosen: boolean): PathView {
     const { state, isProbed, mtu, ceiling, reportedMtu, roundTripsMs } = probe;
     return {
       ...this.#station.nameWay(probe),

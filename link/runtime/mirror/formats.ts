@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from "node:util";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { type FORMAT, LISTENER, type LISTENER_KEY } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
-import type { Template } from "../../wire/encap/table.ts";
+import type { Template } from "../../wire/encap/format.ts";
 import type { Address } from "../../wire/ip/address.ts";
 
 export type StoredFormat = ValueOf<typeof FORMAT>;

@@ -4,7 +4,7 @@ import type { TUNNEL_RANGE_KEY } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
 import type { ConfiguredTunnel } from "../../protocol/tunnel/tunnel.ts";
 import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
-import { templateOf } from "../../wire/encap/table.ts";
+import { templateOf } from "../../wire/encap/format.ts";
 import { prefixKey } from "../../wire/ip/address.ts";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import { encodeFormat, syncListeners } from "../mirror/formats.ts";

@@ -11,7 +11,7 @@ import type { TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
 import { PROTOCOL } from "../../wire/ip/ip.ts";
 import { type Obstacle, place } from "./placement.ts";
-import { type Present, RunningTunnel, type TunnelHost } from "./running-tunnel.ts";
+import { type Present, RunningTunnel, type TunnelHost } from "./tunnel-device.ts";
 
 /** `proto static`, to ip-route(8). */
 const RTPROT_STATIC = 4;

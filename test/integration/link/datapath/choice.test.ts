@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { drawSlot, flowHash } from "../../../../link/core/flow-hash.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
-import { drawSlot, flowHash } from "../../../../link/protocol/paths/flow-choice.ts";
 import { parseIp } from "../../../../link/wire/ip/ip.ts";
 import { at, FAR, maps, POD, POD_IFINDEX, run, startClient, TCP, tcp, unwrap } from "./frames.ts";
 

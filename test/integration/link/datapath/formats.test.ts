@@ -9,7 +9,7 @@ import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
 import { ConfiguredTunnel } from "../../../../link/protocol/tunnel/tunnel.ts";
 import { syncListeners } from "../../../../link/runtime/mirror/formats.ts";
 import { mirrorTunnel } from "../../../../link/runtime/tunnels/kernel-tunnel.ts";
-import { templateOf } from "../../../../link/wire/encap/table.ts";
+import { templateOf } from "../../../../link/wire/encap/format.ts";
 import { parseIp } from "../../../../link/wire/ip/ip.ts";
 import {
   at,

@@ -3,8 +3,8 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { buildDhcpOption } from "../../../../../link/wire/dhcp/dhcpv6-nd.ts";
 import { wholePiece } from "../../../../../link/wire/encap/codec.ts";
+import { codecOf, templateOf } from "../../../../../link/wire/encap/format.ts";
 import { buildSeal, parseSeal } from "../../../../../link/wire/encap/seal.ts";
-import { codecOf, templateOf } from "../../../../../link/wire/encap/table.ts";
 import { isatapAddress, locatorOf } from "../../../../../link/wire/encap/vet.ts";
 import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import {

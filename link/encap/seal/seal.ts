@@ -1,7 +1,7 @@
 /** Both ends of a SEAL tunnel: draft-templin-intarea-seal-42 §4.4 to §4.6. */
 
+import { flowHash } from "../../core/flow-hash.ts";
 import { RateLimit } from "../../core/rate-limit.ts";
-import { flowHash } from "../../protocol/paths/flow-choice.ts";
 import type { DropReason } from "../../wire/drop.ts";
 import { listenersOf } from "../../wire/encap/config.ts";
 import type { Frame } from "../../wire/encap/frame.ts";

@@ -1,7 +1,7 @@
 /** The formats that are a header before a packet, with their fragments, sequence numbers and DTLS. */
 
 import { MAX_LINK_MTU } from "../../core/constants.ts";
-import { flowHash } from "../../protocol/paths/flow-choice.ts";
+import { flowHash } from "../../core/flow-hash.ts";
 import type { Fragment } from "../../wire/aero/aero-header.ts";
 import type { DropReason } from "../../wire/drop.ts";
 import {

@@ -4,7 +4,7 @@ import { RateLimit } from "../../core/rate-limit.ts";
 import type { Clock } from "../../core/steps.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { Conduit, ConduitOptions } from "../../encap/conduit.ts";
-import { openConduit } from "../../encap/open.ts";
+import { openConduit } from "../../encap/table.ts";
 import { type Address, familyOf } from "../../wire/ip/address.ts";
 import { buildTooBig, buildUnreachable, deservesError } from "../../wire/ip/icmp-error.ts";
 import type { IcmpMessage } from "../../wire/ip/icmp-message.ts";

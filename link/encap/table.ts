@@ -1,7 +1,7 @@
-import { codecOf } from "../wire/encap/table.ts";
+import { codecOf } from "../wire/encap/format.ts";
 import type { Conduit, ConduitOptions } from "./conduit.ts";
-import { HeaderConduit } from "./header/header-conduit.ts";
-import { SealConduit } from "./seal/seal-conduit.ts";
+import { HeaderConduit } from "./header/header.ts";
+import { SealConduit } from "./seal/seal.ts";
 
 export function openConduit(options: ConduitOptions): Conduit {
   const codec = codecOf(options.encapsulation);

@@ -9,19 +9,19 @@ import type { Datagram } from "../../core/datagram.ts";
 import { type Via, viaKey } from "../../core/datagram.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
 import type { Conduit } from "../../encap/conduit.ts";
-import { openConduit } from "../../encap/open.ts";
+import { openConduit } from "../../encap/table.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type EncapsulationConfig, listenersOf } from "../../wire/encap/config.ts";
+import { templateOf } from "../../wire/encap/format.ts";
 import type { Frame } from "../../wire/encap/frame.ts";
-import { templateOf } from "../../wire/encap/table.ts";
 import { type Address, sameEndpoint } from "../../wire/ip/address.ts";
 import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
 import type { Advertisement } from "../../wire/nd/nd.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
-import type { Origin } from "../neighbor/arrival.ts";
 import { type Neighbor, pathsFor } from "../neighbor/neighbor.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { Origin } from "../neighbor/origin.ts";
+import type { PathMonitor } from "./monitor.ts";
 
 // Ours.
 /** How long the format before a change is still taken, from neighbors that have yet to hear of it. */

@@ -14,17 +14,17 @@ import type { Path } from "../neighbor/neighbor.ts";
 
 export interface ProbeOwner {
   /** The time between probes while they are answered, or nothing to stop probing. */
-  interval(path: PathProbe): number | undefined;
+  interval(path: NdProbe): number | undefined;
   /** The time after which an unanswered probe is followed by another. */
-  patience(path: PathProbe): number;
+  patience(path: NdProbe): number;
   /** The largest outer packet that would be of any use. */
-  useful(path: PathProbe): number;
+  useful(path: NdProbe): number;
   /** The largest size, of at most this one, that a probe can have. */
-  fit(path: PathProbe, size: number): number;
+  fit(path: NdProbe, size: number): number;
   /** With no size, it is not padded. */
-  send(path: PathProbe, nonce: Buffer, size: number | undefined): void;
+  send(path: NdProbe, nonce: Buffer, size: number | undefined): void;
   /** Its state or MTU has changed, or a first probe has gone unanswered. */
-  changed(path: PathProbe, was: PathState): void;
+  changed(path: NdProbe, was: PathState): void;
 }
 
 /** Ours: the MTUs of Ethernet, clouds, PPPoE and the usual tunnels. */
@@ -48,7 +48,7 @@ interface Sent {
   readonly at: Millis;
 }
 
-export class PathProbe implements Path {
+export class NdProbe implements Path {
   readonly underlay: number;
   readonly peer: Endpoint;
   readonly #context: Context;

@@ -2,9 +2,9 @@
  * Spreads flows over equal paths. The twin of datapath/bpf/choice.h: both compute the same numbers, so
  * that the packets of one flow stay on one path whether the kernel or the slow path carries them.
  */
-import { IP_HEADER_BYTES, type IpPacket } from "../../wire/ip/ip.ts";
-import { transportOf } from "../../wire/ip/transport.ts";
-import type { Range, TrafficMatch } from "../../wire/omni/options/traffic-selector.ts";
+import { IP_HEADER_BYTES, type IpPacket } from "../wire/ip/ip.ts";
+import { transportOf } from "../wire/ip/transport.ts";
+import type { Range, TrafficMatch } from "../wire/omni/options/traffic-selector.ts";
 
 const GOLDEN_RATIO = 0x9e3779b1;
 /** TCP, UDP, SCTP and UDP-Lite. */
