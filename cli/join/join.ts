@@ -105,7 +105,10 @@ async function run(options: Options): Promise<void> {
   const ended = new AbortController();
   const signal = AbortSignal.any([ended.signal, interruption() ?? ended.signal]);
   try {
-    await Promise.all([host.run(signal), source instanceof ServerPoll && source.run(signal)]);
+    await Promise.all([
+      host.run(signal),
+      source instanceof ServerPoll && source.run(signal, { log, registry }),
+    ]);
   } finally {
     ended.abort();
     monitoring?.close().closeAllConnections();
@@ -130,5 +133,5 @@ function pollOf(
 
 async function readStatic(file: string, { publicKey }: PrivateKey): Promise<MembershipSource> {
   const text = await readFile(resolve(userFolder(), file), "utf8");
-  return { current: inField(file, () => parseStaticLink(text, publicKey)), trouble: undefined };
+  return { current: inField(file, () => parseStaticLink(text, publicKey)), failure: undefined };
 }

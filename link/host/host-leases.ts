@@ -14,22 +14,22 @@ interface Slot {
   askAt: number;
   /** When the prefix is to be given up for another. */
   renumberAt?: number;
-  trouble?: string;
+  failure?: string;
 }
 
 export class HostLeases {
-  readonly #station: Pick<ClientRuntime, "request" | "attach" | "release">;
+  readonly #runtime: Pick<ClientRuntime, "request" | "attach" | "release">;
   readonly #name: string;
   readonly #lifetimeMs: number;
   readonly #slots = new Map<Family, Slot>();
 
   constructor(
-    station: Pick<ClientRuntime, "request" | "attach" | "release">,
+    runtime: Pick<ClientRuntime, "request" | "attach" | "release">,
     name: string,
     lifetimeMs = Infinity,
   ) {
     this.#lifetimeMs = lifetimeMs;
-    this.#station = station;
+    this.#runtime = runtime;
     this.#name = name;
   }
 
@@ -37,10 +37,10 @@ export class HostLeases {
     return FAMILIES.flatMap((family) => this.#slots.get(family)?.prefixes ?? []);
   }
 
-  get trouble(): string | undefined {
+  get failure(): string | undefined {
     const lacking = [...this.#slots.values()].find(({ prefixes }) => prefixes.length === 0);
     return (
-      lacking && `the host has no IPv${lacking.want.family} prefix: ${lacking.trouble ?? "it is asking"}`
+      lacking && `the host has no IPv${lacking.want.family} prefix: ${lacking.failure ?? "it is asking"}`
     );
   }
 
@@ -48,7 +48,7 @@ export class HostLeases {
     for (const [family, { want, renumberAt = Infinity }] of this.#slots) {
       const isWanted = wants.some((it) => it.family === family && it.length === want.length);
       if (isWanted && renumberAt > performance.now()) continue;
-      this.#station.release(hostHolderId(this.#name, family));
+      this.#runtime.release(hostHolderId(this.#name, family));
       this.#slots.delete(family);
     }
     for (const want of wants) {
@@ -59,24 +59,24 @@ export class HostLeases {
   }
 
   /** A Server has ended the holder's lease. */
-  lost(holderId: string, trouble: string): void {
+  lost(holderId: string, failure: string): void {
     for (const [family, slot] of this.#slots) {
       if (hostHolderId(this.#name, family) === holderId)
-        Object.assign(slot, { prefixes: [], askAt: 0, trouble });
+        Object.assign(slot, { prefixes: [], askAt: 0, failure });
     }
   }
 
   async #ask(slot: Slot): Promise<void> {
     const id = hostHolderId(this.#name, slot.want.family);
     slot.askAt = Infinity;
-    const answer = await this.#station.request({ id }, [slot.want], REQUEST_TIMEOUT_MS);
+    const answer = await this.#runtime.request({ id }, [slot.want], REQUEST_TIMEOUT_MS);
     if (this.#slots.get(slot.want.family) !== slot) return;
     if (answer.kind === "granted") {
-      this.#station.attach(id, { kind: "host" });
+      this.#runtime.attach(id, { kind: "host" });
       slot.renumberAt = performance.now() + this.#lifetimeMs;
       slot.prefixes = answer.delegations.map(({ prefix }) => prefix);
     } else {
-      slot.trouble = answer.message;
+      slot.failure = answer.message;
       slot.askAt = performance.now() + RETRY_MS[answer.kind];
     }
   }

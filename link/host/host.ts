@@ -1,6 +1,7 @@
 /** Runs a Client on a machine outside Kubernetes, for the machine's own prefixes. */
-import { setTimeout as sleep } from "node:timers/promises";
+import { aborted } from "node:util";
 import type { Registry } from "prom-client";
+import { Controller } from "../../process/controller.ts";
 import type { Logger } from "../../process/log.ts";
 import type { Dispatcher } from "../datapath/dispatcher.ts";
 import { usableFamilies } from "../datapath/ipv6.ts";
@@ -25,7 +26,8 @@ import type { Membership, MembershipSource } from "./membership.ts";
 import { refuseAdvertisements, routeIntoLink } from "./routes.ts";
 import { sourceAddresses } from "./source-addresses.ts";
 
-const ROUND_MS = 250;
+/** Nothing announces a change of the device's sysctls or of the Client's readiness, so the host polls. */
+const INTERVAL_MS = 250;
 const LOOPBACK = 1;
 
 export interface HostOptions {
@@ -41,7 +43,7 @@ export interface HostOptions {
 }
 
 interface Running {
-  readonly station: ClientRuntime;
+  readonly runtime: ClientRuntime;
   readonly keyring: Keyring;
   readonly leases: HostLeases;
   membership: Membership;
@@ -54,6 +56,7 @@ export class Host {
   readonly #options: HostOptions;
   #running: Running | undefined;
   #routeFailure: string | undefined;
+  #reported: string | undefined;
 
   constructor(options: HostOptions) {
     this.#options = options;
@@ -62,57 +65,64 @@ export class Host {
   /** Rejects if the Client cannot be started. Either way its device and routes go, and its leases stay. */
   async run(signal: AbortSignal): Promise<void> {
     using netlink = Netlink.open();
-    let reported: string | undefined;
+    const fatal = Promise.withResolvers<never>();
+    const controller = new Controller(this.#options, {
+      name: "host",
+      intervalMs: INTERVAL_MS,
+      reconcile: () => this.#reconcile(netlink).then(() => this.#report(), fatal.reject),
+    });
+    controller.wake();
     try {
-      while (!signal.aborted) {
-        await this.#reconcile(netlink);
-        const state = this.#describe();
-        if (state !== reported) this.#options.report(state);
-        reported = state;
-        await sleep(ROUND_MS, undefined, { signal }).catch(() => {});
-      }
+      await Promise.race([aborted(signal, this), fatal.promise]);
     } finally {
+      await controller.stop();
       await this.#leave();
     }
   }
 
   whyNotReady(): string | undefined {
-    if (!this.#running) return this.#options.source.trouble ?? "starting";
-    return this.#running.station.whyNotReady() ?? this.#running.leases.trouble ?? this.#routeFailure;
+    if (!this.#running) return this.#options.source.failure ?? "starting";
+    return this.#running.runtime.whyNotReady() ?? this.#running.leases.failure ?? this.#routeFailure;
+  }
+
+  #report(): void {
+    const state = this.#describe();
+    if (state !== this.#reported) this.#options.report(state);
+    this.#reported = state;
   }
 
   #describe(): string {
     const cause = this.whyNotReady();
     if (cause || !this.#running) return `Waiting: ${cause}`;
-    const { membership, station, usable } = this.#running;
+    const { membership, runtime, usable } = this.#running;
     const prefixes = usable.map(formatPrefix).join(" and ");
-    const { trouble } = this.#options.source;
-    const joined = `Joined link ${membership.link} as ${membership.name}, with ${prefixes} on ${station.device.name}`;
-    return trouble ? `${joined}. Its settings may be out of date: ${trouble}` : joined;
+    const { failure } = this.#options.source;
+    const joined = `Joined link ${membership.link} as ${membership.name}, with ${prefixes} on ${runtime.device.name}`;
+    return failure ? `${joined}. Its settings may be out of date: ${failure}` : joined;
   }
 
   async #reconcile(netlink: Netlink): Promise<void> {
     const membership = this.#options.source.current;
-    if (this.#running && !isSameStation(this.#running.membership, membership)) await this.#leave();
+    if (this.#running && !isSameClient(this.#running.membership, membership)) await this.#leave();
     if (!membership) return;
     const routed = await sourceAddresses(peersOf(membership), membership.reach);
-    const found = routed.length > 0 ? routed : standIns(netlink, membership);
+    const found = routed.length > 0 ? routed : fallbackAddresses(netlink, membership);
     this.#running ??= await this.#start(membership, found);
 
     const running = this.#running;
     const addresses = found.length > 0 ? found : running.addresses;
     if (membership !== running.membership || addresses.join() !== running.addresses.join()) {
       Object.assign(running, { membership, addresses });
-      running.station.configure(configOf(membership, addresses, running.keyring));
+      running.runtime.configure(configOf(membership, addresses, running.keyring));
     }
     const families = usableFamilies(netlink);
     const wants = membership.wants.filter(({ family }) => families.includes(family));
     running.leases.sync(wants);
     try {
-      refuseAdvertisements(running.station.device);
+      refuseAdvertisements(running.runtime.device);
       const own = ownPrefixes(running);
       const usable = own.filter(({ address }) => families.includes(familyOf(address)));
-      routeIntoLink(netlink, running.station.device, usable, membership.reach);
+      routeIntoLink(netlink, running.runtime.device, usable, membership.reach);
       running.usable = usable;
       const needsIpv6 = wants.length + usable.length === 0 && membership.wants.length + own.length > 0;
       this.#routeFailure = needsIpv6 ? "IPv6 is off on this host, and the link gives it no IPv4" : undefined;
@@ -126,20 +136,20 @@ export class Host {
     const { link, name, port } = membership;
     const keyring = new Keyring(idOf(membership));
     keyring.own = { current: key };
-    const station = await ClientRuntime.start({
+    const runtime = await ClientRuntime.start({
       ...{ link, name, port, dispatcher, registry, log },
       config: configOf(membership, addresses, keyring),
       held: [],
       onLost: (holderId, message) => leases.lost(holderId, message),
     });
-    const leases = new HostLeases(station, name, this.#options.prefixLifetimeMs);
-    return { station, keyring, leases, membership, addresses, usable: [] };
+    const leases = new HostLeases(runtime, name, this.#options.prefixLifetimeMs);
+    return { runtime, keyring, leases, membership, addresses, usable: [] };
   }
 
   async #leave(): Promise<void> {
     const running = this.#running;
     this.#running = undefined;
-    await running?.station.remove({ keepLeases: true });
+    await running?.runtime.remove({ keepLeases: true });
   }
 }
 
@@ -147,7 +157,7 @@ function idOf({ config, name }: Membership): string {
   return nodeId(config.settings.identity, "client", name);
 }
 
-function isSameStation(old: Membership, now: Membership | undefined): boolean {
+function isSameClient(old: Membership, now: Membership | undefined): boolean {
   return now !== undefined && idOf(old) === idOf(now) && old.port === now.port;
 }
 
@@ -157,7 +167,7 @@ function configOf(membership: Membership, addresses: readonly Address[], keyring
 }
 
 /** For a host that knows of nobody to call: where it is expected, or else any address outside the link. */
-function standIns(netlink: Netlink, { addresses, reach, config }: Membership): Address[] {
+function fallbackAddresses(netlink: Netlink, { addresses, reach, config }: Membership): Address[] {
   if (!addresses) return [];
   const overlay = [...reach, ...(config.statics?.own ?? []), INNER_PREFIX];
   const own = netlink

@@ -24,5 +24,5 @@ export interface MembershipSource {
   /** Nothing until it is first known. It outlasts any trouble. */
   readonly current: Membership | undefined;
   /** What is wrong just now. */
-  readonly trouble: string | undefined;
+  readonly failure: string | undefined;
 }

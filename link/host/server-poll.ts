@@ -1,6 +1,6 @@
 /** Keeps a host's membership in step with what its Servers say. */
-import { setTimeout as sleep } from "node:timers/promises";
-import { isDeepStrictEqual } from "node:util";
+import { aborted, isDeepStrictEqual } from "node:util";
+import { Controller, type Telemetry } from "../../process/controller.ts";
 import type { PrivateKey } from "../trust/keys.ts";
 import { trustLink } from "../trust/link-trust.ts";
 import {
@@ -35,29 +35,35 @@ export class ServerPoll implements MembershipSource {
   #reached = new Map<string, number>();
   #profile: Profile | undefined;
   current: Membership | undefined;
-  trouble: string | undefined = "looking for a Server";
+  failure: string | undefined = "looking for a Server";
 
   constructor(options: PollOptions) {
     this.#options = options;
   }
 
-  async run(signal: AbortSignal): Promise<void> {
-    while (!signal.aborted) {
-      await this.poll(signal);
-      await sleep(INTERVAL_MS[this.trouble ? "waiting" : "joined"], undefined, { signal }).catch(() => {});
-    }
+  async run(signal: AbortSignal, telemetry: Telemetry): Promise<void> {
+    const controller = new Controller(telemetry, {
+      name: "host-profile",
+      reconcile: async (key) => {
+        await this.#poll(signal);
+        controller.wakeAfter(key, INTERVAL_MS[this.failure ? "waiting" : "joined"]);
+      },
+    });
+    controller.wake();
+    await aborted(signal, this);
+    await controller.stop();
   }
 
-  async poll(signal?: AbortSignal): Promise<void> {
+  async #poll(signal: AbortSignal): Promise<void> {
     try {
       await this.#askAll(signal);
-      this.trouble = undefined;
+      this.failure = undefined;
     } catch (error) {
-      this.trouble = (error as Error).message;
+      this.failure = (error as Error).message;
     }
   }
 
-  async #askAll(signal?: AbortSignal): Promise<void> {
+  async #askAll(signal: AbortSignal): Promise<void> {
     const { port, key, pins } = this.#options;
     const addresses = await this.#find(signal).catch((error: unknown) => {
       if (this.#reached.size === 0) throw error;
@@ -91,7 +97,7 @@ export class ServerPoll implements MembershipSource {
     throw new Error(`the Server refuses this host: ${refusal}`);
   }
 
-  async #find(signal?: AbortSignal): Promise<Address[]> {
+  async #find(signal: AbortSignal): Promise<Address[]> {
     const { names, anycast, port } = this.#options;
     if (anycast === undefined) return findServers(names);
     return [await findByAnycast({ address: anycast, port }, signal)];
