@@ -26,7 +26,7 @@ import { ControlChannel, type Received } from "./auth/channel.ts";
 import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
 import type { Action, Effect } from "./effects.ts";
 import { checkOrigin, routeTransit } from "./forwarding/forwarding.ts";
-import type { Branch, Carrier } from "./multicast/branch.ts";
+import type { MulticastForwarder, MulticastOutput } from "./multicast/forwarder.ts";
 import { type Neighbor, type Path, pathsFor } from "./neighbor/neighbor.ts";
 import type { Arrival, Origin } from "./neighbor/origin.ts";
 import { PathMonitor } from "./paths/monitor.ts";
@@ -48,7 +48,7 @@ export abstract class Role {
   protected readonly tunnel: Tunnel;
   protected readonly control: ControlChannel;
   protected readonly monitor: PathMonitor;
-  protected abstract readonly groups: Branch;
+  protected abstract readonly groups: MulticastForwarder;
   readonly #errors = new RateLimit(ERRORS_PER_SECOND);
   #announcements: readonly Timer[] = [];
 
@@ -157,7 +157,7 @@ export abstract class Role {
   }
 
   /** How this role's multicast is sent. */
-  protected carrier(): Carrier {
+  protected carrier(): MulticastOutput {
     return {
       pathTo: (neighbor, packet) => pathsFor(neighbor, packet)[0],
       carry: (action, path, packet) =>
@@ -165,9 +165,9 @@ export abstract class Role {
           hopLimit: MULTICAST_HOP_LIMIT,
           trafficClass: packet.trafficClass,
         }),
-      tell: (to, news) => {
+      tell: (to, updates) => {
         const ends = { source: this.linkLocalAddress(), destination: PREFIX_SOLICITATION_ADDRESS };
-        this.control.send(to, { kind: "groups", ...ends, news });
+        this.control.send(to, { kind: "groups", ...ends, updates });
       },
     };
   }
@@ -242,7 +242,7 @@ export abstract class Role {
       message.kind === "advertisement" && !message.solicited ? message.options.adaptation : undefined;
     if (message.kind !== "groups" && !news) this.onControl(origin, message);
     else if (!origin.neighbor) this.context.drop("unknown_neighbor");
-    else if (message.kind === "groups") this.groups.hear(origin.neighbor, message.news);
+    else if (message.kind === "groups") this.groups.hear(origin.neighbor, message.updates);
     else if (news) this.monitor.hearNews(origin.neighbor, news, origin);
   }
 

@@ -60,7 +60,7 @@ const extended = busyLink("none", { neighborDiscovery: { routeInformation: true,
 const GROUP_NEWS = buildGroupMessage({
   kind: "groups",
   ...ENDS,
-  news: [{ verb: "prune", group: parseAddress("ff05::7") }],
+  updates: [{ verb: "prune", group: parseAddress("ff05::7") }],
 });
 const PACKETS = [
   GROUP_NEWS,
@@ -81,7 +81,7 @@ function checkControl(packet) {
   const unsealed = removeSignature(packet).packet ?? packet;
   const message = parseControl(unsealed);
   const build = { solicitation: buildNd, advertisement: buildNd, groups: buildGroupMessage }[message?.kind];
-  if (build && message.news?.length !== 0)
+  if (build && message.updates?.length !== 0)
     assert.equal(parseControl(parseIp(build(message))).kind, message.kind);
 }
 

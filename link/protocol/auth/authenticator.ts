@@ -31,7 +31,7 @@ export const MAX_CLOCK_OFFSET_MS = 30_000;
 /** A message that echoes a stamp of ours no older than this was made just now, whatever its timestamp says. */
 const RECENT_ECHO_MS = 5_000;
 /** Signatures checked in vain. Each sender has a share of its own, so that a stranger's flood ends no path. */
-const WASTED_CHECKS_PER_SECOND = { shared: 500, eachSender: 10 } as const;
+const FAILED_CHECKS_PER_SECOND = { shared: 500, eachSender: 10 } as const;
 const MAX_VOUCHED = 65_536;
 const SWEEP_INTERVAL_MS = 60_000;
 const PURPOSE = "control message";
@@ -69,9 +69,9 @@ interface Vouched extends KnownNode {
 }
 
 /** What we keep for a station that we have written to, or that has proven itself. */
-interface Correspondent {
+interface PeerState {
   readonly window: ReplayWindow;
-  readonly waste: RateLimit;
+  readonly failedChecks: RateLimit;
   sequence: number;
   heard: Stamp;
   usedAt: number;
@@ -85,8 +85,8 @@ export class Authenticator {
   readonly #epoch: string;
   readonly #startedAt: number;
   readonly #vouched = new Map<NodeId, Vouched>();
-  readonly #correspondents = new Map<NodeId, Correspondent>();
-  readonly #waste = new RateLimit(WASTED_CHECKS_PER_SECOND.shared);
+  readonly #peers = new Map<NodeId, PeerState>();
+  readonly #failedChecks = new RateLimit(FAILED_CHECKS_PER_SECOND.shared);
   #signedCount = 0;
   #sweptAt: number;
   /** Wall-clock time without its steps back, which would empty a rate limit. */
@@ -130,7 +130,7 @@ export class Authenticator {
   credentialOf(id: NodeId): Buffer | undefined {
     const { enrolment, keys = [] } = this.#find(id) ?? {};
     if (enrolment === undefined || keys.length === 0) return undefined;
-    const { epoch } = this.#correspondents.get(id)?.heard ?? NO_STAMP;
+    const { epoch } = this.#peers.get(id)?.heard ?? NO_STAMP;
     return buildCredential({ enrolment, epoch, keys: keys.map(({ bytes }) => bytes) });
   }
 
@@ -140,8 +140,8 @@ export class Authenticator {
     if (!credential || (this.#vouched.size >= MAX_VOUCHED && !this.#vouched.has(id))) return;
     const { enrolment, epoch, keys } = credential;
     this.#vouched.set(id, { enrolment, keys: keys.map((key) => new PublicKey(key)) });
-    const correspondent = this.#correspondent(id);
-    if (correspondent.heard.epoch !== epoch) correspondent.heard = { epoch, timestamp: 0 };
+    const peer = this.#peer(id);
+    if (peer.heard.epoch !== epoch) peer.heard = { epoch, timestamp: 0 };
   }
 
   forget(id: NodeId): void {
@@ -159,7 +159,7 @@ export class Authenticator {
 
   /** How far a station's clock was ahead of ours, when a message of its last showed that. */
   clockOffsetMs(id: NodeId): number | undefined {
-    return this.#correspondents.get(id)?.clockOffsetMs;
+    return this.#peers.get(id)?.clockOffsetMs;
   }
 
   #sign(
@@ -171,7 +171,7 @@ export class Authenticator {
     if (packet.kind === "drop") throw new Error("only a whole IP packet can be signed");
     const { self, mode, own } = this.#keyring;
     const timestamp = this.#now();
-    const correspondent = this.#correspondent(receiver);
+    const peer = this.#peer(receiver);
     const signer = own?.current.publicKey.bytes ?? NO_KEY;
     this.#signedCount++;
     const block = {
@@ -179,8 +179,8 @@ export class Authenticator {
       receiver,
       epoch: this.#epoch,
       timestamp,
-      sequence: ++correspondent.sequence,
-      echo: correspondent.heard,
+      sequence: ++peer.sequence,
+      echo: peer.heard,
       keyHint: signer.subarray(0, KEY_HINT_BYTES),
       nextKey: own?.next?.bytes ?? signer,
       ...extras,
@@ -201,12 +201,14 @@ export class Authenticator {
     if (!node) return drop("unknown_sender");
     const key = node.keys.find(({ bytes }) => bytes.subarray(0, KEY_HINT_BYTES).equals(block.keyHint));
     if (!key) return drop("bad_signature");
-    const known = this.#correspondents.get(block.sender);
+    const known = this.#peers.get(block.sender);
     const expired = Math.abs(block.timestamp - now) > MAX_CLOCK_OFFSET_MS;
     if (!expired && known && !known.window.isNew(block)) return drop("replayed");
 
     const budget =
-      known?.window.continues(block) && known.waste.has(this.#elapsed) ? known.waste : this.#waste;
+      known?.window.continues(block) && known.failedChecks.has(this.#elapsed)
+        ? known.failedChecks
+        : this.#failedChecks;
     if (!budget.has(this.#elapsed)) return drop("limit");
     const refused = key.verify(PURPOSE, signed, signature)
       ? this.#admit(block, key, now, expired)
@@ -217,19 +219,19 @@ export class Authenticator {
 
   /** The signature is good. What is left to know is whether the message is of the present. */
   #admit(block: SignatureBlock, key: PublicKey, now: number, expired: boolean): Refused | undefined {
-    const correspondent = this.#correspondent(block.sender);
+    const peer = this.#peer(block.sender);
     const stamp = { epoch: block.epoch, timestamp: block.timestamp };
     const echoesUs = block.echo.epoch === this.#epoch;
     if (echoesUs && Math.abs(now - block.echo.timestamp) <= RECENT_ECHO_MS) {
-      correspondent.clockOffsetMs = block.timestamp - now;
+      peer.clockOffsetMs = block.timestamp - now;
       // Stations whose clocks disagree still echo each other, and so both can tell.
-      if (expired) correspondent.heard = stamp;
+      if (expired) peer.heard = stamp;
     }
     if (expired) return this.#refuse("expired", block);
     if (!echoesUs && block.timestamp <= this.#startedAt + MAX_CLOCK_OFFSET_MS)
       return this.#refuse("stale_epoch", block);
-    if (correspondent.window.take(block)) {
-      correspondent.heard = stamp;
+    if (peer.window.take(block)) {
+      peer.heard = stamp;
       this.#followRotation(block, key);
     }
     return undefined;
@@ -255,18 +257,18 @@ export class Authenticator {
     return this.#keyring.find(id) ?? this.#vouched.get(id);
   }
 
-  #correspondent(id: NodeId): Correspondent {
-    const correspondent = this.#correspondents.get(id) ?? {
+  #peer(id: NodeId): PeerState {
+    const peer = this.#peers.get(id) ?? {
       window: new ReplayWindow(),
-      waste: new RateLimit(WASTED_CHECKS_PER_SECOND.eachSender),
+      failedChecks: new RateLimit(FAILED_CHECKS_PER_SECOND.eachSender),
       // Above any number that it had from us before it was swept.
       sequence: this.#signedCount,
       heard: NO_STAMP,
       usedAt: 0,
     };
-    correspondent.usedAt = this.#elapsed;
-    this.#correspondents.set(id, correspondent);
-    return correspondent;
+    peer.usedAt = this.#elapsed;
+    this.#peers.set(id, peer);
+    return peer;
   }
 
   #now(): number {
@@ -279,9 +281,8 @@ export class Authenticator {
 
   /** Forgets idle stations, once nothing that they sent could still be replayed. */
   #sweep(now: number): void {
-    for (const [id, { usedAt, window }] of this.#correspondents) {
-      if (usedAt < this.#sweptAt && window.latest < now - MAX_CLOCK_OFFSET_MS)
-        this.#correspondents.delete(id);
+    for (const [id, { usedAt, window }] of this.#peers) {
+      if (usedAt < this.#sweptAt && window.latest < now - MAX_CLOCK_OFFSET_MS) this.#peers.delete(id);
     }
     this.#sweptAt = this.#elapsed;
   }

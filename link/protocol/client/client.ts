@@ -28,7 +28,7 @@ import type { Attachment, StackReason } from "../forwarding/forwarding-table.ts"
 import { EVERYWHERE, servedPrefixes, syncServiceRoutes, vacate } from "../forwarding/service-routes.ts";
 import type { Delegation, Holder, Want } from "../model.ts";
 import { ClientGroups } from "../multicast/client-groups.ts";
-import { InfraSet, type Known, listInfraNodes } from "../neighbor/infra-set.ts";
+import { type InfraNodeRef, InfraSet, listInfraNodes } from "../neighbor/infra-set.ts";
 import { moveIn } from "../neighbor/moves.ts";
 import { choosePath, type Neighbor } from "../neighbor/neighbor.ts";
 import { NeighborCache } from "../neighbor/neighbor-cache.ts";
@@ -70,7 +70,7 @@ export class Client extends Role {
   readonly #statics: StaticNeighbors;
   readonly #trust: ClientTrust;
   readonly #formats: DirectFormats;
-  readonly #sessions = new WeakMap<Known, number>();
+  readonly #sessions = new WeakMap<InfraNodeRef, number>();
   readonly #held: readonly Held[];
   readonly #hostPrefixes = new Map<string, Prefix>();
   #hasMetServer = false;
@@ -191,7 +191,7 @@ export class Client extends Role {
   }
 
   /** The Servers that are being probed, best first. */
-  servers(): (Known & { readonly peer: Endpoint; readonly state: PathState })[] {
+  servers(): (InfraNodeRef & { readonly peer: Endpoint; readonly state: PathState })[] {
     return this.#servers.all.flatMap((server) => {
       const neighbor = this.#servers.probes(server.nodeId) && this.context.table.neighbor(server.nodeId);
       const peer = neighbor && choosePath(neighbor)?.peer;
@@ -335,7 +335,7 @@ export class Client extends Role {
     }
   }
 
-  #onAdvertisement(origin: Origin, server: Known | undefined, message: Advertisement): void {
+  #onAdvertisement(origin: Origin, server: InfraNodeRef | undefined, message: Advertisement): void {
     // What that Hub delegated is registered again, and so comes to another.
     if (server && message.options.failedHub !== undefined) return void this.#leases.rebind(server);
     const move = moveIn(message);
@@ -350,7 +350,7 @@ export class Client extends Role {
     if (message.options.observed?.known === false) this.#links.register(server, path);
   }
 
-  #onReply(server: Known, reply: DhcpMessage): void {
+  #onReply(server: InfraNodeRef, reply: DhcpMessage): void {
     if (this.#exchanges.expects(reply)) {
       this.#noteSession(server, reply.aero.session);
       this.#exchanges.receive(server, reply);
@@ -361,7 +361,7 @@ export class Client extends Role {
   }
 
   /** A new session means that the Server has restarted and forgotten us. */
-  #noteSession(server: Known, session: number | undefined): void {
+  #noteSession(server: InfraNodeRef, session: number | undefined): void {
     const known = this.#sessions.get(server);
     if (session === undefined || session === known) return;
     this.#sessions.set(server, session);
@@ -371,7 +371,7 @@ export class Client extends Role {
   }
 
   /** A neighbor's error corrects what we believe of it. Only a Relay's is news for the sender. */
-  #onError(from: NodeId, server: Known | undefined, { cause, quoted }: Unreachable): void {
+  #onError(from: NodeId, server: InfraNodeRef | undefined, { cause, quoted }: Unreachable): void {
     const { table } = this.context;
     const source = table.match(quoted.source)?.route;
     if (source?.kind !== "local") return void this.context.drop("no_route");

@@ -9,7 +9,7 @@ import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import { answerOf, holderDuid, serverDuid, TRANSACTION_IDS } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer } from "../model.ts";
-import type { Known } from "../neighbor/infra-set.ts";
+import type { InfraNodeRef } from "../neighbor/infra-set.ts";
 import { choosePath } from "../neighbor/neighbor.ts";
 
 /** Ours: a pod, or its traffic, waits for the answer, so both are shorter than those of RFC 3315 §5.5. */
@@ -25,9 +25,9 @@ const QUIET_MS = 500;
 export interface ExchangePlan extends Pick<DhcpMessage, "type" | "associations" | "aero"> {
   readonly holder: Holder;
   /** Whom to ask now, given how many Servers have had no verdict. Nothing holds the message back. */
-  server(deferrals: number): Known | undefined;
+  server(deferrals: number): InfraNodeRef | undefined;
   /** The Server that the message names, if that may be another than the one it is sent to. */
-  readonly addressee?: Known;
+  readonly addressee?: InfraNodeRef;
   /** Unset: the best path to the Server. */
   readonly via?: Via;
   /** Unset: until it is answered or cancelled. */
@@ -37,7 +37,7 @@ export interface ExchangePlan extends Pick<DhcpMessage, "type" | "associations" 
   /** A Server has answered, but with no verdict. */
   deferred?(): void;
   /** Called once: with a verdict and its Server, or at the time-out with the last reason for having none. */
-  done(answer: LeaseAnswer, server?: Known): void;
+  done(answer: LeaseAnswer, server?: InfraNodeRef): void;
 }
 
 interface Running {
@@ -47,7 +47,7 @@ interface Running {
   readonly deadline: Timer | undefined;
   retry?: Timer;
   retryMs: number;
-  asked?: Known;
+  asked?: InfraNodeRef;
   deferrals: number;
   lastReason: string;
 }
@@ -108,7 +108,7 @@ export class Exchanges {
     return this.#match(reply) !== undefined;
   }
 
-  receive(server: Known, reply: DhcpMessage): void {
+  receive(server: InfraNodeRef, reply: DhcpMessage): void {
     const exchange = this.#match(reply);
     if (!exchange) return;
     const answer = answerOf(reply);
@@ -172,7 +172,7 @@ export class Exchanges {
     this.#inFlight.set(id, { releasing, until, timer });
   }
 
-  #finish(exchange: Running, answer: LeaseAnswer, server?: Known): void {
+  #finish(exchange: Running, answer: LeaseAnswer, server?: InfraNodeRef): void {
     this.#end(exchange);
     exchange.plan.done(answer, server);
   }

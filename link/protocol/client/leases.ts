@@ -16,7 +16,7 @@ import {
   wantAssociations,
 } from "../lease-messages.ts";
 import type { Delegation, Holder, LeaseAnswer, Want } from "../model.ts";
-import type { InfraSet, Known } from "../neighbor/infra-set.ts";
+import type { InfraNodeRef, InfraSet } from "../neighbor/infra-set.ts";
 import type { Exchanges } from "./exchanges.ts";
 
 const MAX_HOLDERS = 4096;
@@ -39,9 +39,9 @@ interface Binding {
 
 interface Lease {
   readonly holder: Holder;
-  readonly bindings: Map<Known, Binding>;
+  readonly bindings: Map<InfraNodeRef, Binding>;
   /** The exchanges that tell former Servers to let go. */
-  readonly leaving: Map<Known, Timer>;
+  readonly leaving: Map<InfraNodeRef, Timer>;
   delegations: readonly Delegation[];
   request?: Timer;
 }
@@ -97,11 +97,11 @@ export class ClientLeases {
     return this.#leases.values().find(isGranted)?.delegations[0]?.prefix;
   }
 
-  isBound(holderId: string, server: Known): boolean {
+  isBound(holderId: string, server: InfraNodeRef): boolean {
     return this.#leases.get(holderId)?.bindings.get(server)?.bound === true;
   }
 
-  anyBoundAt(server: Known): Holder | undefined {
+  anyBoundAt(server: InfraNodeRef): Holder | undefined {
     return this.#leases.values().find(({ holder }) => this.isBound(holder.id, server))?.holder;
   }
 
@@ -207,7 +207,7 @@ export class ClientLeases {
   }
 
   /** Binds again at a Server: every lease, or the one that holds an address. */
-  rebind(server: Known, address?: Address): void {
+  rebind(server: InfraNodeRef, address?: Address): void {
     for (const lease of this.#leases.values()) {
       const concerned =
         address === undefined || lease.delegations.some(({ prefix }) => contains(prefix, address));
@@ -220,7 +220,8 @@ export class ClientLeases {
   reconcile(): void {
     const { chosen } = this.#servers;
     const granted = [...this.#leases.values()].filter(isGranted);
-    const isBound = (lease: Lease, server: Known): boolean => lease.bindings.get(server)?.bound === true;
+    const isBound = (lease: Lease, server: InfraNodeRef): boolean =>
+      lease.bindings.get(server)?.bound === true;
     // A Server drops what comes from a prefix that it has not bound, so data waits for the last binding.
     const complete = chosen.filter((server) => granted.every((lease) => isBound(lease, server)));
     const current = this.#defaultServer();
@@ -242,7 +243,7 @@ export class ClientLeases {
     this.#exchanges.redirect();
   }
 
-  #bindMore(leases: readonly Lease[], server: Known): void {
+  #bindMore(leases: readonly Lease[], server: InfraNodeRef): void {
     const unbound = leases.filter(({ bindings }) => !bindings.has(server));
     if (unbound.length === 0) return;
     const open = leases.filter(({ bindings }) => bindings.get(server)?.unanswered);
@@ -250,19 +251,19 @@ export class ClientLeases {
     for (const lease of unbound.slice(0, room)) this.#bind(lease, server, "rebind");
   }
 
-  #defaultServer(): Known | undefined {
+  #defaultServer(): InfraNodeRef | undefined {
     return this.#servers.find(this.#context.table.defaultNeighbor?.id);
   }
 
   /** The default Server first, so that a new prefix can send through it at once. */
-  #anyServer(deferrals: number): Known | undefined {
+  #anyServer(deferrals: number): InfraNodeRef | undefined {
     const { chosen } = this.#servers;
     const current = this.#defaultServer();
     const first = current ? Math.max(0, chosen.indexOf(current)) : 0;
     return chosen[(first + deferrals) % chosen.length];
   }
 
-  #bind(lease: Lease, server: Known, type: "rebind" | "renew"): void {
+  #bind(lease: Lease, server: InfraNodeRef, type: "rebind" | "renew"): void {
     this.#stopLeaving(lease, server);
     const next = this.#exchanges.begin({
       holder: lease.holder,
@@ -287,7 +288,7 @@ export class ClientLeases {
     lease.bindings.set(server, binding);
   }
 
-  #markBound(lease: Lease, server: Known): void {
+  #markBound(lease: Lease, server: InfraNodeRef): void {
     // Spread out, so that the leases bound together after a restart do not renew together for ever.
     const delayMs = RENEW_SECONDS * 1000 * (1 - this.#context.randomWord() / 2 ** 34);
     const next = this.#context.after(delayMs, () => this.#bind(lease, server, "renew"));
@@ -295,7 +296,7 @@ export class ClientLeases {
     this.reconcile();
   }
 
-  #unbind(lease: Lease, server: Known): void {
+  #unbind(lease: Lease, server: InfraNodeRef): void {
     lease.bindings.get(server)?.next.cancel();
     lease.bindings.delete(server);
   }
@@ -305,7 +306,7 @@ export class ClientLeases {
    * answering is told through another: it may be alive and cut off from this node alone, and would
    * then go on drawing traffic that it cannot deliver.
    */
-  #leave(lease: Lease, server: Known): void {
+  #leave(lease: Lease, server: InfraNodeRef): void {
     this.#unbind(lease, server);
     const exchange = this.#exchanges.begin({
       holder: lease.holder,
@@ -320,7 +321,7 @@ export class ClientLeases {
     lease.leaving.set(server, exchange);
   }
 
-  #stopLeaving(lease: Lease, server: Known): void {
+  #stopLeaving(lease: Lease, server: InfraNodeRef): void {
     lease.leaving.get(server)?.cancel();
     lease.leaving.delete(server);
   }

@@ -6,7 +6,7 @@
 import type { Via } from "../../core/datagram.ts";
 import type { AeroOptions } from "../../wire/dhcp/dhcpv6-aero.ts";
 import { prefixAssociations } from "../lease-messages.ts";
-import type { InfraSet, Known } from "../neighbor/infra-set.ts";
+import type { InfraNodeRef, InfraSet } from "../neighbor/infra-set.ts";
 import type { Exchanges } from "./exchanges.ts";
 import type { ClientLeases } from "./leases.ts";
 
@@ -25,7 +25,7 @@ export class ClientLinks {
   }
 
   /** A Server does not know our end of this path: the underlay is new, or its address or NAT mapping is. */
-  register(server: Known, via: Via): void {
+  register(server: InfraNodeRef, via: Via): void {
     const key = `${server.nodeId} ${via.underlay}`;
     if (this.#registering.has(key)) return;
     if (this.#renew(server, {}, via, () => this.#registering.delete(key))) this.#registering.add(key);
@@ -38,7 +38,7 @@ export class ClientLinks {
   }
 
   /** Links belong to the Client and not to a lease, so any one lease speaks for all. */
-  #renew(server: Known, aero: AeroOptions, via?: Via, done?: () => void): boolean {
+  #renew(server: InfraNodeRef, aero: AeroOptions, via?: Via, done?: () => void): boolean {
     const holder = this.#leases.anyBoundAt(server);
     if (!holder) return false;
     const isWanted = (): boolean => this.#leases.isBound(holder.id, server);

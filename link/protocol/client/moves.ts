@@ -3,7 +3,7 @@ import type { Address } from "../../wire/ip/address.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import { vacate } from "../forwarding/service-routes.ts";
-import type { Known } from "../neighbor/infra-set.ts";
+import type { InfraNodeRef } from "../neighbor/infra-set.ts";
 import { Departures, type Move, moveMessage } from "../neighbor/moves.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
 import type { ClientLeases } from "./leases.ts";
@@ -26,7 +26,7 @@ export class ClientMoves {
   }
 
   /** News from a Server. With no newer holder to show, it is a reason to ask that Server again. */
-  hear(server: Known, { address, generation }: Move): void {
+  hear(server: InfraNodeRef, { address, generation }: Move): void {
     const { table, now } = this.#context;
     const prefixes = this.#leases.yieldTo(address, generation);
     if (!prefixes) return void this.#leases.rebind(server, address);

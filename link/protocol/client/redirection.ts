@@ -11,7 +11,7 @@ import type { Redirection } from "../../wire/nd/nd.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import type { NeighborCache } from "../neighbor/neighbor-cache.ts";
-import { redirectFor, redirection, sightingOf } from "../neighbor/redirection.ts";
+import { redirectFor, redirection, remotePrefixOf } from "../neighbor/redirection.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 import type { ClientRoutes } from "./routes.ts";
 
@@ -132,33 +132,33 @@ export class ClientRedirection {
   receive(message: Redirection): void {
     const context = this.#context;
     const own = context.table.match(embeddedAddress(message.destination))?.route;
-    const sighting = sightingOf(context, message);
+    const remote = remotePrefixOf(context, message);
     if (own?.kind !== "local") return void context.drop("no_route");
     // A change of setting reaches the stations one by one, and an entry of the old kind would outlive it.
-    const offered = sighting && context.table.neighbor(sighting.nodeId)?.trusted ? "server" : "direct";
-    if (!sighting || offered !== context.settings.routeOptimization) return void context.drop("unexpected");
+    const offered = remote && context.table.neighbor(remote.nodeId)?.trusted ? "server" : "direct";
+    if (!remote || offered !== context.settings.routeOptimization) return void context.drop("unexpected");
 
     if (message.kind === "predirect") {
-      if (!this.#neighbors.learn(sighting, "accept")) return;
-      const routes = this.#routes.accept(sighting, message.options, own.prefix);
+      if (!this.#neighbors.learn(remote, "accept")) return;
+      const routes = this.#routes.accept(remote, message.options, own.prefix);
       this.#sendToServer(redirectFor(context, message, own.prefix, { routes }));
-      this.#monitor.punch(sighting.nodeId, message.target);
+      this.#monitor.punch(remote.nodeId, message.target);
       return;
     }
     const nonce = message.options.nonce?.toString("hex") ?? "";
     const asked = this.#byNonce.get(nonce);
-    if (!asked || !samePrefix(asked.source, own.prefix) || !contains(sighting.prefix, asked.destination)) {
+    if (!asked || !samePrefix(asked.source, own.prefix) || !contains(remote.prefix, asked.destination)) {
       return void context.drop("unexpected");
     }
     this.#byNonce.delete(nonce);
     // A refresh is no sign of use, and must not keep an idle entry alive.
-    if (!this.#neighbors.learn(sighting, asked.isRefresh ? undefined : "forward")) return;
-    const { nodeId } = sighting;
+    if (!this.#neighbors.learn(remote, asked.isRefresh ? undefined : "forward")) return;
+    const { nodeId } = remote;
     if (!asked.isRefresh) this.#neighbors.grant({ source: asked.source, neighbor: nodeId });
     const wasDown = this.#monitor.state(nodeId) === "down";
     this.#monitor.watch(nodeId, message.target);
     if (wasDown) this.#monitor.announce(nodeId);
-    this.#routes.follow(sighting, message.options, asked.source);
+    this.#routes.follow(remote, message.options, asked.source);
   }
 
   #sendToServer(message: Redirection): void {

@@ -13,7 +13,7 @@ import { MAX_ROUTES, type NdOptions } from "../../wire/nd/nd-options.ts";
 import type { RouteInformation } from "../../wire/nd/route-information.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
-import type { NeighborCache, Sighting } from "../neighbor/neighbor-cache.ts";
+import type { NeighborCache, RemotePrefix } from "../neighbor/neighbor-cache.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 
@@ -22,7 +22,7 @@ const QUESTION_LIFETIME_MS = 3_000;
 
 interface Question {
   readonly own: readonly Prefix[];
-  readonly sighting: Sighting;
+  readonly remote: RemotePrefix;
   readonly hints: readonly RouteInformation[];
   isSent: boolean;
 }
@@ -59,30 +59,30 @@ export class ClientRoutes {
   }
 
   /** Takes data from all that a Predirect lists. Returns the Redirect's list, which tells the sender so. */
-  accept(sighting: Sighting, { routes }: NdOptions, own: Prefix): RouteInformation[] | undefined {
+  accept(remote: RemotePrefix, { routes }: NdOptions, own: Prefix): RouteInformation[] | undefined {
     const list = routes && this.list(own);
-    return list && routes?.every((route) => this.#neighbors.learn(about(sighting, route), "accept"))
+    return list && routes?.every((route) => this.#neighbors.learn(about(remote, route), "accept"))
       ? list
       : undefined;
   }
 
   /** A Redirect has answered a Predirect from this prefix. */
-  follow(sighting: Sighting, { routes: hints }: NdOptions, source: Prefix): void {
+  follow(remote: RemotePrefix, { routes: hints }: NdOptions, source: Prefix): void {
     const own = this.list(source)?.map(({ prefix }) => prefix);
     if (!hints || !own || hints.length + own.length <= 2) return;
     const nonce = this.#context.environment.randomBytes(NONCE_BYTES).toString("hex");
-    this.#questions.set(nonce, { own, sighting, hints, isSent: false });
+    this.#questions.set(nonce, { own, remote, hints, isSent: false });
     this.#context.after(QUESTION_LIFETIME_MS, () => this.#questions.delete(nonce));
-    this.ask(sighting.nodeId);
+    this.ask(remote.nodeId);
   }
 
   /** Call it when the neighbor's paths have changed. */
   ask(id: NodeId): void {
     for (const [nonce, question] of this.#monitor.state(id) === "up" ? this.#questions : []) {
-      const { own, sighting, hints } = question;
-      if (question.isSent || sighting.nodeId !== id) continue;
+      const { own, remote, hints } = question;
+      if (question.isSent || remote.nodeId !== id) continue;
       question.isSent = true;
-      const target = aeroAddress(sighting.prefix.address);
+      const target = aeroAddress(remote.prefix.address);
       const source = aeroAddress(own[0]?.address ?? 0n);
       const routes = hints.map(({ prefix }) => ({ prefix, lifetimeSeconds: 0, solicited: true }));
       this.#control.send(id, {
@@ -107,13 +107,13 @@ export class ClientRoutes {
   hear({ neighbor }: Origin, { options }: Advertisement): boolean {
     const nonce = options.nonce?.toString("hex") ?? "";
     const question = this.#questions.get(nonce);
-    if (!question || question.sighting.nodeId !== neighbor?.id) return false;
+    if (!question || question.remote.nodeId !== neighbor?.id) return false;
     this.#questions.delete(nonce);
     const asserted =
       options.routes?.filter(({ solicited, lifetimeSeconds }) => !solicited && lifetimeSeconds > 0) ?? [];
     for (const hint of question.hints) {
       if (asserted.some(({ prefix }) => samePrefix(prefix, hint.prefix)))
-        this.#neighbors.learn(about(question.sighting, hint), "forward");
+        this.#neighbors.learn(about(question.remote, hint), "forward");
     }
     for (const source of question.own) {
       if (this.#context.table.route(source)?.kind === "local")
@@ -123,6 +123,6 @@ export class ClientRoutes {
   }
 }
 
-function about(sighting: Sighting, { prefix, generation = 0 }: RouteInformation): Sighting {
-  return { ...sighting, prefix, generation, subject: prefix.address };
+function about(remote: RemotePrefix, { prefix, generation = 0 }: RouteInformation): RemotePrefix {
+  return { ...remote, prefix, generation, subject: prefix.address };
 }

@@ -10,7 +10,7 @@ import { isRoutedGroup } from "../../wire/ip/multicast-address.ts";
 import type { Context } from "../context.ts";
 import type { Subscription } from "../effects.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
-import { Branch, type Carrier } from "./branch.ts";
+import { MulticastForwarder, type MulticastOutput } from "./forwarder.ts";
 import { Listeners } from "./listeners.ts";
 import { UnderlayGroups } from "./underlay-groups.ts";
 
@@ -22,7 +22,7 @@ const REVIEW_MS = 250;
 
 export type Direction = "ingress" | "egress";
 
-export class ClientGroups extends Branch {
+export class ClientGroups extends MulticastForwarder {
   readonly #listeners: Listeners;
   readonly #underlay: UnderlayGroups;
   /** Each pod's prefixes, by its veth. Read from the table when first needed after a change. */
@@ -31,8 +31,8 @@ export class ClientGroups extends Branch {
   #query: Timer | undefined;
   #review: Timer | undefined;
 
-  constructor(context: Context, carrier: Carrier) {
-    super(context, carrier);
+  constructor(context: Context, output: MulticastOutput) {
+    super(context, output);
     this.#underlay = new UnderlayGroups(context);
     this.#listeners = new Listeners(context, (group) => {
       this.reporter.changed(group);

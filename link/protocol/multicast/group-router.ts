@@ -1,13 +1,19 @@
 /** Multicast at a Server or Relay: who has joined each group, and a copy of each packet for them. */
 
-import type { GroupNews, Interest } from "../../wire/aero/group-message.ts";
+import type { GroupUpdate, Interest } from "../../wire/aero/group-message.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, contains, familyOf } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import { underlayGroup } from "../../wire/ip/multicast-address.ts";
 import type { Context } from "../context.ts";
 import type { Neighbor, Path } from "../neighbor/neighbor.ts";
-import { Branch, type Carrier, MAX_ENTRIES, MAX_GROUPS_PER_INFRA_NODE, PRUNE_MS } from "./branch.ts";
+import {
+  MAX_ENTRIES,
+  MAX_GROUPS_PER_INFRA_NODE,
+  MulticastForwarder,
+  type MulticastOutput,
+  PRUNE_MS,
+} from "./forwarder.ts";
 import { GroupTable } from "./group-table.ts";
 import { MAX_GROUPS_PER_CLIENT } from "./listeners.ts";
 import { REFRESH_MS } from "./reporter.ts";
@@ -28,14 +34,14 @@ export interface Tree {
   passes(from: Neighbor, to: Neighbor, group: Address): boolean;
 }
 
-export class GroupRouter extends Branch {
+export class GroupRouter extends MulticastForwarder {
   readonly #tree: Tree;
   readonly #joins: GroupTable<Interest>;
   /** Who was told to stop. Kept for longer than they obey, since they may have passed the prune on. */
   readonly #pruned: GroupTable<true>;
 
-  constructor(context: Context, carrier: Carrier, tree: Tree) {
-    super(context, carrier);
+  constructor(context: Context, output: MulticastOutput, tree: Tree) {
+    super(context, output);
     this.#tree = tree;
     const maxPerNeighbor = (id: NodeId): number => {
       const neighbor = context.table.neighbor(id);
@@ -56,7 +62,7 @@ export class GroupRouter extends Branch {
     if (from.clusterId && from.clusterId !== home) return void this.context.drop("loop");
 
     const paths = this.#pathsFor(from, packet);
-    for (const path of paths) this.carrier.carry("forwarded", path, packet);
+    for (const path of paths) this.output.carry("forwarded", path, packet);
     const isBelow = this.#tree.serves(from) && !from.clusterId;
     if ((isBelow && this.sendUp("forwarded", packet)) || paths.length > 0) return;
     if (!isBelow) this.decline(from, group, "leave");
@@ -80,16 +86,16 @@ export class GroupRouter extends Branch {
     return distance > MAX_DISTANCE ? undefined : { distance, onUnderlay: false };
   }
 
-  protected override onNews(from: Neighbor, news: GroupNews): void {
-    const { group } = news;
-    if (news.verb === "prune" || news.verb === "graft" || !this.#tree.serves(from)) {
-      super.onNews(from, news);
-      if (news.verb === "graft" && from.trusted) this.#graft(group);
+  protected override onUpdate(from: Neighbor, update: GroupUpdate): void {
+    const { group } = update;
+    if (update.verb === "prune" || update.verb === "graft" || !this.#tree.serves(from)) {
+      super.onUpdate(from, update);
+      if (update.verb === "graft" && from.trusted) this.#graft(group);
       return;
     }
     const known = this.#joins.get(group, from.id);
-    if (news.verb !== "join") this.#joins.delete(group, from.id);
-    else if (this.#joins.set(group, from.id, news) && !known) this.#graft(group);
+    if (update.verb !== "join") this.#joins.delete(group, from.id);
+    else if (this.#joins.set(group, from.id, update) && !known) this.#graft(group);
     if (known?.distance !== this.#joins.get(group, from.id)?.distance) this.reporter.changed(group);
   }
 
@@ -112,7 +118,7 @@ export class GroupRouter extends Branch {
   #pathsFor(from: Neighbor, packet: IpPacket): Path[] {
     const paths = new Map<string, Path>();
     for (const [to, { onUnderlay }] of this.#listeners(from, packet.destination)) {
-      const path = this.carrier.pathTo(to, packet);
+      const path = this.output.pathTo(to, packet);
       if (!path) continue;
       const shared = onUnderlay && !to.clusterId ? this.#sharedPath(path, packet.destination) : undefined;
       const key = shared ? `${shared.underlay} ${shared.peer.address}` : (to.clusterId?.toString() ?? to.id);

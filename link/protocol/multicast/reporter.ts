@@ -1,7 +1,7 @@
 /** Tells the stations nearer the senders which groups are wanted. Nothing is acknowledged: all is repeated. */
 
 import type { Timer } from "../../core/timers.ts";
-import type { GroupNews, Interest } from "../../wire/aero/group-message.ts";
+import type { GroupUpdate, Interest } from "../../wire/aero/group-message.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
 import type { Context } from "../context.ts";
@@ -11,9 +11,9 @@ export const REFRESH_MS = 5_000;
 /** After each change, so that one lost message costs no whole refresh interval. */
 const REPEAT_DELAYS_MS = [0, 200, 1_000];
 
-export type Tell = (to: NodeId, news: readonly GroupNews[]) => void;
+export type Tell = (to: NodeId, updates: readonly GroupUpdate[]) => void;
 
-export interface Wishes {
+export interface ReportSource {
   audience(): readonly NodeId[];
   /** Every group that may be wanted. */
   groups(): Iterable<Address>;
@@ -22,14 +22,14 @@ export interface Wishes {
 
 export class Reporter {
   readonly #context: Context;
-  readonly #wishes: Wishes;
+  readonly #source: ReportSource;
   readonly #tell: Tell;
   #changed: Map<string, Address> | undefined;
   #refresh: Timer | undefined;
 
-  constructor(context: Context, wishes: Wishes, tell: Tell) {
+  constructor(context: Context, source: ReportSource, tell: Tell) {
     this.#context = context;
-    this.#wishes = wishes;
+    this.#source = source;
     this.#tell = tell;
   }
 
@@ -50,22 +50,22 @@ export class Reporter {
 
   /** Someone in the audience is new, or has forgotten. */
   repeat(): void {
-    for (const group of this.#wishes.groups()) this.changed(group);
+    for (const group of this.#source.groups()) this.changed(group);
   }
 
   #reportAll(): void {
-    const groups = [...this.#wishes.groups()];
+    const groups = [...this.#source.groups()];
     this.#refresh = groups.length > 0 ? this.#context.after(REFRESH_MS, () => this.#reportAll()) : undefined;
     this.#report(groups, ({ verb }) => verb === "join");
   }
 
-  #report(groups: readonly Address[], keep: (news: GroupNews) => boolean = () => true): void {
-    for (const to of this.#wishes.audience()) {
-      const news = groups.map((group): GroupNews => {
-        const interest = this.#wishes.interest(to, group);
+  #report(groups: readonly Address[], keep: (update: GroupUpdate) => boolean = () => true): void {
+    for (const to of this.#source.audience()) {
+      const updates = groups.map((group): GroupUpdate => {
+        const interest = this.#source.interest(to, group);
         return interest ? { group, verb: "join", ...interest } : { group, verb: "leave" };
       });
-      this.#tell(to, news.filter(keep));
+      this.#tell(to, updates.filter(keep));
     }
   }
 }

@@ -11,12 +11,12 @@ import type { PathMonitor } from "../paths/monitor.ts";
 import type { NeighborTrust } from "./neighbor.ts";
 
 /** A member by name. A `InfraSet` keeps the same object for as long as it has that member. */
-export interface Known {
+export interface InfraNodeRef {
   readonly id: number;
   readonly nodeId: NodeId;
 }
 
-export interface Listed extends Known {
+export interface ListedInfraNode extends InfraNodeRef {
   /** Best first. */
   readonly endpoints: readonly FixedEndpoint[];
 }
@@ -28,7 +28,7 @@ export function listInfraNodes(
   identity: LinkSettings["identity"],
   role: "server" | "relay",
   nodes: readonly InfraNode[],
-): Listed[] {
+): ListedInfraNode[] {
   return nodes.map((node) => ({
     id: node.id,
     nodeId: nodeId(identity, role, node.id),
@@ -52,15 +52,15 @@ export class InfraSet {
   readonly #context: Context;
   readonly #monitor: PathMonitor;
   readonly #seed: string;
-  #ranked: readonly Known[] = [];
-  #byNodeId = new Map<NodeId, Known>();
-  #probed = new Set<Known>();
-  #chosen: readonly Known[] = [];
+  #ranked: readonly InfraNodeRef[] = [];
+  #byNodeId = new Map<NodeId, InfraNodeRef>();
+  #probed = new Set<InfraNodeRef>();
+  #chosen: readonly InfraNodeRef[] = [];
   #wanted = 0;
   readonly #damping = new Damping<NodeId>();
   /** For those that answer probes: from when they are used. */
-  #soundAt = new Map<Known, Millis>();
-  #resting: readonly Known[] = [];
+  #usableAt = new Map<InfraNodeRef, Millis>();
+  #dampened: readonly InfraNodeRef[] = [];
 
   /** `seed` spreads the nodes over the members: each ranks them its own way. */
   constructor(context: Context, monitor: PathMonitor, seed: string) {
@@ -69,16 +69,16 @@ export class InfraSet {
     this.#seed = seed;
   }
 
-  get all(): readonly Known[] {
+  get all(): readonly InfraNodeRef[] {
     return this.#ranked;
   }
 
   /** The best of those that answer probes, as many as are wanted, best first. */
-  get chosen(): readonly Known[] {
+  get chosen(): readonly InfraNodeRef[] {
     return this.#chosen;
   }
 
-  find(nodeId: NodeId | undefined): Known | undefined {
+  find(nodeId: NodeId | undefined): InfraNodeRef | undefined {
     return nodeId === undefined ? undefined : this.#byNodeId.get(nodeId);
   }
 
@@ -88,11 +88,11 @@ export class InfraSet {
   }
 
   /** Gives the members this standing, and takes it from those that have left the set. */
-  configure(nodes: readonly Listed[], wanted: number, trust: NeighborTrust = TRUSTED): void {
+  configure(nodes: readonly ListedInfraNode[], wanted: number, trust: NeighborTrust = TRUSTED): void {
     const { table, config } = this.#context;
     const own = config.underlays.flatMap(({ addresses }) => addresses);
     // One on this node comes first: reaching it costs no hop.
-    const rank = ({ id, endpoints }: Listed): number =>
+    const rank = ({ id, endpoints }: ListedInfraNode): number =>
       endpoints.some(({ address }) => own.includes(address)) ? -1 : hash(`${this.#seed}/${id}`);
     const former = this.#ranked;
     this.#ranked = nodes
@@ -121,44 +121,44 @@ export class InfraSet {
   choose(): void {
     this.#noteFlaps();
     const { now } = this.#context;
-    const resting: Known[] = [];
-    const chosen: Known[] = [];
-    const probed = new Set<Known>();
-    let hopeful = 0;
+    const dampened: InfraNodeRef[] = [];
+    const chosen: InfraNodeRef[] = [];
+    const probed = new Set<InfraNodeRef>();
+    let candidates = 0;
     for (const node of this.#ranked) {
       if (chosen.length === this.#wanted) break;
-      if (hopeful >= this.#wanted && !this.#chosen.includes(node)) continue;
+      if (candidates >= this.#wanted && !this.#chosen.includes(node)) continue;
       const state = this.#monitor.state(node.nodeId);
       probed.add(node);
-      if ((this.#soundAt.get(node) ?? now) > now) {
-        resting.push(node);
+      if ((this.#usableAt.get(node) ?? now) > now) {
+        dampened.push(node);
         continue;
       }
-      if (state !== "down") hopeful++;
+      if (state !== "down") candidates++;
       if (state === "up") chosen.push(node);
     }
     // One that flaps is better than none.
-    this.#chosen = chosen.length > 0 ? chosen : resting.slice(0, 1);
-    this.#resting = resting;
+    this.#chosen = chosen.length > 0 ? chosen : dampened.slice(0, 1);
+    this.#dampened = dampened;
     this.#probed = probed;
     for (const { id, nodeId } of probed) this.#monitor.watch(nodeId, infraAddress(id));
   }
 
   /** Chooses again if one that has flapped may have proven stable. Returns whether it did. */
   review(): boolean {
-    if (this.#resting.length === 0) return false;
+    if (this.#dampened.length === 0) return false;
     this.choose();
     return true;
   }
 
   #noteFlaps(): void {
     const { now } = this.#context;
-    const before = this.#soundAt;
-    this.#soundAt = new Map();
+    const before = this.#usableAt;
+    this.#usableAt = new Map();
     for (const node of this.#ranked) {
       const { nodeId } = node;
       const state = this.#monitor.state(nodeId);
-      if (state === "up") this.#soundAt.set(node, before.get(node) ?? now + this.#damping.holdMs(nodeId));
+      if (state === "up") this.#usableAt.set(node, before.get(node) ?? now + this.#damping.holdMs(nodeId));
       else if (state === "down" && before.has(node)) this.#damping.note(now, nodeId);
     }
   }

@@ -33,8 +33,8 @@ export function moveMessage({ prefix, generation }: Delegation): Advertisement {
   return unsolicitedFrom(aeroAddress(prefix.address), { generation });
 }
 
-export function tellMove(context: Context, control: ControlChannel, to: NodeId, news: Delegation): void {
-  const tell = (): void => context.table.neighbor(to) && control.send(to, moveMessage(news));
+export function tellMove(context: Context, control: ControlChannel, to: NodeId, moved: Delegation): void {
+  const tell = (): void => context.table.neighbor(to) && control.send(to, moveMessage(moved));
   tell();
   for (const delayMs of REPEAT_DELAYS_MS) context.after(delayMs, tell);
 }

@@ -20,7 +20,7 @@ const MAX_ENTRIES = 65_536;
 const MAX_GRANTS = 65_536;
 
 /** What a Predirect or Redirect says of its sender, as vouched for by the sender's Server. */
-export interface Sighting extends Whereabouts {
+export interface RemotePrefix extends Whereabouts {
   readonly prefix: Prefix;
   readonly generation: number;
   /** The address in the prefix that traffic is using. */
@@ -53,9 +53,9 @@ export class NeighborCache {
   }
 
   /** Gives a right, or renews it. Returns false, and counts a drop, if the sighting is out of date or there is no room. */
-  learn(sighting: Sighting, right: Right | undefined): boolean {
+  learn(remote: RemotePrefix, right: Right | undefined): boolean {
     const context = this.#context;
-    const { nodeId: id, links, clusterId, credential, introduction } = sighting;
+    const { nodeId: id, links, clusterId, credential, introduction } = remote;
     for (const { endpoint } of clusterId === 0 ? links : []) context.table.identify(endpoint, id);
     const known = context.table.neighbor(id);
     const isInfra = known !== undefined && isInfraNeighbor(known);
@@ -67,15 +67,15 @@ export class NeighborCache {
       context.drop("forged_source");
       return false;
     }
-    if (!this.#enter(sighting, right)) return false;
+    if (!this.#enter(remote, right)) return false;
     if (isInfra) return true;
     if (credential) context.authenticator.vouch(id, credential);
     if (introduction) context.emit({ kind: "introduced", id, introduction });
-    this.#monitor.locate(sighting);
+    this.#monitor.locate(remote);
     return true;
   }
 
-  #enter({ prefix, nodeId: neighbor, generation, subject }: Sighting, right: Right | undefined): boolean {
+  #enter({ prefix, nodeId: neighbor, generation, subject }: RemotePrefix, right: Right | undefined): boolean {
     const { table, now } = this.#context;
     const known = table.match(subject)?.route;
     // A Server's route to a set of Relays says no more than a service route does.

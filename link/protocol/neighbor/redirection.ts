@@ -15,7 +15,7 @@ import type { Redirection } from "../../wire/nd/nd.ts";
 import type { NdOptions } from "../../wire/nd/nd-options.ts";
 import type { Context } from "../context.ts";
 import { endpointId, MAX_PATHS } from "./neighbor.ts";
-import type { Sighting } from "./neighbor-cache.ts";
+import type { RemotePrefix } from "./neighbor-cache.ts";
 
 /** The prefix that a message speaks for, if its fields agree on one. */
 export function claimedPrefix({ source, target, prefixLength, subject }: Redirection): Prefix | undefined {
@@ -25,7 +25,7 @@ export function claimedPrefix({ source, target, prefixLength, subject }: Redirec
 }
 
 /** Nothing unless the message is consistent. A station that its Server does not name is known by its endpoint. */
-export function sightingOf({ table }: Context, message: Redirection): Sighting | undefined {
+export function remotePrefixOf({ table }: Context, message: Redirection): RemotePrefix | undefined {
   const prefix = claimedPrefix(message);
   const { links = [], generation = 0, clusterId = 0, credential, introduction } = message.options;
   const [first] = links;

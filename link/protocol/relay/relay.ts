@@ -13,7 +13,7 @@ import type { Effect, PathState } from "../effects.ts";
 import { EVERYWHERE, syncServiceRoutes, vacate } from "../forwarding/service-routes.ts";
 import type { PeerOffer } from "../model.ts";
 import { GroupRouter } from "../multicast/group-router.ts";
-import { hash, InfraSet, type Known, listInfraNodes } from "../neighbor/infra-set.ts";
+import { hash, type InfraNodeRef, InfraSet, listInfraNodes } from "../neighbor/infra-set.ts";
 import { tellMove } from "../neighbor/moves.ts";
 import { isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
@@ -45,9 +45,9 @@ export class Relay extends Role {
   readonly #peers: RelayPeers;
   /** Bounded by the peers' route limits. */
   readonly #peerOffers = new PrefixMap<readonly PeerOffer[]>();
-  #byId = new Map<number, Known>();
+  #byId = new Map<number, InfraNodeRef>();
   /** All that the choice among a prefix's offers goes by, beside those. */
-  #circumstances: string | undefined;
+  #selectionInputs: string | undefined;
   /** Until it is set, probes go unanswered, so that Servers keep to a Relay that has the routes. */
   serving = false;
 
@@ -134,13 +134,13 @@ export class Relay extends Role {
     if (id !== undefined && this.monitor.state(id) === "up") this.groups.greet();
     const nodeIds = [...this.#servers.all.map(({ nodeId }) => nodeId), ...this.#peers.nodeIds()];
     const clusters = this.context.config.peers?.map(({ clusterId, identity }) => [clusterId, identity]);
-    const circumstances = JSON.stringify([
+    const selectionInputs = JSON.stringify([
       clusters,
       nodeIds.map((it) => [it, this.monitor.state(it) === "down"]),
     ]);
-    if (circumstances === this.#circumstances) return;
-    this.#circumstances = circumstances;
-    this.#reselect(this.#offered(), () => circumstances === this.#circumstances);
+    if (selectionInputs === this.#selectionInputs) return;
+    this.#selectionInputs = selectionInputs;
+    this.#reselect(this.#offered(), () => selectionInputs === this.#selectionInputs);
   }
 
   *#offered(): Generator<Prefix> {

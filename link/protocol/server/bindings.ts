@@ -48,7 +48,7 @@ export class ServerBindings {
     const old = this.#bindings.get(prefix);
     if (old && old.generation > generation) return;
     const former = old?.isClaim && old.generation < generation ? this.#clientOf(prefix) : undefined;
-    if (former !== undefined && former !== client) this.#seeOff(former, delegation);
+    if (former !== undefined && former !== client) this.#noteDeparture(former, delegation);
     old?.expiry.cancel();
     const expiry = context.after(VALID_MS, () => this.#expire(prefix));
     this.#bindings.set(prefix, {
@@ -80,7 +80,7 @@ export class ServerBindings {
     const binding = route && this.#bindings.get(route.prefix);
     if (route?.kind !== "neighbor" || !binding?.isClaim || binding.generation >= generation) return;
     const { prefix } = route;
-    this.#seeOff(route.neighbor, { prefix, generation });
+    this.#noteDeparture(route.neighbor, { prefix, generation });
     this.#withdraw(prefix, binding);
     this.#bindings.delete(prefix);
     table.setRoute(now, { ...route, forward: false, accept: false, departed: true });
@@ -152,7 +152,7 @@ export class ServerBindings {
     }
   }
 
-  #seeOff(former: NodeId, delegation: Delegation): void {
+  #noteDeparture(former: NodeId, delegation: Delegation): void {
     tellMove(this.#context, this.#control, former, delegation);
     this.#departures.add({ ...delegation, partner: former }, (prefix) => {
       const { table, now } = this.#context;

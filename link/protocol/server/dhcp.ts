@@ -18,7 +18,7 @@ import {
   wantsOf,
 } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer, Requester } from "../model.ts";
-import { type Listed, listInfraNodes } from "../neighbor/infra-set.ts";
+import { type ListedInfraNode, listInfraNodes } from "../neighbor/infra-set.ts";
 import { isInfraNeighbor } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
@@ -91,7 +91,7 @@ export class ServerDhcp {
       this.#handOver(origin, holder, message);
     } else if (this.#open.size < MAX_OPEN_QUESTIONS) {
       this.#open.set(keyOf(requester), { origin, message });
-      if (!(this.#hubs?.standIn && this.#proxy(requester))) context.emit({ kind: "ask", question });
+      if (!(this.#hubs?.skipsDatabase && this.#proxy(requester))) context.emit({ kind: "ask", question });
     } else {
       context.drop("limit");
     }
@@ -161,7 +161,7 @@ export class ServerDhcp {
   #passOnHandover(origin: Origin, { client, holder }: Requester, message: DhcpMessage): void {
     const context = this.#context;
     const server = this.#servers().find(({ id }) => message.serverId?.equals(serverDuid(id)));
-    const via = server && this.#wayTo(server);
+    const via = server && this.#pathTo(server);
     const prefixes = prefixesOf(message).filter((prefix) =>
       this.#bindings.has(holder.id, origin.neighbor?.id, prefix),
     );
@@ -181,13 +181,13 @@ export class ServerDhcp {
     );
   }
 
-  #servers(): Listed[] {
+  #servers(): ListedInfraNode[] {
     const { identity, servers } = this.#context.settings;
     return listInfraNodes(identity, "server", servers);
   }
 
   /** Servers are not each other's neighbors, so no path is known. */
-  #wayTo({ endpoints }: Listed): Via | undefined {
+  #pathTo({ endpoints }: ListedInfraNode): Via | undefined {
     const { config, environment } = this.#context;
     return endpoints
       .flatMap((peer) => config.underlays.filter(({ up }) => up).map(({ id }) => ({ underlay: id, peer })))

@@ -13,21 +13,21 @@ import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import { answerOf, holderOf } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer } from "../model.ts";
-import { type Listed, listInfraNodes } from "../neighbor/infra-set.ts";
+import { type ListedInfraNode, listInfraNodes } from "../neighbor/infra-set.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 
 // Ours, but for the number of RAs, which is MAX_FINAL_RTR_ADVERTISEMENTS of RFC 4861 §10.
 const FAILURE_DELAYS_MS = [0, 100, 200];
 /** After the database has failed, it is not waited for again until this has passed. */
-const STAND_IN_MS = 10_000;
+const SKIP_DATABASE_MS = 10_000;
 const ANSWER_TIMEOUT_MS = 30_000;
 /** Longer than the time between a Client's renewals. */
 const IDLE_MS = 600_000;
 
 type Done = (answer: LeaseAnswer, hub?: number) => void;
 
-interface Hub extends Listed {
+interface Hub extends ListedInfraNode {
   readonly release: () => void;
   /** Those for whom it has answered. There are no more than this Server has Clients. */
   readonly clients: Set<NodeId>;
@@ -62,8 +62,8 @@ export class Hubs {
   }
 
   /** Whether questions go to a Hub without a try at the database. */
-  get standIn(): boolean {
-    return this.#context.now - this.#failedAt < STAND_IN_MS;
+  get skipsDatabase(): boolean {
+    return this.#context.now - this.#failedAt < SKIP_DATABASE_MS;
   }
 
   noteDatabase({ kind }: LeaseAnswer): void {

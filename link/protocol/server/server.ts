@@ -17,14 +17,14 @@ import { moveIn } from "../neighbor/moves.ts";
 import { MAX_PATHS, type Neighbor } from "../neighbor/neighbor.ts";
 import { NeighborCache } from "../neighbor/neighbor-cache.ts";
 import type { Origin } from "../neighbor/origin.ts";
-import { claimedPrefix, redirectFor, sightingOf } from "../neighbor/redirection.ts";
+import { claimedPrefix, redirectFor, remotePrefixOf } from "../neighbor/redirection.ts";
 import { type LinkMessage, Role } from "../role.ts";
 import { ServerBindings } from "./bindings.ts";
 import { ServerDhcp, type ServerIdentity } from "./dhcp.ts";
+import { ServerEnrolments } from "./enrolments.ts";
 import { Hubs } from "./hubs.ts";
 import { ServerRelays } from "./relays.ts";
 import { ServerStatics } from "./statics.ts";
-import { ServerTenancy } from "./tenancy.ts";
 
 /** Ours. Where there is no choice of path, a Server probes a Client only to learn the MTU, and can be slow about it. */
 const CLIENT_PROBE_INTERVAL_MS = 10_000;
@@ -36,7 +36,7 @@ export class Server extends Role {
   readonly #relays: ServerRelays;
   readonly #neighbors: NeighborCache;
   readonly #bindings: ServerBindings;
-  readonly #tenancy: ServerTenancy;
+  readonly #enrolments: ServerEnrolments;
   readonly #hubs: Hubs | undefined;
   readonly #dhcp: ServerDhcp;
   readonly #statics: ServerStatics;
@@ -44,7 +44,7 @@ export class Server extends Role {
   constructor(options: RoleOptions & { readonly id: number }) {
     super(options, "server", options.id);
     const { context } = this;
-    this.#identity = { id: options.id, sessionOf: (client) => this.#tenancy.sessionOf(client) };
+    this.#identity = { id: options.id, sessionOf: (client) => this.#enrolments.sessionOf(client) };
     this.#relays = new ServerRelays(context, this.monitor, options.id);
     this.#neighbors = new NeighborCache(context, this.monitor, "server");
     this.#bindings = new ServerBindings(context, this.control, this.#neighbors);
@@ -54,7 +54,7 @@ export class Server extends Role {
       serves: ({ id, trusted }) => !trusted && context.table.isForwardedTo(id),
       passes: (from) => from.trusted || context.table.isForwardedTo(from.id),
     });
-    this.#tenancy = new ServerTenancy(context, this.#bindings, this.#neighbors);
+    this.#enrolments = new ServerEnrolments(context, this.#bindings, this.#neighbors);
     this.#statics = new ServerStatics(context, this.monitor, this.#bindings);
     this.#hubs = context.settings.omni && new Hubs(context, this.control, this.monitor, options.id);
     this.#dhcp = new ServerDhcp(
@@ -71,7 +71,7 @@ export class Server extends Role {
   answer(now: Millis, question: LeaseQuestion, answer: LeaseAnswer): Effect[] {
     return this.context.step(now, () => {
       if (!this.#statics.answer(question, answer)) this.#dhcp.answer(question, answer);
-      if (question.requester.nodeId) this.#tenancy.review(question.requester.nodeId);
+      if (question.requester.nodeId) this.#enrolments.review(question.requester.nodeId);
     });
   }
 
@@ -102,7 +102,7 @@ export class Server extends Role {
   }
 
   protected override onReview(): void {
-    this.#tenancy.reviewAll();
+    this.#enrolments.reviewAll();
     this.#hubs?.review();
     if (this.#relays.review()) this.onPathChange();
   }
@@ -128,11 +128,11 @@ export class Server extends Role {
   }
 
   protected onControl(origin: Origin, message: LinkMessage): void {
-    this.#tenancy.review(origin.sender);
+    this.#enrolments.review(origin.sender);
     if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
     // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
     if (message.kind === "solicitation") {
-      this.monitor.answerProbe(origin, message, { session: this.#tenancy.sessionOf(origin.sender) });
+      this.monitor.answerProbe(origin, message, { session: this.#enrolments.sessionOf(origin.sender) });
       return void this.#statics.hear(origin);
     }
 
@@ -223,11 +223,11 @@ export class Server extends Role {
   /** Server-oriented redirection (§3.17.9): the sender is to skip its own Server and the Relay, but not us. */
   #redirectToSelf(from: Neighbor, predirect: Redirection, { prefix, generation }: NeighborRoute): void {
     const { context } = this;
-    const sighting = sightingOf(context, predirect);
+    const remote = remotePrefixOf(context, predirect);
     // A Client of another cluster does not know us, and would not take us for a Server.
-    if (sighting?.clusterId !== 0) return void context.drop("unexpected");
-    const isOwnClient = this.#clientRoute(sighting.subject)?.neighbor === sighting.nodeId;
-    if (!isOwnClient && !this.#neighbors.learn(sighting, "accept")) return;
+    if (remote?.clusterId !== 0) return void context.drop("unexpected");
+    const isOwnClient = this.#clientRoute(remote.subject)?.neighbor === remote.nodeId;
+    if (!isOwnClient && !this.#neighbors.learn(remote, "accept")) return;
     const options = { generation, nodeId: context.keyring.self };
     this.control.send(from.id, redirectFor(context, predirect, prefix, options));
   }

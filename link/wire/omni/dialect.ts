@@ -99,22 +99,22 @@ function unsolicited(source: Address, subOptions: readonly SubOption[]): OmniMes
 }
 
 /** PIM has no field for how far a listener is, so an extension has a byte for each group. */
-function toJoinPrune({ source, destination, news }: GroupMessage): OmniMessage {
-  const interests = news.map((it) =>
+function toJoinPrune({ source, destination, updates }: GroupMessage): OmniMessage {
+  const interests = updates.map((it) =>
     it.verb === "join" ? it.distance | (it.onUnderlay ? ON_UNDERLAY : 0) : 0,
   );
-  const pim: SubOption = { kind: "pim", value: buildJoinPrune(destination, news) };
+  const pim: SubOption = { kind: "pim", value: buildJoinPrune(destination, updates) };
   return unsolicited(source, [pim, ...buildExtensions({ interests: Buffer.from(interests) })]);
 }
 
 function fromJoinPrune({ source, subOptions }: OmniMessage, pim: Buffer): GroupMessage | Drop {
   const { interests } = parseExtensions(subOptions);
-  const news = parseJoinPrune(pim)?.map((item, place) => {
+  const updates = parseJoinPrune(pim)?.map((item, place) => {
     const byte = interests?.[place] ?? 0;
     const interest = { distance: byte & ~ON_UNDERLAY, onUnderlay: (byte & ON_UNDERLAY) !== 0 };
     return item.verb === "join" ? { ...item, ...interest } : item;
   });
-  return news
-    ? { kind: "groups", source, destination: PREFIX_SOLICITATION_ADDRESS, news }
+  return updates
+    ? { kind: "groups", source, destination: PREFIX_SOLICITATION_ADDRESS, updates }
     : drop("malformed");
 }

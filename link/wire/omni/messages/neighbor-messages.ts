@@ -15,7 +15,7 @@ import { solicitedNodeAddress } from "../address.ts";
 import { adaptationIn, subOptionsOf, synchronizationOf } from "../options/adaptation-options.ts";
 import { buildExtensions, parseExtensions } from "../options/extensions.ts";
 import { describeLinks, linksIn } from "../options/links.ts";
-import { naming, nodeIdIn, type SubOption, valuesOf } from "../options/sub-options.ts";
+import { nodeIdIn, nodeIdSubOption, type SubOption, valuesOf } from "../options/sub-options.ts";
 import { NA_FLAG, type OmniMessage } from "./message.ts";
 
 const ADDRESS_BYTES = 16;
@@ -59,7 +59,7 @@ function describe(options: NdOptions, subject: Address | undefined): SubOption[]
   const subOptions = subOptionsOf(adaptation, attributes[0]);
   for (const value of attributes) subOptions.push({ kind: "attributes", value });
   if (observed) subOptions.push({ kind: "origin", value: observed.endpoint });
-  if (nodeId) subOptions.push(naming(nodeId));
+  if (nodeId) subOptions.push(nodeIdSubOption(nodeId));
   const extensions = buildExtensions({
     ...options,
     known: observed?.known,

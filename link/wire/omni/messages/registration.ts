@@ -26,7 +26,14 @@ import { ALL_ROUTERS, msidOf } from "../address.ts";
 import { buildExtensions, parseExtensions } from "../options/extensions.ts";
 import { attributesOf, linksIn } from "../options/links.ts";
 import { NO_SYNCHRONIZATION } from "../options/option.ts";
-import { NODE_ID, naming, nodeIdIn, type SubOption, UUID_BYTES, valuesOf } from "../options/sub-options.ts";
+import {
+  NODE_ID,
+  nodeIdIn,
+  nodeIdSubOption,
+  type SubOption,
+  UUID_BYTES,
+  valuesOf,
+} from "../options/sub-options.ts";
 import { type OmniMessage, RA_PROXIED } from "./message.ts";
 
 export const ROUTER_SECONDS = 600; // The example of §15.
@@ -53,7 +60,8 @@ function toSolicitation(message: DhcpMessage, { link }: Sender): OmniMessage {
   ];
   if (aero.handover && addressee)
     subOptions.push({ kind: "departure", value: { firstHop: addressee, hub: addressee } });
-  if (proxiedFor) subOptions.push(naming(proxiedFor.nodeId), { kind: "origin", value: proxiedFor.from });
+  if (proxiedFor)
+    subOptions.push(nodeIdSubOption(proxiedFor.nodeId), { kind: "origin", value: proxiedFor.from });
   const prefixLength = type === "release" ? 0 : prefix ? familyLength(prefix) : USUAL_LENGTH;
   return {
     kind: "rs",

@@ -1,6 +1,6 @@
 /** News of groups as a PIM Join/Prune message: §12.2.9 and RFC 7761 §4.9.5. */
 
-import { type GroupNews, MAX_NEWS } from "../../aero/group-message.ts";
+import { type GroupUpdate, MAX_GROUP_UPDATES } from "../../aero/group-message.ts";
 import { type Address, addressBytes, familyOf, readAddress, unspecified } from "../../ip/address.ts";
 import { isRoutedGroup } from "../../ip/multicast-address.ts";
 import { uint16 } from "../../tlv.ts";
@@ -12,8 +12,8 @@ const ADDRESS_FAMILY = { 4: 1, 6: 2 } as const;
 const SOURCE_FLAGS = { shared: 0b111, own: 0b000 } as const;
 const NEAR = { distance: 0, onUnderlay: false } as const;
 
-export function buildJoinPrune(upstream: Address, news: readonly GroupNews[]): Buffer {
-  const groups = news.flatMap(({ group, verb }) => {
+export function buildJoinPrune(upstream: Address, updates: readonly GroupUpdate[]): Buffer {
+  const groups = updates.flatMap(({ group, verb }) => {
     const joined = Number(verb === "join" || verb === "graft");
     const flags = verb === "join" || verb === "leave" ? SOURCE_FLAGS.shared : SOURCE_FLAGS.own;
     return [
@@ -23,12 +23,12 @@ export function buildJoinPrune(upstream: Address, news: readonly GroupNews[]): B
       encode(unspecified(familyOf(group)), flags),
     ];
   });
-  const counts = [Buffer.of(0, news.length), uint16(HOLD_SECONDS)];
+  const counts = [Buffer.of(0, updates.length), uint16(HOLD_SECONDS)];
   return Buffer.concat([Buffer.of(JOIN_PRUNE, 0, 0, 0), encode(upstream), ...counts, ...groups]);
 }
 
 /** Nothing for any other message, or one that is malformed. Sources are not told apart: a group's first counts. */
-export function parseJoinPrune(bytes: Buffer): GroupNews[] | undefined {
+export function parseJoinPrune(bytes: Buffer): GroupUpdate[] | undefined {
   let at = 4;
   /** Returns the bytes between the encoding type and the address, and the address. */
   const decode = (extra: 0 | 2): [Buffer, Address] | undefined => {
@@ -41,8 +41,8 @@ export function parseJoinPrune(bytes: Buffer): GroupNews[] | undefined {
   if (bytes[0] !== JOIN_PRUNE || !decode(0)) return undefined;
   const count = bytes[at + 1] ?? 0;
   at += 4;
-  const news: GroupNews[] = [];
-  while (news.length < Math.min(count, MAX_NEWS)) {
+  const updates: GroupUpdate[] = [];
+  while (updates.length < Math.min(count, MAX_GROUP_UPDATES)) {
     const [, group] = decode(2) ?? [];
     if (group === undefined || !isRoutedGroup(group) || at + 4 > bytes.length) return undefined;
     const [joined, pruned] = [bytes.readUInt16BE(at), bytes.readUInt16BE(at + 2)];
@@ -50,10 +50,10 @@ export function parseJoinPrune(bytes: Buffer): GroupNews[] | undefined {
     const [flags] = decode(2) ?? [];
     for (let i = 1; i < joined + pruned; i++) if (!decode(2)) return undefined;
     if (!flags || joined + pruned === 0) return undefined;
-    if (flags[0] === SOURCE_FLAGS.own) news.push({ group, verb: joined ? "graft" : "prune" });
-    else news.push(joined ? { group, verb: "join", ...NEAR } : { group, verb: "leave" });
+    if (flags[0] === SOURCE_FLAGS.own) updates.push({ group, verb: joined ? "graft" : "prune" });
+    else updates.push(joined ? { group, verb: "join", ...NEAR } : { group, verb: "leave" });
   }
-  return news.length > 0 && news.length === count ? news : undefined;
+  return updates.length > 0 && updates.length === count ? updates : undefined;
 }
 
 /** With `flags`, a group or a source, and otherwise a unicast address (RFC 7761 §4.9.1). */

@@ -168,7 +168,7 @@ export function valuesOf<K extends SubOptionKind>(subOptions: readonly SubOption
 }
 
 /** A station's id, in hex, as its Node Identification. */
-export function naming(nodeId: string): SubOption {
+export function nodeIdSubOption(nodeId: string): SubOption {
   return { kind: "node", value: { tag: NODE_ID.uuid, value: Buffer.from(nodeId, "hex") } };
 }
 

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import fc from "fast-check";
 import {
   buildGroupMessage,
-  MAX_NEWS,
+  MAX_GROUP_UPDATES,
   parseGroupMessage,
 } from "../../../../../link/wire/aero/group-message.ts";
 import { formatAddress, parseAddress } from "../../../../../link/wire/ip/address.ts";
@@ -80,18 +80,18 @@ test("a damaged report is refused or read, and never throws", () => {
 });
 
 const group = fc.constantFrom("239.1.2.3", "232.0.0.1", "ff05::1:3", "ff3e::8000:1").map(parseAddress);
-const news = fc.oneof(
+const updates = fc.oneof(
   fc.record(
     { group, verb: fc.constant("join"), distance: fc.nat(255), onUnderlay: fc.boolean() },
     { noNullPrototype: true },
   ),
   fc.record({ group, verb: fc.constantFrom("leave", "prune", "graft") }, { noNullPrototype: true }),
 );
-const message = fc.array(news, { minLength: 1, maxLength: MAX_NEWS }).map((list) => ({
+const message = fc.array(updates, { minLength: 1, maxLength: MAX_GROUP_UPDATES }).map((list) => ({
   kind: "groups",
   source: parseAddress("fe80::1"),
   destination: parseAddress("fe80::2"),
-  news: list,
+  updates: list,
 }));
 
 test("a group message comes back as it was built, and a damaged one names only routed groups", () => {
@@ -99,7 +99,7 @@ test("a group message comes back as it was built, and a damaged one names only r
     assert.deepEqual(parseGroupMessage(parseIp(buildGroupMessage(sent))), sent);
     const packet = parseIp(mutate(buildGroupMessage(sent), edits));
     const damaged = packet.kind === "ip" ? parseGroupMessage(packet) : packet;
-    assert.ok(damaged.kind === "drop" || damaged.news.every((it) => isRoutedGroup(it.group)));
+    assert.ok(damaged.kind === "drop" || damaged.updates.every((it) => isRoutedGroup(it.group)));
   });
   fc.assert(property, { seed: SEED, numRuns: 1000 });
 });

@@ -104,8 +104,8 @@ test("traffic selectors and news of groups come through a message as they were",
   );
   const distinct = fc.uniqueArray(selector, { maxLength: 16, selector: ({ protocol }) => protocol.join() });
   const selectors = fc.property(distinct, (selectors) => {
-    const news = { kind: "advertisement", solicited: false, ...ends, target: ends.source };
-    assert.deepEqual(through({ ...news, options: { adaptation: { selectors } } }).options.adaptation, {
+    const updates = { kind: "advertisement", solicited: false, ...ends, target: ends.source };
+    assert.deepEqual(through({ ...updates, options: { adaptation: { selectors } } }).options.adaptation, {
       selectors,
     });
   });
@@ -116,8 +116,8 @@ test("traffic selectors and news of groups come through a message as they were",
     fc.record({ group, verb: fc.constantFrom("leave", "prune", "graft") }),
     fc.record({ group, verb: fc.constant("join"), distance: fc.nat(4), onUnderlay: fc.boolean() }),
   );
-  const groups = fc.property(fc.array(item, { minLength: 1, maxLength: 32, size: "max" }), (news) => {
-    const message = { kind: "groups", ...ends, news: news.map((it) => ({ ...it })) };
+  const groups = fc.property(fc.array(item, { minLength: 1, maxLength: 32, size: "max" }), (updates) => {
+    const message = { kind: "groups", ...ends, updates: updates.map((it) => ({ ...it })) };
     assert.deepEqual(through(message), message);
   });
   fc.assert(groups, SEEDED);

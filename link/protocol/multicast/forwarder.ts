@@ -3,7 +3,7 @@
  * Server and that Server's Relay, unless they have been pruned, and down only to who has joined.
  */
 
-import { type GroupNews, type Interest, MAX_NEWS } from "../../wire/aero/group-message.ts";
+import { type GroupUpdate, type Interest, MAX_GROUP_UPDATES } from "../../wire/aero/group-message.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
@@ -21,24 +21,24 @@ export const MAX_GROUPS_PER_INFRA_NODE = 16_384;
 const ANSWER_GAP_MS = 1_000;
 
 /** How a role sends. */
-export interface Carrier {
-  /** At most `MAX_NEWS` items. */
-  tell(to: NodeId, news: readonly GroupNews[]): void;
+export interface MulticastOutput {
+  /** At most `MAX_GROUP_UPDATES` items. */
+  tell(to: NodeId, updates: readonly GroupUpdate[]): void;
   carry(action: Action, path: Path, packet: IpPacket): void;
   /** The path that the packet's flow takes to the neighbor. */
   pathTo(neighbor: Neighbor, packet: IpPacket): Path | undefined;
 }
 
-export abstract class Branch {
+export abstract class MulticastForwarder {
   protected readonly context: Context;
-  protected readonly carrier: Carrier;
+  protected readonly output: MulticastOutput;
   protected readonly reporter: Reporter;
   readonly #prunedBy: GroupTable<true>;
   readonly #answered: GroupTable<true>;
 
-  constructor(context: Context, carrier: Carrier) {
+  constructor(context: Context, output: MulticastOutput) {
     this.context = context;
-    this.carrier = carrier;
+    this.output = output;
     this.reporter = new Reporter(
       context,
       {
@@ -46,7 +46,7 @@ export abstract class Branch {
         groups: () => this.groups(),
         interest: (to, group) => this.interest(to, group),
       },
-      (to, news) => this.tell(to, news),
+      (to, updates) => this.tell(to, updates),
     );
     const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor: () => MAX_GROUPS_PER_INFRA_NODE };
     this.#prunedBy = new GroupTable(context, { lifetimeMs: PRUNE_MS, ...limits });
@@ -67,12 +67,12 @@ export abstract class Branch {
   }
 
   /** A neighbor's message. */
-  hear(from: Neighbor, news: readonly GroupNews[]): void {
+  hear(from: Neighbor, updates: readonly GroupUpdate[]): void {
     if (!this.context.settings.multicast) return void this.context.drop("unsupported");
-    for (const item of news) this.onNews(from, item);
+    for (const item of updates) this.onUpdate(from, item);
   }
 
-  protected onNews(from: Neighbor, { verb, group }: GroupNews): void {
+  protected onUpdate(from: Neighbor, { verb, group }: GroupUpdate): void {
     if (from.trusted && verb === "prune") this.#prunedBy.set(group, from.id, true);
     else if (from.trusted && verb === "graft") this.#prunedBy.delete(group, from.id);
     else this.context.drop("unexpected");
@@ -82,8 +82,8 @@ export abstract class Branch {
   protected sendUp(action: Action, packet: IpPacket): boolean {
     const above = this.context.table.defaultNeighbor;
     const path =
-      above && !this.#prunedBy.get(packet.destination, above.id) && this.carrier.pathTo(above, packet);
-    if (path) this.carrier.carry(action, path, packet);
+      above && !this.#prunedBy.get(packet.destination, above.id) && this.output.pathTo(above, packet);
+    if (path) this.output.carry(action, path, packet);
     return Boolean(path);
   }
 
@@ -95,7 +95,8 @@ export abstract class Branch {
     return isDue;
   }
 
-  protected tell(to: NodeId, news: readonly GroupNews[]): void {
-    for (let i = 0; i < news.length; i += MAX_NEWS) this.carrier.tell(to, news.slice(i, i + MAX_NEWS));
+  protected tell(to: NodeId, updates: readonly GroupUpdate[]): void {
+    for (let i = 0; i < updates.length; i += MAX_GROUP_UPDATES)
+      this.output.tell(to, updates.slice(i, i + MAX_GROUP_UPDATES));
   }
 }

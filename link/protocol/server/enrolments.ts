@@ -8,7 +8,7 @@ import type { ServerBindings } from "./bindings.ts";
 
 const MAX_REMEMBERED_EXPULSIONS = 65_536;
 
-export class ServerTenancy {
+export class ServerEnrolments {
   readonly #context: Context;
   readonly #bindings: ServerBindings;
   readonly #neighbors: NeighborCache;
@@ -41,8 +41,8 @@ export class ServerTenancy {
     const neighbor = table.neighbor(id);
     if (!neighbor || isInfraNeighbor(neighbor)) return;
     const [before, enrolment] = [this.#enrolments.get(id), keyring.find(id)?.enrolment];
-    const isStranger = keyring.mode === "required" && enrolment === undefined && table.isForwardedTo(id);
-    if (isStranger || (before !== undefined && before !== enrolment) || authenticator.isRevoked(id))
+    const isUnenrolled = keyring.mode === "required" && enrolment === undefined && table.isForwardedTo(id);
+    if (isUnenrolled || (before !== undefined && before !== enrolment) || authenticator.isRevoked(id))
       this.#expel(id);
     else if (enrolment !== undefined) this.#enrolments.set(id, enrolment);
   }
