@@ -24,6 +24,8 @@ export interface ControllerOptions {
   readonly concurrency?: number;
   /** Wakes it this often, for changes that nothing announces. */
   readonly intervalMs?: number;
+  /** False: a failed run is repeated only at the next wake or interval. For a costly step that can fail for good. */
+  readonly retriesEarly?: boolean;
   /** From a wake to its run, so that a burst of changes can end first. Default: the next turn of the event loop. */
   readonly settleMs?: number;
   /** Nothing runs until `start`. Wakes from before that are kept. */
@@ -148,7 +150,7 @@ export class Controller {
       this.#metrics?.runs.inc({ controller: name, result: expected ? "retry" : "error" });
       if (expected) this.#log.debug({ key: key || undefined, failure }, "will reconcile again");
       else this.#noteFailure(key, failure);
-      this.#retry(key);
+      if (this.#options.retriesEarly !== false) this.#retry(key);
     }
   }
 

@@ -1,15 +1,12 @@
-/** The node's agent: joins its parts, and keeps each of them running. */
 import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
-import { DEFAULT_LINK } from "../../api/names.ts";
 import { messageOf } from "../../kube/client/errors.ts";
-import { KERNEL_FORWARDING } from "../../kube/resources/conditions.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/conntrack.ts";
 import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
 import { settleAll } from "../../process/attempts.ts";
+import { Controller, type ControllerOptions, type Telemetry } from "../../process/controller.ts";
 import type { Logger } from "../../process/log.ts";
 import { keepPrivate } from "../../process/private-socket.ts";
-import { Routine } from "../../process/routine.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { PolicySource } from "../policy/source/source.ts";
 import type { FastPath } from "../policy/table/generation.ts";
@@ -18,10 +15,9 @@ import { CallError, STATUS } from "../protocol/methods.ts";
 import { Subnets } from "../subnet/subnets.ts";
 import { prefixesAnnotation } from "./cluster/annotations.ts";
 import type { Cluster } from "./cluster/cluster.ts";
-import { judgeProxy, PROXY_CONDITION } from "./cluster/kube-proxy.ts";
-import { CONNTRACK_CONDITION, ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
-import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./health/node-conditions.ts";
-import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./health/readiness.ts";
+import { ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
+import { Health } from "./health/health.ts";
+import { linkFault } from "./health/readiness.ts";
 import { RuntimeCheck } from "./health/runtime-check.ts";
 import { type HostOptions, HostReconciler } from "./host/reconciler.ts";
 import { Kernel } from "./host/routing/kernel.ts";
@@ -56,14 +52,20 @@ export interface AgentOptions extends Pick<HostOptions, "readProxyConfig" | "loc
 
 /** Whatever is deleted is back within five seconds. */
 const REPAIR_INTERVAL_MS = 3_000;
-/** For routines that only compare memory, and that a starting node waits for. */
+/** For controllers whose runs cost little, and that a starting node waits for. */
 const QUICK_INTERVAL_MS = 1_000;
 const RUNTIME_INTERVAL_MS = 5_000;
-/** The routine that acts on each kind of news from the API. */
-const FOLLOWERS = { links: "links", pods: "annotations", topology: "firewall" } as const;
 
+type ControllerName = "links" | "install" | "files" | "runtime" | "status" | "shares" | "annotations";
+
+/**
+ * The Agent is the program on each node that the CNI plugin calls. It runs an AERO Client for each of the node's
+ * links, attaches pods to those links, and enforces NetworkPolicies.
+ *
+ * This class only joins the parts and runs their controllers. Packets do not depend on it: the kernel goes on
+ * forwarding when it stops.
+ */
 export class Agent {
-  readonly #role: CniRole;
   readonly #socket: string;
   readonly #log: Logger;
   readonly #cluster: Cluster;
@@ -72,7 +74,7 @@ export class Agent {
   readonly #store: StateStore;
   readonly #recovery: Recovery;
   readonly #installer: Installer;
-  readonly #runtime: RuntimeCheck;
+  readonly #runtimeCheck: RuntimeCheck;
   readonly #memberships: Memberships;
   readonly #addresses: NodeAddresses;
   readonly #attachments: Attachments;
@@ -80,8 +82,8 @@ export class Agent {
   readonly #subnets: Subnets;
   readonly #shares: ConntrackShares;
   readonly #metrics: Metrics;
-  readonly #routines: HostReconciler["routines"] &
-    Record<"links" | "install" | "files" | "runtime" | "status" | "shares" | "annotations", Routine>;
+  readonly #health: Health;
+  readonly #controllers: Readonly<Record<ControllerName, Controller>>;
   #server: Server | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
@@ -95,13 +97,13 @@ export class Agent {
       await agent.stop();
       throw error;
     }
-    options.cluster.onChange((what) => agent.#routines[FOLLOWERS[what]].wake());
-    options.cluster.onChange((what) => what === "pods" && agent.#attachments.handovers.review());
-    options.localServices?.onChange(() => agent.#routines.firewall.wake());
-    agent.#routines.proxy.wake();
-    agent.#routines.links.wake();
-    agent.#routines.install.wake();
-    agent.#routines.files.wake();
+    const { links, install, files, annotations } = agent.#controllers;
+    const { tables, proxy } = agent.#host.controllers;
+    const byTopic = { links, pods: annotations, topology: tables };
+    options.cluster.onChange((topic) => byTopic[topic].wake());
+    options.cluster.onChange((topic) => topic === "pods" && agent.#attachments.handovers.review());
+    options.localServices?.onChange(() => tables.wake());
+    for (const controller of [proxy, links, install, files]) controller.wake();
     return agent;
   }
 
@@ -130,12 +132,12 @@ export class Agent {
     this.#store = store;
     this.#recovery = new Recovery({ store, kernel, cluster, log });
     this.#memberships = memberships;
-    this.#role = options.role ?? PRIMARY;
-    this.#installer = new Installer(options.install, this.#role, {
+    const role = options.role ?? PRIMARY;
+    this.#installer = new Installer(options.install, role, {
       servesPods: () => store.pods().some(({ sandbox }) => sandbox.network === NETWORK_NAME),
       warn: (message) => log.warn(message),
     });
-    this.#runtime = new RuntimeCheck(() => cluster.sandboxFailures());
+    this.#runtimeCheck = new RuntimeCheck(() => cluster.sandboxFailures());
     this.#addresses = new NodeAddresses({ node, store, memberships, onChange, log });
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
     this.#policy = new Enforcer({
@@ -171,7 +173,7 @@ export class Agent {
       memberships,
       netlink: kernel.netlink,
       stateDir,
-      onChange: () => this.#routines.host.wake(),
+      onChange: () => this.#host.controllers.routing.wake(),
       registry: options.registry,
       log,
     });
@@ -183,7 +185,7 @@ export class Agent {
       attachments: this.#attachments,
       shaping,
       subnets: this.#subnets,
-      primary: this.#role.primary,
+      primary: role.primary,
       enforcesPolicy: options.policies !== undefined,
       knowsEveryPod: () => this.#recovery.isDone,
       chain: () => this.#installer.chain(),
@@ -200,24 +202,22 @@ export class Agent {
     this.#metrics = registerMetrics(options.registry, {
       store,
       firewall: this.#host.firewall,
-      readiness: () => {
-        const health = { ...this.#health(), remarks: [] };
-        return memberships.all().map((it) => [it.spec.name, verdictOn(it, health).ok]);
-      },
+      readiness: () => this.#health.readiness(),
     });
-
-    this.#routines = {
-      links: new Routine("links", quickMs, log, () => this.#syncLinks()),
-      ...this.#host.routines,
-      install: new Routine("install", quickMs, log, () => this.#install()),
-      files: new Routine("files", repairIntervalMs, log, () => this.#repairFiles()),
-      runtime: new Routine("runtime", RUNTIME_INTERVAL_MS, log, () =>
-        this.#runtime.check(this.#installer.isConfigured()),
-      ),
-      status: new Routine("status", quickMs, log, () => this.#publishStatus()),
-      shares: new Routine("shares", SHARES_INTERVAL_MS, log, () => this.#shares.enforce()),
-      annotations: new Routine("annotations", repairIntervalMs, log, () => this.#publishPrefixes()),
-    };
+    this.#controllers = this.#createControllers(options, repairIntervalMs, quickMs);
+    this.#health = new Health({
+      cluster,
+      store,
+      memberships,
+      addresses: this.#addresses,
+      installer: this.#installer,
+      runtimeCheck: this.#runtimeCheck,
+      host: this.#host,
+      policy: this.#policy,
+      shares: this.#shares,
+      controllers: this.#controllers,
+      primary: role.primary,
+    });
   }
 
   /** What those who inspect the node can learn of its policies. */
@@ -225,30 +225,16 @@ export class Agent {
     return this.#policy;
   }
 
-  /** For the pod's probe, which gates a rolling upgrade. Another CNI's configuration is no reason to halt one. */
   whyNotReady(): string | undefined {
-    if (!this.#memberships.synced) return NOT_SYNCED;
-    const faults = this.#memberships
-      .all()
-      .map((it) => ({ link: it.spec.name, fault: linkFault(it, this.#hasIpv6) }));
-    // One broken link among several must not hold up the others' upgrade, unless pods start on it by default.
-    const usual = faults.find(({ link }) => this.#role.primary && link === DEFAULT_LINK);
-    const broken = faults.every(({ fault }) => fault) ? faults[0] : usual;
-    if (broken?.fault) return `link ${broken.link}: ${broken.fault.message}`;
-    const installer = this.#installer;
-    const needsConfig = faults.length > 0 && !installer.displacedConfig();
-    const installed = needsConfig ? installer.isConfigured() : installer.pluginHasRun;
-    const installing = installed ? undefined : "installing the CNI files";
-    const routing = this.#host.failsClosed ? undefined : "setting up the node's rules and routes";
-    return this.#installFailure() ?? this.#hostFailure() ?? installing ?? routing;
+    return this.#health.whyNotReady();
   }
 
   /** Leaves the kernel forwarding, and the CNI files in place. */
   async stop(): Promise<void> {
     // First, or it would put the socket back.
-    await this.#routines.files.stop();
+    await this.#controllers.files.stop();
     this.#server?.forceShutdown();
-    await Promise.all(Object.values(this.#routines).map((routine) => routine.stop()));
+    await Promise.all([this.#host, ...Object.values(this.#controllers)].map((part) => part.stop()));
     await this.#policy.stop();
     await this.#subnets.stop();
     await this.#memberships.stop();
@@ -257,15 +243,45 @@ export class Agent {
     this.#kernel[Symbol.dispose]();
   }
 
+  #createControllers(
+    telemetry: Telemetry,
+    repairMs: number,
+    quickMs: number,
+  ): Record<ControllerName, Controller> {
+    const every = (
+      intervalMs: number,
+      name: ControllerName,
+      reconcile: () => unknown,
+      more?: Partial<ControllerOptions>,
+    ): Controller => new Controller(telemetry, { name, intervalMs, reconcile, ...more });
+    const checkRuntime = (): Promise<void> => this.#runtimeCheck.check(this.#installer.isConfigured());
+    return {
+      // The API's watches wake it. The interval is its clock for the node's own leases and for released ones.
+      links: every(quickMs, "links", () => this.#syncLinks()),
+      // Other installers write the same files in several steps, with no lock. inotify or an early retry would show
+      // us just those unfinished files, which we would take for damage.
+      install: every(quickMs, "install", () => this.#install(), { retriesEarly: false }),
+      files: every(repairMs, "files", () => this.#repairFiles()),
+      // It lists Events, and only until the first ADD.
+      runtime: every(RUNTIME_INTERVAL_MS, "runtime", checkRuntime, { retriesEarly: false }),
+      // A Client announces no change of its status. The interval also limits a node to one write a second.
+      status: every(quickMs, "status", () => this.#health.publish(), { retriesEarly: false }),
+      // The kernel does not announce how full conntrack is.
+      shares: every(SHARES_INTERVAL_MS, "shares", () => this.#shares.enforce(), { retriesEarly: false }),
+      // An ADD and the watch of pods wake it. The interval, which only compares memory, covers a DEL.
+      annotations: every(repairMs, "annotations", () => this.#publishPrefixes()),
+    };
+  }
+
   async #serve(): Promise<void> {
     this.#server = await serveCni({
       socket: this.#socket,
       attachments: this.#attachments,
       requireLink: (link) => this.#requireLink(link),
-      onAdd: () => this.#runtime.noteCall(),
+      onAdd: () => this.#runtimeCheck.noteCall(),
       onAdded: () => {
-        this.#routines.annotations.wake();
-        if (this.#subnets.isBehind()) this.#routines.host.wake();
+        this.#controllers.annotations.wake();
+        if (this.#subnets.isBehind()) this.#host.controllers.routing.wake();
       },
       metrics: this.#metrics,
       log: this.#log,
@@ -279,10 +295,6 @@ export class Agent {
       await this.#serve();
     }
     await this.#store.repair();
-  }
-
-  get #hasIpv6(): boolean {
-    return this.#host.ipv6 === "on";
   }
 
   #wakeHost(): void {
@@ -308,53 +320,14 @@ export class Agent {
     try {
       await this.#memberships.sync(specs);
     } finally {
-      this.#addresses.sync(this.#hasIpv6);
+      this.#addresses.sync(this.#host.hasIpv6);
       this.#memberships.forgetReleased(performance.now());
     }
   }
 
   #install(): Promise<void> {
-    return this.#installer.install(() => this.#memberships.all().some((it) => !linkFault(it, this.#hasIpv6)));
-  }
-
-  #installFailure(): string | undefined {
-    return this.#routines.install.failure ?? this.#runtime.fault;
-  }
-
-  #hostFailure(): string | undefined {
-    return this.#host.failure ?? this.#routines.files.failure ?? this.#policy.whyNotReady();
-  }
-
-  #health(): Omit<NodeHealth, "remarks"> {
-    return {
-      installFailure: this.#installFailure(),
-      configured: this.#installer.isConfigured(),
-      foreignConfig: this.#installer.foreignConfig(),
-      displacedConfig: this.#installer.displacedConfig(),
-      hostFailure: this.#hostFailure(),
-      hasIpv6: this.#hasIpv6,
-    };
-  }
-
-  #publishStatus(): Promise<void> {
-    const health = this.#health();
-    return settleAll(
-      this.#memberships.all().map(async (membership) => {
-        const { spec, client, failure } = membership;
-        // A restart is no news: the last agent's status stands until this one has joined or failed to.
-        if (!client && !failure) return;
-        const remarks = [...this.#addresses.problems(spec.name), ...this.#store.damaged.values()];
-        const status = client?.status();
-        await this.#cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), status, {
-          [IPV6_CONDITION]: IPV6_VERDICTS[this.#host.ipv6],
-          [CONNTRACK_CONDITION]: this.#shares.verdict(),
-          ...(status && {
-            [CLOCK_CONDITION]: clockVerdict(status),
-            [KERNEL_FORWARDING]: forwardingVerdict(status, spec.config.fastPath),
-          }),
-          ...(this.#role.primary && { [PROXY_CONDITION]: judgeProxy(this.#host.proxyConfig) }),
-        });
-      }),
+    return this.#installer.install(() =>
+      this.#memberships.all().some((it) => !linkFault(it, this.#host.hasIpv6)),
     );
   }
 

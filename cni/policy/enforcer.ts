@@ -9,8 +9,8 @@ import { matchesSelector } from "../../kube/resources/selectors.ts";
 import { forgetFlows } from "../../link/datapath/netlink/conntrack.ts";
 import { contains, parseAddress } from "../../link/wire/ip/address.ts";
 import type { IpPacket } from "../../link/wire/ip/ip.ts";
+import { Controller } from "../../process/controller.ts";
 import type { Logger } from "../../process/log.ts";
-import { Routine } from "../../process/routine.ts";
 import type { Cluster } from "../agent/cluster/cluster.ts";
 import type { LinkClient } from "../agent/links/client-runtime.ts";
 import type { Memberships } from "../agent/links/memberships.ts";
@@ -38,7 +38,7 @@ export interface EnforcerOptions {
   readonly knowsEveryPod: () => boolean;
   readonly memberships: Pick<Memberships, "get">;
   readonly cluster: Pick<Cluster, "warn">;
-  /** How often the kernel is compared with the plan. */
+  /** How often the kernel is compared with the plan, and the plan with the pods that are left. */
   readonly intervalMs: number;
   readonly registry: Registry;
   readonly log: Logger;
@@ -66,7 +66,7 @@ export class Enforcer {
   readonly #source: PolicySource;
   readonly #table: PolicyTable;
   readonly denials = new Denials(() => this.#table.rules > 0);
-  readonly #routine: Routine;
+  readonly #controller: Controller;
   readonly #passes = new EventEmitter<{ ended: [] }>().setMaxListeners(0);
   /** Interfaces whose ADD is under way. */
   readonly #arriving = new Set<PodAllocation>();
@@ -81,32 +81,37 @@ export class Enforcer {
     this.#options = options;
     this.#table = new PolicyTable(options.fastPath);
     this.#source = options.source ?? NO_POLICIES;
-    this.#routine = new Routine("policy", options.intervalMs, options.log, () =>
-      this.#enforce().finally(() => this.#passes.emit("ended")),
-    );
+    this.#controller = new Controller(options, {
+      name: "policy",
+      intervalMs: options.intervalMs,
+      // Each attempt at rules that the kernel refuses replaces the whole table twice.
+      retriesEarly: false,
+      reconcile: () => this.#enforce().finally(() => this.#passes.emit("ended")),
+    });
     this.#source.onChange(() => {
       this.#revision++;
       this.wake();
     });
     registerPolicyMetrics(options.registry, this.#table, () => ({
-      current: this.#applied?.revision === this.#revision && this.#applied.complete && !this.#routine.failure,
+      current:
+        this.#applied?.revision === this.#revision && this.#applied.complete && !this.#controller.failure,
       policies: this.#applied?.policies ?? 0,
       isolations: this.#applied?.isolations ?? [],
     }));
   }
 
   whyNotReady(): string | undefined {
-    return this.#routine.failure ?? (this.#applied ? undefined : NOT_SYNCED);
+    return this.#controller.failure ?? (this.#applied ? undefined : NOT_SYNCED);
   }
 
   /** The node's pods or Clients have changed. */
   wake(): void {
-    this.#routine.wake();
+    this.#controller.wake();
   }
 
   /** The table stays, and with it the policies as they last were. */
   stop(): Promise<void> {
-    return this.#routine.stop();
+    return this.#controller.stop();
   }
 
   /**

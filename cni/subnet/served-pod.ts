@@ -18,7 +18,6 @@ export interface ServedPodOptions {
   readonly onDrop: (reason: DropReason) => void;
 }
 
-const TICK_MS = 1_000;
 /** Each costs a repair of the node and a write. Further changes wait for the next tick. */
 const MAX_PROMPT_CHANGES_PER_SECOND = 4;
 
@@ -27,7 +26,6 @@ export class ServedPod {
   readonly router: Router;
   readonly #options: ServedPodOptions;
   readonly #socket: RouterSocket;
-  readonly #timer: NodeJS.Timeout;
   readonly #changes = new RateLimit(MAX_PROMPT_CHANGES_PER_SECOND);
   #reported: RouterState;
 
@@ -40,11 +38,17 @@ export class ServedPod {
     this.#options = options;
     this.#reported = restored;
     this.#socket = new RouterSocket(veth.index, (frame) => this.#receive(frame));
-    this.#timer = setInterval(() => this.#tick(), TICK_MS);
+  }
+
+  /** Call it about once a second. */
+  tick(): void {
+    const advertisement = this.router.tick(performance.now());
+    if (advertisement) this.#send(advertisement);
+    this.#socket.resume();
+    this.#report(() => true);
   }
 
   stop(): void {
-    clearInterval(this.#timer);
     this.#socket.close();
     this.#report(() => true);
   }
@@ -60,13 +64,6 @@ export class ServedPod {
     }
     if (outcome.kind === "answer") this.#send(outcome.frame);
     this.#report(() => this.#changes.take(now));
-  }
-
-  #tick(): void {
-    const advertisement = this.router.tick(performance.now());
-    if (advertisement) this.#send(advertisement);
-    this.#socket.resume();
-    this.#report(() => true);
   }
 
   #send(frame: Frame): void {

@@ -3,6 +3,7 @@ import { Counter, Gauge, type Registry } from "prom-client";
 import type { Netlink } from "../../link/datapath/netlink/index.ts";
 import { formatPrefix } from "../../link/wire/ip/address.ts";
 import { attemptAll } from "../../process/attempts.ts";
+import { Controller } from "../../process/controller.ts";
 import type { Logger } from "../../process/log.ts";
 import type { SubnetRoute } from "../agent/host/routing/plan.ts";
 import type { Memberships } from "../agent/links/memberships.ts";
@@ -24,17 +25,22 @@ export interface SubnetOptions {
   readonly log: Logger;
 }
 
+/** The routers' clock, for their advertisements and the end of their leases. */
+const TICK_MS = 1_000;
+
 export class Subnets {
   readonly #options: SubnetOptions;
   readonly #files: SubnetStore;
   readonly #drops: Counter<"reason">;
   /** By holder id. */
   readonly #served = new Map<string, ServedPod>();
+  readonly #ticks: Controller;
 
   constructor(options: SubnetOptions) {
     const { stateDir, registry, log } = options;
     const served = this.#served;
     this.#options = options;
+    this.#ticks = new Controller(options, { name: "subnets", reconcile: (holderId) => this.#tick(holderId) });
     this.#files = new SubnetStore(
       stateDir,
       [...this.#asking().map(({ holder }) => holder.id), ...options.store.damaged.keys()],
@@ -87,10 +93,11 @@ export class Subnets {
   }
 
   /** The routes and the files stay, for the next agent. */
-  stop(): Promise<void> {
+  async stop(): Promise<void> {
+    await this.#ticks.stop();
     for (const pod of this.#served.values()) pod.stop();
     this.#served.clear();
-    return this.#files.flushed();
+    await this.#files.flushed();
   }
 
   #asking(): PodAllocation[] {
@@ -116,5 +123,13 @@ export class Subnets {
       },
     });
     this.#served.set(holder.id, pod);
+    this.#ticks.wakeAfter(holder.id, TICK_MS);
+  }
+
+  #tick(holderId: string): void {
+    const pod = this.#served.get(holderId);
+    if (!pod) return;
+    this.#ticks.wakeAfter(holderId, TICK_MS);
+    pod.tick();
   }
 }

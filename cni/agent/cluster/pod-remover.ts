@@ -11,9 +11,7 @@ import { hasController, isTerminating } from "../../../api/object.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { isOccupied, whyBarred } from "../../../kube/resources/claims.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";
-import { settleAll } from "../../../process/attempts.ts";
-import type { Logger } from "../../../process/log.ts";
-import { Routine } from "../../../process/routine.ts";
+import { Controller, type Telemetry } from "../../../process/controller.ts";
 import { vethName } from "../../protocol/names.ts";
 
 /** The AeroClaim that a pod has lost, and the veth by which it had it. */
@@ -22,9 +20,8 @@ export interface LostClaim {
   readonly veth: string;
 }
 
-export interface RemoverOptions {
+export interface RemoverOptions extends Telemetry {
   readonly api: ApiClient;
-  readonly log: Logger;
   readonly warn: (pod: PodIdentity, reason: string, message: string) => void;
   /** How long a claim must have no holder before a former holder is replaced. */
   readonly vacancyMs?: number;
@@ -39,6 +36,7 @@ interface Candidate {
   vacantSince?: number;
 }
 
+/** Nothing announces that a claim has become vacant, since the agent watches only the claims that its node has. */
 const RETRY_MS = 3_000;
 /** A holder that is merely being replaced leaves its claim vacant for a moment. */
 const VACANCY_MS = 30_000;
@@ -50,10 +48,15 @@ export class PodRemover {
   readonly #options: RemoverOptions;
   /** By uid: at most one entry for each pod of the node. */
   readonly #due = new Map<string, Candidate>();
-  #routine: Routine | undefined;
+  readonly #controller: Controller;
 
   constructor(options: RemoverOptions) {
     this.#options = options;
+    this.#controller = new Controller(options, {
+      name: "pod-removal",
+      concurrency: Infinity,
+      reconcile: (uid) => this.#reconcile(uid),
+    });
   }
 
   /** Returns at once, and keeps trying through an API outage. */
@@ -66,20 +69,21 @@ export class PodRemover {
     if (!this.#due.has(identity.uid)) this.#add({ identity, claim, isSuspected: true });
   }
 
-  async stop(): Promise<void> {
-    await this.#routine?.stop();
+  stop(): Promise<void> {
+    return this.#controller.stop();
   }
 
   #add(candidate: Candidate): void {
     this.#due.set(candidate.identity.uid, candidate);
-    this.#routine ??= new Routine("pod removal", RETRY_MS, this.#options.log, () =>
-      settleAll(
-        [...this.#due].map(async ([uid, due]) => {
-          if ((await this.#settle(due)) && this.#due.get(uid) === due) this.#due.delete(uid);
-        }),
-      ),
-    );
-    this.#routine.wake();
+    this.#controller.wake(candidate.identity.uid);
+  }
+
+  async #reconcile(uid: string): Promise<void> {
+    const due = this.#due.get(uid);
+    if (!due) return;
+    // Before the attempt, so that it also caps the back-off after a failure.
+    this.#controller.wakeAfter(uid, RETRY_MS);
+    if ((await this.#settle(due)) && this.#due.get(uid) === due) this.#due.delete(uid);
   }
 
   /** Resolves to false if the pod has to be looked at again. */

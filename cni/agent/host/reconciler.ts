@@ -2,8 +2,7 @@
 import { type Ipv6State, ipv6State } from "../../../link/datapath/ipv6.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
 import { attemptAll } from "../../../process/attempts.ts";
-import type { Logger } from "../../../process/log.ts";
-import { Routine } from "../../../process/routine.ts";
+import { Controller, type Telemetry } from "../../../process/controller.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { ProxyConfig } from "../cluster/kube-proxy.ts";
@@ -23,7 +22,7 @@ import { repairHost } from "./routing/repair.ts";
 import { type PortMapping, planMappings } from "./tables/host-ports.ts";
 import { LocalServiceTable } from "./tables/local-service-table.ts";
 
-export interface HostOptions {
+export interface HostOptions extends Telemetry {
   readonly kernel: Kernel;
   readonly store: StateStore;
   readonly memberships: Memberships;
@@ -45,14 +44,14 @@ export interface HostOptions {
   readonly systemBus?: string;
   readonly onRepairs: (kind: "routing" | "firewall", count: number) => void;
   readonly intervalMs: number;
-  readonly log: Logger;
 }
 
+/** kube-proxy's settings change only when it restarts, which nothing announces. */
 const PROXY_INTERVAL_MS = 30_000;
 
 export class HostReconciler {
   readonly firewall: Firewall;
-  readonly routines: Readonly<Record<"host" | "firewall" | "openings" | "proxy", Routine>>;
+  readonly controllers: Readonly<Record<"routing" | "tables" | "openings" | "proxy", Controller>>;
   readonly #options: HostOptions;
   readonly #localServiceTable = new LocalServiceTable();
   #hasWrittenTable = false;
@@ -61,16 +60,30 @@ export class HostReconciler {
   #proxyConfig: ProxyConfig | undefined;
 
   constructor(options: HostOptions) {
-    const { intervalMs, log } = options;
+    const { intervalMs } = options;
     this.#options = options;
     this.firewall = new Firewall(options.systemBus);
-    this.routines = {
-      host: new Routine("host", intervalMs, log, () => this.repairRouting()),
-      firewall: new Routine("firewall", intervalMs, log, () => this.#repairTables()),
-      openings: new Routine("openings", intervalMs, log, () => this.#openFirewalls()),
-      proxy: new Routine("proxy", PROXY_INTERVAL_MS, log, async () => {
-        // Pods reach Services by their first interface.
-        if (options.primary) this.#proxyConfig = (await options.readProxyConfig()) ?? this.#proxyConfig;
+    this.controllers = {
+      routing: new Controller(options, {
+        name: "routing",
+        intervalMs,
+        reconcile: () => this.repairRouting(),
+      }),
+      tables: new Controller(options, { name: "tables", intervalMs, reconcile: () => this.#repairTables() }),
+      openings: new Controller(options, {
+        name: "openings",
+        intervalMs,
+        // Each attempt reads every chain of the node, and a firewall that we cannot open stays so.
+        retriesEarly: false,
+        reconcile: () => this.#openFirewalls(),
+      }),
+      proxy: new Controller(options, {
+        name: "kube-proxy",
+        intervalMs: PROXY_INTERVAL_MS,
+        reconcile: async () => {
+          // Pods reach Services by their first interface.
+          if (options.primary) this.#proxyConfig = (await options.readProxyConfig()) ?? this.#proxyConfig;
+        },
       }),
     };
   }
@@ -78,6 +91,10 @@ export class HostReconciler {
   /** As the last repair of the node found it. */
   get ipv6(): Ipv6State {
     return this.#ipv6;
+  }
+
+  get hasIpv6(): boolean {
+    return this.#ipv6 === "on";
   }
 
   /** kube-proxy's last answer, which stands while it restarts. */
@@ -91,14 +108,18 @@ export class HostReconciler {
   }
 
   get failure(): string | undefined {
-    const { host, firewall, openings } = this.routines;
-    return host.failure ?? firewall.failure ?? openings.failure;
+    const { routing, tables, openings } = this.controllers;
+    return routing.failure ?? tables.failure ?? openings.failure;
   }
 
   /** The node's links or pods have changed. */
   wake(): void {
-    const { host, firewall, openings } = this.routines;
-    for (const routine of [host, firewall, openings]) routine.wake();
+    const { routing, tables, openings } = this.controllers;
+    for (const controller of [routing, tables, openings]) controller.wake();
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all(Object.values(this.controllers).map((controller) => controller.stop()));
   }
 
   /** Also detaches the pods whose veths are gone. */
@@ -125,7 +146,7 @@ export class HostReconciler {
       isWritten: this.#hasWrittenTable,
       enforcesPolicy,
     });
-    const state = this.#ipv6 === "on" ? wanted : ipv4Only(wanted);
+    const state = this.hasIpv6 ? wanted : ipv4Only(wanted);
     onRepairs("routing", repairHost(kernel, interfaces, state));
     this.#failsClosed = this.#hasWrittenTable;
     if (state.complete) this.#removeIdleWireGuard(interfaces);
@@ -151,7 +172,7 @@ export class HostReconciler {
     );
     if (!this.#hasWrittenTable) {
       this.#hasWrittenTable = true;
-      this.routines.host.wake();
+      this.controllers.routing.wake();
     }
     const frontends = localServices ? localServices.frontends() : [];
     if (frontends) await this.#localServiceTable.repair(rules.links, frontends);

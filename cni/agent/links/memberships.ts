@@ -7,7 +7,7 @@ import { settleAll } from "../../../process/attempts.ts";
 import type { Logger } from "../../../process/log.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
-import type { LinkSpec } from "../cluster/cluster.ts";
+import type { LinkSpec } from "../cluster/link-spec.ts";
 import { parseMac } from "../pods/mac.ts";
 import type { Allocation } from "../state/allocation.ts";
 import type { Leftover, StateStore } from "../state/state-store.ts";

@@ -26,7 +26,8 @@ import {
   trafficClassOf,
   wantsOf,
 } from "../cluster/annotations.ts";
-import type { FoundPod, LinkSpec } from "../cluster/cluster.ts";
+import type { FoundPod } from "../cluster/cluster.ts";
+import type { LinkSpec } from "../cluster/link-spec.ts";
 import { restoreVethName } from "../host/routing/veths.ts";
 import type { LinkClient } from "../links/client-runtime.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";

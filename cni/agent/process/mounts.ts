@@ -1,21 +1,33 @@
-/**
- * Notices that one of the node's folders has been deleted or renamed. The agent's mount stays with the old
- * folder, so nothing that the agent wrote there would reach the node. Only a new container gets the new one.
- */
 import { readFile } from "node:fs/promises";
-import { setInterval } from "node:timers/promises";
+import { Controller, type Telemetry } from "../../../process/controller.ts";
 
+/** poll(2) on mountinfo announces mounts and unmounts, but not that a mounted folder was deleted or renamed. */
 const INTERVAL_MS = 3_000;
 
-/** Rejects once the folder behind one of these mount points has gone from its place. Never resolves. */
-export async function watchMounts(mountPoints: readonly string[], intervalMs = INTERVAL_MS): Promise<void> {
+/**
+ * A MountWatch notices that one of the node's folders has been deleted or renamed. The agent's mount stays with the
+ * old folder, so nothing that the agent wrote there would reach the node. Only a new container gets the new one.
+ */
+export interface MountWatch extends AsyncDisposable {
+  /** Resolves with the reason to restart. */
+  readonly lost: Promise<Error>;
+}
+
+export async function watchMounts(
+  telemetry: Telemetry,
+  mountPoints: readonly string[],
+  intervalMs = INTERVAL_MS,
+): Promise<MountWatch> {
+  const { promise: lost, resolve } = Promise.withResolvers<Error>();
   const before = await readRoots();
-  for await (const _ of setInterval(intervalMs, undefined, { ref: false })) {
+  const reconcile = async (): Promise<void> => {
     const now = await readRoots();
-    const lost = mountPoints.find((path) => now.get(path) !== before.get(path));
-    if (lost)
-      throw new Error(`the node's folder at ${lost} was deleted or moved; restarting to mount it again`);
-  }
+    const path = mountPoints.find((it) => now.get(it) !== before.get(it));
+    if (path)
+      resolve(new Error(`the node's folder at ${path} was deleted or moved; restarting to mount it again`));
+  };
+  const controller = new Controller(telemetry, { name: "mounts", intervalMs, reconcile });
+  return { lost, [Symbol.asyncDispose]: () => controller.stop() };
 }
 
 /** Each mount's path within its file system, by mount point. The kernel follows renames, and marks a deletion. */

@@ -254,3 +254,18 @@ test("in any order of events, runs keep to their limits, and every wake is follo
   const steps = fc.array(step, { maxLength: 80, size: "max" });
   await fc.assert(fc.asyncProperty(options, steps, check), { seed: 19, numRuns: 100 });
 });
+
+test("a controller that does not retry early repeats a failed run only at its interval", async (t) => {
+  const pass = virtualTime(t);
+  const reconcile = t.mock.fn(() => Promise.reject(new Error("refused")));
+  const controller = new Controller(
+    { log: pino({ enabled: false }) },
+    { name: "costly", intervalMs: 1_000, retriesEarly: false, reconcile },
+  );
+  t.after(() => controller.stop());
+  controller.wake();
+  await pass(999);
+  assert.deepEqual([reconcile.mock.callCount(), controller.failure], [1, "refused"]);
+  await pass(1);
+  assert.equal(reconcile.mock.callCount(), 2);
+});

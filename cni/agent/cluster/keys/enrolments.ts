@@ -12,13 +12,13 @@ import { Keyring } from "../../../../link/trust/keyring.ts";
 import { trustLink } from "../../../../link/trust/link-trust.ts";
 import { nodeId } from "../../../../link/wire/aero/identity.ts";
 import { settleAll } from "../../../../process/attempts.ts";
-import type { Logger } from "../../../../process/log.ts";
-import { Routine } from "../../../../process/routine.ts";
+import { Controller, type Telemetry } from "../../../../process/controller.ts";
 import { Enrolment, type Registration } from "./enrolment.ts";
 
+/** Nothing announces the end of a key's overlap with the next one, or a key file that has gone. */
 const INTERVAL_MS = 1_000;
 
-export interface EnrolmentOptions {
+export interface EnrolmentOptions extends Telemetry {
   readonly api: ApiClient;
   readonly node: string;
   /** It gets a folder for each link. */
@@ -26,7 +26,6 @@ export interface EnrolmentOptions {
   readonly links: WatchCache<AeroLink>;
   /** The node's own. */
   readonly clients: WatchCache<AeroClient>;
-  readonly log: Logger;
 }
 
 export class Enrolments {
@@ -35,22 +34,21 @@ export class Enrolments {
   /** The version of its link that each keyring holds. Its keys are costly to parse again. */
   readonly #trusted = new WeakMap<Enrolment, AeroLink>();
   readonly #failures = new Map<string, string>();
-  #routine: Routine | undefined;
+  #controller: Controller | undefined;
 
   constructor(options: EnrolmentOptions) {
     this.#options = options;
   }
 
   start(): void {
-    const { links, clients, log } = this.#options;
-    const routine = new Routine("keys", INTERVAL_MS, log, () => this.#sync());
-    this.#routine = routine;
-    links.onChange(() => routine.wake());
-    clients.onChange(() => routine.wake());
+    const { links, clients } = this.#options;
+    const reconcile = (): Promise<void> => this.#sync();
+    this.#controller = new Controller(this.#options, { name: "keys", intervalMs: INTERVAL_MS, reconcile });
+    for (const cache of [links, clients]) cache.onChange(() => this.#controller?.wake());
   }
 
   async stop(): Promise<void> {
-    await this.#routine?.stop();
+    await this.#controller?.stop();
   }
 
   /** The same object for as long as the link keeps its identity. It has its key at once, if the disk allows. */
@@ -59,7 +57,7 @@ export class Enrolments {
     try {
       enrolment?.follow(performance.now(), link, client);
     } catch {
-      // The routine meets the same failure, and reports it.
+      // The controller meets the same failure, and reports it.
     }
     return enrolment?.keyring;
   }

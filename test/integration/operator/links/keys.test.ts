@@ -16,7 +16,7 @@ import {
   SECRETS,
 } from "../../../../api/kinds.ts";
 import { LINK_SECRETS } from "../../../../api/names.ts";
-import { KubernetesCluster } from "../../../../cni/agent/cluster/cluster.ts";
+import { KubernetesCluster } from "../../../../cni/agent/cluster/kubernetes-cluster.ts";
 import { ApiClient } from "../../../../kube/client/client.ts";
 import { inCluster } from "../../../../kube/client/connection.ts";
 import { keyEntries, keysOf, keysSecretName } from "../../../../kube/settings/link-keys.ts";
@@ -57,7 +57,7 @@ before(async () => {
       },
     },
   );
-  agent = new KubernetesCluster(asAgent, "n1", log, keysDir);
+  agent = new KubernetesCluster(asAgent, "n1", { log }, keysDir);
   agent.start();
 });
 after(async () => {

@@ -1,0 +1,81 @@
+import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
+import type { LinkPorts } from "../../../api/names.ts";
+import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
+import type { ResolvedLink } from "../../../kube/settings/settings.ts";
+import type { Keyring } from "../../../link/trust/keyring.ts";
+import { type ListenerKey, listenersOf, portOf } from "../../../link/wire/encap/config.ts";
+import { type Address, parseAddress } from "../../../link/wire/ip/address.ts";
+import { anycastAddresses } from "../../../link/wire/omni/messages/discovery.ts";
+import type { LinkRules } from "../host/tables/ruleset.ts";
+import type { RuntimeConfig } from "../links/client-runtime.ts";
+import { type Outside, outsideOf } from "../links/outside.ts";
+
+/** A LinkSpec is what the agent needs to know of a link that its node should be on. */
+export interface LinkSpec {
+  readonly name: string;
+  readonly ports: LinkPorts;
+  readonly config: RuntimeConfig;
+  readonly outside?: Outside;
+  /** Where this node's Server answers hosts that are looking for one. */
+  readonly anycast?: readonly Address[];
+  /** Where its `encapsulation` and its AeroTunnels are received. */
+  readonly listeners?: readonly ListenerKey[];
+  /** What else the node's firewall must keep pods from. */
+  readonly guards?: Pick<LinkRules, "underlays" | "relays" | "guardedPorts">;
+}
+
+interface LinkSources {
+  readonly node: string;
+  readonly link: AeroLink;
+  /** The node's own, on that link. */
+  readonly client: AeroClient;
+  readonly settings: ResolvedLink;
+  readonly keyring: Keyring | undefined;
+  /** The encapsulation's secret, once it has been decrypted. */
+  readonly secret: Buffer | undefined;
+}
+
+export function linkSpecOf({
+  node,
+  link,
+  client: { spec },
+  settings,
+  keyring,
+  secret,
+}: LinkSources): LinkSpec {
+  const outside = outsideOf(link, settings.relays, node);
+  const written = encapsulationOf(link.spec.encapsulation, secret);
+  const refused = link.status?.refusedPort;
+  const encapsulation = written && refused !== undefined && portOf(written) === refused ? undefined : written;
+  const listeners = [
+    ...(encapsulation ? listenersOf(encapsulation) : []),
+    ...((link.status?.tunnelPorts ?? []) as ListenerKey[]),
+  ];
+  const config = {
+    ...(encapsulation && { encapsulation }),
+    settings,
+    addresses: (spec.addresses ?? []).map(parseAddress),
+    fastPath: settings.fastPath,
+    keyring,
+    encryption: settings.encryption,
+    outside: outside && { gateway: outside.gateway },
+  };
+  const hasServer = settings.servers.some((server) => server.node === node);
+  const anycast =
+    settings.omni && hasServer ? anycastAddresses(settings.omni, settings.servicePrefixes) : undefined;
+  return {
+    name: spec.link,
+    ports: settings.ports,
+    config,
+    outside,
+    ...(anycast && { anycast }),
+    ...(listeners.length > 0 && { listeners }),
+    guards: {
+      underlays: settings.underlays.map(({ id }) => id),
+      relays: (link.status?.relays ?? [])
+        .flatMap((it) => [it, ...(it.underlays ?? [])].flatMap(({ addresses }) => addresses))
+        .map(parseAddress),
+      guardedPorts: link.status?.guardedPorts,
+    },
+  };
+}
