@@ -1,5 +1,5 @@
 /**
- * The kinds that Aerolink reads and writes, and their types. This file loads neither the schemas nor
+ * These are the kinds that Aerolink reads and writes, and their types. This file loads neither the schemas nor
  * the Kubernetes client library, which together would take most of an agent's memory.
  */
 import type * as k8s from "@kubernetes/client-node";

@@ -1,4 +1,7 @@
-/** Limits that the schemas state and other components rely on. They stand apart for those who must not load the schemas. */
+/**
+ * The schemas state these limits, and other code relies on them. They are here so that it need not load the
+ * schemas.
+ */
 
 /** The pods that a claim remembers as having lost it. */
 export const MAX_PAST_PODS = 32;
@@ -8,7 +11,7 @@ export const MAX_HANDOVER_FLOWS = 8192;
 
 export const MAX_TUNNELS_PER_LINK = 32;
 
-/** Enrolments, on one link. */
+/** The revoked enrolments that one link remembers. */
 export const MAX_REVOKED = 512;
 /** Over all the peers of a link. */
 export const MAX_PEER_REVOKED = 2048;

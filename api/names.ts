@@ -1,4 +1,4 @@
-/** Labels, annotations, object names and ports that several components must agree on. */
+/** Several programs must agree on these labels, annotations, object names and ports. */
 import { createHash } from "node:crypto";
 import { addressBytes, familyLength, familyOf, formatAddress, type Prefix } from "../link/wire/ip/address.ts";
 
@@ -42,7 +42,7 @@ export const FIRST_PORT = 8060; // draft-templin-6man-omni-47 §25.13
 export const PORTS_PER_LINK = 10;
 export const MAX_PORT = 65_535;
 
-/** RFC 6996 §5 has this many private four-byte AS numbers after the first, and each member takes one. */
+/** RFC 6996 §5 has this many private four-byte AS numbers after the first, and each Server or Relay takes one. */
 export const MAX_INFRA_ID = 94_967_294;
 /** Servers on a link, and as many Relays. */
 export const MAX_INFRA_NODES = 64;

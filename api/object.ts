@@ -1,4 +1,4 @@
-/** What all Kubernetes objects have in common, as they are on the wire. */
+/** These types and functions cover what all Kubernetes objects have in common, in their JSON form. */
 import { isDeepStrictEqual } from "node:util";
 import type { V1ObjectMeta } from "@kubernetes/client-node";
 import { MIRROR_ANNOTATION } from "./names.ts";
@@ -33,7 +33,7 @@ export type MergePatch<T> = T extends readonly unknown[]
 /** A cluster-scoped object's name, or anything with a name and namespace, such as `metadata`. */
 export type Ref = string | { readonly name: string; readonly namespace?: string };
 
-/** Where the API serves objects of type `T`. */
+/** A Kind says where the API serves objects of type `T`. */
 export interface Kind<T extends ApiObject = ApiObject> {
   readonly apiVersion: string;
   readonly kind: string;
@@ -57,12 +57,12 @@ export function isTerminating(object: ApiObject): boolean {
   return object.metadata.deletionTimestamp !== undefined;
 }
 
-/** A static pod has two: the API server's, and the one by which the kubelet and the CNI know it. */
+/** A static pod has two UIDs: the API server's, and the one by which the kubelet and the CNI know it. */
 export function hasUid({ metadata }: ApiObject, uid: string): boolean {
   return metadata.uid === uid || metadata.annotations?.[MIRROR_ANNOTATION] === uid;
 }
 
-/** The least that a cache must keep. */
+/** Returns the least metadata that a cache must keep. */
 export function bareMetadata({
   name,
   namespace,
@@ -78,7 +78,7 @@ export function isStoredAs(draft: object, stored: object | undefined): boolean {
   return isDeepStrictEqual(JSON.parse(JSON.stringify(draft)), stored);
 }
 
-/** The oldest first. Times are in whole seconds, so the name breaks a tie. */
+/** Sorts the oldest first. Times are in whole seconds, so the name breaks a tie. */
 export function byAge(a: ApiObject, b: ApiObject): number {
   return (
     a.metadata.creationTimestamp.localeCompare(b.metadata.creationTimestamp) ||

@@ -118,8 +118,8 @@ spec:
                         - header
                         - inner
                       description: "For a packet that does not fit the path. header: the format's own fragments. inner: the packet
-                        itself is cut, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's
-                        format, and a tunnel tells its sender."
+                        itself is fragmented, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in
+                        AERO's format, and a tunnel tells its sender."
                     secretKey:
                       type: string
                       description: The key, in the Secret aerolink-tunnel-secrets of Aerolink's namespace, whose value is the
@@ -354,7 +354,7 @@ spec:
                     - node
                 mtu:
                   type: integer
-                  description: The most for a packet inside. Without fragmentation, the path may allow less.
+                  description: The largest inner packet. Without fragmentation, the path may allow less.
                   default: 1500
                   minimum: 1280
                   maximum: 9180
@@ -423,7 +423,7 @@ spec:
                       maximum: 31
                   description: "Signs each outer IPv6 packet in a destination option, and believes only those ICMP errors that
                     quote one. Unset: off."
-              description: The tunnel as it should be.
+              description: The desired state of the tunnel.
               x-kubernetes-validations:
                 - rule: has(self.hosts) || isIP(self.remote)
                   message: must be an IP address
@@ -491,13 +491,13 @@ spec:
                         maxLength: 15
                       mtu:
                         type: integer
-                        description: The most for a packet inside, on this path.
+                        description: The largest inner packet on this path.
                       dataPath:
                         enum:
                           - kernel
                           - userspace
                         type: string
-                        description: Where its packets are wrapped.
+                        description: Where its packets are encapsulated.
                 conditions:
                   type: array
                   items:
@@ -541,4 +541,4 @@ spec:
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: The tunnel as it is.
+              description: The observed state of the tunnel.

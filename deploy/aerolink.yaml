@@ -212,7 +212,7 @@ spec:
                   description: Set by agents for a moment before a move, to pass the workload's connections to its next node.
                 generation:
                   type: integer
-                  description: Of the latest move to a pod of this cluster. The higher one wins.
+                  description: The generation of the latest move to a pod of this cluster. The higher one wins.
                   format: int64
                   minimum: 0
                   maximum: 4294967295
@@ -240,7 +240,7 @@ spec:
                       maxLength: 253
                     generation:
                       type: integer
-                      description: Of the move that took the prefixes there.
+                      description: The generation of the move that took the prefixes there.
                       format: int64
                       minimum: 0
                       maximum: 4294967295
@@ -1151,7 +1151,7 @@ spec:
                       enum:
                         - header
                         - inner
-                      description: "For a packet that does not fit the path. header: the format's own fragments. inner: the packet itself is cut, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's format, and a tunnel tells its sender."
+                      description: "For a packet that does not fit the path. header: the format's own fragments. inner: the packet itself is fragmented, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's format, and a tunnel tells its sender."
                     secretKey:
                       type: string
                       description: The key, in the Secret aerolink-link-secrets of Aerolink's namespace, whose value is the secret.
@@ -1491,7 +1491,7 @@ spec:
                   properties:
                     bulk:
                       type: boolean
-                      description: "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation offload. It is used between stations that both have it. Unset: false, the draft's format."
+                      description: "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation offload. It is used where both ends have it. Unset: false, the draft's format."
                     trafficSelectors:
                       type: array
                       items:
@@ -1634,7 +1634,7 @@ spec:
                             description: "Unset: every effect."
                           tolerationSeconds:
                             type: integer
-                            description: How long a NoExecute taint is borne.
+                            description: How long a NoExecute taint is tolerated.
                             format: int64
                       description: Taints to tolerate, beside those of control-plane nodes and of nodes that are not ready.
                       maxItems: 32
@@ -1715,7 +1715,7 @@ spec:
                             description: "Unset: every effect."
                           tolerationSeconds:
                             type: integer
-                            description: How long a NoExecute taint is borne.
+                            description: How long a NoExecute taint is tolerated.
                             format: int64
                       description: Taints to tolerate, beside those of control-plane nodes and of nodes that are not ready.
                       maxItems: 32
@@ -1772,15 +1772,15 @@ spec:
                             description: The set holds the routes of each AeroPrefix that lies within one of these.
                             minItems: 1
                             maxItems: 8
-                      description: "Shares the link's routes out among its Relays, by service prefix. Unset: every Relay holds every route."
+                      description: "Shards the link's routes among its Relays, by service prefix. Unset: every Relay holds every route."
                       maxItems: 16
                   description: The Relays, which learn every prefix by BGP and join the Servers.
                   default: {}
-              description: The link as it should be.
+              description: The desired state of the link.
               default: {}
               x-kubernetes-validations:
                 - rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication != 'none'"
-                  message: encryption needs authentication, by which stations learn each other's keys
+                  message: encryption needs authentication, by which Clients, Servers and Relays learn each other's keys
                 - rule: "!has(self.omni) || (has(self.protocol) && self.protocol == 'omni')"
                   message: "omni needs protocol: omni"
                 - rule: "!has(self.omni) || !has(self.omni.trafficSelectors) || self.omni.trafficSelectors.all(s, s.underlays.all(name, has(self.underlays) && self.underlays.exists(u, u.name == name)))"
@@ -1803,7 +1803,7 @@ spec:
                   description: The first port of the block in use.
                 identity:
                   type: string
-                  description: A random value, drawn once and kept with the link's keys, from which members' IDs derive.
+                  description: A random value, drawn once and kept with the link's keys, from which the Servers' and Relays' IDs derive.
                   maxLength: 64
                 prefixes:
                   type: array
@@ -2067,7 +2067,7 @@ spec:
                           maxLength: 49
                         description: The service prefixes whose routes they hold.
                         maxItems: 32
-                  description: The sets of Relays, while the link's routes are shared out.
+                  description: The sets of Relays, while the link's routes are sharded.
                   maxItems: 17
                 readyServers:
                   type: string
@@ -2113,12 +2113,12 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are shared out. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
+                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: The link as it is. The operator writes this.
+              description: The observed state of the link. The operator writes this.
           x-kubernetes-validations:
             - rule: size(self.metadata.name) <= 63 && self.metadata.name.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
               message: "the name must be a DNS label: at most 63 lower-case letters, digits and hyphens"
@@ -2207,7 +2207,7 @@ spec:
                     x-kubernetes-validations:
                       - rule: isIP(self) || self.matches('^([A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?|[[][0-9A-Fa-f:.]+[]])(:([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?$')
                         message: must be an address or DNS name, with or without a port, such as 192.0.2.1 or [2001:db8::1]:8069
-                  description: "Where to dial the peer's Relays; with no port, at 8069. Once they have met, each side also dials the Relays that the other lists. Unset: wait to be dialled."
+                  description: "Where to dial the peer's Relays; with no port, at 8069. Once they have connected, each side also dials the Relays that the other lists. Unset: wait to be dialled."
                   maxItems: 16
                 publicKeys:
                   type: array
@@ -2268,7 +2268,7 @@ spec:
                       maxItems: 4
                     signature:
                       type: string
-                      description: By the token's key, over the nonce and those keys.
+                      description: The signature by the token's key, over the nonce and those keys.
                       maxLength: 128
                       pattern: ^[A-Za-z0-9+/_-]+=*$
                   description: Shows the peer that this link was given its token. `aeroctl peer accept` writes this. It is of no use without the link's key.
@@ -2365,7 +2365,7 @@ spec:
                   format: int64
                 realm:
                   type: integer
-                  description: The peer's number on the link. It has one only while the Relays may talk to it.
+                  description: The peer's cluster ID on the link. It has one only while the Relays may talk to it.
                   minimum: 1
                   maximum: 64
                 acceptedPrefixes:
@@ -2432,16 +2432,16 @@ spec:
                           description: A hub's identity.
                           maxLength: 32
                           pattern: ^[0-9a-f]{32}$
-                        description: The identities of the clusters on the way to it, the nearest first.
+                        description: The identities of the clusters on the path to it, the nearest first.
                         maxItems: 4
-                  description: The clusters for which this peer is the best way now, each with its accepted ranges.
+                  description: The clusters for which this peer is the best path now, each with its accepted ranges.
                   maxItems: 64
                 routes:
                   type: integer
                   description: How many routes the peer announces and may.
                 recorder:
                   type: string
-                  description: The node whose Relay writes down what the peer says.
+                  description: The node whose Relay records what the peer says in this status.
                   maxLength: 253
                 admission:
                   type: object
@@ -2459,7 +2459,7 @@ spec:
                       maxItems: 4
                     nonce:
                       type: string
-                      description: Of the ticket that used the invitation up.
+                      description: The nonce of the ticket that used the invitation up.
                       maxLength: 128
                       pattern: ^[A-Za-z0-9+/_-]+=*$
                   description: On what grounds the peer was first admitted. The Relays write this.
@@ -2615,7 +2615,7 @@ spec:
                               description: A hub's identity.
                               maxLength: 32
                               pattern: ^[0-9a-f]{32}$
-                            description: The identities of the clusters on the way to it, the nearest first.
+                            description: The identities of the clusters on the path to it, the nearest first.
                             maxItems: 4
                       description: The clusters to which it offers to carry our traffic.
                       maxItems: 64
@@ -2712,7 +2712,7 @@ spec:
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: The peering as it is.
+              description: The observed state of the peering.
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -3122,7 +3122,7 @@ spec:
                       enum:
                         - header
                         - inner
-                      description: "For a packet that does not fit the path. header: the format's own fragments. inner: the packet itself is cut, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's format, and a tunnel tells its sender."
+                      description: "For a packet that does not fit the path. header: the format's own fragments. inner: the packet itself is fragmented, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's format, and a tunnel tells its sender."
                     secretKey:
                       type: string
                       description: The key, in the Secret aerolink-tunnel-secrets of Aerolink's namespace, whose value is the secret.
@@ -3335,7 +3335,7 @@ spec:
                     - node
                 mtu:
                   type: integer
-                  description: The most for a packet inside. Without fragmentation, the path may allow less.
+                  description: The largest inner packet. Without fragmentation, the path may allow less.
                   default: 1500
                   minimum: 1280
                   maximum: 9180
@@ -3401,7 +3401,7 @@ spec:
                       minimum: 2
                       maximum: 31
                   description: "Signs each outer IPv6 packet in a destination option, and believes only those ICMP errors that quote one. Unset: off."
-              description: The tunnel as it should be.
+              description: The desired state of the tunnel.
               x-kubernetes-validations:
                 - rule: has(self.hosts) || isIP(self.remote)
                   message: must be an IP address
@@ -3468,13 +3468,13 @@ spec:
                         maxLength: 15
                       mtu:
                         type: integer
-                        description: The most for a packet inside, on this path.
+                        description: The largest inner packet on this path.
                       dataPath:
                         enum:
                           - kernel
                           - userspace
                         type: string
-                        description: Where its packets are wrapped.
+                        description: Where its packets are encapsulated.
                 conditions:
                   type: array
                   items:
@@ -3518,7 +3518,7 @@ spec:
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: The tunnel as it is.
+              description: The observed state of the tunnel.
 ---
 apiVersion: v1
 kind: ServiceAccount

@@ -1,4 +1,7 @@
-/** What an agent can be asked beside the questions of link/wire/inspection.ts. Fields are only ever added. */
+/**
+ * An agent's inspection socket answers these questions, beside those that every role answers. Fields are only
+ * ever added.
+ */
 
 export interface AgentQuestions {
   /** By the rules that the node has in its kernel. `source` or `destination` must be a pod of the node. */

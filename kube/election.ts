@@ -26,8 +26,9 @@ export interface ElectionOptions {
 const DEFAULT_TIMING: ElectionTiming = { leaseSeconds: 15, validMs: 10_000, retryMs: 2_000 };
 
 /**
- * Leader election on a Lease. Only elapsed time is compared, never two machines' clocks. While the API
- * server is away, the leader stops acting but does not give up, and a standby does not count that time.
+ * An Election picks one leader among the operators, by a Kubernetes Lease. Only elapsed time is compared, never
+ * two machines' clocks. While the API server is unreachable, the leader stops acting but does not give up, and a
+ * standby does not count that time.
  */
 export class Election {
   readonly #api: ApiClient;

@@ -40,7 +40,9 @@ export const MAX_PENDING_WRITES = 128;
 /** Repeats that come sooner are counted, and written with the next one. */
 export const REPEAT_INTERVAL_MS = 60_000;
 
-/** Writes Events in the background, one at a time. They are a courtesy: one that fails is only logged. */
+/**
+ * An EventRecorder writes Kubernetes Events in the background, one at a time. A write that fails is only logged.
+ */
 export class EventRecorder {
   readonly #api: ApiClient;
   readonly #options: RecorderOptions;

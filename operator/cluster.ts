@@ -22,7 +22,7 @@ import { NETWORK_UNAVAILABLE } from "./nodes/selection.ts";
 import { SharedAddresses } from "./nodes/shared-addresses.ts";
 import { MANAGED } from "./reconcile/ownership.ts";
 
-/** All that the operator watches. */
+/** Cluster holds the operator's caches of API objects, and indexes over them. */
 export class Cluster {
   /** One cache for each of our CRDs, by name: RBAC can then limit the operator to those. */
   readonly crds: ReadonlyMap<string, WatchCache<kinds.Crd>>;

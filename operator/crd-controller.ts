@@ -1,4 +1,4 @@
-/** Our own CRDs. Helm installs them once and never upgrades them, so the operator does. */
+/** This controller keeps Aerolink's own CRDs up to date, since Helm installs them once and never upgrades them. */
 import { crdName, crdOf, RELEASE, RELEASE_ANNOTATION } from "../api/crd/crd.ts";
 import { DEFINITIONS } from "../api/crd/definitions.ts";
 import { CRDS, type Crd } from "../api/kinds.ts";

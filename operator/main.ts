@@ -50,7 +50,7 @@ async function operate(api: ApiClient, log: Logger): Promise<void> {
   }
 }
 
-/** Its root is read-only, so the socket needs a folder that the chart names. */
+/** The pod's root file system is read-only, so the socket needs a folder that the chart names. */
 async function answerQuestions(log: Logger, registry: Registry): Promise<Disposable | undefined> {
   const runDir = process.env.AEROLINK_RUN_DIR;
   if (!runDir) return undefined;

@@ -1,3 +1,4 @@
+/** These are the operator's Prometheus metrics. Its gauges are read from the caches at each scrape. */
 import { Counter, Gauge, Histogram, type Registry } from "prom-client";
 import { isReady, readyCondition, type WithConditions } from "../kube/resources/conditions.ts";
 import type { Controller } from "../process/controller.ts";
@@ -19,7 +20,7 @@ export interface MetricSources {
 
 type Sample = readonly [labels: Readonly<Record<string, string>>, value: number];
 
-/** An invitation that nobody has taken up is no peer that is down. */
+/** An invitation that nobody has accepted does not count as a peer that is down. */
 const NOT_YET_PEERS = ["Invited", "InvitationExpired"];
 
 export function createMetrics(

@@ -13,13 +13,13 @@ import type { ApiClient } from "../kube/client/client.ts";
 import { ignoreNotFound } from "../kube/client/errors.ts";
 import { DEFAULTS_ANNOTATION } from "./defaults/controller.ts";
 import { accessObjects, SHARED_ACCESS_OBJECTS } from "./links/workloads/access.ts";
-import { setHeld } from "./reconcile/finalizer.ts";
+import { setFinalizer } from "./reconcile/finalizer.ts";
 import { MANAGED } from "./reconcile/ownership.ts";
 
 /**
  * Runs after `helm uninstall`, and removes what Helm does not know of: the Servers and Relays with their
- * accounts, and the finalizers that nothing would now remove. Links, keys, prefixes and leases stay, so that a new install
- * takes running pods over with their addresses.
+ * accounts, and the finalizers that nothing would now remove. Links, keys, prefixes and leases stay, so that a
+ * new install takes running pods over with their addresses.
  */
 export async function uninstall(api: ApiClient, namespace: string): Promise<void> {
   for (const kind of [DEPLOYMENTS, DISRUPTION_BUDGETS]) {
@@ -34,7 +34,7 @@ export async function uninstall(api: ApiClient, namespace: string): Promise<void
   for (const kind of [AERO_LINKS, AERO_PREFIXES, AERO_CLIENTS, AERO_CLAIMS]) {
     const objects = await api.list<ApiObject>(kind).catch(ignoreNotFound);
     for (const object of objects ?? [])
-      await setHeld<ApiObject>(api, kind, object, false).catch(ignoreNotFound);
+      await setFinalizer<ApiObject>(api, kind, object, false).catch(ignoreNotFound);
   }
   const annotations = { [DEFAULTS_ANNOTATION]: null };
   await api.patch(CRDS, crdName(AERO_LINKS), { metadata: { annotations } }).catch(ignoreNotFound);

@@ -1,4 +1,4 @@
-/** For work of several independent steps, where one that fails must not keep the others from running. */
+/** These functions run several independent steps, so that one that fails does not keep the others from running. */
 
 /** Runs every step though some fail, then throws the first failure. */
 export function attemptAll(steps: Iterable<() => void>): void {

@@ -1,4 +1,4 @@
-/** A limit on a server's connections that no caller can use to lock the others out. */
+/** This file limits a server's connections, so that no caller can use the limit to lock the others out. */
 import type { Server, Socket } from "node:net";
 
 /**

@@ -1,5 +1,5 @@
 /**
- * The one type for background work, in every program.
+ * Controller is the one type for background work, in every program.
  *
  * A controller brings something to its wanted state, from the present state alone. Events only say where to
  * look: they call `wake`, and any number of wakes for a key share one run. A run that fails is repeated, later

@@ -1,6 +1,7 @@
 /**
- * A Unix socket at which a process answers questions about itself. Only root can open it, so only those who may
- * run a command in the pod can ask. A question is one line of JSON, and so is each answer.
+ * The inspection socket is a Unix socket at which a process answers `aeroctl`'s questions about itself. Only
+ * root can open it, so only those who may run a command in the pod can ask. A question is one line of JSON, and
+ * so is each answer.
  */
 
 import { once } from "node:events";
@@ -12,7 +13,7 @@ import { keepPrivate } from "./private-socket.ts";
 
 export type Questions<T> = { [Ask in keyof T]: { question: object; answer: unknown } };
 
-/** Each calls `say` with its answers, and returns when it has no more or the signal comes. */
+/** Each handler calls `say` with its answers, and returns when it has no more or the signal aborts. */
 export type Handlers<T extends Questions<T>> = {
   readonly [Ask in keyof T]: (
     question: T[Ask]["question"],

@@ -1,9 +1,15 @@
-/** Keeps a role's log to JSON lines, also for what Node.js and libraries say, and for its last words. */
+/**
+ * This file keeps a program's output to JSON lines, including what Node.js and libraries print, and a fatal
+ * error.
+ */
 import { existsSync, writeFileSync } from "node:fs";
 import { format } from "node:util";
 import { createLogger, type Logger } from "./log.ts";
 
-/** The kubelet puts this file's text in the pod's status, and the operator passes a member's on to its link's. */
+/**
+ * The kubelet puts this file's text in the pod's status. For a Server or Relay, the link's Ready condition
+ * quotes it.
+ */
 const TERMINATION_LOG = "/dev/termination-log";
 
 /** A failure of `body`, or one that nothing catches, ends the process. */

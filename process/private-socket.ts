@@ -1,4 +1,4 @@
-/** The file of a listening Unix socket that only root may open. */
+/** This file looks after the file of a listening Unix socket that only root may open. */
 import { chmodSync, lstatSync } from "node:fs";
 
 /** Restores the file's mode. Returns false if the socket is gone, so that its owner must listen again. */

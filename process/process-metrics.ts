@@ -1,4 +1,4 @@
-/** What every role says of its process. */
+/** These are the metrics that every program reports about its own process. */
 import { Counter, Gauge, type Registry } from "prom-client";
 import packageJson from "../package.json" with { type: "json" };
 

@@ -1,3 +1,4 @@
+/** This file turns a resource's definition into its CustomResourceDefinition. */
 import packageJson from "../../package.json" with { type: "json" };
 import type { Definition } from "../fields/common.ts";
 import { CRDS, type Crd } from "../kinds.ts";

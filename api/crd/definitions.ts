@@ -1,3 +1,4 @@
+/** This file lists Aerolink's custom resources, and turns their TypeBox schemas into OpenAPI schemas. */
 import type { Definition, Rule, Shape } from "../fields/common.ts";
 import {
   AERO_CLAIMS,

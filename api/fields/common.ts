@@ -1,4 +1,6 @@
-/** The parts that resource schemas share. A schema gives a CRD, a TypeScript type and a validator. */
+/**
+ * These are the parts that resource schemas share. Each schema yields a CRD, a TypeScript type and a validator.
+ */
 import Type, { type Static, type TObject, type TSchema } from "typebox";
 import { DEFAULT_LINK } from "../names.ts";
 import type { ApiObject, Kind } from "../object.ts";
@@ -11,7 +13,7 @@ export interface Column {
   readonly priority?: 1;
 }
 
-/** What a kind's CRD says of it, but for its names. */
+/** A Shape is all that a kind's CRD says about it, except for its names. */
 export interface Shape {
   /** Unset: cluster-scoped. */
   readonly namespaced?: boolean;
@@ -67,7 +69,7 @@ export const CIDR_RULES: readonly Rule[] = [
 
 /** A range that a user writes. */
 export const Cidr = Type.String({ maxLength: MAX_CIDR_LENGTH, ...rules(...CIDR_RULES) });
-/** One that Aerolink writes, and that so needs no rules. */
+/** A range that Aerolink writes itself, and that therefore needs no rules. */
 export const ReportedCidr = Type.String({ maxLength: MAX_CIDR_LENGTH });
 
 export function linkName(description: string, options: object = {}): Type.TString {

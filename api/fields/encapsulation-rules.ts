@@ -1,4 +1,7 @@
-/** Which options of an encapsulation cannot go together: as CEL for the API server, and as a check for files. */
+/**
+ * These rules say which options of an `encapsulation` cannot go together. Each is written once, and yields both
+ * CEL for the API server and a check for manifests in files.
+ */
 import type { Rule } from "./common.ts";
 
 interface Condition {

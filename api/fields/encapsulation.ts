@@ -1,4 +1,4 @@
-/** The `encapsulation` of an AeroLink and of an AeroTunnel. */
+/** This is the schema of `spec.encapsulation`, in an AeroLink and in an AeroTunnel. */
 import Type, { type Static } from "typebox";
 import { FORMAT_PORTS, type FormatName } from "../../link/wire/encap/config.ts";
 import { MAX_LABELS } from "../../link/wire/encap/mpls.ts";
@@ -81,7 +81,7 @@ const Gue = Type.Object(
   },
 );
 
-const SignatureBlock = Type.Object(
+const Seal = Type.Object(
   {
     integrity: flag("Signs the first 128 bytes of each packet, with the secret."),
     protocolNumber: Type.Optional(
@@ -96,7 +96,7 @@ const SignatureBlock = Type.Object(
   { description: "For seal." },
 );
 
-/** All but `type`. `secret` names the Secret that `secretKey` is in. */
+/** Returns every field but `type`. `secret` names the Secret that `secretKey` is in. */
 export function encapsulationFields(secret: string) {
   return {
     port: Type.Optional(
@@ -116,7 +116,7 @@ export function encapsulationFields(secret: string) {
     fragmentation: Type.Optional(
       Type.Enum(["header", "inner"], {
         description:
-          "For a packet that does not fit the path. header: the format's own fragments. inner: the packet itself is cut, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's format, and a tunnel tells its sender.",
+          "For a packet that does not fit the path. header: the format's own fragments. inner: the packet itself is fragmented, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's format, and a tunnel tells its sender.",
       }),
     ),
     secretKey: Type.Optional(
@@ -129,7 +129,7 @@ export function encapsulationFields(secret: string) {
     gre: Type.Optional(Gre),
     mpls: Type.Optional(Mpls),
     gue: Type.Optional(Gue),
-    seal: Type.Optional(SignatureBlock),
+    seal: Type.Optional(Seal),
   };
 }
 

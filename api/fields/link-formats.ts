@@ -1,4 +1,7 @@
-/** What an AERO link may have of the tunnel family, and of its extensions to Neighbor Discovery. */
+/**
+ * These are the schemas of an AeroLink's `encapsulation` and `neighborDiscovery`, which only the AERO protocol
+ * has.
+ */
 import Type from "typebox";
 import { DHCP_OPTION_TYPE } from "../../link/wire/dhcp/dhcpv6-nd.ts";
 import { LINK_SECRETS } from "../names.ts";
@@ -55,7 +58,7 @@ const HAS_FORMAT =
   "has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero'";
 const IS_OMNI = "has(self.protocol) && self.protocol == 'omni'";
 
-/** Of the link's spec. */
+/** These rules apply to the link's whole spec. */
 export const FORMAT_RULES: readonly Rule[] = [
   {
     rule: `!(${HAS_FORMAT} && ${IS_OMNI})`,

@@ -1,3 +1,4 @@
+/** This is the schema of an AeroLink's `spec.multicast`. */
 import Type from "typebox";
 import { Cidr } from "./common.ts";
 

@@ -1,10 +1,11 @@
+/** This is the schema of an AeroLink's `spec.omni`. */
 import Type, { type Static } from "typebox";
 import { EXPERIMENTAL_NUMBER, SUGGESTED_ANYCAST } from "../../link/wire/omni/settings.ts";
 import { MAX_PORT } from "../names.ts";
 import { linkName, MAX_CIDR_LENGTH, type Rule, rules } from "./common.ts";
 import { NONZERO_DSCP_PATTERN } from "./traffic-class.ts";
 
-/** One with ports takes two of a neighbor's rules, for the two directions. */
+/** A selector with ports takes two of a neighbor's rules, one for each direction. */
 const MAX_TRAFFIC_SELECTORS = 8;
 const MAX_COPIES = 4;
 
@@ -59,7 +60,7 @@ export const Omni = Type.Object(
     bulk: Type.Optional(
       Type.Boolean({
         description:
-          "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation offload. It is used between stations that both have it. Unset: false, the draft's format.",
+          "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation offload. It is used where both ends have it. Unset: false, the draft's format.",
       }),
     ),
     trafficSelectors: Type.Optional(
@@ -124,7 +125,7 @@ export const Omni = Type.Object(
 );
 export type Omni = Static<typeof Omni>;
 
-/** Of the link's spec. */
+/** These rules apply to the link's whole spec. */
 export const OMNI_RULES: readonly Rule[] = [
   {
     rule: "!has(self.omni) || (has(self.protocol) && self.protocol == 'omni')",

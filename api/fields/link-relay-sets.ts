@@ -1,3 +1,4 @@
+/** These are the schemas by which an AeroLink shards its routes among sets of Relays. */
 import Type from "typebox";
 import { MAX_INFRA_NODES, MAX_PREFIXES_PER_LINK } from "../names.ts";
 import { Cidr, labels, ReportedCidr } from "./common.ts";
@@ -18,7 +19,7 @@ export const RelaySets = Type.Array(
   }),
   {
     description:
-      "Shares the link's routes out among its Relays, by service prefix. Unset: every Relay holds every route.",
+      "Shards the link's routes among its Relays, by service prefix. Unset: every Relay holds every route.",
     maxItems: MAX_SETS,
   },
 );
@@ -37,5 +38,5 @@ export const RelayShares = Type.Array(
       maxItems: MAX_PREFIXES_PER_LINK,
     }),
   }),
-  { description: "The sets of Relays, while the link's routes are shared out.", maxItems: MAX_SETS + 1 },
+  { description: "The sets of Relays, while the link's routes are sharded.", maxItems: MAX_SETS + 1 },
 );

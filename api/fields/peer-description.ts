@@ -1,4 +1,7 @@
-/** What a cluster says of itself to a peer. The same schema checks it on the wire and in the status. */
+/**
+ * A peer description is what a cluster tells a peer about itself. One schema checks it on the wire and in an
+ * AeroPeer's status.
+ */
 import Type, { type Static } from "typebox";
 import { MAX_CLUSTERS, MAX_HUBS, MAX_PEER_KEYS, MAX_PEER_PREFIXES, MAX_REVOKED } from "../limits.ts";
 import { MAX_INFRA_NODES, MAX_PORT, PORTS_PER_LINK } from "../names.ts";
@@ -21,7 +24,7 @@ export function ranges(description: string, item: object = {}): Type.TArray<Type
   });
 }
 
-/** Of nonces and signatures. */
+/** The format of nonces and signatures. */
 export const BASE64 = { maxLength: 128, pattern: "^[A-Za-z0-9+/_-]+=*$" };
 
 export function publicKeys(description: string): Type.TArray<Type.TString> {
@@ -37,7 +40,7 @@ const Cluster = Type.Object({
   name: clusterName("Its name."),
   prefixes: ranges("Its ranges."),
   hubs: Type.Array(identity("A hub's identity."), {
-    description: "The identities of the clusters on the way to it, the nearest first.",
+    description: "The identities of the clusters on the path to it, the nearest first.",
     maxItems: MAX_HUBS,
   }),
 });

@@ -1,3 +1,4 @@
+/** This is the schema of `spec.router`, which makes an AeroPeer an ordinary BGP router. */
 import Type from "typebox";
 import type { Rule } from "./common.ts";
 
@@ -5,7 +6,7 @@ const BGP_PORT = 179; // RFC 4271 §2
 const FIRST_PRIVATE_ASN = 64_512; // RFC 6996 §5
 const ASN = { minimum: 1, maximum: 4_294_967_294, format: "int64" };
 
-/** Each takes a BGP daemon in every Relay. */
+/** Each router takes a BGP daemon in every Relay. */
 export const MAX_ROUTERS_PER_LINK = 8;
 
 export const Router = Type.Object(
@@ -29,7 +30,7 @@ export const Router = Type.Object(
   },
 );
 
-/** On an AeroPeer's spec. */
+/** These rules apply to an AeroPeer's whole spec. */
 export const ROUTER_RULES: readonly Rule[] = [
   {
     rule: "!has(self.router) || (has(self.endpoints) && size(self.endpoints) in [1, 2] && self.endpoints.all(e, isIP(e)) && (size(self.endpoints) == 1 || ip(self.endpoints[0]).family() != ip(self.endpoints[1]).family()))",

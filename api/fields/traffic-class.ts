@@ -1,4 +1,4 @@
-/** DSCPs as people write them. */
+/** Resources and annotations give a DSCP by name, such as EF, or by number. This file reads both. */
 
 /** RFC 2474 §4.2.2, RFC 2597 §6, RFC 3246 §2.7, RFC 5865 §4 and RFC 8622 §6. */
 const NAMED: ReadonlyMap<string, number> = new Map([

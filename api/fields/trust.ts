@@ -1,6 +1,8 @@
-/** The fields by which the stations of a link know each other. */
+/**
+ * These are an AeroLink's fields for the keys by which its Clients, Servers and Relays authenticate each other.
+ */
 import Type from "typebox";
-import { PUBLIC_KEY_PATTERN } from "../../link/trust/keys.ts";
+import { PUBLIC_KEY_PATTERN } from "../../link/wire/aero/key-text.ts";
 import { MAX_PEER_REVOKED, MAX_REVOKED } from "../limits.ts";
 
 const MODES = ["required", "optional", "none"] as const;

@@ -1,4 +1,4 @@
-/** The parts of AeroLink and AeroClient that describe underlays. */
+/** These are the fields of AeroLink and AeroClient that describe underlays, the networks that join the nodes. */
 import Type, { type Static } from "typebox";
 import { addresses, CIDR_RULES, linkName, MAX_CIDR_LENGTH, rules } from "./common.ts";
 import { NONZERO_DSCP_PATTERN } from "./traffic-class.ts";

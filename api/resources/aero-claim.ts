@@ -1,3 +1,4 @@
+/** An AeroClaim reserves prefixes for a workload, so that its addresses follow it from pod to pod. */
 import Type from "typebox";
 import {
   CIDR_RULES,
@@ -122,7 +123,7 @@ const Handover = Type.Object(
 const Remote = Type.Object(
   {
     cluster: Type.String({ description: "That cluster's name.", maxLength: 253 }),
-    generation: generation("Of the move that took the prefixes there."),
+    generation: generation("The generation of the move that took the prefixes there."),
     held: Type.Boolean({ description: "Whether a pod is known to have them still." }),
   },
   { description: "The latest move that another cluster has reported, if it is later than any in this one." },
@@ -140,7 +141,7 @@ const Status = Type.Object(
     holder: Type.Optional(Holder),
     handover: Type.Optional(Handover),
     generation: Type.Optional(
-      generation("Of the latest move to a pod of this cluster. The higher one wins."),
+      generation("The generation of the latest move to a pod of this cluster. The higher one wins."),
     ),
     pastPods: Type.Optional(
       Type.Array(Type.String({ maxLength: 128 }), {

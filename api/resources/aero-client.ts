@@ -1,5 +1,5 @@
+/** An AeroClient enrols one node, or one host outside the cluster, on one link. */
 import Type from "typebox";
-import { RECIPIENT_PATTERN } from "../../link/trust/secret-delivery.ts";
 import {
   addresses,
   Cidr,
@@ -15,6 +15,9 @@ import {
 import { publicKey } from "../fields/trust.ts";
 import { ClientUnderlays } from "../fields/underlay.ts";
 import { LINK_SECRETS, MAX_INFRA_NODES } from "../names.ts";
+
+/** An X25519 public key in base64url, as a JWK has it. */
+const RECIPIENT_PATTERN = "^[-_A-Za-z0-9]{43}$";
 
 function recipient(description: string): Type.TString {
   return Type.String({ description, maxLength: 43, pattern: RECIPIENT_PATTERN });

@@ -1,3 +1,4 @@
+/** An AeroDocument is a piece of JSON that one cluster publishes to its peers, such as an exported Service. */
 import Type from "typebox";
 import {
   conditions,
@@ -13,7 +14,7 @@ import {
 import { clusterName, identity, ranges } from "../fields/peer-description.ts";
 import { MAX_DOCUMENT_KEY_LENGTH, MAX_DOCUMENT_LENGTH } from "../limits.ts";
 
-/** The part that travels. */
+/** The fields that Relays send to peers. */
 export const DOCUMENT_FIELDS = {
   topic: Type.String({
     description: "What kind of document it is, such as services. Cannot be changed.",

@@ -1,3 +1,4 @@
+/** An AeroLease is the stored record that one prefix is delegated to one holder. */
 import Type from "typebox";
 import {
   CIDR_RULES,

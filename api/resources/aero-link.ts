@@ -1,3 +1,4 @@
+/** An AeroLink is one pod network, with its own Servers, Relays and block of ports. */
 import Type, { type Static } from "typebox";
 import {
   addresses,
@@ -41,7 +42,7 @@ const Toleration = Type.Object({
     Type.Enum(["NoSchedule", "PreferNoSchedule", "NoExecute"], { description: "Unset: every effect." }),
   ),
   tolerationSeconds: Type.Optional(
-    Type.Integer({ description: "How long a NoExecute taint is borne.", format: "int64" }),
+    Type.Integer({ description: "How long a NoExecute taint is tolerated.", format: "int64" }),
   ),
 });
 export type Toleration = Static<typeof Toleration>;
@@ -59,7 +60,7 @@ function quantities(description: string): Type.TUnsafe<Record<string, string | n
   });
 }
 
-const MEMBER_FIELDS = {
+const INFRA_FIELDS = {
   replicas: Type.Integer({
     description: `How many to run. A node runs at most one, so no more run than there are eligible nodes, and never more than ${MAX_INFRA_NODES}.`,
     default: 2,
@@ -171,7 +172,7 @@ const Spec = Type.Object(
     ),
     servers: Type.Object(
       {
-        ...MEMBER_FIELDS,
+        ...INFRA_FIELDS,
         perClient: Type.Integer({
           description: "How many Servers each node registers its prefixes with.",
           default: 2,
@@ -185,7 +186,7 @@ const Spec = Type.Object(
       },
     ),
     relays: Type.Object(
-      { ...MEMBER_FIELDS, sets: Type.Optional(RelaySets) },
+      { ...INFRA_FIELDS, sets: Type.Optional(RelaySets) },
       {
         description: "The Relays, which learn every prefix by BGP and join the Servers.",
         default: {},
@@ -193,12 +194,13 @@ const Spec = Type.Object(
     ),
   },
   {
-    description: "The link as it should be.",
+    description: "The desired state of the link.",
     default: {},
     ...rules(
       {
         rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication != 'none'",
-        message: "encryption needs authentication, by which stations learn each other's keys",
+        message:
+          "encryption needs authentication, by which Clients, Servers and Relays learn each other's keys",
       },
       ...OMNI_RULES,
       ...FORMAT_RULES,
@@ -232,8 +234,8 @@ const OwnInfraStatus = Type.Object({
 });
 export type OwnInfraStatus = Static<typeof OwnInfraStatus>;
 
-function members(role: string): Type.TOptional<Type.TArray<typeof OwnInfraStatus>> {
-  // A rollout lists a member that is leaving beside the one that replaces it.
+function infraNodes(role: string): Type.TOptional<Type.TArray<typeof OwnInfraStatus>> {
+  // A rollout lists a Server or Relay that is leaving beside the one that replaces it.
   return Type.Optional(
     Type.Array(OwnInfraStatus, { description: `The ${role}, ready or not.`, maxItems: 2 * MAX_INFRA_NODES }),
   );
@@ -246,7 +248,7 @@ const Status = Type.Object(
     identity: Type.Optional(
       Type.String({
         description:
-          "A random value, drawn once and kept with the link's keys, from which members' IDs derive.",
+          "A random value, drawn once and kept with the link's keys, from which the Servers' and Relays' IDs derive.",
         maxLength: 64,
       }),
     ),
@@ -291,18 +293,18 @@ const Status = Type.Object(
     ),
     ...TRUST_STATUS,
     underlays: Type.Optional(UnderlayIds),
-    servers: members("Servers"),
-    relays: members("Relays"),
+    servers: infraNodes("Servers"),
+    relays: infraNodes("Relays"),
     relaySets: Type.Optional(RelayShares),
     readyServers: Type.Optional(
       Type.String({ description: "Ready Servers out of those wanted, such as 2/2." }),
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are shared out. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.",
+      "Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.",
     ),
   },
-  { description: "The link as it is. The operator writes this." },
+  { description: "The observed state of the link. The operator writes this." },
 );
 
 export type AeroLink = Resource<typeof Spec, typeof Status>;

@@ -1,3 +1,4 @@
+/** An AeroPeer is another cluster, or a BGP router, with which a link's Relays exchange routes. */
 import Type, { type Static } from "typebox";
 import {
   CONDITION_FIELDS,
@@ -48,7 +49,10 @@ export const Ticket = Type.Object(
     invitation: publicKey("The public half of the token's key."),
     nonce: Type.String({ description: "Tells one use of the token from another.", ...BASE64 }),
     publicKeys: publicKeys("This link's keys at the time."),
-    signature: Type.String({ description: "By the token's key, over the nonce and those keys.", ...BASE64 }),
+    signature: Type.String({
+      description: "The signature by the token's key, over the nonce and those keys.",
+      ...BASE64,
+    }),
   },
   {
     description:
@@ -63,7 +67,7 @@ const Spec = Type.Object(
     endpoints: Type.Optional(
       Type.Array(PeerEndpoint, {
         description:
-          "Where to dial the peer's Relays; with no port, at 8069. Once they have met, each side also dials the Relays that the other lists. Unset: wait to be dialled.",
+          "Where to dial the peer's Relays; with no port, at 8069. Once they have connected, each side also dials the Relays that the other lists. Unset: wait to be dialled.",
         maxItems: MAX_ENDPOINTS,
       }),
     ),
@@ -141,7 +145,7 @@ const Admission = Type.Object(
       maxItems: MAX_PEER_KEYS,
     }),
     nonce: Type.Optional(
-      Type.String({ description: "Of the ticket that used the invitation up.", ...BASE64 }),
+      Type.String({ description: "The nonce of the ticket that used the invitation up.", ...BASE64 }),
     ),
   },
   { description: "On what grounds the peer was first admitted. The Relays write this." },
@@ -152,7 +156,7 @@ const Status = Type.Object(
     observedGeneration,
     realm: Type.Optional(
       Type.Integer({
-        description: "The peer's number on the link. It has one only while the Relays may talk to it.",
+        description: "The peer's cluster ID on the link. It has one only while the Relays may talk to it.",
         minimum: 1,
         maximum: MAX_PEERS_PER_LINK,
       }),
@@ -162,11 +166,14 @@ const Status = Type.Object(
       Type.Array(Refusal, { description: "The ranges that are refused.", maxItems: MAX_PEER_PREFIXES }),
     ),
     clusters: Type.Optional(
-      clusters("The clusters for which this peer is the best way now, each with its accepted ranges."),
+      clusters("The clusters for which this peer is the best path now, each with its accepted ranges."),
     ),
     routes: Type.Optional(Type.Integer({ description: "How many routes the peer announces and may." })),
     recorder: Type.Optional(
-      Type.String({ description: "The node whose Relay writes down what the peer says.", maxLength: 253 }),
+      Type.String({
+        description: "The node whose Relay records what the peer says in this status.",
+        maxLength: 253,
+      }),
     ),
     admission: Type.Optional(Admission),
     remote: Type.Optional(PeerDescription),
@@ -182,7 +189,7 @@ const Status = Type.Object(
       "Ready is true while a Relay has a session with the peer and some range is joined. PrefixesAccepted is false if either side refuses a range, or the peer announces what it may not.",
     ),
   },
-  { description: "The peering as it is." },
+  { description: "The observed state of the peering." },
 );
 
 export type AeroPeer = Resource<typeof Spec, typeof Status>;

@@ -1,3 +1,4 @@
+/** An AeroPrefix is a pool of addresses, from which a link's Servers delegate a prefix to each pod. */
 import Type from "typebox";
 import {
   CIDR_RULES,

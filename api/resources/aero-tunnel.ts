@@ -1,3 +1,4 @@
+/** An AeroTunnel is a configured tunnel from a link's Relays to a machine that does not run Aerolink. */
 import Type, { type Static } from "typebox";
 import { EXPERIMENTAL_OPTION_TYPE } from "../../link/wire/encap/seal-option.ts";
 import {
@@ -121,7 +122,7 @@ export const TunnelSpec = Type.Object(
       }),
     ),
     mtu: Type.Integer({
-      description: "The most for a packet inside. Without fragmentation, the path may allow less.",
+      description: "The largest inner packet. Without fragmentation, the path may allow less.",
       default: 1500,
       minimum: 1280,
       maximum: 9180,
@@ -146,7 +147,7 @@ export const TunnelSpec = Type.Object(
     ),
   },
   {
-    description: "The tunnel as it should be.",
+    description: "The desired state of the tunnel.",
     ...rules(
       {
         rule: "has(self.hosts) || isIP(self.remote)",
@@ -187,9 +188,12 @@ const TunnelReport = Type.Object({
     Type.String({ description: "Its own address on the underlay, as its node knows it.", maxLength: 45 }),
   ),
   device: Type.Optional(Type.String({ description: "The tunnel's interface on its node.", maxLength: 15 })),
-  mtu: Type.Optional(Type.Integer({ description: "The most for a packet inside, on this path." })),
+  mtu: Type.Optional(Type.Integer({ description: "The largest inner packet on this path." })),
   dataPath: Type.Optional(
-    Type.Enum(["kernel", "userspace"], { type: "string", description: "Where its packets are wrapped." }),
+    Type.Enum(["kernel", "userspace"], {
+      type: "string",
+      description: "Where its packets are encapsulated.",
+    }),
   ),
 });
 export type TunnelReport = Static<typeof TunnelReport>;
@@ -214,7 +218,7 @@ const Status = Type.Object(
     ),
     conditions: conditions("Ready is true while the tunnel works at every Relay."),
   },
-  { description: "The tunnel as it is." },
+  { description: "The observed state of the tunnel." },
 );
 
 export type AeroTunnel = Resource<typeof TunnelSpec, typeof Status>;

@@ -1,6 +1,6 @@
 /**
- * ServiceExport and ServiceImport. They take whatever the CRDs of sigs.k8s.io/mcs-api v0.5 take, and so have
- * neither defaults nor rules of their own: either set can replace the other.
+ * These are the schemas of ServiceExport and ServiceImport. They take whatever the CRDs of sigs.k8s.io/mcs-api
+ * v0.5 take, and so have neither defaults nor rules of their own: either set can replace the other.
  */
 import Type, { type Static } from "typebox";
 import { conditions, READY_COLUMNS, type Resource, type Shape } from "../fields/common.ts";

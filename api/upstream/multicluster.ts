@@ -1,4 +1,4 @@
-/** The Multi-Cluster Services API (KEP-1645), and the core kinds that it is about. */
+/** These are the kinds of the Multi-Cluster Services API (KEP-1645), and the core kinds that it refers to. */
 import type * as k8s from "@kubernetes/client-node";
 import type { ApiObject, Kind, Wire } from "../object.ts";
 import type { ServiceExport, ServiceImport } from "../resources/multicluster.ts";

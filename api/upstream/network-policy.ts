@@ -1,4 +1,4 @@
-/** NetworkPolicy v1 as it is on the wire. The client library's type renames `from`, so it will not do. */
+/** This is NetworkPolicy v1 in its JSON form. The client library's type renames `from`, so it cannot be used. */
 
 import type { LabelSelector } from "../fields/common.ts";
 import type { ApiObject, Kind } from "../object.ts";

@@ -1,7 +1,7 @@
 import { type ApiObject, keyOf } from "../../api/object.ts";
 import type { WatchCache } from "./watch-cache.ts";
 
-/** The objects of a cache, grouped by a key. */
+/** An Index groups the objects of a cache by a key, and follows the cache's changes. */
 export class Index<T extends ApiObject> {
   readonly #groups = new Map<string, Map<string, T>>();
 

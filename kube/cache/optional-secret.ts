@@ -3,7 +3,10 @@ import { SECRETS, type Secret } from "../../api/kinds.ts";
 import type { ApiClient } from "../client/client.ts";
 import { WatchCache } from "./watch-cache.ts";
 
-/** A Secret that is watched only from when it is first needed, so that most clusters pay nothing for it. */
+/**
+ * An OptionalSecret watches one Secret, but only from when it is first read, so that most clusters pay nothing
+ * for it.
+ */
 export class OptionalSecret {
   readonly #cache: WatchCache<Secret>;
   #started = false;

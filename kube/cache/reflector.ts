@@ -22,7 +22,10 @@ export interface ReflectorOptions<T> extends Selection {
 
 const DEFAULT_TIMING: WatchTiming = { watchSeconds: 30, firstRetryMs: 200, maxRetryMs: 5_000 };
 
-/** Lists and then watches until it is stopped. It lists again only if the watch cannot be resumed. */
+/**
+ * A Reflector lists the objects of a kind and then watches them, as client-go's does. It lists again only if the
+ * watch cannot be resumed.
+ */
 export class Reflector<T extends ApiObject> {
   /** Why the last request failed. An event clears it, and so may `list`, before it reports what it has read. */
   failure: string | undefined;

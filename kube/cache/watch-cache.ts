@@ -29,8 +29,8 @@ export function whyNotListed(
 }
 
 /**
- * A local copy of some objects of one kind. It never gives up: through any failure it keeps what it
- * has, and afterwards reports what changed meanwhile.
+ * A WatchCache is a local copy of some objects of one kind, like an informer in client-go. It never gives up:
+ * through any failure it keeps what it has, and afterwards reports what changed meanwhile.
  */
 export class WatchCache<T extends ApiObject> {
   readonly #api: ApiClient;

@@ -51,8 +51,8 @@ const PAGE_SIZE = 500;
 const PAGE_TIMEOUT_FACTOR = 6;
 
 /**
- * Typed calls to the Kubernetes API. Each rejects with an `ApiError` or an `ApiUnreachableError`, and
- * none is retried: only the caller knows whether that is safe.
+ * An ApiClient makes typed calls to the Kubernetes API. Each rejects with an `ApiError` or an
+ * `ApiUnreachableError`, and none is retried: only the caller knows whether that is safe.
  */
 export class ApiClient {
   readonly #transport: Transport;
@@ -65,7 +65,7 @@ export class ApiClient {
     this.#timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
   }
 
-  /** A live read. Nothing if there is no such object. */
+  /** A live read. Returns undefined if there is no such object. */
   async get<T extends ApiObject>(kind: Kind<T>, ref: Ref): Promise<T | undefined> {
     try {
       return await this.#call({ method: "GET", path: objectPath(kind, ref) });
@@ -174,7 +174,7 @@ export class ApiClient {
     });
   }
 
-  /** False if it was already gone. A failed precondition rejects: see `isConflict`. */
+  /** Returns false if it was already gone. A failed precondition rejects: see `isConflict`. */
   async delete(kind: Kind, ref: Ref, { uid, resourceVersion }: Preconditions = {}): Promise<boolean> {
     const body = { preconditions: { uid, resourceVersion } };
     try {

@@ -3,11 +3,14 @@ import type { RequestOptions } from "node:https";
 import { isIPv6 } from "node:net";
 import { join } from "node:path";
 
-/** Where an API server is, and how to be let in. */
+/** A Connection says where an API server is, and how to authenticate to it. */
 export interface Connection {
   /** It may have a path, as when one proxy serves several clusters. */
   readonly server: URL;
-  /** TLS settings, headers, and any agent that leads through a proxy. Asked for on each request, since credentials rotate. */
+  /**
+   * TLS settings, headers, and any agent that leads through a proxy. Asked for on each request, since
+   * credentials rotate.
+   */
   credentials(): Promise<RequestOptions>;
 }
 
@@ -27,7 +30,7 @@ export interface ServiceAccount {
   readonly namespaceFile: string;
 }
 
-/** Nothing outside a pod. */
+/** Returns undefined outside a pod. */
 export function serviceAccount(env: NodeJS.ProcessEnv): ServiceAccount | undefined {
   const { KUBERNETES_SERVICE_HOST: host, KUBERNETES_SERVICE_PORT: port } = env;
   if (!host || !port) return undefined;

@@ -1,4 +1,4 @@
-/** Runs a command in a pod, with the client library's `Exec`. No role loads this file. */
+/** This file runs a command in a pod, with the client library's `Exec`. Only `aeroctl` loads it. */
 import { PassThrough, Writable } from "node:stream";
 import { WebSocket } from "ws";
 import type { UserConnection } from "../kubeconfig/kubeconfig.ts";

@@ -1,4 +1,4 @@
-/** JSON over HTTP to the API server, with keep-alive, time-outs and size limits. */
+/** A Transport exchanges JSON with the API server over HTTP, with keep-alive, time-outs and size limits. */
 import http from "node:http";
 import https from "node:https";
 import type { Connection } from "./connection.ts";

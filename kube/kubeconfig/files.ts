@@ -1,5 +1,5 @@
 /**
- * Finds, merges and reads kubeconfigs by kubectl's rules. The client library's loader would drop fields
+ * This file finds, merges and reads kubeconfigs by kubectl's rules. The client library's loader would drop fields
  * such as `tokenFile` and `as-groups`, and refuse a name that two files share.
  */
 import { existsSync, readFileSync } from "node:fs";
@@ -15,7 +15,7 @@ export interface KubeconfigChoice {
   readonly context?: string;
 }
 
-/** These three have the fields that our code reads. The client library reads the others. */
+/** The three entry types have only the fields that our code reads. The client library reads the others. */
 export interface ClusterEntry {
   server?: string;
   "certificate-authority"?: string;

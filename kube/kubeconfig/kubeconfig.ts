@@ -1,4 +1,7 @@
-/** A person's way into a cluster, for `aeroctl`. Pods use `inCluster`, which needs no client library. */
+/**
+ * This file connects `aeroctl` to a cluster by a kubeconfig. Pods use `inCluster`, which needs no client
+ * library.
+ */
 import { readFile } from "node:fs/promises";
 import { Agent } from "node:http";
 import type { RequestOptions } from "node:https";
@@ -17,7 +20,7 @@ import { runLoginPlugin } from "./login-plugin.ts";
 import { proxyFromEnvironment } from "./proxy.ts";
 
 export interface ConnectOptions extends KubeconfigChoice {
-  /** False if a login plugin must not use the terminal. */
+  /** Returns false if a login plugin must not use the terminal. */
   readonly mayPrompt?: boolean;
 }
 
@@ -102,7 +105,7 @@ function userFor(server: URL, { cluster, user }: Context): UserEntry {
 async function logIn(
   { exec, tokenFile, ...user }: UserEntry,
   cluster: ClusterEntry,
-  surroundings: Parameters<typeof runLoginPlugin>[2],
+  pluginOptions: Parameters<typeof runLoginPlugin>[2],
 ): Promise<{ user: UserEntry; until: number }> {
   if (tokenFile) {
     const token = await readFile(tokenFile, "utf8").catch((error) => user.token ?? Promise.reject(error));
@@ -110,7 +113,7 @@ async function logIn(
   }
   const hasOwn = user.token || user["client-certificate"] || user["client-certificate-data"];
   if (!exec || hasOwn) return { user, until: Infinity };
-  const credential = await runLoginPlugin(exec, cluster, surroundings);
+  const credential = await runLoginPlugin(exec, cluster, pluginOptions);
   const base64 = (pem?: string): string | undefined => pem && Buffer.from(pem).toString("base64");
   return {
     user: {

@@ -1,4 +1,4 @@
-/** The client library's `KubeConfig` for one context, corrected where it differs from kubectl. */
+/** LibraryConfig is the client library's `KubeConfig` for one context, corrected where it differs from kubectl. */
 import type { Agent, OutgoingHttpHeaders } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isIP } from "node:net";

@@ -1,5 +1,5 @@
 /**
- * Runs a kubeconfig's `exec` credential plugin. The client library's own runner gives it no terminal and
+ * This file runs a kubeconfig's `exec` credential plugin. The client library's own runner gives it no terminal and
  * no KUBERNETES_EXEC_INFO, so a plugin that prompts would wait unseen for ever.
  */
 import { spawn } from "node:child_process";

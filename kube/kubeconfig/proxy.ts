@@ -1,4 +1,4 @@
-/** Which proxy the environment asks for, by the rules of Go's `http.ProxyFromEnvironment`. */
+/** This file finds the proxy that the environment asks for, by the rules of Go's `http.ProxyFromEnvironment`. */
 import ipaddr from "ipaddr.js";
 
 export function proxyFromEnvironment(server: URL, env: NodeJS.ProcessEnv): string | undefined {

@@ -1,14 +1,18 @@
-/** Which clusters may announce a claim's prefixes and send from them, for the Relays. */
+/**
+ * A loan lets a peered cluster announce a roaming claim's prefixes and send from them. Relays derive the loans
+ * from the clusters' claim reports.
+ */
 import type { AeroDocument } from "../../api/kinds.ts";
 import { type Prefix, prefixKey, samePrefix } from "../../link/wire/ip/address.ts";
 import { guestsOf, reportKey, reportOf } from "./claim-reports.ts";
 
-/** For each peer. Each takes an entry in the kernel's maps. */
+/** The limit for each peer. Each prefix takes an entry in the kernel's maps. */
 const MAX_LENT_PREFIXES = 512;
 
 /**
- * By the identity of another cluster. A prefix is in it only while the home and that cluster both
- * consent. The home has it too, so that the exact route and its generation count when the claim is there.
+ * Returns the prefixes that each other cluster may use, by its identity. A prefix is lent only while the home
+ * and that cluster both consent. The home is listed too, so that the exact route and its generation count when
+ * the claim is there.
  */
 export function loansOf(identity: string, documents: Iterable<AeroDocument>): Map<string, Prefix[]> {
   const loans = new Map<string, Prefix[]>();
@@ -28,7 +32,7 @@ export function loansOf(identity: string, documents: Iterable<AeroDocument>): Ma
   return loans;
 }
 
-/** What a peer that leads to these clusters is lent. */
+/** Returns the prefixes that are lent to a peer through which these clusters are reached. */
 export function lentTo(loans: ReadonlyMap<string, readonly Prefix[]>, clusters: readonly string[]): Prefix[] {
   const prefixes = clusters.flatMap((identity) => loans.get(identity) ?? []);
   return [...new Map(prefixes.map((prefix) => [prefixKey(prefix), prefix]))]

@@ -1,4 +1,8 @@
-/** What a cluster tells its peers of a claim that may move between them, as an AeroDocument. */
+/**
+ * A claim report is the AeroDocument in which a cluster tells its peers about a claim that may move between
+ * them. The claim's home is the cluster whose range its prefixes come from, and its guests are the clusters that
+ * borrow them.
+ */
 import { createHash } from "node:crypto";
 import { Ajv } from "ajv";
 import Type, { type Static } from "typebox";
@@ -12,12 +16,16 @@ import { covers, familyLength, familyOf, type Prefix, parsePrefix } from "../../
 
 export const CLAIMS_TOPIC = "claims";
 
-const Tenure = {
+const HOLD_FIELDS = {
   generation: Type.Integer({ minimum: 0, maximum: 2 ** 32 - 1 }),
   held: Type.Boolean(),
 };
 
-const Move = Type.Object({ identity: identity("Where to."), cluster: clusterName("Its name."), ...Tenure });
+const Move = Type.Object({
+  identity: identity("Where to."),
+  cluster: clusterName("Its name."),
+  ...HOLD_FIELDS,
+});
 /** The last time that a pod of some cluster took the claim. */
 export type Move = Static<typeof Move>;
 
@@ -27,9 +35,9 @@ const Content = Type.Object({
   home: identity("The cluster whose prefixes they are."),
   /** The home offers these. Any other cluster takes them. */
   prefixes: Type.Array(Type.String({ maxLength: MAX_CIDR_LENGTH }), { maxItems: 2 }),
-  /** The home's consent. */
+  /** The clusters that the home allows to take the claim. */
   peers: Type.Optional(Type.Array(identity("A cluster."), { maxItems: MAX_CLAIM_PEERS })),
-  ...Tenure,
+  ...HOLD_FIELDS,
   /** From the home, for guests that do not hear from each other. */
   elsewhere: Type.Optional(Move),
 });
@@ -39,7 +47,7 @@ export interface Report extends Omit<ReportContent, "prefixes"> {
   /** Unset: it is this cluster's own. */
   readonly origin?: { readonly identity: string; readonly name: string };
   readonly prefixes: readonly Prefix[];
-  /** Those that the origin may speak for. */
+  /** Those of `prefixes` that lie in the ranges accepted from the origin. */
   readonly accepted: readonly Prefix[];
 }
 
@@ -51,7 +59,7 @@ export function reportKey(claim: { readonly namespace?: string; readonly name: s
   return key.length <= MAX_DOCUMENT_KEY_LENGTH ? key : createHash("sha256").update(key).digest("hex");
 }
 
-/** Nothing if it is of another topic, or malformed. */
+/** Returns undefined if it is of another topic, or malformed. */
 export function reportOf(document: AeroDocument): Report | undefined {
   if (document.spec.topic !== CLAIMS_TOPIC) return undefined;
   if (!reports.has(document)) reports.set(document, parse(document));

@@ -1,4 +1,4 @@
-/** What the operator, the Servers and the agents must agree on about AeroClaims. */
+/** The operator, the Servers and the agents share these rules about which pod may hold an AeroClaim. */
 import type { AeroClaim, Pod } from "../../api/kinds.ts";
 import { MAX_PAST_PODS } from "../../api/limits.ts";
 import { ANNOTATIONS } from "../../api/names.ts";

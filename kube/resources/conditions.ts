@@ -25,7 +25,7 @@ export const FAST_PATH_OFF: Verdict = unmet(
 
 const MAX_MESSAGE_LENGTH = 1024;
 
-/** What a condition should now say. */
+/** A Verdict is what a condition should now say, without its type and times. */
 export interface Verdict {
   readonly ok: boolean;
   /** One word in UpperCamelCase, for programs. */
@@ -69,7 +69,7 @@ export function isReady(object: WithConditions<AnyCondition>): boolean {
   return isTrue(object, READY);
 }
 
-/** The object's next condition of that type. It equals the present one if the verdict is no news. */
+/** Returns the object's next condition of that type. It equals the present one if the verdict has not changed. */
 export function nextCondition(
   object: WithConditions,
   type: string,

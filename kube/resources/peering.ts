@@ -6,10 +6,10 @@ import { MAX_CLUSTERS, MAX_HUBS, MAX_PEER_PREFIXES } from "../../api/limits.ts";
 import type { ApiObject } from "../../api/object.ts";
 import { formatPrefix, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
 
-/** A Relay reports on each peer this often, and a report that misses three turns no longer counts. */
+/** A Relay reports on each peer this often. A report expires after three intervals. */
 export const REPORT_INTERVAL_MS = 6_000;
 
-/** Reasons of a Ready condition that no wait will mend. */
+/** Reasons of an AeroPeer's Ready condition that waiting will not change. */
 export const FINAL_REFUSALS: readonly string[] = [
   "TokenUsed",
   "TokenExpired",
@@ -17,7 +17,7 @@ export const FINAL_REFUSALS: readonly string[] = [
   "AlreadyPeered",
 ];
 
-/** What other clusters call this one. Nothing until the link has its identity. */
+/** What other clusters call this one. Returns undefined until the link has its identity. */
 export function clusterNameOf({ spec, status }: AeroLink): string | undefined {
   return status?.identity && (spec.clusterName ?? `cluster-${status.identity.slice(0, 8)}`);
 }

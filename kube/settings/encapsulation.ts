@@ -1,4 +1,4 @@
-/** Turns an `encapsulation` into the terms that stations and tunnels work in. */
+/** This file turns a resource's `encapsulation` into the settings that link/ works with. */
 
 import type { EncapsulationSpec } from "../../api/fields/encapsulation.ts";
 import type { Secret } from "../../api/kinds.ts";
@@ -10,7 +10,7 @@ export function secretIn(secrets: Secret | undefined, { secretKey }: Encapsulati
   return text === undefined ? undefined : Buffer.from(text, "base64");
 }
 
-/** Nothing for the link's own format. */
+/** Returns undefined for the link's own format. */
 export function encapsulationOf(spec: EncapsulationSpec, secret?: Buffer): EncapsulationConfig | undefined {
   const { type, secretKey: _, mpls, ...same } = spec;
   if (type === "aero") return undefined;

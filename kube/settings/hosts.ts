@@ -1,4 +1,4 @@
-/** The names of Clients outside Kubernetes, and what each may hold. */
+/** A host is a Client outside Kubernetes. This file names hosts, and says which prefixes each may hold. */
 
 import type { AeroClient, AeroLink } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
@@ -23,7 +23,7 @@ export function enrolledName({ metadata, spec }: AeroClient): string {
   return spec.node ?? HOST_MARK + metadata.name;
 }
 
-/** The name of the AeroClient behind an enrolled name. Nothing for a node's. */
+/** The name of the AeroClient behind an enrolled name. Returns undefined for a node's. */
 export function hostNameOf(enrolled: string): string | undefined {
   return enrolled.startsWith(HOST_MARK) ? enrolled.slice(HOST_MARK.length) : undefined;
 }
@@ -42,7 +42,9 @@ export function termsOf(client: AeroClient): ClientTerms {
   return { name, publicAddresses: publicAddresses.map(parseAddress), viaGateway, staticLeases };
 }
 
-/** Why a host may not join a link with this encryption. Nothing if it may, or if the Client is a node. */
+/**
+ * Why a host may not join a link with this encryption. Returns undefined if it may, or if the Client is a node.
+ */
 export function clearTextRefusal(
   { metadata, spec }: AeroClient,
   encryption: AeroLink["spec"]["encryption"],
@@ -51,7 +53,7 @@ export function clearTextRefusal(
   return `AeroLink "${spec.link}" has encryption: none, so the host's traffic would cross the network in the clear. Set its encryption to wireguard, or set spec.allowUnencrypted on AeroClient ${metadata.name}`;
 }
 
-/** What a host is to ask for in that family. Nothing if its prefixes are fixed. */
+/** What a host is to ask for in that family. Returns undefined if its prefixes are fixed. */
 export function hostWant(
   { spec }: AeroClient,
   family: Family,
@@ -60,8 +62,8 @@ export function hostWant(
   return spec.prefixes ? undefined : { family, ...(length !== undefined && { length }) };
 }
 
-/** Why the host's enrolment does not allow it this prefix. Nothing if it does. */
-export function hostTrouble(client: AeroClient, prefix: Prefix): string | undefined {
+/** Why the host's enrolment does not allow it this prefix. Returns undefined if it does. */
+export function whyHostMayNotHold(client: AeroClient, prefix: Prefix): string | undefined {
   const want = hostWant(client, familyOf(prefix.address));
   const isAllowed = want
     ? (want.length ?? familyLength(prefix)) === familyLength(prefix)

@@ -1,5 +1,5 @@
 /**
- * The Secrets that hold links' private keys. Each key is an entry named `LINK.HEX`, after its public half.
+ * Links' private keys are kept in Secrets. Each key is an entry named `LINK.HEX`, after its public half.
  *
  * The operator alone reads `aerolink-link-keys`, which has every link's keys and record, and is what a
  * backup needs. It copies each link's current keys to a Secret that only that link's pods can read.

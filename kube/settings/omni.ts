@@ -1,4 +1,4 @@
-/** Turns a link's spec.omni into the terms that stations work in. */
+/** This file turns an AeroLink's `spec.omni` into the settings that link/ works with. */
 
 import type { Omni } from "../../api/fields/link-omni.ts";
 import { parseDscp } from "../../api/fields/traffic-class.ts";
@@ -10,7 +10,7 @@ import { defaultOmniSettings, type OmniSettings } from "../../link/wire/omni/set
 
 const PROTOCOL_NUMBERS = { ICMP: 1, TCP: 6, UDP: 17, ICMPv6: 58, SCTP: 132 } as const;
 
-/** Nothing for an AERO link. */
+/** Returns undefined for an AERO link. */
 export function omniSettings({ spec, status }: AeroLink): OmniSettings | undefined {
   if (spec.protocol !== "omni") return undefined;
   const { trafficSelectors = [], ulaPrefix, anycast, ...plain } = spec.omni ?? {};

@@ -1,6 +1,7 @@
 /**
- * The token of `aeroctl peer invite`. It tells the guest whom to trust, and holds a private key of which the
- * inviter keeps only the public half. The guest signs a ticket with it, and then has no more use for it.
+ * A token is what `aeroctl peer invite` prints. It tells the invited cluster whom to trust, and holds a private
+ * key of which the inviter keeps only the public half. The invited cluster signs a ticket with it, and then has
+ * no use for it.
  */
 import { randomBytes } from "node:crypto";
 import Type, { type Static } from "typebox";
@@ -52,7 +53,7 @@ export function parseToken(text: string): Token {
   }
 }
 
-/** `ownKeys` are those of the guest's link. */
+/** `ownKeys` are those of the invited cluster's link. */
 export function issueTicket(token: Token, ownKeys: readonly PublicKeyText[]): Ticket {
   const key = keyOfToken(token);
   const ticket = { nonce: randomBytes(NONCE_BYTES).toString("base64"), publicKeys: [...ownKeys] };

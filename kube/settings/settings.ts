@@ -1,4 +1,4 @@
-/** Turns resources into the terms that the roles work in. */
+/** This file turns an AeroLink into the settings that its Clients, Servers and Relays run with. */
 
 import type { UnderlayIds } from "../../api/fields/underlay.ts";
 import type { AeroLink, AeroPrefix } from "../../api/kinds.ts";
@@ -54,7 +54,7 @@ export interface ResolvedLink {
   }[];
 }
 
-/** Nothing until the operator has given the link its ports. */
+/** Returns undefined until the operator has given the link its ports. */
 export function linkSettings(link: AeroLink): ResolvedLink | undefined {
   const { spec, status } = link;
   if (status?.port === undefined) return undefined;
@@ -79,15 +79,15 @@ export function linkSettings(link: AeroLink): ResolvedLink | undefined {
     serversPerClient: spec.servers.perClient,
     servicePrefixes: (status.prefixes ?? []).map(parsePrefix),
     peerPrefixes: (status.peerPrefixes ?? []).map(parsePrefix),
-    servers: members(status.servers, ports.server, ids),
-    relays: members(status.relays, ports.relay, ids),
+    servers: infraSettings(status.servers, ports.server, ids),
+    relays: infraSettings(status.relays, ports.relay, ids),
     ...(status.relaySets && {
       relaySets: status.relaySets.map((it) => ({ ...it, prefixes: it.prefixes.map(parsePrefix) })),
     }),
   };
 }
 
-export function members(
+export function infraSettings(
   listed: readonly OwnInfraStatus[] | undefined,
   port: number,
   ids?: UnderlayIds,

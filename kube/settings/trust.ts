@@ -1,4 +1,4 @@
-/** Turns resources into what a keyring holds. */
+/** This file turns an AeroLink's status into what a keyring needs: the link's keys, mode and revocations. */
 import { createHash } from "node:crypto";
 import type { AeroLink } from "../../api/kinds.ts";
 import type { ApiObject } from "../../api/object.ts";
@@ -20,7 +20,7 @@ export function clientTrust(link: AeroLink): LinkTrust | undefined {
   return trust && { ...trust, revoked: [...trust.revoked, ...(link.status?.peerRevoked ?? [])] };
 }
 
-/** Nothing until the operator has given the link its identity. */
+/** Returns undefined until the operator has given the link its identity. */
 export function linkTrust({ status }: AeroLink): LinkTrust | undefined {
   if (status?.identity === undefined || status.authentication === undefined) return undefined;
   return {

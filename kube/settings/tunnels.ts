@@ -1,4 +1,4 @@
-/** Turns an AeroTunnel into the terms that a Relay, or a plain host, works in. */
+/** This file turns an AeroTunnel into the plan that a Relay, or a plain host, runs it by. */
 
 import type { AeroTunnel } from "../../api/kinds.ts";
 import type { EncapsulationConfig } from "../../link/wire/encap/config.ts";

@@ -1,4 +1,4 @@
-/** Turns a link's underlays into the terms that stations work in. */
+/** This file turns an AeroLink's underlays into the settings that link/ works with. */
 
 import { parseDscp } from "../../api/fields/traffic-class.ts";
 import { PREFERENCES, type Preference, type UnderlayIds } from "../../api/fields/underlay.ts";

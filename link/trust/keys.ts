@@ -1,4 +1,5 @@
 /** Ed25519 keys (RFC 8032): their text forms, signatures, and further keys derived from them. */
+
 import {
   createPrivateKey,
   createPublicKey,
@@ -8,14 +9,13 @@ import {
   sign,
   verify,
 } from "node:crypto";
+import { PUBLIC_KEY_PATTERN, TEXT_PREFIX } from "../wire/aero/key-text.ts";
 
 export const KEY_BYTES = 32;
 
 /** `ed25519:` and the key's 32 bytes in base64, as resources and files hold it. */
 export type PublicKeyText = string;
 
-const TEXT_PREFIX = "ed25519:";
-export const PUBLIC_KEY_PATTERN = `^${TEXT_PREFIX}[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$`;
 const PUBLIC_KEY = new RegExp(PUBLIC_KEY_PATTERN);
 /** What comes before the key's own bytes in DER: RFC 8410 §4 and §7. */
 const SPKI_PREFIX = Buffer.from("302a300506032b6570032100", "hex");

@@ -6,8 +6,6 @@ import { createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
 import { CompactEncrypt, compactDecrypt } from "jose";
 import type { PrivateKey } from "./keys.ts";
 
-/** An X25519 public key in base64url, as a JWK has it. */
-export const RECIPIENT_PATTERN = "^[-_A-Za-z0-9]{43}$";
 const HEADER = { alg: "ECDH-ES", enc: "A256GCM" } as const;
 /** What comes before an X25519 private key's own bytes in DER: RFC 8410 §7. */
 const PKCS8_PREFIX = Buffer.from("302e020100300506032b656e04220420", "hex");

@@ -1,4 +1,7 @@
-/** An AeroClaim: its prefixes, the leases that reserve them, and its end. Servers move it between pods. */
+/**
+ * This controller reserves each AeroClaim's prefixes with AeroLeases, writes its status, and releases them when
+ * it is deleted. Moving a claim between pods is the Servers' job.
+ */
 
 import { AERO_CLAIMS, AERO_LEASES, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isStoredAs, isTerminating, keyOf } from "../../api/object.ts";
@@ -10,9 +13,9 @@ import { readyCondition } from "../../kube/resources/conditions.ts";
 import type { Controller } from "../../process/controller.ts";
 import { release } from "../leases/release.ts";
 import { affects, type Context, LEASE_BATCH_MS } from "../reconcile/context.ts";
-import { isHeld, setHeld } from "../reconcile/finalizer.ts";
-import { publishReport, surroundingsOf, withdrawReports } from "./reports.ts";
-import { type Outcome, Reservations, trouble } from "./reservations.ts";
+import { hasFinalizer, setFinalizer } from "../reconcile/finalizer.ts";
+import { publishReport, roamingInputsOf, withdrawReports } from "./reports.ts";
+import { type Outcome, Reservations, refused } from "./reservations.ts";
 import { planReport, planRoaming, type Roaming } from "./roaming.ts";
 import { savePrefixes } from "./saved-prefixes.ts";
 import { isInUse, leaseHolderOf, planClaimStatus } from "./status.ts";
@@ -62,18 +65,18 @@ class ClaimReconciler {
     const { api, cluster } = this.#context;
     const cached = cluster.claims.get(key);
     if (!cached) return withdrawReports(this.#context, key);
-    const claim = await setHeld(api, AERO_CLAIMS, cached, true);
-    const around = surroundingsOf(this.#context, claim);
-    const roaming = around ? planRoaming(claim, around) : {};
+    const claim = await setFinalizer(api, AERO_CLAIMS, cached, true);
+    const inputs = roamingInputsOf(this.#context, claim);
+    const roaming = inputs ? planRoaming(claim, inputs) : {};
     const status = planClaimStatus(claim, {
-      outcome: around
+      outcome: inputs
         ? await this.#resolve(claim, roaming)
-        : trouble("NoLink", `There is no AeroLink ${claim.spec.link}, or it is not set up yet`),
+        : refused("NoLink", `There is no AeroLink ${claim.spec.link}, or it is not set up yet`),
       abandoned: await this.#isAbandoned(claim),
       roaming,
     });
     if (isTerminating(claim) && !isInUse(status)) return this.#finish(claim);
-    // What is in its way can go with no event that names this claim.
+    // What blocks it can end with no event for this claim, as when a prefix has rested or a namespace is relabelled.
     if (status.prefixes?.length === 0) this.#controller.wakeAfter(key, LEASE_BATCH_MS);
     const written = await this.#write(claim, status);
     await publishReport(this.#context, written, planReport(written, roaming));
@@ -84,7 +87,7 @@ class ClaimReconciler {
   async #resolve(claim: AeroClaim, { refusal, loan }: Roaming): Promise<Outcome> {
     if (!refusal) return this.#reservations.ensure(claim, loan);
     await this.#reservations.drop(claim);
-    return { trouble: refusal };
+    return { refusal };
   }
 
   async #isAbandoned({ metadata: { namespace = "" }, status }: AeroClaim): Promise<boolean> {
@@ -142,7 +145,7 @@ class ClaimReconciler {
   /** The finalizer goes first, and only if no Server has just given the claim to a pod. */
   async #finish(claim: AeroClaim): Promise<void> {
     const { api } = this.#context;
-    if (isHeld(claim)) await setHeld(api, AERO_CLAIMS, claim, false);
+    if (hasFinalizer(claim)) await setFinalizer(api, AERO_CLAIMS, claim, false);
     for (const lease of this.#context.cluster.leasesByClaim.get(claim.metadata.uid))
       await release(api, lease);
   }

@@ -1,15 +1,15 @@
-/** Reads the peers' reports on a claim, and keeps ours up to date. The Relays carry them. */
+/** These functions read the peers' reports on a claim, and publish this cluster's own. The Relays carry them. */
 import { AERO_DOCUMENTS, type AeroClaim } from "../../api/kinds.ts";
 import { CLAIMS_TOPIC, type ReportContent, reportKey, reportOf } from "../../kube/resources/claim-reports.ts";
 import { documentName } from "../../kube/resources/peering.ts";
 import { type Context, ownershipOf } from "../reconcile/context.ts";
-import type { Surroundings } from "./roaming.ts";
+import type { RoamingInputs } from "./roaming.ts";
 
-/** Nothing until the claim's link has its identity. */
-export function surroundingsOf(
+/** Returns undefined until the claim's link has its identity. */
+export function roamingInputsOf(
   { cluster }: Context,
   { metadata, spec: { link } }: AeroClaim,
-): Surroundings | undefined {
+): RoamingInputs | undefined {
   const identity = cluster.links.get(link)?.status?.identity;
   if (!identity) return undefined;
   const documents = cluster.documentsByClaim.get(reportKey(metadata));

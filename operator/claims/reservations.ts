@@ -1,4 +1,7 @@
-/** Gets a claim its AeroLeases. The operator races the Servers for them, by the Servers' own rules. */
+/**
+ * Reservations creates the AeroLeases of claims. It competes with the Servers for free prefixes, with the same
+ * allocator.
+ */
 
 import type { AeroClaim } from "../../api/kinds.ts";
 import { allocate } from "../../ipam/allocation.ts";
@@ -24,8 +27,8 @@ import type { Context } from "../reconcile/context.ts";
 import type { Loan } from "./roaming.ts";
 import { restoredPrefixes } from "./saved-prefixes.ts";
 
-/** The claim's prefixes, or why it has none. */
-export type Outcome = { readonly prefixes: readonly Prefix[] } | { readonly trouble: Verdict };
+/** An Outcome is the prefixes that a claim gets, or the reason why it gets none. */
+export type Outcome = { readonly prefixes: readonly Prefix[] } | { readonly refusal: Verdict };
 
 interface LinkLeases {
   readonly database: LeaseDatabase;
@@ -34,8 +37,8 @@ interface LinkLeases {
 
 const ONLY_SHARD = { index: 0, count: 1 };
 
-export function trouble(reason: string, message: string): Outcome {
-  return { trouble: { ok: false, reason, message } };
+export function refused(reason: string, message: string): Outcome {
+  return { refusal: { ok: false, reason, message } };
 }
 
 export class Reservations {
@@ -47,10 +50,10 @@ export class Reservations {
     this.#context = context;
   }
 
-  /** All or nothing. A lease that was deleted by hand is made again. */
+  /** Reserves all of the claim's prefixes, or none. A lease that was deleted by hand is made again. */
   async ensure(claim: AeroClaim, loan?: Loan): Promise<Outcome> {
     const outcome = await this.#obtain(claim, loan);
-    if ("trouble" in outcome) await this.drop(claim);
+    if ("refusal" in outcome) await this.drop(claim);
     return outcome;
   }
 
@@ -81,7 +84,7 @@ export class Reservations {
     const entitlement = await this.#entitle(claim);
     const recalled = loan && own.find((prefix) => !poolOf(entitlement, prefix));
     if (recalled)
-      return trouble("NotGranted", `Cluster ${spec.home} no longer grants ${formatPrefix(recalled)}`);
+      return refused("NotGranted", `Cluster ${spec.home} no longer grants ${formatPrefix(recalled)}`);
     const missing = (named.length > 0 ? named : borrowed).filter((prefix) => !isKept(prefix));
     for (const prefix of missing) {
       const obstacle =
@@ -92,7 +95,7 @@ export class Reservations {
     const isNew = !loan && !status?.prefixes?.length && spec.prefixes.length > 0;
     const resting = isNew && missing.find((prefix) => rests.has(prefix));
     if (resting && (await rests.areEnforced()))
-      return trouble("Resting", `${formatPrefix(resting)} is not free yet: ${WHY_RESTING}`);
+      return refused("Resting", `${formatPrefix(resting)} is not free yet: ${WHY_RESTING}`);
     for (const prefix of missing) await reserve(database, owner, prefix);
     if (named.length > 0) return { prefixes: named };
 
@@ -104,7 +107,7 @@ export class Reservations {
       const prefixes = [...leases.map(({ prefix }) => prefix), ...borrowed];
       return { prefixes: prefixes.sort((a, b) => familyOf(a.address) - familyOf(b.address)) };
     } catch (error) {
-      if (error instanceof Refusal) return trouble("NoPrefixAvailable", error.message);
+      if (error instanceof Refusal) return refused("NoPrefixAvailable", error.message);
       throw error;
     }
   }
@@ -161,16 +164,16 @@ function barrierTo(entitlement: Entitlement, prefix: Prefix): Outcome | undefine
   if (!pool) {
     const ranges = pools.map(({ range }) => formatPrefix(range)).join(", ") || "it has none";
     const advice = "A peer's prefix must be granted by that peer, and named with spec.home";
-    return trouble("OutsideLink", `${text} is outside the link's AeroPrefixes (${ranges}). ${advice}`);
+    return refused("OutsideLink", `${text} is outside the link's AeroPrefixes (${ranges}). ${advice}`);
   }
   const closed = pool.closed ?? (pool.dhcp && "belongs to a DHCPv6 server");
   if (!closed && couldHold([pool], tenant, prefix)) return undefined;
   const cause = closed ?? `does not select namespace ${tenant?.name}`;
-  return trouble("NotAllowed", `${text} is in AeroPrefix ${pool.name}, which ${cause}`);
+  return refused("NotAllowed", `${text} is in AeroPrefix ${pool.name}, which ${cause}`);
 }
 
 function rivalFor({ leaseCache }: LeaseDatabase, owner: Owner, prefix: Prefix): Outcome | undefined {
   const rival = leaseCache.rivals(owner, prefix).find(({ state }) => state === "active");
   // Who has it is for those who may read AeroLeases: it can be another namespace.
-  return rival && trouble("InUse", `${formatPrefix(prefix)} is in use: see AeroLease ${rival.name}`);
+  return rival && refused("InUse", `${formatPrefix(prefix)} is in use: see AeroLease ${rival.name}`);
 }

@@ -1,4 +1,7 @@
-/** A claim's standing among peered clusters, from what they last reported. It needs none of them to be up. */
+/**
+ * A claim roams when it may move between peered clusters. This file decides what this cluster may hold, and
+ * which cluster has the claim now. It goes by their last reports, so none of them need be up.
+ */
 
 import type { AeroClaim, AeroPeer } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
@@ -19,11 +22,11 @@ import {
 /** Generations follow the clock. One far ahead of it would leave no room for later moves. */
 const MAX_LEAD_SECONDS = 86_400;
 
-export interface Surroundings {
-  /** Of this cluster's link. */
+export interface RoamingInputs {
+  /** The identity of this cluster's link. */
   readonly identity: string;
   readonly peers: readonly AeroPeer[];
-  /** Other clusters', for a claim of this namespace and name. */
+  /** Other clusters' reports on a claim of this namespace and name. */
   readonly reports: readonly Report[];
   readonly now: number;
 }
@@ -31,7 +34,7 @@ export interface Surroundings {
 /** What a guest claim has from its home. */
 export interface Loan {
   readonly borrowed: readonly Prefix[];
-  /** In place of those that cannot come here. */
+  /** Prefixes to allocate here, in place of those of the home's that this cluster does not accept. */
   readonly substitutes: readonly Want[];
 }
 
@@ -43,31 +46,31 @@ export interface Roaming {
   /** A move to another cluster that outranks the last one here. */
   readonly elsewhere?: Move;
   /** The names in `spec.peers` that stand for no cluster. */
-  readonly strangers?: readonly string[];
+  readonly unknownPeers?: readonly string[];
   readonly namedClusters?: NamedCluster[];
 }
 
 type NamedCluster = NonNullable<ClaimStatus["namedClusters"]>[number];
 
-export function planRoaming(claim: AeroClaim, around: Surroundings): Roaming {
+export function planRoaming(claim: AeroClaim, inputs: RoamingInputs): Roaming {
   const { home, peers = [] } = claim.spec;
   const namedClusters = (home === undefined ? peers : [home]).flatMap((name) => {
-    const identity = peerNamed(name, around) ? undefined : identityOf(name, claim, around);
+    const identity = peerNamed(name, inputs) ? undefined : identityOf(name, claim, inputs);
     return identity ? { name, identity } : [];
   });
   return {
-    ...(home === undefined ? planHome(claim, peers, around) : planVisit(claim, home, around)),
+    ...(home === undefined ? planHome(claim, peers, inputs) : planGuest(claim, home, inputs)),
     ...(namedClusters.length > 0 && { namedClusters }),
   };
 }
 
-function planHome(claim: AeroClaim, names: readonly string[], around: Surroundings): Roaming {
+function planHome(claim: AeroClaim, names: readonly string[], inputs: RoamingInputs): Roaming {
   if (names.length === 0) return {};
-  const peers = [...new Set(names.flatMap((name) => identityOf(name, claim, around) ?? []))].sort();
+  const peers = [...new Set(names.flatMap((name) => identityOf(name, claim, inputs) ?? []))].sort();
   return {
-    consent: { home: around.identity, peers },
-    elsewhere: outranking(claim, guestsOf(around.identity, peers, around.reports).map(moveOf), around),
-    strangers: names.filter((name) => !identityOf(name, claim, around)),
+    consent: { home: inputs.identity, peers },
+    elsewhere: outranking(claim, guestsOf(inputs.identity, peers, inputs.reports).map(moveOf), inputs),
+    unknownPeers: names.filter((name) => !identityOf(name, claim, inputs)),
   };
 }
 
@@ -83,11 +86,11 @@ export function planReport(
   return loan ? { ...common, prefixes: loan.borrowed.map(formatPrefix) } : { ...common, prefixes, elsewhere };
 }
 
-function planVisit(claim: AeroClaim, name: string, around: Surroundings): Roaming {
-  const home = identityOf(name, claim, around);
+function planGuest(claim: AeroClaim, name: string, inputs: RoamingInputs): Roaming {
+  const home = identityOf(name, claim, inputs);
   if (!home) return refuse("UnknownHome", `No peered cluster is named ${name}; see the AeroPeers`);
-  const grant = around.reports.find((it) => it.origin?.identity === home && it.home === home);
-  if (!grant?.origin || !grant.peers?.includes(around.identity)) {
+  const grant = inputs.reports.find((it) => it.origin?.identity === home && it.home === home);
+  if (!grant?.origin || !grant.peers?.includes(inputs.identity)) {
     const message = `Cluster ${name} has not granted it: its AeroClaim ${keyOf(claim.metadata)} must list this cluster in spec.peers`;
     return refuse("NotGranted", message);
   }
@@ -109,18 +112,18 @@ function planVisit(claim: AeroClaim, name: string, around: Surroundings): Roamin
     (prefix) => !barred.includes(prefix) && (present.length === 0 || includes(present, prefix)),
   );
   const substitutes = barred.map((it) => ({ family: familyOf(it.address), length: familyLength(it) }));
-  const moves = [{ ...grant, origin: grant.origin }, ...guestsOf(home, grant.peers, around.reports)].map(
+  const moves = [{ ...grant, origin: grant.origin }, ...guestsOf(home, grant.peers, inputs.reports)].map(
     moveOf,
   );
-  const hearsay = grant.elsewhere?.identity === around.identity ? [] : (grant.elsewhere ?? []);
+  const reportedByHome = grant.elsewhere?.identity === inputs.identity ? [] : (grant.elsewhere ?? []);
   return {
     consent: { home },
     loan: { borrowed, substitutes },
-    elsewhere: outranking(claim, moves.concat(hearsay), around),
+    elsewhere: outranking(claim, moves.concat(reportedByHome), inputs),
   };
 }
 
-function peerNamed(name: string, { peers }: Surroundings): AeroPeer | undefined {
+function peerNamed(name: string, { peers }: RoamingInputs): AeroPeer | undefined {
   return peers.find(({ metadata }) => metadata.name === name);
 }
 
@@ -128,9 +131,9 @@ function peerNamed(name: string, { peers }: Surroundings): AeroPeer | undefined 
  * Our own name for a peer comes first, since any cluster can call itself anything. Next comes the cluster that
  * the name has meant so far, or a change of its `clusterName` would take the prefixes from a running pod.
  */
-function identityOf(name: string, { status }: AeroClaim, around: Surroundings): string | undefined {
-  const { peers, reports } = around;
-  const peer = peerNamed(name, around);
+function identityOf(name: string, { status }: AeroClaim, inputs: RoamingInputs): string | undefined {
+  const { peers, reports } = inputs;
+  const peer = peerNamed(name, inputs);
   if (peer) return peer.status?.remote?.identity;
   const clusters = [
     ...peers.flatMap(({ status }) => (status?.remote ? [status.remote, ...status.remote.beyond] : [])),
@@ -148,11 +151,11 @@ function moveOf({ origin, generation, held }: Report & Required<Pick<Report, "or
 }
 
 /** Every cluster picks the same winner: by generation, then by identity. Of two equal reports the first counts. */
-function outranking({ status }: AeroClaim, moves: readonly Move[], around: Surroundings): Move | undefined {
-  const ours = { identity: around.identity, generation: status?.generation ?? 0 };
+function outranking({ status }: AeroClaim, moves: readonly Move[], inputs: RoamingInputs): Move | undefined {
+  const ours = { identity: inputs.identity, generation: status?.generation ?? 0 };
   const beats = (a: Move, b: typeof ours): boolean =>
     a.generation === b.generation ? a.identity > b.identity : a.generation > b.generation;
-  const limit = clockGeneration(around.now) + MAX_LEAD_SECONDS;
+  const limit = clockGeneration(inputs.now) + MAX_LEAD_SECONDS;
   return moves
     .filter(({ generation }) => generation > 0 && generation <= limit)
     .reduce<Move | undefined>((best, move) => (beats(move, best ?? ours) ? move : best), undefined);

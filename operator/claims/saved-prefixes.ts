@@ -1,4 +1,7 @@
-/** Keeps a copy of an AeroClaim's prefixes in an annotation, so that a restore, which drops status, keeps them. */
+/**
+ * A restore from backup drops status, so these functions keep a copy of an AeroClaim's prefixes in an
+ * annotation.
+ */
 
 import { AERO_CLAIMS, type AeroClaim } from "../../api/kinds.ts";
 import { GROUP } from "../../api/names.ts";

@@ -1,4 +1,4 @@
-/** What the operator has to say of a claim, as data. */
+/** This file computes the operator's part of an AeroClaim's status. */
 
 import type { AeroClaim, AeroLease } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
@@ -17,7 +17,7 @@ export interface Findings {
 }
 
 export function planClaimStatus(claim: AeroClaim, { outcome, abandoned, roaming }: Findings): ClaimStatus {
-  const { elsewhere: move, strangers = [] } = roaming;
+  const { elsewhere: move, unknownPeers = [] } = roaming;
   const remote = move && { cluster: move.cluster, generation: move.generation, held: move.held };
   const before = claim.status ?? {};
   const prefixes = "prefixes" in outcome ? outcome.prefixes.map(formatPrefix) : [];
@@ -33,8 +33,8 @@ export function planClaimStatus(claim: AeroClaim, { outcome, abandoned, roaming 
     namedClusters: roaming.namedClusters,
     ...(remote && before.lastPod && { pastPods: withLastPodPast(before), lastPod: undefined }),
   };
-  const verdict = "trouble" in outcome ? outcome.trouble : describe(claim, status);
-  const note = strangers.length > 0 ? `. No peered cluster is named ${strangers.join(" or ")}` : "";
+  const verdict = "refusal" in outcome ? outcome.refusal : describe(claim, status);
+  const note = unknownPeers.length > 0 ? `. No peered cluster is named ${unknownPeers.join(" or ")}` : "";
   const ready = nextCondition(claim, READY, { ...verdict, message: verdict.message + note });
   return { ...status, conditions: [ready] };
 }

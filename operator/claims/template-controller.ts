@@ -1,4 +1,7 @@
-/** Makes the claim of each pod that has a claim template: for a StatefulSet, one a replica. */
+/**
+ * This controller creates an AeroClaim for each pod that names a claim template, so a StatefulSet gets one per
+ * replica.
+ */
 
 import { AERO_CLAIMS, type AeroClaim, PODS, type Pod } from "../../api/kinds.ts";
 import { ANNOTATIONS, DEFAULT_LINK, LABELS } from "../../api/names.ts";

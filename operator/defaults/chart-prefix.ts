@@ -1,4 +1,4 @@
-/** Keeps the AeroPrefix `default-ipv4` or `default-ipv6` in step with the chart's values. */
+/** A ChartPrefix keeps the AeroPrefix `default-ipv4` or `default-ipv6` in step with the chart's values. */
 import { randomBytes } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
 import { AERO_PREFIXES, type AeroPrefix } from "../../api/kinds.ts";
@@ -66,7 +66,7 @@ export class ChartPrefix {
     return { applied: { ...applied, cidr: oldRange }, refusals: [this.#refusal("cidr", why), ...refusals] };
   }
 
-  /** Its finalizer holds it for as long as pods have addresses in it. */
+  /** The AeroPrefix's finalizer keeps it for as long as pods have addresses in it. */
   async #remove(prefix: AeroPrefix, before: Values | undefined, field: string): Promise<Outcome> {
     if (!isUnedited(prefix)) return this.#refuse(before, field, "has been edited or restored");
     await this.#context.api.delete(AERO_PREFIXES, this.#name, prefix.metadata);

@@ -1,4 +1,7 @@
-/** Which of the chart's values have been applied. It is kept on the default link, so a backup includes it. */
+/**
+ * A chart record says which of the chart's values have been applied. It is an annotation on the default link, so
+ * a backup includes it.
+ */
 
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, GROUP } from "../../api/names.ts";

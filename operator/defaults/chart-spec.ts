@@ -1,4 +1,4 @@
-/** Writes the chart's values to the default link or one of its prefixes. */
+/** These functions write the chart's values to the spec of the default link, or of one of its prefixes. */
 
 import { DEFINITIONS, schemaOf } from "../../api/crd/definitions.ts";
 import { validatorOf } from "../../api/crd/validate.ts";

@@ -1,5 +1,5 @@
 /**
- * A three-way merge of the chart's `defaultLink` values into an object's spec. A value that differs from
+ * This is a three-way merge of the chart's `defaultLink` values into an object's spec. A value that differs from
  * the one last applied takes effect, unless the field no longer holds what was applied.
  */
 import { isDeepStrictEqual } from "node:util";

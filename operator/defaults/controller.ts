@@ -1,4 +1,7 @@
-/** Creates the default link and its prefixes from the chart's values, and applies later changes of those values. */
+/**
+ * This controller creates the default link and its prefixes from the chart's values, and applies later changes
+ * of those values.
+ */
 import { crdName } from "../../api/crd/crd.ts";
 import { AERO_LINKS, AERO_PREFIXES, type AeroLink, CRDS } from "../../api/kinds.ts";
 import { DEFAULT_LINK, GROUP } from "../../api/names.ts";

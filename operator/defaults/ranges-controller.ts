@@ -1,5 +1,5 @@
 /**
- * Makes the default ranges those of a restored backup. A fresh install has its own under the same names: one
+ * This controller restores a backup's default ranges. A fresh install has its own under the same names: one
  * that the backup had retired must go, and a `cidr` cannot be changed by applying the backup's over it.
  * So the Secret of keys lists the default ranges, and a list that comes from another cluster is put into effect.
  */
@@ -12,7 +12,7 @@ import { LINK_KEYS_SECRET } from "../../kube/settings/trust.ts";
 import { covers, formatPrefix, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Controller } from "../../process/controller.ts";
 import { affects, type Context, LEASE_BATCH_MS } from "../reconcile/context.ts";
-import { setHeld } from "../reconcile/finalizer.ts";
+import { setFinalizer } from "../reconcile/finalizer.ts";
 import { jsonEntry, jsonReader } from "../reconcile/json-entries.ts";
 import { OPERATOR, specManagers } from "../reconcile/ownership.ts";
 import { recordOf } from "./chart-record.ts";
@@ -68,7 +68,8 @@ export function defaultRangesController(context: Context): Controller {
     listedFor = link.metadata.uid;
 
     if (displaced.size === 0) return;
-    // A replacement that started before the restored ranges were ready would lack an address family.
+    // A replacement that started before the restored ranges were ready would lack an address family. This waits on a
+    // timer, not for the event, so that the link and the agents also have time to take up the new ranges.
     if (!prefixes.every(isReady) || !isReady(link)) return controller.wakeAfter(DEFAULT_LINK, LEASE_BATCH_MS);
     for (const cidr of displaced) await evictFrom(context, cidr);
     displaced.clear();
@@ -77,7 +78,10 @@ export function defaultRangesController(context: Context): Controller {
   return controller;
 }
 
-/** Takes the next step, and notes the ranges that it removes. True once the default ranges are the listed ones. */
+/**
+ * Takes the next step, and notes the ranges that it removes. Returns true once the default ranges are the listed
+ * ones.
+ */
 async function restore(
   { api, log }: Context,
   { specs }: Listed,
@@ -92,7 +96,7 @@ async function restore(
     await api.delete(AERO_PREFIXES, metadata, { uid: metadata.uid });
     // The name is needed at once. The link goes on routing the range for as long as pods are in it.
     const held = await api.get(AERO_PREFIXES, metadata);
-    if (held?.metadata.uid === metadata.uid) await setHeld(api, AERO_PREFIXES, held, false);
+    if (held?.metadata.uid === metadata.uid) await setFinalizer(api, AERO_PREFIXES, held, false);
     displaced.add(formatPrefix(parsePrefix(spec.cidr)));
     log.info({ cidr: spec.cidr }, "deleted a default range that the restored backup does not have");
   }

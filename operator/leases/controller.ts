@@ -1,4 +1,7 @@
-/** Collects the AeroLeases that nobody released: a node lost power, or a pod was deleted by force. */
+/**
+ * This controller deletes the AeroLeases that nobody released, as when a node lost power or a pod was deleted by
+ * force.
+ */
 
 import { AERO_CLAIMS, AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
@@ -9,7 +12,7 @@ import { affects, type Context } from "../reconcile/context.ts";
 import { type Holders, whyGarbage } from "./garbage.ts";
 import { release } from "./release.ts";
 
-/** The agent's time to release a lease itself, and a container's time to stop using it. */
+/** This delay lets the agent release the lease itself, and lets a container stop using it. */
 const GRACE_MS = 5_000;
 
 export function leaseController(context: Context): Controller {

@@ -5,10 +5,16 @@ import type { Controller } from "../../process/controller.ts";
 import { isPodLease } from "../prefixes/usage.ts";
 import { release } from "./release.ts";
 
-/** A Server that has not yet heard of a deletion may make one more lease. This is its time to hear. */
+/**
+ * A Server that has yet to see a deletion may make one more lease, so a drain waits this long before it counts
+ * them.
+ */
 const SETTLE_MS = 2_000;
 
-/** Decides when a deleted link or prefix can really go. */
+/**
+ * A Drain decides when a deleted AeroLink or AeroPrefix is no longer in use, so that its finalizer can be
+ * removed.
+ */
 export class Drain {
   readonly #api: ApiClient;
   readonly #controller: Controller;
@@ -20,7 +26,7 @@ export class Drain {
   }
 
   /**
-   * True once no pod has a lease in the object. The nodes' own leases do not count, and are deleted.
+   * Returns true once no pod has a lease in the object. The nodes' own leases do not count, and are deleted.
    * `within` picks the object's leases from those of its link.
    */
   async finish(

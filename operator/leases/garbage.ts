@@ -1,9 +1,9 @@
-/** When a lease has outlived its holder. */
+/** This file decides whether a lease has outlived its holder. */
 
 import type { AeroClaim, AeroClient, AeroLease, AeroLink, Node, Pod } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
 import { whyPodCannotHold } from "../../ipam/entitlement.ts";
-import { enrolledName, hostNameOf, hostTrouble } from "../../kube/settings/hosts.ts";
+import { enrolledName, hostNameOf, whyHostMayNotHold } from "../../kube/settings/hosts.ts";
 import { covers, parsePrefix } from "../../link/wire/ip/address.ts";
 import { isSelected } from "../nodes/selection.ts";
 
@@ -16,7 +16,9 @@ export interface Holders {
   readonly claim?: AeroClaim;
 }
 
-/** Nothing while the lease is needed. A pod is judged as a Server judges it, so the two never disagree. */
+/**
+ * Returns undefined while the lease is needed. A pod is judged as a Server judges it, so the two never disagree.
+ */
 export function whyGarbage(
   { spec }: AeroLease,
   { node, pod, link, client, claim }: Holders,
@@ -32,7 +34,9 @@ export function whyGarbage(
     return `${spec.prefix} is in no range of link ${spec.link}`;
   if (hostNameOf(spec.client) !== undefined) {
     const isEnrolled = client?.spec.link === spec.link && enrolledName(client) === spec.client;
-    return isEnrolled ? hostTrouble(client, parsePrefix(spec.prefix)) : `${spec.client} is not enrolled`;
+    return isEnrolled
+      ? whyHostMayNotHold(client, parsePrefix(spec.prefix))
+      : `${spec.client} is not enrolled`;
   }
   // A deleted Node may register again with its pods still running. If it does not, Kubernetes deletes them.
   if (spec.pod) return whyPodCannotHold(pod, spec.pod, spec.client);

@@ -5,7 +5,7 @@ import type { ApiClient } from "../../kube/client/client.ts";
 import { ApiError, isNotFound } from "../../kube/client/errors.ts";
 import { parsePrefix } from "../../link/wire/ip/address.ts";
 
-/** Deletes that very lease, never the next holder's of the same name. False if it was gone already. */
+/** Deletes that very lease, never the next holder's of the same name. Returns false if it was gone already. */
 export async function release(
   api: ApiClient,
   { metadata: { name, uid }, spec }: AeroLease,

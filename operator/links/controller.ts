@@ -1,4 +1,8 @@
-/** An AeroLink: its ports, its Servers and Relays, its status, and its end. */
+/**
+ * This controller runs each AeroLink. It assigns the link's ports and keys, deploys its Servers and Relays, and
+ * writes the status from which all its roles configure themselves. A deleted link stays until its last pod has
+ * gone.
+ */
 import { isDeepStrictEqual } from "node:util";
 import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
 import { clientName, LABELS } from "../../api/names.ts";
@@ -13,7 +17,7 @@ import { judgeAddresses, UNIQUE_ADDRESSES } from "../nodes/shared-addresses.ts";
 import { peerPrefixesOf } from "../peers/ranges.ts";
 import { describeHolders, isPodLease } from "../prefixes/usage.ts";
 import { affects, type Context, LEASE_BATCH_MS, ownershipOf } from "../reconcile/context.ts";
-import { isHeld, setHeld } from "../reconcile/finalizer.ts";
+import { hasFinalizer, setFinalizer } from "../reconcile/finalizer.ts";
 import { writeStatus } from "../reconcile/status.ts";
 import { tunnelPortsOf } from "../tunnels/status.ts";
 import { MissingLinks } from "./missing-links.ts";
@@ -28,11 +32,11 @@ import { planRelaySets, SHARDED } from "./status/relay-sets.ts";
 import { withUnderlays } from "./status/underlays.ts";
 import type { LinkRecord } from "./trust/record.ts";
 import { LinkRecords, type Recorded } from "./trust/record-store.ts";
-import { LinkTrustKeeper } from "./trust/status.ts";
+import { TrustPlanner } from "./trust/status.ts";
 import { AUTHENTICATED, peerRevocations } from "./trust/transitions.ts";
-import { Access } from "./workloads/access-writer.ts";
+import { AccessWriter } from "./workloads/access-writer.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "./workloads/deployment.ts";
-import { Workloads } from "./workloads/deployment-writer.ts";
+import { DeploymentWriter } from "./workloads/deployment-writer.ts";
 import { listInfraNodes, place, type Role } from "./workloads/placement.ts";
 
 /** Nothing tells us when a quota or an admission policy stops refusing a Deployment. */
@@ -88,32 +92,35 @@ function subscribe({ cluster }: Context, controller: Controller): void {
   cluster.infraPods.onChange(({ object }) => wake(object.metadata.labels?.[LABELS.link]));
   cluster.deployments.onChange(({ object }) => wake(linkOfWorkload(object.metadata.name)));
   cluster.budgets.onChange(({ object }) => wake(linkOfWorkload(object.metadata.name)));
-  cluster.leases.onChange(({ object }) => {
-    const link = cluster.links.get(object.spec.link);
-    if (link && isTerminating(link)) controller.wakeAfter(object.spec.link, LEASE_BATCH_MS);
-  });
 }
 
 class LinkReconciler {
   readonly #context: Context;
   readonly #controller: Controller;
-  readonly #workloads: Workloads;
+  readonly #workloads: DeploymentWriter;
   readonly #drain: Drain;
-  readonly #trust: LinkTrustKeeper;
+  readonly #trust: TrustPlanner;
   readonly #records: LinkRecords;
-  readonly #access: Access;
+  readonly #access: AccessWriter;
   readonly #missing: MissingLinks;
+  /** The links that route a range only because pods still have leases in it. */
+  readonly #withOrphanedRanges = new Set<string>();
 
   constructor(context: Context, controller: Controller) {
     this.#context = context;
     this.#controller = controller;
-    this.#workloads = new Workloads(context);
+    this.#workloads = new DeploymentWriter(context);
     this.#drain = new Drain(context.api, controller);
-    this.#trust = new LinkTrustKeeper(context, controller);
+    this.#trust = new TrustPlanner(context, controller);
     this.#records = new LinkRecords(context);
-    this.#access = new Access(context, controller);
+    this.#access = new AccessWriter(context, controller);
     this.#missing = new MissingLinks(context, controller);
     context.cluster.links.onChange(({ type, object }) => type === "deleted" && this.#drain.forget(object));
+    context.cluster.leases.onChange(({ object: { spec } }) => {
+      const link = context.cluster.links.get(spec.link);
+      if (link && (isTerminating(link) || this.#withOrphanedRanges.has(spec.link)))
+        controller.wakeAfter(spec.link, LEASE_BATCH_MS);
+    });
   }
 
   async reconcile(name: string): Promise<void> {
@@ -121,6 +128,7 @@ class LinkReconciler {
     const cached = cluster.links.get(name);
     if (!cached) {
       this.#trust.forget(name);
+      this.#withOrphanedRanges.delete(name);
       if (await this.#missing.recover(name, this.#records.get(name))) return;
       const hasLeftovers = this.#workloads.exist(name) || this.#access.exists(name);
       if (hasLeftovers && !(await api.get(AERO_LINKS, name))) {
@@ -129,10 +137,10 @@ class LinkReconciler {
       }
       return;
     }
-    const link = await setHeld(api, AERO_LINKS, cached, true);
+    const link = await setFinalizer(api, AERO_LINKS, cached, true);
     if (isTerminating(link) && (await this.#isDrained(link))) {
       await this.#workloads.remove(name);
-      await setHeld(api, AERO_LINKS, link, false);
+      await setFinalizer(api, AERO_LINKS, link, false);
       return;
     }
     const ports = await this.#planPort(link);
@@ -146,7 +154,7 @@ class LinkReconciler {
   async #isDrained(link: AeroLink): Promise<boolean> {
     const { name } = link.metadata;
     if (this.#context.cluster.leasesByLink.get(name).some(isPodLease)) return false;
-    return !isHeld(link) || this.#drain.finish(link, name, (leases) => leases);
+    return !hasFinalizer(link) || this.#drain.finish(link, name, (leases) => leases);
   }
 
   async #planPort(link: AeroLink): Promise<PortPlan> {
@@ -193,7 +201,7 @@ class LinkReconciler {
     const ownership = ownershipOf(this.#context, link);
     try {
       const accountUid = await this.#access.ensure(name, role, keys, ownership);
-      // A selector that matches no node is most likely a mistake, and must not stop members that run.
+      // A selector that matches no node is most likely a mistake, and must not stop the pods that run.
       if (state.replicas === 0 && state.pods.some(({ spec }) => spec?.nodeName)) return state;
       const { replicas } = state;
       const workload = planWorkload({ link, role, port, replicas, accountUid, ownership, config });
@@ -225,8 +233,9 @@ class LinkReconciler {
       [...this.#context.cluster.prefixes.values()],
       leasesByLink.get(name),
     );
-    if (ranges.orphaned.length > 0) this.#controller.wakeAfter(name, LEASE_BATCH_MS);
-    const members = listInfraNodes(
+    if (ranges.orphaned.length > 0) this.#withOrphanedRanges.add(name);
+    else this.#withOrphanedRanges.delete(name);
+    const infraNodes = listInfraNodes(
       link,
       identity,
       { server: server.hosts, relay: relay.hosts },
@@ -236,7 +245,7 @@ class LinkReconciler {
     const peers = [...this.#context.cluster.peers.values()];
     const tunnels = [...this.#context.cluster.tunnels.values()];
     const located = ({ role, pods }: RoleState) =>
-      members[role].map((it) =>
+      infraNodes[role].map((it) =>
         withBgpTransport(withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))), pods),
       );
     const facts = {

@@ -4,10 +4,10 @@ import { annotationsOfRecreated } from "../defaults/chart-record.ts";
 import { type Context, LEASE_BATCH_MS } from "../reconcile/context.ts";
 import type { LinkRecord } from "./trust/record.ts";
 
-/** The user's time to create the link again, perhaps with other settings, before the operator does. */
+/** For this long the user may create the link again, perhaps with other settings, before the operator does. */
 export const RECREATE_AFTER_MS = 20_000;
 
-/** Brings back a link that was deleted, and its finalizer removed, while pods were still on it. */
+/** MissingLinks recreates a link that was deleted, and its finalizer removed, while pods were still on it. */
 export class MissingLinks {
   readonly #context: Context;
   readonly #controller: Controller;
@@ -27,12 +27,15 @@ export class MissingLinks {
     );
   }
 
-  /** The links that are about to be created again, or have no ports yet since. Their Servers and Relays still hold their ports. */
+  /**
+   * The links that are about to be created again, or have no ports yet since. Their Servers and Relays still
+   * hold their ports.
+   */
   get awaited(): string[] {
     return [...this.#since.keys()];
   }
 
-  /** False if no pod needs the link, which is then gone for good. */
+  /** Returns false if no pod needs the link, which is then gone for good. */
   async recover(name: string, record: LinkRecord | undefined): Promise<boolean> {
     const { api, cluster, events } = this.#context;
     const isNeeded = cluster.leasesByLink

@@ -1,4 +1,4 @@
-/** What a node can do for a link. */
+/** These functions choose, from a Node's addresses, those that a link's tunnels use. */
 
 import { MAX_ADDRESSES } from "../../api/fields/common.ts";
 import type { AeroLink, Node } from "../../api/kinds.ts";
@@ -48,7 +48,10 @@ export function annotatedAddresses({ metadata }: Node): { valid: Address[]; inva
   return { valid: valid.map(parseAddress), invalid };
 }
 
-/** Where the node is reached from beyond its NAT: as annotated, or else as its cloud reports. Nothing if nowhere else. */
+/**
+ * Where the node is reached from beyond its NAT: as annotated, or else as its cloud reports. Returns undefined
+ * if nowhere else.
+ */
 export function publicAddresses(
   node: Node,
   link: AeroLink,

@@ -1,4 +1,4 @@
-/** The AeroClient of one node on one link. The key is `link/node`. */
+/** This controller keeps an AeroClient for each node on each link that it belongs to. Its keys are `link/node`. */
 import { isDeepStrictEqual } from "node:util";
 import {
   AERO_CLIENTS,
@@ -41,7 +41,7 @@ function subscribe({ cluster }: Context, controller: Controller): void {
       link.spec.underlayFamily,
       link.spec.encapsulation.secretKey,
       isTerminating(link),
-      memberNodes(link),
+      infraNodeNames(link),
     ];
     if (!affects(change, facts)) return;
     for (const { metadata } of cluster.nodes.values())
@@ -63,7 +63,7 @@ function subscribe({ cluster }: Context, controller: Controller): void {
   );
 }
 
-function memberNodes({ status }: AeroLink): string[] {
+function infraNodeNames({ status }: AeroLink): string[] {
   return [...(status?.servers ?? []), ...(status?.relays ?? [])].map(({ node }) => node);
 }
 
@@ -74,7 +74,7 @@ function memberNodes({ status }: AeroLink): string[] {
 function belongs(link: AeroLink, node: Node, nodeLeases: readonly AeroLease[]): boolean {
   return (
     isSelected(node, link) ||
-    memberNodes(link).includes(node.metadata.name) ||
+    infraNodeNames(link).includes(node.metadata.name) ||
     nodeLeases.some((lease) => isPodLease(lease) && lease.spec.link === link.metadata.name)
   );
 }
@@ -125,7 +125,7 @@ async function ensure(
   });
 }
 
-/** The agent answers this by leaving the link, so the caches alone are not trusted with it. */
+/** Deleting an AeroClient makes the agent leave the link, so the decision is checked by live reads first. */
 async function removeIfUnwanted(
   { api, log }: Context,
   { metadata, spec }: AeroClient,

@@ -1,6 +1,7 @@
 /**
- * Gives a node the secret of its link's `encapsulation`. All agents share a service account, so RBAC could only
- * let each of them read the secrets of every link. Each node's copy is encrypted for that node instead.
+ * This file gives a node the secret of its link's `encapsulation`. All agents share a service account, so RBAC
+ * could only let each of them read the secrets of every link. Each node's copy is encrypted for that node
+ * instead.
  */
 
 import type { AeroClient, AeroLink, Secret } from "../../api/kinds.ts";

@@ -1,4 +1,7 @@
-/** Holds a deleted AeroClient until its link lists it as revoked, so that an operator that was down misses none. */
+/**
+ * This controller keeps a finalizer on each AeroClient until its link lists it as revoked, so that an operator
+ * that was down misses no deletion.
+ */
 
 import { AERO_CLIENTS } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
@@ -6,7 +9,7 @@ import { ignoreNotFound } from "../../kube/client/errors.ts";
 import { enrolmentOf } from "../../kube/settings/trust.ts";
 import type { Controller } from "../../process/controller.ts";
 import { affects, type Context } from "../reconcile/context.ts";
-import { setHeld } from "../reconcile/finalizer.ts";
+import { setFinalizer } from "../reconcile/finalizer.ts";
 
 export function enrolmentController(context: Context): Controller {
   const controller = context.newController({
@@ -29,5 +32,5 @@ async function reconcile({ api, cluster }: Context, name: string): Promise<void>
   if (!client || (client.spec.publicKey === undefined && !isTerminating(client))) return;
   const link = cluster.links.get(client.spec.link);
   const done = isTerminating(client) && (!link || link.status?.revoked?.includes(enrolmentOf(client)));
-  await setHeld(api, AERO_CLIENTS, client, !done).catch(ignoreNotFound);
+  await setFinalizer(api, AERO_CLIENTS, client, !done).catch(ignoreNotFound);
 }

@@ -1,4 +1,7 @@
-/** The status of a host's AeroClient. A host cannot reach the API server, so its leases speak for it. */
+/**
+ * This controller writes the status of each host's AeroClient. A host cannot reach the API server, so it is
+ * judged by its leases.
+ */
 
 import { AERO_CLIENTS, type AeroClient } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";

@@ -1,4 +1,7 @@
-/** What the operator says for a node's agent: that the Node has a network, and that the agent has stopped. */
+/**
+ * This controller writes two things on behalf of a node's agent. It clears the Node's NetworkUnavailable
+ * condition, and marks the node's AeroClients as not ready when the agent has stopped.
+ */
 
 import { AERO_CLIENTS, type AeroClient, NODES, type Node, type Pod } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";

@@ -1,4 +1,7 @@
-/** Addresses that more than one node reports. */
+/**
+ * This file finds the addresses that more than one Node reports, and computes a link's UniqueAddresses
+ * condition.
+ */
 
 import type { AeroLink, Node } from "../../api/kinds.ts";
 import { PUBLIC_ADDRESS_ANNOTATION } from "../../api/names.ts";
@@ -10,7 +13,10 @@ import { isSelected } from "./selection.ts";
 export const UNIQUE_ADDRESSES = "UniqueAddresses";
 const MAX_NAMED = 5;
 
-/** Such as that of a container bridge, which is the same on every node. */
+/**
+ * SharedAddresses tracks the addresses that several Nodes report, such as a container bridge's, which is the
+ * same on all.
+ */
 export class SharedAddresses {
   readonly #nodeCounts = new Map<string, number>();
 

@@ -1,4 +1,7 @@
-/** The part of each AeroPeer's status that the operator writes. Peers are planned together, since they compete. */
+/**
+ * This file computes the operator's part of the status of AeroPeers that are clusters. They are planned
+ * together, since they compete for ranges and cluster IDs.
+ */
 
 import type { PeerCluster } from "../../api/fields/peer-description.ts";
 import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
@@ -8,39 +11,46 @@ import type { RelayReport } from "../../api/resources/aero-peer.ts";
 import { nextCondition, PREFIXES_ACCEPTED, READY, type Verdict } from "../../kube/resources/conditions.ts";
 import { reachableClusters } from "../../kube/resources/peering.ts";
 import type { Reserved } from "../prefixes/acceptance.ts";
-import { findBar, findMismatch, judgePeer, judgeRanges, type PeerFacts, routeCount } from "./conditions.ts";
+import {
+  findMismatch,
+  findRefusal,
+  judgePeer,
+  judgeRanges,
+  type PeerFacts,
+  routeCount,
+} from "./conditions.ts";
 import { planRanges } from "./ranges.ts";
 
 export type PeerPlan = Omit<NonNullable<AeroPeer["status"]>, "admission" | "remote" | "relays">;
 
-export interface PeerSurroundings {
+export interface PeerInputs {
   readonly reserved: readonly Reserved[];
   readonly now: Date;
   link(name: string): AeroLink | undefined;
-  /** Those that are recent, by node. */
+  /** The Relays' reports that have not expired, by node. */
   reports(peer: AeroPeer): ReadonlyMap<string, RelayReport>;
 }
 
-export function planPeers(all: readonly AeroPeer[], around: PeerSurroundings): Map<AeroPeer, PeerPlan> {
+export function planPeers(all: readonly AeroPeer[], inputs: PeerInputs): Map<AeroPeer, PeerPlan> {
   const peers = all.toSorted(byAge);
-  const barOf = (peer: AeroPeer): Verdict | undefined => findBar(peer, around.link(peer.spec.link));
-  const realms = assignRealms(peers.filter((peer) => !barOf(peer)));
-  const ranges = planRanges([...realms.keys()], around.reserved);
+  const refusalOf = (peer: AeroPeer): Verdict | undefined => findRefusal(peer, inputs.link(peer.spec.link));
+  const clusterIds = assignClusterIds(peers.filter((peer) => !refusalOf(peer)));
+  const ranges = planRanges([...clusterIds.keys()], inputs.reserved);
   const plans = new Map<AeroPeer, PeerPlan>();
   for (const peer of peers) {
-    const link = around.link(peer.spec.link);
+    const link = inputs.link(peer.spec.link);
     const plan = ranges.get(peer.metadata.name);
     if (link && plan) {
-      const facts = { peer, link, ranges: plan, reports: around.reports(peer), now: around.now };
-      plans.set(peer, { realm: realms.get(peer), ...planAdmitted(facts) });
+      const facts = { peer, link, ranges: plan, reports: inputs.reports(peer), now: inputs.now };
+      plans.set(peer, { realm: clusterIds.get(peer), ...planAdmitted(facts) });
     } else {
       const message = `AeroLink "${peer.spec.link}" already has ${MAX_PEERS_PER_LINK} peers, the limit`;
-      const verdict = barOf(peer) ?? { ok: false, reason: "TooManyPeers", message };
+      const verdict = refusalOf(peer) ?? { ok: false, reason: "TooManyPeers", message };
       const conditions = [nextCondition(peer, READY, verdict)];
       plans.set(peer, { observedGeneration: peer.metadata.generation, conditions });
     }
   }
-  keepBestWays(plans);
+  keepShortestPaths(plans);
   return plans;
 }
 
@@ -64,26 +74,29 @@ function planAdmitted(facts: PeerFacts): PeerPlan {
   };
 }
 
-/** A peer keeps the number that it has. One for which its link has none left is left out. */
-function assignRealms(peers: readonly AeroPeer[]): Map<AeroPeer, number> {
-  const realms = new Map<AeroPeer, number>();
+/**
+ * Gives each peer its cluster ID (`status.realm`). A peer keeps the one that it has, and is left out if its link
+ * has none left.
+ */
+function assignClusterIds(peers: readonly AeroPeer[]): Map<AeroPeer, number> {
+  const clusterIds = new Map<AeroPeer, number>();
   const numbers = Array.from({ length: MAX_PEERS_PER_LINK }, (_, index) => index + 1);
   for (const rivals of Map.groupBy(peers, ({ spec }) => spec.link).values()) {
     const free = new Set(numbers);
     for (const peer of rivals) {
-      const realm = peer.status?.realm;
-      if (realm !== undefined && free.delete(realm)) realms.set(peer, realm);
+      const clusterId = peer.status?.realm;
+      if (clusterId !== undefined && free.delete(clusterId)) clusterIds.set(peer, clusterId);
     }
-    for (const peer of rivals.filter((other) => !realms.has(other))) {
-      const [realm] = free;
-      if (realm !== undefined && free.delete(realm)) realms.set(peer, realm);
+    for (const peer of rivals.filter((other) => !clusterIds.has(other))) {
+      const [clusterId] = free;
+      if (clusterId !== undefined && free.delete(clusterId)) clusterIds.set(peer, clusterId);
     }
   }
-  return realms;
+  return clusterIds;
 }
 
-/** Leaves each cluster with the one peer that has the fewest hubs on the way to it. */
-function keepBestWays(plans: ReadonlyMap<AeroPeer, PeerPlan>): void {
+/** Keeps each cluster listed only under the peer whose path to it has the fewest hubs. */
+function keepShortestPaths(plans: ReadonlyMap<AeroPeer, PeerPlan>): void {
   const best = new Map<string, PeerCluster>();
   const keyOf = ({ spec }: AeroPeer, { identity }: PeerCluster): string => `${spec.link}/${identity}`;
   for (const [peer, { clusters = [] }] of plans) {

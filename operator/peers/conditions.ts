@@ -1,4 +1,4 @@
-/** What an AeroPeer's conditions say. */
+/** This file computes the conditions of an AeroPeer that is a cluster. */
 
 import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
 import type { RelayReport } from "../../api/resources/aero-peer.ts";
@@ -13,13 +13,13 @@ export interface PeerFacts {
   readonly peer: AeroPeer;
   readonly link: AeroLink;
   readonly ranges: RangePlan;
-  /** Those that are recent, by node. */
+  /** The Relays' reports that have not expired, by node. */
   readonly reports: ReadonlyMap<string, RelayReport>;
   readonly now: Date;
 }
 
 /** Why the Relays may not even talk to the peer. */
-export function findBar({ spec }: AeroPeer, link: AeroLink | undefined): Verdict | undefined {
+export function findRefusal({ spec }: AeroPeer, link: AeroLink | undefined): Verdict | undefined {
   if (!link) return missingLink(spec.link);
   if (link.spec.encryption !== "none" || spec.allowUnencrypted) return undefined;
   return unmet(
@@ -53,7 +53,7 @@ export function judgePeer(facts: PeerFacts): Verdict {
   const mismatch = findMismatch(peer, link);
   if (mismatch) return mismatch;
   if (!remote || !reports.values().some(({ sessions }) => sessions > 0)) return judgeAbsence(facts);
-  const rest = rangeTroubles(facts).map(({ message }) => message);
+  const rest = rangeFaults(facts).map(({ message }) => message);
   const say = (first: string): string => [first, ...rest].join(". ");
   if (ranges.accepted.length === 0)
     return unmet("NoPrefixJoined", say(`No range of ${remote.name} is accepted`));
@@ -68,9 +68,9 @@ export function judgePeer(facts: PeerFacts): Verdict {
 }
 
 export function judgeRanges(facts: PeerFacts): Verdict {
-  const troubles = rangeTroubles(facts);
-  const [first] = troubles;
-  if (first) return unmet(first.reason, troubles.map(({ message }) => message).join(". "));
+  const faults = rangeFaults(facts);
+  const [first] = faults;
+  if (first) return unmet(first.reason, faults.map(({ message }) => message).join(". "));
   return { ok: true, reason: "Accepted", message: "No range is refused" };
 }
 
@@ -96,22 +96,20 @@ function judgeAbsence({ peer, reports, now }: PeerFacts): Verdict {
   return unmet(report.reason, `${report.message} (says the Relay on ${node})`);
 }
 
-function rangeTroubles({ peer, link, ranges, reports }: PeerFacts): Verdict[] {
-  const troubles = ranges.refused.map(({ reason, message }) => unmet(reason, `Refused: ${message}`));
+function rangeFaults({ peer, link, ranges, reports }: PeerFacts): Verdict[] {
+  const faults = ranges.refused.map(({ reason, message }) => unmet(reason, `Refused: ${message}`));
   const remote = peer.status?.remote;
-  if (!remote) return troubles;
+  if (!remote) return faults;
   const offered = offeredClusters(peer).flatMap(({ prefixes }) => prefixes);
   const unlisted = outside(offered, peer.spec.acceptPrefixes ?? []);
   if (unlisted)
-    troubles.push(unmet("NotListed", `The peer also offers ${unlisted}, which acceptPrefixes leaves out`));
+    faults.push(unmet("NotListed", `The peer also offers ${unlisted}, which acceptPrefixes leaves out`));
   const unwanted = outside(link.status?.prefixes ?? [], remote.acceptedPrefixes);
-  if (unwanted) troubles.push(unmet("RefusedByPeer", `The peer does not accept this cluster's ${unwanted}`));
+  if (unwanted) faults.push(unmet("RefusedByPeer", `The peer does not accept this cluster's ${unwanted}`));
   const refused = Math.max(0, ...reports.values().map(({ refusedRoutes }) => refusedRoutes));
   if (refused > 0)
-    troubles.push(
-      unmet("RoutesRefused", `The peer announces routes that it may not: ${refused} are ignored`),
-    );
-  return troubles;
+    faults.push(unmet("RoutesRefused", `The peer announces routes that it may not: ${refused} are ignored`));
+  return faults;
 }
 
 /** Those of the ranges that have nothing in common with any of the others, as a list for people. */

@@ -1,4 +1,7 @@
-/** AeroPeers: which ranges each gets, and how it is doing. They have no finalizer, so deleting one never waits. */
+/**
+ * This controller decides which ranges each AeroPeer gets, and writes its conditions. AeroPeers have no
+ * finalizer, so deleting one never waits.
+ */
 
 import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
 import { ApiError } from "../../kube/client/errors.ts";
@@ -7,7 +10,7 @@ import type { Controller } from "../../process/controller.ts";
 import { reservedRanges } from "../prefixes/acceptance.ts";
 import type { Context } from "../reconcile/context.ts";
 import { writeStatus } from "../reconcile/status.ts";
-import { type PeerPlan, type PeerSurroundings, planPeers } from "./cluster-status.ts";
+import { type PeerInputs, type PeerPlan, planPeers } from "./cluster-status.ts";
 import { ownRanges } from "./ranges.ts";
 import { dropLapsedReports, ReportWatch, reportsController } from "./relay-reports.ts";
 import { planRouters } from "./router-status.ts";
@@ -22,7 +25,7 @@ async function reconcile(context: Context, reports: ReportWatch): Promise<void> 
   const { cluster } = context;
   const peers = await Promise.all(cluster.peers.values().map((peer) => syncAdmission(context, peer)));
   reports.look(peers, performance.now());
-  const around: PeerSurroundings = {
+  const inputs: PeerInputs = {
     reserved: [
       ...ownRanges(cluster.prefixes.values(), cluster.links.values()),
       ...reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
@@ -34,15 +37,15 @@ async function reconcile(context: Context, reports: ReportWatch): Promise<void> 
   const { routers = [], clusters = [] } = Object.groupBy(peers, ({ spec }) =>
     spec.router ? "routers" : "clusters",
   );
-  const plans = planPeers(clusters, around);
+  const plans = planPeers(clusters, inputs);
   await Promise.all(
-    [...plans, ...planRouters(routers, plans, around)].map(([peer, plan]) =>
-      carryOut(context, peer, plan, reports),
+    [...plans, ...planRouters(routers, plans, inputs)].map(([peer, plan]) =>
+      applyPlan(context, peer, plan, reports),
     ),
   );
 }
 
-async function carryOut(
+async function applyPlan(
   context: Context,
   peer: AeroPeer,
   plan: PeerPlan,
@@ -56,7 +59,7 @@ async function carryOut(
   await dropLapsedReports(context, AERO_PEERS, peer, reports);
 }
 
-/** An invitation that lists no ranges takes those that its guest arrives with, and no later ones. */
+/** An invitation that lists no ranges takes those that the invited cluster first offers, and no later ones. */
 async function fillInRanges({ api, log }: Context, { metadata }: AeroPeer, offered: string[]): Promise<void> {
   const { resourceVersion } = metadata;
   const write = (acceptPrefixes: string[]): Promise<AeroPeer> =>

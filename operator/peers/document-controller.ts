@@ -1,4 +1,7 @@
-/** An AeroDocument: whether its origin can be reached, and its end when the peer that brought it is gone. */
+/**
+ * This controller says in each AeroDocument's status whether its origin can be reached, and deletes it once the
+ * AeroPeer that brought it is gone.
+ */
 
 import { AERO_DOCUMENTS, type AeroDocument } from "../../api/kinds.ts";
 import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";

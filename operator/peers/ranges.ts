@@ -1,4 +1,4 @@
-/** Which of the ranges that AeroPeers list are accepted, and which clusters each peer then leads to. */
+/** This file decides which of the ranges that AeroPeers list are accepted. */
 
 import type { AeroLink, AeroPeer, AeroPrefix, AeroTunnel } from "../../api/kinds.ts";
 import { MAX_PEER_PREFIXES_PER_LINK } from "../../api/limits.ts";
@@ -69,7 +69,7 @@ export function planRanges(
   return plans;
 }
 
-/** For the link's status. Nothing if there are none. */
+/** For the link's status. Returns undefined if there are none. */
 export function peerPrefixesOf(link: AeroLink, peers: Iterable<AeroPeer | AeroTunnel>): string[] | undefined {
   const ranges = [...peers]
     .filter(({ spec }) => spec.link === link.metadata.name)
@@ -77,7 +77,7 @@ export function peerPrefixesOf(link: AeroLink, peers: Iterable<AeroPeer | AeroTu
   return ranges.length > 0 ? [...new Set(ranges)].sort().slice(0, MAX_PEER_PREFIXES_PER_LINK) : undefined;
 }
 
-/** A route into the link for one of these would swallow the tunnel that carries it. */
+/** Peers' Relays' addresses are reserved: routing one into the link would send the tunnel through itself. */
 function relayAddresses({ metadata, status }: AeroPeer): Reserved[] {
   return (status?.remote?.relays ?? [])
     .flatMap(({ addresses, publicAddresses = [] }) => [...addresses, ...publicAddresses])
@@ -124,7 +124,7 @@ function judge(
   return { prefix, reason: "TooManyPrefixes", message };
 }
 
-/** Two ways to the same cluster are welcome. Two clusters with the same addresses are not. */
+/** Two paths to the same cluster may overlap. Two different clusters with the same addresses may not. */
 function collides(a: Listing, b: Listing): boolean {
   if (a.peer === b.peer || !overlaps(a.prefix, b.prefix)) return false;
   if (a.peer.spec.link !== b.peer.spec.link) return true;

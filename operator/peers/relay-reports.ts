@@ -1,3 +1,7 @@
+/**
+ * Each Relay renews a report in the status of every AeroPeer and AeroTunnel. The controllers of both kinds use
+ * this file to expire the reports of Relays that have died.
+ */
 import type { ApiObject, Kind } from "../../api/object.ts";
 import type { RelayReport } from "../../api/resources/aero-peer.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
@@ -16,7 +20,10 @@ interface Sighting {
   readonly at: number;
 }
 
-/** Tells the reports that Relays still renew from those of dead ones, by our own clock: theirs may be off. */
+/**
+ * A ReportWatch tells the reports that Relays still renew from those of dead Relays. It goes by our own clock,
+ * since theirs may be off.
+ */
 export class ReportWatch<Report extends { renewTime: string } = RelayReport> {
   #seen = new Map<string, Sighting>();
   #lookedAt = 0;

@@ -1,4 +1,4 @@
-/** The status of AeroPeers that are BGP routers. */
+/** This file computes the status of AeroPeers that are BGP routers. */
 
 import { MAX_ROUTERS_PER_LINK } from "../../api/fields/peer-router.ts";
 import type { AeroPeer } from "../../api/kinds.ts";
@@ -8,7 +8,7 @@ import { nextCondition, PREFIXES_ACCEPTED, READY, type Verdict } from "../../kub
 import { parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Reserved } from "../prefixes/acceptance.ts";
 import { missingLink } from "../reconcile/status.ts";
-import type { PeerPlan, PeerSurroundings } from "./cluster-status.ts";
+import type { PeerInputs, PeerPlan } from "./cluster-status.ts";
 import { routeCount } from "./conditions.ts";
 import { planRanges, type RangePlan } from "./ranges.ts";
 
@@ -16,18 +16,19 @@ import { planRanges, type RangePlan } from "./ranges.ts";
 export function planRouters(
   routers: readonly AeroPeer[],
   clusters: ReadonlyMap<AeroPeer, PeerPlan>,
-  around: PeerSurroundings,
+  inputs: PeerInputs,
 ): Map<AeroPeer, PeerPlan> {
   const byLink = Map.groupBy(routers.toSorted(byAge), ({ spec }) => spec.link);
-  const reserved = [...around.reserved, ...clusterRanges(clusters)];
+  const reserved = [...inputs.reserved, ...clusterRanges(clusters)];
   const plan = (peer: AeroPeer): PeerPlan => {
     const { generation: observedGeneration, name } = peer.metadata;
     const rank = byLink.get(peer.spec.link)?.indexOf(peer) ?? 0;
-    const bar = around.link(peer.spec.link) ? overLimit(peer, rank) : missingLink(peer.spec.link);
+    const refusal = inputs.link(peer.spec.link) ? overLimit(peer, rank) : missingLink(peer.spec.link);
     // One at a time, since routers may share ranges.
     const ranges = planRanges([peer], reserved).get(name);
-    if (bar || !ranges) return { observedGeneration, conditions: bar && [nextCondition(peer, READY, bar)] };
-    const reports = around.reports(peer);
+    if (refusal || !ranges)
+      return { observedGeneration, conditions: refusal && [nextCondition(peer, READY, refusal)] };
+    const reports = inputs.reports(peer);
     return {
       observedGeneration,
       acceptedPrefixes: ranges.accepted,

@@ -1,6 +1,7 @@
 /**
- * Keeps a copy of an AeroPeer's admission in an annotation, since a restore drops status. The spec alone is
- * not enough to meet again: its invitation expires, and its keys are those from before the peer's rotations.
+ * A restore from backup drops status, so this file keeps a copy of an AeroPeer's admission in an annotation. The
+ * spec alone is not enough to reconnect: its invitation expires, and its keys are those from before the peer's
+ * rotations.
  */
 
 import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
@@ -10,7 +11,7 @@ import type { Context } from "../reconcile/context.ts";
 
 export const ADMISSION_ANNOTATION = `${GROUP}/admission`;
 
-/** Copies whichever way is needed, and returns the AeroPeer as it then is. */
+/** Copies from the status to the annotation, or back after a restore. Returns the AeroPeer as it then is. */
 export async function syncAdmission({ api, events }: Context, peer: AeroPeer): Promise<AeroPeer> {
   const { annotations, resourceVersion } = peer.metadata;
   const { admission, remote } = peer.status ?? {};

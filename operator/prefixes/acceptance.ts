@@ -1,4 +1,7 @@
-/** Which AeroPrefixes get their ranges. */
+/**
+ * This file decides whether an AeroPrefix is accepted, which it is if nothing else in the cluster uses its
+ * range.
+ */
 
 import type { AeroPrefix, Node, ServiceCidr } from "../../api/kinds.ts";
 import { MAX_PREFIXES_PER_LINK } from "../../api/names.ts";
@@ -15,7 +18,7 @@ export interface Reserved {
   readonly description: string;
 }
 
-export interface Surroundings {
+export interface AcceptanceInputs {
   readonly reserved: readonly Reserved[];
   hasLink(name: string): boolean;
   hasPods(prefix: AeroPrefix): boolean;
@@ -52,11 +55,11 @@ export function findConflict({ spec }: AeroPrefix, reserved: readonly Reserved[]
   return hit && unmet(hit.reason, `${spec.cidr} overlaps ${hit.description}`);
 }
 
-/** Of two that overlap, the one already accepted wins, and else the older. */
+/** Of two AeroPrefixes that overlap, the one already accepted wins, and otherwise the older. */
 export function judgeAcceptance(
   prefix: AeroPrefix,
   all: readonly AeroPrefix[],
-  around: Surroundings,
+  inputs: AcceptanceInputs,
 ): Verdict {
   const winners: AeroPrefix[] = [];
   const ahead = all.filter(
@@ -64,17 +67,17 @@ export function judgeAcceptance(
   );
   for (const other of ahead.sort(byPrecedence)) {
     // One that should lose its range holds it until its status says so: Servers go by that.
-    if (isAccepted(other) || judge(other, winners, around).ok) winners.push(other);
+    if (isAccepted(other) || judge(other, winners, inputs).ok) winners.push(other);
   }
-  return judge(prefix, winners, around);
+  return judge(prefix, winners, inputs);
 }
 
-function judge(prefix: AeroPrefix, winners: readonly AeroPrefix[], around: Surroundings): Verdict {
+function judge(prefix: AeroPrefix, winners: readonly AeroPrefix[], inputs: AcceptanceInputs): Verdict {
   const { link, cidr } = prefix.spec;
   const accept = { ok: true, reason: "Accepted", message: `${cidr} belongs to AeroLink "${link}"` };
   // Nothing that appears later takes a range away: pods may be running in it.
-  if (isAccepted(prefix) && (around.hasLink(link) || around.hasPods(prefix))) return accept;
-  if (!around.hasLink(link)) return missingLink(link);
+  if (isAccepted(prefix) && (inputs.hasLink(link) || inputs.hasPods(prefix))) return accept;
+  if (!inputs.hasLink(link)) return missingLink(link);
   if (isTerminating(prefix)) return unmet("Terminating", "It is being deleted");
   const range = parsePrefix(cidr);
   const rival = winners.find(({ spec }) => overlaps(parsePrefix(spec.cidr), range));
@@ -89,7 +92,7 @@ function judge(prefix: AeroPrefix, winners: readonly AeroPrefix[], around: Surro
       `AeroLink "${link}" already has ${MAX_PREFIXES_PER_LINK} prefixes, the limit`,
     );
   }
-  return findConflict(prefix, around.reserved) ?? around.otherPodsFault?.(prefix) ?? accept;
+  return findConflict(prefix, inputs.reserved) ?? inputs.otherPodsFault?.(prefix) ?? accept;
 }
 
 function byPrecedence(a: AeroPrefix, b: AeroPrefix): number {

@@ -1,4 +1,7 @@
-/** An AeroPrefix: whether it gets its range, how full it is, and its end. */
+/**
+ * This controller accepts or refuses each AeroPrefix, and reports how full it is. A deleted one stays until its
+ * last pod has gone.
+ */
 
 import { AERO_PREFIXES, type AeroLease, type AeroPrefix, type Pod } from "../../api/kinds.ts";
 import { isTerminating, keyOf } from "../../api/object.ts";
@@ -6,14 +9,14 @@ import { ACCEPTED, findCondition, READY } from "../../kube/resources/conditions.
 import type { Controller } from "../../process/controller.ts";
 import { Drain } from "../leases/drain.ts";
 import { affects, type Context, LEASE_BATCH_MS } from "../reconcile/context.ts";
-import { isHeld, setHeld } from "../reconcile/finalizer.ts";
+import { hasFinalizer, setFinalizer } from "../reconcile/finalizer.ts";
 import { writeStatus } from "../reconcile/status.ts";
 import {
+  type AcceptanceInputs,
   findConflict,
   isAccepted,
   judgeAcceptance,
   reservedRanges,
-  type Surroundings,
 } from "./acceptance.ts";
 import { isOnOtherNetwork, judgeOtherPods, OVERLAPS_PODS } from "./other-pods.ts";
 import { CONFLICT, FULL, planPrefixStatus } from "./status.ts";
@@ -65,11 +68,11 @@ async function reconcile(context: Context, drain: Drain, name: string): Promise<
   const cached = cluster.prefixes.get(name);
   if (!cached) return;
   // The finalizer comes before acceptance, so no lease is ever made in a range that could just vanish.
-  const prefix = await setHeld(api, AERO_PREFIXES, cached, true);
+  const prefix = await setFinalizer(api, AERO_PREFIXES, cached, true);
 
   const leasesOf = (some: AeroPrefix): AeroLease[] =>
     leasesWithin(some, cluster.leasesByLink.get(some.spec.link));
-  const around: Surroundings = {
+  const inputs: AcceptanceInputs = {
     reserved: reservedRanges(cluster.nodes.values(), cluster.serviceCidrs.values()),
     hasLink: (link) => cluster.links.get(link) !== undefined,
     hasPods: (some) => leasesOf(some).some(isPodLease),
@@ -80,27 +83,27 @@ async function reconcile(context: Context, drain: Drain, name: string): Promise<
     },
   };
 
-  if (isTerminating(prefix) && isHeld(prefix)) {
+  if (isTerminating(prefix) && hasFinalizer(prefix)) {
     // The leases within a refused range belong to the prefix that it lost to.
     const free =
       !isAccepted(prefix) ||
-      (!around.hasPods(prefix) &&
+      (!inputs.hasPods(prefix) &&
         (await drain.finish(prefix, prefix.spec.link, (leases) => leasesWithin(prefix, leases))));
     if (free) {
-      await setHeld(api, AERO_PREFIXES, prefix, false);
+      await setFinalizer(api, AERO_PREFIXES, prefix, false);
       return;
     }
   }
 
-  let acceptance = judgeAcceptance(prefix, [...cluster.prefixes.values()], around);
+  let acceptance = judgeAcceptance(prefix, [...cluster.prefixes.values()], inputs);
   // The cache may not yet show a range that we have just accepted.
   if (acceptance.ok && !isAccepted(prefix))
-    acceptance = judgeAcceptance(prefix, await api.list(AERO_PREFIXES), around);
+    acceptance = judgeAcceptance(prefix, await api.list(AERO_PREFIXES), inputs);
 
   const status = planPrefixStatus(prefix, {
     acceptance,
     link: cluster.links.get(prefix.spec.link),
-    conflict: findConflict(prefix, around.reserved),
+    conflict: findConflict(prefix, inputs.reserved),
     leases: leasesOf(prefix),
   });
   await writeStatus(context, AERO_PREFIXES, prefix, status, {

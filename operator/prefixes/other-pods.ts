@@ -1,4 +1,4 @@
-/** The addresses that another pod network, such as Flannel, has given to the cluster's pods. */
+/** This file keeps AeroPrefixes off the addresses that another pod network, such as Flannel, has given to pods. */
 
 import type { AeroPrefix, Pod } from "../../api/kinds.ts";
 import { ANNOTATIONS } from "../../api/names.ts";

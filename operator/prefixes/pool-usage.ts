@@ -1,4 +1,7 @@
-/** How full the AeroPrefixes are, where those that stand in for each other count as one pool. */
+/**
+ * This file sums up usage by pool, for the metrics. A pool is a set of AeroPrefixes that can stand in for each
+ * other.
+ */
 import type { AeroPrefix } from "../../api/kinds.ts";
 import { readPool } from "../../ipam/pools.ts";
 import { type Family, familyOf } from "../../link/wire/ip/address.ts";

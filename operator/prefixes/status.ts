@@ -1,3 +1,4 @@
+/** This file computes an AeroPrefix's status. */
 import type { AeroLease, AeroLink, AeroPrefix } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
 import { ACCEPTED, nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";

@@ -1,4 +1,4 @@
-/** Who uses a range, and how much of it is left. */
+/** These functions say who uses an AeroPrefix's range, and how much of it is left. */
 import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
 import { delegationLength } from "../../kube/settings/settings.ts";

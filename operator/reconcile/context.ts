@@ -31,7 +31,7 @@ export interface Context {
 /** Leases come and go by the hundred. What depends on them is looked at no more often than this. */
 export const LEASE_BATCH_MS = 2_000;
 
-/** False for an update that leaves the given part of the object as it was. */
+/** Returns false for an update that leaves the given part of the object as it was. */
 export function affects<T extends ApiObject>(change: Change<T>, part: (object: T) => unknown): boolean {
   return change.type !== "updated" || !isDeepStrictEqual(part(change.object), part(change.previous));
 }

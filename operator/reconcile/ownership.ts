@@ -1,3 +1,4 @@
+/** These labels and owner references mark the objects that the operator has made. */
 import { AERO_LINKS, type AeroLink, CRDS, type Crd } from "../../api/kinds.ts";
 import { GROUP, LABELS } from "../../api/names.ts";
 import { type ApiObject, isTerminating, type Kind, type Metadata } from "../../api/object.ts";
@@ -21,13 +22,13 @@ export interface Ownership {
  * for as long as pods need them, and the operator deletes them itself.
  */
 export function ownedBy(link: AeroLink, linkCrd: Crd): Ownership {
-  const { labels, ownerReferences: keeper } = sharedOwnership(linkCrd);
+  const { labels, ownerReferences: crdOwner } = sharedOwnership(linkCrd);
   return {
     labels: { ...labels, [LABELS.link]: link.metadata.name },
     // The garbage collector removes a reference to an owner that is going, each time we put it back.
     ownerReferences: isTerminating(link)
-      ? keeper
-      : [{ ...reference(AERO_LINKS, link), controller: true }, ...keeper],
+      ? crdOwner
+      : [{ ...reference(AERO_LINKS, link), controller: true }, ...crdOwner],
   };
 }
 

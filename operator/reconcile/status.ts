@@ -7,8 +7,8 @@ import type { Context } from "./context.ts";
 export type Announced = Readonly<Record<string, Condition["status"]>>;
 
 /**
- * Writes the status unless it is no news. The write fails if the object has changed since it was read,
- * so a stale cache cannot undo a decision, such as a link's identity.
+ * Writes the status if it has changed. The write fails if the object has changed since it was read, so a stale
+ * cache cannot undo a decision, such as a link's identity.
  */
 export async function writeStatus<T extends ApiObject & { status?: { conditions?: Condition[] } }>(
   { api, events }: Context,

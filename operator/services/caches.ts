@@ -1,4 +1,7 @@
-/** What only Services across clusters need. These sync apart from the rest: the pod network never waits for them. */
+/**
+ * ServiceCaches holds the watches that only Services across clusters need. They sync apart from the others, so
+ * the pod network never waits for them.
+ */
 import { type AeroDocument, NAMESPACES, type Namespace } from "../../api/kinds.ts";
 import { type ApiObject, type Kind, keyOf } from "../../api/object.ts";
 import {

@@ -1,4 +1,7 @@
-/** Services across clusters. A key is a `namespace/name`, whose export and import are reconciled together. */
+/**
+ * This controller implements Services across clusters (KEP-1645). A key is a Service's `namespace/name`, whose
+ * export and import are reconciled together.
+ */
 import { keyOf } from "../../api/object.ts";
 import type { Change } from "../../kube/cache/watch-cache.ts";
 import { clusterNameOf } from "../../kube/resources/peering.ts";

@@ -1,4 +1,7 @@
-/** The CRDs of the Multi-Cluster Services API, for a cluster that has none. A copy of its own is left alone. */
+/**
+ * This controller installs the CRDs of the Multi-Cluster Services API in a cluster that has none. It leaves
+ * anyone else's copy alone.
+ */
 import { crdOf, RELEASE } from "../../api/crd/crd.ts";
 import { schemaOf } from "../../api/crd/definitions.ts";
 import type { Definition } from "../../api/fields/common.ts";

@@ -1,4 +1,4 @@
-/** Turns a ServiceExport, its Service and that Service's endpoints into an offer. */
+/** This file turns a ServiceExport, its Service and that Service's endpoints into an offer to the peers. */
 
 import type { Pod } from "../../api/kinds.ts";
 import { MAX_DOCUMENT_LENGTH } from "../../api/limits.ts";

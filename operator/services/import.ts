@@ -1,7 +1,9 @@
 /**
- * The objects that stand for a merged Service here. kube-proxy knows nothing of a ServiceImport, so its virtual
- * addresses are those of ordinary Services with no selector. There is one for each family: a Service cannot
- * change its first family, and this way one address stays when the other comes or goes.
+ * This file builds the objects that stand for a merged Service here.
+ *
+ * kube-proxy knows nothing of a ServiceImport, so its virtual addresses are those of ordinary Services with no
+ * selector. There is one for each family: a Service cannot change its first family, and this way one address
+ * stays when the other comes or goes.
  */
 import { createHash } from "node:crypto";
 import { GROUP, LABELS } from "../../api/names.ts";
@@ -25,7 +27,7 @@ export interface ServiceRef {
   readonly name: string;
 }
 
-/** Of a Service's name, in those of the objects that stand for it. */
+/** How much of a Service's name is kept in the names of the objects that stand for it. */
 const MAX_STEM_LENGTH = 30;
 
 export function importOf(ref: ServiceRef, merged: Merged, ips: readonly string[]): Draft<ServiceImport> {
@@ -56,7 +58,7 @@ export function servicesOf(owner: Metadata, merged: Merged): Draft<Service>[] {
   }));
 }
 
-/** A cluster that cannot be reached has none. */
+/** A cluster that cannot be reached gets no EndpointSlices. */
 export function slicesOf(owner: Metadata, merged: Merged): Draft<EndpointSlice>[] {
   return merged.sources
     .filter(({ reachable }) => reachable)

@@ -1,4 +1,7 @@
-/** Makes one Service of several clusters' exports, as KEP-1645's "Constraints and Conflict Resolution" says. */
+/**
+ * This file merges several clusters' exports into one Service, as KEP-1645's "Constraints and Conflict
+ * Resolution" says.
+ */
 import { isDeepStrictEqual } from "node:util";
 import type { Verdict } from "../../kube/resources/conditions.ts";
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
@@ -34,7 +37,10 @@ const PROPERTIES: Readonly<Record<string, readonly [string, (offer: Offer) => un
   TrafficDistribution: ["traffic distribution", ({ trafficDistribution }) => trafficDistribution],
 };
 
-/** `serviceFamilies` are those in which this cluster can make a virtual address. Nothing if no one exports it. */
+/**
+ * `serviceFamilies` are those in which this cluster can make a virtual address. Returns undefined if no one
+ * exports it.
+ */
 export function merge(unordered: readonly Source[], serviceFamilies: readonly Family[]): Merged | undefined {
   const sources = unordered.toSorted(
     (a, b) => a.offer.since - b.offer.since || a.identity.localeCompare(b.identity),

@@ -9,7 +9,7 @@ import { isPlainIp } from "../../link/wire/ip/address.ts";
 
 export const TOPIC = "services";
 
-/** Of one Service in one cluster. It is also the most that an EndpointSlice holds. */
+/** The limit for one Service in one cluster. It is also the most that an EndpointSlice holds. */
 export const MAX_ENDPOINTS = 1000;
 const MAX_PORTS = 100;
 const MAX_GROUPS = 32;

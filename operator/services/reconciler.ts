@@ -1,4 +1,7 @@
-/** Publishes this cluster's export of one Service, and imports that Service from all who export it. */
+/**
+ * A ServiceReconciler publishes this cluster's export of a Service, and imports that Service from all clusters
+ * that export it.
+ */
 
 import { AERO_DOCUMENTS, type AeroDocument } from "../../api/kinds.ts";
 import { LABELS } from "../../api/names.ts";

@@ -1,4 +1,4 @@
-/** The clusters that export a Service, each as this one sees it. */
+/** A Source is one cluster's export of a Service, cut down to what this cluster can reach and accepts. */
 
 import type { AeroDocument } from "../../api/kinds.ts";
 import { readyCondition } from "../../kube/resources/conditions.ts";

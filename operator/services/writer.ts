@@ -1,6 +1,7 @@
 /**
- * Writes whole objects, and only when they are not as planned. Server-side apply will not do: it fails on a field
- * that a cluster's own, older CRD lacks, and it would take over a user's object of the same name.
+ * These functions write whole objects, and only when they are not as planned. Server-side apply will not do: it
+ * fails on a field that a cluster's own, older CRD lacks, and it would take over a user's object of the same
+ * name.
  */
 import { createHash } from "node:crypto";
 import { isDeepStrictEqual } from "node:util";
@@ -10,7 +11,10 @@ import type { ApiClient } from "../../kube/client/client.ts";
 import type { Condition } from "../../kube/resources/conditions.ts";
 import { isManaged } from "../reconcile/ownership.ts";
 
-/** Of the plan that an object was written from. Without it, a field that has left the plan would go unnoticed. */
+/**
+ * A digest of the plan that an object was written from. Without it, a field that has left the plan would go
+ * unnoticed.
+ */
 const DIGEST_ANNOTATION = `${GROUP}/digest`;
 
 export async function ensure<T extends ApiObject>(

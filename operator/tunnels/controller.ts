@@ -1,4 +1,7 @@
-/** AeroTunnels. They have no finalizer, so deleting one never waits. */
+/**
+ * This controller decides which AeroTunnels may run, and writes their status. They have no finalizer, so
+ * deleting one never waits.
+ */
 
 import { AERO_TUNNELS } from "../../api/kinds.ts";
 import type { TunnelReport } from "../../api/resources/aero-tunnel.ts";

@@ -1,4 +1,4 @@
-/** The status of AeroTunnels: which may run, and how each is doing. */
+/** This file computes the status of AeroTunnels: which may run, and whether each works at every Relay. */
 
 import type { AeroLink, AeroTunnel } from "../../api/kinds.ts";
 import { MAX_TUNNELS_PER_LINK } from "../../api/limits.ts";
@@ -21,41 +21,41 @@ import { missingLink } from "../reconcile/status.ts";
 
 export type TunnelStatus = Omit<NonNullable<AeroTunnel["status"]>, "relays">;
 
-export interface TunnelSurroundings {
+export interface TunnelInputs {
   readonly reserved: readonly Reserved[];
   readonly links: readonly AeroLink[];
-  /** Those that are recent, by node. */
+  /** The Relays' reports that have not expired, by node. */
   reports(tunnel: AeroTunnel): ReadonlyMap<string, TunnelReport>;
 }
 
-/** Of two that collide, the older runs. */
+/** Of two tunnels that collide, the older runs. */
 export function planTunnels(
   tunnels: readonly AeroTunnel[],
-  around: TunnelSurroundings,
+  inputs: TunnelInputs,
 ): Map<AeroTunnel, TunnelStatus> {
   const running: AeroTunnel[] = [];
   const plan = (tunnel: AeroTunnel): TunnelStatus => {
-    const link = around.links.find(({ metadata }) => metadata.name === tunnel.spec.link);
+    const link = inputs.links.find(({ metadata }) => metadata.name === tunnel.spec.link);
     const others = running.filter(({ spec }) => spec.link === tunnel.spec.link);
-    const bar = link
-      ? (findOverlap(tunnel, around.reserved) ?? findRival(tunnel, others, around.links))
+    const refusal = link
+      ? (findOverlap(tunnel, inputs.reserved) ?? findRival(tunnel, others, inputs.links))
       : missingLink(tunnel.spec.link);
-    if (!bar) running.push(tunnel);
+    if (!refusal) running.push(tunnel);
     return {
       observedGeneration: tunnel.metadata.generation,
-      acceptedPrefixes: bar ? undefined : routesOf(tunnel.spec).map(formatPrefix),
-      conditions: [nextCondition(tunnel, READY, bar ?? judge(link, around.reports(tunnel)))],
+      acceptedPrefixes: refusal ? undefined : routesOf(tunnel.spec).map(formatPrefix),
+      conditions: [nextCondition(tunnel, READY, refusal ?? judge(link, inputs.reports(tunnel)))],
     };
   };
   return new Map(tunnels.toSorted(byAge).map((tunnel) => [tunnel, plan(tunnel)]));
 }
 
-/** For the link's status. Nothing if no tunnel runs. */
+/** For the link's status. Returns undefined if no tunnel runs. */
 export function tunnelPortsOf(link: AeroLink, tunnels: readonly AeroTunnel[]): ListenerKey[] | undefined {
-  const doors = tunnels
+  const listeners = tunnels
     .filter(({ spec, status }) => spec.link === link.metadata.name && status?.acceptedPrefixes)
     .flatMap(({ spec }) => listenersOf(tunnelEncapsulation(spec)));
-  return doors.length > 0 ? [...new Set(doors)].sort() : undefined;
+  return listeners.length > 0 ? [...new Set(listeners)].sort() : undefined;
 }
 
 /** An end's subnet counts too, since the Relay's node routes it into the tunnel. */
@@ -84,7 +84,7 @@ function findRival(
       `AeroLink "${spec.link}" already has ${MAX_TUNNELS_PER_LINK} tunnels, the limit`,
     );
   const encapsulation = tunnelEncapsulation(spec);
-  const [doors, port = 0] = [listenersOf(encapsulation), portOf(encapsulation)];
+  const [listeners, port = 0] = [listenersOf(encapsulation), portOf(encapsulation)];
   const held = links.flatMap((link) => [
     ...ownClaims(link),
     ...(link.metadata.name === spec.link ? encapsulationClaim(link) : []),
@@ -95,13 +95,13 @@ function findRival(
     ({ spec: other }) =>
       !other.hosts === !spec.hosts &&
       overlaps(remoteOf(other), remoteOf(spec)) &&
-      listenersOf(tunnelEncapsulation(other)).some((door) => doors.includes(door)),
+      listenersOf(tunnelEncapsulation(other)).some((listener) => listeners.includes(listener)),
   );
   return (
     rival &&
     unmet(
       "SameFarEnd",
-      `AeroTunnel "${rival.metadata.name}" already takes ${doors.join(" and ")} from ${spec.remote}`,
+      `AeroTunnel "${rival.metadata.name}" already takes ${listeners.join(" and ")} from ${spec.remote}`,
     )
   );
 }

@@ -5,7 +5,7 @@ import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
 import { MAX_CLUSTERS, MAX_HUBS, MAX_REVOKED } from "../../api/limits.ts";
 import { linkPorts } from "../../api/names.ts";
 import { clusterNameOf } from "../../kube/resources/peering.ts";
-import { members } from "../../kube/settings/settings.ts";
+import { infraSettings } from "../../kube/settings/settings.ts";
 import type { InfraNode } from "../../link/protocol/model.ts";
 import type { Address } from "../../link/wire/ip/address.ts";
 
@@ -54,7 +54,7 @@ export function relaysOf(
   dialled: (relayId: number) => Address | undefined,
 ): InfraNode[] {
   const port = linkPorts(remote.port).relay;
-  return members(remote.relays, port).map(({ id, addresses, publicEndpoints = [] }) => {
+  return infraSettings(remote.relays, port).map(({ id, addresses, publicEndpoints = [] }) => {
     const listed = [...publicEndpoints.map(({ address }) => address), ...addresses];
     const reached = dialled(id);
     return {

@@ -132,7 +132,7 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
     },
     {
       title: "Paths",
-      description: "From stations to their neighbors. Probes cross those that are proven.",
+      description: "From Clients, Servers and Relays to their neighbors. Probes cross those that are proven.",
       queries: { all: `sum(aerolink_paths{${STATION}})`, proven: `sum(aerolink_paths_proven{${STATION}})` },
     },
     {

@@ -6,7 +6,13 @@ import { readPools } from "../../ipam/pools.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { WatchCache } from "../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
-import { enrolledName, hostNameOf, hostTrouble, hostWant, resourceName } from "../../kube/settings/hosts.ts";
+import {
+  enrolledName,
+  hostNameOf,
+  hostWant,
+  resourceName,
+  whyHostMayNotHold,
+} from "../../kube/settings/hosts.ts";
 import type { Requester, Want } from "../../link/protocol/model.ts";
 import { hostHolderId, nodeId } from "../../link/wire/aero/identity.ts";
 import {
@@ -74,7 +80,7 @@ export class Admission {
       const family = "family" in each ? each.family : familyOf(each.address);
       if (owner.holder.pod || owner.holder.id !== hostHolderId(owner.client, family))
         throw new Refusal("a host can hold one prefix of each family, for itself");
-      const problem = "family" in each ? whyNotAllowed(client, each) : hostTrouble(client, each);
+      const problem = "family" in each ? whyNotAllowed(client, each) : whyHostMayNotHold(client, each);
       if (problem) throw new Refusal(problem);
     }
   }

@@ -210,7 +210,7 @@ spec:
                   description: Set by agents for a moment before a move, to pass the workload's connections to its next node.
                 generation:
                   type: integer
-                  description: Of the latest move to a pod of this cluster. The higher one wins.
+                  description: The generation of the latest move to a pod of this cluster. The higher one wins.
                   format: int64
                   minimum: 0
                   maximum: 4294967295
@@ -238,7 +238,7 @@ spec:
                       maxLength: 253
                     generation:
                       type: integer
-                      description: Of the move that took the prefixes there.
+                      description: The generation of the move that took the prefixes there.
                       format: int64
                       minimum: 0
                       maximum: 4294967295

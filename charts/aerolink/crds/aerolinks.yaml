@@ -127,8 +127,8 @@ spec:
                         - header
                         - inner
                       description: "For a packet that does not fit the path. header: the format's own fragments. inner: the packet
-                        itself is cut, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in AERO's
-                        format, and a tunnel tells its sender."
+                        itself is fragmented, by draft-generic-v6ops-tunmtu-02. Unset: a link sends it in
+                        AERO's format, and a tunnel tells its sender."
                     secretKey:
                       type: string
                       description: The key, in the Secret aerolink-link-secrets of Aerolink's namespace, whose value is the secret.
@@ -506,8 +506,7 @@ spec:
                     bulk:
                       type: boolean
                       description: "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation
-                        offload. It is used between stations that both have it. Unset: false, the draft's
-                        format."
+                        offload. It is used where both ends have it. Unset: false, the draft's format."
                     trafficSelectors:
                       type: array
                       items:
@@ -655,7 +654,7 @@ spec:
                             description: "Unset: every effect."
                           tolerationSeconds:
                             type: integer
-                            description: How long a NoExecute taint is borne.
+                            description: How long a NoExecute taint is tolerated.
                             format: int64
                       description: Taints to tolerate, beside those of control-plane nodes and of nodes that are not ready.
                       maxItems: 32
@@ -737,7 +736,7 @@ spec:
                             description: "Unset: every effect."
                           tolerationSeconds:
                             type: integer
-                            description: How long a NoExecute taint is borne.
+                            description: How long a NoExecute taint is tolerated.
                             format: int64
                       description: Taints to tolerate, beside those of control-plane nodes and of nodes that are not ready.
                       maxItems: 32
@@ -794,17 +793,17 @@ spec:
                             description: The set holds the routes of each AeroPrefix that lies within one of these.
                             minItems: 1
                             maxItems: 8
-                      description: "Shares the link's routes out among its Relays, by service prefix. Unset: every Relay holds every
+                      description: "Shards the link's routes among its Relays, by service prefix. Unset: every Relay holds every
                         route."
                       maxItems: 16
                   description: The Relays, which learn every prefix by BGP and join the Servers.
                   default: {}
-              description: The link as it should be.
+              description: The desired state of the link.
               default: {}
               x-kubernetes-validations:
                 - rule: "!has(self.encryption) || !has(self.authentication) || self.encryption == 'none' || self.authentication
                     != 'none'"
-                  message: encryption needs authentication, by which stations learn each other's keys
+                  message: encryption needs authentication, by which Clients, Servers and Relays learn each other's keys
                 - rule: "!has(self.omni) || (has(self.protocol) && self.protocol == 'omni')"
                   message: "omni needs protocol: omni"
                 - rule: "!has(self.omni) || !has(self.omni.trafficSelectors) || self.omni.trafficSelectors.all(s,
@@ -830,7 +829,8 @@ spec:
                   description: The first port of the block in use.
                 identity:
                   type: string
-                  description: A random value, drawn once and kept with the link's keys, from which members' IDs derive.
+                  description: A random value, drawn once and kept with the link's keys, from which the Servers' and Relays' IDs
+                    derive.
                   maxLength: 64
                 prefixes:
                   type: array
@@ -1096,7 +1096,7 @@ spec:
                           maxLength: 49
                         description: The service prefixes whose routes they hold.
                         maxItems: 32
-                  description: The sets of Relays, while the link's routes are shared out.
+                  description: The sets of Relays, while the link's routes are sharded.
                   maxItems: 17
                 readyServers:
                   type: string
@@ -1147,13 +1147,13 @@ spec:
                     to use one address, or a node's public address is no address. Authenticated is true while
                     only signed control messages are taken. KernelForwarding is false if a node, Server or
                     Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the
-                    routes are shared out. ChartValuesApplied, on the default link, is false if a changed
-                    value of the chart has not taken effect.
+                    routes are sharded. ChartValuesApplied, on the default link, is false if a changed value
+                    of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: The link as it is. The operator writes this.
+              description: The observed state of the link. The operator writes this.
           x-kubernetes-validations:
             - rule: size(self.metadata.name) <= 63 && self.metadata.name.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
               message: "the name must be a DNS label: at most 63 lower-case letters, digits and hyphens"

@@ -84,8 +84,8 @@ spec:
                       - rule: isIP(self) ||
                           self.matches('^([A-Za-z0-9]([-A-Za-z0-9.]*[A-Za-z0-9])?|[[][0-9A-Fa-f:.]+[]])(:([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?$')
                         message: must be an address or DNS name, with or without a port, such as 192.0.2.1 or [2001:db8::1]:8069
-                  description: "Where to dial the peer's Relays; with no port, at 8069. Once they have met, each side also dials
-                    the Relays that the other lists. Unset: wait to be dialled."
+                  description: "Where to dial the peer's Relays; with no port, at 8069. Once they have connected, each side also
+                    dials the Relays that the other lists. Unset: wait to be dialled."
                   maxItems: 16
                 publicKeys:
                   type: array
@@ -147,7 +147,7 @@ spec:
                       maxItems: 4
                     signature:
                       type: string
-                      description: By the token's key, over the nonce and those keys.
+                      description: The signature by the token's key, over the nonce and those keys.
                       maxLength: 128
                       pattern: ^[A-Za-z0-9+/_-]+=*$
                   description: Shows the peer that this link was given its token. `aeroctl peer accept` writes this. It is of no
@@ -257,7 +257,7 @@ spec:
                   format: int64
                 realm:
                   type: integer
-                  description: The peer's number on the link. It has one only while the Relays may talk to it.
+                  description: The peer's cluster ID on the link. It has one only while the Relays may talk to it.
                   minimum: 1
                   maximum: 64
                 acceptedPrefixes:
@@ -324,16 +324,16 @@ spec:
                           description: A hub's identity.
                           maxLength: 32
                           pattern: ^[0-9a-f]{32}$
-                        description: The identities of the clusters on the way to it, the nearest first.
+                        description: The identities of the clusters on the path to it, the nearest first.
                         maxItems: 4
-                  description: The clusters for which this peer is the best way now, each with its accepted ranges.
+                  description: The clusters for which this peer is the best path now, each with its accepted ranges.
                   maxItems: 64
                 routes:
                   type: integer
                   description: How many routes the peer announces and may.
                 recorder:
                   type: string
-                  description: The node whose Relay writes down what the peer says.
+                  description: The node whose Relay records what the peer says in this status.
                   maxLength: 253
                 admission:
                   type: object
@@ -351,7 +351,7 @@ spec:
                       maxItems: 4
                     nonce:
                       type: string
-                      description: Of the ticket that used the invitation up.
+                      description: The nonce of the ticket that used the invitation up.
                       maxLength: 128
                       pattern: ^[A-Za-z0-9+/_-]+=*$
                   description: On what grounds the peer was first admitted. The Relays write this.
@@ -507,7 +507,7 @@ spec:
                               description: A hub's identity.
                               maxLength: 32
                               pattern: ^[0-9a-f]{32}$
-                            description: The identities of the clusters on the way to it, the nearest first.
+                            description: The identities of the clusters on the path to it, the nearest first.
                             maxItems: 4
                       description: The clusters to which it offers to carry our traffic.
                       maxItems: 64
@@ -606,4 +606,4 @@ spec:
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
-              description: The peering as it is.
+              description: The observed state of the peering.

@@ -33,7 +33,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The operator's {{ $labels.controller }} controller keeps failing.
-          description: The operator logs each failure as "could not reconcile".
+          description: The operator logs the cause as "could not reconcile", when it begins or changes.
 
       - alert: AerolinkMixedReleases
         expr: count(count by (version) (aerolink_build_info)) > 1

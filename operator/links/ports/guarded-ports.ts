@@ -3,7 +3,7 @@ import { isAccepted } from "../../prefixes/acceptance.ts";
 
 /**
  * The ports at which other machines know a link's Servers and Relays by their nodes' addresses alone: those of
- * its BGP routers and its DHCPv6 servers. For the link's status. Nothing if there are none.
+ * its BGP routers and its DHCPv6 servers. For the link's status. Returns undefined if there are none.
  */
 export function guardedPortsOf(
   { metadata: { name } }: AeroLink,

@@ -1,4 +1,4 @@
-/** The ports on the nodes that each link has. */
+/** These functions list the ports that each link occupies on the nodes, and find clashes between them. */
 
 import type { AeroLink } from "../../../api/kinds.ts";
 import { linkPorts, PORTS_PER_LINK } from "../../../api/names.ts";
@@ -6,7 +6,7 @@ import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
 import { type ListenerKey, parseListenerKey, portOf } from "../../../link/wire/encap/config.ts";
 import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";
 
-/** Ports on the nodes that are not free, and who has them. */
+/** A PortClaim is a range of ports on the nodes that is taken, and by whom. */
 export interface PortClaim {
   readonly first: number;
   readonly count: number;
@@ -19,14 +19,14 @@ export function blockClaim(link: string, first: number | undefined): PortClaim[]
   return first === undefined ? [] : [{ first, count: PORTS_PER_LINK, owner: `AeroLink "${link}"` }];
 }
 
-/** None for the underlay with ID 0, whose WireGuard ports are in the block. */
+/** Returns an underlay's WireGuard ports. There are none for ID 0, whose ports are in the link's block. */
 export function underlayClaim(link: AeroLink, block: number | undefined, id: number): PortClaim[] {
   if (block === undefined || id === 0 || link.spec.encryption !== "wireguard") return [];
   const owner = `the WireGuard of AeroLink "${link.metadata.name}"`;
   return [{ ...wireGuardPorts(linkPorts(block), id), owner, protocol: "udp" }];
 }
 
-/** What the link's agents, Servers and Relays cannot do without. */
+/** Returns the ports that the link's agents, Servers and Relays need in any case: its block, and WireGuard's. */
 export function ownClaims(link: AeroLink, { port, underlays = [] } = link.status ?? {}): PortClaim[] {
   return [
     ...blockClaim(link.metadata.name, port),
@@ -42,7 +42,7 @@ export function encapsulationClaim({ metadata, spec }: AeroLink): PortClaim[] {
   return first === undefined ? [] : [{ first, count: 1, owner, protocol: "udp" }];
 }
 
-/** Those of the link's `encapsulation`, unless that was refused, and of its AeroTunnels. */
+/** Returns the ports of the link's `encapsulation`, unless that was refused, and of its AeroTunnels. */
 export function formatClaims(link: AeroLink): PortClaim[] {
   const { tunnelPorts = [], refusedPort } = link.status ?? {};
   const owner = `an AeroTunnel of AeroLink "${link.metadata.name}"`;

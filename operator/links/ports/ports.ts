@@ -1,6 +1,6 @@
 /**
- * Plans every port that a link takes on the nodes. What is in use stays with the link whose status has it, so no
- * edit of another link can take it away.
+ * This file plans every port that a link takes on the nodes. A port in use stays with the link whose status has
+ * it, so no edit of another link can take it away.
  */
 
 import type { UnderlayIds } from "../../../api/fields/underlay.ts";

@@ -7,10 +7,9 @@ import type { InfraStatus, OwnInfraStatus } from "../../../api/resources/aero-li
  * of a session go by this mark, so no caller can talk a Relay down to plain TCP. An operator that is rolled
  * back writes no mark, and so the sessions also last through a rollback.
  */
-export function withBgpTransport(member: InfraStatus, rolePods: readonly Pod[]): OwnInfraStatus {
+export function withBgpTransport(infra: InfraStatus, rolePods: readonly Pod[]): OwnInfraStatus {
   const isOld = rolePods.some(
-    ({ metadata, spec }) =>
-      spec?.nodeName === member.node && metadata.annotations?.[BGP_ANNOTATION] !== "tls",
+    ({ metadata, spec }) => spec?.nodeName === infra.node && metadata.annotations?.[BGP_ANNOTATION] !== "tls",
   );
-  return isOld ? member : { ...member, bgp: "tls" };
+  return isOld ? infra : { ...infra, bgp: "tls" };
 }

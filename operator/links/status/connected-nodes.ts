@@ -1,4 +1,4 @@
-/** Whether a link's nodes are connected to it, by what their agents report. */
+/** This file judges whether a link's nodes are connected to it, from what their agents report. */
 
 import type { AeroClient, Node } from "../../../api/kinds.ts";
 import { readyCondition, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
@@ -12,8 +12,8 @@ export interface EnrolledNode {
 }
 
 /**
- * Nothing if some node is connected and no agent reports a fault. A node that Kubernetes cannot reach is
- * left out: no pod is scheduled there, and its last report may be of any age.
+ * Returns undefined if some node is connected and no agent reports a fault. A node that Kubernetes cannot reach
+ * is left out: no pod is scheduled there, and its last report may be of any age.
  */
 export function nodesFault(enrolled: readonly EnrolledNode[]): Verdict | undefined {
   const reporting = enrolled

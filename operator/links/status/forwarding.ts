@@ -1,4 +1,7 @@
-/** Sums up which of a link's nodes forward packets in user space. */
+/**
+ * This file computes a link's KernelForwarding condition, which names the nodes that forward packets in user
+ * space.
+ */
 
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
 import {

@@ -1,4 +1,4 @@
-/** The ranges that a link routes. */
+/** This file computes the address ranges that a link routes. */
 import type { AeroLease, AeroPrefix } from "../../../api/kinds.ts";
 import { MAX_PREFIXES_PER_LINK } from "../../../api/names.ts";
 import { covers, formatPrefix, overlaps, parsePrefix } from "../../../link/wire/ip/address.ts";

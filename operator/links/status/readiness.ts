@@ -1,4 +1,7 @@
-/** Whether a link is Ready, and if not, the cause that a user should mend first. */
+/**
+ * This file computes a link's Ready condition. If that is false, it leads with the cause that a user should fix
+ * first.
+ */
 
 import type { AeroPrefix, Deployment, Pod } from "../../../api/kinds.ts";
 import { demandFor, readPools } from "../../../ipam/pools.ts";
@@ -13,7 +16,7 @@ import { type EnrolledNode, nodesFault } from "./connected-nodes.ts";
 export interface RoleState extends Placement {
   readonly role: Role;
   readonly deployment?: Deployment;
-  /** Of the template that its pods should have. */
+  /** The digest of the template that its pods should have. */
   readonly templateDigest?: string;
   /** Why the API server refused the Deployment or its budget. */
   readonly refusal?: string;
@@ -64,8 +67,8 @@ function whyShort({ pods, deployment }: RoleState): string {
     .filter((pod) => !isReady(pod))
     .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
   for (const pod of unready) {
-    const trouble = troubleOf(pod);
-    if (trouble) return `${describe(pod)} ${trouble}`;
+    const cause = whyPodFails(pod);
+    if (cause) return `${describe(pod)} ${cause}`;
   }
   const blocked = deployment?.status?.conditions?.find(
     ({ type, status }) => type === "ReplicaFailure" && status === "True",
@@ -78,7 +81,7 @@ function describe({ metadata, spec }: Pod): string {
   return spec?.nodeName ? `pod ${metadata.name} on node ${spec.nodeName}` : `pod ${metadata.name}`;
 }
 
-function troubleOf({ status }: Pod): string | undefined {
+function whyPodFails({ status }: Pod): string | undefined {
   const unscheduled = status?.conditions?.find(
     (condition) => condition.type === "PodScheduled" && condition.status === "False",
   );
@@ -86,7 +89,7 @@ function troubleOf({ status }: Pod): string | undefined {
   const { state, lastState } = status?.containerStatuses?.[0] ?? {};
   const exit = state?.terminated ?? lastState?.terminated;
   if (exit) {
-    // The message is the end of the log, and a member's last line says why it stopped.
+    // The message is the end of the log, and the pod's last line says why it stopped.
     const lastLine = exit.message?.trim().split("\n").at(-1);
     return `exited with code ${exit.exitCode}: ${quote(lastLine || exit.reason)}`;
   }

@@ -1,4 +1,4 @@
-/** Which Relays hold the routes of which service prefixes: draft-templin-aerolink-55 §3.7. */
+/** This file decides which Relays hold the routes of which service prefixes (draft-templin-aerolink-55 §3.7). */
 
 import type { AeroLink, Node } from "../../../api/kinds.ts";
 import type { Verdict } from "../../../kube/resources/conditions.ts";
@@ -15,7 +15,7 @@ export interface Sharding {
   readonly relaySets?: Status["relaySets"];
 }
 
-/** Nothing unless the link asks for sets. Every service prefix gets at least one Relay. */
+/** Returns undefined unless the link asks for sets. Every service prefix gets at least one Relay. */
 export function planRelaySets(
   { spec }: AeroLink,
   status: Pick<Status, "prefixes" | "relays" | "peerPrefixes" | "routerPrefixes" | "tunnelPorts">,

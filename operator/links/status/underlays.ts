@@ -1,12 +1,15 @@
-/** What a link's status says of its underlays. */
+/**
+ * This file computes what a link's status says of its underlays: their IDs, and the Servers' and Relays'
+ * addresses on them.
+ */
 
 import { MAX_UNDERLAYS, type UnderlayIds } from "../../../api/fields/underlay.ts";
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
 import type { InfraStatus } from "../../../api/resources/aero-link.ts";
 
 /**
- * A newcomer takes an ID that has just been freed only if there is no other: neighbors still know it. An underlay
- * for which no ID is usable is left out.
+ * A new underlay takes an ID that has just been freed only if there is no other, since neighbors may still
+ * associate it with the old one. An underlay for which no ID is usable is left out.
  */
 export function assignUnderlayIds(
   { spec, status }: AeroLink,
@@ -29,7 +32,7 @@ export function assignUnderlayIds(
 
 /** A Node lists only the kubelet's addresses, so the others come from the agent there. */
 export function withUnderlays(
-  member: InfraStatus,
+  infra: InfraStatus,
   link: AeroLink,
   client: AeroClient | undefined,
 ): InfraStatus {
@@ -38,5 +41,5 @@ export function withUnderlays(
       ({ name, addresses }) => addresses.length > 0 && link.spec.underlays?.some((it) => it.name === name),
     )
     .map(({ name, addresses }) => ({ name, addresses }));
-  return underlays.length > 0 ? { ...member, underlays } : member;
+  return underlays.length > 0 ? { ...infra, underlays } : infra;
 }

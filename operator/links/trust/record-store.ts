@@ -1,4 +1,4 @@
-/** Reads and writes the Secret that holds every link's keys and record. */
+/** LinkRecords reads and writes the Secret that holds every link's private keys and record. */
 import { randomBytes } from "node:crypto";
 import { AERO_LINKS, type AeroLink, SECRETS, type Secret } from "../../../api/kinds.ts";
 import { LABELS } from "../../../api/names.ts";
@@ -41,7 +41,10 @@ export class LinkRecords {
     return recordOf(this.#context.cluster.linkKeys.get(this.#ref), link);
   }
 
-  /** Brings the link's record up to date. Nothing if the link has changed, which brings it back to the queue. */
+  /**
+   * Brings the link's record up to date. Returns undefined if the link has changed, which brings it back to the
+   * queue.
+   */
   async update(link: AeroLink, port: number | undefined, overlapped: boolean): Promise<Recorded | undefined> {
     const { api, cluster, log } = this.#context;
     const { name, resourceVersion } = link.metadata;

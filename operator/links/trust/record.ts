@@ -1,7 +1,7 @@
 /**
- * What the operator has decided for a link and could not decide again: its identity, which keys are in use,
- * and its port. The record is an entry of the Secret of keys. The link's status only publishes it, since
- * a restore drops status, and so does deleting the link and creating it again.
+ * A link's record is what the operator has decided for it and could not decide again: its identity, which keys
+ * are in use, and its port. The record is an entry of the Secret of keys. The link's status only publishes it,
+ * since a restore drops status, and so does deleting the link and creating it again.
  */
 
 import { isDeepStrictEqual } from "node:util";
@@ -72,12 +72,12 @@ export function planRecord(input: RecordInput): RecordPlan {
   const state = presentKeys(input);
   const listed = state.publicKeys ?? [];
   const [signing] = status?.publicKeys ?? [];
-  const strangers = [...new Set([...held, ...copied.filter((key) => key === signing)])].filter(
+  const unlisted = [...new Set([...held, ...copied.filter((key) => key === signing)])].filter(
     (key) => !listed.includes(key),
   );
   const published = stored === undefined || isPublished(stored, link);
   // A key that appears beside an unchanged record comes from a backup that has no record.
-  const [restored] = stored && published && listed.length === 1 ? strangers : [];
+  const [restored] = stored && published && listed.length === 1 ? unlisted : [];
   const next = planKeys({
     // With no generation, the key in use is rotated out.
     state: restored ? { publicKeys: listed } : state,
@@ -96,7 +96,7 @@ export function planRecord(input: RecordInput): RecordPlan {
       spec,
       prefixes: status?.prefixes ?? stored?.prefixes,
     },
-    unused: strangers.filter((key) => !next.publicKeys?.includes(key)),
+    unused: unlisted.filter((key) => !next.publicKeys?.includes(key)),
   };
 }
 

@@ -1,4 +1,7 @@
-/** A link's keys, mode of authentication and revocations. They are written with the rest of its status. */
+/**
+ * A TrustPlanner computes the keys, authentication mode and revocations in a link's status, and times each step
+ * of a change.
+ */
 import { isDeepStrictEqual } from "node:util";
 import type { AeroLink } from "../../../api/kinds.ts";
 import { MAX_REVOKED } from "../../../api/limits.ts";
@@ -15,7 +18,7 @@ const MODE_SETTLE_MS = 5_000;
 
 type TrustStatus = KeyState & Pick<NonNullable<AeroLink["status"]>, "authentication" | "revoked">;
 
-export class LinkTrustKeeper {
+export class TrustPlanner {
   readonly #context: Context;
   readonly #controller: Controller;
   /** Kept in memory, so that no clock is trusted. A new leader waits again. */

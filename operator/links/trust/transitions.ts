@@ -1,4 +1,7 @@
-/** The steps by which a link changes its key or its mode. Each is safe while some stations have yet to see it. */
+/**
+ * A link changes its key or its authentication mode in these steps. Each is safe while some roles have yet to
+ * see it.
+ */
 
 import type { AeroLink, AeroPeer } from "../../../api/kinds.ts";
 import { MAX_PEER_REVOKED } from "../../../api/limits.ts";
@@ -61,7 +64,7 @@ export function judgeMode(mode: AuthenticationMode, wanted: AuthenticationMode):
   return { ok: false, reason: "RollingOut", message: `${taken} until every Client, Server and Relay signs` };
 }
 
-/** Each peer gets an equal share of the list. Nothing if it is empty. */
+/** Each peer gets an equal share of the list. Returns undefined if it is empty. */
 export function peerRevocations({ metadata }: AeroLink, peers: readonly AeroPeer[]): string[] | undefined {
   const lists = peers
     .filter(({ spec }) => spec.link === metadata.name)

@@ -18,8 +18,8 @@ import { type Ownership, sharedOwnership } from "../../reconcile/ownership.ts";
 import { accessObjects, planAccount, planClusterBinding, tunnelEntries } from "./access.ts";
 import { ROLES, type Role } from "./placement.ts";
 
-/** Keeps each link's service accounts, their rights and their Secrets as plan/access.ts has them. */
-export class Access {
+/** An AccessWriter keeps each link's service accounts, their rights and their Secrets as access.ts plans them. */
+export class AccessWriter {
   readonly #context: Context;
 
   constructor(context: Context, controller: Controller) {

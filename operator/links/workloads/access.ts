@@ -1,6 +1,6 @@
 /**
- * The service accounts of a link's Servers and Relays, and the Secrets that they may read. RBAC knows a pod
- * only by its service account, so each link needs its own to be kept from the keys of the others.
+ * This file plans the service accounts of a link's Servers and Relays, and the Secrets that they may read. RBAC
+ * knows a pod only by its service account, so each link needs its own to be kept from the keys of the others.
  */
 import {
   type AeroTunnel,
@@ -56,7 +56,10 @@ export function clusterBindingName(role: Role): string {
   return `aerolink-${role}s`;
 }
 
-/** Gives the chart's ClusterRole to that role's account on every link. The name is fixed, so that RBAC can name it. */
+/**
+ * Gives the chart's ClusterRole to that role's account on every link. The name is fixed, so that RBAC can name
+ * it.
+ */
 export function planClusterBinding(
   role: Role,
   links: readonly string[],

@@ -7,8 +7,11 @@ import { isManaged, OPERATOR, specManagers } from "../../reconcile/ownership.ts"
 import { safeReplicas, type Workload, workloadName } from "./deployment.ts";
 import { ROLES } from "./placement.ts";
 
-/** Keeps the Servers' and Relays' Deployments and budgets as planned, and writes only when they may not be. */
-export class Workloads {
+/**
+ * A DeploymentWriter keeps the Servers' and Relays' Deployments and budgets as planned. It writes only when they
+ * may differ.
+ */
+export class DeploymentWriter {
   readonly #api: ApiClient;
   readonly #cluster: Cluster;
   readonly #namespace: string;

@@ -1,4 +1,4 @@
-/** The Deployment and PodDisruptionBudget of a link's Servers, or of its Relays. */
+/** This file builds the Deployment and PodDisruptionBudget of a link's Servers, or of its Relays. */
 import { createHash } from "node:crypto";
 import type { V1Container, V1PodSpec } from "@kubernetes/client-node";
 import type { AeroLink, Deployment, DisruptionBudget } from "../../../api/kinds.ts";
@@ -9,11 +9,11 @@ import { OS_LABEL } from "../../nodes/selection.ts";
 import type { Ownership } from "../../reconcile/ownership.ts";
 import { ROLES, type Role, tolerationsOf } from "./placement.ts";
 
-/** On each member pod: a digest of the template that it was made from. */
+/** On each Server's or Relay's pod: a digest of the template that it was made from. */
 export const TEMPLATE_ANNOTATION = `${GROUP}/template`;
 
 const DEFAULT_RESOURCES = { requests: { cpu: "200m", memory: "128Mi" } };
-/** Gives Clients time to register with a new member before the rollout takes the next one. */
+/** Gives Clients time to register with a new Server before the rollout takes the next one. */
 const MIN_READY_SECONDS = 5;
 const CONTROL_PLANE = "node-role.kubernetes.io/control-plane";
 const TUN = "/dev/net/tun";
@@ -73,7 +73,7 @@ export function planWorkload(input: WorkloadInput): Workload {
         selector: { matchLabels },
         minReadySeconds: MIN_READY_SECONDS,
         revisionHistoryLimit: 2,
-        // No surge: where every node has a member, a new pod cannot start until an old one frees its ports.
+        // No surge: where every node runs one, a new pod cannot start until an old one frees its ports.
         strategy: { type: "RollingUpdate", rollingUpdate: { maxSurge: 0, maxUnavailable: 1 } },
         template: {
           metadata: {
@@ -183,7 +183,7 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
         ? [hostPort("bgp", ports.relay, "TCP"), hostPort("peering", ports.peering, "TCP")]
         : [hostPort("hosts", ports.server, "TCP")]),
     ],
-    // A member learns its ports from the API, so it cannot answer probes while that is away.
+    // The process learns its ports from the API, so it cannot answer probes until it has reached that.
     startupProbe: { ...probe("/healthz"), periodSeconds: 1, failureThreshold: 600 },
     livenessProbe: { ...probe("/healthz"), periodSeconds: 10, failureThreshold: 6 },
     readinessProbe: { ...probe("/readyz"), periodSeconds: 2, failureThreshold: 3 },
@@ -207,7 +207,10 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
   };
 }
 
-/** Its members then make a WireGuard device, which is a TUN where the kernel has no WireGuard. */
+/**
+ * An encrypted link's Servers and Relays make a WireGuard device, which is a TUN where the kernel has no
+ * WireGuard.
+ */
 function isEncrypted(link: AeroLink): boolean {
   return link.spec.encryption === "wireguard";
 }

@@ -1,4 +1,7 @@
-/** How many Servers and Relays a link runs, where they are, and their IDs. */
+/**
+ * This file decides how many Servers and Relays a link runs, finds the nodes that they are on, and gives them
+ * their IDs.
+ */
 
 import { createHash } from "node:crypto";
 import type { AeroLink, Node, Pod } from "../../../api/kinds.ts";
@@ -13,7 +16,7 @@ import { admits, isSelected } from "../../nodes/selection.ts";
 export const ROLES = ["server", "relay"] as const;
 export type Role = (typeof ROLES)[number];
 
-/** Not the cordon's taint: a drained member would come straight back to the same node. */
+/** The cordon's taint is left out, or a drained pod would come straight back to the same node. */
 const TOLERATIONS: readonly Toleration[] = [
   // Nodes are not ready until there is a pod network, and these pods are what makes one.
   { key: "node.kubernetes.io/not-ready", operator: "Exists" },
@@ -34,7 +37,7 @@ export interface Placement {
   readonly pods: readonly Pod[];
   /** 0 only if no node is eligible. */
   readonly replicas: number;
-  /** The nodes that have a member, or are about to have it back. */
+  /** The nodes that run the role, or whose pod is about to be replaced there. */
   readonly hosts: readonly Node[];
 }
 
@@ -48,7 +51,7 @@ export function place(
   const pods = rolePods.filter((pod) => !isTerminating(pod) && !hasFinished(pod));
   const occupied = new Set(pods.map((pod) => pod.spec?.nodeName));
   const tolerations = tolerationsOf(link, role);
-  // A cordoned node counts while its member runs, or the cordon alone would scale the Deployment down.
+  // A cordoned node counts while its pod runs, or the cordon alone would scale the Deployment down.
   const eligible = nodes.filter(
     (node) =>
       isSelected(node, link) &&
@@ -67,7 +70,7 @@ export function place(
   return { pods, replicas, hosts: hosts.slice(0, 2 * MAX_INFRA_NODES) };
 }
 
-/** The entries of the link's status. A member that is listed already keeps its ID. */
+/** Returns the Servers and Relays for the link's status. One that is listed already keeps its ID. */
 export function listInfraNodes(
   link: AeroLink,
   identity: string,
@@ -77,7 +80,7 @@ export function listInfraNodes(
   const listed = (role: Role): InfraStatus[] => link.status?.[`${role}s`] ?? [];
   const taken = new Set(ROLES.flatMap(listed).map(({ id }) => id));
   const idOf = (role: Role, node: string): number => {
-    const known = listed(role).find((member) => member.node === node);
+    const known = listed(role).find((infra) => infra.node === node);
     if (known) return known.id;
     let id = deriveId(identity, role, node);
     while (taken.has(id)) id = (id % MAX_INFRA_ID) + 1;
@@ -93,7 +96,7 @@ export function listInfraNodes(
       })
       .filter(({ addresses }) => addresses.length > 0)
       .sort((a, b) => a.node.localeCompare(b.node))
-      .map((member) => ({ id: idOf(role, member.node), ...member }));
+      .map((infra) => ({ id: idOf(role, infra.node), ...infra }));
   return { server: list("server"), relay: list("relay") };
 }
 

@@ -265,7 +265,7 @@ test("a template gives each replica of a StatefulSet a claim that the set owns",
   assert.equal(seen.size, 4);
 });
 
-/** As the Relays leave things when a peer has been met and is down now. */
+/** As the Relays leave things when a peer has connected before and is down now. */
 async function peerIsDown() {
   if (await api.get(AERO_PEERS, FAR.name)) return;
   const publicKeys = [`ed25519:${randomBytes(32).toString("base64")}`];

@@ -250,7 +250,7 @@ test("a host's condition says that it needs encryption, or leave to go without",
   await site.api.delete(AERO_CLIENTS, "laptop");
 });
 
-test("a member that crashes has its last words in the link's condition", async () => {
+test("a Server or Relay that crashes has its last log line in the link's condition", async () => {
   site.crashes.set("n2", "starting\nUDP port 9000 is in use\n");
   await site.addLink("busy", {
     ...ONE_OF_EACH,
@@ -267,7 +267,7 @@ test("a member that crashes has its last words in the link's condition", async (
   site.crashes.clear();
 });
 
-test("a bad edit gives a condition and leaves the members running", async () => {
+test("a bad edit gives a condition and leaves the Servers and Relays running", async () => {
   await readyLink("edited", "10.2.0.0/16");
   const pods = uids(await infraPods("edited"));
   await edit("edited", { servers: { resources: { requests: { cpu: 2 }, limits: { cpu: "1" } } } });
@@ -293,7 +293,7 @@ test("a link and its prefix are removed, finalizers and all, from under a pod", 
 });
 
 for (const [index, cascade] of ["background", "foreground"].entries()) {
-  test(`a link deleted in the ${cascade} keeps its members and clients until its last pod has gone`, async () => {
+  test(`a link deleted in the ${cascade} keeps its Servers, Relays and Clients until its last pod has gone`, async () => {
     const name = `deleted-${cascade}`;
     await readyLink(name, `10.3.${index}.0/24`);
     const pods = uids(await infraPods(name));

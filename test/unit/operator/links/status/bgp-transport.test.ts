@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { members } from "../../../../../kube/settings/settings.ts";
+import { infraSettings } from "../../../../../kube/settings/settings.ts";
 import { planPeerings } from "../../../../../link/bgp/peering.ts";
 import { withBgpTransport } from "../../../../../operator/links/status/bgp-transport.ts";
 
@@ -9,7 +9,7 @@ const PODS = [pod("old", { "aerolink.dev/template": "1" }), pod("new", { "aeroli
 
 test("a session is plain only while one of its ends has a pod from before TLS, and both ends agree", () => {
   const listed = (id, node) =>
-    members([withBgpTransport({ id, node, addresses: [`10.0.0.${id}`] }, PODS)], 8062);
+    infraSettings([withBgpTransport({ id, node, addresses: [`10.0.0.${id}`] }, PODS)], 8062);
   for (const serverNode of ["old", "new", "vacant"]) {
     for (const relayNode of ["old", "new", "vacant"]) {
       const [[server], [relay]] = [listed(1, serverNode), listed(2, relayNode)];

@@ -23,7 +23,7 @@ const judge = (relay, pools = prefixes, nodes = [connected]) =>
   );
 const withContainer = (container) => ({ pods: [aPod("p", "n1", { containerStatuses: [container] })] });
 
-test("a link is Ready when its members are and it has a prefix", () => {
+test("a link is Ready when its Servers and Relays are and it has a prefix", () => {
   assert.equal(judge({}).ok, true);
   assert.equal(judge({}, []).reason, "NoPrefix");
   assert.equal(judge({ templateDigest: "newer" }).reason, "RollingOut");
@@ -100,7 +100,7 @@ for (const [relay, cause] of [
   ],
   [withContainer({ state: { running: {} } }), /is not ready yet/],
 ]) {
-  test(`a Relay's trouble is named: ${cause.source}`, () => {
+  test(`a Relay's fault is named: ${cause.source}`, () => {
     const { reason, message } = judge(relay);
     assert.equal(reason, "RelaysNotReady");
     assert.match(message, cause);

@@ -24,7 +24,7 @@ test("an ID that has just been freed is the last to be given again", () => {
   assert.equal(idsAfter("abcdefgh", "abcxefgh"), "a0 b1 c2 x3 e4 f5 g6 h7");
 });
 
-test("a member is listed on the link's underlays where its node has an address, with or without carrier", () => {
+test("a Server or Relay is listed on the link's underlays where its node has an address, with or without carrier", () => {
   const underlays = [
     { name: "a", addresses: ["192.0.2.1"], state: "down" },
     { name: "b", addresses: [], state: "absent" },

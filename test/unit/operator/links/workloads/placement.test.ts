@@ -25,13 +25,13 @@ test("replicas are capped to the nodes that would take a pod", () => {
   }
 });
 
-test("a cordon alone does not take a member away", () => {
+test("a cordon alone does not take a Server away", () => {
   const nodes = [aNode("n1", { unschedulable: true })];
   assert.equal(place(aLink("a"), "server", nodes, [aPod("p", "n1")]).replicas, 1);
   assert.equal(place(aLink("a"), "server", nodes, [aPod("p", "n1", { phase: "Failed" })]).replicas, 0);
 });
 
-test("a member stays listed until its replacement has a node", () => {
+test("a Server stays listed until its replacement has a node", () => {
   const nodes = ["n1", "n2", "n3"].map((name) => aNode(name));
   const link = aLink("a", {}, { servers: [{ node: "n1" }, { node: "n2" }] });
   const pods = [aPod("stays", "n1"), aPod("leaves", "n2", {}, { deletionTimestamp: "now" })];
