@@ -4,7 +4,7 @@ import { WatchCache } from "../kube/cache/watch-cache.ts";
 import { type InfraSettings, linkSettings, type ResolvedLink } from "../kube/settings/settings.ts";
 import type { InfraOptions } from "../link/runtime/infra/infra.ts";
 import { Inspection } from "../link/runtime/inspection/inspection.ts";
-import type { RuntimeConfig } from "../link/runtime/role-runtime.ts";
+import type { RuntimeConfig } from "../link/runtime/role-config.ts";
 import type { Keyring } from "../link/trust/keyring.ts";
 import type { PrivateKey } from "../link/trust/keys.ts";
 import { linkKeysOf } from "../link/trust/link-trust.ts";

@@ -50,8 +50,8 @@ export class Tunnels {
       ...{ log, station: ports.relay, table: routerTable(ports.server) },
       maps: () => runtime.maps,
       mayUseKernel: () => config().settings.fastPath,
-      countDrop: (reason) => runtime.countDrop(reason),
-      countCarried: (bytes) => runtime.countCarried("forwarded", bytes),
+      countDrop: (reason) => runtime.counters.drop(reason),
+      countCarried: (bytes) => runtime.counters.carried("forwarded", bytes),
       onChange: () => this.#rounds.wake(),
     });
     for (const source of [this.#tunnels, this.#secrets]) source.onChange(() => this.#rounds.wake());

@@ -1,9 +1,9 @@
 /** These are the fields of AeroLink and AeroClient that describe underlays, the networks that join the nodes. */
 import Type, { type Static } from "typebox";
+import { MAX_UNDERLAYS } from "../../link/wire/underlay-spec.ts";
 import { addresses, CIDR_RULES, linkName, MAX_CIDR_LENGTH, rules } from "./common.ts";
 import { NONZERO_DSCP_PATTERN } from "./traffic-class.ts";
 
-export const MAX_UNDERLAYS = 8;
 /** Each one's index is its value in draft-templin-aerolink-55 §3.4. */
 export const PREFERENCES = ["deprecated", "low", "medium", "high"] as const;
 export type Preference = (typeof PREFERENCES)[number];

@@ -8,7 +8,7 @@ import { usableFamilies } from "../datapath/ipv6.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
 import { endpointsOf } from "../protocol/neighbor/infra-set.ts";
 import { ClientRuntime } from "../runtime/client/client.ts";
-import type { RuntimeConfig } from "../runtime/role-runtime.ts";
+import type { RuntimeConfig } from "../runtime/role-config.ts";
 import { Keyring } from "../trust/keyring.ts";
 import type { PrivateKey } from "../trust/keys.ts";
 import { nodeId } from "../wire/aero/identity.ts";

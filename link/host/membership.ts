@@ -1,6 +1,6 @@
 /** A host's place on a link, whether Servers told it or a file. */
 import type { Want } from "../protocol/model.ts";
-import type { RuntimeConfig } from "../runtime/role-runtime.ts";
+import type { RuntimeConfig } from "../runtime/role-config.ts";
 import type { Keyring } from "../trust/keyring.ts";
 import type { Address, Prefix } from "../wire/ip/address.ts";
 

@@ -43,8 +43,8 @@ export interface RoleConfig {
    * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.
    */
   readonly outside?: { readonly gateway?: Endpoint & { readonly nodeId: NodeId } };
-  /** Something beneath us gives each station other addresses than its real ones. */
-  readonly concealed?: boolean;
+  /** The underlay crosses NATs by itself, so a node's public addresses are of no use to the role. */
+  readonly hidesNats?: boolean;
   /** A Relay's. */
   readonly peers?: readonly PeerLink[];
   /** A Client's. */

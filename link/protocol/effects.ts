@@ -2,7 +2,6 @@ import type { Datagram, Via } from "../core/datagram.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Drop } from "../wire/drop.ts";
 import type { Address, Prefix } from "../wire/ip/address.ts";
-import type { GroPacket } from "../wire/ip/batch.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { Delegation, LeaseAnswer, Requester, Want } from "./model.ts";
 
@@ -31,9 +30,8 @@ export type LeaseQuestion = { readonly requester: Requester } & (
 /** What a role wants done. Changes to forwarding go through the table's mirror instead. */
 export type Effect =
   | (Drop & { readonly packet?: IpPacket })
-  /** With a `segmentSize`, the payload is that of several datagrams, back to back. */
-  | ({ readonly kind: "send"; readonly dontFragment: boolean; readonly segmentSize?: number } & Datagram)
-  | { readonly kind: "carried"; readonly action: Action; readonly bytes: number; readonly packets?: number }
+  | ({ readonly kind: "send"; readonly dontFragment: boolean } & Datagram)
+  | { readonly kind: "carried"; readonly action: Action; readonly bytes: number }
   | ({ readonly kind: "path"; readonly id: NodeId; readonly state: PathState; readonly mtu: number } & Via)
   | { readonly kind: "neighbor"; readonly id: NodeId; readonly state: NeighborState }
   /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
@@ -42,7 +40,6 @@ export type Effect =
   /** A whole outer IP packet, in the link's `encapsulation`. */
   | ({ readonly kind: "send-outer"; readonly packet: Buffer } & Via)
   | { readonly kind: "deliver"; readonly packet: Buffer }
-  | { readonly kind: "deliver-uncut"; readonly uncut: GroPacket }
   | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
   | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }
   | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }

@@ -1,30 +1,37 @@
 /**
- * Lets a role decide once for all the segments of one TCP packet. They differ in nothing that it looks at, and
- * none is longer than the first. So if it passes the first on untouched, the rest can go with it.
+ * Roles know nothing of GSO and GRO. These functions show a role only the first segment of a batch. The others differ
+ * in nothing that it looks at, and none is longer. So if it passes the first on untouched, they go with it.
  */
 
 import type { Effect } from "../protocol/effects.ts";
-import { type Batch, coalesceTcp, packetsOf } from "../wire/ip/batch.ts";
+import { type Batch, coalesceTcp, type GroPacket, packetsOf } from "../wire/ip/batch.ts";
 import { isCongested } from "../wire/ip/ip.ts";
+
+/** A role's effect, or the same for a whole batch. */
+export type BatchedEffect =
+  | Exclude<Effect, { kind: "send" | "carried" }>
+  | (Extract<Effect, { kind: "send" }> & { readonly segmentSize?: number })
+  | (Extract<Effect, { kind: "carried" }> & { readonly packets?: number })
+  | { readonly kind: "deliver-batch"; readonly coalesced: GroPacket };
 
 type Decide = (packet: Buffer) => Effect[];
 
-/** For a train that was cut from one packet. */
-export function sendBatch(train: Batch, decide: Decide): Effect[] {
-  return decideOnce(train, decide, (effect, first) =>
+/** For a GSO batch: the segments of one TCP packet. */
+export function sendBatch(batch: Batch, decide: Decide): BatchedEffect[] {
+  return decideOnce(batch, decide, (effect, first) =>
     effect.kind === "send" && isSame(effect.payload, first)
-      ? { ...effect, payload: train.bytes, segmentSize: train.size }
+      ? { ...effect, payload: batch.bytes, segmentSize: batch.size }
       : undefined,
   );
 }
 
-/** For one of `runsOf`. `trafficClass` is that of its outer header. The effects last until the next call. */
-export function receiveBatch(run: Batch, trafficClass: number, decide: Decide): Effect[] {
+/** For one of the `runsOf` a GRO batch. `trafficClass` is that of its outer header. The effects last until the next call. */
+export function receiveBatch(run: Batch, trafficClass: number, decide: Decide): BatchedEffect[] {
   // The role copies a congestion mark into each packet.
-  const uncut = isCongested(trafficClass) ? undefined : coalesceTcp(run);
+  const coalesced = isCongested(trafficClass) ? undefined : coalesceTcp(run);
   return decideOnce(run, decide, (effect, first) =>
-    uncut && effect.kind === "deliver" && isSame(effect.packet, first)
-      ? { kind: "deliver-uncut", uncut }
+    coalesced && effect.kind === "deliver" && isSame(effect.packet, first)
+      ? { kind: "deliver-batch", coalesced }
       : undefined,
   );
 }
@@ -33,8 +40,8 @@ export function receiveBatch(run: Batch, trafficClass: number, decide: Decide): 
 function decideOnce(
   { bytes, size }: Batch,
   decide: Decide,
-  widen: (effect: Effect, first: Buffer) => Effect | undefined,
-): Effect[] {
+  widen: (effect: Effect, first: Buffer) => BatchedEffect | undefined,
+): BatchedEffect[] {
   const first = Buffer.from(bytes.subarray(0, size));
   const effects = decide(first);
   const [passing, counting] = effects;

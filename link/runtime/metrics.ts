@@ -1,11 +1,11 @@
-/** What the stations of one process carried and dropped, on both paths. Every label is bounded. */
+/** These metrics show what the roles of one process carried and dropped, on both paths. Every label is bounded. */
 import { Counter, Gauge, type Registry } from "prom-client";
 import { ACTIONS } from "../datapath/maps/layout.ts";
 import type { ForwardingTable } from "../protocol/forwarding/forwarding-table.ts";
 import type { Path } from "../protocol/neighbor/neighbor.ts";
 import { DROP_REASONS } from "../wire/drop.ts";
 
-/** Indexed by `ACTIONS` and `DROP_REASONS`. */
+/** A tally is one set of packet counters, indexed by `ACTIONS` and `DROP_REASONS`. */
 export interface Tally {
   readonly packets: number[];
   readonly bytes: number[];
@@ -17,18 +17,17 @@ const READINGS = {
   serversReachable: ["aerolink_servers_reachable", "Servers that answer the Client's probes"],
   clockOffset: ["aerolink_clock_offset_seconds", "The largest gap between the Client's clock and a Server's"],
   bgpSessions: ["aerolink_bgp_sessions", "Established BGP sessions between the link's Servers and Relays"],
-  bgpNeighbors: [
-    "aerolink_bgp_neighbors",
-    "Servers or Relays that the station should have a BGP session with",
-  ],
+  bgpNeighbors: ["aerolink_bgp_neighbors", "Servers or Relays that the role should have a BGP session with"],
 } as const;
 
 export type Readings = Readonly<Partial<Record<keyof typeof READINGS, number>>>;
 
+/** What the metrics read of one role. */
 export interface Measured {
   readonly labels: { readonly link: string; readonly role: string };
   readonly table: ForwardingTable;
-  wireGuardPeers(): number;
+  /** How many sessions its underlay has. */
+  sessionCount(): number;
   readings(): Readings;
   /** The kernel has a tally for each CPU. */
   tallies(): Readonly<Record<"kernel" | "userspace", readonly Tally[]>>;
@@ -49,15 +48,15 @@ export function measureNodeDrops(registry: Registry, tallies: () => readonly Tal
   nodeTallies.set(registry, tallies);
 }
 
-/** Returns the function that takes the station out of the metrics again. */
-export function measure(registry: Registry, station: Measured): () => void {
-  const stations = measuredBy.get(registry) ?? new Set();
-  if (!measuredBy.has(registry)) register(registry, stations);
-  measuredBy.set(registry, stations.add(station));
-  return () => stations.delete(station);
+/** Returns the function that takes the role out of the metrics again. */
+export function measure(registry: Registry, role: Measured): () => void {
+  const roles = measuredBy.get(registry) ?? new Set();
+  if (!measuredBy.has(registry)) register(registry, roles);
+  measuredBy.set(registry, roles.add(role));
+  return () => roles.delete(role);
 }
 
-function register(registry: Registry, stations: ReadonlySet<Measured>): void {
+function register(registry: Registry, roles: ReadonlySet<Measured>): void {
   const registers = [registry];
   for (const [field, help, label, indexes] of COUNTERS) {
     new Counter({
@@ -73,9 +72,9 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
             this.inc({ ...labels, [label]: name }, total);
           }
         };
-        for (const station of stations) {
-          for (const [path, tallies] of Object.entries(station.tallies()))
-            report({ ...station.labels, path }, tallies);
+        for (const role of roles) {
+          for (const [path, tallies] of Object.entries(role.tallies()))
+            report({ ...role.labels, path }, tallies);
         }
         const ofNode = field === "drops" ? nodeTallies.get(registry) : undefined;
         if (ofNode) report(NODE_LABELS, ofNode());
@@ -83,7 +82,7 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
     });
   }
 
-  const gauge = (name: string, help: string, read: (station: Measured) => number | undefined): Gauge =>
+  const gauge = (name: string, help: string, read: (role: Measured) => number | undefined): Gauge =>
     new Gauge({
       name,
       help,
@@ -91,9 +90,9 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
       registers,
       collect(): void {
         this.reset();
-        for (const station of stations) {
-          const value = read(station);
-          if (value !== undefined) this.set(station.labels, value);
+        for (const role of roles) {
+          const value = read(role);
+          if (value !== undefined) this.set(role.labels, value);
         }
       },
     });
@@ -104,7 +103,7 @@ function register(registry: Registry, stations: ReadonlySet<Measured>): void {
     "Paths that probes are crossing",
     ({ table }) => pathsOf(table).filter((path) => path.proven).length,
   );
-  gauge("aerolink_wireguard_peers", "Peers of the station's WireGuard devices", (it) => it.wireGuardPeers());
+  gauge("aerolink_wireguard_peers", "Peers of the role's WireGuard devices", (it) => it.sessionCount());
   for (const [field, [name, help]] of Object.entries(READINGS)) {
     gauge(name, help, (it) => it.readings()[field as keyof Readings]);
   }

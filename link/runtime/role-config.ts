@@ -1,61 +1,73 @@
-/** A role's settings as they are inside WireGuard, where each station that they name has another address. */
+/** A runtime is configured with IP addresses. Its role is told what the underlay makes of them. */
 import type { RoleConfig } from "../protocol/context.ts";
 import type { InfraNode } from "../protocol/model.ts";
 import { endpointsOf } from "../protocol/neighbor/infra-set.ts";
+import type { UnderlayKind } from "../underlay/table.ts";
+import type { Addressing, ConfiguredNode, Underlay } from "../underlay/underlay.ts";
 import { type NodeId, nodeId } from "../wire/aero/identity.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";
-import { ONLY_LINK } from "../wire/nd/link-preference.ts";
-import { innerAddress, WIREGUARD_OVERHEAD } from "../wire/wireguard-addressing.ts";
+import type { UnderlaySpec } from "../wire/underlay-spec.ts";
 
-/** A station that the settings name, and where its own UDP port really is. */
-export interface Located {
-  readonly id: NodeId;
-  readonly endpoints: readonly Endpoint[];
-}
-
-export interface InnerConfig {
-  readonly config: RoleConfig;
-  /** By inner address. */
-  readonly located: ReadonlyMap<Address, Located>;
-}
-
-const MIN_UNDERLAY_MTU = 1280;
-
-export function innerConfig(real: RoleConfig): InnerConfig {
-  const { settings, outside, statics } = real;
-  const located = new Map<Address, Located>();
-  const locate = (id: NodeId, endpoints: readonly Endpoint[]): Address => {
-    const address = innerAddress(id, ONLY_LINK.linkId);
-    located.set(address, { id, endpoints });
-    return address;
+export interface RuntimeConfig extends Omit<RoleConfig, "underlays" | "minPathMtu" | "hidesNats"> {
+  readonly settings: RoleConfig["settings"] & {
+    /** With none, the interface that holds `addresses` is the only underlay. */
+    readonly underlays?: readonly UnderlaySpec[];
   };
-  const move = (identity: string, role: "server" | "relay", members: readonly InfraNode[]): InfraNode[] =>
-    members.map((member) => {
-      const { id, port } = member;
-      return { id, port, addresses: [locate(nodeId(identity, role, id), endpointsOf(member))] };
-    });
+  /** The node's addresses, best first. */
+  readonly addresses: readonly Address[];
+  /** False leaves every tunnelled packet to the slow path. */
+  readonly fastPath: boolean;
+  readonly encryption?: UnderlayKind;
+}
 
-  const config: RoleConfig = {
-    ...real,
-    concealed: true,
-    minPathMtu: MIN_UNDERLAY_MTU - WIREGUARD_OVERHEAD[6],
+/** Gives the config of a role on this underlay, and tells the underlay which nodes it names. */
+export function configureOver(
+  { routes, capabilities, addressing }: Underlay,
+  config: RuntimeConfig,
+): RoleConfig {
+  const { minPathMtu, hidesNats } = capabilities;
+  const { settings } = config;
+  const multicast = settings.multicast && { ...settings.multicast, underlayNetworks: [] };
+  const fitted: RoleConfig = {
+    ...config,
+    settings: capabilities.multicast ? settings : { ...settings, multicast },
+    underlays: routes.interfaces,
+    minPathMtu,
+    hidesNats,
+  };
+  return addressing ? withAddressesOf(addressing, fitted) : fitted;
+}
+
+function withAddressesOf(addressing: Addressing, config: RoleConfig): RoleConfig {
+  const { settings, peers, outside, statics } = config;
+  const nodes: ConfiguredNode[] = [];
+  const locate = (id: NodeId, endpoints: readonly Endpoint[]): Address[] => {
+    nodes.push({ id, endpoints });
+    return [addressing.addressOf(id)];
+  };
+  const locateAll = (identity: string, role: "server" | "relay", infra: readonly InfraNode[]): InfraNode[] =>
+    infra.map((it) => ({
+      id: it.id,
+      port: it.port,
+      addresses: locate(nodeId(identity, role, it.id), endpointsOf(it)),
+    }));
+  const located: RoleConfig = {
+    ...config,
     settings: {
       ...settings,
-      multicast: settings.multicast && { ...settings.multicast, underlayNetworks: [] },
-      servers: move(settings.identity, "server", settings.servers),
-      relays: move(settings.identity, "relay", settings.relays),
+      servers: locateAll(settings.identity, "server", settings.servers),
+      relays: locateAll(settings.identity, "relay", settings.relays),
     },
-    peers: real.peers?.map((peer) => ({ ...peer, relays: move(peer.identity, "relay", peer.relays) })),
+    peers: peers?.map((peer) => ({ ...peer, relays: locateAll(peer.identity, "relay", peer.relays) })),
+    // The gateway is on this node, so the underlay need not find it.
     outside: outside?.gateway
-      ? { gateway: { ...outside.gateway, address: innerAddress(outside.gateway.nodeId, ONLY_LINK.linkId) } }
+      ? { gateway: { ...outside.gateway, address: addressing.addressOf(outside.gateway.nodeId) } }
       : outside,
     statics: statics && {
       own: statics.own,
-      neighbors: statics.neighbors.map((neighbor) => ({
-        ...neighbor,
-        addresses: [locate(neighbor.id, endpointsOf(neighbor))],
-      })),
+      neighbors: statics.neighbors.map((it) => ({ ...it, addresses: locate(it.id, endpointsOf(it)) })),
     },
   };
-  return { config, located };
+  addressing.setNodes(nodes);
+  return located;
 }

@@ -1,7 +1,13 @@
 import type { Prefix } from "./ip/address.ts";
 import type { LinkPreference } from "./nd/link-preference.ts";
 
-/** An underlay as a link describes it. With both `interface` and `cidr`, both must match. */
+/** Link IDs are below this. */
+export const MAX_UNDERLAYS = 8;
+
+/**
+ * An underlay spec names one of the networks beneath a link, and says how a node finds its interface to it.
+ * With both `interface` and `cidr`, both must match.
+ */
 export interface UnderlaySpec {
   /** Its link ID. */
   readonly id: number;

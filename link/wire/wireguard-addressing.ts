@@ -1,9 +1,9 @@
-/** The addresses, ports and device names of an encrypted link. Each follows from what neighbors already know. */
+/** These are the addresses, ports and device names of an encrypted link. Each follows from what neighbors already know. */
 import { createHash } from "node:crypto";
 import type { NodeId } from "./aero/identity.ts";
 import { type Address, type Prefix, parsePrefix } from "./ip/address.ts";
 
-/** Holds every station's addresses inside WireGuard. None of them appears on the underlay. */
+/** Holds every node's addresses inside WireGuard. None of them appears on the underlay. */
 export const INNER_PREFIX: Prefix = parsePrefix("fdae:7767::/32");
 
 /** The outer IP and UDP headers, and WireGuard's own header and tag. */
@@ -14,9 +14,9 @@ const PORT_OFFSET = 5;
 /** A device listens on every address, so a second one needs another port, and the link's block has no more. */
 const PORTS_BETWEEN_UNDERLAYS = 1_000;
 
-/** The prefix, 88 bits of a digest of the station's name, and its number for the underlay. */
-export function innerAddress(station: NodeId, underlay: number): Address {
-  const digest = createHash("sha256").update(station).digest().toString("hex", 0, DIGEST_BYTES);
+/** The prefix, 88 bits of a digest of the node ID, and the node's link ID for the underlay. */
+export function innerAddress(node: NodeId, underlay: number): Address {
+  const digest = createHash("sha256").update(node).digest().toString("hex", 0, DIGEST_BYTES);
   return INNER_PREFIX.address | (BigInt(`0x${digest}`) << 8n) | BigInt(underlay);
 }
 

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { flowHash } from "../../link/core/flow-hash.ts";
 import { buildIntroduction, parseIntroduction } from "../../link/underlay/wireguard/introduction.ts";
-import { keyOffer, openKeyOffer } from "../../link/underlay/wireguard/key-offer.ts";
+import { keyOffer, verifyKeyOffer } from "../../link/underlay/wireguard/key-offer.ts";
 import { buildFragments, parseAeroPayload } from "../../link/wire/aero/aero-header.ts";
 import { classify } from "../../link/wire/aero/classify.ts";
 import { parseControl } from "../../link/wire/aero/control.ts";
@@ -166,7 +166,7 @@ export const PACKET_TARGETS = {
   "key-offer": {
     seeds: [buildNd(keyOffer("offer", CONTACT)), ...PACKETS],
     check: ofPackets(({ bytes }) => {
-      const { kind } = openKeyOffer(signed.link.clients[0].role.authenticator, bytes);
+      const { kind } = verifyKeyOffer(signed.link.clients[0].role.authenticator, bytes);
       assert.ok(kind !== "offer" && kind !== "answer", "an offer that nobody signed was taken");
     }),
   },

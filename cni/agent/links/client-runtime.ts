@@ -4,7 +4,7 @@ import type { Attachment, StackReason } from "../../../link/protocol/forwarding/
 import type { Holder, LeaseAnswer, Want } from "../../../link/protocol/model.ts";
 import type { ClientRuntimeOptions, ClientStatus } from "../../../link/runtime/client/client.ts";
 import type { IsolatedDirections } from "../../../link/runtime/client/devices.ts";
-import type { RuntimeConfig } from "../../../link/runtime/role-runtime.ts";
+import type { RuntimeConfig } from "../../../link/runtime/role-config.ts";
 
 export type { ClientStatus, Held, RuntimeConfig };
 

@@ -199,7 +199,7 @@ export class Server extends Role {
       });
     });
     const [main] = claimed;
-    if (!main || heard.length === 0 || config.concealed) return heard;
+    if (!main || heard.length === 0 || config.hidesNats) return heard;
     const translated = (keyring.find(id)?.terms?.publicAddresses ?? [])
       .filter((address) => !heard.some(({ endpoint }) => endpoint.address === address))
       .map((address) => ({ ...main, endpoint: { address, port: main.endpoint.port } }));

@@ -1,11 +1,11 @@
-/** Whether the kernel forwards all of a link's packets on this node, and if not, why. */
 import { readFileSync } from "node:fs";
 import type { Millis } from "../../core/timers.ts";
 import { toSeconds } from "../../datapath/clock.ts";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { PAIRINGS } from "../../datapath/maps/layout.ts";
-import type { RuntimeConfig } from "../role-runtime.ts";
+import type { RuntimeConfig } from "../role-config.ts";
 
+/** This says whether the kernel forwards all of a link's packets on this node, and if not, why. */
 export interface DataPath {
   readonly mode: "kernel" | "partial" | "userspace";
   readonly detail?: string;
@@ -25,7 +25,7 @@ export function partialDataPath(pairings: number, faults: readonly string[]): Da
 }
 
 /**
- * Finds the Server or Relay of this node that runs but is not in the eBPF maps, and so forwards in user space.
+ * This finds the Server or Relay of this node that runs but is not in the eBPF maps, and so forwards in user space.
  * The agent looks for itself, since one that SELinux or a missing capability keeps from the maps otherwise works.
  */
 export class UserSpaceRoles {

@@ -1,4 +1,3 @@
-/** Keeps the dispatcher on the devices that a Client uses: its TAP device, its pods' veths and the underlay. */
 import { readFileSync, writeFileSync } from "node:fs";
 import type { Logger } from "../../../process/log.ts";
 import {
@@ -16,7 +15,6 @@ import type { Link, Netlink } from "../../datapath/netlink/index.ts";
 import { sysctlFile } from "../../datapath/sysctl.ts";
 import type { Held } from "../../protocol/client/client.ts";
 import { isOverlay } from "../../underlay/ip/interfaces.ts";
-import type { UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
 
 type StoredAttachment = ValueOf<typeof ATTACHMENT>;
 export type IsolatedDirections = Pick<StoredAttachment, "isolatesIngress" | "isolatesEgress">;
@@ -24,10 +22,11 @@ export type IsolatedDirections = Pick<StoredAttachment, "isolatesIngress" | "iso
 export interface DeviceOptions {
   readonly port: number;
   /** An OMNI link has one. */
-  readonly hasFinisher: boolean;
+  readonly hasSegmentationDevice: boolean;
   readonly dispatcher: Dispatcher;
   readonly netlink: Netlink;
-  readonly underlay: UnderlayRoutes;
+  /** The devices by which the Client reaches its neighbors. */
+  readonly outgoingInterfaces: () => readonly number[];
   readonly log: Logger;
   readonly onPacket: TapListener;
 }
@@ -37,10 +36,11 @@ const SLOW_ROUNDS = 30;
 /** Each round checks the programs of one pod in this many. */
 const POD_ROUNDS = 3;
 
+/** This keeps the eBPF programs on the devices that a Client uses: its TAP device, its pods' veths and the underlay's. */
 export class ClientDevices {
   readonly #options: DeviceOptions;
   readonly #pods = new Map<string, number>();
-  readonly #loops = new Map<OffloadDeviceKind, OffloadDevice>();
+  readonly #offloadDevices = new Map<OffloadDeviceKind, OffloadDevice>();
   #faults: readonly string[] = [];
   #round = 0;
   #tap: Tap;
@@ -83,7 +83,7 @@ export class ClientDevices {
     this.#pods.delete(holderId);
   }
 
-  /** Takes over the pods from before a restart, and forgets any other device of this station. */
+  /** Takes over the pods from before a restart, and forgets any other device of this Client. */
   restore(held: readonly Held[]): void {
     const { dispatcher, port } = this.#options;
     for (const { holder, attachment } of held) {
@@ -92,7 +92,7 @@ export class ClientDevices {
     }
     const ours = new Set([
       this.#tap.ifindex,
-      ...this.#loops.values().map(({ exit }) => exit),
+      ...this.#offloadDevices.values().map(({ exit }) => exit),
       ...this.#pods.values(),
     ]);
     for (const [key, { rolePort }] of dispatcher.maps.attachments.entries(({ value }) => !ours.has(value))) {
@@ -101,7 +101,7 @@ export class ClientDevices {
   }
 
   maintain(mtu: number): void {
-    const { dispatcher, netlink, port, hasFinisher } = this.#options;
+    const { dispatcher, netlink, port, hasSegmentationDevice } = this.#options;
     const phase = this.#round++ % SLOW_ROUNDS;
     if (!this.#tap.keepUp(mtu)) {
       this.#tap.close();
@@ -111,50 +111,50 @@ export class ClientDevices {
     }
     dispatcher.hook("tap", this.#tap.ifindex);
     acceptLocalSources(this.#tap.name);
-    if (hasFinisher)
+    if (hasSegmentationDevice)
       dispatcher.maps.segmentationDevices.set(
         { value: port },
-        { value: this.#keepLoop("segmentation").entry },
+        { value: this.#keepOffloadDevice("segmentation").entry },
       );
     // A host with no pods has no flows to carry, and its conntrack stays as it is.
     if (this.#pods.size > 0 && phase % POD_ROUNDS === 0) dispatcher.syncConntrack();
     if (phase === 0) dispatcher.removeAbandonedRoles((ifindex) => netlink.getLink(ifindex) !== undefined);
-    this.#keepMerger(this.#hookUnderlays(this.#hookTunnels()));
+    this.#keepGroDevice(this.#hookUnderlays(this.#hookTunnels()));
     for (const ifindex of this.#pods.values()) {
       if (ifindex % POD_ROUNDS === phase % POD_ROUNDS)
         this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
     }
   }
 
-  #keepLoop(kind: OffloadDeviceKind): OffloadDevice {
+  #keepOffloadDevice(kind: OffloadDeviceKind): OffloadDevice {
     const { dispatcher, netlink, port } = this.#options;
-    const [before, loop] = [this.#loops.get(kind), ensureOffloadDevice(netlink, kind, port)];
-    dispatcher.hook(kind, loop.exit);
-    if (before?.exit === loop.exit) return loop;
+    const [before, device] = [this.#offloadDevices.get(kind), ensureOffloadDevice(netlink, kind, port)];
+    dispatcher.hook(kind, device.exit);
+    if (before?.exit === device.exit) return device;
     if (before) dispatcher.maps.attachments.delete({ value: before.exit });
-    this.#register(loop.exit);
-    this.#loops.set(kind, loop);
-    return loop;
+    this.#register(device.exit);
+    this.#offloadDevices.set(kind, device);
+    return device;
   }
 
-  /** A device with GRO on is meant to merge what arrives. It cannot do so for a link, so the merger does. */
-  #keepMerger(underlays: readonly Link[]): void {
+  /** A device with GRO on is meant to merge what arrives. It cannot do so for a link, so our GRO device does. */
+  #keepGroDevice(underlays: readonly Link[]): void {
     const { dispatcher, port: rolePort } = this.#options;
     const { groDevices } = dispatcher.maps;
     const served = new Set<number>();
-    let loop: OffloadDevice | undefined;
+    let device: OffloadDevice | undefined;
     for (const { index: ifindex, name, ethernet } of underlays) {
       this.#tolerate(ifindex, () => {
         if (!ethernet || !hasOffload(name, "gro")) return;
-        loop ??= this.#keepLoop("gro");
-        groDevices.set({ rolePort, ifindex }, { value: loop.entry });
+        device ??= this.#keepOffloadDevice("gro");
+        groDevices.set({ rolePort, ifindex }, { value: device.entry });
         served.add(ifindex);
       });
     }
     groDevices.deleteAll((key) => key.rolePort === rolePort && !served.has(key.ifindex));
   }
 
-  /** Those of the node's Relays, and removes any whose Relay has left. Returns the interfaces that they leave by. */
+  /** Hooks the tunnel devices of the node's Relays, and removes any whose Relay has left. Returns the interfaces that they leave by. */
   #hookTunnels(): number[] {
     const { dispatcher, netlink } = this.#options;
     const { maps } = dispatcher;
@@ -175,22 +175,20 @@ export class ClientDevices {
       });
   }
 
-  /** Those of the node's Servers and Relays too, which have no programs of their own. Returns them all. */
+  /** Hooks the devices of the node's Servers and Relays too, which load no programs. Returns them all. */
   #hookUnderlays(ofTunnels: readonly number[]): Link[] {
-    const { dispatcher, netlink, underlay } = this.#options;
-    const sealing = new Map(
-      [...ofTunnels, ...underlay.outgoingInterfaces()].map((ifindex) => [ifindex, false]),
-    );
+    const { dispatcher, netlink, outgoingInterfaces } = this.#options;
+    const isEncrypted = new Map([...ofTunnels, ...outgoingInterfaces()].map((ifindex) => [ifindex, false]));
     for (const [, { ifindex, encrypted }] of dispatcher.maps.underlays.entries(() => true)) {
-      if (ifindex !== 0) sealing.set(ifindex, encrypted);
+      if (ifindex !== 0) isEncrypted.set(ifindex, encrypted);
     }
     const faults: string[] = [];
-    const links = [...sealing].flatMap(([ifindex, sealed]) => {
+    const links = [...isEncrypted].flatMap(([ifindex, encrypted]) => {
       const link = netlink.getLink(ifindex);
       if (!link || isOverlay(link)) return [];
       const isKnown = link.ethernet || link.bare;
       const fault = isKnown
-        ? this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, sealed), ifindex))
+        ? this.#tolerate(ifindex, () => dispatcher.hook(underlayKind(link, encrypted), ifindex))
         : "it is neither Ethernet nor bare IP";
       if (fault) faults.push(`packets on ${link.name} go through user space: ${fault}`);
       return isKnown ? link : [];

@@ -1,4 +1,3 @@
-/** A Client's sockets for the groups of the underlay on which Servers send the link's multicast. */
 import { createSocket, type Socket } from "node:dgram";
 import { networkInterfaces } from "node:os";
 import type { Logger } from "../../../process/log.ts";
@@ -13,6 +12,7 @@ export interface GroupSocketOptions {
   readonly log: Logger;
 }
 
+/** These are a Client's sockets for the underlay's multicast groups, on which Servers send the link's multicast. */
 export class GroupSockets {
   readonly #options: GroupSocketOptions;
   readonly #sockets = new Map<string, Socket>();

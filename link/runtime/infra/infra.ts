@@ -1,14 +1,12 @@
-/** What the stations of Servers and Relays share: they borrow the dispatcher that the node's agent loads. */
-
+/** Servers and Relays load no eBPF programs. They forward through the maps that their node's agent has pinned. */
 import type { Logger } from "../../../process/log.ts";
 import type { SpeakerOptions } from "../../bgp/speaker.ts";
 import { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { ALL_PAIRINGS } from "../../datapath/maps/layout.ts";
-import type { RoleOptions } from "../../protocol/context.ts";
 import type { InfraNode } from "../../protocol/model.ts";
 import type { Role } from "../../protocol/role.ts";
-import type { RoleTraits } from "../mirror/mirror.ts";
-import { RoleRuntime, type RuntimeOptions } from "../role-runtime.ts";
+import type { RuntimeConfig } from "../role-config.ts";
+import { type RoleDefinition, RoleRuntime, type RuntimeOptions } from "../role-runtime.ts";
 
 export interface InfraOptions extends RuntimeOptions {
   readonly id: number;
@@ -17,43 +15,39 @@ export interface InfraOptions extends RuntimeOptions {
   readonly bgp: Pick<SpeakerOptions, "loopbackPort" | "keys">;
 }
 
-export abstract class InfraRuntime<R extends Role> extends RoleRuntime<R> {
-  readonly #id: number;
+/** Makes the runtime of a Server or Relay. It opens the agent's maps whenever there are new ones. */
+export function createInfraRuntime<R extends Role>(
+  options: InfraOptions,
+  definition: Omit<RoleDefinition<R>, "maps" | "maintain">,
+): RoleRuntime<R> {
+  const { log } = options;
+  const useMaps = (maps: KernelMaps | undefined): void => {
+    runtime.mirror.maps?.close();
+    runtime.mirror.replace(maps);
+    if (maps) log.info("forwarding in the kernel");
+  };
+  const maps = openMaps(log);
+  const runtime: RoleRuntime<R> = new RoleRuntime(options, {
+    ...definition,
+    maps,
+    maintain() {
+      if (!runtime.mirror.maps?.areCurrent()) useMaps(openMaps(log));
+      // Passing a packet on only rewrites its outer header, which any kernel can do within a family.
+      return { pairings: ALL_PAIRINGS, device: 0 };
+    },
+  });
+  runtime.onStop(() => useMaps(undefined));
+  if (!maps) log.info("forwarding in user space until this node's agent has loaded the dispatcher");
+  return runtime;
+}
 
-  protected constructor(
-    options: InfraOptions,
-    role: "server" | "relay",
-    createRole: (options: RoleOptions) => R,
-  ) {
-    const maps = openMaps(options.log);
-    super(options, role, maps, createRole);
-    this.#id = options.id;
-    if (!maps) this.log.info("forwarding in user space until this node's agent has loaded the dispatcher");
-  }
-
-  override async stop(): Promise<void> {
-    await super.stop();
-    this.#useMaps(undefined);
-  }
-
-  protected get self(): InfraNode {
-    const { servers, relays } = this.config.settings;
-    const { underlays, plainBgp } =
-      [...servers, ...relays].find(({ id, port }) => id === this.#id && port === this.port) ?? {};
-    return { id: this.#id, addresses: this.config.addresses, port: this.port, underlays, plainBgp };
-  }
-
-  protected maintain(): Pick<RoleTraits, "pairings" | "device"> {
-    if (!this.mirror.maps?.areCurrent()) this.#useMaps(openMaps(this.log));
-    // Passing a packet on only rewrites its outer header, which any kernel can do within a family.
-    return { pairings: ALL_PAIRINGS, device: 0 };
-  }
-
-  #useMaps(maps: KernelMaps | undefined): void {
-    this.mirror.maps?.close();
-    this.mirror.replace(maps);
-    if (maps) this.log.info("forwarding in the kernel");
-  }
+/** This Server or Relay, as its BGP speaker needs it. */
+export function describeSelf(
+  { id, port }: Pick<InfraOptions, "id" | "port">,
+  { settings, addresses }: RuntimeConfig,
+): InfraNode {
+  const listed = [...settings.servers, ...settings.relays].find((it) => it.id === id && it.port === port);
+  return { id, addresses, port, underlays: listed?.underlays, plainBgp: listed?.plainBgp };
 }
 
 function openMaps(log: Logger): KernelMaps | undefined {

@@ -1,4 +1,4 @@
-/** The kernel table that holds what a Relay has learned from routers. */
+/** The router table is a kernel routing table that holds what a Relay has learned from routers. */
 import type { Logger } from "pino";
 import type { RouterState } from "../../bgp/router-session.ts";
 import { syncRoutes } from "../../datapath/netlink/diff.ts";
@@ -18,7 +18,7 @@ export function routerTable(port: number): number {
   return FIRST_TABLE + port;
 }
 
-/** Of every link. */
+/** Empties the router tables of all links. */
 export function clearRouterTables(netlink: Netlink): void {
   const isOurs = ({ table = 0 }: Route): boolean => table > FIRST_TABLE && table <= routerTable(0xffff);
   for (const route of netlink.listRoutes(RTPROT_BGP).filter(isOurs)) netlink.deleteRoute(route);
@@ -35,8 +35,10 @@ export function syncRouterTable(port: number, routers: readonly RouterState["rou
         if (!hops.has(via)) hops.set(via, netlink.lookupRoute(via));
         const hop = hops.get(via);
         if (!hop || hop.local) return [];
-        const way = { ifindex: hop.ifindex, gateway: hop.gateway ?? via };
-        return [{ ...way, destination: prefix, metric: FIRST_METRIC + rank, protocol: RTPROT_BGP, table }];
+        const nextHop = { ifindex: hop.ifindex, gateway: hop.gateway ?? via };
+        return [
+          { ...nextHop, destination: prefix, metric: FIRST_METRIC + rank, protocol: RTPROT_BGP, table },
+        ];
       }),
     );
     const present = netlink.listRoutes(RTPROT_BGP).filter((route) => route.table === table);

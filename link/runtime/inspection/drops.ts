@@ -1,4 +1,3 @@
-/** Tells whoever is watching which packets a process drops. With nobody watching, it costs one comparison a drop. */
 import { once } from "node:events";
 import { setInterval } from "node:timers/promises";
 import type { DropEvent } from "../../wire/inspection.ts";
@@ -11,17 +10,19 @@ export interface Dropped extends Pick<DropEvent, "reason" | "where" | "port"> {
   readonly sender?: Endpoint;
 }
 
-/** A place that reports drops only while it is asked to. */
+/** A drop source, such as the kernel, reports drops only while it is polled. */
 export interface DropSource {
   /** Called each second while anyone watches. */
   poll(feed: DropFeed): void | Promise<void>;
+  /** The last watcher has left. */
   rest(): void;
 }
 
 const INTERVAL_MS = 1_000;
-/** In one second. Further kinds are counted by their reason alone. */
+/** The most kinds of drop that are told apart in one second. Further kinds are counted by their reason alone. */
 const MAX_KINDS = 256;
 
+/** The drop feed tells watchers which packets a process drops. With nobody watching, a drop costs one comparison. */
 export class DropFeed {
   readonly #watchers = new Set<(events: DropEvent[]) => void>();
   readonly #sources: DropSource[] = [];

@@ -1,12 +1,11 @@
-/** Describes one running station. Asking costs the link a few probes, and changes nothing that traffic would not. */
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Via } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis } from "../../datapath/clock.ts";
-import type { RoleConfig } from "../../protocol/context.ts";
 import type { Effect } from "../../protocol/effects.ts";
 import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";
 import type { ForwardingTable, Route } from "../../protocol/forwarding/forwarding-table.ts";
+import type { LinkSettings } from "../../protocol/model.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
 import type { NdProbe } from "../../protocol/paths/nd-probe.ts";
 import type { Role } from "../../protocol/role.ts";
@@ -26,17 +25,23 @@ import { type Address, familyOf, formatPrefix, parseAddress } from "../../wire/i
 import { buildIp, NO_NEXT_HEADER } from "../../wire/ip/ip.ts";
 import type { Tally } from "../metrics.ts";
 
+/** What an inspector needs of a runtime. */
 export interface Inspected {
   readonly link: string;
   readonly roleName: RoleName;
   readonly port: number;
   readonly role: Role;
   readonly table: ForwardingTable;
-  config(): Pick<RoleConfig, "settings" | "encapsulation">;
+  settings(): LinkSettings;
   run(event: (now: Millis) => Effect[]): void;
-  /** Looks for a direct path, as for a packet that begins so. Only a Client can. */
-  resolve(quote: Buffer): void;
-  nameWay(via: Via): Pick<PathView, "underlay" | "endpoint">;
+  /** Set for a Client, which alone has direct paths. */
+  readonly client?: {
+    /** Looks for a direct path, as for a packet that begins with these bytes. */
+    resolve(quote: Buffer): void;
+    /** Whether the link has an `encapsulation` for direct paths. */
+    hasEncapsulation(): boolean;
+  };
+  describePath(via: Via): Pick<PathView, "underlay" | "endpoint">;
   tallies(): readonly Tally[];
   health(): Pick<RoleView, "notReady" | "sessions">;
 }
@@ -44,21 +49,22 @@ export interface Inspected {
 /** Three probes go unanswered before a path counts as down, and a smaller size takes as many to find. */
 const PATIENCE = { intervals: 4, leastMs: 2_000, mostMs: 6_000, pollMs: 20 } as const;
 
+/** An inspector describes one running role. Asking costs a few probes, and changes nothing that traffic would not. */
 export class RoleInspector {
-  readonly #station: Inspected;
+  readonly #inspected: Inspected;
 
-  constructor(station: Inspected) {
-    this.#station = station;
+  constructor(inspected: Inspected) {
+    this.#inspected = inspected;
   }
 
   get link(): string {
-    return this.#station.link;
+    return this.#inspected.link;
   }
 
   async view({ recheck = false } = {}): Promise<RoleView> {
-    const { link, roleName: role, port, table } = this.#station;
+    const { link, roleName: role, port, table } = this.#inspected;
     if (recheck) await this.#recheck(table.neighbors().filter(({ trusted }) => trusted));
-    const tallies = this.#station.tallies();
+    const tallies = this.#inspected.tallies();
     const drops = Object.entries(DROP_REASONS)
       .map(([reason, index]) => [reason, tallies.reduce((sum, it) => sum + (it.drops[index] ?? 0), 0)])
       .filter(([, count]) => count);
@@ -66,7 +72,7 @@ export class RoleInspector {
       link,
       role,
       port,
-      ...this.#station.health(),
+      ...this.#inspected.health(),
       neighbors: table.neighbors().map((neighbor) => this.#describe(neighbor)),
       routeCount: table.routeCount,
       drops: Object.fromEntries(drops),
@@ -74,7 +80,7 @@ export class RoleInspector {
   }
 
   routes(limit: number, address?: Address): RoutesView {
-    const { link, roleName: role, table } = this.#station;
+    const { link, roleName: role, table } = this.#inspected;
     if (address !== undefined) {
       const match = table.match(address);
       return { link, role, routes: match ? [describeRoute(match.route)] : [], omitted: 0 };
@@ -91,14 +97,16 @@ export class RoleInspector {
     const quote = buildIp({ ...header, protocol: NO_NEXT_HEADER }, Buffer.alloc(0));
     await this.#until(() => {
       const isResolved = detourOf(decide()) !== "unresolved";
-      if (!isResolved) this.#station.resolve(quote);
+      if (!isResolved) this.#inspected.client?.resolve(quote);
       return isResolved;
     });
     await this.#until(() => {
       const decision = decide();
       if (decision.kind !== "send" || decision.detour) return detourOf(decision) !== "silent";
       const { trusted, format } = decision.to;
-      return from !== undefined || trusted || format !== undefined || !this.#station.config().encapsulation;
+      return (
+        from !== undefined || trusted || format !== undefined || !this.#inspected.client?.hasEncapsulation()
+      );
     });
     const first = decide();
     if (first.kind === "send") await this.#recheck([first.to]);
@@ -107,7 +115,7 @@ export class RoleInspector {
   }
 
   #decideOutbound(source: Address, destination: Address): Decision {
-    const { table } = this.#station;
+    const { table } = this.#inspected;
     const route = table.match(destination)?.route;
     if (!route) return { kind: "host" };
     if (route.kind === "local") return { kind: "deliver" };
@@ -118,15 +126,15 @@ export class RoleInspector {
   }
 
   #detour(route: Route, isUnresolved: boolean): Detour {
-    const { table } = this.#station;
+    const { table } = this.#inspected;
     if (route.kind === "outside") return { cause: "outside" };
-    if (this.#station.config().settings.routeOptimization === "none") return { cause: "disabled" };
+    if (this.#inspected.settings().routeOptimization === "none") return { cause: "disabled" };
     const neighbor = !isUnresolved && route.kind === "neighbor" && table.neighbor(route.neighbor);
     return neighbor ? { cause: "silent", neighbor: this.#describe(neighbor) } : { cause: "unresolved" };
   }
 
   #decideTransit(from: NodeId, destination: Address): Decision {
-    const { table } = this.#station;
+    const { table } = this.#inspected;
     const sender = table.neighbor(from);
     if (!sender) return { kind: "drop", reason: "unknown_neighbor" };
     const verdict = routeTransit(table, monotonicMillis(), sender, destination);
@@ -135,24 +143,24 @@ export class RoleInspector {
 
   /** A path that takes less than it might is otherwise tried at a larger size only once a minute. */
   async #recheck(neighbors: readonly Neighbor[]): Promise<void> {
-    const { role } = this.#station;
+    const { role } = this.#inspected;
     const short = (): Neighbor[] =>
       neighbors.filter(({ id }) =>
         role.pathsTo(id)?.probes.some((it) => it.state === "up" && it.mtu < it.ceiling),
       );
-    for (const { id } of short()) this.#station.run((now) => role.recheck(now, id));
+    for (const { id } of short()) this.#inspected.run((now) => role.recheck(now, id));
     await this.#until(() => short().length === 0);
   }
 
   async #until(isSettled: () => boolean): Promise<void> {
     const { intervals, leastMs, mostMs, pollMs } = PATIENCE;
-    const patienceMs = intervals * this.#station.config().settings.probeIntervalMs;
+    const patienceMs = intervals * this.#inspected.settings().probeIntervalMs;
     const deadline = monotonicMillis() + Math.min(Math.max(patienceMs, leastMs), mostMs);
     while (!isSettled() && monotonicMillis() < deadline) await sleep(pollMs);
   }
 
   #describe({ id, clusterId, choice, format }: Neighbor, dscp = 0): NeighborView {
-    const { role, table } = this.#station;
+    const { role, table } = this.#inspected;
     const { probes = [], state = "probing", clusterId: introducedBy } = role.pathsTo(id) ?? {};
     const mask = choice[dscp] ?? 0;
     return {
@@ -169,7 +177,7 @@ export class RoleInspector {
   #describePath(probe: NdProbe, chosen: boolean): PathView {
     const { state, isProbed, mtu, ceiling, reportedMtu, roundTripsMs } = probe;
     return {
-      ...this.#station.nameWay(probe),
+      ...this.#inspected.describePath(probe),
       state: isProbed ? state : "idle",
       chosen,
       mtu,

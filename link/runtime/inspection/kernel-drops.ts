@@ -1,4 +1,3 @@
-/** What the dispatcher drops, for all the stations of the node. */
 import { closeSync } from "node:fs";
 import { monotonicMillis, toSeconds } from "../../datapath/clock.ts";
 import { KernelMap } from "../../datapath/maps/kernel-map.ts";
@@ -15,6 +14,7 @@ const REASONS = new Map<number, DropReason>(
   Object.entries(DROP_REASONS).map(([name, number]) => [number, name as DropReason]),
 );
 
+/** This reads what the eBPF programs drop, for all the roles of the node, from their ring buffer. */
 export class KernelDrops implements DropSource {
   #stopReading: (() => void) | undefined;
 

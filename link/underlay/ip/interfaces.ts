@@ -1,5 +1,3 @@
-/** Finds a link's underlays among this node's interfaces. */
-
 import { ROUTER_MAC } from "../../datapath/devices/ethernet.ts";
 import type { InterfaceAddress, Link, Netlink } from "../../datapath/netlink/index.ts";
 import {
@@ -13,20 +11,21 @@ import {
 import { type LinkPreference, ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import type { UnderlaySpec } from "../../wire/underlay-spec.ts";
 
-/** An underlay as it is on this node now. */
+/** This node's interface to one of a link's underlay networks, as it is now. */
 export interface LocalInterface {
+  /** Its link ID. */
   readonly id: number;
   readonly preferences: readonly LinkPreference[];
   /** At most one of each family, best first. */
   readonly addresses: readonly Address[];
   readonly up: boolean;
-  /** All leaves by this device. Unset: by whichever the node's routes choose. */
+  /** All datagrams leave by this device. Unset: by whichever the node's routes choose. */
   readonly ifindex?: number;
-  /** Its device is ours alone: no route is consulted, and nothing is accepted that came by another. */
-  readonly sealed?: boolean;
+  /** Its device encrypts. So no route is consulted, and nothing is accepted that came by another device. */
+  readonly encrypted?: boolean;
   /** Set if the kernel cannot hold its addresses. It then lists those of this node's roles, which no route shows. */
   readonly onNode?: readonly Address[];
-  /** In place of the device's. */
+  /** Used in place of the device's MTU. */
   readonly mtu?: number;
 }
 
@@ -36,7 +35,7 @@ export interface UnderlayStatus {
   readonly state: "up" | "down" | "absent";
 }
 
-/** Nothing if the link names none. */
+/** The state of each underlay that the link names. Nothing if it names none. */
 export function describeUnderlays(
   specs: readonly UnderlaySpec[],
   found: readonly LocalInterface[],
@@ -54,6 +53,7 @@ export function isOverlay(link: Link): boolean {
   return link.mac?.equals(ROUTER_MAC) === true;
 }
 
+/** An interface finder matches a link's underlays to this node's interfaces, and prefers the addresses in use. */
 export class InterfaceFinder {
   readonly #netlink: Netlink;
   /** For each family, the device on which the node's address was last seen. */

@@ -1,4 +1,3 @@
-/** A UDP port, or an IP protocol, in both families. */
 import { closeSync } from "node:fs";
 import { native, type Watch } from "../../datapath/native.ts";
 import {
@@ -27,10 +26,10 @@ const META = {
   segmentSize: 44,
   size: 48,
 } as const;
-/** Read at a time, so that a flood cannot keep timers waiting. */
-const BATCH = 512;
+/** Datagrams read at a time, so that a flood cannot keep timers waiting. */
+const MAX_READS = 512;
 const MAX_DATAGRAM_BYTES = 65_536;
-/** What any kernel takes in one train. */
+/** What any kernel takes in one GSO batch. */
 const MAX_BATCH = { datagrams: 64, bytes: 65_000 } as const;
 
 export interface UnderlayDatagram {
@@ -38,11 +37,11 @@ export interface UnderlayDatagram {
   readonly payload: Buffer;
   readonly hopLimit: number;
   readonly trafficClass: number;
-  /** If it is set, the payload is that of several datagrams of this size, of which the last may be shorter. */
+  /** Set for a GSO or GRO batch: the payload is that of several datagrams of this size, of which the last may be shorter. */
   readonly segmentSize?: number;
 }
 
-/** What is left out is for the node's routes to choose. */
+/** How a datagram leaves the node. What is unset is for the node's routes to choose. */
 export interface Departure {
   readonly source?: Address;
   readonly ifindex?: number;
@@ -50,6 +49,7 @@ export interface Departure {
   readonly forced?: boolean;
 }
 
+/** How a datagram reached the node. */
 export interface Arrival {
   readonly local: Address;
   /** For a datagram from this node, the interface that has `local`. */
@@ -65,6 +65,7 @@ export interface UnderlayListener {
   onError(peer: Endpoint, mtu: number): void;
 }
 
+/** An underlay socket is a UDP port, or a raw IP protocol, in both families. It sends and receives batches too. */
 export class UnderlaySocket {
   readonly #sockets = new Map<Family, { fd: number; watch: Watch }>();
   readonly #payload = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
@@ -89,7 +90,7 @@ export class UnderlaySocket {
     }
   }
 
-  /** Only then does the listener get trains. */
+  /** Switches UDP GRO. Only while it is on does the listener get batches. */
   takeBatches(on: boolean): void {
     for (const { fd } of this.#sockets.values()) native.udpSetGro(fd, on);
   }
@@ -127,7 +128,7 @@ export class UnderlaySocket {
     return native.udpSend(fd, payload, this.#meta) === 0;
   }
 
-  /** An older kernel refuses a train for a device that does not offload checksums. */
+  /** An older kernel refuses a GSO batch for a device that does not offload checksums. */
   #sendBatch(fd: number, { bytes, size }: Batch): boolean {
     const most = Math.min(MAX_BATCH.datagrams, Math.floor(MAX_BATCH.bytes / size));
     return packetsOf({ bytes, size: most * size }).every(
@@ -142,12 +143,12 @@ export class UnderlaySocket {
       address: readAddress(meta, META.remote),
       port: meta.readUInt16BE(META.port),
     });
-    for (let i = 0; i < BATCH; i++) {
+    for (let i = 0; i < MAX_READS; i++) {
       const mtu = native.udpTakeError(fd, meta);
       if (mtu < 0) break;
       listener.onError(peer(), mtu);
     }
-    for (let i = 0; i < BATCH; i++) {
+    for (let i = 0; i < MAX_READS; i++) {
       const size = native.udpReceive(fd, this.#payload, meta);
       if (size < 0) break;
       const [hopLimit, trafficClass] = [meta.readUInt8(META.hopLimit), meta.readUInt8(META.trafficClass)];

@@ -1,4 +1,3 @@
-/** Keeps one WireGuard device in being: the kernel's if it has any, or else wireguard-go's. */
 import type { Logger } from "pino";
 import { restoreLink } from "../../datapath/devices/link-attributes.ts";
 import { deviceHasIpv6, kernelHasIpv6 } from "../../datapath/ipv6.ts";
@@ -23,7 +22,7 @@ export interface DeviceOptions {
   readonly address: Address;
   readonly netlink: Netlink;
   readonly log: Logger;
-  /** It has come into being, perhaps not for the first time, and holds these peers from before. */
+  /** It has started, perhaps not for the first time, and holds these peers from before. */
   readonly onStart: (peers: readonly PeerSetting[]) => void;
   readonly onLoss: () => void;
 }
@@ -37,13 +36,14 @@ export interface RunningDevice {
 const KIND = "wireguard";
 /** Keeps a command line well below the kernel's limit. */
 const CHANGES_AT_ONCE = 256;
-/** TUN's 500 packets are a dozen TCP super-packets, and what does not fit is lost. */
+/** TUN's 500 packets are a dozen GSO batches, and what does not fit is lost. */
 const QUEUE_PACKETS = 4_096;
 
+/** This creates one WireGuard device and keeps it running: the kernel's if it has WireGuard, or else wireguard-go's. */
 export class WireGuardDevice {
   readonly #options: DeviceOptions;
   readonly #name: string;
-  /** Everything is done to the device in turn. */
+  /** The last of the operations on the device, which run one at a time. */
   #turn: Promise<unknown> = Promise.resolve();
   #batch: { readonly changes: PeerChange[]; readonly done: Promise<boolean> } | undefined;
   #privateKey: string | undefined;
@@ -67,7 +67,7 @@ export class WireGuardDevice {
     return this.#running ? undefined : `there is no WireGuard device ${this.#name}: ${this.#problem}`;
   }
 
-  /** Starts it, or puts right what has been done to it. IPv6 allows no device an MTU below 1280. */
+  /** Starts it, or undoes what others have changed. IPv6 allows no device an MTU below 1280. */
   maintain(mtu: number): void {
     this.#mtu = Math.max(mtu, IPV6_MIN_MTU);
     if (!this.#running) return void this.#start();

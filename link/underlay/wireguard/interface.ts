@@ -1,50 +1,54 @@
-/** A WireGuard device in the place of an underlay, and the exchanges that give it its peers. */
 import type { Logger } from "pino";
 import { monotonicMillis } from "../../datapath/clock.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
-import type { Located } from "../../runtime/role-config.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
 import type { NdMessage } from "../../wire/nd/nd.ts";
 import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "../../wire/wireguard-addressing.ts";
 import type { LocalInterface } from "../ip/interfaces.ts";
+import type { ConfiguredNode } from "../underlay.ts";
 import { kernelDevice, WireGuardDevice } from "./device.ts";
 import type { Contact } from "./introduction.ts";
 import { keyOffer } from "./key-offer.ts";
 import { Peers } from "./peers.ts";
 
-export interface EncryptedUnderlayOptions {
+export interface WireGuardInterfaceOptions {
   readonly self: NodeId;
+  /** Its link ID. */
   readonly id: number;
   readonly rolePort: number;
   readonly netlink: Netlink;
   readonly log: Logger;
-  located(address: Address): Located | undefined;
-  /** Whether this device's packets can go to that real address. */
+  /** The node that has this inner address, if the settings name it. */
+  nodeAt(address: Address): ConfiguredNode | undefined;
+  /** Whether this device's packets can go to that outer address. */
   reaches(address: Address): boolean;
   sendOffer(to: NodeId, endpoint: Endpoint, offer: NdMessage): void;
   /** The device has come or gone. */
   onChange(): void;
 }
 
-interface Question {
+/** A key offer of ours that has had no answer. */
+interface PendingOffer {
   readonly id: NodeId;
   readonly endpoint: Endpoint;
+  /** The endpoint is the best of those that we can reach. */
   readonly isFirst: boolean;
   /** A session works elsewhere, which a late answer from there must not end. */
   readonly isReturn: boolean;
   repeated: boolean;
 }
 
-export class EncryptedUnderlay {
+/** A WireGuard interface is one device, with the key offers and introductions that give it its peers. */
+export class WireGuardInterface {
   readonly peers: Peers;
   readonly device: WireGuardDevice;
-  readonly #options: EncryptedUnderlayOptions;
+  readonly #options: WireGuardInterfaceOptions;
   readonly #address: Address;
   readonly #port: number;
-  /** Our offers that have had no answer: at most one for each station of the settings. */
-  readonly #questions = new Map<NodeId, Question>();
-  #realAddresses: readonly Address[] = [];
+  /** At most one for each node that the settings name. */
+  readonly #pending = new Map<NodeId, PendingOffer>();
+  #outerAddresses: readonly Address[] = [];
   /**
    * The kernel device that an earlier process left, until it has been taken over. The eBPF program is using it, and
    * would drop packets for as long as the underlay had no device.
@@ -54,7 +58,7 @@ export class EncryptedUnderlay {
   #readsWanted = 0;
   #counters: Promise<Map<string, number>> | undefined;
 
-  constructor(options: EncryptedUnderlayOptions) {
+  constructor(options: WireGuardInterfaceOptions) {
     const { self, id, rolePort, netlink, log, onChange } = options;
     this.#options = options;
     this.#address = innerAddress(self, id);
@@ -81,9 +85,9 @@ export class EncryptedUnderlay {
     });
   }
 
-  /** What the station sees of it. With no device, it leads nowhere. `mtu` is that of the real one. */
-  cover({ preferences, addresses, up }: LocalInterface, mtu: number): LocalInterface {
-    this.#realAddresses = addresses;
+  /** Takes the outer interface and its MTU, and returns the one that the role uses. With no device, that leads nowhere. */
+  runOver({ preferences, addresses, up }: LocalInterface, mtu: number): LocalInterface {
+    this.#outerAddresses = addresses;
     this.#mtu = mtu - WIREGUARD_OVERHEAD[addresses.every((address) => familyOf(address) === 4) ? 4 : 6];
     this.device.maintain(this.#mtu);
     const ifindex = this.device.running?.ifindex ?? this.#inheritedIfindex ?? 0;
@@ -93,7 +97,7 @@ export class EncryptedUnderlay {
       addresses: [this.#address],
       up,
       ifindex,
-      sealed: true,
+      encrypted: true,
       mtu: this.#mtu,
     };
   }
@@ -129,27 +133,27 @@ export class EncryptedUnderlay {
 
   /** Returns false if it is of no use. We call where we asked, so a copy from elsewhere misleads nobody. */
   takeAnswer(sender: NodeId, { underlay, key }: Contact, from: Endpoint): boolean {
-    const question = this.#questions.get(sender);
-    if (!question || underlay !== 0) return false;
-    if (question.isReturn && !sameEndpoint(from, question.endpoint)) return false;
-    this.#questions.delete(sender);
-    const { address, port } = question.endpoint;
+    const pending = this.#pending.get(sender);
+    if (!pending || underlay !== 0) return false;
+    if (pending.isReturn && !sameEndpoint(from, pending.endpoint)) return false;
+    this.#pending.delete(sender);
+    const { address, port } = pending.endpoint;
     const endpoint = { address, port: wireGuardPort(port, underlay) };
     return this.peers.answered(
       monotonicMillis(),
       innerAddress(sender, underlay),
       key,
       endpoint,
-      question.isFirst,
+      pending.isFirst,
     );
   }
 
-  /** A station that has just started refuses a first message, with a notice that makes the next one good. */
+  /** A node that has just started refuses a first message, with a notice that makes the next one good. */
   takeNotice(from: Endpoint): void {
-    const question = this.#questions.values().find(({ endpoint }) => sameEndpoint(endpoint, from));
-    if (!question || question.repeated) return;
-    question.repeated = true;
-    this.#send(question);
+    const pending = this.#pending.values().find(({ endpoint }) => sameEndpoint(endpoint, from));
+    if (!pending || pending.repeated) return;
+    pending.repeated = true;
+    this.#send(pending);
   }
 
   /** Returns false if it is of no use. */
@@ -158,7 +162,7 @@ export class EncryptedUnderlay {
     if (this.#inheritedIfindex !== undefined) return false;
     const address = innerAddress(id, underlay);
     const candidates = endpoints.filter((endpoint) => this.#options.reaches(endpoint.address));
-    if (candidates.length === 0 || this.#options.located(address)) return true;
+    if (candidates.length === 0 || this.#options.nodeAt(address)) return true;
     return this.peers.introduced(monotonicMillis(), address, key, candidates);
   }
 
@@ -172,32 +176,32 @@ export class EncryptedUnderlay {
   }
 
   #ask(address: Address, attempt: number, isReturn = false): boolean {
-    const located = this.#options.located(address);
-    if (!located) return false;
-    const endpoints = located.endpoints.filter((endpoint) => this.#options.reaches(endpoint.address));
+    const node = this.#options.nodeAt(address);
+    if (!node) return false;
+    const endpoints = node.endpoints.filter((endpoint) => this.#options.reaches(endpoint.address));
     const endpoint = endpoints[attempt % endpoints.length];
     if (endpoint) {
-      const question = {
-        id: located.id,
+      const pending = {
+        id: node.id,
         endpoint,
         isFirst: endpoint === endpoints[0],
         isReturn,
         repeated: false,
       };
-      this.#questions.set(located.id, question);
-      this.#send(question);
+      this.#pending.set(node.id, pending);
+      this.#send(pending);
     }
     return true;
   }
 
-  #send({ id, endpoint }: Question): void {
+  #send({ id, endpoint }: PendingOffer): void {
     const offer = this.#offer("offer");
     if (offer) this.#options.sendOffer(id, endpoint, offer);
   }
 
   #offer(kind: "offer" | "answer"): NdMessage | undefined {
     const key = this.device.running?.publicKey;
-    const endpoints = this.#realAddresses.map((address) => ({ address, port: this.#port }));
+    const endpoints = this.#outerAddresses.map((address) => ({ address, port: this.#port }));
     return key === undefined ? undefined : keyOffer(kind, { underlay: this.#options.id, key, endpoints });
   }
 }

@@ -1,9 +1,9 @@
-/** What a station must know of another to open a WireGuard session with it. docs/encryption.md has the format. */
+/** An introduction holds what one node must know of another to open a WireGuard session with it. docs/encryption.md has the format. */
 import { type Endpoint, isUnspecified, readAddress, writeAddress } from "../../wire/ip/address.ts";
 
-/** One of a station's WireGuard devices. */
+/** One of a node's WireGuard devices. */
 export interface Contact {
-  /** The station's own number for the underlay. */
+  /** The node's own number for the underlay. */
   readonly underlay: number;
   /** The public key, in base64. */
   readonly key: string;

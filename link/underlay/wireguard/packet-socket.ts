@@ -1,5 +1,5 @@
 /**
- * Stands in for a role's UDP socket on a WireGuard device whose node has IPv6 switched off.
+ * A packet socket stands in for a role's UDP socket on a WireGuard device whose node has IPv6 switched off.
  *
  * The addresses inside WireGuard are IPv6, and such a node's stack neither sends nor receives them. So this builds
  * and parses the IPv6 and UDP headers itself, on AF_PACKET sockets. Other nodes see no difference. Datagrams between
@@ -32,7 +32,7 @@ const ETHERTYPE_ON_NODE = 0x88b5;
 const LOOPBACK_HEADER = Buffer.alloc(ETHERNET_HEADER_BYTES);
 LOOPBACK_HEADER.writeUInt16BE(ETHERTYPE_ON_NODE, ETHERNET_HEADER_BYTES - 2);
 /** Frames read at a time, so that a flood cannot keep timers waiting. */
-const BATCH = 512;
+const MAX_READS = 512;
 const MAX_FRAME_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + IP_HEADER_BYTES[6] + 0xffff;
 
 interface Channel {
@@ -92,7 +92,7 @@ export class PacketSocket {
   }
 
   #read(fd: number, linkHeaderBytes: number): void {
-    for (let i = 0; i < BATCH; i++) {
+    for (let i = 0; i < MAX_READS; i++) {
       const size = native.packetSocketRead(fd, this.#frame);
       if (size < 0) return;
       const isOurs = this.#deliver(this.#frame.subarray(VIRTIO_HEADER_BYTES + linkHeaderBytes, size));

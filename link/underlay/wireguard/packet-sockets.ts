@@ -1,4 +1,3 @@
-/** Gives each WireGuard device that has no IPv6 a packet socket, and follows IPv6 being switched off and on. */
 import { deviceHasIpv6 } from "../../datapath/ipv6.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
@@ -7,7 +6,7 @@ import { deviceName, innerAddress, isDeviceName, wireGuardPort } from "../../wir
 import type { LocalInterface } from "../ip/interfaces.ts";
 import { PacketSocket, type PacketSocketOptions } from "./packet-socket.ts";
 
-export interface PacketUnderlayOptions extends Pick<PacketSocketOptions, "onDatagram" | "drop"> {
+export interface PacketSocketsOptions extends Pick<PacketSocketOptions, "onDatagram" | "drop"> {
   readonly self: NodeId;
   readonly port: number;
   readonly netlink: Netlink;
@@ -16,12 +15,13 @@ export interface PacketUnderlayOptions extends Pick<PacketSocketOptions, "onData
 /** Such a device cannot hold its address, so it shows it in its alias, in hex. That is how the node's roles find each other. */
 const ADDRESS_ALIAS = /^[\da-f]{32}$/;
 
-export class PacketUnderlays {
-  readonly #options: PacketUnderlayOptions;
+/** This gives each WireGuard device that has no IPv6 a packet socket, and follows IPv6 being switched off and on. */
+export class PacketSockets {
+  readonly #options: PacketSocketsOptions;
   readonly #sockets = new Map<number, PacketSocket>();
   #failure: string | undefined;
 
-  constructor(options: PacketUnderlayOptions) {
+  constructor(options: PacketSocketsOptions) {
     this.#options = options;
   }
 
@@ -29,15 +29,15 @@ export class PacketUnderlays {
     return this.#failure;
   }
 
-  /** Nothing if the role's UDP socket serves this underlay. */
-  socketOf(underlay: number): PacketSocket | undefined {
-    return this.#sockets.get(underlay);
+  /** Nothing if the role's UDP socket serves this interface. */
+  of(linkId: number): PacketSocket | undefined {
+    return this.#sockets.get(linkId);
   }
 
-  /** Takes all the role's WireGuard underlays. Those without IPv6 come back with `onNode` set. */
-  follow(underlays: readonly LocalInterface[]): LocalInterface[] {
+  /** Takes all the role's WireGuard interfaces. Those without IPv6 come back with `onNode` set. */
+  follow(interfaces: readonly LocalInterface[]): LocalInterface[] {
     const { port, netlink } = this.#options;
-    const lacking = underlays.filter(({ id }) => !deviceHasIpv6(deviceName(wireGuardPort(port, id))));
+    const lacking = interfaces.filter(({ id }) => !deviceHasIpv6(deviceName(wireGuardPort(port, id))));
     for (const [id, socket] of this.#sockets) {
       if (lacking.some((it) => it.id === id && it.ifindex === socket.ifindex)) continue;
       socket.close();
@@ -47,7 +47,7 @@ export class PacketUnderlays {
     this.#failure = undefined;
     for (const { id, ifindex } of lacking) if (ifindex) this.#serve(id, ifindex);
     const onNode = lacking.length > 0 ? addressesOnNode(netlink) : [];
-    return underlays.map((underlay) => (lacking.includes(underlay) ? { ...underlay, onNode } : underlay));
+    return interfaces.map((it) => (lacking.includes(it) ? { ...it, onNode } : it));
   }
 
   close(): void {

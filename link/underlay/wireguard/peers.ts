@@ -1,5 +1,6 @@
 /**
- * Decides which peers one WireGuard device has, and when to start a handshake. It does no I/O.
+ * `Peers` decides which peers one WireGuard device has, and when to start a handshake. It does no I/O.
+ * To "call" a peer is to start a handshake with it, and to "ask" it is to send it a key offer.
  *
  * WireGuard takes 15 s to doubt a session and 5 s to repeat a handshake. The role's probes know far
  * sooner, so a peer that does not answer them is set up afresh. That loses the packets in flight, so it is not
@@ -12,9 +13,9 @@ import type { PeerChange, PeerSetting } from "./wg.ts";
 export interface PeerActions {
   /** Resolves with whether the device took it. */
   change(change: PeerChange): Promise<boolean>;
-  /** Sends a key offer, if the settings say where this station is. Returns whether they do. */
+  /** Sends a key offer, if the settings say where this node is. Returns whether they do. */
   ask(address: Address, attempt: number): boolean;
-  /** Sends one to its first endpoint, while a session at another works. */
+  /** Sends a key offer to the node's first endpoint, while a session at another works. */
   askBack(address: Address): void;
   /** The bytes that the device has had from the peer. It is 0 until a handshake has completed. */
   received(key: string): Promise<number>;
@@ -23,7 +24,7 @@ export interface PeerActions {
 }
 
 /** A datagram that waits for its peer to be set up. */
-export interface Parcel {
+export interface HeldDatagram {
   send(): void;
   drop(): void;
 }
@@ -44,19 +45,20 @@ interface Peer {
   endpoint?: Endpoint;
   /** Where it says that it listens, or where its introduction does. */
   candidates: readonly Endpoint[];
-  /** Set if it is for us to call: a station that came with a key offer calls again by itself. */
+  /** Set if it is for us to call: a node that came with a key offer calls again by itself. */
   introduced: boolean;
   /** The device has it, so WireGuard holds its packets from here on. */
   installed: boolean;
-  held: Parcel[];
-  /** It is on this node, so datagrams reach it with or without a session. */
+  /** Datagrams that wait for `installed`. */
+  held: HeldDatagram[];
+  /** It is on this machine, so datagrams reach it with or without a session. */
   onNode?: boolean;
   /** Whether the role's probes are being answered. */
   up: boolean;
   heardAt?: Millis;
   unansweredSince?: Millis;
   check?: SessionCheck;
-  /** Since it was last heard. */
+  /** How often it has been set up since it was last heard. */
   attempts: number;
   nextAttemptAt: Millis;
   /** Its first endpoint has answered an offer since it was last heard. */
@@ -71,7 +73,7 @@ interface Peer {
 export const MAX_PEERS = 16_384;
 export const IDLE_MS = 15_000;
 const MAX_HELD = 8;
-/** Longer than a round trip, so that what is on its way is not taken for lost. */
+/** Longer than a round trip, so that a reply in flight is not taken for lost. */
 const SILENCE_MS = 400;
 /** A datagram that follows one from the peer this closely may be a reply, which nothing answers. */
 const REPLY_MS = 200;
@@ -91,12 +93,12 @@ export class Peers {
     this.#actions = actions;
   }
 
-  /** Those that the device has. */
+  /** How many peers the device has. */
   get size(): number {
     return this.#byKey.size;
   }
 
-  /** What a Server can tell others of a station: the endpoint that it was heard from comes first. */
+  /** What a Server can tell others of a node: the endpoint that it was heard from comes first. */
   describe(address: Address): { key: string; endpoints: Endpoint[] } | undefined {
     const peer = this.#find(address);
     if (!peer?.key) return undefined;
@@ -106,19 +108,19 @@ export class Peers {
   }
 
   /** The role has a datagram for this address. It is what sets a peer up, and what repairs one. */
-  send(now: Millis, address: Address, parcel: Parcel): void {
+  send(now: Millis, address: Address, datagram: HeldDatagram): void {
     const peer = this.#use(now, address);
-    if (!peer) return void parcel.drop();
+    if (!peer) return void datagram.drop();
     if (now - (peer.heardAt ?? -Infinity) >= REPLY_MS) peer.unansweredSince ??= now;
     const isSilent = !peer.up && now - (peer.unansweredSince ?? now) >= SILENCE_MS;
     if (!peer.key || isSilent) this.#repair(now, peer);
     else if (peer.up) this.#askBack(now, peer);
-    if (peer.installed) parcel.send();
-    else if (peer.held.push(parcel) > MAX_HELD) peer.held.shift()?.drop();
+    if (peer.installed) datagram.send();
+    else if (peer.held.push(datagram) > MAX_HELD) peer.held.shift()?.drop();
   }
 
   /**
-   * The role has a datagram for a station of this node. A Server needs its key all the same, to introduce
+   * The role has a datagram for another role on this machine. A Server needs its key all the same, to introduce
    * it, and no silence would tell that a new Server lacks it. So the offer is repeated.
    */
   greet(now: Millis, address: Address): void {
@@ -147,7 +149,7 @@ export class Peers {
     if (peer) peer.up = up;
   }
 
-  /** A station has offered its key, and will call. Resolves with whether the device is ready for that. */
+  /** A node has offered its key, and will call. Resolves with whether the device is ready for that. */
   async offered(
     now: Millis,
     address: Address,
@@ -228,7 +230,7 @@ export class Peers {
       if (now - peer.usedAt < IDLE_MS || hasPath(peer.address)) continue;
       this.#byAddress.delete(name);
       this.#dropKey(peer);
-      for (const parcel of peer.held.splice(0)) parcel.drop();
+      for (const datagram of peer.held.splice(0)) datagram.drop();
     }
   }
 
@@ -263,7 +265,7 @@ export class Peers {
   }
 
   /**
-   * Which endpoint of a station that is starting answers first is chance. But a Server knows a Client's outside
+   * Which endpoint of a node that is starting answers first is chance. But a Server knows a Client's outside
    * address only in the family that it is called by, and two Clients behind NATs need each other's in the same.
    */
   #askBack(now: Millis, peer: Peer): void {
@@ -302,10 +304,10 @@ export class Peers {
   /** The device now has the peer, so what was held for it can go. */
   #release(peer: Peer): void {
     peer.installed = true;
-    for (const parcel of peer.held.splice(0)) parcel.send();
+    for (const datagram of peer.held.splice(0)) datagram.send();
   }
 
-  /** Nothing if the key is another station's: WireGuard would hand that one's session to this address. */
+  /** Nothing if the key is another node's: WireGuard would hand that one's session to this address. */
   #learn(now: Millis, address: Address, key: string): Peer | undefined {
     if ((this.#byKey.get(key)?.address ?? address) !== address) return undefined;
     const peer = this.#use(now, address);

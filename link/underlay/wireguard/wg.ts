@@ -1,4 +1,4 @@
-/** The `wg` tool, which configures the kernel's WireGuard and wireguard-go alike. */
+/** These functions run the `wg` tool, which configures the kernel's WireGuard and wireguard-go alike. */
 import { execFile } from "node:child_process";
 import {
   type Address,
@@ -76,7 +76,7 @@ function argumentsOf(change: PeerChange): string[] {
   return [...remove, ...allow, "persistent-keepalive", String(KEEPALIVE_SECONDS)];
 }
 
-/** Nothing for an address with a zone, which would mean nothing to another station. */
+/** Nothing for an address with a zone, which would mean nothing to another node. */
 function parseEndpoint(text: string): Endpoint | undefined {
   const [, host, port] = /^\[?([\da-f.:]+)\]?:(\d+)$/.exec(text) ?? [];
   return host ? { address: parseAddress(host), port: Number(port) } : undefined;

@@ -9,7 +9,7 @@ import { assetPath } from "../../datapath/assets.ts";
 const SOCKET_FOLDER = "/var/run/wireguard";
 const START_WAIT = { tries: 1_000, gapMs: 10 } as const;
 
-/** One run of wireguard-go. Its device comes and goes with it. */
+/** This is one wireguard-go process, for a kernel with no WireGuard. Its device comes and goes with it. */
 export class WireGuardGo {
   /** Resolves with the cause, however it ends. */
   readonly ended: Promise<string>;
@@ -32,7 +32,7 @@ export class WireGuardGo {
     for (const output of [child.stdout, child.stderr]) {
       createInterface(output).on("line", (line) => {
         lastLine = line;
-        // It has a line for each packet that it cannot send, and the station reports a path that is down.
+        // It has a line for each packet that it cannot send, and the role reports a path that is down.
         log.debug({ device, line }, "wireguard-go logged");
       });
     }

@@ -1,21 +1,21 @@
 /**
- * Packets that lie back to back, as UDP's segmentation offloads take and give them. A large TCP packet is
- * cut into such a train, and a train is merged into one again, just as a network card would.
+ * A batch is packets that lie back to back in one buffer, as UDP GSO takes them and UDP GRO gives them. These
+ * functions segment a large TCP packet into a batch, and coalesce a batch into one again, as a network card would.
  */
 import { checksum, pseudoHeaderSum } from "./checksum.ts";
 import { IP_SOURCE_AT, type IpPacket, PROTOCOL, parseIp, versionOf, writeIpChecksum } from "./ip.ts";
 
 export interface Batch {
   readonly bytes: Buffer;
-  /** Of each packet but the last, which may be shorter. */
+  /** The size of each packet but the last, which may be shorter. */
   readonly size: number;
 }
 
-/** A TCP packet that is yet to be cut. Its checksum holds only the pseudo-header's sum. */
+/** A large TCP packet that stands for several segments, as in GSO and GRO. Its checksum holds only the pseudo-header's sum. */
 export interface GroPacket {
   readonly bytes: Buffer;
   readonly tcpAt: number;
-  /** The data of each segment. */
+  /** The bytes of data in each segment. */
   readonly segmentBytes: number;
 }
 
@@ -30,9 +30,12 @@ export const TCP = {
 /** FIN and PSH; CWR; and CWR, URG, RST and SYN. */
 const FLAGS = { lastOnly: 0x09, firstOnly: 0x80, neverMerged: 0xa6 } as const;
 const IPV4_IDENTIFICATION = 4;
-/** For the segments of any packet of 64 KiB that is cut at a usual size. Allocating takes longer than filling it. */
+/** Enough for the segments of a 64 KiB packet at a usual MSS. Allocating such a buffer takes longer than filling it. */
 export const BATCH_ROOM_BYTES = 80 << 10;
-const SCRATCH = { merged: Buffer.allocUnsafeSlow(0xffff), cut: Buffer.allocUnsafeSlow(BATCH_ROOM_BYTES) };
+const SCRATCH = {
+  merged: Buffer.allocUnsafeSlow(0xffff),
+  segmented: Buffer.allocUnsafeSlow(BATCH_ROOM_BYTES),
+};
 
 export function packetsOf({ bytes, size }: Batch): Buffer[] {
   const packets: Buffer[] = [];
@@ -48,7 +51,7 @@ export function tcpDataAt(bytes: Buffer, tcpAt: number): number | undefined {
     : undefined;
 }
 
-/** Into `room`, if that is large enough. */
+/** Writes the segments into `room` if that is large enough, and into a new buffer otherwise. */
 export function segmentGroPacket(
   { bytes, tcpAt, segmentBytes }: GroPacket,
   room?: Buffer,
@@ -59,10 +62,10 @@ export function segmentGroPacket(
   const count = Math.ceil((bytes.length - dataAt) / segmentBytes);
   const length = bytes.length + (count - 1) * dataAt;
   const place = room && room.length >= length ? room.subarray(0, length) : Buffer.allocUnsafe(length);
-  const train = { bytes: place, size: dataAt + segmentBytes };
+  const batch = { bytes: place, size: dataAt + segmentBytes };
   const sumLessLength = bytes.readUInt16BE(tcpAt + TCP.checksum) + (0xffff - (bytes.length - tcpAt));
   const headers = bytes.subarray(0, dataAt);
-  for (const [index, segment] of packetsOf(train).entries()) {
+  for (const [index, segment] of packetsOf(batch).entries()) {
     const offset = index * segmentBytes;
     segment.set(headers);
     bytes.copy(segment, dataAt, dataAt + offset);
@@ -76,36 +79,36 @@ export function segmentGroPacket(
       segment.writeUInt16BE((bytes.readUInt16BE(IPV4_IDENTIFICATION) + index) & 0xffff, IPV4_IDENTIFICATION);
     writeIpChecksum(segment, family);
   }
-  return train;
+  return batch;
 }
 
 /**
- * The packet that, when cut, gives exactly this train. So nothing comes of a damaged or a mixed one. Its bytes
+ * The packet that, when segmented, gives exactly this batch. So nothing comes of a damaged or a mixed one. Its bytes
  * last until the next call.
  */
-export function coalesceTcp(train: Batch): GroPacket | undefined {
-  const packets = packetsOf(train);
-  const first = firstSegment(train);
+export function coalesceTcp(batch: Batch): GroPacket | undefined {
+  const packets = packetsOf(batch);
+  const first = firstSegment(batch);
   const last = packets.at(-1);
   if (!first || !last || packets.length < 2 || last.length <= first.dataAt) return undefined;
   const { packet, tcpAt, dataAt } = first;
-  const length = train.bytes.length - (packets.length - 1) * dataAt;
+  const length = batch.bytes.length - (packets.length - 1) * dataAt;
   if (length > SCRATCH.merged.length) return undefined;
   const bytes = SCRATCH.merged.subarray(0, length);
   for (const [index, each] of packets.entries()) {
     const from = index === 0 ? 0 : dataAt;
-    each.copy(bytes, from + index * (train.size - dataAt), from);
+    each.copy(bytes, from + index * (batch.size - dataAt), from);
   }
   const flags = bytes.readUInt8(tcpAt + TCP.flags) | last.readUInt8(tcpAt + TCP.flags);
   if (flags & FLAGS.neverMerged) return undefined;
   bytes.writeUInt8(flags, tcpAt + TCP.flags);
   bytes.writeUInt16BE(pseudoHeaderSum(packet, bytes.length - tcpAt), tcpAt + TCP.checksum);
   writeIpChecksum(bytes, packet.family);
-  const uncut = { bytes, tcpAt, segmentBytes: train.size - dataAt };
-  return segmentGroPacket(uncut, SCRATCH.cut)?.bytes.equals(train.bytes) ? uncut : undefined;
+  const coalesced = { bytes, tcpAt, segmentBytes: batch.size - dataAt };
+  return segmentGroPacket(coalesced, SCRATCH.segmented)?.bytes.equals(batch.bytes) ? coalesced : undefined;
 }
 
-/** Parts a train where another flow begins, or a segment ends its sender's write. */
+/** Splits a batch where another flow begins, or a segment ends its sender's write. */
 export function runsOf({ bytes, size }: Batch): Batch[] {
   const runs: Batch[] = [];
   for (let start = 0; start < bytes.length; ) {

@@ -3,9 +3,10 @@
  * addresses on them.
  */
 
-import { MAX_UNDERLAYS, type UnderlayIds } from "../../../api/fields/underlay.ts";
+import type { UnderlayIds } from "../../../api/fields/underlay.ts";
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
 import type { InfraStatus } from "../../../api/resources/aero-link.ts";
+import { MAX_UNDERLAYS } from "../../../link/wire/underlay-spec.ts";
 
 /**
  * A new underlay takes an ID that has just been freed only if there is no other, since neighbors may still

@@ -101,7 +101,7 @@ test("the node's drops are in the metrics", async () => {
   const registry = new Registry();
   const labels = { link: "default", role: "client" };
   const tallies = () => ({ kernel: [], userspace: [] });
-  measure(registry, { labels, table, tallies, wireGuardPeers: () => 0, readings: () => ({}) });
+  measure(registry, { labels, table, tallies, sessionCount: () => 0, readings: () => ({}) });
   measureNodeDrops(registry, () => maps.counters.getCopies({ value: NO_ROLE }));
   maps.attachments.delete({ value: POD_IFINDEX });
   assertDropped("from_pod", tcp(POD[4], FAR[4]), NO_ROLE, "unattached");

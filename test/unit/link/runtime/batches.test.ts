@@ -12,7 +12,7 @@ const ENDS = { 4: ["10.0.0.1", "10.0.0.2"], 6: ["fd00::1", "fd00:0:0:1::1"] };
 const [ACK, PUSH] = [0x10, 0x08];
 const TCP_BYTES = 32;
 
-function uncut({
+function groPacket({
   family = 4,
   dataBytes = 4000,
   segmentBytes = 1000,
@@ -38,7 +38,7 @@ const packets = fc
     flags: fc.constantFrom(ACK, ACK | PUSH),
     sequence: fc.constantFrom(0, 2 ** 32 - 700),
   })
-  .map(uncut);
+  .map(groPacket);
 
 test("the sum of a long buffer is that of its 16-bit words, wherever it starts", () => {
   const property = fc.property(
@@ -60,36 +60,36 @@ test("the largest sums do not overflow", () => {
 
 test("every segment is whole and has good checksums, and merging gives the packet back", () => {
   const property = fc.property(packets, (packet) => {
-    const train = segmentGroPacket(packet);
-    const segments = packetsOf(train).map(parseIp);
+    const batch = segmentGroPacket(packet);
+    const segments = packetsOf(batch).map(parseIp);
     for (const each of segments)
       assert.equal(checksum(each.payload, pseudoHeaderSum(each, each.payload.length)), 0);
     const data = Buffer.concat(segments.map(({ payload }) => payload.subarray(TCP_BYTES)));
     assert.ok(data.equals(packet.bytes.subarray(packet.tcpAt + TCP_BYTES)));
-    assert.equal(runsOf(train).length, 1);
-    assert.deepEqual(coalesceTcp(train), packet);
+    assert.equal(runsOf(batch).length, 1);
+    assert.deepEqual(coalesceTcp(batch), packet);
   });
   fc.assert(property, SEEDED);
 });
 
-test("a train with any one bit changed is not merged, and no bytes are lost in parting it", () => {
+test("a batch with any one bit changed is not merged, and no bytes are lost in splitting it", () => {
   const property = fc.property(packets, fc.nat(), fc.nat(7), (packet, place, bit) => {
-    const train = segmentGroPacket(packet);
-    train.bytes[place % (place % 2 ? train.bytes.length : 100)] ^= 1 << bit;
-    assert.equal(coalesceTcp(train), undefined);
-    assert.ok(Buffer.concat(runsOf(train).map(({ bytes }) => bytes)).equals(train.bytes));
+    const batch = segmentGroPacket(packet);
+    batch.bytes[place % (place % 2 ? batch.bytes.length : 100)] ^= 1 << bit;
+    assert.equal(coalesceTcp(batch), undefined);
+    assert.ok(Buffer.concat(runsOf(batch).map(({ bytes }) => bytes)).equals(batch.bytes));
   });
   fc.assert(property, SEEDED);
 });
 
-test("any bytes can be parted and offered for merging", () => {
+test("any bytes can be split and offered for merging", () => {
   const property = fc.property(
     fc.uint8Array({ maxLength: 300 }),
     fc.integer({ min: 1, max: 100 }),
     (array, size) => {
-      const train = { bytes: Buffer.from(array), size };
-      assert.equal(coalesceTcp(train), undefined);
-      assert.deepEqual(runsOf(train).flatMap(packetsOf), packetsOf(train));
+      const batch = { bytes: Buffer.from(array), size };
+      assert.equal(coalesceTcp(batch), undefined);
+      assert.deepEqual(runsOf(batch).flatMap(packetsOf), packetsOf(batch));
     },
   );
   fc.assert(property, SEEDED);
@@ -100,33 +100,33 @@ const deliver = (packet) => [
   { kind: "carried", action: "delivered", bytes: packet.length },
 ];
 
-test("each flow and each write in a train is delivered as one packet, and counted as many", () => {
+test("each flow and each write in a batch is delivered as one packet, and counted as many", () => {
   const writes = [
-    uncut({ flags: ACK | PUSH }),
-    uncut({ sequence: 4000 }),
-    uncut({ port: 2, dataBytes: 2500 }),
+    groPacket({ flags: ACK | PUSH }),
+    groPacket({ sequence: 4000 }),
+    groPacket({ port: 2, dataBytes: 2500 }),
   ];
-  const trains = writes.map((each) => segmentGroPacket(each));
-  const train = { bytes: Buffer.concat(trains.map(({ bytes }) => bytes)), size: trains[0].size };
-  const runs = runsOf(train);
+  const batches = writes.map((each) => segmentGroPacket(each));
+  const batch = { bytes: Buffer.concat(batches.map(({ bytes }) => bytes)), size: batches[0].size };
+  const runs = runsOf(batch);
   assert.equal(runs.length, writes.length);
   for (const [index, run] of runs.entries()) {
-    const [{ uncut }, { packets }] = receiveBatch(run, 0, deliver);
-    assert.deepEqual([uncut, packets], [writes[index], [4, 4, 3][index]]);
+    const [{ coalesced }, { packets }] = receiveBatch(run, 0, deliver);
+    assert.deepEqual([coalesced, packets], [writes[index], [4, 4, 3][index]]);
   }
 });
 
 test("packets that the role refuses or changes, or that met congestion, are decided one by one", () => {
-  const train = segmentGroPacket(uncut());
+  const batch = segmentGroPacket(groPacket());
   const kinds = (effects) => effects.map(({ kind }) => kind).join();
   const refuse = () => [{ kind: "drop", reason: "forged_source" }];
-  assert.equal(kinds(receiveBatch(train, 0, refuse)), "drop,drop,drop,drop");
-  assert.equal(kinds(receiveBatch(train, 3, deliver)), "deliver,carried,".repeat(4).slice(0, -1));
+  assert.equal(kinds(receiveBatch(batch, 0, refuse)), "drop,drop,drop,drop");
+  assert.equal(kinds(receiveBatch(batch, 3, deliver)), "deliver,carried,".repeat(4).slice(0, -1));
   const send = (wrap) => (packet) => [{ kind: "send", payload: wrap(packet) }, deliver(packet)[1]];
-  assert.equal(kinds(sendBatch(train, send(Buffer.from))), "send,carried,".repeat(4).slice(0, -1));
+  assert.equal(kinds(sendBatch(batch, send(Buffer.from))), "send,carried,".repeat(4).slice(0, -1));
   const [whole, counted] = sendBatch(
-    train,
+    batch,
     send((packet) => packet),
   );
-  assert.deepEqual([whole.payload, whole.segmentSize, counted.packets], [train.bytes, train.size, 4]);
+  assert.deepEqual([whole.payload, whole.segmentSize, counted.packets], [batch.bytes, batch.size, 4]);
 });

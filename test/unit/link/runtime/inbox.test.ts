@@ -36,7 +36,7 @@ function setUp() {
 
 test("a neighbor's flood is cut short, and holds up neither another neighbor nor its own probes", () => {
   const { add, flood, drain } = setUp();
-  assert.ok(flood(10_000, () => "loud") <= LIMITS.neighborLaneBytes);
+  assert.ok(flood(10_000, () => "loud") <= LIMITS.neighborQueueBytes);
   add(1, FRAGMENT, "quiet", "data");
   add(2, PROBE, "loud", "probe");
   assert.deepEqual(drain().slice(0, 4), ["flood", "data", "probe", "flood"]);
@@ -53,11 +53,11 @@ test("a node's probes do not wait behind the Predirects and errors that one of i
 
 test("a stranger gains nothing by making up addresses", () => {
   const { add, flood, drain } = setUp();
-  assert.ok(flood(20_000, () => undefined) <= LIMITS.strangerLanes * LIMITS.strangerLaneBytes);
+  assert.ok(flood(20_000, () => undefined) <= LIMITS.unknownQueues * LIMITS.unknownQueueBytes);
   add(1, PROBE, "quiet", "probe");
   assert.ok(
     drain()
-      .slice(0, LIMITS.strangerLanes + 1)
+      .slice(0, LIMITS.unknownQueues + 1)
       .includes("probe"),
   );
 });

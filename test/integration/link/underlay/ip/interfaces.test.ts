@@ -32,17 +32,17 @@ async function follow(t, specs) {
       address add 2001:db8:1::1/64 dev b nodad`);
   const netlink = Netlink.open();
   const [finder, routes] = [new InterfaceFinder(netlink), new UnderlayRoutes(netlink)];
-  const find = () => routes.setUnderlays(finder.find(specs, NODE));
+  const find = () => routes.setInterfaces(finder.find(specs, NODE));
   t.after(watchChanges((changes) => find() || routes.follow(changes)));
   find();
   const seen = () =>
-    routes.underlays.map(({ id, up, addresses }) => `${id} ${up} ${addresses.map(formatAddress)}`);
-  const way = (underlay, peer) => {
+    routes.interfaces.map(({ id, up, addresses }) => `${id} ${up} ${addresses.map(formatAddress)}`);
+  const route = (underlay, peer) => {
     const { kind, link, nextHop } = routes.to(underlay, parseAddress(peer));
     return kind === "route" ? `${netlink.getLink(link.index).name} ${formatAddress(nextHop)}` : kind;
   };
-  await eventually(() => assert.ok(routes.underlays.every(({ up }) => up)));
-  return { seen, way };
+  await eventually(() => assert.ok(routes.interfaces.every(({ up }) => up)));
+  return { seen, route };
 }
 
 test("underlays are found by name and by range, and lose and regain their carrier", async (t) => {
@@ -69,12 +69,12 @@ for (const [peer, viaA, viaB] of [
   ["2001:db8:9::9", "2001:db8::fe", "2001:db8:1::fe"],
 ]) {
   test(`each underlay reaches ${peer} by its own best route, or not at all`, async (t) => {
-    const { way } = await follow(t, SPECS);
-    const ways = () => [way(4, peer), way(9, peer)];
-    assert.deepEqual(ways(), ["no_route", "no_route"]);
+    const { route } = await follow(t, SPECS);
+    const both = () => [route(4, peer), route(9, peer)];
+    assert.deepEqual(both(), ["no_route", "no_route"]);
     ip(`route add default via ${viaA} metric 1`);
-    await eventually(() => assert.deepEqual(ways(), [`a ${viaA}`, "no_route"]));
+    await eventually(() => assert.deepEqual(both(), [`a ${viaA}`, "no_route"]));
     ip(`route add default via ${viaB} metric 2`);
-    await eventually(() => assert.deepEqual(ways(), [`a ${viaA}`, `b ${viaB}`]));
+    await eventually(() => assert.deepEqual(both(), [`a ${viaA}`, `b ${viaB}`]));
   });
 }
