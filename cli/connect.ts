@@ -1,4 +1,4 @@
-/** How a command reaches a cluster. */
+/** Commands reach a cluster as kubectl does: by a kubeconfig, a context and a namespace. */
 import { type Command, Option } from "commander";
 import { AERO_LINKS, type AeroLink } from "../api/kinds.ts";
 import { ApiClient } from "../kube/client/client.ts";
@@ -15,7 +15,7 @@ export function clusterOptions(command: Command): Command {
     .option("--context <name>", "the context of the kubeconfig to use");
 }
 
-/** With no `use`, the command takes it as kubectl does for what has no namespace. */
+/** With no `use`, the flag is hidden and has no effect, as in kubectl for resources that have no namespace. */
 export function namespaceOption(use?: string): Option {
   const option = new Option("-n, --namespace <name>", `the namespace: ${use}`);
   return use ? option : option.hideHelp();

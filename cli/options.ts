@@ -1,3 +1,4 @@
+/** These build and parse the kinds of flag that several commands have: counts, lists, choices and durations. */
 import { InvalidArgumentError, Option } from "commander";
 
 export function count(flags: string, description: string, fallback: number): Option {

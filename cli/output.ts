@@ -1,4 +1,7 @@
-/** What commands print, in kubectl's forms. Text from a cluster or from a packet never reaches a terminal as a control sequence. */
+/**
+ * Commands print in kubectl's forms: a table, JSON or YAML. Text from a cluster or from a packet never reaches a
+ * terminal as a control sequence.
+ */
 import { closeSync, openSync, writeFileSync } from "node:fs";
 import { resolve } from "node:path";
 import { styleText } from "node:util";
@@ -37,7 +40,7 @@ export function print<T>(
   else for (const line of render(scrubbed(data), output === "wide")) console.log(line);
 }
 
-/** For one of a stream: a line of JSON, or a document of YAML. */
+/** Prints one item of a stream: a line of JSON, or a document of YAML. */
 export function printNext<T>(
   { output }: OutputOptions,
   data: T,
@@ -82,7 +85,7 @@ export function paint(tone: keyof typeof TONES, text: string): string {
   return styleText(TONES[tone], text);
 }
 
-/** For what is no part of the result. */
+/** Prints a line on standard error, since it is no part of the result. */
 export function remark(text: string): void {
   console.error(oneLine(text));
 }

@@ -1,4 +1,4 @@
-/** The tree of `aeroctl`'s commands. */
+/** This file assembles the tree of `aeroctl`'s commands. */
 import { Command } from "commander";
 import manifest from "../package.json" with { type: "json" };
 import { COMPLETE_COMMAND, completionCommands } from "./completion.ts";

@@ -1,4 +1,4 @@
-/** What a demo is, and how it prints. Each file in `demos/` exports one as `demo`. */
+/** A demo shows one feature in a lab, and prints the evidence. Each file in `demos/` exports one as `demo`. */
 import { styleText } from "node:util";
 import type { LinkPorts } from "../api/names.ts";
 import { FAMILIES } from "../link/wire/ip/address.ts";
@@ -52,7 +52,7 @@ export function isDirect({ source, destination }: Packet, ports: LinkPorts): boo
 }
 
 /** Such as `Server on c1-n2`. */
-export function stationAt(lab: Lab, { address, port }: Packet["source"], ports: LinkPorts): string {
+export function describeEnd(lab: Lab, { address, port }: Packet["source"], ports: LinkPorts): string {
   const node = lab.nodes.find(({ name }) => FAMILIES.some((family) => lab.address(name, family) === address));
   return `${roleAt(port, ports)} on ${node?.name ?? address}`;
 }

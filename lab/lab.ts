@@ -1,4 +1,7 @@
-/** A handle on the running lab. */
+/**
+ * A lab is one or more real Kubernetes clusters, whose nodes are sets of namespaces on this machine. `Lab` is a
+ * handle on the one that is running, which any process can open.
+ */
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import type { Family } from "../link/wire/ip/address.ts";

@@ -1,3 +1,4 @@
+/** These format tables and shares for a terminal. */
 import { stripVTControlCharacters } from "node:util";
 
 /** Lays rows out in columns, the first row being the heading. Colours take no room. */

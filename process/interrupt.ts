@@ -1,4 +1,7 @@
-/** Lets Ctrl-C end the commands and waits of a task, so that its clean-up still runs. */
+/**
+ * An interruptible task takes Ctrl-C as an abort signal. Its commands and waits then throw, and its clean-up still
+ * runs.
+ */
 import { AsyncLocalStorage } from "node:async_hooks";
 import { setMaxListeners } from "node:events";
 import { constants } from "node:os";

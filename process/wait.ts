@@ -1,3 +1,4 @@
+/** These wait for a condition, a time or several tasks. `waitFor` and `pause` end when the task is interrupted. */
 import { setTimeout as sleep } from "node:timers/promises";
 import { interruption } from "./interrupt.ts";
 
@@ -43,4 +44,24 @@ export async function pause(milliseconds: number): Promise<void> {
 export async function together<T>(tasks: readonly Promise<T>[]): Promise<T[]> {
   await Promise.allSettled(tasks);
   return Promise.all(tasks);
+}
+
+/** Runs at most `limit` tasks at once. After one has thrown, no further one starts. */
+export async function inParallel<T>(
+  items: readonly T[],
+  limit: number,
+  task: (item: T, index: number) => Promise<void>,
+): Promise<void> {
+  const remaining = items.entries();
+  let hasFailed = false;
+  const work = async (): Promise<void> => {
+    for (const [index, item] of remaining) {
+      if (hasFailed) return;
+      await task(item, index).catch((error: unknown) => {
+        hasFailed = true;
+        throw error;
+      });
+    }
+  };
+  await Promise.all(Array.from({ length: limit }, work));
 }

@@ -1,4 +1,4 @@
-/** The groups of test files, in the order in which they run, and what each group needs. */
+/** A tier is a group of test files that need the same set-up. The tiers run in the order of this table. */
 import { NEWEST_RELEASE, OLDEST_RELEASE } from "../lab/kubernetes/releases.ts";
 import { DEFAULT_OPTIONS, type LabOptions, SITES } from "../lab/topology.ts";
 

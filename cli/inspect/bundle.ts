@@ -1,4 +1,5 @@
-/** `aeroctl bundle` */
+/** `aeroctl bundle` gathers resources, logs and tables in one archive, for a bug report. It reads no Secret. */
+
 import { buffer } from "node:stream/consumers";
 import { stripVTControlCharacters } from "node:util";
 import { gzipSync } from "node:zlib";
@@ -15,19 +16,20 @@ import { interruption } from "../../process/interrupt.ts";
 import { count } from "../options.ts";
 import { openOutput, print } from "../output.ts";
 import { ask, askOne, fromEach } from "./cluster/ask.ts";
+import { chooseNodes } from "./cluster/choose-nodes.ts";
 import {
   componentOf,
-  findPosts,
+  findRolePods,
   type InspectOptions,
   type Installation,
   inspectCommand,
   isRunning,
   withInstallation,
 } from "./cluster/installation.ts";
-import { chooseNodes } from "./cluster/scratch.ts";
 import { describeDiagnosis, MAX_EXAMINED } from "./doctor/command.ts";
 import { examine } from "./doctor/examine.ts";
-import { resourceFindings } from "./health/health.ts";
+import { affectedNodes } from "./health/findings.ts";
+import { resourceFindings } from "./health/resources.ts";
 import { statusOf } from "./status.ts";
 
 interface Options extends InspectOptions {
@@ -36,7 +38,7 @@ interface Options extends InspectOptions {
   readonly logLines: number;
 }
 
-/** A file's name, and how to get its text. Several files can come of one question. */
+/** A part is a name in the archive, and how to get its text. If that gives several texts, the name is their folder. */
 type Part = readonly [name: string, read: () => Promise<string | Record<string, string>>];
 
 const ROUTES_PER_ROLE = 5_000;
@@ -59,8 +61,8 @@ export function bundleCommand(): Command {
     .addOption(count("--log-lines <n>", "of each container", 5_000))
     .action((names: string[], options: Options) =>
       withInstallation(options, async (installation) => {
-        const troubled = new Set(resourceFindings(installation).flatMap(({ nodes = [] }) => nodes));
-        const nodes = await chooseNodes(installation, names, options.maxNodes, troubled);
+        const unhealthy = affectedNodes(resourceFindings(installation));
+        const nodes = await chooseNodes(installation, names, options.maxNodes, unhealthy);
         const stem = `aerolink-${new Date().toISOString().replaceAll(/[-:]|\.\d+/g, "")}`;
         const { file = `${stem}.tar.gz` } = options;
         using output = openOutput(file);
@@ -117,7 +119,7 @@ function partsOf(installation: Installation, nodes: readonly Node[], options: Op
           () => askOne(installation, pod, "metrics", {}),
         ],
       ),
-    ...findPosts(installation)
+    ...findRolePods(installation)
       .filter(({ pod }) => isChosen(pod))
       .flatMap(({ pod, role, node }): Part[] => [
         [

@@ -1,4 +1,4 @@
-/** `aeroctl drops` */
+/** `aeroctl drops` prints the counts of dropped packets by reason, or follows the drops as they happen. */
 import type { Command } from "commander";
 import { linkPorts, PORTS_PER_LINK } from "../../api/names.ts";
 import type { DropEvent } from "../../link/wire/inspection.ts";
@@ -8,14 +8,14 @@ import { follow, MAX_FOLLOW, NoAnswer, reportSilence, untilStopped } from "./clu
 import { Holders } from "./cluster/holders.ts";
 import {
   type Choice,
-  choosePosts,
+  chooseRolePods,
   type InspectOptions,
   type Installation,
   inspectCommand,
-  type Post,
+  type RolePod,
   withInstallation,
 } from "./cluster/installation.ts";
-import { handleOf, Stations } from "./cluster/node-names.ts";
+import { handleOf, NodeDirectory } from "./cluster/node-directory.ts";
 import { findPod, named, serviceName } from "./cluster/pod-names.ts";
 
 interface Options extends InspectOptions, Choice {
@@ -27,6 +27,7 @@ interface Options extends InspectOptions, Choice {
 interface Row extends Omit<DropEvent, "port"> {
   readonly time: string;
   readonly link?: string;
+  /** The AERO node, under the key that `-o json` prints. */
   readonly station: string;
   readonly sourceHolder?: string;
   readonly destinationHolder?: string;
@@ -39,7 +40,7 @@ const ROLES = ["server", "client", "relay"] as const;
 export function dropsCommand(): Command {
   return inspectCommand("drops", "that of --pod")
     .description("count dropped packets by their reason, or show them as they are dropped")
-    .argument("[node...]", "only the stations on these nodes")
+    .argument("[node...]", "only the roles on these nodes")
     .option("-f, --follow", "show each second's drops, with their pods, and those of NetworkPolicies")
     .option("--pod <pod>", "with --follow: only packets from or to this pod")
     .option("--link <name>", "only this AeroLink")
@@ -48,22 +49,22 @@ export function dropsCommand(): Command {
       if (options.pod && !options.follow)
         throw new Error("--pod needs --follow: the counts do not say whose packets they were");
       return withInstallation(options, (installation) => {
-        const posts = choosePosts(installation, { ...options, node });
-        return (options.follow ? followDrops : countDrops)(installation, posts, options);
+        const rolePods = chooseRolePods(installation, { ...options, node });
+        return (options.follow ? followDrops : countDrops)(installation, rolePods, options);
       });
     });
 }
 
 async function countDrops(
   installation: Installation,
-  posts: readonly Post[],
+  rolePods: readonly RolePod[],
   options: Options,
 ): Promise<void> {
-  const reports = await new Stations(installation).report(posts, options);
-  const rows = reports.flatMap(({ station, view }) =>
+  const reports = await new NodeDirectory(installation).report(rolePods, options);
+  const rows = reports.flatMap(({ node, view }) =>
     Object.entries(view.drops).map(([reason, packets]) => ({
       link: view.link,
-      station: handleOf(station),
+      station: handleOf(node),
       reason,
       packets,
     })),
@@ -73,30 +74,30 @@ async function countDrops(
     rows.sort((a, b) => b.packets - a.packets),
     [
       ["LINK", (it) => it.link],
-      ["STATION", (it) => it.station],
+      ["ROLE", (it) => it.station],
       ["REASON", (it) => it.reason],
       ["PACKETS", (it) => it.packets],
     ],
-    "No station has dropped a packet.",
+    "No packet has been dropped.",
   );
 }
 
 async function followDrops(
   installation: Installation,
-  posts: readonly Post[],
+  rolePods: readonly RolePod[],
   options: Options,
 ): Promise<void> {
-  if (posts.length > MAX_FOLLOWED)
+  if (rolePods.length > MAX_FOLLOWED)
     throw new Error(
-      `that would follow ${posts.length} pods, and the most is ${MAX_FOLLOWED}; name the nodes`,
+      `that would follow ${rolePods.length} pods, and the most is ${MAX_FOLLOWED}; name the nodes`,
     );
   const { metadata } = options.pod ? await findPod(installation, options.pod) : {};
   const wanted = metadata && `${metadata.namespace}/${metadata.name}`;
   const holders = await Holders.list(installation);
-  const show = (post: Post, { port, ...event }: DropEvent): void => {
+  const show = (rolePod: RolePod, { port, ...event }: DropEvent): void => {
     const row: Row = {
       time: new Date().toISOString(),
-      ...placeOf(installation, post, port),
+      ...placeOf(installation, rolePod, port),
       ...event,
       sourceHolder: holders.nameOf(event.source),
       destinationHolder: holders.nameOf(event.destination),
@@ -105,24 +106,30 @@ async function followDrops(
     if (!wanted || row.sourceHolder === wanted || row.destinationHolder === wanted)
       printNext(options, row, describe);
   };
-  remark(`Following ${posts.length} pods. Ctrl-C ends it.`);
+  remark(`Following ${rolePods.length} pods. Ctrl-C ends it.`);
   const stopping = untilStopped(options.duration);
-  const followOne = async (post: Post): Promise<void> => {
+  const followOne = async (rolePod: RolePod): Promise<void> => {
     try {
-      await follow(installation, post.pod, ["drops", {}], (event) => show(post, event), stopping.signal);
+      await follow(
+        installation,
+        rolePod.pod,
+        ["drops", {}],
+        (event) => show(rolePod, event),
+        stopping.signal,
+      );
       if (!stopping.signal.aborted)
-        remark(`Pod ${post.pod.metadata.name} has stopped, and is no longer followed.`);
+        remark(`Pod ${rolePod.pod.metadata.name} has stopped, and is no longer followed.`);
     } catch (error) {
       if (error instanceof NoAnswer) return reportSilence(error);
       stopping.abort();
       throw error;
     }
   };
-  await Promise.all(posts.map(followOne));
+  await Promise.all(rolePods.map(followOne));
 }
 
-/** An agent reports what the kernel drops for any station of its node, which it knows by its port. */
-function placeOf({ links }: Installation, { node, role }: Post, port = 0): Pick<Row, "link" | "station"> {
+/** An agent reports what the kernel drops for every role on its node. The UDP port tells which role it was. */
+function placeOf({ links }: Installation, { node, role }: RolePod, port = 0): Pick<Row, "link" | "station"> {
   const link = links.find(
     ({ status }) => status?.port && port >= status.port && port < status.port + PORTS_PER_LINK,
   );

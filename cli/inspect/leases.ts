@@ -1,4 +1,4 @@
-/** `aeroctl leases` */
+/** `aeroctl leases` lists the AeroLeases, which say which pod, node or host holds each prefix. */
 import type { Command } from "commander";
 import { AERO_LEASES } from "../../api/kinds.ts";
 import { hostNameOf } from "../../kube/settings/hosts.ts";

@@ -1,19 +1,20 @@
-/** `aeroctl neighbors` */
+/** `aeroctl neighbors` lists the neighbor cache of each Client, Server and Relay, with the state of each path. */
 import type { Command } from "commander";
 import type { PathView } from "../../link/wire/inspection.ts";
 import { paint, printList } from "../output.ts";
 import {
   type Choice,
-  choosePosts,
+  chooseRolePods,
   type InspectOptions,
   inspectCommand,
   withChoiceOptions,
   withInstallation,
 } from "./cluster/installation.ts";
-import { handleOf, Stations } from "./cluster/node-names.ts";
+import { handleOf, NodeDirectory } from "./cluster/node-directory.ts";
 
 interface Row extends Partial<PathView> {
   readonly link: string;
+  /** The AERO node, under the key that `-o json` prints. */
   readonly station: string;
   readonly neighbor: string;
   readonly isDefault: boolean;
@@ -22,19 +23,19 @@ interface Row extends Partial<PathView> {
 
 export function neighborsCommand(): Command {
   return withChoiceOptions(inspectCommand("neighbors"))
-    .description("list the paths that each station has to others")
-    .argument("[node...]", "only the stations on these nodes")
+    .description("list the paths that each Client, Server and Relay has to others")
+    .argument("[node...]", "only the roles on these nodes")
     .action((node: string[], options: InspectOptions & Choice) =>
       withInstallation(options, async (installation) => {
-        const stations = new Stations(installation);
-        const reports = await stations.report(choosePosts(installation, { ...options, node }), options);
-        const rows = reports.flatMap(({ station, view: { link, neighbors } }) =>
+        const directory = new NodeDirectory(installation);
+        const reports = await directory.report(chooseRolePods(installation, { ...options, node }), options);
+        const rows = reports.flatMap(({ node: own, view: { link, neighbors } }) =>
           neighbors.flatMap((it): Row[] => {
             const { isDefault, clockOffsetMs, state, paths } = it;
             const ends = {
               link,
-              station: handleOf(station),
-              neighbor: handleOf(stations.neighbor(link, it)),
+              station: handleOf(own),
+              neighbor: handleOf(directory.neighbor(link, it)),
               isDefault,
               clockOffsetMs,
             };
@@ -48,7 +49,7 @@ export function neighborsCommand(): Command {
           rows,
           [
             ["LINK", (it) => it.link],
-            ["STATION", (it) => it.station],
+            ["ROLE", (it) => it.station],
             ["NEIGHBOR", (it) => `${it.neighbor}${it.isDefault ? " (default)" : ""}`],
             ["STATE", ({ state }) => (state === "down" ? paint("failure", state) : state)],
             ["UNDERLAY", (it) => it.underlay],
@@ -63,7 +64,7 @@ export function neighborsCommand(): Command {
               "wide",
             ],
           ],
-          "No station has a neighbor.",
+          "No neighbors found.",
         );
       }),
     );

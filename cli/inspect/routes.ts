@@ -1,4 +1,4 @@
-/** `aeroctl routes` */
+/** `aeroctl routes` lists the forwarding table of each Client, Server and Relay. */
 import type { Command } from "commander";
 import { MAX_ROUTES } from "../../link/runtime/inspection/inspection.ts";
 import type { RouteView } from "../../link/wire/inspection.ts";
@@ -9,13 +9,13 @@ import { ask, fromEach } from "./cluster/ask.ts";
 import { Holders } from "./cluster/holders.ts";
 import {
   type Choice,
-  choosePosts,
+  chooseRolePods,
   type InspectOptions,
   inspectCommand,
   withChoiceOptions,
   withInstallation,
 } from "./cluster/installation.ts";
-import { handleOf, Stations } from "./cluster/node-names.ts";
+import { handleOf, NodeDirectory } from "./cluster/node-directory.ts";
 
 interface Options extends InspectOptions, Choice {
   readonly address?: string;
@@ -24,34 +24,35 @@ interface Options extends InspectOptions, Choice {
 
 interface Row extends RouteView {
   readonly link: string;
+  /** The AERO node, under the key that `-o json` prints. */
   readonly station: string;
   readonly holder?: string;
 }
 
 export function routesCommand(): Command {
   return withChoiceOptions(inspectCommand("routes"))
-    .description("list each station's forwarding table")
-    .argument("[node...]", "only the stations on these nodes")
-    .option("--address <address>", "only the route that each station has for this address")
-    .addOption(count("--limit <n>", `the most to show of each station, up to ${MAX_ROUTES}`, 1000))
+    .description("list the forwarding table of each Client, Server and Relay")
+    .argument("[node...]", "only the roles on these nodes")
+    .option("--address <address>", "only the route that each role has for this address")
+    .addOption(count("--limit <n>", `the most to show of each role, up to ${MAX_ROUTES}`, 1000))
     .action((node: string[], options: Options) => {
       const { link, address, limit } = options;
       if (address !== undefined) parseAddress(address);
       return withInstallation(options, async (installation) => {
-        const posts = choosePosts(installation, { ...options, node });
-        const [stations, holders] = [new Stations(installation), await Holders.list(installation)];
-        const rows = await fromEach(posts, async (post) =>
-          (await ask(installation, post.pod, "routes", { link, address, limit })).flatMap((table) => {
-            const station = handleOf(stations.at(table.link, post));
+        const rolePods = chooseRolePods(installation, { ...options, node });
+        const [directory, holders] = [new NodeDirectory(installation), await Holders.list(installation)];
+        const rows = await fromEach(rolePods, async (rolePod) =>
+          (await ask(installation, rolePod.pod, "routes", { link, address, limit })).flatMap((table) => {
+            const own = handleOf(directory.at(table.link, rolePod));
             if (table.omitted > 0)
-              remark(`${station} has ${table.omitted} more routes; see --limit and --address`);
+              remark(`${own} has ${table.omitted} more routes; see --limit and --address`);
             return table.routes.map((route): Row => {
-              const neighbor = route.neighbor && stations.withId(route.neighbor);
+              const neighbor = route.neighbor && directory.withId(route.neighbor);
               const isDelegated = route.kind === "local" || Boolean(route.generation);
               const holder = isDelegated ? holders.nameOf(route.prefix.split("/")[0]) : undefined;
               return {
                 link: table.link,
-                station,
+                station: own,
                 ...route,
                 neighbor: neighbor ? handleOf(neighbor) : route.neighbor,
                 holder,
@@ -64,7 +65,7 @@ export function routesCommand(): Command {
           rows,
           [
             ["LINK", (it) => it.link],
-            ["STATION", (it) => it.station],
+            ["ROLE", (it) => it.station],
             ["PREFIX", (it) => it.prefix],
             ["KIND", (it) => it.kind],
             ["NEIGHBOR", (it) => it.neighbor],

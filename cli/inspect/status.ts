@@ -1,4 +1,4 @@
-/** `aeroctl status` */
+/** `aeroctl status` sums up the installation's health. It reads only the API, and asks no pod. */
 import type { Command } from "commander";
 import type { AeroLink } from "../../api/kinds.ts";
 import { LABELS } from "../../api/names.ts";
@@ -12,8 +12,8 @@ import {
   withInstallation,
 } from "./cluster/installation.ts";
 import { distinct, type Finding, hasFailure } from "./health/findings.ts";
-import { readiness, resourceFindings } from "./health/health.ts";
-import { kubeletFindings } from "./health/node-health.ts";
+import { kubeletFindings } from "./health/kubelets.ts";
+import { readiness, resourceFindings } from "./health/resources.ts";
 
 interface InfraNode {
   readonly node: string;
@@ -61,7 +61,7 @@ export interface Status {
   readonly findings: readonly Finding[];
 }
 
-/** Of each table, so that all fits one screen. Those in trouble come first. */
+/** Of each table, so that all fits one screen. Those that are unhealthy come first. */
 const MAX_ROWS = 8;
 
 export function statusCommand(): Command {
@@ -117,7 +117,7 @@ function linkStatus(
     status,
   } = link;
   const nodes = clients.flatMap((it) => (it.spec.link === name && it.spec.node) || []);
-  const members = (role: "server" | "relay"): InfraNode[] =>
+  const infra = (role: "server" | "relay"): InfraNode[] =>
     (status?.[`${role}s`] ?? []).map(({ node, addresses: [address] }) => ({
       node,
       address,
@@ -139,8 +139,8 @@ function linkStatus(
     encryption: spec.encryption,
     nodes: nodes.length,
     healthyNodes: nodes.filter((node) => !unhealthy.has(node)).length,
-    servers: members("server"),
-    relays: members("relay"),
+    servers: infra("server"),
+    relays: infra("relay"),
   };
 }
 
@@ -160,7 +160,7 @@ function render({ links, pools, peers, findings }: Status, wide: boolean): strin
   };
   const yesOrNo = ({ ready }: { ready: boolean }): string =>
     ready ? paint("good", "yes") : paint("failure", "no");
-  const members = (list: readonly InfraNode[]): string =>
+  const infra = (list: readonly InfraNode[]): string =>
     `${list.filter(({ ready }) => ready).length}/${list.length} ${some(
       list.map(({ node }) => node),
       wide ? list.length : 2,
@@ -172,8 +172,8 @@ function render({ links, pools, peers, findings }: Status, wide: boolean): strin
       ["LINK", (it) => it.name],
       ["READY", yesOrNo],
       ["NODES", (it) => `${it.healthyNodes}/${it.nodes}`],
-      ["SERVERS", (it) => members(it.servers)],
-      ["RELAYS", (it) => members(it.relays)],
+      ["SERVERS", (it) => infra(it.servers)],
+      ["RELAYS", (it) => infra(it.relays)],
       ["PROTOCOL", (it) => it.protocol],
       ["ENCRYPTION", (it) => it.encryption],
       ["FORMAT", (it) => it.encapsulation, "wide"],

@@ -1,4 +1,4 @@
-/** `aeroctl dns`. */
+/** `aeroctl dns` prints the DNS records by which hosts find a link's Servers and routers. */
 import { Command } from "commander";
 import { AERO_TUNNELS, type AeroTunnel } from "../../api/kinds.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";

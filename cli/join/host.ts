@@ -1,4 +1,4 @@
-/** `aeroctl host`: a host's key, and its enrolment in a cluster. */
+/** `aeroctl host` makes the key of a machine outside Kubernetes, and enrols that machine in a cluster. */
 import { Command, Option } from "commander";
 import { AERO_CLIENTS } from "../../api/kinds.ts";
 import { DEFAULT_LINK, FIRST_PORT } from "../../api/names.ts";

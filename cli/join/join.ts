@@ -1,4 +1,4 @@
-/** `aeroctl join`. */
+/** `aeroctl join` runs a Client on this machine, which joins it to a link until the command is interrupted. */
 import { readFile } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { Command, Option } from "commander";

@@ -1,4 +1,4 @@
-/** `aeroctl peer`: joins two clusters, with one command in each. */
+/** `aeroctl peer` joins two clusters: `invite` prints a token in one, and `accept` takes it in the other. */
 import { randomBytes } from "node:crypto";
 import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";

@@ -1,4 +1,4 @@
-/** `aeroctl bench` */
+/** `aeroctl bench` runs the benchmark of lab/bench. */
 import { writeFileSync } from "node:fs";
 import { Command } from "commander";
 import { drawChart } from "../../lab/bench/chart.ts";

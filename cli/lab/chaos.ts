@@ -1,4 +1,4 @@
-/** `aeroctl chaos` */
+/** `aeroctl chaos` runs the faults of lab/chaos. */
 import { randomInt } from "node:crypto";
 import { Argument, Command } from "commander";
 import { formatResults } from "../../lab/chaos/report.ts";
@@ -26,7 +26,7 @@ export function chaosCommand(): Command {
       "of the order of the faults, and of their choices (default: a random one)",
       wholeNumber,
     )
-    .addOption(count("--rounds <n>", "how often to inflict each fault", 1))
+    .addOption(count("--rounds <n>", "how often to inject each fault", 1))
     .addOption(count("--outage <seconds>", "how long an agent, the API server and etcd stay away", 600))
     .option("--from <commit>", "begin with that release, upgrade from it and roll back to it")
     .option("--keep", "leave the lab up, and Aerolink installed")

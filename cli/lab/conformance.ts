@@ -1,4 +1,4 @@
-/** `aeroctl conformance` */
+/** `aeroctl conformance` runs Kubernetes' own network tests in a lab. */
 import { resolve } from "node:path";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { DEFAULT_PARALLEL, MAX_PARALLEL, runTests } from "../../lab/conformance/run.ts";

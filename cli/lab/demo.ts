@@ -1,4 +1,4 @@
-/** `aeroctl demo` */
+/** `aeroctl demo` starts a lab, and runs one of lab/demos in it. */
 import { Command } from "commander";
 import type { Demo } from "../../lab/demo.ts";
 import { labDown, labUp } from "../../lab/lifecycle.ts";

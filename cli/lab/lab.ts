@@ -1,4 +1,4 @@
-/** `aeroctl lab …` */
+/** `aeroctl lab` starts, enters and removes the lab: real Kubernetes clusters in network namespaces. */
 import { delimiter, resolve } from "node:path";
 import { Command, Option } from "commander";
 import { installDns } from "../../lab/dns.ts";

@@ -1,4 +1,4 @@
-/** Captures one link's packets on every underlay of the node, also inside WireGuard. */
+/** The `capture` tool captures one link's packets on every underlay of the node, also inside WireGuard. */
 import { once } from "node:events";
 import { linkPorts } from "../../api/names.ts";
 import { encapsulationOf } from "../../kube/settings/encapsulation.ts";
@@ -24,9 +24,9 @@ const LOSS_INTERVAL_MS = 1_000;
 
 export const capture: Handlers<ToolQuestions>["capture"] = async (question, say, signal) => {
   const encapsulation = encapsulationOf(question.encapsulation);
-  const doors = (encapsulation ? listenersOf(encapsulation) : []).map(parseListenerKey);
+  const listeners = (encapsulation ? listenersOf(encapsulation) : []).map(parseListenerKey);
   const numbers = (isUdp: boolean): number[] =>
-    doors.filter((it) => it.isUdp === isUdp).map((it) => it.number);
+    listeners.filter((it) => it.isUdp === isUdp).map((it) => it.number);
   const { server, client, relay, multicast } = linkPorts(question.port);
   const filter = { ports: [server, client, relay, multicast, ...numbers(true)], protocols: numbers(false) };
 
@@ -42,6 +42,7 @@ export const capture: Handlers<ToolQuestions>["capture"] = async (question, say,
     const lost = socket.takeLosses();
     if (lost > 0) say({ lost });
   };
+  // The kernel only counts what a packet socket loses, and announces nothing.
   using _losses = setInterval(tellLosses, LOSS_INTERVAL_MS);
   say("listening");
   if (!signal.aborted) await once(signal, "abort");

@@ -1,4 +1,7 @@
-/** An echo service and its client. Each answer starts with a line that says whom the service saw, and is no longer than its request. */
+/**
+ * The `listen` and `reach` tools are an echo service and its client. Each answer starts with a line that holds the
+ * caller's address as the service saw it. A UDP answer is no longer than its request.
+ */
 import { createSocket } from "node:dgram";
 import { lookup } from "node:dns/promises";
 import { once } from "node:events";
@@ -7,6 +10,7 @@ import { connect, createServer, isIPv6 } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../kube/client/errors.ts";
 import type { Handlers } from "../../process/inspection-socket.ts";
+import { inParallel } from "../../process/wait.ts";
 import type { TakenPort, Target, ToolQuestions } from "./questions.ts";
 
 type Tools = Handlers<ToolQuestions>;
@@ -23,10 +27,10 @@ export const serveEchoes: Tools["listen"] = async ({ udp = [], tcp = [] }, say, 
     ...udp.map((port) => ({ protocol: "udp" as const, port, socket: udpService(port, signal) })),
     ...tcp.map((port) => ({ protocol: "tcp" as const, port, socket: tcpService(port, signal) })),
   ];
-  const taken = listeners.map(({ socket, ...door }) =>
+  const taken = listeners.map(({ socket, ...listener }) =>
     once(socket, "listening").then(
       (): TakenPort[] => [],
-      (error: NodeJS.ErrnoException) => (error.code === "EADDRINUSE" ? [door] : Promise.reject(error)),
+      (error: NodeJS.ErrnoException) => (error.code === "EADDRINUSE" ? [listener] : Promise.reject(error)),
     ),
   );
   say((await Promise.all(taken)).flat());
@@ -58,19 +62,15 @@ function headFor(address: string): Buffer {
 }
 
 export const reach: Tools["reach"] = async ({ targets, patienceMs, orFail }, say) => {
-  const remaining = targets.entries();
   const failures: string[] = [];
-  const lane = async (): Promise<void> => {
-    for (const [index, target] of remaining) {
-      try {
-        say({ index, ok: true, ...(await persist(target, performance.now() + patienceMs)) });
-      } catch (error) {
-        failures.push(`${target.protocol} to ${target.host}: ${messageOf(error)}`);
-        say({ index, ok: false, error: messageOf(error) });
-      }
+  await inParallel(targets, AT_ONCE, async (target, index) => {
+    try {
+      say({ index, ok: true, ...(await persist(target, performance.now() + patienceMs)) });
+    } catch (error) {
+      failures.push(`${target.protocol} to ${target.host}: ${messageOf(error)}`);
+      say({ index, ok: false, error: messageOf(error) });
     }
-  };
-  await Promise.all(Array.from({ length: AT_ONCE }, lane));
+  });
   if (orFail && failures.length > 0) throw new Error(failures.join("; "));
 };
 

@@ -1,4 +1,7 @@
-/** Finds out whether the kernel has what an agent needs by using each thing, in namespaces that end with the process. */
+/**
+ * The `kernel` tool finds out whether the kernel has what an agent needs. It uses each feature once, in namespaces
+ * that end with the process.
+ */
 import { readlinkSync } from "node:fs";
 import { run } from "../../cni/agent/process/run.ts";
 import { messageOf } from "../../kube/client/errors.ts";

@@ -1,4 +1,7 @@
-/** What there is to know of a node, from a container in its network that has its CNI configuration mounted. */
+/**
+ * The `node` and `network` tools describe a node. They run in a container that shares its network, and has its CNI
+ * configuration mounted.
+ */
 import { release } from "node:os";
 import { judgeProxy, readProxyConfig } from "../../cni/agent/cluster/kube-proxy.ts";
 import { chainsClosedToPods, findDefaultDenial } from "../../cni/agent/firewalls/chains.ts";

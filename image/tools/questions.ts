@@ -1,4 +1,7 @@
-/** What the tools take and give. `aeroctl` may be of another release than the image, so fields are only ever added. */
+/**
+ * These are the questions that the tools take, and their answers. `aeroctl` may be of another release than the
+ * image, so fields are only ever added.
+ */
 
 import type { EncapsulationSpec } from "../../api/fields/encapsulation.ts";
 import type { Verdict } from "../../kube/resources/conditions.ts";

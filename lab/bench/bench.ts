@@ -1,4 +1,7 @@
-/** Pod to pod across two nodes: Aerolink beside plain routing, and beside a bridge with kernel VXLAN. */
+/**
+ * The main benchmark measures pod to pod across two nodes: on Aerolink, on plain routing, and on a bridge with
+ * kernel VXLAN.
+ */
 import { FAMILIES } from "../../link/wire/ip/address.ts";
 import { pause, waitFor } from "../../process/wait.ts";
 import { type RunningPod, Workspace } from "../fixtures/pods.ts";

@@ -1,4 +1,7 @@
-/** What a case of the benchmark is. Each file in `cases/` exports one as `benchCase`. */
+/**
+ * A case is a further part of the benchmark, with a lab of its own shape. Each file in `cases/` exports one as
+ * `benchCase`.
+ */
 import type { Lab } from "../lab.ts";
 import type { LabOptions } from "../topology.ts";
 
@@ -6,9 +9,9 @@ export interface BenchCase {
   readonly summary: string;
   /** Where its lab differs from the default one. */
   readonly needs: Partial<LabOptions>;
-  /** It leaves its lab unfit for anything else, and so always starts one. */
+  /** The case leaves its lab unfit for anything else, and so always starts one. */
   readonly spendsLab?: boolean;
-  /** Otherwise it leaves the lab as it found it. */
+  /** Unless it spends its lab, it leaves the lab as it found it. */
   run(lab: Lab, rounds: number): Promise<Figure[]>;
 }
 
@@ -23,7 +26,7 @@ export interface Figure {
   readonly target?: string;
 }
 
-/** Of a gap, whatever the number of rounds. */
+/** The fewest samples of a gap or a delay, whatever the number of rounds. */
 export const MIN_TRIALS = 20;
 
 /** Takes each measure once a round. */
@@ -39,7 +42,7 @@ export async function interleave<Key extends string>(
   return samples;
 }
 
-/** None always runs first, or always in the wake of the same other one. */
+/** Varies the order from round to round, so that no measure always runs first, or always after the same other one. */
 export function orderIn<T>(round: number, items: readonly T[]): T[] {
   const shift = Math.floor(round / 2) % items.length;
   const rotated = [...items.slice(shift), ...items.slice(0, shift)];

@@ -1,3 +1,4 @@
+/** The report shows the benchmark's results as tables. */
 import { formatShare, formatTable } from "../../process/format.ts";
 import type { Comparison } from "./bench.ts";
 import type { Figure } from "./case.ts";

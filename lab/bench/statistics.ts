@@ -1,3 +1,5 @@
+/** The benchmark reports each figure as a median with its quartiles. */
+
 export interface Spread {
   readonly median: number;
   readonly lowerQuartile: number;

@@ -1,4 +1,7 @@
-/** Direct TCP on links that differ from the lab's own in their spec, against that one between the same nodes. */
+/**
+ * A variant is a link whose spec differs from that of the lab's own. These measure direct TCP on both, between the
+ * same nodes.
+ */
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import { ExtraLink } from "../fixtures/extra-link.ts";
 import { Workspace } from "../fixtures/pods.ts";
@@ -23,7 +26,7 @@ interface Rival {
   readonly ends: Pair<Endpoint>;
 }
 
-/** Between the cluster's last two nodes. One at a time, since each link's members take their share of the machine. */
+/** Between the cluster's last two nodes. One at a time, since each link's Servers and Relays take their share of the machine. */
 export async function compareVariants(
   lab: Lab,
   rounds: number,

@@ -1,4 +1,4 @@
-/** What must hold after every fault. Each check gives the violations that it finds. */
+/** An invariant is what must hold after every fault. Each check returns the violations that it finds. */
 import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
 import { ROUTE_KINDS } from "../../link/datapath/maps/layout.ts";
 import { familyOf, formatPrefix, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
@@ -6,9 +6,9 @@ import { interruption } from "../../process/interrupt.ts";
 import { together, waitFor } from "../../process/wait.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import type { Lab } from "../lab.ts";
-import type { FlowKind, FlowReport } from "./flows.ts";
-import { readMaps } from "./node-maps.ts";
+import { readMaps } from "../probes/node-maps.ts";
 import { describeNode, differences, type Held, namesFor } from "./node-state.ts";
+import type { FlowKind, FlowReport } from "./testbed/flows.ts";
 
 /** The longest that anything is meant to linger is 40 s, checked every 5 s. */
 const QUIET = { timeoutMs: 120_000, intervalMs: 2_000 };

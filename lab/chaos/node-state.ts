@@ -16,8 +16,8 @@ import {
   samePrefix,
 } from "../../link/wire/ip/address.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
-import { PORTS, STATE_DIR } from "./cast.ts";
-import { type NodeMaps, readMaps } from "./node-maps.ts";
+import { type NodeMaps, readMaps } from "../probes/node-maps.ts";
+import { PORTS, STATE_DIR } from "./testbed/placement.ts";
 
 export interface Held {
   readonly prefix: Prefix;
@@ -27,7 +27,10 @@ export interface Held {
 /** Nothing if it is neither a pool nor in a lease. */
 export type NameOf = (prefix: Prefix) => string | undefined;
 
-/** A released holder's file stays for a while, with no prefix in it. Traffic fills the set `same_interface`. */
+/**
+ * A released holder's file stays for a while, with no prefix in it. Traffic fills the set `same_interface`. The map of
+ * roles is pinned as `stations`.
+ */
 const SURVEY = `
   ip -brief link | cut -d' ' -f1 | sed 's/@.*//; s/^/link /'
   ip -oneline address | grep ' aero' | cut -d' ' -f2- | sed 's/\\\\.*//'

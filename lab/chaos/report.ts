@@ -1,5 +1,6 @@
+/** A result says what one fault cost each flow, and which invariants it broke. */
 import { formatTable } from "../../process/format.ts";
-import { FLOW_KINDS, type FlowKind, type FlowReport } from "./flows.ts";
+import { FLOW_KINDS, type FlowKind, type FlowReport } from "./testbed/flows.ts";
 
 export interface Result {
   readonly fault: string;

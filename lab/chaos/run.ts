@@ -1,4 +1,7 @@
-/** A chaos run: flows and churning pods, faults in a seeded order, and the invariants after each. */
+/**
+ * A chaos run keeps flows open and pods churning, injects faults in a seeded order, and checks the invariants
+ * after each.
+ */
 
 import { interruption } from "../../process/interrupt.ts";
 import type { Image } from "../images/buildah.ts";
@@ -9,13 +12,9 @@ import { ensurePrerequisites } from "../prerequisites.ts";
 import { buildNative } from "../support/build.ts";
 import { withScratch } from "../support/cache.ts";
 import { step } from "../support/progress.ts";
-import { CHAOS_LAB, NODES, PLACEMENT_VALUES, STATE_DIR } from "./cast.ts";
-import { startChurn } from "./churn.ts";
-import { Components } from "./components.ts";
-import { buildRelease, type Release } from "./earlier-release.ts";
 import { CONTROL_PLANE_FAULTS } from "./faults/control-plane.ts";
 import { DISK_FAULTS } from "./faults/disk.ts";
-import type { Fault, Occasion } from "./faults/fault.ts";
+import type { Fault, FaultContext } from "./faults/fault.ts";
 import { FLOOD_FAULTS } from "./faults/floods.ts";
 import { NODE_FAULTS } from "./faults/nodes.ts";
 import { PROCESS_FAULTS } from "./faults/processes.ts";
@@ -24,7 +23,11 @@ import { BAD_UNDERLAY } from "./faults/underlay.ts";
 import { describeQuietLab, judgeFlows, judgeHolders, judgeState } from "./invariants.ts";
 import { Random } from "./random.ts";
 import { describeResult, type Result } from "./report.ts";
-import { Stage } from "./stage.ts";
+import { startChurn } from "./testbed/churn.ts";
+import { Components } from "./testbed/components.ts";
+import { buildRelease, type Release } from "./testbed/earlier-release.ts";
+import { CHAOS_LAB, NODES, PLACEMENT_VALUES, STATE_DIR } from "./testbed/placement.ts";
+import { Testbed } from "./testbed/testbed.ts";
 import { footprint, uninstall } from "./uninstall.ts";
 
 export const FAULTS: readonly Fault[] = [
@@ -56,19 +59,19 @@ export async function runChaos(options: ChaosOptions): Promise<Result[]> {
     await buildNative();
     const before = await footprint(lab);
     const image = await loadProductImage(lab);
-    await using stage = await install(lab, image, options.from);
-    const results = await play(stage, image, options);
+    await using testbed = await install(lab, image, options.from);
+    const results = await runFaults(testbed, image, options);
     if (options.keep) return results;
     return [
       ...results,
-      await perform("uninstall", async () => ({ flows: {}, ...(await uninstall(stage, before)) })),
+      await timed("uninstall", async () => ({ flows: {}, ...(await uninstall(testbed, before)) })),
     ];
   } finally {
     if (!options.keep) await labDown();
   }
 }
 
-function install(lab: Lab, image: Image, from: string | undefined): Promise<Stage> {
+function install(lab: Lab, image: Image, from: string | undefined): Promise<Testbed> {
   return withScratch(async (folder) => {
     const current: Release = { chart: CHART, image };
     const first = from === undefined ? current : await buildRelease(from, folder);
@@ -85,59 +88,59 @@ function install(lab: Lab, image: Image, from: string | undefined): Promise<Stag
           PLACEMENT_VALUES.map((value) => `--set=${value}`),
         );
       }
-      return Stage.create(lab, first.image);
+      return Testbed.create(lab, first.image);
     });
   });
 }
 
-async function play(
-  stage: Stage,
+async function runFaults(
+  testbed: Testbed,
   image: Image,
   { seed, faults, rounds, outageMs, from }: ChaosOptions,
 ): Promise<Result[]> {
   const results: Result[] = [];
   // Each fault draws from a source of its own, so that it acts alike when it is run alone.
-  const occasionFor = ({ name }: Fault, round = 0): Occasion => ({
-    stage,
+  const contextFor = ({ name }: Fault, round = 0): FaultContext => ({
+    testbed,
     outageMs,
     random: new Random(`${seed} ${name} ${round}`),
   });
   const open = (title: string, flows: () => Promise<void>): Promise<unknown> =>
     step(title, async () => {
-      await stage.awaitReady();
+      await testbed.awaitReady();
       await flows();
-      await stage.settle();
-      return stage.flows.report();
+      await testbed.settle();
+      return testbed.flows.report();
     });
 
-  await open("Starting the flows", () => stage.openLocalFlows());
-  for (const fault of from === undefined ? [] : acrossReleases(stage.image, image))
-    results.push(await undergo(fault, occasionFor(fault)));
-  await open("Peering the clusters", () => stage.openFlowAbroad());
+  await open("Starting the flows", () => testbed.openLocalFlows());
+  for (const fault of from === undefined ? [] : acrossReleases(testbed.image, image))
+    results.push(await runFault(fault, contextFor(fault)));
+  await open("Peering the clusters", () => testbed.openFlowAbroad());
 
-  const fresh = await describeQuietLab(stage.lab);
+  const fresh = await describeQuietLab(testbed.lab);
   const order = new Random(seed);
   for (let round = 0; round < rounds; round++) {
     for (const fault of order.shuffle(faults))
-      results.push(await undergo(fault, occasionFor(fault, round), fresh));
+      results.push(await runFault(fault, contextFor(fault, round), fresh));
   }
   return results;
 }
 
 /** With no `fresh` state to go by, as across releases, only the flows are judged. */
-function undergo(fault: Fault, occasion: Occasion, fresh?: readonly string[]): Promise<Result> {
-  const { stage, random } = occasion;
-  return perform(fault.name, async () => {
+function runFault(fault: Fault, context: FaultContext, fresh?: readonly string[]): Promise<Result> {
+  const { testbed, random } = context;
+  return timed(fault.name, async () => {
     const violations: string[] = [];
-    const stopChurn = startChurn(stage.visitors, new Random(random.below(2 ** 31)));
-    const notes = await fault.inflict(occasion).catch((error: Error) => {
+    const stopChurn = startChurn(testbed.shortLived, new Random(random.below(2 ** 31)));
+    const notes = await fault.inject(context).catch((error: Error) => {
       interruption()?.throwIfAborted();
       violations.push(error.message);
       return [];
     });
     try {
-      await stage.settle();
-      if (fresh) violations.push(...(await judgeHolders(stage.lab)));
+      await testbed.settle();
+      if (fresh) violations.push(...(await judgeHolders(testbed.lab)));
     } catch (cause) {
       interruption()?.throwIfAborted();
       throw new Error(
@@ -147,14 +150,14 @@ function undergo(fault: Fault, occasion: Occasion, fresh?: readonly string[]): P
     } finally {
       await stopChurn();
     }
-    if (fresh) violations.push(...(await judgeState(stage.lab, fresh)));
-    const flows = await stage.flows.report();
+    if (fresh) violations.push(...(await judgeState(testbed.lab, fresh)));
+    const flows = await testbed.flows.report();
     violations.push(...judgeFlows(flows, fault.mayLose ?? []));
     return { notes, violations, flows: Object.fromEntries(flows) };
   });
 }
 
-function perform(fault: string, action: () => Promise<Omit<Result, "fault" | "seconds">>): Promise<Result> {
+function timed(fault: string, action: () => Promise<Omit<Result, "fault" | "seconds">>): Promise<Result> {
   return step(fault, async ({ note }) => {
     const began = performance.now();
     const outcome = await action();

@@ -5,9 +5,9 @@ import { IN_NAMESPACE, RELEASE } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import { PROJECT_DIR } from "../support/cache.ts";
 import { formatDuration } from "../support/progress.ts";
-import { NODES, STATE_DIR } from "./cast.ts";
 import { differences } from "./node-state.ts";
-import type { Stage } from "./stage.ts";
+import { NODES, STATE_DIR } from "./testbed/placement.ts";
+import type { Testbed } from "./testbed/testbed.ts";
 
 const CLEANUP = "aerolink-cleanup";
 
@@ -31,14 +31,14 @@ export async function footprint(lab: Lab): Promise<string[]> {
 }
 
 export async function uninstall(
-  stage: Stage,
+  testbed: Testbed,
   before: readonly string[],
 ): Promise<{ notes: string[]; violations: string[] }> {
-  const { lab, cluster, image, residents } = stage;
-  const metadata = { name: "kept", namespace: residents.name };
+  const { lab, cluster, image, longLived } = testbed;
+  const metadata = { name: "kept", namespace: longLived.name };
   await cluster.apply({ apiVersion: "aerolink.dev/v1alpha1", kind: "AeroClaim", metadata, spec: {} });
-  await residents.kubectl(["wait", "--for=condition=Ready", "aeroclaim/kept"]);
-  await stage.wires.silence(NODES.abroad, "eth0");
+  await longLived.kubectl(["wait", "--for=condition=Ready", "aeroclaim/kept"]);
+  await testbed.wires.silence(NODES.abroad, "eth0");
   await cluster.kubectl(["delete", "deployment", "aerolink-operator", IN_NAMESPACE]);
 
   const began = performance.now();

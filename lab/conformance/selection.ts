@@ -46,7 +46,7 @@ export function defaultGroups(isDualStack: boolean): GroupName[] {
 /** Picks from the full names of all of upstream's tests. */
 export function select(names: readonly string[], { groups, focus }: Selection): string[] {
   const candidates = names.filter((name) => OURS.test(name) && !BEYOND_THE_LAB.some((it) => it.test(name)));
-  const members = [...new Set(groups)].flatMap((group) => {
+  const grouped = [...new Set(groups)].flatMap((group) => {
     const found = candidates.filter((name) => groupOf(name) === group);
     const { size } = GROUPS[group];
     if (found.length !== size) {
@@ -54,9 +54,9 @@ export function select(names: readonly string[], { groups, focus }: Selection): 
     }
     return found;
   });
-  const idle = focus.find((pattern) => !members.some((name) => pattern.test(name)));
+  const idle = focus.find((pattern) => !grouped.some((name) => pattern.test(name)));
   if (idle) throw new Error(`No test of ${groups.join(", ")} matches ${idle}`);
-  return members.filter((name) => focus.length === 0 || focus.some((pattern) => pattern.test(name)));
+  return grouped.filter((name) => focus.length === 0 || focus.some((pattern) => pattern.test(name)));
 }
 
 function groupOf(name: string): GroupName | undefined {

@@ -1,9 +1,9 @@
-/** From nothing to pods that talk over an AERO link, showing the evidence on the way. */
+/** This demo starts pods on an AERO link, and shows their prefixes and how their path turns direct. */
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, linkPorts } from "../../api/names.ts";
 import { formatShare, formatTable } from "../../process/format.ts";
 import { waitFor } from "../../process/wait.ts";
-import { type Demo, heading, isDirect, print, showKubectl, showPaths, stationAt } from "../demo.ts";
+import { type Demo, describeEnd, heading, isDirect, print, showKubectl, showPaths } from "../demo.ts";
 import { type RunningPod, Workspace } from "../fixtures/pods.ts";
 import { NAMESPACE } from "../install.ts";
 import type { Lab } from "../lab.ts";
@@ -99,8 +99,8 @@ async function showRouteOptimization(lab: Lab, node: string, route: Route, first
   const since = ({ timeMs }: Packet): string => `${(timeMs - first.timeMs).toFixed(1)} ms`;
   const rows = story.map((each) => [
     since(each).padStart(8),
-    stationAt(lab, each.source, ports),
-    stationAt(lab, each.destination, ports),
+    describeEnd(lab, each.source, ports),
+    describeEnd(lab, each.destination, ports),
     each.kind,
     isDirect(each, ports) ? "direct" : "through a Server",
   ]);

@@ -8,13 +8,13 @@ import { TCP_THROUGHPUT } from "../bench/measure.ts";
 import { ratioOf, spreadOf } from "../bench/statistics.ts";
 import {
   type Demo,
+  describeEnd,
   heading,
   isDirect,
   print,
   showCommand,
   showKubectl,
   showPaths,
-  stationAt,
 } from "../demo.ts";
 import { answering, clustersetName, exportService, importedAddress } from "../fixtures/exports.ts";
 import { acceptArguments, inviteArguments, peerClusters } from "../fixtures/peers.ts";
@@ -123,7 +123,7 @@ async function showCall(lab: Lab, client: RunningPod, server: RunningPod, name: 
 }
 
 function showHops(lab: Lab, packets: readonly Packet[]): void {
-  const nameOf = (end: Packet["source"]): string => stationAt(lab, end, LINK_PORTS);
+  const nameOf = (end: Packet["source"]): string => describeEnd(lab, end, LINK_PORTS);
   const hops = Map.groupBy(packets, ({ source, destination }) => `${nameOf(source)}\t${nameOf(destination)}`);
   const rows = Array.from(hops, ([ends, each]) => [
     ...ends.split("\t"),

@@ -1,4 +1,4 @@
-/** One running cluster, driven the way a user would: by kubectl, helm and aeroctl. */
+/** `Cluster` drives one running cluster as a user would: by kubectl, helm and aeroctl. */
 import { join } from "node:path";
 import type { KubernetesObject } from "@kubernetes/client-node";
 import { statePath } from "../state.ts";

@@ -52,9 +52,9 @@ export async function importImage(node: Sandbox, archive: string): Promise<void>
 export async function importChanges(node: Sandbox, archive: string): Promise<void> {
   const stored = (await node.run(ctr("content", "list", "--quiet"))).split("\n");
   const paths = new Set(stored.map((digest) => `blobs/${digest.replace(":", "/")}`));
-  const members = (await run(["tar", "--list", `--file=${archive}`])).trimEnd().split("\n");
-  const wanted = members.filter((member) => !paths.has(member));
-  if (wanted.length === members.length) return importImage(node, archive);
+  const entries = (await run(["tar", "--list", `--file=${archive}`])).trimEnd().split("\n");
+  const wanted = entries.filter((entry) => !paths.has(entry));
+  if (wanted.length === entries.length) return importImage(node, archive);
   await withScratch(async (scratch) => {
     const changes = join(scratch, "changes.tar");
     const only = [`--directory=${scratch}`, "--no-recursion", "--", ...wanted];

@@ -1,4 +1,4 @@
-/** The lab's wires: one bridge for each segment, in a sandbox of their own with no way out. */
+/** The lab's switch has one bridge for each segment. It is a sandbox of its own, with no route out. */
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import { run } from "../support/run.ts";
 import {

@@ -1,6 +1,7 @@
 /**
- * A set of network, mount, UTS, IPC and PID namespaces, held open by its process 1. The namespaces have
- * no names, so ending that process removes every process, interface and mount that was in them.
+ * A sandbox stands in for a machine. It is a set of network, mount, UTS, IPC and PID namespaces, held open by its
+ * process 1. The namespaces have no names, so ending that process removes every process, interface and mount that
+ * was in them.
  */
 import { spawn } from "node:child_process";
 import { once } from "node:events";

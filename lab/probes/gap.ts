@@ -1,4 +1,4 @@
-/** How long an event interrupts a stream of one UDP packet a millisecond, each of which is echoed. */
+/** These measure how long an event interrupts a stream of one UDP packet a millisecond, each of which is echoed. */
 import { join } from "node:path";
 import { PassThrough } from "node:stream";
 import type { NetworkPlace } from "../machine/sandbox.ts";

@@ -1,4 +1,4 @@
-/** Which of a steady stream of echoes an event costs. */
+/** This finds which pings of a steady stream are lost during an event. */
 
 import { waitFor } from "../../process/wait.ts";
 import type { NetworkPlace } from "../machine/sandbox.ts";

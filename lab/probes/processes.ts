@@ -1,4 +1,4 @@
-/** What the lab's processes cost, read from the machine's /proc. */
+/** `LabProcess` reads the memory and CPU use of one of the lab's processes from the machine's /proc. */
 import { readFileSync, readlinkSync } from "node:fs";
 import { basename } from "node:path";
 import { pause } from "../../process/wait.ts";
@@ -8,7 +8,7 @@ import type { Sandbox } from "../machine/sandbox.ts";
 /** USER_HZ, which is the same on every architecture that Aerolink runs on. */
 const TICKS_PER_SECOND = 100;
 
-/** As a member's pod sees it. */
+/** The path inside the pod of a Server or Relay. */
 export function gobgpSocket(role: "server" | "relay"): string {
   return `/dev/shm/aerolink/gobgpd-${role}.sock`;
 }

@@ -1,4 +1,7 @@
-/** Virtual nodes and their pods, enrolled in a real cluster as any others would be. */
+/**
+ * The crowd is the load of the scale benchmark: virtual nodes and their pods, enrolled in a real cluster as any
+ * others would be.
+ */
 
 import { AERO_CLIENTS, AERO_LINKS, NODES, PODS } from "../../api/kinds.ts";
 import { clientName, DEFAULT_LINK } from "../../api/names.ts";
@@ -9,8 +12,8 @@ import type { PodIdentity } from "../../link/protocol/model.ts";
 import { UnderlaySocket } from "../../link/underlay/ip/underlay-socket.ts";
 import { nodeId } from "../../link/wire/aero/identity.ts";
 import { type Address, formatAddress, parsePrefix } from "../../link/wire/ip/address.ts";
-import { waitFor } from "../../process/wait.ts";
-import { type Surroundings, VirtualNode } from "./virtual-node.ts";
+import { inParallel, waitFor } from "../../process/wait.ts";
+import { type SharedLink, VirtualNode } from "./virtual-node.ts";
 
 /** The virtual nodes' addresses. */
 export const CROWD_RANGE = "198.18.128.0/18";
@@ -26,7 +29,7 @@ export type Order = "grow" | "delegate" | "countUsing" | "countLost" | "countRep
 export class Crowd implements Record<Order, (argument: number) => Promise<number>> {
   readonly #api: ApiClient;
   readonly #namespace: string;
-  readonly #surroundings: Surroundings;
+  readonly #link: SharedLink;
   readonly #nodes: Map<Address, VirtualNode>;
   readonly #unserved: (readonly [VirtualNode, PodIdentity])[] = [];
   #lost = 0;
@@ -42,19 +45,15 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
       onDatagram: (datagram, { local }) => nodes.get(local)?.receive(datagram),
       onError() {},
     });
+    // One timer for all the virtual nodes, in place of the one that each real runtime has.
     setInterval(() => nodes.forEach((node) => void node.review()), REVIEW_INTERVAL_MS);
     return new Crowd(api, namespace, { settings, trust, port, socket }, nodes);
   }
 
-  private constructor(
-    api: ApiClient,
-    namespace: string,
-    surroundings: Surroundings,
-    nodes: Map<Address, VirtualNode>,
-  ) {
+  private constructor(api: ApiClient, namespace: string, link: SharedLink, nodes: Map<Address, VirtualNode>) {
     this.#api = api;
     this.#namespace = namespace;
-    this.#surroundings = surroundings;
+    this.#link = link;
     this.#nodes = nodes;
   }
 
@@ -63,16 +62,16 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
     const first = this.#nodes.size;
     const added = Array.from({ length: size - first }, (_, index) => {
       const address = parsePrefix(CROWD_RANGE).address + BigInt(first + index + 1);
-      return new VirtualNode(`virtual-${first + index}`, address, this.#surroundings, () => this.#lost++);
+      return new VirtualNode(`virtual-${first + index}`, address, this.#link, () => this.#lost++);
     });
     const seats = Array.from({ length: PODS_PER_NODE }, (_, seat) =>
       added.map((node) => ({ node, seat })),
     ).flat();
-    await inLanes(added, AT_ONCE.calls, (node) => this.#createNode(node));
-    await inLanes(seats, AT_ONCE.calls, async ({ node, seat }) => {
+    await inParallel(added, AT_ONCE.calls, (node) => this.#createNode(node));
+    await inParallel(seats, AT_ONCE.calls, async ({ node, seat }) => {
       this.#unserved.push([node, await this.#createPod(node.name, seat)]);
     });
-    await inLanes(added, AT_ONCE.calls, (node) => this.#enrol(node));
+    await inParallel(added, AT_ONCE.calls, (node) => this.#enrol(node));
     await waitFor("every virtual node to have a Server", () => added.every(({ server }) => server));
     return this.#unserved.length;
   }
@@ -80,7 +79,7 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
   /** Gets every waiting pod its prefix, and returns the seconds that it took. */
   async delegate(): Promise<number> {
     const began = performance.now();
-    await inLanes(this.#unserved.splice(0), AT_ONCE.requests, async ([node, pod]) => {
+    await inParallel(this.#unserved.splice(0), AT_ONCE.requests, async ([node, pod]) => {
       let answer = await node.request(pod);
       // As a kubelet would.
       for (; answer.kind === "unavailable" && this.#repeated < MAX_REPEATS; this.#repeated++)
@@ -92,8 +91,8 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
 
   /** The nodes that send by the Server with this id. */
   async countUsing(serverId: number): Promise<number> {
-    const station = nodeId(this.#surroundings.settings.identity, "server", serverId);
-    return [...this.#nodes.values()].filter(({ server }) => server === station).length;
+    const id = nodeId(this.#link.settings.identity, "server", serverId);
+    return [...this.#nodes.values()].filter(({ server }) => server === id).length;
   }
 
   /** The leases that a Server has ended. */
@@ -132,17 +131,4 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
     this.#nodes.set(node.address, node);
     node.start();
   }
-}
-
-export async function inLanes<T>(
-  items: readonly T[],
-  lanes: number,
-  task: (item: T) => Promise<void>,
-): Promise<void> {
-  const remaining = items.values();
-  await Promise.all(
-    Array.from({ length: lanes }, async () => {
-      for (const item of remaining) await task(item);
-    }),
-  );
 }

@@ -1,4 +1,7 @@
-/** The lab's cluster, arranged for a load: a Server on each node, one Relay, and one real agent that is watched. */
+/**
+ * The site is the lab's cluster, arranged for a load: a Server on each node, one Relay, and one real agent that is
+ * measured.
+ */
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, type LinkPorts, linkPorts } from "../../api/names.ts";
 import { onNode } from "../fixtures/extra-link.ts";

@@ -9,12 +9,12 @@ import { NETWORK_POLICIES, type NetworkPolicy, type Peer } from "../../api/upstr
 import type { ApiClient } from "../../kube/client/client.ts";
 import { isAlreadyExists } from "../../kube/client/errors.ts";
 import { formatPrefix, parsePrefix } from "../../link/wire/ip/address.ts";
-import { pause, waitFor } from "../../process/wait.ts";
+import { inParallel, pause, waitFor } from "../../process/wait.ts";
 import type { Figure } from "../bench/case.ts";
 import { TOOLS_IMAGE } from "../images/lab-images.ts";
 import type { Metrics } from "../probes/metrics.ts";
 import { step } from "../support/progress.ts";
-import { inLanes, PODS_PER_NODE } from "./crowd.ts";
+import { PODS_PER_NODE } from "./crowd.ts";
 
 /** The agent that is measured. */
 export interface Subject {
@@ -51,7 +51,7 @@ export async function measureTenants(api: ApiClient, subject: Subject, size: Ten
   const pods = size.namespaces * size.podsPerNamespace;
   await step(`Creating ${pods} pods`, () => populate(api, namespaces, size.podsPerNamespace));
   await step(`Starting ${own.length} real pods`, () =>
-    inLanes(own, CALLS_AT_ONCE, async (namespace) => {
+    inParallel(own, CALLS_AT_ONCE, async (namespace) => {
       await subject.attached(await createPod(api, namespace, "real", subject.node, "api"));
     }),
   );
@@ -71,7 +71,7 @@ export async function measureTenants(api: ApiClient, subject: Subject, size: Ten
   const memory = (when: string): Promise<number> =>
     step(`Watching the agent ${when}`, () => pause(size.restMs).then(() => subject.residentMib()));
   const protect = (some: readonly string[]): Promise<void> =>
-    inLanes(some, CALLS_AT_ONCE, async (namespace) => {
+    inParallel(some, CALLS_AT_ONCE, async (namespace) => {
       for (const [name, spec] of Object.entries(POLICIES))
         await api.create(NETWORK_POLICIES, { metadata: { namespace, name }, spec });
     });
@@ -126,7 +126,7 @@ async function populate(
   namespaces: readonly string[],
   podsPerNamespace: number,
 ): Promise<void> {
-  await inLanes(namespaces, CALLS_AT_ONCE, async (name) => {
+  await inParallel(namespaces, CALLS_AT_ONCE, async (name) => {
     await api.create(NAMESPACES, { metadata: { name } });
     await api
       .create(SERVICE_ACCOUNTS, { metadata: { namespace: name, name: "default" } })
@@ -136,7 +136,7 @@ async function populate(
   });
   // Neighboring prefixes go to different namespaces, so that no two merge into one range of a rule.
   const indexes = Array.from({ length: namespaces.length * podsPerNamespace }, (_, index) => index);
-  await inLanes(indexes, CALLS_AT_ONCE, async (index) => {
+  await inParallel(indexes, CALLS_AT_ONCE, async (index) => {
     const [namespace, seat] = [nameOf(index % namespaces.length), Math.floor(index / namespaces.length)];
     const client = `virtual-${Math.floor(index / PODS_PER_NODE)}`;
     const { name, uid } = (

@@ -1,4 +1,4 @@
-/** A node that exists only in the load generator: the product's own Client, with no kernel beneath it. */
+/** A virtual node exists only in the load generator. It runs the product's own Client, with no kernel beneath it. */
 import { randomBytes } from "node:crypto";
 import type { Millis } from "../../link/core/timers.ts";
 import { monotonicMillis } from "../../link/datapath/clock.ts";
@@ -15,7 +15,7 @@ import { type NodeId, nodeId } from "../../link/wire/aero/identity.ts";
 import type { Address } from "../../link/wire/ip/address.ts";
 import { ONLY_LINK } from "../../link/wire/nd/link-preference.ts";
 
-export interface Surroundings {
+export interface SharedLink {
   readonly settings: LinkSettings;
   readonly trust: LinkTrust;
   readonly port: number;
@@ -47,7 +47,7 @@ export class VirtualNode {
   constructor(
     name: string,
     address: Address,
-    { settings, trust, port, socket }: Surroundings,
+    { settings, trust, port, socket }: SharedLink,
     onLost: (message: string) => void,
   ) {
     this.name = name;
@@ -56,8 +56,8 @@ export class VirtualNode {
     this.#onLost = onLost;
     const keyring = new Keyring(nodeId(settings.identity, "client", name));
     keyring.mode = trust.mode;
-    const member = { keys: trust.publicKeys.map((text) => new UncheckedKey(PublicKey.parse(text).bytes)) };
-    keyring.setDirectory("infra", { get: () => member });
+    const infra = { keys: trust.publicKeys.map((text) => new UncheckedKey(PublicKey.parse(text).bytes)) };
+    keyring.setDirectory("infra", { get: () => infra });
     keyring.own = { current: this.key };
     const underlays = [
       { id: UNDERLAY.id, preferences: ONLY_LINK.preferences, addresses: [address], up: true },

@@ -13,7 +13,7 @@ interface Panel {
 
 const NODE = 'node=~"$node"';
 const LINK = 'link=~"$link"';
-const STATION = `${LINK}, ${NODE}`;
+const LINK_AND_NODE = `${LINK}, ${NODE}`;
 const PROCESS = `job="aerolink", ${NODE}`;
 const DATASOURCE = { type: "prometheus", uid: "$datasource" };
 const GRID_WIDTH = 24;
@@ -21,7 +21,7 @@ const GRID_WIDTH = 24;
 const rate = (metric: string, labels: string): string => `rate(${metric}{${labels}}[$__rate_interval])`;
 const countZeros = (series: string): string => `sum(${series} == bool 0)`;
 const sentBytes = (actions: string): string =>
-  `sum(${rate("aerolink_bytes_total", `role="client", action=~"${actions}", ${STATION}`)})`;
+  `sum(${rate("aerolink_bytes_total", `role="client", action=~"${actions}", ${LINK_AND_NODE}`)})`;
 const addQuantile = (quantile: number): string =>
   `histogram_quantile(${quantile}, sum by (le) (${rate("aerolink_agent_cni_call_seconds_bucket", `method="add", ${NODE}`)}))`;
 
@@ -36,7 +36,7 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
     {
       title: "Nodes that cannot attach pods",
       description: "aeroctl doctor gives the cause.",
-      queries: { nodes: countZeros(`min by (node) (aerolink_agent_link_ready{${STATION}})`) },
+      queries: { nodes: countZeros(`min by (node) (aerolink_agent_link_ready{${LINK_AND_NODE}})`) },
       alarmFrom: 1,
     },
     {
@@ -48,7 +48,9 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
     {
       title: "BGP sessions missing",
       description: "Between Servers and Relays, as the Servers count them.",
-      queries: { sessions: `sum(aerolink_bgp_neighbors{role="server", ${STATION}} - aerolink_bgp_sessions)` },
+      queries: {
+        sessions: `sum(aerolink_bgp_neighbors{role="server", ${LINK_AND_NODE}} - aerolink_bgp_sessions)`,
+      },
       alarmFrom: 1,
     },
     {
@@ -62,7 +64,7 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
       title: "Largest clock offset",
       description: "Between a node and a Server. From 30 s, signed messages are refused.",
       unit: "s",
-      queries: { offset: `max(aerolink_clock_offset_seconds{${STATION}})` },
+      queries: { offset: `max(aerolink_clock_offset_seconds{${LINK_AND_NODE}})` },
       alarmFrom: 15,
     },
   ],
@@ -71,7 +73,7 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
       title: "Throughput",
       description: "Nodes send direct or relayed, and deliver to their pods. Servers and Relays forward.",
       unit: "bps",
-      queries: { "{{action}}": `8 * sum by (action) (${rate("aerolink_bytes_total", STATION)})` },
+      queries: { "{{action}}": `8 * sum by (action) (${rate("aerolink_bytes_total", LINK_AND_NODE)})` },
     },
     {
       title: "Sent on direct paths",
@@ -83,14 +85,14 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
       title: "Packets, by where they are handled",
       description: "User space takes multicast and tunnel fragments, and costs far more CPU.",
       unit: "pps",
-      queries: { "{{path}}": `sum by (path) (${rate("aerolink_packets_total", STATION)})` },
+      queries: { "{{path}}": `sum by (path) (${rate("aerolink_packets_total", LINK_AND_NODE)})` },
     },
     {
       title: "Drops",
       description: "The link's, by reason, and those of NetworkPolicies. aeroctl drops shows the packets.",
       unit: "pps",
       queries: {
-        "{{reason}}": `sum by (reason) (${rate("aerolink_drops_total", STATION)}) > 0`,
+        "{{reason}}": `sum by (reason) (${rate("aerolink_drops_total", LINK_AND_NODE)}) > 0`,
         "policy, {{direction}}": `sum by (direction) (${rate("aerolink_policy_denied_packets_total", NODE)})`,
       },
     },
@@ -99,7 +101,7 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
     {
       title: "Pod interfaces",
       description: "By link.",
-      queries: { "{{link}}": `sum by (link) (aerolink_agent_attachments{${STATION}})` },
+      queries: { "{{link}}": `sum by (link) (aerolink_agent_attachments{${LINK_AND_NODE}})` },
     },
     {
       title: "Pool use",
@@ -128,17 +130,20 @@ const ROWS: Readonly<Record<string, readonly Panel[]>> = {
     {
       title: "Servers reachable",
       description: "From the node that reaches the fewest.",
-      queries: { "{{link}}": `min by (link) (aerolink_servers_reachable{${STATION}})` },
+      queries: { "{{link}}": `min by (link) (aerolink_servers_reachable{${LINK_AND_NODE}})` },
     },
     {
       title: "Paths",
       description: "From Clients, Servers and Relays to their neighbors. Probes cross those that are proven.",
-      queries: { all: `sum(aerolink_paths{${STATION}})`, proven: `sum(aerolink_paths_proven{${STATION}})` },
+      queries: {
+        all: `sum(aerolink_paths{${LINK_AND_NODE}})`,
+        proven: `sum(aerolink_paths_proven{${LINK_AND_NODE}})`,
+      },
     },
     {
       title: "Routes",
       description: "In the largest table of each role.",
-      queries: { "{{role}}": `max by (role) (aerolink_routes{${STATION}})` },
+      queries: { "{{role}}": `max by (role) (aerolink_routes{${LINK_AND_NODE}})` },
     },
     {
       title: "Peers and tunnels",

@@ -24,10 +24,10 @@ const REASONS = `## Why a link or prefix is not ready
 | Kind | Reason | Meaning |
 |---|---|---|
 | AeroLink | \`PortClash\` | Its block or its encapsulation's port is taken, or an underlay finds no free WireGuard ports. Whoever had the ports keeps them, and this link keeps any block that it had. |
-| AeroLink | \`NoEligibleNodes\` | No node fits the selectors and tolerations. Members that run are left alone. |
+| AeroLink | \`NoEligibleNodes\` | No node fits the selectors and tolerations. Servers and Relays that run are left alone. |
 | AeroLink | \`WorkloadRefused\` | The API server refused a Deployment or its disruption budget. |
-| AeroLink | \`ServersNotReady\`, \`RelaysNotReady\` | Fewer are ready than wanted. The message names a pod and its trouble. The others carry on. |
-| AeroLink | \`RollingOut\` | Members are being replaced after a change. |
+| AeroLink | \`ServersNotReady\`, \`RelaysNotReady\` | Fewer are ready than wanted. The message names a pod and what is wrong with it. The others carry on. |
+| AeroLink | \`RollingOut\` | Servers or Relays are being replaced after a change. |
 | AeroLink | \`NoPrefix\` | None of its AeroPrefixes is ready. |
 | AeroLink | \`PoolFull\` | Every AeroPrefix of one family is full, so no new pod can start. Those that are limited to some namespaces do not count. |
 | AeroLink | \`NodesNotConnected\` | No agent has reported yet, or a node's AeroClient is not ready. Unreachable nodes do not count, nor connected ones that still use another CNI. |

@@ -1,4 +1,4 @@
-/** OMNI's parsers and stations, as in packet-targets.ts. */
+/** OMNI's parsers and roles, as in packet-targets.ts. */
 import assert from "node:assert/strict";
 import { parseAddress } from "../../link/wire/ip/address.ts";
 import { omniDialect } from "../../link/wire/omni/dialect.ts";
@@ -12,7 +12,7 @@ import { addTrailer, TRAILER_BYTES } from "../../link/wire/omni/oal/checksum.ts"
 import { parseAtomic, unpack } from "../../link/wire/omni/oal/oal-packet.ts";
 import { defaultOmniSettings } from "../../link/wire/omni/settings.ts";
 import { mend } from "../unit/link/wire/mutation.ts";
-import { busyLink, ofPackets, stationsOf } from "./packet-targets.ts";
+import { busyLink, ofPackets, rolesOf } from "./packet-targets.ts";
 
 const SETTINGS = { ...defaultOmniSettings("link"), anycast: parseAddress("192.88.99.100") };
 const DIALECT = omniDialect(SETTINGS);
@@ -58,6 +58,6 @@ export const OMNI_TARGETS = {
       assert.ok((answerTo(bytes)?.length ?? 0) <= bytes.length, "the answer is longer than the question");
     },
   },
-  "omni-stations": stationsOf(plain, mendCarrier),
-  "signed-omni-stations": stationsOf(signed, mendCarrier),
+  "omni-roles": rolesOf(plain, mendCarrier),
+  "signed-omni-roles": rolesOf(signed, mendCarrier),
 };

@@ -86,15 +86,15 @@ function checkControl(packet) {
 }
 
 /** The first two bytes choose the sender and the receiver. Time passes, so that timers meet what was taken in. */
-export function stationsOf({ link, samples }, repair = mend) {
-  const { nodes: stations, net } = link;
-  const indexOf = (endpoint) => stations.findIndex((station) => station.isAt(endpoint));
+export function rolesOf({ link, samples }, repair = mend) {
+  const { nodes, net } = link;
+  const indexOf = (endpoint) => nodes.findIndex((node) => node.isAt(endpoint));
   return {
     seeds: samples.map(({ from, to, payload }) =>
       Buffer.concat([Buffer.of(indexOf(from), indexOf(to)), payload]),
     ),
     check(bytes) {
-      const [from, to] = [bytes[0] ?? 0, bytes[1] ?? 0].map((index) => stations[index % stations.length]);
+      const [from, to] = [bytes[0] ?? 0, bytes[1] ?? 0].map((index) => nodes[index % nodes.length]);
       const payload = bytes.subarray(2);
       repair(payload);
       to.run((role, now) =>
@@ -170,7 +170,7 @@ export const PACKET_TARGETS = {
       assert.ok(kind !== "offer" && kind !== "answer", "an offer that nobody signed was taken");
     }),
   },
-  stations: stationsOf(plain),
-  "signed-stations": stationsOf(signed),
-  "extended-stations": stationsOf(extended),
+  roles: rolesOf(plain),
+  "signed-roles": rolesOf(signed),
+  "extended-roles": rolesOf(extended),
 };

@@ -23,6 +23,6 @@ test("a seeded pass finds no fault in any parser, and reaches the code of each",
     encoding: "utf8",
   });
   assert.equal(status, 0, stderr);
-  assert.match(stdout, /^stations: 5000 inputs/m);
+  assert.match(stdout, /^roles: 5000 inputs/m);
   assert.doesNotMatch(stdout, / 0 statements/);
 });

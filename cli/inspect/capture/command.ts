@@ -1,4 +1,4 @@
-/** `aeroctl capture` */
+/** `aeroctl capture` has an agent capture a link's packets, and prints them or writes them as pcapng. */
 import type { Command } from "commander";
 import { DEFAULT_LINK } from "../../../api/names.ts";
 import type { CaptureAnswer, Captured } from "../../../image/tools/questions.ts";
@@ -11,7 +11,7 @@ import { openOutput, paint, printNext, remark } from "../../output.ts";
 import { follow, MAX_FOLLOW, untilStopped } from "../cluster/ask.ts";
 import { Holders, leasesOfPod } from "../cluster/holders.ts";
 import {
-  choosePosts,
+  chooseRolePods,
   type InspectOptions,
   type Installation,
   inspectCommand,
@@ -68,7 +68,7 @@ async function capture(
   if (pod && leases.length === 0)
     throw new Error(`pod ${options.pod} has no prefix${options.link ? ` on link ${options.link}` : ""}`);
   const link = linkNamed(installation, options.link ?? leases[0]?.link ?? DEFAULT_LINK);
-  const [agent] = choosePosts(installation, { role: "client", node: [node ?? pod?.spec?.nodeName ?? ""] });
+  const [agent] = chooseRolePods(installation, { role: "client", node: [node ?? pod?.spec?.nodeName ?? ""] });
   if (!agent || !link.status?.port) throw new Error(`AeroLink ${link.metadata.name} has no ports yet`);
 
   using file = options.write === undefined ? undefined : openOutput(options.write);

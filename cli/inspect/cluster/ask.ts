@@ -1,4 +1,7 @@
-/** Questions to Aerolink's pods. They go by `pods/exec`, so the cluster's RBAC decides who may ask. */
+/**
+ * `aeroctl` asks a pod a question by running `aerolink tool` in it, and reads one JSON answer from each line. This
+ * goes through `pods/exec`, so the cluster's RBAC decides who may ask.
+ */
 import { StringDecoder } from "node:string_decoder";
 import type { Pod } from "../../../api/kinds.ts";
 import type { ToolQuestions } from "../../../image/tools/questions.ts";
@@ -9,6 +12,7 @@ import type { UserConnection } from "../../../kube/kubeconfig/kubeconfig.ts";
 import type { RoleQuestions } from "../../../link/wire/inspection.ts";
 import type { Line } from "../../../process/inspection-socket.ts";
 import { interruption } from "../../../process/interrupt.ts";
+import { inParallel } from "../../../process/wait.ts";
 import { oneLine, remark } from "../../output.ts";
 
 type All = RoleQuestions & AgentQuestions & ToolQuestions;
@@ -95,28 +99,21 @@ export async function askOne<A extends Ask>(
   return answer;
 }
 
-/** A few at a time, and in order. A pod that does not answer is left out, and by default fails the command once it has printed the rest. */
+/** Runs a task for each item, a few at a time, and keeps their order. A pod that does not answer is left out, and by default fails the command once it has printed the rest. */
 export async function fromEach<Item, Result>(
   items: readonly Item[],
   task: (item: Item) => Promise<readonly Result[]>,
   onSilence: (error: NoAnswer, item: Item) => void = reportSilence,
 ): Promise<Result[]> {
   const results: (readonly Result[])[] = items.map(() => []);
-  const remaining = items.entries();
-  const lane = async (): Promise<void> => {
-    for (const [index, item] of remaining) {
-      try {
-        results[index] = await task(item);
-      } catch (error) {
-        if (error instanceof NoAnswer) onSilence(error, item);
-        else {
-          remaining.toArray();
-          throw error;
-        }
-      }
+  await inParallel(items, AT_ONCE, async (item, index) => {
+    try {
+      results[index] = await task(item);
+    } catch (error) {
+      if (!(error instanceof NoAnswer)) throw error;
+      onSilence(error, item);
     }
-  };
-  await Promise.all(Array.from({ length: AT_ONCE }, lane));
+  });
   return results.flat();
 }
 
@@ -125,7 +122,7 @@ export function reportSilence(error: NoAnswer): void {
   process.exitCode = 1;
 }
 
-/** Comes with Ctrl-C, a closed pipe, or after that many seconds. */
+/** Aborts at Ctrl-C, when standard output closes, or after that many seconds. */
 export function untilStopped(seconds: number): AbortController {
   const controller = new AbortController();
   const stop = (): void => controller.abort();

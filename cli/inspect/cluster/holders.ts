@@ -1,4 +1,4 @@
-/** Who holds an address, by the cluster's leases. */
+/** The cluster's leases tell which pod, claim, node or host holds an address. */
 
 import { AERO_LEASES, type AeroLease } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";

@@ -1,4 +1,4 @@
-/** Aerolink as a cluster's API shows it, read once for a command. */
+/** An installation is a snapshot of Aerolink's resources and pods, which a command reads from the API once. */
 import { Command, Option } from "commander";
 import {
   AERO_CLIENTS,
@@ -28,15 +28,15 @@ export interface InspectOptions extends ClusterOptions, OutputOptions {
   readonly systemNamespace: string;
 }
 
-/** Which of Aerolink's pods. What is unset matches all. */
+/** A filter for Aerolink's pods. A field that is unset matches all. */
 export interface Choice {
   readonly node?: readonly string[];
   readonly link?: string;
   readonly role?: RoleName;
 }
 
-/** A pod that runs stations: an agent has one on each link of its node. */
-export interface Post {
+/** A pod that runs a Client, a Server or a Relay. An agent has no `link`: it runs a Client on each link of its node. */
+export interface RolePod {
   readonly role: RoleName;
   readonly node: string;
   readonly link?: string;
@@ -71,7 +71,7 @@ export function inspectCommand(name: string, namespaceUse?: string): Command {
 export function withChoiceOptions(command: Command): Command {
   return command
     .option("--link <name>", "only this AeroLink")
-    .addOption(new Option("--role <role>", "only stations of this role").choices(Object.values(ROLES)));
+    .addOption(new Option("--role <role>", "only this role").choices(Object.values(ROLES)));
 }
 
 /** Fails unless Aerolink is installed. */
@@ -142,8 +142,8 @@ export function linkNamed({ links }: Installation, name: string): AeroLink {
   throw new Error(`the cluster has no AeroLink ${JSON.stringify(name)}; it has ${known}`);
 }
 
-/** Those whose container runs, by node. */
-export function findPosts({ pods }: Installation, { node, link, role }: Choice = {}): Post[] {
+/** The pods whose container runs, sorted by node. */
+export function findRolePods({ pods }: Installation, { node, link, role }: Choice = {}): RolePod[] {
   return pods
     .filter(isRunning)
     .flatMap((pod) => {
@@ -152,25 +152,27 @@ export function findPosts({ pods }: Installation, { node, link, role }: Choice =
         ? { role: its, node: pod.spec?.nodeName ?? "", link: pod.metadata.labels?.[LABELS.link], pod }
         : [];
     })
-    .filter((post) => (role ?? post.role) === post.role && (!link || (post.link ?? link) === link))
-    .filter((post) => !node?.length || node.includes(post.node))
+    .filter(
+      (rolePod) => (role ?? rolePod.role) === rolePod.role && (!link || (rolePod.link ?? link) === link),
+    )
+    .filter((rolePod) => !node?.length || node.includes(rolePod.node))
     .sort((a, b) => byName(`${a.node} ${a.role} ${a.link}`, `${b.node} ${b.role} ${b.link}`));
 }
 
-/** The same for a choice that a user has typed, which must match something. */
-export function choosePosts(installation: Installation, choice: Choice): Post[] {
+/** Like `findRolePods`, but throws if a part of what the user has typed matches nothing. */
+export function chooseRolePods(installation: Installation, choice: Choice): RolePod[] {
   if (choice.link) linkNamed(installation, choice.link);
-  const posts = findPosts(installation, choice);
+  const rolePods = findRolePods(installation, choice);
   const what =
     choice.role === undefined ? "pod of Aerolink" : choice.role === "client" ? "agent" : choice.role;
-  const empty = choice.node?.find((name) => !posts.some(({ node }) => node === name));
+  const empty = choice.node?.find((name) => !rolePods.some(({ node }) => node === name));
   const elsewhere = some([
-    ...new Set(findPosts(installation, { ...choice, node: [] }).map(({ node }) => node)),
+    ...new Set(findRolePods(installation, { ...choice, node: [] }).map(({ node }) => node)),
   ]);
   if (!elsewhere) throw new Error(`no ${what} is running in namespace ${installation.systemNamespace}`);
   if (empty)
     throw new Error(`no ${what} is running on a node ${JSON.stringify(empty)}; some are on ${elsewhere}`);
-  return posts;
+  return rolePods;
 }
 
 export function byName(a: string, b: string): number {

@@ -1,4 +1,4 @@
-/** Pods as users name them, and packets as users read them. */
+/** These parse a pod's name as a user types it, and write addresses and ports as a user reads them. */
 import { PODS, type Pod } from "../../../api/kinds.ts";
 import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import type { Installation } from "./installation.ts";

@@ -1,15 +1,15 @@
-/** Pods and other objects that a command makes for a while, and removes however it ends. */
+/** `doctor` and `connectivity` start temporary pods and other objects, which are removed however the command ends. */
 import { randomBytes } from "node:crypto";
 import type { Command } from "commander";
-import { NAMESPACES, NODES, type Node, PODS, type Pod, SERVICE_ACCOUNTS } from "../../../api/kinds.ts";
+import { NAMESPACES, PODS, type Pod, SERVICE_ACCOUNTS } from "../../../api/kinds.ts";
 import { GROUP, LABELS } from "../../../api/names.ts";
 import type { ApiObject, Kind, Ref } from "../../../api/object.ts";
 import { isNotFound, messageOf } from "../../../kube/client/errors.ts";
 import { interruption, uninterrupted } from "../../../process/interrupt.ts";
 import { waitFor } from "../../../process/wait.ts";
 import { count, duration } from "../../options.ts";
-import { remark, some } from "../../output.ts";
-import { byName, componentOf, type InspectOptions, type Installation, isRunning } from "./installation.ts";
+import { remark } from "../../output.ts";
+import { componentOf, type InspectOptions, type Installation, isRunning } from "./installation.ts";
 
 export interface ScratchOptions extends InspectOptions {
   readonly image?: string;
@@ -45,32 +45,7 @@ export function withScratchOptions(command: Command, maxNodes: number): Command 
     .addOption(duration("--timeout <duration>", "how long those pods may take to start", "2m", "20m"));
 }
 
-/** The Linux nodes, or those named. Past the limit, `first` are kept, and the rest are taken from each zone in turn. */
-export async function chooseNodes(
-  { api }: Installation,
-  names: readonly string[],
-  limit: number,
-  first: ReadonlySet<string> = new Set(),
-): Promise<Node[]> {
-  const all = await api.list(NODES, { labelSelector: "kubernetes.io/os=linux" });
-  all.sort((a, b) => byName(a.metadata.name, b.metadata.name));
-  const unknown = names.find((name) => !all.some(({ metadata }) => metadata.name === name));
-  if (unknown)
-    throw new Error(
-      `the cluster has no Linux node ${JSON.stringify(unknown)}; it has ${some(all.map((it) => it.metadata.name))}`,
-    );
-  if (names.length > 0) return all.filter(({ metadata }) => names.includes(metadata.name));
-  if (all.length <= limit) return all;
-  remark(`Taking ${limit} of ${all.length} nodes; see --max-nodes.`);
-  const zones = Map.groupBy(all, ({ metadata }) => metadata.labels?.["topology.kubernetes.io/zone"]);
-  const turns = new Map(
-    zones
-      .values()
-      .flatMap((nodes) => nodes.map((node, turn) => [node, first.has(node.metadata.name) ? -1 : turn])),
-  );
-  return all.toSorted((a, b) => (turns.get(a) ?? 0) - (turns.get(b) ?? 0)).slice(0, limit);
-}
-
+/** A scratch area records each object that it creates, and deletes them all when it is disposed of. */
 export class Scratch implements AsyncDisposable {
   readonly id = randomBytes(3).toString("hex");
   readonly namespace: string;
@@ -105,7 +80,7 @@ export class Scratch implements AsyncDisposable {
     this.#source = { image, imagePullPolicy, secrets };
   }
 
-  /** `name` gets the run's own stem. */
+  /** The object's name starts with the command's name and the ID of this run. */
   async create<T extends ApiObject>(
     kind: Kind<T>,
     name: string,
@@ -123,7 +98,7 @@ export class Scratch implements AsyncDisposable {
     return this.#installation.api.create<ApiObject>(kind, { metadata, ...rest }) as Promise<T>;
   }
 
-  /** Gives each pod as it is once all run, or cannot, or the time is up. */
+  /** Returns the pods once each is running or cannot start, or the time is up. */
   async startPods(plans: readonly PodPlan[]): Promise<Pod[]> {
     let pods: Pod[] = [];
     for (const plan of plans)

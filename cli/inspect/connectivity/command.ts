@@ -1,10 +1,12 @@
-/** `aeroctl connectivity` */
+/** `aeroctl connectivity` starts probe pods, and tests real traffic between pods, nodes and Services. */
+
 import { type Command, InvalidArgumentError } from "commander";
 import { isReady } from "../../../kube/resources/conditions.ts";
 import { count, words } from "../../options.ts";
 import { paint, print, remark, some, table } from "../../output.ts";
+import { chooseNodes } from "../cluster/choose-nodes.ts";
 import { inspectCommand, linkNamed, withAnyCluster } from "../cluster/installation.ts";
-import { chooseNodes, withScratchOptions } from "../cluster/scratch.ts";
+import { withScratchOptions } from "../cluster/scratch.ts";
 import { type ConnectivityOptions, type Outcome, runMatrix, SKIPPABLE } from "./run.ts";
 
 interface Report {
@@ -24,7 +26,7 @@ export function connectivityCommand(): Command {
     MAX_NODES,
   )
     .description(
-      "start probes, test every way between pods, nodes and Services, and remove them; fails if one fails",
+      "start probes, test every path between pods, nodes and Services, and remove them; fails if one fails",
     )
     .option("--link <name>", "put the probes on this AeroLink")
     .addOption(

@@ -1,4 +1,4 @@
-/** Which probe tries what. */
+/** The matrix is the list of trials: which probe pod calls which address, and what it should get. */
 import { isIP } from "node:net";
 import type { Pod } from "../../../api/kinds.ts";
 import type { Target } from "../../../image/tools/questions.ts";

@@ -1,4 +1,4 @@
-/** Starts the probes, and has each try its part of the matrix. */
+/** A run starts the probe pods, has each make its trials, and judges the answers. */
 import { isIP } from "node:net";
 import type { Pod } from "../../../api/kinds.ts";
 import { ANNOTATIONS, GROUP } from "../../../api/names.ts";

@@ -1,4 +1,4 @@
-/** `aeroctl doctor` */
+/** `aeroctl doctor` checks the nodes before or after an install, and says how to mend each finding. */
 import { type Command, Option } from "commander";
 import { FIRST_PORT } from "../../../api/names.ts";
 import { type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";

@@ -1,4 +1,7 @@
-/** Runs every check that the cluster allows. A node with a running agent is asked through that, and any other gets a pod. */
+/**
+ * The doctor runs every check that the cluster allows. It asks a node through its agent, and starts a privileged
+ * pod on a node that has none.
+ */
 
 import { type Node, type Pod, SERVICE_CIDRS } from "../../../api/kinds.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
@@ -6,15 +9,16 @@ import { formatPrefix, overlaps, type Prefix, parsePrefix } from "../../../link/
 import { interruption } from "../../../process/interrupt.ts";
 import { remark, some } from "../../output.ts";
 import { askOne, fromEach, type NoAnswer } from "../cluster/ask.ts";
-import { componentOf, findPosts, type Installation, isInstalled } from "../cluster/installation.ts";
-import { chooseNodes, Scratch, type ScratchOptions, whyNotStarted } from "../cluster/scratch.ts";
-import { CHECKS, type Check, distinct, type Finding, hasFailure } from "../health/findings.ts";
-import { resourceFindings } from "../health/health.ts";
-import { kubeletFindings } from "../health/node-health.ts";
-import { withoutEchoes } from "../health/path-health.ts";
+import { chooseNodes } from "../cluster/choose-nodes.ts";
+import { componentOf, findRolePods, type Installation, isInstalled } from "../cluster/installation.ts";
+import { Scratch, type ScratchOptions, whyNotStarted } from "../cluster/scratch.ts";
+import { affectedNodes, CHECKS, type Check, distinct, type Finding, hasFailure } from "../health/findings.ts";
+import { kubeletFindings } from "../health/kubelets.ts";
+import { withoutSymptoms } from "../health/paths.ts";
+import { resourceFindings } from "../health/resources.ts";
 import { linkFindings } from "./link-checks.ts";
 import { type Examined, nodeFindings, suspectFirewalls } from "./node-checks.ts";
-import { type Outpost, portFindings } from "./port-checks.ts";
+import { type ProbeHost, portFindings } from "./port-checks.ts";
 
 export interface DoctorOptions extends ScratchOptions {
   readonly cidr: readonly Prefix[];
@@ -51,20 +55,20 @@ export async function examine(
   const ofResources = reported.filter(
     ({ nodes }) => names.length === 0 || !nodes?.length || nodes.some((node) => names.includes(node)),
   );
-  const troubled = new Set(ofResources.flatMap(({ nodes = [] }) => nodes));
-  const nodes = await chooseNodes(installation, names, options.maxNodes, troubled);
+  const unhealthy = affectedNodes(ofResources);
+  const nodes = await chooseNodes(installation, names, options.maxNodes, unhealthy);
   const chosen = nodes.map(({ metadata }) => metadata.name);
   const ranges = installed ? installation.prefixes.map(({ spec }) => parsePrefix(spec.cidr)) : options.cidr;
   const examiner = new Examiner(installation, ranges);
 
-  const agents = findPosts(installation, { role: "client" }).filter(({ node }) => chosen.includes(node));
+  const agents = findRolePods(installation, { role: "client" }).filter(({ node }) => chosen.includes(node));
   await examiner.ask(agents, true);
   const wantsAgent = (name: string): boolean =>
     !installed || names.includes(name) || installation.clients.some(({ spec }) => spec.node === name);
   const bare = nodes.filter(
     ({ metadata: { name } }) => wantsAgent(name) && !agents.some(({ node }) => node === name),
   );
-  const ofPorts = bare.length > 0 && options.pods ? await examiner.visit(bare, options) : [];
+  const ofPorts = bare.length > 0 && options.pods ? await examiner.examineWithoutAgent(bare, options) : [];
   const ofLinks = installed
     ? await linkFindings(installation, chosen, (error, { node }) => examiner.noteSilence(node, error))
     : [];
@@ -73,7 +77,7 @@ export async function examine(
   const ofNodes = nodeFindings(examined, ranges);
   const isRepeated = ({ check, nodes: [node] = [] }: Finding): boolean =>
     check === "cni" && ofNodes.some((it) => it.check === check && it.nodes?.[0] === node);
-  const found = withoutEchoes([
+  const found = withoutSymptoms([
     ...ofNodes,
     ...ofResources.filter((it) => !isRepeated(it)),
     ...(installed ? [] : await clusterFindings(installation, nodes, ranges)),
@@ -103,6 +107,7 @@ export async function examine(
   return { ok: !hasFailure(findings), installed, nodes: examined.map(({ node }) => node), checks, findings };
 }
 
+/** The examiner collects the facts of nodes, and a finding for each node that does not answer. */
 class Examiner {
   readonly examined: Examined[] = [];
   readonly silences: Finding[] = [];
@@ -114,7 +119,7 @@ class Examiner {
     this.#ranges = ranges;
   }
 
-  async ask(posts: readonly { node: string; pod: Pod }[], hasAgent: boolean): Promise<void> {
+  async ask(pods: readonly { node: string; pod: Pod }[], hasAgent: boolean): Promise<void> {
     const examineOne = async ({ node, pod }: { node: string; pod: Pod }): Promise<Examined[]> => {
       const facts = await askOne(this.#installation, pod, "node", {
         prefixes: this.#ranges.map(formatPrefix),
@@ -124,12 +129,12 @@ class Examiner {
       return [{ node, facts, clockOffsetMs, lacks, hasAgent }];
     };
     this.examined.push(
-      ...(await fromEach(posts, examineOne, (error, { node }) => this.noteSilence(node, error))),
+      ...(await fromEach(pods, examineOne, (error, { node }) => this.noteSilence(node, error))),
     );
   }
 
   /** Before an install, these pods also try the ports, and what they find there is returned. */
-  async visit(nodes: readonly Node[], options: DoctorOptions): Promise<Finding[]> {
+  async examineWithoutAgent(nodes: readonly Node[], options: DoctorOptions): Promise<Finding[]> {
     const installation = this.#installation;
     const agent = installation.pods.find((pod) => componentOf(pod) === "agent");
     const installedDir = agent?.spec?.volumes?.find(({ name }) => name === "cni-conf")?.hostPath?.path;
@@ -146,18 +151,18 @@ class Examiner {
           cniConfDir,
         })),
       );
-      const posts = pods.flatMap((pod) => {
-        const [node = "", trouble] = [pod.spec?.nodeName, whyNotStarted(pod)];
-        if (trouble) this.noteSilence(node, new Error(trouble));
-        return trouble ? [] : { node, pod };
+      const started = pods.flatMap((pod) => {
+        const [node = "", failure] = [pod.spec?.nodeName, whyNotStarted(pod)];
+        if (failure) this.noteSilence(node, new Error(failure));
+        return failure ? [] : { node, pod };
       });
-      await this.ask(posts, false);
-      const outposts = nodes.flatMap((node): Outpost[] => {
+      await this.ask(started, false);
+      const probeHosts = nodes.flatMap((node): ProbeHost[] => {
         const isHere = (it: { node: string }): boolean => it.node === node.metadata.name;
-        const [pod, facts] = [posts.find(isHere)?.pod, this.examined.find(isHere)?.facts];
+        const [pod, facts] = [started.find(isHere)?.pod, this.examined.find(isHere)?.facts];
         return pod && facts ? [{ node, pod, facts }] : [];
       });
-      return isInstalled(installation) ? [] : await portFindings(installation, outposts, options.port);
+      return isInstalled(installation) ? [] : await portFindings(installation, probeHosts, options.port);
     } catch (error) {
       // After an install, there is much else to tell.
       if (!isInstalled(installation) || interruption()?.aborted) throw error;

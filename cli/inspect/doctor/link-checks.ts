@@ -1,26 +1,28 @@
-/** Checks the ways between an installed link's stations, by their own probes. */
+/** After an install, the doctor checks the paths between a link's Clients, Servers and Relays by their own probes. */
 import { AERO_LEASES, type AeroLink } from "../../../api/kinds.ts";
 import { linkPorts } from "../../../api/names.ts";
 import { familyOf, firstHost, formatAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { askOne, fromEach, type NoAnswer } from "../cluster/ask.ts";
-import { findPosts, type Installation, type Post } from "../cluster/installation.ts";
-import { type Report, Stations, titleOf } from "../cluster/node-names.ts";
+import { findRolePods, type Installation, type RolePod } from "../cluster/installation.ts";
+import { NodeDirectory, type Report, titleOf } from "../cluster/node-directory.ts";
 import type { Finding } from "../health/findings.ts";
-import { openPorts, pathFindings } from "../health/path-health.ts";
+import { openPorts, pathFindings } from "../health/paths.ts";
 
 export async function linkFindings(
   installation: Installation,
   nodes: readonly string[],
-  onSilence: (error: NoAnswer, post: Post) => void,
+  onSilence: (error: NoAnswer, rolePod: RolePod) => void,
 ): Promise<Finding[]> {
-  const stations = new Stations(installation);
+  const directory = new NodeDirectory(installation);
   const findings: Finding[] = [];
   for (const link of installation.links)
-    findings.push(...(await directFindings(installation, stations, link, nodes)));
-  const posts = findPosts(installation).filter(({ role, node }) => role !== "client" || nodes.includes(node));
-  for (const report of await stations.report(posts, { recheck: true }, onSilence)) {
+    findings.push(...(await directFindings(installation, directory, link, nodes)));
+  const rolePods = findRolePods(installation).filter(
+    ({ role, node }) => role !== "client" || nodes.includes(node),
+  );
+  for (const report of await directory.report(rolePods, { recheck: true }, onSilence)) {
     const link = installation.links.find(({ metadata }) => metadata.name === report.view.link);
-    if (link) findings.push(...memberFindings(stations, link, report), ...sessionFindings(link, report));
+    if (link) findings.push(...infraFindings(directory, link, report), ...sessionFindings(link, report));
   }
   return findings;
 }
@@ -28,16 +30,16 @@ export async function linkFindings(
 /** Each node looks for a direct path to the next, from its own address on the link. */
 async function directFindings(
   installation: Installation,
-  stations: Stations,
+  directory: NodeDirectory,
   link: AeroLink,
   nodes: readonly string[],
 ): Promise<Finding[]> {
   const { name } = link.metadata;
   if (link.spec.routeOptimization !== "direct") return [];
-  const members = new Set(
+  const joined = new Set(
     installation.clients.filter(({ spec }) => spec.link === name).map(({ spec }) => spec.node),
   );
-  const agents = findPosts(installation, { role: "client" }).filter(({ node }) => members.has(node));
+  const agents = findRolePods(installation, { role: "client" }).filter(({ node }) => joined.has(node));
   const chosen = agents.filter(({ node }) => nodes.includes(node));
   // One node alone needs another to try.
   const ring =
@@ -65,7 +67,7 @@ async function directFindings(
       if (source === undefined || destination === undefined) return [];
       const question = { link: name, source: formatAddress(source), destination: formatAddress(destination) };
       const hop = await askOne(installation, near.agent.pod, "trace", question);
-      const [from, to] = [stations.at(name, near.agent), stations.at(name, far.agent)];
+      const [from, to] = [directory.at(name, near.agent), directory.at(name, far.agent)];
       if (hop.kind === "send" && hop.detour?.cause !== "unresolved") {
         const neighbor = hop.detour?.cause === "silent" ? hop.detour.neighbor : hop.to;
         return pathFindings({ link, from, to, neighbor, isOverdue: true });
@@ -80,22 +82,22 @@ async function directFindings(
 }
 
 /** What a Server or Relay knows of its Clients is up to ten seconds old, and the Clients say the same. */
-function memberFindings(stations: Stations, link: AeroLink, { station: from, view }: Report): Finding[] {
+function infraFindings(directory: NodeDirectory, link: AeroLink, { node: from, view }: Report): Finding[] {
   return view.neighbors.flatMap((neighbor) => {
-    const to = stations.neighbor(view.link, neighbor);
+    const to = directory.neighbor(view.link, neighbor);
     return to.role === "server" || to.role === "relay" ? pathFindings({ link, from, to, neighbor }) : [];
   });
 }
 
-function sessionFindings(link: AeroLink, { station, view: { sessions } }: Report): Finding[] {
+function sessionFindings(link: AeroLink, { node: relay, view: { sessions } }: Report): Finding[] {
   const { servers = [], port = 0 } = link.status ?? {};
   return servers
     .filter(({ id }) => sessions && !sessions.includes(id))
     .map(({ node }) => ({
       severity: "failure",
       check: "ports",
-      subject: titleOf(station),
-      nodes: [station.name, node],
+      subject: titleOf(relay),
+      nodes: [relay.name, node],
       cause: `the Server on ${node} has no BGP session with it at TCP port ${linkPorts(port).relay}`,
       mend: openPorts(link),
     }));

@@ -1,4 +1,7 @@
-/** The faults in what nodes say of themselves. */
+/**
+ * The doctor judges the facts that each node reports: its kernel, CNI files, routes, clock, firewall and kube-
+ * proxy.
+ */
 import type { KernelLack, NodeFacts } from "../../../image/tools/questions.ts";
 import { MAX_CLOCK_OFFSET_MS } from "../../../link/protocol/auth/authenticator.ts";
 import { judgeClock } from "../../../link/protocol/auth/clock.ts";
@@ -12,42 +15,42 @@ import {
   parsePrefix,
 } from "../../../link/wire/ip/address.ts";
 import type { Finding } from "../health/findings.ts";
-import { MEND } from "../health/health.ts";
+import { MEND } from "../health/resources.ts";
 
 export interface Examined {
   readonly node: string;
   readonly facts: NodeFacts;
   /** How far its clock is ahead of that of the machine that asked. */
   readonly clockOffsetMs: number;
-  /** Unset where a running agent shows that nothing lacks. */
+  /** Kernel features that are missing. Unset if an agent runs, which shows that none is. */
   readonly lacks?: readonly KernelLack[];
-  /** Whether its agent speaks of its CNI configuration and kube-proxy in its AeroClients. */
+  /** An agent reports on the CNI configuration and kube-proxy in its AeroClients, so those checks are not repeated. */
   readonly hasAgent: boolean;
 }
 
-type Remark = Omit<Finding, "subject" | "nodes">;
+type NodeFault = Omit<Finding, "subject" | "nodes">;
 
 const ACROSS_FAMILIES_FROM = "6.3";
 
 export function nodeFindings(all: readonly Examined[], ranges: readonly Prefix[]): Finding[] {
-  // This machine has a vote, so that of two nodes the wrong one is blamed.
+  // This machine's clock counts toward the median, so that of two nodes the one that is wrong gets the blame.
   const offsets = [0, ...all.map((it) => it.clockOffsetMs)].sort((a, b) => a - b);
   const middle = offsets.slice((offsets.length - 1) >> 1, (offsets.length >> 1) + 1);
   const usual =
     all.length === 1 ? all[0]?.clockOffsetMs : middle.sort((a, b) => Math.abs(a) - Math.abs(b))[0];
   return all.flatMap((examined) =>
     [
-      ...kernelRemarks(examined),
-      ...cniRemarks(examined),
-      ...rangeRemarks(examined.facts, ranges),
-      ...clockRemarks((usual ?? 0) - examined.clockOffsetMs),
-      ...firewallRemarks(examined.facts),
-      ...proxyRemarks(examined),
-    ].map((remark) => ({ ...remark, subject: `node ${examined.node}`, nodes: [examined.node] })),
+      ...kernelFaults(examined),
+      ...cniFaults(examined),
+      ...rangeFaults(examined.facts, ranges),
+      ...clockFaults((usual ?? 0) - examined.clockOffsetMs),
+      ...firewallFaults(examined.facts),
+      ...proxyFaults(examined),
+    ].map((fault) => ({ ...fault, subject: `node ${examined.node}`, nodes: [examined.node] })),
   );
 }
 
-function kernelRemarks({ facts: { kernel }, lacks = [] }: Examined): Remark[] {
+function kernelFaults({ facts: { kernel }, lacks = [] }: Examined): NodeFault[] {
   const mend = "Use Linux 6.3 or later, with that feature built in or its module loadable.";
   if (lacks.length > 0)
     return lacks.map(({ feature, error }) => ({
@@ -63,7 +66,7 @@ function kernelRemarks({ facts: { kernel }, lacks = [] }: Examined): Remark[] {
   ];
 }
 
-function cniRemarks({ facts: { foreignConfig, cniConfigs }, hasAgent }: Examined): Remark[] {
+function cniFaults({ facts: { foreignConfig, cniConfigs }, hasAgent }: Examined): NodeFault[] {
   if (foreignConfig) {
     const cause = `the CNI configuration ${foreignConfig} sorts first, so new pods use that network and not Aerolink`;
     return [{ severity: "failure", check: "cni", cause, mend: MEND.foreignCni }];
@@ -74,9 +77,9 @@ function cniRemarks({ facts: { foreignConfig, cniConfigs }, hasAgent }: Examined
   return [{ severity: "warning", check: "cni", cause, mend: MEND.foreignCni }];
 }
 
-function rangeRemarks({ interfaces, routes }: NodeFacts, ranges: readonly Prefix[]): Remark[] {
+function rangeFaults({ interfaces, routes }: NodeFacts, ranges: readonly Prefix[]): NodeFault[] {
   const mend = "Give the link ranges that nothing else uses, or remove what is left of the other network.";
-  return ranges.flatMap((range): Remark[] => {
+  return ranges.flatMap((range): NodeFault[] => {
     const about = { check: "ranges", mend } as const;
     const text = formatPrefix(range);
     for (const { name, addresses } of interfaces) {
@@ -113,7 +116,7 @@ function rangeRemarks({ interfaces, routes }: NodeFacts, ranges: readonly Prefix
   });
 }
 
-function clockRemarks(othersAheadMs: number): Remark[] {
+function clockFaults(othersAheadMs: number): NodeFault[] {
   const cause = judgeClock(othersAheadMs, "the other nodes");
   const silences = Math.abs(othersAheadMs) > MAX_CLOCK_OFFSET_MS;
   return cause
@@ -121,7 +124,7 @@ function clockRemarks(othersAheadMs: number): Remark[] {
     : [];
 }
 
-function firewallRemarks({ closedChains: { forward } }: NodeFacts): Remark[] {
+function firewallFaults({ closedChains: { forward } }: NodeFacts): NodeFault[] {
   if (forward.length === 0) return [];
   const cause = `the nftables chain ${forward.join(" and ")} stops pods' traffic, and the agent cannot open it, since another program owns its table`;
   return [
@@ -134,7 +137,7 @@ function firewallRemarks({ closedChains: { forward } }: NodeFacts): Remark[] {
   ];
 }
 
-function proxyRemarks({ facts: { proxy }, hasAgent }: Examined): Remark[] {
+function proxyFaults({ facts: { proxy }, hasAgent }: Examined): NodeFault[] {
   return hasAgent || !proxy || proxy.ok
     ? []
     : [{ severity: "warning", check: "proxy", cause: proxy.message, mend: MEND.proxy }];

@@ -1,4 +1,4 @@
-/** Before an install: listens on a link's ports on each node, and tries them from the node before it. */
+/** Before an install, the doctor listens on a link's ports on every node, and has each node try those of the next. */
 import type { Node, Pod } from "../../../api/kinds.ts";
 import { linkPorts } from "../../../api/names.ts";
 import type { NodeFacts, TakenPort, Target } from "../../../image/tools/questions.ts";
@@ -9,9 +9,10 @@ import { together } from "../../../process/wait.ts";
 import { ask, follow, fromEach } from "../cluster/ask.ts";
 import type { Installation } from "../cluster/installation.ts";
 import type { Finding } from "../health/findings.ts";
-import { describeNarrowing, openPorts } from "../health/path-health.ts";
+import { describeNarrowing, openPorts } from "../health/paths.ts";
 
-export interface Outpost {
+/** A node, with the pod that listens and sends in its network. */
+export interface ProbeHost {
   readonly node: Node;
   readonly pod: Pod;
   readonly facts: NodeFacts;
@@ -21,20 +22,20 @@ const PATIENCE_MS = 2_000;
 
 export async function portFindings(
   installation: Installation,
-  outposts: readonly Outpost[],
+  probeHosts: readonly ProbeHost[],
   first: number,
 ): Promise<Finding[]> {
   const { server, client, relay } = linkPorts(first);
   const ports = { udp: [server, client, relay], tcp: [relay] };
   const stopping = new AbortController();
-  const listeners = outposts.map(({ pod }) => {
+  const listeners = probeHosts.map(({ pod }) => {
     const { promise, resolve, reject } = Promise.withResolvers<TakenPort[]>();
     const ended = follow(installation, pod, ["listen", ports], resolve, stopping.signal);
     return { taken: promise, ended: ended.then(() => resolve([]), reject) };
   });
   try {
     const taken = await together(listeners.map((it) => it.taken));
-    const inUse = outposts.flatMap(({ node: { metadata } }, index) =>
+    const inUse = probeHosts.flatMap(({ node: { metadata } }, index) =>
       (taken[index] ?? []).map(
         ({ protocol, port }): Finding => ({
           severity: "failure",
@@ -46,27 +47,30 @@ export async function portFindings(
         }),
       ),
     );
-    const crossings = await fromEach(outposts.length > 1 ? [...outposts.entries()] : [], ([index, near]) => {
-      const next = (index + 1) % outposts.length;
-      const isFree = (protocol: string, port: number): boolean =>
-        !taken[next]?.some((it) => it.protocol === protocol && it.port === port);
-      const doors = (["udp", "tcp"] as const).flatMap((protocol) =>
-        ports[protocol].filter((port) => isFree(protocol, port)).map((port) => ({ protocol, port })),
-      );
-      return tryCrossing(installation, near, outposts[next] ?? near, doors, first);
-    });
-    return [...inUse, ...crossings];
+    const blocked = await fromEach(
+      probeHosts.length > 1 ? [...probeHosts.entries()] : [],
+      ([index, near]) => {
+        const next = (index + 1) % probeHosts.length;
+        const isFree = (protocol: string, port: number): boolean =>
+          !taken[next]?.some((it) => it.protocol === protocol && it.port === port);
+        const freePorts = (["udp", "tcp"] as const).flatMap((protocol) =>
+          ports[protocol].filter((port) => isFree(protocol, port)).map((port) => ({ protocol, port })),
+        );
+        return tryPorts(installation, near, probeHosts[next] ?? near, freePorts, first);
+      },
+    );
+    return [...inUse, ...blocked];
   } finally {
     stopping.abort();
     await together(listeners.map(({ ended }) => ended));
   }
 }
 
-async function tryCrossing(
+async function tryPorts(
   installation: Installation,
-  near: Outpost,
-  far: Outpost,
-  doors: readonly TakenPort[],
+  near: ProbeHost,
+  far: ProbeHost,
+  freePorts: readonly TakenPort[],
   first: number,
 ): Promise<Finding[]> {
   const host = addressOf(far.node);
@@ -77,7 +81,7 @@ async function tryCrossing(
     return targets.filter((_, index) => answers.some((it) => it.index === index && it.ok));
   };
   const about = { subject: `node ${from}`, nodes: [from, to] };
-  const targets = doors.map((door) => ({ ...door, host }));
+  const targets = freePorts.map((port) => ({ ...port, host }));
   const open = await passing(targets);
   const findings = targets
     .filter((target) => !open.includes(target))
@@ -92,11 +96,11 @@ async function tryCrossing(
     );
 
   // Linux sets Don't Fragment on these, and cuts them up once an ICMP error asks for that. So only a black hole loses them.
-  const [door, device] = [open.find(({ protocol }) => protocol === "udp"), interfaceOf(near)];
-  if (!door || !device) return findings;
+  const [udp, device] = [open.find(({ protocol }) => protocol === "udp"), interfaceOf(near)];
+  if (!udp || !device) return findings;
   const overhead = outerBytes({ address: parseAddress(host) });
   const sizes = [device.mtu, ...COMMON_MTUS.filter((size) => size < device.mtu)];
-  const [largest] = await passing(sizes.map((size) => ({ ...door, bytes: size - overhead })));
+  const [largest] = await passing(sizes.map((size) => ({ ...udp, bytes: size - overhead })));
   const mtu = (largest?.bytes ?? 0) + overhead;
   if (mtu === device.mtu) return findings;
   return [
@@ -111,6 +115,6 @@ function addressOf({ status }: Node): string | undefined {
     ?.address;
 }
 
-function interfaceOf({ node, facts }: Outpost): NodeFacts["interfaces"][number] | undefined {
+function interfaceOf({ node, facts }: ProbeHost): NodeFacts["interfaces"][number] | undefined {
   return facts.interfaces.find(({ addresses }) => addresses.includes(addressOf(node) ?? ""));
 }

@@ -1,4 +1,4 @@
-/** A fault that a command has found, with what to do about it. */
+/** A finding is a fault that `status`, `path` or `doctor` has found, with its cause and its remedy. */
 import { paint, some } from "../../output.ts";
 
 /** What `doctor` checks, in the order of its report. */
@@ -25,15 +25,20 @@ export interface Finding {
   /** Such as `node n1` or `AeroPeer east`. */
   readonly subject: string;
   readonly cause: string;
+  /** What the user can do about it. */
   readonly mend: string;
   /** The nodes that it is about. */
   readonly nodes?: readonly string[];
-  /** Whether it keeps a station of those nodes from answering probes. */
+  /** Whether it keeps a Client, Server or Relay on those nodes from answering probes. */
   readonly silences?: boolean;
 }
 
 export function hasFailure(findings: readonly Finding[]): boolean {
   return findings.some(({ severity }) => severity === "failure");
+}
+
+export function affectedNodes(findings: readonly Finding[]): Set<string> {
+  return new Set(findings.flatMap(({ nodes = [] }) => nodes));
 }
 
 export function distinct(findings: readonly Finding[]): Finding[] {

@@ -1,18 +1,20 @@
-/** `aeroctl map` */
+/** `aeroctl map` draws a link's clusters, AERO nodes and paths as one web page. */
+
 import type { Command } from "commander";
 import { DEFAULT_LINK } from "../../../api/names.ts";
 import { count } from "../../options.ts";
 import { openOutput, print, remark } from "../../output.ts";
+import { chooseNodes } from "../cluster/choose-nodes.ts";
 import {
-  findPosts,
+  findRolePods,
   type InspectOptions,
   inspectCommand,
   linkNamed,
   withInstallation,
 } from "../cluster/installation.ts";
-import { Stations } from "../cluster/node-names.ts";
-import { chooseNodes } from "../cluster/scratch.ts";
-import { resourceFindings } from "../health/health.ts";
+import { NodeDirectory } from "../cluster/node-directory.ts";
+import { affectedNodes } from "../health/findings.ts";
+import { resourceFindings } from "../health/resources.ts";
 import { buildModel } from "./model.ts";
 import { renderPage } from "./page.ts";
 
@@ -36,15 +38,21 @@ export function mapCommand(): Command {
     .action((names: string[], options: Options) =>
       withInstallation(options, async (installation) => {
         const link = linkNamed(installation, options.link);
-        const troubled = new Set(resourceFindings(installation).flatMap(({ nodes = [] }) => nodes));
-        const nodes = (await chooseNodes(installation, names, options.maxNodes, troubled)).map(
+        const unhealthy = affectedNodes(resourceFindings(installation));
+        const nodes = (await chooseNodes(installation, names, options.maxNodes, unhealthy)).map(
           ({ metadata }) => metadata.name,
         );
-        const posts = findPosts(installation, options).filter(
+        const rolePods = findRolePods(installation, options).filter(
           ({ role, node }) => role !== "client" || nodes.includes(node),
         );
-        const stations = new Stations(installation);
-        const model = buildModel(installation, stations, link, nodes, await stations.report(posts, options));
+        const directory = new NodeDirectory(installation);
+        const model = buildModel(
+          installation,
+          directory,
+          link,
+          nodes,
+          await directory.report(rolePods, options),
+        );
         if (options.output === "json" || options.output === "yaml") return print(options, model, () => []);
         using output = openOutput(options.file);
         output.write(Buffer.from(renderPage(model)));

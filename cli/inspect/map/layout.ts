@@ -1,5 +1,5 @@
-/** Where each thing goes: clusters side by side, and in each the Relays above the Servers above the nodes. */
-import type { MapCluster, MapStation } from "./model.ts";
+/** The layout puts clusters side by side, and in each the Relays above the Servers above the nodes. */
+import type { MapCluster, MapNode } from "./model.ts";
 
 export interface Point {
   readonly x: number;
@@ -16,7 +16,7 @@ export interface Layout {
   readonly width: number;
   readonly height: number;
   readonly frames: readonly Frame[];
-  /** Of each station's centre, by its id. */
+  /** Of each AERO node's centre, by its id. */
   readonly places: ReadonlyMap<string, Point>;
 }
 
@@ -25,7 +25,7 @@ const STEP = { x: BOX.width + 24, y: BOX.height + 64 } as const;
 const FRAME = { gap: 32, side: 16, head: 64, foot: 48, leastColumns: 2, mostColumns: 8 } as const;
 /** A further cluster starts a new row past this. */
 const ROW_WIDTH = 1_400;
-const TIERS: readonly (readonly MapStation["role"][])[] = [["relay"], ["server"], ["client", "host"]];
+const TIERS: readonly (readonly MapNode["role"][])[] = [["relay"], ["server"], ["client", "host"]];
 
 export function layOut(clusters: readonly MapCluster[]): Layout {
   const frames: Frame[] = [];
@@ -54,7 +54,7 @@ export function layOut(clusters: readonly MapCluster[]): Layout {
 }
 
 /** An empty tier keeps its row, so that like is level with like across clusters. */
-function rowsOf({ stations }: MapCluster): MapStation[][] {
+function rowsOf({ stations }: MapCluster): MapNode[][] {
   return TIERS.flatMap((roles) => {
     const tier = stations.filter(({ role }) => roles.includes(role));
     const count = Math.max(1, Math.ceil(tier.length / FRAME.mostColumns));
@@ -68,7 +68,7 @@ function bottomOf(frames: readonly Frame[]): number {
   return Math.max(...frames.map(({ y, height }) => y + height));
 }
 
-/** An SVG path. Stations of one row are joined by an arc beneath them, so that it crosses none between. `twin` counts earlier paths between the two. */
+/** An SVG path. AERO nodes of one row are joined by an arc beneath them, so that it crosses none between. `twin` counts earlier paths between the two. */
 export function curveBetween(a: Point, b: Point, twin: number): string {
   const [upper, lower] = a.y <= b.y ? [a, b] : [b, a];
   const [start, shift] = [upper.y + BOX.height / 2, 8 * twin];

@@ -1,4 +1,4 @@
-/** What the map shows: clusters, their stations, and the paths that are being probed. */
+/** The model is what the map shows: clusters, their AERO nodes, and the paths that are being probed. */
 
 import type { AeroLink } from "../../../api/kinds.ts";
 import { isReady } from "../../../kube/resources/conditions.ts";
@@ -6,9 +6,10 @@ import { clusterNameOf } from "../../../kube/resources/peering.ts";
 import { nodeId } from "../../../link/wire/aero/identity.ts";
 import type { PathView } from "../../../link/wire/inspection.ts";
 import { byName, type Installation } from "../cluster/installation.ts";
-import type { Report, Station, Stations } from "../cluster/node-names.ts";
-import { resourceFindings } from "../health/health.ts";
+import type { AeroNode, NodeDirectory, Report } from "../cluster/node-directory.ts";
+import { resourceFindings } from "../health/resources.ts";
 
+/** `map -o json` prints this, so its keys stay as released: `stations` are AERO nodes, and `trouble` is a fault. */
 export interface MapModel {
   readonly link: string;
   readonly time: string;
@@ -21,14 +22,14 @@ export interface MapCluster {
   readonly name: string;
   readonly trouble?: string;
   readonly ranges: readonly string[];
-  readonly stations: readonly MapStation[];
+  readonly stations: readonly MapNode[];
 }
 
-export interface MapStation extends Omit<Station, "cluster"> {
+export interface MapNode extends Omit<AeroNode, "cluster"> {
   readonly trouble?: string;
 }
 
-/** As the first of its two ends that probes it sees it, or the one that finds it down. */
+/** Both ends may probe a path. This is the view of the first that does, unless the other finds it down. */
 export interface MapPath extends Pick<PathView, "underlay" | "state" | "mtu" | "roundTripMs"> {
   readonly from: string;
   readonly to: string;
@@ -37,32 +38,32 @@ export interface MapPath extends Pick<PathView, "underlay" | "state" | "mtu" | "
 
 export function buildModel(
   installation: Installation,
-  stations: Stations,
+  directory: NodeDirectory,
   link: AeroLink,
   nodes: readonly string[],
   reports: readonly Report[],
 ): MapModel {
   const { name } = link.metadata;
-  const seen = new Map<string, Station>();
-  const note = (station: Station): Station => {
-    seen.set(station.id, station);
-    return station;
+  const seen = new Map<string, AeroNode>();
+  const note = (node: AeroNode): AeroNode => {
+    seen.set(node.id, node);
+    return node;
   };
   const peers = installation.peers.filter(({ spec }) => spec.link === name);
   const own = installation.clients.filter(
     ({ spec }) => spec.link === name && spec.node && nodes.includes(spec.node),
   );
-  for (const { spec } of own) note(stations.at(name, { role: "client", node: spec.node ?? "" }));
+  for (const { spec } of own) note(directory.at(name, { role: "client", node: spec.node ?? "" }));
   for (const role of ["server", "relay"] as const)
-    for (const { node } of link.status?.[`${role}s`] ?? []) note(stations.at(name, { role, node }));
+    for (const { node } of link.status?.[`${role}s`] ?? []) note(directory.at(name, { role, node }));
   for (const { identity, relays } of peers.flatMap(({ status }) => status?.remote ?? []))
-    for (const relay of relays.flatMap(({ id }) => stations.withId(nodeId(identity, "relay", id)) ?? []))
+    for (const relay of relays.flatMap(({ id }) => directory.withId(nodeId(identity, "relay", id)) ?? []))
       note(relay);
 
   const paths = new Map<string, MapPath>();
-  for (const { station: from, view } of reports) {
+  for (const { node: from, view } of reports) {
     for (const neighbor of view.neighbors) {
-      const to = stations.neighbor(name, neighbor);
+      const to = directory.neighbor(name, neighbor);
       // A Server has every node for a neighbor, also those that were left out.
       if (from.role !== "client" && to.role === "client" && !to.cluster && !seen.has(to.id)) continue;
       const works = (underlay: string): boolean =>
@@ -78,9 +79,9 @@ export function buildModel(
   }
 
   const failures = resourceFindings(installation).filter(({ severity }) => severity === "failure");
-  const troubleOf = (subject: string): string | undefined =>
+  const faultOf = (subject: string): string | undefined =>
     failures.find((it) => it.subject === subject)?.cause;
-  const within = (cluster: string | undefined): MapStation[] =>
+  const within = (cluster: string | undefined): MapNode[] =>
     [...seen.values()]
       .filter((it) => it.cluster === cluster)
       .sort((a, b) => byName(a.name, b.name))
@@ -88,12 +89,12 @@ export function buildModel(
         const subject = role === "client" ? `node ${its}` : `the ${role} on ${its}`;
         const trouble = cluster
           ? undefined
-          : (troubleOf(subject) ?? (role === "client" ? troubleOf(`the agent on ${its}`) : undefined));
+          : (faultOf(subject) ?? (role === "client" ? faultOf(`the agent on ${its}`) : undefined));
         return { id, role, name: its, trouble };
       });
   const home = {
     name: clusterNameOf(link) ?? "this cluster",
-    trouble: troubleOf(`AeroLink ${name}`),
+    trouble: faultOf(`AeroLink ${name}`),
     ranges: link.status?.prefixes ?? [],
     stations: within(undefined),
   };
@@ -101,7 +102,7 @@ export function buildModel(
     const title = peer.status?.remote?.name ?? peer.metadata.name;
     const trouble = isReady(peer)
       ? undefined
-      : (troubleOf(`AeroPeer ${peer.metadata.name}`) ?? "it is yet to join");
+      : (faultOf(`AeroPeer ${peer.metadata.name}`) ?? "it is yet to join");
     return { name: title, trouble, ranges: peer.status?.acceptedPrefixes ?? [], stations: within(title) };
   });
   return {

@@ -1,7 +1,10 @@
-/** The map as one page that loads nothing. Every value goes through `html`, and the page's policy allows no script but its own. */
+/**
+ * The page is one HTML file that loads nothing. `html` escapes every value, and the page's Content Security Policy
+ * allows no script but its own.
+ */
 import { createHash } from "node:crypto";
 import { BOX, curveBetween, type Frame, layOut, type Point } from "./layout.ts";
-import type { MapModel, MapPath, MapStation } from "./model.ts";
+import type { MapModel, MapNode, MapPath } from "./model.ts";
 
 class Markup {
   readonly text: string;
@@ -24,21 +27,21 @@ function textOf(value: Value): string {
 }
 
 const ROLES = { client: "Node", host: "Host", server: "Server", relay: "Relay" } as const;
-/** In a station's box. The whole name is in its tooltip, and in the table. */
+/** In an AERO node's box. The whole name is in its tooltip, and in the table. */
 const MAX_LABEL_CHARS = 17;
 
 const STYLE = `
 :root { color-scheme: light dark; --ink: light-dark(#1c2430, #e4e8ee); --faint: light-dark(#5d6877, #9aa5b4);
   --paper: light-dark(#fff, #14181e); --panel: light-dark(#f3f5f8, #1d232c); --line: light-dark(#aab3c0, #566173);
-  --direct: light-dark(#0b7a55, #45cf9f); --member: light-dark(#2563c9, #79a8f7); --down: light-dark(#c42b2b, #f57f7f); }
+  --direct: light-dark(#0b7a55, #45cf9f); --infra: light-dark(#2563c9, #79a8f7); --down: light-dark(#c42b2b, #f57f7f); }
 body { margin: 2rem auto; padding: 0 1rem; max-width: 90rem; background: var(--paper); color: var(--ink); font: 15px/1.5 system-ui, sans-serif; }
 h1 { margin: 0; font-size: 1.5rem; } p { margin: .25rem 0 1rem; color: var(--faint); }
 svg { display: block; max-width: 100%; height: auto; margin-bottom: 1.5rem; } text { fill: var(--ink); }
 .cluster rect { fill: var(--panel); stroke: var(--line); } .cluster .name { font-weight: 600; }
 .note { fill: var(--faint); font-size: 11px; }
-.station { cursor: pointer; text-anchor: middle; font-size: 13px; } .station rect { fill: var(--paper); stroke: var(--line); stroke-width: 1.5; }
-.server rect, .relay rect { stroke: var(--member); } .trouble rect { stroke: var(--down); stroke-width: 2.5; }
-.station[aria-pressed=true] rect { stroke-width: 3.5; }
+.node { cursor: pointer; text-anchor: middle; font-size: 13px; } .node rect { fill: var(--paper); stroke: var(--line); stroke-width: 1.5; }
+.server rect, .relay rect { stroke: var(--infra); } .faulty rect { stroke: var(--down); stroke-width: 2.5; }
+.node[aria-pressed=true] rect { stroke-width: 3.5; }
 path { fill: none; stroke: var(--line); stroke-width: 1.5; } path.direct { stroke: var(--direct); stroke-width: 2.5; }
 path.probing, path.down { stroke-dasharray: 6 4; } path.down { stroke: var(--down); } path.aside { opacity: .08; }
 b.direct { color: var(--direct); } b.down, tr.down, li { color: var(--down); } tr.aside { display: none; }
@@ -46,16 +49,16 @@ table { border-collapse: collapse; } th, td { padding: .2rem 1.5rem .2rem 0; tex
 `;
 
 const SCRIPT = `
-const stations = [...document.querySelectorAll(".station")];
-function choose(station) {
-  const id = station.getAttribute("aria-pressed") === "true" ? undefined : station.dataset.id;
-  for (const each of stations) each.setAttribute("aria-pressed", each.dataset.id === id);
+const nodes = [...document.querySelectorAll(".node")];
+function choose(node) {
+  const id = node.getAttribute("aria-pressed") === "true" ? undefined : node.dataset.id;
+  for (const each of nodes) each.setAttribute("aria-pressed", each.dataset.id === id);
   for (const path of document.querySelectorAll("[data-from]"))
     path.classList.toggle("aside", id !== undefined && path.dataset.from !== id && path.dataset.to !== id);
 }
-for (const station of stations) {
-  station.addEventListener("click", () => choose(station));
-  station.addEventListener("keydown", ({ key }) => key === "Enter" && choose(station));
+for (const node of nodes) {
+  node.addEventListener("click", () => choose(node));
+  node.addEventListener("keydown", ({ key }) => key === "Enter" && choose(node));
 }
 `;
 
@@ -66,7 +69,7 @@ export function renderPage({ link, time, clusters, paths }: MapModel): string {
       stations.map((it) => [it.id, `${titleOf(it)}${index > 0 ? ` (${name})` : ""}`]),
     ),
   );
-  const troubles = clusters.flatMap(({ name, trouble, stations }) => [
+  const faults = clusters.flatMap(({ name, trouble, stations }) => [
     ...(trouble ? [`${name}: ${trouble}`] : []),
     ...stations.flatMap((it) => (it.trouble ? `${titleOf(it)}: ${it.trouble}` : [])),
   ]);
@@ -83,10 +86,10 @@ export function renderPage({ link, time, clusters, paths }: MapModel): string {
 <title>Aerolink: link ${link}</title>
 <style>${new Markup(STYLE)}</style>
 <h1>Link ${link}</h1>
-<p>At ${time}. Paths are <b class="direct">direct</b>, to a Server or Relay, or <b class="down">down</b>. Choose a station to see only its own.</p>
-<ul>${troubles.map((text) => html`<li>${text}</li>`)}</ul>
-<svg role="group" aria-label="Clusters, stations and paths" width="${width + 4}" height="${height + 4}" viewBox="-2 -2 ${width + 4} ${height + 4}">
-${frames.map(drawFrame)}${curves}${clusters.map(({ stations }) => stations.map((it) => drawStation(it, places.get(it.id))))}</svg>
+<p>At ${time}. Paths are <b class="direct">direct</b>, to a Server or Relay, or <b class="down">down</b>. Choose a box to see only its own.</p>
+<ul>${faults.map((text) => html`<li>${text}</li>`)}</ul>
+<svg role="group" aria-label="Clusters, nodes, Servers, Relays and paths" width="${width + 4}" height="${height + 4}" viewBox="-2 -2 ${width + 4} ${height + 4}">
+${frames.map(drawFrame)}${curves}${clusters.map(({ stations }) => stations.map((it) => drawNode(it, places.get(it.id))))}</svg>
 <table>
 <thead><tr><th>From<th>To<th>Underlay<th>State<th>MTU<th>Round trip</thead>
 <tbody>
@@ -98,16 +101,16 @@ ${paths.map((path) => listPath(path, names))}</tbody>
 }
 
 function drawFrame({ cluster: { name, ranges, trouble }, x, y, width, height }: Frame): Markup {
-  return html`<g class="cluster${trouble ? " trouble" : ""}" transform="translate(${x} ${y})"><title>${name}: ${trouble ?? ranges.join(", ")}</title>
+  return html`<g class="cluster${trouble ? " faulty" : ""}" transform="translate(${x} ${y})"><title>${name}: ${trouble ?? ranges.join(", ")}</title>
 <rect width="${width}" height="${height}" rx="12"/><text class="name" x="16" y="26">${clip(name, width / 10)}</text>
 <text class="note" x="16" y="44">${clip(ranges.join(", "), width / 7)}</text></g>
 `;
 }
 
-function drawStation(station: MapStation, { x, y }: Point = { x: 0, y: 0 }): Markup {
-  const { id, role, name, trouble } = station;
-  return html`<g class="station ${role}${trouble ? " trouble" : ""}" data-id="${id}" transform="translate(${x} ${y})" role="button" tabindex="0" aria-pressed="false">
-<title>${titleOf(station)}${trouble && `: ${trouble}`}</title>
+function drawNode(node: MapNode, { x, y }: Point = { x: 0, y: 0 }): Markup {
+  const { id, role, name, trouble } = node;
+  return html`<g class="node ${role}${trouble ? " faulty" : ""}" data-id="${id}" transform="translate(${x} ${y})" role="button" tabindex="0" aria-pressed="false">
+<title>${titleOf(node)}${trouble && `: ${trouble}`}</title>
 <rect x="${-BOX.width / 2}" y="${-BOX.height / 2}" width="${BOX.width}" height="${BOX.height}" rx="${role === "client" ? 4 : 18}"/>
 <text class="note" y="-5">${ROLES[role]}</text><text y="12">${clip(name, MAX_LABEL_CHARS)}</text></g>
 `;
@@ -136,7 +139,7 @@ function listPath(
 `;
 }
 
-function titleOf({ role, name }: MapStation): string {
+function titleOf({ role, name }: MapNode): string {
   return `${ROLES[role]} ${role === "server" || role === "relay" ? "on " : ""}${name}`;
 }
 

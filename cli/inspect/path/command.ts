@@ -1,4 +1,4 @@
-/** `aeroctl path` */
+/** `aeroctl path` shows the hops and the policy verdict between a pod and another pod or an address. */
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { parseDscp } from "../../../api/fields/traffic-class.ts";
 import { MAX_PORT } from "../../../api/names.ts";
@@ -30,7 +30,9 @@ const TONES = {
 
 export function pathCommand(): Command {
   return inspectCommand("path", "that of the pods")
-    .description("show how a pod reaches a pod or an address, each way, or why it cannot; fails if it cannot")
+    .description(
+      "show how a pod reaches a pod or an address, in both directions, or why it cannot; fails if it cannot",
+    )
     .argument("<from>", "a pod, as NAME or NAMESPACE/NAME")
     .argument("<to>", "a pod, or an address")
     .option("-p, --port <port>", "judge the policies for this port", parsePort)
@@ -88,7 +90,7 @@ function parseClass(text: string): number {
 function render({ ok, forward, reverse, findings }: PathReport, wide: boolean): string[] {
   const beyond =
     forward && !reverse
-      ? [paint("faint", "The way back starts outside this cluster's nodes, and is not shown."), ""]
+      ? [paint("faint", "The return path starts outside this cluster's nodes, and is not shown."), ""]
       : [];
   return [
     ...[forward, reverse].flatMap((it) => (it ? [...describe(it, wide), ""] : [])),

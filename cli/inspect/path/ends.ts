@@ -1,4 +1,4 @@
-/** The two ends of a path, from what the user typed. */
+/** An end is the source or the destination that the user has named, with its node and its addresses. */
 import { isIP } from "node:net";
 import { AERO_LEASES, type AeroLease, EVENTS, type Pod } from "../../../api/kinds.ts";
 import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
@@ -9,8 +9,8 @@ import { holderOf, leaseCovering, leasesOfPod, rangeOf } from "../cluster/holder
 import type { Installation } from "../cluster/installation.ts";
 import { findPod } from "../cluster/pod-names.ts";
 import type { Finding } from "../health/findings.ts";
-import { poolFindings } from "../health/health.ts";
-import { sandboxError } from "../health/node-health.ts";
+import { sandboxError } from "../health/kubelets.ts";
+import { poolFindings } from "../health/resources.ts";
 
 export interface End {
   readonly name: string;

@@ -1,4 +1,4 @@
-/** Puts together why two ends can talk, or cannot. */
+/** The report of `aeroctl path` joins a trace of each direction, the policies' verdict and the faults of the nodes. */
 import type { AeroLink } from "../../../api/kinds.ts";
 import { SERVICE_CIDRS } from "../../../api/kinds.ts";
 import { routesOf } from "../../../kube/settings/tunnels.ts";
@@ -11,11 +11,11 @@ import {
   parsePrefix,
 } from "../../../link/wire/ip/address.ts";
 import { askOne, fromEach } from "../cluster/ask.ts";
-import { findPosts, type Installation, linkNamed } from "../cluster/installation.ts";
-import { Stations } from "../cluster/node-names.ts";
+import { findRolePods, type Installation, linkNamed } from "../cluster/installation.ts";
+import { NodeDirectory } from "../cluster/node-directory.ts";
 import { distinct, type Finding, hasFailure } from "../health/findings.ts";
-import { peerFindings, resourceFindings, tunnelFindings } from "../health/health.ts";
-import { withoutEchoes } from "../health/path-health.ts";
+import { withoutSymptoms } from "../health/paths.ts";
+import { peerFindings, resourceFindings, tunnelFindings } from "../health/resources.ts";
 import type { End, Place } from "./ends.ts";
 import { judgePolicies, type PolicyReport, type PolicySide, policyFindings, type Service } from "./policy.ts";
 import { type Trace, Tracer } from "./trace.ts";
@@ -32,7 +32,7 @@ export interface Question {
 export interface Direction extends Omit<Trace, "findings"> {
   readonly from: { readonly name: string; readonly address: string; readonly node?: string };
   readonly to: Direction["from"];
-  /** The least of the legs' outer MTUs, and the sum of their round trips. */
+  /** The least of the hops' outer MTUs, and the sum of their round trips. */
   readonly mtu?: number;
   readonly roundTripMs?: number;
   /** For connections that are opened in this direction. Their replies always pass. */
@@ -69,25 +69,25 @@ export async function explainPath(installation: Installation, question: Question
   const [near, far] = sides;
   const link = linkNamed(installation, near.link ?? "");
   const beyond = far.link ? [] : await whatLiesAt(installation, link, far.address);
-  const tracer = new Tracer(installation, new Stations(installation), link);
+  const tracer = new Tracer(installation, new NodeDirectory(installation), link);
   const follow = async (
     source: Side,
     target: Side,
     asked?: Service,
   ): Promise<[Direction, readonly Finding[]]> => {
-    const journey = {
+    const packet = {
       source: formatAddress(source.address),
       destination: formatAddress(target.address),
       dscp,
     };
     const [{ findings, ...trace }, policies] = await Promise.all([
-      tracer.trace(source.node ?? "", journey),
+      tracer.trace(source.node ?? "", packet),
       askPolicies(installation, source, target),
     ]);
     const ends = { from: describeSide(source), to: describeSide(target) };
     return [{ ...ends, ...trace, ...totalsOf(trace), policy: judgePolicies(policies, asked) }, findings];
   };
-  const [[forward, onTheWay], [reverse, onTheWayBack = []] = []] = await Promise.all([
+  const [[forward, onForward], [reverse, onReverse = []] = []] = await Promise.all([
     follow(near, far, service),
     far.node ? follow(far, near) : undefined,
   ]);
@@ -95,11 +95,11 @@ export async function explainPath(installation: Installation, question: Question
   const isBroken = [forward, reverse].some((it) => it?.way === "broken" || it?.way === "unknown");
   const isLost = isBroken || (forward.way !== "direct" && hasFailure(beyond));
   // What is wrong with a node or a peer need not touch a path that is up.
-  const causes = withoutEchoes([
+  const causes = withoutSymptoms([
     ...ofNodes(near.node, far.node),
     ...beyond,
-    ...onTheWay,
-    ...onTheWayBack,
+    ...onForward,
+    ...onReverse,
   ]).map((it): Finding => (isLost ? it : { ...it, severity: "warning" }));
   const unexplained = isBroken && !hasFailure(causes) ? [forward, reverse].flatMap(breakOf) : [];
   const findings = distinct([
@@ -156,7 +156,7 @@ function askPolicies(installation: Installation, source: Side, target: Side): Pr
     ] as const
   ).filter(([, side]) => side.isPod && side.node);
   return fromEach(guarded, async ([direction, { node = "", name }]) => {
-    const [agent] = findPosts(installation, { role: "client", node: [node] });
+    const [agent] = findRolePods(installation, { role: "client", node: [node] });
     if (!agent) return [];
     return [
       { direction, pod: name, ...(await askOne(installation, agent.pod, "policy", { direction, ...flow })) },

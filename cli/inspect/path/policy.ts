@@ -1,4 +1,4 @@
-/** What NetworkPolicies say of the connections that one end opens to the other. */
+/** The verdict on a connection combines the source's egress policies with the destination's ingress policies. */
 import type { AllowedService, PolicyVerdict } from "../../../kube/agent-questions.ts";
 import { some } from "../../output.ts";
 import { serviceName } from "../cluster/pod-names.ts";

@@ -1,28 +1,29 @@
-/** Follows a packet from station to station, by asking each what it would do with it. */
+/** A trace lists the hops that a packet would take in one direction. */
 import type { AeroLink } from "../../../api/kinds.ts";
 import type { Detour, Hop, NeighborView, PathView, TracedPacket } from "../../../link/wire/inspection.ts";
 import { askOne, NoAnswer } from "../cluster/ask.ts";
-import { findPosts, type Installation } from "../cluster/installation.ts";
-import { handleOf, type Station, type Stations, titleOf } from "../cluster/node-names.ts";
+import { findRolePods, type Installation } from "../cluster/installation.ts";
+import { type AeroNode, handleOf, type NodeDirectory, titleOf } from "../cluster/node-directory.ts";
 import type { Finding } from "../health/findings.ts";
-import { pathFindings } from "../health/path-health.ts";
+import { pathFindings } from "../health/paths.ts";
 
-export interface Leg extends Partial<Omit<PathView, "chosen">> {
+export interface TracedHop extends Partial<Omit<PathView, "chosen">> {
   readonly from: string;
   readonly to: string;
   readonly format: string;
 }
 
+/** `path -o json` prints this, so its keys stay as released: `way` is the kind of path, and `legs` are its hops. */
 export interface Trace {
-  /** "outside": by the node's own routes. "unknown": a station that had to be asked could not be. */
+  /** "outside": by the node's own routes. "unknown": a role that had to be asked could not be. */
   readonly way: "local" | "direct" | "relayed" | "outside" | "broken" | "unknown";
   readonly why: string;
-  readonly legs: readonly Leg[];
+  readonly legs: readonly TracedHop[];
   readonly findings: readonly Finding[];
 }
 
 /** A Client, its Server, a Relay, and the far Server. One more would be a loop. */
-const MAX_LEGS = 5;
+const MAX_HOPS = 5;
 
 const DETOURS: Record<Detour["cause"], string> = {
   disabled: "the link's routeOptimization is none",
@@ -31,29 +32,30 @@ const DETOURS: Record<Detour["cause"], string> = {
   silent: "no probe has crossed the direct path",
 };
 
+/** The tracer follows a packet hop by hop, by asking each AERO node what it would do with it. It sends no packet. */
 export class Tracer {
   readonly #installation: Installation;
-  readonly #stations: Stations;
+  readonly #directory: NodeDirectory;
   readonly #link: AeroLink;
 
-  constructor(installation: Installation, stations: Stations, link: AeroLink) {
+  constructor(installation: Installation, directory: NodeDirectory, link: AeroLink) {
     this.#installation = installation;
-    this.#stations = stations;
+    this.#directory = directory;
     this.#link = link;
   }
 
-  /** As far as this cluster's stations go. */
-  async trace(node: string, journey: TracedPacket): Promise<Trace> {
+  /** It stops at the first hop that leaves this cluster. */
+  async trace(node: string, packet: TracedPacket): Promise<Trace> {
     const link = this.#link;
-    const legs: Leg[] = [];
+    const legs: TracedHop[] = [];
     const findings: Finding[] = [];
     const end = (way: Trace["way"], why: string): Trace => ({ way, why, legs, findings });
-    let at = this.#stations.at(link.metadata.name, { role: "client", node });
-    let [from, why]: [Station | undefined, string | undefined] = [undefined, undefined];
-    while (legs.length < MAX_LEGS) {
-      const hop = await this.#ask(at, { ...journey, from: from?.id });
+    let at = this.#directory.at(link.metadata.name, { role: "client", node });
+    let [from, why]: [AeroNode | undefined, string | undefined] = [undefined, undefined];
+    while (legs.length < MAX_HOPS) {
+      const hop = await this.#ask(at, { ...packet, from: from?.id });
       if (typeof hop === "string") return end("unknown", hop);
-      if (hop.kind === "drop") return end("broken", `${titleOf(at)} ${explainDrop(hop.reason, journey)}`);
+      if (hop.kind === "drop") return end("broken", `${titleOf(at)} ${explainDrop(hop.reason, packet)}`);
       if (hop.kind !== "send")
         return hop.kind === "deliver"
           ? end("local", `both are on node ${node}`)
@@ -61,8 +63,8 @@ export class Tracer {
       if (hop.detour?.cause === "silent") findings.push(...this.#judge(at, hop.detour.neighbor));
       why ??= hop.detour && DETOURS[hop.detour.cause];
 
-      const to = this.#stations.neighbor(link.metadata.name, hop.to);
-      legs.push(this.#legOf(at, to, hop.to));
+      const to = this.#directory.neighbor(link.metadata.name, hop.to);
+      legs.push(this.#describeHop(at, to, hop.to));
       findings.push(...this.#judge(at, hop.to));
       if (hop.to.state === "down") return end("broken", `${titleOf(to)} does not answer ${titleOf(at)}`);
       if (to.cluster || to.role === "client" || to.role === "host") {
@@ -71,26 +73,26 @@ export class Tracer {
       }
       [from, at] = [at, to];
     }
-    return end("broken", "its stations pass it round in a loop");
+    return end("broken", "its Servers and Relays pass it round in a loop");
   }
 
-  /** Or why that station could not be asked. */
-  async #ask(station: Station, journey: TracedPacket): Promise<Hop | string> {
+  /** Returns what that AERO node would do with the packet, or why it could not be asked. */
+  async #ask(node: AeroNode, packet: TracedPacket): Promise<Hop | string> {
     const link = this.#link.metadata.name;
-    const role = station.role === "host" ? "client" : station.role;
-    const [post] = findPosts(this.#installation, { link, role, node: [station.name] });
-    if (!post) return `${titleOf(station)} has no running pod to ask`;
-    return askOne(this.#installation, post.pod, "trace", { link, ...journey }).catch((error: unknown) =>
+    const role = node.role === "host" ? "client" : node.role;
+    const [rolePod] = findRolePods(this.#installation, { link, role, node: [node.name] });
+    if (!rolePod) return `${titleOf(node)} has no running pod to ask`;
+    return askOne(this.#installation, rolePod.pod, "trace", { link, ...packet }).catch((error: unknown) =>
       error instanceof NoAnswer ? error.message : Promise.reject(error),
     );
   }
 
-  #judge(from: Station, neighbor: NeighborView): Finding[] {
-    const to = this.#stations.neighbor(this.#link.metadata.name, neighbor);
+  #judge(from: AeroNode, neighbor: NeighborView): Finding[] {
+    const to = this.#directory.neighbor(this.#link.metadata.name, neighbor);
     return pathFindings({ link: this.#link, from, to, neighbor, isOverdue: from.role === "client" });
   }
 
-  #legOf(from: Station, to: Station, { paths, format }: NeighborView): Leg {
+  #describeHop(from: AeroNode, to: AeroNode, { paths, format }: NeighborView): TracedHop {
     const { protocol, encapsulation, encryption } = this.#link.spec;
     const { chosen: _, ...path } = paths.find(({ chosen }) => chosen) ?? { chosen: false };
     const inner = format ? encapsulation.type : protocol;

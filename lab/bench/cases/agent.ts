@@ -1,6 +1,6 @@
 import { isReady } from "../../../kube/resources/conditions.ts";
 import { pause, waitFor } from "../../../process/wait.ts";
-import { Components } from "../../chaos/components.ts";
+import { Components } from "../../chaos/testbed/components.ts";
 import { Workspace } from "../../fixtures/pods.ts";
 import type { Cluster } from "../../kubernetes/cluster.ts";
 import { LabProcess } from "../../probes/processes.ts";
@@ -8,7 +8,7 @@ import { step } from "../../support/progress.ts";
 import type { BenchCase, Figure } from "../case.ts";
 
 const PODS = 110;
-/** Until V8 has compiled what starting made hot, and given back the memory that it took. */
+/** Long enough for V8 to compile the code that the start made hot, and to give back the memory that the start took. */
 const REST_MS = 45_000;
 const WINDOWS = { count: 3, seconds: 15 };
 
@@ -33,7 +33,7 @@ export const benchCase: BenchCase = {
   },
 };
 
-/** One that takes a node over has more to do than the first, and is what a cluster runs for most of its life. */
+/** An agent that takes over from another has more to do than the first, and is what a cluster runs for most of its life. */
 async function restartAgent(cluster: Cluster, node: string): Promise<void> {
   const components = new Components(cluster);
   await components.remove(await components.pods(["agent"], node));

@@ -1,4 +1,7 @@
-/** An echo a millisecond to a pod that has had none. As many as go through a Server, that long it takes to turn direct. */
+/**
+ * This case sends an echo each millisecond to a new pod. So the count of those that a Server relays is the time,
+ * in milliseconds, until the path turns direct.
+ */
 
 import { type RunningPod, Workspace } from "../../fixtures/pods.ts";
 import type { Lab } from "../../lab.ts";

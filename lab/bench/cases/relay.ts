@@ -85,10 +85,10 @@ async function fill(lab: Lab, size: keyof typeof SIZES, tell = (_: string): void
   const taken = leases.split(" ").map(parsePrefix);
   const centre = parseAddress(ends[1].address(6));
   const began = performance.now();
-  for (const [lane, node] of others.entries()) {
+  for (const [turn, node] of others.entries()) {
     const share = around(centre, parsePrefix(POOLS[size]), taken)
       .take(SIZES[size])
-      .filter((_, index) => index % others.length === lane);
+      .filter((_, index) => index % others.length === turn);
     await feedRoutes(LabProcess.find(lab.host(node), ["aerolink", "server"], size), share);
   }
   const hasAll = async (): Promise<boolean> => {

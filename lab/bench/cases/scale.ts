@@ -1,8 +1,8 @@
 /** The real Servers, Relay, operator and API server under a crowd of virtual nodes, at two sizes. */
 import { PODS_PER_NODE } from "../../scale/crowd.ts";
 import { LoadGenerator } from "../../scale/generator.ts";
+import { ScaleStep } from "../../scale/scale-step.ts";
 import { pauseControllers, Site } from "../../scale/site.ts";
-import { Stage } from "../../scale/stage.ts";
 import { buildNative } from "../../support/build.ts";
 import { step } from "../../support/progress.ts";
 import type { BenchCase, Figure } from "../case.ts";
@@ -25,10 +25,10 @@ export const benchCase: BenchCase = {
     await site.startTalkers(TALKERS);
     pauseControllers(site.first);
     await using generator = await LoadGenerator.start(lab, site.workspace.name);
-    const first = new Stage(site, generator);
+    const first = new ScaleStep(site, generator);
     const small = await first.run(NODES.small);
     await first.bringServerBack();
-    const large = await new Stage(site, generator).run(NODES.large);
+    const large = await new ScaleStep(site, generator).run(NODES.large);
     return Array.from(large, ([title, value]) => {
       const comma = title.lastIndexOf(", ");
       return {

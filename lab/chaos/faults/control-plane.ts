@@ -2,13 +2,13 @@
 
 import { pause, waitFor } from "../../../process/wait.ts";
 import { formatDuration } from "../../support/progress.ts";
-import { NODES } from "../cast.ts";
-import { PATIENCE, type Stage } from "../stage.ts";
+import { NODES } from "../testbed/placement.ts";
+import { PATIENCE, type Testbed } from "../testbed/testbed.ts";
 import { type Fault, withNoRestart } from "./fault.ts";
 import { awaitRestart } from "./processes.ts";
 
 async function whileFrozen(
-  { lab, cluster }: Stage,
+  { lab, cluster }: Testbed,
   daemon: string,
   action: () => Promise<void>,
 ): Promise<void> {
@@ -25,18 +25,18 @@ async function whileFrozen(
 export const CONTROL_PLANE_FAULTS: readonly Fault[] = [
   {
     name: "api-server-away",
-    async inflict({ stage, outageMs }) {
-      const agents = await stage.components.pods(["agent"], NODES.b);
+    async inject({ testbed, outageMs }) {
+      const agents = await testbed.components.pods(["agent"], NODES.b);
       const outage = async (): Promise<void> => {
-        await whileFrozen(stage, "kube-apiserver", async () => {
+        await whileFrozen(testbed, "kube-apiserver", async () => {
           await pause(outageMs / 2);
-          await stage.components.kill(agents);
+          await testbed.components.kill(agents);
           await pause(outageMs / 2);
         });
-        await awaitRestart(stage, agents);
+        await awaitRestart(testbed, agents);
       };
       await withNoRestart(
-        stage,
+        testbed,
         outage,
         agents.map(({ metadata }) => metadata.name),
       );
@@ -45,8 +45,8 @@ export const CONTROL_PLANE_FAULTS: readonly Fault[] = [
   },
   {
     name: "etcd-away",
-    async inflict({ stage, outageMs }) {
-      await withNoRestart(stage, () => whileFrozen(stage, "etcd", () => pause(outageMs)));
+    async inject({ testbed, outageMs }) {
+      await withNoRestart(testbed, () => whileFrozen(testbed, "etcd", () => pause(outageMs)));
       return [`for ${formatDuration(outageMs)}`, "no exit"];
     },
   },

@@ -2,8 +2,8 @@
 
 import { waitFor } from "../../../process/wait.ts";
 import { attempt } from "../../support/run.ts";
-import { NODES, STATE_DIR } from "../cast.ts";
-import { PATIENCE } from "../stage.ts";
+import { NODES, STATE_DIR } from "../testbed/placement.ts";
+import { PATIENCE } from "../testbed/testbed.ts";
 import type { Fault } from "./fault.ts";
 import { awaitRestart } from "./processes.ts";
 
@@ -12,8 +12,8 @@ const FILLER = `${STATE_DIR}/filler`;
 export const DISK_FAULTS: readonly Fault[] = [
   {
     name: "state-cut-short",
-    async inflict({ stage, random }) {
-      const { components, lab } = stage;
+    async inject({ testbed, random }) {
+      const { components, lab } = testbed;
       await components.stopAgent(NODES.c);
       const cut = `truncate --size=${random.below(100)} ${STATE_DIR}/holders/*.json`;
       await lab.host(NODES.c).run(["sh", "-ec", cut]);
@@ -23,8 +23,8 @@ export const DISK_FAULTS: readonly Fault[] = [
   },
   {
     name: "disk-full",
-    async inflict({ stage }) {
-      const node = stage.lab.host(NODES.c);
+    async inject({ testbed }) {
+      const node = testbed.lab.host(NODES.c);
       const fill = (): Promise<unknown> =>
         attempt(
           node.enter([
@@ -39,16 +39,16 @@ export const DISK_FAULTS: readonly Fault[] = [
         );
       try {
         await fill();
-        const agents = await stage.components.pods(["agent"], NODES.c);
-        await stage.components.kill(agents);
-        await awaitRestart(stage, agents);
+        const agents = await testbed.components.pods(["agent"], NODES.c);
+        await testbed.components.kill(agents);
+        await awaitRestart(testbed, agents);
         // The new agent never turns ready, so only its answers show that it has started.
         await waitFor(
           "a new pod to be told of the full disk",
           async () => {
             // The agent frees what it no longer needs.
             await fill();
-            await using trial = await stage.tryAttach();
+            await using trial = await testbed.tryAttach();
             if (/cannot write the state file .*no space left/.test(trial.answer.msg ?? "")) return true;
             throw new Error(JSON.stringify(trial.answer));
           },
@@ -57,8 +57,8 @@ export const DISK_FAULTS: readonly Fault[] = [
       } finally {
         await node.run(["rm", FILLER]);
       }
-      await stage.settle();
-      await stage.timeAttach();
+      await testbed.settle();
+      await testbed.timeAttach();
       return ["the agent restarts on it", "ADD names the cause, and works once there is room"];
     },
   },

@@ -5,9 +5,9 @@ import { IN_NAMESPACE } from "../../install.ts";
 import type { NetworkPlace, Sandbox } from "../../machine/sandbox.ts";
 import { AGENT_METRICS_PORT, Metrics } from "../../probes/metrics.ts";
 import { lastLines, startUntil } from "../../support/run.ts";
-import { INFRA_NODES, NODES, PORTS, STRANGER } from "../cast.ts";
-import { FLOW_KINDS, program } from "../flows.ts";
-import type { Stage } from "../stage.ts";
+import { FLOW_KINDS, program } from "../testbed/flows.ts";
+import { INFRA_NODES, NODES, OUTSIDE_HOST, PORTS } from "../testbed/placement.ts";
+import type { Testbed } from "../testbed/testbed.ts";
 import { type Fault, withNoRestart } from "./fault.ts";
 
 type Flood = readonly [kind: string, address: string, port: number];
@@ -16,17 +16,17 @@ const DISCARD_PORT = 9;
 /** For the queues to fill. */
 const RUN_UP_MS = 1_500;
 
-async function countDrops({ lab }: Stage): Promise<number> {
-  const members = INFRA_NODES.map((node) => lab.host(node));
+async function countDrops({ lab }: Testbed): Promise<number> {
+  const infra = INFRA_NODES.map((node) => lab.host(node));
   const pages = await together([
     Metrics.scrape(lab.nodes, AGENT_METRICS_PORT),
-    Metrics.scrape(members, PORTS.serverMonitoring),
-    Metrics.scrape(members, PORTS.relayMonitoring),
+    Metrics.scrape(infra, PORTS.serverMonitoring),
+    Metrics.scrape(infra, PORTS.relayMonitoring),
   ]);
   return pages.reduce((sum, page) => sum + page.sum("aerolink_drops_total"), 0);
 }
 
-async function countLostPaths({ cluster }: Stage, since: Date): Promise<number> {
+async function countLostPaths({ cluster }: Testbed, since: Date): Promise<number> {
   const flags = [IN_NAMESPACE, "--selector=app.kubernetes.io/name=aerolink", "--tail=-1"];
   const log = await cluster.kubectl([
     "logs",
@@ -41,31 +41,33 @@ async function countLostPaths({ cluster }: Stage, since: Date): Promise<number> 
 }
 
 /** The floods run side by side, from one place, on the CPU time of the machine that it is on. */
-function endure(
-  stage: Stage,
+function runFloods(
+  testbed: Testbed,
   machine: Sandbox,
   from: NetworkPlace,
   floods: readonly Flood[],
 ): Promise<string[]> {
-  return withNoRestart(stage, async () => {
-    const [dropsBefore, began] = [await countDrops(stage), new Date()];
+  return withNoRestart(testbed, async () => {
+    const [dropsBefore, began] = [await countDrops(testbed), new Date()];
     const jobs = await together(
       floods.map((flood) =>
         startUntil(machine.inCgroup("flood", from.inNetwork(program("flood", ...flood))), /^flooding$/),
       ),
     );
     await pause(RUN_UP_MS);
-    const attached = await stage.timeAttach();
+    const attached = await testbed.timeAttach();
     const outcomes = await together(jobs.map(({ outcome }) => outcome));
     const sent = outcomes.reduce((sum, { stdout }) => sum + Number(lastLines(stdout, 1)), 0);
-    const dropped = (await countDrops(stage)) - dropsBefore;
+    const dropped = (await countDrops(testbed)) - dropsBefore;
     if (!(dropped > 0)) throw new Error(`Of ${sent} datagrams, none was counted as dropped`);
-    const agent = await stage.components.peakMemoryMib("agent", NODES.c);
-    const servers = await together(INFRA_NODES.map((node) => stage.components.peakMemoryMib("server", node)));
+    const agent = await testbed.components.peakMemoryMib("agent", NODES.c);
+    const servers = await together(
+      INFRA_NODES.map((node) => testbed.components.peakMemoryMib("server", node)),
+    );
     return [
       `${sent} sent, ${dropped} counted as dropped`,
       attached,
-      `${await countLostPaths(stage, began)} paths to members lost`,
+      `${await countLostPaths(testbed, began)} paths to Servers and Relays lost`,
       `peak memory ${agent} MiB in the agent and ${Math.max(...servers)} MiB in a Server`,
     ];
   });
@@ -76,10 +78,10 @@ export const FLOOD_FAULTS: readonly Fault[] = [
   {
     name: "pod-floods",
     mayLose: FLOW_KINDS,
-    async inflict({ stage }) {
-      const { a, host } = stage.pods;
+    async inject({ testbed }) {
+      const { a, host } = testbed.pods;
       const unheld = formatAddress(parseAddress(a.address(6)) ^ (1n << 87n));
-      return endure(stage, stage.lab.host(host.node), await host.network(), [
+      return runFloods(testbed, testbed.lab.host(host.node), await host.network(), [
         ["unknown", unheld, DISCARD_PORT],
         ["oversize", a.address(6), DISCARD_PORT],
       ]);
@@ -88,9 +90,9 @@ export const FLOOD_FAULTS: readonly Fault[] = [
   {
     name: "host-floods",
     mayLose: FLOW_KINDS,
-    inflict({ stage }) {
-      const { lab } = stage;
-      return endure(stage, lab.host(STRANGER), lab.host(STRANGER), [
+    inject({ testbed }) {
+      const { lab } = testbed;
+      return runFloods(testbed, lab.host(OUTSIDE_HOST), lab.host(OUTSIDE_HOST), [
         ...INFRA_NODES.map((node): Flood => ["control", lab.address(node), PORTS.server]),
         ["fragments", lab.address(NODES.c), PORTS.client],
       ]);

@@ -6,23 +6,23 @@ import { Workspace } from "../../fixtures/pods.ts";
 import { powerOff, powerOn } from "../../kubernetes/power.ts";
 import { startEcho, streamThrough } from "../../probes/gap.ts";
 import { ping } from "../../probes/traffic.ts";
-import { NODES } from "../cast.ts";
-import { PATIENCE, type Stage } from "../stage.ts";
+import { NODES } from "../testbed/placement.ts";
+import { PATIENCE, type Testbed } from "../testbed/testbed.ts";
 import type { Fault } from "./fault.ts";
 import { awaitRestart, busyInfraNode } from "./processes.ts";
 
 const CUT_OFF_MS = 8_000;
 const FORCE = ["--force", "--grace-period=0"];
 
-async function awaitNoLease({ cluster }: Stage, field: string): Promise<void> {
+async function awaitNoLease({ cluster }: Testbed, field: string): Promise<void> {
   const areGone = async (): Promise<boolean> =>
     (await cluster.list<AeroLease>("aeroleases", `--field-selector=${field}`)).length === 0;
   await waitFor(`the leases with ${field} to go`, areGone, PATIENCE);
 }
 
-async function comeBack(stage: Stage, node: string): Promise<void> {
-  await powerOn(stage.lab, node);
-  await waitFor(`${node} to register`, () => stage.components.place().then(() => true));
+async function comeBack(testbed: Testbed, node: string): Promise<void> {
+  await powerOn(testbed.lab, node);
+  await waitFor(`${node} to register`, () => testbed.components.place().then(() => true));
 }
 
 /** Gives a prefix to a new pod, by a claim for that very prefix. */
@@ -44,9 +44,9 @@ export const NODE_FAULTS: readonly Fault[] = [
   {
     name: "member-node-cut-off",
     mayLose: ["relayed"],
-    async inflict({ stage }) {
-      const heal = await stage.wires.silence(await busyInfraNode(stage), "eth0");
-      const [attached] = await Promise.all([stage.timeAttach(), pause(CUT_OFF_MS)]);
+    async inject({ testbed }) {
+      const heal = await testbed.wires.silence(await busyInfraNode(testbed), "eth0");
+      const [attached] = await Promise.all([testbed.timeAttach(), pause(CUT_OFF_MS)]);
       await heal();
       return [attached];
     },
@@ -54,15 +54,15 @@ export const NODE_FAULTS: readonly Fault[] = [
   {
     name: "node-rebooted",
     mayLose: ["relayed"],
-    async inflict({ stage }) {
-      const node = await busyInfraNode(stage);
-      await stage.visitors.startPods([{ name: "doomed", node }]);
-      const running = await stage.components.pods(["agent", "server", "relay"], node);
-      await powerOff(stage.lab, node);
-      await stage.visitors.kubectl(["delete", "pod", "doomed", ...FORCE]);
-      await comeBack(stage, node);
-      await awaitRestart(stage, running);
-      await awaitNoLease(stage, "spec.pod.name=doomed");
+    async inject({ testbed }) {
+      const node = await busyInfraNode(testbed);
+      await testbed.shortLived.startPods([{ name: "doomed", node }]);
+      const running = await testbed.components.pods(["agent", "server", "relay"], node);
+      await powerOff(testbed.lab, node);
+      await testbed.shortLived.kubectl(["delete", "pod", "doomed", ...FORCE]);
+      await comeBack(testbed, node);
+      await awaitRestart(testbed, running);
+      await awaitNoLease(testbed, "spec.pod.name=doomed");
       return ["its pod's prefixes came back with no DEL"];
     },
   },
@@ -70,12 +70,12 @@ export const NODE_FAULTS: readonly Fault[] = [
     name: "node-deleted",
     // With the agent of its backend's node down, the Service's flow is relayed too.
     mayLose: ["relayed", "service"],
-    async inflict({ stage }) {
-      const { lab, cluster, components, wires } = stage;
-      const node = await busyInfraNode(stage);
+    async inject({ testbed }) {
+      const { lab, cluster, components, wires } = testbed;
+      const node = await busyInfraNode(testbed);
       const space = await Workspace.createUnique(cluster, "succession");
       const [old] = await space.startPods([{ name: "old", node }]);
-      const [address, from] = [old.address(6), await stage.pods.a.network()];
+      const [address, from] = [old.address(6), await testbed.pods.a.network()];
       await using echoes = new AsyncDisposableStack();
       echoes.adopt(await startEcho(await old.network(), "old"), (echo) => void echo.stop());
       await ping(from, address, { count: 20 });
@@ -92,7 +92,7 @@ export const NODE_FAULTS: readonly Fault[] = [
         `--field-selector=spec.nodeName=${node}`,
         ...FORCE,
       ]);
-      await awaitNoLease(stage, `spec.client=${node}`);
+      await awaitNoLease(testbed, `spec.client=${node}`);
       await components.place([NODES.c]);
       for (const heir of await claimFor(space, old.prefixes))
         echoes.adopt(await startEcho(await heir.network(), "heir"), (echo) => void echo.stop());
@@ -100,14 +100,14 @@ export const NODE_FAULTS: readonly Fault[] = [
       // The node knows nothing of all this, and its pod still runs.
       const { answeredBy } = await streamThrough(from, address, async () => {
         await reachUnderlay();
-        await ping(await old.network(), stage.pods.a.address(6), { count: 100, flags: ["-w", "3"] });
+        await ping(await old.network(), testbed.pods.a.address(6), { count: 100, flags: ["-w", "3"] });
       });
       if (answeredBy.join() !== "heir")
         throw new Error(`The prefix was answered by ${answeredBy.join(", then ")}`);
 
       await reachApi();
       await powerOff(lab, node);
-      await comeBack(stage, node);
+      await comeBack(testbed, node);
       await space.remove();
       return [
         "while cut off, and while another node's agent was down",

@@ -4,37 +4,37 @@ import type { AeroClient, AeroPrefix, Pod } from "../../../api/kinds.ts";
 import { isReady } from "../../../kube/resources/conditions.ts";
 import { pause, waitFor } from "../../../process/wait.ts";
 import { formatDuration } from "../../support/progress.ts";
-import { INFRA_NODES, NODES, WORKERS } from "../cast.ts";
-import { PATIENCE, type Stage } from "../stage.ts";
+import { INFRA_NODES, NODES, WORKERS } from "../testbed/placement.ts";
+import { PATIENCE, type Testbed } from "../testbed/testbed.ts";
 import type { Fault } from "./fault.ts";
 
-/** Longer than any entry lasts that nothing keeps alive, and no longer. */
-const MEMBERS_AWAY_MS = 60_000;
+/** Just long enough for every entry that a Server or Relay refreshes to expire. */
+const INFRA_AWAY_MS = 60_000;
 
 /** The node of the Server that `c`'s node uses first, for the relayed flow and for new pods. */
-export async function busyInfraNode({ cluster, lab }: Stage): Promise<string> {
+export async function busyInfraNode({ cluster, lab }: Testbed): Promise<string> {
   const [client] = await cluster.list<AeroClient>("aeroclients", `--field-selector=spec.node=${NODES.c}`);
   const address = client?.status?.servers?.[0]?.address;
   return INFRA_NODES.find((node) => address?.startsWith(`${lab.address(node)}:`)) ?? INFRA_NODES[0];
 }
 
-/** Until the API server shows that, the dead still look Ready. */
-export async function awaitRestart({ components }: Stage, pods: readonly Pod[]): Promise<void> {
+/** Until the API server shows the new containers, the killed pods still look Ready. */
+export async function awaitRestart({ components }: Testbed, pods: readonly Pod[]): Promise<void> {
   const dead = pods.map(({ status }) => status?.containerStatuses?.[0]?.containerID ?? "");
   const areReplaced = async (): Promise<boolean> =>
     !(await components.containers()).some((container) => dead.some((id) => container.endsWith(id)));
   await waitFor("the containers to be restarted", areReplaced, PATIENCE);
 }
 
-function memberKilled(role: "server" | "relay"): Fault {
+function infraKilled(role: "server" | "relay"): Fault {
   return {
     name: `${role}-killed`,
     mayLose: ["relayed"],
-    async inflict({ stage }) {
-      const pods = await stage.components.pods([role], await busyInfraNode(stage));
-      await stage.components.kill(pods);
-      const attached = await stage.timeAttach();
-      await stage.components.remove(pods);
+    async inject({ testbed }) {
+      const pods = await testbed.components.pods([role], await busyInfraNode(testbed));
+      await testbed.components.kill(pods);
+      const attached = await testbed.timeAttach();
+      await testbed.components.remove(pods);
       return [attached];
     },
   };
@@ -43,34 +43,34 @@ function memberKilled(role: "server" | "relay"): Fault {
 export const PROCESS_FAULTS: readonly Fault[] = [
   {
     name: "agents-killed",
-    async inflict({ stage, random }) {
-      const pods = await stage.components.pods(["agent"], random.pick(WORKERS));
-      await stage.components.kill(pods);
-      await awaitRestart(stage, pods);
-      await stage.settle();
-      await stage.components.remove(await stage.components.pods(["agent"]));
+    async inject({ testbed, random }) {
+      const pods = await testbed.components.pods(["agent"], random.pick(WORKERS));
+      await testbed.components.kill(pods);
+      await awaitRestart(testbed, pods);
+      await testbed.settle();
+      await testbed.components.remove(await testbed.components.pods(["agent"]));
       return ["one by SIGKILL, then all five at once by SIGTERM"];
     },
   },
   {
     name: "agent-down",
-    async inflict({ stage, outageMs }) {
-      await stage.components.stopAgent(NODES.b);
+    async inject({ testbed, outageMs }) {
+      await testbed.components.stopAgent(NODES.b);
       await pause(outageMs);
-      await stage.components.place();
+      await testbed.components.place();
       return [`for ${formatDuration(outageMs)}`];
     },
   },
-  memberKilled("server"),
-  memberKilled("relay"),
+  infraKilled("server"),
+  infraKilled("relay"),
   {
     name: "all-members-killed",
     mayLose: ["relayed"],
-    async inflict({ stage: { components }, outageMs }) {
-      const awayMs = Math.min(outageMs, MEMBERS_AWAY_MS);
+    async inject({ testbed: { components }, outageMs }) {
+      const awayMs = Math.min(outageMs, INFRA_AWAY_MS);
       const pods = await components.pods(["server", "relay"]);
       await components.kill(pods);
-      await components.bar("member", INFRA_NODES);
+      await components.bar("infra", INFRA_NODES);
       await components.remove(pods);
       await pause(awayMs);
       await components.place();
@@ -79,7 +79,7 @@ export const PROCESS_FAULTS: readonly Fault[] = [
   },
   {
     name: "operator-killed",
-    async inflict({ stage: { cluster, components }, random }) {
+    async inject({ testbed: { cluster, components }, random }) {
       const killDuring = async (change: () => Promise<unknown>): Promise<void> => {
         const pods = await waitFor("the operator", async () => {
           const found = await components.pods(["operator"]);

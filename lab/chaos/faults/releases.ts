@@ -8,34 +8,34 @@ import type { Image } from "../../images/buildah.ts";
 import { deploy, IN_NAMESPACE, RELEASE, referenceOf } from "../../install.ts";
 import { tagImage } from "../../kubernetes/node.ts";
 import { PROJECT_DIR } from "../../support/cache.ts";
-import { FLOW_KINDS } from "../flows.ts";
-import type { Stage } from "../stage.ts";
+import { FLOW_KINDS } from "../testbed/flows.ts";
+import type { Testbed } from "../testbed/testbed.ts";
 import type { Fault } from "./fault.ts";
 
 export const CHART = join(PROJECT_DIR, "charts/aerolink");
 
-async function upgrade(stage: Stage, image: Image): Promise<string[]> {
-  await deploy(stage.cluster, CHART, image);
-  stage.image = image;
+async function upgrade(testbed: Testbed, image: Image): Promise<string[]> {
+  await deploy(testbed.cluster, CHART, image);
+  testbed.image = image;
   return [];
 }
 
-async function rollBack(stage: Stage, image: Image): Promise<string[]> {
-  await stage.cluster.helm(["rollback", RELEASE, IN_NAMESPACE]);
-  stage.image = image;
+async function rollBack(testbed: Testbed, image: Image): Promise<string[]> {
+  await testbed.cluster.helm(["rollback", RELEASE, IN_NAMESPACE]);
+  testbed.image = image;
   return [];
 }
 
 /** In this order. An earlier release may not read today's maps, and then has to find its paths anew. */
 export function acrossReleases(earlier: Image, current: Image): Fault[] {
   return [
-    { name: "upgrade-from-earlier", mayLose: FLOW_KINDS, inflict: ({ stage }) => upgrade(stage, current) },
-    { name: "rollback-to-earlier", mayLose: FLOW_KINDS, inflict: ({ stage }) => rollBack(stage, earlier) },
-    { name: "upgrade-again", mayLose: FLOW_KINDS, inflict: ({ stage }) => upgrade(stage, current) },
+    { name: "upgrade-from-earlier", mayLose: FLOW_KINDS, inject: ({ testbed }) => upgrade(testbed, current) },
+    { name: "rollback-to-earlier", mayLose: FLOW_KINDS, inject: ({ testbed }) => rollBack(testbed, earlier) },
+    { name: "upgrade-again", mayLose: FLOW_KINDS, inject: ({ testbed }) => upgrade(testbed, current) },
   ];
 }
 
-async function renamed({ cluster, lab, image }: Stage): Promise<Image> {
+async function renamed({ cluster, lab, image }: Testbed): Promise<Image> {
   const next = { ...image, tag: `${image.tag}-next` };
   await together(
     cluster.nodes.map((node) => tagImage(lab.host(node), referenceOf(image), [referenceOf(next)])),
@@ -46,11 +46,11 @@ async function renamed({ cluster, lab, image }: Stage): Promise<Image> {
 export const UPGRADE_AND_ROLLBACK: Fault = {
   name: "upgrade-and-rollback",
   mayLose: FLOW_KINDS,
-  async inflict({ stage }) {
-    const { image } = stage;
-    await upgrade(stage, await renamed(stage));
-    await stage.settle();
-    await rollBack(stage, image);
+  async inject({ testbed }) {
+    const { image } = testbed;
+    await upgrade(testbed, await renamed(testbed));
+    await testbed.settle();
+    await rollBack(testbed, image);
     return ["to the same code under another tag"];
   },
 };

@@ -3,19 +3,19 @@ import { contains, parseAddress } from "../../../link/wire/ip/address.ts";
 import { uninterrupted } from "../../../process/interrupt.ts";
 import { pause, waitFor } from "../../../process/wait.ts";
 import { ipBatch, SWITCH } from "../../machine/network.ts";
+import { readMaps } from "../../probes/node-maps.ts";
 import { ping } from "../../probes/traffic.ts";
 import { formatDuration } from "../../support/progress.ts";
 import { startUntil } from "../../support/run.ts";
-import { NODES } from "../cast.ts";
-import { FLOW_KINDS, program } from "../flows.ts";
-import { readMaps } from "../node-maps.ts";
-import { PATIENCE, type Stage } from "../stage.ts";
+import { FLOW_KINDS, program } from "../testbed/flows.ts";
+import { NODES } from "../testbed/placement.ts";
+import { PATIENCE, type Testbed } from "../testbed/testbed.ts";
 import type { Fault } from "./fault.ts";
 
 const DEVICE = "impair0";
 const LONGEST_MS = 60_000;
 
-async function impair({ wires }: Stage, seed: number): Promise<AsyncDisposableStack> {
+async function impair({ wires }: Testbed, seed: number): Promise<AsyncDisposableStack> {
   await using undo = new AsyncDisposableStack();
   await ipBatch(SWITCH, [
     `tuntap add ${DEVICE} mode tap`,
@@ -30,7 +30,7 @@ async function impair({ wires }: Stage, seed: number): Promise<AsyncDisposableSt
 }
 
 /** Whether the Client on `c`'s node sends from this address to `a` directly. */
-function isDirect({ lab, pods }: Stage, source: string): boolean {
+function isDirect({ lab, pods }: Testbed, source: string): boolean {
   const { grants, routes, neighbors } = readMaps(lab.host(NODES.c));
   const [from, to] = [parseAddress(source), parseAddress(pods.a.address(6))];
   const route = routes.find(
@@ -47,15 +47,15 @@ function isDirect({ lab, pods }: Stage, source: string): boolean {
 export const BAD_UNDERLAY: Fault = {
   name: "bad-underlay",
   mayLose: FLOW_KINDS,
-  async inflict({ stage, random, outageMs }) {
-    await using _wire = await impair(stage, random.below(2 ** 31));
+  async inject({ testbed, random, outageMs }) {
+    await using _wire = await impair(testbed, random.below(2 ** 31));
     const lasting = pause(Math.min(outageMs, LONGEST_MS));
     const began = performance.now();
     // A runtime tries again too.
     await using trial = await waitFor(
       "a new pod's prefixes",
       async () => {
-        const attempt = await stage.tryAttach();
+        const attempt = await testbed.tryAttach();
         return attempt.answer.ips ? attempt : void (await attempt[Symbol.asyncDispose]());
       },
       PATIENCE,
@@ -65,7 +65,7 @@ export const BAD_UNDERLAY: Fault = {
       trial.answer.ips?.map(({ address }) => address.replace(/\/.*/, "")).find((it) => it.includes(":")) ??
       "";
     const hasPath = async (): Promise<boolean> =>
-      (await ping(trial, stage.pods.a.address(6), { count: 10 })).length > 0 && isDirect(stage, source);
+      (await ping(trial, testbed.pods.a.address(6), { count: 10 })).length > 0 && isDirect(testbed, source);
     await waitFor("the new pod's direct path", hasPath, { ...PATIENCE, intervalMs: 0 });
     const directMs = performance.now() - began;
     await lasting;

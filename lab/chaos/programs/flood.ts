@@ -15,7 +15,7 @@ const BURST = 64;
 
 const [kind = "", address = "", port] = process.argv.slice(2);
 
-/** A probe whose seal is well formed, and whose signature is noise. */
+/** A probe whose signature option is well formed, and whose signature is noise. */
 function controlMessage(sequence: number): Buffer {
   const linkLocal = parseAddress("fe80::2");
   const ends = { source: linkLocal, destination: linkLocal, target: linkLocal };
@@ -25,7 +25,7 @@ function controlMessage(sequence: number): Buffer {
     randomBytes(size).toString("hex"),
   );
   const keys = { keyHint: randomBytes(4), nextKey: randomBytes(32) };
-  const seal = {
+  const fields = {
     sender,
     receiver,
     epoch,
@@ -35,7 +35,7 @@ function controlMessage(sequence: number): Buffer {
     notice: false,
     ...keys,
   };
-  return addSignature(packet, seal, () => randomBytes(64));
+  return addSignature(packet, fields, () => randomBytes(64));
 }
 
 const KINDS: Record<string, (serial: number) => { payload: Buffer; to?: string }> = {

@@ -8,7 +8,7 @@ import { openPage } from "../../support/browser.ts";
 
 const ODD = `"'></title></text></svg><img src=x onerror=alert(1)><script>alert(2)</script>&amp;`;
 
-test("in a browser, names stay text, no two stations overlap, and a click shows one station's paths", async (t) => {
+test("in a browser, names stay text, no two boxes overlap, and a click shows one node's paths", async (t) => {
   const nodes = Array.from({ length: 20 }, (_, index) => ({
     id: `n${index}`,
     role: "client",
@@ -43,7 +43,7 @@ test("in a browser, names stay text, no two stations overlap, and a click shows 
   const { page, complaints } = await openPage(t, join(folder, "map.html"));
 
   assert.equal(await page.title(), `Aerolink: link ${ODD}`);
-  assert.equal(await page.locator(".station.trouble title").textContent(), `Node ${ODD}: ${ODD}`);
+  assert.equal(await page.locator(".node.faulty title").textContent(), `Node ${ODD}: ${ODD}`);
   assert.deepEqual(await page.locator("tr.down td").allTextContents(), [
     "Node node-3",
     `Node ${ODD} (${ODD})`,
@@ -54,15 +54,15 @@ test("in a browser, names stay text, no two stations overlap, and a click shows 
   ]);
   assert.deepEqual([await page.locator("img").count(), await page.locator("script").count()], [0, 1]);
 
-  const boxes = await Promise.all((await page.locator(".station rect").all()).map((it) => it.boundingBox()));
+  const boxes = await Promise.all((await page.locator(".node rect").all()).map((it) => it.boundingBox()));
   const overlap = (a, b) => a !== b && Math.abs(a.x - b.x) < a.width && Math.abs(a.y - b.y) < a.height;
   assert.deepEqual([boxes.length, boxes.filter((a) => boxes.some((b) => overlap(a, b)))], [22, []]);
 
   const rowsShown = () => page.locator("tbody tr:visible").count();
   assert.equal(await rowsShown(), 21);
-  await page.locator('.station[data-id="n3"]').click();
+  await page.locator('.node[data-id="n3"]').click();
   assert.equal(await rowsShown(), 2);
-  await page.locator(".station.trouble").press("Enter");
+  await page.locator(".node.faulty").press("Enter");
   assert.equal(await rowsShown(), 1);
   assert.deepEqual(complaints, []);
 });

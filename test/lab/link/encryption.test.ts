@@ -33,7 +33,7 @@ import {
 
 const ECHO_HEADERS = { 4: 28, 6: 48 };
 const marker = new Marker();
-const link = new ExtraLink(cluster, "sealed");
+const link = new ExtraLink(cluster, "encrypted");
 const { annotations } = link;
 
 await settled();

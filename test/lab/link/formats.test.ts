@@ -191,12 +191,12 @@ test("64 flows use at least 48 source ports, and each keeps one, on either path"
   assert.deepEqual(new Set(fragments.map(({ source }) => source.port)), outer);
 });
 
-test("on a wire with GRO, IP in IP reaches a pod merged, and none of it takes the merger", async () => {
+test("on a wire with GRO, IP in IP reaches a pod merged, and none of it takes the GRO device", async () => {
   await using rig = new UnderlayRig(lab);
   const merged = async () => (await rig.countBytes(far.name, `aerogro${PORTS.client}a`)).tx;
   await rig.wireMode("eth0");
   await becomes({ type: "aero" });
-  await waitFor("the merger", async () => (await tcpThroughput(route(4), 1)) && (await merged()) > 0);
+  await waitFor("the GRO device", async () => (await tcpThroughput(route(4), 1)) && (await merged()) > 0);
   await becomes({ type: "ip-in-ip" }, /^eth:ethertype:ip:ipv6:/);
   for (const family of FAMILIES) {
     await becomeDirect(a, b.address(family));

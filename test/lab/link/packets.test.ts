@@ -106,12 +106,12 @@ test("with the underlay's offloads off, real packets cross with good checksums",
   await assertCarries(1);
 });
 
-test("on a wire with GRO, TCP reaches a pod merged, and a deleted merger is made anew", async () => {
+test("on a wire with GRO, TCP reaches a pod merged, and a deleted GRO device is made anew", async () => {
   await using rig = new UnderlayRig(lab);
   await rig.wireMode("eth0");
   const node = lab.host(b.node);
   for (const family of FAMILIES) {
-    await waitFor("the merger", () =>
+    await waitFor("the GRO device", () =>
       node.run(["ip", "link", "show", "up", "dev", `aerogro${PORTS.client}b`]),
     );
     await becomeDirect(a, b.address(family));
@@ -122,7 +122,7 @@ test("on a wire with GRO, TCP reaches a pod merged, and a deleted merger is made
   await assertCarries(1);
 });
 
-test("the slow path takes TCP in trains, also on such a wire", async (t) => {
+test("the slow path takes TCP in GSO batches, also on such a wire", async (t) => {
   await editLink(t, { fastPath: false });
   await using rig = new UnderlayRig(lab);
   for (const family of FAMILIES) {

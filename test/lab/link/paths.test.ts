@@ -128,7 +128,7 @@ test("with the direct path blocked pods still talk, and they return to it", asyn
 
 test("a neighbor whose underlay address is routed into the link is reached by a Server, and nothing is nested", async (t) => {
   const { status } = await settled();
-  // A Server on this node would lose its own way to the neighbor, and nothing fails over from that.
+  // A Server on this node would lose its own path to the neighbor, and nothing fails over from that.
   const pods = await podOnEachNode(t);
   const a = pods.find(({ node }) => !status.servers.some((server) => server.node === node));
   const b = pods.find((pod) => pod !== a);

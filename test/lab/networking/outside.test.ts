@@ -47,7 +47,7 @@ async function assertSeen(host, pod, as: "pod" | "node") {
   }
 }
 
-/** With each Relay as the way back in turn, the two directions cross different Relays at least once. */
+/** With each Relay as the return path in turn, the two directions cross different Relays at least once. */
 async function assertSourcesKept(t) {
   for (const relay of relays) {
     await routeBack(t, relay);

@@ -83,7 +83,7 @@ test("an MTU black hole is named with its size, and its end is seen at once", as
     await rig.dropLargerThan("eth0", 1410);
     const hole = (node) =>
       new RegExp(
-        `MTU black hole on the way to node ${node}: packets of 1400 bytes cross eth0, and those of 1500 vanish`,
+        `MTU black hole on the path to node ${node}: packets of 1400 bytes cross eth0, and those of 1500 vanish`,
       );
     // Each direction finds it by itself, and `path` reports both.
     const [{ forward }] = await Promise.all([

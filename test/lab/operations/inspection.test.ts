@@ -49,7 +49,7 @@ test("status fits one screen, has no colour in a pipe, and says the same in YAML
   );
 });
 
-test("neighbors, routes and leases name stations and pods", async () => {
+test("neighbors, routes and leases name AERO nodes and pods", async () => {
   await becomeDirect(a, b.address(6));
   const [neighbors, routes, leases] = await Promise.all([
     aeroctl.json("neighbors", "c1-n2", "--role=client"),
@@ -59,7 +59,7 @@ test("neighbors, routes and leases name stations and pods", async () => {
   const up = neighbors.items.filter(({ state }) => state === "up").map(({ neighbor }) => neighbor);
   for (const name of ["node/c1-n3", ...status.servers.map(({ node }) => `server/${node}`)])
     assert.ok(up.includes(name), name);
-  const at = (station) => routes.items.find((it) => it.station.startsWith(station));
+  const at = (role) => routes.items.find((it) => it.station.startsWith(role));
   assert.deepEqual(
     [at("node/c1-n2").neighbor, at("node/c1-n2").holder, at("node/c1-n3").kind],
     ["node/c1-n3", nameB, "local"],
@@ -233,13 +233,13 @@ test("a bundle has each role's log and tables, and no key", async () => {
   assert.ok(secrets.length > 0 && !secrets.some((it) => all.includes(it)) && !all.includes("PRIVATE KEY"));
 });
 
-test("the map shows the link's stations and a live path in a browser", async (t) => {
+test("the map shows the link's AERO nodes and a live path in a browser", async (t) => {
   await becomeDirect(a, b.address(6));
   const file = join(folder, "map.html");
   await cluster.aeroctl(["map", `--file=${file}`]);
   const { page, complaints } = await openPage(t, file);
   const counts = await Promise.all(
-    ["client", "server", "relay"].map((role) => page.locator(`.station.${role}`).count()),
+    ["client", "server", "relay"].map((role) => page.locator(`.node.${role}`).count()),
   );
   assert.deepEqual(counts, [3, 2, 2]);
   assert.ok(

@@ -10,7 +10,7 @@ import { assertReaches, becomeDirect, eventuallyReaches, FAMILIES } from "../sup
 import { c1, c2, lab, PUBLIC_LABEL, workspacesIn } from "./support.ts";
 
 const marker = new Marker();
-const links = [c1, c2].map((cluster) => new ExtraLink(cluster, "sealed"));
+const links = [c1, c2].map((cluster) => new ExtraLink(cluster, "encrypted"));
 const [one, two] = await workspacesIn([c1, c2]);
 after(async () => {
   await unpeerClusters(c1, c2);
@@ -29,8 +29,8 @@ after(allowBothFamilies);
 // An earlier run's holes would let them through regardless.
 await Promise.all(["c1-n2", "c1-n3"].map((node) => lab.nat(node).flush()));
 
-const members = { replicas: 1, nodeSelector: { [PUBLIC_LABEL]: "true" } };
-const spec = { encryption: "wireguard", servers: members, relays: members };
+const placement = { replicas: 1, nodeSelector: { [PUBLIC_LABEL]: "true" } };
+const spec = { encryption: "wireguard", servers: placement, relays: placement };
 await Promise.all(
   links.map((link, i) => link.create(spec, [`10.${247 + i}.0.0/16`, `fd12:3456:7${8 + i}00::/40`])),
 );
@@ -45,7 +45,7 @@ const [[a, neighbor], [b]] = await Promise.all([
 await allowBothFamilies();
 
 test("a token of an encrypted link is refused by a link that has no encryption", async () => {
-  const token = await c1.aeroctl(["peer", "invite", "c2", "--link", "sealed"]);
+  const token = await c1.aeroctl(["peer", "invite", "c2", "--link", "encrypted"]);
   await assert.rejects(
     c2.aeroctl(["peer", "accept", token, "--allow-unencrypted"]),
     /encryption: none and that of/,
@@ -55,8 +55,8 @@ test("a token of an encrypted link is refused by a link that has no encryption",
 
 test("nothing shows between clusters or through NATs, relayed or direct, in either family", async () => {
   const recording = await wiretap(lab, async () => {
-    const token = await c1.aeroctl(["peer", "invite", "c2", "--link", "sealed"]);
-    await c2.aeroctl(["peer", "accept", token, "--name", "c1", "--link", "sealed"]);
+    const token = await c1.aeroctl(["peer", "invite", "c2", "--link", "encrypted"]);
+    await c2.aeroctl(["peer", "accept", token, "--name", "c1", "--link", "encrypted"]);
     await awaitPeer(c1, c2);
     const from = await a.network();
     // Each side's routes follow its own AeroPeer.

@@ -129,9 +129,9 @@ test("a Server and a Relay behind a 1:1 NAT work at their public address, for no
   assert.match(message, /of node c1-n3 has "nonsense"/);
   await annotate(`=${lab.publicAddress("c1-n3")}`);
 
-  const members = onNode("c1-n3");
+  const placement = onNode("c1-n3");
   await Promise.all([
-    links[0].create({ servers: members, relays: members }, ["10.250.0.0/16"]),
+    links[0].create({ servers: placement, relays: placement }, ["10.250.0.0/16"]),
     links[1].create({}, ["10.251.0.0/16"]),
   ]);
   const { annotations } = links[0];

@@ -235,7 +235,7 @@ test("manifests close the ring; with every cluster a hub, nothing loops and one 
   for (const cluster of [c1, c3]) await editPeer(cluster, "c2", { transit: true });
   await editPeer(c2, "c1", { acceptPrefixes: [range1, range3] });
   await editPeer(c2, "c3", { acceptPrefixes: [range1, range3] });
-  await waitFor("every way to be announced", async () => {
+  await waitFor("every route to be announced", async () => {
     const peers = (await Promise.all([c1, c2, c3].map((cluster) => cluster.list("aeropeers")))).flat();
     return peers.every(({ status }) => status.routes === 2 && status.clusters.length === 1);
   });

@@ -40,7 +40,7 @@ const [a, b] = await space.startPods([
 ]);
 const from = await a.network();
 
-/** Beside the two service prefixes and the way out. */
+/** Beside the two service prefixes and the default route. */
 function holds(expected) {
   return waitFor("the Relays' routes", async () => {
     const pages = await Promise.all(

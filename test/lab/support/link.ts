@@ -11,7 +11,7 @@ const patch = (spec) =>
 
 export const getLink = (name = "default") => cluster.get("aerolink", name);
 
-/** Waits until the link, its members and every node's Client have caught up with its spec. */
+/** Waits until the link, its Servers and Relays, and every node's Client have caught up with its spec. */
 export function settled(name = "default") {
   return waitFor(
     `link ${name} to settle`,

@@ -49,7 +49,7 @@ test("AERO and OMNI give their packets back, from fragments in any order", () =>
   fc.assert(property, SEEDED);
 });
 
-test("so does each format of direct data, and a train gives all of its packets", () => {
+test("so does each format of direct data, and a GSO batch gives all of its packets", () => {
   const ends = { from: { address: OUTER.source, port: 8061 } };
   const property = fc.property(packets, (packet) => {
     for (const encapsulation of [

@@ -1,7 +1,7 @@
 /** Floods that would fill the node's conntrack table. Only this node has a kernel, and so a limit, of its own. */
 import assert from "node:assert/strict";
 import { run, startUntil } from "../index.ts";
-import { askFrom, eventually, inside, node, nodeClient } from "./stage.ts";
+import { askFrom, eventually, inside, node, nodeClient } from "./pods.ts";
 
 const SETTING = "net.netfilter.nf_conntrack_max";
 const LIMIT = 2048;

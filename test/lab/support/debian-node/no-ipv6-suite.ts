@@ -16,7 +16,7 @@ import {
   PATIENCE,
   serves,
   space,
-} from "./stage.ts";
+} from "./pods.ts";
 
 const [near, far] = await space.startPods(
   [{ name: "near", node: node.name }, serverPod("far", namespaceNode, { labels: { pod: "far" } })],

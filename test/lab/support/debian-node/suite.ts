@@ -12,7 +12,6 @@ import { FAMILIES, getLink } from "../link.ts";
 import { policyEnforcer } from "../policy.ts";
 import { createService, SERVER_PORTS } from "../services.ts";
 import { assertFloodIsContained } from "./flood.ts";
-import { reflectSctp, SCTP_DIGEST, SCTP_PORT, sendBySctp, serveSctp } from "./sctp.ts";
 import {
   agentIsReady,
   agentPod,
@@ -30,7 +29,8 @@ import {
   serves,
   space,
   startPods,
-} from "./stage.ts";
+} from "./pods.ts";
+import { reflectSctp, SCTP_DIGEST, SCTP_PORT, sendBySctp, serveSctp } from "./sctp.ts";
 
 let { server, near, far } = await startPods();
 const toServer = await createService(space, "server", { pod: "server" }, { type: "NodePort" });

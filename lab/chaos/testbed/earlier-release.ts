@@ -1,9 +1,9 @@
-/** The chart and the image of one of the project's commits. */
+/** `--from` builds the chart and the image of an earlier commit, from that commit's own sources and Dockerfile. */
 import { join } from "node:path";
-import type { Image } from "../images/buildah.ts";
-import { imageOf } from "../images/product.ts";
-import { PROJECT_DIR } from "../support/cache.ts";
-import { run } from "../support/run.ts";
+import type { Image } from "../../images/buildah.ts";
+import { imageOf } from "../../images/product.ts";
+import { PROJECT_DIR } from "../../support/cache.ts";
+import { run } from "../../support/run.ts";
 
 export interface Release {
   readonly chart: string;

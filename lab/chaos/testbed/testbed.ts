@@ -1,21 +1,21 @@
-/** The running lab of a chaos run, with its flows: all that a fault acts on. */
+/** A chaos run sets its lab up once, and waits for it to settle after each fault. */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Service } from "../../api/upstream/multicluster.ts";
-import { waitFor } from "../../process/wait.ts";
-import { type Answer, callPlugin, PLUGIN } from "../fixtures/cni.ts";
-import { awaitPeer, peerClusters } from "../fixtures/peers.ts";
-import { type RunningPod, Workspace } from "../fixtures/pods.ts";
-import { UnderlayRig } from "../fixtures/underlays.ts";
-import type { Image } from "../images/buildah.ts";
-import { awaitRollout } from "../install.ts";
-import type { Cluster } from "../kubernetes/cluster.ts";
-import type { Lab } from "../lab.ts";
-import type { NetworkPlace } from "../machine/sandbox.ts";
-import { Metrics } from "../probes/metrics.ts";
-import { run } from "../support/run.ts";
-import { NODES, PORTS } from "./cast.ts";
+import type { Service } from "../../../api/upstream/multicluster.ts";
+import { waitFor } from "../../../process/wait.ts";
+import { type Answer, callPlugin, PLUGIN } from "../../fixtures/cni.ts";
+import { awaitPeer, peerClusters } from "../../fixtures/peers.ts";
+import { type RunningPod, Workspace } from "../../fixtures/pods.ts";
+import { UnderlayRig } from "../../fixtures/underlays.ts";
+import type { Image } from "../../images/buildah.ts";
+import { awaitRollout } from "../../install.ts";
+import type { Cluster } from "../../kubernetes/cluster.ts";
+import type { Lab } from "../../lab.ts";
+import type { NetworkPlace } from "../../machine/sandbox.ts";
+import { Metrics } from "../../probes/metrics.ts";
+import { run } from "../../support/run.ts";
 import { Components } from "./components.ts";
 import { ECHO_PORT, Flows } from "./flows.ts";
+import { NODES, PORTS } from "./placement.ts";
 
 /** A further sandbox of a running pod, attached without the kubelet's delays. */
 export interface Trial extends NetworkPlace, AsyncDisposable {
@@ -28,15 +28,16 @@ type Pods = Record<"a" | "b" | "c" | "host", RunningPod>;
 export const PATIENCE = { timeoutMs: 150_000, intervalMs: 1_500 } as const;
 const CNI_CONFIG = { name: "aerolink", type: "aerolink" };
 
-export class Stage implements AsyncDisposable {
+/** The testbed holds all that a fault acts on: the lab, its pods and flows, and the means to disturb them. */
+export class Testbed implements AsyncDisposable {
   readonly lab: Lab;
   readonly cluster: Cluster;
   readonly components: Components;
   readonly wires: UnderlayRig;
   readonly flows = new Flows();
-  /** For the pods that stay, and for those that do not. */
-  readonly residents: Workspace;
-  readonly visitors: Workspace;
+  /** The pods of the flows stay for the whole run, and those of the churn come and go. */
+  readonly longLived: Workspace;
+  readonly shortLived: Workspace;
   /** `host` is the pod of the trials. */
   readonly pods: Pods;
   /** What the first cluster should be running. */
@@ -44,15 +45,15 @@ export class Stage implements AsyncDisposable {
   #isPeered = false;
   #trials = 0;
 
-  static async create(lab: Lab, image: Image): Promise<Stage> {
-    const residents = await Workspace.create(lab.cluster(), "residents");
-    const [a, b, c, host] = await residents.startPods([
+  static async create(lab: Lab, image: Image): Promise<Testbed> {
+    const longLived = await Workspace.create(lab.cluster(), "long-lived");
+    const [a, b, c, host] = await longLived.startPods([
       { name: "a", node: NODES.a },
       { name: "b", node: NODES.b },
       { name: "c", node: NODES.c, labels: { app: "echo" } },
       { name: "host", node: NODES.c },
     ]);
-    return new Stage(lab, image, residents, await Workspace.create(lab.cluster(), "visitors"), {
+    return new Testbed(lab, image, longLived, await Workspace.create(lab.cluster(), "short-lived"), {
       a,
       b,
       c,
@@ -60,14 +61,14 @@ export class Stage implements AsyncDisposable {
     });
   }
 
-  private constructor(lab: Lab, image: Image, residents: Workspace, visitors: Workspace, pods: Pods) {
+  private constructor(lab: Lab, image: Image, longLived: Workspace, shortLived: Workspace, pods: Pods) {
     this.lab = lab;
     this.image = image;
     this.cluster = lab.cluster();
     this.components = new Components(this.cluster);
     this.wires = new UnderlayRig(lab);
-    this.residents = residents;
-    this.visitors = visitors;
+    this.longLived = longLived;
+    this.shortLived = shortLived;
     this.pods = pods;
   }
 
@@ -84,7 +85,7 @@ export class Stage implements AsyncDisposable {
     const other = this.lab.cluster("c2");
     await peerClusters(this.cluster, other);
     this.#isPeered = true;
-    const [far] = await (await Workspace.create(other, "residents")).startPods([
+    const [far] = await (await Workspace.create(other, "long-lived")).startPods([
       { name: "far", node: NODES.abroad },
     ]);
     await this.flows.echoAt(far);
@@ -108,7 +109,7 @@ export class Stage implements AsyncDisposable {
     const host = this.lab.host(node);
     const container = `trial-${this.#trials++}`;
     const call = {
-      pod: { namespace: this.residents.name, name, uid },
+      pod: { namespace: this.longLived.name, name, uid },
       container,
       netns: `/var/run/netns/${container}`,
       ifname: "eth0",
@@ -147,10 +148,10 @@ export class Stage implements AsyncDisposable {
       port: ECHO_PORT,
     }));
     const spec = { selector: { app: "echo" }, ports, publishNotReadyAddresses: true };
-    const metadata = { name: "echo", namespace: this.residents.name };
+    const metadata = { name: "echo", namespace: this.longLived.name };
     await this.cluster.apply({ apiVersion: "v1", kind: "Service", metadata, spec });
     const address =
-      (await this.cluster.get<Service>("service", "echo", this.residents.flag)).spec?.clusterIP ?? "";
+      (await this.cluster.get<Service>("service", "echo", this.longLived.flag)).spec?.clusterIP ?? "";
     const from = await this.pods.a.network();
     await waitFor("the Service", () =>
       run(from.inNetwork(["socat", "-u", "/dev/null", `TCP4:${address}:${ECHO_PORT},connect-timeout=1`])),

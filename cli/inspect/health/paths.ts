@@ -1,17 +1,20 @@
-/** The faults that one station's probes of another show. */
+/**
+ * These findings come from the probes that one AERO node sends to a neighbor: a blocked port, a small MTU or a
+ * wrong clock.
+ */
 import type { AeroLink } from "../../../api/kinds.ts";
 import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
 import { judgeClock } from "../../../link/protocol/auth/clock.ts";
 import type { NeighborView, PathView } from "../../../link/wire/inspection.ts";
 import { wireGuardPort } from "../../../link/wire/wireguard-addressing.ts";
-import { type Station, titleOf } from "../cluster/node-names.ts";
-import type { Finding } from "./findings.ts";
-import { MEND } from "./health.ts";
+import { type AeroNode, titleOf } from "../cluster/node-directory.ts";
+import { affectedNodes, type Finding } from "./findings.ts";
+import { MEND } from "./resources.ts";
 
 export interface Probed {
   readonly link: AeroLink;
-  readonly from: Station;
-  readonly to: Station;
+  readonly from: AeroNode;
+  readonly to: AeroNode;
   readonly neighbor: NeighborView;
   /** The probes have had their time, so a path that is yet to answer counts as silent. */
   readonly isOverdue?: boolean;
@@ -36,7 +39,7 @@ export function pathFindings({ link, from, to, neighbor, isOverdue }: Probed): F
 
   const isSilent = ({ state }: PathView): boolean =>
     state === "down" || (isOverdue === true && state === "probing");
-  // Another address of the same underlay is only a further try at it.
+  // A silent address is no fault if another address on the same underlay answers.
   const works = ({ underlay }: PathView): boolean =>
     neighbor.paths.some((it) => it.underlay === underlay && it.state === "up");
   const silent = neighbor.paths.filter((path) => isSilent(path) && !works(path));
@@ -61,9 +64,9 @@ export function pathFindings({ link, from, to, neighbor, isOverdue }: Probed): F
   return findings;
 }
 
-/** A station whose clock is off, or whose pod is down, answers no probe. Its neighbors then seem to find a port blocked. */
-export function withoutEchoes(findings: readonly Finding[]): Finding[] {
-  const explained = new Set(findings.filter(({ silences }) => silences).flatMap(({ nodes = [] }) => nodes));
+/** A role whose clock is off, or whose pod is down, answers no probe. This leaves out the blocked ports that its neighbors then seem to find. */
+export function withoutSymptoms(findings: readonly Finding[]): Finding[] {
+  const explained = affectedNodes(findings.filter(({ silences }) => silences));
   return findings.filter(
     ({ check, nodes = [] }) => check !== "ports" || !nodes.some((node) => explained.has(node)),
   );
@@ -73,10 +76,10 @@ export function withoutEchoes(findings: readonly Finding[]): Finding[] {
 export function openPorts(link: AeroLink | undefined, first = link?.status?.port ?? FIRST_PORT): string {
   const { server, relay } = linkPorts(first);
   const underlays = link?.spec.encryption === "wireguard" ? (link.status?.underlays ?? [{ id: 0 }]) : [];
-  const sealed = underlays
+  const wireGuard = underlays
     .map(({ id }) => `, ${wireGuardPort(server, id)}-${wireGuardPort(relay, id)}`)
     .join("");
-  return `Open UDP ${server}-${relay}${sealed} and TCP ${relay} between the nodes, both ways, in their firewalls and in the network's.`;
+  return `Open UDP ${server}-${relay}${wireGuard} and TCP ${relay} between the nodes, in both directions, in their firewalls and in the network's.`;
 }
 
 export function describeNarrowing(
@@ -84,8 +87,8 @@ export function describeNarrowing(
   { mtu, ceiling, reportedMtu, underlay }: Pick<PathView, "mtu" | "ceiling" | "reportedMtu" | "underlay">,
 ): Pick<Finding, "check" | "severity" | "cause" | "mend"> {
   const cause = reportedMtu
-    ? `the way to ${to} has an MTU of ${reportedMtu}, though ${underlay} sends ${ceiling} bytes`
-    : `an MTU black hole on the way to ${to}: packets of ${mtu} bytes cross ${underlay}, and those of ${ceiling} vanish with no ICMP error`;
+    ? `the path to ${to} has an MTU of ${reportedMtu}, though ${underlay} sends ${ceiling} bytes`
+    : `an MTU black hole on the path to ${to}: packets of ${mtu} bytes cross ${underlay}, and those of ${ceiling} vanish with no ICMP error`;
   const mend =
     "Raise the MTU of the network between them, or lower that of the nodes' interfaces. Meanwhile Aerolink fits TCP to the path, and fragments other packets in user space.";
   return { check: "mtu", severity: "warning", cause, mend };

@@ -1,12 +1,12 @@
-/** Aerolink's own pods in one cluster: finding, killing and keeping them away. */
-import type { Pod } from "../../api/kinds.ts";
-import { together, waitFor } from "../../process/wait.ts";
-import { IN_NAMESPACE } from "../install.ts";
-import type { Cluster } from "../kubernetes/cluster.ts";
-import { killContainer, peakMemoryMib } from "../kubernetes/node.ts";
-import { Sandbox } from "../machine/sandbox.ts";
-import { type Component, podsOf } from "../probes/components.ts";
-import { PLACEMENT } from "./cast.ts";
+/** `Components` finds Aerolink's own pods in one cluster, kills them, and keeps them from being scheduled. */
+import type { Pod } from "../../../api/kinds.ts";
+import { together, waitFor } from "../../../process/wait.ts";
+import { IN_NAMESPACE } from "../../install.ts";
+import type { Cluster } from "../../kubernetes/cluster.ts";
+import { killContainer, peakMemoryMib } from "../../kubernetes/node.ts";
+import { Sandbox } from "../../machine/sandbox.ts";
+import { type Component, podsOf } from "../../probes/components.ts";
+import { PLACEMENT } from "./placement.ts";
 
 export class Components {
   readonly #cluster: Cluster;
@@ -39,7 +39,7 @@ export class Components {
     await together(pods.map((pod) => killContainer(...containerOf(pod))));
   }
 
-  /** Returns once they have gone. Their successors have no such delay. */
+  /** Returns once they have gone. Unlike after `kill`, the new pods start with no back-off. */
   async remove(pods: readonly Pod[]): Promise<void> {
     const names = pods.map(({ metadata }) => metadata.name);
     await this.#cluster.kubectl(["delete", "pods", IN_NAMESPACE, "--ignore-not-found", ...names]);

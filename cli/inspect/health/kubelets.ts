@@ -1,6 +1,6 @@
 /**
- * What the kubelets report: a node that cannot start a pod though its agent sees nothing wrong, as when the
- * container runtime rejects the CNI configuration, or the node is down and its AeroClient is stale.
+ * These findings come from the kubelets. A node may be unable to start a pod though its agent sees nothing wrong,
+ * as when the container runtime rejects the CNI configuration, or the node is down and its AeroClient is stale.
  */
 
 import { EVENTS, NODES, type Node, PODS, type Pod } from "../../../api/kinds.ts";

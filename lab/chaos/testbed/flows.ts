@@ -1,12 +1,12 @@
-/** The traffic that runs through a chaos run. */
+/** Four flows run through a whole chaos run, and report what they have lost after each fault. */
 import { EventEmitter, once } from "node:events";
 import { join } from "node:path";
 import { PassThrough } from "node:stream";
-import { together } from "../../process/wait.ts";
-import type { RunningPod } from "../fixtures/pods.ts";
-import { NODE } from "../support/node.ts";
-import { type Command, type Job, start } from "../support/run.ts";
-import type { FlowReport } from "./programs/flow.ts";
+import { together } from "../../../process/wait.ts";
+import type { RunningPod } from "../../fixtures/pods.ts";
+import { NODE } from "../../support/node.ts";
+import { type Command, type Job, start } from "../../support/run.ts";
+import type { FlowReport } from "../programs/flow.ts";
 
 export type { FlowReport };
 
@@ -15,7 +15,7 @@ export type FlowKind = (typeof FLOW_KINDS)[number];
 export const ECHO_PORT = 5400;
 
 export function program(name: string, ...args: (string | number)[]): Command {
-  return [...NODE, join(import.meta.dirname, "programs", `${name}.ts`), ...args.map(String)];
+  return [...NODE, join(import.meta.dirname, "../programs", `${name}.ts`), ...args.map(String)];
 }
 
 /** One end, in a pod's network. It ends with this process at the latest, since its input closes. */

@@ -1,9 +1,9 @@
-/** Pods that come and go while a fault lasts. */
+/** Churn creates and deletes pods for as long as a fault lasts. */
 import { setTimeout as sleep } from "node:timers/promises";
-import { waitFor } from "../../process/wait.ts";
-import type { Workspace } from "../fixtures/pods.ts";
-import { INFRA_NODES, WORKERS } from "./cast.ts";
-import type { Random } from "./random.ts";
+import { waitFor } from "../../../process/wait.ts";
+import type { Workspace } from "../../fixtures/pods.ts";
+import type { Random } from "../random.ts";
+import { INFRA_NODES, WORKERS } from "./placement.ts";
 
 const INTERVAL_MS = 4_000;
 const AT_ONCE = 3;

@@ -1,8 +1,11 @@
-/** Grows the load to one size, and measures what that takes, what the steady state costs, and a Server's loss. */
+/**
+ * One step of the scale benchmark grows the load to a size. It measures the growth, the steady state and the loss
+ * of a Server.
+ */
 import { rolePortOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
 import { pause, waitFor } from "../../process/wait.ts";
-import { readMaps } from "../chaos/node-maps.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
+import { readMaps } from "../probes/node-maps.ts";
 import { step } from "../support/progress.ts";
 import { PODS_PER_NODE } from "./crowd.ts";
 import type { LoadGenerator } from "./generator.ts";
@@ -18,7 +21,7 @@ const PATIENCE = { timeoutMs: 600_000, intervalMs: 500 };
 const STRANDED = 2;
 const COUNTER_TABLE = "inet scale";
 
-export class Stage {
+export class ScaleStep {
   readonly #site: Site;
   readonly #generator: LoadGenerator;
   readonly #readings: Readings = new Map();
@@ -44,7 +47,7 @@ export class Stage {
     return this.#readings;
   }
 
-  /** For a further stage. */
+  /** For a further step. */
   bringServerBack(): Promise<void> {
     return step("Bringing the Server back", () => this.#restore());
   }
@@ -92,7 +95,7 @@ export class Stage {
     set("Agent map entries, count", countEntries(node, ports.client));
   }
 
-  /** Its node is cut off without a word, which is the slowest loss to notice. */
+  /** Its node is cut off silently, which is the slowest loss to notice. */
   async #loseServer(): Promise<void> {
     const site = this.#site;
     const [bindings, routes, users] = [await site.bindings(), await site.relayRoutes(), await this.#users()];
@@ -126,7 +129,7 @@ export class Stage {
   }
 }
 
-/** Counts the bytes of a station's datagrams that cross the node's stack. Data that the kernel carries does not. */
+/** Counts the bytes of a role's datagrams that cross the node's stack. Data that the kernel carries does not. */
 async function countUdp(node: Sandbox, port: number): Promise<() => Promise<number>> {
   const chain = (hook: string, end: string): string =>
     `chain ${hook} { type filter hook ${hook} priority 0; udp ${end} ${port} counter name control; }`;
@@ -146,5 +149,5 @@ function countEntries(node: Sandbox, port: number): number {
     ...[...routes, ...origins].map(([{ rolePort }]) => rolePort),
     ...neighbors.map(([{ value }]) => rolePortOfNeighbor(value)),
     ...grants.map(([{ neighbor }]) => rolePortOfNeighbor(neighbor)),
-  ].filter((station) => station === port).length;
+  ].filter((rolePort) => rolePort === port).length;
 }

@@ -1,4 +1,4 @@
-/** The faults that the cluster's resources show, with no word to any pod. */
+/** These findings come from the conditions of Aerolink's resources and pods. No pod is asked. */
 
 import type { AeroClient, AeroPeer, AeroPrefix, AeroTunnel, Pod } from "../../../api/kinds.ts";
 import { FIRST_PORT, linkPorts } from "../../../api/names.ts";

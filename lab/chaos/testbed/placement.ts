@@ -1,6 +1,6 @@
-/** The lab of a chaos run, and what each node is for. No member shares a node with the end of a flow. */
-import { FIRST_PORT, linkPorts } from "../../api/names.ts";
-import { DEFAULT_OPTIONS, type LabOptions } from "../topology.ts";
+/** The lab of a chaos run gives each node a job. No Server or Relay shares a node with the end of a flow. */
+import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
+import { DEFAULT_OPTIONS, type LabOptions } from "../../topology.ts";
 
 export const CHAOS_LAB: LabOptions = { ...DEFAULT_OPTIONS, clusters: 2, nodes: [5, 1], hosts: 1 };
 
@@ -15,7 +15,7 @@ export const NODES = {
 export const WORKERS = [NODES.a, NODES.b, NODES.c] as const;
 /** Each has a Server and a Relay. */
 export const INFRA_NODES = ["c1-n4", "c1-n5"] as const;
-export const STRANGER = "h1";
+export const OUTSIDE_HOST = "h1";
 export const PORTS = linkPorts(FIRST_PORT);
 export const STATE_DIR = "/var/lib/aerolink";
 
@@ -23,8 +23,8 @@ export const STATE_DIR = "/var/lib/aerolink";
 export const PLACEMENT = {
   agent: { label: "chaos-agent", nodes: [...WORKERS, ...INFRA_NODES, NODES.abroad], values: ["agent"] },
   operator: { label: "chaos-operator", nodes: [NODES.a, NODES.abroad], values: ["operator"] },
-  member: {
-    label: "chaos-member",
+  infra: {
+    label: "chaos-infra",
     nodes: [...INFRA_NODES, NODES.abroad],
     values: ["defaultLink.spec.servers", "defaultLink.spec.relays"],
   },
