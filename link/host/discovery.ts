@@ -1,4 +1,7 @@
-/** Finding a link's Servers, and the DNS records by which they are found (draft-templin-aerolink-55 §3.5, §3.15.2). */
+/**
+ * A host finds its link's Servers by address or in the DNS. This file has the lookup, and the records that an
+ * administrator publishes for it (draft-templin-aerolink-55 §3.5, §3.15.2).
+ */
 import { lookup } from "node:dns/promises";
 import { readFile } from "node:fs/promises";
 import { isIP } from "node:net";
@@ -10,7 +13,7 @@ const HOST_NAME = /^(?=.{1,253}$)(?:[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?(?:\.(?!
 const RESOLVER_CONFIG = "/etc/resolv.conf";
 const NIBBLES = 32;
 
-/** Of those that names and flags give, a host asks this many. */
+/** A host asks at most this many of the addresses that DNS and its flags give. */
 const MAX_SERVER_ADDRESSES = 16;
 
 /** Throws a `RangeError` unless the text is an IP address or a host's name. */

@@ -1,4 +1,7 @@
-/** The prefixes that a host asks for by DHCPv6: one of each family. */
+/**
+ * `HostLeases` keeps a host supplied with one prefix of each family. It asks for them by DHCPv6, asks again
+ * after a failure, and renumbers if told to.
+ */
 import type { Want } from "../protocol/model.ts";
 import type { ClientRuntime } from "../runtime/client/client.ts";
 import { hostHolderId } from "../wire/aero/identity.ts";

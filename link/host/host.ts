@@ -1,4 +1,8 @@
-/** Runs a Client on a machine outside Kubernetes, for the machine's own prefixes. */
+/**
+ * A `Host` is a Linux machine outside Kubernetes that joins a link (`aeroctl join`). It runs the same Client
+ * as a node's agent does, but for the machine's own prefixes, and keeps its addresses and routes on the
+ * Client's device.
+ */
 import { aborted } from "node:util";
 import type { Registry } from "prom-client";
 import { Controller } from "../../process/controller.ts";
@@ -166,7 +170,10 @@ function configOf(membership: Membership, addresses: readonly Address[], keyring
   return { ...membership.config, addresses, keyring };
 }
 
-/** For a host that knows of nobody to call: where it is expected, or else any address outside the link. */
+/**
+ * Underlay addresses for a host with no route to any neighbor: those that the static link lists for it, or
+ * else any that it has outside the link.
+ */
 function fallbackAddresses(netlink: Netlink, { addresses, reach, config }: Membership): Address[] {
   if (!addresses) return [];
   const overlay = [...reach, ...(config.statics?.own ?? []), INNER_PREFIX];

@@ -1,4 +1,7 @@
-/** A host's place on a link, whether Servers told it or a file. */
+/**
+ * A `Membership` is all that a host must know to join a link. It comes from the Servers (server-poll.ts) or
+ * from a file (static-link.ts).
+ */
 import type { Want } from "../protocol/model.ts";
 import type { RuntimeConfig } from "../runtime/role-config.ts";
 import type { Keyring } from "../trust/keyring.ts";
@@ -10,19 +13,19 @@ export interface Membership {
   readonly name: string;
   readonly port: number;
   readonly config: Omit<RuntimeConfig, "addresses" | "keyring">;
-  /** Where others look for the host, if it is told. */
+  /** The underlay addresses at which others look for the host. Only a static link has them. */
   readonly addresses?: readonly Address[];
-  /** Each is asked for by DHCPv6. */
+  /** The prefixes to ask for by DHCPv6. */
   readonly wants: readonly Want[];
   /** What the host routes into the link. */
   readonly reach: readonly Prefix[];
-  /** Says whose keys to trust. */
+  /** Writes the mode of authentication and the trusted keys into the keyring. */
   fill(keyring: Keyring): void;
 }
 
 export interface MembershipSource {
-  /** Nothing until it is first known. It outlasts any trouble. */
+  /** Unset until it is first known, and once the Servers refuse the host. Other failures leave it as it was. */
   readonly current: Membership | undefined;
-  /** What is wrong just now. */
+  /** Why the last attempt to refresh it failed, if it did. */
   readonly failure: string | undefined;
 }

@@ -1,4 +1,7 @@
-/** The link keys that a host trusts: the one that it was given, until a Server that holds it names others. */
+/**
+ * `Pins` are the link's public keys that a host trusts. It starts with the key given on the command line. When
+ * a Server that holds a pinned key names others, those are saved in its place, so the host follows a rotation.
+ */
 import { readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { PublicKey, type PublicKeyText } from "../trust/keys.ts";

@@ -1,10 +1,13 @@
-/** What a Server tells a host of its link and of itself: all that a node's agent reads from the API. */
+/**
+ * A profile is what a Server tells a host about the link and about the host's own enrolment. It has all that a
+ * node's agent would read from the Kubernetes API, which a host cannot reach.
+ */
 import Type, { type Static } from "typebox";
 import { PublicKey } from "../trust/keys.ts";
 import { parseAddress, parsePrefix } from "../wire/ip/address.ts";
 import { inField, parserOf, port } from "../wire/schema.ts";
 
-/** A rollout lists each of the 64 beside its replacement. */
+/** A link has at most 64 Servers, and during a rollout each is listed beside its replacement. */
 const MAX_SERVERS = 128;
 const MAX_PREFIXES = 4_096;
 const MAX_REVOKED = 16_384;
@@ -29,7 +32,7 @@ const Profile = Type.Object({
   ),
   /** The host has these with no DHCPv6. */
   staticPrefixes: texts(2),
-  /** The Server that is speaking. */
+  /** The ID of the Server that sent this profile. */
   server: InfraId,
   /** A host behind a security gateway is told no address. */
   servers: Type.Array(Type.Object({ id: InfraId, addresses: texts(32) }), { maxItems: MAX_SERVERS }),

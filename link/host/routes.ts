@@ -1,4 +1,4 @@
-/** A host's addresses and routes on its link. */
+/** A host puts an address from each of its prefixes on the link's device, and routes the link's ranges into it. */
 import { writeFileSync } from "node:fs";
 import { deviceHasIpv6 } from "../datapath/ipv6.ts";
 import { syncAddresses, syncRoutes } from "../datapath/netlink/diff.ts";

@@ -1,4 +1,7 @@
-/** Keeps a host's membership in step with what its Servers say. */
+/**
+ * A `ServerPoll` fetches the host's profile from each of its Servers, and turns it into a `Membership`. It
+ * polls, because a Server answers once and closes the connection.
+ */
 import { aborted, isDeepStrictEqual } from "node:util";
 import { Controller, type Telemetry } from "../../process/controller.ts";
 import type { PrivateKey } from "../trust/keys.ts";
@@ -31,7 +34,10 @@ export interface PollOptions {
 
 export class ServerPoll implements MembershipSource {
   readonly #options: PollOptions;
-  /** Which Server last answered at each address. Translation or a second interface hides that from the link. */
+  /**
+   * Which Server last answered at each address. With NAT or a second interface, the link's own list does not
+   * show that.
+   */
   #reached = new Map<string, number>();
   #profile: Profile | undefined;
   current: Membership | undefined;
@@ -80,7 +86,7 @@ export class ServerPoll implements MembershipSource {
         return;
       }
       reached.set(formatAddress(address), answer.profile.server);
-      // At once: an address that is silent must not keep the host waiting.
+      // Use the first answer at once, so that a silent address does not keep the host waiting.
       this.#take(taken && this.#profile ? this.#profile : answer.profile, reached);
       taken = true;
     };

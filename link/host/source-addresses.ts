@@ -1,4 +1,4 @@
-/** A host has no fixed address: it uses whichever its routes choose just now. */
+/** A host has no fixed underlay address. It uses whichever source address its routes choose at the moment. */
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import {
@@ -12,7 +12,7 @@ import {
   parseAddress,
 } from "../wire/ip/address.ts";
 
-/** For each family, the source of the way to the first of the peers that has one outside `overlay`. */
+/** Returns, for each family, the source address toward the first peer for which that lies outside `overlay`. */
 export async function sourceAddresses(
   peers: readonly Endpoint[],
   overlay: readonly Prefix[],

@@ -1,4 +1,7 @@
-/** A link with no Server (draft-templin-aerolink-55 §3.26): a file says who has which key and which prefixes. */
+/**
+ * A static link joins hosts with no Server and no Kubernetes. One YAML file says who has which key and which
+ * prefixes (draft-templin-aerolink-55 §3.26).
+ */
 import Type from "typebox";
 import { parseDocument } from "yaml";
 import { PublicKey } from "../trust/keys.ts";

@@ -1,6 +1,7 @@
 /**
- * The X.509 certificate (RFC 5280 §4.1) that TLS insists on. A station's key issues it for a key that
- * serves TLS alone, and is named as its issuer. Node.js reads certificates but cannot write them.
+ * TLS insists on an X.509 certificate (RFC 5280 §4.1), so a node makes its own. The node's key is the issuer,
+ * and signs for a derived key that serves TLS alone. The DER is written here, since Node.js reads certificates
+ * but cannot write them.
  */
 import { sign, type X509Certificate } from "node:crypto";
 import { KEY_BYTES, PrivateKey, PublicKey } from "./keys.ts";
@@ -18,7 +19,10 @@ const ED25519 = Buffer.from("300506032b6570", "hex"); // RFC 8410 §3
 const COMMON_NAME = Buffer.from("0603550403", "hex");
 const ISSUER = new RegExp(`^CN=([0-9a-f]{${2 * KEY_BYTES}})$`);
 
-/** Both in PEM form. It never expires: trust ends when the key is no longer pinned, whatever the clocks say. */
+/**
+ * Returns the TLS key and its certificate in PEM form. The certificate never expires: trust ends when the key
+ * is no longer pinned, whatever the clocks say.
+ */
 export function issueCertificate(issuer: PrivateKey): { readonly key: string; readonly cert: string } {
   const subject = new PrivateKey(issuer.derive("tls"));
   const body = der(

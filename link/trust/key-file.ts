@@ -1,4 +1,4 @@
-/** A private key on its host's disk, readable by its owner alone. */
+/** A key file holds one private key on disk, readable by its owner alone. */
 import { randomUUID } from "node:crypto";
 import { link, mkdir, readFile, rm, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";

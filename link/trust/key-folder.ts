@@ -1,4 +1,7 @@
-/** A folder of private keys, each named after its public half and readable by its owner alone. */
+/**
+ * A `KeyFolder` stores private keys on disk, several at once while they rotate. Each file is named after the
+ * public key, and is readable by its owner alone.
+ */
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { PrivateKey, PublicKey, type PublicKeyText } from "./keys.ts";

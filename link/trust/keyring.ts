@@ -1,37 +1,45 @@
-/** Who a station is and whose keys it knows. Whoever runs the station keeps it up to date while it runs. */
+/**
+ * A `Keyring` holds an AERO node's own ID and keys, and the public keys of the nodes that it trusts. The
+ * program that runs the node updates it in place, and the protocol reads it for each control message.
+ */
 
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Address, Prefix } from "../wire/ip/address.ts";
 import type { PrivateKey, PublicKey } from "./keys.ts";
 
 /**
- * `required`: only proven messages are taken. `optional`: messages are signed, and taken whether proven or not,
- * as a link needs while some of its stations cannot sign. `none`: messages only name their sender.
+ * With `required`, a message is accepted only with a good signature. With `optional`, messages are signed but
+ * accepted either way, which a link needs while its mode changes. With `none`, messages only name their
+ * sender.
  */
 export type AuthenticationMode = "required" | "optional" | "none";
 
-/** 16 hex digits that name one admission of a Client. It lasts through changes of key, and is what gets revoked. */
+/**
+ * An enrolment is one admission of a Client to the link: the life of its AeroClient. Its ID is 16 hex digits,
+ * lasts through changes of key, and is what gets revoked.
+ */
 export type EnrolmentId = string;
 
 export interface KnownNode {
   readonly keys: readonly PublicKey[];
   /** Only a Client has one. */
   readonly enrolment?: EnrolmentId;
-  /** Known to a Server, of its link's Clients. */
+  /** Only a Server has these, for the Clients of its link. */
   readonly terms?: ClientTerms;
 }
 
 /** What a Client's enrolment says, beside its keys. */
 export interface ClientTerms {
   readonly name: string;
-  /** Where it is found from beyond a 1:1 NAT that its Server is behind too. */
+  /** The Client's addresses outside a 1:1 NAT. Its Server cannot see them if it is behind the same NAT. */
   readonly publicAddresses: readonly Address[];
   /** It has no direct neighbors: its Servers are its security gateways (draft-templin-aerolink-55 §3.21). */
   readonly viaGateway: boolean;
-  /** It holds these without asking (§3.25). */
+  /** The Client holds these prefixes with no DHCPv6 exchange (§3.25). */
   readonly staticLeases: readonly { readonly holderId: string; readonly prefix: Prefix }[];
 }
 
+/** A directory is one source of other nodes' keys, such as the link's status or its AeroClients. */
 export interface Directory {
   get(id: NodeId): KnownNode | undefined;
 }
@@ -53,12 +61,15 @@ export class Keyring {
     this.self = self;
   }
 
-  /** Replaces what one source, such as "members" or "peers", knows. A `Map` will do, and may change afterwards. */
+  /**
+   * Replaces the directory of one source, such as "infra" or "peers". A `Map` will do, and may change
+   * afterwards.
+   */
   setDirectory(source: string, directory: Directory): void {
     this.#directories.set(source, directory);
   }
 
-  /** Of two sources that know a station, the one that was first set wins. */
+  /** If two sources know a node, the one that was set first wins. */
   find(id: NodeId): KnownNode | undefined {
     for (const directory of this.#directories.values()) {
       const node = directory.get(id);

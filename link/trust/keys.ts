@@ -1,4 +1,7 @@
-/** Ed25519 keys (RFC 8032): their text forms, signatures, and further keys derived from them. */
+/**
+ * Every AERO node has an Ed25519 key (RFC 8032). It signs the node's control messages, and the node's keys for
+ * other protocols derive from it.
+ */
 
 import {
   createPrivateKey,

@@ -1,4 +1,7 @@
-/** What every station is told of its link, as plain data. */
+/**
+ * A `LinkTrust` is the plain data from which every node learns whom to trust on its link: the Servers' and
+ * Relays' keys, the mode of authentication, and the revoked Clients.
+ */
 import { nodeId } from "../wire/aero/identity.ts";
 import type { AuthenticationMode, EnrolmentId, Keyring } from "./keyring.ts";
 import { type PrivateKey, PublicKey, type PublicKeyText } from "./keys.ts";
@@ -6,10 +9,10 @@ import { type PrivateKey, PublicKey, type PublicKeyText } from "./keys.ts";
 export interface LinkTrust {
   readonly identity: string;
   readonly mode: AuthenticationMode;
-  /** Of the Servers and Relays, which share them. The first signs. */
+  /** The public keys that all Servers and Relays share. The first signs. */
   readonly publicKeys: readonly PublicKeyText[];
   readonly revoked: readonly EnrolmentId[];
-  /** InfraNode ids. */
+  /** The numeric IDs of the Servers, and below of the Relays. */
   readonly servers: readonly number[];
   readonly relays: readonly number[];
 }

@@ -17,7 +17,10 @@ export function encryptFor(recipient: string, secret: Buffer): Promise<string> {
     .encrypt({ kty: "OKP", crv: "X25519", x: recipient });
 }
 
-/** Its key derives from the node's signing key, so it needs no file, and is replaced along with that. */
+/**
+ * A `Recipient` decrypts the secrets for one node. Its key derives from the node's signing key, so it needs no
+ * file, and rotates along with that.
+ */
 export class Recipient {
   readonly publicKey: string;
   readonly #key: KeyObject;

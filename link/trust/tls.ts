@@ -1,4 +1,7 @@
-/** TLS 1.3 in which each side proves an Ed25519 key, and the other decides by that key alone. */
+/**
+ * Pinned TLS is TLS 1.3 in which each side proves an Ed25519 key, and the other decides by that key alone,
+ * with no certificate authority. BGP, peering and hosts' profiles use it.
+ */
 import { constants } from "node:crypto";
 import { createServer, type Server, type Socket } from "node:net";
 import {

@@ -12,7 +12,7 @@ export const DROP_REASONS = {
   /** The sender has no right to the inner source address. */
   forged_source: 4,
   no_route: 5,
-  /** Forwarding would have sent it back the way it came. */
+  /** Forwarding would have sent it back to where it came from. */
   loop: 6,
   too_big: 7,
   fragment_overlap: 8,
@@ -29,7 +29,7 @@ export const DROP_REASONS = {
   unknown_sender: 14,
   /** It was altered, or signed with a key that is not its sender's. */
   bad_signature: 15,
-  /** It was sealed for another station. */
+  /** It was signed for another node. */
   wrong_receiver: 16,
   replayed: 17,
   /** Its timestamp is too far from our clock. */

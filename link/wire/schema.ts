@@ -1,4 +1,7 @@
-/** Checking what comes from outside the cluster's API: from a Server, a peer or a file. */
+/**
+ * These helpers validate data that the Kubernetes API server has not: what comes from a Server, a peer or a
+ * file.
+ */
 import { Ajv, type ErrorObject, type Options } from "ajv";
 import Type, { type Static, type TInteger, type TSchema } from "typebox";
 

@@ -1,9 +1,10 @@
 /**
- * Seals the control messages that a station sends, and checks those that it gets. It does no I/O.
+ * An `Authenticator` signs the control messages that a node sends, and verifies those that it receives.
  *
- * A seal names its receiver, so it is worth nothing elsewhere, and is numbered, so it is taken once. A
- * receiver that restarts forgets the numbers: until all that it may have taken before has expired, it
- * takes only messages that echo its new epoch, and answers others with a notice that tells the epoch.
+ * A signature names its receiver, so no other node accepts it, and has a sequence number, so it is accepted
+ * once. A receiver that restarts forgets the numbers. Until every message from before the restart has expired,
+ * it therefore accepts only those that echo its new epoch, a random value drawn at each start. It answers the
+ * others with a notice, an empty message that tells the epoch.
  */
 
 import { RateLimit } from "../../core/rate-limit.ts";
@@ -30,7 +31,10 @@ import { ReplayWindow } from "./replay-window.ts";
 export const MAX_CLOCK_OFFSET_MS = 30_000;
 /** A message that echoes a stamp of ours no older than this was made just now, whatever its timestamp says. */
 const RECENT_ECHO_MS = 5_000;
-/** Signatures checked in vain. Each sender has a share of its own, so that a stranger's flood ends no path. */
+/**
+ * Limits the CPU spent on messages that are then refused. Each known sender has a share of its own, so that a
+ * stranger's flood ends no path.
+ */
 const FAILED_CHECKS_PER_SECOND = { shared: 500, eachSender: 10 } as const;
 const MAX_VOUCHED = 65_536;
 const SWEEP_INTERVAL_MS = 60_000;
@@ -40,20 +44,20 @@ const NOTICE = unsolicitedFrom(PREFIX_SOLICITATION_ADDRESS, {});
 
 export interface Accepted {
   readonly kind: "accepted";
-  /** Nothing for a message with no seal, which is never taken where authentication is required. */
+  /** Unset for a message with no signature block, which is never accepted where authentication is required. */
   readonly sender: NodeId | undefined;
-  /** False if the sender's name is only its own word. */
+  /** Whether a good signature proves `sender`. */
   readonly proven: boolean;
-  /** Without its seal. */
+  /** The message, ready to be parsed. */
   readonly packet: IpPacket;
 }
 
 export interface Refused extends Drop {
-  /** A sealed packet, to be sent as it is to where the refused one came from. */
+  /** A signed notice, to be sent as it is to where the refused message came from. */
   readonly notice?: Buffer;
 }
 
-/** A notice, which is for the authenticator alone. */
+/** The message was a notice. The authenticator has learned from it, and the role has nothing to read. */
 export interface Noted {
   readonly kind: "noted";
 }
@@ -64,11 +68,12 @@ export interface Clocks {
   wallClock(): number;
 }
 
+/** A direct neighbor's keys, as its Server gave them in a Predirect or Redirect. */
 interface Vouched extends KnownNode {
   readonly enrolment: EnrolmentId;
 }
 
-/** What we keep for a station that we have written to, or that has proven itself. */
+/** What we keep for each node that we have sent to, or whose signature has been good. */
 interface PeerState {
   readonly window: ReplayWindow;
   readonly failedChecks: RateLimit;
@@ -126,7 +131,7 @@ export class Authenticator {
     return { kind: "accepted", sender: signed.block.sender, proven: !refused, packet: signed.packet };
   }
 
-  /** What a Server writes into its Client's Predirect or Redirect: `CREDENTIAL_BYTES` of it. */
+  /** Returns the credential that a Server writes into its Client's Predirect or Redirect. */
   credentialOf(id: NodeId): Buffer | undefined {
     const { enrolment, keys = [] } = this.#find(id) ?? {};
     if (enrolment === undefined || keys.length === 0) return undefined;
@@ -134,7 +139,10 @@ export class Authenticator {
     return buildCredential({ enrolment, epoch, keys: keys.map(({ bytes }) => bytes) });
   }
 
-  /** Takes a Server's word for a direct neighbor's keys. It never outranks the keyring. */
+  /**
+   * Records a direct neighbor's keys from the credential that its Server wrote. The keyring's entry wins, if
+   * it has one.
+   */
   vouch(id: NodeId, bytes: Buffer): void {
     const credential = parseCredential(bytes);
     if (!credential || (this.#vouched.size >= MAX_VOUCHED && !this.#vouched.has(id))) return;
@@ -157,7 +165,7 @@ export class Authenticator {
     return enrolment !== undefined && this.#keyring.isRevoked(enrolment);
   }
 
-  /** How far a station's clock was ahead of ours, when a message of its last showed that. */
+  /** How far a node's clock was ahead of ours, at the last message that showed it. */
   clockOffsetMs(id: NodeId): number | undefined {
     return this.#peers.get(id)?.clockOffsetMs;
   }
@@ -192,7 +200,7 @@ export class Authenticator {
     );
   }
 
-  /** Nothing if the message is proven and new. What is cheap to check comes before the signature. */
+  /** Returns nothing if the message is authentic and new. The cheap checks come before that of the signature. */
   #check({ block, signed, signature }: Signed): Refused | undefined {
     const now = this.#now();
     if (!signature) return drop("unsigned");
@@ -217,14 +225,14 @@ export class Authenticator {
     return refused;
   }
 
-  /** The signature is good. What is left to know is whether the message is of the present. */
+  /** Decides whether a message with a good signature is fresh, or may be a replay. */
   #admit(block: SignatureBlock, key: PublicKey, now: number, expired: boolean): Refused | undefined {
     const peer = this.#peer(block.sender);
     const stamp = { epoch: block.epoch, timestamp: block.timestamp };
     const echoesUs = block.echo.epoch === this.#epoch;
     if (echoesUs && Math.abs(now - block.echo.timestamp) <= RECENT_ECHO_MS) {
       peer.clockOffsetMs = block.timestamp - now;
-      // Stations whose clocks disagree still echo each other, and so both can tell.
+      // Nodes whose clocks disagree still echo each other, so that both can report the offset.
       if (expired) peer.heard = stamp;
     }
     if (expired) return this.#refuse("expired", block);
@@ -279,7 +287,7 @@ export class Authenticator {
     return now;
   }
 
-  /** Forgets idle stations, once nothing that they sent could still be replayed. */
+  /** Forgets idle nodes, once nothing that they sent could still be replayed. */
   #sweep(now: number): void {
     for (const [id, { usedAt, window }] of this.#peers) {
       if (usedAt < this.#sweptAt && window.latest < now - MAX_CLOCK_OFFSET_MS) this.#peers.delete(id);

@@ -1,9 +1,9 @@
-/** What to tell people of clocks that disagree. */
+/** Signed messages expire, so nodes' clocks must agree. This file words the warning for when they do not. */
 import { MAX_CLOCK_OFFSET_MS } from "./authenticator.ts";
 
 /** Early enough to be put right before any message is refused. */
 const WARNING_MS = MAX_CLOCK_OFFSET_MS / 2;
-/** So that the words do not change with each probe. */
+/** The offset is rounded to this, so that the warning's text does not change with each probe. */
 const STEP_SECONDS = 5;
 
 /** `offsetMs` is how far the other's clock is ahead. Nothing if they are close enough. */

@@ -1,4 +1,7 @@
-/** Which of one sender's messages have been taken, across its restarts. */
+/**
+ * A `ReplayWindow` remembers which of one sender's messages have been accepted. Within one epoch of the sender
+ * it goes by sequence numbers, as IPsec does. Across the sender's restarts it goes by timestamps.
+ */
 
 import { SlidingWindow, WINDOW } from "../../core/sliding-window.ts";
 import type { SignatureBlock } from "../../wire/aero/signature.ts";
@@ -23,7 +26,10 @@ export class ReplayWindow {
     return timestamp > this.#floor && this.#taken.isNew(this.#highest - sequence);
   }
 
-  /** Whether it is numbered as the sender's next would be, which only those who see its messages can do. */
+  /**
+   * Whether the message has the sender's epoch and a nearby number. Only someone who sees the sender's
+   * messages can forge that.
+   */
   continues({ epoch, sequence }: Numbered): boolean {
     return epoch === this.#epoch && Math.abs(sequence - this.#highest) < WINDOW;
   }

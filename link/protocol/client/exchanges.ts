@@ -1,4 +1,8 @@
-/** A Client's DHCPv6 transactions: sending, sending again, and matching Replies (RFC 3315 §14). */
+/**
+ * `Exchanges` runs a Client's DHCPv6 transactions. It sends each message, repeats it with back-off, and
+ * matches the Reply (RFC 3315 §14). A Server may defer, which means that it has no verdict because it cannot
+ * reach the lease database.
+ */
 
 import type { Via } from "../../core/datagram.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
@@ -24,7 +28,7 @@ const QUIET_MS = 500;
 
 export interface ExchangePlan extends Pick<DhcpMessage, "type" | "associations" | "aero"> {
   readonly holder: Holder;
-  /** Whom to ask now, given how many Servers have had no verdict. Nothing holds the message back. */
+  /** Picks the Server to ask, given how many times one has deferred. With none, the message waits. */
   server(deferrals: number): InfraNodeRef | undefined;
   /** The Server that the message names, if that may be another than the one it is sent to. */
   readonly addressee?: InfraNodeRef;
@@ -32,7 +36,7 @@ export interface ExchangePlan extends Pick<DhcpMessage, "type" | "associations" 
   readonly via?: Via;
   /** Unset: until it is answered or cancelled. */
   readonly timeoutMs?: number;
-  /** Nothing waits for it. */
+  /** No pod or traffic waits for the answer, so the message is repeated slowly. */
   readonly isRoutine?: boolean;
   /** A Server has answered, but with no verdict. */
   deferred?(): void;
@@ -65,7 +69,7 @@ export class Exchanges {
   readonly #clientName: string;
   readonly #running = new Map<number, Running>();
   readonly #inFlight = new Map<string, InFlight>();
-  /** They count up from a random start, so that a Server can tell a late handover from a new one. */
+  /** Transaction IDs count up from a random start, so that a Server can tell a late handover from a new one. */
   #lastTransaction: number;
 
   constructor(context: Context, control: ControlChannel, clientName: string) {

@@ -1,7 +1,8 @@
 /**
- * A proxy Client's delegations (draft-templin-aerolink-55 §3.15.2, §3.20). Each is asked for at one
- * Server and then bound at every Server in use. None lapses here for want of a Server: only a
- * Server's refusal ends one.
+ * `ClientLeases` holds the prefixes that a Client has leased for its holders, which are mostly pods
+ * (draft-templin-aerolink-55 §3.15.2, §3.20). A lease is requested at one Server, and then bound by a Rebind
+ * at every Server in use, which makes that Server route it. A lease never expires here while no Server
+ * answers: only a Server's refusal ends it.
  */
 
 import type { Timer } from "../../core/timers.ts";
@@ -24,14 +25,15 @@ const MAX_HOLDERS = 4096;
 const RELEASE_TIMEOUT_MS = 600_000;
 const LEAVE_TIMEOUT_MS = 10_000;
 /**
- * Ours: the Rebinds that may be open at one Server. When a Server is lost, all its Clients turn to others at once,
- * and would bury them in repeats. Silence lets no further one go, since it may mean just that.
+ * Ours: how many Rebinds may be unanswered at one Server. When a Server is lost, all its Clients turn to
+ * others at once, and their repeats would overload those. A time-out frees no slot, since overload may be its
+ * cause.
  */
 const MAX_UNANSWERED_REBINDS = 4;
 
 interface Binding {
   readonly bound: boolean;
-  /** Its Rebind has had no answer at all, not even one that puts it off. */
+  /** Its Rebind has had no answer at all, not even a deferral. */
   unanswered: boolean;
   /** The exchange in progress, or the timer of the next renewal. */
   readonly next: Timer;
@@ -53,7 +55,7 @@ export class ClientLeases {
   readonly #onEnd: (prefixes: readonly Prefix[]) => void;
   readonly #leases = new Map<string, Lease>();
   readonly #releasing = new Set<string>();
-  /** Those whose Release may have been served before a late grant. */
+  /** The holders whose Release may have been served before a late grant, and so must be sent again. */
   readonly #releaseAgain = new Set<string>();
 
   /** `onEnd` hears of prefixes that are no longer ours. */
@@ -69,7 +71,7 @@ export class ClientLeases {
     this.#onEnd = onEnd;
   }
 
-  /** All those of the holder of this one. */
+  /** Returns all the prefixes of the holder that has `own`. */
   prefixesBeside(own: Prefix): Prefix[] {
     const lease = this.#leases
       .values()
@@ -181,8 +183,8 @@ export class ClientLeases {
   }
 
   /**
-   * A Reply that nothing waits for. A Server that was stalled can grant a Request long after it was
-   * given up and released, and nothing else would free that lease while its pod lives.
+   * Handles a Reply that matches no transaction. A Server that was stalled can grant a Request long after it
+   * was given up and released, and nothing else would free that lease while its pod lives.
    */
   disclaim(reply: DhcpMessage): void {
     const id = holderOf(reply)?.id;

@@ -1,6 +1,7 @@
 /**
- * Registers a Client's underlays with its Servers: ALREQ and ALDEL of draft-templin-aerolink-55 §3.15.3 and
- * §3.15.4. A Server says in each answer to a probe whether it knows the endpoint that the probe came from.
+ * `ClientLinks` tells a Client's Servers which underlays the Client has, and where it is on each (ALREQ and
+ * ALDEL of draft-templin-aerolink-55 §3.15.3 and §3.15.4). A Server says in each answer to a probe whether it
+ * knows the endpoint that the probe came from.
  */
 
 import type { Via } from "../../core/datagram.ts";
@@ -24,20 +25,23 @@ export class ClientLinks {
     this.#exchanges = exchanges;
   }
 
-  /** A Server does not know our end of this path: the underlay is new, or its address or NAT mapping is. */
+  /**
+   * Registers our end of a path that the Server does not know: the underlay is new, or its address or NAT
+   * mapping is.
+   */
   register(server: InfraNodeRef, via: Via): void {
     const key = `${server.nodeId} ${via.underlay}`;
     if (this.#registering.has(key)) return;
     if (this.#renew(server, {}, via, () => this.#registering.delete(key))) this.#registering.add(key);
   }
 
-  /** These underlays are no longer the link's. */
+  /** Tells the Servers that the link no longer uses these underlays. */
   remove(linkIds: readonly number[]): void {
     if (linkIds.length === 0) return;
     for (const server of this.#servers.chosen) this.#renew(server, { deletedLinks: linkIds });
   }
 
-  /** Links belong to the Client and not to a lease, so any one lease speaks for all. */
+  /** Underlays belong to the Client and not to a lease, so the Renew of any one lease can carry them. */
   #renew(server: InfraNodeRef, aero: AeroOptions, via?: Via, done?: () => void): boolean {
     const holder = this.#leases.anyBoundAt(server);
     if (!holder) return false;

@@ -1,4 +1,7 @@
-/** A Client's side of a move: it gives up a claim that has gone elsewhere, and passes on what still comes for it. */
+/**
+ * `ClientMoves` handles a claim's prefixes leaving this Client for a pod elsewhere. It gives up the lease,
+ * tells the neighbors, and for a few seconds passes packets that still arrive on to a Server.
+ */
 import type { Address } from "../../wire/ip/address.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
@@ -8,7 +11,7 @@ import { Departures, type Move, moveMessage } from "../neighbor/moves.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
 import type { ClientLeases } from "./leases.ts";
 
-/** Ours: between two tellings to a neighbor that goes on sending here. */
+/** Ours: the least time between two announcements to a neighbor that goes on sending here. */
 const TELLING_GAP_MS = 10;
 
 export class ClientMoves {
@@ -25,7 +28,10 @@ export class ClientMoves {
     this.#departures = new Departures(context);
   }
 
-  /** News from a Server. With no newer holder to show, it is a reason to ask that Server again. */
+  /**
+   * Handles a Server's announcement of a move. If it shows no newer holder, the lease is bound again at that
+   * Server.
+   */
   hear(server: InfraNodeRef, { address, generation }: Move): void {
     const { table, now } = this.#context;
     const prefixes = this.#leases.yieldTo(address, generation);
@@ -36,7 +42,7 @@ export class ClientMoves {
         if (table.route(prefix)?.kind === "service") vacate(this.#context, prefix);
       });
     }
-    // Any of them may have a path to it: we know only who sends to this node.
+    // Tell every neighbor: we know who sends to this node, but not to which of its prefixes.
     for (const neighbor of table.neighbors())
       for (const { address } of prefixes) this.#tell(neighbor, address);
   }

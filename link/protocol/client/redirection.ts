@@ -1,4 +1,9 @@
-/** A Client's side of Predirect and Redirect: draft-templin-aerolink-55 §3.17.4, §3.17.6 and §3.17.8. */
+/**
+ * `ClientRedirection` finds direct paths between Clients (draft-templin-aerolink-55 §3.17.4, §3.17.6 and
+ * §3.17.8). When a packet has to go through a Server, the sender also sends a Predirect toward its
+ * destination. The Client there starts to accept direct packets from the source prefix, and answers with a
+ * Redirect that says where it is. The sender then probes that path, and uses it once it answers.
+ */
 
 import { NONCE_BYTES } from "../../core/constants.ts";
 import { RateLimit } from "../../core/rate-limit.ts";
@@ -87,7 +92,10 @@ export class ClientRedirection {
     return latest.size > 0;
   }
 
-  /** A Server vouches only for where it has heard us, and it may not have heard us at a new place yet. */
+  /**
+   * Refreshes after our address has changed. It waits first, since a Server vouches only for endpoints that it
+   * has seen.
+   */
   refreshSoon(): void {
     this.#soon?.cancel();
     this.#soon = this.#context.after(SETTLING_MS, () => this.refresh());
@@ -134,7 +142,7 @@ export class ClientRedirection {
     const own = context.table.match(embeddedAddress(message.destination))?.route;
     const remote = remotePrefixOf(context, message);
     if (own?.kind !== "local") return void context.drop("no_route");
-    // A change of setting reaches the stations one by one, and an entry of the old kind would outlive it.
+    // A change of setting reaches the nodes one by one, and an entry of the old kind would outlive it.
     const offered = remote && context.table.neighbor(remote.nodeId)?.trusted ? "server" : "direct";
     if (!remote || offered !== context.settings.routeOptimization) return void context.drop("unexpected");
 

@@ -1,7 +1,8 @@
 /**
- * Route information at a Client: draft-templin-6man-rio-redirect-08 §4. A Predirect and its Redirect each list
- * all of one pod's prefixes, and the Servers vouch for the lists. That of the Redirect is only a hint, which an
- * NS then asks the neighbor itself about. Its NA opens the direct path between every prefix of the two pods.
+ * `ClientRoutes` opens the direct path for all of two pods' prefixes in one exchange, with Route Information
+ * options (draft-templin-6man-rio-redirect-08 §4). A Predirect and its Redirect each list all of one pod's
+ * prefixes, and the Servers vouch for the lists. The Redirect's list is only a hint, so the sender asks the
+ * neighbor itself in an NS. The NA then confirms the prefixes.
  */
 
 import { FORWARD_TIME_MS, NONCE_BYTES } from "../../core/constants.ts";
@@ -51,14 +52,20 @@ export class ClientRoutes {
     this.#prefixesBeside = prefixesBeside;
   }
 
-  /** For a Predirect or Redirect about this prefix, which comes first. Nothing if the link does not use them. */
+  /**
+   * Lists the holder's prefixes, `own` first, for a Predirect or Redirect. Returns nothing if the link has
+   * route information off.
+   */
   list(own: Prefix): RouteInformation[] | undefined {
     if (!this.#context.settings.neighborDiscovery?.routeInformation) return undefined;
     const others = this.#prefixesBeside(own).filter((prefix) => !samePrefix(prefix, own));
     return [own, ...others].slice(0, MAX_ROUTES).map((prefix) => ({ prefix, lifetimeSeconds: 0 }));
   }
 
-  /** Takes data from all that a Predirect lists. Returns the Redirect's list, which tells the sender so. */
+  /**
+   * Accepts data from every prefix that a Predirect lists. Returns the list for the Redirect, which tells the
+   * sender so.
+   */
   accept(remote: RemotePrefix, { routes }: NdOptions, own: Prefix): RouteInformation[] | undefined {
     const list = routes && this.list(own);
     return list && routes?.every((route) => this.#neighbors.learn(about(remote, route), "accept"))
@@ -95,7 +102,7 @@ export class ClientRoutes {
     }
   }
 
-  /** For the NA: those of the prefixes asked about that are here. */
+  /** Returns the options for the NA that answers a question: those of the prefixes asked about that are here. */
   assert({ options }: Solicitation): NdOptions {
     const here = options.routes?.filter(
       ({ prefix, solicited }) => solicited && this.#context.table.route(prefix)?.kind === "local",

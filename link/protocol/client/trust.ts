@@ -1,4 +1,7 @@
-/** Ends a Client's direct paths to stations that are no longer enrolled. Data alone would keep them open. */
+/**
+ * `ClientTrust` ends a Client's direct paths to nodes that are no longer enrolled. Data packets are not
+ * signed, and would otherwise keep those paths open.
+ */
 
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
@@ -22,7 +25,7 @@ export class ClientTrust {
     this.#neighbors = neighbors;
   }
 
-  /** With no Server, nobody can be vouched for, and that is not held against them. */
+  /** While no Server answers, none can vouch for a neighbor, so only revoked neighbors are removed. */
   review(hasServer: boolean): void {
     const { table, authenticator, keyring, now } = this.#context;
     const isStrict = hasServer && keyring.mode === "required";

@@ -1,6 +1,7 @@
 /**
- * All that one role needs in order to move a data packet. The slow path reads it here, and the
- * kernel reads the same entries from the mirror.
+ * A `ForwardingTable` holds all that one role needs to move a data packet: its neighbors, its routes by
+ * prefix, and its grants. The slow path reads it here. Every change is also written to a `TableMirror`, which
+ * keeps the same entries in the eBPF maps for the fast path.
  */
 
 import type { Millis } from "../../core/timers.ts";
@@ -41,7 +42,10 @@ interface NeighborEntry {
   forwards: number;
 }
 
-/** A neighbor exists only while a route, a grant or the default names it, or it has a standing. */
+/**
+ * Neighbors are reference-counted. One exists while it is a Server or Relay, is retained, or is named by a
+ * route, a grant or the default.
+ */
 export class ForwardingTable {
   readonly #neighbors = new Map<NodeId, NeighborEntry>();
   readonly #origins = new Map<string, NeighborEntry>();
@@ -112,7 +116,7 @@ export class ForwardingTable {
     if (entry && entry.neighbor.format !== format) this.#write(entry, { ...entry.neighbor, format });
   }
 
-  /** `{ trusted: false }` takes a standing away. */
+  /** Marks a neighbor as a Server or Relay, of this link or of a peer. `{ trusted: false }` removes the mark. */
   setTrust(id: NodeId, trust: NeighborTrust): void {
     const old: NeighborTrust = this.neighbor(id) ?? { trusted: false };
     const { trusted, clusterId, transit } = trust;
@@ -128,7 +132,7 @@ export class ForwardingTable {
     return () => void this.#refer(entry.neighbor.id, -1);
   }
 
-  /** If the neighbor at this endpoint is known by nothing else, gives it its name. */
+  /** If the neighbor at this endpoint has only the provisional ID of `endpointId`, gives it its real one. */
   identify(peer: Endpoint, id: NodeId): void {
     const known = this.neighborAt(peer)?.id;
     if (known !== undefined && !this.#neighbors.has(id) && known === endpointId(peer)) this.rename(known, id);
@@ -158,7 +162,7 @@ export class ForwardingTable {
     this.onRename?.(from, to);
   }
 
-  /** Where packets go that no route places: a Client's Server, or a Server's Relay. */
+  /** The neighbor for packets that match no neighbor's route: a Client's Server, or a Server's Relay. */
   get defaultNeighbor(): Neighbor | undefined {
     return this.#default === undefined ? undefined : this.neighbor(this.#default);
   }
@@ -176,7 +180,7 @@ export class ForwardingTable {
     return [...this.#clusterPrefixes.keys()];
   }
 
-  /** Replaces the sources that the realm's neighbors may send from. With none, the realm is gone. */
+  /** Replaces the prefixes that a peer cluster's Relays may send from. With none, the cluster is forgotten. */
   setClusterPrefixes(clusterId: number, prefixes: readonly Prefix[]): void {
     const sources = new PrefixMap<Prefix>();
     for (const prefix of prefixes) sources.set(prefix, prefix);
@@ -236,7 +240,10 @@ export class ForwardingTable {
     this.#referFrom(old, -1);
   }
 
-  /** When either path last used the route. The kernel is asked only if our own times are before `since`. */
+  /**
+   * When the slow or the fast path last used the route. The kernel is asked only if our own times are before
+   * `since`.
+   */
   routeUse(prefix: Prefix, since: Millis): RouteUse | undefined {
     const entry = this.#routes.get(prefix);
     const stale = entry && Math.min(entry.forwardedAt, entry.acceptedAt) <= since;

@@ -1,6 +1,7 @@
 /**
- * Where a data packet goes: the sending and origin rules of draft-templin-aerolink-55 §3.9 and §3.12.
- * datapath/bpf/forwarding.h makes the same decisions in the kernel, function for function.
+ * These functions decide whether a data packet is accepted and where it goes next: the sending and origin
+ * rules of draft-templin-aerolink-55 §3.9 and §3.12. link/datapath/bpf/forwarding.h makes the same decisions
+ * in the kernel, function for function.
  */
 
 import type { Millis } from "../../core/timers.ts";
@@ -20,7 +21,10 @@ export interface Hop<Kind extends string> {
   readonly neighbor: Neighbor;
 }
 
-/** `resolve`: a Predirect might find a shorter way. */
+/**
+ * A Client sends a packet direct, or relayed by a Server. `resolve` says that a Predirect might find a direct
+ * path.
+ */
 export type Outbound = Hop<"direct"> | (Hop<"relayed"> & { readonly resolve: boolean }) | Drop;
 
 /** Whether this node's Relay is handing its Client a packet for the outside. */
@@ -51,7 +55,7 @@ export function checkOrigin(
   return accepted;
 }
 
-/** A Client's packet from one of its own prefixes, or from the outside. */
+/** Routes a packet that enters the link at a Client, from one of its own prefixes or from the outside. */
 export function routeOutbound(table: ForwardingTable, now: Millis, packet: Addresses): Outbound {
   const source = table.match(packet.source)?.route;
   const gateway = source?.kind === "outside" ? source.gateway : undefined;
@@ -77,7 +81,7 @@ function relayed(neighbor: Neighbor | undefined, resolve: boolean): Outbound {
   return neighbor ? { kind: "relayed", neighbor, resolve } : drop("no_route");
 }
 
-/** A packet that crosses a Server or Relay. */
+/** Routes a packet that crosses a Server or Relay. */
 export function routeTransit(
   table: ForwardingTable,
   now: Millis,
@@ -90,7 +94,7 @@ export function routeTransit(
     // What came from a Relay never goes back to one. A Relay has no default.
     if (from.trusted && neighbor?.trusted && table.defaultNeighbor) return drop("no_route");
     if (!neighbor || neighbor.id === from.id) return drop("loop");
-    // Our door to the outside is not a peer's.
+    // A peer cluster may not use our gateway to the outside.
     if (from.clusterId !== undefined && entry.route.prefix.length === 0) return drop("no_route");
     if (from.clusterId !== undefined && neighbor.clusterId !== undefined) {
       if (from.clusterId === neighbor.clusterId) return drop("loop");

@@ -1,13 +1,15 @@
-/** The entries of a forwarding table, and the kernel's copy of them. */
+/** These are the entries of a `ForwardingTable`, and the interface through which the kernel gets a copy of them. */
 
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Prefix } from "../../wire/ip/address.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
 
+/** An attachment is where a local prefix's packets are delivered: a pod's veth, or the host's own stack. */
 export type Attachment =
   { readonly kind: "pod"; readonly ifindex: number; readonly mac: Buffer } | { readonly kind: "host" };
 
+/** A local route is for a prefix that this Client holds. */
 export interface LocalRoute {
   readonly kind: "local";
   readonly prefix: Prefix;
@@ -22,10 +24,11 @@ export type StackReason = "policy" | "shaping" | "subnet";
 export interface OutsideRoute {
   readonly kind: "outside";
   readonly prefix: Prefix;
-  /** This node's Relay, whose door to the outside the Client is. */
+  /** The Relay on this machine, if it uses this Client as its gateway to the outside. */
   readonly gateway?: NodeId;
 }
 
+/** A neighbor route says which neighbor holds a prefix, or leads to it. */
 export interface NeighborRoute {
   readonly kind: "neighbor";
   readonly prefix: Prefix;
@@ -38,7 +41,7 @@ export interface NeighborRoute {
   readonly departed?: boolean;
 }
 
-/** It says only that the prefix is somewhere on the link. */
+/** A service route says only that the prefix is somewhere on the link. A Client sends its packets to a Server. */
 export interface ServiceRoute {
   readonly kind: "service";
   readonly prefix: Prefix;
@@ -49,8 +52,8 @@ export interface ServiceRoute {
 export type Route = LocalRoute | NeighborRoute | OutsideRoute | ServiceRoute;
 
 /**
- * Says that a neighbor accepts direct packets from one of our prefixes. A route to the neighbor is not
- * enough: a proxy Client has many prefixes, and the neighbor knows only those that sent it a Predirect.
+ * A grant says that a neighbor accepts direct packets from one of our prefixes. A route to the neighbor is not
+ * enough: a Client has many prefixes, and the neighbor knows only those that sent it a Predirect.
  */
 export interface Grant {
   readonly source: Prefix;
@@ -71,8 +74,8 @@ export interface TableContents {
 }
 
 /**
- * The kernel's copy. A neighbor is set before anything names it, and deleted after. No two
- * neighbors have a path to the same endpoint at once.
+ * A `TableMirror` keeps the kernel's copy of the table. A neighbor is set before anything names it, and
+ * deleted after. No two neighbors have a path to the same endpoint at once.
  */
 export interface TableMirror {
   setNeighbor(neighbor: Neighbor): void;
@@ -80,7 +83,7 @@ export interface TableMirror {
   renameNeighbor(from: NodeId, to: NodeId): void;
   deleteNeighbor(id: NodeId): void;
   setDefault(id: NodeId): void;
-  /** Replaces the realm's prefixes. With none, the realm is gone. */
+  /** Replaces a peer cluster's prefixes. With none, the cluster is forgotten. */
   setClusterPrefixes(clusterId: number, prefixes: readonly Prefix[]): void;
   setRoute(route: Route, use: RouteUse): void;
   deleteRoute(prefix: Prefix): void;

@@ -1,4 +1,7 @@
-/** The routes that follow from the settings: for the link's service prefixes, and for all else. */
+/**
+ * A service prefix is a range from which the link delegates: a pod CIDR, and nothing to do with Kubernetes'
+ * Services. This file keeps a route for each, beneath the more specific routes of delegated prefixes.
+ */
 import { type Prefix, samePrefix } from "../../wire/ip/address.ts";
 import type { Context } from "../context.ts";
 import type { LinkSettings } from "../model.ts";

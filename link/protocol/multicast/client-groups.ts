@@ -1,4 +1,7 @@
-/** Multicast at a Client: it is its pods' querier, joins for them at its Server, and gives each a copy. */
+/**
+ * `ClientGroups` is a Client's part in multicast. It is the IGMP and MLD querier for its pods, joins their
+ * groups at its Server, and gives each listening pod a copy of a packet.
+ */
 
 import type { Timer } from "../../core/timers.ts";
 import type { Interest } from "../../wire/aero/group-message.ts";
@@ -68,7 +71,7 @@ export class ClientGroups extends MulticastForwarder {
       });
   }
 
-  /** A report, or a packet whose source the kernel has checked. */
+  /** Handles a pod's IGMP or MLD report, or a multicast packet whose source the kernel has checked. */
   fromPod(ifindex: number, packet: IpPacket): void {
     const { context } = this;
     const report = parseMembership(packet);
@@ -99,7 +102,10 @@ export class ClientGroups extends MulticastForwarder {
     }
   }
 
-  /** Whether a datagram from the underlay's group is ours: all Servers, and all groups, share it. */
+  /**
+   * Whether a datagram that came by an underlay group is for us. Every Server sends to that group, but only
+   * ours counts.
+   */
   isFromServer(from: Neighbor | undefined): boolean {
     return from !== undefined && from.id === this.context.table.defaultNeighbor?.id;
   }
@@ -137,7 +143,7 @@ export class ClientGroups extends MulticastForwarder {
     return pods.size > 0;
   }
 
-  /** The host's firewall never sees multicast, so for a pod under a policy the verdict is asked for. */
+  /** Multicast never crosses netfilter, so for a pod under a NetworkPolicy the agent is asked for the verdict. */
   #admits(ifindex: number, direction: Direction, packet: IpPacket): boolean {
     const { table, environment } = this.context;
     const isGuarded = this.#podPrefixes()

@@ -1,6 +1,7 @@
 /**
- * What every role does for multicast. Packets follow the link's own tree: up from a Client to its
- * Server and that Server's Relay, unless they have been pruned, and down only to who has joined.
+ * A `MulticastForwarder` is the part of multicast that all three roles share. Packets follow a tree. They go
+ * up from a Client to its Server and that Server's Relay, unless the node above has pruned the group. They go
+ * down only to neighbors that have joined it.
  */
 
 import { type GroupUpdate, type Interest, MAX_GROUP_UPDATES } from "../../wire/aero/group-message.ts";
@@ -17,12 +18,12 @@ import { Reporter } from "./reporter.ts";
 export const PRUNE_MS = 10_000;
 export const MAX_ENTRIES = 65_536;
 export const MAX_GROUPS_PER_INFRA_NODE = 16_384;
-/** Between two answers to a neighbor's unwanted packets for one group. */
+/** The least time between two prunes or leaves that answer a neighbor's unwanted packets for one group. */
 const ANSWER_GAP_MS = 1_000;
 
-/** How a role sends. */
+/** The forwarder sends through its role, by these functions. */
 export interface MulticastOutput {
-  /** At most `MAX_GROUP_UPDATES` items. */
+  /** Sends one group message, with at most `MAX_GROUP_UPDATES` updates. */
   tell(to: NodeId, updates: readonly GroupUpdate[]): void;
   carry(action: Action, path: Path, packet: IpPacket): void;
   /** The path that the packet's flow takes to the neighbor. */
@@ -53,20 +54,20 @@ export abstract class MulticastForwarder {
     this.#answered = new GroupTable(context, { lifetimeMs: ANSWER_GAP_MS, ...limits });
   }
 
-  /** A neighbor's packet for a group. Its origin has been checked. */
+  /** Forwards or delivers a neighbor's packet for a group. Its origin has been checked. */
   abstract receive(from: Neighbor, packet: IpPacket): void;
 
-  /** Who must know which groups are wanted here. */
+  /** The neighbors to which this role reports the groups that it wants. */
   protected abstract audience(): readonly NodeId[];
   protected abstract groups(): Iterable<Address>;
   protected abstract interest(to: NodeId, group: Address): Interest | undefined;
 
-  /** A neighbor that we report to has come up, and may know nothing. */
+  /** Reports every group again, because a neighbor has come up and may have lost them. */
   greet(): void {
     this.reporter.repeat();
   }
 
-  /** A neighbor's message. */
+  /** Applies a neighbor's group message. */
   hear(from: Neighbor, updates: readonly GroupUpdate[]): void {
     if (!this.context.settings.multicast) return void this.context.drop("unsupported");
     for (const item of updates) this.onUpdate(from, item);
@@ -78,7 +79,7 @@ export abstract class MulticastForwarder {
     else this.context.drop("unexpected");
   }
 
-  /** Returns false if there is nobody above, or nobody beyond it listens. */
+  /** Sends a packet to the default neighbor. Returns false if there is none, or it has pruned the group. */
   protected sendUp(action: Action, packet: IpPacket): boolean {
     const above = this.context.table.defaultNeighbor;
     const path =

@@ -1,4 +1,7 @@
-/** Multicast at a Server or Relay: who has joined each group, and a copy of each packet for them. */
+/**
+ * A `GroupRouter` is a Server's or Relay's part in multicast. It records which neighbors have joined each
+ * group, and copies each packet to them.
+ */
 
 import type { GroupUpdate, Interest } from "../../wire/aero/group-message.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
@@ -20,11 +23,11 @@ import { REFRESH_MS } from "./reporter.ts";
 
 // Ours.
 const JOIN_MS = 4 * REFRESH_MS;
-/** Hubs that form a ring pass a join round and round, and this ends it. */
+/** Peered clusters that form a ring would pass a join round for ever. This limit on its distance ends that. */
 const MAX_DISTANCE = 4;
 const GRAFT_DELAYS_MS = [0, 200];
 
-/** Where a station stands in the link's tree. */
+/** A `Tree` gives a role's place in the link's multicast tree, which differs between a Server and a Relay. */
 export interface Tree {
   /** The neighbors that it reports to. */
   audience(): readonly NodeId[];
@@ -37,7 +40,10 @@ export interface Tree {
 export class GroupRouter extends MulticastForwarder {
   readonly #tree: Tree;
   readonly #joins: GroupTable<Interest>;
-  /** Who was told to stop. Kept for longer than they obey, since they may have passed the prune on. */
+  /**
+   * The neighbors that were sent a prune. It is kept for longer than they obey it, since they may have passed
+   * it on.
+   */
   readonly #pruned: GroupTable<true>;
 
   constructor(context: Context, output: MulticastOutput, tree: Tree) {
@@ -114,7 +120,10 @@ export class GroupRouter extends MulticastForwarder {
     });
   }
 
-  /** One for each listener, but only one for a whole peer cluster, and one for all who share an underlay's group. */
+  /**
+   * Returns a path for each listener, but only one for a whole peer cluster, and one for all that share an
+   * underlay group.
+   */
   #pathsFor(from: Neighbor, packet: IpPacket): Path[] {
     const paths = new Map<string, Path>();
     for (const [to, { onUnderlay }] of this.#listeners(from, packet.destination)) {
@@ -135,7 +144,7 @@ export class GroupRouter extends MulticastForwarder {
     if (!multicast?.underlayNetworks.some((network) => contains(network, path.peer.address)))
       return undefined;
     const address = underlayGroup(group, familyOf(path.peer.address));
-    // The path to a listener on this node takes far more than the interface that the group is on.
+    // The path to a listener on this machine has a far larger MTU than the interface that the group is on.
     const mtu = Math.min(path.mtu, environment.underlayMtu(path.underlay, address));
     return mtu > 0 ? { ...path, mtu, peer: { address, port: multicast.underlayPort } } : undefined;
   }

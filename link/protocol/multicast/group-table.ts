@@ -1,4 +1,7 @@
-/** Soft state about groups: for each group and neighbor a value, which lapses unless it is set again. */
+/**
+ * A `GroupTable` holds multicast soft state: a value for each group and neighbor, which expires unless it is
+ * set again.
+ */
 
 import type { Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";

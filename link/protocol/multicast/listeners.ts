@@ -1,6 +1,6 @@
 /**
- * Which of a Client's pods listen to which groups, from their IGMP and MLD reports. Each reporter is
- * tracked by itself (RFC 3376 §A.2), so a leave takes effect at once, with no round of queries.
+ * `Listeners` records which of a Client's pods listen to which groups, from their IGMP and MLD reports. Each
+ * reporter is tracked by itself (RFC 3376 §A.2), so a leave takes effect at once, with no round of queries.
  */
 
 import type { Millis } from "../../core/timers.ts";

@@ -1,4 +1,7 @@
-/** Tells the stations nearer the senders which groups are wanted. Nothing is acknowledged: all is repeated. */
+/**
+ * A `Reporter` sends a role's joins and leaves to the neighbors that are nearer to the senders. Nothing
+ * acknowledges them, so it repeats each change, and refreshes the joins on a timer.
+ */
 
 import type { Timer } from "../../core/timers.ts";
 import type { GroupUpdate, Interest } from "../../wire/aero/group-message.ts";
@@ -13,6 +16,7 @@ const REPEAT_DELAYS_MS = [0, 200, 1_000];
 
 export type Tell = (to: NodeId, updates: readonly GroupUpdate[]) => void;
 
+/** The reporter reads from this what to report, and to whom. */
 export interface ReportSource {
   audience(): readonly NodeId[];
   /** Every group that may be wanted. */
@@ -48,7 +52,7 @@ export class Reporter {
     this.#refresh ??= this.#context.after(REFRESH_MS, () => this.#reportAll());
   }
 
-  /** Someone in the audience is new, or has forgotten. */
+  /** Reports every group again, for a neighbor that is new or has lost its state. */
   repeat(): void {
     for (const group of this.#source.groups()) this.changed(group);
   }

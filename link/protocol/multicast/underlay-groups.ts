@@ -1,4 +1,8 @@
-/** Which of the underlay's own groups a Client listens to (draft-templin-aerolink-55 §3.24). */
+/**
+ * Where the underlay carries multicast, a Server can send one copy to an underlay group in place of one to
+ * each Client. `UnderlayGroups` tracks which of those groups a Client has joined (draft-templin-aerolink-55
+ * §3.24).
+ */
 import { type Address, contains, familyOf } from "../../wire/ip/address.ts";
 import { underlayGroup } from "../../wire/ip/multicast-address.ts";
 import type { Context } from "../context.ts";

@@ -1,4 +1,8 @@
-/** The Servers or Relays that a role talks to: which to probe, and which to use. */
+/**
+ * An `InfraSet` is a list of Servers or of Relays, from which a role picks those that it uses. It ranks them,
+ * probes the best, and chooses as many as are wanted of those that answer. The drafts call them infrastructure
+ * elements.
+ */
 
 import { Damping } from "../../core/damping.ts";
 import type { Millis } from "../../core/timers.ts";
@@ -10,7 +14,10 @@ import type { FixedEndpoint } from "../paths/contacts.ts";
 import type { PathMonitor } from "../paths/monitor.ts";
 import type { NeighborTrust } from "./neighbor.ts";
 
-/** A member by name. A `InfraSet` keeps the same object for as long as it has that member. */
+/**
+ * Names a Server or Relay. An `InfraSet` keeps the same object while it has that node, so it can be a map's
+ * key.
+ */
 export interface InfraNodeRef {
   readonly id: number;
   readonly nodeId: NodeId;
@@ -23,7 +30,7 @@ export interface ListedInfraNode extends InfraNodeRef {
 
 const TRUSTED: NeighborTrust = { trusted: true };
 
-/** `identity` is that of the members' own link. */
+/** `identity` is that of the nodes' own link, which may be a peer's. */
 export function listInfraNodes(
   identity: LinkSettings["identity"],
   role: "server" | "relay",
@@ -58,11 +65,11 @@ export class InfraSet {
   #chosen: readonly InfraNodeRef[] = [];
   #wanted = 0;
   readonly #damping = new Damping<NodeId>();
-  /** For those that answer probes: from when they are used. */
+  /** For each node that answers probes, the time from which it may be chosen. Flapping puts that off. */
   #usableAt = new Map<InfraNodeRef, Millis>();
   #dampened: readonly InfraNodeRef[] = [];
 
-  /** `seed` spreads the nodes over the members: each ranks them its own way. */
+  /** `seed` spreads the load: each role that has another seed ranks the nodes in another order. */
   constructor(context: Context, monitor: PathMonitor, seed: string) {
     this.#context = context;
     this.#monitor = monitor;
@@ -87,11 +94,11 @@ export class InfraSet {
     return node !== undefined && this.#probed.has(node);
   }
 
-  /** Gives the members this standing, and takes it from those that have left the set. */
+  /** Replaces the list. Its nodes get `trust` in the forwarding table, and those that have left it lose theirs. */
   configure(nodes: readonly ListedInfraNode[], wanted: number, trust: NeighborTrust = TRUSTED): void {
     const { table, config } = this.#context;
     const own = config.underlays.flatMap(({ addresses }) => addresses);
-    // One on this node comes first: reaching it costs no hop.
+    // One on this machine comes first: reaching it costs no hop.
     const rank = ({ id, endpoints }: ListedInfraNode): number =>
       endpoints.some(({ address }) => own.includes(address)) ? -1 : hash(`${this.#seed}/${id}`);
     const former = this.#ranked;
@@ -117,7 +124,7 @@ export class InfraSet {
     }
   }
 
-  /** Probes down the ranking until enough members may be up. One in use stays until a better one answers. */
+  /** Probes down the ranking until enough nodes may be up. One in use stays until a better one answers. */
   choose(): void {
     this.#noteFlaps();
     const { now } = this.#context;
@@ -164,7 +171,7 @@ export class InfraSet {
   }
 }
 
-/** FNV-1a, with a last mix so that names that differ in one digit still rank members differently. */
+/** FNV-1a, with a last mix so that seeds that differ in one digit still rank the nodes differently. */
 export function hash(text: string): number {
   let value = 0x811c9dc5;
   for (let i = 0; i < text.length; i++) value = Math.imul(value ^ text.charCodeAt(i), 0x01000193);

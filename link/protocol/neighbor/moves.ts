@@ -1,6 +1,7 @@
 /**
- * What follows when a claim's prefix goes to a new holder (draft-templin-aerolink-55 §3.19.1, §3.20). The news
- * is an unsolicited NA, which goes down the old way: from a Relay to a Server, its Client, and that one's neighbors.
+ * A move is a claim's prefix going to a new holder (draft-templin-aerolink-55 §3.19.1, §3.20). An unsolicited
+ * NA announces it along the old route: from a Relay to the old Server, from there to the old Client, and from
+ * there to that Client's neighbors.
  */
 
 import { aeroAddress, embeddedAddress } from "../../wire/aero/aero-address.ts";
@@ -15,12 +16,12 @@ import type { Delegation } from "../model.ts";
 
 /** How long packets that are on their way to the old holder are passed on: that of §3.19.4. */
 const PASSING_ON_MS = 5_000;
-/** Ours. Nothing acknowledges the news. */
+/** Ours. The announcement is repeated because nothing acknowledges it. */
 const REPEAT_DELAYS_MS = [20, 200, 1_500];
 
 export interface Move {
   readonly address: Address;
-  /** Of the new holder, or 0 if the teller knows of none. */
+  /** The new holder's generation, or 0 if the sender knows of no new holder. */
   readonly generation: number;
 }
 
@@ -44,7 +45,10 @@ export interface Departure extends Delegation {
   readonly partner: NodeId;
 }
 
-/** The prefixes that have just left. There are no more than there were bindings or leases. */
+/**
+ * `Departures` remembers for a few seconds the prefixes that have just moved away, so that packets in flight
+ * can be passed on. There are no more than there were bindings or leases.
+ */
 export class Departures {
   readonly #context: Context;
   readonly #entries = new PrefixMap<Departure>();

@@ -1,6 +1,7 @@
 /**
- * The life of dynamic neighbor entries: draft-templin-aerolink-55 §3.8. Here data keeps an entry
- * alive, where the draft has NS and NA do it, so that flows outlive a neighbor's control plane.
+ * A `NeighborCache` owns the routes that a role learns from Predirects and Redirects, and expires them when
+ * idle. They are the dynamic neighbor entries of draft-templin-aerolink-55 §3.8. Here data keeps an entry
+ * alive, where the draft has NS and NA do it, so that flows go on while a neighbor's agent is down.
  */
 
 import { ACCEPT_TIME_MS, FORWARD_TIME_MS } from "../../core/constants.ts";
@@ -19,7 +20,10 @@ const SWEEP_INTERVAL_MS = 5_000;
 const MAX_ENTRIES = 65_536;
 const MAX_GRANTS = 65_536;
 
-/** What a Predirect or Redirect says of its sender, as vouched for by the sender's Server. */
+/**
+ * A remote prefix is what a Predirect or Redirect says of its sender: the prefix, who holds it, and where. The
+ * sender's Server vouches for it.
+ */
 export interface RemotePrefix extends Whereabouts {
   readonly prefix: Prefix;
   readonly generation: number;
@@ -29,6 +33,7 @@ export interface RemotePrefix extends Whereabouts {
   readonly introduction?: Buffer;
 }
 
+/** "accept" lets the neighbor send from the prefix. "forward" lets us send the prefix's packets to it. */
 type Right = "accept" | "forward";
 
 export class NeighborCache {
@@ -52,14 +57,17 @@ export class NeighborCache {
     this.#scheduleSweep();
   }
 
-  /** Gives a right, or renews it. Returns false, and counts a drop, if the sighting is out of date or there is no room. */
+  /**
+   * Records a remote prefix, and gives or renews a right. Returns false, and counts a drop, if a newer holder
+   * is known or there is no room.
+   */
   learn(remote: RemotePrefix, right: Right | undefined): boolean {
     const context = this.#context;
     const { nodeId: id, links, clusterId, credential, introduction } = remote;
     for (const { endpoint } of clusterId === 0 ? links : []) context.table.identify(endpoint, id);
     const known = context.table.neighbor(id);
     const isInfra = known !== undefined && isInfraNeighbor(known);
-    // Another cluster cannot speak for a station of ours, or of a third.
+    // Another cluster cannot speak for a node of ours, or of a third cluster.
     if (
       id === context.keyring.self ||
       (isInfra ? 0 : (this.#monitor.paths(id)?.clusterId ?? clusterId)) !== clusterId

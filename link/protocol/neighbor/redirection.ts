@@ -1,4 +1,7 @@
-/** What Clients and Servers share of route optimization: draft-templin-aerolink-55 §3.17. */
+/**
+ * Route optimization replaces a path through the Servers with a shorter one (draft-templin-aerolink-55 §3.17).
+ * This file reads and builds its two messages, Predirect and Redirect, for both Clients and Servers.
+ */
 
 import { aeroAddress, embeddedAddress } from "../../wire/aero/aero-address.ts";
 import {
@@ -24,7 +27,7 @@ export function claimedPrefix({ source, target, prefixLength, subject }: Redirec
   return source === target && prefix.address === address && contains(prefix, subject) ? prefix : undefined;
 }
 
-/** Nothing unless the message is consistent. A station that its Server does not name is known by its endpoint. */
+/** Returns nothing unless the message is consistent. A node whose Server gives no ID is known by its endpoint. */
 export function remotePrefixOf({ table }: Context, message: Redirection): RemotePrefix | undefined {
   const prefix = claimedPrefix(message);
   const { links = [], generation = 0, clusterId = 0, credential, introduction } = message.options;

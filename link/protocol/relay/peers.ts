@@ -1,4 +1,7 @@
-/** The Relays of peer clusters, as neighbors of ours. Each cluster is a realm, which limits what it may send from. */
+/**
+ * `RelayPeers` makes the Relays of peer clusters neighbors of this Relay. Each is marked with its cluster's
+ * ID, which limits it to sending from that cluster's prefixes.
+ */
 
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, endpointKey, familyOf } from "../../wire/ip/address.ts";

@@ -1,4 +1,8 @@
-/** An AERO Relay: knows from BGP which Servers hold each prefix, and joins them (draft-templin-aerolink-55 §3.7). */
+/**
+ * A `Relay` is the router between a link's Servers, and between the link and peer clusters. It learns by BGP
+ * which Servers have each prefix, and forwards to the best (draft-templin-aerolink-55 §3.7). It has no default
+ * route to another Relay, so it answers with an error for a prefix that nobody holds.
+ */
 
 import type { Millis } from "../../core/timers.ts";
 import type { OuterFields } from "../../encap/encapsulation.ts";
@@ -25,6 +29,7 @@ import { RelayPeers } from "./peers.ts";
 const STALE_ROUTE_MS = 30_000;
 const PREFIXES_PER_STEP = 1_000;
 
+/** An offer is one Server's BGP announcement of a prefix. */
 interface Offer {
   readonly serverId: number;
   readonly generation: number;
@@ -46,7 +51,7 @@ export class Relay extends Role {
   /** Bounded by the peers' route limits. */
   readonly #peerOffers = new PrefixMap<readonly PeerOffer[]>();
   #byId = new Map<number, InfraNodeRef>();
-  /** All that the choice among a prefix's offers goes by, beside those. */
+  /** Everything but the offers that route selection depends on. When it changes, every prefix is selected again. */
   #selectionInputs: string | undefined;
   /** Until it is set, probes go unanswered, so that Servers keep to a Relay that has the routes. */
   serving = false;
@@ -85,7 +90,7 @@ export class Relay extends Role {
     });
   }
 
-  /** The newest that a Server of this link announces for exactly this prefix. */
+  /** The newest generation that a Server of this link announces for exactly this prefix. */
   ownGeneration(prefix: Prefix): number | undefined {
     const offers = this.#offers.get(prefix);
     return offers && Math.max(...offers.map(({ generation }) => generation));
@@ -147,7 +152,7 @@ export class Relay extends Role {
     for (const offers of [this.#offers, this.#peerOffers]) for (const [prefix] of offers) yield prefix;
   }
 
-  /** A part at a time: a Relay that left its probes unanswered meanwhile would be taken for dead. */
+  /** Selects routes in batches, since a Relay that left its probes unanswered meanwhile would be taken for dead. */
   #reselect(prefixes: Iterator<Prefix>, isWanted = (): boolean => true): void {
     for (let count = 0; count < PREFIXES_PER_STEP; count++) {
       const { done, value } = prefixes.next();
@@ -193,7 +198,10 @@ export class Relay extends Role {
     }
   }
 
-  /** What a peer cluster says must be about its own prefixes, and is marked as that cluster's word. */
+  /**
+   * Forwards a Predirect or Redirect. One from a peer cluster must be about that cluster's prefixes, and is
+   * marked with its ID.
+   */
   #passOn(from: Neighbor, message: Redirection, outer: OuterFields): void {
     const { clusterId } = from;
     const prefix = claimedPrefix(message);
@@ -226,7 +234,7 @@ export class Relay extends Role {
     table.setRoute(now, { kind: "neighbor", prefix, neighbor, generation, forward: true, accept: false });
   }
 
-  /** A Server that still announces an earlier holder has not heard of the move. */
+  /** Announces a move to each Server that still offers the prefix for an earlier holder. */
   #tellOutdated(prefix: Prefix): void {
     const generation = Math.max(...this.#candidates(prefix).map((candidate) => candidate.generation));
     for (const offer of this.#offers.get(prefix) ?? []) {

@@ -1,4 +1,8 @@
-/** A Server's static neighbor entries: the prefixes that it routes to its Clients (draft-templin-aerolink-55 §3.8). */
+/**
+ * A binding is a Server's route from a leased prefix to the Client that holds it. `ServerBindings` keeps them,
+ * and has each announced to the Relays by BGP. They are the static neighbor entries of
+ * draft-templin-aerolink-55 §3.8.
+ */
 
 import { Damping } from "../../core/damping.ts";
 import type { Timer } from "../../core/timers.ts";
@@ -19,14 +23,14 @@ interface Binding {
   readonly holderId: string;
   readonly isClaim: boolean;
   readonly generation: number;
-  /** Of the message that last bound it. */
+  /** The transaction ID of the DHCPv6 message that last bound it. */
   readonly transaction: number;
   announced: boolean;
   leaving: boolean;
   expiry: Timer;
 }
 
-/** Holds no more than the lease database does, since each binding has its consent. */
+/** The lease database confirms each binding, so there are never more bindings than leases. */
 export class ServerBindings {
   readonly #context: Context;
   readonly #neighbors: NeighborCache;
@@ -73,7 +77,7 @@ export class ServerBindings {
     if (!old?.announced || old.generation !== generation) context.emit({ kind: "announce", delegation });
   }
 
-  /** A Relay knows of a newer holder, at another Server or in another cluster. */
+  /** Gives up a claim's prefix because a Relay knows of a newer holder, at another Server or in another cluster. */
   yieldTo({ address, generation }: Move): void {
     const { table, now } = this.#context;
     const route = table.match(address)?.route;

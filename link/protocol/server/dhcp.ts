@@ -1,4 +1,8 @@
-/** A Server's DHCPv6 service (draft-templin-aerolink-55 §3.15.3). Every verdict is the lease database's. */
+/**
+ * `ServerDhcp` is a Server's DHCPv6 service (draft-templin-aerolink-55 §3.15.3). It decides nothing about
+ * leases. It turns each message into a question for the lease database, and the answer into bindings and a
+ * Reply.
+ */
 
 import type { Via } from "../../core/datagram.ts";
 import { aeroAddress, infraAddress } from "../../wire/aero/aero-address.ts";
@@ -85,7 +89,7 @@ export class ServerDhcp {
     const question = questionOf(requester, message);
     if (!question) return void context.drop("malformed");
     if (forAnother) return void this.#passOnHandover(origin, requester, message);
-    // Sent again while the database, or a Hub, is at work.
+    // The Client has repeated its message while the database, or a Hub, is still at work.
     if (this.#open.has(keyOf(requester))) return void this.#hubs?.repeat(holder);
     if (handover) {
       this.#handOver(origin, holder, message);
@@ -155,8 +159,8 @@ export class ServerDhcp {
   }
 
   /**
-   * Vouches for a Client's handover to a Server that the Client cannot reach. Nobody replies, so the
-   * Client's repeats make up for loss on both legs.
+   * Vouches for a Client's handover to a Server that the Client cannot reach. Nobody replies, so the Client's
+   * repeats make up for loss on either hop.
    */
   #passOnHandover(origin: Origin, { client, holder }: Requester, message: DhcpMessage): void {
     const context = this.#context;

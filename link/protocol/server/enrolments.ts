@@ -1,4 +1,4 @@
-/** Keeps a Server's bindings in line with its Clients' enrolments. */
+/** `ServerEnrolments` removes the bindings and routes of a Client whose enrolment is revoked, gone or replaced. */
 import type { EnrolmentId } from "../../trust/keyring.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Context } from "../context.ts";
@@ -14,7 +14,7 @@ export class ServerEnrolments {
   readonly #neighbors: NeighborCache;
   readonly #session: number;
   readonly #expulsions = new Map<NodeId, number>();
-  /** Under which each Client in the table was last seen. */
+  /** The enrolment under which each Client in the table was last seen. */
   readonly #enrolments = new Map<NodeId, EnrolmentId>();
 
   constructor(context: Context, bindings: ServerBindings, neighbors: NeighborCache) {
@@ -24,7 +24,10 @@ export class ServerEnrolments {
     this.#session = context.randomWord();
   }
 
-  /** It changes whenever we have forgotten the Client, which then binds all its leases again. */
+  /**
+   * Returns the session number to tell a Client. It changes whenever we have forgotten the Client, which then
+   * binds all its leases again.
+   */
   sessionOf(client: NodeId): number {
     return (this.#session + (this.#expulsions.get(client) ?? 0)) >>> 0;
   }
@@ -35,7 +38,7 @@ export class ServerEnrolments {
     for (const id of this.#enrolments.keys()) if (!table.neighbor(id)) this.#enrolments.delete(id);
   }
 
-  /** A Client that is enrolled anew may be another machine, so it keeps nothing either. */
+  /** Checks one Client. One that is enrolled anew may be another machine, so it loses its bindings too. */
   review(id: NodeId): void {
     const { table, keyring, authenticator } = this.#context;
     const neighbor = table.neighbor(id);

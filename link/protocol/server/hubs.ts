@@ -1,7 +1,8 @@
 /**
- * A first-hop Server's use of others as Hubs: draft-templin-6man-omni-47 §15 and §18. A Server is its Clients' Hub
- * itself while it can read the lease database. When it cannot, as at a site that has lost the API server, it
- * passes their RSs on to one that can.
+ * In OMNI, the Hub is the Server that delegates a Client's prefixes, and need not be the first-hop Server that
+ * the Client talks to (draft-templin-6man-omni-47 §15 and §18). Our Server is its Clients' Hub itself while it
+ * can read the lease database. When it cannot, as at a site that has lost the API server, `Hubs` passes their
+ * requests on to a Server that can.
  */
 
 import type { Millis } from "../../core/timers.ts";
@@ -29,7 +30,7 @@ type Done = (answer: LeaseAnswer, hub?: number) => void;
 
 interface Hub extends ListedInfraNode {
   readonly release: () => void;
-  /** Those for whom it has answered. There are no more than this Server has Clients. */
+  /** The Clients for which it has answered. There are no more than this Server has Clients. */
   readonly clients: Set<NodeId>;
   usedAt: Millis;
 }
@@ -87,7 +88,7 @@ export class Hubs {
     return true;
   }
 
-  /** The Client's repeats make up for loss on both legs. */
+  /** Sends the holder's question again. The Client's repeats drive this, and so make up for loss on either hop. */
   repeat({ id }: Holder): void {
     const question = this.#questions.get(id);
     if (question) this.#control.send(question.hub.nodeId, question.message);

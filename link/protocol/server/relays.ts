@@ -1,4 +1,7 @@
-/** A Server's Relays: one as its default, and where they form sets, one for each service prefix. */
+/**
+ * `ServerRelays` picks the Relays that a Server sends to. One is its default neighbor. If the link splits its
+ * routes among sets of Relays, each service prefix also gets a route to a Relay of its set.
+ */
 
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Prefix, samePrefix } from "../../wire/ip/address.ts";
@@ -58,7 +61,8 @@ export class ServerRelays {
         { infraSet: former.get(set)?.infraSet ?? this.#newSet(), prefixes },
       ]),
     );
-    // While the Relays that are leaving are still trusted, by which their routes are known.
+    // Delete stale routes first: they are recognized by their Relay's trust, which one that leaves is about
+    // to lose.
     const isHeld = (prefix: Prefix): boolean =>
       relaySets.some(
         (it) =>

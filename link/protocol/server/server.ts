@@ -1,4 +1,8 @@
-/** An AERO Server: delegates prefixes, vouches for its Clients, and carries what has no direct path. */
+/**
+ * A `Server` is the first-hop router of Clients. It delegates their prefixes by DHCPv6, forwards the packets
+ * that have no direct path, and passes on the Predirects and Redirects that find one. In those it vouches for
+ * its Client's prefix, endpoints and keys, so that Clients need not trust each other's word.
+ */
 
 import type { Millis } from "../../core/timers.ts";
 import type { OuterFields } from "../../encap/encapsulation.ts";
@@ -188,7 +192,10 @@ export class Server extends Role {
     return vouched?.length === listed?.length ? vouched : undefined;
   }
 
-  /** Where we have heard a Client, or its enrolment puts it. Its own word could aim probes at anyone. */
+  /**
+   * Returns the endpoints at which we have seen a Client, or which its enrolment gives. Those that it claims
+   * are not used, since they could aim neighbors' probes at anyone.
+   */
   #whereIs(id: NodeId, claimed: readonly LinkLayerAddress[]): LinkLayerAddress[] {
     const { keyring, config } = this.context;
     const heard = claimed.flatMap((link) => {

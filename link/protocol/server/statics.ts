@@ -1,4 +1,7 @@
-/** Binds the prefixes of Clients that use no DHCPv6, when they probe us (draft-templin-aerolink-55 §3.25). */
+/**
+ * `ServerStatics` binds the fixed prefixes of Clients that use no DHCPv6. Such a Client's signed probe takes
+ * the place of a Rebind (draft-templin-aerolink-55 §3.25).
+ */
 import { aeroAddress } from "../../wire/aero/aero-address.ts";
 import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import type { Context } from "../context.ts";

@@ -1,4 +1,7 @@
-/** AERO link-local addresses: draft-templin-aerolink-55 §3.3. */
+/**
+ * An AERO address is an IPv6 link-local address that embeds a delegated prefix, so that Neighbor Discovery can
+ * name the prefix's holder (draft-templin-aerolink-55 §3.3). A Server or Relay has `fe80::ID` instead.
+ */
 import { type Address, type Family, familyOf } from "../ip/address.ts";
 
 const LINK_LOCAL = 0xfe80n << 112n;

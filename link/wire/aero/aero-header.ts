@@ -1,4 +1,7 @@
-/** What follows the outer UDP header: draft-templin-aerolink-55 §3.10, §3.11 and §3.13. */
+/**
+ * AERO puts a pod's IP packet straight after the outer UDP header. A short header of its own comes between
+ * them only where needed, as for a fragment (draft-templin-aerolink-55 §3.10, §3.11 and §3.13).
+ */
 
 import { type Drop, drop } from "../drop.ts";
 import { addressBytes, type Endpoint } from "../ip/address.ts";

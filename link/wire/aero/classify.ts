@@ -1,8 +1,14 @@
-/** What a UDP payload seems to be, from a few of its bytes. It is good for putting messages in order, and no more. */
+/**
+ * Classification guesses from a few bytes whether a UDP payload is data or a control message, so that each
+ * waits in its own queue. It validates nothing, so it must decide nothing else.
+ */
 import { IP_HEADER_BYTES, IP_SOURCE_AT, PROTOCOL } from "../ip/ip.ts";
 import { ND_TYPES } from "../nd/nd.ts";
 
-/** "prompted": Predirects, Redirects and the link's errors, which pods' traffic sets off. */
+/**
+ * "prompted" is a control message that pods' traffic causes: a Predirect, a Redirect or one of the link's
+ * errors.
+ */
 export type Classification = "data" | "prompted" | "control";
 
 const NEXT_HEADER_AT = 6;

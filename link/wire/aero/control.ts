@@ -8,6 +8,7 @@ import { type NdMessage, parseNd } from "../nd/nd.ts";
 import { isLinkLocal } from "./aero-address.ts";
 import { GROUP_MESSAGE_TYPE, type GroupMessage, parseGroupMessage } from "./group-message.ts";
 
+/** A control message is what AERO nodes say to each other inside the tunnel, as opposed to pods' data. */
 export type ControlMessage = NdMessage | DhcpMessage | Unreachable | GroupMessage;
 
 /**

@@ -1,8 +1,11 @@
-/** What a Server says of its Client in a Predirect or Redirect, so that a neighbor can check the Client's seals. */
+/**
+ * A credential holds a Client's public keys. The Client's Server writes it into a Predirect or Redirect, so
+ * that the new neighbor can verify the Client's signatures without asking the Kubernetes API.
+ */
 import { EPOCH_BYTES } from "./signature.ts";
 
 export interface Credential {
-  /** 16 hex digits. */
+  /** The Client's `EnrolmentId`, as 16 hex digits. */
   readonly enrolment: string;
   /** The Client's epoch, as its Server last saw it. */
   readonly epoch: string;

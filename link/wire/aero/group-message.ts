@@ -1,4 +1,7 @@
-/** Ours: how stations tell each other where multicast is wanted. docs/multicast.md has the layout. */
+/**
+ * A group message tells a neighbor which multicast groups are wanted. It is our own ICMPv6 message, with the
+ * verbs of PIM. docs/multicast.md has the layout.
+ */
 
 import { type Drop, drop } from "../drop.ts";
 import { type Address, readAddress, writeAddress } from "../ip/address.ts";
@@ -9,7 +12,7 @@ import { isRoutedGroup } from "../ip/multicast-address.ts";
 export interface Interest {
   /** How many clusters lie between the sender and the nearest listener. */
   readonly distance: number;
-  /** The sender hears the group's counterpart on the underlay. */
+  /** The sender has joined the underlay's multicast group that this group maps to. */
   readonly onUnderlay: boolean;
 }
 

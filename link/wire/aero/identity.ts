@@ -1,4 +1,7 @@
-/** The names by which stations know each other. */
+/**
+ * An AERO node is a Client, a Server or a Relay on one link. Nodes know each other by node ID, in signatures
+ * and in the forwarding table.
+ */
 import { createHash } from "node:crypto";
 import type { Family } from "../ip/address.ts";
 
@@ -9,7 +12,7 @@ export type NodeId = string;
 
 export const NODE_ID_BYTES = 16;
 
-/** `name` is the one under which a Client is enrolled, or a Server's or Relay's member id. */
+/** `name` is the name under which a Client is enrolled, or the numeric ID of a Server or Relay. */
 export function nodeId(linkIdentity: string, role: RoleName, name: string | number): NodeId {
   const digest = createHash("sha256").update(`${linkIdentity}/${role}/${name}`).digest();
   return digest.toString("hex", 0, NODE_ID_BYTES);

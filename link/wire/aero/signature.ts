@@ -1,6 +1,8 @@
 /**
- * The seal that ends every control message: an ND option, a DHCPv6 vendor option, or in a link error the
- * same ND option after the quote. A decoder that does not know it skips it. docs/security.md has the layout.
+ * A signature block ends every control message. It names the sender and the receiver, carries the numbers that
+ * stop replays, and holds an Ed25519 signature. It is an ND option, a DHCPv6 vendor option, or in a link error
+ * the same ND option after the quote, so a decoder that does not know it skips it. docs/security.md has the
+ * layout.
  */
 
 import { AERO_ENTERPRISE } from "../dhcp/dhcpv6-aero.ts";
@@ -12,9 +14,9 @@ import { type IpPacket, PROTOCOL, parseIp, writeIpChecksum } from "../ip/ip.ts";
 import { buildOption, uint32 } from "../tlv.ts";
 import { isLinkLocal } from "./aero-address.ts";
 
-/** One moment in the life of one station. */
+/** A stamp says when a message was sent, and in which run of its sender. */
 export interface Stamp {
-  /** 16 hex digits, which a station draws when it starts. */
+  /** 16 random hex digits, which a node draws each time it starts. */
   readonly epoch: string;
   /** Milliseconds since 1970. */
   readonly timestamp: number;
@@ -27,7 +29,7 @@ export interface SignatureBlock extends Stamp {
   readonly sequence: number;
   /** The last stamp that the sender had from the receiver; zeros if it had none. */
   readonly echo: Stamp;
-  /** The message says nothing but its seal. */
+  /** The message has no content. It only tells our epoch and time to a sender whose message was refused. */
   readonly notice: boolean;
   /** The start of the public key that signed. */
   readonly keyHint: Buffer;
@@ -38,16 +40,17 @@ export interface SignatureBlock extends Stamp {
 export interface Signed {
   readonly kind: "signed";
   readonly block: SignatureBlock;
-  /** The message as it was before it was sealed. */
+  /** The message without its signature block. */
   readonly packet: IpPacket;
+  /** The bytes that the signature covers. */
   readonly signed: Buffer;
-  /** Nothing if the seal only names the sender. */
+  /** Unset if the block only names the sender, as on a link with no authentication. */
   readonly signature: Buffer | undefined;
 }
 
-/** Where in a message the seal goes. */
+/** An envelope says where in a message the signature block goes. AERO and OMNI each have one. */
 export interface Envelope {
-  /** `sign` gets the bytes to sign. Without it, the seal only names the sender. */
+  /** `sign` gets the bytes to sign. Without it, the block only names the sender. */
   addSignature(packet: IpPacket, block: SignatureBlock, sign?: (signed: Buffer) => Buffer): Buffer;
   removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } | Drop;
 }
@@ -70,14 +73,14 @@ const AT = {
   end: 173,
 } as const;
 export const SIGNATURE_BODY_BYTES: number = AT.end;
-/** They end the body. */
+/** The Ed25519 signature is the last field of the block. */
 export const SIGNATURE_BYTES: number = AT.end - AT.signature;
 const FLAG = { signed: 0x80, notice: 0x40 } as const;
 const UINT48_BYTES = 6;
 const UDP = { length: 4, checksum: 6, headerBytes: 8 } as const;
 const ICMP = { checksum: 2, headerBytes: 8 } as const;
 
-/** Option type 253 (RFC 4727 §5.1.3), its length in units of 8 bytes, and our code for a seal. */
+/** Option type 253 (RFC 4727 §5.1.3), its length in units of 8 bytes, and our code for a signature block. */
 const ND_HEADER = Buffer.from([253, (3 + AT.end) / 8, 0x80]);
 /** A vendor option (RFC 3315 §22.17) with one sub-option, up to that sub-option's data. */
 const DHCP_HEADER = buildOption(
@@ -86,12 +89,12 @@ const DHCP_HEADER = buildOption(
   buildOption(0xff80, Buffer.alloc(AT.end)),
 ).subarray(0, -AT.end);
 
-/** Whether a packet is one of the link's own messages, and so has a seal to look for. No pod can send one. */
+/** Whether a packet is a control message, and so may have a signature block. No pod can send from these sources. */
 export function isControl({ source }: IpPacket): boolean {
   return isUnspecified(source) || isLinkLocal(source);
 }
 
-/** With zeros for the signature. */
+/** Builds the block with zeros in place of the signature. */
 export function buildSignatureBody(block: SignatureBlock, signed: boolean): Buffer {
   const body = Buffer.alloc(AT.end);
   body.writeUInt8((signed ? FLAG.signed : 0) | (block.notice ? FLAG.notice : 0), AT.flags);
@@ -166,7 +169,10 @@ function readStamp(body: Buffer, offset: number): Stamp {
   return { epoch: body.toString("hex", offset, end), timestamp: body.readUIntBE(end, UINT48_BYTES) };
 }
 
-/** Makes the lengths and checksums agree with `bytes`, which is `original` with a seal more or less. */
+/**
+ * Makes the lengths and checksums agree with `bytes`, which is `original` with a signature block added or
+ * removed.
+ */
 function finish(original: IpPacket, bytes: Buffer): Buffer {
   const payload = bytes.subarray(original.bytes.length - original.payload.length);
   const udp = original.protocol === PROTOCOL.udp;

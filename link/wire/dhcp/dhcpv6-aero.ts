@@ -1,6 +1,6 @@
 /**
- * The sub-options of AERO's DHCPv6 vendor option: those of draft-templin-aerolink-55 §3.15, and ours.
- * docs/protocol.md has the layout of ours.
+ * AERO adds its own fields to DHCPv6 as sub-options of one vendor option. Some are those of
+ * draft-templin-aerolink-55 §3.15, and the rest are ours. docs/protocol.md has the layout of ours.
  */
 
 import { aeroAddress, embeddedAddress } from "../aero/aero-address.ts";
@@ -24,7 +24,7 @@ import { buildOption, type Option, uint16, uint32 } from "../tlv.ts";
 
 export const AERO_ENTERPRISE = 45282; // §6
 
-/** ALREP. */
+/** ALREP answers a registration. It tells a Client where its Server sees it, and the link's ranges. */
 export interface RegistrationReply {
   readonly linkId: number;
   /** Only an OMNI link echoes them. */
@@ -36,10 +36,10 @@ export interface RegistrationReply {
 }
 
 export interface AeroOptions {
-  /** ALREQ. */
+  /** ALREQ registers the underlay that carries the message. */
   readonly registration?: LinkRegistration;
   readonly registrationReply?: RegistrationReply;
-  /** ALDEL. */
+  /** ALDEL lists the link IDs of underlays that the Client no longer has. */
   readonly deletedLinks?: readonly number[];
   /** Ours: the name under which the proxy Client is enrolled. */
   readonly client?: string;

@@ -1,4 +1,8 @@
-/** DHCPv6 inside Router Solicitations and Advertisements, with PIO-X: draft-templin-6man-dhcpv6-ndopt-06 §2 and §3. */
+/**
+ * A DHCPv6 message can travel as an option of a Router Solicitation or Advertisement, in place of UDP. Its
+ * prefixes are then repeated in Prefix Information options with the X flag (draft-templin-6man-dhcpv6-ndopt-06
+ * §2 and §3).
+ */
 
 import { type Drop, drop } from "../drop.ts";
 import { familyOf } from "../ip/address.ts";

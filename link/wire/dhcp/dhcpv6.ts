@@ -1,4 +1,7 @@
-/** DHCPv6 prefix delegation: RFC 3315 and RFC 3633, as draft-templin-aerolink-55 §3.15 uses them. */
+/**
+ * A Client gets each pod's prefixes from a Server by DHCPv6 prefix delegation. These are its messages: RFC
+ * 3315 and RFC 3633, as draft-templin-aerolink-55 §3.15 uses them.
+ */
 
 import { type Drop, drop } from "../drop.ts";
 import { type Address, addressBytes, type Endpoint, type Prefix, readAddress } from "../ip/address.ts";

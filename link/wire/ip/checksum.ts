@@ -1,7 +1,10 @@
 /** The Internet checksum, RFC 1071. */
 import { type Address, addressBytes, type Family } from "./address.ts";
 
-/** Below this, reading whole words does not repay the making of a view. Above it, their sums would overflow. */
+/**
+ * Under `least` bytes, making a DataView costs more than reading whole words saves. Over `most`, the sums
+ * would overflow.
+ */
 const BULK_BYTES = { least: 128, most: 1 << 16 } as const;
 
 /** The ones' complement sum of the bytes and `initial`, folded to 16 bits. */
@@ -16,8 +19,9 @@ export function sum(bytes: Buffer, initial = 0): number {
 }
 
 /**
- * Of blocks of 16 bytes. It keeps to 32-bit integers, which V8 adds four times as fast as larger numbers: what
- * the words' wrapping sum has beyond their upper halves is the sum of their lower ones.
+ * Sums blocks of 16 bytes. It keeps to 32-bit integers, which V8 adds four times as fast as larger numbers.
+ * The sum of the words' lower halves is recovered from their wrapping sum, by subtracting that of their upper
+ * halves.
  */
 function sumOfBlocks(view: DataView): number {
   let words = 0;

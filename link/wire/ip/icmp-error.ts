@@ -1,4 +1,7 @@
-/** Destination Unreachable, as draft-templin-aerolink-55 §3.14 uses it, and Packet Too Big: RFC 792 and RFC 4443 §3. */
+/**
+ * These are the ICMP errors that the link sends (RFC 792 and RFC 4443 §3): Destination Unreachable, as
+ * draft-templin-aerolink-55 §3.14 uses it, and Packet Too Big.
+ */
 
 import { type Drop, drop } from "../drop.ts";
 import { uint16 } from "../tlv.ts";

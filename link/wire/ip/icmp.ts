@@ -22,7 +22,7 @@ export function buildIcmp(ends: Ends, message: Buffer, hopLimit: number = USUAL_
   return buildIp({ ...ends, protocol, hopLimit, trafficClass: 0 }, message);
 }
 
-/** The same, for an ICMPv6 message that is not to leave its link. */
+/** Like `buildIcmp`, for an ICMPv6 message that must not leave its link. */
 export function inIcmpv6(message: Buffer, source: Address, destination: Address): Buffer {
   return buildIcmp({ family: 6, source, destination }, message, ON_LINK_HOP_LIMIT);
 }

@@ -6,7 +6,7 @@ const IPV4 = { more: 0x2000, offset: 0x1fff } as const;
 const NEXT_HEADER = { hopByHop: 0, routing: 43, fragment: 44 } as const;
 const UNIT = 8;
 
-/** Whether IP forbids a router to cut it. */
+/** Whether IP forbids a router to fragment the packet. */
 export function isAtomic({ family, bytes, protocol, ipv4Fragment }: IpPacket): boolean {
   if (family === 6) return protocol !== NEXT_HEADER.fragment;
   return !ipv4Fragment && (bytes.readUInt16BE(6) & IPV4_DONT_FRAGMENT) !== 0;

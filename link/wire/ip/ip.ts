@@ -7,7 +7,7 @@ import { checksum } from "./checksum.ts";
 export const PROTOCOL = { icmp: 1, ipv4: 4, tcp: 6, udp: 17, ipv6: 41, icmpv6: 58, sctp: 132 } as const;
 export const NO_NEXT_HEADER = 59;
 export const IP_HEADER_BYTES = { 4: 20, 6: 40 } as const;
-/** The destination address follows it. */
+/** The offset of the source address in the header. The destination address follows it. */
 export const IP_SOURCE_AT = { 4: 12, 6: 8 } as const;
 export const IPV6_MIN_MTU = 1280;
 const IPV4_FRAGMENT_OFFSET = 0x1fff;
@@ -30,12 +30,12 @@ export interface IpPacket extends IpHeader {
   readonly ipv4Fragment: boolean;
 }
 
-/** Of a packet that is known to be IP. */
+/** The packet must already be known to be IP. */
 export function versionOf(packet: Buffer): Family {
   return (packet[0] ?? 0) >> 4 === 4 ? 4 : 6;
 }
 
-/** What a header before this packet calls it. */
+/** The protocol number by which an outer header announces this packet. */
 export function protocolOf(packet: Buffer): number {
   return versionOf(packet) === 4 ? PROTOCOL.ipv4 : PROTOCOL.ipv6;
 }

@@ -1,4 +1,7 @@
-/** What hosts and their querier say about groups: IGMP (RFC 2236, RFC 3376) and MLD (RFC 2710, RFC 3810). */
+/**
+ * A pod reports the multicast groups that it wants, and its node queries for them, in IGMP (RFC 2236, RFC
+ * 3376) or MLD (RFC 2710, RFC 3810). This file parses the reports and builds the queries.
+ */
 
 import { type Drop, drop } from "../drop.ts";
 import { type Address, type Family, parseAddress, readAddress, unspecified } from "./address.ts";

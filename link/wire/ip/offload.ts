@@ -34,6 +34,6 @@ export function segmentTcp(packet: IpPacket, maxBytes: number): Buffer[] | undef
   if (dataAt === undefined || checksum(payload, headerSum) !== 0) return undefined;
   const unfinished = Buffer.from(bytes);
   unfinished.writeUInt16BE(headerSum, tcpAt + TCP.checksum);
-  const train = segmentGroPacket({ bytes: unfinished, tcpAt, segmentBytes: maxBytes - dataAt });
-  return train && packetsOf(train);
+  const batch = segmentGroPacket({ bytes: unfinished, tcpAt, segmentBytes: maxBytes - dataAt });
+  return batch && packetsOf(batch);
 }

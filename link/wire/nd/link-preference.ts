@@ -1,4 +1,7 @@
-/** How much a Client likes one of its underlays, by DSCP: draft-templin-aerolink-55 §3.4. */
+/**
+ * A Client with several underlays tells its neighbors which it prefers for each DSCP. The draft calls an
+ * underlay a link, and numbers it with a link ID (draft-templin-aerolink-55 §3.4).
+ */
 export interface LinkPreference {
   readonly dscp: number;
   /** 0 deprecated, 1 low, 2 medium, 3 high. */

@@ -37,11 +37,14 @@ export interface NdOptions {
   readonly session?: number;
   /** Ours: the peer cluster that a Predirect or Redirect came from, written by the Relay that took it in. */
   readonly clusterId?: number;
-  /** Ours: the station that holds a Predirect's or Redirect's prefix, as 32 hex digits. Its Server writes it. */
+  /**
+   * Ours: the ID of the node that holds a Predirect's or Redirect's prefix, as 32 hex digits. Its Server
+   * writes it.
+   */
   readonly nodeId?: string;
-  /** Ours: that station's signing keys, likewise. */
+  /** Ours: that node's `Credential`, which its Server writes too. */
   readonly credential?: Buffer;
-  /** Ours: what that station's encryption needs others to know. */
+  /** Ours: what a neighbor needs in order to start a WireGuard session with that node. */
   readonly introduction?: Buffer;
   /** Ours: where the probe that this answers came from, and whether data from there is taken as the prober's. */
   readonly observed?: { readonly endpoint: Endpoint; readonly known: boolean };

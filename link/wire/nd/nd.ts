@@ -1,4 +1,8 @@
-/** Neighbor Discovery messages: RFC 4861 §4, as draft-templin-aerolink-55 §3.17 and §3.18 use them. */
+/**
+ * AERO uses IPv6 Neighbor Discovery (RFC 4861 §4) for two jobs. A Solicitation and its Advertisement probe a
+ * path (draft-templin-aerolink-55 §3.18). A Predirect and its Redirect, which the Servers pass on, tell two
+ * Clients where to reach each other directly (§3.17).
+ */
 
 import {
   embeddedAddress,

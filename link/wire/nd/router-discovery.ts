@@ -1,4 +1,7 @@
-/** What a router on an Ethernet reads and writes so that hosts can configure themselves: RFC 4861 and 4862. */
+/**
+ * Router Solicitations and Advertisements let hosts on an Ethernet configure themselves (RFC 4861 and RFC
+ * 4862). This file has the router's side.
+ */
 
 import { isLinkLocal } from "../aero/aero-address.ts";
 import { type Drop, drop } from "../drop.ts";

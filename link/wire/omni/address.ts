@@ -1,4 +1,7 @@
-/** ULAs and anycast addresses: §9 and §10. The link-local addresses of §8 are those of ../aero-address.ts. */
+/**
+ * An OMNI node has a unique local address (ULA) for the OAL header, and Servers share anycast addresses (§9
+ * and §10). The link-local addresses of §8 are those of link/wire/aero/aero-address.ts.
+ */
 
 import { aeroAddress } from "../aero/aero-address.ts";
 import { type Address, familyOf, type Prefix } from "../ip/address.ts";
@@ -24,7 +27,10 @@ export function subnetIdOf(ula: Address): number {
   return Number(BigInt.asUintN(16, ula >> 64n));
 }
 
-/** The MSID of an ADM-LLA or ADM-ULA. */
+/**
+ * The numeric ID of the Server or Relay that has this address. The draft calls it the MSID of an ADM-LLA or
+ * ADM-ULA.
+ */
 export function msidOf(address: Address): number {
   return Number(BigInt.asUintN(32, address));
 }

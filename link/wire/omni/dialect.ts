@@ -1,4 +1,7 @@
-/** The roles' control messages as OMNI has them. */
+/**
+ * The roles speak in AERO's control messages on every link. This dialect translates them to and from OMNI's,
+ * which are all RS, RA, NS or NA with an OMNI option.
+ */
 
 import { infraAddress, PREFIX_SOLICITATION_ADDRESS } from "../aero/aero-address.ts";
 import type { ControlMessage } from "../aero/control.ts";
@@ -30,7 +33,7 @@ import { buildJoinPrune, parseJoinPrune } from "./options/pim.ts";
 import { type SubOption, valuesOf } from "./options/sub-options.ts";
 import type { OmniSettings } from "./settings.ts";
 
-/** With no more, an error fits the smallest path in one piece. */
+/** An error that quotes at most this much fits the smallest path unfragmented. */
 const MAX_QUOTE_BYTES = 192;
 const ON_UNDERLAY = 0x80;
 const NO_PREFIX = { ...NO_SYNCHRONIZATION, prefixLength: 0 };

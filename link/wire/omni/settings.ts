@@ -1,10 +1,13 @@
-/** What the stations of an OMNI link agree on. Sections in this folder are those of draft-templin-6man-omni-47. */
+/**
+ * OMNI is the wire format of the later drafts. These are the settings that all nodes of an OMNI link must
+ * share. Section numbers throughout link/wire/omni are those of draft-templin-6man-omni-47.
+ */
 import { createHash } from "node:crypto";
 import type { Address } from "../ip/address.ts";
 import type { TrafficSelector } from "./options/traffic-selector.ts";
 
 export interface OmniSettings {
-  /** The first 64 bits of every station's ULA (§9). */
+  /** The first 64 bits of every node's unique local address (§9). */
   readonly ulaPrefix: Address;
   /** TBD4, the type of the OMNI option. */
   readonly optionType: number;

@@ -1,6 +1,7 @@
 /**
- * Finding a Server by anycast, over any number of hops: §15.2. The answer is not signed, since the asker knows
- * no key yet. It gives only an address, at which the asker then has the Server prove the link's key.
+ * A host can find the nearest Server by sending an RS to an anycast address, over any number of hops (§15.2).
+ * The answer is not signed, since the host knows no key yet. It gives only an address, at which the host then
+ * has the Server prove the link's key.
  */
 
 import { infraAddress } from "../../aero/aero-address.ts";

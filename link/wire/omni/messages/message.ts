@@ -1,4 +1,7 @@
-/** An RS, RA, NS or NA with its OMNI options (§12), whatever it is for. */
+/**
+ * Every OMNI control message is a Router or Neighbor Solicitation or Advertisement (RS, RA, NS, NA) with OMNI
+ * options (§12). This file has that common form, and the others in this folder give it meaning.
+ */
 
 import { type Drop, drop } from "../../drop.ts";
 import { type Address, readAddress, writeAddress } from "../../ip/address.ts";

@@ -1,4 +1,7 @@
-/** The roles' messages as NS and NA. docs/omni.md has our reading of the exchange that finds a direct path. */
+/**
+ * On an OMNI link, probes, Predirects and Redirects all travel as NS and NA. docs/omni.md has our reading of
+ * the exchange that finds a direct path.
+ */
 
 import {
   embeddedAddress,

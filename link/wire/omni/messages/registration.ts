@@ -1,4 +1,7 @@
-/** DHCPv6 prefix delegation inside RS and RA: §15 and §15.3. */
+/**
+ * On an OMNI link, a Client's DHCPv6 message travels inside an RS, and the Server's answer inside an RA (§15
+ * and §15.3).
+ */
 
 import { aeroAddress, infraAddress, PREFIX_SOLICITATION_ADDRESS } from "../../aero/aero-address.ts";
 import {

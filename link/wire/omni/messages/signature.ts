@@ -1,4 +1,7 @@
-/** The seal as an RFC 4380 authentication sub-option: first in the message, which then has no checksum (§20). */
+/**
+ * On an OMNI link, the signature block is an RFC 4380 authentication sub-option. It comes first in the
+ * message, which then has no ICMPv6 checksum (§20).
+ */
 
 import {
   buildSignatureBody,
@@ -14,7 +17,7 @@ import { FIRST_HEADER_BYTES, frameSubOption, SIGNATURE_ROOM, UNIT } from "../opt
 import { buildSubOption } from "../options/sub-options.ts";
 import { kindOf, optionsOffset } from "./message.ts";
 
-/** Up to the client identifier, a seal always starts the same. */
+/** The bytes before the client identifier, which are the same in every such sub-option of ours. */
 const START = frame(Buffer.alloc(4), Buffer.alloc(SIGNATURE_BODY_BYTES), Buffer.alloc(8)).subarray(0, 6);
 const BODY_AT = START.length + 4;
 const SIGNATURE_AT = BODY_AT + SIGNATURE_BODY_BYTES - SIGNATURE_BYTES;

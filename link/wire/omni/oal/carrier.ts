@@ -1,4 +1,7 @@
-/** What follows the outer UDP header: an OAL fragment under a full or a compressed header (§6.1, §6.4). */
+/**
+ * A carrier is one UDP payload on an OMNI link. It holds one fragment of a packet of the OMNI Adaptation Layer
+ * (OAL), under a full IPv6 header or a compressed one (§6.1, §6.4).
+ */
 
 import type { Fragment } from "../../aero/aero-header.ts";
 import { type Drop, drop } from "../../drop.ts";
@@ -24,7 +27,10 @@ export interface Carrier extends Fragment {
   readonly hopLimit: number;
   readonly trafficClass: number;
   readonly flowLabel: number;
-  /** The MFVI. */
+  /**
+   * The Multilink Forwarding Vector Index (MFVI), by which the receiver finds the state that the header leaves
+   * out.
+   */
   readonly index?: number;
   /** Only a full header has them. */
   readonly source?: Address;
@@ -76,7 +82,7 @@ function parseFull(bytes: Buffer): Carrier | Drop {
   if (next === NEXT_HEADER.routing) {
     const size = (bytes.readUInt8(at + 1) + 1) * UNIT;
     if (at + size + UNIT > bytes.length) return drop("malformed");
-    // Each station ends the OAL packet, so a list that goes on beyond it leads nowhere.
+    // Every node is the end of the OAL packets that it gets, so we cannot follow a list with further hops.
     if (bytes[at + 2] !== CRH_32 || bytes[at + 3] !== 1) return drop("unsupported");
     [next, index] = [bytes[at], bytes.readUInt32BE(at + 4)];
     at += size;
@@ -124,7 +130,7 @@ function parseBulk(bytes: Buffer): Carrier | Drop {
   return { ...FIRST, form: "bulk", ...ZEROS, ...header, ...tail };
 }
 
-/** Every short header ends alike. */
+/** Every compressed or bulk header ends with the Identification and, if it has one, the MFVI. */
 function parseTail(
   bytes: Buffer,
   at: number,

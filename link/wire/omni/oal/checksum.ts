@@ -1,4 +1,7 @@
-/** The OAL trailer: §6.1 and Appendix A. datapath/bpf/fletcher.h is its twin. */
+/**
+ * Each OAL packet ends in a two-byte Fletcher checksum, its trailer (§6.1 and Appendix A).
+ * link/datapath/bpf/fletcher.h computes the same in the kernel.
+ */
 import { type Address, writeAddress } from "../../ip/address.ts";
 
 export const TRAILER_BYTES = 2;

@@ -1,4 +1,7 @@
-/** ../glance.ts for an OMNI link, where a control message has a full header with no MFVI. */
+/**
+ * This does for an OMNI link what link/wire/aero/classify.ts does for AERO. A control message has a full
+ * header with no MFVI.
+ */
 import { type Classification, classify as classifyPacket } from "../../aero/classify.ts";
 import { IP_HEADER_BYTES } from "../../ip/ip.ts";
 import { kindOf, NA_FLAG } from "../messages/message.ts";
@@ -10,7 +13,8 @@ const AT = { nextHeader: 6, destination: 24, ordinal: 41 } as const;
 
 export function classify(payload: Buffer): Classification {
   if ((payload[0] ?? 0) >> 4 !== 6 || payload[AT.nextHeader] !== FRAGMENT_HEADER) return "data";
-  // Nothing shows what a later fragment is of, and data has this header only until its first probe is answered.
+  // A later fragment does not show what it belongs to. Control is the better guess, since data has this
+  // header only until its first probe is answered.
   if (payload[AT.ordinal] !== 0) return "control";
   const packet = payload.subarray(HEADER_BYTES.full);
   if (classifyPacket(packet) === "data") return "data";

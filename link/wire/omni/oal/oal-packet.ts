@@ -1,4 +1,7 @@
-/** Whole OAL packets: cutting one into carriers (§6.1), and what one holds (§6.11, §6.12). */
+/**
+ * An OAL packet wraps one IP packet, several (a super-packet, §6.11) or none (a bubble, §6.12). This file
+ * splits it into carriers (§6.1), and unpacks one that is whole.
+ */
 import { type Drop, drop } from "../../drop.ts";
 import { type IpPacket, NO_NEXT_HEADER, parseIp, protocolOf } from "../../ip/ip.ts";
 import {
@@ -54,7 +57,10 @@ export function buildAtomic(header: OalHeader, payload: Buffer): Buffer {
   return buildOalPacket(header, payload)[0] as Buffer;
 }
 
-/** For what needs no state to be read: one packet, unfragmented, under a full header. */
+/**
+ * Parses an unfragmented packet under a full header, which is the only kind that can be read with no neighbor
+ * state.
+ */
 export function parseAtomic(bytes: Buffer): (IpPacket & { readonly oal: OalIdentity }) | Drop {
   const carrier = parseCarrier(bytes);
   if (carrier.kind === "drop") return carrier;

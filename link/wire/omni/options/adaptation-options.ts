@@ -1,4 +1,4 @@
-/** An `Adaptation` as the header and sub-options of an OMNI option. */
+/** This file translates an `Adaptation` to and from the header and sub-options of an OMNI option. */
 import type { Adaptation } from "../adaptation.ts";
 import type { OmniMessage } from "../messages/message.ts";
 import type { Extensions } from "./extensions.ts";
@@ -8,7 +8,7 @@ import { FLAG, NO_SYNCHRONIZATION, type Synchronization } from "./option.ts";
 import { type SubOption, valuesOf } from "./sub-options.ts";
 import { fromWireSelectors, toWireSelectors } from "./traffic-selector.ts";
 
-/** The counts of A and B entries, for each job, as they are between the two stations. */
+/** The A and B counts of the Multilink Forwarding Parameters for each job code, on a path of one hop. */
 const COUNTS = [
   { a: 0, b: 1 },
   { a: 1, b: 0 },
@@ -44,7 +44,7 @@ export function subOptionsOf(adaptation: Adaptation, own: InterfaceAttributes | 
   return subOptions;
 }
 
-/** Nothing if the message says none of it. */
+/** Returns nothing if the message has none of these fields. */
 export function adaptationIn(
   { header, subOptions }: OmniMessage,
   extensions: Extensions,

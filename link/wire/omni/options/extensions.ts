@@ -1,4 +1,7 @@
-/** Our own sub-options, under the experimental Extension-Type. docs/omni.md has their layout. */
+/**
+ * Extensions carry the fields that Aerolink needs and OMNI lacks, as sub-options with the experimental
+ * Extension-Type. docs/omni.md has their layout.
+ */
 import { addressBytes, readAddress } from "../../ip/address.ts";
 import { buildPreferences, MAX_PREFERENCES, parsePreferences } from "../../nd/link-preference.ts";
 import type { LinkLayerAddress } from "../../nd/nd-options.ts";

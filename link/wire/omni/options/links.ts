@@ -1,11 +1,14 @@
-/** A station's underlays in OMNI's terms. Interface Attributes have no port and no DSCPs, so an extension adds them. */
+/**
+ * OMNI describes each of a node's underlays in an Interface Attributes sub-option. That has no port and no
+ * DSCPs, so an extension of ours adds them.
+ */
 import type { LinkRegistration } from "../../nd/link-preference.ts";
 import type { LinkLayerAddress } from "../../nd/nd-options.ts";
 import { type Infrastructure, type InterfaceAttributes, NOWHERE } from "./multilink.ts";
 import { type SubOption, valuesOf } from "./sub-options.ts";
 
 const OTHER_TYPE = 1; // IANAifType-MIB
-/** By preference. */
+/** The OMNI link metric for each of AERO's four preferences. */
 const METRICS = [1, 5, 10, 15];
 
 /** Our Servers reassemble, and then encapsulate again: FMT-Forward is clear, and FMT-Mode set. */
@@ -19,14 +22,17 @@ export function attributesOf(
   return { index, type: OTHER_TYPE, provider: 0, metric: METRICS[usual] ?? 1, ...format, server };
 }
 
-/** One for each omIndex. */
+/** Returns one entry for each underlay, however many endpoints it has. */
 export function describeLinks(links: readonly LinkLayerAddress[]): InterfaceAttributes[] {
   return links
     .filter(({ linkId }, place) => links.findIndex((other) => other.linkId === linkId) === place)
     .map((link) => attributesOf(link, link.server));
 }
 
-/** `extended` are those of our extension. A link that only the draft's sub-option names has no known place. */
+/**
+ * `extended` are the links of our extension. A link that only the draft's sub-option names has no known
+ * endpoint.
+ */
 export function linksIn(
   subOptions: readonly SubOption[],
   extended: readonly LinkLayerAddress[] = [],

@@ -1,4 +1,7 @@
-/** Interface Attributes and Multilink Forwarding Parameters: §12.2.3 and §12.2.4. */
+/**
+ * Interface Attributes (§12.2.3) describe one of a node's underlays. Multilink Forwarding Parameters (§12.2.4)
+ * set up the forwarding vector between two nodes.
+ */
 import { type Address, addressBytes, type Family, readAddress } from "../../ip/address.ts";
 import { uint32 } from "../../tlv.ts";
 import { isIpv6 } from "../address.ts";

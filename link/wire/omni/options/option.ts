@@ -1,4 +1,7 @@
-/** The OMNI option, and the framing of its sub-options: §12.1 and §12.2. */
+/**
+ * The OMNI option is a Neighbor Discovery option that holds a fixed header and a list of sub-options (§12.1
+ * and §12.2). This file has the header and the framing, and sub-options.ts has the contents.
+ */
 
 /** The fields that synchronize an Identification window (§6.6). */
 export interface Synchronization {

@@ -1,4 +1,7 @@
-/** News of groups as a PIM Join/Prune message: §12.2.9 and RFC 7761 §4.9.5. */
+/**
+ * An OMNI link carries multicast group updates as a PIM Join/Prune message in a sub-option (§12.2.9 and RFC
+ * 7761 §4.9.5).
+ */
 
 import { type GroupUpdate, MAX_GROUP_UPDATES } from "../../aero/group-message.ts";
 import { type Address, addressBytes, familyOf, readAddress, unspecified } from "../../ip/address.ts";
@@ -8,7 +11,10 @@ import { uint16 } from "../../tlv.ts";
 const JOIN_PRUNE = 0x23;
 const HOLD_SECONDS = 210; // RFC 7761 §4.11
 const ADDRESS_FAMILY = { 4: 1, 6: 2 } as const;
-/** A listener's news is about the shared tree. News for a sender is about its own, as in RFC 3973. */
+/**
+ * `join` and `leave` concern the shared tree. `prune` and `graft` concern the sender's own tree, as in RFC
+ * 3973.
+ */
 const SOURCE_FLAGS = { shared: 0b111, own: 0b000 } as const;
 const NEAR = { distance: 0, onUnderlay: false } as const;
 

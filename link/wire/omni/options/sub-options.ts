@@ -1,4 +1,4 @@
-/** Every sub-option of §12.2 but the padding, which option.ts sees to. */
+/** This file parses and builds every sub-option of §12.2 but the padding, which option.ts handles. */
 import { addressBytes, type Endpoint, readAddress } from "../../ip/address.ts";
 import { uint16, uint32 } from "../../tlv.ts";
 import { isIpv6 } from "../address.ts";
@@ -27,7 +27,7 @@ export interface ReassemblyLimit {
   readonly fragment: Buffer;
 }
 
-/** A first byte that says what the rest is. */
+/** A sub-option whose first byte, the tag, says what the rest is. */
 export interface Tagged {
   readonly tag: number;
   readonly value: Buffer;
@@ -146,7 +146,7 @@ export function ordinalBit(ordinal: number): number {
   return 0x8000_0000 >>> ordinal;
 }
 
-/** Nothing for one that is unknown or malformed, which the message is read without. */
+/** Returns nothing for a sub-option that is unknown or malformed. The rest of the message still counts. */
 export function parseSubOption({ type, data }: RawSubOption): SubOption | undefined {
   for (const kind of KINDS) {
     const codec = CODECS[kind];
@@ -167,7 +167,7 @@ export function valuesOf<K extends SubOptionKind>(subOptions: readonly SubOption
   return subOptions.filter((it) => it.kind === kind).map(({ value }) => value as Values[K]);
 }
 
-/** A station's id, in hex, as its Node Identification. */
+/** Builds the Node Identification sub-option for a node ID. */
 export function nodeIdSubOption(nodeId: string): SubOption {
   return { kind: "node", value: { tag: NODE_ID.uuid, value: Buffer.from(nodeId, "hex") } };
 }

@@ -1,7 +1,10 @@
-/** Which traffic a station wants on which of its interfaces: §12.2.5, with the fields of RFC 6088 §3. */
+/**
+ * A traffic selector tells a node's neighbors which flows it wants on which of its underlays (§12.2.5, with
+ * the fields of RFC 6088 §3).
+ */
 import { FAMILIES, type Family } from "../../ip/address.ts";
 
-/** Both ends count. */
+/** The range includes both ends. */
 export type Range<T = number> = readonly [first: T, last: T];
 
 /** The fields that Aerolink can match. One that is left out matches any packet. */
@@ -14,7 +17,7 @@ export interface TrafficMatch {
 }
 
 export interface TrafficSelector extends TrafficMatch {
-  /** With more than one, each gets a copy. */
+  /** The underlays to use. If there are several, each gets a copy of the packet. */
   readonly linkIds: readonly number[];
 }
 
@@ -28,7 +31,7 @@ const FIELDS = {
 } as const;
 type Field = keyof (typeof FIELDS)[6];
 
-/** One sub-option. */
+/** A selector as one sub-option holds it: for one underlay and one family. */
 export interface WireSelector {
   readonly index: number;
   readonly family: Family;

@@ -28,9 +28,9 @@ const OPERATIONS = {
     }
   },
   restartMember({ link }, i, j) {
-    const member = pick([...link.servers, ...link.relays], i);
+    const infraNode = pick([...link.servers, ...link.relays], i);
     // One that was dead has missed revocations, and its old routes would take ACCEPT_TIME to go.
-    member.restart({ keepTable: j % 2 === 0 && member.role !== undefined });
+    infraNode.restart({ keepTable: j % 2 === 0 && infraNode.role !== undefined });
   },
   killMember: ({ link }, i) => pick([...link.servers, ...link.relays], i).kill(),
   block: ({ link }, i, j) => link.net.block(pick(link.nodes, i), pick(link.nodes, j)),

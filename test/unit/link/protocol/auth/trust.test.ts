@@ -15,7 +15,7 @@ function signedLink(options = {}) {
   return [link, ...link.addPods()];
 }
 
-/** A Release of the pod's prefixes, as its Client sealed it. It has not arrived. */
+/** A Release of the pod's prefixes, as its Client signed it. It has not arrived. */
 function heldRelease(link, { client, holder }) {
   const held = link.net.capture((datagram) => messageIn(datagram)?.type === "release", { lose: true });
   client.release(holder);
@@ -143,14 +143,14 @@ test("a node's key and the link's key rotate, and a direct flow never leaves its
   const { trust } = link;
   const [nodeKey, linkKey] = [trust.newKey(), trust.newKey()];
   const entry = trust.directory.get(b.client.nodeId);
-  const members = [...link.servers, ...link.relays];
+  const infraNodes = [...link.servers, ...link.relays];
   const steps = [
     () => entry.keys.push(nodeKey.publicKey),
     () => Object.assign(b.client.keyring.own, { next: nodeKey.publicKey }),
     () => Object.assign(b.client.keyring, { own: { current: nodeKey } }),
     () => entry.keys.shift(),
     () => trust.publish([trust.key, linkKey].map(({ publicKey }) => publicKey.text)),
-    () => members.map(({ keyring }) => Object.assign(keyring, { own: { current: linkKey } })),
+    () => infraNodes.map(({ keyring }) => Object.assign(keyring, { own: { current: linkKey } })),
     () => trust.publish([linkKey.publicKey.text]),
   ];
   for (const node of link.nodes) node.drops = {};

@@ -11,8 +11,11 @@ const multicast = (...networks) => ({
   underlayPort: UNDERLAY_PORT,
 });
 
-for (const [way, networks] of Object.entries({ unicast: [], "the underlay's group": ["192.0.2.0/24"] })) {
-  test(`by ${way}, each listener gets one copy, behind any Server, and nobody else gets any`, () => {
+for (const [delivery, networks] of Object.entries({
+  unicast: [],
+  "the underlay's group": ["192.0.2.0/24"],
+})) {
+  test(`by ${delivery}, each listener gets one copy, behind any Server, and nobody else gets any`, () => {
     const link = new Link({ clients: 5, serversPerClient: 1, mtu: 9180, multicast: multicast(...networks) });
     const [sender, , ...listeners] = link.addPods();
     for (const pod of listeners) join(link, pod);

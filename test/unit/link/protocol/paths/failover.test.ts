@@ -93,13 +93,13 @@ test("a direct flow outlives every Server, every Relay and the database", () => 
   const link = new Link({ probeIntervalMs: 2_000 });
   const [a, b] = link.addPods();
   link.flow(a, b);
-  const members = [...link.servers, ...link.relays];
-  for (const member of members) member.kill();
+  const infraNodes = [...link.servers, ...link.relays];
+  for (const infraNode of infraNodes) infraNode.kill();
   link.database.available = false;
   assert.deepEqual(link.flow(a, b, { count: 40, gapMs: 10_000 }), { lost: 0, relayed: 0, direct: 40 });
 
   link.database.available = true;
-  for (const member of members) member.start();
+  for (const infraNode of infraNodes) infraNode.start();
   link.net.run(3_000);
   assert.deepEqual(link.flow(b, a), { lost: 0, relayed: 1, direct: 9 });
 });

@@ -6,13 +6,13 @@ import { Link } from "../simulation/link.ts";
 /** A pod, and the outside as seen through the Client that is the Relay's gateway. */
 function linkWithGateway() {
   const link = new Link({ clients: 3, relays: 1 });
-  const [inner, door, bystander] = link.clients;
+  const [inner, gateway, bystander] = link.clients;
   const [relay] = link.relays;
   inner.outside = {};
-  door.outside = { gateway: { ...relay.endpoint, nodeId: relay.nodeId } };
-  relay.outside = { gateway: { ...door.endpoint, nodeId: door.nodeId } };
+  gateway.outside = { gateway: { ...relay.endpoint, nodeId: relay.nodeId } };
+  relay.outside = { gateway: { ...gateway.endpoint, nodeId: gateway.nodeId } };
   link.configure({});
-  const world = { client: door, 4: parseAddress("203.0.113.9"), 6: parseAddress("2001:db8:ffff::9") };
+  const world = { client: gateway, 4: parseAddress("203.0.113.9"), 6: parseAddress("2001:db8:ffff::9") };
   return { link, pod: link.addPod(inner), world, bystander };
 }
 

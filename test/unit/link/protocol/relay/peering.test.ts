@@ -115,7 +115,7 @@ test("a hub carries nothing to or from a peer that has no transit", () => {
   assert.ok(middle.relays[0].drops.no_route >= 20);
 });
 
-test("a peer can neither send from our addresses, nor speak for them, nor use our way to the outside", () => {
+test("a peer can neither send from our addresses, nor speak for them, nor use our gateway to the outside", () => {
   const { one, two, a, b } = pair({ clients: 2 });
   const [[ours], [theirs]] = [one.relays, two.relays];
   const neighbor = one.addPod(one.clients[1]);

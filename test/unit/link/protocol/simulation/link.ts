@@ -162,6 +162,6 @@ export function podOf(client, holder) {
 }
 
 export function asMember({ id, endpoint, underlays, publicEndpoints, listsUnderlays }) {
-  const member = { id, addresses: underlays[0].addresses, port: endpoint.port, publicEndpoints };
-  return listsUnderlays ? { ...member, underlays } : member;
+  const infraNode = { id, addresses: underlays[0].addresses, port: endpoint.port, publicEndpoints };
+  return listsUnderlays ? { ...infraNode, underlays } : infraNode;
 }

@@ -37,7 +37,7 @@ export class Trust {
 
   publish(publicKeys = [this.key.publicKey.text], nodes = this.link.nodes) {
     const { link, mode, revoked } = this;
-    const [servers, relays] = [link.servers, link.relays].map((members) => members.map(({ id }) => id));
+    const [servers, relays] = [link.servers, link.relays].map((infraNodes) => infraNodes.map(({ id }) => id));
     for (const { keyring } of nodes)
       trustLink(keyring, { identity: link.identity, mode, publicKeys, revoked, servers, relays });
   }

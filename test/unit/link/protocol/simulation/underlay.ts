@@ -127,7 +127,7 @@ export class Underlay {
   }
 }
 
-/** The control message in a datagram, if it holds one, without its seal. */
+/** The control message in a datagram, if it holds one, without its signature block. */
 export function messageIn({ payload }) {
   const carried = parseAtomic(payload);
   if (carried.kind === "ip") return OMNI.parse(carried);

@@ -87,7 +87,7 @@ test("a sub-option that is read is read the same after it has been written", () 
   assert.ok(seen.size > 12, [...seen].join());
 });
 
-test("traffic selectors and news of groups come through a message as they were", () => {
+test("traffic selectors and group updates come through a message as they were", () => {
   const dialect = omniDialect(SETTINGS);
   const through = (message) => dialect.parse(parseIp(dialect.build(message)));
   const ends = { source: parseAddress("fe80::1"), destination: parseAddress("fe80::ffff:ffff:ffff:ffff") };
