@@ -35,12 +35,12 @@ local SUB_TYPES = {
   [30] = "Sub-Type Extension",
 }
 local OWN_CODES = {
-  "Generation", "Session", "Realm", "Station", "Observed", "Credential", "Introduction", "Link", "Subject",
-  "Trigger", "Deleted links", "Interests", "Bulk", "Proven", "Selects", [0x80] = "Seal",
+  "Generation", "Session", "Cluster ID", "Node ID", "Observed", "Credential", "Introduction", "Link", "Subject",
+  "Trigger", "Deleted links", "Interests", "Bulk", "Proven", "Selects", [0x80] = "Signature",
 }
 local VENDOR_CODES = {
   [0] = "ALREQ", "ALREP", "ALDEL", [0xff01] = "Client", [0xff02] = "Pod", [0xff03] = "Handover",
-  [0xff04] = "Session", [0xff05] = "Generations", [0xff10] = "Claim", [0xff80] = "Seal",
+  [0xff04] = "Session", [0xff05] = "Generations", [0xff10] = "Claim", [0xff80] = "Signature",
 }
 
 local a = declare(aero, {
@@ -109,7 +109,7 @@ local o = declare(omni, {
   { "group", "string", "Group" },
   { "kind", "uint8", "Kind", DEC },
   { "origin", "string", "Origin" },
-  { "sender", "bytes", "Sealed by" },
+  { "sender", "bytes", "Signed by" },
   { "extension", "uint8", "Aerolink extension", DEC, OWN_CODES },
   { "value", "bytes", "Value" },
 })
