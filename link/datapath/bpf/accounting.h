@@ -1,13 +1,13 @@
-// Counters, and the budgets that keep a flood from reaching user space.
+// This file counts packets and drops, and limits the rate at which a flood can reach user space.
 #pragma once
 #include <linux/pkt_cls.h>
 #include "maps.h"
 
 // Leaves the packet to other programs on the hook, and then to the stack.
-#define CARRY_ON TC_ACT_UNSPEC
+#define PASS TC_ACT_UNSPEC
 
-#define REFUSALS_PER_SECOND 100 // For each station and CPU.
-#define REPORTS_PER_SECOND 250  // For each pod.
+#define REFUSALS_PER_SECOND 100      // For each role and CPU.
+#define REPORTS_PER_SECOND 250       // For each pod.
 #define DROP_REPORTS_PER_SECOND 1000 // For the node, and only while someone watches.
 
 INLINE struct counters *counters_of(__u32 role_port) { return bpf_map_lookup_elem(&counters, &role_port); }
@@ -20,7 +20,8 @@ __noinline int count_carried(__u32 role_port, __u32 action, __u32 packets, __u32
   return 0;
 }
 
-// Races between CPUs can only let a few more through.
+// Takes one from a budget of `limit` a second, or returns false. Races between CPUs can only let a few more
+// through.
 INLINE bool spend(__u32 *second, __u32 *spent, __u32 limit, __u32 now) {
   if (*second != now) {
     *second = now;
@@ -49,7 +50,8 @@ VERDICT __noinline int drop_at(struct __sk_buff *skb, __u32 inner, __u32 role_po
   report->role_port = role_port;
   report->reason = reason;
   report->second = now;
-  report->size = skb->len > inner ? load_some(skb, inner, report->quote, skb->len - inner, sizeof report->quote) : 0;
+  report->size =
+      skb->len > inner ? load_some(skb, inner, report->quote, skb->len - inner, sizeof report->quote) : 0;
   bpf_ringbuf_submit(report, 0);
   return TC_ACT_SHOT;
 }
@@ -65,8 +67,8 @@ VERDICT INLINE int drop(struct __sk_buff *skb, __u32 role_port, __u32 reason) {
   return drop_at(skb, ETH_HLEN, role_port, reason);
 }
 
-// Whether the slow path may have this refused packet, to count it and to answer or probe its sender.
-INLINE bool may_explain(__u32 role_port, __u32 now) {
+// Whether a refused packet may go to the slow path, which counts the drop and can answer or probe the sender.
+INLINE bool slow_path_may_refuse(__u32 role_port, __u32 now) {
   struct counters *counted = counters_of(role_port);
   return counted && spend(&counted->second, &counted->spent, REFUSALS_PER_SECOND, now);
 }

@@ -1,5 +1,6 @@
-// Answers a pod's ARP requests for its IPv4 gateway. No interface holds that address, so the kernel would not.
-// Answering here depends on none of the node's routes or ARP sysctls, and keeps the address off its uplinks.
+// This file answers a pod's ARP requests for its IPv4 gateway. No interface holds that address, so the kernel
+// would not. Answering here depends on none of the node's routes or ARP sysctls, and keeps the address off
+// its uplinks.
 #pragma once
 #include "packet.h"
 
@@ -22,14 +23,15 @@ struct arp_frame {
 
 #define ARP_FRAME_BYTES (offsetof(struct arp_frame, target_address) + sizeof(__be32))
 
-// Turns a request for the gateway into its reply. Returns false, with the frame unchanged, for any other frame.
+// Turns a request for the gateway into its reply. Returns false, with the frame unchanged, for any other
+// frame.
 INLINE bool make_gateway_reply(struct __sk_buff *skb) {
   const __u8 router[] = ROUTER_MAC;
   struct arp_frame frame;
-  if (bpf_skb_load_bytes(skb, 0, &frame, ARP_FRAME_BYTES) || frame.hardware != bpf_htons(ARP_HARDWARE_ETHERNET) ||
-      frame.protocol != bpf_htons(ETH_P_IP) || frame.hardware_length != ETH_ALEN ||
-      frame.protocol_length != sizeof(__be32) || frame.operation != bpf_htons(ARP_REQUEST) ||
-      frame.target_address != bpf_htonl(IPV4_GATEWAY))
+  if (bpf_skb_load_bytes(skb, 0, &frame, ARP_FRAME_BYTES) ||
+      frame.hardware != bpf_htons(ARP_HARDWARE_ETHERNET) || frame.protocol != bpf_htons(ETH_P_IP) ||
+      frame.hardware_length != ETH_ALEN || frame.protocol_length != sizeof(__be32) ||
+      frame.operation != bpf_htons(ARP_REQUEST) || frame.target_address != bpf_htonl(IPV4_GATEWAY))
     return false;
   __builtin_memcpy(frame.ethernet.h_dest, frame.sender_mac, ETH_ALEN);
   __builtin_memcpy(frame.ethernet.h_source, router, ETH_ALEN);

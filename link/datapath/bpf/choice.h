@@ -1,5 +1,5 @@
-// Which of a neighbor's paths a packet takes. The slow path computes the same numbers, so that the
-// large and the small packets of one flow stay together.
+// This file chooses which of a neighbor's paths a packet takes. The slow path computes the same hashes, so
+// that the large and the small packets of one flow stay together.
 #pragma once
 #include "maps.h"
 
@@ -10,7 +10,7 @@ INLINE __u32 stir(__u32 hash, __u32 word) {
   return hash ^ hash >> 15;
 }
 
-// What decides a packet's path.
+// The fields of a packet that decide its path.
 struct traits {
   __u32 flow; // Not the skb's own hash, which a socket draws anew after each time-out.
   __u32 ports;
@@ -18,7 +18,7 @@ struct traits {
   __u8 selective; // The link has traffic selectors to look at.
 };
 
-#define COPIED 0x100 // Beside a slot: the packet is to take other paths too.
+#define COPIED 0x100 // A flag on a slot: the packet is to take other paths too.
 
 INLINE struct traits traits_of(struct __sk_buff *skb, const struct packet *packet, bool selective) {
   __u32 hash = 0;
@@ -27,11 +27,17 @@ INLINE struct traits traits_of(struct __sk_buff *skb, const struct packet *packe
   for (int i = 0; i < 4; i++) hash = stir(hash, bpf_ntohl(packet->destination.word[i]));
   bool read = has_ports(packet->protocol) && !packet->unusual &&
               !bpf_skb_load_bytes(skb, packet->transport, &ports, sizeof ports);
-  return (struct traits){stir(hash, bpf_ntohl(ports)), bpf_ntohl(ports),           read,     4 + 2 * packet->ipv6,
-                         packet->protocol,             packet->traffic_class >> 2, selective};
+  return (struct traits){.flow = stir(hash, bpf_ntohl(ports)),
+                         .ports = bpf_ntohl(ports),
+                         .has_ports = read,
+                         .family = 4 + 2 * packet->ipv6,
+                         .protocol = packet->protocol,
+                         .dscp = packet->traffic_class >> 2,
+                         .selective = selective};
 }
 
-// Each slot of the mask draws a lot for the flow. So a path that leaves the mask moves only its own flows.
+// Rendezvous hashing: each slot of the mask draws a lot for the flow, and the highest wins. So a path that
+// leaves the mask moves only its own flows.
 __noinline __u32 draw_slot(__u32 mask, __u32 flow) {
   __u32 winner = 0, highest = 0;
   for (__u32 slot = 0; slot < PATH_SLOTS && mask >> slot; slot++) {

@@ -1,11 +1,11 @@
-// Asks conntrack whether a packet may skip the host's stack. Every flow opens through the stack, where
-// kube-proxy translates it, the policy table judges it and our forward chain marks its entry.
+// This file asks conntrack whether a packet may skip the host's stack. Every flow opens through the stack,
+// where kube-proxy translates it, the policy table judges it and our forward chain marks its entry.
 #pragma once
 #include "maps.h"
 
 // A flow that conntrack lets the programs carry, as seen from one of its packets.
 struct flow {
-  struct address source, destination; // What the stack would have made of the packet's.
+  struct address source, destination; // The packet's addresses after NAT.
   __be16 ports[2], translated_ports[2];
   bool is_translated, has_dnat;
   bool is_judged; // The policy rules that are now in force have admitted it.
@@ -116,15 +116,17 @@ INLINE struct nf_conn *find_entry(struct __sk_buff *skb, const struct address *s
   return bpf_skb_ct_lookup(skb, &tuple, sizeof tuple.ipv6, options, sizeof *options);
 }
 
-// Whether an answered UDP flow has lasted long enough to be no single exchange. The verifier checks a read from a
-// union against its first member, whose fields are smaller, so this reads the time's low four bytes one by one.
+// Whether an answered UDP flow has lasted long enough to be no single exchange. The verifier checks a read
+// from a union against its first member, whose fields are smaller, so this reads the time's low four bytes
+// one by one.
 INLINE bool is_udp_stream(const struct nf_conn *entry) {
   const volatile __u8 *time = (const __u8 *)&entry->proto.udp.stream_ts;
   __u32 since = time[0] | time[1] << 8 | time[2] << 16 | (__u32)time[3] << 24;
   return entry->status & IPS_ASSURED || (__s32)(bpf_jiffies64() - since) > 0;
 }
 
-// Gives the entry the time-out that the stack would. Returns false, and gives none, if the packet needs the stack.
+// Gives the entry the time-out that the stack would. Returns false, and gives none, if the packet needs the
+// stack.
 INLINE bool renew_entry(struct nf_conn *entry, const struct bpf_ct_opts *found,
                         const struct conntrack_settings *settings) {
   __u32 status = entry->status, timeout_ms = 0;
@@ -132,7 +134,8 @@ INLINE bool renew_entry(struct nf_conn *entry, const struct bpf_ct_opts *found,
       status & (IPS_HELPER | IPS_SEQ_ADJUST | IPS_FIXED_TIMEOUT | IPS_DYING))
     return false;
   if (found->l4proto == IPPROTO_TCP) {
-    if (status & IPS_ASSURED && entry->proto.tcp.state == TCP_CONNTRACK_ESTABLISHED) timeout_ms = settings->tcp_ms;
+    if (status & IPS_ASSURED && entry->proto.tcp.state == TCP_CONNTRACK_ESTABLISHED)
+      timeout_ms = settings->tcp_ms;
   } else if (!(status & IPS_SEEN_REPLY)) {
     if (found->dir == IP_CT_DIR_ORIGINAL) timeout_ms = settings->udp_ms;
   } else if (!is_udp_stream(entry)) {
@@ -160,7 +163,8 @@ INLINE void invert(const struct nf_conntrack_tuple *other, bool ipv6, struct flo
 // Fills in `flow` and keeps its entry alive. Returns false if the packet needs the stack.
 FLOW_STEP int find_flow(struct __sk_buff *skb, const struct packet *packet, struct flow *flow) {
   const struct conntrack_settings *settings = bpf_map_lookup_elem(&conntrack, &(__u32){0});
-  if (!packet || !flow || !settings || packet->hop_limit <= 1 || !read_ports(skb, packet, flow->ports)) return false;
+  if (!packet || !flow || !settings || packet->hop_limit <= 1 || !read_ports(skb, packet, flow->ports))
+    return false;
   struct bpf_ct_opts options = {.netns_id = BPF_F_CURRENT_NETNS, .l4proto = packet->protocol};
   struct nf_conn *entry =
       find_entry(skb, &packet->source, &packet->destination, flow->ports[0], flow->ports[1], &options);
@@ -186,7 +190,8 @@ FLOW_STEP int restore_timeout(struct __sk_buff *skb, const struct packet *packet
   __be16 ports[2];
   if (!packet || !settings || packet->protocol != IPPROTO_TCP || !read_ports(skb, packet, ports)) return 0;
   struct bpf_ct_opts options = {.netns_id = BPF_F_CURRENT_NETNS, .l4proto = IPPROTO_TCP};
-  struct nf_conn *entry = find_entry(skb, &packet->destination, &packet->source, ports[1], ports[0], &options);
+  struct nf_conn *entry =
+      find_entry(skb, &packet->destination, &packet->source, ports[1], ports[0], &options);
   if (!entry) return 0;
   renew_entry(entry, &options, settings);
   bpf_ct_release(entry);
@@ -202,6 +207,8 @@ INLINE int find_flow(struct __sk_buff *skb, const struct packet *packet, struct 
   return (void)skb, (void)packet, (void)flow, false;
 }
 
-INLINE int restore_timeout(struct __sk_buff *skb, const struct packet *packet) { return (void)skb, (void)packet, 0; }
+INLINE int restore_timeout(struct __sk_buff *skb, const struct packet *packet) {
+  return (void)skb, (void)packet, 0;
+}
 
 #endif

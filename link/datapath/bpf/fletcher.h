@@ -1,6 +1,7 @@
-// The OAL trailer: draft-templin-6man-omni-47 §6.1 and Appendix A. The twin of wire/omni/checksum.ts.
+// This file computes the OAL trailer, a Fletcher checksum: draft-templin-6man-omni-47 §6.1 and Appendix A. It
+// must agree with link/wire/omni/oal/checksum.ts.
 #pragma once
-#include "packet.h"
+#include "maps.h"
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "the weights below are for little-endian words"
@@ -16,13 +17,7 @@ struct running_sums {
   __u64 chunk[CHUNK_WORDS];
 };
 
-// The stack has no room for it. It is not pinned, and holds nothing between two packets.
-struct {
-  __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-  __uint(max_entries, 1);
-  __type(key, __u32);
-  __type(value, struct running_sums);
-} running_sums SEC(".maps");
+SCRATCH(running_sums, struct running_sums);
 
 // Eight bytes a step: a multiplication adds up four 16-bit lanes, each with its weight, in its top lane.
 __noinline int add_chunk(struct running_sums *sums) {
@@ -33,7 +28,10 @@ __noinline int add_chunk(struct running_sums *sums) {
     __u64 even = sums->chunk[i] & ALTERNATE_BYTES, odd = sums->chunk[i] >> 8 & ALTERNATE_BYTES;
     b += 8 * a + ((even * 0x0008000600040002ULL + odd * 0x0007000500030001ULL) >> 48);
     a += (even + odd) * 0x0001000100010001ULL >> 48;
-    asm volatile("" : "+r"(a), "+r"(b) : : "memory"); // Or the compiler loads all words first, and spills them.
+    asm volatile(""
+                 : "+r"(a), "+r"(b)
+                 :
+                 : "memory"); // Or the compiler loads all words first, and spills them.
   }
   sums->a = a, sums->b = b;
   return 0;

@@ -1,4 +1,4 @@
-// Changes to the inner packet and its frame.
+// These functions rewrite the inner packet and its frame, and keep the checksums right.
 #pragma once
 #include "packet.h"
 
@@ -109,7 +109,7 @@ __noinline int lower_mss_option(struct __sk_buff *skb, __u32 tcp, __u32 end, __u
   return 0;
 }
 
-// Steers a new TCP connection to packets of at most `size`, which then need no tunnel fragments.
+// Clamps a new TCP connection's MSS to packets of at most `size`, which then need no tunnel fragments.
 INLINE void clamp_mss(struct __sk_buff *skb, const struct packet *packet, __u32 size) {
   __u8 words;
   if (!(tcp_flags(skb, packet) & TCP_SYN) ||
@@ -119,8 +119,8 @@ INLINE void clamp_mss(struct __sk_buff *skb, const struct packet *packet, __u32 
   lower_mss_option(skb, packet->transport, packet->transport + (words >> 4) * 4, size - headers);
 }
 
-// Has a packet that is yet to be segmented cut into segments that are this much shorter. No helper
-// does so, but room that is added counts against the segments, and can be taken away without counting.
+// Lowers a GSO packet's segment size by `excess`. No helper does that directly. But adding room lowers it,
+// and the room can be removed again with BPF_F_ADJ_ROOM_FIXED_GSO, which leaves it as it is.
 __noinline int shorten_segments(struct __sk_buff *skb, __u32 excess) {
   for (int i = 0; i < MAX_ROOM_STEPS && excess; i++) {
     __u32 step = excess < MAX_ROOM_STEP ? excess : MAX_ROOM_STEP;

@@ -1,4 +1,5 @@
-// The maps, all pinned by name. Their sizes are the data path's limits, and part of its stored format.
+// This file defines the maps, which are pinned where maps/pins.ts says. Their sizes are the data path's
+// limits, and part of its stored format.
 #pragma once
 #include "packet.h"
 
@@ -19,8 +20,8 @@
     __uint(pinning, LIBBPF_PIN_BY_NAME);                                                                     \
   } name SEC(".maps")
 
-// Room for what does not fit on a program's stack, of which old kernels give 512 bytes to a program and all
-// that it calls, in frames of 32. It holds nothing between two packets.
+// A scratch map holds what does not fit on the stack. Old kernels give 512 bytes to a program and all that it
+// calls, and round each frame up to 32. The map is not pinned, and keeps nothing between two packets.
 #define SCRATCH(name, value_type)                                                                            \
   struct {                                                                                                   \
     __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);                                                                 \
@@ -33,7 +34,7 @@ struct report_key {
   struct address source, destination;
 };
 
-// Written by the stations.
+// User space writes these.
 MAP(roles, BPF_MAP_TYPE_HASH, __u32, struct role, 256, BPF_F_NO_PREALLOC);
 MAP(underlays, BPF_MAP_TYPE_HASH, struct underlay_key, struct underlay, 4096, BPF_F_NO_PREALLOC);
 MAP(attachments, BPF_MAP_TYPE_HASH, __u32, struct attachment, 8192, BPF_F_NO_PREALLOC);
@@ -52,7 +53,7 @@ MAP(tunnel_ranges, BPF_MAP_TYPE_LPM_TRIE, struct tunnel_range_key, __u32, 262144
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);
 MAP(conntrack, BPF_MAP_TYPE_ARRAY, __u32, struct conntrack_settings, 1, 0);
 
-// Written here.
+// The programs write these.
 MAP(counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters, 256, BPF_F_NO_PREALLOC);
 MAP(reported, BPF_MAP_TYPE_LRU_HASH, struct report_key, __u64, 8192, 0);
 RING(reports, 256 << 10);
@@ -81,9 +82,11 @@ INLINE struct underlay *find_underlay(__u32 role_port, const struct address *add
 
 INLINE struct neighbor *find_neighbor(__u32 number) { return bpf_map_lookup_elem(&neighbors, &number); }
 
-INLINE struct adaptation *find_adaptation(__u32 neighbor) { return bpf_map_lookup_elem(&adaptations, &neighbor); }
+INLINE struct adaptation *find_adaptation(__u32 neighbor) {
+  return bpf_map_lookup_elem(&adaptations, &neighbor);
+}
 
-// The number of the station's neighbor at this endpoint, or 0.
+// Returns the number of the role's neighbor at this endpoint, or 0.
 INLINE __u32 find_origin(__u32 role_port, const struct address *address, __u16 port) {
   struct origin_key key = {*address, port, role_port};
   __u32 *origin = bpf_map_lookup_elem(&origins, &key);
@@ -91,7 +94,8 @@ INLINE __u32 find_origin(__u32 role_port, const struct address *address, __u16 p
 }
 
 INLINE bool is_in_cluster(__u32 role_port, __u32 cluster_id, const struct address *address) {
-  struct cluster_range_key key = {.bits = 64 + 128, .role_port = role_port, .cluster_id = cluster_id, .address = *address};
+  struct cluster_range_key key = {
+      .bits = 64 + 128, .role_port = role_port, .cluster_id = cluster_id, .address = *address};
   return bpf_map_lookup_elem(&cluster_ranges, &key);
 }
 

@@ -1,4 +1,5 @@
-// Pods' multicast, which user space replicates. Both ways, a frame's source address names the pod.
+// User space replicates pods' multicast, and these functions pass it there and back. In both directions, the
+// frame's source MAC names the pod.
 #pragma once
 #include "accounting.h"
 
@@ -27,7 +28,7 @@ INLINE bool is_membership_report(const struct packet *packet) {
   return packet->unusual && packet->protocol == IPPROTO_ICMPV6 && is_link_local(&packet->source);
 }
 
-// False if the pod has used up its budget.
+// Writes the pod's ifindex into the source MAC. Returns false if the pod has used up its budget.
 INLINE bool name_sender(struct __sk_buff *skb, struct attachment *pod) {
   struct pod_mac mac = {bpf_htons(POD_MAC_MARK), bpf_htonl(skb->ifindex)};
   return spend(&pod->multicast_second, &pod->multicast_spent, MULTICAST_PER_SECOND, seconds_now()) &&
@@ -35,18 +36,19 @@ INLINE bool name_sender(struct __sk_buff *skb, struct attachment *pod) {
 }
 
 // The veth that the slow path has written this frame for, or 0.
-INLINE __u32 named_listener(struct __sk_buff *skb) {
+INLINE __u32 named_pod(struct __sk_buff *skb) {
   struct pod_mac mac;
   if (bpf_skb_load_bytes(skb, ETH_ALEN, &mac, sizeof mac) || mac.mark != bpf_htons(POD_MAC_MARK)) return 0;
   return bpf_ntohl(mac.ifindex);
 }
 
-// By the veth's egress, where a pod's shaping applies. That would drop a packet over the pod's MTU, as a pod
-// sends that started under a larger one, so such a packet goes straight in.
-INLINE int to_listener(struct __sk_buff *skb, __u32 role_port, __u32 ifindex) {
+// Delivers by the veth's egress, where the pod's shaping applies. That would drop a packet over the pod's
+// MTU, which a pod that started under a larger MTU can send, so such a packet goes straight in.
+INLINE int to_named_pod(struct __sk_buff *skb, __u32 role_port, __u32 ifindex) {
   const __u8 router[] = ROUTER_MAC;
   struct attachment *pod = find_attachment(ifindex);
-  if (!pod || pod->role_port != role_port || ifindex == skb->ifindex) return drop(skb, role_port, DROP_NO_ROUTE);
+  if (!pod || pod->role_port != role_port || ifindex == skb->ifindex)
+    return drop(skb, role_port, DROP_NO_ROUTE);
   bpf_skb_store_bytes(skb, ETH_ALEN, router, sizeof router, 0);
   skb->mark = MARK_ADMITTED; // The slow path has judged it.
   __u32 mtu = 0;

@@ -1,5 +1,6 @@
-// An OMNI link's whole packets under a short header: OCH-0 with its trailer (draft-templin-6man-omni-47
-// §6.4), or our bulk header. Fragments, full headers and all that fails a check here go to the slow path.
+// This file handles an OMNI link's whole packets under a short header: OCH-0 with its trailer
+// (draft-templin-6man-omni-47 §6.4), or our bulk header. Fragments, full headers and all that fails a check
+// here go to the slow path.
 #pragma once
 #include "fletcher.h"
 #include "maps.h"
@@ -72,7 +73,8 @@ INLINE bool oal_verify(struct __sk_buff *skb, __u32 neighbor, __u32 offset, stru
   __be16 trailer;
   oal->body = sum_bytes(skb, offset, oal->length);
   return oal->body >= 0 && !bpf_skb_load_bytes(skb, offset + oal->length, &trailer, sizeof trailer) &&
-         bpf_ntohs(trailer) == trailer_of(seed, oal->body, oal->length, oal->next_header, oal->identification);
+         bpf_ntohs(trailer) ==
+             trailer_of(seed, oal->body, oal->length, oal->next_header, oal->identification);
 }
 
 // Gives the packet its place in the neighbor's vector, and returns the trailer that it then has. The
@@ -82,7 +84,8 @@ INLINE __u32 oal_number(struct oal *oal, struct adaptation *adaptation) {
   __u32 half = vector->window / 2;
   oal->index = vector->index;
   oal->identification = vector->initial + 1 + half + adaptation->sent++ % half;
-  return oal->bulk ? 0 : trailer_of(vector->seed, oal->body, oal->length, oal->next_header, oal->identification);
+  return oal->bulk ? 0
+                   : trailer_of(vector->seed, oal->body, oal->length, oal->next_header, oal->identification);
 }
 
 // Writes over the header in a wrapped packet. A UDP checksum that it came with is kept right.
@@ -91,8 +94,11 @@ __noinline int oal_write_header(struct __sk_buff *skb, __u32 udp, __u32 traffic_
   if (!oal || bpf_skb_load_bytes(skb, udp + sizeof(struct udphdr), &old, sizeof old)) return -1;
   h = old;
   if (oal->bulk) {
-    h.bulk = (typeof(h.bulk)){OAL_TYPE_BULK << 4,           oal->next_header,     oal->hop_limit, 0,
-                              bpf_htonl(oal->identification), bpf_htonl(oal->index)};
+    h.bulk = (typeof(h.bulk)){.type = OAL_TYPE_BULK << 4,
+                              .next_header = oal->next_header,
+                              .hop_limit = oal->hop_limit,
+                              .identification = bpf_htonl(oal->identification),
+                              .index = bpf_htonl(oal->index)};
   } else {
     h.plain = (typeof(h.plain)){bpf_htonl(traffic_class << 20 | (oal->flow & 0xfffff)), oal->next_header,
                                 oal->hop_limit << 2 | OAL_HAS_INDEX, bpf_htonl(oal->identification),
@@ -117,7 +123,8 @@ __noinline int oal_write_trailer(struct __sk_buff *skb, __u32 udp, __u32 trailer
 INLINE enum wrapped oal_write(struct __sk_buff *skb, const struct path *path, struct adaptation *adaptation,
                               struct oal *oal, __u8 traffic_class) {
   __u32 udp = udp_offset(!is_ipv4(&path->remote)), trailer = oal_number(oal, adaptation);
-  bool failed = oal_write_header(skb, udp, traffic_class, oal) || (trailer && oal_write_trailer(skb, udp, trailer));
+  bool failed =
+      oal_write_header(skb, udp, traffic_class, oal) || (trailer && oal_write_trailer(skb, udp, trailer));
   return failed ? DAMAGED : WRAPPED;
 }
 

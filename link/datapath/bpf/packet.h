@@ -1,4 +1,4 @@
-// Reads an inner IP packet.
+// This file parses inner IP packets. An IPv4 address is held as an IPv4-mapped IPv6 address.
 #pragma once
 #include <linux/bpf.h>
 #include <linux/if_ether.h>

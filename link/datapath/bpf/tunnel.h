@@ -1,6 +1,6 @@
-// The outer IP and UDP headers. On an AERO link a bare IP packet follows them (draft-templin-aerolink-55
-// §3.10, §3.11), and anything with an AERO header is left to the slow path. omni.h and formats.h have
-// what else may.
+// This file reads and writes the outer IP and UDP headers. On an AERO link a bare IP packet follows them
+// (draft-templin-aerolink-55 §3.10, §3.11), and anything with an AERO header is left to the slow path. omni.h
+// and formats.h handle the other headers that may follow.
 #pragma once
 #include "packet.h"
 
@@ -20,6 +20,7 @@ struct outer_ipv6 {
   struct udphdr udp;
 };
 
+// The outer headers of an arriving packet, parsed.
 struct outer {
   struct address source, destination;
   struct {
@@ -54,9 +55,9 @@ INLINE bool tunnel_parse_outer(struct __sk_buff *skb, __u32 offset, struct outer
     struct outer_ipv4 h;
     if (bpf_skb_load_bytes(skb, offset, &h, sizeof h) || h.ip.ihl != 5 || !is_tunnel_protocol(h.ip.protocol))
       return false;
-    *outer = (struct outer){
-        mapped(h.ip.saddr), mapped(h.ip.daddr), {h.udp.source, h.udp.dest}, false, h.ip.ttl, h.ip.tos,
-        h.ip.protocol};
+    *outer =
+        (struct outer){mapped(h.ip.saddr), mapped(h.ip.daddr), {h.udp.source, h.udp.dest}, false, h.ip.ttl,
+                       h.ip.tos,           h.ip.protocol};
     return !(h.ip.frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IPV4_OFFSET_MASK));
   }
   struct outer_ipv6 h;
@@ -71,8 +72,8 @@ INLINE bool tunnel_parse_outer(struct __sk_buff *skb, __u32 offset, struct outer
   return is_tunnel_protocol(h.ip.nexthdr) && !is_ipv4(&outer->source) && !is_ipv4(&outer->destination);
 }
 
-// True for exactly one data packet. Control messages have a link-local or unspecified source, and
-// a length that differs means padding, or a train of datagrams behind one outer header.
+// True for exactly one data packet. Control messages have a link-local or unspecified source, and a length
+// that differs means padding, or a GSO or GRO batch of datagrams behind one outer header.
 INLINE bool tunnel_parse_inner(struct __sk_buff *skb, const struct outer *outer, struct shim shim,
                                struct packet *packet) {
   __u32 offset = ETH_HLEN + outer_bytes(outer->ipv6, outer->protocol) + shim.header;
@@ -83,8 +84,8 @@ INLINE bool tunnel_parse_inner(struct __sk_buff *skb, const struct outer *outer,
          !is_unspecified(&packet->source);
 }
 
-// What an outer IP header takes from the packet that it carries.
-struct carriage {
+// The fields of a new outer header that do not come from the path.
+struct outer_fields {
   __u32 flow;
   __u8 hop_limit, traffic_class;
   bool dont_fragment;
@@ -92,16 +93,16 @@ struct carriage {
   __u16 source_port, destination_port;
 };
 
-INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
+INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, struct outer_fields fields) {
   struct iphdr ip = {.version = 4,
                      .ihl = 5,
-                     .tos = carriage.traffic_class,
+                     .tos = fields.traffic_class,
                      .tot_len = bpf_htons(skb->len - ETH_HLEN),
-                     .ttl = carriage.hop_limit,
-                     .protocol = carriage.protocol,
+                     .ttl = fields.hop_limit,
+                     .protocol = fields.protocol,
                      .saddr = path->local.word[3],
                      .daddr = path->remote.word[3]};
-  if (carriage.dont_fragment)
+  if (fields.dont_fragment)
     ip.frag_off = bpf_htons(IPV4_DONT_FRAGMENT);
   else
     ip.id = bpf_get_prandom_u32();
@@ -111,42 +112,42 @@ INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, str
   return bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof ip, 0);
 }
 
-INLINE long write_outer_ipv6(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
+INLINE long write_outer_ipv6(struct __sk_buff *skb, const struct path *path, struct outer_fields fields) {
   struct ipv6hdr ip = {.payload_len = bpf_htons(skb->len - ETH_HLEN - sizeof ip),
-                       .nexthdr = carriage.protocol,
-                       .hop_limit = carriage.hop_limit};
-  __be32 first = bpf_htonl(6 << 28 | carriage.traffic_class << 20 | (carriage.flow & 0xfffff)); // RFC 6438
+                       .nexthdr = fields.protocol,
+                       .hop_limit = fields.hop_limit};
+  __be32 first = bpf_htonl(6 << 28 | fields.traffic_class << 20 | (fields.flow & 0xfffff)); // RFC 6438
   __builtin_memcpy(&ip, &first, sizeof first);
   __builtin_memcpy(&ip.saddr, &path->local, sizeof ip.saddr);
   __builtin_memcpy(&ip.daddr, &path->remote, sizeof ip.daddr);
   return bpf_skb_store_bytes(skb, ETH_HLEN, &ip, sizeof ip, 0);
 }
 
-INLINE long write_outer_ip(struct __sk_buff *skb, const struct path *path, struct carriage carriage) {
-  return is_ipv4(&path->remote) ? write_outer_ipv4(skb, path, carriage)
-                                : write_outer_ipv6(skb, path, carriage);
+INLINE long write_outer_ip(struct __sk_buff *skb, const struct path *path, struct outer_fields fields) {
+  return is_ipv4(&path->remote) ? write_outer_ipv4(skb, path, fields) : write_outer_ipv6(skb, path, fields);
 }
 
 INLINE __u32 udp_offset(bool outer_ipv6) {
   return ETH_HLEN + tunnel_overhead(outer_ipv6) - sizeof(struct udphdr);
 }
 
+// How an attempt to wrap a packet ended. The slow path can still send one that is UNTOUCHED.
 enum wrapped { WRAPPED, UNTOUCHED, DAMAGED };
 
 // The UDP checksum is zero, over IPv6 too (RFC 6935): tc cannot ask for one for each segment.
 // The kernel will not wrap a packet that is marked as a tunnel's already; that one is UNTOUCHED.
 INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, __u32 header,
-                                struct carriage carriage) {
-  bool ipv6 = !is_ipv4(&path->remote), is_udp = carriage.protocol == IPPROTO_UDP;
+                                struct outer_fields fields) {
+  bool ipv6 = !is_ipv4(&path->remote), is_udp = fields.protocol == IPPROTO_UDP;
   __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | (is_udp ? BPF_F_ADJ_ROOM_ENCAP_L4_UDP : 0) |
                 (ipv6 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV4);
-  __u32 length = skb->len - ETH_HLEN + header, outer = outer_bytes(ipv6, carriage.protocol);
-  struct udphdr udp = {bpf_htons(carriage.source_port), bpf_htons(carriage.destination_port),
+  __u32 length = skb->len - ETH_HLEN + header, outer = outer_bytes(ipv6, fields.protocol);
+  struct udphdr udp = {bpf_htons(fields.source_port), bpf_htons(fields.destination_port),
                        bpf_htons(length + sizeof udp), 0};
   if (length + outer > MAX_IP_LENGTH) return UNTOUCHED;
   if (bpf_skb_adjust_room(skb, outer + header, BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
   if (is_udp && bpf_skb_store_bytes(skb, udp_offset(ipv6), &udp, sizeof udp, 0)) return DAMAGED;
-  return write_outer_ip(skb, path, carriage) ? DAMAGED : WRAPPED;
+  return write_outer_ip(skb, path, fields) ? DAMAGED : WRAPPED;
 }
 
 // Leaves room for an outer IP header of the other family (§3.23). Only shrinking can tell the kernel
@@ -156,7 +157,8 @@ INLINE enum wrapped change_outer_family(struct __sk_buff *skb, bool to_ipv6) {
   const __s32 difference = sizeof(struct ipv6hdr) - sizeof(struct iphdr), little = 4;
   const __u64 fixed = BPF_F_ADJ_ROOM_FIXED_GSO;
   if (!to_ipv6)
-    return bpf_skb_adjust_room(skb, -difference, BPF_ADJ_ROOM_MAC, fixed | DECAP_TO_IPV4) ? UNTOUCHED : WRAPPED;
+    return bpf_skb_adjust_room(skb, -difference, BPF_ADJ_ROOM_MAC, fixed | DECAP_TO_IPV4) ? UNTOUCHED
+                                                                                          : WRAPPED;
   if (skb->len - ETH_HLEN + difference > MAX_IP_LENGTH ||
       bpf_skb_adjust_room(skb, -little, BPF_ADJ_ROOM_MAC, fixed | DECAP_TO_IPV6))
     return UNTOUCHED;
@@ -166,12 +168,12 @@ INLINE enum wrapped change_outer_family(struct __sk_buff *skb, bool to_ipv6) {
 // Sends a wrapped packet on by rewriting its outer headers. Unwrapping and wrapping again would
 // fail: the kernel never clears a packet's tunnel mark.
 INLINE enum wrapped tunnel_rewrap(struct __sk_buff *skb, struct outer *old, const struct path *path,
-                                  struct carriage carriage) {
+                                  struct outer_fields fields) {
   bool ipv6 = !is_ipv4(&path->remote);
   enum wrapped resized = ipv6 == old->ipv6 ? WRAPPED : change_outer_family(skb, ipv6);
   if (resized != WRAPPED) return resized;
 
-  __be16 ports[] = {bpf_htons(carriage.source_port), bpf_htons(carriage.destination_port)};
+  __be16 ports[] = {bpf_htons(fields.source_port), bpf_htons(fields.destination_port)};
   __u32 check = udp_offset(ipv6) + offsetof(struct udphdr, check);
   // The 0xffff of a mapped address adds nothing to a checksum, so this holds across families.
   __u32 by_addresses =
@@ -181,7 +183,7 @@ INLINE enum wrapped tunnel_rewrap(struct __sk_buff *skb, struct outer *old, cons
   bool failed = bpf_l4_csum_replace(skb, check, 0, by_addresses, BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0) ||
                 bpf_l4_csum_replace(skb, check, 0, by_ports, BPF_F_MARK_MANGLED_0) ||
                 bpf_skb_store_bytes(skb, udp_offset(ipv6), ports, sizeof ports, 0) ||
-                write_outer_ip(skb, path, carriage);
+                write_outer_ip(skb, path, fields);
   return failed ? DAMAGED : WRAPPED;
 }
 

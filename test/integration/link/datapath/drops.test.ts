@@ -120,5 +120,5 @@ test("a program that drops without counting does not compile", () => {
   };
   assert.equal(complaintsAbout("return drop(skb, NO_ROLE, DROP_LIMIT);"), "");
   assert.match(complaintsAbout("return TC_ACT_SHOT;"), /poisoned/);
-  assert.match(complaintsAbout("drop(skb, NO_ROLE, DROP_LIMIT); return CARRY_ON;"), /ignoring return value/);
+  assert.match(complaintsAbout("drop(skb, NO_ROLE, DROP_LIMIT); return PASS;"), /ignoring return value/);
 });
