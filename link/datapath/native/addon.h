@@ -28,7 +28,8 @@ bool read_args(napi_env env, napi_callback_info info, const char *types, struct 
     return read_args(env, info, types, args) ? name##_body(env, args) : NULL;                                \
   }                                                                                                          \
   __attribute__((constructor)) static void name##_register(void) { add_export(#name, name##_entry); }        \
-  static napi_value name##_body(__attribute__((unused)) napi_env env, __attribute__((unused)) struct arg *args)
+  static napi_value name##_body(__attribute__((unused)) napi_env env,                                        \
+                                __attribute__((unused)) struct arg *args)
 
 void add_export(const char *name, napi_callback entry);
 

@@ -27,7 +27,8 @@ EXPORT(captureOpen, "b") {
   if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &filter, sizeof filter) ||
       bind(fd, (struct sockaddr *)&everywhere, sizeof everywhere))
     return fail_closing(env, "open capture socket", fd);
-  // Neither is needed: the first may be refused, and the second only makes the kernel stamp the packets to come.
+  // Neither is needed: the first may be refused, and the second only makes the kernel stamp the packets to
+  // come.
   setsockopt(fd, SOL_SOCKET, SO_RCVBUFFORCE, &room, sizeof room);
   ioctl(fd, SIOCGSTAMP, &(struct timeval){0});
   return number(env, fd);

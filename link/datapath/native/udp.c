@@ -20,10 +20,10 @@ struct meta {
   uint8_t hop_limit;
   uint8_t traffic_class;
   uint8_t dont_fragment;
-  uint8_t forced; // The routes lead elsewhere than `ifindex`.
+  uint8_t forced;          // The routes lead elsewhere than `ifindex`.
   uint16_t fragment_bytes; // The largest of those that it came in, or 0.
-  uint32_t ifindex; // 0: wherever the routes lead.
-  uint32_t segment_size; // Of each datagram, if there are several back to back. Otherwise 0.
+  uint32_t ifindex;        // 0: wherever the routes lead.
+  uint32_t segment_size;   // Of each datagram, if there are several back to back. Otherwise 0.
 };
 
 union peer {
@@ -47,10 +47,10 @@ static int configure_ipv4(int fd) {
 }
 
 static int configure_ipv6(int fd) {
-  return set(fd, SOL_IPV6, IPV6_RECVHOPLIMIT, 1) ||
-         set(fd, SOL_IPV6, IPV6_RECVTCLASS, 1) || set(fd, SOL_IPV6, IPV6_RECVERR, 1) ||
-         set(fd, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_PROBE) || set(fd, SOL_IPV6, IPV6_DONTFRAG, 1) ||
-         set(fd, SOL_IPV6, IPV6_RECVPKTINFO, 1) || set(fd, SOL_IPV6, IPV6_RECVFRAGSIZE, 1) ||
+  return set(fd, SOL_IPV6, IPV6_RECVHOPLIMIT, 1) || set(fd, SOL_IPV6, IPV6_RECVTCLASS, 1) ||
+         set(fd, SOL_IPV6, IPV6_RECVERR, 1) || set(fd, SOL_IPV6, IPV6_MTU_DISCOVER, IPV6_PMTUDISC_PROBE) ||
+         set(fd, SOL_IPV6, IPV6_DONTFRAG, 1) || set(fd, SOL_IPV6, IPV6_RECVPKTINFO, 1) ||
+         set(fd, SOL_IPV6, IPV6_RECVFRAGSIZE, 1) ||
          set(fd, SOL_IPV6, IPV6_FREEBIND, 1); // An anycast address is ours by a route alone.
 }
 
@@ -70,7 +70,8 @@ void enlarge_buffers(int fd) {
 EXPORT(rawOpen, "ii") {
   bool v4 = args[0].number == 4;
   int fd = socket(v4 ? AF_INET : AF_INET6, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, args[1].number);
-  if (fd < 0 || (v4 ? configure_ipv4(fd) : configure_ipv6(fd))) return fail_closing(env, "open raw socket", fd);
+  if (fd < 0 || (v4 ? configure_ipv4(fd) : configure_ipv6(fd)))
+    return fail_closing(env, "open raw socket", fd);
   enlarge_buffers(fd);
   return number(env, fd);
 }

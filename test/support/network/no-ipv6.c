@@ -1,4 +1,5 @@
-// Runs a command, and all that it starts, with socket(AF_INET6) failing as it does after booting with ipv6.disable=1.
+// Runs a command, and all that it starts, with socket(AF_INET6) failing as it does after booting with
+// ipv6.disable=1.
 #include <errno.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
