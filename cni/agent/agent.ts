@@ -1,7 +1,7 @@
 import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../kube/client/errors.ts";
-import { conntrackUsage } from "../../link/datapath/netlink/conntrack.ts";
+import { conntrackUsage } from "../../link/datapath/netlink/netfilter/conntrack.ts";
 import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
 import { settleAll } from "../../process/attempts.ts";
 import { Controller, type ControllerOptions, type Telemetry } from "../../process/controller.ts";

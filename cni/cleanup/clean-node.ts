@@ -5,7 +5,7 @@ import { offloadDevicePort } from "../../link/datapath/devices/offload-devices.t
 import { ownerOfTunnelDevice } from "../../link/datapath/devices/tunnel-device.ts";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
-import { deleteTable } from "../../link/datapath/netlink/nftables.ts";
+import { deleteTable } from "../../link/datapath/netlink/netfilter/nftables.ts";
 import { clearRouterTables } from "../../link/runtime/infra/router-table.ts";
 import { isDeviceName as isWireGuardName } from "../../link/wire/wireguard-addressing.ts";
 import { REFUSALS_TABLE } from "../agent/conntrack/refusals.ts";

@@ -6,7 +6,7 @@ import type { Registry } from "prom-client";
 import type { AgentQuestions, PolicyVerdict } from "../../kube/agent-questions.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { matchesSelector } from "../../kube/resources/selectors.ts";
-import { forgetFlows } from "../../link/datapath/netlink/conntrack.ts";
+import { forgetFlows } from "../../link/datapath/netlink/netfilter/conntrack.ts";
 import { contains, parseAddress } from "../../link/wire/ip/address.ts";
 import type { IpPacket } from "../../link/wire/ip/ip.ts";
 import { Controller } from "../../process/controller.ts";

@@ -4,7 +4,7 @@ import { linkPorts } from "../../api/names.ts";
 import { encapsulationOf } from "../../kube/settings/encapsulation.ts";
 import { monotonicMillis } from "../../link/datapath/clock.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
-import { CaptureSocket, type Sighting } from "../../link/datapath/sockets/capture-socket.ts";
+import { type CapturedPacket, CaptureSocket } from "../../link/datapath/sockets/capture-socket.ts";
 import { isOverlay } from "../../link/underlay/ip/interfaces.ts";
 import { isControl } from "../../link/wire/aero/signature.ts";
 import { listenersOf, parseListenerKey } from "../../link/wire/encap/config.ts";
@@ -52,7 +52,7 @@ function reader(
   question: CaptureQuestion,
   unwrapper: Unwrapper,
   netlink: Netlink,
-): (sighting: Sighting) => Captured[] {
+): (packet: CapturedPacket) => Captured[] {
   const { raw, withControl, snapBytes } = question;
   const prefixes = question.prefixes?.map(parsePrefix);
   const devices = new Map<number, Link | undefined>();

@@ -7,7 +7,7 @@ MULTIARCH = /usr/include/$(shell uname -m)-linux-gnu
 all: $(OUT)/dispatcher.bpf.o $(OUT)/dispatcher-without-conntrack.bpf.o $(OUT)/aerolink.node
 
 $(OUT)/dispatcher-without-conntrack.bpf.o: VARIANT = -DWITHOUT_CONNTRACK
-$(OUT)/%.bpf.o: $(wildcard bpf/*)
+$(OUT)/%.bpf.o: $(wildcard bpf/* bpf/*/*)
 	mkdir -p $(OUT)
 	$(CLANG) -target bpf -mcpu=v3 -O2 -g -fdebug-prefix-map=$(CURDIR)=. $(WARNINGS) -idirafter $(MULTIARCH) \
 		$(VARIANT) -c bpf/dispatcher.c -o $@

@@ -1,7 +1,8 @@
 /**
- * Loads the node's one set of eBPF programs and keeps them on their hooks. A hook holds its program
- * and the maps are pinned, so forwarding goes on when this process ends, and a new one swaps each
- * program in one step.
+ * The dispatcher is the node's one set of eBPF programs (bpf/dispatcher.c). This file loads them, and attaches
+ * them to devices as tc filters. A filter holds its program and the maps are pinned, so forwarding goes on when
+ * this process ends, and the next process replaces each program atomically. A filter is known as ours by its
+ * priority and handle, and never by its program's name.
  */
 import { mkdirSync, rmSync } from "node:fs";
 import { monotonicMillis, toSeconds } from "./clock.ts";
@@ -35,6 +36,7 @@ export function underlayKind({ bare }: Link, encrypted = false): DeviceKind {
 /** A Server or Relay that has been silent this long has left the node. Until then, the kernel forwards for it. */
 const ABANDONED_SECONDS = 600;
 
+/** A Dispatcher is the agent's handle on the loaded programs. Servers and Relays have none, and only write the maps. */
 export class Dispatcher {
   readonly maps: KernelMaps;
   /** The inner and outer families that this kernel can carry: a mask of `PAIRINGS`. */
@@ -43,7 +45,7 @@ export class Dispatcher {
   /** Set if the programs cannot ask conntrack, so that every packet of a pod crosses the stack. It says why. */
   readonly withoutConntrack: string | undefined;
   readonly #programs: Readonly<Record<string, number>>;
-  readonly #listeners = new Map<number, (quote: Buffer) => void>();
+  readonly #reportHandlers = new Map<number, (quote: Buffer) => void>();
   #stopReading: (() => void) | undefined;
 
   static install(): Dispatcher {
@@ -92,18 +94,18 @@ export class Dispatcher {
     for (const { egress, program } of hooks) native.tcAttach(ifindex, egress, program);
   }
 
-  /** Passes on the start of each packet that a Client sent through its Server for want of a neighbor entry. */
+  /** Calls back with the start of each packet that this Client sent through its Server, having no direct path. */
   listen(port: number, onReport: (quote: Buffer) => void): void {
-    this.#listeners.set(port, onReport);
+    this.#reportHandlers.set(port, onReport);
     this.#stopReading ??= readRing("reports", (record) => {
       const { rolePort, size, quote } = REPORT.decode(record);
-      this.#listeners.get(rolePort)?.(quote.subarray(0, size));
+      this.#reportHandlers.get(rolePort)?.(quote.subarray(0, size));
     });
   }
 
   unlisten(port: number): void {
-    this.#listeners.delete(port);
-    if (this.#listeners.size > 0) return;
+    this.#reportHandlers.delete(port);
+    if (this.#reportHandlers.size > 0) return;
     this.#stopReading?.();
     this.#stopReading = undefined;
   }
@@ -114,7 +116,7 @@ export class Dispatcher {
     for (const [{ value: port }, { kind, device, aliveAt }] of this.maps.roles.entries(() => true)) {
       const gone =
         kind === ROLE_KINDS.client
-          ? !this.#listeners.has(port) && !deviceExists(device)
+          ? !this.#reportHandlers.has(port) && !deviceExists(device)
           : now - aliveAt > ABANDONED_SECONDS;
       if (gone) this.maps.removeRole(port);
     }

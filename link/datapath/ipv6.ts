@@ -1,4 +1,7 @@
-/** Whether this machine has IPv6. Administrators switch it off with a sysctl, or take it out of the kernel at boot. */
+/**
+ * These functions find out whether this machine has IPv6. Administrators switch it off with a sysctl, or take it
+ * out of the kernel at boot.
+ */
 import { closeSync, readFileSync } from "node:fs";
 import { FAMILIES, type Family, familyOf } from "../wire/ip/address.ts";
 import { ROUTER_MAC } from "./devices/ethernet.ts";

@@ -1,7 +1,6 @@
 /**
- * The one door to system calls that Node.js lacks: a thin N-API addon, built from `native/`.
- * It holds no policy. Failures throw errors with a `code` such as "ENOENT", as `node:fs` does,
- * and descriptors are closed with `fs.closeSync`.
+ * The native addon, built from `native/`, makes the system calls that Node.js lacks. It holds no policy. Failures
+ * throw errors with a `code` such as "ENOENT", as `node:fs` does, and descriptors are closed with `fs.closeSync`.
  */
 import { assetPath } from "./assets.ts";
 
@@ -18,7 +17,7 @@ export interface Native {
 
   /** A netlink socket in that network namespace, or in our own for -1. */
   netlinkOpen(netnsFd: number, protocol: number): number;
-  /** A non-blocking rtnetlink socket that hears a mask of multicast groups. Read it with `fs.readSync`. */
+  /** A non-blocking rtnetlink socket that is subscribed to a mask of multicast groups. Read it with `fs.readSync`. */
   netlinkSubscribe(groups: number): number;
   /** Sends one request, and returns every answer up to and including its ACK, error or DONE. */
   netlinkExchange(fd: number, request: Buffer): Buffer;
@@ -27,7 +26,7 @@ export interface Native {
 
   /** Attaches to a persistent TAP device, which is created if need be. The header is a `struct virtio_net_hdr`. */
   tapOpen(name: string, withHeader: boolean): number;
-  /** Whether the kernel leaves checksums and the cutting of TCP to us. It outlasts the descriptor. */
+  /** Whether the kernel leaves checksums and TCP segmentation to us. The setting outlasts the descriptor. */
   tapOffload(fd: number, on: boolean): void;
   /** Returns the length of the next frame, or -1 if there is none. */
   tapRead(fd: number, frame: Buffer): number;
@@ -35,7 +34,7 @@ export interface Native {
   /** One of the commands of linux/ethtool.h that take or give a single value. */
   ethtool(device: string, command: number, value: number): number;
 
-  /** A packet socket on that interface, which hears router discovery, address probes and DHCPv6 clients. */
+  /** A packet socket on that interface, which receives router discovery, address probes and DHCPv6 clients. */
   routerSocketOpen(ifindex: number): number;
   /** A packet socket for one EtherType on that interface. A `struct virtio_net_hdr` comes before each frame. */
   packetSocketOpen(ifindex: number, ethertype: number): number;
@@ -65,7 +64,10 @@ export interface Native {
   dtlsOpen(key: Buffer, isClient: boolean): DtlsSession;
   /** Gives it a datagram from the peer. */
   dtlsPut(session: DtlsSession, datagram: Buffer): void;
-  /** Takes the handshake on, and returns the length of the next data: -1 if there is none, or -2 if the session has ended. */
+  /**
+   * Advances the handshake, and returns the length of the next data: -1 if there is none, or -2 if the session has
+   * ended.
+   */
   dtlsRead(session: DtlsSession, data: Buffer): number;
   dtlsWrite(session: DtlsSession, data: Buffer): void;
   /** Returns the length of the next datagram for the peer, or -1 if there is none. */

@@ -1,4 +1,4 @@
-/** The outer IP and UDP headers of the tunnel family. datapath/bpf/formats.h is its twin. */
+/** The outer IP and UDP headers of the tunnel family. datapath/bpf/encap/formats.h is its twin. */
 
 import type { Ends } from "../wire/encap/codec.ts";
 import { hasEntropy, listenersOf, portOf } from "../wire/encap/config.ts";

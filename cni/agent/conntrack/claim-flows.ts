@@ -6,7 +6,7 @@ import {
   hasDestinationNat,
   invert,
   type TrackedFlow,
-} from "../../../link/datapath/netlink/conntrack-entry.ts";
+} from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { type Address, contains, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
 import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 

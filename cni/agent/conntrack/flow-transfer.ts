@@ -11,8 +11,8 @@ import {
   listFlows,
   replaceFlows,
   replaceMarksIn,
-} from "../../../link/datapath/netlink/conntrack.ts";
-import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/conntrack-entry.ts";
+} from "../../../link/datapath/netlink/netfilter/conntrack.ts";
+import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { contains, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { Logger } from "../../../process/log.ts";
 import type { Cluster } from "../cluster/cluster.ts";

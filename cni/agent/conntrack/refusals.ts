@@ -1,5 +1,5 @@
 /** The nftables table that refuses new flows from some sources. It exists only while there are any. */
-import { deleteTable } from "../../../link/datapath/netlink/nftables.ts";
+import { deleteTable } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { familyOf, formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
 import { applyScript } from "../../nft/command.ts";
 import { baseChain, block, perFamily, tableRemoval } from "../../nft/syntax.ts";

@@ -3,7 +3,7 @@
  * together leave free, like a port in a switch with a shared buffer. So one flood gets half of the table, and each of
  * n floods gets one part in n + 1. Entries that no pod began are left out, so that an outsider cannot shrink a share.
  */
-import type { TrackedFlow } from "../../../link/datapath/netlink/conntrack-entry.ts";
+import type { TrackedFlow } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 
 /** The entries of the flows that one pod began. */
 export class Tally {

@@ -8,8 +8,12 @@
  */
 import { Gauge, type Registry } from "prom-client";
 import { unmet, type Verdict } from "../../../kube/resources/conditions.ts";
-import { type ConntrackUsage, deleteFlows, listFlows } from "../../../link/datapath/netlink/conntrack.ts";
-import type { TrackedFlow } from "../../../link/datapath/netlink/conntrack-entry.ts";
+import {
+  type ConntrackUsage,
+  deleteFlows,
+  listFlows,
+} from "../../../link/datapath/netlink/netfilter/conntrack.ts";
+import type { TrackedFlow } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { StateStore } from "../state/state-store.ts";

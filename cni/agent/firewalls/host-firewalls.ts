@@ -1,6 +1,6 @@
 /** Keeps a way for pods and links through every firewall that the node has. */
 import { messageOf } from "../../../kube/client/errors.ts";
-import { nftablesGeneration } from "../../../link/datapath/netlink/nftables.ts";
+import { nftablesGeneration } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { settleAll } from "../../../process/attempts.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { chainsClosedToPods } from "./chains.ts";

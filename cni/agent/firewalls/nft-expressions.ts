@@ -5,7 +5,7 @@ import {
   type Expression,
   type NewRule,
   type NftRule,
-} from "../../../link/datapath/netlink/nftables-rules.ts";
+} from "../../../link/datapath/netlink/netfilter/nftables-rules.ts";
 import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import type { Rule } from "./chains.ts";

@@ -6,7 +6,7 @@ import {
   listRules,
   listTables,
   type NftTable,
-} from "../../../link/datapath/netlink/nftables-rules.ts";
+} from "../../../link/datapath/netlink/netfilter/nftables-rules.ts";
 import { type FilterTable, planEdits, type Rule } from "./chains.ts";
 import { buildRule, describeRule } from "./nft-expressions.ts";
 import type { Openings } from "./openings.ts";

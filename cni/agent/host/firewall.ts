@@ -1,5 +1,5 @@
 /** Keeps the agent's nftables tables in place, and a way through the node's own firewalls. */
-import { readCounter } from "../../../link/datapath/netlink/nftables.ts";
+import { readCounter } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { HostFirewalls } from "../firewalls/host-firewalls.ts";
 import { openingsFor } from "../firewalls/openings.ts";
 import { HostPorts, type PortMapping } from "./tables/host-ports.ts";

@@ -1,6 +1,6 @@
 /** Numbers each version of the policy rules. A flow's conntrack mark says which version last admitted it. */
 import { FLOW_MARKS } from "../../../link/datapath/maps/marks.ts";
-import { replaceMarks } from "../../../link/datapath/netlink/conntrack.ts";
+import { replaceMarks } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 
 /** Where the eBPF programs read the generation. It outlasts the agent. */
 export interface FastPath {

@@ -7,7 +7,7 @@ import {
   hasElements,
   nftablesGeneration,
   readCounter,
-} from "../../../link/datapath/netlink/nftables.ts";
+} from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { applyScript } from "../../nft/command.ts";
 import { DIRECTIONS, type Direction } from "../model.ts";
 import { type FastPath, Generations } from "./generation.ts";

@@ -26,8 +26,8 @@
 // All of this must verify on Linux 6.1, and without conntrack on 5.15. Their verifiers are stricter than
 // today's, and a program shares 512 bytes of stack with all that it calls: see SCRATCH in maps.h.
 #include "accounting.h" // First, so that its ban on uncounted drops holds for all the rest.
-#include "arp.h"
-#include "isolation.h"
+#include "pod/arp.h"
+#include "pod/isolation.h"
 #include "receive.h"
 #include "send.h"
 

@@ -1,4 +1,4 @@
-// Generated from ../layout.ts, which says what each field means. Do not edit.
+// Generated from ../maps/layout.ts, which says what each field means. Do not edit.
 #pragma once
 #include <linux/types.h>
 

@@ -2,11 +2,11 @@
 #pragma once
 #include "accounting.h"
 #include "bypass.h"
-#include "formats.h"
+#include "encap/formats.h"
 #include "forwarding.h"
 #include "mangle.h"
-#include "multicast.h"
-#include "omni.h"
+#include "pod/multicast.h"
+#include "encap/omni.h"
 
 // A value of tc_index: a program has redirected this packet to the slow path, and it is not from the stack.
 #define FOR_SLOW_PATH 0xae80

@@ -1,7 +1,7 @@
 /**
- * Undoes what other software has done to a device of ours. udev, for one, gives a new device a MAC of its own
- * choosing, and may do so after we have set ours. What forwarding does not depend on stays as others set it:
- * the queue length, the group, alternative names, promiscuous mode and the root qdisc.
+ * Other software may change a device of ours, and this file undoes that. udev, for one, gives a new device a MAC
+ * of its own choosing, and may do so after we have set ours. What forwarding does not depend on stays as others
+ * set it: the queue length, the group, alternative names, promiscuous mode and the root qdisc.
  */
 import type { Link, Netlink } from "../netlink/index.ts";
 import type { LinkChange } from "../netlink/links.ts";

@@ -1,6 +1,6 @@
 /**
- * Veth pairs that lead back to the dispatcher. It sends a packet in at one end and takes it out at the other,
- * so that the kernel does on the way what no eBPF helper can.
+ * An offload device is a veth pair whose only job is to make the kernel segment or merge packets, which no eBPF
+ * helper can do. One program redirects a packet into the entry end, and another takes the result at the exit end.
  */
 import { availableParallelism } from "node:os";
 import type { Netlink } from "../netlink/index.ts";
@@ -8,23 +8,23 @@ import { ROUTER_MAC } from "./ethernet.ts";
 import { restoreLink } from "./link-attributes.ts";
 import { setOffload } from "./offloads.ts";
 
-/** Above any link's. */
+/** It is above any link's MTU. */
 const MTU = 16_384;
 const MAX_QUEUES = 16;
 
 const KINDS = {
-  /** Cuts a packet into segments and finishes their checksums, as an OAL trailer needs it. */
+  /** Segments GSO packets and completes their checksums, since an OAL trailer covers the final bytes. */
   segmentation: {
     stem: "aerofin",
     queues: 1,
     setUp: (entry: string): void => setOffload(entry, "tx", false),
   },
-  /** Merges TCP's segments once they are unwrapped. A network card's GRO knows no AERO, and so cannot. */
+  /** Merges TCP segments once they are unwrapped. A network card's GRO cannot, since it does not know AERO. */
   gro: {
     stem: "aerogro",
     queues: Math.min(availableParallelism(), MAX_QUEUES),
     setUp(entry: string, exit: string): void {
-      // A veth leaves GRO out for a sender that could have sent large packets.
+      // A veth skips GRO if its peer has TSO, and so could have sent large packets.
       setOffload(entry, "tso", false);
       setOffload(exit, "gro", true);
     },
@@ -33,18 +33,19 @@ const KINDS = {
 
 export type OffloadDeviceKind = keyof typeof KINDS;
 
+/** The ifindexes of the two ends. */
 export interface OffloadDevice {
   readonly entry: number;
   readonly exit: number;
 }
 
-/** That of its Client, if this is the name of a loop's near end. The far end goes with that. */
+/** Returns the Client's port if `name` is an offload device's entry end. Deleting that end deletes the other too. */
 export function offloadDevicePort(name: string): string | undefined {
   const [, stem, port] = /^([a-z]+)(\d+)a$/.exec(name) ?? [];
   return Object.values(KINDS).some((kind) => kind.stem === stem) ? port : undefined;
 }
 
-/** Makes it if need be, and undoes what anyone has changed. It outlives the process. */
+/** Creates the pair if it is missing, and undoes what anyone has changed. The pair outlives the process. */
 export function ensureOffloadDevice(netlink: Netlink, kind: OffloadDeviceKind, port: number): OffloadDevice {
   const { stem, queues, setUp } = KINDS[kind];
   const [name, peer] = [`${stem}${port}a`, `${stem}${port}b`];

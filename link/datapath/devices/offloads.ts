@@ -1,4 +1,4 @@
-/** A device's offloads, as `ethtool --offload` names them. */
+/** These functions read and set a device's offloads, under the names that `ethtool --offload` gives them. */
 import { native } from "../native.ts";
 
 /** The commands of linux/ethtool.h that read them. The one that sets each follows it. */

@@ -1,4 +1,3 @@
-/** The TAP device of a link or a configured tunnel: where the host's routes lead, and the slow path's door to pods and the host. */
 import { closeSync, writevSync } from "node:fs";
 import {
   BATCH_ROOM_BYTES,
@@ -15,13 +14,17 @@ import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./v
 
 /** Packets that wait for the slow path. More are dropped, and counted by the device. */
 const QUEUE_LENGTH = 1000;
-/** Read at a time, so that a flood cannot keep probes and leases waiting. */
-const BATCH = 64;
+/** Frames are read this many at a time, so that a flood cannot keep probes and leases waiting. */
+const READS_PER_TURN = 64;
 const MAX_READ_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + 65_536;
 
 /** `pod` is the veth that multicast came from, and unset for any other packet. */
 export type TapListener = (packet: Buffer, pod?: number) => void;
 
+/**
+ * A Tap is the TAP device of a link or a configured tunnel. The node's routes lead to it. The slow path reads from
+ * it what the eBPF programs leave alone, and writes to it what it delivers to pods and to the host.
+ */
 export class Tap {
   readonly name: string;
   readonly ifindex: number;
@@ -30,7 +33,7 @@ export class Tap {
   readonly #watch: Watch;
   readonly #buffer = Buffer.allocUnsafe(MAX_READ_BYTES);
   readonly #batchRoom = Buffer.allocUnsafe(BATCH_ROOM_BYTES);
-  #onBatch: ((train: Batch) => void) | undefined;
+  #onBatch: ((batch: Batch) => void) | undefined;
   #open = true;
 
   /** The device outlives the process. */
@@ -38,7 +41,7 @@ export class Tap {
     this.name = name;
     this.#netlink = netlink;
     this.#fd = native.tapOpen(name, true);
-    native.tapOffload(this.#fd, false);
+    native.tapOffload(this.#fd, false); // The device may have TSO on from the last process.
     this.ifindex = netlink.getLink(name)?.index ?? 0;
     netlink.setLink(this.ifindex, { noArp: true, txQueueLength: QUEUE_LENGTH });
     netlink.setLink(this.ifindex, { mac: ROUTER_MAC });
@@ -52,8 +55,11 @@ export class Tap {
     return link !== undefined;
   }
 
-  /** With a listener, the kernel hands over TCP uncut, and the listener is lent each such packet as a train. */
-  takeBatches(onBatch: ((train: Batch) => void) | undefined): void {
+  /**
+   * Turns TSO on, so that the kernel hands over TCP unsegmented, and passes each such packet to `onBatch` as a GSO
+   * batch. Its buffer is reused after the call. With no callback, turns TSO off.
+   */
+  takeBatches(onBatch: ((batch: Batch) => void) | undefined): void {
     if (this.#open && !onBatch !== !this.#onBatch) native.tapOffload(this.#fd, onBatch !== undefined);
     this.#onBatch = onBatch;
   }
@@ -63,11 +69,11 @@ export class Tap {
     return this.#write([NOTHING_TO_DO, routerHeader(packet), packet]);
   }
 
-  writeGroPacket(uncut: GroPacket): boolean {
-    return this.#write([headerFor(uncut), routerHeader(uncut.bytes), uncut.bytes]);
+  writeGroPacket(merged: GroPacket): boolean {
+    return this.#write([headerFor(merged), routerHeader(merged.bytes), merged.bytes]);
   }
 
-  /** The same for one pod's copy of a multicast packet. */
+  /** Writes one pod's copy of a multicast packet. */
   writeToPod(ifindex: number, groupMac: Buffer, packet: Buffer): boolean {
     return this.#write([NOTHING_TO_DO, frameForPod(ifindex, groupMac, packet)]);
   }
@@ -88,7 +94,7 @@ export class Tap {
   }
 
   #read(onPacket: TapListener): void {
-    for (let i = 0; i < BATCH && this.#open; i++) {
+    for (let i = 0; i < READS_PER_TURN && this.#open; i++) {
       let size: number;
       try {
         size = native.tapRead(this.#fd, this.#buffer);
@@ -99,11 +105,11 @@ export class Tap {
       if (size < 0) return;
       const frame = this.#buffer.subarray(VIRTIO_HEADER_BYTES, size);
       const packet = frame.subarray(ETHERNET_HEADER_BYTES);
-      const uncut = followHeader(this.#buffer, packet);
-      const train = uncut && segmentGroPacket(uncut, this.#batchRoom);
-      if (!train) onPacket(Buffer.from(packet), senderOf(frame));
-      else if (this.#onBatch) this.#onBatch(train);
-      else for (const segment of packetsOf(train)) onPacket(Buffer.from(segment));
+      const merged = followHeader(this.#buffer, packet);
+      const batch = merged && segmentGroPacket(merged, this.#batchRoom);
+      if (!batch) onPacket(Buffer.from(packet), senderOf(frame));
+      else if (this.#onBatch) this.#onBatch(batch);
+      else for (const segment of packetsOf(batch)) onPacket(Buffer.from(segment));
     }
   }
 }

@@ -1,4 +1,7 @@
-/** The names of configured tunnels' devices. They lack the prefix by which the node's firewall knows a pod's. */
+/**
+ * This file names the devices of configured tunnels. The names lack the prefix by which the node's firewall
+ * recognizes a pod's device.
+ */
 import { createHash } from "node:crypto";
 
 const NAME = /^atun(\d{1,5})x[0-9a-f]{5}$/;
@@ -8,7 +11,7 @@ export function tunnelDeviceName(rolePort: number, tunnel: string): string {
   return `atun${rolePort}x${createHash("sha256").update(tunnel).digest("hex").slice(0, 5)}`;
 }
 
-/** Nothing for any other device. */
+/** Returns the `rolePort` in a tunnel device's name, or nothing for any other device. */
 export function ownerOfTunnelDevice(name: string): number | undefined {
   const [, digits] = NAME.exec(name) ?? [];
   return digits === undefined ? undefined : Number(digits);

@@ -1,6 +1,9 @@
-/** What the eBPF programs need of conntrack, and need to know of it, to carry its flows. */
+/**
+ * To carry conntrack's flows, the eBPF programs need it to be lenient, and need to know its time-outs. This file
+ * sees to both.
+ */
 import { readFileSync, writeFileSync } from "node:fs";
-import { Netfilter } from "../netlink/netfilter.ts";
+import { Netfilter } from "../netlink/netfilter/netfilter.ts";
 import { sysctlFile } from "../sysctl.ts";
 import { KernelMap } from "./kernel-map.ts";
 import { CONNTRACK_SETTINGS, ID } from "./layout.ts";

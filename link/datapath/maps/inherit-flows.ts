@@ -1,5 +1,5 @@
 /**
- * Earlier programs kept pod-to-pod flows out of conntrack, and noted who began each in a map of their own. Left to
+ * Release 0.1.0 kept pod-to-pod flows out of conntrack, and noted who began each in a map of its own. Left to
  * itself, conntrack would take the next speaker of such a flow for its initiator, and a policy would judge it
  * backwards. So an upgrade copies the map into conntrack.
  */
@@ -7,8 +7,8 @@ import { existsSync, rmSync } from "node:fs";
 import type { Address } from "../../wire/ip/address.ts";
 import { PROTOCOL } from "../../wire/ip/ip.ts";
 import { monotonicMillis, toSeconds } from "../clock.ts";
-import { conntrackUsage, createFlows } from "../netlink/conntrack.ts";
-import { type Flow, invert } from "../netlink/conntrack-entry.ts";
+import { conntrackUsage, createFlows } from "../netlink/netfilter/conntrack.ts";
+import { type Flow, invert } from "../netlink/netfilter/conntrack-entry.ts";
 import { readPinned } from "./kernel-map.ts";
 import { KernelMaps } from "./kernel-maps.ts";
 import { ROLE_KINDS } from "./layout.ts";
@@ -38,7 +38,7 @@ const IDLE_SECONDS = new Map<number, number>([
 ]);
 /** Of the room that is left in conntrack's table. The flows that were used last go first. */
 const MAX_SHARE_OF_ROOM = 1 / 4;
-/** A key of the routes map that matches a whole station and address. */
+/** The length of a key of the routes map that has a role's port and a whole address. */
 const ROUTE_KEY_BITS = 32 + 128;
 
 /** `swapPrograms` puts today's programs on the hooks. Flows that begin meanwhile are copied after it. */

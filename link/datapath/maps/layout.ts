@@ -1,8 +1,8 @@
 /**
- * The keys and values of the dispatcher's maps. bpf/layout.h is generated from this file.
+ * This file defines the keys and values of the dispatcher's maps. bpf/layout.h is generated from it.
  *
- * Maps are pinned and outlive the processes that write them, so this is a stored format: any change
- * to a struct, a number or a map's size needs a new LAYOUT_VERSION and a migration. A new map needs neither.
+ * Maps are pinned and outlive the processes that write them, so this is a stored format: any change to a struct's
+ * bytes, a number or a map's size needs a new LAYOUT_VERSION and a migration. A new map needs neither.
  */
 import { DROP_REASONS } from "../../wire/drop.ts";
 import { MAX_TEMPLATE_BYTES } from "../../wire/encap/format.ts";
@@ -16,7 +16,7 @@ export const ROLE_KINDS = { client: 0, server: 1, relay: 2 } as const;
 export const PROTOCOLS = { aero: 0, omni: 1 } as const;
 export const ROUTE_KINDS = { service: 0, local: 1, neighbor: 2, outside: 3 } as const;
 export const ACTIONS = { direct: 0, relayed: 1, forwarded: 2, delivered: 3 } as const;
-/** Inner family over outer family. */
+/** A pairing is an inner IP family in an outer one. */
 export const PAIRINGS = { "4in4": 1, "6in4": 2, "4in6": 4, "6in6": 8 } as const;
 export const ALL_PAIRINGS: number = Object.values(PAIRINGS).reduce((mask: number, bit) => mask | bit, 0);
 export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
@@ -32,7 +32,10 @@ export const DSCP_SLOTS = 64;
 
 export const ID = new Struct("id", { value: u32 });
 
-/** One role of one link on this node. Its UDP port is its key in every map. */
+/**
+ * A role is a Client, Server or Relay of one link that runs on this node. Its UDP port is its key here, and is
+ * `rolePort` in the other maps.
+ */
 export const ROLE = new Struct("role", {
   /** 0: none. */
   defaultNeighbor: u32,
@@ -41,20 +44,20 @@ export const ROLE = new Struct("role", {
   /** When its process last wrote this. Like every time here, in seconds of the monotonic clock. */
   aliveAt: u32,
   kind: u8,
-  /** What the kernel carries; the rest goes by the slow path. */
+  /** A mask of the `PAIRINGS` that the kernel carries. The rest goes by the slow path. */
   pairings: u8,
   /** Whether to report packets that have no direct path. */
   optimize: flag,
   protocol: u8,
 });
 
-/** An address at which a station receives. */
+/** The key is an address at which a role receives. */
 export const UNDERLAY_KEY = new Struct("underlay_key", { address, rolePort: u32 });
 
 export const UNDERLAY = new Struct("underlay", {
   /** The device that has the address, or 0. The agent keeps the dispatcher on it. */
   ifindex: u32,
-  /** Whether what comes by any other device is refused. */
+  /** The device is WireGuard's, so packets for this address that come by any other device are dropped. */
   encrypted: flag,
   padding: bytesOf(3),
 });
@@ -63,7 +66,7 @@ export const UNDERLAY = new Struct("underlay", {
 export const ORIGIN_KEY = new Struct("origin_key", { address, port: u16, rolePort: u16 });
 
 export const PATH = new Struct("path", {
-  /** The first two are summed as one, for the UDP checksum. */
+  /** `remote` and `local` must stay adjacent: they are summed as one, for the UDP checksum. */
   remote: address,
   local: address,
   nextHop: address,
@@ -74,22 +77,25 @@ export const PATH = new Struct("path", {
   mtu: u16,
   underlay: u8,
   proven: flag,
-  /** It leads to another station of this node. */
+  /** It leads to another role of this node. */
   onNode: flag,
   /** Its device takes IP packets with no Ethernet header. */
   bare: flag,
 });
 
-/** By a number whose high 16 bits are its station. One value, so that all of it changes in one step. */
+/**
+ * A neighbor is keyed by a number whose high 16 bits are its role's port. It is one value, paths included, so that
+ * it changes atomically.
+ */
 export const NEIGHBOR = new Struct("neighbor", {
-  /** Its NodeId, which only a restarted station reads. Zero if it comes from the first layout. */
+  /** Its NodeId, which only a role that has restarted reads. */
   id: bytesOf(16),
-  /** 0: none. */
+  /** The peer cluster that it belongs to, or 0 for our own. */
   clusterId: u32,
   /** The largest inner packet that every proven path takes whole, or 0 if none is proven. */
   room: u16,
   trusted: flag,
-  /** Its realm's traffic may go on to another such realm. */
+  /** Its cluster's traffic may go on to another peer cluster that also has `transit`. */
   transit: flag,
   /** For each DSCP, a mask of `paths`. */
   choice: bytesOf(DSCP_SLOTS),
@@ -127,7 +133,7 @@ const RULE = new Struct("rule", {
   copies: flag,
 });
 
-/** What else there is to know of a neighbor on an OMNI link, by the same number. */
+/** A neighbor on an OMNI link also has this adaptation-layer (OAL) state, under the same number. */
 export const ADAPTATION = new Struct("adaptation", {
   outbound: arrayOf(VECTOR, 1),
   inbound: arrayOf(VECTOR, INBOUND_SLOTS),
@@ -136,7 +142,10 @@ export const ADAPTATION = new Struct("adaptation", {
   sent: u32,
 });
 
-/** A `Template` of wire/formats/table.ts. By a neighbor's number, that of its direct data. */
+/**
+ * A format is a `Template` of link/wire/encap. Under a neighbor's number, it encapsulates direct data to that
+ * neighbor.
+ */
 export const FORMAT = new Struct("format", {
   ipv4: bytesOf(MAX_TEMPLATE_BYTES),
   ipv6: bytesOf(MAX_TEMPLATE_BYTES),
@@ -149,24 +158,28 @@ export const FORMAT = new Struct("format", {
   slow: flag,
 });
 
-/** `remote` is zero for a link's door, which is open to all of its neighbors. `port` is 0 for IP in IP. */
+/** `remote` is zero for a link's listener, which is open to all of its neighbors. `port` is 0 for IP in IP. */
 export const LISTENER_KEY = new Struct("listener_key", { local: address, remote: address, port: u32 });
 
+/** A listener receives one of the tunnel formats, at another port or IP protocol than the role's own. */
 export const LISTENER = new Struct("listener", {
   format: arrayOf(FORMAT, 1),
   rolePort: u32,
-  /** That of a configured tunnel, or 0 for a link's door. */
+  /** The device of a configured tunnel, or 0 for a link's listener. */
   device: u32,
 });
 
-/** A configured tunnel, by its device. The agent keeps the dispatcher on that. */
+/** A configured tunnel is keyed by its device, which the agent keeps the dispatcher on. */
 export const TUNNEL = new Struct("tunnel", {
   path: arrayOf(PATH, 1),
   format: arrayOf(FORMAT, 1),
   rolePort: u32,
 });
 
-/** A range that what comes out of a configured tunnel may be from, or for. `bits` counts the 64 before the address too. */
+/**
+ * Packets out of a configured tunnel must have their source and destination in such ranges. `bits` includes the 64
+ * before the address.
+ */
 export const TUNNEL_RANGE_KEY = new Struct("tunnel_range_key", {
   bits: u32,
   device: u32,
@@ -174,7 +187,7 @@ export const TUNNEL_RANGE_KEY = new Struct("tunnel_range_key", {
   address,
 });
 
-/** A range that a realm's neighbors may send from. `bits` counts the 64 before the address too. */
+/** The neighbors of a peer cluster may send from such ranges. `bits` includes the 64 before the address. */
 export const CLUSTER_RANGE_KEY = new Struct("cluster_range_key", {
   bits: u32,
   rolePort: u32,
@@ -182,7 +195,7 @@ export const CLUSTER_RANGE_KEY = new Struct("cluster_range_key", {
   address,
 });
 
-/** `bits` counts the station's 32 as well as the prefix's. */
+/** `bits` includes the 32 of `rolePort`. */
 export const ROUTE_KEY = new Struct("route_key", { bits: u32, rolePort: u32, address });
 
 export const ROUTE = new Struct("route", {
@@ -201,17 +214,23 @@ export const ROUTE = new Struct("route", {
   accept: flag,
   /** A mask of `STACK_REASONS`. With `policy`, a flow crosses the stack until the rules have judged it; with any other, always. */
   viaStack: u8,
-  /** The prefix has just moved away. What would be refused goes to the slow path, which sends it after. */
+  /**
+   * The prefix has just moved to another node. Packets that would be refused go to the slow path, which forwards
+   * them.
+   */
   departed: flag,
 });
 
-/** Gives the time of its last use. */
+/** A grant lets a source prefix send directly to a neighbor. Its value is the time of its last use. */
 export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, neighbor: u32 });
 
-/** Gives the near end of the station's merger, for an underlay device that has GRO on. */
+/** There is a key for each underlay device that has GRO on. Its value is the entry end of the role's GRO device. */
 export const GRO_DEVICE_KEY = new Struct("gro_device_key", { rolePort: u32, ifindex: u32 });
 
-/** By the ifindex of a pod's veth, a TAP device, or the far end of a finisher or a merger. */
+/**
+ * An attachment ties a device to its Client. The key is the ifindex of a pod's veth, a TAP device, or the exit end
+ * of an offload device.
+ */
 export const ATTACHMENT = new Struct("attachment", {
   rolePort: u32,
   /** Its budget of reports. */
@@ -223,7 +242,7 @@ export const ATTACHMENT = new Struct("attachment", {
   /** Whether all that the pod sends gets `dscp`. */
   marks: flag,
   dscp: u8,
-  /** Whether a policy isolates the pod, so that its packets need the sign of the policy table. */
+  /** Whether a policy isolates the pod, so that its packets pass only if the policy table has seen them. */
   isolatesIngress: flag,
   isolatesEgress: flag,
 });
@@ -238,7 +257,7 @@ export const CONNTRACK_SETTINGS = new Struct("conntrack_settings", {
   generation: u32,
 });
 
-/** By station, for each CPU. The last two are its budget of refusals for the slow path. */
+/** Each role has these for each CPU. The last two are its budget of refused packets that may go to the slow path. */
 export const COUNTERS = new Struct("counters", {
   packets: u64s(Object.keys(ACTIONS).length),
   bytes: u64s(Object.keys(ACTIONS).length),
@@ -247,7 +266,7 @@ export const COUNTERS = new Struct("counters", {
   spent: u32,
 });
 
-/** A packet went through the Server for want of a neighbor entry. */
+/** A report says that a packet went through the Server because there was no direct path. */
 export const REPORT = new Struct("report", { rolePort: u32, size: u32, quote: bytesOf(48) });
 
 /** Drops are reported until that time. The other two are the node's budget of reports. */
@@ -298,7 +317,7 @@ export function layoutHeader(): string {
     return `enum {\n${lines.join("")}};\n`;
   };
   return [
-    "// Generated from ../layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
+    "// Generated from ../maps/layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
     `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
     `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
     `#define NO_ROLE ${NO_ROLE}\n#define LAST_DROP_REASON ${Math.max(...Object.values(DROP_REASONS))}\n`,

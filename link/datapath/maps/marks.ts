@@ -1,6 +1,6 @@
 /**
- * The marks by which the eBPF programs, nftables and the routing rules tell each other about packets and flows.
- * Marks belong to the whole node, so each is chosen to be unlike any that other software is known to use.
+ * The eBPF programs, nftables and the routing rules tell each other about packets and flows by these marks. Marks
+ * belong to the whole node, so each is chosen to be unlike any that other software is known to use.
  */
 
 /**

@@ -1,9 +1,9 @@
-/** The dispatcher's ring buffers. Each can have one reader. */
+/** The dispatcher reports to user space through ring buffers. Each can have only one reader. */
 import { closeSync } from "node:fs";
 import { native } from "../native.ts";
 import { pinPath } from "./pins.ts";
 
-/** Returns the function that stops it. */
+/** Calls back with each record. Returns the function that stops reading. */
 export function readRing(name: "reports" | "drop_reports", onRecord: (record: Buffer) => void): () => void {
   const fd = native.bpfOpenPinned(pinPath(name));
   const ring = native.ringOpen(fd);

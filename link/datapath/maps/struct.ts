@@ -1,4 +1,4 @@
-/** Describes a C struct once, for both its TypeScript codec and its declaration. */
+/** A Struct describes a C struct once, and gives both its TypeScript codec and its C declaration. */
 import { endianness } from "node:os";
 import { type Address, readAddress, writeAddress } from "../../wire/ip/address.ts";
 

@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-// The first has forward secrecy. roles/formats/dtls-channel.ts knows how much each adds to a record.
+// The first has forward secrecy. dtls-channel.ts in link/encap knows how much each adds to a record.
 #define CIPHERS "ECDHE-PSK-CHACHA20-POLY1305:PSK-AES128-GCM-SHA256"
 #define IDENTITY "aerolink"
 #define HANDSHAKE_MTU 1200

@@ -1,11 +1,11 @@
-/** The kernel's announcements of changes to interfaces, addresses and routing. */
+/** This file subscribes to the kernel's notifications of changes to interfaces, addresses and routing. */
 import { closeSync, readSync } from "node:fs";
 import type { Prefix } from "../../wire/ip/address.ts";
 import { native } from "../native.ts";
 import { type Message, splitMessages } from "./message.ts";
 import { parseDestination } from "./routes.ts";
 
-/** It says only where to look. */
+/** A Change says only where to look, and not what the new state is. */
 export type Change =
   /** Its state or its addresses. The kernel deletes IPv4 routes along with either, and does not say so. */
   | { readonly kind: "interface"; readonly ifindex: number }

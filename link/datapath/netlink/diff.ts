@@ -1,4 +1,4 @@
-/** Compares what the kernel's tables should hold with what they do. */
+/** These functions compare what the kernel's tables should hold with what they do hold. */
 import { prefixKey } from "../../wire/ip/address.ts";
 import type { InterfaceAddress, Neighbor, Netlink, Route, Rule } from "./index.ts";
 

@@ -21,7 +21,10 @@ const NETLINK_ROUTE = 0;
 const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL", "ENODEV"];
 const NO_RULES = ["EAFNOSUPPORT", "ENOTSUP"];
 
-/** Each method throws a `NetlinkError` if the kernel refuses. Deleting what is gone is no error. */
+/**
+ * Netlink is a synchronous rtnetlink client, for one network namespace's interfaces, addresses, routes, rules and
+ * qdiscs. Each method throws a `NetlinkError` if the kernel refuses. Deleting what is gone is no error.
+ */
 export class Netlink implements Disposable {
   readonly #socket: NetlinkSocket;
 
@@ -146,7 +149,7 @@ export class Netlink implements Disposable {
       .flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? []);
   }
 
-  /** Those that a station can send from, the kernel's own choice first: no link-local or tentative one. */
+  /** Lists the addresses that a role can send from, the kernel's own choice first: no link-local or tentative one. */
   listUsableAddresses(): addresses.InterfaceAddress[] {
     return this.#socket
       .ask("list addresses", addresses.listAddressesRequest())

@@ -1,4 +1,7 @@
-/** A netlink socket. The kernel answers within the system call, so only a long dump leaves the main thread. */
+/**
+ * A NetlinkSocket sends requests and reads their answers. The kernel answers within the system call, so only a
+ * long dump leaves the main thread.
+ */
 import { closeSync, read, write } from "node:fs";
 import { promisify } from "node:util";
 import { native } from "../native.ts";

@@ -1,4 +1,7 @@
-/** Sees the IP packets of some UDP ports and IP protocols on every interface, before any tc program takes them. */
+/**
+ * A CaptureSocket copies the IP packets of some UDP ports and IP protocols on every interface, before any tc
+ * program takes them.
+ */
 import { closeSync } from "node:fs";
 import { IP_HEADER_BYTES, PROTOCOL } from "../../wire/ip/ip.ts";
 import { Struct, u8, u16, u32 } from "../maps/struct.ts";
@@ -10,8 +13,8 @@ export interface CaptureFilter {
   readonly protocols: readonly number[];
 }
 
-export interface Sighting {
-  /** Lent until the listener returns. */
+export interface CapturedPacket {
+  /** The buffer is reused after the callback returns. */
   readonly bytes: Buffer;
   readonly ifindex: number;
   readonly isOutgoing: boolean;
@@ -27,13 +30,13 @@ const MAX_PACKET_BYTES = 65_536 + IP_HEADER_BYTES[6];
 
 export class CaptureSocket implements Disposable {
   readonly #fd: number;
-  readonly #onPacket: (sighting: Sighting) => void;
+  readonly #onPacket: (packet: CapturedPacket) => void;
   readonly #bytes = Buffer.allocUnsafe(MAX_PACKET_BYTES);
   readonly #meta = Buffer.alloc(META.size);
   #watch: Watch | undefined;
   #isOpen = true;
 
-  constructor(filter: CaptureFilter, onPacket: (sighting: Sighting) => void) {
+  constructor(filter: CaptureFilter, onPacket: (packet: CapturedPacket) => void) {
     this.#fd = native.captureOpen(compile(filter));
     this.#onPacket = onPacket;
     this.resume();

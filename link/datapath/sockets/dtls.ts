@@ -5,6 +5,7 @@ const FAILED = -2;
 /** The largest record, with room for its header: RFC 6347 §4.3.1. */
 const scratch = Buffer.allocUnsafe(2 ** 14 + 2048);
 
+/** Opens a DTLS session under a pre-shared key. It does no I/O: datagrams go in and out as buffers. */
 export function openDtls(key: Buffer, role: "client" | "server"): DtlsEngine {
   const session = native.dtlsOpen(key, role === "client");
   /** Calls until there is nothing more. Nothing if the session has failed. */

@@ -1,4 +1,7 @@
-/** A router's ear and voice on one Ethernet interface, beside the host's stack and unknown to it. */
+/**
+ * A RouterSocket is a packet socket on one Ethernet interface. By it, user space answers router discovery and
+ * DHCPv6 there, without the host's stack.
+ */
 import { closeSync, writeSync } from "node:fs";
 import { ETHERNET_HEADER_BYTES, frameForRouter } from "../devices/ethernet.ts";
 import { native, type Watch } from "../native.ts";
@@ -9,7 +12,7 @@ export interface Frame {
   readonly packet: Buffer;
 }
 
-/** Read at a time, so that one interface cannot keep the others waiting. */
+/** Frames are read this many at a time, so that one interface cannot keep the others waiting. */
 const BATCH = 16;
 /** A longer frame is cut short, and so fails to parse. */
 const MAX_FRAME_BYTES = 2048;

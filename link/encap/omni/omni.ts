@@ -1,4 +1,4 @@
-/** The OMNI Adaptation Layer, put together: draft-templin-6man-omni-47 §6. datapath/bpf/omni.h is its twin. */
+/** The OMNI Adaptation Layer, put together: draft-templin-6man-omni-47 §6. datapath/bpf/encap/omni.h is its twin. */
 import { isDeepStrictEqual } from "node:util";
 import type { Datagram } from "../../core/datagram.ts";
 import type { Context } from "../../protocol/context.ts";

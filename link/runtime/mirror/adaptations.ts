@@ -1,4 +1,4 @@
-/** An OMNI neighbor's vectors and rules as the dispatcher stores them. */
+/** These functions convert an OMNI neighbor's vectors and rules to and from the values of the dispatcher's map. */
 import type { StoredAdaptation } from "../../datapath/maps/kernel-maps.ts";
 import type { Neighbor, PathRule, Vector } from "../../protocol/neighbor/neighbor.ts";
 import { addressBytes } from "../../wire/ip/address.ts";

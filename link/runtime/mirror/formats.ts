@@ -1,4 +1,4 @@
-/** Formats of the tunnel family as the dispatcher stores them. */
+/** This file writes tunnel formats and their listeners to the dispatcher's maps. */
 import { isDeepStrictEqual } from "node:util";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { type FORMAT, LISTENER, type LISTENER_KEY } from "../../datapath/maps/layout.ts";
@@ -15,14 +15,14 @@ export interface OpenListener {
   readonly template: Template;
 }
 
-/** For the slow path, `headerBytes` after a UDP header still steer TCP's segments. */
+/** A format that only the slow path writes still has `headerBytes` after the UDP header, for clamping TCP's MSS. */
 export function encodeFormat(format: Template | "slow", headerBytes = 0): StoredFormat {
   if (format !== "slow") return { ...format, length: format.mask.length, slow: false };
   const none = Buffer.alloc(0);
   return { ipv4: none, ipv6: none, mask: none, length: headerBytes, port: 1, entropy: false, slow: true };
 }
 
-/** Makes these the doors of a link's Client, or with a `device`, those of a configured tunnel. */
+/** Makes these the listeners of a link's Client or, with a `device`, of a configured tunnel. */
 export function syncListeners(
   { listeners }: KernelMaps,
   owner: { rolePort: number; device: number },

@@ -1,5 +1,3 @@
-/** Keeps one station's forwarding table in the dispatcher's maps, and reads it back after a restart. */
-
 import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis, toSeconds } from "../../datapath/clock.ts";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
@@ -26,7 +24,7 @@ import { type Address, type Prefix, prefixKey } from "../../wire/ip/address.ts";
 import { KernelNeighbors } from "./neighbors.ts";
 import { decodeRoute, encodeRoute } from "./routes.ts";
 
-/** An address at which the station receives, and the device that has it. */
+/** An address at which the role receives, and the device that has it. */
 export interface Receiver {
   readonly address: Address;
   readonly ifindex: number;
@@ -41,14 +39,18 @@ export interface RoleTraits {
   readonly device: number;
 }
 
-/** What precedes the address in the keys of the two tries. */
-const KEY_BITS = { route: 32, realm: 64 } as const;
+/** The bits that precede the address in the keys of the two LPM tries. */
+const KEY_BITS = { route: 32, clusterRange: 64 } as const;
 
+/**
+ * A KernelMirror copies one role's forwarding table into the dispatcher's eBPF maps, change by change. The maps
+ * outlive the process, so it also reads the table back from them after a restart.
+ */
 export class KernelMirror implements TableMirror {
   readonly #port: number;
   readonly #onError: (error: unknown) => void;
   readonly #neighbors: KernelNeighbors;
-  readonly #realms = new Map<number, readonly Prefix[]>();
+  readonly #clusterPrefixes = new Map<number, readonly Prefix[]>();
   #maps: KernelMaps | undefined;
   #traits: RoleTraits | undefined;
   #receivers: readonly Receiver[] = [];
@@ -56,7 +58,7 @@ export class KernelMirror implements TableMirror {
   #defaultNeighbor = 0;
   #incomplete = false;
 
-  /** With no maps, it only remembers. A write that fails goes to `onError`, and `maintain` tries again. */
+  /** Without maps, it only remembers. A write that fails goes to `onError`, and `maintain` tries again. */
   constructor(port: number, routes: Pick<UnderlayRoutes, "to">, onError: (error: unknown) => void) {
     this.#port = port;
     this.#onError = onError;
@@ -67,7 +69,7 @@ export class KernelMirror implements TableMirror {
     return this.#maps;
   }
 
-  /** Starts on maps that may hold this station's entries from before, and returns those. */
+  /** Starts on maps that may hold this role's entries from before, and returns those. */
   load(
     maps: KernelMaps | undefined,
     role: RoleTraits["role"],
@@ -76,9 +78,9 @@ export class KernelMirror implements TableMirror {
     this.#protocol = PROTOCOLS[protocol];
     this.#neighbors.isOmni = protocol === "omni";
     const port = this.#port;
-    const station = maps?.roles.get({ value: port });
+    const entry = maps?.roles.get({ value: port });
     this.#maps = maps;
-    if (!maps || station?.kind !== ROLE_KINDS[role] || station.protocol !== this.#protocol) {
+    if (!maps || entry?.kind !== ROLE_KINDS[role] || entry.protocol !== this.#protocol) {
       maps?.removeRole(port);
       return {
         neighbors: [],
@@ -92,13 +94,13 @@ export class KernelMirror implements TableMirror {
     const neighbors = this.#neighbors.load(maps);
     const idOf = (number: number): NodeId | undefined => this.#neighbors.idOf(number);
     const ranges = maps.clusterRanges.keys((key) => key.rolePort === port);
-    for (const [realm, keys] of Map.groupBy(ranges, (key) => key.clusterId)) {
-      this.#realms.set(
-        realm,
-        keys.map(({ address, bits }) => ({ address, length: bits - KEY_BITS.realm })),
+    for (const [clusterId, keys] of Map.groupBy(ranges, (key) => key.clusterId)) {
+      this.#clusterPrefixes.set(
+        clusterId,
+        keys.map(({ address, bits }) => ({ address, length: bits - KEY_BITS.clusterRange })),
       );
     }
-    this.#defaultNeighbor = station.defaultNeighbor;
+    this.#defaultNeighbor = entry.defaultNeighbor;
     return {
       neighbors,
       routes: maps.routes
@@ -110,8 +112,8 @@ export class KernelMirror implements TableMirror {
           const neighbor = idOf(number);
           return neighbor ? { source: { address: source, length }, neighbor } : [];
         }),
-      clusterPrefixes: new Map(this.#realms),
-      defaultNeighbor: idOf(station.defaultNeighbor),
+      clusterPrefixes: new Map(this.#clusterPrefixes),
+      defaultNeighbor: idOf(entry.defaultNeighbor),
     };
   }
 
@@ -122,21 +124,21 @@ export class KernelMirror implements TableMirror {
     this.#incomplete = true;
   }
 
-  /** The station's addresses, or the ways to its neighbors, have changed. */
+  /** Call it when the role's addresses, or the underlay routes to its neighbors, have changed. */
   followUnderlays(receivers: readonly Receiver[]): void {
     this.#receivers = receivers;
     this.#writeReceivers();
     this.#neighbors.refresh(false);
   }
 
-  /** TCP is steered to leave this room on every path, so that a flow fits once it turns direct. */
+  /** Clamps TCP's MSS to leave this much room on every path, so that a connection still fits once it turns direct. */
   leaveRoom(shimBytes: number): void {
     if (shimBytes === this.#neighbors.shimBytes) return;
     this.#neighbors.shimBytes = shimBytes;
     this.#neighbors.refresh(true);
   }
 
-  /** Shows that the station is alive, and makes good any failed write. */
+  /** Renews the role's `aliveAt`, and rewrites everything if a write has failed. */
   maintain(table: ForwardingTable, traits: RoleTraits): void {
     this.#traits = traits;
     if (this.#incomplete && this.#maps) {
@@ -144,14 +146,14 @@ export class KernelMirror implements TableMirror {
       const now = monotonicMillis();
       this.#writeReceivers();
       this.#neighbors.refresh(true);
-      for (const [realm, prefixes] of this.#realms) this.setClusterPrefixes(realm, prefixes);
+      for (const [clusterId, prefixes] of this.#clusterPrefixes) this.setClusterPrefixes(clusterId, prefixes);
       for (const route of table.routes()) this.setRoute(route, { forwardedAt: now, acceptedAt: now });
       for (const grant of table.grants()) this.setGrant(grant);
     }
     this.#write(({ counters }) => {
       if (!counters.get({ value: this.#port })) counters.set({ value: this.#port }, {});
     });
-    this.#writeStation();
+    this.#writeRole();
   }
 
   setNeighbor(neighbor: Neighbor): void {
@@ -168,18 +170,18 @@ export class KernelMirror implements TableMirror {
 
   setDefault(id: NodeId): void {
     this.#defaultNeighbor = this.#neighbors.numberOf(id);
-    this.#writeStation();
+    this.#writeRole();
   }
 
-  setClusterPrefixes(realm: number, prefixes: readonly Prefix[]): void {
+  setClusterPrefixes(clusterId: number, prefixes: readonly Prefix[]): void {
     const kept = new Set(prefixes.map(prefixKey));
-    const gone = this.#realms.get(realm)?.filter((prefix) => !kept.has(prefixKey(prefix))) ?? [];
-    if (prefixes.length > 0) this.#realms.set(realm, prefixes);
-    else this.#realms.delete(realm);
+    const gone = this.#clusterPrefixes.get(clusterId)?.filter((prefix) => !kept.has(prefixKey(prefix))) ?? [];
+    if (prefixes.length > 0) this.#clusterPrefixes.set(clusterId, prefixes);
+    else this.#clusterPrefixes.delete(clusterId);
     for (const prefix of prefixes)
-      this.#write((maps) => maps.clusterRanges.set(this.#realmKey(realm, prefix), {}));
+      this.#write((maps) => maps.clusterRanges.set(this.#clusterRangeKey(clusterId, prefix), {}));
     for (const prefix of gone)
-      this.#write((maps) => maps.clusterRanges.delete(this.#realmKey(realm, prefix)));
+      this.#write((maps) => maps.clusterRanges.delete(this.#clusterRangeKey(clusterId, prefix)));
   }
 
   setRoute(route: Route, use: RouteUse): void {
@@ -212,25 +214,24 @@ export class KernelMirror implements TableMirror {
   }
 
   #writeReceivers(): void {
-    const station = this.#port;
+    const rolePort = this.#port;
     const wanted = new Set(this.#receivers.map(({ address }) => address));
     this.#write(({ underlays }) => {
-      underlays.deleteAll((key) => key.rolePort === station && !wanted.has(key.address));
-      for (const { address, ...device } of this.#receivers)
-        underlays.set({ address, rolePort: station }, device);
+      underlays.deleteAll((key) => key.rolePort === rolePort && !wanted.has(key.address));
+      for (const { address, ...device } of this.#receivers) underlays.set({ address, rolePort }, device);
     });
   }
 
-  #writeStation(): void {
+  #writeRole(): void {
     if (!this.#traits) return;
-    const station = {
+    const entry = {
       ...this.#traits,
       kind: ROLE_KINDS[this.#traits.role],
       protocol: this.#protocol,
       defaultNeighbor: this.#defaultNeighbor,
       aliveAt: toSeconds(monotonicMillis()),
     };
-    this.#write((maps) => maps.roles.set({ value: this.#port }, station));
+    this.#write((maps) => maps.roles.set({ value: this.#port }, entry));
   }
 
   #write(change: (maps: KernelMaps) => void): void {
@@ -246,8 +247,8 @@ export class KernelMirror implements TableMirror {
     return { bits: KEY_BITS.route + length, rolePort: this.#port, address };
   }
 
-  #realmKey(realm: number, { address, length }: Prefix): ValueOf<typeof CLUSTER_RANGE_KEY> {
-    return { bits: KEY_BITS.realm + length, rolePort: this.#port, clusterId: realm, address };
+  #clusterRangeKey(clusterId: number, { address, length }: Prefix): ValueOf<typeof CLUSTER_RANGE_KEY> {
+    return { bits: KEY_BITS.clusterRange + length, rolePort: this.#port, clusterId, address };
   }
 
   #grantKey({ source, neighbor }: Grant): ValueOf<typeof GRANT_KEY> {

@@ -1,4 +1,3 @@
-/** One station's neighbors as the dispatcher stores them: by number, with the way that each path takes. */
 import { isDeepStrictEqual } from "node:util";
 import { type KernelMaps, rolePortOfNeighbor, type StoredNeighbor } from "../../datapath/maps/kernel-maps.ts";
 import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
@@ -8,25 +7,29 @@ import { type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import { decodeAdaptation, encodeAdaptation, OAL_SHIM_BYTES } from "./adaptations.ts";
 import { encodeFormat } from "./formats.ts";
 
-/** Applies a change to the maps, if there are any, and sees to its failure. */
+/** Applies a change to the maps, if there are any, and handles its failure. */
 export type MapWriter = (change: (maps: KernelMaps) => void) => void;
 
-interface Known {
+interface Entry {
   readonly number: number;
   neighbor: Neighbor;
-  /** Of its paths, as last written. */
-  ways: readonly RouteLookup[];
+  /** The underlay route of each path, as last written. */
+  routes: readonly RouteLookup[];
   hasFormat?: boolean;
 }
 
 const NEIGHBORS_PER_ROLE = 0xffff;
 
+/**
+ * KernelNeighbors writes one role's neighbors to the dispatcher's maps. It gives each the number by which routes and
+ * grants refer to it, and stores each path with its underlay route, so that the programs need no route lookup.
+ */
 export class KernelNeighbors {
   readonly #port: number;
   readonly #routes: Pick<UnderlayRoutes, "to">;
   readonly #write: MapWriter;
-  readonly #byId = new Map<NodeId, Known>();
-  readonly #byNumber = new Map<number, Known>();
+  readonly #byId = new Map<NodeId, Entry>();
+  readonly #byNumber = new Map<number, Entry>();
   #lastSerial = 0;
   /** Set before the first use. */
   isOmni = false;
@@ -40,7 +43,7 @@ export class KernelNeighbors {
   }
 
   load(maps: KernelMaps): Neighbor[] {
-    // A format is agreed anew after a restart, and meanwhile the link's own does as well.
+    // Formats are negotiated again after a restart. Until then, packets use the link's own format.
     maps.formats.deleteAll(({ value }) => rolePortOfNeighbor(value) === this.#port);
     const stored = maps.neighbors.entries(({ value }) => rolePortOfNeighbor(value) === this.#port);
     return stored.map(([key, value]) => {
@@ -59,71 +62,71 @@ export class KernelNeighbors {
   }
 
   set(neighbor: Neighbor): void {
-    const known = this.#byId.get(neighbor.id) ?? this.#add(this.#newNumber(), neighbor);
-    const gone = known.neighbor.paths.filter(
+    const entry = this.#byId.get(neighbor.id) ?? this.#add(this.#newNumber(), neighbor);
+    const gone = entry.neighbor.paths.filter(
       (old) => !neighbor.paths.some(({ peer }) => sameEndpoint(peer, old.peer)),
     );
-    known.neighbor = neighbor;
-    this.#store(known);
+    entry.neighbor = neighbor;
+    this.#store(entry);
     this.#deleteOrigins(gone);
   }
 
   rename(from: NodeId, to: NodeId): void {
-    const known = this.#byId.get(from);
-    if (!known) return;
+    const entry = this.#byId.get(from);
+    if (!entry) return;
     this.#byId.delete(from);
-    this.#byId.set(to, known);
-    this.set({ ...known.neighbor, id: to });
+    this.#byId.set(to, entry);
+    this.set({ ...entry.neighbor, id: to });
   }
 
   delete(id: NodeId): void {
-    const known = this.#byId.get(id);
-    if (!known) return;
+    const entry = this.#byId.get(id);
+    if (!entry) return;
     this.#byId.delete(id);
-    this.#byNumber.delete(known.number);
-    this.#deleteOrigins(known.neighbor.paths);
-    this.#write((maps) => maps.neighbors.delete({ value: known.number }));
-    if (known.hasFormat) this.#write((maps) => maps.formats.delete({ value: known.number }));
-    if (this.isOmni) this.#write((maps) => maps.adaptations.delete({ value: known.number }));
+    this.#byNumber.delete(entry.number);
+    this.#deleteOrigins(entry.neighbor.paths);
+    this.#write((maps) => maps.neighbors.delete({ value: entry.number }));
+    if (entry.hasFormat) this.#write((maps) => maps.formats.delete({ value: entry.number }));
+    if (this.isOmni) this.#write((maps) => maps.adaptations.delete({ value: entry.number }));
   }
 
-  /** Writes again those whose paths now leave another way, or all of them. */
+  /** Rewrites the neighbors whose underlay routes have changed, or all of them. */
   refresh(all: boolean): void {
-    for (const known of this.#byId.values()) {
-      if (all || !isDeepStrictEqual(this.#waysOf(known), known.ways)) this.#store(known);
+    for (const entry of this.#byId.values()) {
+      if (all || !isDeepStrictEqual(this.#lookUpRoutes(entry), entry.routes)) this.#store(entry);
     }
   }
 
-  #add(number: number, neighbor: Neighbor): Known {
-    const known = { number, neighbor, ways: [] };
-    this.#byId.set(neighbor.id, known);
-    this.#byNumber.set(number, known);
-    return known;
+  #add(number: number, neighbor: Neighbor): Entry {
+    const entry = { number, neighbor, routes: [] };
+    this.#byId.set(neighbor.id, entry);
+    this.#byNumber.set(number, entry);
+    return entry;
   }
 
-  #waysOf({ neighbor }: Known): RouteLookup[] {
+  #lookUpRoutes({ neighbor }: Entry): RouteLookup[] {
     return neighbor.paths.map(({ underlay, peer }) => this.#routes.to(underlay, peer.address));
   }
 
-  #store(known: Known): void {
-    const { id, trusted, clusterId, transit, paths, choice, format } = known.neighbor;
+  #store(entry: Entry): void {
+    const { id, trusted, clusterId, transit, paths, choice, format } = entry.neighbor;
     this.#write((maps) => {
-      const ways = this.#waysOf(known);
+      const routes = this.#lookUpRoutes(entry);
       const stored = {
         id: Buffer.from(id, "hex"),
         trusted,
         clusterId,
         transit,
         choice: Buffer.from(choice),
-        paths: paths.map((path, index) => encodePath(path, ways[index])),
+        paths: paths.map((path, index) => encodePath(path, routes[index])),
       };
-      maps.setNeighbor(known.number, stored, this.isOmni ? OAL_SHIM_BYTES : this.shimBytes);
-      if (format) maps.formats.set({ value: known.number }, encodeFormat(format, this.shimBytes));
-      else if (known.hasFormat) maps.formats.delete({ value: known.number });
-      known.hasFormat = format !== undefined;
-      if (this.isOmni) maps.adaptations.set({ value: known.number }, encodeAdaptation(known.neighbor));
-      for (const { peer } of paths) maps.origins.set(this.#originKey(peer), { value: known.number });
-      known.ways = ways;
+      maps.setNeighbor(entry.number, stored, this.isOmni ? OAL_SHIM_BYTES : this.shimBytes);
+      if (format) maps.formats.set({ value: entry.number }, encodeFormat(format, this.shimBytes));
+      else if (entry.hasFormat) maps.formats.delete({ value: entry.number });
+      entry.hasFormat = format !== undefined;
+      if (this.isOmni) maps.adaptations.set({ value: entry.number }, encodeAdaptation(entry.neighbor));
+      for (const { peer } of paths) maps.origins.set(this.#originKey(peer), { value: entry.number });
+      entry.routes = routes;
     });
   }
 
@@ -135,22 +138,22 @@ export class KernelNeighbors {
     return { address, port, rolePort: this.#port };
   }
 
-  /** Numbers go round, so that one is not reused while a packet may still be following it. */
+  /** Numbers rise and wrap around, so that one is not reused while a packet may still refer to it. */
   #newNumber(): number {
     for (let tries = 0; tries < NEIGHBORS_PER_ROLE; tries++) {
       this.#lastSerial = (this.#lastSerial % NEIGHBORS_PER_ROLE) + 1;
       const number = this.#port * 0x10000 + this.#lastSerial;
       if (!this.#byNumber.has(number)) return number;
     }
-    throw new Error(`a station can have at most ${NEIGHBORS_PER_ROLE} neighbors`);
+    throw new Error(`a role can have at most ${NEIGHBORS_PER_ROLE} neighbors`);
   }
 }
 
 export function encodePath(
   { underlay, peer, mtu, proven }: Path,
-  way: RouteLookup | undefined,
+  lookup: RouteLookup | undefined,
 ): StoredNeighbor["paths"][number] {
-  const route = way?.kind === "route" ? way : undefined;
+  const route = lookup?.kind === "route" ? lookup : undefined;
   const link = route?.link;
   return {
     underlay,

@@ -1,4 +1,4 @@
-/** A role's routes as the dispatcher stores them. */
+/** These functions convert a role's routes to and from the values of the dispatcher's map. */
 import { toSeconds } from "../../datapath/clock.ts";
 import { type ROUTE, ROUTE_KINDS, STACK_REASONS } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";

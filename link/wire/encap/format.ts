@@ -12,7 +12,7 @@ import { sealHeaderBytes } from "./seal.ts";
 
 export const MAX_TEMPLATE_BYTES = 32;
 
-/** A header that never changes. datapath/bpf/formats.h knows nothing else of a format. */
+/** A header that never changes. datapath/bpf/encap/formats.h knows nothing else of a format. */
 export interface Template {
   /** Before an inner packet of that family. */
   readonly ipv4: Buffer;

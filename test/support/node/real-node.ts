@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { pino } from "pino";
 import { Registry } from "prom-client";
 import { Dispatcher } from "../../../link/datapath/dispatcher.ts";
-import { readCounter } from "../../../link/datapath/netlink/nftables.ts";
+import { readCounter } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { eventually } from "../eventually.ts";

@@ -7,8 +7,8 @@
  */
 import { isIP } from "node:net";
 import type { Pod } from "../../../../api/kinds.ts";
-import { deleteFlows } from "../../../../link/datapath/netlink/conntrack.ts";
 import { Netlink } from "../../../../link/datapath/netlink/index.ts";
+import { deleteFlows } from "../../../../link/datapath/netlink/netfilter/conntrack.ts";
 import {
   type Address,
   familyOf,

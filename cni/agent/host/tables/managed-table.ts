@@ -1,4 +1,8 @@
-import { countRules, deleteTable, nftablesGeneration } from "../../../../link/datapath/netlink/nftables.ts";
+import {
+  countRules,
+  deleteTable,
+  nftablesGeneration,
+} from "../../../../link/datapath/netlink/netfilter/nftables.ts";
 import { applyScript, listTable } from "../../../nft/command.ts";
 
 /** One of the agent's `inet` tables, which it writes again whenever anyone has changed it. */

@@ -4,9 +4,9 @@
  * anew: UDP goes on, and TCP is reset by the other end.
  */
 import { PORTS_PER_LINK } from "../../../../api/names.ts";
-import { deleteFlows } from "../../../../link/datapath/netlink/conntrack.ts";
-import type { Flow } from "../../../../link/datapath/netlink/conntrack-entry.ts";
 import { Netlink } from "../../../../link/datapath/netlink/index.ts";
+import { deleteFlows } from "../../../../link/datapath/netlink/netfilter/conntrack.ts";
+import type { Flow } from "../../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { type Address, contains, type Prefix } from "../../../../link/wire/ip/address.ts";
 import { PROTOCOL } from "../../../../link/wire/ip/ip.ts";
 import type { LinkRules, Ruleset } from "./ruleset.ts";

@@ -1,6 +1,6 @@
 /**
  * Each OAL packet ends in a two-byte Fletcher checksum, its trailer (§6.1 and Appendix A).
- * link/datapath/bpf/fletcher.h computes the same in the kernel.
+ * link/datapath/bpf/encap/fletcher.h computes the same in the kernel.
  */
 import { type Address, writeAddress } from "../../ip/address.ts";
 

@@ -6,7 +6,7 @@ import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { nftablesGeneration } from "../../../../link/datapath/netlink/nftables.ts";
+import { nftablesGeneration } from "../../../../link/datapath/netlink/netfilter/nftables.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { FakePolicySource, labelled, policy } from "../../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";

@@ -261,9 +261,9 @@ for (const outer of [4, 6]) {
     reach(near, { proven: true });
   };
   const client = () => {
-    const station = startClient(outer);
-    connect(station);
-    return { ...station, role: roleOf(Client, station.self, station.table) };
+    const runtime = startClient(outer);
+    connect(runtime);
+    return { ...runtime, role: roleOf(Client, runtime.self, runtime.table) };
   };
 
   test(`IPv${outer}: a Client takes the same from the wire by either path`, () => {
@@ -274,9 +274,9 @@ for (const outer of [4, 6]) {
 
   test(`IPv${outer}: a Client sends the same for a pod by either path`, () => {
     const { self, table, role } = client();
-    const station = maps.roles.get({ value: self.port });
+    const entry = maps.roles.get({ value: self.port });
     const withPairings = (pairings, packet) => {
-      maps.roles.set({ value: self.port }, { ...station, pairings });
+      maps.roles.set({ value: self.port }, { ...entry, pairings });
       // What `from_pod` leaves to the stack comes back by the link's device.
       return (
         inKernel(self, "from_pod", packet) ??
@@ -286,7 +286,7 @@ for (const outer of [4, 6]) {
     agree([packets], ["to", "forged_source", "malformed"], (packet) => {
       for (const family of [4, 6])
         table.setGrant(monotonicMillis(), { source: prefixOf(family, 9), neighbor: endpointId(near) });
-      const kernel = withPairings(station.pairings, packet);
+      const kernel = withPairings(entry.pairings, packet);
       // What is for the node or its pods never meets the role.
       if (!kernel?.to && !kernel?.dropped) return [];
       const handedOver = withPairings(0, packet)?.toStack ?? packet;
@@ -326,13 +326,13 @@ for (const outer of [4, 6]) {
   ]) {
     test(`IPv${outer}: a ${name} passes on the same by either path`, () => {
       const self = at(outer, 2, port);
-      const station = startRuntime(name, self);
-      connect(station);
-      station.reach(relay, { proven: true });
-      station.table.setTrust(endpointId(relay), { trusted: true });
-      if (Role === Server) station.table.setDefault(endpointId(relay));
+      const runtime = startRuntime(name, self);
+      connect(runtime);
+      runtime.reach(relay, { proven: true });
+      runtime.table.setTrust(endpointId(relay), { trusted: true });
+      if (Role === Server) runtime.table.setDefault(endpointId(relay));
       const outcomes = ["to", "forged_source", "unknown_neighbor", "no_route", "loop"];
-      agreeFromWire(self, roleOf(Role, self, station.table), [near, far, stranger, relay], outcomes);
+      agreeFromWire(self, roleOf(Role, self, runtime.table), [near, far, stranger, relay], outcomes);
     });
   }
 }

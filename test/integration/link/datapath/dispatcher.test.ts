@@ -108,7 +108,7 @@ test("data goes directly only with a route, a grant and a proven path", () => {
   assert.equal(nextHop(), server.address);
 });
 
-test("a restarted station reads back all that it wrote", () => {
+test("a restarted role reads back all that it wrote", () => {
   const { table, set, routeTo, attach, reread, server } = startClient(6);
   const peer = at(6, 3, 8061);
   const neighbor = endpointId(peer);
@@ -144,7 +144,7 @@ test("a restarted station reads back all that it wrote", () => {
   );
 });
 
-test("a realm's neighbor sends from its ranges alone, and on to another realm only by transit", () => {
+test("a peer cluster's neighbor sends from its ranges alone, and on to another cluster only by transit", () => {
   const [self, a, b] = [at(4, 2, 8062), at(4, 1, 8062), at(4, 3, 8062)];
   const { table, routeTo } = startRuntime("relay", self);
   routeTo(b, prefixOf(4, 7));

@@ -110,13 +110,13 @@ for (const outer of [4, 6]) {
         sources: [4, 6].map((it) => prefixOf(it, 7)),
         destinations: [4, 6].map((it) => prefixOf(it, 9)),
       };
-      const way = {
+      const route = {
         kind: "route",
         source: self.address,
         nextHop: peer.address,
         link: { index: 5, ethernet: true },
       };
-      assert.ok(mirrorTunnel(maps, { rolePort: self.port, device: POD_IFINDEX }, near, way, []));
+      assert.ok(mirrorTunnel(maps, { rolePort: self.port, device: POD_IFINDEX }, near, route, []));
       forFlows((family, port, trafficClass) => {
         const [out, back] = [
           tcp(POD[family], FAR[family], { ports: [port, 80], trafficClass }),

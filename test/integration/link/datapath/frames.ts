@@ -1,4 +1,4 @@
-/** Runs the eBPF programs on single frames, against maps written as a station writes them. */
+/** Runs the eBPF programs on single frames, against maps written as a role writes them. */
 import assert from "node:assert/strict";
 import { mkdirSync } from "node:fs";
 import { monotonicMillis } from "../../../../link/datapath/clock.ts";
@@ -8,9 +8,9 @@ import { KernelMaps } from "../../../../link/datapath/maps/kernel-maps.ts";
 import { FLOW_MARKS } from "../../../../link/datapath/maps/marks.ts";
 import { loadObject, PIN_FOLDER } from "../../../../link/datapath/maps/pins.ts";
 import { native } from "../../../../link/datapath/native.ts";
-import { buildFlow, CTA, invert } from "../../../../link/datapath/netlink/conntrack-entry.ts";
 import { ADDRESS_FAMILY, attribute } from "../../../../link/datapath/netlink/message.ts";
-import { Netfilter } from "../../../../link/datapath/netlink/netfilter.ts";
+import { buildFlow, CTA, invert } from "../../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
+import { Netfilter } from "../../../../link/datapath/netlink/netfilter/netfilter.ts";
 import { ForwardingTable } from "../../../../link/protocol/forwarding/forwarding-table.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
 import { KernelMirror } from "../../../../link/runtime/mirror/mirror.ts";
@@ -45,13 +45,15 @@ export const at = (outer, host, port) => ({
 
 export function startRuntime(role, self, { encrypted = false, protocol = "aero" } = {}) {
   const link = { index: 5, ethernet: true, bare: false };
-  const ways = { to: (_, peer) => ({ kind: "route", source: self.address, nextHop: peer, link, mtu: 1500 }) };
-  const mirror = new KernelMirror(self.port, ways, assert.ifError);
+  const routes = {
+    to: (_, peer) => ({ kind: "route", source: self.address, nextHop: peer, link, mtu: 1500 }),
+  };
+  const mirror = new KernelMirror(self.port, routes, assert.ifError);
   maps.removeRole(self.port);
   const table = ForwardingTable.over(monotonicMillis(), mirror, mirror.load(maps, role, protocol));
   mirror.followUnderlays([{ address: self.address, ifindex: link.index, encrypted }]);
   mirror.maintain(table, { role, pairings: 0xf, optimize: true, device: 6 });
-  const reread = () => new KernelMirror(self.port, ways, assert.ifError).load(maps, role, protocol);
+  const reread = () => new KernelMirror(self.port, routes, assert.ifError).load(maps, role, protocol);
   const reach = (peer, { proven = false, mtu = 1500 } = {}) =>
     table.setPaths(endpointId(peer), singlePath({ underlay: 0, peer, mtu, proven }));
   const set = (route) => table.setRoute(monotonicMillis(), route);
@@ -65,20 +67,20 @@ export function startRuntime(role, self, { encrypted = false, protocol = "aero" 
 
 export function startClient(outer, options?) {
   const [self, server] = [at(outer, 1, 8061), at(outer, 2, 8060)];
-  const station = startRuntime("client", self, options);
+  const runtime = startRuntime("client", self, options);
   const attach = (viaStack) => {
     const attachment = { kind: "pod", ifindex: POD_IFINDEX, mac: POD_MAC };
     for (const family of [4, 6])
-      station.set({ kind: "local", prefix: prefixOf(family, 9), attachment, viaStack });
+      runtime.set({ kind: "local", prefix: prefixOf(family, 9), attachment, viaStack });
   };
   maps.attachments.set({ value: POD_IFINDEX }, { rolePort: self.port });
-  station.table.setTrust(endpointId(server), { trusted: true });
-  station.table.setDefault(endpointId(server));
-  station.reach(server, { mtu: 1400, proven: true });
+  runtime.table.setTrust(endpointId(server), { trusted: true });
+  runtime.table.setDefault(endpointId(server));
+  runtime.reach(server, { mtu: 1400, proven: true });
   for (const cidr of ["10.244.0.0/16", "fd00:aa::/40"])
-    station.set({ kind: "service", prefix: parsePrefix(cidr) });
+    runtime.set({ kind: "service", prefix: parsePrefix(cidr) });
   attach([]);
-  return { ...station, self, server, attach };
+  return { ...runtime, self, server, attach };
 }
 
 const netfilter = new Netfilter();

@@ -7,7 +7,7 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Registry } from "prom-client";
 import { ConntrackShares } from "../../../../../cni/agent/conntrack/shares.ts";
-import { conntrackUsage } from "../../../../../link/datapath/netlink/conntrack.ts";
+import { conntrackUsage } from "../../../../../link/datapath/netlink/netfilter/conntrack.ts";
 import { eventually } from "../../../../support/eventually.ts";
 import { FakePolicySource, labelled, policy } from "../../../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../../../support/network-namespace.ts";

@@ -8,7 +8,7 @@ import { test } from "node:test";
 import { promisify } from "node:util";
 import { linkPorts } from "../../../../../api/names.ts";
 import { formatAllocation, parseAllocation } from "../../../../../cni/agent/state/allocation.ts";
-import { deleteFlows } from "../../../../../link/datapath/netlink/conntrack.ts";
+import { deleteFlows } from "../../../../../link/datapath/netlink/netfilter/conntrack.ts";
 import { formatAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import { eventually } from "../../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../../support/network-namespace.ts";

@@ -2,7 +2,7 @@
 // has a reason to remove these programs. So a packet passes only with a mark that shows that the rules have
 // seen it.
 #pragma once
-#include "accounting.h"
+#include "../accounting.h"
 
 #define ND_FIRST_TYPE 133 // Router Solicitation
 #define ND_LAST_TYPE 136  // Neighbor Advertisement

@@ -2,9 +2,9 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { beforeEach, test } from "node:test";
-import { forgetFlows, replaceMarks } from "../../../link/datapath/netlink/conntrack.ts";
-import { parsePrefix } from "../../../link/wire/ip/address.ts";
-import { isolateThisProcess } from "../../support/network-namespace.ts";
+import { forgetFlows, replaceMarks } from "../../../../../../link/datapath/netlink/netfilter/conntrack.ts";
+import { parsePrefix } from "../../../../../../link/wire/ip/address.ts";
+import { isolateThisProcess } from "../../../../../support/network-namespace.ts";
 
 isolateThisProcess();
 

@@ -1,6 +1,6 @@
-/** Requests to netfilter's netlink subsystems. Unlike rtnetlink's, their numbers are big-endian. */
-import type { Request } from "./message.ts";
-import { NetlinkSocket } from "./socket.ts";
+/** Netfilter is a client of netfilter's netlink subsystems. Unlike rtnetlink's, their numbers are big-endian. */
+import type { Request } from "../message.ts";
+import { NetlinkSocket } from "../socket.ts";
 
 /** The size of `struct nfgenmsg`, which starts every payload. */
 export const NETFILTER_HEADER_BYTES = 4;

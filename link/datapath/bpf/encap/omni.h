@@ -3,7 +3,7 @@
 // here go to the slow path.
 #pragma once
 #include "fletcher.h"
-#include "maps.h"
+#include "../maps.h"
 #include "tunnel.h"
 
 #define OMNI_MIN_PATH_MTU 576

@@ -1,7 +1,7 @@
 /** A conntrack entry as netlink attributes. See linux/netfilter/nfnetlink_conntrack.h. */
-import { type Address, type Family, familyOf } from "../../wire/ip/address.ts";
-import { PROTOCOL } from "../../wire/ip/ip.ts";
-import { type Attributes, attribute } from "./message.ts";
+import { type Address, type Family, familyOf } from "../../../wire/ip/address.ts";
+import { PROTOCOL } from "../../../wire/ip/ip.ts";
+import { type Attributes, attribute } from "../message.ts";
 
 export interface Tuple {
   readonly source: Address;

@@ -2,7 +2,7 @@
 // (draft-templin-aerolink-55 §3.10, §3.11), and anything with an AERO header is left to the slow path. omni.h
 // and formats.h handle the other headers that may follow.
 #pragma once
-#include "packet.h"
+#include "../packet.h"
 
 // From Linux 6.3, and so missing from older headers.
 #define DECAP_TO_IPV4 (1ULL << 7)

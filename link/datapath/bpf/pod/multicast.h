@@ -1,7 +1,7 @@
 // User space replicates pods' multicast, and these functions pass it there and back. In both directions, the
 // frame's source MAC names the pod.
 #pragma once
-#include "accounting.h"
+#include "../accounting.h"
 
 #define MULTICAST_PER_SECOND 20000 // For each pod.
 #define IPV6_LINK_SCOPE 2

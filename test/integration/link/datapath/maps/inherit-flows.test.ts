@@ -7,14 +7,14 @@ import { connect, createServer } from "node:net";
 import { machine, tmpdir } from "node:os";
 import { join } from "node:path";
 import { beforeEach, test } from "node:test";
-import { monotonicMillis, toSeconds } from "../../../../link/datapath/clock.ts";
-import { Dispatcher } from "../../../../link/datapath/dispatcher.ts";
-import { seedConntrack, unpinFlowMaps } from "../../../../link/datapath/maps/inherit-flows.ts";
-import { ROLE_KINDS } from "../../../../link/datapath/maps/layout.ts";
-import { pinPath } from "../../../../link/datapath/maps/pins.ts";
-import { native } from "../../../../link/datapath/native.ts";
-import { addressBytes, parseAddress } from "../../../../link/wire/ip/address.ts";
-import { isolateThisProcess } from "../../../support/network-namespace.ts";
+import { monotonicMillis, toSeconds } from "../../../../../link/datapath/clock.ts";
+import { Dispatcher } from "../../../../../link/datapath/dispatcher.ts";
+import { seedConntrack, unpinFlowMaps } from "../../../../../link/datapath/maps/inherit-flows.ts";
+import { ROLE_KINDS } from "../../../../../link/datapath/maps/layout.ts";
+import { pinPath } from "../../../../../link/datapath/maps/pins.ts";
+import { native } from "../../../../../link/datapath/native.ts";
+import { addressBytes, parseAddress } from "../../../../../link/wire/ip/address.ts";
+import { isolateThisProcess } from "../../../../support/network-namespace.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 

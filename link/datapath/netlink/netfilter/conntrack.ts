@@ -1,7 +1,8 @@
-/** The kernel's table of tracked connections. */
+/** These functions read and change the kernel's table of tracked connections, over netlink. */
 import { readFileSync } from "node:fs";
-import { addressBytes, contains, familyLength, familyOf, type Prefix } from "../../wire/ip/address.ts";
-import { sysctlFile } from "../sysctl.ts";
+import { addressBytes, contains, familyLength, familyOf, type Prefix } from "../../../wire/ip/address.ts";
+import { sysctlFile } from "../../sysctl.ts";
+import { ADDRESS_FAMILY, Attributes, attribute } from "../message.ts";
 import {
   buildFlow,
   buildSource,
@@ -13,7 +14,6 @@ import {
   type TrackedFlow,
   type Tuple,
 } from "./conntrack-entry.ts";
-import { ADDRESS_FAMILY, Attributes, attribute } from "./message.ts";
 import { NETFILTER_HEADER_BYTES, Netfilter, streamDump } from "./netfilter.ts";
 
 export interface ConntrackUsage {

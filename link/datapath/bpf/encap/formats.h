@@ -2,7 +2,7 @@
 // user space gives each one's header as a template (link/wire/encap/table.ts). It must agree with
 // link/encap/outer.ts.
 #pragma once
-#include "maps.h"
+#include "../maps.h"
 #include "tunnel.h"
 
 #define FORMAT_HOP_LIMIT 64

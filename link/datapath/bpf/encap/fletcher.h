@@ -1,7 +1,7 @@
 // This file computes the OAL trailer, a Fletcher checksum: draft-templin-6man-omni-47 §6.1 and Appendix A. It
 // must agree with link/wire/omni/oal/checksum.ts.
 #pragma once
-#include "maps.h"
+#include "../maps.h"
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "the weights below are for little-endian words"

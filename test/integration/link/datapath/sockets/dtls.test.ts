@@ -1,9 +1,9 @@
 /** DTLS by the addon, between two ends of a tunnel in virtual time. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { openDtls } from "../../../../link/datapath/sockets/dtls.ts";
-import { innerPacket, Pair } from "../../../unit/link/encap/formats/pair.ts";
-import { secret } from "../../../unit/link/encap/formats/support.ts";
+import { openDtls } from "../../../../../link/datapath/sockets/dtls.ts";
+import { innerPacket, Pair } from "../../../../unit/link/encap/formats/pair.ts";
+import { secret } from "../../../../unit/link/encap/formats/support.ts";
 
 const PACKET = innerPacket(6, 1300);
 

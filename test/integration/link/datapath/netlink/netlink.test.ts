@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { closeSync, openSync } from "node:fs";
 import { test } from "node:test";
-import { Netlink } from "../../../../link/datapath/netlink/index.ts";
-import { parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
-import { createNamespace } from "../../../support/network-namespace.ts";
+import { Netlink } from "../../../../../link/datapath/netlink/index.ts";
+import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
+import { createNamespace } from "../../../../support/network-namespace.ts";
 
 const MAC = Buffer.from("02aabbccddee", "hex");
 

@@ -2,7 +2,7 @@
 // would not. Answering here depends on none of the node's routes or ARP sysctls, and keeps the address off
 // its uplinks.
 #pragma once
-#include "packet.h"
+#include "../packet.h"
 
 #define IPV4_GATEWAY 0xa9fe0101 // 169.254.1.1
 #define ARP_HARDWARE_ETHERNET 1

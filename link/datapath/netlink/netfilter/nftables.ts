@@ -1,5 +1,5 @@
 /** What we ask of nftables over netlink, about `inet` tables. Our own tables are written with nft(8). */
-import { Attributes, attribute, type Request } from "./message.ts";
+import { Attributes, attribute, type Request } from "../message.ts";
 import { NETFILTER_HEADER_BYTES, Netfilter } from "./netfilter.ts";
 
 const NFPROTO_INET = 1;

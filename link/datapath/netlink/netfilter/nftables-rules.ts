@@ -2,7 +2,7 @@
  * Reads and edits single rules of any nftables table, as linux/netfilter/nf_tables.h lays them out. Unlike nft(8),
  * this reads no sets, so it also works on a table that a newer nft has written.
  */
-import { Attributes, attribute, listAttributes } from "./message.ts";
+import { Attributes, attribute, listAttributes } from "../message.ts";
 import { NETFILTER_HEADER_BYTES, Netfilter, streamDump } from "./netfilter.ts";
 
 export interface TableId {

@@ -1,0 +1,15 @@
+/** An upgrade or a rollback keeps the maps only if both releases pin them under the same names. */
+import assert from "node:assert/strict";
+import { readdirSync } from "node:fs";
+import { test } from "node:test";
+import { Dispatcher } from "../../../../../link/datapath/dispatcher.ts";
+import { isolateThisProcess } from "../../../../support/network-namespace.ts";
+
+isolateThisProcess({ ownBpfFs: true });
+
+test("the maps are pinned under the names of format 2", () => {
+  Dispatcher.install();
+  const names = `adaptations attachments conntrack counters doors drop_reports drop_watch finishers formats grants
+    mergers neighbors origins ready realms reported reports routes stations tunnel_ranges tunnels underlays`;
+  assert.deepEqual(readdirSync("/sys/fs/bpf/aerolink/v2").sort(), names.split(/\s+/));
+});
