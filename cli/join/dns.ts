@@ -46,10 +46,10 @@ async function printRecords(domain: string, options: Options): Promise<void> {
   );
 }
 
-/** None for a user who may not list them, or from a version that lacks them: the link's records stand alone. */
+/** None for a user who may not list them: the link's own records are of use without them. */
 function listTunnels(api: ApiClient, link: string): Promise<AeroTunnel[]> {
   return api.list(AERO_TUNNELS, { fieldSelector: `spec.link=${link}` }).catch((error: unknown) => {
-    if (error instanceof ApiError && [403, 404].includes(error.code)) return [];
+    if (error instanceof ApiError && error.code === 403) return [];
     throw error;
   });
 }

@@ -68,7 +68,6 @@ export async function follow<A extends Ask>(
     const isRefusal = error instanceof ApiError && [401, 403].includes(error.code);
     throw isRefusal || error instanceof NoAnswer ? error : fail(messageOf(error), error);
   });
-  if (stderr.startsWith("Usage:")) throw fail("its release is too old to be asked; upgrade Aerolink");
   if (failure) throw fail(stderr || failure);
 }
 
