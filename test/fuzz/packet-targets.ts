@@ -78,8 +78,8 @@ export const ofPackets = (check) => (bytes) => {
 };
 
 function checkControl(packet) {
-  const unsealed = removeSignature(packet).packet ?? packet;
-  const message = parseControl(unsealed);
+  const unsigned = removeSignature(packet).packet ?? packet;
+  const message = parseControl(unsigned);
   const build = { solicitation: buildNd, advertisement: buildNd, groups: buildGroupMessage }[message?.kind];
   if (build && message.updates?.length !== 0)
     assert.equal(parseControl(parseIp(build(message))).kind, message.kind);

@@ -1,8 +1,10 @@
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { join, posix } from "node:path";
 import { test } from "node:test";
 import { LAYERS, wrongImports } from "../../../scripts/lint/layers.ts";
+
+const ROOT = join(import.meta.dirname, "../../..");
 
 /** The faults of `file` if it imports `target`. Both are paths from the project's root. */
 function importing(file: string, target: string): string[] {
@@ -86,9 +88,24 @@ test("a file in no layer is refused", () => {
 
 test("the table names only paths that exist", () => {
   const paths = new Set(Object.entries(LAYERS).flat(2));
-  const root = join(import.meta.dirname, "../../..");
   assert.deepEqual(
-    [...paths].filter((path) => !existsSync(join(root, path))),
+    [...paths].filter((path) => !existsSync(join(ROOT, path))),
     [],
   );
+});
+
+test("every top-level layer is type-checked and packed, and all but the user's tools go into the image", () => {
+  const read = (name: string) => readFileSync(join(ROOT, name), "utf8");
+  const checked = JSON.parse(read("tsconfig.json")).include;
+  const packed = JSON.parse(read("package.json")).files;
+  const inImage = read(".dockerignore").split("\n");
+  for (const folder of new Set(Object.keys(LAYERS).map((layer) => layer.split("/")[0]))) {
+    assert.ok(checked.includes(folder), `tsconfig.json lacks ${folder}`);
+    assert.ok(packed.includes(folder), `package.json lacks ${folder}`);
+    assert.equal(
+      inImage.includes(`!${folder}`),
+      !["cli", "lab"].includes(folder),
+      `.dockerignore and ${folder}`,
+    );
+  }
 });
