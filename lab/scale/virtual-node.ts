@@ -1,12 +1,10 @@
 /** A virtual node exists only in the load generator. It runs the product's own Client, with no kernel beneath it. */
 import { randomBytes } from "node:crypto";
-import type { Millis } from "../../link/core/timers.ts";
-import { monotonicMillis } from "../../link/datapath/clock.ts";
 import { Client } from "../../link/protocol/client/client.ts";
 import type { Effect } from "../../link/protocol/effects.ts";
 import { ForwardingTable } from "../../link/protocol/forwarding/forwarding-table.ts";
 import type { LeaseAnswer, LinkSettings, PodIdentity } from "../../link/protocol/model.ts";
-import { Alarm } from "../../link/runtime/alarm.ts";
+import { EventLoop } from "../../link/runtime/event-loop.ts";
 import { Keyring } from "../../link/trust/keyring.ts";
 import { PrivateKey, PublicKey } from "../../link/trust/keys.ts";
 import type { LinkTrust } from "../../link/trust/link-trust.ts";
@@ -40,7 +38,7 @@ export class VirtualNode {
   readonly #socket: UnderlaySocket;
   readonly #table = new ForwardingTable();
   readonly #client: Client;
-  readonly #alarm = new Alarm(() => this.#run((now) => this.#client.wake(now)));
+  readonly #loop: EventLoop<Effect>;
   readonly #waiting = new Map<string, (answer: LeaseAnswer) => void>();
   readonly #onLost: (message: string) => void;
 
@@ -70,6 +68,10 @@ export class VirtualNode {
       table: this.#table,
       environment: { randomBytes, wallClock: Date.now, underlayMtu: () => UNDERLAY.mtu },
     });
+    this.#loop = new EventLoop(this.#client, {
+      apply: (effect) => this.#apply(effect),
+      onPacketError: (error) => onLost(String(error)),
+    });
   }
 
   /** Where its pods' first packets would go. */
@@ -78,15 +80,15 @@ export class VirtualNode {
   }
 
   start(): void {
-    this.#run((now) => this.#client.start(now));
+    this.#loop.run((now) => this.#client.start(now));
   }
 
   review(): void {
-    this.#run((now) => this.#client.review(now));
+    this.#loop.run((now) => this.#client.review(now));
   }
 
   receive(datagram: UnderlayDatagram): void {
-    this.#run((now) => this.#client.receive(now, { ...datagram, underlay: UNDERLAY.id }));
+    this.#loop.run((now) => this.#client.receive(now, { ...datagram, underlay: UNDERLAY.id }));
   }
 
   /** One IPv6 prefix. */
@@ -94,19 +96,16 @@ export class VirtualNode {
     const holder = { id: pod.uid.replaceAll("-", ""), pod };
     return new Promise((resolve) => {
       this.#waiting.set(holder.id, resolve);
-      this.#run((now) => this.#client.request(now, holder, [{ family: 6 }], LEASE_TIMEOUT_MS));
+      this.#loop.run((now) => this.#client.request(now, holder, [{ family: 6 }], LEASE_TIMEOUT_MS));
     });
   }
 
-  #run(event: (now: Millis) => Effect[]): void {
-    for (const effect of event(monotonicMillis())) {
-      if (effect.kind === "send") this.#socket.send({ source: this.address }, effect);
-      else if (effect.kind === "lost") this.#onLost(effect.message);
-      else if (effect.kind === "answer") {
-        this.#waiting.get(effect.holderId)?.(effect.answer);
-        this.#waiting.delete(effect.holderId);
-      }
+  #apply(effect: Effect): void {
+    if (effect.kind === "send") this.#socket.send({ source: this.address }, effect);
+    else if (effect.kind === "lost") this.#onLost(effect.message);
+    else if (effect.kind === "answer") {
+      this.#waiting.get(effect.holderId)?.(effect.answer);
+      this.#waiting.delete(effect.holderId);
     }
-    this.#alarm.set(this.#client.nextWake());
   }
 }

@@ -53,7 +53,7 @@ export function verdictOn(membership: Membership, health: NodeHealth): Verdict {
 
 export const CLOCK_CONDITION = "ClockInSync";
 
-export function clockVerdict({ clockTrouble }: ClientStatus): Verdict {
-  if (clockTrouble) return unmet("ClockOff", clockTrouble);
+export function clockVerdict({ clockWarning }: ClientStatus): Verdict {
+  if (clockWarning) return unmet("ClockOff", clockWarning);
   return { ok: true, reason: "InSync", message: "No Server's clock is known to be far from the node's." };
 }

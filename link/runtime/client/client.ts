@@ -47,7 +47,7 @@ export interface ClientStatus {
   readonly servers: { id: number; address: string; state: PathState }[];
   readonly underlays?: UnderlayStatus[];
   /** Unset while no Server's clock is known to be far from ours. */
-  readonly clockTrouble?: string;
+  readonly clockWarning?: string;
   readonly dataPath: DataPath;
 }
 
@@ -160,18 +160,18 @@ export class ClientRuntime {
     const servers = this.#role
       .servers()
       .map(({ id, peer, state }) => ({ id, address: formatEndpoint(network.endpointOf(peer)), state }));
-    const clockTrouble = this.#role
+    const clockWarning = this.#role
       .servers()
       .map(({ id, nodeId }) => judgeClock(this.#role.authenticator.clockOffsetMs(nodeId), `Server ${id}`))
       .find(Boolean);
-    return { servers, underlays: network.status(), clockTrouble, dataPath: this.#dataPath() };
+    return { servers, underlays: network.status(), clockWarning, dataPath: this.#dataPath() };
   }
 
   whyNotReady(): string | undefined {
     const { statics, settings } = this.#runtime.config;
-    const { servers, underlays, clockTrouble } = this.status();
+    const { servers, underlays, clockWarning } = this.status();
     if (servers.some(({ state }) => state === "up") || this.#role.reachesStaticNeighbor) return undefined;
-    const cause = this.#runtime.whyNotReady() ?? clockTrouble;
+    const cause = this.#runtime.whyNotReady() ?? clockWarning;
     if (cause) return cause;
     if (statics?.neighbors.length) return `no neighbor answers at UDP port ${this.#options.port}`;
     if (underlays?.every(({ state }) => state !== "up"))

@@ -21,7 +21,7 @@ export type IsolatedDirections = Pick<StoredAttachment, "isolatesIngress" | "iso
 
 export interface DeviceOptions {
   readonly port: number;
-  /** An OMNI link has one. */
+  /** An OMNI link needs a segmentation device. */
   readonly hasSegmentationDevice: boolean;
   readonly dispatcher: Dispatcher;
   readonly netlink: Netlink;
@@ -154,7 +154,10 @@ export class ClientDevices {
     groDevices.deleteAll((key) => key.rolePort === rolePort && !served.has(key.ifindex));
   }
 
-  /** Hooks the tunnel devices of the node's Relays, and removes any whose Relay has left. Returns the interfaces that they leave by. */
+  /**
+   * Hooks the tunnel devices of the node's Relays, and removes any whose Relay has left. Returns the interfaces that
+   * their packets leave by.
+   */
   #hookTunnels(): number[] {
     const { dispatcher, netlink } = this.#options;
     const { maps } = dispatcher;

@@ -61,9 +61,9 @@ test("an endpoint that wg would refuse, and with it the other peers of its comma
     assert.equal(parseIntroduction(buildIntroduction([{ underlay: 0, key, endpoints: [bad] }])), undefined);
 });
 
-test("each station has its own inner address on each underlay", () => {
-  const stations = ["a", "b"].flatMap((link) => [1, 2].map((id) => nodeId(link, "server", id)));
-  const addresses = stations.flatMap((id) => [0, 1, 255].map((underlay) => innerAddress(id, underlay)));
+test("each node has its own inner address on each underlay", () => {
+  const nodes = ["a", "b"].flatMap((link) => [1, 2].map((id) => nodeId(link, "server", id)));
+  const addresses = nodes.flatMap((id) => [0, 1, 255].map((underlay) => innerAddress(id, underlay)));
   assert.equal(new Set(addresses).size, 12);
   assert.ok(addresses.every((address) => contains(INNER_PREFIX, address)));
 });

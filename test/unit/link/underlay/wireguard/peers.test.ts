@@ -126,7 +126,7 @@ function probe({ peers, send }, from, until) {
   }
 }
 
-test("a station that answered at a later endpoint is asked at its first until that answers, and its session then moves there unbroken", async () => {
+test("a node that answered at a later endpoint is asked at its first until that answers, and its session then moves there unbroken", async () => {
   const it = rig();
   it.peers.answered(0, SERVER, "k", at(6), false);
   await settle();
@@ -172,7 +172,7 @@ test("a peer whose probes we answer keeps its session, whenever our own first pr
   }
 });
 
-test("a first endpoint that answers offers but carries no session is left alone, until the station restarts", () => {
+test("a first endpoint that answers offers but carries no session is left alone, until the node restarts", () => {
   const it = rig();
   it.peers.answered(0, SERVER, "k", at(4), true);
   it.peers.answered(500, SERVER, "k", at(6), false);
@@ -213,7 +213,7 @@ test("a Server on this node is offered our key again and again, and called only 
   assert.deepEqual([seen.asks, seen.calls.length, [...seen.device.keys()]], [5, 2, ["restarted"]]);
 });
 
-test("a station cannot take another's key", async () => {
+test("a node cannot take another's key", async () => {
   const { peers, seen } = rig();
   assert.equal(await peers.offered(0, CLIENT, "k", []), true);
   assert.equal(await peers.offered(0, OTHER, "k", []), false);
