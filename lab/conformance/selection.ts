@@ -14,7 +14,7 @@ const GROUPS = {
   "dual-stack": { size: 22, mark: /\[Feature:IPv6DualStack\]/ },
   granular: { size: 15, mark: / Networking Granular Checks/ },
   policy: { size: 44, mark: /\[Feature:NetworkPolicy\]/ },
-  services: { size: 32, mark: /^\[sig-network\] Services / },
+  services: { size: 31, mark: /^\[sig-network\] Services / },
   conntrack: { size: 7, mark: /^\[sig-network\] Conntrack / },
 } as const satisfies Record<string, Group>;
 
@@ -31,6 +31,8 @@ const BEYOND_THE_LAB = [
   /Services should work after restarting/,
   // A kubelet that limits pods' ephemeral storage.
   /Services should be rejected for evicted pods/,
+  // Pods routed on the underlay: it wants a node to reach another's pod from its underlay address.
+  /Services should implement NodePort and HealthCheckNodePort correctly/,
 ];
 
 export interface Selection {

@@ -20,7 +20,7 @@ test("a group leaves out what is slow, needs SCTP or belongs to another", () => 
 });
 
 test("the further tests of Services leave out those of another group, and those that the lab cannot run", () => {
-  const services = numbered(32, "Services should do # things");
+  const services = numbered(31, "Services should do # things");
   const others = [
     "[sig-network] Services should serve a basic endpoint from pods [Conformance]",
     "[sig-network] Services should work after restarting kube-proxy [Disruptive]",

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { test } from "node:test";
 import { promisify } from "node:util";
+import { readCounter } from "../../../../../link/datapath/netlink/nftables.ts";
 import { eventually } from "../../../../support/eventually.ts";
 import { converse, nextPort, tell } from "../../../../support/network/conversation.ts";
 import { isolateThisProcess } from "../../../../support/network-namespace.ts";
@@ -14,6 +15,7 @@ import {
   realNode,
   SERVICE,
 } from "../../../../support/node/real-node.ts";
+import { SLOW } from "../../../../support/slow.ts";
 
 isolateThisProcess({ ownBpfFs: true });
 
@@ -154,4 +156,25 @@ test("an untranslated connection resumes after conntrack is flushed, whichever e
     await exchange(3);
     assert.equal(forwardedPackets(), before);
   }
+});
+
+test("an idle connection through a Service outlives a million short flows", SLOW, async (t) => {
+  const { a, b } = await setUp(t);
+  const { caller, called } = await converse(t, { client: a, server: b, address: SERVICE[4] });
+  // The table's limit is the whole machine's, so these flows must end soon enough not to reach it.
+  sh(`echo 1 >/proc/sys/net/netfilter/nf_conntrack_udp_timeout
+    nft 'add counter inet proxy opened; add rule inet proxy through udp dport 10000-59999 ct state new counter name opened'`);
+  const flows = `for (let source = 0; source < 20; source++) {
+    const socket = dgram.createSocket("udp4");
+    await events.once(socket.bind(61000 + source), "listening");
+    for (let port = 10000; port < 60000; port++) await new Promise((sent) => socket.send("?", port, "${b.v4}", sent));
+    socket.close();
+  }`;
+  await promisify(execFile)("nsenter", [`--net=${a.path}`, process.execPath, "-e", flows], {
+    timeout: 110_000,
+  });
+  assert.equal(readCounter("proxy", "opened"), 1_000_000);
+  // The backend speaks first: only the old entry can translate that.
+  await tell(called, caller);
+  await tell(caller, called);
 });
