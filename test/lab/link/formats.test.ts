@@ -172,10 +172,15 @@ test("64 flows use at least 48 source ports, and each keeps one, on either path"
   // The last of each flow is cut, and so leaves by user space.
   const script =
     'for port in $(seq 20000 20063); do for size in 10 20 1472; do head -c $size /dev/zero | socat -u - "UDP4:$0:9,sourceport=$port"; done; done';
-  const packets = await capture(near, () => run(from.inNetwork(["sh", "-ec", script, b.address(4)])), {
-    filter: FILTER,
-    fields: ["frame.len"],
-  });
+  const arrived = async () =>
+    JSON.parse(await run(to.inNetwork(["nstat", "-asjz", "UdpNoPorts"]))).kernel.UdpNoPorts;
+  const send = async () => {
+    const before = await arrived();
+    await run(from.inNetwork(["sh", "-ec", script, b.address(4)]));
+    // The agent may still hold the last one when the sender has ended.
+    await waitFor("every datagram to arrive", async () => (await arrived()) === before + 3 * 64);
+  };
+  const packets = await capture(near, send, { filter: FILTER, fields: ["frame.len"] });
   const sent = packets.filter(
     ({ source, destination }) => destination.port === 4754 && source.address === lab.address(near.name),
   );
@@ -228,7 +233,8 @@ test("a wrong key, cookie, HMAC or CRC, an unknown flag and a replay are dropped
       filter: `udp dst port 1021 and dst host ${lab.address(far.name, 4)}`,
       fields: ["udp.payload"],
     });
-    return [Buffer.from(packets[0].fields["udp.payload"][0], "hex")];
+    const sent = packets.find(({ destination }) => destination.port === 1021);
+    return [Buffer.from(sent.fields["udp.payload"][0], "hex")];
   };
   const flipped = (bytes, at, bit) => bytes.fill(bytes[at] ^ bit, at, at + 1);
   for (const [format, port, expected, payloads] of [
