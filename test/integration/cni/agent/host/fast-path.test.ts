@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { test } from "node:test";
 import { promisify } from "node:util";
-import { readCounter } from "../../../../../link/datapath/netlink/nftables.ts";
+import { readCounter } from "../../../../../link/datapath/netlink/netfilter/nftables.ts";
 import { eventually } from "../../../../support/eventually.ts";
 import { converse, nextPort, tell } from "../../../../support/network/conversation.ts";
 import { isolateThisProcess } from "../../../../support/network-namespace.ts";
