@@ -47,7 +47,7 @@ export class Tunnels {
     this.#tunnels = new WatchCache(api, AERO_TUNNELS, { log, fieldSelector: `spec.link=${link}` });
     this.#secrets = new OptionalSecret(api, namespace, tunnelsSecretName(link), log);
     this.#set = new TunnelSet({
-      ...{ log, station: ports.relay, table: routerTable(ports.server) },
+      ...{ log, rolePort: ports.relay, table: routerTable(ports.server) },
       maps: () => runtime.maps,
       mayUseKernel: () => config().settings.fastPath,
       countDrop: (reason) => runtime.counters.drop(reason),

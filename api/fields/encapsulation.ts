@@ -1,11 +1,11 @@
 /** This is the schema of `spec.encapsulation`, in an AeroLink and in an AeroTunnel. */
 import Type, { type Static } from "typebox";
-import { FORMAT_PORTS, type FormatName } from "../../link/wire/encap/config.ts";
-import { MAX_LABELS } from "../../link/wire/encap/mpls.ts";
+import { FORMAT_NAMES, type FormatName } from "../../link/wire/encap/config.ts";
+import { MAX_LABELS } from "../../link/wire/encap/formats/mpls.ts";
 import { MAX_PORT } from "../names.ts";
 import { CIDR_RULES, MAX_CIDR_LENGTH, rules } from "./common.ts";
 
-export const FORMATS = Object.keys(FORMAT_PORTS) as FormatName[];
+export const FORMATS: FormatName[] = [...FORMAT_NAMES];
 const MAX_LABELLED_ROUTES = 64;
 
 const flag = (description: string): Type.TOptional<Type.TBoolean> =>

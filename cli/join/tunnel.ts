@@ -9,9 +9,9 @@ import { closed } from "../../api/crd/validate.ts";
 import { findClashes } from "../../api/fields/encapsulation-rules.ts";
 import { TunnelSpec } from "../../api/resources/aero-tunnel.ts";
 import { tunnelPlan } from "../../kube/settings/tunnels.ts";
+import { secretProblem } from "../../link/encap/table.ts";
 import { findServers, linkDomainName } from "../../link/host/discovery.ts";
 import { TunnelSet } from "../../link/runtime/tunnels/tunnel-set.ts";
-import { secretProblem } from "../../link/wire/encap/config.ts";
 import type { TunnelPlan } from "../../link/wire/encap/tunnel-plan.ts";
 import { ROUTER_LIST_LABELS } from "../../link/wire/encap/vet.ts";
 import { familyOf, parsePrefix } from "../../link/wire/ip/address.ts";
@@ -51,7 +51,7 @@ async function run(file: string, options: Options): Promise<void> {
   if (process.geteuid?.() !== 0) throw new Error("a tunnel needs root, for its device and raw sockets");
   const log = pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "warn", base: null }, process.stderr);
   const set = new TunnelSet({
-    ...{ log, station: 0, maps: () => undefined, mayUseKernel: () => false },
+    ...{ log, rolePort: 0, maps: () => undefined, mayUseKernel: () => false },
     countDrop: (reason) => log.info({ reason }, "dropped a packet"),
     countCarried: () => {},
     onChange: () => {},

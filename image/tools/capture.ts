@@ -5,9 +5,10 @@ import { encapsulationOf } from "../../kube/settings/encapsulation.ts";
 import { monotonicMillis } from "../../link/datapath/clock.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { type CapturedPacket, CaptureSocket } from "../../link/datapath/sockets/capture-socket.ts";
+import { listenersOf } from "../../link/encap/table.ts";
 import { isOverlay } from "../../link/underlay/ip/interfaces.ts";
 import { isControl } from "../../link/wire/aero/signature.ts";
-import { listenersOf, parseListenerKey } from "../../link/wire/encap/config.ts";
+import { parseListenerKey } from "../../link/wire/encap/config.ts";
 import {
   contains,
   type Endpoint,

@@ -1,5 +1,6 @@
 /** The types in which the protocol, the encapsulations and the underlay hand packets to each other. */
-import { type Endpoint, endpointKey } from "../wire/ip/address.ts";
+import type { ListenerKey } from "../wire/encap/config.ts";
+import { type Address, type Endpoint, endpointKey } from "../wire/ip/address.ts";
 
 /** Where a datagram goes, or where it came from. */
 export interface Via {
@@ -14,9 +15,29 @@ export interface OuterHeader {
   readonly trafficClass: number;
 }
 
-/** A UDP payload on the role's own port, with its outer header. */
+/** A datagram is what follows the outer IP and UDP headers of a packet, with the fields of those that matter. */
 export interface Datagram extends Via, OuterHeader {
   readonly payload: Buffer;
+  /** Set if it came to the listener of a tunnel format. Otherwise it came to the role's own UDP port. */
+  readonly listener?: ListenerInfo;
+}
+
+/** What a tunnel format's listener knows of a datagram. One that is not for UDP gives 0 as the peer's port. */
+export interface ListenerInfo {
+  readonly key: ListenerKey;
+  /** The address that the datagram was sent to. */
+  readonly local: Address;
+  /** The size of the largest outer fragment that it came in, or 0 if it came whole. */
+  readonly fragmentBytes: number;
+}
+
+/** The effect by which an encapsulation hands a datagram to the underlay. */
+export interface Send extends Via, OuterHeader {
+  readonly kind: "send";
+  readonly payload: Buffer;
+  readonly dontFragment: boolean;
+  /** Set if the payload is a whole outer IP packet, for a raw socket. Tunnel formats pick a source port for each flow. */
+  readonly raw?: boolean;
 }
 
 export function viaKey({ underlay, peer }: Via): string {

@@ -1,15 +1,19 @@
 import { type Drop, type DropReason, drop } from "../wire/drop.ts";
 import { type Millis, type Timer, Timers } from "./timers.ts";
 
-/** What the parts of a state machine share: the time of the event in hand, its timers and its output. */
-export class Steps<Effect> {
+export interface RandomSource {
+  randomBytes(count: number): Buffer;
+}
+
+/** The parts of a state machine share one of these. It holds the time of the current event, the timers and the output. */
+export class Steps<Effect, Environment extends RandomSource = RandomSource> {
   readonly timers: Timers = new Timers();
-  readonly #random: { randomBytes(count: number): Buffer };
+  readonly environment: Environment;
   #effects: (Effect | Drop)[] = [];
   now: Millis = 0;
 
-  constructor(random: { randomBytes(count: number): Buffer }) {
-    this.#random = random;
+  constructor(environment: Environment) {
+    this.environment = environment;
   }
 
   /** Handles one event, and returns what came of it. */
@@ -33,9 +37,9 @@ export class Steps<Effect> {
   }
 
   randomWord(): number {
-    return this.#random.randomBytes(4).readUInt32BE(0);
+    return this.environment.randomBytes(4).readUInt32BE(0);
   }
 }
 
-/** For a part that has no effects but drops. */
-export type Clock = Pick<Steps<never>, "now" | "after" | "drop" | "randomWord">;
+/** The view of `Steps` for a part whose only effects are drops. */
+export type Clock = Pick<Steps<never>, "now" | "timers" | "after" | "drop" | "randomWord">;

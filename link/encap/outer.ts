@@ -1,8 +1,8 @@
-/** The outer IP and UDP headers of the tunnel family. datapath/bpf/encap/formats.h is its twin. */
+/** Writes the outer IP and UDP headers of the tunnel formats. datapath/bpf/encap/formats.h does the same in the kernel. */
 
+import type { Datagram } from "../core/datagram.ts";
 import type { Ends } from "../wire/encap/codec.ts";
-import { hasEntropy, listenersOf, portOf } from "../wire/encap/config.ts";
-import type { Frame } from "../wire/encap/frame.ts";
+import type { OuterTransport } from "../wire/encap/format.ts";
 import {
   addSealOption,
   checkSealOption,
@@ -20,7 +20,7 @@ import {
 } from "../wire/ip/ip.ts";
 import { fragmentIp, IPV4_DONT_FRAGMENT } from "../wire/ip/ip-fragments.ts";
 import { buildUdp, UDP_HEADER_BYTES } from "../wire/ip/udp.ts";
-import type { ConduitOptions } from "./conduit.ts";
+import type { FormatOptions } from "./context.ts";
 import { wasSentLately } from "./sequence.ts";
 
 /** Enough to reach the far end, and not the inner packet's (RFC 2003 §3.1). */
@@ -31,34 +31,35 @@ const FLOW_LABEL_MASK = 0xfffff;
 const UDP_CHECKSUM_AT = 6;
 const OPTION_KEY_BYTES = 32;
 
-export interface Carriage {
+/** What differs from one outer packet to the next. */
+export interface OuterPacket {
   readonly ends: Ends;
-  /** The inner packet's, which IP in IP writes in the outer header. */
+  /** The IP protocol, where there is no UDP header. */
   readonly protocol: number;
   readonly trafficClass: number;
   readonly flow: number;
-  /** Set if the outer packet may be cut, by routers, or by us to this size. */
-  readonly cutTo?: number;
+  /** Set if the outer packet may be fragmented: by routers, or by us to this size. */
+  readonly fragmentTo?: number;
 }
 
 export class OuterHeaders {
   readonly bytes: number;
   readonly family: Family;
-  readonly #options: ConduitOptions;
+  readonly #options: FormatOptions;
+  readonly #transport: OuterTransport;
   readonly #port: number | undefined;
-  readonly #hasEntropy: boolean;
   /** Only its sender checks the option, so the key is nobody else's. */
   readonly #option: { readonly type: number; readonly key: Buffer } | undefined;
   #sent = 0;
 
-  constructor(options: ConduitOptions) {
-    const { encapsulation, remote, sealOption: type, environment } = options;
+  constructor(options: FormatOptions, transport: OuterTransport) {
+    const { context, via, sealOption: type } = options;
     this.#options = options;
-    this.family = familyOf(remote);
-    this.#port = portOf(encapsulation);
-    this.#hasEntropy = hasEntropy(encapsulation);
+    this.#transport = transport;
+    this.family = familyOf(via.peer.address);
+    this.#port = transport.port;
     if (type !== undefined && this.family === 6)
-      this.#option = { type, key: environment.randomBytes(OPTION_KEY_BYTES) };
+      this.#option = { type, key: context.environment.randomBytes(OPTION_KEY_BYTES) };
     this.bytes =
       IP_HEADER_BYTES[this.family] +
       (this.#port ? UDP_HEADER_BYTES : 0) +
@@ -67,37 +68,50 @@ export class OuterHeaders {
 
   /** Packets go to the format's port, and not to the one that the far end sends from. */
   endsFor(flow: number, toPort: number = this.#port ?? 0): Ends {
-    const { local, remote } = this.#options;
-    const port = this.#hasEntropy ? ENTROPY.first | (flow & ENTROPY.mask) : (this.#port ?? 0);
-    return { from: { address: local, port }, to: { address: remote, port: toPort } };
+    const { local, via } = this.#options;
+    const port = this.#transport.entropy ? ENTROPY.first | (flow & ENTROPY.mask) : (this.#port ?? 0);
+    return { from: { address: local, port }, to: { address: via.peer.address, port: toPort } };
   }
 
-  endsOf({ source, sourcePort, destination }: Frame): Ends {
-    return {
-      from: { address: source, port: sourcePort },
-      to: { address: destination, port: this.#port ?? 0 },
-    };
+  endsOf({ peer, listener }: Datagram): Ends {
+    return { from: peer, to: { address: listener?.local ?? this.#options.local, port: this.#port ?? 0 } };
   }
 
-  send(payload: Buffer, carriage: Carriage): void {
-    const { clock, transmit } = this.#options;
-    const { cutTo } = carriage;
-    const packet = this.#build(payload, carriage);
-    if (cutTo !== undefined && packet.length > cutTo) {
-      for (const fragment of fragmentIp(parseIp(packet) as IpPacket, clock.randomWord(), () => cutTo) ?? [])
+  send(payload: Buffer, outer: OuterPacket): void {
+    const { context, via } = this.#options;
+    const { underlay, peer } = via;
+    const { fragmentTo, trafficClass } = outer;
+    const transmit = (payload: Buffer): void =>
+      context.emit({
+        kind: "send",
+        underlay,
+        peer,
+        payload,
+        hopLimit: HOP_LIMIT,
+        trafficClass,
+        dontFragment: true,
+        raw: true,
+      });
+    const packet = this.#build(payload, outer);
+    if (fragmentTo !== undefined && packet.length > fragmentTo) {
+      for (const fragment of fragmentIp(
+        parseIp(packet) as IpPacket,
+        context.randomWord(),
+        () => fragmentTo,
+      ) ?? [])
         transmit(fragment);
       return;
     }
-    if (cutTo !== undefined && this.family === 4) packet.writeUInt16BE(0, 6);
+    if (fragmentTo !== undefined && this.family === 4) packet.writeUInt16BE(0, 6);
     writeIpChecksum(packet, this.family);
     transmit(packet);
   }
 
   /** What follows the outer headers in a packet that an ICMP error quotes. Nothing unless they could be ours. */
   payloadOf(quoted: IpPacket): Buffer | undefined {
-    const { local, remote, encapsulation } = this.#options;
+    const { local, via } = this.#options;
     let { protocol, payload } = quoted;
-    if (quoted.source !== local || quoted.destination !== remote) return undefined;
+    if (quoted.source !== local || quoted.destination !== via.peer.address) return undefined;
     if (this.#option) {
       const number =
         protocol === DESTINATION_OPTIONS ? checkSealOption(payload, this.#option.key) : undefined;
@@ -105,7 +119,7 @@ export class OuterHeaders {
       [protocol, payload] = [payload.readUInt8(0), payload.subarray(SEAL_OPTION_BYTES)];
     }
     if (this.#port === undefined)
-      return listenersOf(encapsulation).includes(`ip/${protocol}`) ? payload : undefined;
+      return this.#transport.listeners.includes(`ip/${protocol}`) ? payload : undefined;
     const isOurs =
       protocol === PROTOCOL.udp &&
       payload.length >= UDP_HEADER_BYTES &&
@@ -113,17 +127,15 @@ export class OuterHeaders {
     return isOurs ? payload.subarray(UDP_HEADER_BYTES) : undefined;
   }
 
-  #build(payload: Buffer, { ends, protocol: inner, trafficClass, flow }: Carriage): Buffer {
+  #build(payload: Buffer, outer: OuterPacket): Buffer {
     const { family } = this;
-    const { udpChecksum, seal, gue } = this.#options.encapsulation;
-    const protocol = this.#port ? PROTOCOL.udp : (seal?.protocolNumber ?? inner);
+    const { ends, trafficClass, flow } = outer;
+    const protocol = this.#port ? PROTOCOL.udp : outer.protocol;
     const header = { family, source: ends.from.address, destination: ends.to.address, protocol };
     let body = payload;
     if (this.#port) {
       body = buildUdp(header, { sourcePort: ends.from.port, destinationPort: ends.to.port, payload });
-      // These two GUE fields rest on a real checksum.
-      const isNeeded = udpChecksum || gue?.natChecksum || gue?.remoteChecksum;
-      if (family === 4 && !isNeeded) body.writeUInt16BE(0, UDP_CHECKSUM_AT);
+      if (family === 4 && !this.#transport.udpChecksum) body.writeUInt16BE(0, UDP_CHECKSUM_AT);
     }
     if (this.#option) {
       this.#sent = (this.#sent + 1) >>> 0;

@@ -1,7 +1,7 @@
 import type { OuterHeader, Via } from "../core/datagram.ts";
 import { Steps } from "../core/steps.ts";
 import type { Millis } from "../core/timers.ts";
-import type { ConduitEnvironment } from "../encap/conduit.ts";
+import type { EncapsulationEnvironment, LinkContext } from "../encap/context.ts";
 import { Keyring } from "../trust/keyring.ts";
 import { type NodeId, nodeId, type RoleName } from "../wire/aero/identity.ts";
 import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
@@ -19,10 +19,7 @@ import { MAX_PATHS } from "./neighbor/neighbor.ts";
 import { isUsable } from "./paths/contacts.ts";
 
 /** All that a role may ask of the world. */
-export interface Environment extends Pick<ConduitEnvironment, "openDtls"> {
-  randomBytes(count: number): Buffer;
-  /** Milliseconds since 1970, for Timestamp options only. */
-  wallClock(): number;
+export interface Environment extends EncapsulationEnvironment {
   /** The MTU of the interface by which this underlay leads to the peer, or 0 if it does not. */
   underlayMtu(underlay: number, peer: Address): number;
   /** What a Server tells the correspondents of one of its Clients: at most 256 bytes, opaque to the roles. */
@@ -49,7 +46,7 @@ export interface RoleConfig {
   readonly peers?: readonly PeerLink[];
   /** A Client's. */
   readonly statics?: Statics;
-  /** A Client's: the format of its direct data, where a neighbor takes that. Unset: the link's own. */
+  /** A Client's: the tunnel format of its direct data, where a neighbor takes that. Unset: the link's own encapsulation. */
   readonly encapsulation?: EncapsulationConfig;
 }
 
@@ -71,9 +68,8 @@ function dialectOf({ omni }: LinkSettings): Dialect {
   return dialect;
 }
 
-/** What the parts of one role share. */
-export class Context extends Steps<Effect> {
-  readonly environment: Environment;
+/** The parts of one role share a context: its configuration, its forwarding table, its keys and the current event. */
+export class Context extends Steps<Effect, Environment> implements LinkContext {
   readonly table: ForwardingTable;
   readonly authenticator: Authenticator;
   readonly keyring: Keyring;
@@ -88,7 +84,6 @@ export class Context extends Steps<Effect> {
     const { keyring, settings } = options.config;
     this.keyring = keyring ?? new Keyring(nodeId(settings.identity, role, name));
     this.authenticator = new Authenticator(this.keyring, options.environment, () => this.dialect);
-    this.environment = options.environment;
     this.table = options.table;
     this.port = options.port;
     this.config = options.config;
@@ -122,6 +117,15 @@ export class Context extends Steps<Effect> {
     return address === undefined ? undefined : { address, port: this.port };
   }
 
+  /** The other role of this machine's gateway to the outside. A neighbor at its endpoint is given its ID. */
+  identifyGateway(): { readonly id: NodeId; readonly peer: Endpoint } | undefined {
+    const { gateway } = this.config.outside ?? {};
+    if (!gateway) return undefined;
+    const { nodeId: id, ...peer } = gateway;
+    this.table.identify(peer, id);
+    return { id, peer };
+  }
+
   /** Our live underlays, with the one that a message takes first. */
   ownLinks(via?: Via): LinkLayerAddress[] {
     return this.config.underlays
@@ -135,7 +139,7 @@ export class Context extends Steps<Effect> {
       }));
   }
 
-  /** What is small enough to need no probe may be fragmented on the way. */
+  /** Routers may fragment a packet that is small enough to need no probe. */
   transmit({ underlay, peer }: Via, payload: Buffer, { hopLimit, trafficClass }: OuterHeader): void {
     const dontFragment = payload.length + outerBytes(peer) > this.minPathMtu;
     this.emit({ kind: "send", underlay, peer, payload, hopLimit, trafficClass, dontFragment });

@@ -1,4 +1,4 @@
-import type { Datagram, Via } from "../core/datagram.ts";
+import type { Send, Via } from "../core/datagram.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Drop } from "../wire/drop.ts";
 import type { Address, Prefix } from "../wire/ip/address.ts";
@@ -27,19 +27,21 @@ export type LeaseQuestion = { readonly requester: Requester } & (
   | { readonly operation: "release" }
 );
 
-/** What a role wants done. Changes to forwarding go through the table's mirror instead. */
-export type Effect =
+/** What becomes of a packet. A role and a configured tunnel both have these effects. */
+export type PacketEffect =
+  | Send
+  | { readonly kind: "deliver"; readonly packet: Buffer }
   | (Drop & { readonly packet?: IpPacket })
-  | ({ readonly kind: "send"; readonly dontFragment: boolean } & Datagram)
-  | { readonly kind: "carried"; readonly action: Action; readonly bytes: number }
+  | { readonly kind: "carried"; readonly action: Action; readonly bytes: number };
+
+/** An effect is something that a role wants its runtime to do. Changes to forwarding go through the table's mirror instead. */
+export type Effect =
+  | PacketEffect
   | ({ readonly kind: "path"; readonly id: NodeId; readonly state: PathState; readonly mtu: number } & Via)
   | { readonly kind: "neighbor"; readonly id: NodeId; readonly state: NeighborState }
   /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
   | { readonly kind: "introduced"; readonly id: NodeId; readonly introduction: Buffer }
   // A Client's.
-  /** A whole outer IP packet, in the link's `encapsulation`. */
-  | ({ readonly kind: "send-outer"; readonly packet: Buffer } & Via)
-  | { readonly kind: "deliver"; readonly packet: Buffer }
   | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
   | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }
   | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }

@@ -1,43 +1,38 @@
 /**
- * What Client, Server and Relay have in common. A role does no I/O: each public method takes the
- * time and an event, and returns the effects. Call `wake` when `nextWake` says.
+ * A role is a Client, a Server or a Relay as it runs, and this class is what the three have in common. A role does
+ * no I/O: each public method takes the time and an event, and returns the effects. Call `wake` when `nextWake` says.
+ *
+ * A datagram goes up once: an encapsulation unwraps it, and then control messages pass the control channel and data
+ * passes the forwarder. What is sent goes down through the same parts, and leaves as a `send` effect.
  */
 import { isDeepStrictEqual } from "node:util";
-import { MAX_LINK_MTU } from "../core/constants.ts";
 import type { Datagram } from "../core/datagram.ts";
-import { RateLimit } from "../core/rate-limit.ts";
-import type { Millis, Timer } from "../core/timers.ts";
-import { AeroEncapsulation } from "../encap/aero/aero.ts";
-import type { OuterFields, Tunnel, TunnelOwner } from "../encap/encapsulation.ts";
-import { OmniEncapsulation } from "../encap/omni/omni.ts";
+import type { Millis } from "../core/timers.ts";
+import type { Arrival, Encapsulation, OuterFields } from "../encap/encapsulation.ts";
+import { openLinkEncapsulation } from "../encap/table.ts";
 import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero/aero-address.ts";
 import type { ControlMessage } from "../wire/aero/control.ts";
 import type { GroupMessage } from "../wire/aero/group-message.ts";
 import type { NodeId, RoleName } from "../wire/aero/identity.ts";
 import { isControl } from "../wire/aero/signature.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";
-import { deservesError, type UnreachableCause } from "../wire/ip/icmp-error.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import { isMulticast, isRoutedGroup } from "../wire/ip/multicast-address.ts";
-import { finishChecksum, segmentTcp } from "../wire/ip/offload.ts";
+import { finishChecksum } from "../wire/ip/offload.ts";
 import { unsolicitedFrom } from "../wire/nd/nd.ts";
 import type { Authenticator } from "./auth/authenticator.ts";
 import { ControlChannel, type Received } from "./auth/channel.ts";
 import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
-import type { Action, Effect } from "./effects.ts";
-import { checkOrigin, routeTransit } from "./forwarding/forwarding.ts";
+import type { Effect } from "./effects.ts";
+import { Forwarder } from "./forwarder.ts";
 import type { MulticastForwarder, MulticastOutput } from "./multicast/forwarder.ts";
-import { type Neighbor, type Path, pathsFor } from "./neighbor/neighbor.ts";
-import type { Arrival, Origin } from "./neighbor/origin.ts";
+import { type Neighbor, pathsFor } from "./neighbor/neighbor.ts";
+import type { Origin } from "./neighbor/origin.ts";
+import { FormatPaths } from "./paths/format-paths.ts";
 import { PathMonitor } from "./paths/monitor.ts";
 import type { NeighborPaths } from "./paths/neighbor-paths.ts";
 
-const ERRORS_PER_SECOND = 200; // Ours; RFC 4443 §2.4 asks for a limit.
-
-/** Ours. If the first word from a new address is lost, traffic would otherwise stand until the next probe. */
-const ANNOUNCE_AGAIN_MS = [30, 150];
-
-/** The sender's own is usually 1, and is about the link, not the underlay. */
+/** The outer hop limit of multicast. The inner one is usually 1, and is about the link, not the underlay. */
 const MULTICAST_HOP_LIMIT = 64;
 
 /** The control messages that each role takes in its own way. */
@@ -45,26 +40,32 @@ export type LinkMessage = Exclude<ControlMessage, GroupMessage>;
 
 export abstract class Role {
   protected readonly context: Context;
-  protected readonly tunnel: Tunnel;
   protected readonly control: ControlChannel;
   protected readonly monitor: PathMonitor;
+  protected readonly forwarder: Forwarder;
   protected abstract readonly groups: MulticastForwarder;
-  readonly #errors = new RateLimit(ERRORS_PER_SECOND);
-  #announcements: readonly Timer[] = [];
+  /** The link's own: AERO or OMNI. */
+  readonly #encapsulation: Encapsulation;
+  readonly #formats: FormatPaths;
 
   constructor(options: RoleOptions, role: RoleName, name: string | number) {
-    this.context = new Context(options, role, name);
-    this.tunnel = this.context.settings.omni
-      ? new OmniEncapsulation(this.context, this.#tunnelOwner())
-      : new AeroEncapsulation(this.context);
-    this.control = new ControlChannel(this.context, this.tunnel, () => this.linkLocalAddress());
-    this.monitor = new PathMonitor(this.context, this.tunnel, this.control, {
-      source: () => this.linkLocalAddress(),
+    const context = new Context(options, role, name);
+    const source = (): Address => this.linkLocalAddress();
+    this.context = context;
+    this.#encapsulation = openLinkEncapsulation(context, {
+      tell: (to, adaptation) => this.control.send(to, unsolicitedFrom(source(), { adaptation })),
+      probe: (to) => this.monitor.announce(to, "refused"),
+      tooBig: (packet, mtu, soft) => this.forwarder.tooBig(packet, mtu, soft),
+    });
+    this.control = new ControlChannel(context, this.#encapsulation, source);
+    this.monitor = new PathMonitor(context, this.#encapsulation, this.control, {
+      source,
       interval: (id) => this.probeInterval(id),
       onStateChange: (id) => this.onPathChange(id),
-      onMoved: () => this.onMoved(),
-      onUnplacedLink: (id) => this.onUnplacedLink(id),
+      onAnswer: (id) => this.#formats.review(id),
     });
+    this.#formats = new FormatPaths(context, this.control, this.monitor, source);
+    this.forwarder = new Forwarder(context, this.control, this.#encapsulation, this.#formats);
   }
 
   get authenticator(): Authenticator {
@@ -76,6 +77,7 @@ export abstract class Role {
     return this.context.step(now, () => {
       this.adopt();
       this.onConfigure(this.context.config);
+      this.#formats.configure();
     });
   }
 
@@ -83,15 +85,26 @@ export abstract class Role {
     return this.context.step(now, () => {
       const previous = this.context.config;
       this.context.config = config;
-      this.tunnel.negotiation?.review();
+      this.#encapsulation.negotiation?.review();
       this.monitor.reconfigure();
       this.onConfigure(previous);
-      if (!isDeepStrictEqual(config.underlays, previous.underlays)) this.onMoved();
+      this.#formats.configure();
+      if (!isDeepStrictEqual(config.underlays, previous.underlays)) this.monitor.moved();
     });
   }
 
   receive(now: Millis, datagram: Datagram): Effect[] {
-    return this.context.step(now, () => this.take(datagram));
+    return this.context.step(now, () => {
+      const { listener } = datagram;
+      const packets = listener
+        ? this.#formats.receive(datagram, listener.key)
+        : this.#encapsulation.receive(datagram);
+      for (const [packet, arrival] of packets) {
+        this.context.inHand = packet;
+        if (isControl(packet)) this.#receiveSigned(arrival, packet);
+        else this.#receiveData(arrival, packet);
+      }
+    });
   }
 
   /** The underlay returned an ICMP error for a datagram to this peer. `mtu` is 0 unless it gave one. */
@@ -102,7 +115,7 @@ export abstract class Role {
   /** Acts on changes to the keyring, which announces none. Call it every second. */
   review(now: Millis): Effect[] {
     return this.context.step(now, () => {
-      this.tunnel.negotiation?.review();
+      this.#encapsulation.negotiation?.review();
       this.onReview();
     });
   }
@@ -136,96 +149,21 @@ export abstract class Role {
   protected abstract probeInterval(id: NodeId): number | undefined;
   protected abstract linkLocalAddress(): Address;
 
+  /** Called every second. */
   protected onReview(): void {}
-
-  protected onUnplacedLink(_id: NodeId): void {}
-
-  /** Only a Client has a way to tell the packet's source. */
-  protected onTooBig(_packet: IpPacket, _mtu: number, _soft: boolean): void {}
-
-  /** Whether a neighbor may send this packet, though its source is not that neighbor's. */
-  protected isPassedOn(_from: Neighbor, _packet: IpPacket): boolean {
-    return false;
-  }
-
-  protected take(datagram: Datagram): void {
-    for (const [packet, arrival] of this.tunnel.receive(datagram)) {
-      this.context.inHand = packet;
-      if (isControl(packet)) this.#receiveSigned(arrival, packet);
-      else this.#receiveData(arrival, packet);
-    }
-  }
 
   /** How this role's multicast is sent. */
   protected carrier(): MulticastOutput {
     return {
       pathTo: (neighbor, packet) => pathsFor(neighbor, packet)[0],
       carry: (action, path, packet) =>
-        this.#send(action, [path], packet, {
+        this.forwarder.sendOn(action, [path], packet, {
           hopLimit: MULTICAST_HOP_LIMIT,
           trafficClass: packet.trafficClass,
         }),
       tell: (to, updates) => {
         const ends = { source: this.linkLocalAddress(), destination: PREFIX_SOLICITATION_ADDRESS };
         this.control.send(to, { kind: "groups", ...ends, updates });
-      },
-    };
-  }
-
-  /** Our underlays have changed, or a NAT's mapping for one has. */
-  protected onMoved(): void {
-    this.monitor.announce();
-    for (const timer of this.#announcements) timer.cancel();
-    this.#announcements = ANNOUNCE_AGAIN_MS.map((ms) =>
-      this.context.after(ms, () => this.monitor.announce()),
-    );
-  }
-
-  /** The other station of this node's door to the outside. */
-  protected gateway(): { readonly id: NodeId; readonly peer: Endpoint } | undefined {
-    const { gateway } = this.context.config.outside ?? {};
-    if (!gateway) return undefined;
-    const { nodeId: id, ...peer } = gateway;
-    this.context.table.identify(peer, id);
-    return { id, peer };
-  }
-
-  /** A Server's or Relay's next hop toward an address. If there is none, the drop has been counted. */
-  protected nextHop(from: Neighbor, destination: Address): Neighbor | undefined {
-    const verdict = routeTransit(this.context.table, this.context.now, from, destination);
-    return verdict.kind === "drop" ? void this.context.emit(verdict) : verdict.neighbor;
-  }
-
-  protected carry(action: Action, to: Neighbor, packet: IpPacket, outer: OuterFields): void {
-    const [path, ...copies] = pathsFor(to, packet);
-    if (path) this.#send(action, [path, ...copies], packet, outer);
-    else this.context.drop("no_route");
-  }
-
-  /** Tells a neighbor why its packet was dropped (§3.14). */
-  protected sendError(to: NodeId, cause: UnreachableCause, packet: IpPacket): void {
-    if (!deservesError(packet) || !this.#errors.take(this.context.now)) return;
-    this.control.send(to, { kind: "unreachable", cause, quoted: packet });
-  }
-
-  #send(action: Action, paths: readonly [Path, ...Path[]], packet: IpPacket, outer: OuterFields): void {
-    const [path] = paths;
-    const { length } = packet.bytes;
-    const fits = length <= this.context.settings.mtu;
-    const segments = fits ? undefined : segmentTcp(packet, path.mtu - this.tunnel.overhead(path.peer));
-    // A running pod keeps its MTU when the link's is lowered, and a host or a peer cluster may have a larger one.
-    if (!segments && length > MAX_LINK_MTU) return void this.context.drop("too_big");
-    for (const piece of segments ?? [packet.bytes]) this.tunnel.send(paths, piece, outer);
-    this.context.emit({ kind: "carried", action, bytes: length });
-  }
-
-  #tunnelOwner(): TunnelOwner {
-    return {
-      tell: (to, adaptation) =>
-        this.control.send(to, unsolicitedFrom(this.linkLocalAddress(), { adaptation })),
-      probe: (to) => this.monitor.announce(to, "refused"),
-      tooBig: (packet, mtu, soft) => {
-        if (deservesError(packet) && this.#errors.take(this.context.now)) this.onTooBig(packet, mtu, soft);
       },
     };
   }
@@ -238,6 +176,7 @@ export abstract class Role {
   }
 
   #receiveControl({ origin, message }: Received): void {
+    if (message.kind === "advertisement" && this.#formats.answer(origin, message)) return;
     const news =
       message.kind === "advertisement" && !message.solicited ? message.options.adaptation : undefined;
     if (message.kind !== "groups" && !news) this.onControl(origin, message);
@@ -246,18 +185,12 @@ export abstract class Role {
     else if (news) this.monitor.hearNews(origin.neighbor, news, origin);
   }
 
-  #receiveData(datagram: Arrival, packet: IpPacket): void {
+  #receiveData(arrival: Arrival, packet: IpPacket): void {
     const { context } = this;
-    const origin = checkOrigin(context.table, context.now, datagram.peer, packet);
-    const from = origin.kind === "drop" ? context.table.neighborAt(datagram.peer) : origin.neighbor;
-    if (!from || (origin.kind === "drop" && !this.isPassedOn(from, packet))) {
-      context.drop(origin.kind === "drop" ? origin.reason : "unknown_neighbor");
-      // An honest neighbor may only be out of date. Told so, it registers the source again.
-      if (from) this.sendError(from.id, "source", packet);
-      return;
-    }
+    const from = this.forwarder.admit(arrival.peer, packet);
+    if (!from) return;
     finishChecksum(packet);
-    if (!isMulticast(packet.destination)) this.onData(from, packet, datagram);
+    if (!isMulticast(packet.destination)) this.onData(from, packet, arrival);
     else if (context.settings.multicast && isRoutedGroup(packet.destination))
       this.groups.receive(from, packet);
     else context.drop("unsupported");

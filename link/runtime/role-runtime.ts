@@ -248,7 +248,9 @@ export class RoleRuntime<R extends Role> {
     const { underlay } = this.network;
     switch (effect.kind) {
       case "send":
-        underlay.send(effect);
+        // A tunnel format leaves by the raw socket of the Client's listeners.
+        if (effect.raw) this.#definition.apply(effect);
+        else underlay.send(effect);
         break;
       case "drop":
         this.counters.drop(effect.reason, effect.packet);

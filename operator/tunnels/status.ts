@@ -6,7 +6,8 @@ import { byAge } from "../../api/object.ts";
 import type { TunnelReport } from "../../api/resources/aero-tunnel.ts";
 import { nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import { parseEndAddress, routesOf, tunnelEncapsulation } from "../../kube/settings/tunnels.ts";
-import { type ListenerKey, listenersOf, portOf } from "../../link/wire/encap/config.ts";
+import { listenersOf, portOf } from "../../link/encap/table.ts";
+import type { ListenerKey } from "../../link/wire/encap/config.ts";
 import {
   formatPrefix,
   overlaps,

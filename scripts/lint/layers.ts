@@ -21,7 +21,8 @@ export const LAYERS: Readonly<Record<string, readonly string[]>> = {
   api: WIRE,
   kube: KUBE,
   ipam: [...KUBE, "link/protocol/model.ts"],
-  operator: [...KUBE, "ipam", "link/protocol/model.ts"],
+  // It claims the ports of tunnel formats, and the one table of encapsulations knows those.
+  operator: [...KUBE, "ipam", "link/encap/table.ts", "link/protocol/model.ts"],
   infra: [...KUBE, ...LINK],
   server: [...KUBE, ...LINK, "infra", "ipam"],
   relay: [...KUBE, ...LINK, "infra"],

@@ -1,22 +1,27 @@
-/** The formats that are a header before a packet, with their fragments, sequence numbers and DTLS. */
+/**
+ * This one encapsulation serves every tunnel format that is only a header before the packet. The format's codec
+ * writes and reads the header, and this adds what they all share: fragments, sequence numbers and DTLS.
+ */
 
 import { MAX_LINK_MTU } from "../../core/constants.ts";
+import type { Datagram } from "../../core/datagram.ts";
 import { flowHash } from "../../core/flow-hash.ts";
 import type { Fragment } from "../../wire/aero/aero-header.ts";
 import type { DropReason } from "../../wire/drop.ts";
-import {
-  type Codec,
-  type Ends,
-  FRAGMENT_FIELD_BYTES,
-  type Piece,
-  wholePiece,
-} from "../../wire/encap/codec.ts";
-import { portOf } from "../../wire/encap/config.ts";
+import { type Codec, FRAGMENT_FIELD_BYTES, type Piece, wholePiece } from "../../wire/encap/codec.ts";
 import { DTLS_OVERHEAD } from "../../wire/encap/dtls.ts";
-import type { Frame } from "../../wire/encap/frame.ts";
-import { type IpPacket, NO_NEXT_HEADER, parseIp, parseQuotedIp, protocolOf } from "../../wire/ip/ip.ts";
-import type { Conduit, ConduitOptions, Quote } from "../conduit.ts";
-import { type Carriage, OuterHeaders } from "../outer.ts";
+import { type HeaderFormat, outerTransportOf } from "../../wire/encap/format.ts";
+import {
+  IPV6_MIN_MTU,
+  type IpPacket,
+  NO_NEXT_HEADER,
+  parseIp,
+  parseQuotedIp,
+  protocolOf,
+} from "../../wire/ip/ip.ts";
+import type { FormatOptions } from "../context.ts";
+import type { Decapsulated, Encapsulation, NextHop, NextHops, Quote } from "../encapsulation.ts";
+import { OuterHeaders, type OuterPacket } from "../outer.ts";
 import { Reassembly } from "../reassembly.ts";
 import { SequenceWindow } from "../sequence.ts";
 import { DtlsChannel } from "./dtls-channel.ts";
@@ -28,74 +33,77 @@ const SEQUENCE_MEMORY_MS = 3_000;
 const MAX_FRAGMENT_BYTES = 1496;
 const UNIT = 8;
 
-type Flow = Pick<Carriage, "flow" | "trafficClass" | "cutTo">;
+type Flow = Pick<OuterPacket, "flow" | "trafficClass" | "fragmentTo">;
 
-export class HeaderConduit implements Conduit {
-  readonly overhead: number;
-  readonly #options: ConduitOptions;
+export class HeaderEncapsulation implements Encapsulation {
+  readonly #overhead: number;
+  readonly #options: FormatOptions;
   readonly #codec: Codec;
   readonly #outer: OuterHeaders;
   readonly #inner: InnerFragments;
   readonly #reassembly: Reassembly<Fragment>;
   readonly #window = new SequenceWindow(SEQUENCE_MEMORY_MS);
   readonly #dtls: DtlsChannel | undefined;
-  /** GUE has DTLS behind its header, and the others have their header inside DTLS. */
-  readonly #isTransform: boolean;
   #sequence = 0;
   #identification: number;
 
-  constructor(options: ConduitOptions, codec: Codec) {
-    const { clock, environment, encapsulation, local, remote } = options;
-    const { dtls, secret, type } = encapsulation;
+  constructor(options: FormatOptions, format: HeaderFormat) {
+    const { context, config, local, via } = options;
+    const { dtls, secret } = config;
+    const codec = format.codec(config);
+    const transport = outerTransportOf(format, config, codec);
     this.#options = options;
     this.#codec = codec;
-    this.#outer = new OuterHeaders(options);
-    this.#inner = new InnerFragments(clock);
-    this.#reassembly = new Reassembly(clock, { maxBytes: () => MAX_LINK_MTU });
-    this.#identification = clock.randomWord();
-    this.#isTransform = type === "gue";
-    this.overhead = this.#outer.bytes + codec.headerBytes + (dtls ? DTLS_OVERHEAD : 0);
+    this.#outer = new OuterHeaders(options, transport);
+    this.#inner = new InnerFragments(context);
+    this.#reassembly = new Reassembly(context, { maxBytes: () => MAX_LINK_MTU });
+    this.#identification = context.randomWord();
+    this.#overhead = this.#outer.bytes + codec.headerBytes + (dtls ? DTLS_OVERHEAD : 0);
     if (!dtls) return;
-    this.#dtls = new DtlsChannel(clock, {
-      open: (role) => secret && environment.openDtls?.(secret, role),
+    this.#dtls = new DtlsChannel(context, {
+      open: (role) => secret && context.environment.openDtls?.(secret, role),
       transmit: (data, port) =>
         this.#sendRecord({ kind: "piece", data, protocol: NO_NEXT_HEADER }, port, {
           flow: 0,
           trafficClass: 0,
         }),
-      port: portOf(encapsulation) ?? 0,
-      prevails: local < remote,
+      port: transport.port ?? 0,
+      prevails: local < via.peer.address,
     });
   }
 
-  send(packet: IpPacket, pathMtu: number, orCutOuter = false): boolean {
-    const room = pathMtu - this.overhead;
+  overhead(): number {
+    return this.#overhead;
+  }
+
+  send([{ mtu = IPV6_MIN_MTU }]: NextHops, packet: IpPacket): boolean {
+    const room = mtu - this.#overhead;
     const whole = [wholePiece(packet.bytes)];
-    const pieces = packet.bytes.length <= room ? whole : this.#cut(packet, room);
-    if (!pieces && !orCutOuter) return false;
+    const pieces = packet.bytes.length <= room ? whole : this.#fragment(packet, room);
+    if (!pieces && !this.#options.fragmentsOuter) return false;
     const flow = {
       flow: flowHash(packet),
       trafficClass: packet.trafficClass,
-      cutTo: pieces ? undefined : pathMtu,
+      fragmentTo: pieces ? undefined : mtu,
     };
     for (const piece of pieces ?? whole) this.#sendPiece(piece, flow);
     return true;
   }
 
-  receive(frame: Frame): IpPacket[] {
-    const { clock } = this.#options;
-    return this.#piecesIn(frame, this.#outer.endsOf(frame)).flatMap(
-      ({ data, protocol, fragment, sequence }) => {
-        if (sequence !== undefined && !this.#window.take(clock.now, sequence)) return this.#drop("replayed");
-        const bytes = fragment
-          ? this.#reassembly.add("", { kind: "fragment", ...fragment, data })?.data
-          : data;
-        const packet = bytes && parseIp(bytes);
-        if (!packet) return [];
-        const isSound = packet.kind === "ip" && (fragment || protocol === protocolOf(packet.bytes));
-        return isSound ? packet : this.#drop("malformed");
-      },
-    );
+  sendControl(hop: NextHop, packet: Buffer): void {
+    this.send([hop], parseIp(packet) as IpPacket);
+  }
+
+  receive(datagram: Datagram): Decapsulated[] {
+    const { context } = this.#options;
+    return this.#piecesIn(datagram).flatMap(({ data, protocol, fragment, sequence }): Decapsulated[] => {
+      if (sequence !== undefined && !this.#window.take(context.now, sequence)) return this.#drop("replayed");
+      const bytes = fragment ? this.#reassembly.add("", { kind: "fragment", ...fragment, data })?.data : data;
+      const packet = bytes && parseIp(bytes);
+      if (!packet) return [];
+      const isValid = packet.kind === "ip" && (fragment || protocol === protocolOf(packet.bytes));
+      return isValid ? [[packet, datagram]] : this.#drop("malformed");
+    });
   }
 
   recognize(quoted: IpPacket): Quote | undefined {
@@ -114,8 +122,8 @@ export class HeaderConduit implements Conduit {
     this.#dtls?.close();
   }
 
-  #cut(packet: IpPacket, room: number): Piece[] | undefined {
-    const { fragmentation } = this.#options.encapsulation;
+  #fragment(packet: IpPacket, room: number): Piece[] | undefined {
+    const { fragmentation } = this.#options.config;
     if (fragmentation !== "header") return fragmentation && this.#inner.cut(packet, room)?.map(wholePiece);
     const { bytes } = packet;
     const count = Math.ceil(
@@ -140,32 +148,36 @@ export class HeaderConduit implements Conduit {
         ends,
         protocol: piece.protocol,
       });
-    const sealed = this.#dtls.protect(this.#isTransform ? piece.data : this.#codec.encode(piece, ends));
-    if (sealed) this.#sendRecord({ ...piece, data: sealed.record }, sealed.port, flow);
+    const encrypted = this.#dtls.protect(
+      this.#codec.wrapsDtls ? piece.data : this.#codec.encode(piece, ends),
+    );
+    if (encrypted) this.#sendRecord({ ...piece, data: encrypted.record }, encrypted.port, flow);
   }
 
   #sendRecord(piece: Piece, port: number, flow: Flow): void {
     const ends = this.#outer.endsFor(flow.flow, port);
-    const payload = this.#isTransform ? this.#codec.encode(piece, ends) : piece.data;
+    const payload = this.#codec.wrapsDtls ? this.#codec.encode(piece, ends) : piece.data;
     // A label for each flow would tell an observer what DTLS hides.
     this.#outer.send(payload, { ...flow, flow: 0, ends, protocol: piece.protocol });
   }
 
-  #piecesIn({ payload, sourcePort }: Frame, ends: Ends): Piece[] {
+  #piecesIn(datagram: Datagram): Piece[] {
+    const { payload, peer } = datagram;
+    const ends = this.#outer.endsOf(datagram);
     const dtls = this.#dtls;
     const decode = (bytes: Buffer): Piece[] => {
       const piece = this.#codec.decode(bytes, ends);
       return piece.kind === "piece" ? [piece] : this.#drop(piece.reason);
     };
     if (!dtls) return decode(payload);
-    if (!this.#isTransform) return dtls.receive(payload, sourcePort).flatMap(decode);
+    if (!this.#codec.wrapsDtls) return dtls.receive(payload, peer.port).flatMap(decode);
     return decode(payload).flatMap((piece) =>
-      dtls.receive(piece.data, sourcePort).map((data) => ({ ...piece, data })),
+      dtls.receive(piece.data, peer.port).map((data) => ({ ...piece, data })),
     );
   }
 
   #drop(reason: DropReason): never[] {
-    this.#options.clock.drop(reason);
+    this.#options.context.drop(reason);
     return [];
   }
 }

@@ -1,6 +1,5 @@
-/** The OAL addresses of what a station sends: draft-templin-6man-omni-47 §6.1, §15 and §23. */
+/** The OAL addresses of what a role sends: draft-templin-6man-omni-47 §6.1, §15 and §23. */
 
-import type { Context } from "../../protocol/context.ts";
 import { aeroAddress, isLinkLocal, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
 import { type Address, parseAddress } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
@@ -8,22 +7,23 @@ import { isMulticast } from "../../wire/ip/multicast-address.ts";
 import { ALL_NODES } from "../../wire/nd/router-discovery.ts";
 import { ALL_ROUTERS, anycastAddress, subnetIdOf, temporaryUla, ulaOf } from "../../wire/omni/address.ts";
 import { type OmniSettings, SUGGESTED_ANYCAST } from "../../wire/omni/settings.ts";
+import type { LinkContext } from "../context.ts";
 
 export interface Ends {
   readonly source: Address;
   readonly destination: Address;
 }
 
-/** Nothing in this folder runs on a link that lacks them. */
-export function omniOf({ settings }: Context): OmniSettings {
+/** The link's OMNI settings. Nothing in this folder runs on a link that lacks them. */
+export function omniOf({ settings }: LinkContext): OmniSettings {
   return settings.omni as OmniSettings;
 }
 
 export class OalAddresses {
-  readonly #context: Context;
+  readonly #context: LinkContext;
   readonly #temporary: bigint;
 
-  constructor(context: Context) {
+  constructor(context: LinkContext) {
     this.#context = context;
     this.#temporary = context.environment.randomBytes(8).readBigUInt64BE();
   }

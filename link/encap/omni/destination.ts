@@ -1,18 +1,15 @@
-/** The OAL destination: draft-templin-6man-omni-47 §6.3 to §6.6 and §6.10. */
+/** The OAL destination checks, reassembles and unwraps what arrives: draft-templin-6man-omni-47 §6.3 to §6.6 and §6.10. */
 
 import type { Datagram } from "../../core/datagram.ts";
-import type { Context } from "../../protocol/context.ts";
-import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
-import type { Arrival } from "../../protocol/neighbor/origin.ts";
 import { isControl } from "../../wire/aero/signature.ts";
 import type { DropReason } from "../../wire/drop.ts";
 import { endpointKey } from "../../wire/ip/address.ts";
-import type { IpPacket } from "../../wire/ip/ip.ts";
 import { isMulticast } from "../../wire/ip/multicast-address.ts";
 import { type Carrier, MIN_FRAGMENT_BYTES, parseCarrier } from "../../wire/omni/oal/carrier.ts";
 import { removeTrailer, TRAILER_BYTES } from "../../wire/omni/oal/checksum.ts";
 import { unpack } from "../../wire/omni/oal/oal-packet.ts";
-import type { TunnelOwner } from "../encapsulation.ts";
+import type { LinkContext, LinkOwner, NeighborState } from "../context.ts";
+import type { Decapsulated } from "../encapsulation.ts";
 import { Reassembly } from "../reassembly.ts";
 import { omniOf } from "./addresses.ts";
 import type { ReassemblyLimits } from "./limits.ts";
@@ -27,11 +24,9 @@ const REMEMBERED = { ms: 2_500, packets: 65_536 } as const;
 const RESET_GAP_MS = 250;
 const MAX_RESET = 4096;
 
-type Received = (readonly [IpPacket, Arrival])[];
-
 export class OalDestination {
-  readonly #context: Context;
-  readonly #owner: TunnelOwner;
+  readonly #context: LinkContext;
+  readonly #owner: LinkOwner;
   readonly #vectors: Vectors;
   readonly #limits: ReassemblyLimits;
   /** Two, so that what anyone can send never displaces what only a neighbor can. */
@@ -41,7 +36,7 @@ export class OalDestination {
   readonly #taken = new RecentKeys(REMEMBERED.ms, REMEMBERED.packets);
   readonly #reset = new RecentKeys(RESET_GAP_MS, MAX_RESET);
 
-  constructor(context: Context, owner: TunnelOwner, vectors: Vectors, limits: ReassemblyLimits) {
+  constructor(context: LinkContext, owner: LinkOwner, vectors: Vectors, limits: ReassemblyLimits) {
     this.#context = context;
     this.#owner = owner;
     this.#vectors = vectors;
@@ -57,7 +52,7 @@ export class OalDestination {
     );
   }
 
-  receive(datagram: Datagram, bytes: Buffer = datagram.payload, isInner = false): Received {
+  receive(datagram: Datagram, bytes: Buffer = datagram.payload, isInner = false): Decapsulated[] {
     const context = this.#context;
     const carrier = parseCarrier(bytes);
     if (carrier.kind === "drop") return this.#drop(carrier.reason);
@@ -93,7 +88,7 @@ export class OalDestination {
   }
 
   /** `from` is set if the fragment is in one of its windows. */
-  #reassemble({ peer }: Datagram, from: Neighbor | undefined, carrier: Carrier): Carrier | undefined {
+  #reassemble({ peer }: Datagram, from: NeighborState | undefined, carrier: Carrier): Carrier | undefined {
     if (!from) return this.#unsynchronized.add(endpointKey(peer), carrier);
     const whole = this.#synchronized.add(from.id, carrier);
     if (whole) return whole;
@@ -103,12 +98,12 @@ export class OalDestination {
   }
 
   /** An honest neighbor has a vector that we have lost. Told so, it probes, and the answer says the rest. */
-  #refuse(from: Neighbor | undefined): Received {
+  #refuse(from: NeighborState | undefined): Decapsulated[] {
     if (from && this.#reset.add(this.#context.now, from.id)) this.#owner.tell(from.id, { reset: true });
     return this.#drop(from ? "out_of_window" : "unknown_neighbor");
   }
 
-  #drop(reason: DropReason): Received {
+  #drop(reason: DropReason): Decapsulated[] {
     this.#context.drop(reason);
     return [];
   }

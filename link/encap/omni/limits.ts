@@ -1,7 +1,6 @@
 /** Reassembly limits, ours and our neighbors': draft-templin-6man-omni-47 §6.8. */
 
 import type { Millis } from "../../core/timers.ts";
-import type { Context } from "../../protocol/context.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type IpPacket, parseQuotedIp } from "../../wire/ip/ip.ts";
 import {
@@ -11,7 +10,7 @@ import {
   parseQuotedCarrier,
 } from "../../wire/omni/oal/carrier.ts";
 import { REASSEMBLY_LIMITS, type ReassemblyLimit } from "../../wire/omni/options/sub-options.ts";
-import type { TunnelOwner } from "../encapsulation.ts";
+import type { LinkContext, LinkOwner } from "../context.ts";
 import { RecentKeys } from "./recent.ts";
 
 // Ours.
@@ -28,12 +27,12 @@ interface Limits {
 }
 
 export class ReassemblyLimits {
-  readonly #context: Context;
-  readonly #owner: TunnelOwner;
+  readonly #context: LinkContext;
+  readonly #owner: LinkOwner;
   readonly #theirs = new Map<NodeId, Limits>();
   readonly #warned = new RecentKeys(WARNING_GAP_MS, MAX_WARNED);
 
-  constructor(context: Context, owner: TunnelOwner) {
+  constructor(context: LinkContext, owner: LinkOwner) {
     this.#context = context;
     this.#owner = owner;
   }

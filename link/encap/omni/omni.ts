@@ -1,9 +1,9 @@
-/** The OMNI Adaptation Layer, put together: draft-templin-6man-omni-47 §6. datapath/bpf/encap/omni.h is its twin. */
+/**
+ * OMNI's encapsulation is the OMNI Adaptation Layer (OAL): an IPv6 header, often compressed, between UDP and the
+ * inner packet (draft-templin-6man-omni-47 §6). datapath/bpf/encap/omni.h does the same in the kernel.
+ */
 import { isDeepStrictEqual } from "node:util";
 import type { Datagram } from "../../core/datagram.ts";
-import type { Context } from "../../protocol/context.ts";
-import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
-import type { Arrival, Origin } from "../../protocol/neighbor/origin.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address, Endpoint } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
@@ -11,17 +11,27 @@ import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Adaptation } from "../../wire/omni/adaptation.ts";
 import { ATOMIC_OVERHEAD } from "../../wire/omni/oal/oal-packet.ts";
 import { UNIT } from "../../wire/omni/options/option.ts";
-import type { ControlOptions, Negotiation, OuterFields, Tunnel, TunnelOwner, Way } from "../encapsulation.ts";
+import type { LinkContext, LinkOwner, NeighborState } from "../context.ts";
+import type {
+  Arrival,
+  ControlOptions,
+  Decapsulated,
+  Encapsulation,
+  Negotiation,
+  NextHop,
+  NextHops,
+  OuterFields,
+} from "../encapsulation.ts";
 import { OalAddresses, omniOf } from "./addresses.ts";
 import { OalDestination } from "./destination.ts";
 import { ReassemblyLimits } from "./limits.ts";
 import { MAX_OVERHEAD, OalSource } from "./source.ts";
 import { Vectors } from "./vectors.ts";
 
-export class OmniEncapsulation implements Tunnel, Negotiation {
+export class OmniEncapsulation implements Encapsulation, Negotiation {
   readonly negotiation: Negotiation = this;
-  readonly #context: Context;
-  readonly #owner: TunnelOwner;
+  readonly #context: LinkContext;
+  readonly #owner: LinkOwner;
   readonly #addresses: OalAddresses;
   readonly #vectors: Vectors;
   readonly #limits: ReassemblyLimits;
@@ -30,7 +40,7 @@ export class OmniEncapsulation implements Tunnel, Negotiation {
   /** What our neighbors have been told, or have been asked for. */
   #published: object;
 
-  constructor(context: Context, owner: TunnelOwner) {
+  constructor(context: LinkContext, owner: LinkOwner) {
     this.#context = context;
     this.#owner = owner;
     this.#addresses = new OalAddresses(context);
@@ -42,7 +52,7 @@ export class OmniEncapsulation implements Tunnel, Negotiation {
       limits: this.#limits,
     });
     this.#destination = new OalDestination(context, owner, this.#vectors, this.#limits);
-    this.#published = this.#terms();
+    this.#published = this.#offered();
   }
 
   overhead(peer: Endpoint): number {
@@ -54,15 +64,16 @@ export class OmniEncapsulation implements Tunnel, Negotiation {
     return size - ((size - outerBytes(peer) - ATOMIC_OVERHEAD) & (UNIT - 1));
   }
 
-  send(ways: readonly [Way, ...Way[]], packet: Buffer, outer: OuterFields): void {
-    this.#source.sendData(ways, packet, outer);
+  send(hops: NextHops, packet: IpPacket, outer: OuterFields): boolean {
+    this.#source.sendData(hops, packet, outer);
+    return true;
   }
 
-  sendControl(way: Way, sealed: Buffer, options: ControlOptions = {}): void {
-    this.#source.sendControl(way, sealed, options);
+  sendControl(hop: NextHop, packet: Buffer, options: ControlOptions = {}): void {
+    this.#source.sendControl(hop, packet, options);
   }
 
-  receive(datagram: Datagram): (readonly [IpPacket, Arrival])[] {
+  receive(datagram: Datagram): Decapsulated[] {
     return this.#destination.receive(datagram);
   }
 
@@ -73,18 +84,18 @@ export class OmniEncapsulation implements Tunnel, Negotiation {
       : {};
   }
 
-  answer({ sender, neighbor, oal }: Origin, asked: Adaptation): Adaptation {
-    const from = neighbor?.id === sender ? this.#context.table.neighbor(sender) : undefined;
-    const answer = oal ? this.#vectors.answer(from, asked, oal) : {};
+  answer(from: NodeId | undefined, asked: Adaptation, { oal }: Arrival): Adaptation {
+    const neighbor = from === undefined ? undefined : this.#context.table.neighbor(from);
+    const answer = oal ? this.#vectors.answer(neighbor, asked, oal) : {};
     return answer.acknowledged ? { ...answer, ...this.#profile() } : answer;
   }
 
-  conclude(from: Neighbor, answer: Adaptation): void {
+  conclude(from: NeighborState, answer: Adaptation): void {
     if (answer.limits) this.#limits.learn(from.id, answer.limits);
     if (this.#vectors.conclude(from, answer)) this.#owner.probe(from.id);
   }
 
-  hear({ id }: Neighbor, { reports, limits, selectors, reset, ping }: Adaptation, { oal }: Origin): void {
+  hear(id: NodeId, { reports, limits, selectors, reset, ping }: Adaptation, { oal }: Arrival): void {
     if (reports) this.#source.sent.repeat(id, reports);
     if (limits) this.#limits.learn(id, limits);
     if (selectors) this.#vectors.expire(id);
@@ -92,15 +103,15 @@ export class OmniEncapsulation implements Tunnel, Negotiation {
     if (ping && oal) this.#owner.tell(id, { acknowledged: { next: oal.identification, window: 0 } });
   }
 
-  open(way: Way): void {
-    this.#source.sendBubble(way);
+  open(hop: NextHop): void {
+    this.#source.sendBubble(hop);
   }
 
   review(): void {
     for (const part of [this.#vectors, this.#limits, this.#source.sent]) part.sweep();
-    const terms = this.#terms();
-    if (isDeepStrictEqual(terms, this.#published)) return;
-    this.#published = terms;
+    const offered = this.#offered();
+    if (isDeepStrictEqual(offered, this.#published)) return;
+    this.#published = offered;
     for (const { id, inbound } of this.#context.table.neighbors()) {
       this.#vectors.expire(id);
       if (inbound?.length) this.#owner.tell(id, this.#profile());
@@ -112,7 +123,7 @@ export class OmniEncapsulation implements Tunnel, Negotiation {
     return { limits: [this.#limits.own], selectors: omniOf(this.#context).selectors };
   }
 
-  #terms(): object {
+  #offered(): object {
     return { ...this.#profile(), bulk: omniOf(this.#context).bulk };
   }
 }

@@ -1,8 +1,8 @@
 /** Joins small packets for one neighbor into a super-packet: draft-templin-6man-omni-47 §6.11. */
 
 import type { Timer } from "../../core/timers.ts";
-import type { Context } from "../../protocol/context.ts";
 import { MAX_PACKED } from "../../wire/omni/oal/oal-packet.ts";
+import type { LinkContext } from "../context.ts";
 import { omniOf } from "./addresses.ts";
 
 /** Ours. Further packets go at once. Each batch holds at most one path's worth of bytes. */
@@ -16,10 +16,10 @@ interface Batch {
 }
 
 export class Packer {
-  readonly #context: Context;
+  readonly #context: LinkContext;
   readonly #batches = new Map<string, Batch>();
 
-  constructor(context: Context) {
+  constructor(context: LinkContext) {
     this.#context = context;
   }
 

@@ -1,10 +1,10 @@
 /** Selective repeat of lost fragments: draft-templin-6man-omni-47 §6.7. The times and limits are ours. */
 
 import type { Millis, Timer } from "../../core/timers.ts";
-import type { Context } from "../../protocol/context.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Carrier } from "../../wire/omni/oal/carrier.ts";
 import { type FragmentReport, ordinalBit } from "../../wire/omni/options/sub-options.ts";
+import type { LinkContext } from "../context.ts";
 import type { Reassembly } from "../reassembly.ts";
 
 /** The link persistence: how long a sender keeps its fragments. */
@@ -25,12 +25,12 @@ interface Kept {
 
 /** The sender's side. */
 export class SentFragments {
-  readonly #context: Context;
+  readonly #context: LinkContext;
   /** The oldest first. */
   readonly #kept = new Map<string, Kept>();
   #bytes = 0;
 
-  constructor(context: Context) {
+  constructor(context: LinkContext) {
     this.#context = context;
   }
 
@@ -73,14 +73,14 @@ interface Awaited {
 
 /** The receiver's side. It watches no more packets than reassembly has held within one gap. */
 export class MissingFragments {
-  readonly #context: Context;
+  readonly #context: LinkContext;
   readonly #reassembly: Reassembly<Carrier>;
   readonly #report: (to: NodeId, reports: readonly FragmentReport[]) => void;
   readonly #awaited = new Map<NodeId, Map<number, Awaited>>();
   #timer: Timer | undefined;
 
   constructor(
-    context: Context,
+    context: LinkContext,
     reassembly: Reassembly<Carrier>,
     report: (to: NodeId, reports: readonly FragmentReport[]) => void,
   ) {

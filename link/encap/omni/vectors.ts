@@ -1,16 +1,16 @@
 /**
- * The vectors that a station has with its neighbors, and their windows: draft-templin-6man-omni-47 §6.4 and §6.6.
+ * This keeps the forwarding vectors that a role has with its neighbors, and their windows:
+ * draft-templin-6man-omni-47 §6.4 and §6.6.
  * Each direction is agreed by itself, with a SYN on the sender's probe and an ACK on the answer.
  */
 
 import type { Millis } from "../../core/timers.ts";
-import type { Context } from "../../protocol/context.ts";
-import type { Neighbor, Vector } from "../../protocol/neighbor/neighbor.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Adaptation } from "../../wire/omni/adaptation.ts";
 import type { Carrier } from "../../wire/omni/oal/carrier.ts";
 import { JOB } from "../../wire/omni/options/multilink.ts";
 import { MAX_WINDOW } from "../../wire/omni/options/option.ts";
+import type { LinkContext, NeighborState, Vector } from "../context.ts";
 import { type Ends, omniOf } from "./addresses.ts";
 
 /** The one in use, its successor, and one more for a sender that restarts between the two. */
@@ -28,15 +28,15 @@ interface Sending {
 }
 
 export class Vectors {
-  readonly #context: Context;
+  readonly #context: LinkContext;
   readonly #sending = new Map<NodeId, Sending>();
 
-  constructor(context: Context) {
+  constructor(context: LinkContext) {
     this.#context = context;
   }
 
   /** `ends` are the probe's OAL addresses. */
-  ask(neighbor: Neighbor, ends: Ends): Adaptation {
+  ask(neighbor: NeighborState, ends: Ends): Adaptation {
     const state = this.#stateOf(neighbor.id);
     const { prober } = state;
     if (neighbor.outbound && this.#context.now - state.agreedAt < REFRESH_MS)
@@ -50,7 +50,7 @@ export class Vectors {
   }
 
   /** A stranger's probe is answered too, but it is given nothing. */
-  answer(neighbor: Neighbor | undefined, { offer, vector, bulk }: Adaptation, ends: Ends): Adaptation {
+  answer(neighbor: NeighborState | undefined, { offer, vector, bulk }: Adaptation, ends: Ends): Adaptation {
     const { prober = 0, given = 0 } = vector ?? {};
     const inbound = neighbor?.inbound ?? [];
     if (!offer) {
@@ -73,7 +73,10 @@ export class Vectors {
   }
 
   /** Returns whether the neighbor has lost our vector, so that a probe is due. */
-  conclude({ id, outbound }: Neighbor, { acknowledged, vector, reset, bulk = false }: Adaptation): boolean {
+  conclude(
+    { id, outbound }: NeighborState,
+    { acknowledged, vector, reset, bulk = false }: Adaptation,
+  ): boolean {
     const { table, now } = this.#context;
     const state = this.#stateOf(id);
     const index = vector?.given;
@@ -99,7 +102,7 @@ export class Vectors {
    * The lower half of a window is ours, and the upper half the kernel's. Each starts again when it is used up,
    * so that data outlives a control plane that is down.
    */
-  nextIdentification(neighbor: Neighbor): number {
+  nextIdentification(neighbor: NeighborState): number {
     const { initial, window = MAX_WINDOW } = neighbor.outbound ?? {
       ...this.#offerTo(neighbor),
       window: undefined,
@@ -108,7 +111,7 @@ export class Vectors {
   }
 
   /** The vector whose window a neighbor's carrier is in. */
-  find({ inbound }: Neighbor, { index, identification, form }: Carrier): Vector | undefined {
+  find({ inbound }: NeighborState, { index, identification, form }: Carrier): Vector | undefined {
     return inbound?.find(
       (it) =>
         (index ?? it.index) === it.index &&
@@ -134,7 +137,7 @@ export class Vectors {
   }
 
   /** A new window lies at least a whole one away from the last. */
-  #offerTo({ id, outbound }: Neighbor): NonNullable<Sending["offer"]> {
+  #offerTo({ id, outbound }: NeighborState): NonNullable<Sending["offer"]> {
     const state = this.#stateOf(id);
     const distance = (): number => 2 * MAX_WINDOW + (this.#context.randomWord() % (2 ** 32 - 4 * MAX_WINDOW));
     state.offer ??= { initial: ((outbound?.initial ?? 0) + distance()) >>> 0 };

@@ -1,10 +1,13 @@
-/** Both ends of a SEAL tunnel: draft-templin-intarea-seal-42 §4.4 to §4.6. */
+/**
+ * SEAL is a tunnel format that numbers its packets and has control messages of its own (SCMP), by which it finds the
+ * path MTU without ICMP. This is both its sender and its receiver: draft-templin-intarea-seal-42 §4.4 to §4.6.
+ */
 
+import type { Datagram } from "../../core/datagram.ts";
 import { flowHash } from "../../core/flow-hash.ts";
 import { RateLimit } from "../../core/rate-limit.ts";
 import type { DropReason } from "../../wire/drop.ts";
-import { listenersOf } from "../../wire/encap/config.ts";
-import type { Frame } from "../../wire/encap/frame.ts";
+import { type OuterTransport, outerTransportOf } from "../../wire/encap/format.ts";
 import {
   buildScmpError,
   buildSeal,
@@ -12,11 +15,13 @@ import {
   parseScmp,
   parseSeal,
   SCMP,
+  SEAL,
   type SealHeader,
   type SealPacket,
   sealHeaderBytes,
+  sealKeyOf,
   withScmpChecksum,
-} from "../../wire/encap/seal.ts";
+} from "../../wire/encap/formats/seal.ts";
 import { unspecified } from "../../wire/ip/address.ts";
 import {
   buildIp,
@@ -31,8 +36,9 @@ import {
 } from "../../wire/ip/ip.ts";
 import { fragmentIp, isAtomic } from "../../wire/ip/ip-fragments.ts";
 import { UDP_HEADER_BYTES } from "../../wire/ip/udp.ts";
-import type { Conduit, ConduitOptions, Quote } from "../conduit.ts";
-import { OuterHeaders } from "../outer.ts";
+import type { FormatOptions } from "../context.ts";
+import type { Decapsulated, Encapsulation, NextHop, NextHops, Quote, Signaling } from "../encapsulation.ts";
+import { OuterHeaders, type OuterPacket } from "../outer.ts";
 import { SequenceWindow, wasSentLately } from "../sequence.ts";
 
 const MAX_LEVEL = 7;
@@ -50,52 +56,61 @@ const NUMBERS = { perMs: 256, mostBehind: 2 ** 24 } as const;
 
 type Marks = Pick<SealHeader, "control" | "acknowledge" | "trailer" | "nextHeader" | "level">;
 
-export class SealConduit implements Conduit {
-  readonly overhead: number;
-  readonly #options: ConduitOptions;
+export class SealEncapsulation implements Encapsulation, Signaling {
+  readonly signaling: Signaling = this;
+  readonly #overhead: number;
+  readonly #transport: OuterTransport;
+  readonly #options: FormatOptions;
   readonly #outer: OuterHeaders;
   readonly #key: Buffer | undefined;
   readonly #window = new SequenceWindow(REPLAY_MEMORY_MS);
   readonly #errors = new RateLimit(ERRORS_PER_SECOND);
   #identification: number | undefined;
-  /** Of the last round, by Identification. */
-  #probes = new Map<number, () => void>();
 
-  constructor(options: ConduitOptions) {
-    const { seal, secret } = options.encapsulation;
+  constructor(options: FormatOptions) {
+    const { config } = options;
     this.#options = options;
-    this.#outer = new OuterHeaders(options);
-    this.#key = seal?.integrity ? secret : undefined;
-    this.overhead = this.#outer.bytes + sealHeaderBytes(this.#key);
+    this.#transport = outerTransportOf(SEAL, config);
+    this.#outer = new OuterHeaders(options, this.#transport);
+    this.#key = sealKeyOf(config);
+    this.#overhead = this.#outer.bytes + sealHeaderBytes(config);
+  }
+
+  overhead(): number {
+    return this.#overhead;
   }
 
   /** What does not fit goes in inner fragments if IPv4 allows them, or up to 1280 bytes in outer ones. */
-  send(packet: IpPacket, pathMtu: number, orCutOuter = false): boolean {
-    const { clock } = this.#options;
+  send([{ mtu = IPV6_MIN_MTU }]: NextHops, packet: IpPacket): boolean {
+    const { context, fragmentsOuter } = this.#options;
     const level = this.#levelInside(packet) - 1;
     if (level < 0) {
-      clock.drop("loop");
+      context.drop("loop");
       return true;
     }
-    const room = pathMtu - this.overhead;
-    const mayCut = packet.bytes.length > room && packet.family === 4 && !isAtomic(packet);
-    const pieces = (mayCut && fragmentIp(packet, clock.randomWord(), () => INNER_FRAGMENT_BYTES)) || [
+    const room = mtu - this.#overhead;
+    const mayFragment = packet.bytes.length > room && packet.family === 4 && !isAtomic(packet);
+    const pieces = (mayFragment && fragmentIp(packet, context.randomWord(), () => INNER_FRAGMENT_BYTES)) || [
       packet.bytes,
     ];
-    if (!orCutOuter && pieces.some(({ length }) => length > Math.max(room, IPV6_MIN_MTU))) return false;
+    if (!fragmentsOuter && pieces.some(({ length }) => length > Math.max(room, IPV6_MIN_MTU))) return false;
     for (const piece of pieces) {
-      const cutTo = piece.length > room ? pathMtu : undefined;
+      const fragmentTo = piece.length > room ? mtu : undefined;
       // IPv4 may put the wrong fragments together, which the trailer shows.
-      const trailer = cutTo !== undefined && this.#outer.family === 4;
-      const carriage = { flow: flowHash(packet), trafficClass: packet.trafficClass, cutTo };
-      this.#send({ nextHeader: protocolOf(piece), level, trailer }, piece, carriage);
+      const trailer = fragmentTo !== undefined && this.#outer.family === 4;
+      const outer = { flow: flowHash(packet), trafficClass: packet.trafficClass, fragmentTo };
+      this.#send({ nextHeader: protocolOf(piece), level, trailer }, piece, outer);
     }
     return true;
   }
 
-  /** Sends a null packet of each outer size (§4.4.9), and tells of those that are acknowledged. */
-  probe(sizes: readonly number[], onAnswer: (size: number) => void): void {
-    const { local, environment } = this.#options;
+  sendControl(hop: NextHop, packet: Buffer): void {
+    this.send([hop], parseIp(packet) as IpPacket);
+  }
+
+  /** A probe is a null packet that asks to be acknowledged (§4.4.9). Its token is its Identification. */
+  sendProbe(size: number): string {
+    const { local, context } = this.#options;
     const { family } = this.#outer;
     const header = {
       family,
@@ -105,18 +120,10 @@ export class SealConduit implements Conduit {
       hopLimit: 1,
       trafficClass: 0,
     };
-    this.#probes = new Map(
-      sizes.map((size) => {
-        const packet = buildIp(
-          header,
-          environment.randomBytes(size - this.overhead - IP_HEADER_BYTES[family]),
-        );
-        const number = this.#send(
-          { nextHeader: protocolOf(packet), level: MAX_LEVEL, acknowledge: true },
-          packet,
-        );
-        return [number, () => onAnswer(size)];
-      }),
+    const padding = context.environment.randomBytes(size - this.#overhead - IP_HEADER_BYTES[family]);
+    const packet = buildIp(header, padding);
+    return String(
+      this.#send({ nextHeader: protocolOf(packet), level: MAX_LEVEL, acknowledge: true }, packet),
     );
   }
 
@@ -125,24 +132,26 @@ export class SealConduit implements Conduit {
     this.#send({ control: true, nextHeader: PROTOCOL.ipv6, level: MAX_LEVEL }, withScmpChecksum(message));
   }
 
-  receive({ payload, fragmentBytes }: Frame): IpPacket[] {
+  receive(datagram: Datagram): Decapsulated[] {
+    const { payload } = datagram;
+    const fragmentBytes = datagram.listener?.fragmentBytes ?? 0;
     const seal = parseSeal(payload, this.#key);
     if (seal.kind === "drop") return this.#drop(seal.reason);
     const { identification, data } = seal;
-    if (identification !== undefined && !this.#window.take(this.#options.clock.now, identification))
+    if (identification !== undefined && !this.#window.take(this.#options.context.now, identification))
       return this.#drop("replayed");
     if (seal.version === 0 && seal.control) return this.#hear(data);
     if (seal.version !== 0 || seal.nextHeader !== protocolOf(data)) {
-      this.#complain(seal, SCMP.parameterProblem, seal.version === 0 ? 1 : 0, payload);
+      this.#sendError(seal, SCMP.parameterProblem, seal.version === 0 ? 1 : 0, payload);
       return this.#drop("unsupported");
     }
     if (fragmentBytes > 0 && !seal.trailer && this.#outer.family === 4)
-      this.#complain(seal, SCMP.tooBig, Math.max(1, fragmentBytes - this.overhead), payload);
+      this.#sendError(seal, SCMP.tooBig, Math.max(1, fragmentBytes - this.#overhead), payload);
     if (fragmentBytes > 0 && data.length > IPV6_MIN_MTU) return this.#drop("too_big");
-    if (seal.acknowledge) this.#complain(seal, SCMP.tooBig, 0, payload);
+    if (seal.acknowledge) this.#sendError(seal, SCMP.tooBig, 0, payload);
     const packet = parseIp(data);
     if (packet.kind === "drop") return this.#drop(packet.reason);
-    return packet.destination === unspecified(packet.family) ? [] : [packet];
+    return packet.destination === unspecified(packet.family) ? [] : [[packet, datagram]];
   }
 
   recognize(quoted: IpPacket): Quote | undefined {
@@ -152,19 +161,15 @@ export class SealConduit implements Conduit {
     return inner && { inner: inner.kind === "ip" && !seal.acknowledge ? inner : undefined };
   }
 
-  reset(): void {}
-
-  close(): void {}
-
   #hear(message: Buffer): never[] {
-    const { onPathMtu, onDiscovery } = this.#options;
+    const { onPathMtu, onProbeAnswer, onDiscovery } = this.#options;
     const scmp = parseScmp(message);
     if (scmp.kind === "drop") return this.#drop(scmp.reason);
     const about = scmp.type < FIRST_INFORMATIONAL_TYPE ? this.#ours(scmp.quote) : undefined;
     if (scmp.type >= FIRST_INFORMATIONAL_TYPE && onDiscovery) onDiscovery(message);
     else if (!about || scmp.type !== SCMP.tooBig) return this.#drop("unexpected");
-    else if (scmp.value > 0) onPathMtu?.(scmp.value + this.overhead);
-    else this.#probes.get(about.identification ?? 0)?.();
+    else if (scmp.value > 0) onPathMtu?.(scmp.value + this.#overhead);
+    else onProbeAnswer?.(String(about.identification));
     return [];
   }
 
@@ -180,11 +185,11 @@ export class SealConduit implements Conduit {
     return isOurs ? seal : undefined;
   }
 
-  #complain({ control, nextHeader, level }: SealPacket, type: number, value: number, packet: Buffer): void {
-    if (control || !this.#errors.take(this.#options.clock.now)) return;
+  #sendError({ control, nextHeader, level }: SealPacket, type: number, value: number, packet: Buffer): void {
+    if (control || !this.#errors.take(this.#options.context.now)) return;
     const quote = packet.subarray(
       0,
-      MAX_ERROR_BYTES - this.overhead - buildScmpError(0, 0, Buffer.alloc(0)).length,
+      MAX_ERROR_BYTES - this.#overhead - buildScmpError(0, 0, Buffer.alloc(0)).length,
     );
     this.#send({ control: true, nextHeader, level }, buildScmpError(type, value, quote));
   }
@@ -193,30 +198,31 @@ export class SealConduit implements Conduit {
   #send(
     marks: Marks,
     data: Buffer,
-    carriage: { flow: number; trafficClass: number; cutTo?: number } = { flow: 0, trafficClass: 0 },
+    outer: Omit<OuterPacket, "ends" | "protocol"> = { flow: 0, trafficClass: 0 },
   ): number {
-    const byClock = (Math.floor(this.#options.environment.wallClock()) * NUMBERS.perMs) % 2 ** 32;
+    const byClock = (Math.floor(this.#options.context.environment.wallClock()) * NUMBERS.perMs) % 2 ** 32;
     const next = this.#identification === undefined ? byClock : (this.#identification + 1) >>> 0;
     const identification = ((byClock - next) | 0) > NUMBERS.mostBehind ? byClock : next;
     this.#identification = identification;
     const prefixLength = marks.nextHeader === PROTOCOL.ipv4 ? 32 : 128;
     const payload = buildSeal({ ...marks, prefixLength, linkId: 0, identification }, data, this.#key);
-    const ends = this.#outer.endsFor(carriage.flow);
-    this.#outer.send(payload, { ...carriage, ends, protocol: marks.nextHeader });
+    const ends = this.#outer.endsFor(outer.flow);
+    const protocol = this.#options.config.seal?.protocolNumber ?? marks.nextHeader;
+    this.#outer.send(payload, { ...outer, ends, protocol });
     return identification;
   }
 
   /** How many more times the packet may be put in SEAL: a limit only if it is a SEAL packet itself (§4.4.3). */
   #levelInside({ protocol, payload, ipv4Fragment }: IpPacket): number {
     const isUdp = protocol === PROTOCOL.udp && payload.length >= UDP_HEADER_BYTES;
-    const door = isUdp ? (`udp/${payload.readUInt16BE(2)}` as const) : (`ip/${protocol}` as const);
-    if (ipv4Fragment || !listenersOf(this.#options.encapsulation).includes(door)) return MAX_LEVEL + 1;
+    const listener = isUdp ? (`udp/${payload.readUInt16BE(2)}` as const) : (`ip/${protocol}` as const);
+    if (ipv4Fragment || !this.#transport.listeners.includes(listener)) return MAX_LEVEL + 1;
     const seal = parseQuotedSeal(isUdp ? payload.subarray(UDP_HEADER_BYTES) : payload);
     return seal.kind === "seal" ? seal.level : MAX_LEVEL + 1;
   }
 
   #drop(reason: DropReason): never[] {
-    this.#options.clock.drop(reason);
+    this.#options.context.drop(reason);
     return [];
   }
 }

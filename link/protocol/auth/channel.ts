@@ -1,6 +1,6 @@
 /** The one way in and out for a role's control messages: each is sealed for its receiver, and opened on arrival. */
 
-import type { ControlOptions, Tunnel, Way } from "../../encap/encapsulation.ts";
+import type { Arrival, ControlOptions, Encapsulation, NextHop } from "../../encap/encapsulation.ts";
 import type { ControlMessage } from "../../wire/aero/control.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
@@ -8,7 +8,7 @@ import type { IpPacket } from "../../wire/ip/ip.ts";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Context } from "../context.ts";
 import { choosePath, endpointId } from "../neighbor/neighbor.ts";
-import type { Arrival, Origin } from "../neighbor/origin.ts";
+import type { Origin } from "../neighbor/origin.ts";
 
 export interface Received {
   readonly kind: "received";
@@ -16,38 +16,34 @@ export interface Received {
   readonly message: ControlMessage;
 }
 
+export interface SendOptions extends Omit<ControlOptions, "message"> {
+  readonly via?: NextHop;
+  /** Default: the link's own. */
+  readonly encapsulation?: Encapsulation;
+}
+
 export class ControlChannel {
   readonly #context: Context;
-  readonly #tunnel: Tunnel;
+  readonly #encapsulation: Encapsulation;
   readonly #source: () => Address;
 
   /** `source` gives our link-local address. */
-  constructor(context: Context, tunnel: Tunnel, source: () => Address) {
+  constructor(context: Context, encapsulation: Encapsulation, source: () => Address) {
     this.#context = context;
-    this.#tunnel = tunnel;
+    this.#encapsulation = encapsulation;
     this.#source = source;
   }
 
   /** By the neighbor's best path, unless another way is given. With a `size`, it is padded to that, as a probe. */
-  send(
-    to: NodeId,
-    message: ControlMessage,
-    options: Omit<ControlOptions, "message"> & { via?: Way } = {},
-  ): void {
+  send(to: NodeId, message: ControlMessage, options: SendOptions = {}): void {
     const context = this.#context;
-    const { via, outer, size } = options;
+    const { via, outer, size, encapsulation = this.#encapsulation } = options;
     const neighbor = context.table.neighbor(to);
     const way = via ?? (neighbor && choosePath(neighbor));
     if (!way) return void context.drop("no_route");
     const sender = { source: this.#source(), link: context.ownLinks(way)[0] };
     const packet = context.dialect.build(message, sender, size && size - outerBytes(way.peer));
-    this.#tunnel.sendControl(way, context.authenticator.sign(packet, to), { message, outer, size });
-  }
-
-  /** For a message that is to leave by other means than the link's tunnel. */
-  sign(to: NodeId, message: ControlMessage): Buffer {
-    const { authenticator, dialect } = this.#context;
-    return authenticator.sign(dialect.build(message, { source: this.#source() }), to);
+    encapsulation.sendControl(way, context.authenticator.sign(packet, to), { message, outer, size });
   }
 
   /** Back the way that a message came, which is the only one that its sender's NAT is sure to pass. */
@@ -61,7 +57,7 @@ export class ControlChannel {
     const verdict = context.authenticator.verify(signed);
     if (verdict.kind === "noted") return verdict;
     if (verdict.kind === "drop") {
-      if (verdict.notice) this.#tunnel.sendControl(datagram, verdict.notice);
+      if (verdict.notice) this.#encapsulation.sendControl(datagram, verdict.notice);
       return void context.drop(verdict.reason);
     }
     const { packet, proven } = verdict;

@@ -1,4 +1,7 @@
-/** A proxy AERO Client (draft-templin-aerolink-55 §3.20): one node's end of a link, for all of its pods. */
+/**
+ * A Client is one machine's end of a link. It leases prefixes for the machine's pods, sends their packets directly to
+ * a neighbor or through a Server, and delivers what arrives: the proxy Client of draft-templin-aerolink-55 §3.20.
+ */
 
 import type { Datagram } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
@@ -6,7 +9,6 @@ import type { OuterFields } from "../../encap/encapsulation.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { DhcpMessage } from "../../wire/dhcp/dhcpv6.ts";
-import type { Frame } from "../../wire/encap/frame.ts";
 import {
   type Address,
   covers,
@@ -33,7 +35,6 @@ import { moveIn } from "../neighbor/moves.ts";
 import { choosePath, type Neighbor } from "../neighbor/neighbor.ts";
 import { NeighborCache } from "../neighbor/neighbor-cache.ts";
 import type { Origin } from "../neighbor/origin.ts";
-import { DirectFormats } from "../paths/format-paths.ts";
 import { type LinkMessage, Role } from "../role.ts";
 import { Exchanges } from "./exchanges.ts";
 import { ClientLeases } from "./leases.ts";
@@ -44,6 +45,7 @@ import { ClientRoutes } from "./routes.ts";
 import { StaticNeighbors } from "./static-neighbors.ts";
 import { ClientTrust } from "./trust.ts";
 
+/** A holder with its prefixes and the interface that they are routed to. */
 export interface Held {
   readonly holder: Holder;
   readonly delegations: readonly Delegation[];
@@ -69,7 +71,6 @@ export class Client extends Role {
   readonly #moves: ClientMoves;
   readonly #statics: StaticNeighbors;
   readonly #trust: ClientTrust;
-  readonly #formats: DirectFormats;
   readonly #sessions = new WeakMap<InfraNodeRef, number>();
   readonly #held: readonly Held[];
   readonly #hostPrefixes = new Map<string, Prefix>();
@@ -92,7 +93,9 @@ export class Client extends Role {
     this.#moves = new ClientMoves(context, control, this.#leases);
     this.#statics = new StaticNeighbors(context, monitor);
     this.#trust = new ClientTrust(context, this.#neighbors);
-    this.#formats = new DirectFormats(context, control, monitor, () => this.linkLocalAddress());
+    monitor.onMoved = () => this.#onMoved();
+    monitor.onUnplacedLink = (id) => this.#onUnplacedLink(id);
+    this.forwarder.onTooBig = (packet, mtu, soft) => this.#onTooBig(packet, mtu, soft);
   }
 
   /** Ends in an `answer` effect, now or later. */
@@ -134,17 +137,8 @@ export class Client extends Role {
       this.context.inHand = packet;
       const verdict = routeOutbound(this.context.table, now, packet);
       if (verdict.kind === "drop") return void this.context.emit(verdict);
-      if (verdict.kind === "direct" && this.#formats.send(verdict.neighbor, packet))
-        return void this.context.emit({ kind: "carried", action: "direct", bytes: packet.bytes.length });
-      this.carry(verdict.kind, verdict.neighbor, packet, packet);
+      this.forwarder.send(verdict.kind, verdict.neighbor, packet, packet);
       if (verdict.kind === "relayed" && verdict.resolve) this.#redirection.resolve(packet);
-    });
-  }
-
-  /** What came in at a door of the link's `encapsulation`. */
-  receiveFrame(now: Millis, underlay: number, frame: Frame): Effect[] {
-    return this.context.step(now, () => {
-      for (const datagram of this.#formats.receive(underlay, frame)) this.take(datagram);
     });
   }
 
@@ -229,13 +223,12 @@ export class Client extends Role {
     const served = servedPrefixes(settings);
     this.#neighbors.forgetAll((prefix) => !served.some((range) => covers(range, prefix)));
     syncServiceRoutes(this.context);
-    const gateway = this.gateway();
+    const gateway = this.context.identifyGateway();
     if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: gateway?.id });
     else table.deleteRoute(EVERYWHERE);
     if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
     this.#statics.configure(config.statics);
     this.groups.configure();
-    this.#formats.configure();
     this.#servers.configure(
       listInfraNodes(settings.identity, "server", settings.servers),
       settings.serversPerClient,
@@ -268,19 +261,18 @@ export class Client extends Role {
     this.#trust.review(this.#servers.chosen.length > 0);
   }
 
-  /** Neighbors take a signed probe's word for where we are. With no signature they need a Server's first. */
-  protected override onMoved(): void {
-    super.onMoved();
+  /** Neighbors learn our new endpoint from a signed probe. With no signatures, they must hear of it from a Server. */
+  #onMoved(): void {
     if (this.context.keyring.mode === "none") this.#neighbors.revokeGrants(() => true);
     else this.#redirection.refresh();
     this.#redirection.refreshSoon();
   }
 
-  protected override onUnplacedLink(id: NodeId): void {
+  #onUnplacedLink(id: NodeId): void {
     if (!this.#servers.find(id) && !this.#redirection.isPursued(id)) this.#redirection.pursue(id);
   }
 
-  protected override onTooBig(packet: IpPacket, mtu: number, soft: boolean): void {
+  #onTooBig(packet: IpPacket, mtu: number, soft: boolean): void {
     if (this.context.table.match(packet.source)?.route.kind !== "local") return;
     const sender = this.#hostAddress(packet.family) ?? packet.destination;
     this.context.emit({ kind: "deliver", packet: buildTooBig(sender, mtu, soft, packet) });
@@ -305,9 +297,9 @@ export class Client extends Role {
       !leavesLink(table, from.id, packet.destination)
     ) {
       const server = this.#moves.passOn(from, packet.destination);
-      if (server) return void this.carry("relayed", server, packet, outer);
+      if (server) return void this.forwarder.send("relayed", server, packet, outer);
       this.context.drop("no_route");
-      if (!from.trusted) this.sendError(from.id, "address", packet);
+      if (!from.trusted) this.forwarder.sendError(from.id, "address", packet);
       return;
     }
     inheritCongestion(packet, outer.trafficClass);
@@ -341,10 +333,9 @@ export class Client extends Role {
     const move = moveIn(message);
     if (move && server) return void this.#moves.hear(server, move);
     if (move && origin.neighbor) return void this.#neighbors.forget(move.address, origin.neighbor.id);
-    if (this.#formats.answer(origin, message) || this.#routes.hear(origin, message)) return;
+    if (this.#routes.hear(origin, message)) return;
     const path = this.monitor.answer(origin, message);
     if (!path) return void this.context.drop("unexpected");
-    if (origin.neighbor) this.#formats.review(origin.neighbor.id);
     if (!server) return;
     this.#noteSession(server, message.options.session);
     if (message.options.observed?.known === false) this.#links.register(server, path);

@@ -1,4 +1,7 @@
-/** The prefixes and neighbors that a Client is configured with: draft-templin-aerolink-55 §3.25 and §3.26. */
+/**
+ * This keeps in the table the prefixes and neighbors that a Client is configured with, and that no Server has told it
+ * of: draft-templin-aerolink-55 §3.25 and §3.26.
+ */
 
 import { FORWARD_TIME_MS } from "../../core/constants.ts";
 import type { Timer } from "../../core/timers.ts";

@@ -12,7 +12,7 @@ import { PrefixMap } from "../../wire/ip/prefix-map.ts";
 import type { Context } from "../context.ts";
 import type { Grant, NeighborRoute } from "../forwarding/forwarding-table.ts";
 import { vacate } from "../forwarding/service-routes.ts";
-import type { PathMonitor, Whereabouts } from "../paths/monitor.ts";
+import type { PathMonitor, NeighborLocation } from "../paths/monitor.ts";
 import { isInfraNeighbor } from "./neighbor.ts";
 
 /** Under ACCEPT_TIME less FORWARD_TIME, so that a sender always gives up before its receiver does. */
@@ -24,7 +24,7 @@ const MAX_GRANTS = 65_536;
  * A remote prefix is what a Predirect or Redirect says of its sender: the prefix, who holds it, and where. The
  * sender's Server vouches for it.
  */
-export interface RemotePrefix extends Whereabouts {
+export interface RemotePrefix extends NeighborLocation {
   readonly prefix: Prefix;
   readonly generation: number;
   /** The address in the prefix that traffic is using. */

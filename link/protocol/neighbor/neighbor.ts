@@ -1,16 +1,21 @@
-/** A station that we exchange packets with, and the ways to it. */
+/** A neighbor is an AERO node that a role exchanges packets with. Its entry holds the paths that lead to it. */
 import { createHash } from "node:crypto";
 import type { Via } from "../../core/datagram.ts";
 import { drawSlot, flowHash, isMatch } from "../../core/flow-hash.ts";
+import type { NeighborState } from "../../encap/context.ts";
 import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
 import type { Template } from "../../wire/encap/format.ts";
-import { type Address, type Endpoint, endpointKey } from "../../wire/ip/address.ts";
+import { type Endpoint, endpointKey } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import type { TrafficMatch } from "../../wire/omni/options/traffic-selector.ts";
 
 export const MAX_PATHS = 8;
 export const DSCP_COUNT = 64;
 
+/**
+ * A path is one of our underlays and an endpoint of the neighbor. It carries the link's own encapsulation, and a
+ * tunnel format too where paths/format-paths.ts has proven one.
+ */
 export interface Path extends Via {
   /** The largest outer packet known to get there. */
   readonly mtu: number;
@@ -22,9 +27,9 @@ export interface Path extends Via {
 export interface NeighborTrust {
   /** A Server or Relay of this link, which has checked the sources of what it sends. */
   readonly trusted: boolean;
-  /** A peer cluster, numbered from 1. The neighbor may send from any of that realm's prefixes. */
+  /** A peer cluster, numbered from 1. The neighbor may send from any of that cluster's prefixes. */
   readonly clusterId?: number;
-  /** Packets pass from one realm to another only if both have this. */
+  /** Packets pass from one peer cluster to another only if both have this. */
   readonly transit?: boolean;
 }
 
@@ -36,38 +41,21 @@ export interface PathRule extends TrafficMatch {
   readonly copies: boolean;
 }
 
-/** One direction of an OMNI tunnel: a forwarding vector, with its window of Identifications. */
-export interface Vector {
-  /** The MFVI, which the receiver chose. */
-  readonly index: number;
-  /** The window is the `window` Identifications after this one. */
-  readonly initial: number;
-  readonly window: number;
-  /** The OAL addresses that a compressed header stands for. */
-  readonly source: Address;
-  readonly destination: Address;
-  readonly bulk: boolean;
-}
-
-export interface Neighbor extends NeighborTrust {
-  readonly id: NodeId;
+export interface Neighbor extends NeighborTrust, NeighborState {
   /** A packet from the `peer` of any of these is the neighbor's, on whichever underlay it arrives. */
   readonly paths: readonly Path[];
   /**
    * For each DSCP, a mask of the `paths` to use; a flow's hash picks among its bits. It names only
-   * proven paths if there are any, and is zero if there is no way to send.
+   * proven paths if there are any, and is zero if no path can be used.
    */
   readonly choice: Uint8Array;
   /** The first that matches a packet counts. */
   readonly rules?: readonly PathRule[];
-  /** Set while its direct data takes the link's `encapsulation`: by this template, or only in user space. */
+  /** Set while its direct data uses the link's tunnel format: in the kernel by this template, or only in user space. */
   readonly format?: Template | "slow";
-  readonly outbound?: Vector;
-  /** The newest first. */
-  readonly inbound?: readonly Vector[];
 }
 
-/** None if there is no way to send, and more than one if the packet is to be copied. */
+/** None if no path can be used, and more than one if the packet is to be copied. */
 export function pathsFor(neighbor: Neighbor, packet: IpPacket): Path[] {
   const { paths, choice, rules } = neighbor;
   const rule = rules?.find((each) => isMatch(each, packet));
@@ -85,7 +73,7 @@ export function isInfraNeighbor({ trusted, clusterId }: NeighborTrust): boolean 
   return trusted || clusterId !== undefined;
 }
 
-/** Names a station that is known only by where it is: one that does not say who it is, or has not yet. */
+/** Names a node that is known only by where it is: one that does not say who it is, or has not yet. */
 export function endpointId(peer: Endpoint): NodeId {
   return createHash("sha256").update(endpointKey(peer)).digest().toString("hex", 0, NODE_ID_BYTES);
 }

@@ -1,4 +1,4 @@
-/** Which of a neighbor's paths carry each DSCP, by both ends' preferences: draft-templin-aerolink-55 §3.4. */
+/** Chooses which of a neighbor's paths carry each DSCP, by both ends' preferences: draft-templin-aerolink-55 §3.4. */
 import type { LinkPreference } from "../../wire/nd/link-preference.ts";
 import type { TrafficSelector } from "../../wire/omni/options/traffic-selector.ts";
 import { DSCP_COUNT, type PathRule } from "../neighbor/neighbor.ts";

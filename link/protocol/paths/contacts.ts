@@ -1,4 +1,4 @@
-/** Where a neighbor may be found, and which of our underlays to try each place from. */
+/** A contact is an endpoint where a neighbor may be found. `pair` makes paths of the contacts and our underlays. */
 
 import { type Via, viaKey } from "../../core/datagram.ts";
 import { type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
@@ -20,8 +20,8 @@ export type FixedEndpoint = Endpoint & Pick<Contact, "linkId">;
 
 export interface Pairing extends Via {
   readonly contact: Contact;
-  /** Paths between the same two interfaces share a lane, and only one of them is used at a time. */
-  readonly lane: string;
+  /** Names our link and the neighbor's. Of the paths between the same two links, only one is used at a time. */
+  readonly linkPair: string;
 }
 
 /** A public and a private address, in each family. */
@@ -32,7 +32,7 @@ export function isUsable({ up, addresses }: UnderlayInterface): boolean {
   return up && addresses.length > 0;
 }
 
-/** The newest comes first, and the oldest gives way unless it is in use. */
+/** The newest comes first, and the oldest is dropped unless it is in use. */
 export function withContact(
   contacts: readonly Contact[],
   contact: Contact,
@@ -50,7 +50,7 @@ export function withContact(
 
 /**
  * Underlays with the same link ID are taken to be one network. One that the other end lacks is tried with
- * each of that end's. `links` are the neighbor's live ones, if it has said. In a lane, the family that we prefer
+ * each of that end's. `links` are the neighbor's live ones, if it has said. Within a pair of links, the family that we prefer
  * comes first, and then the order is the contacts'.
  */
 export function pair(
@@ -69,7 +69,7 @@ export function pair(
         contact.underlay === undefined
           ? linkId === undefined || linkId === id || !isLive(id) || !ours.some((it) => it.id === linkId)
           : contact.underlay === id;
-      const pairing = { underlay: id, peer, contact, lane: `${id}/${linkId}` };
+      const pairing = { underlay: id, peer, contact, linkPair: `${id}/${linkId}` };
       const reaches = addresses.some((address) => familyOf(address) === familyOf(peer.address));
       if (suits && reaches && !pairings.has(viaKey(pairing))) pairings.set(viaKey(pairing), pairing);
     }
@@ -80,9 +80,9 @@ export function pair(
   };
   const all = [...pairings.values()].sort((a, b) => familyRank(a) - familyRank(b));
   if (all.length <= MAX_PATHS) return all;
-  // Each lane's first comes before any lane's second, and matching link IDs before the rest.
+  // The first path of each pair of links comes before the second of any, and matching link IDs before the rest.
   const cost = (each: Pairing): number =>
-    2 * all.filter(({ lane }) => lane === each.lane).indexOf(each) +
+    2 * all.filter(({ linkPair }) => linkPair === each.linkPair).indexOf(each) +
     Number(each.underlay !== each.contact.linkId);
   const kept = all.toSorted((a, b) => cost(a) - cost(b)).slice(0, MAX_PATHS);
   return all.filter((each) => kept.includes(each));

@@ -1,12 +1,12 @@
 /**
- * Keeps the paths of every neighbor in the table: learns where each neighbor is, and sends and answers the
- * probes of draft-templin-aerolink-55 §3.18. Each probe and answer lists its sender's live links, so that a
- * neighbor leaves a lost link at once.
+ * The path monitor keeps the paths of every neighbor in the table. It learns where each neighbor is, and sends and
+ * answers the probes of draft-templin-aerolink-55 §3.18. Each probe and answer lists its sender's live links, so
+ * that a neighbor stops using a lost link at once.
  */
 
 import type { Via } from "../../core/datagram.ts";
 import type { Timer } from "../../core/timers.ts";
-import type { Negotiation, Tunnel } from "../../encap/encapsulation.ts";
+import type { Encapsulation, Negotiation } from "../../encap/encapsulation.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import type { LinkRegistration } from "../../wire/nd/link-preference.ts";
@@ -28,14 +28,12 @@ export interface ProbePolicy {
   /** The time between probes of this neighbor while it answers, or nothing to stop probing it. */
   interval(id: NodeId): number | undefined;
   onStateChange(id: NodeId): void;
-  /** A neighbor sees us at another endpoint than it did: our address or a NAT's mapping has changed. */
-  onMoved(): void;
-  /** A neighbor speaks of a link that only a Server can tell us the place of. */
-  onUnplacedLink(id: NodeId): void;
+  /** A neighbor has answered a probe. */
+  onAnswer(id: NodeId): void;
 }
 
 /** What a Predirect or Redirect says of where its sender is. */
-export interface Whereabouts {
+export interface NeighborLocation {
   readonly nodeId: NodeId;
   readonly links: readonly LinkLayerAddress[];
   /** The peer cluster that it came from, or 0. */
@@ -45,7 +43,14 @@ export interface Whereabouts {
 /** Ours. The first leaves time for the neighbor's own probe, which makes the rest needless where there is no NAT. */
 const PUNCH_GAPS_MS = [30, 220, 750];
 
+/** Ours. If the first probe from a new address is lost, traffic would otherwise stop until the next round. */
+const ANNOUNCE_AGAIN_MS = [30, 150];
+
 export class PathMonitor {
+  /** Called after `moved`. */
+  onMoved: (() => void) | undefined;
+  /** Called when a neighbor lists a link whose endpoint only a Server can tell us. */
+  onUnplacedLink: ((id: NodeId) => void) | undefined;
   readonly #context: Context;
   readonly #control: ControlChannel;
   readonly #policy: ProbePolicy;
@@ -53,15 +58,16 @@ export class PathMonitor {
   readonly #owner: PathsOwner;
   readonly #neighbors = new Map<NodeId, NeighborPaths>();
   readonly #punches = new Map<NeighborPaths, Timer>();
+  #announcements: readonly Timer[] = [];
 
-  constructor(context: Context, tunnel: Tunnel, control: ControlChannel, policy: ProbePolicy) {
+  constructor(context: Context, encapsulation: Encapsulation, control: ControlChannel, policy: ProbePolicy) {
     this.#context = context;
     this.#control = control;
     this.#policy = policy;
-    this.#negotiation = tunnel.negotiation;
+    this.#negotiation = encapsulation.negotiation;
     this.#owner = {
-      useful: ({ peer }) => context.settings.mtu + tunnel.overhead(peer),
-      fit: ({ peer }, size) => tunnel.probeSize(peer, size),
+      useful: ({ peer }) => context.settings.mtu + encapsulation.overhead(peer),
+      fit: ({ peer }, size) => encapsulation.probeSize?.(peer, size) ?? size,
       interval: ({ id }) => policy.interval(id),
       send: (neighbor, via, nonce, size) => this.#probe(neighbor, via, nonce, size),
       stateChanged: ({ id, state }) => {
@@ -105,7 +111,7 @@ export class PathMonitor {
   }
 
   /** Takes a Server's word for where its Client is. Another cluster's word displaces nobody. */
-  locate({ nodeId, links, clusterId }: Whereabouts): void {
+  locate({ nodeId, links, clusterId }: NeighborLocation): void {
     const neighbor = this.paths(nodeId);
     if (!neighbor) return;
     neighbor.clusterId = clusterId;
@@ -142,7 +148,7 @@ export class PathMonitor {
           : neighbor.probes.filter(({ heardAt }) => heardAt === undefined || heardAt < since);
       if (gapMs === undefined || silent().length === 0) return;
       const timer = context.after(gapMs, () => {
-        for (const probe of silent()) probe.knock();
+        for (const probe of silent()) probe.probeNow();
         next(rest);
       });
       this.#punches.set(neighbor, timer);
@@ -158,21 +164,26 @@ export class PathMonitor {
       neighbor.update();
       for (const probe of neighbor.probes) {
         if (probe.state === "up" && environment.underlayMtu(probe.underlay, probe.peer.address) === 0)
-          probe.fail();
+          probe.prober.fail();
       }
     }
+  }
+
+  /** Our underlays have changed, or a NAT's mapping for one has. */
+  moved(): void {
+    this.announce();
+    for (const timer of this.#announcements) timer.cancel();
+    this.#announcements = ANNOUNCE_AGAIN_MS.map((ms) => this.#context.after(ms, () => this.announce()));
+    this.onMoved?.();
   }
 
   /** Tells neighbors at once where we are and which links we have: one of them, or all. */
   announce(id?: NodeId, prompt?: Prompt): void {
     for (const neighbor of id === undefined ? this.#neighbors.values() : [this.paths(id)]) {
       if (neighbor?.target === undefined) continue;
-      const probed = neighbor.probes.filter(({ isProbed }) => isProbed);
+      const probed = neighbor.probes.filter(({ prober }) => prober.isRunning);
       const heard = neighbor.probes.filter(({ heardAt }) => heardAt !== undefined);
-      for (const probe of probed.length > 0 ? probed : heard) {
-        if (prompt) probe.knockBack(prompt);
-        else probe.knock();
-      }
+      for (const probe of probed.length > 0 ? probed : heard) probe.probeNow(prompt);
     }
   }
 
@@ -181,11 +192,12 @@ export class PathMonitor {
     const { source: destination, target, options: asked } = probe;
     const neighbor = this.#hear(origin, asked.links);
     const path = neighbor?.find(origin);
+    const from = origin.neighbor?.id === origin.sender ? origin.sender : undefined;
     const options = {
       nonce: asked.nonce,
       links: this.#context.ownLinks(origin),
       observed: { endpoint: origin.peer, known: path !== undefined },
-      adaptation: asked.adaptation && this.#negotiation?.answer(origin, asked.adaptation),
+      adaptation: asked.adaptation && this.#negotiation?.answer(from, asked.adaptation, origin),
       ...extra,
     };
     this.#control.reply(origin, {
@@ -198,31 +210,32 @@ export class PathMonitor {
     });
     if (!path) return;
     path.hearProbe(origin.payload.length);
-    // The way is open now, and may not have been when we last tried it.
-    if (path.isProbed && path.isInDoubt) path.knockBack("probed");
+    // The path is open now, and may not have been when we last tried it.
+    if (path.prober.isRunning && path.prober.isInDoubt) path.probeNow("probed");
   }
 
   /** The path whose probe it answers, if it answers one. */
   answer(origin: Origin, { solicited, options }: Advertisement): Via | undefined {
     const { neighbor: from, sender } = origin;
-    // Another site may use the same private address, and then the wrong station answers.
+    // Another site may use the same private address, and then the wrong node answers.
     if (!solicited || !from || (from.id !== sender && !isInfraNeighbor(from))) return undefined;
     const nonce = options.nonce?.toString("hex") ?? "";
-    const path = this.paths(from.id)?.probes.find((probe) => probe.expects(nonce));
+    const path = this.paths(from.id)?.probes.find(({ prober }) => prober.expects(nonce));
     if (!path) return undefined;
     // First, so that the kernel can carry what the answer lets it send.
     if (options.adaptation) this.#negotiation?.conclude(from, options.adaptation);
     this.#takeSelectors(from.id, options.adaptation);
-    path.answer(nonce);
+    path.prober.answer(nonce);
     this.#hear(origin, options.links);
     const [before, observed] = [path.observed, options.observed?.endpoint];
     path.observed = observed;
-    if (before && observed && from.trusted && !sameEndpoint(before, observed)) this.#policy.onMoved();
+    if (before && observed && from.trusted && !sameEndpoint(before, observed)) this.moved();
+    this.#policy.onAnswer(from.id);
     return path;
   }
 
   hearNews(from: Neighbor, news: Adaptation, origin: Origin): void {
-    this.#negotiation?.hear(from, news, origin);
+    this.#negotiation?.hear(from.id, news, origin);
     this.#takeSelectors(from.id, news);
   }
 
@@ -256,13 +269,13 @@ export class PathMonitor {
       if (endpoint.port !== 0 && isNew) neighbor.add({ peer: endpoint, linkId });
     }
     neighbor.update();
-    if (neighbor.hasUnplacedLink) this.#policy.onUnplacedLink(sender);
+    if (neighbor.hasUnplacedLink) this.onUnplacedLink?.(sender);
     return neighbor;
   }
 
   /** Takes an endpoint from any other neighbor that was there. Returns false if the settings put it there. */
-  #vacate(peer: Endpoint, heir: NodeId): boolean {
-    const holder = this.#holderOf(peer, heir);
+  #vacate(peer: Endpoint, claimant: NodeId): boolean {
+    const holder = this.#holderOf(peer, claimant);
     if (holder?.isFixedAt(peer)) return false;
     holder?.remove((contact) => sameEndpoint(contact.peer, peer));
     return true;

@@ -1,16 +1,17 @@
 /**
- * Learns whether one path works and how large a packet it takes, from NS probes alone:
- * draft-templin-aerolink-55 §3.13 and §3.18. A probe is as large as the data, so a path that passes
- * only small packets is found out. ICMP errors only make the next probe come sooner.
+ * An ND probe is a Neighbor Solicitation in the link's own encapsulation: draft-templin-aerolink-55 §3.13 and §3.18.
+ * It is as large as the data, so a path that passes only small packets is found out. This kind of probe chooses the
+ * sizes, and takes the path's MTU from the answers. ICMP errors only make the next probe come sooner.
  */
 
 import { MAX_RETRY, NONCE_BYTES } from "../../core/constants.ts";
-import type { Millis, Timer } from "../../core/timers.ts";
+import type { Millis } from "../../core/timers.ts";
 import type { Endpoint } from "../../wire/ip/address.ts";
 import { IPV6_MIN_MTU } from "../../wire/ip/ip.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
 import type { Path } from "../neighbor/neighbor.ts";
+import { type ProbeKind, Prober } from "./prober.ts";
 
 export interface ProbeOwner {
   /** The time between probes while they are answered, or nothing to stop probing. */
@@ -32,43 +33,31 @@ export const COMMON_MTUS: readonly number[] = [
   8896, 1500, 1492, 1480, 1460, 1450, 1420, 1400, 1360, 1280, 1024, 800,
 ];
 const SEARCH_INTERVAL_MS = 60_000;
-/** Loss can pass for a smaller MTU, so a fall is looked at again soon. */
+/** Loss can pass for a smaller MTU, so the search is repeated soon after the MTU falls. */
 const SEARCH_AFTER_FALL_MS = 5_000;
 const MIN_ROUND_GAP_MS = 100;
-/** Rounds are forgotten whole: late answers to only the smaller probes of one would pass for a lower MTU. */
-const REMEMBERED_ROUNDS = 8;
-const MAX_PROBES_PER_ROUND = 24;
-const PROMPTED_KNOCK_GAP_MS = 500;
+const PROMPTED_PROBE_GAP_MS = 500;
 
 /** What the neighbor has done: sent a probe of its own, or refused one of ours as out of date. */
 export type Prompt = "probed" | "refused";
 
-interface Sent {
-  readonly size: number;
-  readonly at: Millis;
-}
-
-export class NdProbe implements Path {
+export class NdProbe implements Path, ProbeKind {
+  /** Rounds are forgotten whole: late answers to only the smaller probes of one would pass for a lower MTU. */
+  readonly rememberedRounds = 8;
+  readonly prober: Prober;
   readonly underlay: number;
   readonly peer: Endpoint;
   readonly #context: Context;
   readonly #owner: ProbeOwner;
-  state: PathState = "probing";
   mtu: number;
   /** What the table said before a restart stands until probes differ. */
   proven: boolean;
-  /** Of the last few answers, the newest first. */
-  roundTripsMs: readonly number[] = [];
-  /** When it last came up. */
+  /** When the path last came up. */
   upAt: Millis = 0;
   /** When the neighbor last probed us from its end. */
   heardAt: Millis | undefined;
   /** Our end, as the neighbor last saw it. */
   observed: Endpoint | undefined;
-  /** For each recent round, the unanswered probes by nonce. */
-  #outstanding: readonly Map<string, Sent>[] = [];
-  /** Rounds since any answer. */
-  #silentRounds = 0;
   /** Rounds since an answer at the full MTU, and the largest answer in them. */
   #shortRounds = 0;
   #bestShort = 0;
@@ -77,11 +66,10 @@ export class NdProbe implements Path {
   /** The usual size of the neighbor's own probes, and whether its last one was smaller. */
   #heard = { bytes: 0, wasSmaller: false };
   #searchAt: Millis = 0;
-  #sentAt: Millis = 0;
-  #timer: Timer | undefined;
   readonly #promptedAt = new Map<Prompt, Millis>();
 
   constructor(context: Context, owner: ProbeOwner, { underlay, peer, mtu, proven }: Path) {
+    this.prober = new Prober(context, this);
     this.#context = context;
     this.#owner = owner;
     this.underlay = underlay;
@@ -90,13 +78,8 @@ export class NdProbe implements Path {
     this.proven = proven;
   }
 
-  get isProbed(): boolean {
-    return this.#timer !== undefined;
-  }
-
-  /** It is down, or has yet to answer and has had the time to. */
-  get isInDoubt(): boolean {
-    return this.state === "down" || (this.state === "probing" && this.#silentRounds > 1);
+  get state(): PathState {
+    return this.prober.state;
   }
 
   /** The largest size that is worth trying. */
@@ -110,68 +93,20 @@ export class NdProbe implements Path {
     return this.#hint || undefined;
   }
 
-  /** Probes until the owner says to stop. */
-  start(): void {
-    if (!this.#timer && this.#owner.interval(this) !== undefined) this.#round();
-  }
-
-  stop(): void {
-    this.#timer?.cancel();
-    this.#timer = undefined;
-  }
-
-  /** Probes now, out of turn. If nothing answers, that is not held against the path. */
-  knock(): void {
-    if (!this.#timer || this.#outstanding.length === 0) this.#outstanding = [new Map()];
-    if ((this.#outstanding[0]?.size ?? 0) >= MAX_PROBES_PER_ROUND) return;
-    this.#send(this.#timer && this.state !== "up" ? this.#sizes() : [this.#context.minPathMtu]);
-  }
-
   /**
-   * The same, but only once for a burst. A knock is several probes, so two ends that answered each with a
-   * knock would flood each other just when one is too busy to keep up.
+   * Probes out of turn. With a prompt, it does so only once for a burst: it may send several probes, so two ends
+   * that answered each of those with more would flood each other just when one is too busy to keep up.
    */
-  knockBack(prompt: Prompt): void {
-    const { now } = this.#context;
-    if (now - (this.#promptedAt.get(prompt) ?? -Infinity) < PROMPTED_KNOCK_GAP_MS) return;
-    this.#promptedAt.set(prompt, now);
-    this.knock();
-  }
-
-  /** It is known not to work, so there is no need to wait for probes to fail. */
-  fail(): void {
-    if (this.#timer) this.#set("down", this.mtu);
-  }
-
-  expects(nonce: string): boolean {
-    return this.#outstanding.some((probes) => probes.has(nonce));
-  }
-
-  answer(nonce: string): void {
-    const round = this.#outstanding.find((probes) => probes.has(nonce));
-    const sent = round?.get(nonce);
-    if (!sent) return;
-    round?.delete(nonce);
-    if (!this.#timer) return;
-    this.#silentRounds = 0;
-    this.roundTripsMs = [this.#context.now - sent.at, ...this.roundTripsMs].slice(0, REMEMBERED_ROUNDS);
-
-    if (sent.size < this.mtu && this.state !== "down") {
-      // After an answer at the full size, this one says nothing of what will cross if that stops.
-      if (this.#shortRounds > 0) this.#bestShort = Math.max(this.#bestShort, sent.size);
-      this.#set("up", this.mtu);
-      return;
-    }
-    this.#shortRounds = 0;
-    this.#bestShort = 0;
-    if (this.state === "down") this.#searchAt = 0;
-    this.#set("up", sent.size);
-    if (this.#timer && !this.#searchIsDue()) this.#schedule(this.#owner.interval(this) ?? 0);
+  probeNow(prompt?: Prompt): void {
+    const { now, minPathMtu } = this.#context;
+    if (prompt && now - (this.#promptedAt.get(prompt) ?? -Infinity) < PROMPTED_PROBE_GAP_MS) return;
+    if (prompt) this.#promptedAt.set(prompt, now);
+    this.prober.sendNow(this.prober.isRunning && this.state !== "up" ? this.#sizes() : [minPathMtu]);
   }
 
   /** An ICMP error came back from the underlay (§3.14). `mtu` is 0 unless it was Packet Too Big. */
   suspect(mtu: number): void {
-    if (!this.#timer || this.state === "down") return;
+    if (!this.prober.isRunning || this.state === "down") return;
     if (mtu > this.#context.minPathMtu && mtu !== this.#hint) {
       this.#hint = mtu;
       this.#searchAt = 0;
@@ -179,7 +114,7 @@ export class NdProbe implements Path {
       // It is about a search for a larger size, not about data.
       return;
     }
-    this.#schedule(MIN_ROUND_GAP_MS);
+    this.prober.reschedule(MIN_ROUND_GAP_MS);
   }
 
   /**
@@ -193,53 +128,69 @@ export class NdProbe implements Path {
     const hasFallen = isSmaller && this.#heard.wasSmaller;
     this.#heard =
       isSmaller && !hasFallen ? { ...this.#heard, wasSmaller: true } : { bytes, wasSmaller: false };
-    if (hasFallen && this.#timer && this.state === "up" && this.#shortRounds === 0)
-      this.#schedule(Math.min(settings.probeIntervalMs, this.#owner.interval(this) ?? 0));
+    if (hasFallen && this.prober.isRunning && this.state === "up" && this.#shortRounds === 0)
+      this.prober.reschedule(Math.min(settings.probeIntervalMs, this.interval() ?? 0));
   }
 
   /** Looks for a larger MTU now. */
   search(): void {
-    if (!this.#timer || this.state !== "up") return;
+    if (!this.prober.isRunning || this.state !== "up") return;
     this.#searchAt = 0;
-    this.#schedule(MIN_ROUND_GAP_MS);
+    this.prober.reschedule(MIN_ROUND_GAP_MS);
   }
 
-  #round(): void {
-    const interval = this.#owner.interval(this);
-    if (interval === undefined) return void this.#rest();
-    const { state: was, mtu, isInDoubt } = this;
-    this.#judge();
-    this.#outstanding = [new Map(), ...this.#outstanding].slice(0, REMEMBERED_ROUNDS);
-    this.#send(this.#sizes());
-    this.#silentRounds++;
-    this.#shortRounds++;
-    this.#sentAt = this.#context.now;
-    this.#schedule(this.state === "down" ? interval : this.#owner.patience(this));
-    if (this.state !== was || this.mtu !== mtu || this.isInDoubt !== isInDoubt)
-      this.#owner.changed(this, was);
+  interval(): number | undefined {
+    return this.#owner.interval(this);
   }
 
-  #rest(): void {
-    const was = this.state;
-    this.stop();
-    this.state = "probing";
-    this.proven = false;
-    this.#silentRounds = this.#shortRounds = this.#bestShort = 0;
-    this.#owner.changed(this, was);
+  patience(): number {
+    return this.#owner.patience(this);
   }
 
-  /** Counts rounds and not time, so a pause of our own process condemns no path. */
-  #judge(): void {
+  beginRound(): number[] {
     if (this.#shortRounds >= MAX_RETRY && this.#bestShort > 0) {
       this.mtu = this.#bestShort;
-      this.#shortRounds = 0;
-      this.#bestShort = 0;
+      this.#shortRounds = this.#bestShort = 0;
       this.#searchAt = this.#context.now + SEARCH_AFTER_FALL_MS;
     }
     this.mtu = Math.min(this.mtu, this.ceiling);
-    if (this.#silentRounds < MAX_RETRY) return;
-    this.state = "down";
+    const sizes = this.#sizes();
+    this.#shortRounds++;
+    return sizes;
+  }
+
+  send(size: number): string {
+    const { environment, minPathMtu } = this.#context;
+    const nonce = environment.randomBytes(NONCE_BYTES);
+    this.#owner.send(this, nonce, size > minPathMtu ? size : undefined);
+    return nonce.toString("hex");
+  }
+
+  onAnswer(size: number, was: PathState): boolean {
+    if (size < this.mtu && was !== "down") {
+      // After an answer at the full size, this one says nothing of what will cross if that stops.
+      if (this.#shortRounds > 0) this.#bestShort = Math.max(this.#bestShort, size);
+      return false;
+    }
+    this.#shortRounds = this.#bestShort = 0;
+    if (was === "down") this.#searchAt = 0;
+    this.mtu = size;
+    return !this.#searchIsDue();
+  }
+
+  onChange(was: PathState): void {
+    const { state } = this;
+    if (state !== "probing") this.proven = state === "up";
+    if (state === "up" && was !== "up") this.upAt = this.#context.now;
+    this.#owner.changed(this, was);
+  }
+
+  onIdle(): void {
+    const was = this.state;
+    this.prober.reset();
     this.proven = false;
+    this.#shortRounds = this.#bestShort = 0;
+    this.#owner.changed(this, was);
   }
 
   /** Largest first. */
@@ -253,7 +204,7 @@ export class NdProbe implements Path {
     const searching = this.#searchIsDue();
     if (!searching && this.#shortRounds === 0) return [this.mtu];
     // Silence says nothing of sizes, and may come of a neighbor that has too many probes to answer already.
-    if (!searching && this.#silentRounds > 0) return [...new Set([this.mtu, floor])];
+    if (!searching && this.prober.silentRounds > 0) return [...new Set([this.mtu, floor])];
 
     if (searching) this.#searchAt = this.#context.now + SEARCH_INTERVAL_MS;
     const [least, most] = [this.#shortRounds === 0 ? this.mtu : floor, searching ? ceiling : this.mtu];
@@ -264,29 +215,5 @@ export class NdProbe implements Path {
 
   #searchIsDue(): boolean {
     return this.#searchAt <= this.#context.now && this.mtu < this.ceiling;
-  }
-
-  #send(sizes: readonly number[]): void {
-    const { environment, minPathMtu, now } = this.#context;
-    for (const size of sizes) {
-      const nonce = environment.randomBytes(NONCE_BYTES);
-      this.#outstanding[0]?.set(nonce.toString("hex"), { size, at: now });
-      this.#owner.send(this, nonce, size > minPathMtu ? size : undefined);
-    }
-  }
-
-  #schedule(afterLastRoundMs: number): void {
-    this.#timer?.cancel();
-    this.#timer = this.#context.timers.at(this.#sentAt + afterLastRoundMs, () => this.#round());
-  }
-
-  #set(state: "up" | "down", mtu: number): void {
-    const was = this.state;
-    if (state === was && mtu === this.mtu) return;
-    this.state = state;
-    this.mtu = mtu;
-    this.proven = state === "up";
-    if (was !== "up") this.upAt = this.#context.now;
-    this.#owner.changed(this, was);
   }
 }

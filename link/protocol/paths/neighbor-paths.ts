@@ -1,4 +1,4 @@
-/** All the ways to one neighbor: which exist, which to probe, and which to use. */
+/** This keeps all the paths to one neighbor, and decides which of them to probe and which to use. */
 import { isDeepStrictEqual } from "node:util";
 import { MAX_RETRY } from "../../core/constants.ts";
 import { type Via, viaKey } from "../../core/datagram.ts";
@@ -20,10 +20,10 @@ export interface PathsOwner extends Pick<ProbeOwner, "useful" | "fit"> {
   stateChanged(neighbor: NeighborPaths): void;
 }
 
-/** Ours: how long a lane that failed must work before it is preferred again. It doubles while the lane flaps. */
+/** Ours: how long a pair of interfaces that failed must work before it is preferred again. It doubles while the pair flaps. */
 const PROBATION_MS = { first: 3_000, longest: 60_000, forgottenAfter: 120_000 } as const;
 /** Ours: with another path to turn to, a missed probe is repeated this much sooner. */
-const HASTE = 5;
+const RETRY_SPEEDUP = 5;
 /** Ours: common NATs forget an idle mapping after 30 s. */
 const KEEPALIVE_MS = 20_000;
 const FITNESS = { unused: 0, down: 1, untried: 2, onProbation: 3, sound: 4 } as const;
@@ -35,7 +35,7 @@ interface Slot extends Pairing {
 interface Failure {
   readonly at: Millis;
   readonly probationMs: number;
-  /** Set when the lane works again. */
+  /** Set when the pair of interfaces works again. */
   soundAt?: Millis;
 }
 
@@ -75,7 +75,7 @@ export class NeighborPaths {
     this.#slots = paths.map((path) => {
       const { underlay, peer } = path;
       const probe = new NdProbe(context, this.#probeOwner, path);
-      return { underlay, peer, contact: { underlay, peer }, lane: `${underlay}/undefined`, probe };
+      return { underlay, peer, contact: { underlay, peer }, linkPair: `${underlay}/undefined`, probe };
     });
     this.#contacts = this.#slots.map(({ contact }) => contact);
   }
@@ -86,7 +86,7 @@ export class NeighborPaths {
 
   /** Whether there is more than one pair of interfaces between us. */
   get hasChoice(): boolean {
-    return this.#slots.some(({ lane }) => lane !== this.#slots[0]?.lane);
+    return this.#slots.some(({ linkPair }) => linkPair !== this.#slots[0]?.linkPair);
   }
 
   /** Whether it has a link of which we do not know where it is. */
@@ -123,7 +123,7 @@ export class NeighborPaths {
     this.update();
   }
 
-  /** Adds a place where it may be, to be tried before the others of its link. Call `update` afterwards. */
+  /** Adds an endpoint where it may be, to be tried before the others of its link. Call `update` afterwards. */
   add(contact: Contact): void {
     const inUse = (each: Contact): boolean =>
       this.#slots.some((slot) => slot.contact === each && slot.probe.state === "up");
@@ -154,7 +154,7 @@ export class NeighborPaths {
   stop(): void {
     this.target = undefined;
     this.#probation?.cancel();
-    for (const probe of this.probes) probe.stop();
+    for (const probe of this.probes) probe.prober.stop();
   }
 
   /** Brings the paths, their probing and the table in line with all that is known. */
@@ -166,7 +166,7 @@ export class NeighborPaths {
       while (this.#stale) {
         this.#stale = false;
         this.#pair();
-        for (const probe of this.probes) probe.start();
+        for (const probe of this.probes) probe.prober.start();
         this.#write();
       }
     } finally {
@@ -182,12 +182,12 @@ export class NeighborPaths {
 
   #pair(): void {
     const context = this.#context;
-    // A learned place that has failed where another works is where the neighbor used to be. But a neighbor
-    // that comes back answers at one place first, and may be sending from the other.
+    // A learned endpoint that has failed where another works is where the neighbor used to be. But a neighbor
+    // that comes back answers at one endpoint first, and may be sending from the other.
     const since = context.now - MAX_RETRY * context.settings.probeIntervalMs;
     const isLeft = (slot: Slot): boolean =>
       slot.probe.state === "down" &&
-      this.#lane(slot).some(({ probe }) => probe.state === "up" && probe.upAt <= since);
+      this.#siblings(slot).some(({ probe }) => probe.state === "up" && probe.upAt <= since);
     this.#contacts = this.#contacts.filter((contact) => {
       const slots = this.#slots.filter((slot) => slot.contact === contact);
       return contact.fixed || slots.length === 0 || !slots.every(isLeft);
@@ -205,7 +205,7 @@ export class NeighborPaths {
       },
     );
     for (const slot of old.values()) {
-      slot.probe.stop();
+      slot.probe.prober.stop();
       if (slot.probe.state !== "up") continue;
       this.#report(slot.probe, "down");
       this.#noteFailure(slot);
@@ -229,29 +229,32 @@ export class NeighborPaths {
   }
 
   #fitness(slot: Slot): number {
-    const lane = this.#lane(slot);
+    const siblings = this.#siblings(slot);
     const used =
-      lane.find(({ probe }) => probe.proven) ?? lane.find(({ probe }) => probe.state !== "down") ?? lane[0];
+      siblings.find(({ probe }) => probe.proven) ??
+      siblings.find(({ probe }) => probe.state !== "down") ??
+      siblings[0];
     if (used !== slot) return FITNESS.unused;
     if (!slot.probe.proven) return slot.probe.state === "down" ? FITNESS.down : FITNESS.untried;
-    const failure = this.#failures.get(slot.lane);
+    const failure = this.#failures.get(slot.linkPair);
     const isSound = !failure || (failure.soundAt !== undefined && failure.soundAt <= this.#context.now);
     return isSound ? FITNESS.sound : FITNESS.onProbation;
   }
 
-  #lane({ lane }: Slot): Slot[] {
-    return this.#slots.filter((slot) => slot.lane === lane);
+  /** The paths between the same two interfaces as this one, itself included. */
+  #siblings({ linkPair }: Slot): Slot[] {
+    return this.#slots.filter((slot) => slot.linkPair === linkPair);
   }
 
-  /** A path waits while one before it in its lane may work. One that is in use goes on until that one does. */
+  /** A path waits while an earlier one between the same interfaces may work. One that is in use goes on until that one does. */
   #interval(path: NdProbe): number | undefined {
     const slot = this.#slots.find(({ probe }) => probe === path);
     const interval = slot && this.target !== undefined ? this.#owner.interval(this) : undefined;
     if (!slot || interval === undefined) return undefined;
-    const lane = this.#lane(slot);
-    const waits = lane
-      .slice(0, lane.indexOf(slot))
-      .some(({ probe }) => probe.state === "up" || (!probe.isInDoubt && !path.proven));
+    const siblings = this.#siblings(slot);
+    const waits = siblings
+      .slice(0, siblings.indexOf(slot))
+      .some(({ probe }) => probe.state === "up" || (!probe.prober.isInDoubt && !path.proven));
     return waits ? undefined : Math.min(interval, KEEPALIVE_MS);
   }
 
@@ -259,7 +262,9 @@ export class NeighborPaths {
     const usual = Math.min(this.#context.settings.probeIntervalMs, KEEPALIVE_MS);
     const hasSpare =
       path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
-    return hasSpare ? Math.min(usual, Math.max(usual / HASTE, 2 * (path.roundTripsMs[0] ?? 0))) : usual;
+    return hasSpare
+      ? Math.min(usual, Math.max(usual / RETRY_SPEEDUP, 2 * (path.prober.roundTripsMs[0] ?? 0)))
+      : usual;
   }
 
   #onChange(path: NdProbe, was: PathState): void {
@@ -267,7 +272,7 @@ export class NeighborPaths {
     if (!slot) return;
     if (path.state !== "probing") this.#report(path, path.state);
     if (was === "up" && path.state === "down") this.#noteFailure(slot);
-    const failure = this.#failures.get(slot.lane);
+    const failure = this.#failures.get(slot.linkPair);
     if (failure && path.state === "up" && failure.soundAt === undefined) {
       failure.soundAt = this.#context.now + failure.probationMs;
       this.#awaitProbation();
@@ -276,12 +281,13 @@ export class NeighborPaths {
   }
 
   #noteFailure(slot: Slot): void {
-    if (this.#lane(slot).some(({ probe }) => probe.state === "up")) return;
+    if (this.#siblings(slot).some(({ probe }) => probe.state === "up")) return;
     const { now } = this.#context;
     const { first, longest, forgottenAfter } = PROBATION_MS;
-    for (const [lane, { at }] of this.#failures) if (now - at > forgottenAfter) this.#failures.delete(lane);
-    const last = this.#failures.get(slot.lane);
-    this.#failures.set(slot.lane, {
+    for (const [linkPair, { at }] of this.#failures)
+      if (now - at > forgottenAfter) this.#failures.delete(linkPair);
+    const last = this.#failures.get(slot.linkPair);
+    this.#failures.set(slot.linkPair, {
       at: now,
       probationMs: last ? Math.min(longest, 2 * last.probationMs) : first,
     });

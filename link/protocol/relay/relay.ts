@@ -116,7 +116,7 @@ export class Relay extends Role {
     const { table, now, config } = this.context;
     const { identity, servers } = config.settings;
     syncServiceRoutes(this.context);
-    const gateway = this.gateway();
+    const gateway = this.context.identifyGateway();
     if (gateway)
       table.setRoute(now, {
         kind: "neighbor",
@@ -173,10 +173,10 @@ export class Relay extends Role {
   }
 
   protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
-    const to = this.nextHop(from, packet.destination);
-    if (to) this.carry("forwarded", to, packet, outer);
+    const to = this.forwarder.nextHop(from, packet.destination);
+    if (to) this.forwarder.send("forwarded", to, packet, outer);
     else if (this.context.table.match(packet.destination)?.route.kind !== "neighbor")
-      this.sendError(from.id, "address", packet);
+      this.forwarder.sendError(from.id, "address", packet);
   }
 
   protected onControl(origin: Origin, message: LinkMessage): void {
@@ -190,7 +190,7 @@ export class Relay extends Role {
     } else if (message.kind === "unreachable" && from.clusterId !== undefined) {
       const isItsOwn = this.context.table.inCluster(from.clusterId, message.quoted.destination);
       const to = isItsOwn
-        ? this.nextHop(from, message.quoted.source)
+        ? this.forwarder.nextHop(from, message.quoted.source)
         : void this.context.drop("forged_source");
       if (to) this.control.send(to.id, message, { outer: origin });
     } else if (message.kind !== "advertisement" || !this.monitor.answer(origin, message)) {
@@ -208,7 +208,7 @@ export class Relay extends Role {
     if (clusterId !== undefined && !(prefix && this.context.table.clusterCovers(clusterId, prefix)))
       return void this.context.drop("forged_source");
     // Only an exchange within the link has route information: a peer's Relay may not know to check it.
-    const to = this.nextHop(from, embeddedAddress(message.destination));
+    const to = this.forwarder.nextHop(from, embeddedAddress(message.destination));
     const routes =
       clusterId === undefined && to?.clusterId === undefined ? message.options.routes : undefined;
     if (to)

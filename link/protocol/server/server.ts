@@ -52,6 +52,8 @@ export class Server extends Role {
     this.#relays = new ServerRelays(context, this.monitor, options.id);
     this.#neighbors = new NeighborCache(context, this.monitor, "server");
     this.#bindings = new ServerBindings(context, this.control, this.#neighbors);
+    this.forwarder.allowsForeignSource = (from, { destination }) =>
+      this.#bindings.isFormerHolder(from.id, destination);
     this.groups = new GroupRouter(context, this.carrier(), {
       // Every Relay, since each sender's Server has its own choice of one.
       audience: () => this.#relays.nodeIds,
@@ -111,10 +113,6 @@ export class Server extends Role {
     if (this.#relays.review()) this.onPathChange();
   }
 
-  protected override isPassedOn(from: Neighbor, packet: IpPacket): boolean {
-    return this.#bindings.isFormerHolder(from.id, packet.destination);
-  }
-
   protected probeInterval(id: NodeId): number | undefined {
     const { settings, table } = this.context;
     if (this.#relays.probes(id) || this.#hubs?.probes(id)) return settings.probeIntervalMs;
@@ -127,8 +125,8 @@ export class Server extends Role {
   }
 
   protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
-    const to = this.nextHop(from, packet.destination);
-    if (to) this.carry("forwarded", to, packet, outer);
+    const to = this.forwarder.nextHop(from, packet.destination);
+    if (to) this.forwarder.send("forwarded", to, packet, outer);
   }
 
   protected onControl(origin: Origin, message: LinkMessage): void {
@@ -151,7 +149,7 @@ export class Server extends Role {
       const vouched = from.trusted ? message : this.#vouchFor(from, message);
       if (vouched) this.#passOn(from, vouched, origin);
     } else if (from.trusted) {
-      const to = this.nextHop(from, message.quoted.source);
+      const to = this.forwarder.nextHop(from, message.quoted.source);
       if (to) this.control.send(to.id, message, { outer: origin });
     } else {
       this.context.drop("unexpected");
@@ -223,7 +221,7 @@ export class Server extends Role {
       this.context.settings.routeOptimization === "server" && message.kind === "predirect";
     const target = answersItself ? this.#clientRoute(destination) : undefined;
     if (target) return void this.#redirectToSelf(from, message, target);
-    const to = this.nextHop(from, destination);
+    const to = this.forwarder.nextHop(from, destination);
     if (to && !this.#isBehindGateway(to.id)) this.control.send(to.id, message, { outer });
   }
 

@@ -1,74 +1,71 @@
-/** Echoes through a tunnel, and the circuit breaker of RFC 7510 §5, which judges by their loss. */
+/**
+ * An echo probe is an ICMP echo through a configured tunnel: its health check. The circuit breaker of RFC 7510 §5
+ * goes by how many of them are lost.
+ */
 
-import { MAX_RETRY } from "../../core/constants.ts";
-import type { Clock } from "../../core/steps.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { HealthCheck } from "../../wire/encap/tunnel-plan.ts";
 import { buildEchoRequest } from "../../wire/ip/icmp-message.ts";
+import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
+import type { PathState } from "../effects.ts";
+import { type ProbeKind, Prober, UNPADDED } from "../paths/prober.ts";
+import type { TunnelContext } from "./model.ts";
+import type { TunnelPath } from "./tunnel-path.ts";
 
-export type HealthState = "probing" | "up" | "down" | "tripped";
+export type HealthState = PathState | "tripped";
 
-/** Ours: the breaker judges this many echoes at a time. */
-const JUDGED_ECHOES = 20;
 const TOKEN_BYTES = 8;
 
-export interface HealthOwner {
-  randomBytes(count: number): Buffer;
-  send(packet: Buffer): void;
-  /** Called for each further round of silence. */
-  onSilence(): void;
-}
-
-export class Health {
-  readonly #clock: Clock;
+export class EchoProbe implements ProbeKind {
+  /** Ours: the breaker looks at this many echoes. */
+  readonly rememberedRounds = 20;
+  readonly prober: Prober;
+  readonly #context: TunnelContext;
   readonly #check: HealthCheck;
-  readonly #owner: HealthOwner;
-  /** The newest first. */
-  #echoes: { readonly token: Buffer; answered: boolean }[] = [];
-  #state: Exclude<HealthState, "tripped"> = "probing";
+  readonly #path: TunnelPath | undefined;
   #sent = 0;
-  #silentRounds = 0;
   #trippedUntil: Millis = -Infinity;
 
-  constructor(clock: Clock, check: HealthCheck, owner: HealthOwner) {
-    this.#clock = clock;
+  constructor(context: TunnelContext, check: HealthCheck, path: TunnelPath | undefined) {
+    this.prober = new Prober(context, this);
+    this.#context = context;
     this.#check = check;
-    this.#owner = owner;
-    this.#round();
+    this.#path = path;
   }
 
-  get state(): HealthState {
-    return this.#clock.now < this.#trippedUntil ? "tripped" : this.#state;
+  get health(): HealthState {
+    return this.#context.now < this.#trippedUntil ? "tripped" : this.prober.state;
   }
 
-  hear(data: Buffer): void {
-    const echo = this.#echoes.find(({ token }) => token.equals(data));
-    if (!echo) return;
-    echo.answered = true;
-    this.#silentRounds = 0;
-    // What was lost while the far end was away is no sign of congestion.
-    if (this.#state !== "up") this.#echoes = [];
-    this.#state = "up";
+  interval(): number {
+    return this.#check.intervalMs;
   }
 
-  #round(): void {
-    const { source, destination, intervalMs } = this.#check;
-    if (this.#silentRounds++ >= MAX_RETRY) {
-      this.#state = "down";
-      this.#owner.onSilence();
-    }
-    this.#judge();
-    const token = this.#owner.randomBytes(TOKEN_BYTES);
-    this.#echoes = [{ token, answered: false }, ...this.#echoes].slice(0, JUDGED_ECHOES);
-    this.#owner.send(buildEchoRequest(source, destination, this.#sent++, token));
-    this.#clock.after(intervalMs, () => this.#round());
-  }
-
-  #judge(): void {
+  beginRound(): readonly number[] {
+    const { prober } = this;
     const breaker = this.#check.circuitBreaker;
-    const lost = this.#echoes.filter(({ answered }) => !answered).length;
-    if (!breaker || this.state !== "up" || 100 * lost <= breaker.lossPercent * JUDGED_ECHOES) return;
-    this.#trippedUntil = this.#clock.now + 1000 * breaker.holdSeconds;
-    this.#echoes = [];
+    if (prober.state === "down") this.#path?.encapsulation.reset?.();
+    if (
+      breaker &&
+      this.health === "up" &&
+      100 * prober.unanswered > breaker.lossPercent * this.rememberedRounds
+    ) {
+      this.#trippedUntil = this.#context.now + 1000 * breaker.holdSeconds;
+      prober.forgetUnanswered();
+    }
+    return UNPADDED;
+  }
+
+  send(): string {
+    const { source, destination } = this.#check;
+    const token = this.#context.environment.randomBytes(TOKEN_BYTES);
+    this.#path?.send(parseIp(buildEchoRequest(source, destination, this.#sent++, token)) as IpPacket);
+    return token.toString("hex");
+  }
+
+  onAnswer(_size: number, was: PathState): boolean {
+    // What was lost while the far end was away is no sign of congestion.
+    if (was !== "up") this.prober.forgetUnanswered();
+    return true;
   }
 }

@@ -1,8 +1,9 @@
-/** Who may be at the other end of a tunnel, and which of them a packet is for. */
+/**
+ * The far ends are a tunnel's static neighbors: one router, any ISATAP or VET host in a range, or the routers of a
+ * VET host. They decide who may send through the tunnel, and which of them a packet is for.
+ */
 
 import { MAX_RETRY, NONCE_BYTES } from "../../core/constants.ts";
-import type { Clock } from "../../core/steps.ts";
-import type { ConduitEnvironment } from "../../encap/conduit.ts";
 import { isLinkLocal } from "../../wire/aero/aero-address.ts";
 import type { FarEnd } from "../../wire/encap/tunnel-plan.ts";
 import {
@@ -18,8 +19,8 @@ import { type Address, contains, familyOf, type Prefix } from "../../wire/ip/add
 import { inIcmpv6 } from "../../wire/ip/icmp.ts";
 import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
 import { parseHostMessage } from "../../wire/nd/router-discovery.ts";
-import type { Ranges } from "./model.ts";
-import type { Leg } from "./tunnel-path.ts";
+import type { Ranges, TunnelContext } from "./model.ts";
+import type { TunnelPath } from "./tunnel-path.ts";
 
 const ADVERTISED_SECONDS = 1800; // RFC 4861 §6.2.1
 /** Ours: with these, an RA fits 1280 bytes. */
@@ -30,22 +31,21 @@ const SOLICITATION_GAP_MS = 2_000;
 export interface FarEnds {
   admits(remote: Address): boolean;
   nextHop(destination: Address): Address | undefined;
-  /** Whether that one may send from this inner address. */
+  /** Whether that far end may send from this inner address. */
   vouches(remote: Address, source: Address): boolean;
-  /** An SCMP message that is no error. */
+  /** Takes an SCMP message that is not an error. */
   hear?(remote: Address, message: Buffer): void;
-  /** A packet from a link-local address. */
+  /** Takes a packet from a link-local address. */
   hearPacket?(remote: Address, packet: IpPacket): void;
   /** What a router has told us, if we are a host. */
   readonly advertised?: Omit<Advertised, "seconds">;
 }
 
 export interface FarOwner {
-  readonly clock: Clock;
-  readonly environment: ConduitEnvironment;
+  readonly context: TunnelContext;
   readonly local: Address;
   ranges(): Ranges;
-  leg(remote: Address): Leg;
+  pathTo(remote: Address): TunnelPath;
 }
 
 export function farEnds(far: FarEnd, owner: FarOwner): FarEnds {
@@ -59,14 +59,14 @@ export function farEnds(far: FarEnd, owner: FarOwner): FarEnds {
 }
 
 /** A host's address names its locator, so no state is needed to reach it or to check it (RFC 5214 §7.3). */
-function hosts(locators: Prefix, prefix: Prefix, { local, ranges, leg, clock }: FarOwner): FarEnds {
+function hosts(locators: Prefix, prefix: Prefix, { local, ranges, pathTo, context }: FarOwner): FarEnds {
   const answer = (message: Buffer, inScmp: boolean): Buffer | undefined => {
     const routes = ranges()
       .destinations.filter(({ address }) => familyOf(address) === 6)
       .slice(0, MAX_ADVERTISED_ROUTES);
     return (
       answerSolicitation(message, { prefix, routes, seconds: ADVERTISED_SECONDS }, inScmp) ??
-      void clock.drop("unexpected")
+      void context.drop("unexpected")
     );
   };
   const admits = (remote: Address): boolean => contains(locators, remote) && remote !== local;
@@ -78,18 +78,18 @@ function hosts(locators: Prefix, prefix: Prefix, { local, ranges, leg, clock }: 
     },
     vouches: (remote, source) => contains(prefix, source) && locatorOf(source) === remote,
     hear(remote, message) {
-      const [{ conduit }, advertisement] = [leg(remote), answer(message, true)];
-      if (advertisement) conduit.sendDiscovery?.(advertisement);
+      const advertisement = answer(message, true);
+      if (advertisement) pathTo(remote).encapsulation.signaling?.sendDiscovery(advertisement);
     },
     hearPacket(remote, packet) {
       const { source, payload } = packet;
-      const isSound =
+      const isValid =
         isLinkLocal(source) &&
         locatorOf(source) === remote &&
         parseHostMessage(packet).kind === "router-solicitation";
-      const advertisement = isSound ? answer(payload, false) : void clock.drop("unexpected");
+      const advertisement = isValid ? answer(payload, false) : void context.drop("unexpected");
       if (advertisement)
-        leg(remote).send(
+        pathTo(remote).send(
           parseIp(inIcmpv6(advertisement, isatapAddress(LINK_LOCAL, local), source)) as IpPacket,
         );
     },
@@ -99,7 +99,7 @@ function hosts(locators: Prefix, prefix: Prefix, { local, ranges, leg, clock }: 
 /** A host takes packets from every router on its list, and sends to the first that answers. */
 class Routers implements FarEnds {
   readonly #owner: FarOwner;
-  /** For each, the rounds since it answered. */
+  /** For each router, the rounds since it answered. */
   readonly #silence: Map<Address, number>;
   #nonce: Buffer = Buffer.alloc(0);
   advertised: FarEnds["advertised"];
@@ -107,7 +107,7 @@ class Routers implements FarEnds {
   constructor(addresses: readonly Address[], owner: FarOwner) {
     this.#owner = owner;
     this.#silence = new Map(addresses.map((address) => [address, MAX_RETRY]));
-    owner.clock.after(0, () => this.#solicit());
+    owner.context.after(0, () => this.#solicit());
   }
 
   admits(remote: Address): boolean {
@@ -124,18 +124,18 @@ class Routers implements FarEnds {
 
   hear(remote: Address, message: Buffer): void {
     const advertised = parseAdvertisement(message, this.#nonce);
-    if (!advertised) return void this.#owner.clock.drop("unexpected");
+    if (!advertised) return void this.#owner.context.drop("unexpected");
     this.#silence.set(remote, 0);
     if (remote === this.nextHop()) this.advertised = advertised;
   }
 
   #solicit(): void {
-    const { clock, environment, local, leg } = this.#owner;
-    this.#nonce = environment.randomBytes(NONCE_BYTES);
+    const { context, local, pathTo } = this.#owner;
+    this.#nonce = context.environment.randomBytes(NONCE_BYTES);
     for (const [router, rounds] of this.#silence) {
-      leg(router).conduit.sendDiscovery?.(buildSolicitation(local, this.#nonce));
+      pathTo(router).encapsulation.signaling?.sendDiscovery(buildSolicitation(local, this.#nonce));
       this.#silence.set(router, rounds + 1);
     }
-    clock.after(SOLICITATION_GAP_MS, () => this.#solicit());
+    context.after(SOLICITATION_GAP_MS, () => this.#solicit());
   }
 }

@@ -1,29 +1,30 @@
-/** The terms of a configured tunnel (draft-templin-aerolink-55 §3.27). */
+/** The settings of a configured tunnel (draft-templin-aerolink-55 §3.27). */
 
+import type { Steps } from "../../core/steps.ts";
+import type { EncapsulationEnvironment } from "../../encap/context.ts";
 import type { EncapsulationConfig } from "../../wire/encap/config.ts";
 import type { FarEnd, HealthCheck } from "../../wire/encap/tunnel-plan.ts";
 import type { Address, Prefix } from "../../wire/ip/address.ts";
+import type { PacketEffect } from "../effects.ts";
 
-/** What a tunnel takes once. It is made anew if any of this changes. */
+/** The settings that a tunnel reads once. If any of them changes, the tunnel is made anew. */
 export interface TunnelIdentity {
   readonly encapsulation: EncapsulationConfig;
   readonly local: Address;
   readonly far: FarEnd;
-  /** The most for an inner packet. */
+  /** The largest inner packet. */
   readonly mtu: number;
-  /** That of the interface which the outer packets leave by. */
+  /** The MTU of the interface that the outer packets leave by. */
   readonly firstHopMtu: number;
   readonly sealOption?: number;
   readonly healthCheck?: HealthCheck;
 }
 
-/** What may come out of a tunnel. */
+/** The inner addresses that packets from the far end may have. */
 export interface Ranges {
   readonly sources: readonly Prefix[];
   readonly destinations: readonly Prefix[];
 }
 
-export type TunnelEffect =
-  | { readonly kind: "send"; readonly remote: Address; readonly packet: Buffer }
-  | { readonly kind: "deliver"; readonly packet: Buffer }
-  | { readonly kind: "carried"; readonly bytes: number };
+/** The parts of one tunnel share this, as those of a role share its `Context`. */
+export type TunnelContext = Steps<PacketEffect, EncapsulationEnvironment>;

@@ -1,98 +1,110 @@
-/** A tunnel's way to one far address, with the soft state of RFC 2003 §5: its MTU, and whether it can be reached. */
+/**
+ * The path from a configured tunnel to one static neighbor. Beside the neighbor's address and the encapsulation, it
+ * holds the soft state of RFC 2003 §5, which ICMP errors feed: the path's MTU, and whether it is unreachable.
+ */
 
 import { RateLimit } from "../../core/rate-limit.ts";
-import type { Clock } from "../../core/steps.ts";
 import type { Millis } from "../../core/timers.ts";
-import type { Conduit, ConduitOptions } from "../../encap/conduit.ts";
-import { openConduit } from "../../encap/table.ts";
-import { type Address, familyOf } from "../../wire/ip/address.ts";
+import type { Encapsulation, NextHop } from "../../encap/encapsulation.ts";
+import { openFormat } from "../../encap/table.ts";
+import { type Address, type Endpoint, familyOf } from "../../wire/ip/address.ts";
 import { buildTooBig, buildUnreachable, deservesError } from "../../wire/ip/icmp-error.ts";
 import type { IcmpMessage } from "../../wire/ip/icmp-message.ts";
 import { IPV6_MIN_MTU, type IpPacket } from "../../wire/ip/ip.ts";
+import type { TunnelContext, TunnelIdentity } from "./model.ts";
+import { SizeProbe } from "./size-probe.ts";
 
 const LEAST_PATH_MTU = { 4: 576, 6: IPV6_MIN_MTU } as const;
 const MTU_MEMORY_MS = 600_000; // RFC 1191 §6.3
 // Ours.
 const UNREACHABLE_MS = 3_000;
 const ERRORS_PER_SECOND = 20;
-const PROBE = { gapMs: 30_000, patienceMs: 1_000, sizes: [1500, 1450, 1400, 1350, 1280, 1000, 576] } as const;
 
-export class Leg {
-  readonly conduit: Conduit;
-  readonly #clock: Clock;
+export class TunnelPath implements NextHop {
+  /** A tunnel has one underlay: the route to its far end. */
+  readonly underlay = 0;
+  readonly peer: Endpoint;
+  readonly encapsulation: Encapsulation;
+  readonly #context: TunnelContext;
   readonly #firstHopMtu: number;
   readonly #leastMtu: number;
-  readonly #deliver: (packet: Buffer) => void;
+  readonly #sizeProbe: SizeProbe | undefined;
   readonly #errors = new RateLimit(ERRORS_PER_SECOND);
   #learned = { mtu: Infinity, at: -Infinity };
   #unreachableAt: Millis = -Infinity;
-  #probedAt: Millis = -Infinity;
 
-  /** `deliver` is for errors, toward the senders of inner packets. */
-  constructor(options: ConduitOptions, firstHopMtu: number, deliver: (packet: Buffer) => void) {
-    this.conduit = openConduit({ ...options, onPathMtu: (mtu) => this.#learn(Math.min(mtu, this.pathMtu)) });
-    this.#clock = options.clock;
+  constructor(
+    context: TunnelContext,
+    identity: TunnelIdentity,
+    remote: Address,
+    onDiscovery: (message: Buffer) => void,
+  ) {
+    const { encapsulation: config, local, sealOption, firstHopMtu } = identity;
+    const leastMtu = LEAST_PATH_MTU[familyOf(remote)];
+    this.peer = { address: remote, port: 0 };
+    this.#context = context;
     this.#firstHopMtu = firstHopMtu;
-    this.#leastMtu = LEAST_PATH_MTU[familyOf(options.remote)];
-    this.#deliver = deliver;
+    this.#leastMtu = leastMtu;
+    this.encapsulation = openFormat({
+      ...{ context, config, local, via: this, sealOption, fragmentsOuter: true, onDiscovery },
+      onPathMtu: (mtu) => this.#learn(Math.min(mtu, this.mtu)),
+      onProbeAnswer: (token) => this.#sizeProbe?.prober.answer(token),
+    });
+    const { signaling } = this.encapsulation;
+    this.#sizeProbe =
+      signaling &&
+      new SizeProbe(context, signaling, { leastMtu, firstHopMtu, onMtu: (mtu) => this.#learn(mtu) });
   }
 
-  get pathMtu(): number {
+  get overhead(): number {
+    return this.encapsulation.overhead(this.peer);
+  }
+
+  /** The largest outer packet. */
+  get mtu(): number {
     const { mtu, at } = this.#learned;
-    return Math.min(this.#firstHopMtu, this.#clock.now - at < MTU_MEMORY_MS ? mtu : Infinity);
+    return Math.min(this.#firstHopMtu, this.#context.now - at < MTU_MEMORY_MS ? mtu : Infinity);
   }
 
-  /** An error has lately said so, but not of whose packet. Senders are then told as their packets come. */
+  /** Set for a while after an error that quoted too little to name a sender. Senders are then told as their packets come. */
   get isUnreachable(): boolean {
-    return this.#clock.now - this.#unreachableAt < UNREACHABLE_MS;
+    return this.#context.now - this.#unreachableAt < UNREACHABLE_MS;
   }
 
   send(packet: IpPacket): void {
-    // It goes all the same, since only a packet can show that the way is open again.
+    // The packet is sent all the same, since only a packet can show that the path works again.
     if (this.isUnreachable) this.#tell(packet, (source) => buildUnreachable(source, "address", packet));
-    this.conduit.send(packet, this.pathMtu, true);
-    if (this.#clock.now - this.#probedAt >= PROBE.gapMs) this.#probe();
+    this.encapsulation.send([this], packet, packet);
+    this.#sizeProbe?.prober.start();
   }
 
   heardFrom(): void {
     this.#unreachableAt = -Infinity;
   }
 
-  /** RFC 2003 §4. Returns false if it is not about a packet of this leg. */
-  hear(error: Exclude<IcmpMessage, { kind: "echo reply" }>): boolean {
-    const quote = this.conduit.recognize(error.quoted);
+  /** Takes an ICMP error, if it is about a packet of this path (RFC 2003 §4). */
+  hear(error: Exclude<IcmpMessage, { kind: "echo reply" }>): void {
+    const quote = this.encapsulation.recognize?.(error.quoted);
     const inner = quote?.inner;
-    if (!quote) return false;
+    if (!quote) return;
     if (error.kind === "too big") {
-      if (error.mtu < this.pathMtu) this.#learn(error.mtu);
-      const mtu = Math.max(IPV6_MIN_MTU, this.pathMtu - this.conduit.overhead);
+      if (error.mtu < this.mtu) this.#learn(error.mtu);
+      const mtu = Math.max(IPV6_MIN_MTU, this.mtu - this.overhead);
       if (inner) this.#tell(inner, (source) => buildTooBig(source, mtu, false, inner));
     } else if (inner) {
       this.#tell(inner, (source) => buildUnreachable(source, "address", inner));
     } else {
-      this.#unreachableAt = this.#clock.now;
+      this.#unreachableAt = this.#context.now;
     }
-    return true;
   }
 
   #learn(mtu: number): void {
-    this.#learned = { mtu: Math.max(mtu, this.#leastMtu), at: this.#clock.now };
+    this.#learned = { mtu: Math.max(mtu, this.#leastMtu), at: this.#context.now };
   }
 
   /** The tunnel may have no address of that family, so the error bears the packet's destination. */
   #tell(packet: IpPacket, build: (source: Address) => Buffer): void {
-    if (deservesError(packet) && this.#errors.take(this.#clock.now)) this.#deliver(build(packet.destination));
-  }
-
-  /** A format that can ask its far end needs no ICMP. */
-  #probe(): void {
-    this.#probedAt = this.#clock.now;
-    if (!this.conduit.probe) return;
-    const smaller = PROBE.sizes.filter((size) => size < this.#firstHopMtu && size >= this.#leastMtu);
-    const answered: number[] = [];
-    this.conduit.probe([this.#firstHopMtu, ...smaller], (size) => answered.push(size));
-    this.#clock.after(PROBE.patienceMs, () => {
-      if (answered.length > 0) this.#learn(Math.max(...answered));
-    });
+    if (deservesError(packet) && this.#errors.take(this.#context.now))
+      this.#context.emit({ kind: "deliver", packet: build(packet.destination) });
   }
 }

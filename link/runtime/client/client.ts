@@ -5,6 +5,7 @@ import { removeOffloadDevices } from "../../datapath/devices/offload-devices.ts"
 import type { Dispatcher } from "../../datapath/dispatcher.ts";
 import { inheritingFlows } from "../../datapath/maps/inherit-flows.ts";
 import { ALL_PAIRINGS, NO_ROLE } from "../../datapath/maps/layout.ts";
+import { shimBytesOf } from "../../encap/table.ts";
 import { judgeClock } from "../../protocol/auth/clock.ts";
 import { Client, type Held } from "../../protocol/client/client.ts";
 import type { Environment } from "../../protocol/context.ts";
@@ -13,9 +14,8 @@ import type { Attachment, StackReason } from "../../protocol/forwarding/forwardi
 import type { Holder, LeaseAnswer, Want } from "../../protocol/model.ts";
 import type { Direction } from "../../protocol/multicast/client-groups.ts";
 import type { UnderlayStatus } from "../../underlay/ip/interfaces.ts";
+import type { ListenerDatagram } from "../../underlay/ip/listeners.ts";
 import type { Arrival } from "../../underlay/ip/underlay-socket.ts";
-import { shimBytesOf } from "../../wire/encap/format.ts";
-import type { Frame } from "../../wire/encap/frame.ts";
 import { formatEndpoint } from "../../wire/ip/address.ts";
 import type { Batch } from "../../wire/ip/batch.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
@@ -63,7 +63,7 @@ export class ClientRuntime {
   readonly #dispatcher: Dispatcher;
   readonly #devices: ClientDevices;
   readonly #groupSockets: GroupSockets;
-  readonly #listeners = new ClientListeners((frame, arrival) => this.#onFrame(frame, arrival));
+  readonly #listeners = new ClientListeners((datagram, arrival) => this.#onListener(datagram, arrival));
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
   readonly #userSpaceRoles = new UserSpaceRoles();
   /** The link's. The role is given it only once its listeners are open. */
@@ -245,9 +245,9 @@ export class ClientRuntime {
       ? network.underlay.capabilities.whyNoFastPath
       : "the link's fastPath is off";
     if (detail) return { mode: "userspace", detail };
-    const { trouble } = this.#listeners;
+    const { problem } = this.#listeners;
     return partialDataPath(this.#dispatcher.pairings, [
-      ...(trouble ? [`the link's encapsulation is not in use, since ${trouble}`] : []),
+      ...(problem ? [`the link's encapsulation is not in use, since ${problem}`] : []),
       ...this.#devices.faults,
       ...this.#userSpaceRoles.faults(monotonicMillis()),
     ]);
@@ -278,12 +278,10 @@ export class ClientRuntime {
       if (!this.#devices.tap.write(effect.packet)) counters.drop("kernel_refused");
     } else if (effect.kind === "deliver-batch") {
       if (!this.#devices.tap.writeGroPacket(effect.coalesced)) counters.drop("kernel_refused");
-    } else if (effect.kind === "send-outer") {
-      const { address } = effect.peer;
-      const route = network.underlay.routes.to(effect.underlay, address);
+    } else if (effect.kind === "send") {
+      const route = network.underlay.routes.to(effect.underlay, effect.peer.address);
       if (route.kind !== "route") counters.drop(route.kind);
-      else if (!this.#listeners.send(route.departure, address, effect.packet))
-        counters.drop("kernel_refused");
+      else if (!this.#listeners.send(route.departure, effect)) counters.drop("kernel_refused");
     } else if (effect.kind === "to-pod") {
       const { ifindex, group, packet } = effect;
       if (!this.#devices.tap.writeToPod(ifindex, groupMac(group), packet)) counters.drop("kernel_refused");
@@ -332,13 +330,14 @@ export class ClientRuntime {
     this.#listeners.mirror(this.#dispatcher.maps, this.#options.port, usable, addresses);
   }
 
-  #onFrame(frame: Frame, { local, ifindex }: Arrival): void {
+  #onListener(datagram: ListenerDatagram, { local, ifindex }: Arrival): void {
     const { network, counters } = this.#runtime;
-    const linkId = network.underlay.routes.arrivedBy(local, ifindex)?.id;
-    if (linkId === undefined) return void counters.drop("unknown_neighbor");
-    const datagram = { ...frame, peer: { address: frame.source, port: this.#options.port }, hopLimit: 0 };
-    this.#runtime.enqueue(datagram, () =>
-      this.#loop.handlePacket((now) => this.#role.receiveFrame(now, linkId, frame)),
+    const underlay = network.underlay.routes.arrivedBy(local, ifindex)?.id;
+    if (underlay === undefined) return void counters.drop("unknown_neighbor");
+    // It waits in the queue of the neighbor at that address, whatever its source port.
+    const peer = { address: datagram.peer.address, port: this.#options.port };
+    this.#runtime.enqueue({ ...datagram, peer }, () =>
+      this.#loop.handlePacket((now) => this.#role.receive(now, { ...datagram, underlay })),
     );
   }
 }

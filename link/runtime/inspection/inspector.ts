@@ -166,7 +166,7 @@ export class RoleInspector {
     return {
       id,
       realm: clusterId ?? (introducedBy || undefined),
-      state: state === "probing" && !probes.some(({ isProbed }) => isProbed) ? "idle" : state,
+      state: state === "probing" && !probes.some(({ prober }) => prober.isRunning) ? "idle" : state,
       isDefault: table.defaultNeighbor?.id === id,
       format: format && (format === "slow" ? "userspace" : "kernel"),
       clockOffsetMs: role.authenticator.clockOffsetMs(id),
@@ -175,7 +175,8 @@ export class RoleInspector {
   }
 
   #describePath(probe: NdProbe, chosen: boolean): PathView {
-    const { state, isProbed, mtu, ceiling, reportedMtu, roundTripsMs } = probe;
+    const { state, mtu, ceiling, reportedMtu } = probe;
+    const { isRunning: isProbed, roundTripsMs } = probe.prober;
     return {
       ...this.#inspected.describePath(probe),
       state: isProbed ? state : "idle",

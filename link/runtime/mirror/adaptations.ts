@@ -1,6 +1,7 @@
 /** These functions convert an OMNI neighbor's vectors and rules to and from the values of the dispatcher's map. */
 import type { StoredAdaptation } from "../../datapath/maps/kernel-maps.ts";
-import type { Neighbor, PathRule, Vector } from "../../protocol/neighbor/neighbor.ts";
+import type { Vector } from "../../encap/context.ts";
+import type { Neighbor, PathRule } from "../../protocol/neighbor/neighbor.ts";
 import { addressBytes } from "../../wire/ip/address.ts";
 import { HEADER_BYTES } from "../../wire/omni/oal/carrier.ts";
 import { fletcher, TRAILER_BYTES } from "../../wire/omni/oal/checksum.ts";

@@ -1,10 +1,10 @@
-/** A configured tunnel as the dispatcher stores it. */
+/** Writes a configured tunnel into the kernel's maps, so that the dispatcher carries what has a fixed header. */
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import type { TUNNEL_RANGE_KEY } from "../../datapath/maps/layout.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
+import { templateOf } from "../../encap/table.ts";
 import type { ConfiguredTunnel } from "../../protocol/tunnel/tunnel.ts";
 import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
-import { templateOf } from "../../wire/encap/format.ts";
 import { prefixKey } from "../../wire/ip/address.ts";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import { encodeFormat, syncListeners } from "../mirror/formats.ts";
@@ -20,26 +20,26 @@ export function mirrorTunnel(
   maps: KernelMaps,
   owner: { readonly rolePort: number; readonly device: number },
   tunnel: ConfiguredTunnel,
-  way: UnderlayRoute,
+  route: UnderlayRoute,
   stored: readonly RangeKey[],
 ): boolean {
   const { encapsulation, far, local, sealOption } = tunnel.identity;
   const { rolePort, device } = owner;
-  const leg = tunnel.onlyLeg;
+  const path = tunnel.onlyPath;
   const remote = far.kind === "endpoint" ? far.address : 0n;
   // User space has more to do for each packet in these cases.
-  const isPlain = leg && !leg.isUnreachable && tunnel.health !== "tripped" && sealOption === undefined;
+  const isPlain = path && !path.isUnreachable && tunnel.health !== "tripped" && sealOption === undefined;
   const outbound = isPlain ? templateOf(encapsulation, "outbound") : undefined;
-  const inbound = leg && templateOf(encapsulation, "inbound");
+  const inbound = path && templateOf(encapsulation, "inbound");
 
   syncRanges(maps, device, tunnel, stored);
   syncListeners(maps, owner, inbound ? [{ local, remote, template: inbound }] : []);
   const peer = { address: remote, port: 0 };
-  const path = encodePath({ underlay: 0, peer, mtu: leg?.pathMtu ?? 0, proven: true }, way);
-  const headerBytes = Math.max(0, (leg?.conduit.overhead ?? 0) - outerBytes(peer));
+  const encoded = encodePath({ underlay: 0, peer, mtu: path?.mtu ?? 0, proven: true }, route);
+  const headerBytes = Math.max(0, (path?.overhead ?? 0) - outerBytes(peer));
   maps.tunnels.set(
     { value: device },
-    { rolePort, path: [path], format: [encodeFormat(outbound ?? "slow", headerBytes)] },
+    { rolePort, path: [encoded], format: [encodeFormat(outbound ?? "slow", headerBytes)] },
   );
   return outbound !== undefined;
 }

@@ -1,9 +1,9 @@
-/** What a tunnel's plan comes to on this machine. */
+/** A placement is a tunnel's plan as it works out on this machine: its local address, its first hop and its route. */
 import type { Netlink } from "../../datapath/netlink/index.ts";
+import { secretProblem } from "../../encap/table.ts";
 import type { TunnelIdentity } from "../../protocol/tunnel/model.ts";
 import { isOverlay } from "../../underlay/ip/interfaces.ts";
 import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
-import { secretProblem } from "../../wire/encap/config.ts";
 import type { FarEnd, TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
 
@@ -15,13 +15,13 @@ export interface Obstacle {
 
 export interface Placement {
   readonly identity: TunnelIdentity;
-  readonly way: UnderlayRoute;
+  readonly route: UnderlayRoute;
 }
 
 export function place(plan: TunnelPlan, netlink: Netlink): Placement | Obstacle {
   const { encapsulation, far, mtu, sealOption, healthCheck, addresses } = plan;
-  const flaw = secretProblem(encapsulation);
-  if (flaw) return { reason: "BadSecret", message: `The secret ${flaw}` };
+  const problem = secretProblem(encapsulation);
+  if (problem) return { reason: "BadSecret", message: `The secret ${problem}` };
   const remote = someAddressOf(far);
   const hop = netlink.lookupRoute(remote);
   const link = hop && !hop.local ? netlink.getLink(hop.ifindex) : undefined;
@@ -29,16 +29,16 @@ export function place(plan: TunnelPlan, netlink: Netlink): Placement | Obstacle 
   if (!link || source === undefined || isOverlay(link))
     return { reason: "NoRoute", message: `No route outside the link leads to ${formatAddress(remote)}` };
 
-  const asker =
+  const echoSource =
     healthCheck && addresses.find(({ address }) => familyOf(address) === familyOf(healthCheck.destination));
-  if (healthCheck && !asker)
+  if (healthCheck && !echoSource)
     return { reason: "NoAddress", message: "The health check needs an address of its family on this end" };
   return {
     identity: {
       ...{ encapsulation, far, mtu, sealOption, local: source, firstHopMtu: link.mtu },
-      healthCheck: healthCheck && asker && { ...healthCheck, source: asker.address },
+      healthCheck: healthCheck && echoSource && { ...healthCheck, source: echoSource.address },
     },
-    way: {
+    route: {
       kind: "route",
       source,
       nextHop: hop?.gateway ?? remote,

@@ -1,36 +1,38 @@
-/** One configured tunnel on a real device and a real clock. The device, and what the kernel does for it, outlive it. */
+/**
+ * A tunnel device is the TAP device of one configured tunnel, with its addresses and its entries in the kernel's
+ * maps. Those outlive the process, so the kernel goes on carrying what it can during a restart.
+ */
 import { randomBytes } from "node:crypto";
 import type { Logger } from "../../../process/log.ts";
-import type { Millis } from "../../core/timers.ts";
-import { monotonicMillis } from "../../datapath/clock.ts";
 import { Tap } from "../../datapath/devices/tap.ts";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { syncAddresses } from "../../datapath/netlink/diff.ts";
 import type { InterfaceAddress, Netlink } from "../../datapath/netlink/index.ts";
 import { openDtls } from "../../datapath/sockets/dtls.ts";
-import type { TunnelEffect } from "../../protocol/tunnel/model.ts";
+import { listenersOf } from "../../encap/table.ts";
+import type { PacketEffect } from "../../protocol/effects.ts";
 import { ConfiguredTunnel } from "../../protocol/tunnel/tunnel.ts";
 import type { Listeners } from "../../underlay/ip/listeners.ts";
 import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
 import { isLinkLocal } from "../../wire/aero/aero-address.ts";
-import type { Drop, DropReason } from "../../wire/drop.ts";
-import { type ListenerKey, listenersOf } from "../../wire/encap/config.ts";
+import type { DropReason } from "../../wire/drop.ts";
+import type { ListenerKey } from "../../wire/encap/config.ts";
 import type { TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { isatapAddress } from "../../wire/encap/vet.ts";
 import { type Prefix, prefixOf } from "../../wire/ip/address.ts";
-import { Alarm } from "../alarm.ts";
+import { EventLoop } from "../event-loop.ts";
 import { mirrorTunnel, type RangeKey } from "./kernel-tunnel.ts";
 import type { Placement } from "./placement.ts";
 
 export interface TunnelHost {
   readonly netlink: Netlink;
-  readonly doors: Listeners;
+  readonly listeners: Listeners;
   readonly log: Logger;
   /** The port of the Relay that runs it, or 0. */
-  readonly station: number;
-  /** Nothing leaves every packet to user space. */
+  readonly rolePort: number;
+  /** Without them, every packet takes user space. */
   maps(): KernelMaps | undefined;
-  /** If not, the station's own entry says so, and the kernel leaves every packet alone. */
+  /** If not, the Relay's own entry says so, and the kernel leaves every packet alone. */
   mayUseKernel(): boolean;
   countDrop(reason: DropReason): void;
   countCarried(bytes: number): void;
@@ -44,41 +46,49 @@ export interface Present {
   readonly ranges: readonly RangeKey[];
 }
 
-export class RunningTunnel {
+export class TunnelDevice {
   readonly tunnel: ConfiguredTunnel;
-  readonly device: Tap;
-  readonly doors: readonly ListenerKey[];
+  readonly tap: Tap;
+  readonly loop: EventLoop<PacketEffect>;
+  readonly listeners: readonly ListenerKey[];
   /** Whether the kernel carries what fits. */
   isInKernel = false;
   /** What is to be routed into it. */
   routes: readonly Prefix[] = [];
   readonly #host: TunnelHost;
-  readonly #alarm = new Alarm(() => this.run((now) => this.tunnel.wake(now)));
-  #way: UnderlayRoute;
-  #shown: readonly unknown[] = [];
+  #route: UnderlayRoute;
+  #reported: readonly unknown[] = [];
 
-  constructor(host: TunnelHost, deviceName: string, { identity, way }: Placement) {
+  constructor(host: TunnelHost, deviceName: string, { identity, route }: Placement) {
     this.#host = host;
-    this.#way = way;
-    this.doors = listenersOf(identity.encapsulation);
+    this.#route = route;
+    this.listeners = listenersOf(identity.encapsulation);
     this.tunnel = new ConfiguredTunnel(identity, { randomBytes, wallClock: Date.now, openDtls });
-    this.device = new Tap(host.netlink, deviceName, (packet) =>
-      this.run((now) => this.tunnel.send(now, packet)),
+    this.loop = new EventLoop<PacketEffect>(this.tunnel, {
+      apply: (effect) => this.#apply(effect),
+      afterEvent: () => this.#reportChange(),
+      onPacketError: (err) => {
+        host.countDrop("malformed");
+        host.log.error({ err }, "a tunnel's packet could not be handled");
+      },
+    });
+    this.tap = new Tap(host.netlink, deviceName, (packet) =>
+      this.loop.handlePacket((now) => this.tunnel.send(now, packet)),
     );
-    this.run((now) => this.tunnel.start(now));
+    this.loop.run((now) => this.tunnel.start(now));
   }
 
   /** Brings the device and the kernel's maps in line. Returns false if the device has been deleted. */
-  follow(plan: TunnelPlan, way: UnderlayRoute, present: Present): boolean {
-    const { tunnel, device } = this;
+  follow(plan: TunnelPlan, route: UnderlayRoute, present: Present): boolean {
+    const { tunnel, tap } = this;
     const { advertised, identity } = tunnel;
-    this.#way = way;
-    this.run((now) => tunnel.wake(now));
-    if (!device.keepUp(tunnel.mtu)) return false;
+    this.#route = route;
+    this.loop.run((now) => tunnel.wake(now));
+    if (!tap.keepUp(tunnel.mtu)) return false;
     const learned = advertised
       ? [{ address: isatapAddress(advertised.prefix, identity.local), length: 128 }]
       : [];
-    const { ifindex } = device;
+    const { ifindex } = tap;
     syncAddresses(
       this.#host.netlink,
       present.addresses.filter((it) => it.ifindex === ifindex && !isLinkLocal(it.address)),
@@ -99,45 +109,37 @@ export class RunningTunnel {
     const maps = this.#host.maps();
     this.isInKernel =
       maps !== undefined &&
-      mirrorTunnel(maps, { rolePort: this.#host.station, device: ifindex }, tunnel, way, present.ranges) &&
+      mirrorTunnel(maps, { rolePort: this.#host.rolePort, device: ifindex }, tunnel, route, present.ranges) &&
       this.#host.mayUseKernel();
     return true;
   }
 
-  /** Should bytes from outside find a bug, it costs that packet and not the process. */
-  run(event: (now: Millis) => (TunnelEffect | Drop)[]): void {
+  stop(): void {
+    this.loop.stop();
+    this.tap.close();
+  }
+
+  #reportChange(): void {
     const { tunnel } = this;
-    try {
-      for (const effect of event(monotonicMillis())) this.#apply(effect);
-    } catch (err) {
-      this.#host.countDrop("malformed");
-      this.#host.log.error({ err }, "a tunnel's packet could not be handled");
-    }
-    this.#alarm.set(tunnel.nextWake());
-    const shown = [
+    const facts = [
       tunnel.health,
       tunnel.mtu,
-      tunnel.onlyLeg?.isUnreachable,
+      tunnel.onlyPath?.isUnreachable,
       tunnel.advertised?.routes.length,
     ];
-    if (shown.some((value, index) => value !== this.#shown[index])) this.#host.onChange();
-    this.#shown = shown;
+    if (facts.some((value, index) => value !== this.#reported[index])) this.#host.onChange();
+    this.#reported = facts;
   }
 
-  stop(): void {
-    this.#alarm.stop();
-    this.device.close();
-  }
-
-  #apply(effect: TunnelEffect | Drop): void {
-    const { doors, countDrop, countCarried } = this.#host;
+  #apply(effect: PacketEffect): void {
+    const { listeners, countDrop, countCarried } = this.#host;
     if (effect.kind === "drop") countDrop(effect.reason);
     else if (effect.kind === "carried") countCarried(effect.bytes);
     else {
       const isTaken =
         effect.kind === "send"
-          ? doors.send(this.#way.departure, effect.remote, effect.packet)
-          : this.device.write(effect.packet);
+          ? listeners.send(this.#route.departure, effect)
+          : this.tap.write(effect.packet);
       if (!isTaken) countDrop("kernel_refused");
     }
   }

@@ -1,24 +1,23 @@
-/** The configured tunnels of one Relay, or of a plain host, with the sockets that they share and their routes. */
+/** A tunnel set runs the configured tunnels of one Relay or of a plain host. It keeps their routes and their shared sockets. */
 import { isDeepStrictEqual } from "node:util";
 import { ownerOfTunnelDevice, tunnelDeviceName } from "../../datapath/devices/tunnel-device.ts";
 import { syncRoutes } from "../../datapath/netlink/diff.ts";
 import { Netlink, type Route } from "../../datapath/netlink/index.ts";
-import { Listeners, rawSocket } from "../../underlay/ip/listeners.ts";
+import { listenersOf } from "../../encap/table.ts";
+import { type ListenerDatagram, Listeners, rawSocket } from "../../underlay/ip/listeners.ts";
 import type { UnderlaySocket } from "../../underlay/ip/underlay-socket.ts";
-import { listenersOf } from "../../wire/encap/config.ts";
-import type { Frame } from "../../wire/encap/frame.ts";
 import type { TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
 import { PROTOCOL } from "../../wire/ip/ip.ts";
 import { type Obstacle, place } from "./placement.ts";
-import { type Present, RunningTunnel, type TunnelHost } from "./tunnel-device.ts";
+import { type Present, TunnelDevice, type TunnelHost } from "./tunnel-device.ts";
 
 /** `proto static`, to ip-route(8). */
 const RTPROT_STATIC = 4;
-/** Below a BGP router's while it works. While it does not, it is the last resort, so that nothing leaves unwrapped. */
+/** A working tunnel's routes win over a BGP router's. A failed one's stay as the last resort, so that nothing leaves unwrapped. */
 const FIRST_METRIC = { working: 512, failed: 4096 } as const;
 
-export interface TunnelSetOptions extends Omit<TunnelHost, "netlink" | "doors"> {
+export interface TunnelSetOptions extends Omit<TunnelHost, "netlink" | "listeners"> {
   /** For their routes. Unset: the main one. */
   readonly table?: number;
 }
@@ -35,9 +34,9 @@ export interface TunnelState extends Obstacle {
 export class TunnelSet {
   readonly #options: TunnelSetOptions;
   readonly #netlink = Netlink.open();
-  readonly #doors = new Listeners((frame) => this.#receive(frame));
+  readonly #listeners = new Listeners((datagram) => this.#receive(datagram));
   /** By device. */
-  readonly #running = new Map<string, RunningTunnel>();
+  readonly #running = new Map<string, TunnelDevice>();
   #icmp: UnderlaySocket | undefined;
 
   constructor(options: TunnelSetOptions) {
@@ -46,9 +45,9 @@ export class TunnelSet {
 
   /** Runs these, and removes any other. Of two with one route, the earlier is used. Call it every second. */
   sync(plans: readonly TunnelPlan[]): TunnelState[] {
-    const names = plans.map(({ name }) => tunnelDeviceName(this.#options.station, name));
+    const names = plans.map(({ name }) => tunnelDeviceName(this.#options.rolePort, name));
     this.#removeAllBut(names);
-    this.#doors.keep(plans.flatMap(({ encapsulation }) => listenersOf(encapsulation)));
+    this.#listeners.keep(plans.flatMap(({ encapsulation }) => listenersOf(encapsulation)));
     const present: Present = {
       addresses: this.#netlink.listAddresses(),
       ranges: this.#options.maps()?.tunnelRanges.keys(() => true) ?? [],
@@ -76,14 +75,14 @@ export class TunnelSet {
   stop(): void {
     for (const running of this.#running.values()) running.stop();
     this.#running.clear();
-    this.#doors.keep([]);
+    this.#listeners.keep([]);
     this.#icmp?.close();
     this.#netlink.close();
   }
 
   #keep(plan: TunnelPlan, device: string, present: Present): TunnelState {
-    const trouble = this.#doors.troubleAt(listenersOf(plan.encapsulation));
-    const placed = trouble ? { reason: "NoSocket", message: trouble } : place(plan, this.#netlink);
+    const problem = this.#listeners.problemAt(listenersOf(plan.encapsulation));
+    const placed = problem ? { reason: "NoSocket", message: problem } : place(plan, this.#netlink);
     const known = this.#running.get(device);
     if (!("identity" in placed) || !isDeepStrictEqual(placed.identity, known?.tunnel.identity))
       this.#halt(device);
@@ -94,12 +93,12 @@ export class TunnelSet {
     }
     this.#icmp ??= rawSocket(PROTOCOL.icmp, PROTOCOL.icmpv6, ({ peer, payload }) => {
       for (const each of this.#running.values())
-        each.run((now) => each.tunnel.hear(now, familyOf(peer.address), payload));
+        each.loop.handlePacket((now) => each.tunnel.hear(now, familyOf(peer.address), payload));
     });
-    const host = { ...this.#options, netlink: this.#netlink, doors: this.#doors };
-    const running = this.#running.get(device) ?? new RunningTunnel(host, device, placed);
+    const host = { ...this.#options, netlink: this.#netlink, listeners: this.#listeners };
+    const running = this.#running.get(device) ?? new TunnelDevice(host, device, placed);
     this.#running.set(device, running);
-    if (running.follow(plan, placed.way, present)) return describe(running);
+    if (running.follow(plan, placed.route, present)) return describe(running);
     this.#halt(device);
     throw new Error(`The device ${device} was deleted`);
   }
@@ -110,22 +109,23 @@ export class TunnelSet {
   }
 
   #removeAllBut(names: readonly string[]): void {
-    const { station, maps } = this.#options;
+    const { rolePort, maps } = this.#options;
     for (const device of this.#running.keys()) if (!names.includes(device)) this.#halt(device);
     for (const { name, index } of this.#netlink.listLinks()) {
-      if (ownerOfTunnelDevice(name) !== station || names.includes(name)) continue;
+      if (ownerOfTunnelDevice(name) !== rolePort || names.includes(name)) continue;
       maps()?.removeTunnel(index);
       this.#netlink.deleteLink(index);
     }
   }
 
-  #receive(frame: Frame): void {
-    const takers = [...this.#running.values()].filter(
-      ({ tunnel, doors }) => doors.includes(frame.listener) && tunnel.admits(frame.source),
+  #receive(datagram: ListenerDatagram): void {
+    const matches = [...this.#running.values()].filter(
+      ({ tunnel, listeners }) =>
+        listeners.includes(datagram.listener.key) && tunnel.admits(datagram.peer.address),
     );
     // An endpoint may lie within the range of another tunnel's hosts.
-    const taker = takers.find(({ tunnel }) => tunnel.onlyLeg) ?? takers[0];
-    if (taker) taker.run((now) => taker.tunnel.receive(now, frame));
+    const match = matches.find(({ tunnel }) => tunnel.onlyPath) ?? matches[0];
+    if (match) match.loop.handlePacket((now) => match.tunnel.receive(now, { ...datagram, underlay: 0 }));
     else this.#options.countDrop("unknown_neighbor");
   }
 
@@ -133,13 +133,13 @@ export class TunnelSet {
     const { table } = this.#options;
     const running = names
       .flatMap((name) => this.#running.get(name) ?? [])
-      .filter(({ device }) => this.#netlink.getLink(device.ifindex)?.up);
+      .filter(({ tap }) => this.#netlink.getLink(tap.ifindex)?.up);
     const wanted = running.flatMap((it, rank) => {
       const metric = FIRST_METRIC[describe(it).ok ? "working" : "failed"] + rank;
       return it.routes.map(
         (destination): Route => ({
           destination,
-          ifindex: it.device.ifindex,
+          ifindex: it.tap.ifindex,
           metric,
           protocol: RTPROT_STATIC,
           table,
@@ -148,18 +148,16 @@ export class TunnelSet {
     });
     const present = this.#netlink
       .listRoutes(RTPROT_STATIC)
-      .filter(
-        (route) => route.table === table && running.some(({ device }) => device.ifindex === route.ifindex),
-      );
+      .filter((route) => route.table === table && running.some(({ tap }) => tap.ifindex === route.ifindex));
     syncRoutes(this.#netlink, present, wanted);
   }
 }
 
-function describe({ tunnel, device, isInKernel }: RunningTunnel): TunnelState {
+function describe({ tunnel, tap, isInKernel }: TunnelDevice): TunnelState {
   const { local, healthCheck, far } = tunnel.identity;
   const facts = {
     local,
-    device: device.name,
+    device: tap.name,
     mtu: tunnel.mtu,
     dataPath: isInKernel ? "kernel" : "userspace",
   } as const;

@@ -1,8 +1,11 @@
-/** The sockets of the tunnel family: one at each door, and a raw one to send by, since any port may be the source. */
+/**
+ * Listeners are the sockets of the tunnel formats: one for each UDP port or IP protocol that a format arrives at. They
+ * send by one raw socket, since any port may be the source.
+ */
 
+import type { Datagram, ListenerInfo, Send } from "../../core/datagram.ts";
 import { type ListenerKey, parseListenerKey } from "../../wire/encap/config.ts";
-import type { Frame } from "../../wire/encap/frame.ts";
-import { type Address, familyOf } from "../../wire/ip/address.ts";
+import { familyOf } from "../../wire/ip/address.ts";
 import { type Arrival, type Departure, type UnderlayDatagram, UnderlaySocket } from "./underlay-socket.ts";
 
 /** With it, the sender writes the IP header. */
@@ -10,70 +13,69 @@ const IPPROTO_RAW = 255;
 /** The kernel lets any number of raw sockets have one protocol. Within a process, one at a time may. */
 const taken = new Set<ListenerKey>();
 
+export interface ListenerDatagram extends Omit<Datagram, "underlay"> {
+  readonly listener: ListenerInfo;
+}
+
 export class Listeners {
-  readonly #onFrame: (frame: Frame, arrival: Arrival) => void;
+  readonly #onDatagram: (datagram: ListenerDatagram, arrival: Arrival) => void;
   readonly #open = new Map<ListenerKey, UnderlaySocket>();
-  readonly #troubles = new Map<ListenerKey, string>();
+  readonly #problems = new Map<ListenerKey, string>();
   #sender: UnderlaySocket | undefined;
 
-  constructor(onFrame: (frame: Frame, arrival: Arrival) => void) {
-    this.#onFrame = onFrame;
+  constructor(onDatagram: (datagram: ListenerDatagram, arrival: Arrival) => void) {
+    this.#onDatagram = onDatagram;
   }
 
   /** Opens these, which may repeat, and closes the others. One that cannot be opened is tried again at the next call. */
-  keep(doors: readonly ListenerKey[]): void {
-    this.#troubles.clear();
-    for (const [door, socket] of this.#open) {
-      if (doors.includes(door)) continue;
+  keep(keys: readonly ListenerKey[]): void {
+    this.#problems.clear();
+    for (const [key, socket] of this.#open) {
+      if (keys.includes(key)) continue;
       socket.close();
-      this.#open.delete(door);
-      taken.delete(door);
+      this.#open.delete(key);
+      taken.delete(key);
     }
-    for (const door of new Set(doors).difference(this.#open)) {
+    for (const key of new Set(keys).difference(this.#open)) {
       try {
         this.#sender ??= rawSocket(IPPROTO_RAW, IPPROTO_RAW, () => {});
-        this.#open.set(door, this.#listen(door));
-        taken.add(door);
+        this.#open.set(key, this.#listen(key));
+        taken.add(key);
       } catch (error) {
-        this.#troubles.set(door, (error as Error).message);
+        this.#problems.set(key, (error as Error).message);
       }
     }
-    if (doors.length > 0) return;
+    if (keys.length > 0) return;
     this.#sender?.close();
     this.#sender = undefined;
   }
 
   /** Why one of these is not open. Nothing if all are. */
-  troubleAt(doors: readonly ListenerKey[]): string | undefined {
-    return doors.map((door) => this.#troubles.get(door)).find(Boolean);
+  problemAt(keys: readonly ListenerKey[]): string | undefined {
+    return keys.map((key) => this.#problems.get(key)).find(Boolean);
   }
 
-  /** A whole outer IP packet. Returns false if the kernel did not take it. */
-  send(departure: Departure, address: Address, packet: Buffer): boolean {
+  /** For an effect that is `raw`. Returns false if the kernel did not take it. */
+  send(departure: Departure, { peer: { address }, payload }: Send): boolean {
     const unused = { hopLimit: 1, trafficClass: 0, dontFragment: true };
-    return this.#sender?.send(departure, { peer: { address, port: 0 }, payload: packet, ...unused }) === true;
+    return this.#sender?.send(departure, { peer: { address, port: 0 }, payload, ...unused }) === true;
   }
 
-  #listen(door: ListenerKey): UnderlaySocket {
-    const { isUdp, number } = parseListenerKey(door);
-    const onDatagram = ({ peer, payload, trafficClass }: UnderlayDatagram, arrival: Arrival): void => {
-      const { local: destination, fragmentBytes = 0 } = arrival;
-      const sourcePort = isUdp ? peer.port : 0;
-      this.#onFrame(
-        {
-          listener: door,
-          source: peer.address,
-          destination,
-          sourcePort,
-          trafficClass,
-          payload,
-          fragmentBytes,
-        },
+  #listen(key: ListenerKey): UnderlaySocket {
+    const { isUdp, number } = parseListenerKey(key);
+    const onDatagram = (
+      { peer: from, payload, hopLimit, trafficClass }: UnderlayDatagram,
+      arrival: Arrival,
+    ): void => {
+      const { local, fragmentBytes = 0 } = arrival;
+      const peer = isUdp ? from : { address: from.address, port: 0 };
+      this.#onDatagram(
+        { peer, payload, hopLimit, trafficClass, listener: { key, local, fragmentBytes } },
         arrival,
       );
     };
     if (isUdp) return new UnderlaySocket(number, { onDatagram, onError: () => {} });
-    if (taken.has(door)) throw new Error(`IP protocol ${number} is in use on this node`);
+    if (taken.has(key)) throw new Error(`IP protocol ${number} is in use on this node`);
     return rawSocket(number, number, onDatagram);
   }
 }

@@ -1,9 +1,10 @@
-/** What each format's header has to say of the bytes behind it. */
+/** A codec writes and reads the header of one tunnel format. The kernel's template for the format is made from it. */
 
 import type { Drop } from "../drop.ts";
 import type { Endpoint } from "../ip/address.ts";
 import { protocolOf } from "../ip/ip.ts";
 
+/** An inner packet or a fragment of one, with what the header says about it. */
 export interface Piece {
   readonly kind: "piece";
   readonly data: Buffer;
@@ -30,6 +31,14 @@ export interface Codec {
   readonly headerBytes: number;
   /** Whether the header is the same before every packet of one family, so that the kernel can write it. */
   readonly isFixed: boolean;
+  /** Repeated over a fixed header, it gives the bits that a received one must match. Default: all of them. */
+  readonly mask?: Buffer;
+  /** Its packets must stay in order, so every flow has the same source port. */
+  readonly isOrdered?: boolean;
+  /** Its header relies on a real UDP checksum. */
+  readonly needsUdpChecksum?: boolean;
+  /** DTLS records go behind its header. By default the header goes inside the record. */
+  readonly wrapsDtls?: boolean;
   encode(piece: Piece, ends: Ends): Buffer;
   decode(payload: Buffer, ends: Ends): Piece | Drop;
 }
@@ -58,6 +67,3 @@ export function parseFragmentField(bytes: Buffer, data: Buffer): FragmentField |
   if (word & RESERVED_MASK || data.length === 0 || (more && data.length % 8 !== 0)) return undefined;
   return { identification: bytes.readUIntBE(3, 5), offset: word & OFFSET_MASK, more };
 }
-
-/** IP in IP (RFC 2003) and IP in UDP (draft-xu-intarea-ip-in-udp-05) have no header of their own. */
-export const BARE: Codec = { headerBytes: 0, isFixed: true, encode: ({ data }) => data, decode: wholePiece };

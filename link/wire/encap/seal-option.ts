@@ -1,6 +1,6 @@
 /** The IPv6 destination option by which a sender knows its own packet in an ICMP error: draft-templin-sealopt-01 §2. */
 import { timingSafeEqual } from "node:crypto";
-import { SIGNED_BYTES, signatureOf } from "./seal.ts";
+import { SIGNED_BYTES, signatureOf } from "./formats/seal.ts";
 
 export const DESTINATION_OPTIONS = 60;
 /** The long form, with an Identification, as the header's only option. */

@@ -3,7 +3,8 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import { linkPorts, PORTS_PER_LINK } from "../../../api/names.ts";
 import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
-import { type ListenerKey, parseListenerKey, portOf } from "../../../link/wire/encap/config.ts";
+import { portOf } from "../../../link/encap/table.ts";
+import { type ListenerKey, parseListenerKey } from "../../../link/wire/encap/config.ts";
 import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";
 
 /** A PortClaim is a range of ports on the nodes that is taken, and by whom. */

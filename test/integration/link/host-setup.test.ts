@@ -29,7 +29,7 @@ sh("ip link add wire up type veth peer name far; ip link set far up; ip address 
 test("two tunnels of one format start together, and each one's addresses, routes and ranges follow its plan", (t) => {
   const { maps } = Dispatcher.install();
   const set = new TunnelSet({
-    ...{ log: pino({ level: "silent" }), station: 0, maps: () => maps, mayUseKernel: () => true },
+    ...{ log: pino({ level: "silent" }), rolePort: 0, maps: () => maps, mayUseKernel: () => true },
     ...{ countDrop() {}, countCarried() {}, onChange() {} },
   });
   t.after(() => set.stop());

@@ -6,8 +6,8 @@ import { after, test } from "node:test";
 import { UnderlayRig } from "../../../lab/fixtures/underlays.ts";
 import { PROJECT_DIR } from "../../../lab/support/cache.ts";
 import { start } from "../../../lab/support/run.ts";
+import { codecOf } from "../../../link/encap/table.ts";
 import { wholePiece } from "../../../link/wire/encap/codec.ts";
-import { codecOf } from "../../../link/wire/encap/format.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { buildEchoRequest } from "../../../link/wire/ip/icmp-message.ts";
 import {

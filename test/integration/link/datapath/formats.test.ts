@@ -5,11 +5,11 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { monotonicMillis } from "../../../../link/datapath/clock.ts";
 import { frameForRouter } from "../../../../link/datapath/devices/ethernet.ts";
+import { templateOf } from "../../../../link/encap/table.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
 import { ConfiguredTunnel } from "../../../../link/protocol/tunnel/tunnel.ts";
 import { syncListeners } from "../../../../link/runtime/mirror/formats.ts";
 import { mirrorTunnel } from "../../../../link/runtime/tunnels/kernel-tunnel.ts";
-import { templateOf } from "../../../../link/wire/encap/format.ts";
 import { parseIp } from "../../../../link/wire/ip/ip.ts";
 import {
   at,
@@ -55,7 +55,7 @@ function endOf(encapsulation, self, peer) {
 
 /** As the kernel writes it, which has no UDP checksum over IPv6 either. */
 function wrapped(tunnel, packet) {
-  const outer = parseIp(tunnel.send(0, Buffer.from(packet))[0].packet);
+  const outer = parseIp(tunnel.send(0, Buffer.from(packet))[0].payload);
   if (outer.protocol === 17) outer.payload.writeUInt16BE(0, 6);
   return outer.bytes;
 }

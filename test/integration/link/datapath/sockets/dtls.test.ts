@@ -24,7 +24,7 @@ for (const type of ["ip-in-udp", "gre-in-udp", "mpls-in-udp", "gue"]) {
     assert.ok(carries(pair) && carries(pair, 1));
     const { sent } = pair.ends[0];
     assert.ok(!sent.some((packet) => packet.includes("1300;1300;")));
-    assert.ok(sent.at(-1).length <= PACKET.length + pair.ends[0].tunnel.onlyLeg.conduit.overhead);
+    assert.ok(sent.at(-1).length <= PACKET.length + pair.ends[0].tunnel.onlyPath.overhead);
     Object.assign(pair.ends[1], { drops: {}, delivered: [] });
     pair.arrive(1, sent.at(-1));
     pair.loses = () => true;

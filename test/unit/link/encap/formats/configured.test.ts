@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
-import { buildSeal } from "../../../../../link/wire/encap/seal.ts";
+import { buildSeal } from "../../../../../link/wire/encap/formats/seal.ts";
 import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import { buildTooBig, buildUnreachable } from "../../../../../link/wire/ip/icmp-error.ts";
 import { buildIp, parseIp, parseQuotedIp } from "../../../../../link/wire/ip/ip.ts";

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { parseAddress } from "../../../../../link/wire/ip/address.ts";
 import { parseIp } from "../../../../../link/wire/ip/ip.ts";
+import { buildNd } from "../../../../../link/wire/nd/nd.ts";
 import { Link } from "../../protocol/simulation/link.ts";
 import { Nat } from "../../protocol/simulation/nat.ts";
 import { messageIn } from "../../protocol/simulation/underlay.ts";
@@ -103,9 +104,12 @@ test("a stranger's frame, and a neighbor's with another's source, are refused", 
   const { link, a, b, flow } = twoPods({ type: "ip-in-udp" });
   flow();
   const frame = a.client.frames.findLast(({ payload }) => payload.length === 700);
-  const take = (change) => b.client.role.receiveFrame(link.net.now, 0, { ...frame, ...change })[0];
+  const take = (change) => b.client.role.receive(link.net.now, { ...frame, ...change })[0];
   assert.equal(take({}).kind, "deliver");
-  assert.equal(take({ source: parseAddress("192.0.2.77") }).reason, "unknown_neighbor");
+  assert.equal(
+    take({ peer: { ...frame.peer, address: parseAddress("192.0.2.77") } }).reason,
+    "unknown_neighbor",
+  );
   assert.equal(take({ payload: link.packet(b[6], b[6]) }).reason, "forged_source");
 });
 
@@ -136,10 +140,8 @@ test("a Server vouches for no list that has another's prefix", () => {
   const honest = messageIn(datagrams[0]);
   const theirs = { prefix: { address: c[4], length: 128 }, lifetimeSeconds: 0 };
   const passedOn = (routes) => {
-    const payload = a.client.role.control.sign(a.client.server.nodeId, {
-      ...honest,
-      options: { ...honest.options, routes },
-    });
+    const predirect = buildNd({ ...honest, options: { ...honest.options, routes } });
+    const payload = a.client.role.authenticator.sign(predirect, a.client.server.nodeId);
     const [sent] = a.client.server.role.receive(link.net.now, {
       underlay: 0,
       peer: a.client.endpoint,

@@ -52,7 +52,7 @@ export class Pair {
 
   run(side, event) {
     const end = this.ends[side];
-    for (const { kind, packet, reason } of event(this.net.now, end.tunnel)) {
+    for (const { kind, payload, packet = payload, reason } of event(this.net.now, end.tunnel)) {
       if (kind === "drop") end.drops[reason] = (end.drops[reason] ?? 0) + 1;
       if (kind === "deliver") end.delivered.push(packet);
       if (kind === "deliver") this.onDeliver?.(side, parseIp(packet));

@@ -1,4 +1,4 @@
-/** What a kernel does with an outer packet of the tunnel family before a socket sees it. */
+/** What a kernel does with an outer packet of a tunnel format before a socket sees it. */
 import { buildIp, parseIp } from "../../../../../link/wire/ip/ip.ts";
 
 /** Puts IP fragments together, which must come in order. Gives nothing until a packet is whole. */
@@ -19,19 +19,17 @@ export function reassembler() {
   };
 }
 
+/** The datagram that a listener would give. */
 export function frameOf({ packet, fragmentBytes = 0 }) {
-  const { source, destination, trafficClass } = packet;
+  const { source: address, destination: local, hopLimit, trafficClass } = packet;
   const [protocol, body] =
     packet.protocol === 60
       ? [packet.payload[0], packet.payload.subarray(16)]
       : [packet.protocol, packet.payload];
-  const common = { source, destination, trafficClass, fragmentBytes };
-  return protocol === 17
-    ? {
-        ...common,
-        listener: `udp/${body.readUInt16BE(2)}`,
-        sourcePort: body.readUInt16BE(0),
-        payload: body.subarray(8),
-      }
-    : { ...common, listener: `ip/${protocol}`, sourcePort: 0, payload: body };
+  const [key, port, payload] =
+    protocol === 17
+      ? [`udp/${body.readUInt16BE(2)}`, body.readUInt16BE(0), body.subarray(8)]
+      : [`ip/${protocol}`, 0, body];
+  const listener = { key, local, fragmentBytes };
+  return { underlay: 0, peer: { address, port }, payload, hopLimit, trafficClass, listener };
 }

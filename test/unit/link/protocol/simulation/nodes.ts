@@ -100,7 +100,8 @@ class SimulatedNode {
   run(event) {
     if (!this.role) return;
     for (const effect of event(this.role, this.net.now)) {
-      if (effect.kind === "send") this.net.send(this.role.context.localEndpoint(effect), effect);
+      if (effect.kind === "send" && !effect.raw)
+        this.net.send(this.role.context.localEndpoint(effect), effect);
       else if (effect.kind === "drop") count(this.drops, effect.reason);
       else if (effect.kind === "carried") count(this.carried, effect.action);
       else this.apply?.(effect);
@@ -189,10 +190,10 @@ export class ClientRuntime extends SimulatedNode {
     this.run((role, now) => role.send(now, Buffer.from(packet)));
   }
 
-  apply({ kind, packet, ifindex, holderId, answer, message, subscription, on }) {
+  apply({ kind, packet, payload, ifindex, holderId, answer, message, subscription, on }) {
     if (kind === "subscribe" && on) this.#subscribe(subscription);
     if (kind === "subscribe" && !on) this.#subscriptions.get(subscriptionKey(subscription))();
-    if (kind === "send-outer") this.#sendOuter(packet);
+    if (kind === "send") this.#sendOuter(payload);
     if (kind === "to-pod") this.copies.push({ ifindex, packet });
     if (kind === "deliver") this.delivered.push(packet);
     if (kind === "lost") this.lost.set(holderId, message);
@@ -214,9 +215,9 @@ export class ClientRuntime extends SimulatedNode {
     const frame = whole && frameOf(whole);
     if (!frame) return;
     this.frames.push(frame);
-    const to = this.link.clients.find(({ endpoint }) => endpoint.address === frame.destination);
+    const to = this.link.clients.find(({ endpoint }) => endpoint.address === frame.listener.local);
     if (!this.losesFrames)
-      this.net.after(this.net.latencyMs, () => to?.run((role, now) => role.receiveFrame(now, 0, frame)));
+      this.net.after(this.net.latencyMs, () => to?.run((role, now) => role.receive(now, frame)));
   }
 
   #subscribe(subscription) {

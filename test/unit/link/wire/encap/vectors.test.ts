@@ -1,10 +1,10 @@
 /** Bytes worked out from the figures of the tunnel family's drafts. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { codecOf, templateOf } from "../../../../../link/encap/table.ts";
 import { buildDhcpOption } from "../../../../../link/wire/dhcp/dhcpv6-nd.ts";
 import { wholePiece } from "../../../../../link/wire/encap/codec.ts";
-import { codecOf, templateOf } from "../../../../../link/wire/encap/format.ts";
-import { buildSeal, parseSeal } from "../../../../../link/wire/encap/seal.ts";
+import { buildSeal, parseSeal } from "../../../../../link/wire/encap/formats/seal.ts";
 import { isatapAddress, locatorOf } from "../../../../../link/wire/encap/vet.ts";
 import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import {

@@ -1,9 +1,9 @@
 /** Generic UDP Encapsulation, with the extensions of draft-ietf-intarea-gue-extensions-02. */
 
-import { type Drop, drop } from "../drop.ts";
-import { checksum, pseudoHeaderSum } from "../ip/checksum.ts";
-import { NO_NEXT_HEADER, PROTOCOL, parseIp } from "../ip/ip.ts";
-import { CHECKSUM_OFFSET } from "../ip/offload.ts";
+import { type Drop, drop } from "../../drop.ts";
+import { checksum, pseudoHeaderSum } from "../../ip/checksum.ts";
+import { NO_NEXT_HEADER, PROTOCOL, parseIp } from "../../ip/ip.ts";
+import { CHECKSUM_OFFSET } from "../../ip/offload.ts";
 import {
   buildFragmentField,
   type Codec,
@@ -12,8 +12,9 @@ import {
   type Piece,
   parseFragmentField,
   wholePiece,
-} from "./codec.ts";
-import type { EncapsulationConfig } from "./config.ts";
+} from "../codec.ts";
+import type { EncapsulationConfig } from "../config.ts";
+import type { HeaderFormat } from "../format.ts";
 import { addChecks, HMAC_FIELD_BYTES, runChecks } from "./gue-checks.ts";
 import { blankHeader, type GueHeader, parseHeader } from "./gue-header.ts";
 
@@ -21,8 +22,15 @@ const TRANSFORM_DTLS = 1;
 const BARE_VARIANT = 1;
 const WORD = 4;
 
+export const GUE: HeaderFormat = {
+  port: 6080,
+  dtlsPort: 6080,
+  secretKind: ({ gue }) => gue?.security && (gue.security === "cookie" ? "cookie" : "key"),
+  codec: gueCodec,
+};
+
 /** With `dtls`, a piece's data is a DTLS record, and the header says so. */
-export function gueCodec(settings: EncapsulationConfig): Codec {
+function gueCodec(settings: EncapsulationConfig): Codec {
   const { gue = {}, dtls, secret } = settings;
   const wordIf = (wanted: unknown): number | undefined => (wanted ? WORD : undefined);
   const sizes = {
@@ -37,6 +45,8 @@ export function gueCodec(settings: EncapsulationConfig): Codec {
   return {
     headerBytes: blankHeader(0, { ...sizes, remoteChecksum: wordIf(gue.remoteChecksum) }).bytes.length,
     isFixed: !varies && !dtls,
+    needsUdpChecksum: gue.natChecksum || gue.remoteChecksum,
+    wrapsDtls: true,
 
     encode({ data, protocol, fragment }, ends) {
       const offloaded = gue.remoteChecksum && !fragment ? leaveChecksum(data) : undefined;

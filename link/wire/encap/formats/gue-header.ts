@@ -1,5 +1,5 @@
 /** Where the fields of a GUE header lie: draft-ietf-intarea-gue-extensions-02 §2. */
-import { type Drop, drop } from "../drop.ts";
+import { type Drop, drop } from "../../drop.ts";
 
 /** In the order of their fields: each flag's mask, and the field's size for each of its values. */
 const FIELDS = {

@@ -1,22 +1,30 @@
 /** MPLS in UDP: RFC 7510 §3, with the label stack of RFC 3032 §2.1. */
 
-import { drop } from "../drop.ts";
-import { contains } from "../ip/address.ts";
-import { PROTOCOL, parseQuotedIp } from "../ip/ip.ts";
-import { uint32 } from "../tlv.ts";
-import { type Codec, type Piece, wholePiece } from "./codec.ts";
-import type { EncapsulationConfig } from "./config.ts";
+import { drop } from "../../drop.ts";
+import { contains } from "../../ip/address.ts";
+import { PROTOCOL, parseQuotedIp } from "../../ip/ip.ts";
+import { uint32 } from "../../tlv.ts";
+import { type Codec, type Piece, wholePiece } from "../codec.ts";
+import type { MplsOptions } from "../config.ts";
+import type { HeaderFormat } from "../format.ts";
 
 export const MAX_LABELS = 8;
 /** What tells one entry from another: its label, and whether it is the last. */
-export const ENTRY_MASK = 0xfffff100;
+const ENTRY_MASK = 0xfffff100;
 const ENTRY_BYTES = 4;
 const BOTTOM = 0x100;
 /** The pipe model of RFC 3443 §3.3: the inner packet's own is left alone. */
 const TTL = 64;
 const EXPLICIT_NULL: Readonly<Record<number, number>> = { [PROTOCOL.ipv4]: 0, [PROTOCOL.ipv6]: 2 };
 
-export function mplsCodec({ mpls = {} }: EncapsulationConfig): Codec {
+export const MPLS_IN_UDP: HeaderFormat = {
+  port: 6635,
+  dtlsPort: 6636,
+  codec: ({ mpls }) => mplsCodec(mpls),
+  inboundCodec: ({ mpls }) => mplsCodec({ labels: mpls?.inboundLabels ?? mpls?.labels }),
+};
+
+function mplsCodec(mpls: MplsOptions = {}): Codec {
   const { labels, inboundLabels = labels ?? [] } = mpls;
   const routes = (mpls.routes ?? []).toSorted((a, b) => b.prefix.length - a.prefix.length);
   const known = new Set([...inboundLabels, ...Object.values(EXPLICIT_NULL)]);
@@ -28,6 +36,7 @@ export function mplsCodec({ mpls = {} }: EncapsulationConfig): Codec {
   return {
     headerBytes: ENTRY_BYTES * Math.max(labels?.length ?? 1, ...routes.map((route) => route.labels.length)),
     isFixed: routes.length === 0,
+    mask: uint32(ENTRY_MASK),
 
     encode(piece) {
       const stack = stackFor(piece);

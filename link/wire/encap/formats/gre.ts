@@ -1,11 +1,12 @@
 /** GRE in UDP: draft-ietf-tsvwg-gre-in-udp-encap-07 §3, with the fragment header of draft-templin-intarea-grefrag-04. */
 
-import { drop } from "../drop.ts";
-import { checksum } from "../ip/checksum.ts";
-import { NO_NEXT_HEADER, PROTOCOL } from "../ip/ip.ts";
-import { uint16, uint32 } from "../tlv.ts";
-import { buildFragmentField, type Codec, FRAGMENT_FIELD_BYTES, parseFragmentField } from "./codec.ts";
-import type { EncapsulationConfig } from "./config.ts";
+import { drop } from "../../drop.ts";
+import { checksum } from "../../ip/checksum.ts";
+import { NO_NEXT_HEADER, PROTOCOL } from "../../ip/ip.ts";
+import { uint16, uint32 } from "../../tlv.ts";
+import { buildFragmentField, type Codec, FRAGMENT_FIELD_BYTES, parseFragmentField } from "../codec.ts";
+import type { EncapsulationConfig } from "../config.ts";
+import type { HeaderFormat } from "../format.ts";
 
 const FLAG = { checksum: 0x8000, key: 0x2000, sequence: 0x1000, fragment: 0x0080 } as const;
 /** RFC 1701's routing, and any version but 0. RFC 2784 §2.3 has the other reserved bits ignored. */
@@ -13,7 +14,9 @@ const REFUSED = 0x4c07;
 const ETHERTYPES: Readonly<Record<number, number>> = { [PROTOCOL.ipv4]: 0x0800, [PROTOCOL.ipv6]: 0x86dd };
 const WORD = 4;
 
-export function greCodec({ gre = {}, fragmentation }: EncapsulationConfig): Codec {
+export const GRE_IN_UDP: HeaderFormat = { port: 4754, dtlsPort: 4755, codec: greCodec };
+
+function greCodec({ gre = {}, fragmentation }: EncapsulationConfig): Codec {
   const { key } = gre;
   const usual =
     (gre.checksum ? FLAG.checksum : 0) |
@@ -22,6 +25,7 @@ export function greCodec({ gre = {}, fragmentation }: EncapsulationConfig): Code
   return {
     headerBytes: sizeOf(usual),
     isFixed: !gre.checksum && !gre.sequence,
+    isOrdered: gre.sequence,
 
     encode({ data, protocol, fragment, sequence = 0 }) {
       // A later fragment has its length in place of the protocol.

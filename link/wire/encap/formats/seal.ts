@@ -1,9 +1,11 @@
 /** SEAL: the header and trailer of draft-templin-intarea-seal-42 §4.3, and its control messages, SCMP (§4.6). */
 import { createHmac, timingSafeEqual } from "node:crypto";
-import { type Drop, drop } from "../drop.ts";
-import { checksum } from "../ip/checksum.ts";
-import { fletcher } from "../omni/oal/checksum.ts";
-import { uint16, uint32 } from "../tlv.ts";
+import { type Drop, drop } from "../../drop.ts";
+import { checksum } from "../../ip/checksum.ts";
+import { fletcher } from "../../omni/oal/checksum.ts";
+import { uint16, uint32 } from "../../tlv.ts";
+import type { EncapsulationConfig } from "../config.ts";
+import type { TunnelFormat } from "../format.ts";
 
 export interface SealHeader {
   readonly version?: number;
@@ -31,9 +33,21 @@ const FLAG = { control: 0x20, acknowledge: 0x10, identification: 0x04, icv: 0x02
 const WORD = 4;
 const SCMP_HEADER_BYTES = 8;
 
-/** With an Identification, as we send them all. */
-export function sealHeaderBytes(key: Buffer | undefined): number {
-  return WORD * (key ? 3 : 2);
+/** Its port is experimental (RFC 4727 §6). */
+export const SEAL: TunnelFormat = {
+  port: 1021,
+  ipProtocols: ({ seal }) => (seal?.protocolNumber === undefined ? undefined : [seal.protocolNumber]),
+  secretKind: ({ seal }) => (seal?.integrity ? "key" : undefined),
+};
+
+/** The key of the integrity check, if there is to be one. */
+export function sealKeyOf({ seal, secret }: EncapsulationConfig): Buffer | undefined {
+  return seal?.integrity ? secret : undefined;
+}
+
+/** The size of a header that has an Identification, as all of ours do. */
+export function sealHeaderBytes(config: EncapsulationConfig): number {
+  return WORD * (sealKeyOf(config) ? 3 : 2);
 }
 
 /** The drafts name no algorithm: it is the start of HMAC-SHA-256, over bytes that have zeros in its place. */

@@ -1,11 +1,11 @@
 /** The GUE fields that guard a packet: draft-ietf-intarea-gue-extensions-02 §4 and §8 to §10, in the order of §11. */
 import { createHmac, timingSafeEqual } from "node:crypto";
 import { crc32 } from "node:zlib";
-import type { DropReason } from "../drop.ts";
-import { addressBytes } from "../ip/address.ts";
-import { checksum, sum } from "../ip/checksum.ts";
-import type { Ends } from "./codec.ts";
-import type { EncapsulationConfig } from "./config.ts";
+import type { DropReason } from "../../drop.ts";
+import { addressBytes } from "../../ip/address.ts";
+import { checksum, sum } from "../../ip/checksum.ts";
+import type { Ends } from "../codec.ts";
+import type { EncapsulationConfig } from "../config.ts";
 import type { GueHeader } from "./gue-header.ts";
 
 export const HMAC_FIELD_BYTES = 40;
