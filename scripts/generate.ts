@@ -1,6 +1,7 @@
 /** Writes the files that derive from the schemas and the charts. Tests fail while they are stale. */
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { generatedGobgpFiles } from "../link/bgp/gobgp/generate.ts";
 import { generatedFiles } from "./generate/files.ts";
 import { generatedManifests } from "./generate/manifests.ts";
 
@@ -13,5 +14,6 @@ function write(files: ReadonlyMap<string, string>): void {
 }
 
 write(generatedFiles());
+write(generatedGobgpFiles());
 // Last, since Helm reads some of those.
 write(await generatedManifests());

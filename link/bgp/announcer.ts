@@ -1,8 +1,7 @@
 import type { Logger } from "pino";
 import type { Delegation, InfraNode } from "../protocol/model.ts";
 import { formatPrefix, type Prefix, prefixKey } from "../wire/ip/address.ts";
-import type { Path } from "./gobgp/api.ts";
-import { PATHS_PER_MESSAGE } from "./gobgp/api.ts";
+import { type NewPath, PATHS_PER_MESSAGE } from "./gobgp/api.ts";
 import type { Daemon } from "./gobgp/daemon.ts";
 import { buildPath } from "./gobgp/paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
@@ -81,12 +80,12 @@ export class RouteAnnouncer {
 
   async #prepare(daemon: Daemon): Promise<void> {
     this.#unsent = new Map(this.#wanted);
-    await daemon.passNothingOn();
+    await daemon.importOnlyOwnRoutes();
   }
 
   /** One message a turn, so that a long backlog does not hold up changes of peers. */
   async #flush(daemon: Daemon): Promise<void> {
-    const paths: Path[] = [];
+    const paths: NewPath[] = [];
     for (const [key, delegation] of this.#unsent.entries().take(PATHS_PER_MESSAGE)) {
       this.#unsent.delete(key);
       const withdrawn = !this.#wanted.has(key);

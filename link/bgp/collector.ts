@@ -1,7 +1,8 @@
 import type { InfraNode } from "../protocol/model.ts";
 import type { Prefix } from "../wire/ip/address.ts";
 import { PrefixMap } from "../wire/ip/prefix-map.ts";
-import { DIRECTION, PATHS_PER_MESSAGE, type Path, VERDICT } from "./gobgp/api.ts";
+import { PATHS_PER_MESSAGE } from "./gobgp/api.ts";
+import type { Path } from "./gobgp/generated/messages.js";
 import { parsePath } from "./gobgp/paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
 import { Speaker, type SpeakerOptions } from "./speaker.ts";
@@ -43,10 +44,7 @@ export class RouteCollector {
     this.#options = options;
     this.#speaker = new Speaker(options, {
       name: "relay",
-      prepare: (daemon) =>
-        daemon.call("SetPolicyAssignment", {
-          filter: { direction: DIRECTION.export, otherwise: VERDICT.reject },
-        }),
+      prepare: (daemon) => daemon.exportNothing(),
       onPath: (serverId, path) => this.#learn(serverId, path),
       onReplaced: (serverId, old) => {
         old.socket.destroy();
@@ -76,7 +74,7 @@ export class RouteCollector {
     if (!route) return;
     const routes = this.#reported.get(serverId) ?? new PrefixMap<number>();
     this.#reported.set(serverId, routes);
-    const generation = path.withdrawn ? undefined : route.generation;
+    const generation = path.isWithdraw ? undefined : route.generation;
     if (routes.get(route.prefix) === generation) return;
     // GoBGP's own limit counts all of a peer's routes anew at each update, which takes quadratic time.
     const { log, routeLimit = MAX_ROUTES_PER_PEER } = this.#options;

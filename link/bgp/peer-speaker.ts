@@ -3,7 +3,7 @@ import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import type { Logger } from "pino";
 import { type Prefix, prefixKey } from "../wire/ip/address.ts";
-import { PATHS_PER_MESSAGE, type Path } from "./gobgp/api.ts";
+import { type NewPath, PATHS_PER_MESSAGE } from "./gobgp/api.ts";
 import { Daemon } from "./gobgp/daemon.ts";
 import { type LoopbackOptions, LoopbackSessions } from "./gobgp/loopback-sessions.ts";
 import { buildPeerPath, type PeerRoute, parsePeerPath } from "./gobgp/paths.ts";
@@ -25,7 +25,7 @@ export class PeerSpeaker {
   readonly #daemon: Daemon;
   readonly #sessions: LoopbackSessions;
   readonly #announced = new Map<string, PeerRoute>();
-  readonly #unsent = new Map<string, Path>();
+  readonly #unsent = new Map<string, NewPath>();
   /** Everything is said to the daemon in turn. */
   #turn: Promise<void>;
 
@@ -60,7 +60,7 @@ export class PeerSpeaker {
       onEstablished: () => listener.onEstablished(),
       onPath(path) {
         const route = parsePeerPath(path);
-        if (route) listener.onRoute(route, path.withdrawn);
+        if (route) listener.onRoute(route, path.isWithdraw);
       },
     });
   }
@@ -71,7 +71,7 @@ export class PeerSpeaker {
 
   async #start(): Promise<void> {
     await this.#sessions.start();
-    await this.#daemon.passNothingOn();
+    await this.#daemon.importOnlyOwnRoutes();
   }
 
   async #flush(): Promise<void> {

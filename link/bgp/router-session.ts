@@ -12,12 +12,13 @@ import {
   parseAddress,
   prefixKey,
 } from "../wire/ip/address.ts";
-import { type DaemonEvent, type Path, peerSettings, SESSION } from "./gobgp/api.ts";
+import { type DaemonEvent, METHODS, type NewPath, peerSettings } from "./gobgp/api.ts";
 import { Daemon } from "./gobgp/daemon.ts";
+import { PeerStateSessionState } from "./gobgp/generated/messages.js";
 import { buildPlainPath, parsePath } from "./gobgp/paths.ts";
 
 /** RFC 4271 §4.2 allows a hold time of 3 s, but many routers refuse less than 9. */
-const TIMER_SECONDS = { connectRetry: 2, hold: 9, keepalive: 3 };
+const TIMER_SECONDS = { connectRetry: 2, holdTime: 9, keepaliveInterval: 3 };
 const RESTART_DELAY_MS = 1_000;
 /** How long a router that went over its limit is left alone. */
 const SUSPENSION_MS = 30_000;
@@ -116,10 +117,10 @@ export class RouterSession {
   async #serve(daemon: Daemon): Promise<never> {
     const { localAsn, routerId, endpoints } = this.#options;
     daemon.failed.addEventListener("abort", () => this.#work.resolve());
-    await daemon.call("StartBgp", { speaker: { asn: localAsn, routerId, port: -1 } });
-    await daemon.passNothingOn();
+    await daemon.call(METHODS.startBgp, { global: { asn: localAsn, routerId, listenPort: -1 } });
+    await daemon.importOnlyOwnRoutes();
     await daemon.watch((event) => this.#observe(event));
-    for (const endpoint of endpoints) await daemon.call("AddPeer", { peer: this.#describe(endpoint) });
+    for (const endpoint of endpoints) await this.#addPeer(daemon, endpoint);
     this.#failure = undefined;
 
     for (let sent = new Map<string, Prefix>(); ; ) {
@@ -133,25 +134,27 @@ export class RouterSession {
     }
   }
 
-  #describe({ address, port }: Endpoint): object {
-    return {
-      identity: { address: formatAddress(address), asn: this.#options.asn },
+  #addPeer(daemon: Daemon, { address, port }: Endpoint): Promise<void> {
+    const peer = {
+      conf: { neighborAddress: formatAddress(address), peerAsn: this.#options.asn },
       transport: { remotePort: port },
       ...peerSettings([familyOf(address)], TIMER_SECONDS),
     };
+    return daemon.call(METHODS.addPeer, { peer });
   }
 
-  #observe({ session, routes }: DaemonEvent): void {
+  #observe({ session, paths }: DaemonEvent): void {
     if (session) {
-      const family = familyOf(parseAddress(session.peer.identity.address));
-      if (session.peer.state.session === SESSION.established) this.#heard.set(family, new Map());
+      const family = familyOf(parseAddress(session.address));
+      if (session.state === PeerStateSessionState.SESSION_STATE_ESTABLISHED)
+        this.#heard.set(family, new Map());
       else this.#heard.delete(family);
     }
-    for (const path of routes?.paths ?? []) {
+    for (const path of paths) {
       const prefix = parsePath(path)?.prefix;
       if (!prefix) continue;
       const heard = this.#heard.get(familyOf(prefix.address));
-      if (path.withdrawn) heard?.delete(prefixKey(prefix));
+      if (path.isWithdraw) heard?.delete(prefixKey(prefix));
       else heard?.set(prefixKey(prefix), prefix);
     }
     this.#enforceLimit();
@@ -172,7 +175,7 @@ function missingFrom(
   known: ReadonlyMap<string, Prefix>,
   prefixes: ReadonlyMap<string, Prefix>,
   withdrawn: boolean,
-): Path[] {
+): NewPath[] {
   return [...prefixes]
     .filter(([key]) => !known.has(key))
     .map(([, prefix]) => buildPlainPath(prefix, withdrawn));

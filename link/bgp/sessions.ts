@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { formatAddress } from "../wire/ip/address.ts";
 import type { Connection } from "./connections.ts";
-import type { Path } from "./gobgp/api.ts";
+import type { Path } from "./gobgp/generated/messages.js";
 import { type LoopbackSessions, OPEN_TIMEOUT_MS } from "./gobgp/loopback-sessions.ts";
 import { asnOf } from "./peering.ts";
 

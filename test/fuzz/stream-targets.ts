@@ -53,8 +53,8 @@ export const STREAM_TARGETS = {
       Buffer.concat([Buffer.of(32), Buffer.from(text)]),
     ),
     check(bytes) {
-      const destination = { prefix: { length: bytes[0], address: bytes.toString("utf8", 1) } };
-      parsePeerPath({ ...buildPath(1, { prefix: PREFIX, generation: 1 }, false), peerAsn: 1, destination });
+      const nlri = { prefix: { prefixLen: bytes[0], prefix: bytes.toString("utf8", 1) } };
+      parsePeerPath({ ...buildPath(1, { prefix: PREFIX, generation: 1 }, false), sourceAsn: 1, nlri });
     },
   },
   "grpc-frame": { seeds: [Buffer.from("00000000020801", "hex")], check: (bytes) => attempt(unframe, bytes) },

@@ -6,16 +6,19 @@ import type { Logger } from "pino";
 import { assetPath } from "../../datapath/assets.ts";
 import {
   type DaemonEvent,
-  DIRECTION,
-  loadService,
+  METHODS,
   type Method,
-  ORIGIN_LOCAL,
+  type NewPath,
   PATHS_PER_MESSAGE,
-  type Path,
-  TABLE_GLOBAL,
-  VERDICT,
-  VIEW_AS_RECEIVED,
+  parseEvent,
 } from "./api.ts";
+import {
+  ConditionsRouteType,
+  PolicyDirection,
+  RouteAction,
+  TableType,
+  WatchEventRequestTableFilterType,
+} from "./generated/messages.js";
 
 /** A daemon that takes longer than this to answer, or to come up, counts as dead. */
 const CALL_TIMEOUT_MS = 30_000;
@@ -24,9 +27,8 @@ const CONNECT_RETRY_MS = 20;
 /** `sun_path` has 108 bytes, one of them for the terminator. */
 const MAX_SOCKET_PATH = 107;
 
-/** One run of gobgpd, and the connection to it. After any failure it is of no more use. */
+/** A Daemon is one gobgpd process and the gRPC connection to it. After any failure it must be replaced. */
 export class Daemon {
-  readonly #service = loadService();
   readonly #failure = new AbortController();
   readonly #socket: string;
   readonly #child: ChildProcess;
@@ -76,47 +78,45 @@ export class Daemon {
     return this.#failure.signal;
   }
 
-  call(method: Exclude<Method, "AddPathStream" | "WatchEvent">, request: object): Promise<void> {
-    const { path, requestSerialize, responseDeserialize } = this.#service[method];
+  /** Calls a unary method. An error from GoBGP fails the daemon too. */
+  call<Request>({ path, serialize }: Method<Request>, request: NoInfer<Request>): Promise<void> {
     const patient = new Metadata({ waitForReady: true }); // The first call precedes the socket.
     return this.#settle((done) => {
-      this.#client.makeUnaryRequest(path, requestSerialize, responseDeserialize, request, patient, done);
+      this.#client.makeUnaryRequest(path, serialize, ignoreResponse, request, patient, done);
     });
   }
 
   /** Keeps what neighbors announce out of the daemon's table, so that only what we `send` is ever announced. */
-  async passNothingOn(): Promise<void> {
-    // GoBGP passes our own routes through the import filter too, so it cannot simply reject all.
+  async importOnlyOwnRoutes(): Promise<void> {
+    // GoBGP passes our own routes through the import policy too, so it cannot simply reject all.
     const name = "own-routes";
-    const rule = { name, when: { origin: ORIGIN_LOCAL }, action: { verdict: VERDICT.accept } };
-    await this.call("AddPolicy", { policy: { name, rules: [rule] } });
-    await this.call("SetPolicyAssignment", {
-      filter: { direction: DIRECTION.import, policies: [{ name }], otherwise: VERDICT.reject },
-    });
+    const conditions = { routeType: ConditionsRouteType.ROUTE_TYPE_LOCAL };
+    const actions = { routeAction: RouteAction.ROUTE_ACTION_ACCEPT };
+    await this.call(METHODS.addPolicy, { policy: { name, statements: [{ name, conditions, actions }] } });
+    await this.#rejectByDefault(PolicyDirection.POLICY_DIRECTION_IMPORT, [{ name }]);
+  }
+
+  exportNothing(): Promise<void> {
+    return this.#rejectByDefault(PolicyDirection.POLICY_DIRECTION_EXPORT, []);
   }
 
   /** Announces or withdraws, as each path says. */
-  send(paths: readonly Path[]): Promise<void> {
-    const { path, requestSerialize, responseDeserialize } = this.#service.AddPathStream;
+  send(paths: NewPath[]): Promise<void> {
+    const { path, serialize } = METHODS.addPathStream;
     return this.#settle((done) => {
       this.#client
-        .makeClientStreamRequest(path, requestSerialize, responseDeserialize, done)
-        .end({ table: TABLE_GLOBAL, paths });
+        .makeClientStreamRequest(path, serialize, ignoreResponse, done)
+        .end({ tableType: TableType.TABLE_TYPE_GLOBAL, paths });
     });
   }
 
-  /** Resolves once no later event can be missed: a subscription to peers opens with a marker. */
+  /** Resolves once no later event can be missed: GoBGP opens a subscription to peers with a marker event. */
   watch(onEvent: (event: DaemonEvent) => void, { routes = true } = {}): Promise<void> {
-    const tables = routes ? { views: [{ kind: VIEW_AS_RECEIVED }] } : undefined;
-    const subscription = { peers: {}, tables, batchSize: PATHS_PER_MESSAGE };
-    const { path, requestSerialize, responseDeserialize } = this.#service.WatchEvent;
+    const table = routes ? { filters: [{ type: WatchEventRequestTableFilterType.TYPE_ADJIN }] } : undefined;
+    const subscription = { peer: {}, table, batchSize: PATHS_PER_MESSAGE };
+    const { path, serialize } = METHODS.watchEvent;
     return this.#settle((done) => {
-      const events = this.#client.makeServerStreamRequest(
-        path,
-        requestSerialize,
-        responseDeserialize,
-        subscription,
-      );
+      const events = this.#client.makeServerStreamRequest(path, serialize, parseEvent, subscription);
       events.on("error", (error: ServiceError) => this.#fail(`lost gobgpd's events: ${error.details}`));
       events.on("end", () => this.#fail("gobgpd ended its events"));
       events.once("data", () => {
@@ -134,6 +134,11 @@ export class Daemon {
     await this.#exited;
     clearTimeout(impatience);
     rmSync(this.#socket, { force: true });
+  }
+
+  #rejectByDefault(direction: PolicyDirection, policies: { name: string }[]): Promise<void> {
+    const assignment = { direction, policies, defaultAction: RouteAction.ROUTE_ACTION_REJECT };
+    return this.call(METHODS.setPolicyAssignment, { assignment });
   }
 
   async #settle(begin: (done: (error: ServiceError | null) => void) => void): Promise<void> {
@@ -157,4 +162,8 @@ export class Daemon {
   #fail(cause: string): void {
     this.#failure.abort(new Error(cause));
   }
+}
+
+function ignoreResponse(): object {
+  return {};
 }

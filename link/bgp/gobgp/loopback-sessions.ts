@@ -5,12 +5,13 @@
 import { randomInt } from "node:crypto";
 import { connect, type Socket } from "node:net";
 import { FAMILIES } from "../../wire/ip/address.ts";
-import { type DaemonEvent, type Path, peerSettings, SESSION } from "./api.ts";
+import { type DaemonEvent, METHODS, peerSettings } from "./api.ts";
 import type { Daemon } from "./daemon.ts";
+import { type Path, PeerStateSessionState } from "./generated/messages.js";
 
 /** The caller must end a session that is not established by then. GoBGP would wait four minutes for an OPEN. */
 export const OPEN_TIMEOUT_MS = 15_000;
-const TIMER_SECONDS = { hold: 9, keepalive: 2 };
+const TIMER_SECONDS = { holdTime: 9, keepaliveInterval: 2 };
 
 export interface LoopbackOptions {
   readonly asn: number;
@@ -49,7 +50,9 @@ export class LoopbackSessions {
   /** Starts BGP in the daemon. Rejects if the port is taken. */
   async start(): Promise<void> {
     const { asn, routerId, port, routes } = this.#options;
-    await this.#daemon.call("StartBgp", { speaker: { asn, routerId, port, listenOn: [this.#host] } });
+    await this.#daemon.call(METHODS.startBgp, {
+      global: { asn, routerId, listenPort: port, listenAddresses: [this.#host] },
+    });
     await this.#daemon.watch((event) => this.#observe(event), { routes });
   }
 
@@ -59,24 +62,26 @@ export class LoopbackSessions {
     if (this.#sessions.has(address)) return this.open(asn, listener);
     const listening = Promise.withResolvers<void>();
     this.#sessions.set(address, { listener, listening });
-    const settings = { transport: { passive: true }, ...peerSettings(FAMILIES, TIMER_SECONDS) };
-    await this.#daemon.call("AddPeer", { peer: { identity: { address, asn }, ...settings } });
+    const settings = { transport: { passiveMode: true }, ...peerSettings(FAMILIES, TIMER_SECONDS) };
+    await this.#daemon.call(METHODS.addPeer, {
+      peer: { conf: { neighborAddress: address, peerAsn: asn }, ...settings },
+    });
     await listening.promise;
     this.#daemon.failed.throwIfAborted();
     const ends = { host: this.#host, port: this.#options.port, localAddress: address };
     return connect({ ...ends, noDelay: true }).once("close", () => {
       this.#sessions.delete(address);
       // A failure is the daemon's end, which `Daemon.failed` reports.
-      this.#daemon.call("DeletePeer", { address }).catch(() => {});
+      this.#daemon.call(METHODS.deletePeer, { address }).catch(() => {});
     });
   }
 
-  #observe({ session, routes }: DaemonEvent): void {
-    const known = session && this.#sessions.get(session.peer.identity.address);
+  #observe({ session, paths }: DaemonEvent): void {
+    const known = session && this.#sessions.get(session.address);
     // Until the peer is active, the daemon would close our connection.
-    if (session?.peer.state.session === SESSION.active) known?.listening.resolve();
-    if (session?.peer.state.session === SESSION.established) known?.listener.onEstablished();
-    for (const path of routes?.paths ?? []) this.#sessions.get(path.peerAddress ?? "")?.listener.onPath(path);
+    if (session?.state === PeerStateSessionState.SESSION_STATE_ACTIVE) known?.listening.resolve();
+    if (session?.state === PeerStateSessionState.SESSION_STATE_ESTABLISHED) known?.listener.onEstablished();
+    for (const path of paths) this.#sessions.get(path.neighborIp)?.listener.onPath(path);
   }
 }
 

@@ -10,7 +10,7 @@ import { pino } from "pino";
 import { RouteAnnouncer } from "../../../../link/bgp/announcer.ts";
 import { RouteCollector } from "../../../../link/bgp/collector.ts";
 import { BGP_PROTOCOL } from "../../../../link/bgp/connections.ts";
-import { peerSettings } from "../../../../link/bgp/gobgp/api.ts";
+import { METHODS, peerSettings } from "../../../../link/bgp/gobgp/api.ts";
 import { Daemon } from "../../../../link/bgp/gobgp/daemon.ts";
 import { buildPlainPath } from "../../../../link/bgp/gobgp/paths.ts";
 import { asnOf, routerIdOf } from "../../../../link/bgp/peering.ts";
@@ -296,17 +296,17 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     const daemon = new Daemon(join(net.directory(), "gobgpd.sock"), log);
     t.after(() => daemon.stop());
     const isRelay = self.id === 2;
-    const listening = isRelay ? { port: net.port, listenOn: ["0.0.0.0"] } : { port: -1 };
-    await daemon.call("StartBgp", {
-      speaker: { asn: asnOf(self.id), routerId: routerIdOf(self.id), ...listening },
+    const listening = isRelay ? { listenPort: net.port, listenAddresses: ["0.0.0.0"] } : { listenPort: -1 };
+    await daemon.call(METHODS.startBgp, {
+      global: { asn: asnOf(self.id), routerId: routerIdOf(self.id), ...listening },
     });
     const paths = [];
-    await daemon.watch(({ routes }) => paths.push(...(routes?.paths ?? [])));
-    await daemon.call("AddPeer", {
+    await daemon.watch((event) => paths.push(...event.paths));
+    await daemon.call(METHODS.addPeer, {
       peer: {
-        identity: { address: `192.0.2.${peer.id}`, asn: asnOf(peer.id) },
-        transport: { localAddress: `192.0.2.${self.id}`, passive: isRelay, remotePort: net.port },
-        ...peerSettings([4, 6], { connectRetry: 2, hold: 9, keepalive: 1 }),
+        conf: { neighborAddress: `192.0.2.${peer.id}`, peerAsn: asnOf(peer.id) },
+        transport: { localAddress: `192.0.2.${self.id}`, passiveMode: isRelay, remotePort: net.port },
+        ...peerSettings([4, 6], { connectRetry: 2, holdTime: 9, keepaliveInterval: 1 }),
       },
     });
     return { daemon, paths };
@@ -329,7 +329,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     const { paths } = await bareDaemon(t, net, r, s);
     const server = await net.server(s, [{ ...r, plainBgp: true }]);
     for (const text of ["10.244.0.1/32", "fd12::/64"]) server.announce(delegation(text, 5));
-    const learned = () => paths.filter((it) => !it.withdrawn).map((it) => it.destination.prefix.address);
+    const learned = () => paths.filter((it) => !it.isWithdraw).map((it) => it.nlri.prefix.prefix);
     await eventually(() => assert.deepEqual(learned().sort(), ["10.244.0.1", "fd12::"]));
   });
 
