@@ -1,7 +1,8 @@
 import type { Logger } from "pino";
+import type { Registry } from "prom-client";
 import type { ApiClient } from "../kube/client/client.ts";
 
-/** Which Server or Relay this process is, and where it runs. */
+/** The context says which Server or Relay this process is, where it runs, and where it logs and counts. */
 export interface InfraContext {
   readonly name: "server" | "relay";
   readonly api: ApiClient;
@@ -10,4 +11,5 @@ export interface InfraContext {
   readonly namespace: string;
   readonly runDir: string;
   readonly log: Logger;
+  readonly registry: Registry;
 }

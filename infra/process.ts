@@ -1,13 +1,15 @@
 import { mkdirSync } from "node:fs";
+import { Registry } from "prom-client";
 import { ApiClient } from "../kube/client/client.ts";
 import { inCluster } from "../kube/client/connection.ts";
 import { required } from "../process/environment.ts";
 import { runDirOf } from "../process/inspection-socket.ts";
 import { runLogged } from "../process/logged-process.ts";
 import type { InfraContext } from "./context.ts";
-import { type InfraProgram, Supervisor } from "./supervisor.ts";
+import type { InfraProgram } from "./program.ts";
+import { Supervisor } from "./supervisor.ts";
 
-/** The process of a Server or Relay pod. It ends on SIGTERM, or with one line that says why it cannot go on. */
+/** Runs the process of a Server or Relay pod. It ends on SIGTERM, or with one line that says why it cannot go on. */
 export function runInfraProcess(
   name: InfraContext["name"],
   createProgram: (context: InfraContext) => InfraProgram,
@@ -24,6 +26,7 @@ export function runInfraProcess(
       api: new ApiClient(inCluster(), { manager: `aerolink-${name}` }),
       runDir: runDirOf(process.env),
       log: log.child({ link }),
+      registry: new Registry(),
     };
     mkdirSync(context.runDir, { recursive: true, mode: 0o700 });
     const supervisor = new Supervisor(context, createProgram(context));

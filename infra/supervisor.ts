@@ -1,57 +1,28 @@
-import { collectDefaultMetrics, Registry } from "prom-client";
+import { collectDefaultMetrics } from "prom-client";
 import { AERO_LINKS, type AeroLink } from "../api/kinds.ts";
 import { WatchCache } from "../kube/cache/watch-cache.ts";
 import { type InfraSettings, linkSettings, type ResolvedLink } from "../kube/settings/settings.ts";
-import type { InfraOptions } from "../link/runtime/infra/infra.ts";
 import { Inspection } from "../link/runtime/inspection/inspection.ts";
-import type { RuntimeConfig } from "../link/runtime/role-config.ts";
-import type { Keyring } from "../link/trust/keyring.ts";
-import type { PrivateKey } from "../link/trust/keys.ts";
 import { linkKeysOf } from "../link/trust/link-trust.ts";
 import { nodeId } from "../link/wire/aero/identity.ts";
+import { Controller } from "../process/controller.ts";
 import { serveInspection } from "../process/inspection-socket.ts";
 import { serveMonitoring } from "../process/monitoring.ts";
 import { describeProcess } from "../process/process-metrics.ts";
 import type { InfraContext } from "./context.ts";
 import { InfraKeys } from "./keys.ts";
+import type { InfraProgram, RuntimeHandle } from "./program.ts";
 
-export interface RuntimeHandle {
-  configure(config: RuntimeConfig): void;
-  whyNotReady(): string | undefined;
-  stop(): Promise<void>;
-}
-
-/** A member's place on its link. */
-export interface InfraConfig {
-  readonly link: AeroLink;
-  readonly settings: ResolvedLink;
-  readonly self: InfraSettings;
-  readonly keyring: Keyring;
-  /** The one that signs just now. */
-  readonly key: PrivateKey;
-}
-
-/** What a Server does differently from a Relay. */
-export interface InfraProgram {
-  startRuntime(options: InfraOptions): Promise<RuntimeHandle>;
-  /** Something that must be up before the runtime starts, and outlives each runtime. */
-  readonly support?: {
-    start(): Promise<void>;
-    configure(config: InfraConfig): void | Promise<void>;
-    whyNotReady(): string | undefined;
-    stop(): Promise<void>;
-  };
-}
-
-/** Keeps a Server's or a Relay's runtime in step with its AeroLink. */
+/**
+ * The Supervisor keeps a Server's or Relay's runtime in step with its AeroLink. It starts the runtime once the link's
+ * status lists this node and the keys are known, and it serves readiness and metrics all the while.
+ */
 export class Supervisor {
   readonly #context: InfraContext;
   readonly #program: InfraProgram;
   readonly #links: WatchCache<AeroLink>;
   readonly #keys: InfraKeys;
-  readonly #registry = new Registry();
   readonly #inspection = new Inspection();
-  #work = Promise.withResolvers<void>();
   #monitoring: { readonly port: number; close(): void } | undefined;
   #running:
     | {
@@ -63,66 +34,66 @@ export class Supervisor {
     | undefined;
 
   constructor(context: InfraContext, program: InfraProgram) {
-    const { api, link, log } = context;
+    const { api, link, log, registry } = context;
     this.#context = context;
     this.#program = program;
     this.#keys = new InfraKeys(context);
-    collectDefaultMetrics({ register: this.#registry });
-    describeProcess(this.#registry, () => this.#whyNotReady());
+    collectDefaultMetrics({ register: registry });
+    describeProcess(registry, () => this.#whyNotReady());
     this.#links = new WatchCache(api, AERO_LINKS, { log, fieldSelector: `metadata.name=${link}` });
   }
 
   /** Answers `aeroctl`, until the result is disposed of. */
   serveInspection(): Promise<Disposable> {
     const { log, runDir } = this.#context;
-    const registry = this.#registry;
+    const { registry } = this.#context;
     return serveInspection({ log, registry }, runDir, this.#inspection.handlers(registry));
   }
 
   /** Runs until the signal, through any API outage. Rejects if a port or the runtime cannot be had. */
   async run(signal: AbortSignal): Promise<void> {
-    const wake = (): void => this.#work.resolve();
-    signal.addEventListener("abort", wake);
+    const ended = Promise.withResolvers<void>();
+    signal.addEventListener("abort", () => ended.resolve());
+    // A failure here is not retried: it ends the process, so that the pod's status shows it.
+    const reconcile = (): Promise<void> => this.#reconcile().catch(ended.reject);
+    const controller = new Controller(this.#context, { name: "link", reconcile });
+    const wake = (): void => controller.wake();
     this.#links.onChange(wake);
     void this.#links.start().then(wake);
     this.#keys.secret.onChange(wake);
     void this.#keys.secret.start();
-    void this.#program.support?.start().then(wake);
+    void this.#program.start().then(wake);
     try {
-      while (!signal.aborted) {
-        this.#work = Promise.withResolvers();
-        await this.#reconcile();
-        await this.#work.promise;
-      }
+      if (!signal.aborted) await ended.promise;
     } finally {
+      await controller.stop();
       this.#monitoring?.close();
       await Promise.all([
         this.#stopRuntime(),
         this.#links.stop(),
         this.#keys.secret.stop(),
-        this.#program.support?.stop(),
+        this.#program.stop(),
       ]);
     }
   }
 
   async #reconcile(): Promise<void> {
-    const { name, link, runDir, log } = this.#context;
-    const { support } = this.#program;
-    const { settings, self } = this.#place();
+    const { name, link, runDir, log, registry } = this.#context;
+    const { settings, self } = this.#resolve();
     const resource = this.#links.get(link);
     const keyring = resource && self && this.#keys.follow(resource, self.id);
     if (settings) await this.#monitor(settings.ports[`${name}Monitoring`]);
-    // A runtime takes the link's identity, and its own id and port, once.
+    // A runtime reads the link's identity, and its own ID and port, only when it starts.
     const running = this.#running;
     if (settings?.identity !== running?.identity || self?.id !== running?.id || self?.port !== running?.port)
       await this.#stopRuntime();
-    if (!resource || !settings || !self || !keyring?.own || support?.whyNotReady()) {
+    if (!resource || !settings || !self || !keyring?.own || this.#program.whyNotReady()) {
       if (this.#links.synced) log.info(this.#whyNotReady());
       return;
     }
-    await support?.configure({ link: resource, settings, self, keyring, key: keyring.own.current });
+    await this.#program.configure({ link: resource, settings, self, keyring, key: keyring.own.current });
 
-    // Whether a Relay's node really is a door to the outside is up to the Client there.
+    // The Client on a Relay's node decides whether that node really is a gateway to the outside.
     const [address] = name === "relay" ? self.addresses : [];
     const client = {
       port: settings.ports.client,
@@ -141,7 +112,7 @@ export class Supervisor {
       runDir,
       bgp: { loopbackPort: settings.ports.loopbackBgp, keys: () => linkKeysOf(keyring) },
       log,
-      registry: this.#registry,
+      registry,
       inspection: this.#inspection,
       id,
       port,
@@ -151,7 +122,7 @@ export class Supervisor {
     log.info({ id, port }, "joined the link");
   }
 
-  #place(): { settings?: ResolvedLink; self?: InfraSettings } {
+  #resolve(): { settings?: ResolvedLink; self?: InfraSettings } {
     const link = this.#links.get(this.#context.link);
     const settings = link && linkSettings(link);
     return {
@@ -164,15 +135,15 @@ export class Supervisor {
     const { name, link, node } = this.#context;
     if (this.#running) return this.#running.runtime.whyNotReady();
     if (!this.#links.get(link)) return `AeroLink ${link} does not exist`;
-    if (!this.#place().self)
+    if (!this.#resolve().self)
       return `waiting for node ${node} to appear in status.${name}s of AeroLink ${link}`;
-    return this.#program.support?.whyNotReady() ?? this.#keys.whyNotReady() ?? "starting";
+    return this.#program.whyNotReady() ?? this.#keys.whyNotReady() ?? "starting";
   }
 
   async #monitor(port: number): Promise<void> {
     if (this.#monitoring?.port === port) return;
     this.#monitoring?.close();
-    const registry = this.#registry;
+    const { registry } = this.#context;
     const server = await serveMonitoring({ port, registry, whyNotReady: () => this.#whyNotReady() });
     this.#monitoring = { port, close: () => server.close().closeAllConnections() };
   }

@@ -1,7 +1,8 @@
+/** The Relay joins its link's Servers to each other, to peer clusters, to BGP routers and to tunnels. */
 import { AERO_DOCUMENTS, AERO_PEERS } from "../api/kinds.ts";
 import type { InfraContext } from "../infra/context.ts";
 import { runInfraProcess } from "../infra/process.ts";
-import type { InfraConfig, InfraProgram, RuntimeHandle } from "../infra/supervisor.ts";
+import type { InfraConfig, InfraProgram, RuntimeHandle } from "../infra/program.ts";
 import { WatchCache, whyNotListed } from "../kube/cache/watch-cache.ts";
 import { loansOf } from "../kube/resources/claim-loans.ts";
 import type { InfraOptions } from "../link/runtime/infra/infra.ts";
@@ -16,12 +17,13 @@ export async function main(): Promise<void> {
   await runInfraProcess("relay", relayProgram);
 }
 
-export function relayProgram(context: InfraContext): InfraProgram {
+function relayProgram(context: InfraContext): InfraProgram {
   const { api, link, log } = context;
   const peers = new WatchCache(api, AERO_PEERS, { log, fieldSelector: `spec.link=${link}` });
   const documents = new WatchCache(api, AERO_DOCUMENTS, { log, fieldSelector: `spec.link=${link}` });
   const caches = [peers, documents];
   const metrics = new PeeringMetrics(link);
+  for (const metric of metrics.all) context.registry.registerMetric(metric);
   let config: InfraConfig;
   let running: { readonly runtime: RelayRuntime; readonly peering: Peering } | undefined;
   for (const cache of caches) cache.onChange(() => running?.peering.wake());
@@ -33,8 +35,7 @@ export function relayProgram(context: InfraContext): InfraProgram {
   });
 
   async function startRuntime(options: InfraOptions): Promise<RuntimeHandle> {
-    for (const metric of metrics.all) options.registry.registerMetric(metric);
-    // From the start, or the runtime would take the peers that the kernel has kept for stale.
+    // The runtime must know the peers from its start, or it would prune their entries in the kernel as stale.
     const known = linksOf(
       clustersAmong(peers.values()),
       loansOf(config.settings.identity, documents.values()),
@@ -48,7 +49,7 @@ export function relayProgram(context: InfraContext): InfraProgram {
     const stop = async (): Promise<void> => {
       running = undefined;
       await tunnels.stop();
-      // The runtime first, so that the kernel keeps the peers' routes.
+      // The runtime stops first, so that the kernel keeps the peers' routes.
       await Promise.all([runtime.stop(), peering.stop()]);
     };
     await peering.start().catch(async (error: unknown) => {
@@ -64,14 +65,12 @@ export function relayProgram(context: InfraContext): InfraProgram {
 
   return {
     startRuntime,
-    support: {
-      start: async () => void (await Promise.all(caches.map((cache) => cache.start()))),
-      configure(next) {
-        config = next;
-        running?.peering.wake();
-      },
-      whyNotReady: () => whyNotListed({ AeroPeers: peers, AeroDocuments: documents }),
-      stop: async () => void (await Promise.all([routers.stop(), ...caches.map((cache) => cache.stop())])),
+    start: async () => void (await Promise.all(caches.map((cache) => cache.start()))),
+    configure(next) {
+      config = next;
+      running?.peering.wake();
     },
+    whyNotReady: () => whyNotListed({ AeroPeers: peers, AeroDocuments: documents }),
+    stop: async () => void (await Promise.all([routers.stop(), ...caches.map((cache) => cache.stop())])),
   };
 }

@@ -1,4 +1,3 @@
-/** Keeps a Relay's sessions with BGP routers in step with the AeroPeers, and reports on them. */
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import type { AeroPeer } from "../api/kinds.ts";
@@ -8,14 +7,15 @@ import { routerIdOf } from "../link/bgp/peering.ts";
 import { type RouterIdentity, RouterSession } from "../link/bgp/router-session.ts";
 import { syncRouterTable } from "../link/runtime/infra/router-table.ts";
 import { formatEndpoint, type Prefix, parseAddress, parsePrefix } from "../link/wire/ip/address.ts";
-import { Rounds } from "../process/rounds.ts";
+import { Controller } from "../process/controller.ts";
 import { type Report, Reporter } from "./reporter.ts";
 
+/** The interval renews the reports, notices that the Relay has become ready, and repairs the kernel's table. */
 const TIMING = { intervalMs: 1_000, settleMs: 50 };
 
 export interface RoutersConfig {
   readonly relayId: number;
-  /** The link's. */
+  /** The link's first port, which selects the kernel table. */
   readonly port: number;
   readonly servicePrefixes: readonly Prefix[];
 }
@@ -26,12 +26,16 @@ interface Running {
   readonly reporter: Reporter;
 }
 
+/**
+ * Routers keeps a Relay's sessions with ordinary BGP routers in step with the AeroPeers. It installs the routes that
+ * they announce in a kernel table, and reports on each session in its AeroPeer's status.
+ */
 export class Routers {
   readonly #context: InfraContext;
   readonly #config: () => RoutersConfig | undefined;
   readonly #peers: WatchCache<AeroPeer>;
   readonly #running = new Map<string, Running>();
-  readonly #rounds = new Rounds(TIMING, () => this.#reconcile());
+  readonly #controller: Controller;
   #started = 0;
   /** The port whose table may hold routes. */
   #filled: number | undefined;
@@ -39,13 +43,18 @@ export class Routers {
   /** `config` gives nothing while the Relay cannot carry traffic, and then nothing is announced. */
   constructor(context: InfraContext, peers: WatchCache<AeroPeer>, config: () => RoutersConfig | undefined) {
     this.#context = context;
+    this.#controller = new Controller(context, {
+      name: "routers",
+      ...TIMING,
+      reconcile: () => this.#reconcile(),
+    });
     this.#config = config;
     this.#peers = peers;
-    this.#peers.onChange(() => this.#rounds.wake());
+    this.#peers.onChange(() => this.#controller.wake());
   }
 
   async stop(): Promise<void> {
-    this.#rounds.stop();
+    await this.#controller.stop();
     await Promise.all(this.#running.values().map(({ session }) => session.stop()));
     this.#running.clear();
     this.#install(undefined);
@@ -81,8 +90,9 @@ export class Routers {
     const identity = identityOf(peer, config);
     const socket = join(this.#context.runDir, `gobgpd-router-${this.#started++}.sock`);
     const log = this.#context.log.child({ router: name });
+    const { registry } = this.#context;
     const session = new RouterSession(
-      { ...identity, socket, log, onChange: () => this.#rounds.wake() },
+      { ...identity, socket, log, registry, onChange: () => this.#controller.wake() },
       policy,
     );
     this.#running.set(name, { identity, session, reporter: new Reporter(this.#context) });

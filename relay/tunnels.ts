@@ -1,12 +1,9 @@
-/** Keeps a Relay's configured tunnels in step with the AeroTunnels, and reports on them. */
-
 import { AERO_TUNNELS, type AeroPeer, type AeroTunnel } from "../api/kinds.ts";
 import type { TunnelReport } from "../api/resources/aero-tunnel.ts";
 import type { InfraContext } from "../infra/context.ts";
-import type { InfraConfig } from "../infra/supervisor.ts";
+import type { InfraConfig } from "../infra/program.ts";
 import { OptionalSecret } from "../kube/cache/optional-secret.ts";
 import { WatchCache } from "../kube/cache/watch-cache.ts";
-import { messageOf } from "../kube/client/errors.ts";
 import { secretIn } from "../kube/settings/encapsulation.ts";
 import { tunnelsSecretName } from "../kube/settings/link-keys.ts";
 import { tunnelPlan } from "../kube/settings/tunnels.ts";
@@ -15,11 +12,13 @@ import { routerTable } from "../link/runtime/infra/router-table.ts";
 import { TunnelSet } from "../link/runtime/tunnels/tunnel-set.ts";
 import type { TunnelPlan } from "../link/wire/encap/tunnel-plan.ts";
 import { contains, formatAddress, parseAddress, parsePrefix, prefixOf } from "../link/wire/ip/address.ts";
-import { Rounds } from "../process/rounds.ts";
+import { Controller } from "../process/controller.ts";
 import { Reporter } from "./reporter.ts";
 
+/** The interval renews the reports, and finds changes to the tunnels' devices and underlay routes. */
 const TIMING = { intervalMs: 1_000, settleMs: 20 };
 
+/** Tunnels keeps a Relay's configured tunnels in step with the AeroTunnels, and reports on each in its status. */
 export class Tunnels {
   readonly #context: InfraContext;
   readonly #peers: WatchCache<AeroPeer>;
@@ -27,10 +26,10 @@ export class Tunnels {
   readonly #tunnels: WatchCache<AeroTunnel>;
   readonly #secrets: OptionalSecret;
   readonly #set: TunnelSet;
-  readonly #rounds = new Rounds(TIMING, () => this.#attempt());
+  readonly #controller: Controller;
   /** By the tunnel's uid. */
   #reporters = new Map<string, Reporter<Omit<TunnelReport, "renewTime">>>();
-  /** True at first, for what an earlier Relay may have left. */
+  /** It starts true, since an earlier Relay may have left devices behind. */
   #mayHaveDevices = true;
 
   constructor(
@@ -42,6 +41,11 @@ export class Tunnels {
     const { api, link, namespace, log } = context;
     const { ports } = config().settings;
     this.#context = context;
+    this.#controller = new Controller(context, {
+      name: "tunnels",
+      ...TIMING,
+      reconcile: () => this.#reconcile(),
+    });
     this.#peers = peers;
     this.#config = config;
     this.#tunnels = new WatchCache(api, AERO_TUNNELS, { log, fieldSelector: `spec.link=${link}` });
@@ -52,24 +56,16 @@ export class Tunnels {
       mayUseKernel: () => config().settings.fastPath,
       countDrop: (reason) => runtime.counters.drop(reason),
       countCarried: (bytes) => runtime.counters.carried("forwarded", bytes),
-      onChange: () => this.#rounds.wake(),
+      onChange: () => this.#controller.wake(),
     });
-    for (const source of [this.#tunnels, this.#secrets]) source.onChange(() => this.#rounds.wake());
+    for (const source of [this.#tunnels, this.#secrets]) source.onChange(() => this.#controller.wake());
     void this.#tunnels.start();
   }
 
   async stop(): Promise<void> {
-    this.#rounds.stop();
+    await this.#controller.stop();
     await Promise.all([this.#tunnels.stop(), this.#secrets.stop()]);
     this.#set.stop();
-  }
-
-  #attempt(): void {
-    try {
-      this.#reconcile();
-    } catch (error) {
-      this.#context.log.warn({ cause: messageOf(error) }, "cannot set up the tunnels; will try again");
-    }
   }
 
   #reconcile(): void {

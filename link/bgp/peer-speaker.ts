@@ -1,17 +1,16 @@
 /** BGP with the Relays of other clusters. */
 import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
-import type { Logger } from "pino";
+import { Controller, type Telemetry } from "../../process/controller.ts";
 import { type Prefix, prefixKey } from "../wire/ip/address.ts";
 import { type NewPath, PATHS_PER_MESSAGE } from "./gobgp/api.ts";
 import { Daemon } from "./gobgp/daemon.ts";
 import { type LoopbackOptions, LoopbackSessions } from "./gobgp/loopback-sessions.ts";
 import { buildPeerPath, type PeerRoute, parsePeerPath } from "./gobgp/paths.ts";
 
-export interface PeerSpeakerOptions extends LoopbackOptions {
+export interface PeerSpeakerOptions extends LoopbackOptions, Telemetry {
   /** The path for the daemon's control socket. */
   readonly socket: string;
-  readonly log: Logger;
 }
 
 export interface SessionListener {
@@ -26,14 +25,21 @@ export class PeerSpeaker {
   readonly #sessions: LoopbackSessions;
   readonly #announced = new Map<string, PeerRoute>();
   readonly #unsent = new Map<string, NewPath>();
-  /** Everything is said to the daemon in turn. */
-  #turn: Promise<void>;
+  readonly #controller: Controller;
+  /** It never rejects: a failure is the daemon's, which `failed` reports. */
+  readonly #started: Promise<void>;
 
   constructor(options: PeerSpeakerOptions) {
     this.#options = options;
     this.#daemon = new Daemon(options.socket, options.log);
     this.#sessions = new LoopbackSessions(this.#daemon, options);
-    this.#turn = this.#start().catch(() => {});
+    this.#controller = new Controller(options, {
+      name: "peer-announcements",
+      paused: true,
+      reconcile: () => this.#flush(),
+      isExpected: () => this.failed.aborted,
+    });
+    this.#started = this.#start().catch(() => {});
   }
 
   /** Aborted, with the cause, once the daemon is lost. */
@@ -49,13 +55,13 @@ export class PeerSpeaker {
     if (!subject || isDeepStrictEqual(old, route)) return;
     if (route) this.#announced.set(key, route);
     else this.#announced.delete(key);
-    if (this.#unsent.size === 0) this.#inTurn(() => this.#flush());
     this.#unsent.set(key, buildPeerPath(this.#options.asn, subject, !route));
+    this.#controller.wake();
   }
 
   /** The session lasts as long as the socket, whose `error` event the caller must handle. */
   async open(asn: number, listener: SessionListener): Promise<Socket> {
-    await this.#turn;
+    await this.#started;
     return this.#sessions.open(asn, {
       onEstablished: () => listener.onEstablished(),
       onPath(path) {
@@ -65,23 +71,19 @@ export class PeerSpeaker {
     });
   }
 
-  stop(): Promise<void> {
-    return this.#daemon.stop();
+  async stop(): Promise<void> {
+    await Promise.all([this.#daemon.stop(), this.#controller.stop()]);
   }
 
   async #start(): Promise<void> {
     await this.#sessions.start();
     await this.#daemon.importOnlyOwnRoutes();
+    this.#controller.start();
   }
 
   async #flush(): Promise<void> {
     const paths = [...this.#unsent.values()];
     this.#unsent.clear();
     while (paths.length > 0) await this.#daemon.send(paths.splice(0, PATHS_PER_MESSAGE));
-  }
-
-  /** A failure is the daemon's end, which `failed` tells. */
-  #inTurn(work: () => Promise<void>): void {
-    this.#turn = this.#turn.then(work).catch(() => {});
   }
 }

@@ -1,6 +1,6 @@
 /** A Relay's BGP with an ordinary router (draft-templin-aerolink-55 §3.6.1). */
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Logger } from "pino";
+import { Controller, type Telemetry } from "../../process/controller.ts";
 import {
   type Address,
   covers,
@@ -47,10 +47,9 @@ export interface RouterState {
   readonly failure?: "over-limit" | "no-daemon";
 }
 
-export interface RouterSessionOptions extends RouterIdentity {
+export interface RouterSessionOptions extends RouterIdentity, Telemetry {
   /** The path for the daemon's control socket. */
   readonly socket: string;
-  readonly log: Logger;
   onChange(): void;
 }
 
@@ -58,24 +57,32 @@ export interface RouterSessionOptions extends RouterIdentity {
 export class RouterSession {
   readonly #options: RouterSessionOptions;
   readonly #stopping = new AbortController();
+  readonly #controller: Controller;
   readonly #supervision: Promise<void>;
   /** What the router announces, by the family of each established session. */
   readonly #heard = new Map<Family, Map<string, Prefix>>();
   #policy: RouterPolicy;
   #daemon: Daemon | undefined;
   #failure: RouterState["failure"];
-  #work = Promise.withResolvers<void>();
+  /** The daemon once it is set up, and the prefixes that it has been told to announce. */
+  #ready: { readonly daemon: Daemon; announced: ReadonlyMap<string, Prefix> } | undefined;
 
   constructor(options: RouterSessionOptions, policy: RouterPolicy) {
     this.#options = options;
     this.#policy = policy;
+    this.#controller = new Controller(options, {
+      name: "router-announcements",
+      reconcile: () => this.#announce(),
+      // `#supervise` logs the loss of a daemon.
+      isExpected: () => Boolean(this.#ready?.daemon.failed.aborted),
+    });
     this.#supervision = this.#supervise();
   }
 
   configure(policy: RouterPolicy): void {
     this.#policy = policy;
     this.#enforceLimit();
-    this.#work.resolve();
+    this.#controller.wake();
   }
 
   get state(): RouterState {
@@ -92,7 +99,7 @@ export class RouterSession {
   async stop(): Promise<void> {
     this.#stopping.abort();
     await this.#daemon?.stop();
-    await this.#supervision;
+    await Promise.all([this.#supervision, this.#controller.stop()]);
   }
 
   async #supervise(): Promise<void> {
@@ -116,22 +123,24 @@ export class RouterSession {
 
   async #serve(daemon: Daemon): Promise<never> {
     const { localAsn, routerId, endpoints } = this.#options;
-    daemon.failed.addEventListener("abort", () => this.#work.resolve());
     await daemon.call(METHODS.startBgp, { global: { asn: localAsn, routerId, listenPort: -1 } });
     await daemon.importOnlyOwnRoutes();
     await daemon.watch((event) => this.#observe(event));
     for (const endpoint of endpoints) await this.#addPeer(daemon, endpoint);
     this.#failure = undefined;
+    this.#ready = { daemon, announced: new Map() };
+    this.#controller.wake();
+    return daemon.untilFailed();
+  }
 
-    for (let sent = new Map<string, Prefix>(); ; ) {
-      this.#work = Promise.withResolvers();
-      daemon.failed.throwIfAborted();
-      const wanted = new Map(this.#policy.announce.map((prefix) => [prefixKey(prefix), prefix]));
-      const paths = [...missingFrom(sent, wanted, false), ...missingFrom(wanted, sent, true)];
-      if (paths.length > 0) await daemon.send(paths);
-      sent = wanted;
-      await this.#work.promise;
-    }
+  async #announce(): Promise<void> {
+    const ready = this.#ready;
+    if (!ready || ready.daemon.failed.aborted) return;
+    const { daemon, announced } = ready;
+    const wanted = new Map(this.#policy.announce.map((prefix) => [prefixKey(prefix), prefix]));
+    const paths = [...missingFrom(announced, wanted, false), ...missingFrom(wanted, announced, true)];
+    if (paths.length > 0) await daemon.send(paths);
+    ready.announced = wanted;
   }
 
   #addPeer(daemon: Daemon, { address, port }: Endpoint): Promise<void> {

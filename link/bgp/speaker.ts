@@ -2,7 +2,7 @@ import type { Server } from "node:net";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import type { Logger } from "pino";
+import { Controller, type Telemetry } from "../../process/controller.ts";
 import type { InfraNode } from "../protocol/model.ts";
 import type { LinkKeys } from "../trust/link-trust.ts";
 import { type Connection, listenForServers } from "./connections.ts";
@@ -16,7 +16,7 @@ const SUSPENSION_MS = 30_000;
 const FIRST_RESTART_DELAY_MS = 50;
 const MAX_RESTART_DELAY_MS = 5_000;
 
-export interface SpeakerOptions {
+export interface SpeakerOptions extends Telemetry {
   /** A Relay listens on TCP `self.port`. A Server only dials. */
   readonly self: InfraNode;
   /** The TCP port at which the daemon listens, on loopback. */
@@ -25,7 +25,6 @@ export interface SpeakerOptions {
   keys(): LinkKeys;
   /** For the daemon's control socket. */
   readonly runDir: string;
-  readonly log: Logger;
   /** The most routes that one Server may announce. Unset: `MAX_ROUTES_PER_PEER`. */
   readonly routeLimit?: number;
 }
@@ -43,6 +42,7 @@ export interface SpeakerSide extends SessionEvents {
 export class Speaker {
   readonly #options: SpeakerOptions;
   readonly #side: SpeakerSide;
+  readonly #controller: Controller;
   readonly #suspended = new Set<number>();
   readonly #stopping = new AbortController();
   #self: InfraNode;
@@ -52,13 +52,20 @@ export class Speaker {
   #sessions: Sessions | undefined;
   #dialer: RelayDialer | undefined;
   #listener: Server | undefined;
-  #work = Promise.withResolvers<void>();
+  /** The daemon, once it is set up. */
+  #ready: Daemon | undefined;
   #supervision: Promise<void> | undefined;
 
   constructor(options: SpeakerOptions, side: SpeakerSide) {
     this.#options = options;
     this.#side = side;
     this.#self = options.self;
+    this.#controller = new Controller(options, {
+      name: "bgp",
+      reconcile: () => this.#reconcile(),
+      // `#supervise` logs the loss of a daemon.
+      isExpected: () => Boolean(this.#ready?.failed.aborted),
+    });
   }
 
   get asn(): number {
@@ -88,7 +95,7 @@ export class Speaker {
   }
 
   wake(): void {
-    this.#work.resolve();
+    this.#controller.wake();
   }
 
   /** Ends the session with a Server that misbehaves, and has none with it for a while. */
@@ -105,16 +112,19 @@ export class Speaker {
   async stop(): Promise<void> {
     this.#stopping.abort();
     await this.#daemon?.stop();
-    await this.#supervision;
+    await Promise.all([this.#supervision, this.#controller.stop()]);
   }
 
+  /** This loop is no controller: a daemon that starts and soon dies must back off too, and no wake may cut that short. */
   async #supervise(first?: Daemon): Promise<void> {
     const { signal } = this.#stopping;
     let delay = FIRST_RESTART_DELAY_MS;
     for (let ready: Daemon | undefined = first; !signal.aborted; ready = undefined) {
       const began = performance.now();
       try {
-        await this.#serve(ready ?? (await this.#launch()));
+        this.#ready = ready ?? (await this.#launch());
+        this.wake();
+        await this.#ready.untilFailed();
       } catch (error) {
         if (!signal.aborted) this.#options.log.warn({ cause: (error as Error).message }, "restarting gobgpd");
       }
@@ -132,7 +142,6 @@ export class Speaker {
     const daemon = new Daemon(resolve(runDir, `gobgpd-${side}.sock`), log);
     this.#daemon = daemon;
     const wake = (): void => this.wake();
-    daemon.failed.addEventListener("abort", wake);
     const identity = { asn: asnOf(id), routerId: routerIdOf(id) };
     const loopback = new LoopbackSessions(daemon, { ...identity, port, routes: onPath !== undefined });
     await loopback.start();
@@ -161,16 +170,13 @@ export class Speaker {
     });
   }
 
-  async #serve(daemon: Daemon): Promise<never> {
-    for (;;) {
-      this.#work = Promise.withResolvers();
-      daemon.failed.throwIfAborted();
-      const keys = this.#options.keys();
-      this.#sessions?.close((connection) => !this.#isWanted(connection, keys));
-      this.#dialer?.dial(this.#plan, keys);
-      await this.#side.flush?.(daemon);
-      await this.#work.promise;
-    }
+  async #reconcile(): Promise<void> {
+    const daemon = this.#ready;
+    if (!daemon || daemon.failed.aborted) return;
+    const keys = this.#options.keys();
+    this.#sessions?.close((connection) => !this.#isWanted(connection, keys));
+    this.#dialer?.dial(this.#plan, keys);
+    await this.#side.flush?.(daemon);
   }
 
   #isWanted({ peering, peerKey }: Connection, { accepted }: LinkKeys): boolean {

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { AeroPeer } from "../../api/kinds.ts";
 import { linkPorts } from "../../api/names.ts";
-import type { InfraConfig } from "../../infra/supervisor.ts";
+import type { InfraConfig } from "../../infra/program.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { newSource, type RoutePolicy, type Source } from "../../link/bgp/peer-routes.ts";
 import { judgeClock } from "../../link/protocol/auth/clock.ts";

@@ -1,14 +1,13 @@
-/** Keeps one Relay's sessions with other clusters in step with the AeroPeers. It lasts as long as its runtime. */
 import { isDeepStrictEqual } from "node:util";
 import type { AeroDocument, AeroPeer } from "../../api/kinds.ts";
 import type { InfraContext } from "../../infra/context.ts";
-import type { InfraConfig } from "../../infra/supervisor.ts";
+import type { InfraConfig } from "../../infra/program.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { loansOf } from "../../kube/resources/claim-loans.ts";
 import { isReady } from "../../kube/resources/conditions.ts";
 import type { PeerLink } from "../../link/protocol/model.ts";
-import { Rounds } from "../../process/rounds.ts";
+import { Controller } from "../../process/controller.ts";
 import { type Report, Reporter } from "../reporter.ts";
 import { Handshakes } from "./connection/handshake.ts";
 import { Refusal } from "./connection/messages.ts";
@@ -21,6 +20,7 @@ import { Recorder } from "./recorder.ts";
 import { type PeeringRuntime, RouteExchange } from "./route-exchange.ts";
 import { isOwnRefusal } from "./session.ts";
 
+/** The interval drives redials, renews the reports, and reads the state of the probes to the peers' Relays. */
 const TIMING = { intervalMs: 500, settleMs: 20 };
 
 export interface PeeringOptions {
@@ -38,19 +38,28 @@ interface Running {
   readonly recorder: Recorder;
 }
 
+/**
+ * Peering keeps one Relay's sessions with other clusters in step with the AeroPeers. It has a `Peer` for each
+ * cluster, and lasts as long as the Relay's runtime.
+ */
 export class Peering {
   readonly #options: PeeringOptions;
   readonly #exchange: RouteExchange;
   readonly #handshakes: Handshakes;
   readonly #running = new Map<string, Running>();
-  readonly #rounds = new Rounds(TIMING, () => this.#reconcile());
+  readonly #controller: Controller;
   #links: readonly PeerLink[] | undefined;
 
   constructor(options: PeeringOptions) {
     const { context, runtime, config } = options;
     const { settings, self } = config();
-    const { runDir, log, api } = context;
+    const { runDir, log, registry, api } = context;
     this.#options = options;
+    this.#controller = new Controller(context, {
+      name: "peering",
+      ...TIMING,
+      reconcile: () => this.#reconcile(),
+    });
     const { identity, ports } = settings;
     this.#exchange = new RouteExchange({
       identity,
@@ -58,6 +67,7 @@ export class Peering {
       port: ports.loopbackBgp,
       runDir,
       log,
+      registry,
       runtime,
     });
     this.#handshakes = new Handshakes({
@@ -87,11 +97,11 @@ export class Peering {
   }
 
   wake(): void {
-    this.#rounds.wake();
+    this.#controller.wake();
   }
 
   async stop(): Promise<void> {
-    this.#rounds.stop();
+    await this.#controller.stop();
     this.#handshakes.close();
     for (const { peer } of this.#running.values()) peer.stop();
     this.#running.clear();
@@ -168,6 +178,6 @@ export class Peering {
     const reason = isOwnRefusal(error) ? error.reason : "Handshake";
     if (reason === "Duplicate") return;
     this.#options.metrics.countRefusal(reason);
-    this.#options.context.log.debug({ reason, cause: messageOf(error) }, "turned a caller away");
+    this.#options.context.log.debug({ reason, cause: messageOf(error) }, "refused a peer's connection");
   }
 }

@@ -9,19 +9,18 @@ import { clusterAsn, routerIdOf } from "../../link/bgp/peering.ts";
 import type { RelayRuntime } from "../../link/runtime/infra/relay.ts";
 import { type Prefix, samePrefix } from "../../link/wire/ip/address.ts";
 import { PrefixMap } from "../../link/wire/ip/prefix-map.ts";
-import type { Logger } from "../../process/log.ts";
+import type { Telemetry } from "../../process/controller.ts";
 
 /** Transit peers hear more than the others do, so each kind has a daemon of its own. */
 export type Audience = "plain" | "transit";
 
 export type PeeringRuntime = Pick<RelayRuntime, "configurePeers" | "peerRoute" | "view" | "onOwnRoute">;
 
-export interface RouteExchangeOptions {
+export interface RouteExchangeOptions extends Telemetry {
   readonly identity: string;
   readonly relayId: number;
   readonly port: number;
   readonly runDir: string;
-  readonly log: Logger;
   readonly runtime: PeeringRuntime;
 }
 
@@ -64,13 +63,14 @@ export class RouteExchange {
     const running = this.#speakers.get(audience);
     if (running && !running.failed.aborted) return running;
     this.#stopSpeaker(audience);
-    const { identity, relayId, port, runDir, log } = this.#options;
+    const { identity, relayId, port, runDir, log, registry } = this.#options;
     const speaker = new PeerSpeaker({
       asn: clusterAsn(identity),
       routerId: routerIdOf(relayId),
       port,
       socket: join(runDir, `gobgpd-peers-${this.#started++}.sock`),
       log,
+      registry,
     });
     this.#speakers.set(audience, speaker);
     for (const prefix of [...this.#own, ...this.#roaming.values(), ...this.routes.prefixes()])

@@ -1,8 +1,3 @@
-/**
- * The ranges that a stock DHCPv6 server owns, with this Server as its relay agent
- * (draft-templin-aerolink-55 §3.15.3.1). That server decides; the AeroLeases record what it has decided.
- */
-import type { Logger } from "pino";
 import type { Metric } from "prom-client";
 import type { AeroPrefix } from "../../api/kinds.ts";
 import type { ExternalAllocator } from "../../ipam/allocation.ts";
@@ -14,17 +9,21 @@ import { Refusal } from "../../ipam/refusal.ts";
 import { WHY_RESTING } from "../../ipam/rests.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
 import { covers, familyLength, formatPrefix, type Prefix } from "../../link/wire/ip/address.ts";
+import type { Telemetry } from "../../process/controller.ts";
 import { Binding } from "./binding.ts";
 import { RelayAgent } from "./relay-agent.ts";
 import { Renewer } from "./renewer.ts";
 
-export interface DelegatorOptions {
+export interface DelegatorOptions extends Telemetry {
   readonly link: string;
   readonly database: LeaseDatabase;
   readonly prefixes: WatchCache<AeroPrefix>;
-  readonly log: Logger;
 }
 
+/**
+ * The DhcpDelegator serves the pools that an external DHCPv6 server owns, with this Server as its relay agent
+ * (draft-templin-aerolink-55 §3.15.3.1). That server decides, and the AeroLeases record what it has decided.
+ */
 export class DhcpDelegator implements ExternalAllocator {
   readonly #options: DelegatorOptions;
   readonly #agent = new RelayAgent();
@@ -32,13 +31,9 @@ export class DhcpDelegator implements ExternalAllocator {
   #pools: readonly Pool[] = [];
 
   constructor(options: DelegatorOptions) {
-    const { database, prefixes, log } = options;
+    const { database, prefixes } = options;
     this.#options = options;
-    this.#renewer = new Renewer({
-      database,
-      log,
-      bindingOf: (lease) => this.#bindingOf(lease, lease.prefix),
-    });
+    this.#renewer = new Renewer({ ...options, bindingOf: (lease) => this.#bindingOf(lease, lease.prefix) });
     database.watch.onChange(({ type, object: { metadata } }) => {
       if (type === "deleted") this.#renewer.ended(metadata.uid);
       else this.#track(metadata.uid);

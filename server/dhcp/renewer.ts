@@ -1,28 +1,30 @@
-/** Keeps the stock server's record of each AeroLease alive, and ends the one when the other ends. */
-import type { Logger } from "pino";
+import { isDeepStrictEqual } from "node:util";
 import { Gauge } from "prom-client";
 import type { LeaseDatabase } from "../../ipam/database.ts";
 import { findActive, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
 import type { Shard } from "../../ipam/placement.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { messageOf } from "../../kube/client/errors.ts";
+import { Controller, type Telemetry } from "../../process/controller.ts";
 import type { Binding, Grant } from "./binding.ts";
 
-/** Each renews on its own, so that neither needs to learn that the other has failed. */
+/** Two Servers renew each lease independently, so that neither needs to learn that the other has failed. */
 const RENEWERS_PER_LEASE = 2;
 const MAX_AT_ONCE = 32;
-const ROUND_MS = 500;
+/** How soon a lease is looked at again if its owner has another exchange under way. */
+const BUSY_RETRY_MS = 100;
+/** A lifetime can be infinite, and a timer cannot. */
+const MAX_WAIT_MS = 3_600_000;
 const RETRY_MS = 2_000;
 /** A lease that was deleted by hand is about to be restored, if its holder is still there. */
-const HEALING_MS = 10_000;
+const RESTORE_WAIT_MS = 10_000;
 /** After this a Release is given up, and the delegation is left to run out. */
 const RELEASE_TIMEOUT_MS = 600_000;
 const WARNING_INTERVAL_MS = 60_000;
 
-export interface RenewerOptions {
+export interface RenewerOptions extends Telemetry {
   readonly database: Pick<LeaseDatabase, "leaseCache" | "discard">;
-  readonly log: Logger;
-  /** Nothing if no stock server owns the lease's range. */
+  /** Returns nothing if no external server owns the lease's range. */
   bindingOf(lease: Lease): Binding | undefined;
 }
 
@@ -34,6 +36,10 @@ interface Entry {
   endedAt?: number;
 }
 
+/**
+ * The Renewer renews each AeroLease's delegation at the external DHCPv6 server, by that server's T1. It releases
+ * the delegation when the AeroLease is deleted, and deletes the AeroLease if the server refuses a renewal.
+ */
 export class Renewer {
   readonly leases: Gauge = new Gauge({
     name: "aerolink_dhcp_relay_leases",
@@ -43,44 +49,51 @@ export class Renewer {
     collect: () => this.#count(),
   });
   readonly #options: RenewerOptions;
+  readonly #controller: Controller;
   /** By uid: one for each lease in a stock server's range, and for each Release still to be made. */
   readonly #entries = new Map<string, Entry>();
-  /** Owners with an exchange under way. One at a time, so that a Release cannot overtake the next lease. */
+  /** These owners have an exchange under way. Each has one at a time, so that a Release cannot overtake the next lease. */
   readonly #busy = new Set<string>();
   #shard: Shard | undefined;
-  #due: Entry[] = [];
-  #rounds: NodeJS.Timeout | undefined;
   #warnedAt = -Infinity;
 
   constructor(options: RenewerOptions) {
     this.#options = options;
+    this.#controller = new Controller(options, {
+      name: "dhcp-renew",
+      concurrency: MAX_AT_ONCE,
+      reconcile: (uid) => this.#reconcile(uid),
+    });
   }
 
   configure(shard: Shard): void {
+    if (isDeepStrictEqual(shard, this.#shard)) return;
     this.#shard = shard;
-    this.#rounds ??= setInterval(() => this.#round(), ROUND_MS);
+    for (const uid of this.#entries.keys()) this.#controller.wake(uid);
   }
 
   stop(): void {
-    clearInterval(this.#rounds);
-    this.#due = [];
+    void this.#controller.stop();
   }
 
-  /** For a new lease, and for each when the ranges' servers may have changed. */
+  /** Call it for a new lease, and for each when the ranges' servers may have changed. */
   track(lease: Lease): void {
     const binding = this.#options.bindingOf(lease);
     const entry = this.#entries.get(lease.uid);
     if (!binding) this.#entries.delete(lease.uid);
     else if (entry) entry.binding = binding;
-    else this.#entries.set(lease.uid, { lease, binding, dueAt: 0 });
+    else {
+      this.#entries.set(lease.uid, { lease, binding, dueAt: 0 });
+      this.#controller.wake(lease.uid);
+    }
   }
 
   ended(uid: string): void {
     const entry = this.#entries.get(uid);
     if (!entry) return;
     entry.endedAt = performance.now();
-    entry.dueAt = entry.endedAt + (entry.lease.state === "active" ? HEALING_MS : 0);
-    if (!this.#isOurs(entry)) this.#entries.delete(uid);
+    entry.dueAt = entry.endedAt + (entry.lease.state === "active" ? RESTORE_WAIT_MS : 0);
+    this.#controller.wake(uid);
   }
 
   #isOurs({ lease }: Entry): boolean {
@@ -89,36 +102,30 @@ export class Renewer {
     return (Number.parseInt(lease.holder.id.slice(0, 8), 16) + index) % count < RENEWERS_PER_LEASE;
   }
 
-  #round(): void {
+  async #reconcile(uid: string): Promise<void> {
+    const entry = this.#entries.get(uid);
+    if (!entry) return;
+    const { lease, endedAt } = entry;
     const now = performance.now();
-    for (const [uid, { endedAt = now }] of this.#entries) {
-      if (now - endedAt > RELEASE_TIMEOUT_MS) this.#entries.delete(uid);
-    }
-    const due = [...this.#entries.values()].filter((entry) => entry.dueAt <= now && this.#isOurs(entry));
-    this.#due = due.sort((a, b) => b.dueAt - a.dueAt);
-    this.#work();
-  }
+    const isOurs = this.#isOurs(entry);
+    if (endedAt !== undefined && (!isOurs || now - endedAt > RELEASE_TIMEOUT_MS))
+      return void this.#entries.delete(uid);
+    // An inactive lease is about to be deleted, which wakes it again.
+    if (!isOurs || (endedAt === undefined && lease.state !== "active")) return;
+    if (entry.dueAt > now) return this.#controller.wakeAfter(uid, Math.min(entry.dueAt - now, MAX_WAIT_MS));
 
-  #work(): void {
-    while (this.#busy.size < MAX_AT_ONCE) {
-      const entry = this.#due.pop();
-      if (!entry) return;
-      const owner = ownerKey(entry.lease);
-      if (this.#busy.has(owner) || entry.dueAt > performance.now()) continue;
-      this.#busy.add(owner);
-      (entry.endedAt === undefined ? this.#renew(entry) : this.#release(entry))
-        .catch((error: unknown) => this.#postpone(entry, error))
-        .finally(() => {
-          this.#busy.delete(owner);
-          this.#work();
-        });
-    }
+    const owner = ownerKey(lease);
+    if (this.#busy.has(owner)) return this.#controller.wakeAfter(uid, BUSY_RETRY_MS);
+    this.#busy.add(owner);
+    const exchange = endedAt === undefined ? this.#renew(entry) : this.#release(entry);
+    await exchange.catch((error: unknown) => this.#postpone(entry, error));
+    this.#busy.delete(owner);
+    this.#controller.wake(uid);
   }
 
   async #renew(entry: Entry): Promise<void> {
     const { database, log } = this.#options;
     const { lease, binding } = entry;
-    if (lease.state !== "active") return;
     try {
       entry.grant = await binding.extend(lease.prefix, entry.grant);
       if (entry.endedAt === undefined) entry.dueAt = entry.grant.renewAt;
@@ -126,7 +133,7 @@ export class Renewer {
       if (!(error instanceof Refusal)) throw error;
       log.warn({ lease: lease.name, cause: error.message }, "ending a lease that its DHCPv6 server refuses");
       await database.discard(lease);
-      this.#forget(entry);
+      this.#entries.delete(lease.uid);
     }
   }
 
@@ -138,15 +145,13 @@ export class Renewer {
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
     }
-    this.#forget(entry);
+    this.#entries.delete(lease.uid);
   }
 
-  #forget(entry: Entry): void {
-    entry.dueAt = Infinity;
-    this.#entries.delete(entry.lease.uid);
-  }
-
-  /** Silence ends no lease, not even one whose lifetime has run out: its pod may be in mid-flow. */
+  /**
+   * Silence ends no lease, not even one whose lifetime has run out: its pod may be in mid-flow. The failure is not
+   * left to the controller, which would log it once for every lease.
+   */
   #postpone(entry: Entry, error: unknown): void {
     const now = performance.now();
     entry.dueAt = now + RETRY_MS;

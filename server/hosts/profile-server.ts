@@ -1,36 +1,33 @@
-/** What a Server does for hosts outside the cluster: it tells them their settings, and keeps their fixed prefixes. */
 import type { Server } from "node:net";
 import type { AeroClient } from "../../api/kinds.ts";
-import { isTerminating } from "../../api/object.ts";
-import type { InfraConfig } from "../../infra/supervisor.ts";
-import { clearTextRefusal, enrolledName, hostWant, termsOf } from "../../kube/settings/hosts.ts";
+import type { InfraConfig } from "../../infra/program.ts";
+import { clearTextRefusal, enrolledName, hostWant } from "../../kube/settings/hosts.ts";
 import { clientTrust } from "../../kube/settings/trust.ts";
 import type { Profile, ProfileAnswer } from "../../link/host/profile.ts";
 import { serveProfiles } from "../../link/host/profile-exchange.ts";
 import { endpointsOf } from "../../link/protocol/neighbor/infra-set.ts";
 import type { PublicKeyText } from "../../link/trust/keys.ts";
-import { nodeId } from "../../link/wire/aero/identity.ts";
 import { familiesOf, formatAddress, formatPrefix } from "../../link/wire/ip/address.ts";
 import type { OmniSettings } from "../../link/wire/omni/settings.ts";
 import type { Logger } from "../../process/log.ts";
 import type { ApiLeaseStore } from "../leases/store.ts";
+import type { StaticPrefixes } from "./static-prefixes.ts";
 
-const RESERVE_INTERVAL_MS = 2_000;
-
+/**
+ * The ProfileServer tells a host outside the cluster its profile: the link settings that it cannot read from the
+ * API. It listens on TCP at the Server's port, and knows each host by the key that it proves in TLS.
+ */
 export class ProfileServer {
   readonly #store: ApiLeaseStore;
+  readonly #staticPrefixes: StaticPrefixes;
   readonly #log: Logger;
-  readonly #interval: NodeJS.Timeout;
-  /** By AeroClient: why it cannot have a fixed prefix. */
-  #refusals = new Map<string, string>();
   #config: InfraConfig | undefined;
   #listener: { readonly port: number; readonly server: Server } | undefined;
-  #reserving = false;
 
-  constructor(store: ApiLeaseStore, log: Logger) {
+  constructor(store: ApiLeaseStore, staticPrefixes: StaticPrefixes, log: Logger) {
     this.#store = store;
+    this.#staticPrefixes = staticPrefixes;
     this.#log = log;
-    this.#interval = setInterval(() => void this.#reserve(), RESERVE_INTERVAL_MS);
   }
 
   /** Rejects if the port is taken. */
@@ -49,50 +46,20 @@ export class ProfileServer {
   }
 
   stop(): void {
-    clearInterval(this.#interval);
     this.#listener?.server.close();
   }
 
-  #hosts(): AeroClient[] {
-    return [...this.#store.clients.values().filter((client) => !client.spec.node && !isTerminating(client))];
-  }
-
   #answer(config: InfraConfig, key: PublicKeyText): ProfileAnswer {
-    const [host, twin] = this.#hosts().filter(({ spec }) =>
-      [spec.publicKey, spec.nextPublicKey].includes(key),
-    );
+    const [host, twin] = this.#store
+      .hosts()
+      .filter(({ spec }) => [spec.publicKey, spec.nextPublicKey].includes(key));
     if (!host) return { refused: `no AeroClient of link ${config.link.metadata.name} has the key ${key}` };
     if (twin)
       return { refused: `AeroClients ${host.metadata.name} and ${twin.metadata.name} have the same key` };
     const refused =
-      clearTextRefusal(host, config.settings.encryption) ?? this.#refusals.get(host.metadata.name);
+      clearTextRefusal(host, config.settings.encryption) ??
+      this.#staticPrefixes.whyRefused(host.metadata.name);
     return refused === undefined ? profileOf(config, host) : { refused };
-  }
-
-  /** A fixed prefix is leased from its enrolment on, so that no pod gets it while the host is away. */
-  async #reserve(): Promise<void> {
-    if (!this.#config || this.#reserving) return;
-    this.#reserving = true;
-    const { identity } = this.#config.settings;
-    const refusals = new Map<string, string>();
-    for (const host of this.#hosts()) {
-      const { name: client, staticLeases } = termsOf(host);
-      const sender = {
-        nodeId: nodeId(identity, "client", client),
-        proven: true,
-        from: { address: 0n, port: 0 },
-      };
-      for (const { holderId: id, prefix } of staticLeases) {
-        const answer = await this.#store.confirm({ ...sender, client, holder: { id } }, [prefix]);
-        if (answer.kind === "refused") refusals.set(host.metadata.name, answer.message);
-      }
-    }
-    for (const [host, cause] of refusals) {
-      if (this.#refusals.get(host) !== cause)
-        this.#log.warn({ host, cause }, "cannot reserve a host's prefix");
-    }
-    this.#refusals = refusals;
-    this.#reserving = false;
   }
 }
 

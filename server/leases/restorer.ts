@@ -1,38 +1,43 @@
-import type { Logger } from "pino";
 import { type Lease, type LeaseCache, type Owner, ownerKey } from "../../ipam/lease-cache.ts";
 import { Refusal } from "../../ipam/refusal.ts";
-import { messageOf } from "../../kube/client/errors.ts";
+import { Controller, type Telemetry } from "../../process/controller.ts";
 
-/** A lease that its Client has not renewed here for this long is not worth bringing back unasked. */
+/** A lease that its Client has not renewed here for this long is restored only if the Client asks. */
 const IN_USE_MS = 10 * 60_000;
-const MAX_HEALING_AT_ONCE = 8;
+const MAX_AT_ONCE = 8;
+/** Caps the controller's back-off, so that leases are back soon after an API outage. */
+const RETRY_MS = 2_000;
 
-export interface RestorerOptions {
+export interface RestorerOptions extends Telemetry {
   readonly leaseCache: LeaseCache;
-  readonly log: Logger;
-  /** Makes the lease again, or throws a `Refusal` if its holder is gone. */
+  /** Creates the lease again, or throws a `Refusal` if its holder is gone. */
   restore(lease: Lease): Promise<Lease>;
   onRevoked(lease: Lease): void;
 }
 
-interface Orphan {
+/** A lease that was deleted while in use. Its prefix stays reserved until it is restored or revoked. */
+interface Deleted {
   readonly lease: Lease;
   readonly unreserve: () => void;
 }
 
 /**
- * Decides what the end of a lease means. Most ends are releases. But a lease can also be deleted by hand
- * from under a running pod, which must keep its traffic and its addresses.
+ * The Restorer decides what the deletion of an AeroLease means. Most are releases. But a lease can also be deleted
+ * by hand from under a running pod, which must keep its traffic and its addresses, and then it is created again.
  */
 export class Restorer {
   readonly #options: RestorerOptions;
-  /** At most one for each lease that this Server serves. */
-  readonly #orphans = new Set<Orphan>();
-  readonly #due = new Set<Orphan>();
-  readonly #healing = new Set<Orphan>();
+  readonly #controller: Controller;
+  /** By name and uid. It has at most one for each lease that this Server serves. */
+  readonly #deleted = new Map<string, Deleted>();
 
   constructor(options: RestorerOptions) {
     this.#options = options;
+    this.#controller = new Controller(options, {
+      name: "lease-restore",
+      concurrency: MAX_AT_ONCE,
+      reconcile: (key) => this.#restore(key),
+    });
   }
 
   ended(lease: Lease): void {
@@ -41,55 +46,40 @@ export class Restorer {
       this.#options.onRevoked(lease);
       return;
     }
-    const orphan = { lease, unreserve: this.#options.leaseCache.reserve(lease.prefix) };
-    this.#orphans.add(orphan);
-    this.#due.add(orphan);
-    // Not yet: this may be one of many changes that a new list brings.
-    queueMicrotask(() => this.#work());
+    const key = `${lease.name}/${lease.uid}`;
+    this.#deleted.set(key, { lease, unreserve: this.#options.leaseCache.reserve(lease.prefix) });
+    this.#controller.wake(key);
   }
 
-  /** The owner has given up its prefixes, those that await healing too. */
+  /** The owner has given up its prefixes, and so also those that wait to be restored. */
   release(owner: Owner): void {
-    for (const { lease } of this.#orphans) {
+    for (const { lease } of this.#deleted.values()) {
       if (ownerKey(lease) === ownerKey(owner)) this.#options.leaseCache.invalidate(lease, "released");
     }
   }
 
-  /** Tries again those that met API trouble. */
-  retry(): void {
-    for (const orphan of this.#orphans.difference(this.#healing)) this.#due.add(orphan);
-    this.#work();
+  stop(): void {
+    void this.#controller.stop();
   }
 
-  #work(): void {
-    for (const orphan of this.#due) {
-      if (this.#healing.size >= MAX_HEALING_AT_ONCE) return;
-      this.#due.delete(orphan);
-      this.#healing.add(orphan);
-      void this.#heal(orphan).finally(() => {
-        this.#healing.delete(orphan);
-        this.#work();
-      });
-    }
-  }
-
-  async #heal(orphan: Orphan): Promise<void> {
+  async #restore(key: string): Promise<void> {
     const { log, restore, onRevoked } = this.#options;
-    const { lease } = orphan;
+    const deleted = this.#deleted.get(key);
+    if (!deleted) return;
+    const { lease } = deleted;
     try {
       const restored = await restore(lease);
       restored.servedAt ??= lease.servedAt;
       log.warn({ lease: lease.name }, "restored a lease that was deleted while in use");
     } catch (error) {
-      const final = error instanceof Refusal;
-      log[final ? "debug" : "warn"](
-        { lease: lease.name, cause: messageOf(error) },
-        "a deleted lease was not restored",
-      );
-      if (!final) return;
+      if (!(error instanceof Refusal)) {
+        this.#controller.wakeAfter(key, RETRY_MS);
+        throw error;
+      }
+      log.debug({ lease: lease.name, cause: error.message }, "a deleted lease was not restored");
       onRevoked(lease);
     }
-    this.#orphans.delete(orphan);
-    orphan.unreserve();
+    this.#deleted.delete(key);
+    deleted.unreserve();
   }
 }

@@ -1,6 +1,5 @@
-import type { Logger } from "pino";
-import { AERO_LEASES } from "../../api/kinds.ts";
-import type { ApiObject } from "../../api/object.ts";
+import { AERO_LEASES, type AeroClient } from "../../api/kinds.ts";
+import { type ApiObject, isTerminating } from "../../api/object.ts";
 import { allocate } from "../../ipam/allocation.ts";
 import { LeaseDatabase } from "../../ipam/database.ts";
 import { findActive, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
@@ -13,6 +12,7 @@ import type { ApiClient } from "../../kube/client/client.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import type { Delegation, LeaseAnswer, LeaseStore, Requester, Want } from "../../link/protocol/model.ts";
 import { type Family, familyOf, type Prefix } from "../../link/wire/ip/address.ts";
+import { Controller, type Telemetry } from "../../process/controller.ts";
 import { KeyedQueue, type QueueLimits } from "../../process/keyed-queue.ts";
 import { DhcpDelegator } from "../dhcp/delegator.ts";
 import { Admission, type AdmissionSettings, UnknownSender } from "./admission.ts";
@@ -20,14 +20,14 @@ import { Claims } from "./claims.ts";
 import { renew } from "./renewal.ts";
 import { Restorer } from "./restorer.ts";
 
-/** For requests that need the API server. A renewal that the cache can answer does not queue. */
+/** These limit the requests that need the API server. A renewal that the cache can answer does not queue. */
 const QUEUE_LIMITS: QueueLimits = { owner: "the Server", running: 16, waiting: 4_096, waitMs: 10_000 };
+/** Nothing announces that a rest is over, or that another Server has left a deletion undone. */
 const SWEEP_INTERVAL_MS = 2_000;
 
-export interface StoreOptions {
+export interface StoreOptions extends Telemetry {
   readonly api: ApiClient;
   readonly link: string;
-  readonly log: Logger;
   /** That lease has left the database for good: stop routing it. */
   onRevoked(holderId: string, prefix: Prefix): void;
 }
@@ -37,7 +37,10 @@ export interface StoreSettings extends AdmissionSettings {
   readonly shard: Shard;
 }
 
-/** A link's Client database, kept as AeroLeases. Any number of Servers can each run one. */
+/**
+ * The ApiLeaseStore answers a Server's requests to allocate, renew and release prefixes, and keeps the results as
+ * AeroLeases. Every Server of a link runs one, and they share no state but the Kubernetes API.
+ */
 export class ApiLeaseStore implements LeaseStore {
   readonly dhcp: DhcpDelegator;
   readonly #options: StoreOptions;
@@ -48,11 +51,10 @@ export class ApiLeaseStore implements LeaseStore {
   readonly #claims: Claims;
   readonly #rests: Rests;
   #settings: StoreSettings | undefined;
-  #sweeper: NodeJS.Timeout | undefined;
-  #sweeping = false;
+  #sweeper: Controller | undefined;
 
   constructor(options: StoreOptions) {
-    const { api, link, log } = options;
+    const { api, link, log, registry } = options;
     this.#options = options;
     this.#admission = new Admission(api, link, log);
     const watch = new WatchCache(api, AERO_LEASES, {
@@ -68,10 +70,12 @@ export class ApiLeaseStore implements LeaseStore {
       database: this.#database,
       prefixes: this.#admission.prefixes,
       log,
+      registry,
     });
     this.#restorer = new Restorer({
       leaseCache: this.#database.leaseCache,
       log,
+      registry,
       restore: (lease) =>
         this.#queue.run(ownerKey(lease), async () => {
           await this.#admission.readClient(lease.client);
@@ -86,15 +90,30 @@ export class ApiLeaseStore implements LeaseStore {
     return this.#admission.clients;
   }
 
+  get prefixes(): Admission["prefixes"] {
+    return this.#admission.prefixes;
+  }
+
+  /** The AeroClients that stand for hosts outside the cluster. */
+  hosts(): AeroClient[] {
+    return [...this.clients.values().filter((client) => !client.spec.node && !isTerminating(client))];
+  }
+
   /** Resolves once the caches are synced, however long that takes. */
   async start(): Promise<void> {
-    this.#sweeper = setInterval(() => this.#sweep(), SWEEP_INTERVAL_MS);
+    this.#sweeper = new Controller(this.#options, {
+      name: "lease-sweep",
+      intervalMs: SWEEP_INTERVAL_MS,
+      reconcile: () => this.#sweep(),
+    });
     await Promise.all(Object.values(this.#caches).map((cache) => cache.start()));
     this.#rests.markSynced();
   }
 
   async stop(): Promise<void> {
-    clearInterval(this.#sweeper);
+    // Writes under way are not awaited, since they may hang on an API outage.
+    void this.#sweeper?.stop();
+    this.#restorer.stop();
     this.dhcp.stop();
     await Promise.all(Object.values(this.#caches).map((cache) => cache.stop()));
   }
@@ -104,7 +123,7 @@ export class ApiLeaseStore implements LeaseStore {
     this.dhcp.configure(settings.shard);
   }
 
-  /** An outage after the first sync is no reason: renewals go on from the cache. */
+  /** An outage after the first sync leaves it ready: renewals go on from the cache. */
   whyNotReady(): string | undefined {
     return whyNotListed(this.#caches);
   }
@@ -142,9 +161,9 @@ export class ApiLeaseStore implements LeaseStore {
       this.#restorer.release(requester);
       // Leases that another Server has only just granted may not be in the cache yet.
       const cached = this.#database.leaseCache.ownedBy(requester);
-      const familiar = cached.some(({ servedAt }) => servedAt !== undefined);
-      for (const lease of cached) lease.servedAt = undefined; // Not to be healed, even if the rest fails.
-      const leases = familiar ? cached : await this.#database.search(requester);
+      const servedHere = cached.some(({ servedAt }) => servedAt !== undefined);
+      for (const lease of cached) lease.servedAt = undefined; // Never restore it, even if what follows fails.
+      const leases = servedHere ? cached : await this.#database.search(requester);
       const { api, link } = this.#options;
       await recordRests(
         api,
@@ -197,19 +216,18 @@ export class ApiLeaseStore implements LeaseStore {
     }
   }
 
-  /** Finishes what a Server that crashed, or an outage, left half done. */
+  /** Ends the rests that are over, and finishes the deletions that a crash or an outage left half done. */
   async #sweep(): Promise<void> {
     const { leaseCache } = this.#database;
     leaseCache.expire(Date.now());
-    this.#restorer.retry();
-    if (this.#sweeping) return;
-    this.#sweeping = true;
     for (const lease of leaseCache.inactive()) {
       await this.#database.discard(lease).catch((error: unknown) => {
-        this.#options.log.warn({ lease: lease.name, cause: messageOf(error) }, "cannot delete a void lease");
+        this.#options.log.warn(
+          { lease: lease.name, cause: messageOf(error) },
+          "cannot delete an inactive lease",
+        );
       });
     }
-    this.#sweeping = false;
   }
 }
 

@@ -1,4 +1,5 @@
 import { type ChildProcess, spawn } from "node:child_process";
+import { once } from "node:events";
 import { rmSync } from "node:fs";
 import { createInterface } from "node:readline";
 import { Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
@@ -76,6 +77,12 @@ export class Daemon {
   /** Aborted, with the cause as its reason, once the daemon is lost. */
   get failed(): AbortSignal {
     return this.#failure.signal;
+  }
+
+  /** Rejects with the cause once the daemon is lost. */
+  async untilFailed(): Promise<never> {
+    if (!this.failed.aborted) await once(this.failed, "abort");
+    throw this.failed.reason;
   }
 
   /** Calls a unary method. An error from GoBGP fails the daemon too. */

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import type { Server } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { AERO_PEERS, type AeroPeer } from "../../../api/kinds.ts";
-import type { InfraConfig } from "../../../infra/supervisor.ts";
+import type { InfraConfig } from "../../../infra/program.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { isConflict } from "../../../kube/client/errors.ts";
 import { connectPinned, servePinned, type Session as TlsSession } from "../../../link/trust/tls.ts";

@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { createServer } from "node:net";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
+import { Registry } from "prom-client";
 import { AERO_LINKS } from "../../../api/kinds.ts";
 import { Supervisor } from "../../../infra/supervisor.ts";
 import { ApiServer } from "../../support/cluster/api-server.ts";
@@ -30,7 +31,7 @@ async function createLink(status) {
 }
 
 /** A Relay whose runtimes only record what they are told. */
-function runRelay(t, link, support) {
+function runRelay(t, link, overrides?) {
   const runtimes = [];
   async function startRuntime({ id, port, config }) {
     const runtime = {
@@ -50,9 +51,18 @@ function runRelay(t, link, support) {
     namespace: "default",
     runDir: "",
     log: pino({ level: "silent" }),
+    registry: new Registry(),
   };
   const stopping = new AbortController();
-  const done = new Supervisor(context, { startRuntime, support }).run(stopping.signal);
+  const program = {
+    async start() {},
+    configure() {},
+    whyNotReady() {},
+    stop() {},
+    startRuntime,
+    ...overrides,
+  };
+  const done = new Supervisor(context, program).run(stopping.signal);
   t.after(() => stopping.abort());
   const have = (...states) =>
     eventually(() =>
@@ -75,8 +85,7 @@ test("a Relay says what it waits for, and is ready when its runtime is", async (
   const link = await createLink({ port: 8060 });
   const synced = Promise.withResolvers();
   let waiting = "waiting for a list";
-  const support = { start: () => synced.promise, configure() {}, whyNotReady: () => waiting, stop() {} };
-  const relay = runRelay(t, link.name, support);
+  const relay = runRelay(t, link.name, { start: () => synced.promise, whyNotReady: () => waiting });
   await readiness(8064, /^503 waiting for node n1 to appear in status.relays/);
   await link.patch({ status: { relays: [ENTRY] } });
   await readiness(8064, /^503 waiting for a list/);

@@ -345,7 +345,7 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     const runDir = link(t).directory();
     const script = `
       const { RouteAnnouncer } = await import(process.argv[1]);
-      const log = { debug() {} };
+      const log = { debug() {}, child: () => log };
       const options = { runDir: process.argv[2], log, loopbackPort: ${LOOPBACK_PORT}, keys() {} };
       await RouteAnnouncer.start({ self: { id: 1, addresses: [] }, ...options });
       console.log("started");`;
