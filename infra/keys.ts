@@ -1,4 +1,3 @@
-/** Keeps a Server's or a Relay's keyring in step with its AeroLink and the Secret of that link's keys. */
 import { type AeroLink, SECRETS, type Secret } from "../api/kinds.ts";
 import { WatchCache } from "../kube/cache/watch-cache.ts";
 import { keysOf, keysSecretName } from "../kube/settings/link-keys.ts";
@@ -9,11 +8,12 @@ import { trustLink } from "../link/trust/link-trust.ts";
 import { nodeId } from "../link/wire/aero/identity.ts";
 import type { InfraContext } from "./context.ts";
 
+/** InfraKeys keeps a Server's or Relay's keyring in step with its AeroLink and the Secret of that link's keys. */
 export class InfraKeys {
   readonly secret: WatchCache<Secret>;
   readonly #context: InfraContext;
   #keyring: Keyring | undefined;
-  /** Those that the link lists, in its order. They stay though the Secret may lose them. */
+  /** The private keys that the link lists, in its order. They are kept even if the Secret loses them. */
   #held: PrivateKey[] = [];
 
   constructor(context: InfraContext) {
@@ -23,7 +23,10 @@ export class InfraKeys {
     this.secret = new WatchCache(api, SECRETS, { log, namespace, fieldSelector });
   }
 
-  /** The same object for as long as the member is the same runtime. Nothing until it has a key to sign with. */
+  /**
+   * Returns the same keyring for as long as the node ID stays the same, and nothing until there is a key to sign
+   * with.
+   */
   follow(link: AeroLink, id: number): Keyring | undefined {
     const trust = linkTrust(link);
     if (!trust) return undefined;

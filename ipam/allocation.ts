@@ -1,4 +1,7 @@
-/** Getting a holder its leases, while other Servers do the same for others, or for this very holder. */
+/**
+ * Allocation gets a holder its leases. It takes no lock, though other Servers allocate at the same time, even for
+ * the same holder: it creates a lease, and tries again if that lost a race.
+ */
 import type { Want } from "../link/protocol/model.ts";
 import { type Family, familyOf, type Prefix } from "../link/wire/ip/address.ts";
 import type { LeaseDatabase } from "./database.ts";
@@ -9,9 +12,9 @@ import { type Demand, demandFor, exhausted, nothingToGrant, type Source } from "
 import { Refusal } from "./refusal.ts";
 import { type Rests, WHY_RESTING } from "./rests.ts";
 
-/** Races that one request may lose before the Client is told to ask again. */
+/** One request may lose this many races before the Client is told to ask again. */
 const MAX_LOSSES = 16;
-/** Before a pool is called full: time for a release at another Server, or a lost race, to clear. */
+/** A pool is called full only after this long, so that a release at another Server, or a lost race, can clear. */
 const FULL_POOL_GRACE_MS = 250;
 
 /** Gets prefixes from the pools that an external DHCPv6 server owns. */
@@ -30,7 +33,7 @@ export interface AllocationRequest extends Entitlement {
   readonly wants: readonly Want[];
   readonly shard: Shard;
   readonly rests: Rests;
-  /** Needed if any of the pools is a stock server's. */
+  /** Needed if any of the pools is an external server's. */
   readonly dhcp?: ExternalAllocator;
 }
 
@@ -102,7 +105,9 @@ function choose(
   return barsResting ? rests.place(sources, shard, losses) : place(leaseCache, sources, shard, losses);
 }
 
-/** Comes before any write, so that a full pool seldom leaves anything to take back. */
+/**
+ * Throws a `Refusal` if the pools are full. It runs before any write, so that there is seldom a lease to take back.
+ */
 async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand: Demand): Promise<void> {
   if (isRelayed(demand)) return;
   const { owner, shard, rests } = allocation;
@@ -119,7 +124,7 @@ async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand
   throw onlyResting ? new Refusal(`${full.message} for now: ${WHY_RESTING}`) : full;
 }
 
-/** The lease that it created, if any. */
+/** Tries once to create a lease. Returns it, or nothing if the caller should try again. */
 async function attempt(
   database: LeaseDatabase,
   allocation: Allocation,

@@ -9,7 +9,7 @@ import { claimOwner, type Lease, LeaseCache, NO_CLIENT, type Owner, REST_MS } fr
 
 /** Set just before a Server deletes a lease, so that the others can tell a release from an accident. */
 export const RELEASED_ANNOTATION = `${GROUP}/released`;
-/** Set on a claim's lease once it stands. Unlike a resource version, it outlasts updates and a restore. */
+/** Set on a claim's lease once it is known to be active. Unlike a resource version, it outlasts updates and a restore. */
 export const GRANTED_ANNOTATION = `${GROUP}/granted`;
 /** How long the watch may take to show a write. */
 const WATCH_LAG_LIMIT_MS = 5_000;
@@ -19,11 +19,14 @@ export interface DatabaseOptions {
   readonly link: string;
   /** It may hold other links' leases too, and may be running already. */
   readonly watch: WatchCache<AeroLease>;
-  /** A lease is no longer in the database. */
+  /** Called when a lease has been deleted. */
   onEnded(lease: Lease): void;
 }
 
-/** A link's AeroLeases. Each write resolves only once the lease cache shows it, and so all earlier writes too. */
+/**
+ * The LeaseDatabase reads and writes a link's AeroLeases, and feeds its `LeaseCache` from a watch. Each write
+ * resolves only once that cache shows it, and therefore all earlier writes too.
+ */
 export class LeaseDatabase {
   readonly leaseCache = new LeaseCache();
   readonly watch: WatchCache<AeroLease>;
@@ -37,7 +40,9 @@ export class LeaseDatabase {
     this.watch.onChange((change) => this.#record(change));
   }
 
-  /** The new lease, if it stands. If it does not, the lease cache now shows what it lost to. */
+  /**
+   * Creates a lease, and returns it if it is active. Otherwise the lease cache now shows the lease that it lost to.
+   */
   async claim(
     { client, holder, claim }: Owner,
     { prefix, generation }: Delegation,
@@ -69,24 +74,24 @@ export class LeaseDatabase {
     return undefined;
   }
 
-  /** The lease of exactly that prefix, by a live read. */
+  /** Reads the lease of exactly that prefix from the API server. */
   async read(prefix: Prefix): Promise<Lease | undefined> {
     const object = await this.#options.api.get(AERO_LEASES, leaseName(prefix));
     if (!object) return undefined;
     if (object.spec.link === this.#options.link) return this.#catchUp(object);
-    // Left over from another link. Our watch will never show it, so steer clear of it for a while.
+    // It is left over from another link. Our watch will never show it, so avoid its prefix for a while.
     setTimeout(this.leaseCache.reserve(prefix), REST_MS).unref();
     return undefined;
   }
 
-  /** Makes the lease cache catch up with any end that the lease has met. */
+  /** Makes the lease cache catch up, if the lease has been released or deleted. */
   async refresh(lease: Lease): Promise<void> {
     const object = await this.#options.api.get(AERO_LEASES, lease.name);
     if (object?.metadata.uid === lease.uid) await this.#catchUp(object);
     else await this.#awaitWatch(() => !this.leaseCache.get(lease.uid));
   }
 
-  /** The owner's leases, by a live read. */
+  /** Lists the owner's leases from the API server. */
   async search(owner: Owner): Promise<readonly Lease[]> {
     const fieldSelector = `spec.link=${this.#options.link},spec.holder=${owner.holder.id}`;
     const objects = await this.#options.api.list(AERO_LEASES, { fieldSelector });
@@ -159,7 +164,7 @@ function isReleased({ metadata }: AeroLease): boolean {
   return metadata.annotations?.[RELEASED_ANNOTATION] !== undefined;
 }
 
-/** Only a lease that stands is marked, or moved to a pod. Earlier releases moved it with no mark. */
+/** Only an active lease is marked, or moved to a pod. The first release moved leases with no mark. */
 function hasWon({ metadata, spec }: AeroLease): boolean {
   const hasMoved = spec.client !== NO_CLIENT || (metadata.generation ?? 1) > 1;
   return Boolean(spec.claim && (hasMoved || metadata.annotations?.[GRANTED_ANNOTATION]));

@@ -1,4 +1,4 @@
-/** Which pools a lease's owner may draw on, and whether its pod still needs the lease. */
+/** These functions decide which pools a lease's owner may draw on, and whether its pod still needs the lease. */
 import { NAMESPACES, type Pod } from "../api/kinds.ts";
 import { hasUid } from "../api/object.ts";
 import type { ApiClient } from "../kube/client/client.ts";
@@ -6,7 +6,7 @@ import { hasFinished } from "../kube/resources/pods.ts";
 import type { PodIdentity } from "../link/protocol/model.ts";
 import type { Pool, Tenant } from "./pools.ts";
 
-/** What an owner may draw on. */
+/** An entitlement is the link's pools, with the namespace that decides which of them serve the owner. */
 export interface Entitlement {
   readonly pools: readonly Pool[];
   readonly tenant: Tenant;
@@ -22,7 +22,7 @@ export async function entitlementIn(
   return { pools, tenant: { name, labels: namespace?.metadata.labels } };
 }
 
-/** Why the pod that a lease names has no use for it on that node. Nothing if it runs there. */
+/** Says why the pod that a lease names has no use for it on that node. Returns nothing if it runs there. */
 export function whyPodCannotHold(
   pod: Pod | undefined,
   identity: PodIdentity,

@@ -3,7 +3,9 @@ import type { Delegation, Holder } from "../link/protocol/model.ts";
 import { familyOf, type Prefix, samePrefix } from "../link/wire/ip/address.ts";
 import { PrefixTree } from "./prefix-tree.ts";
 
-/** Long enough for every neighbor entry that names the last holder to expire. */
+/**
+ * A released prefix rests, with no new holder, for long enough that every neighbor entry for the last one expires.
+ */
 export const REST_MS = 60_000;
 /** Past this many ended leases, the oldest is forgotten early. */
 const MAX_ENDED = 100_000;
@@ -12,7 +14,10 @@ const RACE_WINDOW_MS = 60_000;
 const GENERATION_EPOCH_MS = Date.UTC(2020, 0);
 const MAX_GENERATION = 2 ** 32 - 1;
 
-/** A holder's id means something only together with its Client, so no node can speak for another's. */
+/**
+ * An owner is a holder together with its Client. The holder's ID means nothing alone, so no node can speak for
+ * another's.
+ */
 export interface Owner {
   readonly client: string;
   readonly holder: Holder;
@@ -25,24 +30,28 @@ export type ClaimIdentity = Readonly<Record<"namespace" | "name" | "uid", string
 /** No Client has this name, so none can renew or release a claim's own leases. */
 export const NO_CLIENT = "";
 
+/** A Lease is an AeroLease as the lease cache holds it, with what this process has concluded about it. */
 export interface Lease extends Delegation, Owner {
   readonly name: string;
   readonly uid: string;
-  /** The place of its latest write, when this Server first saw it, in the database's order of writes. */
+  /** Its resource version when this process first saw it, which orders it among the database's writes. */
   readonly version: bigint;
   /** By an API server's clock, to the second. */
   readonly createdAt: number;
   /** Someone else has written to it, so its version may be later than its creation's. */
   readonly isRewritten?: boolean;
-  /** It is known to have beaten every rival, whatever later writes have done to its version. */
+  /** It is known to have won against every rival, whatever later writes have done to its version. */
   readonly hasWon?: boolean;
-  /** `beaten`: an earlier lease has these addresses, or serves this holder's family. Both are for good. */
+  /**
+   * `conflicted` means that an earlier lease has these addresses, or serves this holder's family. A lease that is
+   * not active never becomes so again.
+   */
   state: "active" | "conflicted" | "released";
   /** When this Server last granted or confirmed it. */
   servedAt?: number;
 }
 
-/** Keeps a prefix from being chosen while its lease is on its way to the lease cache. */
+/** A reservation keeps a prefix from being chosen until its lease reaches the cache. */
 export interface Reservation {
   readonly prefix: Prefix;
 }
@@ -57,10 +66,10 @@ export function ownerKey({ client, holder }: Owner): string {
 }
 
 /**
- * What one Server knows of a link's leases, present and lately ended. It does no I/O, and times are
- * milliseconds since 1970.
+ * The LeaseCache holds what one Server, or the operator, knows of a link's leases, present and lately ended.
+ * It does no I/O, and times are milliseconds since 1970.
  *
- * Of two leases that cannot both stand, the one written first wins. Every Server sees the same writes in
+ * Of two leases that conflict, the one written first wins. Every Server sees the same writes in
  * the same order, so they agree with no lock. A claim's lease is written again at each move, so it records
  * that it has won, for a Server that starts later. Users, tools and restores write leases again too, and
  * then the time of creation stands in for the version.
@@ -89,12 +98,12 @@ export class LeaseCache {
     return this.#byOwner.get(ownerKey(owner)) ?? [];
   }
 
-  /** The leases that are still in the database but no longer stand. */
+  /** Lists the leases that are conflicted or released, but have yet to be deleted. */
   inactive(): Lease[] {
     return [...this.#inactive];
   }
 
-  /** The leases that could not stand beside a lease of this prefix for this owner. */
+  /** Lists the leases that conflict with a lease of this prefix for this owner. */
   rivals(owner: Owner, prefix: Prefix): Lease[] {
     const overlapping = this.#taken.overlapping(prefix).filter((taker) => "uid" in taker);
     const siblings = this.ownedBy(owner).filter(
@@ -105,7 +114,7 @@ export class LeaseCache {
 
   /** Leases may come in any order, as they do from a list. */
   add(lease: Lease): void {
-    // A void rival counts too: a Server that starts later may not know that it is void.
+    // An inactive rival counts too: a Server that starts later may not know that it is inactive.
     for (const rival of this.rivals(lease, lease.prefix)) {
       this.invalidate(cameFirst(rival, lease) ? lease : rival, "conflicted");
     }
@@ -129,7 +138,7 @@ export class LeaseCache {
     if (others.length > 0) this.#byOwner.set(ownerKey(lease), others);
     else this.#byOwner.delete(ownerKey(lease));
     this.#taken.delete(lease);
-    // A beaten lease was never in use, so it needs no rest.
+    // A conflicted lease was never in use, so it needs no rest.
     if (lease.state === "conflicted") this.#takenOrResting.delete(lease);
     else this.#history.add(lease);
     this.#ended.set(lease.uid, { lease, since: now });

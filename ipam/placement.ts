@@ -1,4 +1,4 @@
-/** Where in a pool the next lease goes. */
+/** Placement chooses the block of a pool that the next lease gets. */
 import { familyLength, familyOf, firstHost, type Prefix } from "../link/wire/ip/address.ts";
 import type { LeaseCache } from "./lease-cache.ts";
 import type { Source } from "./pools.ts";
@@ -8,13 +8,16 @@ const MAX_WINDOW = 256;
 /** An IPv4 pool of this length or longer is too small to spare its first and last address. */
 const SMALL_POOL_LENGTH = 24;
 
-/** This Server's place among the link's Servers. */
+/** A shard is this Server's index among the link's Servers. They divide work by it, with no coordination. */
 export interface Shard {
   readonly index: number;
   readonly count: number;
 }
 
-/** By when a resting block may be used, and then from best to worst. Each is tried in every pool before the next. */
+/**
+ * These are the kinds of block from best to worst, by when a resting one may be used. Each is tried in every pool
+ * before the next.
+ */
 const PREFERENCES = {
   last: [
     { resting: "skip", edges: "skip" },

@@ -1,5 +1,4 @@
-/** Which AeroPrefixes a request may draw on, and what to tell the user when none will do. */
-
+/** These functions decide which AeroPrefixes a request may draw on, and what to tell the user when none will do. */
 import type { LabelSelector } from "../api/fields/common.ts";
 import type { AeroPrefix } from "../api/kinds.ts";
 import { isTerminating } from "../api/object.ts";
@@ -22,10 +21,11 @@ import {
 } from "../link/wire/ip/address.ts";
 import { Refusal } from "./refusal.ts";
 
+/** A Pool is an AeroPrefix, parsed for allocation. */
 export interface Pool {
   readonly name: string;
   readonly range: Prefix;
-  /** As people write it. */
+  /** It counts the bits of its own family: 32 for one IPv4 address. */
   readonly defaultLength: number;
   /** Unset: it serves everyone. */
   readonly selector?: LabelSelector;
@@ -33,21 +33,21 @@ export interface Pool {
   readonly accepted: boolean;
   /** Why it makes no new leases. */
   readonly closed?: string;
-  /** The stock DHCPv6 servers that own it. No lease is made in it without their word. */
+  /** The external DHCPv6 servers that own it. No lease is made in it unless they delegate it. */
   readonly dhcp?: readonly Endpoint[];
 }
 
-/** The pod's namespace. A node has none. */
+/** The tenant is the pod's namespace. A node or host has none. */
 export type Tenant =
   { readonly name: string; readonly labels?: Readonly<Record<string, string>> } | undefined;
 
-/** A pool that could meet a want, and the length to take from it, in the 128-bit space. */
+/** A source is a pool that could meet a want, with the length to take from it, in the 128-bit space. */
 export interface Source {
   readonly pool: Pool;
   readonly length: number;
 }
 
-/** The sources for one want, in the order to try them. There is at least one. */
+/** A demand lists the sources for one want, in the order to try them. There is at least one. */
 export interface Demand {
   readonly family: Family;
   readonly sources: readonly Source[];
@@ -69,12 +69,12 @@ export function readPool(resource: AeroPrefix): Pool {
   };
 }
 
-/** By name, so that every Server and the operator try them in one order. */
+/** Sorts them by name, so that every Server and the operator try them in one order. */
 export function readPools(resources: Iterable<AeroPrefix>): Pool[] {
   return Array.from(resources, readPool).sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-/** Nothing if the want can be skipped. Throws a `Refusal` if it can be neither met nor skipped. */
+/** Returns nothing if the want can be skipped. Throws a `Refusal` if it can be neither met nor skipped. */
 export function demandFor(
   pools: readonly Pool[],
   tenant: Tenant,
@@ -84,7 +84,7 @@ export function demandFor(
   const open = ofFamily.filter((pool) => !pool.closed && serves(pool, tenant));
   const dedicated = open.filter((pool) => pool.selector);
   const closest = dedicated.length > 0 ? dedicated : open;
-  // To fall back on a pool of our own would overrule a stock server's refusal.
+  // To fall back on a pool of our own would overrule an external server's refusal.
   const relayed = closest.filter((pool) => pool.dhcp);
   const eligible = relayed.length > 0 ? relayed : closest;
   if (length === undefined) {

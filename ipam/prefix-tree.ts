@@ -13,8 +13,8 @@ interface TreeNode<Value> {
 }
 
 /**
- * Values filed under prefixes, which may overlap. Each node knows the largest free block below it, so
- * finding one takes time in the length of an address, however many are taken.
+ * A PrefixTree is a binary trie of values whose prefixes may overlap. Each node knows the largest free block
+ * below it, so finding one takes time in the length of an address, however many are taken.
  */
 export class PrefixTree<Value extends { readonly prefix: Prefix }> {
   #root: TreeNode<Value> | undefined;

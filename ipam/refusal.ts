@@ -1,4 +1,4 @@
-/** A final no, whose message is for the user. Any other error means that there is no verdict yet. */
+/** A Refusal denies a request for good, with a message for the user. After any other error it may be tried again. */
 export class Refusal extends Error {
   override readonly name = "Refusal";
 }

@@ -1,9 +1,8 @@
 /**
- * The record, in an AeroPrefix's status, of which parts of its range have addresses that rest. A Server learns of
- * releases from its watch, so one that has just started needs this record for the releases before its start.
- * It is written before the lease is deleted, and only while NetworkPolicies exist.
+ * An AeroPrefix's `status.resting` records which parts of its range have addresses that rest after a release. A
+ * Server learns of releases from its watch, so one that has just started needs this record for those before its
+ * start. It is written before the lease is deleted, and only while NetworkPolicies exist.
  */
-
 import { AERO_PREFIXES, type AeroPrefix } from "../api/kinds.ts";
 import { REST_RECORD_BITS } from "../api/resources/aero-prefix.ts";
 import { NETWORK_POLICIES } from "../api/upstream/network-policy.ts";

@@ -1,9 +1,3 @@
-/**
- * Which free addresses must not have a new holder yet. A released address rests. With no NetworkPolicy a full
- * pool may cut that short. With one it may not: a node whose agent is down or behind still has the address in
- * its rules, and would give the next holder the last one's access.
- */
-
 import type { AeroPrefix } from "../api/kinds.ts";
 import type { ApiClient } from "../kube/client/client.ts";
 import { overlaps, type Prefix } from "../link/wire/ip/address.ts";
@@ -14,6 +8,11 @@ import { policiesExist, recordedRests } from "./rest-record.ts";
 
 export const WHY_RESTING = `a released address rests for ${REST_MS / 1000} s while NetworkPolicies exist, so that no pod inherits another's access`;
 
+/**
+ * Rests says which free addresses must not have a new holder yet. A released address rests for a while. With no
+ * NetworkPolicy a full pool may cut that short. With one it may not: a node whose agent is down or behind still has
+ * the address in its rules, and would give the next holder the last one's access.
+ */
 export class Rests {
   readonly #api: ApiClient;
   readonly #leaseCache: LeaseCache;
@@ -31,7 +30,7 @@ export class Rests {
     this.#watchedSince = Date.now();
   }
 
-  /** By a live read, so it is for when a resting address would otherwise be used. */
+  /** This asks the API server, so call it only when a resting address would otherwise be used. */
   areEnforced(): Promise<boolean> {
     return policiesExist(this.#api);
   }

@@ -1,4 +1,3 @@
-/** Writes what one Relay has to say of one AeroPeer or AeroTunnel: soon if it is news, and else often enough to show that it lives. */
 import { isDeepStrictEqual } from "node:util";
 import { AERO_PEERS } from "../api/kinds.ts";
 import type { ApiObject, Kind } from "../api/object.ts";
@@ -9,10 +8,14 @@ import { clip } from "../kube/resources/conditions.ts";
 import type { Reported } from "../kube/resources/peering.ts";
 import { REPORT_INTERVAL_MS } from "../kube/resources/peering.ts";
 
-const NEWS_INTERVAL_MS = 900;
+const CHANGE_INTERVAL_MS = 900;
 
 export type Report = Omit<RelayReport, "renewTime">;
 
+/**
+ * A Reporter writes one Relay's entry in the status of one AeroPeer or AeroTunnel. It writes soon after a change,
+ * and otherwise often enough to show that the Relay is alive.
+ */
 export class Reporter<T extends { readonly message: string } = Report> {
   readonly #kind: Kind<Reported<object>>;
   readonly #context: Pick<InfraContext, "api" | "node" | "log">;
@@ -30,7 +33,7 @@ export class Reporter<T extends { readonly message: string } = Report> {
   report({ metadata: { name, uid } }: ApiObject, report: T): void {
     const { api, node, log } = this.#context;
     const at = performance.now();
-    const gapMs = isDeepStrictEqual(this.#last?.report, report) ? REPORT_INTERVAL_MS : NEWS_INTERVAL_MS;
+    const gapMs = isDeepStrictEqual(this.#last?.report, report) ? REPORT_INTERVAL_MS : CHANGE_INTERVAL_MS;
     if (this.#last && at - this.#last.at < gapMs) return;
     this.#last = { at, report };
     const relays = {

@@ -1,5 +1,3 @@
-/** The keys of a link's Clients, by runtime, as a Server's keyring asks for them. */
-
 import type { AeroClient } from "../api/kinds.ts";
 import { clientName } from "../api/names.ts";
 import { isTerminating } from "../api/object.ts";
@@ -11,6 +9,7 @@ import type { Directory, KnownNode } from "../link/trust/keyring.ts";
 import { PublicKey } from "../link/trust/keys.ts";
 import { type NodeId, nodeId } from "../link/wire/aero/identity.ts";
 
+/** The ClientDirectory gives a Server's keyring the public keys and terms of the link's Clients, by node ID. */
 export class ClientDirectory implements Directory {
   readonly #clients: WatchCache<AeroClient>;
   readonly #clientsById = new Map<NodeId, KnownNode>();

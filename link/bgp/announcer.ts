@@ -7,7 +7,10 @@ import { buildPath } from "./gobgp/paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
 import { Speaker, type SpeakerOptions } from "./speaker.ts";
 
-/** A Server's BGP: it tells every Relay which prefixes it serves, and takes no routes from them. */
+/**
+ * A RouteAnnouncer is a Server's BGP speaker. It tells every Relay which prefixes the Server serves, and takes no
+ * routes from them.
+ */
 export class RouteAnnouncer {
   readonly #speaker: Speaker;
   readonly #log: Logger;
@@ -83,7 +86,7 @@ export class RouteAnnouncer {
     await daemon.importOnlyOwnRoutes();
   }
 
-  /** One message a turn, so that a long backlog does not hold up changes of peers. */
+  /** Sends one message in each run, so that a long backlog does not hold up changes of peers. */
   async #flush(daemon: Daemon): Promise<void> {
     const paths: NewPath[] = [];
     for (const [key, delegation] of this.#unsent.entries().take(PATHS_PER_MESSAGE)) {

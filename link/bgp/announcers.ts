@@ -12,10 +12,13 @@ interface Instance {
   prefixes: readonly Prefix[] | undefined;
 }
 
-/** It stands for all the Relays where there are no sets. */
+/** On a link with no sets, this one's instance serves all the Relays. */
 const FIRST_SET = 0;
 
-/** A Server's BGP, with an instance for each set of Relays (draft-templin-aerolink-55 §3.7). */
+/**
+ * RouteAnnouncers runs one `RouteAnnouncer` for each set of Relays, and gives each the prefixes of its set (draft-
+ * templin-aerolink-55 §3.7).
+ */
 export class RouteAnnouncers {
   readonly #options: SpeakerOptions;
   readonly #instances = new Map<number, Instance>();

@@ -19,20 +19,20 @@ export interface CollectorOptions extends SpeakerOptions {
 const CONFIRMATION_MS = 5_000;
 
 /** The routes of an ended session that are yet to be withdrawn. */
-interface Lost {
+interface StaleRoutes {
   readonly serverId: number;
   readonly routes: PrefixMap<number>;
   /** Set while a new session may still confirm them. */
   waiting?: NodeJS.Timeout;
 }
 
-/** A Relay's BGP: it learns every Server's routes, and passes none on. */
+/** The RouteCollector is a Relay's BGP speaker. It learns every Server's routes, and passes none on. */
 export class RouteCollector {
   readonly #options: CollectorOptions;
   readonly #speaker: Speaker;
   /** What `onRoute` was told, by Server. A daemon that dies cannot withdraw its routes. */
   readonly #reported = new Map<number, PrefixMap<number>>();
-  readonly #lost = new Set<Lost>();
+  readonly #stale = new Set<StaleRoutes>();
 
   static async start(options: CollectorOptions): Promise<RouteCollector> {
     const collector = new RouteCollector(options);
@@ -64,8 +64,8 @@ export class RouteCollector {
   }
 
   stop(): Promise<void> {
-    for (const { waiting } of this.#lost) clearTimeout(waiting);
-    this.#lost.clear();
+    for (const { waiting } of this.#stale) clearTimeout(waiting);
+    this.#stale.clear();
     return this.#speaker.stop();
   }
 
@@ -86,50 +86,50 @@ export class RouteCollector {
     if (generation === undefined) routes.delete(route.prefix);
     else routes.set(route.prefix, generation);
     let isKnown = false;
-    for (const lost of this.#lost) {
-      const before = lost.serverId === serverId ? lost.routes.get(route.prefix) : undefined;
+    for (const stale of this.#stale) {
+      const before = stale.serverId === serverId ? stale.routes.get(route.prefix) : undefined;
       if (before === undefined) continue;
       isKnown = before === generation;
-      lost.routes.delete(route.prefix);
-      lost.waiting?.refresh();
+      stale.routes.delete(route.prefix);
+      stale.waiting?.refresh();
     }
     if (!isKnown) this.#options.onRoute(serverId, route.prefix, generation);
   }
 
   #awaitConfirmation(serverId: number): void {
-    const lost = this.#lose(serverId);
-    if (lost) lost.waiting = setTimeout(() => this.#beginWithdrawal(lost), CONFIRMATION_MS);
+    const stale = this.#markStale(serverId);
+    if (stale) stale.waiting = setTimeout(() => this.#beginWithdrawal(stale), CONFIRMATION_MS);
   }
 
   #forget(serverId: number): void {
-    for (const lost of this.#lost)
-      if (lost.serverId === serverId && lost.waiting) this.#beginWithdrawal(lost);
-    const lost = this.#lose(serverId);
-    if (lost) this.#beginWithdrawal(lost);
+    for (const stale of this.#stale)
+      if (stale.serverId === serverId && stale.waiting) this.#beginWithdrawal(stale);
+    const stale = this.#markStale(serverId);
+    if (stale) this.#beginWithdrawal(stale);
   }
 
-  #lose(serverId: number): Lost | undefined {
+  #markStale(serverId: number): StaleRoutes | undefined {
     const routes = this.#reported.get(serverId);
     if (!routes) return undefined;
     this.#reported.delete(serverId);
-    const lost = { serverId, routes };
-    this.#lost.add(lost);
-    return lost;
+    const stale = { serverId, routes };
+    this.#stale.add(stale);
+    return stale;
   }
 
-  #beginWithdrawal(lost: Lost): void {
-    clearTimeout(lost.waiting);
-    lost.waiting = undefined;
-    this.#withdraw(lost, lost.routes[Symbol.iterator]());
+  #beginWithdrawal(stale: StaleRoutes): void {
+    clearTimeout(stale.waiting);
+    stale.waiting = undefined;
+    this.#withdraw(stale, stale.routes[Symbol.iterator]());
   }
 
-  /** A part at a time, so that the Relay goes on answering probes. */
-  #withdraw(lost: Lost, routes: Iterator<readonly [Prefix, number]>): void {
-    for (let count = 0; count < PATHS_PER_MESSAGE && this.#lost.has(lost); count++) {
+  /** Withdraws a batch in each turn of the event loop, so that the Relay goes on answering probes. */
+  #withdraw(stale: StaleRoutes, routes: Iterator<readonly [Prefix, number]>): void {
+    for (let count = 0; count < PATHS_PER_MESSAGE && this.#stale.has(stale); count++) {
       const { done, value } = routes.next();
-      if (done) this.#lost.delete(lost);
-      else this.#options.onRoute(lost.serverId, value[0], undefined);
+      if (done) this.#stale.delete(stale);
+      else this.#options.onRoute(stale.serverId, value[0], undefined);
     }
-    if (this.#lost.has(lost)) setImmediate(() => this.#withdraw(lost, routes));
+    if (this.#stale.has(stale)) setImmediate(() => this.#withdraw(stale, routes));
   }
 }

@@ -1,5 +1,5 @@
 /**
- * The connections that carry BGP from a link's Servers to its Relays. Both ends prove the link's key in TLS.
+ * These connections carry BGP from a link's Servers to its Relays. Both ends prove the link's key in TLS.
  * An address only says which Server is calling, since any pod on that Server's node is masqueraded to it.
  */
 import { once } from "node:events";
@@ -11,7 +11,7 @@ import { type Address, formatAddress, parseAddress } from "../wire/ip/address.ts
 import type { Peering } from "./peering.ts";
 
 export const BGP_PROTOCOL = "aerolink-bgp/1";
-/** Unfinished TLS handshakes from one Server's address. The oldest gives way. */
+/** Limits the unfinished TLS handshakes from one Server's address. The oldest is dropped first. */
 const MAX_HANDSHAKES_PER_SERVER = 8;
 const CONNECT_TIMEOUT_MS = 10_000;
 

@@ -1,4 +1,3 @@
-/** What the Relays of other clusters announce, and which of it they may. It does no I/O. */
 import type { PeerOffer } from "../protocol/model.ts";
 import { covers, type Prefix, samePrefix } from "../wire/ip/address.ts";
 import { PrefixMap } from "../wire/ip/prefix-map.ts";
@@ -7,12 +6,12 @@ import type { PeerRoute } from "./gobgp/paths.ts";
 export interface RoutePolicy {
   /** Anything within these is accepted. */
   readonly ranges: readonly Prefix[];
-  /** Exactly these are too. */
+  /** So are exactly these prefixes, of claims that are lent to the peer. */
   readonly lent: readonly Prefix[];
   readonly transit: boolean;
 }
 
-/** One session's routes. */
+/** A Source is one session with a peer's Relay, with all the routes that it has announced. */
 export interface Source {
   readonly clusterId: number;
   readonly relayId: number;
@@ -22,11 +21,15 @@ export interface Source {
 }
 
 export interface PeerRoutesOptions {
-  /** Whether a way leads through this cluster, or is too long. */
+  /** Whether an AS path leads through this cluster, or is too long. */
   isBadAsPath(asPath: readonly number[]): boolean;
   onChange(prefix: Prefix): void;
 }
 
+/**
+ * PeerRoutes holds the routes that the Relays of other clusters announce, and filters them by each peer's policy.
+ * It does no I/O.
+ */
 export class PeerRoutes {
   readonly #options: PeerRoutesOptions;
   readonly #accepted = new PrefixMap<Map<Source, PeerRoute>>();
@@ -69,7 +72,7 @@ export class PeerRoutes {
     return withdrawn || isAllowed;
   }
 
-  /** A route often comes before the word that allows it, so all that was heard is judged again. */
+  /** A route often comes before the policy that allows it, so all the source's routes are judged again. */
   setPolicy(source: Source, policy: RoutePolicy): void {
     source.policy = policy;
     for (const route of [...source.heard.values()]) this.hear(source, route, false);

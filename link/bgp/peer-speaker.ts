@@ -1,4 +1,3 @@
-/** BGP with the Relays of other clusters. */
 import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import { Controller, type Telemetry } from "../../process/controller.ts";
@@ -18,7 +17,10 @@ export interface SessionListener {
   onRoute(route: PeerRoute, withdrawn: boolean): void;
 }
 
-/** One run of a daemon. When that fails, every session ends, and the next needs a new speaker. */
+/**
+ * A PeerSpeaker speaks BGP with the Relays of other clusters, through one gobgpd process. When that fails, every
+ * session ends, and the next needs a new speaker.
+ */
 export class PeerSpeaker {
   readonly #options: PeerSpeakerOptions;
   readonly #daemon: Daemon;

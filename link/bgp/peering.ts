@@ -1,4 +1,7 @@
-/** Who peers with whom, and under which numbers (draft-templin-aerolink-55 §3.7). */
+/**
+ * These functions decide which Servers and Relays have BGP sessions, and under which AS numbers (draft-templin-
+ * aerolink-55 §3.7).
+ */
 import type { InfraNode } from "../protocol/model.ts";
 import { type Address, familyOf, formatAddress, unspecified } from "../wire/ip/address.ts";
 
@@ -11,15 +14,15 @@ export const MAX_ROUTES_PER_PEER = 1_000_000;
 
 export type Side = "server" | "relay";
 
-/** One session, as one of its ends sees it. */
+/** A Peering is one wanted session, as one of its ends sees it. */
 export interface Peering {
-  /** The member at the other end. */
+  /** The ID of the Server or Relay at the other end. */
   readonly id: number;
   readonly local: Address;
   readonly remote: Address;
   /** Unset for a Relay, which waits to be dialled. */
   readonly dialPort?: number;
-  /** The session has no TLS, because one end has yet to be upgraded. */
+  /** The session has no TLS, because one end still runs the first release. */
   readonly plain?: true;
 }
 
@@ -37,9 +40,9 @@ export function routerIdOf(id: number): string {
 }
 
 /**
- * The sessions of a member, by peer id. The Server's order of addresses picks the family, so both ends
- * arrive at the same pair. A peer with no family in common is left out, and so is one at the address of
- * an earlier peer, since a Relay tells Servers apart by address.
+ * Plans the sessions of a Server or Relay, by peer ID. The Server's order of addresses picks the family, so both
+ * ends arrive at the same pair. A peer with no family in common is left out, and so is one at the address of an
+ * earlier peer, since a Relay tells Servers apart by address.
  */
 export function planPeerings(side: Side, self: InfraNode, peers: readonly InfraNode[]): Map<number, Peering> {
   const plan = new Map<number, Peering>();
@@ -51,7 +54,7 @@ export function planPeerings(side: Side, self: InfraNode, peers: readonly InfraN
   return plan;
 }
 
-/** By an underlay that both are on, if they say which they are on, and otherwise by their nodes' addresses. */
+/** A Server dials by an underlay that both are on, if they say which they are on, and otherwise by their nodes' addresses. */
 function dial(server: InfraNode, relay: InfraNode): Peering | undefined {
   const shared = (server.underlays ?? []).map(({ id, addresses }) => ({
     ours: addresses,

@@ -17,8 +17,8 @@ export interface DialerOptions {
 }
 
 /**
- * Keeps a Server connected to each Relay. When the link's key changes, it opens a second session beside the first,
- * so that the Relay keeps its routes when the old key is retired.
+ * The RelayDialer keeps a Server connected to each Relay. When the link's key changes, it opens a second session
+ * beside the first, so that the Relay keeps its routes when the old key is retired.
  */
 export class RelayDialer {
   readonly #options: DialerOptions;

@@ -1,4 +1,3 @@
-/** A Relay's BGP with an ordinary router (draft-templin-aerolink-55 §3.6.1). */
 import { setTimeout as sleep } from "node:timers/promises";
 import { Controller, type Telemetry } from "../../process/controller.ts";
 import {
@@ -23,7 +22,7 @@ const RESTART_DELAY_MS = 1_000;
 /** How long a router that went over its limit is left alone. */
 const SUSPENSION_MS = 30_000;
 
-/** What a session takes once. */
+/** These settings are fixed for a session's life. */
 export interface RouterIdentity {
   readonly asn: number;
   readonly localAsn: number;
@@ -53,7 +52,10 @@ export interface RouterSessionOptions extends RouterIdentity, Telemetry {
   onChange(): void;
 }
 
-/** Has a daemon of its own, so that no router's routes or faults can reach another session. */
+/**
+ * A RouterSession is a Relay's BGP with an ordinary router (draft-templin-aerolink-55 §3.6.1). It has a gobgpd of
+ * its own, so that no router's routes or faults can reach another session.
+ */
 export class RouterSession {
   readonly #options: RouterSessionOptions;
   readonly #stopping = new AbortController();

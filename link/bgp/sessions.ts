@@ -13,7 +13,10 @@ export interface SessionEvents {
   onDown?(peerId: number): void;
 }
 
-/** One daemon's BGP sessions with Servers or Relays. Each lasts as long as the connection that carries it. */
+/**
+ * Sessions holds one daemon's BGP sessions with Servers or Relays. Each lasts as long as the connection that
+ * carries it.
+ */
 export class Sessions {
   readonly #loopback: LoopbackSessions;
   readonly #events: SessionEvents;

@@ -29,7 +29,7 @@ export interface SpeakerOptions extends Telemetry {
   readonly routeLimit?: number;
 }
 
-/** What sets a Server's speaker apart from a Relay's. */
+/** A SpeakerSide is what a Server's speaker does differently from a Relay's. */
 export interface SpeakerSide extends SessionEvents {
   readonly name: Side;
   /** Sets up a new daemon, which has no peers and no routes yet. */
@@ -38,7 +38,10 @@ export interface SpeakerSide extends SessionEvents {
   flush?(daemon: Daemon): Promise<void>;
 }
 
-/** Keeps a gobgpd running with the wanted peers. Whatever goes wrong, the cure is a new daemon. */
+/**
+ * A Speaker keeps a gobgpd running, with sessions to the wanted Servers or Relays. After any failure it replaces
+ * the daemon.
+ */
 export class Speaker {
   readonly #options: SpeakerOptions;
   readonly #side: SpeakerSide;
@@ -82,12 +85,13 @@ export class Speaker {
     }
   }
 
+  /** As `start`, but it returns at once, and keeps trying. */
   begin(): void {
     this.#supervision = this.#supervise();
   }
 
   configure(self: InfraNode, peers: readonly InfraNode[]): void {
-    // A daemon takes these once.
+    // A daemon reads these only when it starts.
     if (self.id !== this.#self.id || self.port !== this.#self.port) void this.#daemon?.stop();
     this.#self = self;
     this.#plan = planPeerings(this.#side.name, self, peers);

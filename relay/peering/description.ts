@@ -1,5 +1,4 @@
-/** What we tell a peer of ourselves, and what we make of its own description. */
-
+/** A description is what one cluster tells a peer about its link. These functions build ours and read the peer's. */
 import type { PeerDescription } from "../../api/fields/peer-description.ts";
 import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
 import { MAX_CLUSTERS, MAX_HUBS, MAX_REVOKED } from "../../api/limits.ts";
@@ -9,7 +8,7 @@ import { infraSettings } from "../../kube/settings/settings.ts";
 import type { InfraNode } from "../../link/protocol/model.ts";
 import type { Address } from "../../link/wire/ip/address.ts";
 
-/** The peers between which and this one we are a hub. */
+/** Lists the other peers that we join to this one, as their hub. */
 export function transitPeersOf(peer: AeroPeer, all: readonly AeroPeer[]): AeroPeer[] {
   return all.filter(
     ({ metadata, spec }) => peer.spec.transit && spec.transit && metadata.uid !== peer.metadata.uid,

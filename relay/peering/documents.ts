@@ -1,4 +1,4 @@
-/** AeroDocuments on their way: ours to a peer, and a peer's into this cluster's API. */
+/** Peers share Services and claims as AeroDocuments. This file sends ours, and writes a peer's into our API. */
 import { isDeepStrictEqual } from "node:util";
 import { AERO_DOCUMENTS, type AeroDocument, type AeroLink, type AeroPeer } from "../../api/kinds.ts";
 import { MAX_DOCUMENT_BYTES_PER_PEER, MAX_DOCUMENTS_PER_PEER } from "../../api/limits.ts";
@@ -11,9 +11,9 @@ import { type Body, Refusal } from "./connection/messages.ts";
 import { transitPeersOf } from "./description.ts";
 
 type Document = Body<"document">;
-type Heading = Body<"withdraw">;
+type DocumentId = Body<"withdraw">;
 
-/** Our own, and those of the clusters for which we are its hub, also while they cannot be reached. */
+/** A peer gets our own documents, and those of the clusters that we join it to, even while those are unreachable. */
 export function documentsFor(
   link: AeroLink,
   peer: AeroPeer,
@@ -30,7 +30,7 @@ export function documentsFor(
   });
 }
 
-/** Sends what a subscriber lacks, no faster than it reads, so that BGP's keepalives get through. */
+/** An Outbox sends the documents that a subscriber lacks, no faster than it reads, so that BGP's keepalives get through. */
 export class Outbox {
   readonly #channel: Channel;
   readonly #sent = new Map<string, Document>();
@@ -59,7 +59,7 @@ export class Outbox {
   }
 }
 
-/** All that a peer's Relay has sent. */
+/** An Inbox holds all the documents that a peer's Relay has sent, within the limits for one peer. */
 export class Inbox {
   readonly #documents = new Map<string, Document>();
   #bytes = 0;
@@ -81,14 +81,14 @@ export class Inbox {
     }
   }
 
-  remove(heading: Heading): void {
-    this.#bytes -= this.#documents.get(idOf(heading))?.content.length ?? 0;
-    this.#documents.delete(idOf(heading));
+  remove(id: DocumentId): void {
+    this.#bytes -= this.#documents.get(idOf(id))?.content.length ?? 0;
+    this.#documents.delete(idOf(id));
   }
 }
 
 /**
- * Makes the API hold what the peer says. A cluster's documents are taken only from the best way to it, so
+ * Makes the API hold what the peer says. A cluster's documents are taken only from the best route to it, so
  * each has one writer, and none can go round a ring of hubs for ever.
  */
 export async function record(
@@ -116,6 +116,6 @@ export async function record(
   }
 }
 
-function idOf({ origin, topic, key }: Heading): string {
+function idOf({ origin, topic, key }: DocumentId): string {
   return `${origin.identity} ${topic} ${key}`;
 }

@@ -1,6 +1,7 @@
 import { Counter, Gauge, type Metric } from "prom-client";
 import type { Report } from "../reporter.ts";
 
+/** PeeringMetrics counts a Relay's sessions with peer clusters, their routes, and what it has refused. */
 export class PeeringMetrics {
   readonly #link: string;
   readonly #refusals = new Counter({

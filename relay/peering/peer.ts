@@ -1,4 +1,3 @@
-/** One peered cluster, as one of our Relays sees it: a session with each of that cluster's Relays. */
 import { isDeepStrictEqual } from "node:util";
 import type { AeroPeer } from "../../api/kinds.ts";
 import { linkPorts } from "../../api/names.ts";
@@ -26,16 +25,20 @@ export interface PeerOptions {
   readonly log: Logger;
   config(): InfraConfig;
   dial(peer: AeroPeer, target: Target): Promise<number>;
-  /** Something of the peer's was refused. */
+  /** Counts something of the peer's that was refused. */
   count(reason: string): void;
   onChange(): void;
 }
 
+/**
+ * A Peer is one peered cluster, as one of our Relays sees it. It keeps a session with each of that cluster's
+ * Relays, enforces the cluster's limits, and sums up their state for the AeroPeer's status.
+ */
 export class Peer {
   readonly #options: PeerOptions;
   readonly #dialer: Dialer;
   readonly #sessions = new Map<Session, Source>();
-  /** It outlasts a session, as the kernel's paths should. */
+  /** Where we reached each Relay. An entry outlasts its session, so that the kernel keeps the path. */
   readonly #dialled = new Map<number, Address>();
   #suspension: { readonly until: number; readonly cause: Refusal } | undefined;
   #policy: RoutePolicy = { ranges: [], lent: [], transit: false };
@@ -82,14 +85,14 @@ export class Peer {
       this.#dialer.run(targetsOf(resource), (id) => this.#sessionWith(id) !== undefined);
   }
 
-  /** Throws a `Refusal` unless the meeting becomes a session. */
+  /** Throws a `Refusal` unless the connection becomes a session. */
   accept(connection: PeerConnection, sendHello: () => void): void {
     const { exchange, log, count, onChange } = this.#options;
     const suspension = this.#suspended();
     if (suspension) throw suspension;
     const { relay, description } = connection.hello;
     if (connection.dialled !== undefined) this.#dialled.set(relay, connection.dialled);
-    this.#makeRoom(connection);
+    this.#resolveCollision(connection);
     sendHello();
 
     const source = newSource(this.resource.status?.realm ?? 0, relay, this.#policy);
@@ -103,7 +106,7 @@ export class Peer {
       },
     });
     this.#sessions.set(session, source);
-    log.info({ relay, cluster: description.name }, "met a Relay of the peer");
+    log.info({ relay, cluster: description.name }, "session with a peer's Relay opened");
     session.run(exchange.speaker(this.audience)).catch((error: unknown) => this.#onEnd(session, error));
   }
 
@@ -144,7 +147,7 @@ export class Peer {
   }
 
   /** Both sides dial. Of two connections, both keep the one that the lower identity made. */
-  #makeRoom({ hello, dialled }: PeerConnection): void {
+  #resolveCollision({ hello, dialled }: PeerConnection): void {
     const rival = this.#sessionWith(hello.relay);
     if (!rival && this.#sessions.size >= MAX_SESSIONS)
       throw new Refusal("Busy", "There are too many sessions");
@@ -192,7 +195,7 @@ export class Peer {
     this.#sessions.delete(session);
     session.end(config().self.id, cause);
     exchange.routes.forget(source);
-    log.info({ relay: session.relayId, cause: cause.message }, "lost a Relay of the peer");
+    log.info({ relay: session.relayId, cause: cause.message }, "session with a peer's Relay ended");
     onChange();
   }
 }

@@ -1,4 +1,4 @@
-/** What the AeroPeers and AeroDocuments mean for a Relay's routes, neighbors and keys. */
+/** These functions derive a Relay's route policy, neighbors and trusted keys from the AeroPeers and AeroDocuments. */
 import type { AeroPeer } from "../../api/kinds.ts";
 import { byAge } from "../../api/object.ts";
 import { lentTo } from "../../kube/resources/claim-loans.ts";
@@ -14,7 +14,7 @@ import { relaysOf } from "./description.ts";
 
 export type Loans = ReadonlyMap<string, readonly Prefix[]>;
 
-/** The oldest first. */
+/** Lists the peers that are clusters and not routers, the oldest first. */
 export function clustersAmong(peers: Iterable<AeroPeer>): AeroPeer[] {
   return [...peers].filter(({ spec }) => !spec.router).sort(byAge);
 }

@@ -1,4 +1,3 @@
-/** Writes down what a peer says. One of our Relays does it for all, and the operator says which. */
 import { isDeepStrictEqual } from "node:util";
 import { AERO_PEERS, type AeroDocument, type AeroPeer } from "../../api/kinds.ts";
 import type { InfraContext } from "../../infra/context.ts";
@@ -7,10 +6,14 @@ import { messageOf } from "../../kube/client/errors.ts";
 import { record } from "./documents.ts";
 import type { Session } from "./session.ts";
 
-/** Lets the caches show one round's writes before the next compares with them. */
+/** Lets the caches show one run's writes before the next compares with them. */
 const GAP_MS = 250;
 const GAP_AFTER_FAILURE_MS = 5_000;
 
+/**
+ * A Recorder writes a peer's description and documents to the Kubernetes API. One of our Relays does that for all,
+ * and the operator names it in `status.recorder`. The peering controller calls `run`, which limits its own rate.
+ */
 export class Recorder {
   readonly #context: Pick<InfraContext, "api" | "node" | "log">;
   readonly #documents: WatchCache<AeroDocument>;
@@ -30,7 +33,10 @@ export class Recorder {
       await this.#write(peer, session);
       this.#nextAt = performance.now() + GAP_MS;
     } catch (error) {
-      log.warn({ peer: peer.metadata.name, cause: messageOf(error) }, "cannot write down what a peer says");
+      log.warn(
+        { peer: peer.metadata.name, cause: messageOf(error) },
+        "cannot record a peer's description and documents",
+      );
       this.#nextAt = performance.now() + GAP_AFTER_FAILURE_MS;
     }
   }

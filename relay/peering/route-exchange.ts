@@ -1,4 +1,3 @@
-/** A Relay's routes to and from its peers: what it hears goes to its runtime, and what it leads to is announced. */
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { MAX_HUBS } from "../../api/limits.ts";
@@ -24,13 +23,17 @@ export interface RouteExchangeOptions extends Telemetry {
   readonly runtime: PeeringRuntime;
 }
 
+/**
+ * The RouteExchange moves routes between a Relay and its peer clusters. It gives the routes that it accepts to the
+ * Relay's runtime, and announces the link's own prefixes and, to transit peers, other clusters'.
+ */
 export class RouteExchange {
   readonly routes: PeerRoutes;
   readonly #options: RouteExchangeOptions;
   readonly #speakers = new Map<Audience, PeerSpeaker>();
   readonly #stopping = new Set<Promise<void>>();
   #own: readonly Prefix[] = [];
-  /** Claims' prefixes that may be in another cluster than their range is. */
+  /** These prefixes of claims may be in use outside the cluster that has their range. */
   #roaming = new PrefixMap<Prefix>();
   #started = 0;
 
@@ -100,7 +103,7 @@ export class RouteExchange {
       ?.announce(prefix, own && own.generation >= (passed?.generation ?? 0) ? own : passed);
   }
 
-  /** Peers hear of whole ranges, and of single prefixes only where a range would lead them astray. */
+  /** Peers hear of whole ranges, and of single prefixes only where the range would lead to the wrong cluster. */
   #ownRoute(prefix: Prefix): PeerRoute | undefined {
     const held = this.#roaming.get(prefix) && this.#options.runtime.view.ownGeneration(prefix);
     const generation = held ?? (this.#own.some((range) => samePrefix(range, prefix)) ? 0 : undefined);

@@ -1,4 +1,3 @@
-/** A connection with one Relay of a peer, from the greetings on. It carries BGP, descriptions and documents. */
 import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import type { PeerDescription } from "../../api/fields/peer-description.ts";
@@ -13,6 +12,7 @@ import { Inbox, Outbox } from "./documents.ts";
 
 const MAX_BACKLOG_BYTES = 16 << 20;
 
+/** A PeerConnection has passed the handshake, and has yet to become a session. */
 export interface PeerConnection {
   readonly channel: Channel;
   readonly hello: Body<"hello">;
@@ -25,7 +25,7 @@ export interface SessionListener {
   onChange(): void;
 }
 
-/** The other side's own refusal. */
+/** This is a refusal that the other side has sent. */
 export class Refused extends Refusal {
   readonly relayId: number;
 
@@ -39,6 +39,10 @@ export function isOwnRefusal(error: unknown): error is Refusal {
   return error instanceof Refusal && !(error instanceof Refused);
 }
 
+/**
+ * A Session is a connection with one Relay of a peer, after the handshake. It carries BGP, descriptions and
+ * documents.
+ */
 export class Session {
   readonly relayId: number;
   readonly dialled: Address | undefined;
@@ -49,7 +53,7 @@ export class Session {
   /** Set once we have subscribed to its documents, and once it has to ours. */
   inbox: Inbox | undefined;
   outbox: Outbox | undefined;
-  #told: PeerDescription | undefined;
+  #sentDescription: PeerDescription | undefined;
 
   constructor({ channel, hello, dialled }: PeerConnection, listener: SessionListener) {
     this.relayId = hello.relay;
@@ -85,8 +89,9 @@ export class Session {
   }
 
   describe(description: PeerDescription): void {
-    if (!isDeepStrictEqual(description, this.#told)) this.#channel.send({ type: "describe", description });
-    this.#told = description;
+    if (!isDeepStrictEqual(description, this.#sentDescription))
+      this.#channel.send({ type: "describe", description });
+    this.#sentDescription = description;
   }
 
   subscribe(): Inbox {
@@ -110,7 +115,7 @@ export class Session {
       case "refusal":
         throw new Refused(frame);
       case "hello":
-        throw new Refusal("Malformed", "A second greeting came");
+        throw new Refusal("Malformed", "A second hello came");
       case "describe":
         if (frame.description.identity !== this.description.identity)
           throw new Refusal("WrongIdentity", "A link cannot change its identity");

@@ -1,4 +1,3 @@
-/** What a stock DHCPv6 server holds for one holder and family, and the exchanges about it (RFC 8415 §18). */
 import { createHash } from "node:crypto";
 import type { Owner } from "../../ipam/lease-cache.ts";
 import type { Pool } from "../../ipam/pools.ts";
@@ -24,7 +23,7 @@ const STATUS_NAMES: Readonly<Record<number, string>> = {
   [STATUS.noPrefixAvail]: "NoPrefixAvail",
 };
 
-/** A delegation as the server last stated it. Times are those of `performance.now()`. */
+/** A Grant is a delegation as the server last stated it. Times are those of `performance.now()`. */
 export interface Grant {
   readonly prefix: Prefix;
   readonly serverId: Buffer | undefined;
@@ -33,7 +32,11 @@ export interface Grant {
   readonly expiresAt: number;
 }
 
-/** Each method rejects with a `Refusal` if the server has said no, and with another error if it has not said. */
+/**
+ * A Binding stands for what an external DHCPv6 server holds for one holder and family, and runs the exchanges about
+ * it (RFC 8415 §18). Each method rejects with a `Refusal` if the server has said no, and with another error if it
+ * has given no verdict.
+ */
 export class Binding {
   readonly #agent: Pick<RelayAgent, "ask">;
   readonly #link: string;
@@ -64,7 +67,7 @@ export class Binding {
     try {
       vet(grant);
     } catch (error) {
-      await this.#giveBack([grant]);
+      await this.#releaseUnused([grant]);
       throw error;
     }
     return grant;
@@ -81,7 +84,7 @@ export class Binding {
     const grants = this.#grantsOf(answer);
     const kept = grants.find((grant) => samePrefix(grant.prefix, prefix));
     // A running holder cannot take another prefix.
-    await this.#giveBack(grants.filter((grant) => grant !== kept));
+    await this.#releaseUnused(grants.filter((grant) => grant !== kept));
     if (kept) return kept;
     throw this.#failure(answer, `no longer delegates ${formatPrefix(prefix)} to its holder`);
   }
@@ -92,8 +95,8 @@ export class Binding {
     await this.#ask("release", [prefix], serverId);
   }
 
-  /** If this is lost, they run out at the server. */
-  async #giveBack(grants: readonly Grant[]): Promise<void> {
+  /** If this Release is lost, the delegations expire at the server. */
+  async #releaseUnused(grants: readonly Grant[]): Promise<void> {
     if (grants.length === 0) return;
     const prefixes = grants.map(({ prefix }) => prefix);
     await this.#ask("release", prefixes, grants[0]?.serverId).catch(() => {});

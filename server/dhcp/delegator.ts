@@ -80,7 +80,7 @@ export class DhcpDelegator implements ExternalAllocator {
     throw failures.every((failure) => failure instanceof Refusal) ? new Refusal(message) : new Error(message);
   }
 
-  /** Asks the prefix's stock server, if it has one, whether a lease that has vanished may be made again. */
+  /** Asks the prefix's external server, if it has one, whether a lease that has vanished may be made again. */
   async regain(owner: Owner, prefix: Prefix): Promise<void> {
     await this.#bindingOf(owner, prefix)?.extend(prefix);
   }

@@ -1,4 +1,3 @@
-/** A Server's socket towards stock DHCPv6 servers: sends, sends again, and matches the answers. */
 import { randomInt } from "node:crypto";
 import { createSocket, type RemoteInfo, type Socket } from "node:dgram";
 import { Counter } from "prom-client";
@@ -17,21 +16,24 @@ import {
 /** How long each try waits. A pod is waiting too, so they are shorter than those of RFC 8415 §7.6. */
 const WAITS_MS = [300, 600, 1_200];
 
-export interface Question extends Omit<RelayForward, "message"> {
+export interface RelayRequest extends Omit<RelayForward, "message"> {
   readonly servers: readonly Endpoint[];
   readonly message: Omit<DhcpBody, "kind" | "transaction" | "aero">;
   /** An answer that is not satisfying counts only if no other server has a better one. */
   isSatisfying(answer: DhcpBody): boolean;
 }
 
-interface Open {
-  readonly question: Question;
+interface Transaction {
+  readonly request: RelayRequest;
   /** By server. */
   readonly answers: Map<string, DhcpBody>;
   wake?: () => void;
 }
 
-/** Its callers' queues bound how many questions are open. */
+/**
+ * The RelayAgent is a Server's socket towards external DHCPv6 servers. It sends Relay-Forward messages, retransmits
+ * them, and matches the replies. Its callers' queues bound how many transactions are open.
+ */
 export class RelayAgent {
   readonly messages = new Counter({
     name: "aerolink_dhcp_relay_messages_total",
@@ -45,20 +47,20 @@ export class RelayAgent {
     labelNames: ["reason"],
     registers: [],
   });
-  readonly #open = new Map<number, Open>();
-  /** Opened on first use: most links have no stock server, and some nodes no IPv6. */
+  readonly #open = new Map<number, Transaction>();
+  /** Opened on first use: most links have no external server, and some nodes no IPv6. */
   #socket: Socket | undefined;
   #closed = false;
 
   /** Rejects if no server answers. */
-  async ask(question: Question): Promise<DhcpBody> {
+  async ask(request: RelayRequest): Promise<DhcpBody> {
     let transaction: number;
     do transaction = randomInt(TRANSACTION_IDS);
     while (this.#open.has(transaction));
-    const open: Open = { question, answers: new Map() };
+    const open: Transaction = { request, answers: new Map() };
     this.#open.set(transaction, open);
     try {
-      return await this.#converse(open, transaction);
+      return await this.#exchange(open, transaction);
     } finally {
       this.#open.delete(transaction);
     }
@@ -70,16 +72,16 @@ export class RelayAgent {
     for (const { wake } of this.#open.values()) wake?.();
   }
 
-  async #converse(open: Open, transaction: number): Promise<DhcpBody> {
-    const { question } = open;
+  async #exchange(open: Transaction, transaction: number): Promise<DhcpBody> {
+    const { request } = open;
     const startedAt = performance.now();
     let failure = "";
     for (const waitMs of WAITS_MS) {
       if (this.#closed) break;
       const elapsed = Math.floor((performance.now() - startedAt) / 10);
-      const message: DhcpBody = { ...question.message, kind: "dhcp", transaction, elapsed, aero: {} };
-      const datagram = buildRelayForward({ ...question, message });
-      for (const { address, port } of question.servers) {
+      const message: DhcpBody = { ...request.message, kind: "dhcp", transaction, elapsed, aero: {} };
+      const datagram = buildRelayForward({ ...request, message });
+      for (const { address, port } of request.servers) {
         this.messages.inc({ type: message.type });
         this.#socket ??= this.#openSocket();
         this.#socket.send(datagram, port, formatAddress(address), (error) => {
@@ -92,10 +94,10 @@ export class RelayAgent {
       await promise;
       clearTimeout(timer);
       const answers = [...open.answers.values()];
-      const best = answers.find(question.isSatisfying) ?? answers[0];
+      const best = answers.find(request.isSatisfying) ?? answers[0];
       if (best) return best;
     }
-    const where = question.servers.map(formatEndpoint).join(" or ");
+    const where = request.servers.map(formatEndpoint).join(" or ");
     throw new Error(`no DHCPv6 server answers at ${where}${failure}`);
   }
 
@@ -118,15 +120,15 @@ export class RelayAgent {
     const answer = parseRelayReply(bytes);
     if (answer.kind === "drop") return void this.#drop(answer.reason);
     const open = this.#open.get(answer.transaction);
-    if (!open || !answers(answer, open.question)) return void this.#drop("unexpected");
-    const { servers, isSatisfying } = open.question;
+    if (!open || !answers(answer, open.request)) return void this.#drop("unexpected");
+    const { servers, isSatisfying } = open.request;
     const source = parseAddress(from.address.replace(/%.*/, ""));
     const server = servers.find(({ address }) => address === source);
     if (!server) return void this.#drop("unknown_neighbor");
     this.messages.inc({ type: answer.type });
     open.answers.set(endpointKey(server), answer);
     // Only the server that a message names will answer it.
-    const complete = open.question.message.serverId !== undefined || open.answers.size === servers.length;
+    const complete = open.request.message.serverId !== undefined || open.answers.size === servers.length;
     if (complete || isSatisfying(answer)) open.wake?.();
   }
 
@@ -136,7 +138,7 @@ export class RelayAgent {
 }
 
 /** RFC 8415 §16.3, §16.10. */
-function answers({ type, clientId, serverId }: DhcpBody, { message }: Question): boolean {
+function answers({ type, clientId, serverId }: DhcpBody, { message }: RelayRequest): boolean {
   return (
     type === (message.type === "solicit" ? "advertise" : "reply") &&
     clientId.equals(message.clientId) &&

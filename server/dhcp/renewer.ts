@@ -50,7 +50,7 @@ export class Renewer {
   });
   readonly #options: RenewerOptions;
   readonly #controller: Controller;
-  /** By uid: one for each lease in a stock server's range, and for each Release still to be made. */
+  /** By uid: one for each lease in an external server's range, and for each Release still to be made. */
   readonly #entries = new Map<string, Entry>();
   /** These owners have an exchange under way. Each has one at a time, so that a Release cannot overtake the next lease. */
   readonly #busy = new Set<string>();

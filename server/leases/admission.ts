@@ -34,7 +34,7 @@ export interface AdmissionSettings {
 /** The request is not from the Client that it names, or that Client is not on the link. */
 export class UnknownSender extends Refusal {}
 
-/** Decides who may ask, and for what. Its checks throw a `Refusal`. */
+/** Admission decides which Clients may ask a Server for leases, and for what. Its checks throw a `Refusal`. */
 export class Admission {
   readonly clients: WatchCache<AeroClient>;
   readonly prefixes: WatchCache<AeroPrefix>;
@@ -107,7 +107,7 @@ function checkForm({ client, holder: { id, pod } }: Requester): void {
   if (malformed !== undefined) throw new Refusal(`${JSON.stringify(malformed)} is not a Kubernetes name`);
 }
 
-/** A signature says who is asking. With none, only a node's address does. */
+/** A signature says who is asking. With none, only a node's address does. Returns nothing if all is well. */
 function whyNotSender(client: AeroClient, requester: Requester, link: AdmissionSettings): string | undefined {
   const { metadata, spec } = client;
   const { from, proven, nodeId: sender } = requester;

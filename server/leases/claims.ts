@@ -1,7 +1,3 @@
-/**
- * Who holds each AeroClaim. The claim's status says so, and one conditional write moves all of its
- * prefixes at once. Its AeroLeases only keep others off the addresses.
- */
 import type { Logger } from "pino";
 import { AERO_CLAIMS, type AeroClaim, PODS } from "../../api/kinds.ts";
 import { isTerminating, keyOf, type Ref } from "../../api/object.ts";
@@ -16,7 +12,7 @@ import { readyCondition } from "../../kube/resources/conditions.ts";
 import type { Delegation, PodIdentity } from "../../link/protocol/model.ts";
 import { type Prefix, parsePrefix, samePrefix } from "../../link/wire/ip/address.ts";
 
-/** Writes that one request may lose to others before the Client is told to ask again. */
+/** One request may meet this many write conflicts before the Client is told to ask again. */
 const MAX_CONFLICTS = 8;
 /** The old holder is routed until the new one binds. This is the limit, for a new one that never does. */
 const OVERLAP_MS = 2_000;
@@ -29,7 +25,10 @@ export interface ClaimOptions {
   onRevoked(holderId: string, prefix: Prefix): void;
 }
 
-/** Its checks throw a `Refusal`. */
+/**
+ * Claims moves AeroClaims between pods. A claim's status names its holder, so one conditional write moves all of
+ * its prefixes at once. Its AeroLeases only keep others off the addresses. The checks throw a `Refusal`.
+ */
 export class Claims {
   readonly cache: WatchCache<AeroClaim>;
   readonly #options: ClaimOptions;
@@ -43,7 +42,7 @@ export class Claims {
     this.cache.onChange((change) => this.#record(change));
   }
 
-  /** Makes the owner its claim's holder, whoever was. Repeatable. */
+  /** Makes the owner its claim's holder, whoever held it before. It is safe to repeat. */
   async take(owner: Owner): Promise<Delegation[]> {
     const { api } = this.#options;
     const { pod, ref } = subjectOf(owner);
@@ -60,7 +59,7 @@ export class Claims {
         remote: null,
       };
       const metadata = { resourceVersion: claim.metadata.resourceVersion };
-      const taken = await api.patch(AERO_CLAIMS, ref, { metadata, status }, "status").catch(unlessOvertaken);
+      const taken = await api.patch(AERO_CLAIMS, ref, { metadata, status }, "status").catch(unlessConflict);
       if (taken) return delegationsOf(taken);
     }
     throw new Error(`lost the race for AeroClaim ${keyOf(ref)} ${MAX_CONFLICTS} times`);
@@ -72,12 +71,12 @@ export class Claims {
     return claim && matching(claim, prefixes);
   }
 
-  /** By a live read. It never moves the claim, so a former holder cannot win it back this way. */
+  /** Asks the API server. It never moves the claim, so a former holder cannot win it back this way. */
   async confirm(owner: Owner, prefixes: readonly Prefix[]): Promise<Delegation[]> {
     const claim = await this.#read(subjectOf(owner).ref);
     const delegations = holderKey(claim) === ownerKey(owner) && matching(claim, prefixes);
     if (delegations) return delegations;
-    throw new Refusal(`AeroClaim ${claim.metadata.name} ${whereabouts(claim)}`);
+    throw new Refusal(`AeroClaim ${claim.metadata.name} ${describeHolder(claim)}`);
   }
 
   /** The claim keeps its prefixes for the next pod. After a crash, the owner may not name its claim. */
@@ -149,10 +148,10 @@ function checkAvailable(claim: AeroClaim, pod: PodIdentity): void {
   if (isTerminating(claim) && claim.status?.holder?.uid !== pod.uid) {
     throw new Refusal(`${subject} is being deleted`);
   }
-  if (delegationsOf(claim).length === 0) throw new Refusal(`${subject} ${whereabouts(claim)}`);
+  if (delegationsOf(claim).length === 0) throw new Refusal(`${subject} ${describeHolder(claim)}`);
 }
 
-function whereabouts(claim: AeroClaim): string {
+function describeHolder(claim: AeroClaim): string {
   const { holder, remote, prefixes = [] } = claim.status ?? {};
   if (holder) return `has moved to pod ${holder.pod} on node ${holder.node}`;
   if (remote) return `has moved to cluster ${remote.cluster}`;
@@ -175,7 +174,7 @@ function matching(claim: AeroClaim, prefixes: readonly Prefix[]): Delegation[] |
   return found.every((delegation) => delegation !== undefined) ? found : undefined;
 }
 
-function unlessOvertaken(error: unknown): undefined {
+function unlessConflict(error: unknown): undefined {
   if (isConflict(error) || isNotFound(error)) return undefined;
   throw error;
 }

@@ -1,5 +1,7 @@
-/** Finding the lease behind a prefix that a Client says it holds, and making it again if it has vanished. */
-
+/**
+ * A renewal finds the lease of a prefix that a Client says it holds, and creates the lease again if it has
+ * vanished.
+ */
 import type { LeaseDatabase } from "../../ipam/database.ts";
 import { findActive, type Lease, type LeaseCache, type Owner, ownerKey } from "../../ipam/lease-cache.ts";
 import { couldHold } from "../../ipam/pools.ts";

@@ -1,4 +1,4 @@
-/** Which AeroPeer another cluster's Relay stands for, if any. Each check throws a `Refusal`. */
+/** These checks decide which AeroPeer, if any, another cluster's Relay belongs to. Each throws a `Refusal`. */
 import { isDeepStrictEqual } from "node:util";
 import type { AeroPeer } from "../../../api/kinds.ts";
 import type { Ticket } from "../../../api/resources/aero-peer.ts";
@@ -10,13 +10,13 @@ import { type Body, Refusal } from "./messages.ts";
 type Admission = NonNullable<NonNullable<AeroPeer["status"]>["admission"]>;
 
 export interface RemoteRelay {
-  /** What it has proven in TLS. */
+  /** The key that it has proven in TLS. */
   readonly key: PublicKeyText;
   readonly hello: Body<"hello">;
 }
 
 export interface LocalState {
-  /** Of our link. */
+  /** Our link's identity. */
   readonly identity: string;
   /** The link's peered clusters, the oldest first. */
   readonly peers: readonly AeroPeer[];
@@ -25,23 +25,23 @@ export interface LocalState {
 
 export interface Verdict {
   readonly peer: AeroPeer;
-  /** Set at a first meeting, which counts only once this is in the peer's status. */
+  /** Set for a peer's first connection, which counts only once this is in the peer's status. */
   readonly admission?: Admission;
 }
 
-/** Whether the status speaks of the cluster that the spec now names. */
+/** Whether the status describes the cluster that the spec now names. */
 export function isAdmitted({ spec, status }: AeroPeer): boolean {
   return (
     status?.remote !== undefined && isDeepStrictEqual(status.admission?.pinnedKeys, spec.publicKeys ?? [])
   );
 }
 
-/** The spec's keys open the first session. From then on the peer's own word follows its rotations. */
+/** The spec's keys open the first session. After that, the peer's descriptions tell of its key rotations. */
 export function trustedKeys(peer: AeroPeer): readonly PublicKeyText[] {
   return (isAdmitted(peer) ? peer.status?.remote?.publicKeys : peer.spec.publicKeys) ?? [];
 }
 
-/** For a Relay that has dialled us. */
+/** Judges a Relay that has dialled us. */
 export function admitCaller(remote: RemoteRelay, local: LocalState): Verdict {
   const { key, hello } = remote;
   const { ticket } = hello;
@@ -55,7 +55,7 @@ export function admitCaller(remote: RemoteRelay, local: LocalState): Verdict {
   throw new Refusal("UnknownKey", `No AeroPeer has the key ${key}`);
 }
 
-/** For a Relay that has proven one of the peer's trusted keys. */
+/** Judges a Relay that has proven one of the peer's trusted keys. */
 export function admit(peer: AeroPeer, { hello }: RemoteRelay, local: LocalState, nonce?: string): Verdict {
   const { identity } = hello.description;
   if (peer.status?.realm === undefined) {

@@ -1,4 +1,3 @@
-/** Frames on a TLS connection: a byte for the kind, three for the length, and then BGP's bytes or a JSON message. */
 import type { Duplex } from "node:stream";
 import { messageOf } from "../../../kube/client/errors.ts";
 import { type Message, parseMessage, Refusal } from "./messages.ts";
@@ -9,11 +8,15 @@ const HEADER_BYTES = 4;
 /** The longest document fits, with every character escaped. */
 export const MAX_FRAME_BYTES = 2 << 20;
 const MAX_BACKLOG_BYTES = 16 << 20;
-/** For a last message to get out. */
+/** A closing connection has this long to send its last message. */
 const LINGER_MS = 2_000;
 
 export type Frame = Message | { readonly type: "bgp"; readonly bytes: Buffer };
 
+/**
+ * A Channel carries frames on a TLS connection with a peer's Relay. A frame is a byte for its kind, three for its
+ * length, and then either BGP's bytes or a JSON message.
+ */
 export class Channel {
   readonly #socket: Duplex;
   readonly #frames: AsyncGenerator<Frame, undefined>;
@@ -32,7 +35,7 @@ export class Channel {
     this.#socket.on("drain", listener);
   }
 
-  /** Nothing once the other side has hung up. Rejects with a `Refusal` if it sends what it may not. */
+  /** Resolves with nothing once the other side has hung up. Rejects with a `Refusal` if it sends what it may not. */
   async next(): Promise<Frame | undefined> {
     return (await this.#frames.next()).value;
   }
@@ -47,7 +50,7 @@ export class Channel {
       this.abort(new Error("the other side does not read"));
   }
 
-  /** After what has been sent. */
+  /** Closes once what has been sent is written. */
   close(): void {
     this.#socket.end();
     setTimeout(() => this.#socket.destroy(), LINGER_MS).unref();
@@ -76,7 +79,7 @@ export class Channel {
   }
 }
 
-/** With its header, as far as these bytes tell. */
+/** Returns the frame's length with its header, or only the header's if that is incomplete. */
 export function frameLength(bytes: Buffer): number {
   const length = bytes.length < HEADER_BYTES ? 0 : bytes.readUIntBE(1, 3);
   if (length > MAX_FRAME_BYTES)

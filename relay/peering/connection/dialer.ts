@@ -1,4 +1,3 @@
-/** When to dial which of a peer's endpoints. It does no I/O of its own. */
 import { isIP } from "node:net";
 import type { AeroPeer } from "../../../api/kinds.ts";
 import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
@@ -13,7 +12,7 @@ const MAX_AT_ONCE = 16;
 export interface Target {
   readonly host: string;
   readonly port: number;
-  /** Whose it is, if we know. */
+  /** The Relay that listens there, if we know. */
   relayId?: number;
 }
 
@@ -24,16 +23,20 @@ interface Attempts extends Target {
   failure?: Refusal;
 }
 
+/**
+ * A Dialer decides when to dial which of a peer's endpoints, with a back-off for each. It has no timer and does no
+ * I/O of its own: the peering controller calls `run`.
+ */
 export class Dialer {
   readonly #dial: (target: Target) => Promise<number>;
   #targets = new Map<string, Attempts>();
 
-  /** `dial` resolves with the ID of the Relay that has taken the call. */
+  /** `dial` resolves with the ID of the Relay that has accepted the connection. */
   constructor(dial: (target: Target) => Promise<number>) {
     this.#dial = dial;
   }
 
-  /** A Relay that turned us away knows more than an address that is silent. */
+  /** The most telling failure: a Relay's refusal says more than an address that is silent. */
   get failure(): Refusal | undefined {
     const rank = ({ reason }: Refusal): number => ["UntrustedKey", "Unreachable"].indexOf(reason);
     return [...this.#targets.values()]
@@ -80,7 +83,7 @@ export class Dialer {
   }
 }
 
-/** Those of the spec, and those that the peer has listed. */
+/** Lists the endpoints of the spec, and those that the peer has described. */
 export function targetsOf({ spec, status }: AeroPeer): Target[] {
   const { port = FIRST_PORT, relays = [] } = status?.remote ?? {};
   const listed = relays.flatMap(({ id: relayId, addresses, publicAddresses = [] }) =>

@@ -1,4 +1,3 @@
-/** The greetings, both ways: from a TLS connection to a meeting with a Relay of a known AeroPeer. */
 import { once } from "node:events";
 import type { Server } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -23,7 +22,7 @@ import type { Target } from "./dialer.ts";
 import { type Body, Refusal } from "./messages.ts";
 
 const HELLO_TIMEOUT_MS = 10_000;
-/** Connections with keys that we do not know, which have yet to show a ticket. The oldest gives way. */
+/** Limits the connections with unknown keys that have yet to show a ticket. The oldest is dropped first. */
 const MAX_UNKNOWN_CALLERS = 32;
 /** The operator and the other Relays write the same status. */
 const CONFLICTS = { tries: 20, gapMs: 100 } as const;
@@ -32,12 +31,16 @@ export interface HandshakeOptions {
   readonly api: ApiClient;
   config(): InfraConfig;
   peers(): readonly AeroPeer[];
-  /** Calls `welcome` before anything else is sent, or throws a `Refusal`. */
+  /** Calls `sendHello` before anything else is sent, or throws a `Refusal`. */
   accept(peer: AeroPeer, connection: PeerConnection, sendHello: () => void): void;
-  /** Of a caller, or with a connection that failed. */
+  /** Called when an incoming connection is refused, or fails. */
   onRefusal(error: unknown): void;
 }
 
+/**
+ * Handshakes dials and accepts TLS connections with peers' Relays. On each it exchanges `hello` messages, finds the
+ * AeroPeer that the other side belongs to, and hands the connection on.
+ */
 export class Handshakes {
   readonly #options: HandshakeOptions;
   readonly #unknownCallers = new Set<Channel>();
@@ -65,7 +68,7 @@ export class Handshakes {
     this.#server?.close();
   }
 
-  /** Resolves with the ID of the Relay that has taken the call. */
+  /** Resolves with the ID of the Relay that has accepted the connection. */
   async dial(called: AeroPeer, { host, port }: Target): Promise<number> {
     const { key } = this.#options.config();
     const { socket, peerKey } = await connectPinned({
@@ -96,7 +99,7 @@ export class Handshakes {
       this.#unknownCallers.add(channel);
     const [oldest] = this.#unknownCallers.size > MAX_UNKNOWN_CALLERS ? this.#unknownCallers : [];
     if (oldest && this.#unknownCallers.delete(oldest))
-      oldest.abort(new Refusal("Busy", "Too many strangers are calling"));
+      oldest.abort(new Refusal("Busy", "Too many callers with unknown keys are waiting"));
     await this.#refuseOnFailure(channel, async () => {
       const remote = { key, hello: await readHello(channel) };
       const peer = await this.#record(remote, (local) => admitCaller(remote, local));
@@ -110,7 +113,7 @@ export class Handshakes {
     return { type: "hello", relay: self.id, description: describe(link, peer, this.#options.peers()) };
   }
 
-  /** A first meeting is written only if the AeroPeer is as it was judged, so a token admits one cluster. */
+  /** A peer's first admission is written only if the AeroPeer is as it was judged, so a token admits one cluster. */
   async #record({ hello }: RemoteRelay, judge: (local: LocalState) => Verdict): Promise<AeroPeer> {
     const { api, config, peers } = this.#options;
     for (let tries = 1; ; tries++) {
@@ -153,10 +156,10 @@ export class Handshakes {
 }
 
 async function readHello(channel: Channel): Promise<Body<"hello">> {
-  const timer = setTimeout(() => channel.abort(new Error("it sent no greeting")), HELLO_TIMEOUT_MS);
+  const timer = setTimeout(() => channel.abort(new Error("it sent no hello")), HELLO_TIMEOUT_MS);
   const frame = await channel.next().finally(() => clearTimeout(timer));
   if (!frame) throw new Error("it hung up");
   if (frame.type === "refusal") throw new Refused(frame);
-  if (frame.type !== "hello") throw new Refusal("Malformed", "The first message is no greeting");
+  if (frame.type !== "hello") throw new Refusal("Malformed", "The first message is not a hello");
   return frame;
 }

@@ -1,4 +1,4 @@
-/** What two clusters' Relays say to each other, beside BGP. docs/peering.md describes the exchange. */
+/** These are the messages that two clusters' Relays exchange beside BGP. docs/peering.md describes the protocol. */
 import Type, { type Static } from "typebox";
 import { clusterName, identity, PeerDescription } from "../../../api/fields/peer-description.ts";
 import { MAX_INFRA_ID } from "../../../api/names.ts";
@@ -30,7 +30,7 @@ export type Message = {
   [Kind in keyof typeof SCHEMAS]: { readonly type: Kind } & Body<Kind>;
 }[keyof typeof SCHEMAS];
 
-/** Why two Relays have no session, in the words of a condition. */
+/** A Refusal says why two Relays have no session, with the reason and message for the AeroPeer's condition. */
 export class Refusal extends Error {
   readonly reason: string;
 
