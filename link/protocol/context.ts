@@ -117,12 +117,11 @@ export class Context extends Steps<Effect, Environment> implements LinkContext {
     return address === undefined ? undefined : { address, port: this.port };
   }
 
-  /** The other role of this machine's gateway to the outside. A neighbor at its endpoint is given its ID. */
-  identifyGateway(): { readonly id: NodeId; readonly peer: Endpoint } | undefined {
+  /** The other role of this machine's gateway to the outside. */
+  gateway(): { readonly id: NodeId; readonly peer: Endpoint } | undefined {
     const { gateway } = this.config.outside ?? {};
     if (!gateway) return undefined;
     const { nodeId: id, ...peer } = gateway;
-    this.table.identify(peer, id);
     return { id, peer };
   }
 

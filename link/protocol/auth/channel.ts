@@ -1,4 +1,7 @@
-/** The one way in and out for a role's control messages: each is sealed for its receiver, and opened on arrival. */
+/**
+ * Every control message of a role passes through its `ControlChannel`. It builds, signs and encapsulates those
+ * that leave, and verifies and parses those that arrive.
+ */
 
 import type { Arrival, ControlOptions, Encapsulation, NextHop } from "../../encap/encapsulation.ts";
 import type { ControlMessage } from "../../wire/aero/control.ts";
@@ -34,24 +37,30 @@ export class ControlChannel {
     this.#source = source;
   }
 
-  /** By the neighbor's best path, unless another way is given. With a `size`, it is padded to that, as a probe. */
+  /**
+   * Sends by the neighbor's best path, unless `via` names another. With a `size`, the message is padded to
+   * that, as a probe.
+   */
   send(to: NodeId, message: ControlMessage, options: SendOptions = {}): void {
     const context = this.#context;
     const { via, outer, size, encapsulation = this.#encapsulation } = options;
     const neighbor = context.table.neighbor(to);
-    const way = via ?? (neighbor && choosePath(neighbor));
-    if (!way) return void context.drop("no_route");
-    const sender = { source: this.#source(), link: context.ownLinks(way)[0] };
-    const packet = context.dialect.build(message, sender, size && size - outerBytes(way.peer));
-    encapsulation.sendControl(way, context.authenticator.sign(packet, to), { message, outer, size });
+    const hop = via ?? (neighbor && choosePath(neighbor));
+    if (!hop) return void context.drop("no_route");
+    const sender = { source: this.#source(), link: context.ownLinks(hop)[0] };
+    const packet = context.dialect.build(message, sender, size && size - outerBytes(hop.peer));
+    encapsulation.sendControl(hop, context.authenticator.sign(packet, to), { message, outer, size });
   }
 
-  /** Back the way that a message came, which is the only one that its sender's NAT is sure to pass. */
+  /** Answers on the path that a message came by, which is the only one that its sender's NAT is sure to pass. */
   reply(origin: Origin, message: ControlMessage): void {
     this.send(origin.sender, message, { via: origin });
   }
 
-  /** `noted`: the sender refused a message of ours, and may take the next. A drop has been counted. */
+  /**
+   * Returns nothing for a message that is dropped, and counts that. `noted` means that the sender refused a
+   * message of ours, and may accept the next.
+   */
   verify(datagram: Arrival, signed: IpPacket): Received | { readonly kind: "noted" } | undefined {
     const context = this.#context;
     const verdict = context.authenticator.verify(signed);
@@ -65,7 +74,6 @@ export class ControlChannel {
     if (!message || message.kind === "drop") return void context.drop(message?.reason ?? "malformed");
 
     const { table } = context;
-    if (verdict.sender) table.identify(datagram.peer, verdict.sender);
     const atEndpoint = table.neighborAt(datagram.peer);
     const sender = verdict.sender ?? atEndpoint?.id ?? endpointId(datagram.peer);
     const neighbor = proven ? table.neighbor(sender) : atEndpoint;

@@ -223,7 +223,7 @@ export class Client extends Role {
     const served = servedPrefixes(settings);
     this.#neighbors.forgetAll((prefix) => !served.some((range) => covers(range, prefix)));
     syncServiceRoutes(this.context);
-    const gateway = this.context.identifyGateway();
+    const gateway = this.context.gateway();
     if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: gateway?.id });
     else table.deleteRoute(EVERYWHERE);
     if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);

@@ -15,13 +15,7 @@ import {
   prefixKey,
 } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
-import {
-  DSCP_COUNT,
-  endpointId,
-  isInfraNeighbor,
-  type Neighbor,
-  type NeighborTrust,
-} from "../neighbor/neighbor.ts";
+import { DSCP_COUNT, isInfraNeighbor, type Neighbor, type NeighborTrust } from "../neighbor/neighbor.ts";
 import type { Grant, Route, RouteUse, TableContents, TableMirror } from "./routes.ts";
 
 export type * from "./routes.ts";
@@ -56,7 +50,6 @@ export class ForwardingTable {
   #mirror: TableMirror | undefined;
   /** Hears of each neighbor that comes or goes. */
   onNeighbor: ((id: NodeId, exists: boolean) => void) | undefined;
-  onRename: ((from: NodeId, to: NodeId) => void) | undefined;
 
   /** Starts from what the mirror already holds, without writing to it. */
   static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
@@ -130,36 +123,6 @@ export class ForwardingTable {
   retain(id: NodeId): () => void {
     const entry = this.#refer(id, 1);
     return () => void this.#refer(entry.neighbor.id, -1);
-  }
-
-  /** If the neighbor at this endpoint has only the provisional ID of `endpointId`, gives it its real one. */
-  identify(peer: Endpoint, id: NodeId): void {
-    const known = this.neighborAt(peer)?.id;
-    if (known !== undefined && !this.#neighbors.has(id) && known === endpointId(peer)) this.rename(known, id);
-  }
-
-  /** Gives a neighbor, and all that names it, an id that is not in use. */
-  rename(from: NodeId, to: NodeId): void {
-    const entry = this.#neighbors.get(from);
-    if (!entry) return;
-    entry.neighbor = { ...entry.neighbor, id: to };
-    this.#neighbors.delete(from);
-    this.#neighbors.set(to, entry);
-    for (const { route, ...use } of [...this.#routes.values()]) {
-      if (route.kind === "neighbor" && route.neighbor === from)
-        this.#routes.set(route.prefix, { ...use, route: { ...route, neighbor: to } });
-      if (route.kind === "outside" && route.gateway === from)
-        this.#routes.set(route.prefix, { ...use, route: { ...route, gateway: to } });
-    }
-    for (const [key, { grant, usedAt }] of [...this.#grants]) {
-      if (grant.neighbor !== from) continue;
-      const renamed = { ...grant, neighbor: to };
-      this.#grants.delete(key);
-      this.#grants.set(grantKey(renamed), { grant: renamed, usedAt });
-    }
-    if (this.#default === from) this.#default = to;
-    this.#mirror?.renameNeighbor(from, to);
-    this.onRename?.(from, to);
   }
 
   /** The neighbor for packets that match no neighbor's route: a Client's Server, or a Server's Relay. */

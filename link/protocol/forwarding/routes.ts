@@ -79,8 +79,6 @@ export interface TableContents {
  */
 export interface TableMirror {
   setNeighbor(neighbor: Neighbor): void;
-  /** All that named `from` now names `to`, which was not in use. */
-  renameNeighbor(from: NodeId, to: NodeId): void;
   deleteNeighbor(id: NodeId): void;
   setDefault(id: NodeId): void;
   /** Replaces a peer cluster's prefixes. With none, the cluster is forgotten. */

@@ -108,10 +108,7 @@ export class InfraSet {
     this.#byNodeId = new Map(this.#ranked.map((node) => [node.nodeId, node]));
     this.#wanted = wanted;
     for (const { nodeId } of former) if (!this.find(nodeId)) table.setTrust(nodeId, { trusted: false });
-    for (const { nodeId, endpoints } of nodes) {
-      for (const endpoint of endpoints) table.identify(endpoint, nodeId);
-      table.setTrust(nodeId, trust);
-    }
+    for (const { nodeId } of nodes) table.setTrust(nodeId, trust);
     for (const { nodeId, endpoints } of nodes) this.#monitor.fix(nodeId, endpoints);
     this.choose();
   }

@@ -12,7 +12,7 @@ import { PrefixMap } from "../../wire/ip/prefix-map.ts";
 import type { Context } from "../context.ts";
 import type { Grant, NeighborRoute } from "../forwarding/forwarding-table.ts";
 import { vacate } from "../forwarding/service-routes.ts";
-import type { PathMonitor, NeighborLocation } from "../paths/monitor.ts";
+import type { NeighborLocation, PathMonitor } from "../paths/monitor.ts";
 import { isInfraNeighbor } from "./neighbor.ts";
 
 /** Under ACCEPT_TIME less FORWARD_TIME, so that a sender always gives up before its receiver does. */
@@ -63,8 +63,7 @@ export class NeighborCache {
    */
   learn(remote: RemotePrefix, right: Right | undefined): boolean {
     const context = this.#context;
-    const { nodeId: id, links, clusterId, credential, introduction } = remote;
-    for (const { endpoint } of clusterId === 0 ? links : []) context.table.identify(endpoint, id);
+    const { nodeId: id, clusterId, credential, introduction } = remote;
     const known = context.table.neighbor(id);
     const isInfra = known !== undefined && isInfraNeighbor(known);
     // Another cluster cannot speak for a node of ours, or of a third cluster.

@@ -73,7 +73,7 @@ export function isInfraNeighbor({ trusted, clusterId }: NeighborTrust): boolean 
   return trusted || clusterId !== undefined;
 }
 
-/** Names a node that is known only by where it is: one that does not say who it is, or has not yet. */
+/** The ID of a node whose messages have no signature block, and which is therefore known only by its endpoint. */
 export function endpointId(peer: Endpoint): NodeId {
   return createHash("sha256").update(endpointKey(peer)).digest().toString("hex", 0, NODE_ID_BYTES);
 }

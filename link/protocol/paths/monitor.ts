@@ -80,11 +80,6 @@ export class PathMonitor {
       this.#onNeighbor(id, exists);
       context.emit({ kind: "neighbor", id, state: exists ? "added" : "deleted" });
     };
-    context.table.onRename = (from, to) => {
-      const neighbor = this.#neighbors.get(from);
-      this.#neighbors.delete(from);
-      if (neighbor) this.#neighbors.set(to, Object.assign(neighbor, { id: to }));
-    };
   }
 
   /** Nothing unless the table has that neighbor. */

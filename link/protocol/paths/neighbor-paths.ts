@@ -40,7 +40,7 @@ interface Failure {
 }
 
 export class NeighborPaths {
-  id: NodeId;
+  readonly id: NodeId;
   /** The link-local address to probe it by. Until it is set, nothing is probed. */
   target: Address | undefined;
   /** The peer cluster whose Relay introduced it; 0 for our own, and unset until one has. */

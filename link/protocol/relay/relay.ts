@@ -116,7 +116,7 @@ export class Relay extends Role {
     const { table, now, config } = this.context;
     const { identity, servers } = config.settings;
     syncServiceRoutes(this.context);
-    const gateway = this.context.identifyGateway();
+    const gateway = this.context.gateway();
     if (gateway)
       table.setRoute(now, {
         kind: "neighbor",

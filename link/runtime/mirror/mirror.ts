@@ -160,10 +160,6 @@ export class KernelMirror implements TableMirror {
     this.#neighbors.set(neighbor);
   }
 
-  renameNeighbor(from: NodeId, to: NodeId): void {
-    this.#neighbors.rename(from, to);
-  }
-
   deleteNeighbor(id: NodeId): void {
     this.#neighbors.delete(id);
   }

@@ -71,14 +71,6 @@ export class KernelNeighbors {
     this.#deleteOrigins(gone);
   }
 
-  rename(from: NodeId, to: NodeId): void {
-    const entry = this.#byId.get(from);
-    if (!entry) return;
-    this.#byId.delete(from);
-    this.#byId.set(to, entry);
-    this.set({ ...entry.neighbor, id: to });
-  }
-
   delete(id: NodeId): void {
     const entry = this.#byId.get(id);
     if (!entry) return;

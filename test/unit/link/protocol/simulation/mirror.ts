@@ -29,18 +29,6 @@ export class Mirror {
       );
   }
 
-  renameNeighbor(from, to) {
-    const { routes, grants } = this.contents();
-    const renamed = (entry) =>
-      Object.fromEntries(Object.entries(entry).map(([k, v]) => [k, v === from ? to : v]));
-    this.#neighbors.set(to, renamed(this.#neighbors.get(from)));
-    this.#neighbors.delete(from);
-    this.#grants.clear();
-    for (const route of routes) this.setRoute(renamed(route));
-    for (const grant of grants) this.setGrant(renamed(grant));
-    if (this.#default === from) this.#default = to;
-  }
-
   deleteNeighbor(id) {
     const { routes, grants, defaultNeighbor } = this.contents();
     const named = [...routes, ...grants].map((entry) => entry.neighbor ?? entry.gateway);
