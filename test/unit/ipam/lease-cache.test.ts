@@ -94,7 +94,7 @@ test("a generation is the clock's, or above that of any earlier holder of the ad
   assert.equal(leaseCache.hasSeen(ahead.uid), false);
 });
 
-test("a beaten lease stays beaten when its rival leaves, and takes no rest", () => {
+test("a conflicted lease stays so when its rival leaves, and takes no rest", () => {
   const leaseCache = new LeaseCache();
   const [winner, loser] = [lease(parsePrefix("10.0.0.1/32")), lease(parsePrefix("10.0.0.0/28"))];
   leaseCache.add(winner);
@@ -136,7 +136,7 @@ test("the first holder stays, whichever lease has been written again or restored
   }
 });
 
-test("Servers agree on which leases stand, in whatever order they learn of them", () => {
+test("Servers agree on which leases are active, in whatever order they learn of them", () => {
   const base = parsePrefix("10.0.0.0/24").address;
   const writes = fc.array(fc.tuple(fc.nat(63), fc.integer({ min: 125, max: 128 }), fc.nat(15), fc.nat()), {
     maxLength: 20,

@@ -7,7 +7,7 @@ import { covers, parsePrefix, prefixKey } from "../../../../link/wire/ip/address
 const PREFIXES = ["10.1.0.0/16", "10.1.2.0/24", "10.2.0.0/16", "10.0.0.0/8"].map(parsePrefix);
 const OURS = 7;
 
-test("after any news and changes of policy, the station knows exactly what is allowed", () => {
+test("after any updates and changes of policy, the runtime knows exactly what is allowed", () => {
   const prefix = fc.constantFrom(...PREFIXES);
   const some = fc.subarray(PREFIXES);
   const step = fc.tuple(
