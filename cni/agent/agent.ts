@@ -1,3 +1,4 @@
+import { dirname } from "node:path";
 import type { Server } from "@grpc/grpc-js";
 import type { Registry } from "prom-client";
 import { messageOf } from "../../kube/client/errors.ts";
@@ -30,6 +31,8 @@ import { type Metrics, registerMetrics } from "./metrics.ts";
 import { Attachments } from "./pods/attachments.ts";
 import { Recovery } from "./pods/recovery.ts";
 import { Shaping } from "./pods/shaping.ts";
+import { FolderWatch } from "./process/folder-watch.ts";
+import { throttledWake } from "./process/throttle.ts";
 import { serveCni } from "./server.ts";
 import { StateStore } from "./state/state-store.ts";
 
@@ -84,6 +87,7 @@ export class Agent {
   readonly #metrics: Metrics;
   readonly #health: Health;
   readonly #controllers: Readonly<Record<ControllerName, Controller>>;
+  readonly #folders: FolderWatch;
   #server: Server | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
@@ -205,6 +209,10 @@ export class Agent {
       readiness: () => this.#health.readiness(),
     });
     this.#controllers = this.#createControllers(options, repairIntervalMs, quickMs);
+    this.#folders = new FolderWatch(
+      [dirname(options.socket), store.folder],
+      throttledWake(this.#controllers.files),
+    );
     this.#health = new Health({
       cluster,
       store,
@@ -233,6 +241,7 @@ export class Agent {
   async stop(): Promise<void> {
     // First, or it would put the socket back.
     await this.#controllers.files.stop();
+    this.#folders.close();
     this.#server?.forceShutdown();
     await Promise.all([this.#host, ...Object.values(this.#controllers)].map((part) => part.stop()));
     await this.#policy.stop();
@@ -261,6 +270,7 @@ export class Agent {
       // Other installers write the same files in several steps, with no lock. inotify or an early retry would show
       // us just those unfinished files, which we would take for damage.
       install: every(quickMs, "install", () => this.#install(), { retriesEarly: false }),
+      // inotify wakes it. The interval also finds a disk that has filled up.
       files: every(repairMs, "files", () => this.#repairFiles()),
       // It lists Events, and only until the first ADD.
       runtime: every(RUNTIME_INTERVAL_MS, "runtime", checkRuntime, { retriesEarly: false }),
@@ -295,6 +305,7 @@ export class Agent {
       await this.#serve();
     }
     await this.#store.repair();
+    this.#folders.renew();
   }
 
   #wakeHost(): void {

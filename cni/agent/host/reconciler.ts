@@ -1,8 +1,9 @@
-/** Keeps the node's devices, routes and firewall rules as its links and pods need them. */
 import { type Ipv6State, ipv6State } from "../../../link/datapath/ipv6.ts";
+import { watchChanges } from "../../../link/datapath/netlink/changes.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
 import { attemptAll } from "../../../process/attempts.ts";
 import { Controller, type Telemetry } from "../../../process/controller.ts";
+import { vethName } from "../../protocol/names.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
 import type { Cluster } from "../cluster/cluster.ts";
 import type { ProxyConfig } from "../cluster/kube-proxy.ts";
@@ -12,10 +13,12 @@ import { idleWireGuardDevices } from "../links/idle-wireguard.ts";
 import type { Memberships } from "../links/memberships.ts";
 import type { Attachments } from "../pods/attachments.ts";
 import type { Shaping } from "../pods/shaping.ts";
+import { throttledWake } from "../process/throttle.ts";
 import type { PodAllocation } from "../state/allocation.ts";
 import type { StateStore } from "../state/state-store.ts";
 import { firewallState, hostState } from "./desired-state.ts";
 import { Firewall } from "./firewall.ts";
+import { needsRepair, type Repaired } from "./routing/changes.ts";
 import { ipv4Only } from "./routing/ipv4-only.ts";
 import type { Kernel } from "./routing/kernel.ts";
 import { repairHost } from "./routing/repair.ts";
@@ -49,11 +52,20 @@ export interface HostOptions extends Telemetry {
 /** kube-proxy's settings change only when it restarts, which nothing announces. */
 const PROXY_INTERVAL_MS = 30_000;
 
+/**
+ * The HostReconciler keeps the node's devices, routes and nftables rules as its links and pods need them, whatever
+ * other software does to them.
+ *
+ * rtnetlink wakes it when one of our devices, addresses, routes or rules changes. Its interval finds the rest:
+ * sysctls, neighbors, qdiscs, the pods' ends of their veths, and the node's own firewalls.
+ */
 export class HostReconciler {
   readonly firewall: Firewall;
   readonly controllers: Readonly<Record<"routing" | "tables" | "openings" | "proxy", Controller>>;
   readonly #options: HostOptions;
   readonly #localServiceTable = new LocalServiceTable();
+  readonly #unwatch: () => void;
+  #repaired: Repaired | undefined;
   #hasWrittenTable = false;
   #failsClosed = false;
   #ipv6: Ipv6State = "on";
@@ -86,6 +98,11 @@ export class HostReconciler {
         },
       }),
     };
+    const wakeRouting = throttledWake(this.controllers.routing);
+    this.#unwatch = watchChanges((changes) => {
+      const attached = new Set(options.store.pods().map(({ holder }) => vethName(holder.id)));
+      if (this.#repaired && needsRepair(changes, this.#repaired, attached)) wakeRouting();
+    });
   }
 
   /** As the last repair of the node found it. */
@@ -119,6 +136,7 @@ export class HostReconciler {
   }
 
   async stop(): Promise<void> {
+    this.#unwatch();
     await Promise.all(Object.values(this.controllers).map((controller) => controller.stop()));
   }
 
@@ -147,6 +165,7 @@ export class HostReconciler {
       enforcesPolicy,
     });
     const state = this.hasIpv6 ? wanted : ipv4Only(wanted);
+    this.#repaired = { state, interfaces };
     onRepairs("routing", repairHost(kernel, interfaces, state));
     this.#failsClosed = this.#hasWrittenTable;
     if (state.complete) this.#removeIdleWireGuard(interfaces);

@@ -51,6 +51,11 @@ export class StateStore {
     }
   }
 
+  /** It holds one file for each holder. */
+  get folder(): string {
+    return this.#folder;
+  }
+
   /** Why each unreadable file is so, by holder id. */
   get damaged(): ReadonlyMap<string, string> {
     return this.#damaged;

@@ -184,6 +184,7 @@ export class TestNode {
   readProxyConfig = async () => undefined;
   fastPath = { generation: 0 };
   systemBus;
+  repairIntervalMs = 250;
   agent: Agent | undefined;
   registry: Registry;
   readonly #namespaces = [];
@@ -222,7 +223,7 @@ export class TestNode {
       localServices: this.localServices,
       registry: this.registry,
       log: pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" }),
-      repairIntervalMs: 250,
+      repairIntervalMs: this.repairIntervalMs,
     });
   }
 

@@ -1,0 +1,90 @@
+/** Repairs that do not wait for an interval. The intervals run in virtual time, and stand still unless a test moves it. */
+import assert from "node:assert/strict";
+import { existsSync, readdirSync } from "node:fs";
+import { join } from "node:path";
+import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+import { eventually } from "../../../support/eventually.ts";
+import { isolateThisProcess } from "../../../support/network-namespace.ts";
+import { sh, TestNode } from "../../../support/node/cni-node.ts";
+
+isolateThisProcess();
+
+const INTERVAL_MS = 3_000;
+/** Longer than a wake is ever held back. */
+const QUIET_MS = 1_200;
+
+/** Gives an agent that has just had all its intervals, and has come to rest. */
+async function restingNode(t) {
+  t.mock.timers.enable({ apis: ["setInterval"] });
+  const node = TestNode.create(t);
+  node.repairIntervalMs = INTERVAL_MS;
+  const runs = async (name) => {
+    const { values } = await node.registry.getSingleMetric("aerolink_controller_runs_total").get();
+    return values.filter(({ labels }) => labels.controller === name).reduce((sum, it) => sum + it.value, 0);
+  };
+  const rest = async () => {
+    t.mock.timers.tick(INTERVAL_MS);
+    const counts = () => Promise.all(["routing", "tables", "policy", "files"].map(runs));
+    await eventually(async () => {
+      const before = await counts();
+      await sleep(QUIET_MS);
+      assert.deepEqual(await counts(), before);
+    });
+  };
+  await node.start();
+  await eventually(() => {
+    t.mock.timers.tick(INTERVAL_MS);
+    assert.equal(node.agent.whyNotReady(), undefined);
+  });
+  await node.settled();
+  const pod = await node.pod("a");
+  await rest();
+  return { node, pod, runs, rest };
+}
+
+test("routes, rules, devices and files come back on the kernel's word", async (t) => {
+  const { node, pod } = await restingNode(t);
+  const routing = () => sh(`ip route show table all proto 174; ip rule; ip -br link show ${pod.veth}`);
+  const whole = routing();
+  for (const damage of [
+    `ip route del ${pod.v4}`,
+    "ip route flush table all proto 174",
+    "ip rule del priority 1",
+    `ip link set ${pod.veth} down`,
+  ]) {
+    sh(damage);
+    await eventually(() => assert.equal(routing(), whole, damage));
+  }
+
+  const holders = join(node.stateDir, "holders");
+  const files = readdirSync(holders);
+  for (const path of [node.socket, holders, `${holders}/*`]) {
+    sh(`rm -r ${path}`);
+    await eventually(() => assert.deepEqual([existsSync(node.socket), readdirSync(holders)], [true, files]));
+    await sleep(QUIET_MS);
+  }
+});
+
+test("pods that come and go, and others' devices, routes and tables, cause no repair", async (t) => {
+  const { node, pod, runs } = await restingNode(t);
+  const counts = () => Promise.all(["routing", "tables"].map(runs));
+  const before = await counts();
+  await node.pod("b");
+  await pod.cni("DEL");
+  sh("ip link add other up type bridge; ip route add 192.0.2.0/24 dev other; nft add table ip other");
+  t.mock.timers.tick(250);
+  await sleep(QUIET_MS);
+  assert.deepEqual(await counts(), before);
+});
+
+test("a stream of changes causes one repair a second", async (t) => {
+  const { pod, runs } = await restingNode(t);
+  const [before, began] = [await runs("routing"), performance.now()];
+  for (let i = 0; i < 20; i++) {
+    sh(`ip route flush ${pod.v4}`);
+    await sleep(75);
+  }
+  const repairs = (await runs("routing")) - before;
+  assert.ok(repairs >= 1 && repairs <= Math.ceil((performance.now() - began) / 1000), `${repairs} repairs`);
+});
