@@ -1,4 +1,3 @@
-/** Keeps the policy table in the kernel. Calls must not overlap. */
 import {
   countRules,
   deleteTable,
@@ -8,6 +7,10 @@ import {
   nftablesGeneration,
   readCounter,
 } from "../../../link/datapath/netlink/netfilter/nftables.ts";
+
+import { isDormant } from "../../../link/datapath/netlink/netfilter/nftables-rules.ts";
+
+
 import { applyScript } from "../../nft/command.ts";
 import { DIRECTIONS, type Direction } from "../model.ts";
 import { type FastPath, Generations } from "./generation.ts";
@@ -15,6 +18,10 @@ import { generationChains, judgedMark } from "./hooks.ts";
 import { DENIALS, deniedCounter } from "./layout.ts";
 import { difference, type Layout, replacement, TABLE_NAME } from "./script.ts";
 
+/**
+ * The PolicyTable keeps the nftables table of the policies in the kernel, and writes only what has changed. Calls
+ * must not overlap.
+ */
 export class PolicyTable {
   readonly #generations: Generations;
   /** Without the chains that name the generation. */
@@ -93,6 +100,7 @@ export class PolicyTable {
       firstKey ? [[name, firstKey] as const] : [],
     );
     const whole =
+      !isDormant(TABLE_NAME) &&
       countRules(TABLE_NAME) === this.rules &&
       DIRECTIONS.every(dispatches) &&
       hasElements(TABLE_NAME, keys) &&

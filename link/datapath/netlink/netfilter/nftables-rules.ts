@@ -82,6 +82,11 @@ export function listTables(): NftTable[] {
   );
 }
 
+/** Whether that `inet` table has been switched off. It then keeps its rules, but no packet meets them. */
+export function isDormant(table: string): boolean {
+  return listTables().some(({ family, name, dormant }) => family === "inet" && name === table && dormant);
+}
+
 /** The filter chains at the input and forward hooks. kube-proxy may have many thousands of others, so this yields. */
 export async function listFilterChains(): Promise<NftBaseChain[]> {
   const request = { type: SUBSYSTEM | NFT_MSG.getChain, mode: "dump", parts: [] } as const;

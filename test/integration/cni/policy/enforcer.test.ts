@@ -287,6 +287,7 @@ test("the table is back after a flush or the restore of an old copy, and is left
     "flush ruleset",
     `flush table ${TABLE}`,
     `flush map ${TABLE} ingress`,
+    `add table ${TABLE} { flags dormant; }`,
     ...whole.match(/(?<=set )ipv\w+/g).map((name) => `flush set ${TABLE} ${name}`),
     `flush ruleset\n${saved}`,
   ]) {
