@@ -8,6 +8,7 @@ import { settleAll } from "../../process/attempts.ts";
 import { Controller, type ControllerOptions, type Telemetry } from "../../process/controller.ts";
 import type { Logger } from "../../process/log.ts";
 import { keepPrivate } from "../../process/private-socket.ts";
+import { NftablesWatch } from "../nft/watch.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { PolicySource } from "../policy/source/source.ts";
 import type { FastPath } from "../policy/table/generation.ts";
@@ -88,6 +89,7 @@ export class Agent {
   readonly #health: Health;
   readonly #controllers: Readonly<Record<ControllerName, Controller>>;
   readonly #folders: FolderWatch;
+  readonly #nftables: NftablesWatch;
   #server: Server | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
@@ -213,6 +215,7 @@ export class Agent {
       [dirname(options.socket), store.folder],
       throttledWake(this.#controllers.files),
     );
+    this.#nftables = new NftablesWatch(options, () => this.#checkTables());
     this.#health = new Health({
       cluster,
       store,
@@ -243,7 +246,9 @@ export class Agent {
     await this.#controllers.files.stop();
     this.#folders.close();
     this.#server?.forceShutdown();
-    await Promise.all([this.#host, ...Object.values(this.#controllers)].map((part) => part.stop()));
+    await Promise.all(
+      [this.#nftables, this.#host, ...Object.values(this.#controllers)].map((part) => part.stop()),
+    );
     await this.#policy.stop();
     await this.#subnets.stop();
     await this.#memberships.stop();
@@ -306,6 +311,11 @@ export class Agent {
     }
     await this.#store.repair();
     this.#folders.renew();
+  }
+
+  #checkTables(): void {
+    this.#policy.checkTable();
+    if (this.#host.tablesLookDamaged()) this.#host.controllers.tables.wake();
   }
 
   #wakeHost(): void {

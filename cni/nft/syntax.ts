@@ -32,6 +32,11 @@ export function withoutScratch(listing: string): string {
   return listing.replaceAll(/(flags dynamic,timeout\s+timeout 1m)\s+elements = \{[^}]*\}/g, "$1");
 }
 
+/** The names of the sets that have elements in a listing. */
+export function filledSets(listing: string): string[] {
+  return listing.match(/(?<=\bset )\w+(?= \{[^{}]*elements = )/g) ?? [];
+}
+
 /** One set for each family: `name4` and `name6`. */
 export function addressSets(name: string, prefixes: readonly Prefix[]): string[] {
   return perFamily((_, family) => {

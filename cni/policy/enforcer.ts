@@ -109,6 +109,11 @@ export class Enforcer {
     this.#controller.wake();
   }
 
+  /** Somebody has changed some nftables table. If the last pass failed, that may have been the pass itself. */
+  checkTable(): void {
+    if (this.#controller.failure === undefined) this.wake();
+  }
+
   /** The table stays, and with it the policies as they last were. */
   stop(): Promise<void> {
     return this.#controller.stop();

@@ -26,6 +26,10 @@ export class Firewall {
     return changed.filter(Boolean).length;
   }
 
+  looksDamaged(): boolean {
+    return this.#table.looksDamaged() || this.#hostPorts.table.looksDamaged();
+  }
+
   /** Returns how many things it changed in others' firewalls. firewalld can be slow, so `repair` does not wait for this. */
   open({ links }: Pick<Ruleset, "links">): Promise<number> {
     return this.#hostFirewalls.open(openingsFor(links));

@@ -135,6 +135,11 @@ export class HostReconciler {
     for (const controller of [routing, tables, openings]) controller.wake();
   }
 
+  /** Whether a quick look finds one of our tables flushed. Other changes to them wait for the interval. */
+  tablesLookDamaged(): boolean {
+    return this.firewall.looksDamaged() || this.#localServiceTable.table.looksDamaged();
+  }
+
   async stop(): Promise<void> {
     this.#unwatch();
     await Promise.all(Object.values(this.controllers).map((controller) => controller.stop()));

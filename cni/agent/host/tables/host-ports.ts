@@ -44,13 +44,13 @@ const PROTOCOLS = { TCP: PROTOCOL.tcp, UDP: PROTOCOL.udp, SCTP: PROTOCOL.sctp } 
 const DNAT_PRIORITY = -99;
 
 export class HostPorts {
-  readonly #table = new ManagedTable(HOST_PORTS_TABLE, "output");
+  readonly table = new ManagedTable(HOST_PORTS_TABLE, "output");
   #written: readonly PortMapping[] = [];
 
   /** Returns whether it changed the table. */
   async repair(mappings: readonly PortMapping[]): Promise<boolean> {
     const hadAny = this.#written.length > 0;
-    const wrote = await this.#table.repair(renderHostPorts(mappings), async () => {
+    const wrote = await this.table.repair(renderHostPorts(mappings), async () => {
       await deleteMisdirectedFlows(mappings, this.#written);
       this.#written = mappings;
     });

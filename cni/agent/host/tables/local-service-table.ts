@@ -35,10 +35,10 @@ export const LOCAL_SERVICE_TABLE = "aerolink_local_services";
 const RESTORE_CHAIN = "restore_source";
 
 export class LocalServiceTable {
-  readonly #table = new ManagedTable(LOCAL_SERVICE_TABLE, RESTORE_CHAIN);
+  readonly table = new ManagedTable(LOCAL_SERVICE_TABLE, RESTORE_CHAIN);
 
   async repair(links: readonly LinkRules[], frontends: readonly LocalFrontend[]): Promise<void> {
-    await this.#table.repair(renderTable(links, frontends), async () => {});
+    await this.table.repair(renderTable(links, frontends), async () => {});
   }
 }
 

@@ -1,11 +1,14 @@
 import {
   countRules,
   deleteTable,
+  dumpElements,
   nftablesGeneration,
 } from "../../../../link/datapath/netlink/netfilter/nftables.ts";
+import { isDormant } from "../../../../link/datapath/netlink/netfilter/nftables-rules.ts";
 import { applyScript, listTable } from "../../../nft/command.ts";
+import { filledSets } from "../../../nft/syntax.ts";
 
-/** One of the agent's `inet` tables, which it writes again whenever anyone has changed it. */
+/** A ManagedTable is one of the agent's `inet` tables, which it writes again whenever anyone has changed it. */
 export class ManagedTable {
   readonly #name: string;
   readonly #chain: string;
@@ -13,6 +16,8 @@ export class ManagedTable {
   #applied: { script: string; listing: string | undefined } | undefined;
   /** The kernel's count of changes to nftables when the table was last found right. */
   #checkedGeneration: number | undefined;
+  /** The sets that had elements when the table was last written, and its `#measure` then. */
+  #written: { sets: readonly string[]; size: string } | undefined;
 
   /** `chain` is a small chain that the table always has. */
   constructor(name: string, chain: string) {
@@ -34,11 +39,23 @@ export class ManagedTable {
     return !isRight;
   }
 
+  /** A quick test that starts no program. It finds a table that is gone or dormant, and a flushed chain or set. */
+  looksDamaged(): boolean {
+    if (!this.#written) return false;
+    return isDormant(this.#name) || this.#measure(this.#written.sets) !== this.#written.size;
+  }
+
+  #measure(sets: readonly string[]): string {
+    return [countRules(this.#name), ...sets.map((set) => dumpElements(this.#name, set).length)].join();
+  }
+
   async #write(script: string, afterWrite: () => Promise<void>): Promise<void> {
     const before = nftablesGeneration();
     if (script) await applyScript(this.#name, this.#chain, script);
     else deleteTable(this.#name);
     const listing = await this.#list(script);
+    const sets = filledSets(listing ?? "");
+    this.#written = script ? { sets, size: this.#measure(sets) } : undefined;
     // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
     const undisturbed = before === undefined || (nftablesGeneration() ?? before) <= before + 1;
     await afterWrite();

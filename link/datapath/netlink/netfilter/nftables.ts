@@ -24,7 +24,14 @@ const NFT_OBJECT_COUNTER = Buffer.of(0, 0, 0, 1);
 
 /** A number that changes whenever anyone changes any table of this network namespace, if the kernel tells. */
 export function nftablesGeneration(): number | undefined {
-  const [payload] = ask("read nftables' generation", { type: NFT_MSG_GETGEN, mode: "once", parts: [] });
+  using netfilter = new Netfilter();
+  return readGeneration(netfilter);
+}
+
+/** The same on a socket that stays open. Closing one waits for any transaction under way, and asking does not. */
+export function readGeneration(netfilter: Netfilter): number | undefined {
+  const request: Request = { type: NFT_MSG_GETGEN, mode: "once", parts: [] };
+  const [payload] = netfilter.ask("read nftables' generation", NFPROTO_INET, request);
   return payload && new Attributes(payload, NETFILTER_HEADER_BYTES).bytes(NFTA_GEN_ID)?.readUInt32BE();
 }
 

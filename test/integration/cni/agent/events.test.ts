@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { eventually } from "../../../support/eventually.ts";
+import { FakePolicySource, policy } from "../../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 import { sh, TestNode } from "../../../support/node/cni-node.ts";
 
@@ -15,16 +16,16 @@ const INTERVAL_MS = 3_000;
 const QUIET_MS = 1_200;
 
 /** Gives an agent that has just had all its intervals, and has come to rest. */
-async function restingNode(t) {
+async function restingNode(t, policies?) {
   t.mock.timers.enable({ apis: ["setInterval"] });
   const node = TestNode.create(t);
-  node.repairIntervalMs = INTERVAL_MS;
+  Object.assign(node, { repairIntervalMs: INTERVAL_MS, policies });
   const runs = async (name) => {
     const { values } = await node.registry.getSingleMetric("aerolink_controller_runs_total").get();
     return values.filter(({ labels }) => labels.controller === name).reduce((sum, it) => sum + it.value, 0);
   };
-  const rest = async () => {
-    t.mock.timers.tick(INTERVAL_MS);
+  const rest = async (untilIntervalMs = INTERVAL_MS) => {
+    t.mock.timers.tick(untilIntervalMs);
     const counts = () => Promise.all(["routing", "tables", "policy", "files"].map(runs));
     await eventually(async () => {
       const before = await counts();
@@ -63,6 +64,34 @@ test("routes, rules, devices and files come back on the kernel's word", async (t
     sh(`rm -r ${path}`);
     await eventually(() => assert.deepEqual([existsSync(node.socket), readdirSync(holders)], [true, files]));
     await sleep(QUIET_MS);
+  }
+});
+
+test("a flushed chain, set or map of our tables, or a dormant table, is back after a quarter of a second", async (t) => {
+  const source = new FakePolicySource();
+  source.facts.set("a", { labels: {}, ports: [] });
+  source.set(policy("deny", { policyTypes: ["Ingress"] }));
+  const { rest } = await restingNode(t, source);
+  // Each writing of the policy table has a generation of its own, in the high half of a mark.
+  const listing = (table) =>
+    sh(`nft --stateless list table inet ${table}`).replaceAll(/0x\w{4}(?=100[57])/g, "");
+  for (const damages of [
+    {
+      aerolink: "flush chain inet aerolink guard",
+      aerolink_policy: "flush map inet aerolink_policy ingress",
+    },
+    {
+      aerolink: "flush set inet aerolink service4",
+      aerolink_policy: "flush chain inet aerolink_policy input",
+    },
+    { aerolink: "add table inet aerolink { flags dormant; }" },
+  ]) {
+    const tables = Object.keys(damages);
+    const whole = tables.map(listing);
+    for (const damage of Object.values(damages)) sh(`nft '${damage}'`);
+    t.mock.timers.tick(250);
+    await eventually(() => assert.deepEqual(tables.map(listing), whole));
+    await rest(INTERVAL_MS - 250);
   }
 });
 
