@@ -96,7 +96,7 @@ export class Agent {
   static async start(options: AgentOptions): Promise<Agent> {
     const agent = new Agent(options);
     try {
-      // The dead go first, so that no Client takes them for running pods.
+      // Pods whose veths are gone are detached first, so that no Client takes them for running ones.
       await agent.#host.repairRouting().catch((error: unknown) => options.log.warn(messageOf(error)));
       await agent.#serve();
     } catch (error) {

@@ -1,4 +1,4 @@
-/** Serves agent.proto to the CNI plugin, on a Unix socket that only root can reach. */
+/** This gRPC server offers agent.proto to the CNI plugin, on a Unix socket that only root can reach. */
 import { chmodSync, mkdirSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
 import { promisify } from "node:util";

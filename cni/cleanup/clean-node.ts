@@ -1,4 +1,4 @@
-/** Takes from a node all that an agent, a Server or a Relay has put there. It can be repeated. */
+/** The clean-up takes from a node all that an agent, a Server or a Relay has put there. It can be repeated. */
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { offloadDevicePort } from "../../link/datapath/devices/offload-devices.ts";

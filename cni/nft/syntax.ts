@@ -1,4 +1,4 @@
-/** Pieces of nft(8)'s language. */
+/** These helpers write and read pieces of nft(8)'s language. */
 import { type Family, familyOf, formatPrefix, type Prefix } from "../../link/wire/ip/address.ts";
 import { INTERFACE_PREFIX } from "../protocol/names.ts";
 

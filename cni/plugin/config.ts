@@ -1,4 +1,6 @@
-/** The network configuration that the runtime writes to standard input. */
+/**
+ * These functions decode and check the network configuration, which the container runtime writes to standard input.
+ */
 import { validate } from "../generated/validate-config.js";
 import type { Config } from "./config-schema.ts";
 import { CniError, CODE } from "./errors.ts";

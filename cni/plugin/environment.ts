@@ -1,4 +1,4 @@
-/** The parameters that the runtime passes as environment variables. */
+/** These functions read the parameters that the container runtime passes as environment variables. */
 import type { AttachmentId, PodRef } from "../generated/messages.js";
 import { invalidVariables } from "../protocol/names.ts";
 import { CniError, CODE } from "./errors.ts";

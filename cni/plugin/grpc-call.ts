@@ -1,5 +1,5 @@
 /**
- * One unary gRPC call over a Unix socket. The plugin starts anew for every call, and loading
+ * This client makes one unary gRPC call over a Unix socket. The plugin starts anew for every call, and loading
  * @grpc/grpc-js would take as long as starting Node.js.
  */
 import { once } from "node:events";

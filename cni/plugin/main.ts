@@ -1,4 +1,7 @@
-/** The CNI plugin: one process for each operation, which hands the work to the node's agent. */
+/**
+ * The CNI plugin is a process that the container runtime starts for each operation. It hands the work to the node's
+ * agent.
+ */
 import {
   decodeJson,
   LATEST_VERSION,

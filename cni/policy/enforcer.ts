@@ -1,4 +1,3 @@
-/** Enforces the cluster's policies on this node's pods: compiles, writes the table, and diverts the pods. */
 import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
@@ -61,6 +60,11 @@ const ADMISSION_TIMEOUT_MS = 20_000;
 const MAX_FAILURE_CHARS = 400;
 const NOT_SYNCED = "the agent has not yet read the NetworkPolicies from the API server";
 
+/**
+ * The Enforcer applies the cluster's NetworkPolicies to this node's pods. It reads them from a `PolicySource`,
+ * compiles them, and writes an nftables table. It then diverts each selected pod: the eBPF programs carry none of
+ * that pod's flows until the table has admitted it.
+ */
 export class Enforcer {
   readonly #options: EnforcerOptions;
   readonly #source: PolicySource;

@@ -1,4 +1,4 @@
-/** What the policy compiler takes and gives. */
+/** These types are the policy compiler's input and output. */
 import type { NetworkPolicy } from "../../api/upstream/network-policy.ts";
 import type { PodIdentity } from "../../link/protocol/model.ts";
 import type { Family, Prefix } from "../../link/wire/ip/address.ts";

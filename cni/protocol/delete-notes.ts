@@ -1,10 +1,12 @@
-/** DELs that the agent did not take, left on disk for when it is back. */
 import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { AttachmentId } from "../generated/messages.js";
 import { digest } from "./names.ts";
 
-/** A note is an empty file whose name says it all, so it is never half written and needs no disk block. */
+/**
+ * DeleteNotes records on disk the DELs that the agent did not take, for when it is back. A note is an empty file
+ * whose name says it all, so it is never half written and needs no disk block.
+ */
 export class DeleteNotes {
   readonly #folder: string;
 

@@ -1,4 +1,4 @@
-/** How a pod's prefix is cut up. */
+/** These functions cut a pod's prefix into parts for its guests, such as VMs and nested containers. */
 import { covers, overlaps, type Prefix, prefixOf } from "../../link/wire/ip/address.ts";
 
 /** The only length that hosts configure themselves from (RFC 7421), and so the longest worth delegating. */

@@ -1,4 +1,3 @@
-/** A DHCPv6 server (RFC 8415) that delegates parts of one pod's prefix. It does no I/O. */
 import type { Millis } from "../../link/core/timers.ts";
 import { type Association, type DhcpMessage, isFromServer, STATUS } from "../../link/wire/dhcp/dhcpv6.ts";
 import { type Drop, drop } from "../../link/wire/drop.ts";
@@ -36,6 +35,7 @@ const REBIND_SECONDS = 1800;
 /** Each binding, and when it ends. */
 type Table = Map<Binding, Millis>;
 
+/** A Delegator is a DHCPv6 server (RFC 8415) that delegates parts of one pod's prefix. It does no I/O. */
 export class Delegator {
   readonly #options: DelegatorOptions;
   readonly #table: Table = new Map();

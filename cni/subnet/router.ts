@@ -1,8 +1,7 @@
 /**
- * The router that a pod's guests see: the access link of draft-templin-aerolink-55 §3.20, with the Router
- * Advertisement of §3.15.2.1. Frames and the time go in, frames come out; it does no I/O.
+ * A Router is the IPv6 router that a pod's guests see: the access link of draft-templin-aerolink-55 §3.20, with the
+ * Router Advertisement of §3.15.2.1. Frames and the time go in, frames come out; it does no I/O.
  */
-
 import { RateLimit } from "../../link/core/rate-limit.ts";
 import type { Millis } from "../../link/core/timers.ts";
 import { ROUTER_MAC } from "../../link/datapath/devices/ethernet.ts";

@@ -1,4 +1,3 @@
-/** Runs one pod's router on the node's end of its veth. */
 import { isDeepStrictEqual } from "node:util";
 import { RateLimit } from "../../link/core/rate-limit.ts";
 import type { Link } from "../../link/datapath/netlink/index.ts";
@@ -21,6 +20,7 @@ export interface ServedPodOptions {
 /** Each costs a repair of the node and a write. Further changes wait for the next tick. */
 const MAX_PROMPT_CHANGES_PER_SECOND = 4;
 
+/** A ServedPod runs one pod's `Router` on a socket at the node's end of its veth. */
 export class ServedPod {
   readonly allocation: PodAllocation;
   readonly router: Router;

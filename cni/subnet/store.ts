@@ -1,4 +1,3 @@
-/** What each pod's router has learned, in one file for each pod. */
 import { mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
@@ -19,7 +18,10 @@ interface Stored {
   readonly hosts: readonly string[];
 }
 
-/** A failure is only logged: a client's next Renew restores its delegation. */
+/**
+ * The SubnetStore keeps what each pod's router has learned, in one file for each pod. A failure is only logged: a
+ * client's next Renew restores its delegation.
+ */
 export class SubnetStore {
   readonly #folder: string;
   readonly #log: Logger;

@@ -1,4 +1,3 @@
-/** Keeps a router running for each pod that asks to have its prefix served. */
 import { Counter, Gauge, type Registry } from "prom-client";
 import type { Netlink } from "../../link/datapath/netlink/index.ts";
 import { formatPrefix } from "../../link/wire/ip/address.ts";
@@ -28,6 +27,7 @@ export interface SubnetOptions {
 /** The routers' clock, for their advertisements and the end of their leases. */
 const TICK_MS = 1_000;
 
+/** Subnets keeps a router running for each pod that asks to have its prefix served to its guests. */
 export class Subnets {
   readonly #options: SubnetOptions;
   readonly #files: SubnetStore;

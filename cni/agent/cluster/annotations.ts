@@ -1,5 +1,4 @@
-/** What a pod asks for in its annotations, and what it is told in return. */
-
+/** These functions read what a pod asks for in its annotations, and write the annotation that lists its prefixes. */
 import { parseDscp } from "../../../api/fields/traffic-class.ts";
 import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
 import { claimNameOf } from "../../../kube/resources/claims.ts";

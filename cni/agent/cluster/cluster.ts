@@ -30,7 +30,7 @@ export interface KnownPod {
   readonly hostPorts: readonly HostPort[];
 }
 
-/** "topology": the other links and the other nodes. */
+/** What has changed in the API. "topology" stands for the other links and the other nodes. */
 export type Topic = "links" | "pods" | "topology";
 
 export interface Cluster {
@@ -63,7 +63,7 @@ export interface Cluster {
   warn(pod: PodIdentity, reason: string, message: string): void;
   /** Ends a pod that has lost its addresses for good. `PodRemover` says how, and when. */
   removePod(pod: PodIdentity, claim?: LostClaim): void;
-  /** These two write only what is news. */
+  /** These two write nothing if the API has that value already. */
   publishPrefixes(pod: PodIdentity, prefixes: string): Promise<void>;
   publishStatus(
     link: string,

@@ -1,7 +1,3 @@
-/**
- * Carries a list of connections from the node that has an AeroClaim to the node that is about to take it, in the
- * claim's `status.handover`. The chart's admission policy lets only the holder's node write the list.
- */
 import { setTimeout as sleep } from "node:timers/promises";
 import { AERO_CLAIMS, type AeroClaim, PODS } from "../../../api/kinds.ts";
 import { keyOf } from "../../../api/object.ts";
@@ -17,8 +13,14 @@ export type ListFlows = (podUid: string) => Promise<string>;
 
 /** The holder's node may be dead, and then this is how much later the claim moves. */
 const ANSWER_TIMEOUT_MS = 2_000;
+/** The asking node watches only the claims that it has, so it reads this one until the answer is there. */
 const POLL_INTERVAL_MS = 20;
 
+/**
+ * A FlowExchange carries a list of connections from the node that has an AeroClaim to the node that is about to
+ * take it, in the claim's `status.handover`. The chart's admission policy lets only the holder's node write the
+ * list.
+ */
 export class FlowExchange {
   readonly #api: ApiClient;
   readonly #node: string;

@@ -1,4 +1,7 @@
-/** The two settings of kube-proxy that matter to pods. The agent's rules make up for all the others. */
+/**
+ * Two settings of kube-proxy matter to pods, and this file reads and judges them. The agent's rules make up for all
+ * the others.
+ */
 import { once } from "node:events";
 import { get } from "node:http";
 import type { Verdict } from "../../../kube/resources/conditions.ts";

@@ -1,4 +1,3 @@
-/** Follows the Services whose `externalTrafficPolicy` is `Local`, at whose outside addresses pods need our help. */
 import { isIP } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import { type ApiObject, bareMetadata } from "../../../api/object.ts";
@@ -20,6 +19,10 @@ const PROTOCOLS: Readonly<Record<string, LocalFrontend["protocol"]>> = {
 
 type SlimService = ApiObject & { readonly frontends?: readonly LocalFrontend[] };
 
+/**
+ * LocalServices watches the Services whose `externalTrafficPolicy` is `Local`. Pods can reach all endpoints at
+ * their external addresses only with the rules of a `LocalServiceTable`.
+ */
 export class LocalServices {
   readonly #services: WatchCache<SlimService>;
   readonly #log: Logger;

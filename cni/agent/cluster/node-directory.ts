@@ -1,4 +1,3 @@
-/** The underlay addresses of every node. This grows with the cluster, so it is kept only on demand. */
 import { isDeepStrictEqual } from "node:util";
 import { AERO_CLIENTS, type AeroClient } from "../../../api/kinds.ts";
 import { bareMetadata } from "../../../api/object.ts";
@@ -7,6 +6,10 @@ import type { ApiClient } from "../../../kube/client/client.ts";
 import { type Address, parseAddress } from "../../../link/wire/ip/address.ts";
 import type { Logger } from "../../../process/log.ts";
 
+/**
+ * The NodeDirectory lists the underlay addresses of every node. It grows with the cluster, so it runs only on
+ * demand.
+ */
 export class NodeDirectory {
   readonly #api: ApiClient;
   readonly #log: Logger;

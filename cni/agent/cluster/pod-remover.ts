@@ -1,11 +1,3 @@
-/**
- * Ends pods that have lost their network for good. The kubelet would leave them Running and Ready, and it
- * overwrites any status that says otherwise.
- *
- * A pod with a controller is deleted, so that it is replaced. Any other is given a deadline, at which the
- * kubelet stops it. It then stays as Failed, with its manifest and logs.
- */
-
 import { AERO_CLAIMS, PODS, type Pod } from "../../../api/kinds.ts";
 import { hasController, isTerminating } from "../../../api/object.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
@@ -44,6 +36,13 @@ const VACANCY_MS = 30_000;
 const MOVE_GRACE_SECONDS = 600;
 const MULTUS_NETWORKS = "k8s.v1.cni.cncf.io/networks";
 
+/**
+ * The PodRemover ends pods that have lost their network for good. The kubelet would leave them Running and Ready,
+ * and it overwrites any status that says otherwise.
+ *
+ * A pod with a controller is deleted, so that it is replaced. Any other is given a deadline, at which the kubelet
+ * stops it. It then stays as Failed, with its manifest and logs.
+ */
 export class PodRemover {
   readonly #options: RemoverOptions;
   /** By uid: at most one entry for each pod of the node. */

@@ -1,4 +1,7 @@
-/** The flows of a claim's workload as its next node must know them, and their form in the AeroClaim. */
+/**
+ * When an AeroClaim moves, its workload's conntrack entries go to the next node. These functions choose the
+ * entries, and encode them for the claim's status.
+ */
 import { MAX_HANDOVER_FLOWS } from "../../../api/limits.ts";
 import { address, Struct, u16, u32 } from "../../../link/datapath/maps/struct.ts";
 import {

@@ -1,7 +1,7 @@
 /**
- * Copies a workload's conntrack entries to the node that its claim is about to move to. They must be there before
- * the first packet is: a Service's backend would otherwise be chosen anew, and a policy would judge a reply as a
- * flow's first packet. So the copy comes before the move, and adds nothing to the gap in the traffic.
+ * A FlowTransfer copies a workload's conntrack entries to the node that its claim is about to move to. They must be
+ * there before the first packet is: a Service's backend would otherwise be chosen anew, and a policy would judge a
+ * reply as a flow's first packet. So the copy comes before the move, and adds nothing to the gap in the traffic.
  */
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../../kube/client/errors.ts";

@@ -1,4 +1,3 @@
-/** Tells which pod a flow's source belongs to. */
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import { type Address, contains, familyOf, type Prefix, prefixOf } from "../../../link/wire/ip/address.ts";
 import type { PodAllocation } from "../state/allocation.ts";
@@ -9,7 +8,10 @@ export interface Initiator {
   readonly pod?: PodIdentity;
 }
 
-/** A snapshot, which gives the same object for every address of one pod. */
+/**
+ * Initiators tells which pod a flow's source belongs to. It is a snapshot, and gives one object for all addresses
+ * of a pod.
+ */
 export class Initiators {
   readonly #ranges: readonly Prefix[];
   readonly #local: readonly Initiator[];

@@ -1,4 +1,7 @@
-/** The nftables table that refuses new flows from some sources. It exists only while there are any. */
+/**
+ * This nftables table refuses the new flows of pods that have used up their share of conntrack. It exists only
+ * while there are any.
+ */
 import { deleteTable } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { familyOf, formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
 import { applyScript } from "../../nft/command.ts";

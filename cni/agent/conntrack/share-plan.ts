@@ -1,7 +1,8 @@
 /**
- * Divides the node's conntrack table among the pods that begin its flows. A pod may hold as many entries as all pods
- * together leave free, like a port in a switch with a shared buffer. So one flood gets half of the table, and each of
- * n floods gets one part in n + 1. Entries that no pod began are left out, so that an outsider cannot shrink a share.
+ * This plan divides the node's conntrack table among the pods that begin its flows. A pod may hold as many entries
+ * as all pods together leave free, like a port in a switch with a shared buffer. So one flood gets half of the
+ * table, and each of n floods gets one part in n + 1. Entries that no pod began are left out, so that an outsider
+ * cannot shrink a share.
  */
 import type { TrackedFlow } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 

@@ -1,6 +1,7 @@
 /**
- * Keeps each pod within its share of the node's conntrack table. A flow counts against the pod that began it, also
- * on the node at its far end, so a flood locks out neither its neighbors nor its target's other callers.
+ * ConntrackShares keeps each pod within its share of the node's conntrack table. A flow counts against the pod that
+ * began it, also on the node at its far end, so a flood locks out neither its neighbors nor its target's other
+ * callers.
  *
  * The agent counts, and the kernel only refuses. nftables' own `ct count` walks a list of the pod's connections as
  * it opens new ones, which would slow every busy pod. This costs packets nothing until a pod is refused, and the

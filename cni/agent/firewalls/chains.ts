@@ -1,5 +1,6 @@
 /**
- * Finds the place for our rules in another's filter table, be it nftables' or iptables'.
+ * These functions find the place for our accept rules in another program's filter table, be it nftables' or
+ * iptables'.
  *
  * An accept in our own table cannot undo another table's drop, so the rules must stand in that table. They go just
  * before its default denial: the rule or policy that stops a packet which no other rule has matched. Every rule

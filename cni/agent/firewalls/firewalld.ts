@@ -1,9 +1,10 @@
 /**
- * Opens firewalld through its D-Bus API, since newer releases let no other process change their table.
+ * The agent opens firewalld through its D-Bus API, since newer releases let no other process change their table.
  *
- * Our interfaces go in the zone `trusted`, also in the permanent configuration, so that pods ride out a reload with or
- * without the agent. The links' ports are runtime rich rules, which the agent adds again after a reload. It never
- * asks for a reload itself, since that would discard the runtime settings of the administrator and of other programs.
+ * Our interfaces go in the zone `trusted`, also in the permanent configuration, so that pods ride out a reload with
+ * or without the agent. The links' ports are runtime rich rules, which the agent adds again after a reload. It
+ * never asks for a reload itself, since that would discard the runtime settings of the administrator and of other
+ * programs.
  */
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { formatPorts, type Opening, type Openings } from "./openings.ts";

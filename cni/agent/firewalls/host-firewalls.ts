@@ -1,4 +1,3 @@
-/** Keeps a way for pods and links through every firewall that the node has. */
 import { messageOf } from "../../../kube/client/errors.ts";
 import { nftablesGeneration } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { settleAll } from "../../../process/attempts.ts";
@@ -9,6 +8,10 @@ import { openLegacyTable, readLegacyTables } from "./legacy-tables.ts";
 import { type NftFilterTable, openNftTable, readNftTables } from "./nft-tables.ts";
 import { NO_OPENINGS, type Openings } from "./openings.ts";
 
+/**
+ * HostFirewalls has every firewall of the node accept the traffic of pods and links: nftables, iptables and
+ * firewalld.
+ */
 export class HostFirewalls {
   readonly #systemBus: string | undefined;
   /** The kernel's count of changes to nftables, and the openings, when all was last found right. */

@@ -1,4 +1,4 @@
-/** The filter tables of iptables-legacy, which only its own programs can read and change. */
+/** These functions read and edit the filter tables of iptables-legacy, which only its own programs can do. */
 import { existsSync, readFileSync } from "node:fs";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { run } from "../process/run.ts";

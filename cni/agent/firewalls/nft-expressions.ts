@@ -1,4 +1,7 @@
-/** Translates between nftables' expressions and the rules of chains.ts. iptables-nft adds xtables' matches and targets. */
+/**
+ * This file translates between nftables' expressions and the rules of chains.ts. iptables-nft adds xtables' matches
+ * and targets.
+ */
 import { type Attributes, attribute } from "../../../link/datapath/netlink/message.ts";
 import {
   buildExpression,

@@ -1,4 +1,7 @@
-/** Others' filter tables in nftables, which include those of iptables-nft and so of ufw and Docker. */
+/**
+ * These functions read and edit other programs' filter tables in nftables, which include those of iptables-nft and
+ * so of ufw and Docker.
+ */
 import {
   deleteRule,
   insertRule,

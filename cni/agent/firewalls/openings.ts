@@ -1,4 +1,4 @@
-/** What a node's own firewall must let through for Aerolink to work. */
+/** An Opening is one kind of traffic that a node's own firewall must accept for Aerolink to work. */
 import { linkPorts, MAX_PORT } from "../../../api/names.ts";
 import { parseListenerKey } from "../../../link/wire/encap/config.ts";
 import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";

@@ -1,4 +1,4 @@
-/** Whether the node can attach pods to a link, in the words of an AeroClient's Ready condition. */
+/** An AeroClient's Ready condition says whether the node can attach pods to the link. This file words it. */
 import type { Verdict } from "../../../kube/resources/conditions.ts";
 import { unmet } from "../../../kube/resources/conditions.ts";
 import { familyOf } from "../../../link/wire/ip/address.ts";

@@ -1,6 +1,7 @@
 /**
- * Notices a container runtime that reads our configuration but looks for plugins in another folder, as Debian's
- * containerd does. The node is then Ready, and only the Events of the pods that it cannot start show the fault.
+ * The RuntimeCheck notices a container runtime that reads our configuration but looks for plugins in another
+ * folder, as Debian's containerd does. The node is then Ready, and only the Events of the pods that it cannot start
+ * show the fault.
  */
 import type { Event } from "../../../api/kinds.ts";
 

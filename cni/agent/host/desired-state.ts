@@ -1,4 +1,7 @@
-/** What the node should look like, given its links and its allocations. To the node, peers' ranges are the link's own. */
+/**
+ * These functions work out the routing and the rules that the node should have, from its links and its allocations.
+ * The node treats peers' ranges as the link's own.
+ */
 import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { Subnets } from "../../subnet/subnets.ts";

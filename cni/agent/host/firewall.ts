@@ -1,4 +1,3 @@
-/** Keeps the agent's nftables tables in place, and a way through the node's own firewalls. */
 import { readCounter } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { HostFirewalls } from "../firewalls/host-firewalls.ts";
 import { openingsFor } from "../firewalls/openings.ts";
@@ -7,6 +6,10 @@ import { ManagedTable } from "./tables/managed-table.ts";
 import { COUNTERS, type Ruleset, renderRuleset, TABLE_NAME, TRANSLATE_CHAIN } from "./tables/ruleset.ts";
 import { deleteStaleFlows } from "./tables/stale-flows.ts";
 
+/**
+ * The Firewall keeps the agent's main nftables table and its host ports in place, and the node's own firewalls
+ * open.
+ */
 export class Firewall {
   readonly #table = new ManagedTable(TABLE_NAME, TRANSLATE_CHAIN);
   readonly #hostPorts = new HostPorts();

@@ -1,4 +1,3 @@
-/** Our configuration list on disk. Other programs edit it while we do, and none of them takes a lock. */
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { chmod, mkdir, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
@@ -18,6 +17,10 @@ export interface Snapshot {
 
 class EditedMeanwhile extends Error {}
 
+/**
+ * The ConfigFile is our CNI configuration list on disk. Other programs edit it while we do, and none of them takes
+ * a lock.
+ */
 export class ConfigFile {
   readonly #path: string;
   #last: Snapshot | undefined;

@@ -1,4 +1,3 @@
-/** Reads the node's CNI configuration folder, which we share with other networks and with the runtime. */
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { NETWORK_NAME, PLUGIN, type PluginConfig, parseObject, pluginsOf } from "./conflist.ts";
@@ -9,6 +8,10 @@ const CONFIG_NAME = /\.(conf|conflist|json)$/;
 /** Files that come with container runtimes' packages. They serve one machine, and are meant to be overridden. */
 const RUNTIME_DEFAULT = /containerd|crio|loopback|nerdctl|podman/;
 
+/**
+ * A ConfigFolder reads the node's CNI configuration folder, which we share with other networks and with the
+ * container runtime.
+ */
 export class ConfigFolder {
   readonly #path: string;
 

@@ -1,8 +1,7 @@
 /**
- * The contents of our CNI configuration list. Service meshes and administrators add plugins and keys to
- * that file, so the agent restores only its own parts of it and keeps the rest.
+ * These functions decide the contents of our CNI configuration list. Service meshes and administrators add plugins
+ * and keys to that file, so the agent restores only its own parts of it and keeps the rest.
  */
-
 /** One entry of a CNI configuration list. */
 export interface PluginConfig {
   readonly type: string;

@@ -1,4 +1,3 @@
-/** Keeps programs on the node equal to the image's. */
 import { createHash } from "node:crypto";
 import { statSync } from "node:fs";
 import { chmod, copyFile, mkdir, open, rm } from "node:fs/promises";
@@ -8,7 +7,10 @@ import { replaceFile } from "../state/atomic-file.ts";
 const PROGRAM_MODE = 0o755;
 const HASHED_AT_ONCE = 256 * 1024;
 
-/** Compares contents only when a file's metadata has changed, so that it is cheap to call every second. */
+/**
+ * Copies keeps programs on the node equal to the image's. It compares contents only when a file's metadata has
+ * changed, so that it is cheap to call every second.
+ */
 export class Copies {
   readonly #sourceHashes = new Map<string, string>();
   /** The stamp that each target had when it was last found right. */

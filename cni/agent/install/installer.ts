@@ -1,4 +1,3 @@
-/** Puts the CNI programs and configuration on the node. A runtime may read them at any moment. */
 import { existsSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
@@ -47,6 +46,10 @@ export function pathsInPod(): InstallPaths {
 export const PRIMARY: CniRole = { primary: true, chained: [] };
 const HELPERS = ["loopback", "portmap"];
 
+/**
+ * The Installer puts the CNI programs and configuration on the node. A container runtime may read them at any
+ * moment.
+ */
 export class Installer {
   readonly #paths: InstallPaths;
   readonly #role: CniRole;

@@ -1,5 +1,5 @@
 /**
- * The files of our own plugin in the node's CNI binary folder:
+ * PluginFiles keeps the files of our own plugin in the node's CNI binary folder:
  *
  *   aerolink              the static launcher (cni/plugin/launcher.c)
  *   aerolink.d/current    a link to one of the folders beside it

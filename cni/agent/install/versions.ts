@@ -1,4 +1,7 @@
-/** Which CNI versions the node's plugins support, and which of those the configuration list may offer. */
+/**
+ * These functions find out which CNI versions the node's plugins support, and which of those the configuration list
+ * may offer.
+ */
 import { accessSync, constants, lstatSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { messageOf } from "../../../kube/client/errors.ts";
@@ -69,7 +72,7 @@ interface Answer {
   readonly expires: number;
 }
 
-/** Asks each of the other plugins in the chain once for each version of its file. */
+/** A VersionCache asks each of the other plugins in the chain once for each version of its file. */
 export class VersionCache {
   readonly #binDir: string;
   readonly #onSilent: (message: string) => void;

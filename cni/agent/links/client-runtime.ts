@@ -1,4 +1,7 @@
-/** What the agent needs of a link's Client. `ClientRuntime` is the real one. */
+/**
+ * A LinkClient is the node's AERO Client on one link, as far as the agent uses it. It leases prefixes, and forwards
+ * the packets of the pods that are attached to it. `ClientRuntime` is the real one.
+ */
 import type { Held } from "../../../link/protocol/client/client.ts";
 import type { Attachment, StackReason } from "../../../link/protocol/forwarding/forwarding-table.ts";
 import type { Holder, LeaseAnswer, Want } from "../../../link/protocol/model.ts";

@@ -1,6 +1,7 @@
 /**
- * Finds the kernel's WireGuard devices that no role of this node needs. Such a device outlives its process, so that
- * traffic goes on through a restart. The process cannot tell a restart from its end, and so the agent removes it.
+ * These functions find the kernel's WireGuard devices that no role of this node needs. Such a device outlives its
+ * process, so that traffic goes on through a restart. The process cannot tell a restart from its end, and so the
+ * agent removes it.
  */
 import type { AeroLink } from "../../../api/kinds.ts";
 import { type LinkPorts, linkPorts } from "../../../api/names.ts";

@@ -1,4 +1,3 @@
-/** Runs one Client for each link that the node is on. */
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../../kube/client/errors.ts";
 import type { Netlink } from "../../../link/datapath/netlink/index.ts";
@@ -35,6 +34,10 @@ export interface MembershipOptions {
 export const RELEASE_GRACE_MS = 120_000;
 export const NOT_SYNCED = "the agent has not yet read its links from the API server";
 
+/**
+ * Memberships runs one AERO Client for each link that the node is on, and starts, reconfigures and stops it as the
+ * link changes.
+ */
 export class Memberships {
   readonly #options: MembershipOptions;
   readonly #byName = new Map<string, Membership>();
@@ -168,7 +171,7 @@ export class Memberships {
   }
 }
 
-/** A Client takes these once. The keyring is another when the link has been replaced or has a new identity. */
+/** A Client reads these only when it starts. The keyring is another when the link has been replaced or has a new identity. */
 function canReconfigure(before: LinkSpec, after: LinkSpec): boolean {
   return (
     protocolOf(before.config.settings) === protocolOf(after.config.settings) &&

@@ -1,4 +1,3 @@
-/** The node's own prefix on each link, one for each family, for host-network and masqueraded traffic. */
 import { messageOf } from "../../../kube/client/errors.ts";
 import { covers, FAMILIES, type Family, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { Logger } from "../../../process/log.ts";
@@ -24,6 +23,10 @@ export function ownPrefixes(store: StateStore, link: string): Prefix[] {
     .flatMap(({ sandbox, delegations }) => (sandbox ? [] : delegations.map((it) => it.prefix)));
 }
 
+/**
+ * NodeAddresses leases the node's own prefixes, one for each link and family. Host-network and masqueraded traffic
+ * enters a link from them.
+ */
 export class NodeAddresses {
   readonly #options: NodeAddressOptions;
   /** Holders with no prefix yet. `retryAt` is infinite while a request is out. */

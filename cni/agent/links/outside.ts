@@ -1,4 +1,4 @@
-/** How a link's traffic for the outside leaves, as one node sees it. */
+/** An Outside says how pods' traffic for destinations beyond their link leaves the cluster, as one node sees it. */
 import type { AeroLink } from "../../../api/kinds.ts";
 import type { InfraSettings } from "../../../kube/settings/settings.ts";
 import { type NodeId, nodeId } from "../../../link/wire/aero/identity.ts";

@@ -1,4 +1,3 @@
-/** Attaches pods to links and detaches them. Operations on one attachment run in turn. */
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { ANNOTATIONS } from "../../../api/names.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
@@ -48,6 +47,10 @@ const FORWARDING_MS = 500;
 /** A key of the queue that no attachment has. */
 const VETH_DELETIONS = "";
 
+/**
+ * Attachments carries out the CNI operations: it leases a pod's prefixes, and joins the pod to its link by a veth.
+ * An attachment is one interface of one sandbox, and the operations on it run in turn.
+ */
 export class Attachments {
   readonly handovers: Handovers;
   readonly #options: AttachmentOptions;

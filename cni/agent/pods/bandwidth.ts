@@ -1,4 +1,7 @@
-/** The bandwidth limits that a pod asks for, and how they go together with a chained `bandwidth` plugin. */
+/**
+ * These functions read the bandwidth limits that a pod asks for, and check them against a chained `bandwidth`
+ * plugin.
+ */
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { type Annotations, BANDWIDTH_ANNOTATIONS, invalid } from "../cluster/annotations.ts";
 import { type PluginConfig, takesBandwidthAnnotations } from "../install/conflist.ts";

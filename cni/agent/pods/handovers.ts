@@ -1,6 +1,6 @@
 /**
- * Gives a claim to a pod that has stood by while another had it: the predictive handover of
- * draft-templin-aerolink-55 §3.20. The traffic moves once the pod's containers run, and not before.
+ * Handovers gives an AeroClaim's prefixes to a pod that has stood by while another had it: the predictive handover
+ * of draft-templin-aerolink-55 §3.20. The traffic moves once the pod's containers run, and not before.
  */
 import { setTimeout as sleep } from "node:timers/promises";
 import type { AeroClaim } from "../../../api/kinds.ts";
@@ -69,7 +69,7 @@ export class Handovers {
     }
   }
 
-  /** Makes the node's own stack follow a prefix that has left. */
+  /** Deletes the routes to a pod whose prefixes have moved, so that the node sends their traffic into the link. */
   unroute(allocation: PodAllocation): void {
     const { netlink } = this.#options.kernel;
     this.#flows.release(allocation);

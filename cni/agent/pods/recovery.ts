@@ -1,9 +1,8 @@
 /**
- * Rebuilds the allocations whose state files are damaged or gone. An address is taken only where the kernel
- * and the API agree: the pod's veth has a route for it, and a lease gives it to that holder on this node.
- * A pod whose allocation cannot be rebuilt has no network, and is ended.
+ * Recovery rebuilds the allocations whose state files are damaged or gone. An address is taken only where the
+ * kernel and the API agree: the pod's veth has a route for it, and a lease gives it to that holder on this node. A
+ * pod whose allocation cannot be rebuilt has no network, and is ended.
  */
-
 import type { AeroLease } from "../../../api/kinds.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
 import type { Tables } from "../../../link/datapath/netlink/diff.ts";

@@ -1,4 +1,3 @@
-/** A pod's network namespace, and the veth pair that joins it to the node. */
 import { closeSync, constants, fstatSync, openSync, statSync } from "node:fs";
 import { ROUTER_MAC } from "../../../link/datapath/devices/ethernet.ts";
 import { subtract, syncRoutes, type Tables } from "../../../link/datapath/netlink/diff.ts";
@@ -18,7 +17,7 @@ import type { Device } from "../links/client-runtime.ts";
 import { formatMac } from "./mac.ts";
 import { netnsPathOf } from "./netns-path.ts";
 
-/** One veth pair, in full. */
+/** A Wiring has all that is needed to set up both ends of one veth pair. */
 export interface Wiring extends PodInterface {
   readonly veth: string;
   readonly alias?: string;
@@ -30,6 +29,10 @@ export interface Wiring extends PodInterface {
   readonly reach?: readonly Prefix[];
 }
 
+/**
+ * A Sandbox is a pod's network namespace, held open while the agent makes or checks the veth pair that joins it to
+ * the node.
+ */
 export class Sandbox implements Disposable {
   readonly #host: Kernel;
   readonly #pod: Kernel;

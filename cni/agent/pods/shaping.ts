@@ -1,9 +1,9 @@
 /**
- * Holds pods to their bandwidth annotations, with qdiscs on the node's side that a pod cannot reach.
+ * Shaping holds pods to their bandwidth annotations, with qdiscs on the node's side that a pod cannot reach.
  *
- * Traffic toward a pod waits in a token bucket on its veth. Only a device's egress can queue, so traffic from a pod is
- * redirected through an IFB device that has the token bucket, and comes back as if from the veth. The dispatcher's
- * shortcuts would skip both, so a pod that has either crosses the node's stack.
+ * Traffic toward a pod waits in a token bucket on its veth. Only a device's egress can queue, so traffic from a pod
+ * is redirected through an IFB device that has the token bucket, and comes back as if from the veth. The
+ * dispatcher's shortcuts would skip both, so a pod that has either crosses the node's stack.
  */
 import { messageOf } from "../../../kube/client/errors.ts";
 import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";

@@ -1,4 +1,4 @@
-/** What a state file says of a sandbox and nothing else knows, kept a second time as its veth's alias. */
+/** A veth's alias repeats what only the state file knows of its sandbox, so that a lost file can be rebuilt. */
 import { MAX_ALIAS_BYTES } from "../../../link/datapath/netlink/links.ts";
 import type { SandboxInterface } from "../state/allocation.ts";
 

@@ -1,4 +1,7 @@
-/** What the two processes that change a node have in common: the agent, and the clean-up after it. */
+/**
+ * The agent and the clean-up after it both change a node. They start and end in the same manner, and never run
+ * together.
+ */
 import { once } from "node:events";
 import { type MonitoringOptions, serveMonitoring } from "../../../process/monitoring.ts";
 

@@ -1,4 +1,7 @@
-/** What one holder has on this node, and the file that keeps it. */
+/**
+ * An Allocation records the prefixes that one holder has on this node. A holder is a pod's interface, or the node
+ * itself. Each allocation is kept in a file, so that it outlasts the agent.
+ */
 import type { Delegation, Holder, PodIdentity } from "../../../link/protocol/model.ts";
 import { formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { digest } from "../../protocol/names.ts";
@@ -41,6 +44,7 @@ export function isPodAllocation(allocation: Allocation): allocation is PodAlloca
   return allocation.sandbox !== undefined && allocation.holder.pod !== undefined;
 }
 
+/** In a file of this version, the allocation is under the key "holding". */
 const STATE_VERSION = 1;
 
 interface Stored extends Omit<Allocation, "delegations"> {

@@ -1,4 +1,3 @@
-/** The node's allocations, in memory and in one file for each holder. */
 import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
@@ -27,8 +26,10 @@ const MAX_LEFTOVERS = 1024;
 const FILE_NAME = /^([0-9a-f]{32})\.json$/;
 
 /**
- * A holder's file is written before its lease is asked for and removed after its Release has had time to
- * arrive, so a crash at any point leaks no lease. Each method changes memory at once and the disk in order.
+ * The StateStore keeps the node's allocations, in memory and in one file for each holder.
+ *
+ * A holder's file is written before its lease is asked for and removed after its Release has had time to arrive, so
+ * a crash at any point leaks no lease. Each method changes memory at once and the disk in order.
  */
 export class StateStore {
   readonly #folder: string;

@@ -1,4 +1,3 @@
-/** Bounds what policies may put into the kernel. */
 import type { AddressSet, Grant } from "../model.ts";
 
 export interface Limits {
@@ -10,7 +9,10 @@ export interface Limits {
 
 export const LIMITS: Limits = { rulesPerPod: 10_000, rulesPerNode: 50_000, rangesPerNode: 200_000 };
 
-/** What pods share is paid for once. */
+/**
+ * A Budget bounds the rules and address ranges that policies may put into the kernel. What pods share is counted
+ * once.
+ */
 export class Budget {
   readonly #limits: Limits;
   readonly #paidGrants = new Set<Grant>();

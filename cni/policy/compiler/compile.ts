@@ -1,5 +1,7 @@
-/** The meaning of NetworkPolicy v1, as a pure function. No text from the cluster is in the rules it gives. */
-
+/**
+ * The compiler turns NetworkPolicies into what each of the node's pods may send and receive. It is a pure function.
+ * No text from the cluster is in the rules it gives.
+ */
 import type { LabelSelector } from "../../../api/fields/common.ts";
 import type { NetworkPolicy, Peer, Port } from "../../../api/upstream/network-policy.ts";
 import { matchesSelector } from "../../../kube/resources/selectors.ts";

@@ -1,5 +1,3 @@
-/** Turns peers and port names into addresses, and answers each distinct question once. */
-
 import type { LabelSelector } from "../../../api/fields/common.ts";
 import type { Peer } from "../../../api/upstream/network-policy.ts";
 import { matchesSelector } from "../../../kube/resources/selectors.ts";
@@ -15,6 +13,7 @@ export interface Listeners {
   readonly addresses: AddressSet;
 }
 
+/** A Directory turns a policy's peers and port names into addresses. It answers each distinct question once. */
 export class Directory {
   readonly #input: CompilerInput;
   readonly #peerSets = new Map<string, AddressSet>();

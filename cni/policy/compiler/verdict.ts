@@ -1,4 +1,7 @@
-/** Judges by a pod's policies outside the host's firewall: multicast, which never crosses that, and people's questions. */
+/**
+ * These functions apply a pod's policies in user space: to multicast, which never crosses nftables, and for
+ * `aeroctl path`.
+ */
 import { type Address, familyOf } from "../../../link/wire/ip/address.ts";
 import { type IpPacket, PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import { portsOf, transportOf } from "../../../link/wire/ip/transport.ts";

@@ -1,4 +1,7 @@
-/** Turns label selectors into the `labelSelector` of a list or watch, which may match more but never less. */
+/**
+ * These functions turn label selectors into the `labelSelector` of a list or watch, which may match more but never
+ * less.
+ */
 import type { LabelSelector } from "../../../api/fields/common.ts";
 
 type Requirement = NonNullable<LabelSelector["matchExpressions"]>[number];

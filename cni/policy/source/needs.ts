@@ -1,5 +1,7 @@
-/** Works out which namespaces, pods and leases the policies of a node's own pods name. It does no I/O. */
-
+/**
+ * These functions work out which namespaces, pods and leases the policies of a node's own pods name. They do no
+ * I/O.
+ */
 import type { LabelSelector } from "../../../api/fields/common.ts";
 import type { NetworkPolicy, Peer } from "../../../api/upstream/network-policy.ts";
 import { matchesSelector } from "../../../kube/resources/selectors.ts";

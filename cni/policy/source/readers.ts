@@ -1,4 +1,4 @@
-/** Which objects of each kind can matter to a policy, and the part of them that an agent keeps. */
+/** A reader says which objects of one kind can matter to a policy, and which part of them an agent keeps. */
 import {
   AERO_LEASES,
   type AeroLease,

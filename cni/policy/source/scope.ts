@@ -1,4 +1,6 @@
-/** The objects of one kind that an agent follows for one reason, such as the pods that a selector names. */
+/**
+ * A Scope is the objects of one kind that an agent follows for one reason, such as the pods that a selector names.
+ */
 import { isDeepStrictEqual } from "node:util";
 
 export interface Scope<T> {

@@ -1,9 +1,9 @@
 /**
- * A local copy of only those objects of a kind that lie in a changing set of scopes.
+ * A ScopedCache is a local copy of only those objects of a kind that lie in a changing set of scopes.
  *
- * Each scope has a watch of its own, which the API server filters. Every watch takes a connection, so past a
- * limit the scopes share one watch of the whole kind, which is filtered here. Either way each scope is listed
- * by its own selectors, so neither the memory nor the time to add a scope follows the size of the cluster.
+ * Each scope has a watch of its own, which the API server filters. Every watch takes a connection, so past a limit
+ * the scopes share one watch of the whole kind, which is filtered here. Either way each scope is listed by its own
+ * selectors, so neither the memory nor the time to add a scope follows the size of the cluster.
  */
 import { setTimeout as sleep } from "node:timers/promises";
 import { type ApiObject, type Kind, keyOf, type Ref } from "../../../api/object.ts";

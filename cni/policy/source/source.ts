@@ -1,12 +1,12 @@
 /**
- * What policy needs from the Kubernetes API. An agent follows the policies of the namespaces that have a pod on
- * its node, and only those namespaces, pods and leases that the policies of these pods name.
+ * A PolicySource reads what the compiler needs from the Kubernetes API. An agent follows the policies of the
+ * namespaces that have a pod on its node, and only those namespaces, pods and leases that the policies of these
+ * pods name.
  *
- * A change of policy or of labels can name peers that have yet to be listed. To apply it at once would deny
- * them for a moment, and running flows would lose packets. So the view keeps the earlier policies and labels,
- * and goes on following their peers, until all that the new ones name has arrived.
+ * A change of policy or of labels can name peers that have yet to be listed. To apply it at once would deny them
+ * for a moment, and running flows would lose packets. So the view keeps the earlier policies and labels, and goes
+ * on following their peers, until all that the new ones name has arrived.
  */
-
 import type { AeroLease, Namespace, Pod } from "../../../api/kinds.ts";
 import type { NetworkPolicy } from "../../../api/upstream/network-policy.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";

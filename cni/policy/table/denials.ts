@@ -1,4 +1,3 @@
-/** The flows that the policy table has denied lately, for those who watch the node's drops. */
 import type { DropFeed, DropSource } from "../../../link/runtime/inspection/drops.ts";
 import { FAMILIES, type Family } from "../../../link/wire/ip/address.ts";
 import { run } from "../../agent/process/run.ts";
@@ -12,6 +11,7 @@ interface Element {
   };
 }
 
+/** Denials reports the flows that the policy table has dropped lately, for those who watch the node's drops. */
 export class Denials implements DropSource {
   readonly #hasTable: () => boolean;
   /** Each flow's count at the last poll. The kernel forgets a flow some seconds after its last packet. */

@@ -1,4 +1,3 @@
-/** Numbers each version of the policy rules. A flow's conntrack mark says which version last admitted it. */
 import { FLOW_MARKS } from "../../../link/datapath/maps/marks.ts";
 import { replaceMarks } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 
@@ -13,6 +12,10 @@ const HALF = COUNT / 2;
 /** The last agent may have written rules, in two attempts, and ended before it could publish their number. */
 const SKIPPED_AT_START = 2;
 
+/**
+ * Generations numbers each version of the policy rules. A flow's conntrack mark says which version last admitted
+ * it.
+ */
 export class Generations {
   readonly #fastPath: FastPath;
   #last: number;

@@ -1,6 +1,6 @@
 /**
- * The chains of the policy table that every packet meets. A flow is judged once for each generation of the rules,
- * at its next packet in either direction, and its conntrack entry then gets that generation as its mark.
+ * Every packet meets these chains of the policy table. A flow is judged once for each generation of the rules, at
+ * its next packet in either direction, and its conntrack entry then gets that generation as its mark.
  *
  * Both ends' policies and the marking are under one base chain. nftables picks the version of the rules as a packet
  * enters a base chain, so with two, a flow could pass the old rules and be marked with the new generation.

@@ -1,7 +1,8 @@
 /**
- * Lays isolations out as the objects of an nftables table. A packet whose flow is yet to be judged goes from a
- * hook, by its veth's name, to that interface's chain, then to the list of its grants, and through one chain for
- * each of them. A grant that allows it sets the mark that admits it. If none has, the list drops it.
+ * A layout holds the compiler's output as the chains, sets and maps of an nftables table. A packet whose flow is
+ * yet to be judged goes from a hook, by its veth's name, to that interface's chain, then to the list of its grants,
+ * and through one chain for each of them. A grant that allows it sets the mark that admits it. If none has, the
+ * list drops it.
  */
 import { ADMITTED_MARK } from "../../../link/datapath/maps/marks.ts";
 import { addressBytes, FAMILIES, type Family } from "../../../link/wire/ip/address.ts";

@@ -1,4 +1,4 @@
-/** Scripts for `nft --file`, which the kernel applies as one transaction. */
+/** These functions write scripts for `nft --file`, which the kernel applies as one transaction. */
 import { isDeepStrictEqual } from "node:util";
 import { tableRemoval } from "../../nft/syntax.ts";
 

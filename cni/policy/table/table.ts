@@ -7,10 +7,7 @@ import {
   nftablesGeneration,
   readCounter,
 } from "../../../link/datapath/netlink/netfilter/nftables.ts";
-
 import { isDormant } from "../../../link/datapath/netlink/netfilter/nftables-rules.ts";
-
-
 import { applyScript } from "../../nft/command.ts";
 import { DIRECTIONS, type Direction } from "../model.ts";
 import { type FastPath, Generations } from "./generation.ts";

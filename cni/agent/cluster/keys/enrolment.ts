@@ -1,4 +1,3 @@
-/** The node's key on one link. Only its public half leaves the node, for the node's AeroClient. */
 import type { AeroClient, AeroLink } from "../../../../api/kinds.ts";
 import type { MergePatch } from "../../../../api/object.ts";
 import type { KeyFolder } from "../../../../link/trust/key-folder.ts";
@@ -10,6 +9,10 @@ const ANNOUNCING_PROBES = 4;
 
 export type Registration = MergePatch<AeroClient["spec"]>;
 
+/**
+ * An Enrolment makes and rotates the node's signing key on one link. Only the public half leaves the node, for the
+ * node's AeroClient.
+ */
 export class Enrolment {
   readonly keyring: Keyring;
   readonly #folder: KeyFolder;

@@ -1,4 +1,3 @@
-/** Keeps a keyring for each of the node's links, and the node's public keys in its AeroClients. */
 import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { AERO_CLIENTS, type AeroClient, type AeroLink } from "../../../../api/kinds.ts";
@@ -28,6 +27,9 @@ export interface EnrolmentOptions extends Telemetry {
   readonly clients: WatchCache<AeroClient>;
 }
 
+/**
+ * Enrolments keeps a keyring for each of the node's links, and registers the node's public keys in its AeroClients.
+ */
 export class Enrolments {
   readonly #options: EnrolmentOptions;
   readonly #byLink = new Map<string, Enrolment>();

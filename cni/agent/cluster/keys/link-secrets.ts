@@ -1,4 +1,3 @@
-/** Decrypts the secrets of the links' encapsulations, which the operator writes into this node's AeroClients. */
 import type { AeroClient, AeroLink } from "../../../../api/kinds.ts";
 import type { Keyring } from "../../../../link/trust/keyring.ts";
 import type { PrivateKey } from "../../../../link/trust/keys.ts";
@@ -12,6 +11,10 @@ interface Delivery {
   secret?: Buffer;
 }
 
+/**
+ * LinkSecrets decrypts the secrets of the links' encapsulations, which the operator writes into this node's
+ * AeroClients.
+ */
 export class LinkSecrets {
   readonly #log: Logger;
   readonly #recipients = new WeakMap<PrivateKey, Recipient>();

@@ -1,4 +1,4 @@
-/** Tells which of the kernel's announcements call for a repair of the node's routing. */
+/** This filter tells which of the kernel's announcements call for a repair of the node's routing. */
 import type { Change } from "../../../../link/datapath/netlink/changes.ts";
 import type { Link } from "../../../../link/datapath/netlink/index.ts";
 import { prefixKey } from "../../../../link/wire/ip/address.ts";

@@ -1,4 +1,7 @@
-/** The policy routing that turns pods' outside traffic into a link's device, toward its Relays, or on to routers. */
+/**
+ * A detour is the policy routing that sends pods' traffic for the outside through a link's Relays. On a Relay's own
+ * node, it sends that traffic on to the BGP routers.
+ */
 import type { Route, Rule } from "../../../../link/datapath/netlink/index.ts";
 import { routerTable } from "../../../../link/runtime/infra/router-table.ts";
 import { familyOf, fullLength, type Prefix, unspecified } from "../../../../link/wire/ip/address.ts";

@@ -1,6 +1,6 @@
 /**
- * The routing that drops what a pod sends while our nftables tables are missing. `from_pod` marks each packet
- * that it leaves to the stack, and the tables take the mark off. These rules catch one that still has it.
+ * This routing drops what a pod sends while our nftables tables are missing. `from_pod` marks each packet that it
+ * leaves to the stack, and the tables take the mark off. These rules catch one that still has it.
  */
 import { PENDING_MARKS } from "../../../../link/datapath/maps/marks.ts";
 import type { Route, Rule } from "../../../../link/datapath/netlink/index.ts";

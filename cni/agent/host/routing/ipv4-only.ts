@@ -1,4 +1,4 @@
-/** What is left to set up on a node that has IPv6 off. */
+/** On a node that has IPv6 off, the agent sets up only the IPv4 part of its plan. */
 import { type Address, familyOf, type Prefix } from "../../../../link/wire/ip/address.ts";
 import type { HostState } from "./repair.ts";
 

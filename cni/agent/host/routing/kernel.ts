@@ -1,4 +1,3 @@
-/** Reads and changes one network namespace: the node's or a pod's. */
 import { closeSync, openSync, readSync, writeSync } from "node:fs";
 import { native } from "../../../../link/datapath/native.ts";
 import type { Tables } from "../../../../link/datapath/netlink/diff.ts";
@@ -10,6 +9,10 @@ import { type Plan, ROUTE_PROTOCOL } from "./plan.ts";
 
 const MAX_SYSCTL_BYTES = 32;
 
+/**
+ * A Kernel reads and changes the addresses, neighbors, routes and sysctls of one network namespace: the node's or a
+ * pod's.
+ */
 export class Kernel implements Disposable {
   readonly netlink: Netlink;
   readonly #netnsFd: number | undefined;

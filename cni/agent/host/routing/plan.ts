@@ -1,4 +1,7 @@
-/** What the agent wants of the kernel, on the node and in a pod, as data. */
+/**
+ * A Plan lists the addresses, neighbors, routes and sysctls that the agent wants, on the node or in a pod. It is
+ * only data.
+ */
 import { ROUTER_MAC } from "../../../../link/datapath/devices/ethernet.ts";
 import type { Tables } from "../../../../link/datapath/netlink/diff.ts";
 import type { InterfaceAddress, Route } from "../../../../link/datapath/netlink/index.ts";
@@ -49,7 +52,7 @@ const LAST_RESORT_METRIC = 1_000_000;
 const LOCAL_TABLE = 255;
 const LINK_LOCAL_LENGTH = 64;
 
-/** The node's side of a link: its own prefixes, the way to everybody else's, and where its Server answers. */
+/** The node's side of a link: its own prefixes, the routes to everybody else's, and where its Server answers. */
 export function planLink(
   device: Device,
   servicePrefixes: readonly Prefix[],

@@ -1,4 +1,4 @@
-/** Brings the node's veths, routes, rules, addresses, neighbors and sysctls back to plan. */
+/** A repair brings the node's veths, routes, rules, addresses, neighbors and sysctls back to plan. */
 import { offloadDevicePort } from "../../../../link/datapath/devices/offload-devices.ts";
 import {
   staleAddresses,

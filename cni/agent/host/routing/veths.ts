@@ -1,5 +1,4 @@
-/** Keeps the node's end of each pod's veth as the pod needs it. The pod's end is the pod's to change. */
-
+/** The agent keeps the node's end of each pod's veth as the pod needs it. The pod's end is the pod's to change. */
 import { MAX_LINK_MTU } from "../../../../link/core/constants.ts";
 import { ROUTER_MAC } from "../../../../link/datapath/devices/ethernet.ts";
 import { restoreLink } from "../../../../link/datapath/devices/link-attributes.ts";

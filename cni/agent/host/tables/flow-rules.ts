@@ -1,4 +1,7 @@
-/** The chains of the agent's table that work with the eBPF programs. link/datapath/maps/marks.ts has the marks. */
+/**
+ * These chains of the agent's table mark the flows that the eBPF programs may carry past the stack.
+ * link/datapath/maps/marks.ts has the marks.
+ */
 import { FLOW_MARKS, PENDING_MARKS } from "../../../../link/datapath/maps/marks.ts";
 import { baseChain, block, OURS } from "../../../nft/syntax.ts";
 

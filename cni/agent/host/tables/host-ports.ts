@@ -1,9 +1,10 @@
 /**
- * A second copy of pods' host ports, in a table that the agent repairs.
+ * HostPorts keeps a second copy of pods' host ports, in a table that the agent repairs.
  *
- * `portmap` writes its rules once, when a pod starts, so a flush or a firewall's reload ends them for good. The agent
- * cannot call it again: that must happen with the node's own iptables, or the runtime's DEL might not find the rules.
- * These rules run just after portmap's. The first translation of a flow wins, so they act only when those are gone.
+ * `portmap` writes its rules once, when a pod starts, so a flush or a firewall's reload ends them for good. The
+ * agent cannot call it again: that must happen with the node's own iptables, or the runtime's DEL might not find
+ * the rules. These rules run just after portmap's. The first translation of a flow wins, so they act only when
+ * those are gone.
  */
 import { isIP } from "node:net";
 import type { Pod } from "../../../../api/kinds.ts";

@@ -1,10 +1,10 @@
 /**
- * Keeps kube-proxy from masquerading what pods send to Services.
+ * These rules keep kube-proxy from masquerading what pods send to Services.
  *
  * Pods' prefixes belong to no node and may come from several pools, so kube-proxy's `clusterCIDR` and
  * `detectLocalMode` seldom describe them, and it masquerades whatever it does not take for a pod. These rules bind
- * the flow to its own source first. The kernel runs no more NAT chains of a hook once one has made a binding, so they
- * need no knowledge of kube-proxy's mode or mark.
+ * the flow to its own source first. The kernel runs no more NAT chains of a hook once one has made a binding, so
+ * they need no knowledge of kube-proxy's mode or mark.
  *
  * That is sound only when a pod of this node calls an endpoint on a link, since the reply then comes back through
  * this node's conntrack. Every other flow is left to kube-proxy.

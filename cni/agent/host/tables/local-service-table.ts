@@ -1,10 +1,11 @@
 /**
- * Lets pods reach every endpoint at the outside addresses of a Service whose `externalTrafficPolicy` is `Local`.
+ * The LocalServiceTable lets pods reach every endpoint at the outside addresses of a Service whose
+ * `externalTrafficPolicy` is `Local`.
  *
  * kube-proxy does that for those whom it takes for pods. It treats other pods as outside clients, and drops their
  * packets on a node with no endpoint. But it always gives the node itself every endpoint. So a pod's first packet
- * carries the node's address while it passes kube-proxy's NAT chain. Conntrack has recorded the pod's address by then,
- * and nothing after that chain sees the node's.
+ * carries the node's address while it passes kube-proxy's NAT chain. Conntrack has recorded the pod's address by
+ * then, and nothing after that chain sees the node's.
  *
  * The rules have a table of their own, so that a change of a Service does not replace the agent's other rules.
  */

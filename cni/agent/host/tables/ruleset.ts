@@ -1,4 +1,7 @@
-/** The agent's nftables table, as text. Only numbers, addresses and our own interface names go into it. */
+/**
+ * This file renders the agent's main nftables table, which masquerades pods' traffic and keeps pods from passing
+ * for their node. Only numbers, addresses and our own interface names go into it.
+ */
 import { linkPorts, MAX_PORT, PORTS_PER_LINK } from "../../../../api/names.ts";
 import { type ListenerKey, parseListenerKey } from "../../../../link/wire/encap/config.ts";
 import {

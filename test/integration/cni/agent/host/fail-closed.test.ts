@@ -41,9 +41,9 @@ async function setUp(t) {
   return { node, source, a, b, c, apply };
 }
 
-/** Sends a datagram on each way, and gives which arrived. No answer is needed, so each direction shows by itself. */
-async function arrivals(t, ...ways) {
-  const ends = ways.map(([sender, receiver, address]) => {
+/** Sends a datagram on each path, and gives which arrived. No answer is needed, so each direction shows by itself. */
+async function arrivals(t, ...paths) {
+  const ends = paths.map(([sender, receiver, address]) => {
     const port = nextPort();
     return {
       sender,
@@ -143,7 +143,7 @@ test("with the agent down and the rules gone, isolated pods stay closed and allo
   await apply(from("a"), closed("c", "Egress"));
   const running = await converse(t, { client: a, server: b, address: SERVICE[4] });
   await node.stop();
-  const ways = (address, own) => [
+  const paths = (address, own) => [
     [c, a, address(a)],
     [c, NODE, own],
     [outside, b, address(b)],
@@ -155,8 +155,8 @@ test("with the agent down and the rules gone, isolated pods stay closed and allo
     sh(`nft ${damage}`);
     const seen = await arrivals(
       t,
-      ...ways((it) => it.v4, "192.0.2.1"),
-      ...ways((it) => it.v6, "2001:db8::1"),
+      ...paths((it) => it.v4, "192.0.2.1"),
+      ...paths((it) => it.v6, "2001:db8::1"),
     );
     assert.equal(seen.map(Number).join(""), "000111".repeat(2), damage);
     await running.exchange(2);
@@ -169,8 +169,8 @@ test("no packet leaves the node with a pod's address: not without the rules, and
   outside.sh(`nft 'add table inet seen; add counter inet seen leaks
     add chain inet seen in { type filter hook prerouting priority -500; }
     add rule inet seen in ip saddr ${a.v4} counter name leaks; add rule inet seen in ip6 saddr ${a.v6} counter name leaks'`);
-  const ways = ["192.0.2.9", "2001:db8::9"].map((address) => [a, outside, address]);
-  assert.deepEqual(await arrivals(t, ...ways), [true, true]);
+  const paths = ["192.0.2.9", "2001:db8::9"].map((address) => [a, outside, address]);
+  assert.deepEqual(await arrivals(t, ...paths), [true, true]);
 
   const flow = await converse(t, { client: a, server: outside, address: "192.0.2.9" });
   sh("conntrack -F");
@@ -179,7 +179,7 @@ test("no packet leaves the node with a pod's address: not without the rules, and
 
   await node.stop();
   sh("nft flush ruleset");
-  assert.deepEqual(await arrivals(t, ...ways), [false, false]);
+  assert.deepEqual(await arrivals(t, ...paths), [false, false]);
   assert.match(outside.sh("nft list counter inet seen leaks"), /packets 0 /);
 });
 
