@@ -1,7 +1,7 @@
-/** How long to hold off after each of a run of flaps (draft-templin-aerolink-55 §3.7). The figures are ours. */
+/** Flap damping says how long to hold off after each of a run of flaps (draft-templin-aerolink-55 §3.7). The figures are ours. */
 import type { Millis } from "./timers.ts";
 
-/** A restart, or two, is no flapping. */
+/** One or two restarts do not count as flapping. */
 const FREE_FLAPS = 2;
 const HOLD_MS = { first: 5_000, longest: 30_000 } as const;
 const FORGOTTEN_AFTER_MS = 120_000;
@@ -9,7 +9,7 @@ const FORGOTTEN_AFTER_MS = 120_000;
 const ONE_FLAP_MS = 1_000;
 
 export class Damping<Key> {
-  /** The latest last. */
+  /** The key that flapped most recently comes last. */
   readonly #runs = new Map<Key, { readonly count: number; readonly at: Millis }>();
 
   note(now: Millis, key: Key): void {

@@ -1,5 +1,5 @@
 /**
- * Spreads flows over equal paths. The twin of datapath/bpf/choice.h: both compute the same numbers, so
+ * Spreads flows over equal paths. datapath/bpf/choice.h computes the same numbers in the kernel, so
  * that the packets of one flow stay on one path whether the kernel or the slow path carries them.
  */
 import { IP_HEADER_BYTES, type IpPacket } from "../wire/ip/ip.ts";
@@ -20,7 +20,7 @@ export function flowHash(packet: IpPacket): number {
   return stir(hash, portsOf(packet) ?? 0);
 }
 
-/** Both, as one word. They count only behind a plain header, so that the fragments of a datagram stay together. */
+/** Both ports, as one 32-bit word. They count only behind a plain header, so that the fragments of a datagram stay together. */
 function portsOf(packet: IpPacket): number | undefined {
   const { protocol, family, bytes, payload } = packet;
   const plain = !packet.ipv4Fragment && bytes.length - payload.length === IP_HEADER_BYTES[family];

@@ -1,4 +1,4 @@
-/** Which of a sender's last numbers have been taken, in constant space, after RFC 4303 §3.4.3. */
+/** A replay window records which of a sender's last sequence numbers have been seen, in constant space: RFC 4303 §3.4.3. */
 
 /** Ours: by how many packets one may be overtaken, as on a slower underlay. */
 export const WINDOW = 1024;

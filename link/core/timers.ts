@@ -13,7 +13,7 @@ interface Entry {
 
 const MIN_COMPACTION_SIZE = 1024;
 
-/** Deadlines in a binary heap. It reads no clock: its owner says what time it is. */
+/** This keeps deadlines in a binary heap. It reads no clock: its owner says what time it is. */
 export class Timers {
   #heap: Entry[] = [];
   #added = 0;

@@ -44,10 +44,10 @@ export interface LinkContext extends EncapsulationContext {
   /** The outer packet size that every path is taken to carry. */
   readonly minPathMtu: number;
   readonly table: {
-    neighbor(id: NodeId): NeighborState | undefined;
-    neighborAt(peer: Endpoint): NeighborState | undefined;
-    neighbors(): NeighborState[];
-    setVectors(id: NodeId, vectors: Pick<NeighborState, "outbound" | "inbound">): void;
+    neighbor(id: NodeId): LinkNeighbor | undefined;
+    neighborAt(peer: Endpoint): LinkNeighbor | undefined;
+    neighbors(): LinkNeighbor[];
+    setVectors(id: NodeId, vectors: Pick<LinkNeighbor, "outbound" | "inbound">): void;
   };
   localEndpoint(via: Via): Endpoint | undefined;
   /** Sends a UDP payload from the role's own port. */
@@ -64,7 +64,7 @@ export interface LinkOwner {
 }
 
 /** The part of a neighbor's entry that an encapsulation reads. */
-export interface NeighborState {
+export interface LinkNeighbor {
   readonly id: NodeId;
   /** Set for a Relay of a peer cluster. */
   readonly clusterId?: number;

@@ -12,7 +12,7 @@ import type { NodeId } from "../wire/aero/identity.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { Adaptation } from "../wire/omni/adaptation.ts";
-import type { NeighborState } from "./context.ts";
+import type { LinkNeighbor } from "./context.ts";
 
 export interface Encapsulation {
   /** The most that a packet to this peer grows by, with the outer headers. */
@@ -93,7 +93,7 @@ export interface Negotiation {
   /** What to put in the answer to a probe. `from` is unset if the prober is no neighbor. */
   answer(from: NodeId | undefined, asked: Adaptation, arrival: Arrival): Adaptation;
   /** Takes the answer to a probe of ours. */
-  conclude(from: NeighborState, answer: Adaptation): void;
+  conclude(from: LinkNeighbor, answer: Adaptation): void;
   /** Takes what a neighbor says unasked. */
   hear(from: NodeId, news: Adaptation, arrival: Arrival): void;
   /** Opens our NAT toward a neighbor. */

@@ -1,4 +1,4 @@
-/** Puts tunnel fragments together again, by the rules of RFC 8200 §4.5. */
+/** Reassembly puts the fragments of any encapsulation together again, by the rules of RFC 8200 §4.5. */
 
 import type { Clock } from "../core/steps.ts";
 import type { Timer } from "../core/timers.ts";
@@ -89,7 +89,7 @@ export class Reassembly<F extends Fragment> {
     return { ...first, more: false, data: Buffer.concat(pieces.map((piece) => piece.data)) };
   }
 
-  /** When room runs out, the oldest packet gives way: its other fragments are the least likely to come. */
+  /** When room runs out, the oldest packet is dropped: its other fragments are the least likely to come. */
   #begin(peer: NodeId, identification: number): Partial<F> {
     const crowded = (this.#byPeer.get(peer)?.size ?? 0) >= MAX_PACKETS_PER_PEER;
     const [evictFrom] = crowded ? [peer] : this.#count >= this.#maxPackets ? this.#byPeer.keys() : [];

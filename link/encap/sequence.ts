@@ -1,4 +1,4 @@
-/** 32-bit numbers that go round, as GRE and SEAL put on their packets. */
+/** Checks the 32-bit sequence numbers, which wrap around, that GRE and SEAL put on their packets. */
 import { SlidingWindow, WINDOW } from "../core/sliding-window.ts";
 import type { Millis } from "../core/timers.ts";
 

@@ -42,11 +42,11 @@ export interface RoleConfig {
   readonly outside?: { readonly gateway?: Endpoint & { readonly nodeId: NodeId } };
   /** The underlay crosses NATs by itself, so a node's public addresses are of no use to the role. */
   readonly hidesNats?: boolean;
-  /** A Relay's. */
+  /** For a Relay only. */
   readonly peers?: readonly PeerLink[];
-  /** A Client's. */
+  /** For a Client only. */
   readonly statics?: Statics;
-  /** A Client's: the tunnel format of its direct data, where a neighbor takes that. Unset: the link's own encapsulation. */
+  /** For a Client only: the tunnel format of its direct data, where a neighbor takes that. Unset: the link's own encapsulation. */
   readonly encapsulation?: EncapsulationConfig;
 }
 
@@ -77,7 +77,7 @@ export class Context extends Steps<Effect, Environment> implements LinkContext {
   readonly port: number;
   config: RoleConfig;
   /** The packet that the event is about, which a drop then names. */
-  inHand: IpPacket | undefined;
+  currentPacket: IpPacket | undefined;
 
   constructor(options: RoleOptions, role: RoleName, name: string | number) {
     super(options.environment);
@@ -90,12 +90,14 @@ export class Context extends Steps<Effect, Environment> implements LinkContext {
   }
 
   override step(now: Millis, handle: () => void): Effect[] {
-    this.inHand = undefined;
+    this.currentPacket = undefined;
     return super.step(now, handle);
   }
 
   override emit(effect: Effect): void {
-    super.emit(effect.kind === "drop" && this.inHand ? { ...effect, packet: this.inHand } : effect);
+    super.emit(
+      effect.kind === "drop" && this.currentPacket ? { ...effect, packet: this.currentPacket } : effect,
+    );
   }
 
   get settings(): LinkSettings {

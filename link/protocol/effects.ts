@@ -21,6 +21,7 @@ export interface Subscription {
   readonly port: number;
 }
 
+/** What a Server asks of the lease database. */
 export type LeaseQuestion = { readonly requester: Requester } & (
   | { readonly operation: "allocate"; readonly wants: readonly Want[] }
   | { readonly operation: "confirm"; readonly prefixes: readonly Prefix[] }
@@ -41,12 +42,12 @@ export type Effect =
   | { readonly kind: "neighbor"; readonly id: NodeId; readonly state: NeighborState }
   /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
   | { readonly kind: "introduced"; readonly id: NodeId; readonly introduction: Buffer }
-  // A Client's.
+  // Only a Client has these.
   | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
   | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }
   | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }
   | { readonly kind: "lost"; readonly holderId: string; readonly message: string }
-  // A Server's. Each question must get one call of `Server.answer`.
+  // Only a Server has these. Each question must get one call of `Server.answer`.
   | { readonly kind: "ask"; readonly question: LeaseQuestion }
   | { readonly kind: "announce"; readonly delegation: Delegation }
   | { readonly kind: "withdraw"; readonly prefix: Prefix };

@@ -1,20 +1,20 @@
-/** The terms that the roles share with whoever runs them. */
+/** The settings that a role is given, and the types of leases, which the roles share with the programs that run them. */
 
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Address, Endpoint, Family, Prefix } from "../wire/ip/address.ts";
 import type { LinkPreference } from "../wire/nd/link-preference.ts";
 import type { OmniSettings } from "../wire/omni/settings.ts";
 
-/** A Server or a Relay. */
+/** A Server or a Relay, which the drafts call infrastructure elements. */
 export interface InfraNode {
-  /** Unique on the link. Gives the member's `fe80::ID`, its BGP router ID and its AS number. */
+  /** Unique on the link. Gives the node's `fe80::ID`, its BGP router ID and its AS number. */
   readonly id: number;
   /** Its underlay addresses, best first. A neighbor uses the first that answers. */
   readonly addresses: readonly Address[];
   readonly port: number;
   /** Where it is reached from beyond a NAT or load balancer. Tried after `addresses`. */
   readonly publicEndpoints?: readonly Endpoint[];
-  /** Where it is on each underlay, by link ID. With these, a neighbor needs no way to `addresses`. */
+  /** Where it is on each underlay, by link ID. With these, a neighbor needs no route to `addresses`. */
   readonly underlays?: readonly { readonly id: number; readonly addresses: readonly Address[] }[];
   /** It runs a release whose BGP has no TLS. */
   readonly plainBgp?: boolean;
@@ -22,11 +22,11 @@ export interface InfraNode {
 
 /** What every role on a link must agree on. All of it can change while the link runs. */
 export interface LinkSettings {
-  /** The names of its stations derive from it: see `nodeId`. */
+  /** The IDs of its AERO nodes derive from it: see `nodeId`. */
   readonly identity: string;
   /** Set on an OMNI link, which never becomes an AERO link, nor the reverse. */
   readonly omni?: OmniSettings;
-  /** Of an AERO link. Every station takes these forms, whether or not it sends them. */
+  /** Of an AERO link. Every role accepts these forms, whether or not it sends them. */
   readonly neighborDiscovery?: {
     readonly routeInformation?: boolean;
     readonly dhcp?: boolean;
@@ -80,7 +80,7 @@ export interface PeerOffer {
   readonly clusterId: number;
   readonly relayId: number;
   readonly generation: number;
-  /** How many clusters lie on the way, the last included. */
+  /** How many clusters lie on the route, the last included. */
   readonly hops: number;
 }
 
@@ -104,7 +104,7 @@ export interface PodIdentity {
   readonly uid: string;
 }
 
-/** Whom a Client asks for: one interface of one pod sandbox, or, with no pod, the node itself. */
+/** A holder is what a Client leases prefixes for: one interface of one pod sandbox, or, with no pod, the node itself. */
 export interface Holder {
   /** 32 lower-case hex digits. The same id always gets the same delegations back. */
   readonly id: string;
@@ -113,6 +113,7 @@ export interface Holder {
   readonly claim?: string;
 }
 
+/** A request for one prefix. */
 export interface Want {
   readonly family: Family;
   /** As people write it (56, 28). Unset: the pool's own length, and nothing if the family has no pool. */
@@ -125,11 +126,11 @@ export interface Delegation {
   readonly generation: number;
 }
 
-/** Who is asking, as a Server sees it. */
+/** A requester is the Client and the holder behind a DHCPv6 request, as a Server sees them. */
 export interface Requester {
   readonly client: string;
   readonly from: Endpoint;
-  /** The sender that the message names, and whether a signature bears that out. */
+  /** The sender that the message names, and whether a signature proves that. */
   readonly nodeId?: NodeId;
   readonly proven?: boolean;
   readonly holder: Holder;

@@ -100,7 +100,7 @@ export abstract class Role {
         ? this.#formats.receive(datagram, listener.key)
         : this.#encapsulation.receive(datagram);
       for (const [packet, arrival] of packets) {
-        this.context.inHand = packet;
+        this.context.currentPacket = packet;
         if (isControl(packet)) this.#receiveSigned(arrival, packet);
         else this.#receiveData(arrival, packet);
       }

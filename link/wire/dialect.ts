@@ -1,4 +1,4 @@
-/** How a protocol writes the roles' control messages. The roles themselves say the same things on any link. */
+/** A dialect is how AERO or OMNI writes the roles' control messages. The roles themselves say the same things on any link. */
 
 import { type Classification, classify } from "./aero/classify.ts";
 import { type ControlMessage, parseControl } from "./aero/control.ts";
@@ -23,11 +23,11 @@ export interface Sender {
 export interface Dialect extends Envelope {
   /** An outer packet of this size needs no probe. */
   readonly minPathMtu: number;
-  /** A whole IP packet, yet to be sealed. `probeBytes` is the UDP payload that it is to fill, if the padding goes inside. */
+  /** Returns a whole IP packet, not yet signed. `probeBytes` is the UDP payload that it is to fill, if the padding goes inside. */
   build(message: ControlMessage, sender?: Sender, probeBytes?: number): Buffer;
   /** Nothing for data. */
   parse(packet: IpPacket, dhcpOptionType?: number): ControlMessage | Drop | undefined;
-  /** A sealed message as one UDP payload, for a receiver that shares no state with us. */
+  /** Wraps a signed message as one UDP payload, for a receiver that shares no state with us. */
   frame(packet: Buffer, identification: number): Buffer;
   unframe(payload: Buffer): IpPacket | Drop;
   classify(payload: Buffer): Classification;

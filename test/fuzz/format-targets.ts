@@ -5,9 +5,9 @@ import { checksum } from "../../link/wire/ip/checksum.ts";
 import { buildTooBig } from "../../link/wire/ip/icmp-error.ts";
 import { parseIp } from "../../link/wire/ip/ip.ts";
 import { buildRouteInformation, parseRouteInformation } from "../../link/wire/nd/route-information.ts";
-import { innerPacket, Pair } from "../unit/link/encap/formats/pair.ts";
-import { FORMATS } from "../unit/link/encap/formats/support.ts";
+import { FORMATS } from "../unit/link/encap/formats.ts";
 import { frameOf } from "../unit/link/protocol/simulation/frames.ts";
+import { innerPacket, Pair } from "../unit/link/protocol/tunnel/pair.ts";
 
 const HOSTS = { kind: "hosts", locators: parsePrefix("192.0.2.0/24"), prefix: parsePrefix("fd00::/64") };
 /** With no secret and no checks, so that changes reach what lies behind them. */

@@ -1,4 +1,4 @@
-/** A DTLS association with one peer, under a shared key. Whichever end has something to send begins it. */
+/** A DTLS channel keeps the association with one peer, under a shared key. Whichever end has something to send begins it. */
 
 import type { Clock } from "../../core/steps.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
@@ -9,11 +9,11 @@ const HANDSHAKE = { tickMs: 250, limitMs: 5_000, gapMs: 250 } as const;
 
 export interface DtlsOwner {
   open(role: "client" | "server"): DtlsEngine | undefined;
-  /** For the handshake's datagrams. */
+  /** Sends a datagram of the handshake. */
   transmit(datagram: Buffer, port: number): void;
-  /** Where we call. */
+  /** The peer's port, for a handshake that we begin. */
   readonly port: number;
-  /** If both ends call at once, the call of the one for which this is true stands. */
+  /** If both ends begin a handshake at once, that of the end for which this is true goes on. */
   readonly prevails: boolean;
 }
 
@@ -21,7 +21,7 @@ interface Association {
   readonly engine: DtlsEngine;
   readonly port: number;
   readonly begunAt: Millis;
-  /** That of the ClientHello that began it, if the peer did. */
+  /** The random of the ClientHello, if the peer began it. */
   readonly random?: Buffer;
 }
 
@@ -78,7 +78,7 @@ export class DtlsChannel {
     if (pending?.random?.equals(random)) return true;
     if (this.#current?.random?.equals(random)) return false;
     if (pending && !pending.random && pending.port === port && this.#owner.prevails) {
-      // It is listening now, which it may not have been when we called.
+      // It is listening now, which it may not have been when we began.
       if (this.#clock.now - pending.begunAt >= HANDSHAKE.gapMs) this.#begin("client", port);
       return false;
     }

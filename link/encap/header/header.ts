@@ -124,7 +124,8 @@ export class HeaderEncapsulation implements Encapsulation {
 
   #fragment(packet: IpPacket, room: number): Piece[] | undefined {
     const { fragmentation } = this.#options.config;
-    if (fragmentation !== "header") return fragmentation && this.#inner.cut(packet, room)?.map(wholePiece);
+    if (fragmentation !== "header")
+      return fragmentation && this.#inner.fragment(packet, room)?.map(wholePiece);
     const { bytes } = packet;
     const count = Math.ceil(
       bytes.length / Math.min(MAX_FRAGMENT_BYTES, (room - FRAGMENT_FIELD_BYTES) & -UNIT),

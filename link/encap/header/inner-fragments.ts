@@ -1,12 +1,12 @@
-/** Fragmenting before encapsulation, for formats that cannot do it themselves: draft-generic-v6ops-tunmtu-02 §3 and §4. */
+/** Fragments the inner packet, for formats that cannot do it themselves: draft-generic-v6ops-tunmtu-02 §3 and §4. */
 
 import { RateLimit } from "../../core/rate-limit.ts";
 import type { Clock } from "../../core/steps.ts";
 import { IPV6_MIN_MTU, type IpPacket } from "../../wire/ip/ip.ts";
 import { fragmentIp, isAtomic } from "../../wire/ip/ip-fragments.ts";
 
-/** Above this, a packet that forbids fragmenting is never cut. */
-export const LARGEST_CUT = 1500;
+/** Above this, a packet that forbids fragmenting is never fragmented. */
+export const MAX_INNER_FRAGMENTED = 1500;
 const PIECE_BYTES = { least: 500, most: 1000 } as const;
 /** What a second fragment's headers and the rounding take, so that two are enough. */
 const HEADROOM = 64;
@@ -23,12 +23,12 @@ export class InnerFragments {
     this.#identification = clock.randomWord();
   }
 
-  /** For a packet that does not fit `room`. Nothing if it may not be cut. None, and a drop, if too many have been. */
-  cut(packet: IpPacket, room: number): Buffer[] | undefined {
+  /** Takes a packet that does not fit `room`. Returns nothing if it may not be fragmented, and an empty list over the rate limit. */
+  fragment(packet: IpPacket, room: number): Buffer[] | undefined {
     const clock = this.#clock;
     const { length } = packet.bytes;
     const { least, most } = PIECE_BYTES;
-    if (length <= IPV6_MIN_MTU || room < least || (length > LARGEST_CUT && isAtomic(packet)))
+    if (length <= IPV6_MIN_MTU || room < least || (length > MAX_INNER_FRAGMENTED && isAtomic(packet)))
       return undefined;
     if (packet.family === 4 && isAtomic(packet) && !this.#ipv4.take(clock.now)) {
       clock.drop("limit");
@@ -38,12 +38,12 @@ export class InnerFragments {
     const largest = Math.min(most, room);
     const smallest = Math.min(
       largest,
-      Math.max(least, length <= LARGEST_CUT ? length - largest + HEADROOM : 0),
+      Math.max(least, length <= MAX_INNER_FRAGMENTED ? length - largest + HEADROOM : 0),
     );
     this.#identification = (this.#identification + 1) >>> 0;
     let isFirst = true;
     return fragmentIp(packet, this.#identification, () => {
-      const isLast = !isFirst && length <= LARGEST_CUT;
+      const isLast = !isFirst && length <= MAX_INNER_FRAGMENTED;
       isFirst = false;
       return isLast ? largest : smallest + (clock.randomWord() % (largest - smallest + 1));
     });

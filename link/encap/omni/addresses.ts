@@ -1,4 +1,4 @@
-/** The OAL addresses of what a role sends: draft-templin-6man-omni-47 §6.1, §15 and §23. */
+/** Chooses the OAL addresses of what a role sends: draft-templin-6man-omni-47 §6.1, §15 and §23. */
 
 import { aeroAddress, isLinkLocal, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
 import { type Address, parseAddress } from "../../wire/ip/address.ts";

@@ -8,7 +8,7 @@ import { isMulticast } from "../../wire/ip/multicast-address.ts";
 import { type Carrier, MIN_FRAGMENT_BYTES, parseCarrier } from "../../wire/omni/oal/carrier.ts";
 import { removeTrailer, TRAILER_BYTES } from "../../wire/omni/oal/checksum.ts";
 import { unpack } from "../../wire/omni/oal/oal-packet.ts";
-import type { LinkContext, LinkOwner, NeighborState } from "../context.ts";
+import type { LinkContext, LinkNeighbor, LinkOwner } from "../context.ts";
 import type { Decapsulated } from "../encapsulation.ts";
 import { Reassembly } from "../reassembly.ts";
 import { omniOf } from "./addresses.ts";
@@ -88,7 +88,7 @@ export class OalDestination {
   }
 
   /** `from` is set if the fragment is in one of its windows. */
-  #reassemble({ peer }: Datagram, from: NeighborState | undefined, carrier: Carrier): Carrier | undefined {
+  #reassemble({ peer }: Datagram, from: LinkNeighbor | undefined, carrier: Carrier): Carrier | undefined {
     if (!from) return this.#unsynchronized.add(endpointKey(peer), carrier);
     const whole = this.#synchronized.add(from.id, carrier);
     if (whole) return whole;
@@ -98,7 +98,7 @@ export class OalDestination {
   }
 
   /** An honest neighbor has a vector that we have lost. Told so, it probes, and the answer says the rest. */
-  #refuse(from: NeighborState | undefined): Decapsulated[] {
+  #refuse(from: LinkNeighbor | undefined): Decapsulated[] {
     if (from && this.#reset.add(this.#context.now, from.id)) this.#owner.tell(from.id, { reset: true });
     return this.#drop(from ? "out_of_window" : "unknown_neighbor");
   }

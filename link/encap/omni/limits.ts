@@ -1,4 +1,4 @@
-/** Reassembly limits, ours and our neighbors': draft-templin-6man-omni-47 §6.8. */
+/** Keeps the largest packet that we and each neighbor will reassemble: draft-templin-6man-omni-47 §6.8. */
 
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";

@@ -11,7 +11,7 @@ import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Adaptation } from "../../wire/omni/adaptation.ts";
 import { ATOMIC_OVERHEAD } from "../../wire/omni/oal/oal-packet.ts";
 import { UNIT } from "../../wire/omni/options/option.ts";
-import type { LinkContext, LinkOwner, NeighborState } from "../context.ts";
+import type { LinkContext, LinkNeighbor, LinkOwner } from "../context.ts";
 import type {
   Arrival,
   ControlOptions,
@@ -90,7 +90,7 @@ export class OmniEncapsulation implements Encapsulation, Negotiation {
     return answer.acknowledged ? { ...answer, ...this.#profile() } : answer;
   }
 
-  conclude(from: NeighborState, answer: Adaptation): void {
+  conclude(from: LinkNeighbor, answer: Adaptation): void {
     if (answer.limits) this.#limits.learn(from.id, answer.limits);
     if (this.#vectors.conclude(from, answer)) this.#owner.probe(from.id);
   }

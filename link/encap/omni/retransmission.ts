@@ -1,4 +1,4 @@
-/** Selective repeat of lost fragments: draft-templin-6man-omni-47 §6.7. The times and limits are ours. */
+/** A receiver reports lost fragments, and the sender repeats them: draft-templin-6man-omni-47 §6.7. The times and limits are ours. */
 
 import type { Millis, Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
@@ -23,7 +23,7 @@ interface Kept {
   repeats: number;
 }
 
-/** The sender's side. */
+/** The sender keeps its fragments for a while, to repeat those that are reported lost. */
 export class SentFragments {
   readonly #context: LinkContext;
   /** The oldest first. */
@@ -71,7 +71,7 @@ interface Awaited {
   since: Millis;
 }
 
-/** The receiver's side. It watches no more packets than reassembly has held within one gap. */
+/** The receiver reports what is missing. It watches no more packets than reassembly has held within one gap. */
 export class MissingFragments {
   readonly #context: LinkContext;
   readonly #reassembly: Reassembly<Carrier>;

@@ -13,7 +13,7 @@ import {
   nextHeaderOf,
   type OalHeader,
 } from "../../wire/omni/oal/oal-packet.ts";
-import type { LinkContext, NeighborState } from "../context.ts";
+import type { LinkContext, LinkNeighbor } from "../context.ts";
 import {
   CONTROL_FIELDS,
   type ControlOptions,
@@ -145,7 +145,7 @@ export class OalSource {
 
   #transmit(
     hops: NextHops,
-    to: NeighborState | undefined,
+    to: LinkNeighbor | undefined,
     header: OalHeader,
     carriers: readonly Buffer[],
   ): void {
@@ -162,7 +162,7 @@ export class OalSource {
     return Math.min(...hops.map(({ mtu = this.#context.minPathMtu, peer }) => mtu - outerBytes(peer)));
   }
 
-  #nextIdentification(to: NeighborState | undefined): number {
+  #nextIdentification(to: LinkNeighbor | undefined): number {
     return to ? this.#parts.vectors.nextIdentification(to) : this.#context.randomWord();
   }
 }

@@ -10,7 +10,7 @@ import type { Adaptation } from "../../wire/omni/adaptation.ts";
 import type { Carrier } from "../../wire/omni/oal/carrier.ts";
 import { JOB } from "../../wire/omni/options/multilink.ts";
 import { MAX_WINDOW } from "../../wire/omni/options/option.ts";
-import type { LinkContext, NeighborState, Vector } from "../context.ts";
+import type { LinkContext, LinkNeighbor, Vector } from "../context.ts";
 import { type Ends, omniOf } from "./addresses.ts";
 
 /** The one in use, its successor, and one more for a sender that restarts between the two. */
@@ -36,7 +36,7 @@ export class Vectors {
   }
 
   /** `ends` are the probe's OAL addresses. */
-  ask(neighbor: NeighborState, ends: Ends): Adaptation {
+  ask(neighbor: LinkNeighbor, ends: Ends): Adaptation {
     const state = this.#stateOf(neighbor.id);
     const { prober } = state;
     if (neighbor.outbound && this.#context.now - state.agreedAt < REFRESH_MS)
@@ -50,7 +50,7 @@ export class Vectors {
   }
 
   /** A stranger's probe is answered too, but it is given nothing. */
-  answer(neighbor: NeighborState | undefined, { offer, vector, bulk }: Adaptation, ends: Ends): Adaptation {
+  answer(neighbor: LinkNeighbor | undefined, { offer, vector, bulk }: Adaptation, ends: Ends): Adaptation {
     const { prober = 0, given = 0 } = vector ?? {};
     const inbound = neighbor?.inbound ?? [];
     if (!offer) {
@@ -74,7 +74,7 @@ export class Vectors {
 
   /** Returns whether the neighbor has lost our vector, so that a probe is due. */
   conclude(
-    { id, outbound }: NeighborState,
+    { id, outbound }: LinkNeighbor,
     { acknowledged, vector, reset, bulk = false }: Adaptation,
   ): boolean {
     const { table, now } = this.#context;
@@ -102,7 +102,7 @@ export class Vectors {
    * The lower half of a window is ours, and the upper half the kernel's. Each starts again when it is used up,
    * so that data outlives a control plane that is down.
    */
-  nextIdentification(neighbor: NeighborState): number {
+  nextIdentification(neighbor: LinkNeighbor): number {
     const { initial, window = MAX_WINDOW } = neighbor.outbound ?? {
       ...this.#offerTo(neighbor),
       window: undefined,
@@ -111,7 +111,7 @@ export class Vectors {
   }
 
   /** The vector whose window a neighbor's carrier is in. */
-  find({ inbound }: NeighborState, { index, identification, form }: Carrier): Vector | undefined {
+  find({ inbound }: LinkNeighbor, { index, identification, form }: Carrier): Vector | undefined {
     return inbound?.find(
       (it) =>
         (index ?? it.index) === it.index &&
@@ -137,7 +137,7 @@ export class Vectors {
   }
 
   /** A new window lies at least a whole one away from the last. */
-  #offerTo({ id, outbound }: NeighborState): NonNullable<Sending["offer"]> {
+  #offerTo({ id, outbound }: LinkNeighbor): NonNullable<Sending["offer"]> {
     const state = this.#stateOf(id);
     const distance = (): number => 2 * MAX_WINDOW + (this.#context.randomWord() % (2 ** 32 - 4 * MAX_WINDOW));
     state.offer ??= { initial: ((outbound?.initial ?? 0) + distance()) >>> 0 };

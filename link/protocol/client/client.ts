@@ -134,7 +134,7 @@ export class Client extends Role {
     return this.context.step(now, () => {
       const packet = parseIp(bytes);
       if (packet.kind === "drop") return void this.context.emit(packet);
-      this.context.inHand = packet;
+      this.context.currentPacket = packet;
       const verdict = routeOutbound(this.context.table, now, packet);
       if (verdict.kind === "drop") return void this.context.emit(verdict);
       this.forwarder.send(verdict.kind, verdict.neighbor, packet, packet);
@@ -147,7 +147,7 @@ export class Client extends Role {
     return this.context.step(now, () => {
       const packet = parseIp(bytes);
       if (packet.kind === "drop") return void this.context.emit(packet);
-      this.context.inHand = packet;
+      this.context.currentPacket = packet;
       this.groups.fromPod(ifindex, packet);
     });
   }

@@ -2,7 +2,7 @@
 import { createHash } from "node:crypto";
 import type { Via } from "../../core/datagram.ts";
 import { drawSlot, flowHash, isMatch } from "../../core/flow-hash.ts";
-import type { NeighborState } from "../../encap/context.ts";
+import type { LinkNeighbor } from "../../encap/context.ts";
 import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
 import type { Template } from "../../wire/encap/format.ts";
 import { type Endpoint, endpointKey } from "../../wire/ip/address.ts";
@@ -41,7 +41,7 @@ export interface PathRule extends TrafficMatch {
   readonly copies: boolean;
 }
 
-export interface Neighbor extends NeighborTrust, NeighborState {
+export interface Neighbor extends NeighborTrust, LinkNeighbor {
   /** A packet from the `peer` of any of these is the neighbor's, on whichever underlay it arrives. */
   readonly paths: readonly Path[];
   /**

@@ -105,7 +105,7 @@ export class PathMonitor {
     this.paths(id)?.fix(endpoints);
   }
 
-  /** Takes a Server's word for where its Client is. Another cluster's word displaces nobody. */
+  /** Adds the endpoints that a Server gives for its Client. Those from another cluster never take one from a neighbor. */
   locate({ nodeId, links, clusterId }: NeighborLocation): void {
     const neighbor = this.paths(nodeId);
     if (!neighbor) return;
@@ -118,7 +118,7 @@ export class PathMonitor {
     neighbor.update();
   }
 
-  /** ALREQ, in a message that the lease database has borne out. */
+  /** Adds a link from a Client's ALREQ option, in a message that the lease database has confirmed. */
   register(id: NodeId, { underlay, peer }: Via, link: LinkRegistration): void {
     const neighbor = this.paths(id);
     if (!neighbor || !this.#vacate(peer, id)) return;

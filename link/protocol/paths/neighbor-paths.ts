@@ -141,7 +141,7 @@ export class NeighborPaths {
     this.#links = links.map(({ linkId, preferences }) => ({ linkId, preferences }));
   }
 
-  /** ALREQ: adds one link, or changes its preferences. Call `update` afterwards. */
+  /** For an ALREQ option: adds one link, or changes its preferences. Call `update` afterwards. */
   addLink(link: LinkRegistration): void {
     this.setLinks([...(this.#links ?? []).filter(({ linkId }) => linkId !== link.linkId), link]);
   }

@@ -9,6 +9,7 @@
  * - `FormatProbe`: Neighbor Solicitations inside a link's tunnel format.
  * - `EchoProbe`: ICMP echoes through a configured tunnel, with a circuit breaker.
  * - `SizeProbe`: a format's own probes, as SEAL has them, to find a configured tunnel's MTU.
+ * - `RouterProbe`: a VET host's Router Solicitations.
  */
 
 import { MAX_RETRY } from "../../core/constants.ts";
@@ -27,12 +28,12 @@ export interface ProbeKind {
   interval(): number | undefined;
   /** Replaces the interval until `onAnswer` is satisfied. */
   patience?(): number;
-  /** Returns the sizes to probe in a new round. `state` is already up to date. */
-  beginRound(): readonly number[];
+  /** Returns the sizes to probe in a new round, or by default `UNPADDED`. `state` is already up to date. */
+  beginRound?(): readonly number[];
   /** Sends one probe. Returns the token that its answer will bear. */
   send(size: number): string;
   /** Returns true if the round needs no more answers, so that the next is one interval after it. */
-  onAnswer(size: number, was: PathState): boolean;
+  onAnswer?(size: number, was: PathState): boolean;
   /** The state or the MTU has changed, or a first probe has gone unanswered. */
   onChange?(was: PathState): void;
   /** Probing has stopped, since there was no interval. */
@@ -139,7 +140,7 @@ export class Prober {
     this.state = "up";
     this.silentRounds = 0;
     this.roundTripsMs = [this.#clock.now - sent.at, ...this.roundTripsMs].slice(0, kind.rememberedRounds);
-    const isSatisfied = kind.onAnswer(sent.size, was);
+    const isSatisfied = kind.onAnswer?.(sent.size, was);
     if (was !== "up" || kind.mtu !== mtu) kind.onChange?.(was);
     if (isSatisfied && this.#timer) this.reschedule(kind.interval() ?? 0);
   }
@@ -153,7 +154,7 @@ export class Prober {
     }
     const [was, wasInDoubt, mtu] = [this.state, this.isInDoubt, kind.mtu];
     if (this.silentRounds >= MAX_RETRY) this.state = "down";
-    const sizes = kind.beginRound();
+    const sizes = kind.beginRound?.() ?? UNPADDED;
     this.#rounds = [new Map(), ...this.#rounds].slice(0, kind.rememberedRounds);
     this.#send(sizes);
     this.silentRounds++;

@@ -3,30 +3,26 @@
  * VET host. They decide who may send through the tunnel, and which of them a packet is for.
  */
 
-import { MAX_RETRY, NONCE_BYTES } from "../../core/constants.ts";
 import { isLinkLocal } from "../../wire/aero/aero-address.ts";
 import type { FarEnd } from "../../wire/encap/tunnel-plan.ts";
 import {
   type Advertised,
   answerSolicitation,
-  buildSolicitation,
   isatapAddress,
   LINK_LOCAL,
   locatorOf,
-  parseAdvertisement,
 } from "../../wire/encap/vet.ts";
 import { type Address, contains, familyOf, type Prefix } from "../../wire/ip/address.ts";
 import { inIcmpv6 } from "../../wire/ip/icmp.ts";
 import { type IpPacket, parseIp } from "../../wire/ip/ip.ts";
 import { parseHostMessage } from "../../wire/nd/router-discovery.ts";
 import type { Ranges, TunnelContext } from "./model.ts";
+import { RouterProbe } from "./router-probe.ts";
 import type { TunnelPath } from "./tunnel-path.ts";
 
 const ADVERTISED_SECONDS = 1800; // RFC 4861 §6.2.1
 /** Ours: with these, an RA fits 1280 bytes. */
 const MAX_ADVERTISED_ROUTES = 32;
-/** Ours: a host asks this often, and so notices a router's loss. */
-const SOLICITATION_GAP_MS = 2_000;
 
 export interface FarEnds {
   admits(remote: Address): boolean;
@@ -98,24 +94,27 @@ function hosts(locators: Prefix, prefix: Prefix, { local, ranges, pathTo, contex
 
 /** A host takes packets from every router on its list, and sends to the first that answers. */
 class Routers implements FarEnds {
-  readonly #owner: FarOwner;
-  /** For each router, the rounds since it answered. */
-  readonly #silence: Map<Address, number>;
-  #nonce: Buffer = Buffer.alloc(0);
+  readonly #context: TunnelContext;
+  readonly #probes = new Map<Address, RouterProbe>();
   advertised: FarEnds["advertised"];
 
-  constructor(addresses: readonly Address[], owner: FarOwner) {
-    this.#owner = owner;
-    this.#silence = new Map(addresses.map((address) => [address, MAX_RETRY]));
-    owner.context.after(0, () => this.#solicit());
+  constructor(addresses: readonly Address[], { context, local, pathTo }: FarOwner) {
+    this.#context = context;
+    for (const router of new Set(addresses)) {
+      const probe = new RouterProbe(context, local, (message) =>
+        pathTo(router).encapsulation.signaling?.sendDiscovery(message),
+      );
+      this.#probes.set(router, probe);
+      context.after(0, () => probe.prober.start());
+    }
   }
 
   admits(remote: Address): boolean {
-    return this.#silence.has(remote);
+    return this.#probes.has(remote);
   }
 
   nextHop(): Address | undefined {
-    return this.#silence.entries().find(([, rounds]) => rounds < MAX_RETRY)?.[0];
+    return this.#probes.entries().find(([, probe]) => probe.isUsable)?.[0];
   }
 
   vouches(_: Address, source: Address): boolean {
@@ -123,19 +122,8 @@ class Routers implements FarEnds {
   }
 
   hear(remote: Address, message: Buffer): void {
-    const advertised = parseAdvertisement(message, this.#nonce);
-    if (!advertised) return void this.#owner.context.drop("unexpected");
-    this.#silence.set(remote, 0);
+    const advertised = this.#probes.get(remote)?.hear(message);
+    if (!advertised) return void this.#context.drop("unexpected");
     if (remote === this.nextHop()) this.advertised = advertised;
-  }
-
-  #solicit(): void {
-    const { context, local, pathTo } = this.#owner;
-    this.#nonce = context.environment.randomBytes(NONCE_BYTES);
-    for (const [router, rounds] of this.#silence) {
-      pathTo(router).encapsulation.signaling?.sendDiscovery(buildSolicitation(local, this.#nonce));
-      this.#silence.set(router, rounds + 1);
-    }
-    context.after(SOLICITATION_GAP_MS, () => this.#solicit());
   }
 }

@@ -8,7 +8,7 @@ import type { Datagram } from "../../core/datagram.ts";
 import { Steps } from "../../core/steps.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { EncapsulationEnvironment } from "../../encap/context.ts";
-import { LARGEST_CUT } from "../../encap/header/inner-fragments.ts";
+import { MAX_INNER_FRAGMENTED } from "../../encap/header/inner-fragments.ts";
 import { isControl } from "../../wire/aero/signature.ts";
 import { isatapAddress } from "../../wire/encap/vet.ts";
 import { type Address, contains, type Family } from "../../wire/ip/address.ts";
@@ -58,7 +58,7 @@ export class ConfiguredTunnel {
     const { mtu, encapsulation } = this.identity;
     const path = this.onlyPath;
     if (encapsulation.fragmentation === "header") return mtu;
-    const least = encapsulation.fragmentation === "inner" ? LARGEST_CUT : IPV6_MIN_MTU;
+    const least = encapsulation.fragmentation === "inner" ? MAX_INNER_FRAGMENTED : IPV6_MIN_MTU;
     return Math.min(mtu, Math.max(least, path ? path.mtu - path.overhead : 0));
   }
 

@@ -7,7 +7,7 @@ import type { UnderlayRoute } from "../../underlay/ip/underlay-routes.ts";
 import type { FarEnd, TunnelPlan } from "../../wire/encap/tunnel-plan.ts";
 import { type Address, familyOf, formatAddress } from "../../wire/ip/address.ts";
 
-/** Why a tunnel does not run: in one word for programs, and for people. */
+/** Why a tunnel does not run, as the reason and the message of a condition. */
 export interface Obstacle {
   readonly reason: string;
   readonly message: string;

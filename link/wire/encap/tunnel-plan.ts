@@ -1,4 +1,4 @@
-/** A configured tunnel as it is asked for. api/resources/aero-tunnel.ts explains the terms. */
+/** A tunnel plan is the spec of an AeroTunnel, parsed for one machine. api/resources/aero-tunnel.ts explains the terms. */
 import type { Address, Prefix } from "../ip/address.ts";
 import type { EncapsulationConfig } from "./config.ts";
 

@@ -1,4 +1,4 @@
-/** The GUE fields that guard a packet: draft-ietf-intarea-gue-extensions-02 §4 and §8 to §10, in the order of §11. */
+/** Writes and checks the GUE fields that protect a packet: draft-ietf-intarea-gue-extensions-02 §4 and §8 to §10, in the order of §11. */
 import { createHmac, timingSafeEqual } from "node:crypto";
 import { crc32 } from "node:zlib";
 import type { DropReason } from "../../drop.ts";

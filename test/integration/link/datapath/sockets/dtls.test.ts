@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { openDtls } from "../../../../../link/datapath/sockets/dtls.ts";
-import { innerPacket, Pair } from "../../../../unit/link/encap/formats/pair.ts";
-import { secret } from "../../../../unit/link/encap/formats/support.ts";
+import { secret } from "../../../../unit/link/encap/formats.ts";
+import { innerPacket, Pair } from "../../../../unit/link/protocol/tunnel/pair.ts";
 
 const PACKET = innerPacket(6, 1300);
 

@@ -1,4 +1,4 @@
-/** Bytes worked out from the figures of the tunnel family's drafts. */
+/** Bytes worked out from the figures of the tunnel formats' drafts. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { codecOf, templateOf } from "../../../../../link/encap/table.ts";

@@ -6,9 +6,9 @@ import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.t
 import { buildTooBig, buildUnreachable } from "../../../../../link/wire/ip/icmp-error.ts";
 import { buildIp, parseIp, parseQuotedIp } from "../../../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../../../link/wire/ip/udp.ts";
-import { reassembler } from "../../protocol/simulation/frames.ts";
+import { FORMATS, nameOf, secret } from "../../encap/formats.ts";
+import { reassembler } from "../simulation/frames.ts";
 import { INNER, innerPacket, Pair } from "./pair.ts";
-import { FORMATS, nameOf, secret } from "./support.ts";
 
 const SEAL = { type: "seal", seal: { integrity: true }, secret };
 const payloadOf = (pieces) => pieces.map(reassembler()).at(-1)?.packet.payload;
@@ -63,7 +63,7 @@ test("GUE's remote checksum is finished by the receiver, and a wrong one stays w
   assert.deepEqual(pair.send(bad), [bad]);
 });
 
-test("inner fragmentation cuts 1500 bytes in two, at random, and no faster than Identifications last", () => {
+test("inner fragmentation splits 1500 bytes in two, at random, and no faster than Identifications last", () => {
   const pair = new Pair({ type: "ip-in-udp", fragmentation: "inner" });
   const cuts = Array.from({ length: 20 }, () => pair.send(innerPacket(6, 1500)).map(({ length }) => length));
   assert.ok(
@@ -129,7 +129,7 @@ for (const [what, format, options, at] of [
   });
 }
 
-test("SEAL finds the MTU of a path that sends no ICMP, cuts the outer packet below 1280, and finds it grown again", () => {
+test("SEAL finds the MTU of a path that sends no ICMP, fragments the outer packet below 1280, and finds it grown again", () => {
   const pair = new Pair(SEAL);
   for (const [pathMtu, mtu] of [
     [1400, 1360],

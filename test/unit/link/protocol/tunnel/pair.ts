@@ -2,8 +2,8 @@
 import { ConfiguredTunnel } from "../../../../../link/protocol/tunnel/tunnel.ts";
 import { parseAddress, parsePrefix } from "../../../../../link/wire/ip/address.ts";
 import { buildIp, parseIp } from "../../../../../link/wire/ip/ip.ts";
-import { frameOf, reassembler } from "../../protocol/simulation/frames.ts";
-import { Underlay } from "../../protocol/simulation/underlay.ts";
+import { frameOf, reassembler } from "../simulation/frames.ts";
+import { Underlay } from "../simulation/underlay.ts";
 
 const EVERYTHING = [parsePrefix("10.0.0.0/8"), parsePrefix("fd00::/8")];
 export const INNER = {

@@ -1,13 +1,10 @@
-/** A link's `encapsulation`, and its extensions to Neighbor Discovery, in the simulator. */
+/** A link's `encapsulation`, in the simulator. */
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { parseAddress } from "../../../../../link/wire/ip/address.ts";
-import { parseIp } from "../../../../../link/wire/ip/ip.ts";
-import { buildNd } from "../../../../../link/wire/nd/nd.ts";
-import { Link } from "../../protocol/simulation/link.ts";
-import { Nat } from "../../protocol/simulation/nat.ts";
-import { messageIn } from "../../protocol/simulation/underlay.ts";
-import { FORMATS, nameOf, secret } from "./support.ts";
+import { FORMATS, nameOf, secret } from "../../encap/formats.ts";
+import { Link } from "../simulation/link.ts";
+import { Nat } from "../simulation/nat.ts";
 
 function setFormat(clients, encapsulation) {
   for (const client of clients) Object.assign(client, { encapsulation }).configure();
@@ -31,7 +28,7 @@ for (const format of FORMATS.filter(({ fragmentation }) => fragmentation !== "in
   for (const outer of [4, 6]) {
     test(`every size crosses IPv${outer} in ${nameOf(format)}`, () => {
       const { link, a, b, flow } = twoPods(format, { outer, mtu: 3000, authentication: "none" });
-      // SEAL cuts IPv4 packets that allow it, which only their destination puts together.
+      // SEAL fragments IPv4 packets that allow it, which only their destination puts together.
       const familyFor = (size) => (size % 2 || format.type === "seal" ? 6 : 4);
       assert.deepEqual(flow(), [0, 10]);
       for (let size = 1380; size <= 3000; size += size < 1510 ? 1 : 149)
@@ -111,66 +108,4 @@ test("a stranger's frame, and a neighbor's with another's source, are refused", 
     "unknown_neighbor",
   );
   assert.equal(take({ payload: link.packet(b[6], b[6]) }).reason, "forged_source");
-});
-
-for (const [routeInformation, exchanges] of [
-  [true, 1],
-  [false, 2],
-]) {
-  test(`with routeInformation ${routeInformation}, both families take ${exchanges} exchanges`, () => {
-    const link = new Link({ authentication: "required", neighborDiscovery: { routeInformation } });
-    const [a, b] = link.addPods();
-    const { datagrams } = link.net.capture(
-      (it) => a.client.isAt(it.from) && messageIn(it)?.kind === "predirect",
-    );
-    link.flow(a, b, { family: 6 });
-    const { lost, relayed } = link.flow(a, b, { family: 4 });
-    assert.deepEqual([lost, relayed === 0, datagrams.length], [0, routeInformation, exchanges]);
-  });
-}
-
-test("a Server vouches for no list that has another's prefix", () => {
-  const link = new Link({ clients: 3, neighborDiscovery: { routeInformation: true } });
-  const [a, b, c] = link.addPods();
-  const { datagrams } = link.net.capture(
-    (it) => a.client.isAt(it.from) && messageIn(it)?.kind === "predirect",
-    { lose: true },
-  );
-  link.flow(a, b, { count: 1 });
-  const honest = messageIn(datagrams[0]);
-  const theirs = { prefix: { address: c[4], length: 128 }, lifetimeSeconds: 0 };
-  const passedOn = (routes) => {
-    const predirect = buildNd({ ...honest, options: { ...honest.options, routes } });
-    const payload = a.client.role.authenticator.sign(predirect, a.client.server.nodeId);
-    const [sent] = a.client.server.role.receive(link.net.now, {
-      underlay: 0,
-      peer: a.client.endpoint,
-      payload,
-      hopLimit: 255,
-      trafficClass: 0,
-    });
-    return messageIn(sent).options.routes?.length;
-  };
-  assert.deepEqual(
-    [passedOn(honest.options.routes), passedOn([...honest.options.routes, theirs])],
-    [2, undefined],
-  );
-});
-
-test("DHCPv6 rides in one RS and one RA, whose PIO-X has the prefix, and a Server answers in the form that it is asked in", () => {
-  const link = new Link({ authentication: "required", servers: 1 });
-  const [modern, plain] = link.clients;
-  link.configure({ neighborDiscovery: { dhcp: true } }, [modern, ...link.servers]);
-  const { datagrams } = link.net.capture((it) => messageIn(it)?.kind === "dhcp");
-  const pod = link.addPod(modern);
-  const [solicitation, advertisement] = datagrams.splice(0).map(({ payload }) => parseIp(payload).payload);
-  assert.deepEqual([solicitation[0], advertisement[0]], [133, 134]);
-  const exclusive = advertisement.subarray(16 + 8 * advertisement[17]);
-  assert.deepEqual([...exclusive.subarray(0, 4)], [3, 4, 64, 0x10]);
-  assert.equal(exclusive.readBigUInt64BE(16), pod[6] >> 64n);
-  link.addPod(plain);
-  assert.deepEqual(
-    datagrams.map(({ payload }) => parseIp(payload).protocol),
-    [17, 17],
-  );
 });
