@@ -29,6 +29,8 @@ export class Network {
   #config: RuntimeConfig;
   #underlay: Underlay;
   #physical: readonly LocalInterface[] = [];
+  /** Replaced underlays need netlink until they have stopped. */
+  #stopping: Promise<unknown> | undefined;
 
   constructor(options: NetworkOptions, config: RuntimeConfig) {
     this.#options = options;
@@ -54,7 +56,7 @@ export class Network {
     if (kindOf(config) !== kindOf(this.#config)) {
       const previous = this.#underlay;
       this.#underlay = this.#open(config);
-      void previous.stop?.({ keepDevices: false });
+      this.#stopping = Promise.all([this.#stopping, previous.stop?.({ keepDevices: false })]);
     }
     this.#config = config;
     this.#findInterfaces();
@@ -68,7 +70,7 @@ export class Network {
 
   async close(options: { readonly keepDevices: boolean }): Promise<void> {
     this.socket.close();
-    await this.#underlay.stop?.(options);
+    await Promise.all([this.#stopping, this.#underlay.stop?.(options)]);
     this.netlink.close();
   }
 

@@ -48,6 +48,8 @@ export class WireGuardUnderlay implements Underlay {
   /** By link ID. */
   readonly #interfaces = new Map<number, WireGuardInterface>();
   readonly #packetSockets: PacketSockets;
+  /** The devices of removed interfaces need netlink until they have stopped. */
+  #stopping: Promise<unknown> | undefined;
   #round = 0;
 
   constructor(host: UnderlayHost) {
@@ -67,7 +69,7 @@ export class WireGuardUnderlay implements Underlay {
     for (const [id, { device }] of this.#interfaces) {
       if (wanted.some((outer) => outer.id === id)) continue;
       this.#interfaces.delete(id);
-      void device.stop({ keep: false });
+      this.#stopping = Promise.all([this.#stopping, device.stop({ keep: false })]);
     }
     const inner = wanted.map((outer) =>
       (this.#interfaces.get(outer.id) ?? this.#open(outer.id)).runOver(outer, this.#mtuOf(outer)),
@@ -120,7 +122,8 @@ export class WireGuardUnderlay implements Underlay {
 
   async stop({ keepDevices: keep }: { readonly keepDevices: boolean }): Promise<void> {
     this.#packetSockets.close();
-    await Promise.all(Array.from(this.#interfaces.values(), ({ device }) => device.stop({ keep })));
+    const stopped = Array.from(this.#interfaces.values(), ({ device }) => device.stop({ keep }));
+    await Promise.all([this.#stopping, ...stopped]);
   }
 
   /** Outside WireGuard, only key offers are read. */

@@ -118,7 +118,10 @@ test("the three roles find each other, report themselves, and follow the link fr
   assert.match(await registry.metrics(), /controller_runs_total{controller="data-path",result="ok"}/);
   assert.doesNotMatch(await registry.metrics(), /result="error"/);
 
+  // A runtime may be stopped while the underlay that it has just left is still removing its devices.
+  for (const encryption of ["wireguard", "none"]) runtimes.client.configure(config("client", encryption));
   await stop();
+  assert.doesNotMatch(sh("ip -brief link"), /wg-aero/);
   assert.deepEqual(await views(), {});
   assert.equal(runtimes.relay.maps, undefined);
 });
