@@ -1,5 +1,5 @@
 // This file reads and writes the tunnel formats whose header never changes. It knows none of them by name:
-// user space gives each one's header as a template (link/wire/encap/table.ts). It must agree with
+// user space gives each one's header as a template (link/wire/encap/format.ts). It must agree with
 // link/encap/outer.ts.
 #pragma once
 #include "../maps.h"
