@@ -45,9 +45,8 @@ export class Supervisor {
 
   /** Answers `aeroctl`, until the result is disposed of. */
   serveInspection(): Promise<Disposable> {
-    const { log, runDir } = this.#context;
-    const { registry } = this.#context;
-    return serveInspection({ log, registry }, runDir, this.#inspection.handlers(registry));
+    const { runDir, registry } = this.#context;
+    return serveInspection(this.#context, runDir, this.#inspection.handlers(registry));
   }
 
   /** Runs until the signal, through any API outage. Rejects if a port or the runtime cannot be had. */
@@ -110,7 +109,7 @@ export class Supervisor {
     const runtime = await this.#program.startRuntime({
       link,
       runDir,
-      bgp: { loopbackPort: settings.ports.loopbackBgp, keys: () => linkKeysOf(keyring) },
+      bgp: { loopbackPort: settings.ports.loopbackBgp, keys: () => linkKeysOf(keyring), registry },
       log,
       registry,
       inspection: this.#inspection,

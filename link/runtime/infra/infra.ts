@@ -12,7 +12,7 @@ export interface InfraOptions extends RuntimeOptions {
   readonly id: number;
   /** A private folder for the BGP daemon's socket. */
   readonly runDir: string;
-  readonly bgp: Pick<SpeakerOptions, "loopbackPort" | "keys">;
+  readonly bgp: Pick<SpeakerOptions, "loopbackPort" | "keys" | "registry">;
 }
 
 /** Makes the runtime of a Server or Relay. It opens the agent's maps whenever there are new ones. */
