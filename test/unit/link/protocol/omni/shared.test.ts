@@ -2,5 +2,10 @@
 import { Link } from "../simulation/link.ts";
 
 Link.omni = {};
-for (const name of ["convergence", "failover", "multicast", "nat", "outside", "redirection", "statics"])
-  await import(`../${name}.test.ts`);
+await import("../convergence.test.ts");
+await import("../paths/failover.test.ts");
+await import("../multicast/multicast.test.ts");
+await import("../paths/nat.test.ts");
+await import("../relay/outside.test.ts");
+await import("../client/redirection.test.ts");
+await import("../client/statics.test.ts");
