@@ -36,7 +36,7 @@ export function planKeys({ state, generation, held, overlapped, makeKey }: KeyIn
     if (!held.includes(other)) return announce();
     return overlapped ? { publicKeys: [other, signing], keyGeneration, keyRotation: "retiring" } : state;
   }
-  // Members that run still have a key that the Secret has lost, so it is rotated out like any other.
+  // Running Servers and Relays still have a key that the Secret has lost, so it is rotated out like any other.
   if (!held.includes(signing)) return announce();
   if (other !== undefined) return overlapped ? { publicKeys: [signing], keyGeneration } : state;
   return keyGeneration === generation ? state : announce();
