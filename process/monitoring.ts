@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer, type Server } from "node:http";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Registry } from "prom-client";
-import { limitConnections } from "./connection-limit.ts";
+import { limitConnections } from "./sockets/connection-limit.ts";
 
 export interface MonitoringOptions {
   readonly port: number;

@@ -7,7 +7,7 @@ import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts
 import { settleAll } from "../../process/attempts.ts";
 import { Controller, type ControllerOptions, type Telemetry } from "../../process/controller.ts";
 import type { Logger } from "../../process/log.ts";
-import { keepPrivate } from "../../process/private-socket.ts";
+import { keepPrivate } from "../../process/sockets/private-socket.ts";
 import { NftablesWatch } from "../nft/watch.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { PolicySource } from "../policy/source/source.ts";

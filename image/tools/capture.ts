@@ -17,7 +17,7 @@ import {
   parsePrefix,
 } from "../../link/wire/ip/address.ts";
 import { type IpPacket, parseQuotedIp } from "../../link/wire/ip/ip.ts";
-import type { Handlers } from "../../process/inspection-socket.ts";
+import type { Handlers } from "../../process/sockets/inspection-socket.ts";
 import type { Captured, CaptureQuestion, ToolQuestions } from "./questions.ts";
 import { Unwrapper } from "./unwrap.ts";
 

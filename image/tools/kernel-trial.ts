@@ -8,7 +8,7 @@ import { messageOf } from "../../kube/client/errors.ts";
 import { Tap } from "../../link/datapath/devices/tap.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
-import type { Line } from "../../process/inspection-socket.ts";
+import type { Line } from "../../process/sockets/inspection-socket.ts";
 import type { KernelLack } from "./questions.ts";
 
 const RULES = `table inet trial {

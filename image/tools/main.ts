@@ -5,7 +5,12 @@
 import { once } from "node:events";
 import { connect } from "node:net";
 import { messageOf } from "../../kube/client/errors.ts";
-import { type Handlers, inspectionSocket, type Line, runDirOf } from "../../process/inspection-socket.ts";
+import {
+  type Handlers,
+  inspectionSocket,
+  type Line,
+  runDirOf,
+} from "../../process/sockets/inspection-socket.ts";
 import { capture } from "./capture.ts";
 import { reach, serveEchoes } from "./echo.ts";
 import { tryKernel, tryKernelHere } from "./kernel-trial.ts";

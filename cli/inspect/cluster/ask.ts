@@ -10,8 +10,8 @@ import { ApiError, messageOf } from "../../../kube/client/errors.ts";
 import { execInPod } from "../../../kube/client/exec.ts";
 import type { UserConnection } from "../../../kube/kubeconfig/kubeconfig.ts";
 import type { RoleQuestions } from "../../../link/wire/inspection.ts";
-import type { Line } from "../../../process/inspection-socket.ts";
 import { interruption } from "../../../process/interrupt.ts";
+import type { Line } from "../../../process/sockets/inspection-socket.ts";
 import { inParallel } from "../../../process/wait.ts";
 import { oneLine, remark } from "../../output.ts";
 

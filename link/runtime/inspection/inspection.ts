@@ -1,5 +1,5 @@
 import type { Registry } from "prom-client";
-import type { Handlers } from "../../../process/inspection-socket.ts";
+import type { Handlers } from "../../../process/sockets/inspection-socket.ts";
 import type { RoleQuestions } from "../../wire/inspection.ts";
 import { parseAddress } from "../../wire/ip/address.ts";
 import { DropFeed } from "./drops.ts";

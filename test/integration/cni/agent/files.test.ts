@@ -10,7 +10,7 @@ import { test } from "node:test";
 import { setImmediate, setTimeout } from "node:timers/promises";
 import { pino } from "pino";
 import { watchMounts } from "../../../../cni/agent/process/mounts.ts";
-import { inspectionSocket, serveInspection } from "../../../../process/inspection-socket.ts";
+import { inspectionSocket, serveInspection } from "../../../../process/sockets/inspection-socket.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 import { linkSpec, sh, TestNode } from "../../../support/node/cni-node.ts";

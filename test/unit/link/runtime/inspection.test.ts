@@ -8,7 +8,7 @@ import { text } from "node:stream/consumers";
 import { test } from "node:test";
 import { pino } from "pino";
 import { DropFeed } from "../../../../link/runtime/inspection/drops.ts";
-import { inspectionSocket, serveInspection } from "../../../../process/inspection-socket.ts";
+import { inspectionSocket, serveInspection } from "../../../../process/sockets/inspection-socket.ts";
 
 test("the socket is its owner's alone, refuses bad questions by name, and tells a handler when the asker leaves", async (t) => {
   const folder = mkdtempSync(join(tmpdir(), "inspect-"));

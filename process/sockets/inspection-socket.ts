@@ -8,7 +8,7 @@ import { once } from "node:events";
 import { chmodSync, rmSync } from "node:fs";
 import { createServer, type Socket } from "node:net";
 import { join } from "node:path";
-import { Controller, type Telemetry } from "./controller.ts";
+import { Controller, type Telemetry } from "../controller.ts";
 import { keepPrivate } from "./private-socket.ts";
 
 export type Questions<T> = { [Ask in keyof T]: { question: object; answer: unknown } };
