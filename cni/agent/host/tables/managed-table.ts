@@ -59,7 +59,9 @@ export class ManagedTable {
     // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
     const undisturbed = before === undefined || (nftablesGeneration() ?? before) <= before + 1;
     await afterWrite();
-    this.#applied = undisturbed ? { script, listing } : undefined;
+    if (undisturbed) this.#applied = { script, listing };
+    // An earlier listing of the same script still holds, and the next repair compares the table with it.
+    else if (script !== this.#applied?.script) this.#applied = undefined;
   }
 
   /** A table that is not wanted takes no program to check. */
