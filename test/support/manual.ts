@@ -38,7 +38,7 @@ export function read(path: string): string {
 }
 
 export function readManual(): Page[] {
-  return globSync(["README.md", "docs/**/*.md"], { cwd: ROOT })
+  return globSync(["README.md", "CONTRIBUTING.md", "docs/**/*.md"], { cwd: ROOT })
     .sort()
     .map((path) => parsePage(path, read(path)));
 }
