@@ -1,4 +1,4 @@
-/** `aeroctl tunnel`. */
+/** `aeroctl tunnel` is the far end of an AeroTunnel, in user space, for a machine with no driver for its format. */
 import { readFile } from "node:fs/promises";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";

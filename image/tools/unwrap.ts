@@ -47,8 +47,10 @@ export class Unwrapper {
       to: { address: outer.destination, port: ports?.destination ?? 0 },
     };
     const payload = transport?.bytes?.subarray(ports ? UDP_HEADER_BYTES : 0) ?? Buffer.alloc(0);
-    const door = ports ? (`udp/${ports.destination}` as const) : (`ip/${transport?.protocol ?? 0}` as const);
-    if (encapsulation && listenersOf(encapsulation).includes(door))
+    const listener = ports
+      ? (`udp/${ports.destination}` as const)
+      : (`ip/${transport?.protocol ?? 0}` as const);
+    if (encapsulation && listenersOf(encapsulation).includes(listener))
       return { ...ends, format: encapsulation.type, packets: this.#format(encapsulation, payload, ends) };
     if (omniProtocol !== undefined)
       return { ...ends, format: "omni", packets: this.#omni(payload, ends.from) };
@@ -85,7 +87,7 @@ export class Unwrapper {
   }
 }
 
-/** A train, or an OAL super-packet, has several. What follows the last is padding. */
+/** A GSO batch, or an OAL super-packet, has several. What follows the last is padding. */
 function packetsIn(bytes: Buffer): IpPacket[] | undefined {
   const packets: IpPacket[] = [];
   for (let packet = parseIp(bytes); packet.kind === "ip"; packet = parseIp(bytes)) {

@@ -33,7 +33,7 @@ export function linkSpec(name, port, prefixes) {
 /** Stands for the Servers of every link. Like theirs, its leases outlive an agent. */
 class FakeServers {
   leases = new Map();
-  /** What each station was started with, oldest first. */
+  /** What each Client was started with, oldest first. */
   starts = [];
   attached = new Map();
   /** While set, a pod's request waits for it. */
@@ -72,7 +72,7 @@ class FakeServers {
         const up =
           attachment.kind === "pod" &&
           JSON.parse(sh("ip -j link show up")).some((it) => it.ifindex === attachment.ifindex);
-        assert.ok(!up, "a veth must be down until the station has it");
+        assert.ok(!up, "a veth must be down until the Client has it");
         this.attached.set(id, attachment);
       },
       setTrafficClass: (id, dscp) => this.attached.set(id, { ...this.attached.get(id), dscp }),
