@@ -1,23 +1,19 @@
 import { dirname } from "node:path";
 import type { Server } from "@grpc/grpc-js";
-import type { Registry } from "prom-client";
 import { messageOf } from "../../kube/client/errors.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/netfilter/conntrack.ts";
 import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
 import { settleAll } from "../../process/attempts.ts";
-import { Controller, type ControllerOptions, type Telemetry } from "../../process/controller.ts";
-import type { Logger } from "../../process/log.ts";
+import { Controller, type ControllerOptions } from "../../process/controller.ts";
 import { keepPrivate } from "../../process/sockets/private-socket.ts";
 import { NftablesWatch } from "../nft/watch.ts";
 import { Enforcer } from "../policy/enforcer.ts";
-import type { PolicySource } from "../policy/source/source.ts";
 import type { FastPath } from "../policy/table/generation.ts";
-import { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { Subnets } from "../subnet/subnets.ts";
 import { prefixesAnnotation } from "./cluster/annotations.ts";
-import type { Cluster } from "./cluster/cluster.ts";
 import { ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
+import type { AgentContext } from "./context.ts";
 import { Health } from "./health/health.ts";
 import { linkFault } from "./health/readiness.ts";
 import { RuntimeCheck } from "./health/runtime-check.ts";
@@ -25,7 +21,7 @@ import { type HostOptions, HostReconciler } from "./host/reconciler.ts";
 import { Kernel } from "./host/routing/kernel.ts";
 import { NETWORK_NAME } from "./install/conflist.ts";
 import { type CniRole, Installer, type InstallPaths, PRIMARY } from "./install/installer.ts";
-import type { StartRuntime } from "./links/client-runtime.ts";
+import type { StartRuntime } from "./links/memberships.ts";
 import { Memberships, NOT_SYNCED } from "./links/memberships.ts";
 import { NodeAddresses } from "./links/node-addresses.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
@@ -37,19 +33,17 @@ import { throttledWake } from "./process/throttle.ts";
 import { serveCni } from "./server.ts";
 import { StateStore } from "./state/state-store.ts";
 
-export interface AgentOptions extends Pick<HostOptions, "readProxyConfig" | "localServices" | "systemBus"> {
-  readonly node: string;
-  readonly cluster: Cluster;
+export interface AgentOptions
+  extends Pick<AgentContext, "node" | "stateDir" | "policies" | "cluster" | "registry" | "log">,
+    Pick<HostOptions, "readProxyConfig" | "localServices" | "systemBus"> {
   readonly startRuntime: StartRuntime;
   readonly socket: string;
-  readonly stateDir: string;
+
   readonly install: InstallPaths;
   readonly role?: CniRole;
-  /** Unset: NetworkPolicies are not enforced. */
-  readonly policies?: PolicySource;
+
   readonly fastPath: FastPath;
-  readonly registry: Registry;
-  readonly log: Logger;
+
   /** How often the node is compared with the plan. */
   readonly repairIntervalMs?: number;
 }
@@ -60,8 +54,6 @@ const REPAIR_INTERVAL_MS = 3_000;
 const QUICK_INTERVAL_MS = 1_000;
 const RUNTIME_INTERVAL_MS = 5_000;
 
-type ControllerName = "links" | "install" | "files" | "runtime" | "status" | "shares" | "annotations";
-
 /**
  * The Agent is the program on each node that the CNI plugin calls. It runs an AERO Client for each of the node's
  * links, attaches pods to those links, and enforces NetworkPolicies.
@@ -70,9 +62,7 @@ type ControllerName = "links" | "install" | "files" | "runtime" | "status" | "sh
  * forwarding when it stops.
  */
 export class Agent {
-  readonly #socket: string;
-  readonly #log: Logger;
-  readonly #cluster: Cluster;
+  readonly #options: AgentOptions;
   readonly #kernel = new Kernel();
   readonly #host: HostReconciler;
   readonly #store: StateStore;
@@ -84,10 +74,12 @@ export class Agent {
   readonly #attachments: Attachments;
   readonly #policy: Enforcer;
   readonly #subnets: Subnets;
-  readonly #shares: ConntrackShares;
+
   readonly #metrics: Metrics;
   readonly #health: Health;
-  readonly #controllers: Readonly<Record<ControllerName, Controller>>;
+  readonly #controllers: Readonly<
+    Record<"links" | "install" | "files" | "runtime" | "status" | "shares" | "annotations", Controller>
+  >;
   readonly #folders: FolderWatch;
   readonly #nftables: NftablesWatch;
   #server: Server | undefined;
@@ -114,10 +106,13 @@ export class Agent {
   }
 
   private constructor(options: AgentOptions) {
-    const { node, cluster, startRuntime, stateDir, log, repairIntervalMs = REPAIR_INTERVAL_MS } = options;
+    const { cluster, startRuntime, stateDir, log, repairIntervalMs = REPAIR_INTERVAL_MS } = options;
     const kernel = this.#kernel;
     const store = new StateStore(stateDir, log);
-    const onChange = (): void => this.#wakeHost();
+    const onChange = (): void => {
+      this.#host.wake();
+      this.#policy.wake();
+    };
     const onLost = (holderId: string, message: string): void => {
       this.#attachments
         .lose(holderId, message)
@@ -132,102 +127,86 @@ export class Agent {
       admits: (holderId, direction, packet) => this.#policy.admits(holderId, direction, packet),
       log,
     });
-    this.#socket = options.socket;
-    this.#log = log;
-    this.#cluster = cluster;
-    this.#store = store;
-    this.#recovery = new Recovery({ store, kernel, cluster, log });
-    this.#memberships = memberships;
     const role = options.role ?? PRIMARY;
+    const context: AgentContext = {
+      ...options,
+      primary: role.primary,
+      kernel,
+      store,
+      memberships,
+      knowsEveryPod: () => this.#recovery.isDone,
+      chain: () => this.#installer.chain(),
+      onChange,
+    };
+    this.#options = options;
+    this.#store = store;
+    this.#recovery = new Recovery(context);
+    this.#memberships = memberships;
     this.#installer = new Installer(options.install, role, {
       servesPods: () => store.pods().some(({ sandbox }) => sandbox.network === NETWORK_NAME),
       warn: (message) => log.warn(message),
     });
     this.#runtimeCheck = new RuntimeCheck(() => cluster.sandboxFailures());
-    this.#addresses = new NodeAddresses({ node, store, memberships, onChange, log });
+    this.#addresses = new NodeAddresses(context);
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
-    this.#policy = new Enforcer({
-      source: options.policies,
-      fastPath: options.fastPath,
-      store,
-      knowsEveryPod: () => this.#recovery.isDone,
-      memberships,
-      cluster,
-      intervalMs: quickMs,
-      registry: options.registry,
-      log,
-    });
-    const shaping = new Shaping({
-      netlink: kernel.netlink,
-      memberships,
-      cluster,
-      chain: () => this.#installer.chain(),
-    });
-    this.#attachments = new Attachments({
-      policy: this.#policy,
-      kernel,
-      store,
-      notes: new DeleteNotes(stateDir),
-      onChange,
-      shaping,
-      memberships,
-      cluster,
-      log,
-    });
-    this.#subnets = new Subnets({
-      store,
-      memberships,
-      netlink: kernel.netlink,
-      stateDir,
-      onChange: () => this.#host.controllers.routing.wake(),
-      registry: options.registry,
-      log,
-    });
+    this.#policy = new Enforcer({ ...context, fastPath: options.fastPath, intervalMs: quickMs });
+    const shaping = new Shaping(context);
+    this.#attachments = new Attachments({ ...context, policy: this.#policy, shaping });
+    this.#subnets = new Subnets(context, () => this.#host.controllers.routing.wake());
     this.#host = new HostReconciler({
       ...options,
-      kernel,
-      store,
-      memberships,
+      ...context,
       attachments: this.#attachments,
       shaping,
       subnets: this.#subnets,
-      primary: role.primary,
-      enforcesPolicy: options.policies !== undefined,
-      knowsEveryPod: () => this.#recovery.isDone,
-      chain: () => this.#installer.chain(),
       onRepairs: (kind, count) => this.#metrics.repairs.inc({ kind }, count),
       intervalMs: repairIntervalMs,
     });
-    this.#shares = new ConntrackShares({
+    const shares = new ConntrackShares({
+      ...context,
       usage: conntrackUsage,
       ranges: () => memberships.all().flatMap(({ spec }) => servedPrefixes(spec.config.settings)),
-      store,
-      cluster,
-      registry: options.registry,
     });
-    this.#metrics = registerMetrics(options.registry, {
-      store,
-      firewall: this.#host.firewall,
-      readiness: () => this.#health.readiness(),
-    });
-    this.#controllers = this.#createControllers(options, repairIntervalMs, quickMs);
+    this.#metrics = registerMetrics(context, () => this.#health.readiness());
+
+    const every = (
+      intervalMs: number,
+      name: string,
+      reconcile: () => unknown,
+      more?: Partial<ControllerOptions>,
+    ): Controller => new Controller(options, { name, intervalMs, reconcile, ...more });
+    const checkRuntime = (): Promise<void> => this.#runtimeCheck.check(this.#installer.isConfigured());
+    this.#controllers = {
+      // The API's watches wake it. The interval is its clock for the node's own leases and for released ones.
+      links: every(quickMs, "links", () => this.#syncLinks()),
+      // Other installers write the same files in several steps, with no lock. inotify or an early retry would show
+      // us just those unfinished files, which we would take for damage.
+      install: every(quickMs, "install", () => this.#install(), { retriesEarly: false }),
+      // inotify wakes it. The interval also finds a disk that has filled up.
+      files: every(repairIntervalMs, "files", () => this.#repairFiles()),
+      // It lists Events, and only until the first ADD.
+      runtime: every(RUNTIME_INTERVAL_MS, "runtime", checkRuntime, { retriesEarly: false }),
+      // A Client announces no change of its status. The interval also limits a node to one write a second.
+      status: every(quickMs, "status", () => this.#health.publish(), { retriesEarly: false }),
+      // The kernel does not announce how full conntrack is.
+      shares: every(SHARES_INTERVAL_MS, "shares", () => shares.enforce(), { retriesEarly: false }),
+      // An ADD and the watch of pods wake it. The interval, which only compares memory, covers a DEL.
+      annotations: every(repairIntervalMs, "annotations", () => this.#publishPrefixes()),
+    };
     this.#folders = new FolderWatch(
       [dirname(options.socket), store.folder],
       throttledWake(this.#controllers.files),
     );
     this.#nftables = new NftablesWatch(options, () => this.#checkTables());
     this.#health = new Health({
-      cluster,
-      store,
-      memberships,
+      ...context,
       addresses: this.#addresses,
       installer: this.#installer,
       runtimeCheck: this.#runtimeCheck,
       host: this.#host,
       policy: this.#policy,
-      shares: this.#shares,
+      shares,
       controllers: this.#controllers,
-      primary: role.primary,
     });
   }
 
@@ -257,40 +236,9 @@ export class Agent {
     this.#kernel[Symbol.dispose]();
   }
 
-  #createControllers(
-    telemetry: Telemetry,
-    repairMs: number,
-    quickMs: number,
-  ): Record<ControllerName, Controller> {
-    const every = (
-      intervalMs: number,
-      name: ControllerName,
-      reconcile: () => unknown,
-      more?: Partial<ControllerOptions>,
-    ): Controller => new Controller(telemetry, { name, intervalMs, reconcile, ...more });
-    const checkRuntime = (): Promise<void> => this.#runtimeCheck.check(this.#installer.isConfigured());
-    return {
-      // The API's watches wake it. The interval is its clock for the node's own leases and for released ones.
-      links: every(quickMs, "links", () => this.#syncLinks()),
-      // Other installers write the same files in several steps, with no lock. inotify or an early retry would show
-      // us just those unfinished files, which we would take for damage.
-      install: every(quickMs, "install", () => this.#install(), { retriesEarly: false }),
-      // inotify wakes it. The interval also finds a disk that has filled up.
-      files: every(repairMs, "files", () => this.#repairFiles()),
-      // It lists Events, and only until the first ADD.
-      runtime: every(RUNTIME_INTERVAL_MS, "runtime", checkRuntime, { retriesEarly: false }),
-      // A Client announces no change of its status. The interval also limits a node to one write a second.
-      status: every(quickMs, "status", () => this.#health.publish(), { retriesEarly: false }),
-      // The kernel does not announce how full conntrack is.
-      shares: every(SHARES_INTERVAL_MS, "shares", () => this.#shares.enforce(), { retriesEarly: false }),
-      // An ADD and the watch of pods wake it. The interval, which only compares memory, covers a DEL.
-      annotations: every(repairMs, "annotations", () => this.#publishPrefixes()),
-    };
-  }
-
   async #serve(): Promise<void> {
     this.#server = await serveCni({
-      socket: this.#socket,
+      socket: this.#options.socket,
       attachments: this.#attachments,
       requireLink: (link) => this.#requireLink(link),
       onAdd: () => this.#runtimeCheck.noteCall(),
@@ -299,12 +247,12 @@ export class Agent {
         if (this.#subnets.isBehind()) this.#host.controllers.routing.wake();
       },
       metrics: this.#metrics,
-      log: this.#log,
+      log: this.#options.log,
     });
   }
 
   async #repairFiles(): Promise<void> {
-    if (this.#server && !keepPrivate(this.#socket)) {
+    if (this.#server && !keepPrivate(this.#options.socket)) {
       // This closes the listener at once, and lets the calls in progress finish.
       this.#server.tryShutdown(() => {});
       await this.#serve();
@@ -316,11 +264,6 @@ export class Agent {
   #checkTables(): void {
     this.#policy.checkTable();
     if (this.#host.tablesLookDamaged()) this.#host.controllers.tables.wake();
-  }
-
-  #wakeHost(): void {
-    this.#host.wake();
-    this.#policy.wake();
   }
 
   /** Unlike `whyNotReady`, this ignores the Servers: their outage must not turn every node NotReady. */
@@ -335,7 +278,7 @@ export class Agent {
   }
 
   async #syncLinks(): Promise<void> {
-    const specs = this.#cluster.links();
+    const specs = this.#options.cluster.links();
     if (!specs) return;
     await this.#recovery.run();
     try {
@@ -357,7 +300,8 @@ export class Agent {
     return settleAll(
       byPod.values().map(async (allocations) => {
         const [first] = allocations;
-        if (first) await this.#cluster.publishPrefixes(first.holder.pod, prefixesAnnotation(allocations));
+        if (first)
+          await this.#options.cluster.publishPrefixes(first.holder.pod, prefixesAnnotation(allocations));
       }),
     );
   }

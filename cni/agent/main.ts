@@ -17,8 +17,8 @@ import { WatchedPolicies } from "../policy/source/source.ts";
 import { DEFAULT_SOCKET } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR } from "../protocol/names.ts";
 import { Agent } from "./agent.ts";
+import { Cluster } from "./cluster/cluster.ts";
 import { readProxyConfig } from "./cluster/kube-proxy.ts";
-import { KubernetesCluster } from "./cluster/kubernetes-cluster.ts";
 import { LocalServices } from "./cluster/local-services.ts";
 import { SYSTEM_BUS_SOCKET } from "./firewalls/firewalld.ts";
 import { cniRoleOf, pathsInPod } from "./install/installer.ts";
@@ -51,7 +51,7 @@ async function run(log: Logger): Promise<void> {
 
   const api = new ApiClient(inCluster(), { manager: "aerolink-agent" });
   started.defer(() => api.close());
-  const cluster = new KubernetesCluster(api, node, { log, registry }, `${DEFAULT_STATE_DIR}/keys`);
+  const cluster = new Cluster(api, node, { log, registry }, `${DEFAULT_STATE_DIR}/keys`);
   cluster.start();
   started.defer(() => cluster.stop());
   // Beside another primary network, policy is that network's business.

@@ -1,6 +1,7 @@
-import { Counter, Gauge, Histogram, type Registry } from "prom-client";
-import type { Firewall } from "./host/firewall.ts";
-import type { StateStore } from "./state/state-store.ts";
+import { Counter, Gauge, Histogram } from "prom-client";
+import { readCounter } from "../../link/datapath/netlink/netfilter/nftables.ts";
+import type { AgentContext } from "./context.ts";
+import { COUNTERS, TABLE_NAME } from "./host/tables/ruleset.ts";
 
 export interface Metrics {
   readonly calls: Histogram<"method" | "outcome">;
@@ -9,30 +10,27 @@ export interface Metrics {
 
 const DROPS = [
   {
-    counter: "borrowedPort",
+    counter: COUNTERS.borrowedPort,
     name: "aerolink_agent_borrowed_port_drops_total",
     help: "Packets dropped because a pod could have passed for its node with them.",
   },
   {
-    counter: "crossLink",
+    counter: COUNTERS.crossLink,
     name: "aerolink_agent_cross_link_drops_total",
     help: "Packets dropped on their way from one link to another.",
   },
   {
-    counter: "unencrypted",
+    counter: COUNTERS.unencrypted,
     name: "aerolink_agent_unencrypted_drops_total",
     help: "Packets for an encrypted link dropped because the node's routes led them off the link.",
   },
 ] as const;
 
-export interface MetricSources {
-  readonly store: StateStore;
-  readonly firewall: Firewall;
-  /** The node's links, and whether it can attach pods to each. */
-  readonly readiness: () => Iterable<readonly [link: string, ready: boolean]>;
-}
-
-export function registerMetrics(registry: Registry, { store, firewall, readiness }: MetricSources): Metrics {
+/** `readiness` gives the node's links, and whether it can attach pods to each. */
+export function registerMetrics(
+  { registry, store }: AgentContext,
+  readiness: () => Iterable<readonly [link: string, ready: boolean]>,
+): Metrics {
   const registers = [registry];
   new Gauge({
     name: "aerolink_agent_link_ready",
@@ -61,7 +59,8 @@ export function registerMetrics(registry: Registry, { store, firewall, readiness
       registers,
       collect() {
         this.reset();
-        this.inc(firewall.drops(counter));
+        // The kernel counts from when the table was last written.
+        this.inc(readCounter(TABLE_NAME, counter) ?? 0);
       },
     });
   }

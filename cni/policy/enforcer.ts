@@ -1,20 +1,16 @@
 import { EventEmitter, once } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
-import type { Registry } from "prom-client";
 import type { AgentQuestions, PolicyVerdict } from "../../kube/agent-questions.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { matchesSelector } from "../../kube/resources/selectors.ts";
 import { forgetFlows } from "../../link/datapath/netlink/netfilter/conntrack.ts";
+import type { ClientRuntime } from "../../link/runtime/client/client.ts";
 import { contains, parseAddress } from "../../link/wire/ip/address.ts";
 import type { IpPacket } from "../../link/wire/ip/ip.ts";
 import { Controller } from "../../process/controller.ts";
-import type { Logger } from "../../process/log.ts";
-import type { Cluster } from "../agent/cluster/cluster.ts";
-import type { LinkClient } from "../agent/links/client-runtime.ts";
-import type { Memberships } from "../agent/links/memberships.ts";
+import type { AgentContext } from "../agent/context.ts";
 import type { PodAllocation } from "../agent/state/allocation.ts";
-import type { StateStore } from "../agent/state/state-store.ts";
 import { CallError, STATUS } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
 import { compile } from "./compiler/compile.ts";
@@ -28,19 +24,10 @@ import { layOut } from "./table/layout.ts";
 import type { Layout } from "./table/script.ts";
 import { PolicyTable } from "./table/table.ts";
 
-export interface EnforcerOptions {
-  /** Unset: enforcement is off, and what an earlier agent enforced is undone. */
-  readonly source: PolicySource | undefined;
+export interface EnforcerOptions extends AgentContext {
   readonly fastPath: FastPath;
-  readonly store: Pick<StateStore, "pods">;
-  /** False while the state store may lack a running pod, whose rules must then stay. */
-  readonly knowsEveryPod: () => boolean;
-  readonly memberships: Pick<Memberships, "get">;
-  readonly cluster: Pick<Cluster, "warn">;
   /** How often the kernel is compared with the plan, and the plan with the pods that are left. */
   readonly intervalMs: number;
-  readonly registry: Registry;
-  readonly log: Logger;
 }
 
 interface Plan {
@@ -74,7 +61,10 @@ export class Enforcer {
   readonly #passes = new EventEmitter<{ ended: [] }>().setMaxListeners(0);
   /** Interfaces whose ADD is under way. */
   readonly #arriving = new Set<PodAllocation>();
-  readonly #diverted = new WeakMap<PodAllocation, { client: LinkClient; directions: readonly Direction[] }>();
+  readonly #diverted = new WeakMap<
+    PodAllocation,
+    { client: ClientRuntime; directions: readonly Direction[] }
+  >();
   /** Counts the changes that the source has reported. */
   #revision = 0;
   #planned: Plan | undefined;
@@ -84,7 +74,7 @@ export class Enforcer {
   constructor(options: EnforcerOptions) {
     this.#options = options;
     this.#table = new PolicyTable(options.fastPath);
-    this.#source = options.source ?? NO_POLICIES;
+    this.#source = options.policies ?? NO_POLICIES;
     this.#controller = new Controller(options, {
       name: "policy",
       intervalMs: options.intervalMs,

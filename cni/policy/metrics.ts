@@ -1,4 +1,5 @@
-import { Counter, Gauge, type Registry } from "prom-client";
+import { Counter, type Registry } from "prom-client";
+import { registerGauge } from "../agent/process/gauge.ts";
 import { DIRECTIONS, type Isolation } from "./model.ts";
 import type { PolicyTable } from "./table/table.ts";
 
@@ -14,16 +15,8 @@ export function registerPolicyMetrics(
   table: PolicyTable,
   status: () => PolicyStatus,
 ): void {
-  const registers = [registry];
-  const gauge = (name: string, help: string, read: () => number): Gauge =>
-    new Gauge({
-      name: `aerolink_policy_${name}`,
-      help,
-      registers,
-      collect() {
-        this.set(read());
-      },
-    });
+  const gauge = (name: string, help: string, read: () => number): void =>
+    registerGauge(registry, `aerolink_policy_${name}`, help, read);
   gauge("in_sync", "1 if the kernel has every change that the agent has seen.", () =>
     Number(status().current),
   );
@@ -43,7 +36,7 @@ export function registerPolicyMetrics(
     name: "aerolink_policy_denied_packets_total",
     help: "Packets that no NetworkPolicy allowed.",
     labelNames: ["direction"],
-    registers,
+    registers: [registry],
     collect() {
       this.reset();
       for (const direction of DIRECTIONS) this.inc({ direction }, table.denied(direction));

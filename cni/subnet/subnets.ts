@@ -1,49 +1,39 @@
-import { Counter, Gauge, type Registry } from "prom-client";
-import type { Netlink } from "../../link/datapath/netlink/index.ts";
+import { Counter } from "prom-client";
 import { formatPrefix } from "../../link/wire/ip/address.ts";
 import { attemptAll } from "../../process/attempts.ts";
 import { Controller } from "../../process/controller.ts";
-import type { Logger } from "../../process/log.ts";
+import type { AgentContext } from "../agent/context.ts";
 import type { SubnetRoute } from "../agent/host/routing/plan.ts";
-import type { Memberships } from "../agent/links/memberships.ts";
+import { registerGauge } from "../agent/process/gauge.ts";
 import type { PodAllocation } from "../agent/state/allocation.ts";
-import type { StateStore } from "../agent/state/state-store.ts";
 import { vethName } from "../protocol/names.ts";
 import { servedPrefix } from "./request.ts";
 import { ServedPod } from "./served-pod.ts";
 import { SubnetStore } from "./store.ts";
-
-export interface SubnetOptions {
-  readonly store: StateStore;
-  readonly memberships: Memberships;
-  readonly netlink: Netlink;
-  readonly stateDir: string;
-  /** A running router's routes may have changed. */
-  readonly onChange: () => void;
-  readonly registry: Registry;
-  readonly log: Logger;
-}
 
 /** The routers' clock, for their advertisements and the end of their leases. */
 const TICK_MS = 1_000;
 
 /** Subnets keeps a router running for each pod that asks to have its prefix served to its guests. */
 export class Subnets {
-  readonly #options: SubnetOptions;
+  readonly #context: AgentContext;
+  readonly #onChange: () => void;
   readonly #files: SubnetStore;
   readonly #drops: Counter<"reason">;
   /** By holder id. */
   readonly #served = new Map<string, ServedPod>();
   readonly #ticks: Controller;
 
-  constructor(options: SubnetOptions) {
-    const { stateDir, registry, log } = options;
-    const served = this.#served;
-    this.#options = options;
-    this.#ticks = new Controller(options, { name: "subnets", reconcile: (holderId) => this.#tick(holderId) });
+  /** `onChange` says that a running router's routes may have changed. */
+  constructor(context: AgentContext, onChange: () => void) {
+    const { stateDir, registry, log } = context;
+
+    this.#context = context;
+    this.#onChange = onChange;
+    this.#ticks = new Controller(context, { name: "subnets", reconcile: (holderId) => this.#tick(holderId) });
     this.#files = new SubnetStore(
       stateDir,
-      [...this.#asking().map(({ holder }) => holder.id), ...options.store.damaged.keys()],
+      [...this.#asking().map(({ holder }) => holder.id), ...context.store.damaged.keys()],
       log,
     );
     this.#drops = new Counter({
@@ -52,14 +42,12 @@ export class Subnets {
       labelNames: ["reason"],
       registers: [registry],
     });
-    new Gauge({
-      name: "aerolink_agent_subnet_delegations",
-      help: "Prefixes delegated out of the prefixes of this node's pods.",
-      registers: [registry],
-      collect() {
-        this.set(served.values().reduce((sum, { router }) => sum + router.state().bindings.length, 0));
-      },
-    });
+    registerGauge(
+      registry,
+      "aerolink_agent_subnet_delegations",
+      "Prefixes delegated out of the prefixes of this node's pods.",
+      () => this.#served.values().reduce((sum, { router }) => sum + router.state().bindings.length, 0),
+    );
   }
 
   /** Whether some pod waits for `sync`. */
@@ -71,7 +59,7 @@ export class Subnets {
 
   /** Starts and stops routers to match the state store, which changes their routes. One pod's failure holds up no other. */
   sync(): void {
-    const { store, memberships } = this.#options;
+    const { store, memberships } = this.#context;
     for (const [id, pod] of this.#served) {
       if (store.get(id) === pod.allocation) continue;
       this.#served.delete(id);
@@ -101,13 +89,13 @@ export class Subnets {
   }
 
   #asking(): PodAllocation[] {
-    return this.#options.store.pods().filter(({ sandbox }) => sandbox.servePrefix && !sandbox.standby);
+    return this.#context.store.pods().filter(({ sandbox }) => sandbox.servePrefix && !sandbox.standby);
   }
 
   #start(allocation: PodAllocation): void {
-    const { netlink, onChange, log } = this.#options;
+    const { kernel, log } = this.#context;
     const { holder, sandbox, delegations } = allocation;
-    const veth = netlink.getLink(vethName(holder.id));
+    const veth = kernel.netlink.getLink(vethName(holder.id));
     if (!veth) return;
     const pod = new ServedPod({
       allocation,
@@ -119,7 +107,7 @@ export class Subnets {
         const delegated = state.bindings.map(({ prefix }) => formatPrefix(prefix));
         log.debug({ pod: holder.pod, delegated }, "the pod's subnets changed");
         this.#files.save(holder.id, sandbox.addedAt, state);
-        onChange();
+        this.#onChange();
       },
     });
     this.#served.set(holder.id, pod);

@@ -3,12 +3,12 @@ import type { LinkPorts } from "../../../api/names.ts";
 import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
 import type { ResolvedLink } from "../../../kube/settings/settings.ts";
 import { listenersOf, portOf } from "../../../link/encap/table.ts";
+import type { RuntimeConfig } from "../../../link/runtime/role-config.ts";
 import type { Keyring } from "../../../link/trust/keyring.ts";
 import type { ListenerKey } from "../../../link/wire/encap/config.ts";
 import { type Address, parseAddress } from "../../../link/wire/ip/address.ts";
 import { anycastAddresses } from "../../../link/wire/omni/messages/discovery.ts";
 import type { LinkRules } from "../host/tables/ruleset.ts";
-import type { RuntimeConfig } from "../links/client-runtime.ts";
 import { type Outside, outsideOf } from "../links/outside.ts";
 
 /** A LinkSpec is what the agent needs to know of a link that its node should be on. */
@@ -25,25 +25,15 @@ export interface LinkSpec {
   readonly guards?: Pick<LinkRules, "underlays" | "relays" | "guardedPorts">;
 }
 
-interface LinkSources {
-  readonly node: string;
-  readonly link: AeroLink;
-  /** The node's own, on that link. */
-  readonly client: AeroClient;
-  readonly settings: ResolvedLink;
-  readonly keyring: Keyring | undefined;
-  /** The encapsulation's secret, once it has been decrypted. */
-  readonly secret: Buffer | undefined;
-}
-
-export function linkSpecOf({
-  node,
-  link,
-  client: { spec },
-  settings,
-  keyring,
-  secret,
-}: LinkSources): LinkSpec {
+/** The AeroClient is the node's own, on that link. `secret` is the encapsulation's, once it has been decrypted. */
+export function linkSpecOf(
+  node: string,
+  link: AeroLink,
+  { spec }: AeroClient,
+  settings: ResolvedLink,
+  keyring: Keyring | undefined,
+  secret: Buffer | undefined,
+): LinkSpec {
   const outside = outsideOf(link, settings.relays, node);
   const written = encapsulationOf(link.spec.encapsulation, secret);
   const refused = link.status?.refusedPort;

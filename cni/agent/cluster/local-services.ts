@@ -21,7 +21,7 @@ type SlimService = ApiObject & { readonly frontends?: readonly LocalFrontend[] }
 
 /**
  * LocalServices watches the Services whose `externalTrafficPolicy` is `Local`. Pods can reach all endpoints at
- * their external addresses only with the rules of a `LocalServiceTable`.
+ * their external addresses only with the rules of `renderLocalServices`.
  */
 export class LocalServices {
   readonly #services: WatchCache<SlimService>;

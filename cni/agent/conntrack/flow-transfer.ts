@@ -14,17 +14,9 @@ import {
 } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { contains, type Prefix } from "../../../link/wire/ip/address.ts";
-import type { Logger } from "../../../process/log.ts";
-import type { Cluster } from "../cluster/cluster.ts";
+import type { AgentContext } from "../context.ts";
 import type { PodAllocation } from "../state/allocation.ts";
-import type { StateStore } from "../state/state-store.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";
-
-export interface TransferOptions {
-  readonly store: Pick<StateStore, "pods">;
-  readonly cluster: Pick<Cluster, "flowExchange" | "warn">;
-  readonly log: Logger;
-}
 
 /** A claim that is lost later than this after a request did not go to the node that asked. */
 const MOVE_TIMEOUT_MS = 60_000;
@@ -37,12 +29,12 @@ const SETTLING_MS = 500;
  * These entries are swapped at the moment of the move.
  */
 export class FlowTransfer {
-  readonly #options: TransferOptions;
+  readonly #context: AgentContext;
   readonly #swapsOnLoss = new WeakMap<PodAllocation, { flows: readonly Flow[]; until: number }>();
   #isServing = false;
 
-  constructor(options: TransferOptions) {
-    this.#options = options;
+  constructor(context: AgentContext) {
+    this.#context = context;
   }
 
   /** Answers other nodes' requests for as long as some pod of this node has a claim. */
@@ -50,14 +42,14 @@ export class FlowTransfer {
     const isNeeded = this.#holders().length > 0;
     if (isNeeded === this.#isServing) return;
     this.#isServing = isNeeded;
-    this.#options.cluster.flowExchange.serve(isNeeded ? (podUid) => this.#list(podUid) : undefined);
+    this.#context.cluster.flowExchange.serve(isNeeded ? (podUid) => this.#list(podUid) : undefined);
   }
 
   /** For a pod that is about to take its claim. Call the result just before it does. Neither can fail the move. */
   async fetch(standby: PodAllocation): Promise<() => void> {
     const { pod, claim = "" } = standby.holder;
     try {
-      const text = await this.#options.cluster.flowExchange.ask(pod, claim);
+      const text = await this.#context.cluster.flowExchange.ask(pod, claim);
       const flows = decodeFlows(text ?? "", prefixesOf(standby));
       const swaps = new Set(this.#toLocalBackends(flows, standby));
       createFlows(flows.filter((flow) => !swaps.has(flow)));
@@ -101,11 +93,11 @@ export class FlowTransfer {
   }
 
   #holders(): PodAllocation[] {
-    return this.#options.store.pods().filter(({ holder, sandbox }) => holder.claim && !sandbox.standby);
+    return this.#context.store.pods().filter(({ holder, sandbox }) => holder.claim && !sandbox.standby);
   }
 
   #toLocalBackends(flows: readonly Flow[], workload: PodAllocation): Flow[] {
-    const local = this.#options.store
+    const local = this.#context.store
       .pods()
       .filter((it) => it !== workload)
       .flatMap(prefixesOf);
@@ -124,8 +116,8 @@ export class FlowTransfer {
 
   #warn({ link, holder }: PodAllocation, error: unknown): void {
     const message = `Connections through Services may not survive the move of AeroClaim ${holder.claim}: ${messageOf(error)}`;
-    this.#options.log.warn({ link, pod: holder.pod }, message);
-    this.#options.cluster.warn(holder.pod, "ConnectionsNotMoved", message);
+    this.#context.log.warn({ link, pod: holder.pod }, message);
+    this.#context.cluster.warn(holder.pod, "ConnectionsNotMoved", message);
   }
 }
 

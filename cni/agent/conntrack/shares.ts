@@ -1,13 +1,3 @@
-/**
- * ConntrackShares keeps each pod within its share of the node's conntrack table. A flow counts against the pod that
- * began it, also on the node at its far end, so a flood locks out neither its neighbors nor its target's other
- * callers.
- *
- * The agent counts, and the kernel only refuses. nftables' own `ct count` walks a list of the pod's connections as
- * it opens new ones, which would slow every busy pod. This costs packets nothing until a pod is refused, and the
- * agent reads two numbers until the table is half full.
- */
-import { Gauge, type Registry } from "prom-client";
 import { unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import {
   type ConntrackUsage,
@@ -16,19 +6,16 @@ import {
 } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 import type { TrackedFlow } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
-import type { Cluster } from "../cluster/cluster.ts";
-import type { StateStore } from "../state/state-store.ts";
+import type { AgentContext } from "../context.ts";
+import { registerGauge } from "../process/gauge.ts";
 import { type Initiator, Initiators } from "./initiators.ts";
 import { REFUSAL_SECONDS, refuseNewFlows } from "./refusals.ts";
 import { COUNTING_THRESHOLD, planSanctions, type Sanction, Tally } from "./share-plan.ts";
 
-export interface SharesOptions {
+export interface SharesOptions extends AgentContext {
   readonly usage: () => ConntrackUsage;
   /** Where pods' addresses lie: the ranges of the node's links and of their peers. */
   readonly ranges: () => readonly Prefix[];
-  readonly store: Pick<StateStore, "pods">;
-  readonly cluster: Pick<Cluster, "warn">;
-  readonly registry: Registry;
 }
 
 export const CONNTRACK_CONDITION = "ConntrackAvailable";
@@ -53,15 +40,8 @@ export class ConntrackShares {
 
   constructor(options: SharesOptions) {
     this.#options = options;
-    const gauge = (name: string, help: string, read: () => number): Gauge =>
-      new Gauge({
-        name: `aerolink_agent_conntrack_${name}`,
-        help,
-        registers: [options.registry],
-        collect() {
-          this.set(read());
-        },
-      });
+    const gauge = (name: string, help: string, read: () => number): void =>
+      registerGauge(options.registry, `aerolink_agent_conntrack_${name}`, help, read);
     gauge("fill_ratio", "The part of the node's conntrack table that is in use.", () => this.#fill);
     gauge(
       "refused_pods",

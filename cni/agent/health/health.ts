@@ -3,23 +3,19 @@ import { KERNEL_FORWARDING } from "../../../kube/resources/conditions.ts";
 import { settleAll } from "../../../process/attempts.ts";
 import type { Controller } from "../../../process/controller.ts";
 import type { Enforcer } from "../../policy/enforcer.ts";
-import type { Cluster } from "../cluster/cluster.ts";
 import { judgeProxy, PROXY_CONDITION } from "../cluster/kube-proxy.ts";
 import { CONNTRACK_CONDITION, type ConntrackShares } from "../conntrack/shares.ts";
+import type { AgentContext } from "../context.ts";
 import type { HostReconciler } from "../host/reconciler.ts";
 import type { Installer } from "../install/installer.ts";
-import { type Memberships, NOT_SYNCED } from "../links/memberships.ts";
+import { NOT_SYNCED } from "../links/memberships.ts";
 import type { NodeAddresses } from "../links/node-addresses.ts";
-import type { StateStore } from "../state/state-store.ts";
 import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./node-conditions.ts";
 import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./readiness.ts";
 import type { RuntimeCheck } from "./runtime-check.ts";
 
 /** The parts of the agent that its health depends on. */
-export interface HealthParts {
-  readonly cluster: Pick<Cluster, "publishStatus">;
-  readonly store: StateStore;
-  readonly memberships: Memberships;
+export interface HealthParts extends AgentContext {
   readonly addresses: NodeAddresses;
   readonly installer: Installer;
   readonly runtimeCheck: RuntimeCheck;
@@ -27,8 +23,6 @@ export interface HealthParts {
   readonly policy: Enforcer;
   readonly shares: ConntrackShares;
   readonly controllers: Readonly<Record<"install" | "files", Controller>>;
-  /** False beside another pod network. */
-  readonly primary: boolean;
 }
 
 /** Health sums up the agent's parts for its readiness probe, its metrics and its AeroClients' conditions. */

@@ -1,7 +1,7 @@
 /** These conditions of an AeroClient describe the node's kernel. Pods attach whatever they say. */
 import { FAST_PATH_OFF, IN_USER_SPACE, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import type { Ipv6State } from "../../../link/datapath/ipv6.ts";
-import type { ClientStatus } from "../links/client-runtime.ts";
+import type { ClientStatus } from "../../../link/runtime/client/client.ts";
 
 export const IPV6_CONDITION = "IPv6Available";
 

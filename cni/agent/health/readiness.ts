@@ -1,9 +1,9 @@
 /** An AeroClient's Ready condition says whether the node can attach pods to the link. This file words it. */
 import type { Verdict } from "../../../kube/resources/conditions.ts";
 import { unmet } from "../../../kube/resources/conditions.ts";
+import type { ClientStatus } from "../../../link/runtime/client/client.ts";
 import { familyOf } from "../../../link/wire/ip/address.ts";
 import { CONFIG_FILE } from "../install/installer.ts";
-import type { ClientStatus } from "../links/client-runtime.ts";
 import type { Membership } from "../links/memberships.ts";
 
 export interface NodeHealth {

@@ -5,7 +5,7 @@
 import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
-import type { Cluster } from "../cluster/cluster.ts";
+import type { AgentContext } from "../context.ts";
 import type { Memberships } from "../links/memberships.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
 import { followsRouters, takesDetour } from "../links/outside.ts";
@@ -17,17 +17,11 @@ import { planFailClosed } from "./routing/fail-closed.ts";
 import type { HostState } from "./routing/repair.ts";
 import type { Ruleset } from "./tables/ruleset.ts";
 
-export interface RuleState {
-  /** Whether this agent has written its table. An earlier release's would not take the programs' marks off. */
-  readonly isWritten: boolean;
-  readonly enforcesPolicy: boolean;
-}
-
+/** `hasWrittenTable`: this agent has written its table. An earlier release's would not take the programs' marks off. */
 export function hostState(
-  store: StateStore,
-  memberships: Memberships,
+  { store, memberships, policies }: AgentContext,
   subnets: Subnets,
-  rules: RuleState,
+  hasWrittenTable: boolean,
 ): HostState {
   const links = memberships.all().flatMap(({ spec, client }) => {
     const servicePrefixes = servedPrefixes(spec.config.settings);
@@ -57,17 +51,17 @@ export function hostState(
     return planDetour(ports.server, client.device, servedPrefixes(config.settings));
   });
   const ranges = memberships.all().flatMap(({ spec }) => servedPrefixes(spec.config.settings));
-  if (rules.isWritten) detours.push(planFailClosed(ranges, rules.enforcesPolicy));
+  if (hasWrittenTable) detours.push(planFailClosed(ranges, policies !== undefined));
   const isKnown = knowsEveryLink(store, memberships) && memberships.all().every(({ client }) => client);
-  return { links, pods, detours, complete: isKnown && rules.isWritten };
+  return { links, pods, detours, complete: isKnown && hasWrittenTable };
 }
 
 /** Nothing while rules for a part of the picture would take the place of an earlier agent's whole. */
-export function firewallState(
-  store: StateStore,
-  memberships: Memberships,
-  cluster: Cluster,
-): Omit<Ruleset, "primary"> | undefined {
+export function firewallState({
+  store,
+  memberships,
+  cluster,
+}: AgentContext): Omit<Ruleset, "primary"> | undefined {
   if (!memberships.synced) return undefined;
   if (memberships.all().length === 0 && !knowsEveryLink(store, memberships)) return undefined;
   const links = memberships.all().map(({ spec, client }) => ({

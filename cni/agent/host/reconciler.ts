@@ -2,44 +2,33 @@ import { type Ipv6State, ipv6State } from "../../../link/datapath/ipv6.ts";
 import { watchChanges } from "../../../link/datapath/netlink/changes.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
 import { attemptAll } from "../../../process/attempts.ts";
-import { Controller, type Telemetry } from "../../../process/controller.ts";
+import { Controller } from "../../../process/controller.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
-import type { Cluster } from "../cluster/cluster.ts";
 import type { ProxyConfig } from "../cluster/kube-proxy.ts";
 import type { LocalServices } from "../cluster/local-services.ts";
-import type { PluginConfig } from "../install/installer.ts";
+import type { AgentContext } from "../context.ts";
+import { HostFirewalls } from "../firewalls/host-firewalls.ts";
+import { openingsFor } from "../firewalls/openings.ts";
 import { idleWireGuardDevices } from "../links/idle-wireguard.ts";
-import type { Memberships } from "../links/memberships.ts";
 import type { Attachments } from "../pods/attachments.ts";
 import type { Shaping } from "../pods/shaping.ts";
 import { throttledWake } from "../process/throttle.ts";
 import type { PodAllocation } from "../state/allocation.ts";
-import type { StateStore } from "../state/state-store.ts";
 import { firewallState, hostState } from "./desired-state.ts";
-import { Firewall } from "./firewall.ts";
 import { needsRepair, type Repaired } from "./routing/changes.ts";
 import { ipv4Only } from "./routing/ipv4-only.ts";
-import type { Kernel } from "./routing/kernel.ts";
 import { repairHost } from "./routing/repair.ts";
-import { type PortMapping, planMappings } from "./tables/host-ports.ts";
-import { LocalServiceTable } from "./tables/local-service-table.ts";
+import { HostPorts, type PortMapping, planMappings } from "./tables/host-ports.ts";
+import { LOCAL_SERVICE_TABLE, RESTORE_CHAIN, renderLocalServices } from "./tables/local-service-table.ts";
+import { ManagedTable } from "./tables/managed-table.ts";
+import { renderRuleset, TABLE_NAME, TRANSLATE_CHAIN } from "./tables/ruleset.ts";
+import { deleteStaleFlows } from "./tables/stale-flows.ts";
 
-export interface HostOptions extends Telemetry {
-  readonly kernel: Kernel;
-  readonly store: StateStore;
-  readonly memberships: Memberships;
-  readonly cluster: Cluster;
+export interface HostOptions extends AgentContext {
   readonly attachments: Pick<Attachments, "sweep">;
   readonly shaping: Shaping;
   readonly subnets: Subnets;
-  /** False beside another pod network. */
-  readonly primary: boolean;
-  readonly enforcesPolicy: boolean;
-  /** False while the state store may lack a running pod. */
-  readonly knowsEveryPod: () => boolean;
-  /** The plugins of the node's CNI configuration. */
-  readonly chain: () => readonly PluginConfig[];
   /** Gives nothing if it cannot be read. */
   readonly readProxyConfig: () => Promise<ProxyConfig | undefined>;
   readonly localServices?: Pick<LocalServices, "frontends" | "onChange">;
@@ -60,10 +49,12 @@ const PROXY_INTERVAL_MS = 30_000;
  * sysctls, neighbors, qdiscs, the pods' ends of their veths, and the node's own firewalls.
  */
 export class HostReconciler {
-  readonly firewall: Firewall;
   readonly controllers: Readonly<Record<"routing" | "tables" | "openings" | "proxy", Controller>>;
   readonly #options: HostOptions;
-  readonly #localServiceTable = new LocalServiceTable();
+  readonly #mainTable = new ManagedTable(TABLE_NAME, TRANSLATE_CHAIN);
+  readonly #hostPorts = new HostPorts();
+  readonly #localServiceTable = new ManagedTable(LOCAL_SERVICE_TABLE, RESTORE_CHAIN);
+  readonly #hostFirewalls: HostFirewalls;
   readonly #unwatch: () => void;
   #repaired: Repaired | undefined;
   #hasWrittenTable = false;
@@ -74,7 +65,7 @@ export class HostReconciler {
   constructor(options: HostOptions) {
     const { intervalMs } = options;
     this.#options = options;
-    this.firewall = new Firewall(options.systemBus);
+    this.#hostFirewalls = new HostFirewalls(options.systemBus);
     this.controllers = {
       routing: new Controller(options, {
         name: "routing",
@@ -137,7 +128,7 @@ export class HostReconciler {
 
   /** Whether a quick look finds one of our tables flushed. Other changes to them wait for the interval. */
   tablesLookDamaged(): boolean {
-    return this.firewall.looksDamaged() || this.#localServiceTable.table.looksDamaged();
+    return [this.#mainTable, this.#hostPorts.table, this.#localServiceTable].some((it) => it.looksDamaged());
   }
 
   async stop(): Promise<void> {
@@ -164,11 +155,8 @@ export class HostReconciler {
   }
 
   #repairRoutes(interfaces: readonly Link[]): void {
-    const { kernel, store, memberships, subnets, enforcesPolicy, onRepairs } = this.#options;
-    const wanted = hostState(store, memberships, subnets, {
-      isWritten: this.#hasWrittenTable,
-      enforcesPolicy,
-    });
+    const { kernel, subnets, onRepairs } = this.#options;
+    const wanted = hostState(this.#options, subnets, this.#hasWrittenTable);
     const state = this.hasIpv6 ? wanted : ipv4Only(wanted);
     this.#repaired = { state, interfaces };
     onRepairs("routing", repairHost(kernel, interfaces, state));
@@ -186,23 +174,26 @@ export class HostReconciler {
   }
 
   async #repairTables(): Promise<void> {
-    const { store, memberships, cluster, primary, localServices, onRepairs } = this.#options;
-    const rules = firewallState(store, memberships, cluster);
+    const { primary, localServices, onRepairs } = this.#options;
+    const rules = firewallState(this.#options);
     if (!rules) return;
-    const keepSource = primary && !this.#proxyConfig?.masqueradeAll;
-    onRepairs(
-      "firewall",
-      await this.firewall.repair({ ...rules, primary, keepSource }, this.#portMappings()),
-    );
+    const ruleset = { ...rules, primary, keepSource: primary && !this.#proxyConfig?.masqueradeAll };
+    const mappings = this.#portMappings();
+    // One after the other, since each takes a change to nftables during its own for possible damage.
+    const changed = [
+      await this.#mainTable.repair(renderRuleset(ruleset), () => deleteStaleFlows(ruleset)),
+      mappings !== undefined && (await this.#hostPorts.repair(mappings)),
+    ];
+    onRepairs("firewall", changed.filter(Boolean).length);
     if (!this.#hasWrittenTable) {
       this.#hasWrittenTable = true;
       this.controllers.routing.wake();
     }
     const frontends = localServices ? localServices.frontends() : [];
-    if (frontends) await this.#localServiceTable.repair(rules.links, frontends);
+    if (frontends) await this.#localServiceTable.repair(renderLocalServices(rules.links, frontends));
   }
 
-  /** Nothing while some pods may still be unknown. */
+  /** Nothing while some pods may still be unknown, and then the host ports stay as they are. */
   #portMappings(): PortMapping[] | undefined {
     const { store, cluster, primary, knowsEveryPod, chain } = this.#options;
     if (!primary) return [];
@@ -211,9 +202,9 @@ export class HostReconciler {
     return planMappings(store.pods(), portsOf, chain());
   }
 
+  /** firewalld can be slow, so the repair of our own tables does not wait for this. */
   async #openFirewalls(): Promise<void> {
-    const { store, memberships, cluster, onRepairs } = this.#options;
-    const rules = firewallState(store, memberships, cluster);
-    if (rules) onRepairs("firewall", await this.firewall.open(rules));
+    const rules = firewallState(this.#options);
+    if (rules) this.#options.onRepairs("firewall", await this.#hostFirewalls.open(openingsFor(rules.links)));
   }
 }

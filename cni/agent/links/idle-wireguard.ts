@@ -6,9 +6,9 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import { type LinkPorts, linkPorts } from "../../../api/names.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
+import type { RuntimeConfig } from "../../../link/runtime/role-config.ts";
 import { ONLY_LINK } from "../../../link/wire/nd/link-preference.ts";
 import { deviceName, isDeviceName, wireGuardPort } from "../../../link/wire/wireguard-addressing.ts";
-import type { RuntimeConfig } from "./client-runtime.ts";
 
 /** The WireGuard ports of the Servers and Relays that these links have on the node. */
 export function infraWireGuardPorts(links: Iterable<AeroLink>, node: string): number[] {

@@ -1,33 +1,34 @@
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../../../kube/client/errors.ts";
 import type { Netlink } from "../../../link/datapath/netlink/index.ts";
+import type { Held } from "../../../link/protocol/client/client.ts";
 import { protocolOf } from "../../../link/protocol/model.ts";
+import type { ClientRuntime, ClientRuntimeOptions } from "../../../link/runtime/client/client.ts";
 import { settleAll } from "../../../process/attempts.ts";
-import type { Logger } from "../../../process/log.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { LinkSpec } from "../cluster/link-spec.ts";
 import { parseMac } from "../pods/mac.ts";
 import type { Allocation } from "../state/allocation.ts";
 import type { Leftover, StateStore } from "../state/state-store.ts";
-import type { Held, LinkClient, StartRuntime } from "./client-runtime.ts";
 
 export interface Membership {
   readonly spec: LinkSpec;
   /** Unset while it starts, or if it could not. */
-  readonly client?: LinkClient;
+  readonly client?: ClientRuntime;
   readonly failure?: string;
 }
 
-export interface MembershipOptions {
+export type StartRuntime = (
+  options: Pick<ClientRuntimeOptions, "link" | "port" | "config" | "held" | "onLost" | "admits">,
+) => Promise<ClientRuntime>;
+
+export interface MembershipOptions extends Pick<ClientRuntimeOptions, "onLost" | "admits" | "log"> {
   readonly store: StateStore;
   readonly netlink: Netlink;
   readonly startRuntime: StartRuntime;
   /** A Client has started, changed its settings or gone. */
   readonly onChange: () => void;
-  readonly onLost: (holderId: string, message: string) => void;
-  readonly admits: Parameters<StartRuntime>[0]["admits"];
-  readonly log: Logger;
 }
 
 /** How long a ready link gets to deliver a Release before its holder is forgotten. */
@@ -63,7 +64,7 @@ export class Memberships {
   }
 
   /** Throws a `CallError` that says why the link has no Client. `askedBy` is what named the link. */
-  running(link: string, askedBy?: string): { readonly spec: LinkSpec; readonly client: LinkClient } {
+  running(link: string, askedBy?: string): { readonly spec: LinkSpec; readonly client: ClientRuntime } {
     const { spec, client, failure } = this.#byName.get(link) ?? {};
     if (spec && client) return { spec, client };
     if (spec) throw new CallError(STATUS.unavailable, failure ?? `the node is still joining link ${link}`);

@@ -1,18 +1,10 @@
 import { messageOf } from "../../../kube/client/errors.ts";
+import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { covers, FAMILIES, type Family, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
-import type { Logger } from "../../../process/log.ts";
 import { digest } from "../../protocol/names.ts";
+import type { AgentContext } from "../context.ts";
 import type { StateStore } from "../state/state-store.ts";
-import type { LinkClient } from "./client-runtime.ts";
-import type { Membership, Memberships } from "./memberships.ts";
-
-export interface NodeAddressOptions {
-  readonly node: string;
-  readonly store: StateStore;
-  readonly memberships: Memberships;
-  readonly onChange: () => void;
-  readonly log: Logger;
-}
+import type { Membership } from "./memberships.ts";
 
 const REQUEST_TIMEOUT_MS = 10_000;
 const RETRY_MS = { unavailable: 1_000, refused: 10_000 };
@@ -28,12 +20,12 @@ export function ownPrefixes(store: StateStore, link: string): Prefix[] {
  * enters a link from them.
  */
 export class NodeAddresses {
-  readonly #options: NodeAddressOptions;
+  readonly #context: AgentContext;
   /** Holders with no prefix yet. `retryAt` is infinite while a request is out. */
   readonly #waiting = new Map<string, { retryAt: number; problem?: string }>();
 
-  constructor(options: NodeAddressOptions) {
-    this.#options = options;
+  constructor(context: AgentContext) {
+    this.#context = context;
   }
 
   /** Why the node lacks an address on the link, for each family that it has asked for in vain. */
@@ -43,13 +35,13 @@ export class NodeAddresses {
 
   /** Asks in the background: no pod waits for the node's address. */
   sync(hasIpv6: boolean): void {
-    for (const membership of this.#options.memberships.all()) {
+    for (const membership of this.#context.memberships.all()) {
       for (const family of FAMILIES) this.#syncFamily(membership, family, hasIpv6 || family === 4);
     }
   }
 
   #syncFamily({ spec, client }: Membership, family: Family, isUsable: boolean): void {
-    const { store, memberships, onChange } = this.#options;
+    const { store, memberships, onChange } = this.#context;
     const id = this.#holderId(spec.name, family);
     const pools = spec.config.settings.servicePrefixes.filter(
       ({ address }) => isUsable && familyOf(address) === family,
@@ -70,8 +62,8 @@ export class NodeAddresses {
     }
   }
 
-  async #lease(client: LinkClient, link: string, family: Family): Promise<void> {
-    const { store, memberships, onChange } = this.#options;
+  async #lease(client: ClientRuntime, link: string, family: Family): Promise<void> {
+    const { store, memberships, onChange } = this.#context;
     const holder = { id: this.#holderId(link, family) };
     // No file is written first, as one is for a pod: after a crash the same id is asked for again.
     const answer = await client.request(holder, [{ family }], REQUEST_TIMEOUT_MS);
@@ -84,17 +76,17 @@ export class NodeAddresses {
     const written = store.commit({ holder, link, delegations: answer.delegations });
     this.#waiting.delete(holder.id);
     onChange();
-    await written.catch((error: unknown) => this.#options.log.warn(messageOf(error)));
+    await written.catch((error: unknown) => this.#context.log.warn(messageOf(error)));
   }
 
   #postpone(link: string, family: Family, kind: keyof typeof RETRY_MS, cause: string): void {
     const id = this.#holderId(link, family);
     const problem = `the node has no IPv${family} address on the link: ${cause}`;
-    if (problem !== this.#waiting.get(id)?.problem) this.#options.log.warn({ link }, problem);
+    if (problem !== this.#waiting.get(id)?.problem) this.#context.log.warn({ link }, problem);
     this.#waiting.set(id, { retryAt: performance.now() + RETRY_MS[kind], problem });
   }
 
   #holderId(link: string, family: Family): string {
-    return digest("node", link, this.#options.node, String(family));
+    return digest("node", link, this.#context.node, String(family));
   }
 }

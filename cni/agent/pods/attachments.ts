@@ -4,6 +4,7 @@ import { messageOf } from "../../../kube/client/errors.ts";
 import { usableFamilies } from "../../../link/datapath/ipv6.ts";
 import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
 import type { Delegation, Want } from "../../../link/protocol/model.ts";
+import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { familyOf, formatPrefix } from "../../../link/wire/ip/address.ts";
 import { settleAll } from "../../../process/attempts.ts";
 import { KeyedQueue } from "../../../process/keyed-queue.ts";
@@ -14,6 +15,7 @@ import type {
   CheckRequest,
   PodRef,
 } from "../../generated/messages.js";
+import { DeleteNotes } from "../../protocol/delete-notes.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { attachmentKey, podHolderId, vethName } from "../../protocol/names.ts";
 import { servedPrefix } from "../../subnet/request.ts";
@@ -28,7 +30,6 @@ import {
 import type { FoundPod } from "../cluster/cluster.ts";
 import type { LinkSpec } from "../cluster/link-spec.ts";
 import { restoreVethName } from "../host/routing/veths.ts";
-import type { LinkClient } from "../links/client-runtime.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
 import { isPodAllocation, type PodAllocation, PRIMARY_IFNAME } from "../state/allocation.ts";
 import type { Leftover } from "../state/state-store.ts";
@@ -54,25 +55,27 @@ const VETH_DELETIONS = "";
 export class Attachments {
   readonly handovers: Handovers;
   readonly #options: AttachmentOptions;
+  readonly #notes: DeleteNotes;
   readonly #queue = new KeyedQueue();
   readonly #secondaryRoutes: SecondaryRoutes;
 
   constructor(options: AttachmentOptions) {
     this.#options = options;
+    this.#notes = new DeleteNotes(options.stateDir);
     this.#secondaryRoutes = new SecondaryRoutes(options.kernel);
     this.handovers = new Handovers(options, (holderId, message) => this.lose(holderId, message));
   }
 
   /** All or nothing. `signal` says that the caller has gone, and so will never learn of a success. */
   add(request: Addition, signal: AbortSignal): Promise<AddResponse> {
-    const { cluster, notes } = this.#options;
+    const { cluster } = this.#options;
     return this.#inTurn(request.id, async () => {
       const earlier = this.#find(request.id);
-      if (earlier && this.#hasVeth(earlier) && !notes.has(request.id)) {
+      if (earlier && this.#hasVeth(earlier) && !this.#notes.has(request.id)) {
         throw refusal(`this container already has an interface ${request.id.ifname}`);
       }
       if (earlier) await this.#detach(earlier, "its sandbox is gone");
-      notes.remove(request.id);
+      this.#notes.remove(request.id);
 
       using sandbox = new Sandbox(this.#options.kernel, request.netns);
       if (sandbox.has(request.id.ifname)) {
@@ -128,14 +131,14 @@ export class Attachments {
 
   /** Finds the sandboxes that went with no DEL, or with one that the agent missed. The others follow their links' ranges. */
   sweep(interfaces: ReadonlySet<string>): Promise<void> {
-    const { kernel, store, notes, memberships } = this.#options;
+    const { kernel, store, memberships } = this.#options;
     // Before the first sync, a damaged allocation may yet be recovered.
     for (const id of memberships.synced ? store.damaged.keys() : []) {
       if (!interfaces.has(vethName(id))) memberships.release({ holder: { id } });
     }
     this.handovers.review();
     const pods = store.pods();
-    const noted = new Set(notes.among(pods.map(({ sandbox }) => sandbox)));
+    const noted = new Set(this.#notes.among(pods.map(({ sandbox }) => sandbox)));
     const hasVeth = ({ holder, sandbox }: PodAllocation): boolean =>
       interfaces.has(vethName(holder.id)) ||
       restoreVethName(kernel.netlink, vethName(holder.id), formatAlias(sandbox));
@@ -328,7 +331,7 @@ export class Attachments {
 }
 
 async function lease(
-  client: LinkClient,
+  client: ClientRuntime,
   { holder, link }: PodAllocation,
   wants: readonly Want[],
 ): Promise<readonly Delegation[]> {

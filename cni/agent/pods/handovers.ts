@@ -8,12 +8,12 @@ import { messageOf } from "../../../kube/client/errors.ts";
 import { isOccupied, whyBarred } from "../../../kube/resources/claims.ts";
 import { readyCondition } from "../../../kube/resources/conditions.ts";
 import type { Delegation, PodIdentity } from "../../../link/protocol/model.ts";
+import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/ip/address.ts";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import { FlowTransfer } from "../conntrack/flow-transfer.ts";
 import { type Plan, planHostEnd } from "../host/routing/plan.ts";
-import type { LinkClient } from "../links/client-runtime.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
 import type { PodAllocation } from "../state/allocation.ts";
 import { parseMac } from "./mac.ts";
@@ -91,7 +91,7 @@ export class Handovers {
     }
   }
 
-  async #takeIfDue(client: LinkClient, standby: PodAllocation): Promise<void> {
+  async #takeIfDue(client: ClientRuntime, standby: PodAllocation): Promise<void> {
     const { cluster, store } = this.#options;
     const { id, pod, claim: name = "" } = standby.holder;
     if (!cluster.hasStarted(pod)) {
@@ -101,7 +101,7 @@ export class Handovers {
     if (store.get(id) === standby) await this.#take(client, standby);
   }
 
-  async #take(client: LinkClient, standby: PodAllocation): Promise<void> {
+  async #take(client: ClientRuntime, standby: PodAllocation): Promise<void> {
     const { kernel, store, policy, onChange, log } = this.#options;
     const { holder, link } = standby;
     const wants = FAMILIES.map((family) => ({ family }));

@@ -15,33 +15,23 @@ import {
   parsePrefix,
   samePrefix,
 } from "../../../link/wire/ip/address.ts";
-import type { Logger } from "../../../process/log.ts";
 import { isVethName, podHolderId, vethName } from "../../protocol/names.ts";
-import type { Cluster } from "../cluster/cluster.ts";
-import type { Kernel } from "../host/routing/kernel.ts";
+import type { AgentContext } from "../context.ts";
 import { DELEGATED_METRIC } from "../host/routing/plan.ts";
 import type { Allocation } from "../state/allocation.ts";
 import { PRIMARY_IFNAME } from "../state/allocation.ts";
-import type { StateStore } from "../state/state-store.ts";
 import { formatMac } from "./mac.ts";
 import { parseAlias } from "./veth-alias.ts";
 
 type Lease = AeroLease["spec"];
 
-export interface RecoveryOptions {
-  readonly store: StateStore;
-  readonly kernel: Kernel;
-  readonly cluster: Pick<Cluster, "leases" | "addressedPods" | "warn" | "removePod">;
-  readonly log: Logger;
-}
-
 export class Recovery {
-  readonly #options: RecoveryOptions;
+  readonly #context: AgentContext;
   #isDone: boolean;
 
-  constructor(options: RecoveryOptions) {
-    this.#options = options;
-    this.#isDone = options.store.damaged.size === 0 && this.#unrecordedVeths().length === 0;
+  constructor(context: AgentContext) {
+    this.#context = context;
+    this.#isDone = context.store.damaged.size === 0 && this.#unrecordedVeths().length === 0;
   }
 
   /** Until then the state store may lack running pods, so nothing may be pruned or released by it. */
@@ -52,7 +42,7 @@ export class Recovery {
   /** Rejects if the leases or pods cannot be read. */
   async run(): Promise<void> {
     if (this.#isDone) return;
-    const { store, kernel, cluster, log } = this.#options;
+    const { store, kernel, cluster, log } = this.#context;
     const leases = (await cluster.leases()).map(({ spec }) => spec);
     const tables = kernel.tables();
     const recorded = this.#recordedIds();
@@ -74,7 +64,7 @@ export class Recovery {
 
   /** Nothing names the pod on such a veth any more, so it is found by the address that the kubelet reports. */
   async #endLostPods(): Promise<void> {
-    const { store, kernel, cluster, log } = this.#options;
+    const { store, kernel, cluster, log } = this.#context;
     const pods = await cluster.addressedPods();
     // The address may have passed to a sound pod of this node.
     const attached = store.pods().filter(({ sandbox }) => sandbox.ifname === PRIMARY_IFNAME);
@@ -101,13 +91,13 @@ export class Recovery {
   }
 
   #recordedIds(): string[] {
-    const { store } = this.#options;
+    const { store } = this.#context;
     return [...store.allocations(), ...store.leftovers()].map(({ holder }) => holder.id);
   }
 
   #unrecordedVeths(): Link[] {
     const recorded = new Set(this.#recordedIds().map(vethName));
-    return this.#options.kernel.netlink
+    return this.#context.kernel.netlink
       .listLinks()
       .filter(({ name }) => isVethName(name) && !recorded.has(name));
   }

@@ -12,8 +12,8 @@ import {
 import type { AddResponse } from "../../generated/messages.js";
 import { CallError, STATUS } from "../../protocol/methods.ts";
 import { Kernel } from "../host/routing/kernel.ts";
+import type { Device } from "../host/routing/plan.ts";
 import { GATEWAYS, type PodInterface, planHostEnd, planPodEnd } from "../host/routing/plan.ts";
-import type { Device } from "../links/client-runtime.ts";
 import { formatMac } from "./mac.ts";
 import { netnsPathOf } from "./netns-path.ts";
 

@@ -6,23 +6,13 @@
  * dispatcher's shortcuts would skip both, so a pod that has either crosses the node's stack.
  */
 import { messageOf } from "../../../kube/client/errors.ts";
-import type { Link, Netlink } from "../../../link/datapath/netlink/index.ts";
+import type { Link } from "../../../link/datapath/netlink/index.ts";
 import type { RootQdisc, TokenBucket } from "../../../link/datapath/netlink/shaping.ts";
 import { ifbName, isIfbName, isVethName, vethName } from "../../protocol/names.ts";
 import type { Annotations } from "../cluster/annotations.ts";
-import type { Cluster } from "../cluster/cluster.ts";
-import type { PluginConfig } from "../install/installer.ts";
-import type { Memberships } from "../links/memberships.ts";
+import type { AgentContext } from "../context.ts";
 import { type PodAllocation, PRIMARY_IFNAME } from "../state/allocation.ts";
 import { type Limits, limitsOf, pluginIngress, requireWorkableChain } from "./bandwidth.ts";
-
-export interface ShapingOptions {
-  readonly netlink: Netlink;
-  readonly memberships: Memberships;
-  readonly cluster: Pick<Cluster, "knownPod" | "warn">;
-  /** The plugins of the node's CNI configuration. */
-  readonly chain: () => readonly PluginConfig[];
-}
 
 /** How long after our ADD the rest of the chain may take to add its qdisc. */
 const CHAIN_GRACE_MS = 60_000;
@@ -37,41 +27,41 @@ const MAX_QUEUE_SECONDS = 1;
 const MAX_BUFFER_BYTES = 32 << 20;
 
 export class Shaping {
-  readonly #options: ShapingOptions;
+  readonly #context: AgentContext;
   /** What each pod was last warned of. */
   readonly #warnings = new WeakMap<PodAllocation, string>();
 
-  constructor(options: ShapingOptions) {
-    this.#options = options;
+  constructor(context: AgentContext) {
+    this.#context = context;
   }
 
   /** What a new pod asks for. Throws a `CallError` if it cannot have that. */
   limitsFor(annotations: Annotations): Limits {
     const limits = limitsOf(annotations);
-    requireWorkableChain(limits, this.#options.chain());
+    requireWorkableChain(limits, this.#context.chain());
     return limits;
   }
 
   /** For a new pod, before its veth comes up. Throws if the kernel refuses. */
   start(allocation: PodAllocation, limits: Limits): void {
-    const { netlink, chain } = this.#options;
+    const { kernel, chain } = this.#context;
     const byPlugin = pluginIngress(limits, chain());
     if (!byPlugin && limits.ingress === undefined && limits.egress === undefined) return;
     this.#divert(allocation, true);
-    const veth = netlink.getLink(vethName(allocation.holder.id));
+    const veth = kernel.netlink.getLink(vethName(allocation.holder.id));
     // The plugin fails if it finds a qdisc there.
     if (veth) this.#apply(allocation, veth, byPlugin ? { egress: limits.egress } : limits, []);
   }
 
   stop(holderId: string): void {
-    const { netlink } = this.#options;
+    const { netlink } = this.#context.kernel;
     const ifb = netlink.getLink(ifbName(vethName(holderId)));
     if (ifb) netlink.deleteLink(ifb.index);
   }
 
   /** Follows the annotations as they are now, and puts back what others have removed. */
   repair(pods: readonly PodAllocation[], interfaces: readonly Link[]): void {
-    const { netlink } = this.#options;
+    const { netlink } = this.#context.kernel;
     const byName = new Map(interfaces.map((it) => [it.name, it]));
     const qdiscs = netlink.listRootQdiscs();
     for (const allocation of pods) {
@@ -92,7 +82,7 @@ export class Shaping {
 
   /** Returns whether the pod asks for a limit. While the API is silent or an annotation is bad, its qdiscs stay. */
   #follow(allocation: PodAllocation, veth: Link, hasIfb: boolean, qdiscs: readonly RootQdisc[]): boolean {
-    const { cluster, chain } = this.#options;
+    const { cluster, chain } = this.#context;
     const pod =
       allocation.sandbox.ifname === PRIMARY_IFNAME ? cluster.knownPod(allocation.holder.pod) : undefined;
     if (!pod) return false;
@@ -126,7 +116,7 @@ export class Shaping {
     { ingress, egress }: Limits,
     qdiscs: readonly RootQdisc[],
   ): void {
-    const { netlink } = this.#options;
+    const { netlink } = this.#context.kernel;
     this.#setRate(veth, ingress, qdiscs);
     if (egress === undefined) {
       netlink.redirectIngress(veth.index, undefined);
@@ -146,14 +136,14 @@ export class Shaping {
   }
 
   #setRate({ index }: Link, bitsPerSecond: number | undefined, qdiscs: readonly RootQdisc[]): void {
-    const { netlink } = this.#options;
+    const { netlink } = this.#context.kernel;
     const present = qdiscs.find(({ ifindex, isOurs }) => ifindex === index && isOurs);
     const bucket = bitsPerSecond === undefined ? undefined : bucketFor(bitsPerSecond);
     if (present?.bytesPerSecond !== bucket?.bytesPerSecond) netlink.setTokenBucket(index, bucket);
   }
 
   #divert({ holder, link }: PodAllocation, shaped: boolean): void {
-    this.#options.memberships.get(link)?.client?.viaStack(holder.id, "shaping", shaped);
+    this.#context.memberships.get(link)?.client?.viaStack(holder.id, "shaping", shaped);
   }
 }
 

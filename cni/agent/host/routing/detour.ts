@@ -5,7 +5,7 @@
 import type { Route, Rule } from "../../../../link/datapath/netlink/index.ts";
 import { routerTable } from "../../../../link/runtime/infra/router-table.ts";
 import { familyOf, fullLength, type Prefix, unspecified } from "../../../../link/wire/ip/address.ts";
-import type { Device } from "../../links/client-runtime.ts";
+import type { Device } from "./plan.ts";
 import { ROUTE_PROTOCOL } from "./plan.ts";
 
 /**

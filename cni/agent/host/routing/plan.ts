@@ -15,11 +15,15 @@ import {
   parseAddress,
   unspecified,
 } from "../../../../link/wire/ip/address.ts";
-import type { Device } from "../../links/client-runtime.ts";
 
 export interface Plan extends Tables {
   /** Paths under /proc/sys/net, and their values. */
   readonly sysctls: readonly (readonly [path: string, value: string])[];
+}
+
+export interface Device {
+  readonly name: string;
+  readonly ifindex: number;
 }
 
 /** One veth pair, as both of its ends see it. */

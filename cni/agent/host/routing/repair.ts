@@ -17,9 +17,9 @@ import {
 } from "../../../../link/wire/ip/address.ts";
 import { attemptAll } from "../../../../process/attempts.ts";
 import { isLinkDeviceName, isVethName } from "../../../protocol/names.ts";
-import type { Device } from "../../links/client-runtime.ts";
 import type { Detour } from "./detour.ts";
 import type { Kernel } from "./kernel.ts";
+import type { Device } from "./plan.ts";
 import { mergePlans, type Plan, planLink, ROUTE_PROTOCOL } from "./plan.ts";
 import { type PodState, planVeth } from "./veths.ts";
 

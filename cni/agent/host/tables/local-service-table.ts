@@ -1,5 +1,5 @@
 /**
- * The LocalServiceTable lets pods reach every endpoint at the outside addresses of a Service whose
+ * This nftables table lets pods reach every endpoint at the outside addresses of a Service whose
  * `externalTrafficPolicy` is `Local`.
  *
  * kube-proxy does that for those whom it takes for pods. It treats other pods as outside clients, and drops their
@@ -19,7 +19,6 @@ import {
   type Prefix,
 } from "../../../../link/wire/ip/address.ts";
 import { addressSets, baseChain, block, FROM_POD, IP, perFamily, tableRemoval } from "../../../nft/syntax.ts";
-import { ManagedTable } from "./managed-table.ts";
 import type { LinkRules } from "./ruleset.ts";
 
 /** A port at which the outside reaches such a Service. */
@@ -33,17 +32,12 @@ export interface LocalFrontend {
 }
 
 export const LOCAL_SERVICE_TABLE = "aerolink_local_services";
-const RESTORE_CHAIN = "restore_source";
+export const RESTORE_CHAIN = "restore_source";
 
-export class LocalServiceTable {
-  readonly table = new ManagedTable(LOCAL_SERVICE_TABLE, RESTORE_CHAIN);
-
-  async repair(links: readonly LinkRules[], frontends: readonly LocalFrontend[]): Promise<void> {
-    await this.table.repair(renderTable(links, frontends), async () => {});
-  }
-}
-
-function renderTable(links: readonly LinkRules[], frontends: readonly LocalFrontend[]): string {
+export function renderLocalServices(
+  links: readonly LinkRules[],
+  frontends: readonly LocalFrontend[],
+): string {
   const nodeAddresses = links.flatMap(({ port, own }) =>
     own.map((prefix) => {
       const family = familyOf(prefix.address);

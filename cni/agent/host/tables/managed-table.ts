@@ -29,7 +29,7 @@ export class ManagedTable {
    * An empty script means that there is to be no table. Returns whether it wrote or removed the table, in which
    * case it has also run `afterWrite`. While nobody touches nftables it starts no program.
    */
-  async repair(script: string, afterWrite: () => Promise<void>): Promise<boolean> {
+  async repair(script: string, afterWrite?: () => Promise<void>): Promise<boolean> {
     const generation = nftablesGeneration();
     const touched = generation === undefined || generation !== this.#checkedGeneration;
     const isRight =
@@ -49,7 +49,7 @@ export class ManagedTable {
     return [countRules(this.#name), ...sets.map((set) => dumpElements(this.#name, set).length)].join();
   }
 
-  async #write(script: string, afterWrite: () => Promise<void>): Promise<void> {
+  async #write(script: string, afterWrite?: () => Promise<void>): Promise<void> {
     const before = nftablesGeneration();
     if (script) await applyScript(this.#name, this.#chain, script);
     else deleteTable(this.#name);
@@ -58,7 +58,7 @@ export class ManagedTable {
     this.#written = script ? { sets, size: this.#measure(sets) } : undefined;
     // Had anyone else made a change meanwhile, the listing might show their damage as the right state.
     const undisturbed = before === undefined || (nftablesGeneration() ?? before) <= before + 1;
-    await afterWrite();
+    await afterWrite?.();
     if (undisturbed) this.#applied = { script, listing };
     // An earlier listing of the same script still holds, and the next repair compares the table with it.
     else if (script !== this.#applied?.script) this.#applied = undefined;

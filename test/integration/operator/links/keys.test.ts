@@ -16,7 +16,7 @@ import {
   SECRETS,
 } from "../../../../api/kinds.ts";
 import { LINK_SECRETS } from "../../../../api/names.ts";
-import { KubernetesCluster } from "../../../../cni/agent/cluster/kubernetes-cluster.ts";
+import { Cluster } from "../../../../cni/agent/cluster/cluster.ts";
 import { ApiClient } from "../../../../kube/client/client.ts";
 import { inCluster } from "../../../../kube/client/connection.ts";
 import { keyEntries, keysOf, keysSecretName } from "../../../../kube/settings/link-keys.ts";
@@ -33,7 +33,7 @@ let site: Installation;
 let operator;
 /** With the token of the agent's pod on n1. */
 let asAgent: ApiClient;
-let agent: KubernetesCluster;
+let agent: Cluster;
 let agentLog = "";
 const operatorLogs: string[] = [];
 
@@ -57,7 +57,7 @@ before(async () => {
       },
     },
   );
-  agent = new KubernetesCluster(asAgent, "n1", { log }, keysDir);
+  agent = new Cluster(asAgent, "n1", { log }, keysDir);
   agent.start();
 });
 after(async () => {

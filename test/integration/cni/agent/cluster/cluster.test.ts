@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
 import { AERO_CLIENTS, AERO_LINKS, EVENTS, PODS } from "../../../../../api/kinds.ts";
-import { KubernetesCluster } from "../../../../../cni/agent/cluster/kubernetes-cluster.ts";
+import { Cluster } from "../../../../../cni/agent/cluster/cluster.ts";
 import { STATUS } from "../../../../../cni/protocol/methods.ts";
 import { PrivateKey } from "../../../../../link/trust/keys.ts";
 import { nodeId } from "../../../../../link/wire/aero/identity.ts";
@@ -15,10 +15,10 @@ import { ApiServer, eventually } from "../../../../support/cluster/api-server.ts
 
 const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
 let server: ApiServer;
-let cluster: KubernetesCluster;
+let cluster: Cluster;
 before(async () => {
   server = await ApiServer.start();
-  cluster = new KubernetesCluster(server.admin, "n1", { log: pino({ level: "silent" }) }, keysDir);
+  cluster = new Cluster(server.admin, "n1", { log: pino({ level: "silent" }) }, keysDir);
   assert.equal(cluster.links(), undefined);
   cluster.start();
 });

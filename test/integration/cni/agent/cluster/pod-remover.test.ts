@@ -7,7 +7,7 @@ import { after, test } from "node:test";
 import { pino } from "pino";
 import { AERO_CLAIMS, PODS } from "../../../../../api/kinds.ts";
 import { ANNOTATIONS } from "../../../../../api/names.ts";
-import { KubernetesCluster } from "../../../../../cni/agent/cluster/kubernetes-cluster.ts";
+import { Cluster } from "../../../../../cni/agent/cluster/cluster.ts";
 import { PodRemover } from "../../../../../cni/agent/cluster/pod-remover.ts";
 import { vethName } from "../../../../../cni/protocol/names.ts";
 import { ApiClient } from "../../../../../kube/client/client.ts";
@@ -125,7 +125,7 @@ test("an agent that starts gives ten minutes to a pod whose claim has moved, unl
   });
   await addClaim("vm", { ...heldBy("newer"), pastPods: [source.uid, multus.uid] });
   const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
-  const cluster = new KubernetesCluster(asAgent, "n1", { log }, keysDir);
+  const cluster = new Cluster(asAgent, "n1", { log }, keysDir);
   t.after(() => cluster.stop().then(() => rmSync(keysDir, { recursive: true })));
   cluster.start();
   await eventually(async () => assert.ok((await deadlineOf(source)) >= AGE + 600));
