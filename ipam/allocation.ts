@@ -4,6 +4,7 @@
  */
 import type { Want } from "../link/protocol/model.ts";
 import { type Family, familyOf, type Prefix } from "../link/wire/ip/address.ts";
+import { settleAll } from "../process/attempts.ts";
 import type { LeaseDatabase } from "./database.ts";
 import type { Entitlement } from "./entitlement.ts";
 import type { Lease, Owner } from "./lease-cache.ts";
@@ -58,7 +59,7 @@ export async function allocate(database: LeaseDatabase, request: AllocationReque
   try {
     for (let losses = 0; losses <= MAX_LOSSES; losses++) {
       const inactive = leaseCache.ownedBy(owner).filter(({ state }) => state !== "active");
-      await all(inactive.map((lease) => database.discard(lease)));
+      await settleAll(inactive.map((lease) => database.discard(lease)));
       const demands = wants
         .filter(({ family }) => !activeLease(database, owner, family))
         .flatMap((want) => demandFor(pools, tenant, want) ?? []);
@@ -66,16 +67,18 @@ export async function allocate(database: LeaseDatabase, request: AllocationReque
         const leases = wants.flatMap(({ family }) => activeLease(database, owner, family) ?? []);
         if (leases.length === 0) throw nothingToGrant(pools, tenant, wants);
         // A retried ADD follows its own Release, which another Server may have carried out just now.
-        await all(leases.filter((lease) => !created.includes(lease)).map((lease) => database.refresh(lease)));
+        await settleAll(
+          leases.filter((lease) => !created.includes(lease)).map((lease) => database.refresh(lease)),
+        );
         if (leases.every(({ uid }) => leaseCache.get(uid)?.state === "active")) return leases;
       }
-      await all(demands.map((demand) => checkRoom(database, allocation, demand)));
-      await all(
+      await settleAll(demands.map((demand) => checkRoom(database, allocation, demand)));
+      await settleAll(
         demands.map(async (demand) => created.push(...(await attempt(database, allocation, demand, losses)))),
       );
     }
   } catch (error) {
-    if (error instanceof Refusal) await all(created.map((lease) => database.discard(lease)));
+    if (error instanceof Refusal) await settleAll(created.map((lease) => database.discard(lease)));
     throw error;
   }
   throw new Error(`lost the race for a prefix ${MAX_LOSSES} times`);
@@ -166,10 +169,4 @@ async function obtainRelayed(
   const exact = wants.some((want) => want.family === family && want.length !== undefined);
   const barred = await barsResting(allocation);
   return dhcp?.obtain(owner, sources, exact, (offer) => barred && rests.has(offer));
-}
-
-/** Like `Promise.all`, but leaves no write running when it rejects. */
-async function all(tasks: readonly Promise<unknown>[]): Promise<void> {
-  await Promise.allSettled(tasks);
-  await Promise.all(tasks);
 }

@@ -28,11 +28,9 @@ function relayProgram(context: InfraContext): InfraProgram {
   let running: { readonly runtime: RelayRuntime; readonly peering: Peering } | undefined;
   for (const cache of caches) cache.onChange(() => running?.peering.wake());
 
-  const routers = new Routers(context, peers, () => {
-    if (!running || running.runtime.whyNotReady()) return undefined;
-    const { ports, servicePrefixes } = config.settings;
-    return { relayId: config.self.id, port: ports.server, servicePrefixes };
-  });
+  const routers = new Routers(context, peers, () =>
+    running && !running.runtime.whyNotReady() ? config : undefined,
+  );
 
   async function startRuntime(options: InfraOptions): Promise<RuntimeHandle> {
     // The runtime must know the peers from its start, or it would prune their entries in the kernel as stale.

@@ -18,13 +18,10 @@ export type Report = Omit<RelayReport, "renewTime">;
  */
 export class Reporter<T extends { readonly message: string } = Report> {
   readonly #kind: Kind<Reported<object>>;
-  readonly #context: Pick<InfraContext, "api" | "node" | "log">;
+  readonly #context: InfraContext;
   #last: { readonly at: number; readonly report: T } | undefined;
 
-  constructor(
-    context: Pick<InfraContext, "api" | "node" | "log">,
-    kind: Kind<Reported<object>> = AERO_PEERS,
-  ) {
+  constructor(context: InfraContext, kind: Kind<Reported<object>> = AERO_PEERS) {
     this.#kind = kind;
     this.#context = context;
   }

@@ -2,23 +2,17 @@ import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import type { AeroPeer } from "../api/kinds.ts";
 import type { InfraContext } from "../infra/context.ts";
+import type { InfraConfig } from "../infra/program.ts";
 import type { WatchCache } from "../kube/cache/watch-cache.ts";
 import { routerIdOf } from "../link/bgp/peering.ts";
 import { type RouterIdentity, RouterSession } from "../link/bgp/router-session.ts";
 import { syncRouterTable } from "../link/runtime/infra/router-table.ts";
-import { formatEndpoint, type Prefix, parseAddress, parsePrefix } from "../link/wire/ip/address.ts";
+import { formatEndpoint, parseAddress, parsePrefix } from "../link/wire/ip/address.ts";
 import { Controller } from "../process/controller.ts";
 import { type Report, Reporter } from "./reporter.ts";
 
 /** The interval renews the reports, notices that the Relay has become ready, and repairs the kernel's table. */
 const TIMING = { intervalMs: 1_000, settleMs: 50 };
-
-export interface RoutersConfig {
-  readonly relayId: number;
-  /** The link's first port, which selects the kernel table. */
-  readonly port: number;
-  readonly servicePrefixes: readonly Prefix[];
-}
 
 interface Running {
   readonly identity: RouterIdentity;
@@ -32,7 +26,7 @@ interface Running {
  */
 export class Routers {
   readonly #context: InfraContext;
-  readonly #config: () => RoutersConfig | undefined;
+  readonly #config: () => InfraConfig | undefined;
   readonly #peers: WatchCache<AeroPeer>;
   readonly #running = new Map<string, Running>();
   readonly #controller: Controller;
@@ -41,7 +35,7 @@ export class Routers {
   #filled: number | undefined;
 
   /** `config` gives nothing while the Relay cannot carry traffic, and then nothing is announced. */
-  constructor(context: InfraContext, peers: WatchCache<AeroPeer>, config: () => RoutersConfig | undefined) {
+  constructor(context: InfraContext, peers: WatchCache<AeroPeer>, config: () => InfraConfig | undefined) {
     this.#context = context;
     this.#controller = new Controller(context, {
       name: "routers",
@@ -76,13 +70,14 @@ export class Routers {
       const running = config && this.#run(peer, config);
       running?.reporter.report(peer, reportOn(peer, running));
     }
-    this.#install(config?.port);
+    // The link's first port selects the kernel table.
+    this.#install(config?.settings.ports.server);
   }
 
-  #run(peer: AeroPeer, config: RoutersConfig): Running {
+  #run(peer: AeroPeer, config: InfraConfig): Running {
     const { name } = peer.metadata;
     const accept = (peer.status?.acceptedPrefixes ?? []).map(parsePrefix);
-    const policy = { announce: config.servicePrefixes, accept, routeLimit: peer.spec.routeLimit };
+    const policy = { announce: config.settings.servicePrefixes, accept, routeLimit: peer.spec.routeLimit };
     const known = this.#running.get(name);
     known?.session.configure(policy);
     if (known) return known;
@@ -114,10 +109,10 @@ export class Routers {
   }
 }
 
-function identityOf({ spec }: AeroPeer, { relayId }: RoutersConfig): RouterIdentity {
+function identityOf({ spec }: AeroPeer, { self }: InfraConfig): RouterIdentity {
   const { asn = 0, localASN = 0, port = 0 } = spec.router ?? {};
   const endpoints = (spec.endpoints ?? []).map((text) => ({ address: parseAddress(text), port }));
-  return { asn, localAsn: localASN, routerId: routerIdOf(relayId), endpoints };
+  return { asn, localAsn: localASN, routerId: routerIdOf(self.id), endpoints };
 }
 
 function reportOn({ spec }: AeroPeer, { identity, session }: Running): Report {

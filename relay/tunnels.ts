@@ -70,22 +70,13 @@ export class Tunnels {
 
   #reconcile(): void {
     const wanted = [...this.#tunnels.values()]
-      .filter(
-        ({ metadata, status }) =>
-          status?.acceptedPrefixes && status.observedGeneration === metadata.generation,
-      )
+      .filter(({ status }) => status?.acceptedPrefixes)
       .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
     // What runs stays as it is until the operator has judged a change, and until the secrets are known.
-    const isJudged = this.#tunnels
-      .values()
-      .every(
-        ({ metadata, status }) =>
-          !status?.acceptedPrefixes || status.observedGeneration === metadata.generation,
-      );
+    if (wanted.some(({ metadata, status }) => status?.observedGeneration !== metadata.generation)) return;
     const plans = wanted.map((tunnel) => this.#plan(tunnel));
     const lacksSecrets = wanted.some(({ spec }) => spec.encapsulation.secretKey) && !this.#secrets.isKnown;
-    if (!this.#tunnels.synced || !isJudged || lacksSecrets || (plans.length === 0 && !this.#mayHaveDevices))
-      return;
+    if (!this.#tunnels.synced || lacksSecrets || (plans.length === 0 && !this.#mayHaveDevices)) return;
 
     const states = this.#set.sync(plans);
     this.#mayHaveDevices = plans.length > 0;

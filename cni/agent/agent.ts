@@ -9,7 +9,7 @@ import { keepPrivate } from "../../process/sockets/private-socket.ts";
 import { NftablesWatch } from "../nft/watch.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { FastPath } from "../policy/table/generation.ts";
-import { CallError, STATUS } from "../protocol/methods.ts";
+import { unavailable } from "../protocol/methods.ts";
 import { Subnets } from "../subnet/subnets.ts";
 import { prefixesAnnotation } from "./cluster/annotations.ts";
 import { ConntrackShares, SHARES_INTERVAL_MS } from "./conntrack/shares.ts";
@@ -270,10 +270,7 @@ export class Agent {
   #requireLink(link: string): void {
     if (link) this.#memberships.running(link);
     else if (!this.#memberships.all().some(({ client }) => client)) {
-      throw new CallError(
-        STATUS.unavailable,
-        this.#memberships.synced ? "this node is on no link" : NOT_SYNCED,
-      );
+      throw unavailable(this.#memberships.synced ? "this node is on no link" : NOT_SYNCED);
     }
   }
 

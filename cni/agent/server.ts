@@ -7,7 +7,7 @@ import { messageOf } from "../../kube/client/errors.ts";
 import { clip } from "../../kube/resources/conditions.ts";
 import type { Logger } from "../../process/log.ts";
 import type { AttachmentId } from "../generated/messages.js";
-import { CallError, MAX_MESSAGE_BYTES, METHODS, STATUS } from "../protocol/methods.ts";
+import { CallError, MAX_MESSAGE_BYTES, METHODS, STATUS, unavailable } from "../protocol/methods.ts";
 import { invalidVariables } from "../protocol/names.ts";
 import type { Metrics } from "./metrics.ts";
 import type { Attachments } from "./pods/attachments.ts";
@@ -72,10 +72,7 @@ function unaryCall<Name extends keyof typeof METHODS>(
     const observe = metrics.calls.startTimer({ method });
     try {
       if (++inProgress > MAX_CALLS_IN_PROGRESS) {
-        throw new CallError(
-          STATUS.unavailable,
-          `the agent has ${MAX_CALLS_IN_PROGRESS} such calls in progress`,
-        );
+        throw unavailable(`the agent has ${MAX_CALLS_IN_PROGRESS} such calls in progress`);
       }
       answer(null, (await handle(call.request, caller.signal)) ?? {});
       observe({ outcome: "ok" });

@@ -3,9 +3,7 @@ import type { AttachmentId, PodRef } from "../generated/messages.js";
 import { invalidVariables } from "../protocol/names.ts";
 import { CniError, CODE } from "./errors.ts";
 
-export type Environment = Readonly<Record<string, string | undefined>>;
-
-export function attachmentOf(env: Environment): AttachmentId {
+export function attachmentOf(env: NodeJS.ProcessEnv): AttachmentId {
   const id = { container: env.CNI_CONTAINERID ?? "", ifname: env.CNI_IFNAME ?? "" };
   const invalid = invalidVariables(id);
   if (invalid.length === 0) return id;
@@ -15,12 +13,12 @@ export function attachmentOf(env: Environment): AttachmentId {
   throw new CniError(CODE.invalidEnvironment, problems.join("; "));
 }
 
-export function netnsOf(env: Environment): string {
+export function netnsOf(env: NodeJS.ProcessEnv): string {
   if (env.CNI_NETNS?.startsWith("/")) return env.CNI_NETNS;
   throw new CniError(CODE.invalidEnvironment, "CNI_NETNS must be the absolute path of a network namespace");
 }
 
-export function podOf(env: Environment): PodRef {
+export function podOf(env: NodeJS.ProcessEnv): PodRef {
   const pairs = (env.CNI_ARGS ?? "").split(";");
   const argument = (key: string): string =>
     pairs.findLast((pair) => pair.startsWith(`${key}=`))?.slice(key.length + 1) ?? "";

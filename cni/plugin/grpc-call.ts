@@ -6,7 +6,7 @@ import { once } from "node:events";
 import { connect, type IncomingHttpHeaders } from "node:http2";
 import { createConnection, type Socket } from "node:net";
 import { unescape as percentDecode } from "node:querystring";
-import { CallError, MAX_MESSAGE_BYTES, type Method, STATUS } from "../protocol/methods.ts";
+import { CallError, MAX_MESSAGE_BYTES, type Method, STATUS, unavailable } from "../protocol/methods.ts";
 
 /** A flag for compression, then the length. */
 const FRAME_HEADER_BYTES = 5;
@@ -26,10 +26,7 @@ export async function callAgent<Request, Response>(
   } catch (error) {
     if (error instanceof CallError) throw error;
     const { code, message } = error as NodeJS.ErrnoException;
-    throw new CallError(
-      STATUS.unavailable,
-      `cannot reach the Aerolink agent at ${socketPath}: ${code ?? message}`,
-    );
+    throw unavailable(`cannot reach the Aerolink agent at ${socketPath}: ${code ?? message}`);
   } finally {
     socket.destroy();
   }

@@ -10,7 +10,6 @@ import {
   SUPPORTED_VERSIONS,
   versionOf,
 } from "./config.ts";
-import type { Environment } from "./environment.ts";
 import { CniError, CODE } from "./errors.ts";
 import { OPERATIONS } from "./operations.ts";
 
@@ -27,7 +26,7 @@ export async function runPlugin(): Promise<void> {
 }
 
 /** Never rejects. Input is read only for a known command, so a person who runs the plugin gets an answer. */
-export async function execute(env: Environment, readInput: () => Promise<Buffer>): Promise<Outcome> {
+export async function execute(env: NodeJS.ProcessEnv, readInput: () => Promise<Buffer>): Promise<Outcome> {
   let cniVersion = LATEST_VERSION;
   try {
     const operation = OPERATIONS.get(env.CNI_COMMAND ?? "");

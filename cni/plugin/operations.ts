@@ -4,13 +4,13 @@ import { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, DEFAULT_SOCKET, METHODS, type Method, STATUS } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR, isVethName } from "../protocol/names.ts";
 import type { Config } from "./config-schema.ts";
-import { attachmentOf, type Environment, netnsOf, podOf } from "./environment.ts";
+import { attachmentOf, netnsOf, podOf } from "./environment.ts";
 import { CniError, CODE } from "./errors.ts";
 import { callAgent } from "./grpc-call.ts";
 import { addressesIn, buildResult } from "./result.ts";
 
 /** Gives what goes to standard output, if anything. */
-type Operation = (config: Config, env: Environment) => Promise<object | undefined>;
+type Operation = (config: Config, env: NodeJS.ProcessEnv) => Promise<object | undefined>;
 
 /** Longer than the agent waits for the API server and a Server together, so that its error gets through. */
 const CALL_TIMEOUT_MS = 60_000;
@@ -33,7 +33,7 @@ export const OPERATIONS: ReadonlyMap<string, Operation> = new Map<string, Operat
   ["GC", collect],
 ]);
 
-async function add(config: Config, env: Environment): Promise<object> {
+async function add(config: Config, env: NodeJS.ProcessEnv): Promise<object> {
   if (config.ipam?.type) {
     const field = `ipam.type ${JSON.stringify(config.ipam.type)}`;
     throw new CniError(CODE.unsupportedField, `${field} is not supported: addresses come from the link`);
@@ -44,7 +44,7 @@ async function add(config: Config, env: Environment): Promise<object> {
   return buildResult(config, netns, await call(config, METHODS.add, request));
 }
 
-async function del(config: Config, env: Environment): Promise<undefined> {
+async function del(config: Config, env: NodeJS.ProcessEnv): Promise<undefined> {
   const id = attachmentOf(env);
   try {
     await call(config, METHODS.delete, { id }, DEL_TIMEOUT_MS);
@@ -63,7 +63,7 @@ async function del(config: Config, env: Environment): Promise<undefined> {
   }
 }
 
-async function check(config: Config, env: Environment): Promise<undefined> {
+async function check(config: Config, env: NodeJS.ProcessEnv): Promise<undefined> {
   const id = attachmentOf(env);
   const netns = netnsOf(env);
   if (!config.prevResult)

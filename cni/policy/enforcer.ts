@@ -11,7 +11,8 @@ import type { IpPacket } from "../../link/wire/ip/ip.ts";
 import { Controller } from "../../process/controller.ts";
 import type { AgentContext } from "../agent/context.ts";
 import type { PodAllocation } from "../agent/state/allocation.ts";
-import { CallError, STATUS } from "../protocol/methods.ts";
+import { prefixesOf } from "../agent/state/allocation.ts";
+import { unavailable } from "../protocol/methods.ts";
 import { vethName } from "../protocol/names.ts";
 import { compile } from "./compiler/compile.ts";
 import { allowancesBetween, allows } from "./compiler/verdict.ts";
@@ -129,13 +130,13 @@ export class Enforcer {
     for (let obstacle = this.#obstacleTo(allocation); obstacle; obstacle = this.#obstacleTo(allocation)) {
       if (!patience) this.wake();
       patience ??= AbortSignal.any([signal, AbortSignal.timeout(ADMISSION_TIMEOUT_MS)]);
-      if (patience.aborted) throw new CallError(STATUS.unavailable, obstacle);
+      if (patience.aborted) throw unavailable(obstacle);
       await once(this.#passes, "ended", { signal: patience }).catch(() => {});
     }
     // Conntrack may remember flows that these addresses' last holder began, and their replies would pass.
     // A claim's flows are the workload's own, and are meant to go on.
     if (isolates(this.#applied, allocation) && !allocation.holder.claim)
-      await forgetFlows(allocation.delegations.map(({ prefix }) => prefix));
+      await forgetFlows(prefixesOf(allocation));
     return admission.move();
   }
 

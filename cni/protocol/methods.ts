@@ -26,6 +26,16 @@ export class CallError extends Error {
   }
 }
 
+/** The call cannot succeed until the user changes something. */
+export function refusal(message: string): CallError {
+  return new CallError(STATUS.failedPrecondition, message);
+}
+
+/** The container runtime should try again later. */
+export function unavailable(message: string): CallError {
+  return new CallError(STATUS.unavailable, message);
+}
+
 export interface Method<Request, Response> {
   readonly path: string;
   readonly requestStream: false;

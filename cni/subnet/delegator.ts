@@ -2,6 +2,7 @@ import type { Millis } from "../../link/core/timers.ts";
 import { type Association, type DhcpMessage, isFromServer, STATUS } from "../../link/wire/dhcp/dhcpv6.ts";
 import { type Drop, drop } from "../../link/wire/drop.ts";
 import { type Address, formatPrefix, type Prefix, samePrefix } from "../../link/wire/ip/address.ts";
+import { GATEWAYS } from "../agent/host/routing/plan.ts";
 import { findFree, isFree, SUBNET_LENGTH } from "./carving.ts";
 
 export interface Binding {
@@ -11,14 +12,6 @@ export interface Binding {
   /** In hex. */
   readonly duid: string;
   readonly iaid: number;
-}
-
-export interface DelegatorOptions {
-  /** The pod's prefix. */
-  readonly prefix: Prefix;
-  /** The server's own link-local address and DUID. */
-  readonly address: Address;
-  readonly duid: Buffer;
 }
 
 export const MAX_BINDINGS = 256;
@@ -37,14 +30,18 @@ type Table = Map<Binding, Millis>;
 
 /** A Delegator is a DHCPv6 server (RFC 8415) that delegates parts of one pod's prefix. It does no I/O. */
 export class Delegator {
-  readonly #options: DelegatorOptions;
+  /** The pod's prefix. */
+  readonly #prefix: Prefix;
+  /** The server's own. */
+  readonly #duid: Buffer;
   readonly #table: Table = new Map();
 
   /** Bindings from before a restart get a whole lease, since renewals are not recorded. */
-  constructor(options: DelegatorOptions, now: Millis, restored: readonly Binding[]) {
-    this.#options = options;
+  constructor(prefix: Prefix, duid: Buffer, now: Millis, restored: readonly Binding[]) {
+    this.#prefix = prefix;
+    this.#duid = duid;
     for (const binding of restored.slice(0, MAX_BINDINGS)) {
-      if (this.#isClient(binding.via) && isFree(options.prefix, prefixesIn(this.#table), binding.prefix))
+      if (this.#isClient(binding.via) && isFree(prefix, prefixesIn(this.#table), binding.prefix))
         this.#table.set(binding, endOfLease(now));
     }
   }
@@ -68,12 +65,12 @@ export class Delegator {
     const table = offer ? new Map(this.#table) : this.#table;
     return {
       kind: "dhcp",
-      source: this.#options.address,
+      source: GATEWAYS[6],
       destination: message.source,
       type: offer ? "advertise" : "reply",
       transaction: message.transaction,
       clientId: message.clientId,
-      serverId: this.#options.duid,
+      serverId: this.#duid,
       rapidCommit,
       status: type === "release" ? { code: STATUS.success, text: "released" } : undefined,
       associations: associations.flatMap((asked) =>
@@ -87,7 +84,7 @@ export class Delegator {
   #check({ type, source, clientId, serverId, associations }: DhcpMessage): Drop | undefined {
     if (isFromServer(type)) return drop("unexpected");
     const toAnyServer = type === "solicit" || type === "rebind";
-    if (toAnyServer ? serverId : !serverId?.equals(this.#options.duid)) return drop("unexpected");
+    if (toAnyServer ? serverId : !serverId?.equals(this.#duid)) return drop("unexpected");
     if (!this.#isClient(source)) return drop("forged_source");
     if (associations.length === 0 || associations.length > MAX_ASSOCIATIONS) return drop("unsupported");
     const repeated = new Set(associations.map(({ id }) => id)).size < associations.length;
@@ -97,7 +94,7 @@ export class Delegator {
 
   /** The kernel would refuse a route through any other address, or through the node's own. */
   #isClient(address: Address): boolean {
-    const own = this.#options.address;
+    const own = GATEWAYS[6];
     return address >> 64n === own >> 64n && address !== own && BigInt.asUintN(64, address) !== 0n;
   }
 
@@ -116,7 +113,7 @@ export class Delegator {
     if (!prefix) {
       const text = full
         ? `a pod can have at most ${MAX_BINDINGS} delegations`
-        : `all of the pod's prefix ${formatPrefix(this.#options.prefix)} is in use`;
+        : `all of the pod's prefix ${formatPrefix(this.#prefix)} is in use`;
       return { ...unbound(asked, STATUS.noPrefixAvail, text), prefixes: withdrawn };
     }
     const duid = message.clientId.toString("hex");
@@ -131,7 +128,7 @@ export class Delegator {
 
   /** What the client names if that is free; else what it has, unless it asks for another length. */
   #choose(taken: readonly Prefix[], asked: Association, held: Prefix | undefined): Prefix | undefined {
-    const whole = this.#options.prefix;
+    const whole = this.#prefix;
     const named = namedIn(asked).find((it) => isFree(whole, taken, it));
     if (named) return named;
     const hint = asked.prefixes.find(({ prefix }) => prefix.length > 0)?.prefix.length;

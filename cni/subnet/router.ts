@@ -62,11 +62,7 @@ export class Router {
   constructor(options: RouterOptions, now: Millis, restored: RouterState) {
     const duid = buildDuid(Buffer.from(options.holderId, "hex"));
     this.#options = options;
-    this.#delegator = new Delegator(
-      { prefix: options.prefix, address: GATEWAYS[6], duid },
-      now,
-      restored.bindings,
-    );
+    this.#delegator = new Delegator(options.prefix, duid, now, restored.bindings);
     this.#advertiseAt = now;
     for (const address of restored.hosts) this.#noteHost(address);
   }

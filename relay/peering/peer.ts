@@ -5,12 +5,13 @@ import type { InfraConfig } from "../../infra/program.ts";
 import { messageOf } from "../../kube/client/errors.ts";
 import { newSource, type RoutePolicy, type Source } from "../../link/bgp/peer-routes.ts";
 import { judgeClock } from "../../link/protocol/auth/clock.ts";
+import type { RelayRuntime } from "../../link/runtime/infra/relay.ts";
 import type { Address } from "../../link/wire/ip/address.ts";
 import type { Logger } from "../../process/log.ts";
 import type { Report } from "../reporter.ts";
 import { Dialer, type Target, targetsOf } from "./connection/dialer.ts";
 import { Refusal } from "./connection/messages.ts";
-import type { Audience, PeeringRuntime, RouteExchange } from "./route-exchange.ts";
+import type { Audience, RouteExchange } from "./route-exchange.ts";
 import { isOwnRefusal, type PeerConnection, Session } from "./session.ts";
 
 /** How long a peer that went over a limit is left alone. */
@@ -21,7 +22,7 @@ const MAX_SESSIONS = 128;
 
 export interface PeerOptions {
   readonly exchange: RouteExchange;
-  readonly runtime: PeeringRuntime;
+  readonly runtime: RelayRuntime;
   readonly log: Logger;
   config(): InfraConfig;
   dial(peer: AeroPeer, target: Target): Promise<number>;

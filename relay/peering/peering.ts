@@ -7,6 +7,7 @@ import { messageOf } from "../../kube/client/errors.ts";
 import { loansOf } from "../../kube/resources/claim-loans.ts";
 import { isReady } from "../../kube/resources/conditions.ts";
 import type { PeerLink } from "../../link/protocol/model.ts";
+import type { RelayRuntime } from "../../link/runtime/infra/relay.ts";
 import { Controller } from "../../process/controller.ts";
 import { type Report, Reporter } from "../reporter.ts";
 import { Handshakes } from "./connection/handshake.ts";
@@ -17,7 +18,7 @@ import type { PeeringMetrics } from "./metrics.ts";
 import { Peer } from "./peer.ts";
 import { clustersAmong, directoryOf, linksOf, policyOf } from "./plan.ts";
 import { Recorder } from "./recorder.ts";
-import { type PeeringRuntime, RouteExchange } from "./route-exchange.ts";
+import { RouteExchange } from "./route-exchange.ts";
 import { isOwnRefusal } from "./session.ts";
 
 /** The interval drives redials, renews the reports, and reads the state of the probes to the peers' Relays. */
@@ -28,7 +29,7 @@ export interface PeeringOptions {
   readonly peers: WatchCache<AeroPeer>;
   readonly documents: WatchCache<AeroDocument>;
   readonly metrics: PeeringMetrics;
-  readonly runtime: PeeringRuntime;
+  readonly runtime: RelayRuntime;
   config(): InfraConfig;
 }
 
@@ -52,26 +53,16 @@ export class Peering {
 
   constructor(options: PeeringOptions) {
     const { context, runtime, config } = options;
-    const { settings, self } = config();
-    const { runDir, log, registry, api } = context;
+
     this.#options = options;
     this.#controller = new Controller(context, {
       name: "peering",
       ...TIMING,
       reconcile: () => this.#reconcile(),
     });
-    const { identity, ports } = settings;
-    this.#exchange = new RouteExchange({
-      identity,
-      relayId: self.id,
-      port: ports.loopbackBgp,
-      runDir,
-      log,
-      registry,
-      runtime,
-    });
+    this.#exchange = new RouteExchange(context, config(), runtime);
     this.#handshakes = new Handshakes({
-      api,
+      api: context.api,
       config,
       peers: () => this.#clusters(),
       accept: (resource, connection, sendHello) => {

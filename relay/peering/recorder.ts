@@ -15,11 +15,11 @@ const GAP_AFTER_FAILURE_MS = 5_000;
  * and the operator names it in `status.recorder`. The peering controller calls `run`, which limits its own rate.
  */
 export class Recorder {
-  readonly #context: Pick<InfraContext, "api" | "node" | "log">;
+  readonly #context: InfraContext;
   readonly #documents: WatchCache<AeroDocument>;
   #nextAt = 0;
 
-  constructor(context: Pick<InfraContext, "api" | "node" | "log">, documents: WatchCache<AeroDocument>) {
+  constructor(context: InfraContext, documents: WatchCache<AeroDocument>) {
     this.#context = context;
     this.#documents = documents;
   }

@@ -1,6 +1,8 @@
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { MAX_HUBS } from "../../api/limits.ts";
+import type { InfraContext } from "../../infra/context.ts";
+import type { InfraConfig } from "../../infra/program.ts";
 import type { PeerRoute } from "../../link/bgp/gobgp/paths.ts";
 import { PeerRoutes } from "../../link/bgp/peer-routes.ts";
 import { PeerSpeaker } from "../../link/bgp/peer-speaker.ts";
@@ -8,20 +10,9 @@ import { clusterAsn, routerIdOf } from "../../link/bgp/peering.ts";
 import type { RelayRuntime } from "../../link/runtime/infra/relay.ts";
 import { type Prefix, samePrefix } from "../../link/wire/ip/address.ts";
 import { PrefixMap } from "../../link/wire/ip/prefix-map.ts";
-import type { Telemetry } from "../../process/controller.ts";
 
 /** Transit peers hear more than the others do, so each kind has a daemon of its own. */
 export type Audience = "plain" | "transit";
-
-export type PeeringRuntime = Pick<RelayRuntime, "configurePeers" | "peerRoute" | "view" | "onOwnRoute">;
-
-export interface RouteExchangeOptions extends Telemetry {
-  readonly identity: string;
-  readonly relayId: number;
-  readonly port: number;
-  readonly runDir: string;
-  readonly runtime: PeeringRuntime;
-}
 
 /**
  * The RouteExchange moves routes between a Relay and its peer clusters. It gives the routes that it accepts to the
@@ -29,7 +20,9 @@ export interface RouteExchangeOptions extends Telemetry {
  */
 export class RouteExchange {
   readonly routes: PeerRoutes;
-  readonly #options: RouteExchangeOptions;
+  readonly #context: InfraContext;
+  readonly #config: InfraConfig;
+  readonly #runtime: RelayRuntime;
   readonly #speakers = new Map<Audience, PeerSpeaker>();
   readonly #stopping = new Set<Promise<void>>();
   #own: readonly Prefix[] = [];
@@ -37,10 +30,12 @@ export class RouteExchange {
   #roaming = new PrefixMap<Prefix>();
   #started = 0;
 
-  constructor(options: RouteExchangeOptions) {
-    const { identity, runtime } = options;
-    const asn = clusterAsn(identity);
-    this.#options = options;
+  /** Of `config` it reads only what stays the same while the runtime lasts. */
+  constructor(context: InfraContext, config: InfraConfig, runtime: RelayRuntime) {
+    const asn = clusterAsn(config.settings.identity);
+    this.#context = context;
+    this.#config = config;
+    this.#runtime = runtime;
     this.routes = new PeerRoutes({
       isBadAsPath: (asPath) => asPath.length === 0 || asPath.length > MAX_HUBS + 1 || asPath.includes(asn),
       onChange: (prefix) => {
@@ -66,11 +61,12 @@ export class RouteExchange {
     const running = this.#speakers.get(audience);
     if (running && !running.failed.aborted) return running;
     this.#stopSpeaker(audience);
-    const { identity, relayId, port, runDir, log, registry } = this.#options;
+    const { runDir, log, registry } = this.#context;
+    const { settings, self } = this.#config;
     const speaker = new PeerSpeaker({
-      asn: clusterAsn(identity),
-      routerId: routerIdOf(relayId),
-      port,
+      asn: clusterAsn(settings.identity),
+      routerId: routerIdOf(self.id),
+      port: settings.ports.loopbackBgp,
       socket: join(runDir, `gobgpd-peers-${this.#started++}.sock`),
       log,
       registry,
@@ -105,7 +101,7 @@ export class RouteExchange {
 
   /** Peers hear of whole ranges, and of single prefixes only where the range would lead to the wrong cluster. */
   #ownRoute(prefix: Prefix): PeerRoute | undefined {
-    const held = this.#roaming.get(prefix) && this.#options.runtime.view.ownGeneration(prefix);
+    const held = this.#roaming.get(prefix) && this.#runtime.view.ownGeneration(prefix);
     const generation = held ?? (this.#own.some((range) => samePrefix(range, prefix)) ? 0 : undefined);
     return generation === undefined ? undefined : { prefix, generation, asPath: [] };
   }

@@ -4,8 +4,9 @@ import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
 import { claimNameOf } from "../../../kube/resources/claims.ts";
 import type { Want } from "../../../link/protocol/model.ts";
 import { FAMILIES, type Family, formatPrefix } from "../../../link/wire/ip/address.ts";
-import { CallError, STATUS } from "../../protocol/methods.ts";
+import { CallError, refusal } from "../../protocol/methods.ts";
 import type { PodAllocation } from "../state/allocation.ts";
+import { prefixesOf } from "../state/allocation.ts";
 
 export type Annotations = Readonly<Record<string, string | undefined>>;
 
@@ -39,7 +40,7 @@ export function claimOf(pod: string, annotations: Annotations): string | undefin
 export function wantsOf(annotations: Annotations, families: readonly Family[] = FAMILIES): Want[] {
   if (!families.includes(6) && (ANNOTATIONS.prefixLength in annotations || servePrefixOf(annotations))) {
     const key = servePrefixOf(annotations) ? ANNOTATIONS.servePrefix : ANNOTATIONS.prefixLength;
-    throw new CallError(STATUS.failedPrecondition, `annotation ${key} needs IPv6, which is off on this node`);
+    throw refusal(`annotation ${key} needs IPv6, which is off on this node`);
   }
   return families.map((family) => wantOf(annotations, family));
 }
@@ -82,7 +83,7 @@ function wantOf(annotations: Annotations, family: Family): Want {
 
 export function invalid(key: string, value: string, expected: string): CallError {
   const quoted = JSON.stringify(value.slice(0, MAX_QUOTED_LENGTH).toWellFormed());
-  return new CallError(STATUS.failedPrecondition, `annotation ${key} is ${quoted}, but must be ${expected}`);
+  return refusal(`annotation ${key} is ${quoted}, but must be ${expected}`);
 }
 
 /** The value of `aerolink.dev/prefixes` for the allocations of one pod: its newest sandbox's, in order of ADD. */
@@ -91,6 +92,6 @@ export function prefixesAnnotation(allocations: readonly PodAllocation[]): strin
   const newest = ordered.at(-1)?.sandbox.container;
   return ordered
     .filter(({ sandbox }) => sandbox.container === newest)
-    .flatMap(({ delegations }) => delegations.map(({ prefix }) => formatPrefix(prefix)))
+    .flatMap((allocation) => prefixesOf(allocation).map(formatPrefix))
     .join(",");
 }

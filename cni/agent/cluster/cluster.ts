@@ -25,7 +25,7 @@ import type { ClientStatus } from "../../../link/runtime/client/client.ts";
 import { type Address, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import type { Telemetry } from "../../../process/controller.ts";
 import type { PodRef } from "../../generated/messages.js";
-import { CallError, STATUS } from "../../protocol/methods.ts";
+import { refusal, unavailable } from "../../protocol/methods.ts";
 import type { HostPort } from "../host/tables/host-ports.ts";
 import { infraWireGuardPorts } from "../links/idle-wireguard.ts";
 import type { Annotations } from "./annotations.ts";
@@ -187,7 +187,7 @@ export class Cluster {
   /** A live read. Rejects with a `CallError`. */
   findClaim(ref: Ref): Promise<AeroClaim | undefined> {
     return this.#api.get(AERO_CLAIMS, ref).catch((error: unknown) => {
-      throw new CallError(STATUS.unavailable, `cannot read AeroClaim ${keyOf(ref)}: ${messageOf(error)}`);
+      throw unavailable(`cannot read AeroClaim ${keyOf(ref)}: ${messageOf(error)}`);
     });
   }
 
@@ -282,16 +282,13 @@ export class Cluster {
 
   async #fetchPod(ref: PodRef): Promise<Pod> {
     const pod = await this.#api.get(PODS, ref).catch((error: unknown) => {
-      throw new CallError(STATUS.unavailable, `cannot read pod ${keyOf(ref)}: ${messageOf(error)}`);
+      throw unavailable(`cannot read pod ${keyOf(ref)}: ${messageOf(error)}`);
     });
     if (!pod || (ref.uid && !hasUid(pod, ref.uid))) {
       const uid = ref.uid && ` with uid ${ref.uid}`;
-      throw new CallError(STATUS.unavailable, `the API server has no pod ${keyOf(ref)}${uid}`);
+      throw unavailable(`the API server has no pod ${keyOf(ref)}${uid}`);
     }
     if (pod.spec?.nodeName === this.#node) return pod;
-    throw new CallError(
-      STATUS.failedPrecondition,
-      `pod ${keyOf(ref)} is not scheduled to node ${this.#node}`,
-    );
+    throw refusal(`pod ${keyOf(ref)} is not scheduled to node ${this.#node}`);
   }
 }

@@ -2,6 +2,7 @@ import { AERO_CLAIMS, PODS, type Pod } from "../../../api/kinds.ts";
 import { hasController, isTerminating } from "../../../api/object.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { isOccupied, whyBarred } from "../../../kube/resources/claims.ts";
+import { hasFinished } from "../../../kube/resources/pods.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import { Controller, type Telemetry } from "../../../process/controller.ts";
 import { vethName } from "../../protocol/names.ts";
@@ -92,8 +93,8 @@ export class PodRemover {
     const { namespace, uid } = identity;
     const pod = await api.get(PODS, identity);
     // A finished pod loses its lease too, and its owner still needs its status and logs.
-    const hasFinished = pod?.status?.phase === "Succeeded" || pod?.status?.phase === "Failed";
-    if (pod?.metadata.uid !== uid || hasFinished || isTerminating(pod)) return true;
+
+    if (pod?.metadata.uid !== uid || hasFinished(pod) || isTerminating(pod)) return true;
 
     const claim = name === undefined ? undefined : await api.get(AERO_CLAIMS, { namespace, name });
     const holder = claim?.status?.holder;

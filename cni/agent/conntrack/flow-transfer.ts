@@ -13,9 +13,10 @@ import {
   replaceMarksIn,
 } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
-import { contains, type Prefix } from "../../../link/wire/ip/address.ts";
+import { contains } from "../../../link/wire/ip/address.ts";
 import type { AgentContext } from "../context.ts";
 import type { PodAllocation } from "../state/allocation.ts";
+import { prefixesOf } from "../state/allocation.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";
 
 /** A claim that is lost later than this after a request did not go to the node that asked. */
@@ -119,8 +120,4 @@ export class FlowTransfer {
     this.#context.log.warn({ link, pod: holder.pod }, message);
     this.#context.cluster.warn(holder.pod, "ConnectionsNotMoved", message);
   }
-}
-
-function prefixesOf({ delegations }: PodAllocation): Prefix[] {
-  return delegations.map(({ prefix }) => prefix);
 }

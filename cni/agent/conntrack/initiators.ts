@@ -1,6 +1,7 @@
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import { type Address, contains, familyOf, type Prefix, prefixOf } from "../../../link/wire/ip/address.ts";
 import type { PodAllocation } from "../state/allocation.ts";
+import { prefixesOf } from "../state/allocation.ts";
 
 export interface Initiator {
   readonly prefixes: readonly Prefix[];
@@ -23,7 +24,7 @@ export class Initiators {
     const active = allocations.filter(({ sandbox }) => !sandbox.standby);
     this.#local = Array.from(Map.groupBy(active, ({ holder }) => holder.pod.uid).values(), (interfaces) => ({
       pod: interfaces[0]?.holder.pod,
-      prefixes: interfaces.flatMap(({ delegations }) => delegations.map(({ prefix }) => prefix)),
+      prefixes: interfaces.flatMap(prefixesOf),
     }));
   }
 

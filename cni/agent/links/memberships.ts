@@ -5,7 +5,7 @@ import type { Held } from "../../../link/protocol/client/client.ts";
 import { protocolOf } from "../../../link/protocol/model.ts";
 import type { ClientRuntime, ClientRuntimeOptions } from "../../../link/runtime/client/client.ts";
 import { settleAll } from "../../../process/attempts.ts";
-import { CallError, STATUS } from "../../protocol/methods.ts";
+import { refusal, unavailable } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { LinkSpec } from "../cluster/link-spec.ts";
 import { parseMac } from "../pods/mac.ts";
@@ -67,11 +67,11 @@ export class Memberships {
   running(link: string, askedBy?: string): { readonly spec: LinkSpec; readonly client: ClientRuntime } {
     const { spec, client, failure } = this.#byName.get(link) ?? {};
     if (spec && client) return { spec, client };
-    if (spec) throw new CallError(STATUS.unavailable, failure ?? `the node is still joining link ${link}`);
-    if (!this.#synced) throw new CallError(STATUS.unavailable, NOT_SYNCED);
+    if (spec) throw unavailable(failure ?? `the node is still joining link ${link}`);
+    if (!this.#synced) throw unavailable(NOT_SYNCED);
     const origin = askedBy ? ` (${askedBy})` : "";
     const causes = "there is no such AeroLink, or its nodeSelector leaves the node out";
-    throw new CallError(STATUS.failedPrecondition, `this node is not on link ${link}${origin}: ${causes}`);
+    throw refusal(`this node is not on link ${link}${origin}: ${causes}`);
   }
 
   /** `specs` is a full list. One link's failure holds up no other. */

@@ -16,7 +16,7 @@ import type {
   PodRef,
 } from "../../generated/messages.js";
 import { DeleteNotes } from "../../protocol/delete-notes.ts";
-import { CallError, STATUS } from "../../protocol/methods.ts";
+import { CallError, refusal, STATUS, unavailable } from "../../protocol/methods.ts";
 import { attachmentKey, podHolderId, vethName } from "../../protocol/names.ts";
 import { servedPrefix } from "../../subnet/request.ts";
 import {
@@ -31,7 +31,7 @@ import type { FoundPod } from "../cluster/cluster.ts";
 import type { LinkSpec } from "../cluster/link-spec.ts";
 import { restoreVethName } from "../host/routing/veths.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
-import { isPodAllocation, type PodAllocation, PRIMARY_IFNAME } from "../state/allocation.ts";
+import { isPodAllocation, type PodAllocation, PRIMARY_IFNAME, prefixesOf } from "../state/allocation.ts";
 import type { Leftover } from "../state/state-store.ts";
 import { Handovers } from "./handovers.ts";
 import { formatMac, parseMac, randomMac } from "./mac.ts";
@@ -152,7 +152,7 @@ export class Attachments {
     const { store, memberships, cluster, log } = this.#options;
     const allocation = store.get(holderId);
     if (!allocation) return;
-    const prefixes = allocation.delegations.map(({ prefix }) => formatPrefix(prefix)).join(", ");
+    const prefixes = prefixesOf(allocation).map(formatPrefix).join(", ");
     log.warn({ link: allocation.link, pod: allocation.holder.pod }, `lost ${prefixes}: ${message}`);
     if (!isPodAllocation(allocation)) return memberships.release(allocation);
     if (!allocation.holder.claim) {
@@ -227,8 +227,7 @@ export class Attachments {
       using _admission = await this.#options.policy.admit(allocation, signal);
       signal.throwIfAborted();
       const { spec, client: current } = memberships.running(link);
-      if (current !== client)
-        throw new CallError(STATUS.unavailable, `link ${link} has just changed its port`);
+      if (current !== client) throw unavailable(`link ${link} has just changed its port`);
 
       // No await comes between the veth and the commit, so a repair sees both or neither.
       const wiring = this.#wiring(allocation, spec);
@@ -336,14 +335,9 @@ async function lease(
   wants: readonly Want[],
 ): Promise<readonly Delegation[]> {
   const answer = await client.request(holder, wants, LEASE_TIMEOUT_MS);
-  if (answer.kind === "unavailable")
-    throw new CallError(STATUS.unavailable, `no prefix from link ${link} yet: ${answer.message}`);
+  if (answer.kind === "unavailable") throw unavailable(`no prefix from link ${link} yet: ${answer.message}`);
   if (answer.kind === "refused")
     throw refusal(`link ${link} refused a prefix${describeWants(wants)}: ${answer.message}`);
   if (answer.delegations.length === 0) throw refusal(`link ${link} has no AeroPrefix that serves this pod`);
   return answer.delegations;
-}
-
-function refusal(message: string): CallError {
-  return new CallError(STATUS.failedPrecondition, message);
 }

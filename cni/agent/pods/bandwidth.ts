@@ -2,7 +2,8 @@
  * These functions read the bandwidth limits that a pod asks for, and check them against a chained `bandwidth`
  * plugin.
  */
-import { CallError, STATUS } from "../../protocol/methods.ts";
+
+import { refusal } from "../../protocol/methods.ts";
 import { type Annotations, BANDWIDTH_ANNOTATIONS, invalid } from "../cluster/annotations.ts";
 import { type PluginConfig, takesBandwidthAnnotations } from "../install/conflist.ts";
 
@@ -41,7 +42,7 @@ export function pluginIngress(limits: Limits, chain: readonly PluginConfig[]): P
 export function requireWorkableChain(limits: Limits, chain: readonly PluginConfig[]): void {
   const refuse = (remedy: string): never => {
     const reason = "the bandwidth plugin cannot limit egress beside Aerolink's clsact qdisc";
-    throw new CallError(STATUS.failedPrecondition, `${reason}: ${remedy}`);
+    throw refusal(`${reason}: ${remedy}`);
   };
   if (chain.some(({ type, egressRate }) => type === "bandwidth" && egressRate))
     refuse(`remove its egressRate, and give pods the annotation ${BANDWIDTH_ANNOTATIONS.egress}`);

@@ -10,12 +10,13 @@ import { readyCondition } from "../../../kube/resources/conditions.ts";
 import type { Delegation, PodIdentity } from "../../../link/protocol/model.ts";
 import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/ip/address.ts";
-import { CallError, STATUS } from "../../protocol/methods.ts";
+import { refusal, unavailable } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import { FlowTransfer } from "../conntrack/flow-transfer.ts";
 import { type Plan, planHostEnd } from "../host/routing/plan.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";
 import type { PodAllocation } from "../state/allocation.ts";
+import { prefixesOf } from "../state/allocation.ts";
 import { parseMac } from "./mac.ts";
 import type { AttachmentOptions } from "./options.ts";
 
@@ -46,7 +47,7 @@ export class Handovers {
   async offer(pod: PodIdentity, name: string, signal: AbortSignal): Promise<Offer> {
     const claim = await this.#awaitClaim(pod.namespace, name, signal);
     const barred = whyBarred(claim, pod.uid);
-    if (barred) throw new CallError(STATUS.failedPrecondition, barred);
+    if (barred) throw refusal(barred);
     const delegations = claim.status?.prefixes?.map((text) => ({ prefix: parsePrefix(text), generation: 0 }));
     return { link: claim.spec.link, standby: isOccupied(claim, pod.uid) ? delegations : undefined };
   }
@@ -85,7 +86,7 @@ export class Handovers {
         const message = claim
           ? `AeroClaim ${name} has no prefixes: ${cause ?? "the operator has not seen it yet"}`
           : `namespace ${namespace} has no AeroClaim ${name}`;
-        throw new CallError(STATUS.unavailable, message);
+        throw unavailable(message);
       }
       await sleep(CLAIM_WAIT.gapMs, undefined, { signal });
     }
@@ -139,17 +140,13 @@ export class Handovers {
   }
 
   /** Nothing if the veth has gone. */
-  #hostEnd({
-    holder,
-    link,
-    delegations,
-    sandbox,
-  }: PodAllocation): { ifindex: number; plan: Plan } | undefined {
+  #hostEnd(allocation: PodAllocation): { ifindex: number; plan: Plan } | undefined {
     const { kernel, store } = this.#options;
+    const { holder, link, sandbox } = allocation;
     const veth = kernel.netlink.getLink(vethName(holder.id));
     if (!veth) return undefined;
     const device = { name: veth.name, ifindex: veth.index };
-    const pod = { mac: parseMac(sandbox.mac), prefixes: delegations.map(({ prefix }) => prefix) };
+    const pod = { mac: parseMac(sandbox.mac), prefixes: prefixesOf(allocation) };
     return { ifindex: veth.index, plan: planHostEnd(device, pod, ownPrefixes(store, link)) };
   }
 }

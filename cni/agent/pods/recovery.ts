@@ -19,7 +19,7 @@ import { isVethName, podHolderId, vethName } from "../../protocol/names.ts";
 import type { AgentContext } from "../context.ts";
 import { DELEGATED_METRIC } from "../host/routing/plan.ts";
 import type { Allocation } from "../state/allocation.ts";
-import { PRIMARY_IFNAME } from "../state/allocation.ts";
+import { PRIMARY_IFNAME, prefixesOf } from "../state/allocation.ts";
 import { formatMac } from "./mac.ts";
 import { parseAlias } from "./veth-alias.ts";
 
@@ -51,7 +51,7 @@ export class Recovery {
       ...nodeAllocations(leases).filter(({ holder }) => !recorded.includes(holder.id)),
     ];
     for (const allocation of allocations) {
-      const prefixes = allocation.delegations.map(({ prefix }) => formatPrefix(prefix));
+      const prefixes = prefixesOf(allocation).map(formatPrefix);
       log.warn(
         { link: allocation.link, pod: allocation.holder.pod, prefixes },
         "recovered from the kernel and the API",

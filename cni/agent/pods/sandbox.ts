@@ -10,7 +10,7 @@ import {
   type Prefix,
 } from "../../../link/wire/ip/address.ts";
 import type { AddResponse } from "../../generated/messages.js";
-import { CallError, STATUS } from "../../protocol/methods.ts";
+import { CallError, refusal, STATUS } from "../../protocol/methods.ts";
 import { Kernel } from "../host/routing/kernel.ts";
 import type { Device } from "../host/routing/plan.ts";
 import { GATEWAYS, type PodInterface, planHostEnd, planPodEnd } from "../host/routing/plan.ts";
@@ -166,7 +166,7 @@ export function hostCidr(prefix: Prefix): string {
 
 function linkIn(kernel: Kernel, name: string): Link {
   const link = kernel.netlink.getLink(name);
-  if (!link) throw new CallError(STATUS.failedPrecondition, `interface ${name} is gone`);
+  if (!link) throw refusal(`interface ${name} is gone`);
   return link;
 }
 

@@ -3,6 +3,7 @@
  * itself. Each allocation is kept in a file, so that it outlasts the agent.
  */
 import type { Delegation, Holder, PodIdentity } from "../../../link/protocol/model.ts";
+import type { Prefix } from "../../../link/wire/ip/address.ts";
 import { formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { digest } from "../../protocol/names.ts";
 
@@ -42,6 +43,10 @@ export const PRIMARY_IFNAME = "eth0";
 
 export function isPodAllocation(allocation: Allocation): allocation is PodAllocation {
   return allocation.sandbox !== undefined && allocation.holder.pod !== undefined;
+}
+
+export function prefixesOf({ delegations }: Allocation): Prefix[] {
+  return delegations.map(({ prefix }) => prefix);
 }
 
 /** In a file of this version, the allocation is under the key "holding". */

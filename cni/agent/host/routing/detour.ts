@@ -4,9 +4,9 @@
  */
 import type { Route, Rule } from "../../../../link/datapath/netlink/index.ts";
 import { routerTable } from "../../../../link/runtime/infra/router-table.ts";
-import { familyOf, fullLength, type Prefix, unspecified } from "../../../../link/wire/ip/address.ts";
+import type { Prefix } from "../../../../link/wire/ip/address.ts";
 import type { Device } from "./plan.ts";
-import { ROUTE_PROTOCOL } from "./plan.ts";
+import { defaultRoutes, ROUTE_PROTOCOL } from "./plan.ts";
 
 /**
  * nftables sets this on the packets that are to take the detour. It is clear of Cilium's 0xf00,
@@ -27,15 +27,9 @@ export interface Detour {
 
 export function planDetour(port: number, { ifindex }: Device, servicePrefixes: readonly Prefix[]): Detour {
   const table = FIRST_TABLE + port;
-  const families = new Set(servicePrefixes.map(({ address }) => familyOf(address)));
+  const common = { table, protocol: ROUTE_PROTOCOL, ifindex, metric: METRIC };
   return {
-    routes: [...families].map((family) => ({
-      table,
-      protocol: ROUTE_PROTOCOL,
-      destination: { address: unspecified(family), length: fullLength(family, 0) },
-      ifindex,
-      metric: METRIC,
-    })),
+    routes: defaultRoutes(servicePrefixes).map((destination) => ({ ...common, destination })),
     rules: rulesInto(table, servicePrefixes),
   };
 }

@@ -4,9 +4,9 @@
  */
 import { PENDING_MARKS } from "../../../../link/datapath/maps/marks.ts";
 import type { Route, Rule } from "../../../../link/datapath/netlink/index.ts";
-import { familyOf, fullLength, type Prefix, unspecified } from "../../../../link/wire/ip/address.ts";
+import type { Prefix } from "../../../../link/wire/ip/address.ts";
 import type { Detour } from "./detour.ts";
-import { ROUTE_PROTOCOL } from "./plan.ts";
+import { defaultRoutes, ROUTE_PROTOCOL } from "./plan.ts";
 
 /** Below those of the links' detours, which add a port number to 17,400,000. */
 const TABLES = { unjudged: 17_399_998, untranslated: 17_399_999 } as const;
@@ -16,8 +16,7 @@ const METRIC = 1024;
 
 /** `ranges` are the links' own. With no masquerade a pod's packet may still go there, but nowhere else. */
 export function planFailClosed(ranges: readonly Prefix[], enforcesPolicy: boolean): Detour {
-  const families = new Set(ranges.map(({ address }) => familyOf(address)));
-  const everywhere = [...families].map((it) => ({ address: unspecified(it), length: fullLength(it, 0) }));
+  const everywhere = defaultRoutes(ranges);
   const kinds = enforcesPolicy ? (["unjudged", "untranslated"] as const) : (["untranslated"] as const);
   const common = { protocol: ROUTE_PROTOCOL, ifindex: 0, metric: METRIC };
   return {

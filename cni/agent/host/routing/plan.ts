@@ -127,12 +127,9 @@ export function planHostEnd({ name, ifindex }: Device, pod: PodInterface, own: r
 /** The pod's end. It leads everywhere, or only to the prefixes in `reach`. */
 export function planPodEnd({ name, ifindex }: Device, pod: PodInterface, reach?: readonly Prefix[]): Plan {
   const families = new Set(pod.prefixes.map(({ address }) => familyOf(address)));
-  const everywhere = [...families].map((family) => ({
-    address: unspecified(family),
-    length: fullLength(family, 0),
-  }));
+
   const common = { ifindex, protocol: ROUTE_PROTOCOL };
-  const outward = (reach ?? everywhere)
+  const outward = (reach ?? defaultRoutes(pod.prefixes))
     .filter(({ address }) => families.has(familyOf(address)))
     .map((destination) => ({
       ...common,
@@ -165,6 +162,12 @@ export function planPodEnd({ name, ifindex }: Device, pod: PodInterface, reach?:
     neighbors: [...families].map((family) => ({ ifindex, address: GATEWAYS[family], mac: ROUTER_MAC })),
     routes: [...outward, ...inward],
   };
+}
+
+/** The destination of a default route, for each family of these prefixes. */
+export function defaultRoutes(prefixes: readonly Prefix[]): Prefix[] {
+  const families = new Set(prefixes.map(({ address }) => familyOf(address)));
+  return [...families].map((family) => ({ address: unspecified(family), length: fullLength(family, 0) }));
 }
 
 export function mergePlans(plans: readonly Plan[]): Plan {

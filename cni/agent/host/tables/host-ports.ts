@@ -6,7 +6,6 @@
  * the rules. These rules run just after portmap's. The first translation of a flow wins, so they act only when
  * those are gone.
  */
-import { isIP } from "node:net";
 import type { Pod } from "../../../../api/kinds.ts";
 import { Netlink } from "../../../../link/datapath/netlink/index.ts";
 import { deleteFlows } from "../../../../link/datapath/netlink/netfilter/conntrack.ts";
@@ -15,6 +14,8 @@ import {
   familyOf,
   firstHost,
   formatAddress,
+  isPlainIp,
+  isUnspecified,
   parseAddress,
 } from "../../../../link/wire/ip/address.ts";
 import { PROTOCOL } from "../../../../link/wire/ip/ip.ts";
@@ -92,10 +93,10 @@ export function planMappings(
 function mappingOf({ hostIP, ...port }: HostPort, pod: Address): PortMapping[] {
   if (!hostIP) return [{ ...port, pod }];
   // The API server does not check this field.
-  if (!isIP(hostIP) || hostIP.includes("%")) return [];
+  if (!isPlainIp(hostIP)) return [];
   const host = parseAddress(hostIP);
   if (familyOf(host) !== familyOf(pod)) return [];
-  return [{ ...port, pod, ...(!["0.0.0.0", "::"].includes(formatAddress(host)) && { host }) }];
+  return [{ ...port, pod, ...(!isUnspecified(host) && { host }) }];
 }
 
 function renderHostPorts(mappings: readonly PortMapping[]): string {
