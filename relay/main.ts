@@ -22,8 +22,7 @@ function relayProgram(context: InfraContext): InfraProgram {
   const peers = new WatchCache(api, AERO_PEERS, { log, fieldSelector: `spec.link=${link}` });
   const documents = new WatchCache(api, AERO_DOCUMENTS, { log, fieldSelector: `spec.link=${link}` });
   const caches = [peers, documents];
-  const metrics = new PeeringMetrics(link);
-  for (const metric of metrics.all) context.registry.registerMetric(metric);
+  const metrics = new PeeringMetrics(link, context.registry);
   let config: InfraConfig;
   let running: { readonly runtime: RelayRuntime; readonly peering: Peering } | undefined;
   for (const cache of caches) cache.onChange(() => running?.peering.wake());

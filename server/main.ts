@@ -12,19 +12,16 @@ export async function main(): Promise<void> {
   await runInfraProcess("server", serverProgram);
 }
 
-function serverProgram({ api, link, log, registry }: InfraContext): InfraProgram {
+function serverProgram(context: InfraContext): InfraProgram {
   let runtime: ServerRuntime | undefined;
   const store = new ApiLeaseStore({
-    api,
-    link,
-    log,
-    registry,
+    ...context,
     onRevoked: (holderId, prefix) => runtime?.revoke(holderId, prefix),
   });
   const directory = new ClientDirectory(store.clients);
-  const staticPrefixes = new StaticPrefixes(store, { log, registry });
-  const profiles = new ProfileServer(store, staticPrefixes, log);
-  for (const metric of store.dhcp.metrics) registry.registerMetric(metric);
+  const staticPrefixes = new StaticPrefixes(store, context);
+  const profiles = new ProfileServer(store, staticPrefixes, context.log);
+  for (const metric of store.dhcp.metrics) context.registry.registerMetric(metric);
   return {
     start: () => store.start(),
     whyNotReady: () => store.whyNotReady(),

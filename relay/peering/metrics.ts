@@ -1,4 +1,4 @@
-import { Counter, Gauge, type Metric } from "prom-client";
+import { Counter, Gauge, type Registry } from "prom-client";
 import type { Report } from "../reporter.ts";
 
 /** PeeringMetrics counts a Relay's sessions with peer clusters, their routes, and what it has refused. */
@@ -23,12 +23,9 @@ export class PeeringMetrics {
     registers: [],
   });
 
-  constructor(link: string) {
+  constructor(link: string, registry: Registry) {
     this.#link = link;
-  }
-
-  get all(): Metric[] {
-    return [this.#refusals, this.#sessions, this.#routes];
+    for (const metric of [this.#refusals, this.#sessions, this.#routes]) registry.registerMetric(metric);
   }
 
   /** `reason` is one of our own, never the other side's, so the label is bounded. */

@@ -42,6 +42,8 @@ export interface StoreSettings extends AdmissionSettings {
  * AeroLeases. Every Server of a link runs one, and they share no state but the Kubernetes API.
  */
 export class ApiLeaseStore implements LeaseStore {
+  readonly clients: Admission["clients"];
+  readonly prefixes: Admission["prefixes"];
   readonly dhcp: DhcpDelegator;
   readonly #options: StoreOptions;
   readonly #queue = new KeyedQueue(QUEUE_LIMITS);
@@ -54,9 +56,11 @@ export class ApiLeaseStore implements LeaseStore {
   #sweeper: Controller | undefined;
 
   constructor(options: StoreOptions) {
-    const { api, link, log, registry } = options;
+    const { api, link, log } = options;
     this.#options = options;
     this.#admission = new Admission(api, link, log);
+    this.clients = this.#admission.clients;
+    this.prefixes = this.#admission.prefixes;
     const watch = new WatchCache(api, AERO_LEASES, {
       log,
       fieldSelector: `spec.link=${link}`,
@@ -64,18 +68,11 @@ export class ApiLeaseStore implements LeaseStore {
     });
     this.#database = new LeaseDatabase({ api, link, watch, onEnded: (lease) => this.#restorer.ended(lease) });
     this.#claims = new Claims({ ...options, leaseCache: this.#database.leaseCache });
-    this.#rests = new Rests(api, this.#database.leaseCache, () => this.#admission.prefixes.values());
-    this.dhcp = new DhcpDelegator({
-      link,
-      database: this.#database,
-      prefixes: this.#admission.prefixes,
-      log,
-      registry,
-    });
+    this.#rests = new Rests(api, this.#database.leaseCache, () => this.prefixes.values());
+    this.dhcp = new DhcpDelegator({ ...options, database: this.#database, prefixes: this.prefixes });
     this.#restorer = new Restorer({
+      ...options,
       leaseCache: this.#database.leaseCache,
-      log,
-      registry,
       restore: (lease) =>
         this.#queue.run(ownerKey(lease), async () => {
           await this.#admission.readClient(lease.client);
@@ -84,14 +81,6 @@ export class ApiLeaseStore implements LeaseStore {
         }),
       onRevoked: ({ holder, prefix }) => options.onRevoked(holder.id, prefix),
     });
-  }
-
-  get clients(): Admission["clients"] {
-    return this.#admission.clients;
-  }
-
-  get prefixes(): Admission["prefixes"] {
-    return this.#admission.prefixes;
   }
 
   /** The AeroClients that stand for hosts outside the cluster. */
@@ -169,7 +158,7 @@ export class ApiLeaseStore implements LeaseStore {
         api,
         link,
         leases.map(({ prefix }) => prefix),
-        this.#admission.prefixes.values(),
+        this.prefixes.values(),
       );
       await Promise.all(leases.map((lease) => this.#database.discard(lease)));
       return [];
@@ -183,10 +172,9 @@ export class ApiLeaseStore implements LeaseStore {
   }
 
   get #caches(): Record<string, Pick<WatchCache<ApiObject>, "start" | "stop" | "synced" | "failure">> {
-    const { clients, prefixes } = this.#admission;
     return {
-      AeroClients: clients,
-      AeroPrefixes: prefixes,
+      AeroClients: this.clients,
+      AeroPrefixes: this.prefixes,
       AeroLeases: this.#database.watch,
       AeroClaims: this.#claims.cache,
     };

@@ -4,9 +4,8 @@ import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
 import { claimNameOf } from "../../../kube/resources/claims.ts";
 import type { Want } from "../../../link/protocol/model.ts";
 import { FAMILIES, type Family, formatPrefix } from "../../../link/wire/ip/address.ts";
-import { CallError, refusal } from "../../protocol/methods.ts";
-import type { PodAllocation } from "../state/allocation.ts";
-import { prefixesOf } from "../state/allocation.ts";
+import { type CallError, refusal } from "../../protocol/methods.ts";
+import { type PodAllocation, prefixesOf } from "../state/allocation.ts";
 
 export type Annotations = Readonly<Record<string, string | undefined>>;
 

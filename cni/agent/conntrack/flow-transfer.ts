@@ -15,8 +15,7 @@ import {
 import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { contains } from "../../../link/wire/ip/address.ts";
 import type { AgentContext } from "../context.ts";
-import type { PodAllocation } from "../state/allocation.ts";
-import { prefixesOf } from "../state/allocation.ts";
+import { type PodAllocation, prefixesOf } from "../state/allocation.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";
 
 /** A claim that is lost later than this after a request did not go to the node that asked. */

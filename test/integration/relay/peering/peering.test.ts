@@ -5,6 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { pino } from "pino";
+import { Registry } from "prom-client";
 import { linkPorts } from "../../../../api/names.ts";
 import { PrivateKey } from "../../../../link/trust/keys.ts";
 import { formatPrefix, parsePrefix } from "../../../../link/wire/ip/address.ts";
@@ -53,7 +54,7 @@ async function startRelay(t, own, other) {
     context: { api, node: "n1", runDir, log },
     peers: new Map([[other.name, peer]]),
     documents: new Map(),
-    metrics: new PeeringMetrics("default"),
+    metrics: new PeeringMetrics("default", new Registry()),
     runtime: {
       configurePeers() {},
       peerRoute: (prefix, offers) => routes.set(formatPrefix(prefix), offers),
