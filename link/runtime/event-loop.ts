@@ -15,6 +15,8 @@ export interface EffectHandler<Effect> {
   apply(effect: Effect): void;
   /** Handling a packet threw. The handler counts the drop and logs the error. */
   onPacketError(error: unknown): void;
+  /** A throw in a timer goes to `onPacketError` too. Otherwise it ends the process. */
+  readonly catchesTimers?: boolean;
   /** Called after each event, also one that a timer caused. */
   afterEvent?(): void;
 }
@@ -66,7 +68,9 @@ export class EventLoop<Effect> {
     clearTimeout(this.#alarm?.timer);
     const ring = (): void => {
       this.#alarm = undefined;
-      this.run((now) => this.#machine.wake(now));
+      const wake: MachineEvent<Effect> = (now) => this.#machine.wake(now);
+      if (this.#handler.catchesTimers) this.handlePacket(wake);
+      else this.run(wake);
     };
     this.#alarm = { at, timer: setTimeout(ring, Math.max(1, Math.ceil(at - monotonicMillis()))) };
   }

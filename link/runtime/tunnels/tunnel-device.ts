@@ -67,6 +67,8 @@ export class TunnelDevice {
     this.loop = new EventLoop<PacketEffect>(this.tunnel, {
       apply: (effect) => this.#apply(effect),
       afterEvent: () => this.#reportChange(),
+      // One tunnel's fault must not end the Relay.
+      catchesTimers: true,
       onPacketError: (err) => {
         host.countDrop("malformed");
         host.log.error({ err }, "a tunnel's packet could not be handled");
@@ -75,7 +77,7 @@ export class TunnelDevice {
     this.tap = new Tap(host.netlink, deviceName, (packet) =>
       this.loop.handlePacket((now) => this.tunnel.send(now, packet)),
     );
-    this.loop.run((now) => this.tunnel.start(now));
+    this.loop.handlePacket((now) => this.tunnel.start(now));
   }
 
   /** Brings the device and the kernel's maps in line. Returns false if the device has been deleted. */
@@ -83,7 +85,7 @@ export class TunnelDevice {
     const { tunnel, tap } = this;
     const { advertised, identity } = tunnel;
     this.#route = route;
-    this.loop.run((now) => tunnel.wake(now));
+    this.loop.handlePacket((now) => tunnel.wake(now));
     if (!tap.keepUp(tunnel.mtu)) return false;
     const learned = advertised
       ? [{ address: isatapAddress(advertised.prefix, identity.local), length: 128 }]

@@ -31,6 +31,20 @@ test("a throw is caught only for a packet, and does not lose the timer", (t) => 
   assert.throws(() => loop.run(broken), /bug/);
 });
 
+test("a throw in a timer is caught only if the handler asks for that", (t) => {
+  t.mock.timers.enable({ apis: ["setTimeout"] });
+  const seen = [];
+  const ring = (catchesTimers) => {
+    const timers = [0];
+    const machine = { wake: () => assert.fail("bug"), nextWake: () => timers.pop() };
+    new EventLoop(machine, { catchesTimers, onPacketError: (error) => seen.push(error.message) }).run(() => []);
+    t.mock.timers.tick(1);
+  };
+  ring(true);
+  assert.deepEqual(seen, ["bug"]);
+  assert.throws(() => ring(false), /bug/);
+});
+
 test("a stopped loop delivers neither events nor timers", (t) => {
   const { loop, seen } = start(t);
   loop.run(() => []);
