@@ -41,7 +41,7 @@ export class Dispatcher {
   readonly maps: KernelMaps;
   /** The inner and outer families that this kernel can carry: a mask of `PAIRINGS`. */
   readonly pairings: number;
-  readonly conntrack: ConntrackSettings = new ConntrackSettings();
+  readonly conntrack: ConntrackSettings;
   /** Set if the programs cannot ask conntrack, so that every packet of a pod crosses the stack. It says why. */
   readonly withoutConntrack: string | undefined;
   readonly #programs: Readonly<Record<string, number>>;
@@ -51,7 +51,7 @@ export class Dispatcher {
   static install(): Dispatcher {
     try {
       mkdirSync(PIN_FOLDER, { recursive: true });
-      const dispatcher = new Dispatcher(loadPrograms());
+      const dispatcher = new Dispatcher();
       mkdirSync(READY_MARK, { recursive: true });
       return dispatcher;
     } catch (cause) {
@@ -61,10 +61,20 @@ export class Dispatcher {
     }
   }
 
-  private constructor({ programs, withoutConntrack }: Loaded) {
-    this.#programs = programs;
-    this.withoutConntrack = withoutConntrack;
+  private constructor() {
+    // Distributions add the conntrack functions to older kernels and leave them out of newer ones, so it tries.
+    try {
+      loadConntrack();
+      this.#programs = loadObject("dispatcher.bpf.o");
+    } catch (error) {
+      const { code = (error as Error).message } = error as NodeJS.ErrnoException;
+      const needs = "Linux 6.1 or later, with BTF for the module nf_conntrack";
+      this.#programs = loadObject("dispatcher-without-conntrack.bpf.o");
+      this.withoutConntrack = `all of the pods' packets cross the node's stack, since eBPF cannot use conntrack (${code}): that needs ${needs}`;
+    }
+    // Loading the programs has pinned the maps.
     this.maps = new KernelMaps();
+    this.conntrack = new ConntrackSettings();
     if (!this.maps.counters.get({ value: NO_ROLE })) this.maps.counters.set({ value: NO_ROLE }, {});
     const frame = Buffer.alloc(128);
     frame.writeUInt16BE(0x86dd, 12);
@@ -113,7 +123,7 @@ export class Dispatcher {
   /** Clears the maps of Servers and Relays that have left, and of Clients whose device is gone. */
   removeAbandonedRoles(deviceExists: (ifindex: number) => boolean): void {
     const now = toSeconds(monotonicMillis());
-    for (const [{ value: port }, { kind, device, aliveAt }] of this.maps.roles.entries(() => true)) {
+    for (const [{ value: port }, { kind, device, aliveAt }] of this.maps.roles.entries()) {
       const gone =
         kind === ROLE_KINDS.client
           ? !this.#reportHandlers.has(port) && !deviceExists(device)
@@ -126,26 +136,6 @@ export class Dispatcher {
     const fd = this.#programs[name];
     if (fd === undefined) throw new Error(`the dispatcher has no program ${name}`);
     return fd;
-  }
-}
-
-interface Loaded {
-  readonly programs: Readonly<Record<string, number>>;
-  readonly withoutConntrack?: string;
-}
-
-/** Distributions add the conntrack functions to older kernels and leave them out of newer ones, so it tries. */
-function loadPrograms(): Loaded {
-  try {
-    loadConntrack();
-    return { programs: loadObject("dispatcher.bpf.o") };
-  } catch (error) {
-    const { code = (error as Error).message } = error as NodeJS.ErrnoException;
-    const needs = "Linux 6.1 or later, with BTF for the module nf_conntrack";
-    return {
-      programs: loadObject("dispatcher-without-conntrack.bpf.o"),
-      withoutConntrack: `all of the pods' packets cross the node's stack, since eBPF cannot use conntrack (${code}): that needs ${needs}`,
-    };
   }
 }
 

@@ -2,6 +2,7 @@
  * The native addon, built from `native/`, makes the system calls that Node.js lacks. It holds no policy. Failures
  * throw errors with a `code` such as "ENOENT", as `node:fs` does, and descriptors are closed with `fs.closeSync`.
  */
+import { closeSync } from "node:fs";
 import { assetPath } from "./assets.ts";
 
 declare const handle: unique symbol;
@@ -122,3 +123,12 @@ export const native: Native = new Proxy({} as Native, {
     return addon[name];
   },
 });
+
+/** Calls back while the descriptor is readable. Returns the function that ends that, and closes the descriptor. */
+export function serveFd(fd: number, onReady: () => void): () => void {
+  const watch = native.watch(fd, onReady);
+  return () => {
+    native.unwatch(watch);
+    closeSync(fd);
+  };
+}

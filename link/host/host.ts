@@ -123,7 +123,7 @@ export class Host {
     const wants = membership.wants.filter(({ family }) => families.includes(family));
     running.leases.sync(wants);
     try {
-      refuseAdvertisements(running.runtime.device);
+      refuseAdvertisements(running.runtime.device.name);
       const own = ownPrefixes(running);
       const usable = own.filter(({ address }) => families.includes(familyOf(address)));
       routeIntoLink(netlink, running.runtime.device, usable, membership.reach);

@@ -12,15 +12,10 @@ const USUAL_METRIC = 1024;
 /** Loses to any route by which the host passes its prefix on to a network behind it. */
 const LAST_RESORT_METRIC = 1_000_000;
 
-export interface Device {
-  readonly name: string;
-  readonly ifindex: number;
-}
-
 /** Gives the device the first address of each of `own`, and routes `reach` into it, in the families of `own`. */
 export function routeIntoLink(
   netlink: Netlink,
-  device: Device,
+  device: { readonly name: string; readonly ifindex: number },
   own: readonly Prefix[],
   reach: readonly Prefix[],
 ): void {
@@ -52,7 +47,7 @@ export function routeIntoLink(
 }
 
 /** No neighbor on the link may become the host's router. */
-export function refuseAdvertisements({ name }: Device): void {
+export function refuseAdvertisements(name: string): void {
   try {
     writeFileSync(sysctlFile(`ipv6/conf/${name}/accept_ra`), "0");
   } catch (error) {

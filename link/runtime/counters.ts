@@ -11,14 +11,14 @@ export class PacketCounters {
   readonly tally: Tally = { packets: [], bytes: [], drops: [] };
   /** Who sent the datagram that is being handled. */
   sender: Endpoint | undefined;
+  /** Unset in a process with no inspection socket. */
+  feed: DropFeed | undefined;
   readonly #port: number;
-  readonly #feed: DropFeed | undefined;
   readonly #endpointOf: (peer: Endpoint) => Endpoint;
 
   /** `endpointOf` gives the endpoint to report for a sender. */
-  constructor(port: number, feed: DropFeed | undefined, endpointOf: (peer: Endpoint) => Endpoint) {
+  constructor(port: number, endpointOf: (peer: Endpoint) => Endpoint) {
     this.#port = port;
-    this.#feed = feed;
     this.#endpointOf = endpointOf;
   }
 
@@ -29,9 +29,9 @@ export class PacketCounters {
 
   drop(reason: DropReason, packet?: IpPacket): void {
     add(this.tally.drops, DROP_REASONS[reason], 1);
-    if (!this.#feed?.isWatched) return;
+    if (!this.feed?.isWatched) return;
     const sender = this.sender && this.#endpointOf(this.sender);
-    this.#feed.note({ reason, where: "userspace", port: this.#port, packet, sender });
+    this.feed.note({ reason, where: "userspace", port: this.#port, packet, sender });
   }
 }
 

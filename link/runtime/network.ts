@@ -8,7 +8,7 @@ import {
   type UnderlayStatus,
 } from "../underlay/ip/interfaces.ts";
 import { type UnderlayListener, UnderlaySocket } from "../underlay/ip/underlay-socket.ts";
-import { openUnderlay, type UnderlayKind } from "../underlay/table.ts";
+import { UNDERLAYS, type UnderlayKind } from "../underlay/table.ts";
 import type { Underlay, UnderlayHost } from "../underlay/underlay.ts";
 import type { PathView } from "../wire/inspection.ts";
 import { type Endpoint, formatAddress, formatEndpoint } from "../wire/ip/address.ts";
@@ -106,7 +106,7 @@ export class Network {
 
   #open(config: RuntimeConfig): Underlay {
     const { socket, netlink } = this;
-    return openUnderlay(kindOf(config), { ...this.#options, self: config.keyring?.self, socket, netlink });
+    return new UNDERLAYS[kindOf(config)]({ ...this.#options, self: config.keyring?.self, socket, netlink });
   }
 
   /** Returns whether the role's interfaces have changed. */

@@ -1,37 +1,26 @@
 import type { Role } from "../protocol/role.ts";
-import { type Inspected, RoleInspector } from "./inspection/inspector.ts";
-import { measure, type Readings, type Tally } from "./metrics.ts";
+import type { Inspection } from "./inspection/inspection.ts";
+import { RoleInspector, type RoleReport } from "./inspection/inspector.ts";
+import { measure } from "./metrics.ts";
 import type { RoleRuntime, RuntimeOptions } from "./role-runtime.ts";
-
-/** What a Client, Server or Relay reports beyond what its `RoleRuntime` knows. */
-export interface RoleReport extends Pick<Inspected, "health" | "client"> {
-  readings(): Readings;
-}
 
 /** Shows a role in the process's metrics and on its inspection socket, until the runtime stops. */
 export function publish(
   runtime: RoleRuntime<Role>,
-  { link, port, registry, inspection }: RuntimeOptions,
-  { readings, ...report }: RoleReport,
+  options: RuntimeOptions & { readonly inspection?: Inspection },
+  report: RoleReport,
 ): void {
-  const { name, role, table, loop, network, mirror, counters } = runtime;
-  const kernel = (): Tally[] => mirror.maps?.counters.getCopies({ value: port }) ?? [];
+  const { registry, inspection } = options;
   runtime.onStop(
     measure(registry, {
-      labels: { link, role: name },
-      table,
-      sessionCount: () => network.underlay.sessions?.count ?? 0,
-      readings,
-      tallies: () => ({ userspace: [counters.tally], kernel: kernel() }),
+      labels: { link: runtime.link, role: runtime.name },
+      table: runtime.table,
+      sessionCount: () => runtime.network.underlay.sessions?.count ?? 0,
+      readings: report.readings,
+      tallies: () => runtime.tallies(),
     }),
   );
   if (!inspection) return;
-  const inspector = new RoleInspector({
-    ...{ link, roleName: name, port, table, role, ...report },
-    settings: () => runtime.config.settings,
-    run: (event) => loop.run(event),
-    describePath: (via) => network.describePath(via),
-    tallies: () => [counters.tally, ...kernel()],
-  });
-  runtime.onStop(inspection.add(inspector));
+  runtime.counters.feed = inspection.drops;
+  runtime.onStop(inspection.add(new RoleInspector(runtime, report)));
 }

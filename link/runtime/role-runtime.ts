@@ -20,7 +20,7 @@ import { type BatchedEffect, receiveBatch } from "./batches.ts";
 import { PacketCounters } from "./counters.ts";
 import { EventLoop } from "./event-loop.ts";
 import { Inbox } from "./inbox.ts";
-import type { Inspection } from "./inspection/inspection.ts";
+import type { Tally } from "./metrics.ts";
 import { KernelMirror, type RoleTraits } from "./mirror/mirror.ts";
 import { Network } from "./network.ts";
 import { configureOver, type RuntimeConfig } from "./role-config.ts";
@@ -32,7 +32,6 @@ export interface RuntimeOptions {
   readonly config: RuntimeConfig;
   readonly log: Logger;
   readonly registry: Registry;
-  readonly inspection?: Inspection;
 }
 
 /** What the kernel may do for a role. */
@@ -66,6 +65,8 @@ const HANDLING_MS = 1;
  */
 export class RoleRuntime<R extends Role> {
   readonly name: RoleName;
+  readonly link: string;
+  readonly port: number;
   readonly role: R;
   readonly table: ForwardingTable;
   readonly loop: EventLoop<BatchedEffect>;
@@ -84,12 +85,14 @@ export class RoleRuntime<R extends Role> {
 
   /** The role gets no event until `start`. */
   constructor(options: RuntimeOptions, definition: RoleDefinition<R>) {
-    const { port, config, log, inspection } = options;
+    const { port, config, log } = options;
     this.name = definition.name;
+    this.link = options.link;
+    this.port = port;
     this.#definition = definition;
     this.#config = config;
     this.#log = log;
-    this.counters = new PacketCounters(port, inspection?.drops, (peer) => this.network.endpointOf(peer));
+    this.counters = new PacketCounters(port, (peer) => this.network.endpointOf(peer));
     this.#inbox = new Inbox(
       () => this.counters.drop("limit"),
       (payload) => this.role.authenticator.dialect.classify(payload),
@@ -164,6 +167,12 @@ export class RoleRuntime<R extends Role> {
 
   onStop(undo: () => void): void {
     this.#cleanup.defer(undo);
+  }
+
+  /** The kernel has a tally for each CPU. */
+  tallies(): Record<"kernel" | "userspace", Tally[]> {
+    const kernel = this.mirror.maps?.counters.getCopies({ value: this.port }) ?? [];
+    return { userspace: [this.counters.tally], kernel };
   }
 
   whyNotReady(): string | undefined {

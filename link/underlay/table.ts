@@ -3,13 +3,9 @@ import type { Underlay, UnderlayHost } from "./underlay.ts";
 import { WireGuardUnderlay } from "./wireguard/wireguard-underlay.ts";
 
 /** Every underlay, by the value of the link's `encryption` that selects it. */
-const UNDERLAYS = {
+export const UNDERLAYS = {
   none: IpUnderlay,
   wireguard: WireGuardUnderlay,
 } as const satisfies Record<string, new (host: UnderlayHost) => Underlay>;
 
 export type UnderlayKind = keyof typeof UNDERLAYS;
-
-export function openUnderlay(kind: UnderlayKind, host: UnderlayHost): Underlay {
-  return new UNDERLAYS[kind](host);
-}

@@ -1,4 +1,4 @@
-import { closeSync, writevSync } from "node:fs";
+import { writevSync } from "node:fs";
 import {
   BATCH_ROOM_BYTES,
   type Batch,
@@ -6,7 +6,7 @@ import {
   packetsOf,
   segmentGroPacket,
 } from "../../wire/ip/batch.ts";
-import { native, type Watch } from "../native.ts";
+import { native, serveFd } from "../native.ts";
 import type { Netlink } from "../netlink/index.ts";
 import { ETHERNET_HEADER_BYTES, frameForPod, ROUTER_MAC, routerHeader, senderOf } from "./ethernet.ts";
 import { restoreLink } from "./link-attributes.ts";
@@ -30,7 +30,7 @@ export class Tap {
   readonly ifindex: number;
   readonly #netlink: Netlink;
   readonly #fd: number;
-  readonly #watch: Watch;
+  readonly #closeFd: () => void;
   readonly #buffer = Buffer.allocUnsafe(MAX_READ_BYTES);
   readonly #batchRoom = Buffer.allocUnsafe(BATCH_ROOM_BYTES);
   #onBatch: ((batch: Batch) => void) | undefined;
@@ -45,7 +45,7 @@ export class Tap {
     this.ifindex = netlink.getLink(name)?.index ?? 0;
     netlink.setLink(this.ifindex, { noArp: true, txQueueLength: QUEUE_LENGTH });
     netlink.setLink(this.ifindex, { mac: ROUTER_MAC });
-    this.#watch = native.watch(this.#fd, () => this.#read(onPacket));
+    this.#closeFd = serveFd(this.#fd, () => this.#read(onPacket));
   }
 
   /** Undoes what others have changed. Returns false if the device has been deleted. */
@@ -81,8 +81,7 @@ export class Tap {
   close(): void {
     if (!this.#open) return;
     this.#open = false;
-    native.unwatch(this.#watch);
-    closeSync(this.#fd);
+    this.#closeFd();
   }
 
   #write(parts: readonly Buffer[]): boolean {

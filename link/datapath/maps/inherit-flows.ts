@@ -96,7 +96,7 @@ function* recentFlows(vethOf: (address: Address) => number): Generator<Flow> {
 
 /** Gives the ifindex of the pod that holds an address, or 0 if that is no pod of this node. */
 function vethFinder({ roles, routes }: KernelMaps): (address: Address) => number {
-  const clients = roles.entries(() => true).filter(([, { kind }]) => kind === ROLE_KINDS.client);
+  const clients = roles.entries().filter(([, { kind }]) => kind === ROLE_KINDS.client);
   const known = new Map<Address, number>();
   return (address) => {
     const ifindex =

@@ -3,7 +3,7 @@ import { native } from "../native.ts";
 import type { Struct } from "./struct.ts";
 
 /** A KernelMap is one pinned eBPF map, whose keys and values are read and written as typed structs. */
-export class KernelMap<Key extends object, Value extends object> {
+export class KernelMap<Key extends object, Value extends object> implements Disposable {
   readonly fd: number;
   readonly #key: Struct<Key>;
   readonly #value: Struct<Value>;
@@ -15,6 +15,10 @@ export class KernelMap<Key extends object, Value extends object> {
     this.#key = key;
     this.#value = value;
     this.#copies = copies;
+  }
+
+  [Symbol.dispose](): void {
+    closeSync(this.fd);
   }
 
   get(key: Key): Value | undefined {
@@ -45,25 +49,23 @@ export class KernelMap<Key extends object, Value extends object> {
   }
 
   deleteByValue(matches: (value: Value) => boolean): void {
-    for (const [key, value] of this.entries(() => true)) if (matches(value)) this.delete(key);
+    for (const [key, value] of this.entries()) if (matches(value)) this.delete(key);
   }
 
   /** When another process deletes a key, the kernel's iteration starts over, so duplicates are removed. */
-  keys(matches: (key: Key) => boolean): Key[] {
+  keys(matches: (key: Key) => boolean = () => true): Key[] {
     const found = new Map<string, Key>();
-    let [previous, next] = [Buffer.alloc(0), Buffer.alloc(this.#key.size)];
-    for (
-      ;
-      native.mapNextKey(this.fd, previous, next);
-      [previous, next] = [next, Buffer.alloc(this.#key.size)]
-    ) {
+    const next = Buffer.alloc(this.#key.size);
+    let previous = Buffer.alloc(0);
+    while (native.mapNextKey(this.fd, previous, next)) {
       const key = this.#key.decode(next);
       if (matches(key)) found.set(next.toString("latin1"), key);
+      previous = Buffer.from(next);
     }
     return [...found.values()];
   }
 
-  entries(matches: (key: Key) => boolean): [Key, Value][] {
+  entries(matches?: (key: Key) => boolean): [Key, Value][] {
     return this.keys(matches).flatMap((key): [Key, Value][] => {
       const value = this.get(key);
       return value ? [[key, value]] : [];
@@ -77,10 +79,6 @@ export function readPinned<Key extends object, Value extends object>(
   key: Struct<Key>,
   value: Struct<Value>,
 ): [Key, Value][] {
-  const map = new KernelMap(path, key, value);
-  try {
-    return map.entries(() => true);
-  } finally {
-    closeSync(map.fd);
-  }
+  using map = new KernelMap(path, key, value);
+  return map.entries();
 }

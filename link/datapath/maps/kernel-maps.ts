@@ -1,4 +1,4 @@
-import { closeSync, existsSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import { native } from "../native.ts";
 import { KernelMap } from "./kernel-map.ts";
@@ -34,7 +34,7 @@ export type StoredAdaptation = ValueOf<typeof ADAPTATION>;
  * the entries that carry its own UDP port. layout.ts says what each key and value means.
  */
 export class KernelMaps {
-  readonly #fds: number[] = [];
+  readonly #opened = new DisposableStack();
   readonly roles = this.#open("roles", ID, ROLE);
   readonly underlays = this.#open("underlays", UNDERLAY_KEY, UNDERLAY);
   readonly attachments = this.#open("attachments", ID, ATTACHMENT);
@@ -61,12 +61,8 @@ export class KernelMaps {
   /** False once the pins have been removed or replaced. */
   areCurrent(): boolean {
     if (!KernelMaps.arePinned()) return false;
-    const pinned = native.bpfOpenPinned(pinPath("roles"));
-    try {
-      return native.bpfId(pinned) === native.bpfId(this.roles.fd);
-    } finally {
-      closeSync(pinned);
-    }
+    using pinned = new KernelMap(pinPath("roles"), ID, ROLE);
+    return native.bpfId(pinned.fd) === native.bpfId(this.roles.fd);
   }
 
   /** Also computes the neighbor's `room`. TCP's MSS is clamped to that, so a connection fits any path that it is moved to. */
@@ -108,7 +104,7 @@ export class KernelMaps {
   }
 
   close(): void {
-    for (const fd of this.#fds) closeSync(fd);
+    this.#opened.dispose();
   }
 
   #open<Key extends object, Value extends object>(
@@ -117,9 +113,7 @@ export class KernelMaps {
     value: Struct<Value>,
     copies?: number,
   ): KernelMap<Key, Value> {
-    const map = new KernelMap(pinPath(name), key, value, copies);
-    this.#fds.push(map.fd);
-    return map;
+    return this.#opened.use(new KernelMap(pinPath(name), key, value, copies));
   }
 }
 

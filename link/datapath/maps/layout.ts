@@ -8,7 +8,7 @@ import { DROP_REASONS } from "../../wire/drop.ts";
 import { MAX_TEMPLATE_BYTES } from "../../wire/encap/format.ts";
 import { POD_MAC_MARK, ROUTER_MAC } from "../devices/ethernet.ts";
 import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "./marks.ts";
-import { address, arrayOf, bytesOf, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
+import { address, arrayOf, bytesOf, type Fields, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
 
 export const LAYOUT_VERSION = 2;
 
@@ -30,13 +30,23 @@ const INBOUND_SLOTS = 3;
 const RULE_SLOTS = 16;
 export const DSCP_SLOTS = 64;
 
+/** What layout.h declares, in the order of this file. */
+const DECLARED: { declare(): string }[] = [];
+
+function struct<Value extends object>(name: string, fields: Fields<Value>): Struct<Value> {
+  const defined = new Struct(name, fields);
+  DECLARED.push(defined);
+  return defined;
+}
+
+/** A plain `__u32` to the programs. */
 export const ID = new Struct("id", { value: u32 });
 
 /**
  * A role is a Client, Server or Relay of one link that runs on this node. Its UDP port is its key here, and is
  * `rolePort` in the other maps.
  */
-export const ROLE = new Struct("role", {
+export const ROLE = struct("role", {
   /** 0: none. */
   defaultNeighbor: u32,
   /** A Client's TAP device. */
@@ -52,9 +62,9 @@ export const ROLE = new Struct("role", {
 });
 
 /** The key is an address at which a role receives. */
-export const UNDERLAY_KEY = new Struct("underlay_key", { address, rolePort: u32 });
+export const UNDERLAY_KEY = struct("underlay_key", { address, rolePort: u32 });
 
-export const UNDERLAY = new Struct("underlay", {
+export const UNDERLAY = struct("underlay", {
   /** The device that has the address, or 0. The agent keeps the dispatcher on it. */
   ifindex: u32,
   /** The device is WireGuard's, so packets for this address that come by any other device are dropped. */
@@ -63,9 +73,9 @@ export const UNDERLAY = new Struct("underlay", {
 });
 
 /** Gives the number of the neighbor that sends from this endpoint. */
-export const ORIGIN_KEY = new Struct("origin_key", { address, port: u16, rolePort: u16 });
+export const ORIGIN_KEY = struct("origin_key", { address, port: u16, rolePort: u16 });
 
-export const PATH = new Struct("path", {
+export const PATH = struct("path", {
   /** `remote` and `local` must stay adjacent: they are summed as one, for the UDP checksum. */
   remote: address,
   local: address,
@@ -87,7 +97,7 @@ export const PATH = new Struct("path", {
  * A neighbor is keyed by a number whose high 16 bits are its role's port. It is one value, paths included, so that
  * it changes atomically.
  */
-export const NEIGHBOR = new Struct("neighbor", {
+export const NEIGHBOR = struct("neighbor", {
   /** Its NodeId, which only a role that has restarted reads. */
   id: bytesOf(16),
   /** The peer cluster that it belongs to, or 0 for our own. */
@@ -103,7 +113,7 @@ export const NEIGHBOR = new Struct("neighbor", {
 });
 
 /** One direction of an OMNI tunnel. `index` is 0 in a slot that holds none. */
-const VECTOR = new Struct("vector", {
+const VECTOR = struct("vector", {
   source: address,
   destination: address,
   index: u32,
@@ -116,7 +126,7 @@ const VECTOR = new Struct("vector", {
 });
 
 /** A traffic selector. `mask` is 0 from the first slot that holds none. */
-const RULE = new Struct("rule", {
+const RULE = struct("rule", {
   firstSource: u16,
   lastSource: u16,
   firstDestination: u16,
@@ -134,7 +144,7 @@ const RULE = new Struct("rule", {
 });
 
 /** A neighbor on an OMNI link also has this adaptation-layer (OAL) state, under the same number. */
-export const ADAPTATION = new Struct("adaptation", {
+export const ADAPTATION = struct("adaptation", {
   outbound: arrayOf(VECTOR, 1),
   inbound: arrayOf(VECTOR, INBOUND_SLOTS),
   rules: arrayOf(RULE, RULE_SLOTS),
@@ -146,7 +156,7 @@ export const ADAPTATION = new Struct("adaptation", {
  * A format is a `Template` of link/wire/encap. Under a neighbor's number, it encapsulates direct data to that
  * neighbor.
  */
-export const FORMAT = new Struct("format", {
+export const FORMAT = struct("format", {
   ipv4: bytesOf(MAX_TEMPLATE_BYTES),
   ipv6: bytesOf(MAX_TEMPLATE_BYTES),
   mask: bytesOf(MAX_TEMPLATE_BYTES),
@@ -159,10 +169,10 @@ export const FORMAT = new Struct("format", {
 });
 
 /** `remote` is zero for a link's listener, which is open to all of its neighbors. `port` is 0 for IP in IP. */
-export const LISTENER_KEY = new Struct("listener_key", { local: address, remote: address, port: u32 });
+export const LISTENER_KEY = struct("listener_key", { local: address, remote: address, port: u32 });
 
 /** A listener receives one of the tunnel formats, at another port or IP protocol than the role's own. */
-export const LISTENER = new Struct("listener", {
+export const LISTENER = struct("listener", {
   format: arrayOf(FORMAT, 1),
   rolePort: u32,
   /** The device of a configured tunnel, or 0 for a link's listener. */
@@ -170,7 +180,7 @@ export const LISTENER = new Struct("listener", {
 });
 
 /** A configured tunnel is keyed by its device, which the agent keeps the dispatcher on. */
-export const TUNNEL = new Struct("tunnel", {
+export const TUNNEL = struct("tunnel", {
   path: arrayOf(PATH, 1),
   format: arrayOf(FORMAT, 1),
   rolePort: u32,
@@ -180,7 +190,7 @@ export const TUNNEL = new Struct("tunnel", {
  * Packets out of a configured tunnel must have their source and destination in such ranges. `bits` includes the 64
  * before the address.
  */
-export const TUNNEL_RANGE_KEY = new Struct("tunnel_range_key", {
+export const TUNNEL_RANGE_KEY = struct("tunnel_range_key", {
   bits: u32,
   device: u32,
   isSource: u32,
@@ -188,7 +198,7 @@ export const TUNNEL_RANGE_KEY = new Struct("tunnel_range_key", {
 });
 
 /** The neighbors of a peer cluster may send from such ranges. `bits` includes the 64 before the address. */
-export const CLUSTER_RANGE_KEY = new Struct("cluster_range_key", {
+export const CLUSTER_RANGE_KEY = struct("cluster_range_key", {
   bits: u32,
   rolePort: u32,
   clusterId: u32,
@@ -196,9 +206,9 @@ export const CLUSTER_RANGE_KEY = new Struct("cluster_range_key", {
 });
 
 /** `bits` includes the 32 of `rolePort`. */
-export const ROUTE_KEY = new Struct("route_key", { bits: u32, rolePort: u32, address });
+export const ROUTE_KEY = struct("route_key", { bits: u32, rolePort: u32, address });
 
-export const ROUTE = new Struct("route", {
+export const ROUTE = struct("route", {
   /** The prefix's own address, which a match does not give. */
   base: address,
   neighbor: u32,
@@ -222,16 +232,16 @@ export const ROUTE = new Struct("route", {
 });
 
 /** A grant lets a source prefix send directly to a neighbor. Its value is the time of its last use. */
-export const GRANT_KEY = new Struct("grant_key", { source: address, length: u32, neighbor: u32 });
+export const GRANT_KEY = struct("grant_key", { source: address, length: u32, neighbor: u32 });
 
 /** There is a key for each underlay device that has GRO on. Its value is the entry end of the role's GRO device. */
-export const GRO_DEVICE_KEY = new Struct("gro_device_key", { rolePort: u32, ifindex: u32 });
+export const GRO_DEVICE_KEY = struct("gro_device_key", { rolePort: u32, ifindex: u32 });
 
 /**
  * An attachment ties a device to its Client. The key is the ifindex of a pod's veth, a TAP device, or the exit end
  * of an offload device.
  */
-export const ATTACHMENT = new Struct("attachment", {
+export const ATTACHMENT = struct("attachment", {
   rolePort: u32,
   /** Its budget of reports. */
   second: u32,
@@ -248,7 +258,7 @@ export const ATTACHMENT = new Struct("attachment", {
 });
 
 /** The one entry of the map `conntrack`. While a time-out is 0, its flows cross the stack. */
-export const CONNTRACK_SETTINGS = new Struct("conntrack_settings", {
+export const CONNTRACK_SETTINGS = struct("conntrack_settings", {
   /** The node's own time-outs for an established TCP connection, and for UDP. */
   tcpMs: u32,
   udpMs: u32,
@@ -258,7 +268,7 @@ export const CONNTRACK_SETTINGS = new Struct("conntrack_settings", {
 });
 
 /** Each role has these for each CPU. The last two are its budget of refused packets that may go to the slow path. */
-export const COUNTERS = new Struct("counters", {
+export const COUNTERS = struct("counters", {
   packets: u64s(Object.keys(ACTIONS).length),
   bytes: u64s(Object.keys(ACTIONS).length),
   drops: u64s(DROP_SLOTS),
@@ -267,47 +277,19 @@ export const COUNTERS = new Struct("counters", {
 });
 
 /** A report says that a packet went through the Server because there was no direct path. */
-export const REPORT = new Struct("report", { rolePort: u32, size: u32, quote: bytesOf(48) });
+export const REPORT = struct("report", { rolePort: u32, size: u32, quote: bytesOf(48) });
 
 /** Drops are reported until that time. The other two are the node's budget of reports. */
-export const DROP_WATCH = new Struct("drop_watch", { until: u32, second: u32, spent: u32 });
+export const DROP_WATCH = struct("drop_watch", { until: u32, second: u32, spent: u32 });
 
 /** `quote` is the start of the inner packet. */
-export const DROP_REPORT = new Struct("drop_report", {
+export const DROP_REPORT = struct("drop_report", {
   rolePort: u32,
   reason: u32,
   second: u32,
   size: u32,
   quote: bytesOf(64),
 });
-
-const DECLARED = [
-  ROLE,
-  UNDERLAY_KEY,
-  UNDERLAY,
-  ORIGIN_KEY,
-  PATH,
-  NEIGHBOR,
-  VECTOR,
-  RULE,
-  ADAPTATION,
-  FORMAT,
-  LISTENER_KEY,
-  LISTENER,
-  TUNNEL,
-  TUNNEL_RANGE_KEY,
-  CLUSTER_RANGE_KEY,
-  ROUTE_KEY,
-  ROUTE,
-  GRANT_KEY,
-  GRO_DEVICE_KEY,
-  ATTACHMENT,
-  CONNTRACK_SETTINGS,
-  COUNTERS,
-  REPORT,
-  DROP_WATCH,
-  DROP_REPORT,
-];
 
 export function layoutHeader(): string {
   const enumeration = (prefix: string, values: Readonly<Record<string, number>>): string => {

@@ -1,5 +1,4 @@
 /** A Struct describes a C struct once, and gives both its TypeScript codec and its C declaration. */
-import { endianness } from "node:os";
 import { type Address, readAddress, writeAddress } from "../../wire/ip/address.ts";
 
 interface FieldType<Value> {
@@ -10,17 +9,14 @@ interface FieldType<Value> {
   write(bytes: Buffer, offset: number, value: Value): void;
 }
 
-const LITTLE_ENDIAN = endianness() === "LE";
-
+/** In the host's byte order. Both architectures that we build for are little-endian. */
 function unsigned(size: 1 | 2 | 4): FieldType<number> {
   return {
     size,
     align: size,
     declare: (name) => `__u${size * 8} ${name}`,
-    read: (bytes, offset) =>
-      LITTLE_ENDIAN ? bytes.readUIntLE(offset, size) : bytes.readUIntBE(offset, size),
-    write: (bytes, offset, value) =>
-      LITTLE_ENDIAN ? bytes.writeUIntLE(value, offset, size) : bytes.writeUIntBE(value, offset, size),
+    read: (bytes, offset) => bytes.readUIntLE(offset, size),
+    write: (bytes, offset, value) => bytes.writeUIntLE(value, offset, size),
   };
 }
 
@@ -81,7 +77,7 @@ export function arrayOf<Value extends object>(item: Struct<Value>, count: number
   };
 }
 
-type Fields<Value> = { readonly [Name in keyof Value]: FieldType<Value[Name]> };
+export type Fields<Value> = { readonly [Name in keyof Value]: FieldType<Value[Name]> };
 
 export class Struct<Value extends object> {
   readonly name: string;

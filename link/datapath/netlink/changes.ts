@@ -1,7 +1,7 @@
 /** This file subscribes to the kernel's notifications of changes to interfaces, addresses and routing. */
-import { closeSync, readSync } from "node:fs";
+import { readSync } from "node:fs";
 import type { Prefix } from "../../wire/ip/address.ts";
-import { native } from "../native.ts";
+import { native, serveFd } from "../native.ts";
 import { type Message, splitMessages } from "./message.ts";
 import { parseDestination } from "./routes.ts";
 
@@ -38,11 +38,7 @@ export function watchChanges(onChanges: (changes: readonly Change[]) => void): (
     Object.values(GROUPS).reduce((mask: number, group) => mask | (1 << (group - 1)), 0),
   );
   const buffer = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
-  const watch = native.watch(fd, () => onChanges(readChanges(fd, buffer)));
-  return () => {
-    native.unwatch(watch);
-    closeSync(fd);
-  };
+  return serveFd(fd, () => onChanges(readChanges(fd, buffer)));
 }
 
 function readChanges(fd: number, buffer: Buffer): Change[] {

@@ -56,10 +56,8 @@ export class Netlink implements Disposable {
   getPeer({ name, peer }: links.Link): links.Link | undefined {
     if (!peer) return undefined;
     // EINVAL: the namespace has just gone.
-    const [payload] = this.#socket.ask(`read the peer of ${name}`, links.getForeignLinkRequest(peer), [
-      "ENODEV",
-      "EINVAL",
-    ]);
+    const request = links.getLinkRequest(peer.index, peer.netnsId);
+    const [payload] = this.#socket.ask(`read the peer of ${name}`, request, ["ENODEV", "EINVAL"]);
     return payload && links.parseLink(payload);
   }
 
@@ -100,14 +98,10 @@ export class Netlink implements Disposable {
 
   /** Leaves a qdisc that has any filter, or is of the older kind `ingress`. */
   deleteIdleClsact(index: number): void {
-    const requests = filters.listFiltersRequests(index);
-    if (
-      requests.some(
-        (request) => this.#socket.ask(`list the filters of interface ${index}`, request).length > 0,
-      )
-    )
-      return;
-    this.deleteQdisc(index, "clsact");
+    const hasFilters = filters
+      .listFiltersRequests(index)
+      .some((request) => this.#socket.ask(`list the filters of interface ${index}`, request).length > 0);
+    if (!hasFilters) this.deleteQdisc(index, "clsact");
   }
 
   /** With all its filters. One of the other kind stays. */

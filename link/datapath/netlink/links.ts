@@ -21,14 +21,8 @@ export interface Link {
   readonly noArp: boolean;
   /** The index of the bridge, bond or VRF that it belongs to. */
   readonly master?: number;
-  /** Of a veth whose other end is in another network namespace. */
-  readonly peer?: ForeignLink;
-}
-
-export interface ForeignLink {
-  /** The number by which our network namespace knows that one. */
-  readonly netnsId: number;
-  readonly index: number;
+  /** Of a veth whose other end is in another network namespace, which ours knows by `netnsId`. */
+  readonly peer?: { readonly netnsId: number; readonly index: number };
 }
 
 export interface LinkChange {
@@ -95,20 +89,13 @@ const IN6_ADDR_GEN_MODE_NONE = 1;
 const RTEXT_FILTER_SKIP_STATS = 0x8;
 const HEADER_BYTES = 16;
 
-export function getLinkRequest(nameOrIndex: string | number): Request {
+/** With `netnsId`, an interface of that network namespace. */
+export function getLinkRequest(nameOrIndex: string | number, netnsId?: number): Request {
   const parts =
     typeof nameOrIndex === "number"
       ? [header(nameOrIndex)]
       : [header(0), attribute.text(IFLA_IFNAME, nameOrIndex)];
-  return { type: RTM_GETLINK, mode: "once", parts };
-}
-
-export function getForeignLinkRequest({ netnsId, index }: ForeignLink): Request {
-  return {
-    type: RTM_GETLINK,
-    mode: "once",
-    parts: [header(index), attribute.u32(IFLA_TARGET_NETNSID, netnsId)],
-  };
+  return { type: RTM_GETLINK, mode: "once", parts: [...parts, attribute.u32(IFLA_TARGET_NETNSID, netnsId)] };
 }
 
 export function listLinksRequest(): Request {
@@ -170,7 +157,6 @@ export function deleteLinkRequest(index: number): Request {
 export function parseLink(payload: Buffer): Link {
   const attributes = new Attributes(payload, HEADER_BYTES);
   const mac = attributes.bytes(IFLA_ADDRESS);
-  const info = attributes.bytes(IFLA_LINKINFO);
   const [netnsId, peerIndex] = [attributes.u32(IFLA_LINK_NETNSID), attributes.u32(IFLA_LINK)];
   return {
     index: payload.readInt32LE(4),
@@ -182,7 +168,7 @@ export function parseLink(payload: Buffer): Link {
     ethernet: payload.readUInt16LE(2) === ARPHRD_ETHER,
     bare: payload.readUInt16LE(2) === ARPHRD_NONE,
     mac: mac && Buffer.from(mac),
-    kind: info && new Attributes(info, 0).text(IFLA_INFO_KIND),
+    kind: attributes.within(IFLA_LINKINFO).text(IFLA_INFO_KIND),
     qdisc: attributes.text(IFLA_QDISC),
     alias: attributes.text(IFLA_IFALIAS),
     noArp: (payload.readUInt32LE(8) & IFF_NOARP) !== 0,

@@ -29,11 +29,14 @@ const MODES = {
 
 export const ADDRESS_FAMILY = { 4: 2, 6: 10 } as const;
 
+/** A part that is `undefined` is left out. */
+export type Parts = readonly (Buffer | undefined)[];
+
 export interface Request {
   readonly type: number;
   readonly mode: keyof typeof MODES;
   /** The fixed header of the message's type, then its attributes. */
-  readonly parts: readonly (Buffer | undefined)[];
+  readonly parts: Parts;
 }
 
 export interface Message {
@@ -145,11 +148,6 @@ export class Attributes {
     return this.#values.get(type);
   }
 
-  nested(type: number): Attributes | undefined {
-    const value = this.#values.get(type);
-    return value && new Attributes(value, 0);
-  }
-
   u32(type: number): number | undefined {
     return this.#values.get(type)?.readUInt32LE(0);
   }
@@ -158,9 +156,9 @@ export class Attributes {
     return this.#values.get(type)?.readUInt32BE(0);
   }
 
-  /** Like `nested`, but empty if there is no such attribute. */
+  /** The attributes that are nested in one. Empty if there is no such attribute. */
   within(type: number): Attributes {
-    return this.nested(type) ?? new Attributes(Buffer.alloc(0), 0);
+    return new Attributes(this.#values.get(type) ?? Buffer.alloc(0), 0);
   }
 
   text(type: number): string | undefined {
@@ -185,7 +183,7 @@ export function listAttributes(payload: Buffer, start: number): [type: number, v
   return attributes;
 }
 
-function join(parts: readonly (Buffer | undefined)[]): Buffer {
+function join(parts: Parts): Buffer {
   return Buffer.concat(parts.filter((part) => part !== undefined));
 }
 

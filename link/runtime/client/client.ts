@@ -22,6 +22,7 @@ import type { IpPacket } from "../../wire/ip/ip.ts";
 import { groupMac } from "../../wire/ip/multicast-address.ts";
 import { type BatchedEffect, sendBatch } from "../batches.ts";
 import type { EventLoop } from "../event-loop.ts";
+import type { Inspection } from "../inspection/inspection.ts";
 import { measureNodeDrops, type Readings } from "../metrics.ts";
 import { publish } from "../publish.ts";
 import type { RuntimeConfig } from "../role-config.ts";
@@ -32,6 +33,7 @@ import { GroupSockets } from "./group-sockets.ts";
 import { ClientListeners } from "./listeners.ts";
 
 export interface ClientRuntimeOptions extends RuntimeOptions {
+  readonly inspection?: Inspection;
   /** The name under which the Client is enrolled. */
   readonly name: string;
   readonly dispatcher: Dispatcher;

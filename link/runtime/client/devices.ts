@@ -161,28 +161,26 @@ export class ClientDevices {
   #hookTunnels(): number[] {
     const { dispatcher, netlink } = this.#options;
     const { maps } = dispatcher;
-    return maps.tunnels
-      .entries(() => true)
-      .flatMap(([{ value: ifindex }, { rolePort, path }]) => {
-        const device = netlink.getLink(ifindex);
-        if (!device || !maps.roles.get({ value: rolePort })) {
-          if (device && ownerOfTunnelDevice(device.name) === rolePort) netlink.deleteLink(ifindex);
-          maps.removeTunnel(ifindex);
-          return [];
-        }
-        this.#tolerate(ifindex, () => {
-          loosenSourceCheck(device.name);
-          dispatcher.hook("tunnel", ifindex);
-        });
-        return path.map((it) => it.ifindex).filter(Boolean);
+    return maps.tunnels.entries().flatMap(([{ value: ifindex }, { rolePort, path }]) => {
+      const device = netlink.getLink(ifindex);
+      if (!device || !maps.roles.get({ value: rolePort })) {
+        if (device && ownerOfTunnelDevice(device.name) === rolePort) netlink.deleteLink(ifindex);
+        maps.removeTunnel(ifindex);
+        return [];
+      }
+      this.#tolerate(ifindex, () => {
+        loosenSourceCheck(device.name);
+        dispatcher.hook("tunnel", ifindex);
       });
+      return path.map((it) => it.ifindex).filter(Boolean);
+    });
   }
 
   /** Hooks the devices of the node's Servers and Relays too, which load no programs. Returns them all. */
   #hookUnderlays(ofTunnels: readonly number[]): Link[] {
     const { dispatcher, netlink, outgoingInterfaces } = this.#options;
     const isEncrypted = new Map([...ofTunnels, ...outgoingInterfaces()].map((ifindex) => [ifindex, false]));
-    for (const [, { ifindex, encrypted }] of dispatcher.maps.underlays.entries(() => true)) {
+    for (const [, { ifindex, encrypted }] of dispatcher.maps.underlays.entries()) {
       if (ifindex !== 0) isEncrypted.set(ifindex, encrypted);
     }
     const faults: string[] = [];

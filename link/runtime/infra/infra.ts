@@ -5,10 +5,12 @@ import { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { ALL_PAIRINGS } from "../../datapath/maps/layout.ts";
 import type { InfraNode } from "../../protocol/model.ts";
 import type { Role } from "../../protocol/role.ts";
+import type { Inspection } from "../inspection/inspection.ts";
 import type { RuntimeConfig } from "../role-config.ts";
 import { type RoleDefinition, RoleRuntime, type RuntimeOptions } from "../role-runtime.ts";
 
 export interface InfraOptions extends RuntimeOptions {
+  readonly inspection?: Inspection;
   readonly id: number;
   /** A private folder for the BGP daemon's socket. */
   readonly runDir: string;

@@ -1,15 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Via } from "../../core/datagram.ts";
-import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis } from "../../datapath/clock.ts";
-import type { Effect } from "../../protocol/effects.ts";
 import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";
-import type { ForwardingTable, Route } from "../../protocol/forwarding/forwarding-table.ts";
-import type { LinkSettings } from "../../protocol/model.ts";
+import type { Route } from "../../protocol/forwarding/forwarding-table.ts";
 import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
 import type { NdProbe } from "../../protocol/paths/nd-probe.ts";
 import type { Role } from "../../protocol/role.ts";
-import type { NodeId, RoleName } from "../../wire/aero/identity.ts";
+import type { NodeId } from "../../wire/aero/identity.ts";
 import { DROP_REASONS } from "../../wire/drop.ts";
 import type {
   Detour,
@@ -23,17 +19,11 @@ import type {
 } from "../../wire/inspection.ts";
 import { type Address, familyOf, formatPrefix, parseAddress } from "../../wire/ip/address.ts";
 import { buildIp, NO_NEXT_HEADER } from "../../wire/ip/ip.ts";
-import type { Tally } from "../metrics.ts";
+import type { Readings } from "../metrics.ts";
+import type { RoleRuntime } from "../role-runtime.ts";
 
-/** What an inspector needs of a runtime. */
-export interface Inspected {
-  readonly link: string;
-  readonly roleName: RoleName;
-  readonly port: number;
-  readonly role: Role;
-  readonly table: ForwardingTable;
-  settings(): LinkSettings;
-  run(event: (now: Millis) => Effect[]): void;
+/** What a Client, Server or Relay reports beyond what its `RoleRuntime` knows. */
+export interface RoleReport {
   /** Set for a Client, which alone has direct paths. */
   readonly client?: {
     /** Looks for a direct path, as for a packet that begins with these bytes. */
@@ -41,8 +31,7 @@ export interface Inspected {
     /** Whether the link has an `encapsulation` for direct paths. */
     hasEncapsulation(): boolean;
   };
-  describePath(via: Via): Pick<PathView, "underlay" | "endpoint">;
-  tallies(): readonly Tally[];
+  readings(): Readings;
   health(): Pick<RoleView, "notReady" | "sessions">;
 }
 
@@ -51,20 +40,22 @@ const PATIENCE = { intervals: 4, leastMs: 2_000, mostMs: 6_000, pollMs: 20 } as 
 
 /** An inspector describes one running role. Asking costs a few probes, and changes nothing that traffic would not. */
 export class RoleInspector {
-  readonly #inspected: Inspected;
+  readonly #runtime: RoleRuntime<Role>;
+  readonly #report: RoleReport;
 
-  constructor(inspected: Inspected) {
-    this.#inspected = inspected;
+  constructor(runtime: RoleRuntime<Role>, report: RoleReport) {
+    this.#runtime = runtime;
+    this.#report = report;
   }
 
   get link(): string {
-    return this.#inspected.link;
+    return this.#runtime.link;
   }
 
   async view({ recheck = false } = {}): Promise<RoleView> {
-    const { link, roleName: role, port, table } = this.#inspected;
+    const { link, name: role, port, table } = this.#runtime;
     if (recheck) await this.#recheck(table.neighbors().filter(({ trusted }) => trusted));
-    const tallies = this.#inspected.tallies();
+    const tallies = Object.values(this.#runtime.tallies()).flat();
     const drops = Object.entries(DROP_REASONS)
       .map(([reason, index]) => [reason, tallies.reduce((sum, it) => sum + (it.drops[index] ?? 0), 0)])
       .filter(([, count]) => count);
@@ -72,7 +63,7 @@ export class RoleInspector {
       link,
       role,
       port,
-      ...this.#inspected.health(),
+      ...this.#report.health(),
       neighbors: table.neighbors().map((neighbor) => this.#describe(neighbor)),
       routeCount: table.routeCount,
       drops: Object.fromEntries(drops),
@@ -80,7 +71,7 @@ export class RoleInspector {
   }
 
   routes(limit: number, address?: Address): RoutesView {
-    const { link, roleName: role, table } = this.#inspected;
+    const { link, name: role, table } = this.#runtime;
     if (address !== undefined) {
       const match = table.match(address);
       return { link, role, routes: match ? [describeRoute(match.route)] : [], omitted: 0 };
@@ -97,7 +88,7 @@ export class RoleInspector {
     const quote = buildIp({ ...header, protocol: NO_NEXT_HEADER }, Buffer.alloc(0));
     await this.#until(() => {
       const isResolved = detourOf(decide()) !== "unresolved";
-      if (!isResolved) this.#inspected.client?.resolve(quote);
+      if (!isResolved) this.#report.client?.resolve(quote);
       return isResolved;
     });
     await this.#until(() => {
@@ -105,7 +96,7 @@ export class RoleInspector {
       if (decision.kind !== "send" || decision.detour) return detourOf(decision) !== "silent";
       const { trusted, format } = decision.to;
       return (
-        from !== undefined || trusted || format !== undefined || !this.#inspected.client?.hasEncapsulation()
+        from !== undefined || trusted || format !== undefined || !this.#report.client?.hasEncapsulation()
       );
     });
     const first = decide();
@@ -115,7 +106,7 @@ export class RoleInspector {
   }
 
   #decideOutbound(source: Address, destination: Address): Decision {
-    const { table } = this.#inspected;
+    const { table } = this.#runtime;
     const route = table.match(destination)?.route;
     if (!route) return { kind: "host" };
     if (route.kind === "local") return { kind: "deliver" };
@@ -126,15 +117,15 @@ export class RoleInspector {
   }
 
   #detour(route: Route, isUnresolved: boolean): Detour {
-    const { table } = this.#inspected;
+    const { table } = this.#runtime;
     if (route.kind === "outside") return { cause: "outside" };
-    if (this.#inspected.settings().routeOptimization === "none") return { cause: "disabled" };
+    if (this.#runtime.config.settings.routeOptimization === "none") return { cause: "disabled" };
     const neighbor = !isUnresolved && route.kind === "neighbor" && table.neighbor(route.neighbor);
     return neighbor ? { cause: "silent", neighbor: this.#describe(neighbor) } : { cause: "unresolved" };
   }
 
   #decideTransit(from: NodeId, destination: Address): Decision {
-    const { table } = this.#inspected;
+    const { table } = this.#runtime;
     const sender = table.neighbor(from);
     if (!sender) return { kind: "drop", reason: "unknown_neighbor" };
     const verdict = routeTransit(table, monotonicMillis(), sender, destination);
@@ -143,24 +134,24 @@ export class RoleInspector {
 
   /** A path that takes less than it might is otherwise tried at a larger size only once a minute. */
   async #recheck(neighbors: readonly Neighbor[]): Promise<void> {
-    const { role } = this.#inspected;
+    const { role } = this.#runtime;
     const short = (): Neighbor[] =>
       neighbors.filter(({ id }) =>
         role.pathsTo(id)?.probes.some((it) => it.state === "up" && it.mtu < it.ceiling),
       );
-    for (const { id } of short()) this.#inspected.run((now) => role.recheck(now, id));
+    for (const { id } of short()) this.#runtime.loop.run((now) => role.recheck(now, id));
     await this.#until(() => short().length === 0);
   }
 
   async #until(isSettled: () => boolean): Promise<void> {
     const { intervals, leastMs, mostMs, pollMs } = PATIENCE;
-    const patienceMs = intervals * this.#inspected.settings().probeIntervalMs;
+    const patienceMs = intervals * this.#runtime.config.settings.probeIntervalMs;
     const deadline = monotonicMillis() + Math.min(Math.max(patienceMs, leastMs), mostMs);
     while (!isSettled() && monotonicMillis() < deadline) await sleep(pollMs);
   }
 
   #describe({ id, clusterId, choice, format }: Neighbor, dscp = 0): NeighborView {
-    const { role, table } = this.#inspected;
+    const { role, table } = this.#runtime;
     const { probes = [], state = "probing", clusterId: introducedBy } = role.pathsTo(id) ?? {};
     const mask = choice[dscp] ?? 0;
     return {
@@ -178,7 +169,7 @@ export class RoleInspector {
     const { state, mtu, ceiling, reportedMtu } = probe;
     const { isRunning: isProbed, roundTripsMs } = probe.prober;
     return {
-      ...this.#inspected.describePath(probe),
+      ...this.#runtime.network.describePath(probe),
       state: isProbed ? state : "idle",
       chosen,
       mtu,

@@ -1,4 +1,3 @@
-import { closeSync } from "node:fs";
 import { monotonicMillis, toSeconds } from "../../datapath/clock.ts";
 import { KernelMap } from "../../datapath/maps/kernel-map.ts";
 import { DROP_REPORT, DROP_WATCH, ID } from "../../datapath/maps/layout.ts";
@@ -27,20 +26,12 @@ export class KernelDrops implements DropSource {
       if (!reason || second < now - 1) return;
       feed.note({ reason, where: "kernel", port, packet: packet.kind === "ip" ? packet : undefined });
     });
-    watchUntil(now + WATCH_SECONDS);
+    using watch = new KernelMap(pinPath("drop_watch"), ID, DROP_WATCH);
+    watch.set({ value: 0 }, { until: now + WATCH_SECONDS });
   }
 
   rest(): void {
     this.#stopReading?.();
     this.#stopReading = undefined;
-  }
-}
-
-function watchUntil(until: number): void {
-  const map = new KernelMap(pinPath("drop_watch"), ID, DROP_WATCH);
-  try {
-    map.set({ value: 0 }, { until });
-  } finally {
-    closeSync(map.fd);
   }
 }

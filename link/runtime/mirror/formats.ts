@@ -6,8 +6,6 @@ import type { ValueOf } from "../../datapath/maps/struct.ts";
 import type { Template } from "../../wire/encap/format.ts";
 import type { Address } from "../../wire/ip/address.ts";
 
-export type StoredFormat = ValueOf<typeof FORMAT>;
-
 export interface OpenListener {
   readonly local: Address;
   /** Unset: any neighbor's. */
@@ -16,7 +14,7 @@ export interface OpenListener {
 }
 
 /** A format that only the slow path writes still has `headerBytes` after the UDP header, for clamping TCP's MSS. */
-export function encodeFormat(format: Template | "slow", headerBytes = 0): StoredFormat {
+export function encodeFormat(format: Template | "slow", headerBytes = 0): ValueOf<typeof FORMAT> {
   if (format !== "slow") return { ...format, length: format.mask.length, slow: false };
   const none = Buffer.alloc(0);
   return { ipv4: none, ipv6: none, mask: none, length: headerBytes, port: 1, entropy: false, slow: true };
@@ -32,7 +30,7 @@ export function syncListeners(
     key: { local, remote, port: template.port } satisfies ValueOf<typeof LISTENER_KEY>,
     listener: LISTENER.decode(LISTENER.encode({ ...owner, format: [encodeFormat(template)] })),
   }));
-  for (const [key, { rolePort, device }] of listeners.entries(() => true)) {
+  for (const [key, { rolePort, device }] of listeners.entries()) {
     const isOurs = rolePort === owner.rolePort && device === owner.device;
     if (isOurs && !entries.some((entry) => isDeepStrictEqual(entry.key, key))) listeners.delete(key);
   }

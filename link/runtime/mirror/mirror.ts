@@ -106,12 +106,10 @@ export class KernelMirror implements TableMirror {
       routes: maps.routes
         .entries((key) => key.rolePort === port)
         .flatMap(([, stored]) => decodeRoute(stored, idOf(stored.neighbor)) ?? []),
-      grants: maps.grants
-        .keys(() => true)
-        .flatMap(({ source, length, neighbor: number }) => {
-          const neighbor = idOf(number);
-          return neighbor ? { source: { address: source, length }, neighbor } : [];
-        }),
+      grants: maps.grants.keys().flatMap(({ source, length, neighbor: number }) => {
+        const neighbor = idOf(number);
+        return neighbor ? { source: { address: source, length }, neighbor } : [];
+      }),
       clusterPrefixes: new Map(this.#clusterPrefixes),
       defaultNeighbor: idOf(entry.defaultNeighbor),
     };

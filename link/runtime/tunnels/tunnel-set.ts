@@ -50,7 +50,7 @@ export class TunnelSet {
     this.#listeners.keep(plans.flatMap(({ encapsulation }) => listenersOf(encapsulation)));
     const present: Present = {
       addresses: this.#netlink.listAddresses(),
-      ranges: this.#options.maps()?.tunnelRanges.keys(() => true) ?? [],
+      ranges: this.#options.maps()?.tunnelRanges.keys() ?? [],
     };
     const states = plans.map((plan, rank): TunnelState => {
       const device = names[rank] ?? "";

@@ -1,5 +1,4 @@
-import { closeSync } from "node:fs";
-import { native, type Watch } from "../../datapath/native.ts";
+import { native, serveFd } from "../../datapath/native.ts";
 import {
   type Address,
   type Endpoint,
@@ -67,7 +66,7 @@ export interface UnderlayListener {
 
 /** An underlay socket is a UDP port, or a raw IP protocol, in both families. It sends and receives batches too. */
 export class UnderlaySocket {
-  readonly #sockets = new Map<Family, { fd: number; watch: Watch }>();
+  readonly #sockets = new Map<Family, { fd: number; close(): void }>();
   readonly #payload = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
   readonly #meta = Buffer.alloc(META.size);
 
@@ -78,7 +77,7 @@ export class UnderlaySocket {
     for (const family of FAMILIES) {
       try {
         const fd = isUdp ? native.udpOpen(family, place) : native.rawOpen(family, place.protocols[family]);
-        this.#sockets.set(family, { fd, watch: native.watch(fd, () => this.#read(fd, listener)) });
+        this.#sockets.set(family, { fd, close: serveFd(fd, () => this.#read(fd, listener)) });
       } catch (cause) {
         const { code, message } = cause as NodeJS.ErrnoException;
         if (code === "EAFNOSUPPORT") continue;
@@ -116,10 +115,7 @@ export class UnderlaySocket {
   }
 
   close(): void {
-    for (const { fd, watch } of this.#sockets.values()) {
-      native.unwatch(watch);
-      closeSync(fd);
-    }
+    for (const { close } of this.#sockets.values()) close();
     this.#sockets.clear();
   }
 

@@ -5,10 +5,10 @@
  * and parses the IPv6 and UDP headers itself, on AF_PACKET sockets. Other nodes see no difference. Datagrams between
  * two roles of this node cross the loopback device, as they otherwise do.
  */
-import { closeSync, writevSync } from "node:fs";
+import { writevSync } from "node:fs";
 import { ETHERNET_HEADER_BYTES } from "../../datapath/devices/ethernet.ts";
 import { NOTHING_TO_DO, segmentBytesOf, VIRTIO_HEADER_BYTES } from "../../datapath/devices/virtio-header.ts";
-import { native, type Watch } from "../../datapath/native.ts";
+import { native, serveFd } from "../../datapath/native.ts";
 import type { DropReason } from "../../wire/drop.ts";
 import type { Endpoint } from "../../wire/ip/address.ts";
 import { packetsOf } from "../../wire/ip/batch.ts";
@@ -37,8 +37,8 @@ const MAX_FRAME_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + IP_HEADER_
 
 interface Channel {
   readonly fd: number;
-  readonly watch: Watch;
   readonly linkHeader: Buffer;
+  close(): void;
 }
 
 export class PacketSocket {
@@ -53,7 +53,8 @@ export class PacketSocket {
     this.#options = options;
     this.ifindex = options.ifindex;
     using onFailure = new DisposableStack();
-    this.#device = onFailure.adopt(this.#open(options.ifindex, ETHERTYPE_IPV6, Buffer.alloc(0)), close);
+    this.#device = this.#open(options.ifindex, ETHERTYPE_IPV6, Buffer.alloc(0));
+    onFailure.defer(this.#device.close);
     this.#loopback = this.#open(LOOPBACK_IFINDEX, ETHERTYPE_ON_NODE, LOOPBACK_HEADER);
     onFailure.move();
   }
@@ -82,13 +83,13 @@ export class PacketSocket {
   }
 
   close(): void {
-    close(this.#device);
-    close(this.#loopback);
+    this.#device.close();
+    this.#loopback.close();
   }
 
   #open(ifindex: number, ethertype: number, linkHeader: Buffer): Channel {
     const fd = native.packetSocketOpen(ifindex, ethertype);
-    return { fd, linkHeader, watch: native.watch(fd, () => this.#read(fd, linkHeader.length)) };
+    return { fd, linkHeader, close: serveFd(fd, () => this.#read(fd, linkHeader.length)) };
   }
 
   #read(fd: number, linkHeaderBytes: number): void {
@@ -122,9 +123,4 @@ export class PacketSocket {
 
 function split(bytes: Buffer, size: number | undefined): Buffer[] {
   return size ? packetsOf({ bytes, size }) : [bytes];
-}
-
-function close({ fd, watch }: Channel): void {
-  native.unwatch(watch);
-  closeSync(fd);
 }

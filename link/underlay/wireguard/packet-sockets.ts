@@ -4,25 +4,22 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
 import { deviceName, innerAddress, isDeviceName, wireGuardPort } from "../../wire/wireguard-addressing.ts";
 import type { LocalInterface } from "../ip/interfaces.ts";
-import { PacketSocket, type PacketSocketOptions } from "./packet-socket.ts";
-
-export interface PacketSocketsOptions extends Pick<PacketSocketOptions, "onDatagram" | "drop"> {
-  readonly self: NodeId;
-  readonly port: number;
-  readonly netlink: Netlink;
-}
+import type { UnderlayHost } from "../underlay.ts";
+import { PacketSocket } from "./packet-socket.ts";
 
 /** Such a device cannot hold its address, so it shows it in its alias, in hex. That is how the node's roles find each other. */
 const ADDRESS_ALIAS = /^[\da-f]{32}$/;
 
 /** This gives each WireGuard device that has no IPv6 a packet socket, and follows IPv6 being switched off and on. */
 export class PacketSockets {
-  readonly #options: PacketSocketsOptions;
+  readonly #host: UnderlayHost;
+  readonly #self: NodeId;
   readonly #sockets = new Map<number, PacketSocket>();
   #failure: string | undefined;
 
-  constructor(options: PacketSocketsOptions) {
-    this.#options = options;
+  constructor(host: UnderlayHost, self: NodeId) {
+    this.#host = host;
+    this.#self = self;
   }
 
   get failure(): string | undefined {
@@ -36,7 +33,7 @@ export class PacketSockets {
 
   /** Takes all the role's WireGuard interfaces. Those without IPv6 come back with `onNode` set. */
   follow(interfaces: readonly LocalInterface[]): LocalInterface[] {
-    const { port, netlink } = this.#options;
+    const { port, netlink } = this.#host;
     const lacking = interfaces.filter(({ id }) => !deviceHasIpv6(deviceName(wireGuardPort(port, id))));
     for (const [id, socket] of this.#sockets) {
       if (lacking.some((it) => it.id === id && it.ifindex === socket.ifindex)) continue;
@@ -56,8 +53,8 @@ export class PacketSockets {
   }
 
   #serve(id: number, ifindex: number): void {
-    const { self, port, netlink, onDatagram, drop } = this.#options;
-    const address = innerAddress(self, id);
+    const { port, netlink, onDatagram, drop } = this.#host;
+    const address = innerAddress(this.#self, id);
     try {
       if (!this.#sockets.has(id))
         this.#sockets.set(id, new PacketSocket({ ifindex, self: { address, port }, onDatagram, drop }));

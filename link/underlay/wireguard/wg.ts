@@ -28,11 +28,6 @@ export interface PeerReport extends PeerSetting {
   readonly received: number;
 }
 
-export interface DeviceReport {
-  readonly publicKey: string | undefined;
-  readonly peers: readonly PeerReport[];
-}
-
 const TIMEOUT_MS = 10_000;
 const MAX_OUTPUT_BYTES = 32 << 20;
 const NONE = "(none)";
@@ -53,7 +48,7 @@ export async function changePeers(device: string, changes: readonly PeerChange[]
   await run("wg", ["set", device, ...changes.flatMap(argumentsOf)]);
 }
 
-export async function showDevice(device: string): Promise<DeviceReport> {
+export async function showDevice(device: string): Promise<{ publicKey?: string; peers: PeerReport[] }> {
   const [own = [], ...rows] = (await run("wg", ["show", device, "dump"]))
     .split("\n")
     .map((line) => line.split("\t"));

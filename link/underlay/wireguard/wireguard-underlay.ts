@@ -59,7 +59,7 @@ export class WireGuardUnderlay implements Underlay {
     this.routes = new UnderlayRoutes(host.netlink);
     this.sessions = new WireGuardSessions(host, this.#interfaces);
     this.#outerRoutes = new UnderlayRoutes(host.netlink);
-    this.#packetSockets = new PacketSockets({ ...host, self: host.self });
+    this.#packetSockets = new PacketSockets(host, host.self);
   }
 
   /** A Server or Relay has one device for all its interfaces, so that its neighbors need know of only one. */

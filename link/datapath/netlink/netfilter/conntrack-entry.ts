@@ -1,7 +1,7 @@
 /** A conntrack entry as netlink attributes. See linux/netfilter/nfnetlink_conntrack.h. */
 import { type Address, type Family, familyOf } from "../../../wire/ip/address.ts";
 import { PROTOCOL } from "../../../wire/ip/ip.ts";
-import { type Attributes, attribute } from "../message.ts";
+import { type Attributes, attribute, type Parts } from "../message.ts";
 
 export interface Tuple {
   readonly source: Address;
@@ -26,8 +26,6 @@ export interface TrackedFlow extends Flow {
   /** Stands for the protocol and the entry's state. Entries of one kind have the same timeout. */
   readonly kind: number;
 }
-
-export type Parts = readonly (Buffer | undefined)[];
 
 export const CTA = {
   TUPLE_ORIG: 1,
@@ -78,17 +76,17 @@ export function hasDestinationNat({ original, reply }: Flow): boolean {
 }
 
 export function parseFlow(entry: Attributes, family: Family): TrackedFlow | undefined {
-  const original = parseTuple(entry.nested(CTA.TUPLE_ORIG), family);
-  const reply = parseTuple(entry.nested(CTA.TUPLE_REPLY), family);
+  const original = parseTuple(entry.within(CTA.TUPLE_ORIG), family);
+  const reply = parseTuple(entry.within(CTA.TUPLE_REPLY), family);
   if (!original || !reply) return undefined;
-  const state = entry.nested(CTA.PROTOINFO)?.nested(CTA_PROTOINFO_TCP)?.bytes(CTA_TCP.STATE)?.readUInt8();
-  const status = entry.bytes(CTA.STATUS)?.readUInt32BE() ?? 0;
+  const state = entry.within(CTA.PROTOINFO).within(CTA_PROTOINFO_TCP).bytes(CTA_TCP.STATE)?.readUInt8();
+  const status = entry.be32(CTA.STATUS) ?? 0;
   return {
     kind: (original.protocol << 16) | ((state ?? 0) << 8) | (status & IPS_ASSURED),
     protocol: original.protocol,
     original: original.tuple,
     reply: reply.tuple,
-    seconds: entry.bytes(CTA.TIMEOUT)?.readUInt32BE() ?? 0,
+    seconds: entry.be32(CTA.TIMEOUT) ?? 0,
     closed: state === TCP_STATE.TIME_WAIT || state === TCP_STATE.CLOSE,
   };
 }
@@ -154,18 +152,15 @@ export function buildSource(source: Address): Buffer | undefined {
   return attribute.nested(CTA_TUPLE.IP, attribute.address(CTA_IP[familyOf(source)].SOURCE, source));
 }
 
-function parseTuple(
-  attributes: Attributes | undefined,
-  family: Family,
-): { protocol: number; tuple: Tuple } | undefined {
-  const ip = attributes?.nested(CTA_TUPLE.IP);
-  const transport = attributes?.nested(CTA_TUPLE.PROTO);
-  const source = ip?.address(CTA_IP[family].SOURCE);
-  const destination = ip?.address(CTA_IP[family].DESTINATION);
-  const protocol = transport?.bytes(CTA_PROTO.NUM)?.readUInt8();
+function parseTuple(attributes: Attributes, family: Family): { protocol: number; tuple: Tuple } | undefined {
+  const ip = attributes.within(CTA_TUPLE.IP);
+  const transport = attributes.within(CTA_TUPLE.PROTO);
+  const source = ip.address(CTA_IP[family].SOURCE);
+  const destination = ip.address(CTA_IP[family].DESTINATION);
+  const protocol = transport.bytes(CTA_PROTO.NUM)?.readUInt8();
   if (source === undefined || destination === undefined || protocol === undefined) return undefined;
-  const sourcePort = transport?.bytes(CTA_PROTO.SRC_PORT)?.readUInt16BE();
-  const destinationPort = transport?.bytes(CTA_PROTO.DST_PORT)?.readUInt16BE();
+  const sourcePort = transport.bytes(CTA_PROTO.SRC_PORT)?.readUInt16BE();
+  const destinationPort = transport.bytes(CTA_PROTO.DST_PORT)?.readUInt16BE();
   return { protocol, tuple: { source, destination, sourcePort, destinationPort } };
 }
 

@@ -2,19 +2,18 @@
 import { readFileSync } from "node:fs";
 import { addressBytes, contains, familyLength, familyOf, type Prefix } from "../../../wire/ip/address.ts";
 import { sysctlFile } from "../../sysctl.ts";
-import { ADDRESS_FAMILY, Attributes, attribute } from "../message.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, type Parts } from "../message.ts";
 import {
   buildFlow,
   buildSource,
   buildTuple,
   CTA,
   type Flow,
-  type Parts,
   parseFlow,
   type TrackedFlow,
   type Tuple,
 } from "./conntrack-entry.ts";
-import { NETFILTER_HEADER_BYTES, Netfilter, streamDump } from "./netfilter.ts";
+import { NETFILTER_HEADER_BYTES, Netfilter } from "./netfilter.ts";
 
 export interface ConntrackUsage {
   readonly entries: number;
@@ -107,7 +106,7 @@ export async function replaceMarksIn(
 ): Promise<void> {
   using netfilter = new Netfilter();
   for await (const { flow, entry } of entriesIn(prefixes)) {
-    const mark = entry.bytes(CTA.MARK)?.readUInt32BE() ?? 0;
+    const mark = entry.be32(CTA.MARK) ?? 0;
     if (((mark ^ match.mark) & match.mask) === 0) setMark(netfilter, familyCodeOf(flow), entry, replacement);
   }
 }
@@ -145,8 +144,9 @@ function filtersFor([prefix, ...others]: readonly Prefix[]): Parts[] {
   return [bySource(CTA.TUPLE_ORIG, CTA_FILTER_ORIG_FLAGS), bySource(CTA.TUPLE_REPLY, CTA_FILTER_REPLY_FLAGS)];
 }
 
-function dump(family: number, parts: Parts): AsyncGenerator<Buffer[]> {
-  return streamDump("list connections", family, { type: IPCTNL_MSG_CT_GET, mode: "dump", parts });
+async function* dump(family: number, parts: Parts): AsyncGenerator<Buffer[]> {
+  using netfilter = new Netfilter();
+  yield* netfilter.stream("list connections", family, { type: IPCTNL_MSG_CT_GET, mode: "dump", parts });
 }
 
 function keyOf(entry: Attributes): Parts {

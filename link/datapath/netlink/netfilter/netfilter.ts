@@ -31,19 +31,10 @@ export class Netfilter implements Disposable {
     const batch = [marker(NFNL_MSG_BATCH_BEGIN), withHeader(family, request), marker(NFNL_MSG_BATCH_END)];
     this.#socket.ask(operation, batch, ["ENOENT"]);
   }
-}
 
-/** A dump that may be long, as `NetlinkSocket.stream` gives it. `parts` are attributes only. */
-export async function* streamDump(
-  operation: string,
-  family: number,
-  request: Request,
-): AsyncGenerator<Buffer[]> {
-  const socket = new NetlinkSocket(NETLINK_NETFILTER);
-  try {
-    yield* socket.stream(operation, withHeader(family, request));
-  } finally {
-    socket.close();
+  /** A dump that may be long. Like `NetlinkSocket.stream`, it needs the socket to itself. */
+  stream(operation: string, family: number, request: Request): AsyncGenerator<Buffer[]> {
+    return this.#socket.stream(operation, withHeader(family, request));
   }
 }
 

@@ -3,7 +3,7 @@
  * this reads no sets, so it also works on a table that a newer nft has written.
  */
 import { Attributes, attribute, listAttributes } from "../message.ts";
-import { NETFILTER_HEADER_BYTES, Netfilter, streamDump } from "./netfilter.ts";
+import { NETFILTER_HEADER_BYTES, Netfilter } from "./netfilter.ts";
 
 export interface TableId {
   readonly family: keyof typeof FAMILIES;
@@ -92,7 +92,8 @@ export async function listFilterChains(): Promise<NftBaseChain[]> {
   const request = { type: SUBSYSTEM | NFT_MSG.getChain, mode: "dump", parts: [] } as const;
   const chains: NftBaseChain[] = [];
   for (const family of FAMILY_NAMES) {
-    for await (const payloads of streamDump("list nftables' chains", FAMILIES[family], request))
+    using netfilter = new Netfilter();
+    for await (const payloads of netfilter.stream("list nftables' chains", FAMILIES[family], request))
       chains.push(...payloads.flatMap((payload) => parseFilterChain(family, attributesOf(payload)) ?? []));
   }
   return chains;

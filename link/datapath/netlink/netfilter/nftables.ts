@@ -32,7 +32,7 @@ export function nftablesGeneration(): number | undefined {
 export function readGeneration(netfilter: Netfilter): number | undefined {
   const request: Request = { type: NFT_MSG_GETGEN, mode: "once", parts: [] };
   const [payload] = netfilter.ask("read nftables' generation", NFPROTO_INET, request);
-  return payload && new Attributes(payload, NETFILTER_HEADER_BYTES).bytes(NFTA_GEN_ID)?.readUInt32BE();
+  return payload && new Attributes(payload, NETFILTER_HEADER_BYTES).be32(NFTA_GEN_ID);
 }
 
 /** 0 if there is no such table. */
@@ -76,8 +76,8 @@ export function readCounter(table: string, name: string): number | undefined {
     attribute.bytes(NFTA_OBJ_TYPE, NFT_OBJECT_COUNTER),
   ];
   const [payload] = ask(`read counter ${name}`, { type: NFT_MSG_GETOBJ, mode: "once", parts });
-  const data = payload && new Attributes(payload, NETFILTER_HEADER_BYTES).bytes(NFTA_OBJ_DATA);
-  const packets = data && new Attributes(data, 0).bytes(NFTA_COUNTER_PACKETS);
+  const data = payload && new Attributes(payload, NETFILTER_HEADER_BYTES).within(NFTA_OBJ_DATA);
+  const packets = data?.bytes(NFTA_COUNTER_PACKETS);
   return packets && Number(packets.readBigUInt64BE());
 }
 

@@ -37,7 +37,9 @@ test("a throw in a timer is caught only if the handler asks for that", (t) => {
   const ring = (catchesTimers) => {
     const timers = [0];
     const machine = { wake: () => assert.fail("bug"), nextWake: () => timers.pop() };
-    new EventLoop(machine, { catchesTimers, onPacketError: (error) => seen.push(error.message) }).run(() => []);
+    new EventLoop(machine, { catchesTimers, onPacketError: (error) => seen.push(error.message) }).run(
+      () => [],
+    );
     t.mock.timers.tick(1);
   };
   ring(true);
