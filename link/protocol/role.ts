@@ -5,12 +5,11 @@
  * A datagram goes up once: an encapsulation unwraps it, and then control messages pass the control channel and data
  * passes the forwarder. What is sent goes down through the same parts, and leaves as a `send` effect.
  */
+
 import { isDeepStrictEqual } from "node:util";
 import type { Datagram } from "../core/datagram.ts";
 import type { Millis } from "../core/timers.ts";
-import type { Arrival, Encapsulation, OuterFields } from "../encap/encapsulation.ts";
-import { openLinkEncapsulation } from "../encap/table.ts";
-import { PREFIX_SOLICITATION_ADDRESS } from "../wire/aero/aero-address.ts";
+import type { Arrival, OuterFields } from "../encap/encapsulation.ts";
 import type { ControlMessage } from "../wire/aero/control.ts";
 import type { GroupMessage } from "../wire/aero/group-message.ts";
 import type { NodeId, RoleName } from "../wire/aero/identity.ts";
@@ -19,53 +18,29 @@ import type { Address, Endpoint } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import { isMulticast, isRoutedGroup } from "../wire/ip/multicast-address.ts";
 import { finishChecksum } from "../wire/ip/offload.ts";
-import { unsolicitedFrom } from "../wire/nd/nd.ts";
 import type { Authenticator } from "./auth/authenticator.ts";
-import { ControlChannel, type Received } from "./auth/channel.ts";
-import { Context, type RoleConfig, type RoleOptions } from "./context.ts";
+import type { Received } from "./auth/channel.ts";
+import type { RoleConfig, RoleOptions } from "./context.ts";
 import type { Effect } from "./effects.ts";
-import { Forwarder } from "./forwarder.ts";
-import type { MulticastForwarder, MulticastOutput } from "./multicast/forwarder.ts";
-import { type Neighbor, pathsFor } from "./neighbor/neighbor.ts";
+import type { MulticastForwarder } from "./multicast/forwarder.ts";
+import type { Neighbor } from "./neighbor/neighbor.ts";
 import type { Origin } from "./neighbor/origin.ts";
-import { FormatPaths } from "./paths/format-paths.ts";
-import { PathMonitor } from "./paths/monitor.ts";
 import type { NeighborPaths } from "./paths/neighbor-paths.ts";
-
-/** The outer hop limit of multicast. The inner one is usually 1, and is about the link, not the underlay. */
-const MULTICAST_HOP_LIMIT = 64;
+import { RoleContext } from "./role-context.ts";
 
 /** The control messages that each role takes in its own way. */
 export type LinkMessage = Exclude<ControlMessage, GroupMessage>;
 
 export abstract class Role {
-  protected readonly context: Context;
-  protected readonly control: ControlChannel;
-  protected readonly monitor: PathMonitor;
-  protected readonly forwarder: Forwarder;
+  protected readonly context: RoleContext;
   protected abstract readonly groups: MulticastForwarder;
-  /** The link's own: AERO or OMNI. */
-  readonly #encapsulation: Encapsulation;
-  readonly #formats: FormatPaths;
 
   constructor(options: RoleOptions, role: RoleName, name: string | number) {
-    const context = new Context(options, role, name);
-    const source = (): Address => this.linkLocalAddress();
-    this.context = context;
-    this.#encapsulation = openLinkEncapsulation(context, {
-      tell: (to, adaptation) => this.control.send(to, unsolicitedFrom(source(), { adaptation })),
-      probe: (to) => this.monitor.announce(to, "refused"),
-      tooBig: (packet, mtu, soft) => this.forwarder.tooBig(packet, mtu, soft),
-    });
-    this.control = new ControlChannel(context, this.#encapsulation, source);
-    this.monitor = new PathMonitor(context, this.#encapsulation, this.control, {
-      source,
+    this.context = new RoleContext(options, role, name, {
+      source: () => this.linkLocalAddress(),
       interval: (id) => this.probeInterval(id),
       onStateChange: (id) => this.onPathChange(id),
-      onAnswer: (id) => this.#formats.review(id),
     });
-    this.#formats = new FormatPaths(context, this.control, this.monitor, source);
-    this.forwarder = new Forwarder(context, this.control, this.#encapsulation, this.#formats);
   }
 
   get authenticator(): Authenticator {
@@ -77,7 +52,7 @@ export abstract class Role {
     return this.context.step(now, () => {
       this.adopt();
       this.onConfigure(this.context.config);
-      this.#formats.configure();
+      this.context.formats.configure();
     });
   }
 
@@ -85,11 +60,11 @@ export abstract class Role {
     return this.context.step(now, () => {
       const previous = this.context.config;
       this.context.config = config;
-      this.#encapsulation.negotiation?.review();
-      this.monitor.reconfigure();
+      this.context.encapsulation.negotiation?.review();
+      this.context.monitor.reconfigure();
       this.onConfigure(previous);
-      this.#formats.configure();
-      if (!isDeepStrictEqual(config.underlays, previous.underlays)) this.monitor.moved();
+      this.context.formats.configure();
+      if (!isDeepStrictEqual(config.underlays, previous.underlays)) this.context.monitor.moved();
     });
   }
 
@@ -97,8 +72,8 @@ export abstract class Role {
     return this.context.step(now, () => {
       const { listener } = datagram;
       const packets = listener
-        ? this.#formats.receive(datagram, listener.key)
-        : this.#encapsulation.receive(datagram);
+        ? this.context.formats.receive(datagram, listener.key)
+        : this.context.encapsulation.receive(datagram);
       for (const [packet, arrival] of packets) {
         this.context.currentPacket = packet;
         if (isControl(packet)) this.#receiveSigned(arrival, packet);
@@ -109,13 +84,13 @@ export abstract class Role {
 
   /** The underlay returned an ICMP error for a datagram to this peer. `mtu` is 0 unless it gave one. */
   underlayError(now: Millis, peer: Endpoint, mtu: number): Effect[] {
-    return this.context.step(now, () => this.monitor.suspect(peer, mtu));
+    return this.context.step(now, () => this.context.monitor.suspect(peer, mtu));
   }
 
   /** Acts on changes to the keyring, which announces none. Call it every second. */
   review(now: Millis): Effect[] {
     return this.context.step(now, () => {
-      this.#encapsulation.negotiation?.review();
+      this.context.encapsulation.negotiation?.review();
       this.onReview();
     });
   }
@@ -123,12 +98,12 @@ export abstract class Role {
   /** Looks for a larger MTU on the paths to a neighbor, ahead of their turn. */
   recheck(now: Millis, id: NodeId): Effect[] {
     return this.context.step(now, () => {
-      for (const probe of this.monitor.paths(id)?.probes ?? []) probe.search();
+      for (const probe of this.context.monitor.paths(id)?.probes ?? []) probe.search();
     });
   }
 
   pathsTo(id: NodeId): Pick<NeighborPaths, "probes" | "state" | "clusterId"> | undefined {
-    return this.monitor.paths(id);
+    return this.context.monitor.paths(id);
   }
 
   wake(now: Millis): Effect[] {
@@ -152,42 +127,26 @@ export abstract class Role {
   /** Called every second. */
   protected onReview(): void {}
 
-  /** How this role's multicast is sent. */
-  protected carrier(): MulticastOutput {
-    return {
-      pathTo: (neighbor, packet) => pathsFor(neighbor, packet)[0],
-      carry: (action, path, packet) =>
-        this.forwarder.sendOn(action, [path], packet, {
-          hopLimit: MULTICAST_HOP_LIMIT,
-          trafficClass: packet.trafficClass,
-        }),
-      tell: (to, updates) => {
-        const ends = { source: this.linkLocalAddress(), destination: PREFIX_SOLICITATION_ADDRESS };
-        this.control.send(to, { kind: "groups", ...ends, updates });
-      },
-    };
-  }
-
   #receiveSigned(arrival: Arrival, packet: IpPacket): void {
-    const verdict = this.control.verify(arrival, packet);
+    const verdict = this.context.control.verify(arrival, packet);
     if (verdict?.kind === "received") this.#receiveControl(verdict);
     const refuser = verdict?.kind === "noted" && this.context.table.neighborAt(arrival.peer);
-    if (refuser) this.monitor.announce(refuser.id, "refused");
+    if (refuser) this.context.monitor.announce(refuser.id, "refused");
   }
 
   #receiveControl({ origin, message }: Received): void {
-    if (message.kind === "advertisement" && this.#formats.answer(origin, message)) return;
+    if (message.kind === "advertisement" && this.context.formats.answer(origin, message)) return;
     const news =
       message.kind === "advertisement" && !message.solicited ? message.options.adaptation : undefined;
     if (message.kind !== "groups" && !news) this.onControl(origin, message);
     else if (!origin.neighbor) this.context.drop("unknown_neighbor");
     else if (message.kind === "groups") this.groups.hear(origin.neighbor, message.updates);
-    else if (news) this.monitor.hearNews(origin.neighbor, news, origin);
+    else if (news) this.context.monitor.hearNews(origin.neighbor, news, origin);
   }
 
   #receiveData(arrival: Arrival, packet: IpPacket): void {
     const { context } = this;
-    const from = this.forwarder.admit(arrival.peer, packet);
+    const from = this.context.forwarder.admit(arrival.peer, packet);
     if (!from) return;
     finishChecksum(packet);
     if (!isMulticast(packet.destination)) this.onData(from, packet, arrival);

@@ -78,24 +78,22 @@ export class Client extends Role {
 
   constructor(options: ClientOptions) {
     super(options, "client", options.name);
-    const { context, control, monitor } = this;
+    const { context } = this;
     this.#held = options.held;
-    this.#servers = new InfraSet(context, monitor, options.name);
-    this.#exchanges = new Exchanges(context, control, options.name);
+    this.#servers = new InfraSet(context, options.name);
+    this.#exchanges = new Exchanges(context, options.name);
     this.#leases = new ClientLeases(context, this.#servers, this.#exchanges, (ended) => this.#detach(ended));
     this.#links = new ClientLinks(this.#servers, this.#leases, this.#exchanges);
-    this.#neighbors = new NeighborCache(context, monitor, "client");
-    this.#routes = new ClientRoutes(context, control, this.#neighbors, monitor, (own) =>
-      this.#leases.prefixesBeside(own),
-    );
-    this.#redirection = new ClientRedirection(context, control, this.#neighbors, monitor, this.#routes);
-    this.groups = new ClientGroups(context, this.carrier());
-    this.#moves = new ClientMoves(context, control, this.#leases);
-    this.#statics = new StaticNeighbors(context, monitor);
+    this.#neighbors = new NeighborCache(context, "client");
+    this.#routes = new ClientRoutes(context, this.#neighbors, (own) => this.#leases.prefixesBeside(own));
+    this.#redirection = new ClientRedirection(context, this.#neighbors, this.#routes);
+    this.groups = new ClientGroups(context);
+    this.#moves = new ClientMoves(context, this.#leases);
+    this.#statics = new StaticNeighbors(context);
     this.#trust = new ClientTrust(context, this.#neighbors);
-    monitor.onMoved = () => this.#onMoved();
-    monitor.onUnplacedLink = (id) => this.#onUnplacedLink(id);
-    this.forwarder.onTooBig = (packet, mtu, soft) => this.#onTooBig(packet, mtu, soft);
+    context.monitor.onMoved = () => this.#onMoved();
+    context.monitor.onUnplacedLink = (id) => this.#onUnplacedLink(id);
+    context.forwarder.onTooBig = (packet, mtu, soft) => this.#onTooBig(packet, mtu, soft);
   }
 
   /** Ends in an `answer` effect, now or later. */
@@ -137,7 +135,7 @@ export class Client extends Role {
       this.context.currentPacket = packet;
       const verdict = routeOutbound(this.context.table, now, packet);
       if (verdict.kind === "drop") return void this.context.emit(verdict);
-      this.forwarder.send(verdict.kind, verdict.neighbor, packet, packet);
+      this.context.forwarder.send(verdict.kind, verdict.neighbor, packet, packet);
       if (verdict.kind === "relayed" && verdict.resolve) this.#redirection.resolve(packet);
     });
   }
@@ -189,7 +187,7 @@ export class Client extends Role {
     return this.#servers.all.flatMap((server) => {
       const neighbor = this.#servers.probes(server.nodeId) && this.context.table.neighbor(server.nodeId);
       const peer = neighbor && choosePath(neighbor)?.peer;
-      return peer ? [{ ...server, peer, state: this.monitor.state(server.nodeId) ?? "probing" }] : [];
+      return peer ? [{ ...server, peer, state: this.context.monitor.state(server.nodeId) ?? "probing" }] : [];
     });
   }
 
@@ -212,7 +210,7 @@ export class Client extends Role {
     }
     for (const route of routes) {
       if (route.kind === "neighbor" && route.forward)
-        this.monitor.watch(route.neighbor, aeroAddress(route.prefix.address));
+        this.context.monitor.watch(route.neighbor, aeroAddress(route.prefix.address));
     }
   }
 
@@ -226,7 +224,7 @@ export class Client extends Role {
     const gateway = this.context.gateway();
     if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: gateway?.id });
     else table.deleteRoute(EVERYWHERE);
-    if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
+    if (gateway) this.context.monitor.fix(gateway.id, [gateway.peer]);
     this.#statics.configure(config.statics);
     this.groups.configure();
     this.#servers.configure(
@@ -297,9 +295,9 @@ export class Client extends Role {
       !leavesLink(table, from.id, packet.destination)
     ) {
       const server = this.#moves.passOn(from, packet.destination);
-      if (server) return void this.forwarder.send("relayed", server, packet, outer);
+      if (server) return void this.context.forwarder.send("relayed", server, packet, outer);
       this.context.drop("no_route");
-      if (!from.trusted) this.forwarder.sendError(from.id, "address", packet);
+      if (!from.trusted) this.context.forwarder.sendError(from.id, "address", packet);
       return;
     }
     inheritCongestion(packet, outer.trafficClass);
@@ -313,7 +311,7 @@ export class Client extends Role {
     const { id } = origin.neighbor;
     const server = this.#servers.find(id);
     if (message.kind === "solicitation") {
-      this.monitor.answerProbe(origin, message, this.#routes.assert(message));
+      this.context.monitor.answerProbe(origin, message, this.#routes.assert(message));
     } else if (message.kind === "advertisement") {
       this.#onAdvertisement(origin, server, message);
     } else if (message.kind === "unreachable") {
@@ -334,7 +332,7 @@ export class Client extends Role {
     if (move && server) return void this.#moves.hear(server, move);
     if (move && origin.neighbor) return void this.#neighbors.forget(move.address, origin.neighbor.id);
     if (this.#routes.hear(origin, message)) return;
-    const path = this.monitor.answer(origin, message);
+    const path = this.context.monitor.answer(origin, message);
     if (!path) return void this.context.drop("unexpected");
     if (!server) return;
     this.#noteSession(server, message.options.session);

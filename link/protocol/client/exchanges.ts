@@ -9,12 +9,11 @@ import type { Millis, Timer } from "../../core/timers.ts";
 import { infraAddress, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
 import { ALL_DHCP_SERVERS, type DhcpMessage } from "../../wire/dhcp/dhcpv6.ts";
 import { DHCP_OPTION_TYPE } from "../../wire/dhcp/dhcpv6-nd.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import { answerOf, holderDuid, serverDuid, TRANSACTION_IDS } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer } from "../model.ts";
 import type { InfraNodeRef } from "../neighbor/infra-set.ts";
 import { choosePath } from "../neighbor/neighbor.ts";
+import type { RoleContext } from "../role-context.ts";
 
 /** Ours: a pod, or its traffic, waits for the answer, so both are shorter than those of RFC 3315 §5.5. */
 const URGENT_RETRY_MS = { first: 250, longest: 4_000 } as const;
@@ -64,17 +63,15 @@ interface InFlight {
 }
 
 export class Exchanges {
-  readonly #context: Context;
-  readonly #control: ControlChannel;
+  readonly #context: RoleContext;
   readonly #clientName: string;
   readonly #running = new Map<number, Running>();
   readonly #inFlight = new Map<string, InFlight>();
   /** Transaction IDs count up from a random start, so that a Server can tell a late handover from a new one. */
   #lastTransaction: number;
 
-  constructor(context: Context, control: ControlChannel, clientName: string) {
+  constructor(context: RoleContext, clientName: string) {
     this.#context = context;
-    this.#control = control;
     this.#clientName = clientName;
     this.#lastTransaction = context.randomWord() % TRANSACTION_IDS;
   }
@@ -163,7 +160,7 @@ export class Exchanges {
       associations,
       aero: { ...plan.aero, registration, client: this.#clientName, pod: holder.pod, claim: holder.claim },
     };
-    this.#control.send(server.nodeId, message, { via });
+    this.#context.control.send(server.nodeId, message, { via });
     const jitter = 0.9 + (0.2 * context.randomWord()) / 2 ** 32;
     exchange.retry = context.after(exchange.retryMs * jitter, () => this.#send(exchange));
     exchange.retryMs = Math.min(2 * exchange.retryMs, retriesOf(plan).longest);

@@ -2,28 +2,26 @@
  * `ClientMoves` handles a claim's prefixes leaving this Client for a pod elsewhere. It gives up the lease,
  * tells the neighbors, and for a few seconds passes packets that still arrive on to a Server.
  */
+
 import type { Address } from "../../wire/ip/address.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import { vacate } from "../forwarding/service-routes.ts";
 import type { InfraNodeRef } from "../neighbor/infra-set.ts";
 import { Departures, type Move, moveMessage } from "../neighbor/moves.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
+import type { RoleContext } from "../role-context.ts";
 import type { ClientLeases } from "./leases.ts";
 
 /** Ours: the least time between two announcements to a neighbor that goes on sending here. */
 const TELLING_GAP_MS = 10;
 
 export class ClientMoves {
-  readonly #context: Context;
-  readonly #control: ControlChannel;
+  readonly #context: RoleContext;
   readonly #leases: ClientLeases;
   readonly #departures: Departures;
   readonly #justTold = new Set<string>();
 
-  constructor(context: Context, control: ControlChannel, leases: ClientLeases) {
+  constructor(context: RoleContext, leases: ClientLeases) {
     this.#context = context;
-    this.#control = control;
     this.#leases = leases;
     this.#departures = new Departures(context);
   }
@@ -61,6 +59,6 @@ export class ClientMoves {
     if (!departure || to.trusted || this.#justTold.has(key)) return;
     this.#justTold.add(key);
     this.#context.after(TELLING_GAP_MS, () => this.#justTold.delete(key));
-    this.#control.send(to.id, moveMessage(departure));
+    this.#context.control.send(to.id, moveMessage(departure));
   }
 }

@@ -13,11 +13,9 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, contains, type Prefix, prefixKey, samePrefix } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import type { Redirection } from "../../wire/nd/nd.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import type { NeighborCache } from "../neighbor/neighbor-cache.ts";
 import { redirectFor, redirection, remotePrefixOf } from "../neighbor/redirection.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 import type { ClientRoutes } from "./routes.ts";
 
 // Ours, but for the gap, which is just under RETRANS_TIMER so that the kernel's report each second is not lost.
@@ -37,10 +35,8 @@ interface Asked {
 }
 
 export class ClientRedirection {
-  readonly #context: Context;
-  readonly #control: ControlChannel;
+  readonly #context: RoleContext;
   readonly #neighbors: NeighborCache;
-  readonly #monitor: PathMonitor;
   readonly #routes: ClientRoutes;
   readonly #rate = new RateLimit(PREDIRECTS_PER_SECOND);
   // Both are bounded by the rate and their lifetimes.
@@ -49,18 +45,10 @@ export class ClientRedirection {
   readonly #retries = new Map<NodeId, Timer>();
   #soon: Timer | undefined;
 
-  constructor(
-    context: Context,
-    control: ControlChannel,
-    neighbors: NeighborCache,
-    monitor: PathMonitor,
-    routes: ClientRoutes,
-  ) {
+  constructor(context: RoleContext, neighbors: NeighborCache, routes: ClientRoutes) {
     this.#routes = routes;
     this.#context = context;
-    this.#control = control;
     this.#neighbors = neighbors;
-    this.#monitor = monitor;
   }
 
   /** Looks for a direct path for a packet that has just gone to the Server. */
@@ -112,7 +100,7 @@ export class ClientRedirection {
   pursue(id: NodeId, delayMs: number = RETRY_MS.first): void {
     this.#retries.get(id)?.cancel();
     this.#retries.delete(id);
-    const paths = this.#monitor.paths(id);
+    const paths = this.#context.monitor.paths(id);
     if (!(paths?.state === "down" || paths?.hasUnplacedLink) || !this.refresh(id)) return;
     const again = (): void => this.pursue(id, Math.min(2 * delayMs, RETRY_MS.longest));
     this.#retries.set(id, this.#context.after(delayMs, again));
@@ -150,7 +138,7 @@ export class ClientRedirection {
       if (!this.#neighbors.learn(remote, "accept")) return;
       const routes = this.#routes.accept(remote, message.options, own.prefix);
       this.#sendToServer(redirectFor(context, message, own.prefix, { routes }));
-      this.#monitor.punch(remote.nodeId, message.target);
+      this.#context.monitor.punch(remote.nodeId, message.target);
       return;
     }
     const nonce = message.options.nonce?.toString("hex") ?? "";
@@ -163,15 +151,15 @@ export class ClientRedirection {
     if (!this.#neighbors.learn(remote, asked.isRefresh ? undefined : "forward")) return;
     const { nodeId } = remote;
     if (!asked.isRefresh) this.#neighbors.grant({ source: asked.source, neighbor: nodeId });
-    const wasDown = this.#monitor.state(nodeId) === "down";
-    this.#monitor.watch(nodeId, message.target);
-    if (wasDown) this.#monitor.announce(nodeId);
+    const wasDown = this.#context.monitor.state(nodeId) === "down";
+    this.#context.monitor.watch(nodeId, message.target);
+    if (wasDown) this.#context.monitor.announce(nodeId);
     this.#routes.follow(remote, message.options, asked.source);
   }
 
   #sendToServer(message: Redirection): void {
     const server = this.#context.table.defaultNeighbor;
-    if (server) this.#control.send(server.id, message);
+    if (server) this.#context.control.send(server.id, message);
     else this.#context.drop("no_route");
   }
 }

@@ -12,11 +12,9 @@ import { type Prefix, samePrefix } from "../../wire/ip/address.ts";
 import type { Advertisement, Solicitation } from "../../wire/nd/nd.ts";
 import { MAX_ROUTES, type NdOptions } from "../../wire/nd/nd-options.ts";
 import type { RouteInformation } from "../../wire/nd/route-information.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import type { NeighborCache, RemotePrefix } from "../neighbor/neighbor-cache.ts";
 import type { Origin } from "../neighbor/origin.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 
 /** Ours. A question that is lost costs only the usual exchange for each further prefix. */
 const QUESTION_LIFETIME_MS = 3_000;
@@ -29,26 +27,20 @@ interface Question {
 }
 
 export class ClientRoutes {
-  readonly #context: Context;
-  readonly #control: ControlChannel;
+  readonly #context: RoleContext;
   readonly #neighbors: NeighborCache;
-  readonly #monitor: PathMonitor;
   readonly #prefixesBeside: (own: Prefix) => readonly Prefix[];
   /** By nonce. Bounded by the rate of Predirects and their lifetime. */
   readonly #questions = new Map<string, Question>();
 
   /** `prefixesBeside` gives all the prefixes of the holder of one. */
   constructor(
-    context: Context,
-    control: ControlChannel,
+    context: RoleContext,
     neighbors: NeighborCache,
-    monitor: PathMonitor,
     prefixesBeside: (own: Prefix) => readonly Prefix[],
   ) {
     this.#context = context;
-    this.#control = control;
     this.#neighbors = neighbors;
-    this.#monitor = monitor;
     this.#prefixesBeside = prefixesBeside;
   }
 
@@ -85,14 +77,14 @@ export class ClientRoutes {
 
   /** Call it when the neighbor's paths have changed. */
   ask(id: NodeId): void {
-    for (const [nonce, question] of this.#monitor.state(id) === "up" ? this.#questions : []) {
+    for (const [nonce, question] of this.#context.monitor.state(id) === "up" ? this.#questions : []) {
       const { own, remote, hints } = question;
       if (question.isSent || remote.nodeId !== id) continue;
       question.isSent = true;
       const target = aeroAddress(remote.prefix.address);
       const source = aeroAddress(own[0]?.address ?? 0n);
       const routes = hints.map(({ prefix }) => ({ prefix, lifetimeSeconds: 0, solicited: true }));
-      this.#control.send(id, {
+      this.#context.control.send(id, {
         kind: "solicitation",
         source,
         destination: target,

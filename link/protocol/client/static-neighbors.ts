@@ -7,25 +7,23 @@ import { FORWARD_TIME_MS } from "../../core/constants.ts";
 import type { Timer } from "../../core/timers.ts";
 import { aeroAddress } from "../../wire/aero/aero-address.ts";
 import { type Prefix, samePrefix } from "../../wire/ip/address.ts";
-import type { Context } from "../context.ts";
+import { staticRoute } from "../forwarding/routes.ts";
 import { vacate } from "../forwarding/service-routes.ts";
 import type { Statics } from "../model.ts";
 import { endpointsOf } from "../neighbor/infra-set.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 
 /** The kernel lets an idle entry lapse, and here no Server would bring it back. */
 const RENEW_INTERVAL_MS = FORWARD_TIME_MS / 3;
 const NONE: Statics = { own: [], neighbors: [] };
 
 export class StaticNeighbors {
-  readonly #context: Context;
-  readonly #monitor: PathMonitor;
+  readonly #context: RoleContext;
   #statics = NONE;
   #timer: Timer | undefined;
 
-  constructor(context: Context, monitor: PathMonitor) {
+  constructor(context: RoleContext) {
     this.#context = context;
-    this.#monitor = monitor;
   }
 
   get own(): readonly Prefix[] {
@@ -33,7 +31,7 @@ export class StaticNeighbors {
   }
 
   get isAnyUp(): boolean {
-    return this.#statics.neighbors.some(({ id }) => this.#monitor.state(id) === "up");
+    return this.#statics.neighbors.some(({ id }) => this.#context.monitor.state(id) === "up");
   }
 
   configure(statics: Statics = NONE): void {
@@ -44,8 +42,8 @@ export class StaticNeighbors {
     this.#statics = statics;
     this.#renew();
     for (const neighbor of statics.neighbors) {
-      this.#monitor.fix(neighbor.id, endpointsOf(neighbor));
-      this.#monitor.watch(neighbor.id, aeroAddress(neighbor.prefixes[0]?.address ?? 0n));
+      this.#context.monitor.fix(neighbor.id, endpointsOf(neighbor));
+      this.#context.monitor.watch(neighbor.id, aeroAddress(neighbor.prefixes[0]?.address ?? 0n));
     }
   }
 
@@ -54,15 +52,7 @@ export class StaticNeighbors {
     const { own, neighbors } = this.#statics;
     for (const prefix of own) table.setRoute(now, { kind: "local", prefix, attachment: { kind: "host" } });
     for (const { id: neighbor, prefixes } of neighbors) {
-      for (const prefix of prefixes)
-        table.setRoute(now, {
-          kind: "neighbor",
-          prefix,
-          neighbor,
-          generation: 0,
-          forward: true,
-          accept: true,
-        });
+      for (const prefix of prefixes) table.setRoute(now, staticRoute(prefix, neighbor, { accept: true }));
       for (const source of own) table.setGrant(now, { source, neighbor });
     }
     this.#timer?.cancel();

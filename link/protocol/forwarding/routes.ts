@@ -41,6 +41,15 @@ export interface NeighborRoute {
   readonly departed?: boolean;
 }
 
+/** A route that comes from the settings, and so has no generation. */
+export function staticRoute(
+  prefix: Prefix,
+  neighbor: NodeId,
+  { accept }: { accept: boolean },
+): NeighborRoute {
+  return { kind: "neighbor", prefix, neighbor, generation: 0, forward: true, accept };
+}
+
 /** A service route says only that the prefix is somewhere on the link. A Client sends its packets to a Server. */
 export interface ServiceRoute {
   readonly kind: "service";

@@ -10,10 +10,10 @@ import { type Address, familyOf, type Prefix } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import { ALL_HOSTS, buildQuery, parseMembership } from "../../wire/ip/membership.ts";
 import { isRoutedGroup } from "../../wire/ip/multicast-address.ts";
-import type { Context } from "../context.ts";
 import type { Subscription } from "../effects.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
-import { MulticastForwarder, type MulticastOutput } from "./forwarder.ts";
+import type { RoleContext } from "../role-context.ts";
+import { MulticastForwarder } from "./forwarder.ts";
 import { Listeners } from "./listeners.ts";
 import { UnderlayGroups } from "./underlay-groups.ts";
 
@@ -34,8 +34,8 @@ export class ClientGroups extends MulticastForwarder {
   #query: Timer | undefined;
   #review: Timer | undefined;
 
-  constructor(context: Context, output: MulticastOutput) {
-    super(context, output);
+  constructor(context: RoleContext) {
+    super(context);
     this.#underlay = new UnderlayGroups(context);
     this.#listeners = new Listeners(context, (group) => {
       this.reporter.changed(group);
@@ -115,16 +115,16 @@ export class ClientGroups extends MulticastForwarder {
     this.reporter.repeat();
   }
 
-  protected audience(): readonly NodeId[] {
+  audience(): readonly NodeId[] {
     const server = this.context.table.defaultNeighbor;
     return server ? [server.id] : [];
   }
 
-  protected groups(): Iterable<Address> {
+  groups(): Iterable<Address> {
     return this.#listeners.groups();
   }
 
-  protected interest(_: NodeId, group: Address): Interest | undefined {
+  interest(_: NodeId, group: Address): Interest | undefined {
     return this.#listeners.has(group) ? { distance: 0, onUnderlay: this.#underlay.hears(group) } : undefined;
   }
 

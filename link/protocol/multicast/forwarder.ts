@@ -4,63 +4,48 @@
  * down only to neighbors that have joined it.
  */
 
+import { PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
 import { type GroupUpdate, type Interest, MAX_GROUP_UPDATES } from "../../wire/aero/group-message.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
-import type { Context } from "../context.ts";
 import type { Action } from "../effects.ts";
 import type { Neighbor, Path } from "../neighbor/neighbor.ts";
+import { pathsFor } from "../neighbor/neighbor.ts";
+import type { RoleContext } from "../role-context.ts";
 import { GroupTable } from "./group-table.ts";
+import type { ReportSource } from "./reporter.ts";
 import { Reporter } from "./reporter.ts";
 
 // Ours.
 export const PRUNE_MS = 10_000;
-export const MAX_ENTRIES = 65_536;
 export const MAX_GROUPS_PER_INFRA_NODE = 16_384;
 /** The least time between two prunes or leaves that answer a neighbor's unwanted packets for one group. */
 const ANSWER_GAP_MS = 1_000;
 
-/** The forwarder sends through its role, by these functions. */
-export interface MulticastOutput {
-  /** Sends one group message, with at most `MAX_GROUP_UPDATES` updates. */
-  tell(to: NodeId, updates: readonly GroupUpdate[]): void;
-  carry(action: Action, path: Path, packet: IpPacket): void;
-  /** The path that the packet's flow takes to the neighbor. */
-  pathTo(neighbor: Neighbor, packet: IpPacket): Path | undefined;
-}
+/** The outer hop limit of multicast. The inner one is usually 1, and is about the link, not the underlay. */
+const HOP_LIMIT = 64;
 
-export abstract class MulticastForwarder {
-  protected readonly context: Context;
-  protected readonly output: MulticastOutput;
+export abstract class MulticastForwarder implements ReportSource {
+  protected readonly context: RoleContext;
   protected readonly reporter: Reporter;
   readonly #prunedBy: GroupTable<true>;
   readonly #answered: GroupTable<true>;
 
-  constructor(context: Context, output: MulticastOutput) {
+  constructor(context: RoleContext) {
     this.context = context;
-    this.output = output;
-    this.reporter = new Reporter(
-      context,
-      {
-        audience: () => this.audience(),
-        groups: () => this.groups(),
-        interest: (to, group) => this.interest(to, group),
-      },
-      (to, updates) => this.tell(to, updates),
-    );
-    const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor: () => MAX_GROUPS_PER_INFRA_NODE };
-    this.#prunedBy = new GroupTable(context, { lifetimeMs: PRUNE_MS, ...limits });
-    this.#answered = new GroupTable(context, { lifetimeMs: ANSWER_GAP_MS, ...limits });
+    this.reporter = new Reporter(context, this);
+    this.#prunedBy = new GroupTable(context, PRUNE_MS, () => MAX_GROUPS_PER_INFRA_NODE);
+    this.#answered = new GroupTable(context, ANSWER_GAP_MS, () => MAX_GROUPS_PER_INFRA_NODE);
   }
 
   /** Forwards or delivers a neighbor's packet for a group. Its origin has been checked. */
   abstract receive(from: Neighbor, packet: IpPacket): void;
 
   /** The neighbors to which this role reports the groups that it wants. */
-  protected abstract audience(): readonly NodeId[];
-  protected abstract groups(): Iterable<Address>;
-  protected abstract interest(to: NodeId, group: Address): Interest | undefined;
+  abstract audience(): readonly NodeId[];
+  abstract groups(): Iterable<Address>;
+  abstract interest(to: NodeId, group: Address): Interest | undefined;
 
   /** Reports every group again, because a neighbor has come up and may have lost them. */
   greet(): void {
@@ -82,9 +67,8 @@ export abstract class MulticastForwarder {
   /** Sends a packet to the default neighbor. Returns false if there is none, or it has pruned the group. */
   protected sendUp(action: Action, packet: IpPacket): boolean {
     const above = this.context.table.defaultNeighbor;
-    const path =
-      above && !this.#prunedBy.get(packet.destination, above.id) && this.output.pathTo(above, packet);
-    if (path) this.output.carry(action, path, packet);
+    const path = above && !this.#prunedBy.get(packet.destination, above.id) && pathsFor(above, packet)[0];
+    if (path) this.carry(action, path, packet);
     return Boolean(path);
   }
 
@@ -96,8 +80,16 @@ export abstract class MulticastForwarder {
     return isDue;
   }
 
-  protected tell(to: NodeId, updates: readonly GroupUpdate[]): void {
+  protected carry(action: Action, path: Path, packet: IpPacket): void {
+    const outer = { hopLimit: HOP_LIMIT, trafficClass: packet.trafficClass };
+    this.context.forwarder.sendOn(action, [path], packet, outer);
+  }
+
+  /** Sends the updates in as many group messages as they need. */
+  tell(to: NodeId, updates: readonly GroupUpdate[]): void {
+    const { linkLocalAddress, control } = this.context;
+    const ends = { source: linkLocalAddress(), destination: PREFIX_SOLICITATION_ADDRESS };
     for (let i = 0; i < updates.length; i += MAX_GROUP_UPDATES)
-      this.output.tell(to, updates.slice(i, i + MAX_GROUP_UPDATES));
+      control.send(to, { kind: "groups", ...ends, updates: updates.slice(i, i + MAX_GROUP_UPDATES) });
   }
 }

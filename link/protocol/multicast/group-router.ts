@@ -8,15 +8,10 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, contains, familyOf } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import { underlayGroup } from "../../wire/ip/multicast-address.ts";
-import type { Context } from "../context.ts";
 import type { Neighbor, Path } from "../neighbor/neighbor.ts";
-import {
-  MAX_ENTRIES,
-  MAX_GROUPS_PER_INFRA_NODE,
-  MulticastForwarder,
-  type MulticastOutput,
-  PRUNE_MS,
-} from "./forwarder.ts";
+import { pathsFor } from "../neighbor/neighbor.ts";
+import type { RoleContext } from "../role-context.ts";
+import { MAX_GROUPS_PER_INFRA_NODE, MulticastForwarder, PRUNE_MS } from "./forwarder.ts";
 import { GroupTable } from "./group-table.ts";
 import { MAX_GROUPS_PER_CLIENT } from "./listeners.ts";
 import { REFRESH_MS } from "./reporter.ts";
@@ -46,17 +41,15 @@ export class GroupRouter extends MulticastForwarder {
    */
   readonly #pruned: GroupTable<true>;
 
-  constructor(context: Context, output: MulticastOutput, tree: Tree) {
-    super(context, output);
+  constructor(context: RoleContext, tree: Tree) {
+    super(context);
     this.#tree = tree;
     const maxPerNeighbor = (id: NodeId): number => {
       const neighbor = context.table.neighbor(id);
       return neighbor?.trusted || neighbor?.clusterId ? MAX_GROUPS_PER_INFRA_NODE : MAX_GROUPS_PER_CLIENT;
     };
-    const limits = { maxEntries: MAX_ENTRIES, maxPerNeighbor };
-    const onLapse = (group: Address): void => this.reporter.changed(group);
-    this.#joins = new GroupTable(context, { lifetimeMs: JOIN_MS, onLapse, ...limits });
-    this.#pruned = new GroupTable(context, { lifetimeMs: 3 * PRUNE_MS, ...limits });
+    this.#joins = new GroupTable(context, JOIN_MS, maxPerNeighbor, (group) => this.reporter.changed(group));
+    this.#pruned = new GroupTable(context, 3 * PRUNE_MS, maxPerNeighbor);
   }
 
   receive(from: Neighbor, packet: IpPacket): void {
@@ -68,22 +61,22 @@ export class GroupRouter extends MulticastForwarder {
     if (from.clusterId && from.clusterId !== home) return void this.context.drop("loop");
 
     const paths = this.#pathsFor(from, packet);
-    for (const path of paths) this.output.carry("forwarded", path, packet);
+    for (const path of paths) this.carry("forwarded", path, packet);
     const isBelow = this.#tree.serves(from) && !from.clusterId;
     if ((isBelow && this.sendUp("forwarded", packet)) || paths.length > 0) return;
     if (!isBelow) this.decline(from, group, "leave");
     else if (this.decline(from, group, "prune")) this.#pruned.set(group, from.id, true);
   }
 
-  protected audience(): readonly NodeId[] {
+  audience(): readonly NodeId[] {
     return this.#tree.audience();
   }
 
-  protected groups(): Iterable<Address> {
+  groups(): Iterable<Address> {
     return this.#joins.groups();
   }
 
-  protected interest(to: NodeId, group: Address): Interest | undefined {
+  interest(to: NodeId, group: Address): Interest | undefined {
     const from = this.context.table.neighbor(to);
     const distances = from
       ? this.#listeners(from, group).map(([{ clusterId }, { distance }]) => (clusterId ? distance + 1 : 0))
@@ -127,7 +120,7 @@ export class GroupRouter extends MulticastForwarder {
   #pathsFor(from: Neighbor, packet: IpPacket): Path[] {
     const paths = new Map<string, Path>();
     for (const [to, { onUnderlay }] of this.#listeners(from, packet.destination)) {
-      const path = this.output.pathTo(to, packet);
+      const path = pathsFor(to, packet)[0];
       if (!path) continue;
       const shared = onUnderlay && !to.clusterId ? this.#sharedPath(path, packet.destination) : undefined;
       const key = shared ? `${shared.underlay} ${shared.peer.address}` : (to.clusterId?.toString() ?? to.id);

@@ -8,12 +8,7 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address } from "../../wire/ip/address.ts";
 import type { Context } from "../context.ts";
 
-export interface GroupTableOptions {
-  readonly lifetimeMs: number;
-  readonly maxEntries: number;
-  readonly maxPerNeighbor: (id: NodeId) => number;
-  readonly onLapse?: (group: Address) => void;
-}
+const MAX_ENTRIES = 65_536; // Ours.
 
 interface Row<Value> {
   readonly group: Address;
@@ -22,14 +17,23 @@ interface Row<Value> {
 
 export class GroupTable<Value> {
   readonly #context: Context;
-  readonly #options: GroupTableOptions;
+  readonly #lifetimeMs: number;
+  readonly #maxPerNeighbor: (id: NodeId) => number;
+  readonly #onLapse: ((group: Address) => void) | undefined;
   readonly #rows = new Map<string, Row<Value>>();
   readonly #countByNeighbor = new Map<NodeId, number>();
   #count = 0;
 
-  constructor(context: Context, options: GroupTableOptions) {
+  constructor(
+    context: Context,
+    lifetimeMs: number,
+    maxPerNeighbor: (id: NodeId) => number,
+    onLapse?: (group: Address) => void,
+  ) {
     this.#context = context;
-    this.#options = options;
+    this.#lifetimeMs = lifetimeMs;
+    this.#maxPerNeighbor = maxPerNeighbor;
+    this.#onLapse = onLapse;
   }
 
   groups(): Address[] {
@@ -46,18 +50,19 @@ export class GroupTable<Value> {
 
   /** Returns false, and counts a drop, if there is no room. */
   set(group: Address, id: NodeId, value: Value): boolean {
-    const { lifetimeMs, maxEntries, maxPerNeighbor, onLapse } = this.#options;
     const row = this.#row(group) ?? { group, entries: new Map() };
     const old = row.entries.get(id);
-    if (!old && (this.#count >= maxEntries || (this.#countByNeighbor.get(id) ?? 0) >= maxPerNeighbor(id))) {
+    const isFull =
+      this.#count >= MAX_ENTRIES || (this.#countByNeighbor.get(id) ?? 0) >= this.#maxPerNeighbor(id);
+    if (!old && isFull) {
       this.#context.drop("limit");
       return false;
     }
     if (old) old.expiry.cancel();
     else this.#tally(id, 1);
-    const expiry = this.#context.after(lifetimeMs, () => {
+    const expiry = this.#context.after(this.#lifetimeMs, () => {
       this.delete(group, id);
-      onLapse?.(group);
+      this.#onLapse?.(group);
     });
     row.entries.set(id, { value, expiry });
     this.#rows.set(group.toString(16), row);

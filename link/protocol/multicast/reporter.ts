@@ -14,27 +14,24 @@ export const REFRESH_MS = 5_000;
 /** After each change, so that one lost message costs no whole refresh interval. */
 const REPEAT_DELAYS_MS = [0, 200, 1_000];
 
-export type Tell = (to: NodeId, updates: readonly GroupUpdate[]) => void;
-
-/** The reporter reads from this what to report, and to whom. */
+/** The reporter reads from this what to report and to whom, and sends through it. */
 export interface ReportSource {
   audience(): readonly NodeId[];
   /** Every group that may be wanted. */
   groups(): Iterable<Address>;
   interest(to: NodeId, group: Address): Interest | undefined;
+  tell(to: NodeId, updates: readonly GroupUpdate[]): void;
 }
 
 export class Reporter {
   readonly #context: Context;
   readonly #source: ReportSource;
-  readonly #tell: Tell;
   #changed: Map<string, Address> | undefined;
   #refresh: Timer | undefined;
 
-  constructor(context: Context, source: ReportSource, tell: Tell) {
+  constructor(context: Context, source: ReportSource) {
     this.#context = context;
     this.#source = source;
-    this.#tell = tell;
   }
 
   /** The changes of one event go out together. */
@@ -69,7 +66,7 @@ export class Reporter {
         const interest = this.#source.interest(to, group);
         return interest ? { group, verb: "join", ...interest } : { group, verb: "leave" };
       });
-      this.#tell(to, updates.filter(keep));
+      this.#source.tell(to, updates.filter(keep));
     }
   }
 }

@@ -8,10 +8,9 @@ import { Damping } from "../../core/damping.ts";
 import type { Millis } from "../../core/timers.ts";
 import { infraAddress } from "../../wire/aero/aero-address.ts";
 import { type NodeId, nodeId } from "../../wire/aero/identity.ts";
-import type { Context } from "../context.ts";
 import type { InfraNode, LinkSettings } from "../model.ts";
 import type { FixedEndpoint } from "../paths/contacts.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 import type { NeighborTrust } from "./neighbor.ts";
 
 /**
@@ -56,8 +55,7 @@ export function endpointsOf(node: Omit<InfraNode, "id">): FixedEndpoint[] {
 }
 
 export class InfraSet {
-  readonly #context: Context;
-  readonly #monitor: PathMonitor;
+  readonly #context: RoleContext;
   readonly #seed: string;
   #ranked: readonly InfraNodeRef[] = [];
   #byNodeId = new Map<NodeId, InfraNodeRef>();
@@ -70,9 +68,8 @@ export class InfraSet {
   #dampened: readonly InfraNodeRef[] = [];
 
   /** `seed` spreads the load: each role that has another seed ranks the nodes in another order. */
-  constructor(context: Context, monitor: PathMonitor, seed: string) {
+  constructor(context: RoleContext, seed: string) {
     this.#context = context;
-    this.#monitor = monitor;
     this.#seed = seed;
   }
 
@@ -109,7 +106,7 @@ export class InfraSet {
     this.#wanted = wanted;
     for (const { nodeId } of former) if (!this.find(nodeId)) table.setTrust(nodeId, { trusted: false });
     for (const { nodeId } of nodes) table.setTrust(nodeId, trust);
-    for (const { nodeId, endpoints } of nodes) this.#monitor.fix(nodeId, endpoints);
+    for (const { nodeId, endpoints } of nodes) this.#context.monitor.fix(nodeId, endpoints);
     this.choose();
   }
 
@@ -132,7 +129,7 @@ export class InfraSet {
     for (const node of this.#ranked) {
       if (chosen.length === this.#wanted) break;
       if (candidates >= this.#wanted && !this.#chosen.includes(node)) continue;
-      const state = this.#monitor.state(node.nodeId);
+      const state = this.#context.monitor.state(node.nodeId);
       probed.add(node);
       if ((this.#usableAt.get(node) ?? now) > now) {
         dampened.push(node);
@@ -145,7 +142,7 @@ export class InfraSet {
     this.#chosen = chosen.length > 0 ? chosen : dampened.slice(0, 1);
     this.#dampened = dampened;
     this.#probed = probed;
-    for (const { id, nodeId } of probed) this.#monitor.watch(nodeId, infraAddress(id));
+    for (const { id, nodeId } of probed) this.#context.monitor.watch(nodeId, infraAddress(id));
   }
 
   /** Chooses again if one that has flapped may have proven stable. Returns whether it did. */
@@ -161,7 +158,7 @@ export class InfraSet {
     this.#usableAt = new Map();
     for (const node of this.#ranked) {
       const { nodeId } = node;
-      const state = this.#monitor.state(nodeId);
+      const state = this.#context.monitor.state(nodeId);
       if (state === "up") this.#usableAt.set(node, before.get(node) ?? now + this.#damping.holdMs(nodeId));
       else if (state === "down" && before.has(node)) this.#damping.note(now, nodeId);
     }

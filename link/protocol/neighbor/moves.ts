@@ -10,9 +10,8 @@ import type { Address, Prefix } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
 import type { Advertisement } from "../../wire/nd/nd.ts";
 import { unsolicitedFrom } from "../../wire/nd/nd.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import type { Delegation } from "../model.ts";
+import type { RoleContext } from "../role-context.ts";
 
 /** How long packets that are on their way to the old holder are passed on: that of §3.19.4. */
 const PASSING_ON_MS = 5_000;
@@ -34,8 +33,8 @@ export function moveMessage({ prefix, generation }: Delegation): Advertisement {
   return unsolicitedFrom(aeroAddress(prefix.address), { generation });
 }
 
-export function tellMove(context: Context, control: ControlChannel, to: NodeId, moved: Delegation): void {
-  const tell = (): void => context.table.neighbor(to) && control.send(to, moveMessage(moved));
+export function tellMove(context: RoleContext, to: NodeId, moved: Delegation): void {
+  const tell = (): void => context.table.neighbor(to) && context.control.send(to, moveMessage(moved));
   tell();
   for (const delayMs of REPEAT_DELAYS_MS) context.after(delayMs, tell);
 }
@@ -50,10 +49,10 @@ export interface Departure extends Delegation {
  * can be passed on. There are no more than there were bindings or leases.
  */
 export class Departures {
-  readonly #context: Context;
+  readonly #context: RoleContext;
   readonly #entries = new PrefixMap<Departure>();
 
-  constructor(context: Context) {
+  constructor(context: RoleContext) {
     this.#context = context;
   }
 

@@ -9,10 +9,10 @@ import type { Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Prefix, samePrefix } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
-import type { Context } from "../context.ts";
 import type { Grant, NeighborRoute } from "../forwarding/forwarding-table.ts";
 import { vacate } from "../forwarding/service-routes.ts";
-import type { NeighborLocation, PathMonitor } from "../paths/monitor.ts";
+import type { NeighborLocation } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 import { isInfraNeighbor } from "./neighbor.ts";
 
 /** Under ACCEPT_TIME less FORWARD_TIME, so that a sender always gives up before its receiver does. */
@@ -37,14 +37,12 @@ export interface RemotePrefix extends NeighborLocation {
 type Right = "accept" | "forward";
 
 export class NeighborCache {
-  readonly #context: Context;
-  readonly #monitor: PathMonitor;
+  readonly #context: RoleContext;
   readonly #entries = new PrefixMap<Prefix>();
   readonly #role: "client" | "server";
   #timer: Timer | undefined;
 
-  constructor(context: Context, monitor: PathMonitor, role: "client" | "server") {
-    this.#monitor = monitor;
+  constructor(context: RoleContext, role: "client" | "server") {
     this.#context = context;
     this.#role = role;
   }
@@ -69,7 +67,7 @@ export class NeighborCache {
     // Another cluster cannot speak for a node of ours, or of a third cluster.
     if (
       id === context.keyring.self ||
-      (isInfra ? 0 : (this.#monitor.paths(id)?.clusterId ?? clusterId)) !== clusterId
+      (isInfra ? 0 : (this.#context.monitor.paths(id)?.clusterId ?? clusterId)) !== clusterId
     ) {
       context.drop("forged_source");
       return false;
@@ -78,7 +76,7 @@ export class NeighborCache {
     if (isInfra) return true;
     if (credential) context.authenticator.vouch(id, credential);
     if (introduction) context.emit({ kind: "introduced", id, introduction });
-    this.#monitor.locate(remote);
+    this.#context.monitor.locate(remote);
     return true;
   }
 

@@ -5,19 +5,16 @@
 
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, endpointKey, familyOf } from "../../wire/ip/address.ts";
-import type { Context } from "../context.ts";
 import type { PeerLink } from "../model.ts";
 import { endpointsOf, InfraSet, listInfraNodes } from "../neighbor/infra-set.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 
 export class RelayPeers {
-  readonly #context: Context;
-  readonly #monitor: PathMonitor;
+  readonly #context: RoleContext;
   #byCluster = new Map<number, InfraSet>();
 
-  constructor(context: Context, monitor: PathMonitor) {
+  constructor(context: RoleContext) {
     this.#context = context;
-    this.#monitor = monitor;
   }
 
   nodeIdOf(clusterId: number, relayId: number): NodeId | undefined {
@@ -60,7 +57,7 @@ export class RelayPeers {
         );
         return { ...relay, endpoints };
       });
-      const infraSet = before.get(clusterId) ?? new InfraSet(this.#context, this.#monitor, identity);
+      const infraSet = before.get(clusterId) ?? new InfraSet(this.#context, identity);
       this.#byCluster.set(clusterId, infraSet);
       table.setClusterPrefixes(clusterId, prefixes);
       infraSet.configure(listed, listed.length, { trusted: false, clusterId, transit });

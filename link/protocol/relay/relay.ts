@@ -14,6 +14,7 @@ import { PrefixMap } from "../../wire/ip/prefix-map.ts";
 import type { Redirection } from "../../wire/nd/nd.ts";
 import type { RoleOptions } from "../context.ts";
 import type { Effect, PathState } from "../effects.ts";
+import { staticRoute } from "../forwarding/routes.ts";
 import { EVERYWHERE, syncServiceRoutes, vacate } from "../forwarding/service-routes.ts";
 import type { PeerOffer } from "../model.ts";
 import { GroupRouter } from "../multicast/group-router.ts";
@@ -59,9 +60,9 @@ export class Relay extends Role {
   constructor(options: RoleOptions & { readonly id: number }) {
     super(options, "relay", options.id);
     this.#id = options.id;
-    this.#servers = new InfraSet(this.context, this.monitor, String(options.id));
-    this.#peers = new RelayPeers(this.context, this.monitor);
-    this.groups = new GroupRouter(this.context, this.carrier(), {
+    this.#servers = new InfraSet(this.context, String(options.id));
+    this.#peers = new RelayPeers(this.context);
+    this.groups = new GroupRouter(this.context, {
       audience: () => this.#peers.nodeIds(),
       serves: isInfraNeighbor,
       passes: (from, to, group) => this.#passes(from, to, group),
@@ -100,7 +101,7 @@ export class Relay extends Role {
     const id = this.#peers.nodeIdOf(clusterId, relayId);
     if (id === undefined) return { state: "probing" };
     return {
-      state: this.monitor.state(id) ?? "probing",
+      state: this.context.monitor.state(id) ?? "probing",
       clockOffsetMs: this.authenticator.clockOffsetMs(id),
     };
   }
@@ -117,17 +118,9 @@ export class Relay extends Role {
     const { identity, servers } = config.settings;
     syncServiceRoutes(this.context);
     const gateway = this.context.gateway();
-    if (gateway)
-      table.setRoute(now, {
-        kind: "neighbor",
-        prefix: EVERYWHERE,
-        neighbor: gateway.id,
-        generation: 0,
-        forward: true,
-        accept: true,
-      });
+    if (gateway) table.setRoute(now, staticRoute(EVERYWHERE, gateway.id, { accept: true }));
     else table.deleteRoute(EVERYWHERE);
-    if (gateway) this.monitor.fix(gateway.id, [gateway.peer]);
+    if (gateway) this.context.monitor.fix(gateway.id, [gateway.peer]);
     this.#servers.configure(listInfraNodes(identity, "server", servers), servers.length);
     this.#servers.distrustOthers();
     this.#byId = new Map(this.#servers.all.map((server) => [server.id, server]));
@@ -136,12 +129,12 @@ export class Relay extends Role {
   }
 
   protected onPathChange(id?: NodeId): void {
-    if (id !== undefined && this.monitor.state(id) === "up") this.groups.greet();
+    if (id !== undefined && this.context.monitor.state(id) === "up") this.groups.greet();
     const nodeIds = [...this.#servers.all.map(({ nodeId }) => nodeId), ...this.#peers.nodeIds()];
     const clusters = this.context.config.peers?.map(({ clusterId, identity }) => [clusterId, identity]);
     const selectionInputs = JSON.stringify([
       clusters,
-      nodeIds.map((it) => [it, this.monitor.state(it) === "down"]),
+      nodeIds.map((it) => [it, this.context.monitor.state(it) === "down"]),
     ]);
     if (selectionInputs === this.#selectionInputs) return;
     this.#selectionInputs = selectionInputs;
@@ -173,10 +166,10 @@ export class Relay extends Role {
   }
 
   protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
-    const to = this.forwarder.nextHop(from, packet.destination);
-    if (to) this.forwarder.send("forwarded", to, packet, outer);
+    const to = this.context.forwarder.nextHop(from, packet.destination);
+    if (to) this.context.forwarder.send("forwarded", to, packet, outer);
     else if (this.context.table.match(packet.destination)?.route.kind !== "neighbor")
-      this.forwarder.sendError(from.id, "address", packet);
+      this.context.forwarder.sendError(from.id, "address", packet);
   }
 
   protected onControl(origin: Origin, message: LinkMessage): void {
@@ -184,16 +177,16 @@ export class Relay extends Role {
     if (!from || !isInfraNeighbor(from)) {
       this.context.drop("unknown_neighbor");
     } else if (message.kind === "solicitation") {
-      if (this.serving) this.monitor.answerProbe(origin, message);
+      if (this.serving) this.context.monitor.answerProbe(origin, message);
     } else if (message.kind === "predirect" || message.kind === "redirect") {
       this.#passOn(from, message, origin);
     } else if (message.kind === "unreachable" && from.clusterId !== undefined) {
       const isItsOwn = this.context.table.inCluster(from.clusterId, message.quoted.destination);
       const to = isItsOwn
-        ? this.forwarder.nextHop(from, message.quoted.source)
+        ? this.context.forwarder.nextHop(from, message.quoted.source)
         : void this.context.drop("forged_source");
-      if (to) this.control.send(to.id, message, { outer: origin });
-    } else if (message.kind !== "advertisement" || !this.monitor.answer(origin, message)) {
+      if (to) this.context.control.send(to.id, message, { outer: origin });
+    } else if (message.kind !== "advertisement" || !this.context.monitor.answer(origin, message)) {
       this.context.drop("unexpected");
     }
   }
@@ -208,11 +201,15 @@ export class Relay extends Role {
     if (clusterId !== undefined && !(prefix && this.context.table.clusterCovers(clusterId, prefix)))
       return void this.context.drop("forged_source");
     // Only an exchange within the link has route information: a peer's Relay may not know to check it.
-    const to = this.forwarder.nextHop(from, embeddedAddress(message.destination));
+    const to = this.context.forwarder.nextHop(from, embeddedAddress(message.destination));
     const routes =
       clusterId === undefined && to?.clusterId === undefined ? message.options.routes : undefined;
     if (to)
-      this.control.send(to.id, { ...message, options: { ...message.options, clusterId, routes } }, { outer });
+      this.context.control.send(
+        to.id,
+        { ...message, options: { ...message.options, clusterId, routes } },
+        { outer },
+      );
   }
 
   /** The newest generation wins; then a neighbor that answers probes; then the nearest; then a hash, for the load. */
@@ -220,7 +217,7 @@ export class Relay extends Role {
     const { table, now } = this.context;
     const candidates = this.#candidates(prefix).flatMap(({ neighbor, ...rest }) => {
       if (!neighbor) return [];
-      const down = this.monitor.state(neighbor) === "down" ? 1 : 0;
+      const down = this.context.monitor.state(neighbor) === "down" ? 1 : 0;
       return [{ ...rest, neighbor, down, order: hash(`${prefixKey(prefix)}/${neighbor}`) }];
     });
     const [best] = candidates.sort(
@@ -239,7 +236,7 @@ export class Relay extends Role {
     const generation = Math.max(...this.#candidates(prefix).map((candidate) => candidate.generation));
     for (const offer of this.#offers.get(prefix) ?? []) {
       const server = offer.generation < generation ? this.#byId.get(offer.serverId) : undefined;
-      if (server) tellMove(this.context, this.control, server.nodeId, { prefix, generation });
+      if (server) tellMove(this.context, server.nodeId, { prefix, generation });
     }
   }
 

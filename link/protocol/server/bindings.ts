@@ -9,12 +9,11 @@ import type { Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Address, Prefix } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import { isEarlier, VALID_SECONDS } from "../lease-messages.ts";
 import type { Delegation, Holder } from "../model.ts";
 import { Departures, type Move, tellMove } from "../neighbor/moves.ts";
 import type { NeighborCache } from "../neighbor/neighbor-cache.ts";
+import type { RoleContext } from "../role-context.ts";
 
 const HANDOVER_MS = 5_000; // §3.19.4
 const VALID_MS = VALID_SECONDS * 1000;
@@ -32,16 +31,14 @@ interface Binding {
 
 /** The lease database confirms each binding, so there are never more bindings than leases. */
 export class ServerBindings {
-  readonly #context: Context;
+  readonly #context: RoleContext;
   readonly #neighbors: NeighborCache;
   readonly #bindings = new PrefixMap<Binding>();
-  readonly #control: ControlChannel;
   readonly #departures: Departures;
   readonly #damping = new Damping<NodeId>();
 
-  constructor(context: Context, control: ControlChannel, neighbors: NeighborCache) {
+  constructor(context: RoleContext, neighbors: NeighborCache) {
     this.#context = context;
-    this.#control = control;
     this.#departures = new Departures(context);
     this.#neighbors = neighbors;
   }
@@ -85,8 +82,7 @@ export class ServerBindings {
     if (route?.kind !== "neighbor" || !binding?.isClaim || binding.generation >= generation) return;
     const { prefix } = route;
     this.#noteDeparture(route.neighbor, { prefix, generation });
-    this.#withdraw(prefix, binding);
-    this.#bindings.delete(prefix);
+    this.#end(binding.holderId, prefix);
     table.setRoute(now, { ...route, forward: false, accept: false, departed: true });
   }
 
@@ -125,28 +121,21 @@ export class ServerBindings {
 
   /** Stops routing a lease that goes on at another Server. */
   abandon(holderId: string, prefix: Prefix): void {
-    const binding = this.#bindings.get(prefix);
-    if (binding?.holderId !== holderId) return;
-    this.#withdraw(prefix, binding);
-    this.#bindings.delete(prefix);
+    if (!this.#end(holderId, prefix)) return;
     // We may have redirected it to ourselves, and a stranger is not told when its packets are dropped.
     if (this.#context.settings.routeOptimization === "server") this.#neighbors.keepAccepting(prefix);
     else this.#context.table.deleteRoute(prefix);
   }
 
   remove(holderId: string, prefix: Prefix): void {
-    const binding = this.#bindings.get(prefix);
-    if (binding?.holderId !== holderId) return;
-    this.#withdraw(prefix, binding);
-    this.#bindings.delete(prefix);
-    this.#context.table.deleteRoute(prefix);
+    if (this.#end(holderId, prefix)) this.#context.table.deleteRoute(prefix);
   }
 
   /** The database has ended the lease. Its holder must stop before another has the prefix, so it is made to ask. */
   revoke(holderId: string, prefix: Prefix): void {
     const binding = this.#bindings.get(prefix);
     const client = binding?.holderId === holderId ? this.#clientOf(prefix) : undefined;
-    if (client !== undefined) tellMove(this.#context, this.#control, client, { prefix, generation: 0 });
+    if (client !== undefined) tellMove(this.#context, client, { prefix, generation: 0 });
     this.remove(holderId, prefix);
   }
 
@@ -157,7 +146,7 @@ export class ServerBindings {
   }
 
   #noteDeparture(former: NodeId, delegation: Delegation): void {
-    tellMove(this.#context, this.#control, former, delegation);
+    tellMove(this.#context, former, delegation);
     this.#departures.add({ ...delegation, partner: former }, (prefix) => {
       const { table, now } = this.#context;
       const route = table.route(prefix);
@@ -170,6 +159,14 @@ export class ServerBindings {
   #clientOf(prefix: Prefix): NodeId | undefined {
     const route = this.#context.table.route(prefix);
     return route?.kind === "neighbor" ? route.neighbor : undefined;
+  }
+
+  /** Withdraws and forgets a binding. Returns false if the prefix is not bound for that holder. */
+  #end(holderId: string, prefix: Prefix): boolean {
+    const binding = this.#bindings.get(prefix);
+    if (binding?.holderId !== holderId) return false;
+    this.#withdraw(prefix, binding);
+    return this.#bindings.delete(prefix);
   }
 
   #withdraw(prefix: Prefix, binding: Binding): void {

@@ -6,12 +6,9 @@
 
 import type { Via } from "../../core/datagram.ts";
 import { aeroAddress, infraAddress } from "../../wire/aero/aero-address.ts";
-import type { NodeId } from "../../wire/aero/identity.ts";
 import { type DhcpMessage, isFromServer } from "../../wire/dhcp/dhcpv6.ts";
 import { type Address, endpointKey, sameEndpoint } from "../../wire/ip/address.ts";
 import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import type { LeaseQuestion } from "../effects.ts";
 import {
   holderOf,
@@ -25,8 +22,9 @@ import type { Holder, LeaseAnswer, Requester } from "../model.ts";
 import { type ListedInfraNode, listInfraNodes } from "../neighbor/infra-set.ts";
 import { isInfraNeighbor } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 import type { ServerBindings } from "./bindings.ts";
+import type { ServerEnrolments } from "./enrolments.ts";
 import type { Hubs } from "./hubs.ts";
 
 const MAX_OPEN_QUESTIONS = 2048;
@@ -34,35 +32,27 @@ const MAX_PREFIXES_PER_MESSAGE = 16;
 /** With this many, a Reply still fits the smallest path. A Client gets the exact list as a setting. */
 const MAX_ADVERTISED_PREFIXES = 32;
 
-export interface ServerIdentity {
-  readonly id: number;
-  sessionOf(client: NodeId): number;
-}
-
 export class ServerDhcp {
-  readonly #context: Context;
-  readonly #control: ControlChannel;
-  readonly #monitor: PathMonitor;
+  readonly #context: RoleContext;
   readonly #bindings: ServerBindings;
-  readonly #identity: ServerIdentity;
+  readonly #id: number;
+  readonly #enrolments: ServerEnrolments;
   readonly #hubs: Hubs | undefined;
   /** The message behind each open question. One holder has one at a time, so answers keep their order. */
   readonly #open = new Map<string, { readonly origin: Origin; readonly message: DhcpMessage }>();
 
   constructor(
-    context: Context,
-    control: ControlChannel,
-    monitor: PathMonitor,
+    context: RoleContext,
+    id: number,
     bindings: ServerBindings,
-    identity: ServerIdentity,
+    enrolments: ServerEnrolments,
     hubs: Hubs | undefined,
   ) {
     this.#hubs = hubs;
     this.#context = context;
-    this.#control = control;
-    this.#monitor = monitor;
     this.#bindings = bindings;
-    this.#identity = identity;
+    this.#id = id;
+    this.#enrolments = enrolments;
   }
 
   receive(origin: Origin, message: DhcpMessage): void {
@@ -70,7 +60,7 @@ export class ServerDhcp {
     const { type, serverId, aero, proxiedFor } = message;
     if (type === "reply" && this.#hubs?.hear(origin, message)) return;
     if (proxiedFor && (aero.handover || !this.#isServer(origin))) return void context.drop("unexpected");
-    const forAnother = serverId && !serverId.equals(serverDuid(this.#identity.id));
+    const forAnother = serverId && !serverId.equals(serverDuid(this.#id));
     const handover = type === "release" && aero.handover;
     if (isFromServer(type) || (forAnother && !handover)) return void context.drop("unexpected");
     const named = context.table.neighbor(origin.sender);
@@ -138,11 +128,11 @@ export class ServerDhcp {
   /** Notes where the Client is, as its NAT makes it appear, and which links it has (§3.15.3, §3.15.4). */
   #register(origin: Origin, { aero }: DhcpMessage, target: Address): void {
     const { registration = ONLY_LINK, deletedLinks = [] } = aero;
-    this.#monitor.register(origin.sender, origin, registration);
-    this.#monitor
+    this.#context.monitor.register(origin.sender, origin, registration);
+    this.#context.monitor
       .paths(origin.sender)
       ?.remove(({ linkId }) => linkId !== undefined && deletedLinks.includes(linkId));
-    this.#monitor.watch(origin.sender, target);
+    this.#context.monitor.watch(origin.sender, target);
   }
 
   #handOver(origin: Origin, holder: Holder, message: DhcpMessage): void {
@@ -176,7 +166,7 @@ export class ServerDhcp {
       associations: prefixAssociations(prefixes),
       aero: { client, handover: true },
     };
-    this.#control.send(server.nodeId, vouched, { via });
+    this.#context.control.send(server.nodeId, vouched, { via });
   }
 
   #isServer({ proven, sender, peer }: Origin): boolean {
@@ -202,8 +192,8 @@ export class ServerDhcp {
   }
 
   #reply(to: Origin, request: DhcpMessage, answer: LeaseAnswer, hub?: number): void {
-    const { id } = this.#identity;
-    const session = this.#identity.sessionOf(to.sender);
+    const id = this.#id;
+    const session = this.#enrolments.sessionOf(to.sender);
     const { generations, ...body } = replyBody(request, answer);
     const registrationReply = generations && {
       ...(request.aero.registration ?? ONLY_LINK),
@@ -223,7 +213,7 @@ export class ServerDhcp {
       ...body,
       aero: { registrationReply, session, generations },
     };
-    this.#control.reply(to, reply);
+    this.#context.control.reply(to, reply);
   }
 }
 

@@ -10,13 +10,11 @@ import { infraAddress } from "../../wire/aero/aero-address.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { DhcpMessage } from "../../wire/dhcp/dhcpv6.ts";
 import { unsolicitedFrom } from "../../wire/nd/nd.ts";
-import type { ControlChannel } from "../auth/channel.ts";
-import type { Context } from "../context.ts";
 import { answerOf, holderOf } from "../lease-messages.ts";
 import type { Holder, LeaseAnswer } from "../model.ts";
 import { type ListedInfraNode, listInfraNodes } from "../neighbor/infra-set.ts";
 import type { Origin } from "../neighbor/origin.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 
 // Ours, but for the number of RAs, which is MAX_FINAL_RTR_ADVERTISEMENTS of RFC 4861 §10.
 const FAILURE_DELAYS_MS = [0, 100, 200];
@@ -44,9 +42,7 @@ interface Question {
 }
 
 export class Hubs {
-  readonly #context: Context;
-  readonly #control: ControlChannel;
-  readonly #monitor: PathMonitor;
+  readonly #context: RoleContext;
   readonly #ownId: number;
   readonly #hubs = new Map<NodeId, Hub>();
   /** By holder. Each stands for one of the Server's open questions, which are bounded. */
@@ -55,10 +51,8 @@ export class Hubs {
   /** How many times a Hub has had no verdict either, which moves the next question to another. */
   #deferrals = 0;
 
-  constructor(context: Context, control: ControlChannel, monitor: PathMonitor, ownId: number) {
+  constructor(context: RoleContext, ownId: number) {
     this.#context = context;
-    this.#control = control;
-    this.#monitor = monitor;
     this.#ownId = ownId;
   }
 
@@ -91,7 +85,7 @@ export class Hubs {
   /** Sends the holder's question again. The Client's repeats drive this, and so make up for loss on either hop. */
   repeat({ id }: Holder): void {
     const question = this.#questions.get(id);
-    if (question) this.#control.send(question.hub.nodeId, question.message);
+    if (question) this.#context.control.send(question.hub.nodeId, question.message);
   }
 
   /** Returns false if it answers nothing that we have asked. */
@@ -111,7 +105,7 @@ export class Hubs {
   /** Call it every second, and when a path has changed. */
   review(): void {
     const { now } = this.#context;
-    const isDown = ({ nodeId }: Hub): boolean => this.#monitor.state(nodeId) === "down";
+    const isDown = ({ nodeId }: Hub): boolean => this.#context.monitor.state(nodeId) === "down";
     for (const [id, { hub, askedAt, done }] of this.#questions) {
       if (!isDown(hub) && now - askedAt < ANSWER_TIMEOUT_MS) continue;
       this.#questions.delete(id);
@@ -134,7 +128,7 @@ export class Hubs {
       for (const delayMs of FAILURE_DELAYS_MS)
         this.#context.after(
           delayMs,
-          () => this.#context.table.neighbor(client) && this.#control.send(client, message),
+          () => this.#context.table.neighbor(client) && this.#context.control.send(client, message),
         );
     }
     clients.clear();
@@ -143,7 +137,7 @@ export class Hubs {
   #choose(): Hub | undefined {
     const { table, settings, now } = this.#context;
     const others = listInfraNodes(settings.identity, "server", settings.servers).filter(
-      ({ id, nodeId }) => id !== this.#ownId && this.#monitor.state(nodeId) !== "down",
+      ({ id, nodeId }) => id !== this.#ownId && this.#context.monitor.state(nodeId) !== "down",
     );
     const server = others[(this.#ownId + this.#deferrals) % others.length];
     if (!server) return undefined;
@@ -155,8 +149,8 @@ export class Hubs {
       usedAt: now,
     };
     this.#hubs.set(nodeId, hub);
-    this.#monitor.fix(nodeId, server.endpoints);
-    this.#monitor.watch(nodeId, infraAddress(server.id));
+    this.#context.monitor.fix(nodeId, server.endpoints);
+    this.#context.monitor.watch(nodeId, infraAddress(server.id));
     return hub;
   }
 }

@@ -5,9 +5,9 @@
 
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Prefix, samePrefix } from "../../wire/ip/address.ts";
-import type { Context } from "../context.ts";
+import { staticRoute } from "../forwarding/routes.ts";
 import { InfraSet, listInfraNodes } from "../neighbor/infra-set.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 
 /** One in use, and one proven for when that fails. */
 const RELAYS_PER_SERVER = 2;
@@ -18,16 +18,16 @@ interface Shard {
 }
 
 export class ServerRelays {
-  readonly #context: Context;
+  readonly #context: RoleContext;
   readonly #newSet: () => InfraSet;
   readonly #all: InfraSet;
   #shards = new Map<number, Shard>();
   /** The service prefixes that we have routed to a Relay. */
   #routed: readonly Prefix[] = [];
 
-  constructor(context: Context, monitor: PathMonitor, serverId: number) {
+  constructor(context: RoleContext, serverId: number) {
     this.#context = context;
-    this.#newSet = () => new InfraSet(context, monitor, String(serverId));
+    this.#newSet = () => new InfraSet(context, String(serverId));
     this.#all = this.#newSet();
   }
 
@@ -106,14 +106,7 @@ export class ServerRelays {
       const [first] = sets.flatMap(({ infraSet }) => infraSet.chosen);
       const neighbor = first?.nodeId ?? present ?? sets[0]?.infraSet.all[0]?.nodeId;
       if (!neighbor || neighbor === present || (table.route(prefix) && !present)) continue;
-      table.setRoute(now, {
-        kind: "neighbor",
-        prefix,
-        neighbor,
-        generation: 0,
-        forward: true,
-        accept: false,
-      });
+      table.setRoute(now, staticRoute(prefix, neighbor, { accept: false }));
     }
   }
 

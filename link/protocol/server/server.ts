@@ -24,7 +24,7 @@ import type { Origin } from "../neighbor/origin.ts";
 import { claimedPrefix, redirectFor, remotePrefixOf } from "../neighbor/redirection.ts";
 import { type LinkMessage, Role } from "../role.ts";
 import { ServerBindings } from "./bindings.ts";
-import { ServerDhcp, type ServerIdentity } from "./dhcp.ts";
+import { ServerDhcp } from "./dhcp.ts";
 import { ServerEnrolments } from "./enrolments.ts";
 import { Hubs } from "./hubs.ts";
 import { ServerRelays } from "./relays.ts";
@@ -36,7 +36,7 @@ const ENDPOINTS_PER_LINK = 2;
 
 export class Server extends Role {
   protected readonly groups: GroupRouter;
-  readonly #identity: ServerIdentity;
+  readonly #id: number;
   readonly #relays: ServerRelays;
   readonly #neighbors: NeighborCache;
   readonly #bindings: ServerBindings;
@@ -48,29 +48,22 @@ export class Server extends Role {
   constructor(options: RoleOptions & { readonly id: number }) {
     super(options, "server", options.id);
     const { context } = this;
-    this.#identity = { id: options.id, sessionOf: (client) => this.#enrolments.sessionOf(client) };
-    this.#relays = new ServerRelays(context, this.monitor, options.id);
-    this.#neighbors = new NeighborCache(context, this.monitor, "server");
-    this.#bindings = new ServerBindings(context, this.control, this.#neighbors);
-    this.forwarder.allowsForeignSource = (from, { destination }) =>
+    this.#id = options.id;
+    this.#relays = new ServerRelays(context, options.id);
+    this.#neighbors = new NeighborCache(context, "server");
+    this.#bindings = new ServerBindings(context, this.#neighbors);
+    context.forwarder.allowsForeignSource = (from, { destination }) =>
       this.#bindings.isFormerHolder(from.id, destination);
-    this.groups = new GroupRouter(context, this.carrier(), {
+    this.groups = new GroupRouter(context, {
       // Every Relay, since each sender's Server has its own choice of one.
       audience: () => this.#relays.nodeIds,
       serves: ({ id, trusted }) => !trusted && context.table.isForwardedTo(id),
       passes: (from) => from.trusted || context.table.isForwardedTo(from.id),
     });
     this.#enrolments = new ServerEnrolments(context, this.#bindings, this.#neighbors);
-    this.#statics = new ServerStatics(context, this.monitor, this.#bindings);
-    this.#hubs = context.settings.omni && new Hubs(context, this.control, this.monitor, options.id);
-    this.#dhcp = new ServerDhcp(
-      context,
-      this.control,
-      this.monitor,
-      this.#bindings,
-      this.#identity,
-      this.#hubs,
-    );
+    this.#statics = new ServerStatics(context, this.#bindings);
+    this.#hubs = context.settings.omni && new Hubs(context, options.id);
+    this.#dhcp = new ServerDhcp(context, options.id, this.#bindings, this.#enrolments, this.#hubs);
   }
 
   /** The lease database's answer to an `ask` effect. */
@@ -102,7 +95,8 @@ export class Server extends Role {
   }
 
   protected onPathChange(id?: NodeId): void {
-    if (id !== undefined && this.#relays.has(id) && this.monitor.state(id) === "up") this.groups.greet();
+    if (id !== undefined && this.#relays.has(id) && this.context.monitor.state(id) === "up")
+      this.groups.greet();
     this.#hubs?.review();
     this.#relays.choose();
   }
@@ -117,16 +111,16 @@ export class Server extends Role {
     const { settings, table } = this.context;
     if (this.#relays.probes(id) || this.#hubs?.probes(id)) return settings.probeIntervalMs;
     if (!table.isForwardedTo(id)) return undefined;
-    return this.monitor.paths(id)?.hasChoice ? settings.probeIntervalMs : CLIENT_PROBE_INTERVAL_MS;
+    return this.context.monitor.paths(id)?.hasChoice ? settings.probeIntervalMs : CLIENT_PROBE_INTERVAL_MS;
   }
 
   protected linkLocalAddress(): Address {
-    return infraAddress(this.#identity.id);
+    return infraAddress(this.#id);
   }
 
   protected onData(from: Neighbor, packet: IpPacket, outer: OuterFields): void {
-    const to = this.forwarder.nextHop(from, packet.destination);
-    if (to) this.forwarder.send("forwarded", to, packet, outer);
+    const to = this.context.forwarder.nextHop(from, packet.destination);
+    if (to) this.context.forwarder.send("forwarded", to, packet, outer);
   }
 
   protected onControl(origin: Origin, message: LinkMessage): void {
@@ -134,7 +128,9 @@ export class Server extends Role {
     if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
     // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
     if (message.kind === "solicitation") {
-      this.monitor.answerProbe(origin, message, { session: this.#enrolments.sessionOf(origin.sender) });
+      this.context.monitor.answerProbe(origin, message, {
+        session: this.#enrolments.sessionOf(origin.sender),
+      });
       return void this.#statics.hear(origin);
     }
 
@@ -144,13 +140,13 @@ export class Server extends Role {
     } else if (message.kind === "advertisement") {
       const move = from.trusted ? moveIn(message) : undefined;
       if (move) this.#bindings.yieldTo(move);
-      else if (!this.monitor.answer(origin, message)) this.context.drop("unexpected");
+      else if (!this.context.monitor.answer(origin, message)) this.context.drop("unexpected");
     } else if (message.kind !== "unreachable") {
       const vouched = from.trusted ? message : this.#vouchFor(from, message);
       if (vouched) this.#passOn(from, vouched, origin);
     } else if (from.trusted) {
-      const to = this.forwarder.nextHop(from, message.quoted.source);
-      if (to) this.control.send(to.id, message, { outer: origin });
+      const to = this.context.forwarder.nextHop(from, message.quoted.source);
+      if (to) this.context.control.send(to.id, message, { outer: origin });
     } else {
       this.context.drop("unexpected");
     }
@@ -197,10 +193,10 @@ export class Server extends Role {
   #whereIs(id: NodeId, claimed: readonly LinkLayerAddress[]): LinkLayerAddress[] {
     const { keyring, config } = this.context;
     const heard = claimed.flatMap((link) => {
-      const endpoints = this.monitor.paths(id)?.endpointsOf(link.linkId) ?? [];
+      const endpoints = this.context.monitor.paths(id)?.endpointsOf(link.linkId) ?? [];
       return endpoints.slice(0, ENDPOINTS_PER_LINK).map((endpoint) => {
         const { address = 0n } = this.context.localEndpoint({ underlay: link.linkId, peer: endpoint }) ?? {};
-        return { ...link, endpoint, server: { id: this.#identity.id, address } };
+        return { ...link, endpoint, server: { id: this.#id, address } };
       });
     });
     const [main] = claimed;
@@ -221,8 +217,8 @@ export class Server extends Role {
       this.context.settings.routeOptimization === "server" && message.kind === "predirect";
     const target = answersItself ? this.#clientRoute(destination) : undefined;
     if (target) return void this.#redirectToSelf(from, message, target);
-    const to = this.forwarder.nextHop(from, destination);
-    if (to && !this.#isBehindGateway(to.id)) this.control.send(to.id, message, { outer });
+    const to = this.context.forwarder.nextHop(from, destination);
+    if (to && !this.#isBehindGateway(to.id)) this.context.control.send(to.id, message, { outer });
   }
 
   /** Server-oriented redirection (§3.17.9): the sender is to skip its own Server and the Relay, but not us. */
@@ -234,7 +230,7 @@ export class Server extends Role {
     const isOwnClient = this.#clientRoute(remote.subject)?.neighbor === remote.nodeId;
     if (!isOwnClient && !this.#neighbors.learn(remote, "accept")) return;
     const options = { generation, nodeId: context.keyring.self };
-    this.control.send(from.id, redirectFor(context, predirect, prefix, options));
+    this.context.control.send(from.id, redirectFor(context, predirect, prefix, options));
   }
 
   #clientRoute(address: Address): NeighborRoute | undefined {

@@ -2,29 +2,27 @@
  * `ServerStatics` binds the fixed prefixes of Clients that use no DHCPv6. Such a Client's signed probe takes
  * the place of a Rebind (draft-templin-aerolink-55 §3.25).
  */
+
 import { aeroAddress } from "../../wire/aero/aero-address.ts";
 import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
-import type { Context } from "../context.ts";
 import type { LeaseQuestion } from "../effects.ts";
 import type { LeaseAnswer } from "../model.ts";
 import type { Origin } from "../neighbor/origin.ts";
-import type { PathMonitor } from "../paths/monitor.ts";
+import type { RoleContext } from "../role-context.ts";
 import type { ServerBindings } from "./bindings.ts";
 
 /** Ours: how long the database is left alone after it did not grant a prefix. */
 const RETRY_MS = 2_000;
 
 export class ServerStatics {
-  readonly #context: Context;
-  readonly #monitor: PathMonitor;
+  readonly #context: RoleContext;
   readonly #bindings: ServerBindings;
   // Both have at most one entry for each static lease of the enrolments.
   readonly #open = new Map<LeaseQuestion, Origin>();
   readonly #busyHolders = new Set<string>();
 
-  constructor(context: Context, monitor: PathMonitor, bindings: ServerBindings) {
+  constructor(context: RoleContext, bindings: ServerBindings) {
     this.#context = context;
-    this.#monitor = monitor;
     this.#bindings = bindings;
   }
 
@@ -51,8 +49,8 @@ export class ServerStatics {
     this.#context.after(answer.kind === "granted" ? 0 : RETRY_MS, () => this.#busyHolders.delete(id));
     for (const delegation of answer.kind === "granted" ? answer.delegations : []) {
       this.#bindings.bind({ id }, origin.sender, delegation, 0);
-      this.#monitor.register(origin.sender, origin, ONLY_LINK);
-      this.#monitor.watch(origin.sender, aeroAddress(delegation.prefix.address));
+      this.#context.monitor.register(origin.sender, origin, ONLY_LINK);
+      this.#context.monitor.watch(origin.sender, aeroAddress(delegation.prefix.address));
     }
     return true;
   }
