@@ -9,7 +9,7 @@
 import type { Datagram, OuterHeader, Via } from "../core/datagram.ts";
 import type { ControlMessage } from "../wire/aero/control.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
-import type { Address, Endpoint } from "../wire/ip/address.ts";
+import type { Address, Addresses, Endpoint } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { Adaptation } from "../wire/omni/adaptation.ts";
 import type { LinkNeighbor } from "./context.ts";
@@ -42,9 +42,7 @@ export interface Encapsulation {
 }
 
 /** The header of the OMNI Adaptation Layer (OAL) that a packet came under. */
-export interface OalFields {
-  readonly source: Address;
-  readonly destination: Address;
+export interface OalFields extends Addresses {
   readonly hopLimit: number;
   readonly identification: number;
 }

@@ -3,19 +3,10 @@
 import type { Clock } from "../../core/steps.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
 import { type DtlsEngine, isDataRecord, randomOfHello } from "../../wire/encap/dtls.ts";
+import type { FormatOptions } from "../context.ts";
 
 // Ours.
 const HANDSHAKE = { tickMs: 250, limitMs: 5_000, gapMs: 250 } as const;
-
-export interface DtlsOwner {
-  open(role: "client" | "server"): DtlsEngine | undefined;
-  /** Sends a datagram of the handshake. */
-  transmit(datagram: Buffer, port: number): void;
-  /** The peer's port, for a handshake that we begin. */
-  readonly port: number;
-  /** If both ends begin a handshake at once, that of the end for which this is true goes on. */
-  readonly prevails: boolean;
-}
 
 interface Association {
   readonly engine: DtlsEngine;
@@ -27,15 +18,20 @@ interface Association {
 
 export class DtlsChannel {
   readonly #clock: Clock;
-  readonly #owner: DtlsOwner;
+  readonly #options: FormatOptions;
+  readonly #port: number;
+  readonly #transmit: (datagram: Buffer, port: number) => void;
   #current: Association | undefined;
   /** It replaces the current one only once the peer has proven the key (RFC 6347 §4.2.8). */
   #pending: Association | undefined;
   #timer: Timer | undefined;
 
-  constructor(clock: Clock, owner: DtlsOwner) {
-    this.#clock = clock;
-    this.#owner = owner;
+  /** `port` is the peer's, for a handshake that we begin. `transmit` sends a datagram of the handshake. */
+  constructor(options: FormatOptions, port: number, transmit: (datagram: Buffer, port: number) => void) {
+    this.#clock = options.context;
+    this.#options = options;
+    this.#port = port;
+    this.#transmit = transmit;
   }
 
   /** With no association yet, it counts a drop and begins one. */
@@ -49,7 +45,7 @@ export class DtlsChannel {
   }
 
   renew(): void {
-    if (!this.#pending) this.#begin("client", this.#owner.port);
+    if (!this.#pending) this.#begin("client", this.#port);
   }
 
   receive(datagram: Buffer, port: number): Buffer[] {
@@ -77,7 +73,9 @@ export class DtlsChannel {
     const pending = this.#pending;
     if (pending?.random?.equals(random)) return true;
     if (this.#current?.random?.equals(random)) return false;
-    if (pending && !pending.random && pending.port === port && this.#owner.prevails) {
+    // If both ends begin a handshake at once, that of the lower address goes on.
+    const { local, via } = this.#options;
+    if (pending && !pending.random && pending.port === port && local < via.peer.address) {
       // It is listening now, which it may not have been when we began.
       if (this.#clock.now - pending.begunAt >= HANDSHAKE.gapMs) this.#begin("client", port);
       return false;
@@ -88,7 +86,8 @@ export class DtlsChannel {
   }
 
   #begin(role: "client" | "server", port: number, random?: Buffer): void {
-    const engine = this.#owner.open(role);
+    const { config, context } = this.#options;
+    const engine = config.secret && context.environment.openDtls?.(config.secret, role);
     this.#pending = engine && { engine, port, begunAt: this.#clock.now, random };
     this.#tick();
   }
@@ -105,7 +104,7 @@ export class DtlsChannel {
   #advance(association: Association, datagram?: Buffer): Buffer[] {
     const { engine, port } = association;
     const data = engine.receive(datagram);
-    for (const answer of engine.take()) this.#owner.transmit(answer, port);
+    for (const answer of engine.take()) this.#transmit(answer, port);
     if (!data && association === this.#current) this.#current = undefined;
     // One that has failed stays pending until its time is up, which paces the next.
     if (data && association === this.#pending && engine.isReady)

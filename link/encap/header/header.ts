@@ -48,8 +48,7 @@ export class HeaderEncapsulation implements Encapsulation {
   #identification: number;
 
   constructor(options: FormatOptions, format: HeaderFormat) {
-    const { context, config, local, via } = options;
-    const { dtls, secret } = config;
+    const { context, config } = options;
     const codec = format.codec(config);
     const transport = outerTransportOf(format, config, codec);
     this.#options = options;
@@ -58,18 +57,11 @@ export class HeaderEncapsulation implements Encapsulation {
     this.#inner = new InnerFragments(context);
     this.#reassembly = new Reassembly(context, { maxBytes: () => MAX_LINK_MTU });
     this.#identification = context.randomWord();
-    this.#overhead = this.#outer.bytes + codec.headerBytes + (dtls ? DTLS_OVERHEAD : 0);
-    if (!dtls) return;
-    this.#dtls = new DtlsChannel(context, {
-      open: (role) => secret && context.environment.openDtls?.(secret, role),
-      transmit: (data, port) =>
-        this.#sendRecord({ kind: "piece", data, protocol: NO_NEXT_HEADER }, port, {
-          flow: 0,
-          trafficClass: 0,
-        }),
-      port: transport.port ?? 0,
-      prevails: local < via.peer.address,
-    });
+    this.#overhead = this.#outer.bytes + codec.headerBytes + (config.dtls ? DTLS_OVERHEAD : 0);
+    if (!config.dtls) return;
+    this.#dtls = new DtlsChannel(options, transport.port ?? 0, (data, port) =>
+      this.#sendRecord({ kind: "piece", data, protocol: NO_NEXT_HEADER }, port, { flow: 0, trafficClass: 0 }),
+    );
   }
 
   overhead(): number {

@@ -1,6 +1,7 @@
 /** Chooses the OAL addresses of what a role sends: draft-templin-6man-omni-47 §6.1, §15 and §23. */
 
 import { aeroAddress, isLinkLocal, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
+import type { Addresses } from "../../wire/ip/address.ts";
 import { type Address, parseAddress } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import { isMulticast } from "../../wire/ip/multicast-address.ts";
@@ -8,11 +9,6 @@ import { ALL_NODES } from "../../wire/nd/router-discovery.ts";
 import { ALL_ROUTERS, anycastAddress, subnetIdOf, temporaryUla, ulaOf } from "../../wire/omni/address.ts";
 import { type OmniSettings, SUGGESTED_ANYCAST } from "../../wire/omni/settings.ts";
 import type { LinkContext } from "../context.ts";
-
-export interface Ends {
-  readonly source: Address;
-  readonly destination: Address;
-}
 
 /** The link's OMNI settings. Nothing in this folder runs on a link that lacks them. */
 export function omniOf({ settings }: LinkContext): OmniSettings {
@@ -29,7 +25,7 @@ export class OalAddresses {
   }
 
   /** For a control message between these addresses. */
-  ofMessage({ source, destination }: Ends): Ends {
+  ofMessage({ source, destination }: Addresses): Addresses {
     const { ulaPrefix, anycast = parseAddress(SUGGESTED_ANYCAST) } = omniOf(this.#context);
     const hasPrefix = isLinkLocal(source) && source !== PREFIX_SOLICITATION_ADDRESS;
     const own = hasPrefix ? ulaOf(ulaPrefix, source) : temporaryUla(ulaPrefix, this.#temporary);
@@ -42,7 +38,7 @@ export class OalAddresses {
   }
 
   /** For data that no vector has addresses for: the MNP-ULAs of its own two ends. */
-  ofPacket({ source, destination }: IpPacket): Ends {
+  ofPacket({ source, destination }: IpPacket): Addresses {
     const ula = (address: Address): Address => ulaOf(omniOf(this.#context).ulaPrefix, aeroAddress(address));
     return { source: ula(source), destination: isMulticast(destination) ? ALL_NODES : ula(destination) };
   }

@@ -46,11 +46,7 @@ export class OmniEncapsulation implements Encapsulation, Negotiation {
     this.#addresses = new OalAddresses(context);
     this.#vectors = new Vectors(context);
     this.#limits = new ReassemblyLimits(context, owner);
-    this.#source = new OalSource(context, {
-      addresses: this.#addresses,
-      vectors: this.#vectors,
-      limits: this.#limits,
-    });
+    this.#source = new OalSource(context, this.#addresses, this.#vectors, this.#limits);
     this.#destination = new OalDestination(context, owner, this.#vectors, this.#limits);
     this.#published = this.#offered();
   }

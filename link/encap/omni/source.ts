@@ -33,21 +33,19 @@ export const MAX_OVERHEAD: number = ATOMIC_OVERHEAD + ROUTING_BYTES;
 const OUTER_HOP_LIMIT = 64;
 const FLOW_LABELS = 2 ** 20;
 
-export interface SourceParts {
-  readonly addresses: OalAddresses;
-  readonly vectors: Vectors;
-  readonly limits: ReassemblyLimits;
-}
-
 export class OalSource {
   readonly sent: SentFragments;
   readonly #context: LinkContext;
-  readonly #parts: SourceParts;
+  readonly #addresses: OalAddresses;
+  readonly #vectors: Vectors;
+  readonly #limits: ReassemblyLimits;
   readonly #packer: Packer;
 
-  constructor(context: LinkContext, parts: SourceParts) {
+  constructor(context: LinkContext, addresses: OalAddresses, vectors: Vectors, limits: ReassemblyLimits) {
     this.#context = context;
-    this.#parts = parts;
+    this.#addresses = addresses;
+    this.#vectors = vectors;
+    this.#limits = limits;
     this.sent = new SentFragments(context);
     this.#packer = new Packer(context);
   }
@@ -56,7 +54,7 @@ export class OalSource {
     const context = this.#context;
     const { bytes } = packet;
     const to = context.table.neighborAt(hops[0].peer);
-    if (to && !this.#parts.limits.admits(to.id, packet)) return void context.drop("too_big");
+    if (to && !this.#limits.admits(to.id, packet)) return void context.drop("too_big");
     const send = (payload: Buffer): void => this.#sendPayload(hops, payload, packet, outer);
     if (omniOf(context).packingDelayMs === 0) return void send(bytes);
     const key = [...hops.map(viaKey), outer.trafficClass, outer.oal?.hopLimit].join();
@@ -71,7 +69,7 @@ export class OalSource {
     // Fragments need an Identification of their own, and several probes may bear one SYN.
     const isWhole = packet.length + ATOMIC_OVERHEAD <= maxBytes;
     const initial = offer?.initial ?? (acknowledged && (acknowledged.next - 1) >>> 0);
-    const { source, destination } = this.#parts.addresses.ofMessage(parseIp(packet) as IpPacket);
+    const { source, destination } = this.#addresses.ofMessage(parseIp(packet) as IpPacket);
     const header = {
       form: "full",
       source,
@@ -85,7 +83,7 @@ export class OalSource {
 
   /** §6.12. */
   sendBubble(hop: NextHop): void {
-    const ends = this.#parts.addresses.ofMessage({ source: 0n, destination: ALL_NODES });
+    const ends = this.#addresses.ofMessage({ source: 0n, destination: ALL_NODES });
     const header = {
       form: "full",
       ...ends,
@@ -100,8 +98,7 @@ export class OalSource {
     const to = this.#context.table.neighborAt(hops[0].peer);
     const vector = to?.outbound;
     const crossesSegments = vector && to.clusterId !== undefined;
-    const { source, destination } =
-      vector && !crossesSegments ? vector : this.#parts.addresses.ofPacket(first);
+    const { source, destination } = vector && !crossesSegments ? vector : this.#addresses.ofPacket(first);
     const header = this.#passOn(
       {
         // The kernel takes compressed headers, and would deliver both copies.
@@ -163,6 +160,6 @@ export class OalSource {
   }
 
   #nextIdentification(to: LinkNeighbor | undefined): number {
-    return to ? this.#parts.vectors.nextIdentification(to) : this.#context.randomWord();
+    return to ? this.#vectors.nextIdentification(to) : this.#context.randomWord();
   }
 }

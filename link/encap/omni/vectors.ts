@@ -6,12 +6,13 @@
 
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
+import type { Addresses } from "../../wire/ip/address.ts";
 import type { Adaptation } from "../../wire/omni/adaptation.ts";
 import type { Carrier } from "../../wire/omni/oal/carrier.ts";
 import { JOB } from "../../wire/omni/options/multilink.ts";
 import { MAX_WINDOW } from "../../wire/omni/options/option.ts";
 import type { LinkContext, LinkNeighbor, Vector } from "../context.ts";
-import { type Ends, omniOf } from "./addresses.ts";
+import { omniOf } from "./addresses.ts";
 
 /** The one in use, its successor, and one more for a sender that restarts between the two. */
 const MAX_INBOUND = 3;
@@ -22,7 +23,7 @@ interface Sending {
   /** Our own MFVI for the vector. */
   readonly prober: number;
   /** The window that we are offering, or will. With no vector, we already send in it. */
-  offer?: { readonly initial: number; ends?: Ends };
+  offer?: { readonly initial: number; ends?: Addresses };
   agreedAt: Millis;
   sent: number;
 }
@@ -36,7 +37,7 @@ export class Vectors {
   }
 
   /** `ends` are the probe's OAL addresses. */
-  ask(neighbor: LinkNeighbor, ends: Ends): Adaptation {
+  ask(neighbor: LinkNeighbor, ends: Addresses): Adaptation {
     const state = this.#stateOf(neighbor.id);
     const { prober } = state;
     if (neighbor.outbound && this.#context.now - state.agreedAt < REFRESH_MS)
@@ -50,7 +51,11 @@ export class Vectors {
   }
 
   /** A stranger's probe is answered too, but it is given nothing. */
-  answer(neighbor: LinkNeighbor | undefined, { offer, vector, bulk }: Adaptation, ends: Ends): Adaptation {
+  answer(
+    neighbor: LinkNeighbor | undefined,
+    { offer, vector, bulk }: Adaptation,
+    ends: Addresses,
+  ): Adaptation {
     const { prober = 0, given = 0 } = vector ?? {};
     const inbound = neighbor?.inbound ?? [];
     if (!offer) {

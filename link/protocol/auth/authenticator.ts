@@ -8,7 +8,8 @@
  */
 
 import { RateLimit } from "../../core/rate-limit.ts";
-import type { EnrolmentId, Keyring, KnownNode } from "../../trust/keyring.ts";
+import type { EncapsulationEnvironment } from "../../encap/context.ts";
+import type { Keyring, KnownNode } from "../../trust/keyring.ts";
 import { KEY_BYTES, PublicKey } from "../../trust/keys.ts";
 import { PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
 import { buildCredential, parseCredential } from "../../wire/aero/credential.ts";
@@ -62,17 +63,6 @@ export interface Noted {
   readonly kind: "noted";
 }
 
-export interface Clocks {
-  randomBytes(count: number): Buffer;
-  /** Milliseconds since 1970. */
-  wallClock(): number;
-}
-
-/** A direct neighbor's keys, as its Server gave them in a Predirect or Redirect. */
-interface Vouched extends KnownNode {
-  readonly enrolment: EnrolmentId;
-}
-
 /** What we keep for each node that we have sent to, or whose signature has been good. */
 interface PeerState {
   readonly window: ReplayWindow;
@@ -85,11 +75,12 @@ interface PeerState {
 
 export class Authenticator {
   readonly #keyring: Keyring;
-  readonly #clocks: Clocks;
+  readonly #environment: EncapsulationEnvironment;
   readonly #dialect: () => Dialect;
   readonly #epoch: string;
   readonly #startedAt: number;
-  readonly #vouched = new Map<NodeId, Vouched>();
+  /** Direct neighbors' keys, as their Servers gave them in Predirects and Redirects. */
+  readonly #vouched = new Map<NodeId, KnownNode>();
   readonly #peers = new Map<NodeId, PeerState>();
   readonly #failedChecks = new RateLimit(FAILED_CHECKS_PER_SECOND.shared);
   #signedCount = 0;
@@ -98,12 +89,16 @@ export class Authenticator {
   #elapsed = 0;
   #lastReading: number;
 
-  constructor(keyring: Keyring, clocks: Clocks, dialect = (): Dialect => AERO_DIALECT) {
+  constructor(
+    keyring: Keyring,
+    environment: EncapsulationEnvironment,
+    dialect = (): Dialect => AERO_DIALECT,
+  ) {
     this.#dialect = dialect;
     this.#keyring = keyring;
-    this.#clocks = clocks;
-    this.#epoch = clocks.randomBytes(EPOCH_BYTES).toString("hex");
-    this.#startedAt = this.#lastReading = Math.floor(clocks.wallClock());
+    this.#environment = environment;
+    this.#epoch = environment.randomBytes(EPOCH_BYTES).toString("hex");
+    this.#startedAt = this.#lastReading = Math.floor(environment.wallClock());
     this.#sweptAt = 0;
   }
 
@@ -280,7 +275,7 @@ export class Authenticator {
   }
 
   #now(): number {
-    const now = Math.floor(this.#clocks.wallClock());
+    const now = Math.floor(this.#environment.wallClock());
     this.#elapsed += Math.max(0, now - this.#lastReading);
     this.#lastReading = now;
     if (this.#elapsed - this.#sweptAt >= SWEEP_INTERVAL_MS) this.#sweep(now);

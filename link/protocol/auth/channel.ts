@@ -12,6 +12,7 @@ import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Context } from "../context.ts";
 import { choosePath, endpointId } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
+import type { Noted } from "./authenticator.ts";
 
 export interface Received {
   readonly kind: "received";
@@ -61,7 +62,7 @@ export class ControlChannel {
    * Returns nothing for a message that is dropped, and counts that. `noted` means that the sender refused a
    * message of ours, and may accept the next.
    */
-  verify(datagram: Arrival, signed: IpPacket): Received | { readonly kind: "noted" } | undefined {
+  verify(datagram: Arrival, signed: IpPacket): Received | Noted | undefined {
     const context = this.#context;
     const verdict = context.authenticator.verify(signed);
     if (verdict.kind === "noted") return verdict;

@@ -7,14 +7,9 @@
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Drop, drop } from "../../wire/drop.ts";
-import type { Address, Endpoint } from "../../wire/ip/address.ts";
+import type { Address, Addresses, Endpoint } from "../../wire/ip/address.ts";
 import { choosePath, type Neighbor } from "../neighbor/neighbor.ts";
 import type { ForwardingTable } from "./forwarding-table.ts";
-
-export interface Addresses {
-  readonly source: Address;
-  readonly destination: Address;
-}
 
 export interface Hop<Kind extends string> {
   readonly kind: Kind;

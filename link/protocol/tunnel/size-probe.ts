@@ -9,13 +9,6 @@ const INTERVAL_MS = 30_000;
 const ANSWER_WAIT_MS = 1_000;
 const SIZES = [1500, 1450, 1400, 1350, 1280, 1000, 576];
 
-export interface SizeProbeOptions {
-  readonly leastMtu: number;
-  readonly firstHopMtu: number;
-  /** Takes the largest size of a round that was answered, if any was. */
-  onMtu(mtu: number): void;
-}
-
 export class SizeProbe implements ProbeKind {
   readonly rememberedRounds = 1;
   /** Traffic starts each round, so that an idle tunnel is silent. */
@@ -23,27 +16,29 @@ export class SizeProbe implements ProbeKind {
   readonly prober: Prober;
   readonly #clock: Clock;
   readonly #signaling: Signaling;
-  readonly #options: SizeProbeOptions;
+  readonly #sizes: readonly number[];
+  readonly #onMtu: (mtu: number) => void;
   #largest = 0;
 
-  constructor(clock: Clock, signaling: Signaling, options: SizeProbeOptions) {
+  /** `onMtu` takes the largest size of a round that was answered, if any was. */
+  constructor(clock: Clock, signaling: Signaling, least: number, most: number, onMtu: (mtu: number) => void) {
     this.prober = new Prober(clock, this);
     this.#clock = clock;
     this.#signaling = signaling;
-    this.#options = options;
+    this.#sizes = [most, ...SIZES.filter((size) => size < most && size >= least)];
+    this.#onMtu = onMtu;
   }
 
   interval(): number {
     return INTERVAL_MS;
   }
 
-  beginRound(): number[] {
-    const { leastMtu, firstHopMtu, onMtu } = this.#options;
+  beginRound(): readonly number[] {
     this.#largest = 0;
     this.#clock.after(ANSWER_WAIT_MS, () => {
-      if (this.#largest > 0) onMtu(this.#largest);
+      if (this.#largest > 0) this.#onMtu(this.#largest);
     });
-    return [firstHopMtu, ...SIZES.filter((size) => size < firstHopMtu && size >= leastMtu)];
+    return this.#sizes;
   }
 
   send(size: number): string {

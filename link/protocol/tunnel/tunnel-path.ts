@@ -52,8 +52,7 @@ export class TunnelPath implements NextHop {
     });
     const { signaling } = this.encapsulation;
     this.#sizeProbe =
-      signaling &&
-      new SizeProbe(context, signaling, { leastMtu, firstHopMtu, onMtu: (mtu) => this.#learn(mtu) });
+      signaling && new SizeProbe(context, signaling, leastMtu, firstHopMtu, (mtu) => this.#learn(mtu));
   }
 
   get overhead(): number {

@@ -4,6 +4,7 @@
  */
 
 import { type Drop, drop } from "../drop.ts";
+import type { Addresses } from "../ip/address.ts";
 import { type Address, readAddress, writeAddress } from "../ip/address.ts";
 import { icmpChecksum, inIcmpv6 } from "../ip/icmp.ts";
 import type { IpPacket } from "../ip/ip.ts";
@@ -22,10 +23,8 @@ export type GroupUpdate = { readonly group: Address } & (
   | { readonly verb: "leave" | "prune" | "graft" }
 );
 
-export interface GroupMessage {
+export interface GroupMessage extends Addresses {
   readonly kind: "groups";
-  readonly source: Address;
-  readonly destination: Address;
   readonly updates: readonly GroupUpdate[];
 }
 

@@ -4,6 +4,7 @@
  */
 
 import { type Drop, drop } from "../drop.ts";
+import type { Addresses } from "../ip/address.ts";
 import { type Address, addressBytes, type Endpoint, type Prefix, readAddress } from "../ip/address.ts";
 import { buildIp, type IpPacket, PROTOCOL } from "../ip/ip.ts";
 import { buildUdp, parseUdp } from "../ip/udp.ts";
@@ -53,10 +54,8 @@ export interface Association {
   readonly status?: Status;
 }
 
-export interface DhcpMessage {
+export interface DhcpMessage extends Addresses {
   readonly kind: "dhcp";
-  readonly source: Address;
-  readonly destination: Address;
   readonly type: DhcpType;
   readonly transaction: number;
   readonly clientId: Buffer;

@@ -1,5 +1,5 @@
 /** A tunnel plan is the spec of an AeroTunnel, parsed for one machine. api/resources/aero-tunnel.ts explains the terms. */
-import type { Address, Prefix } from "../ip/address.ts";
+import type { Address, Addresses, Prefix } from "../ip/address.ts";
 import type { EncapsulationConfig } from "./config.ts";
 
 /** Who is at the other end. */
@@ -10,9 +10,7 @@ export type FarEnd =
   /** We are a VET host, and these are the routers that DNS lists. */
   | { readonly kind: "routers"; readonly addresses: readonly Address[] };
 
-export interface HealthCheck {
-  readonly source: Address;
-  readonly destination: Address;
+export interface HealthCheck extends Addresses {
   readonly intervalMs: number;
   readonly circuitBreaker?: { readonly lossPercent: number; readonly holdSeconds: number };
 }

@@ -15,6 +15,12 @@ export interface Prefix {
   readonly length: number;
 }
 
+/** The two ends of a packet or a message. */
+export interface Addresses {
+  readonly source: Address;
+  readonly destination: Address;
+}
+
 /** A UDP endpoint on the underlay: what AERO calls a link-layer address. */
 export interface Endpoint {
   readonly address: Address;

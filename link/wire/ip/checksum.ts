@@ -1,5 +1,6 @@
 /** The Internet checksum, RFC 1071. */
-import { type Address, addressBytes, type Family } from "./address.ts";
+import type { Addresses } from "./address.ts";
+import { addressBytes, type Family } from "./address.ts";
 
 /**
  * Under `least` bytes, making a DataView costs more than reading whole words saves. Over `most`, the sums
@@ -42,10 +43,8 @@ export function checksum(bytes: Buffer, initial = 0): number {
   return ~sum(bytes, initial) & 0xffff;
 }
 
-export interface PseudoHeader {
+export interface PseudoHeader extends Addresses {
   readonly family: Family;
-  readonly source: Address;
-  readonly destination: Address;
   readonly protocol: number;
 }
 

@@ -1,7 +1,8 @@
 /** IPv4 (RFC 791) and IPv6 (RFC 8200) headers. */
 
 import { type Drop, drop } from "../drop.ts";
-import { type Address, type Family, familyOf, readAddress, writeAddress } from "./address.ts";
+import { type Family, familyOf, readAddress, writeAddress } from "./address.ts";
+import type { PseudoHeader } from "./checksum.ts";
 import { checksum } from "./checksum.ts";
 
 export const PROTOCOL = { icmp: 1, ipv4: 4, tcp: 6, udp: 17, ipv6: 41, icmpv6: 58, sctp: 132 } as const;
@@ -12,12 +13,8 @@ export const IP_SOURCE_AT = { 4: 12, 6: 8 } as const;
 export const IPV6_MIN_MTU = 1280;
 const IPV4_FRAGMENT_OFFSET = 0x1fff;
 
-export interface IpHeader {
-  readonly family: Family;
-  readonly source: Address;
-  readonly destination: Address;
-  /** For IPv6, the first Next Header: extension headers are part of the payload. */
-  readonly protocol: number;
+/** For IPv6, `protocol` is the first Next Header: extension headers are part of the payload. */
+export interface IpHeader extends PseudoHeader {
   readonly hopLimit: number;
   readonly trafficClass: number;
 }

@@ -11,14 +11,13 @@ import {
   PREFIX_SOLICITATION_ADDRESS,
 } from "../aero/aero-address.ts";
 import { type Drop, drop } from "../drop.ts";
+import type { Addresses } from "../ip/address.ts";
 import { type Address, familyOf, readAddress, unspecified, writeAddress } from "../ip/address.ts";
 import { icmpChecksum, inIcmpv6, ON_LINK_HOP_LIMIT } from "../ip/icmp.ts";
 import { IP_HEADER_BYTES, IPV6_MIN_MTU, type IpPacket } from "../ip/ip.ts";
 import { buildNdOptions, type NdOptions, parseNdOptions } from "./nd-options.ts";
 
-interface NdCommon {
-  readonly source: Address;
-  readonly destination: Address;
+interface NdCommon extends Addresses {
   readonly target: Address;
   readonly options: NdOptions;
 }

@@ -4,7 +4,9 @@
  */
 
 import { isLinkLocal } from "../aero/aero-address.ts";
+import type { LeasedPrefix } from "../dhcp/dhcpv6.ts";
 import { type Drop, drop } from "../drop.ts";
+import type { Addresses } from "../ip/address.ts";
 import { type Address, type Prefix, prefixOf, readAddress, writeAddress } from "../ip/address.ts";
 import { icmpChecksum, inIcmpv6, ON_LINK_HOP_LIMIT } from "../ip/icmp.ts";
 import { type IpPacket, PROTOCOL } from "../ip/ip.ts";
@@ -24,9 +26,7 @@ export interface AddressProbe {
   readonly target: Address;
 }
 
-export interface RouterAdvertisement {
-  readonly source: Address;
-  readonly destination: Address;
+export interface RouterAdvertisement extends Addresses {
   /** The router's. */
   readonly mac: Buffer;
   readonly routerSeconds: number;
@@ -101,11 +101,7 @@ export function discoveryKindOf(message: Buffer): DiscoveryKind | undefined {
 }
 
 export function buildPrefixInformation(
-  {
-    prefix,
-    validSeconds,
-    preferredSeconds,
-  }: Pick<RouterAdvertisement, "prefix" | "validSeconds" | "preferredSeconds">,
+  { prefix, validSeconds, preferredSeconds }: LeasedPrefix,
   flags: number,
 ): Buffer {
   const option = blankOption(OPTION.prefixInformation, 4 * UNIT);

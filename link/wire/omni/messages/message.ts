@@ -4,6 +4,7 @@
  */
 
 import { type Drop, drop } from "../../drop.ts";
+import type { Addresses } from "../../ip/address.ts";
 import { type Address, readAddress, writeAddress } from "../../ip/address.ts";
 import { icmpChecksum, inIcmpv6, ON_LINK_HOP_LIMIT } from "../../ip/icmp.ts";
 import { IP_HEADER_BYTES, type IpPacket, PROTOCOL } from "../../ip/ip.ts";
@@ -22,10 +23,8 @@ export type MessageKind = keyof typeof FORMS;
 export const NA_FLAG = { router: 0x80, solicited: 0x40, override: 0x20 } as const;
 export const RA_PROXIED = 0x04; // RFC 4389 §4.1.3.3
 
-export interface OmniMessage {
+export interface OmniMessage extends Addresses {
   readonly kind: MessageKind;
-  readonly source: Address;
-  readonly destination: Address;
   /** Of an NS or NA. */
   readonly target?: Address;
   /** Of an RA or NA. */

@@ -2,14 +2,13 @@
  * Each OAL packet ends in a two-byte Fletcher checksum, its trailer (§6.1 and Appendix A).
  * link/datapath/bpf/encap/fletcher.h computes the same in the kernel.
  */
-import { type Address, writeAddress } from "../../ip/address.ts";
+import type { Addresses } from "../../ip/address.ts";
+import { writeAddress } from "../../ip/address.ts";
 
 export const TRAILER_BYTES = 2;
 
 /** What the pseudo-header takes from an OAL packet, however it was fragmented or compressed. */
-export interface OalIdentity {
-  readonly source: Address;
-  readonly destination: Address;
+export interface OalIdentity extends Addresses {
   readonly nextHeader: number;
   readonly identification: number;
 }
