@@ -2,6 +2,7 @@ import type { OuterHeader, Via } from "../core/datagram.ts";
 import { Steps } from "../core/steps.ts";
 import type { Millis } from "../core/timers.ts";
 import type { EncapsulationEnvironment, LinkContext } from "../encap/context.ts";
+import type { Encapsulation } from "../encap/encapsulation.ts";
 import { Keyring } from "../trust/keyring.ts";
 import { type NodeId, nodeId, type RoleName } from "../wire/aero/identity.ts";
 import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
@@ -69,7 +70,10 @@ function dialectOf({ omni }: LinkSettings): Dialect {
 }
 
 /** The parts of one role share a context: its configuration, its forwarding table, its keys and the current event. */
-export class Context extends Steps<Effect, Environment> implements LinkContext {
+export abstract class Context extends Steps<Effect, Environment> implements LinkContext {
+  /** The link's own: AERO or OMNI. */
+  abstract readonly encapsulation: Encapsulation;
+  abstract readonly linkLocalAddress: () => Address;
   readonly table: ForwardingTable;
   readonly authenticator: Authenticator;
   readonly keyring: Keyring;

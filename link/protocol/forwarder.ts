@@ -4,7 +4,7 @@
  */
 import { MAX_LINK_MTU } from "../core/constants.ts";
 import { RateLimit } from "../core/rate-limit.ts";
-import type { Encapsulation, OuterFields } from "../encap/encapsulation.ts";
+import type { OuterFields } from "../encap/encapsulation.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";
 import { deservesError, type UnreachableCause } from "../wire/ip/icmp-error.ts";
@@ -26,15 +26,12 @@ export class Forwarder {
   onTooBig: ((packet: IpPacket, mtu: number, soft: boolean) => void) | undefined;
   readonly #context: Context;
   readonly #control: ControlChannel;
-  readonly #encapsulation: Encapsulation;
   readonly #formats: FormatPaths;
   readonly #errors = new RateLimit(ERRORS_PER_SECOND);
 
-  /** `encapsulation` is the link's own. */
-  constructor(context: Context, control: ControlChannel, encapsulation: Encapsulation, formats: FormatPaths) {
+  constructor(context: Context, control: ControlChannel, formats: FormatPaths) {
     this.#context = context;
     this.#control = control;
-    this.#encapsulation = encapsulation;
     this.#formats = formats;
   }
 
@@ -73,7 +70,8 @@ export class Forwarder {
 
   /** Sends a packet on each of these paths, in the link's own encapsulation. */
   sendOn(action: Action, paths: readonly [Path, ...Path[]], packet: IpPacket, outer: OuterFields): void {
-    const [context, encapsulation] = [this.#context, this.#encapsulation];
+    const context = this.#context;
+    const { encapsulation } = context;
     const [path] = paths;
     const bytes = packet.bytes.length;
     // A running pod keeps its MTU when the link's is lowered, and a host or a peer cluster may have a larger one.

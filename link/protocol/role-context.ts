@@ -7,14 +7,14 @@ import { ControlChannel } from "./auth/channel.ts";
 import { Context, type RoleOptions } from "./context.ts";
 import { Forwarder } from "./forwarder.ts";
 import { FormatPaths } from "./paths/format-paths.ts";
-import { PathMonitor, type ProbePolicy } from "./paths/monitor.ts";
+import { PathMonitor } from "./paths/monitor.ts";
+import type { ProbePolicy } from "./paths/neighbor-paths.ts";
 
 /**
  * A role context is a `Context` with the parts that a Client, a Server and a Relay all have. Each role builds its
  * own parts on these.
  */
 export class RoleContext extends Context {
-  /** The link's own: AERO or OMNI. */
   readonly encapsulation: Encapsulation;
   readonly control: ControlChannel;
   readonly monitor: PathMonitor;
@@ -26,22 +26,20 @@ export class RoleContext extends Context {
     options: RoleOptions,
     role: RoleName,
     name: string | number,
-    policy: Omit<ProbePolicy, "onAnswer">,
+    source: () => Address,
+    policy: ProbePolicy,
   ) {
     super(options, role, name);
-    const { source } = policy;
     this.linkLocalAddress = source;
     this.encapsulation = openLinkEncapsulation(this, {
       tell: (to, adaptation) => this.control.send(to, unsolicitedFrom(source(), { adaptation })),
       probe: (to) => this.monitor.announce(to, "refused"),
       tooBig: (packet, mtu, soft) => this.forwarder.tooBig(packet, mtu, soft),
     });
-    this.control = new ControlChannel(this, this.encapsulation, source);
-    this.monitor = new PathMonitor(this, this.encapsulation, this.control, {
-      ...policy,
-      onAnswer: (id) => this.formats.review(id),
-    });
-    this.formats = new FormatPaths(this, this.control, this.monitor, source);
-    this.forwarder = new Forwarder(this, this.control, this.encapsulation, this.formats);
+    this.control = new ControlChannel(this);
+    this.monitor = new PathMonitor(this, this.control, policy);
+    this.formats = new FormatPaths(this, this.control, this.monitor);
+    this.forwarder = new Forwarder(this, this.control, this.formats);
+    this.monitor.onAnswer = (id) => this.formats.review(id);
   }
 }

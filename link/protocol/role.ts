@@ -36,8 +36,7 @@ export abstract class Role {
   protected abstract readonly groups: MulticastForwarder;
 
   constructor(options: RoleOptions, role: RoleName, name: string | number) {
-    this.context = new RoleContext(options, role, name, {
-      source: () => this.linkLocalAddress(),
+    this.context = new RoleContext(options, role, name, () => this.linkLocalAddress(), {
       interval: (id) => this.probeInterval(id),
       onStateChange: (id) => this.onPathChange(id),
     });

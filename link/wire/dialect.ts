@@ -3,7 +3,7 @@
 import { type Classification, classify } from "./aero/classify.ts";
 import { type ControlMessage, parseControl } from "./aero/control.ts";
 import { buildGroupMessage } from "./aero/group-message.ts";
-import { addSignature, type Envelope, removeSignature } from "./aero/signature.ts";
+import { addSignature, removeSignature, type SignatureBlock, type Signed } from "./aero/signature.ts";
 import { buildDhcp } from "./dhcp/dhcpv6.ts";
 import { buildDhcpInDiscovery } from "./dhcp/dhcpv6-nd.ts";
 import type { Drop } from "./drop.ts";
@@ -20,13 +20,16 @@ export interface Sender {
   readonly link?: LinkLayerAddress;
 }
 
-export interface Dialect extends Envelope {
+export interface Dialect {
   /** An outer packet of this size needs no probe. */
   readonly minPathMtu: number;
   /** Returns a whole IP packet, not yet signed. `probeBytes` is the UDP payload that it is to fill, if the padding goes inside. */
   build(message: ControlMessage, sender?: Sender, probeBytes?: number): Buffer;
   /** Nothing for data. */
   parse(packet: IpPacket, dhcpOptionType?: number): ControlMessage | Drop | undefined;
+  /** `sign` gets the bytes to sign. Without it, the block only names the sender. */
+  addSignature(packet: IpPacket, block: SignatureBlock, sign?: (signed: Buffer) => Buffer): Buffer;
+  removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } | Drop;
   /** Wraps a signed message as one UDP payload, for a receiver that shares no state with us. */
   frame(packet: Buffer, identification: number): Buffer;
   unframe(payload: Buffer): IpPacket | Drop;

@@ -6,7 +6,6 @@
 import type { Arrival, ControlOptions, Encapsulation, NextHop } from "../../encap/encapsulation.ts";
 import type { ControlMessage } from "../../wire/aero/control.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
-import type { Address } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Context } from "../context.ts";
@@ -28,14 +27,9 @@ export interface SendOptions extends Omit<ControlOptions, "message"> {
 
 export class ControlChannel {
   readonly #context: Context;
-  readonly #encapsulation: Encapsulation;
-  readonly #source: () => Address;
 
-  /** `source` gives our link-local address. */
-  constructor(context: Context, encapsulation: Encapsulation, source: () => Address) {
+  constructor(context: Context) {
     this.#context = context;
-    this.#encapsulation = encapsulation;
-    this.#source = source;
   }
 
   /**
@@ -44,11 +38,11 @@ export class ControlChannel {
    */
   send(to: NodeId, message: ControlMessage, options: SendOptions = {}): void {
     const context = this.#context;
-    const { via, outer, size, encapsulation = this.#encapsulation } = options;
+    const { via, outer, size, encapsulation = context.encapsulation } = options;
     const neighbor = context.table.neighbor(to);
     const hop = via ?? (neighbor && choosePath(neighbor));
     if (!hop) return void context.drop("no_route");
-    const sender = { source: this.#source(), link: context.ownLinks(hop)[0] };
+    const sender = { source: context.linkLocalAddress(), link: context.ownLinks(hop)[0] };
     const packet = context.dialect.build(message, sender, size && size - outerBytes(hop.peer));
     encapsulation.sendControl(hop, context.authenticator.sign(packet, to), { message, outer, size });
   }
@@ -67,7 +61,7 @@ export class ControlChannel {
     const verdict = context.authenticator.verify(signed);
     if (verdict.kind === "noted") return verdict;
     if (verdict.kind === "drop") {
-      if (verdict.notice) this.#encapsulation.sendControl(datagram, verdict.notice);
+      if (verdict.notice) context.encapsulation.sendControl(datagram, verdict.notice);
       return void context.drop(verdict.reason);
     }
     const { packet, proven } = verdict;

@@ -39,8 +39,7 @@ export class FormatPaths {
   #reviewing: Timer | undefined;
   #forgetting: Timer | undefined;
 
-  /** `source` gives our link-local address. */
-  constructor(context: Context, control: ControlChannel, monitor: PathMonitor, source: () => Address) {
+  constructor(context: Context, control: ControlChannel, monitor: PathMonitor) {
     this.#context = context;
     this.#monitor = monitor;
     this.#probeOwner = {
@@ -48,7 +47,7 @@ export class FormatPaths {
       send: ({ via, encapsulation }, nonce) => {
         const [to, target] = [context.table.neighborAt(via.peer), this.#targetAt(via)];
         if (!to || target === undefined) return;
-        const ends = { source: source(), destination: target, target };
+        const ends = { source: context.linkLocalAddress(), destination: target, target };
         control.send(to.id, { kind: "solicitation", ...ends, options: { nonce } }, { via, encapsulation });
       },
       changed: ({ peer }) => {

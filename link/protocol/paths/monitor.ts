@@ -6,7 +6,7 @@
 
 import type { Via } from "../../core/datagram.ts";
 import type { Timer } from "../../core/timers.ts";
-import type { Encapsulation, Negotiation } from "../../encap/encapsulation.ts";
+import type { Negotiation } from "../../encap/encapsulation.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import type { LinkRegistration } from "../../wire/nd/link-preference.ts";
@@ -20,17 +20,8 @@ import { isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import type { FixedEndpoint } from "./contacts.ts";
 import type { Prompt } from "./nd-probe.ts";
-import { NeighborPaths, type PathsOwner } from "./neighbor-paths.ts";
-
-export interface ProbePolicy {
-  /** Our link-local address. */
-  source(): Address;
-  /** The time between probes of this neighbor while it answers, or nothing to stop probing it. */
-  interval(id: NodeId): number | undefined;
-  onStateChange(id: NodeId): void;
-  /** A neighbor has answered a probe. */
-  onAnswer(id: NodeId): void;
-}
+import type { ProbePolicy } from "./neighbor-paths.ts";
+import { NeighborPaths } from "./neighbor-paths.ts";
 
 /** What a Predirect or Redirect says of where its sender is. */
 export interface NeighborLocation {
@@ -51,30 +42,21 @@ export class PathMonitor {
   onMoved: (() => void) | undefined;
   /** Called when a neighbor lists a link whose endpoint only a Server can tell us. */
   onUnplacedLink: ((id: NodeId) => void) | undefined;
+  /** Called when a neighbor has answered a probe. */
+  onAnswer: ((id: NodeId) => void) | undefined;
   readonly #context: Context;
   readonly #control: ControlChannel;
   readonly #policy: ProbePolicy;
   readonly #negotiation: Negotiation | undefined;
-  readonly #owner: PathsOwner;
   readonly #neighbors = new Map<NodeId, NeighborPaths>();
   readonly #punches = new Map<NeighborPaths, Timer>();
   #announcements: readonly Timer[] = [];
 
-  constructor(context: Context, encapsulation: Encapsulation, control: ControlChannel, policy: ProbePolicy) {
+  constructor(context: Context, control: ControlChannel, policy: ProbePolicy) {
     this.#context = context;
     this.#control = control;
     this.#policy = policy;
-    this.#negotiation = encapsulation.negotiation;
-    this.#owner = {
-      useful: ({ peer }) => context.settings.mtu + encapsulation.overhead(peer),
-      fit: ({ peer }, size) => encapsulation.probeSize?.(peer, size) ?? size,
-      interval: ({ id }) => policy.interval(id),
-      send: (neighbor, via, nonce, size) => this.#probe(neighbor, via, nonce, size),
-      stateChanged: ({ id, state }) => {
-        if (state !== "probing") context.emit({ kind: "neighbor", id, state });
-        policy.onStateChange(id);
-      },
-    };
+    this.#negotiation = context.encapsulation.negotiation;
     for (const { id } of context.table.neighbors()) this.#onNeighbor(id, true);
     context.table.onNeighbor = (id, exists) => {
       this.#onNeighbor(id, exists);
@@ -225,7 +207,7 @@ export class PathMonitor {
     const [before, observed] = [path.observed, options.observed?.endpoint];
     path.observed = observed;
     if (before && observed && from.trusted && !sameEndpoint(before, observed)) this.moved();
-    this.#policy.onAnswer(from.id);
+    this.onAnswer?.(from.id);
     return path;
   }
 
@@ -281,23 +263,12 @@ export class PathMonitor {
     return id === undefined || id === other ? undefined : this.paths(id);
   }
 
-  #probe({ id, target }: NeighborPaths, via: Via, nonce: Buffer, size: number | undefined): void {
-    if (target === undefined) return;
-    const source = this.#policy.source();
-    const adaptation = this.#negotiation?.ask(id, source, target);
-    const options = { nonce, links: this.#context.ownLinks(via), adaptation };
-    this.#control.send(
-      id,
-      { kind: "solicitation", source, destination: target, target, options },
-      { via, size },
-    );
-  }
-
   #onNeighbor(id: NodeId, exists: boolean): void {
     const context = this.#context;
     const entry = context.table.neighbor(id);
     const old = this.paths(id);
-    if (exists && entry) return void this.#neighbors.set(id, new NeighborPaths(context, this.#owner, entry));
+    if (exists && entry)
+      return void this.#neighbors.set(id, new NeighborPaths(context, this.#control, this.#policy, entry));
     this.#neighbors.delete(id);
     context.authenticator.forget(id);
     if (!old) return;

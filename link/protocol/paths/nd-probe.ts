@@ -18,10 +18,6 @@ export interface ProbeOwner {
   interval(path: NdProbe): number | undefined;
   /** The time after which an unanswered probe is followed by another. */
   patience(path: NdProbe): number;
-  /** The largest outer packet that would be of any use. */
-  useful(path: NdProbe): number;
-  /** The largest size, of at most this one, that a probe can have. */
-  fit(path: NdProbe, size: number): number;
   /** With no size, it is not padded. */
   send(path: NdProbe, nonce: Buffer, size: number | undefined): void;
   /** Its state or MTU has changed, or a first probe has gone unanswered. */
@@ -84,9 +80,10 @@ export class NdProbe implements Path, ProbeKind {
 
   /** The largest size that is worth trying. */
   get ceiling(): number {
-    const { environment, minPathMtu } = this.#context;
+    const { environment, encapsulation, settings, minPathMtu } = this.#context;
+    const useful = settings.mtu + encapsulation.overhead(this.peer);
     const first = environment.underlayMtu(this.underlay, this.peer.address);
-    return Math.max(minPathMtu, this.#owner.fit(this, Math.min(this.#owner.useful(this), first)));
+    return Math.max(minPathMtu, this.#fit(Math.min(useful, first)));
   }
 
   get reportedMtu(): number | undefined {
@@ -198,7 +195,7 @@ export class NdProbe implements Path, ProbeKind {
     const ceiling = this.ceiling;
     const floor = this.#context.minPathMtu;
     if (this.state !== "up") {
-      const likely = [this.mtu, this.#owner.fit(this, IPV6_MIN_MTU)].map((size) => Math.min(size, ceiling));
+      const likely = [this.mtu, this.#fit(IPV6_MIN_MTU)].map((size) => Math.min(size, ceiling));
       return [...new Set([ceiling, ...likely, floor])].filter((size) => size >= floor).sort((a, b) => b - a);
     }
     const searching = this.#searchIsDue();
@@ -208,9 +205,14 @@ export class NdProbe implements Path, ProbeKind {
 
     if (searching) this.#searchAt = this.#context.now + SEARCH_INTERVAL_MS;
     const [least, most] = [this.#shortRounds === 0 ? this.mtu : floor, searching ? ceiling : this.mtu];
-    const guesses = [this.#hint, ...COMMON_MTUS].map((size) => this.#owner.fit(this, size));
+    const guesses = [this.#hint, ...COMMON_MTUS].map((size) => this.#fit(size));
     const sizes = new Set([ceiling, this.mtu, ...guesses, floor]);
     return [...sizes].filter((size) => size >= least && size <= most).sort((a, b) => b - a);
+  }
+
+  /** The largest size, of at most this one, that a probe can have. */
+  #fit(size: number): number {
+    return this.#context.encapsulation.probeSize?.(this.peer, size) ?? size;
   }
 
   #searchIsDue(): boolean {

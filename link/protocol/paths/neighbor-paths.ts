@@ -1,4 +1,5 @@
 /** This keeps all the paths to one neighbor, and decides which of them to probe and which to use. */
+
 import { isDeepStrictEqual } from "node:util";
 import { MAX_RETRY } from "../../core/constants.ts";
 import { type Via, viaKey } from "../../core/datagram.ts";
@@ -7,6 +8,7 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import { type LinkRegistration, ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import type { TrafficSelector } from "../../wire/omni/options/traffic-selector.ts";
+import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
@@ -14,10 +16,11 @@ import { chooseByDscp, chooseBySelector } from "./choice.ts";
 import { type Contact, type FixedEndpoint, type Pairing, pair, withContact } from "./contacts.ts";
 import { NdProbe, type ProbeOwner } from "./nd-probe.ts";
 
-export interface PathsOwner extends Pick<ProbeOwner, "useful" | "fit"> {
-  interval(neighbor: NeighborPaths): number | undefined;
-  send(neighbor: NeighborPaths, via: Via, nonce: Buffer, size: number | undefined): void;
-  stateChanged(neighbor: NeighborPaths): void;
+/** A role's part in probing. */
+export interface ProbePolicy {
+  /** The time between probes of this neighbor while it answers, or nothing to stop probing it. */
+  interval(id: NodeId): number | undefined;
+  onStateChange(id: NodeId): void;
 }
 
 /** Ours: how long a pair of interfaces that failed must work before it is preferred again. It doubles while the pair flaps. */
@@ -49,7 +52,8 @@ export class NeighborPaths {
   /** Which traffic it wants on which of its links. Call `update` after a change. */
   selectors: readonly TrafficSelector[] = [];
   readonly #context: Context;
-  readonly #owner: PathsOwner;
+  readonly #control: ControlChannel;
+  readonly #policy: ProbePolicy;
   readonly #probeOwner: ProbeOwner;
   readonly #failures = new Map<string, Failure>();
   #contacts: readonly Contact[];
@@ -60,16 +64,15 @@ export class NeighborPaths {
   #stale = false;
 
   /** Starts from what the table has. */
-  constructor(context: Context, owner: PathsOwner, { id, paths }: Neighbor) {
+  constructor(context: Context, control: ControlChannel, policy: ProbePolicy, { id, paths }: Neighbor) {
     this.id = id;
     this.#context = context;
-    this.#owner = owner;
+    this.#control = control;
+    this.#policy = policy;
     this.#probeOwner = {
-      useful: (path) => owner.useful(path),
-      fit: (path, size) => owner.fit(path, size),
       interval: (path) => this.#interval(path),
       patience: (path) => this.#patience(path),
-      send: (path, nonce, size) => owner.send(this, path, nonce, size),
+      send: (path, nonce, size) => this.#probe(path, nonce, size),
       changed: (path, was) => this.#onChange(path, was),
     };
     this.#slots = paths.map((path) => {
@@ -177,7 +180,19 @@ export class NeighborPaths {
     const state = states.includes("up") ? "up" : hopeless ? "down" : "probing";
     if (state === this.state) return;
     this.state = state;
-    this.#owner.stateChanged(this);
+    if (state !== "probing") this.#context.emit({ kind: "neighbor", id: this.id, state });
+    this.#policy.onStateChange(this.id);
+  }
+
+  #probe(via: Via, nonce: Buffer, size: number | undefined): void {
+    const context = this.#context;
+    const { id, target } = this;
+    if (target === undefined) return;
+    const source = context.linkLocalAddress();
+    const adaptation = context.encapsulation.negotiation?.ask(id, source, target);
+    const options = { nonce, links: context.ownLinks(via), adaptation };
+    const message = { kind: "solicitation", source, destination: target, target, options } as const;
+    this.#control.send(id, message, { via, size });
   }
 
   #pair(): void {
@@ -249,7 +264,7 @@ export class NeighborPaths {
   /** A path waits while an earlier one between the same interfaces may work. One that is in use goes on until that one does. */
   #interval(path: NdProbe): number | undefined {
     const slot = this.#slots.find(({ probe }) => probe === path);
-    const interval = slot && this.target !== undefined ? this.#owner.interval(this) : undefined;
+    const interval = slot && this.target !== undefined ? this.#policy.interval(this.id) : undefined;
     if (!slot || interval === undefined) return undefined;
     const siblings = this.#siblings(slot);
     const waits = siblings

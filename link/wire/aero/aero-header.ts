@@ -4,6 +4,7 @@
  */
 
 import { type Drop, drop } from "../drop.ts";
+import type { FragmentField } from "../encap/codec.ts";
 import { addressBytes, type Endpoint } from "../ip/address.ts";
 import { checksum, sum } from "../ip/checksum.ts";
 import { PROTOCOL, protocolOf } from "../ip/ip.ts";
@@ -13,11 +14,8 @@ const FRAGMENT_HEADER_BYTES = 8;
 const FLAG = { nextHeader: 0x08, fragment: 0x04, checksum: 0x02, signature: 0x01 } as const;
 const OFFSET_MASK = 0xfff8;
 
-export interface Fragment {
+export interface Fragment extends FragmentField {
   readonly kind: "fragment";
-  readonly identification: number;
-  readonly offset: number;
-  readonly more: boolean;
   readonly data: Buffer;
 }
 

@@ -48,13 +48,6 @@ export interface Signed {
   readonly signature: Buffer | undefined;
 }
 
-/** An envelope says where in a message the signature block goes. AERO and OMNI each have one. */
-export interface Envelope {
-  /** `sign` gets the bytes to sign. Without it, the block only names the sender. */
-  addSignature(packet: IpPacket, block: SignatureBlock, sign?: (signed: Buffer) => Buffer): Buffer;
-  removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } | Drop;
-}
-
 export const EPOCH_BYTES = 8;
 export const KEY_HINT_BYTES = 4;
 export const NO_STAMP: Stamp = { epoch: "00".repeat(EPOCH_BYTES), timestamp: 0 };

@@ -23,7 +23,7 @@ import {
 } from "./messages/message.ts";
 import { fromNeighborMessage, toNeighborMessage } from "./messages/neighbor-messages.ts";
 import { fromRouterMessage, toRouterMessage } from "./messages/registration.ts";
-import { OMNI_ENVELOPE } from "./messages/signature.ts";
+import { addSignature, removeSignature } from "./messages/signature.ts";
 import { MIN_PATH_MTU } from "./oal/carrier.ts";
 import { classify } from "./oal/classify.ts";
 import { ATOMIC_OVERHEAD, buildAtomic, nextHeaderOf, parseAtomic } from "./oal/oal-packet.ts";
@@ -40,7 +40,8 @@ const NO_PREFIX = { ...NO_SYNCHRONIZATION, prefixLength: 0 };
 
 export function omniDialect({ optionType, ulaPrefix }: OmniSettings): Dialect {
   return {
-    ...OMNI_ENVELOPE,
+    addSignature,
+    removeSignature,
     minPathMtu: MIN_PATH_MTU,
     classify,
     build(message, sender = { source: PREFIX_SOLICITATION_ADDRESS }, probeBytes = 0) {

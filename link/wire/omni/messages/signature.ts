@@ -5,10 +5,11 @@
 
 import {
   buildSignatureBody,
-  type Envelope,
   parseSignatureBody,
   SIGNATURE_BODY_BYTES,
   SIGNATURE_BYTES,
+  type SignatureBlock,
+  type Signed,
 } from "../../aero/signature.ts";
 import { addressBytes } from "../../ip/address.ts";
 import { type IpPacket, PROTOCOL, writeIpChecksum } from "../../ip/ip.ts";
@@ -23,44 +24,46 @@ const BODY_AT = START.length + 4;
 const SIGNATURE_AT = BODY_AT + SIGNATURE_BODY_BYTES - SIGNATURE_BYTES;
 const CHECKSUM_AT = 2;
 
-export const OMNI_ENVELOPE: Envelope = {
-  addSignature(packet, block, sign) {
-    const at = blockOffset(packet);
-    if (at === undefined) throw new Error("only a message with an OMNI option can be signed");
-    const nonce = Buffer.alloc(8);
-    nonce.writeUIntBE(block.sequence, 2, 6);
-    const subOption = frame(block.keyHint, buildSignatureBody(block, sign !== undefined), nonce);
-    const headerBytes = packet.bytes.length - packet.payload.length;
-    const cut = headerBytes + at;
-    const bytes = Buffer.concat([packet.bytes.subarray(0, cut), subOption, packet.bytes.subarray(cut)]);
-    const message = bytes.subarray(headerBytes);
-    const lengthAt = at - FIRST_HEADER_BYTES + 1;
-    message.writeUInt8(message.readUInt8(lengthAt) + SIGNATURE_ROOM / UNIT, lengthAt);
-    message.writeUInt16BE(0, CHECKSUM_AT);
-    writeIpChecksum(bytes, 6);
-    sign?.(signedBytes(packet, message, at)).copy(message, at + SIGNATURE_AT);
-    return bytes;
-  },
+export function addSignature(
+  packet: IpPacket,
+  block: SignatureBlock,
+  sign?: (signed: Buffer) => Buffer,
+): Buffer {
+  const at = blockOffset(packet);
+  if (at === undefined) throw new Error("only a message with an OMNI option can be signed");
+  const nonce = Buffer.alloc(8);
+  nonce.writeUIntBE(block.sequence, 2, 6);
+  const subOption = frame(block.keyHint, buildSignatureBody(block, sign !== undefined), nonce);
+  const headerBytes = packet.bytes.length - packet.payload.length;
+  const cut = headerBytes + at;
+  const bytes = Buffer.concat([packet.bytes.subarray(0, cut), subOption, packet.bytes.subarray(cut)]);
+  const message = bytes.subarray(headerBytes);
+  const lengthAt = at - FIRST_HEADER_BYTES + 1;
+  message.writeUInt8(message.readUInt8(lengthAt) + SIGNATURE_ROOM / UNIT, lengthAt);
+  message.writeUInt16BE(0, CHECKSUM_AT);
+  writeIpChecksum(bytes, 6);
+  sign?.(signedBytes(packet, message, at)).copy(message, at + SIGNATURE_AT);
+  return bytes;
+}
 
-  /** The sub-option stays in the packet, where its readers skip it. */
-  removeSignature(packet) {
-    const at = blockOffset(packet);
-    const subOption = at === undefined ? undefined : packet.payload.subarray(at, at + SIGNATURE_ROOM);
-    if (
-      at === undefined ||
-      subOption?.length !== SIGNATURE_ROOM ||
-      !subOption.subarray(0, START.length).equals(START)
-    )
-      return { kind: "unsigned" };
-    const body = subOption.subarray(BODY_AT, BODY_AT + SIGNATURE_BODY_BYTES);
-    return {
-      kind: "signed",
-      ...parseSignatureBody(body),
-      packet,
-      signed: signedBytes(packet, packet.payload, at),
-    };
-  },
-};
+/** The sub-option stays in the packet, where its readers skip it. */
+export function removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } {
+  const at = blockOffset(packet);
+  const subOption = at === undefined ? undefined : packet.payload.subarray(at, at + SIGNATURE_ROOM);
+  if (
+    at === undefined ||
+    subOption?.length !== SIGNATURE_ROOM ||
+    !subOption.subarray(0, START.length).equals(START)
+  )
+    return { kind: "unsigned" };
+  const body = subOption.subarray(BODY_AT, BODY_AT + SIGNATURE_BODY_BYTES);
+  return {
+    kind: "signed",
+    ...parseSignatureBody(body),
+    packet,
+    signed: signedBytes(packet, packet.payload, at),
+  };
+}
 
 function frame(clientId: Buffer, value: Buffer, nonce: Buffer): Buffer {
   const authentication = { clientId, value, nonce, confirmation: 0 };

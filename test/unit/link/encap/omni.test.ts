@@ -267,7 +267,7 @@ test("a PNG is answered with its Identification", () => {
   const { datagrams } = net.capture((it) => messageIn(it)?.solicited === false);
   const ends = { source: 0xfe80n << 112n, destination: 0xfe80n << 112n, target: 0xfe80n << 112n };
   const ping = { kind: "advertisement", solicited: false, ...ends, options: { adaptation: { ping: true } } };
-  a.client.run((role, now) => role.context.step(now, () => role.control.send(b.client.nodeId, ping)));
+  a.client.run((role, now) => role.context.step(now, () => role.context.control.send(b.client.nodeId, ping)));
   net.run(5);
   const [asked, answer] = datagrams;
   assert.equal(

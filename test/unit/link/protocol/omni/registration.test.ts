@@ -148,9 +148,9 @@ test("only a Server may speak for another's Client", () => {
   const link = new Link({ omni: {}, authentication: "required", serversPerClient: 1 });
   const [victim, thief] = link.clients;
   const { role } = thief;
-  const send = role.control.send.bind(role.control);
+  const send = role.context.control.send.bind(role.context.control);
   const proxiedFor = { nodeId: victim.nodeId, proven: true, from: victim.endpoint };
-  role.control.send = (to, message, options) => send(to, { ...message, proxiedFor }, options);
+  role.context.control.send = (to, message, options) => send(to, { ...message, proxiedFor }, options);
   assert.equal(link.request(thief, link.newHolder(), { timeoutMs: 1_000 }).kind, "unavailable");
   assert.ok(link.database.leases.size === 0 && thief.server.drops.unexpected > 0);
 });
