@@ -16,7 +16,7 @@ import type { AeroTunnel } from "./resources/aero-tunnel.ts";
 
 export type { AeroClaim, AeroClient, AeroDocument, AeroLease, AeroLink, AeroPeer, AeroPrefix, AeroTunnel };
 
-type Stored<T> = Wire<Omit<T, "metadata">> & ApiObject;
+export type Stored<T> = Wire<Omit<T, "metadata">> & ApiObject;
 
 export type Crd = ApiObject & {
   spec: { versions: { name: string; [field: string]: unknown }[]; [field: string]: unknown };
@@ -35,7 +35,7 @@ export type RoleBinding = Stored<k8s.V1RoleBinding>;
 export type Secret = Stored<k8s.V1Secret>;
 export type ServiceCidr = Stored<k8s.V1ServiceCIDR>;
 
-function kind<T extends ApiObject>(apiVersion: string, name: string, plural: string): Kind<T> {
+export function kind<T extends ApiObject>(apiVersion: string, name: string, plural: string): Kind<T> {
   return { apiVersion, kind: name, plural };
 }
 

@@ -72,6 +72,31 @@ export const Cidr = Type.String({ maxLength: MAX_CIDR_LENGTH, ...rules(...CIDR_R
 /** A range that Aerolink writes itself, and that therefore needs no rules. */
 export const ReportedCidr = Type.String({ maxLength: MAX_CIDR_LENGTH });
 
+export function cidr(description: string): Type.TString {
+  return Type.String({ description, maxLength: MAX_CIDR_LENGTH, ...rules(...CIDR_RULES) });
+}
+
+export function reportedCidrs(
+  description: string,
+  maxItems: number,
+): Type.TOptional<Type.TArray<Type.TString>> {
+  return Type.Optional(Type.Array(ReportedCidr, { description, maxItems }));
+}
+
+/** A boolean that may be left out. */
+export function flag(description: string): Type.TOptional<Type.TBoolean> {
+  return Type.Optional(Type.Boolean({ description }));
+}
+
+/** An integer that may be left out. */
+export function bounded(
+  description: string,
+  minimum: number,
+  maximum: number,
+): Type.TOptional<Type.TInteger> {
+  return Type.Optional(Type.Integer({ description, minimum, maximum }));
+}
+
 export function linkName(description: string, options: object = {}): Type.TString {
   return Type.String({ description, maxLength: 63, pattern: DNS_LABEL, ...options });
 }

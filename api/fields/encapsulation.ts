@@ -3,13 +3,11 @@ import Type, { type Static } from "typebox";
 import { FORMAT_NAMES, type FormatName } from "../../link/wire/encap/config.ts";
 import { MAX_LABELS } from "../../link/wire/encap/formats/mpls.ts";
 import { MAX_PORT } from "../names.ts";
-import { CIDR_RULES, MAX_CIDR_LENGTH, rules } from "./common.ts";
+import { bounded, cidr, flag } from "./common.ts";
 
 export const FORMATS: FormatName[] = [...FORMAT_NAMES];
 const MAX_LABELLED_ROUTES = 64;
 
-const flag = (description: string): Type.TOptional<Type.TBoolean> =>
-  Type.Optional(Type.Boolean({ description }));
 const word = (description: string): Type.TOptional<Type.TInteger> =>
   Type.Optional(Type.Integer({ description, minimum: 0, maximum: 2 ** 32 - 1, format: "int64" }));
 const labels = (description: string, maxItems: number = MAX_LABELS): Type.TArray<Type.TInteger> =>
@@ -38,11 +36,7 @@ const Mpls = Type.Object(
     routes: Type.Optional(
       Type.Array(
         Type.Object({
-          prefix: Type.String({
-            description: "The destinations.",
-            maxLength: MAX_CIDR_LENGTH,
-            ...rules(...CIDR_RULES),
-          }),
+          prefix: cidr("The destinations."),
           labels: labels("Their stack."),
         }),
         {
@@ -84,13 +78,10 @@ const Gue = Type.Object(
 const Seal = Type.Object(
   {
     integrity: flag("Signs the first 128 bytes of each packet, with the secret."),
-    protocolNumber: Type.Optional(
-      Type.Integer({
-        description:
-          "Sends it straight over IP with this protocol, such as the experimental 254. Unset: in UDP.",
-        minimum: 146,
-        maximum: 254,
-      }),
+    protocolNumber: bounded(
+      "Sends it straight over IP with this protocol, such as the experimental 254. Unset: in UDP.",
+      146,
+      254,
     ),
   },
   { description: "For seal." },
@@ -99,13 +90,7 @@ const Seal = Type.Object(
 /** Returns every field but `type`. `secret` names the Secret that `secretKey` is in. */
 export function encapsulationFields(secret: string) {
   return {
-    port: Type.Optional(
-      Type.Integer({
-        description: "The UDP port, at both ends. Unset: the format's own.",
-        minimum: 1,
-        maximum: MAX_PORT,
-      }),
-    ),
+    port: bounded("The UDP port, at both ends. Unset: the format's own.", 1, MAX_PORT),
     entropy: flag(
       "Gives each flow a source port of its own, so that the underlay can spread them. Unset: true, but with dtls or gre.sequence.",
     ),

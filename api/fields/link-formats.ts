@@ -5,7 +5,7 @@
 import Type from "typebox";
 import { DHCP_OPTION_TYPE } from "../../link/wire/dhcp/dhcpv6-nd.ts";
 import { LINK_SECRETS } from "../names.ts";
-import { type Rule, rules } from "./common.ts";
+import { flag, type Rule, rules } from "./common.ts";
 import { encapsulationFields, FORMATS } from "./encapsulation.ts";
 import { ENCAPSULATION_RULES } from "./encapsulation-rules.ts";
 
@@ -30,17 +30,11 @@ export const LinkEncapsulation = Type.Object(
 
 export const NeighborDiscovery = Type.Object(
   {
-    routeInformation: Type.Optional(
-      Type.Boolean({
-        description:
-          "The exchange that finds a direct path to a pod does so for all of its prefixes, in both families (draft-templin-6man-rio-redirect-08). Unset: false.",
-      }),
+    routeInformation: flag(
+      "The exchange that finds a direct path to a pod does so for all of its prefixes, in both families (draft-templin-6man-rio-redirect-08). Unset: false.",
     ),
-    dhcp: Type.Optional(
-      Type.Boolean({
-        description:
-          "Nodes send DHCPv6 inside Router Solicitations (draft-templin-6man-dhcpv6-ndopt-06). Unset: false.",
-      }),
+    dhcp: flag(
+      "Nodes send DHCPv6 inside Router Solicitations (draft-templin-6man-dhcpv6-ndopt-06). Unset: false.",
     ),
     dhcpOptionType: Type.Optional(
       Type.Integer({

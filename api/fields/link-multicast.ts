@@ -1,14 +1,12 @@
 /** This is the schema of an AeroLink's `spec.multicast`. */
 import Type from "typebox";
-import { Cidr } from "./common.ts";
+import { Cidr, flag } from "./common.ts";
 
 const MAX_UNDERLAY_NETWORKS = 16;
 
 export const Multicast = Type.Object(
   {
-    enabled: Type.Optional(
-      Type.Boolean({ description: "Whether pods can send to groups and join them. Unset: true." }),
-    ),
+    enabled: flag("Whether pods can send to groups and join them. Unset: true."),
     underlayCIDRs: Type.Optional(
       Type.Array(Cidr, {
         description:

@@ -2,23 +2,20 @@
 import Type, { type Static } from "typebox";
 import { EXPERIMENTAL_NUMBER, SUGGESTED_ANYCAST } from "../../link/wire/omni/settings.ts";
 import { MAX_PORT } from "../names.ts";
-import { linkName, MAX_CIDR_LENGTH, type Rule, rules } from "./common.ts";
+import { bounded, flag, linkName, MAX_CIDR_LENGTH, type Rule, rules } from "./common.ts";
 import { NONZERO_DSCP_PATTERN } from "./traffic-class.ts";
 
 /** A selector with ports takes two of a neighbor's rules, one for each direction. */
 const MAX_TRAFFIC_SELECTORS = 8;
 const MAX_COPIES = 4;
 
-const port = (description: string): Type.TOptional<Type.TInteger> =>
-  Type.Optional(Type.Integer({ description, minimum: 1, maximum: MAX_PORT }));
-
 const TrafficSelector = Type.Object(
   {
     protocol: Type.Optional(
       Type.Enum(["TCP", "UDP", "SCTP", "ICMP", "ICMPv6"], { description: "Unset: any." }),
     ),
-    port: port("At either end of a flow, so that replies match too. Unset: any."),
-    endPort: port("Makes a range, from port to this one."),
+    port: bounded("At either end of a flow, so that replies match too. Unset: any.", 1, MAX_PORT),
+    endPort: bounded("Makes a range, from port to this one.", 1, MAX_PORT),
     dscp: Type.Optional(
       Type.String({
         description: "Such as EF, AF41 or 10, in quotes. Unset: any.",
@@ -32,12 +29,7 @@ const TrafficSelector = Type.Object(
       maxItems: MAX_COPIES,
       "x-kubernetes-list-type": "set",
     }),
-    copy: Type.Optional(
-      Type.Boolean({
-        description:
-          "Sends each packet over all of the underlays, in user space. The receiver delivers it once.",
-      }),
-    ),
+    copy: flag("Sends each packet over all of the underlays, in user space. The receiver delivers it once."),
   },
   rules(
     {
@@ -57,11 +49,8 @@ const TrafficSelector = Type.Object(
 
 export const Omni = Type.Object(
   {
-    bulk: Type.Optional(
-      Type.Boolean({
-        description:
-          "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation offload. It is used where both ends have it. Unset: false, the draft's format.",
-      }),
+    bulk: flag(
+      "Aerolink's extension: the kernel sends packets with no OAL checksum, and so keeps segmentation offload. It is used where both ends have it. Unset: false, the draft's format.",
     ),
     trafficSelectors: Type.Optional(
       Type.Array(TrafficSelector, {
@@ -70,13 +59,10 @@ export const Omni = Type.Object(
         maxItems: MAX_TRAFFIC_SELECTORS,
       }),
     ),
-    packingDelayMs: Type.Optional(
-      Type.Integer({
-        description:
-          "How long a small packet that user space carries waits for others, to share a super-packet with them. Unset: 0, it does not.",
-        minimum: 0,
-        maximum: 100,
-      }),
+    packingDelayMs: bounded(
+      "How long a small packet that user space carries waits for others, to share a super-packet with them. Unset: 0, it does not.",
+      0,
+      100,
     ),
     anycast: Type.Optional(
       Type.Object(
@@ -106,19 +92,15 @@ export const Omni = Type.Object(
         }),
       }),
     ),
-    optionType: Type.Optional(
-      Type.Integer({
-        description: `The type of the OMNI option, which IANA has not assigned. Peers must have the same. Unset: ${EXPERIMENTAL_NUMBER}.`,
-        minimum: 64,
-        maximum: 254,
-      }),
+    optionType: bounded(
+      `The type of the OMNI option, which IANA has not assigned. Peers must have the same. Unset: ${EXPERIMENTAL_NUMBER}.`,
+      64,
+      254,
     ),
-    protocolNumber: Type.Optional(
-      Type.Integer({
-        description: `The Next Header of OAL in OAL, likewise. Unset: ${EXPERIMENTAL_NUMBER}.`,
-        minimum: 146,
-        maximum: 254,
-      }),
+    protocolNumber: bounded(
+      `The Next Header of OAL in OAL, likewise. Unset: ${EXPERIMENTAL_NUMBER}.`,
+      146,
+      254,
     ),
   },
   { description: "Settings of a link whose protocol is omni." },

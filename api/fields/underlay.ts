@@ -1,7 +1,7 @@
 /** These are the fields of AeroLink and AeroClient that describe underlays, the networks that join the nodes. */
 import Type, { type Static } from "typebox";
 import { MAX_UNDERLAYS } from "../../link/wire/underlay-spec.ts";
-import { addresses, CIDR_RULES, linkName, MAX_CIDR_LENGTH, rules } from "./common.ts";
+import { addresses, cidr, linkName, rules } from "./common.ts";
 import { NONZERO_DSCP_PATTERN } from "./traffic-class.ts";
 
 /** Each one's index is its value in draft-templin-aerolink-55 §3.4. */
@@ -22,11 +22,7 @@ const UnderlaySpec = Type.Object(
       }),
     ),
     cidr: Type.Optional(
-      Type.String({
-        description: "A range that holds each node's address on it, whatever the interface is called.",
-        maxLength: MAX_CIDR_LENGTH,
-        ...rules(...CIDR_RULES),
-      }),
+      cidr("A range that holds each node's address on it, whatever the interface is called."),
     ),
     preferences: Type.Optional(
       Type.Unsafe<Record<string, Preference>>({

@@ -1,6 +1,7 @@
 /** An AeroClaim reserves prefixes for a workload, so that its addresses follow it from pod to pod. */
 import Type from "typebox";
 import {
+  bounded,
   CIDR_RULES,
   conditions,
   immutable,
@@ -8,9 +9,9 @@ import {
   observedGeneration,
   ownLink,
   READY_COLUMNS,
-  ReportedCidr,
   type Resource,
   type Rule,
+  reportedCidrs,
   rules,
   type Shape,
 } from "../fields/common.ts";
@@ -29,7 +30,7 @@ function generation(description: string): Type.TInteger {
 
 function length(family: string, maximum: number): Type.TOptional<Type.TInteger> {
   const description = `The length of the ${family} prefix to allocate. Unset: the AeroPrefix's own. Cannot be changed.`;
-  return Type.Optional(Type.Integer({ description, minimum: 1, maximum }));
+  return bounded(description, 1, maximum);
 }
 
 /** A rule on an optional field itself would not notice that it is added or removed. */
@@ -132,12 +133,7 @@ const Remote = Type.Object(
 const Status = Type.Object(
   {
     observedGeneration,
-    prefixes: Type.Optional(
-      Type.Array(ReportedCidr, {
-        description: "The prefixes that a pod gets by naming the claim.",
-        maxItems: 2,
-      }),
-    ),
+    prefixes: reportedCidrs("The prefixes that a pod gets by naming the claim.", 2),
     holder: Type.Optional(Holder),
     handover: Type.Optional(Handover),
     generation: Type.Optional(

@@ -2,8 +2,10 @@
 import Type from "typebox";
 import {
   addresses,
+  bounded,
   Cidr,
   conditions,
+  flag,
   immutable,
   observedGeneration,
   ownLink,
@@ -52,20 +54,8 @@ const Spec = Type.Object(
     publicAddresses: Type.Optional(
       addresses("Where the Client is reached from beyond a 1:1 NAT. For a node, the operator writes this."),
     ),
-    prefixLength: Type.Optional(
-      Type.Integer({
-        description: "The length of a host's IPv6 prefix. Unset: the range's usual one.",
-        minimum: 1,
-        maximum: 64,
-      }),
-    ),
-    ipv4PrefixLength: Type.Optional(
-      Type.Integer({
-        description: "The length of a host's IPv4 prefix. Unset: the range's usual one.",
-        minimum: 1,
-        maximum: 32,
-      }),
-    ),
+    prefixLength: bounded("The length of a host's IPv6 prefix. Unset: the range's usual one.", 1, 64),
+    ipv4PrefixLength: bounded("The length of a host's IPv4 prefix. Unset: the range's usual one.", 1, 32),
     prefixes: Type.Optional(
       Type.Array(Cidr, {
         description:
@@ -78,17 +68,11 @@ const Spec = Type.Object(
         }),
       }),
     ),
-    viaGateway: Type.Optional(
-      Type.Boolean({
-        description:
-          "Whether a host talks to the Servers alone, as its security gateways, and learns no node's address.",
-      }),
+    viaGateway: flag(
+      "Whether a host talks to the Servers alone, as its security gateways, and learns no node's address.",
     ),
-    allowUnencrypted: Type.Optional(
-      Type.Boolean({
-        description:
-          "Whether a host may join though the link's encryption is none, so that its traffic crosses the network in the clear. Unset: false.",
-      }),
+    allowUnencrypted: flag(
+      "Whether a host may join though the link's encryption is none, so that its traffic crosses the network in the clear. Unset: false.",
     ),
     publicKey: Type.Optional(
       publicKey(

@@ -1,11 +1,10 @@
 /** An AeroLease is the stored record that one prefix is delegated to one holder. */
 import Type from "typebox";
 import {
-  CIDR_RULES,
   CONDITION_FIELDS,
+  cidr,
   immutable,
   linkName,
-  MAX_CIDR_LENGTH,
   observedGeneration,
   type Resource,
   rules,
@@ -23,11 +22,7 @@ function objectFields(kind: string): Record<"namespace" | "name" | "uid", Type.T
 const Spec = Type.Object(
   {
     link: linkName("The AeroLink that the prefix is on."),
-    prefix: Type.String({
-      description: "The delegated prefix.",
-      maxLength: MAX_CIDR_LENGTH,
-      ...rules(...CIDR_RULES),
-    }),
+    prefix: cidr("The delegated prefix."),
     client: Type.String({
       description:
         "The Client that holds it: a node's name, or host:NAME. Empty while no pod has the claim that it is for.",

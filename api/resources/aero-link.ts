@@ -2,6 +2,7 @@
 import Type, { type Static } from "typebox";
 import {
   addresses,
+  bounded,
   Cidr,
   conditions,
   DNS_LABEL,
@@ -10,8 +11,8 @@ import {
   linkName,
   observedGeneration,
   READY_COLUMNS,
-  ReportedCidr,
   type Resource,
+  reportedCidrs,
   rules,
   type Shape,
 } from "../fields/common.ts";
@@ -115,12 +116,10 @@ const Spec = Type.Object(
       default: "aero",
       ...rules(immutable("protocol")),
     }),
-    port: Type.Optional(
-      Type.Integer({
-        description: `The Servers' UDP port, and the first of the link's block of ${PORTS_PER_LINK} ports. Unset: the next free block from ${FIRST_PORT}.`,
-        minimum: 1024,
-        maximum: MAX_PORT - PORTS_PER_LINK + 1,
-      }),
+    port: bounded(
+      `The Servers' UDP port, and the first of the link's block of ${PORTS_PER_LINK} ports. Unset: the next free block from ${FIRST_PORT}.`,
+      1024,
+      MAX_PORT - PORTS_PER_LINK + 1,
     ),
     mtu: Type.Integer({
       description: "The MTU that pods see, whatever the underlay's is.",
@@ -252,24 +251,14 @@ const Status = Type.Object(
         maxLength: 64,
       }),
     ),
-    prefixes: Type.Optional(
-      Type.Array(ReportedCidr, {
-        description:
-          "The ranges of the link's accepted AeroPrefixes, also those being deleted but still in use.",
-        maxItems: MAX_PREFIXES_PER_LINK,
-      }),
+    prefixes: reportedCidrs(
+      "The ranges of the link's accepted AeroPrefixes, also those being deleted but still in use.",
+      MAX_PREFIXES_PER_LINK,
     ),
-    peerPrefixes: Type.Optional(
-      Type.Array(ReportedCidr, {
-        description: "The ranges accepted from the link's AeroPeers.",
-        maxItems: MAX_PEER_PREFIXES_PER_LINK,
-      }),
-    ),
-    routerPrefixes: Type.Optional(
-      Type.Array(ReportedCidr, {
-        description: "The ranges accepted from those AeroPeers that are BGP routers, and from AeroTunnels.",
-        maxItems: MAX_PEER_PREFIXES_PER_LINK,
-      }),
+    peerPrefixes: reportedCidrs("The ranges accepted from the link's AeroPeers.", MAX_PEER_PREFIXES_PER_LINK),
+    routerPrefixes: reportedCidrs(
+      "The ranges accepted from those AeroPeers that are BGP routers, and from AeroTunnels.",
+      MAX_PEER_PREFIXES_PER_LINK,
     ),
     tunnelPorts: Type.Optional(
       Type.Array(Type.String({ pattern: "^(udp|ip)/[0-9]{1,5}$" }), {

@@ -1,6 +1,7 @@
 /** An AeroPeer is another cluster, or a BGP router, with which a link's Relays exchange routes. */
 import Type, { type Static } from "typebox";
 import {
+  bounded,
   CONDITION_FIELDS,
   conditions,
   immutable,
@@ -154,12 +155,10 @@ const Admission = Type.Object(
 const Status = Type.Object(
   {
     observedGeneration,
-    realm: Type.Optional(
-      Type.Integer({
-        description: "The peer's cluster ID on the link. It has one only while the Relays may talk to it.",
-        minimum: 1,
-        maximum: MAX_PEERS_PER_LINK,
-      }),
+    realm: bounded(
+      "The peer's cluster ID on the link. It has one only while the Relays may talk to it.",
+      1,
+      MAX_PEERS_PER_LINK,
     ),
     acceptedPrefixes: Type.Optional(ranges("Those of spec.acceptPrefixes that are in force.")),
     refusedPrefixes: Type.Optional(

@@ -2,6 +2,7 @@
 import Type from "typebox";
 import {
   CIDR_RULES,
+  cidr,
   conditions,
   immutable,
   MAX_CIDR_LENGTH,
@@ -137,11 +138,7 @@ export const REST_RECORD_BITS = 8;
 
 const Resting = Type.Array(
   Type.Object({
-    cidr: Type.String({
-      description: "A part of the range.",
-      maxLength: MAX_CIDR_LENGTH,
-      ...rules(...CIDR_RULES),
-    }),
+    cidr: cidr("A part of the range."),
     until: Type.String({ description: "When the entry lapses.", format: "date-time" }),
   }),
   {

@@ -9,8 +9,8 @@ import {
   observedGeneration,
   ownLink,
   READY_COLUMNS,
-  ReportedCidr,
   type Resource,
+  reportedCidrs,
   rules,
   type Shape,
 } from "../fields/common.ts";
@@ -201,12 +201,9 @@ export type TunnelReport = Static<typeof TunnelReport>;
 const Status = Type.Object(
   {
     observedGeneration,
-    acceptedPrefixes: Type.Optional(
-      Type.Array(ReportedCidr, {
-        description:
-          "The ranges in use. Unset while the operator refuses the tunnel, which then does not run.",
-        maxItems: MAX_ROUTES,
-      }),
+    acceptedPrefixes: reportedCidrs(
+      "The ranges in use. Unset while the operator refuses the tunnel, which then does not run.",
+      MAX_ROUTES,
     ),
     relays: Type.Optional(
       Type.Unsafe<Record<string, TunnelReport>>({

@@ -1,7 +1,8 @@
 /** This is NetworkPolicy v1 in its JSON form. The client library's type renames `from`, so it cannot be used. */
 
 import type { LabelSelector } from "../fields/common.ts";
-import type { ApiObject, Kind } from "../object.ts";
+import { kind } from "../kinds.ts";
+import type { ApiObject } from "../object.ts";
 
 export interface Peer {
   readonly ipBlock?: { readonly cidr: string; readonly except?: readonly string[] };
@@ -25,8 +26,8 @@ export interface NetworkPolicy extends ApiObject {
   };
 }
 
-export const NETWORK_POLICIES: Kind<NetworkPolicy> = {
-  apiVersion: "networking.k8s.io/v1",
-  kind: "NetworkPolicy",
-  plural: "networkpolicies",
-};
+export const NETWORK_POLICIES = kind<NetworkPolicy>(
+  "networking.k8s.io/v1",
+  "NetworkPolicy",
+  "networkpolicies",
+);
