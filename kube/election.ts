@@ -6,13 +6,11 @@ import { isAlreadyExists, isConflict, messageOf } from "./client/errors.ts";
 
 const ELECTION_LEASE = "aerolink-operator";
 
-export interface ElectionTiming {
-  /** A standby takes over when it has seen no renewal for this long. */
-  readonly leaseSeconds: number;
-  /** The leader acts for this long after a renewal. Shorter than the lease, so it stops first. */
-  readonly validMs: number;
-  readonly retryMs: number;
-}
+/** A standby takes over when it has seen no renewal for this long. */
+const LEASE_SECONDS = 15;
+/** The leader acts for this long after a renewal. Shorter than the lease, so it stops first. */
+const VALID_MS = 10_000;
+const RETRY_MS = 2_000;
 
 export interface ElectionOptions {
   readonly namespace: string;
@@ -20,10 +18,7 @@ export interface ElectionOptions {
   readonly identity: string;
   readonly log: Logger;
   readonly onElected: () => void;
-  readonly timing?: ElectionTiming;
 }
-
-const DEFAULT_TIMING: ElectionTiming = { leaseSeconds: 15, validMs: 10_000, retryMs: 2_000 };
 
 /**
  * An Election picks one leader among the operators, by a Kubernetes Lease. Only elapsed time is compared, never
@@ -33,7 +28,6 @@ const DEFAULT_TIMING: ElectionTiming = { leaseSeconds: 15, validMs: 10_000, retr
 export class Election {
   readonly #api: ApiClient;
   readonly #options: ElectionOptions;
-  readonly #timing: ElectionTiming;
   #elected = false;
   #validUntil = 0;
   #failure: string | undefined = "the leader's Lease has not been read yet";
@@ -43,7 +37,6 @@ export class Election {
   constructor(api: ApiClient, options: ElectionOptions) {
     this.#api = api;
     this.#options = options;
-    this.#timing = options.timing ?? DEFAULT_TIMING;
   }
 
   /** Whether it is certain, right now, that no other operator acts. */
@@ -64,7 +57,7 @@ export class Election {
         this.#validUntil = 0;
         throw new Error(`lost the leadership to ${rival}`);
       }
-      await sleep(this.#timing.retryMs, undefined, { signal }).catch(() => {});
+      await sleep(RETRY_MS, undefined, { signal }).catch(() => {});
     }
   }
 
@@ -92,7 +85,7 @@ export class Election {
     }
     await this.#claim(lease);
     this.#failure = undefined;
-    this.#validUntil = began + this.#timing.validMs;
+    this.#validUntil = began + VALID_MS;
     if (!this.#elected) {
       this.#elected = true;
       this.#options.onElected();
@@ -107,7 +100,7 @@ export class Election {
   #hasLapsed({ metadata: { resourceVersion }, spec }: Lease): boolean {
     const now = performance.now();
     if (this.#observed?.resourceVersion !== resourceVersion) this.#observed = { resourceVersion, at: now };
-    return now - this.#observed.at > 1000 * (spec?.leaseDurationSeconds ?? this.#timing.leaseSeconds);
+    return now - this.#observed.at > 1000 * (spec?.leaseDurationSeconds ?? LEASE_SECONDS);
   }
 
   async #claim(lease: Lease | undefined): Promise<void> {
@@ -116,7 +109,7 @@ export class Election {
     const now = new Date().toISOString().replace("Z", "000Z");
     const held = {
       holderIdentity: identity,
-      leaseDurationSeconds: this.#timing.leaseSeconds,
+      leaseDurationSeconds: LEASE_SECONDS,
       renewTime: now,
     };
     if (!lease) {

@@ -9,131 +9,77 @@ import {
   PUBLIC_ADDRESS_ANNOTATION,
   TUNNEL_SECRETS,
 } from "../api/names.ts";
-import { type ApiObject, bareMetadata, type Kind, keyOf } from "../api/object.ts";
+import { bareMetadata, type Kind, keyOf } from "../api/object.ts";
 import { Index } from "../kube/cache/cache-index.ts";
-import { sidesOf, WatchCache } from "../kube/cache/watch-cache.ts";
+import { sidesOf } from "../kube/cache/watch-cache.ts";
 import type { ApiClient, Selection } from "../kube/client/client.ts";
 import { CLAIMS_TOPIC } from "../kube/resources/claim-reports.ts";
 import { LINK_KEYS_SECRET } from "../kube/settings/trust.ts";
 import type { Logger } from "../process/log.ts";
 import { clusterBindingName } from "./links/workloads/access.ts";
-import type { Role } from "./links/workloads/placement.ts";
 import { NETWORK_UNAVAILABLE } from "./nodes/selection.ts";
 import { SharedAddresses } from "./nodes/shared-addresses.ts";
+import { CacheSet } from "./reconcile/caches.ts";
 import { MANAGED } from "./reconcile/ownership.ts";
 
+const CRD_NAMES = DEFINITIONS.map(({ kind }) => crdName(kind));
+const AGENTS = `${LABELS.name}=aerolink,${LABELS.component}=agent`;
+
 /** Cluster holds the operator's caches of API objects, and indexes over them. */
-export class Cluster {
+export class Cluster extends CacheSet {
   /** One cache for each of our CRDs, by name: RBAC can then limit the operator to those. */
-  readonly crds: ReadonlyMap<string, WatchCache<kinds.Crd>>;
-  readonly links: WatchCache<kinds.AeroLink>;
-  readonly prefixes: WatchCache<kinds.AeroPrefix>;
-  readonly clients: WatchCache<kinds.AeroClient>;
-  readonly leases: WatchCache<kinds.AeroLease>;
-  readonly peers: WatchCache<kinds.AeroPeer>;
-  readonly tunnels: WatchCache<kinds.AeroTunnel>;
-  readonly documents: WatchCache<kinds.AeroDocument>;
-  readonly claims: WatchCache<kinds.AeroClaim>;
-  readonly nodes: WatchCache<kinds.Node>;
-  readonly serviceCidrs: WatchCache<kinds.ServiceCidr>;
+  readonly crds = new Map(CRD_NAMES.map((name) => [name, this.watch(kinds.CRDS, named(name))]));
+  readonly links = this.watch(kinds.AERO_LINKS);
+  readonly prefixes = this.watch(kinds.AERO_PREFIXES);
+  readonly clients = this.watch(kinds.AERO_CLIENTS, {}, trimClient);
+  readonly leases = this.watch(kinds.AERO_LEASES, {}, trimLease);
+  readonly peers = this.watch(kinds.AERO_PEERS);
+  readonly tunnels = this.watch(kinds.AERO_TUNNELS);
+  readonly documents = this.watch(kinds.AERO_DOCUMENTS);
+  readonly claims = this.watch(kinds.AERO_CLAIMS);
+  readonly nodes = this.watch(kinds.NODES, {}, trimNode);
+  readonly serviceCidrs = this.watch(kinds.SERVICE_CIDRS);
   /** Every pod, cut down to what tells whether its lease is still needed, and its addresses. */
-  readonly pods: WatchCache<kinds.Pod>;
+  readonly pods = this.watch(kinds.PODS, {}, trimPod);
+  readonly #managed = { namespace: this.namespace, labelSelector: MANAGED };
   /** The Servers' and Relays' pods, whole. */
-  readonly infraPods: WatchCache<kinds.Pod>;
-  readonly agentPods: WatchCache<kinds.Pod>;
-  readonly deployments: WatchCache<kinds.Deployment>;
-  readonly budgets: WatchCache<kinds.DisruptionBudget>;
-  readonly linkKeys: WatchCache<kinds.Secret>;
-  readonly linkSecrets: WatchCache<kinds.Secret>;
-  readonly tunnelSecrets: WatchCache<kinds.Secret>;
+  readonly infraPods = this.watch(kinds.PODS, this.#managed);
+  readonly agentPods = this.watch(
+    kinds.PODS,
+    { namespace: this.namespace, labelSelector: AGENTS },
+    trimAgentPod,
+  );
+  // Not by label: one whose label was removed must still be seen, to be repaired or deleted.
+  readonly deployments = this.watch(kinds.DEPLOYMENTS, { namespace: this.namespace });
+  readonly budgets = this.watch(kinds.DISRUPTION_BUDGETS, { namespace: this.namespace });
+  readonly linkKeys = this.watch(kinds.SECRETS, named(LINK_KEYS_SECRET, this.namespace));
+  readonly linkSecrets = this.watch(kinds.SECRETS, named(LINK_SECRETS, this.namespace));
+  readonly tunnelSecrets = this.watch(kinds.SECRETS, named(TUNNEL_SECRETS, this.namespace));
   /** Of these four kinds, the objects that the operator has made. */
-  readonly secrets: WatchCache<kinds.Secret>;
-  readonly accounts: WatchCache<ApiObject>;
-  readonly rbacRoles: WatchCache<kinds.RbacRole>;
-  readonly roleBindings: WatchCache<kinds.RoleBinding>;
-  readonly clusterBindings: Readonly<Record<Role, WatchCache<kinds.ClusterRoleBinding>>>;
-  readonly agentPodsByNode: Index<kinds.Pod>;
-  readonly leasesByLink: Index<kinds.AeroLease>;
-  readonly leasesByNode: Index<kinds.AeroLease>;
-  readonly leasesByPod: Index<kinds.AeroLease>;
+  readonly secrets = this.watch(kinds.SECRETS, this.#managed);
+  readonly accounts = this.watch(kinds.SERVICE_ACCOUNTS, this.#managed);
+  readonly rbacRoles = this.watch(kinds.RBAC_ROLES, this.#managed);
+  readonly roleBindings = this.watch(kinds.ROLE_BINDINGS, this.#managed);
+  readonly clusterBindings = {
+    server: this.watch(kinds.CLUSTER_ROLE_BINDINGS, named(clusterBindingName("server"))),
+    relay: this.watch(kinds.CLUSTER_ROLE_BINDINGS, named(clusterBindingName("relay"))),
+  };
+
+  readonly agentPodsByNode = new Index(this.agentPods, ({ spec }) => spec?.nodeName);
+  readonly leasesByLink = new Index(this.leases, ({ spec }) => spec.link);
+  readonly leasesByNode = new Index(this.leases, ({ spec }) => spec.client);
+  readonly leasesByPod = new Index(this.leases, ({ spec }) => spec.pod && keyOf(spec.pod));
   /** By the claim's uid. */
-  readonly leasesByClaim: Index<kinds.AeroLease>;
+  readonly leasesByClaim = new Index(this.leases, ({ spec }) => spec.claim?.uid);
   /** By the key of the claim that they report on. */
-  readonly documentsByClaim: Index<kinds.AeroDocument>;
+  readonly documentsByClaim = new Index(this.documents, ({ spec }) =>
+    spec.topic === CLAIMS_TOPIC ? spec.key : undefined,
+  );
   readonly sharedAddresses = new SharedAddresses();
   readonly #sharingHandlers: (() => void)[] = [];
-  readonly #all: {
-    readonly plural: string;
-    readonly cache: Pick<WatchCache<ApiObject>, "start" | "stop" | "synced" | "failure">;
-  }[] = [];
 
   constructor(api: ApiClient, namespace: string, log: Logger) {
-    const watch = <T extends ApiObject>(
-      kind: Kind<T>,
-      selection: Selection = {},
-      trim?: (object: T) => T,
-    ): WatchCache<T> => {
-      const cache = new WatchCache(api, kind, { ...selection, log, trim });
-      this.#all.push({ plural: kind.plural, cache });
-      return cache;
-    };
-    const names = DEFINITIONS.map(({ kind }) => crdName(kind));
-    this.crds = new Map(
-      names.map((name) => [name, watch(kinds.CRDS, { fieldSelector: `metadata.name=${name}` })]),
-    );
-    this.links = watch(kinds.AERO_LINKS);
-    this.prefixes = watch(kinds.AERO_PREFIXES);
-    this.clients = watch(kinds.AERO_CLIENTS, {}, ({ metadata, spec, status }) => ({
-      metadata,
-      spec,
-      status: spec.node
-        ? {
-            underlays: status?.underlays,
-            servers: status?.servers,
-            conditions: status?.conditions,
-            secretRecipient: status?.secretRecipient,
-          }
-        : status,
-    }));
-    this.leases = watch(kinds.AERO_LEASES, {}, ({ metadata, spec }) => ({
-      metadata: { ...bareMetadata(metadata), annotations: metadata.annotations },
-      spec,
-    }));
-    this.peers = watch(kinds.AERO_PEERS);
-    this.tunnels = watch(kinds.AERO_TUNNELS);
-    this.documents = watch(kinds.AERO_DOCUMENTS);
-    this.claims = watch(kinds.AERO_CLAIMS);
-    this.nodes = watch(kinds.NODES, {}, trimNode);
-    this.serviceCidrs = watch(kinds.SERVICE_CIDRS);
-    this.pods = watch(kinds.PODS, {}, trimPod);
-    this.infraPods = watch(kinds.PODS, { namespace, labelSelector: MANAGED });
-    const agents = `${LABELS.name}=aerolink,${LABELS.component}=agent`;
-    this.agentPods = watch(kinds.PODS, { namespace, labelSelector: agents }, trimAgentPod);
-    this.agentPodsByNode = new Index(this.agentPods, ({ spec }) => spec?.nodeName);
-    // Not by label: one whose label was removed must still be seen, to be repaired or deleted.
-    this.deployments = watch(kinds.DEPLOYMENTS, { namespace });
-    this.budgets = watch(kinds.DISRUPTION_BUDGETS, { namespace });
-    this.linkKeys = watch(kinds.SECRETS, { namespace, fieldSelector: `metadata.name=${LINK_KEYS_SECRET}` });
-    this.linkSecrets = watch(kinds.SECRETS, { namespace, fieldSelector: `metadata.name=${LINK_SECRETS}` });
-    this.tunnelSecrets = watch(kinds.SECRETS, {
-      namespace,
-      fieldSelector: `metadata.name=${TUNNEL_SECRETS}`,
-    });
-    const managed = { namespace, labelSelector: MANAGED };
-    this.secrets = watch(kinds.SECRETS, managed);
-    this.accounts = watch(kinds.SERVICE_ACCOUNTS, managed);
-    this.rbacRoles = watch(kinds.RBAC_ROLES, managed);
-    this.roleBindings = watch(kinds.ROLE_BINDINGS, managed);
-    const binding = (role: Role): WatchCache<kinds.ClusterRoleBinding> =>
-      watch(kinds.CLUSTER_ROLE_BINDINGS, { fieldSelector: `metadata.name=${clusterBindingName(role)}` });
-    this.clusterBindings = { server: binding("server"), relay: binding("relay") };
-    this.leasesByLink = new Index(this.leases, ({ spec }) => spec.link);
-    this.leasesByNode = new Index(this.leases, ({ spec }) => spec.client);
-    this.leasesByPod = new Index(this.leases, ({ spec }) => spec.pod && keyOf(spec.pod));
-    this.leasesByClaim = new Index(this.leases, ({ spec }) => spec.claim?.uid);
-    this.documentsByClaim = new Index(this.documents, ({ spec }) =>
-      spec.topic === CLAIMS_TOPIC ? spec.key : undefined,
-    );
+    super(api, namespace, log);
     this.nodes.onChange((change) => {
       const { before, after } = sidesOf(change);
       if (!this.sharedAddresses.update(before, after)) return;
@@ -149,22 +95,19 @@ export class Cluster {
   crd(kind: Kind): kinds.Crd | undefined {
     return this.crds.get(crdName(kind))?.get(crdName(kind));
   }
+}
 
-  /** Resolves once every cache has synced. */
-  async start(): Promise<void> {
-    await Promise.all(this.#all.map(({ cache }) => cache.start()));
-  }
+function named(name: string, namespace?: string): Selection {
+  return { namespace, fieldSelector: `metadata.name=${name}` };
+}
 
-  async stop(): Promise<void> {
-    await Promise.all(this.#all.map(({ cache }) => cache.stop()));
-  }
+function trimClient({ metadata, spec, status }: kinds.AeroClient): kinds.AeroClient {
+  const { underlays, servers, conditions, secretRecipient } = status ?? {};
+  return { metadata, spec, status: spec.node ? { underlays, servers, conditions, secretRecipient } : status };
+}
 
-  whyNotSynced(): string | undefined {
-    const behind = this.#all.find(({ cache }) => !cache.synced);
-    return (
-      behind && `${behind.plural} are not listed yet: ${behind.cache.failure ?? "waiting for the API server"}`
-    );
-  }
+function trimLease({ metadata, spec }: kinds.AeroLease): kinds.AeroLease {
+  return { metadata: { ...bareMetadata(metadata), annotations: metadata.annotations }, spec };
 }
 
 function trimNode({ metadata, spec, status }: kinds.Node): kinds.Node {

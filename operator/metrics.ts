@@ -12,12 +12,6 @@ export interface Metrics {
   readonly exportsRefused: Counter<"reason">;
 }
 
-export interface MetricSources {
-  readonly cluster: Cluster;
-  readonly controllers: ReadonlyMap<string, Controller>;
-  readonly isLeading: () => boolean;
-}
-
 type Sample = readonly [labels: Readonly<Record<string, string>>, value: number];
 
 /** An invitation that nobody has accepted does not count as a peer that is down. */
@@ -25,7 +19,9 @@ const NOT_YET_PEERS = ["Invited", "InvitationExpired"];
 
 export function createMetrics(
   registry: Registry,
-  { cluster, controllers, isLeading }: MetricSources,
+  cluster: Cluster,
+  controllers: ReadonlyMap<string, Controller>,
+  isLeading: () => boolean,
 ): Metrics {
   const registers = [registry];
   const gauge = (name: string, help: string, labelNames: string[], read: () => Iterable<Sample>): Gauge =>

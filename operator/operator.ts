@@ -62,11 +62,7 @@ export class Operator {
     const { namespace, podName } = config;
     const cluster = new Cluster(api, namespace, log);
     const events = new EventRecorder(api, { component: OPERATOR, log });
-    const metrics = createMetrics(registry, {
-      cluster,
-      controllers: this.#controllers,
-      isLeading: () => this.#election.leading,
-    });
+    const metrics = createMetrics(registry, cluster, this.#controllers, () => this.#election.leading);
     this.#context = {
       api,
       cluster,

@@ -9,7 +9,6 @@ import { WatchCache } from "./watch-cache.ts";
  */
 export class OptionalSecret {
   readonly #cache: WatchCache<Secret>;
-  #started = false;
 
   constructor(api: ApiClient, namespace: string, name: string, log: Logger) {
     this.#cache = new WatchCache(api, SECRETS, { log, namespace, fieldSelector: `metadata.name=${name}` });
@@ -21,8 +20,7 @@ export class OptionalSecret {
   }
 
   read(): Secret | undefined {
-    if (!this.#started) void this.#cache.start();
-    this.#started = true;
+    void this.#cache.start();
     const [secret] = this.#cache.values();
     return secret;
   }
@@ -31,7 +29,7 @@ export class OptionalSecret {
     this.#cache.onChange(handler);
   }
 
-  async stop(): Promise<void> {
-    if (this.#started) await this.#cache.stop();
+  stop(): Promise<void> {
+    return this.#cache.stop();
   }
 }

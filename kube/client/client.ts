@@ -1,7 +1,7 @@
 import { PODS } from "../../api/kinds.ts";
 import type { ApiObject, Draft, Kind, MergePatch, Metadata, Ref } from "../../api/object.ts";
 import type { Connection } from "./connection.ts";
-import { ApiError, type FailureStatus, isNotFound } from "./errors.ts";
+import { ApiError, type FailureStatus, ignoreNotFound, isNotFound } from "./errors.ts";
 import { type Request, Transport } from "./transport.ts";
 
 export interface ClientOptions {
@@ -35,11 +35,6 @@ export interface WatchEvent<T> {
   readonly object: T;
 }
 
-export interface Preconditions {
-  readonly uid?: string;
-  readonly resourceVersion?: string;
-}
-
 interface ListAnswer<T> {
   readonly items: T[];
   readonly metadata: { readonly resourceVersion: string; readonly continue?: string };
@@ -67,12 +62,7 @@ export class ApiClient {
 
   /** A live read. Returns undefined if there is no such object. */
   async get<T extends ApiObject>(kind: Kind<T>, ref: Ref): Promise<T | undefined> {
-    try {
-      return await this.#call({ method: "GET", path: objectPath(kind, ref) });
-    } catch (error) {
-      if (isNotFound(error)) return undefined;
-      throw error;
-    }
+    return this.#call<T>({ method: "GET", path: objectPath(kind, ref) }).catch(ignoreNotFound);
   }
 
   /** A live read of all that match. */
@@ -174,8 +164,8 @@ export class ApiClient {
     });
   }
 
-  /** Returns false if it was already gone. A failed precondition rejects: see `isConflict`. */
-  async delete(kind: Kind, ref: Ref, { uid, resourceVersion }: Preconditions = {}): Promise<boolean> {
+  /** Returns false if it was already gone. It rejects if another uid or version is there: see `isConflict`. */
+  async delete(kind: Kind, ref: Ref, { uid, resourceVersion }: Partial<Metadata> = {}): Promise<boolean> {
     const body = { preconditions: { uid, resourceVersion } };
     try {
       await this.#call({ method: "DELETE", path: objectPath(kind, ref), body });

@@ -43,6 +43,11 @@ export function isConflict(error: unknown): boolean {
   return error instanceof ApiError && error.reason === "Conflict";
 }
 
+/** The object breaks its schema or a rule. */
+export function isInvalid(error: unknown): error is ApiError {
+  return error instanceof ApiError && error.reason === "Invalid";
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

@@ -13,7 +13,6 @@ import { couldHold, type Pool, readPools } from "../../ipam/pools.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { recordRests } from "../../ipam/rest-record.ts";
 import { Rests, WHY_RESTING } from "../../ipam/rests.ts";
-import type { Verdict } from "../../kube/resources/conditions.ts";
 import type { Want } from "../../link/protocol/model.ts";
 import {
   covers,
@@ -24,11 +23,10 @@ import {
   samePrefix,
 } from "../../link/wire/ip/address.ts";
 import type { Context } from "../reconcile/context.ts";
-import type { Loan } from "./roaming.ts";
+import type { Loan, Roaming } from "./roaming.ts";
+import { refused } from "./roaming.ts";
 import { restoredPrefixes } from "./saved-prefixes.ts";
-
-/** An Outcome is the prefixes that a claim gets, or the reason why it gets none. */
-export type Outcome = { readonly prefixes: readonly Prefix[] } | { readonly refusal: Verdict };
+import type { Outcome } from "./status.ts";
 
 interface LinkLeases {
   readonly database: LeaseDatabase;
@@ -36,10 +34,6 @@ interface LinkLeases {
 }
 
 const ONLY_SHARD = { index: 0, count: 1 };
-
-export function refused(reason: string, message: string): Outcome {
-  return { refusal: { ok: false, reason, message } };
-}
 
 export class Reservations {
   readonly #context: Context;
@@ -51,13 +45,13 @@ export class Reservations {
   }
 
   /** Reserves all of the claim's prefixes, or none. A lease that was deleted by hand is made again. */
-  async ensure(claim: AeroClaim, loan?: Loan): Promise<Outcome> {
-    const outcome = await this.#obtain(claim, loan);
-    if ("refusal" in outcome) await this.drop(claim);
+  async ensure(claim: AeroClaim, { refusal, loan }: Roaming): Promise<Outcome> {
+    const outcome = refusal ? { refusal } : await this.#obtain(claim, loan);
+    if ("refusal" in outcome) await this.#drop(claim);
     return outcome;
   }
 
-  async drop(claim: AeroClaim): Promise<void> {
+  async #drop(claim: AeroClaim): Promise<void> {
     const { link } = claim.spec;
     const { database } = this.#leasesOf(link);
     const leases = database.leaseCache.ownedBy(ownerOf(claim));

@@ -9,6 +9,7 @@ import { clockGeneration } from "../../ipam/lease-cache.ts";
 import { guestsOf, type Move, type Report, type ReportContent } from "../../kube/resources/claim-reports.ts";
 import type { ClaimStatus } from "../../kube/resources/claims.ts";
 import type { Verdict } from "../../kube/resources/conditions.ts";
+import { unmet } from "../../kube/resources/conditions.ts";
 import type { Want } from "../../link/protocol/model.ts";
 import {
   familyLength,
@@ -47,10 +48,8 @@ export interface Roaming {
   readonly elsewhere?: Move;
   /** The names in `spec.peers` that stand for no cluster. */
   readonly unknownPeers?: readonly string[];
-  readonly namedClusters?: NamedCluster[];
+  readonly namedClusters?: ClaimStatus["namedClusters"];
 }
-
-type NamedCluster = NonNullable<ClaimStatus["namedClusters"]>[number];
 
 export function planRoaming(claim: AeroClaim, inputs: RoamingInputs): Roaming {
   const { home, peers = [] } = claim.spec;
@@ -88,22 +87,22 @@ export function planReport(
 
 function planGuest(claim: AeroClaim, name: string, inputs: RoamingInputs): Roaming {
   const home = identityOf(name, claim, inputs);
-  if (!home) return refuse("UnknownHome", `No peered cluster is named ${name}; see the AeroPeers`);
+  if (!home) return refused("UnknownHome", `No peered cluster is named ${name}; see the AeroPeers`);
   const grant = inputs.reports.find((it) => it.origin?.identity === home && it.home === home);
   if (!grant?.origin || !grant.peers?.includes(inputs.identity)) {
     const message = `Cluster ${name} has not granted it: its AeroClaim ${keyOf(claim.metadata)} must list this cluster in spec.peers`;
-    return refuse("NotGranted", message);
+    return refused("NotGranted", message);
   }
   const named = claim.spec.prefixes.map(parsePrefix);
   const foreign = named.filter((prefix) => !includes(grant.prefixes, prefix));
   if (foreign.length > 0) {
-    return refuse("NotGranted", `Cluster ${name} grants ${list(grant.prefixes)}, not ${list(foreign)}`);
+    return refused("NotGranted", `Cluster ${name} grants ${list(grant.prefixes)}, not ${list(foreign)}`);
   }
   const wanted = named.length > 0 ? named : grant.prefixes;
   const barred = wanted.filter((prefix) => !includes(grant.accepted, prefix));
   if (barred.length === wanted.length || (named.length > 0 && barred.length > 0)) {
     const message = `This cluster does not accept ${list(barred)} from ${name}: the ranges overlap, or the AeroPeer's acceptPrefixes leave it out`;
-    return refuse("NotAccepted", message);
+    return refused("NotAccepted", message);
   }
 
   // A substitute stays, even if the home's prefix can come later: a pod may be using it.
@@ -161,8 +160,8 @@ function outranking({ status }: AeroClaim, moves: readonly Move[], inputs: Roami
     .reduce<Move | undefined>((best, move) => (beats(move, best ?? ours) ? move : best), undefined);
 }
 
-function refuse(reason: string, message: string): Roaming {
-  return { refusal: { ok: false, reason, message } };
+export function refused(reason: string, message: string): { readonly refusal: Verdict } {
+  return { refusal: unmet(reason, message) };
 }
 
 function includes(prefixes: readonly Prefix[], prefix: Prefix): boolean {

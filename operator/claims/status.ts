@@ -4,19 +4,20 @@ import type { AeroClaim, AeroLease } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
 import { NO_CLIENT } from "../../ipam/lease-cache.ts";
 import { type ClaimStatus, withLastPodPast } from "../../kube/resources/claims.ts";
-import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
-import { formatPrefix } from "../../link/wire/ip/address.ts";
-import type { Outcome } from "./reservations.ts";
+import { nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
+import { formatPrefix, type Prefix } from "../../link/wire/ip/address.ts";
 import type { Roaming } from "./roaming.ts";
 
-export interface Findings {
-  readonly outcome: Outcome;
-  /** The holder's pod has ended or gone. */
-  readonly abandoned: boolean;
-  readonly roaming: Roaming;
-}
+/** An Outcome is the prefixes that a claim gets, or the reason why it gets none. */
+export type Outcome = { readonly prefixes: readonly Prefix[] } | { readonly refusal: Verdict };
 
-export function planClaimStatus(claim: AeroClaim, { outcome, abandoned, roaming }: Findings): ClaimStatus {
+/** `abandoned` says that the holder's pod has ended or gone. */
+export function planClaimStatus(
+  claim: AeroClaim,
+  outcome: Outcome,
+  roaming: Roaming,
+  abandoned: boolean,
+): ClaimStatus {
   const { elsewhere: move, unknownPeers = [] } = roaming;
   const remote = move && { cluster: move.cluster, generation: move.generation, held: move.held };
   const before = claim.status ?? {};
@@ -59,11 +60,7 @@ function describe(claim: AeroClaim, status: ClaimStatus): Verdict {
   const { holder, remote } = status;
   const user = holder ? `Pod ${holder.pod} on node ${holder.node}` : `A pod in cluster ${remote?.cluster}`;
   if (isTerminating(claim)) {
-    return {
-      ok: false,
-      reason: "Terminating",
-      message: `${user} has it, and it will be deleted after that pod`,
-    };
+    return unmet("Terminating", `${user} has it, and it will be deleted after that pod`);
   }
   if (isInUse(status)) return { ok: true, reason: holder ? "Held" : "HeldByPeer", message: `${user} has it` };
   return { ok: true, reason: "Available", message: "The next pod that names it gets it" };

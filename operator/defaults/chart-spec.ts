@@ -5,7 +5,7 @@ import { validatorOf } from "../../api/crd/validate.ts";
 import type { Shape } from "../../api/fields/common.ts";
 import type { ApiObject, Kind } from "../../api/object.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
-import { ApiError, isAlreadyExists } from "../../kube/client/errors.ts";
+import { isAlreadyExists, isInvalid } from "../../kube/client/errors.ts";
 import { mergeValues, type Values } from "./chart-values.ts";
 
 export interface Outcome {
@@ -75,8 +75,4 @@ function shapeOf(kind: Kind): Shape {
   const definition = DEFINITIONS.find((it) => it.kind === kind);
   if (!definition) throw new Error(`${kind.kind} is not one of Aerolink's resources`);
   return definition;
-}
-
-function isInvalid(error: unknown): error is ApiError {
-  return error instanceof ApiError && error.reason === "Invalid";
 }

@@ -2,7 +2,7 @@ import { AERO_LEASES, type AeroLease } from "../../api/kinds.ts";
 import { RELEASED_ANNOTATION } from "../../ipam/database.ts";
 import { recordRests } from "../../ipam/rest-record.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
-import { ApiError, isNotFound } from "../../kube/client/errors.ts";
+import { isInvalid, isNotFound } from "../../kube/client/errors.ts";
 import { parsePrefix } from "../../link/wire/ip/address.ts";
 
 /** Deletes that very lease, never the next holder's of the same name. Returns false if it was gone already. */
@@ -16,7 +16,7 @@ export async function release(
     await api.patch(AERO_LEASES, name, { metadata: { uid, annotations: { [RELEASED_ANNOTATION]: "true" } } });
   } catch (error) {
     // A patch for another UID is refused as an attempt to change it.
-    if (isNotFound(error) || (error instanceof ApiError && error.reason === "Invalid")) return false;
+    if (isNotFound(error) || isInvalid(error)) return false;
     throw error;
   }
   return api.delete(AERO_LEASES, name, { uid });

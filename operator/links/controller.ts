@@ -8,7 +8,13 @@ import { AERO_LINKS, type AeroLink, type AeroPrefix } from "../../api/kinds.ts";
 import { clientName, LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { ApiError } from "../../kube/client/errors.ts";
-import { KERNEL_FORWARDING, nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import {
+  KERNEL_FORWARDING,
+  nextCondition,
+  READY,
+  unmet,
+  type Verdict,
+} from "../../kube/resources/conditions.ts";
 import { hasLabels } from "../../kube/resources/selectors.ts";
 import type { Controller } from "../../process/controller.ts";
 import { chartConditions } from "../defaults/chart-record.ts";
@@ -16,7 +22,7 @@ import { Drain } from "../leases/drain.ts";
 import { judgeAddresses, UNIQUE_ADDRESSES } from "../nodes/shared-addresses.ts";
 import { peerPrefixesOf } from "../peers/ranges.ts";
 import { describeHolders, isPodLease } from "../prefixes/usage.ts";
-import { affects, type Context, LEASE_BATCH_MS, ownershipOf } from "../reconcile/context.ts";
+import { affects, type Context, LEASE_BATCH_MS, ownershipOf, wakeEach } from "../reconcile/context.ts";
 import { hasFinalizer, setFinalizer } from "../reconcile/finalizer.ts";
 import { writeStatus } from "../reconcile/status.ts";
 import { tunnelPortsOf } from "../tunnels/status.ts";
@@ -31,10 +37,10 @@ import { judgeLink, type RoleState, readyCount } from "./status/readiness.ts";
 import { planRelaySets, SHARDED } from "./status/relay-sets.ts";
 import { withUnderlays } from "./status/underlays.ts";
 import type { LinkRecord } from "./trust/record.ts";
-import { LinkRecords, type Recorded } from "./trust/record-store.ts";
+import { type Recorded, storedRecord, updateRecord } from "./trust/record-store.ts";
 import { TrustPlanner } from "./trust/status.ts";
 import { AUTHENTICATED, peerRevocations } from "./trust/transitions.ts";
-import { AccessWriter } from "./workloads/access-writer.ts";
+import { ensureAccess, hasAccess, removeAccess, watchAccess } from "./workloads/access-writer.ts";
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "./workloads/deployment.ts";
 import { DeploymentWriter } from "./workloads/deployment-writer.ts";
 import { listInfraNodes, place, type Role } from "./workloads/placement.ts";
@@ -52,6 +58,7 @@ export function linkController(context: Context): Controller {
     reconcile: (name) => reconciler.reconcile(name),
   });
   const reconciler = new LinkReconciler(context, controller);
+  watchAccess(context, controller);
   subscribe(context, controller);
   return controller;
 }
@@ -60,9 +67,7 @@ function subscribe({ cluster }: Context, controller: Controller): void {
   const wake = (name: string | undefined): void => {
     if (name) controller.wake(name);
   };
-  const wakeAll = (): void => {
-    for (const { metadata } of cluster.links.values()) controller.wake(metadata.name);
-  };
+  const wakeAll = (): void => wakeEach(controller, cluster.links);
   cluster.links.onChange((change) => {
     wake(change.object.metadata.name);
     if (affects(change, (link) => [ownClaims(link), formatClaims(link)])) wakeAll();
@@ -100,8 +105,6 @@ class LinkReconciler {
   readonly #workloads: DeploymentWriter;
   readonly #drain: Drain;
   readonly #trust: TrustPlanner;
-  readonly #records: LinkRecords;
-  readonly #access: AccessWriter;
   readonly #missing: MissingLinks;
   /** The links that route a range only because pods still have leases in it. */
   readonly #withOrphanedRanges = new Set<string>();
@@ -112,8 +115,6 @@ class LinkReconciler {
     this.#workloads = new DeploymentWriter(context);
     this.#drain = new Drain(context.api, controller);
     this.#trust = new TrustPlanner(context, controller);
-    this.#records = new LinkRecords(context);
-    this.#access = new AccessWriter(context, controller);
     this.#missing = new MissingLinks(context, controller);
     context.cluster.links.onChange(({ type, object }) => type === "deleted" && this.#drain.forget(object));
     context.cluster.leases.onChange(({ object: { spec } }) => {
@@ -129,11 +130,11 @@ class LinkReconciler {
     if (!cached) {
       this.#trust.forget(name);
       this.#withOrphanedRanges.delete(name);
-      if (await this.#missing.recover(name, this.#records.get(name))) return;
-      const hasLeftovers = this.#workloads.exist(name) || this.#access.exists(name);
+      if (await this.#missing.recover(name, storedRecord(this.#context, name))) return;
+      const hasLeftovers = this.#workloads.exist(name) || hasAccess(this.#context, name);
       if (hasLeftovers && !(await api.get(AERO_LINKS, name))) {
         await this.#workloads.remove(name);
-        await this.#access.remove(name);
+        await removeAccess(this.#context, name);
       }
       return;
     }
@@ -144,7 +145,7 @@ class LinkReconciler {
       return;
     }
     const ports = await this.#planPort(link);
-    const recorded = await this.#records.update(link, ports.port, this.#trust.hasOverlapped(link));
+    const recorded = await updateRecord(this.#context, link, ports.port, this.#trust.hasOverlapped(link));
     if (!recorded) return;
     const server = await this.#runRole(link, "server", ports.port, recorded);
     const relay = await this.#runRole(link, "relay", ports.port, recorded);
@@ -164,9 +165,9 @@ class LinkReconciler {
       { first: config.httpPort, count: 1, owner: "the operator's monitoring", protocol: "tcp" },
       ...this.#missing.awaited
         .filter((name) => name !== link.metadata.name)
-        .flatMap((name) => blockClaim(name, this.#records.get(name)?.port)),
+        .flatMap((name) => blockClaim(name, storedRecord(this.#context, name)?.port)),
     ];
-    const { port = this.#records.get(link.metadata.name)?.port } = link.spec;
+    const { port = storedRecord(this.#context, link.metadata.name)?.port } = link.spec;
     // Hosts and peers know a restored link by its recorded port, so it gets that one if it is free.
     const planAmong = (links: readonly AeroLink[]): PortPlan => {
       const recorded = planPorts({ ...link, spec: { ...link.spec, port } }, links, reserved);
@@ -200,7 +201,7 @@ class LinkReconciler {
 
     const ownership = ownershipOf(this.#context, link);
     try {
-      const accountUid = await this.#access.ensure(name, role, keys, ownership);
+      const accountUid = await ensureAccess(this.#context, name, role, keys, ownership);
       // A selector that matches no node is most likely a mistake, and must not stop the pods that run.
       if (state.replicas === 0 && state.pods.some(({ spec }) => spec?.nodeName)) return state;
       const { replicas } = state;
@@ -221,18 +222,15 @@ class LinkReconciler {
     server: RoleState,
     relay: RoleState,
   ): Promise<void> {
-    const prefixes = [...this.#context.cluster.prefixes.values()]
-      .filter(({ spec }) => spec.link === link.metadata.name)
-      .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
-    const { identity } = record;
-    const { nodes, clients, sharedAddresses, leasesByLink } = this.#context.cluster;
+    const { cluster } = this.#context;
+    const { nodes, clients, sharedAddresses } = cluster;
     const { name } = link.metadata;
-    const ranges = planLinkRanges(
-      name,
-      record.prefixes ?? [],
-      [...this.#context.cluster.prefixes.values()],
-      leasesByLink.get(name),
-    );
+    const { identity } = record;
+    const allPrefixes = [...cluster.prefixes.values()];
+    const prefixes = allPrefixes
+      .filter(({ spec }) => spec.link === name)
+      .sort((a, b) => a.metadata.name.localeCompare(b.metadata.name));
+    const ranges = planLinkRanges(name, record.prefixes ?? [], allPrefixes, cluster.leasesByLink.get(name));
     if (ranges.orphaned.length > 0) this.#withOrphanedRanges.add(name);
     else this.#withOrphanedRanges.delete(name);
     const infraNodes = listInfraNodes(
@@ -242,11 +240,11 @@ class LinkReconciler {
       sharedAddresses,
     );
     const trust = this.#trust.plan(link, record);
-    const peers = [...this.#context.cluster.peers.values()];
-    const tunnels = [...this.#context.cluster.tunnels.values()];
+    const peers = [...cluster.peers.values()];
+    const tunnels = [...cluster.tunnels.values()];
     const located = ({ role, pods }: RoleState) =>
       infraNodes[role].map((it) =>
-        withBgpTransport(withUnderlays(it, link, clients.get(clientName(it.node, link.metadata.name))), pods),
+        withBgpTransport(withUnderlays(it, link, clients.get(clientName(it.node, name))), pods),
       );
     const facts = {
       observedGeneration: link.metadata.generation,
@@ -293,9 +291,9 @@ class LinkReconciler {
   ): Verdict {
     if (isTerminating(link)) {
       const leases = this.#context.cluster.leasesByLink.get(link.metadata.name);
-      return { ok: false, reason: "Terminating", message: describeHolders(leases) };
+      return unmet("Terminating", describeHolders(leases));
     }
-    if (clash) return { ok: false, reason: "PortClash", message: clash };
+    if (clash) return unmet("PortClash", clash);
     const { nodes, clients } = this.#context.cluster;
     const enrolled = [...nodes.values()].flatMap((node) => {
       const client = clients.get(clientName(node.metadata.name, link.metadata.name));

@@ -1,7 +1,7 @@
 import { AERO_LINKS, type AeroLink } from "../../api/kinds.ts";
 import type { Controller } from "../../process/controller.ts";
 import { annotationsOfRecreated } from "../defaults/chart-record.ts";
-import { type Context, LEASE_BATCH_MS } from "../reconcile/context.ts";
+import { type Context, LEASE_BATCH_MS, wakeEach } from "../reconcile/context.ts";
 import type { LinkRecord } from "./trust/record.ts";
 
 /** For this long the user may create the link again, perhaps with other settings, before the operator does. */
@@ -43,8 +43,7 @@ export class MissingLinks {
       .some(({ spec }) => spec.pod && cluster.pods.get(spec.pod));
     if (!isNeeded || !record) {
       // Another link may be waiting for its ports.
-      if (this.#since.delete(name))
-        for (const { metadata } of cluster.links.values()) this.#controller.wake(metadata.name);
+      if (this.#since.delete(name)) wakeEach(this.#controller, cluster.links);
       return false;
     }
     const now = performance.now();

@@ -12,11 +12,10 @@ import {
 } from "../../api/kinds.ts";
 import { clientName, LINK_SECRETS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
-import { hasLabels } from "../../kube/resources/selectors.ts";
 import type { Controller } from "../../process/controller.ts";
 import { isPodLease } from "../prefixes/usage.ts";
 import { affects, type Context, LEASE_BATCH_MS, ownershipOf } from "../reconcile/context.ts";
-import { isManaged } from "../reconcile/ownership.ts";
+import { hasOwnership, isManaged } from "../reconcile/ownership.ts";
 import { publicAddresses, underlayAddresses } from "./addresses.ts";
 import { planEncryptedSecret } from "./encrypted-secret.ts";
 import { isSelected } from "./selection.ts";
@@ -114,10 +113,7 @@ async function ensure(
     isDeepStrictEqual(present.spec.addresses, spec.addresses) &&
     isDeepStrictEqual(present.spec.publicAddresses, spec.publicAddresses) &&
     present.spec.encryptedSecret === spec.encryptedSecret &&
-    hasLabels(present.metadata.labels, ownership.labels) &&
-    ownership.ownerReferences.every(({ uid }) =>
-      present.metadata.ownerReferences?.some((owner) => owner.uid === uid),
-    );
+    hasOwnership(present, ownership);
   if (current) return;
   await context.api.apply(AERO_CLIENTS, {
     metadata: { name: clientName(spec.node, spec.link), ...ownership },

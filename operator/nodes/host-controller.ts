@@ -31,7 +31,7 @@ export function hostController(context: Context): Controller {
     if (!client || client.spec.node || isTerminating(client)) return;
     const conditions = [nextCondition(client, READY, judgeHost(context.cluster, client))];
     const status = { observedGeneration: client.metadata.generation, conditions };
-    await writeStatus(context, AERO_CLIENTS, client, status, {});
+    await writeStatus(context, AERO_CLIENTS, client, status);
   }
 
   return controller;

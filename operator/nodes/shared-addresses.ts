@@ -6,6 +6,7 @@
 import type { AeroLink, Node } from "../../api/kinds.ts";
 import { PUBLIC_ADDRESS_ANNOTATION } from "../../api/names.ts";
 import type { Verdict } from "../../kube/resources/conditions.ts";
+import { unmet } from "../../kube/resources/conditions.ts";
 import { formatAddress } from "../../link/wire/ip/address.ts";
 import { addressesOf, annotatedAddresses, publicAddresses, underlayAddresses } from "./addresses.ts";
 import { isSelected } from "./selection.ts";
@@ -55,7 +56,7 @@ export function judgeAddresses(link: AeroLink, nodes: readonly Node[], shared: S
     const [text] = annotatedAddresses(node).invalid;
     if (text === undefined) continue;
     const message = `The annotation ${PUBLIC_ADDRESS_ANNOTATION} of node ${node.metadata.name} has ${JSON.stringify(text)}, which is no IP address`;
-    return { ok: false, reason: "InvalidPublicAddress", message };
+    return unmet("InvalidPublicAddress", message);
   }
   const uses = selected.flatMap((node) =>
     [...underlayAddresses(node, link, shared), ...(publicAddresses(node, link, shared) ?? [])].map(
@@ -73,9 +74,5 @@ export function judgeAddresses(link: AeroLink, nodes: readonly Node[], shared: S
     })
     .sort();
   if (clashes.length === 0) return { ok: true, reason: "Unique", message: "No two nodes use one address" };
-  return {
-    ok: false,
-    reason: "DuplicateAddress",
-    message: `Nodes ${clashes.slice(0, MAX_NAMED).join("; ")}`,
-  };
+  return unmet("DuplicateAddress", `Nodes ${clashes.slice(0, MAX_NAMED).join("; ")}`);
 }

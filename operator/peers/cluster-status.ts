@@ -8,7 +8,13 @@ import type { AeroLink, AeroPeer } from "../../api/kinds.ts";
 import { MAX_PEERS_PER_LINK } from "../../api/limits.ts";
 import { byAge } from "../../api/object.ts";
 import type { RelayReport } from "../../api/resources/aero-peer.ts";
-import { nextCondition, PREFIXES_ACCEPTED, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import {
+  nextCondition,
+  PREFIXES_ACCEPTED,
+  READY,
+  unmet,
+  type Verdict,
+} from "../../kube/resources/conditions.ts";
 import { reachableClusters } from "../../kube/resources/peering.ts";
 import type { Reserved } from "../prefixes/acceptance.ts";
 import {
@@ -45,7 +51,7 @@ export function planPeers(all: readonly AeroPeer[], inputs: PeerInputs): Map<Aer
       plans.set(peer, { realm: clusterIds.get(peer), ...planAdmitted(facts) });
     } else {
       const message = `AeroLink "${peer.spec.link}" already has ${MAX_PEERS_PER_LINK} peers, the limit`;
-      const verdict = refusalOf(peer) ?? { ok: false, reason: "TooManyPeers", message };
+      const verdict = refusalOf(peer) ?? unmet("TooManyPeers", message);
       const conditions = [nextCondition(peer, READY, verdict)];
       plans.set(peer, { observedGeneration: peer.metadata.generation, conditions });
     }

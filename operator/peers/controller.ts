@@ -4,7 +4,7 @@
  */
 
 import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
-import { ApiError } from "../../kube/client/errors.ts";
+import { isInvalid } from "../../kube/client/errors.ts";
 import { PREFIXES_ACCEPTED, READY } from "../../kube/resources/conditions.ts";
 import type { Controller } from "../../process/controller.ts";
 import { reservedRanges } from "../prefixes/acceptance.ts";
@@ -67,7 +67,7 @@ async function fillInRanges({ api, log }: Context, { metadata }: AeroPeer, offer
   try {
     await write(offered);
   } catch (error) {
-    if (!(error instanceof ApiError && error.reason === "Invalid")) throw error;
+    if (!isInvalid(error)) throw error;
     log.warn({ peer: metadata.name, cause: error.message }, "the invited cluster offers an unusable range");
     await write([]);
   }

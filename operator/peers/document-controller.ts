@@ -4,7 +4,7 @@
  */
 
 import { AERO_DOCUMENTS, type AeroDocument } from "../../api/kinds.ts";
-import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import { nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import type { Controller } from "../../process/controller.ts";
 import { affects, type Context } from "../reconcile/context.ts";
 import { writeStatus } from "../reconcile/status.ts";
@@ -41,7 +41,7 @@ async function reconcile(context: Context, name: string): Promise<void> {
     await report(context, document, verdict, reached.prefixes);
   } else if (cluster.peers.get(origin.peer)) {
     const message = `${origin.name} cannot be reached; see AeroPeer "${origin.peer}"`;
-    await report(context, document, { ok: false, reason: "Unreachable", message }, document.status?.prefixes);
+    await report(context, document, unmet("Unreachable", message), document.status?.prefixes);
   } else {
     await api.delete(AERO_DOCUMENTS, name, document.metadata);
   }
@@ -55,5 +55,5 @@ async function report(
 ): Promise<void> {
   const conditions = [nextCondition(document, READY, verdict)];
   const status = { observedGeneration: document.metadata.generation, prefixes, conditions };
-  await writeStatus(context, AERO_DOCUMENTS, document, status, {});
+  await writeStatus(context, AERO_DOCUMENTS, document, status);
 }

@@ -4,7 +4,13 @@ import { MAX_ROUTERS_PER_LINK } from "../../api/fields/peer-router.ts";
 import type { AeroPeer } from "../../api/kinds.ts";
 import { byAge } from "../../api/object.ts";
 import type { RelayReport } from "../../api/resources/aero-peer.ts";
-import { nextCondition, PREFIXES_ACCEPTED, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import {
+  nextCondition,
+  PREFIXES_ACCEPTED,
+  READY,
+  unmet,
+  type Verdict,
+} from "../../kube/resources/conditions.ts";
 import { parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Reserved } from "../prefixes/acceptance.ts";
 import { missingLink } from "../reconcile/status.ts";
@@ -58,16 +64,14 @@ export function clusterRanges(
 function overLimit({ spec }: AeroPeer, rank: number): Verdict | undefined {
   if (rank < MAX_ROUTERS_PER_LINK) return undefined;
   const message = `AeroLink "${spec.link}" already has ${MAX_ROUTERS_PER_LINK} routers, the limit`;
-  return { ok: false, reason: "TooManyPeers", message };
+  return unmet("TooManyPeers", message);
 }
 
 /** Pods' traffic may leave by any Relay, so every one needs its sessions. */
 function judgeSessions(reports: ReadonlyMap<string, RelayReport>): Verdict {
-  if (reports.size === 0)
-    return { ok: false, reason: "NoRelay", message: "No Relay has reported on this router" };
+  if (reports.size === 0) return unmet("NoRelay", "No Relay has reported on this router");
   const [node, report] = [...reports].find(([, { reason }]) => reason !== "Connected") ?? [];
-  if (report)
-    return { ok: false, reason: report.reason, message: `${report.message} (says the Relay on ${node})` };
+  if (report) return unmet(report.reason, `${report.message} (says the Relay on ${node})`);
   return {
     ok: true,
     reason: "Connected",
@@ -78,14 +82,10 @@ function judgeSessions(reports: ReadonlyMap<string, RelayReport>): Verdict {
 function judgeRanges({ refused }: RangePlan, reports: ReadonlyMap<string, RelayReport>): Verdict {
   const [first] = refused;
   if (first) {
-    return {
-      ok: false,
-      reason: first.reason,
-      message: refused.map(({ message }) => `Refused: ${message}`).join(". "),
-    };
+    return unmet(first.reason, refused.map(({ message }) => `Refused: ${message}`).join(". "));
   }
   const ignored = Math.max(0, ...reports.values().map(({ refusedRoutes }) => refusedRoutes));
   if (ignored === 0) return { ok: true, reason: "Accepted", message: "No range is refused" };
   const message = `The router announces routes outside acceptPrefixes: ${ignored} are ignored`;
-  return { ok: false, reason: "RoutesRefused", message };
+  return unmet("RoutesRefused", message);
 }

@@ -6,7 +6,7 @@
 
 import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
 import { GROUP } from "../../api/names.ts";
-import { ApiError, messageOf } from "../../kube/client/errors.ts";
+import { isInvalid, messageOf } from "../../kube/client/errors.ts";
 import type { Context } from "../reconcile/context.ts";
 
 export const ADMISSION_ANNOTATION = `${GROUP}/admission`;
@@ -34,8 +34,7 @@ export async function syncAdmission({ api, events }: Context, peer: AeroPeer): P
     const status = { admission: parsed.admission, remote: parsed.remote };
     return await api.patch(AERO_PEERS, peer.metadata, { metadata: { resourceVersion }, status }, "status");
   } catch (error) {
-    if (!(error instanceof SyntaxError || (error instanceof ApiError && error.reason === "Invalid")))
-      throw error;
+    if (!(error instanceof SyntaxError || isInvalid(error))) throw error;
     const message = `Removed the annotation ${ADMISSION_ANNOTATION}, which is damaged: ${messageOf(error)}`;
     events.record(AERO_PEERS, peer.metadata, { type: "Warning", reason: "BadAnnotation", message });
     return save(null);

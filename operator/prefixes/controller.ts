@@ -8,7 +8,7 @@ import { isTerminating, keyOf } from "../../api/object.ts";
 import { ACCEPTED, findCondition, READY } from "../../kube/resources/conditions.ts";
 import type { Controller } from "../../process/controller.ts";
 import { Drain } from "../leases/drain.ts";
-import { affects, type Context, LEASE_BATCH_MS } from "../reconcile/context.ts";
+import { affects, type Context, LEASE_BATCH_MS, wakeEach } from "../reconcile/context.ts";
 import { hasFinalizer, setFinalizer } from "../reconcile/finalizer.ts";
 import { writeStatus } from "../reconcile/status.ts";
 import {
@@ -36,9 +36,7 @@ export function prefixController(context: Context): Controller {
 }
 
 function subscribe({ cluster }: Context, controller: Controller): void {
-  const wakeAll = (): void => {
-    for (const { metadata } of cluster.prefixes.values()) controller.wake(metadata.name);
-  };
+  const wakeAll = (): void => wakeEach(controller, cluster.prefixes);
   cluster.prefixes.onChange((change) => {
     const { name } = change.object.metadata;
     if (affects(change, isAccepted)) wakeAll();

@@ -1,7 +1,7 @@
 /** This file computes an AeroPrefix's status. */
 import type { AeroLease, AeroLink, AeroPrefix } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
-import { ACCEPTED, nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import { ACCEPTED, nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import { missingLink } from "../reconcile/status.ts";
 import { describeHolders, measureUsage, type Usage } from "./usage.ts";
 
@@ -35,14 +35,10 @@ export function planPrefixStatus(prefix: AeroPrefix, state: PrefixState): NonNul
 
 function readiness(prefix: AeroPrefix, { link, acceptance, leases }: PrefixState): Verdict {
   if (!acceptance.ok) return acceptance;
-  if (isTerminating(prefix)) return { ok: false, reason: "Terminating", message: describeHolders(leases) };
+  if (isTerminating(prefix)) return unmet("Terminating", describeHolders(leases));
   if (!link) return missingLink(prefix.spec.link);
   if (isTerminating(link)) {
-    return {
-      ok: false,
-      reason: "LinkTerminating",
-      message: `AeroLink "${prefix.spec.link}" is being deleted`,
-    };
+    return unmet("LinkTerminating", `AeroLink "${prefix.spec.link}" is being deleted`);
   }
   return { ok: true, reason: "Ready", message: `Servers may delegate from ${prefix.spec.cidr}` };
 }
@@ -50,5 +46,5 @@ function readiness(prefix: AeroPrefix, { link, acceptance, leases }: PrefixState
 function fullness({ spec }: AeroPrefix, { available, delegationLength }: Usage): Verdict {
   return available === 0
     ? { ok: true, reason: "PoolFull", message: `${spec.cidr} is full: no /${delegationLength} is free` }
-    : { ok: false, reason: "Available", message: `${spec.cidr} has room` };
+    : unmet("Available", `${spec.cidr} has room`);
 }

@@ -1,7 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 import { AERO_LINKS, type AeroLink, type Crd } from "../../api/kinds.ts";
 import type { ApiObject } from "../../api/object.ts";
-import type { Change } from "../../kube/cache/watch-cache.ts";
+import { keyOf } from "../../api/object.ts";
+import type { Change, WatchCache } from "../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import type { EventRecorder } from "../../kube/events.ts";
 import type { Controller, ControllerOptions } from "../../process/controller.ts";
@@ -34,6 +35,11 @@ export const LEASE_BATCH_MS = 2_000;
 /** Returns false for an update that leaves the given part of the object as it was. */
 export function affects<T extends ApiObject>(change: Change<T>, part: (object: T) => unknown): boolean {
   return change.type !== "updated" || !isDeepStrictEqual(part(change.object), part(change.previous));
+}
+
+/** Wakes the controller for each object of the cache, by its key. */
+export function wakeEach(controller: Controller, cache: Pick<WatchCache<ApiObject>, "values">): void {
+  for (const { metadata } of cache.values()) controller.wake(keyOf(metadata));
 }
 
 export function ownershipOf(context: Context, link: AeroLink): Ownership {

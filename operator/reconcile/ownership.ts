@@ -2,6 +2,7 @@
 import { AERO_LINKS, type AeroLink, CRDS, type Crd } from "../../api/kinds.ts";
 import { GROUP, LABELS } from "../../api/names.ts";
 import { type ApiObject, isTerminating, type Kind, type Metadata } from "../../api/object.ts";
+import { hasLabels } from "../../kube/resources/selectors.ts";
 
 export const OPERATOR = "aerolink-operator";
 /** Selects what the operator has made. */
@@ -38,6 +39,15 @@ export function sharedOwnership(linkCrd: Crd): Ownership {
     labels: { [LABELS.name]: "aerolink", [LABELS.managedBy]: OPERATOR },
     ownerReferences: [reference(CRDS, linkCrd)],
   };
+}
+
+/** Whether the object has these labels and owners, beside any others. */
+export function hasOwnership(
+  { metadata }: ApiObject,
+  { labels, ownerReferences = [] }: Partial<Ownership>,
+): boolean {
+  const owners = metadata.ownerReferences?.map(({ uid }) => uid) ?? [];
+  return hasLabels(metadata.labels, labels) && ownerReferences.every(({ uid }) => owners.includes(uid));
 }
 
 export function isManaged({ metadata }: ApiObject): boolean {

@@ -3,19 +3,17 @@ import { isStoredAs } from "../../api/object.ts";
 import { type Condition, findCondition, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import type { Context } from "./context.ts";
 
-/** Which conditions get an Event when their reason changes, and the status that is the bad one. */
-export type Announced = Readonly<Record<string, Condition["status"]>>;
-
 /**
  * Writes the status if it has changed. The write fails if the object has changed since it was read, so a stale
- * cache cannot undo a decision, such as a link's identity.
+ * cache cannot undo a decision, such as a link's identity. `announced` has the conditions that get an Event
+ * when their reason changes, each with the status that is the bad one.
  */
 export async function writeStatus<T extends ApiObject & { status?: { conditions?: Condition[] } }>(
   { api, events }: Context,
   kind: Kind<T>,
   object: T,
   status: NonNullable<T["status"]>,
-  announced: Announced,
+  announced: Readonly<Record<string, Condition["status"]>> = {},
 ): Promise<T> {
   if (isStoredAs(status, object.status)) return object;
   const { name, uid, resourceVersion } = object.metadata;

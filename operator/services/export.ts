@@ -4,6 +4,7 @@ import type { Pod } from "../../api/kinds.ts";
 import { MAX_DOCUMENT_LENGTH } from "../../api/limits.ts";
 import type { EndpointSlice, Service, ServiceExport } from "../../api/upstream/multicluster.ts";
 import type { Verdict } from "../../kube/resources/conditions.ts";
+import { unmet } from "../../kube/resources/conditions.ts";
 import { contains, type Prefix, parseAddress } from "../../link/wire/ip/address.ts";
 import { isManaged } from "../reconcile/ownership.ts";
 import {
@@ -84,11 +85,11 @@ export function planExport(input: ExportInput): ExportPlan {
 }
 
 function invalid(reason: string, message: string): ExportPlan {
-  return { valid: { ok: false, reason, message }, ready: { ok: false, reason: "Failed", message } };
+  return { valid: unmet(reason, message), ready: unmet("Failed", message) };
 }
 
 function failed(cause: string): ExportPlan {
-  return { valid: VALID, ready: { ok: false, reason: "Failed", message: `peers would refuse it: ${cause}` } };
+  return { valid: VALID, ready: unmet("Failed", `peers would refuse it: ${cause}`) };
 }
 
 /** Loosely typed, as Kubernetes' own types are: `parseOffer` has the last word. */

@@ -4,6 +4,7 @@
  */
 import { isDeepStrictEqual } from "node:util";
 import type { Verdict } from "../../kube/resources/conditions.ts";
+import { unmet } from "../../kube/resources/conditions.ts";
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
 import type { Offer, Port } from "./offer.ts";
 import type { Source } from "./sources.ts";
@@ -70,7 +71,7 @@ export function merge(unordered: readonly Source[], serviceFamilies: readonly Fa
 
   const conflict =
     conflicts.length === 0
-      ? { ok: false, reason: "NoConflicts", message: `exported alike by ${namesOf(sources)}` }
+      ? unmet("NoConflicts", `exported alike by ${namesOf(sources)}`)
       : {
           ok: true,
           reason: conflicts.map(({ stem }) => `${stem}Conflict`).join(","),

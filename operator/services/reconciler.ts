@@ -15,7 +15,7 @@ import {
   type ServiceImport,
 } from "../../api/upstream/multicluster.ts";
 import { ApiError, isConflict } from "../../kube/client/errors.ts";
-import { nextCondition, READY, type Verdict } from "../../kube/resources/conditions.ts";
+import { nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
 import { clusterNameOf, documentName } from "../../kube/resources/peering.ts";
 import { familiesOf, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Context } from "../reconcile/context.ts";
@@ -32,7 +32,7 @@ const NAME = "[a-z0-9](?:[-a-z0-9]{0,61}[a-z0-9])?";
 const SERVICE_KEY = new RegExp(`^(${NAME})/(${NAME})$`);
 /** The ServiceCIDR that mirrors the API server's flags, and so tells which families a Service can have. */
 const DEFAULT_SERVICE_CIDR = "kubernetes";
-const NOT_EXPORTED: Verdict = { ok: false, reason: "NoConflicts", message: "the Service is not exported" };
+const NOT_EXPORTED: Verdict = unmet("NoConflicts", "the Service is not exported");
 
 export class ServiceReconciler {
   readonly #context: Context;
@@ -94,7 +94,7 @@ export class ServiceReconciler {
     if (!identity || !name) {
       return {
         ...plan,
-        ready: { ok: false, reason: "Pending", message: `waiting for AeroLink ${this.#link}` },
+        ready: unmet("Pending", `waiting for AeroLink ${this.#link}`),
       };
     }
     const { offer, content, nodes } = plan.offered;
@@ -145,7 +145,7 @@ export class ServiceReconciler {
     } catch (error) {
       // Such as a quota, or a Service range that is full.
       if (error instanceof ApiError && !isConflict(error))
-        await this.#report(imported, merged, { ok: false, reason: "Failed", message: error.message });
+        await this.#report(imported, merged, unmet("Failed", error.message));
       throw error;
     }
     await this.#report(imported, merged, judgeImport(merged, remarks));

@@ -2,6 +2,7 @@
 
 import type { AeroLink, Node } from "../../../api/kinds.ts";
 import type { Verdict } from "../../../kube/resources/conditions.ts";
+import { unmet } from "../../../kube/resources/conditions.ts";
 import { hasLabels } from "../../../kube/resources/selectors.ts";
 import { covers, parsePrefix } from "../../../link/wire/ip/address.ts";
 
@@ -31,7 +32,7 @@ export function planRelaySets(
   const [need] = Object.entries(needs).find(([, isThere]) => isThere) ?? [];
   if (need) {
     const message = `Every Relay holds every route, since traffic for any pod can enter at any of them, by ${need}`;
-    return { verdict: { ok: false, reason: "NeedsEveryRoute", message } };
+    return { verdict: unmet("NeedsEveryRoute", message) };
   }
 
   const groups = Map.groupBy(
@@ -59,10 +60,6 @@ export function planRelaySets(
           reason: "Sharded",
           message: `The routes are shared out among ${groups.size} sets of Relays`,
         }
-      : {
-          ok: false,
-          reason: "EmptySet",
-          message: `No Relay runs on a node of spec.relays.sets[${empty}], so others hold its routes`,
-        };
+      : unmet("EmptySet", `No Relay runs on a node of spec.relays.sets[${empty}], so others hold its routes`);
   return { verdict, relaySets };
 }

@@ -9,7 +9,7 @@ import { isTerminating } from "../../../api/object.ts";
 import type { Verdict } from "../../../kube/resources/conditions.ts";
 import { enrolmentOf } from "../../../kube/settings/trust.ts";
 import type { Controller } from "../../../process/controller.ts";
-import { affects, type Context } from "../../reconcile/context.ts";
+import { affects, type Context, wakeEach } from "../../reconcile/context.ts";
 import { keyStateOf, type LinkRecord } from "./record.ts";
 import { judgeMode, type KeyState, planMode } from "./transitions.ts";
 
@@ -28,9 +28,7 @@ export class TrustPlanner {
     this.#context = context;
     this.#controller = controller;
     const { cluster } = context;
-    cluster.linkKeys.onChange(() => {
-      for (const { metadata } of cluster.links.values()) controller.wake(metadata.name);
-    });
+    cluster.linkKeys.onChange(() => wakeEach(controller, cluster.links));
     cluster.clients.onChange((change) => {
       if (affects(change, isTerminating)) controller.wake(change.object.spec.link);
     });

@@ -6,6 +6,7 @@
 import type { AeroLink, AeroPeer } from "../../../api/kinds.ts";
 import { MAX_PEER_REVOKED } from "../../../api/limits.ts";
 import type { Verdict } from "../../../kube/resources/conditions.ts";
+import { unmet } from "../../../kube/resources/conditions.ts";
 import type { AuthenticationMode } from "../../../link/trust/keyring.ts";
 import type { PublicKeyText } from "../../../link/trust/keys.ts";
 
@@ -59,9 +60,8 @@ export function judgeMode(mode: AuthenticationMode, wanted: AuthenticationMode):
   if (mode === "required")
     return { ok: true, reason: "Required", message: "only signed control messages are taken" };
   const taken = "unsigned control messages are taken";
-  if (wanted !== "required")
-    return { ok: false, reason: "NotRequired", message: `${taken}: spec.authentication is ${wanted}` };
-  return { ok: false, reason: "RollingOut", message: `${taken} until every Client, Server and Relay signs` };
+  if (wanted !== "required") return unmet("NotRequired", `${taken}: spec.authentication is ${wanted}`);
+  return unmet("RollingOut", `${taken} until every Client, Server and Relay signs`);
 }
 
 /** Each peer gets an equal share of the list. Returns undefined if it is empty. */
