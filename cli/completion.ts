@@ -12,7 +12,8 @@ import { AERO_LINKS, NAMESPACES, NODES, PODS } from "../api/kinds.ts";
 import type { Kind } from "../api/object.ts";
 import type { ApiClient } from "../kube/client/client.ts";
 import { contextNames } from "../kube/kubeconfig/files.ts";
-import { type ClusterOptions, withCluster } from "./connect.ts";
+import type { ConnectOptions } from "../kube/kubeconfig/kubeconfig.ts";
+import { withCluster } from "./connect.ts";
 import { userFolder } from "./options.ts";
 import { plain } from "./output.ts";
 
@@ -111,7 +112,7 @@ export async function complete(program: Command, words: readonly string[]): Prom
   return [...candidates.filter((it) => it.startsWith(current)), directive];
 }
 
-async function namesFor(slot: string, given: ClusterOptions & { namespace?: string }): Promise<string[]> {
+async function namesFor(slot: string, given: ConnectOptions & { namespace?: string }): Promise<string[]> {
   if (slot === "context") return contextNames(given, userFolder());
   const kind = KINDS[slot];
   if (!kind) return [];

@@ -7,8 +7,6 @@ import { type ConnectOptions, fromKubeconfig, type UserConnection } from "../kub
 import { interruption } from "../process/interrupt.ts";
 import { userFolder } from "./options.ts";
 
-export type ClusterOptions = ConnectOptions;
-
 export function clusterOptions(command: Command): Command {
   return command
     .option("--kubeconfig <file>", "the kubeconfig to use (default: KUBECONFIG, or ~/.kube/config)")
@@ -23,7 +21,7 @@ export function namespaceOption(use?: string): Option {
 
 /** Runs `task` with a client for the chosen cluster. Ctrl-C ends the calls that are under way. */
 export async function withCluster<T>(
-  options: ClusterOptions,
+  options: ConnectOptions,
   task: (api: ApiClient, connection: UserConnection) => Promise<T>,
 ): Promise<T> {
   const connection = await fromKubeconfig(options, userFolder());

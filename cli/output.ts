@@ -10,10 +10,10 @@ import { stringify } from "yaml";
 import { formatTable } from "../process/format.ts";
 import { userFolder } from "./options.ts";
 
-export type Format = "json" | "yaml" | "wide";
+const FORMATS = ["json", "yaml", "wide"] as const;
 
 export interface OutputOptions {
-  readonly output?: Format;
+  readonly output?: (typeof FORMATS)[number];
 }
 
 /** A heading, how to fill the column, and whether only `-o wide` shows it. */
@@ -25,8 +25,8 @@ export type Column<Row> = readonly [
 
 const TONES = { good: "green", warning: "yellow", failure: "red", faint: "dim", strong: "bold" } as const;
 
-export function outputOption(formats: readonly Format[] = ["json", "yaml", "wide"]): Option {
-  return new Option("-o, --output <format>", "the form of the output").choices(formats);
+export function outputOption(): Option {
+  return new Option("-o, --output <format>", "the form of the output").choices(FORMATS);
 }
 
 /** `render` makes the lines for people. */

@@ -19,8 +19,6 @@ import { type Step, step } from "./support/progress.ts";
 import { attempt, run } from "./support/run.ts";
 import { PUBLIC_LABEL } from "./topology.ts";
 
-type OfKind<T> = T & { readonly kind: string };
-
 export const RELEASE = "aerolink";
 export const NAMESPACE = "aerolink-system";
 
@@ -137,8 +135,8 @@ export async function awaitRollout(
 /** What has come about so far, and what has not. */
 async function survey(cluster: Cluster, image: string): Promise<{ reached: string[]; pending: string[] }> {
   const objects = await cluster.list("pods,nodes,aerolinks,aeroclients", IN_NAMESPACE);
-  const ofKind = <T>(kind: string): OfKind<T>[] =>
-    objects.filter((object) => object.kind === kind) as OfKind<T>[];
+  const ofKind = <T>(kind: string) =>
+    objects.filter((object) => object.kind === kind) as (T & { kind: string })[];
   const reached: string[] = [];
   const pending: string[] = [];
 

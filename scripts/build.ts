@@ -4,7 +4,7 @@ import {
   chmodSync,
   copyFileSync,
   mkdirSync,
-  mkdtempSync,
+  mkdtempDisposableSync,
   renameSync,
   rmSync,
   symlinkSync,
@@ -82,25 +82,22 @@ async function buildBundles(): Promise<void> {
 
 /** Node.js itself, with the bundle of image/main.ts inside. */
 function buildExecutable(): void {
-  const work = mkdtempSync(join(DIST, "executable-"));
-  try {
-    const config = {
-      main: "../entry/main.cjs",
-      output: "blob",
-      execArgv: NODE_FLAGS,
-      useCodeCache: true,
-      disableExperimentalSEAWarning: true,
-    };
-    writeFileSync(join(work, "config.json"), JSON.stringify(config));
-    execute(work, process.execPath, "--experimental-sea-config", "config.json");
-    // Stripped first: strip would damage what postject adds.
-    execute(work, "strip", "-o", "aerolink", process.execPath);
-    execute(work, "postject", "aerolink", "NODE_SEA_BLOB", "blob", "--sentinel-fuse", SEA_FUSE);
-    chmodSync(join(work, "aerolink"), 0o755);
-    renameSync(join(work, "aerolink"), join(DIST, "aerolink"));
-  } finally {
-    rmSync(work, { recursive: true, force: true });
-  }
+  using folder = mkdtempDisposableSync(join(DIST, "executable-"));
+  const work = folder.path;
+  const config = {
+    main: "../entry/main.cjs",
+    output: "blob",
+    execArgv: NODE_FLAGS,
+    useCodeCache: true,
+    disableExperimentalSEAWarning: true,
+  };
+  writeFileSync(join(work, "config.json"), JSON.stringify(config));
+  execute(work, process.execPath, "--experimental-sea-config", "config.json");
+  // Stripped first: strip would damage what postject adds.
+  execute(work, "strip", "-o", "aerolink", process.execPath);
+  execute(work, "postject", "aerolink", "NODE_SEA_BLOB", "blob", "--sentinel-fuse", SEA_FUSE);
+  chmodSync(join(work, "aerolink"), 0o755);
+  renameSync(join(work, "aerolink"), join(DIST, "aerolink"));
 }
 
 /** What the plugin needs on a node that has no C library: a static launcher, and links to Node.js's libraries. */

@@ -4,14 +4,15 @@ import { AERO_TUNNELS, type AeroTunnel } from "../../api/kinds.ts";
 import { DEFAULT_LINK } from "../../api/names.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import { ApiError } from "../../kube/client/errors.ts";
+import type { ConnectOptions } from "../../kube/kubeconfig/kubeconfig.ts";
 import { linkSettings } from "../../kube/settings/settings.ts";
 import { linkDomainName, linkRecords } from "../../link/host/discovery.ts";
 import { ROUTER_LIST_LABELS } from "../../link/wire/encap/vet.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
-import { type ClusterOptions, clusterOptions, requireLink, withCluster } from "../connect.ts";
+import { clusterOptions, requireLink, withCluster } from "../connect.ts";
 import { words } from "../options.ts";
 
-interface Options extends ClusterOptions {
+interface Options extends ConnectOptions {
   readonly link: string;
   readonly address?: readonly string[];
 }

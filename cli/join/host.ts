@@ -3,13 +3,14 @@ import { Command, Option } from "commander";
 import { AERO_CLIENTS } from "../../api/kinds.ts";
 import { DEFAULT_LINK, FIRST_PORT } from "../../api/names.ts";
 import { ApiError } from "../../kube/client/errors.ts";
+import type { ConnectOptions } from "../../kube/kubeconfig/kubeconfig.ts";
 import { PublicKey } from "../../link/trust/keys.ts";
 import { inField } from "../../link/wire/schema.ts";
-import { type ClusterOptions, clusterOptions, requireLink, withCluster } from "../connect.ts";
+import { clusterOptions, requireLink, withCluster } from "../connect.ts";
 import { wholeNumber, words } from "../options.ts";
 import { hostKey, stateOption } from "./join.ts";
 
-interface EnrolOptions extends ClusterOptions {
+interface EnrolOptions extends ConnectOptions {
   readonly link: string;
   readonly publicKey: string;
   readonly prefixLength?: number;

@@ -9,6 +9,7 @@ import type { Draft } from "../../api/object.ts";
 import { MAX_ENDPOINTS } from "../../api/resources/aero-peer.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import { isAlreadyExists } from "../../kube/client/errors.ts";
+import type { ConnectOptions } from "../../kube/kubeconfig/kubeconfig.ts";
 import { readyCondition, timestamp } from "../../kube/resources/conditions.ts";
 import { clusterNameOf, FINAL_REFUSALS } from "../../kube/resources/peering.ts";
 import {
@@ -21,10 +22,10 @@ import {
 } from "../../kube/settings/peer-token.ts";
 import { formatEndpoint, parseAddress } from "../../link/wire/ip/address.ts";
 import { interruption } from "../../process/interrupt.ts";
-import { type ClusterOptions, clusterOptions, requireLink, withCluster } from "../connect.ts";
+import { clusterOptions, requireLink, withCluster } from "../connect.ts";
 import { duration, words } from "../options.ts";
 
-interface CommonOptions extends ClusterOptions {
+interface CommonOptions extends ConnectOptions {
   readonly link: string;
   readonly acceptPrefix?: string[];
   readonly transit?: true;

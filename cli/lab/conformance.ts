@@ -47,7 +47,7 @@ async function conform(options: Options): Promise<void> {
   if (options.list) return console.log(tests.join("\n"));
 
   const report = options.report && resolve(userFolder(), options.report);
-  await withLab((lab) => runTests(lab, tests, { parallel, report }), {
+  await withLab((lab) => runTests(lab, tests, parallel, report), {
     nodes: DEFAULT_OPTIONS.nodes,
     // Each release of the tests is written for that release of the cluster.
     kubernetes: NEWEST_RELEASE,

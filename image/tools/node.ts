@@ -21,11 +21,6 @@ import type { NodeFacts } from "./questions.ts";
 const MAX_ROUTES = 4096;
 const MAIN_TABLE = 254;
 
-interface Chain {
-  readonly family: string;
-  readonly table: string;
-}
-
 export async function describeNode(): Promise<NodeFacts> {
   const role = cniRoleOf(process.env);
   const installer = new Installer(pathsInPod(), role);
@@ -54,19 +49,17 @@ export async function dumpNetwork(): Promise<Record<string, string>> {
 
 /** Table by table, since a set that a newer nft has made crashes ours when it reads that table. */
 async function listRuleset(): Promise<string> {
+  const objects: { chain?: { family: string; table: string } }[] = JSON.parse(
+    await run("nft", ["--json", "list", "chains"]),
+  ).nftables;
   // nft would parse an unusual name as part of the command.
-  const chains = (await listChains()).filter(({ table }) => /^[\w./-]+$/.test(table));
+  const chains = objects.flatMap(({ chain }) => chain ?? []).filter(({ table }) => /^[\w./-]+$/.test(table));
   let ruleset = "";
   for (const table of new Set(chains.map(({ family, table }) => `${family} ${table}`))) {
     const unreadable = (error: unknown): string => `# ${messageOf(error).trim()}\n`;
     ruleset += await run("nft", ["--terse", `list table ${table}`]).catch(unreadable);
   }
   return ruleset;
-}
-
-async function listChains(): Promise<Chain[]> {
-  const objects: { chain?: Chain }[] = JSON.parse(await run("nft", ["--json", "list", "chains"])).nftables;
-  return objects.flatMap(({ chain }) => chain ?? []);
 }
 
 function describeNetwork({ withOurs = false } = {}): Pick<NodeFacts, "interfaces" | "routes"> {

@@ -1,5 +1,5 @@
 /** Runs Kubernetes' own tests, unchanged, against the lab's first cluster. */
-import { copyFileSync, existsSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { copyFileSync, existsSync, mkdtempDisposableSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { interruption } from "../../process/interrupt.ts";
 import { installDns } from "../dns.ts";
@@ -10,36 +10,33 @@ import { runAttached } from "../support/run.ts";
 import { provideImages } from "./upstream.ts";
 import { type SuiteReport, shortfalls } from "./verdict.ts";
 
-export interface RunSettings {
-  /** How many tests run at once. */
-  readonly parallel: number;
-  /** Where to keep Ginkgo's JSON report. */
-  readonly report?: string;
-}
-
 export const DEFAULT_PARALLEL = 8;
 export const MAX_PARALLEL = 64;
 const SUITE_TIMEOUT = "90m";
 
-/** Ginkgo prints to this process's output. Throws unless every one of `tests`, given by full name, ran and passed. */
-export async function runTests(lab: Lab, tests: readonly string[], settings: RunSettings): Promise<void> {
+/**
+ * Runs `parallel` tests at once, and keeps Ginkgo's JSON report at `keepAt`. Ginkgo prints to this process's output.
+ * Throws unless every one of `tests`, given by full name, ran and passed.
+ */
+export async function runTests(
+  lab: Lab,
+  tests: readonly string[],
+  parallel: number,
+  keepAt?: string,
+): Promise<void> {
   await installDns(lab);
-  const folder = mkdtempSync(statePath("conformance-"));
-  try {
-    const report = join(folder, "report.json");
-    const code = await runGinkgo(lab, tests, settings.parallel, folder, report);
-    interruption()?.throwIfAborted();
-    if (!existsSync(report)) throw new Error(`Ginkgo ended with exit code ${code}, and wrote no report`);
-    if (settings.report) copyFileSync(report, settings.report);
+  using folder = mkdtempDisposableSync(statePath("conformance-"));
+  const report = join(folder.path, "report.json");
+  const code = await runGinkgo(lab, tests, parallel, folder.path, report);
+  interruption()?.throwIfAborted();
+  if (!existsSync(report)) throw new Error(`Ginkgo ended with exit code ${code}, and wrote no report`);
+  if (keepAt) copyFileSync(report, keepAt);
 
-    const missed = shortfalls(tests, JSON.parse(readFileSync(report, "utf8")) as SuiteReport[]);
-    if (missed.length > 0) {
-      throw new Error([`${missed.length} of ${tests.length} tests did not pass:`, ...missed].join("\n  - "));
-    }
-    if (code !== 0) throw new Error(`The tests passed, but Ginkgo ended with exit code ${code}`);
-  } finally {
-    rmSync(folder, { recursive: true, force: true });
+  const missed = shortfalls(tests, JSON.parse(readFileSync(report, "utf8")) as SuiteReport[]);
+  if (missed.length > 0) {
+    throw new Error([`${missed.length} of ${tests.length} tests did not pass:`, ...missed].join("\n  - "));
   }
+  if (code !== 0) throw new Error(`The tests passed, but Ginkgo ended with exit code ${code}`);
 }
 
 async function runGinkgo(

@@ -1,12 +1,9 @@
 /** Which of Kubernetes' end-to-end tests Aerolink answers for. */
 
-interface Group {
-  /** How many the pinned release has. A selection that drifts from this is an error, not a shorter run. */
-  readonly size: number;
-  readonly mark: RegExp;
-}
-
-/** A test belongs to the first group whose mark is in its name. */
+/**
+ * A test belongs to the first group whose mark is in its name. `size` is how many the pinned release has: a
+ * selection that drifts from this is an error, not a shorter run.
+ */
 const GROUPS = {
   // Runs only when asked for: the slow granular checks, and policies that name SCTP but send none.
   extra: { size: 4, mark: /Granular Checks.*\[Slow\]|SCTP.*\[Feature:NetworkPolicy\]/ },
@@ -16,7 +13,7 @@ const GROUPS = {
   policy: { size: 44, mark: /\[Feature:NetworkPolicy\]/ },
   services: { size: 31, mark: /^\[sig-network\] Services / },
   conntrack: { size: 7, mark: /^\[sig-network\] Conntrack / },
-} as const satisfies Record<string, Group>;
+} as const;
 
 export type GroupName = keyof typeof GROUPS;
 export const GROUP_NAMES = Object.keys(GROUPS) as GroupName[];

@@ -14,14 +14,6 @@ export interface Toolchain {
   readonly volumes: readonly string[];
 }
 
-interface GoEnvironment {
-  readonly GOROOT: string;
-  readonly GOVERSION: string;
-  readonly GOCACHE: string;
-  readonly GOMODCACHE: string;
-  readonly GOPROXY: string;
-}
-
 const DOCKERFILE = "lab/images/bases.Dockerfile";
 const NPM = "npm@11.19.1";
 export const SUITE = "bookworm";
@@ -77,7 +69,10 @@ export async function debianMirror(): Promise<string[]> {
 
 export async function toolchain(): Promise<Toolchain> {
   const goEnv = await run(["go", "env", "-json"], { cwd: join(PROJECT_DIR, "image/programs") });
-  const go = JSON.parse(goEnv) as GoEnvironment;
+  const go = JSON.parse(goEnv) as Record<
+    "GOROOT" | "GOVERSION" | "GOCACHE" | "GOMODCACHE" | "GOPROXY",
+    string
+  >;
   const npmSetting = async (key: string): Promise<string> =>
     (await run(["npm", "config", "get", key])).trim();
   const args = {

@@ -1,6 +1,6 @@
 /** What is slow to build is kept outside the checkout, under a hash of what it was built from. */
 import { createHash } from "node:crypto";
-import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from "node:fs";
+import { mkdirSync, mkdtempDisposableSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
 
@@ -20,12 +20,8 @@ export function contentKey(paths: readonly string[], settings: unknown = null): 
 /** Lends a folder on the cache's file system, from which a finished result can be renamed into place. */
 export async function withScratch<T>(task: (folder: string) => Promise<T>): Promise<T> {
   mkdirSync(CACHE_DIR, { recursive: true });
-  const folder = mkdtempSync(join(CACHE_DIR, "scratch-"));
-  try {
-    return await task(folder);
-  } finally {
-    rmSync(folder, { recursive: true, force: true });
-  }
+  using folder = mkdtempDisposableSync(join(CACHE_DIR, "scratch-"));
+  return await task(folder.path);
 }
 
 function filesAt(path: string): string[] {

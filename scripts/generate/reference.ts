@@ -96,9 +96,9 @@ function row({ path, schema, required }: Field): string {
   return `| \`${path}\` | ${typeOf(schema)} | ${fallback} | ${schema.description} |`;
 }
 
-function typeOf({ type, enum: values, items, minimum, maximum, maxItems }: Schema): string {
+export function typeOf({ type, enum: values, items, minimum, maximum, maxItems }: Schema): string {
   if (values) return values.map((value) => `\`${value}\``).join(", ");
-  if (items) return `up to ${maxItems} ${items.type}s`;
-  if (minimum === undefined) return type ?? "";
+  if (items && maxItems) return `up to ${maxItems} ${items.type}s`;
+  if (minimum === undefined) return [type].flat().join(" or ");
   return maximum === undefined ? `${minimum} or more` : `${minimum} to ${maximum}`;
 }

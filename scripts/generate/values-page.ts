@@ -1,6 +1,7 @@
 import { stringify } from "yaml";
 import type { Schema } from "../../api/crd/definitions.ts";
 import { PLATFORMS } from "./platforms.ts";
+import { typeOf } from "./reference.ts";
 
 const INTRODUCTION = `# Chart values
 
@@ -43,10 +44,4 @@ function* rows(path: readonly string[], schema: Schema, value: unknown): Generat
 
 function oneLine(value: unknown): string {
   return stringify(value, { collectionStyle: "flow", flowCollectionPadding: false, lineWidth: 0 }).trim();
-}
-
-function typeOf({ type, enum: values, minimum, maximum }: Schema): string {
-  if (values) return values.map((value) => `\`${value}\``).join(", ");
-  if (minimum === undefined) return [type].flat().join(" or ");
-  return maximum === undefined ? `${minimum} or more` : `${minimum} to ${maximum}`;
 }

@@ -8,21 +8,17 @@ import type { ToolQuestions } from "../../../image/tools/questions.ts";
 import type { AgentQuestions } from "../../../kube/agent-questions.ts";
 import { ApiError, messageOf } from "../../../kube/client/errors.ts";
 import { execInPod } from "../../../kube/client/exec.ts";
-import type { UserConnection } from "../../../kube/kubeconfig/kubeconfig.ts";
 import type { RoleQuestions } from "../../../link/wire/inspection.ts";
 import { interruption } from "../../../process/interrupt.ts";
 import type { Line } from "../../../process/sockets/inspection-socket.ts";
 import { inParallel } from "../../../process/wait.ts";
 import { oneLine, remark } from "../../output.ts";
+import type { Installation } from "./installation.ts";
 
 type All = RoleQuestions & AgentQuestions & ToolQuestions;
 export type Ask = keyof All;
 type Question<A extends Ask> = All[A]["question"];
 export type Answer<A extends Ask> = All[A]["answer"];
-
-interface Asker {
-  readonly connection: UserConnection;
-}
 
 /** One pod did not answer, which says nothing of the others. */
 export class NoAnswer extends Error {}
@@ -35,7 +31,7 @@ const MAX_LINE_CHARS = 64 << 20;
 
 /** Returns when the pod has no more to say, or the signal comes. */
 export async function follow<A extends Ask>(
-  { connection }: Asker,
+  { connection }: Installation,
   pod: Pod,
   [name, question]: readonly [A, Question<A>],
   onAnswer: (answer: Answer<A>) => void,
@@ -72,7 +68,7 @@ export async function follow<A extends Ask>(
 }
 
 export async function ask<A extends Ask>(
-  asker: Asker,
+  installation: Installation,
   pod: Pod,
   name: A,
   question: Question<A>,
@@ -80,7 +76,7 @@ export async function ask<A extends Ask>(
   const answers: Answer<A>[] = [];
   const [timeout, interrupted] = [AbortSignal.timeout(PATIENCE_MS), interruption()];
   const signal = AbortSignal.any(interrupted ? [timeout, interrupted] : [timeout]);
-  await follow(asker, pod, [name, question], (answer) => answers.push(answer), signal);
+  await follow(installation, pod, [name, question], (answer) => answers.push(answer), signal);
   interrupted?.throwIfAborted();
   if (timeout.aborted)
     throw new NoAnswer(`pod ${pod.metadata.name} did not answer in ${PATIENCE_MS / 1000} s`);
@@ -88,12 +84,12 @@ export async function ask<A extends Ask>(
 }
 
 export async function askOne<A extends Ask>(
-  asker: Asker,
+  installation: Installation,
   pod: Pod,
   name: A,
   question: Question<A>,
 ): Promise<Answer<A>> {
-  const [answer] = await ask(asker, pod, name, question);
+  const [answer] = await ask(installation, pod, name, question);
   if (answer === undefined) throw new NoAnswer(`pod ${pod.metadata.name} ended with no answer`);
   return answer;
 }

@@ -18,12 +18,12 @@ import { LABELS } from "../../../api/names.ts";
 import { type ApiObject, isTerminating, type Kind } from "../../../api/object.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import { isNotFound } from "../../../kube/client/errors.ts";
-import type { UserConnection } from "../../../kube/kubeconfig/kubeconfig.ts";
+import type { ConnectOptions, UserConnection } from "../../../kube/kubeconfig/kubeconfig.ts";
 import type { RoleName } from "../../../link/wire/aero/identity.ts";
-import { type ClusterOptions, clusterOptions, namespaceOption, withCluster } from "../../connect.ts";
+import { clusterOptions, namespaceOption, withCluster } from "../../connect.ts";
 import { type OutputOptions, outputOption, some } from "../../output.ts";
 
-export interface InspectOptions extends ClusterOptions, OutputOptions {
+export interface InspectOptions extends ConnectOptions, OutputOptions {
   readonly namespace?: string;
   readonly systemNamespace: string;
 }

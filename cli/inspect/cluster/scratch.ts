@@ -9,7 +9,13 @@ import { interruption, uninterrupted } from "../../../process/interrupt.ts";
 import { waitFor } from "../../../process/wait.ts";
 import { count, duration } from "../../options.ts";
 import { remark } from "../../output.ts";
-import { componentOf, type InspectOptions, type Installation, isRunning } from "./installation.ts";
+import {
+  componentOf,
+  type InspectOptions,
+  type Installation,
+  inspectCommand,
+  isRunning,
+} from "./installation.ts";
 
 export interface ScratchOptions extends InspectOptions {
   readonly image?: string;
@@ -36,8 +42,8 @@ const LIFETIME_SECONDS = 1_800;
 const POLL = { intervalMs: 300 } as const;
 const HOPELESS = /^(ErrImageNeverPull|ImagePullBackOff|InvalidImageName|CreateContainerConfigError)$/;
 
-export function withScratchOptions(command: Command, maxNodes: number): Command {
-  return command
+export function scratchCommand(name: string, maxNodes: number): Command {
+  return inspectCommand(name, "where to start its pods (default: one of its own)")
     .argument("[node...]", "only these nodes")
     .option("--image <image>", "Aerolink's image, for the pods that it starts (default: the installed one)")
     .option("--image-pull-secret <name>", "a Secret of the namespace, for that image")

@@ -5,8 +5,8 @@ import { isReady } from "../../../kube/resources/conditions.ts";
 import { count, words } from "../../options.ts";
 import { paint, print, remark, some, table } from "../../output.ts";
 import { chooseNodes } from "../cluster/choose-nodes.ts";
-import { inspectCommand, linkNamed, withAnyCluster } from "../cluster/installation.ts";
-import { withScratchOptions } from "../cluster/scratch.ts";
+import { linkNamed, withAnyCluster } from "../cluster/installation.ts";
+import { scratchCommand } from "../cluster/scratch.ts";
 import { type ConnectivityOptions, type Outcome, runMatrix, SKIPPABLE } from "./run.ts";
 
 interface Report {
@@ -21,10 +21,7 @@ const HOST_PORT = 9682;
 const MAX_FAILURES_SHOWN = 12;
 
 export function connectivityCommand(): Command {
-  return withScratchOptions(
-    inspectCommand("connectivity", "where to start its pods (default: one of its own)"),
-    MAX_NODES,
-  )
+  return scratchCommand("connectivity", MAX_NODES)
     .description(
       "start probes, test every path between pods, nodes and Services, and remove them; fails if one fails",
     )

@@ -4,8 +4,8 @@ import { FIRST_PORT } from "../../../api/names.ts";
 import { type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { count, words } from "../../options.ts";
 import { paint, print, some } from "../../output.ts";
-import { inspectCommand, withAnyCluster } from "../cluster/installation.ts";
-import { withScratchOptions } from "../cluster/scratch.ts";
+import { withAnyCluster } from "../cluster/installation.ts";
+import { scratchCommand } from "../cluster/scratch.ts";
 import { CHECKS, describeFindings } from "../health/findings.ts";
 import { type Diagnosis, type DoctorOptions, examine } from "./examine.ts";
 
@@ -26,10 +26,7 @@ export function doctorCommand(): Command {
     ...(earlier === usual ? [] : earlier),
     ...words(text).map(parsePrefix),
   ];
-  return withScratchOptions(
-    inspectCommand("doctor", "where to start its pods (default: one of its own)"),
-    MAX_EXAMINED,
-  )
+  return scratchCommand("doctor", MAX_EXAMINED)
     .description(
       "check the nodes, before or after an install, and say how to mend each finding; fails on a failure",
     )

@@ -12,7 +12,15 @@ import { askOne, fromEach, type NoAnswer } from "../cluster/ask.ts";
 import { chooseNodes } from "../cluster/choose-nodes.ts";
 import { componentOf, findRolePods, type Installation, isInstalled } from "../cluster/installation.ts";
 import { Scratch, type ScratchOptions, whyNotStarted } from "../cluster/scratch.ts";
-import { affectedNodes, CHECKS, type Check, distinct, type Finding, hasFailure } from "../health/findings.ts";
+import {
+  aboutNode,
+  affectedNodes,
+  CHECKS,
+  type Check,
+  distinct,
+  type Finding,
+  hasFailure,
+} from "../health/findings.ts";
 import { kubeletFindings } from "../health/kubelets.ts";
 import { withoutSymptoms } from "../health/paths.ts";
 import { resourceFindings } from "../health/resources.ts";
@@ -175,14 +183,7 @@ class Examiner {
     const mend =
       "See that the node is up, that the API server reaches its kubelet, and that it can pull the image.";
     const cause = `it could not be checked: ${message}`;
-    this.silences.push({
-      severity: "failure",
-      check: "install",
-      subject: `node ${node}`,
-      nodes: [node],
-      cause,
-      mend,
-    });
+    this.silences.push({ severity: "failure", check: "install", ...aboutNode(node), cause, mend });
   }
 }
 
@@ -196,16 +197,8 @@ async function clusterFindings(
     const version = status?.nodeInfo?.kubeletVersion ?? "";
     if (version.localeCompare(OLDEST_KUBERNETES, "en", { numeric: true }) >= 0) return [];
     const mend = `Upgrade to Kubernetes ${OLDEST_KUBERNETES} or later.`;
-    return [
-      {
-        severity: "warning",
-        check: "install",
-        subject: `node ${name}`,
-        nodes: [name],
-        cause: `its kubelet is ${version}`,
-        mend,
-      },
-    ];
+    const cause = `its kubelet is ${version}`;
+    return [{ severity: "warning", check: "install", ...aboutNode(name), cause, mend }];
   });
   const services = (await api.list(SERVICE_CIDRS).catch(() => [])).flatMap(({ spec }) => spec?.cidrs ?? []);
   const clashes = ranges.flatMap((range) =>

@@ -15,6 +15,7 @@ import {
   parsePrefix,
 } from "../../../link/wire/ip/address.ts";
 import type { Finding } from "../health/findings.ts";
+import { aboutNode } from "../health/findings.ts";
 import { MEND } from "../health/resources.ts";
 
 export interface Examined {
@@ -46,7 +47,7 @@ export function nodeFindings(all: readonly Examined[], ranges: readonly Prefix[]
       ...clockFaults((usual ?? 0) - examined.clockOffsetMs),
       ...firewallFaults(examined.facts),
       ...proxyFaults(examined),
-    ].map((fault) => ({ ...fault, subject: `node ${examined.node}`, nodes: [examined.node] })),
+    ].map((fault) => ({ ...fault, ...aboutNode(examined.node) })),
   );
 }
 
@@ -79,40 +80,22 @@ function cniFaults({ facts: { foreignConfig, cniConfigs }, hasAgent }: Examined)
 
 function rangeFaults({ interfaces, routes }: NodeFacts, ranges: readonly Prefix[]): NodeFault[] {
   const mend = "Give the link ranges that nothing else uses, or remove what is left of the other network.";
-  return ranges.flatMap((range): NodeFault[] => {
-    const about = { check: "ranges", mend } as const;
-    const text = formatPrefix(range);
+  const fault = (severity: Finding["severity"], cause: string): NodeFault[] => [
+    { check: "ranges", mend, severity, cause },
+  ];
+  return ranges.flatMap((range) => {
+    const pods = `the pods' range ${formatPrefix(range)}`;
     for (const { name, addresses } of interfaces) {
       const address = addresses.find((it) => contains(range, parseAddress(it)));
-      if (address)
-        return [
-          {
-            ...about,
-            severity: "failure",
-            cause: `${name} has the address ${address}, which is in the pods' range ${text}`,
-          },
-        ];
+      if (address) return fault("failure", `${name} has the address ${address}, which is in ${pods}`);
     }
     const clashes = routes.filter(({ prefix }) => overlaps(range, parsePrefix(prefix)));
     const inner = clashes.find(({ prefix }) => covers(range, parsePrefix(prefix)));
     if (inner)
-      return [
-        {
-          ...about,
-          severity: "failure",
-          cause: `its route to ${inner.prefix} by ${inner.device} takes traffic from the pods' range ${text}`,
-        },
-      ];
+      return fault("failure", `its route to ${inner.prefix} by ${inner.device} takes traffic from ${pods}`);
     const [outer] = clashes;
-    return outer
-      ? [
-          {
-            ...about,
-            severity: "warning",
-            cause: `the pods' range ${text} hides a part of ${outer.prefix}, which it routes by ${outer.device}`,
-          },
-        ]
-      : [];
+    if (!outer) return [];
+    return fault("warning", `${pods} hides a part of ${outer.prefix}, which it routes by ${outer.device}`);
   });
 }
 
@@ -150,15 +133,6 @@ export function suspectFirewalls(all: readonly Examined[], findings: readonly Fi
     const [related] = blocked.filter(({ nodes }) => nodes?.includes(node));
     if (!related || closedChains.input.length === 0) return [];
     const cause = `its firewall's chain ${closedChains.input.join(" and ")} drops what it does not know, and may be what blocks the port`;
-    return [
-      {
-        severity: "warning",
-        check: "firewall",
-        subject: `node ${node}`,
-        nodes: [node],
-        cause,
-        mend: related.mend,
-      },
-    ];
+    return [{ severity: "warning", check: "firewall", ...aboutNode(node), cause, mend: related.mend }];
   });
 }

@@ -9,6 +9,7 @@ import { together } from "../../../process/wait.ts";
 import { ask, follow, fromEach } from "../cluster/ask.ts";
 import type { Installation } from "../cluster/installation.ts";
 import type { Finding } from "../health/findings.ts";
+import { aboutNode } from "../health/findings.ts";
 import { describeNarrowing, openPorts } from "../health/paths.ts";
 
 /** A node, with the pod that listens and sends in its network. */
@@ -40,8 +41,7 @@ export async function portFindings(
         ({ protocol, port }): Finding => ({
           severity: "failure",
           check: "ports",
-          subject: `node ${metadata.name}`,
-          nodes: [metadata.name],
+          ...aboutNode(metadata.name),
           cause: `another program has ${protocol.toUpperCase()} port ${port}`,
           mend: "Stop that program, or give the link other ports with defaultLink.spec.port.",
         }),

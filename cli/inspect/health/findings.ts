@@ -33,6 +33,10 @@ export interface Finding {
   readonly silences?: boolean;
 }
 
+export function aboutNode(name: string): Pick<Finding, "subject" | "nodes"> {
+  return { subject: `node ${name}`, nodes: [name] };
+}
+
 export function hasFailure(findings: readonly Finding[]): boolean {
   return findings.some(({ severity }) => severity === "failure");
 }

@@ -11,6 +11,7 @@ import { findCondition, isTrue, readyCondition } from "../../../kube/resources/c
 import { hasLabels } from "../../../kube/resources/selectors.ts";
 import type { Installation } from "../cluster/installation.ts";
 import type { Finding } from "./findings.ts";
+import { aboutNode } from "./findings.ts";
 
 /** The kubelet sets this once a pod has its network. */
 const HAS_NETWORK = "PodReadyToStartContainers";
@@ -34,7 +35,7 @@ export async function kubeletFindings(installation: Installation): Promise<Findi
 function judgeNode({ links, clients }: Installation, node: Node): Finding[] {
   const { name, labels } = node.metadata;
   const failure = (cause: string, mend: string, check: Finding["check"] = "install"): Finding[] => [
-    { severity: "failure", check, subject: `node ${name}`, nodes: [name], cause, mend },
+    { severity: "failure", check, ...aboutNode(name), cause, mend },
   ];
   const joined = clients.filter(({ spec }) => spec.node === name).map(({ spec }) => spec.link);
   const selecting = links.filter((link) => !isTerminating(link) && hasLabels(labels, link.spec.nodeSelector));
@@ -84,7 +85,7 @@ async function waitingPodFindings(api: ApiClient): Promise<Finding[]> {
       : "See `kubectl describe pod`, and the log of that node's agent.";
     const cause = `pod ${keyOf(pod.metadata)} cannot start: ${error}`;
     const severity = nodeWorks ? "warning" : "failure";
-    return { severity, check: "install", subject: `node ${node}`, nodes: [node], cause, mend };
+    return { severity, check: "install", ...aboutNode(node), cause, mend };
   };
   return Promise.all([...newest].slice(0, MAX_WAITING_NODES).map(judge));
 }
@@ -101,8 +102,7 @@ async function multusFindings(api: ApiClient): Promise<Finding[]> {
       {
         severity: killed.state?.running ? "warning" : "failure",
         check: "cni",
-        subject: `node ${nodeName}`,
-        nodes: [nodeName],
+        ...aboutNode(nodeName),
         cause: `Multus's pod ${keyOf(metadata)} ran out of memory`,
         mend: "Raise its memory limit: each call of Aerolink's plugin that runs at the same time counts against it.",
       },

@@ -13,7 +13,7 @@ import {
   type WithConditions,
 } from "../../../kube/resources/conditions.ts";
 import { componentOf, type Installation, isRunning } from "../cluster/installation.ts";
-import { type Check, type Finding, hasFailure } from "./findings.ts";
+import { aboutNode, type Check, type Finding, hasFailure } from "./findings.ts";
 
 /** Below this share of free prefixes, a pool is worth a warning. */
 const LOW_POOL = 0.1;
@@ -121,7 +121,7 @@ function clientFindings(client: AeroClient, agent: Pod | undefined): Finding[] {
       mend,
     });
   }
-  const about = { subject: `node ${node}`, nodes: [node] };
+  const about = aboutNode(node);
   if (!agent) {
     const mend = "See that the DaemonSet aerolink-agent selects the node, and tolerates its taints.";
     return [

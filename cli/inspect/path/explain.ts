@@ -12,13 +12,12 @@ import {
 } from "../../../link/wire/ip/address.ts";
 import { askOne, fromEach } from "../cluster/ask.ts";
 import { findRolePods, type Installation, linkNamed } from "../cluster/installation.ts";
-import { NodeDirectory } from "../cluster/node-directory.ts";
 import { distinct, type Finding, hasFailure } from "../health/findings.ts";
 import { withoutSymptoms } from "../health/paths.ts";
 import { peerFindings, resourceFindings, tunnelFindings } from "../health/resources.ts";
 import type { End, Place } from "./ends.ts";
 import { judgePolicies, type PolicyReport, type PolicySide, policyFindings, type Service } from "./policy.ts";
-import { type Trace, Tracer } from "./trace.ts";
+import { type Trace, tracePacket } from "./trace.ts";
 
 export interface Question {
   readonly from: End;
@@ -69,7 +68,7 @@ export async function explainPath(installation: Installation, question: Question
   const [near, far] = sides;
   const link = linkNamed(installation, near.link ?? "");
   const beyond = far.link ? [] : await whatLiesAt(installation, link, far.address);
-  const tracer = new Tracer(installation, new NodeDirectory(installation), link);
+
   const follow = async (
     source: Side,
     target: Side,
@@ -81,7 +80,7 @@ export async function explainPath(installation: Installation, question: Question
       dscp,
     };
     const [{ findings, ...trace }, policies] = await Promise.all([
-      tracer.trace(source.node ?? "", packet),
+      tracePacket(installation, link, source.node ?? "", packet),
       askPolicies(installation, source, target),
     ]);
     const ends = { from: describeSide(source), to: describeSide(target) };

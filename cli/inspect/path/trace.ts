@@ -3,7 +3,7 @@ import type { AeroLink } from "../../../api/kinds.ts";
 import type { Detour, Hop, NeighborView, PathView, TracedPacket } from "../../../link/wire/inspection.ts";
 import { askOne, NoAnswer } from "../cluster/ask.ts";
 import { findRolePods, type Installation } from "../cluster/installation.ts";
-import { type AeroNode, handleOf, type NodeDirectory, titleOf } from "../cluster/node-directory.ts";
+import { type AeroNode, handleOf, NodeDirectory, titleOf } from "../cluster/node-directory.ts";
 import type { Finding } from "../health/findings.ts";
 import { pathFindings } from "../health/paths.ts";
 
@@ -32,77 +32,80 @@ const DETOURS: Record<Detour["cause"], string> = {
   silent: "no probe has crossed the direct path",
 };
 
-/** The tracer follows a packet hop by hop, by asking each AERO node what it would do with it. It sends no packet. */
-export class Tracer {
-  readonly #installation: Installation;
-  readonly #directory: NodeDirectory;
-  readonly #link: AeroLink;
+/**
+ * Follows a packet hop by hop, by asking each AERO node what it would do with it. It sends no packet, and stops at
+ * the first hop that leaves this cluster.
+ */
+export async function tracePacket(
+  installation: Installation,
+  link: AeroLink,
+  node: string,
+  packet: TracedPacket,
+): Promise<Trace> {
+  const directory = new NodeDirectory(installation);
+  const judge = (from: AeroNode, neighbor: NeighborView): Finding[] => {
+    const to = directory.neighbor(link.metadata.name, neighbor);
+    return pathFindings({ link, from, to, neighbor, isOverdue: from.role === "client" });
+  };
+  const legs: TracedHop[] = [];
+  const findings: Finding[] = [];
+  const end = (way: Trace["way"], why: string): Trace => ({ way, why, legs, findings });
+  let at = directory.at(link.metadata.name, { role: "client", node });
+  let [from, why]: [AeroNode | undefined, string | undefined] = [undefined, undefined];
+  while (legs.length < MAX_HOPS) {
+    const hop = await askHop(installation, link.metadata.name, at, { ...packet, from: from?.id });
+    if (typeof hop === "string") return end("unknown", hop);
+    if (hop.kind === "drop") return end("broken", `${titleOf(at)} ${explainDrop(hop.reason, packet)}`);
+    if (hop.kind !== "send")
+      return hop.kind === "deliver"
+        ? end("local", `both are on node ${node}`)
+        : end("outside", "it is on no range of the link, so the node's own routes carry it");
+    if (hop.detour?.cause === "silent") findings.push(...judge(at, hop.detour.neighbor));
+    why ??= hop.detour && DETOURS[hop.detour.cause];
 
-  constructor(installation: Installation, directory: NodeDirectory, link: AeroLink) {
-    this.#installation = installation;
-    this.#directory = directory;
-    this.#link = link;
-  }
-
-  /** It stops at the first hop that leaves this cluster. */
-  async trace(node: string, packet: TracedPacket): Promise<Trace> {
-    const link = this.#link;
-    const legs: TracedHop[] = [];
-    const findings: Finding[] = [];
-    const end = (way: Trace["way"], why: string): Trace => ({ way, why, legs, findings });
-    let at = this.#directory.at(link.metadata.name, { role: "client", node });
-    let [from, why]: [AeroNode | undefined, string | undefined] = [undefined, undefined];
-    while (legs.length < MAX_HOPS) {
-      const hop = await this.#ask(at, { ...packet, from: from?.id });
-      if (typeof hop === "string") return end("unknown", hop);
-      if (hop.kind === "drop") return end("broken", `${titleOf(at)} ${explainDrop(hop.reason, packet)}`);
-      if (hop.kind !== "send")
-        return hop.kind === "deliver"
-          ? end("local", `both are on node ${node}`)
-          : end("outside", "it is on no range of the link, so the node's own routes carry it");
-      if (hop.detour?.cause === "silent") findings.push(...this.#judge(at, hop.detour.neighbor));
-      why ??= hop.detour && DETOURS[hop.detour.cause];
-
-      const to = this.#directory.neighbor(link.metadata.name, hop.to);
-      legs.push(this.#describeHop(at, to, hop.to));
-      findings.push(...this.#judge(at, hop.to));
-      if (hop.to.state === "down") return end("broken", `${titleOf(to)} does not answer ${titleOf(at)}`);
-      if (to.cluster || to.role === "client" || to.role === "host") {
-        if (legs.length === 1) return end("direct", "probes have crossed it");
-        return end("relayed", why ?? "the link's routeOptimization is server");
-      }
-      [from, at] = [at, to];
+    const to = directory.neighbor(link.metadata.name, hop.to);
+    legs.push(describeHop(link, at, to, hop.to));
+    findings.push(...judge(at, hop.to));
+    if (hop.to.state === "down") return end("broken", `${titleOf(to)} does not answer ${titleOf(at)}`);
+    if (to.cluster || to.role === "client" || to.role === "host") {
+      if (legs.length === 1) return end("direct", "probes have crossed it");
+      return end("relayed", why ?? "the link's routeOptimization is server");
     }
-    return end("broken", "its Servers and Relays pass it round in a loop");
+    [from, at] = [at, to];
   }
+  return end("broken", "its Servers and Relays pass it round in a loop");
+}
 
-  /** Returns what that AERO node would do with the packet, or why it could not be asked. */
-  async #ask(node: AeroNode, packet: TracedPacket): Promise<Hop | string> {
-    const link = this.#link.metadata.name;
-    const role = node.role === "host" ? "client" : node.role;
-    const [rolePod] = findRolePods(this.#installation, { link, role, node: [node.name] });
-    if (!rolePod) return `${titleOf(node)} has no running pod to ask`;
-    return askOne(this.#installation, rolePod.pod, "trace", { link, ...packet }).catch((error: unknown) =>
-      error instanceof NoAnswer ? error.message : Promise.reject(error),
-    );
-  }
+/** Returns what that AERO node would do with the packet, or why it could not be asked. */
+async function askHop(
+  installation: Installation,
+  link: string,
+  node: AeroNode,
+  packet: TracedPacket,
+): Promise<Hop | string> {
+  const role = node.role === "host" ? "client" : node.role;
+  const [rolePod] = findRolePods(installation, { link, role, node: [node.name] });
+  if (!rolePod) return `${titleOf(node)} has no running pod to ask`;
+  return askOne(installation, rolePod.pod, "trace", { link, ...packet }).catch((error: unknown) =>
+    error instanceof NoAnswer ? error.message : Promise.reject(error),
+  );
+}
 
-  #judge(from: AeroNode, neighbor: NeighborView): Finding[] {
-    const to = this.#directory.neighbor(this.#link.metadata.name, neighbor);
-    return pathFindings({ link: this.#link, from, to, neighbor, isOverdue: from.role === "client" });
-  }
-
-  #describeHop(from: AeroNode, to: AeroNode, { paths, format }: NeighborView): TracedHop {
-    const { protocol, encapsulation, encryption } = this.#link.spec;
-    const { chosen: _, ...path } = paths.find(({ chosen }) => chosen) ?? { chosen: false };
-    const inner = format ? encapsulation.type : protocol;
-    return {
-      from: handleOf(from),
-      to: handleOf(to),
-      ...path,
-      format: encryption === "none" ? inner : `${inner} in ${encryption}`,
-    };
-  }
+function describeHop(
+  link: AeroLink,
+  from: AeroNode,
+  to: AeroNode,
+  { paths, format }: NeighborView,
+): TracedHop {
+  const { protocol, encapsulation, encryption } = link.spec;
+  const { chosen: _, ...path } = paths.find(({ chosen }) => chosen) ?? { chosen: false };
+  const inner = format ? encapsulation.type : protocol;
+  return {
+    from: handleOf(from),
+    to: handleOf(to),
+    ...path,
+    format: encryption === "none" ? inner : `${inner} in ${encryption}`,
+  };
 }
 
 function explainDrop(reason: string, { source, destination }: TracedPacket): string {

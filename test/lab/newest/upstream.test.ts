@@ -25,5 +25,5 @@ const FOCUS = [
 
 test("Kubernetes' tests of pods, Services, DNS and policy pass", async () => {
   const tests = select(await listTests(), { groups: defaultGroups(true), focus: FOCUS });
-  await runTests(lab, tests, { parallel: DEFAULT_PARALLEL });
+  await runTests(lab, tests, DEFAULT_PARALLEL);
 });
