@@ -2,7 +2,7 @@
  * These are the parts that resource schemas share. Each schema yields a CRD, a TypeScript type and a validator.
  */
 import Type, { type Static, type TObject, type TSchema } from "typebox";
-import { DEFAULT_LINK } from "../names.ts";
+import { DEFAULT_LINK, MAX_INFRA_NODES } from "../names.ts";
 import type { ApiObject, Kind } from "../object.ts";
 
 export interface Column {
@@ -182,6 +182,17 @@ export function conditions(description: string): Type.TOptional<Type.TArray<type
       "x-kubernetes-list-map-keys": ["type"],
     }),
   );
+}
+
+/** A report from each Relay, by its node. */
+export function relayReports<Report extends TSchema>(report: Report, description: string) {
+  const map = {
+    type: "object",
+    description,
+    maxProperties: 4 * MAX_INFRA_NODES,
+    additionalProperties: report,
+  };
+  return Type.Optional(Type.Unsafe<Record<string, Static<Report>>>(map));
 }
 
 export const observedGeneration = Type.Optional(

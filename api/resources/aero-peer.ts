@@ -10,6 +10,7 @@ import {
   ownLink,
   READY_COLUMNS,
   type Resource,
+  relayReports,
   rules,
   type Shape,
 } from "../fields/common.ts";
@@ -17,7 +18,6 @@ import { BASE64, clusters, PeerDescription, publicKeys, ranges } from "../fields
 import { ROUTER_RULES, Router } from "../fields/peer-router.ts";
 import { publicKey } from "../fields/trust.ts";
 import { MAX_PEER_KEYS, MAX_PEER_PREFIXES, MAX_PEERS_PER_LINK } from "../limits.ts";
-import { MAX_INFRA_NODES } from "../names.ts";
 import { RANGE_RULES } from "./aero-prefix.ts";
 
 export const MAX_ENDPOINTS = 16;
@@ -176,14 +176,7 @@ const Status = Type.Object(
     ),
     admission: Type.Optional(Admission),
     remote: Type.Optional(PeerDescription),
-    relays: Type.Optional(
-      Type.Unsafe<Record<string, RelayReport>>({
-        type: "object",
-        description: "What each of our Relays reports, every few seconds, by its node.",
-        maxProperties: 4 * MAX_INFRA_NODES,
-        additionalProperties: RelayReport,
-      }),
-    ),
+    relays: relayReports(RelayReport, "What each of our Relays reports, every few seconds, by its node."),
     conditions: conditions(
       "Ready is true while a Relay has a session with the peer and some range is joined. PrefixesAccepted is false if either side refuses a range, or the peer announces what it may not.",
     ),

@@ -10,6 +10,7 @@ import {
   ownLink,
   READY_COLUMNS,
   type Resource,
+  relayReports,
   reportedCidrs,
   rules,
   type Shape,
@@ -205,14 +206,7 @@ const Status = Type.Object(
       "The ranges in use. Unset while the operator refuses the tunnel, which then does not run.",
       MAX_ROUTES,
     ),
-    relays: Type.Optional(
-      Type.Unsafe<Record<string, TunnelReport>>({
-        type: "object",
-        description: "What each Relay reports, every few seconds, by its node.",
-        maxProperties: 4 * MAX_INFRA_NODES,
-        additionalProperties: TunnelReport,
-      }),
-    ),
+    relays: relayReports(TunnelReport, "What each Relay reports, every few seconds, by its node."),
     conditions: conditions("Ready is true while the tunnel works at every Relay."),
   },
   { description: "The observed state of the tunnel." },

@@ -28,7 +28,7 @@ export async function step<T>(title: string, task: (step: Step) => Promise<T>): 
   };
 
   if (!live) print(`… ${title}`);
-  const timer = live
+  using _timer = live
     ? setInterval(redraw, FRAME_MS)
     : setInterval(() => print(`    ${elapsed()} ${detail}`), HEARTBEAT_MS);
   try {
@@ -45,8 +45,6 @@ export async function step<T>(title: string, task: (step: Step) => Promise<T>): 
   } catch (error) {
     print(`${styleText("red", "✗", { stream })} ${title}`);
     throw error;
-  } finally {
-    clearInterval(timer);
   }
 }
 

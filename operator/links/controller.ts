@@ -289,12 +289,11 @@ class LinkReconciler {
     roles: readonly RoleState[],
     prefixes: readonly AeroPrefix[],
   ): Verdict {
-    if (isTerminating(link)) {
-      const leases = this.#context.cluster.leasesByLink.get(link.metadata.name);
-      return unmet("Terminating", describeHolders(leases));
-    }
+    const { nodes, clients, leasesByLink } = this.#context.cluster;
+    if (isTerminating(link))
+      return unmet("Terminating", describeHolders(leasesByLink.get(link.metadata.name)));
     if (clash) return unmet("PortClash", clash);
-    const { nodes, clients } = this.#context.cluster;
+
     const enrolled = [...nodes.values()].flatMap((node) => {
       const client = clients.get(clientName(node.metadata.name, link.metadata.name));
       return client ? [{ node, client }] : [];

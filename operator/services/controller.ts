@@ -3,7 +3,7 @@
  * export and import are reconciled together.
  */
 import { keyOf } from "../../api/object.ts";
-import type { Change } from "../../kube/cache/watch-cache.ts";
+import { sidesOf } from "../../kube/cache/watch-cache.ts";
 import { clusterNameOf } from "../../kube/resources/peering.ts";
 import type { Controller } from "../../process/controller.ts";
 import { affects, type Context } from "../reconcile/context.ts";
@@ -54,10 +54,10 @@ function subscribe({ cluster }: Context, caches: ServiceCaches, controller: Cont
   cluster.documents.onChange(({ object }) => wake(serviceOfDocument(object)));
   caches.services.onChange((change) => {
     wakeIfExported(keyOf(change.object.metadata));
-    for (const service of versionsOf(change)) wake(importOfChild(service));
+    for (const service of Object.values(sidesOf(change))) wake(importOfChild(service));
   });
   caches.slices.onChange((change) => {
-    for (const slice of versionsOf(change)) {
+    for (const slice of Object.values(sidesOf(change))) {
       wakeIfExported(serviceOfSlice(slice));
       wake(importOfChild(slice));
     }
@@ -73,8 +73,4 @@ function subscribe({ cluster }: Context, caches: ServiceCaches, controller: Cont
   );
   cluster.serviceCidrs.onChange(() => wakeAll());
   return known;
-}
-
-function versionsOf<T>(change: Change<T>): T[] {
-  return change.type === "updated" ? [change.previous, change.object] : [change.object];
 }
