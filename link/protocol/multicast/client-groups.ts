@@ -38,7 +38,7 @@ export class ClientGroups extends MulticastForwarder {
     super(context);
     this.#underlay = new UnderlayGroups(context);
     this.#listeners = new Listeners(context, (group) => {
-      this.reporter.changed(group);
+      this.report(group);
       this.#review ??= context.after(0, () => this.#followServer());
     });
   }
@@ -112,19 +112,19 @@ export class ClientGroups extends MulticastForwarder {
 
   subscribed(subscription: Subscription): void {
     this.#underlay.confirm(subscription);
-    this.reporter.repeat();
+    this.reportAll();
   }
 
-  audience(): readonly NodeId[] {
+  protected audience(): readonly NodeId[] {
     const server = this.context.table.defaultNeighbor;
     return server ? [server.id] : [];
   }
 
-  groups(): Iterable<Address> {
+  protected groups(): Iterable<Address> {
     return this.#listeners.groups();
   }
 
-  interest(_: NodeId, group: Address): Interest | undefined {
+  protected interest(_: NodeId, group: Address): Interest | undefined {
     return this.#listeners.has(group) ? { distance: 0, onUnderlay: this.#underlay.hears(group) } : undefined;
   }
 
@@ -175,7 +175,7 @@ export class ClientGroups extends MulticastForwarder {
     const { context } = this;
     const groups = this.#listeners.groups();
     const server = context.table.defaultNeighbor?.id;
-    if (this.#underlay.sync(groups) || server !== this.#server) this.reporter.repeat();
+    if (this.#underlay.sync(groups) || server !== this.#server) this.reportAll();
     this.#server = server;
     this.#review = groups.length > 0 ? context.after(REVIEW_MS, () => this.#followServer()) : undefined;
   }

@@ -11,10 +11,9 @@ import { underlayGroup } from "../../wire/ip/multicast-address.ts";
 import type { Neighbor, Path } from "../neighbor/neighbor.ts";
 import { pathsFor } from "../neighbor/neighbor.ts";
 import type { RoleContext } from "../role-context.ts";
-import { MAX_GROUPS_PER_INFRA_NODE, MulticastForwarder, PRUNE_MS } from "./forwarder.ts";
+import { MAX_GROUPS_PER_INFRA_NODE, MulticastForwarder, PRUNE_MS, REFRESH_MS } from "./forwarder.ts";
 import { GroupTable } from "./group-table.ts";
 import { MAX_GROUPS_PER_CLIENT } from "./listeners.ts";
-import { REFRESH_MS } from "./reporter.ts";
 
 // Ours.
 const JOIN_MS = 4 * REFRESH_MS;
@@ -48,7 +47,7 @@ export class GroupRouter extends MulticastForwarder {
       const neighbor = context.table.neighbor(id);
       return neighbor?.trusted || neighbor?.clusterId ? MAX_GROUPS_PER_INFRA_NODE : MAX_GROUPS_PER_CLIENT;
     };
-    this.#joins = new GroupTable(context, JOIN_MS, maxPerNeighbor, (group) => this.reporter.changed(group));
+    this.#joins = new GroupTable(context, JOIN_MS, maxPerNeighbor, (group) => this.report(group));
     this.#pruned = new GroupTable(context, 3 * PRUNE_MS, maxPerNeighbor);
   }
 
@@ -68,15 +67,15 @@ export class GroupRouter extends MulticastForwarder {
     else if (this.decline(from, group, "prune")) this.#pruned.set(group, from.id, true);
   }
 
-  audience(): readonly NodeId[] {
+  protected audience(): readonly NodeId[] {
     return this.#tree.audience();
   }
 
-  groups(): Iterable<Address> {
+  protected groups(): Iterable<Address> {
     return this.#joins.groups();
   }
 
-  interest(to: NodeId, group: Address): Interest | undefined {
+  protected interest(to: NodeId, group: Address): Interest | undefined {
     const from = this.context.table.neighbor(to);
     const distances = from
       ? this.#listeners(from, group).map(([{ clusterId }, { distance }]) => (clusterId ? distance + 1 : 0))
@@ -95,7 +94,7 @@ export class GroupRouter extends MulticastForwarder {
     const known = this.#joins.get(group, from.id);
     if (update.verb !== "join") this.#joins.delete(group, from.id);
     else if (this.#joins.set(group, from.id, update) && !known) this.#graft(group);
-    if (known?.distance !== this.#joins.get(group, from.id)?.distance) this.reporter.changed(group);
+    if (known?.distance !== this.#joins.get(group, from.id)?.distance) this.report(group);
   }
 
   #graft(group: Address): void {

@@ -69,16 +69,14 @@ export class GroupTable<Value> {
     return true;
   }
 
-  /** Returns whether there was an entry. */
-  delete(group: Address, id: NodeId): boolean {
+  delete(group: Address, id: NodeId): void {
     const row = this.#row(group);
     const old = row?.entries.get(id);
-    if (!row || !old) return false;
+    if (!row || !old) return;
     old.expiry.cancel();
     row.entries.delete(id);
     if (row.entries.size === 0) this.#rows.delete(group.toString(16));
     this.#tally(id, -1);
-    return true;
   }
 
   #row(group: Address): Row<Value> | undefined {

@@ -129,7 +129,7 @@ export class Relay extends Role {
   }
 
   protected onPathChange(id?: NodeId): void {
-    if (id !== undefined && this.context.monitor.state(id) === "up") this.groups.greet();
+    if (id !== undefined && this.context.monitor.state(id) === "up") this.groups.reportAll();
     const nodeIds = [...this.#servers.all.map(({ nodeId }) => nodeId), ...this.#peers.nodeIds()];
     const clusters = this.context.config.peers?.map(({ clusterId, identity }) => [clusterId, identity]);
     const selectionInputs = JSON.stringify([

@@ -96,7 +96,7 @@ export class Server extends Role {
 
   protected onPathChange(id?: NodeId): void {
     if (id !== undefined && this.#relays.has(id) && this.context.monitor.state(id) === "up")
-      this.groups.greet();
+      this.groups.reportAll();
     this.#hubs?.review();
     this.#relays.choose();
   }
