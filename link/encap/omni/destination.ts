@@ -47,9 +47,7 @@ export class OalDestination {
     };
     this.#synchronized = new Reassembly(context, rules);
     this.#unsynchronized = new Reassembly(context, { ...rules, maxPackets: MAX_UNSYNCHRONIZED_PACKETS });
-    this.#missing = new MissingFragments(context, this.#synchronized, (to, reports) =>
-      owner.tell(to, { reports }),
-    );
+    this.#missing = new MissingFragments(context, owner, this.#synchronized);
   }
 
   receive(datagram: Datagram, bytes: Buffer = datagram.payload, isInner = false): Decapsulated[] {

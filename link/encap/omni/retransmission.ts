@@ -4,7 +4,7 @@ import type { Millis, Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Carrier } from "../../wire/omni/oal/carrier.ts";
 import { type FragmentReport, ordinalBit } from "../../wire/omni/options/sub-options.ts";
-import type { LinkContext } from "../context.ts";
+import type { LinkContext, LinkOwner } from "../context.ts";
 import type { Reassembly } from "../reassembly.ts";
 
 /** The link persistence: how long a sender keeps its fragments. */
@@ -75,18 +75,14 @@ interface Awaited {
 export class MissingFragments {
   readonly #context: LinkContext;
   readonly #reassembly: Reassembly<Carrier>;
-  readonly #report: (to: NodeId, reports: readonly FragmentReport[]) => void;
+  readonly #owner: LinkOwner;
   readonly #awaited = new Map<NodeId, Map<number, Awaited>>();
   #timer: Timer | undefined;
 
-  constructor(
-    context: LinkContext,
-    reassembly: Reassembly<Carrier>,
-    report: (to: NodeId, reports: readonly FragmentReport[]) => void,
-  ) {
+  constructor(context: LinkContext, owner: LinkOwner, reassembly: Reassembly<Carrier>) {
     this.#context = context;
     this.#reassembly = reassembly;
-    this.#report = report;
+    this.#owner = owner;
   }
 
   /** A fragment has come, and its packet is still incomplete. */
@@ -106,7 +102,7 @@ export class MissingFragments {
       this.#timer = undefined;
       for (const [from, packets] of this.#awaited) {
         const due = this.#due(from, packets);
-        while (due.length > 0) this.#report(from, due.splice(0, REPORTS_PER_MESSAGE));
+        while (due.length > 0) this.#owner.tell(from, { reports: due.splice(0, REPORTS_PER_MESSAGE) });
         if (packets.size === 0) this.#awaited.delete(from);
       }
       this.#schedule();
