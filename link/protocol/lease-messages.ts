@@ -52,7 +52,7 @@ export function serverDuid(id: number): Buffer {
 }
 
 /** A holder has one IA_PD for each family, and the family is its IAID. */
-function association(family: Family, prefixes: readonly Prefix[], granted = false): Association {
+export function association(family: Family, prefixes: readonly Prefix[], granted = false): Association {
   const seconds = granted ? VALID_SECONDS : 0;
   return {
     id: family,

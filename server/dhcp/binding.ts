@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type { Owner } from "../../ipam/lease-cache.ts";
 import type { Pool } from "../../ipam/pools.ts";
 import { Refusal } from "../../ipam/refusal.ts";
+import { association } from "../../link/protocol/lease-messages.ts";
 import { LONGEST_PREFIX, PREFIX_SOLICITATION_ADDRESS } from "../../link/wire/aero/aero-address.ts";
 import { buildDuid, type DhcpBody, type DhcpType, STATUS, type Status } from "../../link/wire/dhcp/dhcpv6.ts";
 import {
@@ -122,12 +123,6 @@ export class Binding {
     const { client, holder } = this.#owner;
     // A holder's id is its Client's choice. With the digest, no Client can pose as another's holder.
     const digest = createHash("sha256").update(client).digest().subarray(0, CLIENT_DIGEST_BYTES);
-    const association = {
-      id: this.#family,
-      renewSeconds: 0,
-      rebindSeconds: 0,
-      prefixes: prefixes.map((prefix) => ({ prefix, preferredSeconds: 0, validSeconds: 0 })),
-    };
     return this.#agent.ask({
       servers: this.#pool.dhcp ?? [],
       linkAddress: this.#pool.range.address,
@@ -138,7 +133,7 @@ export class Binding {
         type,
         clientId: buildDuid(Buffer.concat([Buffer.from(holder.id, "hex"), digest])),
         serverId,
-        associations: [association],
+        associations: [association(this.#family, prefixes)],
       },
       isSatisfying: (answer) => {
         const offered = this.#grantsOf(answer).map(({ prefix }) => prefix);

@@ -10,7 +10,7 @@ import {
   invert,
   type TrackedFlow,
 } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
-import { type Address, contains, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
+import { anyContains, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
 import { PROTOCOL } from "../../../link/wire/ip/ip.ts";
 
 /** The client called `called`, and `server` answers. They differ where a Service stands between. */
@@ -36,7 +36,7 @@ export function flowsToMove(tracked: readonly TrackedFlow[], prefixes: readonly 
     .flatMap((flow): Flow | [] => {
       if (flow.closed || !PROTOCOLS.includes(flow.protocol)) return [];
       // What translated a caller's packets stays behind, so the new node sees them as they reached the workload.
-      if (!within(prefixes, flow.original.source)) return untranslated(flow);
+      if (!anyContains(prefixes, flow.original.source)) return untranslated(flow);
       // A masqueraded flow has the old node's address, and cannot follow.
       const { original, reply } = flow;
       return original.source === reply.destination && original.sourcePort === reply.destinationPort
@@ -86,12 +86,8 @@ export function decodeFlows(text: string, prefixes: readonly Prefix[]): Flow[] {
     };
     if (!PROTOCOLS.includes(protocol) || new Set([client, called, server].map(familyOf)).size > 1)
       throw new Error(`connection ${index} is not TCP or UDP in one address family`);
-    if (!(within(prefixes, client) || (within(prefixes, server) && !hasDestinationNat(flow))))
+    if (!(anyContains(prefixes, client) || (anyContains(prefixes, server) && !hasDestinationNat(flow))))
       throw new Error(`connection ${index} does not belong to the claim's prefixes`);
     return flow;
   });
-}
-
-function within(prefixes: readonly Prefix[], address: Address): boolean {
-  return prefixes.some((prefix) => contains(prefix, address));
 }

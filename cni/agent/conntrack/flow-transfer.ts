@@ -13,7 +13,7 @@ import {
   replaceMarksIn,
 } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
-import { contains } from "../../../link/wire/ip/address.ts";
+import { anyContains } from "../../../link/wire/ip/address.ts";
 import type { AgentContext } from "../context.ts";
 import { type PodAllocation, prefixesOf } from "../state/allocation.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";
@@ -101,9 +101,7 @@ export class FlowTransfer {
       .pods()
       .filter((it) => it !== workload)
       .flatMap(prefixesOf);
-    return flows.filter(
-      (flow) => hasDestinationNat(flow) && local.some((it) => contains(it, flow.reply.source)),
-    );
+    return flows.filter((flow) => hasDestinationNat(flow) && anyContains(local, flow.reply.source));
   }
 
   #swap(allocation: PodAllocation, flows: Iterable<Flow>): void {

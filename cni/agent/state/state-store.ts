@@ -32,7 +32,8 @@ const FILE_NAME = /^([0-9a-f]{32})\.json$/;
  * a crash at any point leaks no lease. Each method changes memory at once and the disk in order.
  */
 export class StateStore {
-  readonly #folder: string;
+  /** It holds one file for each holder. */
+  readonly folder: string;
   readonly #log: Logger;
   readonly #writes = new KeyedQueue();
   readonly #live = new Map<string, Allocation>();
@@ -42,19 +43,14 @@ export class StateStore {
   #provenWritable = false;
 
   constructor(stateDir: string, log: Logger) {
-    this.#folder = join(stateDir, "holders");
+    this.folder = join(stateDir, "holders");
     this.#log = log;
-    mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
-    for (const name of readdirSync(this.#folder)) {
+    mkdirSync(this.folder, { recursive: true, mode: 0o700 });
+    for (const name of readdirSync(this.folder)) {
       const [, id] = FILE_NAME.exec(name) ?? [];
       if (id) this.#load(id);
-      else if (name.endsWith(".tmp")) rmSync(join(this.#folder, name));
+      else if (name.endsWith(".tmp")) rmSync(join(this.folder, name));
     }
-  }
-
-  /** It holds one file for each holder. */
-  get folder(): string {
-    return this.#folder;
   }
 
   /** Why each unreadable file is so, by holder id. */
@@ -107,14 +103,14 @@ export class StateStore {
 
   /** Puts back the folder and the files that others have removed. Rejects if an ADD could not write its file. */
   async repair(): Promise<void> {
-    mkdirSync(this.#folder, { recursive: true, mode: 0o700 });
-    if ((statSync(this.#folder).mode & 0o777) !== 0o700) chmodSync(this.#folder, 0o700);
-    const present = new Set(readdirSync(this.#folder));
+    mkdirSync(this.folder, { recursive: true, mode: 0o700 });
+    if ((statSync(this.folder).mode & 0o777) !== 0o700) chmodSync(this.folder, 0o700);
+    const present = new Set(readdirSync(this.folder));
     const missing = this.allocations().filter(({ holder }) => !present.has(`${holder.id}.json`));
     await Promise.all(missing.map((allocation) => this.#write(allocation)));
 
-    if (this.#provenWritable && statfsSync(this.#folder).bfree > 0) return;
-    const trial = join(dirname(this.#folder), "trial");
+    if (this.#provenWritable && statfsSync(this.folder).bfree > 0) return;
+    const trial = join(dirname(this.folder), "trial");
     await replaceText(trial, "\n").catch((cause: unknown) => {
       this.#provenWritable = false;
       throw new Error(`cannot write state files in ${dirname(trial)}: ${messageOf(cause)}`, { cause });
@@ -159,6 +155,6 @@ export class StateStore {
   }
 
   #path(holderId: string): string {
-    return join(this.#folder, `${holderId}.json`);
+    return join(this.folder, `${holderId}.json`);
   }
 }

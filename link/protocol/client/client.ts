@@ -85,7 +85,7 @@ export class Client extends Role {
     this.#leases = new ClientLeases(context, this.#servers, this.#exchanges, (ended) => this.#detach(ended));
     this.#links = new ClientLinks(this.#servers, this.#leases, this.#exchanges);
     this.#neighbors = new NeighborCache(context, "client");
-    this.#routes = new ClientRoutes(context, this.#neighbors, (own) => this.#leases.prefixesBeside(own));
+    this.#routes = new ClientRoutes(context, this.#neighbors, this.#leases);
     this.#redirection = new ClientRedirection(context, this.#neighbors, this.#routes);
     this.groups = new ClientGroups(context);
     this.#moves = new ClientMoves(context, this.#leases);

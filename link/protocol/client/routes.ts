@@ -15,6 +15,7 @@ import type { RouteInformation } from "../../wire/nd/route-information.ts";
 import type { NeighborCache, RemotePrefix } from "../neighbor/neighbor-cache.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import type { RoleContext } from "../role-context.ts";
+import type { ClientLeases } from "./leases.ts";
 
 /** Ours. A question that is lost costs only the usual exchange for each further prefix. */
 const QUESTION_LIFETIME_MS = 3_000;
@@ -29,19 +30,14 @@ interface Question {
 export class ClientRoutes {
   readonly #context: RoleContext;
   readonly #neighbors: NeighborCache;
-  readonly #prefixesBeside: (own: Prefix) => readonly Prefix[];
+  readonly #leases: ClientLeases;
   /** By nonce. Bounded by the rate of Predirects and their lifetime. */
   readonly #questions = new Map<string, Question>();
 
-  /** `prefixesBeside` gives all the prefixes of the holder of one. */
-  constructor(
-    context: RoleContext,
-    neighbors: NeighborCache,
-    prefixesBeside: (own: Prefix) => readonly Prefix[],
-  ) {
+  constructor(context: RoleContext, neighbors: NeighborCache, leases: ClientLeases) {
     this.#context = context;
     this.#neighbors = neighbors;
-    this.#prefixesBeside = prefixesBeside;
+    this.#leases = leases;
   }
 
   /**
@@ -50,7 +46,7 @@ export class ClientRoutes {
    */
   list(own: Prefix): RouteInformation[] | undefined {
     if (!this.#context.settings.neighborDiscovery?.routeInformation) return undefined;
-    const others = this.#prefixesBeside(own).filter((prefix) => !samePrefix(prefix, own));
+    const others = this.#leases.prefixesBeside(own).filter((prefix) => !samePrefix(prefix, own));
     return [own, ...others].slice(0, MAX_ROUTES).map((prefix) => ({ prefix, lifetimeSeconds: 0 }));
   }
 

@@ -42,7 +42,7 @@ interface Failure {
   soundAt?: Millis;
 }
 
-export class NeighborPaths {
+export class NeighborPaths implements ProbeOwner {
   readonly id: NodeId;
   /** The link-local address to probe it by. Until it is set, nothing is probed. */
   target: Address | undefined;
@@ -54,7 +54,6 @@ export class NeighborPaths {
   readonly #context: Context;
   readonly #control: ControlChannel;
   readonly #policy: ProbePolicy;
-  readonly #probeOwner: ProbeOwner;
   readonly #failures = new Map<string, Failure>();
   #contacts: readonly Contact[];
   #links: readonly LinkRegistration[] | undefined;
@@ -69,15 +68,9 @@ export class NeighborPaths {
     this.#context = context;
     this.#control = control;
     this.#policy = policy;
-    this.#probeOwner = {
-      interval: (path) => this.#interval(path),
-      patience: (path) => this.#patience(path),
-      send: (path, nonce, size) => this.#probe(path, nonce, size),
-      changed: (path, was) => this.#onChange(path, was),
-    };
     this.#slots = paths.map((path) => {
       const { underlay, peer } = path;
-      const probe = new NdProbe(context, this.#probeOwner, path);
+      const probe = new NdProbe(context, this, path);
       return { underlay, peer, contact: { underlay, peer }, linkPair: `${underlay}/undefined`, probe };
     });
     this.#contacts = this.#slots.map(({ contact }) => contact);
@@ -184,7 +177,41 @@ export class NeighborPaths {
     this.#policy.onStateChange(this.id);
   }
 
-  #probe(via: Via, nonce: Buffer, size: number | undefined): void {
+  /** A path waits while an earlier one between the same interfaces may work. One that is in use goes on until that one does. */
+  interval(path: NdProbe): number | undefined {
+    const slot = this.#slots.find(({ probe }) => probe === path);
+    const interval = slot && this.target !== undefined ? this.#policy.interval(this.id) : undefined;
+    if (!slot || interval === undefined) return undefined;
+    const siblings = this.#siblings(slot);
+    const waits = siblings
+      .slice(0, siblings.indexOf(slot))
+      .some(({ probe }) => probe.state === "up" || (!probe.prober.isInDoubt && !path.proven));
+    return waits ? undefined : Math.min(interval, KEEPALIVE_MS);
+  }
+
+  patience(path: NdProbe): number {
+    const usual = Math.min(this.#context.settings.probeIntervalMs, KEEPALIVE_MS);
+    const hasSpare =
+      path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
+    return hasSpare
+      ? Math.min(usual, Math.max(usual / RETRY_SPEEDUP, 2 * (path.prober.roundTripsMs[0] ?? 0)))
+      : usual;
+  }
+
+  changed(path: NdProbe, was: PathState): void {
+    const slot = this.#slots.find(({ probe }) => probe === path);
+    if (!slot) return;
+    if (path.state !== "probing") this.#report(path, path.state);
+    if (was === "up" && path.state === "down") this.#noteFailure(slot);
+    const failure = this.#failures.get(slot.linkPair);
+    if (failure && path.state === "up" && failure.soundAt === undefined) {
+      failure.soundAt = this.#context.now + failure.probationMs;
+      this.#awaitProbation();
+    }
+    this.update();
+  }
+
+  send(via: Via, nonce: Buffer, size: number | undefined): void {
     const context = this.#context;
     const { id, target } = this;
     if (target === undefined) return;
@@ -214,7 +241,7 @@ export class NeighborPaths {
     this.#slots = pair(context.config.underlays, this.#contacts.filter(isFree), this.#links).map(
       (pairing) => {
         const fresh = { ...pairing, mtu: context.minPathMtu, proven: false };
-        const probe = old.get(viaKey(pairing))?.probe ?? new NdProbe(context, this.#probeOwner, fresh);
+        const probe = old.get(viaKey(pairing))?.probe ?? new NdProbe(context, this, fresh);
         old.delete(viaKey(pairing));
         return { ...pairing, probe };
       },
@@ -259,40 +286,6 @@ export class NeighborPaths {
   /** The paths between the same two interfaces as this one, itself included. */
   #siblings({ linkPair }: Slot): Slot[] {
     return this.#slots.filter((slot) => slot.linkPair === linkPair);
-  }
-
-  /** A path waits while an earlier one between the same interfaces may work. One that is in use goes on until that one does. */
-  #interval(path: NdProbe): number | undefined {
-    const slot = this.#slots.find(({ probe }) => probe === path);
-    const interval = slot && this.target !== undefined ? this.#policy.interval(this.id) : undefined;
-    if (!slot || interval === undefined) return undefined;
-    const siblings = this.#siblings(slot);
-    const waits = siblings
-      .slice(0, siblings.indexOf(slot))
-      .some(({ probe }) => probe.state === "up" || (!probe.prober.isInDoubt && !path.proven));
-    return waits ? undefined : Math.min(interval, KEEPALIVE_MS);
-  }
-
-  #patience(path: NdProbe): number {
-    const usual = Math.min(this.#context.settings.probeIntervalMs, KEEPALIVE_MS);
-    const hasSpare =
-      path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
-    return hasSpare
-      ? Math.min(usual, Math.max(usual / RETRY_SPEEDUP, 2 * (path.prober.roundTripsMs[0] ?? 0)))
-      : usual;
-  }
-
-  #onChange(path: NdProbe, was: PathState): void {
-    const slot = this.#slots.find(({ probe }) => probe === path);
-    if (!slot) return;
-    if (path.state !== "probing") this.#report(path, path.state);
-    if (was === "up" && path.state === "down") this.#noteFailure(slot);
-    const failure = this.#failures.get(slot.linkPair);
-    if (failure && path.state === "up" && failure.soundAt === undefined) {
-      failure.soundAt = this.#context.now + failure.probationMs;
-      this.#awaitProbation();
-    }
-    this.update();
   }
 
   #noteFailure(slot: Slot): void {

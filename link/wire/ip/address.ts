@@ -124,6 +124,10 @@ export function contains(prefix: Prefix, address: Address): boolean {
   return (prefix.address ^ address) >> BigInt(128 - prefix.length) === 0n;
 }
 
+export function anyContains(prefixes: readonly Prefix[], address: Address): boolean {
+  return prefixes.some((prefix) => contains(prefix, address));
+}
+
 export function covers(outer: Prefix, inner: Prefix): boolean {
   return outer.length <= inner.length && contains(outer, inner.address);
 }

@@ -3,7 +3,7 @@ import { MAX_LINK_MTU } from "../../../../link/core/constants.ts";
 import { ROUTER_MAC } from "../../../../link/datapath/devices/ethernet.ts";
 import { restoreLink } from "../../../../link/datapath/devices/link-attributes.ts";
 import type { Link, Netlink } from "../../../../link/datapath/netlink/index.ts";
-import { contains, type Prefix } from "../../../../link/wire/ip/address.ts";
+import { anyContains, type Prefix } from "../../../../link/wire/ip/address.ts";
 import { IPV6_MIN_MTU } from "../../../../link/wire/ip/ip.ts";
 import { type Plan, type PodInterface, planHostEnd } from "./plan.ts";
 
@@ -44,7 +44,5 @@ export function restoreVethName(netlink: Netlink, name: string, alias: string | 
 }
 
 function holdsAddress(netlink: Netlink, veth: Link, { prefixes }: PodInterface): boolean {
-  return netlink
-    .listPeerAddresses(veth)
-    .some((address) => prefixes.some((prefix) => contains(prefix, address)));
+  return netlink.listPeerAddresses(veth).some((address) => anyContains(prefixes, address));
 }

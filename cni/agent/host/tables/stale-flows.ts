@@ -7,7 +7,7 @@ import { PORTS_PER_LINK } from "../../../../api/names.ts";
 import { Netlink } from "../../../../link/datapath/netlink/index.ts";
 import { deleteFlows } from "../../../../link/datapath/netlink/netfilter/conntrack.ts";
 import type { Flow } from "../../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
-import { type Address, contains, type Prefix } from "../../../../link/wire/ip/address.ts";
+import { type Address, anyContains } from "../../../../link/wire/ip/address.ts";
 import { PROTOCOL } from "../../../../link/wire/ip/ip.ts";
 import type { LinkRules, Ruleset } from "./ruleset.ts";
 
@@ -27,7 +27,7 @@ function isStale(
   isLocal: (address: Address) => boolean,
 ): boolean {
   const linkOf = (address: Address): LinkRules | undefined =>
-    links.find(({ servicePrefixes }) => within(servicePrefixes, address));
+    links.find(({ servicePrefixes }) => anyContains(servicePrefixes, address));
   const link = linkOf(original.source);
   if (!link) return false;
   // The reply's source is the true destination, be it behind a Service's address.
@@ -35,7 +35,8 @@ function isStale(
 
   if (reply.destination === original.source) {
     const { viaRelays = false, unmasqueraded = [], routed = [] } = link.outside ?? {};
-    const keepsSource = viaRelays || within(unmasqueraded, destination) || within(routed, destination);
+    const keepsSource =
+      viaRelays || anyContains(unmasqueraded, destination) || anyContains(routed, destination);
     return !keepsSource && !linkOf(destination) && !isLocal(destination);
   }
   if (linkOf(reply.destination)) return false;
@@ -47,8 +48,4 @@ function isStale(
     protocol === PROTOCOL.udp &&
     links.some(({ port }) => destinationPort >= port && destinationPort < port + PORTS_PER_LINK)
   );
-}
-
-function within(prefixes: readonly Prefix[], address: Address): boolean {
-  return prefixes.some((prefix) => contains(prefix, address));
 }
