@@ -1,12 +1,12 @@
 /** The parsers of what the kernel, GoBGP, the agent and a peer's Relay send over their sockets. */
 import { unframe } from "../../cni/plugin/grpc-call.ts";
 import { buildPath, parsePeerPath } from "../../link/bgp/gobgp/paths.ts";
-import { parseInterfaceAddress, replaceAddressRequest } from "../../link/datapath/netlink/addresses.ts";
-import { createVethRequest, parseLink } from "../../link/datapath/netlink/links.ts";
-import { buildRequest, parseReply } from "../../link/datapath/netlink/message.ts";
-import { parsePermanentNeighbor, replaceNeighborRequest } from "../../link/datapath/netlink/neighbors.ts";
-import { parseNextHop, parseRoute, replaceRouteRequest } from "../../link/datapath/netlink/routes.ts";
-import { addRuleRequest, parseRule } from "../../link/datapath/netlink/rules.ts";
+import * as addresses from "../../link/datapath/netlink/addresses.ts";
+import * as links from "../../link/datapath/netlink/links.ts";
+import { buildRequest, parseReply, RTM } from "../../link/datapath/netlink/message.ts";
+import * as neighbors from "../../link/datapath/netlink/neighbors.ts";
+import * as routes from "../../link/datapath/netlink/routes.ts";
+import * as rules from "../../link/datapath/netlink/rules.ts";
 import { parsePrefix } from "../../link/wire/ip/address.ts";
 import { frameLength, parseFrame } from "../../relay/peering/connection/channel.ts";
 import { attempt } from "./text-targets.ts";
@@ -15,19 +15,23 @@ const PREFIX = parsePrefix("fd00:aa::/64");
 const { address } = PREFIX;
 /** The kernel's answers have the layouts of these requests. */
 const NETLINK_SAMPLES = [
-  createVethRequest({ name: "a", mtu: 1500, peer: { name: "b" } }),
-  replaceAddressRequest({ ifindex: 1, address, length: 64 }),
-  replaceNeighborRequest({ ifindex: 1, address, mac: Buffer.alloc(6) }),
-  replaceRouteRequest({ destination: PREFIX, ifindex: 1, gateway: address, metric: 1, protocol: 174 }),
-  addRuleRequest({ priority: 1, source: PREFIX, mark: 1, table: 9, protocol: 174 }),
-].map((request) => buildRequest(request, 1));
+  [RTM.NEWLINK, "create", links.encodeVeth({ name: "a", mtu: 1500, peer: { name: "b" } })],
+  [RTM.NEWADDR, "replace", addresses.encodeNew({ ifindex: 1, address, length: 64 })],
+  [RTM.NEWNEIGH, "replace", neighbors.encode({ ifindex: 1, address, mac: Buffer.alloc(6) })],
+  [
+    RTM.NEWROUTE,
+    "replace",
+    routes.encodeNew({ destination: PREFIX, ifindex: 1, gateway: address, metric: 1, protocol: 174 }),
+  ],
+  [RTM.NEWRULE, "create", rules.encode({ priority: 1, source: PREFIX, mark: 1, table: 9, protocol: 174 })],
+].map(([type, mode, parts]) => buildRequest({ type, mode, parts }, 1));
 const NETLINK_PARSERS = [
-  parseLink,
-  parseInterfaceAddress,
-  parsePermanentNeighbor,
-  parseRoute,
-  parseNextHop,
-  parseRule,
+  links.parseLink,
+  addresses.parseInterfaceAddress,
+  neighbors.parsePermanentNeighbor,
+  routes.parseRoute,
+  routes.parseNextHop,
+  rules.parseRule,
 ];
 
 /** The kernel cuts no message short, so it is enough that a read past the end of one is refused. */

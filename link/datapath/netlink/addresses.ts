@@ -1,6 +1,6 @@
 /** Interface addresses: `struct ifaddrmsg` and the attributes of linux/if_addr.h. */
 import { type Address, familyOf, fullLength } from "../../wire/ip/address.ts";
-import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Parts } from "./message.ts";
 
 export interface InterfaceAddress {
   readonly ifindex: number;
@@ -11,9 +11,6 @@ export interface InterfaceAddress {
   readonly dynamic?: boolean;
 }
 
-const RTM_NEWADDR = 20;
-const RTM_DELADDR = 21;
-const RTM_GETADDR = 22;
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
 const IFA_CACHEINFO = 6;
@@ -27,18 +24,13 @@ const LONGEST_FINITE_SECONDS = 0xffff_fffe;
 const HEADER_BYTES = 8;
 
 /** With `netnsId`, those of that network namespace. */
-export function listAddressesRequest(netnsId?: number): Request {
-  const parts = [Buffer.alloc(HEADER_BYTES), attribute.u32(IFA_TARGET_NETNSID, netnsId)];
-  return { type: RTM_GETADDR, mode: "dump", parts };
+export function selectAll(netnsId?: number): Parts {
+  return [Buffer.alloc(HEADER_BYTES), attribute.u32(IFA_TARGET_NETNSID, netnsId)];
 }
 
-export function replaceAddressRequest(address: InterfaceAddress): Request {
+export function encodeNew(address: InterfaceAddress): Parts {
   const lifetimes = address.dynamic ? attribute.bytes(IFA_CACHEINFO, longestLifetimes()) : undefined;
-  return { type: RTM_NEWADDR, mode: "replace", parts: [...encode(address), lifetimes] };
-}
-
-export function deleteAddressRequest(address: InterfaceAddress): Request {
-  return { type: RTM_DELADDR, mode: "once", parts: encode(address) };
+  return [...encode(address), lifetimes];
 }
 
 /** Nothing for a family other than IP. */
@@ -60,7 +52,7 @@ export function isSecondChoice(payload: Buffer): boolean {
   return (payload.readUInt8(2) & (IFA_F_SECONDARY | IFA_F_DEPRECATED)) !== 0;
 }
 
-function encode({ ifindex, address, length }: InterfaceAddress): (Buffer | undefined)[] {
+export function encode({ ifindex, address, length }: InterfaceAddress): Parts {
   const family = familyOf(address);
   const header = Buffer.alloc(HEADER_BYTES);
   header.writeUInt8(ADDRESS_FAMILY[family], 0);

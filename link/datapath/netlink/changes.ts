@@ -2,7 +2,7 @@
 import { readSync } from "node:fs";
 import type { Prefix } from "../../wire/ip/address.ts";
 import { native, serveFd } from "../native.ts";
-import { type Message, splitMessages } from "./message.ts";
+import { type Message, RTM, splitMessages } from "./message.ts";
 import { parseDestination } from "./routes.ts";
 
 /** A Change says only where to look, and not what the new state is. */
@@ -24,10 +24,9 @@ const GROUPS = {
   ipv6Rule: 19,
   nextHop: 32,
 } as const;
-/** RTM_NEWLINK, RTM_DELLINK, RTM_NEWADDR and RTM_DELADDR, which have the ifindex at one offset. */
-const INTERFACE_TYPES = [16, 17, 20, 21];
-/** RTM_NEWROUTE and RTM_DELROUTE. */
-const ROUTE_TYPES = [24, 25];
+/** These have the ifindex at one offset. */
+const INTERFACE_TYPES: readonly number[] = [RTM.NEWLINK, RTM.DELLINK, RTM.NEWADDR, RTM.DELADDR];
+const ROUTE_TYPES: readonly number[] = [RTM.NEWROUTE, RTM.DELROUTE];
 /** Read at a time, so that a routing daemon's flood cannot keep timers waiting. */
 const BATCH = 256;
 const MAX_DATAGRAM_BYTES = 65_536;

@@ -2,8 +2,8 @@ import { isDeepStrictEqual } from "node:util";
 import { type Address, FAMILIES, familyOf, formatAddress, formatPrefix } from "../../wire/ip/address.ts";
 import { kernelHasIpv6 } from "../ipv6.ts";
 import * as addresses from "./addresses.ts";
-import * as filters from "./filters.ts";
 import * as links from "./links.ts";
+import { type Parts, type Request, RTM } from "./message.ts";
 import * as neighbors from "./neighbors.ts";
 import * as routes from "./routes.ts";
 import * as rules from "./rules.ts";
@@ -19,6 +19,8 @@ export type { Rule } from "./rules.ts";
 const NETLINK_ROUTE = 0;
 /** How a lookup reports no route or interface, and the `unreachable`, `prohibit` and `blackhole` kinds. */
 const NO_ROUTE = ["ENETUNREACH", "EHOSTUNREACH", "EACCES", "EINVAL", "ENODEV"];
+const NO_QDISC = ["ENOENT", "ENODEV", "EINVAL"];
+const NO_ADDRESS = ["EADDRNOTAVAIL", "ENODEV", "ENXIO"];
 const NO_RULES = ["EAFNOSUPPORT", "ENOTSUP"];
 
 /**
@@ -46,9 +48,8 @@ export class Netlink implements Disposable {
   }
 
   getLink(nameOrIndex: string | number): links.Link | undefined {
-    const [payload] = this.#socket.ask(`read interface ${nameOrIndex}`, links.getLinkRequest(nameOrIndex), [
-      "ENODEV",
-    ]);
+    const parts = links.select(nameOrIndex);
+    const [payload] = this.#ask(`read interface ${nameOrIndex}`, RTM.GETLINK, parts, ["ENODEV"]);
     return payload && links.parseLink(payload);
   }
 
@@ -56,97 +57,90 @@ export class Netlink implements Disposable {
   getPeer({ name, peer }: links.Link): links.Link | undefined {
     if (!peer) return undefined;
     // EINVAL: the namespace has just gone.
-    const request = links.getLinkRequest(peer.index, peer.netnsId);
-    const [payload] = this.#socket.ask(`read the peer of ${name}`, request, ["ENODEV", "EINVAL"]);
+    const parts = links.select(peer.index, peer.netnsId);
+    const [payload] = this.#ask(`read the peer of ${name}`, RTM.GETLINK, parts, ["ENODEV", "EINVAL"]);
     return payload && links.parseLink(payload);
   }
 
   /** The addresses of that end. */
   listPeerAddresses({ name, peer }: links.Link): Address[] {
     if (!peer) return [];
-    return this.#socket
-      .ask(`list the addresses of the peer of ${name}`, addresses.listAddressesRequest(peer.netnsId), [
-        "EINVAL",
-      ])
+    const parts = addresses.selectAll(peer.netnsId);
+    return this.#dump(`list the addresses of the peer of ${name}`, RTM.GETADDR, parts, ["EINVAL"])
       .flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? [])
       .flatMap(({ ifindex, address }) => (ifindex === peer.index ? address : []));
   }
 
   listLinks(): links.Link[] {
-    return this.#socket.ask("list interfaces", links.listLinksRequest()).map(links.parseLink);
+    return this.#dump("list interfaces", RTM.GETLINK, links.selectAll()).map(links.parseLink);
   }
 
   setLink(index: number, change: links.LinkChange): void {
     // A kernel without IPv6 refuses a request that has an IPv6 setting.
     const possible = kernelHasIpv6() ? change : { ...change, autoLinkLocal: undefined };
-    this.#socket.ask(`configure interface ${index}`, links.setLinkRequest(index, possible));
+    this.#ask(`configure interface ${index}`, RTM.SETLINK, links.encodeChange(index, possible));
   }
 
   /** Both ends start down. */
   createVeth(pair: links.VethPair): void {
-    this.#socket.ask(`create veth ${pair.name} with peer ${pair.peer.name}`, links.createVethRequest(pair));
+    this.#create(`create veth ${pair.name} with peer ${pair.peer.name}`, RTM.NEWLINK, links.encodeVeth(pair));
   }
 
   /** Of a kind that needs no settings to come into being. A kernel without that driver says ENOTSUP. */
   createLink(name: string, kind: string): void {
-    this.#socket.ask(`create ${kind} interface ${name}`, links.createLinkRequest(name, kind));
+    this.#create(`create ${kind} interface ${name}`, RTM.NEWLINK, links.encodeNew(name, kind));
   }
 
   deleteLink(index: number): void {
-    this.#socket.ask(`delete interface ${index}`, links.deleteLinkRequest(index), ["ENODEV"]);
+    this.#ask(`delete interface ${index}`, RTM.DELLINK, links.select(index), ["ENODEV"]);
   }
 
   /** Leaves a qdisc that has any filter, or is of the older kind `ingress`. */
   deleteIdleClsact(index: number): void {
-    const hasFilters = filters
-      .listFiltersRequests(index)
-      .some((request) => this.#socket.ask(`list the filters of interface ${index}`, request).length > 0);
-    if (!hasFilters) this.deleteQdisc(index, "clsact");
+    const operation = `list the filters of interface ${index}`;
+    for (const hook of Object.values(shaping.HOOKS))
+      if (this.#dump(operation, RTM.GETTFILTER, [shaping.header(index, 0, hook)]).length > 0) return;
+    this.deleteQdisc(index, "clsact");
   }
 
   /** With all its filters. One of the other kind stays. */
   deleteQdisc(index: number, kind: "clsact" | "ingress"): void {
-    this.#socket.ask(`delete the qdisc of interface ${index}`, filters.deleteQdiscRequest(index, kind), [
-      "ENOENT",
-      "ENODEV",
-      "EINVAL",
-    ]);
+    const parts = shaping.encodeClsact(index, kind);
+    this.#ask(`delete the qdisc of interface ${index}`, RTM.DELQDISC, parts, NO_QDISC);
   }
 
   listRootQdiscs(): shaping.RootQdisc[] {
-    return this.#socket
-      .ask("list qdiscs", shaping.listQdiscsRequest())
-      .flatMap((payload) => shaping.parseRootQdisc(payload) ?? []);
+    const payloads = this.#dump("list qdiscs", RTM.GETQDISC, [shaping.header(0, 0, 0)]);
+    return payloads.flatMap((payload) => shaping.parseRootQdisc(payload) ?? []);
   }
 
-  /** Makes it the interface's root qdisc. With no bucket, removes the one that this method has set. */
+  /** Takes the place of any root qdisc. With no bucket, removes the one that this method has set. */
   setTokenBucket(index: number, bucket: shaping.TokenBucket | undefined): void {
     const operation = `set the token bucket (tbf) of interface ${index}`;
-    if (bucket) this.#socket.ask(operation, shaping.setTokenBucketRequest(index, bucket));
-    else this.#socket.ask(operation, shaping.deleteTokenBucketRequest(index), ["ENOENT", "ENODEV", "EINVAL"]);
+    if (bucket) this.#replace(operation, RTM.NEWQDISC, shaping.encodeTokenBucket(index, bucket));
+    else this.#ask(operation, RTM.DELQDISC, [shaping.tokenBucketHeader(index)], NO_QDISC);
   }
 
   /** Sends what arrives at the interface, and our eBPF program leaves to the stack, out of `target`. With none, ends that. */
   redirectIngress(index: number, target: number | undefined): void {
     const operation = `redirect the ingress of interface ${index} (u32, mirred)`;
-    const filters = this.#socket.ask(operation, shaping.listRedirectsRequest(index));
+    const ours = [shaping.redirectHeader(index)];
+    const filters = this.#dump(operation, RTM.GETTFILTER, ours);
     if (target !== undefined && filters.some((payload) => shaping.parseRedirect(payload) === target)) return;
-    if (filters.length > 0) this.#socket.ask(operation, shaping.deleteRedirectsRequest(index), ["ENOENT"]);
+    if (filters.length > 0) this.#ask(operation, RTM.DELTFILTER, ours, ["ENOENT"]);
     if (target === undefined) return;
-    this.#socket.ask(operation, shaping.createClsactRequest(index), ["EEXIST"]);
-    this.#socket.ask(operation, shaping.addRedirectRequest(index, target));
+    this.#create(operation, RTM.NEWQDISC, shaping.encodeClsact(index, "clsact"), ["EEXIST"]);
+    this.#create(operation, RTM.NEWTFILTER, shaping.encodeRedirect(index, target));
   }
 
   listAddresses(): addresses.InterfaceAddress[] {
-    return this.#socket
-      .ask("list addresses", addresses.listAddressesRequest())
-      .flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? []);
+    const payloads = this.#dump("list addresses", RTM.GETADDR, addresses.selectAll());
+    return payloads.flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? []);
   }
 
   /** Lists the addresses that a role can send from, the kernel's own choice first: no link-local or tentative one. */
   listUsableAddresses(): addresses.InterfaceAddress[] {
-    return this.#socket
-      .ask("list addresses", addresses.listAddressesRequest())
+    return this.#dump("list addresses", RTM.GETADDR, addresses.selectAll())
       .filter(addresses.isUsable)
       .toSorted((a, b) => Number(addresses.isSecondChoice(a)) - Number(addresses.isSecondChoice(b)))
       .flatMap((payload) => addresses.parseInterfaceAddress(payload) ?? []);
@@ -154,12 +148,11 @@ export class Netlink implements Disposable {
 
   /** An IPv6 address skips duplicate address detection, so it is usable at once. */
   replaceAddress(address: addresses.InterfaceAddress): void {
-    this.#socket.ask(`add address ${describe(address)}`, addresses.replaceAddressRequest(address));
+    this.#replace(`add address ${describe(address)}`, RTM.NEWADDR, addresses.encodeNew(address));
   }
 
   deleteAddress(address: addresses.InterfaceAddress): void {
-    const request = addresses.deleteAddressRequest(address);
-    this.#socket.ask(`delete address ${describe(address)}`, request, ["EADDRNOTAVAIL", "ENODEV", "ENXIO"]);
+    this.#ask(`delete address ${describe(address)}`, RTM.DELADDR, addresses.encode(address), NO_ADDRESS);
   }
 
   /** The routes, of every table and both families, that carry this protocol number; or with none, all. */
@@ -167,18 +160,18 @@ export class Netlink implements Disposable {
     // Asked for a family that it lacks, the kernel lists the routes of all the others.
     const families = FAMILIES.filter((family) => family === 4 || kernelHasIpv6());
     return families
-      .flatMap((family) => this.#socket.ask("list routes", routes.listRoutesRequest(family, protocol)))
+      .flatMap((family) => this.#dump("list routes", RTM.GETROUTE, routes.selectAll(family, protocol)))
       .flatMap((payload) => routes.parseRoute(payload) ?? [])
       .filter((route) => protocol === 0 || route.protocol === protocol);
   }
 
   /** Takes the place of any route with the same table, destination and metric. */
   replaceRoute(route: routes.Route): void {
-    this.#socket.ask(`add route ${describeRoute(route)}`, routes.replaceRouteRequest(route));
+    this.#replace(`add route ${describeRoute(route)}`, RTM.NEWROUTE, routes.encodeNew(route));
   }
 
   deleteRoute(route: routes.Route): void {
-    this.#socket.ask(`delete route ${describeRoute(route)}`, routes.deleteRouteRequest(route), [
+    this.#ask(`delete route ${describeRoute(route)}`, RTM.DELROUTE, routes.encode(route), [
       "ESRCH",
       "ENODEV",
     ]);
@@ -202,7 +195,7 @@ export class Netlink implements Disposable {
   /** The rules, of both families and in their order, that carry one of these protocol numbers. */
   listRules(...protocols: number[]): rules.Rule[] {
     return FAMILIES.flatMap((family) =>
-      this.#socket.ask("list rules", rules.listRulesRequest(family), NO_RULES),
+      this.#dump("list rules", RTM.GETRULE, [rules.header(family)], NO_RULES),
     )
       .flatMap((payload) => rules.parseRule(payload) ?? [])
       .filter((rule) => protocols.includes(rule.protocol));
@@ -221,7 +214,9 @@ export class Netlink implements Disposable {
       return isDeepStrictEqual(first[0], local) && first.some((it) => it.protocol === protocol);
     });
     for (const local of misplaced) {
-      this.#socket.ask("copy the rule of the local table", rules.appendRuleRequest(local));
+      // Appending puts it last among those of its priority, though it is there already. Deleting takes the first.
+      const copy: Request = { type: RTM.NEWRULE, mode: "append", parts: rules.encode(local) };
+      this.#socket.ask("copy the rule of the local table", copy);
       this.deleteRule(local);
     }
     return misplaced.length;
@@ -229,33 +224,46 @@ export class Netlink implements Disposable {
 
   /** Adding one that is there is no error. */
   addRule(rule: rules.Rule): void {
-    this.#socket.ask(`add the rule from ${formatPrefix(rule.source)}`, rules.addRuleRequest(rule), [
-      "EEXIST",
-    ]);
+    const operation = `add the rule from ${formatPrefix(rule.source)}`;
+    this.#create(operation, RTM.NEWRULE, rules.encode(rule), ["EEXIST"]);
   }
 
   deleteRule(rule: rules.Rule): void {
-    this.#socket.ask(`delete the rule from ${formatPrefix(rule.source)}`, rules.deleteRuleRequest(rule), [
-      "ENOENT",
-    ]);
+    const operation = `delete the rule from ${formatPrefix(rule.source)}`;
+    this.#ask(operation, RTM.DELRULE, rules.encode(rule), ["ENOENT"]);
   }
 
   /** The permanent entries. */
   listNeighbors(): neighbors.Neighbor[] {
-    return this.#socket
-      .ask("list neighbors", neighbors.listNeighborsRequest())
-      .flatMap((payload) => neighbors.parsePermanentNeighbor(payload) ?? []);
+    const payloads = this.#dump("list neighbors", RTM.GETNEIGH, neighbors.selectAll());
+    return payloads.flatMap((payload) => neighbors.parsePermanentNeighbor(payload) ?? []);
   }
 
   /** The entry is permanent: it lasts until its interface goes down. */
   replaceNeighbor(neighbor: neighbors.Neighbor): void {
-    this.#socket.ask(`add neighbor ${describe(neighbor)}`, neighbors.replaceNeighborRequest(neighbor));
+    this.#replace(`add neighbor ${describe(neighbor)}`, RTM.NEWNEIGH, neighbors.encode(neighbor));
   }
 
   #lookUp(lookup: routes.Lookup): Buffer | undefined {
     if (familyOf(lookup.destination) === 6 && !kernelHasIpv6()) return undefined;
     const operation = `look up the route to ${formatAddress(lookup.destination)}`;
-    return this.#socket.ask(operation, routes.lookupRouteRequest(lookup), NO_ROUTE)[0];
+    return this.#ask(operation, RTM.GETROUTE, routes.encodeLookup(lookup), NO_ROUTE)[0];
+  }
+
+  #ask(operation: string, type: number, parts: Parts, absent?: readonly string[]): Buffer[] {
+    return this.#socket.ask(operation, { type, mode: "once", parts }, absent);
+  }
+
+  #dump(operation: string, type: number, parts: Parts, absent?: readonly string[]): Buffer[] {
+    return this.#socket.ask(operation, { type, mode: "dump", parts }, absent);
+  }
+
+  #create(operation: string, type: number, parts: Parts, tolerated?: readonly string[]): void {
+    this.#socket.ask(operation, { type, mode: "create", parts }, tolerated);
+  }
+
+  #replace(operation: string, type: number, parts: Parts): void {
+    this.#socket.ask(operation, { type, mode: "replace", parts });
   }
 }
 

@@ -1,5 +1,5 @@
 /** Network interfaces: `struct ifinfomsg` and the attributes of linux/if_link.h. */
-import { ADDRESS_FAMILY, Attributes, attribute, type Request } from "./message.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, type Parts } from "./message.ts";
 
 export interface Link {
   readonly index: number;
@@ -52,11 +52,6 @@ export interface VethPair {
 
 export const MAX_ALIAS_BYTES = 254;
 
-const RTM_NEWLINK = 16;
-const RTM_DELLINK = 17;
-const RTM_GETLINK = 18;
-const RTM_SETLINK = 19;
-
 const IFLA_ADDRESS = 1;
 const IFLA_IFNAME = 3;
 const IFLA_MTU = 4;
@@ -90,23 +85,20 @@ const RTEXT_FILTER_SKIP_STATS = 0x8;
 const HEADER_BYTES = 16;
 
 /** With `netnsId`, an interface of that network namespace. */
-export function getLinkRequest(nameOrIndex: string | number, netnsId?: number): Request {
-  const parts =
-    typeof nameOrIndex === "number"
-      ? [header(nameOrIndex)]
-      : [header(0), attribute.text(IFLA_IFNAME, nameOrIndex)];
-  return { type: RTM_GETLINK, mode: "once", parts: [...parts, attribute.u32(IFLA_TARGET_NETNSID, netnsId)] };
+export function select(nameOrIndex: string | number, netnsId?: number): Parts {
+  const netns = attribute.u32(IFLA_TARGET_NETNSID, netnsId);
+  if (typeof nameOrIndex === "number") return [header(nameOrIndex), netns];
+  return [header(0), attribute.text(IFLA_IFNAME, nameOrIndex), netns];
 }
 
-export function listLinksRequest(): Request {
-  const parts = [header(0), attribute.u32(IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS)];
-  return { type: RTM_GETLINK, mode: "dump", parts };
+export function selectAll(): Parts {
+  return [header(0), attribute.u32(IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS)];
 }
 
-export function setLinkRequest(index: number, change: LinkChange): Request {
+export function encodeChange(index: number, change: LinkChange): Parts {
   const flags = (change.up ? IFF_UP : 0) | (change.noArp ? IFF_NOARP : 0);
   const mask = (change.up === undefined ? 0 : IFF_UP) | (change.noArp === undefined ? 0 : IFF_NOARP);
-  const parts = [
+  return [
     header(index, flags, mask),
     attribute.text(IFLA_IFNAME, change.name),
     attribute.u32(IFLA_MASTER, change.master),
@@ -116,11 +108,10 @@ export function setLinkRequest(index: number, change: LinkChange): Request {
     attribute.text(IFLA_IFALIAS, change.alias),
     change.autoLinkLocal === undefined ? undefined : addressGeneration(change.autoLinkLocal),
   ];
-  return { type: RTM_SETLINK, mode: "once", parts };
 }
 
-export function createVethRequest({ name, mac, mtu, queues, peer }: VethPair): Request {
-  const end = (endName: string, endMac: Buffer | undefined): (Buffer | undefined)[] => [
+export function encodeVeth({ name, mac, mtu, queues, peer }: VethPair): Parts {
+  const end = (endName: string, endMac: Buffer | undefined): Parts => [
     header(0),
     attribute.text(IFLA_IFNAME, endName),
     attribute.bytes(IFLA_ADDRESS, endMac),
@@ -138,20 +129,12 @@ export function createVethRequest({ name, mac, mtu, queues, peer }: VethPair): R
     attribute.text(IFLA_INFO_KIND, "veth"),
     attribute.nested(IFLA_INFO_DATA, peerInfo),
   );
-  return { type: RTM_NEWLINK, mode: "create", parts: [...end(name, mac), linkInfo] };
+  return [...end(name, mac), linkInfo];
 }
 
-export function createLinkRequest(name: string, kind: string): Request {
+export function encodeNew(name: string, kind: string): Parts {
   const linkInfo = attribute.nested(IFLA_LINKINFO, attribute.text(IFLA_INFO_KIND, kind));
-  return {
-    type: RTM_NEWLINK,
-    mode: "create",
-    parts: [header(0), attribute.text(IFLA_IFNAME, name), linkInfo],
-  };
-}
-
-export function deleteLinkRequest(index: number): Request {
-  return { type: RTM_DELLINK, mode: "once", parts: [header(index)] };
+  return [header(0), attribute.text(IFLA_IFNAME, name), linkInfo];
 }
 
 export function parseLink(payload: Buffer): Link {

@@ -27,6 +27,31 @@ const MODES = {
   replace: 0x504, // NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE
 } as const;
 
+/** The message types of linux/rtnetlink.h. */
+export const RTM = {
+  NEWLINK: 16,
+  DELLINK: 17,
+  GETLINK: 18,
+  SETLINK: 19,
+  NEWADDR: 20,
+  DELADDR: 21,
+  GETADDR: 22,
+  NEWROUTE: 24,
+  DELROUTE: 25,
+  GETROUTE: 26,
+  NEWNEIGH: 28,
+  GETNEIGH: 30,
+  NEWRULE: 32,
+  DELRULE: 33,
+  GETRULE: 34,
+  NEWQDISC: 36,
+  DELQDISC: 37,
+  GETQDISC: 38,
+  NEWTFILTER: 44,
+  DELTFILTER: 45,
+  GETTFILTER: 46,
+} as const;
+
 export const ADDRESS_FAMILY = { 4: 2, 6: 10 } as const;
 
 /** A part that is `undefined` is left out. */

@@ -1,6 +1,6 @@
 /** Permanent ARP and ND entries: `struct ndmsg` and the attributes of linux/neighbour.h. */
 import { type Address, familyOf } from "../../wire/ip/address.ts";
-import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Parts } from "./message.ts";
 
 export interface Neighbor {
   readonly ifindex: number;
@@ -8,24 +8,21 @@ export interface Neighbor {
   readonly mac: Buffer;
 }
 
-const RTM_NEWNEIGH = 28;
-const RTM_GETNEIGH = 30;
 const NDA_DST = 1;
 const NDA_LLADDR = 2;
 const NUD_PERMANENT = 0x80;
 const HEADER_BYTES = 12;
 
-export function listNeighborsRequest(): Request {
-  return { type: RTM_GETNEIGH, mode: "dump", parts: [Buffer.alloc(HEADER_BYTES)] };
+export function selectAll(): Parts {
+  return [Buffer.alloc(HEADER_BYTES)];
 }
 
-export function replaceNeighborRequest({ ifindex, address, mac }: Neighbor): Request {
+export function encode({ ifindex, address, mac }: Neighbor): Parts {
   const header = Buffer.alloc(HEADER_BYTES);
   header.writeUInt8(ADDRESS_FAMILY[familyOf(address)], 0);
   header.writeInt32LE(ifindex, 4);
   header.writeUInt16LE(NUD_PERMANENT, 8);
-  const parts = [header, attribute.address(NDA_DST, address), attribute.bytes(NDA_LLADDR, mac)];
-  return { type: RTM_NEWNEIGH, mode: "replace", parts };
+  return [header, attribute.address(NDA_DST, address), attribute.bytes(NDA_LLADDR, mac)];
 }
 
 /** Nothing for an entry that the kernel learned by itself. */

@@ -9,7 +9,7 @@ import {
   readAddress,
   unspecified,
 } from "../../wire/ip/address.ts";
-import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Parts } from "./message.ts";
 
 export interface Route {
   readonly destination: Prefix;
@@ -47,10 +47,6 @@ export interface Lookup {
   readonly fromTable?: boolean;
 }
 
-const RTM_NEWROUTE = 24;
-const RTM_DELROUTE = 25;
-const RTM_GETROUTE = 26;
-
 const RTA_DST = 1;
 const RTA_SRC = 2;
 const RTA_OIF = 4;
@@ -85,37 +81,32 @@ const AT = {
 const HEADER_BYTES = 12;
 
 /** The kernel applies the filter on a socket with strict checking, which spares us a large table. */
-export function listRoutesRequest(family: Family, protocol: number): Request {
+export function selectAll(family: Family, protocol: number): Parts {
   const header = Buffer.alloc(HEADER_BYTES);
   header[AT.family] = ADDRESS_FAMILY[family];
   header[AT.protocol] = protocol;
-  return { type: RTM_GETROUTE, mode: "dump", parts: [header] };
+  return [header];
 }
 
-export function replaceRouteRequest(route: Route): Request {
+export function encodeNew(route: Route): Parts {
   const direct = route.gateway === undefined && !route.type;
   const scope = route.local ? RT_SCOPE_HOST : direct ? RT_SCOPE_LINK : RT_SCOPE_UNIVERSE;
-  return { type: RTM_NEWROUTE, mode: "replace", parts: encode(route, scope) };
+  return encode(route, scope);
 }
 
-export function deleteRouteRequest(route: Route): Request {
-  return { type: RTM_DELROUTE, mode: "once", parts: encode(route, RT_SCOPE_NOWHERE) };
-}
-
-export function lookupRouteRequest({ destination, source, ifindex, fromTable }: Lookup): Request {
+export function encodeLookup({ destination, source, ifindex, fromTable }: Lookup): Parts {
   const header = Buffer.alloc(HEADER_BYTES);
   const bits = familyLength({ address: destination, length: 128 });
   header[AT.family] = ADDRESS_FAMILY[familyOf(destination)];
   header[AT.dstLength] = bits;
   header[AT.srcLength] = source === undefined ? 0 : bits;
   header.writeUInt32LE(fromTable ? RTM_F_FIB_MATCH : 0, AT.flags);
-  const parts = [
+  return [
     header,
     attribute.address(RTA_DST, destination),
     attribute.address(RTA_SRC, source),
     attribute.u32(RTA_OIF, ifindex),
   ];
-  return { type: RTM_GETROUTE, mode: "once", parts };
 }
 
 /** Nothing for a family other than IP. */
@@ -162,7 +153,8 @@ export function parseNextHop(payload: Buffer): NextHop | undefined {
   return { ifindex, gateway, local: payload[AT.type] === RTN_LOCAL, ...(source !== undefined && { source }) };
 }
 
-function encode(route: Route, scope: number): (Buffer | undefined)[] {
+/** With no scope it matches a route of any, as a deletion needs. */
+export function encode(route: Route, scope: number = RT_SCOPE_NOWHERE): Parts {
   const family = familyOf(route.destination.address);
   const header = Buffer.alloc(HEADER_BYTES);
   header[AT.family] = ADDRESS_FAMILY[family];

@@ -7,7 +7,7 @@ import {
   type Prefix,
   unspecified,
 } from "../../wire/ip/address.ts";
-import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Request } from "./message.ts";
+import { ADDRESS_FAMILY, Attributes, attribute, familyOfCode, type Parts } from "./message.ts";
 
 /** Sends packets that come from `source` and carry `mark` to another routing table. */
 export interface Rule {
@@ -30,9 +30,6 @@ export function localRule(family: Family): Rule {
 
 const RT_TABLE_LOCAL = 255;
 const RTPROT_KERNEL = 2;
-const RTM_NEWRULE = 32;
-const RTM_DELRULE = 33;
-const RTM_GETRULE = 34;
 
 const FRA_SRC = 2;
 const FRA_PRIORITY = 6;
@@ -45,24 +42,6 @@ const FR_ACT_TO_TBL = 1;
 /** Offsets in `struct fib_rule_hdr`. */
 const AT = { family: 0, srcLength: 2, action: 7 } as const;
 const HEADER_BYTES = 12;
-
-export function listRulesRequest(family: Family): Request {
-  return { type: RTM_GETRULE, mode: "dump", parts: [header(family)] };
-}
-
-export function addRuleRequest(rule: Rule): Request {
-  return { type: RTM_NEWRULE, mode: "create", parts: encode(rule) };
-}
-
-/** Puts it last among those of its priority, even if it is there already. */
-export function appendRuleRequest(rule: Rule): Request {
-  return { type: RTM_NEWRULE, mode: "append", parts: encode(rule) };
-}
-
-/** Deletes the first that matches. */
-export function deleteRuleRequest(rule: Rule): Request {
-  return { type: RTM_DELRULE, mode: "once", parts: encode(rule) };
-}
 
 /** Nothing for what a `Rule` cannot describe. */
 export function parseRule(payload: Buffer): Rule | undefined {
@@ -81,13 +60,13 @@ export function parseRule(payload: Buffer): Rule | undefined {
   };
 }
 
-function header(family: Family): Buffer {
+export function header(family: Family): Buffer {
   const bytes = Buffer.alloc(HEADER_BYTES);
   bytes[AT.family] = ADDRESS_FAMILY[family];
   return bytes;
 }
 
-function encode({ priority, source, mark, mask = mark, table, protocol }: Rule): (Buffer | undefined)[] {
+export function encode({ priority, source, mark, mask = mark, table, protocol }: Rule): Parts {
   const start = header(familyOf(source.address));
   start[AT.srcLength] = familyLength(source);
   start[AT.action] = FR_ACT_TO_TBL;

@@ -1,6 +1,8 @@
-/** The token bucket qdisc, and the filter that sends a device's arrivals to another: linux/pkt_sched.h and pkt_cls.h. */
-import { CLSACT, HEADER_BYTES, HOOKS, header, RTM_DELQDISC, RTM_GETTFILTER, TCA_KIND } from "./filters.ts";
-import { Attributes, attribute, type Request } from "./message.ts";
+/**
+ * Traffic control: the `clsact` and token bucket qdiscs, and the filter that sends a device's arrivals to another.
+ * See `struct tcmsg` of linux/rtnetlink.h, and linux/pkt_sched.h and pkt_cls.h.
+ */
+import { Attributes, attribute, type Parts } from "./message.ts";
 
 export interface TokenBucket {
   readonly bytesPerSecond: number;
@@ -10,16 +12,16 @@ export interface TokenBucket {
 
 export interface RootQdisc {
   readonly ifindex: number;
-  /** Whether `setTokenBucketRequest` made it. */
+  /** Whether `Netlink.setTokenBucket` made it. */
   readonly isOurs: boolean;
   /** Of a token bucket. */
   readonly bytesPerSecond?: number;
 }
 
-const RTM_NEWQDISC = 36;
-const RTM_GETQDISC = 38;
-const RTM_NEWTFILTER = 44;
-const RTM_DELTFILTER = 45;
+export const HOOKS = { ingress: 0xffff_fff2, egress: 0xffff_fff3 } as const;
+const CLSACT = { handle: 0xffff_0000, parent: 0xffff_fff1 } as const;
+const HEADER_BYTES = 20;
+const TCA_KIND = 1;
 const TCA_OPTIONS = 2;
 const TCA_TBF = { parameters: 1, rate64: 4, burst: 6 } as const;
 const TCA_U32 = { selector: 5, actions: 7 } as const;
@@ -41,10 +43,18 @@ const OUR_HANDLE = 0xae80_0000;
 /** After the dispatcher at priority 2: what comes back from an IFB device skips tc, and so would skip the source check. */
 const REDIRECT_PRIORITY = 0xae80;
 const ETH_P_ALL_SWAPPED = 0x0300;
-const [INGRESS] = HOOKS;
 
-export function listQdiscsRequest(): Request {
-  return { type: RTM_GETQDISC, mode: "dump", parts: [header(0, 0, 0)] };
+export function header(ifindex: number, handle: number, parent: number): Buffer {
+  const bytes = Buffer.alloc(HEADER_BYTES);
+  bytes.writeInt32LE(ifindex, 4);
+  bytes.writeUInt32LE(handle, 8);
+  bytes.writeUInt32LE(parent, 12);
+  return bytes;
+}
+
+/** `ingress` is the older kind that takes the same place. The kernel refuses to delete one of the other kind. */
+export function encodeClsact(ifindex: number, kind: "clsact" | "ingress"): Parts {
+  return [header(ifindex, CLSACT.handle, CLSACT.parent), attribute.text(TCA_KIND, kind)];
 }
 
 export function parseRootQdisc(payload: Buffer): RootQdisc | undefined {
@@ -59,8 +69,7 @@ export function parseRootQdisc(payload: Buffer): RootQdisc | undefined {
   return { ...qdisc, bytesPerSecond: Number(rate) };
 }
 
-/** Takes the place of any root qdisc. */
-export function setTokenBucketRequest(ifindex: number, bucket: TokenBucket): Request {
+export function encodeTokenBucket(ifindex: number, bucket: TokenBucket): Parts {
   const parameters = Buffer.alloc(TBF_QOPT.bytes);
   parameters.writeUInt8(TC_LINKLAYER_ETHERNET, TBF_QOPT.linkLayer);
   parameters.writeUInt32LE(Math.min(bucket.bytesPerSecond, MAX_U32), TBF_QOPT.rate);
@@ -73,21 +82,11 @@ export function setTokenBucketRequest(ifindex: number, bucket: TokenBucket): Req
     attribute.bytes(TCA_TBF.rate64, rate),
     attribute.u32(TCA_TBF.burst, bucket.burstBytes),
   );
-  const parts = [header(ifindex, OUR_HANDLE, TC_H_ROOT), attribute.text(TCA_KIND, "tbf"), options];
-  return { type: RTM_NEWQDISC, mode: "replace", parts };
+  return [tokenBucketHeader(ifindex), attribute.text(TCA_KIND, "tbf"), options];
 }
 
-export function deleteTokenBucketRequest(ifindex: number): Request {
-  return { type: RTM_DELQDISC, mode: "once", parts: [header(ifindex, OUR_HANDLE, TC_H_ROOT)] };
-}
-
-export function createClsactRequest(ifindex: number): Request {
-  const parts = [header(ifindex, CLSACT.handle, CLSACT.parent), attribute.text(TCA_KIND, "clsact")];
-  return { type: RTM_NEWQDISC, mode: "create", parts };
-}
-
-export function listRedirectsRequest(ifindex: number): Request {
-  return { type: RTM_GETTFILTER, mode: "dump", parts: [redirectHeader(ifindex)] };
+export function tokenBucketHeader(ifindex: number): Buffer {
+  return header(ifindex, OUR_HANDLE, TC_H_ROOT);
 }
 
 /** The index of the device that a filter redirects to, which is 0 once that device has gone. */
@@ -99,7 +98,7 @@ export function parseRedirect(payload: Buffer): number | undefined {
   return action.within(TCA_ACT.options).bytes(TCA_MIRRED_PARMS)?.readUInt32LE(MIRRED.ifindex);
 }
 
-export function addRedirectRequest(ifindex: number, target: number): Request {
+export function encodeRedirect(ifindex: number, target: number): Parts {
   // A `struct tc_u32_sel` with one key, whose empty mask matches every packet.
   const selector = Buffer.alloc(32);
   selector.set([TC_U32_TERMINAL, 0, 1]);
@@ -117,16 +116,11 @@ export function addRedirectRequest(ifindex: number, target: number): Request {
     attribute.bytes(TCA_U32.selector, selector),
     attribute.nested(TCA_U32.actions, action),
   );
-  const parts = [redirectHeader(ifindex), attribute.text(TCA_KIND, "u32"), options];
-  return { type: RTM_NEWTFILTER, mode: "create", parts };
+  return [redirectHeader(ifindex), attribute.text(TCA_KIND, "u32"), options];
 }
 
-export function deleteRedirectsRequest(ifindex: number): Request {
-  return { type: RTM_DELTFILTER, mode: "once", parts: [redirectHeader(ifindex)] };
-}
-
-function redirectHeader(ifindex: number): Buffer {
-  const bytes = header(ifindex, 0, INGRESS);
+export function redirectHeader(ifindex: number): Buffer {
+  const bytes = header(ifindex, 0, HOOKS.ingress);
   bytes.writeUInt16LE(ETH_P_ALL_SWAPPED, 16);
   bytes.writeUInt16LE(REDIRECT_PRIORITY, 18);
   return bytes;
