@@ -1,10 +1,11 @@
-import type { InfraNode } from "../protocol/model.ts";
 import type { Prefix } from "../wire/ip/address.ts";
 import { PrefixMap } from "../wire/ip/prefix-map.ts";
 import { PATHS_PER_MESSAGE } from "./gobgp/api.ts";
+import type { Daemon } from "./gobgp/daemon.ts";
 import type { Path } from "./gobgp/generated/messages.js";
 import { parsePath } from "./gobgp/paths.ts";
 import { MAX_ROUTES_PER_PEER } from "./peering.ts";
+import type { SessionEvents } from "./sessions.ts";
 import { Speaker, type SpeakerOptions } from "./speaker.ts";
 
 export interface CollectorOptions extends SpeakerOptions {
@@ -27,46 +28,33 @@ interface StaleRoutes {
 }
 
 /** The RouteCollector is a Relay's BGP speaker. It learns every Server's routes, and passes none on. */
-export class RouteCollector {
-  readonly #options: CollectorOptions;
-  readonly #speaker: Speaker;
+export class RouteCollector extends Speaker {
+  protected override readonly events: SessionEvents = {
+    onPath: (serverId, path) => this.#learn(serverId, path),
+    onReplaced: (serverId, old) => {
+      old.socket.destroy();
+      this.#awaitConfirmation(serverId);
+    },
+    onDown: (serverId) => this.#forget(serverId),
+  };
+  readonly #onRoute: CollectorOptions["onRoute"];
   /** What `onRoute` was told, by Server. A daemon that dies cannot withdraw its routes. */
   readonly #reported = new Map<number, PrefixMap<number>>();
   readonly #stale = new Set<StaleRoutes>();
 
-  static async start(options: CollectorOptions): Promise<RouteCollector> {
-    const collector = new RouteCollector(options);
-    await collector.#speaker.start();
-    return collector;
+  constructor(options: CollectorOptions) {
+    super(options, "relay");
+    this.#onRoute = options.onRoute;
   }
 
-  private constructor(options: CollectorOptions) {
-    this.#options = options;
-    this.#speaker = new Speaker(options, {
-      name: "relay",
-      prepare: (daemon) => daemon.exportNothing(),
-      onPath: (serverId, path) => this.#learn(serverId, path),
-      onReplaced: (serverId, old) => {
-        old.socket.destroy();
-        this.#awaitConfirmation(serverId);
-      },
-      onDown: (serverId) => this.#forget(serverId),
-    });
-  }
-
-  configure(self: InfraNode, servers: readonly InfraNode[]): void {
-    this.#speaker.configure(self, servers);
-  }
-
-  /** The ids of the Servers that have a session with this Relay. */
-  established(): number[] {
-    return this.#speaker.established();
-  }
-
-  stop(): Promise<void> {
+  override stop(): Promise<void> {
     for (const { waiting } of this.#stale) clearTimeout(waiting);
     this.#stale.clear();
-    return this.#speaker.stop();
+    return super.stop();
+  }
+
+  protected prepare(daemon: Daemon): Promise<void> {
+    return daemon.exportNothing();
   }
 
   #learn(serverId: number, path: Path): void {
@@ -77,10 +65,10 @@ export class RouteCollector {
     const generation = path.isWithdraw ? undefined : route.generation;
     if (routes.get(route.prefix) === generation) return;
     // GoBGP's own limit counts all of a peer's routes anew at each update, which takes quadratic time.
-    const { log, routeLimit = MAX_ROUTES_PER_PEER } = this.#options;
+    const { log, routeLimit = MAX_ROUTES_PER_PEER } = this.options;
     if (routes.size >= routeLimit && routes.get(route.prefix) === undefined) {
       log.error({ peer: serverId }, `a Server announced more than ${routeLimit} routes`);
-      this.#speaker.suspend(serverId);
+      this.suspend(serverId);
       return;
     }
     if (generation === undefined) routes.delete(route.prefix);
@@ -93,7 +81,7 @@ export class RouteCollector {
       stale.routes.delete(route.prefix);
       stale.waiting?.refresh();
     }
-    if (!isKnown) this.#options.onRoute(serverId, route.prefix, generation);
+    if (!isKnown) this.#onRoute(serverId, route.prefix, generation);
   }
 
   #awaitConfirmation(serverId: number): void {
@@ -128,7 +116,7 @@ export class RouteCollector {
     for (let count = 0; count < PATHS_PER_MESSAGE && this.#stale.has(stale); count++) {
       const { done, value } = routes.next();
       if (done) this.#stale.delete(stale);
-      else this.#options.onRoute(stale.serverId, value[0], undefined);
+      else this.#onRoute(stale.serverId, value[0], undefined);
     }
     if (this.#stale.has(stale)) setImmediate(() => this.#withdraw(stale, routes));
   }

@@ -29,22 +29,15 @@ export interface SpeakerOptions extends Telemetry {
   readonly routeLimit?: number;
 }
 
-/** A SpeakerSide is what a Server's speaker does differently from a Relay's. */
-export interface SpeakerSide extends SessionEvents {
-  readonly name: Side;
-  /** Sets up a new daemon, which has no peers and no routes yet. */
-  prepare(daemon: Daemon): Promise<void>;
-  /** Runs after each `wake`, never twice at once. */
-  flush?(daemon: Daemon): Promise<void>;
-}
-
 /**
  * A Speaker keeps a gobgpd running, with sessions to the wanted Servers or Relays. After any failure it replaces
- * the daemon.
+ * the daemon. `RouteAnnouncer` adds what a Server does with routes, and `RouteCollector` what a Relay does.
  */
-export class Speaker {
-  readonly #options: SpeakerOptions;
-  readonly #side: SpeakerSide;
+export abstract class Speaker {
+  protected readonly options: SpeakerOptions;
+  /** For a speaker that takes routes from its peers. */
+  protected readonly events: SessionEvents = {};
+  readonly #side: Side;
   readonly #controller: Controller;
   readonly #suspended = new Set<number>();
   readonly #stopping = new AbortController();
@@ -59,8 +52,8 @@ export class Speaker {
   #ready: Daemon | undefined;
   #supervision: Promise<void> | undefined;
 
-  constructor(options: SpeakerOptions, side: SpeakerSide) {
-    this.#options = options;
+  constructor(options: SpeakerOptions, side: Side) {
+    this.options = options;
     this.#side = side;
     this.#self = options.self;
     this.#controller = new Controller(options, {
@@ -71,7 +64,13 @@ export class Speaker {
     });
   }
 
-  get asn(): number {
+  /** Sets up a new daemon, which has no peers and no routes yet. */
+  protected abstract prepare(daemon: Daemon): Promise<void>;
+
+  /** Runs after each `wake`, never twice at once. */
+  protected flush?(daemon: Daemon): Promise<void>;
+
+  protected get asn(): number {
     return asnOf(this.#self.id);
   }
 
@@ -94,21 +93,22 @@ export class Speaker {
     // A daemon reads these only when it starts.
     if (self.id !== this.#self.id || self.port !== this.#self.port) void this.#daemon?.stop();
     this.#self = self;
-    this.#plan = planPeerings(this.#side.name, self, peers);
+    this.#plan = planPeerings(this.#side, self, peers);
     this.wake();
   }
 
-  wake(): void {
+  protected wake(): void {
     this.#controller.wake();
   }
 
   /** Ends the session with a Server that misbehaves, and has none with it for a while. */
-  suspend(peerId: number): void {
+  protected suspend(peerId: number): void {
     this.#suspended.add(peerId);
     this.#sessions?.close(({ peering }) => peering.id === peerId);
     setTimeout(() => this.#suspended.delete(peerId), SUSPENSION_MS).unref();
   }
 
+  /** The ids of the peers that have a session with this Server or Relay. */
   established(): number[] {
     return this.#sessions?.established() ?? [];
   }
@@ -130,7 +130,7 @@ export class Speaker {
         this.wake();
         await this.#ready.untilFailed();
       } catch (error) {
-        if (!signal.aborted) this.#options.log.warn({ cause: (error as Error).message }, "restarting gobgpd");
+        if (!signal.aborted) this.options.log.warn({ cause: (error as Error).message }, "restarting gobgpd");
       }
       await this.#tearDown();
       if (performance.now() - began > MAX_RESTART_DELAY_MS) delay = FIRST_RESTART_DELAY_MS;
@@ -140,30 +140,30 @@ export class Speaker {
   }
 
   async #launch(): Promise<Daemon> {
-    const { runDir, log, loopbackPort: port } = this.#options;
-    const { name: side, onPath, onReplaced } = this.#side;
+    const { runDir, log, loopbackPort: port } = this.options;
+    const { onPath, onReplaced } = this.events;
     const { id, port: listenPort } = this.#self;
-    const daemon = new Daemon(resolve(runDir, `gobgpd-${side}.sock`), log);
+    const daemon = new Daemon(resolve(runDir, `gobgpd-${this.#side}.sock`), log);
     this.#daemon = daemon;
     const wake = (): void => this.wake();
     const identity = { asn: asnOf(id), routerId: routerIdOf(id) };
     const loopback = new LoopbackSessions(daemon, { ...identity, port, routes: onPath !== undefined });
     await loopback.start();
-    await this.#side.prepare(daemon);
+    await this.prepare(daemon);
 
     const onDown = (peerId: number): void => {
-      if (!this.#stopping.signal.aborted) this.#side.onDown?.(peerId);
+      if (!this.#stopping.signal.aborted) this.events.onDown?.(peerId);
       wake();
     };
     const sessions = new Sessions(loopback, { onPath, onReplaced, onDown }, log);
     this.#sessions = sessions;
-    if (side === "server") this.#dialer = new RelayDialer({ sessions, signal: daemon.failed, log, wake });
-    else this.#listener = await this.#listen(listenPort, sessions);
+    if (this.#side === "relay") this.#listener = await this.#listen(listenPort, sessions);
+    else this.#dialer = new RelayDialer({ sessions, signal: daemon.failed, log, wake });
     return daemon;
   }
 
   #listen(port: number, sessions: Sessions): Promise<Server> {
-    const { keys, log } = this.#options;
+    const { keys, log } = this.options;
     return listenForServers({
       port,
       keys,
@@ -177,10 +177,10 @@ export class Speaker {
   async #reconcile(): Promise<void> {
     const daemon = this.#ready;
     if (!daemon || daemon.failed.aborted) return;
-    const keys = this.#options.keys();
+    const keys = this.options.keys();
     this.#sessions?.close((connection) => !this.#isWanted(connection, keys));
     this.#dialer?.dial(this.#plan, keys);
-    await this.#side.flush?.(daemon);
+    await this.flush?.(daemon);
   }
 
   #isWanted({ peering, peerKey }: Connection, { accepted }: LinkKeys): boolean {

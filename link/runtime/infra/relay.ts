@@ -107,7 +107,7 @@ export class RelayRuntime {
     const { runDir, bgp, log } = this.#options;
     const { loop, role } = this.#runtime;
     this.#runtime.start();
-    this.#collector = await RouteCollector.start({
+    const collector = new RouteCollector({
       self: describeSelf(this.#options, this.#runtime.config),
       runDir,
       ...bgp,
@@ -117,8 +117,10 @@ export class RelayRuntime {
         this.onOwnRoute?.(prefix);
       },
     });
+    await collector.start();
+    this.#collector = collector;
     this.#configureBgp();
-    this.#startWarmUp(this.#collector);
+    this.#startWarmUp(collector);
   }
 
   /** Nothing announces that a session has sent its last route, so this polls until the Relay serves. */

@@ -8,6 +8,7 @@ import { join } from "node:path";
 import { describe, test } from "node:test";
 import { pino } from "pino";
 import { RouteAnnouncer } from "../../../../link/bgp/announcer.ts";
+import { RouteAnnouncers } from "../../../../link/bgp/announcers.ts";
 import { RouteCollector } from "../../../../link/bgp/collector.ts";
 import { BGP_PROTOCOL } from "../../../../link/bgp/connections.ts";
 import { METHODS, peerSettings } from "../../../../link/bgp/gobgp/api.ts";
@@ -42,9 +43,9 @@ function link(t) {
     t.after(() => rmSync(runDir, { recursive: true }));
     return runDir;
   };
-  async function start(role, self, peers, options) {
+  async function start(Role, self, peers, options) {
     const runDir = directory();
-    const speaker = await role.start({
+    const speaker = new Role({
       self,
       runDir,
       log,
@@ -52,6 +53,7 @@ function link(t) {
       keys: () => only(key),
       ...options,
     });
+    await speaker.start();
     t.after(() => speaker.stop());
     speaker.configure(self, peers);
     return Object.assign(speaker, { pid: () => daemonPid(process.pid, runDir) });
@@ -341,13 +343,36 @@ describe("BGP between Servers and Relays", { concurrency: 4 }, () => {
     await assert.rejects(net.relay(net.node(2, "192.0.2.2"), []), new RegExp(`already in use.*${net.port}`));
   });
 
+  test("each set of Relays hears only its own prefixes, and all hear everything once the sets go", async (t) => {
+    const net = link(t);
+    const [s, a, b] = [1, 2, 3].map((id) => net.node(id, `192.0.2.${id}`));
+    b.port = nextPort++;
+    const options = { self: s, log, loopbackPort: LOOPBACK_PORT, keys: () => only(net.key) };
+    const server = await RouteAnnouncers.start({ ...options, runDir: net.directory() });
+    t.after(() => server.stop());
+    const relays = [await net.relay(a, [s]), await net.relay(b, [s])];
+    server.announce(delegation("10.0.0.1/32", 1));
+    server.announce(delegation("10.1.0.1/32", 1));
+    const sets = [a, b].map(({ id }, set) => ({
+      set,
+      relays: [id],
+      prefixes: [parsePrefix(`10.${set}.0.0/16`)],
+    }));
+    server.configure(s, [a, b], sets);
+    await relays[0].has({ "10.0.0.1/32 via 1": 1 });
+    await relays[1].has({ "10.1.0.1/32 via 1": 1 });
+
+    server.configure(s, [a, b]);
+    for (const relay of relays) await relay.has({ "10.0.0.1/32 via 1": 1, "10.1.0.1/32 via 1": 1 });
+  });
+
   test("the daemon dies with its parent", async (t) => {
     const runDir = link(t).directory();
     const script = `
       const { RouteAnnouncer } = await import(process.argv[1]);
       const log = { debug() {}, child: () => log };
       const options = { runDir: process.argv[2], log, loopbackPort: ${LOOPBACK_PORT}, keys() {} };
-      await RouteAnnouncer.start({ self: { id: 1, addresses: [] }, ...options });
+      await new RouteAnnouncer({ self: { id: 1, addresses: [] }, ...options }).start();
       console.log("started");`;
     const module = import.meta.resolve("../../../../link/bgp/announcer.ts");
     const parent = spawn(process.execPath, ["--input-type=module", "-e", script, module, runDir]);
