@@ -67,8 +67,8 @@ async function run(log: Logger): Promise<void> {
   agent = await Agent.start({
     node,
     cluster,
-    startRuntime: (options) =>
-      ClientRuntime.start({
+    startRuntime: async (options) =>
+      new ClientRuntime({
         ...options,
         name: node,
         dispatcher,

@@ -21,16 +21,12 @@ interface Slot {
 }
 
 export class HostLeases {
-  readonly #runtime: Pick<ClientRuntime, "request" | "attach" | "release">;
+  readonly #runtime: ClientRuntime;
   readonly #name: string;
   readonly #lifetimeMs: number;
   readonly #slots = new Map<Family, Slot>();
 
-  constructor(
-    runtime: Pick<ClientRuntime, "request" | "attach" | "release">,
-    name: string,
-    lifetimeMs = Infinity,
-  ) {
+  constructor(runtime: ClientRuntime, name: string, lifetimeMs = Infinity) {
     this.#lifetimeMs = lifetimeMs;
     this.#runtime = runtime;
     this.#name = name;

@@ -111,7 +111,7 @@ export class Host {
     if (!membership) return;
     const routed = await sourceAddresses(peersOf(membership), membership.reach);
     const found = routed.length > 0 ? routed : fallbackAddresses(netlink, membership);
-    this.#running ??= await this.#start(membership, found);
+    this.#running ??= this.#start(membership, found);
 
     const running = this.#running;
     const addresses = found.length > 0 ? found : running.addresses;
@@ -135,12 +135,12 @@ export class Host {
     }
   }
 
-  async #start(membership: Membership, addresses: readonly Address[]): Promise<Running> {
+  #start(membership: Membership, addresses: readonly Address[]): Running {
     const { key, dispatcher, registry, log } = this.#options;
     const { link, name, port } = membership;
     const keyring = new Keyring(idOf(membership));
     keyring.own = { current: key };
-    const runtime = await ClientRuntime.start({
+    const runtime = new ClientRuntime({
       ...{ link, name, port, dispatcher, registry, log },
       config: configOf(membership, addresses, keyring),
       held: [],

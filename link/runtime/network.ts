@@ -1,12 +1,7 @@
 import type { Via } from "../core/datagram.ts";
 import type { Change } from "../datapath/netlink/changes.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
-import {
-  describeUnderlays,
-  InterfaceFinder,
-  type LocalInterface,
-  type UnderlayStatus,
-} from "../underlay/ip/interfaces.ts";
+import { InterfaceFinder, type LocalInterface, type UnderlayStatus } from "../underlay/ip/interfaces.ts";
 import { type UnderlayListener, UnderlaySocket } from "../underlay/ip/underlay-socket.ts";
 import { UNDERLAYS, type UnderlayKind } from "../underlay/table.ts";
 import type { Underlay, UnderlayHost } from "../underlay/underlay.ts";
@@ -32,7 +27,7 @@ export class Network {
   /** Replaced underlays need netlink until they have stopped. */
   #stopping: Promise<unknown> | undefined;
 
-  constructor(options: NetworkOptions, config: RuntimeConfig) {
+  constructor(config: RuntimeConfig, options: NetworkOptions) {
     this.#options = options;
     this.#config = config;
     this.socket = new UnderlaySocket(options.port, options);
@@ -86,9 +81,15 @@ export class Network {
     );
   }
 
-  /** The link's named underlays, as they are on this node. */
+  /** The link's named underlays, as they are on this node. Nothing if it names none. */
   status(): UnderlayStatus[] | undefined {
-    return describeUnderlays(this.#config.settings.underlays ?? [], this.#physical);
+    const { underlays = [] } = this.#config.settings;
+    if (underlays.length === 0) return undefined;
+    return underlays.map(({ id, name }) => {
+      const { addresses = [], up } = this.#physical.find((it) => it.id === id) ?? {};
+      const state = addresses.length === 0 ? "absent" : up ? "up" : "down";
+      return { name, addresses: addresses.map(formatAddress), state };
+    });
   }
 
   /** Where a neighbor is on the IP network, if the settings say. People know it by that. */

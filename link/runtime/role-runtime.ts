@@ -47,6 +47,8 @@ export interface RoleDefinition<R extends Role> {
   apply(effect: BatchedEffect): void;
   /** Repairs what else the role needs of the node. */
   maintain(): FastPath;
+  /** Sees each datagram first. One for which it returns true goes no further. */
+  intercept?(datagram: UnderlayDatagram, arrival: Arrival): boolean;
 }
 
 /**
@@ -79,7 +81,6 @@ export class RoleRuntime<R extends Role> {
   readonly #maintenance: Controller;
   readonly #cleanup = new DisposableStack();
   #config: RuntimeConfig;
-  #intercept: ((datagram: UnderlayDatagram, arrival: Arrival) => boolean) | undefined;
   #handling: NodeJS.Immediate | undefined;
   #round = 0;
 
@@ -179,11 +180,6 @@ export class RoleRuntime<R extends Role> {
     return this.network.underlay.whyNotReady?.();
   }
 
-  /** `take` sees each datagram first. One for which it returns true goes no further. */
-  intercept(take: (datagram: UnderlayDatagram, arrival: Arrival) => boolean): void {
-    this.#intercept = take;
-  }
-
   /** `handle` is called when the datagram has its turn. */
   enqueue(datagram: UnderlayDatagram, handle: () => void): void {
     const neighbor = this.table.neighborAt(datagram.peer)?.id;
@@ -192,20 +188,17 @@ export class RoleRuntime<R extends Role> {
   }
 
   #openNetwork({ port, log, config }: RuntimeOptions): Network {
-    return new Network(
-      {
-        port,
-        log,
-        isInfra: this.name !== "client",
-        signer: () => this.role.authenticator,
-        paths: () => this.table.neighbors().flatMap(({ paths }) => paths),
-        drop: (reason) => this.counters.drop(reason),
-        onDatagram: (datagram, arrival) => this.enqueue(datagram, () => this.#receive(datagram, arrival)),
-        onError: (peer, mtu) => this.loop.run((now) => this.role.underlayError(now, peer, mtu)),
-        onChange: () => this.#follow([{ kind: "anything" }]),
-      },
-      config,
-    );
+    return new Network(config, {
+      port,
+      log,
+      isInfra: this.name !== "client",
+      signer: () => this.role.authenticator,
+      paths: () => this.table.neighbors().flatMap(({ paths }) => paths),
+      drop: (reason) => this.counters.drop(reason),
+      onDatagram: (datagram, arrival) => this.enqueue(datagram, () => this.#receive(datagram, arrival)),
+      onError: (peer, mtu) => this.loop.run((now) => this.role.underlayError(now, peer, mtu)),
+      onChange: () => this.#follow([{ kind: "anything" }]),
+    });
   }
 
   #environment(): Environment {
@@ -248,7 +241,7 @@ export class RoleRuntime<R extends Role> {
   }
 
   #take(now: Millis, datagram: UnderlayDatagram, arrival: Arrival): Effect[] {
-    if (this.#intercept?.(datagram, arrival)) return [];
+    if (this.#definition.intercept?.(datagram, arrival)) return [];
     const underlay = this.network.underlay.accept(datagram, arrival);
     return underlay === undefined ? [] : this.role.receive(now, { ...datagram, underlay });
   }

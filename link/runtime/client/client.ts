@@ -72,11 +72,7 @@ export class ClientRuntime {
   #encapsulation: RuntimeConfig["encapsulation"];
   #isBatching = false;
 
-  static async start(options: ClientRuntimeOptions): Promise<ClientRuntime> {
-    return new ClientRuntime(options);
-  }
-
-  private constructor(options: ClientRuntimeOptions) {
+  constructor(options: ClientRuntimeOptions) {
     const { held, dispatcher, port, log } = options;
     this.#options = options;
     this.#dispatcher = dispatcher;

@@ -44,9 +44,9 @@ export class ServerRuntime {
       name: "server",
       create: (roleOptions) => new Server({ ...roleOptions, id }),
       apply: (effect) => this.#apply(effect),
+      intercept: (datagram, arrival) => answerAnycast(this.#runtime, id, datagram, arrival),
     });
     this.#runtime = runtime;
-    runtime.intercept((datagram, arrival) => answerAnycast(runtime, id, datagram, arrival));
     publish(runtime, options, {
       health: () => ({ notReady: this.whyNotReady() }),
       readings: () => ({

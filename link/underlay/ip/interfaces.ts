@@ -1,13 +1,6 @@
 import { ROUTER_MAC } from "../../datapath/devices/ethernet.ts";
 import type { InterfaceAddress, Link, Netlink } from "../../datapath/netlink/index.ts";
-import {
-  type Address,
-  contains,
-  FAMILIES,
-  type Family,
-  familyOf,
-  formatAddress,
-} from "../../wire/ip/address.ts";
+import { type Address, contains, FAMILIES, type Family, familyOf } from "../../wire/ip/address.ts";
 import { type LinkPreference, ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import type { UnderlaySpec } from "../../wire/underlay-spec.ts";
 
@@ -33,19 +26,6 @@ export interface UnderlayStatus {
   readonly name: string;
   readonly addresses: string[];
   readonly state: "up" | "down" | "absent";
-}
-
-/** The state of each underlay that the link names. Nothing if it names none. */
-export function describeUnderlays(
-  specs: readonly UnderlaySpec[],
-  found: readonly LocalInterface[],
-): UnderlayStatus[] | undefined {
-  if (specs.length === 0) return undefined;
-  return specs.map(({ id, name }) => {
-    const { addresses = [], up } = found.find((it) => it.id === id) ?? {};
-    const state = addresses.length === 0 ? "absent" : up ? "up" : "down";
-    return { name, addresses: addresses.map(formatAddress), state };
-  });
 }
 
 /** A link's TAP device or a pod's veth. A tunnel that left by one would run inside itself. */

@@ -27,8 +27,8 @@ export async function realNode(t, { names = ["a", "b"], policies = undefined } =
   config.addresses = [parseAddress("192.0.2.1")];
   Object.assign(config.settings, { identity: "test", servers: [], relays: [], probeIntervalMs: 500 });
   config.settings.multicast = { underlayNetworks: [], underlayPort: 8068 };
-  node.servers.startRuntime = (options) =>
-    ClientRuntime.start({
+  node.servers.startRuntime = async (options) =>
+    new ClientRuntime({
       ...options,
       name: "n1",
       dispatcher,

@@ -92,7 +92,7 @@ test("the three roles find each other, report themselves, and follow the link fr
   runtimes.relay = await RelayRuntime.start(infra("relay", 2));
   assert.equal(runtimes.relay.maps, undefined);
   const dispatcher = Dispatcher.install();
-  runtimes.client = await ClientRuntime.start({ ...common("client"), name: "n1", dispatcher, held: [] });
+  runtimes.client = new ClientRuntime({ ...common("client"), name: "n1", dispatcher, held: [] });
   await eventually(() => assert.ok(runtimes.relay.maps));
 
   const views = async () => {
