@@ -17,7 +17,9 @@ const FLOOD = `ulimit -n ${2 * LIMIT}
 export async function assertFloodIsContained(t, { flooder, other, server }) {
   const address = server.address(4);
   const start = async (pod, command, sign) => {
-    const job = await startUntil((await inside(pod)).inNetwork(["timeout", "900", ...command]), sign);
+    // In the foreground, `timeout` stays in the process group that `stop` ends.
+    const bounded = ["timeout", "--foreground", "900", ...command];
+    const job = await startUntil((await inside(pod)).inNetwork(bounded), sign);
     t.after(() => job.stop());
   };
   const usual = (await node.run(["sysctl", "--values", SETTING])).trim();
