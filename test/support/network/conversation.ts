@@ -15,8 +15,10 @@ function inside(place, ...command): [string, string[]] {
 
 /** socat in a namespace, between one of its addresses and this process. */
 export function speaker(t, place, address) {
-  const child = spawn(...inside(place, "timeout", "--foreground", "120", "socat", "-t60", "-", address));
-  t.after(() => child.kill());
+  const command = inside(place, "timeout", "--foreground", "120", "socat", "-t60", "-", address);
+  // In a process group of its own: in the lab, socat is a child of nsenter and would outlive it.
+  const child = spawn(...command, { detached: true });
+  t.after(() => child.exitCode === null && child.signalCode === null && process.kill(-child.pid));
   const end = { heard: "", errors: "", hasEnded: false, child, say: (text) => child.stdin.write(text) };
   child.stdin.on("error", () => {});
   child.stdout.on("data", (data) => (end.heard += data));
