@@ -1,6 +1,6 @@
 /** Cluster DNS: CoreDNS in ordinary pods, behind the Service whose address the kubelets hand out. */
 import { createHash } from "node:crypto";
-import { together } from "../process/wait.ts";
+import { settleAll } from "../process/attempts.ts";
 import { dnsImage } from "./images/program-images.ts";
 import { referenceOf, spreadImage } from "./install.ts";
 import type { Lab } from "./lab.ts";
@@ -32,7 +32,7 @@ export async function installDns(lab: Lab): Promise<void> {
   await spreadImage(lab, image, "CoreDNS");
   const objects = [...access(), ...servers(referenceOf(image)), service(lab.topology.serviceFamilies)];
   await step("Starting cluster DNS", () =>
-    together(
+    settleAll(
       lab.clusters.map(async (cluster) => {
         await cluster.apply(...objects);
         await cluster.rolledOut(`deployment/${NAME}`, NAMESPACE);

@@ -5,8 +5,9 @@ import type { AeroClient, AeroLink, Node, Pod } from "../api/kinds.ts";
 import { DEFAULT_LINK, LABELS } from "../api/names.ts";
 import { type AnyCondition, isReady, readyCondition } from "../kube/resources/conditions.ts";
 import { FAMILIES } from "../link/wire/ip/address.ts";
+import { settleAll } from "../process/attempts.ts";
 import { Interrupted } from "../process/interrupt.ts";
-import { together, type WaitOptions, waitFor } from "../process/wait.ts";
+import { type WaitOptions, waitFor } from "../process/wait.ts";
 import { EMULATION_PATIENCE } from "./debian-node/machine.ts";
 import type { Image } from "./images/buildah.ts";
 import { productImage } from "./images/product.ts";
@@ -35,10 +36,12 @@ export async function loadProductImage(lab: Lab): Promise<Image> {
 
 /** Puts an image on the nodes that lack it. */
 export async function spreadImage(lab: Lab, image: Image, title: string): Promise<void> {
-  const present = await together(lab.nodes.map((node) => hasImage(node, referenceOf(image))));
+  const present = await settleAll(lab.nodes.map((node) => hasImage(node, referenceOf(image))));
   const lacking = lab.nodes.filter((_, index) => !present[index]);
   if (lacking.length > 0) {
-    await step(`Loading ${title}`, () => together(lacking.map((node) => importChanges(node, image.archive))));
+    await step(`Loading ${title}`, () =>
+      settleAll(lacking.map((node) => importChanges(node, image.archive))),
+    );
   }
   const { debianNode } = lab;
   if (debianNode && !(await debianNode.hasImage(referenceOf(image)))) {
@@ -57,7 +60,7 @@ export async function installAerolink(lab: Lab, image: Image, values: readonly s
   const confined = lab.topology.options.nat.length > 0 || lab.debianNode ? ["servers", "relays"] : [];
   const names = lab.clusters.map(({ name }) => name).join(", ");
   const install = (chart: string): Promise<unknown> =>
-    together(
+    settleAll(
       lab.clusters.map((cluster) =>
         deploy(cluster, chart, image, [
           `--set-string=defaultLink.spec.clusterName=${cluster.name}`,
@@ -176,5 +179,5 @@ async function logsOfUnreadyPods(cluster: Cluster): Promise<string> {
     const { stdout, stderr } = await attempt(command);
     return `\n--- ${name}\n${(stdout || stderr).trimEnd()}`;
   });
-  return (await together(sections)).join("");
+  return (await settleAll(sections)).join("");
 }

@@ -5,7 +5,7 @@
 import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
 import type { Family } from "../link/wire/ip/address.ts";
-import { together } from "../process/wait.ts";
+import { settleAll } from "../process/attempts.ts";
 import { DebianNode } from "./debian-node/machine.ts";
 import { Cluster } from "./kubernetes/cluster.ts";
 import { importImage } from "./kubernetes/node.ts";
@@ -108,7 +108,7 @@ export class Lab {
     if (!statSync(archive, { throwIfNoEntry: false })?.isFile()) {
       throw new Error(`There is no image archive at ${archive}`);
     }
-    await together(this.nodes.map((node) => importImage(node, archive)));
+    await settleAll(this.nodes.map((node) => importImage(node, archive)));
     await this.debianNode?.importImage(archive);
   }
 

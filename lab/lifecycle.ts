@@ -2,8 +2,9 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import manifest from "../package.json" with { type: "json" };
+import { settleAll } from "../process/attempts.ts";
 import { Interrupted, uninterrupted } from "../process/interrupt.ts";
-import { together, waitFor } from "../process/wait.ts";
+import { waitFor } from "../process/wait.ts";
 import { joinWithKubeadm } from "./debian-node/join.ts";
 import { debianSystem } from "./debian-node/system.ts";
 import { installDns } from "./dns.ts";
@@ -155,7 +156,7 @@ function startHosts({ topology }: Lab): Promise<void> {
   const hosts = allHosts(topology);
   return step(`Creating ${hosts.map((host) => host.name).join(", ")}`, async () => {
     await createSwitch(topology);
-    await together(
+    await settleAll(
       hosts.map(async (host) => {
         const sandbox = new Sandbox(host.name);
         await sandbox.create();
@@ -170,7 +171,7 @@ function startKubernetes(lab: Lab, archives: readonly string[]): Promise<void> {
   return step("Starting Kubernetes", async ({ note }) => {
     try {
       const runtimes = startRuntimes(lab.nodes, archives, lab.topology);
-      await together([
+      await settleAll([
         runtimes,
         ...lab.topology.clusters.map((plan) => startCluster(lab, plan, runtimes, note)),
       ]);
@@ -197,7 +198,7 @@ async function startCluster(
     await runtimes;
     await joinCluster(host, lab.topology, await controlPlane);
   });
-  await together<unknown>([controlPlane, ...nodes]);
+  await settleAll<unknown>([controlPlane, ...nodes]);
 
   const patience = { timeoutMs: 120_000, intervalMs: 1_000 };
   await waitFor("the nodes to register", () => cluster.kubectl(["get", "nodes", ...cluster.nodes]), patience);
@@ -230,7 +231,7 @@ function endsOfLogs(): string {
 function removeAll(): Promise<void> {
   return uninterrupted(async () => {
     rmSync(statePath("lab.json"), { force: true });
-    await together(Sandbox.all().map((sandbox) => sandbox.destroy()));
+    await settleAll(Sandbox.all().map((sandbox) => sandbox.destroy()));
     await removeCgroups();
     rmSync(statePath(), { recursive: true, force: true });
   });

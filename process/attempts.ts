@@ -13,8 +13,9 @@ export function attemptAll(steps: Iterable<() => void>): void {
   if (failures.length > 0) throw failures[0];
 }
 
-/** Waits for all, though some fail, then throws the first failure. */
-export async function settleAll(tasks: Iterable<Promise<unknown>>): Promise<void> {
-  const failed = (await Promise.allSettled(tasks)).find((result) => result.status === "rejected");
-  if (failed) throw failed.reason;
+/** Like `Promise.all`, but throws only once every task has ended, so that clean-up races with none. */
+export async function settleAll<T>(tasks: Iterable<Promise<T>>): Promise<T[]> {
+  const started = [...tasks];
+  await Promise.allSettled(started);
+  return Promise.all(started);
 }

@@ -40,12 +40,6 @@ export async function pause(milliseconds: number): Promise<void> {
   );
 }
 
-/** Like `Promise.all`, but throws only once every task has ended, so that clean-up races with none. */
-export async function together<T>(tasks: readonly Promise<T>[]): Promise<T[]> {
-  await Promise.allSettled(tasks);
-  return Promise.all(tasks);
-}
-
 /** Runs at most `limit` tasks at once. After one has thrown, no further one starts. */
 export async function inParallel<T>(
   items: readonly T[],

@@ -292,9 +292,9 @@ export class Agent {
     );
   }
 
-  #publishPrefixes(): Promise<void> {
+  async #publishPrefixes(): Promise<void> {
     const byPod = Map.groupBy(this.#store.pods(), ({ holder }) => holder.pod.uid);
-    return settleAll(
+    await settleAll(
       byPod.values().map(async (allocations) => {
         const [first] = allocations;
         if (first)

@@ -2,8 +2,9 @@
 import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
 import { ROUTE_KINDS } from "../../link/datapath/maps/layout.ts";
 import { familyOf, formatPrefix, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
+import { settleAll } from "../../process/attempts.ts";
 import { interruption } from "../../process/interrupt.ts";
-import { together, waitFor } from "../../process/wait.ts";
+import { waitFor } from "../../process/wait.ts";
 import type { Cluster } from "../kubernetes/cluster.ts";
 import type { Lab } from "../lab.ts";
 import { readMaps } from "../probes/node-maps.ts";
@@ -48,8 +49,8 @@ export async function judgeHolders(lab: Lab): Promise<string[]> {
 
 /** The leases and every node's state, in both clusters. */
 async function describeLab(lab: Lab): Promise<string[]> {
-  const leases = await together(lab.clusters.map(leasesOf));
-  const pools = (await together(lab.clusters.map(poolsOf))).flat();
+  const leases = await settleAll(lab.clusters.map(leasesOf));
+  const pools = (await settleAll(lab.clusters.map(poolsOf))).flat();
   const states = lab.clusters.flatMap((cluster, index) => {
     // The clusters' IPv4 ranges are equal, and so are not joined.
     const known = [
@@ -61,7 +62,7 @@ async function describeLab(lab: Lab): Promise<string[]> {
       return lines.map((line) => `${node}: ${line}`);
     });
   });
-  return [...leases.flat().map(({ holder }) => `lease of ${holder}`), ...(await together(states)).flat()];
+  return [...leases.flat().map(({ holder }) => `lease of ${holder}`), ...(await settleAll(states)).flat()];
 }
 
 /** The same, once nothing lingers from before. */

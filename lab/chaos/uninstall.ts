@@ -1,6 +1,7 @@
 /** The end of a chaos run: the steps of docs/install.md, at a bad moment, must leave the nodes as they were. */
 import { join } from "node:path";
-import { together, waitFor } from "../../process/wait.ts";
+import { settleAll } from "../../process/attempts.ts";
+import { waitFor } from "../../process/wait.ts";
 import { IN_NAMESPACE, RELEASE } from "../install.ts";
 import type { Lab } from "../lab.ts";
 import { PROJECT_DIR } from "../support/cache.ts";
@@ -27,7 +28,7 @@ export async function footprint(lab: Lab): Promise<string[]> {
     const lines = (await lab.host(node).run(["sh", "-c", FOOTPRINT])).trim().split("\n");
     return lines.map((line) => `${node}: ${line}`);
   });
-  return (await together(nodes)).flat();
+  return (await settleAll(nodes)).flat();
 }
 
 export async function uninstall(

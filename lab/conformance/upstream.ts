@@ -2,7 +2,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { stringify } from "yaml";
-import { together } from "../../process/wait.ts";
+import { settleAll } from "../../process/attempts.ts";
 import { PAUSE_IMAGE } from "../images/lab-images.ts";
 import { type E2eTarget, e2eImage } from "../images/program-images.ts";
 import { referenceOf, spreadImage } from "../install.ts";
@@ -39,8 +39,8 @@ export async function provideImages(lab: Lab, folder: string): Promise<NodeJS.Pr
   for (const [target, names] of STAND_INS) {
     const image = await e2eImage(target);
     await spreadImage(lab, image, `the tests' image ${target}`);
-    await together(lab.nodes.map((node) => tagImage(node, referenceOf(image), names.flatMap(referencesOf))));
+    await settleAll(lab.nodes.map((node) => tagImage(node, referenceOf(image), names.flatMap(referencesOf))));
   }
-  await together(lab.nodes.map((node) => tagImage(node, PAUSE_IMAGE, referencesOf("pause"))));
+  await settleAll(lab.nodes.map((node) => tagImage(node, PAUSE_IMAGE, referencesOf("pause"))));
   return env;
 }

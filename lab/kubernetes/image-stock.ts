@@ -4,7 +4,7 @@
  */
 import { copyFileSync, globSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { together } from "../../process/wait.ts";
+import { settleAll } from "../../process/attempts.ts";
 import { isOnOverlay, isolateFiles, ownFolder } from "../machine/filesystem.ts";
 import { Sandbox } from "../machine/sandbox.ts";
 import { statePath } from "../state.ts";
@@ -23,7 +23,7 @@ export async function startRuntimes(
 ): Promise<void> {
   // There each node's disk is a file system of its own, and no link can lead out of it.
   if (isOnOverlay(statePath())) {
-    await together(nodes.map((node) => startWith(node, archives)));
+    await settleAll(nodes.map((node) => startWith(node, archives)));
     return;
   }
   const stock = new Sandbox("stock");
@@ -31,7 +31,7 @@ export async function startRuntimes(
   await isolateFiles(stock, topology);
   await startWith(stock, archives);
   await stock.destroy();
-  await together(
+  await settleAll(
     nodes.map(async (node) => {
       await share(ownFolder(stock, ROOT), ownFolder(node, ROOT));
       await startContainerd(node);

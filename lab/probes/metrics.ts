@@ -1,6 +1,6 @@
 /** Reads the Prometheus metrics of Aerolink's processes, from inside their nodes. */
 
-import { together } from "../../process/wait.ts";
+import { settleAll } from "../../process/attempts.ts";
 import type { NetworkPlace, Sandbox } from "../machine/sandbox.ts";
 import { run } from "../support/run.ts";
 
@@ -37,7 +37,7 @@ export class Metrics {
   static async scrape(nodes: readonly NetworkPlace[], port = AGENT_METRICS_PORT): Promise<Metrics> {
     const curl = ["curl", "--silent", "--show-error", "--fail", "--max-time", "10", "--noproxy", "*"];
     const pages = nodes.map((node) => run(node.inNetwork([...curl, `http://127.0.0.1:${port}/metrics`])));
-    return Metrics.parse((await together(pages)).join("\n"));
+    return Metrics.parse((await settleAll(pages)).join("\n"));
   }
 
   /** Over the samples that have at least these labels. */

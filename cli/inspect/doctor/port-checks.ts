@@ -5,7 +5,7 @@ import type { NodeFacts, TakenPort, Target } from "../../../image/tools/question
 import { COMMON_MTUS } from "../../../link/protocol/paths/nd-probe.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { outerBytes } from "../../../link/wire/ip/udp.ts";
-import { together } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
 import { ask, follow, fromEach } from "../cluster/ask.ts";
 import type { Installation } from "../cluster/installation.ts";
 import type { Finding } from "../health/findings.ts";
@@ -35,7 +35,7 @@ export async function portFindings(
     return { taken: promise, ended: ended.then(() => resolve([]), reject) };
   });
   try {
-    const taken = await together(listeners.map((it) => it.taken));
+    const taken = await settleAll(listeners.map((it) => it.taken));
     const inUse = probeHosts.flatMap(({ node: { metadata } }, index) =>
       (taken[index] ?? []).map(
         ({ protocol, port }): Finding => ({
@@ -62,7 +62,7 @@ export async function portFindings(
     return [...inUse, ...blocked];
   } finally {
     stopping.abort();
-    await together(listeners.map(({ ended }) => ended));
+    await settleAll(listeners.map(({ ended }) => ended));
   }
 }
 

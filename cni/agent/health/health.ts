@@ -58,10 +58,10 @@ export class Health {
   }
 
   /** Writes the status of each of the node's AeroClients, if it has changed. */
-  publish(): Promise<void> {
+  async publish(): Promise<void> {
     const { memberships, host, addresses, store, cluster, shares, primary } = this.#parts;
     const health = this.#node();
-    return settleAll(
+    await settleAll(
       memberships.all().map(async (membership) => {
         const { spec, client, failure } = membership;
         // A restart is no news: the last agent's status stands until this one has joined or failed to.

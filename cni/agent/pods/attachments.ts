@@ -119,18 +119,18 @@ export class Attachments {
   }
 
   /** Removes the attachments of a CNI network, except those listed. */
-  collect(network: string, valid: readonly AttachmentId[]): Promise<void> {
+  async collect(network: string, valid: readonly AttachmentId[]): Promise<void> {
     const keep = new Set(valid.map(attachmentKey));
     const stale = this.#options.store
       .pods()
       .filter(({ sandbox }) => sandbox.network === network && !keep.has(attachmentKey(sandbox)));
-    return settleAll(
+    await settleAll(
       stale.map((allocation) => this.#detachInTurn(allocation, "the runtime no longer knows it")),
     );
   }
 
   /** Finds the sandboxes that went with no DEL, or with one that the agent missed. The others follow their links' ranges. */
-  sweep(interfaces: ReadonlySet<string>): Promise<void> {
+  async sweep(interfaces: ReadonlySet<string>): Promise<void> {
     const { kernel, store, memberships } = this.#options;
     // Before the first sync, a damaged allocation may yet be recovered.
     for (const id of memberships.synced ? store.damaged.keys() : []) {
@@ -144,7 +144,7 @@ export class Attachments {
       restoreVethName(kernel.netlink, vethName(holder.id), formatAlias(sandbox));
     const dead = pods.filter((allocation) => noted.has(allocation.sandbox) || !hasVeth(allocation));
     for (const allocation of pods) if (!dead.includes(allocation)) this.#followRanges(allocation);
-    return settleAll(dead.map((allocation) => this.#detachInTurn(allocation, "its sandbox is gone")));
+    await settleAll(dead.map((allocation) => this.#detachInTurn(allocation, "its sandbox is gone")));
   }
 
   /** A Server says that the holder no longer has its prefixes, so another may. */

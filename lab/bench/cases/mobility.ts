@@ -1,6 +1,6 @@
 /** How long a claim's traffic stops when it goes to a new pod while the old one runs. */
 
-import { together } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
 import { type Place, RovingClaim } from "../../fixtures/claims.ts";
 import { peerClusters } from "../../fixtures/peers.ts";
 import { Workspace } from "../../fixtures/pods.ts";
@@ -41,7 +41,7 @@ export const benchCase: BenchCase = {
         }),
       ];
     } finally {
-      await together([home.remove(), abroad.remove()]);
+      await settleAll([home.remove(), abroad.remove()]);
       await unpeer?.();
     }
   },

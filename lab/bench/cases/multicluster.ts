@@ -1,6 +1,7 @@
 /** One sender's throughput to a peered cluster, against that to another node of its own. IPv6 joins any two. */
 
-import { together, waitFor } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
+import { waitFor } from "../../../process/wait.ts";
 import { exportService, importedAddress } from "../../fixtures/exports.ts";
 import { peerClusters } from "../../fixtures/peers.ts";
 import { type RunningPod, Workspace } from "../../fixtures/pods.ts";
@@ -37,7 +38,7 @@ export const benchCase: BenchCase = {
         await compare("Service", inside, across, rounds),
       ]);
     } finally {
-      await together([home.remove(), abroad.remove()]);
+      await settleAll([home.remove(), abroad.remove()]);
       await unpeer?.();
     }
   },

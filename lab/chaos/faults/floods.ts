@@ -1,6 +1,7 @@
 /** One pod, or one host of the underlay, sends all that it can. */
 import { formatAddress, parseAddress } from "../../../link/wire/ip/address.ts";
-import { pause, together } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
+import { pause } from "../../../process/wait.ts";
 import { IN_NAMESPACE } from "../../install.ts";
 import type { NetworkPlace, Sandbox } from "../../machine/sandbox.ts";
 import { AGENT_METRICS_PORT, Metrics } from "../../probes/metrics.ts";
@@ -18,7 +19,7 @@ const RUN_UP_MS = 1_500;
 
 async function countDrops({ lab }: Testbed): Promise<number> {
   const infra = INFRA_NODES.map((node) => lab.host(node));
-  const pages = await together([
+  const pages = await settleAll([
     Metrics.scrape(lab.nodes, AGENT_METRICS_PORT),
     Metrics.scrape(infra, PORTS.serverMonitoring),
     Metrics.scrape(infra, PORTS.relayMonitoring),
@@ -49,19 +50,19 @@ function runFloods(
 ): Promise<string[]> {
   return withNoRestart(testbed, async () => {
     const [dropsBefore, began] = [await countDrops(testbed), new Date()];
-    const jobs = await together(
+    const jobs = await settleAll(
       floods.map((flood) =>
         startUntil(machine.inCgroup("flood", from.inNetwork(program("flood", ...flood))), /^flooding$/),
       ),
     );
     await pause(RUN_UP_MS);
     const attached = await testbed.timeAttach();
-    const outcomes = await together(jobs.map(({ outcome }) => outcome));
+    const outcomes = await settleAll(jobs.map(({ outcome }) => outcome));
     const sent = outcomes.reduce((sum, { stdout }) => sum + Number(lastLines(stdout, 1)), 0);
     const dropped = (await countDrops(testbed)) - dropsBefore;
     if (!(dropped > 0)) throw new Error(`Of ${sent} datagrams, none was counted as dropped`);
     const agent = await testbed.components.peakMemoryMib("agent", NODES.c);
-    const servers = await together(
+    const servers = await settleAll(
       INFRA_NODES.map((node) => testbed.components.peakMemoryMib("server", node)),
     );
     return [

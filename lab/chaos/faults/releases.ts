@@ -3,7 +3,7 @@
  * flow is relayed while its agent is replaced, perhaps by a Server that is replaced too, so any may lose.
  */
 import { join } from "node:path";
-import { together } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
 import type { Image } from "../../images/buildah.ts";
 import { deploy, IN_NAMESPACE, RELEASE, referenceOf } from "../../install.ts";
 import { tagImage } from "../../kubernetes/node.ts";
@@ -37,7 +37,7 @@ export function acrossReleases(earlier: Image, current: Image): Fault[] {
 
 async function renamed({ cluster, lab, image }: Testbed): Promise<Image> {
   const next = { ...image, tag: `${image.tag}-next` };
-  await together(
+  await settleAll(
     cluster.nodes.map((node) => tagImage(lab.host(node), referenceOf(image), [referenceOf(next)])),
   );
   return next;

@@ -1,6 +1,7 @@
 /** `Components` finds Aerolink's own pods in one cluster, kills them, and keeps them from being scheduled. */
 import type { Pod } from "../../../api/kinds.ts";
-import { together, waitFor } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
+import { waitFor } from "../../../process/wait.ts";
 import { IN_NAMESPACE } from "../../install.ts";
 import type { Cluster } from "../../kubernetes/cluster.ts";
 import { killContainer, peakMemoryMib } from "../../kubernetes/node.ts";
@@ -36,7 +37,7 @@ export class Components {
   /** Needs no API server. The kubelet starts them again, after a delay that doubles each time. */
   async kill(pods: readonly Pod[]): Promise<void> {
     if (pods.length === 0) throw new Error("There is no pod to kill");
-    await together(pods.map((pod) => killContainer(...containerOf(pod))));
+    await settleAll(pods.map((pod) => killContainer(...containerOf(pod))));
   }
 
   /** Returns once they have gone. Unlike after `kill`, the new pods start with no back-off. */
@@ -59,7 +60,7 @@ export class Components {
 
   async peakMemoryMib(component: Component, node: string): Promise<number> {
     const pods = await this.pods([component], node);
-    return Math.max(...(await together(pods.map((pod) => peakMemoryMib(...containerOf(pod))))));
+    return Math.max(...(await settleAll(pods.map((pod) => peakMemoryMib(...containerOf(pod))))));
   }
 }
 

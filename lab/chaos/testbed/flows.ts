@@ -2,7 +2,7 @@
 import { EventEmitter, once } from "node:events";
 import { join } from "node:path";
 import { PassThrough } from "node:stream";
-import { together } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
 import type { RunningPod } from "../../fixtures/pods.ts";
 import { NODE } from "../../support/node.ts";
 import { type Command, type Job, start } from "../../support/run.ts";
@@ -62,10 +62,10 @@ export class Flows implements AsyncDisposable {
     const reports = [...this.#senders].map(
       async ([kind, end]) => [kind, JSON.parse(await end.ask())] as const,
     );
-    return new Map(await together(reports));
+    return new Map(await settleAll(reports));
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await together([...this.#senders.values(), ...this.#echoes].map((end) => end.stop()));
+    await settleAll([...this.#senders.values(), ...this.#echoes].map((end) => end.stop()));
   }
 }

@@ -3,7 +3,7 @@ import { after, type TestContext } from "node:test";
 import { Workspace } from "../../../lab/fixtures/pods.ts";
 import type { Cluster } from "../../../lab/kubernetes/cluster.ts";
 import type { Nat } from "../../../lab/machine/nat.ts";
-import { together } from "../../../process/wait.ts";
+import { settleAll } from "../../../process/attempts.ts";
 import { lab } from "../support/index.ts";
 
 export { PUBLIC_LABEL } from "../../../lab/topology.ts";
@@ -14,7 +14,7 @@ export const [c1, c2, c3] = lab.clusters;
 /** One namespace name in each cluster. They go when the test ends; or with no test given, when the file does. */
 export async function workspacesIn(clusters: readonly Cluster[], t?: TestContext): Promise<Workspace[]> {
   const created = await Workspace.createAcross(clusters, "test");
-  const remove = () => together(created.map((each) => each.remove()));
+  const remove = () => settleAll(created.map((each) => each.remove()));
   if (t) t.after(remove);
   else after(remove);
   return created;
