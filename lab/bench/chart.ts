@@ -1,6 +1,5 @@
 /** Each ratio that has a target, as a bar with its quartiles, in SVG. */
-import { BASELINES } from "./measure.ts";
-import { TITLES } from "./report.ts";
+import { BASELINES, TITLES } from "./measure.ts";
 import { ratioOf, type Spread } from "./statistics.ts";
 import type { Report } from "./suite.ts";
 

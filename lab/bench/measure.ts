@@ -1,6 +1,7 @@
 /** Takes each measure of each scenario on each network, many times over and in turn. */
 import {
   connectionRate,
+  fullUdpThroughput,
   packetRate,
   ping,
   type Route,
@@ -14,6 +15,8 @@ import { quantile, ratioOf, type Spread, spreadOf } from "./statistics.ts";
 export const BASELINES = ["routing", "vxlan"] as const;
 export const NETWORKS = ["aerolink", ...BASELINES] as const;
 export type Network = (typeof NETWORKS)[number];
+/** Plain routing is how Flannel's host-gw and Calico with no tunnel forward. */
+export const TITLES = { aerolink: "Aerolink", routing: "Routing", vxlan: "VXLAN" } as const;
 
 /** The same traffic, on Aerolink and on each baseline. */
 export interface Scenario {
@@ -44,6 +47,7 @@ export interface Row {
 }
 
 export const RUN_SECONDS = 1;
+const STREAMS = 8;
 const PINGS = { count: 100, intervalMs: 2 };
 const REQUESTS = 3000;
 /** Few, since each keeps an entry in both nodes' conntrack tables for two minutes. */
@@ -53,6 +57,18 @@ export const TCP_THROUGHPUT: Measure = {
   name: "TCP throughput",
   unit: "Gbit/s",
   take: async (route) => (await tcpThroughput(route, RUN_SECONDS)) / 1e9,
+};
+
+export const PARALLEL_THROUGHPUT: Measure = {
+  name: `TCP in ${STREAMS} streams`,
+  unit: "Gbit/s",
+  take: async (route) => (await tcpThroughput(route, RUN_SECONDS, STREAMS)) / 1e9,
+};
+
+export const FULL_UDP_THROUGHPUT: Measure = {
+  name: "UDP as large as the MTU",
+  unit: "Gbit/s",
+  take: async (route) => (await fullUdpThroughput(route, RUN_SECONDS)) / 1e9,
 };
 
 export const PACKET_RATE: Measure = {

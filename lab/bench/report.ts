@@ -2,11 +2,9 @@
 import { formatShare, formatTable } from "../../process/format.ts";
 import type { Comparison } from "./bench.ts";
 import type { Figure } from "./case.ts";
-import { BASELINES, NETWORKS } from "./measure.ts";
+import { BASELINES, NETWORKS, TITLES } from "./measure.ts";
 import { ratioOf, type Spread, spreadOf } from "./statistics.ts";
 import type { Report } from "./suite.ts";
-
-export const TITLES = { aerolink: "Aerolink", routing: "Routing", vxlan: "VXLAN" };
 
 export function formatReport(report: Report): string {
   const { machine, rounds, cases } = report;
@@ -69,7 +67,7 @@ function formatComparison({ lab, bridgeNetfilter, runSeconds, rows, policy, shar
     ]),
     "",
     `Of Aerolink's bytes, ${formatShare(shares.kernel)} stayed in the kernel and ${formatShare(shares.direct)} went directly.`,
-    `Runs of ${runSeconds} s. Underlay: veth, with its default offloads but in wire mode, MTU ${lab.underlayMtu}. kube-proxy: ${lab.proxyMode}. ` +
+    `Runs of ${runSeconds} s. Underlay: veth, with its default offloads, MTU ${lab.underlayMtu}. kube-proxy: ${lab.proxyMode}. ` +
       (bridgeNetfilter ? "br_netfilter is on." : "br_netfilter is not loaded, which favours VXLAN."),
   ];
 }

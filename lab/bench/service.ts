@@ -1,9 +1,12 @@
-/** One ClusterIP Service in front of the receivers of all the networks, with a port for each. */
+/** One ClusterIP Service in front of the receivers of all the networks, with a port for each, and a policy around them. */
 import { isIP } from "node:net";
 import { FAMILIES, type Family } from "../../link/wire/ip/address.ts";
+import { waitFor } from "../../process/wait.ts";
 import type { Workspace } from "../fixtures/pods.ts";
-import { IPERF_PORT } from "../probes/traffic.ts";
-import type { Endpoint } from "./baselines.ts";
+import type { Sandbox } from "../machine/sandbox.ts";
+import { Metrics } from "../probes/metrics.ts";
+import { IPERF_PORT, ping } from "../probes/traffic.ts";
+import type { Endpoint, Pair } from "./baselines.ts";
 import { NETWORKS, type Network } from "./measure.ts";
 
 export const PROTOCOLS = ["TCP", "UDP"] as const;
@@ -43,6 +46,36 @@ export async function createService(
     "--output=jsonpath={.spec.clusterIPs[*]}",
   ]);
   return new Map(addresses.split(" ").map((address) => [isIP(address) as Family, address]));
+}
+
+/** Resolves once both nodes enforce it. The pods may then use one port, and nothing else. */
+export async function denyByDefault(
+  workspace: Workspace,
+  nodes: Pair<Sandbox>,
+  [sender, receiver]: Pair<Endpoint>,
+): Promise<void> {
+  const policy = (name: string, rules: object): object => ({
+    apiVersion: "networking.k8s.io/v1",
+    kind: "NetworkPolicy",
+    metadata: { name, namespace: workspace.name },
+    spec: { podSelector: {}, policyTypes: ["Ingress", "Egress"], ...rules },
+  });
+  const peers = [{ podSelector: {} }];
+  const ports = PROTOCOLS.map((protocol) => ({ protocol, port: IPERF_PORT }));
+  await workspace.cluster.apply(
+    policy("default-deny", {}),
+    policy("one-port", { ingress: [{ from: peers, ports }], egress: [{ to: peers, ports }] }),
+  );
+  for (const node of nodes) {
+    await waitFor(`${node.name} to apply the policies`, async () => {
+      const metrics = await Metrics.scrape([node]);
+      return (
+        metrics.sum("aerolink_policy_in_sync") === 1 && metrics.sum("aerolink_policy_isolated_interfaces") > 0
+      );
+    });
+  }
+  if ((await ping(sender.place, receiver.address(4))).length > 0)
+    throw new Error("The sender can ping the receiver, so the default deny is not in force");
 }
 
 function portsOf(network: Network, port: number): object[] {

@@ -1,5 +1,6 @@
 /** Traffic between two networks of the lab, by ping, iperf3 and two programs of our own. Every run is bounded. */
 import { readFileSync } from "node:fs";
+import { isIPv6 } from "node:net";
 import { join } from "node:path";
 import { waitFor } from "../../process/wait.ts";
 import type { NetworkPlace } from "../machine/sandbox.ts";
@@ -63,17 +64,29 @@ export async function ping(
   return replies.filter(([, sequence]) => Number(sequence) <= count).map(([, , time]) => Number(time));
 }
 
-/** Bits a second of one TCP stream, counted at the receiver. */
-export async function tcpThroughput(route: Route, seconds: number): Promise<number> {
+/** Bits a second of TCP, counted at the receiver. */
+export async function tcpThroughput(route: Route, seconds: number, streams = 1): Promise<number> {
   // Some kernels default to BBR, which paces, and on veth retransmits a great deal.
-  const { end } = await iperf(route, seconds, ["--congestion=cubic"]);
+  const { end } = await iperf(route, seconds, ["--congestion=cubic", `--parallel=${streams}`]);
   return end.sum_received.bits_per_second;
 }
 
-/** Small UDP datagrams a second that arrive when one sender does not hold back. */
-export async function packetRate(route: Route, seconds: number): Promise<number> {
-  const { end } = await iperf(route, seconds, ["--udp", "--bitrate=0", `--length=${SMALL_PAYLOAD_BYTES}`]);
+/** UDP datagrams a second that arrive when one sender does not hold back. */
+export async function packetRate(
+  route: Route,
+  seconds: number,
+  payloadBytes: number = SMALL_PAYLOAD_BYTES,
+): Promise<number> {
+  const { end } = await iperf(route, seconds, ["--udp", "--bitrate=0", `--length=${payloadBytes}`]);
   return (end.sum.packets - end.sum.lost_packets) / end.sum.seconds;
+}
+
+/** Bits of payload a second that arrive, in UDP datagrams that fill the MTU of the sender's interface. */
+export async function fullUdpThroughput(route: Route, seconds: number): Promise<number> {
+  const shown = await run(route.from.inNetwork(["ip", "-json", "link", "show", "eth0"]));
+  const [{ mtu }] = JSON.parse(shown) as [{ mtu: number }];
+  const payloadBytes = mtu - (isIPv6(route.address) ? 48 : 28);
+  return (await packetRate(route, seconds, payloadBytes)) * payloadBytes * 8;
 }
 
 /** The median time of a small request and its response on one TCP connection, in microseconds. */
