@@ -59,6 +59,8 @@ export interface LinkPorts {
   readonly serverMonitoring: number;
   /** TCP. */
   readonly relayMonitoring: number;
+  /** UDP, for the VXLAN framing of `encapsulation.type: auto`. */
+  readonly vxlan: number;
   /** UDP, at the underlay's multicast groups. */
   readonly multicast: number;
   /** TCP, on loopback alone, where the Servers' and Relays' BGP daemons listen. */
@@ -75,6 +77,7 @@ export function linkPorts(first: number): LinkPorts {
     relay: first + 2,
     serverMonitoring: first + 3,
     relayMonitoring: first + 4,
+    vxlan: first + 3,
     multicast: first + 8,
     loopbackBgp: first + 8,
     peering: first + 9,

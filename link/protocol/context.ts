@@ -16,7 +16,7 @@ import { Authenticator } from "./auth/authenticator.ts";
 import type { Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding/forwarding-table.ts";
 import type { LinkSettings, PeerLink, Statics, UnderlayInterface } from "./model.ts";
-import { MAX_PATHS } from "./neighbor/neighbor.ts";
+import { type Form, MAX_PATHS } from "./neighbor/neighbor.ts";
 import { isUsable } from "./paths/contacts.ts";
 
 /** All that a role may ask of the world. */
@@ -49,6 +49,8 @@ export interface RoleConfig {
   readonly statics?: Statics;
   /** For a Client only: the tunnel format of its direct data, where a neighbor takes that. Unset: the link's own encapsulation. */
   readonly encapsulation?: EncapsulationConfig;
+  /** For a Client only: the forms that `encapsulation.type: auto` may pick among on this link. */
+  readonly forms?: readonly Form[];
 }
 
 export interface RoleOptions {

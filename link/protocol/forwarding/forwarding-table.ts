@@ -109,6 +109,12 @@ export class ForwardingTable {
     if (entry && entry.neighbor.format !== format) this.#write(entry, { ...entry.neighbor, format });
   }
 
+  /** Does nothing if there is no such neighbor. */
+  setForms(id: NodeId, forms: Neighbor["forms"]): void {
+    const entry = this.#neighbors.get(id);
+    if (entry) this.#write(entry, { ...entry.neighbor, forms });
+  }
+
   /** Marks a neighbor as a Server or Relay, of this link or of a peer. `{ trusted: false }` removes the mark. */
   setTrust(id: NodeId, trust: NeighborTrust): void {
     const old: NeighborTrust = this.neighbor(id) ?? { trusted: false };

@@ -5,7 +5,7 @@ import { drawSlot, flowHash, isMatch } from "../../core/flow-hash.ts";
 import type { LinkNeighbor } from "../../encap/context.ts";
 import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
 import type { Template } from "../../wire/encap/format.ts";
-import { type Endpoint, endpointKey } from "../../wire/ip/address.ts";
+import { type Endpoint, endpointKey, type Family, sameEndpoint } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
 import type { TrafficMatch } from "../../wire/omni/options/traffic-selector.ts";
 
@@ -53,6 +53,24 @@ export interface Neighbor extends NeighborTrust, LinkNeighbor {
   readonly rules?: readonly PathRule[];
   /** Set while its direct data uses the link's tunnel format: in the kernel by this template, or only in user space. */
   readonly format?: Template | "slow";
+  /** What `encapsulation.type: auto` has proven. A path that has no entry here has no form. */
+  readonly forms?: readonly PathForms[];
+}
+
+/** A form is a way in which the kernel sends direct data faster than in the link's own encapsulation. The fastest is first. */
+export const FORMS = ["plain", "vxlan"] as const;
+export type Form = (typeof FORMS)[number];
+
+/** A packet takes the first form that suits it and has room for it, or else the link's own encapsulation. */
+export interface PathForms extends Via {
+  /** The inner families that are sent with no tunnel, if both addresses allow that (wire/encap/plain.ts). */
+  readonly plain: readonly Family[];
+  /** The inner families that are sent in VXLAN framing. */
+  readonly vxlan: readonly Family[];
+}
+
+export function formsOn({ forms }: Pick<Neighbor, "forms">, { underlay, peer }: Via): PathForms | undefined {
+  return forms?.find((each) => each.underlay === underlay && sameEndpoint(each.peer, peer));
 }
 
 /** None if no path can be used, and more than one if the packet is to be copied. */
