@@ -27,10 +27,7 @@ export interface PingOptions {
 /** The parts of `iperf3 --json` that are read here. */
 interface IperfReport {
   readonly error?: string;
-  readonly end: {
-    readonly sum_received: { readonly bits_per_second: number };
-    readonly sum: { readonly packets: number; readonly lost_packets: number; readonly seconds: number };
-  };
+  readonly end: { readonly sum_received: { readonly bits_per_second: number } };
 }
 
 export const SMALL_PAYLOAD_BYTES = 64;
@@ -78,7 +75,8 @@ export async function packetRate(
   payloadBytes: number = SMALL_PAYLOAD_BYTES,
 ): Promise<number> {
   const { end } = await iperf(route, seconds, ["--udp", "--bitrate=0", `--length=${payloadBytes}`]);
-  return (end.sum.packets - end.sum.lost_packets) / end.sum.seconds;
+  // iperf3's count of lost datagrams misses those after the last one that arrived.
+  return end.sum_received.bits_per_second / 8 / payloadBytes;
 }
 
 /** Bits of payload a second that arrive, in UDP datagrams that fill the MTU of the sender's interface. */
