@@ -87,8 +87,8 @@ spec:
                   maximum: 65526
                 mtu:
                   type: integer
-                  description: The MTU that pods see, whatever the underlay's is.
-                  default: 1500
+                  description: "The MTU that pods see, whatever the underlay's is. Unset: the operator writes
+                    status.defaults.mtu here."
                   minimum: 1280
                   maximum: 9180
                 encapsulation:
@@ -104,8 +104,8 @@ spec:
                         - mpls-in-udp
                         - gue
                         - seal
-                      description: "The format. aero: that of the link's protocol."
-                      default: aero
+                      description: "The format. aero: that of the link's protocol. Unset: the operator writes
+                        status.defaults.encapsulation here."
                     port:
                       type: integer
                       description: "The UDP port, at both ends. Unset: the format's own."
@@ -279,8 +279,8 @@ spec:
                     - rule: (!((has(self.fragmentation)) && self.fragmentation in ['header']) || ((has(self.type)) && self.type in
                         ['gre-in-udp', 'gue']))
                       message: "fragmentation: header needs type gre-in-udp or gue, which have a header for it"
-                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !((has(self.type)) && self.type in
-                        ['aero', 'seal']))
+                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !(!(has(self.type)) ||
+                        !!((has(self.type)) && self.type in ['aero', 'seal'])))
                       message: "fragmentation: inner cannot go with type aero or seal, which have rules of their own"
                     - rule: (!(((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) ||
                         ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])) ||
@@ -832,6 +832,21 @@ spec:
                   description: A random value, drawn once and kept with the link's keys, from which the Servers' and Relays' IDs
                     derive.
                   maxLength: 64
+                defaults:
+                  type: object
+                  required:
+                    - encapsulation
+                  properties:
+                    mtu:
+                      type: integer
+                      description: "For spec.mtu. Unset: the nodes have yet to report their interfaces."
+                    encapsulation:
+                      type: string
+                      enum:
+                        - aero
+                      description: For spec.encapsulation.type.
+                  description: What the operator writes into the spec where that leaves a field out. These are fixed when the
+                    link is new.
                 prefixes:
                   type: array
                   items:

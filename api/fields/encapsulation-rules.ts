@@ -77,7 +77,7 @@ const REQUIREMENTS: readonly [Condition, Condition, string][] = [
   ],
   [
     is("fragmentation", "inner"),
-    not(is("type", "aero", "seal")),
+    both(has("type"), not(is("type", "aero", "seal"))),
     "fragmentation: inner cannot go with type aero or seal, which have rules of their own",
   ],
   [needsSecret, has("secretKey"), "dtls, gue.security and seal.integrity need secretKey"],

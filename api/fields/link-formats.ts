@@ -11,10 +11,12 @@ import { ENCAPSULATION_RULES } from "./encapsulation-rules.ts";
 
 export const LinkEncapsulation = Type.Object(
   {
-    type: Type.Enum(["aero", ...FORMATS], {
-      description: "The format. aero: that of the link's protocol.",
-      default: "aero",
-    }),
+    type: Type.Optional(
+      Type.Enum(["aero", ...FORMATS], {
+        description:
+          "The format. aero: that of the link's protocol. Unset: the operator writes status.defaults.encapsulation here.",
+      }),
+    ),
     ...encapsulationFields(LINK_SECRETS),
   },
   {

@@ -16,6 +16,7 @@ import {
   rules,
   type Shape,
 } from "../fields/common.ts";
+import { LinkDefaults } from "../fields/link-defaults.ts";
 import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "../fields/link-formats.ts";
 import { Multicast } from "../fields/link-multicast.ts";
 import { OMNI_RULES, Omni } from "../fields/link-omni.ts";
@@ -121,12 +122,11 @@ const Spec = Type.Object(
       1024,
       MAX_PORT - PORTS_PER_LINK + 1,
     ),
-    mtu: Type.Integer({
-      description: "The MTU that pods see, whatever the underlay's is.",
-      default: 1500,
-      minimum: 1280,
-      maximum: 9180,
-    }),
+    mtu: bounded(
+      "The MTU that pods see, whatever the underlay's is. Unset: the operator writes status.defaults.mtu here.",
+      1280,
+      9180,
+    ),
     encapsulation: LinkEncapsulation,
     neighborDiscovery: Type.Optional(NeighborDiscovery),
     routeOptimization: Type.Enum(["direct", "server", "none"], {
@@ -251,6 +251,7 @@ const Status = Type.Object(
         maxLength: 64,
       }),
     ),
+    defaults: Type.Optional(LinkDefaults),
     prefixes: reportedCidrs(
       "The ranges of the link's accepted AeroPrefixes, also those being deleted but still in use.",
       MAX_PREFIXES_PER_LINK,

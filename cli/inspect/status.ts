@@ -26,8 +26,8 @@ interface LinkStatus {
   readonly ready: boolean;
   readonly protocol: string;
   readonly port?: number;
-  readonly mtu: number;
-  readonly encapsulation: string;
+  readonly mtu?: number;
+  readonly encapsulation?: string;
   readonly encryption: string;
   readonly nodes: number;
   readonly healthyNodes: number;

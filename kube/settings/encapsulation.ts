@@ -12,7 +12,7 @@ export function secretIn(secrets: Secret | undefined, { secretKey }: Encapsulati
 
 /** Returns undefined for the link's own format. */
 export function encapsulationOf(spec: EncapsulationSpec, secret?: Buffer): EncapsulationConfig | undefined {
-  const { type, secretKey: _, mpls, ...same } = spec;
+  const { type = "aero", secretKey: _, mpls, ...same } = spec;
   if (type === "aero") return undefined;
   const routes = mpls?.routes?.map(({ prefix, labels }) => ({ prefix: parsePrefix(prefix), labels }));
   return { ...same, type, secret, mpls: mpls && { ...mpls, routes } };

@@ -17,6 +17,7 @@ import {
 import type { OmniSettings } from "../../link/wire/omni/settings.ts";
 import type { UnderlaySpec } from "../../link/wire/underlay-spec.ts";
 import { isReady } from "../resources/conditions.ts";
+import { mtuOf } from "./link-defaults.ts";
 import { omniSettings } from "./omni.ts";
 import { type InfraUnderlay, infraUnderlays, underlaySpecs } from "./underlays.ts";
 
@@ -54,10 +55,11 @@ export interface ResolvedLink {
   }[];
 }
 
-/** Returns undefined until the operator has given the link its ports. */
+/** Returns undefined until the operator has given the link its ports and its MTU. */
 export function linkSettings(link: AeroLink): ResolvedLink | undefined {
   const { spec, status } = link;
-  if (status?.port === undefined) return undefined;
+  const mtu = mtuOf(link);
+  if (status?.port === undefined || mtu === undefined) return undefined;
   const ports = linkPorts(status.port);
   const { enabled = true, underlayCIDRs = [] } = spec.multicast ?? {};
   const multicast = { underlayNetworks: underlayCIDRs.map(parsePrefix), underlayPort: ports.multicast };
@@ -72,7 +74,7 @@ export function linkSettings(link: AeroLink): ResolvedLink | undefined {
     ports,
     fastPath: spec.fastPath,
     encryption: spec.encryption,
-    mtu: spec.mtu,
+    mtu,
     underlays: underlaySpecs(spec.underlays, status.underlays),
     routeOptimization: spec.routeOptimization,
     probeIntervalMs: spec.probeIntervalMs,

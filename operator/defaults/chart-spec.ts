@@ -6,7 +6,7 @@ import type { Shape } from "../../api/fields/common.ts";
 import type { ApiObject, Kind } from "../../api/object.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import { isAlreadyExists, isInvalid } from "../../kube/client/errors.ts";
-import { mergeValues, type Values } from "./chart-values.ts";
+import { mergeValues, type Values, withOwnDefaults } from "./chart-values.ts";
 
 export interface Outcome {
   readonly applied?: Values;
@@ -32,15 +32,23 @@ export async function createFromChart(
   });
 }
 
-/** `path` is where the values are in the chart, such as `defaultLink.spec`. */
+interface Update {
+  /** Where the values are in the chart, such as `defaultLink.spec`. */
+  readonly path: string;
+  readonly before: Values;
+  readonly wanted: Values;
+  /** What the operator writes where the spec leaves a field out. That is no edit. */
+  readonly defaults?: Values;
+}
+
 export async function updateFromChart(
   api: ApiClient,
   kind: Kind,
   object: ApiObject & { spec: object },
-  { path, before, wanted }: { readonly path: string; readonly before: Values; readonly wanted: Values },
+  { path, before, wanted, defaults = {} }: Update,
 ): Promise<Outcome & { readonly applied: Values }> {
   const { name } = object.metadata;
-  const schema = schemaOf(shapeOf(kind)).properties?.spec;
+  const schema = withOwnDefaults(schemaOf(shapeOf(kind)).properties?.spec, defaults);
   const { patch, edited, ...merge } = mergeValues(before, wanted, object.spec as Values, schema);
   const applied = { ...merge.applied };
   const refusals = edited.map(

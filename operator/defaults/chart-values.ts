@@ -91,6 +91,15 @@ function withDefaults(given: unknown, schema: Schema | undefined): unknown {
   return Object.fromEntries(entries.filter(([, field]) => field !== undefined));
 }
 
+/** Returns the schema with these values as the defaults of their fields. */
+export function withOwnDefaults(schema: Schema | undefined, defaults: Values): Schema {
+  const fields = Object.entries(defaults).map(([key, value]) => {
+    const field = schema?.properties?.[key];
+    return [key, isValues(value) ? withOwnDefaults(field, value) : { ...field, default: value }];
+  });
+  return { ...schema, properties: { ...schema?.properties, ...Object.fromEntries(fields) } };
+}
+
 export function isValues(value: unknown): value is Values {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }

@@ -6,6 +6,7 @@ import { crdName } from "../../api/crd/crd.ts";
 import { AERO_LINKS, AERO_PREFIXES, type AeroLink, CRDS } from "../../api/kinds.ts";
 import { DEFAULT_LINK, GROUP } from "../../api/names.ts";
 import { isStoredAs, isTerminating } from "../../api/object.ts";
+import { defaultsOf } from "../../kube/settings/link-defaults.ts";
 import type { Controller } from "../../process/controller.ts";
 import { affects, type Context } from "../reconcile/context.ts";
 import { ChartPrefix, type FamilyName } from "./chart-prefix.ts";
@@ -30,7 +31,10 @@ export function defaultsController(context: Context): Controller {
   crds.get(crdName(AERO_LINKS))?.onChange(({ type }) => type === "added" && controller.wake(DEFAULT_LINK));
   links.onChange((change) => {
     const isDefault = change.object.metadata.name === DEFAULT_LINK;
-    if (isDefault && affects(change, ({ metadata, spec }) => [metadata.annotations, spec]))
+    if (
+      isDefault &&
+      affects(change, ({ metadata, spec, status }) => [metadata.annotations, spec, status?.defaults])
+    )
       controller.wake(DEFAULT_LINK);
   });
   prefixes.onChange((change) => affects(change, ({ spec }) => spec) && controller.wake(DEFAULT_LINK));
@@ -65,7 +69,14 @@ async function applyValues(context: Context, link: AeroLink, wanted: Values): Pr
   const isRestored = (record?.uid ?? uid) !== uid;
   const stored = record?.spec ?? inferApplied(link, wanted);
   const before = isRestored ? onlyStated(stored, wanted) : stored;
-  const spec = await updateFromChart(api, AERO_LINKS, link, { path: "defaultLink.spec", before, wanted });
+  const { mtu, encapsulation: type } = defaultsOf(link) ?? {};
+  const defaults = { mtu, encapsulation: { type } };
+  const spec = await updateFromChart(api, AERO_LINKS, link, {
+    path: "defaultLink.spec",
+    before,
+    wanted,
+    defaults,
+  });
 
   const prefixes = await api.list(AERO_PREFIXES);
   const applyFamily = (family: FamilyName): Promise<Outcome> => {

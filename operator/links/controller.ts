@@ -26,6 +26,7 @@ import { affects, type Context, LEASE_BATCH_MS, ownershipOf, wakeEach } from "..
 import { hasFinalizer, setFinalizer } from "../reconcile/finalizer.ts";
 import { writeStatus } from "../reconcile/status.ts";
 import { tunnelPortsOf } from "../tunnels/status.ts";
+import { fillSpec, planDefaults } from "./defaults/defaults.ts";
 import { MissingLinks } from "./missing-links.ts";
 import { guardedPortsOf } from "./ports/guarded-ports.ts";
 import { blockClaim, formatClaims, ownClaims, type PortClaim } from "./ports/port-claims.ts";
@@ -138,14 +139,16 @@ class LinkReconciler {
       }
       return;
     }
-    const link = await setFinalizer(api, AERO_LINKS, cached, true);
+    const defaults = planDefaults(this.#context, cached);
+    const link = await fillSpec(this.#context, await setFinalizer(api, AERO_LINKS, cached, true), defaults);
     if (isTerminating(link) && (await this.#isDrained(link))) {
       await this.#workloads.remove(name);
       await setFinalizer(api, AERO_LINKS, link, false);
       return;
     }
     const ports = await this.#planPort(link);
-    const recorded = await updateRecord(this.#context, link, ports.port, this.#trust.hasOverlapped(link));
+    const overlapped = this.#trust.hasOverlapped(link);
+    const recorded = await updateRecord(this.#context, link, { port: ports.port, defaults, overlapped });
     if (!recorded) return;
     const server = await this.#runRole(link, "server", ports.port, recorded);
     const relay = await this.#runRole(link, "relay", ports.port, recorded);
@@ -250,6 +253,7 @@ class LinkReconciler {
       observedGeneration: link.metadata.generation,
       port: ports.port,
       identity,
+      defaults: record.defaults,
       ...trust.status,
       prefixes: [...ranges.accepted, ...ranges.orphaned],
       peerPrefixes: peerPrefixesOf(

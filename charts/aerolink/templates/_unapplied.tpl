@@ -60,8 +60,11 @@ that were last applied, in which null stands for a field that someone else set.
 {{- $record := dig "metadata" "annotations" "aerolink.dev/chart-values" "{}" $link | fromJson }}
 {{- if kindIs "map" ($record).spec }}
   {{- $crd := .Files.Get "crds/aerolinks.yaml" | fromYaml }}
-  {{- include "aerolink.unappliedFields" (dict "object" "AeroLink default" "path" "defaultLink.spec"
-    "schema" (first $crd.spec.versions).schema.openAPIV3Schema.properties.spec
+  {{- $schema := (first $crd.spec.versions).schema.openAPIV3Schema.properties.spec }}
+  {{- $defaults := dig "status" "defaults" (dict "mtu" 1500 "encapsulation" "aero") $link }}
+  {{- $_ := set $schema.properties.mtu "default" $defaults.mtu }}
+  {{- $_ := set $schema.properties.encapsulation.properties.type "default" $defaults.encapsulation }}
+  {{- include "aerolink.unappliedFields" (dict "object" "AeroLink default" "path" "defaultLink.spec" "schema" $schema
     "applied" $record.spec "wanted" (.Values.defaultLink.spec | default dict) "live" $link.spec) }}
   {{- range $family := list "ipv4" "ipv6" }}
     {{- $values := index $.Values.defaultLink $family }}

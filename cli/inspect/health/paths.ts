@@ -55,7 +55,7 @@ export function pathFindings({ link, from, to, neighbor, isOverdue }: Probed): F
     const cause = `${titleOf(to)} does not answer at UDP ${where}: the port is blocked, or that end is down${effect}`;
     findings.push({ ...about, check: "ports", severity, cause, mend: openPorts(link) });
   }
-  const { type } = link.spec.encapsulation;
+  const { type = "aero" } = link.spec.encapsulation;
   if (isOverdue && isDirect && neighbor.state === "up" && type !== "aero" && !neighbor.format) {
     const cause = `${titleOf(to)} does not answer in the format ${type}, so their traffic keeps the link's own`;
     const mend = "Open that format's port or protocol between the nodes, and see that both have its secret.";

@@ -99,7 +99,7 @@ function describeHop(
 ): TracedHop {
   const { protocol, encapsulation, encryption } = link.spec;
   const { chosen: _, ...path } = paths.find(({ chosen }) => chosen) ?? { chosen: false };
-  const inner = format ? encapsulation.type : protocol;
+  const inner = (format && encapsulation.type) || protocol;
   return {
     from: handleOf(from),
     to: handleOf(to),

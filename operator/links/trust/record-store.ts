@@ -17,7 +17,14 @@ import { LINK_KEYS_SECRET } from "../../../kube/settings/trust.ts";
 import { PrivateKey, type PublicKeyText } from "../../../link/trust/keys.ts";
 import type { Context } from "../../reconcile/context.ts";
 import { OPERATOR } from "../../reconcile/ownership.ts";
-import { isPublished, type LinkRecord, planRecord, recordEntry, recordOf } from "./record.ts";
+import {
+  isPublished,
+  type LinkRecord,
+  planRecord,
+  type RecordInput,
+  recordEntry,
+  recordOf,
+} from "./record.ts";
 
 export interface Recorded {
   readonly record: LinkRecord;
@@ -26,6 +33,8 @@ export interface Recorded {
   /** A merge patch for the Secret's `data`. Unset: the Secret was as it should be. */
   readonly data?: Record<string, string | null>;
 }
+
+type Decided = Pick<RecordInput, "port" | "defaults" | "overlapped">;
 
 function secretRef({ config }: Context, name = LINK_KEYS_SECRET): { name: string; namespace: string } {
   return { name, namespace: config.namespace };
@@ -42,18 +51,17 @@ export function storedRecord(context: Context, link: string): LinkRecord | undef
 export async function updateRecord(
   context: Context,
   link: AeroLink,
-  port: number | undefined,
-  overlapped: boolean,
+  decided: Decided,
 ): Promise<Recorded | undefined> {
   const { api, cluster, log } = context;
   const { name, resourceVersion } = link.metadata;
-  const cached = plan(context, link, port, overlapped, cluster.linkKeys.get(secretRef(context)));
+  const cached = plan(context, link, decided, cluster.linkKeys.get(secretRef(context)));
   if (!cached.data && isPublished(cached.record, link)) return cached;
 
   // Going by a stale cache, we could undo a step of a rotation.
   const [live, secret] = await Promise.all([api.get(AERO_LINKS, name), api.get(SECRETS, secretRef(context))]);
   if (live?.metadata.resourceVersion !== resourceVersion) return undefined;
-  const update = plan(context, link, port, overlapped, secret);
+  const update = plan(context, link, decided, secret);
   if (update.data) await write(context, secret, update.data);
   if (!isPublished(update.record, link)) {
     const { identity, keyRotation: step = "done" } = update.record;
@@ -62,20 +70,14 @@ export async function updateRecord(
   return update;
 }
 
-function plan(
-  context: Context,
-  link: AeroLink,
-  port: number | undefined,
-  overlapped: boolean,
-  secret: Secret | undefined,
-): Recorded {
+function plan(context: Context, link: AeroLink, decided: Decided, secret: Secret | undefined): Recorded {
   const { name } = link.metadata;
   const stored = recordOf(secret, name);
   const held = keysOf(secret, name);
   const copied = keysOf(context.cluster.secrets.get(secretRef(context, keysSecretName(name))), name);
   const known = new Map([...held, ...copied].map((key) => [key.publicKey.text, key]));
   const { record, unused } = planRecord({
-    ...{ link, port, stored, overlapped },
+    ...{ link, stored, ...decided },
     held: held.map(({ publicKey }) => publicKey.text),
     copied: copied.map(({ publicKey }) => publicKey.text),
     makeIdentity: () => randomBytes(16).toString("hex"),

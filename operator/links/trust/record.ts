@@ -1,11 +1,12 @@
 /**
  * A link's record is what the operator has decided for it and could not decide again: its identity, which keys
- * are in use, and its port. The record is an entry of the Secret of keys. The link's status only publishes it,
+ * are in use, its port and its defaults. The record is an entry of the Secret of keys. The link's status only publishes it,
  * since a restore drops status, and so does deleting the link and creating it again.
  */
 
 import { isDeepStrictEqual } from "node:util";
 import Type, { type Static } from "typebox";
+import { LinkDefaults } from "../../../api/fields/link-defaults.ts";
 import { identity } from "../../../api/fields/peer-description.ts";
 import { TRUST_STATUS } from "../../../api/fields/trust.ts";
 import type { AeroLink, Secret } from "../../../api/kinds.ts";
@@ -20,6 +21,7 @@ const LinkRecord = Type.Object({
   keyGeneration: TRUST_STATUS.keyGeneration,
   keyRotation: TRUST_STATUS.keyRotation,
   port: Type.Optional(Type.Integer({ minimum: 1, maximum: MAX_PORT })),
+  defaults: Type.Optional(LinkDefaults),
   /** The link is made again from these two if it is removed from under running pods. */
   spec: Type.Record(Type.String(), Type.Unknown()),
   prefixes: Type.Optional(Type.Array(Type.String())),
@@ -48,6 +50,7 @@ export function isPublished(record: LinkRecord, { status }: AeroLink): boolean {
 export interface RecordInput {
   readonly link: AeroLink;
   readonly port: number | undefined;
+  readonly defaults: LinkDefaults;
   readonly stored: LinkRecord | undefined;
   /** The link's keys in the operator's Secret. */
   readonly held: readonly PublicKeyText[];
@@ -93,6 +96,7 @@ export function planRecord(input: RecordInput): RecordPlan {
       ...keyStateOf(next),
       // The link may have been given its port before the restored record was seen.
       port: (isRestore ? undefined : input.port) ?? stored?.port ?? input.port,
+      defaults: input.defaults,
       spec,
       prefixes: status?.prefixes ?? stored?.prefixes,
     },

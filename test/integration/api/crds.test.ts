@@ -40,8 +40,7 @@ const lease = (prefix, more = {}) => ({
 test("a link with no spec gets every default", async () => {
   assert.deepEqual((await create(AERO_LINKS, undefined)).spec, {
     protocol: "aero",
-    mtu: 1500,
-    encapsulation: { type: "aero" },
+    encapsulation: {},
     routeOptimization: "direct",
     encryption: "none",
     authentication: "required",
