@@ -7,3 +7,8 @@ export function monotonicMillis(): number {
 export function toSeconds(milliseconds: number): number {
   return Math.floor(milliseconds / 1000);
 }
+
+/** Gives the latest time up to `now` that has these low 32 bits. */
+export function widenMillis(lowBits: number, now: number): number {
+  return Math.floor(now) - ((Math.floor(now) - lowBits) >>> 0);
+}

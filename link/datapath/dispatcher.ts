@@ -7,8 +7,8 @@
 import { mkdirSync, rmSync } from "node:fs";
 import { monotonicMillis, toSeconds } from "./clock.ts";
 import { ConntrackSettings, loadConntrack } from "./maps/conntrack-settings.ts";
-import { KernelMaps } from "./maps/kernel-maps.ts";
-import { NO_ROLE, PAIRINGS, REPORT, ROLE_KINDS } from "./maps/layout.ts";
+import { KernelMaps, rolePortOfNeighbor } from "./maps/kernel-maps.ts";
+import { NO_ROLE, PAIRINGS, REPORT, ROLE_KINDS, SILENCE } from "./maps/layout.ts";
 import { loadObject, PIN_FOLDER, PIN_ROOT, READY_MARK } from "./maps/pins.ts";
 import { readRing } from "./maps/ring.ts";
 import { native } from "./native.ts";
@@ -36,6 +36,14 @@ export function underlayKind({ bare }: Link, encrypted = false): DeviceKind {
 /** A Server or Relay that has been silent this long has left the node. Until then, the kernel forwards for it. */
 const ABANDONED_SECONDS = 600;
 
+/** What the programs tell a Client. */
+export interface Reports {
+  /** Gets the start of a packet that went through the Server, having no direct path. */
+  unresolved(quote: Buffer): void;
+  /** Data has gone to the neighbor of this number, by the path in this slot, and none has come back. */
+  silent?(neighbor: number, slot: number): void;
+}
+
 /** A Dispatcher is the agent's handle on the loaded programs. Servers and Relays have none, and only write the maps. */
 export class Dispatcher {
   readonly maps: KernelMaps;
@@ -45,8 +53,9 @@ export class Dispatcher {
   /** Set if the programs cannot ask conntrack, so that every packet of a pod crosses the stack. It says why. */
   readonly withoutConntrack: string | undefined;
   readonly #programs: Readonly<Record<string, number>>;
-  readonly #reportHandlers = new Map<number, (quote: Buffer) => void>();
-  #stopReading: (() => void) | undefined;
+  readonly #reportHandlers = new Map<number, Reports>();
+  /** Each stops the reading of a ring. */
+  #readers: (() => void)[] | undefined;
 
   static install(): Dispatcher {
     try {
@@ -104,20 +113,25 @@ export class Dispatcher {
     for (const { egress, program } of hooks) native.tcAttach(ifindex, egress, program);
   }
 
-  /** Calls back with the start of each packet that this Client sent through its Server, having no direct path. */
-  listen(port: number, onReport: (quote: Buffer) => void): void {
-    this.#reportHandlers.set(port, onReport);
-    this.#stopReading ??= readRing("reports", (record) => {
-      const { rolePort, size, quote } = REPORT.decode(record);
-      this.#reportHandlers.get(rolePort)?.(quote.subarray(0, size));
-    });
+  listen(port: number, reports: Reports): void {
+    this.#reportHandlers.set(port, reports);
+    this.#readers ??= [
+      readRing("reports", (record) => {
+        const { rolePort, size, quote } = REPORT.decode(record);
+        this.#reportHandlers.get(rolePort)?.unresolved(quote.subarray(0, size));
+      }),
+      readRing("silences", (record) => {
+        const { neighbor, slot } = SILENCE.decode(record);
+        this.#reportHandlers.get(rolePortOfNeighbor(neighbor))?.silent?.(neighbor, slot);
+      }),
+    ];
   }
 
   unlisten(port: number): void {
     this.#reportHandlers.delete(port);
     if (this.#reportHandlers.size > 0) return;
-    this.#stopReading?.();
-    this.#stopReading = undefined;
+    for (const stop of this.#readers ?? []) stop();
+    this.#readers = undefined;
   }
 
   /** Clears the maps of Servers and Relays that have left, and of Clients whose device is gone. */

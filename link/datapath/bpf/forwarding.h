@@ -118,9 +118,9 @@ INLINE enum step route_inbound(struct forwarding_context *fwd, __u32 from, struc
   return DELIVER;
 }
 
-// The packet has reached `fwd->role` from this endpoint. Checks the sender, and routes the packet.
-INLINE enum step route_arrival(struct forwarding_context *fwd, const struct address *address, __u16 port) {
-  __u32 from = find_origin(fwd->port, address, port);
+// The packet has reached `fwd->role` from the neighbor of this number. Checks the sender, and routes the
+// packet.
+INLINE enum step route_arrival(struct forwarding_context *fwd, __u32 from) {
   fwd->from = find_neighbor(from);
   if (!fwd->from) return refuse(fwd, DROP_UNKNOWN_NEIGHBOR);
   struct route *destination = find_route(fwd->port, &fwd->packet->destination);
@@ -140,7 +140,7 @@ INLINE enum step follow_local_hops(struct forwarding_context *fwd, enum step ste
     fwd->port = fwd->path->port;
     fwd->role = find_role(fwd->port);
     if (!fwd->role || !find_underlay(fwd->port, &fwd->path->remote)) return SLOW_PATH;
-    step = route_arrival(fwd, &fwd->path->local, from_port);
+    step = route_arrival(fwd, find_origin(fwd->port, &fwd->path->local, from_port));
   }
   return refuse(fwd, DROP_LOOP);
 }

@@ -10,6 +10,9 @@
 #define RULE_SLOTS 16
 #define MAX_TEMPLATE_BYTES 32
 
+#define SILENCE_MS 200
+#define LARGE_PACKET_BYTES 1100
+
 #define NO_ROLE 0
 #define LAST_DROP_REASON 30
 
@@ -145,6 +148,22 @@ struct neighbor {
   __u8 transit;
   __u8 choice[64];
   struct path paths[8];
+};
+
+struct path_activity {
+  __u32 sent_at;
+  __u32 large_sent_at;
+  __u32 received_at;
+  __u32 waiting_since;
+};
+
+struct activity {
+  struct path_activity paths[8];
+};
+
+struct silence {
+  __u32 neighbor;
+  __u32 slot;
 };
 
 struct vector {

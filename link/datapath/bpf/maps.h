@@ -56,6 +56,8 @@ MAP(conntrack, BPF_MAP_TYPE_ARRAY, __u32, struct conntrack_settings, 1, 0);
 // The programs write these.
 MAP(counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters, 256, BPF_F_NO_PREALLOC);
 MAP(reported, BPF_MAP_TYPE_LRU_HASH, struct report_key, __u64, 8192, 0);
+MAP(activities, BPF_MAP_TYPE_HASH, __u32, struct activity, 65536, BPF_F_NO_PREALLOC);
+RING(silences, 64 << 10);
 RING(reports, 256 << 10);
 RING(drop_reports, 128 << 10);
 
@@ -63,7 +65,7 @@ RING(drop_reports, 128 << 10);
 
 INLINE __u32 seconds_now(void) { return bpf_ktime_get_coarse_ns() / NS_PER_SECOND; }
 
-// Writes at most once a second, so that the CPUs do not fight over the cache line.
+// Writes only when the time has changed, so that the CPUs do not fight over the cache line.
 INLINE void touch(__u32 *time, __u32 now) {
   if (*time != now) *time = now;
 }

@@ -146,13 +146,27 @@ INLINE bool is_valid_omni(struct __sk_buff *skb, const struct receiver *to, stru
   return oal->next_header == next_header_of(packet) && oal_verify(skb, neighbor, packet->offset, oal);
 }
 
+// The slot of the neighbor's path that has the packet's outer addresses, or PATH_SLOTS if none has.
+__noinline __u32 slot_between(const struct neighbor *neighbor, const struct outer *outer, __u32 sender_port) {
+  for (__u32 slot = 0; neighbor && outer && slot < PATH_SLOTS; slot++) {
+    const struct path *path = &neighbor->paths[slot];
+    if (path->port == sender_port && same_address(&path->remote, &outer->source) &&
+        same_address(&path->local, &outer->destination))
+      return slot;
+  }
+  return PATH_SLOTS;
+}
+
 // Checks that the sender may use the inner source, and then delivers or forwards the packet.
 INLINE int route_on_link(struct __sk_buff *skb, const struct receiver *to, struct arrival *arrival) {
   struct outer *outer = &arrival->outer;
   struct packet *packet = &arrival->packet;
   struct forwarding_context fwd;
   begin_forwarding(&fwd, skb, packet, to->role, to->port);
-  enum step step = follow_local_hops(&fwd, route_arrival(&fwd, &outer->source, to->sender_port));
+  __u32 from = find_origin(to->port, &outer->source, to->sender_port);
+  enum step step = route_arrival(&fwd, from);
+  if (step == DELIVER || step == SEND) note_received(from, slot_between(fwd.from, outer, to->sender_port));
+  step = follow_local_hops(&fwd, step);
   if (step == DELIVER && supports_pairing(fwd.role, outer->ipv6, packet))
     return deliver(skb, outer, packet, &fwd);
   if (step == REFUSE && !slow_path_may_refuse(to->port, fwd.now))

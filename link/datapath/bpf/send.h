@@ -1,6 +1,7 @@
 // Sending: these functions wrap a packet for the path that forwarding.h has chosen, and transmit it.
 #pragma once
 #include "accounting.h"
+#include "activity.h"
 #include "bypass.h"
 #include "encap/formats.h"
 #include "forwarding.h"
@@ -65,6 +66,7 @@ INLINE int transmit_wrapped(struct __sk_buff *skb, const struct forwarding_conte
                             enum wrapped wrapped) {
   if (wrapped != WRAPPED) return wrapped == UNTOUCHED ? PASS : drop(skb, fwd->port, DROP_KERNEL_REFUSED);
   count_hops(fwd);
+  note_sent(fwd->to_number, fwd->slot, fwd->packet->length, fwd->role->kind == ROLE_CLIENT);
   return transmit(fwd->path);
 }
 

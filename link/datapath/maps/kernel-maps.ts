@@ -3,6 +3,7 @@ import { outerBytes } from "../../wire/ip/udp.ts";
 import { native } from "../native.ts";
 import { KernelMap } from "./kernel-map.ts";
 import {
+  ACTIVITY,
   ADAPTATION,
   ATTACHMENT,
   CLUSTER_RANGE_KEY,
@@ -53,6 +54,9 @@ export class KernelMaps {
   readonly tunnelRanges = this.#open("tunnel_ranges", TUNNEL_RANGE_KEY, ID);
   readonly counters = this.#open("counters", ID, COUNTERS, native.possibleCpus());
 
+  /** Gives nothing while the node's agent is of a version without this map. */
+  readonly activities = this.#openOncePinned("activities", ID, ACTIVITY);
+
   /** Whether the agent has loaded the dispatcher on this node. */
   static arePinned(): boolean {
     return existsSync(READY_MARK);
@@ -86,6 +90,7 @@ export class KernelMaps {
     this.grants.deleteAll(({ neighbor }) => rolePortOfNeighbor(neighbor) === port);
     this.origins.deleteAll(isOurs);
     this.neighbors.deleteAll(isOurNeighbor);
+    this.activities()?.deleteAll(isOurNeighbor);
     this.adaptations.deleteAll(isOurNeighbor);
     this.segmentationDevices.delete({ value: port });
     this.formats.deleteAll(isOurNeighbor);
@@ -114,6 +119,18 @@ export class KernelMaps {
     copies?: number,
   ): KernelMap<Key, Value> {
     return this.#opened.use(new KernelMap(pinPath(name), key, value, copies));
+  }
+
+  #openOncePinned<Key extends object, Value extends object>(
+    name: string,
+    key: Struct<Key>,
+    value: Struct<Value>,
+  ): () => KernelMap<Key, Value> | undefined {
+    let map: KernelMap<Key, Value> | undefined;
+    return () => {
+      if (!map && existsSync(pinPath(name))) map = this.#open(name, key, value);
+      return map;
+    };
   }
 }
 

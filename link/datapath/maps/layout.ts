@@ -24,6 +24,11 @@ export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
 /** The key of the counters for drops that belong to no role. No role has this port. */
 export const NO_ROLE = 0;
 
+/** Ours: a path on which a Client only sends is reported this often. */
+export const SILENCE_MS = 200;
+/** Ours: an inner packet that is larger than this could be lost to a path's MTU. */
+export const LARGE_PACKET_BYTES = 1100;
+
 const DROP_SLOTS = 32;
 const PATH_SLOTS = 8;
 const INBOUND_SLOTS = 3;
@@ -111,6 +116,22 @@ export const NEIGHBOR = struct("neighbor", {
   choice: bytesOf(DSCP_SLOTS),
   paths: arrayOf(PATH, PATH_SLOTS),
 });
+
+/** When a path last carried data, in the low 32 bits of the monotonic clock's milliseconds. 0: never. */
+const PATH_ACTIVITY = struct("path_activity", {
+  sentAt: u32,
+  /** The same for a packet, or a GSO batch, of more than `LARGE_PACKET_BYTES`. */
+  largeSentAt: u32,
+  receivedAt: u32,
+  /** When data last went out after an arrival, or after a report of silence. */
+  waitingSince: u32,
+});
+
+/** The programs write this, under a neighbor's number, once its role has made the entry. The slots are those of `NEIGHBOR`. */
+export const ACTIVITY = struct("activity", { paths: arrayOf(PATH_ACTIVITY, PATH_SLOTS) });
+
+/** A Client has sent data on this path for `SILENCE_MS`, and received none. */
+export const SILENCE = struct("silence", { neighbor: u32, slot: u32 });
 
 /** One direction of an OMNI tunnel. `index` is 0 in a slot that holds none. */
 const VECTOR = struct("vector", {
@@ -302,6 +323,7 @@ export function layoutHeader(): string {
     "// Generated from ../maps/layout.ts, which says what each field means. Do not edit.\n#pragma once\n#include <linux/types.h>\n",
     `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
     `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
+    `#define SILENCE_MS ${SILENCE_MS}\n#define LARGE_PACKET_BYTES ${LARGE_PACKET_BYTES}\n`,
     `#define NO_ROLE ${NO_ROLE}\n#define LAST_DROP_REASON ${Math.max(...Object.values(DROP_REASONS))}\n`,
     `#define MARK_UNJUDGED ${PENDING_MARKS.unjudged}U\n#define MARK_UNTRANSLATED ${PENDING_MARKS.untranslated}U\n#define MARK_ADMITTED ${ADMITTED_MARK}`,
     `#define FLOW_OURS ${FLOW_MARKS.ours}\n#define FLOW_OURS_MASK ${FLOW_MARKS.oursMask}\n#define FLOW_FAST ${FLOW_MARKS.fast}`,

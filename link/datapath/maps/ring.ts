@@ -4,7 +4,10 @@ import { native } from "../native.ts";
 import { pinPath } from "./pins.ts";
 
 /** Calls back with each record. Returns the function that stops reading. */
-export function readRing(name: "reports" | "drop_reports", onRecord: (record: Buffer) => void): () => void {
+export function readRing(
+  name: "reports" | "silences" | "drop_reports",
+  onRecord: (record: Buffer) => void,
+): () => void {
   const fd = native.bpfOpenPinned(pinPath(name));
   const ring = native.ringOpen(fd);
   const watch = native.watch(fd, () => {

@@ -92,7 +92,7 @@ export class ClientRuntime {
       throw error;
     }
     const resolve = (quote: Buffer): void => this.#loop.handlePacket((now) => this.#role.resolve(now, quote));
-    dispatcher.listen(port, resolve);
+    dispatcher.listen(port, { unresolved: resolve });
     publish(this.#runtime, options, {
       health: () => ({ notReady: this.whyNotReady() }),
       readings: () => this.#readings(),

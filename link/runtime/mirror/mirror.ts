@@ -1,3 +1,4 @@
+import type { Via } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis, toSeconds } from "../../datapath/clock.ts";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
@@ -17,11 +18,11 @@ import type {
   TableContents,
   TableMirror,
 } from "../../protocol/forwarding/forwarding-table.ts";
-import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
+import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
 import type { UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Prefix, prefixKey } from "../../wire/ip/address.ts";
-import { KernelNeighbors } from "./neighbors.ts";
+import { KernelNeighbors, type PathUse } from "./neighbors.ts";
 import { decodeRoute, encodeRoute } from "./routes.ts";
 
 /** An address at which the role receives, and the device that has it. */
@@ -205,6 +206,16 @@ export class KernelMirror implements TableMirror {
   grantUse(grant: Grant): Millis | undefined {
     const stored = this.#maps?.grants.get(this.#grantKey(grant));
     return stored && stored.value * 1000;
+  }
+
+  /** Nothing if the kernel keeps no record of the path. It records no hop between two roles of this node. */
+  pathUse(id: NodeId, via: Via): PathUse | undefined {
+    return this.#neighbors.pathUse(id, via);
+  }
+
+  /** The path that the programs name by a neighbor's number and a slot. */
+  pathAt(number: number, slot: number): { neighbor: Neighbor; path: Path } | undefined {
+    return this.#neighbors.pathAt(number, slot);
   }
 
   #writeReceivers(): void {

@@ -1,4 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
+import { type Via, viaKey } from "../../core/datagram.ts";
+import type { Millis } from "../../core/timers.ts";
+import { monotonicMillis, widenMillis } from "../../datapath/clock.ts";
 import { type KernelMaps, rolePortOfNeighbor, type StoredNeighbor } from "../../datapath/maps/kernel-maps.ts";
 import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
 import type { RouteLookup, UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
@@ -9,6 +12,13 @@ import { encodeFormat } from "./formats.ts";
 
 /** Applies a change to the maps, if there are any, and handles its failure. */
 export type MapWriter = (change: (maps: KernelMaps) => void) => void;
+
+/** When the kernel last carried data on a path, to within a tick of its clock. -Infinity: never. */
+export interface PathUse {
+  readonly sentAt: Millis;
+  readonly largeSentAt: Millis;
+  readonly receivedAt: Millis;
+}
 
 interface Entry {
   readonly number: number;
@@ -61,13 +71,39 @@ export class KernelNeighbors {
     return this.#byNumber.get(number)?.neighbor.id;
   }
 
+  /** The neighbor of this number, and its path in this slot. */
+  pathAt(number: number, slot: number): { neighbor: Neighbor; path: Path } | undefined {
+    const neighbor = this.#byNumber.get(number)?.neighbor;
+    const path = neighbor?.paths[slot];
+    return neighbor && path && { neighbor, path };
+  }
+
+  pathUse(id: NodeId, via: Via): PathUse | undefined {
+    const entry = this.#byId.get(id);
+    if (!entry) return undefined;
+    const slot = entry.neighbor.paths.findIndex(
+      ({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer),
+    );
+    let use: PathUse | undefined;
+    this.#write((maps) => {
+      const key = { value: entry.number };
+      const stored = maps.activities()?.get(key);
+      if (!stored) maps.activities()?.set(key, {});
+      const times = stored?.paths[slot];
+      use = times && decodeUse(times, monotonicMillis());
+    });
+    return use;
+  }
+
   set(neighbor: Neighbor): void {
     const entry = this.#byId.get(neighbor.id) ?? this.#add(this.#newNumber(), neighbor);
     const gone = entry.neighbor.paths.filter(
       (old) => !neighbor.paths.some(({ peer }) => sameEndpoint(peer, old.peer)),
     );
+    const haveSlotsChanged = !isDeepStrictEqual(entry.neighbor.paths.map(viaKey), neighbor.paths.map(viaKey));
     entry.neighbor = neighbor;
     this.#store(entry);
+    if (haveSlotsChanged) this.#write((maps) => maps.activities()?.set({ value: entry.number }, {}));
     this.#deleteOrigins(gone);
   }
 
@@ -78,6 +114,7 @@ export class KernelNeighbors {
     this.#byNumber.delete(entry.number);
     this.#deleteOrigins(entry.neighbor.paths);
     this.#write((maps) => maps.neighbors.delete({ value: entry.number }));
+    this.#write((maps) => maps.activities()?.delete({ value: entry.number }));
     if (entry.hasFormat) this.#write((maps) => maps.formats.delete({ value: entry.number }));
     if (this.isOmni) this.#write((maps) => maps.adaptations.delete({ value: entry.number }));
   }
@@ -160,6 +197,11 @@ export function encodePath(
     bare: link?.bare === true,
     onNode: route !== undefined && !link,
   };
+}
+
+function decodeUse({ sentAt, largeSentAt, receivedAt }: PathUse, now: Millis): PathUse {
+  const timeOf = (lowBits: number): Millis => (lowBits ? widenMillis(lowBits, now) : -Infinity);
+  return { sentAt: timeOf(sentAt), largeSentAt: timeOf(largeSentAt), receivedAt: timeOf(receivedAt) };
 }
 
 function decodeNeighbor({ id, trusted, clusterId, transit, choice, paths: slots }: StoredNeighbor): Neighbor {

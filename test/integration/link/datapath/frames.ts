@@ -62,7 +62,7 @@ export function startRuntime(role, self, { encrypted = false, protocol = "aero" 
     set({ kind: "neighbor", prefix, neighbor, generation: 1, forward: true, accept: true, ...flags });
     reach(peer);
   };
-  return { table, reread, reach, set, routeTo };
+  return { table, mirror, reread, reach, set, routeTo };
 }
 
 export function startClient(outer, options?) {

@@ -9,7 +9,7 @@ isolateThisProcess({ ownBpfFs: true });
 
 test("the maps are pinned under the names of format 2", () => {
   Dispatcher.install();
-  const names = `adaptations attachments conntrack counters doors drop_reports drop_watch finishers formats grants
-    mergers neighbors origins ready realms reported reports routes stations tunnel_ranges tunnels underlays`;
+  const names = `activities adaptations attachments conntrack counters doors drop_reports drop_watch finishers formats grants
+    mergers neighbors origins ready realms reported reports routes silences stations tunnel_ranges tunnels underlays`;
   assert.deepEqual(readdirSync("/sys/fs/bpf/aerolink/v2").sort(), names.split(/\s+/));
 });
