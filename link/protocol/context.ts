@@ -7,11 +7,12 @@ import { Keyring } from "../trust/keyring.ts";
 import { type NodeId, nodeId, type RoleName } from "../wire/aero/identity.ts";
 import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
 import type { EncapsulationConfig } from "../wire/encap/config.ts";
-import { type Address, type Endpoint, familyOf } from "../wire/ip/address.ts";
+import type { Address, Endpoint } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import { outerBytes } from "../wire/ip/udp.ts";
 import type { LinkLayerAddress } from "../wire/nd/nd-options.ts";
 import { omniDialect } from "../wire/omni/dialect.ts";
+import { scopeOf } from "../wire/wireguard-addressing.ts";
 import { Authenticator } from "./auth/authenticator.ts";
 import type { Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding/forwarding-table.ts";
@@ -29,6 +30,13 @@ export interface Environment extends EncapsulationEnvironment {
   admits?(ifindex: number, direction: "ingress" | "egress", packet: IpPacket): boolean;
 }
 
+/** The other role of this machine's gateway to the outside. */
+export interface Gateway extends Endpoint {
+  readonly nodeId: NodeId;
+  /** Where it is inside WireGuard, if `address` is outside and both are in use. */
+  readonly innerAddress?: Address;
+}
+
 export interface RoleConfig {
   readonly settings: LinkSettings;
   readonly underlays: readonly UnderlayInterface[];
@@ -40,7 +48,9 @@ export interface RoleConfig {
    * Set if traffic for addresses off the link goes by the Relays (draft-templin-aerolink-55 §3.9). It
    * leaves and enters through the Client on a Relay's node: there, each of the two has the other as `gateway`.
    */
-  readonly outside?: { readonly gateway?: Endpoint & { readonly nodeId: NodeId } };
+  readonly outside?: { readonly gateway?: Gateway };
+  /** Set if `underlays` has addresses both inside and outside WireGuard. It says by which to send, where both work. */
+  readonly prefersEncrypted?: boolean;
   /** The underlay crosses NATs by itself, so a node's public addresses are of no use to the role. */
   readonly hidesNats?: boolean;
   /** For a Relay only. */
@@ -118,19 +128,21 @@ export abstract class Context extends Steps<Effect, Environment> implements Link
     return dialectOf(this.settings);
   }
 
-  /** Our end of a path, if that underlay has an address of its family. */
+  /** Our end of a path, if that underlay has an address of its scope. */
   localEndpoint({ underlay, peer }: Via): Endpoint | undefined {
     const addresses = this.config.underlays.find(({ id }) => id === underlay)?.addresses;
-    const address = addresses?.find((own) => familyOf(own) === familyOf(peer.address));
+    const address = addresses?.find((own) => scopeOf(own) === scopeOf(peer.address));
     return address === undefined ? undefined : { address, port: this.port };
   }
 
-  /** The other role of this machine's gateway to the outside. */
-  gateway(): { readonly id: NodeId; readonly peer: Endpoint } | undefined {
+  gateway(): { readonly id: NodeId; readonly endpoints: readonly Endpoint[] } | undefined {
     const { gateway } = this.config.outside ?? {};
     if (!gateway) return undefined;
-    const { nodeId: id, ...peer } = gateway;
-    return { id, peer };
+    const { nodeId: id, innerAddress, ...peer } = gateway;
+    return {
+      id,
+      endpoints: innerAddress === undefined ? [peer] : [peer, { ...peer, address: innerAddress }],
+    };
   }
 
   /** Our live underlays, with the one that a message takes first. */

@@ -3,8 +3,8 @@ import type { Change } from "../datapath/netlink/changes.ts";
 import { Netlink } from "../datapath/netlink/index.ts";
 import { InterfaceFinder, type LocalInterface, type UnderlayStatus } from "../underlay/ip/interfaces.ts";
 import { type UnderlayListener, UnderlaySocket } from "../underlay/ip/underlay-socket.ts";
-import { UNDERLAYS, type UnderlayKind } from "../underlay/table.ts";
 import type { Underlay, UnderlayHost } from "../underlay/underlay.ts";
+import { Underlays } from "../underlay/underlays.ts";
 import type { PathView } from "../wire/inspection.ts";
 import { type Endpoint, formatAddress, formatEndpoint } from "../wire/ip/address.ts";
 import type { Receiver } from "./mirror/mirror.ts";
@@ -21,11 +21,10 @@ export class Network {
   readonly netlink: Netlink;
   readonly #options: NetworkOptions;
   readonly #finder: InterfaceFinder;
+  readonly #underlays = new Underlays();
   #config: RuntimeConfig;
   #underlay: Underlay;
   #physical: readonly LocalInterface[] = [];
-  /** Replaced underlays need netlink until they have stopped. */
-  #stopping: Promise<unknown> | undefined;
 
   constructor(config: RuntimeConfig, options: NetworkOptions) {
     this.#options = options;
@@ -48,11 +47,7 @@ export class Network {
   }
 
   configure(config: RuntimeConfig): void {
-    if (kindOf(config) !== kindOf(this.#config)) {
-      const previous = this.#underlay;
-      this.#underlay = this.#open(config);
-      this.#stopping = Promise.all([this.#stopping, previous.stop?.({ keepDevices: false })]);
-    }
+    this.#underlay = this.#open(config);
     this.#config = config;
     this.#findInterfaces();
   }
@@ -65,7 +60,7 @@ export class Network {
 
   async close(options: { readonly keepDevices: boolean }): Promise<void> {
     this.socket.close();
-    await Promise.all([this.#stopping, this.#underlay.stop?.(options)]);
+    await this.#underlays.stop(options);
     this.netlink.close();
   }
 
@@ -105,9 +100,9 @@ export class Network {
     return { underlay: route.link ? (named ?? route.link.name) : "local", endpoint };
   }
 
-  #open(config: RuntimeConfig): Underlay {
+  #open({ encryption = "none", keyring }: RuntimeConfig): Underlay {
     const { socket, netlink } = this;
-    return new UNDERLAYS[kindOf(config)]({ ...this.#options, self: config.keyring?.self, socket, netlink });
+    return this.#underlays.select(encryption, { ...this.#options, self: keyring?.self, socket, netlink });
   }
 
   /** Returns whether the role's interfaces have changed. */
@@ -123,8 +118,4 @@ export class Network {
     this.#options.log.info({ underlays }, "found the underlays");
     return true;
   }
-}
-
-function kindOf({ encryption = "none" }: RuntimeConfig): UnderlayKind {
-  return encryption;
 }

@@ -2,7 +2,7 @@
  * An underlay carries a role's datagrams to its neighbors. It is the lowest layer of the packet pipeline: it is
  * given a payload and an address, and knows nothing of what the payload means.
  *
- * To add one, implement `Underlay` in a folder beside `ip/` and `wireguard/`, and list it in table.ts.
+ * To add one, implement `Underlay` in a folder beside `ip/` and `wireguard/`, and select it in underlays.ts.
  */
 import type { Logger } from "../../process/log.ts";
 import type { Datagram, Via } from "../core/datagram.ts";
@@ -14,13 +14,16 @@ import type { Drop, DropReason } from "../wire/drop.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { LocalInterface } from "./ip/interfaces.ts";
-import type { UnderlayRoutes } from "./ip/underlay-routes.ts";
+import type { Routes } from "./ip/underlay-routes.ts";
 import type { Arrival, UnderlayDatagram, UnderlaySocket } from "./ip/underlay-socket.ts";
 
 export interface Underlay {
   readonly capabilities: Capabilities;
-  /** The interfaces that the role sends by, and the route from each to a neighbor. The fast path copies these. */
-  readonly routes: UnderlayRoutes;
+  /**
+   * The interfaces that the role sends by, and the route from each to a neighbor. The fast path copies these.
+   * Two interfaces may have one link ID, and then the preferred one comes first.
+   */
+  readonly routes: Routes;
 
   /** Takes the node's own interfaces. Returns whether those in `routes` have changed. */
   setInterfaces(physical: readonly LocalInterface[]): boolean;

@@ -1,10 +1,16 @@
 /** These are the addresses, ports and device names of an encrypted link. Each follows from what neighbors already know. */
 import { createHash } from "node:crypto";
 import type { NodeId } from "./aero/identity.ts";
-import { type Address, type Prefix, parsePrefix } from "./ip/address.ts";
+import { type Address, contains, type Family, familyOf, type Prefix, parsePrefix } from "./ip/address.ts";
 
 /** Holds every node's addresses inside WireGuard. None of them appears on the underlay. */
 export const INNER_PREFIX: Prefix = parsePrefix("fdae:7767::/32");
+
+/**
+ * Which paths a role has. "none" has only plain ones, and "wireguard" only encrypted ones. The two modes between
+ * have both: "accepted" sends by the plain ones where they work, and "preferred" by the encrypted ones.
+ */
+export type EncryptionMode = "none" | "accepted" | "preferred" | "wireguard";
 
 /** The outer IP and UDP headers, and WireGuard's own header and tag. */
 export const WIREGUARD_OVERHEAD = { 4: 60, 6: 80 } as const;
@@ -18,6 +24,16 @@ const PORTS_BETWEEN_UNDERLAYS = 1_000;
 export function innerAddress(node: NodeId, underlay: number): Address {
   const digest = createHash("sha256").update(node).digest().toString("hex", 0, DIGEST_BYTES);
   return INNER_PREFIX.address | (BigInt(`0x${digest}`) << 8n) | BigInt(underlay);
+}
+
+/** A path is encrypted if it leads to such an address. */
+export function isInnerAddress(address: Address): boolean {
+  return contains(INNER_PREFIX, address);
+}
+
+/** The two ends of a path have addresses of one scope: of one family on the IP network, or inside WireGuard. */
+export function scopeOf(address: Address): Family | "wireguard" {
+  return isInnerAddress(address) ? "wireguard" : familyOf(address);
 }
 
 export function wireGuardPort(rolePort: number, underlay: number): number {

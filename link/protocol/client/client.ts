@@ -224,7 +224,7 @@ export class Client extends Role {
     const gateway = this.context.gateway();
     if (outside) table.setRoute(now, { kind: "outside", prefix: EVERYWHERE, gateway: gateway?.id });
     else table.deleteRoute(EVERYWHERE);
-    if (gateway) this.context.monitor.fix(gateway.id, [gateway.peer]);
+    if (gateway) this.context.monitor.fix(gateway.id, gateway.endpoints);
     this.#statics.configure(config.statics);
     this.groups.configure();
     this.#servers.configure(

@@ -1,8 +1,9 @@
 /** A contact is an endpoint where a neighbor may be found. `pair` makes paths of the contacts and our underlays. */
 
 import { type Via, viaKey } from "../../core/datagram.ts";
-import { type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
+import { type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import type { LinkRegistration } from "../../wire/nd/link-preference.ts";
+import { isInnerAddress, scopeOf } from "../../wire/wireguard-addressing.ts";
 import type { UnderlayInterface } from "../model.ts";
 import { MAX_PATHS } from "../neighbor/neighbor.ts";
 
@@ -32,6 +33,11 @@ export function isUsable({ up, addresses }: UnderlayInterface): boolean {
   return up && addresses.length > 0;
 }
 
+/** A Server or Relay has one WireGuard device for all its underlays. */
+function isOnEveryLink({ fixed, peer }: Contact): boolean {
+  return fixed === true && isInnerAddress(peer.address);
+}
+
 /** The newest comes first, and the oldest is dropped unless it is in use. */
 export function withContact(
   contacts: readonly Contact[],
@@ -50,7 +56,7 @@ export function withContact(
 
 /**
  * Underlays with the same link ID are taken to be one network. One that the other end lacks is tried with
- * each of that end's. `links` are the neighbor's live ones, if it has said. Within a pair of links, the family that we prefer
+ * each of that end's. `links` are the neighbor's live ones, if it has said. Within a pair of links, the scope that we prefer
  * comes first, and then the order is the contacts'.
  */
 export function pair(
@@ -67,18 +73,22 @@ export function pair(
     for (const { id, addresses } of ours) {
       const suits =
         contact.underlay === undefined
-          ? linkId === undefined || linkId === id || !isLive(id) || !ours.some((it) => it.id === linkId)
+          ? linkId === undefined ||
+            linkId === id ||
+            isOnEveryLink(contact) ||
+            !isLive(id) ||
+            !ours.some((it) => it.id === linkId)
           : contact.underlay === id;
       const pairing = { underlay: id, peer, contact, linkPair: `${id}/${linkId}` };
-      const reaches = addresses.some((address) => familyOf(address) === familyOf(peer.address));
+      const reaches = addresses.some((address) => scopeOf(address) === scopeOf(peer.address));
       if (suits && reaches && !pairings.has(viaKey(pairing))) pairings.set(viaKey(pairing), pairing);
     }
   }
-  const familyRank = ({ underlay, peer }: Pairing): number => {
+  const scopeRank = ({ underlay, peer }: Pairing): number => {
     const addresses = ours.find(({ id }) => id === underlay)?.addresses ?? [];
-    return addresses.map(familyOf).indexOf(familyOf(peer.address));
+    return addresses.map(scopeOf).indexOf(scopeOf(peer.address));
   };
-  const all = [...pairings.values()].sort((a, b) => familyRank(a) - familyRank(b));
+  const all = [...pairings.values()].sort((a, b) => scopeRank(a) - scopeRank(b));
   if (all.length <= MAX_PATHS) return all;
   // The first path of each pair of links comes before the second of any, and matching link IDs before the rest.
   const cost = (each: Pairing): number =>

@@ -8,6 +8,7 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import { type LinkRegistration, ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import type { TrafficSelector } from "../../wire/omni/options/traffic-selector.ts";
+import { isInnerAddress } from "../../wire/wireguard-addressing.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
@@ -85,8 +86,10 @@ export class NeighborPaths implements ProbeOwner {
     return this.#slots.some(({ linkPair }) => linkPair !== this.#slots[0]?.linkPair);
   }
 
-  /** Whether it has a link of which we do not know where it is. */
+  /** Whether it has a link of which we do not know where it is, or no path that has the encryption that we prefer. */
   get hasUnplacedLink(): boolean {
+    const mayWork = (slot: Slot): boolean => this.#isPreferred(slot) && slot.probe.state !== "down";
+    if (this.#context.config.prefersEncrypted !== undefined && !this.#slots.some(mayWork)) return true;
     const links = this.#links ?? [];
     return links.some(({ linkId }) => !this.#contacts.some((each) => (each.linkId ?? linkId) === linkId));
   }
@@ -277,10 +280,18 @@ export class NeighborPaths implements ProbeOwner {
       siblings.find(({ probe }) => probe.state !== "down") ??
       siblings[0];
     if (used !== slot) return FITNESS.unused;
+    if (!this.#isPreferred(slot) && this.#slots.some((it) => it.probe.proven && this.#isPreferred(it)))
+      return FITNESS.unused;
     if (!slot.probe.proven) return slot.probe.state === "down" ? FITNESS.down : FITNESS.untried;
     const failure = this.#failures.get(slot.linkPair);
     const isSound = !failure || (failure.soundAt !== undefined && failure.soundAt <= this.#context.now);
     return isSound ? FITNESS.sound : FITNESS.onProbation;
+  }
+
+  /** Where there are both encrypted and plain paths, the preferred kind comes before any preference among links. */
+  #isPreferred({ peer }: Slot): boolean {
+    const { prefersEncrypted } = this.#context.config;
+    return prefersEncrypted === undefined || prefersEncrypted === isInnerAddress(peer.address);
   }
 
   /** The paths between the same two interfaces as this one, itself included. */

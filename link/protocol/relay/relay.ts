@@ -120,7 +120,7 @@ export class Relay extends Role {
     const gateway = this.context.gateway();
     if (gateway) table.setRoute(now, staticRoute(EVERYWHERE, gateway.id, { accept: true }));
     else table.deleteRoute(EVERYWHERE);
-    if (gateway) this.context.monitor.fix(gateway.id, [gateway.peer]);
+    if (gateway) this.context.monitor.fix(gateway.id, gateway.endpoints);
     this.#servers.configure(listInfraNodes(identity, "server", servers), servers.length);
     this.#servers.distrustOthers();
     this.#byId = new Map(this.#servers.all.map((server) => [server.id, server]));

@@ -19,6 +19,9 @@ export interface UnderlayRoute {
 /** A `loop` is a route that leads into the overlay. */
 export type RouteLookup = UnderlayRoute | { readonly kind: "no_route" | "loop" };
 
+/** What the layers above an underlay may ask of its routes. */
+export type Routes = Pick<UnderlayRoutes, "interfaces" | "to" | "arrivedBy" | "outgoingInterfaces" | "prune">;
+
 interface CachedRoute {
   readonly underlay: number;
   readonly peer: Address;

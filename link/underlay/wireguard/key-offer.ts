@@ -38,6 +38,14 @@ function frame({ dialect }: Signer, signed: Buffer): Buffer {
   return dialect.frame(signed, randomInt(2 ** 32));
 }
 
+/** Whether it has the form of an offer or an answer. Nothing is verified. */
+export function isKeyOffer({ dialect }: Signer, payload: Buffer): boolean {
+  const packet = dialect.classify(payload) === "data" ? undefined : dialect.unframe(payload);
+  const message = packet?.kind === "ip" ? dialect.parse(packet) : undefined;
+  const isNeighborMessage = message?.kind === "solicitation" || message?.kind === "advertisement";
+  return isNeighborMessage && message.options.introduction !== undefined;
+}
+
 export function verifyKeyOffer(signer: Signer, payload: Buffer): KeyOffer | Unverified {
   const { dialect } = signer;
   const packet = dialect.unframe(payload);

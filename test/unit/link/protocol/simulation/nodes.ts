@@ -26,6 +26,8 @@ class SimulatedNode {
   /** The role's timers that have neither run nor been cancelled. */
   timers = new Set();
   clockOffsetMs = 0;
+  /** If set, it makes the role's config of the node's, as an underlay does. */
+  fit;
   #alarm;
 
   constructor(link, id, endpoint) {
@@ -120,7 +122,8 @@ class SimulatedNode {
 
   #config() {
     const { link, underlays, keyring, outside, peers, statics, encapsulation } = this;
-    return { settings: link.settings, underlays, keyring, outside, peers, statics, encapsulation };
+    const config = { settings: link.settings, underlays, keyring, outside, peers, statics, encapsulation };
+    return this.fit?.(config) ?? config;
   }
 
   #keepReviewing(own) {
