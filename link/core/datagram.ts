@@ -1,6 +1,6 @@
 /** The types in which the protocol, the encapsulations and the underlay hand packets to each other. */
 import type { ListenerKey } from "../wire/encap/config.ts";
-import { type Address, type Endpoint, endpointKey } from "../wire/ip/address.ts";
+import { type Address, type Endpoint, endpointKey, sameEndpoint } from "../wire/ip/address.ts";
 
 /** Where a datagram goes, or where it came from. */
 export interface Via {
@@ -38,6 +38,10 @@ export interface Send extends Via, OuterHeader {
   readonly dontFragment: boolean;
   /** Set if the payload is a whole outer IP packet, for a raw socket. Tunnel formats pick a source port for each flow. */
   readonly raw?: boolean;
+}
+
+export function sameVia(a: Via, b: Via): boolean {
+  return a.underlay === b.underlay && sameEndpoint(a.peer, b.peer);
 }
 
 export function viaKey({ underlay, peer }: Via): string {

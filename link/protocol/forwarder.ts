@@ -61,6 +61,7 @@ export class Forwarder {
     const [path, ...copies] = pathsFor(to, packet);
     if (!path) return void context.drop("no_route");
     const bytes = packet.bytes.length;
+    context.table.noteSent(context.now, to.id, path, bytes);
     const mayUseFormat = action === "direct" && bytes <= context.settings.mtu;
     const format = mayUseFormat ? this.#formats.encapsulationFor(to, path) : undefined;
     // What a format can neither fit nor fragment takes the link's own encapsulation, which always can.

@@ -147,6 +147,7 @@ export abstract class Role {
     const { context } = this;
     const from = this.context.forwarder.admit(arrival.peer, packet);
     if (!from) return;
+    context.table.noteReceived(context.now, from.id, arrival);
     finishChecksum(packet);
     if (!isMulticast(packet.destination)) this.onData(from, packet, arrival);
     else if (context.settings.multicast && isRoutedGroup(packet.destination))

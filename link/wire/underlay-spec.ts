@@ -16,3 +16,6 @@ export interface UnderlaySpec {
   readonly interface?: string;
   readonly cidr?: Prefix;
 }
+
+/** Ours: an inner packet that is larger than this could be lost to a path's MTU. */
+export const LARGE_PACKET_BYTES = 1100;

@@ -4,8 +4,10 @@
  * Maps are pinned and outlive the processes that write them, so this is a stored format: any change to a struct's
  * bytes, a number or a map's size needs a new LAYOUT_VERSION and a migration. A new map needs neither.
  */
+
 import { DROP_REASONS } from "../../wire/drop.ts";
 import { MAX_TEMPLATE_BYTES } from "../../wire/encap/format.ts";
+import { LARGE_PACKET_BYTES } from "../../wire/underlay-spec.ts";
 import { POD_MAC_MARK, ROUTER_MAC } from "../devices/ethernet.ts";
 import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "./marks.ts";
 import { address, arrayOf, bytesOf, type Fields, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
@@ -26,8 +28,6 @@ export const NO_ROLE = 0;
 
 /** Ours: a path on which a Client only sends is reported this often. */
 export const SILENCE_MS = 200;
-/** Ours: an inner packet that is larger than this could be lost to a path's MTU. */
-export const LARGE_PACKET_BYTES = 1100;
 
 const DROP_SLOTS = 32;
 const PATH_SLOTS = 8;

@@ -4,6 +4,7 @@
  * keeps the same entries in the eBPF maps for the fast path.
  */
 
+import { sameVia, type Via } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import {
@@ -15,7 +16,9 @@ import {
   prefixKey,
 } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
+import { LARGE_PACKET_BYTES } from "../../wire/underlay-spec.ts";
 import { DSCP_COUNT, isInfraNeighbor, type Neighbor, type NeighborTrust } from "../neighbor/neighbor.ts";
+import { latestOf, type PathUse, unused } from "./path-use.ts";
 import type { Grant, Route, RouteUse, TableContents, TableMirror } from "./routes.ts";
 
 export type * from "./routes.ts";
@@ -34,6 +37,8 @@ interface NeighborEntry {
   references: number;
   /** How many routes forward to it. */
   forwards: number;
+  /** What the slow path has carried on each of its paths. */
+  uses: readonly PathUse[];
 }
 
 /**
@@ -55,7 +60,7 @@ export class ForwardingTable {
   static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
     const table = new ForwardingTable();
     for (const neighbor of contents.neighbors) {
-      const entry = { neighbor, references: isInfraNeighbor(neighbor) ? 1 : 0, forwards: 0 };
+      const entry = { neighbor, references: isInfraNeighbor(neighbor) ? 1 : 0, forwards: 0, uses: [] };
       table.#neighbors.set(neighbor.id, entry);
       table.#write(entry, neighbor);
     }
@@ -224,6 +229,22 @@ export class ForwardingTable {
     return entry;
   }
 
+  /** When the slow or the fast path last carried data on one of a neighbor's paths. */
+  pathUse(id: NodeId, via: Via): PathUse {
+    return latestOf(useOf(this.#neighbors.get(id), via) ?? unused(), this.#mirror?.pathUse(id, via));
+  }
+
+  noteSent(now: Millis, id: NodeId, via: Via, bytes: number): void {
+    const use = useOf(this.#neighbors.get(id), via);
+    if (use) use.sentAt = now;
+    if (use && bytes > LARGE_PACKET_BYTES) use.largeSentAt = now;
+  }
+
+  noteReceived(now: Millis, id: NodeId, via: Via): void {
+    const use = useOf(this.#neighbors.get(id), via);
+    if (use) use.receivedAt = now;
+  }
+
   grant(grant: Grant): GrantEntry | undefined {
     return this.#grants.get(grantKey(grant));
   }
@@ -258,6 +279,7 @@ export class ForwardingTable {
   #write(entry: NeighborEntry, neighbor: Neighbor): void {
     for (const { peer } of entry.neighbor.paths) this.#origins.delete(endpointKey(peer));
     for (const { peer } of neighbor.paths) this.#origins.set(endpointKey(peer), entry);
+    entry.uses = neighbor.paths.map((path) => useOf(entry, path) ?? unused());
     entry.neighbor = neighbor;
     this.#mirror?.setNeighbor(neighbor);
   }
@@ -280,12 +302,16 @@ export class ForwardingTable {
 
   #add(id: NodeId): NeighborEntry {
     const neighbor = { id, trusted: false, paths: [], choice: new Uint8Array(DSCP_COUNT) };
-    const entry = { neighbor, references: 0, forwards: 0 };
+    const entry = { neighbor, references: 0, forwards: 0, uses: [] };
     this.#neighbors.set(id, entry);
     this.#mirror?.setNeighbor(neighbor);
     this.onNeighbor?.(id, true);
     return entry;
   }
+}
+
+function useOf(entry: NeighborEntry | undefined, via: Via): PathUse | undefined {
+  return entry?.uses[entry.neighbor.paths.findIndex((path) => sameVia(path, via))];
 }
 
 function grantKey({ source, neighbor }: Grant): string {

@@ -1,9 +1,11 @@
 /** These are the entries of a `ForwardingTable`, and the interface through which the kernel gets a copy of them. */
 
+import type { Via } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import type { Prefix } from "../../wire/ip/address.ts";
 import type { Neighbor } from "../neighbor/neighbor.ts";
+import type { PathUse } from "./path-use.ts";
 
 /** An attachment is where a local prefix's packets are delivered: a pod's veth, or the host's own stack. */
 export type Attachment =
@@ -98,4 +100,5 @@ export interface TableMirror {
   deleteGrant(grant: Grant): void;
   routeUse(prefix: Prefix): RouteUse | undefined;
   grantUse(grant: Grant): Millis | undefined;
+  pathUse(id: NodeId, via: Via): PathUse | undefined;
 }

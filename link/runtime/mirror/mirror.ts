@@ -18,11 +18,12 @@ import type {
   TableContents,
   TableMirror,
 } from "../../protocol/forwarding/forwarding-table.ts";
+import type { PathUse } from "../../protocol/forwarding/path-use.ts";
 import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
 import type { UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Prefix, prefixKey } from "../../wire/ip/address.ts";
-import { KernelNeighbors, type PathUse } from "./neighbors.ts";
+import { KernelNeighbors } from "./neighbors.ts";
 import { decodeRoute, encodeRoute } from "./routes.ts";
 
 /** An address at which the role receives, and the device that has it. */

@@ -3,6 +3,7 @@ import { type Via, viaKey } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis, widenMillis } from "../../datapath/clock.ts";
 import { type KernelMaps, rolePortOfNeighbor, type StoredNeighbor } from "../../datapath/maps/kernel-maps.ts";
+import type { PathUse } from "../../protocol/forwarding/path-use.ts";
 import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
 import type { RouteLookup, UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
@@ -12,13 +13,6 @@ import { encodeFormat } from "./formats.ts";
 
 /** Applies a change to the maps, if there are any, and handles its failure. */
 export type MapWriter = (change: (maps: KernelMaps) => void) => void;
-
-/** When the kernel last carried data on a path, to within a tick of its clock. -Infinity: never. */
-export interface PathUse {
-  readonly sentAt: Millis;
-  readonly largeSentAt: Millis;
-  readonly receivedAt: Millis;
-}
 
 interface Entry {
   readonly number: number;

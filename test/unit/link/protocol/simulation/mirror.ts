@@ -67,6 +67,7 @@ export class Mirror {
   /** Every simulated packet takes the slow path, so the kernel has seen no use. */
   routeUse() {}
   grantUse() {}
+  pathUse() {}
 
   #check(id) {
     assert.ok(id === undefined || this.#neighbors.has(id), "a neighbor is named before it is set");
