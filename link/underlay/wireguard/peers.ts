@@ -8,7 +8,8 @@
  */
 import type { Millis } from "../../core/timers.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
-import type { PeerChange, PeerSetting } from "./wg.ts";
+import { AllowedIps } from "./allowed-ips.ts";
+import type { PeerChange, PeerSetting, SessionChange } from "./wg.ts";
 
 export interface PeerActions {
   /** Resolves with whether the device took it. */
@@ -85,12 +86,20 @@ const RETRY = { firstMs: 400, longestMs: 3_200 } as const;
 const ASK_BACK = { firstMs: 1_000, gapMs: 10_000, maxMoves: 3 } as const;
 
 export class Peers {
+  readonly allowedIps: AllowedIps;
   readonly #actions: PeerActions;
   readonly #byAddress = new Map<string, Peer>();
   readonly #byKey = new Map<string, Peer>();
 
   constructor(actions: PeerActions) {
     this.#actions = actions;
+    this.allowedIps = new AllowedIps({
+      change: (change) => actions.change(change),
+      keyOf: (address) => {
+        const peer = this.#find(address);
+        return peer?.installed ? peer.key : undefined;
+      },
+    });
   }
 
   /** How many peers the device has. */
@@ -200,6 +209,7 @@ export class Peers {
 
   /** The device is new, and holds only these. Neighbors still have their old sessions, so we call them all. */
   restart(now: Millis, kept: readonly PeerSetting[]): void {
+    this.allowedIps.stop();
     for (const peer of this.#byAddress.values()) {
       const { key, address, endpoint } = peer;
       peer.installed = false;
@@ -213,6 +223,7 @@ export class Peers {
       Object.assign(peer, { endpoint, attempts: 0 });
       this.#release(peer);
     }
+    this.allowedIps.start(kept);
   }
 
   /** Takes in what the device reports, and removes any peer that a failed command has left there. */
@@ -222,6 +233,7 @@ export class Peers {
       if (peer) peer.endpoint = endpoint ?? peer.endpoint;
       else void this.#actions.change({ kind: "remove", key });
     }
+    this.allowedIps.observe(settings);
   }
 
   /** The kernel carries data unseen, so a peer is idle only when the role has no path to it either. */
@@ -284,7 +296,7 @@ export class Peers {
     peer.endpoint = endpoint;
     peer.moved = { to: endpoint, count };
     peer.askBackAt = count < ASK_BACK.maxMoves ? now + ASK_BACK.gapMs : undefined;
-    void this.#actions.change({ kind: "allow", key, address: peer.address, endpoint });
+    void this.#actions.change({ kind: "move", key, address: peer.address, endpoint });
   }
 
   #call(peer: Peer, key: string, endpoint: Endpoint): void {
@@ -295,7 +307,8 @@ export class Peers {
     void this.#install(peer, { kind: "call", key, address: peer.address, endpoint });
   }
 
-  async #install(peer: Peer, change: PeerChange): Promise<boolean> {
+  async #install(peer: Peer, change: SessionChange): Promise<boolean> {
+    this.allowedIps.suspend(peer.address);
     if (!(await this.#actions.change(change)) || peer.key !== change.key) return false;
     this.#release(peer);
     return true;
@@ -304,6 +317,7 @@ export class Peers {
   /** The device now has the peer, so what was held for it can go. */
   #release(peer: Peer): void {
     peer.installed = true;
+    this.allowedIps.resume(peer.address);
     for (const datagram of peer.held.splice(0)) datagram.send();
   }
 
@@ -322,6 +336,7 @@ export class Peers {
   #dropKey(peer: Peer): void {
     if (!peer.key) return;
     this.#byKey.delete(peer.key);
+    this.allowedIps.suspend(peer.address);
     void this.#actions.change({ kind: "remove", key: peer.key });
     peer.check = undefined;
     Object.assign(peer, { key: undefined, endpoint: undefined, installed: false, firstAnswered: false });

@@ -1,10 +1,10 @@
 import type { Via } from "../../core/datagram.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
-import type { Address } from "../../wire/ip/address.ts";
+import type { Address, Endpoint, Prefix } from "../../wire/ip/address.ts";
 import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import { MAX_UNDERLAYS } from "../../wire/underlay-spec.ts";
 import { innerAddress } from "../../wire/wireguard-addressing.ts";
-import type { Sessions, UnderlayHost } from "../underlay.ts";
+import type { AllowedState, Sessions, UnderlayHost } from "../underlay.ts";
 import type { WireGuardInterface } from "./interface.ts";
 import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
 
@@ -46,6 +46,16 @@ export class WireGuardSessions implements Sessions {
         if (!each.takeIntroduction(client, contact)) this.#host.drop("no_session");
       }
     }
+  }
+
+  allow(
+    underlay: number,
+    prefix: Prefix,
+    peer: Endpoint | undefined,
+    report: (ifindex: number, state: AllowedState) => void,
+  ): void {
+    const { peers, device } = this.#interfaces.get(underlay) ?? {};
+    peers?.allowedIps.set(prefix, peer, (state) => device?.running && report(device.running.ifindex, state));
   }
 
   setPathState({ underlay, peer }: Via, up: boolean): void {

@@ -7,20 +7,27 @@ import {
   formatEndpoint,
   parseAddress,
 } from "../../wire/ip/address.ts";
+import { isInnerAddress } from "../../wire/wireguard-addressing.ts";
+import { changePrefixes, type PrefixChange } from "./prefixes.ts";
 
 /** Keys are in base64. */
 export interface PeerSetting {
   readonly key: string;
-  /** The only source that the peer may send from, and the only destination that leads to it. */
+  /** Its address inside WireGuard, which is the source and destination of all wrapped packets. */
   readonly address: Address;
   readonly endpoint?: Endpoint;
+  /** Its other allowed IPs, as the device has reported them: the prefixes whose packets travel bare. */
+  readonly prefixes?: readonly string[];
 }
 
-export type PeerChange =
+export type PeerChange = SessionChange | PrefixChange;
+
+/** All but "move" take the peer's prefixes away. */
+export type SessionChange =
   /** Takes the peer's handshakes, and keeps any session that there is. */
-  | ({ readonly kind: "allow" } & PeerSetting)
-  /** Ends any session, and starts a handshake at once. */
-  | ({ readonly kind: "call" } & Required<PeerSetting>)
+  | { readonly kind: "allow"; readonly key: string; readonly address: Address }
+  /** "call" ends any session, and starts a handshake at once. "move" changes only the endpoint. */
+  | { readonly kind: "call" | "move"; readonly key: string; readonly address: Address; readonly endpoint: Endpoint }
   | { readonly kind: "remove"; readonly key: string };
 
 export interface PeerReport extends PeerSetting {
@@ -44,8 +51,12 @@ export async function setDevice(device: string, port: number, privateKey: string
   await run("sh", ["-c", script, device, String(port)], privateKey);
 }
 
+/** Prefixes come last. One that is for a peer which the same changes set up afresh is given again afterwards anyway. */
 export async function changePeers(device: string, changes: readonly PeerChange[]): Promise<void> {
-  await run("wg", ["set", device, ...changes.flatMap(argumentsOf)]);
+  const ofSessions = changes.filter((change) => change.kind !== "prefix");
+  const ofPrefixes = changes.filter((change) => change.kind === "prefix");
+  if (ofSessions.length > 0) await run("wg", ["set", device, ...ofSessions.flatMap(argumentsOf)]);
+  if (ofPrefixes.length > 0) await changePrefixes(device, ofPrefixes);
 }
 
 export async function showDevice(device: string): Promise<{ publicKey?: string; peers: PeerReport[] }> {
@@ -54,21 +65,29 @@ export async function showDevice(device: string): Promise<{ publicKey?: string; 
     .map((line) => line.split("\t"));
   const peers = rows.map(([key = "", , endpoint = NONE, allowed = NONE, handshakeAt, received]) => ({
     key,
-    address: allowed === NONE ? 0n : parseAddress(allowed.replace(/\/.*/, "")),
+    ...parseAllowedIps(allowed),
     endpoint: parseEndpoint(endpoint),
     received: Number(handshakeAt) > 0 ? Number(received) : 0,
   }));
   return { publicKey: own[1] === NONE ? undefined : own[1], peers };
 }
 
-function argumentsOf(change: PeerChange): string[] {
+function parseAllowedIps(text: string): Pick<PeerSetting, "address" | "prefixes"> {
+  const all = text === NONE ? [] : text.split(",");
+  const hostOf = (prefix: string): Address => parseAddress(prefix.replace(/\/.*/, ""));
+  const inner = all.find((each) => isInnerAddress(hostOf(each)));
+  return { address: inner ? hostOf(inner) : 0n, prefixes: all.filter((each) => each !== inner) };
+}
+
+function argumentsOf(change: SessionChange): string[] {
   const peer = ["peer", change.key];
   const remove = [...peer, "remove"];
   if (change.kind === "remove") return remove;
   const allow = [...peer, "allowed-ips", formatAddress(change.address)];
-  if (change.endpoint) allow.push("endpoint", formatEndpoint(change.endpoint));
   if (change.kind === "allow") return allow;
-  return [...remove, ...allow, "persistent-keepalive", String(KEEPALIVE_SECONDS)];
+  const endpoint = ["endpoint", formatEndpoint(change.endpoint)];
+  if (change.kind === "move") return [...peer, ...endpoint];
+  return [...remove, ...allow, ...endpoint, "persistent-keepalive", String(KEEPALIVE_SECONDS)];
 }
 
 /** Nothing for an address with a zone, which would mean nothing to another node. */
