@@ -7,7 +7,7 @@
  */
 
 import { isDeepStrictEqual } from "node:util";
-import type { Datagram } from "../core/datagram.ts";
+import type { Datagram, Via } from "../core/datagram.ts";
 import type { Millis } from "../core/timers.ts";
 import type { Arrival, OuterFields } from "../encap/encapsulation.ts";
 import type { ControlMessage } from "../wire/aero/control.ts";
@@ -15,7 +15,7 @@ import type { GroupMessage } from "../wire/aero/group-message.ts";
 import type { NodeId, RoleName } from "../wire/aero/identity.ts";
 import { isControl } from "../wire/aero/signature.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";
-import type { IpPacket } from "../wire/ip/ip.ts";
+import { type IpPacket, parseIp } from "../wire/ip/ip.ts";
 import { isMulticast, isRoutedGroup } from "../wire/ip/multicast-address.ts";
 import { finishChecksum } from "../wire/ip/offload.ts";
 import type { Authenticator } from "./auth/authenticator.ts";
@@ -78,6 +78,19 @@ export abstract class Role {
         if (isControl(packet)) this.#receiveSigned(arrival, packet);
         else this.#receiveData(arrival, packet);
       }
+    });
+  }
+
+  /** Data that came out of WireGuard bare, and that the kernel left to the slow path. It has no outer header. */
+  receiveBare(now: Millis, via: Via, payload: Buffer): Effect[] {
+    return this.context.step(now, () => {
+      const packet = parseIp(payload);
+      if (packet.kind === "drop") return void this.context.emit(packet);
+      this.context.currentPacket = packet;
+      this.#receiveData(
+        { ...via, payload, hopLimit: packet.hopLimit, trafficClass: packet.trafficClass },
+        packet,
+      );
     });
   }
 

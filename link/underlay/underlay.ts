@@ -11,7 +11,7 @@ import type { Netlink } from "../datapath/netlink/index.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Dialect } from "../wire/dialect.ts";
 import type { Drop, DropReason } from "../wire/drop.ts";
-import type { Address, Endpoint } from "../wire/ip/address.ts";
+import type { Address, Endpoint, Prefix } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { LocalInterface } from "./ip/interfaces.ts";
 import type { Routes } from "./ip/underlay-routes.ts";
@@ -84,7 +84,20 @@ export interface Sessions {
   takeIntroduction(client: NodeId, introduction: Buffer): void;
   /** The role's probes notice a dead session sooner than the underlay would. */
   setPathState(path: Via, up: boolean): void;
+  /**
+   * Lets a prefix's packets travel bare to and from one peer of a device, or none. `report` hears each time that the
+   * device's own state changes, with the device's ifindex.
+   */
+  allow(
+    underlay: number,
+    prefix: Prefix,
+    peer: Endpoint | undefined,
+    report: (ifindex: number, state: AllowedState) => void,
+  ): void;
 }
+
+/** Which peer a device gives a prefix to. */
+export type AllowedState = Endpoint | "none" | "changing";
 
 /** What an underlay needs of the runtime above it. */
 export interface UnderlayHost {

@@ -188,9 +188,11 @@ int from_bare_wire(struct __sk_buff *skb) { return from_underlay(skb, true, fals
 
 // Runs at the ingress of a role's own WireGuard device, by which neighbors must reach nothing else on the
 // node. Its verdicts are those of `from_wire`, except that what is for no role's port is dropped as
-// unsupported.
+// unsupported. A bare packet is redirected to its pod or the TAP device, or dropped.
 SEC("tc")
-int from_encrypted_wire(struct __sk_buff *skb) { return from_underlay(skb, true, true); }
+int from_encrypted_wire(struct __sk_buff *skb) {
+  return is_from_inner_address(skb) ? from_underlay(skb, true, true) : from_wireguard_peer(skb);
+}
 
 // Is never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families, else
 // 0.

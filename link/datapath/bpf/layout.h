@@ -13,6 +13,8 @@
 #define SILENCE_MS 200
 #define LARGE_PACKET_BYTES 1100
 
+#define INNER_PREFIX 0xfdae7767U
+
 #define NO_ROLE 0
 #define LAST_DROP_REASON 30
 
@@ -267,6 +269,27 @@ struct grant_key {
   struct address source;
   __u32 length;
   __u32 neighbor;
+};
+
+struct allowed_ip_key {
+  __u32 bits;
+  __u32 ifindex;
+  struct address address;
+};
+
+struct allowed_ip {
+  struct address peer;
+  __u16 peer_port;
+  __u16 role_port;
+};
+
+struct bare_source_key {
+  struct address source;
+  struct address peer;
+  __u16 peer_port;
+  __u16 role_port;
+  __u16 length;
+  __u16 underlay;
 };
 
 struct gro_device_key {

@@ -50,6 +50,8 @@ MAP(formats, BPF_MAP_TYPE_HASH, __u32, struct format, 65536, BPF_F_NO_PREALLOC);
 MAP(listeners, BPF_MAP_TYPE_HASH, struct listener_key, struct listener, 4096, BPF_F_NO_PREALLOC);
 MAP(tunnels, BPF_MAP_TYPE_HASH, __u32, struct tunnel, 1024, BPF_F_NO_PREALLOC);
 MAP(tunnel_ranges, BPF_MAP_TYPE_LPM_TRIE, struct tunnel_range_key, __u32, 262144, BPF_F_NO_PREALLOC);
+MAP(allowed_ips, BPF_MAP_TYPE_LPM_TRIE, struct allowed_ip_key, struct allowed_ip, 1048576, BPF_F_NO_PREALLOC);
+MAP(bare_sources, BPF_MAP_TYPE_HASH, struct bare_source_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);
 MAP(conntrack, BPF_MAP_TYPE_ARRAY, __u32, struct conntrack_settings, 1, 0);
 

@@ -192,3 +192,31 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   if (omni && !is_valid_omni(skb, &to, arrival)) return PASS;
   return route_on_link(skb, &to, arrival);
 }
+
+// For a bare packet out of a WireGuard device. Its source names the peer, and from there on it is checked as
+// that peer's wrapped packet would be. It never passes: it enters the stack and the slow path only by the TAP
+// device.
+INLINE int from_wireguard_peer(struct __sk_buff *skb) {
+  struct arrival *arrival = scratch_arrival();
+  if (!arrival || bpf_skb_change_head(skb, ETH_HLEN, 0)) return drop_at(skb, 0, NO_ROLE, DROP_KERNEL_REFUSED);
+  struct packet *packet = &arrival->packet;
+  const struct allowed_ip *sender =
+      parse_frame(skb, packet) ? find_allowed_ip(skb->ifindex, &packet->source) : NULL;
+  struct role *client = sender ? find_role(sender->role_port) : NULL;
+  if (!sender || !client) return drop(skb, NO_ROLE, DROP_UNSUPPORTED);
+  __u32 port = sender->role_port;
+  if (stays_on_wire(&packet->destination)) return drop(skb, port, DROP_LINK_LOCAL);
+
+  struct forwarding_context fwd;
+  begin_forwarding(&fwd, skb, packet, client, port);
+  __u32 from = find_origin(port, &sender->peer, sender->peer_port);
+  enum step step = route_arrival(&fwd, from);
+  if (step == REFUSE && !slow_path_may_refuse(port, fwd.now)) return drop(skb, port, fwd.reason);
+  address_frame(skb, packet, NULL);
+  if (step != DELIVER)
+    return name_device(skb) ? to_slow_path(skb, client) : drop(skb, port, DROP_KERNEL_REFUSED);
+  note_received(from, slot_to_peer(fwd.from, &sender->peer, skb->ifindex));
+  if (fwd.from->room) clamp_mss(skb, packet, fwd.from->room);
+  count_carried(port, ACTION_DELIVERED, fwd.segments, packet->length);
+  return from_link(skb, port, client);
+}

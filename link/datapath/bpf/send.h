@@ -8,6 +8,7 @@
 #include "mangle.h"
 #include "pod/multicast.h"
 #include "encap/omni.h"
+#include "wireguard.h"
 
 // A value of tc_index: a program has redirected this packet to the slow path, and it is not from the stack.
 #define FOR_SLOW_PATH 0xae80
@@ -120,7 +121,11 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
   __u32 room = format ? path->mtu - format_overhead(format, path) : room_on(client, path);
   __u32 size = wire_size(skb, packet);
   clamp_mss(skb, packet, fwd.to->room ?: room);
-  if (!path->ifindex || !supports_pairing(client, outer_ipv6, packet) || (format && format->slow))
+  // The clamp leaves room for wrapping, so that a connection still fits when it is relayed.
+  bool is_bare = goes_bare(&fwd, source);
+  if (is_bare)
+    room = path->mtu;
+  else if (!path->ifindex || !supports_pairing(client, outer_ipv6, packet) || (format && format->slow))
     return PASS;
   // The path's MTU has shrunk under a connection. Only local senders' segments are shortened: not every
   // kernel can safely change the segment size of a packet that a gateway's GRO has merged from a NIC's
@@ -130,6 +135,7 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
     size = wire_size(skb, packet);
   }
   if (size > room) return PASS;
+  if (is_bare) return transmit_wrapped(skb, &fwd, WRAPPED);
   if (format) return transmit_wrapped(skb, &fwd, to_format(skb, path, format, packet, fwd.traits.flow));
   struct outer_fields fields = outer_fields_for_link(&fwd, size, packet->hop_limit, packet->traffic_class);
   if (is_omni(client)) return to_oal(skb, &fwd, fields, sender->role_port, segmented);

@@ -1,6 +1,7 @@
-// Direct data may enter a WireGuard device bare: with no header of the link's. WireGuard then picks the peer by
-// the packet's destination, and on arrival checks its source, both against its allowed IPs. The map `allowed_ips`
-// is a copy of those, by which the programs know the peer too. link/protocol/client/bare decides what it holds.
+// Direct data may enter a WireGuard device bare: with no header of the link's. WireGuard then picks the peer
+// by the packet's destination, and on arrival checks its source, both against its allowed IPs. The map
+// `allowed_ips` is a copy of those, by which the programs know the peer too. link/protocol/client/bare
+// decides what it holds.
 #pragma once
 #include "forwarding.h"
 
@@ -13,7 +14,8 @@ INLINE const struct allowed_ip *find_allowed_ip(__u32 ifindex, const struct addr
 
 __noinline int is_allowed_and_confirmed(const struct packet *packet, const struct route *source,
                                         const struct path *path, __u32 role_port) {
-  const struct allowed_ip *allowed = packet && path ? find_allowed_ip(path->ifindex, &packet->destination) : NULL;
+  const struct allowed_ip *allowed =
+      packet && path ? find_allowed_ip(path->ifindex, &packet->destination) : NULL;
   if (!allowed || !source || !same_address(&allowed->peer, &path->remote)) return false;
   struct bare_source_key key = {.source = source->base,
                                 .peer = path->remote,
@@ -29,6 +31,15 @@ __noinline int is_allowed_and_confirmed(const struct packet *packet, const struc
 INLINE bool goes_bare(const struct forwarding_context *fwd, const struct route *source) {
   return fwd->action == ACTION_DIRECT && fwd->path->bare && !(fwd->slot & COPIED) &&
          is_allowed_and_confirmed(fwd->packet, source, fwd->path, fwd->port);
+}
+
+// The slot of the neighbor's path to this peer of this device, or PATH_SLOTS if it has none.
+__noinline __u32 slot_to_peer(const struct neighbor *neighbor, const struct address *peer, __u32 ifindex) {
+  for (__u32 slot = 0; neighbor && peer && slot < PATH_SLOTS; slot++) {
+    const struct path *path = &neighbor->paths[slot];
+    if (path->ifindex == ifindex && same_address(&path->remote, peer)) return slot;
+  }
+  return PATH_SLOTS;
 }
 
 // For a packet with no link-layer header. WireGuard lets a peer use no inner address but its own.

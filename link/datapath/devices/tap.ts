@@ -18,8 +18,8 @@ const QUEUE_LENGTH = 1000;
 const READS_PER_TURN = 64;
 const MAX_READ_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + 65_536;
 
-/** `pod` is the veth that multicast came from, and unset for any other packet. */
-export type TapListener = (packet: Buffer, pod?: number) => void;
+/** `from` is the veth that multicast came from, or the WireGuard device that a bare packet did. It is unset for any other. */
+export type TapListener = (packet: Buffer, from?: number) => void;
 
 /**
  * A Tap is the TAP device of a link or a configured tunnel. The node's routes lead to it. The slow path reads from
@@ -106,9 +106,10 @@ export class Tap {
       const packet = frame.subarray(ETHERNET_HEADER_BYTES);
       const merged = followHeader(this.#buffer, packet);
       const batch = merged && segmentGroPacket(merged, this.#batchRoom);
-      if (!batch) onPacket(Buffer.from(packet), senderOf(frame));
-      else if (this.#onBatch) this.#onBatch(batch);
-      else for (const segment of packetsOf(batch)) onPacket(Buffer.from(segment));
+      const from = senderOf(frame);
+      if (!batch) onPacket(Buffer.from(packet), from);
+      else if (this.#onBatch && from === undefined) this.#onBatch(batch);
+      else for (const segment of packetsOf(batch)) onPacket(Buffer.from(segment), from);
     }
   }
 }

@@ -5,7 +5,10 @@ import { KernelMap } from "./kernel-map.ts";
 import {
   ACTIVITY,
   ADAPTATION,
+  ALLOWED_IP,
+  ALLOWED_IP_KEY,
   ATTACHMENT,
+  BARE_SOURCE_KEY,
   CLUSTER_RANGE_KEY,
   COUNTERS,
   FORMAT,
@@ -56,6 +59,8 @@ export class KernelMaps {
 
   /** Gives nothing while the node's agent is of a version without this map. */
   readonly activities = this.#openOncePinned("activities", ID, ACTIVITY);
+  readonly allowedIps = this.#openOncePinned("allowed_ips", ALLOWED_IP_KEY, ALLOWED_IP);
+  readonly bareSources = this.#openOncePinned("bare_sources", BARE_SOURCE_KEY, ID);
 
   /** Whether the agent has loaded the dispatcher on this node. */
   static arePinned(): boolean {
@@ -89,6 +94,8 @@ export class KernelMaps {
     this.routes.deleteAll(isOurs);
     this.grants.deleteAll(({ neighbor }) => rolePortOfNeighbor(neighbor) === port);
     this.origins.deleteAll(isOurs);
+    this.allowedIps()?.deleteByValue(isOurs);
+    this.bareSources()?.deleteAll(isOurs);
     this.neighbors.deleteAll(isOurNeighbor);
     this.activities()?.deleteAll(isOurNeighbor);
     this.adaptations.deleteAll(isOurNeighbor);

@@ -8,6 +8,7 @@
 import { DROP_REASONS } from "../../wire/drop.ts";
 import { MAX_TEMPLATE_BYTES } from "../../wire/encap/format.ts";
 import { LARGE_PACKET_BYTES } from "../../wire/underlay-spec.ts";
+import { INNER_PREFIX } from "../../wire/wireguard-addressing.ts";
 import { POD_MAC_MARK, ROUTER_MAC } from "../devices/ethernet.ts";
 import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "./marks.ts";
 import { address, arrayOf, bytesOf, type Fields, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
@@ -255,6 +256,22 @@ export const ROUTE = struct("route", {
 /** A grant lets a source prefix send directly to a neighbor. Its value is the time of its last use. */
 export const GRANT_KEY = struct("grant_key", { source: address, length: u32, neighbor: u32 });
 
+/** The key is an allowed IP of a Client's WireGuard device. `bits` includes the 32 of `ifindex`. */
+export const ALLOWED_IP_KEY = struct("allowed_ip_key", { bits: u32, ifindex: u32, address });
+
+/** The inner endpoint of the peer that has the prefix. It is zero while the device is being changed. */
+export const ALLOWED_IP = struct("allowed_ip", { peer: address, peerPort: u16, rolePort: u16 });
+
+/** The neighbor at the end of this path takes bare packets from this prefix. */
+export const BARE_SOURCE_KEY = struct("bare_source_key", {
+  source: address,
+  peer: address,
+  peerPort: u16,
+  rolePort: u16,
+  length: u16,
+  underlay: u16,
+});
+
 /** There is a key for each underlay device that has GRO on. Its value is the entry end of the role's GRO device. */
 export const GRO_DEVICE_KEY = struct("gro_device_key", { rolePort: u32, ifindex: u32 });
 
@@ -324,6 +341,7 @@ export function layoutHeader(): string {
     `#define ROUTER_MAC {${[...ROUTER_MAC].join(", ")}}\n#define POD_MAC_MARK ${POD_MAC_MARK}\n#define PATH_SLOTS ${PATH_SLOTS}\n`,
     `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
     `#define SILENCE_MS ${SILENCE_MS}\n#define LARGE_PACKET_BYTES ${LARGE_PACKET_BYTES}\n`,
+    `#define INNER_PREFIX 0x${(INNER_PREFIX.address >> 96n).toString(16)}U\n`,
     `#define NO_ROLE ${NO_ROLE}\n#define LAST_DROP_REASON ${Math.max(...Object.values(DROP_REASONS))}\n`,
     `#define MARK_UNJUDGED ${PENDING_MARKS.unjudged}U\n#define MARK_UNTRANSLATED ${PENDING_MARKS.untranslated}U\n#define MARK_ADMITTED ${ADMITTED_MARK}`,
     `#define FLOW_OURS ${FLOW_MARKS.ours}\n#define FLOW_OURS_MASK ${FLOW_MARKS.oursMask}\n#define FLOW_FAST ${FLOW_MARKS.fast}`,

@@ -3,7 +3,7 @@
  * a neighbor or through a Server, and delivers what arrives: the proxy Client of draft-templin-aerolink-55 §3.20.
  */
 
-import type { Datagram } from "../../core/datagram.ts";
+import type { Datagram, Via } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { OuterFields } from "../../encap/encapsulation.ts";
 import { aeroAddress, PREFIX_SOLICITATION_ADDRESS } from "../../wire/aero/aero-address.ts";
@@ -11,6 +11,7 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import type { DhcpMessage } from "../../wire/dhcp/dhcpv6.ts";
 import {
   type Address,
+  type Addresses,
   covers,
   type Endpoint,
   type Family,
@@ -36,6 +37,8 @@ import { choosePath, type Neighbor } from "../neighbor/neighbor.ts";
 import { NeighborCache } from "../neighbor/neighbor-cache.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import { type LinkMessage, Role } from "../role.ts";
+import type { BareMirror } from "./bare/mirror.ts";
+import { BarePaths } from "./bare/paths.ts";
 import { Exchanges } from "./exchanges.ts";
 import { ClientLeases } from "./leases.ts";
 import { ClientLinks } from "./links.ts";
@@ -57,6 +60,8 @@ export interface ClientOptions extends RoleOptions {
   readonly name: string;
   /** All that it held before a restart. Any other local route in the table is removed. */
   readonly held: readonly Held[];
+  /** Without one, direct data inside WireGuard stays wrapped. */
+  readonly bare?: BareMirror;
 }
 
 export class Client extends Role {
@@ -71,6 +76,7 @@ export class Client extends Role {
   readonly #moves: ClientMoves;
   readonly #statics: StaticNeighbors;
   readonly #trust: ClientTrust;
+  readonly #bare: BarePaths | undefined;
   readonly #sessions = new WeakMap<InfraNodeRef, number>();
   readonly #held: readonly Held[];
   readonly #hostPrefixes = new Map<string, Prefix>();
@@ -91,6 +97,7 @@ export class Client extends Role {
     this.#moves = new ClientMoves(context, this.#leases);
     this.#statics = new StaticNeighbors(context);
     this.#trust = new ClientTrust(context, this.#neighbors);
+    this.#bare = options.bare && new BarePaths(context, options.bare);
     context.monitor.onMoved = () => this.#onMoved();
     context.monitor.onUnplacedLink = (id) => this.#onUnplacedLink(id);
     context.forwarder.onTooBig = (packet, mtu, soft) => this.#onTooBig(packet, mtu, soft);
@@ -169,6 +176,11 @@ export class Client extends Role {
     });
   }
 
+  /** Whether such a packet enters WireGuard bare, if it goes direct by this path. */
+  sendsBare(packet: Addresses, via: Via): boolean {
+    return this.#bare?.sendsBare(packet, via) === true;
+  }
+
   holderIds(): string[] {
     return this.#leases.holderIds();
   }
@@ -212,6 +224,7 @@ export class Client extends Role {
       if (route.kind === "neighbor" && route.forward)
         this.context.monitor.watch(route.neighbor, aeroAddress(route.prefix.address));
     }
+    this.#bare?.adopt();
   }
 
   protected onConfigure(previous: RoleConfig): void {
@@ -235,6 +248,7 @@ export class Client extends Role {
     if (settings.routeOptimization !== previous.settings.routeOptimization)
       this.#neighbors.revokeGrants(() => true);
     this.#leases.reconcile();
+    this.#bare?.review();
     this.#links.remove(
       previous.underlays.map(({ id }) => id).filter((id) => !underlays.some((it) => it.id === id)),
     );
@@ -242,6 +256,7 @@ export class Client extends Role {
 
   protected onPathChange(id: NodeId): void {
     this.#routes.ask(id);
+    this.#bare?.review(id);
     if (!this.#servers.find(id)) return void this.#redirection.pursue(id);
     const wasCutOff = this.#hasMetServer && this.#servers.chosen.length === 0;
     this.#servers.choose();
@@ -257,6 +272,7 @@ export class Client extends Role {
   protected override onReview(): void {
     if (this.#servers.review()) this.#leases.reconcile();
     this.#trust.review(this.#servers.chosen.length > 0);
+    this.#bare?.review();
   }
 
   /** Neighbors learn our new endpoint from a signed probe. With no signatures, they must hear of it from a Server. */
@@ -310,6 +326,8 @@ export class Client extends Role {
     if (!origin.neighbor) return void context.drop("unknown_neighbor");
     const { id } = origin.neighbor;
     const server = this.#servers.find(id);
+    const isNeighborMessage = message.kind === "solicitation" || message.kind === "advertisement";
+    if (isNeighborMessage && this.#bare?.hear(origin, message)) return;
     if (message.kind === "solicitation") {
       this.context.monitor.answerProbe(origin, message, this.#routes.assert(message));
     } else if (message.kind === "advertisement") {
@@ -318,6 +336,9 @@ export class Client extends Role {
       this.#onError(id, server, message);
     } else if (server && message.kind !== "dhcp") {
       this.#redirection.receive(message);
+      // A Client that has restarted sends a Predirect that quotes no packet.
+      const { redirected, nodeId } = message.options;
+      if (message.kind === "predirect" && !redirected && nodeId) this.#bare?.recheck(nodeId);
     } else if (server && message.kind === "dhcp" && message.type === "reply") {
       this.#onReply(server, message);
     } else {

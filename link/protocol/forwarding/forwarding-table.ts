@@ -55,6 +55,9 @@ export class ForwardingTable {
   #mirror: TableMirror | undefined;
   /** Hears of each neighbor that comes or goes. */
   onNeighbor: ((id: NodeId, exists: boolean) => void) | undefined;
+  /** These hear of each route and each grant that has been set or deleted. */
+  onRoute: ((prefix: Prefix) => void) | undefined;
+  onGrant: ((grant: Grant) => void) | undefined;
 
   /** Starts from what the mirror already holds, without writing to it. */
   static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
@@ -204,6 +207,7 @@ export class ForwardingTable {
     this.#routes.set(route.prefix, entry);
     this.#mirror?.setRoute(route, entry);
     if (old) this.#referFrom(old, -1);
+    this.onRoute?.(route.prefix);
   }
 
   deleteRoute(prefix: Prefix): void {
@@ -212,6 +216,7 @@ export class ForwardingTable {
     this.#routes.delete(prefix);
     this.#mirror?.deleteRoute(prefix);
     this.#referFrom(old, -1);
+    this.onRoute?.(prefix);
   }
 
   /**
@@ -261,12 +266,14 @@ export class ForwardingTable {
     if (!this.grant(grant)) this.#refer(grant.neighbor, 1);
     this.#grants.set(grantKey(grant), { grant, usedAt: now });
     this.#mirror?.setGrant(grant);
+    this.onGrant?.(grant);
   }
 
   deleteGrant(grant: Grant): void {
     if (!this.#grants.delete(grantKey(grant))) return;
     this.#mirror?.deleteGrant(grant);
     this.#refer(grant.neighbor, -1);
+    this.onGrant?.(grant);
   }
 
   grantUsedSince(grant: Grant, since: Millis): boolean {

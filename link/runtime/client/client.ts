@@ -24,6 +24,7 @@ import { type BatchedEffect, sendBatch } from "../batches.ts";
 import type { EventLoop } from "../event-loop.ts";
 import type { Inspection } from "../inspection/inspection.ts";
 import { measureNodeDrops, type Readings } from "../metrics.ts";
+import { KernelBareMirror } from "../mirror/bare.ts";
 import { publish } from "../publish.ts";
 import type { RuntimeConfig } from "../role-config.ts";
 import { type FastPath, RoleRuntime, type RuntimeOptions } from "../role-runtime.ts";
@@ -64,6 +65,7 @@ export class ClientRuntime {
   readonly #loop: EventLoop<BatchedEffect>;
   readonly #dispatcher: Dispatcher;
   readonly #devices: ClientDevices;
+  readonly #bare: KernelBareMirror;
   readonly #groupSockets: GroupSockets;
   readonly #listeners = new ClientListeners((datagram, arrival) => this.#onListener(datagram, arrival));
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
@@ -77,6 +79,13 @@ export class ClientRuntime {
     this.#options = options;
     this.#dispatcher = dispatcher;
     this.#encapsulation = options.config.encapsulation;
+    this.#bare = new KernelBareMirror({
+      port,
+      maps: dispatcher.maps,
+      underlay: () => this.#runtime.network.underlay,
+      hasFastPath: () => this.#runtime.config.fastPath,
+      onError: (err) => log.error({ err }, "cannot write the kernel's maps"),
+    });
     this.#runtime = this.#createRuntime();
     this.#role = this.#runtime.role;
     this.#loop = this.#runtime.loop;
@@ -213,7 +222,13 @@ export class ClientRuntime {
         name: "client",
         maps: this.#dispatcher.maps,
         create: (given) =>
-          new Client({ ...given, environment: { ...given.environment, admits }, name, held }),
+          new Client({
+            ...given,
+            environment: { ...given.environment, admits },
+            name,
+            held,
+            bare: this.#bare,
+          }),
         apply: (effect) => this.#apply(effect),
         maintain: () => this.#maintain(),
       },
@@ -230,10 +245,12 @@ export class ClientRuntime {
       netlink: network.netlink,
       outgoingInterfaces: () => network.underlay.routes.outgoingInterfaces(),
       log,
-      onPacket: (packet, pod) =>
-        this.#loop.handlePacket((now) =>
-          pod === undefined ? this.#role.send(now, packet) : this.#role.sendToGroup(now, pod, packet),
-        ),
+      onPacket: (packet, from) =>
+        this.#loop.handlePacket((now) => {
+          if (from === undefined) return this.#role.send(now, packet);
+          const via = this.#bare.arrivalOf(from, packet);
+          return via ? this.#role.receiveBare(now, via, packet) : this.#role.sendToGroup(now, from, packet);
+        }),
     });
   }
 
@@ -299,6 +316,7 @@ export class ClientRuntime {
     this.#devices.maintain(config.settings.mtu);
     this.#keepListeners();
     this.#keepBatching();
+    this.#bare.maintain();
     this.#userSpaceRoles.check(monotonicMillis(), this.#dispatcher.maps, config);
     return { pairings: this.#pairings(), device: this.device.ifindex };
   }

@@ -32,7 +32,8 @@ export class KernelBareMirror implements BareMirror {
 
   contents(): { allowed: PrefixOnPath[]; confirmed: PrefixOnPath[] } {
     const { maps, port } = this.#options;
-    const allowed = maps.allowedIps()?.entries(({ ifindex }) => this.#underlayAt(ifindex) !== undefined) ?? [];
+    const allowed =
+      maps.allowedIps()?.entries(({ ifindex }) => this.#underlayAt(ifindex) !== undefined) ?? [];
     const confirmed = maps.bareSources()?.keys(({ rolePort }) => rolePort === port) ?? [];
     return {
       allowed: allowed.map(([{ ifindex, address, bits }, { peer, peerPort }]) => ({
@@ -49,7 +50,9 @@ export class KernelBareMirror implements BareMirror {
   }
 
   carries({ underlay, peer }: Via): boolean {
-    return isInnerAddress(peer.address) && this.#options.hasFastPath() && this.#deviceOf(underlay) !== undefined;
+    return (
+      isInnerAddress(peer.address) && this.#options.hasFastPath() && this.#deviceOf(underlay) !== undefined
+    );
   }
 
   allow(underlay: number, prefix: Prefix, peer: Endpoint | undefined): void {
@@ -72,7 +75,8 @@ export class KernelBareMirror implements BareMirror {
     const underlay = this.#underlayAt(ifindex);
     if (underlay === undefined) return undefined;
     const packet = parseIp(bytes);
-    const peer = packet.kind === "ip" ? this.#peerOf(ifindex, { address: packet.source, length: 128 }) : undefined;
+    const peer =
+      packet.kind === "ip" ? this.#peerOf(ifindex, { address: packet.source, length: 128 }) : undefined;
     return { underlay, peer: peer ?? { address: 0n, port: 0 } };
   }
 
@@ -82,7 +86,8 @@ export class KernelBareMirror implements BareMirror {
     const devices = underlay().routes.interfaces.map(({ encrypted, ifindex }) => encrypted && ifindex);
     if (devices.join() === this.#devices) return;
     this.#write(({ allowedIps }) => {
-      for (const [key, { rolePort }] of allowedIps()?.entries(({ ifindex }) => !devices.includes(ifindex)) ?? [])
+      for (const [key, { rolePort }] of allowedIps()?.entries(({ ifindex }) => !devices.includes(ifindex)) ??
+        [])
         if (rolePort === port) allowedIps()?.delete(key);
       this.#devices = devices.join();
     });

@@ -98,7 +98,8 @@ export class AllowedIps {
     const isAsExpected =
       entries.every(({ isSettled, mayBeOnDevice }) => isSettled || !mayBeOnDevice) &&
       settings.every(
-        ({ address, prefixes = [] }) => prefixes.length === this.#of(address).filter((it) => it.isSettled).length,
+        ({ address, prefixes = [] }) =>
+          prefixes.length === this.#of(address).filter((it) => it.isSettled).length,
       );
     if (isAsExpected) return;
     const onDevice = this.#read(settings);
@@ -158,7 +159,8 @@ export class AllowedIps {
     const siblings = before === undefined ? undefined : this.#byPeer.get(before);
     siblings?.delete(entry);
     if (before !== undefined && siblings?.size === 0) this.#byPeer.delete(before);
-    if (after !== undefined) this.#byPeer.set(after, (this.#byPeer.get(after) ?? new Set<Entry>()).add(entry));
+    if (after !== undefined)
+      this.#byPeer.set(after, (this.#byPeer.get(after) ?? new Set<Entry>()).add(entry));
   }
 
   #of(address: Address): Entry[] {

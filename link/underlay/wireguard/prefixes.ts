@@ -54,8 +54,11 @@ export async function changePrefixes(device: string, changes: readonly PrefixCha
 }
 
 function stepsOf(changes: readonly PrefixChange[]): Step[] {
-  const steps = changes.map(({ prefix, key }): Step =>
-    key ? { verb: "update", key: Buffer.from(key, "base64"), prefix } : { verb: "create", key: NOBODY, prefix },
+  const steps = changes.map(
+    ({ prefix, key }): Step =>
+      key
+        ? { verb: "update", key: Buffer.from(key, "base64"), prefix }
+        : { verb: "create", key: NOBODY, prefix },
   );
   return changes.every(({ key }) => key) ? steps : [...steps, { verb: "remove", key: NOBODY }];
 }
@@ -67,15 +70,20 @@ async function tellProcess(socket: Socket, changes: readonly PrefixChange[]): Pr
   ]);
   socket.setTimeout(TIMEOUT_MS, () => socket.destroy(new Error("wireguard-go does not answer")));
   const answer = (await text(socket.end(`set=1\n${lines.join("")}\n`))).trim();
-  if (answer !== "errno=0") throw new Error(`wireguard-go refused allowed IPs: ${answer || "it gave no answer"}`);
+  if (answer !== "errno=0")
+    throw new Error(`wireguard-go refused allowed IPs: ${answer || "it gave no answer"}`);
 }
 
 async function tellKernel(device: string, changes: readonly PrefixChange[]): Promise<void> {
   const socket = new NetlinkSocket(NETLINK_GENERIC);
   try {
-    const request = { type: familyId(socket, "wireguard"), mode: "once", parts: setDevice(device, changes) } as const;
+    const request = {
+      type: familyId(socket, "wireguard"),
+      mode: "once",
+      parts: setDevice(device, changes),
+    } as const;
     // On a worker thread, since the kernel waits for an RCU grace period when it removes a peer.
-    await Array.fromAsync(socket.stream(`change the allowed IPs of ${device}`, request));
+    await socket.stream(`change the allowed IPs of ${device}`, request).next();
   } finally {
     socket.close();
   }
@@ -84,7 +92,11 @@ async function tellKernel(device: string, changes: readonly PrefixChange[]): Pro
 /** The number of a generic netlink family. */
 export function familyId(socket: NetlinkSocket, name: string): number {
   const parts = [Buffer.of(CONTROLLER.getFamily, 1, 0, 0), attribute.text(CONTROLLER.familyName, name)];
-  const [answer] = socket.ask(`find the netlink family ${name}`, { type: CONTROLLER.family, mode: "once", parts });
+  const [answer] = socket.ask(`find the netlink family ${name}`, {
+    type: CONTROLLER.family,
+    mode: "once",
+    parts,
+  });
   const id = answer && new Attributes(answer, GENERIC_HEADER_BYTES).bytes(CONTROLLER.familyId);
   if (!id) throw new Error(`the kernel gave no number for the netlink family ${name}`);
   return id.readUInt16LE(0);

@@ -27,7 +27,12 @@ export type SessionChange =
   /** Takes the peer's handshakes, and keeps any session that there is. */
   | { readonly kind: "allow"; readonly key: string; readonly address: Address }
   /** "call" ends any session, and starts a handshake at once. "move" changes only the endpoint. */
-  | { readonly kind: "call" | "move"; readonly key: string; readonly address: Address; readonly endpoint: Endpoint }
+  | {
+      readonly kind: "call" | "move";
+      readonly key: string;
+      readonly address: Address;
+      readonly endpoint: Endpoint;
+    }
   | { readonly kind: "remove"; readonly key: string };
 
 export interface PeerReport extends PeerSetting {

@@ -46,6 +46,8 @@ export interface NdOptions {
   readonly credential?: Buffer;
   /** Ours: what a neighbor needs in order to start a WireGuard session with that node. */
   readonly introduction?: Buffer;
+  /** Ours: the list of bare-sources.ts. */
+  readonly bareSources?: Buffer;
   /** Ours: where the probe that this answers came from, and whether data from there is taken as the prober's. */
   readonly observed?: { readonly endpoint: Endpoint; readonly known: boolean };
   /** The start of the packet that caused a Predirect. Zero padding may follow it. */
@@ -74,8 +76,8 @@ const EXTENSIONS = [
   ["session", 2],
   ["clusterId", 3],
 ] as const;
-const CODE = { nodeId: 4, observed: 5, credential: 6, introduction: 7 } as const;
-const OPAQUE = ["credential", "introduction"] as const;
+const CODE = { nodeId: 4, observed: 5, credential: 6, introduction: 7, bareSources: 32 } as const;
+const OPAQUE = ["credential", "introduction", "bareSources"] as const;
 const OPAQUE_FIXED_BYTES = 6;
 const MAX_OPAQUE_BYTES = 256;
 const LINK_FIXED_BYTES = 24;

@@ -28,11 +28,16 @@ INLINE bool is_membership_report(const struct packet *packet) {
   return packet->unusual && packet->protocol == IPPROTO_ICMPV6 && is_link_local(&packet->source);
 }
 
-// Writes the pod's ifindex into the source MAC. Returns false if the pod has used up its budget.
-INLINE bool name_sender(struct __sk_buff *skb, struct attachment *pod) {
+// Writes the ifindex of the device that the frame came by into its source MAC.
+INLINE bool name_device(struct __sk_buff *skb) {
   struct pod_mac mac = {bpf_htons(POD_MAC_MARK), bpf_htonl(skb->ifindex)};
+  return !bpf_skb_store_bytes(skb, ETH_ALEN, &mac, sizeof mac, 0);
+}
+
+// Returns false if the pod has used up its budget.
+INLINE bool name_sender(struct __sk_buff *skb, struct attachment *pod) {
   return spend(&pod->multicast_second, &pod->multicast_spent, MULTICAST_PER_SECOND, seconds_now()) &&
-         !bpf_skb_store_bytes(skb, ETH_ALEN, &mac, sizeof mac, 0);
+         name_device(skb);
 }
 
 // The veth that the slow path has written this frame for, or 0.

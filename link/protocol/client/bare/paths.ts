@@ -94,7 +94,9 @@ export class BarePaths {
     const { table } = this.#context;
     const [own, remote] = [table.match(source)?.route, table.match(destination)?.route];
     const path = remote && pathAt(this.#holders.get(prefixKey(remote.prefix)), via);
-    return !!own && !!path && path.sources.isConfirmed(own.prefix) && this.#mirror.isAllowed(via, remote.prefix);
+    return (
+      !!own && !!path && path.sources.isConfirmed(own.prefix) && this.#mirror.isAllowed(via, remote.prefix)
+    );
   }
 
   /** Returns whether the message is a question about bare sources, or the answer to one. */
@@ -123,7 +125,8 @@ export class BarePaths {
       pathAt(from, via) !== undefined &&
       from?.routes.get(prefixKey(prefix))?.accept === true &&
       this.#mirror.isAllowed(via, prefix);
-    const bareSources = about && buildBareSources(about.map((prefix) => ({ prefix, isTaken: isTaken(prefix) })));
+    const bareSources =
+      about && buildBareSources(about.map((prefix) => ({ prefix, isTaken: isTaken(prefix) })));
     const ends = { source: target, destination, target };
     const options = { nonce: asked.nonce, bareSources };
     this.#context.control.send(id, { kind: "advertisement", solicited: true, ...ends, options }, { via });

@@ -16,6 +16,7 @@ const BYTES = {
   trigger: 10,
   deletedLinks: 11,
   interests: 12,
+  bareSources: 32,
 } as const;
 const FLAGS = { known: 5, bulk: 13, proven: 14, selects: 15 } as const;
 const LINK = 8;
