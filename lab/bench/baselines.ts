@@ -19,7 +19,7 @@ export interface Endpoint {
 
 export type Pair<T> = readonly [sender: T, receiver: T];
 
-/** What VXLAN's packets travel over. */
+/** The device that a baseline's packets travel over. */
 export interface Carrier {
   readonly device: string;
   readonly mtu: number;
@@ -54,15 +54,15 @@ export function hasBridgeNetfilter(): boolean {
   return existsSync("/proc/sys/net/bridge/bridge-nf-call-iptables");
 }
 
-/** A veth a pod and a route a node: no tunnel at all. */
-export function buildRouted(lab: Lab, nodes: Pair<Sandbox>): Promise<Pair<Endpoint>> {
+/** A veth a pod and a route a node: no tunnel at all, unless the routes lead into a `carrier`. */
+export function buildRouted(lab: Lab, nodes: Pair<Sandbox>, carrier?: Carrier): Promise<Pair<Endpoint>> {
   return buildBothSides(nodes, ROUTED.firstNumber, async (own, peer) => {
-    const endpoint = await addEndpoint(own, ROUTED, lab.topology.options.underlayMtu);
+    const endpoint = await addEndpoint(own, ROUTED, carrier?.mtu ?? lab.topology.options.underlayMtu);
     await ipBatch(
       own.node,
       FAMILIES.flatMap((family) => [
         `address add ${interfaceAddress(own, family, 1)} dev ${ROUTED.veth}`,
-        `route replace ${subnet(peer, family)} via ${lab.address(peer.node.name, family)}`,
+        `route replace ${subnet(peer, family)} ${carrier ? `dev ${carrier.device}` : `via ${lab.address(peer.node.name, family)}`}`,
       ]),
     );
     return endpoint;

@@ -48,11 +48,12 @@ export async function createService(
   return new Map(addresses.split(" ").map((address) => [isIP(address) as Family, address]));
 }
 
-/** Resolves once both nodes enforce it. The pods may then use one port, and nothing else. */
+/** Resolves once the nodes enforce it. The pods may then use one port, with `peers`, and nothing else. */
 export async function denyByDefault(
   workspace: Workspace,
-  nodes: Pair<Sandbox>,
+  nodes: readonly Sandbox[],
   [sender, receiver]: Pair<Endpoint>,
+  peers: readonly object[] = [{ podSelector: {} }],
 ): Promise<void> {
   const policy = (name: string, rules: object): object => ({
     apiVersion: "networking.k8s.io/v1",
@@ -60,7 +61,6 @@ export async function denyByDefault(
     metadata: { name, namespace: workspace.name },
     spec: { podSelector: {}, policyTypes: ["Ingress", "Egress"], ...rules },
   });
-  const peers = [{ podSelector: {} }];
   const ports = PROTOCOLS.map((protocol) => ({ protocol, port: IPERF_PORT }));
   await workspace.cluster.apply(
     policy("default-deny", {}),
