@@ -17,9 +17,16 @@ import {
   parsePrefix,
 } from "../../link/wire/ip/address.ts";
 import { type IpPacket, parseQuotedIp } from "../../link/wire/ip/ip.ts";
+import { MAX_UNDERLAYS } from "../../link/wire/underlay-spec.ts";
+import {
+  deviceName,
+  isDeviceName,
+  isInnerAddress,
+  wireGuardPort,
+} from "../../link/wire/wireguard-addressing.ts";
 import type { Handlers } from "../../process/sockets/inspection-socket.ts";
 import type { Captured, CaptureQuestion, ToolQuestions } from "./questions.ts";
-import { Unwrapper } from "./unwrap.ts";
+import { type Unwrapped, Unwrapper } from "./unwrap.ts";
 
 const LOSS_INTERVAL_MS = 1_000;
 
@@ -33,7 +40,7 @@ export const capture: Handlers<ToolQuestions>["capture"] = async (question, say,
 
   using netlink = Netlink.open();
   const read = reader(question, new Unwrapper({ ...question, encapsulation }), netlink);
-  using socket = new CaptureSocket(filter, (sighting) => {
+  using socket = new CaptureSocket({ ...filter, devices: wireGuardDevices(netlink, client) }, (sighting) => {
     for (const captured of read(sighting)) say(captured);
     // Packets then wait in the kernel, which counts those that it has no room for.
     if (process.stdout.writableNeedDrain) socket.pause();
@@ -48,6 +55,20 @@ export const capture: Handlers<ToolQuestions>["capture"] = async (question, say,
   say("listening");
   if (!signal.aborted) await once(signal, "abort");
 };
+
+/** A bare packet has no port of the link's, so all that crosses these devices is captured. */
+function wireGuardDevices(netlink: Netlink, clientPort: number): number[] {
+  const names = Array.from({ length: MAX_UNDERLAYS }, (_, id) => deviceName(wireGuardPort(clientPort, id)));
+  return names.flatMap((name) => netlink.getLink(name)?.index ?? []);
+}
+
+function asBare(packet: IpPacket): Unwrapped {
+  const [from, to] = [
+    { address: packet.source, port: 0 },
+    { address: packet.destination, port: 0 },
+  ];
+  return { from, to, format: "bare", packets: [packet] };
+}
 
 function reader(
   question: CaptureQuestion,
@@ -68,7 +89,8 @@ function reader(
     // What pods send to the same ports is not the link's, and the loopback shows each packet twice.
     if (!device || isOverlay(device) || outer.kind === "drop" || (isOutgoing && device.name === "lo"))
       return [];
-    const { from, to, format, packets } = unwrapper.unwrap(monotonicMillis(), outer);
+    const isBare = isDeviceName(device.name) && !isInnerAddress(outer.source);
+    const { from, to, format, packets } = isBare ? asBare(outer) : unwrapper.unwrap(monotonicMillis(), outer);
     const inner = packets?.filter(isWanted) ?? [];
     // Whose a fragment is, or a packet that cannot be read, is unknown.
     const isUnknown = !prefixes && (raw ? !packets?.length : !packets);

@@ -11,6 +11,8 @@ export interface CaptureFilter {
   /** At either end. */
   readonly ports: readonly number[];
   readonly protocols: readonly number[];
+  /** Every packet of these interfaces is copied too. */
+  readonly devices?: readonly number[];
 }
 
 export interface CapturedPacket {
@@ -80,6 +82,7 @@ export class CaptureSocket implements Disposable {
 
 /** Classic BPF, from linux/bpf_common.h. */
 const OP = {
+  loadWord: 0x20,
   loadByte: 0x30,
   loadShort: 0x28,
   loadShortPastHeader: 0x48,
@@ -91,11 +94,14 @@ const OP = {
   give: 0x06,
 } as const;
 
+/** SKF_AD_OFF + SKF_AD_IFINDEX, of linux/filter.h. */
+const IFINDEX_FIELD = 0xfffff008;
+
 type Label = "ipv6" | "ports" | "accept" | "reject";
 type Instruction = readonly [code: number, operand: number, yes?: Label, no?: Label];
 
 /** It sees a packet from its IP header on. */
-function compile({ ports, protocols }: CaptureFilter): Buffer {
+function compile({ ports, protocols, devices = [] }: CaptureFilter): Buffer {
   const anyOf = (values: readonly number[]): Instruction[] => values.map((it) => [OP.ifEqual, it, "accept"]);
   const protocolAt = (offset: number): Instruction[] => [
     [OP.loadByte, offset],
@@ -104,6 +110,8 @@ function compile({ ports, protocols }: CaptureFilter): Buffer {
   ];
   const blocks: Record<"ipv4" | Label, Instruction[]> = {
     ipv4: [
+      [OP.loadWord, IFINDEX_FIELD],
+      ...anyOf(devices),
       [OP.loadByte, 0],
       [OP.shiftRight, 4],
       [OP.ifEqual, 6, "ipv6"],
