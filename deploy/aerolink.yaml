@@ -567,6 +567,34 @@ spec:
                         description: "down: its interface has no carrier. absent: the node has no such interface, or no address on it."
                   description: The link's spec.underlays, as they are on this node.
                   maxItems: 8
+                uplinks:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - interface
+                      - mtu
+                      - families
+                    properties:
+                      interface:
+                        type: string
+                        description: Its name.
+                        maxLength: 15
+                      mtu:
+                        type: integer
+                        description: Its MTU.
+                        minimum: 0
+                      families:
+                        type: array
+                        items:
+                          type: string
+                          enum:
+                            - ipv4
+                            - ipv6
+                        description: Those of the node's addresses on it, the preferred first.
+                        maxItems: 2
+                  description: The node's interfaces to the link's underlays. A new link's MTU follows from these.
+                  maxItems: 8
                 secretRecipient:
                   type: string
                   description: The node's X25519 public key, in base64url, while the link's encapsulation has a secret.
@@ -1113,7 +1141,7 @@ spec:
                   maximum: 65526
                 mtu:
                   type: integer
-                  description: "The MTU that pods see, whatever the underlay's is. Unset: the operator writes status.defaults.mtu here."
+                  description: "The MTU that pods see, whatever the underlay's is. Unset: the operator writes status.defaults.mtu here, which for a new link is the largest that fits the underlay."
                   minimum: 1280
                   maximum: 9180
                 encapsulation:
@@ -1810,7 +1838,7 @@ spec:
                   properties:
                     mtu:
                       type: integer
-                      description: "For spec.mtu. Unset: the nodes have yet to report their interfaces."
+                      description: "For spec.mtu. The smallest uplink's, less the link's headers. Unset: the nodes have yet to report."
                     encapsulation:
                       type: string
                       enum:
@@ -2125,7 +2153,7 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
+                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

@@ -102,8 +102,9 @@ function named(name: string, namespace?: string): Selection {
 }
 
 function trimClient({ metadata, spec, status }: kinds.AeroClient): kinds.AeroClient {
-  const { underlays, servers, conditions, secretRecipient } = status ?? {};
-  return { metadata, spec, status: spec.node ? { underlays, servers, conditions, secretRecipient } : status };
+  const { underlays, uplinks, servers, conditions, secretRecipient } = status ?? {};
+  const kept = { underlays, uplinks, servers, conditions, secretRecipient };
+  return { metadata, spec, status: spec.node ? kept : status };
 }
 
 function trimLease({ metadata, spec }: kinds.AeroLease): kinds.AeroLease {

@@ -4,10 +4,17 @@
  */
 import Type, { type Static } from "typebox";
 
+/** RFC 8200 §5. */
+export const MIN_MTU = 1280;
+export const MAX_MTU = 9180;
+
 export const LinkDefaults = Type.Object(
   {
     mtu: Type.Optional(
-      Type.Integer({ description: "For spec.mtu. Unset: the nodes have yet to report their interfaces." }),
+      Type.Integer({
+        description:
+          "For spec.mtu. The smallest uplink's, less the link's headers. Unset: the nodes have yet to report.",
+      }),
     ),
     encapsulation: Type.Enum(["aero"], { description: "For spec.encapsulation.type." }),
   },

@@ -68,6 +68,21 @@ export const InfraUnderlays = Type.Array(Type.Object(onUnderlay), {
   maxItems: MAX_UNDERLAYS,
 });
 
+const Uplink = Type.Object({
+  interface: Type.String({ description: "Its name.", maxLength: 15 }),
+  mtu: Type.Integer({ description: "Its MTU.", minimum: 0 }),
+  families: Type.Array(Type.Enum(["ipv4", "ipv6"]), {
+    description: "Those of the node's addresses on it, the preferred first.",
+    maxItems: 2,
+  }),
+});
+export type Uplink = Static<typeof Uplink>;
+
+export const Uplinks = Type.Array(Uplink, {
+  description: "The node's interfaces to the link's underlays. A new link's MTU follows from these.",
+  maxItems: MAX_UNDERLAYS,
+});
+
 export const ClientUnderlays = Type.Array(
   Type.Object({
     ...onUnderlay,

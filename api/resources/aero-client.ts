@@ -15,7 +15,7 @@ import {
   type Shape,
 } from "../fields/common.ts";
 import { publicKey } from "../fields/trust.ts";
-import { ClientUnderlays } from "../fields/underlay.ts";
+import { ClientUnderlays, Uplinks } from "../fields/underlay.ts";
 import { LINK_SECRETS, MAX_INFRA_NODES } from "../names.ts";
 
 /** An X25519 public key in base64url, as a JWK has it. */
@@ -123,6 +123,7 @@ const Status = Type.Object(
       }),
     ),
     underlays: Type.Optional(ClientUnderlays),
+    uplinks: Type.Optional(Uplinks),
     secretRecipient: Type.Optional(
       recipient("The node's X25519 public key, in base64url, while the link's encapsulation has a secret."),
     ),

@@ -16,7 +16,7 @@ import {
   rules,
   type Shape,
 } from "../fields/common.ts";
-import { LinkDefaults } from "../fields/link-defaults.ts";
+import { LinkDefaults, MAX_MTU, MIN_MTU } from "../fields/link-defaults.ts";
 import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "../fields/link-formats.ts";
 import { Multicast } from "../fields/link-multicast.ts";
 import { OMNI_RULES, Omni } from "../fields/link-omni.ts";
@@ -123,9 +123,9 @@ const Spec = Type.Object(
       MAX_PORT - PORTS_PER_LINK + 1,
     ),
     mtu: bounded(
-      "The MTU that pods see, whatever the underlay's is. Unset: the operator writes status.defaults.mtu here.",
-      1280,
-      9180,
+      "The MTU that pods see, whatever the underlay's is. Unset: the operator writes status.defaults.mtu here, which for a new link is the largest that fits the underlay.",
+      MIN_MTU,
+      MAX_MTU,
     ),
     encapsulation: LinkEncapsulation,
     neighborDiscovery: Type.Optional(NeighborDiscovery),
@@ -291,7 +291,7 @@ const Status = Type.Object(
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.",
+      "Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.",
     ),
   },
   { description: "The observed state of the link. The operator writes this." },

@@ -13,6 +13,8 @@ export const ACCEPTED = "Accepted";
 export const PREFIXES_ACCEPTED = "PrefixesAccepted";
 /** On the default link: whether every changed `defaultLink` value of the chart has taken effect. */
 export const CHART_VALUES_APPLIED = "ChartValuesApplied";
+/** On an AeroLink whose MTU came from its underlay: false if some node's uplink is now too small for it. */
+export const MTU_FITS = "MTUFits";
 /** On an AeroClient and on its AeroLink: false if any packets are forwarded in user space. */
 export const KERNEL_FORWARDING = "KernelForwarding";
 /** The reason of `KERNEL_FORWARDING` when it is false though the link's `fastPath` is on. */

@@ -4,7 +4,7 @@ import type { AeroLink } from "../../api/kinds.ts";
 
 /** Returns undefined for a link that no operator has seen yet. */
 export function defaultsOf({ status }: AeroLink): LinkDefaults | undefined {
-  return status?.defaults ?? (status?.identity === undefined ? undefined : EARLIER_DEFAULTS);
+  return status && (status.defaults ?? EARLIER_DEFAULTS);
 }
 
 /** Returns undefined while a new link waits for its nodes' reports. */

@@ -25,7 +25,7 @@ import { AeroEncapsulation } from "./aero/aero.ts";
 import type { FormatOptions, LinkContext, LinkOwner } from "./context.ts";
 import type { Encapsulation } from "./encapsulation.ts";
 import { HeaderEncapsulation } from "./header/header.ts";
-import { OmniEncapsulation } from "./omni/omni.ts";
+import { MAX_OVERHEAD as MAX_OAL_OVERHEAD, OmniEncapsulation } from "./omni/omni.ts";
 import { SealEncapsulation } from "./seal/seal.ts";
 
 interface LinkRow {
@@ -48,6 +48,9 @@ const ENCAPSULATIONS: Record<"aero" | "omni", LinkRow> & Record<FormatName, Form
   gue: headerRow(GUE),
   seal: { ...SEAL, headerBytes: sealHeaderBytes, open: (options) => new SealEncapsulation(options) },
 };
+
+/** What VXLAN framing puts after UDP: its own header, and the Ethernet header of the frame inside (RFC 7348 §5). */
+export const VXLAN_SHIM_BYTES: number = 8 + 14;
 
 const COOKIE_BYTES = [8, 16, 32];
 const MIN_KEY_BYTES = 16;
@@ -100,6 +103,11 @@ export function templateOf(
     codec.encode({ kind: "piece", data: Buffer.alloc(0), protocol }, { from: NOWHERE, to: NOWHERE });
   const mask = Buffer.alloc(codec.headerBytes, codec.mask ?? 0xff);
   return { ipv4: headerFor(PROTOCOL.ipv4), ipv6: headerFor(PROTOCOL.ipv6), mask, port, entropy };
+}
+
+/** The most that a link's own encapsulation adds to a whole packet, beyond outer IP and UDP headers. */
+export function ownShimBytes(protocol: "aero" | "omni"): number {
+  return protocol === "omni" ? MAX_OAL_OVERHEAD : 0;
 }
 
 /** What the format adds to a whole packet, beyond outer IP and UDP headers. Less than 0 if it has no UDP header. */

@@ -10,6 +10,7 @@ import { isTerminating } from "../../api/object.ts";
 import { ApiError } from "../../kube/client/errors.ts";
 import {
   KERNEL_FORWARDING,
+  MTU_FITS,
   nextCondition,
   READY,
   unmet,
@@ -26,7 +27,8 @@ import { affects, type Context, LEASE_BATCH_MS, ownershipOf, wakeEach } from "..
 import { hasFinalizer, setFinalizer } from "../reconcile/finalizer.ts";
 import { writeStatus } from "../reconcile/status.ts";
 import { tunnelPortsOf } from "../tunnels/status.ts";
-import { fillSpec, planDefaults } from "./defaults/defaults.ts";
+import { Defaulter } from "./defaults/defaults.ts";
+import { withoutMtu } from "./defaults/mtu.ts";
 import { MissingLinks } from "./missing-links.ts";
 import { guardedPortsOf } from "./ports/guarded-ports.ts";
 import { blockClaim, formatClaims, ownClaims, type PortClaim } from "./ports/port-claims.ts";
@@ -106,6 +108,7 @@ class LinkReconciler {
   readonly #workloads: DeploymentWriter;
   readonly #drain: Drain;
   readonly #trust: TrustPlanner;
+  readonly #defaulter: Defaulter;
   readonly #missing: MissingLinks;
   /** The links that route a range only because pods still have leases in it. */
   readonly #withOrphanedRanges = new Set<string>();
@@ -116,6 +119,7 @@ class LinkReconciler {
     this.#workloads = new DeploymentWriter(context);
     this.#drain = new Drain(context.api, controller);
     this.#trust = new TrustPlanner(context, controller);
+    this.#defaulter = new Defaulter(context, controller);
     this.#missing = new MissingLinks(context, controller);
     context.cluster.links.onChange(({ type, object }) => type === "deleted" && this.#drain.forget(object));
     context.cluster.leases.onChange(({ object: { spec } }) => {
@@ -139,8 +143,8 @@ class LinkReconciler {
       }
       return;
     }
-    const defaults = planDefaults(this.#context, cached);
-    const link = await fillSpec(this.#context, await setFinalizer(api, AERO_LINKS, cached, true), defaults);
+    const defaults = this.#defaulter.plan(cached);
+    const link = await this.#defaulter.fill(await setFinalizer(api, AERO_LINKS, cached, true), defaults);
     if (isTerminating(link) && (await this.#isDrained(link))) {
       await this.#workloads.remove(name);
       await setFinalizer(api, AERO_LINKS, link, false);
@@ -272,6 +276,7 @@ class LinkReconciler {
       readyRelays: readyCount(relay),
     };
     const sharding = planRelaySets(link, facts, (name) => nodes.get(name));
+    const mtuFits = this.#defaulter.judge(link, record.defaults);
     const status = {
       ...facts,
       relaySets: sharding?.relaySets,
@@ -280,11 +285,12 @@ class LinkReconciler {
         nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
         nextCondition(link, AUTHENTICATED, trust.verdict),
         nextCondition(link, KERNEL_FORWARDING, judgeForwarding(link, clients.values())),
+        ...(mtuFits ? [nextCondition(link, MTU_FITS, mtuFits)] : []),
         ...chartConditions(link),
         ...(sharding ? [nextCondition(link, SHARDED, sharding.verdict)] : []),
       ],
     };
-    await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False" });
+    await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False", [MTU_FITS]: "False" });
   }
 
   #judge(
@@ -302,6 +308,7 @@ class LinkReconciler {
       const client = clients.get(clientName(node.metadata.name, link.metadata.name));
       return client ? [{ node, client }] : [];
     });
-    return judgeLink(roles, prefixes, enrolled);
+    const verdict = judgeLink(roles, prefixes, enrolled);
+    return link.spec.mtu === undefined && enrolled.length > 0 ? withoutMtu(verdict) : verdict;
   }
 }

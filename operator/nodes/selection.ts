@@ -17,6 +17,10 @@ export function isSelected(node: Node, link: AeroLink): boolean {
   return isLinux(node) && hasLabels(node.metadata.labels, link.spec.nodeSelector);
 }
 
+export function isUnreachable({ spec }: Node): boolean {
+  return spec?.taints?.some(({ key }) => key === "node.kubernetes.io/unreachable") ?? false;
+}
+
 /** Whether the scheduler would put a new pod with these tolerations on the node. */
 export function admits({ spec }: Node, tolerations: readonly Toleration[]): boolean {
   const taints: { key: string; effect: string; value?: string }[] = [

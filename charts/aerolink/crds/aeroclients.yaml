@@ -261,6 +261,34 @@ spec:
                           it."
                   description: The link's spec.underlays, as they are on this node.
                   maxItems: 8
+                uplinks:
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - interface
+                      - mtu
+                      - families
+                    properties:
+                      interface:
+                        type: string
+                        description: Its name.
+                        maxLength: 15
+                      mtu:
+                        type: integer
+                        description: Its MTU.
+                        minimum: 0
+                      families:
+                        type: array
+                        items:
+                          type: string
+                          enum:
+                            - ipv4
+                            - ipv6
+                        description: Those of the node's addresses on it, the preferred first.
+                        maxItems: 2
+                  description: The node's interfaces to the link's underlays. A new link's MTU follows from these.
+                  maxItems: 8
                 secretRecipient:
                   type: string
                   description: The node's X25519 public key, in base64url, while the link's encapsulation has a secret.

@@ -88,7 +88,7 @@ spec:
                 mtu:
                   type: integer
                   description: "The MTU that pods see, whatever the underlay's is. Unset: the operator writes
-                    status.defaults.mtu here."
+                    status.defaults.mtu here, which for a new link is the largest that fits the underlay."
                   minimum: 1280
                   maximum: 9180
                 encapsulation:
@@ -839,7 +839,8 @@ spec:
                   properties:
                     mtu:
                       type: integer
-                      description: "For spec.mtu. Unset: the nodes have yet to report their interfaces."
+                      description: "For spec.mtu. The smallest uplink's, less the link's headers. Unset: the nodes have yet to
+                        report."
                     encapsulation:
                       type: string
                       enum:
@@ -1161,9 +1162,10 @@ spec:
                     are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have
                     to use one address, or a node's public address is no address. Authenticated is true while
                     only signed control messages are taken. KernelForwarding is false if a node, Server or
-                    Relay forwards packets in user space. Sharded, with spec.relays.sets, is true while the
-                    routes are sharded. ChartValuesApplied, on the default link, is false if a changed value
-                    of the chart has not taken effect.
+                    Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the
+                    underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets,
+                    is true while the routes are sharded. ChartValuesApplied, on the default link, is false if
+                    a changed value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

@@ -8,6 +8,7 @@ import {
   findCondition,
   isReady,
   isTrue,
+  MTU_FITS,
   READY,
   readyCondition,
   type WithConditions,
@@ -54,6 +55,14 @@ export function resourceFindings(installation: Installation): Finding[] {
         check: "install",
         subject: `AeroLink ${link.metadata.name}`,
         mend: "Make the object and the chart's values agree, with `kubectl edit` or `helm upgrade`.",
+      }),
+    ),
+    ...links.flatMap((link) =>
+      unless(link, MTU_FITS, {
+        severity: "warning",
+        check: "mtu",
+        subject: `AeroLink ${link.metadata.name}`,
+        mend: "Lower the link's MTU, which pods get when they next start, or raise that interface's.",
       }),
     ),
     ...clients.flatMap((client) => clientFindings(client, agents.get(client.spec.node))),

@@ -23,7 +23,7 @@ import { linkSettings, type ResolvedLink } from "../../../kube/settings/settings
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import type { ClientStatus } from "../../../link/runtime/client/client.ts";
 import { type Address, type Prefix, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
-import type { Telemetry } from "../../../process/controller.ts";
+import type { Controller, Telemetry } from "../../../process/controller.ts";
 import type { PodRef } from "../../generated/messages.js";
 import { refusal, unavailable } from "../../protocol/methods.ts";
 import type { HostPort } from "../host/tables/host-ports.ts";
@@ -36,6 +36,7 @@ import { type LinkSpec, linkSpecOf } from "./link-spec.ts";
 import { NodeDirectory } from "./node-directory.ts";
 import { type LostClaim, PodRemover } from "./pod-remover.ts";
 import { claimOfPod, identityOf, type SlimPod, trimPod } from "./slim-pod.ts";
+import { reportUplinks } from "./uplinks.ts";
 
 export interface FoundPod {
   readonly identity: PodIdentity;
@@ -74,6 +75,7 @@ export class Cluster {
   readonly #events: EventRecorder;
   readonly #nodes: NodeDirectory;
   readonly #enrolments: Enrolments;
+  readonly #uplinks: Controller;
   readonly #remover: PodRemover;
   readonly #secrets: LinkSecrets;
   /** Made once for each version of a link, though asked for every second. */
@@ -99,6 +101,7 @@ export class Cluster {
       clients: this.#clients,
       ...telemetry,
     });
+    this.#uplinks = reportUplinks({ api, links: this.#links, clients: this.#clients, ...telemetry });
     this.#remover = new PodRemover({ api, ...telemetry, warn: (...notice) => this.warn(...notice) });
     this.#pods.onChange(({ type, object }) => {
       const claim = type === "added" && claimOfPod(object);
@@ -116,7 +119,7 @@ export class Cluster {
   }
 
   async stop(): Promise<void> {
-    await Promise.all([this.#enrolments.stop(), this.#remover.stop()]);
+    await Promise.all([this.#enrolments.stop(), this.#uplinks.stop(), this.#remover.stop()]);
     await Promise.all([this.#links.stop(), this.#clients.stop(), this.#pods.stop(), this.#nodes.stop()]);
     await this.flowExchange.stop();
   }
@@ -264,7 +267,7 @@ export class Cluster {
         nextCondition(client, type, it),
       ),
     };
-    if (isStoredAs(status, client.status)) return;
+    if (isStoredAs({ ...status, uplinks: client.status?.uplinks }, client.status)) return;
     const draft = { metadata: { name: client.metadata.name }, status };
     await this.#api.apply(AERO_CLIENTS, draft, "status").catch(ignoreNotFound);
   }

@@ -40,7 +40,7 @@ import { SentFragments } from "./retransmission.ts";
 import { Vectors } from "./vectors.ts";
 
 /** Under a full header with an MFVI. */
-const MAX_OVERHEAD = ATOMIC_OVERHEAD + ROUTING_BYTES;
+export const MAX_OVERHEAD: number = ATOMIC_OVERHEAD + ROUTING_BYTES;
 /** The outer one is any host's, and says nothing of the packet inside (§6.2). */
 const OUTER_HOP_LIMIT = 64;
 const FLOW_LABELS = 2 ** 20;

@@ -6,8 +6,10 @@
 
 import { MAX_RETRY, NONCE_BYTES } from "../../core/constants.ts";
 import type { Millis } from "../../core/timers.ts";
+import { shimBytesOf, VXLAN_SHIM_BYTES } from "../../encap/table.ts";
 import type { Endpoint } from "../../wire/ip/address.ts";
 import { IPV6_MIN_MTU } from "../../wire/ip/ip.ts";
+import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
 import type { Path } from "../neighbor/neighbor.ts";
@@ -80,8 +82,12 @@ export class NdProbe implements Path, ProbeKind {
 
   /** The largest size that is worth trying. */
   get ceiling(): number {
-    const { environment, encapsulation, settings, minPathMtu } = this.#context;
-    const useful = settings.mtu + encapsulation.overhead(this.peer);
+    const { environment, encapsulation, settings, minPathMtu, config } = this.#context;
+    // Direct data may have a longer header than the link's own, and is bound by the same size.
+    const framing = config.forms?.includes("vxlan") ? VXLAN_SHIM_BYTES : 0;
+    const direct =
+      outerBytes(this.peer) + (config.encapsulation ? shimBytesOf(config.encapsulation) : framing);
+    const useful = settings.mtu + Math.max(encapsulation.overhead(this.peer), direct);
     const first = environment.underlayMtu(this.underlay, this.peer.address);
     return Math.max(minPathMtu, this.#fit(Math.min(useful, first)));
   }

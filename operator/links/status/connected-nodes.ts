@@ -2,6 +2,7 @@
 
 import type { AeroClient, Node } from "../../../api/kinds.ts";
 import { readyCondition, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
+import { isUnreachable } from "../../nodes/selection.ts";
 
 const REASON = "NodesNotConnected";
 const MAX_NAMED = 3;
@@ -17,7 +18,7 @@ export interface EnrolledNode {
  */
 export function nodesFault(enrolled: readonly EnrolledNode[]): Verdict | undefined {
   const reporting = enrolled
-    .filter(({ node }) => !node.spec?.taints?.some(({ key }) => key === "node.kubernetes.io/unreachable"))
+    .filter(({ node }) => !isUnreachable(node))
     .filter(({ client }) => readyCondition(client));
   if (reporting.length === 0) return unmet(REASON, "No node's agent has reported on this link yet");
   const faults = reporting

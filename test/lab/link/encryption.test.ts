@@ -42,7 +42,8 @@ after(() => link.remove());
 
 let port, a, b, c, from;
 const atStart = await wiretap(lab, async () => {
-  const spec = { encryption: "wireguard", servers: { replicas: 1 }, relays: { replicas: 1 } };
+  // With this MTU, full-size packets cross in fragments.
+  const spec = { encryption: "wireguard", mtu: 1500, servers: { replicas: 1 }, relays: { replicas: 1 } };
   port = await link.create(spec, ["10.247.0.0/16", "fd12:3456:7900::/40"]);
   [b, c] = await space.startPods([
     { name: "b", node: "c1-n2", annotations },

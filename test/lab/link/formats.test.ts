@@ -28,11 +28,11 @@ import {
   becomeDirect,
   editLink,
   FAMILIES,
+  forceFragments,
   growthOf,
   meanArrival,
   PORTS,
   sendOnUnderlay,
-  settled,
 } from "../support/link.ts";
 import { sh } from "../support/services.ts";
 import { applySecrets, KEY } from "../support/tunnels.ts";
@@ -78,7 +78,7 @@ after(async () => {
   await setFormat({ type: "aero" });
   await cluster.kubectl(["delete", "secret", "aerolink-link-secrets", `--namespace=${NAMESPACE}`]);
 });
-const { status } = await settled();
+const { status } = await forceFragments();
 const near = lab.nodes.find(({ name }) => !status.servers.some(({ node }) => node === name));
 const far = lab.nodes.find(({ name }) => name !== near.name);
 const space = await workspace();

@@ -1,11 +1,12 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { capture, cluster, lab, Metrics, NAMESPACE, waitFor, workspace } from "../support/index.ts";
-import { editLink, getLink, PORTS, settled } from "../support/link.ts";
+import { editLink, forceFragments, getLink, PORTS, settled } from "../support/link.ts";
 import { assertDelivered, GROUP_PORT, listen, send, untilHeard } from "../support/multicast.ts";
 
 const GROUPS = { 4: "239.7.7.7", 6: "ff05::7:7" };
 
+await forceFragments();
 const space = await workspace();
 const [sender, beside, second, third, guarded] = await space.startPods([
   { name: "sender", node: "c1-n1", labels: { role: "sender" } },

@@ -19,12 +19,12 @@ import {
   becomeDirect,
   editLink,
   FAMILIES,
+  forceFragments,
   meanArrival,
   PORTS,
-  settled,
 } from "../support/link.ts";
 
-await settled();
+await forceFragments();
 const space = await workspace();
 const [a, b] = await space.startPods([
   { name: "a", node: "c1-n1" },

@@ -18,12 +18,13 @@ import {
   becomeRelayed,
   editLink,
   FAMILIES,
+  forceFragments,
   growthOf,
   PORTS,
   settled,
 } from "../support/link.ts";
 
-await settled();
+await forceFragments();
 
 const isEcho = ({ kind }) => kind.startsWith("echo");
 const isDirect = ({ source, destination }) =>

@@ -60,7 +60,7 @@ async function assertSourcesKept(t) {
   for (const pod of [far, near]) await assertSeen(relays[1], pod, "node");
 }
 
-/** Puts a host behind h1, over a hop of 1420 bytes, and sends it full-size packets. */
+/** Puts a host behind h1, over a hop of 1360 bytes, and sends it full-size packets. */
 async function assertLearnsPathMtu(t, subnet) {
   const stems = { 4: `198.51.${subnet}.`, 6: `2001:db8:${subnet}::` };
   const each = (line) =>
@@ -80,7 +80,7 @@ async function assertLearnsPathMtu(t, subnet) {
   });
   await sh(
     h1,
-    `ip link add hop mtu 1420 up type veth peer name eth0 mtu 1420 netns ${remote.pid}
+    `ip link add hop mtu 1360 up type veth peer name eth0 mtu 1360 netns ${remote.pid}
     sysctl -w net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv6.conf.hop.accept_dad=0
     ${each((stem, length) => `ip address add ${stem}1/${length} dev hop`)}`,
   );
@@ -92,17 +92,17 @@ async function assertLearnsPathMtu(t, subnet) {
   await Promise.all(lab.nodes.map((node) => sh(node, viaH1)));
 
   for (const stem of Object.values(stems)) {
-    const learned = `ping -c1 -W1 -M do -s 1400 ${stem}2 || true; ip route get ${stem}2`;
+    const learned = `ping -c1 -W1 -M do -s 1340 ${stem}2 || true; ip route get ${stem}2`;
     await waitFor(
       "the path MTU",
-      async () => /cache.*mtu 1420|mtu 1420 pref/.test(await sh(networks.get(far), learned)),
+      async () => /cache.*mtu 1360|mtu 1360 pref/.test(await sh(networks.get(far), learned)),
       { timeoutMs: 10_000 },
     );
-    await sh(networks.get(far), `ping -c1 -W3 -s 1400 ${stem}2`);
+    await sh(networks.get(far), `ping -c1 -W3 -s 1340 ${stem}2`);
   }
 }
 
-test("by default the outside sees the node, and a pod learns of a 1420-byte hop", async (t) => {
+test("by default the outside sees the node, and a pod learns of a 1360-byte hop", async (t) => {
   for (const pod of [far, near]) await assertSeen("h1", pod, "node");
   await assertLearnsPathMtu(t, 100);
 });
@@ -157,7 +157,7 @@ test("through the Relays", async (t) => {
     );
   });
 
-  await t.test("a pod learns of a 1420-byte hop", (subtest) => assertLearnsPathMtu(subtest, 101));
+  await t.test("a pod learns of a 1360-byte hop", (subtest) => assertLearnsPathMtu(subtest, 101));
 
   await t.test("deleted rules, routes and tables are back within 5 s", async () => {
     const damage = FAMILIES.map(

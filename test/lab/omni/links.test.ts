@@ -4,9 +4,16 @@ import { test } from "node:test";
 import { ExtraLink, onNode } from "../../../lab/fixtures/extra-link.ts";
 import { ipBatch } from "../../../lab/machine/network.ts";
 import { capture, cluster, dropOnWire, lab, run, workspace } from "../support/index.ts";
-import { assertReaches, eventuallyReaches, FAMILIES, growthOf, PORTS, settled } from "../support/link.ts";
+import {
+  assertReaches,
+  eventuallyReaches,
+  FAMILIES,
+  forceFragments,
+  growthOf,
+  PORTS,
+} from "../support/link.ts";
 
-const { status } = await settled();
+const { status } = await forceFragments();
 const ONE_EACH = { servers: { replicas: 1 }, relays: { replicas: 1 } };
 const CIDRS = ["10.246.0.0/16", "fd12:3456:7800::/40"];
 const pair = (annotations, prefix = "") =>
@@ -19,7 +26,7 @@ async function extraLink(t, name, spec) {
 }
 
 test("an AERO link runs beside it, and the dissector reads all that either says", async (t) => {
-  const { space, annotations, firstPort } = await extraLink(t, "classic", ONE_EACH);
+  const { space, annotations, firstPort } = await extraLink(t, "classic", { ...ONE_EACH, mtu: 1500 });
   const talk = async () => {
     const pods = await space.startPods([...pair({}, "omni-"), ...pair(annotations, "aero-")]);
     for (const [from, to] of [pods.slice(0, 2), pods.slice(2)]) {
@@ -92,6 +99,7 @@ test("underlays that cannot reach each other are joined by a Relay that is on bo
   }
   const { space, annotations, firstPort } = await extraLink(t, "multinet", {
     protocol: "omni",
+    mtu: 1500,
     underlays: sides.map(([name]) => ({ name, interface: name })),
     servers: { nodeSelector: { edge: "true" } },
     relays: onNode("c1-n2"),

@@ -23,10 +23,10 @@ import {
   waitFor,
   workspace,
 } from "../support/index.ts";
-import { becomeDirect, becomeUnreachable, PORTS, settled } from "../support/link.ts";
+import { becomeDirect, becomeUnreachable, forceFragments, PORTS } from "../support/link.ts";
 
 const aeroctl = aeroctlOn(cluster);
-const { status } = await settled();
+const { status } = await forceFragments();
 const space = await workspace();
 const [a, b] = await space.startPods([
   { name: "a", node: "c1-n2" },

@@ -22,9 +22,8 @@ await installAerolink(lab, await loadProductImage(lab), ["defaultLink.ipv6.enabl
 
 // These open the running lab as they load.
 const { cluster, run, tcpThroughput, waitFor, withShares, workspace } = await import("../support/index.ts");
-const { assertReaches, componentPods, conditionBecomes, eventuallyReaches, growthOf, settled } = await import(
-  "../support/link.ts"
-);
+const { assertReaches, componentPods, conditionBecomes, eventuallyReaches, fullSize, growthOf, settled } =
+  await import("../support/link.ts");
 
 const podOnEachNode = (space, annotations?) =>
   space.startPods(cluster.nodes.map((node) => ({ name: node, node, annotations })));
@@ -34,7 +33,7 @@ async function assertEveryPairCarries(pods, flags = []) {
     for (const to of pods.filter((pod) => pod !== from)) {
       await eventuallyReaches(await from.network(), to.address(4), { flags });
       await assertReaches(await from.network(), to.address(4), {
-        flags: ["-M", "do", "-s", "1472", ...flags],
+        flags: ["-M", "do", "-s", `${await fullSize(await from.network(), 4)}`, ...flags],
       });
     }
   }
@@ -57,7 +56,7 @@ test("an encrypted link works with its Server and its Relay on such a node", asy
   const link = new ExtraLink(cluster, "encrypted");
   const space = await workspace(t);
   t.after(() => link.remove());
-  const spec = { encryption: "wireguard", servers: onNode(OFF[0]), relays: onNode(OFF[0]) };
+  const spec = { encryption: "wireguard", mtu: 1500, servers: onNode(OFF[0]), relays: onNode(OFF[0]) };
   await link.create(spec, ["10.247.0.0/16", "fd12:3456:7900::/40"]);
   const pods = await podOnEachNode(space, link.annotations);
   const marker = new Marker();

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { contains, covers, parseAddress, parsePrefix, prefixOf } from "../../../link/wire/ip/address.ts";
 import { cluster, ping, waitFor, workspace } from "../support/index.ts";
+import { fullSize } from "../support/link.ts";
 
 const SERVE = { "aerolink.dev/serve-prefix": "true" };
 const capabilities = ["NET_ADMIN", "SYS_ADMIN"];
@@ -24,7 +25,8 @@ const sh = (pod, script) => pod.exec(["sh", "-ec", script]);
 const answered = async (address, flags = []) => (await ping(outside, address, { flags })).length;
 
 async function assertReachable(...addresses) {
-  for (const address of addresses) assert.equal(await answered(address, ["-s", "1452"]), 3, address);
+  const flags = ["-s", `${await fullSize(outside, 6)}`];
+  for (const address of addresses) assert.equal(await answered(address, flags), 3, address);
 }
 
 /** Gives the prefix that was delegated. dhclient stays running, in the pod's own file system. */

@@ -3,14 +3,22 @@ import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { after, test } from "node:test";
 import { attempt, cluster, isOmni, lab, waitFor, workspace } from "../support/index.ts";
-import { editLink, eventuallyReaches, FAMILIES, PORTS, patchOf, settled } from "../support/link.ts";
+import {
+  editLink,
+  eventuallyReaches,
+  FAMILIES,
+  forceFragments,
+  PORTS,
+  patchOf,
+  settled,
+} from "../support/link.ts";
 import { answers, createService, echoes, SERVER_PORTS, serveOn, serverPod, sh } from "../support/services.ts";
 
 const FULL_SIZE = { 4: 1500 - 28, 6: 1500 - 48 };
 const TCP_ECHO_PORT = 7000;
 const SETTLING = { timeoutMs: 60_000 };
 
-await settled();
+await forceFragments();
 const space = await workspace();
 const [a, b, echo] = await space.startPods([
   serverPod("a", "c1-n2"),

@@ -1,5 +1,6 @@
 /** Changing and inspecting the lab's links. */
 import assert from "node:assert/strict";
+import { after } from "node:test";
 import { podsOf } from "../../../lab/probes/components.ts";
 import { cluster, isReady, lab, Metrics, NAMESPACE, ping, run, tcpThroughput, waitFor } from "./index.ts";
 
@@ -48,6 +49,15 @@ export async function editLink(t, spec) {
   });
   await patch(spec);
   return settled();
+}
+
+/** Until the file ends, new pods get an MTU of 1500, so their full-size packets cross the underlay in fragments. */
+export const forceFragments = () => editLink({ after }, { mtu: 1500 });
+
+/** The payload of an echo or a UDP datagram that fills the MTU of the place's eth0. */
+export async function fullSize(place, family) {
+  const [{ mtu }] = JSON.parse(await run(place.inNetwork(["ip", "-json", "link", "show", "eth0"])));
+  return mtu - (family === 4 ? 28 : 48);
 }
 
 export const componentPods = (component, node?) => podsOf(cluster, [component], node);

@@ -42,9 +42,12 @@ export class Installation {
   readonly api: ApiClient;
   /** InfraNode pods on these nodes crash with this log. All others become ready. */
   readonly crashes = new Map<string, string>();
+  /** What these nodes' agents report in place of one uplink of 1500 bytes. With null, they report nothing. */
+  readonly uplinks = new Map<string, object[] | null>();
   readonly #operators: OperatorProcess[] = [];
   readonly #excused = new Set<string>();
   #kubelet: WatchCache<Pod> | undefined;
+  #reporters: WatchCache<AeroClient> | undefined;
   #agents: WatchCache<AeroClient> | undefined;
 
   private constructor(server: ApiServer) {
@@ -55,6 +58,7 @@ export class Installation {
   static async start(helmArgs: readonly string[] = [], serviceRanges?: string): Promise<Installation> {
     const installation = new Installation(await ApiServer.start({ crds: false, serviceRanges }));
     await installation.helmInstall(helmArgs);
+    await installation.#reportUplinks();
     return installation;
   }
 
@@ -187,6 +191,7 @@ export class Installation {
     for (const { child } of this.#operators) child.kill("SIGKILL");
     await this.#kubelet?.stop();
     await this.#agents?.stop();
+    await this.#reporters?.stop();
     await this.server.stop();
     const lines = this.#operators.flatMap((operator) => operator.output().split("\n"));
     const refusals = lines.filter((line) => line.includes("is forbidden: User"));
@@ -194,6 +199,18 @@ export class Installation {
       refusals.filter((line) => !this.#excused.has(line)),
       [],
     );
+  }
+
+  async #reportUplinks(): Promise<void> {
+    this.#reporters = new WatchCache(this.api, AERO_CLIENTS, { log: pino({ enabled: false }) });
+    this.#reporters.onChange(({ type, object: { metadata, spec } }) => {
+      const given = this.uplinks.get(spec.node);
+      if (type !== "added" || !spec.node || given === null) return;
+      const uplinks = given ?? [{ interface: "eth0", mtu: 1500, families: ["ipv4"] }];
+      // It may have gone, and the API server with it.
+      this.api.patch(AERO_CLIENTS, metadata, { status: { uplinks } }, "status").catch(() => {});
+    });
+    await this.#reporters.start();
   }
 
   async #runPod(pod: Pod): Promise<void> {

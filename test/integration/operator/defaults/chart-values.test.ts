@@ -35,8 +35,10 @@ const specOf = async (name) => (await site.api.get(AERO_PREFIXES, name))?.spec;
 
 test("a link of the last release takes the values of its unedited fields, and keeps all else", async () => {
   const old = new ApiClient(inCluster(site.server.env), { manager: OPERATOR });
-  const spec = { probeIntervalMs: 900, routeOptimization: "server" };
+  const stored = { mtu: 1500, encapsulation: { type: "aero" } };
+  const spec = { ...stored, probeIntervalMs: 900, routeOptimization: "server" };
   await old.create(AERO_LINKS, { metadata: { name: "default" }, spec });
+  await old.patch(AERO_LINKS, "default", { status: { port: 8060, identity: "ab".repeat(16) } }, "status");
   await old.create(AERO_PREFIXES, { metadata: { name: "default-ipv4" }, spec: { cidr: "10.244.0.0/16" } });
   old.close();
   // An edit back to the default is an edit.
@@ -51,6 +53,8 @@ test("a link of the last release takes the values of its unedited fields, and ke
     [link.spec.mtu, link.spec.probeIntervalMs, link.spec.routeOptimization],
     [1400, 900, "direct"],
   );
+  assert.deepEqual(link.status.defaults, { mtu: 1500, encapsulation: "aero" });
+  assert.equal(link.spec.encapsulation.type, "aero");
   assert.equal((await specOf("default-ipv4")).delegationLength, 30);
   assert.equal(await specOf("default-ipv6"), undefined);
 });

@@ -368,3 +368,46 @@ test("a link is not Ready while its pool is full", async () => {
   await site.addPrefix("roomy", "crowded", "10.77.1.0/24");
   await site.reaches(AERO_LINKS, "crowded", "Ready");
 });
+
+test("a new link's MTU waits for every node, is fixed once, and comes back whenever the spec loses it", async (t) => {
+  const uplinks = (mtu) => [{ interface: "eth0", mtu, families: ["ipv4"] }];
+  const report = (node, mtu) =>
+    site.api.patch(AERO_CLIENTS, `${node}.jumbo`, { status: { uplinks: uplinks(mtu) } }, "status");
+  const manifest = (spec) =>
+    JSON.stringify({
+      ...{ apiVersion: AERO_LINKS.apiVersion, kind: "AeroLink", metadata: { name: "jumbo" } },
+      spec: { ...ONE_OF_EACH, encapsulation: { type: "aero" }, ...spec },
+    });
+  const apply = (spec = {}) => site.server.kubectl(["apply", "--server-side", "-f", "-"], manifest(spec));
+  const mtuBecomes = (mtu) =>
+    eventually(async () => assert.equal((await site.api.get(AERO_LINKS, "jumbo")).spec.mtu, mtu));
+  for (const { metadata } of await site.api.list(NODES)) site.uplinks.set(metadata.name, uplinks(9000));
+  site.uplinks.set("n2", null);
+  t.after(() => site.uplinks.clear());
+  const labels = { "app.kubernetes.io/name": "aerolink", "app.kubernetes.io/component": "agent" };
+  await site.api.create(PODS, {
+    metadata: { name: "slow-agent", namespace: NAMESPACE, labels },
+    spec: { nodeName: "n2", containers: [{ name: "agent", image: "none" }] },
+  });
+
+  await apply();
+  await site.addPrefix("jumbo", "jumbo", "10.78.0.0/16");
+  assert.equal(linkSettings(await site.reaches(AERO_LINKS, "jumbo", "NoMTU")), undefined);
+  await report("n2", 8000);
+  const { spec, status } = await site.reaches(AERO_LINKS, "jumbo", "Ready");
+  assert.deepEqual([spec.mtu, status.defaults.mtu], [7972, 7972]);
+
+  await report("n1", 1500);
+  await site.reaches(AERO_LINKS, "jumbo", "UplinkTooSmall", /node n1.*spec.mtu to 1472/, "MTUFits");
+  await apply();
+  await mtuBecomes(7972);
+  // It needs no --force-conflicts, since the field belongs to nobody.
+  await apply({ mtu: 1472 });
+  await mtuBecomes(1472);
+  await apply();
+  await mtuBecomes(7972);
+  await eventually(() => site.server.kubectl(["replace", "-f", "-"], manifest({ encapsulation: {} })));
+  await mtuBecomes(7972);
+  const replaced = await site.api.get(AERO_LINKS, "jumbo");
+  assert.equal(replaced.spec.encapsulation.type, status.defaults.encapsulation);
+});

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { peerClusters } from "../../../../lab/fixtures/peers.ts";
-import { assertReaches, eventuallyReaches, PORTS } from "../../support/link.ts";
+import { assertReaches, eventuallyReaches, fullSize, PORTS } from "../../support/link.ts";
 import { c2, c3, capture, dropOnWire, lab, workspacesIn } from "../support.ts";
 
 test("between two clusters' Relays, fragments travel as OAL in OAL", async (t) => {
@@ -15,7 +15,8 @@ test("between two clusters' Relays, fragments travel as OAL in OAL", async (t) =
   await dropOnWire(t, `udp sport ${PORTS.client} udp dport ${PORTS.client}`);
   const from = await a.network();
   await eventuallyReaches(from, b.address(6));
-  const echo = () => assertReaches(from, b.address(6), { flags: ["-s", "1452"] });
+  const flags = ["-s", `${await fullSize(from, 6)}`];
+  const echo = () => assertReaches(from, b.address(6), { flags });
   const packets = await capture(lab.host(b.node), echo, {
     fields: ["omni.next_header", "omni.checksum.status"],
   });
