@@ -97,6 +97,7 @@ spec:
                     type:
                       type: string
                       enum:
+                        - auto
                         - aero
                         - ip-in-ip
                         - ip-in-udp
@@ -104,7 +105,8 @@ spec:
                         - mpls-in-udp
                         - gue
                         - seal
-                      description: "The format. aero: that of the link's protocol. Unset: the operator writes
+                      description: "The format. auto: on each path, the fastest that probes prove, of no tunnel, VXLAN and the
+                        link's own. aero: that of the link's protocol. Unset: the operator writes
                         status.defaults.encapsulation here."
                     port:
                       type: integer
@@ -280,8 +282,8 @@ spec:
                         ['gre-in-udp', 'gue']))
                       message: "fragmentation: header needs type gre-in-udp or gue, which have a header for it"
                     - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !(!(has(self.type)) ||
-                        !!((has(self.type)) && self.type in ['aero', 'seal'])))
-                      message: "fragmentation: inner cannot go with type aero or seal, which have rules of their own"
+                        !!((has(self.type)) && self.type in ['auto', 'aero', 'seal'])))
+                      message: "fragmentation: inner cannot go with type auto, aero or seal, which have rules of their own"
                     - rule: (!(((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) ||
                         ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])) ||
                         (has(self.secretKey)))
@@ -809,11 +811,11 @@ spec:
                 - rule: "!has(self.omni) || !has(self.omni.trafficSelectors) || self.omni.trafficSelectors.all(s,
                     s.underlays.all(name, has(self.underlays) && self.underlays.exists(u, u.name == name)))"
                   message: a traffic selector names an underlay that is not in underlays
-                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero' &&
-                    has(self.protocol) && self.protocol == 'omni')"
+                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && !(self.encapsulation.type in ['auto',
+                    'aero']) && has(self.protocol) && self.protocol == 'omni')"
                   message: an OMNI link has a format of its own, and takes no other encapsulation
-                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero' &&
-                    has(self.encryption) && self.encryption != 'none')"
+                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && !(self.encapsulation.type in ['auto',
+                    'aero']) && has(self.encryption) && self.encryption != 'none')"
                   message: "encapsulation cannot go with encryption: inside WireGuard, no router would see the format"
                 - rule: "!(has(self.neighborDiscovery) && has(self.protocol) && self.protocol == 'omni')"
                   message: neighborDiscovery is for AERO links

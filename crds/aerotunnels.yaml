@@ -269,8 +269,8 @@ spec:
                         ['gre-in-udp', 'gue']))
                       message: "fragmentation: header needs type gre-in-udp or gue, which have a header for it"
                     - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !(!(has(self.type)) ||
-                        !!((has(self.type)) && self.type in ['aero', 'seal'])))
-                      message: "fragmentation: inner cannot go with type aero or seal, which have rules of their own"
+                        !!((has(self.type)) && self.type in ['auto', 'aero', 'seal'])))
+                      message: "fragmentation: inner cannot go with type auto, aero or seal, which have rules of their own"
                     - rule: (!(((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) ||
                         ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])) ||
                         (has(self.secretKey)))

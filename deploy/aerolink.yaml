@@ -1150,6 +1150,7 @@ spec:
                     type:
                       type: string
                       enum:
+                        - auto
                         - aero
                         - ip-in-ip
                         - ip-in-udp
@@ -1157,7 +1158,7 @@ spec:
                         - mpls-in-udp
                         - gue
                         - seal
-                      description: "The format. aero: that of the link's protocol. Unset: the operator writes status.defaults.encapsulation here."
+                      description: "The format. auto: on each path, the fastest that probes prove, of no tunnel, VXLAN and the link's own. aero: that of the link's protocol. Unset: the operator writes status.defaults.encapsulation here."
                     port:
                       type: integer
                       description: "The UDP port, at both ends. Unset: the format's own."
@@ -1319,8 +1320,8 @@ spec:
                       message: entropy cannot go with dtls or gre.sequence, which keep to one source port
                     - rule: (!((has(self.fragmentation)) && self.fragmentation in ['header']) || ((has(self.type)) && self.type in ['gre-in-udp', 'gue']))
                       message: "fragmentation: header needs type gre-in-udp or gue, which have a header for it"
-                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !(!(has(self.type)) || !!((has(self.type)) && self.type in ['aero', 'seal'])))
-                      message: "fragmentation: inner cannot go with type aero or seal, which have rules of their own"
+                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !(!(has(self.type)) || !!((has(self.type)) && self.type in ['auto', 'aero', 'seal'])))
+                      message: "fragmentation: inner cannot go with type auto, aero or seal, which have rules of their own"
                     - rule: (!(((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) || ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])) || (has(self.secretKey)))
                       message: dtls, gue.security and seal.integrity need secretKey
                     - rule: (!(has(self.secretKey)) || (((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) || ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])))
@@ -1811,9 +1812,9 @@ spec:
                   message: "omni needs protocol: omni"
                 - rule: "!has(self.omni) || !has(self.omni.trafficSelectors) || self.omni.trafficSelectors.all(s, s.underlays.all(name, has(self.underlays) && self.underlays.exists(u, u.name == name)))"
                   message: a traffic selector names an underlay that is not in underlays
-                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero' && has(self.protocol) && self.protocol == 'omni')"
+                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && !(self.encapsulation.type in ['auto', 'aero']) && has(self.protocol) && self.protocol == 'omni')"
                   message: an OMNI link has a format of its own, and takes no other encapsulation
-                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero' && has(self.encryption) && self.encryption != 'none')"
+                - rule: "!(has(self.encapsulation) && has(self.encapsulation.type) && !(self.encapsulation.type in ['auto', 'aero']) && has(self.encryption) && self.encryption != 'none')"
                   message: "encapsulation cannot go with encryption: inside WireGuard, no router would see the format"
                 - rule: "!(has(self.neighborDiscovery) && has(self.protocol) && self.protocol == 'omni')"
                   message: neighborDiscovery is for AERO links
@@ -3303,8 +3304,8 @@ spec:
                       message: entropy cannot go with dtls or gre.sequence, which keep to one source port
                     - rule: (!((has(self.fragmentation)) && self.fragmentation in ['header']) || ((has(self.type)) && self.type in ['gre-in-udp', 'gue']))
                       message: "fragmentation: header needs type gre-in-udp or gue, which have a header for it"
-                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !(!(has(self.type)) || !!((has(self.type)) && self.type in ['aero', 'seal'])))
-                      message: "fragmentation: inner cannot go with type aero or seal, which have rules of their own"
+                    - rule: (!((has(self.fragmentation)) && self.fragmentation in ['inner']) || !(!(has(self.type)) || !!((has(self.type)) && self.type in ['auto', 'aero', 'seal'])))
+                      message: "fragmentation: inner cannot go with type auto, aero or seal, which have rules of their own"
                     - rule: (!(((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) || ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])) || (has(self.secretKey)))
                       message: dtls, gue.security and seal.integrity need secretKey
                     - rule: (!(has(self.secretKey)) || (((has(self.dtls)) && self.dtls in [true]) || (has(self.gue) && has(self.gue.security)) || ((has(self.seal) && has(self.seal.integrity)) && self.seal.integrity in [true])))

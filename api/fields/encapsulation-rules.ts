@@ -77,8 +77,8 @@ const REQUIREMENTS: readonly [Condition, Condition, string][] = [
   ],
   [
     is("fragmentation", "inner"),
-    both(has("type"), not(is("type", "aero", "seal"))),
-    "fragmentation: inner cannot go with type aero or seal, which have rules of their own",
+    both(has("type"), not(is("type", "auto", "aero", "seal"))),
+    "fragmentation: inner cannot go with type auto, aero or seal, which have rules of their own",
   ],
   [needsSecret, has("secretKey"), "dtls, gue.security and seal.integrity need secretKey"],
   [has("secretKey"), needsSecret, "secretKey is only for dtls, gue.security and seal.integrity"],

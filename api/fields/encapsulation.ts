@@ -119,5 +119,5 @@ export function encapsulationFields(secret: string) {
 }
 
 export type EncapsulationSpec = Static<Type.TObject<ReturnType<typeof encapsulationFields>>> & {
-  type?: FormatName | "aero";
+  type?: FormatName | "auto" | "aero";
 };

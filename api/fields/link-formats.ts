@@ -12,9 +12,9 @@ import { ENCAPSULATION_RULES } from "./encapsulation-rules.ts";
 export const LinkEncapsulation = Type.Object(
   {
     type: Type.Optional(
-      Type.Enum(["aero", ...FORMATS], {
+      Type.Enum(["auto", "aero", ...FORMATS], {
         description:
-          "The format. aero: that of the link's protocol. Unset: the operator writes status.defaults.encapsulation here.",
+          "The format. auto: on each path, the fastest that probes prove, of no tunnel, VXLAN and the link's own. aero: that of the link's protocol. Unset: the operator writes status.defaults.encapsulation here.",
       }),
     ),
     ...encapsulationFields(LINK_SECRETS),
@@ -51,7 +51,7 @@ export const NeighborDiscovery = Type.Object(
 );
 
 const HAS_FORMAT =
-  "has(self.encapsulation) && has(self.encapsulation.type) && self.encapsulation.type != 'aero'";
+  "has(self.encapsulation) && has(self.encapsulation.type) && !(self.encapsulation.type in ['auto', 'aero'])";
 const IS_OMNI = "has(self.protocol) && self.protocol == 'omni'";
 
 /** These rules apply to the link's whole spec. */

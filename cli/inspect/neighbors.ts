@@ -56,6 +56,7 @@ export function neighborsCommand(): Command {
             ["ENDPOINT", (it) => it.endpoint],
             ["MTU", (it) => (it.state === "up" ? it.mtu : undefined)],
             ["ROUND-TRIP", (it) => (it.roundTripMs === undefined ? undefined : `${it.roundTripMs} ms`)],
+            ["FORMS", (it) => it.forms?.join(","), "wide"],
             ["CHOSEN", (it) => (it.chosen ? "yes" : "no"), "wide"],
             [
               "CLOCK",

@@ -6,8 +6,8 @@ import type { Encapsulation } from "../encap/encapsulation.ts";
 import { Keyring } from "../trust/keyring.ts";
 import { type NodeId, nodeId, type RoleName } from "../wire/aero/identity.ts";
 import { AERO_DIALECT, type Dialect } from "../wire/dialect.ts";
-import type { EncapsulationConfig } from "../wire/encap/config.ts";
-import type { Address, Endpoint } from "../wire/ip/address.ts";
+import type { EncapsulationConfig, Form } from "../wire/encap/config.ts";
+import type { Address, Endpoint, Family } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import { outerBytes } from "../wire/ip/udp.ts";
 import type { LinkLayerAddress } from "../wire/nd/nd-options.ts";
@@ -17,13 +17,15 @@ import { Authenticator } from "./auth/authenticator.ts";
 import type { Effect } from "./effects.ts";
 import type { ForwardingTable } from "./forwarding/forwarding-table.ts";
 import type { LinkSettings, PeerLink, Statics, UnderlayInterface } from "./model.ts";
-import { type Form, MAX_PATHS } from "./neighbor/neighbor.ts";
+import { MAX_PATHS } from "./neighbor/neighbor.ts";
 import { isUsable } from "./paths/contacts.ts";
 
 /** All that a role may ask of the world. */
 export interface Environment extends EncapsulationEnvironment {
   /** The MTU of the interface by which this underlay leads to the peer, or 0 if it does not. */
   underlayMtu(underlay: number, peer: Address): number;
+  /** Why this node's kernel cannot both send and receive that family in that form on the path, if it cannot. */
+  whyNotForm?(form: Form, via: Via, family: Family): string | undefined;
   /** What a Server tells the correspondents of one of its Clients: at most 256 bytes, opaque to the roles. */
   introduction?(client: NodeId): Buffer | undefined;
   /** Whether the policies of the pod behind this veth let a multicast packet pass. */

@@ -1,6 +1,7 @@
 import type { Send, Via } from "../core/datagram.ts";
 import type { NodeId } from "../wire/aero/identity.ts";
 import type { Drop } from "../wire/drop.ts";
+import type { Form } from "../wire/encap/config.ts";
 import type { Address, Prefix } from "../wire/ip/address.ts";
 import type { IpPacket } from "../wire/ip/ip.ts";
 import type { Delegation, LeaseAnswer, Requester, Want } from "./model.ts";
@@ -43,6 +44,7 @@ export type Effect =
   /** What the neighbor's Server says of it. It comes before anything is sent to that neighbor. */
   | { readonly kind: "introduced"; readonly id: NodeId; readonly introduction: Buffer }
   // Only a Client has these.
+  | { readonly kind: "form-probe"; readonly form: Form; readonly via: Via; readonly packet: Buffer }
   | { readonly kind: "to-pod"; readonly ifindex: number; readonly group: Address; readonly packet: Buffer }
   | { readonly kind: "subscribe"; readonly subscription: Subscription; readonly on: boolean }
   | { readonly kind: "answer"; readonly holderId: string; readonly answer: LeaseAnswer }

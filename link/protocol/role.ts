@@ -14,6 +14,8 @@ import type { ControlMessage } from "../wire/aero/control.ts";
 import type { GroupMessage } from "../wire/aero/group-message.ts";
 import type { NodeId, RoleName } from "../wire/aero/identity.ts";
 import { isControl } from "../wire/aero/signature.ts";
+import type { Form } from "../wire/encap/config.ts";
+import { parsePiece } from "../wire/encap/form-probe.ts";
 import type { Address, Endpoint } from "../wire/ip/address.ts";
 import { type IpPacket, parseIp } from "../wire/ip/ip.ts";
 import { isMulticast, isRoutedGroup } from "../wire/ip/multicast-address.ts";
@@ -25,6 +27,7 @@ import type { Effect } from "./effects.ts";
 import type { MulticastForwarder } from "./multicast/forwarder.ts";
 import type { Neighbor } from "./neighbor/neighbor.ts";
 import type { Origin } from "./neighbor/origin.ts";
+import type { FormChoice } from "./paths/form-choice.ts";
 import type { NeighborPaths } from "./paths/neighbor-paths.ts";
 import { RoleContext } from "./role-context.ts";
 
@@ -94,6 +97,14 @@ export abstract class Role {
     });
   }
 
+  /** A packet that came in a form, whose sender the kernel has checked: a probe, or data that it left to the slow path. */
+  receiveInForm(now: Millis, form: Form, via: Via, payload: Buffer): Effect[] {
+    const packet = parseIp(payload);
+    const piece = packet.kind === "ip" && parsePiece(packet);
+    if (!piece) return this.receiveBare(now, via, payload);
+    return this.context.step(now, () => this.context.formats.hearPiece(form, via, packet.family, piece));
+  }
+
   /** The underlay returned an ICMP error for a datagram to this peer. `mtu` is 0 unless it gave one. */
   underlayError(now: Millis, peer: Endpoint, mtu: number): Effect[] {
     return this.context.step(now, () => this.context.monitor.suspect(peer, mtu));
@@ -112,6 +123,16 @@ export abstract class Role {
     return this.context.step(now, () => {
       for (const probe of this.context.monitor.paths(id)?.probes ?? []) probe.search();
     });
+  }
+
+  /** Nothing unless the link has `auto`, and the path has been proven. */
+  formChoice(id: NodeId, via: Via): FormChoice | undefined {
+    return this.context.formats.choiceOn(id, via);
+  }
+
+  /** Probes a path's forms ahead of their turn. */
+  recheckForms(now: Millis, choice: FormChoice): Effect[] {
+    return this.context.step(now, () => choice.prompt());
   }
 
   pathsTo(id: NodeId): Pick<NeighborPaths, "probes" | "state" | "clusterId"> | undefined {

@@ -2,8 +2,9 @@
 import { Counter, Gauge, type Registry } from "prom-client";
 import { ACTIONS } from "../datapath/maps/layout.ts";
 import type { ForwardingTable } from "../protocol/forwarding/forwarding-table.ts";
-import type { Path } from "../protocol/neighbor/neighbor.ts";
+import { formsIn, formsOn, isInfraNeighbor, type Path } from "../protocol/neighbor/neighbor.ts";
 import { DROP_REASONS } from "../wire/drop.ts";
+import { FORMS } from "../wire/encap/config.ts";
 
 /** A tally is one set of packet counters, indexed by `ACTIONS` and `DROP_REASONS`. */
 export interface Tally {
@@ -41,6 +42,8 @@ const COUNTERS = [
 
 const measuredBy = new WeakMap<Registry, Set<Measured>>();
 const nodeTallies = new WeakMap<Registry, () => readonly Tally[]>();
+/** The label of a path that has no form. */
+const OWN_FORM = "other";
 const NODE_LABELS = { link: "", role: "node", path: "kernel" } as const;
 
 /** Adds the eBPF program's drops that belong to no role. Only the process that loads the program reports them. */
@@ -103,6 +106,21 @@ function register(registry: Registry, roles: ReadonlySet<Measured>): void {
     "Paths that probes are crossing",
     ({ table }) => pathsOf(table).filter((path) => path.proven).length,
   );
+  new Gauge({
+    name: "aerolink_direct_paths",
+    help: "Proven paths to other Clients, by the fastest form that each sends in",
+    labelNames: ["link", "role", "form"],
+    registers,
+    collect(): void {
+      this.reset();
+      for (const { labels, table } of roles) {
+        if (labels.role !== "client") continue;
+        const fastest = fastestForms(table);
+        for (const form of [...FORMS, OWN_FORM])
+          this.set({ ...labels, form }, fastest.filter((it) => it === form).length);
+      }
+    },
+  });
   gauge("aerolink_wireguard_peers", "Peers of the role's WireGuard devices", (it) => it.sessionCount());
   for (const [field, [name, help]] of Object.entries(READINGS)) {
     gauge(name, help, (it) => it.readings()[field as keyof Readings]);
@@ -111,4 +129,16 @@ function register(registry: Registry, roles: ReadonlySet<Measured>): void {
 
 function pathsOf(table: ForwardingTable): Path[] {
   return table.neighbors().flatMap(({ paths }) => paths);
+}
+
+function fastestForms(table: ForwardingTable): string[] {
+  return table
+    .neighbors()
+    .filter((neighbor) => !isInfraNeighbor(neighbor))
+    .flatMap((neighbor) =>
+      neighbor.paths
+        .filter(({ proven }) => proven)
+        .map((path) => formsOn(neighbor, path))
+        .map((proven) => (proven && formsIn(proven)[0]) ?? OWN_FORM),
+    );
 }

@@ -4,6 +4,7 @@
  */
 import type { NodeId, RoleName } from "./aero/identity.ts";
 import type { DropReason } from "./drop.ts";
+import type { Form } from "./encap/config.ts";
 
 export interface RoleQuestions {
   /** One answer for each role. With `recheck`, the paths to Servers and Relays are first tried at every size. */
@@ -68,6 +69,16 @@ export interface PathView {
   readonly reportedMtu?: number;
   /** The least of the last few probes', with the time that both ends took to sign and check it. */
   readonly roundTripMs?: number;
+  /** Under `auto`, the forms that it sends in, the fastest first. */
+  readonly forms?: readonly Form[];
+}
+
+/** What `auto` does with one packet on a direct path. */
+export interface FormView {
+  /** Unset: the link's own encapsulation. */
+  readonly form?: Form;
+  /** Each faster form, and why the packet does not take it. */
+  readonly obstacles: readonly { readonly form: Form; readonly why: string }[];
 }
 
 export interface RoutesView {
@@ -92,7 +103,7 @@ export interface RouteView {
 export type Hop =
   | { readonly kind: "deliver" | "host" }
   | { readonly kind: "drop"; readonly reason: DropReason }
-  | { readonly kind: "send"; readonly to: NeighborView; readonly detour?: Detour };
+  | { readonly kind: "send"; readonly to: NeighborView; readonly detour?: Detour; readonly auto?: FormView };
 
 /** Why a Client sends by its Server. */
 export type Detour =

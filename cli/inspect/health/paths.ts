@@ -56,7 +56,14 @@ export function pathFindings({ link, from, to, neighbor, isOverdue }: Probed): F
     findings.push({ ...about, check: "ports", severity, cause, mend: openPorts(link) });
   }
   const { type = "aero" } = link.spec.encapsulation;
-  if (isOverdue && isDirect && neighbor.state === "up" && type !== "aero" && !neighbor.format) {
+  if (
+    isOverdue &&
+    isDirect &&
+    neighbor.state === "up" &&
+    type !== "aero" &&
+    type !== "auto" &&
+    !neighbor.format
+  ) {
     const cause = `${titleOf(to)} does not answer in the format ${type}, so their traffic keeps the link's own`;
     const mend = "Open that format's port or protocol between the nodes, and see that both have its secret.";
     findings.push({ ...about, check: "ports", severity: "warning", cause, mend });

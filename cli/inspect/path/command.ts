@@ -121,6 +121,9 @@ function describe(
     ],
     wide,
   );
+  const faster = legs
+    .flatMap((it) => it.faster ?? [])
+    .map((it) => `"${it.format}" is not used: ${it.whyNot}`);
   const totals =
     legs.length > 1 && mtu ? [`In all:  MTU ${mtu}, round trip ${milliseconds(roundTripMs)}`] : [];
   return [
@@ -129,6 +132,7 @@ function describe(
       `Path:    ${paint(TONES[way], way)}: ${why}`,
       ...rows.map((row) => `         ${row}`),
       ...totals,
+      ...faster.map((line, place) => `${place === 0 ? "Faster:" : "       "}  ${line}`),
       `Policy:  ${policy.verdict === "denied" ? paint("failure", policy.summary) : policy.summary}`,
     ].map((line) => `  ${line}`),
   ];

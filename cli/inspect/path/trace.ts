@@ -1,6 +1,14 @@
 /** A trace lists the hops that a packet would take in one direction. */
 import type { AeroLink } from "../../../api/kinds.ts";
-import type { Detour, Hop, NeighborView, PathView, TracedPacket } from "../../../link/wire/inspection.ts";
+import { FORM_NAMES } from "../../../link/wire/encap/config.ts";
+import type {
+  Detour,
+  FormView,
+  Hop,
+  NeighborView,
+  PathView,
+  TracedPacket,
+} from "../../../link/wire/inspection.ts";
 import { askOne, NoAnswer } from "../cluster/ask.ts";
 import { findRolePods, type Installation } from "../cluster/installation.ts";
 import { type AeroNode, handleOf, NodeDirectory, titleOf } from "../cluster/node-directory.ts";
@@ -11,6 +19,8 @@ export interface TracedHop extends Partial<Omit<PathView, "chosen">> {
   readonly from: string;
   readonly to: string;
   readonly format: string;
+  /** Under `auto`: each faster format, and why the hop does not use it. */
+  readonly faster?: readonly { readonly format: string; readonly whyNot: string }[];
 }
 
 /** `path -o json` prints this, so its keys stay as released: `way` is the kind of path, and `legs` are its hops. */
@@ -64,7 +74,7 @@ export async function tracePacket(
     why ??= hop.detour && DETOURS[hop.detour.cause];
 
     const to = directory.neighbor(link.metadata.name, hop.to);
-    legs.push(describeHop(link, at, to, hop.to));
+    legs.push(describeHop(link, at, to, hop.to, hop.auto));
     findings.push(...judge(at, hop.to));
     if (hop.to.state === "down") return end("broken", `${titleOf(to)} does not answer ${titleOf(at)}`);
     if (to.cluster || to.role === "client" || to.role === "host") {
@@ -96,15 +106,18 @@ function describeHop(
   from: AeroNode,
   to: AeroNode,
   { paths, format }: NeighborView,
+  auto: FormView | undefined,
 ): TracedHop {
   const { protocol, encapsulation, encryption } = link.spec;
   const { chosen: _, ...path } = paths.find(({ chosen }) => chosen) ?? { chosen: false };
-  const inner = (format && encapsulation.type) || protocol;
+  const inner = (auto?.form && FORM_NAMES[auto.form]) ?? ((format && encapsulation.type) || protocol);
+  const faster = auto?.obstacles.map(({ form, why }) => ({ format: FORM_NAMES[form], whyNot: why }));
   return {
     from: handleOf(from),
     to: handleOf(to),
     ...path,
     format: encryption === "none" ? inner : `${inner} in ${encryption}`,
+    ...(faster && { faster }),
   };
 }
 

@@ -1,6 +1,6 @@
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
 import type { LinkPorts } from "../../../api/names.ts";
-import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
+import { encapsulationOf, formsOf } from "../../../kube/settings/encapsulation.ts";
 import type { ResolvedLink } from "../../../kube/settings/settings.ts";
 import { listenersOf, portOf } from "../../../link/encap/table.ts";
 import type { RuntimeConfig } from "../../../link/runtime/role-config.ts";
@@ -42,8 +42,10 @@ export function linkSpecOf(
     ...(encapsulation ? listenersOf(encapsulation) : []),
     ...((link.status?.tunnelPorts ?? []) as ListenerKey[]),
   ];
+  const forms = formsOf(link);
   const config = {
     ...(encapsulation && { encapsulation }),
+    ...(forms && { forms }),
     settings,
     addresses: (spec.addresses ?? []).map(parseAddress),
     fastPath: settings.fastPath,

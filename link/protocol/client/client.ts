@@ -329,7 +329,8 @@ export class Client extends Role {
     const isNeighborMessage = message.kind === "solicitation" || message.kind === "advertisement";
     if (isNeighborMessage && this.#bare?.hear(origin, message)) return;
     if (message.kind === "solicitation") {
-      this.context.monitor.answerProbe(origin, message, this.#routes.assert(message));
+      const news = { ...this.#routes.assert(message), ...context.formats.report(origin) };
+      context.monitor.answerProbe(origin, message, news);
     } else if (message.kind === "advertisement") {
       this.#onAdvertisement(origin, server, message);
     } else if (message.kind === "unreachable") {

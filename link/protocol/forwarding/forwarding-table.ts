@@ -9,15 +9,18 @@ import type { Millis } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import {
   type Address,
+  type Addresses,
   covers,
   type Endpoint,
   endpointKey,
+  type Family,
   type Prefix,
   prefixKey,
 } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
 import { LARGE_PACKET_BYTES } from "../../wire/underlay-spec.ts";
 import { DSCP_COUNT, isInfraNeighbor, type Neighbor, type NeighborTrust } from "../neighbor/neighbor.ts";
+import { DirectSample } from "./direct-sample.ts";
 import { latestOf, type PathUse, unused } from "./path-use.ts";
 import type { Grant, Route, RouteUse, TableContents, TableMirror } from "./routes.ts";
 
@@ -37,6 +40,7 @@ interface NeighborEntry {
   references: number;
   /** How many routes forward to it. */
   forwards: number;
+  sample?: DirectSample;
   /** What the slow path has carried on each of its paths. */
   uses: readonly PathUse[];
 }
@@ -58,6 +62,8 @@ export class ForwardingTable {
   /** These hear of each route and each grant that has been set or deleted. */
   onRoute: ((prefix: Prefix) => void) | undefined;
   onGrant: ((grant: Grant) => void) | undefined;
+  /** Hears when `directAddresses` has a new family for a neighbor. */
+  onDirect: ((id: NodeId) => void) | undefined;
 
   /** Starts from what the mirror already holds, without writing to it. */
   static over(now: Millis, mirror: TableMirror, contents: TableContents): ForwardingTable {
@@ -88,6 +94,11 @@ export class ForwardingTable {
 
   isForwardedTo(id: NodeId): boolean {
     return (this.#neighbors.get(id)?.forwards ?? 0) > 0;
+  }
+
+  /** An address of ours and one of the neighbor's, between which traffic has lately gone direct. */
+  directAddresses(id: NodeId, family: Family): Addresses | undefined {
+    return this.#neighbors.get(id)?.sample?.of(family);
   }
 
   neighbors(): Neighbor[] {
@@ -207,6 +218,7 @@ export class ForwardingTable {
     this.#routes.set(route.prefix, entry);
     this.#mirror?.setRoute(route, entry);
     if (old) this.#referFrom(old, -1);
+    if (route.kind === "neighbor" && route.forward) this.#sample(route.neighbor, "destination", route.prefix);
     this.onRoute?.(route.prefix);
   }
 
@@ -266,6 +278,7 @@ export class ForwardingTable {
     if (!this.grant(grant)) this.#refer(grant.neighbor, 1);
     this.#grants.set(grantKey(grant), { grant, usedAt: now });
     this.#mirror?.setGrant(grant);
+    this.#sample(grant.neighbor, "source", grant.source);
     this.onGrant?.(grant);
   }
 
@@ -289,6 +302,13 @@ export class ForwardingTable {
     entry.uses = neighbor.paths.map((path) => useOf(entry, path) ?? unused());
     entry.neighbor = neighbor;
     this.#mirror?.setNeighbor(neighbor);
+  }
+
+  #sample(id: NodeId, end: keyof Addresses, prefix: Prefix): void {
+    const entry = this.#neighbors.get(id);
+    if (!entry) return;
+    entry.sample ??= new DirectSample();
+    if (entry.sample.note(end, prefix)) this.onDirect?.(id);
   }
 
   #referFrom(route: Route, change: 1 | -1): void {

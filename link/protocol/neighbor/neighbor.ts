@@ -4,6 +4,7 @@ import type { Via } from "../../core/datagram.ts";
 import { drawSlot, flowHash, isMatch } from "../../core/flow-hash.ts";
 import type { LinkNeighbor } from "../../encap/context.ts";
 import { NODE_ID_BYTES, type NodeId } from "../../wire/aero/identity.ts";
+import { FORMS, type Form } from "../../wire/encap/config.ts";
 import type { Template } from "../../wire/encap/format.ts";
 import { type Endpoint, endpointKey, type Family, sameEndpoint } from "../../wire/ip/address.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
@@ -57,9 +58,7 @@ export interface Neighbor extends NeighborTrust, LinkNeighbor {
   readonly forms?: readonly PathForms[];
 }
 
-/** A form is a way in which the kernel sends direct data faster than in the link's own encapsulation. The fastest is first. */
-export const FORMS = ["plain", "vxlan"] as const;
-export type Form = (typeof FORMS)[number];
+export type { Form } from "../../wire/encap/config.ts";
 
 /** A packet takes the first form that suits it and has room for it, or else the link's own encapsulation. */
 export interface PathForms extends Via {
@@ -71,6 +70,11 @@ export interface PathForms extends Via {
 
 export function formsOn({ forms }: Pick<Neighbor, "forms">, { underlay, peer }: Via): PathForms | undefined {
   return forms?.find((each) => each.underlay === underlay && sameEndpoint(each.peer, peer));
+}
+
+/** Those that the path has for any family, the fastest first. */
+export function formsIn(proven: PathForms): Form[] {
+  return FORMS.filter((form) => proven[form].length > 0);
 }
 
 /** None if no path can be used, and more than one if the packet is to be copied. */

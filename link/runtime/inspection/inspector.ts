@@ -2,7 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { monotonicMillis } from "../../datapath/clock.ts";
 import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";
 import type { Route } from "../../protocol/forwarding/forwarding-table.ts";
-import type { Neighbor } from "../../protocol/neighbor/neighbor.ts";
+import { choosePath, formsIn, formsOn, type Neighbor } from "../../protocol/neighbor/neighbor.ts";
+import type { FormChoice } from "../../protocol/paths/form-choice.ts";
 import type { NdProbe } from "../../protocol/paths/nd-probe.ts";
 import type { Role } from "../../protocol/role.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
@@ -100,9 +101,26 @@ export class RoleInspector {
       );
     });
     const first = decide();
-    if (first.kind === "send") await this.#recheck([first.to]);
+    if (first.kind === "send")
+      await Promise.all([this.#recheck([first.to]), this.#recheckForms(first.to, dscp)]);
     const decision = decide();
-    return decision.kind === "send" ? { ...decision, to: this.#describe(decision.to, dscp) } : decision;
+    if (decision.kind !== "send") return decision;
+    const auto = this.#choiceFor(decision.to, dscp)?.explain({ source, destination });
+    return { ...decision, to: this.#describe(decision.to, dscp), auto };
+  }
+
+  #choiceFor(to: Neighbor, dscp: number): FormChoice | undefined {
+    const path = choosePath(to, dscp);
+    return path && this.#runtime.role.formChoice(to.id, path);
+  }
+
+  /** Forms are otherwise probed only while the path carries data. */
+  async #recheckForms(to: Neighbor, dscp: number): Promise<void> {
+    const { role, loop } = this.#runtime;
+    const choice = this.#choiceFor(to, dscp);
+    if (!choice) return;
+    loop.run((now) => role.recheckForms(now, choice));
+    await this.#until(() => !choice.probes.some(({ isUnsettled }) => isUnsettled));
   }
 
   #decideOutbound(source: Address, destination: Address): Decision {
@@ -150,7 +168,7 @@ export class RoleInspector {
     while (!isSettled() && monotonicMillis() < deadline) await sleep(pollMs);
   }
 
-  #describe({ id, clusterId, choice, format }: Neighbor, dscp = 0): NeighborView {
+  #describe({ id, clusterId, choice, format, forms }: Neighbor, dscp = 0): NeighborView {
     const { role, table } = this.#runtime;
     const { probes = [], state = "probing", clusterId: introducedBy } = role.pathsTo(id) ?? {};
     const mask = choice[dscp] ?? 0;
@@ -161,7 +179,10 @@ export class RoleInspector {
       isDefault: table.defaultNeighbor?.id === id,
       format: format && (format === "slow" ? "userspace" : "kernel"),
       clockOffsetMs: role.authenticator.clockOffsetMs(id),
-      paths: probes.map((probe, slot) => this.#describePath(probe, ((mask >> slot) & 1) === 1)),
+      paths: probes.map((probe, slot) => {
+        const proven = formsOn({ forms }, probe);
+        return { ...this.#describePath(probe, ((mask >> slot) & 1) === 1), forms: proven && formsIn(proven) };
+      }),
     };
   }
 

@@ -6,6 +6,14 @@ export const FORMAT_NAMES = ["ip-in-ip", "ip-in-udp", "gre-in-udp", "mpls-in-udp
 
 export type FormatName = (typeof FORMAT_NAMES)[number];
 
+/** A form is a way in which `auto` sends direct data faster than in the link's own encapsulation. The fastest is first. */
+export const FORMS = ["plain", "vxlan"] as const;
+
+export type Form = (typeof FORMS)[number];
+
+/** What `aeroctl` calls them. */
+export const FORM_NAMES: Readonly<Record<Form, string>> = { plain: "no tunnel", vxlan: "vxlan" };
+
 export interface EncapsulationConfig {
   readonly type: FormatName;
   readonly port?: number;

@@ -50,6 +50,8 @@ export interface NdOptions {
   readonly bareSources?: Buffer;
   /** Ours: where the probe that this answers came from, and whether data from there is taken as the prober's. */
   readonly observed?: { readonly endpoint: Endpoint; readonly known: boolean };
+  /** Ours: how long ago the answerer last got data on this path. Only a Client that takes forms says it. */
+  readonly quietMs?: number;
   /** The start of the packet that caused a Predirect. Zero padding may follow it. */
   readonly redirected?: Buffer;
   /** At most `MAX_ROUTES`. Any more are ignored. */
@@ -75,6 +77,7 @@ const EXTENSIONS = [
   ["generation", 1],
   ["session", 2],
   ["clusterId", 3],
+  ["quietMs", 16],
 ] as const;
 const CODE = { nodeId: 4, observed: 5, credential: 6, introduction: 7, bareSources: 32 } as const;
 const OPAQUE = ["credential", "introduction", "bareSources"] as const;

@@ -84,6 +84,7 @@ export function fromNeighborMessage(message: OmniMessage): NdMessage | Drop {
   const links = linksIn(subOptions, extensions.links);
   const options: NdOptions = {
     ...{ generation, session, clusterId, credential, introduction },
+    quietMs: extensions.quietMs,
     bareSources: extensions.bareSources,
     nonce: standard.options.nonce,
     timestamp: standard.options.timestamp,
