@@ -3,6 +3,7 @@ import { existsSync, readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { offloadDevicePort } from "../../link/datapath/devices/offload-devices.ts";
 import { ownerOfTunnelDevice } from "../../link/datapath/devices/tunnel-device.ts";
+import { vxlanDevicePort } from "../../link/datapath/devices/vxlan-device.ts";
 import { removeDispatcher } from "../../link/datapath/dispatcher.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
 import { deleteTable } from "../../link/datapath/netlink/netfilter/nftables.ts";
@@ -49,6 +50,7 @@ export async function cleanNode({ install, folders, systemBus }: CleanUpOptions)
 
 function isOurs({ name, kind }: Link): boolean {
   if (kind === "veth") return isVethName(name) || offloadDevicePort(name) !== undefined;
+  if (kind === "vxlan") return vxlanDevicePort(name) !== undefined;
   if (kind === "ifb") return isIfbName(name);
   if (kind === "tun" && ownerOfTunnelDevice(name) !== undefined) return true;
   return (kind === "tun" || kind === "wireguard") && (isLinkDeviceName(name) || isWireGuardName(name));

@@ -20,6 +20,7 @@ const HOOKS = {
   tap: { ingress: "to_host", egress: "from_host" },
   segmentation: { ingress: "from_segmentation_device" },
   gro: { ingress: "from_gro_device" },
+  vxlan: { ingress: "from_vxlan_device" },
   tunnel: { egress: "into_tunnel" },
   underlay: { ingress: "from_wire" },
   bareUnderlay: { ingress: "from_bare_wire" },

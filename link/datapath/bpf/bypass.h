@@ -4,10 +4,6 @@
 #include "conntrack.h"
 #include "mangle.h"
 
-#define AF_INET 2
-#define AF_INET6 10
-#define PACKET_HOST 0
-
 INLINE bool is_on_link(const struct route *route) { return route && route->kind != ROUTE_OUTSIDE; }
 
 INLINE bool is_local_pod(const struct route *route) {
@@ -98,6 +94,13 @@ FLOW_STEP int carry_from_link(struct __sk_buff *skb, __u32 role_port) {
   const struct route *destination = find_route(role_port, &it->flow.destination);
   if (is_local_pod(destination)) return into_pod(skb, &it->packet, &it->flow, destination);
   return is_on_link(destination) ? PASS : to_outside(skb, &it->packet, &it->flow);
+}
+
+// Hands an unwrapped frame to its pod, or else to the stack. It enters the stack by the TAP device, which the
+// replies leave by, and so satisfies a strict rp_filter.
+INLINE int from_link(struct __sk_buff *skb, __u32 port, const struct role *client) {
+  int verdict = carry_from_link(skb, port);
+  return verdict == PASS ? bpf_redirect(client->device, BPF_F_INGRESS) : verdict;
 }
 
 // For a frame on an underlay that is in no tunnel: the other direction of `to_outside`.

@@ -101,7 +101,7 @@ int from_host(struct __sk_buff *skb) {
 // - Drop: unattached, malformed, link_local, no_route, and what `to_link` drops.
 SEC("tc")
 int from_segmentation_device(struct __sk_buff *skb) {
-  struct packet packet;
+  struct packet packet = {};
   struct attachment *device = find_attachment(skb->ifindex);
   struct role *client = device ? find_role(device->role_port) : NULL;
   if (!device || !client) return drop(skb, NO_ROLE, DROP_UNATTACHED);
@@ -119,12 +119,16 @@ int from_segmentation_device(struct __sk_buff *skb) {
 // Runs at the ingress of the TAP device, so that what the slow path delivers skips the stack whenever the
 // fast path's packet would.
 // - Redirect: an established flow, to its pod or an outside caller's device. Multicast, to the pod it names.
+//   The probe of a form, to the underlay.
 // - PASS: the packet enters the stack.
-// - Drop: no_route, for multicast that names no pod of this link.
+// - Drop: no_route, for multicast that names no pod of this link or a probe that names no path;
+// kernel_refused.
 SEC("tc")
 int to_host(struct __sk_buff *skb) {
   struct attachment *host = find_attachment(skb->ifindex);
   if (!host) return PASS;
+  int verdict = send_probe(skb, host->role_port);
+  if (verdict != PASS) return verdict;
   __u32 pod = named_pod(skb);
   return pod ? to_named_pod(skb, host->role_port, pod) : carry_from_link(skb, host->role_port);
 }
@@ -144,6 +148,12 @@ int from_gro_device(struct __sk_buff *skb) {
   if (stays_on_wire(&packet.destination)) return drop(skb, device->role_port, DROP_LINK_LOCAL);
   return from_link(skb, device->role_port, client);
 }
+
+// Runs at the ingress of a link's VXLAN device, which exists only to make GRO merge segments. `from_wire` has
+// taken all that was for the Client.
+// - Drop: unsupported.
+SEC("tc")
+int from_vxlan_device(struct __sk_buff *skb) { return drop(skb, NO_ROLE, DROP_UNSUPPORTED); }
 
 // Runs at the egress of a configured tunnel's TAP device.
 // - Redirect: to the underlay, wrapped.
@@ -170,14 +180,12 @@ int into_tunnel(struct __sk_buff *skb) {
 }
 
 // Runs at the ingress of an Ethernet underlay device, on all that reaches the node by it.
-// - Redirect: a Client's packet, unwrapped, to its pod, the GRO device or the TAP device. A Server's or
-// Relay's,
-//   with new outer headers, to the underlay. A configured tunnel's, unwrapped, to its device. An established
-//   call to a NodePort, to its pod or the link.
+// - Redirect: a Client's packet, in any form, to its pod, the GRO device or the TAP device. A Server's or
+//   Relay's, with new outer headers, to the underlay. A configured tunnel's, unwrapped, to its device. An
+//   established call to a NodePort, to its pod or the link.
 // - PASS: the node's other traffic, and what a role's slow path must read from its socket. That includes a
-// few
-//   refused packets each second, so that the role can answer them.
-// - Drop: unknown_neighbor, forged_source, no_route, loop, kernel_refused.
+//   few refused packets each second, so that the role can answer them.
+// - Drop: malformed, unattached, unknown_neighbor, forged_source, no_route, loop, kernel_refused.
 SEC("tc")
 int from_wire(struct __sk_buff *skb) { return from_underlay(skb, false, false); }
 
@@ -197,6 +205,6 @@ int from_encrypted_wire(struct __sk_buff *skb) {
 // Is never attached. Run once on an IPv6 frame, it returns 1 if the kernel can unwrap across families, else
 // 0.
 SEC("tc")
-int self_test(struct __sk_buff *skb) { return tunnel_unwrap(skb, true, tunnel_overhead(true), false); }
+int self_test(struct __sk_buff *skb) { return remove_headers(skb, tunnel_overhead(true), true, false, 0); }
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";

@@ -26,6 +26,30 @@
 #define FLOW_FAST 2
 #define FLOW_GENERATION_SHIFT 16
 
+#define FORM_MAC_MARK 688
+#define PROBE_MAGIC 0xae8070726f626501ULL
+#define VXLAN_PORT_OFFSET 2
+#define PLAIN_LINKS 8
+#define PLAIN_IPV4_RANGES(EACH) \
+  EACH(0xa000000, 0xff000000) \
+  EACH(0xac100000, 0xfff00000) \
+  EACH(0xc0a80000, 0xffff0000) \
+  EACH(0x64400000, 0xffc00000) \
+  EACH(0xc6120000, 0xfffe0000) \
+  EACH(0xf0000000, 0xf0000000)
+#define PLAIN_IPV6_RANGES(EACH) \
+  EACH(0xfc000000, 0xfe000000)
+
+enum {
+  FORM_PLAIN = 1,
+  FORM_VXLAN = 2,
+};
+
+enum {
+  FAMILY_IPV4 = 1,
+  FAMILY_IPV6 = 2,
+};
+
 enum {
   STACK_POLICY = 1,
   STACK_SHAPING = 2,
@@ -150,6 +174,36 @@ struct neighbor {
   __u8 transit;
   __u8 choice[64];
   struct path paths[8];
+};
+
+struct path_forms {
+  struct address remote;
+  __u32 ifindex;
+  __u8 macs[12];
+  __u8 plain;
+  __u8 vxlan;
+  __u16 padding;
+};
+
+struct forms {
+  struct path_forms paths[8];
+};
+
+struct plain_sender_key {
+  __u32 ifindex;
+  __u8 mac[6];
+  __u16 padding;
+};
+
+struct plain_origin {
+  __u32 neighbor;
+  __u8 slot;
+  __u8 other_slots;
+  __u16 padding;
+};
+
+struct plain_sender {
+  struct plain_origin links[8];
 };
 
 struct path_activity {

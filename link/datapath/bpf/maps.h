@@ -52,6 +52,9 @@ MAP(tunnels, BPF_MAP_TYPE_HASH, __u32, struct tunnel, 1024, BPF_F_NO_PREALLOC);
 MAP(tunnel_ranges, BPF_MAP_TYPE_LPM_TRIE, struct tunnel_range_key, __u32, 262144, BPF_F_NO_PREALLOC);
 MAP(allowed_ips, BPF_MAP_TYPE_LPM_TRIE, struct allowed_ip_key, struct allowed_ip, 1048576, BPF_F_NO_PREALLOC);
 MAP(bare_sources, BPF_MAP_TYPE_HASH, struct bare_source_key, __u32, 131072, BPF_F_NO_PREALLOC);
+MAP(forms, BPF_MAP_TYPE_HASH, __u32, struct forms, 65536, BPF_F_NO_PREALLOC);
+MAP(plain_senders, BPF_MAP_TYPE_HASH, struct plain_sender_key, struct plain_sender, 16384, BPF_F_NO_PREALLOC);
+MAP(vxlan_devices, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);
 MAP(conntrack, BPF_MAP_TYPE_ARRAY, __u32, struct conntrack_settings, 1, 0);
 
@@ -83,6 +86,8 @@ INLINE struct underlay *find_underlay(__u32 role_port, const struct address *add
   struct underlay_key key = {*address, role_port};
   return bpf_map_lookup_elem(&underlays, &key);
 }
+
+INLINE __u32 role_port_of(__u32 neighbor) { return neighbor >> 16; }
 
 INLINE struct neighbor *find_neighbor(__u32 number) { return bpf_map_lookup_elem(&neighbors, &number); }
 

@@ -14,6 +14,10 @@
 
 #define INLINE static __always_inline
 
+#define AF_INET 2
+#define AF_INET6 10
+#define PACKET_HOST 0
+#define VLAN_ID_MASK 0x0fff
 #define IPV4_MORE_FRAGMENTS 0x2000
 #define IPV4_DONT_FRAGMENT 0x4000
 #define IPV4_OFFSET_MASK 0x1fff
@@ -82,7 +86,8 @@ INLINE bool parse_ipv4(struct __sk_buff *skb, struct packet *packet) {
   packet->source = mapped(ip.saddr);
   packet->destination = mapped(ip.daddr);
   packet->transport = fragment & IPV4_OFFSET_MASK ? 0 : packet->offset + ip.ihl * 4;
-  packet->length = bpf_ntohs(ip.tot_len);
+  // Where GRO may merge more than 64 KiB (BIG TCP), it leaves the length 0.
+  packet->length = ip.tot_len || !skb->gso_size ? bpf_ntohs(ip.tot_len) : skb->len - packet->offset;
   packet->protocol = ip.protocol;
   packet->hop_limit = ip.ttl;
   packet->traffic_class = ip.tos;
@@ -142,6 +147,9 @@ INLINE bool parse_frame(struct __sk_buff *skb, struct packet *packet) {
   if (!ipv6 && skb->protocol != bpf_htons(ETH_P_IP)) return false;
   return parse_ip(skb, ETH_HLEN, ipv6, packet) && packet->length <= skb->len - ETH_HLEN;
 }
+
+// A VLAN's frames come again, untagged, on its own device. VLAN 0 has none: it only carries a priority.
+INLINE bool is_for_vlan(struct __sk_buff *skb) { return skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK; }
 
 INLINE bool has_ports(__u8 protocol) {
   return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP || protocol == IPPROTO_SCTP ||

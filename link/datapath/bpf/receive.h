@@ -1,15 +1,7 @@
 // Receiving: these functions take a packet from an underlay device, check it, and deliver or forward it.
 #pragma once
+#include "forms/receive.h"
 #include "send.h"
-
-#define VLAN_ID_MASK 0x0fff
-
-// Hands an unwrapped frame to its pod, or else to the stack. It enters the stack by the TAP device, which the
-// replies leave by, and so satisfies a strict rp_filter.
-INLINE int from_link(struct __sk_buff *skb, __u32 port, const struct role *client) {
-  int verdict = carry_from_link(skb, port);
-  return verdict == PASS ? bpf_redirect(client->device, BPF_F_INGRESS) : verdict;
-}
 
 // Unwraps a configured tunnel's packet, and gives it to the stack by the tunnel's device.
 INLINE int out_of_tunnel(struct __sk_buff *skb, const struct outer *outer, const struct packet *packet,
@@ -19,7 +11,7 @@ INLINE int out_of_tunnel(struct __sk_buff *skb, const struct outer *outer, const
       !is_in_tunnel_range(listener->device, false, &packet->destination))
     return PASS;
   // A kernel that cannot unwrap across families leaves the packet as it was.
-  if (!tunnel_unwrap(skb, outer->ipv6, packet->offset - ETH_HLEN, packet->ipv6)) return PASS;
+  if (!tunnel_unwrap(skb, outer, packet)) return PASS;
   struct packet inner = *packet;
   inner.offset = ETH_HLEN;
   inherit_congestion(skb, &inner, outer->traffic_class);
@@ -45,8 +37,7 @@ INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct pack
   __u32 gro_device = gro_device_for(skb, outer, packet, fwd->port);
   if (fwd->from->room) clamp_mss(skb, packet, fwd->from->room);
   inherit_congestion(skb, packet, outer->traffic_class);
-  if (!tunnel_unwrap(skb, outer->ipv6, packet->offset - ETH_HLEN, packet->ipv6))
-    return drop(skb, fwd->port, DROP_KERNEL_REFUSED);
+  if (!tunnel_unwrap(skb, outer, packet)) return drop(skb, fwd->port, DROP_KERNEL_REFUSED);
   count_hops(fwd);
   address_frame(skb, packet, NULL);
   return gro_device ? bpf_redirect(gro_device, 0) : from_link(skb, fwd->port, fwd->role);
@@ -75,6 +66,7 @@ struct arrival {
   struct outer outer;
   struct packet packet;
   struct oal oal;
+  struct form_origin origin;
 };
 
 SCRATCH(arrivals, struct arrival);
@@ -90,17 +82,21 @@ struct receiver {
   const struct listener *listener; // NULL if the packet came to the role's own port.
 };
 
-enum match { NO_RECEIVER, WRONG_DEVICE, MATCHED };
+enum match { NO_RECEIVER, WRONG_DEVICE, MATCHED, IN_VXLAN };
 
-// Finds the role by its own UDP port, or else by a listener for one of the other tunnel formats.
+// Finds the role by its own UDP port or its VXLAN port, or else by a listener for one of the other tunnel
+// formats.
 INLINE enum match find_receiver(struct __sk_buff *skb, bool bare, bool exclusive, struct outer *outer,
                                 struct receiver *to) {
-  // A VLAN's frames come again, untagged, on its own device. VLAN 0 has none: it only carries a priority.
-  bool is_for_vlan = skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK;
-  if (is_for_vlan || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return NO_RECEIVER;
+  if (is_for_vlan(skb) || !tunnel_parse_outer(skb, bare ? 0 : ETH_HLEN, outer)) return NO_RECEIVER;
   to->port = bpf_ntohs(outer->port.destination);
   to->sender_port = bpf_ntohs(outer->port.source);
   to->role = outer->protocol == IPPROTO_UDP ? find_role(to->port) : NULL;
+  __u32 vxlan_receiver = to->role || exclusive ? 0 : find_vxlan_receiver(outer);
+  if (vxlan_receiver) {
+    to->port = vxlan_receiver;
+    return IN_VXLAN;
+  }
   to->listener = to->role || exclusive ? NULL : find_listener(outer);
   if (to->listener) {
     // At a link's listener, a neighbor is known by its address, and every Client has the same port.
@@ -146,17 +142,6 @@ INLINE bool is_valid_omni(struct __sk_buff *skb, const struct receiver *to, stru
   return oal->next_header == next_header_of(packet) && oal_verify(skb, neighbor, packet->offset, oal);
 }
 
-// The slot of the neighbor's path that has the packet's outer addresses, or PATH_SLOTS if none has.
-__noinline __u32 slot_between(const struct neighbor *neighbor, const struct outer *outer, __u32 sender_port) {
-  for (__u32 slot = 0; neighbor && outer && slot < PATH_SLOTS; slot++) {
-    const struct path *path = &neighbor->paths[slot];
-    if (path->port == sender_port && same_address(&path->remote, &outer->source) &&
-        same_address(&path->local, &outer->destination))
-      return slot;
-  }
-  return PATH_SLOTS;
-}
-
 // Checks that the sender may use the inner source, and then delivers or forwards the packet.
 INLINE int route_on_link(struct __sk_buff *skb, const struct receiver *to, struct arrival *arrival) {
   struct outer *outer = &arrival->outer;
@@ -182,6 +167,14 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   if (!arrival) return not_for_a_role(skb, bare, exclusive);
   struct receiver to;
   enum match match = find_receiver(skb, bare, exclusive, &arrival->outer, &to);
+  bool is_plain = !bare && match == NO_RECEIVER && identify_plain(skb, &arrival->packet, &arrival->origin);
+  bool is_vxlan = !exclusive && match == IN_VXLAN;
+  if (is_vxlan) {
+    if (bare && bpf_skb_change_head(skb, ETH_HLEN, 0)) return drop_at(skb, 0, to.port, DROP_KERNEL_REFUSED);
+    int reason = identify_vxlan(skb, to.port, &arrival->outer, &arrival->packet, &arrival->origin);
+    if (reason >= 0) return drop(skb, to.port, reason);
+  }
+  if (is_plain || is_vxlan) return from_form(skb, &arrival->outer, &arrival->packet, &arrival->origin);
   if (match == NO_RECEIVER) return not_for_a_role(skb, bare, exclusive);
   if (match == WRONG_DEVICE) return drop_at(skb, bare ? 0 : ETH_HLEN, to.port, DROP_UNKNOWN_NEIGHBOR);
   if (skb->vlan_present && bpf_skb_vlan_pop(skb)) return PASS;

@@ -4,6 +4,7 @@
 #include "activity.h"
 #include "bypass.h"
 #include "encap/formats.h"
+#include "forms/send.h"
 #include "forwarding.h"
 #include "mangle.h"
 #include "pod/multicast.h"
@@ -53,22 +54,28 @@ INLINE struct adaptation *adaptation_for(const struct forwarding_context *fwd) {
   return adaptation && adaptation->outbound->index ? adaptation : NULL;
 }
 
-INLINE int transmit(const struct path *path) {
-  if (path->bare) return bpf_redirect(path->ifindex, 0); // The kernel takes the Ethernet header off.
-  struct bpf_redir_neigh next_hop = {.nh_family = is_ipv4(&path->next_hop) ? AF_INET : AF_INET6};
-  if (next_hop.nh_family == AF_INET)
-    next_hop.ipv4_nh = path->next_hop.word[3];
-  else
-    __builtin_memcpy(next_hop.ipv6_nh, &path->next_hop, sizeof next_hop.ipv6_nh);
-  return bpf_redirect_neigh(path->ifindex, &next_hop, sizeof next_hop, 0);
+INLINE void count_sent(const struct forwarding_context *fwd) {
+  count_hops(fwd);
+  note_sent(fwd->to_number, fwd->slot, fwd->packet->length, fwd->role->kind == ROLE_CLIENT);
 }
 
 INLINE int transmit_wrapped(struct __sk_buff *skb, const struct forwarding_context *fwd,
                             enum wrapped wrapped) {
   if (wrapped != WRAPPED) return wrapped == UNTOUCHED ? PASS : drop(skb, fwd->port, DROP_KERNEL_REFUSED);
-  count_hops(fwd);
-  note_sent(fwd->to_number, fwd->slot, fwd->packet->length, fwd->role->kind == ROLE_CLIENT);
+  count_sent(fwd);
   return transmit(fwd->path);
+}
+
+// Returns PASS if the packet's path has no form for it.
+INLINE int to_form(struct __sk_buff *skb, const struct forwarding_context *fwd, __u32 size) {
+  if (fwd->action != ACTION_DIRECT || fwd->slot & COPIED || !fwd->role->pairings) return PASS;
+  const struct path_forms *proven = find_forms(fwd->to_number, fwd->slot, fwd->path);
+  __u32 form = proven ? choose_form(skb, fwd->path, proven, fwd->packet, size) : 0;
+  if (!proven || !form) return PASS;
+  if (form == FORM_VXLAN)
+    return transmit_wrapped(skb, fwd, vxlan_wrap(skb, fwd->path, fwd->packet, fwd->traits.flow));
+  count_sent(fwd);
+  return transmit_plain(skb, proven);
 }
 
 // The OAL trailer is a checksum of the bytes as they will be on the wire. So a packet first crosses the
@@ -121,6 +128,8 @@ INLINE int to_link(struct __sk_buff *skb, struct packet *packet, struct attachme
   __u32 room = format ? path->mtu - format_overhead(format, path) : room_on(client, path);
   __u32 size = wire_size(skb, packet);
   clamp_mss(skb, packet, fwd.to->room ?: room);
+  int verdict = to_form(skb, &fwd, size);
+  if (verdict != PASS) return verdict;
   // The clamp leaves room for wrapping, so that a connection still fits when it is relayed.
   bool is_bare = goes_bare(&fwd, source);
   if (is_bare)

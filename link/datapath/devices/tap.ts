@@ -8,7 +8,16 @@ import {
 } from "../../wire/ip/batch.ts";
 import { native, serveFd } from "../native.ts";
 import type { Netlink } from "../netlink/index.ts";
-import { ETHERNET_HEADER_BYTES, frameForPod, ROUTER_MAC, routerHeader, senderOf } from "./ethernet.ts";
+import {
+  ETHERNET_HEADER_BYTES,
+  type FormLabel,
+  frameForPod,
+  frameWithLabel,
+  labelOf,
+  ROUTER_MAC,
+  routerHeader,
+  senderOf,
+} from "./ethernet.ts";
 import { restoreLink } from "./link-attributes.ts";
 import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./virtio-header.ts";
 
@@ -18,8 +27,11 @@ const QUEUE_LENGTH = 1000;
 const READS_PER_TURN = 64;
 const MAX_READ_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + 65_536;
 
-/** `from` is the veth that multicast came from, or the WireGuard device that a bare packet did. It is unset for any other. */
-export type TapListener = (packet: Buffer, from?: number) => void;
+/**
+ * `from` is the veth that multicast came from, or the WireGuard device that a bare packet did. `label` says how a
+ * packet has come in a form. Any other has neither.
+ */
+export type TapListener = (packet: Buffer, from?: number, label?: FormLabel) => void;
 
 /**
  * A Tap is the TAP device of a link or a configured tunnel. The node's routes lead to it. The slow path reads from
@@ -78,6 +90,11 @@ export class Tap {
     return this.#write([NOTHING_TO_DO, frameForPod(ifindex, groupMac, packet)]);
   }
 
+  /** The dispatcher sends the packet in that form. */
+  writeInForm(label: FormLabel, packet: Buffer): boolean {
+    return this.#write([NOTHING_TO_DO, frameWithLabel(label, packet)]);
+  }
+
   close(): void {
     if (!this.#open) return;
     this.#open = false;
@@ -106,10 +123,10 @@ export class Tap {
       const packet = frame.subarray(ETHERNET_HEADER_BYTES);
       const merged = followHeader(this.#buffer, packet);
       const batch = merged && segmentGroPacket(merged, this.#batchRoom);
-      const from = senderOf(frame);
-      if (!batch) onPacket(Buffer.from(packet), from);
-      else if (this.#onBatch && from === undefined) this.#onBatch(batch);
-      else for (const segment of packetsOf(batch)) onPacket(Buffer.from(segment), from);
+      const [from, label] = [senderOf(frame), labelOf(frame)];
+      if (!batch) onPacket(Buffer.from(packet), from, label);
+      else if (this.#onBatch && from === undefined && !label) this.#onBatch(batch);
+      else for (const segment of packetsOf(batch)) onPacket(Buffer.from(segment), from, label);
     }
   }
 }

@@ -18,7 +18,10 @@ import {
   LISTENER,
   LISTENER_KEY,
   NEIGHBOR,
+  NEIGHBOR_FORMS,
   ORIGIN_KEY,
+  PLAIN_SENDER,
+  PLAIN_SENDER_KEY,
   ROLE,
   ROUTE,
   ROUTE_KEY,
@@ -31,7 +34,12 @@ import { pinPath, READY_MARK } from "./pins.ts";
 import type { Struct, ValueOf } from "./struct.ts";
 
 export type StoredNeighbor = ValueOf<typeof NEIGHBOR>;
+export type PlainSenderKey = ValueOf<typeof PLAIN_SENDER_KEY>;
+export type PlainOrigin = ValueOf<typeof PLAIN_SENDER>["links"][number];
 export type StoredAdaptation = ValueOf<typeof ADAPTATION>;
+
+/** Applies a change to the maps, if there are any, and handles its failure. */
+export type MapWriter = (change: (maps: KernelMaps) => void) => void;
 
 /**
  * KernelMaps holds the dispatcher's pinned maps open. Every role on a node opens the same maps, and writes only
@@ -57,10 +65,14 @@ export class KernelMaps {
   readonly tunnelRanges = this.#open("tunnel_ranges", TUNNEL_RANGE_KEY, ID);
   readonly counters = this.#open("counters", ID, COUNTERS, native.possibleCpus());
 
-  /** Gives nothing while the node's agent is of a version without this map. */
+  /** These give nothing while the node's agent is of a version without them. */
   readonly activities = this.#openOncePinned("activities", ID, ACTIVITY);
   readonly allowedIps = this.#openOncePinned("allowed_ips", ALLOWED_IP_KEY, ALLOWED_IP);
   readonly bareSources = this.#openOncePinned("bare_sources", BARE_SOURCE_KEY, ID);
+  readonly forms = this.#openOncePinned("forms", ID, NEIGHBOR_FORMS);
+  readonly plainSenders = this.#openOncePinned("plain_senders", PLAIN_SENDER_KEY, PLAIN_SENDER);
+  /** Maps the port of a Client that takes VXLAN framing to its VXLAN device. */
+  readonly vxlanDevices = this.#openOncePinned("vxlan_devices", ID, ID);
 
   /** Whether the agent has loaded the dispatcher on this node. */
   static arePinned(): boolean {
@@ -86,6 +98,16 @@ export class KernelMaps {
     this.neighbors.set({ value: number }, { ...neighbor, room: rooms.length > 0 ? Math.min(...rooms) : 0 });
   }
 
+  /** Says which of this Client's neighbors has the MAC address, and keeps what the Clients of other links have said. */
+  setPlainOrigin(key: PlainSenderKey, port: number, origin: PlainOrigin | undefined): void {
+    const senders = this.plainSenders();
+    const stored = senders?.get(key)?.links.filter(({ neighbor }) => neighbor !== 0) ?? [];
+    const links = stored.filter(({ neighbor }) => rolePortOfNeighbor(neighbor) !== port);
+    if (origin) senders?.set(key, { links: [...links, origin] });
+    else if (links.length === 0) senders?.delete(key);
+    else if (links.length < stored.length) senders?.set(key, { links });
+  }
+
   /** The role's own entry goes first, which stops its traffic in one step. */
   removeRole(port: number): void {
     const isOurs = ({ rolePort }: { rolePort: number }): boolean => rolePort === port;
@@ -98,6 +120,9 @@ export class KernelMaps {
     this.bareSources()?.deleteAll(isOurs);
     this.neighbors.deleteAll(isOurNeighbor);
     this.activities()?.deleteAll(isOurNeighbor);
+    this.forms()?.deleteAll(isOurNeighbor);
+    for (const key of this.plainSenders()?.keys() ?? []) this.setPlainOrigin(key, port, undefined);
+    this.vxlanDevices()?.delete({ value: port });
     this.adaptations.deleteAll(isOurNeighbor);
     this.segmentationDevices.delete({ value: port });
     this.formats.deleteAll(isOurNeighbor);

@@ -7,9 +7,11 @@
 
 import { DROP_REASONS } from "../../wire/drop.ts";
 import { MAX_TEMPLATE_BYTES } from "../../wire/encap/format.ts";
+import { PLAIN_RANGES, PROBE_MAGIC } from "../../wire/encap/plain.ts";
+import { addressBytes, type Family, familyLength, familyOf } from "../../wire/ip/address.ts";
 import { LARGE_PACKET_BYTES } from "../../wire/underlay-spec.ts";
 import { INNER_PREFIX } from "../../wire/wireguard-addressing.ts";
-import { POD_MAC_MARK, ROUTER_MAC } from "../devices/ethernet.ts";
+import { FORM_MAC_MARK, POD_MAC_MARK, ROUTER_MAC } from "../devices/ethernet.ts";
 import { ADMITTED_MARK, FLOW_MARKS, PENDING_MARKS } from "./marks.ts";
 import { address, arrayOf, bytesOf, type Fields, flag, Struct, u8, u16, u32, u64s } from "./struct.ts";
 
@@ -23,6 +25,12 @@ export const ACTIONS = { direct: 0, relayed: 1, forwarded: 2, delivered: 3 } as 
 export const PAIRINGS = { "4in4": 1, "6in4": 2, "4in6": 4, "6in6": 8 } as const;
 export const ALL_PAIRINGS: number = Object.values(PAIRINGS).reduce((mask: number, bit) => mask | bit, 0);
 export const STACK_REASONS = { policy: 1, shaping: 2, subnet: 4 } as const;
+export const FORM_NUMBERS = { plain: 1, vxlan: 2 } as const;
+export const FAMILY_BITS = { 4: 1, 6: 2 } as const;
+/** A Client takes VXLAN framing this far above its own port. */
+export const VXLAN_PORT_OFFSET = 2;
+/** Ours: on how many links one node can be a neighbor that sends with no tunnel. */
+export const PLAIN_LINKS = 8;
 
 /** The key of the counters for drops that belong to no role. No role has this port. */
 export const NO_ROLE = 0;
@@ -117,6 +125,30 @@ export const NEIGHBOR = struct("neighbor", {
   choice: bytesOf(DSCP_SLOTS),
   paths: arrayOf(PATH, PATH_SLOTS),
 });
+
+const PATH_FORMS = struct("path_forms", {
+  /** These two are the `PATH`'s. They are 0 in the slot of a path that can have no form. */
+  remote: address,
+  ifindex: u32,
+  /** The destination and source of a frame with no tunnel. */
+  macs: bytesOf(12),
+  /** Masks of `FAMILY_BITS`: the inner families that are sent in each form. */
+  plain: u8,
+  vxlan: u8,
+  padding: u16,
+});
+
+/** A Client's neighbor has this, under the same number and with the same slots, while the link has forms. */
+export const NEIGHBOR_FORMS = struct("forms", { paths: arrayOf(PATH_FORMS, PATH_SLOTS) });
+
+/** With no tunnel, a sender is known by the device that its frames come in by, and their source address. */
+export const PLAIN_SENDER_KEY = struct("plain_sender_key", { ifindex: u32, mac: bytesOf(6), padding: u16 });
+
+/** A neighbor, and its paths that have that address. The last is a mask. */
+const PLAIN_ORIGIN = struct("plain_origin", { neighbor: u32, slot: u8, otherSlots: u8, padding: u16 });
+
+/** The sender is another neighbor on each link, and nothing in its frames names the link. The unused slots come last. */
+export const PLAIN_SENDER = struct("plain_sender", { links: arrayOf(PLAIN_ORIGIN, PLAIN_LINKS) });
 
 /** When a path last carried data, in the low 32 bits of the monotonic clock's milliseconds. 0: never. */
 const PATH_ACTIVITY = struct("path_activity", {
@@ -329,6 +361,15 @@ export const DROP_REPORT = struct("drop_report", {
   quote: bytesOf(64),
 });
 
+/** A macro that gives each range to another, as the first 32 bits of its address and of its mask. */
+function plainRangesMacro(family: Family): string {
+  const ranges = PLAIN_RANGES.filter((range) => familyOf(range.address) === family).map((range) => {
+    const words = [addressBytes(range.address).readUInt32BE(0), 2 ** 32 - 2 ** (32 - familyLength(range))];
+    return ` \\\n  EACH(${words.map((word) => `0x${word.toString(16)}`).join(", ")})`;
+  });
+  return `#define PLAIN_IPV${family}_RANGES(EACH)${ranges.join("")}`;
+}
+
 export function layoutHeader(): string {
   const enumeration = (prefix: string, values: Readonly<Record<string, number>>): string => {
     const lines = Object.entries(values).map(
@@ -346,6 +387,11 @@ export function layoutHeader(): string {
     `#define MARK_UNJUDGED ${PENDING_MARKS.unjudged}U\n#define MARK_UNTRANSLATED ${PENDING_MARKS.untranslated}U\n#define MARK_ADMITTED ${ADMITTED_MARK}`,
     `#define FLOW_OURS ${FLOW_MARKS.ours}\n#define FLOW_OURS_MASK ${FLOW_MARKS.oursMask}\n#define FLOW_FAST ${FLOW_MARKS.fast}`,
     `#define FLOW_GENERATION_SHIFT ${FLOW_MARKS.generationShift}\n`,
+    `#define FORM_MAC_MARK ${FORM_MAC_MARK}\n#define PROBE_MAGIC 0x${PROBE_MAGIC.toString("hex")}ULL`,
+    `#define VXLAN_PORT_OFFSET ${VXLAN_PORT_OFFSET}\n#define PLAIN_LINKS ${PLAIN_LINKS}`,
+    `${plainRangesMacro(4)}\n${plainRangesMacro(6)}\n`,
+    enumeration("FORM", FORM_NUMBERS),
+    enumeration("FAMILY", { ipv4: FAMILY_BITS[4], ipv6: FAMILY_BITS[6] }),
     enumeration("STACK", STACK_REASONS),
     enumeration("PROTOCOL", PROTOCOLS),
     enumeration("ROLE", ROLE_KINDS),

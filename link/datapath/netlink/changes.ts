@@ -1,8 +1,9 @@
-/** This file subscribes to the kernel's notifications of changes to interfaces, addresses and routing. */
+/** This file subscribes to the kernel's notifications of changes to interfaces, addresses, routing and neighbors. */
 import { readSync } from "node:fs";
 import type { Prefix } from "../../wire/ip/address.ts";
 import { native, serveFd } from "../native.ts";
 import { type Message, RTM, splitMessages } from "./message.ts";
+import { type Neighbor, parseNeighbor } from "./neighbors.ts";
 import { parseDestination } from "./routes.ts";
 
 /** A Change says only where to look, and not what the new state is. */
@@ -24,6 +25,7 @@ const GROUPS = {
   ipv6Rule: 19,
   nextHop: 32,
 } as const;
+const NEIGHBOR_GROUP = 3;
 /** These have the ifindex at one offset. */
 const INTERFACE_TYPES: readonly number[] = [RTM.NEWLINK, RTM.DELLINK, RTM.NEWADDR, RTM.DELADDR];
 const ROUTE_TYPES: readonly number[] = [RTM.NEWROUTE, RTM.DELROUTE];
@@ -31,24 +33,41 @@ const ROUTE_TYPES: readonly number[] = [RTM.NEWROUTE, RTM.DELROUTE];
 const BATCH = 256;
 const MAX_DATAGRAM_BYTES = 65_536;
 
+/** A change that can concern the MAC addresses of a subnet. */
+export type MacChange = Change | ({ readonly kind: "neighbor" } & Neighbor);
+
 /** Returns the function that ends the subscription. */
 export function watchChanges(onChanges: (changes: readonly Change[]) => void): () => void {
-  const fd = native.netlinkSubscribe(
-    Object.values(GROUPS).reduce((mask: number, group) => mask | (1 << (group - 1)), 0),
-  );
-  const buffer = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
-  return serveFd(fd, () => onChanges(readChanges(fd, buffer)));
+  return subscribe(Object.values(GROUPS), (message) => [parseChange(message)], onChanges);
 }
 
-function readChanges(fd: number, buffer: Buffer): Change[] {
-  const changes: Change[] = [];
-  try {
-    for (let i = 0; i < BATCH; i++)
-      changes.push(...splitMessages(buffer.subarray(0, readSync(fd, buffer))).map(parseChange));
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).code !== "EAGAIN") changes.push({ kind: "anything" });
-  }
-  return changes;
+/** Announces interfaces, and each ARP or ND entry that is resolved. Returns the function that ends the subscription. */
+export function watchMacs(onChanges: (changes: readonly MacChange[]) => void): () => void {
+  const parse = (message: Message): MacChange[] => {
+    if (INTERFACE_TYPES.includes(message.type)) return [parseChange(message)];
+    const neighbor = message.type === RTM.NEWNEIGH ? parseNeighbor(message.payload) : undefined;
+    return neighbor ? [{ kind: "neighbor", ...neighbor }] : [];
+  };
+  return subscribe<MacChange>([GROUPS.link, NEIGHBOR_GROUP], parse, onChanges);
+}
+
+function subscribe<Parsed>(
+  groups: readonly number[],
+  parse: (message: Message) => Parsed[],
+  onChanges: (changes: readonly (Parsed | Change)[]) => void,
+): () => void {
+  const fd = native.netlinkSubscribe(groups.reduce((mask, group) => mask | (1 << (group - 1)), 0));
+  const buffer = Buffer.allocUnsafe(MAX_DATAGRAM_BYTES);
+  return serveFd(fd, () => {
+    const changes: (Parsed | Change)[] = [];
+    try {
+      for (let i = 0; i < BATCH; i++)
+        changes.push(...splitMessages(buffer.subarray(0, readSync(fd, buffer))).flatMap(parse));
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== "EAGAIN") changes.push({ kind: "anything" });
+    }
+    onChanges(changes);
+  });
 }
 
 function parseChange({ type, payload }: Message): Change {

@@ -91,6 +91,11 @@ export class Netlink implements Disposable {
     this.#create(`create ${kind} interface ${name}`, RTM.NEWLINK, links.encodeNew(name, kind));
   }
 
+  /** A VXLAN device that belongs to no network. It starts down, and binds its port when it comes up. */
+  createIdleVxlan(name: string, udpPort: number): void {
+    this.#create(`create VXLAN interface ${name}`, RTM.NEWLINK, links.encodeIdleVxlan(name, udpPort));
+  }
+
   deleteLink(index: number): void {
     this.#ask(`delete interface ${index}`, RTM.DELLINK, links.select(index), ["ENODEV"]);
   }
@@ -237,6 +242,16 @@ export class Netlink implements Disposable {
   listNeighbors(): neighbors.Neighbor[] {
     const payloads = this.#dump("list neighbors", RTM.GETNEIGH, neighbors.selectAll());
     return payloads.flatMap((payload) => neighbors.parsePermanentNeighbor(payload) ?? []);
+  }
+
+  /** The MAC address that ARP or ND has for this address, if any. */
+  lookupNeighbor(ifindex: number, address: Address): Buffer | undefined {
+    const operation = `look up neighbor ${describe({ address, ifindex })}`;
+    const [payload] = this.#ask(operation, RTM.GETNEIGH, neighbors.select(ifindex, address), [
+      "ENOENT",
+      "ENODEV",
+    ]);
+    return payload && neighbors.parseNeighbor(payload)?.mac;
   }
 
   /** The entry is permanent: it lasts until its interface goes down. */

@@ -21,6 +21,10 @@ export interface Link {
   readonly noArp: boolean;
   /** The index of the bridge, bond or VRF that it belongs to. */
   readonly master?: number;
+  /** The index of the device beneath a VLAN or a macvlan, if that is in our network namespace. */
+  readonly lower?: number;
+  /** Of a bond: a number of linux/if_bonding.h. */
+  readonly bondMode?: number;
   /** Of a veth whose other end is in another network namespace, which ours knows by `netnsId`. */
   readonly peer?: { readonly netnsId: number; readonly index: number };
 }
@@ -72,6 +76,11 @@ const IFLA_INFO_KIND = 1;
 const IFLA_INFO_DATA = 2;
 const IFLA_INET6_ADDR_GEN_MODE = 8;
 const VETH_INFO_PEER = 1;
+const IFLA_BOND_MODE = 1;
+const IFLA_VXLAN_LEARNING = 7;
+const IFLA_VXLAN_PORT = 15;
+const IFLA_VXLAN_COLLECT_METADATA = 25;
+const IFLA_VXLAN_VNIFILTER = 30;
 
 const IFF_UP = 0x1;
 const IFF_NOARP = 0x80;
@@ -137,10 +146,25 @@ export function encodeNew(name: string, kind: string): Parts {
   return [header(0), attribute.text(IFLA_IFNAME, name), linkInfo];
 }
 
+/** It listens in both families. From Linux 5.18 it also filters by network identifier, and is given none. */
+export function encodeIdleVxlan(name: string, udpPort: number): Parts {
+  const settings = attribute.nested(
+    IFLA_INFO_DATA,
+    attribute.bytes(IFLA_VXLAN_PORT, Buffer.of(udpPort >> 8, udpPort & 0xff)),
+    attribute.bytes(IFLA_VXLAN_LEARNING, Buffer.of(0)),
+    attribute.bytes(IFLA_VXLAN_COLLECT_METADATA, Buffer.of(1)),
+    attribute.bytes(IFLA_VXLAN_VNIFILTER, Buffer.of(1)),
+  );
+  const linkInfo = attribute.nested(IFLA_LINKINFO, attribute.text(IFLA_INFO_KIND, "vxlan"), settings);
+  return [header(0), attribute.text(IFLA_IFNAME, name), linkInfo];
+}
+
 export function parseLink(payload: Buffer): Link {
   const attributes = new Attributes(payload, HEADER_BYTES);
   const mac = attributes.bytes(IFLA_ADDRESS);
   const [netnsId, peerIndex] = [attributes.u32(IFLA_LINK_NETNSID), attributes.u32(IFLA_LINK)];
+  const info = attributes.within(IFLA_LINKINFO);
+  const kind = info.text(IFLA_INFO_KIND);
   return {
     index: payload.readInt32LE(4),
     name: attributes.text(IFLA_IFNAME) ?? "",
@@ -151,11 +175,13 @@ export function parseLink(payload: Buffer): Link {
     ethernet: payload.readUInt16LE(2) === ARPHRD_ETHER,
     bare: payload.readUInt16LE(2) === ARPHRD_NONE,
     mac: mac && Buffer.from(mac),
-    kind: attributes.within(IFLA_LINKINFO).text(IFLA_INFO_KIND),
+    kind,
     qdisc: attributes.text(IFLA_QDISC),
     alias: attributes.text(IFLA_IFALIAS),
     noArp: (payload.readUInt32LE(8) & IFF_NOARP) !== 0,
     master: attributes.u32(IFLA_MASTER),
+    lower: netnsId === undefined && kind !== "veth" ? peerIndex || undefined : undefined,
+    bondMode: kind === "bond" ? info.within(IFLA_INFO_DATA).bytes(IFLA_BOND_MODE)?.[0] : undefined,
     peer: netnsId === undefined || !peerIndex ? undefined : { netnsId, index: peerIndex },
   };
 }

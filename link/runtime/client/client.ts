@@ -31,6 +31,7 @@ import { type FastPath, RoleRuntime, type RuntimeOptions } from "../role-runtime
 import { type DataPath, partialDataPath, UserSpaceRoles } from "./data-path.ts";
 import { ClientDevices, type IsolatedDirections } from "./devices.ts";
 import { GroupSockets } from "./group-sockets.ts";
+import { KernelForms } from "./kernel-forms.ts";
 import { ClientListeners } from "./listeners.ts";
 
 export interface ClientRuntimeOptions extends RuntimeOptions {
@@ -66,6 +67,7 @@ export class ClientRuntime {
   readonly #dispatcher: Dispatcher;
   readonly #devices: ClientDevices;
   readonly #bare: KernelBareMirror;
+  readonly #forms: KernelForms;
   readonly #groupSockets: GroupSockets;
   readonly #listeners = new ClientListeners((datagram, arrival) => this.#onListener(datagram, arrival));
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
@@ -89,6 +91,7 @@ export class ClientRuntime {
     this.#runtime = this.#createRuntime();
     this.#role = this.#runtime.role;
     this.#loop = this.#runtime.loop;
+    this.#forms = this.#openForms();
     this.#groupSockets = new GroupSockets({
       log,
       onSubscribed: (subscription) => this.#loop.run((now) => this.#role.subscribed(now, subscription)),
@@ -194,6 +197,7 @@ export class ClientRuntime {
     this.#dispatcher.unlisten(this.#options.port);
     this.#groupSockets.closeAll();
     this.#listeners.keep([]);
+    this.#forms.close();
     this.#devices.tap.close();
     for (const { resolve } of this.#waiting.values())
       resolve({ kind: "unavailable", message: "the Client is stopping" });
@@ -209,6 +213,7 @@ export class ClientRuntime {
     this.#devices.tap.close();
     netlink.deleteLink(this.device.ifindex);
     removeOffloadDevices(netlink, this.#options.port);
+    this.#forms.removeVxlan();
     await this.stop({ keepDevices: false });
     this.#dispatcher.maps.removeRole(this.#options.port);
   }
@@ -216,6 +221,7 @@ export class ClientRuntime {
   #createRuntime(): RoleRuntime<Client> {
     const { name, held, config } = this.#options;
     const admits: Environment["admits"] = (...question) => this.#admits(...question);
+    const whyNotForm: Environment["whyNotForm"] = (...question) => this.#forms.whyNot(...question);
     return new RoleRuntime(
       { ...this.#options, config: { ...config, encapsulation: undefined } },
       {
@@ -224,7 +230,7 @@ export class ClientRuntime {
         create: (given) =>
           new Client({
             ...given,
-            environment: { ...given.environment, admits },
+            environment: { ...given.environment, admits, whyNotForm },
             name,
             held,
             bare: this.#bare,
@@ -245,12 +251,30 @@ export class ClientRuntime {
       netlink: network.netlink,
       outgoingInterfaces: () => network.underlay.routes.outgoingInterfaces(),
       log,
-      onPacket: (packet, from) =>
+      onPacket: (packet, from, label) => {
+        if (label) return this.#forms.receive(label, packet);
         this.#loop.handlePacket((now) => {
           if (from === undefined) return this.#role.send(now, packet);
           const via = this.#bare.arrivalOf(from, packet);
           return via ? this.#role.receiveBare(now, via, packet) : this.#role.sendToGroup(now, from, packet);
-        }),
+        });
+      },
+    });
+  }
+
+  #openForms(): KernelForms {
+    const { port, dispatcher, log } = this.#options;
+    const { network, mirror, table } = this.#runtime;
+    return new KernelForms({
+      port,
+      dispatcher,
+      netlink: network.netlink,
+      mirror,
+      table,
+      write: (label, packet) => this.#devices.tap.writeInForm(label, packet),
+      onArrival: (form, via, packet) =>
+        this.#loop.handlePacket((now) => this.#role.receiveInForm(now, form, via, packet)),
+      onError: (err) => log.error({ err }, "cannot follow a change of MAC addresses"),
     });
   }
 
@@ -297,6 +321,8 @@ export class ClientRuntime {
       const route = network.underlay.routes.to(effect.underlay, effect.peer.address);
       if (route.kind !== "route") counters.drop(route.kind);
       else if (!this.#listeners.send(route.departure, effect)) counters.drop("kernel_refused");
+    } else if (effect.kind === "form-probe") {
+      if (!this.#forms.send(effect.form, effect.via, effect.packet)) counters.drop("kernel_refused");
     } else if (effect.kind === "to-pod") {
       const { ifindex, group, packet } = effect;
       if (!this.#devices.tap.writeToPod(ifindex, groupMac(group), packet)) counters.drop("kernel_refused");
@@ -314,6 +340,7 @@ export class ClientRuntime {
   #maintain(): FastPath {
     const { config } = this.#runtime;
     this.#devices.maintain(config.settings.mtu);
+    this.#forms.keep(config.fastPath ? config.forms : []);
     this.#keepListeners();
     this.#keepBatching();
     this.#bare.maintain();
@@ -338,10 +365,8 @@ export class ClientRuntime {
   #keepListeners(): void {
     const { config, mirror, network } = this.#runtime;
     const usable = this.#listeners.follow(this.#encapsulation);
-    if (!isDeepStrictEqual(usable, config.encapsulation)) {
-      mirror.leaveRoom(Math.max(0, usable ? shimBytesOf(usable) : 0));
-      this.#runtime.amend({ encapsulation: usable });
-    }
+    mirror.leaveRoom(Math.max(this.#forms.shimBytes, usable ? shimBytesOf(usable) : 0));
+    if (!isDeepStrictEqual(usable, config.encapsulation)) this.#runtime.amend({ encapsulation: usable });
     const addresses = network.underlay.routes.interfaces.flatMap((it) => it.addresses);
     this.#listeners.mirror(this.#dispatcher.maps, this.#options.port, usable, addresses);
   }

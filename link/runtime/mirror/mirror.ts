@@ -23,6 +23,7 @@ import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
 import type { UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Prefix, prefixKey } from "../../wire/ip/address.ts";
+import type { FormMirror, FormSupport } from "./forms.ts";
 import { KernelNeighbors } from "./neighbors.ts";
 import { decodeRoute, encodeRoute } from "./routes.ts";
 
@@ -217,6 +218,22 @@ export class KernelMirror implements TableMirror {
   /** The path that the programs name by a neighbor's number and a slot. */
   pathAt(number: number, slot: number): { neighbor: Neighbor; path: Path } | undefined {
     return this.#neighbors.pathAt(number, slot);
+  }
+
+  /** 0 if there is no such neighbor. */
+  numberOf(id: NodeId): number {
+    return this.#neighbors.numberOf(id);
+  }
+
+  /** Starts or ends the keeping of a Client's forms, or rewrites them after a change of what `support` answers. */
+  supportForms(support: FormSupport): void {
+    this.forms.support = support;
+    this.#neighbors.refresh(true);
+    this.forms.sweep();
+  }
+
+  get forms(): FormMirror {
+    return this.#neighbors.forms;
   }
 
   #writeReceivers(): void {

@@ -2,7 +2,12 @@ import { isDeepStrictEqual } from "node:util";
 import { type Via, viaKey } from "../../core/datagram.ts";
 import type { Millis } from "../../core/timers.ts";
 import { monotonicMillis, widenMillis } from "../../datapath/clock.ts";
-import { type KernelMaps, rolePortOfNeighbor, type StoredNeighbor } from "../../datapath/maps/kernel-maps.ts";
+import {
+  type KernelMaps,
+  type MapWriter,
+  rolePortOfNeighbor,
+  type StoredNeighbor,
+} from "../../datapath/maps/kernel-maps.ts";
 import type { PathUse } from "../../protocol/forwarding/path-use.ts";
 import type { Neighbor, Path } from "../../protocol/neighbor/neighbor.ts";
 import type { RouteLookup, UnderlayRoutes } from "../../underlay/ip/underlay-routes.ts";
@@ -10,9 +15,7 @@ import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
 import { decodeAdaptation, encodeAdaptation, OAL_SHIM_BYTES } from "./adaptations.ts";
 import { encodeFormat } from "./formats.ts";
-
-/** Applies a change to the maps, if there are any, and handles its failure. */
-export type MapWriter = (change: (maps: KernelMaps) => void) => void;
+import { FormMirror } from "./forms.ts";
 
 interface Entry {
   readonly number: number;
@@ -34,6 +37,7 @@ export class KernelNeighbors {
   readonly #write: MapWriter;
   readonly #byId = new Map<NodeId, Entry>();
   readonly #byNumber = new Map<number, Entry>();
+  readonly forms: FormMirror;
   #lastSerial = 0;
   /** Set before the first use. */
   isOmni = false;
@@ -44,6 +48,7 @@ export class KernelNeighbors {
     this.#port = port;
     this.#routes = routes;
     this.#write = write;
+    this.forms = new FormMirror(port, write);
   }
 
   load(maps: KernelMaps): Neighbor[] {
@@ -52,7 +57,8 @@ export class KernelNeighbors {
     const stored = maps.neighbors.entries(({ value }) => rolePortOfNeighbor(value) === this.#port);
     return stored.map(([key, value]) => {
       const vectors = this.isOmni && decodeAdaptation(maps.adaptations.get(key));
-      return this.#add(key.value, { ...decodeNeighbor(value), ...vectors }).neighbor;
+      const forms = this.forms.load(maps, key.value, value);
+      return this.#add(key.value, { ...decodeNeighbor(value), ...vectors, ...forms }).neighbor;
     });
   }
 
@@ -75,9 +81,7 @@ export class KernelNeighbors {
   pathUse(id: NodeId, via: Via): PathUse | undefined {
     const entry = this.#byId.get(id);
     if (!entry) return undefined;
-    const slot = entry.neighbor.paths.findIndex(
-      ({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer),
-    );
+    const slot = slotOf(entry.neighbor, via);
     let use: PathUse | undefined;
     this.#write((maps) => {
       const key = { value: entry.number };
@@ -109,6 +113,7 @@ export class KernelNeighbors {
     this.#deleteOrigins(entry.neighbor.paths);
     this.#write((maps) => maps.neighbors.delete({ value: entry.number }));
     this.#write((maps) => maps.activities()?.delete({ value: entry.number }));
+    this.forms.delete(entry.number);
     if (entry.hasFormat) this.#write((maps) => maps.formats.delete({ value: entry.number }));
     if (this.isOmni) this.#write((maps) => maps.adaptations.delete({ value: entry.number }));
   }
@@ -149,6 +154,7 @@ export class KernelNeighbors {
       entry.hasFormat = format !== undefined;
       if (this.isOmni) maps.adaptations.set({ value: entry.number }, encodeAdaptation(entry.neighbor));
       for (const { peer } of paths) maps.origins.set(this.#originKey(peer), { value: entry.number });
+      this.forms.store(entry.number, entry.neighbor, routes);
       entry.routes = routes;
     });
   }
@@ -170,6 +176,11 @@ export class KernelNeighbors {
     }
     throw new Error(`a role can have at most ${NEIGHBORS_PER_ROLE} neighbors`);
   }
+}
+
+/** -1 if the neighbor has no such path. */
+export function slotOf({ paths }: Neighbor, via: Via): number {
+  return paths.findIndex(({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer));
 }
 
 export function encodePath(

@@ -1,5 +1,7 @@
 /** A repair brings the node's veths, routes, rules, addresses, neighbors and sysctls back to plan. */
+
 import { offloadDevicePort } from "../../../../link/datapath/devices/offload-devices.ts";
+import { vxlanDevicePort } from "../../../../link/datapath/devices/vxlan-device.ts";
 import {
   staleAddresses,
   staleRoutes,
@@ -114,7 +116,7 @@ function pruningSteps(
   const hasDevice = (port: string): boolean =>
     state.links.some(({ device }) => device.name === `aerolink${port}`);
   const abandoned = interfaces.filter(({ name, index, kind }) => {
-    const port = offloadDevicePort(name);
+    const port = offloadDevicePort(name) ?? vxlanDevicePort(name);
     return port === undefined
       ? kind === "tun" && isLinkDeviceName(name) && !devices.has(index)
       : !hasDevice(port);

@@ -15,6 +15,8 @@ INLINE __u32 format_overhead(const struct format *format, const struct path *pat
   return outer_bytes(!is_ipv4(&path->remote), format->port ? IPPROTO_UDP : 0) + format->length;
 }
 
+INLINE __u16 entropy_port(__u32 flow) { return FIRST_ENTROPY_PORT | (flow & ENTROPY_MASK); }
+
 INLINE struct outer_fields outer_fields_for_format(const struct format *format, const struct packet *packet,
                                                    __u32 flow) {
   return (struct outer_fields){.flow = flow,
@@ -22,8 +24,7 @@ INLINE struct outer_fields outer_fields_for_format(const struct format *format, 
                                .traffic_class = packet->traffic_class,
                                .dont_fragment = true,
                                .protocol = format->port ? IPPROTO_UDP : next_header_of(packet),
-                               .source_port = format->entropy ? FIRST_ENTROPY_PORT | (flow & ENTROPY_MASK)
-                                                              : format->port,
+                               .source_port = format->entropy ? entropy_port(flow) : format->port,
                                .destination_port = format->port};
 }
 

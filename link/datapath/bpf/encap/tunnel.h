@@ -7,6 +7,7 @@
 // From Linux 6.3, and so missing from older headers.
 #define DECAP_TO_IPV4 (1ULL << 7)
 #define DECAP_TO_IPV6 (1ULL << 8)
+#define DECAP_FROM_UDP (1ULL << 10) // Far newer.
 #define AERO_MIN_PATH_MTU 1280
 #define MAX_IP_LENGTH 0xffff
 
@@ -91,6 +92,7 @@ struct outer_fields {
   bool dont_fragment;
   __u8 protocol;
   __u16 source_port, destination_port;
+  bool ends_in_ethernet; // What follows UDP ends in an Ethernet header, which segmentation must know.
 };
 
 INLINE long write_outer_ipv4(struct __sk_buff *skb, const struct path *path, struct outer_fields fields) {
@@ -141,6 +143,7 @@ INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, 
   bool ipv6 = !is_ipv4(&path->remote), is_udp = fields.protocol == IPPROTO_UDP;
   __u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | (is_udp ? BPF_F_ADJ_ROOM_ENCAP_L4_UDP : 0) |
                 (ipv6 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV4);
+  if (fields.ends_in_ethernet) flags |= BPF_F_ADJ_ROOM_ENCAP_L2_ETH | BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN);
   __u32 length = skb->len - ETH_HLEN + header, outer = outer_bytes(ipv6, fields.protocol);
   struct udphdr udp = {bpf_htons(fields.source_port), bpf_htons(fields.destination_port),
                        bpf_htons(length + sizeof udp), 0};
@@ -148,6 +151,16 @@ INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, 
   if (bpf_skb_adjust_room(skb, outer + header, BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
   if (is_udp && bpf_skb_store_bytes(skb, udp_offset(ipv6), &udp, sizeof udp, 0)) return DAMAGED;
   return write_outer_ip(skb, path, fields) ? DAMAGED : WRAPPED;
+}
+
+INLINE int transmit(const struct path *path) {
+  if (path->bare) return bpf_redirect(path->ifindex, 0); // The kernel takes the Ethernet header off.
+  struct bpf_redir_neigh next_hop = {.nh_family = is_ipv4(&path->next_hop) ? AF_INET : AF_INET6};
+  if (next_hop.nh_family == AF_INET)
+    next_hop.ipv4_nh = path->next_hop.word[3];
+  else
+    __builtin_memcpy(next_hop.ipv6_nh, &path->next_hop, sizeof next_hop.ipv6_nh);
+  return bpf_redirect_neigh(path->ifindex, &next_hop, sizeof next_hop, 0);
 }
 
 // Leaves room for an outer IP header of the other family (§3.23). Only shrinking can tell the kernel
@@ -187,8 +200,17 @@ INLINE enum wrapped tunnel_rewrap(struct __sk_buff *skb, struct outer *old, cons
   return failed ? DAMAGED : WRAPPED;
 }
 
-// A trailer stays: the kernel will not trim a tunnel's packet, and IP takes it for padding.
-INLINE bool tunnel_unwrap(struct __sk_buff *skb, bool outer_ipv6, __s32 headers, bool inner_ipv6) {
+INLINE bool remove_headers(struct __sk_buff *skb, __s32 bytes, bool outer_ipv6, bool inner_ipv6,
+                           __u64 flags) {
   __u64 family = outer_ipv6 == inner_ipv6 ? 0 : inner_ipv6 ? DECAP_TO_IPV6 : DECAP_TO_IPV4;
-  return !bpf_skb_adjust_room(skb, -headers, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO | family);
+  return !bpf_skb_adjust_room(skb, -bytes, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO | family | flags);
+}
+
+// A trailer stays: the kernel will not trim a tunnel's packet, and IP takes it for padding. A batch is marked
+// as a tunnel's, and only a kernel that knows DECAP_FROM_UDP can clear that mark, and so wrap it again.
+INLINE bool tunnel_unwrap(struct __sk_buff *skb, const struct outer *outer, const struct packet *packet) {
+  __s32 bytes = packet->offset - ETH_HLEN;
+  bool is_marked = skb->gso_size && outer->protocol == IPPROTO_UDP;
+  return (is_marked && remove_headers(skb, bytes, outer->ipv6, packet->ipv6, DECAP_FROM_UDP)) ||
+         remove_headers(skb, bytes, outer->ipv6, packet->ipv6, 0);
 }
