@@ -36,11 +36,12 @@ local SUB_TYPES = {
 }
 local OWN_CODES = {
   "Generation", "Session", "Cluster ID", "Node ID", "Observed", "Credential", "Introduction", "Link", "Subject",
-  "Trigger", "Deleted links", "Interests", "Bulk", "Proven", "Selects", [0x80] = "Signature",
+  "Trigger", "Deleted links", "Interests", "Bulk", "Proven", "Selects", "Key agreement", [0x80] = "Signature",
+  [0x81] = "MAC",
 }
 local VENDOR_CODES = {
   [0] = "ALREQ", "ALREP", "ALDEL", [0xff01] = "Client", [0xff02] = "Pod", [0xff03] = "Handover",
-  [0xff04] = "Session", [0xff05] = "Generations", [0xff10] = "Claim", [0xff80] = "Signature",
+  [0xff04] = "Session", [0xff05] = "Generations", [0xff10] = "Claim", [0xff80] = "Signature", [0xff81] = "MAC",
 }
 
 local a = declare(aero, {
@@ -58,6 +59,7 @@ local a = declare(aero, {
   { "address", "ipv6", "Address" },
   { "prefix_length", "uint8", "Prefix Length", DEC },
   { "extension", "uint8", "Aerolink extension", DEC, OWN_CODES },
+  { "key_id", "bytes", "MAC key ID" },
   { "vendor", "uint16", "Vendor sub-option", HEX, VENDOR_CODES },
   { "value", "bytes", "Value" },
 })
@@ -110,6 +112,7 @@ local o = declare(omni, {
   { "kind", "uint8", "Kind", DEC },
   { "origin", "string", "Origin" },
   { "sender", "bytes", "Signed by" },
+  { "key_id", "bytes", "MAC key ID" },
   { "extension", "uint8", "Aerolink extension", DEC, OWN_CODES },
   { "value", "bytes", "Value" },
 })
@@ -209,7 +212,9 @@ local function add_aero_option(tree, option)
     item:add(a.port, option(6 + count, 2))
     item:add(a.address, option(8 + count, 16))
   elseif kind == 253 then
-    tree:add(a.extension, option(2, 1)):add(a.value, from(option, 3))
+    local item = tree:add(a.extension, option(2, 1))
+    if option(2, 1):uint() == 0x81 then item:add(a.key_id, option(4, 8)) end
+    item:add(a.value, from(option, 3))
   end
 end
 
@@ -403,7 +408,13 @@ sub_options[30] = function(tree, data)
   elseif extension == 0 and kind == 1 then
     local id_bytes, value_bytes = data(2, 1):uint(), data(3, 1):uint()
     assert(data:len() == 4 + id_bytes + value_bytes + 9, "lengths that disagree")
-    if value_bytes == 173 then tree:add(o.sender, data(5 + id_bytes, 16)) else add_tagged(tree, from(data, 1)) end
+    if value_bytes == 173 then
+      tree:add(o.sender, data(5 + id_bytes, 16))
+    elseif value_bytes == 37 then
+      tree:add(o.key_id, data(5 + id_bytes, 8))
+    else
+      add_tagged(tree, from(data, 1))
+    end
   elseif extension == 0 then
     local text = address_text(uninverted(from(data, 4))) .. " port " .. 0xffff - data(2, 2):uint()
     tree:add(o.origin, from(data, 2), text)

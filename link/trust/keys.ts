@@ -59,6 +59,10 @@ export class PublicKey {
     return this.#object;
   }
 
+  equals(other: PublicKey | undefined): boolean {
+    return other === this || other?.bytes.equals(this.bytes) === true;
+  }
+
   verify(purpose: string, message: Buffer, signature: Buffer): boolean {
     return verify(null, labelled(purpose, message), this.object, signature);
   }

@@ -2,13 +2,12 @@
  * Encrypts a secret for one node, so that it can pass through a resource that every agent may read. The form is
  * a compact JWE (RFC 7516) with ECDH-ES over X25519 (RFC 8037) and AES-256-GCM.
  */
-import { createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
+import type { KeyObject } from "node:crypto";
 import { CompactEncrypt, compactDecrypt } from "jose";
+import { x25519Key, x25519PublicKey } from "./key-agreement.ts";
 import type { PrivateKey } from "./keys.ts";
 
 const HEADER = { alg: "ECDH-ES", enc: "A256GCM" } as const;
-/** What comes before an X25519 private key's own bytes in DER: RFC 8410 §7. */
-const PKCS8_PREFIX = Buffer.from("302e020100300506032b656e04220420", "hex");
 
 /** Rejects if `recipient` is no usable key. */
 export function encryptFor(recipient: string, secret: Buffer): Promise<string> {
@@ -26,9 +25,8 @@ export class Recipient {
   readonly #key: KeyObject;
 
   constructor(signingKey: PrivateKey) {
-    const key = Buffer.concat([PKCS8_PREFIX, signingKey.derive("secret delivery")]);
-    this.#key = createPrivateKey({ key, format: "der", type: "pkcs8" });
-    this.publicKey = createPublicKey(this.#key).export({ format: "jwk" }).x as string;
+    this.#key = x25519Key(signingKey.derive("secret delivery"));
+    this.publicKey = x25519PublicKey(this.#key);
   }
 
   async decrypt(jwe: string): Promise<Buffer> {

@@ -3,7 +3,16 @@
 import { type Classification, classify } from "./aero/classify.ts";
 import { type ControlMessage, parseControl } from "./aero/control.ts";
 import { buildGroupMessage } from "./aero/group-message.ts";
-import { addSignature, removeSignature, type SignatureBlock, type Signed } from "./aero/signature.ts";
+import type { MacBlock } from "./aero/mac.ts";
+import {
+  addMac,
+  addSignature,
+  type Opened,
+  type Proof,
+  type Prover,
+  removeSignature,
+  type SignatureBlock,
+} from "./aero/signature.ts";
 import { buildDhcp } from "./dhcp/dhcpv6.ts";
 import { buildDhcpInDiscovery } from "./dhcp/dhcpv6-nd.ts";
 import type { Drop } from "./drop.ts";
@@ -23,13 +32,18 @@ export interface Sender {
 export interface Dialect {
   /** An outer packet of this size needs no probe. */
   readonly minPathMtu: number;
-  /** Returns a whole IP packet, not yet signed. `probeBytes` is the UDP payload that it is to fill, if the padding goes inside. */
-  build(message: ControlMessage, sender?: Sender, probeBytes?: number): Buffer;
+  /**
+   * Returns a whole IP packet, not yet signed. `probeBytes` is the UDP payload that it is to fill once it has this
+   * kind of proof, if the padding goes inside.
+   */
+  build(message: ControlMessage, sender?: Sender, probeBytes?: number, proof?: Proof): Buffer;
   /** Nothing for data. */
   parse(packet: IpPacket, dhcpOptionType?: number): ControlMessage | Drop | undefined;
-  /** `sign` gets the bytes to sign. Without it, the block only names the sender. */
-  addSignature(packet: IpPacket, block: SignatureBlock, sign?: (signed: Buffer) => Buffer): Buffer;
-  removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } | Drop;
+  /** Without `sign`, the block only names the sender. */
+  addSignature(packet: IpPacket, block: SignatureBlock, sign?: Prover): Buffer;
+  addMac(packet: IpPacket, block: MacBlock, tag: Prover): Buffer;
+  /** Takes off either kind of block. */
+  removeSignature(packet: IpPacket): Opened;
   /** Wraps a signed message as one UDP payload, for a receiver that shares no state with us. */
   frame(packet: Buffer, identification: number): Buffer;
   unframe(payload: Buffer): IpPacket | Drop;
@@ -51,6 +65,7 @@ export const AERO_DIALECT: Dialect = {
   frame: (packet) => packet,
   unframe: parseIp,
   addSignature,
+  addMac,
   removeSignature,
   classify,
 };

@@ -8,6 +8,7 @@ import { classify } from "../../link/wire/aero/classify.ts";
 import { parseControl } from "../../link/wire/aero/control.ts";
 import { buildCredential, parseCredential } from "../../link/wire/aero/credential.ts";
 import { buildGroupMessage } from "../../link/wire/aero/group-message.ts";
+import { buildAgreement, parseAgreement } from "../../link/wire/aero/mac.ts";
 import { removeSignature } from "../../link/wire/aero/signature.ts";
 import { parseDhcpBody } from "../../link/wire/dhcp/dhcpv6.ts";
 import { parseRelayReply } from "../../link/wire/dhcp/dhcpv6-relay.ts";
@@ -48,8 +49,8 @@ export function busyLink(authentication, options = {}) {
   link.net.run(1_000);
   stop();
   const kindOf = (datagram) => {
-    const { kind = datagram.payload[0], type } = messageIn(datagram) ?? {};
-    return [kind, type, datagram.from.port, datagram.to.port].join();
+    const { kind = datagram.payload[0], type, options } = messageIn(datagram) ?? {};
+    return [kind, type, options?.agreement?.[0], datagram.from.port, datagram.to.port].join();
   };
   return { link, samples: [...new Map(datagrams.map((each) => [kindOf(each), each])).values()] };
 }
@@ -154,6 +155,13 @@ export const PACKET_TARGETS = {
     check(bytes) {
       const credential = parseCredential(bytes);
       if (credential) assert.deepEqual(parseCredential(buildCredential(credential)), credential);
+    },
+  },
+  agreement: {
+    seeds: [1, 2, 3].map((step) => Buffer.alloc(step === 1 ? 33 : 65, step)),
+    check(bytes) {
+      const agreement = parseAgreement(bytes);
+      if (agreement) assert.deepEqual(buildAgreement(agreement), bytes);
     },
   },
   introduction: {

@@ -3,8 +3,7 @@
  * proxy.
  */
 import type { KernelLack, NodeFacts } from "../../../image/tools/questions.ts";
-import { MAX_CLOCK_OFFSET_MS } from "../../../link/protocol/auth/authenticator.ts";
-import { judgeClock } from "../../../link/protocol/auth/clock.ts";
+import { judgeClock, MAX_CLOCK_OFFSET_MS } from "../../../link/protocol/auth/clock.ts";
 import {
   contains,
   covers,

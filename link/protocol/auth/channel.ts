@@ -1,5 +1,5 @@
 /**
- * Every control message of a role passes through its `ControlChannel`. It builds, signs and encapsulates those
+ * Every control message of a role passes through its `ControlChannel`. It builds, authenticates and encapsulates those
  * that leave, and verifies and parses those that arrive.
  */
 
@@ -11,7 +11,7 @@ import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Context } from "../context.ts";
 import { choosePath, endpointId } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
-import type { Noted } from "./authenticator.ts";
+import type { Noted } from "./verdict.ts";
 
 export interface Received {
   readonly kind: "received";
@@ -43,8 +43,8 @@ export class ControlChannel {
     const hop = via ?? (neighbor && choosePath(neighbor));
     if (!hop) return void context.drop("no_route");
     const sender = { source: context.linkLocalAddress(), link: context.ownLinks(hop)[0] };
-    const packet = context.dialect.build(message, sender, size && size - outerBytes(hop.peer));
-    encapsulation.sendControl(hop, context.authenticator.sign(packet, to), { message, outer, size });
+    const packet = context.authenticator.write(message, to, sender, size && size - outerBytes(hop.peer));
+    encapsulation.sendControl(hop, packet, { message, outer, size });
   }
 
   /** Answers on the path that a message came by, which is the only one that its sender's NAT is sure to pass. */
@@ -67,6 +67,7 @@ export class ControlChannel {
     const { packet, proven } = verdict;
     const message = context.dialect.parse(packet, context.settings.neighborDiscovery?.dhcpOptionType);
     if (!message || message.kind === "drop") return void context.drop(message?.reason ?? "malformed");
+    context.authenticator.agree(verdict, message);
 
     const { table } = context;
     const atEndpoint = table.neighborAt(datagram.peer);

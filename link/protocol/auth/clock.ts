@@ -1,6 +1,7 @@
-/** Signed messages expire, so nodes' clocks must agree. This file words the warning for when they do not. */
-import { MAX_CLOCK_OFFSET_MS } from "./authenticator.ts";
+/** Control messages expire, so nodes' clocks must agree. This file words the warning for when they do not. */
 
+/** Ours: how far a message's timestamp may be from the receiver's clock, either way. */
+export const MAX_CLOCK_OFFSET_MS = 30_000;
 /** Early enough to be put right before any message is refused. */
 const WARNING_MS = MAX_CLOCK_OFFSET_MS / 2;
 /** The offset is rounded to this, so that the warning's text does not change with each probe. */

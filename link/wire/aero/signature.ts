@@ -2,7 +2,7 @@
  * A signature block ends every control message. It names the sender and the receiver, carries the numbers that
  * stop replays, and holds an Ed25519 signature. It is an ND option, a DHCPv6 vendor option, or in a link error
  * the same ND option after the quote, so a decoder that does not know it skips it. docs/security.md has the
- * layout.
+ * layout. This file frames the MAC block too.
  */
 
 import { AERO_ENTERPRISE } from "../dhcp/dhcpv6-aero.ts";
@@ -13,6 +13,7 @@ import { icmpChecksum } from "../ip/icmp.ts";
 import { type IpPacket, PROTOCOL, parseIp, writeIpChecksum } from "../ip/ip.ts";
 import { buildOption, uint32 } from "../tlv.ts";
 import { isLinkLocal } from "./aero-address.ts";
+import { buildMacBody, MAC_BODY_BYTES, type MacBlock, parseMacBody, TAG_BYTES, type Tagged } from "./mac.ts";
 
 /** A stamp says when a message was sent, and in which run of its sender. */
 export interface Stamp {
@@ -48,6 +49,15 @@ export interface Signed {
   readonly signature: Buffer | undefined;
 }
 
+/** The two kinds of block that prove who sent a message. */
+export type Proof = "signature" | "mac";
+
+/** Gets the bytes to cover, and returns their signature or tag. */
+export type Prover = (covered: Buffer) => Buffer;
+
+/** A message, and the block that it has, if any. */
+export type Opened = Signed | Tagged | { readonly kind: "unsigned" } | Drop;
+
 export const EPOCH_BYTES = 8;
 export const KEY_HINT_BYTES = 4;
 export const NO_STAMP: Stamp = { epoch: "00".repeat(EPOCH_BYTES), timestamp: 0 };
@@ -73,14 +83,29 @@ const UINT48_BYTES = 6;
 const UDP = { length: 4, checksum: 6, headerBytes: 8 } as const;
 const ICMP = { checksum: 2, headerBytes: 8 } as const;
 
-/** Option type 253 (RFC 4727 §5.1.3), its length in units of 8 bytes, and our code for a signature block. */
-const ND_HEADER = Buffer.from([253, (3 + AT.end) / 8, 0x80]);
-/** A vendor option (RFC 3315 §22.17) with one sub-option, up to that sub-option's data. */
-const DHCP_HEADER = buildOption(
-  17,
-  uint32(AERO_ENTERPRISE),
-  buildOption(0xff80, Buffer.alloc(AT.end)),
-).subarray(0, -AT.end);
+/** How one kind of block follows a message. */
+interface Framing {
+  readonly bodyBytes: number;
+  /** The signature or tag ends the body. */
+  readonly proofAt: number;
+  /** Option type 253 (RFC 4727 §5.1.3), its length in units of 8 bytes, and our code for the block. */
+  readonly nd: Buffer;
+  /** A vendor option (RFC 3315 §22.17) with one sub-option, up to that sub-option's data. */
+  readonly dhcp: Buffer;
+}
+
+const SIGNATURE = framingOf(0x80, AT.end, SIGNATURE_BYTES);
+const MAC = framingOf(0x81, MAC_BODY_BYTES, TAG_BYTES);
+
+function framingOf(code: number, bodyBytes: number, proofBytes: number): Framing {
+  const option = buildOption(
+    17,
+    uint32(AERO_ENTERPRISE),
+    buildOption(0xff00 | code, Buffer.alloc(bodyBytes)),
+  );
+  const nd = Buffer.of(253, (3 + bodyBytes) / 8, code);
+  return { bodyBytes, proofAt: bodyBytes - proofBytes, nd, dhcp: option.subarray(0, -bodyBytes) };
+}
 
 /** Whether a packet is a control message, and so may have a signature block. No pod can send from these sources. */
 export function isControl({ source }: IpPacket): boolean {
@@ -101,32 +126,41 @@ export function buildSignatureBody(block: SignatureBlock, signed: boolean): Buff
   return body;
 }
 
-export function addSignature(
-  packet: IpPacket,
-  block: SignatureBlock,
-  sign?: (signed: Buffer) => Buffer,
-): Buffer {
-  const body = buildSignatureBody(block, sign !== undefined);
-  sign?.(signedBytes(packet, body)).copy(body, AT.signature);
-  return finish(packet, Buffer.concat([packet.bytes, headerFor(packet), body]));
+export function addSignature(packet: IpPacket, block: SignatureBlock, sign?: Prover): Buffer {
+  return addBlock(packet, SIGNATURE, buildSignatureBody(block, sign !== undefined), sign);
 }
 
-export function removeSignature(packet: IpPacket): Signed | { readonly kind: "unsigned" } | Drop {
-  const header = headerFor(packet);
-  const size = header.length + AT.end;
+export function addMac(packet: IpPacket, block: MacBlock, tag: Prover): Buffer {
+  return addBlock(packet, MAC, buildMacBody(block), tag);
+}
+
+function addBlock(packet: IpPacket, framing: Framing, body: Buffer, prove: Prover | undefined): Buffer {
+  prove?.(coveredBytes(packet, framing, body)).copy(body, framing.proofAt);
+  return finish(packet, Buffer.concat([packet.bytes, headerFor(packet, framing), body]));
+}
+
+/** Takes off either kind of block. */
+export function removeSignature(packet: IpPacket): Opened {
+  const framing = [SIGNATURE, MAC].find((each) => endsWith(packet, each));
+  if (!framing) return { kind: "unsigned" };
   const { bytes, payload } = packet;
-  const udp = packet.protocol === PROTOCOL.udp;
-  if (
-    payload.length < size + (udp ? UDP : ICMP).headerBytes ||
-    !payload.subarray(-size, -AT.end).equals(header)
-  )
-    return { kind: "unsigned" };
   if (checksumOf(packet, payload) !== 0) return drop("bad_checksum");
+  const size = headerFor(packet, framing).length + framing.bodyBytes;
   const inner = parseIp(finish(packet, Buffer.from(bytes.subarray(0, -size))));
   if (inner.kind === "drop") return inner;
 
-  const body = payload.subarray(-AT.end);
-  return { kind: "signed", ...parseSignatureBody(body), packet: inner, signed: signedBytes(inner, body) };
+  const body = payload.subarray(-framing.bodyBytes);
+  const covered = coveredBytes(inner, framing, body);
+  if (framing === MAC) return parseMacBody(body, inner, covered);
+  return { kind: "signed", ...parseSignatureBody(body), packet: inner, signed: covered };
+}
+
+function endsWith(packet: IpPacket, framing: Framing): boolean {
+  const { payload, protocol } = packet;
+  const header = headerFor(packet, framing);
+  const at = payload.length - framing.bodyBytes - header.length;
+  const least = (protocol === PROTOCOL.udp ? UDP : ICMP).headerBytes;
+  return at >= least && header.every((byte, index) => payload[at + index] === byte);
 }
 
 export function parseSignatureBody(body: Buffer): Pick<Signed, "block" | "signature"> {
@@ -144,12 +178,12 @@ export function parseSignatureBody(body: Buffer): Pick<Signed, "block" | "signat
   return { block, signature: flags & FLAG.signed ? body.subarray(AT.signature) : undefined };
 }
 
-function headerFor({ protocol }: IpPacket): Buffer {
-  return protocol === PROTOCOL.udp ? DHCP_HEADER : ND_HEADER;
+function headerFor({ protocol }: IpPacket, { dhcp, nd }: Framing): Buffer {
+  return protocol === PROTOCOL.udp ? dhcp : nd;
 }
 
-function signedBytes(packet: IpPacket, body: Buffer): Buffer {
-  return Buffer.concat([body.subarray(0, AT.signature), packet.bytes]);
+function coveredBytes(packet: IpPacket, { proofAt }: Framing, body: Buffer): Buffer {
+  return Buffer.concat([body.subarray(0, proofAt), packet.bytes]);
 }
 
 function writeStamp(body: Buffer, offset: number, { epoch, timestamp }: Stamp): void {
@@ -163,8 +197,7 @@ function readStamp(body: Buffer, offset: number): Stamp {
 }
 
 /**
- * Makes the lengths and checksums agree with `bytes`, which is `original` with a signature block added or
- * removed.
+ * Makes the lengths and checksums agree with `bytes`, which is `original` with a block added or removed.
  */
 function finish(original: IpPacket, bytes: Buffer): Buffer {
   const payload = bytes.subarray(original.bytes.length - original.payload.length);

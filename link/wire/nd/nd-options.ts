@@ -48,6 +48,8 @@ export interface NdOptions {
   readonly introduction?: Buffer;
   /** Ours: the list of bare-sources.ts. */
   readonly bareSources?: Buffer;
+  /** Ours: a step of the key agreement between the sender and the receiver. */
+  readonly agreement?: Buffer;
   /** Ours: where the probe that this answers came from, and whether data from there is taken as the prober's. */
   readonly observed?: { readonly endpoint: Endpoint; readonly known: boolean };
   /** Ours: how long ago the answerer last got data on this path. Only a Client that takes forms says it. */
@@ -79,8 +81,15 @@ const EXTENSIONS = [
   ["clusterId", 3],
   ["quietMs", 16],
 ] as const;
-const CODE = { nodeId: 4, observed: 5, credential: 6, introduction: 7, bareSources: 32 } as const;
-const OPAQUE = ["credential", "introduction", "bareSources"] as const;
+const CODE = {
+  nodeId: 4,
+  observed: 5,
+  credential: 6,
+  introduction: 7,
+  agreement: 16,
+  bareSources: 32,
+} as const;
+const OPAQUE = ["credential", "introduction", "agreement", "bareSources"] as const;
 const OPAQUE_FIXED_BYTES = 6;
 const MAX_OPAQUE_BYTES = 256;
 const LINK_FIXED_BYTES = 24;

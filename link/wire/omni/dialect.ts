@@ -23,12 +23,12 @@ import {
 } from "./messages/message.ts";
 import { fromNeighborMessage, toNeighborMessage } from "./messages/neighbor-messages.ts";
 import { fromRouterMessage, toRouterMessage } from "./messages/registration.ts";
-import { addSignature, removeSignature } from "./messages/signature.ts";
+import { addMac, addSignature, PROOF_BYTES, removeSignature } from "./messages/signature.ts";
 import { MIN_PATH_MTU } from "./oal/carrier.ts";
 import { classify } from "./oal/classify.ts";
 import { ATOMIC_OVERHEAD, buildAtomic, nextHeaderOf, parseAtomic } from "./oal/oal-packet.ts";
 import { buildExtensions, parseExtensions } from "./options/extensions.ts";
-import { NO_SYNCHRONIZATION, SIGNATURE_ROOM } from "./options/option.ts";
+import { NO_SYNCHRONIZATION } from "./options/option.ts";
 import { buildJoinPrune, parseJoinPrune } from "./options/pim.ts";
 import { type SubOption, valuesOf } from "./options/sub-options.ts";
 import type { OmniSettings } from "./settings.ts";
@@ -41,14 +41,15 @@ const NO_PREFIX = { ...NO_SYNCHRONIZATION, prefixLength: 0 };
 export function omniDialect({ optionType, ulaPrefix }: OmniSettings): Dialect {
   return {
     addSignature,
+    addMac,
     removeSignature,
     minPathMtu: MIN_PATH_MTU,
     classify,
-    build(message, sender = { source: PREFIX_SOLICITATION_ADDRESS }, probeBytes = 0) {
+    build(message, sender = { source: PREFIX_SOLICITATION_ADDRESS }, probeBytes = 0, proof = "signature") {
       return buildOmniMessage(
         toOmni(message, sender),
         optionType,
-        probeBytes - ATOMIC_OVERHEAD - SIGNATURE_ROOM,
+        probeBytes - ATOMIC_OVERHEAD - PROOF_BYTES[proof],
       );
     },
     parse(packet) {

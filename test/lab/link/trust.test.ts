@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { PrivateKey } from "../../../link/trust/keys.ts";
-import { addSignature, removeSignature } from "../../../link/wire/aero/signature.ts";
+import { addMac, removeSignature } from "../../../link/wire/aero/signature.ts";
 import { parseIp } from "../../../link/wire/ip/ip.ts";
 import { capture, cluster, lab, NAMESPACE, ping, run, waitFor, workspace } from "../support/index.ts";
 import {
@@ -31,7 +31,7 @@ test("a default install requires signatures, and its nodes' clocks are in order"
   await conditionBecomes(cluster, "aeroclient", "c1-n1.default", "InSync", { type: "ClockInSync" });
 });
 
-test("a replayed, an unsigned and a wrongly signed message are each counted, and move no path", async () => {
+test("a replayed, an unsigned and a forged message are each counted, and move no path", async () => {
   const { node: server } = link.status.servers.find(({ node }) => node !== b.node);
   const packets = await capture(lab.host(b.node), () => ping(from, b.address(4), { intervalMs: 400 }), {
     fields: ["udp.payload"],
@@ -43,10 +43,10 @@ test("a replayed, an unsigned and a wrongly signed message are each counted, and
       destination.address === lab.address(server),
   );
   const replayed = parseIp(Buffer.from(probe.fields["udp.payload"][0].replaceAll(":", ""), "hex"));
-  const { packet, block } = removeSignature(replayed);
-  const stranger = PrivateKey.generate();
+  const { kind, packet, block, tag } = removeSignature(replayed);
+  assert.equal(kind, "tagged", "a routine probe has a MAC");
   const fresh = { ...block, sequence: block.sequence + 500, timestamp: Date.now() };
-  const forged = addSignature(packet, fresh, (signed) => stranger.sign("control message", signed));
+  const forged = addMac(packet, fresh, () => tag);
 
   const growth = await growthOf([server], PORTS.serverMetrics, async () => {
     await sendOnUnderlay("h1", server, PORTS.client, PORTS.server, [replayed.bytes, packet.bytes, forged]);

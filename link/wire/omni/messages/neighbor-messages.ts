@@ -86,6 +86,7 @@ export function fromNeighborMessage(message: OmniMessage): NdMessage | Drop {
     ...{ generation, session, clusterId, credential, introduction },
     quietMs: extensions.quietMs,
     bareSources: extensions.bareSources,
+    agreement: extensions.agreement,
     nonce: standard.options.nonce,
     timestamp: standard.options.timestamp,
     links: links.length > 0 ? links : undefined,

@@ -17,6 +17,7 @@ const BYTES = {
   deletedLinks: 11,
   interests: 12,
   bareSources: 32,
+  agreement: 16,
 } as const;
 const FLAGS = { known: 5, bulk: 13, proven: 14, selects: 15 } as const;
 const LINK = 8;

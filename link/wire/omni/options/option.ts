@@ -29,7 +29,7 @@ const SYNCHRONIZATION_BYTES = 12;
 export const FIRST_HEADER_BYTES = 16;
 export const UNIT = 8;
 /** The first option leaves this much room for the sub-option that authenticates the message. */
-export const SIGNATURE_ROOM = 192;
+const SIGNATURE_ROOM = 192;
 
 const PAD = { one: 0, many: 1 } as const;
 const MAX_OPTION_BYTES = 255 * UNIT;

@@ -15,7 +15,7 @@ function signedLink(options = {}) {
   return [link, ...link.addPods()];
 }
 
-/** A Release of the pod's prefixes, as its Client signed it. It has not arrived. */
+/** A Release of the pod's prefixes, as its Client sent it. It has not arrived. */
 function heldRelease(link, { client, holder }) {
   const held = link.net.capture((datagram) => messageIn(datagram)?.type === "release", { lose: true });
   client.release(holder);
@@ -39,11 +39,14 @@ test("a signed link gives pods their prefixes and a direct path", () => {
 
 test("a Release that is unsigned, wrongly signed, for another or too old frees nothing, and is counted", () => {
   const [link, a, b] = signedLink({ servers: 2 });
+  const { authenticator } = a.client.role;
   const release = heldRelease(link, a);
   const [server, other] = link.servers.toSorted((x) => (x.isAt(release.to) ? -1 : 1));
   const unsigned = buildDhcp(messageIn(release));
   assert.deepEqual(dropsOf(link, server, { ...release, payload: unsigned }), { unsigned: 1 });
-  assert.deepEqual(dropsOf(link, other, release), { wrong_receiver: 1 });
+  assert.deepEqual(dropsOf(link, other, release), { stale_epoch: 1 });
+  const signed = { ...release, payload: authenticator.sign(unsigned, server.nodeId) };
+  assert.deepEqual(dropsOf(link, other, signed), { wrong_receiver: 1 });
 
   a.client.keyring.own = b.client.keyring.own;
   a.client.restart();
@@ -53,7 +56,7 @@ test("a Release that is unsigned, wrongly signed, for another or too old frees n
   assert.deepEqual(dropsOf(link, server, { ...release, payload: forged }), { bad_signature: 1 });
 
   link.net.run(31_000);
-  assert.deepEqual(dropsOf(link, server, release), { expired: 1 });
+  for (const late of [release, signed]) assert.deepEqual(dropsOf(link, server, late), { expired: 1 });
   assert.ok(link.database.leases.has(a.holder.id));
 });
 
