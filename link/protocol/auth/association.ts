@@ -29,7 +29,12 @@ export const KEY_AGE_MS = { earliest: 480_000, latest: 600_000, refused: 720_000
  * MAC, which it cannot check at all, loses no message that a signature would have delivered.
  */
 const MAX_SILENCE_MS = 30_000;
-/** Ours: questions that are this close together are one round, and none of them is a repetition. */
+/**
+ * Ours: how long questions go unanswered before one round of them is signed, and then each further one. A peer that
+ * has only stalled must not wake to a queue of signatures.
+ */
+const DOUBT_MS = 900;
+/** Ours: questions that are this close together are one round. */
 const ROUND_MS = 10;
 /** Ours: an agreement that is not complete by then begins again. */
 const AGREEMENT_MS = 60_000;
@@ -87,6 +92,8 @@ export class PeerAssociations {
   #heardAt: Millis = 0;
   /** When we first asked something, since we last heard from the peer. */
   #askedAt: Millis | undefined;
+  /** When we last signed a round of questions for want of an answer. */
+  #doubtedAt: Millis = -Infinity;
 
   constructor(host: AssociationHost, peer: NodeId) {
     this.#host = host;
@@ -94,8 +101,8 @@ export class PeerAssociations {
   }
 
   /**
-   * Returns the association for a message that we send now, or nothing if it must be signed. A question is signed
-   * after one that got no answer, since the peer may have gone back to a release that knows no MACs.
+   * Returns the association for a message that we send now, or nothing if it must be signed. A peer that does not
+   * answer gets signatures, since it may have gone back to a release that knows no MACs.
    */
   choose(now: Millis, own: OwnKeys, isQuestion: boolean): Association | undefined {
     const { current, next } = this.#announced;
@@ -104,7 +111,10 @@ export class PeerAssociations {
     if (this.#current && (now >= this.#current.renewAt || now - this.#heardAt > MAX_SILENCE_MS))
       this.retire();
     if (isQuestion) this.#askedAt ??= now;
-    return now - (this.#askedAt ?? now) < ROUND_MS ? this.#current?.association : undefined;
+    if (now - (this.#askedAt ?? now) < DOUBT_MS) return this.#current?.association;
+    if (!isQuestion) return undefined;
+    if (now - this.#doubtedAt >= DOUBT_MS) this.#doubtedAt = now;
+    return now - this.#doubtedAt < ROUND_MS ? undefined : this.#current?.association;
   }
 
   /** Returns the step for a signed probe or answer, and begins an agreement if one is needed. */

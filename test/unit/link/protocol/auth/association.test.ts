@@ -221,6 +221,17 @@ for (const protocol of ["aero", "omni"]) {
   });
 }
 
+test("a peer that has stalled gets one signed question a second, however many are asked", () => {
+  const stage = start("aero");
+  const { client, server, net } = stage;
+  const probe = messageIn(heldProbe(stage));
+  server.kill();
+  const ask = (role, now) => role.context.step(now, () => role.context.control.send(server.nodeId, probe));
+  for (let ms = 0; ms < 3_000; ms += 50) net.after(ms, () => client.run(ask));
+  const signed = exchanged(client, server, 3_000).filter(({ kind }) => kind === "signed");
+  assert.equal(new Set(signed.map(({ block }) => block.timestamp)).size, 3);
+});
+
 test("a node that offers a new share in every probe gets two agreements a second", () => {
   const stage = start("aero");
   const { client, server, net } = stage;
