@@ -103,7 +103,14 @@ export interface RouteView {
 export type Hop =
   | { readonly kind: "deliver" | "host" }
   | { readonly kind: "drop"; readonly reason: DropReason }
-  | { readonly kind: "send"; readonly to: NeighborView; readonly detour?: Detour; readonly auto?: FormView };
+  | {
+      readonly kind: "send";
+      readonly to: NeighborView;
+      readonly detour?: Detour;
+      readonly auto?: FormView;
+      /** Set on a direct path inside WireGuard. If it is false, the packet is wrapped. */
+      readonly isBare?: boolean;
+    };
 
 /** Why a Client sends by its Server. */
 export type Detour =

@@ -1,14 +1,7 @@
 /** A trace lists the hops that a packet would take in one direction. */
 import type { AeroLink } from "../../../api/kinds.ts";
 import { FORM_NAMES } from "../../../link/wire/encap/config.ts";
-import type {
-  Detour,
-  FormView,
-  Hop,
-  NeighborView,
-  PathView,
-  TracedPacket,
-} from "../../../link/wire/inspection.ts";
+import type { Detour, Hop, NeighborView, PathView, TracedPacket } from "../../../link/wire/inspection.ts";
 import { askOne, NoAnswer } from "../cluster/ask.ts";
 import { findRolePods, type Installation } from "../cluster/installation.ts";
 import { type AeroNode, handleOf, NodeDirectory, titleOf } from "../cluster/node-directory.ts";
@@ -19,9 +12,15 @@ export interface TracedHop extends Partial<Omit<PathView, "chosen">> {
   readonly from: string;
   readonly to: string;
   readonly format: string;
-  /** Under `auto`: each faster format, and why the hop does not use it. */
+  /** Under `auto` or encryption: each faster format, and why the hop does not use it. */
   readonly faster?: readonly { readonly format: string; readonly whyNot: string }[];
 }
+
+const NOT_BARE = {
+  format: "bare",
+  whyNot:
+    "the far node has not confirmed this source: it may run an earlier version, or use another underlay",
+} as const;
 
 /** `path -o json` prints this, so its keys stay as released: `way` is the kind of path, and `legs` are its hops. */
 export interface Trace {
@@ -74,7 +73,7 @@ export async function tracePacket(
     why ??= hop.detour && DETOURS[hop.detour.cause];
 
     const to = directory.neighbor(link.metadata.name, hop.to);
-    legs.push(describeHop(link, at, to, hop.to, hop.auto));
+    legs.push(describeHop(link, at, to, hop));
     findings.push(...judge(at, hop.to));
     if (hop.to.state === "down") return end("broken", `${titleOf(to)} does not answer ${titleOf(at)}`);
     if (to.cluster || to.role === "client" || to.role === "host") {
@@ -105,13 +104,16 @@ function describeHop(
   link: AeroLink,
   from: AeroNode,
   to: AeroNode,
-  { paths, format }: NeighborView,
-  auto: FormView | undefined,
+  { to: { paths, format }, auto, isBare }: Extract<Hop, { kind: "send" }>,
 ): TracedHop {
   const { protocol, encapsulation, encryption } = link.spec;
   const { chosen: _, ...path } = paths.find(({ chosen }) => chosen) ?? { chosen: false };
-  const inner = (auto?.form && FORM_NAMES[auto.form]) ?? ((format && encapsulation.type) || protocol);
-  const faster = auto?.obstacles.map(({ form, why }) => ({ format: FORM_NAMES[form], whyNot: why }));
+  const wrapping = (auto?.form && FORM_NAMES[auto.form]) ?? ((format && encapsulation.type) || protocol);
+  const inner = isBare ? "bare" : wrapping;
+  const faster =
+    isBare === false
+      ? [NOT_BARE]
+      : auto?.obstacles.map(({ form, why }) => ({ format: FORM_NAMES[form], whyNot: why }));
   return {
     from: handleOf(from),
     to: handleOf(to),

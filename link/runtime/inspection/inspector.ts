@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { monotonicMillis } from "../../datapath/clock.ts";
+import { Client } from "../../protocol/client/client.ts";
 import { routeOutbound, routeTransit } from "../../protocol/forwarding/forwarding.ts";
 import type { Route } from "../../protocol/forwarding/forwarding-table.ts";
 import { choosePath, formsIn, formsOn, type Neighbor } from "../../protocol/neighbor/neighbor.ts";
@@ -18,8 +19,9 @@ import type {
   RouteView,
   TracedPacket,
 } from "../../wire/inspection.ts";
-import { type Address, familyOf, formatPrefix, parseAddress } from "../../wire/ip/address.ts";
+import { type Address, type Addresses, familyOf, formatPrefix, parseAddress } from "../../wire/ip/address.ts";
 import { buildIp, NO_NEXT_HEADER } from "../../wire/ip/ip.ts";
+import { isInnerAddress } from "../../wire/wireguard-addressing.ts";
 import type { Readings } from "../metrics.ts";
 import type { RoleRuntime } from "../role-runtime.ts";
 
@@ -100,13 +102,23 @@ export class RoleInspector {
         from !== undefined || trusted || format !== undefined || !this.#report.client?.hasEncapsulation()
       );
     });
+    const isBare = (): boolean | undefined => this.#isBare(decide(), { source, destination }, dscp);
+    await this.#until(() => isBare() !== false);
     const first = decide();
     if (first.kind === "send")
       await Promise.all([this.#recheck([first.to]), this.#recheckForms(first.to, dscp)]);
     const decision = decide();
     if (decision.kind !== "send") return decision;
     const auto = this.#choiceFor(decision.to, dscp)?.explain({ source, destination });
-    return { ...decision, to: this.#describe(decision.to, dscp), auto };
+    return { ...decision, to: this.#describe(decision.to, dscp), auto, isBare: isBare() };
+  }
+
+  /** Nothing unless the kernel sends the packet on a direct path inside WireGuard. */
+  #isBare(decision: Decision, packet: Addresses, dscp: number): boolean | undefined {
+    const { role, config } = this.#runtime;
+    const path = decision.kind === "send" && !decision.to.trusted && choosePath(decision.to, dscp);
+    const mayBe = path && isInnerAddress(path.peer.address) && config.fastPath && role instanceof Client;
+    return mayBe ? role.sendsBare(packet, path) : undefined;
   }
 
   #choiceFor(to: Neighbor, dscp: number): FormChoice | undefined {

@@ -50,7 +50,8 @@ for (const [name, options] of Object.entries({
     const path = a.client.pathTo(b.client);
     assert.ok(a.client.role.sendsBare({ source: a[6], destination: b[6] }, path));
     link.net.run(60_000);
-    for (const { client } of [a, b]) assert.deepEqual(client.devices.contents(), { allowed: [], confirmed: [] });
+    for (const { client } of [a, b])
+      assert.deepEqual(client.devices.contents(), { allowed: [], confirmed: [] });
     assertTurnsBare(a, b);
   });
 
@@ -112,7 +113,9 @@ test("a receiver that forgets a source says so, and is asked again if that is lo
       const { stop } = link.net.capture(isAboutSources, { lose: !isTold });
       const [{ prefix }] = a.delegations.filter((it) => it.prefix.length === 64);
       b.client.run(({ context }, now) =>
-        context.step(now, () => context.table.setRoute(now, { ...context.table.route(prefix), accept: false })),
+        context.step(now, () =>
+          context.table.setRoute(now, { ...context.table.route(prefix), accept: false }),
+        ),
       );
       stop();
     };
@@ -150,8 +153,12 @@ test("when a claim moves, each bare packet reaches exactly one holder, and the p
     link.net.run(1);
   }
   link.net.run(50);
-  const got = ({ client }, packet, mark) => mark.repeat(client.delivered.filter((it) => it.equals(packet)).length);
-  assert.match(packets.map((packet) => got(b, packet, "o") + got(c, packet, "n") || "-").join(""), /^(?=.{200}$)o+n+$/);
+  const got = ({ client }, packet, mark) =>
+    mark.repeat(client.delivered.filter((it) => it.equals(packet)).length);
+  assert.match(
+    packets.map((packet) => got(b, packet, "o") + got(c, packet, "n") || "-").join(""),
+    /^(?=.{200}$)o+n+$/,
+  );
   const heir = podOf(c.client, second);
   // A source asks for one destination at most once a second.
   link.net.run(1_000);
@@ -163,7 +170,7 @@ test("when a claim moves, each bare packet reaches exactly one holder, and the p
 test("when the bare path of an underlay fails, another takes its place", () => {
   const prepare = ({ clients: [, second] }) =>
     second.setUnderlays([
-      { id: 0, addresses: [second.endpoint.address] },
+      { id: 0, addresses: [second.endpoint.address], preferences: [{ dscp: 0, preference: 3 }] },
       { id: 1, addresses: [parseAddress("192.0.2.99")] },
     ]);
   const { link, flow, assertTurnsBare, a, b } = start({ authentication: "required", prepare });

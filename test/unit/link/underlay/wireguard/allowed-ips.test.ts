@@ -69,14 +69,16 @@ test("whatever happens, the kernel's copy names only the peer that the device ha
       if (kind === "step") await step(x > 0);
       if (kind === "observe") peers.observe(report());
       for (const text of PREFIXES) {
-        if (copy.get(text) !== "changing") assert.equal(copy.get(text)?.address, addresses.get(allowed.get(text)));
+        if (copy.get(text) !== "changing")
+          assert.equal(copy.get(text)?.address, addresses.get(allowed.get(text)));
       }
     }
     for (const n of [1, 2, 3]) peers.introduced(0, BigInt(n), `${n}-last`, outer);
     await drain();
     peers.observe(report());
     await drain();
-    for (const text of PREFIXES) assert.deepEqual(copy.get(text), wanted.get(text) ? inner(wanted.get(text)) : undefined);
+    for (const text of PREFIXES)
+      assert.deepEqual(copy.get(text), wanted.get(text) ? inner(wanted.get(text)) : undefined);
   });
   await fc.assert(property, { seed: 1, numRuns: 500 });
 });
@@ -113,7 +115,8 @@ test("no prefix may take in the addresses inside WireGuard, and there are at mos
   await drain();
   for (const text of ["fd00::/8", "fdae:7767:1::/64"]) set(text, inner(1));
   assert.equal(queue.length, 0);
-  for (let i = 0; i <= MAX_ALLOWED_IPS; i++) peers.allowedIps.set({ address: BigInt(i), length: 128 }, inner(1), () => {});
+  for (let i = 0; i <= MAX_ALLOWED_IPS; i++)
+    peers.allowedIps.set({ address: BigInt(i), length: 128 }, inner(1), () => {});
   assert.equal(queue.length, MAX_ALLOWED_IPS);
 });
 
