@@ -567,5 +567,7 @@ omni.dissector = guarded(function(tvb, pinfo, root)
 end)
 
 local ports = DissectorTable.get("udp.port")
+local vxlan = ports:get_dissector(4789)
 ports:add("8060-8069", aero)
+ports:add(8063, vxlan)
 ports:add_for_decode_as(omni)

@@ -16,7 +16,7 @@ export const LinkDefaults = Type.Object(
           "For spec.mtu. The smallest uplink's, less the link's headers. Unset: the nodes have yet to report.",
       }),
     ),
-    encapsulation: Type.Enum(["aero"], { description: "For spec.encapsulation.type." }),
+    encapsulation: Type.Enum(["auto", "aero"], { description: "For spec.encapsulation.type." }),
   },
   {
     description:

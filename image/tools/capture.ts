@@ -4,11 +4,17 @@ import { linkPorts } from "../../api/names.ts";
 import { encapsulationOf } from "../../kube/settings/encapsulation.ts";
 import { monotonicMillis } from "../../link/datapath/clock.ts";
 import { type Link, Netlink } from "../../link/datapath/netlink/index.ts";
-import { type CapturedPacket, CaptureSocket } from "../../link/datapath/sockets/capture-socket.ts";
+import {
+  type CapturedPacket,
+  CaptureSocket,
+  MAX_RANGES,
+} from "../../link/datapath/sockets/capture-socket.ts";
 import { listenersOf } from "../../link/encap/table.ts";
 import { isOverlay } from "../../link/underlay/ip/interfaces.ts";
 import { isControl } from "../../link/wire/aero/signature.ts";
 import { parseListenerKey } from "../../link/wire/encap/config.ts";
+import { parsePiece } from "../../link/wire/encap/form-probe.ts";
+import { PLAIN_RANGES } from "../../link/wire/encap/plain.ts";
 import {
   contains,
   type Endpoint,
@@ -26,7 +32,7 @@ import {
 } from "../../link/wire/wireguard-addressing.ts";
 import type { Handlers } from "../../process/sockets/inspection-socket.ts";
 import type { Captured, CaptureQuestion, ToolQuestions } from "./questions.ts";
-import { type Unwrapped, Unwrapper } from "./unwrap.ts";
+import { asItIs, Unwrapper } from "./unwrap.ts";
 
 const LOSS_INTERVAL_MS = 1_000;
 
@@ -35,11 +41,21 @@ export const capture: Handlers<ToolQuestions>["capture"] = async (question, say,
   const listeners = (encapsulation ? listenersOf(encapsulation) : []).map(parseListenerKey);
   const numbers = (isUdp: boolean): number[] =>
     listeners.filter((it) => it.isUdp === isUdp).map((it) => it.number);
-  const { server, client, relay, multicast } = linkPorts(question.port);
-  const filter = { ports: [server, client, relay, multicast, ...numbers(true)], protocols: numbers(false) };
+  const { server, client, relay, multicast, vxlan } = linkPorts(question.port);
+  const isAuto = question.encapsulation.type === "auto";
+  const plainRanges = isAuto ? (question.servicePrefixes ?? []).map(parsePrefix) : [];
+  const filter = {
+    ports: [server, client, relay, multicast, vxlan, ...numbers(true)],
+    protocols: numbers(false),
+    ranges: plainRanges.length > MAX_RANGES ? PLAIN_RANGES : plainRanges,
+  };
 
   using netlink = Netlink.open();
-  const read = reader(question, new Unwrapper({ ...question, encapsulation }), netlink);
+  const read = reader(
+    question,
+    new Unwrapper({ ...question, encapsulation, ports: filter.ports, vxlanPort: vxlan, plainRanges }),
+    netlink,
+  );
   using socket = new CaptureSocket({ ...filter, devices: wireGuardDevices(netlink, client) }, (sighting) => {
     for (const captured of read(sighting)) say(captured);
     // Packets then wait in the kernel, which counts those that it has no room for.
@@ -62,14 +78,6 @@ function wireGuardDevices(netlink: Netlink, clientPort: number): number[] {
   return names.flatMap((name) => netlink.getLink(name)?.index ?? []);
 }
 
-function asBare(packet: IpPacket): Unwrapped {
-  const [from, to] = [
-    { address: packet.source, port: 0 },
-    { address: packet.destination, port: 0 },
-  ];
-  return { from, to, format: "bare", packets: [packet] };
-}
-
 function reader(
   question: CaptureQuestion,
   unwrapper: Unwrapper,
@@ -79,7 +87,7 @@ function reader(
   const prefixes = question.prefixes?.map(parsePrefix);
   const devices = new Map<number, Link | undefined>();
   const isWanted = (packet: IpPacket): boolean =>
-    isControl(packet)
+    isControl(packet) || parsePiece(packet)
       ? withControl
       : (prefixes?.some((it) => contains(it, packet.source) || contains(it, packet.destination)) ?? true);
 
@@ -90,7 +98,9 @@ function reader(
     if (!device || isOverlay(device) || outer.kind === "drop" || (isOutgoing && device.name === "lo"))
       return [];
     const isBare = isDeviceName(device.name) && !isInnerAddress(outer.source);
-    const { from, to, format, packets } = isBare ? asBare(outer) : unwrapper.unwrap(monotonicMillis(), outer);
+    const unwrapped = isBare ? asItIs(outer, "bare") : unwrapper.unwrap(monotonicMillis(), outer);
+    if (!unwrapped) return [];
+    const { from, to, format, packets } = unwrapped;
     const inner = packets?.filter(isWanted) ?? [];
     // Whose a fragment is, or a packet that cannot be read, is unknown.
     const isUnknown = !prefixes && (raw ? !packets?.length : !packets);

@@ -69,6 +69,8 @@ export interface CaptureQuestion {
   /** Set on an OMNI link: the Next Header of OAL in OAL. */
   readonly omniProtocol?: number;
   readonly encapsulation: EncapsulationSpec;
+  /** The link's own, between which packets may cross with no tunnel. */
+  readonly servicePrefixes?: readonly string[];
   /** Only packets from or to these. */
   readonly prefixes?: readonly string[];
   readonly withControl: boolean;

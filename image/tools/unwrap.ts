@@ -4,12 +4,12 @@ import { MAX_LINK_MTU } from "../../link/core/constants.ts";
 import { Steps } from "../../link/core/steps.ts";
 import type { Millis } from "../../link/core/timers.ts";
 import { Reassembly } from "../../link/encap/reassembly.ts";
-import { codecOf, listenersOf } from "../../link/encap/table.ts";
+import { codecOf, listenersOf, VXLAN_SHIM_BYTES } from "../../link/encap/table.ts";
 import { type Fragment, parseAeroPayload } from "../../link/wire/aero/aero-header.ts";
 import type { Ends } from "../../link/wire/encap/codec.ts";
-import type { EncapsulationConfig } from "../../link/wire/encap/config.ts";
+import { type EncapsulationConfig, FORM_NAMES } from "../../link/wire/encap/config.ts";
 import { parseQuotedSeal } from "../../link/wire/encap/formats/seal.ts";
-import { type Endpoint, endpointKey } from "../../link/wire/ip/address.ts";
+import { anyContains, type Endpoint, endpointKey, type Prefix } from "../../link/wire/ip/address.ts";
 import { type IpPacket, NO_NEXT_HEADER, PROTOCOL, parseIp } from "../../link/wire/ip/ip.ts";
 import { portsOf, transportOf } from "../../link/wire/ip/transport.ts";
 import { UDP_HEADER_BYTES } from "../../link/wire/ip/udp.ts";
@@ -20,6 +20,11 @@ export interface LinkFormats {
   /** Set on an OMNI link: the Next Header of OAL in OAL. */
   readonly omniProtocol?: number;
   readonly encapsulation?: EncapsulationConfig;
+  readonly vxlanPort?: number;
+  /** A packet between these has crossed with no tunnel. */
+  readonly plainRanges?: readonly Prefix[];
+  /** The link's UDP ports. Unset: any. */
+  readonly ports?: readonly number[];
 }
 
 export interface Unwrapped extends Ends {
@@ -37,9 +42,12 @@ export class Unwrapper {
     this.#formats = formats;
   }
 
-  unwrap(now: Millis, outer: IpPacket): Unwrapped {
+  /** Nothing for a packet that is not the link's, as one from the outside to a pod is not. */
+  unwrap(now: Millis, outer: IpPacket): Unwrapped | undefined {
     this.#steps.step(now, () => this.#steps.timers.run(now));
-    const { omniProtocol, encapsulation } = this.#formats;
+    const { omniProtocol, encapsulation, vxlanPort, plainRanges = [], ports: own } = this.#formats;
+    if (anyContains(plainRanges, outer.source) && anyContains(plainRanges, outer.destination))
+      return asItIs(outer, FORM_NAMES.plain);
     const transport = transportOf(outer);
     const ports = transport?.protocol === PROTOCOL.udp ? portsOf(transport) : undefined;
     const ends = {
@@ -52,6 +60,9 @@ export class Unwrapper {
       : (`ip/${transport?.protocol ?? 0}` as const);
     if (encapsulation && listenersOf(encapsulation).includes(listener))
       return { ...ends, format: encapsulation.type, packets: this.#format(encapsulation, payload, ends) };
+    if (own && !own.includes(ends.from.port) && !own.includes(ends.to.port)) return undefined;
+    if (ends.to.port === vxlanPort)
+      return { ...ends, format: FORM_NAMES.vxlan, packets: packetsIn(payload.subarray(VXLAN_SHIM_BYTES)) };
     if (omniProtocol !== undefined)
       return { ...ends, format: "omni", packets: this.#omni(payload, ends.from) };
     const parsed = parseAeroPayload(payload, ends.from, ends.to);
@@ -85,6 +96,15 @@ export class Unwrapper {
     const whole = this.#reassembly.add(`${endpointKey(from)} ${endpointKey(to)}`, fragment);
     return whole ? packetsIn(whole.data) : [];
   }
+}
+
+/** For a packet that has no outer header. */
+export function asItIs(packet: IpPacket, format: string): Unwrapped {
+  const [from, to] = [
+    { address: packet.source, port: 0 },
+    { address: packet.destination, port: 0 },
+  ];
+  return { from, to, format, packets: [packet] };
 }
 
 /** A GSO batch, or an OAL super-packet, has several. What follows the last is padding. */

@@ -1,6 +1,7 @@
 /** This demo starts pods on an AERO link, and shows their prefixes and how their path turns direct. */
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, linkPorts } from "../../api/names.ts";
+import { FORM_NAMES } from "../../link/wire/encap/config.ts";
 import { formatShare, formatTable } from "../../process/format.ts";
 import { waitFor } from "../../process/wait.ts";
 import { type Demo, describeEnd, heading, isDirect, print, showKubectl, showPaths } from "../demo.ts";
@@ -102,9 +103,10 @@ async function showRouteOptimization(lab: Lab, node: string, route: Route, first
     describeEnd(lab, each.source, ports),
     describeEnd(lab, each.destination, ports),
     each.kind,
+    each.form ? FORM_NAMES[each.form] : lab.topology.options.protocol,
     isDirect(each, ports) ? "direct" : "through a Server",
   ]);
-  showPaths([["    TIME", "FROM", "TO", "PACKET", "PATH"], ...rows]);
+  showPaths([["    TIME", "FROM", "TO", "PACKET", "FORMAT", "PATH"], ...rows]);
   const direct = requests.filter((each) => isDirect(each, ports)).length;
   print(
     `Requests: ${requests.length - direct} through a Server, then ${direct} directly, from ${since(firstDirect)} on. ` +

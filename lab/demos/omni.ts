@@ -28,7 +28,8 @@ async function show(lab: Lab): Promise<void> {
   print("On an OMNI link, the Predirect and Redirect above are an NS and an NA for address resolution.", "");
 
   await using rig = new UnderlayRig(lab);
-  await rig.editLink({ mtu: MTU, omni: { bulk: true } });
+  // Under `auto`, nodes on one subnet would need no tunnel.
+  await rig.editLink({ mtu: MTU, omni: { bulk: true }, encapsulation: { type: "aero" } });
   const [near, far] = rig.cluster.nodes;
   const [sender, receiver] = await step(`Starting two pods with an MTU of ${MTU}`, async () =>
     (await Workspace.create(rig.cluster, "omni")).startPods([

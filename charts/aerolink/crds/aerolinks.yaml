@@ -846,6 +846,7 @@ spec:
                     encapsulation:
                       type: string
                       enum:
+                        - auto
                         - aero
                       description: For spec.encapsulation.type.
                   description: What the operator writes into the spec where that leaves a field out. These are fixed when the

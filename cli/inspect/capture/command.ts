@@ -92,6 +92,7 @@ async function capture(
     port: link.status.port,
     omniProtocol: omniSettings(link)?.protocolNumber,
     encapsulation: link.spec.encapsulation,
+    servicePrefixes: link.status.prefixes,
     prefixes: pod && leases.map(({ prefix }) => prefix),
     withControl: options.control ?? false,
     raw: options.raw ?? false,

@@ -3,6 +3,7 @@
  * program takes them.
  */
 import { closeSync } from "node:fs";
+import { addressBytes, type Family, familyLength, familyOf, type Prefix } from "../../wire/ip/address.ts";
 import { IP_HEADER_BYTES, PROTOCOL } from "../../wire/ip/ip.ts";
 import { Struct, u8, u16, u32 } from "../maps/struct.ts";
 import { native, type Watch } from "../native.ts";
@@ -13,7 +14,12 @@ export interface CaptureFilter {
   readonly protocols: readonly number[];
   /** Every packet of these interfaces is copied too. */
   readonly devices?: readonly number[];
+  /** And every packet whose destination begins as one of these does, in its first 32 bits. At most `MAX_RANGES`. */
+  readonly ranges?: readonly Prefix[];
 }
+
+/** A jump in classic BPF skips at most 255 instructions. */
+export const MAX_RANGES = 48;
 
 export interface CapturedPacket {
   /** The buffer is reused after the callback returns. */
@@ -89,6 +95,7 @@ const OP = {
   setHeaderBytes: 0x01,
   setIpv4HeaderBytes: 0xb1,
   shiftRight: 0x74,
+  and: 0x54,
   ifEqual: 0x15,
   ifAnyBit: 0x45,
   give: 0x06,
@@ -97,12 +104,22 @@ const OP = {
 /** SKF_AD_OFF + SKF_AD_IFINDEX, of linux/filter.h. */
 const IFINDEX_FIELD = 0xfffff008;
 
+const DESTINATION_AT = { 4: 16, 6: 24 } as const;
+
 type Label = "ipv6" | "ports" | "accept" | "reject";
 type Instruction = readonly [code: number, operand: number, yes?: Label, no?: Label];
 
 /** It sees a packet from its IP header on. */
-function compile({ ports, protocols, devices = [] }: CaptureFilter): Buffer {
+function compile({ ports, protocols, devices = [], ranges = [] }: CaptureFilter): Buffer {
   const anyOf = (values: readonly number[]): Instruction[] => values.map((it) => [OP.ifEqual, it, "accept"]);
+  const rangesOf = (family: Family): Instruction[] =>
+    ranges
+      .filter(({ address }) => familyOf(address) === family)
+      .flatMap((range): Instruction[] => [
+        [OP.loadWord, DESTINATION_AT[family]],
+        [OP.and, 2 ** 32 - 2 ** (32 - Math.min(32, familyLength(range)))],
+        [OP.ifEqual, addressBytes(range.address).readUInt32BE(0), "accept"],
+      ]);
   const protocolAt = (offset: number): Instruction[] => [
     [OP.loadByte, offset],
     ...anyOf(protocols),
@@ -116,13 +133,14 @@ function compile({ ports, protocols, devices = [] }: CaptureFilter): Buffer {
       [OP.shiftRight, 4],
       [OP.ifEqual, 6, "ipv6"],
       [OP.ifEqual, 4, undefined, "reject"],
+      ...rangesOf(4),
       ...protocolAt(9),
       [OP.setIpv4HeaderBytes, 0],
       // A later fragment has no ports.
       [OP.loadShort, 6],
       [OP.ifAnyBit, 0x1fff, "reject", "ports"],
     ],
-    ipv6: [...protocolAt(6), [OP.setHeaderBytes, IP_HEADER_BYTES[6]]],
+    ipv6: [...rangesOf(6), ...protocolAt(6), [OP.setHeaderBytes, IP_HEADER_BYTES[6]]],
     ports: [[OP.loadShortPastHeader, 0], ...anyOf(ports), [OP.loadShortPastHeader, 2], ...anyOf(ports)],
     reject: [[OP.give, 0]],
     accept: [[OP.give, MAX_PACKET_BYTES]],

@@ -14,6 +14,7 @@ import { buildPiece, PIECE_KINDS, RANDOM_BYTES } from "../../wire/encap/form-pro
 import { mayGoPlain } from "../../wire/encap/plain.ts";
 import type { FormView } from "../../wire/inspection.ts";
 import { type Addresses, FAMILIES, type Family, familyOf } from "../../wire/ip/address.ts";
+import { IPV6_MIN_MTU } from "../../wire/ip/ip.ts";
 import type { Context } from "../context.ts";
 import type { PathForms } from "../neighbor/neighbor.ts";
 import type { FormHolds, Hold } from "./form-holds.ts";
@@ -39,6 +40,8 @@ export interface ChoiceOwner {
   whyUnsuited(): string | undefined;
   /** Two addresses whose traffic takes the path. */
   podAddresses(family: Family): Addresses | undefined;
+  /** The largest outer packet that has crossed the path. */
+  mtu(): number;
   sentAt(): Millis;
   roundTripMs(): number;
   askNeighbor(): void;
@@ -163,6 +166,9 @@ export class FormChoice {
     if (form === "plain" && ends && !isPlain(ends)) return "one of the two addresses is global";
     const why = this.#owner.whyUnsuited() ?? environment.whyNotForm?.(form, via, family);
     if (why) return why;
+    // Routers may have fragmented a probe of this size, which they may not do to a packet in a form.
+    if (this.#owner.mtu() <= IPV6_MIN_MTU)
+      return `no packet of over ${IPV6_MIN_MTU} bytes has crossed the path`;
     if (!this.#isOffered) return "the neighbor takes no form, as a host or an older agent does not";
     const hold = this.#holds.find(now, via, form, family);
     if (!hold) return undefined;

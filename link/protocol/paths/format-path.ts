@@ -155,6 +155,10 @@ export class FormatPath implements ChoiceOwner {
     return this.#services.context.table.directAddresses(this.#id, family);
   }
 
+  mtu(): number {
+    return this.#ordinary()?.mtu ?? 0;
+  }
+
   sentAt(): Millis {
     return this.#services.context.table.pathUse(this.#id, this.via).sentAt;
   }

@@ -7,6 +7,7 @@ import type { Dispatcher } from "../../datapath/dispatcher.ts";
 import { FORM_NUMBERS, PAIRINGS, VXLAN_PORT_OFFSET } from "../../datapath/maps/layout.ts";
 import { type MacChange, watchMacs } from "../../datapath/netlink/changes.ts";
 import type { Netlink } from "../../datapath/netlink/index.ts";
+import { VXLAN_SHIM_BYTES } from "../../encap/table.ts";
 import type { ForwardingTable } from "../../protocol/forwarding/forwarding-table.ts";
 import { FORMER_FORMAT_MS } from "../../protocol/paths/format-paths.ts";
 import { FORMS, type Form } from "../../wire/encap/config.ts";
@@ -28,8 +29,6 @@ export interface KernelFormsOptions {
   onError(error: unknown): void;
 }
 
-/** What VXLAN framing puts after the UDP header. */
-const VXLAN_SHIM_BYTES = 22;
 /** Each attempt on a kernel that has no VXLAN runs modprobe. */
 const VXLAN_RETRY_MS = 10_000;
 

@@ -31,9 +31,9 @@ export function fitMtu(spec: AeroLink["spec"], clients: readonly AeroClient[]): 
 /** The most that any path of the link adds to a packet. */
 function overheadOf(spec: AeroLink["spec"], uplinks: readonly Uplink[]): number {
   const format = encapsulationOf(spec.encapsulation);
-  const isAuto = String(spec.encapsulation.type) === "auto";
+  const isAuto = spec.encapsulation.type === "auto";
   const framing = isAuto && spec.encryption === "none" ? VXLAN_SHIM_BYTES : 0;
-  const formatBytes = format && !isAuto ? shimBytesOf(format) : 0;
+  const formatBytes = format ? shimBytesOf(format) : 0;
   const shim = UDP_HEADER_BYTES + Math.max(ownShimBytes(spec.protocol), framing, formatBytes);
   if (spec.encryption === "none") {
     // One node that prefers IPv6 is enough, since the others reach it that way.
