@@ -36,8 +36,8 @@ local SUB_TYPES = {
 }
 local OWN_CODES = {
   "Generation", "Session", "Cluster ID", "Node ID", "Observed", "Credential", "Introduction", "Link", "Subject",
-  "Trigger", "Deleted links", "Interests", "Bulk", "Proven", "Selects", "Key agreement", [0x80] = "Signature",
-  [0x81] = "MAC",
+  "Trigger", "Deleted links", "Interests", "Bulk", "Proven", "Selects", "Key agreement", "Quiet",
+  [0x80] = "Signature", [0x81] = "MAC",
 }
 local VENDOR_CODES = {
   [0] = "ALREQ", "ALREP", "ALDEL", [0xff01] = "Client", [0xff02] = "Pod", [0xff03] = "Handover",

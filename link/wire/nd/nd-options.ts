@@ -79,7 +79,7 @@ const EXTENSIONS = [
   ["generation", 1],
   ["session", 2],
   ["clusterId", 3],
-  ["quietMs", 16],
+  ["quietMs", 17],
 ] as const;
 const CODE = {
   nodeId: 4,

@@ -8,7 +8,7 @@ import type { LinkLayerAddress } from "../../nd/nd-options.ts";
 import { uint16, uint32 } from "../../tlv.ts";
 import { type SubOption, valuesOf } from "./sub-options.ts";
 
-const WORDS = { generation: 1, session: 2, clusterId: 3, quietMs: 16 } as const;
+const WORDS = { generation: 1, session: 2, clusterId: 3, quietMs: 17 } as const;
 const BYTES = {
   credential: 6,
   introduction: 7,
