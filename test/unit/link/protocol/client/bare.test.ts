@@ -171,7 +171,7 @@ test("when the bare path of an underlay fails, another takes its place", () => {
   const prepare = ({ clients: [, second] }) =>
     second.setUnderlays([
       { id: 0, addresses: [second.endpoint.address], preferences: [{ dscp: 0, preference: 3 }] },
-      { id: 1, addresses: [parseAddress("192.0.2.99")] },
+      { id: 1, addresses: [parseAddress("192.0.2.99")], preferences: [{ dscp: 0, preference: 1 }] },
     ]);
   const { link, flow, assertTurnsBare, a, b } = start({ authentication: "required", prepare });
   assertTurnsBare(a, b);
