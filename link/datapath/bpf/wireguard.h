@@ -12,10 +12,9 @@ INLINE const struct allowed_ip *find_allowed_ip(__u32 ifindex, const struct addr
   return allowed && allowed->peer_port ? allowed : NULL;
 }
 
-__noinline int is_allowed_and_confirmed(const struct packet *packet, const struct route *source,
+__noinline int is_allowed_and_confirmed(const struct address *destination, const struct route *source,
                                         const struct path *path, __u32 role_port) {
-  const struct allowed_ip *allowed =
-      packet && path ? find_allowed_ip(path->ifindex, &packet->destination) : NULL;
+  const struct allowed_ip *allowed = destination && path ? find_allowed_ip(path->ifindex, destination) : NULL;
   if (!allowed || !source || !same_address(&allowed->peer, &path->remote)) return false;
   struct bare_source_key key = {.source = source->base,
                                 .peer = path->remote,
@@ -30,7 +29,7 @@ __noinline int is_allowed_and_confirmed(const struct packet *packet, const struc
 // path makes the copies that an OMNI neighbor has asked for.
 INLINE bool goes_bare(const struct forwarding_context *fwd, const struct route *source) {
   return fwd->action == ACTION_DIRECT && fwd->path->bare && !(fwd->slot & COPIED) &&
-         is_allowed_and_confirmed(fwd->packet, source, fwd->path, fwd->port);
+         is_allowed_and_confirmed(&fwd->packet->destination, source, fwd->path, fwd->port);
 }
 
 // The slot of the neighbor's path to this peer of this device, or PATH_SLOTS if it has none.
