@@ -49,8 +49,6 @@ RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
         iptables libbpf1 mount nftables wireguard-tools \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/* /var/cache/debconf/*-old
-# `wg` and wireguard-go meet in a fixed folder, and a pod's root file system is read-only.
-RUN ln --symbolic /dev/shm /run/wireguard
 ENV AEROLINK_ASSETS=/usr/lib/aerolink
 COPY --from=programs /out/ /usr/lib/aerolink/
 COPY --from=executable /src/dist/aerolink /usr/local/bin/

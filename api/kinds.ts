@@ -23,6 +23,7 @@ export type Crd = ApiObject & {
   status?: Wire<k8s.V1CustomResourceDefinitionStatus>;
 };
 export type ClusterRoleBinding = Stored<k8s.V1ClusterRoleBinding>;
+export type DaemonSet = Stored<k8s.V1DaemonSet>;
 export type Deployment = Stored<k8s.V1Deployment>;
 export type DisruptionBudget = Stored<k8s.V1PodDisruptionBudget>;
 export type Event = Stored<k8s.CoreV1Event>;
@@ -53,6 +54,7 @@ export const CRDS = kind<Crd>(
   "CustomResourceDefinition",
   "customresourcedefinitions",
 );
+export const DAEMON_SETS = kind<DaemonSet>("apps/v1", "DaemonSet", "daemonsets");
 export const DEPLOYMENTS = kind<Deployment>("apps/v1", "Deployment", "deployments");
 export const DISRUPTION_BUDGETS = kind<DisruptionBudget>(
   "policy/v1",

@@ -261,6 +261,34 @@ spec:
                           it."
                   description: The link's spec.underlays, as they are on this node.
                   maxItems: 8
+                encryption:
+                  type: object
+                  required:
+                    - stage
+                  properties:
+                    stage:
+                      type: string
+                      enum:
+                        - "Off"
+                        - Preparing
+                        - Accepting
+                        - Preferring
+                        - Enforcing
+                        - "On"
+                      description: The link's stage that the node has taken up.
+                    pending:
+                      type: string
+                      description: What the node, or its Server or Relay, has yet to do in that stage.
+                      maxLength: 256
+                    wireGuard:
+                      type: string
+                      enum:
+                        - kernel
+                        - pod
+                        - child
+                      description: "What runs the node's WireGuard: its kernel, wireguard-go in the link's WireGuard pod, or
+                        wireguard-go as the agent's child, which ends with the agent."
+                  description: Where the node stands with the link's encryption.
                 uplinks:
                   type: array
                   items:

@@ -567,6 +567,33 @@ spec:
                         description: "down: its interface has no carrier. absent: the node has no such interface, or no address on it."
                   description: The link's spec.underlays, as they are on this node.
                   maxItems: 8
+                encryption:
+                  type: object
+                  required:
+                    - stage
+                  properties:
+                    stage:
+                      type: string
+                      enum:
+                        - "Off"
+                        - Preparing
+                        - Accepting
+                        - Preferring
+                        - Enforcing
+                        - "On"
+                      description: The link's stage that the node has taken up.
+                    pending:
+                      type: string
+                      description: What the node, or its Server or Relay, has yet to do in that stage.
+                      maxLength: 256
+                    wireGuard:
+                      type: string
+                      enum:
+                        - kernel
+                        - pod
+                        - child
+                      description: "What runs the node's WireGuard: its kernel, wireguard-go in the link's WireGuard pod, or wireguard-go as the agent's child, which ends with the agent."
+                  description: Where the node stands with the link's encryption.
                 uplinks:
                   type: array
                   items:
@@ -1367,7 +1394,7 @@ spec:
                   enum:
                     - none
                     - wireguard
-                  description: "How traffic between nodes is protected. wireguard: all of it crosses the underlay inside WireGuard, on UDP ports 5 to 7 of the link's block. Changing it interrupts traffic for a while."
+                  description: "How traffic between nodes is protected. wireguard: all of it crosses the underlay inside WireGuard, on UDP ports 5 to 7 of the link's block. A change is made in stages, with no outage, and the Encrypted condition says when it holds."
                   default: none
                 authentication:
                   type: string
@@ -1924,6 +1951,26 @@ spec:
                     maxLength: 16
                   description: The latest that the link's peers have revoked.
                   maxItems: 2048
+                encryption:
+                  type: object
+                  required:
+                    - stage
+                  properties:
+                    stage:
+                      type: string
+                      enum:
+                        - "Off"
+                        - Preparing
+                        - Accepting
+                        - Preferring
+                        - Enforcing
+                        - "On"
+                      description: "Preparing: the Servers and Relays get their capabilities. Accepting: all roles take WireGuard beside plain packets. Preferring: they send by it where it works. Enforcing: they send and take nothing else. On: every node has confirmed that."
+                    since:
+                      type: string
+                      description: When the stage began, unless it is Off or On.
+                      format: date-time
+                  description: How far spec.encryption has been carried out. The link's roles follow this.
                 underlays:
                   type: array
                   items:
@@ -2155,7 +2202,7 @@ spec:
                         type: string
                         description: When the status last changed.
                         format: date-time
-                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
+                  description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. Encrypted, unless the link is plain, is true once every node sends and accepts only WireGuard. KernelForwarding is false if a node, Server or Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -3588,6 +3635,17 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   labels:
+    app.kubernetes.io/component: wireguard
+    app.kubernetes.io/instance: aerolink
+    app.kubernetes.io/name: aerolink
+    app.kubernetes.io/version: 0.1.0
+  name: aerolink-wireguard
+  namespace: aerolink-system
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  labels:
     app.kubernetes.io/component: server
     app.kubernetes.io/instance: aerolink
     app.kubernetes.io/name: aerolink
@@ -3926,6 +3984,9 @@ rules:
   - apiGroups: [apps]
     resources: [deployments]
     verbs: [list, watch, create, patch, update, delete]
+  - apiGroups: [apps]
+    resources: [daemonsets]
+    verbs: [list, watch, create, patch, delete]
   - apiGroups: [policy]
     resources: [poddisruptionbudgets]
     verbs: [list, watch, create, patch, delete]
@@ -4084,6 +4145,7 @@ spec:
             - { name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer }
             - { name: proc, mountPath: /host/proc, readOnly: true }
             - { name: run, mountPath: /run/aerolink }
+            - { name: wireguard, mountPath: /var/run/wireguard }
             - { name: state, mountPath: /var/lib/aerolink }
             - { name: cni-bin, mountPath: /host/cni/bin }
             - { name: cni-conf, mountPath: /host/cni/net.d }
@@ -4101,6 +4163,8 @@ spec:
           hostPath: { path: /proc, type: Directory }
         - name: run
           hostPath: { path: /run/aerolink, type: DirectoryOrCreate }
+        - name: wireguard
+          hostPath: { path: /run/aerolink-wireguard, type: DirectoryOrCreate }
         - name: state
           hostPath: { path: /var/lib/aerolink, type: DirectoryOrCreate }
         - name: cni-bin

@@ -53,6 +53,7 @@ spec:
           volumeMounts:
             - { name: bpf, mountPath: /sys/fs/bpf }
             - { name: run, mountPath: /run/aerolink }
+            - { name: wireguard, mountPath: /var/run/wireguard }
             - { name: state, mountPath: /var/lib/aerolink }
             - { name: cni-bin, mountPath: /host/cni/bin }
             - { name: cni-conf, mountPath: /host/cni/net.d }
@@ -63,6 +64,8 @@ spec:
           hostPath: { path: /sys/fs/bpf, type: Directory }
         - name: run
           hostPath: { path: /run/aerolink, type: DirectoryOrCreate }
+        - name: wireguard
+          hostPath: { path: /run/aerolink-wireguard, type: DirectoryOrCreate }
         - name: state
           hostPath: { path: /var/lib/aerolink, type: DirectoryOrCreate }
         - name: cni-bin

@@ -17,6 +17,7 @@ import { CLAIMS_TOPIC } from "../kube/resources/claim-reports.ts";
 import { LINK_KEYS_SECRET } from "../kube/settings/trust.ts";
 import type { Logger } from "../process/log.ts";
 import { clusterBindingName } from "./links/workloads/access.ts";
+import { WIREGUARD_ACCOUNT } from "./links/workloads/wireguard-pods.ts";
 import { NETWORK_UNAVAILABLE } from "./nodes/selection.ts";
 import { SharedAddresses } from "./nodes/shared-addresses.ts";
 import { CacheSet } from "./reconcile/caches.ts";
@@ -42,7 +43,7 @@ export class Cluster extends CacheSet {
   /** Every pod, cut down to what tells whether its lease is still needed, and its addresses. */
   readonly pods = this.watch(kinds.PODS, {}, trimPod);
   readonly #managed = { namespace: this.namespace, labelSelector: MANAGED };
-  /** The Servers' and Relays' pods, whole. */
+  /** The Servers' and Relays' pods and the WireGuard pods, whole. */
   readonly infraPods = this.watch(kinds.PODS, this.#managed);
   readonly agentPods = this.watch(
     kinds.PODS,
@@ -52,6 +53,8 @@ export class Cluster extends CacheSet {
   // Not by label: one whose label was removed must still be seen, to be repaired or deleted.
   readonly deployments = this.watch(kinds.DEPLOYMENTS, { namespace: this.namespace });
   readonly budgets = this.watch(kinds.DISRUPTION_BUDGETS, { namespace: this.namespace });
+  readonly daemonSets = this.watch(kinds.DAEMON_SETS, this.#managed);
+  readonly wireGuardAccount = this.watch(kinds.SERVICE_ACCOUNTS, named(WIREGUARD_ACCOUNT, this.namespace));
   readonly linkKeys = this.watch(kinds.SECRETS, named(LINK_KEYS_SECRET, this.namespace));
   readonly linkSecrets = this.watch(kinds.SECRETS, named(LINK_SECRETS, this.namespace));
   readonly tunnelSecrets = this.watch(kinds.SECRETS, named(TUNNEL_SECRETS, this.namespace));
@@ -102,8 +105,8 @@ function named(name: string, namespace?: string): Selection {
 }
 
 function trimClient({ metadata, spec, status }: kinds.AeroClient): kinds.AeroClient {
-  const { underlays, uplinks, servers, conditions, secretRecipient } = status ?? {};
-  const kept = { underlays, uplinks, servers, conditions, secretRecipient };
+  const { underlays, uplinks, servers, conditions, secretRecipient, encryption } = status ?? {};
+  const kept = { underlays, uplinks, servers, conditions, secretRecipient, encryption };
   return { metadata, spec, status: spec.node ? kept : status };
 }
 

@@ -5,6 +5,7 @@ import {
   AERO_LINKS,
   AERO_PREFIXES,
   CRDS,
+  DAEMON_SETS,
   DEPLOYMENTS,
   DISRUPTION_BUDGETS,
 } from "../api/kinds.ts";
@@ -18,11 +19,11 @@ import { MANAGED } from "./reconcile/ownership.ts";
 
 /**
  * Runs after `helm uninstall`, and removes what Helm does not know of: the Servers and Relays with their
- * accounts, and the finalizers that nothing would now remove. Links, keys, prefixes and leases stay, so that a
- * new install takes running pods over with their addresses.
+ * accounts, the WireGuard pods, and the finalizers that nothing would now remove. Links, keys, prefixes and leases
+ * stay, so that a new install takes running pods over with their addresses.
  */
 export async function uninstall(api: ApiClient, namespace: string): Promise<void> {
-  for (const kind of [DEPLOYMENTS, DISRUPTION_BUDGETS]) {
+  for (const kind of [DEPLOYMENTS, DISRUPTION_BUDGETS, DAEMON_SETS]) {
     for (const { metadata } of await api.list<ApiObject>(kind, { namespace, labelSelector: MANAGED })) {
       await api.delete(kind, metadata);
     }

@@ -14,6 +14,7 @@ import {
   rules,
   type Shape,
 } from "../fields/common.ts";
+import { ClientEncryption } from "../fields/encryption.ts";
 import { publicKey } from "../fields/trust.ts";
 import { ClientUnderlays, Uplinks } from "../fields/underlay.ts";
 import { LINK_SECRETS, MAX_INFRA_NODES } from "../names.ts";
@@ -123,6 +124,7 @@ const Status = Type.Object(
       }),
     ),
     underlays: Type.Optional(ClientUnderlays),
+    encryption: Type.Optional(ClientEncryption),
     uplinks: Type.Optional(Uplinks),
     secretRecipient: Type.Optional(
       recipient("The node's X25519 public key, in base64url, while the link's encapsulation has a secret."),

@@ -16,6 +16,7 @@ import {
   rules,
   type Shape,
 } from "../fields/common.ts";
+import { LinkEncryption } from "../fields/encryption.ts";
 import { LinkDefaults, MAX_MTU, MIN_MTU } from "../fields/link-defaults.ts";
 import { FORMAT_RULES, LinkEncapsulation, NeighborDiscovery } from "../fields/link-formats.ts";
 import { Multicast } from "../fields/link-multicast.ts";
@@ -136,7 +137,7 @@ const Spec = Type.Object(
     }),
     encryption: Type.Enum(["none", "wireguard"], {
       description:
-        "How traffic between nodes is protected. wireguard: all of it crosses the underlay inside WireGuard, on UDP ports 5 to 7 of the link's block. Changing it interrupts traffic for a while.",
+        "How traffic between nodes is protected. wireguard: all of it crosses the underlay inside WireGuard, on UDP ports 5 to 7 of the link's block. A change is made in stages, with no outage, and the Encrypted condition says when it holds.",
       default: "none",
     }),
     ...TRUST_SPEC,
@@ -282,6 +283,7 @@ const Status = Type.Object(
       }),
     ),
     ...TRUST_STATUS,
+    encryption: Type.Optional(LinkEncryption),
     underlays: Type.Optional(UnderlayIds),
     servers: infraNodes("Servers"),
     relays: infraNodes("Relays"),
@@ -291,7 +293,7 @@ const Status = Type.Object(
     ),
     readyRelays: Type.Optional(Type.String({ description: "Ready Relays out of those wanted." })),
     conditions: conditions(
-      "Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. KernelForwarding is false if a node, Server or Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.",
+      "Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have to use one address, or a node's public address is no address. Authenticated is true while only signed control messages are taken. Encrypted, unless the link is plain, is true once every node sends and accepts only WireGuard. KernelForwarding is false if a node, Server or Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default link, is false if a changed value of the chart has not taken effect.",
     ),
   },
   { description: "The observed state of the link. The operator writes this." },

@@ -1,6 +1,7 @@
 /** `aerolink cleanup`: the process of charts/aerolink-cleanup. It is ready once its node is clean. */
 import { dirname } from "node:path";
 import { Registry } from "prom-client";
+import { WIREGUARD_FOLDER } from "../../link/wire/wireguard-addressing.ts";
 import { createLogger } from "../../process/log.ts";
 import { SYSTEM_BUS_SOCKET } from "../agent/firewalls/firewalld.ts";
 import { pathsInPod } from "../agent/install/installer.ts";
@@ -16,7 +17,7 @@ export async function main(): Promise<void> {
   using _claim = await claimNode({ registry: new Registry(), whyNotReady });
   await cleanNode({
     install: pathsInPod(),
-    folders: [DEFAULT_STATE_DIR, dirname(DEFAULT_SOCKET)],
+    folders: [DEFAULT_STATE_DIR, dirname(DEFAULT_SOCKET), WIREGUARD_FOLDER],
     systemBus: SYSTEM_BUS_SOCKET,
   });
   isClean = true;

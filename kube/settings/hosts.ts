@@ -1,6 +1,6 @@
 /** A host is a Client outside Kubernetes. This file names hosts, and says which prefixes each may hold. */
 
-import type { AeroClient, AeroLink } from "../../api/kinds.ts";
+import type { AeroClient } from "../../api/kinds.ts";
 import { clientName } from "../../api/names.ts";
 import type { ClientTerms } from "../../link/trust/keyring.ts";
 import { hostHolderId } from "../../link/wire/aero/identity.ts";
@@ -14,6 +14,7 @@ import {
   parsePrefix,
   samePrefix,
 } from "../../link/wire/ip/address.ts";
+import type { EncryptionMode } from "../../link/wire/wireguard-addressing.ts";
 
 /** No node's name has a colon, so a host can never be taken for a node. */
 const HOST_MARK = "host:";
@@ -47,9 +48,11 @@ export function termsOf(client: AeroClient): ClientTerms {
  */
 export function clearTextRefusal(
   { metadata, spec }: AeroClient,
-  encryption: AeroLink["spec"]["encryption"],
+  encryption: EncryptionMode,
 ): string | undefined {
-  if (spec.node || encryption !== "none" || spec.allowUnencrypted) return undefined;
+  if (spec.node || encryption === "wireguard" || spec.allowUnencrypted) return undefined;
+  if (encryption !== "none")
+    return `AeroLink "${spec.link}" is switching its encryption, and takes plain packets meanwhile`;
   return `AeroLink "${spec.link}" has encryption: none, so the host's traffic would cross the network in the clear. Set its encryption to wireguard, or set spec.allowUnencrypted on AeroClient ${metadata.name}`;
 }
 

@@ -16,7 +16,9 @@ import {
 } from "../../link/wire/ip/address.ts";
 import type { OmniSettings } from "../../link/wire/omni/settings.ts";
 import type { UnderlaySpec } from "../../link/wire/underlay-spec.ts";
+import type { EncryptionMode } from "../../link/wire/wireguard-addressing.ts";
 import { isReady } from "../resources/conditions.ts";
+import { encryptionMode } from "./encryption.ts";
 import { mtuOf } from "./link-defaults.ts";
 import { omniSettings } from "./omni.ts";
 import { type InfraUnderlay, infraUnderlays, underlaySpecs } from "./underlays.ts";
@@ -37,7 +39,7 @@ export interface ResolvedLink {
   readonly neighborDiscovery?: AeroLink["spec"]["neighborDiscovery"];
   readonly ports: LinkPorts;
   readonly fastPath: boolean;
-  readonly encryption: AeroLink["spec"]["encryption"];
+  readonly encryption: EncryptionMode;
   readonly mtu: number;
   readonly underlays: readonly UnderlaySpec[];
   readonly routeOptimization: AeroLink["spec"]["routeOptimization"];
@@ -73,7 +75,7 @@ export function linkSettings(link: AeroLink): ResolvedLink | undefined {
     identity: status.identity ?? "",
     ports,
     fastPath: spec.fastPath,
-    encryption: spec.encryption,
+    encryption: encryptionMode(link),
     mtu,
     underlays: underlaySpecs(spec.underlays, status.underlays),
     routeOptimization: spec.routeOptimization,

@@ -21,7 +21,7 @@ const FOOTPRINT = `
   for family in -4 -6; do ip $family route show table all | grep -v -e '^anycast' -e fe80::; ip $family rule; done
   tc qdisc show | sed 's/ refcnt.*//'
   nft list tables | grep aero; iptables-save | grep aerolink
-  find /sys/fs/bpf /opt/cni/bin /etc/cni/net.d ${STATE_DIR} /run/aerolink -mindepth 1 2>/dev/null; true`;
+  find /sys/fs/bpf /opt/cni/bin /etc/cni/net.d ${STATE_DIR} /run/aerolink /run/aerolink-wireguard -mindepth 1 2>/dev/null; true`;
 
 export async function footprint(lab: Lab): Promise<string[]> {
   const nodes = lab.cluster().nodes.map(async (node) => {

@@ -187,8 +187,9 @@ export class RoleRuntime<R extends Role> {
     this.#handling ??= setImmediate(() => this.#handleInbox());
   }
 
-  #openNetwork({ port, log, config }: RuntimeOptions): Network {
+  #openNetwork({ link, port, log, config }: RuntimeOptions): Network {
     return new Network(config, {
+      link,
       port,
       log,
       isInfra: this.name !== "client",

@@ -77,9 +77,14 @@ export interface Addressing {
   endpointOf(address: Address): Endpoint | undefined;
 }
 
+/** What runs a WireGuard device: the kernel, or wireguard-go in the link's WireGuard pod or as the role's child. */
+export type WireGuardRunner = "kernel" | "pod" | "child";
+
 /** An introduction is what one Client needs to open a session with another. Servers carry it, as opaque bytes. */
 export interface Sessions {
   readonly count: number;
+  /** Unset while no device runs. */
+  readonly runner: WireGuardRunner | undefined;
   introductionOf(client: NodeId, publicAddresses: readonly Address[]): Buffer;
   takeIntroduction(client: NodeId, introduction: Buffer): void;
   /** The role's probes notice a dead session sooner than the underlay would. */
@@ -101,6 +106,8 @@ export type AllowedState = Endpoint | "none" | "changing";
 
 /** What an underlay needs of the runtime above it. */
 export interface UnderlayHost {
+  /** The link's name. */
+  readonly link: string;
   /** Unset on a link with no keys. */
   readonly self: NodeId | undefined;
   /** The role's UDP port, and its socket. The runtime holds the port, whichever underlay is in use. */

@@ -15,6 +15,9 @@ export type EncryptionMode = "none" | "accepted" | "preferred" | "wireguard";
 /** The outer IP and UDP headers, and WireGuard's own header and tag. */
 export const WIREGUARD_OVERHEAD = { 4: 60, 6: 80 } as const;
 
+/** Where wireguard-go listens and `wg` looks. Both have it compiled in. */
+export const WIREGUARD_FOLDER = "/var/run/wireguard";
+
 const DIGEST_BYTES = 11;
 const PORT_OFFSET = 5;
 /** A device listens on every address, so a second one needs another port, and the link's block has no more. */
@@ -51,6 +54,11 @@ export function wireGuardPorts(
 /** No other device on the node can have the port. A name that began with "aero" would be taken for a pod's. */
 export function deviceName(port: number): string {
   return `wg-aero${port}`;
+}
+
+/** The pipe by which a node's roles ask the link's WireGuard pod for a device. */
+export function requestPipe(link: string): string {
+  return `${WIREGUARD_FOLDER}/${link}.requests`;
 }
 
 export function isDeviceName(name: string): boolean {

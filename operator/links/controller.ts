@@ -9,6 +9,7 @@ import { clientName, LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { ApiError } from "../../kube/client/errors.ts";
 import {
+  isReady,
   KERNEL_FORWARDING,
   MTU_FITS,
   nextCondition,
@@ -17,6 +18,7 @@ import {
   type Verdict,
 } from "../../kube/resources/conditions.ts";
 import { hasLabels } from "../../kube/resources/selectors.ts";
+import { encryptionStage, isSwitching } from "../../kube/settings/encryption.ts";
 import type { Controller } from "../../process/controller.ts";
 import { chartConditions } from "../defaults/chart-record.ts";
 import { Drain } from "../leases/drain.ts";
@@ -34,9 +36,10 @@ import { guardedPortsOf } from "./ports/guarded-ports.ts";
 import { blockClaim, formatClaims, ownClaims, type PortClaim } from "./ports/port-claims.ts";
 import { type PortPlan, planPorts } from "./ports/ports.ts";
 import { withBgpTransport } from "./status/bgp-transport.ts";
+import { ENCRYPTED, type EncryptionPlan, planEncryption } from "./status/encryption.ts";
 import { judgeForwarding } from "./status/forwarding.ts";
 import { planLinkRanges } from "./status/ranges.ts";
-import { judgeLink, type RoleState, readyCount } from "./status/readiness.ts";
+import { judgeLink, type RoleState, readyCount, roleFault } from "./status/readiness.ts";
 import { planRelaySets, SHARDED } from "./status/relay-sets.ts";
 import { withUnderlays } from "./status/underlays.ts";
 import type { LinkRecord } from "./trust/record.ts";
@@ -47,6 +50,7 @@ import { ensureAccess, hasAccess, removeAccess, watchAccess } from "./workloads/
 import { linkOfWorkload, planWorkload, selectorOf, workloadName } from "./workloads/deployment.ts";
 import { DeploymentWriter } from "./workloads/deployment-writer.ts";
 import { listInfraNodes, place, type Role } from "./workloads/placement.ts";
+import { WireGuardWriter } from "./workloads/wireguard-writer.ts";
 
 /** Nothing tells us when a quota or an admission policy stops refusing a Deployment. */
 const REFUSAL_RETRY_MS = 15_000;
@@ -99,6 +103,12 @@ function subscribe({ cluster }: Context, controller: Controller): void {
   });
   cluster.infraPods.onChange(({ object }) => wake(object.metadata.labels?.[LABELS.link]));
   cluster.deployments.onChange(({ object }) => wake(linkOfWorkload(object.metadata.name)));
+  cluster.daemonSets.onChange(({ object }) => wake(object.metadata.labels?.[LABELS.link]));
+  cluster.wireGuardAccount.onChange(wakeAll);
+  cluster.agentPods.onChange(() => {
+    for (const link of cluster.links.values())
+      if (isSwitching(encryptionStage(link))) controller.wakeAfter(link.metadata.name, REPORT_BATCH_MS);
+  });
   cluster.budgets.onChange(({ object }) => wake(linkOfWorkload(object.metadata.name)));
 }
 
@@ -106,6 +116,7 @@ class LinkReconciler {
   readonly #context: Context;
   readonly #controller: Controller;
   readonly #workloads: DeploymentWriter;
+  readonly #wireGuard: WireGuardWriter;
   readonly #drain: Drain;
   readonly #trust: TrustPlanner;
   readonly #defaulter: Defaulter;
@@ -117,6 +128,7 @@ class LinkReconciler {
     this.#context = context;
     this.#controller = controller;
     this.#workloads = new DeploymentWriter(context);
+    this.#wireGuard = new WireGuardWriter(context);
     this.#drain = new Drain(context.api, controller);
     this.#trust = new TrustPlanner(context, controller);
     this.#defaulter = new Defaulter(context, controller);
@@ -136,9 +148,11 @@ class LinkReconciler {
       this.#trust.forget(name);
       this.#withOrphanedRanges.delete(name);
       if (await this.#missing.recover(name, storedRecord(this.#context, name))) return;
-      const hasLeftovers = this.#workloads.exist(name) || hasAccess(this.#context, name);
+      const hasLeftovers =
+        this.#workloads.exist(name) || this.#wireGuard.exist(name) || hasAccess(this.#context, name);
       if (hasLeftovers && !(await api.get(AERO_LINKS, name))) {
         await this.#workloads.remove(name);
+        await this.#wireGuard.remove(name);
         await removeAccess(this.#context, name);
       }
       return;
@@ -147,6 +161,7 @@ class LinkReconciler {
     const link = await this.#defaulter.fill(await setFinalizer(api, AERO_LINKS, cached, true), defaults);
     if (isTerminating(link) && (await this.#isDrained(link))) {
       await this.#workloads.remove(name);
+      await this.#wireGuard.remove(name);
       await setFinalizer(api, AERO_LINKS, link, false);
       return;
     }
@@ -157,6 +172,8 @@ class LinkReconciler {
     const server = await this.#runRole(link, "server", ports.port, recorded);
     const relay = await this.#runRole(link, "relay", ports.port, recorded);
     await this.#report(link, recorded.record, ports, server, relay);
+    // Last, since roles do without these pods, and a refusal of them must not hold up the status.
+    await this.#wireGuard.ensure(link);
   }
 
   async #isDrained(link: AeroLink): Promise<boolean> {
@@ -247,6 +264,7 @@ class LinkReconciler {
       sharedAddresses,
     );
     const trust = this.#trust.plan(link, record);
+    const encryption = this.#planEncryption(link, [server, relay]);
     const peers = [...cluster.peers.values()];
     const tunnels = [...cluster.tunnels.values()];
     const located = ({ role, pods }: RoleState) =>
@@ -259,6 +277,7 @@ class LinkReconciler {
       identity,
       defaults: record.defaults,
       ...trust.status,
+      encryption: encryption.status,
       prefixes: [...ranges.accepted, ...ranges.orphaned],
       peerPrefixes: peerPrefixesOf(
         link,
@@ -284,6 +303,7 @@ class LinkReconciler {
         nextCondition(link, READY, this.#judge(link, ports, [server, relay], prefixes)),
         nextCondition(link, UNIQUE_ADDRESSES, judgeAddresses(link, [...nodes.values()], sharedAddresses)),
         nextCondition(link, AUTHENTICATED, trust.verdict),
+        ...(encryption.verdict ? [nextCondition(link, ENCRYPTED, encryption.verdict)] : []),
         nextCondition(link, KERNEL_FORWARDING, judgeForwarding(link, clients.values())),
         ...(mtuFits ? [nextCondition(link, MTU_FITS, mtuFits)] : []),
         ...chartConditions(link),
@@ -291,6 +311,23 @@ class LinkReconciler {
       ],
     };
     await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False", [MTU_FITS]: "False" });
+  }
+
+  #planEncryption(link: AeroLink, roles: readonly RoleState[]): EncryptionPlan {
+    const { clients, agentPodsByNode } = this.#context.cluster;
+    const { name } = link.metadata;
+    const enrolled = isSwitching(encryptionStage(link)) ? [...clients.values()] : [];
+    const plan = planEncryption(link, {
+      rolloutFaults: roles.flatMap((role) => roleFault(role)?.message ?? []),
+      replicas: Math.max(...roles.map(({ replicas }) => replicas)),
+      nodes: enrolled.flatMap((client) => {
+        const { link: its, node } = client.spec;
+        return its === name && node ? { client, isAgentReady: agentPodsByNode.get(node).some(isReady) } : [];
+      }),
+      now: new Date(),
+    });
+    if (plan.wakeInMs !== undefined) this.#controller.wakeAfter(name, plan.wakeInMs);
+    return plan;
   }
 
   #judge(

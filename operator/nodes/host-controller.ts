@@ -6,6 +6,7 @@
 import { AERO_CLIENTS, type AeroClient } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
 import { nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
+import { encryptionMode } from "../../kube/settings/encryption.ts";
 import { clearTextRefusal, enrolledName, hostNameOf } from "../../kube/settings/hosts.ts";
 import { covers, formatPrefix, overlaps, parsePrefix } from "../../link/wire/ip/address.ts";
 import type { Controller } from "../../process/controller.ts";
@@ -22,7 +23,7 @@ export function hostController(context: Context): Controller {
     if (name !== undefined) controller.wakeAfter(name, LEASE_BATCH_MS);
   });
   links.onChange((change) => {
-    if (!affects(change, ({ spec, status }) => [spec.encryption, status?.prefixes])) return;
+    if (!affects(change, (link) => [encryptionMode(link), link.status?.prefixes])) return;
     for (const { metadata, spec } of clients.values()) if (!spec.node) controller.wake(metadata.name);
   });
 
@@ -41,7 +42,7 @@ function judgeHost(cluster: Cluster, client: AeroClient): Verdict {
   const { link: linkName, prefixes = [] } = client.spec;
   const link = cluster.links.get(linkName);
   if (!link) return missingLink(linkName);
-  const refusal = clearTextRefusal(client, link.spec.encryption);
+  const refusal = clearTextRefusal(client, encryptionMode(link));
   if (refusal) return unmet("UnencryptedNotAllowed", refusal);
   const held = cluster.leasesByNode.get(enrolledName(client)).map(({ spec }) => spec.prefix);
   for (const prefix of prefixes.map(parsePrefix).filter((it) => !held.includes(formatPrefix(it)))) {

@@ -5,6 +5,7 @@ import type { RelayReport } from "../../api/resources/aero-peer.ts";
 import type { Verdict } from "../../kube/resources/conditions.ts";
 import { unmet } from "../../kube/resources/conditions.ts";
 import { offeredClusters } from "../../kube/resources/peering.ts";
+import { encryptionMode } from "../../kube/settings/encryption.ts";
 import { overlaps, parsePrefix } from "../../link/wire/ip/address.ts";
 import { missingLink } from "../reconcile/status.ts";
 import type { RangePlan } from "./ranges.ts";
@@ -21,7 +22,11 @@ export interface PeerFacts {
 /** Why the Relays may not even talk to the peer. */
 export function findRefusal({ spec }: AeroPeer, link: AeroLink | undefined): Verdict | undefined {
   if (!link) return missingLink(spec.link);
-  if (link.spec.encryption !== "none" || spec.allowUnencrypted) return undefined;
+  if (spec.allowUnencrypted) return undefined;
+  if (link.spec.encryption !== "none") {
+    const message = `AeroLink "${spec.link}" is still switching its encryption on: see its Encrypted condition`;
+    return encryptionMode(link) === "wireguard" ? undefined : unmet("UnencryptedNotAllowed", message);
+  }
   return unmet(
     "UnencryptedNotAllowed",
     `AeroLink "${spec.link}" has encryption: none, so pods' traffic would cross between the clusters in the clear. Set its encryption to wireguard, or set spec.allowUnencrypted`,

@@ -54,7 +54,7 @@ export function isManaged({ metadata }: ApiObject): boolean {
   return metadata.labels?.[LABELS.managedBy] === OPERATOR;
 }
 
-function reference(
+export function reference(
   { apiVersion, kind }: Kind,
   { metadata }: ApiObject,
 ): Ownership["ownerReferences"][number] {

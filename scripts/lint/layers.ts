@@ -22,7 +22,8 @@ export const LAYERS: Readonly<Record<string, readonly string[]>> = {
   kube: KUBE,
   ipam: [...KUBE, "link/protocol/model.ts"],
   // It claims the ports of tunnel formats, and the one table of encapsulations knows those.
-  operator: [...KUBE, "ipam", "link/encap/table.ts", "link/protocol/model.ts"],
+  // It reads the image's wireguard-go, to tell whether the WireGuard pods must be replaced.
+  operator: [...KUBE, "ipam", "link/datapath/assets.ts", "link/encap/table.ts", "link/protocol/model.ts"],
   infra: [...KUBE, ...LINK],
   server: [...KUBE, ...LINK, "infra", "ipam"],
   relay: [...KUBE, ...LINK, "infra"],

@@ -67,8 +67,11 @@ function profileOf({ link, settings, self }: InfraConfig, host: AeroClient): Pro
   const trust = clientTrust(link);
   if (!trust || trust.mode === "none")
     return { refused: `link ${link.metadata.name} has no authentication, which hosts need` };
-  const { identity, mtu, probeIntervalMs, serversPerClient, fastPath, encryption, servicePrefixes } =
-    settings;
+  const { identity, mtu, probeIntervalMs, serversPerClient, fastPath, servicePrefixes } = settings;
+  // A host reports no stage, so it gets only the kind of path that the link prefers, and has none to fall back on.
+  const encryption: Profile["encryption"] = ["preferred", "wireguard"].includes(settings.encryption)
+    ? "wireguard"
+    : "none";
   const { viaGateway, prefixes = [] } = host.spec;
   const families = familiesOf(servicePrefixes);
   const profile = {

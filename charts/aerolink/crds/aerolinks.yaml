@@ -343,8 +343,8 @@ spec:
                     - none
                     - wireguard
                   description: "How traffic between nodes is protected. wireguard: all of it crosses the underlay inside
-                    WireGuard, on UDP ports 5 to 7 of the link's block. Changing it interrupts traffic for a
-                    while."
+                    WireGuard, on UDP ports 5 to 7 of the link's block. A change is made in stages, with no
+                    outage, and the Encrypted condition says when it holds."
                   default: none
                 authentication:
                   type: string
@@ -930,6 +930,28 @@ spec:
                     maxLength: 16
                   description: The latest that the link's peers have revoked.
                   maxItems: 2048
+                encryption:
+                  type: object
+                  required:
+                    - stage
+                  properties:
+                    stage:
+                      type: string
+                      enum:
+                        - "Off"
+                        - Preparing
+                        - Accepting
+                        - Preferring
+                        - Enforcing
+                        - "On"
+                      description: "Preparing: the Servers and Relays get their capabilities. Accepting: all roles take WireGuard
+                        beside plain packets. Preferring: they send by it where it works. Enforcing: they send
+                        and take nothing else. On: every node has confirmed that."
+                    since:
+                      type: string
+                      description: When the stage began, unless it is Off or On.
+                      format: date-time
+                  description: How far spec.encryption has been carried out. The link's roles follow this.
                 underlays:
                   type: array
                   items:
@@ -1164,11 +1186,12 @@ spec:
                   description: Ready is true when the link has its ports and a free prefix for a new pod, its Servers and Relays
                     are ready, and its nodes are connected. UniqueAddresses is false if two of its nodes have
                     to use one address, or a node's public address is no address. Authenticated is true while
-                    only signed control messages are taken. KernelForwarding is false if a node, Server or
-                    Relay forwards packets in user space. MTUFits, while the MTU is the one that came from the
-                    underlay, is false if a node's uplink is too small for it. Sharded, with spec.relays.sets,
-                    is true while the routes are sharded. ChartValuesApplied, on the default link, is false if
-                    a changed value of the chart has not taken effect.
+                    only signed control messages are taken. Encrypted, unless the link is plain, is true once
+                    every node sends and accepts only WireGuard. KernelForwarding is false if a node, Server
+                    or Relay forwards packets in user space. MTUFits, while the MTU is the one that came from
+                    the underlay, is false if a node's uplink is too small for it. Sharded, with
+                    spec.relays.sets, is true while the routes are sharded. ChartValuesApplied, on the default
+                    link, is false if a changed value of the chart has not taken effect.
                   maxItems: 16
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

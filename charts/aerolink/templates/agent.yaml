@@ -81,6 +81,7 @@ spec:
             - {name: netns, mountPath: /var/run/netns, mountPropagation: HostToContainer}
             - {name: proc, mountPath: /host/proc, readOnly: true}
             - {name: run, mountPath: /run/aerolink}
+            - {name: wireguard, mountPath: /var/run/wireguard}
             - {name: state, mountPath: /var/lib/aerolink}
             - {name: cni-bin, mountPath: /host/cni/bin}
             - {name: cni-conf, mountPath: /host/cni/net.d}
@@ -98,6 +99,8 @@ spec:
           hostPath: {path: /proc, type: Directory}
         - name: run
           hostPath: {path: /run/aerolink, type: DirectoryOrCreate}
+        - name: wireguard
+          hostPath: {path: /run/aerolink-wireguard, type: DirectoryOrCreate}
         - name: state
           hostPath: {path: /var/lib/aerolink, type: DirectoryOrCreate}
         {{- include "aerolink.cniVolumes" . | nindent 8 }}

@@ -81,6 +81,9 @@
 - apiGroups: [apps]
   resources: [deployments]
   verbs: [list, watch, create, patch, update, delete]
+- apiGroups: [apps]
+  resources: [daemonsets]
+  verbs: [list, watch, create, patch, delete]
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
   verbs: [list, watch, create, patch, delete]
@@ -185,6 +188,9 @@
 ---
 {{ include "aerolink.account" (dict "root" . "component" "agent"
   "clusterRules" (include "aerolink.rules.agent" .)) }}
+---
+{{- /* The WireGuard pods' account, which may do nothing. It owns their DaemonSets, so they go when it does. */}}
+{{ include "aerolink.account" (dict "root" . "component" "wireguard") }}
 {{- /*
 The operator binds these two ClusterRoles to an account of each link's own. The shared accounts can read no
 Secret. They keep the pods of release 0.1.0 working until an upgrade has replaced them.

@@ -1,3 +1,4 @@
+import type { ClientEncryption } from "../../../api/fields/encryption.ts";
 import {
   AERO_CLAIMS,
   AERO_CLIENTS,
@@ -250,7 +251,7 @@ export class Cluster {
   async publishStatus(
     link: string,
     verdict: Verdict,
-    reported: ClientStatus | undefined,
+    reported: (Partial<ClientStatus> & { readonly encryption?: ClientEncryption }) | undefined,
     further: Readonly<Record<string, Verdict>> = {},
   ): Promise<void> {
     const client = this.#clients.values().find(({ spec }) => spec.link === link);
@@ -262,6 +263,7 @@ export class Cluster {
       servers: reported?.servers,
       underlays: reported?.underlays,
       dataPath: reported?.dataPath,
+      encryption: reported?.encryption,
       secretRecipient: this.#secretRecipient(client),
       conditions: Object.entries({ [READY]: ready, ...further }).map(([type, it]) =>
         nextCondition(client, type, it),

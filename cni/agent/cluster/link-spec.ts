@@ -1,6 +1,8 @@
+import type { EncryptionStage } from "../../../api/fields/encryption.ts";
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
 import type { LinkPorts } from "../../../api/names.ts";
 import { encapsulationOf, formsOf } from "../../../kube/settings/encapsulation.ts";
+import { encryptionStage } from "../../../kube/settings/encryption.ts";
 import type { ResolvedLink } from "../../../kube/settings/settings.ts";
 import { listenersOf, portOf } from "../../../link/encap/table.ts";
 import type { RuntimeConfig } from "../../../link/runtime/role-config.ts";
@@ -16,6 +18,8 @@ export interface LinkSpec {
   readonly name: string;
   readonly ports: LinkPorts;
   readonly config: RuntimeConfig;
+  /** `config.encryption` follows from it. Unset: Off. */
+  readonly encryptionStage?: EncryptionStage;
   readonly outside?: Outside;
   /** Where this node's Server answers hosts that are looking for one. */
   readonly anycast?: readonly Address[];
@@ -60,6 +64,7 @@ export function linkSpecOf(
     name: spec.link,
     ports: settings.ports,
     config,
+    encryptionStage: encryptionStage(link),
     outside,
     ...(anycast && { anycast }),
     ...(listeners.length > 0 && { listeners }),

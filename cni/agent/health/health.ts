@@ -10,6 +10,7 @@ import type { HostReconciler } from "../host/reconciler.ts";
 import type { Installer } from "../install/installer.ts";
 import { NOT_SYNCED } from "../links/memberships.ts";
 import type { NodeAddresses } from "../links/node-addresses.ts";
+import { encryptionReport } from "./encryption-report.ts";
 import { forwardingVerdict, IPV6_CONDITION, IPV6_VERDICTS } from "./node-conditions.ts";
 import { CLOCK_CONDITION, clockVerdict, linkFault, type NodeHealth, verdictOn } from "./readiness.ts";
 import type { RuntimeCheck } from "./runtime-check.ts";
@@ -68,7 +69,8 @@ export class Health {
         if (!client && !failure) return;
         const remarks = [...addresses.problems(spec.name), ...store.damaged.values()];
         const status = client?.status();
-        await cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), status, {
+        const reported = { ...status, encryption: encryptionReport(membership) };
+        await cluster.publishStatus(spec.name, verdictOn(membership, { ...health, remarks }), reported, {
           [IPV6_CONDITION]: IPV6_VERDICTS[host.ipv6],
           [CONNTRACK_CONDITION]: shares.verdict(),
           ...(status && {

@@ -72,7 +72,7 @@ export function firewallState({
     outside: spec.outside,
     listeners: spec.listeners,
     ...spec.guards,
-    encrypted: spec.config.encryption === "wireguard",
+    encrypted: (spec.config.encryption ?? "none") !== "none",
   }));
   const nodes = cluster.nodeAddresses(links.some(({ outside }) => outside));
   return nodes && { links, nodes, allPrefixes: cluster.servicePrefixes() };

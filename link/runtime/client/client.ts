@@ -16,6 +16,7 @@ import type { Direction } from "../../protocol/multicast/client-groups.ts";
 import type { UnderlayStatus } from "../../underlay/ip/interfaces.ts";
 import type { ListenerDatagram } from "../../underlay/ip/listeners.ts";
 import type { Arrival } from "../../underlay/ip/underlay-socket.ts";
+import type { WireGuardRunner } from "../../underlay/underlay.ts";
 import { formatEndpoint } from "../../wire/ip/address.ts";
 import type { Batch } from "../../wire/ip/batch.ts";
 import type { IpPacket } from "../../wire/ip/ip.ts";
@@ -30,6 +31,7 @@ import type { RuntimeConfig } from "../role-config.ts";
 import { type FastPath, RoleRuntime, type RuntimeOptions } from "../role-runtime.ts";
 import { type DataPath, partialDataPath, UserSpaceRoles } from "./data-path.ts";
 import { ClientDevices, type IsolatedDirections } from "./devices.ts";
+import { pendingEncryption } from "./encryption-progress.ts";
 import { GroupSockets } from "./group-sockets.ts";
 import { KernelForms } from "./kernel-forms.ts";
 import { ClientListeners } from "./listeners.ts";
@@ -123,6 +125,16 @@ export class ClientRuntime {
   /** The link's TAP device. */
   get device(): { readonly name: string; readonly ifindex: number } {
     return this.#devices.tap;
+  }
+
+  /** Unset while the Client has no WireGuard device. */
+  get wireGuard(): WireGuardRunner | undefined {
+    return this.#runtime.network.underlay.sessions?.runner;
+  }
+
+  /** What this node's roles have yet to do in the link's mode of encryption. */
+  pendingEncryption(): string | undefined {
+    return pendingEncryption(this.#dispatcher.maps, this.#options.port, this.#runtime.config);
   }
 
   configure(config: RuntimeConfig): void {

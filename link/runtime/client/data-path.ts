@@ -33,14 +33,12 @@ export class UserSpaceRoles {
   #missingSince = new Map<string, Millis>();
 
   /** Call it every second. */
-  check(now: Millis, maps: KernelMaps, { settings, addresses }: RuntimeConfig): void {
+  check(now: Millis, maps: KernelMaps, config: RuntimeConfig): void {
     const missingSince = new Map<string, Millis>();
-    for (const [role, listed] of Object.entries({ Server: settings.servers, Relay: settings.relays })) {
-      const here = listed.find((it) => it.addresses.some((address) => addresses.includes(address)));
-      if (!here) continue;
-      const entry = maps.roles.get({ value: here.port });
+    for (const { role, port } of infraRolesHere(config)) {
+      const entry = maps.roles.get({ value: port });
       const isInKernel = entry !== undefined && toSeconds(now) - entry.aliveAt <= STALE_SECONDS;
-      if (!isInKernel && isBound(here.port)) missingSince.set(role, this.#missingSince.get(role) ?? now);
+      if (!isInKernel && isBound(port)) missingSince.set(role, this.#missingSince.get(role) ?? now);
     }
     this.#missingSince = missingSince;
   }
@@ -53,6 +51,14 @@ export class UserSpaceRoles {
           `the node's ${role} forwards in user space, since it cannot use the eBPF maps (its log says why)`,
       );
   }
+}
+
+/** The Server and the Relay that the link has on this node, if it has. */
+export function infraRolesHere({ settings, addresses }: RuntimeConfig): { role: string; port: number }[] {
+  return Object.entries({ Server: settings.servers, Relay: settings.relays }).flatMap(([role, listed]) => {
+    const here = listed.find((it) => it.addresses.some((address) => addresses.includes(address)));
+    return here ? { role, port: here.port } : [];
+  });
 }
 
 function isBound(udpPort: number): boolean {

@@ -6,6 +6,7 @@ import { NetlinkError } from "../../datapath/netlink/socket.ts";
 import { type Address, contains } from "../../wire/ip/address.ts";
 import { IPV6_MIN_MTU } from "../../wire/ip/ip.ts";
 import { deviceName, INNER_PREFIX } from "../../wire/wireguard-addressing.ts";
+import type { WireGuardRunner } from "../underlay.ts";
 import {
   changePeers,
   generateKey,
@@ -14,10 +15,14 @@ import {
   type PeerSetting,
   setDevice,
   showDevice,
+  showPrivateKey,
 } from "./wg.ts";
 import { WireGuardGo } from "./wireguard-go.ts";
+import { WireGuardPod } from "./wireguard-pod.ts";
 
 export interface DeviceOptions {
+  /** The link's name. */
+  readonly link: string;
   readonly port: number;
   readonly address: Address;
   readonly netlink: Netlink;
@@ -30,7 +35,7 @@ export interface DeviceOptions {
 export interface RunningDevice {
   readonly ifindex: number;
   readonly publicKey: string;
-  readonly implementation: "kernel" | "wireguard-go";
+  readonly runner: WireGuardRunner;
 }
 
 const KIND = "wireguard";
@@ -39,10 +44,14 @@ const CHANGES_AT_ONCE = 256;
 /** TUN's 500 packets are a dozen GSO batches, and what does not fit is lost. */
 const QUEUE_PACKETS = 4_096;
 
-/** This creates one WireGuard device and keeps it running: the kernel's if it has WireGuard, or else wireguard-go's. */
+/**
+ * This creates one WireGuard device and keeps it running: the kernel's if it has WireGuard, or else wireguard-go's.
+ * That runs in the link's WireGuard pod while the node has one, and otherwise as our child.
+ */
 export class WireGuardDevice {
   readonly #options: DeviceOptions;
   readonly #name: string;
+  readonly #pod: WireGuardPod;
   /** The last of the operations on the device, which run one at a time. */
   #turn: Promise<unknown> = Promise.resolve();
   #batch: { readonly changes: PeerChange[]; readonly done: Promise<boolean> } | undefined;
@@ -57,6 +66,7 @@ export class WireGuardDevice {
   constructor(options: DeviceOptions) {
     this.#options = options;
     this.#name = deviceName(options.port);
+    this.#pod = new WireGuardPod(options.link);
   }
 
   get running(): RunningDevice | undefined {
@@ -72,8 +82,10 @@ export class WireGuardDevice {
     this.#mtu = Math.max(mtu, IPV6_MIN_MTU);
     if (!this.#running) return void this.#start();
     const link = this.#options.netlink.getLink(this.#running.ifindex);
-    if (link) this.#raise(link);
-    else this.#lose("it was deleted");
+    if (!link) this.#lose("it was deleted");
+    else if (this.#running.runner === "child" && this.#pod.isAvailable)
+      this.#lose("it is moving to the WireGuard pod", "info");
+    else this.#raise(link);
   }
 
   /** Resolves with whether the device took it. Changes that come while `wg` is at work go together. */
@@ -99,13 +111,13 @@ export class WireGuardDevice {
     return this.#whileRunning(async () => (await showDevice(this.#name)).peers);
   }
 
-  /** The kernel's device can be left to carry traffic until the next process takes it over. */
+  /** A device that is not our child's can be left to carry traffic until the next process takes it over. */
   async stop({ keep }: { keep: boolean }): Promise<void> {
     this.#stopped = true;
     this.#running = undefined;
     await this.#inTurn(async () => {
       await this.#process?.stop();
-      if (!keep) deleteKernelDevice(this.#options.netlink, this.#options.port);
+      if (!keep) this.#delete();
     });
   }
 
@@ -126,8 +138,8 @@ export class WireGuardDevice {
     const { netlink, port, log, onStart } = this.#options;
     await this.#process?.stop();
     this.#process = undefined;
-    const implementation = this.#createInKernel() ? "kernel" : "wireguard-go";
-    if (implementation === "wireguard-go") await this.#spawn();
+    const runner =
+      (await this.#takeOver()) ?? (this.#createInKernel() ? "kernel" : await this.#startWireGuardGo());
     const link = netlink.getLink(this.#name);
     if (!link) throw new Error("it was deleted");
     // First, because only a device that is up finds out whether its port is free.
@@ -141,17 +153,36 @@ export class WireGuardDevice {
         throw new Error(`cannot listen on UDP port ${port}: ${cause.message}`, { cause });
       });
       report = await showDevice(this.#name);
+    } else {
+      this.#privateKey = await showPrivateKey(this.#name);
     }
     if (report.publicKey === undefined) throw new Error("it did not take its key");
     if (this.#stopped) return;
-    this.#running = { ifindex: link.index, publicKey: report.publicKey, implementation };
-    log.info({ device: this.#name, implementation }, "WireGuard is running");
+    this.#running = { ifindex: link.index, publicKey: report.publicKey, runner };
+    const implementation = runner === "kernel" ? runner : "wireguard-go";
+    log.info({ device: this.#name, implementation, runner }, "WireGuard is running");
     onStart(report.peers.filter(({ address }) => contains(INNER_PREFIX, address)));
+  }
+
+  /** Says what runs the device that an earlier process has left, if one has. */
+  async #takeOver(): Promise<WireGuardRunner | undefined> {
+    const kind = this.#options.netlink.getLink(this.#name)?.kind;
+    if (kind === KIND) return "kernel";
+    if (kind !== "tun") return undefined;
+    if (await showDevice(this.#name).catch(() => undefined)) return "pod";
+    // Its wireguard-go is out of our reach, and would keep the port.
+    this.#delete();
+    return undefined;
+  }
+
+  #delete(): void {
+    const { netlink } = this.#options;
+    const link = netlink.getLink(this.#name);
+    if (link?.kind === KIND || link?.kind === "tun") netlink.deleteLink(link.index);
   }
 
   #createInKernel(): boolean {
     const { netlink } = this.#options;
-    if (netlink.getLink(this.#name)?.kind === KIND) return true;
     // The kernel's WireGuard answers a packet for an unknown peer with ICMPv6, and does not check that there is an
     // IPv6 stack to send it. On a node booted with ipv6.disable=1, that code would use state that was never set up.
     if (!kernelHasIpv6()) return false;
@@ -165,13 +196,22 @@ export class WireGuardDevice {
     }
   }
 
-  async #spawn(): Promise<void> {
+  async #startWireGuardGo(): Promise<WireGuardRunner> {
+    if (this.#pod.isAvailable) {
+      try {
+        await this.#pod.start(this.#name);
+        return "pod";
+      } catch (err) {
+        this.#options.log.warn({ err, device: this.#name }, "the WireGuard pod did not start the device");
+      }
+    }
     const process = new WireGuardGo(this.#name, this.#options.log);
     this.#process = process;
     void process.ended.then((cause) => {
       if (this.#process === process) this.#lose(cause);
     });
     await process.listening();
+    return "child";
   }
 
   #raise(link: Link): void {
@@ -193,11 +233,11 @@ export class WireGuardDevice {
   }
 
   /** Only a device that had been running is started again at once. Any other waits for `maintain`. */
-  #lose(cause: string): void {
+  #lose(cause: string, level: "info" | "warn" = "warn"): void {
     if (!this.#running) return;
     this.#running = undefined;
     this.#problem = cause;
-    this.#options.log.warn({ device: this.#name }, `lost the WireGuard device: ${cause}`);
+    this.#options.log[level]({ device: this.#name }, `lost the WireGuard device: ${cause}`);
     this.#start();
     this.#options.onLoss();
   }
@@ -214,15 +254,4 @@ export class WireGuardDevice {
     this.#turn = result.catch(() => {});
     return result;
   }
-}
-
-/** Such a device outlives the process that made it. */
-export function kernelDevice(netlink: Netlink, port: number): Link | undefined {
-  const link = netlink.getLink(deviceName(port));
-  return link?.kind === KIND ? link : undefined;
-}
-
-function deleteKernelDevice(netlink: Netlink, port: number): void {
-  const link = kernelDevice(netlink, port);
-  if (link) netlink.deleteLink(link.index);
 }

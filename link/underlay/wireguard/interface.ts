@@ -4,10 +4,15 @@ import type { Netlink } from "../../datapath/netlink/index.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, familyOf, sameEndpoint } from "../../wire/ip/address.ts";
 import type { NdMessage } from "../../wire/nd/nd.ts";
-import { innerAddress, WIREGUARD_OVERHEAD, wireGuardPort } from "../../wire/wireguard-addressing.ts";
+import {
+  deviceName,
+  innerAddress,
+  WIREGUARD_OVERHEAD,
+  wireGuardPort,
+} from "../../wire/wireguard-addressing.ts";
 import type { LocalInterface } from "../ip/interfaces.ts";
 import type { ConfiguredNode } from "../underlay.ts";
-import { kernelDevice, WireGuardDevice } from "./device.ts";
+import { WireGuardDevice } from "./device.ts";
 import type { Contact } from "./introduction.ts";
 import { keyOffer } from "./key-offer.ts";
 import { Peers } from "./peers.ts";
@@ -16,6 +21,8 @@ export interface WireGuardInterfaceOptions {
   readonly self: NodeId;
   /** Its link ID. */
   readonly id: number;
+  /** The link's name. */
+  readonly link: string;
   readonly rolePort: number;
   readonly netlink: Netlink;
   readonly log: Logger;
@@ -50,7 +57,7 @@ export class WireGuardInterface {
   readonly #pending = new Map<NodeId, PendingOffer>();
   #outerAddresses: readonly Address[] = [];
   /**
-   * The kernel device that an earlier process left, until it has been taken over. The eBPF program is using it, and
+   * The device that an earlier process left, until it has been taken over. The eBPF program is using it, and
    * would drop packets for as long as the underlay had no device.
    */
   #inheritedIfindex: number | undefined;
@@ -59,11 +66,11 @@ export class WireGuardInterface {
   #counters: Promise<Map<string, number>> | undefined;
 
   constructor(options: WireGuardInterfaceOptions) {
-    const { self, id, rolePort, netlink, log, onChange } = options;
+    const { self, id, link, rolePort, netlink, log, onChange } = options;
     this.#options = options;
     this.#address = innerAddress(self, id);
     this.#port = wireGuardPort(rolePort, id);
-    this.#inheritedIfindex = kernelDevice(netlink, this.#port)?.index;
+    this.#inheritedIfindex = netlink.getLink(deviceName(this.#port))?.index;
     this.peers = new Peers({
       change: (change) => this.device.change(change),
       ask: (address, attempt) => this.#ask(address, attempt),
@@ -72,6 +79,7 @@ export class WireGuardInterface {
       random: Math.random,
     });
     this.device = new WireGuardDevice({
+      link,
       port: this.#port,
       address: this.#address,
       netlink,

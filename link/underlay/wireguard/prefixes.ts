@@ -10,6 +10,7 @@ import { text } from "node:stream/consumers";
 import { ADDRESS_FAMILY, Attributes, attribute } from "../../datapath/netlink/message.ts";
 import { NetlinkSocket } from "../../datapath/netlink/socket.ts";
 import { familyLength, familyOf, formatPrefix, type Prefix } from "../../wire/ip/address.ts";
+import { socketOf } from "./wireguard-go.ts";
 
 /** Gives a prefix to the peer with this key, taking it from any other. With no key, no peer has it. */
 export interface PrefixChange {
@@ -25,7 +26,6 @@ interface Step {
   readonly prefix?: Prefix;
 }
 
-const SOCKET_FOLDER = "/var/run/wireguard";
 const TIMEOUT_MS = 10_000;
 /**
  * Older kernels cannot remove one allowed IP. So it is given to this peer, which is then removed. The key is a digest,
@@ -44,7 +44,7 @@ const ALLOWED_IP = { family: 1, address: 2, length: 3 } as const;
 const UAPI_LINES = { create: "", remove: "remove=true\n", update: "update_only=true\n" } as const;
 
 export async function changePrefixes(device: string, changes: readonly PrefixChange[]): Promise<void> {
-  const socket = connect(`${SOCKET_FOLDER}/${device}.sock`);
+  const socket = connect(socketOf(device));
   try {
     await once(socket, "connect");
   } catch {

@@ -4,7 +4,7 @@ import type { Address, Endpoint, Prefix } from "../../wire/ip/address.ts";
 import { ONLY_LINK } from "../../wire/nd/link-preference.ts";
 import { MAX_UNDERLAYS } from "../../wire/underlay-spec.ts";
 import { innerAddress } from "../../wire/wireguard-addressing.ts";
-import type { AllowedState, Sessions, UnderlayHost } from "../underlay.ts";
+import type { AllowedState, Sessions, UnderlayHost, WireGuardRunner } from "../underlay.ts";
 import type { WireGuardInterface } from "./interface.ts";
 import { buildIntroduction, type Contact, parseIntroduction } from "./introduction.ts";
 
@@ -23,6 +23,10 @@ export class WireGuardSessions implements Sessions {
 
   get count(): number {
     return this.#interfaces.values().reduce((sum, { peers }) => sum + peers.size, 0);
+  }
+
+  get runner(): WireGuardRunner | undefined {
+    return this.#interfaces.values().find(({ device }) => device.running)?.device.running?.runner;
   }
 
   introductionOf(client: NodeId, publicAddresses: readonly Address[]): Buffer {

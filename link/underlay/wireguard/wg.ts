@@ -50,6 +50,10 @@ export function generateKey(): Promise<string> {
   return run("wg", ["genkey"]);
 }
 
+export function showPrivateKey(device: string): Promise<string> {
+  return run("wg", ["show", device, "private-key"]);
+}
+
 export async function setDevice(device: string, port: number, privateKey: string): Promise<void> {
   // `wg` opens a key by its path, which fails for the socket that Node.js gives a child as its input.
   const script = 'cat | wg set "$0" listen-port "$1" private-key /dev/stdin';

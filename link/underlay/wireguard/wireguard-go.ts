@@ -4,22 +4,21 @@ import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import { assetPath } from "../../datapath/assets.ts";
+import { WIREGUARD_FOLDER } from "../../wire/wireguard-addressing.ts";
 
-/** Where wireguard-go listens and `wg` looks. Both have it compiled in. */
-const SOCKET_FOLDER = "/var/run/wireguard";
 const START_WAIT = { tries: 1_000, gapMs: 10 } as const;
 
-/** This is one wireguard-go process, for a kernel with no WireGuard. Its device comes and goes with it. */
+/** This is wireguard-go as a role's child, where there is neither the kernel's WireGuard nor a WireGuard pod. Its device comes and goes with it. */
 export class WireGuardGo {
   /** Resolves with the cause, however it ends. */
   readonly ended: Promise<string>;
-  readonly #socket: string;
+  readonly #device: string;
   readonly #child: ChildProcess;
   #cause: string | undefined;
 
   constructor(device: string, log: Logger) {
-    this.#socket = `${SOCKET_FOLDER}/${device}.sock`;
-    rmSync(this.#socket, { force: true }); // One that was killed leaves it behind.
+    this.#device = device;
+    removeSocket(device);
 
     const shipped = assetPath("wireguard-go");
     const command = [existsSync(shipped) ? shipped : "wireguard-go", "--foreground", device];
@@ -48,18 +47,32 @@ export class WireGuardGo {
   }
 
   /** Resolves once `wg` can reach it. */
-  async listening(): Promise<void> {
-    for (let i = 0; i < START_WAIT.tries && this.#cause === undefined; i++) {
-      if (existsSync(this.#socket)) return;
-      await sleep(START_WAIT.gapMs);
-    }
-    throw new Error(this.#cause ?? `wireguard-go did not open ${this.#socket}`);
+  listening(): Promise<void> {
+    return awaitSocket(this.#device, () => this.#cause);
   }
 
   /** It has nothing to save, so it is given no chance to linger. */
   async stop(): Promise<void> {
     this.#child.kill("SIGKILL");
     await this.ended;
-    rmSync(this.#socket, { force: true });
+    removeSocket(this.#device);
   }
+}
+
+/** A process that was killed leaves its socket behind. */
+export function removeSocket(device: string): void {
+  rmSync(socketOf(device), { force: true });
+}
+
+/** Resolves once wireguard-go listens. Rejects after a while, or as soon as `whyNever` gives a cause. */
+export async function awaitSocket(device: string, whyNever: () => string | undefined): Promise<void> {
+  for (let i = 0; i < START_WAIT.tries && whyNever() === undefined; i++) {
+    if (existsSync(socketOf(device))) return;
+    await sleep(START_WAIT.gapMs);
+  }
+  throw new Error(whyNever() ?? `wireguard-go did not open ${socketOf(device)}`);
+}
+
+export function socketOf(device: string): string {
+  return `${WIREGUARD_FOLDER}/${device}.sock`;
 }

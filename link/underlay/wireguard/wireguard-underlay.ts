@@ -156,9 +156,9 @@ export class WireGuardUnderlay implements Underlay {
   }
 
   #open(id: number): WireGuardInterface {
-    const { port, netlink, log, onChange, signer } = this.#host;
+    const { link, port, netlink, log, onChange, signer } = this.#host;
     const opened = new WireGuardInterface({
-      ...{ self: this.#self, id, rolePort: port, netlink, log },
+      ...{ self: this.#self, id, link, rolePort: port, netlink, log },
       // Not at once, since `setInterfaces` itself can find that the device has gone.
       onChange: () => queueMicrotask(onChange),
       nodeAt: (address) => this.addressing.nodeAt(address),

@@ -3,6 +3,7 @@
 import type { AeroLink } from "../../../api/kinds.ts";
 import { linkPorts, PORTS_PER_LINK } from "../../../api/names.ts";
 import { encapsulationOf } from "../../../kube/settings/encapsulation.ts";
+import { needsWireGuard } from "../../../kube/settings/encryption.ts";
 import { portOf } from "../../../link/encap/table.ts";
 import { type ListenerKey, parseListenerKey } from "../../../link/wire/encap/config.ts";
 import { wireGuardPorts } from "../../../link/wire/wireguard-addressing.ts";
@@ -22,7 +23,7 @@ export function blockClaim(link: string, first: number | undefined): PortClaim[]
 
 /** Returns an underlay's WireGuard ports. There are none for ID 0, whose ports are in the link's block. */
 export function underlayClaim(link: AeroLink, block: number | undefined, id: number): PortClaim[] {
-  if (block === undefined || id === 0 || link.spec.encryption !== "wireguard") return [];
+  if (block === undefined || id === 0 || !needsWireGuard(link)) return [];
   const owner = `the WireGuard of AeroLink "${link.metadata.name}"`;
   return [{ ...wireGuardPorts(linkPorts(block), id), owner, protocol: "udp" }];
 }

@@ -43,7 +43,8 @@ export function readyCount({ pods, replicas }: Placement): string {
   return `${pods.filter(isReady).length}/${replicas}`;
 }
 
-function roleFault(state: RoleState): Verdict | undefined {
+/** Why the role does not have all its pods ready, and made from the present template. */
+export function roleFault(state: RoleState): Verdict | undefined {
   const { role, pods, replicas, refusal, templateDigest } = state;
   const title = TITLES[role];
   if (refusal) return unmet("WorkloadRefused", `The ${title}s cannot be deployed: ${refusal}`);

@@ -1,11 +1,12 @@
 import { DEPLOYMENTS, type Deployment, DISRUPTION_BUDGETS } from "../../../api/kinds.ts";
-import { type ApiObject, type Draft, type Kind, keyOf, type Ref } from "../../../api/object.ts";
+import type { Draft, Ref } from "../../../api/object.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
 import type { Cluster } from "../../cluster.ts";
 import type { Context } from "../../reconcile/context.ts";
 import { isManaged, OPERATOR, specManagers } from "../../reconcile/ownership.ts";
 import { safeReplicas, type Workload, workloadName } from "./deployment.ts";
 import { ROLES } from "./placement.ts";
+import { SettledWrites } from "./settled-writes.ts";
 
 /**
  * A DeploymentWriter keeps the Servers' and Relays' Deployments and budgets as planned. It writes only when they
@@ -15,8 +16,7 @@ export class DeploymentWriter {
   readonly #api: ApiClient;
   readonly #cluster: Cluster;
   readonly #namespace: string;
-  /** For each object, what we last asked for together with what came of it. */
-  readonly #settled = new Map<string, string>();
+  readonly #writes = new SettledWrites();
 
   constructor({ api, cluster, config }: Context) {
     this.#api = api;
@@ -27,9 +27,14 @@ export class DeploymentWriter {
   async ensure({ deployment: planned, budget }: Workload): Promise<void> {
     const present = this.#cluster.deployments.get(planned.metadata);
     const deployment = await this.#scaledSafely(planned, present);
-    await this.#unlessSettled(DEPLOYMENTS, deployment, present, () => this.#applyDeployment(deployment));
-    await this.#unlessSettled(DISRUPTION_BUDGETS, budget, this.#cluster.budgets.get(budget.metadata), () =>
-      this.#api.apply(DISRUPTION_BUDGETS, budget),
+    await this.#writes.unlessSettled(DEPLOYMENTS, deployment, present, () =>
+      this.#applyDeployment(deployment),
+    );
+    await this.#writes.unlessSettled(
+      DISRUPTION_BUDGETS,
+      budget,
+      this.#cluster.budgets.get(budget.metadata),
+      () => this.#api.apply(DISRUPTION_BUDGETS, budget),
     );
   }
 
@@ -45,7 +50,7 @@ export class DeploymentWriter {
     for (const ref of this.#refs(link)) {
       for (const kind of [DEPLOYMENTS, DISRUPTION_BUDGETS]) {
         await this.#api.delete(kind, ref);
-        this.#settled.delete(settledKey(kind, ref));
+        this.#writes.forget(kind, ref);
       }
     }
   }
@@ -63,19 +68,6 @@ export class DeploymentWriter {
     return { ...draft, spec: { ...spec, replicas: safeReplicas(spec.replicas, present) } };
   }
 
-  async #unlessSettled(
-    kind: Kind,
-    draft: { metadata: Ref },
-    present: ApiObject | undefined,
-    write: () => Promise<ApiObject>,
-  ): Promise<void> {
-    const fingerprint = ({ metadata: { uid, generation, labels, ownerReferences } }: ApiObject): string =>
-      JSON.stringify([draft, uid, generation, labels, ownerReferences]);
-    const key = settledKey(kind, draft.metadata);
-    if (present && this.#settled.get(key) === fingerprint(present)) return;
-    this.#settled.set(key, fingerprint(await write()));
-  }
-
   async #applyDeployment(draft: Draft<Deployment>): Promise<Deployment> {
     const applied = await this.#api.apply(DEPLOYMENTS, draft);
     if (specManagers(applied).every((manager) => manager === OPERATOR)) return applied;
@@ -84,8 +76,4 @@ export class DeploymentWriter {
     const template = { ...draft.spec?.template, metadata: applied.spec?.template.metadata };
     return this.#api.replace(DEPLOYMENTS, { metadata: applied.metadata, spec: { ...draft.spec, template } });
   }
-}
-
-function settledKey({ plural }: Kind, ref: Ref): string {
-  return `${plural}/${keyOf(ref)}`;
 }

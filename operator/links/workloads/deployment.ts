@@ -4,9 +4,11 @@ import type { V1Container, V1PodSpec } from "@kubernetes/client-node";
 import type { AeroLink, Deployment, DisruptionBudget } from "../../../api/kinds.ts";
 import { BGP_ANNOTATION, GROUP, LABELS, linkPorts } from "../../../api/names.ts";
 import type { Draft, Wire } from "../../../api/object.ts";
+import { needsWireGuard } from "../../../kube/settings/encryption.ts";
 import type { Config } from "../../config.ts";
 import { OS_LABEL } from "../../nodes/selection.ts";
 import type { Ownership } from "../../reconcile/ownership.ts";
+import { BPF_VOLUME, TUN_VOLUME, volumesAndMounts, WIREGUARD_VOLUME } from "./host-volumes.ts";
 import { ROLES, type Role, tolerationsOf } from "./placement.ts";
 
 /** On each Server's or Relay's pod: a digest of the template that it was made from. */
@@ -16,7 +18,6 @@ const DEFAULT_RESOURCES = { requests: { cpu: "200m", memory: "128Mi" } };
 /** Gives Clients time to register with a new Server before the rollout takes the next one. */
 const MIN_READY_SECONDS = 5;
 const CONTROL_PLANE = "node-role.kubernetes.io/control-plane";
-const TUN = "/dev/net/tun";
 
 export interface WorkloadInput {
   readonly link: AeroLink;
@@ -143,10 +144,7 @@ function podSpec(input: WorkloadInput): Wire<V1PodSpec> {
       },
     ],
     containers: [container(input)],
-    volumes: [
-      { name: "bpf", hostPath: { path: "/sys/fs/bpf", type: "Directory" } },
-      ...(needsTun(link, role) ? [{ name: "tun", hostPath: { path: TUN, type: "CharDevice" } }] : []),
-    ],
+    volumes: volumesOf(link, role).volumes,
   };
 }
 
@@ -200,34 +198,25 @@ function container({ link, role, port, config }: WorkloadInput): V1Container {
       readOnlyRootFilesystem: true,
       capabilities: { drop: ["ALL"], add: capabilitiesOf(link, role) },
     },
-    volumeMounts: [
-      { name: "bpf", mountPath: "/sys/fs/bpf", mountPropagation: "HostToContainer" },
-      ...(needsTun(link, role) ? [{ name: "tun", mountPath: TUN }] : []),
-    ],
+    volumeMounts: volumesOf(link, role).volumeMounts,
   };
-}
-
-/**
- * An encrypted link's Servers and Relays make a WireGuard device, which is a TUN where the kernel has no
- * WireGuard.
- */
-function isEncrypted(link: AeroLink): boolean {
-  return link.spec.encryption === "wireguard";
 }
 
 function runsTunnels(link: AeroLink, role: Role): boolean {
   return role === "relay" && link.status?.tunnelPorts !== undefined;
 }
 
-function needsTun(link: AeroLink, role: Role): boolean {
-  return isEncrypted(link) || runsTunnels(link, role);
+/** An encrypted link's Servers and Relays make a WireGuard device, which is a TUN where the kernel has no WireGuard. */
+function volumesOf(link: AeroLink, role: Role): ReturnType<typeof volumesAndMounts> {
+  if (needsWireGuard(link)) return volumesAndMounts([BPF_VOLUME, TUN_VOLUME, WIREGUARD_VOLUME]);
+  return volumesAndMounts(runsTunnels(link, role) ? [BPF_VOLUME, TUN_VOLUME] : [BPF_VOLUME]);
 }
 
 function capabilitiesOf(link: AeroLink, role: Role): string[] {
   // The experimental UDP ports are below 1024.
   if (runsTunnels(link, role)) return ["BPF", "NET_ADMIN", "NET_BIND_SERVICE", "NET_RAW"];
   // On a node that has IPv6 off, what goes into WireGuard goes by a packet socket.
-  if (isEncrypted(link)) return ["BPF", "NET_ADMIN", "NET_RAW"];
+  if (needsWireGuard(link)) return ["BPF", "NET_ADMIN", "NET_RAW"];
   const installsRoutes = role === "relay" && link.status?.routerPrefixes !== undefined;
   return installsRoutes ? ["BPF", "NET_ADMIN"] : ["BPF"];
 }

@@ -100,8 +100,8 @@ test("the three roles find each other, report themselves, and follow the link fr
     await inspection.handlers(registry).stations({}, (view) => (byRole[view.role] = view));
     return byRole;
   };
-  for (const encryption of ["none", "wireguard", "none"]) {
-    const isEncrypted = encryption === "wireguard";
+  for (const encryption of ["none", "wireguard", "preferred", "accepted", "none"]) {
+    const isEncrypted = encryption !== "none";
     for (const [role, runtime] of Object.entries(runtimes)) runtime.configure(config(role, encryption));
     await eventually(async () => {
       const { client, server, relay } = await views();
@@ -111,10 +111,14 @@ test("the three roles find each other, report themselves, and follow the link fr
       assert.equal(sh("ip -brief link").match(/wg-aero/g)?.length, isEncrypted ? 3 : undefined);
       const peers = new RegExp(`wireguard_peers{link="test",role="client"} ${Number(isEncrypted)}`);
       assert.match(await registry.metrics(), peers);
+      assert.equal(runtimes.client.pendingEncryption(), undefined);
     });
     assert.deepEqual(await runtimes.client.request({ id: "a".repeat(32) }, [{ family: 6 }], 10_000), GRANT);
     await eventually(() => assert.equal(runtimes.relay.view.ownGeneration(GRANT.delegations[0].prefix), 1));
   }
+  runtimes.client.configure(config("client", "wireguard"));
+  assert.equal(runtimes.client.pendingEncryption(), "its Server still accepts plain packets");
+  runtimes.client.configure(config("client", "none"));
   assert.match(await registry.metrics(), /controller_runs_total{controller="data-path",result="ok"}/);
   assert.doesNotMatch(await registry.metrics(), /result="error"/);
 

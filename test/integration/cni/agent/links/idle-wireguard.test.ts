@@ -13,13 +13,13 @@ const devices = () =>
     .match(/^wg\S+/gm)
     .sort();
 const create = (...ports) => sh(ports.map((port) => `ip link add wg-aero${port} type bridge`).join(";"));
-/** Another program's device, and one that wireguard-go holds. */
-const OTHERS = ["wg-aero9999", "wg0"];
+/** Another program's. */
+const OTHERS = ["wg0"];
 const become = (...ports) =>
   eventually(() => assert.deepEqual(devices(), [...ports.map((port) => `wg-aero${port}`), ...OTHERS].sort()));
 
-test("a kernel WireGuard device lasts as long as its link needs it on this node", async (t) => {
-  // Not every kernel has WireGuard, so bridges stand in for its devices.
+test("a WireGuard device lasts as long as its link needs it on this node", async (t) => {
+  // Not every kernel has WireGuard, so bridges stand in for its devices. The TUN is wireguard-go's.
   const { listLinks } = Netlink.prototype;
   t.mock.method(Netlink.prototype, "listLinks", function () {
     return listLinks.call(this).map((it) => (it.kind === "bridge" ? { ...it, kind: "wireguard" } : it));
@@ -40,7 +40,7 @@ test("a kernel WireGuard device lasts as long as its link needs it on this node"
 
   node.cluster.specs = undefined;
   await node.start();
-  await become(7066, 8065, 8066, 8067, 9066);
+  await become(7066, 8065, 8066, 8067, 9066, 9999);
   setLink({ ids: [0, 1] });
   await become(8065, 8066, 8067, 9066);
   setLink({ server: "n2" });

@@ -15,7 +15,7 @@ sh("mount --types=tmpfs tmpfs /run");
 test("a WireGuard device gets back its name, MTU, address and route", async (t) => {
   const netlink = Netlink.open();
   const device = new WireGuardDevice({
-    ...{ port: 8066, address: innerAddress("n1", 0), netlink, log: pino({ level: "silent" }) },
+    ...{ link: "test", port: 8066, address: innerAddress("n1", 0), netlink, log: pino({ level: "silent" }) },
     ...{ onStart() {}, onLoss() {} },
   });
   t.after(() => device.stop({ keep: false }));
