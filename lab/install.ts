@@ -149,8 +149,11 @@ async function survey(cluster: Cluster, image: string): Promise<{ reached: strin
 
   for (const pod of ofKind<Pod>("Pod").filter(({ status }) => status?.phase !== "Succeeded")) {
     const component = pod.metadata.labels?.[LABELS.component] ?? pod.metadata.name;
+    // A WireGuard pod stays while its one program is the same.
     const outdated =
-      pod.metadata.labels?.[LABELS.name] === RELEASE && pod.spec?.containers[0]?.image !== image;
+      component !== "wireguard" &&
+      pod.metadata.labels?.[LABELS.name] === RELEASE &&
+      pod.spec?.containers[0]?.image !== image;
     if (outdated || pod.metadata.deletionTimestamp)
       pending.push(`pod ${pod.metadata.name} is yet to be replaced`);
     else if (isReady(pod)) reached.push(`${component} is ready on ${pod.spec?.nodeName}`);

@@ -318,7 +318,7 @@ class LinkReconciler {
     const { name } = link.metadata;
     const enrolled = isSwitching(encryptionStage(link)) ? [...clients.values()] : [];
     const plan = planEncryption(link, {
-      rolloutFaults: roles.flatMap((role) => roleFault(role)?.message ?? []),
+      rolloutFaults: roles.flatMap((role) => (role.replicas > 0 && roleFault(role)?.message) || []),
       replicas: Math.max(...roles.map(({ replicas }) => replicas)),
       nodes: enrolled.flatMap((client) => {
         const { link: its, node } = client.spec;

@@ -59,8 +59,10 @@ const atStart = await wiretap(lab, async () => {
 const WIREGUARD = { server: port + 5, client: port + 6, relay: port + 7 };
 
 const exposed = (recording) => recording.find(marker, [a.address(6), b.address(6)]);
-const infraPods = () =>
-  cluster.list("pods", `--namespace=${NAMESPACE}`, `--selector=aerolink.dev/link=${link.name}`);
+const infraPods = async () =>
+  (await componentPods("server,relay")).filter(
+    ({ metadata }) => metadata.labels["aerolink.dev/link"] === link.name,
+  );
 const capabilities = async () =>
   (await infraPods()).map((pod) => pod.spec.containers[0].securityContext.capabilities.add.join());
 
@@ -104,6 +106,7 @@ async function setEncryption(encryption) {
       (await infraPods()).every(isReady) && (await capabilities()).join(" ") === `${wanted} ${wanted}`,
     { timeoutMs: 120_000, intervalMs: 500 },
   );
+  await settled(link.name);
   await goesDirect(a);
 }
 

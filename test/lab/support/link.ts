@@ -22,6 +22,8 @@ export function settled(name = "default") {
         isReady(link) && link.status.observedGeneration === link.metadata.generation,
         "the link is not ready",
       );
+      const stage = link.spec.encryption === "wireguard" ? "On" : "Off";
+      assert.equal(link.status.encryption?.stage ?? stage, stage);
       for (const role of ["servers", "relays"]) {
         assert.equal(link.status[role].length, Math.min(link.spec[role].replicas, cluster.nodes.length));
       }

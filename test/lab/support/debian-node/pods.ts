@@ -97,6 +97,7 @@ export const agentIsReady = () =>
 export async function encryptLink() {
   await patchOf(cluster, "aerolink", "default", { spec: { encryption: "wireguard" } });
   return eventually("the link to be encrypted", async () => {
+    assert.equal((await cluster.get("aerolink", "default")).status.encryption.stage, "On");
     for (const pod of await podsOf(cluster, ["server", "relay"])) {
       assert.ok(
         isReady(pod) && pod.spec.containers[0].securityContext.capabilities.add.includes("NET_ADMIN"),
