@@ -14,6 +14,7 @@ import { protocolOf } from "../protocol/model.ts";
 import type { Role } from "../protocol/role.ts";
 import type { Arrival, UnderlayDatagram } from "../underlay/ip/underlay-socket.ts";
 import type { RoleName } from "../wire/aero/identity.ts";
+import { innerSource } from "../wire/inner-source.ts";
 import { formatEndpoint } from "../wire/ip/address.ts";
 import { runsOf } from "../wire/ip/batch.ts";
 import { type BatchedEffect, receiveBatch } from "./batches.ts";
@@ -180,10 +181,10 @@ export class RoleRuntime<R extends Role> {
     return this.network.underlay.whyNotReady?.();
   }
 
-  /** `handle` is called when the datagram has its turn. */
-  enqueue(datagram: UnderlayDatagram, handle: () => void): void {
+  /** `handle` is called when the datagram has its turn. `source` is the pod that it seems to come from. */
+  enqueue(datagram: UnderlayDatagram, handle: () => void, source?: string): void {
     const neighbor = this.table.neighborAt(datagram.peer)?.id;
-    this.#inbox.add(monotonicMillis(), datagram, neighbor, handle);
+    this.#inbox.add(monotonicMillis(), datagram, neighbor, handle, source);
     this.#handling ??= setImmediate(() => this.#handleInbox());
   }
 
@@ -196,7 +197,7 @@ export class RoleRuntime<R extends Role> {
       signer: () => this.role.authenticator,
       paths: () => this.table.neighbors().flatMap(({ paths }) => paths),
       drop: (reason) => this.counters.drop(reason),
-      onDatagram: (datagram, arrival) => this.enqueue(datagram, () => this.#receive(datagram, arrival)),
+      onDatagram: (datagram, arrival) => this.#enqueueOwn(datagram, arrival),
       onError: (peer, mtu) => this.loop.run((now) => this.role.underlayError(now, peer, mtu)),
       onChange: () => this.#follow([{ kind: "anything" }]),
     });
@@ -219,6 +220,17 @@ export class RoleRuntime<R extends Role> {
     };
   }
 
+  /** A GRO batch may hold the packets of several pods, and is split so that each flow keeps to one queue. */
+  #enqueueOwn(datagram: UnderlayDatagram, arrival: Arrival): void {
+    const { segmentSize: size, payload: bytes } = datagram;
+    const runs = size
+      ? runsOf({ bytes, size }).map((run) => ({ ...datagram, payload: run.bytes }))
+      : [datagram];
+    const protocol = protocolOf(this.#config.settings);
+    for (const run of runs)
+      this.enqueue(run, () => this.#receive(run, arrival), innerSource(protocol, run.payload));
+  }
+
   #handleInbox(): void {
     const until = monotonicMillis() + HANDLING_MS;
     do this.#inbox.take(monotonicMillis())?.();
@@ -230,11 +242,11 @@ export class RoleRuntime<R extends Role> {
     this.counters.sender = datagram.peer;
     if (datagram.segmentSize) {
       const { segmentSize: size, payload: bytes, ...outer } = datagram;
-      for (const run of runsOf({ bytes, size })) {
-        this.loop.handlePacket((now) =>
-          receiveBatch(run, outer.trafficClass, (payload) => this.#take(now, { ...outer, payload }, arrival)),
-        );
-      }
+      this.loop.handlePacket((now) =>
+        receiveBatch({ bytes, size }, outer.trafficClass, (payload) =>
+          this.#take(now, { ...outer, payload }, arrival),
+        ),
+      );
     } else {
       this.loop.handlePacket((now) => this.#take(now, datagram, arrival));
     }

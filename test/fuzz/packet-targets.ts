@@ -12,6 +12,7 @@ import { buildAgreement, parseAgreement } from "../../link/wire/aero/mac.ts";
 import { removeSignature } from "../../link/wire/aero/signature.ts";
 import { parseDhcpBody } from "../../link/wire/dhcp/dhcpv6.ts";
 import { parseRelayReply } from "../../link/wire/dhcp/dhcpv6-relay.ts";
+import { innerSource } from "../../link/wire/inner-source.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
 import { buildIp, PROTOCOL, parseIp, parseQuotedIp } from "../../link/wire/ip/ip.ts";
 import { parseMembership } from "../../link/wire/ip/membership.ts";
@@ -112,6 +113,7 @@ export const PACKET_TARGETS = {
     seeds: [...PACKETS, fromGuest(PROTOCOL.tcp, Buffer.alloc(200, 0x50))],
     check(bytes) {
       classify(bytes);
+      for (const protocol of ["aero", "omni"]) innerSource(protocol, bytes);
       parseQuotedIp(bytes);
       ofPackets((packet) => {
         flowHash(packet);

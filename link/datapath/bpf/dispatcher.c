@@ -30,6 +30,7 @@
 #include "pod/isolation.h"
 #include "receive.h"
 #include "send.h"
+#include "shares.h"
 
 // Runs at the ingress of the node's end of a pod's veth, on all that the pod sends.
 // - Redirect: an established flow, to the underlay (wrapped), a local pod or an outside caller's device.
@@ -74,12 +75,12 @@ int to_pod(struct __sk_buff *skb) {
 // Runs at the egress of a link's TAP device, to which the stack routes the link's service prefixes.
 // - Redirect: to the underlay, wrapped. On an OMNI link it may go to the segmentation device first.
 // - PASS: the slow path reads the packet.
-// - Drop: unattached, malformed, link_local, forged_source, no_route, and what `to_link` drops.
+// - Drop: unattached, malformed, link_local, forged_source, no_route, limit, and what `to_link` drops.
 SEC("tc")
 int from_host(struct __sk_buff *skb) {
   struct packet packet = {};
-  if (skb->tc_index == FOR_SLOW_PATH) return PASS;
   struct attachment *host = find_attachment(skb->ifindex);
+  if (skb->tc_index == FOR_SLOW_PATH) return host ? to_queue(skb, host->role_port) : PASS;
   struct role *client = host ? find_role(host->role_port) : NULL;
   if (!host || !client) return drop(skb, NO_ROLE, DROP_UNATTACHED);
   if (!parse_frame(skb, &packet)) return drop(skb, host->role_port, DROP_MALFORMED);
@@ -92,7 +93,8 @@ int from_host(struct __sk_buff *skb) {
   struct route *destination = find_route(host->role_port, &packet.destination);
   if (!destination) return drop(skb, host->role_port, DROP_NO_ROUTE);
   if (skb->ingress_ifindex) restore_timeout(skb, &packet);
-  return to_link(skb, &packet, host, client, source, destination, false);
+  int verdict = to_link(skb, &packet, host, client, source, destination, false);
+  return verdict == PASS ? to_queue(skb, host->role_port) : verdict;
 }
 
 // Runs at the ingress of the exit end of an OMNI link's segmentation device, on finished segments. `from_pod`

@@ -15,6 +15,9 @@
 
 #define INNER_PREFIX 0xfdae7767U
 
+#define SLOW_PATH_QUEUE 8192
+#define SLOW_PATH_SHARE 512
+
 #define NO_ROLE 0
 #define LAST_DROP_REASON 30
 

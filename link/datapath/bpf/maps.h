@@ -55,6 +55,7 @@ MAP(bare_sources, BPF_MAP_TYPE_HASH, struct bare_source_key, __u32, 131072, BPF_
 MAP(forms, BPF_MAP_TYPE_HASH, __u32, struct forms, 65536, BPF_F_NO_PREALLOC);
 MAP(plain_senders, BPF_MAP_TYPE_HASH, struct plain_sender_key, struct plain_sender, 16384, BPF_F_NO_PREALLOC);
 MAP(vxlan_devices, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
+MAP(slow_path_read, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);
 MAP(conntrack, BPF_MAP_TYPE_ARRAY, __u32, struct conntrack_settings, 1, 0);
 
@@ -62,6 +63,7 @@ MAP(conntrack, BPF_MAP_TYPE_ARRAY, __u32, struct conntrack_settings, 1, 0);
 MAP(counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct counters, 256, BPF_F_NO_PREALLOC);
 MAP(reported, BPF_MAP_TYPE_LRU_HASH, struct report_key, __u64, 8192, 0);
 MAP(activities, BPF_MAP_TYPE_HASH, __u32, struct activity, 65536, BPF_F_NO_PREALLOC);
+MAP(slow_path_written, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
 RING(silences, 64 << 10);
 RING(reports, 256 << 10);
 RING(drop_reports, 128 << 10);

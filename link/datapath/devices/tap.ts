@@ -21,8 +21,8 @@ import {
 import { restoreLink } from "./link-attributes.ts";
 import { followHeader, headerFor, NOTHING_TO_DO, VIRTIO_HEADER_BYTES } from "./virtio-header.ts";
 
-/** Packets that wait for the slow path. More are dropped, and counted by the device. */
-const QUEUE_LENGTH = 1000;
+/** Packets that wait for the slow path, where no program shares the queue out. The device drops and counts more. */
+const PLAIN_QUEUE: TapQueue = { length: 1000 };
 /** Frames are read this many at a time, so that a flood cannot keep probes and leases waiting. */
 const READS_PER_TURN = 64;
 const MAX_READ_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + 65_536;
@@ -32,6 +32,12 @@ const MAX_READ_BYTES = VIRTIO_HEADER_BYTES + ETHERNET_HEADER_BYTES + 65_536;
  * packet has come in a form. Any other has neither.
  */
 export type TapListener = (packet: Buffer, from?: number, label?: FormLabel) => void;
+
+export interface TapQueue {
+  readonly length: number;
+  /** Called after each turn of reading. */
+  onRead?(packets: number, isEmpty: boolean): void;
+}
 
 /**
  * A Tap is the TAP device of a link or a configured tunnel. The node's routes lead to it. The slow path reads from
@@ -49,15 +55,18 @@ export class Tap {
   #open = true;
 
   /** The device outlives the process. */
-  constructor(netlink: Netlink, name: string, onPacket: TapListener) {
+  constructor(netlink: Netlink, name: string, onPacket: TapListener, queue: TapQueue = PLAIN_QUEUE) {
     this.name = name;
     this.#netlink = netlink;
     this.#fd = native.tapOpen(name, true);
     native.tapOffload(this.#fd, false); // The device may have TSO on from the last process.
     this.ifindex = netlink.getLink(name)?.index ?? 0;
-    netlink.setLink(this.ifindex, { noArp: true, txQueueLength: QUEUE_LENGTH });
+    netlink.setLink(this.ifindex, { noArp: true, txQueueLength: queue.length });
     netlink.setLink(this.ifindex, { mac: ROUTER_MAC });
-    this.#closeFd = serveFd(this.#fd, () => this.#read(onPacket));
+    this.#closeFd = serveFd(this.#fd, () => {
+      const packets = this.#read(onPacket);
+      if (this.#open) queue.onRead?.(packets, packets < READS_PER_TURN);
+    });
   }
 
   /** Undoes what others have changed. Returns false if the device has been deleted. */
@@ -109,16 +118,18 @@ export class Tap {
     }
   }
 
-  #read(onPacket: TapListener): void {
-    for (let i = 0; i < READS_PER_TURN && this.#open; i++) {
+  /** Returns how many frames it has read. */
+  #read(onPacket: TapListener): number {
+    let count = 0;
+    for (; count < READS_PER_TURN && this.#open; count++) {
       let size: number;
       try {
         size = native.tapRead(this.#fd, this.#buffer);
       } catch {
         this.close(); // The device was deleted; `keepUp` tells our owner.
-        return;
+        break;
       }
-      if (size < 0) return;
+      if (size < 0) break;
       const frame = this.#buffer.subarray(VIRTIO_HEADER_BYTES, size);
       const packet = frame.subarray(ETHERNET_HEADER_BYTES);
       const merged = followHeader(this.#buffer, packet);
@@ -128,5 +139,6 @@ export class Tap {
       else if (this.#onBatch && from === undefined && !label) this.#onBatch(batch);
       else for (const segment of packetsOf(batch)) onPacket(Buffer.from(segment), from, label);
     }
+    return count;
   }
 }

@@ -73,6 +73,8 @@ export class KernelMaps {
   readonly plainSenders = this.#openOncePinned("plain_senders", PLAIN_SENDER_KEY, PLAIN_SENDER);
   /** Maps the port of a Client that takes VXLAN framing to its VXLAN device. */
   readonly vxlanDevices = this.#openOncePinned("vxlan_devices", ID, ID);
+  readonly slowPathWritten = this.#openOncePinned("slow_path_written", ID, ID);
+  readonly slowPathRead = this.#openOncePinned("slow_path_read", ID, ID);
 
   /** Whether the agent has loaded the dispatcher on this node. */
   static arePinned(): boolean {
@@ -131,6 +133,7 @@ export class KernelMaps {
     this.clusterRanges.deleteAll(isOurs);
     this.underlays.deleteAll(isOurs);
     this.attachments.deleteByValue(isOurs);
+    for (const map of [this.slowPathRead(), this.slowPathWritten()]) map?.delete({ value: port });
     this.counters.delete({ value: port });
   }
 

@@ -38,6 +38,9 @@ export const NO_ROLE = 0;
 /** Ours: a path on which a Client only sends is reported this often. */
 export const SILENCE_MS = 200;
 
+/** Ours: how many packets a TAP device holds for the slow path, and how many one pod may add at a time. */
+export const SLOW_PATH = { queue: 8192, share: 512 } as const;
+
 const DROP_SLOTS = 32;
 const PATH_SLOTS = 8;
 const INBOUND_SLOTS = 3;
@@ -383,6 +386,7 @@ export function layoutHeader(): string {
     `#define INBOUND_SLOTS ${INBOUND_SLOTS}\n#define RULE_SLOTS ${RULE_SLOTS}\n#define MAX_TEMPLATE_BYTES ${MAX_TEMPLATE_BYTES}\n`,
     `#define SILENCE_MS ${SILENCE_MS}\n#define LARGE_PACKET_BYTES ${LARGE_PACKET_BYTES}\n`,
     `#define INNER_PREFIX 0x${(INNER_PREFIX.address >> 96n).toString(16)}U\n`,
+    `#define SLOW_PATH_QUEUE ${SLOW_PATH.queue}\n#define SLOW_PATH_SHARE ${SLOW_PATH.share}\n`,
     `#define NO_ROLE ${NO_ROLE}\n#define LAST_DROP_REASON ${Math.max(...Object.values(DROP_REASONS))}\n`,
     `#define MARK_UNJUDGED ${PENDING_MARKS.unjudged}U\n#define MARK_UNTRANSLATED ${PENDING_MARKS.untranslated}U\n#define MARK_ADMITTED ${ADMITTED_MARK}`,
     `#define FLOW_OURS ${FLOW_MARKS.ours}\n#define FLOW_OURS_MASK ${FLOW_MARKS.oursMask}\n#define FLOW_FAST ${FLOW_MARKS.fast}`,

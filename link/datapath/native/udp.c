@@ -10,7 +10,9 @@
 #include <linux/errqueue.h>
 #include <unistd.h>
 
-#define SOCKET_BUFFER_BYTES (4 << 20)
+#define SEND_BUFFER_BYTES (4 << 20)
+// All neighbors' pods share this queue, so it must outlast a pause of the process during one pod's flood.
+#define RECEIVE_BUFFER_BYTES (16 << 20)
 #define CONTROL_BYTES 256
 
 struct meta {
@@ -60,11 +62,11 @@ static int configure_udp6(int fd) {
 
 void enlarge_buffers(int fd) {
   // Without CAP_NET_ADMIN, the host's rmem_max caps the buffer.
-  if (set(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
-    set(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);
+  if (set(fd, SOL_SOCKET, SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES))
+    set(fd, SOL_SOCKET, SO_RCVBUF, RECEIVE_BUFFER_BYTES);
   // What waits for ARP on a silent underlay counts against this, and must not hold up the others.
-  if (set(fd, SOL_SOCKET, SO_SNDBUFFORCE, SOCKET_BUFFER_BYTES))
-    set(fd, SOL_SOCKET, SO_SNDBUF, SOCKET_BUFFER_BYTES);
+  if (set(fd, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES))
+    set(fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
 }
 
 EXPORT(rawOpen, "ii") {

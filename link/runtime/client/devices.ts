@@ -9,7 +9,8 @@ import { hasOffload } from "../../datapath/devices/offloads.ts";
 import { Tap, type TapListener } from "../../datapath/devices/tap.ts";
 import { ownerOfTunnelDevice } from "../../datapath/devices/tunnel-device.ts";
 import { type Dispatcher, underlayKind } from "../../datapath/dispatcher.ts";
-import type { ATTACHMENT } from "../../datapath/maps/layout.ts";
+import { type ATTACHMENT, SLOW_PATH } from "../../datapath/maps/layout.ts";
+import { ReadPosition } from "../../datapath/maps/read-position.ts";
 import type { ValueOf } from "../../datapath/maps/struct.ts";
 import type { Link, Netlink } from "../../datapath/netlink/index.ts";
 import { sysctlFile } from "../../datapath/sysctl.ts";
@@ -41,12 +42,14 @@ export class ClientDevices {
   readonly #options: DeviceOptions;
   readonly #pods = new Map<string, number>();
   readonly #offloadDevices = new Map<OffloadDeviceKind, OffloadDevice>();
+  readonly #readPosition: ReadPosition;
   #faults: readonly string[] = [];
   #round = 0;
   #tap: Tap;
 
   constructor(options: DeviceOptions) {
     this.#options = options;
+    this.#readPosition = new ReadPosition(options.dispatcher.maps, options.port);
     this.#tap = this.#openTap();
   }
 
@@ -110,6 +113,7 @@ export class ClientDevices {
       this.#tap.keepUp(mtu);
     }
     dispatcher.hook("tap", this.#tap.ifindex);
+    this.#readPosition.update();
     acceptLocalSources(this.#tap.name);
     if (hasSegmentationDevice)
       dispatcher.maps.segmentationDevices.set(
@@ -200,7 +204,10 @@ export class ClientDevices {
 
   #openTap(): Tap {
     const { netlink, port, onPacket } = this.#options;
-    const tap = new Tap(netlink, `aerolink${port}`, onPacket);
+    const tap = new Tap(netlink, `aerolink${port}`, onPacket, {
+      length: SLOW_PATH.queue,
+      onRead: (packets, isEmpty) => this.#readPosition.advance(packets, isEmpty),
+    });
     this.#register(tap.ifindex);
     return tap;
   }

@@ -21,8 +21,11 @@ export const ping = (from, to, size = 56) => run(from, `ping -c1 -W1 -M do -s ${
 export const pairsOf = (hosts) =>
   hosts.flatMap((from) => hosts.flatMap((to) => (to === from ? [] : [[from, to]])));
 
-/** A host named "disabled" has IPv6 switched off, and one named "absent" has no IPv6 stack. `settings` go in the link's file. */
-export async function startHosts(t, names, settings) {
+/**
+ * A host named "disabled" has IPv6 switched off, and one named "absent" has no IPv6 stack. `settings` go in the link's
+ * file, and `ipv6` has the prefixes of the hosts that need another than the usual /64.
+ */
+export async function startHosts(t, names, settings, ipv6 = {}) {
   const folder = mkdtempSync(join(tmpdir(), "static-hosts-"));
   const wire = await createNamespace();
   wire.sh("ip link add switch up type bridge");
@@ -45,7 +48,7 @@ export async function startHosts(t, names, settings) {
     const key = PrivateKey.generate();
     mkdirSync(join(folder, name), { mode: 0o700 });
     writeFileSync(join(folder, name, "key.pem"), key.toPem(), { mode: 0o600 });
-    const prefixes = [`${host.address}/32`, `fd09:0:0:${index + 1}::/64`];
+    const prefixes = [`${host.address}/32`, ipv6[name] ?? `fd09:0:0:${index + 1}::/64`];
     entries.push({ name, publicKey: key.publicKey.text, addresses: [`192.0.2.${index + 1}`], prefixes });
   }
   const file = join(folder, "link.yaml");

@@ -3,10 +3,12 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { Inbox, LIMITS } from "../../../../link/runtime/inbox.ts";
 import { buildFragments } from "../../../../link/wire/aero/aero-header.ts";
+import { innerSource } from "../../../../link/wire/inner-source.ts";
 import { parseAddress } from "../../../../link/wire/ip/address.ts";
 import { buildUnreachable } from "../../../../link/wire/ip/icmp-error.ts";
-import { parseIp } from "../../../../link/wire/ip/ip.ts";
+import { buildIp, parseIp } from "../../../../link/wire/ip/ip.ts";
 import { buildNd } from "../../../../link/wire/nd/nd.ts";
+import { buildOalPacket } from "../../../../link/wire/omni/oal/oal-packet.ts";
 
 const linkLocal = parseAddress("fe80::1");
 const ENDS = { source: linkLocal, destination: linkLocal, target: linkLocal, options: {} };
@@ -40,6 +42,42 @@ test("a neighbor's flood is cut short, and holds up neither another neighbor nor
   add(1, FRAGMENT, "quiet", "data");
   add(2, PROBE, "loud", "probe");
   assert.deepEqual(drain().slice(0, 4), ["flood", "data", "probe", "flood"]);
+});
+
+for (const [protocol, cut] of Object.entries({
+  aero: (packet) => buildFragments(packet, 1, 1400),
+  omni: (packet) =>
+    buildOalPacket({ form: "compressed", source: 1n, destination: 2n, index: 1, nextHeader: 41, identification: 1 }, packet, 1400),
+})) {
+  for (const family of [4, 6]) {
+    test(`on ${protocol}, one IPv${family} pod's flood leaves room and turns for the fragments of another beside it`, () => {
+      const { inbox, drain } = setUp();
+      const send = (pod, host) => {
+        const source = parseAddress(family === 4 ? `10.0.0.${pod}` : `fd00:0:0:${pod}::${host}`);
+        for (const payload of cut(
+          buildIp(
+            { family, source, destination: source, protocol: 17, hopLimit: 64, trafficClass: 0 },
+            Buffer.alloc(1460),
+          ),
+        ))
+          inbox.add(0, from(1, payload), "node", `pod ${pod}`, innerSource(protocol, payload));
+      };
+      for (let host = 1; host < 4_000; host++) send(1, host);
+      send(2, 1);
+      const taken = drain();
+      assert.ok(taken.length < 4_000);
+      assert.deepEqual(taken.slice(0, 5), ["pod 1", "pod 2", "pod 1", "pod 2", "pod 1"]);
+    });
+  }
+}
+
+test("a neighbor that makes up pods gains few bytes, and no turns", () => {
+  const { inbox, add, drain } = setUp();
+  for (let pod = 0; pod < 10_000; pod++) inbox.add(0, from(1, FRAGMENT), "loud", "flood", `${pod}`);
+  add(2, FRAGMENT, "quiet", "data");
+  const taken = drain();
+  assert.equal(taken[1], "data");
+  assert.ok(taken.length * FRAGMENT.length <= LIMITS.neighborQueueBytes + LIMITS.quietPodsBytes);
 });
 
 test("a node's probes do not wait behind the Predirects and errors that one of its pods sets off", () => {
