@@ -26,7 +26,7 @@ import { wasSentLately } from "./sequence.ts";
 /** Enough to reach the far end, and not the inner packet's (RFC 2003 §3.1). */
 const HOP_LIMIT = 64;
 /** The ephemeral ports: draft-ietf-tsvwg-gre-in-udp-encap-07 §3.2.1. */
-const ENTROPY = { first: 0xc000, mask: 0x3fff } as const;
+export const ENTROPY = { first: 0xc000, mask: 0x3fff } as const;
 const FLOW_LABEL_MASK = 0xfffff;
 const UDP_CHECKSUM_AT = 6;
 const OPTION_KEY_BYTES = 32;

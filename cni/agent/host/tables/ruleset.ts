@@ -3,6 +3,7 @@
  * for their node. Only numbers, addresses and our own interface names go into it.
  */
 import { linkPorts, MAX_PORT, PORTS_PER_LINK } from "../../../../api/names.ts";
+import { ENTROPY } from "../../../../link/encap/outer.ts";
 import { type ListenerKey, parseListenerKey } from "../../../../link/wire/encap/config.ts";
 import {
   type Address,
@@ -75,6 +76,7 @@ export const COUNTERS = {
   unencrypted: "unencrypted",
 } as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
+const ENTROPY_RANGE: PortRange = { first: ENTROPY.first, count: ENTROPY.mask + 1 };
 /** No router forwards these (RFC 3927 §7), so they mean something only on the pod's own node. */
 const IPV4_LINK_LOCAL = parsePrefix("169.254.0.0/16");
 
@@ -95,6 +97,7 @@ export function renderRuleset(ruleset: Ruleset): string {
   const blocks = ranges.map(({ first, count }) => `${first}-${first + count - 1}`);
   const [low, high] = widestFreeRange(ranges);
   const guarded = [...new Set(links.flatMap(guardedDestinations))];
+  const toVxlan = `udp dport { ${links.map(({ port }) => linkPorts(port).vxlan).join(", ")} }`;
   const objects = [
     ...Object.values(COUNTERS).map((name) => block(`counter ${name}`, [])),
     ...addressSets("service", service),
@@ -128,7 +131,11 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
     ...baseChain("clamp_mss", "filter hook forward priority -150", CLAMP_MSS),
     // Peers take the node's address with a link's port for one of its roles, so no pod may get that port.
-    block(`chain ${TRANSLATE_CHAIN}`, [`meta l4proto udp masquerade to :${low}-${high}`, "masquerade"]),
+    block(`chain ${TRANSLATE_CHAIN}`, [
+      `${toVxlan} masquerade to :${widestFreeRange([...ranges, ENTROPY_RANGE]).join("-")}`,
+      `meta l4proto udp masquerade to :${low}-${high}`,
+      "masquerade",
+    ]),
     block("chain leaving", [
       "ct status dnat goto translate",
       ...perFamily((ip, family) => `${ip} daddr @always_masqueraded${family} goto translate`),
@@ -150,6 +157,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     ...unmasqueraded(links),
     ...baseChain("guard", "filter hook postrouting priority 120", [
       guard(ruleset),
+      guardVxlan(toVxlan),
       ...guarded.map(guardDestination),
       ...links.flatMap((link) => guardRelays(link, "ct status snat")),
       ...links.flatMap(containment),
@@ -252,6 +260,15 @@ function inward({ device, servicePrefixes, own }: LinkRules): string[] {
 function guard({ primary }: Ruleset): string {
   const ports = `udp sport @link_ports${primary ? "" : " udp dport @link_ports"}`;
   return `${ports} oifname != ${OURS} ct status snat,dnat counter name ${COUNTERS.borrowedPort} drop`;
+}
+
+/**
+ * A neighbor takes VXLAN framing from this node's address only with a source port of the entropy range. Pods are
+ * masqueraded below that, so they can still call that port on other machines. Only what others translate is dropped.
+ */
+function guardVxlan(toVxlan: string): string {
+  const translated = `oifname != ${OURS} ct status snat,dnat`;
+  return `${toVxlan} udp sport >= ${ENTROPY_RANGE.first} ${translated} counter name ${COUNTERS.borrowedPort} drop`;
 }
 
 /**
