@@ -18,9 +18,12 @@ import { parseAddress } from "../../../../link/wire/ip/address.ts";
 import { buildIp, PROTOCOL, parseIp, writeIpChecksum } from "../../../../link/wire/ip/ip.ts";
 import { ONLY_LINK } from "../../../../link/wire/nd/link-preference.ts";
 import {
+  acceptForms,
   at,
   establish,
+  frameInForm,
   maps,
+  POD_IFINDEX,
   POD_MAC,
   prefixOf,
   runRaw,
@@ -121,9 +124,9 @@ function dropsOf({ port }) {
 }
 
 /** What a program does with a packet, or nothing if it leaves the packet to the stack or the slow path. */
-function inKernel(self, program, packet) {
+function inKernel(self, program, packet, frame = frameForRouter(packet)) {
   const before = dropsOf(self);
-  const { verdict, mac, bytes } = runRaw(program, frameForRouter(packet));
+  const { verdict, mac, bytes } = runRaw(program, frame);
   if (verdict === "drop") {
     const after = dropsOf(self);
     return { dropped: Object.keys(DROP_REASONS).find((_, i) => after[i] > before[i]) };
@@ -167,15 +170,18 @@ function agree(arbitraries, expected, compare) {
   );
 }
 
-/** What the kernel and the role each do with a packet from this neighbor. */
-function fromWire(self, role, payload, peer, trafficClass = 0) {
+/** What the kernel and the role each do with a packet from this neighbor. Only the kernel gets it in a `form`. */
+function fromWire(self, role, payload, peer, trafficClass = 0, form = undefined) {
   // With its budget spent, the kernel drops what it would otherwise pass up to be explained.
   const second = Math.floor(monotonicMillis() / 1000);
   maps.counters.set({ value: self.port }, { second, spent: 1 << 20 });
-  const kernel = inKernel(self, "from_wire", wrap(peer, self, payload, trafficClass));
+  const frame = form
+    ? frameInForm(form, peer, self, payload, { trafficClass })
+    : frameForRouter(wrap(peer, self, payload, trafficClass));
+  const kernel = inKernel(self, "from_wire", frame.subarray(14), frame);
   // The budget starts afresh with each second of the kernel's clock, which lags ours by a tick.
-  if (!kernel && maps.counters.getCopies({ value: self.port }).some((it) => it.second !== second))
-    return fromWire(self, role, payload, peer, trafficClass);
+  if (!kernel?.dropped && maps.counters.getCopies({ value: self.port }).some((it) => it.second !== second))
+    return fromWire(self, role, payload, peer, trafficClass, form);
   const datagram = { underlay: 0, peer, payload: Buffer.from(payload), hopLimit: 9, trafficClass };
   return [kernel, kernel && inRole(self, role.receive(monotonicMillis(), datagram))];
 }
@@ -260,8 +266,8 @@ for (const outer of [4, 6]) {
     }
     reach(near, { proven: true });
   };
-  const client = () => {
-    const runtime = startClient(outer);
+  const client = (options?) => {
+    const runtime = startClient(outer, options);
     connect(runtime);
     return { ...runtime, role: roleOf(Client, runtime.self, runtime.table) };
   };
@@ -270,6 +276,20 @@ for (const outer of [4, 6]) {
     const { self, server, role } = client();
     const outcomes = ["toPod", "toStack", "forged_source", "unknown_neighbor", "no_route"];
     agreeFromWire(self, role, [server, near, far, stranger], outcomes);
+  });
+
+  test(`IPv${outer}: a Client takes the same in a form as in the link's own encapsulation`, () => {
+    const runtime = client({ ifindex: POD_IFINDEX });
+    acceptForms(runtime);
+    const { self, role } = runtime;
+    const outcomes = ["toPod", "toStack", "forged_source", "no_route"];
+    const senders = fc.constantFrom(near, far, stranger);
+    agree([packets, senders], outcomes, (packet, peer) => fromWire(self, role, packet, peer, 0, "plain"));
+    agree([packets, senders, fc.nat(255)], [...outcomes, "unknown_neighbor"], (...inputs) => {
+      const [kernel, inUserSpace] = fromWire(self, role, ...inputs, "vxlan");
+      // No socket gets what is not unicast data, so the kernel drops that itself.
+      return kernel.dropped === "malformed" ? [] : [kernel, inUserSpace];
+    });
   });
 
   test(`IPv${outer}: a Client sends the same for a pod by either path`, () => {

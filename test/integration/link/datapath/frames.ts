@@ -43,8 +43,8 @@ export const at = (outer, host, port) => ({
   port,
 });
 
-export function startRuntime(role, self, { encrypted = false, protocol = "aero" } = {}) {
-  const link = { index: 5, ethernet: true, bare: false };
+export function startRuntime(role, self, { encrypted = false, protocol = "aero", ifindex = 5 } = {}) {
+  const link = { index: ifindex, ethernet: true, bare: false };
   const routes = {
     to: (_, peer) => ({ kind: "route", source: self.address, nextHop: peer, link, mtu: 1500 }),
   };
@@ -136,6 +136,35 @@ export function wrap(from, to, payload, trafficClass = 0) {
     { ...header, hopLimit: 9, trafficClass },
     buildUdp(header, { sourcePort: from.port, destinationPort: to.port, payload }),
   );
+}
+
+/** The MAC address of a neighbor of `at`. Ours is the loopback device's. */
+export const macOf = ({ address }) => Buffer.of(2, 0, 0, 0, 1, Number(address & 0xffn));
+export const OWN_MAC = Buffer.alloc(6);
+
+/** For a Client whose underlay is the device that test runs come from, `POD_IFINDEX`. */
+export function acceptForms({ self, mirror }, macs = macOf) {
+  mirror.supportForms({
+    isOn: true,
+    macsFor: (_, address) => ({ ours: OWN_MAC, theirs: macs({ address }) }),
+  });
+  maps.vxlanDevices().set({ value: self.port }, { value: 7 });
+}
+
+export const VXLAN_HEADER = Buffer.from("0800000000000100", "hex");
+
+/** The frame in which a neighbor sends the packet in that form. */
+export function frameInForm(form, from, to, packet, { trafficClass = 0, sourcePort = 50_000 } = {}) {
+  const ends = [
+    { ...from, port: sourcePort },
+    { ...to, port: to.port + 2 },
+  ] as const;
+  const frame = frameForRouter(
+    form === "plain"
+      ? packet
+      : wrap(...ends, Buffer.concat([VXLAN_HEADER, frameForRouter(packet)]), trafficClass),
+  );
+  return Buffer.concat([OWN_MAC, macOf(from), frame.subarray(12)]);
 }
 
 export function runRaw(program, frame) {
