@@ -8,6 +8,7 @@ import { crash, peerCount } from "../../../lab/probes/wireguard.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
 import { SLOW } from "../../support/slow.ts";
 import { aeroctlOn } from "../support/aeroctl.ts";
+import { assertCrossesBare } from "../support/bare.ts";
 import {
   cluster,
   dropOnWire,
@@ -114,14 +115,18 @@ test("nothing of a pod's shows on the underlay while a link and its pods start",
   assert.deepEqual(exposed(atStart), []);
 });
 
-test("TCP goes direct and stays in the kernel", async () => {
+test("TCP goes direct, enters WireGuard bare and stays in the kernel", async () => {
   await goesDirect(a);
   for (const family of FAMILIES) {
     await becomeDirect(b, a.address(family));
     const route = { from: await b.network(), to: from, address: a.address(family) };
     const [rate, { kernel }] = await withShares(lab.nodes, () => tcpThroughput(route, 1));
     assert.ok(rate > 0 && kernel > 0.99, `${kernel} of the bytes stayed in the kernel`);
+    const echo = () => assertReaches(route.from, route.address);
+    await assertCrossesBare(lab.host(b.node), WIREGUARD.client, route.address, echo);
   }
+  const { stdout } = await aeroctlOn(cluster).text("path", "a", "b", space.flag);
+  assert.match(stdout, /bare in wireguard/);
 });
 
 test("`aeroctl capture` sees a pod's packets inside WireGuard", async () => {

@@ -6,6 +6,7 @@ import { ExtraLink } from "../../../lab/fixtures/extra-link.ts";
 import { awaitPeer, unpeerClusters } from "../../../lab/fixtures/peers.ts";
 import { dropInSwitch } from "../../../lab/fixtures/switch-filter.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
+import { assertCrossesBare } from "../support/bare.ts";
 import { assertReaches, becomeDirect, eventuallyReaches, FAMILIES } from "../support/link.ts";
 import { c1, c2, lab, PUBLIC_LABEL, workspacesIn } from "./support.ts";
 
@@ -31,7 +32,7 @@ await Promise.all(["c1-n2", "c1-n3"].map((node) => lab.nat(node).flush()));
 
 const placement = { replicas: 1, nodeSelector: { [PUBLIC_LABEL]: "true" } };
 const spec = { encryption: "wireguard", servers: placement, relays: placement };
-await Promise.all(
+const [port] = await Promise.all(
   links.map((link, i) => link.create(spec, [`10.${247 + i}.0.0/16`, `fd12:3456:7${8 + i}00::/40`])),
 );
 const { annotations } = links[0];
@@ -53,7 +54,7 @@ test("a token of an encrypted link is refused by a link that has no encryption",
   await unpeerClusters(c1, c2);
 });
 
-test("nothing shows between clusters or through NATs, relayed or direct, in either family", async () => {
+test("nothing shows between clusters or through NATs, relayed or direct and bare, in either family", async () => {
   const recording = await wiretap(lab, async () => {
     const token = await c1.aeroctl(["peer", "invite", "c2", "--link", "encrypted"]);
     await c2.aeroctl(["peer", "accept", token, "--name", "c1", "--link", "encrypted"]);
@@ -66,6 +67,8 @@ test("nothing shows between clusters or through NATs, relayed or direct, in eith
         await assertReaches(from, to.address(family), { flags: marker.flags });
         await becomeDirect(a, to.address(family));
         await assertReaches(from, to.address(family), { flags: ["-s", "1400", ...marker.flags] });
+        const echo = () => assertReaches(from, to.address(family), { flags: marker.flags });
+        await assertCrossesBare(lab.host(a.node), port + 6, to.address(family), echo);
       }
     }
   });

@@ -7,8 +7,9 @@ import { echoesLostDuring } from "../../../../lab/probes/loss.ts";
 import { Marker, wiretap } from "../../../../lab/probes/wiretap.ts";
 import { hostAndPort } from "../../../../lab/topology.ts";
 import { labelled } from "../../../support/fixtures/policies.ts";
+import { assertCrossesBare } from "../bare.ts";
 import { cluster, isReady, lab, NAMESPACE } from "../index.ts";
-import { FAMILIES, getLink } from "../link.ts";
+import { FAMILIES, getLink, PORTS } from "../link.ts";
 import { policyEnforcer } from "../policy.ts";
 import { createService, SERVER_PORTS } from "../services.ts";
 import { assertFloodIsContained } from "./flood.ts";
@@ -22,6 +23,7 @@ import {
   eventually,
   goesDirect,
   inside,
+  metrics,
   namespaceNode,
   node,
   nodeClient,
@@ -133,8 +135,51 @@ await test("an encrypted link runs in the kernel's WireGuard, and shows nothing 
   for (const family of FAMILIES) await assertBulkArrives(far, server, family);
 });
 
+const WIREGUARD_PORT = PORTS.server + 6;
+
+async function goesBare(family) {
+  const address = server.address(family);
+  const echo = () => assertEchoes(far, address);
+  await assertCrossesBare(lab.host(namespaceNode), WIREGUARD_PORT, address, echo, PATIENCE.timeoutMs / 1000);
+}
+
+// Wrapped, IPv4 would cross user space on Linux 6.1.
+await test("direct data enters the kernel's WireGuard bare, and stays in the kernel in both families", async () => {
+  for (const family of FAMILIES) {
+    await goesBare(family);
+    await eventually(`IPv${family} to stay in the kernel`, async () => {
+      const before = await metrics();
+      await assertBulkArrives(far, server, family);
+      const growth = (await metrics()).since(before);
+      const bytes = (path) => growth.sum("aerolink_bytes_total", { role: "client", path });
+      assert.ok(bytes("kernel") > 100 * bytes("userspace"));
+    });
+  }
+});
+
+await test("the agent takes a single allowed IP from the kernel's WireGuard, and leaves the others", async () => {
+  const inAgent = ["exec", `--namespace=${NAMESPACE}`, (await agentPod()).metadata.name, "--"];
+  const wg = (verb, ...args) =>
+    cluster.kubectl([...inAgent, "wg", verb, `wg-aero${WIREGUARD_PORT}`, ...args]);
+  const peers = async () =>
+    (await wg("show", "allowed-ips"))
+      .trim()
+      .split("\n")
+      .map((line) => line.split(/\s+/));
+  await goesBare(4);
+  const [key, ...allowed] = (await peers()).find((it) => it.includes(`${far.address(4)}/32`));
+  await wg("set", "peer", key, "allowed-ips", [...allowed, "192.0.2.0/24"].join());
+  await eventually("the stray prefix to go", async () => {
+    await assertEchoes(far, server.address(4));
+    const now = await peers();
+    assert.ok(now.every((it) => it[1].startsWith("fdae:7767:") && !it.includes("192.0.2.0/24")));
+    assert.ok(now.some((it) => it[0] === key && it.includes(`${far.address(4)}/32`)));
+  });
+});
+
 await test("a direct flow in the kernel's WireGuard loses no packet while the agent is replaced", async () => {
   await goesDirect(far, server.address(6));
+  await goesBare(6);
   const lost = await echoesLostDuring(await inside(far), server.address(6), async () => {
     await cluster.kubectl(["delete", "pod", `--namespace=${NAMESPACE}`, (await agentPod()).metadata.name]);
     await agentIsReady();
