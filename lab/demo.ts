@@ -46,7 +46,7 @@ export function showPaths(rows: readonly (readonly string[])[]): void {
   );
 }
 
-/** Whether a packet went from Client to Client. */
+/** Whether a packet went from Client to Client. A NAT may have changed their ports. */
 export function isDirect({ source, destination }: Packet, ports: LinkPorts): boolean {
   return [source, destination].every(({ port }) => roleAt(port, ports) === "Client");
 }

@@ -13,7 +13,7 @@ import { disown } from "../../reconcile/disown.ts";
 import { storedRecord } from "../trust/record-store.ts";
 import { fitMtu, judgeMtu } from "./mtu.ts";
 
-const NEW_LINK: LinkDefaults = { encapsulation: "aero" };
+const NEW_LINK: LinkDefaults = { encapsulation: "auto" };
 
 /** Ours: after the first report, other agents get this long to start. One that never does delays the first pod. */
 export const REPORT_GRACE_MS = 30_000;

@@ -75,7 +75,7 @@ const FORMATS = [
 
 await applySecrets("aerolink-link-secrets", { key: KEY, cookie: KEY.slice(0, 16), short: "abc" });
 after(async () => {
-  await setFormat({ type: "aero" });
+  await setFormat({ type: "auto" });
   await cluster.kubectl(["delete", "secret", "aerolink-link-secrets", `--namespace=${NAMESPACE}`]);
 });
 const { status } = await forceFragments();

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
+import { ROUTER_MAC } from "../../../link/datapath/devices/ethernet.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { buildIp, PROTOCOL } from "../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../link/wire/ip/udp.ts";
@@ -51,6 +52,49 @@ async function assertDropped(node, port, reason, count, action) {
   assert.equal(await arrivals(), before);
 }
 
+async function assertArrives(action) {
+  const before = await arrivals();
+  await action();
+  await waitFor("the honest datagram", async () => (await arrivals()) === before + 1);
+}
+
+/** The second datagram shows that the first has had its time. */
+async function assertOnlyLastArrives(first, last) {
+  const before = await arrivals();
+  await first();
+  assert.equal(await arrivals(), before);
+  await assertArrives(last);
+  assert.equal(await arrivals(), before + 1);
+}
+
+const etherTypeOf = (packet) => Buffer.from(packet[0] >> 4 === 4 ? "0800" : "86dd", "hex");
+
+function inVxlan(packet) {
+  const header = Buffer.from("0800000000000100", "hex");
+  return Buffer.concat([header, ROUTER_MAC, ROUTER_MAC, etherTypeOf(packet), packet]);
+}
+
+function toVxlanPort(from, payload) {
+  const [source, destination] = [from, receiver.node].map((name) => parseAddress(lab.address(name, 4)));
+  const header = { family: 4, source, destination, protocol: PROTOCOL.udp };
+  const datagram = buildUdp(header, { sourcePort: 50_000, destinationPort: PORTS.vxlan, payload });
+  return buildIp({ ...header, hopLimit: 64, trafficClass: 0 }, datagram);
+}
+
+/** Sends the packet as it is, to the MAC address of the receiver's node. */
+async function sendFrame(from, packet) {
+  const macOf = async (name) => {
+    const [{ address }] = JSON.parse(
+      await run(lab.host(name).inNetwork(["ip", "-json", "link", "show", "eth0"])),
+    );
+    return Buffer.from(address.replaceAll(":", ""), "hex");
+  };
+  const frame = Buffer.concat([await macOf(receiver.node), await macOf(from), etherTypeOf(packet), packet]);
+  await run(lab.host(from).inNetwork(["sh", "-ec", "base64 -d | socat -u - INTERFACE:eth0"]), {
+    input: frame.toString("base64"),
+  });
+}
+
 for (const family of FAMILIES) {
   const forged = [datagramFrom(bystander, family)];
 
@@ -70,13 +114,40 @@ for (const family of FAMILIES) {
     await becomeDirect(sender, receiver.address(family));
     const toClient = (payloads) =>
       sendOnUnderlay(sender.node, receiver.node, PORTS.client, PORTS.client, payloads);
-    const before = await arrivals();
-    await toClient([datagramFrom(sender, family)]);
-    await waitFor("the honest datagram", async () => (await arrivals()) === before + 1);
+    await assertArrives(() => toClient([datagramFrom(sender, family)]));
 
     await assertDropped(receiver.node, undefined, "forged_source", 1, () => toClient(forged));
     await assertDropped(server, PORTS.serverMetrics, "forged_source", 1, () =>
       sendOnUnderlay(sender.node, server, PORTS.client, PORTS.server, forged),
+    );
+  });
+
+  test(`IPv${family}: the same holds in VXLAN, which neither a stranger nor a pod can send`, async () => {
+    await becomeDirect(sender, receiver.address(family));
+    const honest = inVxlan(datagramFrom(sender, family));
+    const send = (from, payload) => sendFrame(from, toVxlanPort(from, payload));
+    await assertArrives(() => send(sender.node, honest));
+    await assertDropped(receiver.node, undefined, "forged_source", 1, () =>
+      send(sender.node, inVxlan(forged[0])),
+    );
+    await assertDropped(receiver.node, undefined, "unknown_neighbor", 1, () => send("h1", honest));
+    const script = `echo ${honest.toString("base64")} | base64 -d | socat -u - UDP4:${lab.address(receiver.node, 4)}:${PORTS.vxlan}`;
+    await assertOnlyLastArrives(
+      () => sender.exec(["sh", "-c", script]),
+      () => send(sender.node, honest),
+    );
+  });
+
+  test(`IPv${family}: the same holds with no tunnel, where a neighbor is known by its MAC address`, async () => {
+    await becomeDirect(sender, receiver.address(family));
+    const honest = datagramFrom(sender, family);
+    await assertArrives(() => sendFrame(sender.node, honest));
+    await assertDropped(receiver.node, undefined, "forged_source", 1, () =>
+      sendFrame(sender.node, forged[0]),
+    );
+    await assertOnlyLastArrives(
+      () => sendFrame("h1", honest),
+      () => sendFrame(sender.node, honest),
     );
   });
 

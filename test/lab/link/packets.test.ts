@@ -21,6 +21,7 @@ import {
   FAMILIES,
   forceFragments,
   meanArrival,
+  OWN_FORMAT,
   PORTS,
 } from "../support/link.ts";
 
@@ -69,7 +70,8 @@ async function assertCarries(expectedShare) {
 for (const outer of FAMILIES) {
   for (const fastPath of [true, false]) {
     test(`over IPv${outer}, by the ${fastPath ? "fast" : "slow"} path, both families pass at every size`, async (t) => {
-      await editLink(t, { underlayFamily: `ipv${outer}`, fastPath });
+      // The slow path keeps the link's own format by itself. auto.test.ts has the other forms.
+      await editLink(t, { underlayFamily: `ipv${outer}`, fastPath, ...(fastPath && OWN_FORMAT) });
       await waitFor(
         `data over IPv${outer}`,
         async () => {
@@ -93,6 +95,7 @@ for (const outer of FAMILIES) {
 }
 
 test("with the underlay's offloads off, real packets cross with good checksums", async (t) => {
+  await editLink(t, OWN_FORMAT);
   const offloads = (state) =>
     Promise.all(
       lab.nodes.map((node) =>
@@ -106,7 +109,8 @@ test("with the underlay's offloads off, real packets cross with good checksums",
   await assertCarries(1);
 });
 
-test("on a wire with GRO, TCP reaches a pod merged, and a deleted GRO device is made anew", async () => {
+test("on a wire with GRO, TCP reaches a pod merged, and a deleted GRO device is made anew", async (t) => {
+  await editLink(t, OWN_FORMAT);
   await using rig = new UnderlayRig(lab);
   await rig.wireMode("eth0");
   const node = lab.host(b.node);
@@ -154,20 +158,18 @@ test("when a router silently drops packets over 1296 bytes, all sizes and bulk T
   }
 });
 
-test("each node is one hop, and the traffic class reaches the outer header", async () => {
+test("each node is one hop, and the traffic class reaches the outer header", async (t) => {
+  await editLink(t, OWN_FORMAT);
   await becomeDirect(a, b.address(4));
   assert.match(
     (await a.attempt(["ping", "-c", "1", "-t", "2", b.address(4)])).stdout,
     /Time to live exceeded/,
   );
-  const packets = await capture(
-    lab.host(a.node),
-    () => assertReaches(from, b.address(4), { flags: ["-t", "3", "-Q", "0xb8"] }),
-    {
-      fields: ["ip.dsfield.dscp", "ip.ttl"],
-    },
-  );
-  const { fields } = packets.find(({ kind }) => kind === "echo request");
+  const { fields } = await waitFor("an echo in the link's own format", async () => {
+    const echo = () => assertReaches(from, b.address(4), { flags: ["-t", "3", "-Q", "0xb8"] });
+    const packets = await capture(lab.host(a.node), echo, { fields: ["ip.dsfield.dscp"] });
+    return packets.find(({ kind, form }) => kind === "echo request" && !form);
+  });
   assert.deepEqual(
     [fields["ip.dsfield.dscp"], fields["ip.ttl"]],
     [

@@ -3,6 +3,7 @@ import { test } from "node:test";
 import {
   capture,
   dropOnWire,
+  isDirect as isBetweenClients,
   isOmni,
   lab,
   ping,
@@ -16,6 +17,7 @@ import {
   assertReaches,
   becomeDirect,
   becomeRelayed,
+  DIRECT,
   editLink,
   FAMILIES,
   forceFragments,
@@ -27,8 +29,7 @@ import {
 await forceFragments();
 
 const isEcho = ({ kind }) => kind.startsWith("echo");
-const isDirect = ({ source, destination }) =>
-  source.port === PORTS.client && destination.port === PORTS.client;
+const isDirect = (packet) => isBetweenClients(packet, PORTS.client);
 
 async function podOnEachNode(t) {
   const space = await workspace(t);
@@ -91,6 +92,7 @@ test("a capture shows DHCPv6, Predirect, Redirect, and then data between the two
     assert.equal(sent[0].destination.port, PORTS.server);
     assert.ok(first > 0 && sent.slice(first).every(isDirect), "once direct, it stays direct");
     assert.equal(sent[first].destination.address, lab.address(other.name));
+    assert.equal(sent.at(-1).form, "plain");
     const between = packets
       .slice(packets.indexOf(sent[0]), packets.indexOf(sent[first]))
       .map(({ kind }) => kind);
@@ -112,7 +114,7 @@ test("bulk TCP goes directly and stays in the kernel", async (t) => {
 test("with the direct path blocked pods still talk, and they return to it", async (t) => {
   const [a, b] = await podOnEachNode(t);
   await becomeDirect(a, b.address(4));
-  const heal = await dropOnWire(t, `udp sport ${PORTS.client} udp dport ${PORTS.client}`);
+  const heal = await dropOnWire(t, ...Object.values(DIRECT).flat());
   // The proven path fails under a running flow. The other family's is never proven.
   await waitFor(
     "the flow to move to a Server",

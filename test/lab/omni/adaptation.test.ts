@@ -20,6 +20,7 @@ import {
   editLink,
   FAMILIES,
   growthOf,
+  OWN_FORMAT,
   PORTS,
   sendOnUnderlay,
   settled,
@@ -28,7 +29,7 @@ import {
 const LARGEST = { 4: 9180 - 28, 6: 9180 - 48 };
 const rig = new UnderlayRig(lab);
 after(() => rig[Symbol.asyncDispose]());
-await rig.editLink({ mtu: 9180 });
+await rig.editLink({ mtu: 9180, ...OWN_FORMAT });
 const { status } = await settled();
 // All that the sender's node says to a Server then crosses the wire.
 const near = lab.nodes.find(({ name }) => !status.servers.some(({ node }) => node === name));

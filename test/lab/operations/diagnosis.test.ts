@@ -34,7 +34,7 @@ test("in a sound cluster the doctor finds nothing, and two idle pods turn out to
     const [{ underlay, format, endpoint }] = legs;
     assert.deepEqual(
       [way, underlay, format, endpoint, mtu, policy.verdict],
-      ["direct", "eth0", "aero", `${lab.address(far.node)}:${PORTS.client}`, 1500, "unselected"],
+      ["direct", "eth0", "no tunnel", `${lab.address(far.node)}:${PORTS.client}`, 1500, "unselected"],
     );
     assert.ok(roundTripMs > 0);
   }

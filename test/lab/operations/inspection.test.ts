@@ -23,7 +23,14 @@ import {
   waitFor,
   workspace,
 } from "../support/index.ts";
-import { becomeDirect, becomeUnreachable, forceFragments, PORTS } from "../support/link.ts";
+import {
+  becomeDirect,
+  becomeUnreachable,
+  editLink,
+  forceFragments,
+  OWN_FORMAT,
+  PORTS,
+} from "../support/link.ts";
 
 const aeroctl = aeroctlOn(cluster);
 const { status } = await forceFragments();
@@ -145,7 +152,9 @@ function hasTool(node) {
   }
 }
 
-test("a capture holds the pods' own packets, whole, for a stock decoder", async () => {
+test("a capture holds the pods' own packets, whole, for a stock decoder", async (t) => {
+  // auto.test.ts captures the other forms.
+  await editLink(t, OWN_FORMAT);
   await becomeDirect(a, b.address(6));
   await becomeDirect(b, a.address(6));
   const file = join(folder, "a.pcapng");

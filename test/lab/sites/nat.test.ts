@@ -66,7 +66,7 @@ test("with a format that has flow entropy, traffic through a NAT still arrives, 
       "--type=merge",
       `--patch=${JSON.stringify({ spec: { encapsulation: { type } } })}`,
     ]);
-  t.after(() => setFormat("aero"));
+  t.after(() => setFormat("auto"));
   await setFormat("gre-in-udp");
   for (const { node } of [a, b, outside])
     await waitFor(`${node} to open the format's port`, () =>

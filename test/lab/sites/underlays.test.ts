@@ -112,7 +112,7 @@ test("flows spread over equal underlays, and each keeps to one", async () => {
   const script =
     'for port in $(seq 40000 40031); do for size in 10 100 1000; do head -c $size /dev/zero | socat -u - "UDP4-SENDTO:$0:9,sourceport=$port"; done; done';
   const flowsOf = (packets) =>
-    new Set(packets.filter(({ kind }) => kind === "UDP").map(({ fields }) => fields["udp.srcport"][1]));
+    new Set(packets.filter(({ kind }) => kind === "UDP").map(({ fields }) => fields["udp.srcport"].at(-1)));
   await waitFor("the flows to spread", async () => {
     const [eth0, eth1] = (
       await captureBoth(() => run(from.inNetwork(["sh", "-ec", script, b.address(4)])))

@@ -7,7 +7,7 @@ import { allHosts } from "../../../lab/topology.ts";
 
 export { isReady, readyCondition } from "../../../kube/resources/conditions.ts";
 export { NAMESPACE } from "../../../lab/install.ts";
-export { capture } from "../../../lab/probes/capture.ts";
+export { capture, isDirect } from "../../../lab/probes/capture.ts";
 export { Metrics, withShares } from "../../../lab/probes/metrics.ts";
 export { ping, tcpThroughput } from "../../../lab/probes/traffic.ts";
 export { attempt, run, startUntil } from "../../../lab/support/run.ts";
@@ -27,14 +27,14 @@ export async function workspace(t?: TestContext, labels?: Record<string, string>
 }
 
 /**
- * Drops the frames that match an nftables expression, such as `udp sport 8061 udp dport 8061`, until the
+ * Drops the frames that match any nftables expression, such as `udp sport 8061 udp dport 8061`, until the
  * result is called or the test ends.
  */
-export async function dropOnWire(t: TestContext, match: string): Promise<() => Promise<void>> {
+export async function dropOnWire(t: TestContext, ...matches: string[]): Promise<() => Promise<void>> {
   const ports = allHosts(lab.topology).flatMap((host) =>
     lab.topology.underlays.map((underlay) => `${host.name}-${underlay.name}`),
   );
-  const heal = await dropInSwitch(ports, ["ingress"], [match]);
+  const heal = await dropInSwitch(ports, ["ingress"], matches);
   t.after(heal);
   return heal;
 }

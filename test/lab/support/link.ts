@@ -4,7 +4,14 @@ import { after } from "node:test";
 import { podsOf } from "../../../lab/probes/components.ts";
 import { cluster, isReady, lab, Metrics, NAMESPACE, ping, run, tcpThroughput, waitFor } from "./index.ts";
 
-export const PORTS = { server: 8060, client: 8061, relay: 8062, serverMetrics: 8063, relayMetrics: 8064 };
+export const PORTS = {
+  server: 8060,
+  client: 8061,
+  relay: 8062,
+  vxlan: 8063,
+  serverMetrics: 8063,
+  relayMetrics: 8064,
+};
 export const FAMILIES = [4, 6] as const;
 
 const patch = (spec) =>
@@ -55,6 +62,16 @@ export async function editLink(t, spec) {
 
 /** Until the file ends, new pods get an MTU of 1500, so their full-size packets cross the underlay in fragments. */
 export const forceFragments = () => editLink({ after }, { mtu: 1500 });
+
+/** For `editLink`: direct data keeps the format of the link's protocol. */
+export const OWN_FORMAT = { encapsulation: { type: "aero" } };
+
+/** For `dropOnWire`: what goes straight from one Client to another, in each of the ways that it can. */
+export const DIRECT = {
+  plain: ["ip saddr 10.128.0.0/9", "ip6 saddr fc00::/7 ip6 saddr != fd00:100::/24"],
+  vxlan: [`udp dport ${PORTS.vxlan}`],
+  own: [`udp sport ${PORTS.client} udp dport ${PORTS.client}`],
+};
 
 /** The payload of an echo or a UDP datagram that fills the MTU of the place's eth0. */
 export async function fullSize(place, family) {

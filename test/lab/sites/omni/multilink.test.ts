@@ -38,7 +38,9 @@ test("selectors take traffic to an underlay by port, protocol and DSCP, in the k
     const send = () => run(route.from.inNetwork(["sh", "-ec", script, route.address]));
     packets = await capture(lab.host(near), send, { interface: "eth1" });
   });
-  const ports = packets.filter(({ kind }) => kind === "UDP").map(({ fields }) => fields["udp.dstport"][1]);
+  const ports = packets
+    .filter(({ kind }) => kind === "UDP")
+    .map(({ fields }) => fields["udp.dstport"].at(-1));
   assert.deepEqual(ports, ["9", "10", "11"]);
   assert.equal(growth.sum("aerolink_packets_total", { path: "userspace" }), 0);
 });
