@@ -6,7 +6,7 @@ import { codecOf, portOf } from "../../../link/encap/table.ts";
 import { buildFragments } from "../../../link/wire/aero/aero-header.ts";
 import { wholePiece } from "../../../link/wire/encap/codec.ts";
 import { buildSeal } from "../../../link/wire/encap/formats/seal.ts";
-import { familyOf, parseAddress } from "../../../link/wire/ip/address.ts";
+import { familyOf, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { buildIp, parseIp } from "../../../link/wire/ip/ip.ts";
 import { buildUdp } from "../../../link/wire/ip/udp.ts";
 import { buildOalPacket, nextHeaderOf } from "../../../link/wire/omni/oal/oal-packet.ts";
@@ -87,4 +87,18 @@ test("any other bytes are passed over with no throw", () => {
     }
   });
   fc.assert(property, { seed: 5, numRuns: 2000 });
+});
+
+test("a packet in VXLAN or with no tunnel is the link's, and one from the outside to a pod is not", () => {
+  const plainRanges = ["10.0.0.0/24", "fd00::/64"].map(parsePrefix);
+  const unwrapper = new Unwrapper({ ports: [8061, 8063], vxlanPort: 8063, plainRanges });
+  const seen = (packet) => {
+    const found = unwrapper.unwrap(0, packet);
+    return found && [found.format, ...found.packets.map(({ bytes }) => bytes)];
+  };
+  for (const packet of fc.sample(packets, { ...SEEDED, numRuns: 10 })) {
+    assert.deepEqual(seen(parseIp(packet)), ["no tunnel", packet]);
+    assert.deepEqual(seen(outer(Buffer.concat([Buffer.alloc(22), packet]), 8063)), ["vxlan", packet]);
+  }
+  assert.equal(seen(parseIp(buildIp(headerOf("192.0.2.9", "10.0.0.2", 253), Buffer.alloc(8)))), undefined);
 });
