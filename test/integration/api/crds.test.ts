@@ -110,6 +110,8 @@ for (const [kind, spec, cause] of [
   [AERO_LINKS, { protocol: "omni", encapsulation: { type: "gue" } }, /takes no other encapsulation/],
   [AERO_LINKS, { encryption: "wireguard", encapsulation: { type: "gue" } }, /cannot go with encryption/],
   [AERO_LINKS, { protocol: "omni", neighborDiscovery: { dhcp: true } }, /is for AERO links/],
+  [AERO_LINKS, { encapsulation: { type: "auto", fragmentation: "inner" } }, /cannot go with type auto/],
+  [AERO_TUNNELS, tunnel({ encapsulation: { type: "auto" } }), /supported values/],
   [AERO_LINKS, { encapsulation: { port: 4000 } }, /are for the formats in UDP/],
   [AERO_TUNNELS, tunnel({ remote: "router.example" }), /spec.remote.*must be an IP address/],
   [AERO_TUNNELS, tunnel({ routes: ["10.0.0.1/8"] }), /host bits/],
@@ -131,6 +133,11 @@ for (const [kind, spec, cause] of [
     });
   });
 }
+
+test("auto goes with encryption and with OMNI", async () => {
+  for (const spec of [{ encryption: "wireguard" }, { protocol: "omni" }])
+    await create(AERO_LINKS, { ...spec, encapsulation: { type: "auto" } });
+});
 
 const secretKey = "key";
 for (const [encapsulation, cause] of [

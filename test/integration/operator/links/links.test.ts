@@ -409,5 +409,5 @@ test("a new link's MTU waits for every node, is fixed once, and comes back whene
   await eventually(() => site.server.kubectl(["replace", "-f", "-"], manifest({ encapsulation: {} })));
   await mtuBecomes(7972);
   const replaced = await site.api.get(AERO_LINKS, "jumbo");
-  assert.equal(replaced.spec.encapsulation.type, status.defaults.encapsulation);
+  assert.deepEqual([replaced.spec.encapsulation.type, status.defaults.encapsulation], ["auto", "auto"]);
 });
