@@ -28,6 +28,7 @@ import type { MulticastForwarder } from "./multicast/forwarder.ts";
 import type { Neighbor } from "./neighbor/neighbor.ts";
 import type { Origin } from "./neighbor/origin.ts";
 import type { FormChoice } from "./paths/form-choice.ts";
+import type { NdProbe } from "./paths/nd-probe.ts";
 import type { NeighborPaths } from "./paths/neighbor-paths.ts";
 import { RoleContext } from "./role-context.ts";
 
@@ -41,6 +42,8 @@ export abstract class Role {
   constructor(options: RoleOptions, role: RoleName, name: string | number) {
     this.context = new RoleContext(options, role, name, () => this.linkLocalAddress(), {
       interval: (id) => this.probeInterval(id),
+      mayLapse: () => this.mayLapse(),
+      onSilence: (id, path) => this.onSilence(id, path),
       onStateChange: (id) => this.onPathChange(id),
     });
   }
@@ -110,6 +113,11 @@ export abstract class Role {
     return this.context.step(now, () => this.context.monitor.suspect(peer, mtu));
   }
 
+  /** The kernel has sent data on a path for a while, and received none. */
+  unanswered(now: Millis, id: NodeId, via: Via): Effect[] {
+    return this.context.step(now, () => this.context.monitor.paths(id)?.find(via)?.hearUnanswered());
+  }
+
   /** Acts on changes to the keyring, which announces none. Call it every second. */
   review(now: Millis): Effect[] {
     return this.context.step(now, () => {
@@ -159,6 +167,14 @@ export abstract class Role {
 
   /** Called every second. */
   protected onReview(): void {}
+
+  /** A path has missed a probe, and no other to that neighbor answers. */
+  protected onSilence(_id: NodeId, _path: NdProbe): void {}
+
+  /** Whether to stop relying on a silent path to a Client. */
+  protected mayLapse(): boolean {
+    return true;
+  }
 
   #receiveSigned(arrival: Arrival, packet: IpPacket): void {
     const verdict = this.context.control.verify(arrival, packet);

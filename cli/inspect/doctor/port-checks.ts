@@ -2,7 +2,7 @@
 import type { Node, Pod } from "../../../api/kinds.ts";
 import { linkPorts } from "../../../api/names.ts";
 import type { NodeFacts, TakenPort, Target } from "../../../image/tools/questions.ts";
-import { COMMON_MTUS } from "../../../link/protocol/paths/nd-probe.ts";
+import { COMMON_MTUS } from "../../../link/protocol/paths/path-size.ts";
 import { parseAddress } from "../../../link/wire/ip/address.ts";
 import { outerBytes } from "../../../link/wire/ip/udp.ts";
 import { settleAll } from "../../../process/attempts.ts";

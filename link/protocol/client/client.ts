@@ -36,10 +36,12 @@ import { moveIn } from "../neighbor/moves.ts";
 import { choosePath, type Neighbor } from "../neighbor/neighbor.ts";
 import { NeighborCache } from "../neighbor/neighbor-cache.ts";
 import type { Origin } from "../neighbor/origin.ts";
+import type { NdProbe } from "../paths/nd-probe.ts";
 import { type LinkMessage, Role } from "../role.ts";
 import type { BareMirror } from "./bare/mirror.ts";
 import { BarePaths } from "./bare/paths.ts";
 import { Exchanges } from "./exchanges.ts";
+import { Inquiries } from "./inquiries.ts";
 import { ClientLeases } from "./leases.ts";
 import { ClientLinks } from "./links.ts";
 import { ClientMoves } from "./moves.ts";
@@ -72,12 +74,14 @@ export class Client extends Role {
   readonly #links: ClientLinks;
   readonly #neighbors: NeighborCache;
   readonly #redirection: ClientRedirection;
+  readonly #inquiries: Inquiries;
   readonly #routes: ClientRoutes;
   readonly #moves: ClientMoves;
   readonly #statics: StaticNeighbors;
   readonly #trust: ClientTrust;
   readonly #bare: BarePaths | undefined;
   readonly #sessions = new WeakMap<InfraNodeRef, number>();
+  readonly #downServers = new WeakSet<InfraNodeRef>();
   readonly #held: readonly Held[];
   readonly #hostPrefixes = new Map<string, Prefix>();
   #hasMetServer = false;
@@ -93,6 +97,7 @@ export class Client extends Role {
     this.#neighbors = new NeighborCache(context, "client");
     this.#routes = new ClientRoutes(context, this.#neighbors, this.#leases);
     this.#redirection = new ClientRedirection(context, this.#neighbors, this.#routes);
+    this.#inquiries = new Inquiries(context, this.#servers, this.#redirection);
     this.groups = new ClientGroups(context);
     this.#moves = new ClientMoves(context, this.#leases);
     this.#statics = new StaticNeighbors(context);
@@ -199,7 +204,10 @@ export class Client extends Role {
     return this.#servers.all.flatMap((server) => {
       const neighbor = this.#servers.probes(server.nodeId) && this.context.table.neighbor(server.nodeId);
       const peer = neighbor && choosePath(neighbor)?.peer;
-      return peer ? [{ ...server, peer, state: this.context.monitor.state(server.nodeId) ?? "probing" }] : [];
+      const paths = this.context.monitor.paths(server.nodeId);
+      // A node must not turn unready because its Servers are slow.
+      const isRelied = paths?.isLapsed && this.#servers.chosen[0] === server;
+      return peer ? [{ ...server, peer, state: isRelied ? "up" : (paths?.state ?? "probing") }] : [];
     });
   }
 
@@ -257,16 +265,27 @@ export class Client extends Role {
   protected onPathChange(id: NodeId): void {
     this.#routes.ask(id);
     this.#bare?.review(id);
-    if (!this.#servers.find(id)) return void this.#redirection.pursue(id);
-    const wasCutOff = this.#hasMetServer && this.#servers.chosen.length === 0;
+    const server = this.#servers.find(id);
+    if (!server) return void this.#redirection.pursue(id);
     this.#servers.choose();
-    // No Server could tell us of the leases that have ended meanwhile.
-    if (wasCutOff) for (const server of this.#servers.chosen) this.#leases.rebind(server);
+    const state = this.context.monitor.state(id);
+    if (state === "down") this.#downServers.add(server);
+    // It could not tell us of the leases that have ended meanwhile, and its bindings may have expired.
+    else if (state === "up" && this.#downServers.delete(server)) this.#leases.rebind(server);
     this.#leases.reconcile();
+    if (state === "up") this.#inquiries.askAboutServers();
     if (this.#hasMetServer || this.#servers.chosen.length === 0) return;
     this.#hasMetServer = true;
     // The table has kept the neighbors from before a restart, but not their keys.
     if (this.context.keyring.mode !== "none") this.#redirection.refresh();
+  }
+
+  protected override onSilence(id: NodeId, path: NdProbe): void {
+    this.#inquiries.ask(id, path);
+  }
+
+  protected override mayLapse(): boolean {
+    return this.#inquiries.hasServerAnswered;
   }
 
   protected override onReview(): void {
@@ -353,12 +372,13 @@ export class Client extends Role {
     const move = moveIn(message);
     if (move && server) return void this.#moves.hear(server, move);
     if (move && origin.neighbor) return void this.#neighbors.forget(move.address, origin.neighbor.id);
-    if (this.#routes.hear(origin, message)) return;
+    if (this.#routes.hear(origin, message) || (server && this.#inquiries.hear(message))) return;
+    // First, so that no data goes back to a Server that has forgotten its bindings.
+    if (server && this.context.monitor.probeAnsweredBy(origin, message))
+      this.#noteSession(server, message.options.session);
     const path = this.context.monitor.answer(origin, message);
     if (!path) return void this.context.drop("unexpected");
-    if (!server) return;
-    this.#noteSession(server, message.options.session);
-    if (message.options.observed?.known === false) this.#links.register(server, path);
+    if (server && message.options.observed?.known === false) this.#links.register(server, path);
   }
 
   #onReply(server: InfraNodeRef, reply: DhcpMessage): void {

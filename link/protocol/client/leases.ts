@@ -239,7 +239,8 @@ export class ClientLeases {
     for (const lease of granted) {
       for (const server of lease.bindings.keys()) {
         if (this.#servers.find(server.nodeId) !== server) this.#unbind(lease, server);
-        else if (settled && !chosen.includes(server)) this.#leave(lease, server);
+        else if (settled && !chosen.includes(server) && !this.#servers.isAway(server))
+          this.#leave(lease, server);
       }
     }
     this.#exchanges.redirect();

@@ -32,6 +32,7 @@ interface Asked {
   readonly source: Prefix;
   readonly destination: Address;
   readonly isRefresh: boolean;
+  readonly at: Millis;
 }
 
 export class ClientRedirection {
@@ -100,8 +101,9 @@ export class ClientRedirection {
   pursue(id: NodeId, delayMs: number = RETRY_MS.first): void {
     this.#retries.get(id)?.cancel();
     this.#retries.delete(id);
-    const paths = this.#context.monitor.paths(id);
-    if (!(paths?.state === "down" || paths?.hasUnplacedLink) || !this.refresh(id)) return;
+    const { monitor } = this.#context;
+    const isWanted = monitor.isSilent(id) || monitor.paths(id)?.hasUnplacedLink;
+    if (!isWanted || !this.refresh(id)) return;
     const again = (): void => this.pursue(id, Math.min(2 * delayMs, RETRY_MS.longest));
     this.#retries.set(id, this.#context.after(delayMs, again));
   }
@@ -115,7 +117,12 @@ export class ClientRedirection {
 
     const nonce = context.environment.randomBytes(NONCE_BYTES);
     this.#recent.add(key);
-    this.#byNonce.set(nonce.toString("hex"), { source, destination: asked, isRefresh: !redirected });
+    this.#byNonce.set(nonce.toString("hex"), {
+      source,
+      destination: asked,
+      isRefresh: !redirected,
+      at: context.now,
+    });
     context.after(PREDIRECT_GAP_MS, () => this.#recent.delete(key));
     context.after(PREDIRECT_LIFETIME_MS, () => this.#byNonce.delete(nonce.toString("hex")));
     const options = { nonce, redirected, routes: redirected && this.#routes.list(source) };
@@ -151,9 +158,10 @@ export class ClientRedirection {
     if (!this.#neighbors.learn(remote, asked.isRefresh ? undefined : "forward")) return;
     const { nodeId } = remote;
     if (!asked.isRefresh) this.#neighbors.grant({ source: asked.source, neighbor: nodeId });
-    const wasDown = this.#context.monitor.state(nodeId) === "down";
+    const wasSilent = this.#context.monitor.isSilent(nodeId);
+    this.#context.monitor.paths(nodeId)?.noteRunning(asked.at);
     this.#context.monitor.watch(nodeId, message.target);
-    if (wasDown) this.#context.monitor.announce(nodeId);
+    if (wasSilent) this.#context.monitor.announce(nodeId);
     this.#routes.follow(remote, message.options, asked.source);
   }
 

@@ -77,7 +77,10 @@ export class InfraSet {
     return this.#ranked;
   }
 
-  /** The best of those that answer probes, as many as are wanted, best first. */
+  /**
+   * The best of those that answer probes, as many as are wanted, best first. One that has lapsed comes last, but
+   * keeps its place: it may only be busy, and replacing it would burden the others.
+   */
   get chosen(): readonly InfraNodeRef[] {
     return this.#chosen;
   }
@@ -89,6 +92,12 @@ export class InfraSet {
   probes(nodeId: NodeId): boolean {
     const node = this.find(nodeId);
     return node !== undefined && this.#probed.has(node);
+  }
+
+  /** Whether it does not answer, and is not known to be running either. Telling it anything would be wasted. */
+  isAway({ nodeId }: InfraNodeRef): boolean {
+    const { monitor } = this.#context;
+    return this.probes(nodeId) && monitor.isSilent(nodeId) && !monitor.paths(nodeId)?.isCutOff;
   }
 
   /** Replaces the list. Its nodes get `trust` in the forwarding table, and those that have left it lose theirs. */
@@ -121,25 +130,30 @@ export class InfraSet {
   /** Probes down the ranking until enough nodes may be up. One in use stays until a better one answers. */
   choose(): void {
     this.#noteFlaps();
-    const { now } = this.#context;
+    const { now, monitor } = this.#context;
     const dampened: InfraNodeRef[] = [];
-    const chosen: InfraNodeRef[] = [];
+    const answering: InfraNodeRef[] = [];
+    const lapsed: InfraNodeRef[] = [];
     const probed = new Set<InfraNodeRef>();
     let candidates = 0;
     for (const node of this.#ranked) {
-      if (chosen.length === this.#wanted) break;
-      if (candidates >= this.#wanted && !this.#chosen.includes(node)) continue;
-      const state = this.#context.monitor.state(node.nodeId);
+      // At least one must answer.
+      const open = this.#wanted - Math.max(0, Math.min(lapsed.length, this.#wanted - 1));
+      if (answering.length >= open) break;
+      const wasChosen = this.#chosen.includes(node);
+      if (candidates >= open && !wasChosen) continue;
       probed.add(node);
-      if ((this.#usableAt.get(node) ?? now) > now) {
+      if (monitor.isSilent(node.nodeId)) {
+        if (wasChosen && monitor.paths(node.nodeId)?.isLapsed) lapsed.push(node);
+      } else if ((this.#usableAt.get(node) ?? now) > now) {
         dampened.push(node);
-        continue;
+      } else {
+        candidates++;
+        if (monitor.state(node.nodeId) === "up") answering.push(node);
       }
-      if (state !== "down") candidates++;
-      if (state === "up") chosen.push(node);
     }
     // One that flaps is better than none.
-    this.#chosen = chosen.length > 0 ? chosen : dampened.slice(0, 1);
+    this.#chosen = [...(answering.length > 0 ? answering : dampened.slice(0, 1)), ...lapsed];
     this.#dampened = dampened;
     this.#probed = probed;
     for (const { id, nodeId } of probed) this.#context.monitor.watch(nodeId, infraAddress(id));
@@ -159,7 +173,9 @@ export class InfraSet {
     for (const node of this.#ranked) {
       const { nodeId } = node;
       const state = this.#context.monitor.state(nodeId);
-      if (state === "up") this.#usableAt.set(node, before.get(node) ?? now + this.#damping.holdMs(nodeId));
+      const isLapsed = before.has(node) && this.#context.monitor.paths(nodeId)?.isLapsed;
+      if (state === "up" || isLapsed)
+        this.#usableAt.set(node, before.get(node) ?? now + this.#damping.holdMs(nodeId));
       else if (state === "down" && before.has(node)) this.#damping.note(now, nodeId);
     }
   }

@@ -17,6 +17,8 @@ import type { RoleContext } from "../role-context.ts";
 const PASSING_ON_MS = 5_000;
 /** Ours. The announcement is repeated because nothing acknowledges it. */
 const REPEAT_DELAYS_MS = [20, 200, 1_500];
+/** Ours: a lease's end must also reach a Client whose path to us was silent for too short a time to be called down. */
+const LATE_DELAYS_MS = [4_000, 6_500, 9_000, 11_500, 14_000];
 
 export interface Move {
   readonly address: Address;
@@ -36,7 +38,8 @@ export function moveMessage({ prefix, generation }: Delegation): Advertisement {
 export function tellMove(context: RoleContext, to: NodeId, moved: Delegation): void {
   const tell = (): void => context.table.neighbor(to) && context.control.send(to, moveMessage(moved));
   tell();
-  for (const delayMs of REPEAT_DELAYS_MS) context.after(delayMs, tell);
+  const delaysMs = moved.generation === 0 ? [...REPEAT_DELAYS_MS, ...LATE_DELAYS_MS] : REPEAT_DELAYS_MS;
+  for (const delayMs of delaysMs) context.after(delayMs, tell);
 }
 
 export interface Departure extends Delegation {

@@ -19,7 +19,7 @@ import type { PathState } from "../effects.ts";
 import { isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import type { FixedEndpoint } from "./contacts.ts";
-import type { Prompt } from "./nd-probe.ts";
+import type { NdProbe, Prompt } from "./nd-probe.ts";
 import type { ProbePolicy } from "./neighbor-paths.ts";
 import { NeighborPaths } from "./neighbor-paths.ts";
 
@@ -71,6 +71,12 @@ export class PathMonitor {
 
   state(id: NodeId): PathState | undefined {
     return this.paths(id)?.state;
+  }
+
+  /** Whether it has stopped answering on every path, be it down or only lapsed. */
+  isSilent(id: NodeId): boolean {
+    const neighbor = this.paths(id);
+    return neighbor !== undefined && (neighbor.state === "down" || neighbor.isLapsed);
   }
 
   /** Probes from now until the policy says to stop. */
@@ -185,24 +191,28 @@ export class PathMonitor {
       target,
       options,
     });
-    if (!path) return;
-    path.hearProbe(origin.payload.length);
-    // The path is open now, and may not have been when we last tried it.
-    if (path.prober.isRunning && path.prober.isInDoubt) path.probeNow("probed");
+    for (const each of neighbor?.probes ?? []) each.liveness.noteProbed();
+    path?.hearProbe();
   }
 
   /** The path whose probe it answers, if it answers one. */
-  answer(origin: Origin, { solicited, options }: Advertisement): Via | undefined {
-    const { neighbor: from, sender } = origin;
+  probeAnsweredBy({ neighbor: from, sender }: Origin, { solicited, options }: Advertisement): NdProbe | undefined {
     // Another site may use the same private address, and then the wrong node answers.
     if (!solicited || !from || (from.id !== sender && !isInfraNeighbor(from))) return undefined;
     const nonce = options.nonce?.toString("hex") ?? "";
-    const path = this.paths(from.id)?.probes.find(({ prober }) => prober.expects(nonce));
-    if (!path) return undefined;
+    return this.paths(from.id)?.probes.find(({ prober }) => prober.expects(nonce));
+  }
+
+  /** Takes an answer to a probe, and returns its path. Nothing if it answers none. */
+  answer(origin: Origin, message: Advertisement): Via | undefined {
+    const [from, { options }] = [origin.neighbor, message];
+    const path = this.probeAnsweredBy(origin, message);
+    if (!from || !path) return undefined;
     // First, so that the kernel can carry what the answer lets it send.
     if (options.adaptation) this.#negotiation?.conclude(from, options.adaptation);
     this.#takeSelectors(from.id, options.adaptation);
-    path.prober.answer(nonce);
+    const askedAt = path.prober.answer(options.nonce?.toString("hex") ?? "");
+    if (askedAt !== undefined) this.paths(from.id)?.noteRunning(askedAt);
     this.#hear(origin, options.links);
     const [before, observed] = [path.observed, options.observed?.endpoint];
     path.observed = observed;
@@ -236,18 +246,25 @@ export class PathMonitor {
     links: NdOptions["links"] = [],
   ): NeighborPaths | undefined {
     const neighbor = from?.id === sender ? this.paths(sender) : undefined;
-    if (!from || !neighbor || !this.#vacate(peer, sender)) return undefined;
+    if (!from || !neighbor) return undefined;
+    if (!neighbor.isKnown({ underlay, peer }, links)) {
+      if (!this.#vacate(peer, sender)) return undefined;
+      this.#learn(neighbor, from.trusted, { underlay, peer }, links);
+    }
+    if (neighbor.hasUnplacedLink) this.onUnplacedLink?.(sender);
+    return neighbor;
+  }
+
+  #learn(neighbor: NeighborPaths, isTrusted: boolean, via: Via, links: readonly LinkLayerAddress[]): void {
     const [used, ...others] = links;
     if (used) neighbor.setLinks(links);
-    neighbor.add({ underlay, peer, linkId: used?.linkId });
+    neighbor.add({ ...via, linkId: used?.linkId });
     // The settings have only a Server's or Relay's main address.
-    for (const { linkId, endpoint } of from.trusted ? others : []) {
-      const isNew = neighbor.endpointsOf(linkId).length === 0 && !this.#holderOf(endpoint, sender);
+    for (const { linkId, endpoint } of isTrusted ? others : []) {
+      const isNew = neighbor.endpointsOf(linkId).length === 0 && !this.#holderOf(endpoint, neighbor.id);
       if (endpoint.port !== 0 && isNew) neighbor.add({ peer: endpoint, linkId });
     }
     neighbor.update();
-    if (neighbor.hasUnplacedLink) this.onUnplacedLink?.(sender);
-    return neighbor;
   }
 
   /** Takes an endpoint from any other neighbor that was there. Returns false if the settings put it there. */

@@ -2,7 +2,7 @@
 
 import { isDeepStrictEqual } from "node:util";
 import { MAX_RETRY } from "../../core/constants.ts";
-import { type Via, viaKey } from "../../core/datagram.ts";
+import { sameVia, type Via, viaKey } from "../../core/datagram.ts";
 import type { Millis, Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
 import { type Address, type Endpoint, sameEndpoint } from "../../wire/ip/address.ts";
@@ -19,17 +19,17 @@ import { NdProbe, type ProbeOwner } from "./nd-probe.ts";
 
 /** A role's part in probing. */
 export interface ProbePolicy {
-  /** The time between probes of this neighbor while it answers, or nothing to stop probing it. */
+  /** The shortest time between probes of this neighbor while it answers, or nothing to stop probing it. */
   interval(id: NodeId): number | undefined;
+  /** False while a Client's direct data would be no better off by way of a Server. */
+  mayLapse(): boolean;
+  /** A path has missed a probe, and no other answers. The role may try to reach the neighbor by another way. */
+  onSilence(id: NodeId, path: NdProbe): void;
   onStateChange(id: NodeId): void;
 }
 
 /** Ours: how long a pair of interfaces that failed must work before it is preferred again. It doubles while the pair flaps. */
 const PROBATION_MS = { first: 3_000, longest: 60_000, forgottenAfter: 120_000 } as const;
-/** Ours: with another path to turn to, a missed probe is repeated this much sooner. */
-const RETRY_SPEEDUP = 5;
-/** Ours: common NATs forget an idle mapping after 30 s. */
-const KEEPALIVE_MS = 20_000;
 const FITNESS = { unused: 0, down: 1, untried: 2, onProbation: 3, sound: 4 } as const;
 
 interface Slot extends Pairing {
@@ -50,6 +50,10 @@ export class NeighborPaths implements ProbeOwner {
   /** The peer cluster whose Relay introduced it; 0 for our own, and unset until one has. */
   clusterId: number | undefined;
   state: PathState = "probing";
+  /** No path is up, and one has lapsed: the neighbor may be gone, or only busy. */
+  isLapsed = false;
+  /** It has been seen running since any path last answered, so the fault is between us. */
+  isCutOff = false;
   /** Which traffic it wants on which of its links. Call `update` after a change. */
   selectors: readonly TrafficSelector[] = [];
   readonly #context: Context;
@@ -97,6 +101,33 @@ export class NeighborPaths implements ProbeOwner {
   find(via: Via): NdProbe | undefined {
     return this.#slots.find(({ underlay, peer }) => underlay === via.underlay && sameEndpoint(peer, via.peer))
       ?.probe;
+  }
+
+  /** Whether a message on this path, which lists these links, would teach us nothing. */
+  isKnown(via: Via, links: readonly LinkRegistration[]): boolean {
+    const [slot, [link], [known]] = [
+      this.#slots.find((each) => sameVia(each, via)),
+      links,
+      this.#links ?? [],
+    ];
+    if (links.length !== 1 || this.#links?.length !== 1 || slot?.probe.state !== "up") return false;
+    const isSame = link?.linkId === known?.linkId && isDeepStrictEqual(link?.preferences, known?.preferences);
+    return (
+      isSame && slot.contact.linkId === link?.linkId && !this.#slots.some((it) => it.probe.state === "down")
+    );
+  }
+
+  /** When any path last answered. */
+  get answeredAt(): Millis {
+    return Math.max(...this.#slots.map(({ probe }) => probe.prober.answeredAt));
+  }
+
+  /** The neighbor has answered something that we sent at this time. */
+  noteRunning(askedAt: Millis): void {
+    for (const { probe } of this.#slots) probe.liveness.noteRunning(askedAt);
+    const wasCutOff = this.isCutOff;
+    this.isCutOff = askedAt > this.answeredAt;
+    if (this.isCutOff && !wasCutOff && this.state === "down") this.#policy.onStateChange(this.id);
   }
 
   isFixedAt(peer: Endpoint): boolean {
@@ -172,10 +203,12 @@ export class NeighborPaths implements ProbeOwner {
       this.#updating = false;
     }
     const states = this.probes.map(({ state }) => state);
+    const isLapsed = !states.includes("up") && this.probes.some(({ prober }) => prober.isLapsed);
     const hopeless = states.includes("down") || (states.length === 0 && this.target !== undefined);
-    const state = states.includes("up") ? "up" : hopeless ? "down" : "probing";
-    if (state === this.state) return;
+    const state = states.includes("up") ? "up" : hopeless && !isLapsed ? "down" : "probing";
+    if (state === this.state && isLapsed === this.isLapsed) return;
     this.state = state;
+    this.isLapsed = isLapsed;
     if (state !== "probing") this.#context.emit({ kind: "neighbor", id: this.id, state });
     this.#policy.onStateChange(this.id);
   }
@@ -188,24 +221,37 @@ export class NeighborPaths implements ProbeOwner {
     const siblings = this.#siblings(slot);
     const waits = siblings
       .slice(0, siblings.indexOf(slot))
-      .some(({ probe }) => probe.state === "up" || (!probe.prober.isInDoubt && !path.proven));
-    return waits ? undefined : Math.min(interval, KEEPALIVE_MS);
+      .some(
+        ({ probe }) =>
+          isAnswering(probe) || (probe.state !== "up" && !probe.prober.isInDoubt && !path.proven),
+      );
+    return waits ? undefined : interval;
   }
 
-  patience(path: NdProbe): number {
-    const usual = Math.min(this.#context.settings.probeIntervalMs, KEEPALIVE_MS);
-    const hasSpare =
-      path.state === "up" && this.probes.some((other) => other !== path && other.state === "up");
-    return hasSpare
-      ? Math.min(usual, Math.max(usual / RETRY_SPEEDUP, 2 * (path.prober.roundTripsMs[0] ?? 0)))
-      : usual;
+  hasSpare(path: Via): boolean {
+    return this.#slots.some(({ probe }) => probe !== path && probe.state === "up");
   }
 
-  changed(path: NdProbe, was: PathState): void {
+  mayLapse(): boolean {
+    return this.#policy.mayLapse();
+  }
+
+  /** An answer by any other way will show that the fault is the path's. */
+  missed(path: NdProbe): void {
+    const others = this.probes.filter((other) => other !== path && other.state === "up");
+    const spares = path.state === "down" ? [] : others.filter(({ prober }) => prober.silentRounds === 0);
+    for (const spare of spares) spare.probeNow();
+    if (path.state === "up" && !isAnswering(path)) for (const { probe } of this.#slots) probe.prober.start();
+    if (!others.some(({ prober }) => prober.answeredAt > path.prober.silentSince))
+      this.#policy.onSilence(this.id, path);
+  }
+
+  changed(path: NdProbe, hasFailed: boolean): void {
     const slot = this.#slots.find(({ probe }) => probe === path);
     if (!slot) return;
-    if (path.state !== "probing") this.#report(path, path.state);
-    if (was === "up" && path.state === "down") this.#noteFailure(slot);
+    if (path.state !== "probing" || (path.prober.isLapsed && !path.liveness.isCarrying))
+      this.#report(path, path.state);
+    if (hasFailed) this.#noteFailure(slot);
     const failure = this.#failures.get(slot.linkPair);
     if (failure && path.state === "up" && failure.soundAt === undefined) {
       failure.soundAt = this.#context.now + failure.probationMs;
@@ -326,4 +372,9 @@ export class NeighborPaths implements ProbeOwner {
   #report({ underlay, peer, mtu }: NdProbe, state: PathState): void {
     this.#context.emit({ kind: "path", id: this.id, underlay, peer, state, mtu });
   }
+}
+
+/** A silent path may stay up for long, and the others between the same interfaces must not wait for that. */
+function isAnswering({ prober }: NdProbe): boolean {
+  return prober.state === "up" && prober.silentRounds <= MAX_RETRY;
 }

@@ -134,7 +134,7 @@ export class Relay extends Role {
     const clusters = this.context.config.peers?.map(({ clusterId, identity }) => [clusterId, identity]);
     const selectionInputs = JSON.stringify([
       clusters,
-      nodeIds.map((it) => [it, this.context.monitor.state(it) === "down"]),
+      nodeIds.map((it) => [it, this.context.monitor.isSilent(it)]),
     ]);
     if (selectionInputs === this.#selectionInputs) return;
     this.#selectionInputs = selectionInputs;
@@ -217,7 +217,7 @@ export class Relay extends Role {
     const { table, now } = this.context;
     const candidates = this.#candidates(prefix).flatMap(({ neighbor, ...rest }) => {
       if (!neighbor) return [];
-      const down = this.context.monitor.state(neighbor) === "down" ? 1 : 0;
+      const down = this.context.monitor.isSilent(neighbor) ? 1 : 0;
       return [{ ...rest, neighbor, down, order: hash(`${prefixKey(prefix)}/${neighbor}`) }];
     });
     const [best] = candidates.sort(

@@ -105,7 +105,7 @@ export class Hubs {
   /** Call it every second, and when a path has changed. */
   review(): void {
     const { now } = this.#context;
-    const isDown = ({ nodeId }: Hub): boolean => this.#context.monitor.state(nodeId) === "down";
+    const isDown = ({ nodeId }: Hub): boolean => this.#context.monitor.isSilent(nodeId);
     for (const [id, { hub, askedAt, done }] of this.#questions) {
       if (!isDown(hub) && now - askedAt < ANSWER_TIMEOUT_MS) continue;
       this.#questions.delete(id);
@@ -137,7 +137,7 @@ export class Hubs {
   #choose(): Hub | undefined {
     const { table, settings, now } = this.#context;
     const others = listInfraNodes(settings.identity, "server", settings.servers).filter(
-      ({ id, nodeId }) => id !== this.#ownId && this.#context.monitor.state(nodeId) !== "down",
+      ({ id, nodeId }) => id !== this.#ownId && !this.#context.monitor.isSilent(nodeId),
     );
     const server = others[(this.#ownId + this.#deferrals) % others.length];
     if (!server) return undefined;

@@ -27,6 +27,7 @@ import { ServerBindings } from "./bindings.ts";
 import { ServerDhcp } from "./dhcp.ts";
 import { ServerEnrolments } from "./enrolments.ts";
 import { Hubs } from "./hubs.ts";
+import { ServerInquiries } from "./inquiries.ts";
 import { ServerRelays } from "./relays.ts";
 import { ServerStatics } from "./statics.ts";
 
@@ -44,6 +45,7 @@ export class Server extends Role {
   readonly #hubs: Hubs | undefined;
   readonly #dhcp: ServerDhcp;
   readonly #statics: ServerStatics;
+  readonly #inquiries: ServerInquiries;
 
   constructor(options: RoleOptions & { readonly id: number }) {
     super(options, "server", options.id);
@@ -62,6 +64,7 @@ export class Server extends Role {
     });
     this.#enrolments = new ServerEnrolments(context, this.#bindings, this.#neighbors);
     this.#statics = new ServerStatics(context, this.#bindings);
+    this.#inquiries = new ServerInquiries(context, options.id);
     this.#hubs = context.settings.omni && new Hubs(context, options.id);
     this.#dhcp = new ServerDhcp(context, options.id, this.#bindings, this.#enrolments, this.#hubs);
   }
@@ -109,7 +112,8 @@ export class Server extends Role {
 
   protected probeInterval(id: NodeId): number | undefined {
     const { settings, table } = this.context;
-    if (this.#relays.probes(id) || this.#hubs?.probes(id)) return settings.probeIntervalMs;
+    if (this.#relays.probes(id) || this.#hubs?.probes(id) || this.#inquiries.probes(id))
+      return settings.probeIntervalMs;
     if (!table.isForwardedTo(id)) return undefined;
     return this.context.monitor.paths(id)?.hasChoice ? settings.probeIntervalMs : CLIENT_PROBE_INTERVAL_MS;
   }
@@ -128,6 +132,7 @@ export class Server extends Role {
     if (message.kind === "dhcp") return void this.#dhcp.receive(origin, message);
     // Anyone's probe is answered, unlike in §3.18: a Client tries a Server before it trusts it with leases.
     if (message.kind === "solicitation") {
+      if (this.#inquiries.receive(origin, message)) return;
       this.context.monitor.answerProbe(origin, message, {
         session: this.#enrolments.sessionOf(origin.sender),
       });
@@ -140,7 +145,8 @@ export class Server extends Role {
     } else if (message.kind === "advertisement") {
       const move = from.trusted ? moveIn(message) : undefined;
       if (move) this.#bindings.yieldTo(move);
-      else if (!this.context.monitor.answer(origin, message)) this.context.drop("unexpected");
+      else if (this.context.monitor.answer(origin, message)) this.#inquiries.hearFrom(from.id);
+      else this.context.drop("unexpected");
     } else if (message.kind !== "unreachable") {
       const vouched = from.trusted ? message : this.#vouchFor(from, message);
       if (vouched) this.#passOn(from, vouched, origin);

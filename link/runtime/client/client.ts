@@ -106,7 +106,10 @@ export class ClientRuntime {
       throw error;
     }
     const resolve = (quote: Buffer): void => this.#loop.handlePacket((now) => this.#role.resolve(now, quote));
-    dispatcher.listen(port, { unresolved: resolve });
+    dispatcher.listen(port, {
+      unresolved: resolve,
+      silent: (number, slot) => this.#onUnanswered(number, slot),
+    });
     publish(this.#runtime, options, {
       health: () => ({ notReady: this.whyNotReady() }),
       readings: () => this.#readings(),
@@ -305,6 +308,11 @@ export class ClientRuntime {
   }
 
   /** The pairs of inner and outer address family that the kernel can carry for this link. */
+  #onUnanswered(number: number, slot: number): void {
+    const found = this.#runtime.mirror.pathAt(number, slot);
+    if (found) this.#loop.run((now) => this.#role.unanswered(now, found.neighbor.id, found.path));
+  }
+
   #pairings(): number {
     return this.#runtime.network.underlay.capabilities.whyNoFastPath ? 0 : this.#dispatcher.pairings;
   }

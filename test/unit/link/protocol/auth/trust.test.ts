@@ -64,7 +64,7 @@ test("a replayed message moves no endpoint, also after its receiver has restarte
   const [link, a, b] = signedLink();
   const [server] = link.servers;
   const probes = link.net.capture(({ from, to }) => a.client.isAt(from) && server.isAt(to));
-  link.net.run(600);
+  link.net.run(1_500);
   probes.stop();
   const copy = { ...probes.datagrams[0], from: STRANGER };
   assert.deepEqual(dropsOf(link, server, copy), { replayed: 1 });
@@ -110,7 +110,7 @@ test("a Client that is enrolled anew is back within two seconds, and its old key
   assert.ok(link.outage(b, a, renew) <= 2_000);
   assert.equal(link.serversOf(a).length, 1);
   a.client.keyring.own = stolen;
-  link.net.run(2_000);
+  link.net.run(13_000);
   assert.equal(a.client.role.servers()[0].state, "down");
 });
 

@@ -19,6 +19,7 @@ test("relayed traffic resumes within two seconds of its Server's death, and a th
     2_000,
     link.outage(a, b, () => a.client.server.kill()),
   );
+  link.net.run(10_000);
   for (const pod of [a, b]) assert.equal(link.serversOf(pod).length, 2);
 });
 
@@ -41,11 +42,11 @@ for (const [victim, pick] of Object.entries({
     );
   });
 
-  test(`relayed traffic resumes within a probe interval when ${victim} restarts with nothing`, () => {
+  test(`relayed traffic resumes after one probe when ${victim} restarts with nothing`, () => {
     const link = new Link(DISTANT);
     const [a, b] = link.distantPods();
     assertWithin(
-      550,
+      650,
       link.outage(a, b, () => pick(link, a, b).restart()),
     );
   });
@@ -188,9 +189,9 @@ test("two ends whose answers come too late do not multiply each other's probes",
   const [server, relay] = [...link.servers, ...link.relays];
   const { datagrams } = link.net.capture(({ from, to }) => server.isAt(from) && relay.isAt(to));
   link.net.run(5_000);
-  // In each of ten rounds, each size once in turn and once out of turn.
+  // In each of four rounds at most, each size once in turn and once out of turn.
   const sizes = Link.omni ? 3 : 2;
-  assert.ok(datagrams.length >= 10 * sizes && datagrams.length <= 20 * sizes, `${datagrams.length} probes`);
+  assert.ok(datagrams.length >= 3 * sizes && datagrams.length <= 8 * sizes, `${datagrams.length} probes`);
 });
 
 test("a restarted Client's packets are taken at its old address, though its other one answers first", () => {

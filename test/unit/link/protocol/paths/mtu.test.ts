@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { buildFragments } from "../../../../../link/wire/aero/aero-header.ts";
 import { Link } from "../simulation/link.ts";
+import { messageIn } from "../simulation/underlay.ts";
 
 /** Every size up to 1500, and above that every size near the end or near a change in the number of fragments. */
 function sizes(mtu, room) {
@@ -21,6 +22,11 @@ function assertAllArrive(link, from, to, room) {
   const arrived = to.client.delivered.toSorted((a, b) => a.length - b.length);
   const missing = packets.find((packet, index) => !arrived[index]?.equals(packet));
   assert.equal(missing?.length, undefined);
+}
+
+/** Large packets, which are what makes a sender check a path's MTU. */
+function sendLarge(link, from, to, durationMs) {
+  link.flow(from, to, { count: durationMs / 50, gapMs: 50, size: 1400 });
 }
 
 const UNDERLAYS = {
@@ -55,7 +61,7 @@ test("a black hole that opens one way is found in two seconds, and so is its end
   link.flow(a, b);
   link.flow(b, a);
   const restore = link.net.blackHole(a.client, b.client, 1296);
-  link.net.run(2_000);
+  sendLarge(link, a, b, 2_000);
   assertAllArrive(link, a, b, 1252);
   assert.equal(a.client.pathTo(b.client).mtu, 1280);
   assert.equal(b.client.pathTo(a.client).mtu, 1500);
@@ -65,32 +71,39 @@ test("a black hole that opens one way is found in two seconds, and so is its end
 });
 
 test("sizes that crossed before a black hole opened do not count as having crossed it", () => {
-  for (let briefMs = 500; briefMs <= 1_500; briefMs += 250) {
+  for (let briefProbes = 1; briefProbes <= 9; briefProbes += 2) {
     const link = new Link();
     const [a, b] = link.addPods();
     link.flow(a, b);
     // A brief loss of large probes draws a round of every size, which is answered.
-    const restore = link.net.blackHole(a.client, b.client, 1296);
-    link.net.run(briefMs);
-    restore();
-    link.net.run(500);
+    let left = briefProbes;
+    link.net.intercept(({ size, ...datagram }) => size > 1296 && messageIn(datagram) && left-- > 0);
+    sendLarge(link, a, b, 2_000);
+    assert.ok(left <= 0);
     link.net.blackHole(a.client, b.client, 1296);
-    link.net.run(2_000);
-    assert.equal(a.client.pathTo(b.client).mtu, 1280, `after ${briefMs} ms`);
+    sendLarge(link, a, b, 2_000);
+    assert.equal(a.client.pathTo(b.client).mtu, 1280, `after ${briefProbes} lost probes`);
   }
 });
 
-test("a Server finds a black hole toward its Client in seconds, whenever it last probed that Client", () => {
+test("a Server finds a black hole toward its Client in two seconds, whenever it last probed that Client", () => {
   for (let idleMs = 1_000; idleMs <= 10_000; idleMs += 1_500) {
     const link = new Link({ servers: 1, serversPerClient: 1, routeOptimization: "none" });
     const [a, b] = link.addPods();
     link.net.run(idleMs);
     const [server] = link.servers;
     link.net.blackHole(server, b.client, 1296);
-    link.net.blackHole(b.client, server, 1296);
-    link.net.run(3_500);
+    sendLarge(link, a, b, 2_000);
     assertAllArrive(link, a, b, 1252);
   }
+});
+
+test("a black hole on a path that carries no large packets is found within a minute or so", () => {
+  const link = new Link({ clients: 1, servers: 1, relays: 0 });
+  const [[client], [server]] = [link.clients, link.servers];
+  link.net.blackHole(client, server, 1296);
+  link.net.run(62_000);
+  assert.equal(client.pathTo(server).mtu, 1280);
 });
 
 test("Packet Too Big hastens the search and lends it a size, but changes nothing by itself", () => {
@@ -177,7 +190,7 @@ test("a neighbor that stalls and then answers every probe at once keeps its MTU"
   }
 });
 
-test("a path that falls silent is asked at two sizes, and not at every one", () => {
+test("a path that falls silent is asked with small probes only", () => {
   const link = new Link({ clients: 1, servers: 1, serversPerClient: 1 });
   const [client] = link.clients;
   const [server] = link.servers;
@@ -185,7 +198,7 @@ test("a path that falls silent is asked at two sizes, and not at every one", () 
   const { mtu } = client.pathTo(server);
   server.kill();
   const { datagrams } = link.net.capture(({ from, to }) => client.isAt(from) && server.isAt(to));
-  link.net.run(3 * link.settings.probeIntervalMs);
+  link.net.run(5_000);
   assert.equal(mtu, 1500);
-  assert.equal(datagrams.length, 1 + 2 + 2);
+  assert.ok(datagrams.length > 3 && datagrams.every(({ size }) => size < 500));
 });

@@ -96,7 +96,7 @@ test("a Relay with many routes moves them all from a lost Server, a part at a ti
   lost.kill();
   for (let ms = 0; ms < 5_000 && !counts.has(0); ms++) {
     link.net.run(1);
-    if (relay.role.context.monitor.state(lost.nodeId) === "down") counts.add(left());
+    if (relay.role.context.monitor.isSilent(lost.nodeId)) counts.add(left());
   }
   assert.ok(counts.has(0) && counts.size > 3, [...counts].join());
 });

@@ -128,8 +128,9 @@ export class Link {
     };
   }
 
-  /** For how many milliseconds of a flow of five seconds packets were lost, after `fault`. */
+  /** For how many milliseconds of the five seconds after `fault` a running flow lost its packets. */
   outage(from, to, fault) {
+    this.flow(from, to, { count: 16, gapMs: 100 });
     return this.flow(from, to, { count: 5_000 / FLOW_GAP_MS, meanwhile: fault }).lost * FLOW_GAP_MS;
   }
 
