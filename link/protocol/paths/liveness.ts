@@ -130,9 +130,10 @@ export class Liveness {
   /** The time after which an unanswered probe is followed by another. */
   patience(): number {
     const prober = this.#prober;
-    if (prober.state !== "up") return prober.isLapsed ? this.pace(this.#intervals(1)) : this.#intervals(1);
-    const isQuick =
-      this.#signs.runningInRound !== undefined || (this.isUrgent && prober.silentRounds <= MAX_RETRY);
+    if (prober.state !== "up" && !prober.isLapsed) return this.#intervals(1);
+    if (this.#signs.runningInRound !== undefined) return this.timeoutMs;
+    if (prober.isLapsed) return this.pace(this.#intervals(1));
+    const isQuick = this.isUrgent && prober.silentRounds <= MAX_RETRY;
     return Math.max(this.timeoutMs, isQuick ? 0 : this.#intervals(INTERVALS.slowRetry));
   }
 

@@ -54,6 +54,8 @@ export class NeighborPaths implements ProbeOwner {
   isLapsed = false;
   /** It has been seen running since any path last answered, so the fault is between us. */
   isCutOff = false;
+  /** Set if it is probed only on another's behalf. Its silence is then not reported. */
+  isOnlyWatched = false;
   /** Which traffic it wants on which of its links. Call `update` after a change. */
   selectors: readonly TrafficSelector[] = [];
   readonly #context: Context;
@@ -370,6 +372,7 @@ export class NeighborPaths implements ProbeOwner {
   }
 
   #report({ underlay, peer, mtu }: NdProbe, state: PathState): void {
+    if (this.isOnlyWatched && state !== "up") return;
     this.#context.emit({ kind: "path", id: this.id, underlay, peer, state, mtu });
   }
 }

@@ -58,6 +58,8 @@ export class ServerInquiries {
     this.#open.set(nodeId, (open ?? new Map()).set(origin.sender, inquiry));
     if (open) return true;
     const release = table.retain(nodeId);
+    const paths = monitor.paths(nodeId);
+    if (paths && paths.target === undefined) paths.isOnlyWatched = true;
     monitor.fix(nodeId, server.endpoints);
     monitor.watch(nodeId, message.target);
     this.#context.after(WATCH_MS, () => {

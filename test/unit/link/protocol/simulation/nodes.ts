@@ -28,6 +28,10 @@ class SimulatedNode {
   clockOffsetMs = 0;
   /** If set, it makes the role's config of the node's, as an underlay does. */
   fit;
+  /** Each change of a path's state that the role has reported. */
+  pathEvents = [];
+  /** While its process is stopped, the control messages that wait for it. */
+  #backlog;
   #alarm;
 
   constructor(link, id, endpoint) {
@@ -45,7 +49,10 @@ class SimulatedNode {
     for (const address of underlays.flatMap(({ addresses }) => addresses)) {
       this.net.listen({ address, port }, (datagram) => {
         const underlay = this.underlays.find(({ up, addresses }) => up && addresses.includes(address))?.id;
-        if (underlay !== undefined) this.run((role, now) => role.receive(now, { ...datagram, underlay }));
+        const receive = () => this.run((role, now) => role.receive(now, { ...datagram, underlay }));
+        if (underlay === undefined) return;
+        if (this.#backlog && this.role?.context.dialect.classify(datagram.payload) !== "data") this.#backlog.push(receive);
+        else receive();
       });
     }
     this.configure();
@@ -89,6 +96,19 @@ class SimulatedNode {
     this.role = undefined;
   }
 
+  /** Stops its process, while its kernel goes on carrying data. Like Node.js, it then runs timers before it reads. */
+  stall(durationMs) {
+    if (this.#backlog) return;
+    this.#backlog = [];
+    this.#alarm?.cancel();
+    this.net.after(durationMs, () => {
+      const backlog = this.#backlog;
+      this.#backlog = undefined;
+      this.run((role, now) => role.wake(now));
+      for (const receive of backlog) receive();
+    });
+  }
+
   restart(options) {
     this.kill();
     this.start(options);
@@ -102,6 +122,7 @@ class SimulatedNode {
   run(event) {
     if (!this.role) return;
     for (const effect of event(this.role, this.net.now)) {
+      if (effect.kind === "path") this.pathEvents.push(effect);
       if (effect.kind === "send" && !effect.raw)
         this.net.send(this.role.context.localEndpoint(effect), effect);
       else if (effect.kind === "drop") count(this.drops, effect.reason);
@@ -110,7 +131,7 @@ class SimulatedNode {
     }
     this.#alarm?.cancel();
     const at = this.role.nextWake();
-    if (at !== undefined) this.#alarm = this.net.at(at, () => this.run((role, now) => role.wake(now)));
+    if (at !== undefined && !this.#backlog) this.#alarm = this.net.at(at, () => this.run((role, now) => role.wake(now)));
   }
 
   /** How much state it has, to compare with an earlier time. */
@@ -129,7 +150,7 @@ class SimulatedNode {
   #keepReviewing(own) {
     this.net.after(REVIEW_INTERVAL_MS, () => {
       if (this.role !== own) return;
-      this.run((role, now) => role.review(now));
+      if (!this.#backlog) this.run((role, now) => role.review(now));
       this.#keepReviewing(own);
     });
   }
