@@ -126,7 +126,7 @@ export abstract class Role {
     });
   }
 
-  /** Looks for a larger MTU on the paths to a neighbor, ahead of their turn. */
+  /** Checks the MTU of the paths to a neighbor and looks for a larger one, ahead of their turn. */
   recheck(now: Millis, id: NodeId): Effect[] {
     return this.context.step(now, () => {
       for (const probe of this.context.monitor.paths(id)?.probes ?? []) probe.search();

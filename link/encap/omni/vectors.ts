@@ -16,7 +16,7 @@ import { omniOf } from "./addresses.ts";
 
 /** The one in use, its successor, and one more for a sender that restarts between the two. */
 const MAX_INBOUND = 3;
-/** Within the ReachableTime of RFC 4861 §10, even for a neighbor that is probed every 10 s. */
+/** Within the ReachableTime of RFC 4861 §10, even for a neighbor that is probed every 14 s. */
 const REFRESH_MS = 20_000;
 
 interface Sending {

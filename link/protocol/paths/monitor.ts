@@ -196,7 +196,10 @@ export class PathMonitor {
   }
 
   /** The path whose probe it answers, if it answers one. */
-  probeAnsweredBy({ neighbor: from, sender }: Origin, { solicited, options }: Advertisement): NdProbe | undefined {
+  probeAnsweredBy(
+    { neighbor: from, sender }: Origin,
+    { solicited, options }: Advertisement,
+  ): NdProbe | undefined {
     // Another site may use the same private address, and then the wrong node answers.
     if (!solicited || !from || (from.id !== sender && !isInfraNeighbor(from))) return undefined;
     const nonce = options.nonce?.toString("hex") ?? "";

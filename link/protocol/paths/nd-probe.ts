@@ -97,6 +97,11 @@ export class NdProbe implements Path, ProbeKind, SizeRange {
     return Math.max(minPathMtu, this.fit(Math.min(useful, first)));
   }
 
+  /** Whether a check of its MTU is under way, or about to be. */
+  get isCheckingMtu(): boolean {
+    return this.#size.isInQuestion || this.#size.isSearchDue(this.#context.now);
+  }
+
   get reportedMtu(): number | undefined {
     return this.#size.hint || undefined;
   }
@@ -168,10 +173,7 @@ export class NdProbe implements Path, ProbeKind, SizeRange {
   }
 
   isDue(): boolean {
-    const size = this.#size;
-    return (
-      this.liveness.isDue() || this.#isSuspected || size.isInQuestion || size.isSearchDue(this.#context.now)
-    );
+    return this.liveness.isDue() || this.#isSuspected || this.isCheckingMtu;
   }
 
   judge(): Verdict {

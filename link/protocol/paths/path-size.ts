@@ -1,7 +1,7 @@
 /**
  * A `PathSize` finds one path's MTU from the answers to padded probes (draft-templin-aerolink-55 §3.13). Those cost
- * as much as data does, so they are sent only after large data, on an ICMP error, and once a minute. A size is given
- * up only when smaller probes are answered: silence says nothing of sizes.
+ * as much as data does, so they are sent only after large data, on an ICMP error, and to look for a larger size.
+ * A size is given up only when smaller probes are answered: silence says nothing of sizes.
  */
 
 import { MAX_RETRY } from "../../core/constants.ts";
@@ -14,6 +14,8 @@ export const COMMON_MTUS: readonly number[] = [
   8896, 1500, 1492, 1480, 1460, 1450, 1420, 1400, 1360, 1280, 1024, 800,
 ];
 const SEARCH_INTERVAL_MS = 60_000;
+/** A path that has the largest useful MTU, and carries no large data, is checked this often. */
+const CHECK_INTERVAL_MS = 600_000;
 /** Loss can pass for a smaller MTU, so the search is repeated soon after the MTU falls. */
 const SEARCH_AFTER_FALL_MS = 5_000;
 
@@ -32,7 +34,8 @@ export class PathSize {
   /** The size that an ICMP error last suggested, or 0. */
   hint = 0;
   readonly #range: SizeRange;
-  #searchAt: Millis = 0;
+  /** Unset while a search has been asked for. */
+  #searchAt: Millis | undefined = 0;
   /** When the last probe of the full MTU was sent. */
   #checkedAt: Millis = -Infinity;
   /** Set from a probe of the full MTU until an answer to one. */
@@ -56,11 +59,13 @@ export class PathSize {
 
   /** Makes the next round check the MTU, and look for a larger one. */
   search(): void {
-    this.#searchAt = 0;
+    this.#searchAt = undefined;
   }
 
   isSearchDue(now: Millis): boolean {
-    return this.#searchAt <= now;
+    if (this.#searchAt === undefined) return true;
+    if (this.#searchAt > now) return false;
+    return this.mtu < this.#range.ceiling || now - this.#checkedAt >= CHECK_INTERVAL_MS;
   }
 
   /** Lowers the MTU if the rounds so far call for that. */

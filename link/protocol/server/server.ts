@@ -32,7 +32,7 @@ import { ServerRelays } from "./relays.ts";
 import { ServerStatics } from "./statics.ts";
 
 /** Ours. Where there is no choice of path, a Server probes a Client only to learn the MTU, and can be slow about it. */
-const CLIENT_PROBE_INTERVAL_MS = 10_000;
+const CLIENT_PROBE_INTERVAL_MS = 14_000;
 const ENDPOINTS_PER_LINK = 2;
 
 export class Server extends Role {

@@ -162,15 +162,13 @@ export class RoleInspector {
     return verdict.kind === "drop" ? verdict : { kind: "send", to: verdict.neighbor };
   }
 
-  /** A path that takes less than it might is otherwise tried at a larger size only once a minute. */
+  /** A path's MTU is otherwise checked only after large data, and a larger one is tried only once a minute. */
   async #recheck(neighbors: readonly Neighbor[]): Promise<void> {
-    const { role } = this.#runtime;
-    const short = (): Neighbor[] =>
-      neighbors.filter(({ id }) =>
-        role.pathsTo(id)?.probes.some((it) => it.state === "up" && it.mtu < it.ceiling),
-      );
-    for (const { id } of short()) this.#runtime.loop.run((now) => role.recheck(now, id));
-    await this.#until(() => short().length === 0);
+    const { role, loop } = this.#runtime;
+    const isUnsettled = (path: NdProbe): boolean =>
+      path.state === "up" && (path.isCheckingMtu || path.mtu < path.ceiling);
+    for (const { id } of neighbors) loop.run((now) => role.recheck(now, id));
+    await this.#until(() => !neighbors.some(({ id }) => role.pathsTo(id)?.probes.some(isUnsettled)));
   }
 
   async #until(isSettled: () => boolean): Promise<void> {

@@ -131,10 +131,10 @@ test("with the direct path blocked pods still talk, and they return to it", asyn
 
 test("a neighbor whose underlay address is routed into the link is reached by a Server, and nothing is nested", async (t) => {
   const { status } = await settled();
-  // A Server on this node would lose its own path to the neighbor, and nothing fails over from that.
+  // The Server on the sender's node loses its own path to the neighbor too, in one direction.
   const pods = await podOnEachNode(t);
-  const a = pods.find(({ node }) => !status.servers.some((server) => server.node === node));
-  const b = pods.find((pod) => pod !== a);
+  const b = pods.find(({ node }) => !status.servers.some((server) => server.node === node));
+  const a = pods.find((pod) => pod !== b);
   await becomeDirect(a, b.address(4));
   const node = lab.host(a.node);
   const route = async (verb) => {

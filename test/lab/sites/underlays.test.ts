@@ -21,12 +21,10 @@ const EF = ["-Q", "0xb8"];
 const WIRED = { name: "wired", interface: "eth0", preferences: { default: "high", EF: "low" } };
 const RADIO = { name: "radio", cidr: "198.18.1.0/24", preferences: { default: "low", EF: "high" } };
 const SWEEP = [process.execPath, join(PROJECT_DIR, "lab/probes/programs/size-sweep.ts")] as const;
-/** By default a neighbor that stalls for 300 ms loses its traffic to the other underlay, as on a busy machine it may. */
-const PATIENT = { probeIntervalMs: 3000 };
 
 const rig = new UnderlayRig(lab);
 after(() => rig[Symbol.asyncDispose]());
-await rig.editLink({ mtu: 9180, underlays: [WIRED], ...PATIENT });
+await rig.editLink({ mtu: 9180, underlays: [WIRED] });
 const { cluster } = rig;
 const [near, far] = cluster.nodes;
 const nodes = [near, far].map((node) => lab.host(node));
@@ -93,7 +91,6 @@ test("a pod's traffic class takes its unmarked packets to the other underlay", a
 });
 
 test("an underlay that loses its carrier or goes silent is left, and taken back", async () => {
-  await rig.patchLink({ probeIntervalMs: null });
   const plug = await rig.unplug(near, "eth1");
   await carriedBy("eth0", EF);
   await waitFor("the status to say so", async () => (await stateOf("radio")) === "down");

@@ -63,7 +63,9 @@ test("an idle Client's control traffic is under 1 kB a second, and both Servers 
   link.net.run(5_000);
   const { datagrams } = link.net.capture(({ from, to }) => client.isAt(from) || client.isAt(to));
   const times = new Set();
-  link.net.intercept((it) => void (client.isAt(it.from) && messageIn(it)?.kind === "solicitation" && times.add(link.net.now)));
+  link.net.intercept(
+    (it) => void (client.isAt(it.from) && messageIn(it)?.kind === "solicitation" && times.add(link.net.now)),
+  );
   link.net.run(60_000);
   const rate = datagrams.reduce((sum, { size }) => sum + size + ETHERNET_BYTES, 0) / 60;
   assert.ok(rate <= 1_000, `${rate} bytes a second`);
@@ -83,23 +85,36 @@ test("data that arrives stands in for two probes of three, and data that only le
 });
 
 for (const [traffic, isTwoWay] of Object.entries({ "two-way": true, "one-way": false })) {
-  for (const [spare, prepare] of Object.entries({ "a Server": undefined, "another underlay": twoUnderlays })) {
+  for (const [spare, prepare] of Object.entries({
+    "a Server": undefined,
+    "another underlay": twoUnderlays,
+  })) {
     test(`${traffic} traffic moves to ${spare} within a second of a cut, in either direction or both`, () => {
-      for (const [seed, directions] of [["out"], ["back"], ["out", "back"]].flatMap((it) => SEEDS.map((seed) => [seed, it]))) {
+      for (const [seed, directions] of [["out"], ["back"], ["out", "back"]].flatMap((it) =>
+        SEEDS.map((seed) => [seed, it]),
+      )) {
         const { link, a, b, flows } = talking({ seed, prepare }, isTwoWay);
         const ends = { out: [a.client, b.client], back: [b.client, a.client] };
         for (const [sender, receiver] of directions.map((it) => ends[it]))
           link.net.intercept(({ from, to }) => !isRadio(to) && sender.isAt(from) && receiver.isAt(to));
         const lost = talk(link, flows, 2_000);
         const limits = ["out", "back"].map((it) => (directions.includes(it) ? 1_000 : 0));
-        assert.ok(lost.every((ms, index) => ms <= limits[index]), `seed ${seed}, cut ${directions}: lost ${lost} ms`);
+        assert.ok(
+          lost.every((ms, index) => ms <= limits[index]),
+          `seed ${seed}, cut ${directions}: lost ${lost} ms`,
+        );
         if (prepare) assert.equal(a.client.carried.relayed, undefined);
       }
     });
   }
 
   test(`${traffic} relayed traffic leaves a Server that is cut off from one node, in either direction`, () => {
-    for (const [seed, node, isOutward] of [[1, 0, true], [2, 0, false], [3, 1, true], [4, 1, false]]) {
+    for (const [seed, node, isOutward] of [
+      [1, 0, true],
+      [2, 0, false],
+      [3, 1, true],
+      [4, 1, false],
+    ]) {
       const { link, a, flows } = talking({ seed, routeOptimization: "none" }, isTwoWay);
       const ends = [link.clients[node], a.client.server];
       link.net.blackHole(...(isOutward ? ends : ends.toReversed()), 0);

@@ -98,11 +98,11 @@ test("a Server finds a black hole toward its Client in two seconds, whenever it 
   }
 });
 
-test("a black hole on a path that carries no large packets is found within a minute or so", () => {
+test("a black hole on a path that carries no large packets is found within ten minutes", () => {
   const link = new Link({ clients: 1, servers: 1, relays: 0 });
   const [[client], [server]] = [link.clients, link.servers];
   link.net.blackHole(client, server, 1296);
-  link.net.run(62_000);
+  link.net.run(602_000);
   assert.equal(client.pathTo(server).mtu, 1280);
 });
 

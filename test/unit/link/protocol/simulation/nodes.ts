@@ -51,7 +51,8 @@ class SimulatedNode {
         const underlay = this.underlays.find(({ up, addresses }) => up && addresses.includes(address))?.id;
         const receive = () => this.run((role, now) => role.receive(now, { ...datagram, underlay }));
         if (underlay === undefined) return;
-        if (this.#backlog && this.role?.context.dialect.classify(datagram.payload) !== "data") this.#backlog.push(receive);
+        if (this.#backlog && this.role?.context.dialect.classify(datagram.payload) !== "data")
+          this.#backlog.push(receive);
         else receive();
       });
     }
@@ -131,7 +132,8 @@ class SimulatedNode {
     }
     this.#alarm?.cancel();
     const at = this.role.nextWake();
-    if (at !== undefined && !this.#backlog) this.#alarm = this.net.at(at, () => this.run((role, now) => role.wake(now)));
+    if (at !== undefined && !this.#backlog)
+      this.#alarm = this.net.at(at, () => this.run((role, now) => role.wake(now)));
   }
 
   /** How much state it has, to compare with an earlier time. */
