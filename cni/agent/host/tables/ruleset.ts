@@ -98,6 +98,7 @@ export function renderRuleset(ruleset: Ruleset): string {
   const [low, high] = widestFreeRange(ranges);
   const guarded = [...new Set(links.flatMap(guardedDestinations))];
   const toVxlan = `udp dport { ${links.map(({ port }) => linkPorts(port).vxlan).join(", ")} }`;
+  const belowEntropy = widestFreeRange([...ranges, ENTROPY_RANGE]).join("-");
   const objects = [
     ...Object.values(COUNTERS).map((name) => block(`counter ${name}`, [])),
     ...addressSets("service", service),
@@ -132,7 +133,7 @@ export function renderRuleset(ruleset: Ruleset): string {
     ...baseChain("clamp_mss", "filter hook forward priority -150", CLAMP_MSS),
     // Peers take the node's address with a link's port for one of its roles, so no pod may get that port.
     block(`chain ${TRANSLATE_CHAIN}`, [
-      `${toVxlan} masquerade to :${widestFreeRange([...ranges, ENTROPY_RANGE]).join("-")}`,
+      `${toVxlan} masquerade to :${belowEntropy}`,
       `meta l4proto udp masquerade to :${low}-${high}`,
       "masquerade",
     ]),
@@ -145,6 +146,8 @@ export function renderRuleset(ruleset: Ruleset): string {
     // After kube-proxy and portmap, so that what they translate stays theirs.
     ...baseChain("postrouting", "nat hook postrouting priority 110", [
       ...links.flatMap(inward),
+      // Any process of the node can bind a port of the entropy range.
+      `${toVxlan} udp sport >= ${ENTROPY_RANGE.first} fib saddr type local snat to :${belowEntropy}`,
       ...perFamily(
         (ip, family) =>
           `oifname != ${OURS} ${ip} saddr @service${family} ${ip} daddr != @service${family} goto leaving`,
@@ -263,8 +266,9 @@ function guard({ primary }: Ruleset): string {
 }
 
 /**
- * A neighbor takes VXLAN framing from this node's address only with a source port of the entropy range. Pods are
- * masqueraded below that, so they can still call that port on other machines. Only what others translate is dropped.
+ * A neighbor takes VXLAN framing from this node's address only with a source port of the entropy range. Pods and
+ * the node's processes are given lower ones, so they can still call that port on other machines. Only what other
+ * software translates is dropped.
  */
 function guardVxlan(toVxlan: string): string {
   const translated = `oifname != ${OURS} ct status snat,dnat`;

@@ -36,7 +36,7 @@ __noinline int identify_vxlan(struct __sk_buff *skb, __u32 role_port, const stru
       !tunnel_parse_inner(skb, outer, (struct shim){sizeof(struct vxlan_header), 0}, packet) ||
       !vxlan_matches(skb, packet) || stays_on_wire(&packet->destination))
     return DROP_MALFORMED;
-  // A node masquerades its pods to lower ports, so that none can pass for it.
+  // A node gives its pods and processes lower ports, so that none can pass for its dispatcher.
   if (bpf_ntohs(outer->port.source) < FIRST_ENTROPY_PORT) return DROP_UNKNOWN_NEIGHBOR;
   // Every Client has the same port, and a flow's own takes its place on the wire.
   __u32 number = find_origin(role_port, &outer->source, role_port);

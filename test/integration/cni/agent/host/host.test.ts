@@ -127,15 +127,17 @@ test("what other software translates to a link's port is dropped and counted", a
   assert.match(await node.registry.metrics(), /^aerolink_agent_borrowed_port_drops_total 1$/m);
 });
 
-test("a pod can call the VXLAN port of other machines, but never from a port that a neighbor would take", async (t) => {
+test("pods and the node can call the VXLAN port of other machines, but never from a port that a neighbor would take", async (t) => {
   const node = await TestNode.ready(t, [
     linkSpec("default", ECHO_PORT - 3, ["10.244.0.0/16", "fd00:ae::/40"]),
   ]);
   await withUplink(t, node);
   const pod = await node.pod("web");
   for (const outside of ["192.0.2.9", "2001:db8::9"]) {
-    const [, port] = seenAs(pod.sh, outside, 50_000).split(" ");
-    assert.ok(Number(port) < 49_152, port);
+    for (const run of [pod.sh, sh]) {
+      const [, port] = seenAs(run, outside, 50_000).split(" ");
+      assert.ok(Number(port) < 49_152, port);
+    }
   }
   sh("iptables-nft -t nat -A POSTROUTING -o uplink -j MASQUERADE");
   assert.equal(seenAs(pod.sh, "192.0.2.9", 49_152), "");
