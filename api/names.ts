@@ -6,6 +6,9 @@ export const GROUP = "aerolink.dev";
 export const VERSION = "v1alpha1";
 export const API_VERSION = `${GROUP}/${VERSION}`;
 
+/** The namespace of the pod that a reserved AeroLease names. No real namespace has a dot in its name. */
+export const RESERVE_NAMESPACE = "aerolink.reserve";
+
 /** The link of a pod that names none. */
 export const DEFAULT_LINK = "default";
 

@@ -132,7 +132,8 @@ spec:
                       type: string
                       description: Tells the pod from a later one of the same name.
                       maxLength: 128
-                  description: "The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link."
+                  description: "The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link. In
+                    the namespace aerolink.reserve: the node keeps it for its next pod."
                 claim:
                   type: object
                   required:
@@ -155,10 +156,15 @@ spec:
                       description: Tells the claim from a later one of the same name.
                       maxLength: 128
                   description: The AeroClaim that keeps the prefix from pod to pod.
-              description: Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod.
+              description: Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod, and a
+                reserved one gets its pod.
               x-kubernetes-validations:
                 - rule: self == oldSelf || (has(self.claim) && has(oldSelf.claim) && self.link == oldSelf.link && self.prefix ==
-                    oldSelf.prefix && self.holder == oldSelf.holder && self.claim == oldSelf.claim)
+                    oldSelf.prefix && self.holder == oldSelf.holder && self.claim == oldSelf.claim) ||
+                    (has(oldSelf.pod) && oldSelf.pod.__namespace__ == 'aerolink.reserve' && has(self.pod) &&
+                    !has(self.claim) && self.link == oldSelf.link && self.prefix == oldSelf.prefix &&
+                    self.client == oldSelf.client && self.holder == oldSelf.holder && self.generation ==
+                    oldSelf.generation)
                   message: a lease cannot be changed
                 - rule: size(self.client) > 0 || has(self.claim)
                   message: must not be empty

@@ -224,7 +224,12 @@ spec:
                   format: int64
                 leases:
                   type: integer
-                  description: How many leases there are in the range, of any length, those of nodes too.
+                  description: How many leases there are in the range, of any length, those of nodes too. Reserved ones do not
+                    count.
+                  format: int64
+                reserved:
+                  type: integer
+                  description: How many leases the nodes keep for their next pods. They count as free, since they give way.
                   format: int64
                 available:
                   type: integer

@@ -1005,7 +1005,7 @@ spec:
                       type: string
                       description: Tells the pod from a later one of the same name.
                       maxLength: 128
-                  description: "The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link."
+                  description: "The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link. In the namespace aerolink.reserve: the node keeps it for its next pod."
                 claim:
                   type: object
                   required:
@@ -1028,9 +1028,9 @@ spec:
                       description: Tells the claim from a later one of the same name.
                       maxLength: 128
                   description: The AeroClaim that keeps the prefix from pod to pod.
-              description: Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod.
+              description: Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod, and a reserved one gets its pod.
               x-kubernetes-validations:
-                - rule: self == oldSelf || (has(self.claim) && has(oldSelf.claim) && self.link == oldSelf.link && self.prefix == oldSelf.prefix && self.holder == oldSelf.holder && self.claim == oldSelf.claim)
+                - rule: self == oldSelf || (has(self.claim) && has(oldSelf.claim) && self.link == oldSelf.link && self.prefix == oldSelf.prefix && self.holder == oldSelf.holder && self.claim == oldSelf.claim) || (has(oldSelf.pod) && oldSelf.pod.__namespace__ == 'aerolink.reserve' && has(self.pod) && !has(self.claim) && self.link == oldSelf.link && self.prefix == oldSelf.prefix && self.client == oldSelf.client && self.holder == oldSelf.holder && self.generation == oldSelf.generation)
                   message: a lease cannot be changed
                 - rule: size(self.client) > 0 || has(self.claim)
                   message: must not be empty
@@ -3020,7 +3020,11 @@ spec:
                   format: int64
                 leases:
                   type: integer
-                  description: How many leases there are in the range, of any length, those of nodes too.
+                  description: How many leases there are in the range, of any length, those of nodes too. Reserved ones do not count.
+                  format: int64
+                reserved:
+                  type: integer
+                  description: How many leases the nodes keep for their next pods. They count as free, since they give way.
                   format: int64
                 available:
                   type: integer
@@ -3813,14 +3817,14 @@ rules:
     resources: [aeroclaims]
     verbs: [get, list, watch]
   - apiGroups: [aerolink.dev]
-    resources: [aeroclaims/status, aeroprefixes/status]
+    resources: [aeroclaims/status, aeroleases/status, aeroprefixes/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [pods, namespaces]
     verbs: [get]
   - apiGroups: [networking.k8s.io]
     resources: [networkpolicies]
-    verbs: [list]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -4337,6 +4341,7 @@ spec:
         resources:
           [
             aeroleases,
+            aeroleases/status,
             aerodocuments,
             aeroclaims/status,
             aeroprefixes/status,

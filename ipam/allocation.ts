@@ -2,6 +2,7 @@
  * Allocation gets a holder its leases. It takes no lock, though other Servers allocate at the same time, even for
  * the same holder: it creates a lease, and tries again if that lost a race.
  */
+import { isReserved } from "../kube/resources/reserve.ts";
 import type { Want } from "../link/protocol/model.ts";
 import { type Family, familyOf, type Prefix } from "../link/wire/ip/address.ts";
 import { settleAll } from "../process/attempts.ts";
@@ -10,6 +11,7 @@ import type { Entitlement } from "./entitlement.ts";
 import type { Lease, Owner } from "./lease-cache.ts";
 import { place, type Shard } from "./placement.ts";
 import { type Demand, demandFor, exhausted, nothingToGrant, type Source } from "./pools.ts";
+import { recallable, recallWithin } from "./recall.ts";
 import { Refusal } from "./refusal.ts";
 import { type Rests, WHY_RESTING } from "./rests.ts";
 
@@ -109,7 +111,8 @@ function choose(
 }
 
 /**
- * Throws a `Refusal` if the pools are full. It runs before any write, so that there is seldom a lease to take back.
+ * Throws a `Refusal` if the pools are full, even of nodes' reserves. It runs before any lease is created, so that
+ * there is seldom one to take back.
  */
 async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand: Demand): Promise<void> {
   if (isRelayed(demand)) return;
@@ -122,6 +125,8 @@ async function checkRoom(database: LeaseDatabase, allocation: Allocation, demand
     if (choice && rests.has(choice)) await barsResting(allocation);
     if (possible() || !allocation.barsResting) return;
   }
+  const spare = !isReserved(owner.holder) && recallable(database.leaseCache, demand.sources);
+  if (spare) return recallWithin(database, spare);
   const full = exhausted(demand);
   const onlyResting = place(database.leaseCache, demand.sources, shard, 0) !== undefined;
   throw onlyResting ? new Refusal(`${full.message} for now: ${WHY_RESTING}`) : full;

@@ -1,16 +1,22 @@
+import { immutable } from "../api/fields/common.ts";
 import { AERO_LEASES, type AeroLease } from "../api/kinds.ts";
 import { GROUP, LABELS, leaseName } from "../api/names.ts";
 import type { Change, WatchCache } from "../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../kube/client/client.ts";
-import { ApiError, isAlreadyExists, isConflict, isNotFound } from "../kube/client/errors.ts";
-import type { Delegation } from "../link/protocol/model.ts";
+import { isAlreadyExists, isConflict, isInvalid, isNotFound } from "../kube/client/errors.ts";
+import { isReserved } from "../kube/resources/reserve.ts";
+import type { Delegation, PodIdentity } from "../link/protocol/model.ts";
 import { formatPrefix, type Prefix, parsePrefix } from "../link/wire/ip/address.ts";
 import { claimOwner, type Lease, LeaseCache, NO_CLIENT, type Owner, REST_MS } from "./lease-cache.ts";
 
 /** Set just before a Server deletes a lease, so that the others can tell a release from an accident. */
 export const RELEASED_ANNOTATION = `${GROUP}/released`;
+/** That annotation's value on a reserved lease that was taken back unused. */
+const RECALLED = "recalled";
 /** Set on a claim's lease once it is known to be active. Unlike a resource version, it outlasts updates and a restore. */
 export const GRANTED_ANNOTATION = `${GROUP}/granted`;
+/** What the CRD says to a change of a spec that it does not allow. */
+const IMMUTABLE_SPEC = immutable("a lease").message;
 /** How long the watch may take to show a write. */
 const WATCH_LAG_LIMIT_MS = 5_000;
 
@@ -110,12 +116,44 @@ export class LeaseDatabase {
       }
       await api.delete(AERO_LEASES, name, { uid });
     } catch (error) {
-      // To a patch, the API server says of a stale uid that it cannot be changed.
-      const replaced = isConflict(error) || (error instanceof ApiError && error.reason === "Invalid");
-      if (!replaced && !isNotFound(error)) throw error;
+      if (!isGone(error)) throw error;
     }
     await this.#awaitWatch(() => !this.leaseCache.get(uid));
     this.leaseCache.invalidate(lease, "released"); // Even if someone else deleted it first.
+  }
+
+  /** Writes into a reserved lease the pod that has taken it. */
+  async assign({ name, uid }: Lease, pod: PodIdentity): Promise<void> {
+    const { api } = this.#options;
+    try {
+      const { metadata } = await api.patch(AERO_LEASES, name, { metadata: { uid }, spec: { pod } });
+      const status = { observedGeneration: metadata.generation };
+      await api.patch(AERO_LEASES, name, { metadata: { uid }, status }, "status").catch(() => {});
+    } catch (error) {
+      if (!isGone(error)) throw error;
+      // After a rollback the CRD allows no change. A lease that is deleted with no mark is restored, with its pod.
+      if (isInvalid(error) && error.message.includes(IMMUTABLE_SPEC))
+        await api.delete(AERO_LEASES, name, { uid });
+    }
+    await this.#awaitWatch(() => !isReserved(this.leaseCache.get(uid)?.holder ?? {}));
+  }
+
+  /** Deletes a reserved lease, unless a pod has just been written into it. */
+  async recall(lease: Lease): Promise<void> {
+    const { api } = this.#options;
+    const object = await api.get(AERO_LEASES, lease.name);
+    if (object?.metadata.uid !== lease.uid || !isReserved(object.spec))
+      return this.#awaitWatch(() => !isReserved(this.leaseCache.get(lease.uid)?.holder ?? {}));
+    const { resourceVersion } = object.metadata;
+    const metadata = { resourceVersion, annotations: { [RELEASED_ANNOTATION]: RECALLED } };
+    try {
+      if (!isReleased(object)) await api.patch(AERO_LEASES, lease.name, { metadata });
+    } catch (error) {
+      if (isConflict(error) || isNotFound(error)) return this.recall(lease);
+      throw error;
+    }
+    this.leaseCache.invalidate(lease, "released");
+    await this.discard(lease);
   }
 
   /** Whether the condition, checked after each change to the lease cache, came true in time. */
@@ -151,7 +189,10 @@ export class LeaseDatabase {
     if (object.spec.link !== this.#options.link) return;
     const lease = this.leaseCache.get(object.metadata.uid) ?? readLease(object);
     if (isReleased(object)) this.leaseCache.invalidate(lease, "released");
+    if (object.metadata.annotations?.[RELEASED_ANNOTATION] === RECALLED) lease.isRecalled = true;
     if (type === "added") this.leaseCache.add(lease);
+    const { pod } = object.spec;
+    if (pod && isReserved(lease.holder) && !isReserved({ pod })) this.leaseCache.assign(lease, pod);
     if (type === "deleted") {
       this.leaseCache.remove(lease, Date.now());
       this.#options.onEnded(lease);
@@ -160,14 +201,19 @@ export class LeaseDatabase {
   }
 }
 
+/** To a patch, the API server says of a stale uid that it cannot be changed. */
+function isGone(error: unknown): boolean {
+  return isNotFound(error) || isConflict(error) || isInvalid(error);
+}
+
 function isReleased({ metadata }: AeroLease): boolean {
   return metadata.annotations?.[RELEASED_ANNOTATION] !== undefined;
 }
 
 /** Only an active lease is marked, or moved to a pod. The first release moved leases with no mark. */
 function hasWon({ metadata, spec }: AeroLease): boolean {
-  const hasMoved = spec.client !== NO_CLIENT || (metadata.generation ?? 1) > 1;
-  return Boolean(spec.claim && (hasMoved || metadata.annotations?.[GRANTED_ANNOTATION]));
+  if ((metadata.generation ?? 1) > 1) return true;
+  return Boolean(spec.claim && (spec.client !== NO_CLIENT || metadata.annotations?.[GRANTED_ANNOTATION]));
 }
 
 /** Whether it has anything that Aerolink does not put on a lease. */

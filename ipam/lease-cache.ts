@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
-import type { Delegation, Holder } from "../link/protocol/model.ts";
+import { isReserved } from "../kube/resources/reserve.ts";
+import type { Delegation, Holder, PodIdentity } from "../link/protocol/model.ts";
 import { familyOf, type Prefix, samePrefix } from "../link/wire/ip/address.ts";
 import { PrefixTree } from "./prefix-tree.ts";
 
@@ -32,6 +33,8 @@ export const NO_CLIENT = "";
 
 /** A Lease is an AeroLease as the lease cache holds it, with what this process has concluded about it. */
 export interface Lease extends Delegation, Owner {
+  /** It changes once, when a reserved lease gets its pod. */
+  holder: Holder;
   readonly name: string;
   readonly uid: string;
   /** Its resource version when this process first saw it, which orders it among the database's writes. */
@@ -49,6 +52,10 @@ export interface Lease extends Delegation, Owner {
   state: "active" | "conflicted" | "released";
   /** When this Server last granted or confirmed it. */
   servedAt?: number;
+  /** The pod that has taken this reserved lease, as its node has told this Server. */
+  takenBy?: PodIdentity;
+  /** It was taken back from a reserve, unused, and so needs no rest. */
+  isRecalled?: boolean;
 }
 
 /** A reservation keeps a prefix from being chosen until its lease reaches the cache. */
@@ -78,6 +85,7 @@ export class LeaseCache {
   readonly #leases = new Map<string, Lease>();
   readonly #byOwner = new Map<string, Lease[]>();
   readonly #inactive = new Set<Lease>();
+  readonly #reserves = new Set<Lease>();
   /** By uid, oldest first. */
   readonly #ended = new Map<string, { readonly lease: Lease; readonly since: number }>();
   readonly #reservedByLength = new Map<number, number>();
@@ -103,13 +111,21 @@ export class LeaseCache {
     return [...this.#inactive];
   }
 
+  /** Lists the leases that nodes keep for their next pods. */
+  reserves(): Lease[] {
+    return [...this.#reserves];
+  }
+
+  overlapping(prefix: Prefix): Lease[] {
+    return this.#taken.overlapping(prefix).filter((taker) => "uid" in taker);
+  }
+
   /** Lists the leases that conflict with a lease of this prefix for this owner. */
   rivals(owner: Owner, prefix: Prefix): Lease[] {
-    const overlapping = this.#taken.overlapping(prefix).filter((taker) => "uid" in taker);
     const siblings = this.ownedBy(owner).filter(
       (lease) => familyOf(lease.prefix.address) === familyOf(prefix.address),
     );
-    return [...new Set([...overlapping, ...siblings])];
+    return [...new Set([...this.overlapping(prefix), ...siblings])];
   }
 
   /** Leases may come in any order, as they do from a list. */
@@ -123,6 +139,13 @@ export class LeaseCache {
     this.#byOwner.set(ownerKey(lease), [...this.ownedBy(lease), lease]);
     this.#taken.add(lease);
     this.#takenOrResting.add(lease);
+    if (isReserved(lease.holder)) this.#reserves.add(lease);
+  }
+
+  /** A reserved lease has got its pod. */
+  assign(lease: Lease, pod: PodIdentity): void {
+    lease.holder = { id: lease.holder.id, pod };
+    this.#reserves.delete(lease);
   }
 
   invalidate(lease: Lease, state: "conflicted" | "released"): void {
@@ -134,13 +157,14 @@ export class LeaseCache {
   remove(lease: Lease, now: number): void {
     this.#leases.delete(lease.uid);
     this.#inactive.delete(lease);
+    this.#reserves.delete(lease);
     const others = this.ownedBy(lease).filter((other) => other !== lease);
     if (others.length > 0) this.#byOwner.set(ownerKey(lease), others);
     else this.#byOwner.delete(ownerKey(lease));
     this.#taken.delete(lease);
-    // A conflicted lease was never in use, so it needs no rest.
-    if (lease.state === "conflicted") this.#takenOrResting.delete(lease);
-    else this.#history.add(lease);
+    // A lease that was never in use needs no rest.
+    if (lease.state === "conflicted" || lease.isRecalled) this.#takenOrResting.delete(lease);
+    if (lease.state !== "conflicted") this.#history.add(lease);
     this.#ended.set(lease.uid, { lease, since: now });
     this.expire(now);
   }

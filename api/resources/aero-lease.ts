@@ -10,6 +10,7 @@ import {
   rules,
   type Shape,
 } from "../fields/common.ts";
+import { RESERVE_NAMESPACE } from "../names.ts";
 
 function objectFields(kind: string): Record<"namespace" | "name" | "uid", Type.TString> {
   return {
@@ -18,6 +19,14 @@ function objectFields(kind: string): Record<"namespace" | "name" | "uid", Type.T
     uid: Type.String({ description: `Tells the ${kind} from a later one of the same name.`, maxLength: 128 }),
   };
 }
+
+function unchanged(...fields: string[]): string {
+  return fields.map((field) => `self.${field} == oldSelf.${field}`).join(" && ");
+}
+
+const FOLLOWS_CLAIM = `has(self.claim) && has(oldSelf.claim) && ${unchanged("link", "prefix", "holder", "claim")}`;
+// CEL reserves the word "namespace", hence the underscores.
+const LEAVES_RESERVE = `has(oldSelf.pod) && oldSelf.pod.__namespace__ == '${RESERVE_NAMESPACE}' && has(self.pod) && !has(self.claim) && ${unchanged("link", "prefix", "client", "holder", "generation")}`;
 
 const Spec = Type.Object(
   {
@@ -43,8 +52,7 @@ const Spec = Type.Object(
     }),
     pod: Type.Optional(
       Type.Object(objectFields("pod"), {
-        description:
-          "The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link.",
+        description: `The pod that uses the prefix. Unset, with no claim: it is the node's own address on the link. In the namespace ${RESERVE_NAMESPACE}: the node keeps it for its next pod.`,
       }),
     ),
     claim: Type.Optional(
@@ -54,11 +62,12 @@ const Spec = Type.Object(
     ),
   },
   {
-    description: "Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod.",
+    description:
+      "Who holds which prefix. Cannot be changed, except that a claim's lease follows its pod, and a reserved one gets its pod.",
     ...rules(
       {
         ...immutable("a lease"),
-        rule: `self == oldSelf || (has(self.claim) && has(oldSelf.claim) && ${["link", "prefix", "holder", "claim"].map((field) => `self.${field} == oldSelf.${field}`).join(" && ")})`,
+        rule: `self == oldSelf || (${FOLLOWS_CLAIM}) || (${LEAVES_RESERVE})`,
       },
       {
         rule: "size(self.client) > 0 || has(self.claim)",

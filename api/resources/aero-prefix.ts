@@ -153,7 +153,12 @@ const Status = Type.Object(
     observedGeneration,
     delegationLength: Type.Optional(Type.Integer({ description: "The delegation length in force." })),
     capacity: count("How many prefixes of that length the range holds."),
-    leases: count("How many leases there are in the range, of any length, those of nodes too."),
+    leases: count(
+      "How many leases there are in the range, of any length, those of nodes too. Reserved ones do not count.",
+    ),
+    reserved: count(
+      "How many leases the nodes keep for their next pods. They count as free, since they give way.",
+    ),
     available: count("How many more prefixes of that length are free."),
     resting: Type.Optional(Resting),
     conditions: conditions(

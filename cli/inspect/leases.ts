@@ -1,6 +1,8 @@
 /** `aeroctl leases` lists the AeroLeases, which say which pod, node or host holds each prefix. */
+
 import type { Command } from "commander";
 import { AERO_LEASES } from "../../api/kinds.ts";
+import { isReserved } from "../../kube/resources/reserve.ts";
 import { hostNameOf } from "../../kube/settings/hosts.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
 import { printList } from "../output.ts";
@@ -17,6 +19,7 @@ interface Options extends InspectOptions {
   readonly allNamespaces?: boolean;
   readonly link?: string;
   readonly node?: string;
+  readonly reserved?: boolean;
 }
 
 export function leasesCommand(): Command {
@@ -26,6 +29,7 @@ export function leasesCommand(): Command {
     .option("-A, --all-namespaces", "those of every namespace, and of nodes and hosts")
     .option("--link <name>", "only this AeroLink")
     .option("--node <name>", "only those on this node, in any namespace")
+    .option("--reserved", "list those that nodes keep for their next pods, in place of those in use")
     .action((text: string | undefined, options: Options) => {
       const address = text === undefined ? undefined : parseAddress(text);
       return withInstallation(options, async (installation) => {
@@ -33,7 +37,8 @@ export function leasesCommand(): Command {
         if (link) linkNamed(installation, link);
         if (node && !installation.clients.some(({ spec }) => spec.node === node))
           throw new Error(`no node ${JSON.stringify(node)} is on any link`);
-        const isEverywhere = options.allNamespaces || (!options.namespace && (node || text));
+        const isEverywhere =
+          options.allNamespaces || options.reserved || (!options.namespace && (node || text));
         const namespace = isEverywhere ? undefined : installation.namespace;
         const fieldSelector = [link && `spec.link=${link}`, node && `spec.client=${node}`]
           .filter(Boolean)
@@ -44,6 +49,7 @@ export function leasesCommand(): Command {
             : [(await leaseCovering(api, address)) ?? []].flat();
         const rows = leases
           .filter(({ spec }) => (link ?? spec.link) === spec.link && (node ?? spec.client) === spec.client)
+          .filter(({ spec }) => text || isReserved(spec) === Boolean(options.reserved))
           .filter(({ spec }) => !namespace || (spec.pod ?? spec.claim)?.namespace === namespace)
           .map(({ spec, metadata }) => ({
             prefix: spec.prefix,

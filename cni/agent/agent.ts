@@ -27,6 +27,7 @@ import { NodeAddresses } from "./links/node-addresses.ts";
 import { type Metrics, registerMetrics } from "./metrics.ts";
 import { Attachments } from "./pods/attachments.ts";
 import { Recovery } from "./pods/recovery.ts";
+import { Reserve } from "./pods/reserve.ts";
 import { Shaping } from "./pods/shaping.ts";
 import { FolderWatch } from "./process/folder-watch.ts";
 import { throttledWake } from "./process/throttle.ts";
@@ -71,6 +72,7 @@ export class Agent {
   readonly #runtimeCheck: RuntimeCheck;
   readonly #memberships: Memberships;
   readonly #addresses: NodeAddresses;
+  readonly #reserve: Reserve;
   readonly #attachments: Attachments;
   readonly #policy: Enforcer;
   readonly #subnets: Subnets;
@@ -78,7 +80,10 @@ export class Agent {
   readonly #metrics: Metrics;
   readonly #health: Health;
   readonly #controllers: Readonly<
-    Record<"links" | "install" | "files" | "runtime" | "status" | "shares" | "annotations", Controller>
+    Record<
+      "links" | "reserve" | "install" | "files" | "runtime" | "status" | "shares" | "annotations",
+      Controller
+    >
   >;
   readonly #folders: FolderWatch;
   readonly #nftables: NftablesWatch;
@@ -151,7 +156,13 @@ export class Agent {
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
     this.#policy = new Enforcer({ ...context, fastPath: options.fastPath, intervalMs: quickMs });
     const shaping = new Shaping(context);
-    this.#attachments = new Attachments({ ...context, policy: this.#policy, shaping });
+    this.#reserve = new Reserve(context);
+    this.#attachments = new Attachments({
+      ...context,
+      policy: this.#policy,
+      reserve: this.#reserve,
+      shaping,
+    });
     this.#subnets = new Subnets(context, () => this.#host.controllers.routing.wake());
     this.#host = new HostReconciler({
       ...options,
@@ -179,6 +190,8 @@ export class Agent {
     this.#controllers = {
       // The API's watches wake it. The interval is its clock for the node's own leases and for released ones.
       links: every(quickMs, "links", () => this.#syncLinks()),
+      // By its interval alone, so that a refill does not take the processor from the pod that is starting.
+      reserve: every(quickMs, "reserve", () => memberships.synced && this.#reserve.sync()),
       // Other installers write the same files in several steps, with no lock. inotify or an early retry would show
       // us just those unfinished files, which we would take for damage.
       install: every(quickMs, "install", () => this.#install(), { retriesEarly: false }),
@@ -228,6 +241,7 @@ export class Agent {
     await Promise.all(
       [this.#nftables, this.#host, ...Object.values(this.#controllers)].map((part) => part.stop()),
     );
+    this.#reserve.stop();
     await this.#policy.stop();
     await this.#subnets.stop();
     await this.#memberships.stop();

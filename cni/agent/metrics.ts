@@ -52,6 +52,16 @@ export function registerMetrics(
       for (const { link } of store.pods()) this.inc({ link });
     },
   });
+  new Gauge({
+    name: "aerolink_agent_reserve",
+    help: "Pods that could start on this node from its reserve of leases.",
+    labelNames: ["link"],
+    registers,
+    collect() {
+      this.reset();
+      for (const [link] of readiness()) this.set({ link }, store.reserves(link).length);
+    },
+  });
   for (const { counter, name, help } of DROPS) {
     new Counter({
       name,

@@ -1,5 +1,7 @@
 /** An invariant is what must hold after every fault. Each check returns the violations that it finds. */
+
 import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
+import { isReserved } from "../../kube/resources/reserve.ts";
 import { ROUTE_KINDS } from "../../link/datapath/maps/layout.ts";
 import { familyOf, formatPrefix, overlaps, type Prefix, parsePrefix } from "../../link/wire/ip/address.ts";
 import { settleAll } from "../../process/attempts.ts";
@@ -96,10 +98,12 @@ async function poolsOf(cluster: Cluster): Promise<Prefix[]> {
   return (await cluster.list<AeroPrefix>("aeroprefixes")).map(({ spec }) => parsePrefix(spec.cidr));
 }
 
-/** A pod's prefix is part of its name, since it must never change. A node's may, if the node is deleted. */
+/** A pod's prefix is part of its name, since it must never change. A node's may, and so may its reserve's. */
 async function leasesOf(cluster: Cluster): Promise<Held[]> {
   return (await cluster.list<AeroLease>("aeroleases")).map(({ spec }) => {
     const prefix = parsePrefix(spec.prefix);
+    if (isReserved(spec))
+      return { prefix, holder: `${spec.client}'s reserve(IPv${familyOf(prefix.address)})` };
     return {
       prefix,
       holder: spec.pod

@@ -28,7 +28,7 @@ export interface Held {
 export type NameOf = (prefix: Prefix) => string | undefined;
 
 /**
- * A released holder's file stays for a while, with no prefix in it. Traffic fills the set `same_interface`. The map of
+ * A released holder's file stays for a while, with no prefix in it, and a reserve's files change their names. Traffic fills the set `same_interface`. The map of
  * roles is pinned as `stations`.
  */
 const SURVEY = `
@@ -38,7 +38,8 @@ const SURVEY = `
     ip $family route show table all protocol 174; ip $family rule; ip $family neighbor show nud permanent
   done
   nft list tables | grep aerolink; nft --stateless list table inet aerolink | sed '/set same_interface/,/^$/d'
-  grep -l '"prefix"' ${STATE_DIR}/holders/*.json
+  grep -l '"delegations":\\[{' ${STATE_DIR}/holders/*.json
+  grep -oh '"reserved":\\[{' ${STATE_DIR}/holders/*.json
   ls -d /sys/fs/bpf/aerolink/*/stations`;
 
 /** A pool stands for itself, whether or not a lease begins at its first address. */

@@ -10,6 +10,7 @@ import type { Entitlement } from "../../ipam/entitlement.ts";
 import { entitlementIn } from "../../ipam/entitlement.ts";
 import { claimOwner, findActive, type Owner } from "../../ipam/lease-cache.ts";
 import { couldHold, type Pool, readPools } from "../../ipam/pools.ts";
+import { recallWithin } from "../../ipam/recall.ts";
 import { Refusal } from "../../ipam/refusal.ts";
 import { recordRests } from "../../ipam/rest-record.ts";
 import { Rests, WHY_RESTING } from "../../ipam/rests.ts";
@@ -81,8 +82,9 @@ export class Reservations {
       return refused("NotGranted", `Cluster ${spec.home} no longer grants ${formatPrefix(recalled)}`);
     const missing = (named.length > 0 ? named : borrowed).filter((prefix) => !isKept(prefix));
     for (const prefix of missing) {
-      const obstacle =
-        (own.includes(prefix) && barrierTo(entitlement, prefix)) || rivalFor(database, owner, prefix);
+      const barrier = own.includes(prefix) && barrierTo(entitlement, prefix);
+      if (!barrier) await recallWithin(database, prefix);
+      const obstacle = barrier || rivalFor(database, owner, prefix);
       if (obstacle) return obstacle;
     }
     // A claim that gets its own prefixes back is no new holder of them.

@@ -5,9 +5,11 @@
 
 import { AERO_CLAIMS, AERO_CLIENTS, AERO_LINKS, type AeroLease, NODES, PODS } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
+import { isReserved } from "../../kube/resources/reserve.ts";
 import { enrolledName, hostNameOf, resourceName } from "../../kube/settings/hosts.ts";
 import type { Controller } from "../../process/controller.ts";
 import type { Cluster } from "../cluster.ts";
+import { isPodLease } from "../prefixes/usage.ts";
 import { affects, type Context } from "../reconcile/context.ts";
 import { type Holders, whyGarbage } from "./garbage.ts";
 import { release } from "./release.ts";
@@ -63,17 +65,18 @@ async function reconcile(context: Context, name: string): Promise<void> {
   // Each cache lags by its own amount: a new pod's lease can be seen before the pod is.
   const reason = whyGarbage(lease, await readHolders(context, lease));
   if (!reason || !(await release(api, lease))) return;
-  metrics.leasesCollected.inc({ holder: lease.spec.claim ? "claim" : lease.spec.pod ? "pod" : "node" });
+  metrics.leasesCollected.inc({ holder: lease.spec.claim ? "claim" : isPodLease(lease) ? "pod" : "node" });
   log.info({ ...lease.spec, reason }, "collected a lease");
 }
 
 async function readHolders({ api }: Context, { spec }: AeroLease): Promise<Holders> {
   if (spec.claim) return { claim: await api.get(AERO_CLAIMS, spec.claim) };
+  const user = isReserved(spec) ? undefined : spec.pod;
   const [node, pod, link, client] = await Promise.all([
     hostNameOf(spec.client) === undefined ? api.get(NODES, spec.client) : undefined,
-    spec.pod && api.get(PODS, spec.pod),
-    spec.pod ? undefined : api.get(AERO_LINKS, spec.link),
-    spec.pod ? undefined : api.get(AERO_CLIENTS, resourceName(spec.client, spec.link)),
+    user && api.get(PODS, user),
+    user ? undefined : api.get(AERO_LINKS, spec.link),
+    user ? undefined : api.get(AERO_CLIENTS, resourceName(spec.client, spec.link)),
   ]);
   return { node, pod, link, client };
 }

@@ -3,6 +3,7 @@
 import type { AeroClaim, AeroClient, AeroLease, AeroLink, Node, Pod } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
 import { whyPodCannotHold } from "../../ipam/entitlement.ts";
+import { isReserved } from "../../kube/resources/reserve.ts";
 import { enrolledName, hostNameOf, whyHostMayNotHold } from "../../kube/settings/hosts.ts";
 import { covers, parsePrefix } from "../../link/wire/ip/address.ts";
 import { isSelected } from "../nodes/selection.ts";
@@ -29,8 +30,9 @@ export function whyGarbage(
       : `AeroClaim ${keyOf(spec.claim)} does not exist`;
   const ranges = link?.status?.prefixes ?? [];
   const holds = (range: string): boolean => covers(parsePrefix(range), parsePrefix(spec.prefix));
+  const user = isReserved(spec) ? undefined : spec.pod;
   // A node or a host asks for another prefix, which a pod cannot.
-  if (!spec.pod && ranges.length > 0 && !ranges.some(holds))
+  if (!user && ranges.length > 0 && !ranges.some(holds))
     return `${spec.prefix} is in no range of link ${spec.link}`;
   if (hostNameOf(spec.client) !== undefined) {
     const isEnrolled = client?.spec.link === spec.link && enrolledName(client) === spec.client;
@@ -39,7 +41,7 @@ export function whyGarbage(
       : `${spec.client} is not enrolled`;
   }
   // A deleted Node may register again with its pods still running. If it does not, Kubernetes deletes them.
-  if (spec.pod) return whyPodCannotHold(pod, spec.pod, spec.client);
+  if (user) return whyPodCannotHold(pod, user, spec.client);
   if (!node) return `node ${spec.client} does not exist`;
   // The AeroClient of a selected node is about to be made again.
   if (client || (link && isSelected(node, link))) return undefined;

@@ -6,6 +6,7 @@
 import { AERO_CLIENTS, type AeroClient } from "../../api/kinds.ts";
 import { isTerminating } from "../../api/object.ts";
 import { nextCondition, READY, unmet, type Verdict } from "../../kube/resources/conditions.ts";
+import { isReserved } from "../../kube/resources/reserve.ts";
 import { encryptionMode } from "../../kube/settings/encryption.ts";
 import { clearTextRefusal, enrolledName, hostNameOf } from "../../kube/settings/hosts.ts";
 import { covers, formatPrefix, overlaps, parsePrefix } from "../../link/wire/ip/address.ts";
@@ -49,7 +50,7 @@ function judgeHost(cluster: Cluster, client: AeroClient): Verdict {
     const text = formatPrefix(prefix);
     const rival = cluster.leasesByLink
       .get(linkName)
-      .find(({ spec }) => overlaps(parsePrefix(spec.prefix), prefix));
+      .find(({ spec }) => !isReserved(spec) && overlaps(parsePrefix(spec.prefix), prefix));
     if (rival) return unmet("PrefixInUse", `${text} overlaps AeroLease ${rival.metadata.name}`);
     if (!link.status?.prefixes?.some((range) => covers(parsePrefix(range), prefix)))
       return unmet("OutsideLink", `${text} is in no AeroPrefix of AeroLink "${linkName}"`);

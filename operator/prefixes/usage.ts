@@ -1,6 +1,8 @@
 /** These functions say who uses an AeroPrefix's range, and how much of it is left. */
+
 import type { AeroLease, AeroPrefix } from "../../api/kinds.ts";
 import { keyOf } from "../../api/object.ts";
+import { isReserved } from "../../kube/resources/reserve.ts";
 import { delegationLength } from "../../kube/settings/settings.ts";
 import {
   covers,
@@ -16,6 +18,7 @@ export interface Usage {
   readonly delegationLength: number;
   readonly capacity: number;
   readonly leases: number;
+  readonly reserved: number;
   readonly available: number;
 }
 
@@ -37,12 +40,13 @@ export function leasesWithin({ spec }: AeroPrefix, leases: readonly AeroLease[])
 
 /** `leases` must lie within the prefix. */
 export function measureUsage(prefix: AeroPrefix, leases: readonly AeroLease[]): Usage {
+  const inUse = leases.filter(({ spec }) => !isReserved(spec));
   const range = parsePrefix(prefix.spec.cidr);
   const unit = fullLength(familyOf(range.address), delegationLength(prefix));
   const unitsIn = ({ length }: Prefix): bigint => 1n << BigInt(unit - length);
   // A lease smaller than the unit spoils the whole unit that it lies in, but only once.
   const taken = new Map<string, bigint>();
-  for (const { address, length } of leases.map(prefixOfLease)) {
+  for (const { address, length } of inUse.map(prefixOfLease)) {
     const block = prefixOf(address, Math.min(length, unit));
     taken.set(prefixKey(block), unitsIn(block));
   }
@@ -50,7 +54,8 @@ export function measureUsage(prefix: AeroPrefix, leases: readonly AeroLease[]): 
   return {
     delegationLength: delegationLength(prefix),
     capacity: toCount(unitsIn(range)),
-    leases: leases.length,
+    leases: inUse.length,
+    reserved: leases.length - inUse.length,
     available: toCount(unitsIn(range) - used),
   };
 }
@@ -59,18 +64,20 @@ function toCount(units: bigint): number {
   return Math.max(0, Math.min(Number(units), Number.MAX_SAFE_INTEGER));
 }
 
-/** A claim's lease counts: it is kept for the next pod. */
+/** A claim's lease counts: it is kept for the next pod. A reserved one does not, since it gives way. */
 export function isPodLease({ spec }: AeroLease): boolean {
-  return spec.pod !== undefined || spec.claim !== undefined;
+  return (spec.pod !== undefined && !isReserved(spec)) || spec.claim !== undefined;
 }
 
 /** What a deletion is waiting for. */
 export function describeHolders(leases: readonly AeroLease[]): string {
   const pods = [
     ...new Set(
-      leases.flatMap(({ spec }) =>
-        spec.claim ? [`AeroClaim ${keyOf(spec.claim)}`] : spec.pod ? [keyOf(spec.pod)] : [],
-      ),
+      leases
+        .filter(isPodLease)
+        .flatMap(({ spec }) =>
+          spec.claim ? [`AeroClaim ${keyOf(spec.claim)}`] : spec.pod ? [keyOf(spec.pod)] : [],
+        ),
     ),
   ].sort();
   if (pods.length === 0) return "It is being deleted";

@@ -91,16 +91,22 @@ export class Admission {
 
   /** Checks that the owner's pod, if it has one, runs on its node. */
   async entitle({ client, holder: { pod } }: Owner): Promise<Entitlement> {
-    const pools = readPools(this.prefixes.values());
-    if (!pod) return { pools, tenant: undefined };
-    const problem = whyPodCannotHold(await this.#api.get(PODS, pod), pod, client);
+    const problem = pod && whyPodCannotHold(await this.#api.get(PODS, pod), pod, client);
     if (problem) throw new Refusal(problem);
-    return entitlementIn(this.#api, pod.namespace, pools);
+    return this.offer(pod?.namespace);
+  }
+
+  /** What a pod of that namespace, or else a node, may draw on. It checks nothing. */
+  async offer(namespace: string | undefined): Promise<Entitlement> {
+    const pools = readPools(this.prefixes.values());
+    return namespace === undefined
+      ? { pools, tenant: undefined }
+      : entitlementIn(this.#api, namespace, pools);
   }
 }
 
 /** These come from the network, and go into the API's paths and selectors. */
-function checkForm({ client, holder: { id, pod } }: Requester): void {
+export function checkForm({ client, holder: { id, pod } }: Requester): void {
   if (!HOLDER_ID.test(id)) throw new Refusal("a holder's id must be 32 lower-case hex digits");
   const names = [hostNameOf(client) ?? client, ...(pod ? [pod.namespace, pod.name] : [])];
   const malformed = names.find((name) => !OBJECT_NAME.test(name));

@@ -2,6 +2,7 @@ import { AERO_LEASES, type AeroClient } from "../../api/kinds.ts";
 import { type ApiObject, isTerminating } from "../../api/object.ts";
 import { allocate } from "../../ipam/allocation.ts";
 import { LeaseDatabase } from "../../ipam/database.ts";
+import type { Entitlement } from "../../ipam/entitlement.ts";
 import { findActive, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
 import type { Shard } from "../../ipam/placement.ts";
 import { Refusal } from "../../ipam/refusal.ts";
@@ -10,14 +11,16 @@ import { Rests } from "../../ipam/rests.ts";
 import { WatchCache, whyNotListed } from "../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../kube/client/client.ts";
 import { messageOf } from "../../kube/client/errors.ts";
+import { isReserved } from "../../kube/resources/reserve.ts";
 import type { Delegation, LeaseAnswer, LeaseStore, Requester, Want } from "../../link/protocol/model.ts";
 import { type Family, familyOf, type Prefix } from "../../link/wire/ip/address.ts";
 import { Controller, type Telemetry } from "../../process/controller.ts";
 import { KeyedQueue, type QueueLimits } from "../../process/keyed-queue.ts";
 import { DhcpDelegator } from "../dhcp/delegator.ts";
-import { Admission, type AdmissionSettings, UnknownSender } from "./admission.ts";
+import { Admission, type AdmissionSettings, checkForm, UnknownSender } from "./admission.ts";
 import { Claims } from "./claims.ts";
 import { renew } from "./renewal.ts";
+import { Reserves } from "./reserves.ts";
 import { Restorer } from "./restorer.ts";
 
 /** These limit the requests that need the API server. A renewal that the cache can answer does not queue. */
@@ -51,6 +54,7 @@ export class ApiLeaseStore implements LeaseStore {
   readonly #database: LeaseDatabase;
   readonly #restorer: Restorer;
   readonly #claims: Claims;
+  readonly #reserves: Reserves;
   readonly #rests: Rests;
   #settings: StoreSettings | undefined;
   #sweeper: Controller | undefined;
@@ -68,6 +72,12 @@ export class ApiLeaseStore implements LeaseStore {
     });
     this.#database = new LeaseDatabase({ api, link, watch, onEnded: (lease) => this.#restorer.ended(lease) });
     this.#claims = new Claims({ ...options, leaseCache: this.#database.leaseCache });
+    this.#reserves = new Reserves({
+      ...options,
+      database: this.#database,
+      admission: this.#admission,
+      inTurn: (owner, task) => this.#queue.run(ownerKey(owner), task),
+    });
     this.#rests = new Rests(api, this.#database.leaseCache, () => this.prefixes.values());
     this.dhcp = new DhcpDelegator({ ...options, database: this.#database, prefixes: this.prefixes });
     this.#restorer = new Restorer({
@@ -77,7 +87,8 @@ export class ApiLeaseStore implements LeaseStore {
         this.#queue.run(ownerKey(lease), async () => {
           await this.#admission.readClient(lease.client);
           await this.#admission.checkHost(lease, [lease.prefix]);
-          return renew(this.#database, this.#admission, this.dhcp, lease, lease.prefix);
+          const owner = lease.takenBy ? { ...lease, holder: { ...lease.holder, pod: lease.takenBy } } : lease;
+          return renew(this.#database, this.#admission, this.dhcp, owner, lease.prefix);
         }),
       onRevoked: ({ holder, prefix }) => options.onRevoked(holder.id, prefix),
     });
@@ -95,6 +106,7 @@ export class ApiLeaseStore implements LeaseStore {
       intervalMs: SWEEP_INTERVAL_MS,
       reconcile: () => this.#sweep(),
     });
+    this.#reserves.start();
     await Promise.all(Object.values(this.#caches).map((cache) => cache.start()));
     this.#rests.markSynced();
   }
@@ -104,7 +116,7 @@ export class ApiLeaseStore implements LeaseStore {
     void this.#sweeper?.stop();
     this.#restorer.stop();
     this.dhcp.stop();
-    await Promise.all(Object.values(this.#caches).map((cache) => cache.stop()));
+    await Promise.all([this.#reserves, ...Object.values(this.#caches)].map((part) => part.stop()));
   }
 
   configure(settings: StoreSettings): void {
@@ -118,21 +130,39 @@ export class ApiLeaseStore implements LeaseStore {
   }
 
   allocate(requester: Requester, wants: readonly Want[]): Promise<LeaseAnswer> {
+    const { pod, claim } = requester.holder;
+    // It stays out of the queue, where it would wait behind the requests that need the API.
+    if (
+      pod &&
+      !claim &&
+      !isReserved({ pod }) &&
+      this.#reserves.has(requester) &&
+      this.#recognizes(requester) &&
+      !this.whyNotReady()
+    ) {
+      return answerOf("refused", async () => {
+        checkForm(requester);
+        checkFamilies(wants.map(({ family }) => family));
+        return serve(await this.#reserves.take(requester, pod, wants));
+      });
+    }
     return this.#answer(requester, "refused", async ({ shard }) => {
       checkFamilies(wants.map(({ family }) => family));
       await this.#admission.checkHost(requester, wants);
-      if (requester.holder.claim) return this.#claims.take(requester);
-      const entitlement = await this.#admission.entitle(requester);
-      const request = { ...entitlement, owner: requester, wants, shard, rests: this.#rests, dhcp: this.dhcp };
-      return serve(await allocate(this.#database, request));
+      if (claim) return this.#claims.take(requester);
+      const request = { owner: requester, wants, shard, rests: this.#rests, dhcp: this.dhcp };
+      const from = (entitlement: Entitlement): Promise<Lease[]> =>
+        allocate(this.#database, { ...entitlement, ...request });
+      if (isReserved({ pod })) return serve(await this.#reserves.fill(requester, wants, from));
+      const leases = await from(await this.#admission.entitle(requester));
+      if (this.#reserves.has(requester)) throw new Error("the Server has only just heard of this reserve");
+      return serve(leases);
     });
   }
 
   async confirm(requester: Requester, prefixes: readonly Prefix[]): Promise<LeaseAnswer> {
-    if (this.#settings && this.#admission.recognizes(requester, this.#settings)) {
-      const delegations = this.#cached(requester, prefixes);
-      if (delegations) return { kind: "granted", delegations };
-    }
+    const cached = this.#recognizes(requester) && this.#cached(requester, prefixes);
+    if (cached) return answerOf("unavailable", cached);
     return this.#answer(requester, "unavailable", async () => {
       checkFamilies(prefixes.map(({ address }) => familyOf(address)));
       await this.#admission.checkHost(requester, prefixes);
@@ -140,7 +170,7 @@ export class ApiLeaseStore implements LeaseStore {
       const leases: Lease[] = [];
       for (const prefix of prefixes)
         leases.push(await renew(this.#database, this.#admission, this.dhcp, requester, prefix));
-      return serve(leases);
+      return this.#confirmed(requester, leases);
     });
   }
 
@@ -165,10 +195,28 @@ export class ApiLeaseStore implements LeaseStore {
     });
   }
 
-  #cached(requester: Requester, prefixes: readonly Prefix[]): Delegation[] | undefined {
-    if (requester.holder.claim) return this.#claims.cached(requester, prefixes);
+  #recognizes(requester: Requester): boolean {
+    return this.#settings !== undefined && this.#admission.recognizes(requester, this.#settings);
+  }
+
+  /** The work of a renewal that the caches alone can answer. Nothing for any other. */
+  #cached(requester: Requester, prefixes: readonly Prefix[]): Work | undefined {
+    if (requester.holder.claim) {
+      const delegations = this.#claims.cached(requester, prefixes);
+      return delegations && (async () => delegations);
+    }
     const leases = prefixes.map((prefix) => findActive(this.#database.leaseCache, requester, prefix));
-    return leases.every((lease) => lease !== undefined) ? serve(leases) : undefined;
+    // A reserve is judged by the pools.
+    if (isReserved(requester.holder) && !this.prefixes.synced) return undefined;
+    return leases.every((lease) => lease !== undefined)
+      ? () => this.#confirmed(requester, leases)
+      : undefined;
+  }
+
+  async #confirmed(requester: Requester, leases: readonly Lease[]): Promise<Delegation[]> {
+    checkForm(requester);
+    await this.#reserves.confirm(requester, leases);
+    return serve(leases);
   }
 
   get #caches(): Record<string, Pick<WatchCache<ApiObject>, "start" | "stop" | "synced" | "failure">> {
@@ -193,15 +241,12 @@ export class ApiLeaseStore implements LeaseStore {
     const notReady = this.whyNotReady();
     if (notReady || !settings)
       return { kind: "unavailable", message: notReady ?? "waiting for the AeroLink" };
-    try {
-      return await this.#queue.run(ownerKey(requester), async () => {
+    return answerOf(toUnknownSender, () =>
+      this.#queue.run(ownerKey(requester), async () => {
         await this.#admission.checkSender(requester, settings);
-        return { kind: "granted", delegations: await work(settings) };
-      });
-    } catch (error) {
-      if (error instanceof UnknownSender) return { kind: toUnknownSender, message: error.message };
-      return { kind: error instanceof Refusal ? "refused" : "unavailable", message: messageOf(error) };
-    }
+        return work(settings);
+      }),
+    );
   }
 
   /** Ends the rests that are over, and finishes the deletions that a crash or an outage left half done. */
@@ -216,6 +261,17 @@ export class ApiLeaseStore implements LeaseStore {
         );
       });
     }
+  }
+}
+
+type Work = () => Promise<Delegation[]>;
+
+async function answerOf(toUnknownSender: "refused" | "unavailable", work: Work): Promise<LeaseAnswer> {
+  try {
+    return { kind: "granted", delegations: await work() };
+  } catch (error) {
+    if (error instanceof UnknownSender) return { kind: toUnknownSender, message: error.message };
+    return { kind: error instanceof Refusal ? "refused" : "unavailable", message: messageOf(error) };
   }
 }
 

@@ -16,7 +16,7 @@ spec:
       - apiGroups: [aerolink.dev]
         apiVersions: ["*"]
         operations: [CREATE, UPDATE, DELETE]
-        resources: [aeroleases, aerodocuments, aeroclaims/status, aeroprefixes/status, aeropeers/status, aerotunnels/status]
+        resources: [aeroleases, aeroleases/status, aerodocuments, aeroclaims/status, aeroprefixes/status, aeropeers/status, aerotunnels/status]
   matchConditions:
     - name: from-a-server-or-relay
       expression: >-

@@ -160,14 +160,14 @@
   resources: [aeroclaims]
   verbs: [get, list, watch]
 - apiGroups: [aerolink.dev]
-  resources: [aeroclaims/status, aeroprefixes/status]
+  resources: [aeroclaims/status, aeroleases/status, aeroprefixes/status]
   verbs: [patch]
 - apiGroups: [""]
   resources: [pods, namespaces]
   verbs: [get]
 - apiGroups: [networking.k8s.io]
   resources: [networkpolicies]
-  verbs: [list]
+  verbs: [list, watch]
 {{- end }}
 
 {{- define "aerolink.rules.relay" -}}

@@ -3,6 +3,7 @@
 import { AERO_LEASES, type AeroLease } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
+import { isReserved } from "../../../kube/resources/reserve.ts";
 import { hostNameOf } from "../../../kube/settings/hosts.ts";
 import { LONGEST_PREFIX } from "../../../link/wire/aero/aero-address.ts";
 import {
@@ -23,8 +24,9 @@ type Lease = AeroLease["spec"];
 /** An address of ours that nobody is known to hold has the leases listed again, but no more often than this. */
 const RELIST_MS = 10_000;
 
-/** `NAMESPACE/POD`, `node/NAME`, `host/NAME`, or `claim/NAMESPACE/NAME` while no pod has the claim. */
+/** `NAMESPACE/POD`, `node/NAME`, `host/NAME`, `reserve/NODE`, or `claim/NAMESPACE/NAME` while no pod has the claim. */
 export function holderOf({ pod, claim, client }: Lease): string {
+  if (isReserved({ pod })) return `reserve/${client}`;
   if (pod) return `${pod.namespace}/${pod.name}`;
   if (claim) return `claim/${claim.namespace}/${claim.name}`;
   const host = hostNameOf(client);

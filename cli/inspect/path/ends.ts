@@ -1,8 +1,10 @@
 /** An end is the source or the destination that the user has named, with its node and its addresses. */
+
 import { isIP } from "node:net";
 import { AERO_LEASES, type AeroLease, EVENTS, type Pod } from "../../../api/kinds.ts";
 import { ANNOTATIONS, DEFAULT_LINK } from "../../../api/names.ts";
 import { keyOf } from "../../../api/object.ts";
+import { isReserved } from "../../../kube/resources/reserve.ts";
 import { hostNameOf } from "../../../kube/settings/hosts.ts";
 import { type Address, firstHost, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { holderOf, leaseCovering, leasesOfPod, rangeOf } from "../cluster/holders.ts";
@@ -39,7 +41,8 @@ async function atAddress(installation: Installation, text: string): Promise<End>
   const range = own ?? rangeOf(installation, "peerPrefixes", address);
   const lease = range && (await leaseCovering(installation.api, address, range))?.spec;
   // A prefix that a claim borrows from a peer is here only while a pod holds it.
-  if (!lease || !(own || lease.pod)) return { name: text, isPod: false, places: [{ address }], findings: [] };
+  if (!lease || isReserved(lease) || !(own || lease.pod))
+    return { name: text, isPod: false, places: [{ address }], findings: [] };
   const node = hostNameOf(lease.client) ? undefined : lease.client || undefined;
   const places = [{ address, link: lease.link }];
   return { name: holderOf(lease), node, isPod: lease.pod !== undefined, places, findings: [] };

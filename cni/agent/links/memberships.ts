@@ -88,8 +88,9 @@ export class Memberships {
       this.#synced = true;
     }
     // What the node held on a link that it left while the agent was down.
-    for (const { holder, link, sandbox } of this.#options.store.allocations()) {
-      if (!sandbox && !this.#byName.has(link)) this.#options.store.forget(holder.id);
+    const { store } = this.#options;
+    for (const { holder, link, sandbox } of [...store.allocations(), ...store.reserves()]) {
+      if (!sandbox && !this.#byName.has(link)) store.forget(holder.id);
     }
   }
 
@@ -139,7 +140,11 @@ export class Memberships {
     const { store, startRuntime, onLost, admits, log } = this.#options;
     const { name: link, ports, config } = spec;
     const leftovers = (): Leftover[] => store.leftovers().filter((it) => (it.link ?? link) === link);
-    const held = [...store.allocations(link).map((it) => this.#restore(it)), ...leftovers().map(emptyHanded)];
+    const held = [
+      ...store.allocations(link).map((it) => this.#restore(it)),
+      ...store.reserves(link),
+      ...leftovers().map(emptyHanded),
+    ];
     const client = await startRuntime({ link, port: ports.client, config, held, onLost, admits });
     this.#byName.set(link, { spec, client });
     // Listed anew: a DEL may have come while the Client started.

@@ -3,7 +3,7 @@ import { ANNOTATIONS } from "../../../api/names.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
 import { usableFamilies } from "../../../link/datapath/ipv6.ts";
 import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
-import type { Delegation, Want } from "../../../link/protocol/model.ts";
+import type { Delegation, LeaseAnswer, Want } from "../../../link/protocol/model.ts";
 import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { familyOf, formatPrefix } from "../../../link/wire/ip/address.ts";
 import { settleAll } from "../../../process/attempts.ts";
@@ -17,7 +17,7 @@ import type {
 } from "../../generated/messages.js";
 import { DeleteNotes } from "../../protocol/delete-notes.ts";
 import { CallError, refusal, STATUS, unavailable } from "../../protocol/methods.ts";
-import { attachmentKey, podHolderId, vethName } from "../../protocol/names.ts";
+import { attachmentKey, isVethName, podHolderId, vethName } from "../../protocol/names.ts";
 import { servedPrefix } from "../../subnet/request.ts";
 import {
   claimOf,
@@ -38,7 +38,7 @@ import { formatMac, parseMac, randomMac } from "./mac.ts";
 import type { AttachmentOptions } from "./options.ts";
 import { hostCidr, Sandbox, type Wiring } from "./sandbox.ts";
 import { SecondaryRoutes } from "./secondary-routes.ts";
-import { formatAlias } from "./veth-alias.ts";
+import { formatAlias, parseAlias } from "./veth-alias.ts";
 
 type Addition = AddRequest & { readonly id: AttachmentId; readonly pod: PodRef };
 
@@ -151,7 +151,7 @@ export class Attachments {
   async lose(holderId: string, message: string): Promise<void> {
     const { store, memberships, cluster, log } = this.#options;
     const allocation = store.get(holderId);
-    if (!allocation) return;
+    if (!allocation) return this.#options.reserve.lose(holderId);
     const prefixes = prefixesOf(allocation).map(formatPrefix).join(", ");
     log.warn({ link: allocation.link, pod: allocation.holder.pod }, `lost ${prefixes}: ${message}`);
     if (!isPodAllocation(allocation)) return memberships.release(allocation);
@@ -201,7 +201,7 @@ export class Attachments {
     const limits = id.ifname === PRIMARY_IFNAME && this.#options.shaping.limitsFor(pod.annotations);
     const annotated = !request.link && ANNOTATIONS.link in pod.annotations;
     const { client } = memberships.running(link, annotated ? `annotation ${ANNOTATIONS.link}` : undefined);
-    const reserved: PodAllocation = {
+    const planned: PodAllocation = {
       holder: { id: podHolderId(link, id), pod: pod.identity, ...(claim && { claim }) },
       link,
       delegations: [],
@@ -216,12 +216,16 @@ export class Attachments {
       },
     };
 
-    await store.reserve(reserved);
+    const isUsual = claim === undefined && wants.every(({ length }) => length === undefined);
+    const taken = isUsual ? await this.#takeFromReserve(client, planned, wants) : undefined;
+    if (!taken) await store.reserve(planned);
     try {
       signal.throwIfAborted();
-      const allocation = {
-        ...reserved,
-        delegations: offer?.standby ?? (await lease(client, reserved, wants)),
+      const allocation = taken ?? {
+        ...planned,
+        delegations:
+          offer?.standby ??
+          granted(link, wants, await client.request(planned.holder, wants, LEASE_TIMEOUT_MS)),
       };
       if (servePrefix) servedPrefix(allocation.delegations); // Throws if there is none.
       using _admission = await this.#options.policy.admit(allocation, signal);
@@ -251,9 +255,30 @@ export class Attachments {
       );
       return response;
     } catch (error) {
-      await this.#detach(reserved, "its ADD failed");
+      await this.#detach(taken ?? planned, "its ADD failed");
       throw error;
     }
+  }
+
+  /** Nothing if the reserve is empty, or a Server says that it does not suit this pod. */
+  #takeFromReserve(
+    client: ClientRuntime,
+    planned: PodAllocation,
+    wants: readonly Want[],
+  ): Promise<PodAllocation | undefined> {
+    const { store, memberships, reserve } = this.#options;
+    return reserve.lend(planned.link, async (id) => {
+      const trial = { ...planned, holder: { ...planned.holder, id } };
+      try {
+        await store.reserve(trial);
+        const answer = await client.request(trial.holder, wants, LEASE_TIMEOUT_MS);
+        if (answer.kind === "refused") return undefined;
+        return { ...trial, delegations: granted(planned.link, wants, answer) };
+      } catch (error) {
+        memberships.release(trial);
+        throw error;
+      }
+    });
   }
 
   #followRanges(allocation: PodAllocation): void {
@@ -289,11 +314,20 @@ export class Attachments {
     });
   }
 
-  /** With the state file damaged or lost, the veth's name still tells which link the pod was on. */
+  /** With the state file damaged or lost, the veth's name or its alias still tells whose it is. */
   async #detachUnrecorded(id: AttachmentId): Promise<void> {
-    for (const { spec } of this.#options.memberships.all()) {
+    const { kernel, memberships, store } = this.#options;
+    for (const { spec } of memberships.all()) {
       const leftover = { holder: { id: podHolderId(spec.name, id) }, link: spec.name };
       if (this.#hasVeth(leftover)) await this.#detach(leftover, "the runtime deleted it");
+    }
+    // A holder from the reserve has a random id. With no file to name it, its lease ends with the pod.
+    for (const { name, index, alias } of kernel.netlink.listLinks()) {
+      const facts = isVethName(name) ? parseAlias(alias ?? "") : undefined;
+      if (!facts || attachmentKey(facts) !== attachmentKey(id)) continue;
+      const holderId = store.damaged.keys().find((it) => vethName(it) === name);
+      if (holderId) await this.#detach({ holder: { id: holderId } }, "the runtime deleted it");
+      else kernel.netlink.deleteLink(index);
     }
   }
 
@@ -329,12 +363,7 @@ export class Attachments {
   }
 }
 
-async function lease(
-  client: ClientRuntime,
-  { holder, link }: PodAllocation,
-  wants: readonly Want[],
-): Promise<readonly Delegation[]> {
-  const answer = await client.request(holder, wants, LEASE_TIMEOUT_MS);
+function granted(link: string, wants: readonly Want[], answer: LeaseAnswer): readonly Delegation[] {
   if (answer.kind === "unavailable") throw unavailable(`no prefix from link ${link} yet: ${answer.message}`);
   if (answer.kind === "refused")
     throw refusal(`link ${link} refused a prefix${describeWants(wants)}: ${answer.message}`);

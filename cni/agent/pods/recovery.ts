@@ -3,8 +3,10 @@
  * kernel and the API agree: the pod's veth has a route for it, and a lease gives it to that holder on this node. A
  * pod whose allocation cannot be rebuilt has no network, and is ended.
  */
+
 import type { AeroLease } from "../../../api/kinds.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
+import { isReserved } from "../../../kube/resources/reserve.ts";
 import type { Tables } from "../../../link/datapath/netlink/diff.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
 import type { Delegation } from "../../../link/protocol/model.ts";
@@ -114,10 +116,11 @@ function podAllocation(veth: Link, tables: Tables, leases: readonly Lease[]): Al
   const held = routed.flatMap(
     ({ destination }) => leases.find(({ prefix }) => samePrefix(parsePrefix(prefix), destination)) ?? [],
   );
-  const { link, pod, claim } = held[0] ?? {};
-  if (!facts || !mac || !link || !pod || held.length < routed.length) return undefined;
-  const id = podHolderId(link, facts);
+  const { link, pod, claim, holder } = held[0] ?? {};
+  if (!facts || !mac || !link || !pod || !holder || held.length < routed.length) return undefined;
+  if (isReserved({ pod })) return undefined;
   // A claim's leases name the claim as their holder.
+  const id = claim ? podHolderId(link, facts) : holder;
   const isOwn = (lease: Lease): boolean =>
     lease.pod?.uid === pod.uid && (!!lease.claim || lease.holder === id);
   if (vethName(id) !== veth.name || !held.every(isOwn)) return undefined;

@@ -2,6 +2,7 @@
  * An Allocation records the prefixes that one holder has on this node. A holder is a pod's interface, or the node
  * itself. Each allocation is kept in a file, so that it outlasts the agent.
  */
+import { isReserved } from "../../../kube/resources/reserve.ts";
 import type { Delegation, Holder, PodIdentity } from "../../../link/protocol/model.ts";
 import type { Prefix } from "../../../link/wire/ip/address.ts";
 import { formatPrefix, parsePrefix } from "../../../link/wire/ip/address.ts";
@@ -12,7 +13,7 @@ export interface Allocation {
   readonly link: string;
   /** Empty on disk while the holder is being set up or released. */
   readonly delegations: readonly Delegation[];
-  /** Unset for one of the node's own addresses. */
+  /** Unset for one of the node's own addresses, and for a holder in reserve. */
   readonly sandbox?: SandboxInterface;
 }
 
@@ -52,13 +53,22 @@ export function prefixesOf({ delegations }: Allocation): Prefix[] {
 /** In a file of this version, the allocation is under the key "holding". */
 const STATE_VERSION = 1;
 
+interface StoredDelegation {
+  readonly prefix: string;
+  readonly generation: number;
+}
+
 interface Stored extends Omit<Allocation, "delegations"> {
-  readonly delegations: readonly { readonly prefix: string; readonly generation: number }[];
+  readonly delegations: readonly StoredDelegation[];
+  /** A reserve's delegations. An agent that knows no reserves finds none above, and so releases the holder. */
+  readonly reserved?: readonly StoredDelegation[];
 }
 
 export function formatAllocation(allocation: Allocation): string {
   const delegations = allocation.delegations.map((it) => ({ ...it, prefix: formatPrefix(it.prefix) }));
-  const stored: Stored = { ...allocation, delegations };
+  const stored: Stored = isReserved(allocation.holder)
+    ? { ...allocation, delegations: [], reserved: delegations }
+    : { ...allocation, delegations };
   const checksum = digest(JSON.stringify(stored));
   return `${JSON.stringify({ version: STATE_VERSION, checksum, holding: stored })}\n`;
 }
@@ -71,8 +81,9 @@ export function parseAllocation(text: string): Allocation {
   }
   const stored = file.holding;
   if (!stored || file.checksum !== digest(JSON.stringify(stored))) throw new Error("its checksum is wrong");
+  const { reserved, ...rest } = stored;
   return {
-    ...stored,
-    delegations: stored.delegations.map((it) => ({ ...it, prefix: parsePrefix(it.prefix) })),
+    ...rest,
+    delegations: (reserved ?? rest.delegations).map((it) => ({ ...it, prefix: parsePrefix(it.prefix) })),
   };
 }

@@ -7,16 +7,13 @@ import { basename, dirname, join } from "node:path";
  * most; callers must not write one path twice at once.
  */
 export async function replaceFile(path: string, fill: (draft: string) => Promise<void>): Promise<void> {
-  const draft = draftOf(path);
-  try {
-    await fill(draft);
-    await flush(draft);
-    await rename(draft, path);
-  } catch (error) {
-    await rm(draft, { force: true });
-    throw error;
-  }
+  await renameIntoPlace(path, (draft) => fill(draft).then(() => flush(draft)));
   await flush(dirname(path));
+}
+
+/** As `replaceText`, but it does not wait for the disk. A loss of power may undo it, or leave the file empty. */
+export function replaceTextInCache(path: string, text: string): Promise<void> {
+  return renameIntoPlace(path, (draft) => writeFile(draft, text, { mode: 0o600 }));
 }
 
 export function replaceText(path: string, text: string, mode = 0o600): Promise<void> {
@@ -26,6 +23,17 @@ export function replaceText(path: string, text: string, mode = 0o600): Promise<v
 /** With the draft that a killed writer may have left. */
 export async function removeFile(path: string): Promise<void> {
   for (const file of [path, draftOf(path)]) await rm(file, { force: true });
+}
+
+async function renameIntoPlace(path: string, fill: (draft: string) => Promise<void>): Promise<void> {
+  const draft = draftOf(path);
+  try {
+    await fill(draft);
+    await rename(draft, path);
+  } catch (error) {
+    await rm(draft, { force: true });
+    throw error;
+  }
 }
 
 function draftOf(path: string): string {

@@ -2,6 +2,7 @@ import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, st
 import { rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { messageOf } from "../../../kube/client/errors.ts";
+import { isReserved } from "../../../kube/resources/reserve.ts";
 import type { Holder } from "../../../link/protocol/model.ts";
 import { KeyedQueue } from "../../../process/keyed-queue.ts";
 import type { Logger } from "../../../process/log.ts";
@@ -12,7 +13,7 @@ import {
   type PodAllocation,
   parseAllocation,
 } from "./allocation.ts";
-import { replaceText } from "./atomic-file.ts";
+import { replaceText, replaceTextInCache } from "./atomic-file.ts";
 
 /** A holder that has nothing here, though a Server may still have its lease. */
 export interface Leftover {
@@ -37,6 +38,7 @@ export class StateStore {
   readonly #log: Logger;
   readonly #writes = new KeyedQueue();
   readonly #live = new Map<string, Allocation>();
+  readonly #reserves = new Map<string, Allocation>();
   readonly #leftovers = new Map<string, Leftover>();
   readonly #damaged = new Map<string, string>();
   /** Whether a trial file has been written since the start, and since the last write that failed. */
@@ -70,20 +72,35 @@ export class StateStore {
     return this.allocations(link).filter(isPodAllocation);
   }
 
+  /** The holders that wait for a pod, oldest first. They are not among the `allocations`. */
+  reserves(link?: string): Allocation[] {
+    return [...this.#reserves.values()].filter((spare) => link === undefined || spare.link === link);
+  }
+
   leftovers(): Leftover[] {
     return [...this.#leftovers.values()];
   }
 
   /** Notes on disk that a lease is about to be asked for. Follow with `commit` or `retire`. */
   reserve(allocation: Allocation): Promise<void> {
+    // A holder in reserve has its file on the disk already.
+    const replace = this.#reserves.has(allocation.holder.id) ? replaceTextInCache : replaceText;
     this.#drop(allocation.holder.id);
-    return this.#write({ ...allocation, delegations: [] });
+    return this.#write({ ...allocation, delegations: [] }, replace);
   }
 
+  /** Adds a holder to the reserve. */
+  keep(spare: Allocation): Promise<void> {
+    this.#drop(spare.holder.id);
+    this.#reserves.set(spare.holder.id, spare);
+    return this.#write(spare);
+  }
+
+  /** A pod does not wait for the disk: it would not outlast a loss of power, and any file of its holder leads to the Release. */
   commit(allocation: Allocation): Promise<void> {
     this.#drop(allocation.holder.id);
     this.#live.set(allocation.holder.id, allocation);
-    return this.#write(allocation);
+    return this.#write(allocation, allocation.sandbox ? replaceTextInCache : replaceText);
   }
 
   /** Never fails, so that a full disk stops no DEL: at a restart, a missing veth says as much as the file. */
@@ -106,7 +123,9 @@ export class StateStore {
     mkdirSync(this.folder, { recursive: true, mode: 0o700 });
     if ((statSync(this.folder).mode & 0o777) !== 0o700) chmodSync(this.folder, 0o700);
     const present = new Set(readdirSync(this.folder));
-    const missing = this.allocations().filter(({ holder }) => !present.has(`${holder.id}.json`));
+    const missing = [...this.allocations(), ...this.reserves()].filter(
+      ({ holder }) => !present.has(`${holder.id}.json`),
+    );
     await Promise.all(missing.map((allocation) => this.#write(allocation)));
 
     if (this.#provenWritable && statfsSync(this.folder).bfree > 0) return;
@@ -127,8 +146,8 @@ export class StateStore {
     try {
       const allocation = parseAllocation(readFileSync(this.#path(id), "utf8"));
       if (allocation.holder.id !== id) throw new Error("it belongs to another holder");
-      if (allocation.delegations.length > 0) this.#live.set(id, allocation);
-      else this.#leftovers.set(id, allocation);
+      if (allocation.delegations.length === 0) this.#leftovers.set(id, allocation);
+      else (isReserved(allocation.holder) ? this.#reserves : this.#live).set(id, allocation);
     } catch (error) {
       const problem = `cannot use the state file ${this.#path(id)}: ${messageOf(error)}`;
       this.#damaged.set(id, problem);
@@ -137,13 +156,13 @@ export class StateStore {
   }
 
   #drop(holderId: string): void {
-    for (const table of [this.#live, this.#leftovers, this.#damaged]) table.delete(holderId);
+    for (const table of [this.#live, this.#reserves, this.#leftovers, this.#damaged]) table.delete(holderId);
   }
 
-  #write(allocation: Allocation): Promise<void> {
+  #write(allocation: Allocation, replace = replaceText): Promise<void> {
     const path = this.#path(allocation.holder.id);
     return this.#writes
-      .run(allocation.holder.id, () => replaceText(path, formatAllocation(allocation)))
+      .run(allocation.holder.id, () => replace(path, formatAllocation(allocation)))
       .catch((cause: unknown) => {
         this.#provenWritable = false;
         throw new Error(`cannot write the state file ${path}: ${messageOf(cause)}`, { cause });

@@ -1,4 +1,5 @@
 /** A reader says which objects of one kind can matter to a policy, and which part of them an agent keeps. */
+
 import {
   AERO_LEASES,
   type AeroLease,
@@ -10,6 +11,7 @@ import {
 import { MIRROR_ANNOTATION } from "../../../api/names.ts";
 import { bareMetadata } from "../../../api/object.ts";
 import { NETWORK_POLICIES, type NetworkPolicy } from "../../../api/upstream/network-policy.ts";
+import { isReserved } from "../../../kube/resources/reserve.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";
 import type { Labels, NamedPort, PodFacts } from "../model.ts";
 import type { KindReader } from "./scoped-cache.ts";
@@ -61,7 +63,9 @@ export function remoteLeaseReader(node: string): KindReader<AeroLease, LeaseReco
     // A claim's lease has no pod between two holders, and its namespace must hear of that change too.
     namespaceField: { path: "spec.pod.namespace", of: ({ spec }) => (spec.pod ?? spec.claim)?.namespace },
     read: ({ spec: { pod, prefix } }) =>
-      pod && { namespace: pod.namespace, name: pod.name, uid: pod.uid, prefix },
+      pod && !isReserved({ pod })
+        ? { namespace: pod.namespace, name: pod.name, uid: pod.uid, prefix }
+        : undefined,
   };
 }
 

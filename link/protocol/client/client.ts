@@ -54,7 +54,8 @@ import { ClientTrust } from "./trust.ts";
 export interface Held {
   readonly holder: Holder;
   readonly delegations: readonly Delegation[];
-  readonly attachment: Attachment;
+  /** Unset for a holder in reserve, whose prefixes lead nowhere yet. */
+  readonly attachment?: Attachment;
 }
 
 export interface ClientOptions extends RoleOptions {
@@ -226,7 +227,7 @@ export class Client extends Role {
     for (const { holder, delegations, attachment } of this.#held) {
       this.#leases.restore(holder, delegations);
       // If the table has lost a running pod, nothing says that no policy guards it.
-      this.#attach(holder.id, attachment, attachment.kind === "pod" ? ["policy"] : []);
+      if (attachment) this.#attach(holder.id, attachment, attachment.kind === "pod" ? ["policy"] : []);
     }
     for (const route of routes) {
       if (route.kind === "neighbor" && route.forward)

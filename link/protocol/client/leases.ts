@@ -111,13 +111,19 @@ export class ClientLeases {
     this.#leases.set(holder.id, newLease(holder, delegations));
   }
 
-  /** Ends in one `answer` effect. */
+  /**
+   * Ends in one `answer` effect. A holder that has its prefixes under another pod's name, as one in reserve does,
+   * asks for them anew, and stays as it was if that is refused.
+   */
   request(holder: Holder, wants: readonly Want[], timeoutMs: number): void {
     const answer = (answer: LeaseAnswer): void =>
       this.#context.emit({ kind: "answer", holderId: holder.id, answer });
     const known = this.#leases.get(holder.id);
     if (known?.request) return;
-    if (known && isGranted(known)) return void answer({ kind: "granted", delegations: known.delegations });
+    const former = known && isGranted(known) ? known : undefined;
+    if (former && former.holder.pod?.uid === holder.pod?.uid)
+      return void answer({ kind: "granted", delegations: former.delegations });
+    if (former) this.#end(former);
     if (this.#leases.size >= MAX_HOLDERS) {
       return void answer({
         kind: "refused",
@@ -142,6 +148,9 @@ export class ClientLeases {
           for (const { prefix, generation } of result.delegations) this.yieldTo(prefix.address, generation);
           lease.delegations = result.delegations;
           this.#markBound(lease, server);
+        } else if (result.kind === "refused" && former) {
+          this.restore(former.holder, former.delegations);
+          this.reconcile();
         } else if (result.kind === "refused") {
           this.#leases.delete(holder.id);
         } else {

@@ -90,7 +90,7 @@ export class ClientDevices {
   restore(held: readonly Held[]): void {
     const { dispatcher, port } = this.#options;
     for (const { holder, attachment } of held) {
-      if (attachment.kind === "pod")
+      if (attachment?.kind === "pod")
         this.#tolerate(attachment.ifindex, () => this.addPod(holder.id, attachment.ifindex));
     }
     const ours = new Set([

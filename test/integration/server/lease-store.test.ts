@@ -2,17 +2,27 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { after, before, test } from "node:test";
 import { pino } from "pino";
-import { AERO_CLIENTS, AERO_LEASES, AERO_PREFIXES, NAMESPACES, PODS } from "../../../api/kinds.ts";
+import {
+  AERO_CLIENTS,
+  AERO_LEASES,
+  AERO_PREFIXES,
+  NAMESPACES,
+  PODS,
+  SERVICE_ACCOUNTS,
+} from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
+import { NETWORK_POLICIES } from "../../../api/upstream/network-policy.ts";
 import { claimOwner, REST_MS } from "../../../ipam/lease-cache.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
+import { isReserved, RESERVE_POD } from "../../../kube/resources/reserve.ts";
 import { covers, formatPrefix, overlaps, parseAddress, parsePrefix } from "../../../link/wire/ip/address.ts";
 import { release } from "../../../operator/leases/release.ts";
+import { MAX_RESERVED_HOLDERS } from "../../../server/leases/reserves.ts";
 import { ApiLeaseStore } from "../../../server/leases/store.ts";
 import { ApiServer } from "../../support/cluster/api-server.ts";
 import { eventually } from "../../support/eventually.ts";
-import { addAnyPolicy } from "../../support/fixtures/policies.ts";
+import { addAnyPolicy, policy } from "../../support/fixtures/policies.ts";
 
 const log = pino({ level: process.env.AEROLINK_LOG_LEVEL ?? "silent" });
 const BOTH = [{ family: 4 }, { family: 6 }];
@@ -474,4 +484,134 @@ test("in an API outage renewals go on, nothing is refused, and work resumes afte
   });
   await eventually(async () => assert.deepEqual(texts(await a.allocate(fresh, BOTH)), ["10.16.0.1/32"]));
   assert.deepEqual(a.revoked, []);
+});
+
+const spare = (client) => {
+  const requester = node(client);
+  return { ...requester, holder: { ...requester.holder, pod: RESERVE_POD } };
+};
+/** The reserved holder, as its node names it when that pod takes it. */
+const takenBy = (reserved, { holder }) => ({ ...reserved, holder: { ...reserved.holder, pod: holder.pod } });
+const podNames = async (leases) => (await leases()).map(({ spec }) => spec.pod?.name);
+
+/** Makes the Servers' calls of these kinds fail, as a webhook with no endpoints does to writes. */
+function block(servers, verbs = ["create", "patch", "delete"]) {
+  const originals = servers.map(({ api }) => Object.fromEntries(verbs.map((verb) => [verb, api[verb]])));
+  const failing = Object.fromEntries(verbs.map((verb) => [verb, () => Promise.reject(new Error("blocked"))]));
+  for (const { api } of servers) Object.assign(api, failing);
+  return () => servers.map(({ api }, index) => Object.assign(api, originals[index]));
+}
+
+test("a pod takes a reserve with no call to the API, and its record follows, also from a Server that starts later", async (t) => {
+  const { a, b, server, leases } = await link(t, "10.60.0.0/16", "fd00:60::/40");
+  const [reserved, web, other] = [spare(), await pod(), await pod()];
+  const answer = await a.allocate(reserved, BOTH);
+  assert.deepEqual(await b.confirm(reserved, granted(answer)), answer);
+  block([a, b], ["get", "list", "peek", "create", "patch", "delete"]);
+  const user = takenBy(reserved, web);
+  assert.deepEqual(await a.allocate(user, BOTH), answer);
+  assert.deepEqual(await b.confirm(user, granted(answer)), answer);
+  declined(await a.allocate(takenBy(reserved, other), BOTH), "refused", /another pod's/);
+  assert.deepEqual(await podNames(leases), ["unused", "unused"]);
+
+  await Promise.all([a.stop(), b.stop()]);
+  const c = await server(0);
+  assert.deepEqual(await c.confirm(user, granted(answer)), answer);
+  await eventually(async () => {
+    for (const { metadata, spec, status } of await leases())
+      assert.deepEqual([spec.pod, status.observedGeneration], [web.holder.pod, metadata.generation]);
+  });
+  declined(await c.confirm(takenBy(reserved, other), granted(answer)), "refused", /another pod's/);
+  declined(await c.confirm(reserved, granted(answer)), "refused", /no longer be kept in reserve/);
+  const [{ metadata }] = await leases();
+  await assert.rejects(
+    cluster.admin.patch(AERO_LEASES, metadata.name, { spec: { pod: other.holder.pod } }),
+    /a lease cannot be changed/,
+  );
+  granted(await c.release(user));
+  assert.deepEqual(await leases(), []);
+});
+
+test("a reserve serves only a pod that would get the same, and a node gains nothing by lying", async (t) => {
+  await cluster.admin.create(NAMESPACES, { metadata: { name: "apart", labels: { apart: "yes" } } });
+  await cluster.admin.create(SERVICE_ACCOUNTS, { metadata: { namespace: "apart", name: "default" } });
+  const dedicated = { cidr: "10.62.0.0/16", namespaceSelector: { matchLabels: { apart: "yes" } } };
+  const { a, leases } = await link(t, "10.61.0.0/16", dedicated);
+  const [reserved, web] = [spare(), await pod()];
+  assert.deepEqual(texts(await a.allocate(reserved, BOTH)), ["10.61.0.1/32"]);
+  const unsuited = /not what this pod would be given/;
+  declined(await a.allocate(takenBy(reserved, await pod({ namespace: "apart" })), BOTH), "refused", unsuited);
+  declined(await a.allocate(takenBy(reserved, web), [{ family: 4, length: 28 }]), "refused", unsuited);
+  declined(await a.allocate(spare(), [{ family: 4, length: 20 }]), "refused", /usual size/);
+
+  // The pod runs on n1.
+  const liar = spare("n2");
+  const prefixes = granted(await a.allocate(liar, BOTH));
+  granted(await a.allocate(takenBy(liar, web), BOTH));
+  await eventually(() => assert.deepEqual(a.revoked, prefixes.map(formatPrefix)));
+  assert.equal(a.api.patch.mock.calls.filter((call) => call.arguments[2].spec).length, 0);
+  declined(await a.confirm(takenBy(liar, web), prefixes), "refused", /not scheduled on node n2/);
+
+  const greedy = Array.from({ length: MAX_RESERVED_HOLDERS + 2 }, () => a.allocate(spare("n2"), BOTH));
+  const refusals = (await Promise.all(greedy)).filter(({ kind }) => kind === "refused");
+  assert.match(refusals[0].message, /in reserve already/);
+  assert.equal((await leases()).filter(({ spec }) => spec.client === "n2").length, MAX_RESERVED_HOLDERS);
+});
+
+test("a pod that a policy may name has its record before it starts", async (t) => {
+  const { metadata } = await cluster.admin.create(
+    NETWORK_POLICIES,
+    policy("names-pods", { ingress: [{ from: [{ podSelector: {} }] }] }, "default"),
+  );
+  t.after(() => cluster.admin.delete(NETWORK_POLICIES, metadata));
+  const { a, leases } = await link(t, "10.63.0.0/16");
+  const [reserved, web] = [spare(), await pod()];
+  granted(await a.allocate(reserved, BOTH));
+  const unblock = block([a]);
+  const answer = a.allocate(takenBy(reserved, web), BOTH);
+  setTimeout(unblock, 50);
+  granted(await answer);
+  assert.deepEqual(await podNames(leases), [web.holder.pod.name]);
+});
+
+test("reserves stop short of a full pool, and give way to pods with no rest", async (t) => {
+  await addAnyPolicy(t, cluster.admin);
+  const { a, b, leases } = await link(t, "10.64.0.0/25");
+  const [first, second] = [spare("n2"), spare()];
+  const held = [granted(await a.allocate(first, BOTH)), granted(await a.allocate(second, BOTH))];
+  for (const length of [26, 27, 28, 29, 30, 31]) granted(await b.allocate(node(), [{ family: 4, length }]));
+  declined(await b.allocate(spare(), BOTH), "refused", /no more than 64 IPv4 prefixes are free/);
+  declined(await b.allocate(node(), [{ family: 4, length: 30 }]), "refused", /is full/);
+  assert.equal((await leases()).filter(({ spec }) => isReserved(spec)).length, 2);
+
+  const answers = await Promise.all((await pods(2)).map((one, n) => [a, b][n].allocate(one, BOTH)));
+  assert.deepEqual(answers.flatMap(texts).sort(), held.flat().map(formatPrefix));
+  declined(await a.confirm(first, held[0]), "refused", /no longer in reserve/);
+  declined(await a.allocate(takenBy(second, await pod()), BOTH), "refused", /is full/);
+});
+
+test("a reserve that an earlier operator collects has no second holder, and a pod that has taken one keeps it", async (t) => {
+  const { a, leases } = await link(t, "10.65.0.0/16");
+  const [idle, busy, web] = [spare(), spare(), await pod()];
+  const [lost, kept] = [granted(await a.allocate(idle, BOTH)), granted(await a.allocate(busy, BOTH))];
+  const unblock = block([a]);
+  granted(await a.allocate(takenBy(busy, web), BOTH));
+  for (const lease of await leases()) await release(cluster.admin, lease);
+  await eventually(() => assert.equal(a.revoked.length, 2));
+  unblock();
+  assert.deepEqual(granted(await a.confirm(takenBy(busy, web), kept)), kept);
+  assert.deepEqual(await podNames(leases), [web.holder.pod.name]);
+  assertDisjoint([...lost, ...kept, ...granted(await a.allocate(takenBy(idle, await pod()), BOTH))]);
+});
+
+test("under an earlier CRD, which lets no lease change, the record is a new lease", async (t) => {
+  const { a, leases } = await link(t, "10.66.0.0/16");
+  const [reserved, web] = [spare(), await pod()];
+  const answer = await a.allocate(reserved, BOTH);
+  const { patch } = a.api;
+  // No CRD allows this change, so the API server answers as under the earlier one.
+  a.api.patch = (kind, name, body) => patch.call(a.api, kind, name, { ...body, spec: { client: "n2" } });
+  assert.deepEqual(await a.allocate(takenBy(reserved, web), BOTH), answer);
+  await eventually(async () => assert.deepEqual(await podNames(leases), [web.holder.pod.name]));
+  assert.deepEqual([(await leases()).map(({ spec }) => spec.prefix), a.revoked], [texts(answer), []]);
 });

@@ -1,4 +1,5 @@
 /** A real agent in this process's network namespace, with a fake link and a fake cluster around it. */
+
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
@@ -10,6 +11,7 @@ import { linkPorts } from "../../../api/names.ts";
 import { Agent } from "../../../cni/agent/agent.ts";
 import { execute } from "../../../cni/plugin/main.ts";
 import { vethName } from "../../../cni/protocol/names.ts";
+import { isReserved } from "../../../kube/resources/reserve.ts";
 import {
   contains,
   familyOf,
@@ -40,6 +42,10 @@ class FakeServers {
   gate: Promise<void> | undefined;
   notReady: string | undefined;
   losesReleases = false;
+  /** Off, they are Servers of a release that knows no reserves. */
+  fillsReserves = false;
+  /** The names of the pods that a reserve does not suit. */
+  unsuited = new Set();
 
   #diversions = new Set();
 
@@ -49,7 +55,11 @@ class FakeServers {
   }
 
   podLeases() {
-    return [...this.leases.values()].filter(({ holder }) => holder.pod);
+    return [...this.leases.values()].filter(({ holder }) => holder.pod && !isReserved(holder));
+  }
+
+  reserved() {
+    return [...this.leases.values()].filter(({ holder }) => isReserved(holder));
   }
 
   startRuntime = async (options) => {
@@ -64,7 +74,11 @@ class FakeServers {
       device: { name, ifindex },
       configure: (next) => (config = next),
       request: async (holder, wants) => {
-        if (holder.pod) await this.gate;
+        if (isReserved(holder) && !this.fillsReserves) return { kind: "refused", message: "no such pod" };
+        const spare = this.reserved().find((it) => it.holder.id === holder.id);
+        if (spare && this.unsuited.has(holder.pod.name)) return { kind: "refused", message: "unsuited" };
+        if (spare) spare.holder = holder;
+        else if (holder.pod) await this.gate;
         if (this.notReady) return { kind: "unavailable", message: this.notReady };
         return this.#allocate(options.link, config.settings.servicePrefixes, holder, wants);
       },
