@@ -2,7 +2,6 @@
  * The script inside the `aerolink` executable. With no arguments it is the CNI plugin, and needs no other
  * file. With a role's name it runs that role's bundle, so that the image holds Node.js only once.
  */
-import { createRequire } from "node:module";
 import { runPlugin } from "../cni/plugin/main.ts";
 import { assetPath } from "../link/datapath/assets.ts";
 
@@ -23,6 +22,7 @@ async function dispatch([name, ...others]: string[]): Promise<void> {
     return;
   }
   // The `require` of an embedded script loads only built-in modules.
+  const { createRequire } = process.getBuiltinModule("node:module");
   const role = createRequire(process.execPath)(assetPath(`${name}.cjs`)) as Role;
   await role.main(others);
 }

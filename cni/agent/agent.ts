@@ -1,11 +1,9 @@
 import { dirname } from "node:path";
-import type { Server } from "@grpc/grpc-js";
 import { messageOf } from "../../kube/client/errors.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/netfilter/conntrack.ts";
 import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
 import { settleAll } from "../../process/attempts.ts";
 import { Controller, type ControllerOptions } from "../../process/controller.ts";
-import { keepPrivate } from "../../process/sockets/private-socket.ts";
 import { NftablesWatch } from "../nft/watch.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { FastPath } from "../policy/table/generation.ts";
@@ -31,7 +29,8 @@ import { Reserve } from "./pods/reserve.ts";
 import { Shaping } from "./pods/shaping.ts";
 import { FolderWatch } from "./process/folder-watch.ts";
 import { throttledWake } from "./process/throttle.ts";
-import { serveCni } from "./server.ts";
+import { cniCalls } from "./server/calls.ts";
+import { CniServer } from "./server/server.ts";
 import { StateStore } from "./state/state-store.ts";
 
 export interface AgentOptions
@@ -87,7 +86,7 @@ export class Agent {
   >;
   readonly #folders: FolderWatch;
   readonly #nftables: NftablesWatch;
-  #server: Server | undefined;
+  #server: CniServer | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
   static async start(options: AgentOptions): Promise<Agent> {
@@ -237,7 +236,7 @@ export class Agent {
     // First, or it would put the socket back.
     await this.#controllers.files.stop();
     this.#folders.close();
-    this.#server?.forceShutdown();
+    this.#server?.close();
     await Promise.all(
       [this.#nftables, this.#host, ...Object.values(this.#controllers)].map((part) => part.stop()),
     );
@@ -251,8 +250,7 @@ export class Agent {
   }
 
   async #serve(): Promise<void> {
-    this.#server = await serveCni({
-      socket: this.#options.socket,
+    const calls = cniCalls({
       attachments: this.#attachments,
       requireLink: (link) => this.#requireLink(link),
       onAdd: () => this.#runtimeCheck.noteCall(),
@@ -263,12 +261,12 @@ export class Agent {
       metrics: this.#metrics,
       log: this.#options.log,
     });
+    this.#server = await CniServer.listen(this.#options.socket, calls);
   }
 
   async #repairFiles(): Promise<void> {
-    if (this.#server && !keepPrivate(this.#options.socket)) {
-      // This closes the listener at once, and lets the calls in progress finish.
-      this.#server.tryShutdown(() => {});
+    if (this.#server && !this.#server.keepPrivate()) {
+      this.#server.retire();
       await this.#serve();
     }
     await this.#store.repair();

@@ -12,6 +12,7 @@ import {
 } from "./config.ts";
 import { CniError, CODE } from "./errors.ts";
 import { OPERATIONS } from "./operations.ts";
+import { readUpTo, writeOutput } from "./stdio.ts";
 
 export interface Outcome {
   readonly exitCode: 0 | 1;
@@ -21,8 +22,9 @@ export interface Outcome {
 
 export async function runPlugin(): Promise<void> {
   const { exitCode, output } = await execute(process.env, readStandardInput);
-  if (output) process.stdout.write(`${JSON.stringify(output)}\n`);
-  process.exitCode = exitCode;
+  if (output) writeOutput(`${JSON.stringify(output)}\n`);
+  // The runtime waits for the exit, and this skips the tidying up of a natural end.
+  process.exit(exitCode);
 }
 
 /** Never rejects. Input is read only for a known command, so a person who runs the plugin gets an answer. */
@@ -46,17 +48,12 @@ export async function execute(env: NodeJS.ProcessEnv, readInput: () => Promise<B
 }
 
 async function readStandardInput(): Promise<Buffer> {
-  let input = Buffer.alloc(0);
   try {
-    for await (const chunk of process.stdin) {
-      input = Buffer.concat([input, chunk]);
-      if (input.length > MAX_CONFIG_BYTES) break;
-    }
+    return readUpTo(MAX_CONFIG_BYTES);
   } catch (error) {
     throw new CniError(
       CODE.ioFailure,
       `cannot read the configuration: ${(error as NodeJS.ErrnoException).code}`,
     );
   }
-  return input;
 }

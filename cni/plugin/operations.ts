@@ -3,10 +3,10 @@ import { readFileSync } from "node:fs";
 import { DeleteNotes } from "../protocol/delete-notes.ts";
 import { CallError, DEFAULT_SOCKET, METHODS, type Method, STATUS } from "../protocol/methods.ts";
 import { DEFAULT_STATE_DIR, isVethName } from "../protocol/names.ts";
+import { callAgent } from "./agent-call.ts";
 import type { Config } from "./config-schema.ts";
 import { attachmentOf, netnsOf, podOf } from "./environment.ts";
 import { CniError, CODE } from "./errors.ts";
-import { callAgent } from "./grpc-call.ts";
 import { addressesIn, buildResult } from "./result.ts";
 
 /** Gives what goes to standard output, if anything. */

@@ -1,5 +1,4 @@
 /** How the plugin and the agent name an attachment, and what it leaves on the node. */
-import { createHash } from "node:crypto";
 import type { AttachmentId } from "../generated/messages.js";
 
 export const DEFAULT_STATE_DIR = "/var/lib/aerolink";
@@ -26,6 +25,8 @@ export function attachmentKey({ container, ifname }: AttachmentId): string {
 
 /** 32 hex digits. */
 export function digest(...parts: string[]): string {
+  // Loaded here, since the plugin seldom needs it and would start a tenth slower.
+  const { createHash } = process.getBuiltinModule("node:crypto");
   return createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 32);
 }
 

@@ -1,5 +1,6 @@
 /** An ADD, against the reference plugins `ptp` and `host-local` on the same node. */
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { FAMILIES, type Family } from "../../../link/wire/ip/address.ts";
 import { PLUGIN } from "../../fixtures/cni.ts";
 import { ExtraLink } from "../../fixtures/extra-link.ts";
@@ -10,6 +11,8 @@ import { AttachTimer, type Network } from "../attach-timer.ts";
 import { type BenchCase, type Figure, interleave, MIN_TRIALS } from "../case.ts";
 
 const BURST = { adds: 100, rounds: 3 };
+/** Leaves the node time to refill its reserve, as the reference plugins do by their slowness. */
+const REFILL_MS = 1_000;
 const REFERENCE = "ptp and host-local";
 const RANGES = { 4: "198.18.120.0/24", 6: "fd00:198:18:120::/64" } as const;
 const EVERYWHERE = { 4: "0.0.0.0/0", 6: "::/0" } as const;
@@ -48,6 +51,13 @@ export const benchCase: BenchCase = {
           empty: () => timer.emptyNodeProgram(),
         }),
       );
+      await cluster.apply(sameNamespaceOnly(workspace.name));
+      const selected = await step("Timing ADDs under a policy", () =>
+        interleave(trials, {
+          dual: greet(aerolink(), FAMILIES),
+          empty: () => sleep(REFILL_MS).then(() => timer.emptyNodeProgram()),
+        }),
+      );
       const figure = (
         name: string,
         samples: number[],
@@ -63,13 +73,8 @@ export const benchCase: BenchCase = {
       });
       return [
         figure("ADD to first packet, dual-stack", single.dual, REFERENCE, single.dualReference, "≤ 0.15"),
-        figure(
-          "ADD to first packet, dual-stack",
-          single.dual,
-          "an empty Node program",
-          single.empty,
-          "≤ 2.5",
-        ),
+        figure("ADD to first packet, dual-stack", single.dual, "an empty Node program", single.empty, "≤ 2"),
+        figure("ADD to first packet, under a policy", selected.dual, "an empty Node program", selected.empty),
         figure("ADD to first packet, IPv4 only", single.ipv4, REFERENCE, single.ipv4Reference),
         figure(`${BURST.adds} ADDs at once`, burst.atOnce, "one at a time", burst.inTurn, "≤ 1"),
       ];
@@ -82,6 +87,16 @@ export const benchCase: BenchCase = {
 
 function aerolink(link?: string): Network {
   return { plugin: PLUGIN, config: { name: "bench", type: "aerolink", link } };
+}
+
+/** It selects the pod and names it as a peer, so an ADD waits both for its rules and for its record. */
+function sameNamespaceOnly(namespace: string): object {
+  return {
+    apiVersion: "networking.k8s.io/v1",
+    kind: "NetworkPolicy",
+    metadata: { namespace, name: "same-namespace" },
+    spec: { podSelector: {}, ingress: [{ from: [{ podSelector: {} }] }] },
+  };
 }
 
 function reference(folder: string, families: readonly Family[]): Network {

@@ -2,14 +2,16 @@
 
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { mkdtempSync, statSync } from "node:fs";
-import { createConnection } from "node:net";
+import { mkdtempSync, statSync, symlinkSync } from "node:fs";
+import { createConnection, createConnection } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setImmediate, setTimeout } from "node:timers/promises";
 import { pino } from "pino";
 import { watchMounts } from "../../../../cni/agent/process/mounts.ts";
+import { buildFrame, frameSocketOf, readFrame } from "../../../../cni/protocol/frames.ts";
+import { METHODS } from "../../../../cni/protocol/methods.ts";
 import { inspectionSocket, serveInspection } from "../../../../process/sockets/inspection-socket.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
@@ -73,4 +75,34 @@ test("the agent is not ready while the default link is broken, though another wo
   const node = await TestNode.ready(t, [linkSpec("default", 8060, ["10.244.0.0/16"]), storage]);
   node.cluster.specs = [linkSpec("default", 8060, []), storage];
   await eventually(() => assert.match(node.agent.whyNotReady(), /^link default: .*no accepted AeroPrefix/));
+});
+
+test("a plugin that knows only gRPC gets the same answers as one that sends frames", async (t) => {
+  const node = await TestNode.ready(t);
+  // The plugin finds no socket for frames beside this name.
+  const socket = join(node.dir, "old.sock");
+  symlinkSync(node.socket, socket);
+  const pod = await node.sandbox("web");
+  const prevResult = await pod.cni("ADD", { socket });
+  assert.equal(prevResult.ips.length, 2);
+  assert.equal(await pod.cni("CHECK", { prevResult }), undefined);
+  assert.deepEqual(await pod.cni("ADD", { socket }), await pod.cni("ADD"));
+  await pod.cni("DEL", { socket });
+  assert.deepEqual(node.veths(), []);
+});
+
+test("a bad frame is answered with its fault", async (t) => {
+  const node = await TestNode.ready(t);
+  const frames = [
+    [buildFrame({ status: 0, body: Buffer.from("/other\n") }), /no such method/],
+    [buildFrame({ status: 0, body: Buffer.from(`${METHODS.delete.path}\n`) }), /CNI_CONTAINERID/],
+    [Buffer.from("00ffffffff", "hex"), /larger than/],
+  ];
+  for (const [frame, cause] of frames) {
+    const socket = createConnection(frameSocketOf(node.socket));
+    for (const byte of frame) socket.write(Buffer.of(byte));
+    const { status, body } = await readFrame(socket);
+    assert.notEqual(status, 0);
+    assert.match(body.toString(), cause);
+  }
 });

@@ -9,7 +9,7 @@ import { test } from "node:test";
 import { promisify } from "node:util";
 import { Server, ServerCredentials, status } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
-import { callAgent } from "../../../../cni/plugin/grpc-call.ts";
+import { callAgent } from "../../../../cni/plugin/agent-call.ts";
 import { MAX_MESSAGE_BYTES, METHODS, STATUS } from "../../../../cni/protocol/methods.ts";
 
 const PROTO = join(import.meta.dirname, "../../../../cni/protocol/agent.proto");

@@ -228,3 +228,28 @@ test("a Renew that goes unanswered is repeated ever more slowly, and its pod sta
   link.net.run(200_000);
   assert.deepEqual([datagrams.length, link.serversOf(pod).length], [5, 1]);
 });
+
+test("a holder that passes to another pod is asked for again, and stays as it was if that is refused", () => {
+  const link = new Link();
+  const [other, spare] = link.addPods();
+  const { client, holder, delegations } = spare;
+  const asked = [];
+  let refuses = true;
+  const answer = link.database.answer.bind(link.database);
+  link.database.answer = (question) => {
+    asked.push(`${question.operation} ${question.requester.holder.pod.name}`);
+    return refuses && question.operation === "allocate"
+      ? { kind: "refused", message: "no" }
+      : answer(question);
+  };
+  const taken = { ...holder, pod: { ...holder.pod, name: "next", uid: "uid-next" } };
+  assert.equal(link.request(client, taken).kind, "refused");
+  link.net.run(100);
+  assert.deepEqual(asked.splice(0), ["allocate next", ...Array(2).fill(`confirm ${holder.pod.name}`)]);
+
+  refuses = false;
+  assert.deepEqual(link.request(client, taken).delegations, delegations);
+  // The Relays have had the route all along, so not even the first packet is lost.
+  assert.equal(link.flow(other, podOf(client, taken)).lost, 0);
+  assert.deepEqual(asked, ["allocate next", "confirm next"]);
+});
