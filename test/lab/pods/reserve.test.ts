@@ -4,13 +4,14 @@ import { RESERVE_NAMESPACE } from "../../../api/names.ts";
 import { RESERVE_SIZE } from "../../../cni/agent/pods/reserve.ts";
 import { killContainer } from "../../../lab/kubernetes/node.ts";
 import { SLOW } from "../../support/slow.ts";
-import { aeroctl } from "../support/aeroctl.ts";
+import { aeroctlOn } from "../support/aeroctl.ts";
 import { cluster, isReady, lab, waitFor, workspace } from "../support/index.ts";
 import { assertReaches, componentPods, FAMILIES, settled } from "../support/link.ts";
 
 const NODE = "c1-n2";
 const PATIENCE = { timeoutMs: 90_000, intervalMs: 500 };
 
+const aeroctl = aeroctlOn(cluster);
 await settled();
 const space = await workspace();
 const [witness] = await space.startPods([{ name: "witness", node: "c1-n1" }]);
