@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { RESERVE_POD } from "../../../../kube/resources/reserve.ts";
 import { whyGarbage } from "../../../../operator/leases/garbage.ts";
-import { describeHolders, leasesWithin, measureUsage } from "../../../../operator/prefixes/usage.ts";
+import { describeHolders, isPodLease, leasesWithin, measureUsage } from "../../../../operator/prefixes/usage.ts";
 import { aLease, aLink, aNode, aPod, aPrefix } from "../../../support/fixtures/resources.ts";
 
 test("usage counts whole delegations, whatever the lengths of the leases", () => {
@@ -11,11 +12,13 @@ test("usage counts whole delegations, whatever the lengths of the leases", () =>
       aLease(cidr),
     ),
     aLease("10.0.0.128/28", undefined, "other"),
+    aLease("10.0.0.144/28", RESERVE_POD),
   ];
   assert.deepEqual(measureUsage(prefix, leasesWithin(prefix, leases)), {
     delegationLength: 28,
     capacity: 16,
     leases: 4,
+    reserved: 1,
     available: 10,
   });
 });
@@ -44,6 +47,14 @@ test("a pod's lease is garbage only when that very pod is done", () => {
   ]) {
     assert.match(whyGarbage(lease, { node: aNode("n1"), pod }) ?? "", reason ?? /^$/);
   }
+});
+
+test("a reserved lease lasts as the node's own does, and holds up no deletion", () => {
+  const lease = aLease("10.0.0.1/32", RESERVE_POD);
+  assert.equal(whyGarbage(lease, { node: aNode("n1"), link: aLink("default") }), undefined);
+  assert.equal(whyGarbage(lease, { node: aNode("n1") }), "node n1 has left link default");
+  assert.equal(whyGarbage(lease, {}), "node n1 does not exist");
+  assert.deepEqual([isPodLease(lease), describeHolders([lease])], [false, "It is being deleted"]);
 });
 
 test("a node's own lease is garbage when the node has left the link for good", () => {
