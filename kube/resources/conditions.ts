@@ -17,6 +17,8 @@ export const CHART_VALUES_APPLIED = "ChartValuesApplied";
 export const MTU_FITS = "MTUFits";
 /** On an AeroClient and on its AeroLink: false if any packets are forwarded in user space. */
 export const KERNEL_FORWARDING = "KernelForwarding";
+/** On an AeroLink that is not plain: whether every node sends and accepts only WireGuard. */
+export const ENCRYPTED = "Encrypted";
 /** The reason of `KERNEL_FORWARDING` when it is false though the link's `fastPath` is on. */
 export const IN_USER_SPACE = "UserSpace";
 

@@ -9,6 +9,7 @@ import { clientName, LABELS } from "../../api/names.ts";
 import { isTerminating } from "../../api/object.ts";
 import { ApiError } from "../../kube/client/errors.ts";
 import {
+  ENCRYPTED,
   isReady,
   KERNEL_FORWARDING,
   MTU_FITS,
@@ -36,7 +37,7 @@ import { guardedPortsOf } from "./ports/guarded-ports.ts";
 import { blockClaim, formatClaims, ownClaims, type PortClaim } from "./ports/port-claims.ts";
 import { type PortPlan, planPorts } from "./ports/ports.ts";
 import { withBgpTransport } from "./status/bgp-transport.ts";
-import { ENCRYPTED, type EncryptionPlan, planEncryption } from "./status/encryption.ts";
+import { type EncryptionPlan, planEncryption } from "./status/encryption.ts";
 import { judgeForwarding } from "./status/forwarding.ts";
 import { planLinkRanges } from "./status/ranges.ts";
 import { judgeLink, type RoleState, readyCount, roleFault } from "./status/readiness.ts";

@@ -5,6 +5,7 @@ import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
 import { isTerminating } from "../../../api/object.ts";
 import {
   CHART_VALUES_APPLIED,
+  ENCRYPTED,
   findCondition,
   isReady,
   isTrue,
@@ -63,6 +64,14 @@ export function resourceFindings(installation: Installation): Finding[] {
         check: "mtu",
         subject: `AeroLink ${link.metadata.name}`,
         mend: "Lower the link's MTU, which pods get when they next start, or raise that interface's.",
+      }),
+    ),
+    ...links.flatMap((link) =>
+      unless(link, ENCRYPTED, {
+        severity: "warning",
+        check: "install",
+        subject: `AeroLink ${link.metadata.name}`,
+        mend: "Its encryption is being switched. If that lasts, open WireGuard's ports, and bring back or delete the nodes that are named.",
       }),
     ),
     ...clients.flatMap((client) => clientFindings(client, agents.get(client.spec.node))),

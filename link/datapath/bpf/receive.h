@@ -167,6 +167,10 @@ INLINE int from_underlay(struct __sk_buff *skb, bool bare, bool exclusive) {
   if (!arrival) return not_for_a_role(skb, bare, exclusive);
   struct receiver to;
   enum match match = find_receiver(skb, bare, exclusive, &arrival->outer, &to);
+  // A role may have plain and encrypted paths at once, and what came in the clear must not pass for the
+  // latter's.
+  if (!exclusive && match != NO_RECEIVER && arrival->outer.source.word[0] == bpf_htonl(INNER_PREFIX))
+    match = WRONG_DEVICE;
   bool is_plain = !bare && match == NO_RECEIVER && identify_plain(skb, &arrival->packet, &arrival->origin);
   bool is_vxlan = !exclusive && match == IN_VXLAN;
   if (is_vxlan) {

@@ -8,8 +8,6 @@ import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
 import { timestamp, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
 import { encryptionStage, isSwitching } from "../../../kube/settings/encryption.ts";
 
-export const ENCRYPTED = "Encrypted";
-
 export interface EncryptionInputs {
   /** What keeps the Servers and Relays from being ready with their present template. */
   readonly rolloutFaults: readonly string[];

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { monotonicMillis } from "../../../../link/datapath/clock.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { parseAddress } from "../../../../link/wire/ip/address.ts";
 import { parseUdp } from "../../../../link/wire/ip/udp.ts";
 
 import {
@@ -162,6 +163,16 @@ test("a peer cluster's neighbor sends from its ranges alone, and on to another c
   assert.equal(passes({ clusterId: 1 }, { clusterId: 2, transit: true }), false);
   assert.equal(passes({ clusterId: 1, transit: true }, { clusterId: 2, transit: true }), true);
   assert.equal(passes({ clusterId: 1, transit: true }, { clusterId: 1, transit: true }), false);
+});
+
+test("a packet in the clear cannot pass for one of an encrypted path", () => {
+  const { self, server, reach, table } = startClient(6);
+  const inner = { ...server, address: parseAddress("fdae:7767::2") };
+  table.setTrust(endpointId(inner), { trusted: true });
+  reach(inner, { mtu: 1400, proven: true });
+  assert.notEqual(run("from_wire", wrap(server, self, tcp(FAR[4], POD[4]))).verdict, "drop");
+  assert.equal(run("from_wire", wrap(inner, self, tcp(FAR[4], POD[4]))).verdict, "drop");
+  assert.equal(dropsAt(self.port, "unknown_neighbor"), 1);
 });
 
 test("an encrypted underlay's address is refused on any other device", () => {
