@@ -20,6 +20,11 @@ const DROPS = [
     help: "Packets dropped on their way from one link to another.",
   },
   {
+    counter: COUNTERS.offLink,
+    name: "aerolink_agent_off_link_drops_total",
+    help: "Packets between two addresses of a link dropped because they came from no neighbor on it.",
+  },
+  {
     counter: COUNTERS.unencrypted,
     name: "aerolink_agent_unencrypted_drops_total",
     help: "Packets for an encrypted link dropped because the node's routes led them off the link.",

@@ -3,6 +3,7 @@
  * for their node. Only numbers, addresses and our own interface names go into it.
  */
 import { linkPorts, MAX_PORT, PORTS_PER_LINK } from "../../../../api/names.ts";
+import { TUNNEL_DEVICE_STEM } from "../../../../link/datapath/devices/tunnel-device.ts";
 import { ENTROPY } from "../../../../link/encap/outer.ts";
 import { type ListenerKey, parseListenerKey } from "../../../../link/wire/encap/config.ts";
 import {
@@ -73,6 +74,7 @@ export const TRANSLATE_CHAIN = "translate";
 export const COUNTERS = {
   borrowedPort: "borrowed_port",
   crossLink: "cross_link",
+  offLink: "off_link",
   unencrypted: "unencrypted",
 } as const;
 const FIRST_UNPRIVILEGED_PORT = 1024;
@@ -123,7 +125,10 @@ export function renderRuleset(ruleset: Ruleset): string {
 
     ...flowChains(),
     // Before conntrack.
-    ...baseChain("transit", "filter hook prerouting priority -300", links.flatMap(transit)),
+    ...baseChain("transit", "filter hook prerouting priority -300", [
+      ...links.flatMap(offLink),
+      ...links.flatMap(transit),
+    ]),
     // After kube-proxy and portmap have chosen the destination, and before routing.
     ...baseChain("prerouting", "filter hook prerouting priority -90", [
       ...links.flatMap((link) => isolation(link, service)),
@@ -167,6 +172,18 @@ export function renderRuleset(ruleset: Ruleset): string {
     ]),
   ];
   return `${tableRemoval(TABLE_NAME)}${block(`table inet ${TABLE_NAME}`, objects)}\n`;
+}
+
+/**
+ * The dispatcher takes a neighbor's packets that have no tunnel before they get here. Any other from one address of the
+ * link to another is a stranger's, which the stack would forward to the pod.
+ */
+function offLink({ port }: LinkRules): string[] {
+  const elsewhere = [OURS, '"lo"', `"${TUNNEL_DEVICE_STEM}*"`].map((name) => `iifname != ${name}`).join(" ");
+  return perFamily((ip, family) => {
+    const link = `@link${port}_ipv${family}`;
+    return `${elsewhere} ${ip} saddr ${link} ${ip} daddr ${link} counter name ${COUNTERS.offLink} drop`;
+  });
 }
 
 /**

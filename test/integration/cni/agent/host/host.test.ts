@@ -117,6 +117,25 @@ test("traffic to the outside takes the node's address, but never a link's port",
   }
 });
 
+test("a stranger on the subnet reaches a pod from its own address, but not from one of the link", async (t) => {
+  const node = await TestNode.ready(t);
+  const outside = await withUplink(t, node);
+  const [pod, other] = [await node.pod("web"), await node.pod("other")];
+  const count = (name) => JSON.parse(pod.sh(`nstat -asjz ${name}`)).kernel[name];
+  for (const [family, gateway, own, counter] of [
+    ["v4", "192.0.2.1", "192.0.2.9", "IcmpInEchos"],
+    ["v6", "2001:db8::1", "2001:db8::9", "Icmp6InEchos"],
+  ]) {
+    outside.sh(
+      `ip link set lo up; ip addr add ${other[family]} dev lo; ip route add ${pod[family]} via ${gateway}`,
+    );
+    for (const source of [other[family], own])
+      outside.sh(`ping -c1 -W0.2 -I ${source} ${pod[family]} || true`);
+    await eventually(() => assert.equal(count(counter), 1));
+  }
+  assert.match(await node.registry.metrics(), /^aerolink_agent_off_link_drops_total 2$/m);
+});
+
 test("what other software translates to a link's port is dropped and counted", async (t) => {
   const node = await TestNode.ready(t);
   await withUplink(t, node);
