@@ -409,7 +409,7 @@ export class Client extends Role {
     if (source?.kind !== "local") return void this.context.drop("no_route");
     if (cause === "source") {
       table.deleteGrant({ source: source.prefix, neighbor: from });
-      if (server) this.#leases.rebind(server, quoted.source);
+      if (server && !this.#moves.isLeaving(source.prefix)) this.#leases.rebind(server, quoted.source);
     } else if (server) {
       const sender = this.#hostAddress(quoted.family) ?? quoted.destination;
       this.context.emit({ kind: "deliver", packet: buildUnreachable(sender, cause, quoted) });

@@ -18,11 +18,12 @@ function holderOn(link, client) {
 }
 
 /** One packet a millisecond to the claim, while it moves. Gives who got each, as a string of `o`, `n` and `-`. */
-function streamOverMove(link, sender, old, destination) {
+function streamOverMove(link, sender, old, destination, meanwhile) {
   const packets = Array.from({ length: 200 }, () => link.packet(sender[6], old[6]));
   let holder;
   for (const [index, packet] of packets.entries()) {
     if (index === 20) holder = claimOn(link, destination);
+    if (index === 20) meanwhile?.();
     sender.client.send(packet);
     link.net.run(1);
   }
@@ -52,13 +53,21 @@ for (const [name, options] of Object.entries({
     const [sender, old] = [link.addPod(x), holderOn(link, y)];
     link.flow(sender, old);
     const { receivers, heir } = streamOverMove(link, sender, old, z);
-    assert.match(receivers, /^o{20,}n{140,}$/);
+    assert.match(receivers, /^o{20,}n{110,}$/);
     assert.match(y.lost.get(old.holder.id), /AeroClaim vm has moved/);
     assert.equal(link.flow(old, sender).lost, 10);
     link.flow(sender, heir, { gapMs: 200 });
     if (!options.routeOptimization) assert.deepEqual(link.flow(sender, heir), ALL_DIRECT);
   });
 }
+
+test("a direct flow loses nothing to a new holder that takes 40 ms to be ready", () => {
+  const link = new Link({ clients: 3 });
+  const [x, y, z] = link.clients;
+  const [sender, old] = [link.addPod(x), holderOn(link, y)];
+  link.flow(sender, old);
+  assert.match(streamOverMove(link, sender, old, z, () => z.stall(40)).receivers, /^o{60,}n{110,}$/);
+});
 
 test("a claim moves between two pods of one node, and to its correspondent's node", () => {
   const link = new Link();
