@@ -17,14 +17,14 @@ import { type SharedLink, VirtualNode } from "./virtual-node.ts";
 
 /** The virtual nodes' addresses. */
 export const CROWD_RANGE = "198.18.128.0/18";
-export const PODS_PER_NODE = 50;
+export const PODS_PER_NODE = Number(process.env.AEROLINK_SCALE_PODS ?? 50);
 const AT_ONCE = { calls: 16, requests: 48 } as const;
 /** In a whole run, of requests that have timed out. */
 const MAX_REPEATS = 200;
 const REVIEW_INTERVAL_MS = 1_000;
 
 /** What the benchmark can ask of a crowd in another process. Each takes a number, and gives one. */
-export type Order = "grow" | "delegate" | "countUsing" | "countLost" | "countRepeated";
+export type Order = "grow" | "delegate" | "countUsing" | "takeDoubters" | "countLost" | "countRepeated";
 
 export class Crowd implements Record<Order, (argument: number) => Promise<number>> {
   readonly #api: ApiClient;
@@ -93,6 +93,12 @@ export class Crowd implements Record<Order, (argument: number) => Promise<number
   async countUsing(serverId: number): Promise<number> {
     const id = nodeId(this.#link.settings.identity, "server", serverId);
     return [...this.#nodes.values()].filter(({ server }) => server === id).length;
+  }
+
+  /** The nodes that have passed over the Server with this id, or taken it for dead, since the last time of asking. */
+  async takeDoubters(serverId: number): Promise<number> {
+    const id = nodeId(this.#link.settings.identity, "server", serverId);
+    return [...this.#nodes.values()].filter(({ doubted }) => doubted.delete(id)).length;
   }
 
   /** The leases that a Server has ended. */

@@ -5,7 +5,7 @@ import type { Lab } from "../lab.ts";
 import { ipBatch } from "../machine/network.ts";
 import { NODE } from "../support/node.ts";
 import { type Job, lastLines, start } from "../support/run.ts";
-import { CROWD_RANGE, type Order } from "./crowd.ts";
+import { CROWD_RANGE, type Order, PODS_PER_NODE } from "./crowd.ts";
 
 const HOST = "h1";
 const ERROR_LINES = 15;
@@ -24,7 +24,8 @@ export class LoadGenerator implements AsyncDisposable {
 
   private constructor(lab: Lab, namespace: string) {
     const kubeconfig = lab.cluster().insideKubeconfig;
-    const command = [...NODE, join(import.meta.dirname, "crowd-main.ts"), kubeconfig, namespace];
+    const pods = `AEROLINK_SCALE_PODS=${PODS_PER_NODE}`;
+    const command = ["env", pods, ...NODE, join(import.meta.dirname, "crowd-main.ts"), kubeconfig, namespace];
     this.#job = start(lab.host(HOST).inNetwork(command), {
       input: this.#orders,
       onLine: (line) => line.startsWith("= ") && this.#onAnswer(Number(line.slice(2))),

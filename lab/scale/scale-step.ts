@@ -2,6 +2,7 @@
  * One step of the scale benchmark grows the load to a size. It measures the growth, the steady state and the loss
  * of a Server.
  */
+import type { LinkPorts } from "../../api/names.ts";
 import { rolePortOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
 import { pause, waitFor } from "../../process/wait.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
@@ -15,10 +16,11 @@ import type { Site } from "./site.ts";
 export type Readings = Map<string, number>;
 
 const SERVERS_PER_CLIENT = 2;
-const STEADY = { afterMs: 20_000, seconds: 40 };
+const STEADY = { afterMs: 15_000, seconds: 30 };
 const PATIENCE = { timeoutMs: 600_000, intervalMs: 500 };
-/** The node that is cut off has a prefix of each family for itself, which it cannot bind elsewhere. */
-const STRANDED = 2;
+/** The survivor is watched until every node has given the lost Server up. */
+const LOSS = { pollMs: 25, seconds: 15 };
+const ETHERNET_BYTES = 14;
 const COUNTER_TABLE = "inet scale";
 
 export class ScaleStep {
@@ -82,35 +84,40 @@ export class ScaleStep {
     const byName = await this.#site.processes();
     const processes = Object.entries(byName);
     const before = await this.#site.apiRequests();
-    const controlBytes = await countUdp(node, ports.client);
+    await this.#takeDoubters();
+    const controlBytes = await countUdp(node, ports);
     const read = byName.Agent.bytesRead;
     const shares = await Promise.all(processes.map(([, each]) => each.cpuPercent(STEADY.seconds)));
-    set("Agent control traffic, bytes a second", (await controlBytes()) / STEADY.seconds);
+    set("Agent control traffic with its Servers, bytes a second", (await controlBytes()) / STEADY.seconds);
     set("Agent reads, bytes a second", (byName.Agent.bytesRead - read) / STEADY.seconds);
     for (const [index, [name, each]] of processes.entries()) {
       set(`${name} memory, MiB`, each.residentMib);
       set(`${name} CPU, % of a core`, shares[index] ?? Number.NaN);
     }
     set("API writes in the steady state, count", (await this.#site.apiRequests()).writes - before.writes);
+    set("Nodes that doubted a Server in the steady state, count", await this.#takeDoubters());
     set("Agent map entries, count", countEntries(node, ports.client));
   }
 
   /** Its node is cut off silently, which is the slowest loss to notice. */
   async #loseServer(): Promise<void> {
     const site = this.#site;
-    const [bindings, routes, users] = [await site.bindings(), await site.relayRoutes(), await this.#users()];
+    const [bindings, users] = [await site.bindings(), await this.#users()];
+    const { Server: survivor } = await site.processes();
     const heal = await site.rig.silence(site.second.name, "eth0");
-    const began = performance.now();
-    await this.#time(
-      "From a Server's loss until no node sends by it",
-      async () => (await this.#users()) === 0,
-      began,
+    const [share] = await Promise.all([
+      survivor.cpuPercent(LOSS.seconds),
+      this.#time(
+        "From a Server's loss until no node sends by it",
+        async () => (await this.#users()) === 0,
+        LOSS.pollMs,
+      ),
+    ]);
+    this.#readings.set(`Surviving Server CPU for ${LOSS.seconds} s, % of a core`, share);
+    this.#readings.set(
+      "Nodes that doubted the survivor, count",
+      await this.#takeDoubters([site.serverIds.first]),
     );
-    const isWhole = async (): Promise<boolean> =>
-      (await site.bindings([site.first, site.third])) >= bindings - SERVERS_PER_CLIENT * STRANDED;
-    await this.#time("From a Server's loss until every prefix is at two Servers again", isWhole, began);
-    const hasAll = async (): Promise<boolean> => (await site.relayRoutes()) >= routes - STRANDED;
-    await waitFor("the Relay to have every route", hasAll, PATIENCE);
     this.#restore = async () => {
       await heal();
       const isBack = async (): Promise<boolean> =>
@@ -120,25 +127,33 @@ export class ScaleStep {
   }
 
   #users(): Promise<number> {
-    return this.#generator.ask("countUsing", this.#site.secondServerId);
+    return this.#generator.ask("countUsing", this.#site.serverIds.second);
   }
 
-  async #time(name: string, isDone: () => Promise<boolean>, began = performance.now()): Promise<void> {
-    await waitFor(name, isDone, PATIENCE);
+  async #takeDoubters(ids: readonly number[] = Object.values(this.#site.serverIds)): Promise<number> {
+    let count = 0;
+    for (const id of ids) count += await this.#generator.ask("takeDoubters", id);
+    return count;
+  }
+
+  async #time(name: string, isDone: () => Promise<boolean>, intervalMs = PATIENCE.intervalMs): Promise<void> {
+    const began = performance.now();
+    await waitFor(name, isDone, { ...PATIENCE, intervalMs });
     this.#readings.set(`${name}, s`, (performance.now() - began) / 1000);
   }
 }
 
-/** Counts the bytes of a role's datagrams that cross the node's stack. Data that the kernel carries does not. */
-async function countUdp(node: Sandbox, port: number): Promise<() => Promise<number>> {
-  const chain = (hook: string, end: string): string =>
-    `chain ${hook} { type filter hook ${hook} priority 0; udp ${end} ${port} counter name control; }`;
-  const input = `table ${COUNTER_TABLE} {\ncounter control {}\n${chain("input", "dport")}\n${chain("output", "sport")}\n}\n`;
+/** Counts the bytes between a node's Client and the Servers, with all headers. Data bypasses these hooks. */
+async function countUdp(node: Sandbox, { client, server }: LinkPorts): Promise<() => Promise<number>> {
+  const chain = (hook: string, from: number, to: number): string =>
+    `chain ${hook} { type filter hook ${hook} priority 0; udp sport ${from} udp dport ${to} counter name control; }`;
+  const input = `table ${COUNTER_TABLE} {\ncounter control {}\n${chain("input", server, client)}\n${chain("output", client, server)}\n}\n`;
   await node.run(["nft", "--file", "-"], { input });
   return async () => {
     const listing = await node.run(["nft", `list counter ${COUNTER_TABLE} control`]);
     await node.run(["nft", `delete table ${COUNTER_TABLE}`]);
-    return Number(/bytes (\d+)/.exec(listing)?.[1]);
+    const [, packets, bytes] = /packets (\d+) bytes (\d+)/.exec(listing) ?? [];
+    return Number(bytes) + ETHERNET_BYTES * Number(packets);
   };
 }
 

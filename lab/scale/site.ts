@@ -1,9 +1,10 @@
 /**
- * The site is the lab's cluster, arranged for a load: a Server on each node, one Relay, and one real agent that is
- * measured.
+ * The site is the lab's cluster, arranged for a load: the default two Servers, and on a third node one Relay and the
+ * real agent that is measured.
  */
 import type { AeroLink } from "../../api/kinds.ts";
 import { DEFAULT_LINK, type LinkPorts, linkPorts } from "../../api/names.ts";
+import { waitFor } from "../../process/wait.ts";
 import { onNode } from "../fixtures/extra-link.ts";
 import { type RunningPod, Workspace } from "../fixtures/pods.ts";
 import { UnderlayRig } from "../fixtures/underlays.ts";
@@ -14,8 +15,7 @@ import { podsOf } from "../probes/components.ts";
 import { Metrics } from "../probes/metrics.ts";
 import { LabProcess } from "../probes/processes.ts";
 
-/** Twenty times the default. Two cores could not sign and check more probes for a thousand nodes. */
-const PROBE_INTERVAL_MS = 10_000;
+const SERVER_LABEL = "lab.aerolink.dev/server";
 const WRITES = ["POST", "PUT", "PATCH", "APPLY", "DELETE"];
 
 /** They would take virtual nodes for dead, and evict their pods. Neither has a part in Aerolink's work. */
@@ -28,31 +28,31 @@ export class Site {
   readonly rig: UnderlayRig;
   readonly workspace: Workspace;
   readonly ports: LinkPorts;
-  /** Has the control plane. */
+  /** Has the control plane, and the Server that survives. */
   readonly first: Sandbox;
   /** Its Server is the one that gets lost. */
   readonly second: Sandbox;
   /** Has the Relay, and the agent that is watched. */
   readonly third: Sandbox;
-  readonly secondServerId: number;
+  readonly serverIds: Readonly<Record<"first" | "second", number>>;
   readonly #lab: Lab;
 
   static async arrange(lab: Lab): Promise<Site> {
     const cluster = lab.cluster();
     const rig = new UnderlayRig(lab);
+    const serverNodes = cluster.nodes.slice(0, 2);
+    await cluster.kubectl(["label", "--overwrite", "node", ...serverNodes, `${SERVER_LABEL}=true`]);
     await rig.patchLink({
-      probeIntervalMs: PROBE_INTERVAL_MS,
-      servers: { replicas: 3 },
+      servers: { nodeSelector: { [SERVER_LABEL]: "true" } },
       relays: onNode(cluster.nodes[2]),
     });
-    await cluster.kubectl([
-      "wait",
-      "--for=jsonpath={.status.readyServers}=3/3",
-      `aerolink/${DEFAULT_LINK}`,
-      "--timeout=2m",
-    ]);
-    await cluster.rolledOut(`deployment/aerolink-relay-${DEFAULT_LINK}`, NAMESPACE);
-    const link = await cluster.get<AeroLink>("aerolink", DEFAULT_LINK);
+    for (const role of ["server", "relay"])
+      await cluster.rolledOut(`deployment/aerolink-${role}-${DEFAULT_LINK}`, NAMESPACE);
+    const link = await waitFor("a Server on each of the first two nodes", async () => {
+      const link = await cluster.get<AeroLink>("aerolink", DEFAULT_LINK);
+      const nodes = link.status?.servers?.map(({ node }) => node).sort();
+      return nodes?.join() === serverNodes.join() && link.status?.readyServers === "2/2" && link;
+    });
     return new Site(lab, rig, await Workspace.createUnique(cluster, "scale"), link);
   }
 
@@ -65,7 +65,8 @@ export class Site {
     this.first = lab.host(first);
     this.second = lab.host(second);
     this.third = lab.host(third);
-    this.secondServerId = status?.servers?.find(({ node }) => node === second)?.id ?? 0;
+    const idOn = (name: string): number => status?.servers?.find(({ node }) => node === name)?.id ?? 0;
+    this.serverIds = { first: idOn(first), second: idOn(second) };
   }
 
   /** Real pods on the watched node, each of which talks to one elsewhere for as long as the run can last. */
@@ -85,9 +86,11 @@ export class Site {
     return (await Metrics.scrape([this.third], this.ports.relayMonitoring)).sum("aerolink_routes");
   }
 
-  /** The routes of these nodes' Servers together. */
-  async bindings(nodes: readonly Sandbox[] = [this.first, this.second, this.third]): Promise<number> {
-    return (await Metrics.scrape(nodes, this.ports.serverMonitoring)).sum("aerolink_routes");
+  /** The routes of both Servers together. */
+  async bindings(): Promise<number> {
+    return (await Metrics.scrape([this.first, this.second], this.ports.serverMonitoring)).sum(
+      "aerolink_routes",
+    );
   }
 
   /** Counts so far, of requests about Aerolink's resources. Reads of pods count too, since a Server checks each. */
@@ -102,11 +105,12 @@ export class Site {
     };
   }
 
-  async processes(): Promise<{ Agent: LabProcess } & Record<string, LabProcess>> {
+  async processes(): Promise<Record<"Agent" | "Server", LabProcess> & Record<string, LabProcess>> {
     const [operator] = await podsOf(this.#lab.cluster(), ["operator"]);
     return {
       Agent: LabProcess.find(this.third, ["aerolink", "agent"]),
       Server: LabProcess.find(this.first, ["aerolink", "server"]),
+      "Second Server": LabProcess.find(this.second, ["aerolink", "server"]),
       "Server's gobgpd": LabProcess.gobgpd(this.first, "server", DEFAULT_LINK),
       Relay: LabProcess.find(this.third, ["aerolink", "relay"]),
       "Relay's gobgpd": LabProcess.gobgpd(this.third, "relay", DEFAULT_LINK),

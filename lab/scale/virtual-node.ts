@@ -1,5 +1,6 @@
 /** A virtual node exists only in the load generator. It runs the product's own Client, with no kernel beneath it. */
-import { randomBytes } from "node:crypto";
+import { randomBytes, randomInt } from "node:crypto";
+import type { Millis } from "../../link/core/timers.ts";
 import { Client } from "../../link/protocol/client/client.ts";
 import type { Effect } from "../../link/protocol/effects.ts";
 import { ForwardingTable } from "../../link/protocol/forwarding/forwarding-table.ts";
@@ -22,6 +23,8 @@ export interface SharedLink {
 }
 
 const UNDERLAY = { id: ONLY_LINK.linkId, mtu: 1500 };
+/** Probes are sent on multiples of their interval, and real machines have booted at different times. */
+const MAX_UPTIME_MS = 3_600_000;
 const LEASE_TIMEOUT_MS = 120_000;
 
 /** A virtual node signs, and the Servers check that. Checking them in turn would only take the machine from them. */
@@ -32,10 +35,13 @@ class UncheckedKey extends PublicKey {
 }
 
 export class VirtualNode {
+  /** The Servers that it has at some time passed over, or taken for dead. */
+  readonly doubted = new Set<NodeId>();
   readonly name: string;
   readonly address: Address;
   readonly key: PrivateKey = PrivateKey.generate();
   readonly #socket: UnderlaySocket;
+  readonly #uptimeMs = randomInt(MAX_UPTIME_MS);
   readonly #table = new ForwardingTable();
   readonly #client: Client;
   readonly #loop: EventLoop<Effect>;
@@ -68,7 +74,14 @@ export class VirtualNode {
       table: this.#table,
       environment: { randomBytes, wallClock: Date.now, underlayMtu: () => UNDERLAY.mtu },
     });
-    this.#loop = new EventLoop(this.#client, {
+    const machine = {
+      wake: (now: Millis) => this.#client.wake(now + this.#uptimeMs),
+      nextWake: () => {
+        const at = this.#client.nextWake();
+        return at === undefined ? undefined : at - this.#uptimeMs;
+      },
+    };
+    this.#loop = new EventLoop(machine, {
       apply: (effect) => this.#apply(effect),
       onPacketError: (error) => onLost(String(error)),
     });
@@ -80,15 +93,15 @@ export class VirtualNode {
   }
 
   start(): void {
-    this.#loop.run((now) => this.#client.start(now));
+    this.#run((now) => this.#client.start(now));
   }
 
   review(): void {
-    this.#loop.run((now) => this.#client.review(now));
+    this.#run((now) => this.#client.review(now));
   }
 
   receive(datagram: UnderlayDatagram): void {
-    this.#loop.run((now) => this.#client.receive(now, { ...datagram, underlay: UNDERLAY.id }));
+    this.#run((now) => this.#client.receive(now, { ...datagram, underlay: UNDERLAY.id }));
   }
 
   /** One IPv6 prefix. */
@@ -96,12 +109,17 @@ export class VirtualNode {
     const holder = { id: pod.uid.replaceAll("-", ""), pod };
     return new Promise((resolve) => {
       this.#waiting.set(holder.id, resolve);
-      this.#loop.run((now) => this.#client.request(now, holder, [{ family: 6 }], LEASE_TIMEOUT_MS));
+      this.#run((now) => this.#client.request(now, holder, [{ family: 6 }], LEASE_TIMEOUT_MS));
     });
+  }
+
+  #run(event: (now: Millis) => Effect[]): void {
+    this.#loop.run((now) => event(now + this.#uptimeMs));
   }
 
   #apply(effect: Effect): void {
     if (effect.kind === "send") this.#socket.send({ source: this.address }, effect);
+    else if (effect.kind === "path" && effect.state !== "up") this.doubted.add(effect.id);
     else if (effect.kind === "lost") this.#onLost(effect.message);
     else if (effect.kind === "answer") {
       this.#waiting.get(effect.holderId)?.(effect.answer);
