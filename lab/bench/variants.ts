@@ -18,7 +18,8 @@ export interface Variant {
   readonly target?: string;
 }
 
-const SMALL_LINK = { servers: { replicas: 1 }, relays: { replicas: 1 } };
+export const SMALL_LINK = { servers: { replicas: 1 }, relays: { replicas: 1 } } as const;
+export const VARIANT_RANGES = ["10.247.0.0/16", "fd12:3456:7900::/40"] as const;
 
 /** What the variants are held against, if not the lab's own link. */
 interface Rival {
@@ -44,7 +45,7 @@ export async function compareVariants(
       const workspace = await Workspace.createUnique(cluster, "bench");
       try {
         await step(`Measuring ${variant.title}`, async () => {
-          await link.create({ ...SMALL_LINK, ...variant.spec }, ["10.247.0.0/16", "fd12:3456:7900::/40"]);
+          await link.create({ ...SMALL_LINK, ...variant.spec }, VARIANT_RANGES);
           const varied = await startPair(workspace, link.annotations);
           for (const family of families) figures.push(await compare(variant, varied, usual, family, rounds));
         });

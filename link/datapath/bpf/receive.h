@@ -39,6 +39,7 @@ INLINE int deliver(struct __sk_buff *skb, const struct outer *outer, struct pack
   inherit_congestion(skb, packet, outer->traffic_class);
   if (!tunnel_unwrap(skb, outer, packet)) return drop(skb, fwd->port, DROP_KERNEL_REFUSED);
   count_hops(fwd);
+  if (gro_device) oal_trim(skb, packet);
   address_frame(skb, packet, NULL);
   return gro_device ? bpf_redirect(gro_device, 0) : from_link(skb, fwd->port, fwd->role);
 }

@@ -94,7 +94,7 @@ INLINE int to_oal(struct __sk_buff *skb, const struct forwarding_context *fwd, s
     return device ? bpf_redirect(*device, 0) : PASS;
   }
   if (!oal_prepare(skb, &oal)) return PASS;
-  enum wrapped wrapped = tunnel_wrap(skb, fwd->path, shim_of(&oal).header, fields);
+  enum wrapped wrapped = oal_wrap(skb, fwd->path, &oal, fields);
   return transmit_wrapped(
       skb, fwd,
       wrapped == WRAPPED ? oal_write(skb, fwd->path, adaptation, &oal, fields.traffic_class) : wrapped);

@@ -119,8 +119,7 @@ test("on a wire with GRO, TCP reaches a pod merged, and a deleted GRO device is 
       node.run(["ip", "link", "show", "up", "dev", `aerogro${PORTS.client}b`]),
     );
     await becomeDirect(a, b.address(family));
-    // The trailer of OMNI's format stays on each packet, and keeps the kernel from merging them.
-    if (!isOmni) await waitFor("merged packets", async () => (await meanArrival(route(family))) > 3_000);
+    await waitFor("merged packets", async () => (await meanArrival(route(family))) > 3_000);
     if (family === 4) await node.run(["ip", "link", "delete", `aerogro${PORTS.client}a`]);
   }
   await assertCarries(1);

@@ -128,6 +128,25 @@ INLINE enum wrapped oal_write(struct __sk_buff *skb, const struct path *path, st
   return failed ? DAMAGED : WRAPPED;
 }
 
+// A packet with a trailer has been segmented, so the kernel need not know it for a tunnel's. That mark would
+// cross a veth, and keep the receiver from trimming the trailer.
+INLINE enum wrapped oal_wrap(struct __sk_buff *skb, const struct path *path, const struct oal *oal,
+                             struct outer_fields fields) {
+  if (oal->bulk) return tunnel_wrap(skb, path, shim_of(oal).header, fields);
+  bool outer_ipv6 = !is_ipv4(&path->remote), inner_ipv6 = oal->next_header == IPPROTO_IPV6;
+  // bpf_skb_change_proto adds or removes the difference between the two IP headers.
+  if (bpf_skb_adjust_room(skb, tunnel_overhead(inner_ipv6) + shim_of(oal).header, BPF_ADJ_ROOM_MAC, 0))
+    return UNTOUCHED;
+  __be16 protocol = bpf_htons(outer_ipv6 ? ETH_P_IPV6 : ETH_P_IP);
+  if (outer_ipv6 != inner_ipv6 && bpf_skb_change_proto(skb, protocol, 0)) return DAMAGED;
+  return write_outer(skb, path, fields);
+}
+
+// GRO merges no packet that has bytes after its end. If this fails, the packet only stays unmerged.
+INLINE void oal_trim(struct __sk_buff *skb, const struct packet *packet) {
+  if (skb->len > ETH_HLEN + packet->length) bpf_skb_change_tail(skb, ETH_HLEN + packet->length, 0);
+}
+
 // Sums a packet that is yet to be wrapped, and makes room for its trailer.
 INLINE bool oal_prepare(struct __sk_buff *skb, struct oal *oal) {
   if (oal->bulk) return true;

@@ -136,7 +136,16 @@ INLINE __u32 udp_offset(bool outer_ipv6) {
 // How an attempt to wrap a packet ended. The slow path can still send one that is UNTOUCHED.
 enum wrapped { WRAPPED, UNTOUCHED, DAMAGED };
 
-// The UDP checksum is zero, over IPv6 too (RFC 6935): tc cannot ask for one for each segment.
+// Fills the room that has been made for the outer headers. The UDP checksum is zero, over IPv6 too
+// (RFC 6935): tc cannot ask for one for each segment.
+INLINE enum wrapped write_outer(struct __sk_buff *skb, const struct path *path, struct outer_fields fields) {
+  __u32 at = udp_offset(!is_ipv4(&path->remote));
+  struct udphdr udp = {bpf_htons(fields.source_port), bpf_htons(fields.destination_port),
+                       bpf_htons(skb->len - at), 0};
+  if (fields.protocol == IPPROTO_UDP && bpf_skb_store_bytes(skb, at, &udp, sizeof udp, 0)) return DAMAGED;
+  return write_outer_ip(skb, path, fields) ? DAMAGED : WRAPPED;
+}
+
 // The kernel will not wrap a packet that is marked as a tunnel's already; that one is UNTOUCHED.
 INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, __u32 header,
                                 struct outer_fields fields) {
@@ -145,12 +154,9 @@ INLINE enum wrapped tunnel_wrap(struct __sk_buff *skb, const struct path *path, 
                 (ipv6 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV4);
   if (fields.ends_in_ethernet) flags |= BPF_F_ADJ_ROOM_ENCAP_L2_ETH | BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN);
   __u32 length = skb->len - ETH_HLEN + header, outer = outer_bytes(ipv6, fields.protocol);
-  struct udphdr udp = {bpf_htons(fields.source_port), bpf_htons(fields.destination_port),
-                       bpf_htons(length + sizeof udp), 0};
   if (length + outer > MAX_IP_LENGTH) return UNTOUCHED;
   if (bpf_skb_adjust_room(skb, outer + header, BPF_ADJ_ROOM_MAC, flags)) return UNTOUCHED;
-  if (is_udp && bpf_skb_store_bytes(skb, udp_offset(ipv6), &udp, sizeof udp, 0)) return DAMAGED;
-  return write_outer_ip(skb, path, fields) ? DAMAGED : WRAPPED;
+  return write_outer(skb, path, fields);
 }
 
 INLINE int transmit(const struct path *path) {
@@ -206,7 +212,7 @@ INLINE bool remove_headers(struct __sk_buff *skb, __s32 bytes, bool outer_ipv6, 
   return !bpf_skb_adjust_room(skb, -bytes, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO | family | flags);
 }
 
-// A trailer stays: the kernel will not trim a tunnel's packet, and IP takes it for padding. A batch is marked
+// A trailer stays, and IP takes it for padding. A batch is marked
 // as a tunnel's, and only a kernel that knows DECAP_FROM_UDP can clear that mark, and so wrap it again.
 INLINE bool tunnel_unwrap(struct __sk_buff *skb, const struct outer *outer, const struct packet *packet) {
   __s32 bytes = packet->offset - ETH_HLEN;
