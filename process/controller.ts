@@ -6,6 +6,7 @@
  * each time. A controller that looks after one thing, and not a set of objects, leaves the key out.
  */
 import { Counter, Gauge, type Registry } from "prom-client";
+import { repeat } from "./intervals.ts";
 import type { Logger } from "./log.ts";
 
 /** Where a program's controllers report. */
@@ -24,6 +25,11 @@ export interface ControllerOptions {
   readonly concurrency?: number;
   /** Wakes it this often, for changes that nothing announces. */
   readonly intervalMs?: number;
+  /**
+   * Spares a process at rest the runs that would find nothing. While `when` holds and no run has failed, the interval
+   * is this longer one. `when` is asked at each of the shorter, and so must cost little.
+   */
+  readonly idle?: { readonly when: () => boolean; readonly intervalMs: number };
   /** False: a failed run is repeated only at the next wake or interval. For a costly step that can fail for good. */
   readonly retriesEarly?: boolean;
   /** From a wake to its run, so that a burst of changes can end first. Default: the next turn of the event loop. */
@@ -37,6 +43,8 @@ export interface ControllerOptions {
   readonly isExpected?: (error: unknown) => boolean;
 }
 
+/** The interval of an idle controller that events keep up to date. It only covers an event that was missed. */
+export const BACKSTOP_MS = 30_000;
 export const FIRST_RETRY_MS = 100;
 export const MAX_RETRY_MS = 10_000;
 
@@ -45,13 +53,15 @@ export class Controller {
   readonly #options: ControllerOptions;
   readonly #log: Logger;
   readonly #metrics: ControllerMetrics | undefined;
-  readonly #interval: NodeJS.Timeout | undefined;
+  readonly #stopInterval: (() => void) | undefined;
   readonly #waiting = new Set<string>();
   readonly #running = new Map<string, Promise<void>>();
   readonly #delayed = new Map<string, { readonly dueAt: number; readonly timer: NodeJS.Timeout }>();
   /** How many runs in a row have thrown, for each key whose last one did. */
   readonly #retries = new Map<string, number>();
   readonly #failures = new Map<string, string>();
+  /** For how long the runs of the interval have been left out. */
+  #idleMs = 0;
   #dispatching: NodeJS.Immediate | undefined;
   #state: "paused" | "started" | "stopped";
 
@@ -62,7 +72,8 @@ export class Controller {
     this.#metrics = registry && metricsIn(registry);
     this.#metrics?.failing.inc({ controller: name }, 0);
     this.#state = paused ? "paused" : "started";
-    this.#interval = intervalMs === undefined ? undefined : setInterval(() => this.wake(), intervalMs);
+    this.#stopInterval =
+      intervalMs === undefined ? undefined : repeat(intervalMs, () => this.#ring(intervalMs));
   }
 
   /** How many keys wait for their turn. */
@@ -102,11 +113,29 @@ export class Controller {
   /** Drops what waits, and resolves when the runs under way have ended. */
   async stop(): Promise<void> {
     this.#state = "stopped";
-    clearInterval(this.#interval);
+    this.#stopInterval?.();
     for (const { timer } of this.#delayed.values()) clearTimeout(timer);
     this.#waiting.clear();
     await Promise.all(this.#running.values());
     for (const key of this.#failures.keys()) this.#clearFailure(key);
+  }
+
+  #ring(intervalMs: number): void {
+    this.#idleMs += intervalMs;
+    if (this.#mayRest()) return;
+    this.#idleMs = 0;
+    this.wake();
+  }
+
+  #mayRest(): boolean {
+    const { idle } = this.#options;
+    if (!idle || this.#idleMs >= idle.intervalMs || this.#failures.size > 0) return false;
+    try {
+      return idle.when();
+    } catch {
+      // The run meets the same failure, and reports it.
+      return false;
+    }
   }
 
   #enqueue(key: string): void {

@@ -3,7 +3,7 @@ import { messageOf } from "../../kube/client/errors.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/netfilter/conntrack.ts";
 import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
 import { settleAll } from "../../process/attempts.ts";
-import { Controller, type ControllerOptions } from "../../process/controller.ts";
+import { BACKSTOP_MS, Controller, type ControllerOptions } from "../../process/controller.ts";
 import { NftablesWatch } from "../nft/watch.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { FastPath } from "../policy/table/generation.ts";
@@ -53,6 +53,8 @@ const REPAIR_INTERVAL_MS = 3_000;
 /** For controllers whose runs cost little, and that a starting node waits for. */
 const QUICK_INTERVAL_MS = 1_000;
 const RUNTIME_INTERVAL_MS = 5_000;
+/** What follows from a change is over by then, and the quick controllers may slow down. */
+const CALM_AFTER_MS = 10_000;
 
 /**
  * The Agent is the program on each node that the CNI plugin calls. It runs an AERO Client for each of the node's
@@ -85,7 +87,12 @@ export class Agent {
     >
   >;
   readonly #folders: FolderWatch;
+  readonly #cniFiles = new FolderWatch(
+    () => this.#installer.paths(),
+    () => this.#stir(),
+  );
   readonly #nftables: NftablesWatch;
+  #calmAt = performance.now() + CALM_AFTER_MS;
   #server: CniServer | undefined;
 
   /** Resolves once it serves the plugin, which it does with or without the API server. */
@@ -102,6 +109,7 @@ export class Agent {
     const { links, install, files, annotations } = agent.#controllers;
     const { tables, proxy } = agent.#host.controllers;
     const byTopic = { links, pods: annotations, topology: tables };
+    options.cluster.onChange(() => agent.#stir());
     options.cluster.onChange((topic) => byTopic[topic].wake());
     options.cluster.onChange((topic) => topic === "pods" && agent.#attachments.handovers.review());
     options.localServices?.onChange(() => tables.wake());
@@ -114,6 +122,7 @@ export class Agent {
     const kernel = this.#kernel;
     const store = new StateStore(stateDir, log);
     const onChange = (): void => {
+      this.#stir();
       this.#host.wake();
       this.#policy.wake();
     };
@@ -141,6 +150,7 @@ export class Agent {
       knowsEveryPod: () => this.#recovery.isDone,
       chain: () => this.#installer.chain(),
       onChange,
+      isCalm: () => this.#recovery.isDone && performance.now() >= this.#calmAt,
     };
     this.#options = options;
     this.#store = store;
@@ -153,7 +163,16 @@ export class Agent {
     this.#runtimeCheck = new RuntimeCheck(() => cluster.sandboxFailures());
     this.#addresses = new NodeAddresses(context);
     const quickMs = Math.min(QUICK_INTERVAL_MS, repairIntervalMs);
-    this.#policy = new Enforcer({ ...context, fastPath: options.fastPath, intervalMs: quickMs });
+    const idle = (intervalMs: number, when = (): boolean => true): ControllerOptions["idle"] => ({
+      when: () => context.isCalm() && when(),
+      intervalMs,
+    });
+    this.#policy = new Enforcer({
+      ...context,
+      fastPath: options.fastPath,
+      intervalMs: quickMs,
+      idle: idle(repairIntervalMs),
+    });
     const shaping = new Shaping(context);
     this.#reserve = new Reserve(context);
     this.#attachments = new Attachments({
@@ -188,25 +207,41 @@ export class Agent {
     const checkRuntime = (): Promise<void> => this.#runtimeCheck.check(this.#installer.isConfigured());
     this.#controllers = {
       // The API's watches wake it. The interval is its clock for the node's own leases and for released ones.
-      links: every(quickMs, "links", () => this.#syncLinks()),
+      links: every(quickMs, "links", () => this.#syncLinks(), {
+        idle: idle(
+          BACKSTOP_MS,
+          () => this.#recovery.isDone && this.#addresses.isSettled && store.leftovers().length === 0,
+        ),
+      }),
       // By its interval alone, so that a refill does not take the processor from the pod that is starting.
-      reserve: every(quickMs, "reserve", () => memberships.synced && this.#reserve.sync()),
-      // Other installers write the same files in several steps, with no lock. inotify or an early retry would show
-      // us just those unfinished files, which we would take for damage.
-      install: every(quickMs, "install", () => this.#install(), { retriesEarly: false }),
+      reserve: every(quickMs, "reserve", () => memberships.synced && this.#reserve.sync(), {
+        idle: idle(repairIntervalMs),
+      }),
+      // Other installers write the same files in several steps, with no lock. A wake by inotify or an early retry
+      // would show us just those unfinished files, which we would take for damage.
+      install: every(quickMs, "install", () => this.#install(), {
+        retriesEarly: false,
+        idle: idle(BACKSTOP_MS, () => this.#cniFiles.isQuiet && this.#installer.hasFinished),
+      }),
       // inotify wakes it. The interval also finds a disk that has filled up.
       files: every(repairIntervalMs, "files", () => this.#repairFiles()),
       // It lists Events, and only until the first ADD.
       runtime: every(RUNTIME_INTERVAL_MS, "runtime", checkRuntime, { retriesEarly: false }),
       // A Client announces no change of its status. The interval also limits a node to one write a second.
-      status: every(quickMs, "status", () => this.#health.publish(), { retriesEarly: false }),
+      status: every(quickMs, "status", () => this.#health.publish(), {
+        retriesEarly: false,
+        idle: idle(repairIntervalMs),
+      }),
       // The kernel does not announce how full conntrack is.
-      shares: every(SHARES_INTERVAL_MS, "shares", () => shares.enforce(), { retriesEarly: false }),
+      shares: every(SHARES_INTERVAL_MS, "shares", () => shares.enforce(), {
+        retriesEarly: false,
+        idle: { when: () => shares.isIdle(), intervalMs: BACKSTOP_MS },
+      }),
       // An ADD and the watch of pods wake it. The interval, which only compares memory, covers a DEL.
       annotations: every(repairIntervalMs, "annotations", () => this.#publishPrefixes()),
     };
     this.#folders = new FolderWatch(
-      [dirname(options.socket), store.folder],
+      () => [dirname(options.socket), store.folder],
       throttledWake(this.#controllers.files),
     );
     this.#nftables = new NftablesWatch(options, () => this.#checkTables());
@@ -241,6 +276,7 @@ export class Agent {
       [this.#nftables, this.#host, ...Object.values(this.#controllers)].map((part) => part.stop()),
     );
     this.#reserve.stop();
+    this.#cniFiles.close();
     await this.#policy.stop();
     await this.#subnets.stop();
     await this.#memberships.stop();
@@ -273,6 +309,10 @@ export class Agent {
     this.#folders.renew();
   }
 
+  #stir(): void {
+    this.#calmAt = performance.now() + CALM_AFTER_MS;
+  }
+
   #checkTables(): void {
     this.#policy.checkTable();
     if (this.#host.tablesLookDamaged()) this.#host.controllers.tables.wake();
@@ -299,6 +339,7 @@ export class Agent {
   }
 
   #install(): Promise<void> {
+    this.#cniFiles.renew();
     return this.#installer.install(() =>
       this.#memberships.all().some((it) => !linkFault(it, this.#host.hasIpv6)),
     );

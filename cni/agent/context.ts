@@ -25,6 +25,8 @@ export interface AgentContext {
   readonly chain: () => readonly PluginConfig[];
   /** Says that the node's links or allocations have changed, so that its routes and rules follow. */
   readonly onChange: () => void;
+  /** Whether some seconds have passed with no such change, and none in the API or the CNI files. */
+  readonly isCalm: () => boolean;
   readonly registry: Registry;
   readonly log: Logger;
 }

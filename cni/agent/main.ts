@@ -9,6 +9,7 @@ import { ClientRuntime } from "../../link/runtime/client/client.ts";
 import { Inspection } from "../../link/runtime/inspection/inspection.ts";
 import { KernelDrops } from "../../link/runtime/inspection/kernel-drops.ts";
 import type { RoleQuestions } from "../../link/wire/inspection.ts";
+import { alignIntervals } from "../../process/intervals.ts";
 import type { Logger } from "../../process/log.ts";
 import { runLogged } from "../../process/logged-process.ts";
 import { describeProcess, measureProcessLightly } from "../../process/process-metrics.ts";
@@ -27,9 +28,13 @@ import { keepHeapSmall } from "./process/heap.ts";
 import { claimNode, untilStopped } from "./process/lifetime.ts";
 import { watchMounts } from "./process/mounts.ts";
 
+/** The agent's other intervals are multiples of this one. */
+const SHORTEST_INTERVAL_MS = 250;
+
 /** Resolves after SIGTERM or SIGINT, with the kernel still forwarding. */
 export function main(): Promise<void> {
   keepHeapSmall();
+  alignIntervals(SHORTEST_INTERVAL_MS);
   return runLogged("agent", run);
 }
 
@@ -102,6 +107,6 @@ async function run(log: Logger): Promise<void> {
   log.info({ node }, "started");
   const { binDir, configDir } = pathsInPod();
   const folders = [binDir, configDir, dirname(DEFAULT_SOCKET), DEFAULT_STATE_DIR];
-  const mounts = started.use(await watchMounts({ log, registry }, folders));
+  const mounts = started.use(watchMounts({ log, registry }, folders));
   await Promise.race([stopping, mounts.lost.then((reason) => Promise.reject(reason))]);
 }

@@ -1,6 +1,6 @@
 import { Netfilter } from "../../link/datapath/netlink/netfilter/netfilter.ts";
 import { readGeneration } from "../../link/datapath/netlink/netfilter/nftables.ts";
-import { Controller, type Telemetry } from "../../process/controller.ts";
+import { BACKSTOP_MS, Controller, type Telemetry } from "../../process/controller.ts";
 
 const INTERVAL_MS = 250;
 /** kube-proxy can change its rules without a pause. */
@@ -23,6 +23,7 @@ export class NftablesWatch {
     this.#controller = new Controller(telemetry, {
       name: "nftables",
       intervalMs: INTERVAL_MS,
+      idle: { when: () => !this.#hasChanged(), intervalMs: BACKSTOP_MS },
       retriesEarly: false,
       reconcile: () => this.#poll(onChange),
     });
@@ -33,11 +34,13 @@ export class NftablesWatch {
     this.#netfilter[Symbol.dispose]();
   }
 
+  #hasChanged(): boolean {
+    return performance.now() >= this.#quietUntil && readGeneration(this.#netfilter) !== this.#generation;
+  }
+
   #poll(onChange: () => void): void {
-    if (performance.now() < this.#quietUntil) return;
-    const generation = readGeneration(this.#netfilter);
-    if (generation === this.#generation) return;
-    this.#generation = generation;
+    if (!this.#hasChanged()) return;
+    this.#generation = readGeneration(this.#netfilter);
     this.#quietUntil = performance.now() + MIN_GAP_MS;
     onChange();
   }

@@ -8,7 +8,7 @@ import { forgetFlows } from "../../link/datapath/netlink/netfilter/conntrack.ts"
 import type { ClientRuntime } from "../../link/runtime/client/client.ts";
 import { contains, parseAddress } from "../../link/wire/ip/address.ts";
 import type { IpPacket } from "../../link/wire/ip/ip.ts";
-import { Controller } from "../../process/controller.ts";
+import { Controller, type ControllerOptions } from "../../process/controller.ts";
 import type { AgentContext } from "../agent/context.ts";
 import type { PodAllocation } from "../agent/state/allocation.ts";
 import { prefixesOf } from "../agent/state/allocation.ts";
@@ -29,6 +29,7 @@ export interface EnforcerOptions extends AgentContext {
   readonly fastPath: FastPath;
   /** How often the kernel is compared with the plan, and the plan with the pods that are left. */
   readonly intervalMs: number;
+  readonly idle?: ControllerOptions["idle"];
 }
 
 interface Plan {
@@ -79,6 +80,7 @@ export class Enforcer {
     this.#controller = new Controller(options, {
       name: "policy",
       intervalMs: options.intervalMs,
+      idle: options.idle,
       // Each attempt at rules that the kernel refuses replaces the whole table twice.
       retriesEarly: false,
       reconcile: () => this.#enforce().finally(() => this.#passes.emit("ended")),

@@ -63,6 +63,13 @@ export class ConntrackShares {
     return { ok: true, reason: "Available", message: "The node's conntrack table has room for every pod." };
   }
 
+  /** Whether `enforce` would have nothing to do. It reads how full the table is. */
+  isIdle(): boolean {
+    if (this.#refused?.length !== 0 || this.#nextCount.entries > 0) return false;
+    this.#usage = this.#options.usage();
+    return this.#fill < COUNTING_THRESHOLD;
+  }
+
   async enforce(): Promise<void> {
     const ranges = this.#options.ranges();
     // Before the node is on a link, its kernel may not have loaded conntrack.

@@ -2,7 +2,7 @@ import { type Ipv6State, ipv6State } from "../../../link/datapath/ipv6.ts";
 import { watchChanges } from "../../../link/datapath/netlink/changes.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
 import { attemptAll } from "../../../process/attempts.ts";
-import { Controller } from "../../../process/controller.ts";
+import { BACKSTOP_MS, Controller } from "../../../process/controller.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { Subnets } from "../../subnet/subnets.ts";
 import type { ProxyConfig } from "../cluster/kube-proxy.ts";
@@ -72,7 +72,12 @@ export class HostReconciler {
         intervalMs,
         reconcile: () => this.repairRouting(),
       }),
-      tables: new Controller(options, { name: "tables", intervalMs, reconcile: () => this.#repairTables() }),
+      tables: new Controller(options, {
+        name: "tables",
+        intervalMs,
+        idle: { when: () => options.isCalm() && this.#mainTable.isUndisturbed(), intervalMs: BACKSTOP_MS },
+        reconcile: () => this.#repairTables(),
+      }),
       openings: new Controller(options, {
         name: "openings",
         intervalMs,
@@ -85,7 +90,9 @@ export class HostReconciler {
         intervalMs: PROXY_INTERVAL_MS,
         reconcile: async () => {
           // Pods reach Services by their first interface.
-          if (options.primary) this.#proxyConfig = (await options.readProxyConfig()) ?? this.#proxyConfig;
+          const before = this.#proxyConfig;
+          if (options.primary) this.#proxyConfig = (await options.readProxyConfig()) ?? before;
+          if (before?.masqueradeAll !== this.#proxyConfig?.masqueradeAll) this.controllers.tables.wake();
         },
       }),
     };
@@ -139,7 +146,9 @@ export class HostReconciler {
   /** Also detaches the pods whose veths are gone. */
   async repairRouting(): Promise<void> {
     const { kernel, store, attachments, shaping, subnets } = this.#options;
+    const before = this.#ipv6;
     this.#ipv6 = ipv6State(kernel.netlink);
+    if (this.#ipv6 !== before) this.#options.onChange();
     const interfaces = kernel.netlink.listLinks();
     const sweeping = attachments.sweep(new Set(interfaces.map(({ name }) => name)));
     try {

@@ -3,6 +3,7 @@ import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { messageOf } from "../../../kube/client/errors.ts";
 import { assetPath } from "../../../link/datapath/assets.ts";
+import { withEntries } from "../process/folder-watch.ts";
 import { removeFile } from "../state/atomic-file.ts";
 import { ConfigFile } from "./config-file.ts";
 import { CONFIG_FILE, ConfigFolder } from "./config-folder.ts";
@@ -77,6 +78,11 @@ export class Installer {
     return this.#pluginHasRun;
   }
 
+  /** Whether `install` waits for nothing, so that only a change of the files can give it more to do. */
+  get hasFinished(): boolean {
+    return this.#pluginHasRun && (!this.#role.primary || this.#hasConfigured);
+  }
+
   /**
    * Puts back what is missing or altered, and rejects if a runtime could not call the whole chain.
    * A first configuration makes the node ready, so it waits for `canAttach`.
@@ -104,7 +110,7 @@ export class Installer {
   }
 
   isConfigured(): boolean {
-    return this.#pluginHasRun && (!this.#role.primary || (this.#hasConfigured && this.#file.exists()));
+    return this.hasFinished && (!this.#role.primary || this.#file.exists());
   }
 
   /** The configuration that the runtime uses instead of ours, because it sorts first. */
@@ -122,6 +128,13 @@ export class Installer {
   chain(): readonly PluginConfig[] {
     const plugins = this.#folder.chain();
     return plugins.length > 0 ? plugins : this.#role.chained;
+  }
+
+  /** Where a change can give `install` something to do. Others' files may be links, and so are named one by one. */
+  paths(): string[] {
+    const { binDir, configDir } = this.#paths;
+    const helpers = HELPERS.map((name) => join(binDir, name));
+    return [...this.#pluginFiles.folders(), ...helpers, ...withEntries(configDir)];
   }
 
   /** A runtime takes the first. */

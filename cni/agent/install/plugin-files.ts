@@ -11,6 +11,7 @@ import { lstatSync, readdirSync, readlinkSync } from "node:fs";
 import { rename, rm, symlink } from "node:fs/promises";
 import { join } from "node:path";
 import { digest } from "../../protocol/names.ts";
+import { withEntries } from "../process/folder-watch.ts";
 import { removeFile } from "../state/atomic-file.ts";
 import { PLUGIN } from "./conflist.ts";
 import { Copies } from "./copies.ts";
@@ -37,6 +38,11 @@ export class PluginFiles {
   constructor(paths: PluginPaths) {
     this.#paths = paths;
     this.#folder = join(paths.binDir, VERSIONS);
+  }
+
+  /** The folders that hold the files. */
+  folders(): string[] {
+    return [this.#paths.binDir, ...withEntries(this.#folder)];
   }
 
   /** Puts back whatever is missing or altered. Returns false if nothing has changed since the last call. */

@@ -33,6 +33,11 @@ export class NodeAddresses {
     return FAMILIES.flatMap((family) => this.#waiting.get(this.#holderId(link, family))?.problem ?? []);
   }
 
+  /** Whether the node has every address that it has asked for. */
+  get isSettled(): boolean {
+    return this.#waiting.size === 0;
+  }
+
   /** Asks in the background: no pod waits for the node's address. */
   sync(hasIpv6: boolean): void {
     for (const membership of this.#context.memberships.all()) {

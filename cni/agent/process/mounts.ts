@@ -1,4 +1,4 @@
-import { readFile } from "node:fs/promises";
+import { readFileSync } from "node:fs";
 import { Controller, type Telemetry } from "../../../process/controller.ts";
 
 /** poll(2) on mountinfo announces mounts and unmounts, but not that a mounted folder was deleted or renamed. */
@@ -13,15 +13,15 @@ export interface MountWatch extends AsyncDisposable {
   readonly lost: Promise<Error>;
 }
 
-export async function watchMounts(
+export function watchMounts(
   telemetry: Telemetry,
   mountPoints: readonly string[],
   intervalMs = INTERVAL_MS,
-): Promise<MountWatch> {
+): MountWatch {
   const { promise: lost, resolve } = Promise.withResolvers<Error>();
-  const before = await readRoots();
-  const reconcile = async (): Promise<void> => {
-    const now = await readRoots();
+  const before = readRoots();
+  const reconcile = (): void => {
+    const now = readRoots();
     const path = mountPoints.find((it) => now.get(it) !== before.get(it));
     if (path)
       resolve(new Error(`the node's folder at ${path} was deleted or moved; restarting to mount it again`));
@@ -31,7 +31,7 @@ export async function watchMounts(
 }
 
 /** Each mount's path within its file system, by mount point. The kernel follows renames, and marks a deletion. */
-async function readRoots(): Promise<Map<string | undefined, string | undefined>> {
-  const lines = (await readFile("/proc/self/mountinfo", "utf8")).split("\n");
+function readRoots(): Map<string | undefined, string | undefined> {
+  const lines = readFileSync("/proc/self/mountinfo", "utf8").split("\n");
   return new Map(lines.map((line) => line.split(" ")).map(([, , , root, mountPoint]) => [mountPoint, root]));
 }

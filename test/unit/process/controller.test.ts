@@ -269,3 +269,28 @@ test("a controller that does not retry early repeats a failed run only at its in
   await pass(1);
   assert.equal(reconcile.mock.callCount(), 2);
 });
+
+test("an idle controller keeps to its longer interval, unless it has work, has failed or cannot tell", async (t) => {
+  const pass = virtualTime(t);
+  let [runs, when, reconcile] = [0, () => true, () => {}];
+  const controller = new Controller(
+    { log: pino({ enabled: false }) },
+    {
+      name: "test",
+      intervalMs: 10,
+      idle: { when: () => when(), intervalMs: 50 },
+      retriesEarly: false,
+      reconcile: () => reconcile(runs++),
+    },
+  );
+  t.after(() => controller.stop());
+  const runsIn = async (intervals) => {
+    runs = 0;
+    for (let count = 0; count < intervals; count++) await pass(10);
+    return runs;
+  };
+  assert.equal(await runsIn(10), 2);
+  for (when of [() => false, assert.fail]) assert.equal(await runsIn(3), 3);
+  [when, reconcile] = [() => true, assert.fail];
+  assert.equal(await runsIn(8), 4);
+});

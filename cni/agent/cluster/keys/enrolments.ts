@@ -11,10 +11,11 @@ import { Keyring } from "../../../../link/trust/keyring.ts";
 import { trustLink } from "../../../../link/trust/link-trust.ts";
 import { nodeId } from "../../../../link/wire/aero/identity.ts";
 import { settleAll } from "../../../../process/attempts.ts";
-import { Controller, type Telemetry } from "../../../../process/controller.ts";
+import { BACKSTOP_MS, Controller, type Telemetry } from "../../../../process/controller.ts";
+import { FolderWatch, withEntries } from "../../process/folder-watch.ts";
 import { Enrolment, type Registration } from "./enrolment.ts";
 
-/** Nothing announces the end of a key's overlap with the next one, or a key file that has gone. */
+/** For the end of a key's overlap with the next one, and for a key file that inotify shows to have changed. */
 const INTERVAL_MS = 1_000;
 
 export interface EnrolmentOptions extends Telemetry {
@@ -36,6 +37,7 @@ export class Enrolments {
   /** The version of its link that each keyring holds. Its keys are costly to parse again. */
   readonly #trusted = new WeakMap<Enrolment, AeroLink>();
   readonly #failures = new Map<string, string>();
+  readonly #files = new FolderWatch(() => withEntries(this.#options.keysDir));
   #controller: Controller | undefined;
 
   constructor(options: EnrolmentOptions) {
@@ -45,12 +47,21 @@ export class Enrolments {
   start(): void {
     const { links, clients } = this.#options;
     const reconcile = (): Promise<void> => this.#sync();
-    this.#controller = new Controller(this.#options, { name: "keys", intervalMs: INTERVAL_MS, reconcile });
+    const when = (): boolean =>
+      this.#files.isQuiet && clients.values().every(({ spec }) => !spec.nextPublicKey);
+    const idle = { when, intervalMs: BACKSTOP_MS };
+    this.#controller = new Controller(this.#options, {
+      name: "keys",
+      intervalMs: INTERVAL_MS,
+      idle,
+      reconcile,
+    });
     for (const cache of [links, clients]) cache.onChange(() => this.#controller?.wake());
   }
 
   async stop(): Promise<void> {
     await this.#controller?.stop();
+    this.#files.close();
   }
 
   /** The same object for as long as the link keeps its identity. It has its key at once, if the disk allows. */
@@ -90,6 +101,9 @@ export class Enrolments {
   async #sync(): Promise<void> {
     const { links, clients, keysDir } = this.#options;
     if (!links.synced || !clients.synced) return;
+    // A folder that is not there yet cannot be watched.
+    if (existsSync(keysDir)) this.#files.renew();
+    else this.#files.close();
     for (const name of new Set([
       ...this.#byLink.keys(),
       ...(existsSync(keysDir) ? readdirSync(keysDir) : []),

@@ -39,6 +39,12 @@ export class ManagedTable {
     return !isRight;
   }
 
+  /** Whether nobody has changed any nftables table since this one was last found right. */
+  isUndisturbed(): boolean {
+    const generation = nftablesGeneration();
+    return this.#applied !== undefined && generation !== undefined && generation === this.#checkedGeneration;
+  }
+
   /** A quick test that starts no program. It finds a table that is gone or dormant, and a flushed chain or set. */
   looksDamaged(): boolean {
     if (!this.#written) return false;

@@ -56,7 +56,7 @@ for (const change of ["rm -r node", "mv node aside"]) {
     const dir = mkdtempSync(join(tmpdir(), "aerolink-mounts-"));
     sh(`cd ${dir}; mkdir node pod; mount --bind node pod`);
     t.after(() => sh(`umount ${dir}/pod; rm -r ${dir}`));
-    await using mounts = await watchMounts({ log: pino({ enabled: false }) }, [join(dir, "pod")], 10);
+    await using mounts = watchMounts({ log: pino({ enabled: false }) }, [join(dir, "pod")], 10);
     const watching = mounts.lost.then((reason) => Promise.reject(reason));
     sh(`touch ${dir}/node/file`);
     await Promise.race([watching, setTimeout(200)]);
