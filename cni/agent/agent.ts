@@ -52,6 +52,8 @@ export interface AgentOptions
 const REPAIR_INTERVAL_MS = 3_000;
 /** For controllers whose runs cost little, and that a starting node waits for. */
 const QUICK_INTERVAL_MS = 1_000;
+/** After an ADD, so that the rest of the runtime's work on the sandbox comes first. */
+const ANNOTATION_DELAY_MS = 50;
 const RUNTIME_INTERVAL_MS = 5_000;
 /** What follows from a change is over by then, and the quick controllers may slow down. */
 const CALM_AFTER_MS = 10_000;
@@ -291,7 +293,7 @@ export class Agent {
       requireLink: (link) => this.#requireLink(link),
       onAdd: () => this.#runtimeCheck.noteCall(),
       onAdded: () => {
-        this.#controllers.annotations.wake();
+        this.#controllers.annotations.wakeAfter("", ANNOTATION_DELAY_MS);
         if (this.#subnets.isBehind()) this.#host.controllers.routing.wake();
       },
       metrics: this.#metrics,

@@ -26,6 +26,8 @@ export const MAX_RESERVED_HOLDERS = 16;
 export const MIN_FREE_PREFIXES = 64;
 /** A pod that needs its record first starts without it after this long, since the API then counts as down. */
 const RECORD_WAIT_MS = 3_000;
+/** Any other pod's interface is set up first, since in a small cluster the API server shares its processors. */
+const RECORD_DELAY_MS = 50;
 /** Between tries at a record. A Server that only routes a lease also leaves this long to the one that gave it. */
 const RETRY_MS = 1_000;
 const MAX_AT_ONCE = 8;
@@ -106,10 +108,9 @@ export class Reserves {
     const isMet = (sources: readonly Source[]): boolean => leases.some((lease) => isFrom(sources, lease));
     if (leases.length === 0 || demands.length !== leases.length || !demands.every(isMet))
       throw new Refusal("the reserved prefixes are not what this pod would be given");
-    this.#noteUse(owner, leases, 0);
-
     // Other nodes admit a pod by its record. And a reserve in a full pool may be recalled until it has one.
     const needsRecord = this.#policies.mayName(pod.namespace) || demands.some((it) => this.#isNearlyFull(it));
+    this.#noteUse(owner, leases, needsRecord ? 0 : RECORD_DELAY_MS);
     if (needsRecord && !database.watch.failure) await database.until(() => !this.has(owner), RECORD_WAIT_MS);
     if (leases.some(({ uid }) => database.leaseCache.get(uid)?.state !== "active"))
       throw new Refusal("the reserved prefixes have been taken back");

@@ -1,4 +1,5 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import { ANNOTATIONS } from "../../../api/names.ts";
 import { messageOf } from "../../../kube/client/errors.ts";
 import { usableFamilies } from "../../../link/datapath/ipv6.ts";
@@ -218,7 +219,7 @@ export class Attachments {
 
     const isUsual = claim === undefined && wants.every(({ length }) => length === undefined);
     const taken = isUsual ? await this.#takeFromReserve(client, planned, wants) : undefined;
-    if (!taken) await store.reserve(planned);
+    if (!taken) await store.expect(planned);
     try {
       signal.throwIfAborted();
       const allocation = taken ?? {
@@ -267,13 +268,17 @@ export class Attachments {
     wants: readonly Want[],
   ): Promise<PodAllocation | undefined> {
     const { store, memberships, reserve } = this.#options;
-    return reserve.lend(planned.link, async (id) => {
-      const trial = { ...planned, holder: { ...planned.holder, id } };
+    return reserve.lend(planned.link, async ({ holder: { id }, delegations: expected }) => {
+      const trial = { ...planned, holder: { ...planned.holder, id }, delegations: expected };
       try {
-        await store.reserve(trial);
-        const answer = await client.request(trial.holder, wants, LEASE_TIMEOUT_MS);
+        const [answer] = await Promise.all([
+          client.request(trial.holder, wants, LEASE_TIMEOUT_MS),
+          store.stage(trial),
+        ]);
         if (answer.kind === "refused") return undefined;
-        return { ...trial, delegations: granted(planned.link, wants, answer) };
+        const delegations = granted(planned.link, wants, answer);
+        // They are others if the reserved leases had been collected.
+        return isDeepStrictEqual(delegations, expected) ? trial : { ...trial, delegations };
       } catch (error) {
         memberships.release(trial);
         throw error;

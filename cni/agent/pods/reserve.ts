@@ -45,14 +45,14 @@ export class Reserve {
   }
 
   /** Has `use` try a reserved holder. One for which it returns nothing is put back. */
-  async lend<T>(link: string, use: (holderId: string) => Promise<T | undefined>): Promise<T | undefined> {
+  async lend<T>(link: string, use: (spare: Allocation) => Promise<T | undefined>): Promise<T | undefined> {
     const { store, memberships, log } = this.#context;
     const spare = store.reserves(link).find(({ holder }) => !this.#lent.has(holder.id));
     if (!spare) return undefined;
     const { id } = spare.holder;
     this.#lent.set(id, true);
     try {
-      const result = await use(id);
+      const result = await use(spare);
       if (result !== undefined) return result;
       if (this.#lent.get(id)) store.keep(spare).catch((error: unknown) => log.warn(messageOf(error)));
       else memberships.release(spare);

@@ -40,6 +40,7 @@ export class StateStore {
   readonly #live = new Map<string, Allocation>();
   readonly #reserves = new Map<string, Allocation>();
   readonly #leftovers = new Map<string, Leftover>();
+  readonly #staged = new WeakSet<Allocation>();
   readonly #damaged = new Map<string, string>();
   /** Whether a trial file has been written since the start, and since the last write that failed. */
   #provenWritable = false;
@@ -82,11 +83,19 @@ export class StateStore {
   }
 
   /** Notes on disk that a lease is about to be asked for. Follow with `commit` or `retire`. */
-  reserve(allocation: Allocation): Promise<void> {
-    // A holder in reserve has its file on the disk already.
-    const replace = this.#reserves.has(allocation.holder.id) ? replaceTextInCache : replaceText;
+  expect(allocation: Allocation): Promise<void> {
     this.#drop(allocation.holder.id);
-    return this.#write({ ...allocation, delegations: [] }, replace);
+    return this.#write({ ...allocation, delegations: [] });
+  }
+
+  /**
+   * As `expect`, for a holder from the reserve. Its prefixes are known, so this writes what `commit` would, and
+   * spares that its write. After a crash, the missing veth shows that the pod never had them.
+   */
+  async stage(allocation: PodAllocation): Promise<void> {
+    this.#drop(allocation.holder.id);
+    await this.#write(allocation, replaceTextInCache);
+    this.#staged.add(allocation);
   }
 
   /** Adds a holder to the reserve. */
@@ -100,6 +109,7 @@ export class StateStore {
   commit(allocation: Allocation): Promise<void> {
     this.#drop(allocation.holder.id);
     this.#live.set(allocation.holder.id, allocation);
+    if (this.#staged.delete(allocation)) return Promise.resolve();
     return this.#write(allocation, allocation.sandbox ? replaceTextInCache : replaceText);
   }
 

@@ -50,7 +50,7 @@ test("a restart finds a holder as the last step left it", async (t) => {
     const next = new StateStore(dir, log);
     return [next.allocations(), next.leftovers().map(({ holder }) => holder)];
   };
-  await store.reserve(ALLOCATION);
+  await store.expect(ALLOCATION);
   assert.deepEqual(await afterRestart(), [[], [ALLOCATION.holder]]);
   await store.commit(ALLOCATION);
   assert.deepEqual(await afterRestart(), [[ALLOCATION], []]);
