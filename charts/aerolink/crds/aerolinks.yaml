@@ -385,8 +385,8 @@ spec:
                   default: true
                 probeIntervalMs:
                   type: integer
-                  description: Milliseconds between probes of a path in use. Shorter finds a failure sooner and costs more
-                    packets.
+                  description: Milliseconds between probes of a path in use. One that is idle, or that arriving data proves,
+                    gets a third as many. Shorter finds a failure sooner and costs more packets.
                   default: 500
                   minimum: 50
                   maximum: 60000

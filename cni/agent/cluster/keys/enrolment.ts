@@ -5,7 +5,7 @@ import type { Keyring } from "../../../../link/trust/keyring.ts";
 import type { PrivateKey } from "../../../../link/trust/keys.ts";
 
 /** Direct neighbors hear of the next key from our probes, of which some may be lost. */
-const ANNOUNCING_PROBES = 4;
+const ANNOUNCING_PROBES = 7;
 
 export type Registration = MergePatch<AeroClient["spec"]>;
 
