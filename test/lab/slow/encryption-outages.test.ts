@@ -7,13 +7,14 @@ import { echoesLostDuring } from "../../../lab/probes/loss.ts";
 import { LabProcess } from "../../../lab/probes/processes.ts";
 import { Marker, wiretap } from "../../../lab/probes/wiretap.ts";
 import { pause } from "../../../process/wait.ts";
-import { cluster, isReady, lab, NAMESPACE, waitFor, workspace } from "../support/index.ts";
+import { cluster, dropOnWire, isReady, lab, NAMESPACE, ping, waitFor, workspace } from "../support/index.ts";
 import {
   assertReaches,
   becomeDirect,
   becomeRelayed,
   componentPods,
   conditionBecomes,
+  eventuallyReaches,
   getLink,
   patchOf,
   settled,
@@ -27,7 +28,7 @@ const { annotations } = link;
 await settled();
 const space = await workspace();
 after(() => link.remove());
-await link.create({ relays: { replicas: 1 } }, ["10.247.0.0/16", "fd12:3456:7900::/40"]);
+const port = await link.create({}, ["10.247.0.0/16", "fd12:3456:7900::/40"]);
 const [a, b] = await space.startPods([
   { name: "a", node: "c1-n1", annotations },
   { name: "b", node: "c1-n2", annotations },
@@ -38,7 +39,7 @@ const edit = (spec) => patchOf(cluster, "aerolink", link.name, { spec });
 const lostDuring = (event) => echoesLostDuring(route.from, route.address, event);
 const shown = async () => {
   const recording = await wiretap(lab, () =>
-    assertReaches(route.from, route.address, { flags: marker.flags }),
+    ping(route.from, route.address, { count: 20, flags: marker.flags }),
   );
   return recording.find(marker, []);
 };
@@ -130,4 +131,17 @@ test("a flow through the Servers goes on while encryption is turned on and off",
   await edit({ routeOptimization: "none" });
   await becomeRelayed(a, route.address);
   for (const encryption of ["wireguard", "none"]) await switchUnderTraffic(t, encryption);
+});
+
+test("with WireGuard's ports blocked the link fails closed, until it is made plain again", async (t) => {
+  await dropOnWire(t, `udp dport ${port + 5}-${port + 7}`);
+  await edit({ encryption: "wireguard" });
+  const reaches = (reason) =>
+    conditionBecomes(cluster, "aerolink", link.name, reason, { type: "Encrypted", timeoutMs: 120_000 });
+  await reaches("Preferring");
+  await assertReaches(route.from, route.address);
+  await reaches("Encrypted");
+  assert.deepEqual(await shown(), []);
+  await edit({ encryption: "none" });
+  await eventuallyReaches(route.from, route.address, { timeoutMs: 10_000 });
 });

@@ -83,6 +83,17 @@ for (const [name, options] of Object.entries(CASES)) {
   });
 }
 
+test("a direct path becomes encrypted though its far end takes up WireGuard late", () => {
+  const link = new Link({ authentication: "required" });
+  const [from, to] = link.addPods();
+  link.flow(from, to);
+  for (const node of link.nodes) if (node !== to.client) setMode(node, "preferred");
+  link.flow(from, to, { count: 40, gapMs: 100 });
+  setMode(to.client, "accepted");
+  assert.equal(link.flow(from, to, { count: 100, gapMs: 100 }).lost, 0);
+  assert.ok(isInnerAddress(from.client.pathTo(to.client).peer.address));
+});
+
 test("with WireGuard blocked, a role that prefers it stays plain, and one that requires it sends nothing plain", () => {
   const link = new Link({ authentication: "required" });
   const pods = link.addPods();
