@@ -2,10 +2,10 @@
  * One step of the scale benchmark grows the load to a size. It measures the growth, the steady state and the loss
  * of a Server.
  */
-import type { LinkPorts } from "../../api/names.ts";
 import { rolePortOfNeighbor } from "../../link/datapath/maps/kernel-maps.ts";
 import { pause, waitFor } from "../../process/wait.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
+import { countControlBytes } from "../probes/control-traffic.ts";
 import { readMaps } from "../probes/node-maps.ts";
 import { step } from "../support/progress.ts";
 import { PODS_PER_NODE } from "./crowd.ts";
@@ -20,8 +20,6 @@ const STEADY = { afterMs: 15_000, seconds: 30 };
 const PATIENCE = { timeoutMs: 600_000, intervalMs: 500 };
 /** The survivor is watched until every node has given the lost Server up. */
 const LOSS = { pollMs: 25, seconds: 15 };
-const ETHERNET_BYTES = 14;
-const COUNTER_TABLE = "inet scale";
 
 export class ScaleStep {
   readonly #site: Site;
@@ -85,7 +83,7 @@ export class ScaleStep {
     const processes = Object.entries(byName);
     const before = await this.#site.apiRequests();
     await this.#takeDoubters();
-    const controlBytes = await countUdp(node, ports);
+    const controlBytes = await countControlBytes(node, ports);
     const read = byName.Agent.bytesRead;
     const shares = await Promise.all(processes.map(([, each]) => each.cpuPercent(STEADY.seconds)));
     set("Agent control traffic with its Servers, bytes a second", (await controlBytes()) / STEADY.seconds);
@@ -141,20 +139,6 @@ export class ScaleStep {
     await waitFor(name, isDone, { ...PATIENCE, intervalMs });
     this.#readings.set(`${name}, s`, (performance.now() - began) / 1000);
   }
-}
-
-/** Counts the bytes between a node's Client and the Servers, with all headers. Data bypasses these hooks. */
-async function countUdp(node: Sandbox, { client, server }: LinkPorts): Promise<() => Promise<number>> {
-  const chain = (hook: string, from: number, to: number): string =>
-    `chain ${hook} { type filter hook ${hook} priority 0; udp sport ${from} udp dport ${to} counter name control; }`;
-  const input = `table ${COUNTER_TABLE} {\ncounter control {}\n${chain("input", server, client)}\n${chain("output", client, server)}\n}\n`;
-  await node.run(["nft", "--file", "-"], { input });
-  return async () => {
-    const listing = await node.run(["nft", `list counter ${COUNTER_TABLE} control`]);
-    await node.run(["nft", `delete table ${COUNTER_TABLE}`]);
-    const [, packets, bytes] = /packets (\d+) bytes (\d+)/.exec(listing) ?? [];
-    return Number(bytes) + ETHERNET_BYTES * Number(packets);
-  };
 }
 
 /** A Server or Relay on the node has entries of its own in the same maps. */
