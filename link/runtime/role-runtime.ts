@@ -46,14 +46,14 @@ export interface RoleDefinition<R extends Role> {
   create(options: RoleOptions): R;
   /** Carries out an effect that only this role has. */
   apply(effect: BatchedEffect): void;
-  /** Repairs what else the role needs of the node. */
-  maintain(): FastPath;
+  /** Repairs what else the role needs of the node. A routine call comes by the interval, and not for a change. */
+  maintain(isRoutine: boolean): FastPath;
   /** Sees each datagram first. One for which it returns true goes no further. */
   intercept?(datagram: UnderlayDatagram, arrival: Arrival): boolean;
 }
 
 /**
- * Nothing announces a change to tc filters, pins, sysctls or the keyring, so they are checked this often. Each check
+ * Nothing announces a change to pins, sysctls or the keyring, so they are checked this often. Each check
  * also shows the kernel that the role is alive.
  */
 const MAINTENANCE_INTERVAL_MS = 1_000;
@@ -123,7 +123,7 @@ export class RoleRuntime<R extends Role> {
     });
     this.#maintenance = new Controller(options, {
       name: "data-path",
-      reconcile: () => this.#maintain(),
+      reconcile: () => this.#maintain(true),
       intervalMs: MAINTENANCE_INTERVAL_MS,
       paused: true,
     });
@@ -311,17 +311,17 @@ export class RoleRuntime<R extends Role> {
   /** Does not wait for the controller: a new interface must have its programs before any packet is handled. */
   #maintainNow(): void {
     try {
-      this.#maintain();
+      this.#maintain(false);
     } catch (err) {
       this.#log.error({ err }, "cannot check the data path");
     }
   }
 
-  #maintain(): void {
+  #maintain(isRoutine: boolean): void {
     if (this.loop.isStopped) return;
     const { settings, fastPath } = this.#config;
     const { underlay } = this.network;
-    const { pairings, device } = this.#definition.maintain();
+    const { pairings, device } = this.#definition.maintain(isRoutine);
     underlay.maintain?.();
     this.loop.run((now) => this.role.review(now));
     if (++this.#round % PRUNING_ROUNDS === 0) {

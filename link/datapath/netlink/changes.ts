@@ -26,6 +26,7 @@ const GROUPS = {
   nextHop: 32,
 } as const;
 const NEIGHBOR_GROUP = 3;
+const TC_GROUP = 4;
 /** These have the ifindex at one offset. */
 const INTERFACE_TYPES: readonly number[] = [RTM.NEWLINK, RTM.DELLINK, RTM.NEWADDR, RTM.DELADDR];
 const ROUTE_TYPES: readonly number[] = [RTM.NEWROUTE, RTM.DELROUTE];
@@ -49,6 +50,11 @@ export function watchMacs(onChanges: (changes: readonly MacChange[]) => void): (
     return neighbor ? [{ kind: "neighbor", ...neighbor }] : [];
   };
   return subscribe<MacChange>([GROUPS.link, NEIGHBOR_GROUP], parse, onChanges);
+}
+
+/** Announces that some interface, qdisc or tc filter has changed. Returns the function that ends the subscription. */
+export function watchDevices(onChange: () => void): () => void {
+  return subscribe([GROUPS.link, TC_GROUP], () => [], onChange);
 }
 
 function subscribe<Parsed>(

@@ -30,6 +30,7 @@ import { publish } from "../publish.ts";
 import type { RuntimeConfig } from "../role-config.ts";
 import { type FastPath, RoleRuntime, type RuntimeOptions } from "../role-runtime.ts";
 import { type DataPath, partialDataPath, UserSpaceRoles } from "./data-path.ts";
+import { DeviceChecks, type Extent } from "./device-checks.ts";
 import { ClientDevices, type IsolatedDirections } from "./devices.ts";
 import { pendingEncryption } from "./encryption-progress.ts";
 import { GroupSockets } from "./group-sockets.ts";
@@ -75,6 +76,7 @@ export class ClientRuntime {
   readonly #waiting = new Map<string, PromiseWithResolvers<LeaseAnswer>>();
   readonly #userSpaceRoles = new UserSpaceRoles();
   /** The link's. The role is given it only once its listeners are open. */
+  readonly #checks: DeviceChecks;
   #encapsulation: RuntimeConfig["encapsulation"];
   #isBatching = false;
 
@@ -105,6 +107,8 @@ export class ClientRuntime {
       void this.#runtime.stop();
       throw error;
     }
+    this.#checks = new DeviceChecks();
+    this.#runtime.onStop(this.#checks.stop);
     const resolve = (quote: Buffer): void => this.#loop.handlePacket((now) => this.#role.resolve(now, quote));
     dispatcher.listen(port, {
       unresolved: resolve,
@@ -194,8 +198,9 @@ export class ClientRuntime {
 
   whyNotReady(): string | undefined {
     const { statics, settings } = this.#runtime.config;
+    if (this.#role.servers().some(({ state }) => state === "up") || this.#role.reachesStaticNeighbor)
+      return undefined;
     const { servers, underlays, clockWarning } = this.status();
-    if (servers.some(({ state }) => state === "up") || this.#role.reachesStaticNeighbor) return undefined;
     const cause = this.#runtime.whyNotReady() ?? clockWarning;
     if (cause) return cause;
     if (statics?.neighbors.length) return `no neighbor answers at UDP port ${this.#options.port}`;
@@ -251,7 +256,7 @@ export class ClientRuntime {
             bare: this.#bare,
           }),
         apply: (effect) => this.#apply(effect),
-        maintain: () => this.#maintain(),
+        maintain: (isRoutine) => this.#maintain(this.#checks.next(isRoutine)),
       },
     );
   }
@@ -357,15 +362,20 @@ export class ClientRuntime {
     }
   }
 
-  #maintain(): FastPath {
+  #maintain(extent: Extent): FastPath {
     const { config } = this.#runtime;
-    this.#devices.maintain(config.settings.mtu);
+    this.#devices.maintain(config.settings.mtu, extent);
+    if (extent !== "none") this.#keepEncapsulations();
+    return { pairings: this.#pairings(), device: this.device.ifindex };
+  }
+
+  #keepEncapsulations(): void {
+    const { config } = this.#runtime;
     this.#forms.keep(config.fastPath ? config.forms : []);
     this.#keepListeners();
     this.#keepBatching();
     this.#bare.maintain();
     this.#userSpaceRoles.check(monotonicMillis(), this.#dispatcher.maps, config);
-    return { pairings: this.#pairings(), device: this.device.ifindex };
   }
 
   /**

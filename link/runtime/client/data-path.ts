@@ -32,7 +32,7 @@ export class UserSpaceRoles {
   /** By role, since when it has been missing from the maps. */
   #missingSince = new Map<string, Millis>();
 
-  /** Call it every second. */
+  /** Call it every few seconds. */
   check(now: Millis, maps: KernelMaps, config: RuntimeConfig): void {
     const missingSince = new Map<string, Millis>();
     for (const { role, port } of infraRolesHere(config)) {

@@ -16,6 +16,7 @@ import type { Link, Netlink } from "../../datapath/netlink/index.ts";
 import { sysctlFile } from "../../datapath/sysctl.ts";
 import type { Held } from "../../protocol/client/client.ts";
 import { isOverlay } from "../../underlay/ip/interfaces.ts";
+import { CHECK_ROUNDS, type Extent } from "./device-checks.ts";
 
 type StoredAttachment = ValueOf<typeof ATTACHMENT>;
 export type IsolatedDirections = Pick<StoredAttachment, "isolatesIngress" | "isolatesEgress">;
@@ -34,8 +35,6 @@ export interface DeviceOptions {
 
 /** What seldom changes, and costs more to check, is checked on one round in this many. */
 const SLOW_ROUNDS = 30;
-/** Each round checks the programs of one pod in this many. */
-const POD_ROUNDS = 3;
 
 /** This keeps the eBPF programs on the devices that a Client uses: its TAP device, its pods' veths and the underlay's. */
 export class ClientDevices {
@@ -103,9 +102,11 @@ export class ClientDevices {
     }
   }
 
-  maintain(mtu: number): void {
+  maintain(mtu: number, extent: Extent): void {
+    if (extent === "none") return void this.#readPosition.update();
     const { dispatcher, netlink, port, hasSegmentationDevice } = this.#options;
     const phase = this.#round++ % SLOW_ROUNDS;
+    const isDue = (turn: number): boolean => extent === "all" || turn % CHECK_ROUNDS === phase % CHECK_ROUNDS;
     if (!this.#tap.keepUp(mtu)) {
       this.#tap.close();
       dispatcher.maps.attachments.delete({ value: this.#tap.ifindex });
@@ -121,12 +122,11 @@ export class ClientDevices {
         { value: this.#keepOffloadDevice("segmentation").entry },
       );
     // A host with no pods has no flows to carry, and its conntrack stays as it is.
-    if (this.#pods.size > 0 && phase % POD_ROUNDS === 0) dispatcher.syncConntrack();
+    if (this.#pods.size > 0 && isDue(0)) dispatcher.syncConntrack();
     if (phase === 0) dispatcher.removeAbandonedRoles((ifindex) => netlink.getLink(ifindex) !== undefined);
     this.#keepGroDevice(this.#hookUnderlays(this.#hookTunnels()));
     for (const ifindex of this.#pods.values()) {
-      if (ifindex % POD_ROUNDS === phase % POD_ROUNDS)
-        this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
+      if (isDue(ifindex)) this.#tolerate(ifindex, () => dispatcher.hook("pod", ifindex));
     }
   }
 
