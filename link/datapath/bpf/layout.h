@@ -33,6 +33,7 @@
 #define PROBE_MAGIC 0xae8070726f626501ULL
 #define VXLAN_PORT_OFFSET 2
 #define PLAIN_LINKS 8
+// clang-format off
 #define PLAIN_IPV4_RANGES(EACH) \
   EACH(0xa000000, 0xff000000) \
   EACH(0xac100000, 0xfff00000) \
@@ -42,6 +43,7 @@
   EACH(0xf0000000, 0xf0000000)
 #define PLAIN_IPV6_RANGES(EACH) \
   EACH(0xfc000000, 0xfe000000)
+// clang-format on
 
 enum {
   FORM_PLAIN = 1,

@@ -393,7 +393,7 @@ export function layoutHeader(): string {
     `#define FLOW_GENERATION_SHIFT ${FLOW_MARKS.generationShift}\n`,
     `#define FORM_MAC_MARK ${FORM_MAC_MARK}\n#define PROBE_MAGIC 0x${PROBE_MAGIC.toString("hex")}ULL`,
     `#define VXLAN_PORT_OFFSET ${VXLAN_PORT_OFFSET}\n#define PLAIN_LINKS ${PLAIN_LINKS}`,
-    `${plainRangesMacro(4)}\n${plainRangesMacro(6)}\n`,
+    `// clang-format off\n${plainRangesMacro(4)}\n${plainRangesMacro(6)}\n// clang-format on\n`,
     enumeration("FORM", FORM_NUMBERS),
     enumeration("FAMILY", { ipv4: FAMILY_BITS[4], ipv6: FAMILY_BITS[6] }),
     enumeration("STACK", STACK_REASONS),
