@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { execSync } from "node:child_process";
 import { test } from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate } from "node:timers/promises";
 import { DeviceChecks } from "../../../../link/runtime/client/device-checks.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
 
@@ -22,7 +22,9 @@ test("devices are checked in every round after a change, and otherwise in one of
   ]) {
     assert.equal(rounds(3), "none none all");
     execSync(change);
-    await sleep(20);
+    // The kernel has queued the announcement, and a whole turn of the event loop reads it.
+    await setImmediate();
+    await setImmediate();
     assert.equal(rounds(6), afterChange, change);
   }
   assert.equal(`${checks.next(false)} ${rounds(5)}`, afterChange);
