@@ -187,5 +187,7 @@ function sourcesOf({ pools, tenant }: Entitlement, want: Want): readonly Source[
 }
 
 function isFrom(sources: readonly Source[], { prefix }: Lease): boolean {
-  return sources.some(({ pool, length }) => length === prefix.length && covers(pool.range, prefix));
+  return sources.some(
+    ({ pool, length }) => !pool.dhcp && length === prefix.length && covers(pool.range, prefix),
+  );
 }

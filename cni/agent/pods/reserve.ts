@@ -3,9 +3,11 @@ import { messageOf } from "../../../kube/client/errors.ts";
 import { isReserved, RESERVE_POD } from "../../../kube/resources/reserve.ts";
 import { usableFamilies } from "../../../link/datapath/ipv6.ts";
 import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
+import { familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
 import type { LinkSpec } from "../cluster/link-spec.ts";
 import type { AgentContext } from "../context.ts";
-import type { Allocation } from "../state/allocation.ts";
+import { ownPrefixes } from "../links/node-addresses.ts";
+import { type Allocation, prefixesOf } from "../state/allocation.ts";
 
 /** How many pods can start on each link with no write to the API. */
 export const RESERVE_SIZE = 4;
@@ -33,6 +35,8 @@ export class Reserve {
   readonly #refills = new Map<string, Refill>();
   /** The holders that ADDs are trying, with whether each is still fit to be put back. */
   readonly #lent = new Map<string, boolean>();
+  /** The node's own families when a holder was leased. To ask again while they are the same would gain nothing. */
+  readonly #filledUnder = new WeakMap<Allocation, string>();
   /** The holders that had files when the agent started. Unset once all others have been released. */
   #inherited: ReadonlySet<string> | undefined;
   #isStopped = false;
@@ -74,13 +78,15 @@ export class Reserve {
   async sync(): Promise<void> {
     const { store, memberships, cluster, log } = this.#context;
     await this.#releaseStrays();
-    const wanted = new Set(cluster.links()?.map(({ name }) => name));
-    for (const link of this.#refills.keys()) if (!wanted.has(link)) this.#refills.delete(link);
+    for (const link of this.#refills.keys()) if (!memberships.get(link)) this.#refills.delete(link);
     for (const { spec, client } of memberships.all()) {
+      this.#releaseOutdated(spec.name);
       const last = this.#refills.get(spec.name);
       const isDue = !last || performance.now() >= last.retryAt || (last.spec !== spec && last.holderId);
-      const isShort = wanted.has(spec.name) && store.reserves(spec.name).length < RESERVE_SIZE;
+      const isShort = store.reserves(spec.name).length < RESERVE_SIZE;
       if (!client || !isDue || !isShort || client.whyNotReady()) continue;
+      // The node is leaving a link that only its last pods keep it on.
+      if (!cluster.links()?.some(({ name }) => name === spec.name)) continue;
       this.#refills.set(spec.name, { spec, retryAt: Infinity });
       this.#fill(spec, client, last?.holderId).catch((error: unknown) => {
         log.warn({ link: spec.name }, `cannot fill the reserve: ${messageOf(error)}`);
@@ -109,12 +115,23 @@ export class Reserve {
         return;
       }
       const spare: Allocation = { holder, link, delegations: answer.delegations };
+      this.#filledUnder.set(spare, familiesOf(ownPrefixes(store, link)));
       await store.keep(spare).catch((error: unknown) => {
         if (store.reserves(link).includes(spare)) memberships.release(spare);
         throw error;
       });
     }
     this.#refills.delete(link);
+  }
+
+  /** The node's own addresses show which families the link offers to everyone. A reserve with others suits no pod. */
+  #releaseOutdated(link: string): void {
+    const { store, memberships } = this.#context;
+    const offered = familiesOf(ownPrefixes(store, link));
+    for (const spare of offered ? store.reserves(link) : []) {
+      if (familiesOf(prefixesOf(spare)) !== offered && this.#filledUnder.get(spare) !== offered)
+        memberships.release(spare);
+    }
   }
 
   /** Releases the node's reserved leases whose files are gone, as after its disk was wiped. */
@@ -127,6 +144,13 @@ export class Reserve {
       if (!inherited.has(id) && !store.get(id)) memberships.release({ holder: { id }, link });
     this.#inherited = undefined;
   }
+}
+
+function familiesOf(prefixes: readonly Prefix[]): string {
+  return prefixes
+    .map(({ address }) => familyOf(address))
+    .sort()
+    .join();
 }
 
 function newHolderId(): string {

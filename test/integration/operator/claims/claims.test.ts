@@ -17,6 +17,7 @@ import { LeaseDatabase } from "../../../../ipam/database.ts";
 import { ApiClient } from "../../../../kube/client/client.ts";
 import { inCluster } from "../../../../kube/client/connection.ts";
 import { documentName } from "../../../../kube/resources/peering.ts";
+import { RESERVE_POD } from "../../../../kube/resources/reserve.ts";
 import { formatPrefix, parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
 import { ApiLeaseStore } from "../../../../server/leases/store.ts";
 import { Installation, NAMESPACE } from "../../../support/cluster/installation.ts";
@@ -205,6 +206,29 @@ test("a prefix that is in use or outside the link gets a condition, and is taken
   assert.deepEqual((await cluster.reaches(AERO_CLAIMS, claim, "Available")).status.prefixes, [
     "10.244.7.0/30",
   ]);
+});
+
+test("a node's reserve gives way to a claim, and under the Server's own rights passes to a pod", async () => {
+  const from = { address: parseAddress(NODES.n1), port: 8061 };
+  const fill = async () => {
+    const spare = { client: "n1", from, holder: { id: randomBytes(16).toString("hex"), pod: RESERVE_POD } };
+    const { delegations } = await servers[0].allocate(spare, [{ family: 4 }]);
+    return { spare, prefix: formatPrefix(delegations[0].prefix) };
+  };
+  const [recalled, taken] = [await fill(), await fill()];
+  await available({ prefixes: [recalled.prefix] });
+  await eventually(() => assert.ok(revoked.includes(recalled.spare.holder.id)));
+
+  const { metadata } = await api.create(PODS, {
+    metadata: { namespace: "default", name: "from-reserve" },
+    spec: { nodeName: "n1", containers: [{ name: "main", image: "none" }] },
+  });
+  const pod = { namespace: "default", name: metadata.name, uid: metadata.uid };
+  await servers[0].allocate({ ...taken.spare, holder: { ...taken.spare.holder, pod } }, [{ family: 4 }]);
+  await eventually(async () => {
+    const { spec, status } = await api.get(AERO_LEASES, leaseOf(taken.prefix));
+    assert.deepEqual([spec.pod, status.observedGeneration], [pod, 2]);
+  });
 });
 
 test("the API server refuses a claim that makes no sense, and any change of its prefixes", async () => {

@@ -6,7 +6,7 @@ import { RESERVE_SIZE } from "../../../../../cni/agent/pods/reserve.ts";
 import { vethName } from "../../../../../cni/protocol/names.ts";
 import { eventually } from "../../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../../support/network-namespace.ts";
-import { TestNode } from "../../../../support/node/cni-node.ts";
+import { linkSpec, TestNode } from "../../../../support/node/cni-node.ts";
 
 isolateThisProcess({ ownMounts: true });
 
@@ -21,8 +21,8 @@ function filled(node) {
   });
 }
 
-async function nodeWithReserve(t) {
-  const node = TestNode.create(t);
+async function nodeWithReserve(t, specs?) {
+  const node = TestNode.create(t, specs);
   node.servers.fillsReserves = true;
   await node.start();
   await node.settled();
@@ -78,6 +78,13 @@ test("a reserve that is lost, or whose file is, is released and replaced", async
   await node.start();
   await eventually(() => assert.ok([lost, wiped, damaged].every((id) => !node.servers.leases.has(id))));
   await filled(node);
+});
+
+test("when the link gains a family, so does the reserve", async (t) => {
+  const node = await nodeWithReserve(t, [linkSpec("default", 8060, ["10.244.0.0/16"])]);
+  node.cluster.specs = [linkSpec("default", 8060, ["10.244.0.0/16", "fd00:ae::/40"])];
+  const sizes = () => node.servers.reserved().map(({ delegations }) => delegations.length);
+  await eventually(() => assert.deepEqual(sizes(), Array(RESERVE_SIZE).fill(2)));
 });
 
 test("a pod from the reserve is recovered without its file, and can be deleted without it", async (t) => {
