@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { linkPorts } from "../../../api/names.ts";
+import { RESERVE_SIZE } from "../../../cni/agent/pods/reserve.ts";
 import { ExtraLink } from "../../../lab/fixtures/extra-link.ts";
 import { cluster, lab, Metrics, waitFor, workspace } from "../support/index.ts";
 import {
@@ -54,7 +55,8 @@ function holds(expected) {
   });
 }
 
-const EACH_FAMILY = cluster.nodes.length + 2;
+/** Each node has its own prefix and its reserve, and there are two pods. */
+const EACH_FAMILY = cluster.nodes.length * (1 + RESERVE_SIZE) + 2;
 
 test("each set of Relays holds and carries only its own service prefix", async () => {
   await conditionBecomes(cluster, "aerolink", link.name, "Sharded", { type: "Sharded" });
