@@ -1,3 +1,4 @@
+import { UnderlayRig } from "../../fixtures/underlays.ts";
 import type { BenchCase } from "../case.ts";
 import { compareVariants } from "../variants.ts";
 
@@ -17,5 +18,9 @@ const VARIANTS = FIXED.map((encapsulation) => ({
 export const benchCase: BenchCase = {
   summary: "Each format of the tunnel family that has a fixed header, against AERO's own",
   needs: { protocol: "aero" },
-  run: (lab, rounds) => compareVariants(lab, rounds, VARIANTS, [4]),
+  async run(lab, rounds) {
+    await using rig = new UnderlayRig(lab);
+    await rig.editLink({ encapsulation: { type: "aero" } });
+    return await compareVariants(lab, rounds, VARIANTS, [4]);
+  },
 };

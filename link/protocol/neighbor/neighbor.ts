@@ -58,8 +58,6 @@ export interface Neighbor extends NeighborTrust, LinkNeighbor {
   readonly forms?: readonly PathForms[];
 }
 
-export type { Form } from "../../wire/encap/config.ts";
-
 /** A packet takes the first form that suits it and has room for it, or else the link's own encapsulation. */
 export interface PathForms extends Via {
   /** The inner families that are sent with no tunnel, if both addresses allow that (wire/encap/plain.ts). */

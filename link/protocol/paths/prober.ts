@@ -6,7 +6,7 @@
  * Every path is probed by one, whatever its encapsulation. What differs is the kind of probe:
  *
  * - `NdProbe`: Neighbor Solicitations in the link's own encapsulation, padded to find the MTU.
- * - `FormatProbe`: Neighbor Solicitations inside a link's tunnel format.
+ * - `FormatProbe`: Neighbor Solicitations inside a link's tunnel format, or look-alikes of pods' packets in a form.
  * - `EchoProbe`: ICMP echoes through a configured tunnel, with a circuit breaker.
  * - `SizeProbe`: a format's own probes, as SEAL has them, to find a configured tunnel's MTU.
  * - `RouterProbe`: a VET host's Router Solicitations.
