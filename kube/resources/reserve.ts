@@ -4,11 +4,10 @@
  * lease but never makes one, and an earlier operator collects it.
  */
 import { RESERVE_NAMESPACE } from "../../api/names.ts";
-import type { PodIdentity } from "../../link/protocol/model.ts";
 
-export const RESERVE_POD: PodIdentity = { namespace: RESERVE_NAMESPACE, name: "unused", uid: "none" };
+export const RESERVE_POD = { namespace: RESERVE_NAMESPACE, name: "unused", uid: "none" } as const;
 
 /** It takes a holder, or an AeroLease's spec. */
-export function isReserved({ pod }: { readonly pod?: PodIdentity }): boolean {
+export function isReserved({ pod }: { readonly pod?: { readonly namespace: string } }): boolean {
   return pod?.namespace === RESERVE_NAMESPACE;
 }

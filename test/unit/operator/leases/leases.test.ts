@@ -2,7 +2,12 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { RESERVE_POD } from "../../../../kube/resources/reserve.ts";
 import { whyGarbage } from "../../../../operator/leases/garbage.ts";
-import { describeHolders, isPodLease, leasesWithin, measureUsage } from "../../../../operator/prefixes/usage.ts";
+import {
+  describeHolders,
+  isPodLease,
+  leasesWithin,
+  measureUsage,
+} from "../../../../operator/prefixes/usage.ts";
 import { aLease, aLink, aNode, aPod, aPrefix } from "../../../support/fixtures/resources.ts";
 
 test("usage counts whole delegations, whatever the lengths of the leases", () => {
