@@ -1,5 +1,5 @@
 /** The entry point of `aeroctl`: runs one command, and turns its failure into one line and an exit code. */
-import { messageOf } from "../kube/client/errors.ts";
+import { messageOf } from "../process/errors.ts";
 import { Interrupted, interruptible } from "../process/interrupt.ts";
 import { plain } from "./output.ts";
 import { programFor } from "./program.ts";

@@ -4,6 +4,7 @@
  */
 import { runPlugin } from "../cni/plugin/main.ts";
 import { assetPath } from "../link/datapath/assets.ts";
+import { messageOf } from "../process/errors.ts";
 
 const ROLES = ["agent", "operator", "server", "relay", "cleanup"];
 /** What `aeroctl` runs in pods. Only this takes arguments. */
@@ -30,6 +31,6 @@ async function dispatch([name, ...others]: string[]): Promise<void> {
 dispatch(process.argv.slice(2)).catch((error: unknown) => {
   console.error(error);
   // Kubernetes shows the end of the log as the reason why a container stopped.
-  console.error(error instanceof Error ? error.message : String(error));
+  console.error(messageOf(error));
   process.exit(1);
 });

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { LEASES, type Lease } from "../api/kinds.ts";
+import { messageOf } from "../process/errors.ts";
 import type { Logger } from "../process/log.ts";
 import type { ApiClient } from "./client/client.ts";
-import { isAlreadyExists, isConflict, messageOf } from "./client/errors.ts";
+import { isAlreadyExists, isConflict } from "./client/errors.ts";
 
 const ELECTION_LEASE = "aerolink-operator";
 

@@ -2,8 +2,9 @@ import { randomUUID } from "node:crypto";
 import type { Logger } from "pino";
 import { EVENTS } from "../api/kinds.ts";
 import type { Kind } from "../api/object.ts";
+import { messageOf } from "../process/errors.ts";
 import type { ApiClient } from "./client/client.ts";
-import { isNotFound, messageOf } from "./client/errors.ts";
+import { isNotFound } from "./client/errors.ts";
 import { clip, timestamp } from "./resources/conditions.ts";
 
 /** The object that an Event is about: its `metadata` will do. */

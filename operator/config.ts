@@ -1,8 +1,8 @@
 import { Ajv } from "ajv";
 import Type, { type Static } from "typebox";
 import { MAX_PORT } from "../api/names.ts";
-import { messageOf } from "../kube/client/errors.ts";
 import { required } from "../process/environment.ts";
+import { messageOf } from "../process/errors.ts";
 
 const Port = Type.Integer({ minimum: 1, maximum: MAX_PORT });
 const Name = Type.String({ minLength: 1 });

@@ -1,7 +1,8 @@
 /** These are the operator's Prometheus metrics. Its gauges are read from the caches at each scrape. */
-import { Counter, Gauge, Histogram, type Registry } from "prom-client";
+import { Counter, Histogram, type Registry } from "prom-client";
 import { isReady, readyCondition, type WithConditions } from "../kube/resources/conditions.ts";
 import type { Controller } from "../process/controller.ts";
+import { registerLabeledGauge } from "../process/gauge.ts";
 import type { Cluster } from "./cluster.ts";
 import { poolUsage } from "./prefixes/pool-usage.ts";
 
@@ -11,8 +12,6 @@ export interface Metrics {
   readonly leasesCollected: Counter<"holder">;
   readonly exportsRefused: Counter<"reason">;
 }
-
-type Sample = readonly [labels: Readonly<Record<string, string>>, value: number];
 
 /** An invitation that nobody has accepted does not count as a peer that is down. */
 const NOT_YET_PEERS = ["Invited", "InvitationExpired"];
@@ -24,17 +23,7 @@ export function createMetrics(
   isLeading: () => boolean,
 ): Metrics {
   const registers = [registry];
-  const gauge = (name: string, help: string, labelNames: string[], read: () => Iterable<Sample>): Gauge =>
-    new Gauge({
-      name,
-      help,
-      registers,
-      labelNames,
-      collect() {
-        this.reset();
-        for (const [labels, value] of read()) this.set(labels, value);
-      },
-    });
+  const gauge = registerLabeledGauge.bind(undefined, registry);
   const readiness = (object: WithConditions): number => Number(isReady(object));
 
   gauge("aerolink_operator_leader", "1 while this operator is the leader.", [], () => [

@@ -6,6 +6,7 @@
  * each time. A controller that looks after one thing, and not a set of objects, leaves the key out.
  */
 import { Counter, Gauge, type Registry } from "prom-client";
+import { messageOf } from "./errors.ts";
 import { repeat } from "./intervals.ts";
 import type { Logger } from "./log.ts";
 
@@ -174,7 +175,7 @@ export class Controller {
       this.#retries.delete(key);
       this.#clearFailure(key);
     } catch (error) {
-      const failure = error instanceof Error ? error.message : String(error);
+      const failure = messageOf(error);
       const expected = isExpected?.(error);
       this.#metrics?.runs.inc({ controller: name, result: expected ? "retry" : "error" });
       if (expected) this.#log.debug({ key: key || undefined, failure }, "will reconcile again");

@@ -2,8 +2,10 @@
  * This file keeps a program's output to JSON lines, including what Node.js and libraries print, and a fatal
  * error.
  */
+
 import { existsSync, writeFileSync } from "node:fs";
 import { format } from "node:util";
+import { messageOf } from "./errors.ts";
 import { createLogger, type Logger } from "./log.ts";
 
 /**
@@ -19,7 +21,7 @@ export async function runLogged(component: string, body: (log: Logger) => Promis
   console.error = console.warn = (...parts: unknown[]): void => log.warn(format(...parts));
 
   const die = (err: unknown): never => {
-    const cause = err instanceof Error ? err.message : String(err);
+    const cause = messageOf(err);
     const line = `the ${component} cannot run: ${cause.replaceAll(/\s+/g, " ")}`;
     log.fatal({ err }, line);
     try {

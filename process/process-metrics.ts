@@ -1,6 +1,7 @@
 /** These are the metrics that every program reports about its own process. */
 import { Counter, Gauge, type Registry } from "prom-client";
 import packageJson from "../package.json" with { type: "json" };
+import { registerGauge } from "./gauge.ts";
 
 export function describeProcess(registry: Registry, whyNotReady: () => string | undefined): void {
   const registers = [registry];
@@ -10,14 +11,9 @@ export function describeProcess(registry: Registry, whyNotReady: () => string | 
     labelNames: ["version"],
     registers,
   }).set({ version: packageJson.version }, 1);
-  new Gauge({
-    name: "aerolink_ready",
-    help: "1 while /readyz says that the process is ready.",
-    registers,
-    collect(): void {
-      this.set(Number(whyNotReady() === undefined));
-    },
-  });
+  registerGauge(registry, "aerolink_ready", "1 while /readyz says that the process is ready.", () =>
+    Number(whyNotReady() === undefined),
+  );
 }
 
 /**
@@ -36,14 +32,7 @@ export function measureProcessLightly(registry: Registry): void {
       this.inc((user + system) / 1e6);
     },
   });
-  new Gauge({
-    name: "process_resident_memory_bytes",
-    help: "Memory in use.",
-    registers,
-    collect(): void {
-      this.set(process.memoryUsage.rss());
-    },
-  });
+  registerGauge(registry, "process_resident_memory_bytes", "Memory in use.", process.memoryUsage.rss);
   new Gauge({
     name: "process_start_time_seconds",
     help: "When the process started, in Unix time.",

@@ -3,10 +3,10 @@ import { AERO_PEERS } from "../api/kinds.ts";
 import type { ApiObject, Kind } from "../api/object.ts";
 import type { RelayReport } from "../api/resources/aero-peer.ts";
 import type { InfraContext } from "../infra/context.ts";
-import { messageOf } from "../kube/client/errors.ts";
 import { clip } from "../kube/resources/conditions.ts";
 import type { Reported } from "../kube/resources/peering.ts";
 import { REPORT_INTERVAL_MS } from "../kube/resources/peering.ts";
+import { messageOf } from "../process/errors.ts";
 
 const CHANGE_INTERVAL_MS = 900;
 

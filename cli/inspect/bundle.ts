@@ -10,8 +10,8 @@ import { AERO_CLAIMS, AERO_LEASES, EVENTS, type Node, type Pod } from "../../api
 import { FIRST_PORT } from "../../api/names.ts";
 import type { ApiObject } from "../../api/object.ts";
 import { NETWORK_POLICIES } from "../../api/upstream/network-policy.ts";
-import { messageOf } from "../../kube/client/errors.ts";
 import manifest from "../../package.json" with { type: "json" };
+import { messageOf } from "../../process/errors.ts";
 import { interruption } from "../../process/interrupt.ts";
 import { count } from "../options.ts";
 import { openOutput, print } from "../output.ts";

@@ -1,9 +1,9 @@
 import { dirname } from "node:path";
-import { messageOf } from "../../kube/client/errors.ts";
 import { conntrackUsage } from "../../link/datapath/netlink/netfilter/conntrack.ts";
 import { servedPrefixes } from "../../link/protocol/forwarding/service-routes.ts";
 import { settleAll } from "../../process/attempts.ts";
 import { BACKSTOP_MS, Controller, type ControllerOptions } from "../../process/controller.ts";
+import { messageOf } from "../../process/errors.ts";
 import { NftablesWatch } from "../nft/watch.ts";
 import { Enforcer } from "../policy/enforcer.ts";
 import type { FastPath } from "../policy/table/generation.ts";

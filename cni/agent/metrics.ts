@@ -1,5 +1,6 @@
-import { Counter, Gauge, Histogram } from "prom-client";
+import { Counter, Histogram } from "prom-client";
 import { readCounter } from "../../link/datapath/netlink/netfilter/nftables.ts";
+import { registerLabeledGauge } from "../../process/gauge.ts";
 import type { AgentContext } from "./context.ts";
 import { COUNTERS, TABLE_NAME } from "./host/tables/ruleset.ts";
 
@@ -37,36 +38,21 @@ export function registerMetrics(
   readiness: () => Iterable<readonly [link: string, ready: boolean]>,
 ): Metrics {
   const registers = [registry];
-  new Gauge({
-    name: "aerolink_agent_link_ready",
-    help: "1 while the node can attach pods to the link, as its AeroClient's Ready condition says.",
-    labelNames: ["link"],
-    registers,
-    collect() {
-      this.reset();
-      for (const [link, ready] of readiness()) this.set({ link }, Number(ready));
-    },
-  });
-  new Gauge({
-    name: "aerolink_agent_attachments",
-    help: "Pod interfaces on this node.",
-    labelNames: ["link"],
-    registers,
-    collect() {
-      this.reset();
-      for (const { link } of store.pods()) this.inc({ link });
-    },
-  });
-  new Gauge({
-    name: "aerolink_agent_reserve",
-    help: "Pods that could start on this node from its reserve of leases.",
-    labelNames: ["link"],
-    registers,
-    collect() {
-      this.reset();
-      for (const [link] of readiness()) this.set({ link }, store.reserves(link).length);
-    },
-  });
+  const byLink = (name: string, help: string, read: () => (readonly [link: string, value: number])[]): void =>
+    registerLabeledGauge(registry, name, help, ["link"], () =>
+      read().map(([link, value]) => [{ link }, value]),
+    );
+  byLink(
+    "aerolink_agent_link_ready",
+    "1 while the node can attach pods to the link, as its AeroClient's Ready condition says.",
+    () => Array.from(readiness(), ([link, ready]) => [link, Number(ready)]),
+  );
+  byLink("aerolink_agent_attachments", "Pod interfaces on this node.", () =>
+    store.pods().map(({ link }) => [link, 1]),
+  );
+  byLink("aerolink_agent_reserve", "Pods that could start on this node from its reserve of leases.", () =>
+    Array.from(readiness(), ([link]) => [link, store.reserves(link).length]),
+  );
   for (const { counter, name, help } of DROPS) {
     new Counter({
       name,

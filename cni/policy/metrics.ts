@@ -1,5 +1,5 @@
 import { Counter, type Registry } from "prom-client";
-import { registerGauge } from "../agent/process/gauge.ts";
+import { registerGauge } from "../../process/gauge.ts";
 import { DIRECTIONS, type Isolation } from "./model.ts";
 import type { PolicyTable } from "./table/table.ts";
 

@@ -1,8 +1,8 @@
 import { mkdirSync, readdirSync, readFileSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { messageOf } from "../../kube/client/errors.ts";
 import { formatAddress, formatPrefix, parseAddress, parsePrefix } from "../../link/wire/ip/address.ts";
+import { messageOf } from "../../process/errors.ts";
 import { KeyedQueue } from "../../process/keyed-queue.ts";
 import type { Logger } from "../../process/log.ts";
 import { replaceText } from "../agent/state/atomic-file.ts";

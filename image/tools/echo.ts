@@ -8,7 +8,7 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { connect, createServer, isIPv6 } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../kube/client/errors.ts";
+import { messageOf } from "../../process/errors.ts";
 import type { Handlers } from "../../process/sockets/inspection-socket.ts";
 import { inParallel } from "../../process/wait.ts";
 import type { TakenPort, Target, ToolQuestions } from "./questions.ts";

@@ -4,10 +4,10 @@
  */
 import { readlinkSync } from "node:fs";
 import { run } from "../../cni/agent/process/run.ts";
-import { messageOf } from "../../kube/client/errors.ts";
 import { Tap } from "../../link/datapath/devices/tap.ts";
 import { Dispatcher } from "../../link/datapath/dispatcher.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
+import { messageOf } from "../../process/errors.ts";
 import type { Line } from "../../process/sockets/inspection-socket.ts";
 import type { KernelLack } from "./questions.ts";
 

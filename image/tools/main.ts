@@ -4,7 +4,7 @@
  */
 import { once } from "node:events";
 import { connect } from "node:net";
-import { messageOf } from "../../kube/client/errors.ts";
+import { messageOf } from "../../process/errors.ts";
 import {
   type Handlers,
   inspectionSocket,

@@ -11,10 +11,10 @@ import { readNftTables } from "../../cni/agent/firewalls/nft-tables.ts";
 import { ROUTE_PROTOCOL } from "../../cni/agent/host/routing/plan.ts";
 import { cniRoleOf, Installer, pathsInPod } from "../../cni/agent/install/installer.ts";
 import { run } from "../../cni/agent/process/run.ts";
-import { messageOf } from "../../kube/client/errors.ts";
 import { Netlink } from "../../link/datapath/netlink/index.ts";
 import { isOverlay } from "../../link/underlay/ip/interfaces.ts";
 import { familyLength, formatAddress, formatPrefix } from "../../link/wire/ip/address.ts";
+import { messageOf } from "../../process/errors.ts";
 import type { NodeFacts } from "./questions.ts";
 
 /** A router's node may have a million. */

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import type { ApiObject, Kind } from "../../api/object.ts";
+import { messageOf } from "../../process/errors.ts";
 import type { ApiClient, Selection, WatchEvent } from "../client/client.ts";
-import { ApiError, messageOf } from "../client/errors.ts";
+import { ApiError } from "../client/errors.ts";
 
 export interface WatchTiming {
   /** Each watch lasts from this to 1.5 times this, which bounds how long a silent one goes unnoticed. */

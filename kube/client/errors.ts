@@ -47,11 +47,3 @@ export function isConflict(error: unknown): boolean {
 export function isInvalid(error: unknown): error is ApiError {
   return error instanceof ApiError && error.reason === "Invalid";
 }
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
-}
-
-export function firstLineOf(error: unknown): string {
-  return messageOf(error).trim().split("\n", 1)[0] || "no reason was given";
-}

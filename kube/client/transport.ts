@@ -1,8 +1,9 @@
 /** A Transport exchanges JSON with the API server over HTTP, with keep-alive, time-outs and size limits. */
 import http from "node:http";
 import https from "node:https";
+import { messageOf } from "../../process/errors.ts";
 import type { Connection } from "./connection.ts";
-import { ApiError, ApiUnreachableError, type FailureStatus, messageOf } from "./errors.ts";
+import { ApiError, ApiUnreachableError, type FailureStatus } from "./errors.ts";
 
 export interface Request {
   readonly method: "GET" | "POST" | "PUT" | "PATCH" | "DELETE";

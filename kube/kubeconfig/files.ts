@@ -6,8 +6,8 @@ import { existsSync, readFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { delimiter, dirname, join, resolve } from "node:path";
 import { parse } from "yaml";
+import { firstLineOf } from "../../process/errors.ts";
 import { serviceAccount } from "../client/connection.ts";
-import { firstLineOf } from "../client/errors.ts";
 
 /** What kubectl's flags of the same names say. */
 export interface KubeconfigChoice {

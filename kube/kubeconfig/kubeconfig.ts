@@ -7,8 +7,8 @@ import { Agent } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isatty } from "node:tty";
 import type { KubeConfig } from "@kubernetes/client-node";
+import { firstLineOf } from "../../process/errors.ts";
 import type { Connection } from "../client/connection.ts";
-import { firstLineOf } from "../client/errors.ts";
 import {
   type ClusterEntry,
   type Context,

@@ -6,9 +6,10 @@
 import { AERO_CLAIMS, type AeroClaim, PODS, type Pod } from "../../api/kinds.ts";
 import { ANNOTATIONS, DEFAULT_LINK, LABELS } from "../../api/names.ts";
 import { type Draft, isTerminating, keyOf } from "../../api/object.ts";
-import { isAlreadyExists, messageOf } from "../../kube/client/errors.ts";
+import { isAlreadyExists } from "../../kube/client/errors.ts";
 import { claimNameOf } from "../../kube/resources/claims.ts";
 import type { Controller } from "../../process/controller.ts";
+import { messageOf } from "../../process/errors.ts";
 import type { Context } from "../reconcile/context.ts";
 import { OPERATOR } from "../reconcile/ownership.ts";
 

@@ -6,7 +6,8 @@
 
 import { AERO_PEERS, type AeroPeer } from "../../api/kinds.ts";
 import { GROUP } from "../../api/names.ts";
-import { isInvalid, messageOf } from "../../kube/client/errors.ts";
+import { isInvalid } from "../../kube/client/errors.ts";
+import { messageOf } from "../../process/errors.ts";
 import type { Context } from "../reconcile/context.ts";
 
 export const ADMISSION_ANNOTATION = `${GROUP}/admission`;

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { AERO_PEERS, type AeroDocument, type AeroPeer } from "../../api/kinds.ts";
 import type { InfraContext } from "../../infra/context.ts";
 import type { WatchCache } from "../../kube/cache/watch-cache.ts";
-import { messageOf } from "../../kube/client/errors.ts";
+import { messageOf } from "../../process/errors.ts";
 import { record } from "./documents.ts";
 import type { Session } from "./session.ts";
 

@@ -4,8 +4,8 @@ import type { LeaseDatabase } from "../../ipam/database.ts";
 import { findActive, type Lease, ownerKey } from "../../ipam/lease-cache.ts";
 import type { Shard } from "../../ipam/placement.ts";
 import { Refusal } from "../../ipam/refusal.ts";
-import { messageOf } from "../../kube/client/errors.ts";
 import { Controller, type Telemetry } from "../../process/controller.ts";
+import { messageOf } from "../../process/errors.ts";
 import type { Binding, Grant } from "./binding.ts";
 
 /** Two Servers renew each lease independently, so that neither needs to learn that the other has failed. */

@@ -4,8 +4,8 @@
  */
 
 import { type Node, type Pod, SERVICE_CIDRS } from "../../../api/kinds.ts";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { formatPrefix, overlaps, type Prefix, parsePrefix } from "../../../link/wire/ip/address.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { interruption } from "../../../process/interrupt.ts";
 import { remark, some } from "../../output.ts";
 import { askOne, fromEach, type NoAnswer } from "../cluster/ask.ts";

@@ -3,9 +3,9 @@ import { AERO_CLAIMS, type AeroClaim, PODS } from "../../../api/kinds.ts";
 import { keyOf } from "../../../api/object.ts";
 import { WatchCache } from "../../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../../kube/client/client.ts";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { claimNameOf } from "../../../kube/resources/claims.ts";
 import type { PodIdentity } from "../../../link/protocol/model.ts";
+import { messageOf } from "../../../process/errors.ts";
 import type { Logger } from "../../../process/log.ts";
 
 /** Gives the connections of the pod with that UID. */

@@ -4,7 +4,6 @@
  * reply as a flow's first packet. So the copy comes before the move, and adds nothing to the gap in the traffic.
  */
 import { setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { FLOW_MARKS } from "../../../link/datapath/maps/marks.ts";
 import {
   createFlows,
@@ -14,6 +13,7 @@ import {
 } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 import { type Flow, hasDestinationNat } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { anyContains } from "../../../link/wire/ip/address.ts";
+import { messageOf } from "../../../process/errors.ts";
 import type { AgentContext } from "../context.ts";
 import { type PodAllocation, prefixesOf } from "../state/allocation.ts";
 import { decodeFlows, encodeFlows, flowsToMove, untranslated } from "./claim-flows.ts";

@@ -6,8 +6,8 @@ import {
 } from "../../../link/datapath/netlink/netfilter/conntrack.ts";
 import type { TrackedFlow } from "../../../link/datapath/netlink/netfilter/conntrack-entry.ts";
 import { formatPrefix, type Prefix } from "../../../link/wire/ip/address.ts";
+import { registerGauge } from "../../../process/gauge.ts";
 import type { AgentContext } from "../context.ts";
-import { registerGauge } from "../process/gauge.ts";
 import { type Initiator, Initiators } from "./initiators.ts";
 import { REFUSAL_SECONDS, refuseNewFlows } from "./refusals.ts";
 import { COUNTING_THRESHOLD, planSanctions, type Sanction, Tally } from "./share-plan.ts";

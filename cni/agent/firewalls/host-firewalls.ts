@@ -1,6 +1,6 @@
-import { messageOf } from "../../../kube/client/errors.ts";
 import { nftablesGeneration } from "../../../link/datapath/netlink/netfilter/nftables.ts";
 import { settleAll } from "../../../process/attempts.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { INTERFACE_PREFIX } from "../../protocol/names.ts";
 import { chainsClosedToPods } from "./chains.ts";
 import { FIREWALLD_TABLE, openFirewalld } from "./firewalld.ts";

@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { join } from "node:path";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { assetPath } from "../../../link/datapath/assets.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { withEntries } from "../process/folder-watch.ts";
 import { removeFile } from "../state/atomic-file.ts";
 import { ConfigFile } from "./config-file.ts";

@@ -4,7 +4,7 @@
  */
 import { accessSync, constants, lstatSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { messageOf } from "../../../kube/client/errors.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { SUPPORTED_VERSIONS } from "../../plugin/config.ts";
 import { run } from "../process/run.ts";
 import { stampOf } from "./copies.ts";

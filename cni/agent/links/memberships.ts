@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from "node:util";
-import { messageOf } from "../../../kube/client/errors.ts";
 import type { Netlink } from "../../../link/datapath/netlink/index.ts";
 import type { Held } from "../../../link/protocol/client/client.ts";
 import { protocolOf } from "../../../link/protocol/model.ts";
 import type { ClientRuntime, ClientRuntimeOptions } from "../../../link/runtime/client/client.ts";
 import { settleAll } from "../../../process/attempts.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { refusal, unavailable } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import type { LinkSpec } from "../cluster/link-spec.ts";

@@ -1,6 +1,6 @@
-import { messageOf } from "../../../kube/client/errors.ts";
 import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { covers, FAMILIES, type Family, familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { digest } from "../../protocol/names.ts";
 import type { AgentContext } from "../context.ts";
 import type { StateStore } from "../state/state-store.ts";

@@ -1,13 +1,13 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { ANNOTATIONS } from "../../../api/names.ts";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { usableFamilies } from "../../../link/datapath/ipv6.ts";
 import { servedPrefixes } from "../../../link/protocol/forwarding/service-routes.ts";
 import type { Delegation, LeaseAnswer, Want } from "../../../link/protocol/model.ts";
 import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { familyOf, formatPrefix } from "../../../link/wire/ip/address.ts";
 import { settleAll } from "../../../process/attempts.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { KeyedQueue } from "../../../process/keyed-queue.ts";
 import type {
   AddRequest,

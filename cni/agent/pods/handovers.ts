@@ -4,12 +4,12 @@
  */
 import { setTimeout as sleep } from "node:timers/promises";
 import type { AeroClaim } from "../../../api/kinds.ts";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { isOccupied, whyBarred } from "../../../kube/resources/claims.ts";
 import { readyCondition } from "../../../kube/resources/conditions.ts";
 import type { Delegation, PodIdentity } from "../../../link/protocol/model.ts";
 import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { FAMILIES, parsePrefix, prefixKey } from "../../../link/wire/ip/address.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { refusal, unavailable } from "../../protocol/methods.ts";
 import { vethName } from "../../protocol/names.ts";
 import { FlowTransfer } from "../conntrack/flow-transfer.ts";

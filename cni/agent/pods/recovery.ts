@@ -5,7 +5,6 @@
  */
 
 import type { AeroLease } from "../../../api/kinds.ts";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { isReserved } from "../../../kube/resources/reserve.ts";
 import type { Tables } from "../../../link/datapath/netlink/diff.ts";
 import type { Link } from "../../../link/datapath/netlink/index.ts";
@@ -17,6 +16,7 @@ import {
   parsePrefix,
   samePrefix,
 } from "../../../link/wire/ip/address.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { isVethName, podHolderId, vethName } from "../../protocol/names.ts";
 import type { AgentContext } from "../context.ts";
 import { DELEGATED_METRIC } from "../host/routing/plan.ts";

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { isReserved, RESERVE_POD } from "../../../kube/resources/reserve.ts";
 import { usableFamilies } from "../../../link/datapath/ipv6.ts";
 import type { ClientRuntime } from "../../../link/runtime/client/client.ts";
 import { familyOf, type Prefix } from "../../../link/wire/ip/address.ts";
+import { messageOf } from "../../../process/errors.ts";
 import type { LinkSpec } from "../cluster/link-spec.ts";
 import type { AgentContext } from "../context.ts";
 import { ownPrefixes } from "../links/node-addresses.ts";

@@ -5,9 +5,10 @@
  * is redirected through an IFB device that has the token bucket, and comes back as if from the veth. The
  * dispatcher's shortcuts would skip both, so a pod that has either crosses the node's stack.
  */
-import { messageOf } from "../../../kube/client/errors.ts";
+
 import type { Link } from "../../../link/datapath/netlink/index.ts";
 import type { RootQdisc, TokenBucket } from "../../../link/datapath/netlink/shaping.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { ifbName, isIfbName, isVethName, vethName } from "../../protocol/names.ts";
 import type { Annotations } from "../cluster/annotations.ts";
 import type { AgentContext } from "../context.ts";

@@ -1,7 +1,7 @@
 /** What the agent does for each method of agent.proto, whichever socket the call came by. */
 import { status } from "@grpc/grpc-js";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { clip } from "../../../kube/resources/conditions.ts";
+import { messageOf } from "../../../process/errors.ts";
 import type { Logger } from "../../../process/log.ts";
 import type { AttachmentId } from "../../generated/messages.js";
 import { CallError, METHODS, type Method, STATUS, unavailable } from "../../protocol/methods.ts";

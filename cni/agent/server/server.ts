@@ -5,7 +5,7 @@ import { createServer, type Socket } from "node:net";
 import { dirname } from "node:path";
 import { promisify } from "node:util";
 import { type handleUnaryCall, Server, ServerCredentials, status } from "@grpc/grpc-js";
-import { messageOf } from "../../../kube/client/errors.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { keepPrivate } from "../../../process/sockets/private-socket.ts";
 import { buildFrame, type Frame, frameSocketOf, readFrame } from "../../protocol/frames.ts";
 import { CallError, MAX_MESSAGE_BYTES, STATUS } from "../../protocol/methods.ts";

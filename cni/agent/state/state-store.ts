@@ -1,9 +1,9 @@
 import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, statfsSync, statSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { isReserved } from "../../../kube/resources/reserve.ts";
 import type { Holder } from "../../../link/protocol/model.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { KeyedQueue } from "../../../process/keyed-queue.ts";
 import type { Logger } from "../../../process/log.ts";
 import {

@@ -9,7 +9,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { type ApiObject, type Kind, keyOf, type Ref } from "../../../api/object.ts";
 import { Reflector } from "../../../kube/cache/reflector.ts";
 import type { ApiClient, Selection, WatchEvent } from "../../../kube/client/client.ts";
-import { messageOf } from "../../../kube/client/errors.ts";
+import { messageOf } from "../../../process/errors.ts";
 import type { Logger } from "../../../process/log.ts";
 import { type Listing, type Scope, ScopeStore, type Versioned } from "./scope.ts";
 

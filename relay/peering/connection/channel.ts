@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import { messageOf } from "../../../kube/client/errors.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { type Message, parseMessage, Refusal } from "./messages.ts";
 
 export const PROTOCOL = "aerolink-peer/1";

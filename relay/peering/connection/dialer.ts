@@ -1,8 +1,8 @@
 import { isIP } from "node:net";
 import type { AeroPeer } from "../../../api/kinds.ts";
 import { FIRST_PORT, linkPorts } from "../../../api/names.ts";
-import { messageOf } from "../../../kube/client/errors.ts";
 import { UntrustedKeyError } from "../../../link/trust/tls.ts";
+import { messageOf } from "../../../process/errors.ts";
 import { Refused } from "../session.ts";
 import { Refusal } from "./messages.ts";
 

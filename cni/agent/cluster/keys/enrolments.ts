@@ -4,7 +4,6 @@ import { AERO_CLIENTS, type AeroClient, type AeroLink } from "../../../../api/ki
 import { isTerminating } from "../../../../api/object.ts";
 import type { WatchCache } from "../../../../kube/cache/watch-cache.ts";
 import type { ApiClient } from "../../../../kube/client/client.ts";
-import { messageOf } from "../../../../kube/client/errors.ts";
 import { clientTrust } from "../../../../kube/settings/trust.ts";
 import { KeyFolder } from "../../../../link/trust/key-folder.ts";
 import { Keyring } from "../../../../link/trust/keyring.ts";
@@ -12,6 +11,7 @@ import { trustLink } from "../../../../link/trust/link-trust.ts";
 import { nodeId } from "../../../../link/wire/aero/identity.ts";
 import { settleAll } from "../../../../process/attempts.ts";
 import { BACKSTOP_MS, Controller, type Telemetry } from "../../../../process/controller.ts";
+import { messageOf } from "../../../../process/errors.ts";
 import { FolderWatch, withEntries } from "../../process/folder-watch.ts";
 import { Enrolment, type Registration } from "./enrolment.ts";
 
