@@ -1,8 +1,8 @@
 /** The entry point of `aeroctl`: runs one command, and turns its failure into one line and an exit code. */
 import { messageOf } from "../process/errors.ts";
 import { Interrupted, interruptible } from "../process/interrupt.ts";
+import { programFor } from "./load.ts";
 import { plain } from "./output.ts";
-import { programFor } from "./program.ts";
 
 const program = await programFor(process.argv.slice(2), process.env.AEROCTL_NAME || undefined);
 

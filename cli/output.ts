@@ -37,7 +37,7 @@ export function print<T>(
 ): void {
   if (output === "json") console.log(JSON.stringify(data, undefined, 2));
   else if (output === "yaml") process.stdout.write(stringify(data, { aliasDuplicateObjects: false }));
-  else for (const line of render(scrubbed(data), output === "wide")) console.log(line);
+  else printLines(render(scrubbed(data), output === "wide"));
 }
 
 /** Prints one item of a stream: a line of JSON, or a document of YAML. */
@@ -102,6 +102,10 @@ export function plain(text: string): string {
 export function some(names: readonly string[], most = 3): string {
   const more = names.length > most ? ` and ${names.length - most} more` : "";
   return names.slice(0, most).join(", ") + more;
+}
+
+function printLines(lines: readonly string[]): void {
+  if (lines.length > 0) console.log(lines.join("\n"));
 }
 
 function scrubbed<T>(data: T): T {

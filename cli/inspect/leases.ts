@@ -1,7 +1,9 @@
 /** `aeroctl leases` lists the AeroLeases, which say which pod, node or host holds each prefix. */
 
 import type { Command } from "commander";
-import { AERO_LEASES } from "../../api/kinds.ts";
+import { AERO_LEASES, type AeroLease } from "../../api/kinds.ts";
+import { RESERVE_NAMESPACE } from "../../api/names.ts";
+import type { ApiClient } from "../../kube/client/client.ts";
 import { isReserved } from "../../kube/resources/reserve.ts";
 import { hostNameOf } from "../../kube/settings/hosts.ts";
 import { parseAddress } from "../../link/wire/ip/address.ts";
@@ -40,12 +42,10 @@ export function leasesCommand(): Command {
         const isEverywhere =
           options.allNamespaces || options.reserved || (!options.namespace && (node || text));
         const namespace = isEverywhere ? undefined : installation.namespace;
-        const fieldSelector = [link && `spec.link=${link}`, node && `spec.client=${node}`]
-          .filter(Boolean)
-          .join();
+        const terms = [link && `spec.link=${link}`, node && `spec.client=${node}`].flatMap((it) => it || []);
         const leases =
           address === undefined
-            ? await api.list(AERO_LEASES, { fieldSelector })
+            ? await listLeases(api, terms, options.reserved ? RESERVE_NAMESPACE : namespace)
             : [(await leaseCovering(api, address)) ?? []].flat();
         const rows = leases
           .filter(({ spec }) => (link ?? spec.link) === spec.link && (node ?? spec.client) === spec.client)
@@ -78,4 +78,17 @@ export function leasesCommand(): Command {
         );
       });
     });
+}
+
+/** The API server cannot select by a claim's namespace, so all leases that have no pod come with a namespace's own. */
+async function listLeases(
+  api: ApiClient,
+  terms: readonly string[],
+  namespace?: string,
+): Promise<AeroLease[]> {
+  const selections = namespace
+    ? [namespace, ""].map((it) => [...terms, `spec.pod.namespace=${it}`])
+    : [terms];
+  const lists = selections.map((selection) => api.list(AERO_LEASES, { fieldSelector: selection.join() }));
+  return (await Promise.all(lists)).flat();
 }

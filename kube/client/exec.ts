@@ -29,7 +29,7 @@ export async function execInPod(
   { namespace = "", name }: { readonly namespace?: string; readonly name: string },
   { container, command, onOutput, signal }: ExecOptions,
 ): Promise<ExecResult> {
-  const { Exec } = await import("@kubernetes/client-node");
+  const { Exec } = await import("@kubernetes/client-node/dist/exec.js");
   const { WebSocketHandler } = await import("@kubernetes/client-node/dist/web-socket-handler.js");
   const config = await connection.libraryConfig();
   if (signal.aborted) return { stderr: "" };

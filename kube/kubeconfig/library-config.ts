@@ -3,7 +3,7 @@ import type { Agent, OutgoingHttpHeaders } from "node:http";
 import type { RequestOptions } from "node:https";
 import { isIP } from "node:net";
 import { checkServerIdentity, getCACertificates } from "node:tls";
-import { KubeConfig } from "@kubernetes/client-node";
+import { KubeConfig } from "@kubernetes/client-node/dist/config.js";
 import { TRUST_ANY_LISTED_CA } from "../client/connection.ts";
 import type { ClusterEntry, UserEntry } from "./files.ts";
 import { hostOf } from "./proxy.ts";

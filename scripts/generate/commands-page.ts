@@ -1,7 +1,8 @@
 /** docs/aeroctl.md, from the tree of commands. */
 import type { Argument, Command, Option } from "commander";
+import { buildProgram } from "../../cli/commands.ts";
 import { LAB_COMMANDS } from "../../cli/lab/commands.ts";
-import { buildProgram, everyCommand } from "../../cli/program.ts";
+import { everyCommand } from "../../cli/program.ts";
 
 const INTRODUCTION = `# aeroctl
 

@@ -60,6 +60,9 @@ export interface Installation {
 
 const ROLES: Readonly<Record<string, RoleName>> = { agent: "client", server: "server", relay: "relay" };
 
+/** `localeCompare` with options would make one for each comparison. */
+const COLLATOR = new Intl.Collator("en", { numeric: true });
+
 /** With the flags that all of these commands share. */
 export function inspectCommand(name: string, namespaceUse?: string): Command {
   return clusterOptions(new Command(name))
@@ -176,5 +179,5 @@ export function chooseRolePods(installation: Installation, choice: Choice): Role
 }
 
 export function byName(a: string, b: string): number {
-  return a.localeCompare(b, "en", { numeric: true });
+  return COLLATOR.compare(a, b);
 }

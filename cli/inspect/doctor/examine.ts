@@ -70,16 +70,18 @@ export async function examine(
   const examiner = new Examiner(installation, ranges);
 
   const agents = findRolePods(installation, { role: "client" }).filter(({ node }) => chosen.includes(node));
-  await examiner.ask(agents, true);
+  const [, ofLinks] = await Promise.all([
+    examiner.ask(agents, true),
+    installed
+      ? linkFindings(installation, chosen, (error, { node }) => examiner.noteSilence(node, error))
+      : [],
+  ]);
   const wantsAgent = (name: string): boolean =>
     !installed || names.includes(name) || installation.clients.some(({ spec }) => spec.node === name);
   const bare = nodes.filter(
     ({ metadata: { name } }) => wantsAgent(name) && !agents.some(({ node }) => node === name),
   );
   const ofPorts = bare.length > 0 && options.pods ? await examiner.examineWithoutAgent(bare, options) : [];
-  const ofLinks = installed
-    ? await linkFindings(installation, chosen, (error, { node }) => examiner.noteSilence(node, error))
-    : [];
 
   const { examined, silences } = examiner;
   const ofNodes = nodeFindings(examined, ranges);

@@ -44,12 +44,14 @@ async function directFindings(
   // One node alone needs another to try.
   const ring =
     chosen.length === 1 ? [...chosen, ...agents.filter((it) => !chosen.includes(it)).slice(0, 1)] : chosen;
-  const ends = await fromEach(ring, async (agent) => {
-    const leases = await installation.api.list(AERO_LEASES, {
-      fieldSelector: `spec.link=${name},spec.client=${agent.node}`,
-    });
+  if (ring.length < 2) return [];
+  // One list for all nodes, since the API server reads through every lease for each.
+  const leases = await installation.api.list(AERO_LEASES, {
+    fieldSelector: `spec.link=${name},spec.pod.namespace=`,
+  });
+  const ends = ring.flatMap((agent) => {
     const addresses = leases
-      .filter(({ spec }) => !spec.pod && !spec.claim)
+      .filter(({ spec }) => spec.client === agent.node && !spec.pod && !spec.claim)
       .map(({ spec }) => firstHost(parsePrefix(spec.prefix)));
     return addresses.length > 0 ? [{ agent, addresses }] : [];
   });

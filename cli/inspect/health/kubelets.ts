@@ -3,7 +3,15 @@
  * as when the container runtime rejects the CNI configuration, or the node is down and its AeroClient is stale.
  */
 
-import { EVENTS, NODES, type Node, PODS, type Pod } from "../../../api/kinds.ts";
+import {
+  type AeroClient,
+  type AeroLink,
+  EVENTS,
+  NODES,
+  type Node,
+  PODS,
+  type Pod,
+} from "../../../api/kinds.ts";
 import { isTerminating, keyOf } from "../../../api/object.ts";
 import type { ApiClient, Selection } from "../../../kube/client/client.ts";
 import { ApiError } from "../../../kube/client/errors.ts";
@@ -22,8 +30,11 @@ const LINUX: Selection = { labelSelector: "kubernetes.io/os=linux" };
 
 export async function kubeletFindings(installation: Installation): Promise<Finding[]> {
   const { api } = installation;
+  const clients = Map.groupBy(installation.clients, ({ spec }) => spec.node);
   const ofNodes = async (): Promise<Finding[]> =>
-    (await api.list(NODES, LINUX)).flatMap((node) => judgeNode(installation, node));
+    (await api.list(NODES, LINUX)).flatMap((node) =>
+      judgeNode(installation.links, clients.get(node.metadata.name) ?? [], node),
+    );
   const found = await Promise.all([
     ofNodes().catch((error) => unchecked("its nodes", error)),
     waitingPodFindings(api).catch((error) => unchecked("pods that wait for a network", error)),
@@ -32,12 +43,12 @@ export async function kubeletFindings(installation: Installation): Promise<Findi
   return found.flat();
 }
 
-function judgeNode({ links, clients }: Installation, node: Node): Finding[] {
+function judgeNode(links: readonly AeroLink[], clients: readonly AeroClient[], node: Node): Finding[] {
   const { name, labels } = node.metadata;
   const failure = (cause: string, mend: string, check: Finding["check"] = "install"): Finding[] => [
     { severity: "failure", check, ...aboutNode(name), cause, mend },
   ];
-  const joined = clients.filter(({ spec }) => spec.node === name).map(({ spec }) => spec.link);
+  const joined = clients.map(({ spec }) => spec.link);
   const selecting = links.filter((link) => !isTerminating(link) && hasLabels(labels, link.spec.nodeSelector));
   const ready = readyCondition(node);
   if (ready?.status === "False" && ready.message?.includes("NetworkPluginNotReady")) {

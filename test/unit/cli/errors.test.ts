@@ -7,8 +7,8 @@ import { createServer } from "node:http";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { after, test } from "node:test";
+import { buildProgram } from "../../../cli/commands.ts";
 import { complete } from "../../../cli/completion.ts";
-import { buildProgram } from "../../../cli/program.ts";
 
 const folder = mkdtempSync(join(tmpdir(), "errors-"));
 after(() => rmSync(folder, { recursive: true }));

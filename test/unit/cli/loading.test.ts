@@ -16,6 +16,7 @@ function aeroctl(line: string) {
   });
   return {
     said: stdout + stderr.replaceAll(/^loaded .*\n/gm, ""),
+    loadedDataPath: stderr.includes("/link/datapath/"),
     loadedLab: stderr.includes(`loaded ${LAB}`),
   };
 }
@@ -24,6 +25,12 @@ test("a command that needs no lab loads nothing from lab/", () => {
   const { said, loadedLab } = aeroctl("--context lab status");
   assert.match(said, /^aeroctl: no kubeconfig/);
   assert.equal(loadedLab, false);
+});
+
+test("a command that looks for faults loads no other, and so not the data path", () => {
+  const { said, loadedDataPath } = aeroctl("leases");
+  assert.match(said, /^aeroctl: no kubeconfig/);
+  assert.equal(loadedDataPath, false);
 });
 
 test("the lab's commands run, and are listed, completed and suggested", () => {
