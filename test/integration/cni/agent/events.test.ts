@@ -4,9 +4,11 @@ import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
+import { isDeepStrictEqual } from "node:util";
 import { eventually } from "../../../support/eventually.ts";
 import { FakePolicySource, policy } from "../../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
+import { installPaths } from "../../../support/node/cni-files.ts";
 import { sh, TestNode } from "../../../support/node/cni-node.ts";
 
 isolateThisProcess();
@@ -92,6 +94,47 @@ test("a flushed chain, set or map of our tables, or a dormant table, is back aft
     t.mock.timers.tick(250);
     await eventually(() => assert.deepEqual(tables.map(listing), whole));
     await rest(INTERVAL_MS - 250);
+  }
+});
+
+test("a calm agent leaves out its checks of files and tables, and repairs them as soon as ever", async (t) => {
+  const { node, runs } = await restingNode(t);
+  const now = performance.now.bind(performance);
+  let aheadMs = 0;
+  t.mock.method(performance, "now", () => now() + aheadMs);
+  const counts = () => Promise.all(["install", "tables", "links"].map(runs));
+  // A repair is itself a change of the files, so it takes a few intervals.
+  const becomeCalm = async () => {
+    for (let interval = 0; interval < 10; interval++) {
+      aheadMs += 60_000;
+      const before = await counts();
+      t.mock.timers.tick(INTERVAL_MS);
+      await sleep(300);
+      if (isDeepStrictEqual(await counts(), before)) return;
+    }
+    assert.fail("the checks go on");
+  };
+  const { binDir, configDir } = installPaths(node.dir);
+  const state = () =>
+    sh(`cat ${binDir}/aerolink.d/current/* ${binDir}/portmap ${configDir}/* 2>&1 || true
+      nft --stateless list chain inet aerolink guard`);
+  const whole = state();
+  for (const [damage, intervalMs] of [
+    [`echo >> ${binDir}/aerolink.d/current/ld.so`, 1_000],
+    [`rm -r ${binDir}`, 1_000],
+    [`rm ${configDir}/*`, 1_000],
+    // The quick look at the tables counts their rules, and so misses this one.
+    [
+      `nft replace rule inet aerolink guard handle $(nft -a list chain inet aerolink guard | sed -n '4s/.* //p') accept`,
+      INTERVAL_MS,
+    ],
+  ]) {
+    await becomeCalm();
+    sh(damage);
+    assert.notEqual(state(), whole, damage);
+    await sleep(100);
+    t.mock.timers.tick(intervalMs);
+    await eventually(() => assert.equal(state(), whole, damage));
   }
 });
 
