@@ -24,16 +24,16 @@ import { LocalServices } from "./cluster/local-services.ts";
 import { SYSTEM_BUS_SOCKET } from "./firewalls/firewalld.ts";
 import { cniRoleOf, pathsInPod } from "./install/installer.ts";
 import { nodePathOf } from "./pods/netns-path.ts";
-import { keepHeapSmall } from "./process/heap.ts";
 import { claimNode, untilStopped } from "./process/lifetime.ts";
 import { watchMounts } from "./process/mounts.ts";
+import { tuneV8 } from "./process/v8-flags.ts";
 
 /** The agent's other intervals are multiples of this one. */
 const SHORTEST_INTERVAL_MS = 250;
 
 /** Resolves after SIGTERM or SIGINT, with the kernel still forwarding. */
 export function main(): Promise<void> {
-  keepHeapSmall();
+  tuneV8();
   alignIntervals(SHORTEST_INTERVAL_MS);
   return runLogged("agent", run);
 }
