@@ -42,7 +42,7 @@ const stateOf = async (name) =>
 
 /** What crossed each underlay between the pods, in one and the same time. */
 async function captureBoth(action) {
-  const options = { fields: ["ip.dsfield.dscp", "udp.srcport"] };
+  const options = { fields: ["ip.dsfield.dscp", "ipv6.tclass.dscp", "udp.srcport"] };
   let eth1;
   const eth0 = await capture(
     nodes[0],
@@ -57,8 +57,9 @@ async function captureBoth(action) {
   );
 }
 
-const summary = (packets) =>
-  [...new Set(packets.map(({ kind, fields }) => `${kind} ${fields["ip.dsfield.dscp"][0]}`))].sort();
+/** Of the outermost header, which with no tunnel is the pod's own. */
+const dscpOf = ({ fields }) => (fields["ip.dsfield.dscp"] ?? fields["ipv6.tclass.dscp"])[0];
+const summary = (packets) => [...new Set(packets.map((each) => `${each.kind} ${dscpOf(each)}`))].sort();
 
 test("an underlay that is added carries EF, in the kernel, while bulk between the same pods stays on the other", async () => {
   await carriedBy("eth0", EF);
