@@ -141,7 +141,8 @@ function addBlock(packet: IpPacket, framing: Framing, body: Buffer, prove: Prove
 
 /** Takes off either kind of block. */
 export function removeSignature(packet: IpPacket): Opened {
-  const framing = [SIGNATURE, MAC].find((each) => endsWith(packet, each));
+  // The shorter first: where the longer would begin, a message with a MAC has contents, which can look like anything.
+  const framing = [MAC, SIGNATURE].find((each) => endsWith(packet, each));
   if (!framing) return { kind: "unsigned" };
   const { bytes, payload } = packet;
   if (checksumOf(packet, payload) !== 0) return drop("bad_checksum");

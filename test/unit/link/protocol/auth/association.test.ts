@@ -3,9 +3,11 @@ import { test } from "node:test";
 import { KEY_AGE_MS } from "../../../../../link/protocol/auth/association.ts";
 import { EphemeralKey, MacKey } from "../../../../../link/trust/key-agreement.ts";
 import { buildAgreement } from "../../../../../link/wire/aero/mac.ts";
+import { addMac, removeSignature } from "../../../../../link/wire/aero/signature.ts";
 import { drop } from "../../../../../link/wire/drop.ts";
+import { parseAddress } from "../../../../../link/wire/ip/address.ts";
 import { parseIp } from "../../../../../link/wire/ip/ip.ts";
-import { unsolicitedFrom } from "../../../../../link/wire/nd/nd.ts";
+import { buildNd, unsolicitedFrom } from "../../../../../link/wire/nd/nd.ts";
 import { Link } from "../simulation/link.ts";
 import { messageIn } from "../simulation/underlay.ts";
 
@@ -97,6 +99,16 @@ test("keys differ by direction and with each node's ID and epoch, and a share of
       assert.ok(!keys.inbound.verify(text, ours.outbound.tag(text)));
   }
   assert.equal(x.agree(a, { ...b, share: Buffer.alloc(32) }), undefined);
+});
+
+test("a message whose contents look like the start of a signature block keeps its MAC", () => {
+  const introduction = Buffer.alloc(138);
+  introduction.set([253, 22, 0x80], 2);
+  const packet = parseIp(buildNd(unsolicitedFrom(parseAddress("fe80::1"), { introduction })));
+  const block = { keyId: "ab".repeat(8), sequence: 7, timestamp: 9, notice: false };
+  const bytes = addMac(packet, block, () => Buffer.alloc(16));
+  assert.deepEqual([...bytes.subarray(-176, -173)], [253, 22, 0x80]);
+  assert.deepEqual(removeSignature(parseIp(bytes)).block, block);
 });
 
 for (const protocol of ["aero", "omni"]) {
