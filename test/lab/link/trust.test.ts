@@ -33,9 +33,9 @@ test("a default install requires signatures, and its nodes' clocks are in order"
 
 test("a replayed, an unsigned and a forged message are each counted, and move no path", async () => {
   const { node: server } = link.status.servers.find(({ node }) => node !== b.node);
-  const packets = await capture(lab.host(b.node), () => ping(from, b.address(4), { intervalMs: 400 }), {
-    fields: ["udp.payload"],
-  });
+  // A Server that carries nothing is probed every 1.5 s.
+  const pinging = () => ping(from, b.address(4), { count: 8, intervalMs: 400 });
+  const packets = await capture(lab.host(b.node), pinging, { fields: ["udp.payload"] });
   const probe = packets.find(
     ({ kind, destination }) =>
       kind === "Neighbor Solicitation" &&
