@@ -28,6 +28,8 @@ import { eventually } from "../../../support/eventually.ts";
 import { SLOW } from "../../../support/slow.ts";
 
 const SECRET = { name: LINK_KEYS_SECRET, namespace: NAMESPACE };
+/** The agent here has no interface with its node's address, so no link could take its MTU from that node. */
+const MTU = 1450;
 const keysDir = mkdtempSync(join(tmpdir(), "keys-"));
 let site: Installation;
 let operator;
@@ -82,7 +84,7 @@ function enrolled(link, previous?) {
 }
 
 async function addLink(name) {
-  await site.addLink(name, { keys: { overlapSeconds: 2 } });
+  await site.addLink(name, { mtu: MTU, keys: { overlapSeconds: 2 } });
   return enrolled(name);
 }
 
@@ -352,6 +354,7 @@ test("an agent gets the format secret of a link that its node is on, and cannot 
   ]) {
     const encapsulation = { type: "gue", port, dtls: true, secretKey: name };
     await site.addLink(name, {
+      mtu: MTU,
       encapsulation,
       nodeSelector: { "kubernetes.io/hostname": node },
       keys: { overlapSeconds: 2 },
