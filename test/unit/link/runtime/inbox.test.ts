@@ -47,7 +47,11 @@ test("a neighbor's flood is cut short, and holds up neither another neighbor nor
 for (const [protocol, cut] of Object.entries({
   aero: (packet) => buildFragments(packet, 1, 1400),
   omni: (packet) =>
-    buildOalPacket({ form: "compressed", source: 1n, destination: 2n, index: 1, nextHeader: 41, identification: 1 }, packet, 1400),
+    buildOalPacket(
+      { form: "compressed", source: 1n, destination: 2n, index: 1, nextHeader: 41, identification: 1 },
+      packet,
+      1400,
+    ),
 })) {
   for (const family of [4, 6]) {
     test(`on ${protocol}, one IPv${family} pod's flood leaves room and turns for the fragments of another beside it`, () => {
