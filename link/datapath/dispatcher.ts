@@ -21,6 +21,7 @@ const HOOKS = {
   segmentation: { ingress: "from_segmentation_device" },
   gro: { ingress: "from_gro_device" },
   vxlan: { ingress: "from_vxlan_device" },
+  splitter: { ingress: "from_wire" },
   tunnel: { egress: "into_tunnel" },
   underlay: { ingress: "from_wire" },
   bareUnderlay: { ingress: "from_bare_wire" },
@@ -50,6 +51,8 @@ export class Dispatcher {
   readonly maps: KernelMaps;
   /** The inner and outer families that this kernel can carry: a mask of `PAIRINGS`. */
   readonly pairings: number;
+  /** Whether a packet that GRO has merged in a UDP tunnel is still marked as that tunnel's once it is unwrapped. */
+  readonly keepsTunnelMarks: boolean;
   readonly conntrack: ConntrackSettings;
   /** Set if the programs cannot ask conntrack, so that every packet of a pod crosses the stack. It says why. */
   readonly withoutConntrack: string | undefined;
@@ -88,7 +91,10 @@ export class Dispatcher {
     if (!this.maps.counters.get({ value: NO_ROLE })) this.maps.counters.set({ value: NO_ROLE }, {});
     const frame = Buffer.alloc(128);
     frame.writeUInt16BE(0x86dd, 12);
-    const acrossFamilies = native.bpfRun(this.#program("self_test"), frame, Buffer.alloc(frame.length)) === 1;
+    const passes = (name: string): boolean =>
+      native.bpfRun(this.#program(name), frame, Buffer.alloc(frame.length)) === 1;
+    const acrossFamilies = passes("self_test");
+    this.keepsTunnelMarks = !passes("self_test_udp");
     this.pairings =
       PAIRINGS["4in4"] | PAIRINGS["6in6"] | (acrossFamilies ? PAIRINGS["4in6"] | PAIRINGS["6in4"] : 0);
   }

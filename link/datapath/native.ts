@@ -32,8 +32,8 @@ export interface Native {
   /** Returns the length of the next frame, or -1 if there is none. */
   tapRead(fd: number, frame: Buffer): number;
 
-  /** One of the commands of linux/ethtool.h that take or give a single value. */
-  ethtool(device: string, command: number, value: number): number;
+  /** Passes a struct of linux/ethtool.h, in which the kernel answers. It must have room for the whole answer. */
+  ethtool(device: string, request: Buffer): void;
 
   /** A packet socket on that interface, which receives router discovery, address probes and DHCPv6 clients. */
   routerSocketOpen(ifindex: number): number;

@@ -181,7 +181,8 @@ int into_tunnel(struct __sk_buff *skb) {
   return transmit(path);
 }
 
-// Runs at the ingress of an Ethernet underlay device, on all that reaches the node by it.
+// Runs at the ingress of an Ethernet underlay device, on all that reaches the node by it, and of the exit end
+// of a splitter.
 // - Redirect: a Client's packet, in any form, to its pod, the GRO device or the TAP device. A Server's or
 //   Relay's, with new outer headers, to the underlay. A configured tunnel's, unwrapped, to its device. An
 //   established call to a NodePort, to its pod or the link.
@@ -208,5 +209,11 @@ int from_encrypted_wire(struct __sk_buff *skb) {
 // 0.
 SEC("tc")
 int self_test(struct __sk_buff *skb) { return remove_headers(skb, tunnel_overhead(true), true, false, 0); }
+
+// The same for IPv6 in IPv6 and UDP. It returns 1 if the kernel can clear a tunnel's mark.
+SEC("tc")
+int self_test_udp(struct __sk_buff *skb) {
+  return remove_headers(skb, tunnel_overhead(true), true, true, DECAP_FROM_UDP);
+}
 
 char LICENSE[] SEC("license") = "Dual BSD/GPL";

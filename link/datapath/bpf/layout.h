@@ -356,6 +356,12 @@ struct gro_device_key {
   __u32 ifindex;
 };
 
+struct splitter {
+  __u32 entry;
+  __u32 exit;
+  __u32 gro_device;
+};
+
 struct attachment {
   __u32 role_port;
   __u32 second;

@@ -54,6 +54,7 @@ MAP(allowed_ips, BPF_MAP_TYPE_LPM_TRIE, struct allowed_ip_key, struct allowed_ip
 MAP(bare_sources, BPF_MAP_TYPE_HASH, struct bare_source_key, __u32, 131072, BPF_F_NO_PREALLOC);
 MAP(forms, BPF_MAP_TYPE_HASH, __u32, struct forms, 65536, BPF_F_NO_PREALLOC);
 MAP(plain_senders, BPF_MAP_TYPE_HASH, struct plain_sender_key, struct plain_sender, 16384, BPF_F_NO_PREALLOC);
+MAP(splitters, BPF_MAP_TYPE_HASH, __u32, struct splitter, 256, BPF_F_NO_PREALLOC);
 MAP(vxlan_devices, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
 MAP(slow_path_read, BPF_MAP_TYPE_HASH, __u32, __u32, 256, BPF_F_NO_PREALLOC);
 MAP(drop_watch, BPF_MAP_TYPE_ARRAY, __u32, struct drop_watch, 1, 0);

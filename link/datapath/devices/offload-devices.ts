@@ -19,6 +19,12 @@ const KINDS = {
     queues: 1,
     setUp: (entry: string): void => setOffload(entry, "tx", false),
   },
+  /** Segments what GRO has merged in VXLAN framing, which rids it of the kernel's mark: see `SPLITTER` in maps/layout.ts. */
+  splitter: {
+    stem: "aerocut",
+    queues: 1,
+    setUp: (entry: string): void => setOffload(entry, "tx", false),
+  },
   /** Merges TCP segments once they are unwrapped. A network card's GRO cannot, since it does not know AERO. */
   gro: {
     stem: "aerogro",

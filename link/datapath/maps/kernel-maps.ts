@@ -25,6 +25,7 @@ import {
   ROLE,
   ROUTE,
   ROUTE_KEY,
+  SPLITTER,
   TUNNEL,
   TUNNEL_RANGE_KEY,
   UNDERLAY,
@@ -73,6 +74,7 @@ export class KernelMaps {
   readonly plainSenders = this.#openOncePinned("plain_senders", PLAIN_SENDER_KEY, PLAIN_SENDER);
   /** Maps the port of a Client that takes VXLAN framing to its VXLAN device. */
   readonly vxlanDevices = this.#openOncePinned("vxlan_devices", ID, ID);
+  readonly splitters = this.#openOncePinned("splitters", ID, SPLITTER);
   readonly slowPathWritten = this.#openOncePinned("slow_path_written", ID, ID);
   readonly slowPathRead = this.#openOncePinned("slow_path_read", ID, ID);
 
@@ -124,6 +126,7 @@ export class KernelMaps {
     this.activities()?.deleteAll(isOurNeighbor);
     this.forms()?.deleteAll(isOurNeighbor);
     for (const key of this.plainSenders()?.keys() ?? []) this.setPlainOrigin(key, port, undefined);
+    this.splitters()?.delete({ value: port });
     this.vxlanDevices()?.delete({ value: port });
     this.adaptations.deleteAll(isOurNeighbor);
     this.segmentationDevices.delete({ value: port });

@@ -311,6 +311,18 @@ export const BARE_SOURCE_KEY = struct("bare_source_key", {
 export const GRO_DEVICE_KEY = struct("gro_device_key", { rolePort: u32, ifindex: u32 });
 
 /**
+ * The kernel marks what GRO merges in VXLAN framing as a tunnel's, and most kernels keep that mark after eBPF has
+ * unwrapped it. A card that segments tunnels could then look for headers that are gone. So on such a node, TCP that may
+ * leave again is segmented while it is still wrapped, and merged anew without the mark. The key is the Client's port.
+ */
+export const SPLITTER = struct("splitter", {
+  entry: u32,
+  exit: u32,
+  /** The entry end of the GRO device. */
+  groDevice: u32,
+});
+
+/**
  * An attachment ties a device to its Client. The key is the ifindex of a pod's veth, a TAP device, or the exit end
  * of an offload device.
  */

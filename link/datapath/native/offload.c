@@ -2,7 +2,6 @@
 #include "addon.h"
 
 #include <errno.h>
-#include <linux/ethtool.h>
 #include <linux/sockios.h>
 #include <net/if.h>
 #include <string.h>
@@ -10,13 +9,12 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-EXPORT(ethtool, "sii") {
-  struct ethtool_value value = {args[1].number, args[2].number};
-  struct ifreq request = {.ifr_data = (void *)&value};
+EXPORT(ethtool, "sb") {
+  struct ifreq request = {.ifr_data = args[1].data};
   if (args[0].size >= IFNAMSIZ) return fail(env, args[0].text, ENAMETOOLONG);
   memcpy(request.ifr_name, args[0].text, args[0].size);
   int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
   if (fd < 0 || ioctl(fd, SIOCETHTOOL, &request)) return fail_closing(env, args[0].text, fd);
   close(fd);
-  return number(env, value.data);
+  return NULL;
 }

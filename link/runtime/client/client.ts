@@ -364,6 +364,7 @@ export class ClientRuntime {
 
   #maintain(extent: Extent): FastPath {
     const { config } = this.#runtime;
+    if (extent !== "none") this.#forms.keep(config.fastPath ? config.forms : []);
     this.#devices.maintain(config.settings.mtu, extent);
     if (extent !== "none") this.#keepEncapsulations();
     return { pairings: this.#pairings(), device: this.device.ifindex };
@@ -371,7 +372,6 @@ export class ClientRuntime {
 
   #keepEncapsulations(): void {
     const { config } = this.#runtime;
-    this.#forms.keep(config.fastPath ? config.forms : []);
     this.#keepListeners();
     this.#keepBatching();
     this.#bare.maintain();

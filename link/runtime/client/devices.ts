@@ -5,7 +5,7 @@ import {
   type OffloadDevice,
   type OffloadDeviceKind,
 } from "../../datapath/devices/offload-devices.ts";
-import { hasOffload } from "../../datapath/devices/offloads.ts";
+import { hasOffload, segmentsTunnels } from "../../datapath/devices/offloads.ts";
 import { Tap, type TapListener } from "../../datapath/devices/tap.ts";
 import { ownerOfTunnelDevice } from "../../datapath/devices/tunnel-device.ts";
 import { type Dispatcher, underlayKind } from "../../datapath/dispatcher.ts";
@@ -156,6 +156,18 @@ export class ClientDevices {
       });
     }
     groDevices.deleteAll((key) => key.rolePort === rolePort && !served.has(key.ifindex));
+    this.#keepSplitter(device, underlays);
+  }
+
+  /** `SPLITTER` in datapath/maps/layout.ts says why. With no GRO device, nothing is merged. */
+  #keepSplitter(groDevice: OffloadDevice | undefined, underlays: readonly Link[]): void {
+    const { dispatcher, port } = this.#options;
+    if (!dispatcher.keepsTunnelMarks) return;
+    const [{ maps }, key] = [dispatcher, { value: port }];
+    const cards = maps.vxlanDevices()?.get(key) ? underlays.filter(({ ethernet }) => ethernet) : [];
+    if (groDevice && cards.some(({ name }) => segmentsTunnels(name)))
+      maps.splitters()?.set(key, { ...this.#keepOffloadDevice("splitter"), groDevice: groDevice.entry });
+    else maps.splitters()?.delete(key);
   }
 
   /**

@@ -87,6 +87,38 @@ INLINE int to_slow_path_from(struct __sk_buff *skb, const struct role *client,
   return to_slow_path(skb, client);
 }
 
+__noinline int has_connected_socket(struct __sk_buff *skb, const struct packet *packet) {
+  struct bpf_sock_tuple tuple = {};
+  if (!packet) return false;
+  if (packet->ipv6) {
+    __builtin_memcpy(tuple.ipv6.saddr, &packet->source, sizeof packet->source);
+    __builtin_memcpy(tuple.ipv6.daddr, &packet->destination, sizeof packet->destination);
+    bpf_skb_load_bytes(skb, packet->transport, &tuple.ipv6.sport, 2 * sizeof(__be16));
+  } else {
+    tuple.ipv4.saddr = packet->source.word[3];
+    tuple.ipv4.daddr = packet->destination.word[3];
+    bpf_skb_load_bytes(skb, packet->transport, &tuple.ipv4.sport, 2 * sizeof(__be16));
+  }
+  struct bpf_sock *socket = packet->ipv6
+                                ? bpf_skc_lookup_tcp(skb, &tuple, sizeof tuple.ipv6, BPF_F_CURRENT_NETNS, 0)
+                                : bpf_skc_lookup_tcp(skb, &tuple, sizeof tuple.ipv4, BPF_F_CURRENT_NETNS, 0);
+  if (!socket) return false;
+  bool is_connected = socket->state != BPF_TCP_LISTEN;
+  bpf_sk_release(socket);
+  return is_connected;
+}
+
+// Returns the splitter that a packet in VXLAN framing must cross or has crossed, or NULL. That is TCP which
+// ends neither in a pod nor in a socket of the node, such as the replies to a NodePort's callers. To keep a
+// flow in order, its unmerged segments cross it too.
+INLINE const struct splitter *splitter_for(struct __sk_buff *skb, __u32 port, const struct packet *packet) {
+  const struct splitter *splitter =
+      packet->protocol == IPPROTO_TCP ? bpf_map_lookup_elem(&splitters, &port) : NULL;
+  if (!splitter || skb->ifindex == splitter->exit) return splitter;
+  bool ends_here = is_local_pod(find_route(port, &packet->destination)) || has_connected_socket(skb, packet);
+  return ends_here ? NULL : splitter;
+}
+
 // Checks that the sender may use the packet's source, and delivers it. `outer` is read only for VXLAN.
 INLINE int from_form(struct __sk_buff *skb, const struct outer *outer, struct packet *packet,
                      const struct form_origin *origin) {
@@ -99,6 +131,9 @@ INLINE int from_form(struct __sk_buff *skb, const struct outer *outer, struct pa
   if (step == REFUSE && !slow_path_may_refuse(port, fwd.now))
     return drop_at(skb, packet->offset, port, fwd.reason);
 
+  const struct splitter *splitter =
+      step == DELIVER && origin->form == FORM_VXLAN ? splitter_for(skb, port, packet) : NULL;
+  if (splitter && skb->ifindex != splitter->exit) return bpf_redirect(splitter->entry, 0);
   if (step == DELIVER && fwd.from->room) clamp_mss(skb, packet, fwd.from->room);
   if (skb->vlan_present && bpf_skb_vlan_pop(skb))
     return drop_at(skb, packet->offset, port, DROP_KERNEL_REFUSED);
@@ -110,5 +145,5 @@ INLINE int from_form(struct __sk_buff *skb, const struct outer *outer, struct pa
   if (step != DELIVER) return to_slow_path_from(skb, client, origin);
   count_carried(port, ACTION_DELIVERED, fwd.segments, packet->length);
   note_received_by(origin);
-  return from_link(skb, port, client);
+  return splitter ? bpf_redirect(splitter->gro_device, 0) : from_link(skb, port, client);
 }

@@ -7,12 +7,14 @@ import { createServer } from "node:net";
 import { test } from "node:test";
 import { promisify } from "node:util";
 import { monotonicMillis } from "../../../../link/datapath/clock.ts";
+import { removeOffloadDevices } from "../../../../link/datapath/devices/offload-devices.ts";
 import { Tap } from "../../../../link/datapath/devices/tap.ts";
 import { Dispatcher } from "../../../../link/datapath/dispatcher.ts";
 import { ACTIONS } from "../../../../link/datapath/maps/layout.ts";
 import { Netlink } from "../../../../link/datapath/netlink/index.ts";
 import { ForwardingTable } from "../../../../link/protocol/forwarding/forwarding-table.ts";
 import { endpointId } from "../../../../link/protocol/neighbor/neighbor.ts";
+import { ClientDevices } from "../../../../link/runtime/client/devices.ts";
 import { KernelForms } from "../../../../link/runtime/client/kernel-forms.ts";
 import { KernelMirror } from "../../../../link/runtime/mirror/mirror.ts";
 import { parseAddress, parsePrefix } from "../../../../link/wire/ip/address.ts";
@@ -78,7 +80,7 @@ async function start(t, outer, { uplink = "wire", setUp = "" } = {}) {
   });
   const use = (form) => table.setForms(neighbor, [{ ...via, plain: [], vxlan: [], [form]: [4, 6] }]);
   const resolve = () => eventually(() => sh(`ping -c1 -W1 ${UNDERLAY[outer][1]}`));
-  return { far, forms, via, use, resolve };
+  return { far, tap, forms, via, use, resolve };
 }
 
 function routeBack(far, { form, outer }) {
@@ -89,7 +91,7 @@ function routeBack(far, { form, outer }) {
     return;
   }
   // A VXLAN device refuses frames from its own MAC address, so a macvlan on it has ours.
-  far.sh(`ip link add vx0 up type vxlan id 1 nolearning local ${theirs} remote ${ours} \
+  far.sh(`ip link add vx0 up mtu 1430 type vxlan id 1 nolearning local ${theirs} remote ${ours} \
       dstport ${PORT + 2} srcport 49152 65535 ${outer === 6 ? "udp6zerocsumrx" : ""}
     ip link add link vx0 name vx up address ${ROUTER_MAC} arp off type macvlan
     ip route add ${LINK[4][0]} dev vx src ${LINK[4][1]}; ip route add ${LINK[6][0]} dev vx src ${LINK[6][1]}`);
@@ -163,6 +165,59 @@ test("an uplink that is a bridge has VXLAN framing alone", async (t) => {
   use("vxlan");
   routeBack(far, { form: "vxlan", outer: 4 });
   assert.equal(await echoed(far, 4), BYTES);
+});
+
+test("where the kernel keeps a tunnel's mark and the card segments tunnels, TCP that leaves again is split first", async (t) => {
+  const { far, tap, forms, use, resolve } = await start(t, 4);
+  const { keepsTunnelMarks } = dispatcher;
+  Object.assign(dispatcher, { keepsTunnelMarks: true });
+  tap.close();
+  const devices = new ClientDevices({
+    port: PORT,
+    dispatcher,
+    netlink,
+    outgoingInterfaces: () => [],
+    onPacket() {},
+  });
+  await using outside = await createNamespace();
+  t.after(() => {
+    Object.assign(dispatcher, { keepsTunnelMarks });
+    devices.tap.close();
+    removeOffloadDevices(netlink, PORT);
+    sh("nft delete table ip proxy");
+  });
+  sh(`ip link add out up type veth peer name eth0 netns ${outside.pid}; ip addr add 198.51.100.1/24 dev out
+    sysctl -w net.ipv4.ip_forward=1
+    nft 'add table ip proxy; add chain ip proxy in { type nat hook prerouting priority -100; }
+      add rule ip proxy in tcp dport 7000 dnat to 198.51.100.2'`);
+  outside.sh(
+    "ip link set eth0 up; ip addr add 198.51.100.2/24 dev eth0; ip route add default via 198.51.100.1",
+  );
+  forms.keep(["vxlan"]);
+  sh("ethtool -K wire tx-udp_tnl-segmentation off");
+  devices.maintain(1430, "all");
+  assert.equal(netlink.getLink(`aerocut${PORT}a`), undefined);
+  sh("ethtool -K wire tx on tx-udp_tnl-segmentation on");
+  devices.maintain(1430, "all");
+  await resolve();
+  use("vxlan");
+  routeBack(far, { form: "vxlan", outer: 4 });
+
+  const split = () => statistics(`aerocut${PORT}b`).rx.bytes;
+  assert.equal(await echoed(far, 4), BYTES);
+  assert.ok(split() < BYTES / 10, "what ends in the node's own socket is not split");
+
+  const run = (place, script) => promisify(execFile)("nsenter", [`--net=${place.path}`, "sh", "-c", script]);
+  const [{ stdout }] = await Promise.all([
+    run(outside, "timeout 20 socat -u TCP-LISTEN:7000 - | wc -c"),
+    run(
+      far,
+      `head -c ${BYTES} /dev/zero | timeout 20 socat -u - TCP:${LINK[4][0]}:7000,retry=100,interval=0.1`,
+    ),
+  ]);
+  assert.equal(Number(stdout), BYTES);
+  assert.ok(split() > BYTES);
+  assert.ok(statistics("out").tx.packets < statistics(`aerocut${PORT}b`).rx.packets, "it is merged again");
 });
 
 test("the VXLAN device delivers nothing, stands beside other networks' devices, and comes back", async (t) => {
