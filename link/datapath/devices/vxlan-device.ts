@@ -18,16 +18,23 @@ export function vxlanDevicePort(name: string): string | undefined {
  * Creates the device if it is missing, undoes what anyone has changed, and returns its ifindex. It comes up only
  * after `guard` has seen to it that it delivers nothing. It outlives the process.
  */
-export function ensureVxlanDevice(netlink: Netlink, port: number, guard: (ifindex: number) => void): number {
+export function ensureVxlanDevice(
+  netlink: Netlink,
+  port: number,
+  lastIndex: number | undefined,
+  guard: (ifindex: number) => void,
+): number {
   const name = `${STEM}${port}`;
-  let link = netlink.getLink(name);
+  // One that has been renamed would still hold the port.
+  const last = lastIndex === undefined ? undefined : netlink.getLink(lastIndex);
+  let link = last?.kind === "vxlan" ? last : netlink.getLink(name);
   if (!link) {
     netlink.createIdleVxlan(name, port + VXLAN_PORT_OFFSET);
     link = netlink.getLink(name);
   }
   if (link?.kind !== "vxlan") throw new Error(`${name} is no VXLAN device`);
   guard(link.index);
-  restoreLink(netlink, link, { mac: ROUTER_MAC, noArp: true, autoLinkLocal: false });
+  restoreLink(netlink, link, { name, mac: ROUTER_MAC, noArp: true, autoLinkLocal: false });
   return link.index;
 }
 

@@ -120,8 +120,10 @@ export class KernelForms {
     const { dispatcher, netlink, port } = this.#options;
     if (this.#vxlanFailure && now - this.#vxlanFailure.at < VXLAN_RETRY_MS) return;
     try {
-      const device = ensureVxlanDevice(netlink, port, (ifindex) => dispatcher.hook("vxlan", ifindex));
-      dispatcher.maps.vxlanDevices()?.set({ value: port }, { value: device });
+      const [devices, key] = [dispatcher.maps.vxlanDevices(), { value: port }];
+      const last = devices?.get(key)?.value;
+      const device = ensureVxlanDevice(netlink, port, last, (ifindex) => dispatcher.hook("vxlan", ifindex));
+      if (device !== last) devices?.set(key, { value: device });
       this.#vxlanFailure = undefined;
     } catch (error) {
       // What comes to a port that we do not hold is another's.

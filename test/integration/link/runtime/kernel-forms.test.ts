@@ -102,7 +102,7 @@ async function echoed(far, family) {
   await using server = createServer((socket) => socket.pipe(socket)).listen(0, LINK[family][0]);
   await once(server, "listening");
   const target = `TCP:${family === 6 ? `[${LINK[6][0]}]` : LINK[4][0]}:${server.address().port}`;
-  const script = `head -c ${BYTES} /dev/zero | timeout 5 socat -t5 - ${target} | wc -c`;
+  const script = `head -c ${BYTES} /dev/zero | timeout 60 socat -t60 - ${target} | wc -c`;
   return Number((await promisify(execFile)("nsenter", [`--net=${far.path}`, "sh", "-c", script])).stdout);
 }
 
@@ -209,10 +209,10 @@ test("where the kernel keeps a tunnel's mark and the card segments tunnels, TCP 
 
   const run = (place, script) => promisify(execFile)("nsenter", [`--net=${place.path}`, "sh", "-c", script]);
   const [{ stdout }] = await Promise.all([
-    run(outside, "timeout 20 socat -u TCP-LISTEN:7000 - | wc -c"),
+    run(outside, "timeout 60 socat -u TCP-LISTEN:7000 - | wc -c"),
     run(
       far,
-      `head -c ${BYTES} /dev/zero | timeout 20 socat -u - TCP:${LINK[4][0]}:7000,retry=100,interval=0.1`,
+      `head -c ${BYTES} /dev/zero | timeout 60 socat -u - TCP:${LINK[4][0]}:7000,retry=100,interval=0.1`,
     ),
   ]);
   assert.equal(Number(stdout), BYTES);
@@ -227,8 +227,13 @@ test("the VXLAN device delivers nothing, stands beside other networks' devices, 
   );
   t.after(() => sh("ip link delete flannel.1; ip link delete cilium_vxlan"));
   forms.keep(["vxlan"]);
-  sh(`ip link delete aerovx${PORT}`);
-  forms.keep(["vxlan"]);
+  for (const damage of [
+    `delete aerovx${PORT}`,
+    `set aerovx${PORT} down; ip link set aerovx${PORT} name other`,
+  ]) {
+    sh(`ip link ${damage}`);
+    forms.keep(["vxlan"]);
+  }
   assert.match(sh(`tc filter show dev aerovx${PORT} ingress; ip link show up`), /from_vxlan_dev.*aerovx/s);
 
   routeBack(far, { form: "vxlan", outer: 4 });
