@@ -44,7 +44,8 @@ test("a node is as it was before, with all that is others' still there", async (
   const dispatcher = Dispatcher.install();
   for (const name of ["plain", "shared"]) dispatcher.hook("underlay", indexOf(name));
   sh(`ip rule add from 10.244.0.0/16 fwmark 0x20/0x20 lookup 9 protocol 174; ip route add default dev plain table 9 proto 174
-    ip route add 203.0.113.0/24 dev plain proto bgp table ${routerTable(8060)}; ip tuntap add wg-aero8066 mode tun`);
+    ip route add 203.0.113.0/24 dev plain proto bgp table ${routerTable(8060)}; ip tuntap add wg-aero8066 mode tun
+    ip link add aerovx8061 type vxlan external dstport 8063; ip link add aerocut8061a type veth peer name aerocut8061b`);
   for (const sign of [/aerolink_policy/, /aero\*/, /from_wire/]) assert.match(snapshot(), sign);
 
   for (const _ of ["once", "again"]) {
