@@ -164,9 +164,13 @@ test("pods whose nodes use different Servers talk through a Relay", async (t) =>
   const relays = status.relays.map(({ node }) => node);
   const pods = await podOnEachNode(t);
 
-  const relayed = await growthOf(relays, PORTS.relayMetrics, () => assertAllTalk(pods));
-  const echoes = pairsOf(pods).length * FAMILIES.length * 3 * 2;
-  assert.equal(relayed.sum("aerolink_packets_total", { action: "forwarded", path: "kernel" }), echoes);
+  // The pods' leases come from their nodes' reserves, and a former Server forwards to those for 10 s more.
+  await waitFor("every echo to cross a Relay", async () => {
+    const relayed = await growthOf(relays, PORTS.relayMetrics, () => assertAllTalk(pods));
+    const echoes = pairsOf(pods).length * FAMILIES.length * 3 * 2;
+    assert.equal(relayed.sum("aerolink_packets_total", { action: "forwarded", path: "kernel" }), echoes);
+    return true;
+  });
 
   await t.test("a full-size packet crosses both Servers and the Relay in fragments", async () => {
     for (const [from, to] of pairsOf(pods)) {
