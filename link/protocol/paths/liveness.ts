@@ -124,7 +124,9 @@ export class Liveness {
     if (!wasActive || now - probedAt > idleMs - this.#intervals(1 / 2)) return true;
     // A Server seldom probes its Clients, so it would not tell us that it misses our data.
     if (sentAt > probedAt && this.isToInfra) return true;
-    return Math.max(sentAt, receivedAt) > probedAt && now - receivedAt > this.#intervals(INTERVALS.freshData);
+    // Data that stopped just as the last probe was answered may have been stopped by a cut.
+    const wasBusy = sentAt > probedAt || receivedAt > probedAt - this.#intervals(1);
+    return wasBusy && now - receivedAt > this.#intervals(INTERVALS.freshData);
   }
 
   /** The time after which an unanswered probe is followed by another. */
