@@ -48,7 +48,7 @@ export class Reserve {
     this.#inherited = new Set(known.map(({ holder }) => holder.id));
   }
 
-  /** Has `use` try a reserved holder. One for which it returns nothing is put back. */
+  /** Has `use` try a reserved holder. One for which it returns nothing is put back, unless it has been replaced. */
   async lend<T>(link: string, use: (spare: Allocation) => Promise<T | undefined>): Promise<T | undefined> {
     const { store, memberships, log } = this.#context;
     const spare = store.reserves(link).find(({ holder }) => !this.#lent.has(holder.id));
@@ -58,7 +58,8 @@ export class Reserve {
     try {
       const result = await use(spare);
       if (result !== undefined) return result;
-      if (this.#lent.get(id)) store.keep(spare).catch((error: unknown) => log.warn(messageOf(error)));
+      const hasPlace = this.#lent.get(id) && store.reserves(link).length < RESERVE_SIZE;
+      if (hasPlace) store.keep(spare).catch((error: unknown) => log.warn(messageOf(error)));
       else memberships.release(spare);
       return undefined;
     } finally {
