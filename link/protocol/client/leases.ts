@@ -123,6 +123,7 @@ export class ClientLeases {
     const former = known && isGranted(known) ? known : undefined;
     if (former && former.holder.pod?.uid === holder.pod?.uid)
       return void answer({ kind: "granted", delegations: former.delegations });
+    const routedAt = former ? [...former.bindings.keys(), ...former.leaving.keys()] : [];
     if (former) this.#end(former);
     if (this.#leases.size >= MAX_HOLDERS) {
       return void answer({
@@ -156,6 +157,7 @@ export class ClientLeases {
         } else {
           this.release(holder.id); // A Server may have granted it, with the Reply lost.
         }
+        this.#leaveUnchosen(holder.id, routedAt);
         answer(result);
       },
     });
@@ -331,6 +333,16 @@ export class ClientLeases {
       done: () => lease.leaving.delete(server),
     });
     lease.leaving.set(server, exchange);
+  }
+
+  /** A holder that has asked anew is still routed by the Servers that it had, also by those no longer in use. */
+  #leaveUnchosen(holderId: string, servers: readonly InfraNodeRef[]): void {
+    const lease = this.#leases.get(holderId);
+    for (const server of servers) {
+      const isUnchosen =
+        this.#servers.find(server.nodeId) === server && !this.#servers.chosen.includes(server);
+      if (lease && isUnchosen && !lease.leaving.has(server)) this.#leave(lease, server);
+    }
   }
 
   #stopLeaving(lease: Lease, server: InfraNodeRef): void {

@@ -253,3 +253,17 @@ test("a holder that passes to another pod is asked for again, and stays as it wa
   assert.equal(link.flow(other, podOf(client, taken)).lost, 0);
   assert.deepEqual(asked, ["allocate next", "confirm next"]);
 });
+
+test("a holder that passes to another pod still leaves the Server that its Client has just dropped", () => {
+  const link = new Link({ servers: 3 });
+  const { client, holder } = link.addPod(link.clients[0]);
+  const restore = link.net.intercept(ofType("release"));
+  link.configure({ serversPerClient: 1 });
+  link.net.run(100);
+  const taken = { ...holder, pod: { ...holder.pod, name: "next", uid: "uid-next" } };
+  assert.equal(link.request(client, taken).kind, "granted");
+  assert.equal(link.serversOf(podOf(client, taken)).length, 2);
+  restore();
+  link.net.run(20_000);
+  assert.equal(link.serversOf(podOf(client, taken)).length, 1);
+});
