@@ -1,5 +1,6 @@
 /** What a node keeps about each other node that it exchanges control messages with, for signatures and MACs alike. */
 
+import { createHash } from "node:crypto";
 import { RateLimit } from "../../core/rate-limit.ts";
 import type { EncapsulationEnvironment } from "../../encap/context.ts";
 import type { Keyring, KnownNode } from "../../trust/keyring.ts";
@@ -25,12 +26,19 @@ export interface Correspondent {
   heard: Stamp;
   usedAt: number;
   clockOffsetMs?: number;
+  /** The key ID of the last MAC that measured the offset. */
+  measuredBy?: string;
 }
 
 export class Correspondents implements AssociationHost {
   readonly id: NodeId;
   /** Ours, drawn at each start. */
   readonly epoch: string;
+  /**
+   * An echo of this counts as one of our epoch. Strangers are told only this, since with the epoch they could pass for
+   * us well enough to use up our share of a neighbor's signature checks.
+   */
+  readonly publicEpoch: string;
   readonly environment: EncapsulationEnvironment;
   readonly accepted = new Map<string, Association>();
   /** Wall-clock time without its steps back, which would empty a rate limit. `readClock` advances it. */
@@ -46,6 +54,10 @@ export class Correspondents implements AssociationHost {
   constructor(keyring: Keyring, environment: EncapsulationEnvironment) {
     this.id = keyring.self;
     this.epoch = environment.randomBytes(EPOCH_BYTES).toString("hex");
+    this.publicEpoch = createHash("sha256")
+      .update(this.epoch, "hex")
+      .digest()
+      .toString("hex", 0, EPOCH_BYTES);
     this.environment = environment;
     this.#keyring = keyring;
     this.#lastReading = Math.floor(environment.wallClock());

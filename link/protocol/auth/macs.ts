@@ -10,13 +10,13 @@ import type { Dialect } from "../../wire/dialect.ts";
 import { type DropReason, drop } from "../../wire/drop.ts";
 import { type Association, KEY_AGE_MS } from "./association.ts";
 import { MAX_CLOCK_OFFSET_MS } from "./clock.ts";
-import type { Correspondents } from "./correspondents.ts";
+import type { Correspondent, Correspondents } from "./correspondents.ts";
 import { NOTICE, type Signatures, wholePacket } from "./signatures.ts";
 import type { Noted, Refused, Verdict } from "./verdict.ts";
 
 /** Ours. A notice of an unknown key ID costs no cryptography, and after a restart each neighbor needs one. */
 const NOTICES_PER_SECOND = 4_000;
-/** Ours. A MAC block has no echo to show that it was not delayed, so signed messages measure a larger step of a clock. */
+/** Ours. A MAC block has no echo to show that it was not delayed, so a larger step of a clock counts only under new keys. */
 const CLOCK_STEP_MS = 5_000;
 
 export class Macs {
@@ -77,8 +77,7 @@ export class Macs {
     if (peer.window.take(stamp)) {
       peer.heard = stamp;
       peer.associations.hear(this.#peers.elapsed, epoch, association);
-      if (Math.abs(offsetMs - (peer.clockOffsetMs ?? offsetMs)) > CLOCK_STEP_MS) peer.associations.retire();
-      else peer.clockOffsetMs = offsetMs;
+      measureClock(peer, association, offsetMs);
     }
     return { kind: "accepted", sender, proven: true, packet };
   }
@@ -89,7 +88,7 @@ export class Macs {
     if (!this.#notices.take(this.#peers.elapsed)) return refused;
     const dialect = this.#dialect();
     const block = { keyId, sequence: 0, timestamp: 0, notice: true };
-    const epoch = Buffer.from(this.#peers.epoch, "hex");
+    const epoch = Buffer.from(this.#peers.publicEpoch, "hex");
     const notice = dialect.addMac(wholePacket(dialect.build(NOTICE)), block, () => epoch);
     return notice.length > size ? refused : { ...refused, notice };
   }
@@ -104,4 +103,11 @@ export class Macs {
     peer.heard = { epoch: tag.toString("hex", 0, EPOCH_BYTES), timestamp: 0 };
     return { kind: "noted" };
   }
+}
+
+function measureClock(peer: Correspondent, { keyId }: Association, offsetMs: number): void {
+  const isStep = Math.abs(offsetMs - (peer.clockOffsetMs ?? offsetMs)) > CLOCK_STEP_MS;
+  if (isStep && peer.measuredBy === keyId) return void peer.associations.retire();
+  peer.clockOffsetMs = offsetMs;
+  peer.measuredBy = keyId;
 }

@@ -121,7 +121,7 @@ export class Signatures {
   #admit(block: SignatureBlock, signatory: Signatory, now: number, expired: boolean): Fresh | Refused {
     const peer = this.#peers.use(block.sender);
     const stamp = { epoch: block.epoch, timestamp: block.timestamp };
-    const echoesUs = block.echo.epoch === this.#peers.epoch;
+    const echoesUs = [this.#peers.epoch, this.#peers.publicEpoch].includes(block.echo.epoch);
     if (echoesUs && Math.abs(now - block.echo.timestamp) <= RECENT_ECHO_MS) {
       peer.clockOffsetMs = block.timestamp - now;
       // Nodes whose clocks disagree still echo each other, so that both can report the offset.

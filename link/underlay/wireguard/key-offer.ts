@@ -49,7 +49,7 @@ export function isKeyOffer({ dialect }: Signer, payload: Buffer): boolean {
 export function verifyKeyOffer(signer: Signer, payload: Buffer): KeyOffer | Unverified {
   const { dialect } = signer;
   const packet = dialect.unframe(payload);
-  if (packet.kind === "drop") return drop("unencrypted");
+  if (packet.kind === "drop" || dialect.removeSignature(packet).kind === "tagged") return drop("unencrypted");
   // The signer must not take note of any other message, nor answer it.
   const message = dialect.parse(packet);
   const isNotice = message?.kind === "advertisement" && !message.solicited;

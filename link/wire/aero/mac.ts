@@ -14,7 +14,7 @@ export interface MacBlock {
   readonly timestamp: number;
   /**
    * The message has no content and proves nothing. It says that its sender does not know this key ID, and its tag
-   * starts with that sender's epoch.
+   * starts with a value to echo in place of that sender's epoch.
    */
   readonly notice: boolean;
 }

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { KEY_AGE_MS } from "../../../../../link/protocol/auth/association.ts";
 import { EphemeralKey, MacKey } from "../../../../../link/trust/key-agreement.ts";
+import { verifyKeyOffer } from "../../../../../link/underlay/wireguard/key-offer.ts";
 import { buildAgreement } from "../../../../../link/wire/aero/mac.ts";
 import { addMac, removeSignature } from "../../../../../link/wire/aero/signature.ts";
 import { drop } from "../../../../../link/wire/drop.ts";
@@ -175,7 +176,7 @@ for (const protocol of ["aero", "omni"]) {
     }
   }
 
-  test(`${protocol}: a restarted Server answers within two round trips, and its notice amplifies nothing`, () => {
+  test(`${protocol}: a restarted Server answers within two round trips, and its notice amplifies and reveals nothing`, () => {
     const stage = start(protocol);
     const { client, server, net } = stage;
     const probe = heldProbe(stage);
@@ -183,7 +184,8 @@ for (const protocol of ["aero", "omni"]) {
     net.deliver(probe);
     const answers = exchanged(client, server, 4).filter(({ from }) => server.isAt(from));
     assert.ok(answers[0].block.notice && answers[0].size <= probe.size);
-    assert.ok(answers.some((it) => messageIn(it).solicited));
+    const { epoch } = answers.find((it) => messageIn(it).solicited).block;
+    assert.ok(!answers[0].payload.includes(hex(epoch)));
   });
 
   test(`${protocol}: keys are renewed with no drop, and the old ones are then forgotten`, () => {
@@ -242,6 +244,14 @@ test("a peer that has stalled gets one signed question a second, however many ar
   for (let ms = 0; ms < 3_000; ms += 50) net.after(ms, () => client.run(ask));
   const signed = exchanged(client, server, 3_000).filter(({ kind }) => kind === "signed");
   assert.equal(new Set(signed.map(({ block }) => block.timestamp)).size, 3);
+});
+
+test("a MAC is neither taken nor answered outside WireGuard", () => {
+  const { server } = start("aero");
+  const packet = parseIp(buildNd(unsolicitedFrom(parseAddress("fe80::1"), {})));
+  const block = { keyId: "ab".repeat(8), sequence: 7, timestamp: 9, notice: false };
+  const payload = addMac(packet, block, () => Buffer.alloc(16));
+  assert.deepEqual(verifyKeyOffer(server.role.authenticator, payload), drop("unencrypted"));
 });
 
 test("a node that offers a new share in every probe gets two agreements a second", () => {
