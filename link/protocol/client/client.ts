@@ -351,6 +351,7 @@ export class Client extends Role {
     if (message.kind === "solicitation") {
       const news = { ...this.#routes.assert(message), ...context.formats.report(origin) };
       context.monitor.answerProbe(origin, message, news);
+      context.formats.hearProbe(origin, message.options);
     } else if (message.kind === "advertisement") {
       this.#onAdvertisement(origin, server, message);
     } else if (message.kind === "unreachable") {

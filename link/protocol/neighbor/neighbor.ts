@@ -64,6 +64,8 @@ export interface PathForms extends Via {
   readonly plain: readonly Family[];
   /** The inner families that are sent in VXLAN framing. */
   readonly vxlan: readonly Family[];
+  /** Others can send from the peer's address, so no form is accepted from it either. */
+  readonly isShared?: true;
 }
 
 export function formsOn({ forms }: Pick<Neighbor, "forms">, { underlay, peer }: Via): PathForms | undefined {

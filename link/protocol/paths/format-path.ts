@@ -11,7 +11,7 @@ import type { NdOptions } from "../../wire/nd/nd-options.ts";
 import { isInnerAddress } from "../../wire/wireguard-addressing.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
-import { formsOn, isInfraNeighbor } from "../neighbor/neighbor.ts";
+import { formsOn, isInfraNeighbor, type PathForms } from "../neighbor/neighbor.ts";
 import { type ChoiceOwner, FormChoice } from "./form-choice.ts";
 import type { FormHolds } from "./form-holds.ts";
 import { FormatProbe } from "./format-probe.ts";
@@ -71,6 +71,14 @@ export class FormatPath implements ChoiceOwner {
     return this.#format?.probe.isWorking ? this.#format.encapsulation : undefined;
   }
 
+  /** Others behind the neighbor's NAT have its address, and another cluster need not keep its pods from our VXLAN port. */
+  get forms(): PathForms | undefined {
+    const isShared = this.#isBehindNat || this.#services.monitor.paths(this.#id)?.clusterId;
+    return this.choice && isShared
+      ? { ...this.via, plain: [], vxlan: [], isShared: true }
+      : this.choice?.forms;
+  }
+
   get probes(): FormatProbe[] {
     return [...(this.#format ? [this.#format.probe] : []), ...(this.#choice?.probes ?? [])];
   }
@@ -95,10 +103,15 @@ export class FormatPath implements ChoiceOwner {
   }
 
   /** Takes the neighbor's answer to an ordinary probe. */
-  hearNeighbor({ quietMs, links: [link] = [] }: NdOptions): void {
-    this.#isBehindNat = link !== undefined && !sameEndpoint(link.endpoint, this.via.peer);
+  hearNeighbor(options: NdOptions): void {
+    this.hearLinks(options);
     this.#format?.probe.hearNeighbor();
-    this.choice?.hearNeighbor(quietMs);
+    this.choice?.hearNeighbor(options.quietMs);
+  }
+
+  /** The first of the neighbor's links is the one that it has used, as it knows it. */
+  hearLinks({ links: [link] = [] }: NdOptions): void {
+    this.#isBehindNat = link !== undefined && !sameEndpoint(link.endpoint, this.via.peer);
   }
 
   /** The answer takes the link's own encapsulation, in which it is authenticated. */

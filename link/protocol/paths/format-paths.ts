@@ -19,7 +19,7 @@ import type { Advertisement } from "../../wire/nd/nd.ts";
 import type { NdOptions } from "../../wire/nd/nd-options.ts";
 import type { ControlChannel } from "../auth/channel.ts";
 import type { Context } from "../context.ts";
-import { isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
+import { formsOn, isInfraNeighbor, type Neighbor } from "../neighbor/neighbor.ts";
 import type { Origin } from "../neighbor/origin.ts";
 import type { FormChoice } from "./form-choice.ts";
 import { FormHolds } from "./form-holds.ts";
@@ -76,7 +76,10 @@ export class FormatPaths {
     const inUse = neighbor.paths.filter(({ proven }) => proven).map((via) => this.#pathOf(id, via));
     for (const path of this.#paths.get(id)?.values() ?? []) path.review(this.#format);
 
-    const forms = inUse.flatMap((path) => path?.choice?.forms ?? []);
+    const forms = neighbor.paths.flatMap((via) => {
+      const found = this.#find(id, via)?.forms;
+      return found && (via.proven || found.isShared) ? found : [];
+    });
     if (!isDeepStrictEqual(forms, table.neighbor(id)?.forms ?? []))
       table.setForms(id, forms.length > 0 ? forms : undefined);
     // The kernel has one tunnel format for all of a neighbor's paths.
@@ -124,6 +127,14 @@ export class FormatPaths {
     const from = context.table.neighborAt(via.peer);
     const isReady = this.#forms?.includes(form) && !context.environment.whyNotForm?.(form, via, family);
     if (from && isReady) this.#pathOf(from.id, via)?.hearPiece(piece);
+  }
+
+  /** Takes an ordinary probe. That is all that we hear of a neighbor that only sends, and it shows any NAT before it. */
+  hearProbe({ neighbor, ...via }: Origin, options: NdOptions): void {
+    if (!this.#forms || !neighbor || isInfraNeighbor(neighbor) || !options.links) return;
+    const path = this.#pathOf(neighbor.id, via);
+    path?.hearLinks(options);
+    if (path?.forms?.isShared !== formsOn(neighbor, via)?.isShared) this.review(neighbor.id);
   }
 
   /** What to add to the answer to an ordinary probe. Saying it at all says that we take forms. */

@@ -144,6 +144,7 @@ export class FormMirror {
     if (!route.link?.ethernet && !route.link?.bare) return undefined;
 
     const proven = formsOn(neighbor, path);
+    if (proven?.isShared) return undefined;
     const common = { ...UNUSED, remote, ifindex: route.link.index, vxlan: maskOf(proven?.vxlan) };
     const macs = this.support.macsFor(route, remote);
     if (typeof macs === "string") return { ...common, problem: macs };

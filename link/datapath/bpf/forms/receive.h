@@ -40,9 +40,12 @@ __noinline int identify_vxlan(struct __sk_buff *skb, __u32 role_port, const stru
   if (bpf_ntohs(outer->port.source) < FIRST_ENTROPY_PORT) return DROP_UNKNOWN_NEIGHBOR;
   // Every Client has the same port, and a flow's own takes its place on the wire.
   __u32 number = find_origin(role_port, &outer->source, role_port);
-  __u32 slot = slot_between(find_neighbor(number), outer, role_port);
+  const struct neighbor *neighbor = find_neighbor(number);
+  __u32 slot = slot_between(neighbor, outer, role_port);
+  if (!neighbor || slot >= PATH_SLOTS || !find_forms(number, slot, &neighbor->paths[slot % PATH_SLOTS]))
+    return DROP_UNKNOWN_NEIGHBOR;
   *origin = (struct form_origin){.neighbor = number, .form = FORM_VXLAN, .slot = slot};
-  return slot < PATH_SLOTS ? -1 : DROP_UNKNOWN_NEIGHBOR;
+  return -1;
 }
 
 __noinline int is_within_link(struct __sk_buff *skb, __u32 role_port, const struct packet *packet) {

@@ -196,6 +196,13 @@ test("what a neighbor may not send goes to the Client, which is told who sent it
   }
 });
 
+test("no form is taken from an address that others share", () => {
+  const { arrive, table, neighbor, peer } = start(4);
+  table.setForms(neighbor, [{ underlay: 0, peer, plain: [], vxlan: [], isShared: true }]);
+  const verdicts = ["plain", "vxlan"].map((form) => arrive(form, tcp(FAR[4], POD[4])).verdict);
+  assert.deepEqual(verdicts, ["stack", "drop"]);
+});
+
 test("a MAC address that two neighbors have identifies neither", () => {
   const runtime = start(4);
   const { arrive, routeTo, peer, table, mirror, neighbor } = runtime;

@@ -163,9 +163,14 @@ for (const hidden of [0, 1]) {
   test(`with the ${hidden ? "receiver" : "sender"} behind a NAT, data keeps the link's own format`, () => {
     const prepare = ({ clients, net }) =>
       net.nats.set(clients[hidden].endpoint.address, new Nat(net, parseAddress("203.0.113.1")));
-    const { flow, explain } = twoPods({ prepare });
+    const { flow, explain, forms } = twoPods({ prepare });
     assert.deepEqual(flow(3_000), { lostMs: 0, taken: ["aero"] });
     assert.match(explain().obstacles[1].why, /NAT/);
+    const seenFromOutside = forms.link.clients[1 - hidden].table.neighbors().flatMap((it) => it.forms ?? []);
+    assert.deepEqual(
+      seenFromOutside.map(({ isShared }) => isShared),
+      [true],
+    );
   });
 }
 
