@@ -80,12 +80,14 @@ function install(lab: Lab, image: Image, from: string | undefined): Promise<Test
       await lab.host(NODES.c).run(["mount", "--no-mtab", "-t", "tmpfs", "-o", "size=2m", "tmpfs", STATE_DIR]);
       for (const [index, cluster] of lab.clusters.entries()) {
         const release = index === 0 ? first : current;
+        // With the underlay's own MTU, which 0.1.0 gives unasked, a pod can flood the slow path with fragments.
+        const mtu = release === current ? [`defaultLink.spec.mtu=${lab.topology.options.underlayMtu}`] : [];
         await new Components(cluster).place();
         await deploy(
           cluster,
           release.chart,
           release.image,
-          PLACEMENT_VALUES.map((value) => `--set=${value}`),
+          [...PLACEMENT_VALUES, ...mtu].map((value) => `--set=${value}`),
         );
       }
       return Testbed.create(lab, first.image);

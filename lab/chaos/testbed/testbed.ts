@@ -46,8 +46,6 @@ export class Testbed implements AsyncDisposable {
   #trials = 0;
 
   static async create(lab: Lab, image: Image): Promise<Testbed> {
-    // With this MTU, a pod can flood the slow path with packets that need fragments.
-    await new UnderlayRig(lab).patchLink({ mtu: lab.topology.options.underlayMtu });
     const longLived = await Workspace.create(lab.cluster(), "long-lived");
     const [a, b, c, host] = await longLived.startPods([
       { name: "a", node: NODES.a },
