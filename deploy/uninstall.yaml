@@ -58,7 +58,7 @@ metadata:
   namespace: aerolink-system
 rules:
   - apiGroups: [apps]
-    resources: [deployments]
+    resources: [daemonsets, deployments]
     verbs: [list, delete]
   - apiGroups: [policy]
     resources: [poddisruptionbudgets]

@@ -21,7 +21,7 @@ helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
 
 {{- define "aerolink.rules.uninstallNamespace" -}}
 - apiGroups: [apps]
-  resources: [deployments]
+  resources: [daemonsets, deployments]
   verbs: [list, delete]
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
