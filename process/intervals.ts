@@ -30,7 +30,7 @@ class Metronome {
 
   #await(beat: number): void {
     this.#beat = beat;
-    this.#timer = setTimeout(() => this.#ring(), Math.ceil((beat + 1) * this.periodMs - now()));
+    this.#timer = setTimeout(() => this.#ring(), Math.max(1, Math.ceil((beat + 1) * this.periodMs - now())));
   }
 
   /** After a stall, an interval that has missed several beats rings once. */
