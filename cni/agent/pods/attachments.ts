@@ -59,6 +59,8 @@ export class Attachments {
   readonly #notes: DeleteNotes;
   readonly #queue = new KeyedQueue();
   readonly #secondaryRoutes: SecondaryRoutes;
+  /** For each ADD under way, the holders that have lost their leases since it began, and why. */
+  readonly #lostDuringAdds = new Set<Map<string, string>>();
 
   constructor(options: AttachmentOptions) {
     this.#options = options;
@@ -83,11 +85,15 @@ export class Attachments {
         throw refusal(`${request.netns} already has an interface ${request.id.ifname}`);
       }
       const pod = await cluster.findPod(request.pod);
+      const lost = new Map<string, string>();
+      this.#lostDuringAdds.add(lost);
       try {
-        return await this.#attach(request, pod, sandbox, signal);
+        return await this.#attach(request, pod, sandbox, signal, lost);
       } catch (error) {
         if (!signal.aborted) cluster.warn(pod.identity, "AttachFailed", messageOf(error));
         throw error;
+      } finally {
+        this.#lostDuringAdds.delete(lost);
       }
     });
   }
@@ -151,6 +157,7 @@ export class Attachments {
   /** A Server says that the holder no longer has its prefixes, so another may. */
   async lose(holderId: string, message: string): Promise<void> {
     const { store, memberships, cluster, log } = this.#options;
+    for (const lost of this.#lostDuringAdds) lost.set(holderId, message);
     const allocation = store.get(holderId);
     if (!allocation) return this.#options.reserve.lose(holderId);
     const prefixes = prefixesOf(allocation).map(formatPrefix).join(", ");
@@ -187,6 +194,7 @@ export class Attachments {
     pod: FoundPod,
     sandbox: Sandbox,
     signal: AbortSignal,
+    lost: ReadonlyMap<string, string>,
   ): Promise<AddResponse> {
     const { store, memberships, log } = this.#options;
     const { id, network } = request;
@@ -233,6 +241,9 @@ export class Attachments {
       signal.throwIfAborted();
       const { spec, client: current } = memberships.running(link);
       if (current !== client) throw unavailable(`link ${link} has just changed its port`);
+      // A claim that has moved on is left to `Handovers`, since another ADD could take it back.
+      const loss = claim === undefined ? lost.get(allocation.holder.id) : undefined;
+      if (loss !== undefined) throw unavailable(`the pod lost its prefixes before it could start: ${loss}`);
 
       // No await comes between the veth and the commit, so a repair sees both or neither.
       const wiring = this.#wiring(allocation, spec);

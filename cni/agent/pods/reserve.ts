@@ -14,6 +14,8 @@ export const RESERVE_SIZE = 4;
 const HOLDER_ID_BYTES = 16;
 const REQUEST_TIMEOUT_MS = 10_000;
 const RETRY_MS = { unavailable: 5_000, refused: 30_000 };
+/** An operator that knows no reserves, as in a rollback, deletes them as fast as they are made. */
+const PAUSE_AFTER_LOSS_MS = 30_000;
 
 /** What is known of the filling of one link's reserve. */
 interface Refill {
@@ -33,9 +35,11 @@ interface Refill {
 export class Reserve {
   readonly #context: AgentContext;
   readonly #refills = new Map<string, Refill>();
+  /** By link, when its reserve last lost a holder. */
+  readonly #lostAt = new Map<string, number>();
   /** The holders that ADDs are trying, with whether each is still fit to be put back. */
   readonly #lent = new Map<string, boolean>();
-  /** The node's own families when a holder was leased. To ask again while they are the same would gain nothing. */
+  /** The families of the node's own addresses when each holder was leased. While they stay, a new holder would get the same. */
   readonly #filledUnder = new WeakMap<Allocation, string>();
   /** The holders that had files when the agent started. Unset once all others have been released. */
   #inherited: ReadonlySet<string> | undefined;
@@ -72,20 +76,22 @@ export class Reserve {
     const { store, memberships } = this.#context;
     const spare = store.reserves().find(({ holder }) => holder.id === holderId);
     if (this.#lent.has(holderId)) this.#lent.set(holderId, false);
-    if (spare) memberships.release(spare);
+    if (!spare) return;
+    this.#lostAt.set(spare.link, performance.now());
+    memberships.release(spare);
   }
 
   /** Starts to fill what is missing. Call it once the state store has every running pod. */
   async sync(): Promise<void> {
-    const { store, memberships, cluster, log } = this.#context;
+    const { memberships, cluster, log } = this.#context;
     await this.#releaseStrays();
-    for (const link of this.#refills.keys()) if (!memberships.get(link)) this.#refills.delete(link);
+    for (const byLink of [this.#refills, this.#lostAt])
+      for (const link of byLink.keys()) if (!memberships.get(link)) byLink.delete(link);
     for (const { spec, client } of memberships.all()) {
       this.#releaseOutdated(spec.name);
       const last = this.#refills.get(spec.name);
       const isDue = !last || performance.now() >= last.retryAt || (last.spec !== spec && last.holderId);
-      const isShort = store.reserves(spec.name).length < RESERVE_SIZE;
-      if (!client || !isDue || !isShort || client.whyNotReady()) continue;
+      if (!client || !isDue || !this.#wantsMore(spec.name) || client.whyNotReady()) continue;
       // The node is leaving a link that only its last pods keep it on.
       if (!cluster.links()?.some(({ name }) => name === spec.name)) continue;
       this.#refills.set(spec.name, { spec, retryAt: Infinity });
@@ -100,12 +106,17 @@ export class Reserve {
     this.#isStopped = true;
   }
 
+  #wantsMore(link: string): boolean {
+    const isPaused = performance.now() - (this.#lostAt.get(link) ?? -Infinity) < PAUSE_AFTER_LOSS_MS;
+    return !isPaused && this.#context.store.reserves(link).length < RESERVE_SIZE;
+  }
+
   /** One holder at a time, so that a cluster that starts asks its Servers for little at once. */
   async #fill(spec: LinkSpec, client: ClientRuntime, lastId: string | undefined): Promise<void> {
     const { store, memberships, kernel, log } = this.#context;
     const link = spec.name;
     const wants = usableFamilies(kernel.netlink).map((family) => ({ family }));
-    for (let id = lastId ?? newHolderId(); store.reserves(link).length < RESERVE_SIZE; id = newHolderId()) {
+    for (let id = lastId ?? newHolderId(); this.#wantsMore(link); id = newHolderId()) {
       if (this.#isStopped || memberships.get(link)?.client !== client) break;
       // No file is written first: after a crash, the next agent finds the lease among the strays.
       const holder = { id, pod: RESERVE_POD };

@@ -5,6 +5,7 @@ import { test } from "node:test";
 import { RESERVE_SIZE } from "../../../../../cni/agent/pods/reserve.ts";
 import { vethName } from "../../../../../cni/protocol/names.ts";
 import { eventually } from "../../../../support/eventually.ts";
+import { FakePolicySource, policy } from "../../../../support/fixtures/policies.ts";
 import { isolateThisProcess } from "../../../../support/network-namespace.ts";
 import { linkSpec, TestNode } from "../../../../support/node/cni-node.ts";
 
@@ -79,6 +80,42 @@ test("a reserve that is lost, or whose file is, is released and replaced", async
   await eventually(() => assert.ok([lost, wiped, damaged].every((id) => !node.servers.leases.has(id))));
   await filled(node);
 });
+
+test("a reserve that has been taken back is not filled again at once", async (t) => {
+  const node = await nodeWithReserve(t);
+  for (const id of reservedIds(node)) node.servers.starts.at(-1).onLost(id, "collected");
+  const runs = async () => {
+    const { values } = await node.registry.getSingleMetric("aerolink_controller_runs_total").get();
+    return values.find(({ labels }) => labels.controller === "reserve").value;
+  };
+  const before = await runs();
+  await eventually(async () => assert.ok((await runs()) >= before + 3));
+  assert.deepEqual(reservedIds(node), []);
+  await node.pod("web");
+});
+
+for (const hasReserve of [true, false]) {
+  test(`a pod does not start with prefixes that were lost during its ADD, with ${hasReserve ? "a" : "no"} reserve`, async (t) => {
+    const node = TestNode.create(t);
+    const source = new FakePolicySource();
+    node.policies = source;
+    node.servers.fillsReserves = hasReserve;
+    await node.start();
+    await node.settled();
+    if (hasReserve) await filled(node);
+    // The ADD waits for the pod's labels.
+    source.set(policy("all", {}));
+    const pod = await node.sandbox("web");
+    const adding = pod.cni("ADD");
+    await eventually(() => assert.equal(node.servers.podLeases().length, 1));
+    node.servers.starts.at(-1).onLost(node.servers.podLeases()[0].holder.id, "it was taken back");
+    source.facts.set("web", { labels: {}, ports: [] });
+    source.set(...source.list);
+    assert.match((await adding).msg, /lost its prefixes .*taken back/);
+    assert.deepEqual([node.veths(), node.servers.podLeases()], [[], []]);
+    assert.equal((await pod.cni("ADD")).ips.length, 2);
+  });
+}
 
 test("when the link gains a family, so does the reserve", async (t) => {
   const node = await nodeWithReserve(t, [linkSpec("default", 8060, ["10.244.0.0/16"])]);
