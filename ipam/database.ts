@@ -13,6 +13,10 @@ import { claimOwner, type Lease, LeaseCache, NO_CLIENT, type Owner, REST_MS } fr
 export const RELEASED_ANNOTATION = `${GROUP}/released`;
 /** That annotation's value on a reserved lease that was taken back unused. */
 const RECALLED = "recalled";
+/** Set on a reserved lease that is about to be taken back. From then on, a pod gets it only with its record written. */
+const WANTED_ANNOTATION = `${GROUP}/wanted`;
+/** How long a recall leaves Servers to see that mark, and to record a pod that took the lease just before it. */
+const RECALL_NOTICE_MS = 1_000;
 /** Set on a claim's lease once it is known to be active. Unlike a resource version, it outlasts updates and a restore. */
 export const GRANTED_ANNOTATION = `${GROUP}/granted`;
 /** What the CRD says to a change of a spec that it does not allow. */
@@ -127,33 +131,27 @@ export class LeaseDatabase {
     const { api } = this.#options;
     try {
       const { metadata } = await api.patch(AERO_LEASES, name, { metadata: { uid }, spec: { pod } });
+      // Tools that wait for a resource compare the two generations. The record itself does not need it.
       const status = { observedGeneration: metadata.generation };
       await api.patch(AERO_LEASES, name, { metadata: { uid }, status }, "status").catch(() => {});
     } catch (error) {
       if (!isGone(error)) throw error;
-      // After a rollback the CRD allows no change. A lease that is deleted with no mark is restored, with its pod.
+      // An earlier release's CRD allows no change. A deletion with no mark makes the Servers create the lease
+      // again, with its pod.
       if (isInvalid(error) && error.message.includes(IMMUTABLE_SPEC))
         await api.delete(AERO_LEASES, name, { uid });
     }
-    await this.#awaitWatch(() => !isReserved(this.leaseCache.get(uid)?.holder ?? {}));
+    await this.#awaitWatch(() => !this.#isReserved(uid));
   }
 
-  /** Deletes a reserved lease, unless a pod has just been written into it. */
+  /** Deletes a reserved lease, unless a pod has taken it. A Server gives it to a pod with no write, hence the notice. */
   async recall(lease: Lease): Promise<void> {
-    const { api } = this.#options;
-    const object = await api.get(AERO_LEASES, lease.name);
-    if (object?.metadata.uid !== lease.uid || !isReserved(object.spec))
-      return this.#awaitWatch(() => !isReserved(this.leaseCache.get(lease.uid)?.holder ?? {}));
-    const { resourceVersion } = object.metadata;
-    const metadata = { resourceVersion, annotations: { [RELEASED_ANNOTATION]: RECALLED } };
-    try {
-      if (!isReleased(object)) await api.patch(AERO_LEASES, lease.name, { metadata });
-    } catch (error) {
-      if (isConflict(error) || isNotFound(error)) return this.recall(lease);
-      throw error;
-    }
-    this.leaseCache.invalidate(lease, "released");
-    await this.discard(lease);
+    const metadata = { uid: lease.uid, annotations: { [WANTED_ANNOTATION]: "true" } };
+    await this.#options.api.patch(AERO_LEASES, lease.name, { metadata }).catch((error: unknown) => {
+      if (!isGone(error)) throw error;
+    });
+    await this.until(() => !this.#isReserved(lease.uid), RECALL_NOTICE_MS);
+    if (!lease.takenBy) await this.#discardIfReserved(lease);
   }
 
   /** Whether the condition, checked after each change to the lease cache, came true in time. */
@@ -169,6 +167,27 @@ export class LeaseDatabase {
       clearTimeout(timer);
       this.#waiters.delete(check);
     });
+  }
+
+  async #discardIfReserved(lease: Lease): Promise<void> {
+    const { api } = this.#options;
+    const object = await api.get(AERO_LEASES, lease.name);
+    if (object?.metadata.uid !== lease.uid || !isReserved(object.spec))
+      return this.#awaitWatch(() => !this.#isReserved(lease.uid));
+    const { resourceVersion } = object.metadata;
+    const metadata = { resourceVersion, annotations: { [RELEASED_ANNOTATION]: RECALLED } };
+    try {
+      if (!isReleased(object)) await api.patch(AERO_LEASES, lease.name, { metadata });
+    } catch (error) {
+      if (isConflict(error) || isNotFound(error)) return this.#discardIfReserved(lease);
+      throw error;
+    }
+    this.leaseCache.invalidate(lease, "released");
+    await this.discard(lease);
+  }
+
+  #isReserved(uid: string): boolean {
+    return isReserved(this.leaseCache.get(uid)?.holder ?? {});
   }
 
   /** The lease cache's entry for an object that the API server has shown us, unless it has ended since. */
@@ -190,6 +209,7 @@ export class LeaseDatabase {
     const lease = this.leaseCache.get(object.metadata.uid) ?? readLease(object);
     if (isReleased(object)) this.leaseCache.invalidate(lease, "released");
     if (object.metadata.annotations?.[RELEASED_ANNOTATION] === RECALLED) lease.isRecalled = true;
+    if (object.metadata.annotations?.[WANTED_ANNOTATION]) lease.isWanted = true;
     if (type === "added") this.leaseCache.add(lease);
     const { pod } = object.spec;
     if (pod && isReserved(lease.holder) && !isReserved({ pod })) this.leaseCache.assign(lease, pod);

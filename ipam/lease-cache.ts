@@ -54,6 +54,8 @@ export interface Lease extends Delegation, Owner {
   servedAt?: number;
   /** The pod that has taken this reserved lease, as its node has told this Server. */
   takenBy?: PodIdentity;
+  /** Somebody has given notice of taking this reserved lease back. */
+  isWanted?: boolean;
   /** It was taken back from a reserve, unused, and so needs no rest. */
   isRecalled?: boolean;
 }

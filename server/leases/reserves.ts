@@ -108,8 +108,11 @@ export class Reserves {
     const isMet = (sources: readonly Source[]): boolean => leases.some((lease) => isFrom(sources, lease));
     if (leases.length === 0 || demands.length !== leases.length || !demands.every(isMet))
       throw new Refusal("the reserved prefixes are not what this pod would be given");
-    // Other nodes admit a pod by its record. And a reserve in a full pool may be recalled until it has one.
-    const needsRecord = this.#policies.mayName(pod.namespace) || demands.some((it) => this.#isNearlyFull(it));
+    // Other nodes admit a pod by its record, and only the record stops a recall.
+    const needsRecord =
+      this.#policies.mayName(pod.namespace) ||
+      leases.some(({ isWanted }) => isWanted) ||
+      demands.some((it) => this.#isNearlyFull(it));
     this.#noteUse(owner, leases, needsRecord ? 0 : RECORD_DELAY_MS);
     if (needsRecord && !database.watch.failure) await database.until(() => !this.has(owner), RECORD_WAIT_MS);
     if (leases.some(({ uid }) => database.leaseCache.get(uid)?.state !== "active"))

@@ -12,7 +12,10 @@ import {
 } from "../../../api/kinds.ts";
 import { leaseName } from "../../../api/names.ts";
 import { NETWORK_POLICIES } from "../../../api/upstream/network-policy.ts";
+import { LeaseDatabase } from "../../../ipam/database.ts";
 import { claimOwner, REST_MS } from "../../../ipam/lease-cache.ts";
+import { recallWithin } from "../../../ipam/recall.ts";
+import { WatchCache } from "../../../kube/cache/watch-cache.ts";
 import { ApiClient } from "../../../kube/client/client.ts";
 import { inCluster } from "../../../kube/client/connection.ts";
 import { isReserved, RESERVE_POD } from "../../../kube/resources/reserve.ts";
@@ -588,6 +591,32 @@ test("reserves stop short of a full pool, and give way to pods with no rest", as
   assert.deepEqual(answers.flatMap(texts).sort(), held.flat().map(formatPrefix));
   declined(await a.confirm(first, held[0]), "refused", /no longer in reserve/);
   declined(await a.allocate(takenBy(second, await pod()), BOTH), "refused", /is full/);
+});
+
+/** Another process takes the prefix back, as the operator does for a claim that names it. */
+async function recaller(t, link) {
+  const watch = new WatchCache(cluster.admin, AERO_LEASES, { log });
+  const database = new LeaseDatabase({ api: cluster.admin, link, watch, onEnded() {} });
+  t.after(() => watch.stop());
+  await watch.start();
+  return (prefix) => recallWithin(database, prefix);
+}
+
+test("a recall spares a reserve that a pod has just taken, or takes meanwhile", async (t) => {
+  const { a, leases } = await link(t, "10.67.0.0/16");
+  const [first, second, idle] = [spare(), spare(), spare()];
+  const prefixes = [];
+  for (const each of [first, second, idle]) prefixes.push(...granted(await a.allocate(each, BOTH)));
+  const recall = await recaller(t, (await leases())[0].spec.link);
+  const [early, late] = await pods(2);
+
+  granted(await a.allocate(takenBy(first, early), BOTH));
+  const recalls = Promise.all(prefixes.map(recall));
+  granted(await a.allocate(takenBy(second, late), BOTH));
+  await recalls;
+  const names = [early, late].map(({ holder }) => holder.pod.name);
+  assert.deepEqual((await podNames(leases)).sort(), names.sort());
+  await eventually(() => assert.deepEqual(a.revoked, [formatPrefix(prefixes[2])]));
 });
 
 test("a reserve that an earlier operator collects has no second holder, and a pod that has taken one keeps it", async (t) => {
