@@ -10,7 +10,10 @@ export class DirectSample {
     return source === undefined || destination === undefined ? undefined : { source, destination };
   }
 
-  /** A global prefix never replaces another, since it can prove less. Returns whether more can now be proven. */
+  /**
+   * A global prefix never replaces another, since the form with no tunnel cannot be probed from it. Returns whether
+   * this end had no address before, or only a global one.
+   */
   note(end: keyof Addresses, prefix: Prefix): boolean {
     const [family, address] = [familyOf(prefix.address), firstHost(prefix)];
     const old = this.#ends[family][end];

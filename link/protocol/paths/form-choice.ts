@@ -22,8 +22,9 @@ import { FormatProbe } from "./format-probe.ts";
 
 /** Ours: a form in use is probed once in this many of the link's probe intervals. */
 const ROUTINE_INTERVALS = 10;
-/** Ours. The second covers the coarse clocks by which both kernels time their data. */
+/** Ours: the shortest wait for a probe's answer. */
 const LEAST_PATIENCE_MS = 100;
+/** Ours: covers the coarse clocks by which both kernels time their data. */
 const CLOCK_SLACK_MS = 30;
 
 /** A network sees only the outer headers of VXLAN, so one piece is enough for it. */
@@ -176,15 +177,25 @@ export class FormChoice {
     return `${fault}; it is tried again in ${Math.ceil((hold.until - now) / 1000)} s`;
   }
 
-  /** A verdict is renewed only while the path carries data, and only for the fastest form that works. */
+  /** A verdict is renewed only while the path carries data, and only for the forms that some packets take. */
   #interval({ form, family, probe }: Candidate): number | undefined {
     const { now, settings } = this.#context;
     const routineMs = ROUTINE_INTERVALS * settings.probeIntervalMs;
     const ends = this.#owner.podAddresses(family);
     if (!ends || this.#whyNot(form, family, ends) !== undefined) return undefined;
     if (probe.verdict === "probing" || probe.isUnsettled || this.#promptedAt === now) return routineMs;
-    const isSpare = form !== "plain" && this.#working("plain").some((each) => each.family === family);
+    const isSpare = form !== "plain" && this.#isAllPlain(family);
     return !isSpare && now - this.#owner.sentAt() < routineMs ? routineMs : undefined;
+  }
+
+  /** Packets of a global range take the next form, even while those of a private one go with no tunnel. */
+  #isAllPlain(family: Family): boolean {
+    return (
+      this.#working("plain").some((each) => each.family === family) &&
+      this.#context.settings.servicePrefixes.every(
+        ({ address }) => familyOf(address) !== family || mayGoPlain(address),
+      )
+    );
   }
 
   #patience(): number {

@@ -32,8 +32,9 @@ export class FormatProbe implements ProbeKind {
   verdict: Verdict;
   readonly #context: Context;
   readonly #owner: FormatProbeOwner;
-  /** The rounds since any answer, and those of them in which the neighbor answered an ordinary probe. */
+  /** How many rounds have begun since the last answer. */
   #rounds = 0;
+  /** Those of them in which the neighbor answered an ordinary probe. */
   readonly #witnessed = new Set<number>();
 
   constructor(context: Context, owner: FormatProbeOwner, verdict: Verdict = "probing") {

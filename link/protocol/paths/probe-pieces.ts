@@ -3,7 +3,7 @@ import { RateLimit } from "../../core/rate-limit.ts";
 import type { Millis } from "../../core/timers.ts";
 import type { ProbePiece } from "../../wire/encap/form-probe.ts";
 
-/** Ours. Past the first, the oldest probe is forgotten. */
+/** Ours. Past it, the oldest probe is forgotten. */
 const MAX_INCOMPLETE = 8;
 const ANSWERS_PER_SECOND = 64;
 

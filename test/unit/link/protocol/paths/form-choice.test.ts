@@ -68,6 +68,18 @@ test("each family has its own form, and global addresses are never sent or probe
   });
 });
 
+test("VXLAN is left when it is blocked, though a private range's packets go on arriving with no tunnel", () => {
+  const { forms, a, b, flow } = twoPods({
+    servicePrefixes: ["10.244.0.0/16", "fd00:aa::/40", "2001:db8:100::/40"].map(parsePrefix),
+  });
+  const global = { source: parseAddress("2001:db8:100::1"), destination: b[6], family: 6 };
+  flow(10_000);
+  assert.equal(forms.formOf(a.client, b.client, global), "vxlan");
+  forms.firewall = ({ form }) => form === "vxlan";
+  assert.deepEqual(flow(7_000), { lostMs: 0, taken: ["plain"] });
+  assert.equal(forms.formOf(a.client, b.client, global), "aero");
+});
+
 test("under traffic it steps down as each form is blocked, and up again", () => {
   const { forms, flow } = twoPods();
   for (const [blocked, taken] of [
