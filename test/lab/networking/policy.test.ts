@@ -136,6 +136,25 @@ test("an ipBlock over a part of a prefix means the same on one node and across n
   assert.deepEqual(await probe(...flows), [true, false, true, false]);
 });
 
+test("a new pod's first packet reaches a pod on another node whose policy names it", async (t) => {
+  await enforce(t, { ...labelled({ app: "server" }), ingress: [{ from: [labelled({ app: "newcomer" })] }] });
+  // One echo for each family, both at once. The pod is ready only if both are answered.
+  const [v4, v6] = FAMILIES.map((family) => `ping -c 1 -W 5 ${server.pod.address(family)}`);
+  const script = `${v4} & ${v6} && wait $! && touch /tmp/answered; exec sleep 600`;
+  await space.startPods(
+    [
+      {
+        name: "newcomer",
+        node: away,
+        labels: { app: "newcomer" },
+        command: ["sh", "-c", script],
+        readyIf: ["test", "-e", "/tmp/answered"],
+      },
+    ],
+    { timeoutMs: 30_000 },
+  );
+});
+
 test("under default deny a new pod's first packet goes nowhere, and its probe passes", async (t) => {
   await enforce(t, { ...labelled({ app: "new" }), policyTypes: ["Ingress", "Egress"] });
   const [{ spec }] = await cluster.list("pods", space.flag);
