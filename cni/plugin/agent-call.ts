@@ -1,5 +1,8 @@
-/** The plugin's one call to the agent: in plain frames, or by gRPC to an agent that does not take those. */
-import { createConnection, type Socket } from "node:net";
+/**
+ * The plugin's one call to the agent. After a rollback, the earlier agent takes no frames, but it replaces the
+ * plugin as it starts. Until then a call fails as it does while an agent restarts.
+ */
+import { createConnection } from "node:net";
 import { buildFrame, frameSocketOf, readFrame } from "../protocol/frames.ts";
 import { CallError, type Method, STATUS, unavailable } from "../protocol/methods.ts";
 
@@ -10,37 +13,23 @@ export async function callAgent<Request, Response>(
   request: Request,
   timeoutMs: number,
 ): Promise<Response> {
-  const message = method.requestSerialize(request);
-  let socket: Socket | undefined;
-  let timer: NodeJS.Timeout | undefined;
+  const call = Buffer.concat([Buffer.from(`${method.path}\n`), method.requestSerialize(request)]);
+  const socket = createConnection(frameSocketOf(socketPath));
+  const timer = setTimeout(() => {
+    const cause = `the Aerolink agent did not answer in ${timeoutMs} ms`;
+    socket.destroy(new CallError(STATUS.deadlineExceeded, cause));
+  }, timeoutMs);
   try {
-    socket = await connect(frameSocketOf(socketPath)).catch(() => undefined);
-    const exchange = socket ? exchangeFrames : (await import("./grpc-call.ts")).exchangeGrpc;
-    socket ??= await connect(socketPath);
-    const late = new Promise<never>((_, reject) => {
-      const cause = `the Aerolink agent did not answer in ${timeoutMs} ms`;
-      timer = setTimeout(() => reject(new CallError(STATUS.deadlineExceeded, cause)), timeoutMs);
-    });
-    return method.responseDeserialize(await Promise.race([exchange(socket, method.path, message), late]));
+    socket.write(buildFrame({ status: STATUS.ok, body: call }));
+    const { status, body } = await readFrame(socket);
+    if (status !== STATUS.ok) throw new CallError(status, body.toString());
+    return method.responseDeserialize(body);
   } catch (error) {
     if (error instanceof CallError) throw error;
     const { code, message } = error as NodeJS.ErrnoException;
     throw unavailable(`cannot reach the Aerolink agent at ${socketPath}: ${code ?? message}`);
   } finally {
     clearTimeout(timer);
-    socket?.destroy();
+    socket.destroy();
   }
-}
-
-function connect(path: string): Promise<Socket> {
-  return new Promise((resolve, reject) => {
-    const socket = createConnection(path, () => resolve(socket)).on("error", reject);
-  });
-}
-
-async function exchangeFrames(socket: Socket, path: string, message: Buffer): Promise<Buffer> {
-  socket.write(buildFrame({ status: STATUS.ok, body: Buffer.concat([Buffer.from(`${path}\n`), message]) }));
-  const { status, body } = await readFrame(socket);
-  if (status === STATUS.ok) return body;
-  throw new CallError(status, body.toString());
 }

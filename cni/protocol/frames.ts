@@ -1,6 +1,6 @@
 /**
- * The agent offers its methods twice: by gRPC, and in plain frames on a socket beside that one. The plugin starts
- * anew for every call, and HTTP/2 would make that half as long again. A connection carries one frame each way.
+ * The plugin calls the agent's methods in plain frames, on a socket beside the one for gRPC. It starts anew for
+ * every call, and loading HTTP/2 would make that take half as long again. A connection carries one frame each way.
  *
  * A frame is a gRPC status in one byte, a length in four, and a body. A request's body is the method's path, a
  * newline and the message. An answer's is the message, or the error's text if the status is not OK.
@@ -19,7 +19,6 @@ export function frameSocketOf(grpcSocket: string): string {
   return `${grpcSocket}.frames`;
 }
 
-/** With the status OK, this is also how gRPC frames a message that is not compressed. */
 export function buildFrame({ status, body }: Frame): Buffer {
   const header = Buffer.alloc(HEADER_BYTES, status);
   header.writeUInt32BE(body.length, 1);

@@ -1,5 +1,4 @@
-/** The parsers of what the kernel, GoBGP, the agent and a peer's Relay send over their sockets. */
-import { unframe } from "../../cni/plugin/grpc-call.ts";
+/** The parsers of what the kernel, GoBGP and a peer's Relay send over their sockets. */
 import { buildPath, parsePeerPath } from "../../link/bgp/gobgp/paths.ts";
 import * as addresses from "../../link/datapath/netlink/addresses.ts";
 import * as links from "../../link/datapath/netlink/links.ts";
@@ -61,7 +60,6 @@ export const STREAM_TARGETS = {
       parsePeerPath({ ...buildPath(1, { prefix: PREFIX, generation: 1 }, false), sourceAsn: 1, nlri });
     },
   },
-  "grpc-frame": { seeds: [Buffer.from("00000000020801", "hex")], check: (bytes) => attempt(unframe, bytes) },
   "peer-frame": {
     seeds: ["\x00\x00\x00\x02hi", '\x01\x00\x00\x11{"type":"synced"}'],
     check(bytes) {

@@ -1,4 +1,8 @@
-/** The CniServer offers the agent's calls to the plugin, on two Unix sockets that only root can reach. */
+/**
+ * The CniServer offers the agent's calls on two Unix sockets that only root can reach. The plugin sends frames to
+ * one. The other serves gRPC for the plugin of release 0.1.0, which an upgraded node runs until this agent has
+ * installed its own and for as long as that fails.
+ */
 import { once } from "node:events";
 import { chmodSync, mkdirSync, rmSync } from "node:fs";
 import { createServer, type Socket } from "node:net";

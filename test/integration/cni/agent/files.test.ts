@@ -2,16 +2,18 @@
 
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { mkdtempSync, statSync, symlinkSync } from "node:fs";
+import { mkdtempSync, statSync } from "node:fs";
 import { createConnection } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
 import { setImmediate, setTimeout } from "node:timers/promises";
+import { promisify } from "node:util";
+import { credentials, makeGenericClientConstructor } from "@grpc/grpc-js";
 import { pino } from "pino";
 import { watchMounts } from "../../../../cni/agent/process/mounts.ts";
 import { buildFrame, frameSocketOf, readFrame } from "../../../../cni/protocol/frames.ts";
-import { METHODS } from "../../../../cni/protocol/methods.ts";
+import { METHODS, STATUS } from "../../../../cni/protocol/methods.ts";
 import { inspectionSocket, serveInspection } from "../../../../process/sockets/inspection-socket.ts";
 import { eventually } from "../../../support/eventually.ts";
 import { isolateThisProcess } from "../../../support/network-namespace.ts";
@@ -77,17 +79,26 @@ test("the agent is not ready while the default link is broken, though another wo
   await eventually(() => assert.match(node.agent.whyNotReady(), /^link default: .*no accepted AeroPrefix/));
 });
 
-test("a plugin that knows only gRPC gets the same answers as one that sends frames", async (t) => {
+test("an earlier plugin, which calls by gRPC, gets the same answers", async (t) => {
   const node = await TestNode.ready(t);
-  // The plugin finds no socket for frames beside this name.
-  const socket = join(node.dir, "old.sock");
-  symlinkSync(node.socket, socket);
+  const Client = makeGenericClientConstructor(METHODS, "Agent");
+  const client = new Client(`unix:${node.socket}`, credentials.createInsecure());
+  t.after(() => client.close());
+  const call = (name, request) => promisify(client[name].bind(client))(request);
   const pod = await node.sandbox("web");
-  const prevResult = await pod.cni("ADD", { socket });
-  assert.equal(prevResult.ips.length, 2);
-  assert.equal(await pod.cni("CHECK", { prevResult }), undefined);
-  assert.deepEqual(await pod.cni("ADD", { socket }), await pod.cni("ADD"));
-  await pod.cni("DEL", { socket });
+  const id = { container: pod.env.CNI_CONTAINERID, ifname: "eth0" };
+  const request = {
+    id,
+    netns: pod.path,
+    network: "aerolink",
+    link: "",
+    pod: { namespace: "shop", name: "web", uid: "" },
+  };
+  const { addresses, host } = await call("add", request);
+  assert.deepEqual([addresses.length, node.veths()], [2, [host.name]]);
+  const { msg } = await pod.cni("ADD");
+  await assert.rejects(call("add", request), { code: STATUS.failedPrecondition, details: msg });
+  await call("delete", { id });
   assert.deepEqual(node.veths(), []);
 });
 

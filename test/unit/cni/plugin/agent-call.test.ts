@@ -1,4 +1,4 @@
-/** The plugin's own gRPC client, against @grpc/grpc-js serving agent.proto through another protobuf library. */
+/** The plugin's call, against the agent's server with the messages of agent.proto in another protobuf library. */
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
@@ -6,11 +6,12 @@ import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { test } from "node:test";
-import { promisify } from "node:util";
-import { Server, ServerCredentials, status } from "@grpc/grpc-js";
+import { status } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
+import { CniServer } from "../../../../cni/agent/server/server.ts";
 import { callAgent } from "../../../../cni/plugin/agent-call.ts";
-import { MAX_MESSAGE_BYTES, METHODS, STATUS } from "../../../../cni/protocol/methods.ts";
+import { frameSocketOf } from "../../../../cni/protocol/frames.ts";
+import { CallError, MAX_MESSAGE_BYTES, METHODS, STATUS } from "../../../../cni/protocol/methods.ts";
 
 const PROTO = join(import.meta.dirname, "../../../../cni/protocol/agent.proto");
 const SERVICE = loadSync(PROTO, { defaults: true })["aerolink.cni.v1.Agent"];
@@ -18,17 +19,22 @@ const TIMEOUT_MS = 20_000;
 const ID = { container: "c1", ifname: "eth0" };
 
 function socketPath(t) {
-  const dir = mkdtempSync(join(tmpdir(), "aerolink-grpc-"));
+  const dir = mkdtempSync(join(tmpdir(), "aerolink-call-"));
   t.after(() => rmSync(dir, { recursive: true }));
   return join(dir, "agent.sock");
 }
 
 async function serve(t, handlers) {
   const socket = socketPath(t);
-  const server = new Server();
-  server.addService(SERVICE, handlers);
-  await promisify(server.bindAsync.bind(server))(`unix:${socket}`, ServerCredentials.createInsecure());
-  t.after(() => server.forceShutdown());
+  const calls = Object.entries(handlers).map(([name, handle]) => {
+    const method = SERVICE[name];
+    return {
+      method,
+      run: async (bytes) => method.responseSerialize(await handle(method.requestDeserialize(bytes))),
+    };
+  });
+  const server = await CniServer.listen(socket, calls);
+  t.after(() => server.close());
   return { socket, server };
 }
 
@@ -40,7 +46,7 @@ test("the methods and statuses are those of the definition and of gRPC", () => {
   }
 });
 
-test("messages cross whole, also when they span many frames", async (t) => {
+test("messages cross whole, also when they take many reads", async (t) => {
   const request = {
     id: ID,
     netns: "/ü".repeat(50_000),
@@ -56,11 +62,11 @@ test("messages cross whole, also when they span many frames", async (t) => {
   };
   let received: unknown;
   const { socket } = await serve(t, {
-    Add(call, answer) {
-      received = call.request;
-      answer(null, response);
+    Add(message) {
+      received = message;
+      return response;
     },
-    Delete: (_, answer) => answer(null, {}),
+    Delete: () => ({}),
   });
   assert.deepEqual(await callAgent(socket, METHODS.add, request, TIMEOUT_MS), response);
   assert.deepEqual(received, request);
@@ -70,7 +76,7 @@ test("messages cross whole, also when they span many frames", async (t) => {
 test("a failure keeps its status and its text", async (t) => {
   const details = 'pool "é" is 100% full\n';
   const { socket } = await serve(t, {
-    Delete: (_, answer) => answer({ code: status.FAILED_PRECONDITION, details }),
+    Delete: () => Promise.reject(new CallError(status.FAILED_PRECONDITION, details)),
   });
   await assert.rejects(callAgent(socket, METHODS.delete, { id: ID }, TIMEOUT_MS), {
     status: 9,
@@ -83,13 +89,13 @@ test("a failure keeps its status and its text", async (t) => {
 
 test("an answer over the limit is refused", async (t) => {
   const { socket } = await serve(t, {
-    Add: (_, answer) => answer(null, { host: { name: "x".repeat(MAX_MESSAGE_BYTES) } }),
+    Add: () => ({ host: { name: "x".repeat(MAX_MESSAGE_BYTES) } }),
   });
   await assert.rejects(callAgent(socket, METHODS.add, {}, TIMEOUT_MS), /larger than/);
 });
 
 test("an agent that dies during the call is unavailable", async (t) => {
-  const { socket, server } = await serve(t, { Delete: () => server.forceShutdown() });
+  const { socket, server } = await serve(t, { Delete: () => server.close() });
   await assert.rejects(callAgent(socket, METHODS.delete, { id: ID }, TIMEOUT_MS), {
     status: status.UNAVAILABLE,
   });
@@ -97,7 +103,9 @@ test("an agent that dies during the call is unavailable", async (t) => {
 
 test("an agent that never speaks runs into the deadline", async (t) => {
   const socket = socketPath(t);
-  const silent = createServer((connection) => connection.resume().on("error", () => {})).listen(socket);
+  const silent = createServer((connection) => connection.resume().on("error", () => {})).listen(
+    frameSocketOf(socket),
+  );
   t.after(() => silent.close());
   await once(silent, "listening");
   await assert.rejects(callAgent(socket, METHODS.delete, { id: ID }, 50), {
