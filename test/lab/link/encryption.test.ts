@@ -138,26 +138,6 @@ test("`aeroctl capture` sees a pod's packets inside WireGuard", async () => {
   assert.ok(readFileSync(file).includes(marker.bytes));
 });
 
-test("nothing shows when wireguard-go crashes, or agents, Servers and Relays are replaced", async () => {
-  const { status } = await cluster.get("aerolink", link.name);
-  const recording = await wiretap(lab, async () => {
-    await crash(lab.host(a.node), WIREGUARD.client);
-    await crash(lab.host(status.servers[0].node), WIREGUARD.server);
-    await crash(lab.host(status.relays[0].node), WIREGUARD.relay);
-    await goesDirect(a);
-    const old = [...(await componentPods("agent")), ...(await infraPods())];
-    await cluster.kubectl([
-      "delete",
-      "pods",
-      `--namespace=${NAMESPACE}`,
-      ...old.map((it) => it.metadata.name),
-    ]);
-    await carries();
-    await goesDirect(a);
-  });
-  assert.deepEqual(exposed(recording), []);
-});
-
 test("peers come and go with traffic", async (t) => {
   const peers = () => peerCount(lab.host(c.node), WIREGUARD.client);
   const idle = await peers();
@@ -192,6 +172,27 @@ test("peers come and go with traffic", async (t) => {
       intervalMs: 1_000,
     });
   });
+});
+
+// This follows the count of peers, since a node keeps a replaced Server as a peer until that has been idle for a while.
+test("nothing shows when wireguard-go crashes, or agents, Servers and Relays are replaced", async () => {
+  const { status } = await cluster.get("aerolink", link.name);
+  const recording = await wiretap(lab, async () => {
+    await crash(lab.host(a.node), WIREGUARD.client);
+    await crash(lab.host(status.servers[0].node), WIREGUARD.server);
+    await crash(lab.host(status.relays[0].node), WIREGUARD.relay);
+    await goesDirect(a);
+    const old = [...(await componentPods("agent")), ...(await infraPods())];
+    await cluster.kubectl([
+      "delete",
+      "pods",
+      `--namespace=${NAMESPACE}`,
+      ...old.map((it) => it.metadata.name),
+    ]);
+    await carries();
+    await goesDirect(a);
+  });
+  assert.deepEqual(exposed(recording), []);
 });
 
 test("switched off, the same check finds the traffic; switched on again, it does not", async () => {
