@@ -58,7 +58,7 @@ export class Installation {
   static async start(helmArgs: readonly string[] = [], serviceRanges?: string): Promise<Installation> {
     const installation = new Installation(await ApiServer.start({ crds: false, serviceRanges }));
     await installation.helmInstall(helmArgs);
-    await installation.#reportUplinks();
+    installation.#reportUplinks();
     return installation;
   }
 
@@ -201,7 +201,7 @@ export class Installation {
     );
   }
 
-  async #reportUplinks(): Promise<void> {
+  #reportUplinks(): void {
     this.#reporters = new WatchCache(this.api, AERO_CLIENTS, { log: pino({ enabled: false }) });
     this.#reporters.onChange(({ type, object: { metadata, spec } }) => {
       const given = this.uplinks.get(spec.node);
@@ -210,7 +210,8 @@ export class Installation {
       // It may have gone, and the API server with it.
       this.api.patch(AERO_CLIENTS, metadata, { status: { uplinks } }, "status").catch(() => {});
     });
-    await this.#reporters.start();
+    // A chart that was installed without its CRDs has nothing to list until an operator has run.
+    void this.#reporters.start();
   }
 
   async #runPod(pod: Pod): Promise<void> {
