@@ -247,11 +247,12 @@ export class ClientLeases {
 
     const settled = chosen.length > 0 && complete.length === chosen.length;
     for (const server of chosen) this.#bindMore(granted, server);
+    for (const server of settled ? this.#servers.all : [])
+      if (!chosen.includes(server) && this.#servers.isAway(server)) this.#leaveWhole(granted, server);
     for (const lease of granted) {
       for (const server of lease.bindings.keys()) {
         if (this.#servers.find(server.nodeId) !== server) this.#unbind(lease, server);
-        else if (settled && !chosen.includes(server) && !this.#servers.isAway(server))
-          this.#leave(lease, server);
+        else if (settled && !chosen.includes(server)) this.#leave(lease, server);
       }
     }
     this.#exchanges.redirect();
@@ -343,6 +344,16 @@ export class ClientLeases {
         this.#servers.find(server.nodeId) === server && !this.#servers.chosen.includes(server);
       if (lease && isUnchosen && !lease.leaving.has(server)) this.#leave(lease, server);
     }
+  }
+
+  /**
+   * A Server that no other hears either is most likely dead, and a Release for every lease of every Client would
+   * drown the rest. It may only be mute, though, so it is sent one, which it takes to stand for all.
+   */
+  #leaveWhole(leases: readonly Lease[], server: InfraNodeRef): void {
+    const named = leases.find(({ bindings }) => bindings.get(server)?.bound);
+    if (named) this.#leave(named, server);
+    for (const lease of leases) this.#unbind(lease, server);
   }
 
   #stopLeaving(lease: Lease, server: InfraNodeRef): void {

@@ -94,7 +94,7 @@ export class InfraSet {
     return node !== undefined && this.#probed.has(node);
   }
 
-  /** Whether it does not answer, and is not known to be running either. Telling it anything would be wasted. */
+  /** Whether it does not answer, and is not known to be running either. */
   isAway({ nodeId }: InfraNodeRef): boolean {
     const { monitor } = this.#context;
     return this.probes(nodeId) && monitor.isSilent(nodeId) && !monitor.paths(nodeId)?.isCutOff;

@@ -7,7 +7,7 @@
 import { Damping } from "../../core/damping.ts";
 import type { Timer } from "../../core/timers.ts";
 import type { NodeId } from "../../wire/aero/identity.ts";
-import type { Address, Prefix } from "../../wire/ip/address.ts";
+import { type Address, type Prefix, prefixKey } from "../../wire/ip/address.ts";
 import { PrefixMap } from "../../wire/ip/prefix-map.ts";
 import { isEarlier, VALID_SECONDS } from "../lease-messages.ts";
 import type { Delegation, Holder } from "../model.ts";
@@ -19,6 +19,7 @@ const HANDOVER_MS = 5_000; // §3.19.4
 const VALID_MS = VALID_SECONDS * 1000;
 
 interface Binding {
+  readonly client: NodeId;
   readonly holderId: string;
   readonly isClaim: boolean;
   readonly generation: number;
@@ -34,6 +35,8 @@ export class ServerBindings {
   readonly #context: RoleContext;
   readonly #neighbors: NeighborCache;
   readonly #bindings = new PrefixMap<Binding>();
+  /** The prefixes of each Client's bindings, by `prefixKey`. */
+  readonly #byClient = new Map<NodeId, Map<string, Prefix>>();
   readonly #departures: Departures;
   readonly #damping = new Damping<NodeId>();
 
@@ -52,7 +55,10 @@ export class ServerBindings {
     if (former !== undefined && former !== client) this.#noteDeparture(former, delegation);
     old?.expiry.cancel();
     const expiry = context.after(VALID_MS, () => this.#expire(prefix));
+    if (old) this.#unlist(old.client, prefix);
+    this.#byClient.set(client, (this.#byClient.get(client) ?? new Map()).set(prefixKey(prefix), prefix));
     this.#bindings.set(prefix, {
+      client,
       holderId: holder.id,
       isClaim: holder.claim !== undefined,
       generation,
@@ -115,12 +121,22 @@ export class ServerBindings {
     binding.expiry.cancel();
     binding.expiry = this.#context.after(HANDOVER_MS + this.#damping.holdMs(client), () => {
       this.#withdraw(prefix, binding);
-      binding.expiry = this.#context.after(HANDOVER_MS, () => this.abandon(holderId, prefix));
+      binding.expiry = this.#context.after(HANDOVER_MS, () => this.#abandon(holderId, prefix));
     });
   }
 
+  /**
+   * The Client of this binding cannot reach us, and has told another Server so. That holds for all of its leases but
+   * those that it has bound again since.
+   */
+  abandonClient(holderId: string, prefix: Prefix, transaction: number): void {
+    const named = this.#bindings.get(prefix);
+    for (const [each, binding] of named?.holderId === holderId ? this.#of(named.client) : [])
+      if (!this.isNewerThan(transaction, each)) this.#abandon(binding.holderId, each);
+  }
+
   /** Stops routing a lease that goes on at another Server. */
-  abandon(holderId: string, prefix: Prefix): void {
+  #abandon(holderId: string, prefix: Prefix): void {
     if (!this.#end(holderId, prefix)) return;
     // We may have redirected it to ourselves, and a stranger is not told when its packets are dropped.
     if (this.#context.settings.routeOptimization === "server") this.#neighbors.keepAccepting(prefix);
@@ -140,9 +156,20 @@ export class ServerBindings {
   }
 
   removeAllOf(client: NodeId): void {
-    for (const [prefix, { holderId }] of [...this.#bindings]) {
-      if (this.#clientOf(prefix) === client) this.remove(holderId, prefix);
-    }
+    for (const [prefix, { holderId }] of this.#of(client)) this.remove(holderId, prefix);
+  }
+
+  #of(client: NodeId): (readonly [Prefix, Binding])[] {
+    return [...(this.#byClient.get(client)?.values() ?? [])].flatMap((prefix) => {
+      const binding = this.#bindings.get(prefix);
+      return binding ? [[prefix, binding] as const] : [];
+    });
+  }
+
+  #unlist(client: NodeId, prefix: Prefix): void {
+    const prefixes = this.#byClient.get(client);
+    prefixes?.delete(prefixKey(prefix));
+    if (prefixes?.size === 0) this.#byClient.delete(client);
   }
 
   #noteDeparture(former: NodeId, delegation: Delegation): void {
@@ -166,6 +193,7 @@ export class ServerBindings {
     const binding = this.#bindings.get(prefix);
     if (binding?.holderId !== holderId) return false;
     this.#withdraw(prefix, binding);
+    this.#unlist(binding.client, prefix);
     return this.#bindings.delete(prefix);
   }
 

@@ -141,7 +141,7 @@ export class ServerDhcp {
       (prefix) => !this.#bindings.isNewerThan(message.transaction, prefix),
     );
     if (this.#isServer(origin)) {
-      for (const prefix of prefixes) this.#bindings.abandon(holder.id, prefix);
+      for (const prefix of prefixes) this.#bindings.abandonClient(holder.id, prefix, message.transaction);
       return;
     }
     for (const prefix of prefixes) this.#bindings.handOver(holder.id, origin.neighbor?.id, prefix);

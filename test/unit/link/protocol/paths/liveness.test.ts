@@ -157,7 +157,7 @@ test("a path stays up for as long as data arrives by it, though the neighbor's a
   assert.deepEqual([a.client.carried.relayed, a.client.pathEvents], [undefined, []]);
 });
 
-test("a lost Server is left within 3 s, and the other is asked nothing about any lease", () => {
+test("a lost Server is left within 3 s, and the other hears of one lease of each Client", () => {
   for (const seed of SEEDS) {
     const link = new Link({ seed, clients: 3, relays: 1 });
     for (let round = 0; round < 3; round++) link.addPods();
@@ -168,10 +168,26 @@ test("a lost Server is left within 3 s, and the other is asked nothing about any
     lost.kill();
     link.net.run(3_000);
     assert.ok(link.clients.every(({ server }) => server === survivor));
+    assert.equal(dhcp.length, 0);
     link.net.run(12_000);
     assert.ok(link.clients.every(({ role }) => role.pathsTo(lost.nodeId).state === "down"));
-    assert.equal(dhcp.length, 0);
+    assert.equal(new Set(dhcp.map((it) => messageIn(it).clientId.toString("hex"))).size, link.clients.length);
   }
+});
+
+test("a Server that only its own node hears lets go of every prefix of the others, and gets them back", () => {
+  const prepare = ({ clients: [client], servers: [server], relays: [relay] }) => {
+    for (const node of [client, relay]) node.setUnderlays(server.underlays);
+  };
+  const link = new Link({ relays: 1, routeOptimization: "none", prepare });
+  const [a, ...far] = [0, 1, 1, 1].map((index) => link.addPod(link.clients[index]));
+  const mute = a.client.server;
+  const heal = link.net.intercept(({ from, to }) => mute.isAt(from) && to.address !== from.address);
+  link.net.run(14_000);
+  for (const pod of far) assert.equal(link.flow(a, pod).lost, 0);
+  heal();
+  link.net.run(3_000);
+  for (const pod of [a, ...far]) assert.deepEqual(link.serversOf(pod), link.servers);
 });
 
 test("a Server that stalls is passed over and then taken back, with its bindings", () => {
