@@ -19,7 +19,7 @@ import {
   type Verdict,
 } from "../../kube/resources/conditions.ts";
 import { hasLabels } from "../../kube/resources/selectors.ts";
-import { encryptionStage, isSwitching } from "../../kube/settings/encryption.ts";
+import { encryptionMode, encryptionStage, isSwitching } from "../../kube/settings/encryption.ts";
 import type { Controller } from "../../process/controller.ts";
 import { chartConditions } from "../defaults/chart-record.ts";
 import { Drain } from "../leases/drain.ts";
@@ -43,7 +43,7 @@ import { planLinkRanges } from "./status/ranges.ts";
 import { judgeLink, type RoleState, readyCount, roleFault } from "./status/readiness.ts";
 import { planRelaySets, SHARDED } from "./status/relay-sets.ts";
 import { withUnderlays } from "./status/underlays.ts";
-import type { LinkRecord } from "./trust/record.ts";
+import { isRestoredOver, type LinkRecord } from "./trust/record.ts";
 import { type Recorded, storedRecord, updateRecord } from "./trust/record-store.ts";
 import { TrustPlanner } from "./trust/status.ts";
 import { AUTHENTICATED, peerRevocations } from "./trust/transitions.ts";
@@ -124,6 +124,8 @@ class LinkReconciler {
   readonly #missing: MissingLinks;
   /** The links that route a range only because pods still have leases in it. */
   readonly #withOrphanedRanges = new Set<string>();
+  /** The plain links over which an encrypted one has been restored. Its record may arrive before its spec. */
+  readonly #restoredEncrypted = new Set<string>();
 
   constructor(context: Context, controller: Controller) {
     this.#context = context;
@@ -147,6 +149,7 @@ class LinkReconciler {
     const cached = cluster.links.get(name);
     if (!cached) {
       this.#trust.forget(name);
+      this.#restoredEncrypted.delete(name);
       this.#withOrphanedRanges.delete(name);
       if (await this.#missing.recover(name, storedRecord(this.#context, name))) return;
       const hasLeftovers =
@@ -168,8 +171,12 @@ class LinkReconciler {
     }
     const ports = await this.#planPort(link);
     const overlapped = this.#trust.hasOverlapped(link);
+    const specs = [link.spec, storedRecord(this.#context, name)?.spec];
     const recorded = await updateRecord(this.#context, link, { port: ports.port, defaults, overlapped });
     if (!recorded) return;
+    if (encryptionMode(link) === "wireguard") this.#restoredEncrypted.delete(name);
+    else if (isRestoredOver(recorded.record, link) && specs.some((it) => it?.encryption === "wireguard"))
+      this.#restoredEncrypted.add(name);
     const server = await this.#runRole(link, "server", ports.port, recorded);
     const relay = await this.#runRole(link, "relay", ports.port, recorded);
     await this.#report(link, recorded.record, ports, server, relay);
@@ -325,6 +332,7 @@ class LinkReconciler {
         const { link: its, node } = client.spec;
         return its === name && node ? { client, isAgentReady: agentPodsByNode.get(node).some(isReady) } : [];
       }),
+      wasEncrypted: this.#restoredEncrypted.has(name),
       now: new Date(),
     });
     if (plan.wakeInMs !== undefined) this.#controller.wakeAfter(name, plan.wakeInMs);

@@ -6,7 +6,7 @@
 import type { EncryptionStage, LinkEncryption } from "../../../api/fields/encryption.ts";
 import type { AeroClient, AeroLink } from "../../../api/kinds.ts";
 import { timestamp, unmet, type Verdict } from "../../../kube/resources/conditions.ts";
-import { encryptionStage, isSwitching } from "../../../kube/settings/encryption.ts";
+import { encryptionMode, encryptionStage, isSwitching } from "../../../kube/settings/encryption.ts";
 
 export interface EncryptionInputs {
   /** What keeps the Servers and Relays from being ready with their present template. */
@@ -14,6 +14,8 @@ export interface EncryptionInputs {
   /** Of Servers or of Relays, whichever are more. */
   readonly replicas: number;
   readonly nodes: readonly { readonly client: AeroClient; readonly isAgentReady: boolean }[];
+  /** The link has become one that was encrypted when its backup was taken, so no stage may carry it in the clear. */
+  readonly wasEncrypted?: boolean;
   readonly now: Date;
 }
 
@@ -61,9 +63,11 @@ const MEANINGS: Readonly<Record<EncryptionStage, string>> = {
 export function planEncryption(link: AeroLink, inputs: EncryptionInputs): EncryptionPlan {
   const { encryption } = link.spec;
   const stage = encryptionStage(link);
-  const next = NEXT[encryption][stage];
-  const needsNoWait =
-    !isSwitching(stage) || (encryption === "none" && (stage === "Preparing" || stage === "Enforcing"));
+  const skipsAhead =
+    inputs.wasEncrypted && encryption === "wireguard" && encryptionMode(link) !== "wireguard";
+  const next = skipsAhead ? "Enforcing" : NEXT[encryption][stage];
+  const isAbandoned = encryption === "none" && (stage === "Preparing" || stage === "Enforcing");
+  const needsNoWait = skipsAhead || isAbandoned || !isSwitching(stage);
   const awaited = needsNoWait ? [] : awaitedIn(stage, inputs);
   const since = link.status?.encryption?.since ?? timestamp(inputs.now);
   const leftMs = Date.parse(since) + deadlineOf(stage, inputs) - inputs.now.getTime();

@@ -47,6 +47,11 @@ export function isPublished(record: LinkRecord, { status }: AeroLink): boolean {
   return record.identity === status?.identity && isDeepStrictEqual(keyStateOf(record), keyStateOf(status));
 }
 
+/** Whether a backup has been restored over a link that runs, which is about to take the backup's identity. */
+export function isRestoredOver(record: LinkRecord | undefined, { status }: AeroLink): boolean {
+  return record !== undefined && status?.identity !== undefined && record.identity !== status.identity;
+}
+
 export interface RecordInput {
   readonly link: AeroLink;
   readonly port: number | undefined;
@@ -96,7 +101,7 @@ export function planRecord(input: RecordInput): RecordPlan {
       ...keyStateOf(next),
       // The link may have been given its port before the restored record was seen.
       port: (isRestore ? undefined : input.port) ?? stored?.port ?? input.port,
-      defaults: input.defaults,
+      defaults: (isRestoredOver(stored, link) ? stored?.defaults : undefined) ?? input.defaults,
       spec,
       prefixes: status?.prefixes ?? stored?.prefixes,
     },

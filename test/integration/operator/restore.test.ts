@@ -12,6 +12,7 @@ import {
 } from "../../../api/kinds.ts";
 import { LINK_KEYS_SECRET } from "../../../kube/settings/trust.ts";
 import { PrivateKey } from "../../../link/trust/keys.ts";
+import { recordEntry, recordOf } from "../../../operator/links/trust/record.ts";
 import { uninstall } from "../../../operator/uninstall.ts";
 import { trustedKeys } from "../../../relay/peering/connection/admission.ts";
 import { BackupPage } from "../../support/cluster/backup.ts";
@@ -142,4 +143,20 @@ test("a range that is removed from under a pod is routed until that pod has gone
   await site.api.delete(AERO_LEASES, podLease);
   await site.goes(AERO_LEASES, nodeLease);
   assert.deepEqual(await ranges(), original.links[0].prefixes);
+});
+
+test("an encrypted link that is restored over a plain one is never carried in the clear, and keeps its own defaults", async () => {
+  const record = recordOf(await site.api.get(SECRETS, SECRET), "storage");
+  const [identity, defaults] = ["c".repeat(32), { mtu: 1500, encapsulation: "aero" }];
+  const spec = { ...record.spec, encryption: "wireguard" };
+  await site.api.patch(SECRETS, SECRET, {
+    data: recordEntry("storage", { ...record, identity, defaults, spec }),
+  });
+  await eventually(async () =>
+    assert.equal((await site.api.get(AERO_LINKS, "storage")).status.identity, identity),
+  );
+  await site.api.patch(AERO_LINKS, "storage", { spec: { encryption: "wireguard" } });
+  // No Server runs here, so a switch in stages would stay at Preparing for minutes.
+  const { status } = await site.reaches(AERO_LINKS, "storage", "Encrypted", /./, "Encrypted");
+  assert.deepEqual(status.defaults, defaults);
 });
