@@ -3,7 +3,7 @@ import { EARLIER_DEFAULTS, type LinkDefaults } from "../../../api/fields/link-de
 import { AERO_LINKS, type AeroClient, type AeroLink } from "../../../api/kinds.ts";
 import { clientName } from "../../../api/names.ts";
 import type { MergePatch } from "../../../api/object.ts";
-import type { Verdict } from "../../../kube/resources/conditions.ts";
+import { isReady, type Verdict } from "../../../kube/resources/conditions.ts";
 import { defaultsOf } from "../../../kube/settings/link-defaults.ts";
 import type { Controller } from "../../../process/controller.ts";
 import { isSelected, isUnreachable } from "../../nodes/selection.ts";
@@ -37,7 +37,7 @@ export class Defaulter {
   }
 
   plan(link: AeroLink): LinkDefaults {
-    const given = this.#given(link) ?? NEW_LINK;
+    const given = this.#given(link) ?? (this.#hasEarlierAgent() ? EARLIER_DEFAULTS : NEW_LINK);
     return given.mtu === undefined ? { ...given, mtu: this.#findMtu(link, given) } : given;
   }
 
@@ -71,6 +71,20 @@ export class Defaulter {
       this.#context.cluster.leasesByLink.get(metadata.name).some(isPodLease);
     const recorded = record && continues ? (record.defaults ?? EARLIER_DEFAULTS) : undefined;
     return status?.defaults ?? recorded ?? defaultsOf(link);
+  }
+
+  /** An agent of release 0.1.0 can run neither `auto` nor a link with no MTU. It reports conditions, but no uplinks. */
+  #hasEarlierAgent(): boolean {
+    const { clients, agentPodsByNode } = this.#context.cluster;
+    return Map.groupBy(clients.values(), ({ spec }) => spec.node)
+      .entries()
+      .some(
+        ([node, its]) =>
+          node !== undefined &&
+          agentPodsByNode.get(node).some(isReady) &&
+          its.some(({ status }) => status?.conditions) &&
+          !its.some(({ status }) => status?.uplinks ?? status?.encryption),
+      );
   }
 
   #findMtu(link: AeroLink, { encapsulation: type }: LinkDefaults): number | undefined {

@@ -16,6 +16,7 @@ import {
   SECRETS,
   SERVICE_ACCOUNTS,
 } from "../../../../api/kinds.ts";
+import { isReady } from "../../../../kube/resources/conditions.ts";
 import { linkSettings } from "../../../../kube/settings/settings.ts";
 import { PrivateKey } from "../../../../link/trust/keys.ts";
 import { Installation, NAMESPACE, type OperatorProcess } from "../../../support/cluster/installation.ts";
@@ -410,4 +411,26 @@ test("a new link's MTU waits for every node, is fixed once, and comes back whene
   await mtuBecomes(7972);
   const replaced = await site.api.get(AERO_LINKS, "jumbo");
   assert.deepEqual([replaced.spec.encapsulation.type, status.defaults.encapsulation], ["auto", "auto"]);
+});
+
+test("a link that is made while an agent of release 0.1.0 runs gets the defaults that this agent knows", async (t) => {
+  site.uplinks.set("earlier", null);
+  t.after(() => site.uplinks.clear());
+  await site.addNode("earlier", "192.0.2.77");
+  await eventually(() =>
+    site.api.get(AERO_CLIENTS, "earlier.default").then(({ status }) => assert.ok(status.conditions)),
+  );
+  const labels = { "app.kubernetes.io/name": "aerolink", "app.kubernetes.io/component": "agent" };
+  const { metadata } = await site.api.create(PODS, {
+    metadata: { name: "earlier-agent", namespace: NAMESPACE, labels },
+    spec: { nodeName: "earlier", containers: [{ name: "agent", image: "none" }] },
+  });
+  await eventually(async () => assert.ok(isReady(await site.api.get(PODS, metadata))));
+
+  await site.addLink("mixed", ONE_OF_EACH);
+  await eventually(async () => {
+    const { spec, status } = await site.api.get(AERO_LINKS, "mixed");
+    assert.deepEqual([spec.mtu, spec.encapsulation.type], [1500, "aero"]);
+    assert.deepEqual(status.defaults, { mtu: 1500, encapsulation: "aero" });
+  });
 });
