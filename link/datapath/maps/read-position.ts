@@ -1,3 +1,4 @@
+import { randomInt } from "node:crypto";
 import type { KernelMaps } from "./kernel-maps.ts";
 
 /** Ours: far below a pod's share, so that a single packet costs no system call here. */
@@ -27,8 +28,9 @@ export class ReadPosition {
     const [written, read] = [this.#maps.slowPathWritten(), this.#maps.slowPathRead()];
     if (!written || !read) return;
     const total = this.#isEmpty ? written.get(this.#key)?.value : (this.#position + this.#untold) >>> 0;
-    if (total === undefined) written.set(this.#key, { value: 0 });
-    this.#position = total ?? 0;
+    // The shares of an earlier Client on this port outlast its count. From 0 again, they would seem yet to be read.
+    this.#position = total ?? randomInt(2 ** 32);
+    if (total === undefined) written.set(this.#key, { value: this.#position });
     this.#untold = 0;
     read.set(this.#key, { value: this.#position });
   }
