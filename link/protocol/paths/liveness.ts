@@ -38,6 +38,8 @@ const INTERVALS = {
   /** Data that has arrived this lately keeps a silent path in use. */
   hold: 5,
 } as const;
+/** Ours: a longer round trip has measured a pause of either process, and must not put off the next verdict. */
+const MAX_ROUND_TRIP_MS = 1_500;
 /** Ours: common NATs forget an idle mapping after 30 s. */
 const KEEPALIVE_MS = 20_000;
 /** Ours: a Server that comes back must not be met by a flood of probes from all its Clients. */
@@ -91,11 +93,11 @@ export class Liveness {
     return this.#context.now - this.use.sentAt < ACTIVE_MS;
   }
 
-  /** How long an answer may take: the usual round trip and a half, or the longest of late if that is not absurd. */
+  /** How long an answer may take: one and a half times the usual round trip, or the longest recent one. */
   get timeoutMs(): number {
     const { roundTripsMs } = this.#prober;
     const latest = roundTripsMs.slice(0, 3).sort((a, b) => a - b);
-    const usual = latest[(latest.length - 1) >> 1] ?? 0;
+    const usual = Math.min(latest[(latest.length - 1) >> 1] ?? 0, MAX_ROUND_TRIP_MS);
     const longest = Math.min(Math.max(0, ...roundTripsMs), this.#intervals(INTERVALS.slowRetry));
     return this.#intervals(INTERVALS.quickRetry) + Math.max(1.5 * usual, longest);
   }

@@ -54,7 +54,7 @@ export class NeighborPaths implements ProbeOwner {
   isLapsed = false;
   /** It has been seen running since any path last answered, so the fault is between us. */
   isCutOff = false;
-  /** Set if it is probed only on another's behalf. Its silence is then not reported. */
+  /** Set if it is probed only on another's behalf. A path that has never answered is then not reported down. */
   isOnlyWatched = false;
   /** Which traffic it wants on which of its links. Call `update` after a change. */
   selectors: readonly TrafficSelector[] = [];
@@ -251,7 +251,8 @@ export class NeighborPaths implements ProbeOwner {
   changed(path: NdProbe, hasFailed: boolean): void {
     const slot = this.#slots.find(({ probe }) => probe === path);
     if (!slot) return;
-    if (path.state !== "probing" || (path.prober.isLapsed && !path.liveness.isCarrying))
+    const isDown = path.state === "down" && (hasFailed || !this.isOnlyWatched);
+    if (path.state === "up" || isDown || (path.prober.isLapsed && !path.liveness.isCarrying))
       this.#report(path, path.state);
     if (hasFailed) this.#noteFailure(slot);
     const failure = this.#failures.get(slot.linkPair);
@@ -372,7 +373,6 @@ export class NeighborPaths implements ProbeOwner {
   }
 
   #report({ underlay, peer, mtu }: NdProbe, state: PathState): void {
-    if (this.isOnlyWatched && state !== "up") return;
     this.#context.emit({ kind: "path", id: this.id, underlay, peer, state, mtu });
   }
 }

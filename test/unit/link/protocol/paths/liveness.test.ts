@@ -224,3 +224,35 @@ test("with 5% loss and 20 to 100 ms of delay, no path is called dead", () => {
     assert.deepEqual(calledDead(link), [], `seed ${seed}`);
   }
 });
+
+test("answers that a Client reads after a long pause of its own do not put off leaving a Server that is lost", () => {
+  const link = new Link({ clients: 1, relays: 1 });
+  const [{ client }] = link.addPods();
+  link.net.run(5_000);
+  const lost = client.server;
+  // A check of the MTU is a round of two probes, so both answers look slow.
+  const probes = probesFrom(link, client, lost);
+  client.run((role, now) => role.recheck(now, lost.nodeId));
+  link.net.run(1_000, () => probes.length > 0);
+  assert.ok(probes.length >= 2);
+  client.stall(20_000);
+  link.net.run(1_000);
+  lost.kill();
+  link.net.run(19_000 + 8_000);
+  assert.notEqual(client.server.id, lost.id);
+});
+
+test("a Server that watches another for its Clients reports the loss of a path that it has reported up", () => {
+  const link = new Link({ clients: 1, relays: 1 });
+  link.addPods();
+  link.net.run(5_000);
+  const [watcher, watched] = link.servers;
+  const states = () => watcher.pathEvents.filter(({ id }) => id === watched.nodeId).map(({ state }) => state);
+  watched.stall(5_000);
+  link.net.run(8_000);
+  assert.deepEqual([...new Set(states())], ["up"]);
+  // WireGuard repairs a session only once the path is no longer said to be up.
+  watched.kill();
+  link.net.run(15_000);
+  assert.equal(states().at(-1), "down");
+});
