@@ -53,7 +53,7 @@ export interface Capabilities {
   readonly multicast: boolean;
   /** It crosses NATs by itself, so a role sees none. */
   readonly hidesNats: boolean;
-  /** Why the eBPF programs cannot send on it, if they cannot. */
+  /** Why the eBPF programs cannot encapsulate for it, if they cannot. They still send bare packets. */
   readonly whyNoFastPath?: string;
 }
 

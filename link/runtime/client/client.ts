@@ -300,12 +300,9 @@ export class ClientRuntime {
 
   #dataPath(): DataPath {
     const { config, network } = this.#runtime;
-    const detail = config.fastPath
-      ? network.underlay.capabilities.whyNoFastPath
-      : "the link's fastPath is off";
-    if (detail) return { mode: "userspace", detail };
+    if (!config.fastPath) return { mode: "userspace", detail: "the link's fastPath is off" };
     const { problem } = this.#listeners;
-    return partialDataPath(this.#dispatcher.pairings, [
+    return partialDataPath(this.#dispatcher.pairings, network.underlay.capabilities, [
       ...(problem ? [`the link's encapsulation is not in use, since ${problem}`] : []),
       ...this.#devices.faults,
       ...this.#userSpaceRoles.faults(monotonicMillis()),

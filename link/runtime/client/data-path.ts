@@ -3,6 +3,7 @@ import type { Millis } from "../../core/timers.ts";
 import { toSeconds } from "../../datapath/clock.ts";
 import type { KernelMaps } from "../../datapath/maps/kernel-maps.ts";
 import { PAIRINGS } from "../../datapath/maps/layout.ts";
+import type { Capabilities } from "../../underlay/underlay.ts";
 import type { RuntimeConfig } from "../role-config.ts";
 
 /** This says whether the kernel forwards all of a link's packets on this node, and if not, why. */
@@ -17,10 +18,17 @@ const GRACE_MS = 5_000;
 const STALE_SECONDS = 30;
 
 /** `pairings` is a mask of `PAIRINGS`. `faults` are the other reasons for which some packets cross user space. */
-export function partialDataPath(pairings: number, faults: readonly string[]): DataPath {
+export function partialDataPath(
+  pairings: number,
+  { whyNoFastPath }: Capabilities,
+  faults: readonly string[],
+): DataPath {
   const missing = Object.entries(PAIRINGS).flatMap(([name, bit]) => (pairings & bit ? [] : name));
   const tooOld = `${missing.join(" and ")} go through user space: the kernel needs Linux 6.3 for them`;
-  const details = missing.length > 0 ? [...faults, tooOld] : faults;
+  const details = [...faults];
+  if (whyNoFastPath)
+    details.push(`all but direct data in WireGuard goes through user space, since ${whyNoFastPath}`);
+  else if (missing.length > 0) details.push(tooOld);
   return details.length > 0 ? { mode: "partial", detail: details.join("; ") } : { mode: "kernel" };
 }
 

@@ -1,10 +1,10 @@
-/** The agent notices a Server or Relay of its node that cannot use the eBPF maps. */
+/** What the agent says of the packets that cross user space on its node. */
 import assert from "node:assert/strict";
 import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { test } from "node:test";
 import { monotonicMillis } from "../../../../link/datapath/clock.ts";
-import { UserSpaceRoles } from "../../../../link/runtime/client/data-path.ts";
+import { partialDataPath, UserSpaceRoles } from "../../../../link/runtime/client/data-path.ts";
 import { at, maps, startRuntime } from "../datapath/frames.ts";
 
 test("a Relay that runs and is not in the maps is named, after a grace and until it is", async (t) => {
@@ -34,4 +34,12 @@ test("a Relay that runs and is not in the maps is named, after a grace and until
   assert.deepEqual([faultsAt(14), faultsAt(25)], ["", ""]);
   faultsAt(60);
   assert.match(faultsAt(66), /Relay/, "an entry that nobody renews is an earlier process's");
+});
+
+test("an underlay that the kernel cannot encapsulate for is a partial data path, since bare packets stay", () => {
+  assert.deepEqual(partialDataPath(0, { whyNoFastPath: "there is no IPv6" }, []), {
+    mode: "partial",
+    detail: "all but direct data in WireGuard goes through user space, since there is no IPv6",
+  });
+  assert.match(partialDataPath(0, {}, []).detail, /needs Linux 6.3/);
 });
