@@ -43,6 +43,8 @@ test("a veth pair spans two namespaces, and goes as one", async (t) => {
     alias: undefined,
     noArp: false,
     master: undefined,
+    lower: undefined,
+    bondMode: undefined,
     peer: { netnsId: 0, index: host.netlink.getLink("outer").index },
   });
   assert.deepEqual(host.netlink.getPeer(host.netlink.getLink("outer")).mac, MAC);
