@@ -67,7 +67,9 @@ async function link(t, ...pools) {
     // While `gate` is pending, the watches deliver nothing.
     const lag = { gate: undefined };
     const watch = api.watch.bind(api);
+    const policiesListed = Promise.withResolvers();
     api.watch = async function* (...args) {
+      if (args[0] === NETWORK_POLICIES) policiesListed.resolve();
       for await (const event of watch(...args)) {
         await lag.gate;
         yield event;
@@ -92,6 +94,8 @@ async function link(t, ...pools) {
     return Object.assign(store, {
       api,
       revoked,
+      // The store starts without them, and until then makes every pod wait for its record.
+      policiesListed: policiesListed.promise,
       freeze,
       creates: writes[0],
       writes: () => writes.map((w) => w.callCount()),
@@ -507,6 +511,7 @@ function block(servers, verbs = ["create", "patch", "delete"]) {
 
 test("a pod takes a reserve with no call to the API, and its record follows, also from a Server that starts later", async (t) => {
   const { a, b, server, leases } = await link(t, "10.60.0.0/16", "fd00:60::/40");
+  await a.policiesListed;
   const [reserved, web, other] = [spare(), await pod(), await pod()];
   const answer = await a.allocate(reserved, BOTH);
   assert.deepEqual(await b.confirm(reserved, granted(answer)), answer);
@@ -540,6 +545,7 @@ test("a reserve serves only a pod that would get the same, and a node gains noth
   await cluster.admin.create(SERVICE_ACCOUNTS, { metadata: { namespace: "apart", name: "default" } });
   const dedicated = { cidr: "10.62.0.0/16", namespaceSelector: { matchLabels: { apart: "yes" } } };
   const { a, leases } = await link(t, "10.61.0.0/16", dedicated);
+  await a.policiesListed;
   const [reserved, web] = [spare(), await pod()];
   assert.deepEqual(texts(await a.allocate(reserved, BOTH)), ["10.61.0.1/32"]);
   const unsuited = /not what this pod would be given/;
@@ -568,6 +574,7 @@ test("a pod that a policy may name has its record before it starts", async (t) =
   );
   t.after(() => cluster.admin.delete(NETWORK_POLICIES, metadata));
   const { a, leases } = await link(t, "10.63.0.0/16");
+  await a.policiesListed;
   const [reserved, web] = [spare(), await pod()];
   granted(await a.allocate(reserved, BOTH));
   const unblock = block([a]);
@@ -604,6 +611,7 @@ async function recaller(t, link) {
 
 test("a recall spares a reserve that a pod has just taken, or takes meanwhile", async (t) => {
   const { a, leases } = await link(t, "10.67.0.0/16");
+  await a.policiesListed;
   const [first, second, idle] = [spare(), spare(), spare()];
   const prefixes = [];
   for (const each of [first, second, idle]) prefixes.push(...granted(await a.allocate(each, BOTH)));
@@ -621,6 +629,7 @@ test("a recall spares a reserve that a pod has just taken, or takes meanwhile", 
 
 test("a reserve that an earlier operator collects has no second holder, and a pod that has taken one keeps it", async (t) => {
   const { a, leases } = await link(t, "10.65.0.0/16");
+  await a.policiesListed;
   const [idle, busy, web] = [spare(), spare(), await pod()];
   const [lost, kept] = [granted(await a.allocate(idle, BOTH)), granted(await a.allocate(busy, BOTH))];
   const unblock = block([a]);
@@ -635,6 +644,7 @@ test("a reserve that an earlier operator collects has no second holder, and a po
 
 test("under an earlier CRD, which lets no lease change, the record is a new lease", async (t) => {
   const { a, leases } = await link(t, "10.66.0.0/16");
+  await a.policiesListed;
   const [reserved, web] = [spare(), await pod()];
   const answer = await a.allocate(reserved, BOTH);
   const { patch } = a.api;
