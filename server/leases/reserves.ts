@@ -103,10 +103,11 @@ export class Reserves {
   async take(owner: Owner, pod: PodIdentity, wants: readonly Want[]): Promise<Lease[]> {
     const { admission, database } = this.#options;
     const entitlement = await admission.offer(pod.namespace);
-    const leases = this.#leasesOf(owner);
+    const held = this.#leasesOf(owner);
     const demands = wants.map((want) => sourcesOf(entitlement, want)).filter(({ length }) => length > 0);
-    const isMet = (sources: readonly Source[]): boolean => leases.some((lease) => isFrom(sources, lease));
-    if (leases.length === 0 || demands.length !== leases.length || !demands.every(isMet))
+    // In the order of the request, as a new allocation is.
+    const leases = demands.flatMap((sources) => held.find((lease) => isFrom(sources, lease)) ?? []);
+    if (leases.length === 0 || leases.length !== demands.length || leases.length !== held.length)
       throw new Refusal("the reserved prefixes are not what this pod would be given");
     // Other nodes admit a pod by its record, and only the record stops a recall.
     const needsRecord =

@@ -518,6 +518,7 @@ test("a pod takes a reserve with no call to the API, and its record follows, als
   block([a, b], ["get", "list", "peek", "create", "patch", "delete"]);
   const user = takenBy(reserved, web);
   assert.deepEqual(await a.allocate(user, BOTH), answer);
+  assert.deepEqual(granted(await a.allocate(user, BOTH.toReversed())), granted(answer).toReversed());
   assert.deepEqual(await b.confirm(user, granted(answer)), answer);
   declined(await a.allocate(takenBy(reserved, other), BOTH), "refused", /another pod's/);
   assert.deepEqual(await podNames(leases), ["unused", "unused"]);
