@@ -4,7 +4,7 @@ import fc from "fast-check";
 import { schemaOf } from "../../../../api/crd/definitions.ts";
 import { aeroLink } from "../../../../api/resources/aero-link.ts";
 import { annotationsOfRecreated, recordOf } from "../../../../operator/defaults/chart-record.ts";
-import { mergeValues, onlyStated } from "../../../../operator/defaults/chart-values.ts";
+import { mergeValues, onlyStated, withOwnDefaults } from "../../../../operator/defaults/chart-values.ts";
 
 /** RFC 7386. */
 function patched(target, patch) {
@@ -41,10 +41,11 @@ test("an unedited spec becomes the new values, and an edited field never changes
   fc.assert(property, { seed: 3, numRuns: 500 });
 });
 
-test("a default that the API server filled in is no edit", () => {
+test("a default that the API server or the operator filled in is no edit", () => {
   const live = { mtu: 1500, outside: { mode: "masquerade" }, servers: { replicas: 2, perClient: 3 } };
   const wanted = { mtu: 1400, servers: { replicas: 3, perClient: 1 } };
-  const { patch, edited } = mergeValues({ outside: {} }, wanted, live, schemaOf(aeroLink).properties.spec);
+  const schema = withOwnDefaults(schemaOf(aeroLink).properties.spec, { mtu: 1500 });
+  const { patch, edited } = mergeValues({ outside: {} }, wanted, live, schema);
   assert.deepEqual(
     [patch, edited],
     [{ mtu: 1400, outside: null, servers: { replicas: 3 } }, ["servers.perClient"]],
