@@ -28,6 +28,9 @@ const MAX_QUOTE_CHARS = 400;
 const MAX_WAITING_NODES = 50;
 const LINUX: Selection = { labelSelector: "kubernetes.io/os=linux" };
 
+/** The latest message for each pod, by its UID. */
+type SandboxErrors = ReadonlyMap<string | undefined, string | undefined>;
+
 export async function kubeletFindings(installation: Installation): Promise<Finding[]> {
   const { api } = installation;
   const clients = Map.groupBy(installation.clients, ({ spec }) => spec.node);
@@ -75,13 +78,15 @@ function judgeNode(links: readonly AeroLink[], clients: readonly AeroClient[], n
 
 /** One finding for each node, about the newest pod whose sandbox has failed there. */
 async function waitingPodFindings(api: ApiClient): Promise<Finding[]> {
-  const pending = await api.list(PODS, { fieldSelector: "status.phase=Pending,spec.nodeName!=" });
-  const waiting = pending.filter((pod) => needsNetwork(pod) && !isTrue(pod, HAS_NETWORK));
-  if (waiting.length === 0) return [];
-  const events = await api.list(EVENTS, { fieldSelector: "reason=FailedCreatePodSandBox" });
-  events.sort((a, b) => (a.lastTimestamp ?? "").localeCompare(b.lastTimestamp ?? ""));
-  const errors = new Map(events.map(({ involvedObject, message }) => [involvedObject.uid, message]));
-  const failed = waiting.filter(({ metadata }) => errors.has(metadata.uid));
+  const failed: Pod[] = [];
+  let errors: SandboxErrors | undefined;
+  for await (const { items } of api.pages(PODS, { fieldSelector: "status.phase=Pending,spec.nodeName!=" })) {
+    const waiting = items.filter((pod) => needsNetwork(pod) && !isTrue(pod, HAS_NETWORK));
+    if (waiting.length > 0) errors ??= await sandboxErrors(api);
+    // A large rollout has thousands of pending pods. If no sandbox has failed, the rest need not be read.
+    if (errors?.size === 0) return [];
+    failed.push(...waiting.filter(({ metadata }) => errors?.has(metadata.uid)));
+  }
   failed.sort((a, b) => createdAt(a).localeCompare(createdAt(b)));
   const newest = new Map(failed.map((pod) => [pod.spec?.nodeName ?? "", pod]));
   const judge = async ([node, pod]: [string, Pod]): Promise<Finding> => {
@@ -90,7 +95,7 @@ async function waitingPodFindings(api: ApiClient): Promise<Finding[]> {
     const nodeWorks = others.some(
       (it) => needsNetwork(it) && isTrue(it, HAS_NETWORK) && createdAt(it) > createdAt(pod),
     );
-    const error = sandboxError(errors.get(pod.metadata.uid));
+    const error = sandboxError(errors?.get(pod.metadata.uid));
     const mend = error.includes("failed to find plugin")
       ? "Set the chart's agent.cniBinDir to the folder in which the runtime looks for plugins."
       : "See `kubectl describe pod`, and the log of that node's agent.";
@@ -99,6 +104,12 @@ async function waitingPodFindings(api: ApiClient): Promise<Finding[]> {
     return { severity, check: "install", ...aboutNode(node), cause, mend };
   };
   return Promise.all([...newest].slice(0, MAX_WAITING_NODES).map(judge));
+}
+
+async function sandboxErrors(api: ApiClient): Promise<SandboxErrors> {
+  const events = await api.list(EVENTS, { fieldSelector: "reason=FailedCreatePodSandBox" });
+  events.sort((a, b) => (a.lastTimestamp ?? "").localeCompare(b.lastTimestamp ?? ""));
+  return new Map(events.map(({ involvedObject, message }) => [involvedObject.uid, message]));
 }
 
 /** Multus's daemon runs our plugin inside its own container, and so under its memory limit. */
