@@ -10,6 +10,7 @@ import { isTerminating } from "../../api/object.ts";
 import { ApiError } from "../../kube/client/errors.ts";
 import {
   ENCRYPTED,
+  findCondition,
   isReady,
   KERNEL_FORWARDING,
   MTU_FITS,
@@ -318,7 +319,12 @@ class LinkReconciler {
         ...(sharding ? [nextCondition(link, SHARDED, sharding.verdict)] : []),
       ],
     };
-    await writeStatus(this.#context, AERO_LINKS, link, status, { [READY]: "False", [MTU_FITS]: "False" });
+    // A new link's MTU fits by construction, so that it does is news only after it has not.
+    const isMtuNews = !mtuFits?.ok || findCondition(link, MTU_FITS) !== undefined;
+    await writeStatus(this.#context, AERO_LINKS, link, status, {
+      [READY]: "False",
+      ...(isMtuNews && { [MTU_FITS]: "False" }),
+    });
   }
 
   #planEncryption(link: AeroLink, roles: readonly RoleState[]): EncryptionPlan {
