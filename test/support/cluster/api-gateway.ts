@@ -49,8 +49,8 @@ const ANSWERS = {
 export class Gateway {
   /** One for each request about pods or AeroLinks. */
   readonly arrivals: object[] = [];
-  /** How a proxy was asked, by the local port of the connection that it then made. */
-  readonly #proxied = new Map<number, string>();
+  /** How a proxy was asked, by both ends of the connection that it then made. A port alone may be in use twice. */
+  readonly #proxied = new Map<string, string>();
   readonly #servers: net.Server[] = [];
   readonly #sockets = new Set<net.Socket>();
 
@@ -134,7 +134,7 @@ export class Gateway {
         namespace: /namespaces\/([^/]+)/.exec(path)?.[1],
         serverName: socket.servername || undefined,
         certificate: socket.getPeerCertificate?.().subject?.CN,
-        proxy: this.#proxied.get(socket.remotePort),
+        proxy: this.#proxied.get(`${socket.remoteAddress} ${socket.remotePort} ${socket.localPort}`),
         ...Object.fromEntries(
           Object.entries(headers).filter(([name]) => /^(authorization|impersonate-)/.test(name)),
         ),
@@ -147,9 +147,9 @@ export class Gateway {
   async #dial(port, how: string): Promise<net.Socket> {
     const socket = this.#track(net.connect(Number(port), "127.0.0.1"));
     await once(socket, "connect");
-    const { localPort } = socket;
-    this.#proxied.set(localPort, how.trim());
-    return socket.on("close", () => this.#proxied.delete(localPort));
+    const ends = `::ffff:${socket.localAddress} ${socket.localPort} ${socket.remotePort}`;
+    this.#proxied.set(ends, how.trim());
+    return socket.on("close", () => this.#proxied.delete(ends));
   }
 
   #track(socket: net.Socket): net.Socket {
