@@ -7,7 +7,7 @@ import { UnderlayRig } from "../fixtures/underlays.ts";
 import type { Lab } from "../lab.ts";
 import { ipBatch } from "../machine/network.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
-import { type Route, requestTime, warmUp } from "../probes/traffic.ts";
+import { type Route, warmUp } from "../probes/traffic.ts";
 import { imagePrograms } from "../programs.ts";
 import { step } from "../support/progress.ts";
 import { attempt } from "../support/run.ts";
@@ -21,7 +21,7 @@ import {
 } from "./baselines.ts";
 import { byKey, type Figure, interleave } from "./case.ts";
 import { NETWORKS, type Network, TCP_THROUGHPUT } from "./measure.ts";
-import { createService, servicePort } from "./service.ts";
+import { awaitService, createService, servicePort } from "./service.ts";
 
 export interface EncryptedPair {
   /** It ends the name of each row. */
@@ -82,10 +82,7 @@ export async function compareEncrypted(lab: Lab, pair: EncryptedPair, rounds: nu
       ]),
     );
     await pair.denyByDefault();
-    for (const { aerolink } of service.values())
-      await waitFor("kube-proxy to take up the Service", () => requestTime(aerolink, 1), {
-        timeoutMs: 60_000,
-      });
+    for (const { aerolink } of service.values()) await awaitService(aerolink);
     return [
       ...open,
       ...(await inBothModes(lab, pair, service, " Service under policy", ["routing"], rounds)),

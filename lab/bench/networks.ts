@@ -4,7 +4,7 @@ import { waitFor } from "../../process/wait.ts";
 import { type RunningPod, Workspace } from "../fixtures/pods.ts";
 import type { Lab } from "../lab.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
-import { ping, type Route, requestTime } from "../probes/traffic.ts";
+import { ping, type Route } from "../probes/traffic.ts";
 import { step } from "../support/progress.ts";
 import {
   buildRouted,
@@ -16,7 +16,7 @@ import {
 } from "./baselines.ts";
 import { byKey } from "./case.ts";
 import { NETWORKS, type Network } from "./measure.ts";
-import { createService, denyByDefault, servicePort } from "./service.ts";
+import { awaitService, createService, denyByDefault, servicePort } from "./service.ts";
 
 export type Routes = Readonly<Record<Network, Route>>;
 
@@ -94,10 +94,7 @@ async function build(lab: Lab, workspace: Workspace, nodes: Pair<Sandbox>): Prom
       (await ping(from, address, WARM_UP)).length === WARM_UP.count;
     await waitFor(`${address} to answer`, losesNothing, { timeoutMs: 20_000 });
   }
-  for (const routes of service.values())
-    await waitFor("kube-proxy to take up the Service", () => requestTime(routes.aerolink, 1), {
-      timeoutMs: 60_000,
-    });
+  for (const routes of service.values()) await awaitService(routes.aerolink);
   return {
     nodes,
     workspace,

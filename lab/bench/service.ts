@@ -5,7 +5,7 @@ import { waitFor } from "../../process/wait.ts";
 import type { Workspace } from "../fixtures/pods.ts";
 import type { Sandbox } from "../machine/sandbox.ts";
 import { Metrics } from "../probes/metrics.ts";
-import { IPERF_PORT, ping } from "../probes/traffic.ts";
+import { IPERF_PORT, ping, type Route, requestTime } from "../probes/traffic.ts";
 import type { Endpoint, Pair } from "./baselines.ts";
 import { NETWORKS, type Network } from "./measure.ts";
 
@@ -80,4 +80,9 @@ export async function denyByDefault(
 
 function portsOf(network: Network, port: number): object[] {
   return PROTOCOLS.map((protocol) => ({ name: `${network}-${protocol.toLowerCase()}`, protocol, port }));
+}
+
+/** Resolves once a request by this route is answered. */
+export async function awaitService(route: Route): Promise<void> {
+  await waitFor("kube-proxy to take up the Service", () => requestTime(route, 1), { timeoutMs: 60_000 });
 }

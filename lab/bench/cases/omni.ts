@@ -5,12 +5,12 @@ import { ExtraLink } from "../../fixtures/extra-link.ts";
 import { Workspace } from "../../fixtures/pods.ts";
 import { UnderlayRig } from "../../fixtures/underlays.ts";
 import type { Lab } from "../../lab.ts";
-import { type Route, requestTime } from "../../probes/traffic.ts";
+import type { Route } from "../../probes/traffic.ts";
 import { step } from "../../support/progress.ts";
 import type { Endpoint, Pair } from "../baselines.ts";
 import { type BenchCase, type Figure, interleave } from "../case.ts";
 import { TCP_THROUGHPUT } from "../measure.ts";
-import { createService, denyByDefault, servicePort } from "../service.ts";
+import { awaitService, createService, denyByDefault, servicePort } from "../service.ts";
 import {
   compareVariants,
   SMALL_LINK,
@@ -66,8 +66,7 @@ async function guarded(lab: Lab, workspace: Workspace, ends: Pair<Endpoint>): Pr
   const common = { from: sender.place, to: receiver.place, port: servicePort("aerolink") };
   const addresses = await createService(workspace, { aerolink: receiver });
   const routes = new Map(Array.from(addresses, ([family, address]) => [family, { ...common, address }]));
-  for (const route of routes.values())
-    await waitFor("kube-proxy to take up the Service", () => requestTime(route, 1), PATIENCE);
+  for (const route of routes.values()) await awaitService(route);
   const nodes = workspace.cluster.nodes.slice(-2).map((node) => lab.host(node));
   // The nodes' metrics cannot tell one workspace's policies from the other's, so the first check may come early.
   await waitFor("the default deny", () => denyByDefault(workspace, nodes, ends).then(() => true), PATIENCE);
