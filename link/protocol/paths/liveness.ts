@@ -50,7 +50,7 @@ const ACTIVE_MS = 10_000;
 const PATIENCE_MS = { usual: 10_000, onNode: 60_000 } as const;
 
 /** What a `Liveness` needs to know of the neighbor's other paths, and of the role. */
-export interface Surroundings {
+export interface LivenessOwner {
   readonly id: NodeId;
   /** Whether another path to the neighbor is up. */
   hasSpare(path: Via): boolean;
@@ -62,22 +62,22 @@ export class Liveness {
   /** As it was last read. */
   use: PathUse = unused();
   readonly #context: Context;
-  readonly #around: Surroundings;
+  readonly #owner: LivenessOwner;
   readonly #path: Via;
   readonly #prober: Prober;
   /** What has been learned in the present silence. Rounds are counted from its start. */
   #signs: { runningInRound?: number; probedInRound?: number; isRefused?: boolean } = {};
 
-  constructor(context: Context, around: Surroundings, path: Via, prober: Prober) {
+  constructor(context: Context, owner: LivenessOwner, path: Via, prober: Prober) {
     this.#context = context;
-    this.#around = around;
+    this.#owner = owner;
     this.#path = path;
     this.#prober = prober;
   }
 
   /** A Server or Relay has many neighbors, so it is probed sparingly. It also has equals, so it is readily avoided. */
   get isToInfra(): boolean {
-    const neighbor = this.#context.table.neighbor(this.#around.id);
+    const neighbor = this.#context.table.neighbor(this.#owner.id);
     return neighbor !== undefined && isInfraNeighbor(neighbor);
   }
 
@@ -103,7 +103,7 @@ export class Liveness {
   }
 
   readUse(): void {
-    this.use = this.#context.table.pathUse(this.#around.id, this.#path);
+    this.use = this.#context.table.pathUse(this.#owner.id, this.#path);
   }
 
   /** The time from one round to the next, given the role's interval for this neighbor. */
@@ -143,7 +143,7 @@ export class Liveness {
 
   /** Whether traffic waits on this path, and could take another. */
   get isUrgent(): boolean {
-    return this.isSending && (!this.isToInfra || this.#around.hasSpare(this.#path));
+    return this.isSending && (!this.isToInfra || this.#owner.hasSpare(this.#path));
   }
 
   /** For a path that has worked, and has now missed three rounds or more. */
@@ -156,7 +156,7 @@ export class Liveness {
     const patienceMs = this.#isOnNode ? PATIENCE_MS.onNode : PATIENCE_MS.usual;
     if (silentMs >= patienceMs && this.#context.now - this.use.receivedAt >= patienceMs) return "down";
     if (this.isToInfra) return isRefused && !this.isCarrying ? "down" : "lapse";
-    return !this.isCarrying && this.#around.mayLapse() ? "lapse" : "hold";
+    return !this.isCarrying && this.#owner.mayLapse() ? "lapse" : "hold";
   }
 
   /** The neighbor has answered something that we sent at this time, by another way. */

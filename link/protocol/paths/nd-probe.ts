@@ -12,11 +12,11 @@ import { outerBytes } from "../../wire/ip/udp.ts";
 import type { Context } from "../context.ts";
 import type { PathState } from "../effects.ts";
 import type { Path } from "../neighbor/neighbor.ts";
-import { Liveness, type Surroundings } from "./liveness.ts";
+import { Liveness, type LivenessOwner } from "./liveness.ts";
 import { PathSize, type SizeRange } from "./path-size.ts";
 import { type ProbeKind, Prober, type Verdict } from "./prober.ts";
 
-export interface ProbeOwner extends Surroundings {
+export interface ProbeOwner extends LivenessOwner {
   /** The role's interval for this path, or nothing to stop probing. */
   interval(path: NdProbe): number | undefined;
   /** With no size, it is not padded. */
